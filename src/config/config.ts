@@ -8,6 +8,8 @@ export type TransportChoice = (typeof TRANSPORT_CHOICES)[number];
 export const PLACEMENTS = ['local', 'manager', 'most-free'] as const;
 export type Placement = (typeof PLACEMENTS)[number];
 
+export const PARTITION_CHOICES = ['stop', 'branch'] as const;
+
 export const MAX_NODES = 4095;
 
 /** `replicas: all`. A count above the number of nodes means one copy on each. */
@@ -22,10 +24,21 @@ export interface NodeConfig {
   readonly nfs?: Address | undefined;
 }
 
+/** How much of a file's history is kept. A bound that is absent does not apply. */
+export interface Retention {
+  readonly versions?: number | undefined;
+  readonly ageMs?: number | undefined;
+}
+
 export interface Policy {
   readonly path: Path;
   readonly placement?: Placement | undefined;
   readonly replicas?: number | undefined;
+  readonly immutable?: boolean | undefined;
+  readonly history?: Retention | undefined;
+  readonly partition?: (typeof PARTITION_CHOICES)[number] | undefined;
+  /** A command and its arguments. */
+  readonly merge?: readonly string[] | undefined;
 }
 
 /** A checked configuration with every default filled in. Plain data: it crosses to threads and child processes. */

@@ -1,16 +1,19 @@
 import { isWithin, type Path } from '../core/path';
-import type { Config } from './config';
+import type { Config, Policy } from './config';
 
 /** The longest matching policy that says anything about `key` wins. */
-export function settingAt<Key extends 'placement' | 'replicas'>(config: Config, path: Path, key: Key): Config[Key] {
-  let best = { length: -1, value: config[key] };
+export function policyAt<Key extends keyof Policy>(config: Config, path: Path, key: Key): Policy[Key] | undefined {
+  let best: Policy | undefined;
   for (const policy of config.policies) {
-    const value = policy[key] as Config[Key] | undefined;
-    if (value !== undefined && policy.path.length > best.length && isWithin(path, policy.path)) {
-      best = { length: policy.path.length, value };
-    }
+    if (policy[key] === undefined || !isWithin(path, policy.path)) continue;
+    if (!best || policy.path.length > best.path.length) best = policy;
   }
-  return best.value;
+  return best?.[key];
+}
+
+/** What the policies say, or else the top level. */
+export function settingAt<Key extends 'placement' | 'replicas'>(config: Config, path: Path, key: Key): Config[Key] {
+  return (policyAt(config, path, key) as Config[Key] | undefined) ?? config[key];
 }
 
 /** Whether any path is meant to have more than one copy. */

@@ -1,8 +1,7 @@
 import { isIP } from 'node:net';
-import { posix } from 'node:path';
-import { fromEscapedText, isPath, type Path } from '../core/path';
-import { ALL_REPLICAS, type Config, PLACEMENTS, type Policy, TRANSPORT_CHOICES } from './config';
+import { type Config, PLACEMENTS, TRANSPORT_CHOICES } from './config';
 import type { Field } from './field';
+import { readPolicies, readReplicas } from './read-policies';
 import { BYTES, MILLISECONDS } from './units';
 
 /** What a configuration says apart from who takes part. */
@@ -28,8 +27,6 @@ export const SETTING_KEYS = [
 ] as const;
 export type SettingFields = Partial<Record<(typeof SETTING_KEYS)[number], Field | undefined>>;
 
-const POLICY_KEYS = ['path', 'replicas', 'placement', 'history', 'partition', 'merge', 'immutable'] as const;
-const MAX_POLICIES = 1000;
 const MAX_NETWORKS = 10_000;
 
 export function readSettings(fields: SettingFields): Settings {
@@ -57,19 +54,8 @@ export function readSettings(fields: SettingFields): Settings {
     ],
     nfsRootSquash: fields.nfsRootSquash?.boolean() ?? true,
     nfsSecurePorts: fields.nfsSecurePorts?.boolean() ?? true,
-    policies: readPolicies(fields.policies?.items('a policy', MAX_POLICIES) ?? []),
+    policies: readPolicies(fields.policies),
   };
-}
-
-function refuse(field: Field, feature: string): never {
-  field.fail(`this version of FedFS does not offer ${feature}`, `remove ${field.label}`);
-}
-
-function readReplicas(field: Field): number {
-  const wanted = 'a number from 1 up, or all';
-  const word = field.word(wanted);
-  if (!/^(0*[1-9]\d*|all)$/.test(word)) field.reject(wanted);
-  return word === 'all' ? ALL_REPLICAS : Math.min(Number(word), ALL_REPLICAS);
 }
 
 function readFederationName(field: Field): string {
@@ -84,26 +70,4 @@ function readNetwork(field: Field): string {
   const bits = isIP(address) === 4 ? 32 : 128;
   if (!isIP(address) || Number(prefix) > bits) field.reject(wanted);
   return `${address}/${Number(prefix ?? bits)}`;
-}
-
-function readPolicies(items: readonly Field[]): Policy[] {
-  const seen = new Set<Path>();
-  return items.map((item) => {
-    const fields = item.keys(POLICY_KEYS);
-    const path = readPolicyPath(fields.path ?? item.fail('a policy has no path', 'add one, such as "path: /results"'));
-    if (seen.has(path)) item.fail('two policies have the same path', 'join them into one');
-    seen.add(path);
-    if (fields.history) refuse(fields.history, 'history');
-    if (fields.partition?.choice(['stop', 'branch']) === 'branch') refuse(fields.partition, 'partition: branch');
-    if (fields.merge) refuse(fields.merge, 'merge commands');
-    if (fields.immutable?.boolean()) refuse(fields.immutable, 'immutable paths');
-    const replicas = fields.replicas && readReplicas(fields.replicas);
-    return { path, placement: fields.placement?.choice(PLACEMENTS), replicas };
-  });
-}
-
-function readPolicyPath(field: Field): Path {
-  const wanted = 'a path in the federation that starts with "/"';
-  const path = fromEscapedText(posix.normalize(field.text(wanted)).replace(/(.)\/$/s, '$1'));
-  return isPath(path) ? path : field.reject(wanted);
 }

@@ -27,7 +27,11 @@ export function formatConfig(config: Config, secretFile: string): string {
       address: formatAddress(node.address),
       nfs: node.nfs && formatAddress(node.nfs),
     })),
-    policies: config.policies.map((policy) => ({ ...policy, path: toEscapedText(policy.path) })),
+    policies: config.policies.map(({ path, history, ...policy }) => ({
+      ...policy,
+      path: toEscapedText(path),
+      history: history && { versions: history.versions, age: history.ageMs && `${history.ageMs}ms` },
+    })),
   };
   return `${JSON.stringify(file, (_, value: unknown) => (typeof value === 'string' ? escapeVariables(value) : value), 2)}\n`;
 }

@@ -103,7 +103,7 @@ nodes:
   - { name: 01, address: "[::1]:7001", dir: ~/data, mount: ./mnt, nfs: 12049 }
   - { name: 1.0, address: "GPU-2.example:7001", dir: /local, nfs: "0.0.0.0:2049" }
 policies:
-  - { path: /données//x/, placement: manager, replicas: 02, partition: stop, immutable: false }
+  - { path: /données//x/, placement: manager, replicas: 02, partition: branch, merge: [git, merge-file], immutable: false, history: { versions: 10, age: 7d } }
 `);
     assert.deepEqual(config, {
       name: 'train ${42}',
@@ -138,7 +138,17 @@ policies:
           nfs: { host: '0.0.0.0', port: 2049 },
         },
       ],
-      policies: [{ path: '/donn\xc3\xa9es/x', placement: 'manager', replicas: 2 }],
+      policies: [
+        {
+          path: '/donn\xc3\xa9es/x',
+          placement: 'manager',
+          replicas: 2,
+          immutable: false,
+          history: { versions: 10, ageMs: 7 * 86_400_000 },
+          partition: 'branch',
+          merge: ['git', 'merge-file'],
+        },
+      ],
     });
     assert.deepEqual(load(formatConfig(config, 'secret')), config);
   });
@@ -294,6 +304,11 @@ nodes:
       'with tls over rdma': [`${BASE}tls: on\ntransport: rdma`, /line 7, the transport is rdma.*cannot encrypt/],
       'with a slash in a node name': [BASE.replace('name: a', 'name: a/b'), /line 3, name is "a\/b"/],
       'with a relative policy path': [`${BASE}policies: [{ path: x }]`, /starts with "\/"/],
+      'with a merge command where nothing branches': [
+        `${BASE}policies: [{ path: /x, merge: [x] }]`,
+        /partition: branch/,
+      ],
+      'with a history of no versions': [`${BASE}policies: [{ path: /x, history: { versions: 0 } }]`, /from 1 to/],
       'with two policies for a path': [`${BASE}policies: [{ path: /x }, { path: /x/ }]`, /same path/],
       'with a repeated node name': [BASE + node('a', 7002, 'b'), /line 6, the node name "a" is used twice/],
       'with a repeated address': [BASE + node('b', 7001, 'b'), /line 6.*already used by node "a"/],
@@ -304,13 +319,6 @@ nodes:
       'with a store in a mount point': [BASE + node('b', 7002, 'm/b', ', mount: m'), /store.*inside the mount point/],
     };
     for (const [name, [content, pattern]] of Object.entries(cases)) it(name, () => refuses(content, pattern));
-
-    it('with what this version does not offer', () => {
-      const inPolicy = ['history: { versions: 3 }', 'partition: branch', 'merge: [x]', 'immutable: true'];
-      for (const line of inPolicy.map((key) => `policies: [{ path: /x, ${key} }]`)) {
-        refuses(BASE + line, /line 6, this version of FedFS does not offer/);
-      }
-    });
 
     it('with stores nested through a symbolic link, but not with names that only start alike', () => {
       fs.mkdirSync(at('a/inner'), { recursive: true });
