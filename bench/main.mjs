@@ -43,7 +43,8 @@ async function runSuite(name, quick) {
   if (!quick) execFileSync('sync', ['-f', os.tmpdir()]);
   try {
     const { run } = await import(`./${name}.mjs`);
-    return { name, rows: await run({ quick }) };
+    const result = await run({ quick });
+    return { name, ...(Array.isArray(result) ? { rows: result } : result) };
   } catch (error) {
     process.exitCode = 1;
     return { name, failed: error.stack };

@@ -51,3 +51,6 @@ export async function takeTurns(contenders, { turns, warmUpTurns = 0 }) {
   }
   return samples;
 }
+
+export const numberText = (number) =>
+  number.toLocaleString('en', Math.abs(number) < 100 ? { maximumSignificantDigits: 3 } : { maximumFractionDigits: 0 });
