@@ -324,7 +324,7 @@ export class FederalFileSystem implements FileSystem {
     const changeCopies = place.binding?.collides
       ? (changes: AttributeChanges) => this.changeCopies(path, attributes, changes)
       : undefined;
-    return { seat: { ...opened, home, epoch }, attributes, access, near, created: false, changeCopies };
+    return { seat: { home, epoch, ...opened }, attributes, access, near, created: false, changeCopies };
   }
 
   private async changeXattr(path: Path, key: Bytes, value: Uint8Array | undefined, mode: XattrMode): Promise<void> {

@@ -90,7 +90,7 @@ export class HomeLink {
       try {
         if (membership.view.lost.includes(seat.home))
           throw new FsError('ESTALE', `node ${membership.view.nameOf(seat.home)} is lost`);
-        return await rpc.call(seat.home, message, { ...fields, handle: seat.handle } as Request);
+        return await rpc.call(seat.home, message, { handle: seat.handle, ...fields } as Request);
       } catch (error) {
         if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE', 'EINPROGRESS')) throw error;
         deadlineMs ??= clock.nowMs() + patienceMsOf(config) - (isSilence(error) ? config.failureTimeoutMs : 0);
@@ -197,7 +197,7 @@ export class HomeLink {
       if (this.seat.turn > opened.turn) return 'unknown';
       this.release?.();
       this.release = node === rpc.self ? undefined : rpc.retain(node);
-      this.seat = { ...opened, home: node, epoch };
+      this.seat = { home: node, epoch, ...opened };
       this.file.moved();
       return outcome;
     } catch (error) {

@@ -54,9 +54,9 @@ export class NameOperations {
     if (home === rpc.self) {
       if (!this.router.coverOf(path)) await this.router.prepare(path, true);
       if (this.router.coverOf(path)) {
-        const request = { ...this.ownChange(), path, file, open };
+        const request = { path, file, open, ...this.ownChange() };
         const { attributes, opened } = await this.alone([path], () => rpc.call(home, toHomeNames.create, request));
-        return { attributes, seat: opened && { ...opened, home, epoch: request.epoch } };
+        return { attributes, seat: opened && { home, epoch: request.epoch, ...opened } };
       }
     }
     let holder = home;
@@ -73,7 +73,7 @@ export class NameOperations {
     if (home === rpc.self) table.allowUpgrade(parentOf(path));
     // Any other call on the handle claims it too, so none has to wait for this one.
     if (opened) rpc.call(holder, toHomeFiles.claim, { handle: opened.handle, near: this.local }).catch(() => undefined);
-    return { attributes, seat: opened && { ...opened, home: holder, epoch } };
+    return { attributes, seat: opened && { home: holder, epoch, ...opened } };
   }
 
   async remove(path: Path, isDirectory: boolean): Promise<void> {
@@ -88,7 +88,7 @@ export class NameOperations {
       await this.throughManager(path, { message: toManager.remove, fields: { isDirectory }, recover: () => ({}) });
       return;
     }
-    const request = { ...this.ownChange(), path, isDirectory };
+    const request = { path, isDirectory, ...this.ownChange() };
     await this.alone([path], () => rpc.call(rpc.self, toHomeNames.remove, request));
   }
 
@@ -104,7 +104,7 @@ export class NameOperations {
       await this.move(from, to, replace ? 'rename' : 'rename-if-absent');
       return;
     }
-    const request = { ...this.ownChange(), from, to, replace };
+    const request = { from, to, replace, ...this.ownChange() };
     await this.alone([from, to], () => rpc.call(rpc.self, toHomeNames.rename, request));
   }
 
@@ -113,7 +113,7 @@ export class NameOperations {
     const { rpc } = this.parts.context;
     if (!this.areCovered(from, to)) await this.prepareToMove(from, to);
     if (!this.areCovered(from, to)) return (await this.move(from, to, 'link')) as Attributes;
-    const request = { ...this.ownChange(), from, to };
+    const request = { from, to, ...this.ownChange() };
     return (await this.alone([to], () => rpc.call(rpc.self, toHomeNames.link, request))).attributes;
   }
 
@@ -180,7 +180,7 @@ export class NameOperations {
       requests.newOperation(),
       clock.nowMs(),
     ];
-    const request = { ...order.fields, epoch: view.epoch, directory, name, by: rpc.incarnation, operation } as Request;
+    const request = { epoch: view.epoch, directory, name, by: rpc.incarnation, operation, ...order.fields } as Request;
     const send = async (): Promise<{ reply: Reply } | Outcome> => {
       try {
         return { reply: await requests.order(view.managerOf(directory), order.message, request) };

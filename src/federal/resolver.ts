@@ -71,8 +71,8 @@ export class Resolver {
       else token = undefined;
     }
     const untilMs = token?.untilMs ?? -Infinity;
-    if (!description.lacksHolder) return { ...description, untilMs };
-    return { ...description, attributes: await this.withOwnPart(directory, description), untilMs };
+    if (!description.lacksHolder) return { untilMs, ...description };
+    return { untilMs, ...description, attributes: await this.withOwnPart(directory, description) };
   }
 
   async page(directory: Path, after: number, verify: boolean): Promise<BoundPage> {
@@ -111,10 +111,10 @@ export class Resolver {
     if (token) {
       token.isJustMerged = false;
       const renewed = cached();
-      if (renewed) return { ...renewed, source: 'table' };
+      if (renewed) return { source: 'table', ...renewed };
       if (!doubted) await this.fetchListingIfDue(token);
       const listed = cached();
-      if (listed) return { ...listed, source };
+      if (listed) return { source, ...listed };
     }
     return this.ask(path, table.held(directory), doubted, mayRelay && !doubted, source);
   }
@@ -227,9 +227,9 @@ export class Resolver {
   ): Promise<Reply> {
     const { view } = this.context.membership;
     return this.context.rpc.call(view.managerOf(directory), message, {
-      ...request,
       epoch: view.epoch,
       directory,
+      ...request,
     } as Request);
   }
 }

@@ -50,16 +50,16 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
       adaptive?.noteOpen(ino, path, stat.size);
       const described =
         inlineBytes === 0 && tokens.isUndisturbed(ino, moment)
-          ? { ...describeFile(home, stat, askedAtWallMs, undefined), data: NO_DATA }
+          ? { data: NO_DATA, ...describeFile(home, stat, askedAtWallMs, undefined) }
           : await tokens.reading(ino, undefined, async () => {
               const token = await describeOpen(home, file, inlineBytes > 0 ? from : undefined);
               const { size } = token.attributes;
               const isInline =
                 token.validMs > 0 && size > 0 && size <= inlineBytes && !token.secondaries?.includes(near);
               if (isInline) adaptive?.note(ino, near, 'reads', size, size);
-              return { ...token, data: isInline ? await readOpen(home, file, 0, size) : NO_DATA };
+              return { data: isInline ? await readOpen(home, file, 0, size) : NO_DATA, ...token };
             });
-      return { ...described, opened: handles.add(file, ino, access, { owner: from, near, mayBeLent: !wantsCopies }) };
+      return { opened: handles.add(file, ino, access, { owner: from, near, mayBeLent: !wantsCopies }), ...described };
     } catch (error) {
       await file.close();
       throw error;
@@ -75,10 +75,10 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
         const stat = await file.stat();
         if (stat.size > Math.min(maxBytes, MAX_IO_BYTES)) return {};
         const token = describeFile(home, stat, askedAtWallMs, wantsToken ? from : undefined);
-        if (token.validMs > 0 && token.secondaries?.includes(near)) return { whole: { ...token, data: NO_DATA } };
+        if (token.validMs > 0 && token.secondaries?.includes(near)) return { whole: { data: NO_DATA, ...token } };
         adaptive?.noteOpen(token.attributes.ino, path, stat.size);
         adaptive?.note(token.attributes.ino, near, 'reads', stat.size, stat.size);
-        return { whole: { ...token, data: await readOpen(home, file, 0, stat.size) } };
+        return { whole: { data: await readOpen(home, file, 0, stat.size), ...token } };
       });
     } finally {
       await file.close();

@@ -129,7 +129,7 @@ export class Directories {
         throw new FsError('EIO', `the directory of node ${term.view.nameOf(home)} is out of reach`);
       }
       const like = directory.describe().attributes;
-      const request = { ...this.aboutParent(path), attachment: directory.id, home, like };
+      const request = { attachment: directory.id, home, like, ...this.aboutParent(path) };
       await term.ask(term.view.managerOf(request.directory), toManager.extend, request, progress);
       await directory.lock.writing(() =>
         directory.isRetired ? undefined : dirmerge(directory, [home], true, progress),
@@ -212,7 +212,7 @@ export class Directories {
       this.isRollCalled = true;
       return { candidates: view.up, validMs: leaseMs, graceMs: view.isFirst ? 0 : leaseMs * DRIFT_ALLOWANCE };
     }
-    const request = { ...this.aboutParent(path), attachment: id };
+    const request = { attachment: id, ...this.aboutParent(path) };
     try {
       return await this.term.ask(view.managerOf(request.directory), toManager.attach, request, progress);
     } catch (error) {
@@ -223,7 +223,7 @@ export class Directories {
 
   private detach({ path, id }: VirtualDirectory): void {
     if (path === ROOT) return;
-    const request = { ...this.aboutParent(path), attachment: id };
+    const request = { attachment: id, ...this.aboutParent(path) };
     // An attachment left behind costs one needless message later.
     this.term.ask(this.term.view.managerOf(request.directory), toManager.detach, request).catch(() => undefined);
   }

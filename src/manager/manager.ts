@@ -65,7 +65,7 @@ export function serveManager(context: Context): Manager {
 
   serve(toManager.acquire, async (held, request, call) => {
     const merged = held.peek(request.directory) === undefined;
-    return { ...(await grantToken(held, request, call)), merged };
+    return { merged, ...(await grantToken(held, request, call)) };
   });
   serve(toManager.lookup, async (held, request, call) => {
     const merged = needsMerge(held, request.directory);

@@ -230,7 +230,7 @@ export class Mirror {
 }
 
 export function attributesOf(copy: Copy, stat: LocalStat): Attributes {
-  return { ...copy.describe(stat), ...copy.lineage, version: 0 };
+  return { version: 0, ...copy.describe(stat), ...copy.lineage };
 }
 
 /** Gives a copy its primary's size, owner, mode and times. */

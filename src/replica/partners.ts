@@ -74,7 +74,7 @@ export class Partners {
   ): Promise<Reply | undefined> {
     const { rpc, membership, clock } = this.context;
     const { epoch } = this.view;
-    const request = { ...fields, epoch } as Request;
+    const request = { epoch, ...fields } as Request;
     for (;;) {
       const { view } = membership;
       if (this.isClosed || !isIntact(view, rpc.self, epoch)) throw interrupted(`node ${view.nameOf(rpc.self)} is out`);
