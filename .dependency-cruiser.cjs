@@ -7,6 +7,7 @@ const layers = [
   ['client', 'index.ts'],
   ['node'],
   ['api', 'fuse', 'nfs'],
+  ['history'],
   ['federal'],
   ['manager', 'home'],
   ['replica'],
@@ -33,7 +34,7 @@ module.exports = {
       name: 'front-ends-know-only-the-file-system',
       from: { path: anyOf(['api', 'fuse', 'nfs']) },
       to: {
-        path: anyOf(['federal', 'manager', 'home', 'replica', 'membership', 'rpc', 'transport', 'store']),
+        path: anyOf(['history', 'federal', 'manager', 'home', 'replica', 'membership', 'rpc', 'transport', 'store']),
         pathNot: '^src/federal/file-system.ts$',
       },
     },

@@ -1,5 +1,6 @@
+import { HISTORY_MOVES, subjectOf } from '../core/history-paths';
 import { isWithin, type Path } from '../core/path';
-import type { Config, Policy } from './config';
+import type { Config, Policy, Retention } from './config';
 
 /** The longest matching policy that says anything about `key` wins. */
 export function policyAt<Key extends keyof Policy>(config: Config, path: Path, key: Key): Policy[Key] | undefined {
@@ -11,9 +12,29 @@ export function policyAt<Key extends keyof Policy>(config: Config, path: Path, k
   return best?.[key];
 }
 
-/** What the policies say, or else the top level. */
+/** What the policies say, or else the top level. History goes by the path that it is about. */
 export function settingAt<Key extends 'placement' | 'replicas'>(config: Config, path: Path, key: Key): Config[Key] {
-  return (policyAt(config, path, key) as Config[Key] | undefined) ?? config[key];
+  if (config.policies.length === 0) return config[key];
+  if (key === 'replicas' && isWithin(path, HISTORY_MOVES)) return mostReplicas(config) as Config[Key];
+  return (policyAt(config, subjectOf(path) ?? path, key) as Config[Key] | undefined) ?? config[key];
+}
+
+function mostReplicas({ replicas, policies }: Config): number {
+  return Math.max(replicas, ...policies.map((policy) => policy.replicas ?? 1));
+}
+
+/** For `partition: branch` where no policy gives `history`. */
+const BRANCH_RETENTION: Retention = { versions: 100, ageMs: 30 * 86_400_000 };
+
+/** How much of a path's history is kept; `undefined` if it has none. */
+export function retentionAt(config: Config, path: Path): Retention | undefined {
+  const isBranching = policyAt(config, path, 'partition') === 'branch';
+  return policyAt(config, path, 'history') ?? (isBranching ? BRANCH_RETENTION : undefined);
+}
+
+/** The policies that turn history on. */
+export function historyPolicies({ policies }: Config): Policy[] {
+  return policies.filter(({ history, partition }) => history !== undefined || partition === 'branch');
 }
 
 /** Whether any path is meant to have more than one copy. */

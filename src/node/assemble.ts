@@ -1,6 +1,7 @@
 import { nodeNamed } from '../config/config';
 import { Federal } from '../federal/federal';
 import type { NodeStats } from '../federal/reports';
+import { History } from '../history/history';
 import { deviceOf, type Home, serveHome } from '../home/home';
 import { type Manager, serveManager } from '../manager/manager';
 import { type Context, patiently } from '../membership/context';
@@ -105,6 +106,7 @@ function serviceOf(
   const local = membership.view.idOf(localNode) ?? membership.view.up[0] ?? rpc.self;
   const federal = new Federal(context);
   const { reporter, reshaper } = federal;
+  const history = new History(context, federal, local);
   const frontEnds: FrontEnd[] = [];
   let stopped: Promise<unknown> = Promise.resolve();
   const stopFrontEnds = async () => {
@@ -114,7 +116,9 @@ function serviceOf(
   let closed: Promise<void> | undefined;
   const close = async () => {
     try {
-      await stopFrontEnds().finally(() => federal.close());
+      await stopFrontEnds()
+        .finally(() => history.close())
+        .finally(() => federal.close());
     } finally {
       await home?.drain();
       manager?.close();
@@ -124,11 +128,12 @@ function serviceOf(
     }
   };
   return {
-    fileSystem: (node) => federal.fileSystem(node === undefined ? local : idOf(node)),
+    fileSystem: (node) => history.fileSystem(node === undefined ? local : idOf(node)),
+    history,
     where: (path) => reporter.where(path),
-    conflicts: () => reporter.conflicts(),
-    migrate: async (path, node) => reshaper.migrate(path, idOf(node)),
-    replicate: (path, count) => reshaper.replicate(path, count),
+    conflicts: () => history.conflicts(),
+    migrate: async (path, node) => history.migrate(path, idOf(node)),
+    replicate: (path, count) => history.replicate(path, count),
     drain: async (node) => reshaper.drain(idOf(node)),
     status: () => reporter.status(),
     stats: async () => ({

@@ -1,6 +1,7 @@
 import type { Path } from '../core/path';
 import type { FileSystem } from '../federal/file-system';
 import type { Conflict, Stats, Status, Whereabouts } from '../federal/reports';
+import type { History } from '../history/history';
 import type { Member, Membership } from '../membership/membership';
 import type { NodeId } from '../rpc/rpc';
 
@@ -12,6 +13,7 @@ export interface FrontEnd {
 export interface Service extends Pick<Membership, 'change' | 'dismissed'> {
   /** A `FileSystem` for one front end. New files count `node` as local; by default this node, or the client's choice. */
   fileSystem(node?: string): FileSystem;
+  readonly history: History;
   /** Does not follow a symbolic link. */
   where(path: Path): Promise<Whereabouts>;
   /** Searches the whole tree, comparing in full. While a node is lost it gives what there is. */
