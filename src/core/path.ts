@@ -14,6 +14,7 @@ export const MAX_PATH_BYTES = 4095;
 /** The longest path that a system call takes, relative to a store or a mount point, after the root's `/`. */
 export const MAX_ROOTED_PATH_BYTES = MAX_PATH_BYTES + 1;
 
+const SLASH = 0x2f;
 const NOT_ASCII = /[\u0080-\uffff]/;
 const NOT_CANONICAL = /\0|\/\.{0,2}(?:\/|$)/;
 const LONG_NAME = /(?:^|\/)[^/]{256}/;
@@ -81,14 +82,21 @@ export function join(directory: Path, name: Name): Path {
   return path as Path;
 }
 
+/** `lastIndexOf` is a call into V8's runtime, which costs several times this loop. */
+function lastSlashOf(path: Path): number {
+  let at = path.length - 1;
+  while (at >= 0 && path.charCodeAt(at) !== SLASH) at--;
+  return at;
+}
+
 /** The root is its own parent. */
 export function parentOf(path: Path): Path {
-  return (path.slice(0, path.lastIndexOf('/')) || ROOT) as Path;
+  return (path.slice(0, lastSlashOf(path)) || ROOT) as Path;
 }
 
 /** The last part of a path other than the root. */
 export function nameOf(path: Path): Name {
-  return path.slice(path.lastIndexOf('/') + 1) as Name;
+  return path.slice(lastSlashOf(path) + 1) as Name;
 }
 
 export function namesOf(path: Path): Name[] {

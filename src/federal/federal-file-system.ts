@@ -296,9 +296,9 @@ export class FederalFileSystem implements FileSystem {
     const existing = isKnown && !exclusive ? await openExisting().catch(ignoring('ENOENT')) : undefined;
     if (existing) return existing;
     try {
-      const { attributes, seat } = await this.names.create(path, create, access, placeAs);
+      const { attributes, seat, validity } = await this.names.create(path, create, access, placeAs);
       if (!seat) throw new FsError('EIO');
-      return { seat, attributes, access, near: this.local, created: true };
+      return { seat, attributes, access, near: this.local, created: true, validity };
     } catch (error) {
       if (exclusive === true || !hasCode(error, 'EEXIST')) throw error;
     }

@@ -69,12 +69,15 @@ export interface FileSystem {
 }
 
 /** Times are on the monotonic clock, `Clock.nowMs()`, and are at most a lease ahead. One in the past means "do not cache". */
-export interface Lookup {
-  /** `undefined` if the directory has no such name. */
-  readonly attributes: Attributes | undefined;
+export interface Validity {
   /** Until when the name, or its absence, may be cached. */
   readonly nameUntilMs: number;
   readonly attributesUntilMs: number;
+}
+
+export interface Lookup extends Validity {
+  /** `undefined` if the directory has no such name. */
+  readonly attributes: Attributes | undefined;
 }
 
 export interface CacheableAttributes {
@@ -149,6 +152,8 @@ export interface OpenFile {
   readonly attributes: Attributes;
   /** Whether this call made the file. */
   readonly created: boolean;
+  /** For some files that this call made: how long the name and `attributes` may be cached, as after `lookup`. */
+  readonly validity?: Validity | undefined;
   /** Changes when the file's home restarts or is another, and so may have lost what was not synced. */
   readonly homeIncarnation: number;
 

@@ -8,7 +8,7 @@ import { toHomeFiles } from '../rpc/messages/home-files';
 import { toHomeNames } from '../rpc/messages/home-names';
 import { toManager } from '../rpc/messages/manager';
 import type { NodeId } from '../rpc/rpc';
-import type { Watcher } from './file-system';
+import type { Validity, Watcher } from './file-system';
 import type { Seat } from './home-link';
 import type { FederalParts } from './parts';
 import type { Router } from './router';
@@ -17,6 +17,7 @@ import type { FrontEnd } from './watchers';
 export interface Created {
   readonly attributes: Attributes;
   readonly seat?: Seat | undefined;
+  readonly validity?: Validity | undefined;
 }
 
 type Outcome = ReplyOf<typeof toManager.outcome>;
@@ -53,11 +54,7 @@ export class NameOperations {
     checkEpoch(context.membership, epoch);
     if (home === rpc.self) {
       if (!this.router.coverOf(path)) await this.router.prepare(path, true);
-      if (this.router.coverOf(path)) {
-        const request = { path, file, open, ...this.ownChange() };
-        const { attributes, opened } = await this.alone([path], () => rpc.call(home, toHomeNames.create, request));
-        return { attributes, seat: opened && { home, epoch: request.epoch, ...opened } };
-      }
+      if (this.router.coverOf(path)) return this.createAlone(path, file, open);
     }
     let holder = home;
     const recover = async ({ handle }: Outcome) => {
@@ -128,6 +125,22 @@ export class NameOperations {
 
   private get epoch(): number {
     return this.parts.context.membership.view.epoch;
+  }
+
+  private async createAlone(path: Path, file: NewFile, open: AccessMode | undefined): Promise<Created> {
+    const { rpc, clock } = this.parts.context;
+    const { origin } = this;
+    const [{ moment }, askedMs] = [origin, clock.nowMs()];
+    const request = { path, file, open, wantsToken: open && origin.watchers.size > 0, ...this.ownChange() };
+    const { attributes, opened, validMs } = await this.alone([path], () =>
+      rpc.call(rpc.self, toHomeNames.create, request),
+    );
+    const cover = validMs > 0 && origin.isUndisturbedSince(moment) ? this.router.coverOf(path) : undefined;
+    return {
+      attributes,
+      seat: opened && { home: rpc.self, epoch: request.epoch, ...opened },
+      validity: cover && { nameUntilMs: cover.untilMs, attributesUntilMs: askedMs + validMs },
+    };
   }
 
   /** Only a node that has the file, or may have, stands to gain from an exclusive token. */

@@ -9,7 +9,7 @@ import { FsError, hasCode } from '../core/errors';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import type { NodeId } from '../rpc/rpc';
 import { CachedReader } from './cached-reader';
-import type { CacheableAttributes, FileLock, OpenFile } from './file-system';
+import type { CacheableAttributes, FileLock, OpenFile, Validity } from './file-system';
 import { HomeLink, type LinkedFile, type Seat } from './home-link';
 import { readNearCopy } from './near-copy';
 import type { FederalParts } from './parts';
@@ -23,6 +23,7 @@ export interface Opening {
   readonly attributes: Attributes;
   readonly access: AccessMode;
   readonly created: boolean;
+  readonly validity?: Validity | undefined;
   /** The node that counts as local. */
   readonly near: NodeId;
   /** For a file whose name is on several nodes. @returns `undefined` if it has lost the name. */
@@ -54,6 +55,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     this.link = new HomeLink(parts.links, this, opening.seat);
     parts.openFiles.add(this);
     this.attachIfRemote();
+  }
+
+  get validity(): Validity | undefined {
+    return this.opening.validity;
   }
 
   get homeIncarnation(): number {

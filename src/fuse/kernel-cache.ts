@@ -2,7 +2,7 @@ import { constants } from 'node:os';
 import type { Attributes } from '../core/attributes';
 import { sleep, succeedsWithin, systemClock as clock } from '../core/clock';
 import type { Name, Path } from '../core/path';
-import type { Lookup, Watcher } from '../federal/file-system';
+import type { Validity, Watcher } from '../federal/file-system';
 import type { Device } from './addon';
 import { findHandle } from './handles';
 import type { Inode, Inodes, Link } from './inodes';
@@ -22,7 +22,6 @@ const LONGEST_MS = 60_000;
 const DOUBT_SLACK_MS = 1000;
 const UNSETTLED_MS = 3000;
 
-export type Validity = Pick<Lookup, 'nameUntilMs' | 'attributesUntilMs'>;
 export const UNCACHEABLE: Validity = { nameUntilMs: 0, attributesUntilMs: 0 };
 
 type Wait = Promise<unknown> | undefined;

@@ -60,6 +60,7 @@ export class Opens {
     const { fileSystem, finder, inodes, cache } = this.context;
     const { access, exclusive } = flags;
     const create = { mode, uid: caller.uid, gid: caller.gid };
+    const { changes } = cache;
     let file;
     try {
       file = await finder.inDirectory(parent, (path) =>
@@ -67,7 +68,7 @@ export class Opens {
       );
       const attributes = file.created ? file.attributes : await takeOver(file, flags, caller);
       const fd = this.mayPassThrough ? await file.lend() : undefined;
-      const named = cache.name(parent, name, attributes);
+      const named = cache.name(parent, name, attributes, file.validity, changes);
       return encodeCreated(named, this.register(inodes.get(named.nodeId), new SharedFile(file, access), flags, fd));
     } catch (error) {
       await file?.close();

@@ -42,8 +42,8 @@ export class NameChanges {
   }
 
   private create(request: RequestOf<Messages['create']>): Promise<ReplyOf<Messages['create']>> {
-    const { operation, path, file, open, report } = request;
-    const { context, store, inodes, journals, handles, locator, replicas } = this.home;
+    const { operation, path, file, open, report, wantsToken } = request;
+    const { context, store, inodes, journals, handles, tokens, locator, replicas } = this.home;
     const make = async () => {
       const outcome = await journals.recording(parentOf(path), async (note) => {
         const created = await (open ? store.create(path, file, open, operation) : store.make(path, file, operation));
@@ -62,7 +62,8 @@ export class NameChanges {
         const opened = made && open && handles.add(made, attributes.ino, open, use);
         if (opened) this.adaptive?.noteOpen(attributes.ino, path, 0);
         replicas.applied.note(operation, attributes.ino, opened);
-        return { attributes, opened, parent };
+        const validMs = wantsToken && !report ? tokens.grantRead(attributes.ino, context.rpc.self) : 0;
+        return { attributes, opened, parent, validMs };
       } catch (error) {
         await made?.close();
         throw error;

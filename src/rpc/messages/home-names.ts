@@ -1,6 +1,6 @@
 // To a home, about the names in its store. It fails a request from an older epoch with ESTALE.
 import { ACCESS_MODES } from '../../core/attributes';
-import { blob, bool, list, name, oneOf, optional, path, struct, text, u32, u53 } from '../codec';
+import { blob, bool, f64, list, name, oneOf, optional, path, struct, text, u32, u53 } from '../codec';
 import { message } from '../message';
 import { attributes, epoch, fileType, intent, localDirectory, newFile, opened, operation } from './fields';
 
@@ -47,8 +47,8 @@ export const toHomeNames = {
   create: message({
     id: 86,
     retry: 'once',
-    request: { ...change, path, file: newFile, open: optional(oneOf(ACCESS_MODES)) },
-    reply: { attributes, opened: optional(opened), parent },
+    request: { ...change, path, file: newFile, open: optional(oneOf(ACCESS_MODES)), wantsToken: optional(bool) },
+    reply: { attributes, opened: optional(opened), parent, validMs: f64 },
   }),
   makeStandIn: message({ id: 87, retry: 'safe', request: { epoch, path, like: attributes }, reply: { parent } }),
   remove: message({ id: 88, retry: 'once', request: { ...change, path, isDirectory: bool }, reply: { parent } }),
