@@ -41,3 +41,12 @@ export function historyPolicies({ policies }: Config): Policy[] {
 export function asksForReplicas({ replicas, policies }: Config): boolean {
   return replicas > 1 || policies.some((policy) => (policy.replicas ?? 1) > 1);
 }
+
+/** Whether each side of a partition goes on working at `path`. */
+export function branchesAt(config: Config, path: Path): boolean {
+  return policyAt(config, path, 'partition') === 'branch';
+}
+
+export function asksForBranches({ policies }: Config): boolean {
+  return policies.some((policy) => policy.partition === 'branch');
+}

@@ -1,3 +1,4 @@
+import { branchesAt } from '../config/policies';
 import { FsError } from '../core/errors';
 import { Holdings } from '../core/holdings';
 import { join, type Name, namesOf, type Path, ROOT } from '../core/path';
@@ -26,6 +27,11 @@ export class Absence {
     return this.context.membership.view.lost.length > 0 && this.context.config.degraded === 'fail';
   }
 
+  /** Where work goes on through a partition, what there is must do. */
+  isInDoubtAt(path: Path): boolean {
+    return this.isInDoubt && !branchesAt(this.context.config, path);
+  }
+
   /** The lost nodes that may have unknown names in the directory, or with `name` that one. */
   async hidersIn(directory: Path, name?: Name): Promise<NodeId[]> {
     const { rpc, membership } = this.context;
@@ -46,6 +52,7 @@ export class Absence {
 
   /** @throws EIO if the part of `path` that is not found may be on a lost node. */
   async checkMiss(path: Path): Promise<void> {
+    if (!this.isInDoubtAt(path)) return;
     const steps = [];
     let at = ROOT;
     for (const name of namesOf(path)) {
@@ -63,7 +70,7 @@ export class Absence {
 
   /** Call before a directory is removed, replaced or renamed. @throws EIO if a lost node may have a part of it. */
   async checkWhole(path: Path): Promise<void> {
-    const hiders = await this.hidersBeneath(path);
+    const hiders = this.isInDoubtAt(path) ? await this.hidersBeneath(path) : [];
     if (hiders.length > 0 && (await this.resolver.typeOf(path, false)) === 'directory') this.refuseFor(hiders);
   }
 

@@ -64,7 +64,7 @@ export class FederalFileSystem implements FileSystem {
       const page = await resolver.page(path, after, verify);
       // A node that is back by now may be missing from the page.
       checkEpoch(context.membership, view.epoch);
-      if (!partial && absence.isInDoubt) absence.refuseFor(hiders);
+      if (!partial && absence.isInDoubtAt(path)) absence.refuseFor(hiders);
       const entries = page.entries.map(({ name, cookie, binding }) => ({ name, cookie, type: binding.type }));
       return { entries, isLast: page.isLast, missing: hiders.map((node) => view.nameOf(node)) };
     };

@@ -1,5 +1,7 @@
+import { asksForBranches, branchesAt } from '../config/policies';
 import { formatAddress } from '../core/address';
 import { isoTimeOf, typeOf } from '../core/attributes';
+import { realNamesFor } from '../core/conflict-name';
 import { FsError, ignoring } from '../core/errors';
 import { join, type Name, type Path, ROOT, toEscapedText } from '../core/path';
 import { patienceMsOf } from '../membership/context';
@@ -104,8 +106,11 @@ export class Reporter {
   }
 
   private async searchDirectory(directory: Path, pending: Path[], conflicts: Conflict[]): Promise<void> {
-    const { requests, resolver } = this.parts;
+    const { context, requests, resolver } = this.parts;
     const losers = new Map<Name, Name[]>();
+    const addLoser = (name: Name, loser: Name) => losers.set(name, [...(losers.get(name) ?? []), loser]);
+    const mayBranch = asksForBranches(context.config);
+    const realNames = new Set<Name>();
     for (let after = 0, isLast = false; !isLast;) {
       const page = await requests.retrying(
         () => resolver.page(directory, after, true),
@@ -115,9 +120,15 @@ export class Reporter {
       for (const { name, binding } of page.entries) {
         const { type, realName }: Binding = binding;
         if (type === 'directory') pending.push(join(directory, name));
-        if (realName) losers.set(realName, [...(losers.get(realName) ?? []), name]);
+        if (realName) addLoser(realName, name);
+        else if (mayBranch) realNames.add(name);
       }
       [after, isLast] = [page.entries.at(-1)?.cookie ?? after, page.isLast];
+    }
+    // The branch that a partition left without the name is a file of its own.
+    for (const loser of realNames) {
+      for (const name of realNamesFor(loser, realNames))
+        if (branchesAt(context.config, join(directory, name))) addLoser(name, loser);
     }
     for (const [name, aliases] of losers) {
       const paths = [name, ...aliases.sort()].map((each) => join(directory, each));

@@ -1,10 +1,11 @@
+import type { Identity } from '../core/attributes';
 import { KeyedMutex, ReadWriteLock } from '../core/locks';
 import { type Path, ROOT } from '../core/path';
 import type { Context } from '../membership/context';
 import { keepReplicas } from '../replica/replicas';
 import { toNode } from '../rpc/messages/reports';
 import type { PeerId } from '../rpc/rpc';
-import type { Store } from '../store/store';
+import type { LocalStat, Store } from '../store/store';
 import { statOrFail } from '../store/walk';
 import { Adaptive } from './adaptive';
 import { Copier } from './copier';
@@ -29,6 +30,9 @@ import { Surveys } from './surveys';
 
 export interface Home {
   underReplicated(): number;
+  /** What the federation knows a file of the plain store by, also a secondary copy. */
+  identityOf(stat: LocalStat): Identity;
+  isOpenToWrite(ino: number): boolean;
   /** For a peer that has said it caches nothing any more. */
   forgetHolder(peer: PeerId): void;
   /** Call while peers can still be reached: it brings in what they have written behind. */
@@ -85,6 +89,11 @@ export function serveHome(context: Context, plain: Store, device: bigint): Home 
 
   return {
     underReplicated: () => wants.shortfall || (partners.settling && !replicas.catalog.isEmpty ? 1 : 0),
+    identityOf(stat) {
+      const { catalog } = replicas;
+      return catalog.copyOf(stat)?.lineage ?? catalog.lineageOf(catalog.renumbered(stat));
+    },
+    isOpenToWrite: (ino) => tokens.isOpenToWrite(ino),
     forgetHolder: (peer) => tokens.forgetReader(peer),
     async drain() {
       await tokens.recallAllWriters();

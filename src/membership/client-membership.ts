@@ -56,7 +56,7 @@ class ClientMembership extends Follower {
   }
 
   async join(): Promise<void> {
-    const { clock, failureTimeoutMs } = this.options;
+    const { clock, failureTimeoutMs, signal, keepsTrying } = this.options;
     const startMs = clock.nowMs();
     const isHopeless = () => this.errors.length === this.roster.seats.length;
     for (let delayMs = 2; !this.hasView; delayMs = Math.min(2 * delayMs, this.pace.pauseMs)) {
@@ -65,9 +65,9 @@ class ClientMembership extends Follower {
       const mismatch = this.errors.find(isMismatch);
       // Other nodes get a moment to show that the stranger is the one at that address, and not this client.
       if (mismatch && (isOver || waitedMs >= 2 * this.pace.pauseMs)) throw mismatchError(mismatch);
-      if (isOver) throw this.noViewError();
+      if (signal?.aborted === true || (isOver && !keepsTrying?.(this.noViewError()))) throw this.noViewError();
       this.lookAround();
-      await this.waits.until(delayMs, () => this.hasView || isHopeless());
+      await this.waits.until(delayMs, () => this.hasView || (!isOver && isHopeless()));
     }
     void this.beat();
   }

@@ -22,6 +22,10 @@ export interface FollowerOptions {
   readonly random: Random;
   readonly log: Log;
   readonly failureTimeoutMs: number;
+  /** Aborts the wait for a first view. */
+  readonly signal?: AbortSignal | undefined;
+  /** Asked at each look after the time to join is up, with the error that would end it. If true, it keeps trying. */
+  readonly keepsTrying?: ((error: SetupError) => boolean) | undefined;
 }
 
 export interface Pace {

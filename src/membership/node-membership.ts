@@ -13,7 +13,6 @@ const MISMATCH_GRACE_MS = 1000;
 
 export interface JoinOptions extends NodeOptions {
   readonly startTimeoutMs: number;
-  readonly signal?: AbortSignal | undefined;
 }
 
 /**
@@ -72,18 +71,19 @@ class Admission {
 
   async wait(): Promise<void> {
     const { node } = this;
-    const { clock, startTimeoutMs, signal } = this.options;
+    const { clock, startTimeoutMs, signal, keepsTrying } = this.options;
     const { pauseMs } = node.pace;
     for (let delayMs = 2; !signal?.aborted; delayMs = Math.min(2 * delayMs, pauseMs)) {
       const leftMs = this.startMs + startTimeoutMs - clock.nowMs();
-      if (leftMs <= 0) throw (node.hasSeat ? undefined : this.refusal) ?? this.timeoutError();
+      const overdue = leftMs > 0 ? undefined : ((node.hasSeat ? undefined : this.refusal) ?? this.timeoutError());
+      if (overdue && !keepsTrying?.(overdue)) throw overdue;
       // Towards the end it asks everyone, so as to name the missing.
       for (const id of this.contacts(leftMs < 5 * pauseMs)) node.check(id);
       node.lookAround();
       if (node.roster.epoch > 0 && !node.hasSeat && !node.hasView) await this.applyForSeat();
       const { roster } = node;
       const isOver = () => node.hasView || node.roster !== roster || this.fatalMismatch() !== undefined;
-      await node.waits.until(Math.min(delayMs, leftMs), isOver);
+      await node.waits.until(overdue ? delayMs : Math.min(delayMs, leftMs), isOver);
       if (node.hasView && !signal?.aborted) return;
       const mismatch = this.fatalMismatch();
       if (mismatch) throw mismatchError(mismatch);

@@ -2,7 +2,7 @@ import type { FileType } from '../core/attributes';
 import { FsError } from '../core/errors';
 import { hash53 } from '../core/hash';
 import { hashedNumber, homeOfInode, inodeNumber, ISSUED_RANGE, isIssued, issuedNumber } from '../core/inode-number';
-import { join, type Name, nameOf, namesOf, parentOf, type Path, ROOT } from '../core/path';
+import { isWithin, join, type Name, nameOf, namesOf, parentOf, type Path, ROOT } from '../core/path';
 import type { Context } from '../membership/context';
 import type { Lineage } from '../rpc/messages/replicas';
 import type { LocalStat } from '../store/store';
@@ -170,12 +170,18 @@ export function markOf(stat: LocalStat): number {
 /** Copies that are on their way in, or wait for their name, lie in the store's top directory under this prefix. */
 const RESERVED_PREFIX = '.fedfs-copy-';
 const RESERVED_PATHS = `/${RESERVED_PREFIX}`;
+/** Holds what was changed on a node without a majority, until the federation has it. */
+export const BRANCH_FOLDER = '/.fedfs-branch' as Path;
 
 export function isReserved(path: Path): boolean {
-  return path.startsWith(RESERVED_PATHS);
+  return path.startsWith(RESERVED_PATHS) || isWithin(path, BRANCH_FOLDER);
 }
 
 export function isReservedName(name: Name): boolean {
+  return isCopyName(name) || name === nameOf(BRANCH_FOLDER);
+}
+
+export function isCopyName(name: Name): boolean {
   return name.startsWith(RESERVED_PREFIX);
 }
 

@@ -3,7 +3,7 @@ import { ignoring, messageOf } from '../core/errors';
 import { join, ROOT } from '../core/path';
 import { quietly } from '../store/insisting';
 import { isDirectory, namesIn, statIfThere, walk } from '../store/walk';
-import { isReservedName } from './catalog';
+import { isCopyName } from './catalog';
 import type { FolderMirror } from './folder-mirror';
 import type { Mirror } from './mirror';
 import type { ReplicaParts } from './parts';
@@ -50,7 +50,7 @@ export class Sweep {
     const startedAtNs = BigInt(Math.floor(context.clock.wallMs())) * 1_000_000n;
     for await (const { directory, names } of walk(disk.store, ROOT, false)) {
       if (partners.isClosed) return;
-      for (const path of names.filter(isReservedName).map((name) => join(directory, name))) {
+      for (const path of names.filter(isCopyName).map((name) => join(directory, name))) {
         await disk.changing(async () => {
           const stat = await disk.store.lstat(path);
           if (!stat || stat.ctimeNs > startedAtNs || this.parts.catalog.copyOf(stat)) return;
