@@ -11,6 +11,7 @@ import type { NodeId } from '../rpc/rpc';
 import type { Validity, Watcher } from './file-system';
 import type { Seat } from './home-link';
 import type { FederalParts } from './parts';
+import { lostInTheMiddle, NotMade } from './requests';
 import type { Router } from './router';
 import type { FrontEnd } from './watchers';
 
@@ -30,7 +31,7 @@ interface Order<Request, Reply> {
   readonly target?: Path;
   /** The node that alone can know that it was made. */
   readonly onlyAt?: NodeId | undefined;
-  /** Then another attempt starts over, with the choice of a home. */
+  /** Then no node can have made it and forgotten, unless `onlyAt`: the secondaries go first. */
   readonly isCreation?: boolean;
   readonly recover: (outcome: Outcome) => Reply | Promise<Reply>;
 }
@@ -182,9 +183,9 @@ export class NameOperations {
     return table.covered(() => watchers.changing(this.origin, tell, work)).catch(giveUpIfCutShort);
   }
 
-  /** A change that is cut short is asked after, and sent again only if no node has made it. */
+  /** A change that is cut short is asked after, and starts over, with all of its checks, only if no node has made it. */
   private async throughManager<Request, Reply>(path: Path, order: Order<Request, Reply>): Promise<Reply> {
-    const { context, requests, table, resolver } = this.parts;
+    const { context, requests, table } = this.parts;
     const { rpc, membership, clock } = context;
     const { view } = membership;
     const [directory, name, operation, startedMs] = [
@@ -206,19 +207,9 @@ export class NameOperations {
     if ('reply' in outcome) return outcome.reply;
     if (outcome.isDone) return order.recover(outcome);
 
-    const isOut = (node: NodeId) => !isIntact(membership.view, node, view.epoch);
-    const forgotten = (node: NodeId) =>
-      new FsError('EIO', `node ${view.nameOf(node)} was lost in the middle of the change`);
-    if (order.onlyAt !== undefined && isOut(order.onlyAt)) throw forgotten(order.onlyAt);
-    if (order.isCreation) throw new FsError('ESTALE', 'a change was cut short');
-    const again = () => this.throughManager(path, order);
-    return requests
-      .retrying(again, () => resolver.checkDirectory(directory), [path], startedMs)
-      .catch((error: unknown) => {
-        // A node that is back has forgotten what it did, so this may be the first attempt's own doing.
-        const returned = membership.view.up.find(isOut);
-        throw returned !== undefined && hasCode(error, 'ENOENT', 'EEXIST') ? forgotten(returned) : error;
-      });
+    if (order.onlyAt !== undefined && !isIntact(membership.view, order.onlyAt, view.epoch))
+      throw lostInTheMiddle(view, order.onlyAt);
+    throw order.isCreation ? new FsError('ESTALE', 'a change was cut short') : new NotMade(view);
   }
 
   private outcomeOf(path: Path, operation: number, startedMs: number): Promise<Outcome> {

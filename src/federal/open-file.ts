@@ -5,7 +5,7 @@ import {
   type Identity,
   MAX_IO_BYTES,
 } from '../core/attributes';
-import { FsError, hasCode } from '../core/errors';
+import { FsError, hasCode, ignoring } from '../core/errors';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import type { NodeId } from '../rpc/rpc';
 import { CachedReader } from './cached-reader';
@@ -197,9 +197,16 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   private begin(needs?: 'read' | 'write'): Promise<void> | undefined {
     const { access } = this;
     if (this.isClosed || (needs && access !== needs && access !== 'read-write')) throw new FsError('EBADF');
-    if (needs && this.parts.context.membership.isCutOff)
-      throw new FsError('EIO', 'no majority of the nodes is in reach');
+    if (needs && this.parts.context.membership.isCutOff) return this.awaitMajority();
     return this.parts.requests.pace();
+  }
+
+  /** The finding may be a heartbeat old, so it is checked, as for a call by path. */
+  private async awaitMajority(): Promise<void> {
+    const { membership } = this.parts.context;
+    await membership.recover(membership.view.epoch).catch(ignoring('EIO'));
+    if (membership.isCutOff) throw new FsError('EIO', 'no majority of the nodes is in reach');
+    await this.begin();
   }
 
   private async drained(): Promise<void> {

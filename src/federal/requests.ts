@@ -1,15 +1,35 @@
 import { Pacer, sleep, succeedsWithin } from '../core/clock';
 import { FsError, hasCode, interrupted } from '../core/errors';
 import type { Path } from '../core/path';
-import { type Context, patienceMsOf } from '../membership/context';
+import { type Context, isIntact, patienceMsOf } from '../membership/context';
+import type { View } from '../membership/membership';
 import type { Message } from '../rpc/message';
-import type { PeerId } from '../rpc/rpc';
+import type { NodeId, PeerId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
 import type { Absence } from './absence';
 
 const MAX_PAUSE_MS = 50;
 /** A first attempt that took long, but made progress, still gets a second. */
 const MIN_RETRY_MS = 500;
+
+/** A change that was sent in `view` and cut short, and that no node which is up remembers having made. */
+export class NotMade extends FsError {
+  constructor(readonly view: View) {
+    super('ESTALE', 'a change was cut short');
+  }
+}
+
+export function lostInTheMiddle(view: View, node: NodeId): FsError {
+  return new FsError('EIO', `node ${view.nameOf(node)} was lost in the middle of the change`);
+}
+
+interface Retries {
+  failure: FsError;
+  epoch: number;
+  isOver: boolean;
+  /** Of the first attempt that was `NotMade`. */
+  cutShortIn?: View;
+}
 
 /** What becomes of a call when a node is lost, a view changes, or a directory is not there. */
 export class Requests {
@@ -57,8 +77,8 @@ export class Requests {
       const isInDoubt = hasCode(error, 'ENOENT') && this.absence.isInDoubt;
       const failure = isInDoubt ? (error as FsError) : this.passing(error, epoch);
       const leftMs = Math.max(MIN_RETRY_MS, startedMs + patienceMsOf(config) - clock.nowMs());
-      const state = { failure, epoch, isOver: false };
-      const retries = this.retry(state, attempt, explain, sought);
+      const state: Retries = { failure, epoch, isOver: false };
+      const retries = this.retry(state, attempt, explain, sought).catch((last: unknown) => this.doubt(last, state));
       await succeedsWithin(
         clock,
         leftMs,
@@ -92,13 +112,14 @@ export class Requests {
   }
 
   private async retry<T>(
-    state: { failure: FsError; epoch: number; isOver: boolean },
+    state: Retries,
     attempt: () => Promise<T>,
     explain: () => Promise<void>,
     sought: readonly Path[],
   ): Promise<T> {
     const { clock, membership } = this.context;
     for (let failures = 1; ; failures++) {
+      if (state.failure instanceof NotMade) state.cutShortIn ??= state.failure.view;
       if (state.failure.code === 'ENOENT') state.failure = await this.checkMiss(state.failure, state.epoch, sought);
       const isUnexplained = state.failure.code === 'ENOLINK';
       if (!isUnexplained) await membership.recover(state.epoch, (state.failure as Partial<Unreachable>).peer);
@@ -113,6 +134,14 @@ export class Requests {
         state.failure = hasCode(error, 'ENOENT') ? (error as FsError) : this.passing(error, state.epoch);
       }
     }
+  }
+
+  /** A node that is back has forgotten what it did, so the answer may be an earlier attempt's own doing. */
+  private doubt(error: unknown, { cutShortIn }: Retries): never {
+    if (!cutShortIn || !hasCode(error, 'ENOENT', 'EEXIST')) throw error;
+    const { view } = this.context.membership;
+    const returned = view.up.find((node) => !isIntact(view, node, cutShortIn.epoch));
+    throw returned === undefined ? error : lostInTheMiddle(view, returned);
   }
 
   /** Returns a reason to look again, or throws the miss, or what a lost node makes of it. */

@@ -70,7 +70,7 @@ export class Copier {
       });
       if (file) {
         await this.sendContents(copy, file, gate, node, step);
-        await partners.deliver(node, toSecondary.sync, { ino: copy.ino, dataOnly: false }, () => void step());
+        await partners.deliverFor(copy, node, toSecondary.sync, { ino: copy.ino, dataOnly: false }, () => void step());
       }
       await treeLock.reading(() => gate.writing(() => this.complete(copy, { node, mark, origin })));
     } catch (error) {
@@ -97,7 +97,7 @@ export class Copier {
     const request = { group: copy.group, operation: 0, lineage: copy.lineage, file: { mode, uid, gid, rdev, target } };
     if (copy.holderAt(node)) throw new FsError('ESTALE', 'the node has come back with its copy');
     copy.learner = node;
-    const made = await partners.deliver(node, toSecondary.make, request);
+    const made = await partners.deliverFor(copy, node, toSecondary.make, request);
     if (!made) throw this.lost(node);
     partners.noteRoom(node, made.hasRoom);
     return made.mark;
@@ -111,7 +111,7 @@ export class Copier {
       const buffer = Buffer.allocUnsafe(length);
       const data = buffer.subarray(0, await file.read(buffer, offset));
       if (data.length === 0 || (mayBeHole && ZEROS.compare(data, 0, data.length, 0, data.length) === 0)) return;
-      await this.home.replicas.partners.deliver(node, toSecondary.fill, { ino: copy.ino, offset, data });
+      await this.home.replicas.partners.deliverFor(copy, node, toSecondary.fill, { ino: copy.ino, offset, data });
       this.home.context.counters.bytesCopied += data.length;
     };
     const sendSome = async () => {
@@ -143,7 +143,7 @@ export class Copier {
         paths,
         debts: ledger.handOn(copy),
       };
-      await partners.deliver(node, toSecondary.complete, request).catch(async (error: unknown) => {
+      await partners.deliverFor(copy, node, toSecondary.complete, request).catch(async (error: unknown) => {
         await mirror.drop(copy, [node]);
         throw hasCode(error, 'EEXIST')
           ? new FsError('EEXIST', `node ${this.nameOf(node)} has another file of that name`)

@@ -87,10 +87,12 @@ export class Counts {
       await folders.ensure(copy.linkAt(path)?.folder.path ?? ROOT, node);
       copy.holders = [...copy.holders, { node, mark: 0, origin: 'found' }];
       const request = { group: copy.group, lineage: copy.lineage, path, attributes: attributesOf(copy, stat) };
-      const enlisted = await partners.deliver(node, toSecondary.enlist, request).catch(async (error: unknown) => {
-        await mirror.drop(copy, [node]);
-        throw error;
-      });
+      const enlisted = await partners
+        .deliverFor(copy, node, toSecondary.enlist, request)
+        .catch(async (error: unknown) => {
+          await mirror.drop(copy, [node]);
+          throw error;
+        });
       if (enlisted) copy.changeHolder(node, enlisted);
     };
     const refused: NodeId[] = [];

@@ -2,7 +2,7 @@ import { sleep } from '../core/clock';
 import { FsError, hasCode, interrupted, messageOf } from '../core/errors';
 import { allFinished } from '../core/locks';
 import { nameOf, parentOf, type Path } from '../core/path';
-import { checkEpoch, enterEpoch, patiently } from '../membership/context';
+import { checkEpoch, enterEpoch, leaseMsOf, patiently } from '../membership/context';
 import { Copy } from '../replica/records';
 import type { RequestOf } from '../rpc/message';
 import { toHolder } from '../rpc/messages/holder';
@@ -121,45 +121,50 @@ export class Migration {
   }
 
   private async handOver({ epoch, path, ino, node }: RequestOf<typeof toHomeCopies.handOver>): Promise<void> {
-    const { context, store, tokens, handles, inodes } = this.home;
+    const { context, store, tokens, handles, inodes, replicas } = this.home;
     const { membership } = context;
     await holdingPath(this.home, path, async () => {
       checkEpoch(membership, epoch);
       const stat = await statOrFail(store, path);
       if (inodes.inoOf(stat) !== ino) throw new FsError('ESTALE', 'another file has its name now');
-      await tokens.changing(ino, undefined, () => this.stepDown(ino, node));
+      const isTaken = await tokens.changing(ino, undefined, () => this.stepDown(ino, node));
       await handles.tellOwners(toHolder.followFile, { ino, node });
-      await handles.closeFile(ino);
+      // If the successor has been lost since, the handles may be new ones.
+      if (replicas.catalog.copies.get(ino)?.role !== 'primary') await handles.closeFile(ino);
+      if (!isTaken) throw interrupted(`node ${membership.view.nameOf(node)} was lost as it took the file over`);
     });
   }
 
-  private async stepDown(ino: number, node: NodeId): Promise<void> {
-    const { locks, replicas } = this.home;
+  /** @returns false if `node` is lost before it answers. */
+  private async stepDown(ino: number, node: NodeId): Promise<boolean> {
+    const { context, handles, locks, replicas } = this.home;
     const { catalog, partners, mirror, disk, wants } = replicas;
     const copy = catalog.copies.get(ino);
     if (!copy) throw new FsError('ESTALE');
     await partners.confirm(copy);
-    await mirror.using(copy, async () => {
+    return mirror.using(copy, async () => {
       await mirror.regroup(copy);
       const successor = copy.holderAt(node);
       if (!successor || copy.role !== 'primary' || copy.learner !== undefined)
         throw new FsError('ESTALE', 'its copies have changed');
       copy.role = 'secondary';
       copy.turn++;
+      copy.handedOver = { turn: copy.turn, to: node, atMs: context.clock.nowMs() };
       copy.holders = [successor, ...copy.holders.filter((holder) => holder !== successor)];
       for (const { folder } of copy.names) disk.reveal(folder);
       wants.reconsider(copy);
       const request = { group: copy.group, hasLocks: locks.isLocked(ino) };
-      const taken = await partners.deliver(node, toSecondary.takeOver, request).catch(async (error: unknown) => {
+      const taking = partners.deliver(node, toSecondary.takeOver, request).catch(async (error: unknown) => {
         if (hasCode(error, 'EINPROGRESS') || copy.role !== 'secondary') throw error;
         copy.role = 'primary';
         copy.holders = [...copy.holders.slice(1), successor];
         await mirror.drop(copy, [node]);
         throw error;
       });
-      if (taken) return;
-      await this.home.handles.closeFile(ino);
-      throw interrupted(`node ${partners.view.nameOf(node)} was lost as it took the file over`);
+      // It may be the primary long before it answers, and keeps locks for their holders only for a while.
+      const tell = () => void handles.tellOwners(toHolder.followFile, { ino, node });
+      const reminder = context.clock.after(leaseMsOf(context.config) / 4, tell);
+      return (await taking.finally(() => reminder.cancel())) !== undefined;
     });
   }
 

@@ -163,7 +163,11 @@ export class NameChanges {
       if (!isDirectory(await store.lstat(path))) {
         const before = inodes.directoryOf(await statOrFail(store, parentPath));
         const isUnranked = await journals.recording(parentPath, async (note) => {
-          const outcome = await store.makeStandIn(path, like);
+          const outcome = await store.makeStandIn(path, like).catch(async (error: unknown) => {
+            // A hidden mirror can come into view at any moment, and serves as well.
+            if (hasCode(error, 'EEXIST') && isDirectory(await store.lstat(path))) return false;
+            throw error;
+          });
           note(nameOf(path), 'directory');
           return outcome;
         });
@@ -196,10 +200,13 @@ export class NameChanges {
     const { context, replicas } = this.home;
     checkEpoch(context.membership, epoch);
     replicas.applied.checkNotWithdrawn(operation);
+    if (operation !== 0) replicas.applied.underWay.set(operation, epoch);
     try {
       return await change();
     } catch (error) {
       throw hasCode(error, 'ESTALE') ? interrupted((error as FsError).detail) : error;
+    } finally {
+      replicas.applied.underWay.delete(operation);
     }
   }
 

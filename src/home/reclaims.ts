@@ -29,8 +29,7 @@ export function serveReclaims(home: HomeParts): void {
 
 function isTooLate({ context }: HomeParts, copy: Copy, { locks, isWriting, turn }: Request, peer: PeerId): boolean {
   const { inheritance } = copy;
-  // A primary in between has had its locks to give.
-  if (locks.length > 0 && copy.turn > turn + 1) return true;
+  if (locks.length > 0 && turn < (inheritance?.locksFromTurn ?? copy.turn - 1)) return true;
   if (!inheritance || (locks.length === 0 && !isWriting)) return false;
   return context.clock.nowMs() >= inheritance.locksUntilMs && (inheritance.usedBy ?? peer) !== peer;
 }

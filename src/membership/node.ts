@@ -8,7 +8,7 @@ import { Unreachable } from '../rpc/unreachable';
 import { Acceptor } from './acceptor';
 import { ask, Follower, type FollowerOptions } from './follower';
 import { type Governed, Governor } from './governor';
-import { incarnationIn, LOST, nameNodes, seatOf, votersOf } from './roster';
+import { incarnationIn, isMajority, LOST, nameNodes, seatOf, votersOf } from './roster';
 import { Wishes } from './wishes';
 
 /** A node watches this many of the nodes that are up on each side of it, in the order of ids. */
@@ -170,6 +170,9 @@ export class NodeMembership extends Follower implements Governed {
     this.failures.delete(node);
     const seated = incarnationIn(this.roster, node);
     if (seated !== LOST && seated !== incarnation) this.changed.add(node);
+    // The next round may be long in coming, if another node's is under way.
+    if (seated === incarnation && this.isSeated && this.missing.includes(node) && this.hasMajorityInTouch)
+      this.missing = [];
     this.heardFrom(node);
   }
 
@@ -295,6 +298,11 @@ export class NodeMembership extends Follower implements Governed {
       this.pledge = { baseEpoch, epoch: Math.max(this.pledge.epoch, proposal.roster.epoch) };
     }
     return true;
+  }
+
+  private get hasMajorityInTouch(): boolean {
+    const isInTouch = (id: NodeId) => !this.suspects.has(id) && !this.changed.has(id);
+    return isMajority(votersOf(this.roster), isInTouch);
   }
 
   private heardFrom(node: NodeId): void {

@@ -1,5 +1,5 @@
-import { FsError } from '../core/errors';
-import { type Context, patienceMsOf } from '../membership/context';
+import { FsError, interrupted } from '../core/errors';
+import { type Context, isIntact, patienceMsOf } from '../membership/context';
 import type { Opened } from '../rpc/messages/fields';
 
 /** Twice this many are remembered at most; about 40 MiB. */
@@ -13,6 +13,8 @@ export class Applied {
   private recent = new Map<number, Outcome>();
   private older = new Map<number, Outcome>();
   private turnAtMs = 0;
+  /** The changes of names under way, each with the epoch in which it was ordered. */
+  readonly underWay = new Map<number, number>();
 
   constructor(private readonly context: Context) {}
 
@@ -33,6 +35,14 @@ export class Applied {
 
   checkNotWithdrawn(operation: number): void {
     if (this.get(operation) === 'withdrawn') throw new FsError('ECANCELED');
+  }
+
+  /** Call before a step that makes a name. If this node has been away, the caller may have had it made elsewhere. */
+  checkNotOvertaken(operation: number): void {
+    const epoch = this.underWay.get(operation);
+    const { membership, rpc } = this.context;
+    if (epoch !== undefined && !isIntact(membership.view, rpc.self, epoch))
+      throw interrupted(`node ${membership.view.nameOf(rpc.self)} was voted out in the middle of the change`);
   }
 
   private get(operation: number): Outcome | undefined {

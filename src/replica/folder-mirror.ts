@@ -35,7 +35,7 @@ export class FolderMirror {
   }
 
   async make(path: Path, lineage: Lineage, making: Making, operation: number, makeHere: () => Promise<unknown>) {
-    const { context, catalog, disk, partners, wants, marks } = this.parts;
+    const { context, catalog, disk, partners, wants, marks, applied } = this.parts;
     const chosen = partners.candidates([context.rpc.self]).slice(0, wants.at(path) - 1);
     await checkIsDirectory(disk.store, parentOf(path));
     const folder = await disk.changing(async () => {
@@ -48,11 +48,13 @@ export class FolderMirror {
     try {
       await this.mirror.toEach(chosen, async (node) => {
         await this.ensure(parentOf(path), node);
+        applied.checkNotOvertaken(operation);
         await this.add(folder, node, () => partners.deliver(node, toSecondary.makeFolder, request));
       });
       if (folder.others === 0) marks.noteSole(parentOf(path));
       marks.notePartners(folder, union(folder.mirrors, folder.primaries));
       await marks.published();
+      applied.checkNotOvertaken(operation);
       await disk.changing(() => disk.makeDirectory(path, makeHere));
     } catch (error) {
       folder.isOwn = false;
@@ -108,7 +110,8 @@ export class FolderMirror {
     plan: Omit<Intent, 'homes' | 'isOwed'>,
     work: () => Promise<void>,
   ): Promise<void> {
-    const { context, partners, intents } = this.parts;
+    const { context, partners, intents, applied } = this.parts;
+    applied.checkNotOvertaken(plan.id);
     const { self } = context.rpc;
     const id = plan.id || 1 + Math.floor(context.random.fraction() * 2 ** 52);
     const intent = { ...plan, id, homes: [self], isOwed: false };

@@ -9,6 +9,7 @@ import type { NodeId } from '../rpc/rpc';
 import type { LocalStat } from '../store/store';
 import { batchesOf } from './pages';
 import type { ReplicaParts } from './parts';
+import { checkIsPrimary } from './partners';
 import type { Copy } from './records';
 
 /** A secondary holds a descriptor for each hot file, so they cool soon. */
@@ -47,6 +48,8 @@ export class Mirror {
     const { context, partners, catalog } = parts;
     context.rpc.handle(toPrimary.missing, async ({ epoch, inos }, { from }) => {
       await partners.enter(epoch);
+      // Any answer renews the caller's leases.
+      partners.checkStanding(from, epoch);
       for (const copy of inos.map((ino) => catalog.copies.get(ino))) {
         // Not awaited: the caller may have to settle before it can be dismissed.
         if (copy?.role === 'primary' && copy.holderAt(from)) this.drop(copy, [from]).catch(() => undefined);
@@ -64,6 +67,7 @@ export class Mirror {
       const before = await target.stat();
       await this.dropIfOverwritten(copy, before);
       if (wasCold && copy.holders.length > 1) await this.regroup(copy);
+      checkIsPrimary(copy);
       let action: Action;
       try {
         action = await work(before);
@@ -117,6 +121,7 @@ export class Mirror {
   /** Takes these nodes' copies away, or with `keep` leaves them as files like any other. */
   async drop(copy: Copy, nodes: readonly NodeId[], keep = false): Promise<void> {
     if (nodes.length === 0) return;
+    checkIsPrimary(copy);
     const { partners, marks, wants } = this.parts;
     const holders = copy.holders.filter(({ node }) => !nodes.includes(node));
     if (holders.length === 1) for (const { folder } of copy.names) marks.noteSole(folder.path);
@@ -128,10 +133,10 @@ export class Mirror {
     // Those who stay hear of it first, or they could wait for a successor that has nothing.
     if (holders.length > 1) {
       const staying = holders.slice(1).map(({ node }) => node);
-      await this.using(copy, () => this.update(staying, { ...copy.group, holders }, 0, {}));
+      await this.using(copy, () => this.update(copy, staying, { ...copy.group, holders }, 0, {}));
     }
     await this.toEach(nodes, (node) =>
-      partners.deliver(node, toSecondary.dismiss, { ino: copy.ino, keep, ifIncoming: false }),
+      partners.deliverFor(copy, node, toSecondary.dismiss, { ino: copy.ino, keep, ifIncoming: false }),
     );
     for (const node of nodes) copy.dropHolder(node);
     wants.reconsider(copy);
@@ -139,7 +144,7 @@ export class Mirror {
 
   async sync(copy: Copy, dataOnly: boolean, progress?: () => void): Promise<void> {
     const request = { ino: copy.ino, dataOnly };
-    const sync = (node: NodeId) => this.parts.partners.deliver(node, toSecondary.sync, request, progress);
+    const sync = (node: NodeId) => this.parts.partners.deliverFor(copy, node, toSecondary.sync, request, progress);
     const refusals = await this.toEach(copy.secondaries, sync);
     await this.drop(copy, [...refusals.keys()]);
     for (const error of refusals.values()) if (!hasCode(error, 'ENOENT')) throw error;
@@ -147,7 +152,7 @@ export class Mirror {
 
   /** Tells the secondaries who the holders are. Call within `using`. */
   async regroup(copy: Copy): Promise<void> {
-    await this.drop(copy, [...(await this.update(copy.secondaries, copy.group, 0, {})).keys()]);
+    await this.drop(copy, [...(await this.update(copy, copy.secondaries, copy.group, 0, {})).keys()]);
   }
 
   /** Another program has written to the primary's copy, so the others are of what it overwrote. */
@@ -168,17 +173,26 @@ export class Mirror {
     const stat = await target.stat();
     const { learner } = copy;
     copy.sequence++;
+    copy.lastOperation = operation;
     copy.noteOwn(stat);
+    checkIsPrimary(copy);
     const nodes = learner === undefined ? copy.secondaries : [...copy.secondaries, learner];
-    const refusals = await this.update(nodes, copy.group, operation, action, attributesOf(copy, stat));
+    const refusals = await this.update(copy, nodes, copy.group, operation, action, attributesOf(copy, stat));
     if (learner !== undefined && refusals.delete(learner)) copy.learner = undefined;
     if (refusals.size > 0) await this.drop(copy, [...refusals.keys()]);
     return refusals;
   }
 
-  private update(nodes: readonly NodeId[], group: Group, operation: number, action: Action, attributes?: Attributes) {
+  private update(
+    copy: Copy,
+    nodes: readonly NodeId[],
+    group: Group,
+    operation: number,
+    action: Action,
+    attributes?: Attributes,
+  ) {
     const request = { group, operation, ...action, data: action.data ?? NO_DATA, attributes };
-    return this.toEach(nodes, (node) => this.parts.partners.deliver(node, toSecondary.update, request));
+    return this.toEach(nodes, (node) => this.parts.partners.deliverFor(copy, node, toSecondary.update, request));
   }
 
   private schedule(): void {

@@ -1,5 +1,4 @@
 import { type NewFile, typeOf } from '../core/attributes';
-import { interrupted } from '../core/errors';
 import { parentOf, type Path } from '../core/path';
 import { type Group, toSecondary } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
@@ -9,6 +8,7 @@ import { markOf } from './catalog';
 import { checkIsDirectory, type FolderMirror } from './folder-mirror';
 import type { Mirror } from './mirror';
 import type { ReplicaParts } from './parts';
+import { checkIsPrimary } from './partners';
 import { type Copy, type Link, pathOf, union } from './records';
 
 /** A change to the names of up to two files, as the primary's store is about to make it. */
@@ -33,12 +33,13 @@ export class NameMirror {
 
   /** @param makeHere Makes the file in this store, and describes it. */
   async make(path: Path, file: NewFile, operation: number, makeHere: () => Promise<LocalStat>): Promise<void> {
-    const { context, catalog, disk, partners, wants, marks } = this.parts;
+    const { context, catalog, disk, partners, wants, marks, applied } = this.parts;
     const { self } = context.rpc;
     if (!catalog.folderAt(parentOf(path))) await checkIsDirectory(disk.store, parentOf(path));
     const chosen = partners.candidates([self]).slice(0, wants.at(path) - 1);
     const unready = await this.mirror.toEach(chosen, async (node) => this.folders.ensure(parentOf(path), node));
 
+    applied.checkNotOvertaken(operation);
     const copy = catalog.add(catalog.issueLineage(), typeOf(file.mode), 'primary');
     const link = catalog.linkFor(path);
     const nodes = chosen.filter((node) => !unready.has(node) && partners.view.up.includes(node));
@@ -47,7 +48,7 @@ export class NameMirror {
     await this.mirror.using(copy, async () => {
       const request = { group: copy.group, operation, lineage: copy.lineage, path, file };
       const refusals = await this.mirror.toEach(nodes, async (node) => {
-        const made = await partners.deliver(node, toSecondary.make, request);
+        const made = await partners.deliverFor(copy, node, toSecondary.make, request);
         if (made) copy.changeHolder(node, { mark: made.mark });
         if (made) partners.noteRoom(node, made.hasRoom);
       });
@@ -56,6 +57,7 @@ export class NameMirror {
       wants.reconsider(copy);
       await marks.published();
       await this.here([copy], async () => {
+        applied.checkNotOvertaken(operation);
         await disk.vacate(path);
         const stat = await makeHere();
         catalog.bind(copy, stat);
@@ -83,13 +85,16 @@ export class NameMirror {
   private async renameHot({ moved, removed }: Renaming, operation: number, changeHere: () => Promise<void>) {
     const { catalog, disk, partners, wants, marks, isOpen } = this.parts;
     if (moved) await this.prepareTarget(moved.copy, moved.to);
+    const copies = [moved?.copy, removed?.copy].filter((copy) => copy !== undefined);
+    copies.forEach(checkIsPrimary);
     const arrival = moved && { copy: moved.copy, link: catalog.linkFor(moved.to) };
     for (const { copy, link } of [arrival, removed].filter((it) => it !== undefined)) {
       copy.otherNames = [...copy.otherNames, link];
       copy.sequence++;
     }
     const from = moved?.from && pathOf(moved.from);
-    const send = (node: NodeId) => {
+    const send = async (node: NodeId) => {
+      copies.forEach(checkIsPrimary);
       const groupAt = ({ copy }: { copy: Copy }): Group | undefined => copy.holderAt(node) && copy.group;
       const [movedGroup, removedGroup] = [moved && groupAt(moved), removed && groupAt(removed)];
       return partners.deliver(node, toSecondary.changeNames, {
@@ -103,7 +108,6 @@ export class NameMirror {
     // A replaced file stays where its successor has no copy, until the successor has the name here.
     const first = (removed?.isReplaced === false ? removed : moved)?.copy.secondaries ?? [];
     const refusals = await this.mirror.toEach(first, send);
-    const copies = [moved?.copy, removed?.copy].filter((copy) => copy !== undefined);
     await this.here(
       copies,
       async () => {
@@ -152,7 +156,7 @@ export class NameMirror {
     const { disk } = this.parts;
     try {
       await disk.changing(() => {
-        if (copies.some((copy) => copy.role !== 'primary')) throw interrupted('the file has another primary');
+        copies.forEach(checkIsPrimary);
         return work();
       });
     } catch (error) {

@@ -23,6 +23,7 @@ export class Partners {
   private readonly leaseMs: number;
   private readonly waiting = new Set<() => void>();
   private readonly vouchedUntilMs = new Map<NodeId, number>();
+  private readonly answeredAtMs = new Map<PeerId, number>();
   private readonly vouching = new Map<NodeId, Promise<unknown>>();
   private readonly crowdedUntilMs = new Map<NodeId, number>();
 
@@ -60,6 +61,12 @@ export class Partners {
     if (!isIntact(view, peer, epoch) || !isIntact(view, rpc.self, epoch)) {
       throw new FsError('ESTALE', 'the list of nodes has changed');
     }
+    this.answeredAtMs.set(peer, this.context.clock.nowMs());
+  }
+
+  /** When a request of `peer` last passed the fence, and so could renew its leases. */
+  lastAnsweredMs(peer: PeerId): number {
+    return this.answeredAtMs.get(peer) ?? -Infinity;
   }
 
   /**
@@ -90,6 +97,20 @@ export class Partners {
         await this.awaitNews(view.epoch, node);
       }
     }
+  }
+
+  /**
+   * `deliver`, as the file's primary. The fence sees only the epoch of one message, and a change of several steps can
+   * outlast this node's absence: its next step would pass, in the epoch of the return.
+   */
+  deliverFor<Request extends { epoch: number }, Reply>(
+    copy: Copy,
+    node: NodeId,
+    message: Message<Request, Reply>,
+    fields: Omit<Request, 'epoch'>,
+    onProgress?: () => void,
+  ): Promise<Reply | undefined> {
+    return copy.role === 'primary' ? this.deliver(node, message, fields, onProgress) : Promise.reject(deposed());
   }
 
   /** Tells the primary, in the background, that this node no longer has a copy. */
@@ -167,4 +188,13 @@ export class Partners {
     }
     return asked;
   }
+}
+
+function deposed(): FsError {
+  return interrupted('the file has another primary');
+}
+
+/** Call before each step of a change. @throws EINPROGRESS, for its caller to ask the next primary. */
+export function checkIsPrimary(copy: Copy): void {
+  if (copy.role !== 'primary') throw deposed();
 }

@@ -56,6 +56,8 @@ export class Folder {
   /** It is being made or removed, and for the moment only its mirrors have it. */
   isPending = false;
   isRemoved = false;
+  /** A node that kept it here has been lost. */
+  isInherited = false;
   private isShown = true;
 
   constructor(
@@ -98,6 +100,8 @@ export class Folder {
 /** This store's copy of a file that is no directory. */
 export class Copy {
   sequence = 0;
+  /** The last change made here as the primary, which may have been cut short before it counted as applied. */
+  lastOperation = 0;
   turn = 0;
   wanted = 0;
   holders: readonly Holder[] = NONE;
@@ -115,6 +119,8 @@ export class Copy {
   file: StoreFile | undefined;
   /** A node that is getting a copy, and so every change too. */
   learner: NodeId | undefined;
+  /** When this node last stepped down, and the turn that began then. */
+  handedOver: { readonly turn: number; readonly to: NodeId; readonly atMs: number } | undefined;
   /** Since this node took the file over. */
   inheritance: Inheritance | undefined;
   partnerSet: PartnerSet | undefined;
@@ -222,6 +228,8 @@ export interface Inheritance {
   readonly tokensUntilMs: number;
   /** Locks can be reclaimed until this, and no new ones are given. */
   readonly locksUntilMs: number;
+  /** Locks from before this turn are void: a primary in between has had them to give. */
+  readonly locksFromTurn: number;
   /** Who has changed or locked the file since. A late reclaim is good only if nobody else has. */
   usedBy: PeerId | 'several' | undefined;
 }

@@ -59,7 +59,7 @@ export function keepReplicas(context: Context, plain: Store, device: bigint, ope
   const succession = new Succession(parts, mirror, openFiles.closeAll);
   const sweep = new Sweep(parts, mirror, folders);
   // A primary that hands over has recalled its tokens, so only locks remain to be reclaimed.
-  new Secondary(parts, (copy, hasLocks) => succession.promote(copy, 0, hasLocks ? succession.graceMs() : 0));
+  new Secondary(parts, (copy, hasLocks) => succession.promote(copy, 0, hasLocks ? 2 * succession.graceMs() : 0));
   serveFolders(parts);
   serveDebts(parts, mirror);
   return {

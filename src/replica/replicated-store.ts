@@ -283,6 +283,7 @@ export class ReplicatedStore implements Store {
 
   private async makeFile(path: Path, file: NewFile, operation: number, makeHere: () => Promise<LocalStat>) {
     await this.checkFree(path);
+    this.parts.applied.checkNotOvertaken(operation);
     if (this.parts.wants.at(path) > 1) await this.names.make(path, file, operation, makeHere);
     else await this.adding(path, async () => this.parts.catalog.noteMade(await makeHere()));
   }
@@ -296,6 +297,7 @@ export class ReplicatedStore implements Store {
   ) {
     const { catalog, disk, wants } = this.parts;
     await this.checkFree(path);
+    this.parts.applied.checkNotOvertaken(operation);
     if (wants.at(path) > 1) return this.folders.make(path, lineage(), making, operation, makeHere);
     await this.adding(path, () => disk.makeDirectory(path, makeHere));
     const folder = catalog.folderAt(path);

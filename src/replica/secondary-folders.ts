@@ -38,8 +38,9 @@ export function serveFolders(parts: ReplicaParts): void {
     return {};
   });
 
-  context.rpc.handle(toSecondary.syncFolder, async ({ epoch, path }, { progress }) => {
+  context.rpc.handle(toSecondary.syncFolder, async ({ epoch, path }, { from, progress }) => {
     await partners.enter(epoch);
+    partners.checkStanding(from, epoch);
     await patiently(context, progress, store.syncDirectory(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES')));
     return {};
   });

@@ -52,8 +52,15 @@ export class Succession {
   promote(copy: Copy, graceMs = this.graceMs(), lockGraceMs = graceMs): void {
     const { context, disk, wants } = this.parts;
     const nowMs = context.clock.nowMs();
+    // Any that are left are from before a hand-over.
+    this.onDemoted(copy.ino);
     copy.role = 'primary';
-    copy.inheritance = { tokensUntilMs: nowMs + graceMs, locksUntilMs: nowMs + lockGraceMs, usedBy: undefined };
+    copy.inheritance = {
+      tokensUntilMs: nowMs + graceMs,
+      locksUntilMs: nowMs + lockGraceMs,
+      locksFromTurn: copy.turn - (this.hasComeStraightBack(copy) ? 2 : 1),
+      usedBy: undefined,
+    };
     for (const { folder } of copy.names) disk.reveal(folder);
     if (copy.isHot) this.mirror.warm(copy);
     wants.reconsider(copy);
@@ -62,6 +69,13 @@ export class Succession {
   /** The lease wait: the old primary serves only while this node's last word to it holds. */
   graceMs(): number {
     return leaseMsOf(this.parts.context.config) * DRIFT_ALLOWANCE;
+  }
+
+  /** One that is handed locks gives no new ones for two leases, and gives none a lease after this node's last word. */
+  private hasComeStraightBack({ handedOver, turn }: Copy): boolean {
+    const { context, partners } = this.parts;
+    if (handedOver?.turn !== turn - 1) return false;
+    return partners.lastAnsweredMs(handedOver.to) < handedOver.atMs + leaseMsOf(context.config);
   }
 
   private settle(): void {
@@ -111,9 +125,10 @@ export class Succession {
     if (wasAway) this.doubtAll(view, before, copies, folders);
     else {
       for (const copy of copies) this.sortCopy(copy, view, isOut);
-      const absent = union(before.up.filter(isOut), view.lost);
-      for (const folder of folders) this.sortFolder(folder, absent, isOut);
-      for (const node of before.up.filter(isOut)) ledger.accountOf(node).moves.push(...intents.directoryMoves());
+      const justOut = before.up.filter(isOut);
+      const absent = union(justOut, view.lost);
+      for (const folder of folders) this.sortFolder(folder, justOut, absent, isOut);
+      for (const node of justOut) ledger.accountOf(node).moves.push(...intents.directoryMoves());
     }
     for (const node of [...ledger.accounts.keys()]) if (!view.memberOf(node)) ledger.close(node);
     for (const record of [...copies, ...folders]) wants.reconsider(record);
@@ -137,11 +152,18 @@ export class Succession {
     this.unsettled.add(copy);
   }
 
-  private sortFolder(folder: Folder, absent: readonly NodeId[], isOut: (node: NodeId) => boolean): void {
+  private sortFolder(
+    folder: Folder,
+    justOut: readonly NodeId[],
+    absent: readonly NodeId[],
+    isOut: (node: NodeId) => boolean,
+  ): void {
     const { ledger, disk } = this.parts;
     const hasLostPrimary = folder.primaries.some(isOut);
-    // Only the primary knew its other mirrors, so any node that is out may be one.
-    for (const node of hasLostPrimary ? absent : folder.mirrors.filter(isOut)) ledger.noteFolder(node, folder);
+    folder.isInherited ||= hasLostPrimary;
+    // Only the primary knew its other mirrors, so any node that is out, now or later, may be one.
+    const suspects = folder.isInherited ? justOut : folder.mirrors.filter(isOut);
+    for (const node of hasLostPrimary ? absent : suspects) ledger.noteFolder(node, folder);
     if (hasLostPrimary) disk.reveal(folder);
     folder.mirrors = folder.mirrors.filter((node) => !isOut(node));
     folder.primaries = folder.primaries.filter((node) => !isOut(node));
@@ -216,6 +238,7 @@ export class Succession {
     const latest = [...equals.values()].reduce((a, b) => (b.turn > a.turn ? b : a), copy.group);
     copy.group = { ...latest, holders: latest.holders.filter(({ node }) => node === self || equals.has(node)) };
     copy.isDoubted = false;
+    this.parts.applied.note(copy.lastOperation);
     copy.role = 'secondary';
     if (copy.holders[0]?.node !== self) return;
     copy.turn++;

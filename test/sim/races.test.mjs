@@ -1,0 +1,217 @@
+// Faults that strike between two steps of one change.
+import assert from 'node:assert/strict';
+import { ReplicatedStore } from '#dist/replica/replicated-store.js';
+import { prepare } from '#dist/rpc/messages/membership.js';
+import { toKeeper, toSecondary } from '#dist/rpc/messages/replicas.js';
+import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
+
+const VOTED_OUT_MS = 1.5 * FAILURE_TIMEOUT_MS;
+const LOCK = { family: 'range', start: 0, end: Infinity, pid: 1, owner: 'one', type: 'exclusive' };
+
+const nodes = (names) => Object.fromEntries([...names].map((name) => [name, {}]));
+const copiesOf = (sim, path) => sim.config.nodes.flatMap(({ name }) => sim.store(name)[path] ?? []);
+
+/** Holds up the next call of a method, or only its result, until `meanwhile` has ended. Resolves then. */
+function before(object, method, meanwhile, isMadeAtOnce = false) {
+  const original = object[method];
+  return new Promise((resolve) => {
+    object[method] = async function (...args) {
+      object[method] = original;
+      const result = isMadeAtOnce && (await original.apply(this, args));
+      const done = meanwhile();
+      resolve(done);
+      await done;
+      return isMadeAtOnce ? result : original.apply(this, args);
+    };
+  });
+}
+
+/** Until the node has been voted out, has woken, and has caught up. */
+function absence(sim, name) {
+  sim.process(name).freeze(VOTED_OUT_MS);
+  return sim.sleep(VOTED_OUT_MS + 2 * LEASE_MS);
+}
+
+/** The next file that the node opens in its store. */
+function nextFileOf(sim, name) {
+  const { store } = sim.member(name);
+  const { open } = store;
+  return new Promise((resolve) => {
+    store.open = (...args) => {
+      store.open = open;
+      const file = open(...args);
+      resolve(file);
+      return file;
+    };
+  });
+}
+
+describe('a primary that is voted out, and is back before its disk answers', () => {
+  for (const replicas of [2, 3]) {
+    it(`has its write made by its successor, on all ${replicas} copies`, () =>
+      simulate(
+        nodes('abcd'),
+        async (sim) => {
+          await sim.fs('a').writeFile('/log', '1');
+          const [stored, log] = await Promise.all([nextFileOf(sim, 'a'), sim.fs('a').open('/log', 'a')]);
+          const written = before(stored, 'write', () => void before(stored, 'stat', () => absence(sim, 'a'), true));
+          await Promise.all([written, log.write('2')]);
+          await log.write('3');
+          await log.close();
+          await sim.sleep(LEASE_MS);
+          assert.deepEqual(copiesOf(sim, '/log'), Array(replicas).fill('123'));
+        },
+        { config: { replicas } },
+      ));
+  }
+
+  it('does not make a file that its caller has made elsewhere meanwhile', () =>
+    simulate(
+      nodes('abcd'),
+      async (sim) => {
+        const returned = before(ReplicatedStore.prototype, 'create', () => absence(sim, 'a'));
+        await Promise.all([returned, sim.fs('client').writeFile('/result', 'kept')]);
+        await sim.sleep(2 * LEASE_MS);
+        assert.deepEqual(await sim.fs('b').readdir('/'), ['result']);
+        assert.deepEqual(copiesOf(sim, '/result'), ['kept', 'kept']);
+      },
+      { config: { replicas: 2 }, clients: ['client'] },
+    ));
+});
+
+describe('a directory that a node is to get', () => {
+  for (const [maker, mirror] of ['ab', 'bc', 'cd', 'da']) {
+    it(`may come into view on ${mirror} meanwhile, because ${maker} is lost`, () =>
+      simulate(
+        nodes('abcd'),
+        async (sim) => {
+          await sim.fs(maker).mkdir('/out');
+          const lost = before(ReplicatedStore.prototype, 'makeStandIn', () => {
+            sim.crash(maker);
+            return sim.sleep(LEASE_MS / 2);
+          });
+          await Promise.all([lost, sim.fs(mirror).writeFile('/out/new', 'text', { flag: 'wx' })]);
+          assert.deepEqual(copiesOf(sim, '/out/new'), ['text', 'text']);
+        },
+        { config: { replicas: 2 } },
+      ));
+  }
+});
+
+describe('a change that is cut short', () => {
+  it('is checked again for what a lost node may hold, whichever that is', async () => {
+    for (const lost of 'bc') {
+      await simulate(
+        { ...nodes('abc'), a: { '/r/shared': {} }, [lost]: { '/r/shared/sole': 'text' } },
+        async (sim) => {
+          await sim.fs('client').readdir('/r');
+          sim.crash(lost);
+          await assert.rejects(sim.fs('client').rmdir('/r/shared'), { code: 'EIO' });
+        },
+        { clients: ['client'] },
+      );
+    }
+  });
+
+  it('is given up in time if its manager stays out of reach, whichever that is', async () => {
+    const outcomes = [];
+    for (const silent of 'bc') {
+      await simulate(
+        { ...nodes('abc'), a: { '/p/q/file': 'text', '/r': {}, '/s': {} } },
+        async (sim) => {
+          sim.network.block('client', silent);
+          const renames = [
+            ['/p/q/file', '/s/1'],
+            ['/r', '/p/r'],
+            ['/s/1', '/p/q/1'],
+          ];
+          const codeOf = (paths) =>
+            sim
+              .fs('client')
+              .rename(...paths)
+              .catch(({ code }) => code);
+          outcomes.push(...(await sim.within(HANG_MS, Promise.all(renames.map(codeOf)))));
+        },
+        { clients: ['client'] },
+      );
+    }
+    assert.ok(outcomes.includes('EIO'));
+  });
+});
+
+describe('an open file', () => {
+  for (const reader of ['a', 'client']) {
+    it(`can be read by ${reader} as soon as the majority is back`, () =>
+      simulate(
+        { ...nodes('abc'), a: { '/file': 'text' } },
+        async (sim) => {
+          const file = await sim.fileSystem(reader).open('/file', { access: 'read' });
+          sim.network.partition(['a', 'client'], ['b', 'c']);
+          sim.network.partition(['b'], ['c']);
+          await sim.sleep(2 * VOTED_OUT_MS);
+          await assert.rejects(file.read(0, 4), { code: 'EIO' });
+          // As if the others' ballots kept it from having one.
+          sim.network.heal();
+          sim.network.lose('a', prepare);
+          await sim.sleep(LEASE_MS / 4);
+          assert.equal(Buffer.from(await file.read(0, 4)).toString(), 'text');
+        },
+        { clients: ['client'] },
+      ));
+  }
+});
+
+describe('a lock on a file that is handed over', () => {
+  const strikes = {
+    'dies before it hears of it': (sim) => {
+      sim.network.lose('a', toSecondary.takeOver);
+      return sim.sleep(LEASE_MS / 10).then(() => sim.crash('c'));
+    },
+    'is voted out before it hears of it': (sim) => {
+      sim.network.lose('a', toSecondary.takeOver);
+      return sim.sleep(LEASE_MS / 10).then(() => sim.process('c').freeze(2 * VOTED_OUT_MS));
+    },
+    'takes over, and dies long after without having answered': (sim) => {
+      sim.network.lose('c', toKeeper.keep);
+      return sim.sleep(4 * LEASE_MS).then(() => sim.crash('c'));
+    },
+  };
+  for (const [what, strike] of Object.entries(strikes)) {
+    it(`is kept if the successor ${what}`, () =>
+      simulate(
+        nodes('abcd'),
+        async (sim) => {
+          await sim.fs('a').writeFile('/file', 'text');
+          await sim.fs('c').writeFile('/other', '');
+          const open = (name) => sim.fileSystem(name).open('/file', { access: 'read-write' });
+          const [holder, rival] = [await open('b'), await open('d')];
+          await holder.lock(LOCK);
+          await Promise.allSettled([strike(sim), sim.service('a').migrate('/file', 'c')]);
+          await sim.sleep(VOTED_OUT_MS);
+          await assert.rejects(rival.lock(LOCK), { code: 'EAGAIN' });
+          assert.equal(Buffer.from(await holder.read(0, 4)).toString(), 'text');
+        },
+        { config: { replicas: 2 } },
+      ));
+  }
+});
+
+describe('a directory whose maker and one mirror are lost in two views', () => {
+  it('is not revived by that mirror', () =>
+    simulate(
+      nodes('abcde'),
+      async (sim) => {
+        await sim.fs('b').mkdir('/old');
+        await sim.sleep(LEASE_MS);
+        // So it counts as up in the view without b, and never hears of that.
+        sim.process('c').freeze(HANG_MS);
+        sim.crash('b');
+        await sim.sleep(LEASE_MS);
+        sim.crash('c');
+        await sim.fs('e').rename('/old', '/new');
+        await Promise.all([sim.start('b'), sim.start('c')]);
+        assert.deepEqual(await sim.fs('a').readdir('/'), ['new']);
+      },
+      { config: { replicas: 3 } },
+    ));
+});
