@@ -62,7 +62,13 @@ Result Statx(int directory, const char* name, int flags, Span out) {
 Result Open(Root root, const Bytes& path, int flags, int mode) { return OpenBeneath(root, path, flags, mode); }
 
 Result Lstat(Root root, const Bytes& path, Span fields) {
-  return Parent(root, path).With([&](int at, const char* name) { return Statx(at, name, 0, fields); });
+  if (path.find('/') == Bytes::npos) return Statx(root.fd, path.c_str(), 0, fields);
+  // Holding the file rather than its parent makes a miss, which precedes every create, one call instead of three.
+  const Result held = OpenBeneath(root, path, O_PATH, 0);
+  if (held < 0) return held;
+  const Result result = Fstat(static_cast<int>(held), fields);
+  close(static_cast<int>(held));
+  return result;
 }
 
 Result Mkdir(Root root, const Bytes& path, int mode) {

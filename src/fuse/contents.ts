@@ -42,13 +42,10 @@ export class Contents {
   }
 
   /** At each close(2), of any copy of the descriptor. */
-  async flush({ handle: id, owner }: Arguments<'flush'>): Promise<undefined> {
+  flush({ handle: id, owner }: Arguments<'flush'>): Promise<undefined> | undefined {
     const handle = this.context.handles.get(id);
-    try {
-      await handle.shared.file.flush();
-    } finally {
-      await this.locks.releaseOwner(handle, owner);
-    }
+    const isInStore = handle.route === 'passthrough';
+    return isInStore && !this.locks.hasAny(handle.inode) ? undefined : this.flushAndUnlock(handle, owner);
   }
 
   async sync({ handle, dataOnly }: Arguments<'fsync'>): Promise<undefined> {
@@ -82,6 +79,14 @@ export class Contents {
     }
     if (copiedBytes > 0) extend(target, toOffset + copiedBytes);
     return encodeNumber(copiedBytes);
+  }
+
+  private async flushAndUnlock(handle: Handle, owner: string): Promise<undefined> {
+    try {
+      await handle.shared.file.flush();
+    } finally {
+      await this.locks.releaseOwner(handle, owner);
+    }
   }
 
   private async killPrivileges({ inode, shared: { file } }: Handle): Promise<void> {

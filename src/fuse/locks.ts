@@ -74,6 +74,10 @@ export class Locks {
     for (const controller of this.waits.values()) controller.abort();
   }
 
+  hasAny(inode: Inode): boolean {
+    return this.holders.has(inode);
+  }
+
   /** A process loses its byte ranges when it closes any descriptor of the file. */
   releaseOwner(handle: Handle, owner: string): Promise<void> | undefined {
     const holders = this.holders.get(handle.inode);

@@ -147,7 +147,8 @@ export class Session {
     this.unanswered++;
     let outcome: Outcome;
     try {
-      outcome = await dispatch(this.handlers, operation, decodeArguments(operation, buffer, length), header);
+      const answer = dispatch(this.handlers, operation, decodeArguments(operation, buffer, length), header);
+      outcome = answer instanceof Promise ? await answer : answer;
     } catch (error) {
       outcome = this.failure(operation, error);
     }
