@@ -7,5 +7,9 @@ export class Counters {
   bytesRead = 0;
   bytesWritten = 0;
   bytesCopied = 0;
+  bytesLent = 0;
+  bytesBorrowed = 0;
+  borrowsMissed = 0;
+  referrals = 0;
   openFiles = 0;
 }

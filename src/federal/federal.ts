@@ -3,6 +3,7 @@ import { type Context, leaseMsOf } from '../membership/context';
 import { farewell } from '../rpc/messages/holder';
 import type { NodeId } from '../rpc/rpc';
 import { Absence } from './absence';
+import { BlockExchange } from './block-exchange';
 import { DirectoryTable } from './directory-table';
 import { FederalFileSystem } from './federal-file-system';
 import { FileCache } from './file-cache';
@@ -27,6 +28,7 @@ export class Federal {
     const table = new DirectoryTable(context, watchers);
     const resolver = new Resolver(context, table);
     const absence = new Absence(context, resolver);
+    const cache = new FileCache(context, watchers);
     this.parts = {
       context,
       watchers,
@@ -35,7 +37,8 @@ export class Federal {
       resolver,
       absence,
       links: new HomeLinks(context),
-      cache: new FileCache(context, watchers),
+      cache,
+      exchange: new BlockExchange(context, cache),
       placer: new Placer(context),
       openFiles: new Set(),
     };

@@ -1,13 +1,18 @@
 import { LRUCache } from 'lru-cache';
-import type { Attributes } from '../core/attributes';
+import { type Attributes, MAX_IO_BYTES } from '../core/attributes';
 import type { Context } from '../membership/context';
 import { toHolder } from '../rpc/messages/holder';
 import type { NodeId } from '../rpc/rpc';
+import { Arena, type Extent } from './arena';
 import type { Watchers } from './watchers';
 import { WriteBehind, WriteBudget } from './write-behind';
 
-export const BLOCK_BYTES = 32 << 10;
-const BLOCK_OVERHEAD_BYTES = 300;
+/** What peers share, and streams are fetched in. */
+export const BLOCK_BYTES = MAX_IO_BYTES;
+/** What small files and scattered reads are kept in. */
+export const PAGE_BYTES = 32 << 10;
+/** A larger read that did not bring in its blocks is of a file that is too large or too busy to cache. */
+const MAX_PAGED_BYTES = 256 << 10;
 /** About 30 MiB. */
 const MAX_FILES = 50_000;
 const SLOTS = 1024;
@@ -18,8 +23,10 @@ export interface CachedFile {
   readonly untilMs: number;
   /** The nodes whose copies are current for as long as the token lasts. */
   readonly secondaries: readonly NodeId[] | undefined;
-  /** Names this version's blocks. Made on first use: it takes microseconds, and many files are only looked at. */
+  /** Names this version's pages. Made on first use: it takes microseconds, and many files are only looked at. */
   key: string | undefined;
+  /** Names its blocks in place of the version, for a while. */
+  edition: { readonly id: number; readonly untilMs: number } | undefined;
 }
 
 interface Token extends Partial<Pick<CachedFile, 'secondaries'>> {
@@ -27,14 +34,11 @@ interface Token extends Partial<Pick<CachedFile, 'secondaries'>> {
   readonly validMs: number;
 }
 
-/** One of a file's blocks, or the part of it that a scattered read asked for. */
-export interface Block {
-  /** In the file. */
-  readonly start: number;
-  data: Uint8Array;
+export function blockKey(ino: number, edition: number, index: number): string {
+  return `${ino}:${edition}#${index}`;
 }
 
-function blockKey(file: CachedFile, index: number): string {
+function pageKey(file: CachedFile, index: number): string {
   file.key ??= `${file.attributes.ino}:${file.attributes.version}:`;
   return `${file.key}${index}`;
 }
@@ -49,8 +53,8 @@ export interface Moment {
 export class FileCache {
   /** Those to bid farewell. */
   readonly homes = new Set<NodeId>();
+  readonly arena: Arena;
   private readonly files = new LRUCache<number, CachedFile>({ maxSize: MAX_FILES, sizeCalculation: () => 1 });
-  private readonly blocks: LRUCache<string, Block>;
   private readonly open = new Map<number, { writeBehind: WriteBehind; handles: number }>();
   private readonly budget = new WriteBudget();
   private events = 0;
@@ -61,10 +65,7 @@ export class FileCache {
     private readonly context: Context,
     watchers: Watchers,
   ) {
-    this.blocks = new LRUCache({
-      maxSize: Math.max(1, context.config.cacheSizeBytes),
-      sizeCalculation: ({ data }) => data.length + BLOCK_OVERHEAD_BYTES,
-    });
+    this.arena = new Arena(context.config.cacheSizeBytes);
     context.rpc.handle(toHolder.recallFile, async ({ ino }) => {
       this.invalidate(ino);
       await Promise.all([watchers.tellAll((watcher) => watcher.file(ino)), this.open.get(ino)?.writeBehind.giveUp()]);
@@ -101,7 +102,9 @@ export class FileCache {
     // A file that changed a moment ago has a new version in every answer, though the token says that it is the same.
     const isSame = held?.attributes.ctimeNs === attributes.ctimeNs && held.attributes.size === attributes.size;
     if (isSame && held.attributes.version !== version) return { untilMs: held.untilMs, file: held };
-    const file = { attributes, untilMs, secondaries, key: isSame ? held.key : undefined };
+    const last = this.expired(ino);
+    const edition = last?.attributes.version === version ? last.edition : undefined;
+    const file = { attributes, untilMs, secondaries, key: isSame ? held.key : undefined, edition };
     this.files.set(ino, file);
     return { untilMs, file };
   }
@@ -115,27 +118,43 @@ export class FileCache {
     this.files.delete(ino);
   }
 
-  blockOf(file: CachedFile, index: number): Block | undefined {
-    return this.blocks.get(blockKey(file, index));
+  blockOf(file: CachedFile, index: number): Extent | undefined {
+    return this.arena.get(this.blockKeyOf(file, index));
   }
 
-  /** For a block in use by itself, which would keep alive the whole answer that it came in. */
-  isolateBlock(file: CachedFile, index: number): void {
-    const block = this.blockOf(file, index);
-    if (block && block.data.buffer.byteLength > 2 * BLOCK_BYTES) block.data = new Uint8Array(block.data);
+  /** It may be only the part that a scattered read asked for. */
+  pageOf(file: CachedFile, index: number): Extent | undefined {
+    return this.arena.get(pageKey(file, index));
   }
 
-  dropBlock(file: CachedFile, index: number): void {
-    this.blocks.delete(blockKey(file, index));
+  /** The block or page that has this byte. */
+  extentAt(file: CachedFile, at: number): Extent | undefined {
+    const block = this.blockOf(file, Math.floor(at / BLOCK_BYTES));
+    const extent = block ?? this.pageOf(file, Math.floor(at / PAGE_BYTES));
+    return extent && extent.start <= at && at < extent.start + extent.data.length ? extent : undefined;
+  }
+
+  /** For a page in use by itself, which would keep alive the whole answer that it came in. */
+  isolatePage(file: CachedFile, index: number): void {
+    const page = this.pageOf(file, index);
+    if (page && page.data.buffer.byteLength > 2 * PAGE_BYTES) page.data = new Uint8Array(page.data);
+  }
+
+  /** For the blocks that end in this range, which a stream has passed. */
+  spendBlocks(file: CachedFile, offset: number, length: number): void {
+    const end = Math.floor((offset + length) / BLOCK_BYTES);
+    for (let index = Math.floor(offset / BLOCK_BYTES); index < end; index++)
+      this.arena.spend(this.blockKeyOf(file, index));
   }
 
   addBlocks(file: CachedFile, offset: number, data: Uint8Array): void {
+    if (data.length > MAX_PAGED_BYTES) return;
     // A small piece of a socket's buffer would keep all of that buffer alive.
     const own = data.length * 2 < data.buffer.byteLength ? new Uint8Array(data) : data;
     for (let start = offset; start < offset + own.length;) {
-      const index = Math.floor(start / BLOCK_BYTES);
-      const end = (index + 1) * BLOCK_BYTES;
-      this.blocks.set(blockKey(file, index), { start, data: own.subarray(start - offset, end - offset) });
+      const index = Math.floor(start / PAGE_BYTES);
+      const end = (index + 1) * PAGE_BYTES;
+      this.arena.add(pageKey(file, index), { start, data: own.subarray(start - offset, end - offset) });
       start = end;
     }
   }
@@ -161,6 +180,10 @@ export class FileCache {
 
   dropAll(): void {
     this.files.clear();
-    this.blocks.clear();
+    this.arena.clear();
+  }
+
+  private blockKeyOf({ attributes: { ino, version }, edition }: CachedFile, index: number): string {
+    return blockKey(ino, edition && this.context.clock.nowMs() < edition.untilMs ? edition.id : version, index);
   }
 }

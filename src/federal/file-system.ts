@@ -157,8 +157,11 @@ export interface OpenFile {
   /** Changes when the file's home restarts or is another, and so may have lost what was not synced. */
   readonly homeIncarnation: number;
 
-  /** Up to `MAX_IO_BYTES`, short only at the end of the file. The result may be shared with a cache: do not change it. */
-  read(offset: number, length: number): Promise<Uint8Array>;
+  /**
+   * Up to `MAX_IO_BYTES`, short only at the end of the file. The result may be shared with a cache: do not change it.
+   * @param isBrief The caller is done with the result within this turn of the event loop, so its memory can be reused.
+   */
+  read(offset: number, length: number, isBrief?: boolean): Promise<Uint8Array>;
   /**
    * Writes all of `data`, up to `MAX_IO_BYTES`, which the caller may reuse once this settles. `'end'` appends atomically.
    * It may be written behind: then a failure reaches the next `write`, `flush`, `sync` or `close`.

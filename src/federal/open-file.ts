@@ -6,8 +6,10 @@ import {
   MAX_IO_BYTES,
 } from '../core/attributes';
 import { FsError, hasCode, ignoring } from '../core/errors';
+import { blocks } from '../rpc/messages/blocks';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import type { NodeId } from '../rpc/rpc';
+import { hold, release } from '../transport/slabs';
 import { CachedReader } from './cached-reader';
 import type { CacheableAttributes, FileLock, OpenFile, Validity } from './file-system';
 import { HomeLink, type LinkedFile, type Seat } from './home-link';
@@ -73,15 +75,22 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if (!this.isClosed) this.attachIfRemote();
   }
 
-  async read(offset: number, wanted: number): Promise<Uint8Array> {
+  async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {
     await this.begin('read');
     const { remote } = this;
     const length = Math.min(wanted, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset);
     if (length <= 0) return NO_DATA;
     if (remote?.writeBehind.isDirty) await remote.writeBehind.drain();
-    if (!remote || this.link.isLocal)
-      return (await this.link.call(toHomeFiles.read, { offset, length, wantsToken: false })).data;
-    return (this.hasNearCopy() ? await this.readNear(offset, length) : undefined) ?? remote.reader.read(offset, length);
+    if (!remote || this.link.isLocal) {
+      const { data } = await this.link.call(toHomeFiles.read, { offset, length, wantsToken: false });
+      if (isBrief) release(data);
+      return data;
+    }
+    const near = this.hasNearCopy() ? await this.readNear(offset, length) : undefined;
+    if (near) return near;
+    const data = await remote.reader.read(offset, length);
+    if (!isBrief) hold(data);
+    return data;
   }
 
   async write(data: Uint8Array, offset: number | 'end'): Promise<void> {
@@ -232,7 +241,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   private attachIfRemote(): void {
     const { link, ino, parts } = this;
     if (link.isLocal || this.remote) return;
-    const reader = new CachedReader(parts.cache, parts.context.config.cacheSizeBytes, ino, {
+    const reader = new CachedReader(parts.cache, parts.exchange, this.attributes, {
+      fetch: (request) => link.call(blocks.fetch, request),
       read: (offset, length) => link.call(toHomeFiles.read, { offset, length, wantsToken: true }),
       renew: () => this.stat(),
       home: () => link.seat.home,

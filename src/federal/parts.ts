@@ -1,5 +1,6 @@
 import type { Context } from '../membership/context';
 import type { Absence } from './absence';
+import type { BlockExchange } from './block-exchange';
 import type { DirectoryTable } from './directory-table';
 import type { FileCache } from './file-cache';
 import type { OpenFile } from './file-system';
@@ -19,6 +20,7 @@ export interface FederalParts {
   readonly table: DirectoryTable;
   readonly resolver: Resolver;
   readonly cache: FileCache;
+  readonly exchange: BlockExchange;
   readonly placer: Placer;
   readonly openFiles: Set<OpenFile>;
 }

@@ -47,6 +47,13 @@ export interface NodeStats {
   bytesWritten: number;
   /** Sent to make copies: by repair, `replicate`, a drain or a migration. */
   bytesCopied: number;
+  /** Of other nodes' files: sent from this cache to peers, and fetched from theirs. */
+  bytesLent: number;
+  bytesBorrowed: number;
+  /** Holders that did not deliver a block. */
+  borrowsMissed: number;
+  /** Blocks of this node's files for which it sent a reader to a holder. */
+  referrals: number;
   rdmaBytes: number;
   openFiles: number;
   memoryBytes: number;

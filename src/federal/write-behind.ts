@@ -1,6 +1,7 @@
 import { MAX_IO_BYTES } from '../core/attributes';
 import type { Clock, Timer } from '../core/clock';
 import { FsError } from '../core/errors';
+import { release, takeBuffer } from '../transport/slabs';
 
 const DELAY_MS = 20;
 const FIRST_BUFFER_BYTES = 16 << 10;
@@ -106,12 +107,12 @@ export class WriteBehind {
     if (!run || !follows || run.length + data.length > MAX_IO_BYTES) {
       this.ship();
       // One full run behind another is a stream, which will fill this one too.
-      const buffer = Buffer.allocUnsafe(follows ? MAX_IO_BYTES : data.length);
+      const buffer = takeBuffer(follows ? MAX_IO_BYTES : data.length);
       run = this.run = { target, offset, buffer, length: 0, timer: this.clock.after(DELAY_MS, () => this.ship()) };
     }
     const length = run.length + data.length;
     if (length > run.buffer.length) {
-      const grown = Buffer.allocUnsafe(Math.min(MAX_IO_BYTES, Math.max(FIRST_BUFFER_BYTES, 4 * length)));
+      const grown = takeBuffer(Math.min(MAX_IO_BYTES, Math.max(FIRST_BUFFER_BYTES, 4 * length)));
       run.buffer.copy(grown, 0, 0, run.length);
       run.buffer = grown;
     }
@@ -141,6 +142,7 @@ export class WriteBehind {
         if (error instanceof FsError && error.code === 'EIO') this.lastOutage = error;
         target.fail(error);
       }
+      release(run.buffer);
       this.shipments.delete(shipment);
       this.shippedBytes -= weightOf(length);
       this.budget.bytes -= length;

@@ -25,7 +25,7 @@ export class Contents {
   read({ handle: id, offset, length }: Arguments<'read'>): Promise<Reply> {
     const { shared, inode } = this.context.handles.get(id);
     // Even a direct handle fills pages, when it is mapped.
-    const reading = shared.file.read(offset, length);
+    const reading = shared.file.read(offset, length, true);
     return inode.pages?.transfer(reading) ?? reading;
   }
 

@@ -1,10 +1,12 @@
-import type { AccessMode } from '../core/attributes';
+import { type AccessMode, MAX_IO_BYTES } from '../core/attributes';
 import { FsError, hasCode } from '../core/errors';
 import { patiently } from '../membership/context';
 import type { ReplicatedFile } from '../replica/replicated-file';
+import { blocks } from '../rpc/messages/blocks';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import type { PeerId } from '../rpc/rpc';
 import type { StoreFile } from '../store/store';
+import { release } from '../transport/slabs';
 import type { Adaptive } from './adaptive';
 import type { Handle } from './handles';
 import { describeOpen, readOpen } from './opening';
@@ -12,6 +14,7 @@ import type { HomeParts } from './parts';
 
 /** A waiter for a lock asks again this often, which shows each side that the other lives. */
 const MAX_LOCK_WAIT_MS = 1000;
+const NO_DATA = new Uint8Array();
 
 /** Serves open files. */
 export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined): void {
@@ -34,6 +37,8 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
   const read = async (handle: Handle, offset: number, length: number) => {
     const data = await readOpen(home, handle.file, offset, length);
     adaptive?.note(handle.state.ino, handle.near, 'reads', data.length, 0);
+    // The reply leaves in this turn, and from then on the transport holds it.
+    if (handle.owner !== rpc.self) release(data);
     return data;
   };
 
@@ -64,12 +69,31 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     });
   });
 
+  rpc.handle(blocks.fetch, ({ handle: id, index, missed, insists }, { from }) => {
+    const handle = openedFor(id, from, 'read');
+    return reading(handle, async (file) => {
+      const { attributes, validMs, secondaries } = await describe(file, from);
+      const { ino, size } = attributes;
+      const offset = index * MAX_IO_BYTES;
+      const length = Math.min(MAX_IO_BYTES, size - offset);
+      const edition = validMs > 0 ? tokens.blockHolders.editionOf(attributes) : undefined;
+      if (!edition || length <= 0) return { attributes, validMs, secondaries, edition, holders: [], data: NO_DATA };
+      const holders = tokens.blockHolders.refer(ino, edition, index, from, missed);
+      if (insists || holders.length === 0)
+        return { attributes, validMs, secondaries, edition, holders: [], data: await read(handle, offset, length) };
+      counters.referrals++;
+      adaptive?.note(ino, handle.near, 'reads', length, 0);
+      return { attributes, validMs, secondaries, edition, holders, data: NO_DATA };
+    });
+  });
+
   rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, data }, { from }) => {
     const handle = openedFor(id, from, 'write');
     return changing(handle, async (file) => {
       await file.write(data, offset ?? 'end', operation);
       adaptive?.note(handle.state.ino, handle.near, 'writes', data.length, (offset ?? 0) + data.length);
       counters.bytesWritten += data.length;
+      if (from !== rpc.self) release(data);
       return { validMs: handle.isClosed ? 0 : tokens.grantWrite(handle.state, from) };
     });
   });

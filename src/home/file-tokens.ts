@@ -5,6 +5,7 @@ import type { Inheritance } from '../replica/records';
 import type { Replicas } from '../replica/replicas';
 import { toHolder } from '../rpc/messages/holder';
 import type { PeerId } from '../rpc/rpc';
+import { BlockHolders } from './block-holders';
 
 /** About 40 MiB. Beyond it no read token is given until some expire. */
 const MAX_FILES = 100_000;
@@ -35,6 +36,7 @@ export class FileState {
 
 /** The primary's record of read and write tokens. Every access to a file passes through here. */
 export class FileTokens {
+  readonly blockHolders: BlockHolders;
   private readonly files = new Map<number, FileState>();
   private readonly leaseMs: number;
   /** A process before this one may have given out read tokens. */
@@ -50,6 +52,7 @@ export class FileTokens {
     private readonly replicas: Pick<Replicas, 'catalog' | 'partners'>,
     private readonly abandon: (peer: PeerId) => void,
   ) {
+    this.blockHolders = new BlockHolders(context);
     this.leaseMs = leaseMsOf(context.config);
     this.graceEndMs = context.clock.nowMs() + (context.membership.view.isFirst ? 0 : this.leaseMs * DRIFT_ALLOWANCE);
   }
@@ -96,6 +99,7 @@ export class FileTokens {
         return await work(file);
       } finally {
         this.changesEnded++;
+        this.blockHolders.noteChange(ino);
       }
     });
   }

@@ -23,6 +23,11 @@ interface StandInMark {
   readonly shownCtimeNs: bigint;
 }
 
+/** Whether no other answer has this version, though the file may be the same. */
+export function isUniqueVersion(version: number): boolean {
+  return version >= FIRST_UNIQUE_VERSION;
+}
+
 /** Turns what the store says of a file into what the federation says. */
 export class Inodes {
   private nextUniqueVersion: number;

@@ -5,6 +5,7 @@ import type { ReplicatedFile } from '../replica/replicated-file';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import type { PeerId } from '../rpc/rpc';
 import type { StoreFile } from '../store/store';
+import { takeBuffer } from '../transport/slabs';
 import type { Adaptive } from './adaptive';
 import type { Counts } from './counts';
 import type { HomeParts } from './parts';
@@ -18,7 +19,7 @@ export async function describeOpen(home: HomeParts, file: StoreFile, reader: Pee
 }
 
 export async function readOpen({ context }: HomeParts, file: StoreFile, offset: number, length: number) {
-  const buffer = Buffer.allocUnsafe(Math.min(length, MAX_IO_BYTES));
+  const buffer = takeBuffer(Math.min(length, MAX_IO_BYTES));
   const count = await file.read(buffer, offset);
   context.counters.bytesRead += count;
   return count === buffer.length ? buffer : buffer.subarray(0, count);

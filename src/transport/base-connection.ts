@@ -1,6 +1,7 @@
 import assert from 'node:assert';
 import { FsError } from '../core/errors';
 import { Queue } from './queue';
+import { hold, takeBuffer } from './slabs';
 import { type Connection, MAX_DATA_BYTES, MAX_HEADER_BYTES, type Receiver, type TransportKind } from './transport';
 
 /** How long `close` waits for the peer to take more. In ticks, so that a stall of this process counts as only one. */
@@ -14,7 +15,7 @@ export interface Outgoing {
 }
 
 export function allocate(bytes: number): Buffer {
-  return bytes === 0 ? NO_BYTES : Buffer.allocUnsafe(bytes);
+  return bytes === 0 ? NO_BYTES : takeBuffer(bytes);
 }
 
 /** The life of a connection, whatever carries its bytes. */
@@ -34,7 +35,7 @@ export abstract class BaseConnection implements Connection {
 
   constructor(readonly remote: string) {}
 
-  /** Moves what it can of the outbox to the peer, and says goodbye after it when closing. */
+  /** Moves what it can of the outbox to the peer, releasing data that has left, and says goodbye after it when closing. */
   protected abstract transmit(): void;
   /** Takes up delivery where it stopped. */
   protected abstract receive(): void;
@@ -52,6 +53,7 @@ export abstract class BaseConnection implements Connection {
     assert(header.length <= MAX_HEADER_BYTES && data.length <= MAX_DATA_BYTES, 'a message is within the limits');
     if (this.state !== 'open') return;
     this.backlogBytes += header.length + data.length;
+    hold(data);
     this.outbox.push({ header, data });
     this.transmit();
   }

@@ -3,6 +3,7 @@ import { createRequire } from 'node:module';
 import type { OnReadOpts, Socket } from 'node:net';
 import { codeOf, FsError } from '../core/errors';
 import { allocate, BaseConnection } from './base-connection';
+import { release } from './slabs';
 import type { Role } from './transport';
 
 /** On the wire a message is its header's length and its data's, each 32 bits little-endian, then the two. */
@@ -25,6 +26,7 @@ export class TcpConnection extends BaseConnection {
   private isSecuring = false;
   private isWriting = false;
   private writingBytes = 0;
+  private readonly writingData: Uint8Array[] = [];
 
   private readonly prefix = Buffer.alloc(PREFIX_BYTES);
   private header = allocate(0);
@@ -97,6 +99,7 @@ export class TcpConnection extends BaseConnection {
     while (end + LARGEST_COPY_BYTES <= BATCH_BYTES && this.writingBytes < BATCH_BYTES) {
       const message = this.outbox.shift();
       if (!message) break;
+      if (message.data.length > 0) this.writingData.push(message.data);
       end = batchBuffer.writeUInt32LE(message.header.length, end);
       end = batchBuffer.writeUInt32LE(message.data.length, end);
       for (const part of [message.header, message.data]) {
@@ -126,6 +129,7 @@ export class TcpConnection extends BaseConnection {
 
   private readonly onWritten = (error?: Error | null): void => {
     if (error) return;
+    if (this.writingData.length > 0) for (const data of this.writingData.splice(0)) release(data);
     this.sent(this.writingBytes);
     this.isWriting = false;
     this.writingBytes = 0;

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { formatAddress } from '#dist/core/address.js';
 import { FsError, SetupError } from '#dist/core/errors.js';
 import { parseFrame, Kind } from '#dist/rpc/frames.js';
+import { hold, release, takeBuffer } from '#dist/transport/slabs.js';
 import { MAX_DATA_BYTES, MAX_HEADER_BYTES } from '#dist/transport/transport.js';
 
 /** What may be on its way to a receiver, or waiting there, before the sender is held back. */
@@ -80,6 +81,7 @@ class SimulatedConnection {
     if (this.#state !== 'open') return;
     assert(header.length <= MAX_HEADER_BYTES && data.length <= MAX_DATA_BYTES, 'a message is within the limits');
     if (this.#network.loses(this.process, header)) return;
+    hold(data);
     this.#outbox.push({ header, data });
     this.backlogBytes += header.length + data.length;
     this.#transmit();
@@ -120,7 +122,9 @@ class SimulatedConnection {
   #transmit() {
     while (this.#outbox.length > 0 && this.#windowBytes > 0) {
       const { header, data } = this.#outbox.shift();
-      const message = { header: Buffer.from(header), data: Buffer.from(data) };
+      const message = { header: Buffer.from(header), data: takeBuffer(data.length) };
+      message.data.set(data);
+      release(data);
       this.backlogBytes -= sizeOf(message);
       this.#windowBytes -= sizeOf(message);
       this.#network.messagesSent++;

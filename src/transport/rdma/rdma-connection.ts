@@ -1,6 +1,7 @@
 import { codeOf, FsError } from '../../core/errors';
 import { allocate, BaseConnection, type Outgoing } from '../base-connection';
 import { Queue } from '../queue';
+import { release } from '../slabs';
 import type { Adapter } from './adapter';
 import { type Frame, GOODBYE, MAX_INLINE_BYTES, pieceFrame, type ReceivedFrame } from './frame';
 import { QueuePair } from './queue-pair';
@@ -84,6 +85,7 @@ export class RdmaConnection extends BaseConnection {
       if (this.sentBytes < sizeOf(message)) continue;
       this.sentBytes = 0;
       this.outbox.shift();
+      release(message.data);
     }
     if (this.state === 'closing' && !this.outbox.first && !this.hasSaidGoodbye && this.queuePair.canSend(false)) {
       this.hasSaidGoodbye = true;
