@@ -338,11 +338,11 @@ export class FederalFileSystem implements FileSystem {
   }
 
   private async homesOf(place: Place): Promise<readonly NodeId[]> {
-    return place.type === 'directory' ? (await this.parts.resolver.describe(place.path)).homes : place.homes;
+    return place.type === 'directory' ? await this.parts.resolver.homesOf(place.path) : place.homes;
   }
 
   private async firstHomeOf(place: Place): Promise<NodeId> {
-    return (await this.homesOf(place))[0] as NodeId;
+    return primaryOf(place.type === 'directory' ? await this.parts.resolver.describe(place.path) : place);
   }
 }
 

@@ -30,7 +30,7 @@ export class Reporter {
       const isThere = async () => (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
       if (place.cover && !(await isThere())) throw new FsError('ENOENT');
       const { view } = membership;
-      const shown = place.type === 'directory' ? (await resolver.describe(path)).homes : place.homes;
+      const shown = place.type === 'directory' ? await resolver.homesOf(path) : place.homes;
       const hidden = await Promise.all(
         shown.map((home) => rpc.call(home, toHomeCopies.secondaries, { path: place.path })),
       );

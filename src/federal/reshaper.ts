@@ -51,7 +51,7 @@ export class Reshaper {
     const { context, resolver } = this.parts;
     const setCount = (path: Path) =>
       this.router.at(path, 'reshape', async (place) => {
-        const homes = place.type === 'directory' ? (await resolver.describe(path)).homes : [primaryOf(place)];
+        const homes = place.type === 'directory' ? await resolver.homesOf(path) : [primaryOf(place)];
         await allFinished(
           homes.map((home) => context.rpc.call(home, toHomeCopies.setCount, { path: place.path, count })),
         );
@@ -127,7 +127,7 @@ export class Reshaper {
 
   private homesOf(directory: Path): Promise<readonly NodeId[]> {
     return this.router.at(directory, 'look', async (place) =>
-      place.cover ? place.homes : (await this.parts.resolver.describe(directory)).homes,
+      place.cover ? place.homes : await this.parts.resolver.homesOf(directory),
     );
   }
 }

@@ -10,6 +10,7 @@ import { toHolder } from '../rpc/messages/holder';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import { toHomeNames } from '../rpc/messages/home-names';
 import { type Description, toManager } from '../rpc/messages/manager';
+import type { NodeId } from '../rpc/rpc';
 import type { DirectoryTable } from './directory-table';
 import { ABSENT, type BoundPage, type DirectoryToken, MAX_CACHED_NAMES } from './directory-token';
 
@@ -66,13 +67,20 @@ export class Resolver {
     let description = token?.description;
     if (!description) {
       const generation = token?.generation ?? 0;
-      ({ description } = await this.askManager(directory, toManager.describe, {}));
+      ({ description } = await this.askManager(directory, toManager.describe, { allHomes: false }));
       if (token && table.mayCache(token, generation)) token.description = description;
       else token = undefined;
     }
     const untilMs = token?.untilMs ?? -Infinity;
     if (!description.lacksHolder) return { untilMs, ...description };
     return { untilMs, ...description, attributes: await this.withOwnPart(directory, description) };
+  }
+
+  /** All the homes of a directory that no ancestor's token covers. */
+  async homesOf(directory: Path): Promise<readonly NodeId[]> {
+    const { homes, hasMoreHomes } = await this.describe(directory);
+    if (!hasMoreHomes) return homes;
+    return (await this.askManager(directory, toManager.describe, { allHomes: true })).description.homes;
   }
 
   async page(directory: Path, after: number, verify: boolean): Promise<BoundPage> {
@@ -131,7 +139,7 @@ export class Resolver {
     const [directory, name] = [parentOf(path), nameOf(path)];
     const generation = token?.generation ?? 0;
     let answer: Answer;
-    // The names of a large directory spread their lookups over the ring. While it is quiet, all its holders agree.
+    // The names of a large directory spread their lookups over the nodes. While it is quiet, all its holders agree.
     const isSpread = token?.kind === 'shared' && token.isQuiet && (token.plainSize ?? 0) > SMALL_DIRECTORY_NAMES;
     const relay = mayRelay && isSpread ? view.managerOf(path) : rpc.self;
     if (relay !== rpc.self && relay !== view.managerOf(directory)) {
@@ -204,7 +212,7 @@ export class Resolver {
     const { attributes, homes, subdirectoriesElsewhere } = description;
     const own = await this.ownAttributes(directory);
     if (!own || typeOf(own.mode) !== 'directory') throw new FsError('ENOLINK');
-    if (homes.length === 1) return own;
+    if (homes.length === 1 && !description.hasMoreHomes) return own;
     const latest = (time: 'mtimeNs' | 'ctimeNs') => (own[time] > attributes[time] ? own[time] : attributes[time]);
     return {
       ...attributes,

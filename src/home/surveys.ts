@@ -6,10 +6,12 @@ import { type Path, ROOT } from '../core/path';
 import { type Context, enterEpoch, patienceMsOf } from '../membership/context';
 import type { ReplyOf, RequestOf } from '../rpc/message';
 import { toHomeNames } from '../rpc/messages/home-names';
+import { fingerprintOf } from '../rpc/messages/rechecks';
 import type { LocalStat, Store, StoreDirectory } from '../store/store';
 import type { Inodes } from './inodes';
 import { OwnSummary } from './own-summary';
 import type { HomeParts } from './parts';
+import { serveRechecks } from './rechecks';
 import { isDirectory, namesIn, statIfThere } from '../store/walk';
 
 /** A directory with more names than this is listed only when asked for by name. */
@@ -45,6 +47,7 @@ export class Surveys {
     rpc.handle(toHomeNames.survey, (request) =>
       request.isPrivate ? this.survey(request) : this.published(this.survey(request)),
     );
+    serveRechecks(context, (epoch, directory) => this.published(this.fingerprint(epoch, directory)));
     rpc.handle(toHomeNames.surveyMore, ({ cursor }) => this.published(this.nextPage(this.take(cursor))));
     rpc.handle(toHomeNames.probe, async ({ epoch, path }) => {
       await this.enter(epoch);
@@ -78,17 +81,28 @@ export class Surveys {
     return result;
   }
 
-  private async survey(request: RequestOf<typeof toHomeNames.survey>): Promise<Survey> {
-    const { epoch, directory, stamp, evenIfLarge, wantsSummary, isPrivate } = request;
-    const { marks, wants, catalog } = this.home.replicas;
+  private async look(epoch: number, directory: Path) {
     await this.enter(epoch);
     const askedAtWallMs = this.context.clock.wallMs();
     // Under the lock, so as not to see the times that making a stand-in is about to set back.
     const stat = await this.home.treeLock.reading(() => statIfThere(this.store, directory));
-    if (!stat || !isDirectory(stat)) return NO_DIRECTORY;
-
+    if (!stat || !isDirectory(stat)) return undefined;
     const isQuiet = this.inodes.wasQuietAt(stat, askedAtWallMs);
-    const quietStamp = isQuiet ? hash53(`${stat.dev}:${stat.ino}:${stat.ctimeNs}`) : 0;
+    return { stat, isQuiet, quietStamp: isQuiet ? hash53(`${stat.dev}:${stat.ino}:${stat.ctimeNs}`) : 0 };
+  }
+
+  private async fingerprint(epoch: number, directory: Path): Promise<number | undefined> {
+    const found = await this.look(epoch, directory);
+    return found?.isQuiet ? fingerprintOf(found.quietStamp, this.inodes.directoryOf(found.stat)) : undefined;
+  }
+
+  private async survey(request: RequestOf<typeof toHomeNames.survey>): Promise<Survey> {
+    const { epoch, directory, stamp, evenIfLarge, wantsSummary, isPrivate } = request;
+    const { marks, wants, catalog } = this.home.replicas;
+    const found = await this.look(epoch, directory);
+    if (!found) return NO_DIRECTORY;
+
+    const { stat, isQuiet, quietStamp } = found;
     const storeId = directory === ROOT ? `${this.store.diskId} ${stat.ino}` : undefined;
     const answer = { ...NO_DIRECTORY, local: this.inodes.directoryOf(stat), stamp: quietStamp, storeId };
     const large = (): Survey => ({

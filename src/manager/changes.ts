@@ -12,8 +12,8 @@ import type { Call, NodeId } from '../rpc/rpc';
 import { AGAIN, type Directories } from './directories';
 import { endExclusive } from './dirmerge';
 import { onHomes, recallIfEmpty, removeCopies } from './home-steps';
+import type { Part } from './parts';
 import { changeName, settle } from './settle';
-import type { Part } from './virtual-directory';
 
 type Messages = typeof toManager;
 const OWNER_MAY_LIST = 0o500;

@@ -15,6 +15,8 @@ interface Shared {
   readonly tenure: number;
   readonly untilMs: number;
   recalls: number;
+  /** The recall of the whole token, once it is on its way. Changes that come meanwhile wait for it, and send none. */
+  ending?: Promise<void>;
 }
 
 /** It stays on record after its lease, until the holder has answered a recall: it may be in the middle of a change. */
@@ -51,7 +53,8 @@ export class DirectoryTokens {
   /** A reader whose lease has just ended still counts: it is likely to be back, and would recall an exclusive token. */
   isSharedBeyond(peer: PeerId): boolean {
     const sinceMs = this.term.nowMs() - READER_MEMORY_MS;
-    return [...this.shared].some(([other, { untilMs }]) => other !== peer && untilMs > sinceMs);
+    for (const [other, { untilMs }] of this.shared) if (other !== peer && untilMs > sinceMs) return true;
+    return false;
   }
 
   wasJustChangedByAnother(incarnation: number): boolean {
@@ -108,8 +111,11 @@ export class DirectoryTokens {
 
   private async recallShared(peer: PeerId, holder: Shared, names: readonly Name[] | undefined): Promise<void> {
     const { clock } = this.term.context;
-    if (holder.untilMs > clock.nowMs())
-      await recalledOrExpired(clock, this.send(peer, holder.tenure, names), holder.untilMs);
+    if (holder.untilMs > clock.nowMs()) {
+      const recall = holder.ending ?? recalledOrExpired(clock, this.send(peer, holder.tenure, names), holder.untilMs);
+      if (names === undefined) holder.ending = recall;
+      await recall;
+    }
     // Only now: a change that runs beside this one must still find the holder and wait for it.
     if (names === undefined || holder.untilMs <= clock.nowMs()) this.shared.delete(peer);
   }

@@ -5,6 +5,7 @@ import { allFinished } from '../core/locks';
 import type { Name } from '../core/path';
 import { CONTENDED_MS } from '../membership/context';
 import { toHomeNames } from '../rpc/messages/home-names';
+import { branchesOf, FAN_OUT, fingerprintOf, recheck } from '../rpc/messages/rechecks';
 import type { NodeId } from '../rpc/rpc';
 import type { VirtualDirectory } from './virtual-directory';
 
@@ -27,7 +28,7 @@ export async function dirmerge(
 ): Promise<void> {
   const merge = new Merge(directory, evenIfLarge, nodes.length >= MIN_HOMES_TO_NARROW, progress);
   try {
-    await allFinished(nodes.map((node) => merge.survey(node)));
+    await merge.surveyAll(nodes);
   } finally {
     const { news, isAllNews } = merge;
     if (isAllNews || news.length > 0) {
@@ -65,6 +66,22 @@ class Merge {
     this.pacer = new Pacer(directory.term.context.clock);
   }
 
+  /** Where many homes are likely to be unchanged, they ask each other, so that no node has to call them all. */
+  async surveyAll(nodes: readonly NodeId[]): Promise<void> {
+    const { term, parts, path } = this.directory;
+    const surveyEach = (homes: readonly NodeId[]) => allFinished(homes.map((home) => this.survey(home)));
+    const steady = nodes.flatMap((home) => {
+      const part = nodes.length > FAN_OUT ? parts.get(home) : undefined;
+      return part?.isSteady ? { home, fingerprint: fingerprintOf(part.stamp, part.local) } : [];
+    });
+    if (steady.length <= FAN_OUT) return void (await surveyEach(nodes));
+    const viaBranches = branchesOf(steady).map(async ({ first, homes }) => {
+      const { changed } = await term.ask(first, recheck, { epoch: term.epoch, directory: path, homes });
+      return surveyEach(changed);
+    });
+    await allFinished([...viaBranches, surveyEach(nodes.filter((home) => !parts.get(home)?.isSteady))]);
+  }
+
   async survey(home: NodeId): Promise<void> {
     const { term, parts, names, path } = this.directory;
     const known = parts.get(home);
@@ -89,6 +106,7 @@ class Merge {
     }
     if (known && content === 'unchanged') {
       known.local = local;
+      known.isSteady = true;
       return;
     }
     // Until it has been read to its end, it counts as not listed.

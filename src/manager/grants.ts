@@ -49,7 +49,7 @@ async function grant(directory: VirtualDirectory, request: Request, { from, prog
       held = { kind: 'shared', tenure: tokens.share(from, request.incarnation, heldTenure, directory.validMs) };
     } else return NO_TOKEN;
   }
-  return { validMs: directory.validMs, description: directory.describe(), plainSize: directory.plainSize, ...held };
+  return { validMs: directory.validMs, description: directory.describe(from), plainSize: directory.plainSize, ...held };
 }
 
 async function grantExclusive(directory: VirtualDirectory, request: Request, home: NodeId) {

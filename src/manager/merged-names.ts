@@ -12,6 +12,13 @@ export interface Spread {
   readonly binding: Binding | undefined;
 }
 
+interface Change {
+  readonly before: Spread | undefined;
+  readonly home: NodeId;
+  readonly type: FileType | undefined;
+  readonly after: Spread | undefined;
+}
+
 const MAX_SHARED_SPREADS = 4096;
 const NAME_OVERHEAD_BYTES = 70;
 
@@ -23,6 +30,7 @@ export class MergedNames {
   private readonly spreads = new Map<string, Spread>();
   private readonly counts = new Map<NodeId, { names: number; alone: number; subdirectories: number }>();
   private subdirectories = 0;
+  private lastChange: Change | undefined;
 
   /** @param onChange Told of a name that collided, or now does, or has come into being. */
   constructor(private readonly onChange: (name: Name) => void) {}
@@ -31,8 +39,10 @@ export class MergedNames {
     return this.index.get(name)?.copies.find((copy) => copy.home === home)?.type;
   }
 
-  homesOf(name: Name): NodeId[] {
-    return this.index.get(name)?.copies.map((copy) => copy.home) ?? [];
+  /** All of them, or those where it is of `type`. */
+  homesOf(name: Name, type?: FileType): NodeId[] {
+    const copies = this.index.get(name)?.copies ?? [];
+    return (type ? copies.filter((copy) => copy.type === type) : copies).map((copy) => copy.home);
   }
 
   allAt(home: NodeId): Map<Name, FileType> {
@@ -60,13 +70,15 @@ export class MergedNames {
   /** Records that `home` has the name, or without `type` that it has not. @returns whether that was news. */
   set(name: Name, home: NodeId, type: FileType | undefined): boolean {
     const before = this.index.get(name);
-    if (before?.copies.find((copy) => copy.home === home)?.type === type) return false;
-    const copies = before?.copies.filter((copy) => copy.home !== home) ?? [];
-    if (type !== undefined) copies.push({ home, type });
-    const after = copies.length === 0 ? undefined : this.spreadOf(copies);
+    const oldType = before?.copies.find((copy) => copy.home === home)?.type;
+    if (oldType === type) return false;
+    const after = this.changed(before, home, type);
     this.index.set(name, after);
     if (before) this.tally(name, before, -1);
     if (after) this.tally(name, after, 1);
+    const count = this.countOf(home);
+    count.names += Number(type !== undefined) - Number(oldType !== undefined);
+    count.subdirectories += Number(type === 'directory') - Number(oldType === 'directory');
     if (this.colliding.size > 0 || (before && !before.binding)) this.onChange(name);
     return true;
   }
@@ -76,13 +88,24 @@ export class MergedNames {
     if (!binding && step > 0) this.colliding.add(name);
     else if (!binding) this.colliding.delete(name);
     if (copies.some((copy) => copy.type === 'directory')) this.subdirectories += step;
-    for (const { home, type } of copies) {
-      let count = this.counts.get(home);
-      if (!count) this.counts.set(home, (count = { names: 0, alone: 0, subdirectories: 0 }));
-      count.names += step;
-      if (copies.length === 1) count.alone += step;
-      if (type === 'directory') count.subdirectories += step;
-    }
+    if (copies.length === 1 && copies[0]) this.countOf(copies[0].home).alone += step;
+  }
+
+  private countOf(home: NodeId) {
+    let count = this.counts.get(home);
+    if (!count) this.counts.set(home, (count = { names: 0, alone: 0, subdirectories: 0 }));
+    return count;
+  }
+
+  /** A home's names tend to be spread alike, and working out a spread takes as long as it has homes. */
+  private changed(before: Spread | undefined, home: NodeId, type: FileType | undefined): Spread | undefined {
+    const last = this.lastChange;
+    if (last && last.before === before && last.home === home && last.type === type) return last.after;
+    const copies = before?.copies.filter((copy) => copy.home !== home) ?? [];
+    if (type !== undefined) copies.push({ home, type });
+    const after = copies.length === 0 ? undefined : this.spreadOf(copies);
+    this.lastChange = { before, home, type, after };
+    return after;
   }
 
   private spreadOf(copies: Spread['copies'][number][]): Spread {

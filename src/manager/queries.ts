@@ -5,7 +5,7 @@ import { byCookie } from '../core/name-index';
 import type { ReplyOf, RequestOf } from '../rpc/message';
 import type { Binding } from '../rpc/messages/fields';
 import type { toManager } from '../rpc/messages/manager';
-import type { Call } from '../rpc/rpc';
+import type { Call, NodeId } from '../rpc/rpc';
 import { AGAIN, type Directories } from './directories';
 import { endExclusive } from './dirmerge';
 import type { Summaries } from './summaries';
@@ -16,17 +16,18 @@ const PAGE_NAMES = 2048;
 
 export function describe(directories: Directories, request: RequestOf<Messages['describe']>, call: Call) {
   const { from, progress } = call;
+  const asker = request.allHomes ? undefined : from;
   return directories.visit({ directory: request.directory, need: 'homes', progress }, (directory) => {
     const { lock, tokens } = directory;
     // A holder will cache the answer, so for it no change may be under way.
     if (!tokens.exclusive && !tokens.isHeldBy(from)) {
-      return lock.reading(() => (directory.isRetired || tokens.exclusive ? AGAIN : directory.describe()));
+      return lock.reading(() => (directory.isRetired || tokens.exclusive ? AGAIN : directory.describe(asker)));
     }
     return lock.writing(async () => {
       if (directory.isRetired) return AGAIN;
       // The exclusive holder adds its own part itself.
       if (tokens.exclusive?.home !== from) await endExclusive(directory, progress, from);
-      return directory.describe();
+      return directory.describe(asker);
     });
   });
 }
@@ -111,20 +112,17 @@ export async function attach(
 ): Promise<ReplyOf<Messages['attach']>> {
   const visit = { directory: path, need: 'homes', progress } as const;
   await directories.visit(visit, async ({ parts }) => {
-    await allFinished([...parts].flatMap(([home, part]) => (part.summaryId === 0 ? [] : summaries.fetch(home, part))));
+    await allFinished(
+      parts.thatAre('large').flatMap(([home, part]) => (part.summaryId === 0 ? [] : summaries.fetch(home, part))),
+    );
   });
   return directories.withName(visit, name, (directory) => {
     const { parts, names, tokens, attached, term } = directory;
-    const candidates = [];
-    for (const [home, part] of parts) {
-      const mayHave =
-        part.state === 'large'
-          ? tokens.exclusive?.home === home || summaries.mayHave(home, part, name)
-          : names.typeAt(name, home) === 'directory';
-      if (mayHave) candidates.push(home);
-    }
-    if (candidates.length === 0)
-      for (const home of names.homesOf(name)) if (names.typeAt(name, home) === 'directory') term.checkIsUp(home);
+    const isListedThere = (home: NodeId) => (parts.get(home)?.state ?? 'large') !== 'large';
+    const candidates = names.homesOf(name, 'directory').filter(isListedThere);
+    for (const [home, part] of parts.thatAre('large'))
+      if (tokens.exclusive?.home === home || summaries.mayHave(home, part, name)) candidates.push(home);
+    if (candidates.length === 0) for (const home of names.homesOf(name, 'directory')) term.checkIsUp(home);
     if (candidates.length > 0) attached.set(name, Math.max(attachment, attached.get(name) ?? 0));
     return { candidates, validMs: directory.validMs, graceMs: Math.max(0, directory.graceEndMs - term.nowMs()) };
   });

@@ -3,8 +3,8 @@ import type { Name } from '../core/path';
 import { Summary } from '../core/summary';
 import { toHomeNames } from '../rpc/messages/home-names';
 import type { NodeId } from '../rpc/rpc';
+import type { Part } from './parts';
 import type { Term } from './term';
-import type { Part } from './virtual-directory';
 
 const MAX_BYTES = 32 << 20;
 

@@ -6,22 +6,22 @@ import type { LocalDirectory } from '../rpc/messages/fields';
 import { toHolder } from '../rpc/messages/holder';
 import { toHomeNames } from '../rpc/messages/home-names';
 import { type Description, toManager } from '../rpc/messages/manager';
-import type { NodeId } from '../rpc/rpc';
+import type { NodeId, PeerId } from '../rpc/rpc';
 import { Collisions } from './collisions';
 import { DirectoryTokens } from './directory-tokens';
 import { MergedNames } from './merged-names';
+import { type Part, Parts } from './parts';
 import type { Term } from './term';
 
 const OVERHEAD_BYTES = 3000;
 const BYTES_PER_HOME = 400;
+/** Every grant describes its directory, and would otherwise grow with the federation. */
+const MAX_HOMES_TOLD = 16;
 
-/** What the manager knows of one home's directory. */
-export interface Part {
-  local: LocalDirectory;
-  stamp: number;
-  /** `listed`: its names are in the union. The others are asked name by name, or merged when names are needed. */
-  state: 'listed' | 'large' | 'unreadable';
-  summaryId: number;
+function byAge([a, { local: one }]: [NodeId, Part], [b, { local: other }]: [NodeId, Part]): number {
+  if (one.isStandIn !== other.isStandIn) return one.isStandIn ? 1 : -1;
+  const [born, otherBorn] = [one.attributes.birthtimeNs, other.attributes.birthtimeNs];
+  return born === otherBorn ? a - b : born < otherBorn ? -1 : 1;
 }
 
 /**
@@ -35,7 +35,7 @@ export class VirtualDirectory {
   readonly id: number;
   readonly lock = new ReadWriteLock();
   readonly nameLocks = new KeyedMutex<Name>();
-  readonly parts = new Map<NodeId, Part>();
+  readonly parts = new Parts();
   readonly names: MergedNames = new MergedNames((name) => this.collisions.forget(name));
   readonly collisions: Collisions;
   readonly tokens: DirectoryTokens;
@@ -80,10 +80,8 @@ export class VirtualDirectory {
     return this.path === ROOT || term.nowMs() + term.leaseMs >= this.surveyedAtMs + term.context.config.revalidateMs;
   }
 
-  homesThatAre(state: Part['state']): NodeId[] {
-    const homes = [];
-    for (const [home, part] of this.parts) if (part.state === state) homes.push(home);
-    return homes;
+  homesThatAre(state: 'large' | 'unreadable'): NodeId[] {
+    return this.parts.thatAre(state).map(([home]) => home);
   }
 
   get isMerged(): boolean {
@@ -91,7 +89,7 @@ export class VirtualDirectory {
   }
 
   get isFullyListed(): boolean {
-    return this.homesThatAre('listed').length === this.parts.size;
+    return this.parts.areAllListed;
   }
 
   get plainSize(): number | undefined {
@@ -114,21 +112,23 @@ export class VirtualDirectory {
     if (part && local && local.attributes.ctimeNs >= part.local.attributes.ctimeNs) part.local = local;
   }
 
-  /** The oldest home that is no stand-in speaks for identity, mode and owner; times are the latest of any. */
-  describe(): Description {
-    const parts = [...this.parts].sort(
-      ([a, { local: one }], [b, { local: other }]) =>
-        Number(one.isStandIn) - Number(other.isStandIn) ||
-        Number(one.attributes.birthtimeNs - other.attributes.birthtimeNs) ||
-        a - b,
-    );
+  /**
+   * The oldest home that is no stand-in speaks for identity, mode and owner; times are the latest of any.
+   * @param asker Is told of many homes only in short.
+   */
+  describe(asker?: PeerId): Description {
+    const parts = [...this.parts];
+    if (parts.length === 0) throw new FsError('ENOLINK');
+    const [oldest, { local }] = parts.reduce((one, other) => (byAge(one, other) < 0 ? one : other));
+    const first = local.attributes;
     const all = parts.map(([, part]) => part.local.attributes);
-    const [first] = all;
-    if (!first) throw new FsError('ENOLINK');
-    const homes = parts.map(([home]) => home);
+    const hasMoreHomes = asker !== undefined && parts.length > MAX_HOMES_TOLD;
+    const homes = hasMoreHomes
+      ? [...new Set([oldest, asker])].filter((home) => this.parts.has(home))
+      : parts.sort(byAge).map(([home]) => home);
     const subdirectoriesElsewhere = this.names.subdirectoriesBeyond(this.tokens.exclusive?.home);
     const lacksHolder = this.tokens.exclusive !== undefined;
-    if (all.length === 1) return { attributes: first, homes, lacksHolder, subdirectoriesElsewhere: 0 };
+    if (all.length === 1) return { attributes: first, homes, hasMoreHomes, lacksHolder, subdirectoriesElsewhere: 0 };
     const latest = (time: 'atimeNs' | 'mtimeNs' | 'ctimeNs') => all.reduce((a, b) => (b[time] > a[time] ? b : a))[time];
     const attributes: Attributes = {
       ...first,
@@ -139,7 +139,7 @@ export class VirtualDirectory {
       mtimeNs: latest('mtimeNs'),
       ctimeNs: latest('ctimeNs'),
     };
-    return { attributes, homes, lacksHolder, subdirectoriesElsewhere };
+    return { attributes, homes, hasMoreHomes, lacksHolder, subdirectoriesElsewhere };
   }
 
   /** With the name's lock held: makes what is known of the name exact, taking it from an exclusive holder if need be. */

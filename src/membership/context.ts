@@ -65,7 +65,9 @@ export function isIntact(view: View, node: number, epoch: number): boolean {
 
 /** The nodes that keep a node's holdings: the next that are up, in the order of ids. */
 export function keepersOf({ up }: View, node: NodeId, count = 2): NodeId[] {
-  return [...up.filter((id) => id > node), ...up.filter((id) => id < node)].slice(0, count);
+  const next = up.findIndex((id) => id > node);
+  const after = next < 0 ? [] : up.slice(next, next + count);
+  return [...after, ...up.slice(0, count).filter((id) => id < node)].slice(0, count);
 }
 
 /** The epoch fence: catches up with a newer `epoch`. @throws ESTALE for an older one. */

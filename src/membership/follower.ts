@@ -1,4 +1,5 @@
 import assert from 'node:assert';
+import type { Address } from '../core/address';
 import type { Clock, Random } from '../core/clock';
 import { FsError, hasCode, messageOf, SetupError } from '../core/errors';
 import type { Log } from '../core/log';
@@ -7,7 +8,6 @@ import { announce, propose, type Roster, type Wish } from '../rpc/messages/membe
 import type { NodeId, Rpc } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
 import type { Change, ChangeOptions, Membership, View } from './membership';
-import { Ring } from './ring';
 import { emptyRoster, isUp, type ListedNode, membersOf, noMajority, viewOf } from './roster';
 import { isGranted } from './succession';
 import { Waits } from './waits';
@@ -79,14 +79,15 @@ export abstract class Follower implements Membership {
   /** The nodes for want of which no view can be made; empty while one can. */
   protected missing: readonly NodeId[] = [];
   private current: View | undefined;
-  private ring: Ring;
+  /** The configuration's addresses, by name. */
+  private readonly listed: Map<string, Address>;
   private readonly listeners: ((view: View) => void)[] = [];
 
   constructor(private readonly basics: FollowerOptions) {
     this.roster = emptyRoster(basics.nodes);
+    this.listed = new Map(basics.nodes.map(({ name, address }) => [name, address]));
     this.waits = new Waits(basics.clock);
     this.pace = paceOf(basics.failureTimeoutMs);
-    this.ring = new Ring(this.roster.seats);
     basics.rpc.handle(announce, ({ roster }) => {
       this.learn(roster);
       return {};
@@ -174,11 +175,12 @@ export abstract class Follower implements Membership {
     if (isRefounded && roster.viewEpoch <= this.roster.epoch) return;
     this.roster = roster;
     this.missing = [];
-    const listed = new Map(this.basics.nodes.map(({ name, address }) => [name, address]));
-    const nodes = roster.seats.map((seat) => ({
-      ...seat,
-      address: (seat.isListed && listed.get(seat.name)) || seat.address,
-    }));
+    const nodes = roster.seats.map((seat) => {
+      const address = seat.isListed ? this.listed.get(seat.name) : undefined;
+      return address && (address.host !== seat.address.host || address.port !== seat.address.port)
+        ? { ...seat, address }
+        : seat;
+    });
     this.basics.rpc.useDirectory({ founded: roster.founded, epoch: roster.epoch, nodes, self: this.ownId() });
     this.adopted(isRefounded);
     this.waits.notify();
@@ -206,9 +208,7 @@ export abstract class Follower implements Membership {
   /** @returns whether it is a new view. */
   protected publish(roster: Roster): boolean {
     if (roster.viewEpoch === this.current?.epoch) return false;
-    const members = membersOf(roster);
-    if (!this.ring.isOf(members)) this.ring = new Ring(members);
-    const view = (this.current = viewOf(roster, this.ring));
+    const view = (this.current = viewOf(roster));
     for (const listener of this.listeners) {
       try {
         listener(view);

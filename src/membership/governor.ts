@@ -1,4 +1,4 @@
-import type { Roster } from '../rpc/messages/membership';
+import type { Ballot, Roster } from '../rpc/messages/membership';
 import type { NodeId } from '../rpc/rpc';
 import type { FollowerOptions } from './follower';
 import { type Proposer, Round } from './paxos';
@@ -12,7 +12,7 @@ export interface Governed extends Proposer {
   readonly wantsNewView: boolean;
   /** Counts the signs that a round which failed might now succeed. */
   readonly news: number;
-  decided(roster: Roster): void;
+  decided(roster: Roster, ballot: Ballot): void;
   /** A round changed nothing: for want of `missing`, or because all is as the roster says. */
   undecided(missing: readonly NodeId[]): void;
 }
@@ -34,6 +34,10 @@ export class Governor {
     if (yieldsToIt) this.quiet = { epoch: roster.epoch, untilMs: this.options.clock.nowMs() + 1.5 * pace.pauseMs };
   }
 
+  get quietMs(): number {
+    return this.quiet.epoch === this.node.roster.epoch ? this.quiet.untilMs - this.options.clock.nowMs() : 0;
+  }
+
   async run(): Promise<void> {
     const { node } = this;
     const { waits, pace, wishes } = node;
@@ -45,18 +49,19 @@ export class Governor {
       const turnMs = (Math.min(this.turn, 2 * TURNS_PER_PAUSE) * pace.pauseMs) / TURNS_PER_PAUSE;
       if (turnMs > 0) await waits.until(turnMs, isMoot);
       // Once only: a proposer that keeps failing must not keep the others from trying.
-      const quietMs = this.quiet.epoch === roster.epoch ? this.quiet.untilMs - clock.nowMs() : 0;
+      const { quietMs } = this;
       if (quietMs > 0) await waits.until(quietMs, isMoot);
       if (isMoot() || waits.isClosed) continue;
 
       const { news } = node;
       const carried = wishes.all;
-      const round = new Round(node, rpc, clock, { round: ++this.highestRound, proposer: rpc.incarnation });
+      const ballot = { round: ++this.highestRound, proposer: rpc.incarnation };
+      const round = new Round(node, rpc, clock, ballot);
       const outcome = await round.run();
       this.highestRound = Math.max(this.highestRound, round.highestRound);
       setbacks = outcome.kind === 'interrupted' && node.roster === roster ? setbacks + 1 : 0;
       if (outcome.kind === 'decided') {
-        node.decided(outcome.roster);
+        node.decided(outcome.roster, ballot);
       } else if (outcome.kind === 'interrupted') {
         await waits.until(random.fraction() * Math.min(2 ** setbacks, 8 * pace.pauseMs), isMoot);
       } else if (outcome.kind === 'unchanged') {

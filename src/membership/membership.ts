@@ -41,7 +41,7 @@ export interface View {
   readonly up: readonly NodeId[];
   readonly lost: readonly NodeId[];
 
-  /** The node that is up and that `path` hashes to on the ring. */
+  /** The node that is up and that `path` hashes to. */
   managerOf(path: string): NodeId;
   nameOf(node: NodeId): string;
   idOf(name: string): NodeId | undefined;

@@ -10,6 +10,7 @@ export { numberNodes } from './roster';
 
 /** A process that does not fit and came after this one has this long to find that out and leave. */
 const MISMATCH_GRACE_MS = 1000;
+const FIRST_CONTACTS = 16;
 
 export interface JoinOptions extends NodeOptions {
   readonly startTimeoutMs: number;
@@ -78,8 +79,11 @@ class Admission {
       const overdue = leftMs > 0 ? undefined : ((node.hasSeat ? undefined : this.refusal) ?? this.timeoutError());
       if (overdue && !keepsTrying?.(overdue)) throw overdue;
       // Towards the end it asks everyone, so as to name the missing.
-      for (const id of this.contacts(leftMs < 5 * pauseMs)) node.check(id);
-      node.lookAround();
+      const isLate = leftMs < 5 * pauseMs;
+      if (isLate || !node.isAwaitingDecision) {
+        for (const id of this.contacts(isLate)) node.check(id);
+        node.lookAround();
+      }
       if (node.roster.epoch > 0 && !node.hasSeat && !node.hasView) await this.applyForSeat();
       const { roster } = node;
       const isOver = () => node.hasView || node.roster !== roster || this.fatalMismatch() !== undefined;
@@ -104,11 +108,15 @@ class Admission {
 
   /** The first node asks all others, and they ask it and their neighbours, so a start makes O(N) connections. */
   private contacts(wantsAll: boolean): NodeId[] {
-    const { roster, present } = this.node;
+    const { roster, present, pace } = this.node;
     const { self } = this.options.rpc;
-    const ids = membersOf(roster).map((seat) => seat.id);
-    if (wantsAll || ids[0] === self || !seatOf(roster, self)) return ids.filter((id) => !present.has(id));
-    return [...this.node.neighbours(roster.seats), ...ids.slice(0, 1)];
+    const first = roster.seats.slice(0, 1).map((seat) => seat.id);
+    if (!wantsAll && first[0] !== self && seatOf(roster, self))
+      return [...this.node.neighbours(roster.seats), ...first];
+    // In a running federation each would answer with the whole roster, so a few are tried first.
+    const needsMany = wantsAll || (roster.epoch === 0 && this.options.clock.nowMs() >= this.startMs + pace.pauseMs);
+    const asked = membersOf(roster).slice(0, needsMany ? undefined : FIRST_CONTACTS);
+    return asked.map((seat) => seat.id).filter((id) => !present.has(id));
   }
 
   /** Of two processes that do not fit, the later gives way. One that has found its federation ignores strangers. */

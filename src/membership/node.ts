@@ -2,13 +2,26 @@ import type { Address } from '../core/address';
 import { FsError, messageOf } from '../core/errors';
 import type { LogLevel } from '../core/log';
 import type { ReplyOf, RequestOf } from '../rpc/message';
-import { accept, announce, dismiss, outgrow, prepare, propose, type Roster, status } from '../rpc/messages/membership';
+import {
+  accept,
+  type Amendment,
+  announce,
+  type Ballot,
+  confirm,
+  dismiss,
+  outgrow,
+  prepare,
+  propose,
+  type Roster,
+  status,
+} from '../rpc/messages/membership';
 import { CLIENT, type NodeId, type PeerId, WITNESS } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
-import { Acceptor } from './acceptor';
+import { Acceptor, compare } from './acceptor';
+import { amended, amendmentOf } from './amendment';
 import { ask, Follower, type FollowerOptions } from './follower';
 import { type Governed, Governor } from './governor';
-import { incarnationIn, isMajority, LOST, nameNodes, seatOf, votersOf } from './roster';
+import { incarnationIn, isMajority, LOST, nameNodes, placeOf, seatOf, votersOf } from './roster';
 import { Wishes } from './wishes';
 
 /** A node watches this many of the nodes that are up on each side of it, in the order of ids. */
@@ -43,6 +56,8 @@ export class NodeMembership extends Follower implements Governed {
    * earlier one, and this process must not carry on both histories.
    */
   private pledge = { baseEpoch: 0, epoch: 0 };
+  /** How its roster follows from the one that it had before. */
+  private lastStep: { baseEpoch: number; amendment: Amendment } | undefined;
   /** Nodes whose process is not the one in the view. */
   private readonly changed = new Set<NodeId>();
   /** Nodes that a `status` call is on its way to. */
@@ -60,6 +75,7 @@ export class NodeMembership extends Follower implements Governed {
     rpc.handle(status, (request, { from }) => this.onStatus(request, from));
     rpc.handle(prepare, (request, { from }) => this.onPrepare(request, from));
     rpc.handle(accept, (request) => ({ isAccepted: this.onAccept(request) }));
+    rpc.handle(confirm, (request) => ({ isKnown: this.onConfirm(request) }));
     rpc.handle(propose, async ({ wish }) => {
       if (!this.isSeated) throw new FsError('ESTALE', 'this node has no vote');
       await this.wishes.grant(wish);
@@ -101,6 +117,11 @@ export class NodeMembership extends Follower implements Governed {
     return this.isSeated ? 'voter' : this.hasView ? 'outside' : 'starting';
   }
 
+  /** It has just promised another's ballot, and will be told the outcome without asking. */
+  get isAwaitingDecision(): boolean {
+    return this.governor.quietMs > 0;
+  }
+
   override get isCutOff(): boolean {
     return super.isCutOff || (!this.isSeated && this.hasSeat);
   }
@@ -127,7 +148,10 @@ export class NodeMembership extends Follower implements Governed {
         ask(rpc, from, dismiss, { isRival }).catch(() => undefined);
       throw new FsError('EIO', 'a node that was restarted has founded a federation of its own');
     }
+    const base = this.roster;
     super.learn(roster);
+    if (this.roster === base) return;
+    this.lastStep = base.epoch === 0 ? undefined : { baseEpoch: base.epoch, amendment: amendmentOf(base, this.roster) };
   }
 
   override close(): void {
@@ -139,7 +163,7 @@ export class NodeMembership extends Follower implements Governed {
   check(node: NodeId): void {
     if (node === this.options.rpc.self || this.asked.has(node) || this.waits.isClosed) return;
     this.asked.add(node);
-    ask(this.options.rpc, node, status, { epoch: this.roster.epoch })
+    this.askStatus(node)
       .finally(() => this.asked.delete(node))
       .then(({ newer, incarnation }) => {
         this.learn(newer, node);
@@ -148,11 +172,11 @@ export class NodeMembership extends Follower implements Governed {
       .catch((error: unknown) => this.failed(node, error));
   }
 
-  decided(roster: Roster): void {
+  decided(roster: Roster, ballot: Ballot): void {
     // Those that it leaves out may be alive.
     const concerned = new Set([...votersOf(roster), ...votersOf(this.roster)].map((seat) => seat.id));
     this.learn(roster);
-    void this.announce(roster, concerned);
+    void this.confirm(roster, concerned, ballot);
   }
 
   undecided(missing: readonly NodeId[]): void {
@@ -190,9 +214,12 @@ export class NodeMembership extends Follower implements Governed {
   /** Its neighbours among `nodes`, which are in the order of their ids. */
   neighbours(nodes: readonly { readonly id: NodeId }[]): NodeId[] {
     const { self } = this.options.rpc;
-    const ids = nodes.map((node) => node.id);
-    const circle = [...ids.filter((id) => id > self), ...ids.filter((id) => id < self)];
-    return [...new Set([...circle.slice(0, WATCHED_EACH_SIDE), ...circle.slice(-WATCHED_EACH_SIDE)])];
+    const place = placeOf(nodes, self);
+    const isAmong = nodes[place]?.id === self;
+    const others = nodes.length - Number(isAmong);
+    const at = (step: number) => nodes[(place + Number(isAmong) + step) % nodes.length]?.id ?? [];
+    const near = Array.from({ length: Math.min(WATCHED_EACH_SIDE, others) }, (_, step) => step);
+    return [...new Set([...near, ...near.map((step) => others - near.length + step)].flatMap(at))];
   }
 
   /** Also asks one node at random, in case the neighbours are dead or cut off together. */
@@ -246,7 +273,7 @@ export class NodeMembership extends Follower implements Governed {
     if (this.hasSeat || self === WITNESS) return;
     // Without this node, those that have not heard yet might lack a majority.
     const heirs = votersOf(roster).map((seat) => seat.id);
-    void this.announce(roster, heirs).then(this.dismiss);
+    void this.confirm(roster, heirs).then(this.dismiss);
   }
 
   private logView(): void {
@@ -257,20 +284,29 @@ export class NodeMembership extends Follower implements Governed {
     else log(this.levelFor(lost), `Epoch ${epoch} begins without ${nameNodes(this.roster, lost)}.`);
   }
 
+  private async askStatus(node: NodeId): Promise<{ newer: Roster | undefined; incarnation: number }> {
+    const base = this.roster;
+    const { newer, step, incarnation } = await ask(this.options.rpc, node, status, { epoch: base.epoch });
+    return { newer: step && step.changed.epoch > this.roster.epoch ? amended(base, step) : newer, incarnation };
+  }
+
   private onStatus({ epoch, suspect }: RequestOf<typeof status>, from: PeerId): ReplyOf<typeof status> {
     this.checkOpen();
-    const { roster } = this;
-    if (seatOf(roster, from)) {
+    const { roster, lastStep } = this;
+    const isFromNode = seatOf(roster, from) !== undefined;
+    if (isFromNode) {
       if (epoch > roster.epoch || this.suspects.has(from)) this.check(from);
       this.heardFrom(from);
     } else {
       this.clients.add(from);
       if (epoch > roster.epoch || suspect !== undefined) this.lookAround(suspect);
     }
+    const step = isFromNode && epoch === lastStep?.baseEpoch ? lastStep.amendment : undefined;
     return {
       incarnation: this.options.rpc.incarnation,
       servingEpoch: this.isSeated ? roster.viewEpoch : 0,
-      newer: roster.epoch > epoch ? roster : undefined,
+      newer: roster.epoch > epoch && !step ? roster : undefined,
+      step,
       missing: this.missing,
     };
   }
@@ -280,7 +316,7 @@ export class NodeMembership extends Follower implements Governed {
     from: PeerId,
   ): Promise<ReplyOf<typeof prepare>> {
     const { rpc, own, isUnlisted } = this.options;
-    if (epoch > this.roster.epoch) this.learn((await ask(rpc, from, status, { epoch: this.roster.epoch })).newer);
+    if (epoch > this.roster.epoch) this.learn((await this.askStatus(from)).newer);
     this.checkOpen();
     const { roster, acceptor, standing } = this;
     const about = { incarnation: rpc.incarnation, standing, address: isUnlisted ? own.address : undefined };
@@ -289,13 +325,13 @@ export class NodeMembership extends Follower implements Governed {
     return { ...about, promised: acceptor.promised, accepted: acceptor.accepted };
   }
 
-  private onAccept({ epoch, incarnation, proposal, lacksMajority }: RequestOf<typeof accept>): boolean {
+  private onAccept({ epoch, incarnation, ballot, amendment, lacksMajority }: RequestOf<typeof accept>): boolean {
     this.checkOpen();
     const isAddressed = epoch === this.roster.epoch && incarnation === this.options.rpc.incarnation;
-    if (!isAddressed || !this.acceptor.accept(proposal)) return false;
+    if (!isAddressed || !this.acceptor.accept({ ballot, roster: amended(this.roster, amendment) })) return false;
     if (lacksMajority) {
       const baseEpoch = this.isBelowPledge ? this.pledge.baseEpoch : epoch;
-      this.pledge = { baseEpoch, epoch: Math.max(this.pledge.epoch, proposal.roster.epoch) };
+      this.pledge = { baseEpoch, epoch: Math.max(this.pledge.epoch, amendment.changed.epoch) };
     }
     return true;
   }
@@ -303,6 +339,12 @@ export class NodeMembership extends Follower implements Governed {
   private get hasMajorityInTouch(): boolean {
     const isInTouch = (id: NodeId) => !this.suspects.has(id) && !this.changed.has(id);
     return isMajority(votersOf(this.roster), isInTouch);
+  }
+
+  private onConfirm({ epoch, ballot }: RequestOf<typeof confirm>): boolean {
+    const { accepted } = this.acceptor;
+    if (ballot && accepted && compare(accepted.ballot, ballot) === 0) this.learn(accepted.roster);
+    return this.roster.epoch >= epoch;
   }
 
   private heardFrom(node: NodeId): void {
@@ -321,6 +363,15 @@ export class NodeMembership extends Follower implements Governed {
   /** Whoever misses it learns of the roster by its next heartbeat. */
   private async announce(roster: Roster, peers: Iterable<PeerId>): Promise<void> {
     await Promise.allSettled([...peers].map((peer) => ask(this.options.rpc, peer, announce, { roster })));
+  }
+
+  /** As `announce`, for voters: all of them hear from this one node, and most have the roster already. */
+  private async confirm(roster: Roster, nodes: Iterable<NodeId>, ballot?: Ballot): Promise<void> {
+    const tell = async (node: NodeId) => {
+      const { isKnown } = await ask(this.options.rpc, node, confirm, { epoch: roster.epoch, ballot });
+      if (!isKnown) await this.announce(roster, [node]);
+    };
+    await Promise.allSettled([...nodes].map(tell));
   }
 
   private async beat(): Promise<void> {

@@ -4,6 +4,7 @@ import type { ReplyOf } from '../rpc/message';
 import { accept, type Ballot, prepare, type Proposal, type Roster, type Seat } from '../rpc/messages/membership';
 import { type NodeId, type Rpc, WITNESS } from '../rpc/rpc';
 import { compare } from './acceptor';
+import { amendmentOf } from './amendment';
 import { ask, type Follower } from './follower';
 import { isMajority, isUp, LOST, membersOf, votersOf } from './roster';
 import { areAlike, type Seating, successorOf, withWish } from './succession';
@@ -184,7 +185,12 @@ export class Round {
     const isEnough = (counts: (node: NodeId) => boolean) =>
       lacksMajority ? acceptors.every(counts) : isMajority(this.voters, counts);
     const [pending, accepted] = [new Set(acceptors), new Set<NodeId>()];
-    const request = { epoch: this.base.epoch, proposal: { ballot: this.ballot, roster }, lacksMajority };
+    const request = {
+      epoch: this.base.epoch,
+      ballot: this.ballot,
+      amendment: amendmentOf(this.base, roster),
+      lacksMajority,
+    };
     const poll = async (node: NodeId) => {
       const incarnation = this.answers.get(node)?.incarnation ?? LOST;
       try {

@@ -3,7 +3,7 @@ import { FsError } from '../core/errors';
 import type { Roster, Seat } from '../rpc/messages/membership';
 import { type NodeAddress, type NodeId, WITNESS } from '../rpc/rpc';
 import type { Member, View } from './membership';
-import type { Ring } from './ring';
+import { Rendezvous } from './rendezvous';
 
 /** The incarnation of a node that has none in a view. */
 export const LOST = 0;
@@ -22,8 +22,16 @@ export function numberNodes(nodes: readonly Omit<ListedNode, 'id'>[]): ListedNod
 
 /** What precedes the first view. */
 export function emptyRoster(nodes: readonly ListedNode[]): Roster {
-  const state = { incarnation: LOST, since: 0, isLeaving: false, isListed: true };
-  const seats = nodes.map(({ id, name, address, dir = '' }) => ({ id, name, address, dir, ...state }));
+  const seats = nodes.map(({ id, name, address, dir = '' }) => ({
+    name,
+    address,
+    dir,
+    incarnation: LOST,
+    id,
+    since: 0,
+    isLeaving: false,
+    isListed: true,
+  }));
   seats.sort((a, b) => a.id - b.id);
   return { epoch: 0, viewEpoch: 0, origin: 0, founded: 0, isFirst: false, lastId: seats.at(-1)?.id ?? 0, seats };
 }
@@ -48,29 +56,50 @@ export function isMajority(voters: readonly Seat[], counts: (node: NodeId) => bo
   return voters.reduce((lead, voter) => lead + weightOf(voter), 0) > 0;
 }
 
+/** How many of `sorted`, which is in the order of ids, come before `node`. */
+export function placeOf(sorted: readonly { readonly id: NodeId }[], node: NodeId): number {
+  let low = 0;
+  for (let high = sorted.length; low < high;) {
+    const middle = (low + high) >>> 1;
+    if ((sorted[middle]?.id ?? 0) < node) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}
+
+function find<T extends { readonly id: NodeId }>(sorted: readonly T[], node: NodeId): T | undefined {
+  const found = sorted[placeOf(sorted, node)];
+  return found?.id === node ? found : undefined;
+}
+
 export function seatOf({ seats }: Seats, node: NodeId): Seat | undefined {
-  return seats.find((seat) => seat.id === node);
+  return find(seats, node);
 }
 
 export function incarnationIn(roster: Seats, node: NodeId): number {
   return seatOf(roster, node)?.incarnation ?? LOST;
 }
 
-export function viewOf(roster: Roster, ring: Ring): View {
-  const members = membersOf(roster).map((seat): Member => ({ ...seat, state: isUp(seat) ? 'up' : 'lost' }));
-  const byId = new Map(members.map((member) => [member.id, member]));
-  const up = new Set(members.filter(({ state }) => state === 'up').map(({ id }) => id));
+function memberIn(seat: Seat): Member {
+  const { id, name, address, dir, incarnation, since, isLeaving, isListed } = seat;
+  return { id, name, address, dir, incarnation, since, isLeaving, isListed, state: isUp(seat) ? 'up' : 'lost' };
+}
+
+export function viewOf(roster: Roster): View {
+  const members = membersOf(roster).map(memberIn);
+  const up = members.filter(({ state }) => state === 'up');
+  const managers = new Rendezvous(up);
   return {
     epoch: roster.viewEpoch,
     isFirst: roster.isFirst,
     origin: roster.origin,
     members,
-    up: [...up],
-    lost: [...byId.keys()].filter((id) => !up.has(id)),
-    managerOf: (path) => ring.ownerOf(path, up),
-    nameOf: (node) => byId.get(node)?.name ?? `#${node}`,
+    up: up.map(({ id }) => id),
+    lost: members.filter(({ state }) => state === 'lost').map(({ id }) => id),
+    managerOf: (path) => managers.ownerOf(path),
+    nameOf: (node) => find(members, node)?.name ?? `#${node}`,
     idOf: (name) => members.find((member) => member.name === name)?.id,
-    memberOf: (node) => byId.get(node),
+    memberOf: (node) => find(members, node),
   };
 }
 

@@ -128,6 +128,8 @@ class SimulatedConnection {
       this.backlogBytes -= sizeOf(message);
       this.#windowBytes -= sizeOf(message);
       this.#network.messagesSent++;
+      this.#network.bytesSent += sizeOf(message);
+      this.#network.onSent?.(this.process.name, this.remote, message);
       this.#route.carry(() => this.peer.#arrive(message));
     }
     if (this.#outbox.length > 0) return;
@@ -298,6 +300,9 @@ export class Network {
   /** Every open end. */
   connections = new Set();
   messagesSent = 0;
+  bytesSent = 0;
+  /** If set, it gets the names of the two processes and each `{ header, data }`. */
+  onSent;
   #delays;
   #listeners = new Map();
   /** The process that last listened at each address. */

@@ -12,7 +12,9 @@ const change = { ...about, by: f64, operation };
 
 const description = struct({
   attributes,
+  /** The one that speaks for it comes first. With `hasMoreHomes`, there is only that, and the asker if it is one. */
   homes: list(nodeId),
+  hasMoreHomes: bool,
   /** It is for the holder of the exclusive token, who adds the times and the link count of its own part. */
   lacksHolder: bool,
   subdirectoriesElsewhere: u32,
@@ -42,7 +44,7 @@ export const toManager = {
       merged: bool,
     },
   }),
-  describe: message({ id: 33, retry: 'safe', request: about, reply: { description } }),
+  describe: message({ id: 33, retry: 'safe', request: { ...about, allHomes: bool }, reply: { description } }),
   lookup: message({
     id: 34,
     retry: 'safe',

@@ -33,9 +33,14 @@ const roster = struct({
   isFirst: bool,
   /** The highest id that a node has been given. */
   lastId: u16,
+  /** In the order of their ids. */
   seats: list(seat),
 });
 export type Roster = Infer<typeof roster>;
+
+/** A roster with only the seats that differ from those of the one before, and the ids that it no longer has. */
+const amendment = struct({ changed: roster, removed: list(u16) });
+export type Amendment = Infer<typeof amendment>;
 
 /**
  * `join` has an applicant, and its `node` is the witness or else the `lastId` that the applicant knows.
@@ -67,6 +72,8 @@ export const status = message({
     /** Of the view that it serves in, or 0 if it is in none. */
     servingEpoch: u53,
     newer: optional(roster),
+    /** In place of `newer`, for a node that is one roster behind, as many are while a decision spreads. */
+    step: optional(amendment),
     /** The nodes for want of which it has no majority; empty if it has one. */
     missing: list(u16),
   },
@@ -94,8 +101,16 @@ export const prepare = message({
 export const accept = message({
   id: 3,
   ...upkeep,
-  request: { epoch: u53, incarnation: u53, proposal, lacksMajority: bool },
+  request: { epoch: u53, incarnation: u53, ballot, amendment, lacksMajority: bool },
   reply: { isAccepted: bool },
+});
+
+/** The roster of `epoch` is agreed, by `ballot` if the sender knows. Whoever has not accepted that gets `announce` next. */
+export const confirm = message({
+  id: 9,
+  ...upkeep,
+  request: { epoch: u53, ballot: optional(ballot) },
+  reply: { isKnown: bool },
 });
 
 /** A view that has been agreed; also to clients. */
