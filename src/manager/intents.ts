@@ -1,3 +1,4 @@
+import { settingAt } from '../config/policies';
 import { hasCode, interrupted } from '../core/errors';
 import { allFinished } from '../core/locks';
 import { nameOf, parentOf, type Path } from '../core/path';
@@ -61,9 +62,12 @@ export async function intending<T>(term: Term, plan: Plan, steps: () => Promise<
   const [sources = [], targets = []] = await allFinished([examine(from, plan.sources), examine(to, plan.targets)]);
   for (const home of homes) term.checkIsUp(home);
   const intent = { id, from, to, isDirectory, sources, targets, homes, isOwed: false };
-  const forget = () => allFinished(homes.map((home) => term.ask(home, toHomeNames.forget, { epoch, id })));
+  // The secondaries act too, so the intent must outlast as many losses as the files do.
+  const count = Math.max(homes.length, ...[from, to].map((path) => settingAt(term.context.config, path, 'replicas')));
+  const holders = [...new Set([...homes, ...term.view.up])].slice(0, count);
+  const forget = () => allFinished(holders.map((home) => term.ask(home, toHomeNames.forget, { epoch, id })));
   try {
-    await allFinished(homes.map((home) => term.order(home, toHomeNames.intend, { epoch, intent })));
+    await allFinished(holders.map((home) => term.order(home, toHomeNames.intend, { epoch, intent })));
     const result = await steps();
     await insisting(term, forget);
     return result;

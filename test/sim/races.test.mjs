@@ -215,3 +215,21 @@ describe('a directory whose maker and one mirror are lost in two views', () => {
       { config: { replicas: 3 } },
     ));
 });
+
+describe('a rename over a file of another node, with three copies', () => {
+  it('is finished though both primaries die in the middle', () =>
+    simulate(
+      nodes('abcde'),
+      async (sim) => {
+        await sim.fs('e').writeFile('/source', 'new');
+        await sim.fs('d').writeFile('/target', 'old');
+        const died = before(sim.member('e').store, 'rename', () => {
+          for (const name of 'de') sim.crash(name);
+        });
+        await Promise.all([died, sim.fs('c').rename('/source', '/target')]);
+        assert.deepEqual(await sim.fs('c').readdir('/'), ['target']);
+        assert.equal(await sim.fs('c').readFile('/target', 'utf8'), 'new');
+      },
+      { config: { replicas: 3 } },
+    ));
+});
