@@ -1,16 +1,18 @@
 import { integerArgument, objectArgument, pathArgument } from './api/arguments';
-import { failedIn, wrongType } from './api/errors';
+import { failedIn, wrongType, wrongValue } from './api/errors';
 import { fsOver } from './api/fs';
 import type { FederationFs } from './api/types';
 import { ALL_REPLICAS } from './config/config';
 import { loadConfig, localNodeOf } from './config/load';
-import { ConfigError } from './core/errors';
+import { ConfigError, FsError } from './core/errors';
 import type { Conflict, Stats, Status, Whereabouts } from './federal/reports';
+import type { Version } from './history/reports';
 import type { Role } from './node/endpoint';
 import { openThreadEndpoint } from './node/thread';
 
 export type { FederationFs, FileHandle } from './api/types';
 export type { Conflict, NodeStats, NodeStatus, Stats, Status, Whereabouts } from './federal/reports';
+export type { Version } from './history/reports';
 
 export interface ConnectOptions {
   /** The path of a YAML or JSON file, or an object of the same shape. By default, `FEDFS_CONFIG`. */
@@ -40,6 +42,18 @@ export interface Federation {
   replicate(path: string | Buffer | URL, count: number | 'all'): Promise<void>;
   /** The paths that differ between nodes. It searches the whole tree. */
   conflicts(): Promise<Conflict[]>;
+  /** A file's versions, oldest first. The file may be gone. It rejects with `EBADMSG` if a version's name is damaged. */
+  history(path: string | Buffer | URL): Promise<Version[]>;
+  /** All of one version, which must be under 2 GiB. */
+  readVersion(path: string | Buffer | URL, version: string): Promise<Buffer>;
+  /** Makes a version the live file, at `path` or at `to`, in one step. That is a new version. */
+  restore(
+    path: string | Buffer | URL,
+    version: string,
+    options?: { to?: string | Buffer | URL | undefined },
+  ): Promise<void>;
+  /** Ends a conflict. `keep` names a version or a node. `with` is the new contents as bytes, or the path of a local file. */
+  resolve(path: string | Buffer | URL, choice: { keep: string } | { with: Uint8Array | string | URL }): Promise<void>;
   status(): Promise<Status>;
   stats(): Promise<Stats>;
   /**
@@ -52,6 +66,11 @@ export interface Federation {
 function configFrom(source: ConnectOptions['config'] = process.env.FEDFS_CONFIG) {
   if (source) return loadConfig(source);
   throw new ConfigError('No configuration was given; pass the "config" option, or set FEDFS_CONFIG.');
+}
+
+function versionArgument(value: unknown): string {
+  if (typeof value !== 'string') throw wrongType('version', "a version's id", value);
+  return value;
 }
 
 async function federate(role: Role, inline: boolean | undefined): Promise<Federation> {
@@ -77,6 +96,34 @@ async function federate(role: Role, inline: boolean | undefined): Promise<Federa
       return backend.call('replicate', path, copies).catch(failedIn('replicate', path));
     },
     conflicts: () => backend.call('conflicts').catch(failedIn('conflicts')),
+    async history(given) {
+      const path = pathArgument(given);
+      const { versions, strangers } = await backend.call('history', path).catch(failedIn('history', path));
+      return strangers[0] ? failedIn('history', path)(new FsError('EBADMSG', `${strangers[0]} is damaged`)) : versions;
+    },
+    async readVersion(given, version) {
+      const path = pathArgument(given);
+      return backend.keep(
+        await backend.call('readVersion', path, versionArgument(version)).catch(failedIn('readVersion', path)),
+      );
+    },
+    async restore(given, version, options = {}) {
+      const [path, to] = [pathArgument(given), pathArgument(objectArgument(options).to ?? given, 'options.to')];
+      return backend.call('restore', path, versionArgument(version), to).catch(failedIn('restore', path));
+    },
+    async resolve(given, choice) {
+      const path = pathArgument(given);
+      const { keep, with: source } = objectArgument(choice, 'choice');
+      if ((keep === undefined) === (source === undefined))
+        throw wrongValue('choice', 'must have either "keep" or "with"', choice);
+      const resolving =
+        source === undefined
+          ? backend.call('resolveKeeping', path, versionArgument(keep))
+          : source instanceof Uint8Array
+            ? backend.call('resolveWithBytes', path, source)
+            : backend.call('resolveWithFile', path, pathArgument(source, 'choice.with'));
+      return resolving.catch(failedIn('resolve', path));
+    },
     status: () => backend.call('status').catch(failedIn('status')),
     stats: () => backend.call('stats').catch(failedIn('stats')),
     close: () => (closing ??= endpoint.close().catch(failedIn('close'))),

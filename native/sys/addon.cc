@@ -121,6 +121,7 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   table.Add<Write>("write");
   table.Add<Append>("append");
   table.Add<Allocate>("allocate");
+  table.Add<CopyRange>("copyRange");
   table.Add<Seek>("seek");
   table.Add<IsShared>("isShared");
   table.Add<Getdents>("getdents");

@@ -159,6 +159,12 @@ Result Allocate(int fd, int mode, int64_t offset, int64_t length) {
   return ResultOf(fallocate(fd, mode, offset, length));
 }
 
+// The kernel makes a reflink where it can.
+Result CopyRange(int from, int to, int64_t offset, int64_t length) {
+  off64_t from_offset = offset, to_offset = offset;
+  return ResultOf(copy_file_range(from, &from_offset, to, &to_offset, static_cast<size_t>(length), 0));
+}
+
 Result Seek(int fd, int64_t offset, bool to_hole) {
   return ResultOf(lseek(fd, offset, to_hole ? SEEK_HOLE : SEEK_DATA));
 }

@@ -43,6 +43,7 @@ Result Read(int fd, Span buffer, int64_t offset);
 Result Write(int fd, Span data, int64_t offset);
 Result Append(int fd, Span data);
 Result Allocate(int fd, int mode, int64_t offset, int64_t length);
+Result CopyRange(int from, int to, int64_t offset, int64_t length);
 Result Seek(int fd, int64_t offset, bool to_hole);
 Result IsShared(int fd);
 Result Getdents(int fd, Span records);

@@ -6,7 +6,7 @@ import { FsError } from '../core/errors';
 import type { Bytes } from '../core/path';
 import type { OpenFile } from '../federal/file-system';
 import { closingAfter, type Description, FileDescription, open } from './description';
-import { extentsOf } from './extents';
+import { extentsOf } from '../core/extents';
 import { readAhead } from './read-ahead';
 import type { Tree } from './tree';
 

@@ -130,3 +130,16 @@ export async function resolvePath(
   const found = await find(fileSystem, bytes, follow).catch(ignoring('ENOENT'));
   return (found ?? (await new Walk(fileSystem).toEnd(bytes, follow))).path;
 }
+
+/** For a path that may be gone with its directories: resolves as much of it as is there. It follows no link at the end. */
+export async function resolveFormerPath(fileSystem: Tree, bytes: Bytes, follow = false): Promise<Path> {
+  try {
+    return await resolvePath(fileSystem, bytes, { follow });
+  } catch (error) {
+    const trimmed = bytes.replace(/\/+$/, '');
+    const cut = trimmed.lastIndexOf('/') + 1;
+    const name = trimmed.slice(cut) as Bytes;
+    if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'EIO') || ['', '.', '..'].includes(name)) throw error;
+    return join(await resolveFormerPath(fileSystem, (trimmed.slice(0, cut) || ROOT) as Bytes, true), asName(name));
+  }
+}

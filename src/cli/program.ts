@@ -10,6 +10,7 @@ interface Commands {
   copy: typeof import('./commands/copy');
   doctor: typeof import('./commands/doctor');
   files: typeof import('./commands/files');
+  history: typeof import('./commands/history');
   launch: typeof import('./commands/launch');
   ls: typeof import('./commands/ls');
   members: typeof import('./commands/members');
@@ -197,6 +198,7 @@ function addFiles(program: Program): void {
     .addHelpText('after', examples('fedfs stat --json /results/rank-0.json'));
   program
     .add('cat <path...>', 'print files', CLIENT, () => load('files').cat)
+    .option('--version <version>', 'print this version from its history')
     .addHelpText('after', examples('fedfs cat /logs/rank-0.log | tail'));
   program
     .add('mkdir <path...>', 'make directories', CLIENT, () => load('files').mkdir)
@@ -217,7 +219,8 @@ function addFiles(program: Program): void {
     .addHelpText('after', examples('fedfs put --spread ./dataset /dataset', 'fedfs put --node b input.csv /'));
   program
     .add('get <path> <local>', 'copy a file or tree out, as cp -a does', CLIENT, () => load('copy').get)
-    .addHelpText('after', examples('fedfs get /results ./results'));
+    .option('--at <time>', 'as it was then, by its history: such as "2026-01-31 14:05" or "2h ago"')
+    .addHelpText('after', examples('fedfs get /results ./results', 'fedfs get --at "2h ago" /results ./earlier'));
 }
 
 function addCopies(program: Program): void {
@@ -227,6 +230,24 @@ function addCopies(program: Program): void {
   program
     .add('replicate <path> <count>', 'set how many copies a file or tree has', CLIENT, () => load('reshape').replicate)
     .addHelpText('after', examples('fedfs replicate /checkpoints 2', 'fedfs replicate /dataset all'));
+}
+
+function addHistory(program: Program): void {
+  program
+    .add('history <path>', "list a file's versions, oldest first", REPORT, () => load('history').history)
+    .addHelpText('after', examples('fedfs history /checkpoints/model.pt'));
+  program
+    .add('restore <path> <version>', 'bring a version back, as a new version', CLIENT, () => load('history').restore)
+    .option('--to <path>', 'put it at this path of the federation instead')
+    .addHelpText(
+      'after',
+      examples('fedfs restore /checkpoints/model.pt 3fa9', 'fedfs restore /notes 3fa9 --to /notes.old'),
+    );
+  program
+    .add('resolve <path>', 'end a conflict', CLIENT, () => load('history').resolve)
+    .addOption(new Option('--keep <version>', "keep this version, or this node's file").conflicts('with'))
+    .option('--with <file>', 'take the contents of this local file')
+    .addHelpText('after', examples('fedfs resolve /notes --keep 3fa9', 'fedfs resolve /notes --with merged.txt'));
 }
 
 function addReports(program: Program): void {
@@ -268,6 +289,7 @@ export function runProgram(args: readonly string[]): Promise<number> {
   addMembers(program);
   addFiles(program);
   addCopies(program);
+  addHistory(program);
   addReports(program);
   addSetUp(program);
   return program.run(args);

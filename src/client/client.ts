@@ -5,7 +5,9 @@ import type { Tree } from '../api/tree';
 import type { Config } from '../config/config';
 import { ignoring } from '../core/errors';
 import { fromEscapedText, type Path } from '../core/path';
+import type { Caller } from '../core/permissions';
 import type { Entry, ListOptions, Page } from '../federal/file-system';
+import { historyOperations } from '../node/history-operations';
 import type { Service } from '../node/service';
 
 /** For a command that reads each byte once, and so needs a cache only to read ahead. */
@@ -23,6 +25,15 @@ export class Client {
     private readonly checksPermissions = false,
   ) {
     this.fileSystem = this.treeAt();
+  }
+
+  /** Whose permissions this process must check, since the stores do not. */
+  get caller(): Caller | undefined {
+    return this.checksPermissions ? currentCaller() : undefined;
+  }
+
+  get history(): ReturnType<typeof historyOperations> {
+    return historyOperations(this.service.history, this.fileSystem, this.caller);
   }
 
   /** @param node Which counts as local for new files. */

@@ -1,4 +1,4 @@
-import { HISTORY_MOVES, subjectOf } from '../core/history-paths';
+import { HISTORY_MOVES, isInHistory, subjectOf } from '../core/history-paths';
 import { isWithin, type Path } from '../core/path';
 import type { Config, Policy, Retention } from './config';
 
@@ -12,8 +12,9 @@ export function policyAt<Key extends keyof Policy>(config: Config, path: Path, k
   return best?.[key];
 }
 
-/** What the policies say, or else the top level. History goes by the path that it is about. */
+/** What the policies say, or else the top level. History is put beside its file, and has as many copies. */
 export function settingAt<Key extends 'placement' | 'replicas'>(config: Config, path: Path, key: Key): Config[Key] {
+  if (key === 'placement' && isInHistory(path)) return 'local' as Config[Key];
   if (config.policies.length === 0) return config[key];
   if (key === 'replicas' && isWithin(path, HISTORY_MOVES)) return mostReplicas(config) as Config[Key];
   return (policyAt(config, subjectOf(path) ?? path, key) as Config[Key] | undefined) ?? config[key];

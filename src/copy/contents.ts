@@ -1,4 +1,4 @@
-import { extentsOf } from '../api/extents';
+import { extentsOf } from '../core/extents';
 import { MAX_IO_BYTES } from '../core/attributes';
 import { FsError } from '../core/errors';
 import { Slots, TaskGroup } from '../core/slots';

@@ -2,6 +2,7 @@ import type { Tree } from '../api/tree';
 import type { NewFile } from '../core/attributes';
 import { type Path, toEscapedText } from '../core/path';
 import type { Client } from '../client/client';
+import type { OpenFile } from '../federal/file-system';
 import type { Found, Reader, Side, Writer } from './side';
 
 export class FederalSide implements Side {
@@ -31,14 +32,7 @@ export class FederalSide implements Side {
   }
 
   async open(path: Path): Promise<Reader> {
-    const file = await this.names.open(path, { access: 'read' });
-    return {
-      metadata: file.attributes,
-      read: (offset, length) => file.read(offset, length),
-      seek: (offset, target) => file.seek(offset, target),
-      sync: (dataOnly) => file.sync(dataOnly),
-      close: () => file.close(),
-    };
+    return readerOf(await this.names.open(path, { access: 'read' }));
   }
 
   create(path: Path, file: NewFile, finalPath: Path, sizeBytes: number): Promise<Writer> {
@@ -47,4 +41,14 @@ export class FederalSide implements Side {
     this.trees.set(home, tree);
     return tree.open(path, { access: 'write', create: file, exclusive: true, placeAs: finalPath });
   }
+}
+
+export function readerOf(file: OpenFile): Reader {
+  return {
+    metadata: file.attributes,
+    read: (offset, length) => file.read(offset, length),
+    seek: (offset, target) => file.seek(offset, target),
+    sync: (dataOnly) => file.sync(dataOnly),
+    close: () => file.close(),
+  };
 }

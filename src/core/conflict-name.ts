@@ -8,6 +8,11 @@ export function looksLikeConflictName(name: Name): boolean {
   return name.includes(MARK);
 }
 
+/** The `NODE` of `NAME.fedfs-conflict-NODE`, with its number if it has one. */
+export function nodeInConflictName(name: Name): string | undefined {
+  return looksLikeConflictName(name) ? name.slice(name.lastIndexOf(MARK) + MARK.length) : undefined;
+}
+
 /** Those of `names` for which `alias` may stand. Only one that may have been shortened takes a search. */
 export function realNamesFor(alias: Name, names: ReadonlySet<Name>): Name[] {
   if (!looksLikeConflictName(alias)) return [];

@@ -156,6 +156,8 @@ export interface OpenFile {
   readonly validity?: Validity | undefined;
   /** Changes when the file's home restarts or is another, and so may have lost what was not synced. */
   readonly homeIncarnation: number;
+  /** The id of its primary. */
+  readonly home: number;
 
   /**
    * Up to `MAX_IO_BYTES`, short only at the end of the file. The result may be shared with a cache: do not change it.
@@ -175,6 +177,11 @@ export interface OpenFile {
   setAttributes(changes: AttributeChanges): Promise<Attributes>;
   /** fallocate(2), with its `mode`. */
   allocate(offset: number, length: number, mode: number): Promise<void>;
+  /**
+   * Has the home copy some of `length` bytes of `source` to the same offset here. Flush both files first.
+   * @returns their count, which is 0 only at the end of `source`. @throws EXDEV unless the two have one home.
+   */
+  copyFrom(source: OpenFile, offset: number, length: number): Promise<number>;
   seek(offset: number, target: 'data' | 'hole'): Promise<number>;
 
   /**

@@ -7,6 +7,7 @@ import {
 } from '../core/attributes';
 import { FsError, hasCode, ignoring } from '../core/errors';
 import { blocks } from '../rpc/messages/blocks';
+import { toHomeHistory } from '../rpc/messages/history';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import type { NodeId } from '../rpc/rpc';
 import { hold, release } from '../transport/slabs';
@@ -65,6 +66,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   get homeIncarnation(): number {
     return this.link.seat.incarnation;
+  }
+
+  get home(): NodeId {
+    return this.link.seat.home;
   }
 
   isWriting(): boolean {
@@ -153,6 +158,15 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   async allocate(offset: number, length: number, mode: number): Promise<void> {
     const operation = this.parts.requests.newOperation();
     await this.changing(() => this.link.call(toHomeFiles.allocate, { operation, offset, length, mode }));
+  }
+
+  async copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
+    if (!(source instanceof FederalFile) || source.home !== this.home) throw new FsError('EXDEV');
+    const request = { source: source.link.seat.handle, operation: this.parts.requests.newOperation(), offset, length };
+    // Not through the link, which would take the source's loss for this file's own.
+    const { rpc } = this.parts.context;
+    const copy = () => rpc.call(this.home, toHomeHistory.copyRange, { handle: this.link.seat.handle, ...request });
+    return (await this.changing(copy)).count;
   }
 
   async seek(offset: number, target: 'data' | 'hole'): Promise<number> {

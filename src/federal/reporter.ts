@@ -3,6 +3,7 @@ import { formatAddress } from '../core/address';
 import { isoTimeOf, typeOf } from '../core/attributes';
 import { realNamesFor } from '../core/conflict-name';
 import { FsError, ignoring } from '../core/errors';
+import { HISTORY_NAME } from '../core/history-paths';
 import { join, type Name, type Path, ROOT, toEscapedText } from '../core/path';
 import { patienceMsOf } from '../membership/context';
 import type { Member } from '../membership/membership';
@@ -119,7 +120,7 @@ export class Reporter {
       );
       for (const { name, binding } of page.entries) {
         const { type, realName }: Binding = binding;
-        if (type === 'directory') pending.push(join(directory, name));
+        if (type === 'directory' && (directory !== ROOT || name !== HISTORY_NAME)) pending.push(join(directory, name));
         if (realName) addLoser(realName, name);
         else if (mayBranch) realNames.add(name);
       }

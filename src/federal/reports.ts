@@ -9,8 +9,8 @@ export interface Whereabouts {
 
 export interface Conflict {
   path: string;
-  /** The first keeps the name; each other is listed under its own `path`. */
-  versions: { path: string; nodes: string[]; type: string; size: number; mtime: string }[];
+  /** The first keeps the name; each other is listed under its own `path`. A branch has its id in the history. */
+  versions: { path: string; nodes: string[]; type: string; size: number; mtime: string; version?: string }[];
 }
 
 export interface NodeStatus {

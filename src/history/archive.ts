@@ -1,9 +1,9 @@
-import { type Attributes, type NewFile, TYPE_BITS } from '../core/attributes';
+import { type NewFile, TYPE_BITS } from '../core/attributes';
 import type { Clock, Random } from '../core/clock';
 import { FsError, hasCode, ignoring } from '../core/errors';
-import { HISTORY, HISTORY_FORMAT, HISTORY_MOVES } from '../core/history-paths';
+import { HISTORY, HISTORY_FORMAT, HISTORY_MOVES, isInHistory } from '../core/history-paths';
 import { type Bytes, isPath, join, type Name, parentOf, type Path, toBuffer, toBytes, toText } from '../core/path';
-import type { Entry, FileSystem, OpenFile } from '../federal/file-system';
+import type { Entry, FileSystem, ListOptions, OpenFile } from '../federal/file-system';
 import { type Contents, contentsOfBytes, contentsOfFile, copyContents } from './contents';
 import {
   decodeMove,
@@ -32,8 +32,11 @@ import { Ledger } from './ledger';
 const FOLDER: NewFile = { mode: TYPE_BITS.directory | 0o700, uid: 0, gid: 0 };
 /** A copy of a set-user-ID program must not be one. */
 const KEPT_PERMISSIONS = 0o777;
+const MAX_ATTEMPTS = 4;
 
 export interface AddOptions {
+  /** The node that gets it. By default, that of the file which is copied, or else the local one. */
+  readonly home?: number | undefined;
   /** It is on disk before it gets its name. */
   readonly isDurable?: boolean | undefined;
   /** Asked once the bytes are copied. On `false` no record is made, and the call fails with EAGAIN. */
@@ -42,11 +45,17 @@ export interface AddOptions {
 
 /** Reads and writes the history folder, which is part of the federation's tree like any other. It decides nothing. */
 export class Archive {
-  /** @param tree Sees the history folder, and makes no versions by itself. */
+  private readonly trees = new Map<number, FileSystem>();
+
+  /**
+   * @param tree Sees the history folder, and makes no versions by itself.
+   * @param treeAt Gives the same with another node as the local one.
+   */
   constructor(
     readonly tree: FileSystem,
     private readonly world: { readonly clock: Clock; readonly random: Random },
     private readonly node: string,
+    private readonly treeAt: (home: number) => FileSystem = () => tree,
   ) {}
 
   /** @returns why this release must leave the history folder alone, if it must. */
@@ -80,11 +89,11 @@ export class Archive {
   }
 
   /** Of any directory; none if it is missing. */
-  async entriesOf(directory: Path): Promise<Entry[]> {
+  async entriesOf(directory: Path, options: ListOptions = { partial: true }): Promise<Entry[]> {
     const entries: Entry[] = [];
     for (let isLast = false; !isLast;) {
       const after = entries.at(-1)?.cookie ?? 0;
-      const page = await this.tree.list(directory, after, { partial: true }).catch(ignoring('ENOENT'));
+      const page = await this.tree.list(directory, after, options).catch(ignoring('ENOENT'));
       entries.push(...(page?.entries ?? []));
       isLast = page?.isLast ?? true;
     }
@@ -108,8 +117,8 @@ export class Archive {
     return this.addIn(folderOf(path), origin, kind, contents, options);
   }
 
-  addMove(path: Path, origin: Origin, kind: 'left' | 'arrived', move: Move): Promise<HistoryRecord> {
-    return this.add(path, origin, kind, contentsOfBytes(encodeMove(move)));
+  addMove(path: Path, origin: Origin, kind: 'left' | 'arrived', move: Move, home?: number): Promise<HistoryRecord> {
+    return this.add(path, origin, kind, contentsOfBytes(encodeMove(move)), { home });
   }
 
   addDirectoryMove(origin: Origin, move: Move): Promise<HistoryRecord> {
@@ -143,15 +152,18 @@ export class Archive {
 
   /** Puts a version of `path` at `to` in one step, with its mode, owner and time, and records nothing. */
   async checkOut(path: Path, version: HistoryRecord, to = path): Promise<void> {
-    const folder = folderOf(path);
-    if (version.kind === 'symlink') {
-      const [target, partial] = [toBytes(await this.read(folder, version)), this.partialIn(folder)];
-      const { uid, gid } = await this.tree.stat(join(folder, recordName(version)));
-      await this.tree.make(partial, { mode: TYPE_BITS.symlink | 0o777, uid, gid, target });
-      return this.tree.rename(partial, to, true).catch(this.discarding(partial));
-    }
-    const file = await this.open(folder, version);
-    await this.write(folder, to, contentsOfFile(file), { isDurable: true }).finally(() => file.close());
+    const file = await this.open(folderOf(path), version);
+    await this.put(to, version.kind, contentsOfFile(file), folderOf(path)).finally(() => file.close());
+  }
+
+  /** Replaces the live file in one step, and records nothing. @param workshop The directory in which it is put together. */
+  async put(to: Path, kind: Kind, contents: Contents, workshop: Path): Promise<void> {
+    if (kind !== 'symlink') return this.write(workshop, to, contents, { isDurable: true });
+    const { size, uid, gid } = contents.attributes;
+    const [target, partial] = [toBytes(await contents.read(0, size)), this.partialIn(workshop)];
+    const link = { mode: TYPE_BITS.symlink | 0o777, uid, gid, target };
+    await this.inFolder(workshop, undefined, () => this.tree.make(partial, link));
+    await this.tree.rename(partial, to, true).catch(this.discarding(partial));
   }
 
   /** The cleaner spares `path` from now on, and `conflicts` lists it. @param shownAt Where the tree shows the branch. */
@@ -181,14 +193,30 @@ export class Archive {
   }
 
   /** With all that is missing above it. @returns whether this call made it. */
-  async makeFolder(folder: Path): Promise<boolean> {
-    const make = () => this.tree.make(folder, FOLDER).catch(ignoring('EEXIST'));
-    const made = await make().catch(async (error: unknown): Promise<Attributes | undefined> => {
-      if (folder === HISTORY || !hasCode(error, 'ENOENT', 'EIO')) throw error;
-      await this.makeFolder(parentOf(folder));
-      return make();
-    });
-    return made !== undefined;
+  async makeFolder(folder: Path, home?: number): Promise<boolean> {
+    const make = () => this.placing(home).make(folder, FOLDER).catch(ignoring('EEXIST'));
+    return (await this.inFolder(parentOf(folder), home, make)) !== undefined;
+  }
+
+  /** Makes the folder if `work` turns out to need it. The sweeper may remove it again while it is empty. */
+  private async inFolder<T>(folder: Path, home: number | undefined, work: () => Promise<T>): Promise<T> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await work();
+      } catch (error) {
+        // While a node is lost, a missing parent gives EIO.
+        const mayHelp = hasCode(error, 'ENOENT') ? attempt < MAX_ATTEMPTS : hasCode(error, 'EIO') && attempt === 1;
+        if (!mayHelp || !isInHistory(folder)) throw error;
+      }
+      await this.makeFolder(folder, home);
+    }
+  }
+
+  private placing(home: number | undefined): FileSystem {
+    if (home === undefined) return this.tree;
+    const tree = this.trees.get(home) ?? this.treeAt(home);
+    this.trees.set(home, tree);
+    return tree;
   }
 
   private async addIn(folder: Path, origin: Origin, kind: Kind, given: Contents, options: AddOptions) {
@@ -208,12 +236,9 @@ export class Archive {
     const { size, mode, uid, gid, mtimeNs } = contents.attributes;
     const partial = this.partialIn(folder);
     const create = { mode: TYPE_BITS.file | (mode & KEPT_PERMISSIONS), uid, gid };
-    const open = () => this.tree.open(partial, { access: 'write', create, exclusive: true, placeAs: to });
-    const file = await open().catch(async (error: unknown) => {
-      if (!hasCode(error, 'ENOENT', 'EIO')) throw error;
-      await this.makeFolder(folder);
-      return open();
-    });
+    const home = options.home ?? contents.file?.home;
+    const open = () => this.placing(home).open(partial, { access: 'write', create, exclusive: true, placeAs: to });
+    const file = await this.inFolder(folder, home, open);
     const fill = async () => {
       await (size > DIGESTED_BYTES ? copyContents(contents, file) : file.write(await contents.read(0, size), 0));
       if (mtimeNs !== 0n) await file.setAttributes({ mtimeNs });

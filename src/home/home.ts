@@ -23,6 +23,7 @@ import { NameChanges } from './name-changes';
 import { serveOpening } from './opening';
 import type { HomeParts } from './parts';
 import { servePathAccess } from './path-access';
+import { serveRangeCopies } from './range-copies';
 import { serveReclaims } from './reclaims';
 import { serveRecovery } from './recovery';
 import { Repair } from './repair';
@@ -82,6 +83,7 @@ export function serveHome(context: Context, plain: Store, device: bigint): Home 
   servePathAccess(parts);
   serveOpening(parts, new Counts(parts, repair), adaptive);
   serveFileAccess(parts, adaptive);
+  serveRangeCopies(parts);
   serveReclaims(parts);
   serveExaminations(parts);
   context.rpc.handle(toNode.space, async () => ({ diskId: store.diskId, space: await store.space() }));

@@ -7,6 +7,8 @@ import { resolvePath } from '../api/resolve';
 import type { Tree } from '../api/tree';
 import type { Config } from '../config/config';
 import type { Bytes } from '../core/path';
+import type { Caller } from '../core/permissions';
+import { historyOperations } from './history-operations';
 import type { Service } from './service';
 import { connectService, startService } from './start';
 
@@ -19,14 +21,16 @@ export interface Role {
 }
 
 /** Stores check permissions themselves, unless their nodes run as root. */
-async function treeFor(service: Service): Promise<Tree> {
+async function callerToCheck(service: Service): Promise<Caller | undefined> {
   const caller = currentCaller();
-  return caller.uid !== 0 && (await service.actsAsRoot()) ? guard(service.fileSystem(), caller) : service.fileSystem();
+  return caller.uid !== 0 && (await service.actsAsRoot()) ? caller : undefined;
 }
 
-function libraryOperations(service: Service, fileSystem: Tree, files: OpenFiles) {
+function libraryOperations(service: Service, caller: Caller | undefined, files: OpenFiles) {
+  const fileSystem: Tree = caller ? guard(service.fileSystem(), caller) : service.fileSystem();
   return {
     ...createOperations(fileSystem, files),
+    ...historyOperations(service.history, fileSystem, caller).operations,
     where: async (path: Bytes) => service.where(await resolvePath(fileSystem, path, { follow: false })),
     migrate: async (path: Bytes, node: string) =>
       service.migrate(await resolvePath(fileSystem, path, { follow: false }), node),
@@ -48,12 +52,12 @@ export interface Endpoint {
 /** Runs `role` on this thread. @throws SetupError */
 export async function openEndpoint({ kind, config, node }: Role): Promise<Endpoint> {
   const service = await (kind === 'node' ? startService(config, node) : connectService(config, { node }));
-  const tree = await treeFor(service).catch(async (error: unknown) => {
+  const caller = await callerToCheck(service).catch(async (error: unknown) => {
     await service.close();
     throw error;
   });
   const files = new OpenFiles();
-  const backend = new InlineBackend(libraryOperations(service, tree, files));
+  const backend = new InlineBackend(libraryOperations(service, caller, files));
   let closed: Promise<void> | undefined;
   const close = () => {
     files.interruptAll();

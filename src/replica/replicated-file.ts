@@ -1,4 +1,4 @@
-import type { AttributeChanges } from '../core/attributes';
+import { type AttributeChanges, MAX_IO_BYTES } from '../core/attributes';
 import { ignoring } from '../core/errors';
 import { allFinished } from '../core/locks';
 import type { LocalStat, StoreFile } from '../store/store';
@@ -92,6 +92,20 @@ export class ReplicatedFile implements StoreFile {
     return this.mirror.change(copy, operation, file, () =>
       file.allocate(offset, length, mode).then(() => ({ allocation })),
     );
+  }
+
+  /** The secondaries get the bytes as a write. */
+  async copyFrom(source: StoreFile, offset: number, length: number, operation = 0): Promise<number> {
+    const { copy, file } = this;
+    if (!copy) return file.copyFrom(source, offset, length);
+    const buffer = Buffer.allocUnsafe(Math.min(length, MAX_IO_BYTES));
+    const data = buffer.subarray(0, await source.read(buffer, offset));
+    await this.mirror.change(copy, operation, file, async () => {
+      const count = await file.copyFrom(source, offset, data.length);
+      if (count < data.length) await file.write(data.subarray(count), offset + count);
+      return { offset, data };
+    });
+    return data.length;
   }
 
   async sync(dataOnly: boolean): Promise<void> {

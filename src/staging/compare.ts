@@ -1,4 +1,4 @@
-import { extentsOf } from '../api/extents';
+import { extentsOf } from '../core/extents';
 import type { Place, Reader } from '../copy/side';
 import { userXattrKeys } from '../copy/attributes';
 import { MAX_IO_BYTES, type Metadata } from '../core/attributes';

@@ -1,11 +1,13 @@
 import { constants } from 'node:fs';
-import type { AccessMode, AttributeChanges } from '../core/attributes';
+import { type AccessMode, type AttributeChanges, MAX_IO_BYTES } from '../core/attributes';
 import { FsError } from '../core/errors';
 import { Descriptor } from './descriptor';
 import type { Lanes } from './lanes';
 import { changeMetadata, truncate } from './local-attributes';
 import type { LocalStat, StoreFile } from './store';
 import { check, checkPosition, errno, type System, valueOf, withDescriptor } from './system';
+
+const CANNOT_COPY_RANGES = (['ENOTSUP', 'ENOSYS', 'EXDEV', 'EINVAL'] as const).map(errno);
 
 export class LocalFile implements StoreFile {
   private readonly descriptor: Descriptor;
@@ -70,6 +72,17 @@ export class LocalFile implements StoreFile {
     return this.descriptor.use(async (fd) => {
       check(await this.lanes.forIo(length).allocate(fd, mode, checkPosition(offset), checkPosition(length)));
     });
+  }
+
+  async copyFrom(source: StoreFile, offset: number, length: number): Promise<number> {
+    const copied = await this.descriptor.use(async (fd) =>
+      this.lanes.forIo(length).copyRange(source.fd ?? -1, fd, checkPosition(offset), checkPosition(length)),
+    );
+    if (!CANNOT_COPY_RANGES.includes(copied)) return check(copied);
+    const buffer = Buffer.allocUnsafe(Math.min(length, MAX_IO_BYTES));
+    const count = await source.read(buffer, offset);
+    await this.write(buffer.subarray(0, count), offset);
+    return count;
   }
 
   seek(offset: number, target: 'data' | 'hole'): Promise<number> {

@@ -7,7 +7,7 @@ import type { BackEnd, DirectoryBatch, Lane, NewTime, Outcome, Relative, System 
 
 type Unchanged = 'open' | 'mkdir' | 'mknod' | 'symlink' | 'link' | 'rename' | 'unlink' | 'rmdir';
 type UnchangedOnDescriptor = 'reopen' | 'close' | 'chown' | 'chmod' | 'removeXattr';
-type UnchangedOnFile = 'read' | 'write' | 'append' | 'allocate' | 'seek' | 'isShared';
+type UnchangedOnFile = 'read' | 'write' | 'append' | 'allocate' | 'copyRange' | 'seek' | 'isShared';
 
 /** native/sys/calls.h. Each gives a number; one that has more to say fills a buffer and gives the count of bytes. */
 interface Calls extends Pick<System, Unchanged | UnchangedOnDescriptor | UnchangedOnFile> {

@@ -86,6 +86,7 @@ export function portableSystem(lane: Lane): System {
     truncate: (fd, size) => call('ftruncate', fd, size),
     sync: (fd, dataOnly) => call(dataOnly ? 'fdatasync' : 'fsync', fd),
     allocate: unsupported,
+    copyRange: unsupported,
     seek: unsupported,
     isShared: unsupported,
     async readDirectory(fd) {

@@ -82,6 +82,11 @@ export interface StoreFile {
   sync(dataOnly: boolean): Promise<void>;
   /** fallocate(2), with its `mode`. */
   allocate(offset: number, length: number, mode: number): Promise<void>;
+  /**
+   * Copies some of `length` bytes of another file of this store to the same offset here, as a reflink where the disk has them.
+   * Keep `source` open meanwhile. @returns their count, which is 0 only at the end of `source`.
+   */
+  copyFrom(source: StoreFile, offset: number, length: number): Promise<number>;
   /** @throws ENXIO as lseek(2). */
   seek(offset: number, target: 'data' | 'hole'): Promise<number>;
   /** Waits for the calls under way. */

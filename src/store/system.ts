@@ -55,6 +55,8 @@ export interface System {
   readonly truncate: (fd: number, size: number) => Outcome;
   readonly sync: (fd: number, dataOnly: boolean) => Outcome;
   readonly allocate: (fd: number, mode: number, offset: number, length: number) => Outcome;
+  /** copy_file_range(2), to the same offset. */
+  readonly copyRange: (from: number, to: number, offset: number, length: number) => Outcome;
   readonly seek: (fd: number, offset: number, toHole: boolean) => Outcome;
   /** 1 if the file has another open descriptor, in any process. */
   readonly isShared: (fd: number) => Outcome;

@@ -1,5 +1,5 @@
 // The `Store` contract on a `MemoryDisk`.
-import { PERMISSION_MASK } from '#dist/core/attributes.js';
+import { MAX_IO_BYTES, PERMISSION_MASK } from '#dist/core/attributes.js';
 import { fail } from './memory-disk.mjs';
 
 const MAX_FILES = 1 << 20;
@@ -52,7 +52,7 @@ export function openMemoryStore(disk, pause = () => undefined) {
   function openFile(inode, access) {
     if (inode.type !== 'file') fail(OPEN_ERRORS[inode.type] ?? 'ENXIO');
     const writable = (code) => (access === 'read' ? fail(code) : inode);
-    return hold(inode, {
+    const file = hold(inode, {
       stat: () => inode.stat(),
       read: (buffer, offset) => (access === 'write' ? fail('EBADF') : inode.read(buffer, checkPosition(offset))),
       write: (data, offset) => writable('EBADF').write(data, offset === 'end' ? inode.size : checkPosition(offset)),
@@ -61,6 +61,13 @@ export function openMemoryStore(disk, pause = () => undefined) {
       allocate: (offset, length, mode) => writable('EBADF').allocate(checkPosition(offset), length, mode),
       seek: (offset, target) => inode.seek(checkPosition(offset), target),
     });
+    file.copyFrom = async (source, offset, length) => {
+      const buffer = Buffer.alloc(Math.min(length, MAX_IO_BYTES));
+      const count = await source.read(buffer, offset);
+      if (count > 0) await file.write(buffer.subarray(0, count), offset);
+      return count;
+    };
+    return file;
   }
 
   /** Like getdents(2) it reads ahead, so it gives names that have gone since. */

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import type { Command, Option } from 'commander';
-import { toEscapedText } from '../../core/path';
+import { fromEscapedText, toEscapedText } from '../../core/path';
 import { printable } from '../../core/terminal';
 import { EXIT } from '../exit';
 import type { CommonOptions } from '../options';
@@ -11,6 +11,7 @@ import { printLines, write } from '../output';
 /** What an argument takes, by its name in the command table. Any other takes a local file. */
 const PATH_ARGUMENTS = ['path', 'source', 'target'];
 const NODE_ARGUMENT = 'node';
+const VERSION_ARGUMENT = 'version';
 /** More would only hold up the shell. */
 const MAX_CANDIDATES = 10_000;
 
@@ -37,7 +38,7 @@ export async function complete(root: Command, words: readonly string[]): Promise
 async function candidates(root: Command, before: readonly string[], start: string): Promise<Candidates> {
   const help = root.createHelp();
   const { command, operands, values, awaiting, takesOptions } = parse(root, before);
-  if (awaiting) return awaiting.attributeName() === 'node' ? nodeNames(values) : (awaiting.argChoices ?? 'files');
+  if (awaiting) return valuesOf(awaiting, start, operands, values);
   if (takesOptions && start.startsWith('-')) return help.visibleOptions(command).flatMap(({ long }) => long ?? []);
   if (command === root) {
     const isNaming = operands.length === 0 || operands.join(' ') === 'help';
@@ -48,8 +49,31 @@ async function candidates(root: Command, before: readonly string[], start: strin
   const argument = command.registeredArguments[operands.length] ?? (last?.variadic ? last : undefined);
   if (!argument) return [];
   if (argument.name() === NODE_ARGUMENT) return nodeNames(values);
+  if (argument.name() === VERSION_ARGUMENT) return versionsOf(operands[0], values);
   if (PATH_ARGUMENTS.includes(argument.name()) && command.name() !== 'mount') return pathsLike(start, values);
   return argument.argChoices ?? 'files';
+}
+
+async function valuesOf(
+  option: Option,
+  start: string,
+  operands: readonly string[],
+  values: CommonOptions,
+): Promise<Candidates> {
+  switch (option.attributeName()) {
+    case 'node':
+      return nodeNames(values);
+    case 'to':
+      return pathsLike(start, values);
+    case 'at':
+      return [];
+    case 'version':
+      return versionsOf(operands[0], values);
+    case 'keep':
+      return [...(await nodeNames(values)), ...(await versionsOf(operands[0], values))];
+    default:
+      return option.argChoices ?? 'files';
+  }
 }
 
 /** As much as can be told of a command line that is not finished, which Commander would refuse. */
@@ -88,6 +112,16 @@ async function nodeNames(options: CommonOptions): Promise<string[]> {
     return EXIT.ok;
   });
   return names;
+}
+
+async function versionsOf(path: string | undefined, options: CommonOptions): Promise<string[]> {
+  let ids: string[] = [];
+  if (path === undefined) return ids;
+  await sessions().withSession(options, async ({ history }) => {
+    ids = (await history.operations.history(fromEscapedText(path))).versions.map(({ version }) => version);
+    return EXIT.ok;
+  });
+  return ids;
 }
 
 async function pathsLike(start: string, options: CommonOptions): Promise<string[]> {

@@ -1,12 +1,16 @@
 import { lstatSync, mkdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { find, type Found, isDirectory, pathOf, Walk } from '../../api/resolve';
+import { find, type Found, isDirectory, pathOf, resolveFormerPath, Walk } from '../../api/resolve';
+import type { Config } from '../../config/config';
+import { loadConfig } from '../../config/load';
+import { typeOf } from '../../core/attributes';
 import { FsError } from '../../core/errors';
-import { asName, fromEscapedText, join, type Name, type Path, ROOT, toBuffer } from '../../core/path';
+import { asName, fromEscapedText, join, type Name, type Path, ROOT, toBuffer, toEscapedText } from '../../core/path';
 import { Dealer } from '../../copy/dealer';
 import { FederalSide } from '../../copy/federal-side';
 import { withLocal } from '../../copy/local-side';
 import { checkNoOverlap } from '../../copy/overlap';
+import { PastSide } from '../../copy/past-side';
 import { Progress } from '../../copy/progress';
 import { conflictPath, conflictWarning, rivalsOf } from '../../copy/rivals';
 import type { Place } from '../../copy/side';
@@ -14,8 +18,9 @@ import { isDescriptor, isSink } from '../../copy/streams';
 import { TreeCopier } from '../../copy/tree-copier';
 import { catchInterruption, CommandError, printError } from '../exit';
 import { lastNameOf } from '../operands';
-import type { CommonOptions } from '../options';
+import { type CommonOptions, configFileOf } from '../options';
 import { READING_ONCE, type Session, withSession } from '../session';
+import { parseTime } from '../times';
 
 const REMEDIES = {
   EISDIR: 'choose another name, or remove that directory',
@@ -35,12 +40,20 @@ export function put(
     );
     return session.outcome();
   };
-  return withSession(options, use, options.spread ? { placement: 'local', policies: [] } : {});
+  return withSession(options, use, options.spread ? placingLocally(options) : {});
 }
 
-export function get(path: string, local: string, options: CommonOptions): Promise<number> {
+/** The policies' other keys still apply. */
+function placingLocally(options: CommonOptions): Partial<Config> {
+  const { policies } = loadConfig(configFileOf(options));
+  return { placement: 'local', policies: policies.map((policy) => ({ ...policy, placement: undefined })) };
+}
+
+export function get(path: string, local: string, options: CommonOptions & { readonly at?: string }): Promise<number> {
+  const timeMs = options.at === undefined ? undefined : parseTime(options.at, Date.now());
   const use = async (session: Session) => {
-    await session.attempt(`copy ${path} to ${local}`, () => getTree(session, path, local), REMEDIES);
+    const work = () => (timeMs === undefined ? getTree(session, path, local) : getPast(session, path, local, timeMs));
+    await session.attempt(`copy ${path} to ${local}`, work, REMEDIES);
     return session.partialOutcome('this copy may lack its files');
   };
   return withSession(options, use, READING_ONCE);
@@ -65,30 +78,45 @@ async function putTree(session: Session, local: string, path: string, spread: bo
 
 async function getTree(session: Session, path: string, local: string): Promise<void> {
   const found = await find(session.fileSystem, fromEscapedText(path), false);
+  const to = localTarget(path, local, isDirectory(found.attributes));
+  const rivals = nameIn(path) === undefined || found.path === ROOT ? [] : await rivalsOf(session, found.path);
+  const getFound = ({ path: from, attributes }: Found, target: Path) =>
+    copyOut(session, { side: new FederalSide(session), path: from }, isDirectory(attributes), target);
+  await getFound(found, to);
+  for (const rival of rivals) await getFound(rival, conflictPath(to, rival));
+}
+
+async function getPast(session: Session, path: string, local: string, timeMs: number): Promise<void> {
+  const top = await resolveFormerPath(session.fileSystem, fromEscapedText(path));
+  const past = await session.service.history.treeAt(top, timeMs, session.caller);
+  const noVersion = () =>
+    Promise.reject(new FsError('ENODATA', 'it has changed since, and no version of that time is kept'));
+  for (const unknown of past.unknown)
+    await session.attempt(`copy ${toEscapedText(unknown)}`, noVersion, { ENODATA: 'see its "history" policy' });
+  if (past.unknown.includes(top)) return;
+  const side = new PastSide(session, past, timeMs);
+  const isTree = typeOf((await side.stat(top)).mode) === 'directory';
+  await copyOut(session, { side, path: top }, isTree, localTarget(path, local, isTree));
+}
+
+function localTarget(path: string, local: string, isTree: boolean): Path {
   const isIntoDirectory = statSync(bufferOf(local), { throwIfNoEntry: false })?.isDirectory();
-  const to = isIntoDirectory
-    ? placeIn(realLocalPath(local), path)
-    : realLocalName(checkNewName(local, isDirectory(found.attributes)));
+  const to = isIntoDirectory ? placeIn(realLocalPath(local), path) : realLocalName(checkNewName(local, isTree));
   if (!isIntoDirectory && isSink(to)) {
     const cause = `Cannot copy ${path} to ${local}: that would replace a device, pipe or socket`;
     throw new CommandError(`${cause}; to write into it, redirect the output of "fedfs cat".`);
   }
-  const rivals = nameIn(path) === undefined || found.path === ROOT ? [] : await rivalsOf(session, found.path);
-  await getFound(session, found, to);
-  for (const rival of rivals) await getFound(session, rival, conflictPath(to, rival));
+  return to;
 }
 
-async function getFound(session: Session, { path, attributes }: Found, to: Path): Promise<void> {
-  await checkNoOverlap(session, 'get', to, path);
-  const isTree = isDirectory(attributes);
+async function copyOut(session: Session, source: Place, isTree: boolean, to: Path): Promise<void> {
+  await checkNoOverlap(session, 'get', to, source.path);
   if (isTree) {
     const existing = lstatSync(toBuffer(to), { throwIfNoEntry: false });
     if (!existing) mkdirSync(toBuffer(to), 0o700);
     else if (!existing.isDirectory()) throw new FsError('EEXIST', 'a directory cannot replace a file');
   }
-  await withLocal(to, isTree, (target) =>
-    copy(session, { side: new FederalSide(session), path }, target, warnOfConflict),
-  );
+  await withLocal(to, isTree, (target) => copy(session, source, target, warnOfConflict));
 }
 
 function warnOfConflict(path: Path): void {

@@ -33,11 +33,14 @@ export function stat(paths: string[], options: CommonOptions & { readonly derefe
   });
 }
 
-export function cat(paths: string[], options: CommonOptions): Promise<number> {
+export function cat(paths: string[], options: CommonOptions & { readonly version?: string }): Promise<number> {
+  const { version } = options;
   const use = async (session: Session) => {
     for (const argument of paths) {
       await session.attempt(`read ${argument}`, async () => {
-        const file = await session.fileSystem.open(await session.resolve(argument, true), { access: 'read' });
+        const file = await (version === undefined
+          ? session.fileSystem.open(await session.resolve(argument, true), { access: 'read' })
+          : session.history.openVersion(fromEscapedText(argument), version));
         try {
           for await (const data of readAhead((offset, length) => file.read(offset, length), 0, Infinity))
             await write(data);

@@ -1,12 +1,11 @@
-import type { Metadata } from '../core/attributes';
-import { hasCode } from '../core/errors';
-import type { OpenFile } from '../federal/file-system';
+import type { Metadata } from './attributes';
+import { hasCode } from './errors';
 
 const BLOCK_BYTES = 512;
 
 /** The stretches of a file that may hold data, each as its start and end. One whose blocks cover its size is not asked. */
 export async function* extentsOf(
-  file: Pick<OpenFile, 'seek'>,
+  file: { seek(offset: number, target: 'data' | 'hole'): Promise<number> },
   { size, blocks }: Pick<Metadata, 'size' | 'blocks'>,
 ): AsyncGenerator<readonly [start: number, end: number]> {
   if (blocks * BLOCK_BYTES >= size) {

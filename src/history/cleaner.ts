@@ -1,0 +1,69 @@
+import type { Retention } from '../config/config';
+import { retentionAt } from '../config/policies';
+import { FsError, ignoring, messageOf } from '../core/errors';
+import { join, type Path, toText } from '../core/path';
+import type { Context } from '../membership/context';
+import type { Archive } from './archive';
+import { folderOf, hasContents, type HistoryRecord, recordName } from './format';
+import type { Ledger } from './ledger';
+
+/**
+ * The records that `retention` no longer covers, oldest first, so that no step of their removal makes a new head.
+ * A version's age counts from when it ceased to be current.
+ */
+export function expiredIn(ledger: Ledger, { versions = Infinity, ageMs = Infinity }: Retention, nowMs: number) {
+  const { records, heads, unresolved } = ledger;
+  const [head] = heads;
+  if (!head || heads.length > 1 || unresolved.size > 0) return [];
+  const isOld = (index: number) => (records[index + 1] ?? head).timeMs < nowMs - ageMs;
+
+  // The current version, and the renames that lead to it.
+  const spared = new Set<HistoryRecord | undefined>(
+    ledger.contentsOf(head) || !isOld(records.length - 1) ? [head] : [],
+  );
+  for (const record of spared) if (record?.kind === 'arrived') spared.add(ledger.get(record.parents[0]));
+
+  let surplus = records.filter(hasContents).length - versions;
+  const expired = [];
+  for (const [index, record] of records.entries()) {
+    if (spared.has(record)) continue;
+    if (surplus <= 0 && !isOld(index)) break;
+    if (hasContents(record)) surplus--;
+    expired.push(record);
+  }
+  return expired;
+}
+
+/** Enforces a path's retention. Call it in the path's turn. */
+export class Cleaner {
+  constructor(
+    private readonly context: Context,
+    private readonly archive: Archive,
+  ) {}
+
+  /** @param ledger From before one more version was added. */
+  mayHaveWork(path: Path, { records }: Ledger): boolean {
+    const { versions = Infinity, ageMs = Infinity } = retentionAt(this.context.config, path) ?? {};
+    return records.length >= versions || (records[0]?.timeMs ?? Infinity) < this.context.clock.wallMs() - ageMs;
+  }
+
+  /** It only logs its failures. Where it meets damage it removes nothing. */
+  async clean(path: Path, folder = folderOf(path)): Promise<void> {
+    const { archive, context } = this;
+    const retention = retentionAt(context.config, path);
+    if (!retention) return;
+    try {
+      const ledger = await archive.ledgerIn(folder);
+      const expired = expiredIn(ledger, retention, context.clock.wallMs());
+      const [stranger] = ledger.strangers;
+      if (expired.length === 0) return;
+      if (stranger) throw new FsError('EIO', `${toText(join(folder, stranger))} is no record`);
+      for (const record of expired)
+        await (await archive.open(folder, record).catch(ignoring('ENOENT', 'EACCES')))?.close();
+      for (const record of expired)
+        await archive.tree.unlink(join(folder, recordName(record))).catch(ignoring('ENOENT'));
+    } catch (error) {
+      context.log('warn', `The history of ${toText(path)} is left as it is: ${messageOf(error)}.`);
+    }
+  }
+}

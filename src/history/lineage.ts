@@ -1,0 +1,130 @@
+import { ignoring } from '../core/errors';
+import { HISTORY_MOVES } from '../core/history-paths';
+import { isWithin, join, nameOf, type Path } from '../core/path';
+import type { Archive } from './archive';
+import { folderOf, hasContents, type HistoryRecord, type Move, type VersionId } from './format';
+import { inOrder, type Ledger } from './ledger';
+import { moved } from './walks';
+
+/** How many paths are searched for the records that one rename took away. */
+const MAX_SEARCHED_PATHS = 256;
+
+/** A record, and the path in whose folder it lies now. */
+export interface Placed {
+  readonly record: HistoryRecord;
+  readonly path: Path;
+}
+
+/** Its `parents` are versions too, whatever lies between. */
+export interface PlacedVersion extends Placed {
+  readonly parents: readonly VersionId[];
+}
+
+export interface Ancestry {
+  readonly ledger: Ledger;
+  /** Oldest first. */
+  readonly versions: readonly PlacedVersion[];
+  /** Files in the path's folder that are no records. */
+  readonly strangers: readonly Path[];
+}
+
+export interface DirectoryMove extends Move {
+  readonly timeMs: number;
+}
+
+/** Finds the versions of a path, wherever renames have taken them. It remembers what it reads, so use it for one task. */
+export class Lineage {
+  private moves: Promise<DirectoryMove[]> | undefined;
+
+  constructor(private readonly archive: Archive) {}
+
+  /** Oldest first. */
+  directoryMoves(): Promise<DirectoryMove[]> {
+    const { archive } = this;
+    const read = async () => {
+      const moves = [];
+      for (const record of (await archive.ledgerIn(HISTORY_MOVES)).records) {
+        const move = await archive.moveOf(HISTORY_MOVES, record).catch(ignoring('ENOENT'));
+        if (move) moves.push({ ...move, timeMs: record.timeMs });
+      }
+      return moves;
+    };
+    return (this.moves ??= read());
+  }
+
+  async of(path: Path): Promise<Ancestry> {
+    const ledger = await this.archive.ledgerOf(path);
+    const found = new Map(ledger.records.map((record) => [record.id, { record, path }]));
+    for (const { record, path: at } of found.values()) {
+      if (record.kind !== 'left' || record.parents.some((id) => found.has(id))) continue;
+      const move = await this.archive.moveOf(folderOf(at), record).catch(ignoring('ENOENT', 'EIO'));
+      const heir = move && isOwnPast(path, move) ? await this.follow(folderOf(at), record) : undefined;
+      for (const id of record.parents.flatMap((parent) => [...(heir?.ledger.ancestryOf(parent) ?? [])])) {
+        const ancestor = heir?.ledger.get(id);
+        if (heir && ancestor && !found.has(id)) found.set(id, { record: ancestor, path: heir.path });
+      }
+    }
+    return {
+      ledger,
+      versions: versionsAmong(found),
+      strangers: ledger.strangers.map((name) => join(folderOf(path), name)),
+    };
+  }
+
+  /** Where the records lie that went away with the file that `left`, if they are still kept. */
+  async follow(folder: Path, left: HistoryRecord): Promise<{ path: Path; ledger: Ledger } | undefined> {
+    const paths = new Set(await this.destinationsOf(folder, left));
+    for (const path of paths) {
+      const ledger = await this.archive.ledgerOf(path);
+      if (ledger.get(left.parents[0])) return { path, ledger };
+      for (const onward of ledger.records.filter(({ kind }) => kind === 'left'))
+        for (const next of await this.destinationsOf(folderOf(path), onward))
+          if (paths.size < MAX_SEARCHED_PATHS) paths.add(next);
+    }
+    return undefined;
+  }
+
+  /** The file's new path, and what later moves of directories have made of that. */
+  private async destinationsOf(folder: Path, left: HistoryRecord): Promise<Path[]> {
+    let { to: path } = await this.archive.moveOf(folder, left);
+    const paths = [path];
+    for (const { from, to, whole, timeMs } of await this.directoryMoves())
+      if (whole && timeMs >= left.timeMs && isWithin(path, from)) paths.push((path = moved(path, from, to)));
+    return paths;
+  }
+}
+
+/**
+ * A file that was renamed away belongs to the past of the next one of its name, and so does a backup such as `a~` to
+ * that of `a`, wherever `a` goes. But files that were all written as `tmp` first have no past in common.
+ */
+function isOwnPast(path: Path, { from, to }: Move): boolean {
+  return nameOf(from) === nameOf(path) || nameOf(to).includes(nameOf(from));
+}
+
+/** Leaves out deletions and renames. A version that was renamed over another descends from that. */
+function versionsAmong(found: ReadonlyMap<VersionId, Placed>): PlacedVersion[] {
+  const versions = new Map<VersionId, HistoryRecord>();
+  const standsFor = new Map<VersionId, VersionId[]>();
+  const versionsOf = (ids: readonly VersionId[]) => [...new Set(ids.flatMap((id) => standsFor.get(id) ?? []))];
+  const descendsFrom = (id: VersionId, ancestor: VersionId) => {
+    const seen = new Set([id]);
+    for (const each of seen) for (const parent of versions.get(each)?.parents ?? []) seen.add(parent);
+    return seen.has(ancestor);
+  };
+  for (const record of inOrder(new Map([...found].map(([id, placed]) => [id, placed.record])))) {
+    const parents = versionsOf(record.parents);
+    const newcomer =
+      record.kind === 'arrived' ? versions.get(versionsOf(record.parents.slice(0, 1))[0] ?? '') : undefined;
+    if (hasContents(record)) versions.set(record.id, { ...record, parents });
+    if (newcomer) {
+      const replaced = parents.filter((id) => !descendsFrom(id, newcomer.id) && !descendsFrom(newcomer.id, id));
+      versions.set(newcomer.id, { ...newcomer, parents: [...newcomer.parents, ...replaced] });
+    }
+    standsFor.set(record.id, hasContents(record) ? [record.id] : newcomer ? [newcomer.id] : parents);
+  }
+  return inOrder(versions).flatMap((version) => {
+    const placed = found.get(version.id);
+    return placed ? { ...placed, parents: version.parents } : [];
+  });
+}

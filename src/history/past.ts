@@ -1,0 +1,134 @@
+import { historyPolicies } from '../config/policies';
+import { type FileType, type Metadata, typeOf } from '../core/attributes';
+import { ignoring } from '../core/errors';
+import { isWithin, parentOf, type Path, ROOT } from '../core/path';
+import type { HistoryRecord } from './format';
+import { type DirectoryMove, Lineage, type Placed } from './lineage';
+import type { HistoryParts } from './parts';
+import { filesBeneath, ledgersBeneath, moved, type PathLedger } from './walks';
+
+/** What a path held: a version, or what is live at `livePath` now. A directory that is gone has neither. */
+export interface PastFile {
+  readonly type: FileType;
+  readonly version?: Placed | undefined;
+  readonly livePath?: Path | undefined;
+}
+
+export interface PastTree {
+  /** By the paths of that time, with the directories that lead to them. */
+  readonly files: ReadonlyMap<Path, PastFile>;
+  /** Files that were there, have changed since, and have no version of that time. */
+  readonly unknown: readonly Path[];
+}
+
+const msOf = (timeNs: bigint) => Number(timeNs / 1_000_000n);
+
+/** Works out what lay at `top` and beneath it at one time, by walking back from each head and undoing renames. */
+export class Past {
+  private readonly files = new Map<Path, PastFile>();
+  private readonly unknown: Path[] = [];
+  /** When each path got what `files` says of it, or was last emptied. */
+  private readonly timesMs = new Map<Path, number>();
+  /** By present path, the time of its latest record. */
+  private readonly recordedMs = new Map<Path, number>();
+  /** Those since that time, the latest first. */
+  private moves: DirectoryMove[] = [];
+
+  constructor(
+    private readonly parts: HistoryParts,
+    private readonly top: Path,
+    private readonly timeMs: number,
+  ) {}
+
+  async read(): Promise<PastTree> {
+    const { archive, context } = this.parts;
+    const { top, timeMs, files } = this;
+    this.moves = (await new Lineage(archive).directoryMoves()).filter((move) => move.timeMs > timeMs).reverse();
+    let ledgers = await this.ledgersAt(top);
+    // What has been renamed since may be anywhere.
+    const hasLeft = ({ kind, timeMs: leftMs }: HistoryRecord) => kind === 'left' && leftMs > timeMs;
+    if (top !== ROOT && (this.moves.length > 0 || ledgers.some(({ ledger }) => ledger.records.some(hasLeft))))
+      ledgers = await this.ledgersAt(ROOT);
+    for (const each of ledgers) await this.walkBack(each);
+
+    const tops = [top, ...(this.moves.length > 0 ? historyPolicies(context.config).map(({ path }) => path) : [])];
+    for (const start of new Set(tops.filter((path) => !tops.some((other) => other !== path && isWithin(path, other)))))
+      for await (const { path } of filesBeneath(archive, start)) await this.considerLive(path);
+
+    for (const path of files.keys()) {
+      const parent = parentOf(path);
+      if (path !== top && files.get(parent)?.type !== 'directory') files.set(parent, { type: 'directory' });
+    }
+    return { files, unknown: this.unknown };
+  }
+
+  private async ledgersAt(top: Path): Promise<PathLedger[]> {
+    const ledgers = [];
+    for await (const each of ledgersBeneath(this.parts.archive, top)) ledgers.push(each);
+    return ledgers;
+  }
+
+  private async walkBack({ path: home, folder, ledger }: PathLedger): Promise<void> {
+    const pending = ledger.tips.map((record) => ({ record, path: home, untilMs: Infinity }));
+    const seen = new Set<string>();
+    const [latest] = ledger.tips;
+    if (latest) this.recordedMs.set(home, latest.timeMs);
+    for (let next = pending.pop(); next; next = pending.pop()) {
+      const { record, untilMs } = next;
+      const applies = (move: DirectoryMove) =>
+        move.whole === true && move.timeMs > record.timeMs && move.timeMs < untilMs;
+      const path = this.before(next.path, applies);
+      if (seen.has(record.id + path)) continue;
+      seen.add(record.id + path);
+      if (record.timeMs <= this.timeMs) {
+        const version = ledger.contentsOf(record);
+        const type = version?.kind === 'symlink' ? 'symlink' : 'file';
+        this.offer(path, record.timeMs, version && { type, version: { record: version, path: home } });
+        continue;
+      }
+      const from = record.kind === 'arrived' ? (await this.parts.archive.moveOf(folder, record)).from : path;
+      for (const [index, id] of record.parents.entries()) {
+        const parent = ledger.get(id);
+        if (parent) pending.push({ record: parent, path: index === 0 ? from : path, untilMs: record.timeMs });
+      }
+    }
+  }
+
+  /** A live file counts if it has not changed since, and its history, if it has one, says nothing later. */
+  private async considerLive(livePath: Path): Promise<void> {
+    const found: Metadata | undefined = await this.parts.archive.tree
+      .stat(livePath)
+      .catch(ignoring('ENOENT', 'EACCES'));
+    if (!found) return;
+    const [type, changedMs, path] = [typeOf(found.mode), msOf(found.mtimeNs), this.before(livePath, () => true)];
+    const wasBorn = found.birthtimeNs > 0n && msOf(found.birthtimeNs) <= this.timeMs;
+    if (!isWithin(path, this.top)) return;
+    if (type === 'directory') {
+      const known = this.files.get(path);
+      const isFile = known !== undefined && known.type !== 'directory';
+      if (!isFile && (wasBorn || changedMs <= this.timeMs || path === ROOT)) this.files.set(path, { type, livePath });
+      return;
+    }
+    const recordedMs = this.recordedMs.get(livePath);
+    if (recordedMs !== undefined && changedMs <= recordedMs) return;
+    if (changedMs <= this.timeMs) this.offer(path, changedMs, { type, livePath });
+    else if (wasBorn && recordedMs === undefined) this.unknown.push(path);
+  }
+
+  /** The path ahead of the moves that `applies` picks. */
+  private before(path: Path, applies: (move: DirectoryMove) => boolean): Path {
+    return this.moves.reduce(
+      (at, move) => (applies(move) && isWithin(at, move.to) ? moved(at, move.to, move.from) : at),
+      path,
+    );
+  }
+
+  /** Of several claims to one path, the latest holds, and of two at one time, that of a file. */
+  private offer(path: Path, timeMs: number, file: PastFile | undefined): void {
+    const knownMs = this.timesMs.get(path) ?? -Infinity;
+    if (!isWithin(path, this.top) || timeMs < knownMs || (timeMs === knownMs && !file)) return;
+    this.timesMs.set(path, timeMs);
+    if (file) this.files.set(path, file);
+    else this.files.delete(path);
+  }
+}

@@ -1,0 +1,163 @@
+import { typeOf } from '../core/attributes';
+import { hasCode, ignoring, messageOf } from '../core/errors';
+import { join, type Path, toBuffer, toText } from '../core/path';
+import type { OpenFile } from '../federal/file-system';
+import type { Context } from '../membership/context';
+import type { Archive } from './archive';
+import type { Cleaner } from './cleaner';
+import { type Contents, contentsOfBytes, contentsOfFile } from './contents';
+import { DIGESTED_BYTES, digestOf, folderOf, type HistoryRecord, recordName, type VersionId } from './format';
+import { Ledger } from './ledger';
+
+/** How soon a process notices that the history folder has become usable, or has ceased to be. */
+const RECHECK_MS = 10_000;
+
+/** A live file or symbolic link. */
+export interface Live extends Contents {
+  readonly kind: 'file' | 'symlink';
+}
+
+/** A live file has its version. */
+export interface Kept {
+  /** The head that the file is. */
+  readonly tip: HistoryRecord;
+  /** For the path's next record; `tip` comes first. */
+  readonly parents: readonly VersionId[];
+  readonly home: number | undefined;
+}
+
+/** What a writer knows of the change that it has finished. */
+export interface Change {
+  readonly timeMs: number;
+  /** The head from which it began. */
+  readonly base?: VersionId | undefined;
+  readonly isNewFile?: boolean | undefined;
+  readonly isDurable?: boolean | undefined;
+}
+
+/** Makes the versions of live files. Call it in the path's turn. */
+export class Recorder {
+  private check: { readonly untilMs: number; readonly obstacle: Promise<string | undefined> } | undefined;
+  private reported: string | undefined;
+
+  /** @param isBeingWritten Whether this process has changed the file, and has yet to close it. */
+  constructor(
+    private readonly context: Context,
+    private readonly archive: Archive,
+    private readonly cleaner: Cleaner,
+    private readonly isBeingWritten: (file: OpenFile) => boolean,
+  ) {}
+
+  /** If not, the live files go on without history, and the log says why. */
+  async isUsable(): Promise<boolean> {
+    const nowMs = this.context.clock.nowMs();
+    if (!this.check || nowMs >= this.check.untilMs)
+      this.check = { untilMs: nowMs + RECHECK_MS, obstacle: this.archive.obstacle() };
+    const obstacle = await this.check.obstacle.catch((error: unknown) => {
+      this.check = undefined;
+      throw error;
+    });
+    if (obstacle && obstacle !== this.reported) this.context.log('error', `No history is kept: ${obstacle}.`);
+    this.reported = obstacle;
+    return obstacle === undefined;
+  }
+
+  /** Gives what is at `path` a version, unless it has one. `undefined` if it is no file or link, or cannot be read. */
+  keep(path: Path, change?: Change): Promise<Kept | undefined> {
+    return this.withLive(path, (live) => this.keepLive(path, live, change));
+  }
+
+  /** `keep` for a file that is open for reading. It may have lost its name, or have another by now. */
+  async keepOpen(path: Path, file: OpenFile, change?: Change): Promise<Kept | undefined> {
+    const { attributes } = await file.stat();
+    return this.keepLive(path, { kind: 'file', ...contentsOfFile(file, attributes) }, change);
+  }
+
+  async withLive<T>(path: Path, use: (live: Live) => Promise<T>): Promise<T | undefined> {
+    const { tree } = this.archive;
+    let file;
+    try {
+      file = await tree.open(path, { access: 'read' });
+    } catch (error) {
+      if (hasCode(error, 'ELOOP')) return this.withLink(path, use);
+      if (hasCode(error, 'EACCES')) this.complain(path, error);
+      if (hasCode(error, 'ENOENT', 'ENOTDIR', 'EISDIR', 'ENXIO', 'EACCES')) return undefined;
+      throw error;
+    }
+    try {
+      return await use({ kind: 'file', ...contentsOfFile(file, (await file.stat()).attributes) });
+    } finally {
+      await file.close();
+    }
+  }
+
+  /** The first of `candidates`, which are records of `path`, that has the contents of `live`. */
+  async match(path: Path, ledger: Ledger, candidates: readonly HistoryRecord[], live: Live) {
+    const { size, mtimeNs } = live.attributes;
+    let digest;
+    for (const candidate of candidates) {
+      const version = ledger.contentsOf(candidate);
+      if (version?.kind !== live.kind || version.size !== size) continue;
+      if (version.digest !== (digest ??= await digestOf(live, size))) continue;
+      const stored = await this.archive.tree.stat(join(folderOf(path), recordName(version))).catch(ignoring('ENOENT'));
+      if (stored?.size === size && (size <= DIGESTED_BYTES || stored.mtimeNs === mtimeNs)) return candidate;
+    }
+    return undefined;
+  }
+
+  async recordDeletion(path: Path, { parents, home }: Kept): Promise<void> {
+    await this.archive.add(path, this.archive.originAfter(parents), 'deleted', undefined, { home });
+  }
+
+  /** For a failure after the user's change has been made. The live file is whole, and gets a version ahead of the next. */
+  complain(path: Path, error: unknown): void {
+    this.context.log('warn', `The history of ${toText(path)} lacks its latest change: ${messageOf(error)}.`);
+  }
+
+  private async withLink<T>(path: Path, use: (live: Live) => Promise<T>): Promise<T | undefined> {
+    const { tree } = this.archive;
+    const attributes = await tree.stat(path).catch(ignoring('ENOENT'));
+    if (!attributes || typeOf(attributes.mode) !== 'symlink') return undefined;
+    const target = await tree.readlink(path).catch(ignoring('ENOENT', 'EINVAL'));
+    return target && use({ kind: 'symlink', ...contentsOfBytes(toBuffer(target), { ...attributes, mode: 0o644 }) });
+  }
+
+  private async keepLive(path: Path, live: Live, change: Change | undefined): Promise<Kept | undefined> {
+    const { archive } = this;
+    const home = live.file?.home;
+    try {
+      const isFirst = change?.isNewFile === true && (await archive.makeFolder(folderOf(path), home));
+      const ledger = isFirst ? new Ledger() : await archive.ledgerOf(path);
+      // A change makes a version even if it brought the same bytes, unless someone else has kept them meanwhile.
+      const candidates = ledger.tips.filter(({ id }) => id !== change?.base);
+      const tip = await this.match(path, ledger, candidates, live);
+      if (tip) return { tip, parents: [...new Set([tip.id, ...ledger.nextParents])], home };
+      const version = await this.add(path, ledger, live, change);
+      if (this.cleaner.mayHaveWork(path, ledger)) await this.cleaner.clean(path);
+      return { tip: version, parents: [version.id], home };
+    } catch (error) {
+      // Whoever is changing the file will make a version on closing it.
+      if (hasCode(error, 'EAGAIN')) return undefined;
+      // A damaged or foreign folder must not make the live file unusable.
+      if (!hasCode(error, 'ENOTDIR', 'EACCES')) throw error;
+      this.complain(path, error);
+      return undefined;
+    }
+  }
+
+  private add(path: Path, ledger: Ledger, live: Live, change: Change | undefined): Promise<HistoryRecord> {
+    const { file, attributes } = live;
+    const origin = this.archive.originAfter(ledger.nextParents);
+    // Contents that were merely found have been there since they were written.
+    const foundMs = Math.max(0, Number(attributes.mtimeNs / 1_000_000n), ...ledger.tips.map(({ timeMs }) => timeMs));
+    const timeMs = Math.floor(change?.timeMs ?? Math.min(origin.timeMs, foundMs));
+    // They may have been on disk for years, and their version must be there before they are overwritten.
+    const isDurable = change ? change.isDurable : !(file && this.isBeingWritten(file));
+    const isUnchanged = async (large: OpenFile) => {
+      const { size, mtimeNs } = (await large.stat()).attributes;
+      return size === attributes.size && mtimeNs === attributes.mtimeNs;
+    };
+    const isStillValid = file && attributes.size > DIGESTED_BYTES ? () => isUnchanged(file) : undefined;
+    return this.archive.add(path, { ...origin, timeMs }, live.kind, live, { isDurable, isStillValid });
+  }
+}

@@ -1,0 +1,132 @@
+import { historyPolicies, retentionAt } from '../config/policies';
+import { typeOf } from '../core/attributes';
+import { sleep } from '../core/clock';
+import { hasCode, ignoring } from '../core/errors';
+import { isWithin, join, type Name, parentOf, type Path } from '../core/path';
+import { folderOf, type Move, recordName, restOf, UNRESOLVED_SUFFIX } from './format';
+import type { Ledger } from './ledger';
+import type { HistoryParts } from './parts';
+import type { Kept } from './recorder';
+import { filesBeneath, ledgersBeneath, moved } from './walks';
+
+/** Sets the time of a directory's move apart from that of each record that this process makes before and after. */
+const MOVE_MARGIN_MS = 2;
+
+/**
+ * Between two paths with a history, the records go along. What leaves the policies counts as deleted and its records
+ * stay; what enters them gets a version.
+ * @param rename Renames the live file, or says why not.
+ */
+export async function renameWithHistory(parts: HistoryParts, move: Move, rename: () => Promise<void>): Promise<void> {
+  const { archive, turns } = parts;
+  const { from, to } = move;
+  const source = await archive.tree.stat(from).catch(ignoring('ENOENT', 'ENOTDIR'));
+  if (!source || isWithin(from, to) || isWithin(to, from)) return rename();
+  if (typeOf(source.mode) === 'directory') return turns.everywhere(() => renameDirectory(parts, move, rename));
+  // A rename from one link of a file to another does nothing.
+  const twin = source.nlink > 1 ? await archive.tree.stat(to).catch(ignoring('ENOENT', 'ENOTDIR')) : undefined;
+  return twin?.ino === source.ino ? rename() : turns.atBoth(from, to, () => renameFile(parts, move, rename));
+}
+
+async function renameFile(parts: HistoryParts, move: Move, rename: () => Promise<void>): Promise<void> {
+  const { context, archive, recorder, cleaner } = parts;
+  const { from, to } = move;
+  const [leaves, enters] = [retentionAt(context.config, from), retentionAt(context.config, to)];
+  const kept = leaves && (await recorder.keep(from));
+  // While a node is lost a miss gives EIO, and a name can be made all the same.
+  const isTaken = enters && (await archive.tree.stat(to).catch(ignoring('ENOENT', 'ENOTDIR', 'EIO')));
+  const replaced = isTaken && (await recorder.keep(to));
+  await rename();
+  try {
+    if (kept && enters) {
+      await moveRecords(parts, move, await archive.ledgerOf(from), kept);
+      await cleaner.clean(to);
+      return;
+    }
+    if (kept) await recorder.recordDeletion(from, kept);
+    const entered = enters && (await recorder.keep(to, { timeMs: context.clock.wallMs() }));
+    if (replaced && !entered) await recorder.recordDeletion(to, replaced);
+  } catch (error) {
+    recorder.complain(to, error);
+  }
+}
+
+/** Each step leaves every record in one of the two folders, so a crash loses none. */
+async function moveRecords(
+  { archive }: HistoryParts,
+  move: Move,
+  source: Ledger,
+  { parents, home }: Pick<Kept, 'parents' | 'home'>,
+): Promise<void> {
+  const { from, to } = move;
+  const [fromFolder, toFolder] = [folderOf(from), folderOf(to)];
+  const replaced = (await archive.makeFolder(toFolder, home)) ? [] : (await archive.ledgerOf(to)).nextParents;
+  const marks = [...source.unresolved].map((id) => (id + UNRESOLVED_SUFFIX) as Name);
+  for (const name of [...source.records.map(recordName), ...marks])
+    await archive.tree.rename(join(fromFolder, name), join(toFolder, name), true).catch(ignoring('ENOENT'));
+  await archive.addMove(to, archive.originAfter([...new Set([...parents, ...replaced])]), 'arrived', move, home);
+  await archive.addMove(from, archive.originAfter(parents), 'left', move, home);
+}
+
+async function renameDirectory(parts: HistoryParts, move: Move, rename: () => Promise<void>): Promise<void> {
+  const { context, recorder } = parts;
+  const staysWithin = retentionAt(context.config, move.from) && retentionAt(context.config, move.to);
+  const leaving = new Map<Path, Kept>();
+  for await (const path of staysWithin ? [] : versionedFilesBeneath(parts, move.from)) {
+    const kept = await recorder.keep(path);
+    if (kept) leaving.set(path, kept);
+  }
+  await rename();
+  try {
+    if (staysWithin) return await moveFolders(parts, move);
+    for (const [path, kept] of leaving) await recorder.recordDeletion(path, kept);
+    for await (const path of versionedFilesBeneath(parts, move.to))
+      await recorder.keep(path, { timeMs: context.clock.wallMs() });
+  } catch (error) {
+    recorder.complain(move.to, error);
+  }
+}
+
+/** In one step if the new path has no history, and otherwise file by file. */
+async function moveFolders(parts: HistoryParts, move: Move): Promise<void> {
+  const { context, archive, cleaner } = parts;
+  await sleep(context.clock, MOVE_MARGIN_MS);
+  const origin = archive.originAfter([]);
+  const whole = await moveWhole(parts, move);
+  await archive.addDirectoryMove(origin, { ...move, whole });
+  await sleep(context.clock, MOVE_MARGIN_MS);
+  if (whole) return;
+  for await (const { path: from, ledger } of ledgersBeneath(archive, move.from)) {
+    const [tip] = ledger.tips;
+    // The history of a file that was gone before the move stays where that file was.
+    if (from === move.from || !tip || !ledger.contentsOf(tip)) continue;
+    const to = moved(from, move.from, move.to);
+    await moveRecords(parts, { from, to }, ledger, { parents: ledger.nextParents, home: undefined });
+    await cleaner.clean(to);
+  }
+}
+
+async function moveWhole({ archive }: HistoryParts, { from, to }: Move): Promise<boolean> {
+  // The folder of a shortened path does not hold those of the paths beneath it.
+  if (restOf(from) ?? restOf(to)) return false;
+  // Records of a file that once had the directory's name must stay.
+  if ((await archive.ledgerOf(from)).records.length > 0) return false;
+  await archive.makeFolder(parentOf(folderOf(to)));
+  try {
+    await archive.tree.rename(folderOf(from), folderOf(to), true);
+    return true;
+  } catch (error) {
+    if (!hasCode(error, 'ENOENT', 'ENOTEMPTY', 'EEXIST')) throw error;
+    return false;
+  }
+}
+
+async function* versionedFilesBeneath({ context, archive }: HistoryParts, directory: Path): AsyncGenerator<Path> {
+  const { config } = context;
+  const beneath = historyPolicies(config).flatMap(({ path }) => (isWithin(path, directory) ? path : []));
+  const tops = retentionAt(config, directory)
+    ? [directory]
+    : beneath.filter((top) => !retentionAt(config, parentOf(top)));
+  for (const top of tops)
+    for await (const { path, type } of filesBeneath(archive, top)) if (type !== 'directory') yield path;
+}

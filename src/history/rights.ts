@@ -1,0 +1,48 @@
+import type { Metadata } from '../core/attributes';
+import { FsError, ignoring } from '../core/errors';
+import { parentOf, type Path, ROOT } from '../core/path';
+import { type Caller, MAY_EXECUTE, MAY_READ, MAY_WRITE, permits, stickyBitPermits } from '../core/permissions';
+import type { FileSystem } from '../federal/file-system';
+
+/** Keeps history from being a way around permissions. Without a caller it allows all, since the stores then check. */
+export class Rights {
+  constructor(
+    private readonly tree: FileSystem,
+    readonly caller: Caller | undefined,
+  ) {}
+
+  /** To see that a path has versions. */
+  async demandLook(path: Path): Promise<void> {
+    if (!this.caller) return;
+    for (let at = path; at !== ROOT; at = parentOf(at)) this.demand(await this.find(parentOf(at)), MAY_EXECUTE);
+  }
+
+  /** Both the version and the live file must allow it. Once its directory is gone, nothing says who could get in there. */
+  async demandRead(path: Path, version: Metadata): Promise<void> {
+    const { caller } = this;
+    if (!caller) return;
+    await this.demandLook(path);
+    this.demand(version, MAY_READ);
+    this.demand(await this.find(path), MAY_READ);
+    if (version.uid !== caller.uid && !(await this.find(parentOf(path)))) throw new FsError('EACCES');
+  }
+
+  /** To put another file at `path`, or to remove the one that is there. */
+  async demandReplace(path: Path): Promise<void> {
+    const { caller } = this;
+    if (!caller) return;
+    await this.demandLook(path);
+    const [directory, file] = [await this.tree.stat(parentOf(path)), await this.find(path)];
+    this.demand(directory, MAY_WRITE);
+    this.demand(file, MAY_WRITE);
+    if (file && !stickyBitPermits(directory, file, caller)) throw new FsError('EPERM');
+  }
+
+  private demand(file: Metadata | undefined, wanted: number): void {
+    if (this.caller && file && !permits(file, this.caller, wanted)) throw new FsError('EACCES');
+  }
+
+  private find(path: Path): Promise<Metadata | undefined> {
+    return this.tree.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
+  }
+}

@@ -1,0 +1,195 @@
+import { retentionAt } from '../config/policies';
+import type { AccessMode, AttributeChanges, Attributes } from '../core/attributes';
+import { FsError, ignoring } from '../core/errors';
+import type { Path } from '../core/path';
+import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../federal/file-system';
+import type { VersionId } from './format';
+import type { HistoryParts } from './parts';
+import type { Change, Kept } from './recorder';
+
+/** A file that moves more often than this while its version is being made gets one ahead of its next change. */
+const MAX_PURSUITS = 4;
+
+/** An open file under a history policy. What it held is kept ahead of its first change, and what it holds on closing. */
+export class VersionedFile implements OpenFile {
+  attributes: Attributes;
+  /** When it was last changed through this handle. */
+  changedMs: number | undefined;
+  /** Whether it has been written to since the program last closed a descriptor of it. */
+  private isInMidChange = false;
+  private hasWritten = false;
+  private isSynced = false;
+  private base: VersionId | undefined;
+  private preparing: Promise<void> | undefined;
+  private closed: Promise<void> | undefined;
+
+  /** @param file Open for reading too, whatever `access` the caller has. */
+  constructor(
+    private readonly parts: HistoryParts,
+    private path: Path,
+    private readonly file: OpenFile,
+    private readonly access: AccessMode,
+  ) {
+    const { ino } = (this.attributes = file.attributes);
+    if (access !== 'read') parts.writers.set(ino, (parts.writers.get(ino) ?? new Set()).add(this));
+    if (!file.created) return;
+    this.preparing = Promise.resolve();
+    this.changedMs = parts.context.clock.wallMs();
+  }
+
+  get created(): boolean {
+    return this.file.created;
+  }
+
+  get validity(): Validity | undefined {
+    return this.file.validity;
+  }
+
+  get home(): number {
+    return this.file.home;
+  }
+
+  get homeIncarnation(): number {
+    return this.file.homeIncarnation;
+  }
+
+  read(offset: number, length: number): Promise<Uint8Array> {
+    return this.access === 'write' ? Promise.reject(new FsError('EBADF')) : this.file.read(offset, length);
+  }
+
+  write(data: Uint8Array, offset: number | 'end'): Promise<void> {
+    return this.writing(() => this.file.write(data, offset));
+  }
+
+  allocate(offset: number, length: number, mode: number): Promise<void> {
+    return this.writing(() => this.file.allocate(offset, length, mode));
+  }
+
+  copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
+    return this.writing(() => this.file.copyFrom(source, offset, length));
+  }
+
+  setAttributes(changes: AttributeChanges): Promise<Attributes> {
+    const change = () => this.file.setAttributes(changes);
+    return changes.size === undefined ? change() : this.resizing(changes.size, change);
+  }
+
+  /** Emptying a file ends what was written before, though nobody has closed it: NFS never does, and a mount does so late. */
+  async resizing<T>(size: number, work: () => Promise<T>): Promise<T> {
+    if (this.access === 'read') return work();
+    const written = size === 0 ? [...this.siblings()].filter(({ hasWritten }) => hasWritten) : [];
+    for (const sibling of written) await sibling.finishChange();
+    return this.changing(work);
+  }
+
+  flush(): Promise<void> {
+    this.isInMidChange = false;
+    return this.file.flush();
+  }
+
+  sync(dataOnly: boolean): Promise<void> {
+    this.isSynced = true;
+    return this.file.sync(dataOnly);
+  }
+
+  stat(): Promise<CacheableAttributes> {
+    return this.file.stat();
+  }
+
+  seek(offset: number, target: 'data' | 'hole'): Promise<number> {
+    return this.file.seek(offset, target);
+  }
+
+  lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
+    return this.file.lock(lock, wait);
+  }
+
+  testLock(lock: FileLock): Promise<FileLock | undefined> {
+    return this.file.testLock(lock);
+  }
+
+  /** Not even to a reader: the kernel would then map the file for a writer too, unseen. */
+  lend(): Promise<undefined> {
+    return Promise.resolve(undefined);
+  }
+
+  close(): Promise<void> {
+    return (this.closed ??= this.closeOnce());
+  }
+
+  private async closeOnce(): Promise<void> {
+    const { writers, recorder } = this.parts;
+    this.isInMidChange = false;
+    await this.finishChange().catch((error: unknown) => recorder.complain(this.path, error));
+    const siblings = this.siblings();
+    if (siblings.delete(this) && siblings.size === 0) writers.delete(this.attributes.ino);
+    await this.file.close();
+  }
+
+  private siblings(): Set<VersionedFile> {
+    return this.parts.writers.get(this.attributes.ino) ?? new Set();
+  }
+
+  private writing<T>(work: () => Promise<T>): Promise<T> {
+    if (this.access === 'read') return work();
+    return this.changing(() => {
+      this.hasWritten = this.isInMidChange = true;
+      return work();
+    });
+  }
+
+  private async changing<T>(work: () => Promise<T>): Promise<T> {
+    if (this.closed) throw new FsError('EBADF');
+    await (this.preparing ??= this.keepAhead());
+    const { clock } = this.parts.context;
+    this.changedMs = clock.wallMs();
+    const result = await work();
+    // A version may have been made meanwhile.
+    this.changedMs = clock.wallMs();
+    return result;
+  }
+
+  private async keepAhead(): Promise<void> {
+    // Half of another writer's work is no version, and that writer has kept what came before.
+    if ([...this.siblings()].some(({ isInMidChange }) => isInMidChange)) return;
+    try {
+      this.base = (await this.keep())?.tip.id;
+    } catch (error) {
+      this.preparing = undefined;
+      throw error;
+    }
+  }
+
+  private async finishChange(): Promise<void> {
+    const { changedMs: timeMs, base, created: isNewFile, isSynced: isDurable } = this;
+    if (timeMs === undefined) return;
+    this.changedMs = undefined;
+    this.hasWritten = false;
+    try {
+      this.base = (await this.keep({ timeMs, base, isNewFile, isDurable }))?.tip.id;
+    } catch (error) {
+      this.changedMs ??= timeMs;
+      this.hasWritten = true;
+      throw error;
+    }
+  }
+
+  /** Under the name that the file has now, if it has one with a history. */
+  private async keep(change?: Change): Promise<Kept | undefined> {
+    const { context, archive, recorder, turns } = this.parts;
+    const { ino, generation } = this.attributes;
+    for (let pursuit = 0; pursuit < MAX_PURSUITS; pursuit++) {
+      const { path } = this;
+      const outcome = await turns.at(path, async () => {
+        const found = await archive.tree.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
+        const isThere = found?.ino === ino && found.generation === generation;
+        return isThere ? { kept: await recorder.keepOpen(path, this.file, change) } : undefined;
+      });
+      if (outcome) return outcome.kept;
+      const now = await archive.tree.locate(this.attributes, path, false);
+      if (now === undefined || !retentionAt(context.config, now)) break;
+      this.path = now;
+    }
+    return undefined;
+  }
+}
