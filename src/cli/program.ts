@@ -120,6 +120,7 @@ function withLaunchOptions(command: Command): Command {
     .option('--replicas <count>', 'copies of each file, or "all"')
     .option('--stage-in <local:path>', 'spread a tree over the nodes at the start; repeatable', collect)
     .option('--stage-out <path:local>', 'copy a tree out at the end, whatever happens; repeatable', collect)
+    .option('--immutable <path>', 'refuse changes to a tree, and cache it for good; repeatable', collect)
     .option('--stop-before <duration>', "with run: send the command SIGTERM this long before Slurm's time limit")
     .addOption(
       new Option('--launcher <kind>', 'how to start the nodes (default: slurm in a job)').choices(LAUNCHER_KINDS),

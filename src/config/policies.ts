@@ -38,6 +38,10 @@ export function historyPolicies({ policies }: Config): Policy[] {
   return policies.filter(({ history, partition }) => history !== undefined || partition === 'branch');
 }
 
+export function isImmutable(config: Config, path: Path): boolean {
+  return config.policies.length > 0 && policyAt(config, path, 'immutable') === true;
+}
+
 /** Whether any path is meant to have more than one copy. */
 export function asksForReplicas({ replicas, policies }: Config): boolean {
   return replicas > 1 || policies.some((policy) => (policy.replicas ?? 1) > 1);

@@ -19,6 +19,17 @@ export function readPolicies(list: Field | undefined): Policy[] {
   });
 }
 
+/** Adds the paths of `--immutable`. One that has a policy keeps that policy's other keys. */
+export function withImmutable(policies: readonly Policy[], fields: readonly Field[]): Policy[] {
+  const byPath = new Map(policies.map((policy) => [policy.path, policy]));
+  for (const field of fields) {
+    const path = readPolicyPath(field);
+    byPath.set(path, { ...byPath.get(path), path, immutable: true });
+    if (byPath.size > MAX_POLICIES) field.fail(`there are more than ${MAX_POLICIES} policies`, 'name a common parent');
+  }
+  return [...byPath.values()];
+}
+
 function readPolicy(item: Field): Policy {
   const fields = item.keys(POLICY_KEYS);
   const path = readPolicyPath(fields.path ?? item.fail('a policy has no path', 'add one, such as "path: /results"'));

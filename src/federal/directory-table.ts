@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { isImmutable } from '../config/policies';
 import { FsError, hasCode } from '../core/errors';
 import { WorkUnderWay } from '../core/locks';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../core/path';
@@ -77,6 +78,8 @@ export class DirectoryTable {
 
   /** The exclusive token, of `directory` or an ancestor, that makes this node's store the whole truth about `name`. */
   coverOf(directory: Path, name: Name | undefined): DirectoryToken | undefined {
+    // An immutable directory is better off with a token of its own, which is never renewed.
+    if (isImmutable(this.context.config, directory)) return undefined;
     for (let [at, below] = [directory, name]; ; [at, below] = [parentOf(at), nameOf(at)]) {
       const token = this.held(at);
       if (token) return token.covers(below) ? token : undefined;
@@ -150,6 +153,13 @@ export class DirectoryTable {
     return this.watchers.changing(origin, (watcher) => watcher.names(directory, names), run);
   }
 
+  /** For a caller who must know where `path` is now. A token for good is not told when a file moves. */
+  doubtIfImmutable(path: Path): void {
+    const [own, above] = [this.tokens.peek(path), this.tokens.peek(parentOf(path))];
+    if (own?.untilMs === Infinity) own.forget([]);
+    if (above?.untilMs === Infinity && path !== ROOT) above.forget([nameOf(path)]);
+  }
+
   /** This node has just become one of the directory's homes, which may be all that kept it from an exclusive token. */
   allowUpgrade(directory: Path): void {
     const token = this.tokens.peek(directory);
@@ -200,6 +210,7 @@ export class DirectoryTable {
 
     const isCurrent = token.generation === generation;
     token.install(grant, askedMs);
+    if (grant.kind === 'shared' && isImmutable(this.context.config, directory)) token.untilMs = Infinity;
     token.isQuiet = isCurrent && this.mayCache(token, token.generation);
     token.description = token.isQuiet ? grant.description : undefined;
     token.wasNoHome = grant.description?.homes.includes(rpc.self) === false;

@@ -70,6 +70,11 @@ export class DirectoryToken {
     return known ?? (this.listedUpTo === Infinity ? ABSENT : undefined);
   }
 
+  /** `undefined` until all have been cached. Some may be absent. */
+  allNames(): Iterator<Name, undefined> | undefined {
+    return this.listedUpTo === Infinity ? this.names.keys() : undefined;
+  }
+
   set(name: Name, binding: Binding | typeof ABSENT | typeof RECALLED): void {
     if (this.names.size >= MAX_CACHED_NAMES) this.forgetAll();
     this.names.set(name, binding);

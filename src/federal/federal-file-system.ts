@@ -1,24 +1,24 @@
+import type { Config } from '../config/config';
+import { isImmutable } from '../config/policies';
 import type { AccessMode, AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../core/attributes';
-import { typeOf } from '../core/attributes';
 import { FsError, hasCode, ignoring } from '../core/errors';
 import { allFinished } from '../core/locks';
 import { type Bytes, nameOf, parentOf, type Path, ROOT } from '../core/path';
-import { checkEpoch } from '../membership/context';
+import { checkEpoch, leaseMsOf } from '../membership/context';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import { toHomeNames } from '../rpc/messages/home-names';
 import type { NodeId } from '../rpc/rpc';
-import { assemble } from './cached-reader';
 import type { FileSystem, ListOptions, Lookup, OpenFile, OpenOptions, Page, Watcher } from './file-system';
+import { isFixedName, isFixedTree, readOnly } from './immutable';
+import { ImmutableFile } from './immutable-file';
 import { locate } from './locate';
+import { Looks } from './looks';
 import { NameOperations } from './name-operations';
-import { readNearCopy } from './near-copy';
 import { FederalFile, type Opening } from './open-file';
 import type { FederalParts } from './parts';
-import { type Place, primaryOf, Router } from './router';
+import { type Place, Router } from './router';
 import { FrontEnd } from './watchers';
 
-/** A remote file up to this size comes with the reply to its opening. */
-const INLINE_BYTES = 128 << 10;
 const NEVER = -Infinity;
 
 /** The federation's tree as one front end sees it. */
@@ -26,13 +26,17 @@ export class FederalFileSystem implements FileSystem {
   private readonly origin = new FrontEnd();
   private readonly router: Router;
   private readonly names: NameOperations;
+  private readonly looks: Looks;
+  private readonly config: Config;
 
   /** @param local The node that counts as local when files are placed. */
   constructor(
     private readonly parts: FederalParts,
     private readonly local: NodeId,
   ) {
+    this.config = parts.context.config;
     this.router = new Router(parts);
+    this.looks = new Looks(parts, local);
     this.names = new NameOperations(parts, this.router, this.origin, local, (path) => this.stat(path));
   }
 
@@ -46,18 +50,22 @@ export class FederalFileSystem implements FileSystem {
     const look = async (place: Place) => {
       // A miss comes before every create, and is cheaper to return than to throw. Elsewhere it may be a stale hint.
       const isFinal = place.cover !== undefined && !this.parts.absence.isInDoubt;
-      const found = await this.attributesAt(path, place, true);
+      const found = await this.looks.attributes(path, place, true);
       if (!found && !isFinal) throw new FsError('ENOENT');
       return found;
     };
     const found = await router.at(path, 'look', look).catch(ignoring('ENOENT'));
     const attributes = found?.attributes;
     if (!origin.isUndisturbedSince(moment)) return { attributes, nameUntilMs: NEVER, attributesUntilMs: NEVER };
-    return { attributes, nameUntilMs: this.nameUntilMs(path, attributes), attributesUntilMs: found?.untilMs ?? NEVER };
+    return {
+      attributes,
+      nameUntilMs: this.withinLease(this.nameUntilMs(path, attributes)),
+      attributesUntilMs: this.withinLease(found?.untilMs ?? NEVER),
+    };
   }
 
   list(path: Path, after: number, { partial = false, verify = false }: ListOptions = {}): Promise<Page> {
-    const { context, requests, resolver, absence } = this.parts;
+    const { context, requests, resolver, absence, statAhead } = this.parts;
     const attempt = async () => {
       const { view } = context.membership;
       const hiders = view.lost.length === 0 ? view.lost : await absence.hidersIn(path);
@@ -65,6 +73,7 @@ export class FederalFileSystem implements FileSystem {
       // A node that is back by now may be missing from the page.
       checkEpoch(context.membership, view.epoch);
       if (!partial && absence.isInDoubtAt(path)) absence.refuseFor(hiders);
+      statAhead.notePage(path, after, page.entries);
       const entries = page.entries.map(({ name, cookie, binding }) => ({ name, cookie, type: binding.type }));
       return { entries, isLast: page.isLast, missing: hiders.map((node) => view.nameOf(node)) };
     };
@@ -72,17 +81,15 @@ export class FederalFileSystem implements FileSystem {
   }
 
   readlink(path: Path): Promise<Bytes> {
-    return this.router.at(path, 'look', async (place) => {
-      if ((place.type ?? 'symlink') !== 'symlink') throw new FsError('EINVAL');
-      return (await this.parts.context.rpc.call(primaryOf(place), toHomeFiles.readlink, { path: place.path })).target;
-    });
+    return this.router.at(path, 'look', (place) => this.looks.target(path, place));
   }
 
   readSmall(path: Path): Promise<Uint8Array | undefined> {
-    return this.router.at(path, 'look', (place) => this.readSmallAt(path, place));
+    return this.router.at(path, 'look', (place) => this.looks.readSmall(path, place));
   }
 
   async open(path: Path, options: OpenOptions): Promise<OpenFile> {
+    if (isImmutable(this.config, path)) return this.openImmutable(path, options);
     const opening = await this.router.retrying(path, () => this.openOrCreate(path, options));
     const file = new FederalFile(this.parts, this.origin, opening);
     if (!options.truncate || file.created) return file;
@@ -98,10 +105,13 @@ export class FederalFileSystem implements FileSystem {
   }
 
   async make(path: Path, file: NewFile): Promise<Attributes> {
+    if (isFixedName(this.config, path)) return this.refuseToMake(path);
     return (await this.router.retrying(path, () => this.names.create(path, file))).attributes;
   }
 
   link(from: Path, to: Path): Promise<Attributes> {
+    // A name elsewhere would be a way to write to it.
+    if (isImmutable(this.config, from) || isFixedName(this.config, to)) return this.refuse(from, to);
     const explain = async () => {
       await this.router.retrying(from, () => this.router.route(from, 'look', (place) => this.requireAt(from, place)));
       await this.parts.resolver.checkDirectory(parentOf(to));
@@ -110,6 +120,7 @@ export class FederalFileSystem implements FileSystem {
   }
 
   rename(from: Path, to: Path, replace: boolean): Promise<void> {
+    if (isFixedTree(this.config, from) || isFixedTree(this.config, to)) return this.refuse(from, to);
     const { requests, resolver } = this.parts;
     const checkParents = async () => {
       for (const path of [from, to]) await resolver.checkDirectory(parentOf(path));
@@ -124,14 +135,17 @@ export class FederalFileSystem implements FileSystem {
   }
 
   unlink(path: Path): Promise<void> {
+    if (isFixedName(this.config, path)) return this.refuse(path);
     return this.router.retrying(path, () => this.names.remove(path, false));
   }
 
   rmdir(path: Path): Promise<void> {
+    if (isFixedName(this.config, path)) return this.refuse(path);
     return this.router.retrying(path, () => this.names.remove(path, true));
   }
 
   setAttributes(path: Path, changes: AttributeChanges): Promise<Attributes> {
+    if (isImmutable(this.config, path)) return this.refuse(path);
     const { requests, watchers } = this.parts;
     const operation = requests.newOperation();
     return this.router.at(path, changes.size === undefined ? 'change' : 'rewrite', async (place) => {
@@ -200,77 +214,14 @@ export class FederalFileSystem implements FileSystem {
   }
 
   private async requireAt(path: Path, place: Place): Promise<Attributes> {
-    const found = await this.attributesAt(path, place, false);
+    const found = await this.looks.attributes(path, place, false);
     if (!found) throw new FsError('ENOENT');
     return found.attributes;
   }
 
-  private async attributesAt(
-    path: Path,
-    place: Place,
-    isForCache: boolean,
-  ): Promise<{ attributes: Attributes; untilMs: number } | undefined> {
-    const { context, resolver, cache } = this.parts;
-    if (place.type === 'directory') return resolver.describe(path);
-    const home = primaryOf(place);
-    const isRemote = home !== context.rpc.self;
-    const known = isRemote ? this.knownAt(path, place) : undefined;
-    if (known?.file) return known.file;
-
-    const { moment } = cache;
-    const request = { path: place.path, wantsToken: isRemote || isForCache };
-    const { attributes, validMs, secondaries } = await context.rpc.call(home, toHomeFiles.stat, request);
-    if (!attributes) return undefined;
-    if (typeOf(attributes.mode) === 'directory') {
-      if (!place.cover) throw new FsError('ENOLINK');
-      return { attributes, untilMs: place.cover.untilMs };
-    }
-    known?.remember(attributes.ino);
-    return { attributes, untilMs: cache.admit({ attributes, validMs, secondaries }, moment, home).untilMs };
-  }
-
-  private async readSmallAt(path: Path, place: Place): Promise<Uint8Array | undefined> {
-    const { context, cache } = this.parts;
-    if ((place.type ?? 'file') !== 'file') return undefined;
-    const home = primaryOf(place);
-    const isRemote = home !== context.rpc.self;
-    const known = isRemote ? this.knownAt(path, place) : undefined;
-    const size = known?.file?.attributes.size ?? 0;
-    if (size > INLINE_BYTES) return undefined;
-    // Only a cached block proves that the home lets the file be read, and an empty file has none.
-    const cached = known?.file && size > 0 ? assemble(cache, known.file, 0, size) : undefined;
-    if (cached) return cached;
-    const { local: near } = this;
-    const nearby = known?.file && size > 0 ? await readNearCopy(this.parts, known.file, near, 0, size) : undefined;
-    if (nearby) return nearby;
-
-    const { moment } = cache;
-    const request = { path: place.path, maxBytes: INLINE_BYTES, wantsToken: isRemote, near };
-    const { whole } = await context.rpc.call(home, toHomeFiles.readSmall, request);
-    if (!whole) return undefined;
-    known?.remember(whole.attributes.ino);
-    const { file } = cache.admit(whole, moment, home);
-    if (whole.validMs > 0 && whole.secondaries?.includes(near))
-      return file && readNearCopy(this.parts, file, near, 0, INLINE_BYTES);
-    if (file) cache.addBlocks(file, 0, whole.data);
-    return whole.data;
-  }
-
-  /** What is cached of the remote file at `path`, and a way to note which file its home says that is. */
-  private knownAt(path: Path, place: Place) {
-    const { table, cache } = this.parts;
-    const [token, name] = [table.held(parentOf(path)), nameOf(path)];
-    // The place may be older than the token's last recall.
-    if (!token || token.get(name) !== place.binding) return undefined;
-    const { generation } = token;
-    return {
-      file: cache.valid(token.inos.get(name) ?? 0),
-      remember: (ino: number) => {
-        if (!table.mayCache(token, generation)) return;
-        token.inos.set(name, ino);
-        table.account(token);
-      },
-    };
+  /** What this process caches for good, a front end renews from it at no cost. */
+  private withinLease(untilMs: number): number {
+    return untilMs < Infinity ? untilMs : this.parts.context.clock.nowMs() + leaseMsOf(this.config);
   }
 
   /** Call in the same turn as the check that the front end is undisturbed. */
@@ -290,8 +241,11 @@ export class FederalFileSystem implements FileSystem {
   ): Promise<Opening> {
     const purpose = access === 'read' && !truncate ? 'look' : 'rewrite';
     const openExisting = () =>
-      this.router.route(path, purpose, (place) => this.openAt(place, access, truncate === true));
+      this.router.route(path, purpose, (place) => this.openAt(path, place, access, truncate === true));
     if (!create) return openExisting();
+    if (isFixedName(this.config, path)) {
+      return (exclusive ? undefined : await openExisting().catch(ignoring('ENOENT'))) ?? this.refuseToMake(path);
+    }
     const isKnown = path === ROOT || typeof this.parts.table.held(parentOf(path))?.get(nameOf(path)) === 'object';
     const existing = isKnown && !exclusive ? await openExisting().catch(ignoring('ENOENT')) : undefined;
     if (existing) return existing;
@@ -308,27 +262,44 @@ export class FederalFileSystem implements FileSystem {
     });
   }
 
-  private async openAt(place: Place, access: AccessMode, isToBeEmptied: boolean): Promise<Opening> {
-    const { context, cache } = this.parts;
-    const { type = 'file', path } = place;
-    if (type !== 'file') throw new FsError(type === 'directory' ? 'EISDIR' : type === 'symlink' ? 'ELOOP' : 'ENXIO');
-    const home = primaryOf(place);
-    const isRemoteReader = home !== context.rpc.self && access === 'read';
-    const { moment } = cache;
-    const [{ epoch }, near] = [context.membership.view, this.local];
-    const request = { path, access, inlineBytes: isRemoteReader ? INLINE_BYTES : 0, near, isToBeEmptied };
-    const reply = await context.rpc.call(home, toHomeFiles.open, request);
-    const { file } = cache.admit(reply, moment, home);
-    if (file) cache.addBlocks(file, 0, reply.data);
-    const { opened, attributes } = reply;
-    const changeCopies = place.binding?.collides
-      ? (changes: AttributeChanges) => this.changeCopies(path, attributes, changes)
-      : undefined;
-    return { seat: { home, epoch, ...opened }, attributes, access, near, created: false, changeCopies };
+  private async openAt(path: Path, place: Place, access: AccessMode, isToBeEmptied: boolean): Promise<Opening> {
+    const opening = await this.looks.open(path, place, access, isToBeEmptied);
+    if (!place.binding?.collides) return opening;
+    return { changeCopies: (changes) => this.changeCopies(place.path, opening.attributes, changes), ...opening };
+  }
+
+  private async openImmutable(path: Path, { access, create, exclusive, truncate }: OpenOptions): Promise<OpenFile> {
+    const { router, looks } = this;
+    if (create && exclusive) return this.refuseToMake(path);
+    const reopen = () => router.at(path, 'look', (place) => looks.open(path, place, 'read', false));
+    const open = (place: Place) => {
+      if ((access !== 'read' || truncate) && (place.type ?? 'file') === 'file') throw readOnly();
+      return looks.openImmutable(path, place, reopen);
+    };
+    const opening = await router.at(path, 'look', open).catch((error: unknown) => {
+      throw create && hasCode(error, 'ENOENT') ? readOnly() : error;
+    });
+    return new ImmutableFile(this.parts, this.origin, opening);
+  }
+
+  /** As on a read-only file system, a name that is taken gives EEXIST, on which `mkdir -p` relies. */
+  private async refuseToMake(path: Path): Promise<never> {
+    throw (await this.stat(path).catch(ignoring('ENOENT'))) ? new FsError('EEXIST') : readOnly();
+  }
+
+  /** A front end follows a symbolic link on ENOTDIR, and that may lead out of the immutable tree. */
+  private async refuse(...paths: Path[]): Promise<never> {
+    const { requests, resolver } = this.parts;
+    for (const path of paths) {
+      const check = () => resolver.checkDirectory(parentOf(path));
+      await requests.retrying(check, check, [path]);
+    }
+    throw readOnly();
   }
 
   private async changeXattr(path: Path, key: Bytes, value: Uint8Array | undefined, mode: XattrMode): Promise<void> {
     checkXattrKey(key);
+    if (isImmutable(this.config, path)) await this.refuse(path);
     const operation = this.parts.requests.newOperation();
     await this.router.at(path, 'change', async (place) => {
       const request = { operation, path: place.path, key, value, mode };

@@ -1,20 +1,28 @@
 import { succeedsWithin } from '../core/clock';
 import { type Context, leaseMsOf } from '../membership/context';
 import { farewell } from '../rpc/messages/holder';
+import { forgetImmutable } from '../rpc/messages/immutable';
 import type { NodeId } from '../rpc/rpc';
 import { Absence } from './absence';
 import { BlockExchange } from './block-exchange';
+import { Closer } from './closer';
 import { DirectoryTable } from './directory-table';
+import { EarlyOpens } from './early-opens';
 import { FederalFileSystem } from './federal-file-system';
 import { FileCache } from './file-cache';
 import type { FileSystem } from './file-system';
+import { FoundCopies } from './found-copies';
 import { HomeLinks } from './home-link';
+import { KnownFiles } from './known-files';
+import { Neighbours } from './neighbours';
 import type { FederalParts } from './parts';
 import { Placer } from './placement';
 import { Reporter } from './reporter';
 import { Requests } from './requests';
 import { Reshaper } from './reshaper';
 import { Resolver } from './resolver';
+import { StatAhead } from './stat-ahead';
+import { StatBatches } from './stat-batches';
 import { Watchers } from './watchers';
 
 /** The part of a process that uses the federation: all of a client, and the user's side of a node. */
@@ -29,6 +37,9 @@ export class Federal {
     const resolver = new Resolver(context, table);
     const absence = new Absence(context, resolver);
     const cache = new FileCache(context, watchers);
+    const known = new KnownFiles(context, table, cache);
+    const statBatches = new StatBatches(context);
+    const closer = new Closer(context);
     this.parts = {
       context,
       watchers,
@@ -39,6 +50,13 @@ export class Federal {
       links: new HomeLinks(context),
       cache,
       exchange: new BlockExchange(context, cache),
+      known,
+      statBatches,
+      statAhead: new StatAhead(context, table, known, statBatches),
+      earlyOpens: new EarlyOpens(context.clock, closer),
+      closer,
+      neighbours: new Neighbours(context, table, cache, known),
+      foundCopies: new FoundCopies(context),
       placer: new Placer(context),
       openFiles: new Set(),
     };
@@ -54,17 +72,26 @@ export class Federal {
     return this.parts.requests.lostNodes();
   }
 
+  async announceStaged(): Promise<void> {
+    const { context, requests } = this.parts;
+    const tellAll = () =>
+      Promise.all(context.membership.view.up.map((node) => context.rpc.call(node, forgetImmutable, {})));
+    await requests.retrying(tellAll, () => Promise.resolve(), []);
+  }
+
   /** Flushes and closes the open files, and gives every token back. @throws the first failure of a flush, at the end. */
   async close(): Promise<void> {
-    const { context, requests, table, cache, openFiles } = this.parts;
+    const { context, requests, table, cache, openFiles, earlyOpens, closer } = this.parts;
     requests.close();
     const closed = await Promise.allSettled([...openFiles].map((file) => file.close()));
+    earlyOpens.close();
+    const released = closer.close();
     table.dropAll();
     cache.dropAll();
     const { up } = context.membership.view;
     const givers = up.filter((node) => table.managers.has(node) || cache.homes.has(node));
     const farewells = Promise.allSettled(givers.map((node) => context.rpc.call(node, farewell, {})));
-    await succeedsWithin(context.clock, leaseMsOf(context.config), farewells);
+    await succeedsWithin(context.clock, leaseMsOf(context.config), Promise.all([released, farewells]));
     for (const outcome of closed) if (outcome.status === 'rejected') throw outcome.reason;
   }
 }

@@ -11,6 +11,7 @@ import { toHomeCopies } from '../rpc/messages/home-copies';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import type { NodeId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
+import type { Closer } from './closer';
 
 /** A handle at one primary. */
 export interface Seat extends Opened {
@@ -121,8 +122,11 @@ export class HomeLink {
     return this.move(new FsError('ESTALE', 'the file has another primary'), clock.nowMs() + patienceMsOf(config), to);
   }
 
-  /** Even to a home that counts as lost: it may come back with the file still open. */
-  async close(): Promise<void> {
+  /**
+   * Even to a home that counts as lost: it may come back with the file still open.
+   * @param closer Takes the handle if nothing depends on when it is closed.
+   */
+  async close(closer?: Closer): Promise<void> {
     const { byFile, context } = this.links;
     const { ino } = this.file.identity;
     this.isClosed = true;
@@ -130,7 +134,8 @@ export class HomeLink {
     if (this.moving) await this.moving.catch(() => undefined);
     const { home, handle, secondaries } = this.seat;
     try {
-      await context.rpc.call(home, toHomeFiles.close, { handle });
+      if (closer) closer.add(home, handle);
+      else await context.rpc.call(home, toHomeFiles.close, { handle });
     } catch (error) {
       if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
       if (error instanceof Unreachable)

@@ -209,10 +209,11 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       await remote.writeBehind.giveUp();
       parts.cache.detach(this.ino);
     }
-    const closed = this.link.close();
-    parts.openFiles.delete(this);
     // Nothing that anyone can see depends on when a reader's close arrives.
-    if (remote && access === 'read' && !this.hasLocked) closed.catch(() => undefined);
+    const mayWait = remote && access === 'read' && !this.hasLocked;
+    const closed = this.link.close(mayWait ? parts.closer : undefined);
+    parts.openFiles.delete(this);
+    if (mayWait) closed.catch(() => undefined);
     else await closed.catch((error: unknown) => this.fail(error));
     this.reportFailure();
   }

@@ -27,6 +27,7 @@ export class Reporter {
   where(path: Path): Promise<Whereabouts> {
     const { context, resolver } = this.parts;
     const { membership, rpc } = context;
+    this.parts.table.doubtIfImmutable(path);
     return new Router(this.parts).at(path, 'look', async (place) => {
       const isThere = async () => (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
       if (place.cover && !(await isThere())) throw new FsError('ENOENT');

@@ -141,7 +141,8 @@ export class Resolver {
     let answer: Answer;
     // The names of a large directory spread their lookups over the nodes. While it is quiet, all its holders agree.
     const isSpread = token?.kind === 'shared' && token.isQuiet && (token.plainSize ?? 0) > SMALL_DIRECTORY_NAMES;
-    const relay = mayRelay && isSpread ? view.managerOf(path) : rpc.self;
+    // A token for good is no such promise: files may have moved since.
+    const relay = mayRelay && isSpread && token.untilMs < Infinity ? view.managerOf(path) : rpc.self;
     if (relay !== rpc.self && relay !== view.managerOf(directory)) {
       answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path });
       if (answer.source === 'table') answer = { ...answer, source: 'manager' };

@@ -63,6 +63,7 @@ export class Router {
   /** Runs `work` on the file's place. If it fails with ENOENT, ENOTDIR or ENOLINK, the place was a stale hint. */
   async route<T>(path: Path, purpose: Purpose, work: (place: Place) => Promise<T>): Promise<T> {
     const { table, resolver, context } = this.parts;
+    if (purpose === 'reshape') table.doubtIfImmutable(path);
     for (let doubts = 0; doubts < MAX_DOUBTS; doubts++) {
       let cover = this.coverOf(path);
       const preparing = cover ? undefined : this.prepare(path, false);

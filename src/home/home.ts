@@ -8,6 +8,7 @@ import type { PeerId } from '../rpc/rpc';
 import type { LocalStat, Store } from '../store/store';
 import { statOrFail } from '../store/walk';
 import { Adaptive } from './adaptive';
+import { serveBatches } from './batches';
 import { Copier } from './copier';
 import { Counts } from './counts';
 import { serveExaminations } from './examine';
@@ -81,6 +82,7 @@ export function serveHome(context: Context, plain: Store, device: bigint): Home 
   const surveys = new Surveys(parts);
   serveRecovery(parts, new NameChanges(parts, adaptive));
   servePathAccess(parts);
+  serveBatches(parts);
   serveOpening(parts, new Counts(parts, repair), adaptive);
   serveFileAccess(parts, adaptive);
   serveRangeCopies(parts);

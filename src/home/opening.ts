@@ -25,6 +25,12 @@ export async function readOpen({ context }: HomeParts, file: StoreFile, offset: 
   return count === buffer.length ? buffer : buffer.subarray(0, count);
 }
 
+/** For handles that could only read, whose closing has nothing to report. */
+export function closeHandles({ handles }: HomeParts, ids: readonly number[], owner: PeerId): Promise<unknown> {
+  const found = [...new Set(ids)].flatMap((id) => handles.find(id, owner) ?? []);
+  return Promise.allSettled(found.map((handle) => handles.close(handle)));
+}
+
 /** Opens and closes files for the federation. */
 export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive | undefined): void {
   const { context, store, inodes, tokens, handles } = home;
@@ -39,33 +45,37 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
     await counts.prepareToWrite(path, progress);
   };
 
-  rpc.handle(toHomeFiles.open, async ({ path, access, inlineBytes, near, isToBeEmptied }, { from, progress }) => {
-    const file = await store.open(path, access);
-    try {
-      const wantsCopies = wants.at(path) > 1;
-      if (wantsCopies && access !== 'read') await giveCopies(path, file, isToBeEmptied, progress);
-      const askedAtWallMs = clock.wallMs();
-      const { moment } = tokens;
-      const stat = await file.stat();
-      const ino = inodes.inoOf(stat);
-      adaptive?.noteOpen(ino, path, stat.size);
-      const described =
-        inlineBytes === 0 && tokens.isUndisturbed(ino, moment)
-          ? { data: NO_DATA, ...describeFile(home, stat, askedAtWallMs, undefined) }
-          : await tokens.reading(ino, undefined, async () => {
-              const token = await describeOpen(home, file, inlineBytes > 0 ? from : undefined);
-              const { size } = token.attributes;
-              const isInline =
-                token.validMs > 0 && size > 0 && size <= inlineBytes && !token.secondaries?.includes(near);
-              if (isInline) adaptive?.note(ino, near, 'reads', size, size);
-              return { data: isInline ? await readOpen(home, file, 0, size) : NO_DATA, ...token };
-            });
-      return { opened: handles.add(file, ino, access, { owner: from, near, mayBeLent: !wantsCopies }), ...described };
-    } catch (error) {
-      await file.close();
-      throw error;
-    }
-  });
+  rpc.handle(
+    toHomeFiles.open,
+    async ({ path, access, inlineBytes, near, isToBeEmptied, closes }, { from, progress }) => {
+      if (closes.length > 0) void closeHandles(home, closes, from);
+      const file = await store.open(path, access);
+      try {
+        const wantsCopies = wants.at(path) > 1;
+        if (wantsCopies && access !== 'read') await giveCopies(path, file, isToBeEmptied, progress);
+        const askedAtWallMs = clock.wallMs();
+        const { moment } = tokens;
+        const stat = await file.stat();
+        const ino = inodes.inoOf(stat);
+        adaptive?.noteOpen(ino, path, stat.size);
+        const described =
+          inlineBytes === 0 && tokens.isUndisturbed(ino, moment)
+            ? { data: NO_DATA, ...describeFile(home, stat, askedAtWallMs, undefined) }
+            : await tokens.reading(ino, undefined, async () => {
+                const token = await describeOpen(home, file, inlineBytes > 0 ? from : undefined);
+                const { size } = token.attributes;
+                const isInline =
+                  token.validMs > 0 && size > 0 && size <= inlineBytes && !token.secondaries?.includes(near);
+                if (isInline) adaptive?.note(ino, near, 'reads', size, size);
+                return { data: isInline ? await readOpen(home, file, 0, size) : NO_DATA, ...token };
+              });
+        return { opened: handles.add(file, ino, access, { owner: from, near, mayBeLent: !wantsCopies }), ...described };
+      } catch (error) {
+        await file.close();
+        throw error;
+      }
+    },
+  );
 
   rpc.handle(toHomeFiles.readSmall, async ({ path, maxBytes, wantsToken, near }, { from }) => {
     const file = await store.open(path, 'read').catch(ignoring('EISDIR', 'ELOOP', 'ENXIO'));

@@ -7,6 +7,7 @@ import { type Field, flagField } from '../config/field';
 import { thisHostTest } from '../config/hosts';
 import { CONFIG_KEYS, openConfig } from '../config/load';
 import { checkNodes, MAX_PORT, readLocalPath, readNfsAddress, readNodes } from '../config/nodes';
+import { withImmutable } from '../config/read-policies';
 import { readSecret } from '../config/secret';
 import { readSettings } from '../config/settings';
 import { describeError } from '../core/describe';
@@ -30,6 +31,7 @@ export interface LaunchFlags {
   readonly interface?: string;
   readonly stageIn?: readonly string[];
   readonly stageOut?: readonly string[];
+  readonly immutable?: readonly string[];
 }
 
 export interface Plan {
@@ -53,6 +55,10 @@ export function planOf(flags: LaunchFlags): Plan {
     if (flags[key] !== undefined) fields[key] = flagField(`--${key}`, flags[key]);
   }
   const settings = readSettings(fields);
+  const policies = withImmutable(
+    settings.policies,
+    (flags.immutable ?? []).map((path) => flagField('--immutable', path)),
+  );
   const fileNodes = fields.nodes && !flags.dir ? readNodes(fields.nodes, true) : [];
   if (!flags.dir && fileNodes.length === 0)
     throw new ConfigError('There are no nodes to start; give --dir PATH once for each, or --config FILE.');
@@ -68,7 +74,7 @@ export function planOf(flags: LaunchFlags): Plan {
   const secret = fields.secretFile ? secretIn(fields.secretFile) : randomBytes(SECRET_BYTES);
   const posts = postsOf(posted, flags.interface);
   for (const { local } of [...stageIn, ...stageOut]) checkOutsideMounts(local, nodes);
-  return { config: { ...settings, nodes, secret }, route: cluster.route, posts, stageIn, stageOut };
+  return { config: { ...settings, policies, nodes, secret }, route: cluster.route, posts, stageIn, stageOut };
 }
 
 function postsOf(nodes: readonly PostedNode[], interfaceName: string | undefined): Post[] {

@@ -1,3 +1,4 @@
+import { isImmutable } from '../config/policies';
 import { ForeignNames } from '../core/foreign-names';
 import type { Name } from '../core/path';
 import { CONTENDED_MS } from '../membership/context';
@@ -87,6 +88,7 @@ function mayShare(directory: VirtualDirectory): boolean {
 function mayActAlone(directory: VirtualDirectory, { toChange, incarnation }: Request, peer: NodeId): boolean {
   const { tokens, parts, names, term } = directory;
   if (tokens.exclusive?.home === peer) return true;
+  if (isImmutable(term.context.config, directory.path)) return false;
   if (!parts.has(peer) || term.nowMs() < Math.max(tokens.noExclusiveUntilMs, directory.graceEndMs)) return false;
   if (tokens.wasJustChangedByAnother(incarnation)) return false;
   if (names.countBeyond(peer) + directory.attached.size > MAX_FOREIGN_NAMES) return false;

@@ -4,6 +4,7 @@ import { allFinished } from '../core/locks';
 import { byCookie } from '../core/name-index';
 import type { ReplyOf, RequestOf } from '../rpc/message';
 import type { Binding } from '../rpc/messages/fields';
+import type { proveCopies } from '../rpc/messages/immutable';
 import type { toManager } from '../rpc/messages/manager';
 import type { Call, NodeId } from '../rpc/rpc';
 import { AGAIN, type Directories } from './directories';
@@ -91,6 +92,20 @@ function pageOf({ names, collisions }: VirtualDirectory, after: number): ReplyOf
     if (binding) entries.push({ name, cookie, binding });
   }
   return { entries, isLast: end === Infinity };
+}
+
+export async function prove(
+  directories: Directories,
+  { directory: path, name }: RequestOf<typeof proveCopies>,
+  { progress }: Call,
+): Promise<ReplyOf<typeof proveCopies>> {
+  const visit = { directory: path, need: 'names', progress } as const;
+  const due = ({ names }: VirtualDirectory) => (names.colliding.has(name) ? [name] : []);
+  await directories.visit(visit, (directory) => directory.collisions.study(due(directory), progress));
+  return directories.withName(visit, name, async (directory) => {
+    await directory.collisions.judge(due(directory), 'full', progress);
+    return { homes: directory.collisions.bindingOf(name)?.homes ?? [] };
+  });
 }
 
 export function account(

@@ -139,6 +139,7 @@ function serviceOf(
     migrate: async (path, node) => history.migrate(path, idOf(node)),
     replicate: (path, count) => history.replicate(path, count),
     drain: async (node) => reshaper.drain(idOf(node)),
+    announceStaged: () => federal.announceStaged(),
     status: () => reporter.status(),
     stats: async () => ({
       ...(await reporter.stats()),

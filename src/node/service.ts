@@ -24,6 +24,8 @@ export interface Service extends Pick<Membership, 'change' | 'dismissed'> {
   replicate(path: Path, count: number): Promise<void>;
   /** For a node that is leaving. @throws EBUSY, naming a file, if any is left on it alone. */
   drain(node: string): Promise<void>;
+  /** After a stage-in, which may write to immutable paths: has every node drop what it has cached of those. */
+  announceStaged(): Promise<void>;
   /** Answers whichever nodes are lost. */
   status(): Promise<Status>;
   stats(): Promise<Stats>;

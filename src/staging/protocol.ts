@@ -81,8 +81,8 @@ export function writtenOf({ ino, size }: Found): string {
   return `${ino}:${size}`;
 }
 
-/** The settings of a client that stages: a new file goes to the node that it is dealt to. */
+/** The settings of a client that stages: a new file goes to the node that it is dealt to, and no path is immutable. */
 export function stagingConfig(config: Config): Config {
-  const policies = config.policies.map((policy) => ({ ...policy, placement: undefined }));
+  const policies = config.policies.map((policy) => ({ ...policy, placement: undefined, immutable: undefined }));
   return { ...config, ...READING_ONCE, placement: 'local', degraded: 'fail', policies };
 }

@@ -127,7 +127,11 @@ class Staging {
 
   private async copyAll(): Promise<void> {
     const { client, transfer } = this;
-    if (transfer.direction === 'in') return this.copy(await endsOfStageIn(client, transfer));
+    if (transfer.direction === 'in') {
+      await this.copy(await endsOfStageIn(client, transfer));
+      if (client.config.policies.some(({ immutable }) => immutable)) await client.service.announceStaged();
+      return;
+    }
     const ends = await endsOfStageOut(client, transfer);
     const rivals = ends.isTree ? [] : await rivalsOf(client, ends.federal);
     await this.copy(ends);

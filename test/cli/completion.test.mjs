@@ -21,6 +21,8 @@ const CASES = {
   'fedfs cat /results/a\\ ': '/results/a $(touch ran) b',
   'fedfs mv /results/x on': 'on-beta',
   'fedfs get /results lo': 'local-file',
+  'fedfs up --immu': '--immutable',
+  'fedfs run --stage-in set:/dataset --immutable /d': '/dataset',
   'fedfs put lo': 'local-file',
   'fedfs node --config clu': 'cluster.json',
 };

@@ -26,3 +26,9 @@ export function emptyFiles(count, pathOf) {
 export async function sortedNames(fs, path) {
   return (await fs.readdir(path)).sort();
 }
+
+/** The same order every time. */
+export function shuffled(items) {
+  const keyOf = (index) => Math.imul(index + 1, 0x9e3779b1) >>> 0;
+  return [...items.keys()].sort((a, b) => keyOf(a) - keyOf(b)).map((index) => items[index]);
+}

@@ -176,6 +176,7 @@ export const STATUS_NAMES = {
   22: 'INVAL',
   27: 'FBIG',
   28: 'NOSPC',
+  30: 'ROFS',
   63: 'NAMETOOLONG',
   66: 'NOTEMPTY',
   70: 'STALE',

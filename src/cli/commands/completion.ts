@@ -38,6 +38,8 @@ export async function complete(root: Command, words: readonly string[]): Promise
 async function candidates(root: Command, before: readonly string[], start: string): Promise<Candidates> {
   const help = root.createHelp();
   const { command, operands, values, awaiting, takesOptions } = parse(root, before);
+  // The federation is not running yet, so all that can be known of its paths is what this command stages in.
+  if (awaiting?.attributeName() === 'immutable') return stagedPaths(before);
   if (awaiting) return valuesOf(awaiting, start, operands, values);
   if (takesOptions && start.startsWith('-')) return help.visibleOptions(command).flatMap(({ long }) => long ?? []);
   if (command === root) {
@@ -98,6 +100,12 @@ function parse(root: Command, words: readonly string[]) {
     }
   }
   return { command, operands, values, awaiting, takesOptions };
+}
+
+function stagedPaths(words: readonly string[]): string[] {
+  // Bash makes a colon a word of its own.
+  const joined = words.join('\0').replaceAll('\0:\0', ':');
+  return [...joined.matchAll(/(?:^|\0)--stage-in[=\0][^\0]*:(\/[^:\0]*)/g)].flatMap(([, path]) => path ?? []);
 }
 
 /** Loaded late, since most completions need no federation. */

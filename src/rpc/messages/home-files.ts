@@ -7,7 +7,7 @@ import { attributeChanges, attributes, fileLock, nodeId, opened, operation } fro
 const handle = u53;
 /** A read token comes with the attributes, for `validMs` from when the request was sent. Under it, the `secondaries` serve reads too. */
 const token = { validMs: f64, secondaries: optional(list(nodeId)) };
-const cacheable = { attributes, ...token };
+export const cacheable = { attributes, ...token };
 /** The node that the caller counts as local. Data that it has a copy of is left out of a reply. */
 const near = nodeId;
 
@@ -38,11 +38,11 @@ export const toHomeFiles = {
     reply: {},
   }),
 
-  /** `data` is all of a file that has at most `inlineBytes`. */
+  /** `data` is all of a file that has at most `inlineBytes`. Whatever comes of it, the handles in `closes` are closed. */
   open: message({
     id: 118,
     retry: 'once',
-    request: { path, access: oneOf(ACCESS_MODES), inlineBytes: u32, near, isToBeEmptied: bool },
+    request: { path, access: oneOf(ACCESS_MODES), inlineBytes: u32, near, isToBeEmptied: bool, closes: list(handle) },
     reply: { opened, ...cacheable, data: payload },
   }),
   /** Opens, reads and closes. No `whole` unless it is a regular file of at most `maxBytes`. */

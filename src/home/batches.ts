@@ -1,0 +1,79 @@
+import { Pacer } from '../core/clock';
+import { FsError } from '../core/errors';
+import { join, type Path } from '../core/path';
+import { INLINE_BYTES, MAX_BATCH_FILES, toHomeBatches } from '../rpc/messages/home-batches';
+import type { NodeId } from '../rpc/rpc';
+import { closeHandles, readOpen } from './opening';
+import type { HomeParts } from './parts';
+import { describeFile } from './path-access';
+
+const READS_AT_ONCE = 4;
+/** One more round of reads must still fit a message. */
+const MAX_READ_BYTES = 4 * INLINE_BYTES;
+
+function checkCount({ length }: readonly unknown[]): void {
+  if (length > MAX_BATCH_FILES) throw new FsError('EINVAL', `a batch has at most ${MAX_BATCH_FILES} files`);
+}
+
+function leaveOut(error: unknown): undefined {
+  if (!(error instanceof FsError)) throw error;
+  return undefined;
+}
+
+/** Serves the calls that are about many files. */
+export function serveBatches(home: HomeParts): void {
+  const { context, store, inodes, tokens } = home;
+  const { rpc, clock } = context;
+
+  rpc.handle(toHomeBatches.stat, async ({ paths }, { from }) => {
+    checkCount(paths);
+    const describe = async (path: Path) => {
+      const askedAtWallMs = clock.wallMs();
+      const { moment } = tokens;
+      const stat = await store.lstat(path).catch(leaveOut);
+      const isSettled = stat && tokens.isUndisturbed(inodes.inoOf(stat), moment);
+      return isSettled ? describeFile(home, stat, askedAtWallMs, from) : undefined;
+    };
+    return { files: await Promise.all(paths.map(describe)) };
+  });
+
+  rpc.handle(toHomeBatches.close, async ({ handles }, { from }) => {
+    checkCount(handles);
+    await closeHandles(home, handles, from);
+    return {};
+  });
+
+  const readWhole = async (path: Path, near: NodeId) => {
+    const file = await store.open(path, 'read');
+    try {
+      const askedAtWallMs = clock.wallMs();
+      const stat = await file.stat();
+      const described = describeFile(home, stat, askedAtWallMs, undefined);
+      const isWanted = stat.size <= INLINE_BYTES && !described.secondaries?.includes(near);
+      const data = isWanted ? await readOpen(home, file, 0, stat.size) : undefined;
+      const isSent = data?.length === stat.size;
+      return { data: isSent ? data : undefined, isSent, ...described };
+    } finally {
+      await file.close();
+    }
+  };
+
+  rpc.handle(toHomeBatches.read, async ({ directory, names, maxBytes, near }, { progress }) => {
+    checkCount(names);
+    const pacer = new Pacer(clock);
+    const files = [];
+    const parts = [];
+    for (let leftBytes = Math.min(maxBytes, MAX_READ_BYTES); leftBytes > 0 && files.length < names.length;) {
+      const round = names.slice(files.length, files.length + READS_AT_ONCE);
+      const read = await Promise.all(round.map((name) => readWhole(join(directory, name), near).catch(leaveOut)));
+      for (const file of read) {
+        files.push(file);
+        if (file?.data) parts.push(file.data);
+        leftBytes -= file?.data?.length ?? 0;
+      }
+      progress();
+      if (pacer.isDue()) await pacer.rest();
+    }
+    return { files, data: Buffer.concat(parts) };
+  });
+}

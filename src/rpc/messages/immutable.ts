@@ -1,0 +1,15 @@
+// For the trees that the `immutable` policy covers.
+import { list, name, path } from '../codec';
+import { message } from '../message';
+import { epoch, nodeId } from './fields';
+
+/** To every node, after a stage-in: drop what is cached for good. */
+export const forgetImmutable = message({ id: 253, retry: 'safe', request: {}, reply: {} });
+
+/** To a directory's manager: the nodes whose files of this name equal, byte for byte, the one that keeps it. */
+export const proveCopies = message({
+  id: 254,
+  retry: 'safe',
+  request: { epoch, directory: path, name },
+  reply: { homes: list(nodeId) },
+});
