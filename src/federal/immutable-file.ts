@@ -2,6 +2,7 @@ import { type Attributes, MAX_IO_BYTES } from '../core/attributes';
 import { FsError } from '../core/errors';
 import { leaseMsOf } from '../membership/context';
 import type { NodeId } from '../rpc/rpc';
+import { hold } from '../transport/slabs';
 import { assemble } from './cached-reader';
 import type { CacheableAttributes, FileLock, OpenFile } from './file-system';
 import { readOnly } from './immutable';
@@ -38,15 +39,16 @@ export class ImmutableFile implements OpenFile {
     if (typeof source.opening !== 'function') this.handle = Promise.resolve(this.adopt(source.opening));
   }
 
-  async read(offset: number, wanted: number): Promise<Uint8Array> {
+  async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {
     const { parts } = this;
     const { cache, context } = parts;
     const { lasting, near } = this.source;
     await this.begin();
     const length = Math.min(wanted, MAX_IO_BYTES);
     if (lasting && !this.handle) {
-      const data =
-        assemble(cache, lasting, offset, length) ?? (await readNearCopy(parts, lasting, near, offset, length));
+      const cached = assemble(cache, lasting, offset, length);
+      if (cached && !isBrief) hold(cached);
+      const data = cached ?? (await readNearCopy(parts, lasting, near, offset, length));
       if (data) return data;
     }
     const { file, home } = await this.open();
@@ -56,7 +58,7 @@ export class ImmutableFile implements OpenFile {
       const token = { attributes, validMs: leaseMsOf(context.config), secondaries: lasting.secondaries };
       cache.admit(token, cache.moment, home);
     }
-    return file.read(offset, length);
+    return file.read(offset, length, isBrief);
   }
 
   async stat(): Promise<CacheableAttributes> {
