@@ -16,7 +16,7 @@ import { Looks } from './looks';
 import { NameOperations } from './name-operations';
 import { FederalFile, type Opening } from './open-file';
 import type { FederalParts } from './parts';
-import { type Place, Router } from './router';
+import { type Place, primaryOf, Router } from './router';
 import { FrontEnd } from './watchers';
 
 const NEVER = -Infinity;
