@@ -17,6 +17,8 @@ export interface ImmutableOpening {
   /** Absent for a local file, and for one that may change through another name. */
   readonly lasting: LastingFile | undefined;
   readonly near: NodeId;
+  /** As last known. */
+  readonly home: NodeId;
   /** A handle, or the way to get one. */
   readonly opening: Opening | (() => Promise<Opening>);
 }
@@ -24,10 +26,11 @@ export interface ImmutableOpening {
 /** A file at an immutable path. It cannot lose its name, so it takes a handle only when the cache will not do. */
 export class ImmutableFile implements OpenFile {
   readonly attributes: Attributes;
+  readonly home: NodeId;
   readonly created = false;
   /** Nothing was written that a home could lose. */
   readonly homeIncarnation = 0;
-  private handle: Promise<{ file: FederalFile; home: NodeId }> | undefined;
+  private handle: Promise<FederalFile> | undefined;
   private isClosed = false;
 
   constructor(
@@ -35,7 +38,7 @@ export class ImmutableFile implements OpenFile {
     private readonly origin: FrontEnd,
     private readonly source: ImmutableOpening,
   ) {
-    this.attributes = source.attributes;
+    ({ attributes: this.attributes, home: this.home } = source);
     if (typeof source.opening !== 'function') this.handle = Promise.resolve(this.adopt(source.opening));
   }
 
@@ -51,12 +54,12 @@ export class ImmutableFile implements OpenFile {
       const data = cached ?? (await readNearCopy(parts, lasting, near, offset, length));
       if (data) return data;
     }
-    const { file, home } = await this.open();
+    const file = await this.open();
     const { attributes } = file;
     if (lasting && !cache.valid(attributes.ino)) {
       // It cannot have changed, so this process renews the token itself.
       const token = { attributes, validMs: leaseMsOf(context.config), secondaries: lasting.secondaries };
-      cache.admit(token, cache.moment, home);
+      cache.admit(token, cache.moment, file.home);
     }
     return file.read(offset, length, isBrief);
   }
@@ -65,7 +68,7 @@ export class ImmutableFile implements OpenFile {
     const { clock, config } = this.parts.context;
     await this.begin();
     // A local copy may stand in for the file, and has attributes of its own.
-    const own = this.source.lasting ? undefined : await (await this.open()).file.stat();
+    const own = this.source.lasting ? undefined : await (await this.open()).stat();
     if (own?.attributes.ino === this.attributes.ino) return own;
     return { attributes: this.attributes, attributesUntilMs: clock.nowMs() + leaseMsOf(config) };
   }
@@ -78,6 +81,10 @@ export class ImmutableFile implements OpenFile {
     return Promise.reject(new FsError('EBADF'));
   }
 
+  copyFrom(): Promise<number> {
+    return Promise.reject(new FsError('EBADF'));
+  }
+
   setAttributes(): Promise<Attributes> {
     return Promise.reject(this.isClosed ? new FsError('EBADF') : readOnly());
   }
@@ -87,28 +94,28 @@ export class ImmutableFile implements OpenFile {
   }
 
   async sync(dataOnly: boolean): Promise<void> {
-    await (await this.open()).file.sync(dataOnly);
+    await (await this.open()).sync(dataOnly);
   }
 
   async seek(offset: number, target: 'data' | 'hole'): Promise<number> {
-    return (await this.open()).file.seek(offset, target);
+    return (await this.open()).seek(offset, target);
   }
 
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
-    await (await this.open()).file.lock(lock, wait);
+    await (await this.open()).lock(lock, wait);
   }
 
   async testLock(lock: FileLock): Promise<FileLock | undefined> {
-    return (await this.open()).file.testLock(lock);
+    return (await this.open()).testLock(lock);
   }
 
   async lend(): Promise<number | undefined> {
-    return (await this.handle)?.file.lend();
+    return (await this.handle)?.lend();
   }
 
   async close(): Promise<void> {
     this.isClosed = true;
-    await (await this.handle?.catch(() => undefined))?.file.close();
+    await (await this.handle?.catch(() => undefined))?.close();
   }
 
   private begin(): Promise<void> | undefined {
@@ -116,7 +123,7 @@ export class ImmutableFile implements OpenFile {
     return this.parts.requests.pace();
   }
 
-  private open(): NonNullable<typeof this.handle> {
+  private open(): Promise<FederalFile> {
     if (this.isClosed) throw new FsError('EBADF');
     const { opening } = this.source;
     const get = async () => this.adopt(typeof opening === 'function' ? await opening() : opening);
@@ -126,7 +133,7 @@ export class ImmutableFile implements OpenFile {
     }));
   }
 
-  private adopt(opening: Opening) {
-    return { file: new FederalFile(this.parts, this.origin, opening), home: opening.seat.home };
+  private adopt(opening: Opening): FederalFile {
+    return new FederalFile(this.parts, this.origin, opening);
   }
 }

@@ -96,19 +96,19 @@ export class Looks {
 
   /** @param reopen Gets a handle later, wherever the file is by then. */
   async openImmutable(path: Path, place: Place, reopen: () => Promise<Opening>): Promise<ImmutableOpening> {
-    const { near } = this;
+    const [{ near }, home] = [this, primaryOf(place)];
     checkRegular(place);
     if (this.knownAt(path, place)?.file) this.parts.earlyOpens.noteRead();
     const copy = await this.prepareToRead(path, place);
     const known = this.knownAt(path, place);
     if (known?.lasting && copy) {
       const { opening } = await this.openAtHome(copy, undefined, 'read', false);
-      return { attributes: known.lasting.attributes, lasting: undefined, near, opening };
+      return { attributes: known.lasting.attributes, lasting: undefined, near, home, opening };
     }
     if (known?.lasting?.isReadable)
-      return { attributes: known.lasting.attributes, lasting: known.lasting, near, opening: reopen };
+      return { attributes: known.lasting.attributes, lasting: known.lasting, near, home, opening: reopen };
     const { opening, lasting } = await this.openAtHome(place, known, 'read', false);
-    return { attributes: opening.attributes, lasting, near, opening };
+    return { attributes: opening.attributes, lasting, near, home, opening };
   }
 
   private async remoteAttributes(path: Path, place: Place): Promise<Seen | undefined> {
