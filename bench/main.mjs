@@ -2,74 +2,88 @@
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import os from 'node:os';
+import path from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { Argument, Command, Option } from 'commander';
-import { hasProgram, isRoot } from '../test/support/needs.mjs';
-import { describeMachine, suiteText, verdictOf, withTables } from './support/report.mjs';
+import { Argument, Command, InvalidArgumentError, Option } from 'commander';
+import { CONTENDERS } from './mounts/contender.mjs';
+import { missingFor, SUITES } from './suites.mjs';
+import { runApart } from './support/apart.mjs';
+import { describeMachine } from './support/machine.mjs';
+import { writeDocs } from './support/page.mjs';
+import { suiteText, targetsText } from './support/report.mjs';
 
-const RESULTS = new URL('results/', import.meta.url);
-const PAGE = new URL('../docs/performance.md', import.meta.url);
+const PROJECT = fileURLToPath(new URL('..', import.meta.url));
+const BY_DEFAULT = Object.keys(SUITES).filter((name) => !SUITES[name].byName);
+/** A suite that takes three times as long as it should is taken to hang. */
+const limitSecondsOf = (name) => Math.max(180, 3 * SUITES[name].seconds);
 
-/** What each suite needs beyond Node, and whether that is here. */
-const SUITES = {
-  operations: {},
-  dirmerge: {},
-  summaries: {},
-  start: {},
-  memory: {},
-  replicas: {
-    root: isRoot,
-    '/dev/fuse': fs.existsSync('/dev/fuse'),
-    gcc: hasProgram('gcc'),
-    make: hasProgram('make'),
-    iproute2: hasProgram('ss'),
-  },
-  mount: { root: isRoot, '/dev/fuse': fs.existsSync('/dev/fuse'), mergerfs: hasProgram('mergerfs') },
-  nfs: {
-    root: isRoot,
-    gcc: hasProgram('gcc'),
-    'libnfs-dev': fs.existsSync('/usr/include/nfsc/libnfs.h'),
-    'nfs-ganesha': hasProgram('ganesha.nfsd'),
-  },
-  rdma: { root: isRoot, QEMU: hasProgram('qemu-system-x86_64'), perftest: hasProgram('ib_read_bw') },
-};
-/** These have no small sizes, so `--quick` runs them only by name. */
-const FULL_SIZE_ONLY = ['mount', 'nfs', 'rdma'];
+function peersOf(list) {
+  const [peers, known] = [list.split(','), Object.keys(CONTENDERS)];
+  if (!peers.every((peer) => known.includes(peer))) throw new InvalidArgumentError(`Choose from ${known.join(', ')}.`);
+  return peers;
+}
 
-async function runSuite(name, quick) {
-  const missing = Object.keys(SUITES[name]).filter((need) => !SUITES[name][need]);
-  if (missing.length > 0) return { name, skipped: missing.join(', ') };
-  // What the last suite left for the disk is not to slow this one.
-  if (!quick) execFileSync('sync', ['-f', os.tmpdir()]);
+function reportIn(file) {
   try {
-    const { run } = await import(`./${name}.mjs`);
-    const result = await run({ quick });
-    return { name, ...(Array.isArray(result) ? { rows: result } : result) };
+    const report = JSON.parse(fs.readFileSync(file, 'utf8'));
+    if (!report.options || !Array.isArray(report.suites)) throw new Error('It does not hold the figures of a run.');
+    return report;
   } catch (error) {
-    process.exitCode = 1;
-    return { name, failed: error.stack };
+    throw new InvalidArgumentError(error.message);
   }
 }
 
 const command = new Command('npm run bench --')
-  .addArgument(new Argument('[suites...]', 'by default, all').choices(Object.keys(SUITES)))
+  .addArgument(new Argument('[suites...]', `by default, ${BY_DEFAULT.join(', ')}`).choices(Object.keys(SUITES)))
   .option('--quick', 'small sizes: shows that the suites run, and little else')
-  .addOption(new Option('--write-docs', 'put the tables into docs/performance.md').conflicts('quick'))
+  .option('--peers <list>', 'only these beside FedFS on the mounts, with commas between', peersOf)
+  .option('--cpu', 'on the mounts, count the processor time of servers and client in place of the clock')
+  .option('--output <file>', 'where the figures go; by default a new file in bench/results')
+  .addOption(new Option('--from <file>', 'run nothing, and take the figures of an earlier run').argParser(reportIn))
+  .option('--write-docs', 'put the tables and charts into docs/performance.md')
   .parse();
-const { quick = false, writeDocs } = command.opts();
-const byDefault = Object.keys(SUITES).filter((name) => !quick || !FULL_SIZE_ONLY.includes(name));
+const { from, output, writeDocs: writesDocs, ...options } = command.opts();
+const [oddOption] = Object.keys(from?.options ?? options);
+if (writesDocs && oddOption) command.error(`error: figures taken with --${oddOption} do not belong in the docs`);
 
-const report = { date: new Date().toISOString(), machine: describeMachine(), quick, suites: [] };
-console.log(report.machine);
-for (const name of command.args.length > 0 ? command.args : byDefault) {
-  console.log(`\n${name}\n`);
-  const suite = await runSuite(name, quick);
-  report.suites.push(suite);
-  console.log(suiteText(suite));
+let isInterrupted = false;
+const interruption = new Promise((resolve) => {
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => resolve((isInterrupted = true)));
+});
+
+async function runSuite(name) {
+  const missing = missingFor(name);
+  if (missing.length > 0) return { skipped: missing.join(', ') };
+  const startMs = performance.now();
+  // What the last suite left for the disk is not to slow this one.
+  if (!options.quick) execFileSync('sync', ['-f', os.tmpdir()]);
+  const result = await runApart(name, options, limitSecondsOf(name), interruption);
+  return { ...result, seconds: Math.round((performance.now() - startMs) / 1000) };
 }
 
-const file = new URL(`${report.date.replaceAll(':', '-')}.json`, RESULTS);
-fs.mkdirSync(RESULTS, { recursive: true });
-fs.writeFileSync(file, `${JSON.stringify(report, undefined, 2)}\n`);
-if (writeDocs) fs.writeFileSync(PAGE, withTables(fs.readFileSync(PAGE, 'utf8'), report));
-console.log(`\n${verdictOf(report)}\nThe figures are in ${fileURLToPath(file)}.`);
+/** The figures are saved after each suite. */
+async function measure(names) {
+  const [date, machine] = [new Date().toISOString(), await describeMachine()];
+  const file = output ?? path.join(PROJECT, 'bench/results', `${date.replaceAll(':', '-')}.json`);
+  fs.mkdirSync(path.dirname(file), { recursive: true });
+  console.log(`${machine}\nThe figures go to ${file}.`);
+  const report = { options, suites: [] };
+  for (const name of names) {
+    if (isInterrupted) break;
+    console.log(`\n${name}\n`);
+    const suite = { name, date, machine, ...(await runSuite(name)) };
+    report.suites.push(suite);
+    fs.writeFileSync(file, `${JSON.stringify(report, undefined, 2)}\n`);
+    console.log(`${suiteText(suite)}${suite.skipped ? '' : `\n\nThat took ${suite.seconds} s.`}`);
+  }
+  return report;
+}
+
+const named = command.args.length > 0 ? command.args : undefined;
+const suites = from
+  ? from.suites.filter(({ name }) => named?.includes(name) ?? true)
+  : (await measure(named ?? BY_DEFAULT)).suites;
+console.log(`\n${targetsText(suites)}`);
+if (writesDocs && !isInterrupted) await writeDocs(PROJECT, suites);
+if (suites.some(({ problems }) => problems?.length > 0)) process.exitCode = 1;
+if (isInterrupted) process.exitCode = 130;

@@ -1,37 +1,24 @@
-// Small operations, one at a time, on the plain directory, on a node's own store and on a remote node.
-import plainFs from 'node:fs/promises';
-import { connect, startNode } from 'fedfs';
-import { eventually, prepareCluster, startCluster } from '../test/support/cluster.mjs';
-import { connectBareTcp } from './support/bare-tcp.mjs';
-import { directoryManagedBy, requestsSent, using } from './support/federation.mjs';
-import { rowOf, takeTurns } from './support/figures.mjs';
-import { MIB, readLarge, writeLarge } from './support/stores.mjs';
-import { microsecondsEach, millisecondsOf } from './support/timing.mjs';
+// Small operations through the library, one at a time, on a node's own store and on the plain directory.
+import fs from 'node:fs';
+import { startNode } from 'fedfs';
+import { makeScratch, prepareCluster } from '../test/support/cluster.mjs';
+import { using } from './support/federation.mjs';
+import { besidePrototype, median, rowOf, takeTurns } from './support/figures.mjs';
+import { OPERATIONS, SMALL, through, timeOperations } from './support/small-operations.mjs';
 
-const FULL = { count: 1000, turns: 7, warmUpTurns: 3, largeMib: 512 };
-const QUICK = { count: 20, turns: 1, warmUpTurns: 1, largeMib: 4 };
-const SMALL = Buffer.alloc(4096, 'FedFS');
-const STAT_REPLY_BYTES = 128;
-/** FedFS fetches blocks of 32 KiB. Reads this far apart share none, and start no read-ahead. */
-const STRIDE_BYTES = 64 << 10;
-const ROUND_TRIPS = 2;
+const FULL = { count: 1000, turns: 7, warmUpTurns: 4, seconds: 25 };
+const QUICK = { count: 20, turns: 1, warmUpTurns: 1 };
+const PLACES = { inline: { where: 'inline', target: 1.5 }, worker: { where: 'worker thread', target: 0.8 } };
+/** As multiples of the plain operation's cost. */
+const PUBLISHED = { create: 1.57, mkdir: 1.07, 'read 4 KiB': 1.0, 'write 4 KiB': 3.9, unlink: 3.6 };
 
-const OPERATIONS = {
-  create: async (fs, path) => (await fs.open(`${path}.empty`, 'wx')).close(),
-  mkdir: (fs, path) => fs.mkdir(`${path}.d`),
-  'write 4 KiB': (fs, path) => fs.writeFile(path, SMALL),
-  stat: (fs, path) => fs.stat(path),
-  'read 4 KiB': (fs, path) => fs.readFile(path),
-  unlink: (fs, path) => fs.unlink(path),
+const BLOCKING = {
+  create: async (_, path) => fs.closeSync(fs.openSync(`${path}.empty`, 'wx')),
+  mkdir: async (_, path) => fs.mkdirSync(`${path}.d`),
+  'write 4 KiB': async (_, path) => fs.writeFileSync(path, SMALL),
+  'read 4 KiB': async (_, path) => fs.readFileSync(path),
+  unlink: async (_, path) => fs.unlinkSync(path),
 };
-
-async function timeOperations(fs, directory, count) {
-  const figures = {};
-  for (const [name, operate] of Object.entries(OPERATIONS)) {
-    figures[name] = await microsecondsEach(count, (index) => operate(fs, `${directory}/${index}`));
-  }
-  return figures;
-}
 
 /** Runs `work` on an inline node and a worker-thread node, each in this process and with another process as its peer. */
 function withOwnNodes(work) {
@@ -44,127 +31,39 @@ function withOwnNodes(work) {
   return withNode(true, (inline) => withNode(false, (worker) => work(inline, worker)));
 }
 
-async function everyPlace(cluster, client, size) {
-  const through = (federation) => async (turn) =>
-    timeOperations(federation.fs, await directoryManagedBy(federation, 'b', `/small-${turn}`), size.count);
-  const plain = async () => timeOperations(plainFs, await plainFs.mkdtemp(`${cluster.root}/plain-`), size.count);
-  const samples = await withOwnNodes((inline, worker) =>
-    takeTurns({ plain, inline: through(inline), worker: through(worker), remote: through(client) }, size),
-  );
-  const rowsOf = (place, where, target) =>
+const ratesOf = (microseconds) => microseconds.map((each) => 1e6 / each);
+
+function rateRows(samples) {
+  return Object.entries(PLACES).flatMap(([place, { where, target }]) =>
     Object.keys(OPERATIONS).map((operation) =>
       rowOf({
-        name: `${operation}, ${where}`,
-        unit: 'µs',
-        samples: samples[place][operation],
-        peerName: 'node:fs/promises',
-        peerSamples: samples.plain[operation],
+        name: `library, ${where}: ${operation}`,
+        unit: 'calls/s',
+        samples: ratesOf(samples[place][operation]),
+        peerName: '`node:fs/promises`',
+        peerSamples: ratesOf(samples.promises[operation]),
         target,
-      }),
-    );
-  return [
-    ...rowsOf('inline', "inline node's own store", 1),
-    ...rowsOf('worker', "worker-thread node's own store"),
-    ...rowsOf('remote', 'remote node'),
-  ];
-}
-
-/** Every call touches a file or block that the client has not seen, in a directory that it has listed. */
-async function timeUncached(client, home, directory, count) {
-  const { fs } = client;
-  await plainFs.mkdir(home.dir + directory);
-  for (let index = 0; index < 2 * count; index++) await plainFs.writeFile(`${home.dir}${directory}/${index}`, SMALL);
-  await writeLarge(plainFs, `${home.dir}${directory}/large`, Math.ceil(((count + 1) * STRIDE_BYTES) / MIB));
-  await untilListed(fs, directory);
-
-  const asking = async (act) => {
-    const before = await requestsSent(client);
-    const samples = await microsecondsEach(count, act);
-    if ((await requestsSent(client)) - before < count) throw new Error('A cache answered in place of the home.');
-    return samples;
-  };
-  return using(fs.open(`${directory}/large`), async (large) => {
-    const buffer = Buffer.alloc(SMALL.length);
-    return {
-      stat: await asking((index) => fs.stat(`${directory}/${index}`)),
-      read: await asking((index) => large.read(buffer, 0, buffer.length, (index + 1) * STRIDE_BYTES)),
-      readFile: await asking((index) => fs.readFile(`${directory}/${count + index}`)),
-    };
-  });
-}
-
-/** What was made directly in a store takes up to `revalidate` to show. */
-function untilListed(fs, directory) {
-  return eventually(() =>
-    fs.readdir(directory).catch((error) => (error.code === 'ENOENT' ? undefined : Promise.reject(error))),
-  );
-}
-
-function timeCached({ fs }, file, count) {
-  return using(fs.open(file), async (handle) => {
-    const buffer = Buffer.alloc(SMALL.length);
-    return {
-      stat: await microsecondsEach(count, () => fs.stat(file)),
-      read: await microsecondsEach(count, () => handle.read(buffer, 0, buffer.length, 0)),
-      readFile: await microsecondsEach(count, () => fs.readFile(file)),
-    };
-  });
-}
-
-async function againstBareTcp(cluster, client, size) {
-  const { count } = size;
-  await client.fs.writeFile('/cached', SMALL);
-  const samples = await using(connectBareTcp(), (tcp) => {
-    const bare = async () => ({
-      stat: await microsecondsEach(count, () => tcp.roundTrip(STAT_REPLY_BYTES)),
-      read: await microsecondsEach(count, () => tcp.roundTrip(SMALL.length)),
-    });
-    const cached = () => timeCached(client, '/cached', count);
-    const uncached = (turn) => timeUncached(client, cluster.node('a'), `/uncached-${turn}`, count);
-    return takeTurns({ bare, cached, uncached }, size);
-  });
-  const calls = { stat: 'stat', read: 'read of 4 KiB from an open file', readFile: 'readFile of 4 KiB' };
-  return Object.entries({ cached: 'again, under a token', uncached: 'for the first time' }).flatMap(([kind, when]) =>
-    Object.entries(calls).map(([call, what]) =>
-      rowOf({
-        name: `remote ${what}, ${when}`,
-        unit: 'µs',
-        samples: samples[kind][call],
-        peerName: 'bare TCP round trip',
-        peerSamples: samples.bare[call === 'stat' ? 'stat' : 'read'],
-        target: ROUND_TRIPS,
+        headline: true,
       }),
     ),
   );
 }
 
-async function largeFile(cluster, client, { largeMib, turns }) {
-  const transfer = (fs, file) => async () => {
-    const write = (1000 * largeMib) / (await millisecondsOf(() => writeLarge(fs, file, largeMib)));
-    const read = (1000 * largeMib) / (await millisecondsOf(() => readLarge(fs, file, largeMib)));
-    await fs.unlink(file);
-    return { write, read };
-  };
-  const contenders = { plain: transfer(plainFs, `${cluster.root}/large`), remote: transfer(client.fs, '/large') };
-  const { plain, remote } = await takeTurns(contenders, { turns, warmUpTurns: 1 });
-  return ['write', 'read'].map((direction) =>
-    rowOf({
-      name: `${direction} a remote file of ${largeMib} MiB`,
-      unit: 'MiB/s',
-      samples: remote[direction],
-      peerName: 'node:fs/promises',
-      peerSamples: plain[direction],
+function prototypeRows(samples) {
+  return Object.entries({ blocking: "Node's blocking call", promises: '`node:fs/promises`' }).flatMap(([plain, what]) =>
+    Object.entries(PUBLISHED).map(([operation, published]) => {
+      const multiples = samples.inline[operation].map((each) => each / median(samples[plain][operation]));
+      return besidePrototype(`${operation}: cost over ${what}`, 'times', multiples, published);
     }),
   );
 }
 
-export function run({ quick }) {
+export async function run({ quick }) {
   const size = quick ? QUICK : FULL;
-  return using(startCluster(2), (cluster) =>
-    using(connect({ config: cluster.configFile, node: 'a', inline: true }), async (client) => [
-      ...(await everyPlace(cluster, client, size)),
-      ...(await againstBareTcp(cluster, client, size)),
-      ...(await largeFile(cluster, client, size)),
-    ]),
-  );
+  const plain = (operations) => () => timeOperations(fs.promises, makeScratch(), size.count, operations);
+  const samples = await withOwnNodes((inline, worker) => {
+    const nodes = { inline: through(inline, size.count), worker: through(worker, size.count) };
+    return takeTurns({ promises: plain(OPERATIONS), blocking: plain(BLOCKING), ...nodes }, size);
+  });
+  return [...rateRows(samples), ...prototypeRows(samples)];
 }

@@ -5,12 +5,15 @@ import { IN_VM } from '../test/support/guest.mjs';
 import { rowOf } from './support/figures.mjs';
 
 const PROGRAM = fileURLToPath(new URL('programs/rdma-read.mjs', import.meta.url));
+const FULL = { fileMib: 64, turns: 5, warmUpTurns: 1, seconds: 45 };
+const QUICK = { fileMib: 4, turns: 1 };
 const TARGET = 0.7;
 
-export async function run() {
-  const { status, stdout, stderr } = await new Program(IN_VM, ['--timeout', '900', process.execPath, PROGRAM]).ended;
+export async function run({ quick }) {
+  const command = [process.execPath, PROGRAM, JSON.stringify(quick ? QUICK : FULL)];
+  const { status, stdout, stderr } = await new Program(IN_VM, ['--timeout', '900', ...command]).ended;
   if (status !== 0) throw new Error(`The guest ended with ${status}: ${stderr}`);
   const { fedfs, device } = JSON.parse(stdout);
-  const against = { peerName: '`ib_read_bw`', peerSamples: device.rate, target: TARGET };
-  return [rowOf({ name: "reading another node's file, 1 MiB a call", unit: 'MiB/s', samples: fedfs.rate, ...against })];
+  const against = { peerName: '`ib_read_bw`', peerSamples: device.rate, target: TARGET, headline: true };
+  return [rowOf({ name: 'RDMA, in the guest: read a remote file', unit: 'MiB/s', samples: fedfs.rate, ...against })];
 }

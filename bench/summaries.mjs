@@ -1,12 +1,36 @@
 // The Bloom filter of a store's directories, filled to the capacity that it was sized for.
 import { loadHashes } from '#dist/core/hash.js';
 import { Summary } from '#dist/core/summary.js';
-import { rowOf, takeTurns } from './support/figures.mjs';
+import { besidePrototype, rowOf, takeTurns } from './support/figures.mjs';
 import { microsecondsEach } from './support/timing.mjs';
 
-const FULL = { directories: 200_000, turns: 5, warmUpTurns: 1 };
+const FULL = { directories: 200_000, turns: 3, warmUpTurns: 1 };
 const QUICK = { directories: 20_000, turns: 1 };
 const PER_PARENT = 1000;
+/** The prototype's trial. Each of its hash functions had a filter of 128 KiB. */
+const TRIAL = { keys: 185_060, probes: 109_526, kibPerHash: 128, falsePositivesByHashes: { 3: 477, 5: 8 } };
+
+function falsePositivesIn(summary) {
+  const keyOf = (prefix, index) => [Math.floor(index / PER_PARENT), `${prefix}-${index % PER_PARENT}`];
+  for (let index = 0; index < TRIAL.keys; index++) summary.add(...keyOf('step', index));
+  let count = 0;
+  for (let index = 0; index < TRIAL.probes; index++) count += Number(summary.mayContain(...keyOf('absent', index)));
+  return count;
+}
+
+function prototypeRows() {
+  const rowFor = (summary, how, published) => {
+    const name = `false positives of a summary of ${Math.round(summary.bytes.length / 1024)} KiB, ${how}`;
+    return besidePrototype(name, `in ${TRIAL.probes.toLocaleString('en')}`, [falsePositivesIn(summary)], published);
+  };
+  return [
+    rowFor(Summary.sizedFor(TRIAL.keys), "FedFS's own size", TRIAL.falsePositivesByHashes[3]),
+    ...Object.entries(TRIAL.falsePositivesByHashes).map(([hashes, published]) => {
+      const summary = Summary.fromBytes(new Uint8Array(hashes * TRIAL.kibPerHash * 1024));
+      return rowFor(summary, `as with ${hashes} hashes`, published);
+    }),
+  ];
+}
 
 async function fillAndProbe(directories, turn) {
   const summary = Summary.sizedFor(directories);
@@ -39,5 +63,6 @@ export async function run({ quick }) {
     rowOf({ name: 'false positives', unit: 'in a million', samples: summary.falsePositives }),
     rowOf({ name: 'add a key', unit: 'µs', samples: summary.add }),
     rowOf({ name: 'probe for an absent key', unit: 'µs', samples: summary.probe }),
+    ...prototypeRows(),
   ];
 }

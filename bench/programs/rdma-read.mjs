@@ -1,4 +1,4 @@
-// Runs in the guest, and prints the samples of bench/rdma.mjs as JSON.
+// Runs in the guest, with the sizes of bench/rdma.mjs as its argument, and prints the samples. Both are JSON.
 import { connect } from 'fedfs';
 import { eventually, Program, startCluster } from '../../test/support/cluster.mjs';
 import { GUEST_HOSTS } from '../../test/support/guest.mjs';
@@ -7,12 +7,13 @@ import { takeTurns } from '../support/figures.mjs';
 import { millisecondsOf } from '../support/timing.mjs';
 
 const MiB = 1 << 20;
-const FILE_MIB = 64;
-const TURNS = { turns: 5, warmUpTurns: 2 };
+const { fileMib: FILE_MIB, ...TURNS } = JSON.parse(process.argv[2]);
+/** That ib_read_bw accepts. */
+const FEWEST_ITERATIONS = 5;
 const [HOST] = GUEST_HOSTS;
 
 async function readWithDevice() {
-  const options = ['--ib-dev', 'rxe0', '--size', String(MiB), '--iters', String(FILE_MIB), '--CPU-freq'];
+  const options = ['--ib-dev', 'rxe0', '--size', String(MiB), '--iters', String(Math.max(FEWEST_ITERATIONS, FILE_MIB)), '--CPU-freq'];
   const server = new Program('ib_read_bw', options);
   const report = await eventually(async () => {
     const { status, stdout } = await new Program('ib_read_bw', [...options, HOST]).ended;
@@ -34,13 +35,14 @@ function readWithFedfs({ fs }) {
 }
 
 // The cache is too small for the file, so that every turn fetches all of it.
-const config = { transport: 'rdma', cacheSize: '32MiB', failureTimeout: '60s', startTimeout: '300s' };
+const config = { transport: 'rdma', cacheSize: `${FILE_MIB / 2}MiB`, failureTimeout: '60s', startTimeout: '300s' };
 const store = { a: { '/large': Buffer.alloc(FILE_MIB * MiB, 'data') } };
 await using(startCluster(store, { config, nodes: { a: { address: `${HOST}:7001` } } }), (cluster) =>
   using(connect({ config: cluster.configFile, inline: true }), async (client) => {
     const samples = await takeTurns({ fedfs: () => readWithFedfs(client), device: readWithDevice }, TURNS);
     const { rdmaBytes } = (await client.stats()).nodes.a;
-    if (rdmaBytes < (TURNS.turns + TURNS.warmUpTurns) * FILE_MIB * MiB) throw new Error('Not all came by RDMA.');
+    const passes = samples.fedfs.rate.length + (TURNS.warmUpTurns ?? 0);
+    if (rdmaBytes < passes * FILE_MIB * MiB) throw new Error('Not all came by RDMA.');
     console.log(JSON.stringify(samples));
   }),
 );

@@ -1,5 +1,12 @@
-// A row is `{ name, unit, fedfs, peer, peerName, ratio, target, spread }`; all but the first three are optional.
-// `target` bounds the ratio, or in a row without one the figure itself: a rate from below, anything else from above.
+// A row is `{ name, unit, fedfs }`, and may have:
+//
+//   spread                             of FedFS's figure
+//   peerName, peer, peerSpread, ratio  what it is held against; the ratio is FedFS's figure over the other
+//   others                             or several such, as `{ name, value, spread, ratio }`
+//   target                             bounds the ratio, or else the figure: a rate from below, anything else from above
+//   atMost                             the target bounds from above although the unit is a rate's
+//   headline                           it is also in the table of targets
+//   prototype                          it is in the comparison with the original prototype, and only there
 
 function quantile(samples, share) {
   const sorted = samples.toSorted((one, other) => one - other);
@@ -11,19 +18,23 @@ function quantile(samples, share) {
 export const median = (samples) => quantile(samples, 0.5);
 
 /** Half the distance between the quartiles, as a share of the median. */
-function spreadOf(samples) {
+export function spreadOf(samples) {
   if (samples.length < 3 || median(samples) === 0) return undefined;
   return (quantile(samples, 0.75) - quantile(samples, 0.25)) / 2 / median(samples);
 }
 
-export function rowOf({ name, unit, samples, peerName, peerSamples, target }) {
-  const row = { name, unit, fedfs: median(samples), spread: spreadOf(samples), target };
+export function rowOf({ name, unit, samples, peerName, peerSamples, ...rest }) {
+  const row = { name, unit, fedfs: median(samples), spread: spreadOf(samples), ...rest };
   if (!peerSamples) return row;
   const peer = median(peerSamples);
   return { ...row, peer, peerName, peerSpread: spreadOf(peerSamples), ratio: row.fedfs / peer };
 }
 
-export const isRate = ({ unit }) => unit.endsWith('/s');
+/** FedFS's figure beside one that was published for the original prototype. */
+export const besidePrototype = (name, unit, samples, published) =>
+  rowOf({ name, unit, samples, peerName: 'the prototype', peerSamples: [published], prototype: true });
+
+export const isRate = ({ unit, atMost }) => unit.endsWith('/s') && !atMost;
 
 /** `undefined` for a row without a target. */
 export function meetsTarget(row) {
@@ -32,21 +43,38 @@ export function meetsTarget(row) {
   return isRate(row) ? figure >= row.target : figure <= row.target;
 }
 
+const FEWEST_TURNS = 3;
+
+/** Counts the turns, warm-up first. Once three have counted, it starts none that would end after `seconds`. */
+export function* turnsOf({ turns, warmUpTurns = 0, seconds = Infinity }) {
+  const endMs = performance.now() + 1000 * seconds;
+  for (let turn = 0; turn < warmUpTurns + turns; turn++) {
+    const startMs = performance.now();
+    yield { turn, counts: turn >= warmUpTurns };
+    const lastedMs = performance.now() - startMs;
+    if (turn + 1 >= warmUpTurns + FEWEST_TURNS && performance.now() + lastedMs > endMs) return;
+  }
+}
+
+export const rotated = (items, by) => items.map((_, index) => items[(index + by) % items.length]);
+
+export function addSamples(samples, figures) {
+  for (const [figure, taken] of Object.entries(figures)) (samples[figure] ??= []).push(...[taken].flat());
+}
+
 /**
  * Lets the contenders take turns, each turn started by the next of them, so that a busy moment falls on all alike.
  *
  * @param contenders By name, `async (turn) => ({ figure: sample or samples })`.
  * @returns `samples[contender][figure]`, without those of the warm-up turns.
  */
-export async function takeTurns(contenders, { turns, warmUpTurns = 0 }) {
+export async function takeTurns(contenders, size) {
   const names = Object.keys(contenders);
   const samples = Object.fromEntries(names.map((name) => [name, {}]));
-  for (let turn = 0; turn < warmUpTurns + turns; turn++) {
-    for (const index of names.keys()) {
-      const name = names[(turn + index) % names.length];
+  for (const { turn, counts } of turnsOf(size)) {
+    for (const name of rotated(names, turn)) {
       const figures = await contenders[name](turn);
-      if (turn < warmUpTurns) continue;
-      for (const [figure, taken] of Object.entries(figures)) (samples[name][figure] ??= []).push(...[taken].flat());
+      if (counts) addSamples(samples[name], figures);
     }
   }
   return samples;

@@ -1,72 +1,72 @@
-// A report is `{ date, machine, quick, suites }`, and each suite `{ name }` with `rows`, `skipped` or `failed`.
-import os from 'node:os';
-import { isRate, meetsTarget } from './figures.mjs';
+// Tables, in Markdown that also reads well on a terminal. A suite is `{ name, date, machine }`, with `skipped` or with any
+// of `rows`, `charts` and `problems`.
+import { isRate, meetsTarget, numberText } from './figures.mjs';
 
-const HEADINGS = ['what', 'unit', 'FedFS', 'against', 'its figure', 'ratio', 'target'];
-
-export function describeMachine() {
-  const processors = `${os.availableParallelism()} cores of ${os.cpus()[0]?.model ?? os.arch()}`;
-  return `${processors}, ${Math.round(os.totalmem() / 2 ** 30)} GiB, Linux ${os.release()}, Node ${process.version}`;
-}
+const MAX_PROBLEM_LENGTH = 300;
 
 function figureText(figure, spread) {
-  if (figure === undefined) return '';
-  const digits = figure.toLocaleString(
-    'en',
-    figure < 100 ? { maximumSignificantDigits: 3 } : { maximumFractionDigits: 0 },
-  );
-  return spread >= 0.005 ? `${digits} ±${Math.round(100 * spread)}%` : digits;
+  if (typeof figure !== 'number') return '';
+  return spread >= 0.005 ? `${numberText(figure)} ±${Math.round(100 * spread)}%` : numberText(figure);
 }
+
+const ratioText = (ratio) => (typeof ratio === 'number' ? ratio.toFixed(ratio < 0.095 ? 3 : 2) : '');
 
 function targetText(row) {
   if (row.target === undefined) return '';
-  return `${isRate(row) ? '≥' : '≤'} ${row.target}: ${meetsTarget(row) ? 'met' : '**missed**'}`;
+  return `${isRate(row) ? '≥' : '≤'} ${numberText(row.target)}: ${meetsTarget(row) ? 'met' : '**missed**'}`;
 }
 
-function cellsOf(row) {
-  const { name, unit, fedfs, spread, peerName = '', peer, peerSpread, ratio } = row;
-  return [
-    name,
-    unit,
-    figureText(fedfs, spread),
-    peerName,
-    figureText(peer, peerSpread),
-    ratio?.toFixed(2) ?? '',
+/** Empty columns are left out. */
+function tableOf(headings, body) {
+  if (body.length === 0) return '';
+  const columns = [...headings.keys()].filter((column) => body.some((cells) => cells[column] !== ''));
+  const widths = headings.map((heading, column) => Math.max(heading.length, ...body.map((cells) => cells[column].length)));
+  const lineOf = (cells) => `| ${columns.map((column) => cells[column].padEnd(widths[column])).join(' | ')} |`;
+  return [headings, widths.map((width) => '-'.repeat(width)), ...body].map(lineOf).join('\n');
+}
+
+const firstCells = ({ name, unit, fedfs, spread }) => [name, unit, figureText(fedfs, spread)];
+
+function pairsTable(rows) {
+  const cellsOf = (row) => [
+    ...firstCells(row),
+    row.peerName ?? '',
+    figureText(row.peer, row.peerSpread),
+    ratioText(row.ratio),
     targetText(row),
   ];
+  return tableOf(['what', 'unit', 'FedFS', 'against', 'its figure', 'ratio', 'target'], rows.map(cellsOf));
 }
 
-/** In Markdown that also reads well on a terminal. Empty columns are left out. */
-function tableOf(rows) {
-  const body = rows.map(cellsOf);
-  const columns = [...HEADINGS.keys()].filter((column) => body.some((cells) => cells[column] !== ''));
-  const widths = HEADINGS.map((heading, column) =>
-    Math.max(heading.length, ...body.map((cells) => cells[column].length)),
-  );
-  const lineOf = (cells) => `| ${columns.map((column) => cells[column].padEnd(widths[column])).join(' | ')} |`;
-  return [HEADINGS, widths.map((width) => '-'.repeat(width)), ...body].map(lineOf).join('\n');
+function overviewTable(rows) {
+  const names = [...new Set(rows.flatMap(({ others }) => others.map(({ name }) => name)))];
+  const cellOf = ({ value, spread, ratio } = {}) => figureText(value, spread) + (ratio ? ` (${ratioText(ratio)})` : '');
+  const cellsOf = (row) => names.map((name) => cellOf(row.others.find((other) => other.name === name)));
+  return tableOf(['what', 'unit', 'FedFS', ...names], rows.map((row) => [...firstCells(row), ...cellsOf(row)]));
 }
 
-export function suiteText({ rows, skipped, failed }) {
-  return rows ? tableOf(rows) : skipped ? `Skipped: it needs ${skipped}.` : `Failed: ${failed}`;
+export const paragraphs = (parts) => parts.filter(Boolean).join('\n\n');
+
+const rowsIn = (suites) => suites.flatMap(({ rows = [] }) => rows);
+
+function troubleOf({ skipped, problems = [] }) {
+  if (skipped) return [`Skipped: it needs ${skipped}.`];
+  return problems.map((problem) => problem.replace(/\s+/g, ' ').slice(0, MAX_PROBLEM_LENGTH));
 }
 
-export function verdictOf({ suites }) {
-  const judged = suites.flatMap(({ rows = [] }) => rows).filter((row) => row.target !== undefined);
-  if (judged.length === 0) return 'No row has a target.';
-  const missed = judged.filter((row) => !meetsTarget(row));
-  const lines = missed.map(({ name }) => `  missed: ${name}`);
-  return [`${judged.length - missed.length} of ${judged.length} targets met.`, ...lines].join('\n');
+/** Where there is an overview, the rows of the table of targets only repeat it. */
+export function suiteText(suite) {
+  const rows = rowsIn([suite]).filter((row) => !row.prototype);
+  const overview = rows.filter((row) => row.others);
+  return paragraphs([overview.length > 0 ? overviewTable(overview) : pairsTable(rows), ...troubleOf(suite)]);
 }
 
-/** `page`, with each measured suite's table between `<!-- NAME -->` and `<!-- /NAME -->`. Other tables stay. */
-export function withTables(page, { date, machine, suites }) {
-  return suites
-    .filter(({ rows }) => rows)
-    .reduce((text, { name, rows }) => {
-      const markers = new RegExp(`(<!-- ${name} -->).*(<!-- /${name} -->)`, 's');
-      if (!markers.test(text)) throw new Error(`The page has no markers for the suite "${name}".`);
-      const source = `\`npm run bench -- ${name}\` on ${date.slice(0, 10)}: ${machine}.`;
-      return text.replace(markers, (_, open, close) => [open, tableOf(rows), source, close].join('\n\n'));
-    }, page);
+export function targetsText(suites) {
+  const rows = rowsIn(suites).filter((row) => row.headline);
+  const judged = rows.filter((row) => row.target !== undefined);
+  const verdict = `${judged.filter(meetsTarget).length} of these ${judged.length} targets are met.`;
+  const trouble = suites.flatMap((suite) => troubleOf(suite).map((text) => `- \`${suite.name}\`: ${text}`));
+  return paragraphs([pairsTable(rows), judged.length > 0 && verdict, trouble.join('\n')]);
 }
+
+export const prototypeText = (suites) => pairsTable(rowsIn(suites).filter((row) => row.prototype));

@@ -14,7 +14,7 @@ const nameOf = (index) => `sample-${String(index).padStart(9, '0')}.dat`;
 
 let folder = process.env.FEDFS_BENCH_STORES;
 
-/** The large stores take longer to make than to measure, so all suites share them. */
+/** The large stores take longer to make than to measure, so they can be kept between runs. */
 function sharedFolder() {
   if (!folder) {
     folder = makeScratch();
@@ -23,16 +23,21 @@ function sharedFolder() {
   return folder;
 }
 
-/** A directory with `count` empty files, either `flat` in it or as a `tree` with 100 in a directory. Only read it. */
+/** Either `flat` in `top`, or as a `tree` with 100 in a directory. */
+export function makeEmptyFiles(top, shape, count) {
+  for (let index = 0; index < count; index++) {
+    const directory = `${top}/${SHAPES[shape](index)}`;
+    if (index % FAN_OUT === 0) fs.mkdirSync(directory, { recursive: true });
+    fs.closeSync(fs.openSync(`${directory}/${nameOf(index)}`, 'w'));
+  }
+}
+
+/** A directory with `count` empty files. Only read it. */
 export function largeStore(shape, count) {
   const store = path.resolve(sharedFolder(), `${shape}-${count}`);
   if (fs.existsSync(store)) return store;
   const unfinished = `${store}.unfinished`;
-  for (let index = 0; index < count; index++) {
-    const directory = `${unfinished}/${SHAPES[shape](index)}`;
-    if (index % FAN_OUT === 0) fs.mkdirSync(directory, { recursive: true });
-    fs.closeSync(fs.openSync(`${directory}/${nameOf(index)}`, 'w'));
-  }
+  makeEmptyFiles(unfinished, shape, count);
   fs.renameSync(unfinished, store);
   return store;
 }
