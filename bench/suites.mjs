@@ -23,6 +23,7 @@ export const SUITES = {
   nfs: { seconds: 70, needs: ['root', 'ip', 'gcc', 'chattr', '/usr/include/nfsc/libnfs.h'] },
   rdma: { seconds: 70, needs: ['root', 'qemu-system-x86_64', 'ib_read_bw'] },
   growth: { seconds: 50 },
+  scale: { seconds: 90 },
   summaries: { seconds: 10 },
   remote: { seconds: 60, byName: true },
   dirmerge: { seconds: 40, byName: true },

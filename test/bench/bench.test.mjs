@@ -1,0 +1,122 @@
+import assert from 'node:assert/strict';
+import fs from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { Field } from '../../bench/mounts/contest.mjs';
+import { missingFor, SUITES } from '../../bench/suites.mjs';
+import { meetsTarget } from '../../bench/support/figures.mjs';
+import { writeDocs } from '../../bench/support/page.mjs';
+import { eventually, makeScratch, Program, removeScratch, writeTree } from '../support/cluster.mjs';
+import { need } from '../support/needs.mjs';
+
+const MAIN = fileURLToPath(new URL('../../bench/main.mjs', import.meta.url));
+const PAGE = fs.readFileSync(new URL('../../docs/performance.md', import.meta.url), 'utf8');
+
+/** A field that has scored `samples`, by kind. */
+function fieldWith(samples) {
+  const field = new Field({});
+  for (const entrant of field.entrants) if (samples[entrant.kind]) entrant.samples.work = samples[entrant.kind];
+  return field;
+}
+
+const resultOf = (samples, unit = 'files/s') =>
+  fieldWith(samples).result({ work: { name: 'work', unit, targets: [[1.5, 'glusterfs', 'moosefs']] } });
+
+describe('the benchmarks', () => {
+  let scratch;
+  beforeEach(() => (scratch = makeScratch()));
+  afterEach(() => removeScratch(scratch));
+
+  it('hold a median against the better peer: the higher rate, or the shorter time', () => {
+    const samples = { fedfs: [10, 900, 30], glusterfs: [25], moosefs: [15] };
+    const [rate, time] = ['files/s', 'ms'].map((unit) => resultOf(samples, unit).rows.find((row) => row.headline));
+
+    assert.deepEqual([rate.peerName, rate.ratio, meetsTarget(rate)], ['GlusterFS, the better', 1.2, false]);
+    assert.deepEqual([time.peerName, time.ratio, meetsTarget(time)], ['MooseFS, the better', 2, false]);
+  });
+
+  it('keep the others in when a peer fails, and claim no win over it', async () => {
+    const field = fieldWith({ fedfs: [90], glusterfs: [10] });
+    await field.attempt(field.entrants.at(-1), () => Promise.reject(new Error('No master.')));
+    const { rows, problems } = field.result({
+      work: { name: 'work', unit: 'files/s', targets: [[1, 'glusterfs', 'moosefs']] },
+    });
+
+    assert.deepEqual(problems, ['MooseFS failed: No master.']);
+    assert.deepEqual([rows[1].ratio, meetsTarget(rows[1])], [9, undefined]);
+  });
+
+  it('have a place on the page for every suite', () => {
+    assert.deepEqual(
+      Object.keys(SUITES).filter((name) => !PAGE.includes(`<!-- /${name} -->`)),
+      [],
+    );
+  });
+
+  it("write a suite's table and chart, and keep the figures of those that did not run or failed", async () => {
+    writeTree(scratch, { 'docs/performance.md': PAGE, bench: null });
+    const where = { date: '2030-01-02T03:04:05Z', machine: 'a machine' };
+    const suite = (name, rate) => ({ name, ...where, ...resultOf({ fedfs: [rate], glusterfs: [10], moosefs: [20] }) });
+    await writeDocs(scratch, [suite('epoch', 41), suite('own-file', 22), suite('shared-dir', 5)]);
+    await writeDocs(scratch, [suite('own-file', 24), { name: 'epoch', ...where, problems: ['It failed.'] }]);
+
+    const page = fs.readFileSync(`${scratch}/docs/performance.md`, 'utf8');
+    const targets = /<!-- targets -->(.*)<!-- \/targets -->/s.exec(page)[1];
+    assert.deepEqual(targets.match(/\d\.\d\d(?= +\| ≥)|met(?= +\|)|missed/g), [
+      '0.25',
+      'missed',
+      '1.20',
+      'missed',
+      '2.05',
+      'met',
+    ]);
+    assert.match(page, /\]\(charts\/own-file\.svg\)/);
+    assert.match(fs.readFileSync(`${scratch}/docs/charts/own-file.svg`, 'utf8'), />FedFS<.*>24<.*>MooseFS<.*>20</s);
+  });
+
+  describe('as a command @slow', () => {
+    const bench = (...args) => {
+      fs.mkdirSync(`${scratch}/tmp`);
+      const options = ['--quick', '--peers', 'local', '--output', `${scratch}/figures.json`];
+      return new Program(process.execPath, [MAIN, ...options, ...args], { env: { TMPDIR: `${scratch}/tmp` } });
+    };
+    const needSuites = (context, names) => {
+      const missing = names.flatMap(missingFor);
+      need(context, missing.length === 0, missing.join(', '));
+    };
+    const processesOfTheRun = () =>
+      fs.readdirSync('/proc').filter((pid) => {
+        try {
+          return fs.readFileSync(`/proc/${pid}/environ`, 'latin1').includes(`TMPDIR=${scratch}/tmp`);
+        } catch {
+          return false;
+        }
+      });
+
+    it('give FedFS and its peer a figure in every row', async function () {
+      const names = ['private-dirs', 'own-file', 'epoch', 'operations'];
+      needSuites(this, names);
+      const { status, stdout, stderr } = await bench(...names).ended;
+      assert.equal(status, 0, stdout + stderr);
+
+      const { suites } = JSON.parse(fs.readFileSync(`${scratch}/figures.json`, 'utf8'));
+      assert.deepEqual(
+        suites.map(({ name, rows }) => [name, rows.length > 0]),
+        names.map((name) => [name, true]),
+      );
+      for (const { name, fedfs, peer, others } of suites.flatMap(({ rows }) => rows)) {
+        assert.ok(fedfs > 0 && (peer ?? others.at(-1).value) > 0, name);
+      }
+    });
+
+    it('leave no process or file after Ctrl-C', async function () {
+      needSuites(this, ['shared-dir']);
+      const program = bench('shared-dir', 'summaries');
+      await eventually(() => !program.isRunning || processesOfTheRun().length > 8);
+      const { status, stdout } = await program.stop('SIGINT');
+
+      assert.equal(status, 130);
+      assert.doesNotMatch(stdout, /summaries/);
+      assert.deepEqual([processesOfTheRun(), fs.readdirSync(`${scratch}/tmp`)], [[], []]);
+    });
+  });
+});
