@@ -1,6 +1,7 @@
 import type { AccessMode, Identity } from '../core/attributes';
 import { FsError, hasCode } from '../core/errors';
 import { withLock } from '../core/held-locks';
+import type { Stripe } from '../core/stripe';
 import { type Context, isIntact, patienceMsOf } from '../membership/context';
 import type { View } from '../membership/membership';
 import { notServing } from '../rpc/handlers';
@@ -26,8 +27,8 @@ export interface LinkedFile {
   readonly access: AccessMode;
   /** The node that counts as local. */
   readonly near: NodeId;
-  /** Whether it holds writes back, or may. */
-  isWriting(): boolean;
+  /** Where it holds writes back, or may. */
+  claimedStripes(): readonly Stripe[];
   /** Told in the same turn as the file gets another primary. */
   moved(): void;
 }
@@ -185,7 +186,7 @@ export class HomeLink {
     const { identity, access, near } = this.file;
     const { seat } = this;
     const { epoch } = membership.view;
-    const claims = { locks: this.locks, isWriting: this.file.isWriting() };
+    const claims = { locks: this.locks, stripes: this.file.claimedStripes() };
     const request = {
       epoch,
       ino: identity.ino,

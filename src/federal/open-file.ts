@@ -6,9 +6,10 @@ import {
   MAX_IO_BYTES,
 } from '../core/attributes';
 import { FsError, hasCode, ignoring } from '../core/errors';
+import type { Stripe } from '../core/stripe';
 import { blocks } from '../rpc/messages/blocks';
 import { toHomeHistory } from '../rpc/messages/history';
-import { toHomeFiles } from '../rpc/messages/home-files';
+import { toHomeFiles, type WriteToken } from '../rpc/messages/home-files';
 import type { NodeId } from '../rpc/rpc';
 import { hold, release } from '../transport/slabs';
 import { CachedReader } from './cached-reader';
@@ -72,8 +73,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     return this.link.seat.home;
   }
 
-  isWriting(): boolean {
-    return this.access !== 'read' && this.remote?.writeBehind.isWriting === true;
+  claimedStripes(): readonly Stripe[] {
+    return this.access === 'read' || !this.remote ? [] : this.remote.writeBehind.claim;
   }
 
   moved(): void {
@@ -107,13 +108,14 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     await this.telling<unknown>(() => this.remote?.writeBehind.write(this, data, offset) ?? this.send(data, offset));
   }
 
-  async send(data: Uint8Array, offset: number | 'end'): Promise<number> {
+  send(data: Uint8Array, offset: number | 'end', wish?: Stripe): Promise<WriteToken> {
     const request = {
       operation: this.parts.requests.newOperation(),
       offset: offset === 'end' ? undefined : offset,
+      wish,
       data,
     };
-    return (await this.link.call(toHomeFiles.write, request)).validMs;
+    return this.link.call(toHomeFiles.write, request);
   }
 
   fail(error: unknown): void {

@@ -1,7 +1,10 @@
 import { MAX_IO_BYTES } from '../core/attributes';
 import type { Clock, Timer } from '../core/clock';
 import { FsError } from '../core/errors';
+import { contains, rangeOf, type Stripe, WHOLE_FILE } from '../core/stripe';
+import type { WriteToken } from '../rpc/messages/home-files';
 import { release, takeBuffer } from '../transport/slabs';
+import { WritePattern } from './write-pattern';
 
 const DELAY_MS = 20;
 const FIRST_BUFFER_BYTES = 16 << 10;
@@ -15,8 +18,8 @@ export class WriteBudget {
 
 /** The handle that a write came through. */
 export interface WriteTarget {
-  /** @returns for how long a write token was granted. */
-  send(data: Uint8Array, offset: number | 'end'): Promise<number>;
+  /** @param wish Where a write token would be of use. */
+  send(data: Uint8Array, offset: number | 'end', wish: Stripe | undefined): Promise<WriteToken>;
   /** A write that was reported as done has failed. */
   fail(error: unknown): void;
 }
@@ -24,6 +27,7 @@ export interface WriteTarget {
 interface Run {
   readonly target: WriteTarget;
   readonly offset: number | 'end';
+  readonly stripe: Stripe;
   readonly timer: Timer;
   buffer: Buffer;
   length: number;
@@ -32,12 +36,15 @@ interface Run {
 interface Shipment {
   readonly start: number;
   readonly end: number;
+  readonly stripe: Stripe;
   readonly done: Promise<void>;
 }
 
 /** This process's write token for one remote file, and the data it holds back under it. */
 export class WriteBehind {
   private untilMs = -Infinity;
+  private stripes: readonly Stripe[] = [];
+  private readonly pattern = new WritePattern();
   private tokensGivenUp = 0;
   private run: Run | undefined;
   private readonly shipments = new Set<Shipment>();
@@ -56,9 +63,10 @@ export class WriteBehind {
     return this.run !== undefined || this.shipments.size > 0;
   }
 
-  /** Whether it holds writes back, or has the right to. */
-  get isWriting(): boolean {
-    return this.isDirty || this.clock.nowMs() < this.untilMs;
+  /** Where it holds writes back, or has the right to. */
+  get claim(): readonly Stripe[] {
+    const inUse = [...this.shipments, ...(this.run ? [this.run] : [])].map(({ stripe }) => stripe);
+    return [...new Set([...(this.clock.nowMs() < this.untilMs ? this.stripes : []), ...inUse])];
   }
 
   /** What the home says of the file now may be out of date at once. */
@@ -71,7 +79,9 @@ export class WriteBehind {
       if (this.shippedBytes < MAX_BYTES_PER_FILE) break;
       await done;
     }
-    if (this.clock.nowMs() < this.untilMs && this.budget.bytes < MAX_BYTES) this.hold(target, data, offset);
+    if (offset !== 'end') this.pattern.note(offset, data.length);
+    const stripe = this.stripeFor(offset, data.length);
+    if (stripe && this.budget.bytes < MAX_BYTES) this.hold(target, data, offset, stripe);
     else await this.changing(() => this.send(target, data, offset));
   }
 
@@ -100,15 +110,28 @@ export class WriteBehind {
     return this.drain();
   }
 
-  private hold(target: WriteTarget, data: Uint8Array, offset: number | 'end'): void {
+  /** An append could land anywhere. */
+  private stripeFor(offset: number | 'end', length: number): Stripe | undefined {
+    const bytes = offset === 'end' ? WHOLE_FILE : rangeOf(offset, offset + length);
+    return this.clock.nowMs() < this.untilMs ? this.stripes.find((stripe) => contains(stripe, bytes)) : undefined;
+  }
+
+  private hold(target: WriteTarget, data: Uint8Array, offset: number | 'end', stripe: Stripe): void {
     this.invalidate();
     let { run } = this;
     const follows = run?.target === target && (run.offset === 'end' ? 'end' : run.offset + run.length) === offset;
-    if (!run || !follows || run.length + data.length > MAX_IO_BYTES) {
+    if (!run || !follows || !contains(run.stripe, stripe) || run.length + data.length > MAX_IO_BYTES) {
       this.ship();
       // One full run behind another is a stream, which will fill this one too.
       const buffer = takeBuffer(follows ? MAX_IO_BYTES : data.length);
-      run = this.run = { target, offset, buffer, length: 0, timer: this.clock.after(DELAY_MS, () => this.ship()) };
+      run = this.run = {
+        target,
+        offset,
+        stripe,
+        buffer,
+        length: 0,
+        timer: this.clock.after(DELAY_MS, () => this.ship()),
+      };
     }
     const length = run.length + data.length;
     if (length > run.buffer.length) {
@@ -148,15 +171,16 @@ export class WriteBehind {
       this.budget.bytes -= length;
       this.invalidate();
     };
-    const shipment = { start, end, done: deliver() };
+    const shipment = { start, end, stripe: run.stripe, done: deliver() };
     this.shipments.add(shipment);
     this.shippedBytes += weightOf(length);
   }
 
   private async send(target: WriteTarget, data: Uint8Array, offset: number | 'end'): Promise<void> {
     const [askedMs, { tokensGivenUp }] = [this.clock.nowMs(), this];
-    const validMs = await target.send(data, offset);
-    if (validMs > 0 && this.tokensGivenUp === tokensGivenUp) this.untilMs = Math.max(this.untilMs, askedMs + validMs);
+    const { validMs, stripes } = await target.send(data, offset, this.pattern.forecast);
+    if (validMs <= 0 || this.tokensGivenUp !== tokensGivenUp || askedMs + validMs < this.untilMs) return;
+    [this.stripes, this.untilMs] = [stripes, askedMs + validMs];
   }
 }
 

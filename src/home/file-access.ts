@@ -1,5 +1,6 @@
 import { type AccessMode, MAX_IO_BYTES } from '../core/attributes';
 import { FsError, hasCode } from '../core/errors';
+import { rangeOf, type Stripe } from '../core/stripe';
 import { patiently } from '../membership/context';
 import type { ReplicatedFile } from '../replica/replicated-file';
 import { blocks } from '../rpc/messages/blocks';
@@ -8,6 +9,7 @@ import type { PeerId } from '../rpc/rpc';
 import type { StoreFile } from '../store/store';
 import { release } from '../transport/slabs';
 import type { Adaptive } from './adaptive';
+import { NO_WRITE_TOKEN } from './file-tokens';
 import type { Handle } from './handles';
 import { describeOpen, readOpen } from './opening';
 import type { HomeParts } from './parts';
@@ -29,8 +31,8 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     });
   const reading = <T>(handle: Handle, work: (file: StoreFile) => Promise<T>) =>
     tokens.reading(handle.state.ino, handle.owner, () => using(handle, work));
-  const changing = <T>(handle: Handle, work: (file: ReplicatedFile) => Promise<T>) =>
-    tokens.changing(handle.state.ino, handle.owner, () => using(handle, work));
+  const changing = <T>(handle: Handle, work: (file: ReplicatedFile) => Promise<T>, bytes?: Stripe) =>
+    tokens.changing(handle.state.ino, handle.owner, () => using(handle, work), bytes);
 
   const describe = (file: StoreFile, reader: PeerId | undefined) => describeOpen(home, file, reader);
 
@@ -87,15 +89,17 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     });
   });
 
-  rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, data }, { from }) => {
+  rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, wish, data }, { from }) => {
     const handle = openedFor(id, from, 'write');
-    return changing(handle, async (file) => {
+    const bytes = offset === undefined ? undefined : rangeOf(offset, offset + data.length);
+    const write = async (file: ReplicatedFile) => {
       await file.write(data, offset ?? 'end', operation);
       adaptive?.note(handle.state.ino, handle.near, 'writes', data.length, (offset ?? 0) + data.length);
       counters.bytesWritten += data.length;
       if (from !== rpc.self) release(data);
-      return { validMs: handle.isClosed ? 0 : tokens.grantWrite(handle.state, from) };
-    });
+      return handle.isClosed ? NO_WRITE_TOKEN : tokens.grantWrite(handle.state, from, bytes, wish);
+    };
+    return changing(handle, write, bytes);
   });
 
   rpc.handle(toHomeFiles.fstat, ({ handle }, { from }) =>

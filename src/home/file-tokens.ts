@@ -1,15 +1,20 @@
 import { ReadWriteLock } from '../core/locks';
+import { type Stripe, WHOLE_FILE } from '../core/stripe';
 import { CONTENDED_MS, type Context, DRIFT_ALLOWANCE, leaseMsOf } from '../membership/context';
 import { recalledOrExpired, sleepUntil } from '../membership/context';
 import type { Inheritance } from '../replica/records';
 import type { Replicas } from '../replica/replicas';
 import { toHolder } from '../rpc/messages/holder';
+import type { WriteToken } from '../rpc/messages/home-files';
 import type { PeerId } from '../rpc/rpc';
 import { BlockHolders } from './block-holders';
+import { type Writer, Writers } from './writers';
 
 /** About 40 MiB. Beyond it no read token is given until some expire. */
 const MAX_FILES = 100_000;
 const SWEEP_FLOOR = 1024;
+const NO_WRITERS: readonly Writer[] = [];
+export const NO_WRITE_TOKEN: WriteToken = { validMs: 0, stripes: [] };
 
 /** Who may cache one file. */
 export class FileState {
@@ -17,9 +22,10 @@ export class FileState {
   readonly gate = new ReadWriteLock();
   /** Read tokens, with when each ends. */
   readonly readers = new Map<PeerId, number>();
-  /** Holds until it is recalled or the file is closed, since its holder may have unsent data even after the lease. */
-  writer: PeerId | undefined;
-  recallOfWriter: Promise<void> | undefined;
+  /** Made when another process first writes. */
+  writers: Writers | undefined;
+  /** Calls that wait for write tokens to come back. No new ones are given meanwhile. */
+  recallers = 0;
   handles = 0;
   handlesToWrite = 0;
   /** Descriptors on which the kernel does I/O that the home does not see. */
@@ -66,7 +72,7 @@ export class FileTokens {
   isUndisturbed(ino: number, moment: number): boolean {
     const file = this.files.get(ino);
     if (this.isInGrace(ino)) return false;
-    return moment === this.changesEnded && (!file || (file.writer === undefined && !file.gate.hasWriter));
+    return moment === this.changesEnded && (!file || (!file.writers?.holders.length && !file.gate.hasWriter));
   }
 
   /** Keeps the file's state until `release`. */
@@ -86,12 +92,17 @@ export class FileTokens {
 
   /** Runs `work` once no peer but `actor` has unsent writes. A call by path has no actor: its caller cannot tell. */
   reading<T>(ino: number, actor: PeerId | undefined, work: (file: FileState) => T | Promise<T>): Promise<T> {
-    return this.access(ino, actor, false, work);
+    return this.access(ino, actor, undefined, work);
   }
 
-  /** Runs `work` once no peer but `actor` has any token. */
-  changing<T>(ino: number, actor: PeerId | undefined, work: (file: FileState) => T | Promise<T>): Promise<T> {
-    return this.access(ino, actor, true, async (file) => {
+  /** Runs `work` once no peer but `actor` has a read token, or a write token for any of the `bytes` that it changes. */
+  changing<T>(
+    ino: number,
+    actor: PeerId | undefined,
+    work: (file: FileState) => T | Promise<T>,
+    bytes = WHOLE_FILE,
+  ): Promise<T> {
+    return this.access(ino, actor, bytes, async (file) => {
       if (this.context.clock.nowMs() < this.graceEndMs) await sleepUntil(this.context.clock, this.graceEndMs);
       this.noteUser(ino, actor);
       if (file.readers.size > 0) await this.recallReaders(file, actor);
@@ -144,19 +155,38 @@ export class FileTokens {
     return (this.files.get(ino)?.lentToWrite ?? 0) > 0;
   }
 
-  /** Call within `changing`. @returns for how long, or 0. */
-  grantWrite(file: FileState, peer: PeerId): number {
-    const isContended = file.recallOfWriter !== undefined || this.context.clock.nowMs() < file.contendedUntilMs;
-    if (this.isStopping || isContended || file.lentToRead + file.lentToWrite > 0 || peer === this.context.rpc.self)
-      return 0;
-    file.writer = peer;
-    return this.leaseFor(file.ino);
+  /**
+   * Call within `changing`. A process that has the file to itself gets all of it. Otherwise it gets what it foresees
+   * writing, as far as that is clear of the other writers.
+   */
+  grantWrite(file: FileState, peer: PeerId, written: Stripe | undefined, wish: Stripe | undefined): WriteToken {
+    const { clock, rpc } = this.context;
+    if (peer === rpc.self && !file.writers) return NO_WRITE_TOKEN;
+    const writers = (file.writers ??= new Writers());
+    const writer = writers.of(peer);
+    writer.lastWrite = written;
+    if (this.isStopping || writer.recall || file.lentToRead + file.lentToWrite > 0 || peer === rpc.self)
+      return NO_WRITE_TOKEN;
+    if (file.recallers === 0) {
+      const isAlone = clock.nowMs() >= file.contendedUntilMs && writers.holders.every((other) => other === writer);
+      const stripe = isAlone ? WHOLE_FILE : wish && !writer.isRestless(clock.nowMs()) && writers.clip(writer, wish);
+      if (stripe && !writer.add(stripe)) {
+        // It starts afresh. This is not waited for, since its flush needs the gate.
+        void this.recallWriter(file, writer);
+        return NO_WRITE_TOKEN;
+      }
+    }
+    return writer.stripes.length === 0 ? NO_WRITE_TOKEN : { validMs: this.leaseFor(file.ino), stripes: writer.stripes };
+  }
+
+  reclaimWrite(file: FileState, peer: PeerId, stripes: readonly Stripe[]): void {
+    if (stripes.length > 0) (file.writers ??= new Writers()).reclaim(peer, stripes);
   }
 
   /** Brings in all that others have written behind, before this node stops. */
   async recallAllWriters(): Promise<void> {
     this.isStopping = true;
-    const written = [...this.files.values()].filter((file) => file.writer !== undefined);
+    const written = [...this.files.values()].filter((file) => file.writers?.holders.length);
     await Promise.all(written.map(({ ino }) => this.reading(ino, undefined, () => undefined)));
   }
 
@@ -165,25 +195,39 @@ export class FileTokens {
     for (const file of this.files.values()) file.readers.delete(peer);
   }
 
+  /** @param changed Absent for a read. */
   private async access<T>(
     ino: number,
     actor: PeerId | undefined,
-    isChange: boolean,
+    changed: Stripe | undefined,
     work: (file: FileState) => T | Promise<T>,
   ): Promise<T> {
     const file = this.hold(ino);
-    const mustRecall = () => file.writer !== undefined && file.writer !== actor;
-    const enter = async () => (mustRecall() || this.isInGrace(ino) ? undefined : { result: await work(file) });
+    let isRecaller = false;
+    const setRecaller = (is: boolean) => {
+      file.recallers += Number(is) - Number(isRecaller);
+      isRecaller = is;
+    };
+    const enter = async () => {
+      if (rivalsOf(file, actor, changed).length > 0 || this.isInGrace(ino)) return undefined;
+      setRecaller(false);
+      return { result: await work(file) };
+    };
     try {
       if (actor !== undefined) this.noteUse(file, actor);
       for (;;) {
         if (this.isInGrace(ino)) await sleepUntil(this.context.clock, this.inheritanceOf(ino)?.tokensUntilMs ?? 0);
-        // Outside the gate, which the writer needs in order to flush.
-        if (mustRecall()) await (file.recallOfWriter ??= this.recallWriter(file));
-        const outcome = await (isChange ? file.gate.writing(enter) : file.gate.reading(enter));
+        const rivals = rivalsOf(file, actor, changed);
+        if (rivals.length > 0) {
+          setRecaller(true);
+          // Outside the gate, which they need in order to flush.
+          await Promise.all(rivals.map((writer) => this.recallWriter(file, writer)));
+        }
+        const outcome = await (changed ? file.gate.writing(enter) : file.gate.reading(enter));
         if (outcome) return outcome.result;
       }
     } finally {
+      setRecaller(false);
       this.release(file);
     }
   }
@@ -214,10 +258,14 @@ export class FileTokens {
     file.lastUseMs = nowMs;
   }
 
-  private async recallWriter(file: FileState): Promise<void> {
-    const { writer } = file;
-    if (writer !== undefined) await this.recall(file, writer).catch(() => this.abandon(writer));
-    file.writer = file.recallOfWriter = undefined;
+  private recallWriter(file: FileState, writer: Writer): Promise<void> {
+    const takeBack = async () => {
+      writer.noteRecall(this.context.clock.nowMs());
+      await this.recall(file, writer.peer).catch(() => this.abandon(writer.peer));
+      writer.stripes = [];
+      writer.recall = undefined;
+    };
+    return (writer.recall ??= takeBack());
   }
 
   private async recallReaders(file: FileState, except: PeerId | undefined): Promise<void> {
@@ -245,4 +293,10 @@ export class FileTokens {
     this.sweptAtMs = nowMs;
     this.sweepAtSize = Math.max(SWEEP_FLOOR, 2 * this.files.size);
   }
+}
+
+/** The writers to recall first. One that also has a read token is among them, since a recall takes both. */
+function rivalsOf({ writers, readers }: FileState, actor: PeerId | undefined, bytes = WHOLE_FILE): readonly Writer[] {
+  if (!writers) return NO_WRITERS;
+  return writers.holders.filter((writer) => writer.peer !== actor && (readers.has(writer.peer) || writer.meets(bytes)));
 }

@@ -172,7 +172,7 @@ export class Handles {
     siblings?.delete(handle);
     if (!owner || siblings?.size !== 0) return;
     owner.files.delete(state.ino);
-    if (state.writer === peer) state.writer = undefined;
+    state.writers?.remove(peer);
     if (owner.files.size > 0) return;
     owner.stopWatching?.();
     this.owners.delete(peer);

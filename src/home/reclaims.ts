@@ -27,10 +27,10 @@ export function serveReclaims(home: HomeParts): void {
   });
 }
 
-function isTooLate({ context }: HomeParts, copy: Copy, { locks, isWriting, turn }: Request, peer: PeerId): boolean {
+function isTooLate({ context }: HomeParts, copy: Copy, { locks, stripes, turn }: Request, peer: PeerId): boolean {
   const { inheritance } = copy;
   if (locks.length > 0 && turn < (inheritance?.locksFromTurn ?? copy.turn - 1)) return true;
-  if (!inheritance || (locks.length === 0 && !isWriting)) return false;
+  if (!inheritance || (locks.length === 0 && stripes.length === 0)) return false;
   return context.clock.nowMs() >= inheritance.locksUntilMs && (inheritance.usedBy ?? peer) !== peer;
 }
 
@@ -50,6 +50,6 @@ async function reopen(home: HomeParts, copy: Copy, request: Request, peer: PeerI
     if (hasCode(error, 'EAGAIN')) return { outcome: 'refused' };
     throw error;
   }
-  if (request.isWriting) handle.state.writer ??= peer;
+  home.tokens.reclaimWrite(handle.state, peer, request.stripes);
   return { outcome: 'opened', opened };
 }

@@ -91,6 +91,7 @@ class Planner {
     // Each seed leaves out some kinds of operation, so that the others meet more often.
     const mix = random.pick(MIXES);
     const work = mix.flatMap(Object.entries);
+    this.hasRanks = mix.includes(DATA_WORK);
     this.createChance = mix.includes(NAME_WORK) ? 0.6 : 0.1;
     this.kinds = work.flatMap(([kind, weight]) => (random.fraction() < 0.2 ? [] : times(weight, () => kind)));
     this.kinds.push('stat', 'open', ...(mix.includes(NAME_WORK) ? ['mkdir'] : []));
@@ -111,6 +112,7 @@ class Planner {
       2.5 * this.leaseMs,
       LEASE_MS,
     ]);
+    if (this.hasRanks && random.fraction() < 0.2) return { pauseMs, steps: this.#ranks() };
     // A process that works alone earns exclusive tokens, which the next burst must recall.
     const isAlone = random.fraction() < 0.3;
     const actors = new Set(
@@ -128,6 +130,43 @@ class Planner {
     }
     if (random.fraction() < this.troubleChance) steps.push(this.#timed('!!', this.#trouble()));
     return { pauseMs, steps };
+  }
+
+  /**
+   * Several processes write one file, in chunks or strided, so that they earn tokens for parts of it; then they read it
+   * whole between changes, so that they share its block. Now and then one strays into another's part.
+   */
+  #ranks() {
+    const { random } = this;
+    const path = this.#existing('file');
+    const actors = [...new Set(times(3, () => `${random.pick(this.processes)}1`))];
+    const [isStrided, count] = [random.fraction() < 0.5, 6];
+    const offsetOf = (rank, index) => 2 * (isStrided ? index * actors.length + rank : rank * count + index);
+    const stepsOf = (actor, rank) => {
+      const handle = `${actor}.r`;
+      const step = (operation, delayMs = 0) => ({
+        actor,
+        delayMs,
+        operation: { id: `#${++this.#count}`, handle, ...operation },
+      });
+      const write = (offset, delayMs) =>
+        step({ kind: 'write', offset, text: String(10 + (this.#count % 90)) }, delayMs);
+      const read = () => step({ kind: 'read', offset: 0, length: 2 ** 19 }, random.between(0, 30));
+      const strayOffset = offsetOf(random.below(actors.length), count - 1);
+      return [
+        step({ kind: 'open', path, create: true, exclusive: false, truncate: false }),
+        ...times(count, (index) => write(offsetOf(rank, index), index === 0 ? 10 : 0)),
+        ...(random.fraction() < 0.5 ? [write(strayOffset, random.between(0, 10))] : []),
+        read(),
+        ...times(3, () => [...(rank === 0 ? [write(0)] : []), read()]).flat(),
+        step({ kind: 'close' }),
+      ];
+    };
+    const steps = actors.flatMap(stepsOf);
+    const intruder = `${random.pick(this.processes)}3`;
+    if (random.fraction() < 0.5) steps.push({ ...this.#step(intruder), delayMs: random.between(0, 20) });
+    if (random.fraction() < this.troubleChance) steps.push(this.#timed('!!', this.#trouble()));
+    return steps;
   }
 
   #dealStores() {

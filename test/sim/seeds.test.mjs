@@ -1,9 +1,12 @@
 import assert from 'node:assert/strict';
 import { spawnSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
+import { WHOLE_FILE } from '#dist/core/stripe.js';
 import { Absence } from '#dist/federal/absence.js';
+import { BlockExchange } from '#dist/federal/block-exchange.js';
 import { Watchers } from '#dist/federal/watchers.js';
 import { FileTokens } from '#dist/home/file-tokens.js';
+import { Writer } from '#dist/home/writers.js';
 import { DirectoryTokens } from '#dist/manager/directory-tokens.js';
 import context from '#dist/membership/context.js';
 import { Partners } from '#dist/replica/partners.js';
@@ -73,6 +76,23 @@ describe('seeded runs of the simulation @slow', function () {
   }
 
   it('fail if directory tokens are not recalled', () => without(DirectoryTokens, 'send', assertCaught));
+
+  it('fail if a writer keeps a stripe that another writes to', () => {
+    const onlyWholeFiles = (meets) =>
+      function (bytes) {
+        return (bytes === WHOLE_FILE || this.stripes.includes(WHOLE_FILE)) && meets.call(this, bytes);
+      };
+    return without(Writer, 'meets', assertCaught, onlyWholeFiles);
+  });
+
+  it("fail if a holder lends another edition's block", () => {
+    const oldestEdition = (lend) =>
+      function (loan) {
+        const key = [...this.cache.arena.extents.rkeys()].find((each) => new RegExp(`^${loan.ino}:\\d+#0$`).test(each));
+        return lend.call(this, key ? { ...loan, edition: Number(/:(\d+)#/.exec(key)[1]) } : loan);
+      };
+    return without(BlockExchange, 'lend', assertCaught, oldestEdition);
+  });
 
   it('fail if watchers are not told of recalls', () => without(Watchers, 'tellAll', assertCaught));
 

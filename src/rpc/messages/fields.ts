@@ -85,6 +85,8 @@ export const fileLock = struct({
 });
 export type WireLock = Infer<typeof fileLock>;
 
+export const stripe = struct({ start: u53, end: f64, runBytes: u53, strideBytes: u53 });
+
 /** `turn` counts the file's primaries. `secondaries` are where to look for the next. */
 export const opened = struct({ handle: u53, incarnation: f64, turn: u32, secondaries: list(nodeId) });
 export type Opened = Infer<typeof opened>;

@@ -2,7 +2,7 @@
 import { ACCESS_MODES } from '../../core/attributes';
 import { bool, list, oneOf, optional, path, u16, u32, u53 } from '../codec';
 import { message } from '../message';
-import { epoch, fileLock, nodeId, opened } from './fields';
+import { epoch, fileLock, nodeId, opened, stripe } from './fields';
 
 export const toHomeCopies = {
   /** Copies the file to `node`, makes that its primary, and removes the copy here unless it is still wanted. */
@@ -39,8 +39,8 @@ export const toHomeCopies = {
       access: oneOf(ACCESS_MODES),
       near: nodeId,
       locks: list(fileLock),
-      /** It has writes that it holds back, or the right to. */
-      isWriting: bool,
+      /** Where it holds writes back, or has the right to. */
+      stripes: list(stripe),
     },
     /** `secondary`: it has a copy, so there is or will be a primary. */
     reply: { outcome: oneOf(['opened', 'secondary', 'unknown', 'refused'] as const), opened: optional(opened) },

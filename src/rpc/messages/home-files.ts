@@ -1,8 +1,8 @@
 // To a home, about one file.
 import { ACCESS_MODES, XATTR_MODES } from '../../core/attributes';
 import { blob, bool, bytes, f64, list, oneOf, optional, path, payload, struct, u32, u53 } from '../codec';
-import { message } from '../message';
-import { attributeChanges, attributes, fileLock, nodeId, opened, operation } from './fields';
+import { message, type ReplyOf } from '../message';
+import { attributeChanges, attributes, fileLock, nodeId, opened, operation, stripe } from './fields';
 
 const handle = u53;
 /** A read token comes with the attributes, for `validMs` from when the request was sent. Under it, the `secondaries` serve reads too. */
@@ -61,12 +61,12 @@ export const toHomeFiles = {
     request: { handle, offset: u53, length: u32, wantsToken: bool },
     reply: { attributes: optional(attributes), ...token, data: payload },
   }),
-  /** Without `offset` it appends. The reply may bring a write token. */
+  /** Without `offset` it appends. The reply may bring a write token, and then lists all of its stripes. */
   write: message({
     id: 122,
     retry: 'once',
-    request: { handle, operation, offset: optional(u53), data: payload },
-    reply: { validMs: f64 },
+    request: { handle, operation, offset: optional(u53), wish: optional(stripe), data: payload },
+    reply: { validMs: f64, stripes: list(stripe) },
   }),
   fstat: message({ id: 123, retry: 'safe', request: { handle }, reply: cacheable }),
   fsetAttributes: message({
@@ -100,3 +100,5 @@ export const toHomeFiles = {
     reply: { conflict: optional(fileLock) },
   }),
 };
+
+export type WriteToken = ReplyOf<typeof toHomeFiles.write>;
