@@ -37,6 +37,8 @@ export class Reshaper {
     const moveFile = (path: Path) =>
       this.router.at(path, 'reshape', async (place) => {
         checkTarget();
+        // The file that was listed has gone, and a directory has taken its name.
+        if (place.type === 'directory') return;
         await rpc.call(primaryOf(place), toHomeCopies.move, { path: place.path, node });
       });
     const addHome = (directory: Path) =>

@@ -12,6 +12,9 @@ async function leasesDuring(service, work) {
   return { ...counters, renewals: Math.floor((performance.now() - startMs) / (LEASE_MS / 3)) };
 }
 
+/** The node whose requests are counted. */
+const OWN = 'n1';
+
 describe('the counters of 16 real nodes @slow', () => {
   let cluster;
   let node;
@@ -19,14 +22,15 @@ describe('the counters of 16 real nodes @slow', () => {
   before(async () => {
     const holds = (index) => (index === 3 || index === 11 ? { [`/rare/${index}`]: '' } : {});
     const trees = Object.fromEntries(
-      numbered(16, (index) => [`n${index}`, index === 0 ? { '/own': null } : holds(index)]),
+      numbered(16, (index) => [`n${index}`, `n${index}` === OWN ? { '/own': null } : holds(index)]),
     );
     cluster = await prepareCluster(trees, {
       config: { revalidate: `${LEASE_MS}ms`, minFree: 0, startTimeout: '100s' },
     });
-    const others = cluster.nodes.slice(1).map((other) => other.start());
-    [node] = await Promise.all([startNode({ config: cluster.configFile, name: 'n0', inline: true }), ...others]);
+    const others = cluster.nodes.filter(({ name }) => name !== OWN).map((other) => other.start());
+    [node] = await Promise.all([startNode({ config: cluster.configFile, name: OWN, inline: true }), ...others]);
     await node.fs.readdir('/');
+    assert.notEqual((await node.where('/')).manager, OWN, "the root's manager asks every node for each lease");
   });
 
   after(async () => {
@@ -45,18 +49,18 @@ describe('the counters of 16 real nodes @slow', () => {
     // The name alone says that it is no link. `where` would also ask the home about copies.
     const lookUp = () => assert.rejects(node.fs.readlink('/rare/3'), { code: 'EINVAL' });
     await lookUp();
-    const { n0, renewals } = await leasesDuring(node, async () => {
+    const { [OWN]: own, renewals } = await leasesDuring(node, async () => {
       for (let count = 0; count < 1000; count++) await lookUp();
     });
-    assert.ok(n0.table >= 1000);
+    assert.ok(own.table >= 1000);
     // The lease may also have been about to end when the count began.
-    assert.ok(n0.requestsSent <= 2 * (renewals + 1), `${n0.requestsSent} requests`);
+    assert.ok(own.requestsSent <= 2 * (renewals + 1), `${own.requestsSent} requests`);
   });
 
   it("show 1,000 creates in a node's own directory sending fewer than 10 requests", async () => {
-    const { n0, renewals } = await leasesDuring(node, async () => {
+    const { [OWN]: own, renewals } = await leasesDuring(node, async () => {
       for (let index = 0; index < 1000; index++) await node.fs.writeFile(`/own/${index}`, '');
     });
-    assert.ok(n0.requestsSent < 10 + 2 * renewals, `${n0.requestsSent} requests`);
+    assert.ok(own.requestsSent < 10 + 2 * renewals, `${own.requestsSent} requests`);
   });
 });
