@@ -75,13 +75,14 @@ export class Past {
     if (latest) this.recordedMs.set(home, latest.timeMs);
     for (let next = pending.pop(); next; next = pending.pop()) {
       const { record, untilMs } = next;
+      const version = ledger.contentsOf(record);
+      // Unless the whole folder went along, the records of a file that was gone have stayed where they were.
       const applies = (move: DirectoryMove) =>
-        move.whole === true && move.timeMs > record.timeMs && move.timeMs < untilMs;
+        (move.whole === true || version !== undefined) && move.timeMs > record.timeMs && move.timeMs < untilMs;
       const path = this.before(next.path, applies);
       if (seen.has(record.id + path)) continue;
       seen.add(record.id + path);
       if (record.timeMs <= this.timeMs) {
-        const version = ledger.contentsOf(record);
         const type = version?.kind === 'symlink' ? 'symlink' : 'file';
         this.offer(path, record.timeMs, version && { type, version: { record: version, path: home } });
         continue;

@@ -69,13 +69,16 @@ async function moveRecords(
 }
 
 async function renameDirectory(parts: HistoryParts, move: Move, rename: () => Promise<void>): Promise<void> {
-  const { context, recorder } = parts;
+  const { context, archive, recorder } = parts;
   const staysWithin = retentionAt(context.config, move.from) && retentionAt(context.config, move.to);
   const leaving = new Map<Path, Kept>();
   for await (const path of staysWithin ? [] : versionedFilesBeneath(parts, move.from)) {
     const kept = await recorder.keep(path);
     if (kept) leaving.set(path, kept);
   }
+  // A file that takes the place of one with a history needs a version to say where it came from.
+  for await (const { path, ledger } of staysWithin ? ledgersBeneath(archive, move.to) : [])
+    if (ledger.records.length > 0) await recorder.keep(moved(path, move.to, move.from));
   await rename();
   try {
     if (staysWithin) return await moveFolders(parts, move);
