@@ -55,3 +55,9 @@ export function ignoring(...codes: ErrorCode[]): (error: unknown) => undefined {
     return undefined;
   };
 }
+
+/** For `catch`, where the caller will ask again in a way that tells what is wrong. */
+export function asNoAnswer(error: unknown): undefined {
+  if (!(error instanceof FsError)) throw error;
+  return undefined;
+}

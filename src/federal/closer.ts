@@ -1,6 +1,7 @@
+import { MAX_BATCH } from '../core/batcher';
 import type { Timer } from '../core/clock';
 import type { Context } from '../membership/context';
-import { MAX_BATCH_FILES, toHomeBatches } from '../rpc/messages/home-batches';
+import { toHomeBatches } from '../rpc/messages/batches';
 import type { NodeId } from '../rpc/rpc';
 
 const MAX_DELAY_MS = 20;
@@ -17,7 +18,7 @@ export class Closer {
   add(home: NodeId, handle: number): void {
     const handles = this.due.get(home) ?? [];
     this.due.set(home, handles);
-    if (handles.push(handle) === MAX_BATCH_FILES || this.isClosed) void this.send(home);
+    if (handles.push(handle) === MAX_BATCH || this.isClosed) void this.send(home);
     else this.timer ??= this.context.clock.after(MAX_DELAY_MS, () => void this.flush());
   }
 

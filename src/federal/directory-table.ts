@@ -1,13 +1,17 @@
 import { LRUCache } from 'lru-cache';
 import { isImmutable } from '../config/policies';
+import { Batcher } from '../core/batcher';
 import { FsError, hasCode } from '../core/errors';
 import { WorkUnderWay } from '../core/locks';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../core/path';
 import { CONTENDED_MS, type Context, leaseMsOf, patienceMsOf } from '../membership/context';
+import type { RequestOf } from '../rpc/message';
+import { toManagerBatches } from '../rpc/messages/batches';
 import { toHolder } from '../rpc/messages/holder';
 import { toManager } from '../rpc/messages/manager';
 import type { NodeId } from '../rpc/rpc';
-import { ABSENT, DirectoryToken } from './directory-token';
+import { BusyTokens } from './busy-tokens';
+import { ABSENT, DirectoryToken, type Grant } from './directory-token';
 import type { FrontEnd, Watchers } from './watchers';
 
 const MAX_BYTES = 96 << 20;
@@ -22,7 +26,9 @@ export class DirectoryTable {
     maxSize: MAX_BYTES,
     sizeCalculation: (token) => token.bytes,
     dispose: (token, _path, reason) => {
-      if (reason !== 'set') token.revoke();
+      if (reason === 'set') return;
+      token.revoke();
+      this.busy.delete(token);
     },
   });
   private readonly ownWork = new WorkUnderWay();
@@ -31,6 +37,8 @@ export class DirectoryTable {
   /** A change that failed with EIO may still take effect. */
   private uncertainUntilMs = -Infinity;
   private readonly leaseMs: number;
+  private readonly busy: BusyTokens;
+  private readonly renewals: Batcher<NodeId, RequestOf<typeof toManager.acquire>, Grant>;
 
   constructor(
     private readonly context: Context,
@@ -38,6 +46,12 @@ export class DirectoryTable {
   ) {
     this.leaseMs = leaseMsOf(context.config);
     const { rpc, membership } = context;
+    this.busy = new BusyTokens(this.leaseMs);
+    this.renewals = new Batcher(context.clock, async (manager, requests) => {
+      // If the view has changed meanwhile, all are refused and asked for again.
+      const epoch = Math.min(...requests.map((request) => request.epoch));
+      return (await rpc.call(manager, toManagerBatches.acquire, { epoch, requests })).grants;
+    });
     rpc.handle(toHolder.recallDirectory, async ({ directory, tenure, names }) => {
       const token = this.recalled(directory, tenure);
       const mayBeAtWork = token?.kind !== 'shared';
@@ -69,6 +83,7 @@ export class DirectoryTable {
     if (!token) return undefined;
     const nowMs = this.context.clock.nowMs();
     if (nowMs >= token.untilMs) return undefined;
+    if (token.wasRenewed && !token.isBusy) this.busy.add(token);
     if (nowMs >= token.renewAtMs) {
       token.renewAtMs = Infinity;
       this.acquire(token, false)?.catch(() => undefined);
@@ -160,6 +175,14 @@ export class DirectoryTable {
     if (above?.untilMs === Infinity && path !== ROOT) above.forget([nameOf(path)]);
   }
 
+  /** Takes a manager's word on a directory, so that a token is asked for as soon as contention ends, and not before. */
+  noteContention(directory: Path, isContended: boolean): void {
+    const token = this.tokens.peek(directory);
+    if (!token || (!isContended && !token.wasContended)) return;
+    token.wasContended = isContended;
+    token.noAskingUntilMs = isContended ? this.context.clock.nowMs() + CONTENDED_MS / 2 : -Infinity;
+  }
+
   /** This node has just become one of the directory's homes, which may be all that kept it from an exclusive token. */
   allowUpgrade(directory: Path): void {
     const token = this.tokens.peek(directory);
@@ -184,13 +207,21 @@ export class DirectoryTable {
     if (!this.coverOf(directory, name)) await this.acquire(this.recordOf(directory), toChange);
   }
 
-  private acquire(token: DirectoryToken, toChange: boolean): Promise<void> | undefined {
-    if (token.acquiring || this.context.clock.nowMs() < token.noAskingUntilMs) return token.acquiring;
+  private acquire(token: DirectoryToken, toChange: boolean, inBatch = false): Promise<void> | undefined {
+    const nowMs = this.context.clock.nowMs();
+    if (token.acquiring || nowMs < token.noAskingUntilMs) return token.acquiring;
     token.recalledTenures.clear();
-    return (token.acquiring = this.ask(token, toChange).finally(() => (token.acquiring = undefined)));
+    token.acquiring = this.ask(token, toChange, inBatch).finally(() => {
+      token.acquiring = undefined;
+      this.busy.delete(token);
+    });
+    if (token.tenure !== 0 && !inBatch)
+      for (const sibling of this.busy.dueBeside(token, nowMs))
+        this.acquire(sibling, false, true)?.catch(() => undefined);
+    return token.acquiring;
   }
 
-  private async ask(token: DirectoryToken, toChange: boolean): Promise<void> {
+  private async ask(token: DirectoryToken, toChange: boolean, inBatch: boolean): Promise<void> {
     const { rpc, clock, membership } = this.context;
     const { directory, tenure: heldTenure, generation } = token;
     const { view } = membership;
@@ -198,7 +229,8 @@ export class DirectoryTable {
     const askedMs = clock.nowMs();
     this.managers.add(manager);
     const request = { epoch: view.epoch, directory, incarnation: rpc.incarnation, toChange, heldTenure };
-    const grant = await rpc.call(manager, toManager.acquire, request);
+    const batched = inBatch ? await this.renewals.inBatch(manager, request) : undefined;
+    const grant = batched ?? (await rpc.call(manager, toManager.acquire, request));
     token.isJustMerged = grant.merged;
     if (grant.kind === 'none') {
       token.noAskingUntilMs = clock.nowMs() + CONTENDED_MS / 2;

@@ -41,6 +41,11 @@ export class DirectoryToken {
   /** While `acquiring`: a recall can overtake the grant that it is about. */
   readonly recalledTenures = new Set<number>();
   renewAtMs = Infinity;
+  wasRenewed = false;
+  /** It is among the `BusyTokens`. */
+  isBusy = false;
+  /** The manager last said that it gives no tokens, for the changes that are going on. */
+  wasContended = false;
   noAskingUntilMs = -Infinity;
   noUpgradeUntilMs = -Infinity;
   wasNoHome = false;
@@ -101,7 +106,8 @@ export class DirectoryToken {
   }
 
   install(grant: Grant, askedMs: number): void {
-    if (grant.tenure !== this.tenure) this.revoke();
+    this.wasRenewed = grant.tenure === this.tenure;
+    if (!this.wasRenewed) this.revoke();
     this.kind = grant.kind;
     this.tenure = grant.tenure;
     this.untilMs = askedMs + grant.validMs;

@@ -16,7 +16,7 @@ import { Looks } from './looks';
 import { NameOperations } from './name-operations';
 import { FederalFile, type Opening } from './open-file';
 import type { FederalParts } from './parts';
-import { type Place, primaryOf, Router } from './router';
+import { MissingName, type Place, primaryOf, Router } from './router';
 import { FrontEnd } from './watchers';
 
 const NEVER = -Infinity;
@@ -54,13 +54,21 @@ export class FederalFileSystem implements FileSystem {
       if (!found && !isFinal) throw new FsError('ENOENT');
       return found;
     };
-    const found = await router.at(path, 'look', look).catch(ignoring('ENOENT'));
+    let hasDirectory = false;
+    const found = await router.at(path, 'look', look).catch((error: unknown) => {
+      if (!hasCode(error, 'ENOENT')) throw error;
+      hasDirectory = error instanceof MissingName;
+      return undefined;
+    });
     const attributes = found?.attributes;
-    if (!origin.isUndisturbedSince(moment)) return { attributes, nameUntilMs: NEVER, attributesUntilMs: NEVER };
+    const mayCache = origin.isUndisturbedSince(moment);
+    const nameUntilMs = mayCache ? this.nameUntilMs(path, attributes) : NEVER;
     return {
       attributes,
-      nameUntilMs: this.withinLease(this.nameUntilMs(path, attributes)),
-      attributesUntilMs: this.withinLease(found?.untilMs ?? NEVER),
+      hasDirectory,
+      nameUntilMs: this.withinLease(nameUntilMs),
+      attributesUntilMs: this.withinLease(mayCache && found ? found.untilMs : NEVER),
+      isFixed: nameUntilMs === Infinity,
     };
   }
 

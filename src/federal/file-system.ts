@@ -73,11 +73,15 @@ export interface Validity {
   /** Until when the name, or its absence, may be cached. */
   readonly nameUntilMs: number;
   readonly attributesUntilMs: number;
+  /** The name is immutable, so it will not have to be taken back. */
+  readonly isFixed?: boolean;
 }
 
 export interface Lookup extends Validity {
   /** `undefined` if the directory has no such name. */
   readonly attributes: Attributes | undefined;
+  /** For a miss: the directory is known to be there. */
+  readonly hasDirectory?: boolean;
 }
 
 export interface CacheableAttributes {

@@ -2,7 +2,7 @@ import { isImmutable } from '../config/policies';
 import { type AccessMode, type Attributes, typeOf } from '../core/attributes';
 import { FsError } from '../core/errors';
 import type { Bytes, Path } from '../core/path';
-import { INLINE_BYTES } from '../rpc/messages/home-batches';
+import { INLINE_BYTES } from '../rpc/messages/batches';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import type { NodeId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';

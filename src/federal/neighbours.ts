@@ -1,6 +1,7 @@
+import { MAX_BATCH } from '../core/batcher';
 import { join, type Name, nameOf, parentOf, type Path } from '../core/path';
 import type { Context } from '../membership/context';
-import { MAX_BATCH_FILES, toHomeBatches } from '../rpc/messages/home-batches';
+import { toHomeBatches } from '../rpc/messages/batches';
 import type { NodeId } from '../rpc/rpc';
 import type { DirectoryTable } from './directory-table';
 import type { DirectoryToken } from './directory-token';
@@ -64,7 +65,7 @@ export class Neighbours {
     for (let name; names.length < count && (name = this.next(token, cursor, home));) {
       if (name !== wanted) names.push(name);
     }
-    cursor.window = Math.min(MAX_BATCH_FILES, 2 * cursor.window);
+    cursor.window = Math.min(2 * cursor.window);
 
     const knowns = names.map((name) => this.known.at(join(directory, name), undefined));
     const maxBytes = Math.max(1, Math.min(roomBytes, 2 ** 30));

@@ -147,7 +147,11 @@ export class Resolver {
       answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path });
       if (answer.source === 'table') answer = { ...answer, source: 'manager' };
     } else {
-      const { binding, merged, plainSize } = await this.askManager(directory, toManager.lookup, { name, doubted });
+      const { binding, merged, plainSize, isContended } = await this.askManager(directory, toManager.lookup, {
+        name,
+        doubted,
+      });
+      this.table.noteContention(directory, isContended);
       if (token) token.plainSize = plainSize;
       answer = { binding, source: merged ? 'dirmerge' : source };
     }

@@ -27,6 +27,13 @@ export interface Place {
   readonly cover: DirectoryToken | undefined;
 }
 
+/** The directory is there, and lacks the name. */
+export class MissingName extends FsError {
+  constructor() {
+    super('ENOENT');
+  }
+}
+
 export function primaryOf({ homes }: Pick<Place, 'homes'>): NodeId {
   return homes[0] as NodeId;
 }
@@ -90,7 +97,7 @@ export class Router {
         if (purpose === 'rewrite' && binding.type === 'file') await this.checkWritable(path, binding);
         binding = await this.settled(path, purpose !== 'change');
       }
-      if (!binding) throw new FsError('ENOENT');
+      if (!binding) throw new MissingName();
       const { type, homes } = binding;
       const { view } = context.membership;
       const [lost] = view.lost.length === 0 ? [] : homes.filter((home) => view.lost.includes(home));

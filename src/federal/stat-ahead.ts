@@ -94,7 +94,8 @@ export class StatAhead {
     const path = join(directory, name);
     const known = this.known.at(path, binding);
     const answer = known.file ? undefined : await this.batches.inBatch(home, path);
-    if (answer && typeOf(answer.attributes.mode) !== 'directory') known.admit(answer, home);
+    const attributes = answer?.attributes;
+    if (attributes && typeOf(attributes.mode) !== 'directory') known.admit({ ...answer, attributes }, home);
   }
 }
 

@@ -65,7 +65,12 @@ export class Finder {
   async lookUp(directory: Inode, name: Name): Promise<Lookup> {
     const look = async (path: Path) => {
       const lookup = await this.fileSystem.lookup(join(path, name));
-      if (lookup.attributes || directory === this.inodes.root || lookup.nameUntilMs > systemClock.nowMs())
+      if (
+        lookup.attributes ||
+        lookup.hasDirectory ||
+        directory === this.inodes.root ||
+        lookup.nameUntilMs > systemClock.nowMs()
+      )
         return lookup;
       throw new FsError('ENOENT');
     };

@@ -91,7 +91,10 @@ export class KernelCache implements Watcher {
     const { inode } = link;
     inode.lookups++;
     const mayCache = changes === this.changes && parent.unsettledUntilMs <= nowMs;
-    const untilMs = Math.min(validity.nameUntilMs, nowMs + (isHeldUnseen(inode) ? BRIEF_MS : LONGEST_MS));
+    const untilMs = Math.min(
+      validity.nameUntilMs,
+      nowMs + (isHeldUnseen(inode) && !validity.isFixed ? BRIEF_MS : LONGEST_MS),
+    );
     const nameMs = mayCache ? timeoutMs(untilMs, nowMs) : 0;
     if (inode.doubtedUntilMs > 0) inode.doubtedUntilMs = link.untilMs = 0;
     if (nameMs > 0) link.untilMs = Math.max(link.untilMs, untilMs);

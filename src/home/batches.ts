@@ -1,7 +1,7 @@
 import { Pacer } from '../core/clock';
-import { FsError } from '../core/errors';
+import { asNoAnswer } from '../core/errors';
 import { join, type Path } from '../core/path';
-import { INLINE_BYTES, MAX_BATCH_FILES, toHomeBatches } from '../rpc/messages/home-batches';
+import { INLINE_BYTES, toHomeBatches } from '../rpc/messages/batches';
 import type { NodeId } from '../rpc/rpc';
 import { closeHandles, readOpen } from './opening';
 import type { HomeParts } from './parts';
@@ -11,26 +11,16 @@ const READS_AT_ONCE = 4;
 /** One more round of reads must still fit a message. */
 const MAX_READ_BYTES = 4 * INLINE_BYTES;
 
-function checkCount({ length }: readonly unknown[]): void {
-  if (length > MAX_BATCH_FILES) throw new FsError('EINVAL', `a batch has at most ${MAX_BATCH_FILES} files`);
-}
-
-function leaveOut(error: unknown): undefined {
-  if (!(error instanceof FsError)) throw error;
-  return undefined;
-}
-
 /** Serves the calls that are about many files. */
 export function serveBatches(home: HomeParts): void {
   const { context, store, inodes, tokens } = home;
   const { rpc, clock } = context;
 
   rpc.handle(toHomeBatches.stat, async ({ paths }, { from }) => {
-    checkCount(paths);
     const describe = async (path: Path) => {
       const askedAtWallMs = clock.wallMs();
       const { moment } = tokens;
-      const stat = await store.lstat(path).catch(leaveOut);
+      const stat = await store.lstat(path).catch(asNoAnswer);
       const isSettled = stat && tokens.isUndisturbed(inodes.inoOf(stat), moment);
       return isSettled ? describeFile(home, stat, askedAtWallMs, from) : undefined;
     };
@@ -38,7 +28,6 @@ export function serveBatches(home: HomeParts): void {
   });
 
   rpc.handle(toHomeBatches.close, async ({ handles }, { from }) => {
-    checkCount(handles);
     await closeHandles(home, handles, from);
     return {};
   });
@@ -59,13 +48,12 @@ export function serveBatches(home: HomeParts): void {
   };
 
   rpc.handle(toHomeBatches.read, async ({ directory, names, maxBytes, near }, { progress }) => {
-    checkCount(names);
     const pacer = new Pacer(clock);
     const files = [];
     const parts = [];
     for (let leftBytes = Math.min(maxBytes, MAX_READ_BYTES); leftBytes > 0 && files.length < names.length;) {
       const round = names.slice(files.length, files.length + READS_AT_ONCE);
-      const read = await Promise.all(round.map((name) => readWhole(join(directory, name), near).catch(leaveOut)));
+      const read = await Promise.all(round.map((name) => readWhole(join(directory, name), near).catch(asNoAnswer)));
       for (const file of read) {
         files.push(file);
         if (file?.data) parts.push(file.data);

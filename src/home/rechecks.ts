@@ -1,7 +1,8 @@
-import { FsError } from '../core/errors';
+import { asNoAnswer, FsError } from '../core/errors';
 import { allFinished } from '../core/locks';
 import type { Path } from '../core/path';
 import { type Context, enterEpoch } from '../membership/context';
+import { toHomeBatches } from '../rpc/messages/batches';
 import { branchesOf, recheck } from '../rpc/messages/rechecks';
 import type { NodeId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
@@ -14,6 +15,10 @@ export function serveRechecks(
   { rpc, membership }: Context,
   fingerprint: (epoch: number, directory: Path) => Promise<number | undefined>,
 ): void {
+  rpc.handle(toHomeBatches.recheck, async ({ epoch, directories }) => {
+    const now = await Promise.all(directories.map(({ directory }) => fingerprint(epoch, directory).catch(asNoAnswer)));
+    return { areUnchanged: directories.map((known, index) => known.fingerprint === now[index]) };
+  });
   rpc.handle(recheck, async ({ epoch, directory, homes: [own, ...others] }) => {
     if (own?.home !== rpc.self) throw new FsError('EINVAL', 'a recheck goes to the first home that it names');
     await enterEpoch(membership, epoch);

@@ -69,6 +69,16 @@ export class Directories {
     return directory?.isRetired === false ? directory : undefined;
   }
 
+  /** The directory, if it can answer within this turn: it is fresh, all known, and nothing is being done to the whole. */
+  atRest(path: Path): VirtualDirectory | undefined {
+    const directory = this.peek(path);
+    const nowMs = this.term.nowMs();
+    if (!directory || directory.checkedAtMs < nowMs - this.term.leaseMs / 2) return undefined;
+    if (directory.lock.hasWriter || directory.tokens.exclusive || !directory.isFullyListed) return undefined;
+    directory.lastUsedMs = nowMs;
+    return directory;
+  }
+
   /** Runs `work` with the name's lock held and the name claimed. */
   withName<T>(visit: Visit, name: Name, work: Work<T>): Promise<T> {
     return this.visit(visit, (directory) =>
@@ -214,7 +224,9 @@ export class Directories {
     }
     const request = { attachment: id, ...this.aboutParent(path) };
     try {
-      return await this.term.ask(view.managerOf(request.directory), toManager.attach, request, progress);
+      const { directory: parent, name } = request;
+      const alone = () => this.term.ask(view.managerOf(parent), toManager.attach, request, progress);
+      return await this.term.attachments.call(parent, { name, attachment: id, progress }, alone);
     } catch (error) {
       if (!hasCode(error, 'ENOLINK')) throw error;
       return { candidates: [], validMs: 0, graceMs: Infinity };

@@ -8,6 +8,8 @@ import type { Term } from './term';
 
 /** Recalls of single names that one lease may cause before the directory counts as contended. */
 const MAX_RECALLS_PER_LEASE = 8;
+/** It stays so until its changes pause for this long. Each token given meanwhile would cost its listing and its recalls. */
+const CALM_MS = CONTENDED_MS / MAX_RECALLS_PER_LEASE;
 const READER_MEMORY_MS = 30_000;
 
 interface Shared {
@@ -33,7 +35,7 @@ export interface Exclusive {
 export class DirectoryTokens {
   exclusive: Exclusive | undefined;
   noExclusiveUntilMs = -Infinity;
-  noSharedUntilMs = -Infinity;
+  private noSharedUntilMs = -Infinity;
   private readonly shared = new Map<PeerId, Shared>();
   private lastChange = { by: NaN, atMs: -Infinity };
 
@@ -44,6 +46,10 @@ export class DirectoryTokens {
 
   get hasHolders(): boolean {
     return this.exclusive !== undefined || this.shared.size > 0;
+  }
+
+  get isContended(): boolean {
+    return this.term.nowMs() < this.noSharedUntilMs;
   }
 
   isHeldBy(peer: PeerId): boolean {
@@ -85,7 +91,7 @@ export class DirectoryTokens {
     await allFinished(
       others.map(([peer, holder]) => {
         const isContended = ++holder.recalls > MAX_RECALLS_PER_LEASE;
-        if (isContended) this.noSharedUntilMs = this.term.nowMs() + CONTENDED_MS;
+        if (isContended) this.noSharedUntilMs = this.term.nowMs() + CALM_MS;
         return this.recallShared(peer, holder, isContended ? undefined : names);
       }),
     );
@@ -106,6 +112,7 @@ export class DirectoryTokens {
     const nowMs = this.term.nowMs();
     // Processes that take turns at changing it would do nothing but recall each other.
     if (this.wasJustChangedByAnother(by)) this.noExclusiveUntilMs = nowMs + CONTENDED_MS;
+    if (nowMs < this.noSharedUntilMs) this.noSharedUntilMs = nowMs + CALM_MS;
     this.lastChange = { by, atMs: nowMs };
   }
 

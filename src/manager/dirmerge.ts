@@ -69,7 +69,7 @@ class Merge {
   /** Where many homes are likely to be unchanged, they ask each other, so that no node has to call them all. */
   async surveyAll(nodes: readonly NodeId[]): Promise<void> {
     const { term, parts, path } = this.directory;
-    const surveyEach = (homes: readonly NodeId[]) => allFinished(homes.map((home) => this.survey(home)));
+    const surveyEach = (homes: readonly NodeId[]) => allFinished(homes.map((home) => this.surveyIfChanged(home)));
     const steady = nodes.flatMap((home) => {
       const part = nodes.length > FAN_OUT ? parts.get(home) : undefined;
       return part?.isSteady ? { home, fingerprint: fingerprintOf(part.stamp, part.local) } : [];
@@ -77,9 +77,17 @@ class Merge {
     if (steady.length <= FAN_OUT) return void (await surveyEach(nodes));
     const viaBranches = branchesOf(steady).map(async ({ first, homes }) => {
       const { changed } = await term.ask(first, recheck, { epoch: term.epoch, directory: path, homes });
-      return surveyEach(changed);
+      return allFinished(changed.map((home) => this.survey(home)));
     });
     await allFinished([...viaBranches, surveyEach(nodes.filter((home) => !parts.get(home)?.isSteady))]);
+  }
+
+  private async surveyIfChanged(home: NodeId): Promise<unknown> {
+    const { term, parts, path: directory } = this.directory;
+    const part = parts.get(home);
+    if (part?.state !== 'listed' || part.stamp === 0) return this.survey(home);
+    const known = { directory, fingerprint: fingerprintOf(part.stamp, part.local) };
+    return term.rechecks.call(home, known, () => this.survey(home).then(() => true));
   }
 
   async survey(home: NodeId): Promise<void> {

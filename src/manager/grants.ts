@@ -80,8 +80,7 @@ function foreignNames({ names, attached }: VirtualDirectory, home: NodeId): Name
 }
 
 function mayShare(directory: VirtualDirectory): boolean {
-  const { tokens, term } = directory;
-  return term.nowMs() >= tokens.noSharedUntilMs && directory.homesThatAre('unreadable').length === 0;
+  return !directory.tokens.isContended && directory.homesThatAre('unreadable').length === 0;
 }
 
 /** A writer may take the directory from idle readers. A reader gets it only where nobody else has a stake. */

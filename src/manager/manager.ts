@@ -1,7 +1,10 @@
+import { asNoAnswer } from '../core/errors';
 import { type Path, ROOT } from '../core/path';
 import { checkEpoch, type Context } from '../membership/context';
 import type { View } from '../membership/membership';
-import type { Message } from '../rpc/message';
+import type { Message, RequestOf } from '../rpc/message';
+import { toManagerBatches } from '../rpc/messages/batches';
+import type { Binding } from '../rpc/messages/fields';
 import { proveCopies } from '../rpc/messages/immutable';
 import { toManager } from '../rpc/messages/manager';
 import type { Call, PeerId } from '../rpc/rpc';
@@ -9,7 +12,7 @@ import { create, extend, handOver, outcome, remove, setAttributes } from './chan
 import { Directories } from './directories';
 import { grantToken } from './grants';
 import { move, prepare, receive } from './moves';
-import { account, attach, describe, list, lookup, prove } from './queries';
+import { account, attach, attachMany, describe, list, lookup, prove } from './queries';
 import { Remembered } from './remembered';
 import { settle } from './settle';
 import { Summaries } from './summaries';
@@ -51,11 +54,15 @@ export function serveManager(context: Context): Manager {
     message: Message<Request, Reply>,
     handler: (directories: Directories, request: Request, call: Call) => Reply | Promise<Reply>,
   ): void {
-    rpc.handle(message, async (request, call) => {
-      if (request.epoch > membership.view.epoch) await membership.reach(request.epoch);
+    const inEpoch = (request: Request, call: Call) => {
       checkEpoch(membership, request.epoch);
       return handler(directories, request, call);
-    });
+    };
+    rpc.handle(message, (request, call) =>
+      request.epoch > membership.view.epoch
+        ? membership.reach(request.epoch).then(() => inEpoch(request, call))
+        : inEpoch(request, call),
+    );
   }
 
   const acknowledging =
@@ -64,16 +71,33 @@ export function serveManager(context: Context): Manager {
       handler(...args).then(() => ({}));
   const needsMerge = (held: Directories, path: Path) => held.peek(path)?.isMerged !== true;
 
-  serve(toManager.acquire, async (held, request, call) => {
+  const acquire = async (held: Directories, request: RequestOf<typeof toManager.acquire>, call: Call) => {
     const merged = held.peek(request.directory) === undefined;
     return { merged, ...(await grantToken(held, request, call)) };
+  };
+  serve(toManager.acquire, acquire);
+  serve(toManagerBatches.acquire, async (held, { requests }, call) => {
+    const grant = async (request: RequestOf<typeof toManager.acquire>) =>
+      held.peek(request.directory)?.lock.isIdle ? acquire(held, request, call).catch(asNoAnswer) : undefined;
+    return { grants: await Promise.all(requests.map(grant)) };
   });
-  serve(toManager.lookup, async (held, request, call) => {
+  serve(toManager.lookup, (held, request, call) => {
     const merged = needsMerge(held, request.directory);
-    const binding = await lookup(held, request, call);
-    return { binding, merged, plainSize: held.peek(request.directory)?.plainSize };
+    const answer = (binding: Binding | undefined) => {
+      const directory = held.peek(request.directory);
+      return { binding, merged, plainSize: directory?.plainSize, isContended: directory?.tokens.isContended ?? false };
+    };
+    const resting = request.doubted ? undefined : held.atRest(request.directory);
+    const isPlain =
+      resting?.wantsNames && resting.names.colliding.size === 0 && !resting.nameLocks.isHeld(request.name);
+    return isPlain ? answer(resting.collisions.bindingOf(request.name)) : lookup(held, request, call).then(answer);
   });
-  serve(toManager.describe, async (...args) => ({ description: await describe(...args) }));
+  serve(toManager.describe, (held, request, call) => {
+    const resting = held.atRest(request.directory);
+    if (resting && !resting.tokens.isHeldBy(call.from))
+      return { description: resting.describe(request.allHomes ? undefined : call.from) };
+    return describe(held, request, call).then((description) => ({ description }));
+  });
   serve(toManager.list, list);
   serve(proveCopies, prove);
   serve(toManager.create, create);
@@ -94,6 +118,7 @@ export function serveManager(context: Context): Manager {
   });
 
   serve(toManager.attach, (held, request, call) => attach(held, summaries, request, call));
+  serve(toManagerBatches.attach, (held, request, call) => attachMany(held, summaries, request, call));
   serve(toManager.detach, (held, { directory, name, attachment }) => {
     const attached = held.peek(directory)?.attached;
     if (attached?.get(name) === attachment) attached.delete(name);

@@ -2,7 +2,9 @@ import { looksLikeConflictName } from '../core/conflict-name';
 import { FsError } from '../core/errors';
 import { allFinished } from '../core/locks';
 import { byCookie } from '../core/name-index';
+import type { Name } from '../core/path';
 import type { ReplyOf, RequestOf } from '../rpc/message';
+import type { toManagerBatches } from '../rpc/messages/batches';
 import type { Binding } from '../rpc/messages/fields';
 import type { proveCopies } from '../rpc/messages/immutable';
 import type { toManager } from '../rpc/messages/manager';
@@ -122,23 +124,54 @@ export function account(
 export async function attach(
   directories: Directories,
   summaries: Summaries,
-  { directory: path, name, attachment }: RequestOf<Messages['attach']>,
+  request: RequestOf<Messages['attach']>,
   { progress }: Call,
 ): Promise<ReplyOf<Messages['attach']>> {
-  const visit = { directory: path, need: 'homes', progress } as const;
-  await directories.visit(visit, async ({ parts }) => {
-    await allFinished(
-      parts.thatAre('large').flatMap(([home, part]) => (part.summaryId === 0 ? [] : summaries.fetch(home, part))),
-    );
+  const visit = { directory: request.directory, need: 'homes', progress } as const;
+  await directories.visit(visit, (directory) => fetchSummaries(directory, summaries));
+  return directories.withName(visit, request.name, (directory) => attachClaimed(directory, summaries, request));
+}
+
+/** It waits for no name's lock: a rename that holds one may itself be waiting for another of the subdirectories. */
+export async function attachMany(
+  directories: Directories,
+  summaries: Summaries,
+  { directory: path, subdirectories }: RequestOf<typeof toManagerBatches.attach>,
+  { progress }: Call,
+): Promise<ReplyOf<typeof toManagerBatches.attach>> {
+  return directories.visit({ directory: path, need: 'homes', progress }, async (directory) => {
+    await fetchSummaries(directory, summaries);
+    const { lock, nameLocks, tokens } = directory;
+    const isClaimed = (name: Name) => !nameLocks.isHeld(name) && tokens.exclusive?.foreign.has(name) !== false;
+    return lock.reading(() => {
+      if (directory.isRetired) return AGAIN;
+      // Beside a lost node one of them may fail.
+      const isPlain = directory.homesThatAre('unreadable').length === 0 && directory.term.view.lost.length === 0;
+      const answers = subdirectories.map((each) =>
+        isPlain && isClaimed(each.name) ? attachClaimed(directory, summaries, each) : undefined,
+      );
+      return { answers };
+    });
   });
-  return directories.withName(visit, name, (directory) => {
-    const { parts, names, tokens, attached, term } = directory;
-    const isListedThere = (home: NodeId) => (parts.get(home)?.state ?? 'large') !== 'large';
-    const candidates = names.homesOf(name, 'directory').filter(isListedThere);
-    for (const [home, part] of parts.thatAre('large'))
-      if (tokens.exclusive?.home === home || summaries.mayHave(home, part, name)) candidates.push(home);
-    if (candidates.length === 0) for (const home of names.homesOf(name, 'directory')) term.checkIsUp(home);
-    if (candidates.length > 0) attached.set(name, Math.max(attachment, attached.get(name) ?? 0));
-    return { candidates, validMs: directory.validMs, graceMs: Math.max(0, directory.graceEndMs - term.nowMs()) };
-  });
+}
+
+function fetchSummaries({ parts }: VirtualDirectory, summaries: Summaries): Promise<unknown> {
+  return allFinished(
+    parts.thatAre('large').flatMap(([home, part]) => (part.summaryId === 0 ? [] : summaries.fetch(home, part))),
+  );
+}
+
+function attachClaimed(
+  directory: VirtualDirectory,
+  summaries: Summaries,
+  { name, attachment }: Pick<RequestOf<Messages['attach']>, 'name' | 'attachment'>,
+): ReplyOf<Messages['attach']> {
+  const { parts, names, tokens, attached, term } = directory;
+  const isListedThere = (home: NodeId) => (parts.get(home)?.state ?? 'large') !== 'large';
+  const candidates = names.homesOf(name, 'directory').filter(isListedThere);
+  for (const [home, part] of parts.thatAre('large'))
+    if (tokens.exclusive?.home === home || summaries.mayHave(home, part, name)) candidates.push(home);
+  if (candidates.length === 0) for (const home of names.homesOf(name, 'directory')) term.checkIsUp(home);
+  if (candidates.length > 0) attached.set(name, Math.max(attachment, attached.get(name) ?? 0));
+  return { candidates, validMs: directory.validMs, graceMs: Math.max(0, directory.graceEndMs - term.nowMs()) };
 }

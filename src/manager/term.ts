@@ -4,11 +4,15 @@ import type { View } from '../membership/membership';
 import type { Message } from '../rpc/message';
 import type { NodeId, PeerId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
+import { attachmentsOf, rechecksOf } from './batches';
 
 /** A manager's time in office: one epoch. Everything it knows ends with it, and all it sends carries that epoch. */
 export class Term {
   readonly epoch: number;
   readonly leaseMs: number;
+  /** For the checks of many directories that fall due together. */
+  readonly attachments: ReturnType<typeof attachmentsOf>;
+  readonly rechecks: ReturnType<typeof rechecksOf>;
   private hasResigned = false;
   private readonly sleepers = new Set<() => void>();
   private lastId: number;
@@ -20,6 +24,7 @@ export class Term {
   ) {
     this.epoch = view.epoch;
     this.leaseMs = leaseMsOf(context.config);
+    [this.attachments, this.rechecks] = [attachmentsOf(this), rechecksOf(this)];
     this.lastId = Math.floor(context.random.fraction() * 2 ** 52);
   }
 

@@ -89,6 +89,63 @@ describe('the requests for remote files', () => {
     }));
 });
 
+describe('the requests for directories', () => {
+  const paths = numbered(120, (index) => `/set/${index}/file`);
+  const stores = { a: {}, b: Object.fromEntries(paths.map((path) => [path, ''])), c: {} };
+  const visitAll = async (sim, leases) => {
+    for (let step = 0; step < 10 * leases; step++) {
+      for (const path of paths) await sim.fileSystem('a').lookup(`${path}-none`);
+      await sim.sleep(LEASE_MS / 10);
+    }
+  };
+
+  it('are a few for each lease when many are kept in use, which hides no change to one @slow', () =>
+    simulate(stores, async (sim) => {
+      await sim.sleep(3 * LEASE_MS);
+      await visitAll(sim, 2);
+      const { total } = await countersDuring(sim.service('a'), () => visitAll(sim, 2));
+      assert.ok(total.requestsSent < paths.length, `${total.requestsSent} requests`);
+
+      await sim.member('b').store.rename('/set/7/file', '/set/7/outside', true);
+      await sim.fs('c').writeFile('/set/8/inside', '');
+      assert.ok((await sim.fileSystem('a').lookup('/set/8/inside')).attributes);
+      await visitAll(sim, 1);
+      assert.ok((await sim.fileSystem('a').lookup('/set/7/outside')).attributes);
+    }));
+
+  it('are a lookup and a create for each file that all nodes make in one, and none once they have stopped', () =>
+    simulate({ a: { '/d': {} }, b: { '/d': {} }, c: { '/d': {} } }, async (sim) => {
+      const create = async (node, names) => {
+        const tree = sim.fileSystem(node);
+        for (const name of names) {
+          assert.ok(!(await tree.lookup(`/d/${node}${name}`)).attributes);
+          await sim.fs(node).writeFile(`/d/${node}${name}`, '', { flag: 'wx' });
+          await sim.sleep(LEASE_MS / 50);
+        }
+      };
+      const fromAll = (prefix, count) =>
+        Promise.all(
+          ['a', 'b', 'c'].map((node) =>
+            create(
+              node,
+              numbered(count, (n) => prefix + n),
+            ),
+          ),
+        );
+      await fromAll('first', 20);
+      const { total } = await countersDuring(sim.service('a'), () => fromAll('then', 100));
+      assert.equal(total.recalls, 0);
+      // Two nodes are not the manager, which has each make its own file.
+      assert.ok(total.requestsSent <= 2 * 3 * 100 + 40, `${total.requestsSent} requests`);
+
+      await sim.sleep(LEASE_MS / 5);
+      const look = (names) =>
+        Promise.all(['a', 'b', 'c'].flatMap((node) => names.map((name) => sim.fileSystem(node).lookup(`/d/${name}`))));
+      for (const name of ['one', 'two']) await look([name]);
+      assert.equal((await countersDuring(sim.service('a'), () => look(numbered(50, String)))).total.requestsSent, 0);
+    }));
+});
+
 describe('what was fetched ahead', () => {
   const changes = {
     overwritten: (fs, path) => fs.writeFile(path, 'new'),

@@ -50,6 +50,19 @@ export class Actor {
     }
   }
 
+  /** Looks that are followed by reads, after which a process opens the files that it looks at. */
+  async #leadUpToRead(path) {
+    try {
+      for (let count = 0; count < 3; count++) {
+        await this.fileSystem.lookup(path);
+        await (await this.fileSystem.open(path, { access: 'read' })).close();
+      }
+      await this.fileSystem.lookup(path);
+    } catch (error) {
+      if (!(error instanceof FsError) || error.code === 'EIO') throw error;
+    }
+  }
+
   #operations = {
     stat: ({ path }) => this.fileSystem.stat(path).then(resultOf),
     lookup: async ({ path }) => resultOf((await this.fileSystem.lookup(path)).attributes),
@@ -65,9 +78,10 @@ export class Actor {
     rmdir: ({ path }) => this.fileSystem.rmdir(path),
     chmod: async ({ path, mode }) => void (await this.fileSystem.setAttributes(path, { mode })),
     truncate: async ({ path, size }) => void (await this.fileSystem.setAttributes(path, { size })),
-    open: async ({ path, handle, create, exclusive, truncate }) => {
+    open: async ({ path, handle, create, exclusive, truncate, readOnly }) => {
+      if (readOnly) await this.#leadUpToRead(path);
       const options = {
-        access: 'read-write',
+        access: readOnly ? 'read' : 'read-write',
         create: create ? newFile('file', 0o644) : undefined,
         exclusive,
         truncate,

@@ -51,6 +51,8 @@ const MIXES = [
   [LOCK_WORK],
 ];
 
+const isReadOnly = (handle) => handle.endsWith('r');
+
 export const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
 
 /** The part of a plan that `simulate` takes, but for the stores. */
@@ -210,11 +212,12 @@ class Planner {
 
   #step(actor) {
     const { random } = this;
-    const handle = `${actor}.${random.pick('001')}`;
+    const handle = `${actor}.${random.pick('001r')}`;
     let kind = random.pick(this.kinds);
     const isOpen = handle in this.state.handles;
     if (this.#onHandle[kind] && !isOpen) kind = 'open';
     else if (kind === 'open' && isOpen) kind = 'close';
+    else if (isReadOnly(handle) && ['write', 'ftruncate'].includes(kind)) kind = 'read';
     const id = `#${++this.#count}`;
     const details = this.#onHandle[kind] ? { handle, ...this.#onHandle[kind]() } : this.#onPath[kind](handle, id);
     const operation = { kind, id, ...details };
@@ -242,6 +245,7 @@ class Planner {
     chmod: () => ({ path: this.#existing(), mode: this.random.pick(MODES) }),
     truncate: () => ({ path: this.#existing('file'), size: this.#offset() }),
     open: (handle) => {
+      if (isReadOnly(handle)) return { path: this.#existing('file'), handle, readOnly: true };
       const create = this.random.fraction() < this.createChance;
       return {
         path: create && this.random.fraction() < 0.7 ? this.#fresh() : this.#existing('file'),

@@ -66,6 +66,8 @@ export class Workload {
   read = (call, item) =>
     this.#observing(item, async (path) => {
       const { flushedBytes } = item;
+      // As the kernel does, which leads to early opens.
+      await call(`lookup ${path}`, (fs) => fs.lookup(path));
       const file = await call(`open ${path}`, (fs) => fs.open(path, { access: 'read' }), 'ENOENT');
       if (!file) return 'A file is said not to exist';
       const close = () => call(`close ${item.id}`, () => file.close());

@@ -50,7 +50,7 @@ export const toManager = {
     retry: 'safe',
     /** `doubted`: a home did not have what an earlier answer said. */
     request: { ...about, name, doubted: bool },
-    reply: { binding: optional(binding), merged: bool, plainSize },
+    reply: { binding: optional(binding), merged: bool, plainSize, isContended: bool },
   }),
   list: message({
     id: 35,
