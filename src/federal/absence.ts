@@ -1,5 +1,6 @@
 import { branchesAt } from '../config/policies';
 import { FsError } from '../core/errors';
+import { subjectOf } from '../core/history-paths';
 import { Holdings } from '../core/holdings';
 import { join, type Name, namesOf, type Path, ROOT } from '../core/path';
 import { checkEpoch, type Context, keepersOf } from '../membership/context';
@@ -29,7 +30,7 @@ export class Absence {
 
   /** Where work goes on through a partition, what there is must do. */
   isInDoubtAt(path: Path): boolean {
-    return this.isInDoubt && !branchesAt(this.context.config, path);
+    return this.isInDoubt && !branchesAt(this.context.config, subjectOf(path) ?? path);
   }
 
   /** The lost nodes that may have unknown names in the directory, or with `name` that one. */

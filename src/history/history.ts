@@ -86,7 +86,13 @@ export class History {
   async conflicts(): Promise<Conflict[]> {
     const found = await this.federal.reporter.conflicts();
     if (!this.hasPolicies || !(await this.parts.recorder.isUsable())) return found;
-    return [...found, ...(await branchConflicts(this.archive))].sort((a, b) => (a.path < b.path ? -1 : 1));
+    // The search by names finds a branch's file too, but not its version.
+    const byPath = new Map(found.map((conflict) => [conflict.path, conflict]));
+    for (const { path, versions } of await branchConflicts(this.archive)) {
+      const others = byPath.get(path)?.versions.filter((other) => versions.every((it) => it.path !== other.path));
+      byPath.set(path, { path, versions: [...versions, ...(others ?? [])] });
+    }
+    return [...byPath.values()].sort((a, b) => (a.path < b.path ? -1 : 1));
   }
 
   migrate(top: Path, node: NodeId): Promise<void> {

@@ -40,7 +40,11 @@ export async function recalledOrExpired(clock: Clock, recall: Promise<unknown>, 
 }
 
 /** For a system call that may rightly take minutes, such as an `fsync` of gigabytes: a busy disk is not a dead node. */
-export async function patiently<T>({ clock, config }: Context, progress: () => void, work: Promise<T>): Promise<T> {
+export async function patiently<T>(
+  { clock, config }: Pick<Context, 'clock' | 'config'>,
+  progress: () => void,
+  work: Promise<T>,
+): Promise<T> {
   const tick = () => {
     progress();
     timer = clock.after(config.failureTimeoutMs, tick);

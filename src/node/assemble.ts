@@ -1,4 +1,5 @@
 import { nodeNamed } from '../config/config';
+import { asksForBranches } from '../config/policies';
 import { Federal } from '../federal/federal';
 import type { NodeStats } from '../federal/reports';
 import { History } from '../history/history';
@@ -12,10 +13,11 @@ import { toNode } from '../rpc/messages/reports';
 import type { NodeId } from '../rpc/rpc';
 import type { Store } from '../store/store';
 import type { Transport } from '../transport/transport';
+import { assembleBranching, type BranchingWorld, type Joined } from './branching';
 import { enterAsClient, enterAsNode, enterAsWitness, noSuchNode, type VoterWorld, type World } from './enter';
 import type { FrontEnd, Service } from './service';
 
-export interface NodeWorld extends VoterWorld {
+export interface NodeWorld extends VoterWorld, BranchingWorld {
   /** Among `config.nodes`. */
   readonly name: string;
   readonly store: Store;
@@ -23,8 +25,18 @@ export interface NodeWorld extends VoterWorld {
   readonly isJoining?: boolean | undefined;
 }
 
+interface ClientWorld extends World {
+  /** If the configuration does not list it, it must be a node that has joined. */
+  readonly localNode: string;
+}
+
 /** Resolves once every listed node has answered, or a running federation has taken this one in. */
 export async function assembleNode(world: NodeWorld): Promise<Service> {
+  if (!asksForBranches(world.config)) return (await joinNode(world)).service;
+  return assembleBranching(world, world.name, (hooks) => joinNode({ ...world, ...hooks }));
+}
+
+async function joinNode(world: NodeWorld): Promise<Joined> {
   const { config, transport, store, isJoining = false } = world;
   const device = await deviceOf(store);
   const context = await enterAsNode(world, nodeNamed(config, world.name), isJoining);
@@ -48,15 +60,19 @@ export async function assembleNode(world: NodeWorld): Promise<Service> {
     space: await store.space(),
     underReplicated: home.underReplicated(),
   }));
-  return serviceOf(context, transport, world.name, { home, manager });
+  return { service: serviceOf(context, transport, world.name, { home, manager }), membership, home };
 }
 
-/** @param world.localNode If the configuration does not list it, it must be a node that has joined. */
-export async function assembleClient(world: World & { readonly localNode: string }): Promise<Service> {
+export async function assembleClient(world: ClientWorld): Promise<Service> {
+  if (!asksForBranches(world.config)) return (await joinClient(world)).service;
+  return assembleBranching(world, world.localNode, (hooks) => joinClient({ ...world, ...hooks }));
+}
+
+async function joinClient(world: ClientWorld): Promise<Joined> {
   const { config, transport, localNode } = world;
   const context = await enterAsClient(world, localNode);
   if ([...config.nodes, ...context.membership.view.members].some(({ name }) => name === localNode))
-    return serviceOf(context, transport, localNode);
+    return { service: serviceOf(context, transport, localNode), membership: context.membership };
   await leave(context);
   throw noSuchNode(localNode);
 }

@@ -11,7 +11,7 @@ import type { Membership } from '../membership/membership';
 import { joinAsNode } from '../membership/node-membership';
 import { numberNodes } from '../membership/roster';
 import { createRpc, type RpcOptions } from '../rpc/create-rpc';
-import { WITNESS } from '../rpc/rpc';
+import { type Rpc, WITNESS } from '../rpc/rpc';
 import type { Listener, Transport } from '../transport/transport';
 
 /** No node can have it. */
@@ -24,11 +24,14 @@ export interface World {
   readonly random: Random;
   readonly log: Log;
   readonly transport: Transport;
+  readonly signal?: FollowerOptions['signal'];
+  readonly keepsTrying?: FollowerOptions['keepsTrying'];
+  /** Called as soon as this process can exchange messages, which is before it has a view. */
+  readonly onRpc?: ((rpc: Rpc) => void) | undefined;
 }
 
 export interface VoterWorld extends World {
   readonly listener: Listener;
-  readonly signal?: AbortSignal | undefined;
 }
 
 /** @param isJoining It makes no first view, and the others learn its address from it. */
@@ -62,15 +65,15 @@ function enterAsVoter(
   { name, address, dir }: { readonly name: string; readonly address: Address; readonly dir?: string },
   self?: number,
 ): Promise<Context> {
-  const { config, listener, signal } = world;
+  const { config, listener } = world;
   const { startTimeoutMs } = config;
   return enter(world, nodes, { self, name, listener }, (options) =>
-    joinAsNode({ ...options, own: { name, address, dir }, isUnlisted: self === undefined, startTimeoutMs, signal }),
+    joinAsNode({ ...options, own: { name, address, dir }, isUnlisted: self === undefined, startTimeoutMs }),
   );
 }
 
 async function enter(
-  { config, clock, random, log, transport }: World,
+  { config, clock, random, log, transport, signal, keepsTrying, onRpc }: World,
   listed: Config['nodes'],
   role: Pick<RpcOptions, 'self' | 'name' | 'listener'>,
   join: (options: FollowerOptions) => Promise<Membership>,
@@ -79,7 +82,9 @@ async function enter(
   const basics = { nodes: numberNodes(listed), clock, random, log, failureTimeoutMs };
   const rpc = createRpc({ ...basics, ...role, federation, secret, tls: config.tls, transport });
   try {
-    return { config, clock, random, log, rpc, membership: await join({ ...basics, rpc }), counters: new Counters() };
+    onRpc?.(rpc);
+    const membership = await join({ ...basics, rpc, signal, keepsTrying });
+    return { config, clock, random, log, rpc, membership, counters: new Counters() };
   } catch (error) {
     await rpc.close();
     throw error;

@@ -51,7 +51,8 @@ export async function startService(listed: Config, name: string, options: StartO
     await startFrontEnds(service, config, node, log);
     if (!unlisted) return service;
     await closingOnFailure(service, () => here.add({ ...node, address: listener.address }));
-    return { ...service, close: () => service.close().then(() => here.remove(name)) };
+    const close = service.close.bind(service);
+    return Object.assign(service, { close: () => close().then(() => here.remove(name)) });
   } catch (error) {
     await Promise.allSettled([transport.close(), store?.close()]);
     throw error;

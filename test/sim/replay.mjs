@@ -1,4 +1,4 @@
-// node test/sim/replay.mjs history|faults SEED|FIRST-LAST [--shrink]
+// node test/sim/replay.mjs history|faults|branches SEED|FIRST-LAST [--shrink]
 // For one seed it prints the whole run; for several, the seeds that fail, by symptom.
 import { parseArgs } from 'node:util';
 import { attempt, parseSeeds, report, RUNS, shrink, symptomOf } from './seeds.mjs';
@@ -6,7 +6,7 @@ import { attempt, parseSeeds, report, RUNS, shrink, symptomOf } from './seeds.mj
 const { positionals, values } = parseArgs({ allowPositionals: true, options: { shrink: { type: 'boolean' } } });
 const [kind, seedsText] = positionals;
 if (!Object.hasOwn(RUNS, kind) || positionals.length !== 2) {
-  console.error('Usage: node test/sim/replay.mjs history|faults SEED|FIRST-LAST [--shrink]');
+  console.error('Usage: node test/sim/replay.mjs history|faults|branches SEED|FIRST-LAST [--shrink]');
   process.exit(2);
 }
 

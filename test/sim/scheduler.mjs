@@ -70,7 +70,7 @@ class Process {
   /** What fell due while it was frozen. */
   #held;
 
-  constructor(scheduler, name, drift) {
+  constructor(scheduler, name, drift, skewMs) {
     this.#scheduler = scheduler;
     this.name = name;
     this.random = seededRandom(scheduler.random.below(2 ** 53));
@@ -78,7 +78,7 @@ class Process {
     const rate = 1 + drift;
     this.clock = {
       nowMs: () => originMs + scheduler.nowMs * rate,
-      wallMs: () => Math.floor(WALL_ORIGIN_MS + scheduler.nowMs * rate),
+      wallMs: () => Math.floor(WALL_ORIGIN_MS + skewMs + scheduler.nowMs * rate),
       // As in Node, no timer is shorter than a millisecond.
       after: (delayMs, callback) => this.#startTimer(Math.max(delayMs, 1) / rate, callback),
       yield: () => new Promise((resolve) => this.#startTimer(YIELD_MS, resolve)),
@@ -148,10 +148,10 @@ export class Scheduler {
 
   /**
    * A process with a `clock` and a `random` of its own.
-   * @param {{ drift?: number }} [options] With a `drift` of 0.01 its clock runs 1% fast.
+   * @param {{ drift?: number, skewMs?: number }} [options] With a `drift` of 0.01 its clock runs 1% fast; `skewMs` sets it ahead.
    */
-  spawn(name, { drift = 0 } = {}) {
-    return new Process(this, name, drift);
+  spawn(name, { drift = 0, skewMs = 0 } = {}) {
+    return new Process(this, name, drift, skewMs);
   }
 
   after(delayMs, callback) {

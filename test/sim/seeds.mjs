@@ -1,4 +1,5 @@
 // Runs seeds, and makes a failing one small and repeatable.
+import { planBranches, runBranches } from './branch-run.mjs';
 import { planFaults, runFaults } from './fault-run.mjs';
 import { runHistory } from './history-run.mjs';
 import { planHistory, times } from './plan.mjs';
@@ -7,6 +8,7 @@ import { show, Trace } from './trace.mjs';
 export const RUNS = {
   history: { plan: planHistory, run: runHistory },
   faults: { plan: planFaults, run: runFaults },
+  branches: { plan: planBranches, run: runBranches },
 };
 
 /** The seeds that `text` names: `17` or `1-5000`. */

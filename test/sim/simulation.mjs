@@ -50,7 +50,11 @@ class Simulation {
   #joined = new Set();
   #drifts = new Map();
 
-  constructor(trees, { seed = 1, config, network, diskDelayMs = 0, capacityBytes = {}, maxDrift = 1e-4 }) {
+  constructor(
+    trees,
+    { seed = 1, config, network, diskDelayMs = 0, capacityBytes = {}, maxDrift = 1e-4, skewsMs = {}, merge },
+  ) {
+    Object.assign(this, { skewsMs, merge });
     this.maxDrift = maxDrift;
     this.scheduler = new Scheduler(seed);
     this.network = new Network(this.scheduler, network);
@@ -105,11 +109,18 @@ class Simulation {
     const config = { ...this.config, nodes: [...names].map(nodeConfigOf) };
     // A host keeps its clock through restarts.
     if (!this.#drifts.has(name)) this.#drifts.set(name, scheduler.random.between(-this.maxDrift, this.maxDrift));
-    const process = scheduler.spawn(name, { drift: this.#drifts.get(name) });
+    const process = scheduler.spawn(name, { drift: this.#drifts.get(name), skewMs: this.skewsMs[name] });
     const member = { process, transport: this.network.transportFor(process) };
     this.#members.set(name, member);
     const log = (level, message) => this.log.push({ atMs: scheduler.nowMs, name, level, message });
-    const parts = { config, transport: member.transport, clock: process.clock, random: process.random, log };
+    const parts = {
+      config,
+      transport: member.transport,
+      clock: process.clock,
+      random: process.random,
+      log,
+      merge: this.merge,
+    };
     const disk = this.disk(name);
     const listen = () => member.transport.listen(nodeConfigOf(name).address);
     if (name === WITNESS) return void (member.service = await assembleWitness({ ...parts, listener: await listen() }));

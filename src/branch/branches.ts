@@ -1,0 +1,85 @@
+import type { Home } from '../home/home';
+import { toCopyHolder } from '../rpc/messages/branch';
+import type { Store } from '../store/store';
+import { BranchingTree, type Joining } from './branching-tree';
+import type { Federation } from './federation';
+import { Holder } from './holder';
+import type { Basics } from './parts';
+import { Side } from './side';
+import { Steward } from './steward';
+import { Switch } from './switch';
+
+/** The part of a process that lets it work through a partition. It exists before the process is in any view. */
+export class Branches {
+  readonly side: Side;
+  /** This node has outwaited `startTimeout`, and has yet to get into a view. */
+  isAlone = false;
+  private readonly switcher: Switch;
+  private readonly holder: Holder | undefined;
+  private readonly steward: Steward | undefined;
+
+  /** @param store A node's own, beneath the keeping of replicas. */
+  constructor(
+    private readonly basics: Basics,
+    localNode: string,
+    store: Store | undefined,
+  ) {
+    const side = (this.side = new Side(basics, localNode));
+    const steward = (this.steward = store && new Steward(basics, side, store));
+    this.holder = store && new Holder(basics, store);
+    this.switcher = new Switch(basics, side, steward);
+    if (!steward) return;
+    basics.rpc.handle(toCopyHolder.standing, async () => ({
+      hasChanges: await steward.hasChanges(),
+      isApart: side.isApart,
+      isAlone: this.isAlone,
+      isRoot: process.geteuid?.() === 0,
+    }));
+  }
+
+  /** Call in the turn in which this process gets its first view. */
+  join(federation: Federation, home: Home | undefined): void {
+    const { side, steward, holder } = this;
+    side.membership = federation.membership;
+    this.isAlone = false;
+    if (holder) holder.home = home;
+    if (steward) steward.federation = federation;
+    else if (federation.membership.view.up.some((node) => node === side.local)) this.switcher.heed(side.local);
+    const onView = () => {
+      side.reset();
+      steward?.look();
+    };
+    federation.membership.onView(onView);
+    onView();
+  }
+
+  fileSystem(joining: Joining): BranchingTree {
+    return new BranchingTree(this.switcher, joining);
+  }
+
+  /** For a client that has no view: whether its local node serves without one. */
+  async isLocalNodeAlone(): Promise<boolean> {
+    const { local } = this.side;
+    if (local === undefined) return false;
+    return (await this.basics.rpc.call(local, toCopyHolder.standing, {}).catch(() => undefined))?.isAlone ?? false;
+  }
+
+  /** Whether the local node runs as root. `undefined` if the federation can be asked. */
+  actsAsRoot(): Promise<boolean> | undefined {
+    const { isApart, local } = this.side;
+    if (!isApart || local === undefined) return undefined;
+    return this.basics.rpc.call(local, toCopyHolder.standing, {}).then(({ isRoot }) => isRoot);
+  }
+
+  /** Resolves once the federation has the changes of this process's side, or the process turns out to be apart. */
+  settled(): Promise<void> {
+    return this.switcher.settled();
+  }
+
+  /** @throws the first failure to close a file, at the end. */
+  async close(): Promise<void> {
+    const closed = await Promise.allSettled([...this.switcher.openFiles].map((file) => file.close()));
+    await this.steward?.close();
+    for (const outcome of closed) if (outcome.status === 'rejected') throw outcome.reason;
+  }
+}

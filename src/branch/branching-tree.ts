@@ -1,0 +1,258 @@
+import type { Config } from '../config/config';
+import { policyAt } from '../config/policies';
+import type { AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../core/attributes';
+import { typeOf } from '../core/attributes';
+import { FsError, ignoring } from '../core/errors';
+import { type Bytes, isWithin, type Path } from '../core/path';
+import type { FileSystem, ListOptions, Lookup, OpenFile, OpenOptions, Page, Watcher } from '../federal/file-system';
+import { toSteward } from '../rpc/messages/branch';
+import type { NodeId, Rpc } from '../rpc/rpc';
+import { CarriedFile } from './carried-file';
+import { isOnTheWay, isServed, isServedWhole } from './paths';
+import { SideFile } from './side-file';
+import type { Switch } from './switch';
+
+const NEVER = -Infinity;
+
+/** A front end's `FileSystem` in the federation, which a process that started apart gets only later. */
+export interface Joining {
+  /** @throws EIO until then. */
+  tree(): FileSystem;
+  /** Calls `listener` then, or at once. */
+  whenJoined(listener: () => void): void;
+}
+
+/** The federation's tree, except that without a majority the paths that branch are those of this process's side. */
+export class BranchingTree implements FileSystem {
+  private readonly config: Config;
+  private readonly rpc: Rpc;
+
+  constructor(
+    private readonly switcher: Switch,
+    private readonly joining: Joining,
+  ) {
+    ({ config: this.config, rpc: this.rpc } = switcher.basics);
+  }
+
+  stat(path: Path): Promise<Attributes> {
+    if (!isOnTheWay(this.config, path)) return this.joined((tree) => tree.stat(path));
+    return this.describing(
+      path,
+      (tree) => tree.stat(path),
+      (steward) => this.rpc.call(steward, toSteward.stat, { path }),
+      true,
+    );
+  }
+
+  lookup(path: Path): Promise<Lookup> {
+    if (!isOnTheWay(this.config, path)) return this.joined((tree) => tree.lookup(path));
+    const { identities } = this.switcher;
+    const inFederation = async (tree: FileSystem) => {
+      const found = await tree.lookup(path);
+      const attributes = found.attributes && identities.fromFederation(path, found.attributes);
+      return attributes === found.attributes ? found : { ...found, attributes };
+    };
+    const onSide = async (steward: NodeId) => {
+      const found = await this.rpc.call(steward, toSteward.stat, { path }).catch(ignoring('ENOENT'));
+      return {
+        attributes: found && identities.fromSide(path, found.attributes),
+        nameUntilMs: NEVER,
+        attributesUntilMs: NEVER,
+      };
+    };
+    return this.either(true, inFederation, onSide, true);
+  }
+
+  list(path: Path, after: number, options?: ListOptions): Promise<Page> {
+    const onSide = async (steward: NodeId) => {
+      const { entries, isLast } = await this.rpc.call(steward, toSteward.list, { path, after });
+      return { entries, isLast, missing: this.switcher.side.missing };
+    };
+    return this.either(isServed(this.config, path), (tree) => tree.list(path, after, options), onSide, true);
+  }
+
+  readlink(path: Path): Promise<Bytes> {
+    const onSide = async (steward: NodeId) => (await this.rpc.call(steward, toSteward.readlink, { path })).target;
+    return this.either(isOnTheWay(this.config, path), (tree) => tree.readlink(path), onSide, true);
+  }
+
+  open(path: Path, options: OpenOptions): Promise<OpenFile> {
+    if (!isServed(this.config, path)) return this.joined((tree) => tree.open(path, options));
+    const reopen = (at: Path, access: OpenOptions['access']) => this.openEither(at, { access });
+    return this.openEither(path, options).then(
+      (file) => new CarriedFile(this.switcher, reopen, file, path, options.access),
+    );
+  }
+
+  readSmall(path: Path): Promise<Uint8Array | undefined> {
+    return this.either(
+      isServed(this.config, path),
+      (tree) => tree.readSmall(path),
+      () => Promise.resolve(undefined),
+    );
+  }
+
+  make(path: Path, file: NewFile): Promise<Attributes> {
+    const isMadeOnSide = typeOf(file.mode) === 'directory' ? isOnTheWay : isServed;
+    if (!isMadeOnSide(this.config, path)) return this.joined((tree) => tree.make(path, file));
+    const onSide = (steward: NodeId) => this.rpc.call(steward, toSteward.make, { path: this.mutable(path), file });
+    return this.describing(path, (tree) => tree.make(path, file), onSide);
+  }
+
+  link(from: Path, to: Path): Promise<Attributes> {
+    const areServed = isServed(this.config, from) && isServed(this.config, to);
+    return this.either(areServed, (tree) => tree.link(from, to), refusing('EPERM', 'hard links'));
+  }
+
+  async rename(from: Path, to: Path, replace: boolean): Promise<void> {
+    const onSide = async (steward: NodeId) => {
+      await this.rpc.call(steward, toSteward.rename, {
+        from: this.mutable(from, true),
+        to: this.mutable(to, true),
+        replace,
+      });
+    };
+    const areServed = isServedWhole(this.config, from) && isServedWhole(this.config, to);
+    await this.either(areServed, (tree) => tree.rename(from, to, replace), onSide);
+    for (const file of this.switcher.openFiles)
+      if (isWithin(file.path, from)) file.path = (to + file.path.slice(from.length)) as Path;
+  }
+
+  unlink(path: Path): Promise<void> {
+    return this.either(isServed(this.config, path), (tree) => tree.unlink(path), this.removing(path, false));
+  }
+
+  rmdir(path: Path): Promise<void> {
+    return this.either(isServedWhole(this.config, path), (tree) => tree.rmdir(path), this.removing(path, true));
+  }
+
+  setAttributes(path: Path, changes: AttributeChanges): Promise<Attributes> {
+    if (!isServed(this.config, path)) {
+      const changing = this.joined((tree) => tree.setAttributes(path, changes));
+      return isOnTheWay(this.config, path)
+        ? changing.then((now) => this.switcher.identities.fromFederation(path, now))
+        : changing;
+    }
+    const onSide = (steward: NodeId) =>
+      this.rpc.call(steward, toSteward.setAttributes, { path: this.mutable(path), changes });
+    return this.describing(path, (tree) => tree.setAttributes(path, changes), onSide);
+  }
+
+  syncDirectory(path: Path): Promise<void> {
+    const onSide = async (steward: NodeId) => void (await this.rpc.call(steward, toSteward.sync, {}));
+    return this.either(isOnTheWay(this.config, path), (tree) => tree.syncDirectory(path), onSide);
+  }
+
+  getXattr(path: Path, key: Bytes): Promise<Uint8Array> {
+    return this.onXattrs(path, (tree) => tree.getXattr(path, key));
+  }
+
+  listXattrs(path: Path): Promise<Bytes[]> {
+    return this.onXattrs(path, (tree) => tree.listXattrs(path));
+  }
+
+  setXattr(path: Path, key: Bytes, value: Uint8Array, mode: XattrMode): Promise<void> {
+    return this.onXattrs(path, (tree) => tree.setXattr(path, key, value, mode));
+  }
+
+  removeXattr(path: Path, key: Bytes): Promise<void> {
+    return this.onXattrs(path, (tree) => tree.removeXattr(path, key));
+  }
+
+  space(): Promise<Space> {
+    return this.either(
+      true,
+      (tree) => tree.space(),
+      (steward) => this.rpc.call(steward, toSteward.space, {}),
+      true,
+    );
+  }
+
+  locate(file: Identity, lastPath: Path | undefined, scan: boolean): Promise<Path | undefined> {
+    const onSide = async (steward: NodeId) => {
+      const { path } = await this.rpc.call(steward, toSteward.locate, { ino: file.ino });
+      if (path !== undefined || lastPath === undefined) return path;
+      return (await this.lookup(lastPath).catch(ignoring('ENOTDIR')))?.attributes?.ino === file.ino
+        ? lastPath
+        : undefined;
+    };
+    const mayBeOnSide = lastPath !== undefined && isOnTheWay(this.config, lastPath);
+    return this.either(mayBeOnSide, (tree) => tree.locate(file, lastPath, scan), onSide, true);
+  }
+
+  /** Nothing that a side says may be cached, so it has nothing to tell. */
+  watch(watcher: Watcher): () => void {
+    let isWanted = true;
+    let end: (() => void) | undefined;
+    this.joining.whenJoined(() => (end = isWanted ? this.joining.tree().watch(watcher) : undefined));
+    return () => {
+      isWanted = false;
+      end?.();
+    };
+  }
+
+  private openEither(path: Path, options: OpenOptions): Promise<OpenFile> {
+    const { access, create, exclusive = false, truncate = false } = options;
+    const isLooking = access === 'read' && !create && !truncate;
+    const onSide = async (steward: NodeId): Promise<OpenFile> => {
+      const request = { path: isLooking ? path : this.mutable(path), access, create, exclusive, truncate };
+      return new SideFile(this.rpc, steward, await this.rpc.call(steward, toSteward.open, request));
+    };
+    return this.either(isServed(this.config, path), (tree) => tree.open(path, options), onSide, isLooking);
+  }
+
+  private joined<T>(work: (tree: FileSystem) => Promise<T>): Promise<T> {
+    try {
+      return work(this.joining.tree());
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+  }
+
+  private either<T>(
+    branches: boolean,
+    inFederation: (tree: FileSystem) => Promise<T>,
+    onSide: (steward: NodeId) => Promise<T>,
+    isRepeatable = false,
+  ): Promise<T> {
+    return branches
+      ? this.switcher.route(() => this.joined(inFederation), onSide, isRepeatable)
+      : this.joined(inFederation);
+  }
+
+  private describing(
+    path: Path,
+    inFederation: (tree: FileSystem) => Promise<Attributes>,
+    onSide: (steward: NodeId) => Promise<{ readonly attributes: Attributes }>,
+    isRepeatable = false,
+  ): Promise<Attributes> {
+    const { identities } = this.switcher;
+    return this.either(
+      true,
+      async (tree) => identities.fromFederation(path, await inFederation(tree)),
+      async (steward) => identities.fromSide(path, (await onSide(steward)).attributes),
+      isRepeatable,
+    );
+  }
+
+  private removing(path: Path, isDirectory: boolean): (steward: NodeId) => Promise<void> {
+    return async (steward) =>
+      void (await this.rpc.call(steward, toSteward.remove, { path: this.mutable(path), isDirectory }));
+  }
+
+  private onXattrs<T>(path: Path, work: (tree: FileSystem) => Promise<T>): Promise<T> {
+    return this.either(isOnTheWay(this.config, path), work, refusing('ENOTSUP', 'extended attributes'));
+  }
+
+  /** @throws EROFS if `path` is immutable, or with `isWhole` anything beneath it. */
+  private mutable(path: Path, isWhole = false): Path {
+    const { policies } = this.config;
+    const isAbove = isWhole && policies.some((policy) => policy.immutable === true && isWithin(policy.path, path));
+    if (isAbove || policyAt(this.config, path, 'immutable') === true) throw new FsError('EROFS');
+    return path;
+  }
+}
+
+function refusing(code: 'EPERM' | 'ENOTSUP', what: string): () => Promise<never> {
+  return () => Promise.reject(new FsError(code, `${what} wait for the end of the partition`));
+}

@@ -1,0 +1,174 @@
+import type { AccessMode, AttributeChanges, Attributes } from '../core/attributes';
+import { FsError, hasCode, ignoring } from '../core/errors';
+import { withLock } from '../core/held-locks';
+import type { Path } from '../core/path';
+import type { CacheableAttributes, FileLock, OpenFile } from '../federal/file-system';
+import { SideFile } from './side-file';
+import type { Switch } from './switch';
+
+const MAX_MOVES = 3;
+
+/** A file on a path that branches. It is opened anew on the side when a partition begins, and back when it ends. */
+export class CarriedFile implements OpenFile {
+  readonly attributes: Attributes;
+  readonly created: boolean;
+  private locks: FileLock[] = [];
+  private moving: Promise<void> | undefined;
+  /** The federation may hold writes back, and tell of their loss at any later call. */
+  private isUnflushed = false;
+  private failure: { error: unknown } | undefined;
+  private isClosed = false;
+
+  /** @param path Its last name that this process knows of. */
+  constructor(
+    private readonly switcher: Switch,
+    private readonly reopen: (path: Path, access: AccessMode) => Promise<OpenFile>,
+    private current: OpenFile,
+    public path: Path,
+    private readonly access: AccessMode,
+  ) {
+    ({ attributes: this.attributes, created: this.created } = current);
+    switcher.openFiles.add(this);
+  }
+
+  get home(): number {
+    return this.current.home;
+  }
+
+  get homeIncarnation(): number {
+    return this.current.homeIncarnation;
+  }
+
+  read(offset: number, length: number, isBrief?: boolean): Promise<Uint8Array> {
+    return this.use((file) => file.read(offset, length, isBrief));
+  }
+
+  write(data: Uint8Array, offset: number | 'end'): Promise<void> {
+    // An append that failed at the cut may be in this side's copy.
+    let isRepeatable = true;
+    const write = (file: OpenFile) => {
+      this.reportFailure();
+      isRepeatable = offset !== 'end' && !this.isUnflushed;
+      this.isUnflushed = true;
+      return file.write(data, offset);
+    };
+    return this.use(write, () => isRepeatable);
+  }
+
+  async flush(): Promise<void> {
+    await this.moving?.catch(() => undefined);
+    this.reportFailure();
+    await this.current.flush();
+  }
+
+  async sync(dataOnly: boolean): Promise<void> {
+    await this.flush();
+    await this.use(
+      (file) => file.sync(dataOnly),
+      () => !this.isUnflushed,
+    );
+    this.reportFailure();
+  }
+
+  async stat(): Promise<CacheableAttributes> {
+    const { attributes, attributesUntilMs } = await this.use((file) => file.stat());
+    const isAsOpened = attributes.ino === this.attributes.ino;
+    return { attributes: this.asOpened(attributes), attributesUntilMs: isAsOpened ? attributesUntilMs : -Infinity };
+  }
+
+  async setAttributes(changes: AttributeChanges): Promise<Attributes> {
+    return this.asOpened(await this.use((file) => file.setAttributes(changes)));
+  }
+
+  allocate(offset: number, length: number, mode: number): Promise<void> {
+    return this.use(
+      (file) => file.allocate(offset, length, mode),
+      () => false,
+    );
+  }
+
+  copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
+    return this.use((file) => file.copyFrom(source instanceof CarriedFile ? source.current : source, offset, length));
+  }
+
+  seek(offset: number, target: 'data' | 'hole'): Promise<number> {
+    return this.use((file) => file.seek(offset, target));
+  }
+
+  async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
+    await this.use((file) => file.lock(lock, wait));
+    this.locks = withLock(this.locks, lock, ({ family, owner }) => family === lock.family && owner === lock.owner);
+  }
+
+  testLock(lock: FileLock): Promise<FileLock | undefined> {
+    return this.use((file) => file.testLock(lock));
+  }
+
+  /** The kernel would go on writing to the live file through a partition. */
+  lend(): Promise<undefined> {
+    return Promise.resolve(undefined);
+  }
+
+  async close(): Promise<void> {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.switcher.openFiles.delete(this);
+    await this.moving?.catch(() => undefined);
+    await this.current.close();
+    this.reportFailure();
+  }
+
+  /** @param isRepeatable Whether a call that the beginning of a partition has cut short may be made again. */
+  private async use<T>(work: (file: OpenFile) => Promise<T>, isRepeatable = () => true): Promise<T> {
+    for (let moves = 0; ; moves++) {
+      if (this.isClosed) throw new FsError('EBADF');
+      if (this.moving ?? (this.switcher.side.isApart && !(this.current instanceof SideFile)))
+        await this.move(this.current);
+      const file = this.current;
+      try {
+        return await work(file);
+      } catch (error) {
+        if (moves === MAX_MOVES) throw error;
+        if (file instanceof SideFile) {
+          if (!hasCode(error, 'ESTALE')) throw error;
+        } else if (!hasCode(error, 'EIO') || !isRepeatable() || !(await this.switcher.turnsOutApart())) throw error;
+        await this.move(file);
+      }
+    }
+  }
+
+  private move(from: OpenFile): Promise<void> | undefined {
+    if (from !== this.current) return undefined;
+    return (this.moving ??= this.leave(from).finally(() => (this.moving = undefined)));
+  }
+
+  private async leave(old: OpenFile): Promise<void> {
+    await old.flush().catch((error: unknown) => (this.failure ??= { error }));
+    const { path, isReplaced } = old instanceof SideFile ? await old.follow() : { path: this.path, isReplaced: false };
+    const next = path && (await this.reopen(path, this.access).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP')));
+    try {
+      if (!next || (!isReplaced && next.attributes.ino !== old.attributes.ino))
+        throw new FsError('EIO', 'a partition has come between this process and the file that it has open');
+      for (const lock of this.locks) await next.lock(lock);
+    } catch (error) {
+      await next?.close();
+      throw hasCode(error, 'EAGAIN') ? new FsError('EIO', 'its lock was lost in a partition') : error;
+    }
+    [this.current, this.path, this.isUnflushed] = [next, path, false];
+    // It is flushed, and its home may be out of reach.
+    old.close().catch(() => undefined);
+  }
+
+  private asOpened(attributes: Attributes): Attributes {
+    const { ino, generation } = this.attributes;
+    return attributes.ino === ino && attributes.generation === generation
+      ? attributes
+      : { ...attributes, ino, generation };
+  }
+
+  private reportFailure(): void {
+    const { failure } = this;
+    this.failure = undefined;
+    if (failure) throw failure.error;
+  }
+}

@@ -1,0 +1,87 @@
+import type { Path } from '../core/path';
+import type { Archive } from '../history/archive';
+import { contentsOfBytes, type Contents } from '../history/contents';
+import { digestOfBytes, type HistoryRecord, type VersionId } from '../history/format';
+import type { Ledger } from '../history/ledger';
+import { DIRECTORY_DIGEST } from './contents';
+import type { Federation } from './federation';
+import type { Base, Closed } from './journal';
+import type { Change, Overlay } from './overlay';
+
+export function idOf({ file }: Closed): VersionId {
+  return file.slice(0, 16);
+}
+
+/** Enters a side's versions into the federation's history. Their ids are fixed, so none is entered twice. */
+export class Lineage {
+  private readonly archive: Archive;
+
+  constructor(
+    private readonly federation: Federation,
+    private readonly overlay: Overlay,
+  ) {
+    this.archive = federation.history.archive;
+  }
+
+  /**
+   * Gives the live file a version if it has none, and then adds the side's.
+   * @param isOnLive They descend from the live file, or from its absence; otherwise from the version that was their base.
+   * @returns the live file's version, and the side's last.
+   */
+  async enter({ path, base, closed }: Change, isOnLive: boolean) {
+    const { archive, overlay } = this;
+    const own = new Set(closed.map(idOf));
+    let ledger = await archive.ledgerOf(path);
+    // After a crash the side's versions are tips already, and the live file must not come to descend from them.
+    if (![...own].some((id) => ledger.get(id))) {
+      await this.federation.history.keep(path);
+      ledger = await archive.ledgerOf(path);
+    }
+    const tips = ledger.tips.filter(({ id }) => !own.has(id)).map(({ id }) => id);
+    let parents = isOnLive ? tips : versionsLike(base, ledger, own);
+    let last: HistoryRecord | undefined;
+    for (const version of closed) {
+      const origin = archive.originAfter(parents);
+      const { file, timeMs, isLink } = version;
+      const attributes = await overlay.statOf(file);
+      last =
+        ledger.get(idOf(version)) ??
+        (await overlay.reading(file, (read) =>
+          archive.import(path, { ...origin, id: idOf(version), timeMs }, isLink ? 'symlink' : 'file', {
+            attributes,
+            read,
+          }),
+        ));
+      parents = [last.id];
+    }
+    return { tips, last };
+  }
+
+  /** Records that `path` is gone, unless its history says so. */
+  async noteDeleted(path: Path): Promise<void> {
+    const ledger = await this.archive.ledgerOf(path);
+    if (ledger.tips.some((tip) => ledger.contentsOf(tip)))
+      await this.archive.import(path, this.archive.originAfter(ledger.nextParents), 'deleted');
+  }
+
+  noteMerged(
+    path: Path,
+    parents: VersionId[],
+    merged: Uint8Array,
+    like: Contents['attributes'],
+  ): Promise<HistoryRecord> {
+    const id = digestOfBytes(Buffer.from(parents.join()), merged);
+    const contents = contentsOfBytes(merged, { ...like, mtimeNs: 0n });
+    return this.archive.import(path, { ...this.archive.originAfter(parents), id }, 'file', contents);
+  }
+}
+
+/** The latest version that has the contents of `base`. There is none if the cleaner has been at it. */
+function versionsLike(base: Base | undefined, ledger: Ledger, own: ReadonlySet<VersionId>): VersionId[] {
+  if (!base || base.digest === DIRECTORY_DIGEST) return [];
+  const found = ledger.records.findLast((record) => {
+    const contents = ledger.contentsOf(record);
+    return !own.has(record.id) && contents?.size === base.size && contents.digest === base.sample;
+  });
+  return found ? [found.id] : [];
+}

@@ -1,0 +1,182 @@
+import { Branches } from '../branch/branches';
+import { type Merge, runMergeCommand } from '../branch/merge';
+import { formatAddress } from '../core/address';
+import { FsError, messageOf, type SetupError } from '../core/errors';
+import type { FileSystem } from '../federal/file-system';
+import type { Status } from '../federal/reports';
+import type { Home } from '../home/home';
+import type { Membership } from '../membership/membership';
+import type { Store } from '../store/store';
+import type { World } from './enter';
+import type { FrontEnd, Service } from './service';
+
+/** A process that is in a view. */
+export interface Joined {
+  readonly service: Service;
+  readonly membership: Membership;
+  readonly home?: Home | undefined;
+}
+
+export interface BranchingWorld extends World {
+  /** Absent for a client. */
+  readonly store?: Store | undefined;
+  /** In place of running a policy's command. */
+  readonly merge?: Merge | undefined;
+}
+
+/**
+ * Assembles a process for a configuration in which some paths branch. Resolves once it has joined, or else to serve
+ * those paths without a view: a node after `startTimeout`, and a client whose local node does so.
+ */
+export async function assembleBranching(
+  world: BranchingWorld,
+  localNode: string,
+  join: (hooks: Pick<World, 'signal' | 'keepsTrying' | 'onRpc'>) => Promise<Joined>,
+): Promise<Service> {
+  const process = new BranchingProcess(world, localNode);
+  await process.start(join);
+  return serviceOf(process);
+}
+
+class BranchingProcess {
+  joined: Service | undefined;
+  readonly frontEnds: FrontEnd[] = [];
+  readonly dismissed: Promise<void>;
+  private dismiss: () => void = () => undefined;
+  private made: Branches | undefined;
+  private joining: Promise<unknown> = Promise.resolve();
+  private readonly giveUp = new AbortController();
+  private readonly listeners: (() => void)[] = [];
+  private stopped: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    readonly world: BranchingWorld,
+    readonly localNode: string,
+  ) {
+    this.dismissed = new Promise((resolve) => (this.dismiss = resolve));
+  }
+
+  /** Made as soon as there is an `Rpc`, which is before `start` resolves. */
+  get branches(): Branches {
+    return this.made as Branches;
+  }
+
+  /** @throws EIO until it has joined. */
+  get inner(): Service {
+    if (!this.joined) throw new FsError('EIO', 'no majority of the nodes is in reach');
+    return this.joined;
+  }
+
+  async start(join: Parameters<typeof assembleBranching>[2]): Promise<void> {
+    const { world, giveUp } = this;
+    const { config, clock, random, log, store, signal } = world;
+    let isServing = false;
+    let serve: () => void = () => undefined;
+    const alone = new Promise<void>((resolve) => (serve = resolve)).then(() => (isServing = true));
+    const keepsTrying = (error: SetupError) => {
+      if (!store) return isServing;
+      if (!this.branches.isAlone) log('warn', `${error.message} Until then it serves only the paths that branch.`);
+      serve();
+      return (this.branches.isAlone = true);
+    };
+    const onRpc: World['onRpc'] = (rpc) => {
+      this.made = new Branches({ config, clock, random, log, rpc }, this.localNode, store);
+      if (!store) void this.made.isLocalNodeAlone().then((isAlone) => isAlone && serve());
+    };
+    const onAbort = () => giveUp.abort();
+    if (signal?.aborted) onAbort();
+    signal?.addEventListener('abort', onAbort);
+    const joining = join({ signal: giveUp.signal, keepsTrying, onRpc }).then((joined) => this.enter(joined));
+    try {
+      await Promise.race([joining, alone]);
+    } catch (error) {
+      await this.made?.close();
+      throw error;
+    } finally {
+      signal?.removeEventListener('abort', onAbort);
+    }
+    this.joining = joining.catch((error: unknown) => {
+      if (giveUp.signal.aborted) return;
+      log('error', messageOf(error));
+      this.dismiss();
+    });
+    if (!store) await this.branches.settled();
+  }
+
+  fileSystem(node: string | undefined): FileSystem {
+    let tree = this.joined?.fileSystem(node);
+    return this.branches.fileSystem({
+      tree: () => (tree ??= this.inner.fileSystem(node)),
+      whenJoined: (listener) => void (this.joined ? listener() : this.listeners.push(listener)),
+    });
+  }
+
+  async stopFrontEnds(): Promise<void> {
+    await (this.stopped = Promise.all([this.stopped, ...this.frontEnds.splice(0).map((each) => each.close())]));
+  }
+
+  async close(): Promise<void> {
+    try {
+      await this.stopFrontEnds().finally(() => this.branches.close());
+    } finally {
+      this.giveUp.abort();
+      await this.joining;
+      await (this.joined?.close() ?? Promise.all([this.world.store?.close(), this.world.transport.close()]));
+    }
+  }
+
+  private enter({ service, membership, home }: Joined): void {
+    const { merge = runMergeCommand } = this.world;
+    const { history } = service;
+    const where: Service['where'] = (path) => service.where(path);
+    this.joined = service;
+    this.branches.join(
+      { membership, history, fileSystem: service.fileSystem(), where, merge, node: this.localNode },
+      home,
+    );
+    service.addFrontEnd({ close: () => this.stopFrontEnds() });
+    if (home) void service.dismissed.then(this.dismiss);
+    for (const listener of this.listeners.splice(0)) listener();
+  }
+}
+
+function serviceOf(process: BranchingProcess): Service {
+  const { side } = process.branches;
+  const afterHealing = async <T>(work: (inner: Service) => Promise<T>) => {
+    await process.branches.settled();
+    return work(process.inner);
+  };
+  let closed: Promise<void> | undefined;
+  return {
+    fileSystem: (node) => process.fileSystem(node),
+    get history() {
+      return process.inner.history;
+    },
+    where: (path) => afterHealing((inner) => inner.where(path)),
+    conflicts: () => afterHealing((inner) => inner.conflicts()),
+    migrate: (path, node) => afterHealing((inner) => inner.migrate(path, node)),
+    replicate: (path, count) => afterHealing((inner) => inner.replicate(path, count)),
+    drain: (node) => afterHealing((inner) => inner.drain(node)),
+    status: () => process.joined?.status() ?? statusWithoutView(process),
+    stats: async () => process.inner.stats(),
+    lostNodes: () => (side.isApart && side.isSurveyed ? side.missing : (process.joined?.lostNodes() ?? [])),
+    actsAsRoot: () => process.branches.actsAsRoot() ?? process.inner.actsAsRoot(),
+    members: () => process.joined?.members() ?? [],
+    change: async (node, change, options) => process.inner.change(node, change, options),
+    stopNode: async (...nodes) => process.inner.stopNode(...nodes),
+    dismissed: process.dismissed,
+    addFrontEnd: (frontEnd) => void process.frontEnds.push(frontEnd),
+    stopFrontEnds: () => process.stopFrontEnds(),
+    close: () => (closed ??= process.close()),
+  };
+}
+
+async function statusWithoutView({ world, branches: { side } }: BranchingProcess): Promise<Status> {
+  const reachable = await side.reachable();
+  const unknown = { pid: null, transport: null, bytesFree: null, bytesTotal: null };
+  const nodes = side.nodes.map(({ id, name, address }) => {
+    const state = reachable.includes(id) ? ('up' as const) : ('lost' as const);
+    return { name, state, address: formatAddress(address), ...unknown };
+  });
+  return { name: world.config.name, epoch: 0, healthy: false, complete: false, underReplicated: 0, nodes };
+}

@@ -1,0 +1,379 @@
+import assert from 'node:assert/strict';
+import { Overlay } from '#dist/branch/overlay.js';
+import { cut, filesIn, healed, versionsIn } from '../sim/branch-run.mjs';
+import { FAILURE_TIMEOUT_MS, simulate } from '../sim/simulation.mjs';
+
+const POLICIES = [
+  { path: '/work', partition: 'branch' },
+  { path: '/work/strict', partition: 'stop' },
+];
+const JOURNAL = '/.fedfs-branch/simulated/journal';
+const THREE = { a: {}, b: {}, c: {} };
+const A_ALONE = [['a'], ['b', 'c']];
+
+const codeOf = (work) =>
+  work.then(
+    () => 'ok',
+    (error) => error.code,
+  );
+
+/** Runs `scenario` once `files` have been written through the first node, with a copy on every node. */
+function withFiles(files, scenario, { trees = THREE, config, ...options } = {}) {
+  const run = async (sim) => {
+    for (const [path, text] of Object.entries(files)) {
+      await sim.fs('a').mkdir(path.replace(/\/[^/]+$/, ''), { recursive: true });
+      await sim.fs('a').writeFile(path, text);
+    }
+    await sim.sleep(3000);
+    await scenario(sim);
+  };
+  return simulate(trees, run, {
+    config: { replicas: 5, startTimeoutMs: 8000, policies: POLICIES, ...config },
+    ...options,
+  });
+}
+
+async function part(sim, sides = A_ALONE) {
+  cut(sim, sides);
+  await sim.sleep(4 * FAILURE_TIMEOUT_MS);
+}
+
+async function heal(sim) {
+  sim.network.heal();
+  await healed(sim);
+}
+
+describe('a side without a majority', () => {
+  it('leaves its live files alone, and stops on paths that do not branch', () =>
+    withFiles({ '/work/f': 'old', '/work/strict/f': 'old', '/other/f': 'old' }, async (sim) => {
+      await part(sim);
+      const [fs, before] = [sim.fs('a'), sim.store('a')];
+      await fs.writeFile('/work/f', 'new');
+      const refused = [
+        fs.readFile('/other/f'),
+        fs.readFile('/work/strict/f'),
+        fs.writeFile('/work/strict/g', ''),
+        fs.readdir('/'),
+        fs.rename('/work/f', '/other/g'),
+        fs.rename('/work', '/work2'),
+      ];
+      assert.deepEqual(new Set(await Promise.all(refused.map(codeOf))), new Set(['EIO']));
+      const live = Object.entries(sim.store('a')).filter(([path]) => !path.startsWith('/.fedfs-branch/'));
+      assert.deepEqual(Object.fromEntries(live), before);
+    }));
+
+  it('gives the errors of a file system', () =>
+    withFiles({ '/work/f': 'old', '/work/d/f': 'old' }, async (sim) => {
+      await part(sim);
+      const fs = sim.fs('a');
+      const calls = {
+        EEXIST: [() => fs.writeFile('/work/f', '', { flag: 'wx' }), () => fs.mkdir('/work/d')],
+        ENOENT: [
+          () => fs.readFile('/work/g'),
+          () => fs.writeFile('/work/e/f', ''),
+          () => fs.rename('/work/f', '/work/e/f'),
+        ],
+        ENOTDIR: [() => fs.stat('/work/f/g'), () => fs.rmdir('/work/f'), () => fs.rename('/work/d', '/work/f')],
+        EISDIR: [() => fs.unlink('/work/d'), () => fs.writeFile('/work/d', ''), () => fs.rename('/work/f', '/work/d')],
+        ENOTEMPTY: [() => fs.rmdir('/work/d')],
+        EINVAL: [() => fs.rename('/work/d', '/work/d/e')],
+        EPERM: [() => fs.link('/work/f', '/work/g')],
+      };
+      for (const [code, each] of Object.entries(calls))
+        for (const call of each) assert.equal(await codeOf(call()), code, `${call}`);
+      await heal(sim);
+      assert.deepEqual(await filesIn(fs), { '/work/d/f': 'old', '/work/f': 'old' });
+    }));
+
+  it('has one tree and one set of locks for its nodes and clients, with the files of each', () => {
+    const trees = { a: { '/work/a': 'on a' }, b: { '/work/b': 'on b' }, c: { '/work/c': 'on c' }, d: {}, e: {} };
+    const scenario = async (sim) => {
+      await part(sim, [
+        ['a', 'b', 'client'],
+        ['c', 'd', 'e'],
+      ]);
+      await sim.start('client', 'b');
+      await sim.fs('client').appendFile('/work/b', ', and more');
+      const exclusive = ['a', 'b'].map((node) => codeOf(sim.fs(node).writeFile('/work/new', 'once', { flag: 'wx' })));
+      assert.deepEqual((await Promise.all(exclusive)).sort(), ['EEXIST', 'ok']);
+      const seen = { '/work/a': 'on a', '/work/b': 'on b, and more', '/work/new': 'once' };
+      for (const name of ['a', 'b', 'client']) assert.deepEqual(await filesIn(sim.fs(name)), seen);
+
+      const [first, second] = await Promise.all(['a', 'b'].map((node) => sim.fs(node).open('/work/a')));
+      await first.lock('exclusive');
+      let isLocked = false;
+      const locking = second.lock('exclusive').then(() => (isLocked = true));
+      await sim.sleep(2000);
+      assert.equal(isLocked, false);
+      await first.close();
+      await locking.then(() => second.close());
+      await heal(sim);
+      assert.deepEqual(await filesIn(sim.fs('client')), { '/work/c': 'on c', ...seen });
+    };
+    return withFiles({}, scenario, { trees, config: { replicas: 1 } });
+  });
+
+  it('lists a directory of many pages, from several stores and its own changes', () => {
+    const names = (prefix) => Array.from({ length: 4200 }, (_, index) => `${prefix}${index}`);
+    const treeOf = (prefix) => Object.fromEntries(names(prefix).map((name) => [`/work/${name}`, '']));
+    const scenario = async (sim) => {
+      await part(sim, [
+        ['a', 'b'],
+        ['c', 'd'],
+      ]);
+      await sim.fs('a').rename('/work/b7', '/work/moved');
+      const expected = [...names('a'), ...names('b').with(7, 'moved')];
+      assert.deepEqual((await sim.fs('b').readdir('/work')).sort(), expected.sort());
+    };
+    return withFiles({}, scenario, { trees: { a: treeOf('a'), b: treeOf('b'), c: {}, d: {} } });
+  });
+
+  it('answers a call that the cut has caught, and never goes back on an answer as it heals', () =>
+    withFiles({ '/work/f': 'old' }, async (sim) => {
+      const fs = sim.fs('a');
+      cut(sim, A_ALONE);
+      await sim.sleep(2500);
+      await sim.within(6 * FAILURE_TIMEOUT_MS, fs.writeFile('/work/f', 'new'));
+      sim.network.heal();
+      for (let look = 0; look < 200; look++, await sim.sleep(40))
+        assert.equal(await fs.readFile('/work/f', 'utf8'), 'new');
+      assert.equal(await sim.fs('c').readFile('/work/f', 'utf8'), 'new');
+    }));
+
+  it('carries open files into the partition and out of it, to the branch that is theirs', () =>
+    withFiles({ '/work/log': '', '/work/both': '' }, async (sim) => {
+      const files = await Promise.all(['log', 'both'].map((name) => sim.fs('a').open(`/work/${name}`, 'a')));
+      const append = (text) => Promise.all(files.map((file) => file.write(text)));
+      await append('before ');
+      await sim.sleep(100);
+      await part(sim);
+      await append('during ');
+      await sim.fs('b').appendFile('/work/both', 'other');
+      await heal(sim);
+      await append('after');
+      await Promise.all(files.map((file) => file.close()));
+      assert.deepEqual(await filesIn(sim.fs('c')), {
+        '/work/both': 'before other',
+        '/work/both.fedfs-conflict-a': 'before during after',
+        '/work/log': 'before during after',
+      });
+    }));
+
+  it('keeps the inode numbers of files and directories, so that a mount and NFS can go on', () =>
+    withFiles({ '/work/d/f': 'old' }, async (sim) => {
+      const fs = sim.fs('a');
+      const numbers = (...paths) => Promise.all(paths.map(async (path) => (await fs.stat(path)).ino));
+      const before = await numbers('/work', '/work/d', '/work/d/f');
+      await part(sim);
+      await fs.appendFile('/work/d/f', '!');
+      await fs.mkdir('/work/new');
+      assert.deepEqual(await numbers('/work', '/work/d', '/work/d/f'), before);
+      const during = await numbers('/work/d', '/work/new');
+      await heal(sim);
+      assert.deepEqual(await numbers('/work/d', '/work/new'), during);
+    }));
+
+  it('serves alone after a restart, also to a client, and stops cleanly while alone', () =>
+    withFiles({ '/work/f': 'old', '/other/f': 'old' }, async (sim) => {
+      await part(sim, [
+        ['a', 'client'],
+        ['b', 'c'],
+      ]);
+      await sim.fs('a').writeFile('/work/f', 'first');
+      sim.crash('a');
+      await sim.start('a');
+      await sim.start('client', 'a');
+      await sim.fs('client').appendFile('/work/f', ' second');
+      assert.equal(await codeOf(sim.fs('client').readFile('/other/f')), 'EIO');
+      const { nodes } = await sim.service('client').status();
+      assert.deepEqual(
+        nodes.map(({ state }) => state),
+        ['up', 'lost', 'lost'],
+      );
+      await sim.stop('client');
+      await sim.stop('a');
+      await sim.start('a');
+      await heal(sim);
+      assert.deepEqual(await filesIn(sim.fs('b')), { '/work/f': 'first second' });
+      assert.equal(await sim.fs('a').readFile('/other/f', 'utf8'), 'old');
+    }));
+
+  it('fails with ENOSPC on a full disk, and loses nothing', () => {
+    const scenario = async (sim) => {
+      await part(sim);
+      await sim.fs('a').writeFile('/work/small', 'kept');
+      assert.equal(await codeOf(sim.fs('a').appendFile('/work/large', 'more')), 'ENOSPC');
+      await heal(sim);
+      assert.equal((await sim.fs('b').stat('/work/large')).size, 600_000);
+      assert.equal(await sim.fs('b').readFile('/work/small', 'utf8'), 'kept');
+    };
+    const trees = { ...THREE, a: { '/work/large': 'x'.repeat(600_000) } };
+    return withFiles({}, scenario, { trees, config: { replicas: 1 }, capacityBytes: { a: 1_000_000 } });
+  });
+});
+
+describe('the healing of a partition', () => {
+  it('joins directories, links, modes and renames', () =>
+    withFiles({ '/work/d/f': 'f', '/work/d/sub/g': 'g', '/work/gone/f': 'f', '/work/mode': 'old' }, async (sim) => {
+      const [minority, majority] = [sim.fs('a'), sim.fs('b')];
+      const { ino } = await majority.stat('/work/d/f');
+      await part(sim);
+      await minority.rename('/work/d', '/work/e');
+      await minority.symlink('e/f', '/work/link');
+      await minority.chmod('/work/mode', 0o700);
+      await minority.writeFile('/work/gone/new', 'new');
+      await minority.mkdir('/work/clash');
+      await minority.writeFile('/work/clash/f', 'inside');
+      await minority.chmod('/work/clash', 0o550);
+      await majority.writeFile('/work/d/late', 'late');
+      await majority.writeFile('/work/mode', 'new');
+      await majority.rm('/work/gone', { recursive: true });
+      await majority.writeFile('/work/clash', 'a file');
+      await heal(sim);
+      assert.deepEqual(await filesIn(majority), {
+        '/work/clash/f': 'inside',
+        '/work/clash.fedfs-conflict-b': 'a file',
+        '/work/d/late': 'late',
+        '/work/e/f': 'f',
+        '/work/e/sub/g': 'g',
+        '/work/gone/new': 'new',
+        '/work/link': 'f',
+        '/work/mode': 'new',
+      });
+      const modes = ['/work/mode', '/work/clash'].map(async (path) => (await majority.stat(path)).mode & 0o777);
+      assert.deepEqual(await Promise.all(modes), [0o700, 0o550]);
+      assert.equal((await majority.stat('/work/e/f')).ino, ino);
+      assert.deepEqual(await majority.readdir('/work/d'), ['late']);
+    }));
+
+  it('records two branches from one parent, whatever the clocks say', () => {
+    const scenario = async (sim) => {
+      await part(sim);
+      for (const text of ['a1', 'a2']) await sim.fs('a').writeFile('/work/f', text);
+      await sim.fs('b').writeFile('/work/f', 'b1');
+      await sim.fs('a').writeFile('/work/one', 'a');
+      for (const node of ['a', 'b']) await sim.fs(node).writeFile('/work/same', 'equal');
+      await heal(sim);
+      const files = { '/work/f': 'b1', '/work/f.fedfs-conflict-a': 'a2', '/work/one': 'a', '/work/same': 'equal' };
+      assert.deepEqual(await filesIn(sim.fs('c')), files);
+      const { archive } = sim.service('c').history;
+      const ledger = await archive.ledgerOf('/work/f');
+      const textOf = async (id) =>
+        `${Buffer.from(await archive.read('/.fedfs-history/v1/files/work/f', ledger.get(id)))}`;
+      const edges = ledger.records.flatMap(({ id, parents }) =>
+        parents.map((parent) => Promise.all([parent, id].map(textOf))),
+      );
+      assert.deepEqual((await Promise.all(edges)).sort(), [
+        ['a1', 'a2'],
+        ['old', 'a1'],
+        ['old', 'b1'],
+      ]);
+      assert.deepEqual(
+        (await sim.service('c').conflicts()).map(({ path }) => path),
+        ['/work/f'],
+      );
+    };
+    return withFiles({ '/work/f': 'old', '/work/one': 'old' }, scenario, { skewsMs: { a: -86_400_000 } });
+  });
+
+  it('does not take a file from a program that is writing it', () =>
+    withFiles({ '/work/f': 'old' }, async (sim) => {
+      await part(sim);
+      await sim.fs('a').writeFile('/work/f', 'minority');
+      const file = await sim.fs('b').open('/work/f', 'a');
+      await heal(sim);
+      await file.write(' and later');
+      await file.close();
+      assert.deepEqual(await filesIn(sim.fs('c')), {
+        '/work/f': 'old and later',
+        '/work/f.fedfs-conflict-a': 'minority',
+      });
+    }));
+
+  it('holds a change back while a program has the file locked, and goes on with the rest', () =>
+    withFiles({ '/work/f': 'old' }, async (sim) => {
+      await part(sim);
+      for (const name of ['f', 'g']) await sim.fs('a').writeFile(`/work/${name}`, 'new');
+      const file = await sim.fs('b').open('/work/f');
+      await file.lock('shared');
+      sim.network.heal();
+      await sim.sleep(30_000);
+      assert.deepEqual(await filesIn(sim.fs('a')), { '/work/f': 'old', '/work/g': 'new' });
+      assert.match(sim.log.map(({ message }) => message).join('\n'), /wait on this node.*"\/work\/f".*locked/);
+      await file.close();
+      await healed(sim);
+      assert.deepEqual(await filesIn(sim.fs('a')), { '/work/f': 'new', '/work/g': 'new' });
+    }));
+
+  it('comes to the same end if the node dies before any one of its notes in the journal', async () => {
+    const { record } = Overlay.prototype;
+    const end = { '/work/both': 'b', '/work/both.fedfs-conflict-a': 'a', '/work/d/moved': 'moved', '/work/one': 'a2' };
+    let hasDied = true;
+    let deaths = 0;
+    for (; hasDied; deaths++) {
+      const files = { '/work/both': 'old', '/work/one': 'old', '/work/from': 'moved', '/work/gone': 'old' };
+      await withFiles(files, async (sim) => {
+        await part(sim);
+        const fs = sim.fs('a');
+        for (const text of ['a1', 'a2']) await fs.writeFile('/work/one', text);
+        for (const node of ['a', 'b']) await sim.fs(node).writeFile('/work/both', node);
+        await fs.mkdir('/work/d');
+        await fs.rename('/work/from', '/work/d/moved');
+        await fs.unlink('/work/gone');
+        let left = deaths;
+        hasDied = false;
+        Overlay.prototype.record = function (steps) {
+          if (left-- !== 0) return record.call(this, steps);
+          hasDied = true;
+          sim.crash('a');
+          return new Promise(() => undefined);
+        };
+        sim.network.heal();
+        await sim.sleep(15_000);
+        if (hasDied) await sim.start('a');
+        await healed(sim);
+        assert.deepEqual(await filesIn(sim.fs('c')), end);
+        const versions = await versionsIn(sim.service('c').history);
+        assert.deepEqual(versions.filter((text) => /^a/.test(text)).sort(), ['a', 'a1', 'a2']);
+      }).finally(() => (Overlay.prototype.record = record));
+    }
+    assert.ok(deaths > 8);
+  });
+
+  const journals = {
+    'from a later release': (text) => text.replace('"version":1', '"version":2'),
+    'damaged in the middle': (text) => text.replace('"step"', '"stop"'),
+  };
+  for (const [how, spoil] of Object.entries(journals)) {
+    it(`reports a journal that is ${how}, and leaves it`, () =>
+      withFiles({ '/work/f': 'old' }, async (sim) => {
+        await part(sim);
+        await sim.fs('a').writeFile('/work/f', 'new');
+        sim.crash('a');
+        const text = spoil(sim.store('a')[JOURNAL]);
+        sim.disk('a').get(JOURNAL).write(Buffer.from(text), 0);
+        await sim.start('a');
+        assert.equal(await codeOf(sim.fs('a').writeFile('/work/g', '')), 'EIO');
+        sim.network.heal();
+        await sim.sleep(30_000);
+        assert.deepEqual(await filesIn(sim.fs('a')), { '/work/f': 'old' });
+        assert.equal(sim.store('a')[JOURNAL], text);
+        assert.match(sim.log.find(({ level }) => level === 'error').message, /line \d of .*journal is damaged/);
+      }));
+  }
+
+  it('passes over a last line that a crash has cut short', () =>
+    withFiles({ '/work/f': 'old' }, async (sim) => {
+      await part(sim);
+      await sim.fs('a').writeFile('/work/f', 'new');
+      sim.crash('a');
+      const journal = sim.disk('a').get(JOURNAL);
+      journal.write(Buffer.from(`[{"step":"set","path":"/work/${'f'.repeat(200)}`), journal.size);
+      await sim.start('a');
+      await sim.fs('a').writeFile('/work/g', 'later');
+      sim.crash('a');
+      await sim.start('a');
+      await heal(sim);
+      assert.deepEqual(await filesIn(sim.fs('b')), { '/work/f': 'new', '/work/g': 'later' });
+    }));
+});
