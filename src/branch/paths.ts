@@ -1,7 +1,7 @@
 import type { Config } from '../config/config';
-import { branchesAt } from '../config/policies';
+import { branchesAt, branchesWhole, leadsToBranches } from '../config/policies';
 import { isInHistory } from '../core/history-paths';
-import { isWithin, type Path } from '../core/path';
+import type { Path } from '../core/path';
 import { isReserved } from '../replica/catalog';
 
 /** No node has this id, so inode numbers that a side makes up are no file's in the federation. */
@@ -18,12 +18,10 @@ export function isServed(config: Config, path: Path): boolean {
 
 /** Whether `path` is served, or has to be looked up on the way to one that is. */
 export function isOnTheWay(config: Config, path: Path): boolean {
-  const isAbove = config.policies.some((policy) => policy.partition === 'branch' && isWithin(policy.path, path));
-  return isAbove || isServed(config, path);
+  return leadsToBranches(config, path) && !isHidden(path);
 }
 
 /** Whether a side serves `path` and all that can lie beneath it. */
 export function isServedWhole(config: Config, path: Path): boolean {
-  const stopsBeneath = config.policies.some((policy) => policy.partition === 'stop' && isWithin(policy.path, path));
-  return !stopsBeneath && isServed(config, path);
+  return branchesWhole(config, path) && !isHidden(path);
 }

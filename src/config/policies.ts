@@ -1,5 +1,5 @@
 import { HISTORY_MOVES, isInHistory, subjectOf } from '../core/history-paths';
-import { isWithin, type Path } from '../core/path';
+import { isWithin, type Path, ROOT } from '../core/path';
 import type { Config, Policy, Retention } from './config';
 
 /** The longest matching policy that says anything about `key` wins. */
@@ -50,6 +50,23 @@ export function asksForReplicas({ replicas, policies }: Config): boolean {
 /** Whether each side of a partition goes on working at `path`. */
 export function branchesAt(config: Config, path: Path): boolean {
   return policyAt(config, path, 'partition') === 'branch';
+}
+
+/** Whether `path` branches, and all that can lie beneath it. */
+export function branchesWhole(config: Config, path: Path): boolean {
+  const stopsBeneath = config.policies.some((policy) => policy.partition === 'stop' && isWithin(policy.path, path));
+  return !stopsBeneath && branchesAt(config, path);
+}
+
+/** Whether `path` branches, or has to be looked up on the way to one that does. */
+export function leadsToBranches(config: Config, path: Path): boolean {
+  const isAbove = config.policies.some((policy) => policy.partition === 'branch' && isWithin(policy.path, path));
+  return isAbove || branchesAt(config, path);
+}
+
+/** Whether what a lost node has at `path` counts as not there, so that work goes on: on paths that branch, and in their history. */
+export function makesDoAt(config: Config, path: Path): boolean {
+  return isInHistory(path) ? leadsToBranches(config, subjectOf(path) ?? ROOT) : branchesWhole(config, path);
 }
 
 export function asksForBranches({ policies }: Config): boolean {

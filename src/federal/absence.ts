@@ -1,6 +1,5 @@
-import { branchesAt } from '../config/policies';
+import { branchesAt, makesDoAt } from '../config/policies';
 import { FsError } from '../core/errors';
-import { subjectOf } from '../core/history-paths';
 import { Holdings } from '../core/holdings';
 import { join, type Name, namesOf, type Path, ROOT } from '../core/path';
 import { checkEpoch, type Context, keepersOf } from '../membership/context';
@@ -30,7 +29,8 @@ export class Absence {
 
   /** Where work goes on through a partition, what there is must do. */
   isInDoubtAt(path: Path): boolean {
-    return this.isInDoubt && !branchesAt(this.context.config, subjectOf(path) ?? path);
+    const { config } = this.context;
+    return this.isInDoubt && !makesDoAt(config, path) && !branchesAt(config, path);
   }
 
   /** The lost nodes that may have unknown names in the directory, or with `name` that one. */
@@ -71,7 +71,7 @@ export class Absence {
 
   /** Call before a directory is removed, replaced or renamed. @throws EIO if a lost node may have a part of it. */
   async checkWhole(path: Path): Promise<void> {
-    const hiders = this.isInDoubtAt(path) ? await this.hidersBeneath(path) : [];
+    const hiders = makesDoAt(this.context.config, path) ? [] : await this.hidersBeneath(path);
     if (hiders.length > 0 && (await this.resolver.typeOf(path, false)) === 'directory') this.refuseFor(hiders);
   }
 

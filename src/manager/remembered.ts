@@ -1,6 +1,6 @@
-import { settingAt } from '../config/policies';
+import { makesDoAt, settingAt } from '../config/policies';
 import type { FileType } from '../core/attributes';
-import type { Name, Path } from '../core/path';
+import { join, type Name, type Path } from '../core/path';
 import { isIntact } from '../membership/context';
 import type { View } from '../membership/membership';
 import type { NodeId } from '../rpc/rpc';
@@ -62,7 +62,8 @@ export class Remembered {
       if (accountedFor.has(memory.node) || (!memory.isSifted && term.nowMs() >= directory.graceEndMs)) continue;
       for (const [name, type] of memory.names) {
         if (names.homesOf(name).some((home) => directory.parts.has(home))) memory.names.delete(name);
-        else if (!names.index.get(name)) names.set(name, memory.node, type);
+        else if (!names.index.get(name) && !makesDoAt(term.context.config, join(directory.path, name)))
+          names.set(name, memory.node, type);
       }
       memory.isSifted = true;
       accountedFor.add(memory.node);

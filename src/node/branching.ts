@@ -157,6 +157,7 @@ function serviceOf(process: BranchingProcess): Service {
     migrate: (path, node) => afterHealing((inner) => inner.migrate(path, node)),
     replicate: (path, count) => afterHealing((inner) => inner.replicate(path, count)),
     drain: (node) => afterHealing((inner) => inner.drain(node)),
+    announceStaged: (...staged) => afterHealing((inner) => inner.announceStaged(...staged)),
     status: () => process.joined?.status() ?? statusWithoutView(process),
     stats: async () => process.inner.stats(),
     lostNodes: () => (side.isApart && side.isSurveyed ? side.missing : (process.joined?.lostNodes() ?? [])),
