@@ -17,7 +17,7 @@ export function accessOf(flags: number): AccessMode {
 export interface Description {
   /** As they were on opening. */
   readonly attributes: Attributes;
-  read(offset: number, length: number): Promise<Uint8Array>;
+  read(offset: number, length: number, isBrief?: boolean): Promise<Uint8Array>;
   write(data: Uint8Array, offset: number | 'end'): Promise<void>;
   stat(): Promise<Attributes>;
   setAttributes(changes: AttributeChanges): Promise<unknown>;
@@ -43,9 +43,9 @@ export class FileDescription implements Description {
     return (this.ownLock ??= new WholeFileLock(this.file));
   }
 
-  async read(offset: number, length: number): Promise<Uint8Array> {
+  async read(offset: number, length: number, isBrief?: boolean): Promise<Uint8Array> {
     if (this.access === 'write') throw new FsError('EBADF');
-    return length === 0 ? new Uint8Array() : await this.file.read(offset, length);
+    return length === 0 ? new Uint8Array() : await this.file.read(offset, length, isBrief);
   }
 
   async write(data: Uint8Array, offset: number | 'end'): Promise<void> {

@@ -173,17 +173,24 @@ export class Descriptor {
   }
 
   private async fill(target: Uint8Array, start: number, signal?: AbortSignal): Promise<number> {
-    if (target.length <= MAX_IO_BYTES) {
-      const data = await this.readAt(start, target.length);
-      target.set(data);
-      return data.length;
-    }
+    if (target.length <= MAX_IO_BYTES) return this.readInto(target, start);
+    const readPiece = async (offset: number, length: number) => {
+      const piece = target.subarray(offset - start, offset - start + length);
+      return piece.subarray(0, await this.readInto(piece, offset));
+    };
     let count = 0;
-    for await (const data of readAhead(this.readAt, start, start + target.length)) {
+    for await (const { length } of readAhead(readPiece, start, start + target.length)) {
       throwIfAborted(signal);
-      target.set(data, count);
-      count += data.length;
+      count += length;
     }
     return count;
+  }
+
+  private async readInto(target: Uint8Array, offset: number): Promise<number> {
+    if (this.backend.sharesMemory)
+      return this.backend.call('readInto', this.fd, offset, target).catch(failedIn('read'));
+    const data = await this.readAt(offset, target.length);
+    target.set(data);
+    return data.length;
   }
 }

@@ -153,6 +153,12 @@ export function createOperations(fileSystem: Tree, files: OpenFiles) {
     open: async (bytes: Bytes, flags: number, create: NewFile | undefined) =>
       files.add(await open(fileSystem, bytes, flags, create)),
     read: (fd: number, offset: number, length: number) => files.get(fd).read(offset, length),
+    /** Only where the backend shares memory. The bytes are copied at once, so the cache can use their memory again. */
+    async readInto(fd: number, offset: number, target: Uint8Array): Promise<number> {
+      const data = await files.get(fd).read(offset, target.length, true);
+      target.set(data);
+      return data.length;
+    },
     write: (fd: number, data: Uint8Array, offset: number | 'end') => files.get(fd).write(data, offset),
     fstat: (fd: number) => files.get(fd).stat(),
     fsetAttributes: (fd: number, changes: AttributeChanges) => files.get(fd).setAttributes(changes),

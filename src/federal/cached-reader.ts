@@ -13,9 +13,11 @@ const SHARE_FOR_BLOCK = 1 / 32;
 const MIN_READ_BYTES = 4096;
 /** After a file has changed, this many reads must find it unchanged before whole blocks seem worth having. */
 const STEADY_READS = 8;
+/** A token with less than this left is renewed along with a read. */
+const TOKEN_MARGIN_MS = 50;
 
 export interface ReadSource extends BlockSource {
-  read(offset: number, length: number): Promise<ReplyOf<typeof toHomeFiles.read>>;
+  read(offset: number, length: number, wantsToken: boolean): Promise<ReplyOf<typeof toHomeFiles.read>>;
   /** Asks for a new read token. */
   renew(): Promise<unknown>;
 }
@@ -159,12 +161,17 @@ export class CachedReader {
   }
 
   private async fetch(offset: number, length: number): Promise<Uint8Array> {
-    const { moment } = this.cache;
-    const { attributes, validMs, secondaries, data } = await this.source.read(offset, length);
-    const file = attributes && this.cache.admit({ attributes, validMs, secondaries }, moment, this.source.home()).file;
-    this.isUncacheable = !file;
+    const { cache, source } = this;
+    const { moment } = cache;
+    const held = cache.valid(this.seen.ino);
+    // A token that is in hand spares the home a look at the file's attributes.
+    const wantsToken = !held || held.untilMs - moment.askedMs < TOKEN_MARGIN_MS;
+    const { attributes, validMs, secondaries, data } = await source.read(offset, length, wantsToken);
+    let file = attributes && cache.admit({ attributes, validMs, secondaries }, moment, source.home()).file;
+    if (!wantsToken && cache.valid(this.seen.ino) === held) file = held;
+    this.isUncacheable = wantsToken && !file;
     if (attributes) this.see(attributes);
-    if (file) this.cache.addBlocks(file, offset, data);
+    if (file) cache.addBlocks(file, offset, data);
     release(data);
     return data;
   }

@@ -260,7 +260,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if (link.isLocal || this.remote) return;
     const reader = new CachedReader(parts.cache, parts.exchange, this.attributes, {
       fetch: (request) => link.call(blocks.fetch, request),
-      read: (offset, length) => link.call(toHomeFiles.read, { offset, length, wantsToken: true }),
+      read: (offset, length, wantsToken) => link.call(toHomeFiles.read, { offset, length, wantsToken }),
       renew: () => this.stat(),
       home: () => link.seat.home,
     });
