@@ -39,7 +39,7 @@ export function historyPolicies({ policies }: Config): Policy[] {
 }
 
 export function isImmutable(config: Config, path: Path): boolean {
-  return config.policies.length > 0 && policyAt(config, path, 'immutable') === true;
+  return config.policies.length > 0 && policyAt(config, path, 'immutable') === true && !isInHistory(path);
 }
 
 /** Whether any path is meant to have more than one copy. */

@@ -1,7 +1,7 @@
 // A copy is made under a name of its own, its part, and gets the real name only when it is whole.
 import { createHash, randomInt } from 'node:crypto';
 import { type NewFile, TYPE_BITS } from '../core/attributes';
-import { join, type Name, nameOf, parentOf, type Path } from '../core/path';
+import { join, type Name, nameOf, parentOf, PART_PREFIX, type Path } from '../core/path';
 import { CALLER } from './attributes';
 import type { Side } from './side';
 
@@ -21,7 +21,7 @@ export function tagInPart(name: Name): string | undefined {
 
 export function newPartFor(path: Path): Path {
   const unique = randomInt(2 ** 40).toString(16);
-  return join(parentOf(path), `.fedfs-part-${tagOf(nameOf(path))}${unique.padStart(10, '0')}` as Name);
+  return join(parentOf(path), `${PART_PREFIX}${tagOf(nameOf(path))}${unique.padStart(10, '0')}` as Name);
 }
 
 /** What had the name `path` stays until `make` has finished its successor. */

@@ -23,7 +23,6 @@ const NEVER = -Infinity;
 
 /** The federation's tree as one front end sees it. */
 export class FederalFileSystem implements FileSystem {
-  private readonly origin = new FrontEnd();
   private readonly router: Router;
   private readonly names: NameOperations;
   private readonly looks: Looks;
@@ -33,6 +32,7 @@ export class FederalFileSystem implements FileSystem {
   constructor(
     private readonly parts: FederalParts,
     private readonly local: NodeId,
+    private readonly origin = new FrontEnd(),
   ) {
     this.config = parts.context.config;
     this.router = new Router(parts);

@@ -23,7 +23,7 @@ import { Reshaper } from './reshaper';
 import { Resolver } from './resolver';
 import { StatAhead } from './stat-ahead';
 import { StatBatches } from './stat-batches';
-import { Watchers } from './watchers';
+import { FrontEnd, Watchers } from './watchers';
 
 /** The part of a process that uses the federation: all of a client, and the user's side of a node. */
 export class Federal {
@@ -66,6 +66,11 @@ export class Federal {
 
   fileSystem(local: NodeId): FileSystem {
     return new FederalFileSystem(this.parts, local);
+  }
+
+  /** For changes to the history folder alone, of which no front end need hear. */
+  unseenFileSystem(local: NodeId): FileSystem {
+    return new FederalFileSystem(this.parts, local, new FrontEnd(true));
   }
 
   lostNodes(): string[] {

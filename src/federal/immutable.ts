@@ -2,6 +2,7 @@
 import type { Config } from '../config/config';
 import { isImmutable } from '../config/policies';
 import { FsError } from '../core/errors';
+import { isInHistory } from '../core/history-paths';
 import { isWithin, parentOf, type Path } from '../core/path';
 
 export function readOnly(): FsError {
@@ -10,7 +11,8 @@ export function readOnly(): FsError {
 
 /** Whether the name may be neither made nor removed. That would change its directory too. */
 export function isFixedName(config: Config, path: Path): boolean {
-  return config.policies.length > 0 && (isImmutable(config, path) || isImmutable(config, parentOf(path)));
+  if (config.policies.length === 0 || isInHistory(path)) return false;
+  return isImmutable(config, path) || isImmutable(config, parentOf(path));
 }
 
 /** Whether a rename from or to `path` would change anything that is immutable. */

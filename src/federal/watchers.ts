@@ -9,6 +9,9 @@ export class FrontEnd {
   moment = 0;
   othersChanging = 0;
 
+  /** @param isUnseen It changes only what no other front end shows. */
+  constructor(readonly isUnseen = false) {}
+
   /** Whether what it learned since `moment` may still be cached. */
   isUndisturbedSince(moment: number): boolean {
     return this.moment === moment && this.othersChanging === 0;
@@ -36,7 +39,7 @@ export class Watchers {
   /** Runs a change made in this process, which no manager or home recalls from it. */
   changing<T>(origin: FrontEnd, tell: Tell, work: () => Promise<T>): Promise<T> {
     const { watching } = this;
-    const isAlone = watching.length === 0 || (watching.length === 1 && watching[0] === origin);
+    const isAlone = origin.isUnseen || watching.length === 0 || (watching.length === 1 && watching[0] === origin);
     return isAlone
       ? work()
       : this.changingBeside(

@@ -1,9 +1,9 @@
 import { type NewFile, TYPE_BITS } from '../core/attributes';
-import type { Clock, Random } from '../core/clock';
-import { FsError, hasCode, ignoring } from '../core/errors';
+import { type ErrorCode, FsError, hasCode, ignoring } from '../core/errors';
 import { HISTORY, HISTORY_FORMAT, HISTORY_MOVES, isInHistory } from '../core/history-paths';
 import { type Bytes, isPath, join, type Name, parentOf, type Path, toBuffer, toBytes, toText } from '../core/path';
 import type { Entry, FileSystem, ListOptions, OpenFile } from '../federal/file-system';
+import type { Context } from '../membership/context';
 import { type Contents, contentsOfBytes, contentsOfFile, copyContents } from './contents';
 import {
   decodeMove,
@@ -13,12 +13,13 @@ import {
   encodeMove,
   folderOf,
   type HistoryRecord,
+  idSource,
   type Kind,
   MAX_PARENTS,
   type Move,
   newerFormatAmong,
-  newId,
   type Origin,
+  parseRecordName,
   PARTIAL_PREFIX,
   recordName,
   REST_NAME,
@@ -31,7 +32,7 @@ import { Ledger } from './ledger';
 /** Closed to all but the nodes' own user, who can read the files themselves. */
 const FOLDER: NewFile = { mode: TYPE_BITS.directory | 0o700, uid: 0, gid: 0 };
 /** A copy of a set-user-ID program must not be one. */
-const KEPT_PERMISSIONS = 0o777;
+export const KEPT_PERMISSIONS = 0o777;
 const MAX_ATTEMPTS = 4;
 
 export interface AddOptions {
@@ -45,18 +46,21 @@ export interface AddOptions {
 
 /** Reads and writes the history folder, which is part of the federation's tree like any other. It decides nothing. */
 export class Archive {
-  private readonly trees = new Map<number, FileSystem>();
+  private readonly trees = new Map<number | undefined, FileSystem>();
+  private readonly newId: () => VersionId;
 
   /**
    * @param tree Sees the history folder, and makes no versions by itself.
-   * @param treeAt Gives the same with another node as the local one.
+   * @param treeAt Gives one for changes within the history folder, with `home` as its local node.
    */
   constructor(
     readonly tree: FileSystem,
-    private readonly world: { readonly clock: Clock; readonly random: Random },
+    private readonly world: Pick<Context, 'clock' | 'random'> & Partial<Pick<Context, 'membership'>>,
     private readonly node: string,
-    private readonly treeAt: (home: number) => FileSystem = () => tree,
-  ) {}
+    private readonly treeAt: (home?: number) => FileSystem = () => tree,
+  ) {
+    this.newId = idSource(world.random);
+  }
 
   /** @returns why this release must leave the history folder alone, if it must. */
   async obstacle(): Promise<string | undefined> {
@@ -74,9 +78,8 @@ export class Archive {
 
   /** For a record that is made here and now. */
   originAfter(parents: readonly VersionId[]): Origin {
-    const { clock, random } = this.world;
-    const timeMs = Math.floor(clock.wallMs());
-    return { id: newId(random), parents: parents.slice(0, MAX_PARENTS), node: this.node, timeMs };
+    const timeMs = Math.floor(this.world.clock.wallMs());
+    return { id: this.newId(), parents: parents.slice(0, MAX_PARENTS), node: this.node, timeMs };
   }
 
   /** While a node is lost, it gives what there is. */
@@ -91,9 +94,12 @@ export class Archive {
   /** Of any directory; none if it is missing. */
   async entriesOf(directory: Path, options: ListOptions = { partial: true }): Promise<Entry[]> {
     const entries: Entry[] = [];
+    // While a node is lost a miss gives EIO.
+    const isDegraded = options.partial === true && Boolean(this.world.membership?.view.lost.length);
+    const misses: ErrorCode[] = isDegraded ? ['ENOENT', 'EIO'] : ['ENOENT'];
     for (let isLast = false; !isLast;) {
       const after = entries.at(-1)?.cookie ?? 0;
-      const page = await this.tree.list(directory, after, options).catch(ignoring('ENOENT'));
+      const page = await this.tree.list(directory, after, options).catch(ignoring(...misses));
       entries.push(...(page?.entries ?? []));
       isLast = page?.isLast ?? true;
     }
@@ -102,6 +108,8 @@ export class Archive {
 
   /** Adds a record that was made elsewhere, unless `path` has one with its id. The live file is left alone. */
   async import(path: Path, origin: Origin, kind: Kind, contents?: Contents): Promise<HistoryRecord> {
+    const name = recordName({ ...origin, kind, size: 0, digest: origin.id });
+    if (!parseRecordName(name)) throw new FsError('EINVAL', `${name} is no name for a record`);
     const known = (await this.ledgerOf(path)).get(origin.id);
     return known ?? this.add(path, origin, kind, contents, { isDurable: true });
   }
@@ -213,7 +221,6 @@ export class Archive {
   }
 
   private placing(home: number | undefined): FileSystem {
-    if (home === undefined) return this.tree;
     const tree = this.trees.get(home) ?? this.treeAt(home);
     this.trees.set(home, tree);
     return tree;
@@ -237,7 +244,8 @@ export class Archive {
     const partial = this.partialIn(folder);
     const create = { mode: TYPE_BITS.file | (mode & KEPT_PERMISSIONS), uid, gid };
     const home = options.home ?? contents.file?.home;
-    const open = () => this.placing(home).open(partial, { access: 'write', create, exclusive: true, placeAs: to });
+    const treeFor = (path: Path) => (isInHistory(path) ? this.placing(home) : this.tree);
+    const open = () => treeFor(folder).open(partial, { access: 'write', create, exclusive: true, placeAs: to });
     const file = await this.inFolder(folder, home, open);
     const fill = async () => {
       await (size > DIGESTED_BYTES ? copyContents(contents, file) : file.write(await contents.read(0, size), 0));
@@ -247,13 +255,13 @@ export class Archive {
     };
     await fill()
       .finally(() => file.close())
-      .then(() => this.tree.rename(partial, to, true))
+      .then(() => treeFor(to).rename(partial, to, true))
       .catch(this.discarding(partial));
     if (options.isDurable) await this.tree.syncDirectory(parentOf(to));
   }
 
   private partialIn(folder: Path): Path {
-    return join(folder, (PARTIAL_PREFIX + newId(this.world.random)) as Name);
+    return join(folder, (PARTIAL_PREFIX + this.newId()) as Name);
   }
 
   private discarding(partial: Path): (error: unknown) => Promise<never> {

@@ -75,6 +75,17 @@ export function newId(random: Random): VersionId {
   return Buffer.from(random.bytes(8)).toString('hex');
 }
 
+/** `newId` for many: a draw costs as much as a system call, whatever its size. */
+export function idSource(random: Random): () => VersionId {
+  let digits = '';
+  return () => {
+    digits ||= Buffer.from(random.bytes(512)).toString('hex');
+    const id = digits.slice(0, 16);
+    digits = digits.slice(16);
+    return id;
+  };
+}
+
 export function isId(text: string): boolean {
   return WHOLE_ID.test(text);
 }

@@ -41,8 +41,13 @@ export class History {
     local: NodeId,
   ) {
     const { config, membership, rpc } = context;
-    const treeAt = (home: NodeId) => federal.fileSystem(home);
-    const archive = (this.archive = new Archive(treeAt(local), context, membership.view.nameOf(local), treeAt));
+    const treeAt = (home = local) => federal.unseenFileSystem(home);
+    const archive = (this.archive = new Archive(
+      federal.fileSystem(local),
+      context,
+      membership.view.nameOf(local),
+      treeAt,
+    ));
     const writers: HistoryParts['writers'] = new Map();
     const isBeingWritten = ({ attributes }: OpenFile) =>
       [...(writers.get(attributes.ino) ?? [])].some(({ changedMs }) => changedMs !== undefined);

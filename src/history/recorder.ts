@@ -1,9 +1,9 @@
-import { typeOf } from '../core/attributes';
-import { hasCode, ignoring, messageOf } from '../core/errors';
+import { type Metadata, typeOf } from '../core/attributes';
+import { FsError, hasCode, ignoring, messageOf } from '../core/errors';
 import { join, type Path, toBuffer, toText } from '../core/path';
 import type { OpenFile } from '../federal/file-system';
 import type { Context } from '../membership/context';
-import type { Archive } from './archive';
+import { type Archive, KEPT_PERMISSIONS } from './archive';
 import type { Cleaner } from './cleaner';
 import { type Contents, contentsOfBytes, contentsOfFile } from './contents';
 import { DIGESTED_BYTES, digestOf, folderOf, type HistoryRecord, recordName, type VersionId } from './format';
@@ -99,8 +99,10 @@ export class Recorder {
       const version = ledger.contentsOf(candidate);
       if (version?.kind !== live.kind || version.size !== size) continue;
       if (version.digest !== (digest ??= await digestOf(live, size))) continue;
-      const stored = await this.archive.tree.stat(join(folderOf(path), recordName(version))).catch(ignoring('ENOENT'));
-      if (stored?.size === size && (size <= DIGESTED_BYTES || stored.mtimeNs === mtimeNs)) return candidate;
+      const storedAt = join(folderOf(path), recordName(version));
+      const stored = await this.archive.tree.stat(storedAt).catch(ignoring('ENOENT'));
+      if (stored?.size === size && (size <= DIGESTED_BYTES || stored.mtimeNs === mtimeNs))
+        return { record: candidate, storedAt, stored };
     }
     return undefined;
   }
@@ -130,8 +132,11 @@ export class Recorder {
       const ledger = isFirst ? new Ledger() : await archive.ledgerOf(path);
       // A change makes a version even if it brought the same bytes, unless someone else has kept them meanwhile.
       const candidates = ledger.tips.filter(({ id }) => id !== change?.base);
-      const tip = await this.match(path, ledger, candidates, live);
-      if (tip) return { tip, parents: [...new Set([tip.id, ...ledger.nextParents])], home };
+      const known = await this.match(path, ledger, candidates, live);
+      if (known) {
+        await this.updateAccess(known.storedAt, known.stored, live);
+        return { tip: known.record, parents: [...new Set([known.record.id, ...ledger.nextParents])], home };
+      }
       const version = await this.add(path, ledger, live, change);
       if (this.cleaner.mayHaveWork(path, ledger)) await this.cleaner.clean(path);
       return { tip: version, parents: [version.id], home };
@@ -139,10 +144,27 @@ export class Recorder {
       // Whoever is changing the file will make a version on closing it.
       if (hasCode(error, 'EAGAIN')) return undefined;
       // A damaged or foreign folder must not make the live file unusable.
-      if (!hasCode(error, 'ENOTDIR', 'EACCES')) throw error;
-      this.complain(path, error);
-      return undefined;
+      if (hasCode(error, 'ENOTDIR', 'EACCES')) {
+        this.complain(path, error);
+        return undefined;
+      }
+      if (change || !(error instanceof FsError)) throw error;
+      throw new FsError(
+        error.code,
+        [error.detail, 'the old contents must go into the history first'].filter(Boolean).join(', and '),
+      );
     }
+  }
+
+  /** A mode or owner that was set after closing belongs to the same version. */
+  private async updateAccess(storedAt: Path, stored: Metadata, { attributes }: Live): Promise<void> {
+    const { uid, gid } = attributes;
+    const mode = attributes.mode & KEPT_PERMISSIONS;
+    const { tree } = this.archive;
+    if ((stored.mode & KEPT_PERMISSIONS) !== mode)
+      await tree.setAttributes(storedAt, { mode }).catch(ignoring('EPERM'));
+    if (stored.uid !== uid || stored.gid !== gid)
+      await tree.setAttributes(storedAt, { uid, gid }).catch(ignoring('EPERM'));
   }
 
   private add(path: Path, ledger: Ledger, live: Live, change: Change | undefined): Promise<HistoryRecord> {

@@ -2,7 +2,7 @@ import { historyPolicies, retentionAt } from '../config/policies';
 import { typeOf } from '../core/attributes';
 import { sleep } from '../core/clock';
 import { hasCode, ignoring } from '../core/errors';
-import { isWithin, join, type Name, parentOf, type Path } from '../core/path';
+import { isWithin, join, type Name, nameOf, parentOf, PART_PREFIX, type Path } from '../core/path';
 import { folderOf, type Move, recordName, restOf, UNRESOLVED_SUFFIX } from './format';
 import type { Ledger } from './ledger';
 import type { HistoryParts } from './parts';
@@ -65,7 +65,9 @@ async function moveRecords(
   for (const name of [...source.records.map(recordName), ...marks])
     await archive.tree.rename(join(fromFolder, name), join(toFolder, name), true).catch(ignoring('ENOENT'));
   await archive.addMove(to, archive.originAfter([...new Set([...parents, ...replaced])]), 'arrived', move, home);
-  await archive.addMove(from, archive.originAfter(parents), 'left', move, home);
+  // Nobody asks for the history of a copy's temporary name, and a large copy would leave a folder for each.
+  if (nameOf(from).startsWith(PART_PREFIX)) await archive.tree.rmdir(fromFolder).catch(ignoring('ENOENT', 'ENOTEMPTY'));
+  else await archive.addMove(from, archive.originAfter(parents), 'left', move, home);
 }
 
 async function renameDirectory(parts: HistoryParts, move: Move, rename: () => Promise<void>): Promise<void> {

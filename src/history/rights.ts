@@ -1,4 +1,4 @@
-import type { Metadata } from '../core/attributes';
+import { type Metadata, typeOf } from '../core/attributes';
 import { FsError, ignoring } from '../core/errors';
 import { parentOf, type Path, ROOT } from '../core/path';
 import { type Caller, MAY_EXECUTE, MAY_READ, MAY_WRITE, permits, stickyBitPermits } from '../core/permissions';
@@ -17,14 +17,16 @@ export class Rights {
     for (let at = path; at !== ROOT; at = parentOf(at)) this.demand(await this.find(parentOf(at)), MAY_EXECUTE);
   }
 
-  /** Both the version and the live file must allow it. Once its directory is gone, nothing says who could get in there. */
+  /** Others than its owner need that owner's live file to allow it too: the mode may have been narrowed since. */
   async demandRead(path: Path, version: Metadata): Promise<void> {
     const { caller } = this;
     if (!caller) return;
     await this.demandLook(path);
     this.demand(version, MAY_READ);
-    this.demand(await this.find(path), MAY_READ);
-    if (version.uid !== caller.uid && !(await this.find(parentOf(path)))) throw new FsError('EACCES');
+    if (version.uid === caller.uid) return;
+    const live = await this.find(path);
+    if (live?.uid !== version.uid || typeOf(live.mode) !== 'file') throw new FsError('EACCES');
+    this.demand(live, MAY_READ);
   }
 
   /** To put another file at `path`, or to remove the one that is there. */

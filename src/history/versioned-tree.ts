@@ -26,7 +26,9 @@ export class VersionedTree extends VisibleTree {
 
   override open(path: Path, options: OpenOptions): Promise<OpenFile> {
     const plain = () => super.open(path, options);
-    return this.choose(this.hasHistory(path), plain, () => this.openVersioned(path, options));
+    const versioned = () => this.openVersioned(path, options);
+    const onlyReads = options.access === 'read' && !options.create && !options.truncate;
+    return onlyReads && this.hasHistory(path) ? versioned() : this.choose(this.hasHistory(path), plain, versioned);
   }
 
   override unlink(path: Path): Promise<void> {

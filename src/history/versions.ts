@@ -105,7 +105,7 @@ export class Versions {
     const { clock, config } = context;
     const versionIn = (ledger: Ledger) =>
       recorder.withLive(path, async (live) => {
-        const tip = await recorder.match(path, ledger, ledger.tips, live);
+        const tip = (await recorder.match(path, ledger, ledger.tips, live))?.record;
         const isFresh = Math.abs(clock.wallMs() - Number(live.attributes.mtimeNs / 1_000_000n)) < SETTLING_MS;
         return { id: tip && ledger.contentsOf(tip)?.id, isSettled: tip !== undefined || !isFresh };
       });

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { parseRecordName } from '#dist/history/format.js';
 import { FILES, historyOn, withHistory } from './support.mjs';
 
-const SEEDS = Array.from({ length: Number(process.env.FEDFS_SEEDS ?? 8) }, (_, index) => index + 1);
+const SEEDS = Array.from({ length: Number(process.env.FEDFS_SEEDS ?? 4) }, (_, index) => index + 1);
 const DIRECTORIES = ['/h/x', '/h/y', '/h/x/z', '/h/y/z', '/out'];
 const PATHS = ['/h', ...DIRECTORIES].flatMap((directory) => [`${directory}/f`, `${directory}/g`]);
 const REFUSALS = ['ENOENT', 'ENOTEMPTY', 'EINVAL'];

@@ -208,6 +208,45 @@ describe('versions', () => {
       { policy: { replicas: 2 } },
     ));
 
+  it('go on being made while a node is lost, and where they cannot be, nothing is overwritten', () =>
+    withHistory({ a: { '/h/d/old': 'old' }, b: {}, c: {} }, async ({ sim, fs, history }) => {
+      await fs.writeFile('/h/ours', '');
+      await sim.fs('c').writeFile('/h/d/theirs', '');
+      await fs.readdir('/h/d');
+      await history.list('/h/d/theirs');
+      await history.list('/h/d/old');
+      sim.crash('c');
+      await sim.sleep(3000);
+      for (const text of ['one', 'two']) await fs.writeFile('/h/f', text);
+      await fs.rename('/h/f', '/h/g');
+      assert.deepEqual(await history.texts('/h/g'), ['one', 'two']);
+
+      await assert.rejects(fs.writeFile('/h/d/old', 'new'), { code: 'EIO', message: /node c is lost.*history first/ });
+      assert.equal(sim.store('a')['/h/d/old'], 'old');
+    }));
+
+  it('are made beneath an immutable root', () => {
+    const policies = [
+      { path: '/', immutable: true },
+      { path: '/h', immutable: false, history: {} },
+    ];
+    const scenario = async (sim) => {
+      await sim.fs('a').writeFile('/h/f', 'new');
+      assert.deepEqual(await historyOn(sim, 'a').texts('/h/f'), ['old', 'new']);
+    };
+    return simulate({ a: { '/h/f': 'old' } }, scenario, { config: { policies } });
+  });
+
+  it('have the mode that their file had last', () =>
+    withHistory(ONE, async ({ fs, history }) => {
+      await fs.writeFile('/h/f', 'text');
+      await fs.chmod('/h/f', 0o750);
+      await fs.unlink('/h/f');
+      const [{ version }, ...more] = await history.list('/h/f');
+      await history.restore('/h/f', version, '/h/f');
+      assert.deepEqual([(await fs.stat('/h/f')).mode & 0o777, more], [0o750, []]);
+    }));
+
   it('cost a node that works alone no message', () =>
     withHistory(TWO, async ({ sim, fs }) => {
       const sent = async () => (await sim.service('a').stats()).nodes.a.requestsSent;
@@ -255,7 +294,7 @@ describe('the history folder', () => {
       for (const hide of [
         () => fs.chmod('/h/d/f', 0o600),
         () => fs.chmod('/h/d/f', 0o644).then(() => fs.chmod('/h/d', 0o700)),
-        () => fs.rm('/h/d', { recursive: true }),
+        () => fs.chmod('/h/d', 0o755).then(() => fs.unlink('/h/d/f')),
       ]) {
         await hide();
         await assert.rejects(stranger.read('/h/d/f', version), { code: 'EACCES' });
