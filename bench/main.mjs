@@ -14,8 +14,8 @@ import { suiteText, targetsText } from './support/report.mjs';
 
 const PROJECT = fileURLToPath(new URL('..', import.meta.url));
 const BY_DEFAULT = Object.keys(SUITES).filter((name) => !SUITES[name].byName);
-/** A suite that takes three times as long as it should is taken to hang. */
-const limitSecondsOf = (name) => Math.max(180, 3 * SUITES[name].seconds);
+/** Beyond this, a suite is taken to hang. */
+const limitSecondsOf = (name) => Math.max(240, 3 * SUITES[name].seconds);
 
 function peersOf(list) {
   const [peers, known] = [list.split(','), Object.keys(CONTENDERS)];
@@ -38,11 +38,12 @@ const command = new Command('npm run bench --')
   .option('--quick', 'small sizes: shows that the suites run, and little else')
   .option('--peers <list>', 'only these beside FedFS on the mounts, with commas between', peersOf)
   .option('--cpu', 'on the mounts, count the processor time of servers and client in place of the clock')
+  .option('--patient', 'set no limit on the time that a suite takes')
   .option('--output <file>', 'where the figures go; by default a new file in bench/results')
   .addOption(new Option('--from <file>', 'run nothing, and take the figures of an earlier run').argParser(reportIn))
   .option('--write-docs', 'put the tables and charts into docs/performance.md')
   .parse();
-const { from, output, writeDocs: writesDocs, ...options } = command.opts();
+const { from, output, patient, writeDocs: writesDocs, ...options } = command.opts();
 const [oddOption] = Object.keys(from?.options ?? options);
 if (writesDocs && oddOption) command.error(`error: figures taken with --${oddOption} do not belong in the docs`);
 
@@ -57,7 +58,7 @@ async function runSuite(name) {
   const startMs = performance.now();
   // What the last suite left for the disk is not to slow this one.
   if (!options.quick) execFileSync('sync', ['-f', os.tmpdir()]);
-  const result = await runApart(name, options, limitSecondsOf(name), interruption);
+  const result = await runApart(name, options, patient ? undefined : limitSecondsOf(name), interruption);
   return { ...result, seconds: Math.round((performance.now() - startMs) / 1000) };
 }
 

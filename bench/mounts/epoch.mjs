@@ -4,8 +4,9 @@ import fs from 'node:fs';
 import { makeScratch } from '../../test/support/cluster.mjs';
 import { loadCommand } from './contender.mjs';
 import { contest, DISTRIBUTED } from './contest.mjs';
+import { useOwnDisk } from './own-disk.mjs';
 
-const FULL = { files: 100_000, turns: 5, fillSeconds: 25, coldSeconds: 2.5, warmSeconds: 0.4 };
+const FULL = { files: 100_000, turns: 5, fillSeconds: 20, coldSeconds: 6, warmSeconds: 0.3 };
 const QUICK = { files: 1000, turns: 2, fillSeconds: 1, coldSeconds: 0.5, warmSeconds: 0.1 };
 /** As load.c has it. */
 const FILES_PER_DIRECTORY = 100;
@@ -21,12 +22,14 @@ function makeStore(directories) {
   fs.mkdirSync(`${store}/set`);
   const [program, ...args] = loadCommand('fill', forEachThread(store), { count: directories });
   execFileSync(program, args);
+  execFileSync('sync', ['-f', store]);
   return store;
 }
 
 export function run(options) {
   const size = options.quick ? QUICK : FULL;
   const directories = size.files / FILES_PER_DIRECTORY;
+  if (!options.quick) useOwnDisk();
   const store = makeStore(directories);
   const env = { PEER_STORE: store };
   const entries = [
@@ -50,8 +53,8 @@ export function run(options) {
     const total = imported.get(contender) ?? size.files;
     const count = Math.floor(total / size.turns);
     const slice = { total, first: turn * count, count };
-    if (turn === 0) await contender.evict();
     if (!imported.has(contender)) await contender.load('forget', forEachThread(store), slice);
+    else if (turn === 0) await contender.evict();
     const readers = forEachThread(contender.mounts[1]);
     const cold = await contender.load('epoch', readers, { ...slice, seconds: size.coldSeconds });
     const warm = await contender.load('epoch', readers, { ...slice, count: cold.done, seconds: size.warmSeconds });

@@ -4,7 +4,7 @@ import fs from 'node:fs';
 import { MIB } from '../support/stores.mjs';
 import { contest, DISTRIBUTED } from './contest.mjs';
 
-const FULL = { turns: 5, rehearsalSeconds: 4, seconds: 45, passSeconds: 2, burstSeconds: 0.25 };
+const FULL = { turns: 5, rehearsalSeconds: 4, seconds: 35, passSeconds: 2, burstSeconds: 0.25 };
 const QUICK = { turns: 1, mebibytes: 8, passSeconds: 1, burstSeconds: 0.05 };
 const SMALL_BYTES = 4096;
 /** The sync after random writes is not bounded in time, so their number is. */
@@ -17,7 +17,8 @@ function workloadOf({ writer, reader }, { mebibytes, passSeconds, burstSeconds }
 
   return async function* (contender, turn) {
     const on = (mount, name) => `${contender.mounts[mount]}/${name}-${turn}`;
-    const write = (mount, name) => contender.load('write', [on(mount, name)], { count: mebibytes, seconds: passSeconds });
+    const write = (mount, name) =>
+      contender.load('write', [on(mount, name)], { count: mebibytes, seconds: passSeconds });
     const read = (name, options) => contender.fio(on(reader, name), options);
     const names = ['closed', 'synced', 'in-order', 'at-random'];
     await contender.run('touch', ...names.map((name) => on(0, name)));
@@ -32,7 +33,8 @@ function workloadOf({ writer, reader }, { mebibytes, passSeconds, burstSeconds }
     const synced = await contender.fio(on(writer, 'synced'), { rw: 'write', size: mebibytes * MIB, ...pass });
     const scattering = { rw: 'randwrite', size: synced.bytes, number_ios: RANDOM_WRITES, ...burst };
     const scattered = await contender.fio(on(writer, 'synced'), scattering);
-    if (contender.kind === 'fedfs') assert.equal(fs.statSync(`${contender.stores[0]}/synced-${turn}`).size, synced.bytes);
+    if (contender.kind === 'fedfs')
+      assert.equal(fs.statSync(`${contender.stores[0]}/synced-${turn}`).size, synced.bytes);
     await contender.run('rm', on(writer, 'synced'));
     yield { synced: synced.rate, randomWrite: scattered.rate };
 

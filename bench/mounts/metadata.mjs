@@ -2,7 +2,7 @@
 import { rotated } from '../support/figures.mjs';
 import { contest, DISTRIBUTED } from './contest.mjs';
 
-const FULL = { turns: 5, rehearsalSeconds: 12, seconds: 40, phase: { count: 3000, seconds: 0.7 } };
+const FULL = { turns: 5, rehearsalSeconds: 12, seconds: 30, phase: { count: 3000, seconds: 0.7 } };
 const QUICK = { turns: 1, phase: { count: 200, seconds: 0.3 } };
 const PRIVATE_TARGETS = [
   [1, 'mergerfs'],

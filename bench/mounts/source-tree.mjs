@@ -4,7 +4,7 @@ import { makeScratch, writeTree } from '../../test/support/cluster.mjs';
 import { sourceTree } from '../replicas/source-tree.mjs';
 import { contest } from './contest.mjs';
 
-const FULL = { modules: 12, turns: 5, rehearsalSeconds: 8, seconds: 35 };
+const FULL = { modules: 12, turns: 5, rehearsalSeconds: 6, seconds: 25 };
 const QUICK = { modules: 2, turns: 1 };
 
 export function run(options) {

@@ -33,7 +33,8 @@ function resultOf(child, limitSeconds, interruption) {
     const giveUp = (problem) => resolve({ problems: [problem] });
     child.once('message', resolve);
     child.once('exit', (status, signal) => giveUp(`The suite ended with ${status ?? signal}.`));
-    setTimeout(giveUp, 1000 * limitSeconds, `The suite did not end within ${limitSeconds} s.`).unref();
+    if (limitSeconds)
+      setTimeout(giveUp, 1000 * limitSeconds, `The suite did not end within ${limitSeconds} s.`).unref();
     interruption.then(() => giveUp('The suite was interrupted.'));
   });
 }
