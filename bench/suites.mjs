@@ -7,8 +7,9 @@
 //   byName       it is left out of the default run
 import fs from 'node:fs';
 import { hasProgram, isRoot } from '../test/support/needs.mjs';
+import { hasNamespaces } from './support/apart.mjs';
 
-const MOUNT = ['root', '/dev/fuse', 'ip', 'gcc'];
+const MOUNT = ['root', 'namespaces', '/dev/fuse', 'ip', 'gcc'];
 
 export const SUITES = {
   'mount-start': { file: 'mounts/start.mjs', seconds: 30, needs: MOUNT },
@@ -21,8 +22,9 @@ export const SUITES = {
   'source-tree': { file: 'mounts/source-tree.mjs', seconds: 50, needs: [...MOUNT, 'make'] },
   history: { seconds: 45, needs: [...MOUNT, 'make'] },
   operations: { seconds: 20 },
-  nfs: { seconds: 70, needs: ['root', 'ip', 'gcc', 'chattr', '/usr/include/nfsc/libnfs.h'] },
+  nfs: { seconds: 70, needs: ['root', 'namespaces', 'ip', 'gcc', 'chattr', '/usr/include/nfsc/libnfs.h'] },
   rdma: { seconds: 70, needs: ['root', 'qemu-system-x86_64', 'ib_read_bw'] },
+  cooperative: { seconds: 30 },
   growth: { seconds: 50 },
   scale: { seconds: 90 },
   summaries: { seconds: 10 },
@@ -35,6 +37,7 @@ export const SUITES = {
 
 function isPresent(need) {
   if (need === 'root') return isRoot;
+  if (need === 'namespaces') return hasNamespaces();
   return need.startsWith('/') ? fs.existsSync(need) : hasProgram(need);
 }
 

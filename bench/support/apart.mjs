@@ -16,7 +16,7 @@ const IN_NAMESPACES = [
   'sh',
 ];
 
-function hasNamespaces() {
+export function hasNamespaces() {
   return spawnSync(IN_NAMESPACES[0], [...IN_NAMESPACES.slice(1), 'true']).status === 0;
 }
 

@@ -31,10 +31,16 @@ function documentOf(title, height, parts) {
 
 const PANEL = { columns: 2, nameWidth: 130, barWidth: 205, lineHeight: 19, gap: 20, top: 60 };
 
+/** A bar that would dwarf all others is cut short, and drawn with a gap. */
+function longestOf(bars) {
+  const [first, second] = bars.map(({ value, spread = 0 }) => value * (1 + spread)).sort((one, other) => other - one);
+  return (bars.length > 2 && first > 3 * second ? 1.3 * second : first) || 1;
+}
+
 function drawPanel({ name, unit, bars }, left, top) {
-  const longest = Math.max(...bars.map(({ value, spread = 0 }) => value * (1 + spread))) || 1;
+  const longest = longestOf(bars);
   const zero = left + PANEL.nameWidth;
-  const at = (value) => rounded(zero + (PANEL.barWidth * Math.max(0, value)) / longest);
+  const at = (value) => rounded(zero + (PANEL.barWidth * Math.min(longest, Math.max(0, value))) / longest);
   const drawBar = ({ name: who, value, spread = 0 }, index) => {
     const middle = top + PANEL.lineHeight * (index + 1) - 3;
     const colour = /FedFS|DNFS/.test(who) ? COLOURS[0] : PEER_COLOUR;
@@ -42,6 +48,9 @@ function drawPanel({ name, unit, bars }, left, top) {
       text(zero - 6, middle + 4, who, RIGHT),
       `<rect x="${zero}" y="${middle - 7}" width="${rounded(Math.max(1, at(value) - zero))}" height="14" fill="${colour}"/>`,
       stroke(`M${at(value * (1 - spread))} ${middle}H${at(value * (1 + spread))}`, 'black'),
+      ...(value > longest
+        ? [`<path d="M${at(longest) - 24} ${middle + 9}l8 -18" stroke="white" stroke-width="5"/>`]
+        : []),
       text(at(value * (1 + spread)) + 5, middle + 4, numberText(value)),
     ];
   };
