@@ -4,40 +4,45 @@ import type { Context } from '../membership/context';
 import { toHomeBatches } from '../rpc/messages/batches';
 import type { NodeId } from '../rpc/rpc';
 
-const MAX_DELAY_MS = 20;
+/** A handle waits for an open for at least this long, and at most twice as long. */
+const DELAY_MS = 10;
 const NONE: readonly number[] = [];
 
 /** Closes the remote handles that could only read. Nobody can see when that happens, so they go with the next open. */
 export class Closer {
-  private readonly due = new Map<NodeId, number[]>();
+  private readonly waiting = new Map<NodeId, { readonly handles: number[]; readonly dueMs: number }>();
   private timer: Timer | undefined;
   private isClosed = false;
 
   constructor(private readonly context: Context) {}
 
   add(home: NodeId, handle: number): void {
-    const handles = this.due.get(home) ?? [];
-    this.due.set(home, handles);
-    if (handles.push(handle) === MAX_BATCH || this.isClosed) void this.send(home);
-    else this.timer ??= this.context.clock.after(MAX_DELAY_MS, () => void this.flush());
+    const batch = this.waiting.get(home) ?? { handles: [], dueMs: this.context.clock.nowMs() + DELAY_MS };
+    this.waiting.set(home, batch);
+    if (batch.handles.push(handle) === MAX_BATCH || this.isClosed) void this.send(home);
+    else this.sweepLater();
   }
 
   /** For a request to `home` that has room for them. */
   take(home: NodeId): readonly number[] {
-    const handles = this.due.get(home);
-    this.due.delete(home);
-    return handles ?? NONE;
+    const batch = this.waiting.get(home);
+    this.waiting.delete(home);
+    return batch?.handles ?? NONE;
   }
 
   close(): Promise<unknown> {
     this.isClosed = true;
-    return this.flush();
+    this.timer?.cancel();
+    return Promise.all([...this.waiting.keys()].map((home) => this.send(home)));
   }
 
-  private flush(): Promise<unknown> {
-    this.timer?.cancel();
-    this.timer = undefined;
-    return Promise.all([...this.due.keys()].map((home) => this.send(home)));
+  private sweepLater(): void {
+    const { clock } = this.context;
+    this.timer ??= clock.after(DELAY_MS, () => {
+      this.timer = undefined;
+      for (const [home, { dueMs }] of this.waiting) if (dueMs <= clock.nowMs()) void this.send(home);
+      if (this.waiting.size > 0) this.sweepLater();
+    });
   }
 
   /** A home that cannot be reached closes them itself. */

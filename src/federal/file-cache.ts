@@ -147,6 +147,11 @@ export class FileCache {
       this.arena.spend(this.blockKeyOf(file, index));
   }
 
+  /** For a small file that has been read, and should make way before those that are still to be. */
+  spendPages(file: CachedFile): void {
+    for (let index = 0; index * PAGE_BYTES < file.attributes.size; index++) this.arena.spend(pageKey(file, index));
+  }
+
   addBlocks(file: CachedFile, offset: number, data: Uint8Array): void {
     if (data.length > MAX_PAGED_BYTES) return;
     // A small piece of a socket's buffer would keep all of that buffer alive.

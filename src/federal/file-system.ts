@@ -154,6 +154,8 @@ export interface FileLock {
 export interface OpenFile {
   /** As they were on opening. */
   readonly attributes: Attributes;
+  /** All of a small remote file as it was on opening, if that came at no cost. Do not change it. */
+  readonly contents?: Uint8Array | undefined;
   /** Whether this call made the file. */
   readonly created: boolean;
   /** For some files that this call made: how long the name and `attributes` may be cached, as after `lookup`. */

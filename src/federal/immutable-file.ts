@@ -1,6 +1,7 @@
 import { type Attributes, MAX_IO_BYTES } from '../core/attributes';
 import { FsError } from '../core/errors';
 import { leaseMsOf } from '../membership/context';
+import { INLINE_BYTES } from '../rpc/messages/batches';
 import type { NodeId } from '../rpc/rpc';
 import { hold } from '../transport/slabs';
 import { assemble } from './cached-reader';
@@ -40,6 +41,12 @@ export class ImmutableFile implements OpenFile {
   ) {
     ({ attributes: this.attributes, home: this.home } = source);
     if (typeof source.opening !== 'function') this.handle = Promise.resolve(this.adopt(source.opening));
+  }
+
+  get contents(): Uint8Array | undefined {
+    const { lasting } = this.source;
+    const { size } = this.attributes;
+    return lasting && size <= INLINE_BYTES ? assemble(this.parts.cache, lasting, 0, size) : undefined;
   }
 
   async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {

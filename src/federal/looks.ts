@@ -162,7 +162,9 @@ export class Looks {
     if (file) cache.addBlocks(file, 0, reply.data);
     if (lasting) lasting.isReadable = true;
     const seat = { home, epoch, ...reply.opened };
-    const opening: Opening = { seat, attributes: reply.attributes, access, near, created: false };
+    const { attributes, data } = reply;
+    const contents = file && data.length === attributes.size ? data : undefined;
+    const opening: Opening = { seat, attributes, access, near, created: false, contents };
     return { opening, file, lasting, untilMs };
   }
 

@@ -52,8 +52,9 @@ export class Neighbours {
   }
 
   noteUse(file: LastingFile): void {
-    if (file.isAhead) this.release(file);
+    if (!file.isAhead) return;
     file.isAhead = false;
+    this.release(file);
   }
 
   private async fetchWith(wanted: Name, token: DirectoryToken, cursor: Cursor, home: NodeId, near: NodeId) {
@@ -73,6 +74,7 @@ export class Neighbours {
     cursor.leftOver.push(...names.slice(files.length));
     if ((files[0]?.attributes.nlink ?? 1) > 1) cursor.window = 0;
     let offset = 0;
+    let used: LastingFile | undefined;
     for (const [index, answer] of files.entries()) {
       const own = answer?.isSent ? data.subarray(offset, (offset += answer.attributes.size)) : undefined;
       const file = answer && knowns[index]?.admit(answer, home).lasting;
@@ -81,10 +83,11 @@ export class Neighbours {
       if (!own) continue;
       this.cache.addBlocks(file, 0, own);
       file.isAhead = index > 0;
-      // What is never used must not keep its room for ever, so a file that had to be asked for frees some too.
       if (file.isAhead) this.aheadBytes += weightOf(file);
-      else this.release(file);
+      else used = file;
     }
+    // What is never used must not keep its room for ever, so a file that had to be asked for frees some too.
+    if (used) this.release(used);
   }
 
   private next(token: DirectoryToken, cursor: Cursor, home: NodeId): Name | undefined {
@@ -107,6 +110,7 @@ export class Neighbours {
 
   private release(file: LastingFile): void {
     this.aheadBytes = Math.max(0, this.aheadBytes - weightOf(file));
+    this.cache.spendPages(file);
   }
 }
 

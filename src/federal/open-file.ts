@@ -23,6 +23,7 @@ import type { WriteBehind, WriteTarget } from './write-behind';
 const NO_DATA = new Uint8Array();
 
 export interface Opening {
+  readonly contents?: Uint8Array | undefined;
   readonly seat: Seat;
   readonly attributes: Attributes;
   readonly access: AccessMode;
@@ -63,6 +64,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   get validity(): Validity | undefined {
     return this.opening.validity;
+  }
+
+  get contents(): Uint8Array | undefined {
+    return this.opening.contents;
   }
 
   get homeIncarnation(): number {

@@ -10,8 +10,9 @@ import { findHandle, type Handle, SharedFile } from './handles';
 import type { Inode } from './inodes';
 import type { Locks } from './locks';
 import { modeWithoutPrivileges } from './metadata';
-import { FEATURE, OPEN_REPLY } from './protocol';
-import { encodeCreated, encodeOpened, type Opened, type Reply } from './replies';
+import { Pages } from './page-cache';
+import { FEATURE, NOTIFY, OPEN_REPLY } from './protocol';
+import { encodeCreated, encodeOpened, encodeStore, type Opened, type Reply } from './replies';
 import type { Arguments, Header, OpenFlags } from './requests';
 
 const WANTED: Record<AccessMode, number> = { read: MAY_READ, write: MAY_WRITE, 'read-write': MAY_READ | MAY_WRITE };
@@ -44,10 +45,12 @@ export class Opens {
 
   async open(inode: Inode, flags: OpenFlags): Promise<Reply> {
     const { cache } = this.context;
+    const { changes } = cache;
     const shared = (await this.openByName(inode, flags.access)) ?? (await this.openVanished(inode, flags.access));
     try {
       const fd = this.mayPassThrough ? await this.borrowDescriptor(inode, shared.file) : undefined;
       if (!inode.is(shared.file.attributes)) return await this.standIn(inode, shared, flags);
+      if (fd === undefined && changes === cache.changes) this.fillPages(inode, shared.file);
       const opened = this.register(inode, shared.share(), flags, fd);
       if (cache.isDoubted(inode)) await cache.withdrawInstead(inode);
       return encodeOpened(opened);
@@ -133,6 +136,16 @@ export class Opens {
     if (fits(file.attributes)) return new SharedFile(file, access);
     await file.close();
     return undefined;
+  }
+
+  /** Spares the kernel its read. Storing locks pages, so it is only for a file that has never had any. */
+  private fillPages(inode: Inode, file: OpenFile): void {
+    const { version, size } = file.attributes;
+    if (inode.pages ?? inode.handles) return;
+    const contents = size > 0 && version === inode.attributes.version ? file.contents : undefined;
+    if (!contents || this.device.send(0, NOTIFY.store, encodeStore(inode.id, contents)) < 0) return;
+    inode.pages = new Pages(version, size);
+    inode.pages.isEmpty = false;
   }
 
   private borrowDescriptor(inode: Inode, file: OpenFile): Promise<number | undefined> | undefined {

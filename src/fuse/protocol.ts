@@ -31,7 +31,7 @@ export const FEATURE = {
 
 export const OPEN_REPLY = { directIo: 1 << 0, keepCache: 1 << 1, passthrough: 1 << 7 } as const;
 
-export const NOTIFY = { invalidateInode: 2, invalidateEntry: 3, prune: 9 } as const;
+export const NOTIFY = { invalidateInode: 2, invalidateEntry: 3, store: 4, prune: 9 } as const;
 
 /** By their values in fcntl(2). */
 export const LOCK_TYPES = ['shared', 'exclusive', 'none'] as const;

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
+import { requestsBeyondRenewals } from '../federal/support.mjs';
 import { python, shell, useMounts } from './mounts.mjs';
 
 const ROUNDS = 1000;
@@ -275,6 +276,29 @@ describe('a change on one mount, seen from another @slow', () => {
         assert far[5000] == round and os.pread(there, 1, 5000)[0] == round, round
       os.unlink(args[0] + '/file')`;
     for (const home of [mounts.a, mounts.b, mounts.c]) await python(script, [home, mounts.a, mounts.b]);
+  });
+
+  it('lists remote small files in batches, reads each with one request, and then sees each change', async () => {
+    const { a, b, cluster } = mounts;
+    const names = Array.from({ length: 200 }, (_, index) => stamp(index));
+    for (const name of names) fs.writeFileSync(`${a}/${name}`, name);
+    const reads = await requestsBeyondRenewals(cluster, 'b', () => {
+      for (const name of names) assert.equal(read(`${b}/${name}`), name);
+    });
+    assert.ok(reads < 1.5 * names.length, `${reads} requests to read`);
+
+    for (const name of names) fs.utimesSync(`${a}/${name}`, 1, 1);
+    const looks = await requestsBeyondRenewals(cluster, 'b', () => shell(mounts, 'ls -l $B'));
+    assert.ok(looks < names.length / 4, `${looks} requests to list`);
+
+    // These are the first opens on this mount, which hand the kernel the data.
+    for (const name of names.slice(0, 20)) {
+      const fd = fs.openSync(`${mounts.c}/${name}`, 'r');
+      fs.writeFileSync(`${a}/${name}`, 'replaced', { flag: 'r+' });
+      fs.utimesSync(`${a}/${name}`, 1, 1);
+      assert.equal(readAt(fd, 0, 8), 'replaced');
+      fs.closeSync(fd);
+    }
   });
 
   it('answers repeated reads and lookups without asking other nodes', async () => {

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { requestsBeyondRenewals } from '../federal/support.mjs';
 import { emptyFiles, useServers } from './servers.mjs';
 
 const LONG = 'n'.repeat(250);
@@ -34,6 +35,13 @@ describe('NFS listings @slow', () => {
       assert.equal(await servers.a.status(procedure, { handle, cookie: 2, count: 300 }), 'TOOSMALL');
     });
   }
+
+  it("fetches the attributes of another node's files in batches", async () => {
+    const handle = await servers.b.find('/big');
+    const list = () => servers.b.list(handle, { procedure: 'readdirplus', count: 32_768 });
+    const count = await requestsBeyondRenewals(servers.cluster, 'b', list);
+    assert.ok(count < 100, `${count} requests for 1,500 files`);
+  });
 
   it('gives the ids, attributes and handles that a lookup gives', async () => {
     const handle = await servers.a.find('/long');
