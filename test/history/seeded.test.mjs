@@ -1,6 +1,7 @@
 // Random work on two nodes. Set FEDFS_SEEDS for more seeds.
 import assert from 'node:assert/strict';
 import { parseRecordName } from '#dist/history/format.js';
+import { HANG_MS } from '../sim/simulation.mjs';
 import { FILES, historyOn, withHistory } from './support.mjs';
 
 const SEEDS = Array.from({ length: Number(process.env.FEDFS_SEEDS ?? 4) }, (_, index) => index + 1);
@@ -89,6 +90,53 @@ describe('seeded work with history @slow', () => {
         assert.equal((await historyOn(sim, 'a').texts('/h/f')).at(-1), 'after');
       };
       await withHistory({ a: {} }, scenario, { seed, diskDelayMs: 2, expectsComplaints: true });
+    }
+  });
+
+  it('keeps each closed version when the home of a replicated file is killed or drained', async () => {
+    for (const seed of SEEDS) {
+      const scenario = async ({ sim }) => {
+        const fs = sim.fs('client');
+        const texts = Array.from({ length: 8 }, (_, index) => `${index},`.repeat(index === 4 ? 600_000 : 10));
+        let written = 0;
+        const work = async () => {
+          for (; written < texts.length; written++) {
+            await fs.writeFile(written % 3 === 2 ? '/h/tmp' : '/h/f', texts[written]);
+            if (written % 3 === 2) await fs.rename('/h/tmp', '/h/f');
+          }
+        };
+        const disturb = async () => {
+          while (written < 1 + (seed % 6)) await sim.sleep(1);
+          await sim.sleep(sim.scheduler.random.between(0, 10));
+          await (seed % 4 === 0 ? sim.leave('a', 'b', { drain: true }) : sim.crash('a'));
+        };
+        await Promise.all([work(), disturb()]);
+        const kept = await historyOn(sim, 'b').texts('/h/f');
+        assert.deepEqual(
+          kept.map((text) => texts.indexOf(text)),
+          [...texts.keys()],
+          `seed ${seed}`,
+        );
+      };
+      const options = { seed, clients: ['client'], config: { replicas: 2 }, expectsComplaints: true };
+      await withHistory({ a: {}, b: {}, c: {} }, scenario, options);
+    }
+  });
+
+  it('neither fails nor hangs a call when the nodes work on the same paths at once', async () => {
+    for (const seed of SEEDS) {
+      const scenario = async ({ sim, history }) => {
+        const work = async (worker) => {
+          for (let step = 0; step < 15; step++) await sim.within(HANG_MS, randomStep(sim, `<${worker}.${step}>`));
+        };
+        await Promise.all([1, 2, 3, 4].map(work));
+        for (const [path, text] of Object.entries(liveTree(sim))) {
+          await sim.fs('a').unlink(path);
+          assert.ok((await history.texts(path)).includes(text), `seed ${seed}: ${path}`);
+        }
+      };
+      const options = { seed, diskDelayMs: 1, history: { versions: 2 }, expectsComplaints: true };
+      await withHistory({ a: {}, b: {} }, scenario, options);
     }
   });
 });

@@ -336,6 +336,16 @@ for (const [kind, open] of Object.entries(STORES)) {
       assert.deepEqual(await list(store, '/d'), { f: 'file', fifo: 'fifo' });
     });
 
+    it('copies a range of another file to the same offset', () =>
+      using(store.open('/d/f', 'read-write'), (source) =>
+        using(store.create('/d/copy', { mode: 0o100600, uid: 0, gid: 0 }, 'read-write'), async (target) => {
+          await source.setAttributes({ size: 0 });
+          await source.write(Buffer.from('abcdef'), 0);
+          assert.deepEqual([await target.copyFrom(source, 2, 100), await target.copyFrom(source, 6, 100)], [4, 0]);
+          assert.equal(await readText(target, 0, 10), '\0\0cdef');
+        }),
+      ));
+
     itUnlessPortable('allocates, punches holes and finds them', () =>
       using(store.open('/d/f', 'read-write'), async (file) => {
         const piece = 1 << 16;
