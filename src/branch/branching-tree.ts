@@ -1,5 +1,5 @@
 import type { Config } from '../config/config';
-import { policyAt } from '../config/policies';
+import { isImmutable } from '../config/policies';
 import type { AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../core/attributes';
 import { typeOf } from '../core/attributes';
 import { FsError, ignoring } from '../core/errors';
@@ -248,7 +248,7 @@ export class BranchingTree implements FileSystem {
   private mutable(path: Path, isWhole = false): Path {
     const { policies } = this.config;
     const isAbove = isWhole && policies.some((policy) => policy.immutable === true && isWithin(policy.path, path));
-    if (isAbove || policyAt(this.config, path, 'immutable') === true) throw new FsError('EROFS');
+    if (isAbove || isImmutable(this.config, path)) throw new FsError('EROFS');
     return path;
   }
 }

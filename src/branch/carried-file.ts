@@ -2,7 +2,7 @@ import type { AccessMode, AttributeChanges, Attributes } from '../core/attribute
 import { FsError, hasCode, ignoring } from '../core/errors';
 import { withLock } from '../core/held-locks';
 import type { Path } from '../core/path';
-import type { CacheableAttributes, FileLock, OpenFile } from '../federal/file-system';
+import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../federal/file-system';
 import { SideFile } from './side-file';
 import type { Switch } from './switch';
 
@@ -15,7 +15,8 @@ export class CarriedFile implements OpenFile {
   private locks: FileLock[] = [];
   private moving: Promise<void> | undefined;
   /** The federation may hold writes back, and tell of their loss at any later call. */
-  private isUnflushed = false;
+  private writes = 0;
+  private flushedWrites = 0;
   private failure: { error: unknown } | undefined;
   private isClosed = false;
 
@@ -29,6 +30,10 @@ export class CarriedFile implements OpenFile {
   ) {
     ({ attributes: this.attributes, created: this.created } = current);
     switcher.openFiles.add(this);
+  }
+
+  get validity(): Validity | undefined {
+    return this.current.attributes === this.attributes ? this.current.validity : undefined;
   }
 
   get home(): number {
@@ -45,11 +50,11 @@ export class CarriedFile implements OpenFile {
 
   write(data: Uint8Array, offset: number | 'end'): Promise<void> {
     // An append that failed at the cut may be in this side's copy.
-    let isRepeatable = true;
+    let isRepeatable = false;
     const write = (file: OpenFile) => {
+      isRepeatable = offset !== 'end' && this.writes === this.flushedWrites && !this.failure;
       this.reportFailure();
-      isRepeatable = offset !== 'end' && !this.isUnflushed;
-      this.isUnflushed = true;
+      this.writes++;
       return file.write(data, offset);
     };
     return this.use(write, () => isRepeatable);
@@ -58,14 +63,16 @@ export class CarriedFile implements OpenFile {
   async flush(): Promise<void> {
     await this.moving?.catch(() => undefined);
     this.reportFailure();
+    const { writes } = this;
     await this.current.flush();
+    this.flushedWrites = Math.max(this.flushedWrites, writes);
   }
 
   async sync(dataOnly: boolean): Promise<void> {
     await this.flush();
     await this.use(
       (file) => file.sync(dataOnly),
-      () => !this.isUnflushed,
+      () => this.writes === this.flushedWrites,
     );
     this.reportFailure();
   }
@@ -154,7 +161,7 @@ export class CarriedFile implements OpenFile {
       await next?.close();
       throw hasCode(error, 'EAGAIN') ? new FsError('EIO', 'its lock was lost in a partition') : error;
     }
-    [this.current, this.path, this.isUnflushed] = [next, path, false];
+    [this.current, this.path, this.flushedWrites] = [next, path, this.writes];
     // It is flushed, and its home may be out of reach.
     old.close().catch(() => undefined);
   }

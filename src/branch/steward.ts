@@ -57,7 +57,7 @@ export class Steward {
 
   /** Whether this node must hand over before it uses the federation's paths that branch. */
   get owes(): boolean {
-    return !this.isLoaded || (this.isFresh && this.isInUse);
+    return !this.isLoaded || (this.isFresh && this.isInUse && !this.stopping.signal.aborted);
   }
 
   async hasChanges(): Promise<boolean> {

@@ -114,6 +114,21 @@ describe('a partition on paths that branch @slow', function () {
       (await cluster.json(['conflicts'])).map(({ path }) => path),
       ['/work/both'],
     );
-    // HISTORY
+
+    const versions = await cluster.json(['history', '/work/both'], { on: 'b' });
+    const cat = ({ version }) => cluster.output(['cat', '--version', version, '/work/both'], { on: 'b' });
+    assert.deepEqual((await Promise.all(versions.map(cat))).sort(), [
+      'majority\n',
+      'minority\n',
+      'minority, restarted\n',
+      'old\n',
+    ]);
+    assert.equal((await cluster.json(['history', '/work/text'])).at(-1).parents.length, 2);
+    const texts = Object.values(await treeOf(fs, `${c.dir}/.fedfs-history/v1/files/work/text`));
+    assert.deepEqual(texts.sort(), [lines(1, 5), lines(1, 'majority'), lines('minority', 5), HEALED['/text']].sort());
+
+    await cluster.output(['resolve', '/work/both', '--keep', 'a']);
+    assert.equal(await fs.readFile(`${majority}/both`, 'utf8'), 'minority, restarted\n');
+    assert.deepEqual(await cluster.json(['conflicts']), []);
   });
 });

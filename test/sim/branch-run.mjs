@@ -14,7 +14,7 @@ const UPSETS = [undefined, undefined, 'crash', 'cut'];
 const CONFLICT = /(\.fedfs-conflict-[a-e](-\d+)?)+$/;
 /** Joins what the merge command has merged. */
 const JOINT = '|';
-const NOTICE_MS = 4 * FAILURE_TIMEOUT_MS;
+const NOTICE_MS = 2.4 * FAILURE_TIMEOUT_MS;
 const DAY_MS = 86_400_000;
 
 export function planBranches(seed) {
@@ -90,7 +90,7 @@ export async function healed(sim) {
     const hasChanges = Object.keys(sim.store(node)).some((path) => path.startsWith('/.fedfs-branch'));
     return members.length > 0 && members.every(({ state }) => state === 'up') && !hasChanges;
   };
-  for (let waitedMs = 0; waitedMs < 3000 || !nodes.every(isDone); waitedMs += 1000) {
+  for (let waitedMs = 0; waitedMs < 2000 || !nodes.every(isDone); waitedMs += 1000) {
     assert.ok(waitedMs < 120_000, 'The partition does not heal');
     await sim.sleep(1000);
   }
@@ -117,9 +117,9 @@ class BranchRun {
 
   async round({ sides, before, steps, upset, victim, pauseMs }) {
     const { sim } = this;
-    const start = await this.agreedFiles();
+    const start = await filesIn(sim.fs('a'));
     for (const step of before) await this.perform(step, start);
-    await sim.sleep(3000);
+    await sim.sleep(1500);
 
     this.note(`cut ${sides.join(' | ')}`);
     cut(sim, sides);
@@ -134,7 +134,6 @@ class BranchRun {
     this.note(`all have ${JSON.stringify(end)}`);
     const hasRestarts = upset === 'crash' || steps.some(({ kind }) => kind === 'restart');
     this.checkOutcome(start, outcomes, end, { mayRevive: hasRestarts || upset === 'cut' });
-    await this.checkVersions();
     await this.checkAndEndConflicts(end);
   }
 
@@ -261,6 +260,7 @@ export async function runBranches(plan, trace) {
     const run = new BranchRun(sim, plan, trace);
     try {
       for (const round of plan.bursts) await run.round(round);
+      await run.checkVersions();
       for (const process of run.processes.reverse()) await sim.stop(process);
       assert.deepEqual(
         sim.log.filter(({ level }) => level === 'error'),
