@@ -18,6 +18,7 @@ import { HomeLink, type LinkedFile, type Seat } from './home-link';
 import { readNearCopy } from './near-copy';
 import type { FederalParts } from './parts';
 import type { FrontEnd } from './watchers';
+import type { Piece } from './write-batch';
 import type { WriteBehind, WriteTarget } from './write-behind';
 
 const NO_DATA = new Uint8Array();
@@ -121,6 +122,12 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       data,
     };
     return this.link.call(toHomeFiles.write, request);
+  }
+
+  sendPieces(data: Uint8Array, parts: readonly Piece[], within: Stripe, wish?: Stripe): Promise<WriteToken> {
+    const { requests } = this.parts;
+    const pieces = parts.map(({ offset, length }) => ({ operation: requests.newOperation(), offset, length }));
+    return this.link.call(toHomeFiles.writePieces, { pieces, within, wish, data });
   }
 
   fail(error: unknown): void {

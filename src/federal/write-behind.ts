@@ -3,11 +3,11 @@ import type { Clock, Timer } from '../core/clock';
 import { FsError } from '../core/errors';
 import { contains, rangeOf, type Stripe, WHOLE_FILE } from '../core/stripe';
 import type { WriteToken } from '../rpc/messages/home-files';
-import { release, takeBuffer } from '../transport/slabs';
+import { release } from '../transport/slabs';
+import { type Piece, WriteBatch } from './write-batch';
 import { WritePattern } from './write-pattern';
 
 const DELAY_MS = 20;
-const FIRST_BUFFER_BYTES = 16 << 10;
 const MAX_BYTES_PER_FILE = 8 << 20;
 const MAX_BYTES = 64 << 20;
 
@@ -20,17 +20,16 @@ export class WriteBudget {
 export interface WriteTarget {
   /** @param wish Where a write token would be of use. */
   send(data: Uint8Array, offset: number | 'end', wish: Stripe | undefined): Promise<WriteToken>;
+  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wish: Stripe | undefined): Promise<WriteToken>;
   /** A write that was reported as done has failed. */
   fail(error: unknown): void;
 }
 
 interface Run {
   readonly target: WriteTarget;
-  readonly offset: number | 'end';
   readonly stripe: Stripe;
+  readonly batch: WriteBatch;
   readonly timer: Timer;
-  buffer: Buffer;
-  length: number;
 }
 
 interface Shipment {
@@ -82,7 +81,7 @@ export class WriteBehind {
     if (offset !== 'end') this.pattern.note(offset, data.length);
     const stripe = this.stripeFor(offset, data.length);
     if (stripe && this.budget.bytes < MAX_BYTES) this.hold(target, data, offset, stripe);
-    else await this.changing(() => this.send(target, data, offset));
+    else await this.changing(() => this.renewing((wish) => target.send(data, offset, wish)));
   }
 
   /** Runs a change that the home does not recall from this process, after all earlier writes. */
@@ -119,30 +118,16 @@ export class WriteBehind {
   private hold(target: WriteTarget, data: Uint8Array, offset: number | 'end', stripe: Stripe): void {
     this.invalidate();
     let { run } = this;
-    const follows = run?.target === target && (run.offset === 'end' ? 'end' : run.offset + run.length) === offset;
-    if (!run || !follows || !contains(run.stripe, stripe) || run.length + data.length > MAX_IO_BYTES) {
+    const isAlike = run?.target === target && contains(run.stripe, stripe);
+    if (!run || !isAlike || !run.batch.hasRoomFor(offset, data.length)) {
+      // One full batch behind another is a stream, which will fill this one too.
+      const batch = new WriteBatch(run?.batch.isFollowedBy(offset) ? MAX_IO_BYTES : data.length);
       this.ship();
-      // One full run behind another is a stream, which will fill this one too.
-      const buffer = takeBuffer(follows ? MAX_IO_BYTES : data.length);
-      run = this.run = {
-        target,
-        offset,
-        stripe,
-        buffer,
-        length: 0,
-        timer: this.clock.after(DELAY_MS, () => this.ship()),
-      };
+      run = this.run = { target, stripe, batch, timer: this.clock.after(DELAY_MS, () => this.ship()) };
     }
-    const length = run.length + data.length;
-    if (length > run.buffer.length) {
-      const grown = takeBuffer(Math.min(MAX_IO_BYTES, Math.max(FIRST_BUFFER_BYTES, 4 * length)));
-      run.buffer.copy(grown, 0, 0, run.length);
-      run.buffer = grown;
-    }
-    run.buffer.set(data, run.length);
-    run.length = length;
+    run.batch.add(data, offset);
     this.budget.bytes += data.length;
-    if (length === MAX_IO_BYTES) this.ship();
+    if (run.batch.isFull) this.ship();
   }
 
   private ship(): void {
@@ -150,8 +135,13 @@ export class WriteBehind {
     if (!run) return;
     this.run = undefined;
     run.timer.cancel();
-    const { target, offset, length } = run;
-    const [start, end] = offset === 'end' ? [0, Infinity] : [offset, offset + length];
+    const { target, stripe, batch } = run;
+    const { data, pieces } = batch;
+    const [{ length }, [start, end]] = [data, batch.bounds];
+    const send = (wish: Stripe | undefined) =>
+      pieces.length > 1
+        ? target.sendPieces(data, pieces, stripe, wish)
+        : target.send(data, pieces[0]?.offset ?? 'end', wish);
     // Calls may overtake each other, so one waits for the earlier ones that it overlaps.
     const earlier = [...this.shipments].filter((other) => other.start < end && start < other.end);
     const deliver = async () => {
@@ -160,25 +150,25 @@ export class WriteBehind {
         if (earlier.length > 0) await Promise.all(earlier.map((other) => other.done));
         // Otherwise each in turn would wait out a home that does not answer.
         if (this.lastOutage && this.lastOutage !== lastOutage) throw this.lastOutage;
-        await this.send(target, run.buffer.subarray(0, length), offset);
+        await this.renewing(send);
       } catch (error) {
         if (error instanceof FsError && error.code === 'EIO') this.lastOutage = error;
         target.fail(error);
       }
-      release(run.buffer);
+      release(data);
       this.shipments.delete(shipment);
       this.shippedBytes -= weightOf(length);
       this.budget.bytes -= length;
       this.invalidate();
     };
-    const shipment = { start, end, stripe: run.stripe, done: deliver() };
+    const shipment = { start, end, stripe, done: deliver() };
     this.shipments.add(shipment);
     this.shippedBytes += weightOf(length);
   }
 
-  private async send(target: WriteTarget, data: Uint8Array, offset: number | 'end'): Promise<void> {
+  private async renewing(send: (wish: Stripe | undefined) => Promise<WriteToken>): Promise<void> {
     const [askedMs, { tokensGivenUp }] = [this.clock.nowMs(), this];
-    const { validMs, stripes } = await target.send(data, offset, this.pattern.forecast);
+    const { validMs, stripes } = await send(this.pattern.forecast);
     if (validMs <= 0 || this.tokensGivenUp !== tokensGivenUp || askedMs + validMs < this.untilMs) return;
     [this.stripes, this.untilMs] = [stripes, askedMs + validMs];
   }

@@ -1,6 +1,6 @@
 import { type AccessMode, MAX_IO_BYTES } from '../core/attributes';
 import { FsError, hasCode } from '../core/errors';
-import { rangeOf, type Stripe } from '../core/stripe';
+import { contains, rangeOf, type Stripe } from '../core/stripe';
 import { patiently } from '../membership/context';
 import type { ReplicatedFile } from '../replica/replicated-file';
 import { blocks } from '../rpc/messages/blocks';
@@ -89,17 +89,39 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     });
   });
 
+  const write = async (handle: Handle, data: Uint8Array, offset: number | undefined, operation: number) => {
+    await handle.file.write(data, offset ?? 'end', operation);
+    adaptive?.note(handle.state.ino, handle.near, 'writes', data.length, (offset ?? 0) + data.length);
+    counters.bytesWritten += data.length;
+  };
+
+  const endWrite = (handle: Handle, from: PeerId, data: Uint8Array, last?: Stripe, wish?: Stripe) => {
+    if (from !== rpc.self) release(data);
+    return handle.isClosed ? NO_WRITE_TOKEN : tokens.grantWrite(handle.state, from, last, wish);
+  };
+
   rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, wish, data }, { from }) => {
     const handle = openedFor(id, from, 'write');
     const bytes = offset === undefined ? undefined : rangeOf(offset, offset + data.length);
-    const write = async (file: ReplicatedFile) => {
-      await file.write(data, offset ?? 'end', operation);
-      adaptive?.note(handle.state.ino, handle.near, 'writes', data.length, (offset ?? 0) + data.length);
-      counters.bytesWritten += data.length;
-      if (from !== rpc.self) release(data);
-      return handle.isClosed ? NO_WRITE_TOKEN : tokens.grantWrite(handle.state, from, bytes, wish);
+    const work = () => write(handle, data, offset, operation).then(() => endWrite(handle, from, data, bytes, wish));
+    return changing(handle, work, bytes);
+  });
+
+  rpc.handle(toHomeFiles.writePieces, ({ handle: id, pieces, within, wish, data }, { from, progress }) => {
+    const handle = openedFor(id, from, 'write');
+    const ranges = pieces.map(({ offset, length }) => rangeOf(offset, offset + length));
+    const totalBytes = pieces.reduce((sum, { length }) => sum + length, 0);
+    if (totalBytes !== data.length || !ranges.every((range) => contains(within, range)))
+      throw new FsError('EINVAL', 'the pieces of a write do not match its data or its stripe');
+    const work = async () => {
+      let start = 0;
+      for (const { operation, offset, length } of pieces) {
+        await write(handles.checkOpen(handle), data.subarray(start, (start += length)), offset, operation);
+        progress();
+      }
+      return endWrite(handle, from, data, ranges.at(-1), wish);
     };
-    return changing(handle, write, bytes);
+    return changing(handle, work, within);
   });
 
   rpc.handle(toHomeFiles.fstat, ({ handle }, { from }) =>

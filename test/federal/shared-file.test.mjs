@@ -161,6 +161,19 @@ describe('ranks that write many regions of unequal sizes', () => {
     }));
 });
 
+describe('a lone writer that jumps about', () => {
+  it('sends many writes in one request, and the last to any byte stays', () =>
+    withJob(undefined, async (job, sim) => {
+      await job.put(1, '-', 0);
+      const { b } = await countersDuring(sim.service('z'), async () => {
+        for (let index = 0; index < 1000; index++) await job.put(1, `<${index}>`, (index * 7919) % 2003);
+        await job.files[1].flush();
+      });
+      assert.ok(b.requestsSent <= 5, `${b.requestsSent} requests`);
+      assert.equal(sim.store('a')['/out'], job.text);
+    }));
+});
+
 describe('stripes', () => {
   const stripe = fc
     .record({ start: fc.nat(20), length: fc.integer({ min: 1, max: 40 }), run: fc.nat(3), gap: fc.nat(4) })

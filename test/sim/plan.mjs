@@ -145,7 +145,7 @@ class Planner {
     const [isStrided, count] = [random.fraction() < 0.5, 6];
     const offsetOf = (rank, index) => 2 * (isStrided ? index * actors.length + rank : rank * count + index);
     const stepsOf = (actor, rank) => {
-      const handle = `${actor}.r`;
+      const handle = `${actor}.w`;
       const step = (operation, delayMs = 0) => ({
         actor,
         delayMs,

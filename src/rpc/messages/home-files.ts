@@ -7,6 +7,7 @@ import { attributeChanges, attributes, fileLock, nodeId, opened, operation, stri
 const handle = u53;
 /** A read token comes with the attributes, for `validMs` from when the request was sent. Under it, the `secondaries` serve reads too. */
 const token = { validMs: f64, secondaries: optional(list(nodeId)) };
+const writeToken = { validMs: f64, stripes: list(stripe) };
 export const cacheable = { attributes, ...token };
 /** The node that the caller counts as local. Data that it has a copy of is left out of a reply. */
 const near = nodeId;
@@ -66,7 +67,20 @@ export const toHomeFiles = {
     id: 122,
     retry: 'once',
     request: { handle, operation, offset: optional(u53), wish: optional(stripe), data: payload },
-    reply: { validMs: f64, stripes: list(stripe) },
+    reply: writeToken,
+  }),
+  /** Several writes that were held back under the stripe `within`. Their bytes lie one after the other in `data`. */
+  writePieces: message({
+    id: 222,
+    retry: 'once',
+    request: {
+      handle,
+      pieces: list(struct({ operation, offset: u53, length: u32 })),
+      within: stripe,
+      wish: optional(stripe),
+      data: payload,
+    },
+    reply: writeToken,
   }),
   fstat: message({ id: 123, retry: 'safe', request: { handle }, reply: cacheable }),
   fsetAttributes: message({
