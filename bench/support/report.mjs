@@ -3,6 +3,7 @@
 import { isRate, meetsTarget, numberText } from './figures.mjs';
 
 const MAX_PROBLEM_LENGTH = 300;
+const MISSES_NAMED = 5;
 
 function figureText(figure, spread) {
   if (typeof figure !== 'number') return '';
@@ -20,7 +21,9 @@ function targetText(row) {
 function tableOf(headings, body) {
   if (body.length === 0) return '';
   const columns = [...headings.keys()].filter((column) => body.some((cells) => cells[column] !== ''));
-  const widths = headings.map((heading, column) => Math.max(heading.length, ...body.map((cells) => cells[column].length)));
+  const widths = headings.map((heading, column) =>
+    Math.max(heading.length, ...body.map((cells) => cells[column].length)),
+  );
   const lineOf = (cells) => `| ${columns.map((column) => cells[column].padEnd(widths[column])).join(' | ')} |`;
   return [headings, widths.map((width) => '-'.repeat(width)), ...body].map(lineOf).join('\n');
 }
@@ -42,7 +45,10 @@ function overviewTable(rows) {
   const names = [...new Set(rows.flatMap(({ others }) => others.map(({ name }) => name)))];
   const cellOf = ({ value, spread, ratio } = {}) => figureText(value, spread) + (ratio ? ` (${ratioText(ratio)})` : '');
   const cellsOf = (row) => names.map((name) => cellOf(row.others.find((other) => other.name === name)));
-  return tableOf(['what', 'unit', 'FedFS', ...names], rows.map((row) => [...firstCells(row), ...cellsOf(row)]));
+  return tableOf(
+    ['what', 'unit', 'FedFS', ...names],
+    rows.map((row) => [...firstCells(row), ...cellsOf(row)]),
+  );
 }
 
 export const paragraphs = (parts) => parts.filter(Boolean).join('\n\n');
@@ -61,12 +67,22 @@ export function suiteText(suite) {
   return paragraphs([overview.length > 0 ? overviewTable(overview) : pairsTable(rows), ...troubleOf(suite)]);
 }
 
+function verdictOf(judged) {
+  const missed = judged.filter((row) => !meetsTarget(row));
+  const tally = `${judged.length - missed.length} of these ${judged.length} targets are met.`;
+  if (missed.length === 0) return tally;
+  const factorOf = (row) => ((row.ratio ?? row.fedfs) / row.target) ** (isRate(row) ? -1 : 1);
+  const widest = missed.toSorted((one, other) => factorOf(other) - factorOf(one)).slice(0, MISSES_NAMED);
+  const lineOf = (row) =>
+    `- ${row.name}${row.peerName ? ` (against ${row.peerName})` : ''}: by a factor of ${numberText(factorOf(row))}`;
+  return paragraphs([`${tally} The widest misses:`, widest.map(lineOf).join('\n')]);
+}
+
 export function targetsText(suites) {
   const rows = rowsIn(suites).filter((row) => row.headline);
   const judged = rows.filter((row) => row.target !== undefined);
-  const verdict = `${judged.filter(meetsTarget).length} of these ${judged.length} targets are met.`;
-  const trouble = suites.flatMap((suite) => troubleOf(suite).map((text) => `- \`${suite.name}\`: ${text}`));
-  return paragraphs([pairsTable(rows), judged.length > 0 && verdict, trouble.join('\n')]);
+  const trouble = suites.flatMap((suite) => troubleOf(suite).map((text) => `\`${suite.name}\`: ${text}`));
+  return paragraphs([pairsTable(rows), judged.length > 0 && verdictOf(judged), ...trouble]);
 }
 
 export const prototypeText = (suites) => pairsTable(rowsIn(suites).filter((row) => row.prototype));

@@ -69,6 +69,7 @@ describe('the benchmarks', () => {
       '2.05',
       'met',
     ]);
+    assert.match(targets, /1 of these 3 targets are met[^]*factor of 6\n.*factor of 1\.25\n/);
     assert.match(page, /\]\(charts\/own-file\.svg\)/);
     assert.match(fs.readFileSync(`${scratch}/docs/charts/own-file.svg`, 'utf8'), />FedFS<.*>24<.*>MooseFS<.*>20</s);
   });
