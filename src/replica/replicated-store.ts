@@ -341,5 +341,8 @@ export class ReplicatedStore implements Store {
 }
 
 function reservedName(): FsError {
-  return new FsError('EINVAL', 'names in the top directory that begin with ".fedfs-copy-" are reserved');
+  return new FsError(
+    'EINVAL',
+    'in the top directory, ".fedfs-branch" and names that begin with ".fedfs-copy-" are reserved',
+  );
 }

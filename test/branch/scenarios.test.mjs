@@ -35,7 +35,7 @@ function withFiles(files, scenario, { trees = THREE, config, ...options } = {}) 
 
 async function part(sim, sides = A_ALONE) {
   cut(sim, sides);
-  await sim.sleep(4 * FAILURE_TIMEOUT_MS);
+  await sim.sleep(2.4 * FAILURE_TIMEOUT_MS);
 }
 
 async function heal(sim) {
@@ -113,7 +113,7 @@ describe('a side without a majority', () => {
     return withFiles({}, scenario, { trees, config: { replicas: 1 } });
   });
 
-  it('lists a directory of many pages, from several stores and its own changes', () => {
+  it('lists a directory of many pages, from several stores and its own changes @slow', () => {
     const names = (prefix) => Array.from({ length: 4200 }, (_, index) => `${prefix}${index}`);
     const treeOf = (prefix) => Object.fromEntries(names(prefix).map((name) => [`/work/${name}`, '']));
     const scenario = async (sim) => {
@@ -305,7 +305,7 @@ describe('the healing of a partition', () => {
       assert.deepEqual(await filesIn(sim.fs('a')), { '/work/f': 'new', '/work/g': 'new' });
     }));
 
-  it('comes to the same end if the node dies before any one of its notes in the journal', async () => {
+  it('comes to the same end if the node dies before any one of its notes in the journal @slow', async () => {
     const { record } = Overlay.prototype;
     const end = { '/work/both': 'b', '/work/both.fedfs-conflict-a': 'a', '/work/d/moved': 'moved', '/work/one': 'a2' };
     let hasDied = true;
@@ -329,7 +329,7 @@ describe('the healing of a partition', () => {
           return new Promise(() => undefined);
         };
         sim.network.heal();
-        await sim.sleep(15_000);
+        await sim.sleep(8000);
         if (hasDied) await sim.start('a');
         await healed(sim);
         assert.deepEqual(await filesIn(sim.fs('c')), end);

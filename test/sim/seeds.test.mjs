@@ -2,6 +2,8 @@ import assert from 'node:assert/strict';
 import { spawnSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { WHOLE_FILE } from '#dist/core/stripe.js';
+import { FileReplay } from '#dist/branch/file-replay.js';
+import { SideTree } from '#dist/branch/side-tree.js';
 import { Absence } from '#dist/federal/absence.js';
 import { BlockExchange } from '#dist/federal/block-exchange.js';
 import { Watchers } from '#dist/federal/watchers.js';
@@ -14,7 +16,7 @@ import { Succession } from '#dist/replica/succession.js';
 import { toSecondary } from '#dist/rpc/messages/replicas.js';
 import { attempt, parseSeeds, report, RUNS, shrink } from './seeds.mjs';
 
-const DEFAULT_SEEDS = { history: '1-100', faults: '1-500' };
+const DEFAULT_SEEDS = { history: '1-100', faults: '1-500', branches: '1-8' };
 
 /** The first of `seeds` that fails, with its outcome. */
 async function firstFailure(kind, seeds) {
@@ -43,8 +45,11 @@ async function assertCaught() {
   return failure;
 }
 
-const faultsFailWith = (symptom) => async () => {
-  const failure = await firstFailure('faults', parseSeeds(DEFAULT_SEEDS.faults));
+const faultsFailWith = (symptom) => failsWith('faults', DEFAULT_SEEDS.faults, symptom);
+const branchesFailWith = (symptom) => failsWith('branches', '1-100', symptom);
+
+const failsWith = (kind, seeds, symptom) => async () => {
+  const failure = await firstFailure(kind, parseSeeds(seeds));
   assert.match(failure?.outcome.error.message ?? 'no seed fails', symptom);
   assert.ok(failure);
 };
@@ -55,6 +60,7 @@ describe('seeded runs of the simulation @slow', function () {
   const promises = {
     history: 'behave as one file system',
     faults: 'neither hang nor lose anything when processes fail',
+    branches: 'converge and lose no version over partitions on paths that branch',
   };
   for (const [kind, promise] of Object.entries(promises)) {
     const seeds = process.env.FEDFS_SIM_SEEDS ?? DEFAULT_SEEDS[kind];
@@ -118,6 +124,17 @@ describe('seeded runs of the simulation @slow', function () {
       };
     return without(Partners, 'deliver', faultsFailWith(/flushed|copies differ|should be gone/), notWaiting);
   });
+
+  it('fail if a side replaces what the other has changed', () =>
+    without(
+      FileReplay,
+      'isReplaceable',
+      branchesFailWith(/last change is lost/),
+      () => async (_change, _path, live) => !!live,
+    ));
+
+  it('fail if a side keeps no version of a file that it closes', () =>
+    without(SideTree, 'seal', branchesFailWith(/closed version is not in the history/)));
 
   it('fail if data tokens are not recalled, and shrink to a few steps', () =>
     without(FileTokens, 'recall', async () => {
