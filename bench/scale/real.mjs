@@ -7,8 +7,8 @@ import { prepareCluster, writeTree } from '../../test/support/cluster.mjs';
 import { using } from '../support/federation.mjs';
 import { median } from '../support/figures.mjs';
 
-/** So many processes on a few cores keep each other waiting. Heartbeats go once a second, as with the default. */
-const CONFIG = { failureTimeout: '30s', startTimeout: '80s', revalidate: '1s' };
+/** So many processes on a few cores keep each other waiting. Heartbeats still go once a second. */
+const CONFIG = { failureTimeout: '30s', startTimeout: '300s', revalidate: '1s' };
 
 class NodeProcess {
   constructor(...args) {

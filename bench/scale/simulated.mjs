@@ -1,4 +1,5 @@
 // Usage: node --expose-gc simulated.mjs STEPS NODES...   Prints what `measureScale` finds at each size, as JSON.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { measureScale } from '../../test/sim/scale-run.mjs';
 
 const [steps, ...counts] = process.argv.slice(2).map(Number);
@@ -13,6 +14,8 @@ function heldBytes() {
 await measureScale(8, { steps });
 const results = [];
 for (const nodes of counts) {
+  // The last run's scheduler lets go of it only a turn of the event loop later.
+  await sleep(10);
   const before = heldBytes();
   let memoryBytes;
   const onWorked = () => (memoryBytes = (heldBytes() - before) / nodes);

@@ -23,6 +23,10 @@ interface Known extends Identity {
   goneUntilMs: number;
 }
 
+export interface Hint extends Identity {
+  readonly path: Path;
+}
+
 /** Turns files into handles and back. What it remembers is a hint: each use checks the identity of what it finds. */
 export class Handles {
   private readonly known = new LRUCache<number, Known>({
@@ -45,6 +49,13 @@ export class Handles {
    */
   handleOf({ path, attributes }: Located): Bytes {
     return (this.remember(attributes, path).handle ??= this.codec.encode(attributes, path));
+  }
+
+  /** Where the file was last seen, if this handle is the one that is remembered. Nothing is checked. */
+  hintFor(handle: Bytes): Hint | undefined {
+    const known = this.known.get(claimedIno(handle));
+    if (known?.handle !== handle || known.path === undefined || known.goneUntilMs > 0) return undefined;
+    return { ino: known.ino, generation: known.generation, path: known.path };
   }
 
   /** @throws ESTALE only if the file is gone; BADHANDLE. */

@@ -2,6 +2,7 @@ import { type Identity, PERMISSION_MASK } from '../core/attributes';
 import { FsError, hasCode } from '../core/errors';
 import type { FileSystem, OpenFile } from '../federal/file-system';
 import { isSameFile } from './handle';
+import type { Hint } from './handles';
 import type { Located } from './search';
 import type { WriteVerifier } from './verifier';
 
@@ -22,6 +23,12 @@ interface Slot extends Identity {
 
 function moved(): FsError {
   return new FsError('EIO', 'a file moved while it was being opened');
+}
+
+async function checked(file: OpenFile, wanted: Identity): Promise<OpenFile> {
+  if (isSameFile(file.attributes, wanted)) return file;
+  await file.close();
+  throw moved();
 }
 
 /** NFS has no open and no close, so a file stays open for a second or two after each use. */
@@ -54,6 +61,28 @@ export class OpenFiles {
       throw error;
     } finally {
       if (--slot.users === 0) slot.onIdle?.();
+    }
+  }
+
+  /**
+   * For a read of a file that is not open: opening it tells all that a look at its path would.
+   * @returns `undefined` if it is open already or cannot be opened there, and so has to be looked for.
+   */
+  async openAt(hint: Hint): Promise<Located | undefined> {
+    const { ino, path } = hint;
+    if (this.slots.has(ino) || this.closing.has(ino)) return undefined;
+    const opening = this.fileSystem.open(path, { access: 'read' }).then((file) => checked(file, hint));
+    // Reads that come meanwhile share it.
+    const slot = this.add(
+      hint,
+      'read',
+      opening.catch(() => Promise.reject(moved())),
+    );
+    try {
+      return { path, attributes: (await slot.file).attributes };
+    } catch {
+      if (this.slots.get(ino) === slot) this.retire(slot);
+      return undefined;
     }
   }
 
@@ -96,9 +125,7 @@ export class OpenFiles {
       if (!hasCode(error, 'EACCES')) throw error;
       file = await this.openAsOwner(target, access);
     }
-    if (isSameFile(file.attributes, target.attributes)) return file;
-    await file.close();
-    throw moved();
+    return checked(file, target.attributes);
   }
 
   /**

@@ -16,7 +16,8 @@ export async function read(call: Call): Promise<void> {
   const count = Math.min(input.u32(), MAX_IO_BYTES);
   call.charge.replyBytes = count;
 
-  const target = await server.handles.resolve(handle);
+  const hint = server.handles.hintFor(handle);
+  const target = (hint && (await server.openFiles.openAt(hint))) ?? (await server.handles.resolve(handle));
   const { size } = (call.subject = target.attributes);
   checkRead(target.attributes, call.caller);
   // The reply shows the file as it was when its size was taken.
