@@ -38,18 +38,18 @@ async function timeUncached(client, home, directory, count) {
   await writeLarge(plainFs, `${home.dir}${directory}/large`, Math.ceil(((count + 1) * STRIDE_BYTES) / MIB));
   await untilListed(fs, directory);
 
-  const asking = async (act) => {
+  // A listing may bring attributes or data along, so the requests are reported beside the times.
+  const asking = async (call, act) => {
     const before = await requestsSent(client);
     const samples = await microsecondsEach(count, act);
-    if ((await requestsSent(client)) - before < count) throw new Error('A cache answered in place of the home.');
-    return samples;
+    return { [call]: samples, [`${call}Requests`]: ((await requestsSent(client)) - before) / count };
   };
   return using(fs.open(`${directory}/large`), async (large) => {
     const buffer = Buffer.alloc(SMALL.length);
     return {
-      stat: await asking((index) => fs.stat(`${directory}/${index}`)),
-      read: await asking((index) => large.read(buffer, 0, buffer.length, (index + 1) * STRIDE_BYTES)),
-      readFile: await asking((index) => fs.readFile(`${directory}/${count + index}`)),
+      ...(await asking('stat', (index) => fs.stat(`${directory}/${index}`))),
+      ...(await asking('read', (index) => large.read(buffer, 0, buffer.length, (index + 1) * STRIDE_BYTES))),
+      ...(await asking('readFile', (index) => fs.readFile(`${directory}/${count + index}`))),
     };
   });
 }
@@ -85,18 +85,27 @@ async function againstBareTcp(cluster, client, size) {
     return takeTurns({ bare, cached, uncached }, size);
   });
   const calls = { stat: 'stat', read: 'read of 4 KiB from an open file', readFile: 'readFile of 4 KiB' };
-  return Object.entries({ cached: 'again, under a token', uncached: 'for the first time' }).flatMap(([kind, when]) =>
-    Object.entries(calls).map(([call, what]) =>
-      rowOf({
-        name: `remote ${what}, ${when}`,
-        unit: 'µs',
-        samples: samples[kind][call],
-        peerName: 'bare TCP round trip',
-        peerSamples: samples.bare[call === 'stat' ? 'stat' : 'read'],
-        target: ROUND_TRIPS,
-      }),
-    ),
+  const times = Object.entries({ cached: 'again, under a token', uncached: 'for the first time' }).flatMap(
+    ([kind, when]) =>
+      Object.entries(calls).map(([call, what]) =>
+        rowOf({
+          name: `remote ${what}, ${when}`,
+          unit: 'µs',
+          samples: samples[kind][call],
+          peerName: 'bare TCP round trip',
+          peerSamples: samples.bare[call === 'stat' ? 'stat' : 'read'],
+          target: ROUND_TRIPS,
+        }),
+      ),
   );
+  const requests = Object.entries(calls).map(([call, what]) =>
+    rowOf({
+      name: `remote ${what}, for the first time`,
+      unit: 'requests',
+      samples: samples.uncached[`${call}Requests`],
+    }),
+  );
+  return [...times, ...requests];
 }
 
 async function largeFile(cluster, client, { largeMib, turns }) {
