@@ -210,7 +210,7 @@ export class Disk {
   private describe(folder: Folder, stat: LocalStat): LocalStat {
     const { lineage, changedAtNs, hiddenSubdirectories } = folder;
     return {
-      ...(lineage ? { ...stat, lineage, birthtimeNs: lineage.birthtimeNs } : this.catalog.renumbered(stat)),
+      ...(lineage ? { lineage, ...stat, birthtimeNs: lineage.birthtimeNs } : this.catalog.renumbered(stat)),
       nlink: stat.nlink < 2 ? stat.nlink : Math.max(2, stat.nlink - hiddenSubdirectories),
       ctimeNs: changedAtNs > stat.ctimeNs ? changedAtNs : stat.ctimeNs,
     };

@@ -15,6 +15,7 @@ import type { Copy } from './records';
 /** A secondary holds a descriptor for each hot file, so they cool soon. */
 const COOLING_MS = 100;
 const FILES_PER_MESSAGE = 256;
+const MIRRORED = ['size', 'uid', 'gid', 'mode', 'atimeNs', 'mtimeNs'] as const;
 const NO_DATA = new Uint8Array();
 
 /** A change for the secondaries to repeat. */
@@ -72,10 +73,15 @@ export class Mirror {
       try {
         action = await work(before);
       } catch (error) {
-        await this.spread(copy, 0, target, {});
+        await this.spread(copy, 0, await target.stat(), {});
         throw error;
       }
-      const refusals = await this.spread(copy, operation, target, action);
+      const after = await target.stat();
+      if (isIdle(action, before, after)) {
+        copy.noteOwn(after);
+        return applied.note(operation);
+      }
+      const refusals = await this.spread(copy, operation, after, action);
       for (const error of refusals.values()) if (!hasCode(error, 'ENOENT')) throw error;
       applied.note(operation);
     });
@@ -169,8 +175,7 @@ export class Mirror {
     this.timer?.cancel();
   }
 
-  private async spread(copy: Copy, operation: number, target: Target, action: Action): Promise<Refusals> {
-    const stat = await target.stat();
+  private async spread(copy: Copy, operation: number, stat: LocalStat, action: Action): Promise<Refusals> {
     const { learner } = copy;
     copy.sequence++;
     copy.lastOperation = operation;
@@ -241,6 +246,11 @@ export class Mirror {
       this.cooling.set(copy, done);
     }
   }
+}
+
+/** As when tar gives a file the owner that it has. Only the change time has moved, and the cooling carries that. */
+function isIdle({ data, allocation, xattr }: Action, before: LocalStat, after: LocalStat): boolean {
+  return !(data ?? allocation ?? xattr) && MIRRORED.every((key) => before[key] === after[key]);
 }
 
 export function attributesOf(copy: Copy, stat: LocalStat): Attributes {

@@ -218,7 +218,7 @@ export class Copy {
   describe(stat: LocalStat): LocalStat {
     const { lineage } = this;
     const ctimeNs = stat.ctimeNs === this.ctimeNs ? (this.shownCtimeNs ?? stat.ctimeNs) : stat.ctimeNs;
-    return { ...stat, lineage, birthtimeNs: lineage.birthtimeNs, ctimeNs };
+    return { lineage, ...stat, birthtimeNs: lineage.birthtimeNs, ctimeNs };
   }
 }
 
