@@ -175,6 +175,10 @@ export class FileCache {
     return open.writeBehind;
   }
 
+  isAttached(ino: number): boolean {
+    return this.open.has(ino);
+  }
+
   detach(ino: number): void {
     const open = this.open.get(ino);
     if (!open || --open.handles > 0) return;

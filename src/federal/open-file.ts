@@ -36,7 +36,7 @@ export interface Opening {
   readonly changeCopies?: ((changes: AttributeChanges) => Promise<Attributes | undefined>) | undefined;
 }
 
-/** A handle at a file's home. A remote file is read through the cache and written behind; a local one needs neither. */
+/** A handle at a file's home. A remote file is read through the cache and written behind. A local one is written behind if it has copies. */
 export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   attributes: Attributes;
   readonly created: boolean;
@@ -224,7 +224,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       parts.cache.detach(this.ino);
     }
     // Nothing that anyone can see depends on when a reader's close arrives.
-    const mayWait = remote && access === 'read' && !this.hasLocked;
+    const mayWait = !this.link.isLocal && access === 'read' && !this.hasLocked;
     const closed = this.link.close(mayWait ? parts.closer : undefined);
     parts.openFiles.delete(this);
     if (mayWait) closed.catch(() => undefined);
@@ -269,7 +269,9 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   private attachIfRemote(): void {
     const { link, ino, parts } = this;
-    if (link.isLocal || this.remote) return;
+    // Each write to a file with copies waits for another node. The home recalls nothing between one process's handles.
+    const mayHoldBack = (this.access !== 'read' && link.seat.secondaries.length > 0) || parts.cache.isAttached(ino);
+    if (this.remote || (link.isLocal && !mayHoldBack)) return;
     const reader = new CachedReader(parts.cache, parts.exchange, this.attributes, {
       fetch: (request) => link.call(blocks.fetch, request),
       read: (offset, length, wantsToken) => link.call(toHomeFiles.read, { offset, length, wantsToken }),

@@ -161,11 +161,12 @@ export class FileTokens {
    */
   grantWrite(file: FileState, peer: PeerId, written: Stripe | undefined, wish: Stripe | undefined): WriteToken {
     const { clock, rpc } = this.context;
-    if (peer === rpc.self && !file.writers) return NO_WRITE_TOKEN;
+    const writesThrough = peer === rpc.self && !this.mayHoldBackHere(file);
+    if (writesThrough && !file.writers) return NO_WRITE_TOKEN;
     const writers = (file.writers ??= new Writers());
     const writer = writers.of(peer);
     writer.lastWrite = written;
-    if (this.isStopping || writer.recall || file.lentToRead + file.lentToWrite > 0 || peer === rpc.self)
+    if (this.isStopping || writer.recall || file.lentToRead + file.lentToWrite > 0 || writesThrough)
       return NO_WRITE_TOKEN;
     if (file.recallers === 0) {
       const isAlone = clock.nowMs() >= file.contendedUntilMs && writers.holders.every((other) => other === writer);
@@ -230,6 +231,11 @@ export class FileTokens {
       setRecaller(false);
       this.release(file);
     }
+  }
+
+  /** It spares trips to the secondaries. A handle that is open already might not look at what is held back. */
+  private mayHoldBackHere({ ino, handles }: FileState): boolean {
+    return handles === 1 && (this.replicas.catalog.copies.get(ino)?.holders.length ?? 1) > 1;
   }
 
   private inheritanceOf(ino: number): Inheritance | undefined {

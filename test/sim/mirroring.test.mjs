@@ -1,0 +1,53 @@
+import assert from 'node:assert/strict';
+import { newFile } from './actor.mjs';
+import { LEASE_MS, simulate } from './simulation.mjs';
+
+const PIECE = Buffer.from('piece;');
+
+/** Runs `scenario` on a file that node a has just made, and whose secondary is b. */
+const withNewFile = (scenario) =>
+  simulate(
+    { a: {}, b: {}, c: {} },
+    async (sim) => {
+      await sim.fs('a').mkdir('/out');
+      const create = newFile('file', 0o644);
+      await scenario(sim, await sim.fileSystem('a').open('/out/file', { access: 'write', create }));
+    },
+    { config: { replicas: 2 } },
+  );
+
+describe('a file with a copy, written on its primary', () => {
+  it('reaches the secondary in two trips, however many small writes it takes', () =>
+    withNewFile(async (sim, file) => {
+      const before = sim.network.messagesSent;
+      for (let count = 0; count < 50; count++) await file.write(PIECE, count * PIECE.length);
+      await file.close();
+      assert.equal(sim.network.messagesSent - before, 4);
+      assert.equal(sim.store('b')['/out/file'], 'piece;'.repeat(50));
+    }));
+
+  for (const reader of 'abc') {
+    it(`shows every write to a reader on ${reader}, whenever that opened it`, () =>
+      withNewFile(async (sim, file) => {
+        const readers = [];
+        for (let count = 1; count <= 9; count++) {
+          await file.write(PIECE, 'end');
+          if (count % 3 === 0) readers.push(await sim.fileSystem(reader).open('/out/file', { access: 'read' }));
+          for (const open of readers) assert.equal((await open.read(0, 4096)).length, count * PIECE.length);
+        }
+      }));
+  }
+
+  it('costs no trip to be given the owner that it has, and keeps the change time that this gave it', () =>
+    withNewFile(async (sim, file) => {
+      await sim.sleep(10);
+      const before = sim.network.messagesSent;
+      const { ctimeNs } = await file.setAttributes({ uid: file.attributes.uid, gid: file.attributes.gid });
+      assert.equal(sim.network.messagesSent, before);
+      assert.ok(ctimeNs > file.attributes.ctimeNs);
+      await file.close();
+      await sim.sleep(LEASE_MS);
+      sim.crash('a');
+      assert.equal((await sim.fileSystem('c').stat('/out/file')).ctimeNs, ctimeNs);
+    }));
+});
