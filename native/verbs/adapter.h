@@ -3,6 +3,7 @@
 #include <infiniband/verbs.h>
 
 #include <algorithm>
+#include <unordered_map>
 
 #include "owned.h"
 #include "watch.h"
@@ -54,6 +55,22 @@ class Adapter {
   const Region& exposed_memory() const { return exposed_; }
   // How many READs a queue pair can have under way, in either direction.
   int max_reads() const { return max_reads_; }
+
+  // Lets peers read `memory`, and READs fill it, until `Deregister`. Returns the region's number.
+  uint32_t Register(Napi::Uint8Array memory) {
+    do last_region_++;
+    while (regions_.count(last_region_) > 0);
+    regions_.try_emplace(last_region_, domain_.get(), memory, IBV_ACCESS_LOCAL_WRITE | IBV_ACCESS_REMOTE_READ);
+    return last_region_;
+  }
+
+  void Deregister(uint32_t number) { regions_.erase(number); }
+
+  const Region& region(uint32_t number) const {
+    auto found = regions_.find(number);
+    if (found == regions_.end()) throw ErrnoError(env_, EBADF, "a region's use");
+    return found->second;
+  }
 
   ibv_qp* CreateQueuePair(uint32_t depth) {
     ibv_qp_init_attr attributes{};
@@ -110,6 +127,8 @@ class Adapter {
   Owned<ibv_pd, ibv_dealloc_pd> domain_;
   Region private_;
   Region exposed_;
+  std::unordered_map<uint32_t, Region> regions_;
+  uint32_t last_region_ = 0;
   Owned<ibv_comp_channel, ibv_destroy_comp_channel> channel_;
   Owned<ibv_cq, ibv_destroy_cq> completions_;
   Owned<ibv_srq, ibv_destroy_srq> receives_;

@@ -76,17 +76,20 @@ class Link {
     ibv_modify_qp(qp(), &attributes, IBV_QP_STATE);
   }
 
-  void Post(ibv_wr_opcode opcode, uint32_t offset, uint32_t bytes, uint64_t remote_address = 0, uint32_t key = 0) {
-    ibv_qp* queue_pair = qp();
-    ibv_sge span = adapter_->private_memory().Span(offset, bytes);
+  const Adapter& adapter() const {
+    if (!adapter_) throw ErrnoError(env_, ENOTCONN, "a queue pair's use");
+    return *adapter_;
+  }
+
+  void Post(ibv_wr_opcode opcode, uint32_t id, ibv_sge span, uint64_t remote_address = 0, uint32_t key = 0) {
     ibv_send_wr request{};
-    request.wr_id = offset;
+    request.wr_id = id;
     request.sg_list = &span;
     request.num_sge = 1;
     request.opcode = opcode;
     request.wr.rdma = {remote_address, key};
     ibv_send_wr* refused = nullptr;
-    Check(env_, ibv_post_send(queue_pair, &request, &refused), "ibv_post_send");
+    Check(env_, ibv_post_send(qp(), &request, &refused), "ibv_post_send");
   }
 
  private:

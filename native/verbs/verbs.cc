@@ -25,6 +25,8 @@ class Fabric : public Napi::ObjectWrap<Fabric> {
                            InstanceMethod("describe", &Fabric::Describe),
                            InstanceMethod("nextEvent", &Fabric::NextEvent),
                            InstanceMethod("openAdapter", &Fabric::OpenAdapter),
+                           InstanceMethod("register", &Fabric::Register),
+                           InstanceMethod("deregister", &Fabric::Deregister),
                            InstanceMethod("createQueuePair", &Fabric::CreateQueuePair),
                            InstanceMethod("connect", &Fabric::OnLink<&Link::Connect>),
                            InstanceMethod("accept", &Fabric::OnLink<&Link::Accept>),
@@ -35,6 +37,7 @@ class Fabric : public Napi::ObjectWrap<Fabric> {
                            InstanceMethod("postReceive", &Fabric::PostReceive),
                            InstanceMethod("postSend", &Fabric::PostSend),
                            InstanceMethod("postRead", &Fabric::PostRead),
+                           InstanceMethod("postReadInto", &Fabric::PostReadInto),
                            InstanceMethod("rearm", &Fabric::Rearm),
                            InstanceMethod("poll", &Fabric::Poll),
                            InstanceMethod("close", &Fabric::Close),
@@ -140,17 +143,37 @@ class Fabric : public Napi::ObjectWrap<Fabric> {
     return facts;
   }
 
+  Napi::Value Register(Arguments args) {
+    Adapter& adapter = *AdapterAt(args[0]);
+    uint32_t number = adapter.Register(args[1].As<Napi::Uint8Array>());
+    auto facts = Napi::Object::New(Env());
+    facts["region"] = number;
+    facts["address"] = adapter.region(number).address();
+    facts["key"] = adapter.region(number).remote_key();
+    return facts;
+  }
+
+  void Deregister(Arguments args) { AdapterAt(args[0])->Deregister(Uint32(args[1])); }
+
   Napi::Value CreateQueuePair(Arguments args) {
     uint32_t number = LinkAt(args[0]).CreateQueuePair(AdapterAt(args[1]), Uint32(args[2]), Uint32(args[3]));
     return Napi::Number::New(Env(), number);
   }
 
   void PostReceive(Arguments args) { AdapterAt(args[0])->PostReceive(Uint32(args[1]), Uint32(args[2])); }
-  void PostSend(Arguments args) { LinkAt(args[0]).Post(IBV_WR_SEND, Uint32(args[1]), Uint32(args[2])); }
 
-  void PostRead(Arguments args) {
+  void PostSend(Arguments args) {
+    Link& link = LinkAt(args[0]);
+    uint32_t offset = Uint32(args[1]);
+    link.Post(IBV_WR_SEND, offset, link.adapter().private_memory().Span(offset, Uint32(args[2])));
+  }
+
+  void PostRead(Arguments args) { Read(args, LinkAt(args[0]).adapter().private_memory(), Uint32(args[1])); }
+  void PostReadInto(Arguments args) { Read(args, LinkAt(args[0]).adapter().region(Uint32(args[5])), Uint32(args[6])); }
+
+  void Read(Arguments args, const Region& into, uint32_t offset) {
     uint64_t address = args[3].As<Napi::Number>().Int64Value();
-    LinkAt(args[0]).Post(IBV_WR_RDMA_READ, Uint32(args[1]), Uint32(args[2]), address, Uint32(args[4]));
+    LinkAt(args[0]).Post(IBV_WR_RDMA_READ, Uint32(args[1]), into.Span(offset, Uint32(args[2])), address, Uint32(args[4]));
   }
 
   void Rearm(Arguments args) { AdapterAt(args[0])->Rearm(); }

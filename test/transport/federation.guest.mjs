@@ -1,11 +1,13 @@
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { randomBytes } from 'node:crypto';
+import { randomBytes, randomFillSync } from 'node:crypto';
 import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { connect } from 'fedfs';
+import { connect, startNode } from 'fedfs';
+import { countersDuring } from '../federal/support.mjs';
 import { assertCopies, passes, putTree, treeOf, useTrial } from '../replicas/support.mjs';
 import { advance, assertWritten, libraryWriter, startingTree } from '../replicas/writers.mjs';
 import {
@@ -18,6 +20,7 @@ import {
   writeTree,
 } from '../support/cluster.mjs';
 import { GUEST_HOSTS } from '../support/guest.mjs';
+import { ReaderNode } from '../support/reader-node.mjs';
 import { resourcesOf } from './resources.mjs';
 import { MiB } from './support.mjs';
 
@@ -137,6 +140,55 @@ describe('three nodes over RDMA', () => {
       ends.map(({ status }) => status),
       [0, 0],
     );
+  });
+});
+
+describe('the cooperative cache over RDMA', () => {
+  it("reads a holder's blocks in place, and stays right when they are rewritten, evicted or lost with it", async () => {
+    const [contents, other] = [randomBytes(2 * MiB), Buffer.alloc(2 * MiB, 'other')];
+    const nodes = NAMES.map((name, index) => [name, { address: `${GUEST_HOSTS[index]}:${7021 + index}` }]);
+    const slow = { revalidate: '60s', failureTimeout: '300s', startTimeout: '300s' };
+    const cluster = await prepareCluster(
+      { a: { '/f': contents, '/x': other, '/y': other }, b: {}, c: {} },
+      { config: { transport: 'rdma', cacheSize: '4200KiB', ...slow }, nodes: Object.fromEntries(nodes) },
+    );
+    const holder = new ReaderNode(cluster, 'b');
+    const starting = ['a', 'c'].map((name) => startNode({ config: cluster.configFile, name, inline: true }));
+    try {
+      const [home, reader] = await Promise.all(starting);
+      const rewrite = async () => {
+        await home.fs.writeFile('/f', randomFillSync(contents));
+        // Blocks that are read within a clock tick of a change are shared only for a lease.
+        await sleep(50);
+        await holder.reads('/f', contents);
+      };
+      const borrowedInReading = async () => {
+        const { c } = await countersDuring(reader, async () => assert(contents.equals(await reader.fs.readFile('/f'))));
+        assert(c.rdmaBytes >= contents.length);
+        return c.bytesBorrowed;
+      };
+      await holder.reads('/f', contents);
+      const { regions } = resourcesOf(holder.child.pid);
+      assert.equal(await borrowedInReading(), contents.length);
+      assert(resourcesOf(holder.child.pid).regions > regions, "the holder's blocks are registered");
+
+      await rewrite();
+      assert.equal(await borrowedInReading(), contents.length);
+
+      await rewrite();
+      for (const name of ['/x', '/y']) await holder.reads(name, other);
+      assert.equal(await borrowedInReading(), 0);
+
+      await rewrite();
+      const file = await reader.fs.open('/f');
+      await holder.kill();
+      assert(contents.equals(await file.readFile()));
+      await file.close();
+    } finally {
+      await holder.kill();
+      await Promise.allSettled(starting.map(async (node) => (await node).close()));
+      await cluster.close();
+    }
   });
 });
 

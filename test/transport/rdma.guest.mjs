@@ -2,11 +2,13 @@ import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { text } from 'node:stream/consumers';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { Worker } from 'node:worker_threads';
 import { formatAddress } from '#dist/core/address.js';
 import { SetupError } from '#dist/core/errors.js';
 import { CREDIT, pieceFrame, WINDOW_FRAMES } from '#dist/transport/rdma/frame.js';
+import { release, takeBuffer } from '#dist/transport/slabs.js';
 import { GUEST_HOSTS } from '../support/guest.mjs';
 import { keepsTheContract } from './contract.mjs';
 import { resourcesOf } from './resources.mjs';
@@ -49,6 +51,27 @@ describe('RDMA', () => {
     near.send(bytesOf(10), bytesOf(1));
     await Promise.all([inbox.take(2), near.drained()]);
     assert.deepEqual([client.rdmaBytes, server.transport.rdmaBytes], [MiB + 1, MiB + 1]);
+  });
+
+  test('moves a slab that is used again in place, and keeps it from others until the peer has it', async (world) => {
+    const { near, far } = await world.pair();
+    const inbox = new Inbox(far);
+    const before = resourcesOf();
+    for (const slab of [takeBuffer(MiB), takeBuffer(MiB), takeBuffer(MiB)]) release(slab);
+    await nextTurn();
+    const data = takeBuffer(MiB).fill('in place');
+    far.pause();
+    near.send(bytesOf(8), data);
+    release(data);
+    await nextTurn();
+    takeBuffer(MiB).fill('another');
+    far.resume();
+
+    const [message] = await inbox.take(1);
+    assert(message.data.equals(Buffer.alloc(MiB, 'in place')));
+    const hasCopy = (memory) => memory.includes('in place');
+    assert.deepEqual([near.adapter.exposedMemory, far.adapter.privateMemory].map(hasCopy), [false, false]);
+    assert.equal(resourcesOf().regions, before.regions + 2);
   });
 
   test('listens only on the address it is given', async (world) => {
@@ -139,7 +162,8 @@ describe('RDMA', () => {
       const { exposedAddress, exposedKey: offerKey } = far.adapter.facts;
       const offerAddress = exposedAddress + offset;
       return new Promise((resolve) => {
-        near.queuePair.read({ offerAddress, offerKey, offerBytes: 6 }, 0, (bytes) => resolve(String(bytes)));
+        const target = Buffer.alloc(6);
+        near.queuePair.read({ offerAddress, offerKey, offerBytes: 6 }, 0, target, () => resolve(String(target)));
         void inbox.ended.then(() => resolve('nothing'));
       });
     }

@@ -1,5 +1,7 @@
 import { FRAME_BYTES, readFrame, type ReceivedFrame } from './frame';
+import { registrableSlabs } from './locked-memory';
 import { Pool } from './pool';
+import { Registrations } from './registrations';
 import { type AdapterFacts, COMPLETION_FIELDS, type Fabric, type Link } from './verbs';
 
 const PAGE_BYTES = 4096;
@@ -29,6 +31,7 @@ export class Adapter {
   /** For what peers are yet to read. */
   readonly offers: Pool;
   readonly facts: AdapterFacts;
+  readonly slabs: Registrations;
   /** By queue pair number. */
   readonly handlers = new Map<number, CompletionHandler>();
   /** Bytes of data that were read from peers, or by them. */
@@ -59,6 +62,7 @@ export class Adapter {
       fabric.rearm(this.facts.number);
       this.drain();
     });
+    this.slabs = new Registrations(fabric, this.facts.number, registrableSlabs());
     for (let offset = 0; offset < frameBytes; offset += FRAME_BYTES) {
       fabric.postReceive(this.facts.number, offset, FRAME_BYTES);
     }

@@ -1,5 +1,6 @@
 import { SetupError } from '../../core/errors';
 import { hasCapability, limitOn, pinnedBytes } from '../../core/privileges';
+import { SLAB_BYTES } from '../slabs';
 
 const MIN_REGISTERED_BYTES = 256 << 10;
 const MAX_REGISTERED_BYTES = 16 << 20;
@@ -22,4 +23,11 @@ export function registrableBytes(): number {
   throw new SetupError(
     `RDMA needs ${neededKiB} KiB of locked memory and the limit is ${limitBytes / 1024} KiB; ${RAISE_THE_LIMIT}.`,
   );
+}
+
+/** How many slabs to register with one device: half of the limit beyond what its own memory and queues want. */
+export function registrableSlabs(): number {
+  if (hasCapability('ipcLock')) return Infinity;
+  const spareBytes = limitOn('locked memory') - pinnedBytes() - MAX_REGISTERED_BYTES;
+  return Math.max(0, Math.floor(spareBytes / 2 / SLAB_BYTES));
 }

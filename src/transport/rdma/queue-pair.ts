@@ -3,11 +3,12 @@ import { Queue } from '../queue';
 import type { Adapter, CompletionHandler } from './adapter';
 import { CREDIT, type Frame, FRAME_BYTES, type ReceivedFrame, WINDOW_FRAMES, writeFrame } from './frame';
 import { type Extent, Share } from './pool';
+import type { Registration } from './registrations';
 import type { Link } from './verbs';
 
 const MAX_SENDS = 48;
 const MAX_READS = 16;
-/** Bulk moves in parts, so that copying one overlaps with the transfer of the next. */
+/** Bulk that has to be copied moves in parts, so that copying one overlaps with the transfer of the next. */
 const MAX_OFFER_BYTES = 256 << 10;
 const WORK_RETRIES_EXCEEDED = 12;
 
@@ -23,13 +24,23 @@ export interface QueuePairOwner {
 
 type Work =
   | { readonly kind: 'send'; readonly extent: Extent; readonly inlineBytes: number }
-  | { readonly kind: 'read'; readonly extent: Extent; readonly onRead: (bytes: Buffer) => void };
+  | {
+      readonly kind: 'read';
+      readonly extent: Extent;
+      readonly onRead: () => void;
+      readonly slab: Registration | undefined;
+    };
 
 /** A frame that the peer has yet to return the credit for. */
 interface Unreturned {
-  readonly offer: Extent | undefined;
+  readonly offerBytes: number;
   readonly isData: boolean;
+  /** Where the offer is. */
+  readonly copy?: Extent;
+  readonly slab?: Registration;
 }
+
+const NO_OFFER: Unreturned = { offerBytes: 0, isData: false };
 
 /** A reliable connection's frames, credits and READs, and the registered memory that it has borrowed for them. */
 export class QueuePair implements CompletionHandler {
@@ -67,19 +78,26 @@ export class QueuePair implements CompletionHandler {
 
   /** Sends a frame that offers nothing. */
   send(frame: Frame): void {
-    this.unreturned.push({ offer: undefined, isData: false });
+    this.unreturned.push(NO_OFFER);
     this.postFrame(frame);
   }
 
   /** Sends `frame` with an offer of the start of `bulk`. @returns how many bytes that was. */
   sendOffering(frame: Frame, bulk: Uint8Array, isData: boolean): number {
-    const { fabric, offers, exposedMemory, facts } = this.adapter;
+    const { fabric, offers, exposedMemory, facts, slabs } = this.adapter;
     // Keys can be guessed, so a peer gets to read only once it is trusted with something worth reading.
     if (!this.mayPeerRead) this.attempt(() => fabric.allowReads(this.link));
     this.mayPeerRead = true;
+    const slab = slabs.take(bulk);
+    if (slab) {
+      this.unreturned.push({ offerBytes: bulk.length, isData, slab });
+      const offerAddress = slab.address + bulk.byteOffset - slab.slab.memory.byteOffset;
+      this.postFrame({ ...frame, offerBytes: bulk.length, offerAddress, offerKey: slab.key });
+      return bulk.length;
+    }
     const offer = offers.take(this.offerShare, Math.min(bulk.length, MAX_OFFER_BYTES));
     exposedMemory.set(bulk.subarray(0, offer.bytes), offer.offset);
-    this.unreturned.push({ offer, isData });
+    this.unreturned.push({ offerBytes: offer.bytes, isData, copy: offer });
     const offerAddress = facts.exposedAddress + offer.offset;
     this.postFrame({ ...frame, offerBytes: offer.bytes, offerAddress, offerKey: facts.exposedKey });
     return offer.bytes;
@@ -90,14 +108,26 @@ export class QueuePair implements CompletionHandler {
     return this.isUp && this.underWay.read < MAX_READS && this.adapter.landings.admits(this.landingShare);
   }
 
-  /** Reads some of what `frame` offers past `skipBytes`, and lends it to `onRead`. @returns how many bytes. */
-  read(frame: Frame, skipBytes: number, onRead: (bytes: Buffer) => void): number {
-    const { fabric, landings } = this.adapter;
-    const extent = landings.take(this.landingShare, frame.offerBytes - skipBytes);
-    this.post({ kind: 'read', extent, onRead }, () => {
-      fabric.postRead(this.link, extent.offset, extent.bytes, frame.offerAddress + skipBytes, frame.offerKey);
+  /** Reads some of what `frame` offers past `skipBytes` to the same place in `target`. @returns how many bytes. */
+  read(frame: Frame, skipBytes: number, target: Buffer, onRead: (bytes: number) => void): number {
+    const { fabric, landings, slabs, privateMemory } = this.adapter;
+    const [wantedBytes, address] = [frame.offerBytes - skipBytes, frame.offerAddress + skipBytes];
+    const slab = slabs.take(target);
+    // A READ in place takes a unit all the same, since those bound the completions.
+    const extent = landings.take(this.landingShare, slab ? 1 : wantedBytes);
+    const { offset } = extent;
+    const bytes = slab ? wantedBytes : extent.bytes;
+    const land = () => {
+      if (!slab) privateMemory.copy(target, skipBytes, offset, offset + bytes);
+      onRead(bytes);
+    };
+    this.post({ kind: 'read', extent, onRead: land, slab }, () => {
+      if (slab) {
+        const start = target.byteOffset - slab.slab.memory.byteOffset + skipBytes;
+        fabric.postReadInto(this.link, offset, bytes, address, frame.offerKey, slab.region, start);
+      } else fabric.postRead(this.link, offset, bytes, address, frame.offerKey);
     });
-    return extent.bytes;
+    return bytes;
   }
 
   /** The oldest frame received is done with. Its credit goes back with the next frame, or by `returnCredits`. */
@@ -135,8 +165,7 @@ export class QueuePair implements CompletionHandler {
   onWorkDone(): void {
     const work = this.work.shift();
     if (!work) return;
-    const { offset, bytes } = work.extent;
-    if (work.kind === 'read') work.onRead(this.adapter.privateMemory.subarray(offset, offset + bytes));
+    if (work.kind === 'read') work.onRead();
     else this.owner.onTaken(work.inlineBytes);
     this.giveBack(work);
     this.owner.onRoom();
@@ -152,11 +181,16 @@ export class QueuePair implements CompletionHandler {
   }
 
   private takeCredit(): void {
-    const { offer, isData } = this.unreturned.shift() ?? {};
-    if (!offer) return;
-    this.adapter.offers.giveBack(this.offerShare, offer);
-    if (isData) this.adapter.dataBytesMoved += offer.bytes;
-    this.owner.onTaken(offer.bytes);
+    const offer = this.unreturned.shift();
+    if (!offer?.offerBytes) return;
+    this.withdraw(offer);
+    if (offer.isData) this.adapter.dataBytesMoved += offer.offerBytes;
+    this.owner.onTaken(offer.offerBytes);
+  }
+
+  private withdraw({ copy, slab }: Unreturned): void {
+    if (copy) this.adapter.offers.giveBack(this.offerShare, copy);
+    if (slab) this.adapter.slabs.giveBack(slab);
   }
 
   private canPostFrame(): boolean {
@@ -188,7 +222,9 @@ export class QueuePair implements CompletionHandler {
     }
   }
 
-  private giveBack({ kind, extent }: Work): void {
+  private giveBack(work: Work): void {
+    const { kind, extent } = work;
+    if (kind === 'read' && work.slab) this.adapter.slabs.giveBack(work.slab);
     this.underWay[kind]--;
     if (kind === 'read') this.adapter.landings.giveBack(this.landingShare, extent);
     else this.adapter.frames.giveBack(this.frameShare, extent);
@@ -207,7 +243,8 @@ export class QueuePair implements CompletionHandler {
     // Or it may leave some, which a later queue pair with the same number must not get.
     adapter.drain();
     for (let work = this.work.shift(); work; work = this.work.shift()) this.giveBack(work);
-    for (const { offer } of this.unreturned.splice(0)) if (offer) adapter.offers.giveBack(this.offerShare, offer);
+    for (const offer of this.unreturned.splice(0)) this.withdraw(offer);
+    adapter.slabs.trim(0);
     adapter.wakeWaiters();
     this.owner.onDown(cause);
   }

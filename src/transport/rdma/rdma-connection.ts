@@ -137,10 +137,9 @@ export class RdmaConnection extends BaseConnection {
   private requestBytes(): boolean {
     const piece = this.latest;
     if (!piece || piece.requestedBytes === piece.frame.offerBytes || !this.queuePair.canRead()) return false;
-    piece.requestedBytes += this.queuePair.read(piece.frame, piece.requestedBytes, (bytes) => {
-      piece.target.set(bytes, piece.readBytes);
-      piece.readBytes += bytes.length;
-      if (piece.isData) this.adapter.dataBytesMoved += bytes.length;
+    piece.requestedBytes += this.queuePair.read(piece.frame, piece.requestedBytes, piece.target, (bytes) => {
+      piece.readBytes += bytes;
+      if (piece.isData) this.adapter.dataBytesMoved += bytes;
     });
     return true;
   }

@@ -28,6 +28,12 @@ export interface AdapterFacts {
   readonly exposedKey: number;
 }
 
+export interface RegionFacts {
+  readonly region: number;
+  readonly address: number;
+  readonly key: number;
+}
+
 /** A completion is this many numbers: the work's offset, its queue pair's number, its status, the bytes received. */
 export const COMPLETION_FIELDS = 4;
 
@@ -52,6 +58,9 @@ export interface Fabric {
     maxCompletions: number,
     onCompletions: () => void,
   ): AdapterFacts;
+  /** Exposes more memory, which READs can also fill. */
+  register(adapter: number, memory: Uint8Array): RegionFacts;
+  deregister(adapter: number, region: number): void;
   /** @returns the queue pair's number. */
   createQueuePair(link: Link, adapter: number, maxWork: number, maxReads: number): number;
   connect(link: Link): void;
@@ -68,6 +77,16 @@ export interface Fabric {
   postReceive(adapter: number, offset: number, bytes: number): void;
   postSend(link: Link, offset: number, bytes: number): void;
   postRead(link: Link, offset: number, bytes: number, remoteAddress: number, remoteKey: number): void;
+  /** As `postRead`, but the bytes go to `start` in `region`. `offset` only names the work. */
+  postReadInto(
+    link: Link,
+    offset: number,
+    bytes: number,
+    remoteAddress: number,
+    remoteKey: number,
+    region: number,
+    start: number,
+  ): void;
   /** Asks for `onCompletions` at the next completion. Each such call must be answered with this one. */
   rearm(adapter: number): void;
   /** @returns how many completions it wrote, 64 at most. */
