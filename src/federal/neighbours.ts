@@ -66,7 +66,7 @@ export class Neighbours {
     for (let name; names.length < count && (name = this.next(token, cursor, home));) {
       if (name !== wanted) names.push(name);
     }
-    cursor.window = Math.min(2 * cursor.window);
+    cursor.window = Math.min(2 * cursor.window, MAX_BATCH);
 
     const knowns = names.map((name) => this.known.at(join(directory, name), undefined));
     const maxBytes = Math.max(1, Math.min(roomBytes, 2 ** 30));

@@ -235,6 +235,15 @@ describe('an immutable tree', () => {
       ));
   });
 
+  it('is read whole where a directory has more small files than several batches hold', () => {
+    const paths = numbered(1100, (index) => `/in/set/${index}`);
+    const scenario = async (sim) => {
+      await sim.fs('a').readdir('/in/set');
+      for (const path of paths) assert.equal(await textOf(sim.fs('a'), path), path);
+    };
+    return withSet(scenario, { a: {}, b: Object.fromEntries(paths.map((path) => [path, path])) });
+  });
+
   describe('in a shuffled epoch @slow', () => {
     const paths = numbered(1000, (index) => `/in/set/${index % 2}/${index}`);
     const epoch = (bytes, config) => {
