@@ -4,34 +4,59 @@ import { FsError, ignoring, messageOf } from '../core/errors';
 import { join, type Path, toText } from '../core/path';
 import type { Context } from '../membership/context';
 import type { Archive } from './archive';
-import { folderOf, hasContents, type HistoryRecord, recordName } from './format';
+import { folderOf, hasContents, type HistoryRecord, recordName, type VersionId } from './format';
 import type { Ledger } from './ledger';
 
 /**
- * The records that `retention` no longer covers, oldest first, so that no step of their removal makes a new head.
- * A version's age counts from when it ceased to be current.
+ * The records that `retention` no longer covers, those that ceased to be current first. Parents precede their children,
+ * so that no step of their removal makes a new head.
  */
 export function expiredIn(ledger: Ledger, { versions = Infinity, ageMs = Infinity }: Retention, nowMs: number) {
   const { records, heads, unresolved } = ledger;
   const [head] = heads;
   if (!head || heads.length > 1 || unresolved.size > 0) return [];
-  const isOld = (index: number) => (records[index + 1] ?? head).timeMs < nowMs - ageMs;
+  const isOld = (timeMs: number) => timeMs < nowMs - ageMs;
 
   // The current version, and the renames that lead to it.
-  const spared = new Set<HistoryRecord | undefined>(
-    ledger.contentsOf(head) || !isOld(records.length - 1) ? [head] : [],
-  );
+  const spared = new Set<HistoryRecord | undefined>(ledger.contentsOf(head) || !isOld(head.timeMs) ? [head] : []);
   for (const record of spared) if (record?.kind === 'arrived') spared.add(ledger.get(record.parents[0]));
 
   let surplus = records.filter(hasContents).length - versions;
   const expired = [];
-  for (const [index, record] of records.entries()) {
-    if (spared.has(record)) continue;
-    if (surplus <= 0 && !isOld(index)) break;
+  for (const { record, endMs } of byEnd(
+    records.filter((each) => !spared.has(each)),
+    endsOf(records),
+  )) {
+    if (surplus <= 0 && !isOld(endMs)) break;
     if (hasContents(record)) surplus--;
     expired.push(record);
   }
   return expired;
+}
+
+/**
+ * When each record ceased to be current. Its neighbour in time does not tell: a rename joins two lines, and what it
+ * brings may be far older than what it replaces.
+ */
+function endsOf(records: readonly HistoryRecord[]): Map<VersionId, number> {
+  const endsMs = new Map(records.map(({ id, timeMs }) => [id, timeMs]));
+  for (const { id, kind, parents, timeMs } of [...records].reverse()) {
+    for (const [index, parent] of parents.entries()) {
+      const livesOn = kind === 'arrived' && index === 0;
+      endsMs.set(parent, Math.max(endsMs.get(parent) ?? 0, livesOn ? (endsMs.get(id) ?? timeMs) : timeMs));
+    }
+  }
+  return endsMs;
+}
+
+/** None counts as having ended before its parents, whatever the clocks said. */
+function byEnd(records: readonly HistoryRecord[], endsMs: ReadonlyMap<VersionId, number>) {
+  const ended = new Map<VersionId, { record: HistoryRecord; endMs: number }>();
+  for (const record of records) {
+    const parentsMs = record.parents.map((id) => ended.get(id)?.endMs ?? 0);
+    ended.set(record.id, { record, endMs: Math.max(endsMs.get(record.id) ?? 0, ...parentsMs) });
+  }
+  return [...ended.values()].sort((a, b) => a.endMs - b.endMs);
 }
 
 /** Enforces a path's retention. Call it in the path's turn. */

@@ -1,8 +1,8 @@
-import { ignoring } from '../core/errors';
+import { hasCode, ignoring } from '../core/errors';
 import { HISTORY_MOVES } from '../core/history-paths';
 import { isWithin, join, nameOf, type Path } from '../core/path';
 import type { Archive } from './archive';
-import { folderOf, hasContents, type HistoryRecord, type Move, type VersionId } from './format';
+import { folderOf, hasContents, type HistoryRecord, type Move, recordName, type VersionId } from './format';
 import { inOrder, type Ledger } from './ledger';
 import { moved } from './walks';
 
@@ -26,39 +26,55 @@ export interface Ancestry {
   readonly versions: readonly PlacedVersion[];
   /** Files in the path's folder that are no records. */
   readonly strangers: readonly Path[];
+  /** Records of renames, damaged or on a lost node, behind which there may be more versions. */
+  readonly unreadable: readonly Path[];
 }
 
 export interface DirectoryMove extends Move {
   readonly timeMs: number;
 }
 
+type MoveReader = (folder: Path, record: HistoryRecord) => Promise<Move | undefined>;
+
 /** Finds the versions of a path, wherever renames have taken them. It remembers what it reads, so use it for one task. */
 export class Lineage {
-  private moves: Promise<DirectoryMove[]> | undefined;
+  private moveRecords: Promise<Ledger> | undefined;
+  private readonly moves = new Map<VersionId, Move>();
+  private readonly strictly: MoveReader = (folder, record) => this.archive.moveOf(folder, record);
 
   constructor(private readonly archive: Archive) {}
 
-  /** Oldest first. */
-  directoryMoves(): Promise<DirectoryMove[]> {
-    const { archive } = this;
-    const read = async () => {
-      const moves = [];
-      for (const record of (await archive.ledgerIn(HISTORY_MOVES)).records) {
-        const move = await archive.moveOf(HISTORY_MOVES, record).catch(ignoring('ENOENT'));
-        if (move) moves.push({ ...move, timeMs: record.timeMs });
-      }
-      return moves;
-    };
-    return (this.moves ??= read());
+  /** Those from `sinceMs` on, oldest first. */
+  async directoryMoves(sinceMs: number, read = this.strictly): Promise<DirectoryMove[]> {
+    const found = [];
+    for (const record of (await (this.moveRecords ??= this.archive.ledgerIn(HISTORY_MOVES))).records) {
+      const { id, timeMs } = record;
+      if (timeMs < sinceMs) continue;
+      const move = this.moves.get(id) ?? (await read(HISTORY_MOVES, record).catch(ignoring('ENOENT')));
+      if (!move) continue;
+      this.moves.set(id, move);
+      found.push({ ...move, timeMs });
+    }
+    return found;
   }
 
+  /** A rename's record that cannot be read hides only the versions that lie behind it. */
   async of(path: Path): Promise<Ancestry> {
     const ledger = await this.archive.ledgerOf(path);
     const found = new Map(ledger.records.map((record) => [record.id, { record, path }]));
+    const unreadable = new Set<Path>();
     for (const { record, path: at } of found.values()) {
       if (record.kind !== 'left' || record.parents.some((id) => found.has(id))) continue;
-      const move = await this.archive.moveOf(folderOf(at), record).catch(ignoring('ENOENT', 'EIO'));
-      const heir = move && isOwnPast(path, move) ? await this.follow(folderOf(at), record) : undefined;
+      const failed: Path[] = [];
+      const read: MoveReader = (folder, each) =>
+        this.strictly(folder, each).catch((error: unknown) => {
+          if (hasCode(error, 'EIO')) failed.push(join(folder, recordName(each)));
+          else if (!hasCode(error, 'ENOENT')) throw error;
+          return undefined;
+        });
+      const move = await read(folderOf(at), record);
+      const heir = move && isOwnPast(path, move) ? await this.follow(folderOf(at), record, read) : undefined;
+      for (const each of heir ? [] : failed) unreadable.add(each);
       for (const id of record.parents.flatMap((parent) => [...(heir?.ledger.ancestryOf(parent) ?? [])])) {
         const ancestor = heir?.ledger.get(id);
         if (heir && ancestor && !found.has(id)) found.set(id, { record: ancestor, path: heir.path });
@@ -68,28 +84,34 @@ export class Lineage {
       ledger,
       versions: versionsAmong(found),
       strangers: ledger.strangers.map((name) => join(folderOf(path), name)),
+      unreadable: [...unreadable],
     };
   }
 
   /** Where the records lie that went away with the file that `left`, if they are still kept. */
-  async follow(folder: Path, left: HistoryRecord): Promise<{ path: Path; ledger: Ledger } | undefined> {
-    const paths = new Set(await this.destinationsOf(folder, left));
+  async follow(
+    folder: Path,
+    left: HistoryRecord,
+    read = this.strictly,
+  ): Promise<{ path: Path; ledger: Ledger } | undefined> {
+    const paths = new Set(await this.destinationsOf(folder, left, read));
     for (const path of paths) {
       const ledger = await this.archive.ledgerOf(path);
       if (ledger.get(left.parents[0])) return { path, ledger };
       for (const onward of ledger.records.filter(({ kind }) => kind === 'left'))
-        for (const next of await this.destinationsOf(folderOf(path), onward))
+        for (const next of await this.destinationsOf(folderOf(path), onward, read))
           if (paths.size < MAX_SEARCHED_PATHS) paths.add(next);
     }
     return undefined;
   }
 
   /** The file's new path, and what later moves of directories have made of that. */
-  private async destinationsOf(folder: Path, left: HistoryRecord): Promise<Path[]> {
-    let { to: path } = await this.archive.moveOf(folder, left);
+  private async destinationsOf(folder: Path, left: HistoryRecord, read: MoveReader): Promise<Path[]> {
+    let path = (await read(folder, left))?.to;
+    if (!path) return [];
     const paths = [path];
-    for (const { from, to, whole, timeMs } of await this.directoryMoves())
-      if (whole && timeMs >= left.timeMs && isWithin(path, from)) paths.push((path = moved(path, from, to)));
+    for (const { from, to, whole } of await this.directoryMoves(left.timeMs, read))
+      if (whole && isWithin(path, from)) paths.push((path = moved(path, from, to)));
     return paths;
   }
 }

@@ -19,6 +19,8 @@ export interface PastTree {
   readonly files: ReadonlyMap<Path, PastFile>;
   /** Files that were there, have changed since, and have no version of that time. */
   readonly unknown: readonly Path[];
+  /** Files whose versions have been cleaned away up to a later time, so that nothing says if they were there. */
+  readonly doubtful: readonly Path[];
 }
 
 const msOf = (timeNs: bigint) => Number(timeNs / 1_000_000n);
@@ -26,11 +28,15 @@ const msOf = (timeNs: bigint) => Number(timeNs / 1_000_000n);
 /** Works out what lay at `top` and beneath it at one time, by walking back from each head and undoing renames. */
 export class Past {
   private readonly files = new Map<Path, PastFile>();
-  private readonly unknown: Path[] = [];
+  private readonly unknown = new Set<Path>();
   /** When each path got what `files` says of it, or was last emptied. */
   private readonly timesMs = new Map<Path, number>();
   /** By present path, the time of its latest record. */
   private readonly recordedMs = new Map<Path, number>();
+  /** The paths whose records break off later than that time. */
+  private readonly cutOff = new Set<Path>();
+  /** When each path got a version that has been cleaned away since, while the record of its arrival has not. */
+  private readonly cleanedMs = new Map<Path, number>();
   /** Those since that time, the latest first. */
   private moves: DirectoryMove[] = [];
 
@@ -43,7 +49,7 @@ export class Past {
   async read(): Promise<PastTree> {
     const { archive, context } = this.parts;
     const { top, timeMs, files } = this;
-    this.moves = (await new Lineage(archive).directoryMoves()).filter((move) => move.timeMs > timeMs).reverse();
+    this.moves = (await new Lineage(archive).directoryMoves(Math.floor(timeMs) + 1)).reverse();
     let ledgers = await this.ledgersAt(top);
     // What has been renamed since may be anywhere.
     const hasLeft = ({ kind, timeMs: leftMs }: HistoryRecord) => kind === 'left' && leftMs > timeMs;
@@ -59,7 +65,9 @@ export class Past {
       const parent = parentOf(path);
       if (path !== top && files.get(parent)?.type !== 'directory') files.set(parent, { type: 'directory' });
     }
-    return { files, unknown: this.unknown };
+    for (const [path, sinceMs] of this.cleanedMs) if (this.timesMs.get(path) === sinceMs) this.unknown.add(path);
+    const doubtful = [...this.cutOff].filter((path) => this.isOpenQuestion(path));
+    return { files, unknown: [...this.unknown].filter((path) => !files.has(path)), doubtful };
   }
 
   private async ledgersAt(top: Path): Promise<PathLedger[]> {
@@ -85,12 +93,15 @@ export class Past {
       if (record.timeMs <= this.timeMs) {
         const type = version?.kind === 'symlink' ? 'symlink' : 'file';
         this.offer(path, record.timeMs, version && { type, version: { record: version, path: home } });
+        if (record.kind === 'arrived' && !version) this.cleanedMs.set(path, record.timeMs);
         continue;
       }
       const from = record.kind === 'arrived' ? (await this.parts.archive.moveOf(folder, record)).from : path;
       for (const [index, id] of record.parents.entries()) {
-        const parent = ledger.get(id);
-        if (parent) pending.push({ record: parent, path: index === 0 ? from : path, untilMs: record.timeMs });
+        const [parent, at] = [ledger.get(id), index === 0 ? from : path];
+        if (parent) pending.push({ record: parent, path: at, untilMs: record.timeMs });
+        // The parents of `left` have moved on, and are walked where they are now.
+        else if (record.kind !== 'left') this.cutOff.add(this.before(at, (move) => move.timeMs < record.timeMs));
       }
     }
   }
@@ -110,10 +121,15 @@ export class Past {
       if (!isFile && (wasBorn || changedMs <= this.timeMs || path === ROOT)) this.files.set(path, { type, livePath });
       return;
     }
+    if (wasBorn && this.cutOff.has(path) && this.isOpenQuestion(path)) this.unknown.add(path);
     const recordedMs = this.recordedMs.get(livePath);
     if (recordedMs !== undefined && changedMs <= recordedMs) return;
     if (changedMs <= this.timeMs) this.offer(path, changedMs, { type, livePath });
-    else if (wasBorn && recordedMs === undefined) this.unknown.push(path);
+    else if (wasBorn && recordedMs === undefined) this.unknown.add(path);
+  }
+
+  private isOpenQuestion(path: Path): boolean {
+    return isWithin(path, this.top) && !this.timesMs.has(path) && !this.unknown.has(path);
   }
 
   /** The path ahead of the moves that `applies` picks. */

@@ -1,4 +1,4 @@
-import { type Metadata, typeOf } from '../core/attributes';
+import { type Attributes, type Metadata, typeOf } from '../core/attributes';
 import { FsError, hasCode, ignoring, messageOf } from '../core/errors';
 import { join, type Path, toBuffer, toText } from '../core/path';
 import type { OpenFile } from '../federal/file-system';
@@ -107,6 +107,19 @@ export class Recorder {
     return undefined;
   }
 
+  /** A large file is told from its version by its modification time, so a `change` of that goes to both. */
+  async retime(path: Path, change: () => Promise<Attributes>): Promise<Attributes> {
+    const { archive } = this;
+    const complain = (error: unknown) => void this.complain(path, error);
+    const known = await this.withLive(path, async (live) => {
+      const ledger = await archive.ledgerOf(path);
+      return this.match(path, ledger, ledger.tips, live);
+    }).catch(complain);
+    const attributes = await change();
+    if (known) await archive.tree.setAttributes(known.storedAt, { mtimeNs: attributes.mtimeNs }).catch(complain);
+    return attributes;
+  }
+
   async recordDeletion(path: Path, { parents, home }: Kept): Promise<void> {
     await this.archive.add(path, this.archive.originAfter(parents), 'deleted', undefined, { home });
   }
@@ -124,7 +137,7 @@ export class Recorder {
     return target && use({ kind: 'symlink', ...contentsOfBytes(toBuffer(target), { ...attributes, mode: 0o644 }) });
   }
 
-  private async keepLive(path: Path, live: Live, change: Change | undefined): Promise<Kept | undefined> {
+  private async keepLive(path: Path, live: Live, change?: Change, isRetry = false): Promise<Kept | undefined> {
     const { archive } = this;
     const home = live.file?.home;
     try {
@@ -141,8 +154,11 @@ export class Recorder {
       if (this.cleaner.mayHaveWork(path, ledger)) await this.cleaner.clean(path);
       return { tip: version, parents: [version.id], home };
     } catch (error) {
-      // Whoever is changing the file will make a version on closing it.
-      if (hasCode(error, 'EAGAIN')) return undefined;
+      if (hasCode(error, 'EAGAIN')) {
+        // Whoever keeps changing the file will make a version on closing it, but not one who has only set its times.
+        if (change || isRetry || !live.file) return undefined;
+        return this.keepLive(path, { ...live, attributes: (await live.file.stat()).attributes }, undefined, true);
+      }
       // A damaged or foreign folder must not make the live file unusable.
       if (hasCode(error, 'ENOTDIR', 'EACCES')) {
         this.complain(path, error);
@@ -170,9 +186,7 @@ export class Recorder {
   private add(path: Path, ledger: Ledger, live: Live, change: Change | undefined): Promise<HistoryRecord> {
     const { file, attributes } = live;
     const origin = this.archive.originAfter(ledger.nextParents);
-    // Contents that were merely found have been there since they were written.
-    const foundMs = Math.max(0, Number(attributes.mtimeNs / 1_000_000n), ...ledger.tips.map(({ timeMs }) => timeMs));
-    const timeMs = Math.floor(change?.timeMs ?? Math.min(origin.timeMs, foundMs));
+    const timeMs = Math.floor(change?.timeMs ?? Math.min(origin.timeMs, foundSinceMs(live, ledger)));
     // They may have been on disk for years, and their version must be there before they are overwritten.
     const isDurable = change ? change.isDurable : !(file && this.isBeingWritten(file));
     const isUnchanged = async (large: OpenFile) => {
@@ -182,4 +196,14 @@ export class Recorder {
     const isStillValid = file && attributes.size > DIGESTED_BYTES ? () => isUnchanged(file) : undefined;
     return this.archive.add(path, { ...origin, timeMs }, live.kind, live, { isDurable, isStillValid });
   }
+}
+
+/**
+ * Contents that were merely found have been there since they were written. If that was before the version which they
+ * replaced, as after `cp -p`, nothing says when they came, and that version's age must not count from too early.
+ */
+function foundSinceMs({ attributes }: Live, ledger: Ledger): number {
+  const writtenMs = Number(attributes.mtimeNs / 1_000_000n);
+  if (ledger.tips.some((tip) => tip.timeMs > writtenMs && ledger.contentsOf(tip))) return Infinity;
+  return Math.max(0, writtenMs, ...ledger.tips.map(({ timeMs }) => timeMs));
 }

@@ -44,7 +44,8 @@ async function renameFile(parts: HistoryParts, move: Move, rename: () => Promise
       return;
     }
     if (kept) await recorder.recordDeletion(from, kept);
-    const entered = enters && (await recorder.keep(to, { timeMs: context.clock.wallMs() }));
+    const base = replaced ? replaced.tip.id : undefined;
+    const entered = enters && (await recorder.keep(to, { timeMs: context.clock.wallMs(), base }));
     if (replaced && !entered) await recorder.recordDeletion(to, replaced);
   } catch (error) {
     recorder.complain(to, error);
@@ -61,6 +62,7 @@ async function moveRecords(
   const { from, to } = move;
   const [fromFolder, toFolder] = [folderOf(from), folderOf(to)];
   const replaced = (await archive.makeFolder(toFolder, home)) ? [] : (await archive.ledgerOf(to)).nextParents;
+  await archive.noteRestOf(to);
   const marks = [...source.unresolved].map((id) => (id + UNRESOLVED_SUFFIX) as Name);
   for (const name of [...source.records.map(recordName), ...marks])
     await archive.tree.rename(join(fromFolder, name), join(toFolder, name), true).catch(ignoring('ENOENT'));

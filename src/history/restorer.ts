@@ -43,7 +43,9 @@ export class Restorer {
   async resolve(path: Path, resolution: Resolution): Promise<void> {
     const { archive, recorder, turns } = this.parts;
     await this.rights.demandLook(path);
-    const isRecorded = await this.isRecorded(path);
+    // Under a policy the user counts on the other sides being kept.
+    const isRecorded = retentionAt(this.parts.context.config, path) !== undefined;
+    if (isRecorded) await this.versions.demandUsable(path);
     await turns.at(path, async () => {
       const branches = isRecorded ? [...(await archive.ledgerOf(path)).unresolved] : [];
       const rivals = await rivalsOf(archive, path, branches);

@@ -79,6 +79,8 @@ export class VersionedFile implements OpenFile {
     if (this.access === 'read') return work();
     const written = size === 0 ? [...this.siblings()].filter(({ hasWritten }) => hasWritten) : [];
     for (const sibling of written) await sibling.finishChange();
+    // A sibling that is closing may still be copying what this would cut off.
+    if (this.siblings().size > 1) await this.parts.turns.at(this.path, () => Promise.resolve());
     return this.changing(work);
   }
 

@@ -1,9 +1,10 @@
 import { historyPolicies, retentionAt } from '../config/policies';
 import type { AttributeChanges, Attributes } from '../core/attributes';
-import { hasCode } from '../core/errors';
+import { hasCode, ignoring } from '../core/errors';
 import { isInHistory } from '../core/history-paths';
 import { isWithin, type Path } from '../core/path';
 import type { FileSystem, OpenFile, OpenOptions } from '../federal/file-system';
+import { DIGESTED_BYTES } from './format';
 import type { HistoryParts } from './parts';
 import { renameWithHistory } from './renames';
 import { VersionedFile } from './versioned-file';
@@ -55,10 +56,11 @@ export class VersionedTree extends VisibleTree {
   }
 
   override setAttributes(path: Path, changes: AttributeChanges): Promise<Attributes> {
-    const { size } = changes;
+    const { size, mtimeNs } = changes;
     const plain = () => super.setAttributes(path, changes);
-    if (size === undefined) return plain();
-    return this.choose(this.hasHistory(path), plain, () => this.resize(path, size, plain));
+    if (size === undefined && mtimeNs === undefined) return plain();
+    const versioned = () => (size === undefined ? this.retime(path, plain) : this.resize(path, size, plain));
+    return this.choose(this.hasHistory(path), plain, versioned);
   }
 
   private hasHistory(path: Path): boolean {
@@ -100,11 +102,20 @@ export class VersionedTree extends VisibleTree {
   private async resize(path: Path, size: number, work: () => Promise<Attributes>): Promise<Attributes> {
     const { recorder, turns, writers } = this.parts;
     const [writer] = writers.get((await this.tree.stat(path)).ino) ?? [];
-    if (writer) return writer.resizing(size, work);
+    // It may be closing, since that lasts until its version is made.
+    const resized = await writer?.resizing(size, work).catch(ignoring('EBADF'));
+    if (resized) return resized;
     return turns.at(path, async () => {
       await recorder.keep(path);
       return this.recording(path, work);
     });
+  }
+
+  /** It takes its turn, since a large file's version is given up if the time changes while that is being made. */
+  private async retime(path: Path, work: () => Promise<Attributes>): Promise<Attributes> {
+    const { recorder, turns } = this.parts;
+    const { size } = await this.tree.stat(path);
+    return size > DIGESTED_BYTES ? turns.at(path, () => recorder.retime(path, work)) : work();
   }
 
   private async recording<T>(path: Path, change: () => Promise<T>): Promise<T> {

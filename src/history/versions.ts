@@ -20,7 +20,7 @@ const SETTLING_STEP_MS = 20;
 export interface Listing {
   /** Oldest first. */
   readonly versions: Version[];
-  /** Files among the path's records that are none. */
+  /** Files among the path's records that are none, and damaged records of renames. */
   readonly strangers: string[];
 }
 
@@ -41,10 +41,11 @@ export class Versions {
 
   /** @throws ENOENT if there is neither a file nor a history. */
   async list(path: Path): Promise<Listing> {
-    const { archive } = this.parts;
+    const { archive, context } = this.parts;
     await this.demandUsable(path);
     const current = await this.settledVersionAt(path);
-    const { ledger, versions, strangers } = await new Lineage(archive).of(path);
+    const { ledger, versions, unreadable, ...found } = await new Lineage(archive).of(path);
+    const strangers = [...found.strangers, ...(context.membership.view.lost.length > 0 ? [] : unreadable)];
     if (versions.length + strangers.length === 0 && typeOf((await archive.tree.stat(path)).mode) === 'directory')
       throw new FsError('EISDIR');
     const listed: Version[] = [];
@@ -82,8 +83,13 @@ export class Versions {
 
   async require(path: Path, id: string): Promise<Placed> {
     const found = await this.find(path, id);
-    if (!found) throw new FsError('ENOENT', `it has no version ${JSON.stringify(id.slice(0, 64))}`);
-    return found;
+    if (found) return found;
+    const { view } = this.parts.context.membership;
+    const missing = `it has no version ${JSON.stringify(id.slice(0, 64))}`;
+    if (id.length < MIN_ID_DIGITS) throw new FsError('ENOENT', `${missing}; give ${MIN_ID_DIGITS} digits or more`);
+    throw view.lost.length > 0
+      ? new FsError('EIO', `${missing}, unless on a lost node`)
+      : new FsError('ENOENT', missing);
   }
 
   async stat({ path, record }: Placed): Promise<Attributes> {

@@ -42,7 +42,8 @@ export function historyOperations(history: History, tree: Tree, caller: Caller |
 
     async restore(bytes: Bytes, version: string, toBytes: Bytes): Promise<void> {
       const [path, to] = [await pathOf(bytes), await pathOf(toBytes)];
-      await versions.require(path, version);
+      // A restore that is refused must leave no directories behind.
+      await (await versions.open(path, version)).close();
       await mkdirWithParents(tree, parentOf(to), newFile('directory', 0o777));
       await history.restore(path, version, to, caller);
     },

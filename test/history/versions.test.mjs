@@ -6,6 +6,12 @@ import { assertOneLine, complaintsOf, FILES, historyOn, storedAt, withHistory } 
 const ONE = { a: {} };
 const TWO = { a: {}, b: {} };
 const TWO_HOURS_NS = 7_200_000_000_000n;
+const LARGE = 'data'.repeat(1 << 19);
+
+async function whileCopying(sim, path) {
+  while (![...sim.disk('a').walk()].some(([name]) => name.startsWith(`${FILES}${path}/.partial-`)))
+    await sim.sleep(0.05);
+}
 
 describe('versions', () => {
   it('makes one on closing a changed file, with its parent and node', () =>
@@ -170,6 +176,48 @@ describe('versions', () => {
       },
       { clients: ['client'] },
     ));
+
+  it('let a large file be truncated by path, or given a time, while its writer is closing it', () =>
+    withHistory(
+      ONE,
+      async ({ sim, history }) => {
+        const tree = sim.fileSystem('a');
+        for (const [path, changes, texts] of [
+          ['/h/cut', { size: 2 }, [LARGE, 'da']],
+          ['/h/dated', { mtimeNs: 1_000_000_000n }, [LARGE]],
+        ]) {
+          const file = await tree.open(path, { access: 'write', create: { mode: 0o100644, uid: 0, gid: 0 } });
+          for (const half of [0, 1]) await file.write(Buffer.from(LARGE.slice(0, 1 << 20)), half << 20);
+          await Promise.all([file.close(), whileCopying(sim, path).then(() => tree.setAttributes(path, changes))]);
+          assert.equal((await history.list(path)).at(-1)?.state, 'current', path);
+          await tree.unlink(path);
+          assert.ok((await history.texts(path)).join() === texts.join(), path);
+        }
+      },
+      { diskDelayMs: 2 },
+    ));
+
+  it('keeps a large file ahead of a change, though it is touched meanwhile', () =>
+    withHistory(
+      { a: { '/h/f': LARGE }, b: {} },
+      async ({ sim, fs, history }) => {
+        const touch = () => sim.disk('a').get('/h/f').mtimeNs++;
+        await Promise.all([sim.fs('b').writeFile('/h/f', 'new'), whileCopying(sim, '/h/f').then(touch)]);
+        assert.equal(await fs.readFile('/h/f', 'utf8'), 'new');
+        assert.ok((await history.texts('/h/f'))[0] === LARGE);
+      },
+      { diskDelayMs: 2 },
+    ));
+
+  it('tells a large file that comes from outside from the one it replaces, though both ends and the time are equal', () => {
+    const other = `${LARGE.slice(0, 1 << 20)}!${LARGE.slice((1 << 20) + 1)}`;
+    return withHistory({ a: { '/h/f': LARGE, '/other': other } }, async ({ fs, history }) => {
+      for (const path of ['/h/f', '/other']) await fs.utimes(path, 1000, 1000);
+      await fs.rename('/other', '/h/f');
+      await fs.unlink('/h/f');
+      assert.ok((await history.texts('/h/f')).join() === [LARGE, other].join());
+    });
+  });
 
   it('refuses a change if there is no room to keep what it would destroy', () =>
     withHistory(
@@ -344,6 +392,54 @@ describe('retention', () => {
       { history: { ageMs: 3000 } },
     ));
 
+  it('keeps what has just been replaced, however old or much changed the file that took its place', () =>
+    withHistory(
+      { a: { '/h/f': 'replaced', '/h/ancient': 'ancient' } },
+      async ({ sim, fs, history }) => {
+        await fs.utimes('/h/f', 1000, 1000);
+        await fs.utimes('/h/ancient', 2000, 2000);
+        await fs.rename('/h/ancient', '/h/f');
+        assert.deepEqual(await history.texts('/h/f'), ['replaced', 'ancient']);
+
+        for (const text of '1234') await sim.sleep(5).then(() => fs.writeFile('/h/draft', text));
+        await sim.sleep(5);
+        await fs.rename('/h/draft', '/h/f');
+        assert.deepEqual((await history.texts('/h/f')).sort(), ['3', '4', 'ancient']);
+
+        await sim.sleep(7000);
+        const outside = sim.disk('a').get('/h/f');
+        outside.write(Buffer.from('5'), 0);
+        outside.mtimeNs = 1n;
+        await sim.sleep(2000);
+        await fs.unlink('/h/f');
+        assert.deepEqual(await history.texts('/h/f'), ['4', '5']);
+      },
+      { history: { versions: 3, ageMs: 5000 } },
+    ));
+
+  it('names the files that a tree of an earlier time lacks since their versions were cleaned', () =>
+    withHistory(
+      ONE,
+      async ({ sim, fs }) => {
+        const save = async () => {
+          await sim.sleep(5);
+          for (const name of ['in-place', 'tmp']) await fs.writeFile(`/h/${name}`, 'text');
+          await fs.rename('/h/tmp', '/h/renamed');
+          await sim.sleep(5);
+          return sim.process('a').clock.wallMs();
+        };
+        const lacking = async (timeMs) => {
+          const { unknown, doubtful } = await sim.service('a').history.treeAt('/h', timeMs);
+          return [unknown, doubtful.filter((path) => path !== '/h/tmp')];
+        };
+        const [first, second, third] = [await save(), await save(), await save(), await save()];
+        assert.deepEqual(await lacking(first), [['/h/in-place'], ['/h/renamed']]);
+        assert.deepEqual(await lacking(second), [['/h/in-place', '/h/renamed'], []]);
+        assert.deepEqual(await lacking(third), [[], []]);
+      },
+      { history: { versions: 2 } },
+    ));
+
   it('sweeps what a crash has left half written, but not at once', () =>
     withHistory(
       { a: { [`${FILES}/h/f/.partial-0123456789abcdef`]: 'half' } },
@@ -372,6 +468,48 @@ describe('retention', () => {
       },
       { history: { versions: 2 }, expectsComplaints: true },
     ));
+});
+
+describe('a history that cannot be used in full', () => {
+  it('hides only the versions behind a damaged record of a rename, and names that', () =>
+    withHistory({ a: { '/h/f': 'f', '/h/d/g': 'g' } }, async ({ sim, fs, history }) => {
+      await fs.rename('/h/f', '/h/f~');
+      await fs.writeFile('/h/f', 'new');
+      await fs.rename('/h/d/g', '/h/g~');
+      await fs.rename('/h/d', '/h/e');
+      const damage = (part) => {
+        const name = Object.keys(sim.store('a')).find((each) => part.test(each));
+        sim.disk('a').get(name).write(Buffer.from('!'), 0);
+        return name;
+      };
+      damage(/,moved,/);
+      await sim.sleep(2000);
+      assert.deepEqual(await history.texts('/h/f'), ['f', 'new']);
+      assert.equal((await history.treeAt('/h', sim.process('a').clock.wallMs()))['/h/f'], 'new');
+
+      const name = damage(/\/h\/f\/.*,left,/);
+      await sim.sleep(2000);
+      assert.deepEqual([await history.texts('/h/f'), (await history.history('/h/f')).strangers], [['new'], [name]]);
+    }));
+
+  it('does not let resolve drop a side that it cannot keep', () =>
+    withHistory(
+      { a: { '/h/f': 'from a', '/.fedfs-history/v2/x': '' }, b: { '/h/f': 'from b' } },
+      async ({ sim, history }) => {
+        await assert.rejects(history.resolveKeeping('/h/f', 'a'), { code: 'ENOTSUP' });
+        assert.equal(sim.store('b')['/h/f'], 'from b');
+      },
+      { expectsComplaints: true },
+    ));
+
+  it('does not deny a version that may be on a lost node', () =>
+    withHistory({ a: {}, b: {}, c: {} }, async ({ sim, history }) => {
+      await sim.fs('c').writeFile('/h/f', 'text');
+      const [{ version }] = await history.list('/h/f');
+      sim.crash('c');
+      await sim.sleep(10_000);
+      await assert.rejects(history.read('/h/f', version), { code: 'EIO' });
+    }));
 });
 
 /** As healing a partition does: a second child of the first version, shown under node b's name. */

@@ -93,6 +93,10 @@ async function getPast(session: Session, path: string, local: string, timeMs: nu
     Promise.reject(new FsError('ENODATA', 'it has changed since, and no version of that time is kept'));
   for (const unknown of past.unknown)
     await session.attempt(`copy ${toEscapedText(unknown)}`, noVersion, { ENODATA: 'see its "history" policy' });
+  for (const path of past.doubtful)
+    printError(
+      `warning: ${toEscapedText(path)} is left out: if it was there then, that version has been cleaned away.`,
+    );
   if (past.unknown.includes(top)) return;
   const side = new PastSide(session, past, timeMs);
   const isTree = typeOf((await side.stat(top)).mode) === 'directory';

@@ -28,6 +28,7 @@ export function history(argument: string, options: CommonOptions): Promise<numbe
     };
     const remedies = {
       ...REMEDIES,
+      ENOENT: 'check the path; it has neither a file nor versions',
       EBADMSG: 'the other versions can be used, and none is cleaned away until that is removed',
     };
     await session.attempt(`read the whole history of ${argument}`, list, remedies);
