@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { type Attributes, MAX_IO_BYTES } from '../core/attributes';
-import type { Context } from '../membership/context';
+import { type Context, patiently } from '../membership/context';
 import { toHolder } from '../rpc/messages/holder';
 import type { NodeId } from '../rpc/rpc';
 import { Arena, type Extent } from './arena';
@@ -66,9 +66,12 @@ export class FileCache {
     watchers: Watchers,
   ) {
     this.arena = new Arena(context.config.cacheSizeBytes);
-    context.rpc.handle(toHolder.recallFile, async ({ ino }) => {
+    context.rpc.handle(toHolder.recallFile, async ({ ino }, { progress }) => {
       this.invalidate(ino);
-      await Promise.all([watchers.tellAll((watcher) => watcher.file(ino)), this.open.get(ino)?.writeBehind.giveUp()]);
+      const told = watchers.tellAll((watcher) => watcher.file(ino));
+      const flushed = this.open.get(ino)?.writeBehind.giveUp();
+      // The writes may have to queue behind those of others, and each has a deadline of its own.
+      await Promise.all([told, flushed && patiently(context, progress, flushed)]);
       return {};
     });
   }

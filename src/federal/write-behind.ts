@@ -138,6 +138,7 @@ export class WriteBehind {
     const { target, stripe, batch } = run;
     const { data, pieces } = batch;
     const [{ length }, [start, end]] = [data, batch.bounds];
+    const weight = weightOf(batch);
     const send = (wish: Stripe | undefined) =>
       pieces.length > 1
         ? target.sendPieces(data, pieces, stripe, wish)
@@ -157,13 +158,13 @@ export class WriteBehind {
       }
       release(data);
       this.shipments.delete(shipment);
-      this.shippedBytes -= weightOf(length);
+      this.shippedBytes -= weight;
       this.budget.bytes -= length;
       this.invalidate();
     };
     const shipment = { start, end, stripe, done: deliver() };
     this.shipments.add(shipment);
-    this.shippedBytes += weightOf(length);
+    this.shippedBytes += weight;
   }
 
   private async renewing(send: (wish: Stripe | undefined) => Promise<WriteToken>): Promise<void> {
@@ -174,7 +175,7 @@ export class WriteBehind {
   }
 }
 
-/** Small shipments count for more than their bytes, which bounds their number too. */
-function weightOf(length: number): number {
-  return Math.max(length, 128 << 10);
+/** Small shipments and pieces count for more than their bytes, which bounds their number, and so the wait for a flush. */
+function weightOf({ data, pieces }: WriteBatch): number {
+  return Math.max(data.length, 128 << 10, pieces.length * (4 << 10));
 }

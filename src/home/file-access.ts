@@ -29,10 +29,14 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
       if (hasCode(error, 'EBADF')) handles.checkOpen(handle);
       throw error;
     });
-  const reading = <T>(handle: Handle, work: (file: StoreFile) => Promise<T>) =>
-    tokens.reading(handle.state.ino, handle.owner, () => using(handle, work));
-  const changing = <T>(handle: Handle, work: (file: ReplicatedFile) => Promise<T>, bytes?: Stripe) =>
-    tokens.changing(handle.state.ino, handle.owner, () => using(handle, work), bytes);
+  const reading = <T>(handle: Handle, progress: () => void, work: (file: StoreFile) => Promise<T>) =>
+    tokens.reading(handle.state.ino, handle.owner, () => using(handle, work), progress);
+  const changing = <T>(
+    handle: Handle,
+    progress: () => void,
+    work: (file: ReplicatedFile) => Promise<T>,
+    bytes?: Stripe,
+  ) => tokens.changing(handle.state.ino, handle.owner, () => using(handle, work), progress, bytes);
 
   const describe = (file: StoreFile, reader: PeerId | undefined) => describeOpen(home, file, reader);
 
@@ -60,9 +64,9 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     return handle;
   };
 
-  rpc.handle(toHomeFiles.read, ({ handle: id, offset, length, wantsToken }, { from }) => {
+  rpc.handle(toHomeFiles.read, ({ handle: id, offset, length, wantsToken }, { from, progress }) => {
     const handle = openedFor(id, from, 'read');
-    return reading(handle, async (file) => {
+    return reading(handle, progress, async (file) => {
       if (!wantsToken) return { validMs: 0, data: await read(handle, offset, length) };
       // Attributes first: if another program writes in between, the data is newer than its version, never older.
       const { attributes, validMs, secondaries } = await describe(file, from);
@@ -71,9 +75,9 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     });
   });
 
-  rpc.handle(blocks.fetch, ({ handle: id, index, missed, insists }, { from }) => {
+  rpc.handle(blocks.fetch, ({ handle: id, index, missed, insists }, { from, progress }) => {
     const handle = openedFor(id, from, 'read');
-    return reading(handle, async (file) => {
+    return reading(handle, progress, async (file) => {
       const { attributes, validMs, secondaries } = await describe(file, from);
       const { ino, size } = attributes;
       const offset = index * MAX_IO_BYTES;
@@ -100,11 +104,11 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     return handle.isClosed ? NO_WRITE_TOKEN : tokens.grantWrite(handle.state, from, last, wish);
   };
 
-  rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, wish, data }, { from }) => {
+  rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, wish, data }, { from, progress }) => {
     const handle = openedFor(id, from, 'write');
     const bytes = offset === undefined ? undefined : rangeOf(offset, offset + data.length);
     const work = () => write(handle, data, offset, operation).then(() => endWrite(handle, from, data, bytes, wish));
-    return changing(handle, work, bytes);
+    return changing(handle, progress, work, bytes);
   });
 
   rpc.handle(toHomeFiles.writePieces, ({ handle: id, pieces, within, wish, data }, { from, progress }) => {
@@ -118,46 +122,47 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
       for (const { operation, offset, length } of pieces) {
         await write(handles.checkOpen(handle), data.subarray(start, (start += length)), offset, operation);
         progress();
+        tokens.noteProgress(handle.state);
       }
       return endWrite(handle, from, data, ranges.at(-1), wish);
     };
-    return changing(handle, work, within);
+    return changing(handle, progress, work, within);
   });
 
-  rpc.handle(toHomeFiles.fstat, ({ handle }, { from }) =>
-    reading(handles.get(handle, from), (file) => describe(file, from)),
+  rpc.handle(toHomeFiles.fstat, ({ handle }, { from, progress }) =>
+    reading(handles.get(handle, from), progress, (file) => describe(file, from)),
   );
 
-  rpc.handle(toHomeFiles.fsetAttributes, ({ handle, operation, changes }, { from }) =>
-    changing(handles.get(handle, from), async (file) => {
+  rpc.handle(toHomeFiles.fsetAttributes, ({ handle, operation, changes }, { from, progress }) =>
+    changing(handles.get(handle, from), progress, async (file) => {
       await file.setAttributes(changes, operation);
       return describe(file, undefined);
     }),
   );
 
   rpc.handle(toHomeFiles.allocate, ({ handle, operation, offset, length, mode }, { from, progress }) =>
-    changing(openedFor(handle, from, 'write'), async (file) => {
+    changing(openedFor(handle, from, 'write'), progress, async (file) => {
       await patiently(context, progress, file.allocate(offset, length, mode, operation));
       return {};
     }),
   );
 
-  rpc.handle(toHomeFiles.seek, ({ handle, offset, target }, { from }) =>
-    reading(handles.get(handle, from), async (file) => ({ offset: await file.seek(offset, target) })),
+  rpc.handle(toHomeFiles.seek, ({ handle, offset, target }, { from, progress }) =>
+    reading(handles.get(handle, from), progress, async (file) => ({ offset: await file.seek(offset, target) })),
   );
 
   rpc.handle(toHomeFiles.sync, async ({ handle, dataOnly }, { from, progress }) => {
     // Others' written-behind data comes in first; the disk is then waited for outside the gate.
-    await reading(handles.get(handle, from), () => Promise.resolve());
+    await reading(handles.get(handle, from), progress, () => Promise.resolve());
     await using(handles.get(handle, from), (file) => patiently(context, progress, file.sync(dataOnly)));
     return {};
   });
 
-  rpc.handle(toHomeFiles.lend, async ({ handle: id }, { from }) => {
+  rpc.handle(toHomeFiles.lend, async ({ handle: id }, { from, progress }) => {
     const handle = handles.get(id, from);
     if (from !== rpc.self || handle.file.fd === undefined || !handle.mayBeLent) return {};
     const isWritable = handle.access !== 'read';
-    return (isWritable ? changing : reading)(handle, (file) => {
+    return (isWritable ? changing : reading)(handle, progress, (file) => {
       // The kernel's I/O would reach this copy alone.
       if ((handle.file.copy?.holders.length ?? 1) > 1 || handle.file.copy?.learner !== undefined)
         return Promise.resolve({ fd: undefined });

@@ -36,6 +36,9 @@ export class FileState {
   contendedUntilMs = -Infinity;
   /** Open handles and calls under way. */
   users = 0;
+  /** The calls that wait for their turn, which may be long behind many writers. Each tells its caller of progress. */
+  waiters: Set<() => void> | undefined;
+  waitersToldMs = -Infinity;
 
   constructor(readonly ino: number) {}
 }
@@ -91,8 +94,13 @@ export class FileTokens {
   }
 
   /** Runs `work` once no peer but `actor` has unsent writes. A call by path has no actor: its caller cannot tell. */
-  reading<T>(ino: number, actor: PeerId | undefined, work: (file: FileState) => T | Promise<T>): Promise<T> {
-    return this.access(ino, actor, undefined, work);
+  reading<T>(
+    ino: number,
+    actor: PeerId | undefined,
+    work: (file: FileState) => T | Promise<T>,
+    progress?: () => void,
+  ): Promise<T> {
+    return this.access(ino, actor, undefined, progress, work);
   }
 
   /** Runs `work` once no peer but `actor` has a read token, or a write token for any of the `bytes` that it changes. */
@@ -100,9 +108,10 @@ export class FileTokens {
     ino: number,
     actor: PeerId | undefined,
     work: (file: FileState) => T | Promise<T>,
+    progress?: () => void,
     bytes = WHOLE_FILE,
   ): Promise<T> {
-    return this.access(ino, actor, bytes, async (file) => {
+    return this.access(ino, actor, bytes, progress, async (file) => {
       if (this.context.clock.nowMs() < this.graceEndMs) await sleepUntil(this.context.clock, this.graceEndMs);
       this.noteUser(ino, actor);
       if (file.readers.size > 0) await this.recallReaders(file, actor);
@@ -113,6 +122,15 @@ export class FileTokens {
         this.blockHolders.noteChange(ino);
       }
     });
+  }
+
+  /** Some work on the file has succeeded, so the calls behind it are not stuck. */
+  noteProgress(file: FileState): void {
+    if (!file.waiters?.size) return;
+    const { clock, config } = this.context;
+    if (clock.nowMs() < file.waitersToldMs + config.failureTimeoutMs / 2) return;
+    file.waitersToldMs = clock.nowMs();
+    for (const progress of file.waiters) progress();
   }
 
   /** @returns for how long, or 0. */
@@ -201,6 +219,7 @@ export class FileTokens {
     ino: number,
     actor: PeerId | undefined,
     changed: Stripe | undefined,
+    progress: (() => void) | undefined,
     work: (file: FileState) => T | Promise<T>,
   ): Promise<T> {
     const file = this.hold(ino);
@@ -212,9 +231,13 @@ export class FileTokens {
     const enter = async () => {
       if (rivalsOf(file, actor, changed).length > 0 || this.isInGrace(ino)) return undefined;
       setRecaller(false);
-      return { result: await work(file) };
+      if (progress) file.waiters?.delete(progress);
+      const result = await work(file);
+      this.noteProgress(file);
+      return { result };
     };
     try {
+      if (progress && (file.writers || !file.gate.isIdle)) (file.waiters ??= new Set()).add(progress);
       if (actor !== undefined) this.noteUse(file, actor);
       for (;;) {
         if (this.isInGrace(ino)) await sleepUntil(this.context.clock, this.inheritanceOf(ino)?.tokensUntilMs ?? 0);
@@ -229,6 +252,7 @@ export class FileTokens {
       }
     } finally {
       setRecaller(false);
+      if (progress) file.waiters?.delete(progress);
       this.release(file);
     }
   }

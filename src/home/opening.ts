@@ -41,7 +41,7 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
   const giveCopies = async (path: Path, file: ReplicatedFile, isToBeEmptied: boolean, progress: () => void) => {
     const ino = inodes.inoOf(await file.stat());
     if (file.copy?.linkAt(path) && file.copy.holders.length > 1) return;
-    if (isToBeEmptied) await tokens.changing(ino, undefined, () => file.setAttributes({ size: 0 }));
+    if (isToBeEmptied) await tokens.changing(ino, undefined, () => file.setAttributes({ size: 0 }), progress);
     await counts.prepareToWrite(path, progress);
   };
 
@@ -61,14 +61,19 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
         const described =
           inlineBytes === 0 && tokens.isUndisturbed(ino, moment)
             ? { data: NO_DATA, ...describeFile(home, stat, askedAtWallMs, undefined) }
-            : await tokens.reading(ino, undefined, async () => {
-                const token = await describeOpen(home, file, inlineBytes > 0 ? from : undefined);
-                const { size } = token.attributes;
-                const isInline =
-                  token.validMs > 0 && size > 0 && size <= inlineBytes && !token.secondaries?.includes(near);
-                if (isInline) adaptive?.note(ino, near, 'reads', size, size);
-                return { data: isInline ? await readOpen(home, file, 0, size) : NO_DATA, ...token };
-              });
+            : await tokens.reading(
+                ino,
+                undefined,
+                async () => {
+                  const token = await describeOpen(home, file, inlineBytes > 0 ? from : undefined);
+                  const { size } = token.attributes;
+                  const isInline =
+                    token.validMs > 0 && size > 0 && size <= inlineBytes && !token.secondaries?.includes(near);
+                  if (isInline) adaptive?.note(ino, near, 'reads', size, size);
+                  return { data: isInline ? await readOpen(home, file, 0, size) : NO_DATA, ...token };
+                },
+                progress,
+              );
         return { opened: handles.add(file, ino, access, { owner: from, near, mayBeLent: !wantsCopies }), ...described };
       } catch (error) {
         await file.close();
@@ -77,20 +82,25 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
     },
   );
 
-  rpc.handle(toHomeFiles.readSmall, async ({ path, maxBytes, wantsToken, near }, { from }) => {
+  rpc.handle(toHomeFiles.readSmall, async ({ path, maxBytes, wantsToken, near }, { from, progress }) => {
     const file = await store.open(path, 'read').catch(ignoring('EISDIR', 'ELOOP', 'ENXIO'));
     if (!file) return {};
     try {
-      return await tokens.reading(inodes.inoOf(await file.stat()), undefined, async () => {
-        const askedAtWallMs = clock.wallMs();
-        const stat = await file.stat();
-        if (stat.size > Math.min(maxBytes, MAX_IO_BYTES)) return {};
-        const token = describeFile(home, stat, askedAtWallMs, wantsToken ? from : undefined);
-        if (token.validMs > 0 && token.secondaries?.includes(near)) return { whole: { data: NO_DATA, ...token } };
-        adaptive?.noteOpen(token.attributes.ino, path, stat.size);
-        adaptive?.note(token.attributes.ino, near, 'reads', stat.size, stat.size);
-        return { whole: { data: await readOpen(home, file, 0, stat.size), ...token } };
-      });
+      return await tokens.reading(
+        inodes.inoOf(await file.stat()),
+        undefined,
+        async () => {
+          const askedAtWallMs = clock.wallMs();
+          const stat = await file.stat();
+          if (stat.size > Math.min(maxBytes, MAX_IO_BYTES)) return {};
+          const token = describeFile(home, stat, askedAtWallMs, wantsToken ? from : undefined);
+          if (token.validMs > 0 && token.secondaries?.includes(near)) return { whole: { data: NO_DATA, ...token } };
+          adaptive?.noteOpen(token.attributes.ino, path, stat.size);
+          adaptive?.note(token.attributes.ino, near, 'reads', stat.size, stat.size);
+          return { whole: { data: await readOpen(home, file, 0, stat.size), ...token } };
+        },
+        progress,
+      );
     } finally {
       await file.close();
     }

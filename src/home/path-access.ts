@@ -27,7 +27,7 @@ export function servePathAccess(home: HomeParts): void {
   const { rpc, clock } = context;
   const { applied } = home.replicas;
 
-  rpc.handle(toHomeFiles.stat, async ({ path, wantsToken }, { from }) => {
+  rpc.handle(toHomeFiles.stat, async ({ path, wantsToken }, { from, progress }) => {
     const reader = wantsToken ? from : undefined;
     const askedAtWallMs = clock.wallMs();
     const { moment } = tokens;
@@ -36,31 +36,36 @@ export function servePathAccess(home: HomeParts): void {
       return describeFile(home, stat, askedAtWallMs, reader);
     while (stat) {
       const ino = inodes.inoOf(stat);
-      const reply = await tokens.reading(ino, undefined, async () => {
-        stat = await store.lstat(path);
-        return stat && inodes.inoOf(stat) === ino ? describeFile(home, stat, askedAtWallMs, reader) : undefined;
-      });
+      const reply = await tokens.reading(
+        ino,
+        undefined,
+        async () => {
+          stat = await store.lstat(path);
+          return stat && inodes.inoOf(stat) === ino ? describeFile(home, stat, askedAtWallMs, reader) : undefined;
+        },
+        progress,
+      );
       if (reply) return reply;
     }
     return { validMs: 0 };
   });
 
-  const changeFile = <T>(path: Path, work: (before: LocalStat) => Promise<T>) =>
+  const changeFile = <T>(path: Path, progress: () => void, work: (before: LocalStat) => Promise<T>) =>
     holdingPath(home, path, async () => {
       const before = await statOrFail(store, path);
-      return tokens.changing(inodes.inoOf(before), undefined, () => work(before));
+      return tokens.changing(inodes.inoOf(before), undefined, () => work(before), progress);
     });
 
-  rpc.handle(toHomeFiles.setAttributes, ({ operation, path, changes, isDirectory: wantsDirectory }) =>
-    changeFile(path, async (before) => {
+  rpc.handle(toHomeFiles.setAttributes, ({ operation, path, changes, isDirectory: wantsDirectory }, { progress }) =>
+    changeFile(path, progress, async (before) => {
       if (wantsDirectory === !isDirectory(before)) throw new FsError(wantsDirectory ? 'ENOTDIR' : 'EISDIR');
       await store.setAttributes(path, changes, operation);
       return { attributes: inodes.attributesOf(await statOrFail(store, path)) };
     }),
   );
 
-  rpc.handle(toHomeFiles.setXattr, ({ operation, path, key, value, mode }) =>
-    changeFile(path, async () => {
+  rpc.handle(toHomeFiles.setXattr, ({ operation, path, key, value, mode }, { progress }) =>
+    changeFile(path, progress, async () => {
       if (applied.find(operation)) return {};
       await (value ? store.setXattr(path, key, value, mode, operation) : store.removeXattr(path, key, operation));
       applied.note(operation);

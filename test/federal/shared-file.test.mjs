@@ -161,6 +161,33 @@ describe('ranks that write many regions of unequal sizes', () => {
     }));
 });
 
+describe('ranks that write faster than a file and its copy take it', () => {
+  const network = { minDelayMs: 20, maxDelayMs: 25, slowDelayMs: 40 };
+  const others = {
+    'left alone': () => undefined,
+    'recalled by a stat': (sim) => sim.fs('z').stat('/out'),
+    'recalled by a read': (sim) => sim.fs('z').readFile('/out'),
+    'recalled by a chmod': (sim) => sim.fs('z').chmod('/out', 0o600),
+  };
+  for (const [what, other] of Object.entries(others)) {
+    it(`wait their turn for longer than a call may stall, and lose nothing, ${what}`, () =>
+      withJob(
+        LAYOUTS['strided records'],
+        async (job, sim) => {
+          const ranks = [1, 2, 3, 4];
+          await job.write(0, WARM_UP, { ranks, pauseMs: 5 });
+          const startMs = sim.scheduler.nowMs;
+          await job.write(WARM_UP, WRITES, { ranks });
+          await other(sim);
+          await job.close();
+          assert.ok(sim.scheduler.nowMs - startMs > HANG_MS);
+          assert.equal(sim.store('a')['/out'], job.text);
+        },
+        { network, config: { replicas: 2 } },
+      ));
+  }
+});
+
 describe('a lone writer that jumps about', () => {
   it('sends many writes in one request, and the last to any byte stays', () =>
     withJob(undefined, async (job, sim) => {
