@@ -74,21 +74,32 @@ export class Cleaner {
 
   /** It only logs its failures. Where it meets damage it removes nothing. */
   async clean(path: Path, folder = folderOf(path)): Promise<void> {
+    const retention = retentionAt(this.context.config, path);
+    if (retention) await this.enforce(retention, path, folder);
+  }
+
+  /** `clean` as if the live file had its version already. @returns whether that has removed any record. */
+  makeRoom(path: Path): Promise<boolean> {
+    const { versions = Infinity, ageMs } = retentionAt(this.context.config, path) ?? {};
+    return this.enforce({ versions: versions - 1, ageMs }, path, folderOf(path));
+  }
+
+  private async enforce(retention: Retention, path: Path, folder: Path): Promise<boolean> {
     const { archive, context } = this;
-    const retention = retentionAt(context.config, path);
-    if (!retention) return;
     try {
       const ledger = await archive.ledgerIn(folder);
       const expired = expiredIn(ledger, retention, context.clock.wallMs());
       const [stranger] = ledger.strangers;
-      if (expired.length === 0) return;
+      if (expired.length === 0) return false;
       if (stranger) throw new FsError('EIO', `${toText(join(folder, stranger))} is no record`);
       for (const record of expired)
         await (await archive.open(folder, record).catch(ignoring('ENOENT', 'EACCES')))?.close();
       for (const record of expired)
         await archive.tree.unlink(join(folder, recordName(record))).catch(ignoring('ENOENT'));
+      return true;
     } catch (error) {
       context.log('warn', `The history of ${toText(path)} is left as it is: ${messageOf(error)}.`);
+      return false;
     }
   }
 }

@@ -110,7 +110,10 @@ export class Recorder {
   /** A large file is told from its version by its modification time, so a `change` of that goes to both. */
   async retime(path: Path, change: () => Promise<Attributes>): Promise<Attributes> {
     const { archive } = this;
-    const complain = (error: unknown) => void this.complain(path, error);
+    const complain = (error: unknown) => {
+      this.complain(path, error);
+      return undefined;
+    };
     const known = await this.withLive(path, async (live) => {
       const ledger = await archive.ledgerOf(path);
       return this.match(path, ledger, ledger.tips, live);
@@ -150,7 +153,12 @@ export class Recorder {
         await this.updateAccess(known.storedAt, known.stored, live);
         return { tip: known.record, parents: [...new Set([known.record.id, ...ledger.nextParents])], home };
       }
-      const version = await this.add(path, ledger, live, change);
+      const add = () => this.add(path, ledger, live, change);
+      const version = await add().catch(async (error: unknown) => {
+        // What this version would push out may be all that is in its way.
+        if (hasCode(error, 'ENOSPC', 'EDQUOT') && (await this.cleaner.makeRoom(path))) return add();
+        throw error;
+      });
       if (this.cleaner.mayHaveWork(path, ledger)) await this.cleaner.clean(path);
       return { tip: version, parents: [version.id], home };
     } catch (error) {

@@ -85,7 +85,10 @@ async function renameDirectory(parts: HistoryParts, move: Move, rename: () => Pr
     if (ledger.records.length > 0) await recorder.keep(moved(path, move.to, move.from));
   await rename();
   try {
-    if (staysWithin) return await moveFolders(parts, move);
+    if (staysWithin) {
+      await moveFolders(parts, move);
+      return;
+    }
     for (const [path, kept] of leaving) await recorder.recordDeletion(path, kept);
     for await (const path of versionedFilesBeneath(parts, move.to))
       await recorder.keep(path, { timeMs: context.clock.wallMs() });

@@ -41,10 +41,12 @@ export function historyOperations(history: History, tree: Tree, caller: Caller |
     },
 
     async restore(bytes: Bytes, version: string, toBytes: Bytes): Promise<void> {
+      if (toBytes.endsWith('/')) throw new FsError('EISDIR', 'the target must be the name of a file');
       const [path, to] = [await pathOf(bytes), await pathOf(toBytes)];
       // A restore that is refused must leave no directories behind.
       await (await versions.open(path, version)).close();
-      await mkdirWithParents(tree, parentOf(to), newFile('directory', 0o777));
+      // Nothing says who could enter a directory that is gone, and the file's own mode may have relied on it.
+      await mkdirWithParents(tree, parentOf(to), newFile('directory', to === path ? 0o700 : 0o777));
       await history.restore(path, version, to, caller);
     },
 

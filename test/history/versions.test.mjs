@@ -440,6 +440,19 @@ describe('retention', () => {
       { history: { versions: 2 } },
     ));
 
+  it('lets the oldest version go first where the disk has no room for one more', () =>
+    withHistory(
+      ONE,
+      async ({ fs, history }) => {
+        for (const digit of '1234') await fs.writeFile('/h/f', digit.repeat(300_000));
+        assert.deepEqual(
+          (await history.texts('/h/f')).map((text) => text[0]),
+          [...'34'],
+        );
+      },
+      { history: { versions: 2 }, capacityBytes: { a: 1 << 20 } },
+    ));
+
   it('sweeps what a crash has left half written, but not at once', () =>
     withHistory(
       { a: { [`${FILES}/h/f/.partial-0123456789abcdef`]: 'half' } },
@@ -538,7 +551,9 @@ describe('restore and resolve', () => {
       await fs.rm('/h/d', { recursive: true });
       await assert.rejects(history.restore('/h/d/f', 'ffffffff', '/h/d/f'), { code: 'ENOENT', message: /no version/ });
       await assert.rejects(history.restore('/h/d/f', version, '/h'), { code: 'EISDIR' });
+      await assert.rejects(history.restore('/h/d/f', version, '/h/new/'), { code: 'EISDIR' });
       for (const to of ['/h/d/f', '/copy']) await history.restore('/h/d/f', version, to);
+      assert.equal((await fs.stat('/h/d')).mode & 0o777, 0o700);
       assert.deepEqual(await history.texts('/h/d/f'), ['one', 'two', 'one', 'one']);
       assertOneLine(await history.list('/h/d/f'));
       assert.deepEqual([await fs.readFile('/copy', 'utf8'), await history.list('/copy')], ['one', []]);

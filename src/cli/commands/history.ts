@@ -28,7 +28,7 @@ export function history(argument: string, options: CommonOptions): Promise<numbe
     };
     const remedies = {
       ...REMEDIES,
-      ENOENT: 'check the path; it has neither a file nor versions',
+      ENOENT: 'check the path, or if its directory was renamed, use the new one',
       EBADMSG: 'the other versions can be used, and none is cleaned away until that is removed',
     };
     await session.attempt(`read the whole history of ${argument}`, list, remedies);
