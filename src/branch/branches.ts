@@ -1,5 +1,6 @@
+import { FsError } from '../core/errors';
 import type { Home } from '../home/home';
-import { toCopyHolder } from '../rpc/messages/branch';
+import { toCopyHolder, toSteward } from '../rpc/messages/branch';
 import type { Store } from '../store/store';
 import { BranchingTree, type Joining } from './branching-tree';
 import type { Federation } from './federation';
@@ -76,9 +77,16 @@ export class Branches {
     return this.switcher.settled();
   }
 
+  /** For a node that is being drained. @throws EBUSY if it has changes that the federation has not taken. */
+  async checkHandedOver(name: string): Promise<void> {
+    const node = this.side.nodes.find((each) => each.name === name);
+    if (node && !(await this.basics.rpc.call(node.id, toSteward.handOver, {})).isDone)
+      throw new FsError('EBUSY', `node ${name} still has changes from a partition, and its log says why`);
+  }
+
   /** @throws the first failure to close a file, at the end. */
   async close(): Promise<void> {
-    const closed = await Promise.allSettled([...this.switcher.openFiles].map((file) => file.close()));
+    const closed = await Promise.allSettled([...this.switcher.openFiles.all].map((file) => file.close()));
     await this.steward?.close();
     for (const outcome of closed) if (outcome.status === 'rejected') throw outcome.reason;
   }

@@ -113,8 +113,9 @@ export class BranchingTree implements FileSystem {
       });
     };
     const areServed = isServedWhole(this.config, from) && isServedWhole(this.config, to);
+    await this.switcher.openFiles.bringAcross();
     await this.either(areServed, (tree) => tree.rename(from, to, replace), onSide);
-    for (const file of this.switcher.openFiles)
+    for (const file of this.switcher.openFiles.all)
       if (isWithin(file.path, from)) file.path = (to + file.path.slice(from.length)) as Path;
   }
 

@@ -14,6 +14,7 @@ export class CarriedFile implements OpenFile {
   readonly created: boolean;
   private locks: FileLock[] = [];
   private moving: Promise<void> | undefined;
+  private crossing: Promise<unknown> | undefined;
   /** The federation may hold writes back, and tell of their loss at any later call. */
   private writes = 0;
   private flushedWrites = 0;
@@ -29,7 +30,21 @@ export class CarriedFile implements OpenFile {
     private readonly access: AccessMode,
   ) {
     ({ attributes: this.attributes, created: this.created } = current);
-    switcher.openFiles.add(this);
+    switcher.openFiles.note(this);
+  }
+
+  get isOnSide(): boolean {
+    return this.current instanceof SideFile;
+  }
+
+  get hasLocks(): boolean {
+    return this.locks.length > 0;
+  }
+
+  /** Follows the beginning or end of a partition now, rather than at the next use. */
+  cross(): Promise<unknown> {
+    const settled = this.isOnSide ? this.switcher.settled() : Promise.resolve();
+    return (this.crossing ??= settled.then(() => this.stat()).finally(() => (this.crossing = undefined)));
   }
 
   get validity(): Validity | undefined {
@@ -103,8 +118,10 @@ export class CarriedFile implements OpenFile {
   }
 
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
+    await this.switcher.openFiles.bringAcross();
     await this.use((file) => file.lock(lock, wait));
     this.locks = withLock(this.locks, lock, ({ family, owner }) => family === lock.family && owner === lock.owner);
+    if (!this.isClosed) this.switcher.openFiles.note(this);
   }
 
   testLock(lock: FileLock): Promise<FileLock | undefined> {
@@ -119,7 +136,7 @@ export class CarriedFile implements OpenFile {
   async close(): Promise<void> {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.switcher.openFiles.delete(this);
+    this.switcher.openFiles.forget(this);
     await this.moving?.catch(() => undefined);
     await this.current.close();
     this.reportFailure();
@@ -129,8 +146,7 @@ export class CarriedFile implements OpenFile {
   private async use<T>(work: (file: OpenFile) => Promise<T>, isRepeatable = () => true): Promise<T> {
     for (let moves = 0; ; moves++) {
       if (this.isClosed) throw new FsError('EBADF');
-      if (this.moving ?? (this.switcher.side.isApart && !(this.current instanceof SideFile)))
-        await this.move(this.current);
+      if (this.moving ?? (this.switcher.side.isApart && !this.isOnSide)) await this.move(this.current);
       const file = this.current;
       try {
         return await work(file);
@@ -151,10 +167,10 @@ export class CarriedFile implements OpenFile {
 
   private async leave(old: OpenFile): Promise<void> {
     await old.flush().catch((error: unknown) => (this.failure ??= { error }));
-    const { path, isReplaced } = old instanceof SideFile ? await old.follow() : { path: this.path, isReplaced: false };
+    const { path, ino } = old instanceof SideFile ? await old.follow() : { path: this.path, ino: undefined };
     const next = path && (await this.reopen(path, this.access).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP')));
     try {
-      if (!next || (!isReplaced && next.attributes.ino !== old.attributes.ino))
+      if (!next || next.attributes.ino !== (ino ?? old.attributes.ino))
         throw new FsError('EIO', 'a partition has come between this process and the file that it has open');
       for (const lock of this.locks) await next.lock(lock);
     } catch (error) {
@@ -162,6 +178,7 @@ export class CarriedFile implements OpenFile {
       throw hasCode(error, 'EAGAIN') ? new FsError('EIO', 'its lock was lost in a partition') : error;
     }
     [this.current, this.path, this.flushedWrites] = [next, path, this.writes];
+    if (!this.isClosed) this.switcher.openFiles.note(this);
     // It is flushed, and its home may be out of reach.
     old.close().catch(() => undefined);
   }

@@ -71,10 +71,13 @@ export class LiveFiles {
   }
 
   /** @throws EAGAIN */
-  async checkUnchanged(path: Path, { attributes: before }: Live): Promise<void> {
+  async checkUnchanged(path: Path, live: Live): Promise<void> {
+    if (!(await this.isUnchanged(path, live))) throw new FsError('EAGAIN', 'it keeps changing');
+  }
+
+  async isUnchanged(path: Path, { attributes: before }: Live): Promise<boolean> {
     const now = await this.stat(path);
-    const isSame = now?.ino === before.ino && now.size === before.size && now.mtimeNs === before.mtimeNs;
-    if (!isSame) throw new FsError('EAGAIN', 'it keeps changing');
+    return now?.ino === before.ino && now.size === before.size && now.mtimeNs === before.mtimeNs;
   }
 
   /** To replace such a file would lose the writes to come. */

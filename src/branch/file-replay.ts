@@ -16,7 +16,9 @@ import type { Basics } from './parts';
 
 export interface Circumstances {
   readonly signal: AbortSignal;
-  /** Files that the side still has open for writing. They are not merged, since their writers would not know. */
+  /** Files that the side still has open. */
+  readonly open: ReadonlySet<Path>;
+  /** Those that are open for writing. They are not merged, since their writers would not know. */
   readonly beingWritten: ReadonlySet<Path>;
 }
 
@@ -113,11 +115,23 @@ export class FileReplay {
   /** Both sides have changed it. */
   private async reconcile(change: Change, live: Live, stat: Metadata): Promise<Path | undefined> {
     const { path, base, closed } = change;
-    const merged = await this.tryMerging(change, live, stat);
-    if (!merged) return this.branch(change, stat);
-    const { tips } = await this.lineage.enter(change, false);
-    const parents = [idOf(closed.at(-1) as Closed), ...tips];
-    const version = await this.lineage.noteMerged(path, parents, merged, live.attributes);
+    const last = idOf(closed.at(-1) as Closed);
+    const earlier = await this.lineage.earlierMerge(change);
+    let version: HistoryRecord;
+    if (earlier) {
+      // A replay was cut short. To merge again could apply the side's change twice.
+      const isOfLast = earlier.result.parents[0] === last;
+      if (isOfLast && (await this.lineage.holds(path, earlier.result, live))) return undefined;
+      const isToInstall = isOfLast && earlier.ours && (await this.lineage.holds(path, earlier.ours, live));
+      if (!isToInstall || (await this.isBeingWritten(path, live))) return this.branch(change, stat);
+      version = earlier.result;
+    } else {
+      const merged = await this.tryMerging(change, live, stat);
+      if (!merged) return this.branch(change, stat);
+      await this.checkStillReplaceable(path, live);
+      const { tips } = await this.lineage.enter(change, false);
+      version = await this.lineage.noteMerged(path, [last, ...tips], merged, live.attributes);
+    }
     await this.install(path, version, path, live, { ...attributesAfter(base, stat, live), mtimeNs: 'now' });
     return undefined;
   }
@@ -130,8 +144,7 @@ export class FileReplay {
     try {
       if ((base && !base.file) || Math.max(stat.size, live.attributes.size) > MAX_MERGED_BYTES)
         throw new Error('it is too large, or its base was not kept');
-      if (circumstances.beingWritten.has(path) || (await this.live.isOpenToWrite(path, live)))
-        throw new Error('it is open for writing');
+      if (await this.isBeingWritten(path, live)) throw new Error('it is open for writing');
       const texts = {
         base: base?.file ? await overlay.reading(base.file, readWhole) : new Uint8Array(),
         ours: await readWhole((offset, length) => file.read(offset, length)),
@@ -162,10 +175,7 @@ export class FileReplay {
         return true;
       });
       if (!isPlaced) continue;
-      this.basics.log(
-        'warn',
-        `Both sides of a partition changed a file; one is now ${JSON.stringify(toText(shownAt))}.`,
-      );
+      this.logConflict(shownAt);
       return shownAt;
     }
   }
@@ -174,6 +184,10 @@ export class FileReplay {
   private async enterBeside(change: Change, live: Live | undefined): Promise<void> {
     await this.lineage.enter(change, live !== undefined && isAncestor(change, live));
     await (live ? this.federation.history.keep(change.path) : this.lineage.noteDeleted(change.path));
+  }
+
+  private async isBeingWritten(path: Path, live: Live): Promise<boolean> {
+    return this.circumstances.beingWritten.has(path) || this.live.isOpenToWrite(path, live);
   }
 
   private async isReplaceable(change: Change, path: Path, live: Live | undefined): Promise<boolean> {
@@ -203,7 +217,7 @@ export class FileReplay {
     changes: AttributeChanges,
   ) {
     const { tree } = this;
-    const staged = join(folderOf(path), (PARTIAL_PREFIX + newId(this.basics.random)) as Name);
+    const staged = this.partialFor(path);
     await this.archive.checkOut(path, version, staged);
     try {
       if (live?.file && version.kind === 'file') {
@@ -211,8 +225,9 @@ export class FileReplay {
           await tree.setXattr(staged, key, await tree.getXattr(to, key), 'any').catch(ignoring('EACCES'));
       }
       await this.setAttributes(staged, changes);
-      if (live) await this.checkStillReplaceable(to, live);
-      await tree.rename(staged, to, live !== undefined);
+      await (live
+        ? this.displace(path, to, live, () => tree.rename(staged, to, true))
+        : tree.rename(staged, to, false));
     } catch (error) {
       await tree.unlink(staged).catch(() => undefined);
       throw error;
@@ -221,9 +236,42 @@ export class FileReplay {
   }
 
   private async remove(path: Path, live: Live): Promise<void> {
-    await this.checkStillReplaceable(path, live);
-    await this.tree.unlink(path);
+    await this.displace(path, path, live, () => this.tree.unlink(path));
     await this.tree.syncDirectory(parentOf(path));
+  }
+
+  /**
+   * Runs `unname`, which takes the name `at` from `live`. A program may open that file to write just then, so it has a
+   * second name in the history folder of `path` until it is known that none has.
+   */
+  private async displace(path: Path, at: Path, live: Live, unname: () => Promise<void>): Promise<void> {
+    const { tree } = this;
+    const spare = this.partialFor(path);
+    if (live.file) await this.archive.makeFolder(folderOf(path));
+    const isLinked = live.file && (await tree.link(at, spare).catch(ignoring('EPERM', 'EMLINK', 'ENOTSUP')));
+    try {
+      await this.checkStillReplaceable(at, live);
+      await unname();
+    } catch (error) {
+      if (isLinked) await tree.unlink(spare).catch(() => undefined);
+      throw error;
+    }
+    if (!isLinked) return;
+    const isTaken = (await this.live.isOpenToWrite(spare, live)) || !(await this.live.isUnchanged(spare, live));
+    if (!isTaken) return tree.unlink(spare);
+    const node = await this.live.homeOf(spare);
+    let shownAt = at;
+    for (let attempt = 1; await this.live.stat(shownAt); attempt++) shownAt = conflictPath(path, node, attempt);
+    await tree.rename(spare, shownAt, false);
+    if (shownAt !== at) this.logConflict(shownAt);
+  }
+
+  private partialFor(path: Path): Path {
+    return join(folderOf(path), (PARTIAL_PREFIX + newId(this.basics.random)) as Name);
+  }
+
+  private logConflict(shownAt: Path): void {
+    this.basics.log('warn', `Both sides of a partition changed a file; one is now ${JSON.stringify(toText(shownAt))}.`);
   }
 
   private async checkStillReplaceable(path: Path, live: Live): Promise<void> {

@@ -1,11 +1,12 @@
 import type { Path } from '../core/path';
 import type { Archive } from '../history/archive';
 import { contentsOfBytes, type Contents } from '../history/contents';
-import { digestOfBytes, type HistoryRecord, type VersionId } from '../history/format';
+import { digestOfBytes, folderOf, type HistoryRecord, type VersionId } from '../history/format';
 import type { Ledger } from '../history/ledger';
-import { DIRECTORY_DIGEST } from './contents';
-import type { Federation } from './federation';
+import { DIRECTORY_DIGEST, pour, type Read, readWhole } from './contents';
+import type { Federation, Live } from './federation';
 import type { Base, Closed } from './journal';
+import { MAX_MERGED_BYTES } from './merge';
 import type { Change, Overlay } from './overlay';
 
 export function idOf({ file }: Closed): VersionId {
@@ -64,16 +65,46 @@ export class Lineage {
       await this.archive.import(path, this.archive.originAfter(ledger.nextParents), 'deleted');
   }
 
+  /** The latest merge that has one of the side's versions as its first parent, and what that was merged with. */
+  async earlierMerge({ path, closed }: Change) {
+    const ledger = await this.archive.ledgerOf(path);
+    const own = new Set(closed.map(idOf));
+    for (const result of ledger.records.toReversed()) {
+      const { id, kind, size, parents } = result;
+      const [first = '', second] = parents;
+      if (kind !== 'file' || size > MAX_MERGED_BYTES || second === undefined || !own.has(first)) continue;
+      // A program's version can have the same parents.
+      if (id !== idOfMerge(parents, await this.reading(path, result, readWhole))) continue;
+      const other = ledger.get(second);
+      return { result, ours: other && ledger.contentsOf(other) };
+    }
+    return undefined;
+  }
+
+  /** Whether a version has the very contents of `live`. */
+  async holds(path: Path, version: HistoryRecord, live: Live): Promise<boolean> {
+    return version.size === live.attributes.size && (await this.reading(path, version, pour)) === live.digest;
+  }
+
   noteMerged(
     path: Path,
     parents: VersionId[],
     merged: Uint8Array,
     like: Contents['attributes'],
   ): Promise<HistoryRecord> {
-    const id = digestOfBytes(Buffer.from(parents.join()), merged);
+    const origin = this.archive.originAfter(parents);
     const contents = contentsOfBytes(merged, { ...like, mtimeNs: 0n });
-    return this.archive.import(path, { ...this.archive.originAfter(parents), id }, 'file', contents);
+    return this.archive.import(path, { ...origin, id: idOfMerge(origin.parents, merged) }, 'file', contents);
   }
+
+  private async reading<T>(path: Path, version: HistoryRecord, use: (read: Read) => Promise<T>): Promise<T> {
+    const file = await this.archive.open(folderOf(path), version);
+    return use((offset, length) => file.read(offset, length)).finally(() => file.close());
+  }
+}
+
+function idOfMerge(parents: readonly VersionId[], merged: Uint8Array): VersionId {
+  return digestOfBytes(Buffer.from(parents.join()), merged);
 }
 
 /** The latest version that has the contents of `base`. There is none if the cleaner has been at it. */

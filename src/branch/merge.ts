@@ -37,7 +37,9 @@ export async function runMergeCommand(
     const words = command.map((word) => word.replace(PLACEHOLDER, (_match, role: string) => fileOf(role)));
     const hasPlaceholders = words.some((word, index) => word !== command[index]);
     await run(hasPlaceholders ? words : [...words, ...ROLES.map(fileOf)], folder, signal, limitMs);
-    if ((await stat(fileOf('ours'))).size > MAX_MERGED_BYTES) throw new Error('its result is too large');
+    const result = await stat(fileOf('ours')).catch(() => undefined);
+    if (!result?.isFile()) throw new Error('it left no file as its result');
+    if (result.size > MAX_MERGED_BYTES) throw new Error('its result is too large');
     return await readFile(fileOf('ours'));
   } finally {
     await rm(folder, { recursive: true, force: true });

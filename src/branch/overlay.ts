@@ -1,3 +1,4 @@
+import { retentionAt } from '../config/policies';
 import { type AccessMode, type Metadata, PERMISSION_MASK, TYPE_BITS } from '../core/attributes';
 import { FsError, ignoring } from '../core/errors';
 import { hash53 } from '../core/hash';
@@ -34,7 +35,10 @@ export class Overlay {
   private readonly directories = new Map<Path, Map<Name, Change>>();
   private readonly byIno = new Map<number, Change>();
   private journal: Journal | undefined;
+  /** Those that retention has dropped count too, since the journal still has their lines. */
   private closedCount = 0;
+  /** Files that no step has named yet, or that are needed no more. */
+  private readonly unclaimed = new Set<FileId>();
 
   constructor(
     private readonly basics: Basics,
@@ -51,7 +55,7 @@ export class Overlay {
   async load(): Promise<void> {
     const found = await Journal.open(this.store, this.journalPath);
     this.journal = found?.journal;
-    if (!found) return;
+    if (!found) return this.removeFolders();
     for (const step of found.steps) this.apply(step);
     // After a power cut the journal may name files that were never synced. Their absence must not pass for a deletion.
     const present = new Set<string>((await namesIn(this.store, this.folder)).names);
@@ -83,12 +87,25 @@ export class Overlay {
     return join(this.folder, file as Name);
   }
 
-  /** A name for a new file, which belongs to nothing until a step says so. @throws ENOSPC at the limit. */
-  async newFile(): Promise<FileId> {
-    if (this.changes.size + this.closedCount >= MAX_RECORDS)
+  /** @throws ENOSPC at the limit. */
+  checkRoom(): void {
+    if (this.changes.size + this.closedCount + this.unclaimed.size >= MAX_RECORDS)
       throw new FsError('ENOSPC', `a side without a majority keeps at most ${MAX_RECORDS} paths and versions`);
+  }
+
+  /** A name for a new file, which belongs to nothing until a step says so. */
+  async newFile(): Promise<FileId> {
+    this.checkRoom();
     await this.begin();
-    return Buffer.from(this.basics.random.bytes(16)).toString('hex');
+    const file = Buffer.from(this.basics.random.bytes(16)).toString('hex');
+    this.unclaimed.add(file);
+    return file;
+  }
+
+  /** Call after each change: one that has failed half way must not keep the disk full. */
+  async discardUnclaimed(): Promise<void> {
+    for (const file of this.unclaimed) await this.discard(file).catch(() => undefined);
+    this.unclaimed.clear();
   }
 
   open(file: FileId, access: AccessMode): Promise<StoreFile> {
@@ -159,6 +176,7 @@ export class Overlay {
     const steps = Array.isArray(change) ? change : [change];
     await (await this.begin()).append(steps);
     for (const step of steps) this.apply(step);
+    for (const { step, path } of steps) if (step === 'close' || step === 'inherit') this.prune(path);
   }
 
   async sync(): Promise<void> {
@@ -180,8 +198,8 @@ export class Overlay {
     if (!this.isEmpty) return;
     await this.close();
     await store.unlink(this.journalPath);
-    await store.rmdir(this.folder).catch(ignoring('ENOTEMPTY'));
-    await quietly(store, [ROOT], () => store.rmdir(BRANCH_FOLDER)).catch(ignoring('ENOTEMPTY'));
+    this.closedCount = 0;
+    await this.removeFolders();
   }
 
   async close(): Promise<void> {
@@ -192,6 +210,21 @@ export class Overlay {
 
   private get journalPath(): Path {
     return join(this.folder, 'journal' as Name);
+  }
+
+  /** Unless something is in them. */
+  private async removeFolders(): Promise<void> {
+    const { store } = this;
+    if (!(await store.lstat(BRANCH_FOLDER))) return;
+    await store.rmdir(this.folder).catch(ignoring('ENOTEMPTY', 'ENOENT'));
+    await quietly(store, [ROOT], () => store.rmdir(BRANCH_FOLDER)).catch(ignoring('ENOTEMPTY', 'ENOENT'));
+  }
+
+  /** Drops the versions beyond the policy's count. It takes no step: a version without its file is none. */
+  private prune(path: Path): void {
+    const { closed } = this.at(path) as Change;
+    const excess = closed.length - (retentionAt(this.basics.config, path)?.versions ?? Infinity);
+    for (const { file } of closed.splice(0, Math.max(0, excess))) this.unclaimed.add(file);
   }
 
   private async begin(): Promise<Journal> {
@@ -211,10 +244,12 @@ export class Overlay {
         this.unindex(change);
         change.base = step.base;
         change.item = step.item;
+        for (const named of [step.base?.file, step.item?.file]) if (named) this.unclaimed.delete(named);
         if (step.item) this.byIno.set(step.item.ino, change);
         break;
       case 'close':
         change.closed.push(step.closed);
+        this.unclaimed.delete(step.closed.file);
         this.closedCount++;
         break;
       case 'inherit':
@@ -250,6 +285,6 @@ export class Overlay {
   }
 }
 
-function folderNameOf(federation: string): Name {
+export function folderNameOf(federation: string): Name {
   return (/^\w[\w.-]*$/.test(federation) ? federation : `-${hash53(federation).toString(16)}`) as Name;
 }

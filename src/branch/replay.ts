@@ -13,9 +13,14 @@ import type { Basics } from './parts';
 const ATTEMPTS = 4;
 const OWNER_MAY_ALL = 0o700;
 
+export interface Landing {
+  readonly path: Path;
+  readonly ino: number;
+}
+
 export interface Outcome {
-  /** Where the federation now has the contents that the side had at a path. */
-  readonly landings: ReadonlyMap<Path, Path>;
+  /** Where the federation now has the contents that the side had open at a path. */
+  readonly landings: ReadonlyMap<Path, Landing>;
   /** Why changes stay in the overlay. */
   readonly failures: readonly string[];
 }
@@ -25,7 +30,7 @@ export class Replay {
   private readonly live: LiveFiles;
   private readonly files: FileReplay;
   private readonly tree: FileSystem;
-  private readonly landings = new Map<Path, Path>();
+  private readonly landings = new Map<Path, Landing>();
   private readonly failures: string[] = [];
   /** The changes that have failed, and the directories above them. */
   private readonly held = new Set<Path>();
@@ -98,8 +103,9 @@ export class Replay {
       return;
     }
     const landing = await this.files.put(change);
+    const found = landing && this.circumstances.open.has(path) ? await this.live.stat(landing) : undefined;
     await this.overlay.record({ step: 'done', path });
-    if (landing) this.landings.set(path, landing);
+    if (landing && found) this.landings.set(path, { path: landing, ino: found.ino });
   }
 
   private async finish({ path, base, item }: Change): Promise<void> {

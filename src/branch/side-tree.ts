@@ -102,6 +102,7 @@ export class SideTree {
     if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
     const found = await this.require(path);
     await this.checkRemovable(found, isDirectory);
+    if (found.copy) this.overlay.checkRoom();
     await this.enterParent(path);
     await this.seal(path);
     await this.overlay.record({ step: 'set', path, base: await this.baseOf(found) });
@@ -140,6 +141,11 @@ export class SideTree {
     const [base, item] = [await this.baseOf(found), await this.copyOf(found.copy as Copy, isEmptied)];
     await this.overlay.record({ step: 'set', path, base, item });
     return item;
+  }
+
+  /** After a restart: a writer may have been cut off before its close made a version. */
+  suspectAll(): void {
+    for (const { item } of this.overlay.all()) if (item?.type === 'file') this.written.add(item.ino);
   }
 
   /** Makes a version of the file, if it has been written to since its last. */

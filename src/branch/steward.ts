@@ -1,7 +1,6 @@
 import type { Timer } from '../core/clock';
 import { FsError, messageOf } from '../core/errors';
 import { ReadWriteLock } from '../core/locks';
-import type { Path } from '../core/path';
 import { patiently } from '../membership/context';
 import type { Message } from '../rpc/message';
 import { toSteward } from '../rpc/messages/branch';
@@ -11,7 +10,7 @@ import { Copies } from './copies';
 import type { Federation } from './federation';
 import { Overlay } from './overlay';
 import type { Basics } from './parts';
-import { Replay } from './replay';
+import { type Landing, Replay } from './replay';
 import type { Side } from './side';
 import { SideFiles } from './side-files';
 import { SideTree } from './side-tree';
@@ -30,7 +29,7 @@ export class Steward {
   private readonly turns = new ReadWriteLock();
   private readonly stopping = new AbortController();
   /** Where the last replays put the files that were open. */
-  private readonly landings = new Map<number, Path>();
+  private readonly landings = new Map<number, Landing>();
   /** Why the overlay has to be left alone. */
   private damage: FsError | undefined;
   private isLoaded = false;
@@ -92,7 +91,7 @@ export class Steward {
   }
 
   private get isInUse(): boolean {
-    return !this.overlay.isEmpty || !this.files.isEmpty;
+    return !this.damage && (!this.overlay.isEmpty || !this.files.isEmpty);
   }
 
   private async load(): Promise<void> {
@@ -104,6 +103,7 @@ export class Steward {
         `This node leaves its changes from a partition untouched, and takes no new ones: ${cause}.`,
       );
     });
+    this.tree.suspectAll();
     this.isLoaded = true;
     this.look();
   }
@@ -123,12 +123,13 @@ export class Steward {
     const { epoch } = federation.membership.view;
     try {
       await files.retireAll();
-      const beingWritten = new Set(
-        [...files.retired.values()].flatMap(({ path, mayWrite }) => (mayWrite && path) || []),
-      );
+      const retired = [...files.retired.values()];
+      const open = new Set(retired.flatMap(({ path }) => path ?? []));
+      const beingWritten = new Set(retired.flatMap(({ path, mayWrite }) => (mayWrite && path) || []));
       const { landings, failures } = await new Replay(basics, federation, overlay, {
         isOver,
         signal,
+        open,
         beingWritten,
       }).run();
       for (const [handle, { path }] of files.retired) {
@@ -217,13 +218,13 @@ export class Steward {
     const { basics, side, files, overlay } = this;
     basics.rpc.handle(toSteward.handOver, async (_request, { progress }) => {
       await patiently(basics, progress, this.handOver());
-      return { isApart: side.isApart };
+      return { isApart: side.isApart, isDone: overlay.isEmpty && !this.damage };
     });
     basics.rpc.handle(toSteward.follow, ({ handle }, call) =>
       this.inTurn(call, () => {
         const [landing, path] = [this.landings.get(handle), files.retired.get(handle)?.path];
         const isHeldBack = path !== undefined && overlay.at(path) !== undefined && !side.isApart;
-        return Promise.resolve({ path: landing ?? (isHeldBack ? undefined : path), isReplaced: landing !== undefined });
+        return Promise.resolve(landing ?? { path: isHeldBack ? undefined : path, ino: undefined });
       }),
     );
   }
@@ -263,7 +264,8 @@ export class Steward {
 
   /** The turn before may be the copying of a large file. */
   private inTurn<T>({ progress }: Call, work: () => Promise<T>): Promise<T> {
-    return patiently(this.basics, progress, this.turns.writing(work));
+    const turn = () => work().finally(() => this.overlay.discardUnclaimed());
+    return patiently(this.basics, progress, this.turns.writing(turn));
   }
 
   private checkServing(): void {

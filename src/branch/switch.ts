@@ -3,8 +3,8 @@ import { hasCode } from '../core/errors';
 import { toSteward } from '../rpc/messages/branch';
 import type { NodeId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
-import type { CarriedFile } from './carried-file';
 import { Identities } from './identities';
+import { OpenFiles } from './open-files';
 import type { Basics } from './parts';
 import type { Side } from './side';
 import type { Steward } from './steward';
@@ -14,7 +14,7 @@ const MAX_TURNS = 4;
 /** Sends this process's calls on paths that branch to the federation, or to its side's steward. */
 export class Switch {
   readonly identities = new Identities();
-  readonly openFiles = new Set<CarriedFile>();
+  readonly openFiles: OpenFiles;
   /** Another node that may have changes which this process has seen. */
   private lastSteward: NodeId | undefined;
   private settling: Promise<void> | undefined;
@@ -24,7 +24,9 @@ export class Switch {
     readonly basics: Basics,
     readonly side: Side,
     private readonly own: Steward | undefined,
-  ) {}
+  ) {
+    this.openFiles = new OpenFiles(basics.clock, side);
+  }
 
   /** @param isRepeatable Whether it may be sent to another steward, though the first may have carried it out. */
   async route<T>(

@@ -156,7 +156,7 @@ function serviceOf(process: BranchingProcess): Service {
     conflicts: () => afterHealing((inner) => inner.conflicts()),
     migrate: (path, node) => afterHealing((inner) => inner.migrate(path, node)),
     replicate: (path, count) => afterHealing((inner) => inner.replicate(path, count)),
-    drain: (node) => afterHealing((inner) => inner.drain(node)),
+    drain: (node) => afterHealing((inner) => process.branches.checkHandedOver(node).then(() => inner.drain(node))),
     announceStaged: (...staged) => afterHealing((inner) => inner.announceStaged(...staged)),
     status: () => process.joined?.status() ?? statusWithoutView(process),
     stats: async () => process.inner.stats(),

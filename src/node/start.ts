@@ -1,3 +1,4 @@
+import { warnOfStrays } from '../branch/strays';
 import { type Config, type NodeConfig, nodeNamed } from '../config/config';
 import type { Address } from '../core/address';
 import { systemClock, systemRandom } from '../core/clock';
@@ -45,6 +46,7 @@ export async function startService(listed: Config, name: string, options: StartO
   try {
     await loadHashes();
     store = openLocalStore(node.dir, systemClock);
+    await warnOfStrays(config, store, log);
     const listener = bound?.listener ?? (await transport.listen(node.address));
     const parts = { config, clock: systemClock, random: systemRandom, log, transport, signal };
     const service = await assembleNode({ ...parts, name, store, listener, isJoining });

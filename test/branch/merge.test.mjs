@@ -33,6 +33,7 @@ describe('a merge command', () => {
     await assert.rejects(merge(['/no/such/program']), /cannot be run/);
     await assert.rejects(merge(['sh', '-c', 'echo no good >&2; exit 2']), /status 2 and said "no good"/);
     await assert.rejects(merge(['sh', '-c', 'exec sleep 600'], THREE, { limitMs: 20 }), /took over 0.02 s/);
+    await assert.rejects(merge(['sh', '-c', 'rm "$0"; mkfifo "$0"']), /left no file/);
   });
 
   it('is ended with what it has started when the node stops', async () => {

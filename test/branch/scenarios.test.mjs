@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { FileReplay } from '#dist/branch/file-replay.js';
 import { Overlay } from '#dist/branch/overlay.js';
 import { cut, filesIn, healed, versionsIn } from '../sim/branch-run.mjs';
 import { FAILURE_TIMEOUT_MS, simulate } from '../sim/simulation.mjs';
@@ -159,6 +160,92 @@ describe('a side without a majority', () => {
       });
     }));
 
+  it('carries the locks of files that are idle', () =>
+    withFiles({ '/work/f': 'old' }, async (sim) => {
+      const holder = await sim.fs('a').open('/work/f', 'r+');
+      await holder.lock('exclusive');
+      const isLockedFor = async (node) => {
+        const file = await sim.fileSystem(node).open('/work/f', { access: 'read' });
+        const lock = { owner: 'other', family: 'whole', type: 'exclusive', start: 0, end: Infinity, pid: 0 };
+        return (await codeOf(file.lock(lock)).finally(() => file.close())) === 'EAGAIN';
+      };
+      await part(sim);
+      assert.ok(await isLockedFor('a'));
+      await holder.write('new');
+      await heal(sim);
+      assert.ok(await isLockedFor('b'));
+      await holder.close();
+      assert.equal(await sim.fs('b').readFile('/work/f', 'utf8'), 'new');
+    }));
+
+  it('never lets a writer into another file that takes the name of its own after healing', async () => {
+    for (const pauseMs of [0, 2000]) {
+      await withFiles({ '/work/log': '' }, async (sim) => {
+        await part(sim);
+        const [file, fs] = [await sim.fs('a').open('/work/log', 'w'), sim.fs('b')];
+        await file.write('during ');
+        sim.network.heal();
+        while (JOURNAL in sim.store('a')) await sim.sleep(5);
+        await sim.sleep(pauseMs);
+        await fs.rename('/work/log', '/work/log.1');
+        await fs.writeFile('/work/log', 'a file of someone else');
+        const outcome = await codeOf(file.write('after').finally(() => file.close()));
+        assert.ok(outcome === 'ok' || (outcome === 'EIO' && pauseMs === 0));
+        assert.deepEqual(await filesIn(fs), {
+          '/work/log': 'a file of someone else',
+          '/work/log.1': outcome === 'ok' ? 'during after' : 'during ',
+        });
+      });
+    }
+  });
+
+  it('keeps no more versions than the policy does, so that a disk has room for any number of saves', () => {
+    const scenario = async (sim) => {
+      await part(sim);
+      const fs = sim.fs('a');
+      for (let count = 0; count < 20; count++) {
+        await fs.writeFile('/work/f', `${count}`.padEnd(50_000));
+        await fs.writeFile('/work/g~', `g${count}`.padEnd(50_000));
+        await fs.rename('/work/g~', '/work/g');
+      }
+      sim.crash('a');
+      await sim.start('a');
+      await heal(sim);
+      const versions = (await versionsIn(sim.service('b').history)).map((text) => text.trim());
+      assert.deepEqual(versions.sort(), ['18', '19', 'g18', 'g19']);
+    };
+    const policies = [{ ...POLICIES[0], history: { versions: 2 } }];
+    const options = { trees: { ...THREE, a: { '/work': {} } }, config: { policies }, capacityBytes: { a: 1_000_000 } };
+    return withFiles({}, scenario, options);
+  });
+
+  it('keeps what a killed writer had synced, ahead of the next change', () =>
+    withFiles({ '/work/f': 'old' }, async (sim) => {
+      await part(sim);
+      const file = await sim.fs('a').open('/work/f', 'w');
+      await file.write('synced');
+      await file.sync();
+      sim.crash('a');
+      await sim.start('a');
+      await sim.fs('a').writeFile('/work/f', 'next');
+      await heal(sim);
+      assert.deepEqual((await versionsIn(sim.service('b').history)).sort(), ['next', 'old', 'synced']);
+    }));
+
+  it('has its room back after a rename that did not fit', () => {
+    const scenario = async (sim) => {
+      await part(sim);
+      assert.equal(await codeOf(sim.fs('a').rename('/work/d', '/work/e')), 'ENOSPC');
+      await sim.fs('a').writeFile('/work/f', 'x'.repeat(120_000));
+    };
+    const a = Object.fromEntries([...'123456'].map((name) => [`/work/d/${name}`, name.repeat(100_000)]));
+    return withFiles({}, scenario, {
+      trees: { ...THREE, a },
+      config: { replicas: 1 },
+      capacityBytes: { a: 1_000_000 },
+    });
+  });
+
   it('keeps the inode numbers of files and directories, so that a mount and NFS can go on', () =>
     withFiles({ '/work/d/f': 'old' }, async (sim) => {
       const fs = sim.fs('a');
@@ -290,6 +377,59 @@ describe('the healing of a partition', () => {
       });
     }));
 
+  for (const [how, change, end] of [
+    ['replaced', (fs) => fs.writeFile('/work/f', 'new'), { '/work/f': 'new', '/work/f.fedfs-conflict-b': 'old, late' }],
+    ['deleted', (fs) => fs.unlink('/work/f'), { '/work/f': 'old, late' }],
+  ]) {
+    it(`keeps the writes of a program that opens a file at the moment when it is ${how}`, () => {
+      const { checkStillReplaceable } = FileReplay.prototype;
+      const restore = () => (FileReplay.prototype.checkStillReplaceable = checkStillReplaceable);
+      return withFiles({ '/work/f': 'old' }, async (sim) => {
+        await part(sim);
+        await change(sim.fs('a'));
+        let file;
+        FileReplay.prototype.checkStillReplaceable = async function (...args) {
+          restore();
+          await checkStillReplaceable.apply(this, args);
+          file = await sim.fs('c').open('/work/f', 'a');
+        };
+        await heal(sim);
+        await file.write(', late');
+        await file.close();
+        assert.deepEqual(await filesIn(sim.fs('b')), end);
+      }).finally(restore);
+    });
+  }
+
+  for (const [when, { prototype }, method] of [
+    ['before', FileReplay, 'install'],
+    ['after', Overlay, 'record'],
+  ]) {
+    it(`merges a change once, though the node dies just ${when} the result gets the name`, () => {
+      const original = prototype[method];
+      const restore = () => (prototype[method] = original);
+      const merge = async (_command, _path, { ours, theirs }) => Buffer.concat([ours, theirs]);
+      const scenario = async (sim) => {
+        await part(sim);
+        for (const node of ['a', 'b']) await sim.fs(node).writeFile('/work/f', node);
+        await new Promise((resolve) => {
+          prototype[method] = () => new Promise(() => resolve(restore()));
+          sim.network.heal();
+        });
+        sim.crash('a');
+        await sim.start('a');
+        await healed(sim);
+        assert.deepEqual(await filesIn(sim.fs('c')), { '/work/f': 'ba' });
+        assert.deepEqual((await versionsIn(sim.service('c').history)).sort(), ['a', 'b', 'ba', 'old']);
+      };
+      const policies = [{ ...POLICIES[0], merge: ['join'] }];
+      return withFiles({ '/work/f': 'old' }, scenario, { config: { policies }, merge }).finally(restore);
+    });
+  }
+
+  it('removes the empty folders that a crash at its very end leaves', () =>
+    withFiles({}, healed, { trees: { a: { '/.fedfs-branch/simulated': {} }, b: { '/.fedfs-branch': {} } } }));
+
   it('holds a change back while a program has the file locked, and goes on with the rest', () =>
     withFiles({ '/work/f': 'old' }, async (sim) => {
       await part(sim);
@@ -300,6 +440,7 @@ describe('the healing of a partition', () => {
       await sim.sleep(30_000);
       assert.deepEqual(await filesIn(sim.fs('a')), { '/work/f': 'old', '/work/g': 'new' });
       assert.match(sim.log.map(({ message }) => message).join('\n'), /wait on this node.*"\/work\/f".*locked/);
+      await assert.rejects(sim.leave('a', 'b', { drain: true }), /node a still has changes from a partition/);
       await file.close();
       await healed(sim);
       assert.deepEqual(await filesIn(sim.fs('a')), { '/work/f': 'new', '/work/g': 'new' });

@@ -102,6 +102,16 @@ export function cut(sim, sides) {
 
 const piecesOf = (texts) => [...new Set(texts.flatMap((text) => text.split(JOINT)))].sort();
 
+/** As git merges lines: a piece of the base goes if either side has dropped it. One in ten merges fails. */
+async function merge(_command, _path, texts) {
+  const [base, ours, theirs] = [texts.base, texts.ours, texts.theirs].map((bytes) =>
+    `${Buffer.from(bytes)}`.split(JOINT),
+  );
+  if (theirs.at(-1).endsWith('0')) throw new Error('the changes overlap');
+  const stays = (piece) => !base.includes(piece) || (ours.includes(piece) && theirs.includes(piece));
+  return Buffer.from([...new Set([...ours, ...theirs])].filter(stays).join(JOINT));
+}
+
 class BranchRun {
   /** The contents of every file that has been closed. */
   closed = new Set();
@@ -224,9 +234,13 @@ class BranchRun {
       const old = path in start ? [start[path]] : [];
       const wanted = [...changes.flatMap(({ files }) => files[path] ?? []), ...(isSuperseded ? [] : old)];
       const got = Object.keys(end).flatMap((each) => (subjectOf(each) === path ? end[each] : []));
-      const lost = piecesOf(wanted).filter((piece) => !piecesOf(got).includes(piece));
+      const mayMerge = changes.length > 1 && this.plan.config.policies[0].merge !== undefined;
+      const mayBeDropped = isSuperseded && mayMerge ? old : [];
+      const lost = piecesOf(wanted).filter((piece) => !piecesOf([...got, ...mayBeDropped]).includes(piece));
       assert.deepEqual(lost, [], `A side's last change is lost from ${path}`);
-      const allowed = piecesOf(mayRevive ? [...wanted, ...old] : wanted);
+      // A side that had no copy has made the file anew, and may be merged with the old one before another side is back.
+      const mayJoinOld = mayMerge && changes.some(({ found }) => !(path in found));
+      const allowed = piecesOf(mayRevive || mayJoinOld ? [...wanted, ...old] : wanted);
       const extra = piecesOf(got).filter((piece) => !allowed.includes(piece));
       assert.deepEqual(extra, [], `Superseded contents remain at ${path}`);
       if (!mayRevive) assert.ok(got.length <= new Set(wanted).size, `There is a needless conflict at ${path}`);
@@ -252,10 +266,6 @@ class BranchRun {
 
 export async function runBranches(plan, trace) {
   const { seed, trees, clients, config, diskDelayMs, maxDrift, skewsMs } = plan;
-  const merge = async (_command, _path, { ours, theirs }) => {
-    if (`${Buffer.from(theirs)}`.endsWith('0')) throw new Error('it is one of those that fail');
-    return Buffer.concat([ours, Buffer.from(JOINT), theirs]);
-  };
   const scenario = async (sim) => {
     const run = new BranchRun(sim, plan, trace);
     try {

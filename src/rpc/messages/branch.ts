@@ -80,13 +80,13 @@ export const toSteward = {
   }),
   close: message({ id: 354, retry: 'safe', request: { handle }, reply: {} }),
 
-  /** Answers once the federation has been offered its changes, or at once while it is still apart. */
-  handOver: message({ id: 355, retry: 'safe', request: {}, reply: { isApart: bool } }),
-  /** For a handle that the end of the partition closed: where its file went, and whether it is a new file there. */
+  /** Answers once the federation has been offered its changes, or at once while it is still apart. `isDone`: it has none left. */
+  handOver: message({ id: 355, retry: 'safe', request: {}, reply: { isApart: bool, isDone: bool } }),
+  /** For a handle that the end of the partition closed: where its file went, and its number there if that may be new. */
   follow: message({
     id: 356,
     retry: 'once',
     request: { handle },
-    reply: { path: optional(path), isReplaced: bool },
+    reply: { path: optional(path), ino: optional(u53) },
   }),
 };
