@@ -6,6 +6,7 @@ import {
   MAX_IO_BYTES,
 } from '../core/attributes';
 import { FsError, hasCode, ignoring } from '../core/errors';
+import type { Piece } from '../core/pieces';
 import type { Stripe } from '../core/stripe';
 import { blocks } from '../rpc/messages/blocks';
 import { toHomeHistory } from '../rpc/messages/history';
@@ -18,7 +19,6 @@ import { HomeLink, type LinkedFile, type Seat } from './home-link';
 import { readNearCopy } from './near-copy';
 import type { FederalParts } from './parts';
 import type { FrontEnd } from './watchers';
-import type { Piece } from './write-batch';
 import type { WriteBehind, WriteTarget } from './write-behind';
 
 const NO_DATA = new Uint8Array();
@@ -124,10 +124,9 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     return this.link.call(toHomeFiles.write, request);
   }
 
-  sendPieces(data: Uint8Array, parts: readonly Piece[], within: Stripe, wish?: Stripe): Promise<WriteToken> {
-    const { requests } = this.parts;
-    const pieces = parts.map(({ offset, length }) => ({ operation: requests.newOperation(), offset, length }));
-    return this.link.call(toHomeFiles.writePieces, { pieces, within, wish, data });
+  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wish?: Stripe): Promise<WriteToken> {
+    const operation = this.parts.requests.newOperation();
+    return this.link.call(toHomeFiles.writePieces, { operation, pieces, within, wish, data });
   }
 
   fail(error: unknown): void {

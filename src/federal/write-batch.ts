@@ -6,15 +6,10 @@ const FIRST_BUFFER_BYTES = 16 << 10;
 const MAX_GATHERED_BYTES = 64 << 10;
 const MAX_PIECES = 256;
 
-export interface Piece {
-  readonly offset: number;
-  length: number;
-}
-
 /** Writes that travel in one message: appends, or pieces of the file, whose bytes lie one after the other. */
 export class WriteBatch {
   /** In the order of writing. None for appends. */
-  readonly pieces: Piece[] = [];
+  readonly pieces: { readonly offset: number; length: number }[] = [];
   private buffer: Buffer;
   private length = 0;
 

@@ -1,10 +1,11 @@
 import { MAX_IO_BYTES } from '../core/attributes';
 import type { Clock, Timer } from '../core/clock';
 import { FsError } from '../core/errors';
+import type { Piece } from '../core/pieces';
 import { contains, rangeOf, type Stripe, WHOLE_FILE } from '../core/stripe';
 import type { WriteToken } from '../rpc/messages/home-files';
 import { release } from '../transport/slabs';
-import { type Piece, WriteBatch } from './write-batch';
+import { WriteBatch } from './write-batch';
 import { WritePattern } from './write-pattern';
 
 const DELAY_MS = 20;

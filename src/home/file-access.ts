@@ -93,10 +93,9 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     });
   });
 
-  const write = async (handle: Handle, data: Uint8Array, offset: number | undefined, operation: number) => {
-    await handle.file.write(data, offset ?? 'end', operation);
-    adaptive?.note(handle.state.ino, handle.near, 'writes', data.length, (offset ?? 0) + data.length);
-    counters.bytesWritten += data.length;
+  const countWrite = (handle: Handle, offset: number, length: number) => {
+    adaptive?.note(handle.state.ino, handle.near, 'writes', length, offset + length);
+    counters.bytesWritten += length;
   };
 
   const endWrite = (handle: Handle, from: PeerId, data: Uint8Array, last?: Stripe, wish?: Stripe) => {
@@ -107,23 +106,27 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
   rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, wish, data }, { from, progress }) => {
     const handle = openedFor(id, from, 'write');
     const bytes = offset === undefined ? undefined : rangeOf(offset, offset + data.length);
-    const work = () => write(handle, data, offset, operation).then(() => endWrite(handle, from, data, bytes, wish));
+    const work = async (file: ReplicatedFile) => {
+      await file.write(data, offset ?? 'end', operation);
+      countWrite(handle, offset ?? 0, data.length);
+      return endWrite(handle, from, data, bytes, wish);
+    };
     return changing(handle, progress, work, bytes);
   });
 
-  rpc.handle(toHomeFiles.writePieces, ({ handle: id, pieces, within, wish, data }, { from, progress }) => {
+  rpc.handle(toHomeFiles.writePieces, ({ handle: id, operation, pieces, within, wish, data }, { from, progress }) => {
     const handle = openedFor(id, from, 'write');
     const ranges = pieces.map(({ offset, length }) => rangeOf(offset, offset + length));
     const totalBytes = pieces.reduce((sum, { length }) => sum + length, 0);
     if (totalBytes !== data.length || !ranges.every((range) => contains(within, range)))
       throw new FsError('EINVAL', 'the pieces of a write do not match its data or its stripe');
-    const work = async () => {
-      let start = 0;
-      for (const { operation, offset, length } of pieces) {
-        await write(handles.checkOpen(handle), data.subarray(start, (start += length)), offset, operation);
-        progress();
-        tokens.noteProgress(handle.state);
-      }
+    const advance = () => {
+      progress();
+      tokens.noteProgress(handle.state);
+    };
+    const work = async (file: ReplicatedFile) => {
+      await file.writePieces(data, pieces, operation, advance);
+      for (const { offset, length } of pieces) countWrite(handle, offset, length);
       return endWrite(handle, from, data, ranges.at(-1), wish);
     };
     return changing(handle, progress, work, within);

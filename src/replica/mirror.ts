@@ -19,7 +19,9 @@ const MIRRORED = ['size', 'uid', 'gid', 'mode', 'atimeNs', 'mtimeNs'] as const;
 const NO_DATA = new Uint8Array();
 
 /** A change for the secondaries to repeat. */
-export type Action = Partial<Pick<RequestOf<typeof toSecondary.update>, 'offset' | 'data' | 'allocation' | 'xattr'>>;
+export type Action = Partial<
+  Pick<RequestOf<typeof toSecondary.update>, 'offset' | 'pieces' | 'data' | 'allocation' | 'xattr'>
+>;
 
 /** The primary's copy, by descriptor or by path. */
 export interface Target {
@@ -60,7 +62,13 @@ export class Mirror {
   }
 
   /** Makes a change on the primary's copy, and then on the others. @throws a secondary's failure too. */
-  async change(copy: Copy, operation: number, target: Target, work: (before: LocalStat) => Promise<Action>) {
+  async change(
+    copy: Copy,
+    operation: number,
+    target: Target,
+    work: (before: LocalStat) => Promise<Action>,
+    progress?: () => void,
+  ) {
     const { partners, applied } = this.parts;
     await partners.confirm(copy);
     if (applied.find(operation)) return;
@@ -81,7 +89,7 @@ export class Mirror {
         copy.noteOwn(after);
         return applied.note(operation);
       }
-      const refusals = await this.spread(copy, operation, after, action);
+      const refusals = await this.spread(copy, operation, after, action, progress);
       for (const error of refusals.values()) if (!hasCode(error, 'ENOENT')) throw error;
       applied.note(operation);
     });
@@ -175,14 +183,20 @@ export class Mirror {
     this.timer?.cancel();
   }
 
-  private async spread(copy: Copy, operation: number, stat: LocalStat, action: Action): Promise<Refusals> {
+  private async spread(
+    copy: Copy,
+    operation: number,
+    stat: LocalStat,
+    action: Action,
+    progress?: () => void,
+  ): Promise<Refusals> {
     const { learner } = copy;
     copy.sequence++;
     copy.lastOperation = operation;
     copy.noteOwn(stat);
     checkIsPrimary(copy);
     const nodes = learner === undefined ? copy.secondaries : [...copy.secondaries, learner];
-    const refusals = await this.update(copy, nodes, copy.group, operation, action, attributesOf(copy, stat));
+    const refusals = await this.update(copy, nodes, copy.group, operation, action, attributesOf(copy, stat), progress);
     if (learner !== undefined && refusals.delete(learner)) copy.learner = undefined;
     if (refusals.size > 0) await this.drop(copy, [...refusals.keys()]);
     return refusals;
@@ -195,9 +209,12 @@ export class Mirror {
     operation: number,
     action: Action,
     attributes?: Attributes,
+    progress?: () => void,
   ) {
     const request = { group, operation, ...action, data: action.data ?? NO_DATA, attributes };
-    return this.toEach(nodes, (node) => this.parts.partners.deliverFor(copy, node, toSecondary.update, request));
+    return this.toEach(nodes, (node) =>
+      this.parts.partners.deliverFor(copy, node, toSecondary.update, request, progress),
+    );
   }
 
   private schedule(): void {

@@ -1,6 +1,7 @@
 import { type AttributeChanges, MAX_IO_BYTES } from '../core/attributes';
 import { ignoring } from '../core/errors';
 import { allFinished } from '../core/locks';
+import { type Piece, writePieces } from '../core/pieces';
 import type { LocalStat, StoreFile } from '../store/store';
 import { markOf } from './catalog';
 import type { Mirror } from './mirror';
@@ -69,14 +70,23 @@ export class ReplicatedFile implements StoreFile {
     if (!copy) return file.write(data, at);
     return this.mirror.change(copy, operation, file, async ({ size }) => {
       const offset = at === 'end' ? size : at;
-      await file.write(data, at).catch(async (error: unknown) => {
-        // What a full disk took of it must not stay on one holder alone.
-        if (offset >= size) await file.setAttributes({ size }).catch(ignoring('EINVAL', 'EIO'));
-        else await this.mirror.drop(copy, copy.secondaries);
-        throw error;
-      });
+      await file.write(data, at).catch((error: unknown) => this.undoWrite(copy, offset, size, error));
       return { offset, data };
     });
+  }
+
+  /** They are one change, and take one trip to each secondary. */
+  writePieces(data: Uint8Array, pieces: readonly Piece[], operation: number, progress: () => void): Promise<void> {
+    const { copy, file } = this;
+    if (!copy) return writePieces(this, data, pieces, progress);
+    const work = async ({ size }: LocalStat) => {
+      const start = pieces.reduce((least, { offset }) => Math.min(least, offset), Infinity);
+      await writePieces(file, data, pieces, progress).catch((error: unknown) =>
+        this.undoWrite(copy, start, size, error),
+      );
+      return { pieces, data };
+    };
+    return this.mirror.change(copy, operation, file, work, progress);
   }
 
   setAttributes(changes: AttributeChanges, operation = 0): Promise<void> {
@@ -117,6 +127,13 @@ export class ReplicatedFile implements StoreFile {
   close(): Promise<void> {
     this.isClosed = true;
     return this.isBorrowed ? Promise.resolve() : this.file.close();
+  }
+
+  /** What a full disk took of a write must not stay on one holder alone. @throws `error` */
+  private async undoWrite(copy: Copy, offset: number, sizeBefore: number, error: unknown): Promise<never> {
+    if (offset >= sizeBefore) await this.file.setAttributes({ size: sizeBefore }).catch(ignoring('EINVAL', 'EIO'));
+    else await this.mirror.drop(copy, copy.secondaries);
+    throw error;
   }
 
   private confirmed<T>(work: Promise<T>): Promise<T> {

@@ -2,6 +2,7 @@ import { type Attributes, MAX_IO_BYTES, typeOf } from '../core/attributes';
 import { FsError } from '../core/errors';
 import { KeyedMutex } from '../core/locks';
 import { parentOf, type Path, ROOT } from '../core/path';
+import { writePieces } from '../core/pieces';
 import { isIntact, patiently } from '../membership/context';
 import type { Message, RequestOf } from '../rpc/message';
 import { type Group, type Holder, toSecondary } from '../rpc/messages/replicas';
@@ -234,7 +235,7 @@ export class Secondary {
   }
 
   private async update(request: Request<'update'>, progress: () => void): Promise<void> {
-    const { epoch, group, operation, offset, data, allocation, xattr, attributes } = request;
+    const { epoch, group, operation, offset, pieces, data, allocation, xattr, attributes } = request;
     const { context, disk, applied } = this.parts;
     const copy = await this.heated(group, epoch);
     if (!attributes || copy.sequence >= group.sequence) return;
@@ -245,6 +246,7 @@ export class Secondary {
     }
     try {
       if (offset !== undefined) await (await this.fileOf(copy)).write(data, offset);
+      if (pieces) await writePieces(await this.fileOf(copy), data, pieces, progress);
       if (allocation) {
         const file = await this.fileOf(copy);
         await patiently(context, progress, file.allocate(allocation.offset, allocation.length, allocation.mode));

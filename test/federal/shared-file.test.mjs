@@ -161,8 +161,7 @@ describe('ranks that write many regions of unequal sizes', () => {
     }));
 });
 
-describe('ranks that write faster than a file and its copy take it', () => {
-  const network = { minDelayMs: 20, maxDelayMs: 25, slowDelayMs: 40 };
+describe('ranks that write faster than slow disks take it', () => {
   const others = {
     'left alone': () => undefined,
     'recalled by a stat': (sim) => sim.fs('z').stat('/out'),
@@ -183,7 +182,7 @@ describe('ranks that write faster than a file and its copy take it', () => {
           assert.ok(sim.scheduler.nowMs - startMs > HANG_MS);
           assert.equal(sim.store('a')['/out'], job.text);
         },
-        { network, config: { replicas: 2 } },
+        { diskDelayMs: 200, config: { replicas: 2 } },
       ));
   }
 });
@@ -199,6 +198,37 @@ describe('a lone writer that jumps about', () => {
       assert.ok(b.requestsSent <= 5, `${b.requestsSent} requests`);
       assert.equal(sim.store('a')['/out'], job.text);
     }));
+});
+
+describe('scattered writes to a file with a copy', () => {
+  const scatter = async (job) => {
+    await job.put(1, '-', 0);
+    for (let index = 0; index < 200; index++) await job.put(1, `<${index}>`, (index * 7919) % 503);
+  };
+
+  it('reach the secondary in one request, in their order', () =>
+    withJob(
+      undefined,
+      async (job, sim) => {
+        const { a } = await countersDuring(sim.service('z'), () => scatter(job).then(() => job.files[1].flush()));
+        assert.ok(a.requestsSent <= 5, `${a.requestsSent} requests`);
+        const copies = [...RANKS, 'z'].flatMap((name) => sim.store(name)['/out'] ?? []);
+        assert.deepEqual(copies, [job.text, job.text]);
+      },
+      { config: { replicas: 2 } },
+    ));
+
+  it("fail with ENOSPC and leave no copy that differs, if the primary's disk fills in the middle of them", () =>
+    withJob(
+      undefined,
+      async (job, sim) => {
+        await scatter(job);
+        for (let at = 0; at < 4; at++) await job.files[1].write(Buffer.alloc(60_000, 'x'), 1000 + 70_000 * at);
+        await assert.rejects(job.files[1].flush(), { code: 'ENOSPC' });
+        assert.equal(new Set([...RANKS, 'z'].flatMap((name) => sim.store(name)['/out'] ?? [])).size, 1);
+      },
+      { config: { replicas: 2 }, capacityBytes: { a: 150_000 } },
+    ));
 });
 
 describe('stripes', () => {

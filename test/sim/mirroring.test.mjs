@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { newFile } from './actor.mjs';
-import { LEASE_MS, simulate } from './simulation.mjs';
+import { FAILURE_TIMEOUT_MS, LEASE_MS, simulate } from './simulation.mjs';
 
 const PIECE = Buffer.from('piece;');
 
@@ -37,6 +37,36 @@ describe('a file with a copy, written on its primary', () => {
         }
       }));
   }
+
+  it('loses nothing that it holds back when the secondary dies, the file moves, or the node stops', () =>
+    withNewFile(async (sim, file) => {
+      const holdBack = async () => {
+        for (let count = 0; count < 5; count++) await file.write(PIECE, 'end');
+      };
+      await holdBack();
+      assert.equal(sim.store('a')['/out/file'], 'piece;');
+      sim.crash('b');
+      await file.flush();
+      await sim.start('b');
+      await sim.sleep(5 * LEASE_MS);
+      for (const node of 'ca') {
+        await holdBack();
+        await sim.service('c').migrate('/out/file', node);
+      }
+      await holdBack();
+      await sim.stop('a');
+      assert.equal(await sim.fs('c').readFile('/out/file', 'utf8'), 'piece;'.repeat(20));
+    }));
+
+  it('fails its close if what it held back was overtaken while the node was cut off', () =>
+    withNewFile(async (sim, file) => {
+      for (const offset of [0, 6]) await file.write(PIECE, offset);
+      sim.process('a').freeze(3 * FAILURE_TIMEOUT_MS);
+      await sim.fs('c').writeFile('/out/file', 'later');
+      await sim.sleep(5 * FAILURE_TIMEOUT_MS);
+      await assert.rejects(file.close(), { code: 'EIO' });
+      assert.equal(await sim.fs('a').readFile('/out/file', 'utf8'), 'later');
+    }));
 
   it('costs no trip to be given the owner that it has, and keeps the change time that this gave it', () =>
     withNewFile(async (sim, file) => {

@@ -75,7 +75,8 @@ export const toHomeFiles = {
     retry: 'once',
     request: {
       handle,
-      pieces: list(struct({ operation, offset: u53, length: u32 })),
+      operation,
+      pieces: list(struct({ offset: u53, length: u32 })),
       within: stripe,
       wish: optional(stripe),
       data: payload,

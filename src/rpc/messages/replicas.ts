@@ -90,6 +90,7 @@ export const toSecondary = {
       ...about,
       operation,
       offset: optional(u53),
+      pieces: optional(list(struct({ offset: u53, length: u32 }))),
       data: payload,
       allocation: optional(struct({ offset: u53, length: u53, mode: u32 })),
       xattr: optional(xattrChange),

@@ -1,0 +1,19 @@
+/** One of several writes whose bytes lie one after the other in a buffer. */
+export interface Piece {
+  readonly offset: number;
+  readonly length: number;
+}
+
+/** In order, since a later piece may overwrite an earlier one. */
+export async function writePieces(
+  file: { write(data: Uint8Array, offset: number): Promise<void> },
+  data: Uint8Array,
+  pieces: readonly Piece[],
+  progress: () => void,
+): Promise<void> {
+  let start = 0;
+  for (const { offset, length } of pieces) {
+    await file.write(data.subarray(start, (start += length)), offset);
+    progress();
+  }
+}
