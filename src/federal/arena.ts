@@ -66,6 +66,11 @@ export class Arena {
   }
 }
 
+/** A small piece of a larger buffer would keep all of that alive, and count only for itself. */
+export function compacted(data: Uint8Array): Uint8Array {
+  return data.length * 2 < data.buffer.byteLength ? new Uint8Array(data) : data;
+}
+
 function sizeOf({ data }: Extent): number {
   return data.length + OVERHEAD_BYTES;
 }

@@ -3,6 +3,7 @@ import type { Context } from '../membership/context';
 import type { ReplyOf, RequestOf } from '../rpc/message';
 import { blocks } from '../rpc/messages/blocks';
 import type { NodeId } from '../rpc/rpc';
+import { compacted } from './arena';
 import { BLOCK_BYTES, blockKey, type CachedFile, type FileCache } from './file-cache';
 
 const NO_DATA = new Uint8Array();
@@ -75,7 +76,7 @@ export class BlockExchange {
       file.edition = { id: edition.id, untilMs: moment.askedMs + edition.validMs };
       const key = blockKey(ino, edition.id, index);
       if (holders.length === 0) {
-        cache.arena.add(key, { start, data });
+        cache.arena.add(key, { start, data: compacted(data) });
         return file;
       }
       if (cache.arena.get(key)) return file;
@@ -86,7 +87,7 @@ export class BlockExchange {
         if (borrowed?.length === Math.min(BLOCK_BYTES, attributes.size - start)) {
           this.context.counters.bytesBorrowed += borrowed.length;
           // The bytes are that edition's, whatever has happened since. A read checks that it has a token for it.
-          cache.arena.add(key, { start, data: borrowed, isBorrowed: true });
+          cache.arena.add(key, { start, data: compacted(borrowed), isBorrowed: true });
           return file;
         }
         this.context.counters.borrowsMissed++;

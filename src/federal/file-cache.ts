@@ -3,7 +3,7 @@ import { type Attributes, MAX_IO_BYTES } from '../core/attributes';
 import { type Context, patiently } from '../membership/context';
 import { toHolder } from '../rpc/messages/holder';
 import type { NodeId } from '../rpc/rpc';
-import { Arena, type Extent } from './arena';
+import { Arena, compacted, type Extent } from './arena';
 import type { Watchers } from './watchers';
 import { WriteBehind, WriteBudget } from './write-behind';
 
@@ -157,8 +157,7 @@ export class FileCache {
 
   addBlocks(file: CachedFile, offset: number, data: Uint8Array): void {
     if (data.length > MAX_PAGED_BYTES) return;
-    // A small piece of a socket's buffer would keep all of that buffer alive.
-    const own = data.length * 2 < data.buffer.byteLength ? new Uint8Array(data) : data;
+    const own = compacted(data);
     for (let start = offset; start < offset + own.length;) {
       const index = Math.floor(start / PAGE_BYTES);
       const end = (index + 1) * PAGE_BYTES;

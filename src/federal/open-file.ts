@@ -234,6 +234,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   private begin(needs?: 'read' | 'write'): Promise<void> | undefined {
     const { access } = this;
     if (this.isClosed || (needs && access !== needs && access !== 'read-write')) throw new FsError('EBADF');
+    // Another handle may have followed the file to a new primary first, and hold writes back already.
+    if (!this.remote && this.parts.cache.isAttached(this.ino)) this.attachIfRemote();
     if (needs && this.parts.context.membership.isCutOff) return this.awaitMajority();
     return this.parts.requests.pace();
   }

@@ -122,7 +122,7 @@ export class WriteBehind {
     const isAlike = run?.target === target && contains(run.stripe, stripe);
     if (!run || !isAlike || !run.batch.hasRoomFor(offset, data.length)) {
       // One full batch behind another is a stream, which will fill this one too.
-      const batch = new WriteBatch(run?.batch.isFollowedBy(offset) ? MAX_IO_BYTES : data.length);
+      const batch = new WriteBatch(isAlike && run?.batch.isFollowedBy(offset) ? MAX_IO_BYTES : data.length);
       this.ship();
       run = this.run = { target, stripe, batch, timer: this.clock.after(DELAY_MS, () => this.ship()) };
     }
@@ -153,11 +153,12 @@ export class WriteBehind {
         // Otherwise each in turn would wait out a home that does not answer.
         if (this.lastOutage && this.lastOutage !== lastOutage) throw this.lastOutage;
         await this.renewing(send);
+        // Not after a failure: a call to this node itself goes on when it has been given up, and still needs the bytes.
+        release(data);
       } catch (error) {
         if (error instanceof FsError && error.code === 'EIO') this.lastOutage = error;
         target.fail(error);
       }
-      release(data);
       this.shipments.delete(shipment);
       this.shippedBytes -= weight;
       this.budget.bytes -= length;

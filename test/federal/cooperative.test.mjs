@@ -93,6 +93,18 @@ describe('the cooperative cache @slow', () => {
       assert.ok(a.bytesRead <= MiB + 20 * (128 << 10), `it sent ${a.bytesRead} bytes`);
     }));
 
+  it('keeps no more memory alive for a small block than it counts', () =>
+    withFile(
+      ['b', 'c'],
+      async (sim) => {
+        for (const name of ['b', 'c']) {
+          const file = await sim.fileSystem(name).open('/f', { access: 'read-write' });
+          assert.equal((await file.read(0, MiB)).buffer.byteLength, 100);
+        }
+      },
+      { contents: textOf(100) },
+    ));
+
   it("lets clients borrow, and sends nobody to a client's cache", () =>
     withFile(
       ['b'],

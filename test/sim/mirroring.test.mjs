@@ -1,8 +1,21 @@
 import assert from 'node:assert/strict';
+import { HomeLink } from '#dist/federal/home-link.js';
+import { ReplicatedFile } from '#dist/replica/replicated-file.js';
+import { SLAB_BYTES, takeBuffer } from '#dist/transport/slabs.js';
 import { newFile } from './actor.mjs';
-import { FAILURE_TIMEOUT_MS, LEASE_MS, simulate } from './simulation.mjs';
+import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
 
 const PIECE = Buffer.from('piece;');
+
+async function replacing({ prototype }, method, replace, work) {
+  const original = prototype[method];
+  prototype[method] = replace(original);
+  try {
+    return await work();
+  } finally {
+    prototype[method] = original;
+  }
+}
 
 /** Runs `scenario` on a file that node a has just made, and whose secondary is b. */
 const withNewFile = (scenario) =>
@@ -66,6 +79,38 @@ describe('a file with a copy, written on its primary', () => {
       await sim.sleep(5 * FAILURE_TIMEOUT_MS);
       await assert.rejects(file.close(), { code: 'EIO' });
       assert.equal(await sim.fs('a').readFile('/out/file', 'utf8'), 'later');
+    }));
+
+  it('gets no other bytes from a write that was given up, and goes on all the same', () =>
+    withNewFile(async (sim, file) => {
+      await file.write(PIECE, 0);
+      const delayed = (write) =>
+        function (...args) {
+          return sim.sleep(2 * HANG_MS).then(() => write.apply(this, args));
+        };
+      await replacing(ReplicatedFile, 'write', delayed, async () => {
+        await file.write(Buffer.alloc(SLAB_BYTES, '.'), 0);
+        await assert.rejects(file.flush(), { code: 'EIO' });
+      });
+      await sim.sleep(LEASE_MS);
+      for (let count = 0; count < 32; count++) takeBuffer(SLAB_BYTES).fill('!');
+      await sim.sleep(2 * HANG_MS);
+      assert.ok(!sim.store('a')['/out/file'].includes('!'));
+    }));
+
+  it('shows what is held back after a move to a reader that was not told of the move', () =>
+    withNewFile(async (sim, file) => {
+      await file.close();
+      const reader = await sim.fileSystem('a').open('/out/file', { access: 'read' });
+      const writer = await sim.fileSystem('a').open('/out/file', { access: 'write' });
+      const writersOnly = (follow) =>
+        async function (to) {
+          if (this.file !== reader) await follow.call(this, to);
+        };
+      await replacing(HomeLink, 'follow', writersOnly, () => sim.service('c').migrate('/out/file', 'c'));
+      await sim.sleep(2 * LEASE_MS);
+      for (let count = 0; count < 3; count++) await writer.write(PIECE, 'end');
+      assert.equal((await reader.read(0, 4096)).length, 3 * PIECE.length);
     }));
 
   it('costs no trip to be given the owner that it has, and keeps the change time that this gave it', () =>
