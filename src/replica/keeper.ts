@@ -38,10 +38,10 @@ export class Keeper {
     membership.onView((view) => this.dropStale(view));
   }
 
-  /** A lost node will have its part of a directory under the new name. */
+  /** A lost node will have its part of a directory under the new name. One that is up speaks for itself. */
   noteMove(node: NodeId, from: Path, to: Path): void {
     const holdings = this.kept.get(node);
-    if (!holdings?.mayHoldBeneath(from)) return;
+    if (!this.context.membership.view.lost.includes(node) || !holdings?.mayHoldBeneath(from)) return;
     for (const path of [...holdings.marks.keys()]) if (isWithin(path, to)) holdings.marks.delete(path);
     holdings.marks.set(to, 'unexplored');
     if (!holdings.mayHoldIn(parentOf(to))) holdings.marks.set(parentOf(to), 'sole');
