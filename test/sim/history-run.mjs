@@ -34,6 +34,7 @@ class HistoryRun {
     for (const steps of [...this.#actors].map(closing)) await this.#burst(steps);
     await Promise.all(this.#reshapings);
     assert.deepEqual(this.#reshapingErrors, [], 'Moving or copying fails');
+    await sim.within(HANG_MS, this.#repaired(), 'Repair');
     this.#compareStores();
     assert.deepEqual(
       sim.log.filter(({ level }) => level === 'error'),
@@ -101,6 +102,12 @@ class HistoryRun {
       if (!['ENOENT', 'ENOTDIR', 'EMLINK', 'EBUSY'].includes(error.code))
         this.#reshapingErrors.push(`${kind}: ${error.message}`);
     });
+  }
+
+  /** A copy that is on its way in has a reserved name in its store. */
+  async #repaired() {
+    const { sim, plan } = this;
+    while ((await sim.service(plan.nodes[0]).status()).underReplicated > 0) await sim.sleep(100);
   }
 
   #compareStores() {

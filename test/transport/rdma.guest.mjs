@@ -113,6 +113,8 @@ describe('RDMA', () => {
     peer.kill('SIGKILL');
     for (const { ended } of inboxes) assert.equal((await ended).code, 'ECONNRESET');
     await peer.result;
+    // The echo may have left a slab registered for the next one. Only what is still in use would stay through this.
+    healthy.near.adapter.slabs.trim(0);
     assert.deepEqual(resourcesOf(), before);
     assert.deepEqual(heldBytesOf(stalled), Array(16).fill(0));
   });
