@@ -153,7 +153,9 @@ export class Session {
       outcome = this.failure(operation, error);
     }
     this.reply(header, outcome);
-    if (keepsBuffer && this.spareBuffers.length < MAX_SPARE_BUFFERS) this.spareBuffers.push(buffer);
+    // A write that has timed out may still be waiting for the store, with its bytes in this buffer.
+    const isSpare = keepsBuffer && !(outcome instanceof FsError);
+    if (isSpare && this.spareBuffers.length < MAX_SPARE_BUFFERS) this.spareBuffers.push(buffer);
     if (--this.unanswered === 0) this.onIdle?.();
   }
 

@@ -87,7 +87,8 @@ export class Mirror {
       const after = await target.stat();
       if (isIdle(action, before, after)) {
         copy.noteOwn(after);
-        return applied.note(operation);
+        applied.note(operation);
+        return;
       }
       const refusals = await this.spread(copy, operation, after, action, progress);
       for (const error of refusals.values()) if (!hasCode(error, 'ENOENT')) throw error;
