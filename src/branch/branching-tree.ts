@@ -140,7 +140,9 @@ export class BranchingTree implements FileSystem {
   }
 
   syncDirectory(path: Path): Promise<void> {
-    const onSide = async (steward: NodeId) => void (await this.rpc.call(steward, toSteward.sync, {}));
+    const onSide = async (steward: NodeId) => {
+      await this.rpc.call(steward, toSteward.sync, {});
+    };
     return this.either(isOnTheWay(this.config, path), (tree) => tree.syncDirectory(path), onSide);
   }
 
@@ -237,8 +239,9 @@ export class BranchingTree implements FileSystem {
   }
 
   private removing(path: Path, isDirectory: boolean): (steward: NodeId) => Promise<void> {
-    return async (steward) =>
-      void (await this.rpc.call(steward, toSteward.remove, { path: this.mutable(path), isDirectory }));
+    return async (steward) => {
+      await this.rpc.call(steward, toSteward.remove, { path: this.mutable(path), isDirectory });
+    };
   }
 
   private onXattrs<T>(path: Path, work: (tree: FileSystem) => Promise<T>): Promise<T> {

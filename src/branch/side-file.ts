@@ -87,7 +87,8 @@ export class SideFile implements OpenFile {
     const { rpc, steward, handle } = this;
     for (;;) {
       try {
-        return void (await rpc.call(steward, toSteward.lock, { handle, lock }));
+        await rpc.call(steward, toSteward.lock, { handle, lock });
+        return;
       } catch (error) {
         if (!wait || !hasCode(error, 'EAGAIN')) throw error;
       }

@@ -107,7 +107,10 @@ class BranchingProcess {
     let tree = this.joined?.fileSystem(node);
     return this.branches.fileSystem({
       tree: () => (tree ??= this.inner.fileSystem(node)),
-      whenJoined: (listener) => void (this.joined ? listener() : this.listeners.push(listener)),
+      whenJoined: (listener) => {
+        if (this.joined) listener();
+        else this.listeners.push(listener);
+      },
     });
   }
 

@@ -8,7 +8,7 @@ const config = { replicas: 2, policies: [{ path: '/work', partition: 'branch' }]
 describe('NFS on a node that has lost its majority @slow', function () {
   this.timeout(120_000);
   const servers = useServers(
-    { a: { '/work/dir/file': 'old', '/work/dir/other': 'other', '/stops': '' }, b: {} },
+    { a: { '/work/dir/file': 'old', '/work/dir/other': 'other', '/stops': 'old' }, b: {} },
     { config },
   );
 

@@ -333,6 +333,38 @@ describe('the healing of a partition', () => {
       assert.deepEqual(await majority.readdir('/work/d'), ['late']);
     }));
 
+  it('keeps changes beneath a directory that the federation has made a link or a file, and the reverse', () => {
+    const files = Object.fromEntries(
+      ['l/f', 'l/g', 'p/f', 'p/g', 'r/f', 't/f', 't/g'].map((it) => [`/work/${it}`, 'old']),
+    );
+    return withFiles(files, async (sim) => {
+      const [minority, majority] = [sim.fs('a'), sim.fs('b')];
+      await part(sim);
+      for (const name of ['l', 'p']) {
+        await minority.writeFile(`/work/${name}/f`, 'new');
+        await minority.unlink(`/work/${name}/g`);
+        await majority.rm(`/work/${name}`, { recursive: true });
+      }
+      await majority.symlink('t', '/work/l');
+      await majority.writeFile('/work/p', 'a file');
+      await minority.rm('/work/r', { recursive: true });
+      await minority.writeFile('/work/r', 'a file');
+      await majority.writeFile('/work/r/f', 'new');
+      await heal(sim);
+      assert.equal(await majority.readlink('/work/l.fedfs-conflict-b'), 't');
+      await majority.unlink('/work/l.fedfs-conflict-b');
+      assert.deepEqual(await filesIn(majority), {
+        '/work/l/f': 'new',
+        '/work/p/f': 'new',
+        '/work/p.fedfs-conflict-b': 'a file',
+        '/work/r/f': 'new',
+        '/work/r.fedfs-conflict-a': 'a file',
+        '/work/t/f': 'old',
+        '/work/t/g': 'old',
+      });
+    });
+  });
+
   it('records two branches from one parent, whatever the clocks say', () => {
     const scenario = async (sim) => {
       await part(sim);

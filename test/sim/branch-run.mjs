@@ -8,7 +8,7 @@ import { show } from './trace.mjs';
 
 const TOP = '/work';
 const PATHS = ['f', 'g', 'h', 'd/f', 'd/g', 'e/f'].map((name) => `${TOP}/${name}`);
-const KINDS = ['write', 'write', 'write', 'append', 'save', 'remove', 'rename', 'restart'];
+const KINDS = ['write', 'write', 'write', 'append', 'save', 'remove', 'rename', 'move', 'restart'];
 /** What befalls the healing: nothing, a node's death, or the same cut again. */
 const UPSETS = [undefined, undefined, 'crash', 'cut'];
 const CONFLICT = /(\.fedfs-conflict-[a-e](-\d+)?)+$/;
@@ -174,6 +174,7 @@ class BranchRun {
   async perform(step, files) {
     const { kind, process, path, to, text } = step;
     if (kind === 'restart') return this.plan.trees[process] && this.restart(process);
+    if (kind === 'move') return this.moveDirectory(step, files);
     const needsFile = ['append', 'remove', 'rename'].includes(kind);
     if (files[path] === null || files[to] === null || (needsFile && !(path in files)) || path === to) return;
     this.note(show(step));
@@ -189,6 +190,19 @@ class BranchRun {
     if (kind === 'rename' || kind === 'remove') return void delete files[path];
     files[path] = kind === 'append' ? `${files[path]}+${text}` : text;
     this.closed.add(files[path]);
+  }
+
+  /** Renames `d` or `e` to the other, if that has no files. */
+  async moveDirectory({ process }, files) {
+    const filesOf = (directory) => Object.keys(files).filter((path) => path.startsWith(`${directory}/`));
+    const [from, to] = [`${TOP}/d`, `${TOP}/e`].sort((a, b) => filesOf(b).length - filesOf(a).length);
+    if (filesOf(to).length > 0 || filesOf(from).length === 0 || Object.values(files).includes(null)) return;
+    this.note(`move ${process} ${from} ${to}`);
+    await this.sim.fs(process).rename(from, to);
+    for (const path of filesOf(from)) {
+      files[path.replace(from, to)] = files[path];
+      delete files[path];
+    }
   }
 
   async restart(node) {
