@@ -20,8 +20,8 @@ const PAYBACK = 1.5;
 /** A request costs about as much as this many bytes, and a copy as much as 16 requests beyond its contents. */
 const REQUEST_BYTES = 4096;
 const COPY_BYTES = 16 * REQUEST_BYTES;
-/** The share of a file's traffic that one node must make for the file to move there. Above half, it cannot move back at once. */
-const MOST = 2 / 3;
+/** The share of a file's traffic that one node must make for the file to move there. Of two that take turns, one can have two thirds. */
+const MOST = 3 / 4;
 const MAX_FILES = 50_000;
 
 interface Traffic {
@@ -59,9 +59,8 @@ export class Adaptive {
   ) {}
 
   noteOpen(ino: number, path: Path, size: number): void {
-    const { context, replicas } = this.home;
+    const { context } = this.home;
     const usage = this.files.get(ino);
-    const arrivedMs = replicas.catalog.copies.get(ino)?.inheritance?.tokensUntilMs ?? -Infinity;
     if (usage) Object.assign(usage, { path, size });
     else
       this.files.set(ino, {
@@ -69,7 +68,7 @@ export class Adaptive {
         size,
         byNode: new Map(),
         agedAtMs: context.clock.nowMs(),
-        restUntilMs: arrivedMs + REST_MS,
+        restUntilMs: -Infinity,
         hasExpanded: false,
       });
   }
@@ -125,7 +124,9 @@ export class Adaptive {
     for (const ino of inos) {
       const usage = this.files.peek(ino);
       if (!usage || replicas.partners.isClosed) continue;
-      const isResting = context.clock.nowMs() < usage.restUntilMs;
+      // A file that comes back finds its old record here, which knows nothing of that move.
+      const arrivedMs = replicas.catalog.copies.get(ino)?.inheritance?.tokensUntilMs ?? -Infinity;
+      const isResting = context.clock.nowMs() < Math.max(usage.restUntilMs, arrivedMs + REST_MS);
       if (isResting && !usage.hasExpanded) continue;
       const hasChanged = await this.judge(ino, usage, isResting).catch((error: unknown) => {
         usage.hasExpanded = false;
