@@ -74,17 +74,18 @@ export class Dispatcher {
     const { input, output, charge } = call;
     const argumentsAt = input.offset;
     if (row.failure) output.u32(STATUS.OK);
-    const bodyAt = output.length;
+    const [bodyAt, startMs] = [output.length, performance.now()];
     try {
       await runMindingMoves(row.run, call);
     } catch (firstError) {
       try {
-        await this.server.patience.retry(firstError, charge.requestBytes + charge.replyBytes, async () => {
+        const again = async () => {
           input.offset = argumentsAt;
           output.truncate(bodyAt);
           call.isRetry = true;
           await runMindingMoves(row.run, call);
-        });
+        };
+        await this.server.patience.retry(firstError, charge.requestBytes + charge.replyBytes, again, startMs);
       } catch (error) {
         if (error instanceof XdrError) return finishReply(startAccepted(header.xid, ACCEPTED.GARBAGE_ARGS));
         this.writeFailure(header, row, call, error);

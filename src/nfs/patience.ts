@@ -34,19 +34,27 @@ export class Patience {
   /**
    * Runs `work` again, after it failed with `firstError`, until it gives something other than EIO.
    * @param heldBytes What the call holds meanwhile. 0 for one that has taken effect, which is never turned away.
+   * @param startMs When the attempt that failed began.
    */
-  async retry<Result>(firstError: unknown, heldBytes: number, work: () => Promise<Result>): Promise<Result> {
-    const startMs = performance.now();
-    let error = firstError;
+  async retry<Result>(
+    firstError: unknown,
+    heldBytes: number,
+    work: () => Promise<Result>,
+    startMs = performance.now(),
+  ): Promise<Result> {
+    let [error, attemptStartMs] = [firstError, startMs];
     for (let pauseMs = FIRST_PAUSE_MS; hasCode(error, 'EIO'); pauseMs = Math.min(2 * pauseMs, LONGEST_PAUSE_MS)) {
       const cause = (error as FsError).message;
-      if (performance.now() - Math.min(startMs, this.noteOutage(cause)) >= this.limitMs) {
+      const nowMs = performance.now();
+      // An attempt can take seconds to fail, so none is begun that would end after the limit.
+      const nextEndMs = nowMs + pauseMs + (nowMs - attemptStartMs);
+      if (nextEndMs - Math.min(startMs, this.noteOutage(cause)) >= this.limitMs) {
         this.log('debug', `An NFS call failed with ${cause}.`);
         throw new NfsError('IO');
       }
       await this.pause(pauseMs, heldBytes);
       try {
-        error = undefined;
+        [error, attemptStartMs] = [undefined, performance.now()];
         return await work();
       } catch (nextError) {
         error = nextError;
