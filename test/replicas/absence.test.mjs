@@ -131,11 +131,15 @@ describe('the loss of a node that has sole copies @slow', function () {
     c: { '/mixed/c': 'c', '/lost/c': 'c' },
   };
   const WHOLE = Object.assign({}, ...Object.values(STORES));
+  /** Nobody looks into it before the loss, so no manager knows what the lost node had there. */
+  const TOP = '/job';
+  const beneathTop = (tree) => Object.fromEntries(Object.entries(tree).map(([name, text]) => [TOP + name, text]));
 
   /** The library and the mount, as functions that make the same call through each. */
   async function loseNode(context, config) {
     needMounts(context);
-    const cluster = await trial.start(STORES, { config, nodes: { a: { mount: true } } });
+    const stores = Object.fromEntries(Object.entries(STORES).map(([node, tree]) => [node, beneathTop(tree)]));
+    const cluster = await trial.start(stores, { config, nodes: { a: { mount: true } } });
     const fed = await trial.connect(cluster, 'b');
     await cluster.node('c').kill();
     await repaired(fed, ['c']);
@@ -143,8 +147,8 @@ describe('the loss of a node that has sole copies @slow', function () {
       cluster,
       fed,
       ways: [
-        [fed.fs, ''],
-        [fs.promises, cluster.node('a').mount],
+        [fed.fs, TOP],
+        [fs.promises, cluster.node('a').mount + TOP],
       ],
     };
   }
@@ -165,10 +169,13 @@ describe('the loss of a node that has sole copies @slow', function () {
       for (const name of ['/mixed/a', '/safe/b']) await each.appendFile(top + name, '+');
       assert.equal(await each.readFile(`${top}/mixed/b`, 'utf8'), 'b');
     }
-    await fed.fs.writeFile('/mixed/new', 'new');
+    await fed.fs.writeFile(`${TOP}/mixed/new`, 'new');
     assert.equal((await fed.status()).complete, false);
 
-    const [ls, get] = await Promise.all([cluster.fedfs(['ls', '/mixed']), cluster.fedfs(['get', '/mixed', 'out'])]);
+    const [ls, get] = await Promise.all([
+      cluster.fedfs(['ls', `${TOP}/mixed`]),
+      cluster.fedfs(['get', `${TOP}/mixed`, 'out']),
+    ]);
     assert.deepEqual([ls.status, ls.stdout, get.status], [3, 'a\nb\nnew\n', 3]);
     assert.deepEqual(readTree(`${cluster.root}/out`), { '/a': 'a++', '/b': 'b', '/new': 'new' });
     await assertAllComeBack(loss, { '/mixed/a': 'a++', '/safe/b': 'b++', '/mixed/new': 'new' });
