@@ -37,7 +37,10 @@ export class EarlyOpens {
 
   /** @param file `undefined` if no token came. */
   keep(file: CachedFile | undefined, opening: Opening): void {
-    if (!file || this.kept.has(file) || this.isClosed) return this.discard(opening);
+    if (!file || this.kept.has(file) || this.isClosed) {
+      this.discard(opening);
+      return;
+    }
     this.kept.set(file, { opening, untilMs: this.clock.nowMs() + KEEP_MS });
     this.sweepLater();
   }
@@ -62,7 +65,10 @@ export class EarlyOpens {
   private sweep(nowMs: number): void {
     this.timer = undefined;
     for (const [file, { opening, untilMs }] of this.kept) {
-      if (untilMs > nowMs) return this.sweepLater();
+      if (untilMs > nowMs) {
+        this.sweepLater();
+        return;
+      }
       this.kept.delete(file);
       this.discard(opening);
     }

@@ -74,7 +74,10 @@ class Merge {
       const part = nodes.length > FAN_OUT ? parts.get(home) : undefined;
       return part?.isSteady ? { home, fingerprint: fingerprintOf(part.stamp, part.local) } : [];
     });
-    if (steady.length <= FAN_OUT) return void (await surveyEach(nodes));
+    if (steady.length <= FAN_OUT) {
+      await surveyEach(nodes);
+      return;
+    }
     const viaBranches = branchesOf(steady).map(async ({ first, homes }) => {
       const { changed } = await term.ask(first, recheck, { epoch: term.epoch, directory: path, homes });
       return allFinished(changed.map((home) => this.survey(home)));
