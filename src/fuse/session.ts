@@ -1,6 +1,7 @@
 import { constants } from 'node:os';
 import { type Attributes, MAX_IO_BYTES } from '../core/attributes';
 import { codeOf, FsError, messageOf } from '../core/errors';
+import { Linger } from '../core/linger';
 import type { Log } from '../core/log';
 import type { FileSystem } from '../federal/file-system';
 import { type Device, fuseAddon } from './addon';
@@ -9,7 +10,6 @@ import { Finder } from './finder';
 import { HandleTable } from './handles';
 import { Inodes } from './inodes';
 import { KernelCache } from './kernel-cache';
-import { Linger } from './linger';
 import { Locks } from './locks';
 import { Notifier } from './notifier';
 import { Opens } from './opens';
@@ -27,6 +27,7 @@ const BUFFER_BYTES = MAX_IO_BYTES + 4096;
 /** A smaller write is copied out of the buffer; a larger one keeps it. */
 const KEEP_BUFFER_BYTES = 32 * 1024;
 const MAX_SPARE_BUFFERS = 4;
+const LINGER_MS = 0.05;
 const WANTED_FEATURES = Object.values(FEATURE).reduce((all, feature) => all | feature);
 const NOT_SERVED = new FsError('ENOSYS');
 
@@ -38,7 +39,7 @@ export class Session {
   readonly disconnected: Promise<void>;
 
   private readonly device: Device;
-  private readonly linger: Linger;
+  private readonly linger: Linger<number>;
   private readonly notifiers: Notifier[] = [];
   private readonly context: Context;
   private readonly locks: Locks;
@@ -65,7 +66,10 @@ export class Session {
     this.ready = new Promise((resolve, reject) => ([this.onReady, this.onRefused] = [resolve, reject]));
     this.disconnected = new Promise((resolve) => (this.onDisconnected = resolve));
     this.device = new (fuseAddon().Device)(fd, () => this.serveOne());
-    this.linger = new Linger(this.device);
+    this.linger = new Linger(LINGER_MS, () => {
+      const length = this.device.read(this.buffer);
+      return length === -errno.EAGAIN ? undefined : length;
+    });
 
     const inodes = new Inodes(root);
     // One thread each, since a name can wait long for its directory's lock.
@@ -122,7 +126,7 @@ export class Session {
   /** @returns whether another request may be waiting. */
   private serveOne(): boolean {
     let length = this.device.read(this.buffer);
-    if (length === -errno.EAGAIN && this.unanswered === 0) length = this.linger.read(this.buffer);
+    if (length === -errno.EAGAIN && this.unanswered === 0) length = this.linger.next() ?? length;
     if (length === -errno.EAGAIN || length === -errno.EINTR) return false;
     const header = decodeHeader(this.buffer, length);
     if (!header) {

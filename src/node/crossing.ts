@@ -29,33 +29,3 @@ export function fromFailure({ kind, code, detail, syscall, path }: Failure): Err
   if (kind !== 'operation') return kind === 'config' ? new ConfigError(detail) : new SetupError(detail);
   return syscall === undefined ? new FsError(code, detail) : new StepError(code, detail, syscall, path);
 }
-
-/** Gathers what one turn of the event loop sends into one message. */
-export class Outbox<T extends unknown[]> {
-  private items: T[] = [];
-  private transfers: ArrayBuffer[] = [];
-
-  constructor(private readonly port: { postMessage(items: T[], transfers: ArrayBuffer[]): void }) {}
-
-  /**
-   * File data in `item` is copied now, once, into memory that then changes hands. It cannot be handed over itself, as it
-   * belongs to the program or to a cache, and cloning would copy all the memory behind a view, twice.
-   */
-  send(item: T): void {
-    for (let index = 1; index < item.length; index++) {
-      const value = item[index];
-      if (!(value instanceof Uint8Array)) continue;
-      const copy = new Uint8Array(value);
-      this.transfers.push(copy.buffer);
-      item[index] = copy;
-    }
-    if (this.items.push(item) === 1) process.nextTick(this.flush);
-  }
-
-  private readonly flush = (): void => {
-    const { items, transfers } = this;
-    this.items = [];
-    this.transfers = [];
-    this.port.postMessage(items, transfers);
-  };
-}

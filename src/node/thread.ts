@@ -1,8 +1,9 @@
 import { join } from 'node:path';
-import { Worker } from 'node:worker_threads';
+import { MessageChannel, Worker } from 'node:worker_threads';
 import { asBuffer, closedError } from '../api/backend';
 import { FsError, messageOf } from '../core/errors';
-import { fromFailure, Outbox, type Reply, type Request, START, STOP } from './crossing';
+import { Channel } from './channel';
+import { fromFailure, type Reply, type Request, START, STOP } from './crossing';
 import type { Endpoint, Role } from './endpoint';
 
 /** Bounds the copies that a program makes by starting many writes at once. Later calls wait their turn. */
@@ -16,9 +17,8 @@ interface Call {
 
 /** The program's end of the worker thread. */
 class Thread {
-  // The program's own flags, such as --input-type or --inspect-brk, are not meant for this thread.
-  private readonly worker = new Worker(join(__dirname, 'worker.js'), { execArgv: [], name: 'fedfs' });
-  private readonly outbox = new Outbox<Request>(this.worker);
+  private readonly worker: Worker;
+  private readonly channel: Channel<Request, Reply>;
   private readonly calls = new Map<number, Call>();
   /** In the order of the calls. */
   private readonly unsent = new Map<Request, number>();
@@ -28,7 +28,15 @@ class Thread {
   private refusal: FsError | undefined;
 
   constructor() {
-    this.worker.on('message', (replies: Reply[]) => this.receive(replies));
+    const { port1: near, port2: far } = new MessageChannel();
+    // The program's own flags, such as --input-type or --inspect-brk, are not meant for this thread.
+    const options = { execArgv: [], name: 'fedfs', workerData: far, transferList: [far] };
+    this.worker = new Worker(join(__dirname, 'worker.js'), options);
+    this.channel = new Channel(
+      near,
+      (replies) => this.receive(replies),
+      () => this.calls.size === 1,
+    );
     this.worker.on('error', (error) => this.die(messageOf(error)));
     this.worker.on('exit', (status) => this.die(`exit status ${status}`));
   }
@@ -64,7 +72,7 @@ class Thread {
 
   private send(request: Request, dataBytes: number): void {
     this.dataInFlightBytes += dataBytes;
-    this.outbox.send(request);
+    this.channel.send(request);
   }
 
   private receive(replies: Reply[]): void {

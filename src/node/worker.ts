@@ -1,11 +1,11 @@
 // The entry point of the thread on which the library runs its node or client.
-import assert from 'node:assert';
-import { parentPort } from 'node:worker_threads';
-import { Outbox, type Reply, type Request, START, STOP, toFailure } from './crossing';
+import { type MessagePort, workerData } from 'node:worker_threads';
+import { Channel } from './channel';
+import { type Reply, type Request, START, STOP, toFailure } from './crossing';
 import { type Endpoint, openEndpoint, type Role } from './endpoint';
 
-assert(parentPort, 'this file runs in a worker thread');
-const outbox = new Outbox<Reply>(parentPort);
+const channel = new Channel<Reply, Request>(workerData as MessagePort, serve, () => callsUnderWay === 0);
+let callsUnderWay = 0;
 let endpoint: Endpoint;
 
 async function start(role: Role): Promise<void> {
@@ -18,11 +18,17 @@ function perform(name: string, args: unknown[]): Promise<unknown> {
   return endpoint.backend.call(name as never, ...(args as never));
 }
 
-parentPort.on('message', (requests: Request[]) => {
+function reply(answer: Reply): void {
+  callsUnderWay--;
+  channel.send(answer);
+}
+
+function serve(requests: Request[]): void {
+  callsUnderWay += requests.length;
   for (const [id, name, ...args] of requests) {
     perform(name, args).then(
-      (result) => outbox.send([id, result]),
-      (error: unknown) => outbox.send([id, undefined, toFailure(error)]),
+      (result) => reply([id, result]),
+      (error: unknown) => reply([id, undefined, toFailure(error)]),
     );
   }
-});
+}
