@@ -9,8 +9,6 @@ export interface Backend<T extends Table<T> = Operations> {
   call<K extends keyof T & string>(name: K, ...args: Parameters<T[K]>): Promise<Awaited<ReturnType<T[K]>>>;
   /** The bytes that an operation returned, as a buffer that the program may keep and change. */
   keep(data: Uint8Array): Buffer;
-  /** Operations see the caller's own buffers, and so can fill them. */
-  readonly sharesMemory?: boolean;
 }
 
 export function closedError(): FsError {
@@ -22,7 +20,6 @@ export function asBuffer(data: ArrayBufferView): Buffer {
 }
 
 export class InlineBackend<T extends Table<T>> implements Backend<T> {
-  readonly sharesMemory = true;
   private readonly pacer = new Pacer(systemClock);
   private running = 0;
   private whenIdle: (() => void) | undefined;

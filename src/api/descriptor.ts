@@ -64,7 +64,6 @@ export class Descriptor {
     return new Descriptor(backend, fd, flags);
   }
 
-  /** The result is only lent. */
   readonly readAt = (offset: number, length: number): Promise<Uint8Array> =>
     this.backend.call('read', this.fd, offset, length).catch(failedIn('read'));
 
@@ -186,11 +185,7 @@ export class Descriptor {
     return count;
   }
 
-  private async readInto(target: Uint8Array, offset: number): Promise<number> {
-    if (this.backend.sharesMemory)
-      return this.backend.call('readInto', this.fd, offset, target).catch(failedIn('read'));
-    const data = await this.readAt(offset, target.length);
-    target.set(data);
-    return data.length;
+  private readInto(target: Uint8Array, offset: number): Promise<number> {
+    return this.backend.call('readInto', this.fd, offset, target).catch(failedIn('read'));
   }
 }

@@ -152,8 +152,9 @@ export function createOperations(fileSystem: Tree, files: OpenFiles) {
 
     open: async (bytes: Bytes, flags: number, create: NewFile | undefined) =>
       files.add(await open(fileSystem, bytes, flags, create)),
-    read: (fd: number, offset: number, length: number) => files.get(fd).read(offset, length),
-    /** Only where the backend shares memory. The bytes are copied at once, so the cache can use their memory again. */
+    // Both reads copy the bytes at once, so the cache can use their memory again.
+    read: async (fd: number, offset: number, length: number) =>
+      new Uint8Array(await files.get(fd).read(offset, length, true)),
     async readInto(fd: number, offset: number, target: Uint8Array): Promise<number> {
       const data = await files.get(fd).read(offset, target.length, true);
       target.set(data);

@@ -1,5 +1,6 @@
 import { type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
 import { Linger } from '../core/linger';
+import { isWindow } from './windows';
 
 /** Longer than a small operation on a node's own store. */
 const LINGER_MS = 0.2;
@@ -21,13 +22,13 @@ export class Channel<Sent extends unknown[], Received> {
   }
 
   /**
-   * File data in `item` is copied now, once, into memory that then changes hands. It cannot be handed over itself, as it
+   * File data in `item`, unless it is in a window, is copied now, once, into memory that then changes hands. It cannot be handed over itself, as it
    * belongs to the program or to a cache, and cloning would copy all the memory behind a view, twice.
    */
   send(item: Sent): void {
     for (let index = 1; index < item.length; index++) {
       const value = item[index];
-      if (!(value instanceof Uint8Array)) continue;
+      if (!(value instanceof Uint8Array) || isWindow(value)) continue;
       const copy = new Uint8Array(value);
       this.transfers.push(copy.buffer);
       item[index] = copy;

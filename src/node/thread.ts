@@ -1,10 +1,12 @@
 import { join } from 'node:path';
 import { MessageChannel, Worker } from 'node:worker_threads';
 import { asBuffer, closedError } from '../api/backend';
+import type { Operations } from '../api/operations';
 import { FsError, messageOf } from '../core/errors';
 import { Channel } from './channel';
 import { fromFailure, type Reply, type Request, START, STOP } from './crossing';
 import type { Endpoint, Role } from './endpoint';
+import { Windows } from './windows';
 
 /** Bounds the copies that a program makes by starting many writes at once. Later calls wait their turn. */
 const MAX_DATA_IN_FLIGHT_BYTES = 32 << 20;
@@ -19,6 +21,7 @@ interface Call {
 class Thread {
   private readonly worker: Worker;
   private readonly channel: Channel<Request, Reply>;
+  private readonly windows = new Windows();
   private readonly calls = new Map<number, Call>();
   /** In the order of the calls. */
   private readonly unsent = new Map<Request, number>();
@@ -42,14 +45,9 @@ class Thread {
   }
 
   call(name: string, ...args: unknown[]): Promise<unknown> {
-    if (this.refusal) return Promise.reject(this.refusal);
-    return new Promise((resolve, reject) => {
-      const request: Request = [++this.lastId, name, ...args];
-      const dataBytes = args.find((arg) => arg instanceof Uint8Array)?.length ?? 0;
-      this.calls.set(request[0], { dataBytes, resolve, reject });
-      if (this.unsent.size === 0 && this.hasRoom()) this.send(request, dataBytes);
-      else this.unsent.set(request, dataBytes);
-    });
+    if (name === 'readInto') return this.readInto(...(args as Parameters<Operations['readInto']>));
+    if (name === 'write') return this.write(...(args as Parameters<Operations['write']>));
+    return this.cross(name, ...args);
   }
 
   keep(data: Uint8Array): Buffer {
@@ -64,6 +62,36 @@ class Thread {
 
   async terminate(): Promise<void> {
     await this.worker.terminate();
+  }
+
+  private async readInto(fd: number, offset: number, target: Uint8Array): Promise<number> {
+    const fillFrom = (data: Uint8Array) => {
+      target.set(data);
+      return data.length;
+    };
+    const throughWindow = this.windows.using(target.length, async (window) =>
+      fillFrom(window.subarray(0, (await this.cross('readInto', fd, offset, window)) as number)),
+    );
+    return throughWindow ?? fillFrom((await this.cross('read', fd, offset, target.length)) as Uint8Array);
+  }
+
+  private write(fd: number, data: Uint8Array, offset: number | 'end'): Promise<unknown> {
+    const throughWindow = this.windows.using(data.length, (window) => {
+      window.set(data);
+      return this.cross('write', fd, window, offset);
+    });
+    return throughWindow ?? this.cross('write', fd, data, offset);
+  }
+
+  private cross(name: string, ...args: unknown[]): Promise<unknown> {
+    if (this.refusal) return Promise.reject(this.refusal);
+    return new Promise((resolve, reject) => {
+      const request: Request = [++this.lastId, name, ...args];
+      const dataBytes = args.find((arg) => arg instanceof Uint8Array)?.length ?? 0;
+      this.calls.set(request[0], { dataBytes, resolve, reject });
+      if (this.unsent.size === 0 && this.hasRoom()) this.send(request, dataBytes);
+      else this.unsent.set(request, dataBytes);
+    });
   }
 
   private hasRoom(): boolean {
