@@ -52,6 +52,18 @@ describe('files in the library @slow', () => {
     await b.rm('/burst', { recursive: true });
   });
 
+  it('keep apart the bytes of many large reads and writes at once', async () => {
+    const pieces = Array.from({ length: 20 }, (_, index) => large.subarray(index * (MIB / 4), (index + 1) * (MIB / 4)));
+    const file = await b.open('/many-at-once', 'w+');
+    await Promise.all(pieces.map((piece) => file.write(piece, 0, piece.length, piece.byteOffset - large.byteOffset)));
+    const read = (_, index) => file.read(Buffer.alloc(MIB / 4), 0, MIB / 4, index * (MIB / 4));
+    for (const [index, { buffer }] of (await Promise.all(pieces.map(read))).entries())
+      assert.ok(buffer.equals(pieces[index]));
+    const last = await file.read(Buffer.alloc(MIB, '-'), 0, MIB, 5 * MIB - 3);
+    assert.deepEqual([last.bytesRead, last.buffer.subarray(3).equals(Buffer.alloc(MIB - 3, '-'))], [3, true]);
+    await file.close();
+  });
+
   it('may be above 4 GiB, and keep their holes when copied', async () => {
     const file = await a.open('/sparse', 'w');
     await file.write('head');
