@@ -46,7 +46,7 @@ export class HomeLinks {
       for (const { seat } of this.byFile.get(ino) ?? []) if (seat.home === from) seat.secondaries = secondaries;
       return {};
     });
-    // Locks and write tokens are kept for their holders only for a lease.
+    // Locks and write tokens are kept for their holders only for a moment.
     context.membership.onView((view) => {
       for (const links of this.byFile.values()) for (const link of links) link.notice(view);
     });

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { typeOf } from '../core/attributes';
 import { FsError, hasCode, interrupted } from '../core/errors';
 import { isWithin, nameOf, parentOf, type Path, ROOT } from '../core/path';
-import { checkEpoch, patiently } from '../membership/context';
+import { checkEpoch, isIntact, patiently } from '../membership/context';
 import type { ReplyOf, RequestOf } from '../rpc/message';
 import type { LocalDirectory } from '../rpc/messages/fields';
 import { toHomeNames } from '../rpc/messages/home-names';
@@ -204,7 +204,10 @@ export class NameChanges {
     try {
       return await change();
     } catch (error) {
-      throw hasCode(error, 'ESTALE') ? interrupted((error as FsError).detail) : error;
+      if (hasCode(error, 'ESTALE')) throw interrupted((error as FsError).detail);
+      // So would any refusal once this node has been away, since its secondaries may have gone on with the change.
+      if (isIntact(context.membership.view, context.rpc.self, epoch)) throw error;
+      throw interrupted('the node was voted out in the middle of the change');
     } finally {
       replicas.applied.underWay.delete(operation);
     }

@@ -31,7 +31,8 @@ function isTooLate({ context }: HomeParts, copy: Copy, { locks, stripes, turn }:
   const { inheritance } = copy;
   if (locks.length > 0 && turn < (inheritance?.locksFromTurn ?? copy.turn - 1)) return true;
   if (!inheritance || (locks.length === 0 && stripes.length === 0)) return false;
-  return context.clock.nowMs() >= inheritance.locksUntilMs && (inheritance.usedBy ?? peer) !== peer;
+  const untilMs = stripes.length > 0 ? inheritance.tokensUntilMs : inheritance.locksUntilMs;
+  return context.clock.nowMs() >= untilMs && (inheritance.usedBy ?? peer) !== peer;
 }
 
 async function reopen(home: HomeParts, copy: Copy, request: Request, peer: PeerId): Promise<Reply> {

@@ -1,3 +1,4 @@
+import { asksForReplicas } from '../config/policies';
 import { sleep, type Timer } from '../core/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../core/errors';
 import { allFinished } from '../core/locks';
@@ -33,7 +34,11 @@ export class Repair {
     private readonly home: HomeParts,
     private readonly copier: Copier,
   ) {
-    home.replicas.wants.onWork = () => this.schedule(DELAY_MS);
+    const { context, replicas } = home;
+    replicas.wants.onWork = () => this.schedule(DELAY_MS);
+    // Until a newcomer has looked into its store, losing it would hide every directory, so `status` must not say all is safe.
+    if (!context.membership.view.isFirst && asksForReplicas(context.config))
+      replicas.wants.review(replicas.catalog.root);
   }
 
   async close(): Promise<void> {

@@ -111,7 +111,15 @@ class ClientMembership extends Follower {
     while (!this.waits.isClosed) {
       await this.waits.until(this.pace.heartbeatMs);
       this.lookAround();
+      this.askAnother();
     }
+  }
+
+  /** A contact that has been voted out may not know it for seconds, and this client's locks would be given away meanwhile. */
+  private askAnother(): void {
+    const { up } = this.view;
+    const other = up.find((node) => node > this.contact) ?? up.find((node) => node !== this.contact);
+    if (other !== undefined && !this.asked.has(other) && !this.waits.isClosed) void this.inquire(other);
   }
 
   private async search(): Promise<void> {

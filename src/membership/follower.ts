@@ -38,6 +38,12 @@ function paceOf(failureTimeoutMs: number): Pace {
   return { heartbeatMs: Math.min(failureTimeoutMs / 5, 1000), pauseMs: Math.min(failureTimeoutMs / 10, 200) };
 }
 
+/** How late an idle client may hear of a view: it asks two nodes at the next heartbeat, and then the others. */
+export function newsDelayMsOf(failureTimeoutMs: number): number {
+  const { heartbeatMs, pauseMs } = paceOf(failureTimeoutMs);
+  return heartbeatMs + 2 * pauseMs;
+}
+
 /** A call that is made again if it only ran into the end of an old session, which says nothing of the peer's health. */
 export async function ask<Request, Reply>(
   rpc: Rpc,

@@ -1,6 +1,7 @@
 import { messageOf } from '../core/errors';
 import { allFinished } from '../core/locks';
 import { checkEpoch, DRIFT_ALLOWANCE, isIntact, leaseMsOf } from '../membership/context';
+import { newsDelayMsOf } from '../membership/follower';
 import type { View } from '../membership/membership';
 import { type Group, toSurvivor } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
@@ -48,8 +49,15 @@ export class Succession {
     });
   }
 
-  /** @param graceMs For how long the old primary's tokens, and its locks, may still be in use. */
-  promote(copy: Copy, graceMs = this.graceMs(), lockGraceMs = graceMs): void {
+  /**
+   * @param graceMs For how long the old primary's tokens may still be in use.
+   * @param lockGraceMs For how long its locks may be reclaimed. They do not run out, so their holders must hear of it first.
+   */
+  promote(
+    copy: Copy,
+    graceMs = this.graceMs(),
+    lockGraceMs = graceMs + newsDelayMsOf(this.parts.context.config.failureTimeoutMs),
+  ): void {
     const { context, disk, wants } = this.parts;
     const nowMs = context.clock.nowMs();
     // Any that are left are from before a hand-over.

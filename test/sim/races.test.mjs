@@ -1,4 +1,5 @@
 // Faults that strike between two steps of one change.
+import { FsError } from '#dist/core/errors.js';
 import assert from 'node:assert/strict';
 import { ReplicatedStore } from '#dist/replica/replicated-store.js';
 import { prepare } from '#dist/rpc/messages/membership.js';
@@ -231,5 +232,64 @@ describe('a rename over a file of another node, with three copies', () => {
         assert.equal(await sim.fs('c').readFile('/target', 'utf8'), 'new');
       },
       { config: { replicas: 3 } },
+    ));
+});
+
+describe('a loss that others hear of late or never', () => {
+  const config = { replicas: 2, revalidateMs: 100 };
+
+  it('leaves an idle client its lock, though another asks as soon as there is a new primary', async () => {
+    for (const phaseMs of [0, 300, 600]) {
+      await simulate(
+        nodes('abc'),
+        async (sim) => {
+          await sim.fs('a').writeFile('/f', 'one');
+          const [held, rival] = await Promise.all(
+            ['k', 'c'].map((name) => sim.fileSystem(name).open('/f', { access: 'read-write' })),
+          );
+          await held.lock(LOCK);
+          await sim.sleep(phaseMs);
+          sim.network.block('a', 'b');
+          sim.network.block('a', 'c');
+          while (sim.service('c').lostNodes().length === 0) await sim.sleep(10);
+          await assert.rejects(sim.within(HANG_MS, rival.lock({ ...LOCK, owner: 'other' })), { code: 'EAGAIN' });
+          await sim.within(HANG_MS, held.lock({ ...LOCK, type: 'none' }));
+        },
+        { config, clients: ['k'] },
+      );
+    }
+  });
+
+  for (const name of 'abc')
+    it(`hides nothing if ${name} has only just come back, once status says that all has its copies`, () =>
+      simulate(
+        nodes('abcde'),
+        async (sim) => {
+          await sim.fs('d').writeFile('/f', 'one');
+          sim.crash(name);
+          await sim.sleep(2 * LEASE_MS);
+          await sim.start(name);
+          for (let status; !status?.healthy || status.underReplicated > 0; await sim.sleep(1))
+            status = await sim.service('d').status();
+          sim.crash(name);
+          assert.deepEqual(await sim.within(HANG_MS, sim.fs('d').readdir('/')), ['f']);
+        },
+        { config, diskDelayMs: 30 },
+      ));
+
+  it('does not give a node that was voted out EEXIST for its own mkdir', () =>
+    simulate(
+      nodes('abc'),
+      async (sim) => {
+        await sim.fs('a').mkdir('/own');
+        const { store } = sim.member('a');
+        const refusing = before(store, 'make', async () => {
+          await absence(sim, 'a');
+          throw new FsError('ENOENT');
+        });
+        refusing.catch(() => undefined);
+        await assert.rejects(sim.within(2 * HANG_MS, sim.fs('a').mkdir('/own/new')), { code: 'EIO' });
+      },
+      { config: { replicas: 2 } },
     ));
 });
