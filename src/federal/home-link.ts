@@ -103,6 +103,16 @@ export class HomeLink {
     }
   }
 
+  /** The answer of a primary that has been left meanwhile counts for nothing: the next was not told of this lock. */
+  async lock(lock: WireLock): Promise<void> {
+    let seat;
+    do {
+      ({ seat } = this);
+      await this.call(toHomeFiles.lock, { lock });
+    } while (this.moving ?? this.seat !== seat);
+    this.noteLock(lock);
+  }
+
   noteLock(lock: WireLock): void {
     // An owner's lock replaces what it had through any of its handles.
     for (const link of this.links.byFile.get(this.file.identity.ino) ?? []) {

@@ -192,8 +192,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     for (;;) {
       await this.begin();
       try {
-        await this.link.call(toHomeFiles.lock, { lock });
-        this.link.noteLock(lock);
+        await this.link.lock(lock);
         return;
       } catch (error) {
         // As with flock(2), a conversion that fails has given up the old lock.

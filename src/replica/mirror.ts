@@ -27,6 +27,8 @@ export type Action = Partial<
 export interface Target {
   stat(): Promise<LocalStat>;
   setAttributes(changes: AttributeChanges): Promise<void>;
+  /** Puts off the closing of its descriptor until `work` has ended. */
+  keepingOpen?<T>(work: () => Promise<T>): Promise<T>;
 }
 
 export type Refusals = Map<NodeId, FsError>;
@@ -77,14 +79,14 @@ export class Mirror {
       await this.dropIfOverwritten(copy, before);
       if (wasCold && copy.holders.length > 1) await this.regroup(copy);
       checkIsPrimary(copy);
-      let action: Action;
-      try {
-        action = await work(before);
-      } catch (error) {
-        await this.spread(copy, 0, await target.stat(), {});
-        throw error;
+      // The writer may die meanwhile. Left unrecorded, its change would pass for another program's.
+      const attempt = async () => [(await Promise.allSettled([work(before)]))[0], await target.stat()] as const;
+      const [outcome, after] = await (target.keepingOpen?.(attempt) ?? attempt());
+      if (outcome.status === 'rejected') {
+        await this.spread(copy, 0, after, {});
+        throw outcome.reason;
       }
-      const after = await target.stat();
+      const action = outcome.value;
       if (isIdle(action, before, after)) {
         copy.noteOwn(after);
         applied.note(operation);

@@ -1,10 +1,10 @@
 import { type AttributeChanges, MAX_IO_BYTES } from '../core/attributes';
-import { ignoring } from '../core/errors';
-import { allFinished } from '../core/locks';
+import { FsError, ignoring } from '../core/errors';
+import { allFinished, WorkUnderWay } from '../core/locks';
 import { type Piece, writePieces } from '../core/pieces';
 import type { LocalStat, StoreFile } from '../store/store';
 import { markOf } from './catalog';
-import type { Mirror } from './mirror';
+import type { Mirror, Target } from './mirror';
 import type { ReplicaParts } from './parts';
 import type { Copy } from './records';
 
@@ -13,6 +13,7 @@ export class ReplicatedFile implements StoreFile {
   private local: LocalStat | undefined;
   private known: Copy | undefined;
   private isClosed = false;
+  private changes: WorkUnderWay | undefined;
 
   /** @param isBorrowed The descriptor is the record's, and outlives this. */
   constructor(
@@ -68,7 +69,7 @@ export class ReplicatedFile implements StoreFile {
   write(data: Uint8Array, at: number | 'end', operation = 0): Promise<void> {
     const { copy, file } = this;
     if (!copy) return file.write(data, at);
-    return this.mirror.change(copy, operation, file, async ({ size }) => {
+    return this.mirror.change(copy, operation, this.target, async ({ size }) => {
       const offset = at === 'end' ? size : at;
       await file.write(data, at).catch((error: unknown) => this.undoWrite(copy, offset, size, error));
       return { offset, data };
@@ -86,20 +87,20 @@ export class ReplicatedFile implements StoreFile {
       );
       return { pieces, data };
     };
-    return this.mirror.change(copy, operation, file, work, progress);
+    return this.mirror.change(copy, operation, this.target, work, progress);
   }
 
   setAttributes(changes: AttributeChanges, operation = 0): Promise<void> {
     const { copy, file } = this;
     if (!copy) return file.setAttributes(changes);
-    return this.mirror.change(copy, operation, file, () => file.setAttributes(changes).then(() => ({})));
+    return this.mirror.change(copy, operation, this.target, () => file.setAttributes(changes).then(() => ({})));
   }
 
   allocate(offset: number, length: number, mode: number, operation = 0): Promise<void> {
     const { copy, file } = this;
     if (!copy) return file.allocate(offset, length, mode);
     const allocation = { offset, length, mode };
-    return this.mirror.change(copy, operation, file, () =>
+    return this.mirror.change(copy, operation, this.target, () =>
       file.allocate(offset, length, mode).then(() => ({ allocation })),
     );
   }
@@ -110,7 +111,7 @@ export class ReplicatedFile implements StoreFile {
     if (!copy) return file.copyFrom(source, offset, length);
     const buffer = Buffer.allocUnsafe(Math.min(length, MAX_IO_BYTES));
     const data = buffer.subarray(0, await source.read(buffer, offset));
-    await this.mirror.change(copy, operation, file, async () => {
+    await this.mirror.change(copy, operation, this.target, async () => {
       const count = await file.copyFrom(source, offset, data.length);
       if (count < data.length) await file.write(data.subarray(count), offset + count);
       return { offset, data };
@@ -126,7 +127,18 @@ export class ReplicatedFile implements StoreFile {
 
   close(): Promise<void> {
     this.isClosed = true;
-    return this.isBorrowed ? Promise.resolve() : this.file.close();
+    if (this.isBorrowed) return Promise.resolve();
+    return this.changes ? this.changes.finished().then(() => this.file.close()) : this.file.close();
+  }
+
+  private get target(): Target {
+    const { file } = this;
+    return {
+      stat: () => file.stat(),
+      setAttributes: (changes) => file.setAttributes(changes),
+      keepingOpen: (work) =>
+        this.isClosed ? Promise.reject(new FsError('EBADF')) : (this.changes ??= new WorkUnderWay()).run(work),
+    };
   }
 
   /** What a full disk took of a write must not stay on one holder alone. @throws `error` */

@@ -293,3 +293,37 @@ describe('a loss that others hear of late or never', () => {
       { config: { replicas: 2 } },
     ));
 });
+
+describe('a process that dies in the middle of a call', () => {
+  it('has its write copied, if it was the writer', () =>
+    simulate(
+      nodes('abc'),
+      async (sim) => {
+        await sim.fs('a').writeFile('/f', 'one');
+        const opening = nextFileOf(sim, 'a');
+        const file = await sim.fs('k').open('/f', 'r+');
+        const dying = () => (sim.crash('k'), sim.sleep(2 * LEASE_MS));
+        const written = before(await opening, 'write', dying, true);
+        file.write('two').catch(() => undefined);
+        await written;
+        await sim.sleep(LEASE_MS / 10);
+        assert.deepEqual(copiesOf(sim, '/f'), ['two', 'two']);
+      },
+      { config: { replicas: 2 }, clients: ['k'] },
+    ));
+
+  it('has given no lock that its successor lacks, if it was the primary and its answer comes late', () =>
+    simulate(
+      nodes('abc'),
+      async (sim) => {
+        await sim.fs('a').writeFile('/f', 'one');
+        const open = (name) => sim.fileSystem(name).open('/f', { access: 'read-write' });
+        const [held, rival] = [await open('b'), await open('c')];
+        const dying = () => (sim.crash('a'), sim.sleep(LEASE_MS / 2));
+        void before(held.link, 'call', dying, true);
+        await sim.within(HANG_MS, held.lock(LOCK));
+        await assert.rejects(sim.within(HANG_MS, rival.lock({ ...LOCK, owner: 'other' })), { code: 'EAGAIN' });
+      },
+      { config: { replicas: 2 } },
+    ));
+});
