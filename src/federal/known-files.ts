@@ -34,8 +34,8 @@ export interface Known {
   readonly file: CachedFile | undefined;
   /** The same, if it is cached for good. */
   readonly lasting: LastingFile | undefined;
-  /** Whether an answer can be found again by this path. */
-  readonly isBound: boolean;
+  /** Whether the path has led to one file ever since this was taken, so that an answer can be found again by it. */
+  isBound(): boolean;
   /** @returns until when the answer holds, and the file if it is one to cache. */
   admit(answer: Answer, home: NodeId): { untilMs: number; file?: CachedFile; lasting?: LastingFile };
 }
@@ -78,7 +78,8 @@ export class KnownFiles {
           attributes,
           untilMs,
           secondaries,
-          key: undefined, edition: undefined,
+          key: undefined,
+          edition: undefined,
           isReadable: false,
           isAhead: false,
           target: undefined,
@@ -87,7 +88,7 @@ export class KnownFiles {
       }
       return { untilMs, file, lasting: file };
     };
-    return { file: lasting ?? leased.file, lasting, isBound: true, admit };
+    return { file: lasting ?? leased.file, lasting, isBound: () => true, admit };
   }
 
   private leasedAt(path: Path, binding: Binding | undefined): Known {
@@ -109,7 +110,7 @@ export class KnownFiles {
     return {
       file: ino === undefined ? undefined : cache.valid(ino),
       lasting: undefined,
-      isBound: token !== undefined,
+      isBound: () => token !== undefined && table.held(token.directory) === token && table.mayCache(token, generation),
       admit,
     };
   }

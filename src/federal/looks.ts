@@ -135,14 +135,15 @@ export class Looks {
     if (place.type !== 'file' || place.binding?.collides || !earlyOpens.noteLook()) return undefined;
     if (isImmutable(context.config, path))
       return neighbours.fetch(path, primaryOf(place), this.near)?.then(() => undefined);
-    return known.isBound ? this.openEarly(place, known) : undefined;
+    return known.isBound() ? this.openEarly(place, known) : undefined;
   }
 
   private async openEarly(place: Place, known: Known): Promise<Seen | undefined> {
     try {
       const { opening, file, untilMs } = await this.openAtHome(place, known, 'read', false);
       this.parts.earlyOpens.keep(file, opening);
-      return { attributes: opening.attributes, untilMs };
+      // The home describes the file some time after opening it, when it may have lost this name.
+      return known.isBound() ? { attributes: opening.attributes, untilMs } : undefined;
     } catch (error) {
       // Not every file that can be looked at can be opened.
       if (error instanceof FsError && !(error instanceof Unreachable)) return undefined;

@@ -207,6 +207,12 @@ export class Disk {
     if (moved.isOwn) this.reveal(moved.parent);
   }
 
+  /** Renames a hidden mirror to where another part of the same directory is already, which stays what it is. */
+  async joinDirectory(mirror: Folder, target: Folder): Promise<void> {
+    await this.pour(mirror.path, target.path);
+    this.absorb(target, mirror);
+  }
+
   private describe(folder: Folder, stat: LocalStat): LocalStat {
     const { lineage, changedAtNs, hiddenSubdirectories } = folder;
     return {
@@ -218,17 +224,21 @@ export class Disk {
 
   /** Moves what is in `to` into `from`, which then takes its place. */
   private async merge(from: Path, to: Path): Promise<void> {
-    const { store } = this;
-    const pour = async (source: Path, target: Path): Promise<void> => {
-      for (const name of (await namesIn(store, source)).names) {
-        const [one, other] = [join(source, name), join(target, name)];
-        if (isDirectory(await store.lstat(other))) await pour(one, other);
-        else await inDirectoriesAnyway(store, [source, target], () => store.rename(one, other, false));
-      }
-      await store.rmdir(source);
-    };
-    await pour(to, from);
-    await store.rename(from, to, false);
+    await this.pour(to, from);
+    await this.store.rename(from, to, false);
+  }
+
+  private async pour(source: Path, target: Path): Promise<void> {
+    const { store, catalog } = this;
+    for (const name of (await namesIn(store, source)).names) {
+      const [one, other] = [join(source, name), join(target, name)];
+      if (isDirectory(await store.lstat(other))) {
+        // Without a record, it would take that of the hidden one, and go out of sight.
+        catalog.ensureFolder(other);
+        await this.pour(one, other);
+      } else await inDirectoriesAnyway(store, [source, target], () => store.rename(one, other, false));
+    }
+    await store.rmdir(source);
   }
 
   private absorb(folder: Folder, other: Folder): void {

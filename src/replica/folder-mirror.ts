@@ -88,10 +88,11 @@ export class FolderMirror {
   }
 
   async move(from: Path, to: Path, replace: boolean, operation: number): Promise<void> {
-    const { catalog, disk, marks } = this.parts;
+    const { catalog, disk, marks, applied } = this.parts;
     const [source, target] = [catalog.folderAt(from), catalog.folderAt(to)];
     const nodes = union(source?.mirrors ?? [], target?.mirrors ?? []);
-    const moveHere = () => disk.changing(() => disk.moveDirectory(from, to, replace));
+    const moveHere = () =>
+      disk.changing(() => disk.moveDirectory(from, to, replace).then(() => applied.note(operation)));
     if (nodes.length === 0 || isWithin(to, from)) return moveHere();
     await checkIsDirectory(disk.store, parentOf(to));
     await this.mirror.toEach(nodes, async (node) => {

@@ -5,10 +5,11 @@ import type { RequestOf } from '../rpc/message';
 import { toSecondary } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
 import { inDirectoriesAnyway, makeDirectoryLike } from '../store/insisting';
+import type { LocalStat } from '../store/store';
 import { isDirectory } from '../store/walk';
-import { changeXattr, writeXattrs } from './folder-mirror';
+import { changeXattr, readXattrs, writeXattrs } from './folder-mirror';
 import type { ReplicaParts } from './parts';
-import { Copy, union, without } from './records';
+import { Copy, type Folder, union, without } from './records';
 import { forPrimary } from './secondary';
 
 /** Keeps other nodes' directories here. One that is this node's own too gets its changes from its manager. */
@@ -53,17 +54,19 @@ export function serveFolders(parts: ReplicaParts): void {
   forPrimary(parts, toSecondary.conclude, 'changing', async ({ id, isDone }, { from }) => {
     const intent = intents.drop(id, from);
     if (!intent || !isDone) return {};
+    const hasArrived = applied.find(id) !== undefined;
     applied.note(id);
-    if (intent.isDirectory) await moveFolder(parts, intent.from, intent.to);
+    if (intent.isDirectory) await moveFolder(parts, intent.from, intent.to, hasArrived);
     return {};
   });
 }
 
 async function makeFolder(
-  { catalog, disk, marks, wants, ledger, applied }: ReplicaParts,
+  parts: ReplicaParts,
   { operation, path, lineage, file, like, xattrs, debts }: RequestOf<typeof toSecondary.makeFolder>,
   primary: NodeId,
 ): Promise<void> {
+  const { catalog, disk, wants, ledger, applied } = parts;
   const { store } = disk;
   const found = await store.lstat(path);
   if (found && !isDirectory(found)) throw new FsError('EEXIST');
@@ -75,12 +78,7 @@ async function makeFolder(
   }
   const folder = catalog.ensureFolder(path);
   if (!found) folder.isOwn = false;
-  if (found && !folder.lineage) {
-    catalog.setLineage(folder, catalog.lineageOf(catalog.renumbered(found)));
-    marks.noteUnexplored(path);
-    wants.review(folder);
-  }
-  if (found) wants.review(folder.parent);
+  else noteFound(parts, folder, found);
   // The oldest part speaks for a directory. A mirror comes just after its primary, and so next when that is lost.
   const birthtimeNs = lineage.birthtimeNs + 1n;
   if (!folder.lineage || birthtimeNs < folder.lineage.birthtimeNs) {
@@ -93,12 +91,41 @@ async function makeFolder(
   applied.note(operation);
 }
 
-/** Of several primaries, the first moves it. Copies that cannot move with it go, and their primaries make others. */
-async function moveFolder({ catalog, disk, partners }: ReplicaParts, from: Path, to: Path): Promise<void> {
+/** For a directory that was here before it became a mirror. */
+function noteFound({ catalog, marks, wants }: ReplicaParts, folder: Folder, stat: LocalStat): void {
+  if (!folder.lineage) {
+    catalog.setLineage(folder, catalog.lineageOf(catalog.renumbered(stat)));
+    marks.noteUnexplored(folder.path);
+    wants.review(folder);
+  }
+  wants.review(folder.parent);
+}
+
+/** As for any mirror, the older of the two speaks for both. */
+async function joinFolder(parts: ReplicaParts, mirror: Folder, to: Path, found: LocalStat): Promise<void> {
+  const { catalog, disk, wants } = parts;
+  const [target, { lineage }] = [catalog.ensureFolder(to), mirror];
+  noteFound(parts, target, found);
+  const isOlder = lineage && target.lineage && lineage.birthtimeNs < target.lineage.birthtimeNs;
+  if (isOlder) await writeXattrs(disk.store, to, await readXattrs(disk.store, mirror.path));
+  await disk.joinDirectory(mirror, target);
+  if (isOlder) catalog.setLineage(target, lineage);
+  if (target.isOwn) wants.reconsider(target);
+}
+
+/**
+ * Of several primaries, the first moves it. Copies that cannot move with it go, and their primaries make others.
+ * @param hasArrived This node has made the rename already, so what is at `to` is not the directory that it replaces.
+ */
+async function moveFolder(parts: ReplicaParts, from: Path, to: Path, hasArrived: boolean): Promise<void> {
+  const { catalog, disk, partners } = parts;
   const folder = catalog.folderAt(from);
   if (!folder || folder.isOwn) return;
   try {
-    await inDirectoriesAnyway(disk.store, [parentOf(from), parentOf(to)], () => disk.moveDirectory(from, to, true));
+    const found = hasArrived ? await disk.store.lstat(to) : undefined;
+    await inDirectoriesAnyway(disk.store, [parentOf(from), parentOf(to)], () =>
+      found && isDirectory(found) ? joinFolder(parts, folder, to, found) : disk.moveDirectory(from, to, true),
+    );
   } catch {
     for (const each of catalog.allFolders(folder)) {
       for (const copy of [...each.entries.values()].filter((entry) => entry instanceof Copy)) {
