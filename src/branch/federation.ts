@@ -29,9 +29,10 @@ export interface Live {
   readonly digest: string;
   /** If it is a regular file. */
   readonly file?: OpenFile | undefined;
+  readonly isLocked?: boolean;
 }
 
-const WHOLE_FILE = { family: 'whole', type: 'exclusive', start: 0, end: Infinity, pid: 0 } as const;
+const LOCK: FileLock = { owner: 'replay', family: 'whole', type: 'exclusive', start: 0, end: Infinity, pid: 0 };
 const ignoreAbsent = ignoring('ENOENT', 'ENOTDIR');
 
 /** Looks at the federation's files for a replay, which other replays and programs may be changing. */
@@ -62,12 +63,17 @@ export class LiveFiles {
     try {
       if (isLocked) await this.lock(file, this.basics.clock);
       const { attributes } = await file.stat();
-      const live = { attributes, digest: await pour((offset, length) => file.read(offset, length)), file };
+      const live = { attributes, digest: await pour((offset, length) => file.read(offset, length)), file, isLocked };
       await this.checkUnchanged(path, live);
       return await use(live);
     } finally {
       await file.close();
     }
+  }
+
+  /** Calls outlast a cut, and locks do not. @throws EAGAIN or EIO */
+  async checkStillLocked({ file, isLocked }: Live): Promise<void> {
+    if (isLocked) await file?.lock(LOCK);
   }
 
   /** @throws EAGAIN */
@@ -92,11 +98,10 @@ export class LiveFiles {
   }
 
   private async lock(file: OpenFile, clock: Clock): Promise<void> {
-    const lock: FileLock = { owner: 'replay', ...WHOLE_FILE };
     const patience = new AbortController();
     const timer = clock.after(this.basics.config.failureTimeoutMs, () => patience.abort());
     try {
-      await file.lock(lock, patience.signal);
+      await file.lock(LOCK, patience.signal);
     } catch (error) {
       throw hasCode(error, 'EINTR') ? new FsError('EBUSY', 'a program has it locked') : error;
     } finally {

@@ -51,20 +51,26 @@ export class FileReplay {
     this.lineage = new Lineage(federation, overlay);
   }
 
-  /** Repeats a rename as one where nothing speaks against it, so that the file keeps its identity and history. */
-  async move({ path, base, item }: Change): Promise<void> {
+  /**
+   * Repeats a rename as one where nothing speaks against it, so that the file keeps its identity and history.
+   * @param fill Hands the change over, if the side has changed the contents too. The old ones must never show under the
+   * new name, where another replay would take them for this side's.
+   */
+  async move({ path, base, item }: Change, fill: (donor: Path) => Promise<void>): Promise<void> {
     const source = item?.origin && item.type !== 'directory' ? this.overlay.at(item.origin) : undefined;
     if (!source?.base || source.item || base || (await this.live.stat(path))) return;
     const { digest } = source.base;
     // A file that stands where a directory is to be may yet be deleted.
     for (let above = parentOf(path); above !== parentOf(above); above = parentOf(above))
       if ((this.overlay.at(above)?.base?.digest ?? DIRECTORY_DIGEST) !== DIRECTORY_DIGEST) return;
+    const isChanged = (await this.overlay.digestOf(item as Item)) !== digest;
     await this.live.looking(source.path, true, async (live) => {
       if (live?.digest !== digest || (await this.live.isOpenToWrite(source.path, live))) return;
       await this.makeDirectory(parentOf(path));
-      await this.offer(path, digest);
-      await this.federation.fileSystem.rename(source.path, path, false);
-      for (const each of [path, source.path]) await this.tree.syncDirectory(parentOf(each));
+      if (!isChanged) return this.rename(source.path, path, live);
+      await this.lineage.passOn(source.path, path);
+      await fill(source.path);
+      await this.remove(source.path, live);
     });
   }
 
@@ -81,15 +87,14 @@ export class FileReplay {
       if (isOwn || !live?.file) await this.lineage.noteDeleted(path);
       else await this.federation.history.keep(path);
     });
-    const alias = this.aliasOfBase(change);
-    if (!alias) return;
-    await this.live.looking(alias, false, async (live) => {
-      if (live && (await this.isReplaceable(change, alias, live))) await this.federation.fileSystem.unlink(alias);
-    });
+    await this.removeAlias(change);
   }
 
-  /** @returns the path that has the side's contents now, unless they were no news or have been merged. */
-  async put(change: Change): Promise<Path | undefined> {
+  /**
+   * @param donor The file that it was before a rename, for its extended attributes.
+   * @returns the path that has the side's contents now, unless they were no news or have been merged.
+   */
+  async put(change: Change, donor?: Path): Promise<Path | undefined> {
     const { path, base, offered, closed } = change;
     const item = change.item as Item;
     const [digest, stat] = [await this.overlay.digestOf(item), await this.overlay.statOf(item.file)];
@@ -99,7 +104,9 @@ export class FileReplay {
         if (closed.length > 0) await this.enterBeside(change, live);
         const found = base ?? (item.origin && offered.length > 0 ? this.overlay.at(item.origin)?.base : undefined);
         if (live && live.digest !== DIRECTORY_DIGEST) await this.adjust(path, live, changesSince(found, stat), digest);
-        return live?.digest === digest && !isAsFound ? path : undefined;
+        if (isAsFound) return undefined;
+        await this.removeAlias(change);
+        return path;
       }
       await this.overlay.keepVersion(path);
       const isOnLive = !live || (await this.isReplaceable(change, path, live));
@@ -107,9 +114,24 @@ export class FileReplay {
       const { last } = await this.lineage.enter(change, true);
       await this.makeDirectory(parentOf(path));
       await this.offer(path, digest);
-      await this.install(path, last as HistoryRecord, path, live, attributesAfter(base, stat, live));
+      await this.install(path, last as HistoryRecord, path, live, attributesAfter(base, stat, live), donor);
+      if (!live) await this.removeAlias(change);
       return path;
     });
+  }
+
+  /** No rename can be told which file to take, so one that has taken another's change along is undone. */
+  private async rename(from: Path, to: Path, live: Live): Promise<void> {
+    const { tree } = this;
+    await this.offer(to, live.digest);
+    await this.federation.history.passOn({ from, to }, async () => {
+      await this.checkStillReplaceable(from, live);
+      await tree.rename(from, to, false);
+      if (await this.live.isUnchanged(to, live)) return;
+      await tree.rename(to, from, false);
+      throw new FsError('EAGAIN', 'it keeps changing');
+    });
+    for (const each of [to, from]) await tree.syncDirectory(parentOf(each));
   }
 
   /** Both sides have changed it. */
@@ -126,7 +148,8 @@ export class FileReplay {
       if (!isToInstall || (await this.isBeingWritten(path, live))) return this.branch(change, stat);
       version = earlier.result;
     } else {
-      const merged = await this.tryMerging(change, live, stat);
+      // A file that does not descend from the base would seem to have dropped all of it.
+      const merged = (await this.isAtAlias(change)) ? undefined : await this.tryMerging(change, live, stat);
       if (!merged) return this.branch(change, stat);
       await this.checkStillReplaceable(path, live);
       const { tips } = await this.lineage.enter(change, false);
@@ -199,6 +222,21 @@ export class FileReplay {
     return base && base.digest !== DIRECTORY_DIGEST ? conflictPath(path, base.node, 1) : undefined;
   }
 
+  /** Whether the side's file is a conflict already, as it found it or as a replay has left it. */
+  private async isAtAlias(change: Change): Promise<boolean> {
+    const alias = this.aliasOfBase(change);
+    const isOwn = (live: Live) => isAncestor(change, live) || live.digest === change.closed.at(-1)?.digest;
+    return alias !== undefined && this.live.looking(alias, false, (live) => Promise.resolve(!!live && isOwn(live)));
+  }
+
+  private async removeAlias(change: Change): Promise<void> {
+    const alias = this.aliasOfBase(change);
+    if (!alias) return;
+    await this.live.looking(alias, false, async (live) => {
+      if (await this.isReplaceable(change, alias, live)) await this.federation.fileSystem.unlink(alias);
+    });
+  }
+
   private isLost(node: string): boolean {
     return this.federation.membership.view.members.some(({ name, state }) => name === node && state === 'lost');
   }
@@ -208,21 +246,22 @@ export class FileReplay {
     await this.overlay.sync();
   }
 
-  /** Puts a version of `path` at `to` in one step, in place of `live`. */
+  /** Puts a version of `path` at `to` in one step, in place of `live`, with the extended attributes of `donor`. */
   private async install(
     path: Path,
     version: HistoryRecord,
     to: Path,
     live: Live | undefined,
     changes: AttributeChanges,
+    donor = live?.file && to,
   ) {
     const { tree } = this;
     const staged = this.partialFor(path);
     await this.archive.checkOut(path, version, staged);
     try {
-      if (live?.file && version.kind === 'file') {
-        for (const key of (await tree.listXattrs(to).catch(ignoring('ENOTSUP'))) ?? [])
-          await tree.setXattr(staged, key, await tree.getXattr(to, key), 'any').catch(ignoring('EACCES'));
+      if (donor && version.kind === 'file') {
+        for (const key of (await tree.listXattrs(donor).catch(ignoring('ENOTSUP'))) ?? [])
+          await tree.setXattr(staged, key, await tree.getXattr(donor, key), 'any').catch(ignoring('EACCES'));
       }
       await this.setAttributes(staged, changes);
       await (live
@@ -276,6 +315,7 @@ export class FileReplay {
 
   private async checkStillReplaceable(path: Path, live: Live): Promise<void> {
     if (await this.live.isOpenToWrite(path, live)) throw new FsError('EAGAIN', 'it is open for writing');
+    await this.live.checkStillLocked(live);
     await this.live.checkUnchanged(path, live);
   }
 

@@ -58,6 +58,13 @@ export class Lineage {
     return { tips, last };
   }
 
+  /** Gives `to` the history of `from`, unless a replay that failed or was cut short has. */
+  async passOn(from: Path, to: Path): Promise<void> {
+    const [tip] = (await this.archive.ledgerOf(from)).tips;
+    const hasLeft = tip?.kind === 'left' && (await this.archive.ledgerOf(to)).get(tip.parents[0]);
+    if (!hasLeft) await this.federation.history.passOn({ from, to });
+  }
+
   /** Records that `path` is gone, unless its history says so. */
   async noteDeleted(path: Path): Promise<void> {
     const ledger = await this.archive.ledgerOf(path);

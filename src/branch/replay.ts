@@ -56,7 +56,10 @@ export class Replay {
     const downward = overlay.all().sort((a, b) => (a.path < b.path ? -1 : 1));
     const upward = downward.toReversed();
     await this.each(downward, (change) => this.loosen(change));
-    await this.each(downward, (change) => files.move(change));
+    await this.each(downward, (change) => files.move(change, (donor) => this.fill(change, donor)));
+    // A file keeps its old name until it can have the new one.
+    for (const { path, item } of downward)
+      if (this.held.has(path) && item?.origin && item.type !== 'directory') this.hold(item.origin);
     await this.each(upward, (change) => this.clear(change));
     await this.each(downward, (change) => this.fill(change));
     await this.each(upward, (change) => this.finish(change));
@@ -73,11 +76,15 @@ export class Replay {
         } catch (error) {
           if (attempt < ATTEMPTS && hasCode(error, 'EAGAIN', 'EEXIST', 'ENOENT', 'ENOTDIR', 'EIO')) continue;
           this.failures.push(`${JSON.stringify(toText(path))} gives ${messageOf(error)}`);
-          for (let at = path; !this.held.has(at); at = parentOf(at)) this.held.add(at);
+          this.hold(path);
           break;
         }
       }
     }
+  }
+
+  private hold(path: Path): void {
+    for (let at = path; !this.held.has(at); at = parentOf(at)) this.held.add(at);
   }
 
   /** The side may have made a directory writable before it changed its names. */
@@ -96,13 +103,13 @@ export class Replay {
     if (!item) await this.overlay.record({ step: 'done', path });
   }
 
-  private async fill(change: Change): Promise<void> {
+  private async fill(change: Change, donor?: Path): Promise<void> {
     const { path, base, item } = change;
     if (item?.type === 'directory') {
       if (base?.digest !== DIRECTORY_DIGEST) await this.makeDirectory(path);
       return;
     }
-    const landing = await this.files.put(change);
+    const landing = await this.files.put(change, donor);
     const found = landing && this.circumstances.open.has(path) ? await this.live.stat(landing) : undefined;
     await this.overlay.record({ step: 'done', path });
     if (landing && found) this.landings.set(path, { path: landing, ino: found.ino });

@@ -12,10 +12,11 @@ import type { NodeId } from '../rpc/rpc';
 import { Archive } from './archive';
 import { Cleaner } from './cleaner';
 import { branchConflicts } from './conflicts';
-import { folderOf, type HistoryRecord } from './format';
+import { folderOf, type HistoryRecord, type Move } from './format';
 import type { HistoryParts } from './parts';
 import { Past, type PastTree } from './past';
 import { Recorder } from './recorder';
+import { renameWithHistory } from './renames';
 import { type Resolution, Restorer } from './restorer';
 import { Rights } from './rights';
 import { Sweeper } from './sweeper';
@@ -67,6 +68,11 @@ export class History {
   async keep(path: Path): Promise<HistoryRecord | undefined> {
     const { recorder, turns } = this.parts;
     return (await turns.at(path, () => recorder.keep(path)))?.tip;
+  }
+
+  /** Moves a file's history as a rename does. @param rename Sees to the live file. If it fails, the history stays. */
+  passOn(move: Move, rename: () => Promise<void> = () => Promise.resolve()): Promise<void> {
+    return renameWithHistory(this.parts, move, rename);
   }
 
   versions(caller?: Caller): Versions {

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { FileReplay } from '#dist/branch/file-replay.js';
 import { Overlay } from '#dist/branch/overlay.js';
+import { FsError } from '#dist/core/errors.js';
 import { cut, filesIn, healed, versionsIn } from '../sim/branch-run.mjs';
 import { FAILURE_TIMEOUT_MS, simulate } from '../sim/simulation.mjs';
 
@@ -11,6 +12,8 @@ const POLICIES = [
 const JOURNAL = '/.fedfs-branch/simulated/journal';
 const THREE = { a: {}, b: {}, c: {} };
 const A_ALONE = [['a'], ['b', 'c']];
+
+const MERGING = [{ ...POLICIES[0], merge: ['join'] }];
 
 const codeOf = (work) =>
   work.then(
@@ -42,6 +45,21 @@ async function part(sim, sides = A_ALONE) {
 async function heal(sim) {
   sim.network.heal();
   await healed(sim);
+}
+
+/** Runs `test` with a function that heals, and holds the replay at its first call of `method` until it is let go. */
+function holdingAt({ prototype }, method, test) {
+  const original = prototype[method];
+  const restore = () => (prototype[method] = original);
+  const healUntilHeld = (sim) =>
+    new Promise((resolve) => {
+      prototype[method] = function (...args) {
+        restore();
+        return new Promise((letGo) => resolve(letGo)).then(() => original.apply(this, args));
+      };
+      sim.network.heal();
+    });
+  return test(healUntilHeld).finally(restore);
 }
 
 describe('a side without a majority', () => {
@@ -454,8 +472,103 @@ describe('the healing of a partition', () => {
         assert.deepEqual(await filesIn(sim.fs('c')), { '/work/f': 'ba' });
         assert.deepEqual((await versionsIn(sim.service('c').history)).sort(), ['a', 'b', 'ba', 'old']);
       };
-      const policies = [{ ...POLICIES[0], merge: ['join'] }];
-      return withFiles({ '/work/f': 'old' }, scenario, { config: { policies }, merge }).finally(restore);
+      return withFiles({ '/work/f': 'old' }, scenario, { config: { policies: MERGING }, merge }).finally(restore);
+    });
+  }
+
+  it('never shows the old contents of a renamed and changed file under its new name', () =>
+    holdingAt(FileReplay, 'install', (healUntilHeld) =>
+      withFiles({ '/work/f': 'old' }, async (sim) => {
+        const tree = sim.fileSystem('b');
+        await tree.setXattr('/work/f', 'user.k', Buffer.from('v'), 'any');
+        await part(sim);
+        await sim.fs('a').rename('/work/f', '/work/g');
+        await sim.fs('a').writeFile('/work/g', 'new');
+        const letGo = await healUntilHeld(sim);
+        assert.deepEqual(await filesIn(sim.fs('b')), { '/work/f': 'old' });
+        letGo();
+        await healed(sim);
+        assert.deepEqual(await filesIn(sim.fs('b')), { '/work/g': 'new' });
+        assert.equal(`${Buffer.from(await tree.getXattr('/work/g', 'user.k'))}`, 'v');
+        const { archive } = sim.service('b').history;
+        const kindsAt = async (path) => (await archive.ledgerOf(path)).records.map(({ kind }) => kind);
+        assert.deepEqual(await kindsAt('/work/f'), ['left']);
+        assert.deepEqual(await kindsAt('/work/g'), ['file', 'arrived', 'file']);
+      }),
+    ));
+
+  it('leaves a file under its name if it is saved at the moment when a rename of it is repeated', () => {
+    const { checkStillReplaceable } = FileReplay.prototype;
+    const restore = () => (FileReplay.prototype.checkStillReplaceable = checkStillReplaceable);
+    return withFiles({ '/work/f': 'old' }, async (sim) => {
+      await part(sim);
+      await sim.fs('a').rename('/work/f', '/work/g');
+      FileReplay.prototype.checkStillReplaceable = async function (...args) {
+        restore();
+        await checkStillReplaceable.apply(this, args);
+        await sim.fs('b').writeFile('/work/f~', 'saved');
+        await sim.fs('b').rename('/work/f~', '/work/f');
+      };
+      await heal(sim);
+      assert.deepEqual(await filesIn(sim.fs('b')), { '/work/f': 'saved', '/work/g': 'old' });
+    }).finally(restore);
+  });
+
+  it('keeps the old name of a renamed file while there is no room for its new contents', () => {
+    const { install } = FileReplay.prototype;
+    const restore = () => (FileReplay.prototype.install = install);
+    return withFiles({ '/work/f': 'old' }, async (sim) => {
+      await part(sim);
+      await sim.fs('a').rename('/work/f', '/work/g');
+      await sim.fs('a').writeFile('/work/g', 'new');
+      FileReplay.prototype.install = () => Promise.reject(new FsError('ENOSPC'));
+      sim.network.heal();
+      await sim.sleep(10 * FAILURE_TIMEOUT_MS);
+      assert.deepEqual(await filesIn(sim.fs('b')), { '/work/f': 'old' });
+      restore();
+      await healed(sim);
+      assert.deepEqual(await filesIn(sim.fs('b')), { '/work/g': 'new' });
+      assert.deepEqual((await versionsIn(sim.service('b').history)).sort(), ['new', 'old']);
+    }).finally(restore);
+  });
+
+  it('does not replace a file under a lock that a second cut has ended', () =>
+    holdingAt(FileReplay, 'install', (healUntilHeld) => {
+      const scenario = async (sim) => {
+        await part(sim);
+        await sim.fs('a').writeFile('/work/f', 'new');
+        const letGo = await healUntilHeld(sim);
+        await part(sim);
+        const file = await sim.fs('b').open('/work/f');
+        await file.lock('exclusive');
+        sim.network.heal();
+        await sim.sleep(10_000);
+        letGo();
+        await sim.sleep(10_000);
+        assert.deepEqual(await filesIn(sim.fs('b')), { '/work/f': 'old' });
+        await file.close();
+        await healed(sim);
+        assert.deepEqual(await filesIn(sim.fs('b')), { '/work/f': 'new' });
+      };
+      return withFiles({ '/work/f': 'old' }, scenario);
+    }));
+
+  for (const [how, other, end] of [
+    ['another file', 'other', { '/work/f': 'other', '/work/f.fedfs-conflict-a': 'new' }],
+    ['the same contents', 'new', { '/work/f': 'new' }],
+    ['no file', undefined, { '/work/f': 'new' }],
+  ]) {
+    it(`supersedes a base that has become a conflict, where its name has ${how}`, () => {
+      const merge = async (_command, _path, { ours, theirs }) => Buffer.concat([ours, theirs]);
+      const scenario = async (sim) => {
+        await part(sim);
+        await sim.fs('a').writeFile('/work/f', 'new');
+        await sim.fs('b').rename('/work/f', '/work/f.fedfs-conflict-a');
+        if (other) await sim.fs('b').writeFile('/work/f', other);
+        await heal(sim);
+        assert.deepEqual(await filesIn(sim.fs('c')), end);
+      };
+      return withFiles({ '/work/f': 'old' }, scenario, { config: { policies: MERGING }, merge });
     });
   }
 
