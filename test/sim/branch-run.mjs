@@ -115,6 +115,8 @@ async function merge(_command, _path, texts) {
 class BranchRun {
   /** The contents of every file that has been closed. */
   closed = new Set();
+  /** Contents that have been through a restart. Their copies may count as separate files until they are written to. */
+  forgotten = new Set();
 
   constructor(sim, plan, trace) {
     Object.assign(this, { sim, plan, trace });
@@ -143,7 +145,8 @@ class BranchRun {
     const end = await this.agreedFiles();
     this.note(`all have ${JSON.stringify(end)}`);
     const hasRestarts = upset === 'crash' || steps.some(({ kind }) => kind === 'restart');
-    this.checkOutcome(start, outcomes, end, { mayRevive: hasRestarts || upset === 'cut' });
+    this.checkOutcome(start, outcomes, end, { isUpset: hasRestarts || upset === 'cut' });
+    if (hasRestarts) for (const text of Object.values(end)) this.forgotten.add(text);
     await this.checkAndEndConflicts(end);
   }
 
@@ -238,14 +241,15 @@ class BranchRun {
 
   /**
    * Each path, with its conflicts, must hold what the sides made of it and no more.
-   * @param mayRevive A node that forgets what others have missed lets their old copies come back.
+   * @param isUpset A node that forgets what others have missed lets their old copies come back.
    */
-  checkOutcome(start, outcomes, end, { mayRevive }) {
+  checkOutcome(start, outcomes, end, { isUpset }) {
     const subjectOf = (path) => path.replace(CONFLICT, '');
     for (const path of new Set([...PATHS, ...Object.keys(start), ...Object.keys(end).map(subjectOf)])) {
       const changes = outcomes.filter(({ found, files }) => files[path] !== found[path]);
       const isSuperseded = changes.some(({ found }) => typeof found[path] === 'string');
       const old = path in start ? [start[path]] : [];
+      const mayRevive = isUpset || this.forgotten.has(start[path]);
       const wanted = [...changes.flatMap(({ files }) => files[path] ?? []), ...(isSuperseded ? [] : old)];
       const got = Object.keys(end).flatMap((each) => (subjectOf(each) === path ? end[each] : []));
       const mayMerge = changes.length > 1 && this.plan.config.policies[0].merge !== undefined;
