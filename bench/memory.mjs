@@ -13,7 +13,11 @@ export async function run({ quick }) {
   };
   const cases = [
     { when: 'idle', jobs: [['idle']], field: 'VmRSS', target: IDLE_TARGET_MIB },
-    { when: `peak with a file of ${fileMib} MiB`, jobs: [['bytes', '/large', fileMib]], fill: (dir) => reserve(dir, '/large') },
+    {
+      when: `peak with a file of ${fileMib} MiB`,
+      jobs: [['bytes', '/large', fileMib]],
+      fill: (dir) => reserve(dir, '/large'),
+    },
     walkOf('flat', 'one directory'),
     walkOf('tree', 'a tree'),
   ];
@@ -21,7 +25,9 @@ export async function run({ quick }) {
   const rows = [];
   for (const { when, target = PEAK_TARGET_MIB, ...work } of cases) {
     const { memory } = await runJobs(roles, work);
-    rows.push(...Object.entries(memory).map(([role, fedfs]) => ({ name: `${role}, ${when}`, unit: 'MiB', fedfs, target })));
+    rows.push(
+      ...Object.entries(memory).map(([role, fedfs]) => ({ name: `${role}, ${when}`, unit: 'MiB', fedfs, target })),
+    );
   }
   return rows;
 }

@@ -49,7 +49,9 @@ async function measure({ directories, turns, turnSeconds, warmUp }) {
       if (run.writes === 'unstable') syncDisk();
       return offer(name, { ...run, seconds: turnSeconds });
     };
-    run.samples = await takeTurns(Object.fromEntries(Object.keys(STARTS).map((name) => [name, turnOf(name)])), { turns });
+    run.samples = await takeTurns(Object.fromEntries(Object.keys(STARTS).map((name) => [name, turnOf(name)])), {
+      turns,
+    });
   }
   await Promise.all([...servers.values()].map((server) => server.close()));
   return { runs, problems };
@@ -62,7 +64,14 @@ function rowsOf({ load, writes, samples }) {
     const isJudged = server === ONE_NODE && writes === 'stable' && peerSamples !== undefined;
     const name = `${server}: latency at ${numberText(load)} calls/s${writes === 'stable' ? '' : ', unstable writes'}`;
     const judgement = isJudged ? { target: TARGET, headline: HEADLINE_LOADS.includes(load) } : {};
-    const row = rowOf({ name, unit: 'µs', samples: samples[server].meanMicroseconds, peerName: GANESHA, peerSamples, ...judgement });
+    const row = rowOf({
+      name,
+      unit: 'µs',
+      samples: samples[server].meanMicroseconds,
+      peerName: GANESHA,
+      peerSamples,
+      ...judgement,
+    });
     if (!isJudged || load !== MIDDLE_LOAD) return row;
     return [row, besidePrototype(`${name}, over ${GANESHA}'s`, 'times', [row.ratio], TARGET)];
   });
@@ -71,14 +80,19 @@ function rowsOf({ load, writes, samples }) {
 function chartOf(runs) {
   const seriesOf = (name) => {
     const measured = runs.filter(({ writes, samples }) => writes === 'stable' && samples[name].callsPerSecond);
-    return { name, points: measured.map(({ samples }) => [samples[name].callsPerSecond, samples[name].meanMicroseconds].map(median)) };
+    return {
+      name,
+      points: measured.map(({ samples }) => [samples[name].callsPerSecond, samples[name].meanMicroseconds].map(median)),
+    };
   };
   return {
     kind: 'lines',
     title: 'SFS97-like mix, every change on disk before its reply',
     x: { label: 'calls answered per second', log: true },
     y: { label: 'mean latency (µs)', log: true },
-    series: Object.keys(STARTS).map(seriesOf).toSorted((one, other) => one.name.localeCompare(other.name)),
+    series: Object.keys(STARTS)
+      .map(seriesOf)
+      .toSorted((one, other) => one.name.localeCompare(other.name)),
   };
 }
 

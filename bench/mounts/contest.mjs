@@ -82,7 +82,12 @@ function overviewRow({ name, unit, isAside }, scores) {
   const ours = scores.find((score) => score.name === CONTENDERS.fedfs.name);
   const others = scores
     .filter((score) => score !== ours)
-    .map((score) => ({ name: score.name, value: score.value, spread: score.spread, ratio: ours && !isAside ? ours.value / score.value : undefined }));
+    .map((score) => ({
+      name: score.name,
+      value: score.value,
+      spread: score.spread,
+      ratio: ours && !isAside ? ours.value / score.value : undefined,
+    }));
   return { name, unit, fedfs: ours?.value, spread: ours?.spread, others, isAside };
 }
 

@@ -62,7 +62,10 @@ export async function startGanesha(directories) {
 export async function startDnfs(directories, nodeCount) {
   const nodes = Object.fromEntries([...'abcd'].map((name) => [name, { nfs: true }]));
   const cluster = await prepareCluster(nodeCount, { nodes, config: { nfsRootSquash: false } });
-  fill(cluster.nodes.map((node) => node.dir), directories);
+  fill(
+    cluster.nodes.map((node) => node.dir),
+    directories,
+  );
   // In a session of its own, as Ganesha is, since the scheduler shares the processors among sessions.
   await Promise.all(cluster.nodes.map((node) => node.start({ detached: true })));
   const [command, ...args] = clientCommand(directories, '/', '127.0.0.1', ...cluster.nodes.map((node) => node.nfsPort));

@@ -13,7 +13,15 @@ const FEWEST_ITERATIONS = 5;
 const [HOST] = GUEST_HOSTS;
 
 async function readWithDevice() {
-  const options = ['--ib-dev', 'rxe0', '--size', String(MiB), '--iters', String(Math.max(FEWEST_ITERATIONS, FILE_MIB)), '--CPU-freq'];
+  const options = [
+    '--ib-dev',
+    'rxe0',
+    '--size',
+    String(MiB),
+    '--iters',
+    String(Math.max(FEWEST_ITERATIONS, FILE_MIB)),
+    '--CPU-freq',
+  ];
   const server = new Program('ib_read_bw', options);
   const report = await eventually(async () => {
     const { status, stdout } = await new Program('ib_read_bw', [...options, HOST]).ended;

@@ -49,5 +49,6 @@ const workloads = {
 };
 
 const times = [];
-for (const [workload, ...args] of JSON.parse(jobs)) times.push(await millisecondsOf(() => workloads[workload](...args)));
+for (const [workload, ...args] of JSON.parse(jobs))
+  times.push(await millisecondsOf(() => workloads[workload](...args)));
 console.log(JSON.stringify(times));

@@ -46,7 +46,9 @@ function merged(kept, measured) {
 }
 
 export async function writeDocs(project, measured) {
-  const [store, page, charts] = ['bench/figures.json', 'docs/performance.md', 'docs/charts'].map((name) => path.join(project, name));
+  const [store, page, charts] = ['bench/figures.json', 'docs/performance.md', 'docs/charts'].map((name) =>
+    path.join(project, name),
+  );
   const suites = merged(fs.existsSync(store) ? JSON.parse(fs.readFileSync(store, 'utf8')).suites : [], measured);
   const sections = [
     ['targets', targetsText(suites)],

@@ -9,7 +9,8 @@ import { Program } from '../../test/support/cluster.mjs';
 
 const WITH_PEER = fileURLToPath(new URL('../tools/with-peer', import.meta.url));
 /** Tells where things are, and keeps the peer up until its input ends. */
-const STAY = 'printf "%s\\t" "$PEER_PID" "$PEER_DIR" "$PEER_START_MS" "$PEER_NFS_URL" "$PEER_MOUNT" "$PEER_MOUNT2"; echo "$PEER_MOUNT3"; exec cat';
+const STAY =
+  'printf "%s\\t" "$PEER_PID" "$PEER_DIR" "$PEER_START_MS" "$PEER_NFS_URL" "$PEER_MOUNT" "$PEER_MOUNT2"; echo "$PEER_MOUNT3"; exec cat';
 const COMMAND_LIMIT_MS = 45_000;
 const TICKS_PER_SECOND = 100;
 
@@ -66,7 +67,10 @@ export class Peer {
       const fail = (why) => reject(new Error(`${path.basename(command[0])} ${command[1]} ${why}`));
       const timer = setTimeout(fail, COMMAND_LIMIT_MS, `did not end within ${COMMAND_LIMIT_MS / 1000} s.`);
       new Program(...this.commandFor(...command)).ended
-        .then(({ status, stdout, stderr }) => (status === 0 ? resolve(stdout) : fail(`failed: ${stderr.trim()}`)), reject)
+        .then(
+          ({ status, stdout, stderr }) => (status === 0 ? resolve(stdout) : fail(`failed: ${stderr.trim()}`)),
+          reject,
+        )
         .finally(() => clearTimeout(timer));
     });
   }

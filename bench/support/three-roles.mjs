@@ -31,7 +31,12 @@ export function runJobs(roles, { jobs, store, fill, config, field = 'VmHWM' }) {
   return using(prepareCluster(3, { config, nodes: { [roles.home]: store && { dir: store } } }), async (cluster) => {
     const [home, manager] = [cluster.node(roles.home), cluster.node(roles.manager)];
     fill?.(home.dir);
-    const reader = new Program(process.execPath, [READING_NODE, cluster.configFile, roles.reader, JSON.stringify(jobs)]);
+    const reader = new Program(process.execPath, [
+      READING_NODE,
+      cluster.configFile,
+      roles.reader,
+      JSON.stringify(jobs),
+    ]);
     try {
       await Promise.all([home.start(), manager.start(), reader.printed(/\n/)]);
       const pids = Object.entries({ home: home.pid, manager: manager.pid, 'reading node': reader.child.pid });
