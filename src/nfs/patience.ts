@@ -12,7 +12,8 @@ const MAX_WAITING_BYTES = 16 << 20;
 const MAX_OUTAGES = 1024;
 
 interface Outage {
-  readonly startMs: number;
+  /** When calls stop waiting for it. */
+  endMs: number;
   readonly lastSeenMs: number;
 }
 
@@ -46,13 +47,15 @@ export class Patience {
     for (let pauseMs = FIRST_PAUSE_MS; hasCode(error, 'EIO'); pauseMs = Math.min(2 * pauseMs, LONGEST_PAUSE_MS)) {
       const cause = (error as FsError).message;
       const nowMs = performance.now();
+      const outage = this.noteOutage(cause, nowMs);
       // An attempt can take seconds to fail, so none is begun that would end after the limit.
-      const nextEndMs = nowMs + pauseMs + (nowMs - attemptStartMs);
-      if (nextEndMs - Math.min(startMs, this.noteOutage(cause)) >= this.limitMs) {
+      const spareMs = Math.min(outage.endMs, startMs + this.limitMs) - nowMs - (nowMs - attemptStartMs);
+      if (spareMs <= 0) {
+        outage.endMs = nowMs;
         this.log('debug', `An NFS call failed with ${cause}.`);
         throw new NfsError('IO');
       }
-      await this.pause(pauseMs, heldBytes);
+      await this.pause(Math.min(pauseMs, spareMs), heldBytes);
       try {
         [error, attemptStartMs] = [undefined, performance.now()];
         return await work();
@@ -69,13 +72,12 @@ export class Patience {
     this.isClosed = true;
   }
 
-  /** @returns when it began. */
-  private noteOutage(cause: string): number {
-    const nowMs = performance.now();
+  private noteOutage(cause: string, nowMs: number): Outage {
     const known = this.outages.get(cause);
-    const startMs = known && nowMs - known.lastSeenMs < this.limitMs ? known.startMs : nowMs;
-    this.outages.set(cause, { startMs, lastSeenMs: nowMs });
-    return startMs;
+    const endMs = known && nowMs - known.lastSeenMs < this.limitMs ? known.endMs : nowMs + this.limitMs;
+    const outage = { endMs, lastSeenMs: nowMs };
+    this.outages.set(cause, outage);
+    return outage;
   }
 
   private async pause(pauseMs: number, heldBytes: number): Promise<void> {

@@ -10,4 +10,11 @@ describe('an NFS call that waits for a lost node', () => {
   it('is tried again while there is time', async () => assert.equal(await afterFailingFor(2000), 'served'));
 
   it('begins no attempt that would end after the limit', () => assert.rejects(afterFailingFor(11_000), /IO/));
+
+  it('does not wait for a node that an earlier call gave up on', async () => {
+    const patience = new Patience(20_000, () => undefined);
+    const serve = async () => 'served';
+    await assert.rejects(patience.retry(lost, 1, serve, performance.now() - 11_000), /IO/);
+    await assert.rejects(patience.retry(lost, 1, serve), /IO/);
+  });
 });
