@@ -35,6 +35,8 @@ export class Inode {
   doubtedUntilMs = 0;
   /** Until when no name in this directory is to be cached. */
   unsettledUntilMs = 0;
+  /** Until when the kernel may lack its latest mode and owners. Infinite until it asks for them again. */
+  rightsUnsureUntilMs = 0;
 
   constructor(
     readonly id: number,
@@ -68,6 +70,8 @@ export class Inodes {
 
   constructor(rootAttributes: Attributes) {
     this.root = this.add(rootAttributes);
+    // The kernel's root starts with no permissions.
+    this.root.rightsUnsureUntilMs = Infinity;
   }
 
   get size(): number {

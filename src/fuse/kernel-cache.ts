@@ -21,6 +21,8 @@ const LONGEST_MS = 60_000;
 /** How long a call may take from passing a cached name to asking about its file. */
 const DOUBT_SLACK_MS = 1000;
 const UNSETTLED_MS = 3000;
+/** How long the callers that have been sent a new mode or owner get to run again. */
+const NEW_RIGHTS_MS = 100;
 
 export const UNCACHEABLE: Validity = { nameUntilMs: 0, attributesUntilMs: 0 };
 
@@ -39,6 +41,18 @@ function timeoutMs(untilMs: number, nowMs: number): number {
 /** The kernel does not say when a directory is someone's working directory, or a FIFO is open. */
 function isHeldUnseen({ type }: Inode): boolean {
   return type !== 'file' && type !== 'symlink';
+}
+
+/**
+ * An invalidation makes the kernel discard the replies that their callers have not yet taken, and check those callers by
+ * the mode and owners that it had. So new ones are at first not cached, which leaves nothing to invalidate. The first
+ * reply with them does not count: it may have crossed the invalidation that announced them.
+ */
+function noteRights(inode: Inode, { mode, uid, gid }: Attributes, nowMs: number): void {
+  const old = inode.attributes;
+  if (uid !== old.uid) (inode.formerOwners ??= new Set()).add(old.uid);
+  if (mode !== old.mode || uid !== old.uid || gid !== old.gid) inode.rightsUnsureUntilMs = Infinity;
+  else if (inode.rightsUnsureUntilMs === Infinity) inode.rightsUnsureUntilMs = nowMs + NEW_RIGHTS_MS;
 }
 
 function* linksBeneath(directory: Inode): Generator<Link> {
@@ -104,14 +118,15 @@ export class KernelCache implements Watcher {
 
   describe(inode: Inode, attributes: Attributes, untilMs: number, changes: number): Described {
     const nowMs = clock.nowMs();
+    noteRights(inode, attributes, nowMs);
     const mayCache =
       changes === this.changes &&
+      inode.rightsUnsureUntilMs <= nowMs &&
       inode.doubtedUntilMs <= nowMs &&
       this.inodes.isCurrent(inode) &&
       !this.withdrawn.has(inode) &&
       !(inode.handles && this.pages.wouldStayStale(inode, attributes));
     this.pages.noteReply(inode, attributes);
-    if (attributes.uid !== inode.attributes.uid) (inode.formerOwners ??= new Set()).add(inode.attributes.uid);
     inode.attributes = attributes;
     const cappedMs = Math.min(untilMs, nowMs + LONGEST_MS);
     const attributesMs = mayCache ? timeoutMs(cappedMs, nowMs) : 0;
