@@ -158,7 +158,9 @@ export abstract class Follower implements Membership {
       if (node === undefined) {
         tried.clear();
         this.lookAround();
-        await this.waits.until(this.pace.pauseMs);
+        // A node that seats an applicant ends its session as a client, so the news can come without a reply.
+        const { roster } = this;
+        await this.waits.until(this.pace.pauseMs, () => this.roster !== roster);
         continue;
       }
       tried.add(node);

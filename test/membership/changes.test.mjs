@@ -92,6 +92,14 @@ describe('the witness', () => {
       }));
   }
 
+  it('is seated without a pause', () =>
+    simulate('ab', async (fed) => {
+      const [a] = await fed.startAll();
+      const startMs = fed.scheduler.nowMs;
+      await fed.startWitness();
+      assert(fed.scheduler.nowMs - startMs < a.pace.pauseMs, `it took ${fed.scheduler.nowMs - startMs} ms`);
+    }));
+
   it('comes, dies and comes again without a new view', () =>
     simulate('ab', async (fed) => {
       const [a, b] = await startWitnessed(fed);
