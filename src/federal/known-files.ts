@@ -12,6 +12,8 @@ import type { CachedFile, FileCache } from './file-cache';
 /** A record takes about 600 bytes, so beside a large cache they add less than a third. */
 const CACHE_BYTES_PER_LASTING_FILE = 2048;
 const MIN_LASTING_FILES = 50_000;
+/** Whatever the size of the cache, the records must fit V8's heap. */
+const MAX_LASTING_FILES = 1_500_000;
 
 interface Answer {
   readonly attributes: Attributes;
@@ -118,6 +120,7 @@ export class KnownFiles {
   /** A new one, so that answers which are on their way go to the old. */
   private newLasting(): LRUCache<Path, LastingFile> {
     const fitting = Math.floor(this.context.config.cacheSizeBytes / CACHE_BYTES_PER_LASTING_FILE);
-    return new LRUCache({ maxSize: Math.max(MIN_LASTING_FILES, fitting), sizeCalculation: () => 1 });
+    const maxSize = Math.min(Math.max(MIN_LASTING_FILES, fitting), MAX_LASTING_FILES);
+    return new LRUCache({ maxSize, sizeCalculation: () => 1 });
   }
 }

@@ -9,6 +9,7 @@ import { createTransport } from '../transport/create-transport';
 import type { Listener, Transport } from '../transport/transport';
 import { assembleClient, assembleNode, assembleWitness } from './assemble';
 import { startFrontEnds } from './front-ends';
+import { curbHeapGrowth } from './heap-growth';
 import { JoinedHere, withNodes } from './joined-here';
 import type { Service } from './service';
 
@@ -44,6 +45,7 @@ export async function startService(listed: Config, name: string, options: StartO
   const transport = bound?.transport ?? createTransport(config.transport, log);
   let store;
   try {
+    curbHeapGrowth();
     await loadHashes();
     store = openLocalStore(node.dir, systemClock);
     await warnOfStrays(config, store, log);
@@ -109,6 +111,7 @@ export async function connectService(listed: Config, { node, log = silentLog }: 
   );
   const transport = createTransport(config.transport, log);
   try {
+    curbHeapGrowth();
     await loadHashes();
     return await assembleClient({ config, clock: systemClock, random: systemRandom, log, transport, localNode: node });
   } catch (error) {

@@ -1,0 +1,22 @@
+import { getHeapStatistics, setFlagsFromString } from 'node:v8';
+
+const CHECK_MS = 500;
+/** Below this, four times the heap is little, and a program that links the library keeps V8's own rule. */
+const LARGE_HEAP_BYTES = 64 << 20;
+const GROWTH_PERCENT = 100;
+
+let isSeenTo = process.execArgv.some((flag) => /^--heap[-_]growing[-_]percent/.test(flag));
+
+/**
+ * On a machine with much memory, V8 lets a heap grow to four times what is live before it collects. Full caches would
+ * then cost four times their limits. Once this thread's heap is large, the factor becomes two, for the whole process.
+ */
+export function curbHeapGrowth(): void {
+  if (isSeenTo) return;
+  isSeenTo = true;
+  const timer = setInterval(() => {
+    if (getHeapStatistics().used_heap_size < LARGE_HEAP_BYTES) return;
+    clearInterval(timer);
+    setFlagsFromString(`--heap-growing-percent=${GROWTH_PERCENT}`);
+  }, CHECK_MS).unref();
+}
