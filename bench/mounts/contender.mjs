@@ -106,11 +106,6 @@ export class Contender {
     return this.secondsOf('sync', '-f', this.stores[0]);
   }
 
-  /** A virtual machine may give idle memory back to its host, and whoever needs it next waits for every page. */
-  primeMemory(mebibytes) {
-    return this.run('dd', 'if=/dev/zero', 'of=/dev/null', `bs=${mebibytes}M`, 'count=1', 'status=none');
-  }
-
   /** Makes the stores' files cold, and the pages that mounts have of `files`. */
   async evict(...files) {
     await this.syncDisk();

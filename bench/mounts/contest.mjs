@@ -1,6 +1,7 @@
 // Sets FedFS and its peers the same work, in alternation, and makes rows of the result.
 import { addSamples, isRate, median, rotated, spreadOf, turnsOf } from '../support/figures.mjs';
 import { Contender, CONTENDERS } from './contender.mjs';
+import { holdingMemory } from './hold-memory.mjs';
 
 export const DISTRIBUTED = ['glusterfs', 'moosefs'];
 
@@ -117,6 +118,6 @@ function targetRows({ name, unit, targets = [] }, scores) {
 /** Runs a workload on a new field, and gives the suite's result. */
 export async function contest(options, { entries, size, workload, prepare, figures }) {
   const field = new Field(options, entries);
-  await field.compete(options, size, workload, prepare);
+  await holdingMemory(size.heldMebibytes, () => field.compete(options, size, workload, prepare));
   return field.result(figures);
 }

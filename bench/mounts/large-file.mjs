@@ -4,7 +4,7 @@ import fs from 'node:fs';
 import { MIB } from '../support/stores.mjs';
 import { contest, DISTRIBUTED } from './contest.mjs';
 
-const FULL = { turns: 5, rehearsalSeconds: 4, seconds: 35, passSeconds: 2, burstSeconds: 0.25 };
+const FULL = { turns: 5, rehearsalSeconds: 4, seconds: 35, passSeconds: 2, burstSeconds: 0.25, heldMebibytes: 4096 };
 const QUICK = { turns: 1, mebibytes: 8, passSeconds: 1, burstSeconds: 0.05 };
 const SMALL_BYTES = 4096;
 /** The sync after random writes is not bounded in time, so their number is. */
@@ -20,19 +20,16 @@ function workloadOf({ writer, reader }, { mebibytes, passSeconds, burstSeconds }
     const write = (mount, name) =>
       contender.load('write', [on(mount, name)], { count: mebibytes, seconds: passSeconds });
     const read = (name, options) => contender.fio(on(reader, name), options);
-    const prime = () => contender.primeMemory(4 * mebibytes);
     const names = ['closed', 'synced', 'in-order', 'at-random'];
     await contender.run('touch', ...names.map((name) => on(0, name)));
     await contender.syncDisk();
 
-    await prime();
     const closed = await write(writer, 'closed');
     const fresh = await contender.load('check', [on(reader, 'closed')], { count: closed.done, seconds: passSeconds });
     await contender.run('rm', on(writer, 'closed'));
     yield { closed: closed.rate, fresh: fresh.rate };
 
     await contender.syncDisk();
-    await prime();
     const synced = await contender.fio(on(writer, 'synced'), { rw: 'write', size: mebibytes * MIB, ...pass });
     const scattering = { rw: 'randwrite', size: synced.bytes, number_ios: RANDOM_WRITES, ...burst };
     const scattered = await contender.fio(on(writer, 'synced'), scattering);
@@ -44,7 +41,6 @@ function workloadOf({ writer, reader }, { mebibytes, passSeconds, burstSeconds }
     // Two files, since what a node has read of one cannot be taken out of its own cache.
     const sizes = [await write(0, 'in-order'), await write(0, 'at-random')].map(({ done }) => done * MIB);
     await contender.evict(on(0, 'in-order'), on(0, 'at-random'));
-    await prime();
     const cold = await read('in-order', { rw: 'read', size: sizes[0], ...pass });
     const again = { size: cold.bytes, time_based: 1 };
     const warm = await read('in-order', { rw: 'read', ...again, ...burst, bs: MIB });

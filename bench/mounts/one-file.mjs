@@ -2,7 +2,7 @@
 import { rotated } from '../support/figures.mjs';
 import { contest } from './contest.mjs';
 
-const FULL = { turns: 5, rehearsalSeconds: 3, seconds: 20, phase: { count: 48, seconds: 1 } };
+const FULL = { turns: 5, rehearsalSeconds: 3, seconds: 20, phase: { count: 48, seconds: 1 }, heldMebibytes: 4096 };
 const QUICK = { turns: 1, phase: { count: 4, seconds: 0.5 } };
 
 export function run(options) {
