@@ -101,8 +101,9 @@ describe('a launched federation @slow', () => {
 
     it("gives the command a terminal's Ctrl-C once", async function () {
       need(this, hasProgram('script'), 'script');
-      const counter = `let n = 0; const wait = setInterval(() => {}, 1000); console.log('waiting');
-        process.on('SIGINT', () => n++ || setTimeout(() => { clearInterval(wait); console.log('count ' + n); }, 500));`;
+      const counter = `let n = 0; const wait = setInterval(() => {}, 1000);
+        process.on('SIGINT', () => n++ || setTimeout(() => { clearInterval(wait); console.log('count ' + n); }, 500));
+        console.log('waiting');`;
       const script = `(until grep -qs waiting screen; do sleep 0.05; done; printf '\\3'; until grep -qs count screen; do sleep 0.05; done) |
         script -qfec 'exec "$NODE" "$MAIN" run --dir a -- "$NODE" -e "$COUNTER"' /dev/null > screen; cat screen`;
       assert.match(await shellOutput(script, { ...here, env: { ...here.env, COUNTER: counter } }), /count 1\r/);
