@@ -1,11 +1,21 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
+import { getEnvironmentData, setEnvironmentData } from 'node:worker_threads';
 
 const CHECK_MS = 500;
 /** Below this, four times the heap is little, and a program that links the library keeps V8's own rule. */
 const LARGE_HEAP_BYTES = 64 << 20;
 const GROWTH_PERCENT = 100;
+const CHOICE_KEY = 'fedfs:heap-growth-is-chosen';
 
-let isSeenTo = process.execArgv.some((flag) => /^--heap[-_]growing[-_]percent/.test(flag));
+const isChosenByUser =
+  getEnvironmentData(CHOICE_KEY) === true ||
+  process.execArgv.some((flag) => /^--heap[-_]growing[-_]percent/.test(flag));
+let isSeenTo = isChosenByUser;
+
+/** Call before starting a thread that does not get the program's flags. */
+export function tellThreadsOfHeapChoice(): void {
+  setEnvironmentData(CHOICE_KEY, isChosenByUser);
+}
 
 /**
  * On a machine with much memory, V8 lets a heap grow to four times what is live before it collects. Full caches would

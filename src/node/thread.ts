@@ -6,6 +6,7 @@ import { FsError, messageOf } from '../core/errors';
 import { Channel } from './channel';
 import { fromFailure, type Reply, type Request, START, STOP } from './crossing';
 import type { Endpoint, Role } from './endpoint';
+import { tellThreadsOfHeapChoice } from './heap-growth';
 import { Windows } from './windows';
 
 /** Bounds the copies that a program makes by starting many writes at once. Later calls wait their turn. */
@@ -34,6 +35,7 @@ class Thread {
     const { port1: near, port2: far } = new MessageChannel();
     // The program's own flags, such as --input-type or --inspect-brk, are not meant for this thread.
     const options = { execArgv: [], name: 'fedfs', workerData: far, transferList: [far] };
+    tellThreadsOfHeapChoice();
     this.worker = new Worker(join(__dirname, 'worker.js'), options);
     this.channel = new Channel(
       near,
