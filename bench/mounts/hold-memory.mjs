@@ -12,6 +12,7 @@ export async function holdingMemory(mebibytes, work) {
   const holder = spawn(program, [String(amount)], { stdio: ['pipe', 'pipe', 'inherit'] });
   try {
     await once(holder.stdout, 'readable');
+    if (holder.stdout.read() === null) throw new Error(`hold-memory ended before it held ${amount} MiB`);
     return await work();
   } finally {
     holder.stdin.destroy();
