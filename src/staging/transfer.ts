@@ -54,9 +54,9 @@ export function bufferOf(local: string): Buffer {
   return toBuffer(fromEscapedText(local));
 }
 
-function checkWritable(local: string): void {
+function checkWritable(local: string, mayBeFile = true): void {
   const found = statSync(bufferOf(local), { throwIfNoEntry: false });
-  if (!found || found.isFile()) checkWritable(dirname(local));
+  if (!found || (mayBeFile && found.isFile())) checkWritable(dirname(local), false);
   else if (found.isDirectory()) accessSync(bufferOf(local), constants.W_OK | constants.X_OK);
   else throw new FsError('ENOTDIR');
 }

@@ -22,10 +22,17 @@ const ending = weighted([30, oneOf('')], [3, oneOf('/')], [1, oneOf('/.', '/..',
 const path = fc.tuple(inner, ending).map((parts) => parts.join(''));
 const target = fc.tuple(oneOf('', '', '$ROOT/'), inner, oneOf('', '', '', '/')).map((parts) => parts.join(''));
 
+// The library gives Node 20's results. Against a later version, the inputs leave out the cases where Node has changed.
+const isNode20 = process.versions.node.startsWith('20.');
+
 // An ordinary user keeps its own access, so that the trees can be compared.
 const mode = isRoot ? oneOf(0o644, 0o600, 0o755, 0o777, 0o1777, 0o2750, 0, '640') : oneOf(0o700, 0o755, 0o777, '750');
-const id = isRoot ? oneOf(-1, 0, 1234) : oneOf(-1, -1, 0, process.getuid());
-const time = oneOf(0, 1_000_000_000.123456, '86400', new Date(1_700_000_000_123));
+// Later versions' `copyFile` also copies the owner.
+const id = isRoot ? oneOf(-1, 0, isNode20 ? 1234 : 0) : oneOf(-1, -1, 0, process.getuid());
+// Later versions do not cut a time to whole microseconds.
+const time = isNode20
+  ? oneOf(0, 1_000_000_000.123456, '86400', new Date(1_700_000_000_123))
+  : oneOf(0, 1_000_000_000.015625, '86400', new Date(1_700_000_000_125));
 const text = oneOf('', 'x', 'héllo\n', 'one\ntwo\n', 'abcdefghij'.repeat(900));
 const position = oneOf(null, null, 0, 3, 5000);
 const encoding = oneOf(undefined, 'utf8', 'hex', 'latin1');
@@ -107,7 +114,7 @@ const FS_STEPS = {
     args: [path],
     run: async ({ fs, at }, file) =>
       Object.keys(await fs.statfs(at(file)))
-        .slice(0, 7)
+        .filter((key) => key !== 'frsize') // Node 20 does not have it.
         .sort(),
   },
   utimes: {
