@@ -7,7 +7,7 @@ import { toNode } from '../rpc/messages/reports';
 import type { NodeId } from '../rpc/rpc';
 
 const SPACE_MAX_AGE_MS = 1000;
-/** In a larger federation, free space is compared among a random few, drawn again each period. */
+/** In a larger federation, free space is compared among a random few, drawn again each period, and more if those are full. */
 const MAX_CANDIDATES = 16;
 
 interface Disk {
@@ -57,9 +57,14 @@ export class Placer {
   private async choose(preferred: NodeId | undefined): Promise<NodeId> {
     const first = preferred === undefined ? undefined : await this.diskOf(preferred);
     if (first && this.hasRoom(first)) return first.node;
-    const disks = await Promise.all(this.drawCandidates().map((node) => this.diskOf(node)));
-    const roomy = disks.filter((disk) => this.hasRoom(disk));
-    if (roomy.length > 0) return this.weightedDraw(roomy);
+    const disks: Disk[] = [];
+    const candidates = this.drawCandidates();
+    while (disks.length < candidates.length) {
+      const batch = candidates.slice(disks.length, disks.length + MAX_CANDIDATES);
+      disks.push(...(await Promise.all(batch.map((node) => this.diskOf(node)))));
+      const roomy = disks.filter((disk) => this.hasRoom(disk));
+      if (roomy.length > 0) return this.weightedDraw(roomy);
+    }
     const most = (first ? [first, ...disks] : disks).reduce((a, b) =>
       b.space.bytesAvailable > a.space.bytesAvailable ? b : a,
     );
@@ -82,7 +87,7 @@ export class Placer {
     if (this.candidates?.epoch !== epoch || clock.nowMs() >= this.candidates.untilMs) {
       const pool = [...up];
       const draw = () => pool.splice(Math.floor(random.fraction() * pool.length), 1);
-      const nodes = Array.from({ length: MAX_CANDIDATES }).flatMap(draw);
+      const nodes = Array.from({ length: up.length }).flatMap(draw);
       this.candidates = { epoch, untilMs: clock.nowMs() + SPACE_MAX_AGE_MS, nodes };
     }
     return this.candidates.nodes;
@@ -96,7 +101,12 @@ export class Placer {
     const record: NonNullable<typeof cached> = { untilMs: clock.nowMs() + SPACE_MAX_AGE_MS, asked };
     this.disks.set(node, record);
     asked.then(
-      (disk) => (record.known = disk),
+      (disk) => {
+        record.known = disk;
+        // While every disk is full, all are asked, but no more than `MAX_CANDIDATES` of them in a period.
+        const periods = Math.ceil(this.context.membership.view.up.length / MAX_CANDIDATES);
+        if (!this.hasRoom(disk)) record.untilMs += (periods - 1) * SPACE_MAX_AGE_MS;
+      },
       () => (record.untilMs = -Infinity),
     );
     return asked;

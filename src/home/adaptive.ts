@@ -159,9 +159,9 @@ export class Adaptive {
     const busiest = (nodes: readonly NodeId[], measure: (node: NodeId) => number) =>
       nodes.toSorted((a, b) => measure(b) - measure(a))[0];
     const totalAt = (node: NodeId) => of(node).reads + of(node).writes;
-    const outsiders = replicas.partners
-      .candidates(holders.map(({ node }) => node))
-      .filter((node) => usage.byNode.has(node) && replicas.partners.hasRoom(node));
+    const { partners } = replicas;
+    const users = partners.candidates(holders.map(({ node }) => node)).filter((node) => usage.byNode.has(node));
+    const outsiders = await partners.withRoom(users);
 
     if (!mayOnlyExpand) usage.hasExpanded = false;
 

@@ -31,7 +31,10 @@ export class Copier {
     return this.copying.holding(copy, async () => {
       const refusals = new Map<NodeId, unknown>();
       while (wants.isShort(copy)) {
-        const node = partners.candidates(copy.holders.map((holder) => holder.node)).find((it) => !refusals.has(it));
+        const untried = partners
+          .candidates(copy.holders.map((holder) => holder.node))
+          .filter((it) => !refusals.has(it));
+        const [node] = await partners.preferRoomy(untried, 1);
         if (node === undefined) break;
         await this.copyTo(copy, node, origin, step).catch((error: unknown) => {
           if (hasCode(error, 'EBUSY', 'EINPROGRESS', 'ECANCELED')) throw error;
@@ -99,7 +102,7 @@ export class Copier {
     copy.learner = node;
     const made = await partners.deliverFor(copy, node, toSecondary.make, request);
     if (!made) throw this.lost(node);
-    partners.noteRoom(node, made.hasRoom);
+    partners.room.note(node, made.hasRoom);
     return made.mark;
   }
 

@@ -3,7 +3,7 @@ import { sleep, type Timer } from '../core/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../core/errors';
 import { allFinished } from '../core/locks';
 import { type Path, toText } from '../core/path';
-import { Copy, type Folder, pathOf } from '../replica/records';
+import { Copy, type Folder, pathOf, union } from '../replica/records';
 import { toManager } from '../rpc/messages/manager';
 import type { Holder } from '../rpc/messages/replicas';
 import { namesIn, walk } from '../store/walk';
@@ -85,7 +85,9 @@ export class Repair {
     const { path } = folder;
     let refusal: { error: unknown } | undefined;
     await this.home.pathLocks.holding(path, async () => {
-      for (const node of partners.candidates([context.rpc.self, ...folder.mirrors, ...folder.primaries])) {
+      const candidates = partners.candidates([context.rpc.self, ...folder.mirrors, ...folder.primaries]);
+      const roomy = await partners.withRoom(candidates, Math.max(0, wants.of(folder) - 1 - folder.others));
+      for (const node of union(roomy, candidates)) {
         if (wants.isShort(folder)) await folders.ensure(path, node)?.catch((error: unknown) => (refusal = { error }));
       }
     });

@@ -36,7 +36,7 @@ export class FolderMirror {
 
   async make(path: Path, lineage: Lineage, making: Making, operation: number, makeHere: () => Promise<unknown>) {
     const { context, catalog, disk, partners, wants, marks, applied } = this.parts;
-    const chosen = partners.candidates([context.rpc.self]).slice(0, wants.at(path) - 1);
+    const chosen = await partners.preferRoomy(partners.candidates([context.rpc.self]), wants.at(path) - 1);
     await checkIsDirectory(disk.store, parentOf(path));
     const folder = await disk.changing(async () => {
       const stale = catalog.folderAt(path);

@@ -1,6 +1,6 @@
 import { type NewFile, typeOf } from '../core/attributes';
 import { parentOf, type Path } from '../core/path';
-import { type Group, toSecondary } from '../rpc/messages/replicas';
+import { toSecondary } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
 import type { LocalStat } from '../store/store';
 import { statIfThere } from '../store/walk';
@@ -36,7 +36,7 @@ export class NameMirror {
     const { context, catalog, disk, partners, wants, marks, applied } = this.parts;
     const { self } = context.rpc;
     if (!catalog.folderAt(parentOf(path))) await checkIsDirectory(disk.store, parentOf(path));
-    const chosen = partners.candidates([self]).slice(0, wants.at(path) - 1);
+    const chosen = await partners.preferRoomy(partners.candidates([self]), wants.at(path) - 1);
     const unready = await this.mirror.toEach(chosen, async (node) => this.folders.ensure(parentOf(path), node));
 
     applied.checkNotOvertaken(operation);
@@ -50,7 +50,7 @@ export class NameMirror {
       const refusals = await this.mirror.toEach(nodes, async (node) => {
         const made = await partners.deliverFor(copy, node, toSecondary.make, request);
         if (made) copy.changeHolder(node, { mark: made.mark });
-        if (made) partners.noteRoom(node, made.hasRoom);
+        if (made) partners.room.note(node, made.hasRoom);
       });
       await this.mirror.drop(copy, [...refusals.keys()]);
       if (copy.holders.length === 1) marks.noteSole(parentOf(path));
@@ -95,13 +95,10 @@ export class NameMirror {
     const from = moved?.from && pathOf(moved.from);
     const send = async (node: NodeId) => {
       copies.forEach(checkIsPrimary);
-      const groupAt = ({ copy }: { copy: Copy }): Group | undefined => copy.holderAt(node) && copy.group;
-      const [movedGroup, removedGroup] = [moved && groupAt(moved), removed && groupAt(removed)];
       return partners.deliver(node, toSecondary.changeNames, {
         operation,
-        moved: moved && movedGroup && { group: movedGroup, from, to: moved.to, isFound: moved.isFound ?? false },
-        removed: removed &&
-          removedGroup && { group: removedGroup, path: pathOf(removed.link), isOpen: isOpen(removed.copy.ino) },
+        moved: moved && { group: moved.copy.group, from, to: moved.to, isFound: moved.isFound ?? false },
+        removed: removed && { group: removed.copy.group, path: pathOf(removed.link), isOpen: isOpen(removed.copy.ino) },
       });
     };
 

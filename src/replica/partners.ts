@@ -7,9 +7,7 @@ import { type Group, toPrimary, toSecondary } from '../rpc/messages/replicas';
 import type { NodeId, PeerId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
 import type { Copy } from './records';
-
-/** For how long a node that was short of room gets copies last. */
-const CROWDED_MS = 10_000;
+import { ASKED_AT_ONCE, Room } from './room';
 
 /** This node's dealings with the others that hold copies of its files: who counts, leases, and delivery. */
 export class Partners {
@@ -20,16 +18,17 @@ export class Partners {
   /** Set from a new view until every file has its primary, and this node has caught up. */
   settling: Promise<void> | undefined;
   isClosed = false;
+  readonly room: Room;
   private readonly leaseMs: number;
   private readonly waiting = new Set<() => void>();
   private readonly vouchedUntilMs = new Map<NodeId, number>();
   private readonly answeredAtMs = new Map<PeerId, number>();
   private readonly vouching = new Map<NodeId, Promise<unknown>>();
-  private readonly crowdedUntilMs = new Map<NodeId, number>();
 
   constructor(private readonly context: Context) {
     this.view = context.membership.view;
     this.leaseMs = leaseMsOf(context.config);
+    this.room = new Room(context);
   }
 
   /** @param progress Told as long as a catching up advances. */
@@ -92,7 +91,7 @@ export class Partners {
         this.vouchedUntilMs.set(node, Math.max(this.vouchedUntilMs.get(node) ?? -Infinity, askedMs + this.leaseMs));
         return reply;
       } catch (error) {
-        if (hasCode(error, 'ENOSPC', 'EDQUOT')) this.noteRoom(node, false);
+        if (hasCode(error, 'ENOSPC', 'EDQUOT')) this.room.noteRefusal(node);
         if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
         await this.awaitNews(view.epoch, node);
       }
@@ -143,23 +142,35 @@ export class Partners {
     return isSure ? undefined : this.renew(copy);
   }
 
-  /** The nodes that could take a copy, the best first: those with room, on other hosts, and next in the order of ids. */
+  /** The nodes that could take a copy, the best first: those on other hosts, and next in the order of ids. */
   candidates(holders: readonly NodeId[]): NodeId[] {
     const { rpc } = this.context;
     const { view } = this;
     const hostOf = (node: NodeId) => view.memberOf(node)?.address.host;
     const hosts = holders.map(hostOf);
-    const rank = (node: NodeId) => 4 * +!this.hasRoom(node) + 2 * +hosts.includes(hostOf(node)) + +(node < rpc.self);
+    const rank = (node: NodeId) => 2 * +hosts.includes(hostOf(node)) + +(node < rpc.self);
     const free = view.up.filter((node) => !holders.includes(node) && view.memberOf(node)?.isLeaving === false);
     return free.sort((a, b) => rank(a) - rank(b) || a - b);
   }
 
-  hasRoom(node: NodeId): boolean {
-    return this.context.clock.nowMs() >= (this.crowdedUntilMs.get(node) ?? -Infinity);
+  /** The first `count` of `nodes` that have room, and others only if those are too few. */
+  async preferRoomy(nodes: readonly NodeId[], count: number): Promise<NodeId[]> {
+    const roomy = await this.withRoom(nodes, count);
+    if (roomy.length === count) return roomy;
+    return [...roomy, ...nodes.filter((node) => !roomy.includes(node) && this.view.up.includes(node))].slice(0, count);
   }
 
-  noteRoom(node: NodeId, hasRoom: boolean): void {
-    if (!hasRoom) this.crowdedUntilMs.set(node, this.context.clock.nowMs() + CROWDED_MS);
+  /** The first `count` of `nodes` that have `minFree`. Those that have not said so lately are asked. */
+  async withRoom(nodes: readonly NodeId[], count = nodes.length): Promise<NodeId[]> {
+    const { room } = this;
+    const roomy: NodeId[] = [];
+    for (let start = 0; start < nodes.length && roomy.length < count;) {
+      const batch = nodes.slice(start, (start += start === 0 ? count : ASKED_AT_ONCE));
+      const unknown = batch.filter((node) => !room.isKnownAt(node));
+      if (unknown.length > 0) await Promise.all(unknown.map((node) => this.vouch(node)));
+      roomy.push(...batch.filter((node) => room.isFreeAt(node)));
+    }
+    return roomy.filter((node) => this.view.up.includes(node)).slice(0, count);
   }
 
   private async renew(copy: Copy): Promise<void> {
@@ -182,7 +193,7 @@ export class Partners {
     let asked = this.vouching.get(node);
     if (!asked) {
       asked = this.deliver(node, toSecondary.vouch, {})
-        .then((reply) => reply && this.noteRoom(node, reply.hasRoom))
+        .then((reply) => reply && this.room.note(node, reply.hasRoom))
         .finally(() => this.vouching.delete(node));
       this.vouching.set(node, asked);
     }

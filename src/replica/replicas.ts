@@ -14,6 +14,7 @@ import { NameMirror } from './name-mirror';
 import { Partners } from './partners';
 import type { ReplicaParts } from './parts';
 import { ReplicatedStore } from './replicated-store';
+import { RollForward } from './roll-forward';
 import { Secondary } from './secondary';
 import { serveFolders } from './secondary-folders';
 import { Succession } from './succession';
@@ -56,10 +57,13 @@ export function keepReplicas(context: Context, plain: Store, device: bigint, ope
   const mirror = new Mirror(parts);
   const folders = new FolderMirror(parts, mirror);
   const names = new NameMirror(parts, mirror, folders);
-  const succession = new Succession(parts, mirror, openFiles.closeAll);
-  const sweep = new Sweep(parts, mirror, folders);
   // A primary that hands over has recalled its tokens, so only locks remain to be reclaimed.
-  new Secondary(parts, (copy, hasLocks) => succession.promote(copy, 0, hasLocks ? 2 * succession.graceMs() : 0));
+  const secondary = new Secondary(parts, (copy, hasLocks) =>
+    succession.promote(copy, 0, hasLocks ? 2 * succession.graceMs() : 0),
+  );
+  const rollForward = new RollForward(context, catalog, parts.disk, parts.partners, secondary);
+  const succession: Succession = new Succession(parts, mirror, rollForward, openFiles.closeAll);
+  const sweep = new Sweep(parts, mirror, folders);
   serveFolders(parts);
   serveDebts(parts, mirror);
   return {

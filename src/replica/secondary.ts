@@ -4,8 +4,8 @@ import { KeyedMutex } from '../core/locks';
 import { parentOf, type Path, ROOT } from '../core/path';
 import { writePieces } from '../core/pieces';
 import { isIntact, patiently } from '../membership/context';
-import type { Message, RequestOf } from '../rpc/message';
-import { type Group, type Holder, toSecondary } from '../rpc/messages/replicas';
+import type { Message, ReplyOf, RequestOf } from '../rpc/message';
+import { type Group, type Holder, toSecondary, type toSurvivor } from '../rpc/messages/replicas';
 import type { Call } from '../rpc/rpc';
 import { inDirectoriesAnyway, quietly } from '../store/insisting';
 import type { StoreFile } from '../store/store';
@@ -17,7 +17,9 @@ import type { ReplicaParts } from './parts';
 import { type Copy, isSameTime, type Link, storedPathOf } from './records';
 
 type Request<Name extends keyof typeof toSecondary> = RequestOf<(typeof toSecondary)[Name]>;
+type Change = ReplyOf<typeof toSurvivor.lastChange>;
 const SPACE_MAX_AGE_MS = 1000;
+const NO_DATA = new Uint8Array();
 
 /** Runs `work` on behalf of a primary, under the disk's lock, unless a view has parted the two. */
 export function forPrimary<Request extends { epoch: number }, Reply>(
@@ -40,6 +42,8 @@ export function forPrimary<Request extends { epoch: number }, Reply>(
 /** Keeps this store's hidden copies as their primaries say. A request that comes twice is carried out once. */
 export class Secondary {
   private readonly updating = new KeyedMutex<number>();
+  /** Of the hot copies that have another secondary, which may miss it. Its bytes are read back from the file. */
+  private readonly lastChanges = new WeakMap<Copy, Change>();
   private room = { untilMs: -Infinity, hasRoom: true };
 
   /** @param promote Makes a copy the primary. */
@@ -56,7 +60,9 @@ export class Secondary {
     forPrimary(parts, toSecondary.complete, 'changing', (request) => this.complete(request).then(done));
     forPrimary(parts, toSecondary.cool, 'changing', (request) => this.cool(request).then(done));
     forPrimary(parts, toSecondary.update, 'looking', (request, { progress }) =>
-      this.updating.holding(request.group.ino, () => this.update(request, progress).then(done)),
+      this.updating.holding(request.group.ino, () =>
+        this.update(this.find(request.group.ino), request, progress).then(done),
+      ),
     );
     forPrimary(parts, toSecondary.fill, 'looking', async ({ ino, offset, data }) => {
       await (await this.fileOf(this.find(ino))).write(data, offset);
@@ -70,7 +76,7 @@ export class Secondary {
     });
     forPrimary(parts, toSecondary.takeOver, 'changing', async ({ epoch, group, hasLocks }) => {
       if ((catalog.copies.get(group.ino)?.turn ?? -1) >= group.turn) return {};
-      const copy = await this.heated(group, epoch);
+      const copy = await this.heated(this.find(group.ino), group, epoch);
       if (copy.names.some((link) => link.parkedAt)) throw new FsError('EEXIST');
       promote(copy, hasLocks);
       return {};
@@ -96,6 +102,46 @@ export class Secondary {
     this.parts.partners.reportMissing(copy.group);
   }
 
+  /** For a survivor that has missed it. */
+  async lastChangeOf(copy: Copy): Promise<Change | undefined> {
+    const change = this.lastChanges.get(copy);
+    if (!change?.file) return change;
+    const { pieces } = change.file;
+    if (!pieces) return change;
+    const file = await this.fileOf(copy);
+    const data = Buffer.alloc(pieces.reduce((sum, { length }) => sum + length, 0));
+    let start = 0;
+    for (const { offset, length } of pieces) await file.read(data.subarray(start, (start += length)), offset);
+    return { file: { ...change.file, data } };
+  }
+
+  /** Makes a change that another survivor has had, if each copy that it is about `isEligible` and just one behind. */
+  async repeat({ names, file }: Change, epoch: number, isEligible: (copy: Copy) => boolean): Promise<void> {
+    const { copies } = this.parts.catalog;
+    const find = (ino: number) => copies.get(ino) as Copy;
+    const groups = [file, names?.moved, names?.removed].flatMap((part) => this.ifHeld(part)?.group ?? []);
+    const isNext = ({ ino, sequence }: Group) =>
+      copies.has(ino) && isEligible(find(ino)) && find(ino).sequence + 1 === sequence;
+    if (groups.length === 0 || !groups.every(isNext)) return;
+    // The lists of holders in the change still name the lost primary.
+    const current = <Part extends { group: Group }>(part: Part): Part => ({
+      ...part,
+      group: { ...find(part.group.ino).group, sequence: part.group.sequence },
+    });
+    if (file) await this.update(find(file.group.ino), { epoch, ...current(file) }, () => undefined);
+    if (!names) return;
+    const [moved, removed] = [this.ifHeld(names.moved), this.ifHeld(names.removed)];
+    const { operation } = names;
+    await this.changeNames(
+      { epoch, operation, moved: moved && current(moved), removed: removed && current(removed) },
+      find,
+    );
+  }
+
+  private ifHeld<Part extends { group: Group }>(part: Part | undefined): Part | undefined {
+    return part?.group.holders.some(({ node }) => node === this.parts.context.rpc.self) ? part : undefined;
+  }
+
   private find(ino: number): Copy {
     const copy = this.parts.catalog.copies.get(ino);
     if (copy?.role !== 'secondary' && copy?.role !== 'incoming') throw new FsError('ENOENT');
@@ -110,8 +156,7 @@ export class Secondary {
   }
 
   /** The copy, ready for a change. It keeps its count of changes until that has been made. */
-  private async heated(group: Group, epoch: number): Promise<Copy> {
-    const copy = this.find(group.ino);
+  private async heated(copy: Copy, group: Group, epoch: number): Promise<Copy> {
     if (!copy.isHot) {
       const stat = await this.parts.disk.check(copy);
       if (!stat || !copy.isAsLeft(stat)) {
@@ -194,11 +239,13 @@ export class Secondary {
     return { mark: markOf(stat) };
   }
 
-  private async changeNames({ epoch, operation, moved, removed }: Request<'changeNames'>): Promise<void> {
+  private async changeNames(request: Request<'changeNames'>, find = (ino: number) => this.find(ino)): Promise<void> {
+    const { epoch, operation } = request;
+    const [moved, removed] = [this.ifHeld(request.moved), this.ifHeld(request.removed)];
     const { disk, applied } = this.parts;
     const { store } = disk;
-    const source = moved && (await this.heated(moved.group, epoch));
-    const target = removed && (await this.heated(removed.group, epoch));
+    const source = moved && (await this.heated(find(moved.group.ino), moved.group, epoch));
+    const target = removed && (await this.heated(find(removed.group.ino), removed.group, epoch));
     if (source ? source.sequence >= moved.group.sequence : target && target.sequence >= removed.group.sequence) return;
     const from = source && moved.from !== undefined ? linkOf(source, moved.from) : undefined;
     const lost = target && linkOf(target, removed.path);
@@ -225,6 +272,7 @@ export class Secondary {
       await this.retire(target, lost);
       target.sequence = removed.group.sequence;
     }
+    for (const copy of [source, target]) if (copy) this.remember(copy, { names: request });
     applied.note(operation);
   }
 
@@ -234,13 +282,13 @@ export class Secondary {
     return this.parts.disk.unname(copy, link);
   }
 
-  private async update(request: Request<'update'>, progress: () => void): Promise<void> {
+  private async update(copy: Copy, request: Request<'update'>, progress: () => void): Promise<void> {
     const { epoch, group, operation, offset, pieces, data, allocation, xattr, attributes } = request;
     const { context, disk, applied } = this.parts;
-    const copy = await this.heated(group, epoch);
+    await this.heated(copy, group, epoch);
     if (!attributes || copy.sequence >= group.sequence) return;
     // A copy is hot for as long as the file is open, and another program can write to it then too.
-    if (copy.role === 'secondary' && !copy.isAsLeft(await (await this.targetOf(copy)).stat())) {
+    if (copy.role !== 'incoming' && !copy.isAsLeft(await (await this.targetOf(copy)).stat())) {
       await this.giveUp(copy);
       throw new FsError('ENOENT');
     }
@@ -259,7 +307,16 @@ export class Secondary {
       throw error;
     }
     copy.sequence = group.sequence;
+    const written = offset === undefined ? pieces : [{ offset, length: data.length }];
+    // The value lies in the message's buffer, which is used again.
+    const kept = xattr && { key: xattr.key, value: xattr.value && Buffer.from(xattr.value) };
+    const file = { group, operation, pieces: written, data: NO_DATA, allocation, xattr: kept, attributes };
+    this.remember(copy, { file });
     applied.note(operation);
+  }
+
+  private remember(copy: Copy, change: Change): void {
+    if (copy.holders.length > 2) this.lastChanges.set(copy, change);
   }
 
   private async complete({ epoch, group, attributes, xattrs, paths, debts }: Request<'complete'>): Promise<void> {
@@ -300,6 +357,7 @@ export class Secondary {
         }
         copy.noteOwn(stat, ctimeNs);
         copy.isHot = false;
+        this.lastChanges.delete(copy);
         copy.otherNames = [];
         await disk.closeFileOf(copy);
       }

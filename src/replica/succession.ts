@@ -11,6 +11,7 @@ import type { Mirror } from './mirror';
 import { batchesOf } from './pages';
 import type { ReplicaParts } from './parts';
 import { type Copy, type Folder, union } from './records';
+import type { RollForward } from './roll-forward';
 
 const FILES_PER_MESSAGE = 256;
 
@@ -23,6 +24,7 @@ export class Succession {
   constructor(
     private readonly parts: ReplicaParts,
     private readonly mirror: Mirror,
+    private readonly rollForward: RollForward,
     private readonly onDemoted: (ino: number) => void,
   ) {
     const { context, catalog, partners } = parts;
@@ -30,6 +32,8 @@ export class Succession {
     rpc.handle(toSurvivor.consult, async ({ epoch, files }, { from }) => {
       await membership.reach(epoch);
       await partners.sorted();
+      checkEpoch(membership, epoch);
+      await rollForward.run(epoch, this.unsettled);
       return parts.disk.changing(async () => {
         checkEpoch(membership, epoch);
         for (const { ino, sequence } of files) await this.giveWay(catalog.copies.get(ino), from, sequence);
@@ -202,6 +206,8 @@ export class Succession {
   private async decideAll(view: View): Promise<void> {
     const { context, disk } = this.parts;
     const { rpc, membership } = context;
+    checkEpoch(membership, view.epoch);
+    await this.rollForward.run(view.epoch, this.unsettled);
     const ready = [];
     for (const copy of this.unsettled) {
       const present = copy.holders.filter(({ node }) => view.up.includes(node));

@@ -67,6 +67,41 @@ describe('a new file', () => {
       { config: { minFreeBytes: 1e9 }, capacityBytes: { a: 1e6, b: 2e6, c: 3e6 } },
     ));
 
+  it('finds the one node of many that has minFree', () => {
+    const names = numbered(40, (index) => `n${index}`);
+    const capacityBytes = Object.fromEntries(names.map((name) => [name, name === 'n7' ? 2e9 : 1e6]));
+    return simulate(
+      Object.fromEntries(names.map((name) => [name, {}])),
+      async (sim) => {
+        for (const maker of names.slice(0, 6)) {
+          await sim.fs(maker).writeFile(`/${maker}`, '');
+          assert.deepEqual((await sim.service(maker).where(`/${maker}`)).homes, ['n7']);
+        }
+      },
+      { config: { minFreeBytes: 1e9 }, capacityBytes },
+    );
+  });
+
+  it('has its copies on nodes with minFree, after a pause or a loss too, and as soon as one has it again', () =>
+    simulate(
+      { ...THREE, d: {}, e: {} },
+      async (sim) => {
+        const homesAfterPause = async (path) => {
+          await sim.sleep(15_000);
+          await sim.fs('a').writeFile(path, '');
+          return (await sim.service('a').where(path)).homes;
+        };
+        for (const path of ['/1', '/2']) assert.deepEqual(await homesAfterPause(path), ['a', 'c']);
+        await sim.sleep(15_000);
+        sim.crash('c');
+        assert.deepEqual(await homesAfterPause('/3'), ['a', 'e']);
+        assert.deepEqual([sim.store('b'), sim.store('d')], [{}, {}]);
+        sim.disk('b').capacityBytes = 2e9;
+        assert.deepEqual(await homesAfterPause('/4'), ['a', 'b']);
+      },
+      { config: { replicas: 2, minFreeBytes: 1e9 }, capacityBytes: { b: 1e6, d: 1e6 } },
+    ));
+
   it('has the names of the parents made for it synced with its directory, once', () =>
     simulate({ a: { '/top/sub': {} }, b: {} }, async (sim) => {
       await sim.fs('b').writeFile('/top/sub/file', '');

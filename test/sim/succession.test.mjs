@@ -2,8 +2,10 @@ import assert from 'node:assert/strict';
 import { toSecondary, toSurvivor } from '#dist/rpc/messages/replicas.js';
 import { HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
 
+const LONG = '3'.repeat(10_000);
+
 describe('the survivors of a primary that died in the middle of a write', () => {
-  it('never show the copy that missed it, once the other has gone on alone', () =>
+  it('never show a copy that has no room for it, once the other has gone on alone', () =>
     simulate(
       { a: {}, b: {}, c: {}, d: {}, e: {} },
       async (sim) => {
@@ -12,16 +14,17 @@ describe('the survivors of a primary that died in the middle of a write', () => 
         await atPrimary.write('2');
 
         sim.network.block('a', 'b');
-        atPrimary.write('3').catch(() => undefined);
+        sim.disk('b').capacityBytes = sim.disk('b').bytesUsed;
+        atPrimary.write(LONG).catch(() => undefined);
         await sim.sleep(LEASE_MS / 10);
-        assert.deepEqual([sim.store('c')['/log'], sim.store('b')['/log']], ['123', '12']);
+        assert.deepEqual([sim.store('c')['/log'], sim.store('b')['/log']], [`12${LONG}`, '12']);
         // So b cannot decide, and c cannot finish a new copy.
         sim.network.lose('b', toSurvivor.consult);
         sim.network.lose('c', toSecondary.sync);
         sim.network.partition(['writer'], ['b']);
         sim.crash('a');
         await sim.within(HANG_MS, elsewhere.write('4'));
-        assert.equal(sim.store('c')['/log'], '1234');
+        assert.equal(sim.store('c')['/log'], `12${LONG}4`);
 
         sim.crash('c');
         sim.network.heal();

@@ -61,6 +61,26 @@ export type WireDebt = Infer<typeof debt>;
 
 const about = { epoch, group };
 
+/** Renames, links (no `from`) or removes, in one step. Each holder does the part that is about its own copies. */
+const nameChange = {
+  operation,
+  /** With `isFound` the primary has had the name all along, so its directory does not change. */
+  moved: optional(struct({ group, from: optional(path), to: path, isFound: bool })),
+  removed: optional(struct({ group, path, isOpen: bool })),
+};
+
+/** A change to a file, and the attributes that it left. */
+const fileChange = {
+  group,
+  operation,
+  offset: optional(u53),
+  pieces: optional(list(struct({ offset: u53, length: u32 }))),
+  data: payload,
+  allocation: optional(struct({ offset: u53, length: u53, mode: u32 })),
+  xattr: optional(xattrChange),
+  attributes: optional(attributes),
+};
+
 export const toSecondary = {
   /** Without `path` the copy is incoming, and has no name until `complete`. */
   make: message({
@@ -69,35 +89,9 @@ export const toSecondary = {
     request: { ...about, operation, lineage, path: optional(path), file: newFile },
     reply: { mark: u53, hasRoom: bool },
   }),
-  /** Renames, links (no `from`) or removes, in one step. */
-  changeNames: message({
-    id: 161,
-    retry: 'safe',
-    request: {
-      epoch,
-      operation,
-      /** With `isFound` the primary has had the name all along, so its directory does not change. */
-      moved: optional(struct({ group, from: optional(path), to: path, isFound: bool })),
-      removed: optional(struct({ group, path, isOpen: bool })),
-    },
-    reply: {},
-  }),
-  /** Repeats a change and takes over the attributes that it left. With none of them it says that changes are coming. */
-  update: message({
-    id: 162,
-    retry: 'safe',
-    request: {
-      ...about,
-      operation,
-      offset: optional(u53),
-      pieces: optional(list(struct({ offset: u53, length: u32 }))),
-      data: payload,
-      allocation: optional(struct({ offset: u53, length: u53, mode: u32 })),
-      xattr: optional(xattrChange),
-      attributes: optional(attributes),
-    },
-    reply: {},
-  }),
+  changeNames: message({ id: 161, retry: 'safe', request: { epoch, ...nameChange }, reply: {} }),
+  /** Repeats a change. Without attributes it says that changes are coming. */
+  update: message({ id: 162, retry: 'safe', request: { epoch, ...fileChange }, reply: {} }),
   /** The changes are over, and the primary has them all. */
   cool: message({
     id: 163,
@@ -194,6 +188,20 @@ export const toSurvivor = {
       borrowed: list(ino),
       next: optional(u32),
     },
+  }),
+  /** Which of these files have had one more change than at the caller. */
+  ahead: message({
+    id: 185,
+    retry: 'safe',
+    request: { epoch, files: list(struct({ ino, sequence: u53 })) },
+    reply: { inos: list(ino) },
+  }),
+  /** The change after `sequence`, as the lost primary sent it. */
+  lastChange: message({
+    id: 186,
+    retry: 'safe',
+    request: { epoch, ino, sequence: u53 },
+    reply: { names: optional(struct(nameChange)), file: optional(struct(fileChange)) },
   }),
   paid: message({ id: 182, retry: 'safe', request: { epoch }, reply: {} }),
 };
