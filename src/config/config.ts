@@ -1,6 +1,7 @@
 import type { Address } from '../core/address';
 import { ConfigError } from '../core/errors';
 import type { Path } from '../core/path';
+import type { SharedSettings } from './shared-settings';
 
 export const TRANSPORT_CHOICES = ['auto', 'rdma', 'tcp'] as const;
 export type TransportChoice = (typeof TRANSPORT_CHOICES)[number];
@@ -63,6 +64,8 @@ export interface Config {
   readonly nfsSecurePorts: boolean;
   readonly nodes: readonly NodeConfig[];
   readonly policies: readonly Policy[];
+  /** The federation's, in a process that departs from them on purpose, as one that stages does. */
+  readonly sharedSettings?: SharedSettings | undefined;
 }
 
 /** @throws ConfigError */

@@ -23,6 +23,8 @@ export interface NodeWorld extends VoterWorld, BranchingWorld {
   readonly store: Store;
   /** It joins the running federation of the other nodes, and never makes a first view with them. */
   readonly isJoining?: boolean | undefined;
+  /** @throws EIO if the store's directory is no longer at its path. */
+  readonly checkStore?: (() => Promise<void>) | undefined;
 }
 
 interface ClientWorld extends World {
@@ -57,7 +59,7 @@ async function joinNode(world: NodeWorld): Promise<Joined> {
       membership.view.up.some((id) => rpc.transportTo(id) === 'rdma') || config.transport === 'rdma'
         ? ('rdma' as const)
         : ('tcp' as const),
-    space: await store.space(),
+    space: await Promise.all([store.space(), world.checkStore?.()]).then(([space]) => space),
     underReplicated: home.underReplicated(),
   }));
   return { service: serviceOf(context, transport, world.name, { home, manager }), membership, home };

@@ -24,6 +24,7 @@ export interface World {
   readonly random: Random;
   readonly log: Log;
   readonly transport: Transport;
+  readonly settings?: RpcOptions['settings'];
   readonly signal?: FollowerOptions['signal'];
   readonly keepsTrying?: FollowerOptions['keepsTrying'];
   /** Called as soon as this process can exchange messages, which is before it has a view. */
@@ -73,14 +74,14 @@ function enterAsVoter(
 }
 
 async function enter(
-  { config, clock, random, log, transport, signal, keepsTrying, onRpc }: World,
+  { config, clock, random, log, transport, settings, signal, keepsTrying, onRpc }: World,
   listed: Config['nodes'],
   role: Pick<RpcOptions, 'self' | 'name' | 'listener'>,
   join: (options: FollowerOptions) => Promise<Membership>,
 ): Promise<Context> {
   const { name: federation, secret, failureTimeoutMs } = config;
   const basics = { nodes: numberNodes(listed), clock, random, log, failureTimeoutMs };
-  const rpc = createRpc({ ...basics, ...role, federation, secret, tls: config.tls, transport });
+  const rpc = createRpc({ ...basics, ...role, federation, secret, settings, tls: config.tls, transport });
   try {
     onRpc?.(rpc);
     const membership = await join({ ...basics, rpc, signal, keepsTrying });

@@ -1,17 +1,21 @@
 import { warnOfStrays } from '../branch/strays';
 import { type Config, type NodeConfig, nodeNamed } from '../config/config';
+import { sharedSettingsOf } from '../config/shared-settings';
 import type { Address } from '../core/address';
 import { systemClock, systemRandom } from '../core/clock';
 import { loadHashes } from '../core/hash';
 import { type Log, silentLog } from '../core/log';
+import { leaseMsOf } from '../membership/context';
 import { openLocalStore } from '../store/local-store';
 import { createTransport } from '../transport/create-transport';
 import type { Listener, Transport } from '../transport/transport';
 import { assembleClient, assembleNode, assembleWitness } from './assemble';
+import type { World } from './enter';
 import { startFrontEnds } from './front-ends';
 import { curbHeapGrowth } from './heap-growth';
 import { JoinedHere, withNodes } from './joined-here';
 import type { Service } from './service';
+import { StoreWatch } from './store-watch';
 
 export interface StartOptions {
   readonly log?: Log | undefined;
@@ -43,24 +47,32 @@ export async function startService(listed: Config, name: string, options: StartO
   const config = withNodes(listed, [...running, node]);
   const isJoining = unlisted !== undefined || running.length > 0;
   const transport = bound?.transport ?? createTransport(config.transport, log);
-  let store;
+  let store, storeWatch;
   try {
     curbHeapGrowth();
     await loadHashes();
     store = openLocalStore(node.dir, systemClock);
+    const watch = (storeWatch = await StoreWatch.start(node.dir, leaseMsOf(config) / 2));
     await warnOfStrays(config, store, log);
     const listener = bound?.listener ?? (await transport.listen(node.address));
-    const parts = { config, clock: systemClock, random: systemRandom, log, transport, signal };
-    const service = await assembleNode({ ...parts, name, store, listener, isJoining });
+    const parts = { ...realWorld(config, log, transport), signal };
+    const service = await assembleNode({ ...parts, name, store, listener, isJoining, checkStore: () => watch.check() });
     await startFrontEnds(service, config, node, log);
-    if (!unlisted) return service;
-    await closingOnFailure(service, () => here.add({ ...node, address: listener.address }));
-    const close = service.close.bind(service);
-    return Object.assign(service, { close: () => close().then(() => here.remove(name)) });
+    if (unlisted) await closingOnFailure(service, () => here.add({ ...node, address: listener.address }));
+    const closeService = service.close.bind(service);
+    const close = async () => {
+      await closeService().finally(() => watch.close());
+      if (unlisted) here.remove(name);
+    };
+    return Object.assign(service, { close, dismissed: Promise.race([service.dismissed, watch.lost]) });
   } catch (error) {
-    await Promise.allSettled([transport.close(), store?.close()]);
+    await Promise.allSettled([transport.close(), store?.close(), storeWatch?.close()]);
     throw error;
   }
+}
+
+function realWorld(config: Config, log: Log, transport: Transport): World {
+  return { config, settings: sharedSettingsOf(config), clock: systemClock, random: systemRandom, log, transport };
 }
 
 async function closingOnFailure(service: Service, work: () => void): Promise<void> {
@@ -85,15 +97,7 @@ export async function startWitness(
   const transport = bound?.transport ?? createTransport(config.transport, log);
   try {
     const listener = bound?.listener ?? (await transport.listen(address));
-    return await assembleWitness({
-      config,
-      clock: systemClock,
-      random: systemRandom,
-      log,
-      transport,
-      listener,
-      signal,
-    });
+    return await assembleWitness({ ...realWorld(config, log, transport), listener, signal });
   } catch (error) {
     await transport.close();
     throw error;
@@ -113,7 +117,7 @@ export async function connectService(listed: Config, { node, log = silentLog }: 
   try {
     curbHeapGrowth();
     await loadHashes();
-    return await assembleClient({ config, clock: systemClock, random: systemRandom, log, transport, localNode: node });
+    return await assembleClient({ ...realWorld(config, log, transport), localNode: node });
   } catch (error) {
     await transport.close();
     throw error;

@@ -1,3 +1,4 @@
+import type { SharedSettings } from '../config/shared-settings';
 import { formatAddress } from '../core/address';
 import { type Clock, type Random, succeedsWithin } from '../core/clock';
 import { messageOf } from '../core/errors';
@@ -35,6 +36,8 @@ export interface RpcOptions {
   readonly federation: string;
   readonly secret: Uint8Array;
   readonly tls?: boolean | undefined;
+  /** A peer that has others is turned away. */
+  readonly settings?: SharedSettings | undefined;
   readonly nodes: readonly NodeAddress[];
   /** Absent for a client, and for a node that is not among `nodes`. */
   readonly self?: NodeId | undefined;
@@ -72,9 +75,9 @@ class Endpoint implements Rpc {
   private isClosed = false;
 
   constructor(private readonly options: RpcOptions) {
-    const { self = CLIENT, clock, log, failureTimeoutMs } = options;
+    const { self = CLIENT, settings = {}, clock, log, failureTimeoutMs } = options;
     const name = options.name ?? options.nodes.find((node) => node.id === self)?.name;
-    const identity = new Identity(self, name, options.federation, options.nodes, options.random);
+    const identity = new Identity(self, name, options.federation, options.nodes, settings, options.random);
     const handlers = new Handlers(log);
     const sweeper = new Sweeper(clock, Math.min(failureTimeoutMs / SWEEPS_PER_TIMEOUT, MAX_SWEEP_MS));
     const stallLimitMs = TIMEOUTS_WITHOUT_PROGRESS * failureTimeoutMs;
@@ -178,13 +181,13 @@ class Endpoint implements Rpc {
     const { identity } = this.context;
     const objection = identity.objectTo(hello);
     if (!objection && identity.isBehind(hello)) {
-      respond(identity.answer('busy'));
+      respond(identity.answer(hello, 'busy'));
       this.behindListener?.();
       return;
     }
     const peer = objection ? undefined : identity.isFromNode(hello) ? this.peerFor(hello.from) : this.clientFor(hello);
     const verdict = objection ?? peer?.judge(hello) ?? (hello.resumes === 0 ? 'busy' : 'stale');
-    const link = respond(identity.answer(verdict, peer?.session));
+    const link = respond(identity.answer(hello, verdict, peer?.session));
     if (link) peer?.attach(hello, link);
   }
 

@@ -20,7 +20,7 @@ export interface DialEvents {
   forgotten(answer: Answer): void;
   refused(): void;
   unconnectable(problem: string): void;
-  mismatched(mismatch: Mismatch, theirFederation?: string): void;
+  mismatched(mismatch: Mismatch, detail?: string): void;
 }
 
 /** Tries to reach a node until there is a definite outcome, or it is cancelled. */
@@ -79,7 +79,7 @@ export class Dial {
       if (answer.verdict === 'welcome') this.events.welcomed(answer, link);
       else if (answer.verdict === 'busy') this.tryAgain();
       else if (answer.verdict === 'stale') this.events.forgotten(answer);
-      else this.events.mismatched(answer.verdict, answer.federation);
+      else this.events.mismatched(answer.verdict, answer.detail);
     });
   }
 

@@ -8,7 +8,7 @@ import { Link } from './link';
 import { Reader, Writer } from './wire';
 
 /** Raise it with any change to the frames or to a message's fields. */
-export const PROTOCOL_VERSION = 2;
+export const PROTOCOL_VERSION = 3;
 
 /** A challenge is the magic, the version and a nonce. That stays so in every version. */
 const MAGIC = Buffer.from('FedFS');
@@ -44,14 +44,17 @@ const hello = struct({
   epoch: u53,
   /** Of the nodes with which it would make a first view; empty if it would not. */
   nodesDigest: blob,
+  /** A short digest of each setting that must be alike, one after another. */
+  settingDigests: blob,
 });
 export type Hello = Infer<typeof hello>;
 
 /** `busy`: ask again soon. `stale`: the session to resume is over. The rest are mismatches. */
-const VERDICTS = ['welcome', 'busy', 'stale', 'federation', 'nodes', 'identity', 'duplicate'] as const;
+const VERDICTS = ['welcome', 'busy', 'stale', 'federation', 'nodes', 'settings', 'identity', 'duplicate'] as const;
 export type Verdict = (typeof VERDICTS)[number];
 
-const answer = struct({ ...side, verdict: oneOf(VERDICTS), federation: text });
+/** `detail` is the listener's name for the federation, or the key of the setting that differs. */
+const answer = struct({ ...side, verdict: oneOf(VERDICTS), detail: text });
 export type Answer = Infer<typeof answer>;
 
 /** `broken`: the connection ended or timed out, which says nothing of the other side. */

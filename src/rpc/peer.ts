@@ -224,8 +224,8 @@ export class Peer implements Swept {
           this.saidGoodbye ? this.failure('stopped', 'has stopped') : this.failure('refused', 'refuses connections'),
         ),
       unconnectable: (problem) => this.endSession(this.unconnectable(problem)),
-      mismatched: (mismatch, federation) =>
-        this.endSession(new Unreachable(this.id, identity.explain(mismatch, node, federation), 'refused', mismatch)),
+      mismatched: (mismatch, detail) =>
+        this.endSession(new Unreachable(this.id, identity.explain(mismatch, node, detail), 'refused', mismatch)),
     });
   }
 

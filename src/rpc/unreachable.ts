@@ -2,7 +2,7 @@ import { FsError } from '../core/errors';
 import type { PeerId } from './rpc';
 
 /** Why two processes that did meet cannot work together. */
-export type Mismatch = 'version' | 'tls' | 'secret' | 'federation' | 'nodes' | 'identity' | 'duplicate';
+export type Mismatch = 'version' | 'tls' | 'secret' | 'federation' | 'nodes' | 'settings' | 'identity' | 'duplicate';
 
 /**
  * - `refused`: nothing listens there, or what does turned this process away.

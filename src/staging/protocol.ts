@@ -1,6 +1,7 @@
 // The launcher walks the tree, and hands each regular file to a helper process on the host of its home.
 import { READING_ONCE } from '../client/client';
 import type { Config } from '../config/config';
+import { sharedSettingsOf } from '../config/shared-settings';
 import type { Path } from '../core/path';
 import type { Found } from '../copy/side';
 import type { Transfer } from './transfer';
@@ -84,5 +85,12 @@ export function writtenOf({ ino, size }: Found): string {
 /** The settings of a client that stages: a new file goes to the node that it is dealt to, and no path is immutable. */
 export function stagingConfig(config: Config): Config {
   const policies = config.policies.map((policy) => ({ ...policy, placement: undefined, immutable: undefined }));
-  return { ...config, ...READING_ONCE, placement: 'local', degraded: 'fail', policies };
+  return {
+    ...config,
+    ...READING_ONCE,
+    placement: 'local',
+    degraded: 'fail',
+    policies,
+    sharedSettings: sharedSettingsOf(config),
+  };
 }
