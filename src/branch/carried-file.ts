@@ -1,4 +1,5 @@
 import type { AccessMode, AttributeChanges, Attributes } from '../core/attributes';
+import type { ByteMask } from '../core/byte-mask';
 import { FsError, hasCode, ignoring } from '../core/errors';
 import { withLock } from '../core/held-locks';
 import type { Path } from '../core/path';
@@ -73,6 +74,10 @@ export class CarriedFile implements OpenFile {
       return file.write(data, offset);
     };
     return this.use(write, () => isRepeatable);
+  }
+
+  writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
+    return this.use((file) => file.writeMasked(data, offset, mask));
   }
 
   async flush(): Promise<void> {

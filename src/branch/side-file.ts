@@ -1,4 +1,5 @@
 import { type AttributeChanges, type Attributes, MAX_IO_BYTES } from '../core/attributes';
+import { type ByteMask, runsOf } from '../core/byte-mask';
 import { FsError, hasCode } from '../core/errors';
 import type { CacheableAttributes, FileLock, OpenFile } from '../federal/file-system';
 import type { ReplyOf } from '../rpc/message';
@@ -49,6 +50,10 @@ export class SideFile implements OpenFile {
       offset: at === 'end' ? undefined : at,
       data,
     });
+  }
+
+  async writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
+    for (const [start, end] of runsOf(mask, data.length)) await this.write(data.subarray(start, end), offset + start);
   }
 
   flush(): Promise<void> {

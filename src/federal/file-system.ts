@@ -8,6 +8,7 @@ import type {
   Space,
   XattrMode,
 } from '../core/attributes';
+import type { ByteMask } from '../core/byte-mask';
 import type { Bytes, Name, Path } from '../core/path';
 
 /**
@@ -175,6 +176,8 @@ export interface OpenFile {
    * It may be written behind: then a failure reaches the next `write`, `flush`, `sync` or `close`.
    */
   write(data: Uint8Array, offset: number | 'end'): Promise<void>;
+  /** Writes the bytes of `data` that `mask` selects, which must include the last. The file must be open for reading too. */
+  writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void>;
   /** Resolves when all earlier writes are in the home's file system. */
   flush(): Promise<void>;
   /** Resolves when they are on its disk. */

@@ -84,6 +84,10 @@ export class ImmutableFile implements OpenFile {
     return Promise.reject(new FsError('EBADF'));
   }
 
+  writeMasked(): Promise<void> {
+    return Promise.reject(new FsError('EBADF'));
+  }
+
   allocate(): Promise<void> {
     return Promise.reject(new FsError('EBADF'));
   }

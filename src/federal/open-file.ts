@@ -5,6 +5,7 @@ import {
   type Identity,
   MAX_IO_BYTES,
 } from '../core/attributes';
+import type { ByteMask } from '../core/byte-mask';
 import { FsError, hasCode, ignoring } from '../core/errors';
 import type { Piece } from '../core/pieces';
 import type { Stripe } from '../core/stripe';
@@ -112,6 +113,13 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if (offset !== 'end' && offset + data.length > Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
     if (data.length === 0) return;
     await this.telling<unknown>(() => this.remote?.writeBehind.write(this, data, offset) ?? this.send(data, offset));
+  }
+
+  async writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
+    await this.begin('write');
+    this.reportFailure();
+    const operation = this.parts.requests.newOperation();
+    await this.changing(() => this.link.call(toHomeFiles.writeMasked, { operation, offset, mask, data }));
   }
 
   send(data: Uint8Array, offset: number | 'end', wish?: Stripe): Promise<WriteToken> {

@@ -1,4 +1,5 @@
 import { MAX_IO_BYTES } from '../core/attributes';
+import { endOf, runsOf } from '../core/byte-mask';
 import { FsError } from '../core/errors';
 import type { Context } from './context';
 import type { Handle } from './handles';
@@ -10,6 +11,10 @@ import type { Arguments } from './requests';
 /** The caller asks again for the rest, and can be interrupted in between. */
 const MAX_COPY_BYTES = 16 * MAX_IO_BYTES;
 const FALLOCATE_KEEP_SIZE = 1;
+/** FALLOC_FL_PUNCH_HOLE and FALLOC_FL_ZERO_RANGE. */
+const FALLOCATE_CLEARS = 0x02 | 0x10;
+/** Up to this many runs of changed bytes are written one by one, and so can be written behind. */
+const MAX_PLAIN_RUNS = 4;
 
 function extend({ inode: { pages } }: Handle, end: number): void {
   if (pages) pages.size = Math.max(pages.size, end);
@@ -22,19 +27,26 @@ export class Contents {
     private readonly locks: Locks,
   ) {}
 
-  read({ handle: id, offset, length }: Arguments<'read'>): Promise<Reply> {
-    const { shared, inode } = this.context.handles.get(id);
-    // Even a direct handle fills pages, when it is mapped.
-    const reading = shared.file.read(offset, length, true);
-    return inode.pages?.transfer(reading) ?? reading;
+  read({ handle: id, offset, length, isDirect }: Arguments<'read'>): Promise<Reply> {
+    const handle = this.context.handles.get(id);
+    const { pages } = handle.inode;
+    if (isDirect || !pages) return handle.shared.file.read(offset, length, true);
+    return pages.transfer(this.readPages(handle, offset, length));
   }
 
-  async write({ handle: id, offset, data, appends, sync, killsPrivileges }: Arguments<'write'>): Promise<Reply> {
+  async write(request: Arguments<'write'>): Promise<Reply> {
+    const { handle: id, offset, data, isDirect, isWriteBack, appends, sync, killsPrivileges } = request;
     const handle = this.context.handles.get(id);
     const { inode, shared, route } = handle;
     if (killsPrivileges && modeWithoutPrivileges(inode.attributes) !== undefined) await this.killPrivileges(handle);
-    const writing = shared.file.write(data, appends ? 'end' : offset);
-    await (route === 'cached' && inode.pages ? inode.pages.transfer(writing) : writing);
+    const { copies } = this.context.pages;
+    if (!isDirect && !isWriteBack) copies.record(inode.id, offset, data);
+    const writing = isWriteBack
+      ? this.writeBack(handle, offset, data)
+      : shared.file.write(data, appends ? 'end' : offset);
+    await (isDirect || !inode.pages ? writing : inode.pages.transfer(writing));
+    const room = isWriteBack ? undefined : copies.awaitRoom(inode.id);
+    if (room) await room;
     extend(handle, offset + data.length);
     // The kernel follows a synchronous write with an fsync only if it went through its pages.
     if (sync && route === 'direct') await shared.file.sync(sync === 'data');
@@ -55,6 +67,7 @@ export class Contents {
   async allocate({ handle: id, offset, length, mode }: Arguments<'fallocate'>): Promise<undefined> {
     const handle = this.context.handles.get(id);
     await handle.shared.file.allocate(offset, length, mode);
+    if (mode & FALLOCATE_CLEARS) this.context.pages.copies.clear(handle.inode.id, offset, length);
     if ((mode & FALLOCATE_KEEP_SIZE) === 0) extend(handle, offset + length);
   }
 
@@ -79,6 +92,26 @@ export class Contents {
     }
     if (copiedBytes > 0) extend(target, toOffset + copiedBytes);
     return encodeNumber(copiedBytes);
+  }
+
+  private async readPages({ inode, shared }: Handle, offset: number, length: number): Promise<Reply> {
+    const { copies } = this.context.pages;
+    const room = copies.awaitRoom(inode.id);
+    if (room) await room;
+    const data = await shared.file.read(offset, length, true);
+    copies.record(inode.id, offset, data, length);
+    return data;
+  }
+
+  /** Writes only the bytes that mappings have changed. Other nodes may have written the rest of these pages. */
+  private async writeBack({ inode, shared: { file } }: Handle, offset: number, data: Uint8Array): Promise<void> {
+    const { copies } = this.context.pages;
+    const mask = copies.changesIn(inode.id, offset, data);
+    const runs = [];
+    for (const run of runsOf(mask, data.length)) if (runs.push(run) > MAX_PLAIN_RUNS) break;
+    if (runs.length > MAX_PLAIN_RUNS) await file.writeMasked(data.subarray(0, endOf(mask)), offset, mask);
+    else for (const [start, end] of runs) await file.write(data.subarray(start, end), offset + start);
+    copies.update(inode.id, offset, data);
   }
 
   private async flushAndUnlock(handle: Handle, owner: string): Promise<undefined> {

@@ -14,6 +14,8 @@ export interface MountOptions {
   readonly mountPoint: string;
   /** The federation's, for `df` to show. */
   readonly name: string;
+  /** The limit on the copies of pages that it keeps for writable mappings. */
+  readonly cacheSizeBytes: number;
   readonly log: Log;
 }
 
@@ -39,7 +41,7 @@ export async function mountFileSystem(options: MountOptions): Promise<Mount> {
   }
 }
 
-async function mount({ fileSystem, mountPoint, name, log }: MountOptions): Promise<Mount> {
+async function mount({ fileSystem, mountPoint, name, cacheSizeBytes, log }: MountOptions): Promise<Mount> {
   if (endianness() !== 'LE') throw new Error('mounts need a little-endian machine');
   fuseAddon();
   const root = await fileSystem.stat(ROOT);
@@ -53,7 +55,7 @@ async function mount({ fileSystem, mountPoint, name, log }: MountOptions): Promi
       .then(() => session?.close()));
 
   try {
-    session = new Session(attachment.fd, fileSystem, root, log);
+    session = new Session(attachment.fd, fileSystem, root, cacheSizeBytes, log);
     await session.ready;
     await attachment.widenReadahead();
   } catch (error) {

@@ -23,6 +23,15 @@ function haveSamePermissions(one: Attributes, other: Attributes): boolean {
   return one.mode === other.mode && one.uid === other.uid && one.gid === other.gid;
 }
 
+function isReadWrite({ shared }: Handle): boolean {
+  return shared.access === 'read-write';
+}
+
+/** A shared mapping can be written only if its descriptor can also be read. With passthrough it is the store's. */
+function mayDirtyPages({ backingId }: Opened, { access }: OpenFlags): boolean {
+  return access === 'read-write' && backingId === 0;
+}
+
 function shareOpenFile(inode: Inode, access: AccessMode): SharedFile | undefined {
   return findHandle(inode, ({ shared }) => shared.access === access || shared.access === 'read-write')?.shared.share();
 }
@@ -52,6 +61,7 @@ export class Opens {
       if (!inode.is(shared.file.attributes)) return await this.standIn(inode, shared, flags);
       if (fd === undefined && changes === cache.changes) this.fillPages(inode, shared.file);
       const opened = this.register(inode, shared.share(), flags, fd);
+      if (mayDirtyPages(opened, flags)) await this.context.pages.beginCopies(inode);
       if (cache.isDoubted(inode)) await cache.withdrawInstead(inode);
       return encodeOpened(opened);
     } finally {
@@ -72,7 +82,10 @@ export class Opens {
       const attributes = file.created ? file.attributes : await takeOver(file, flags, caller);
       const fd = this.mayPassThrough ? await file.lend() : undefined;
       const named = cache.name(parent, name, attributes, file.validity, changes);
-      return encodeCreated(named, this.register(inodes.get(named.nodeId), new SharedFile(file, access), flags, fd));
+      const inode = inodes.get(named.nodeId);
+      const opened = this.register(inode, new SharedFile(file, access), flags, fd);
+      if (mayDirtyPages(opened, flags)) await this.context.pages.beginCopies(inode);
+      return encodeCreated(named, opened);
     } catch (error) {
       await file?.close();
       // Another node has made something else there since the kernel looked.
@@ -84,6 +97,7 @@ export class Opens {
     const handle = this.context.handles.take(id);
     const { inode } = handle;
     inode.handles?.delete(handle);
+    if (isReadWrite(handle) && !findHandle(inode, isReadWrite)) this.context.pages.copies.end(inode.id);
     if (inode.handles?.size === 0) {
       inode.handles = undefined;
       if (handle.backingId > 0) this.device.closeBacking(handle.backingId);
@@ -126,6 +140,7 @@ export class Opens {
     const shared = inode.is(successor.file.attributes) ? successor.share() : shareOpenFile(inode, flags.access);
     if (!shared) throw finder.stale(inode);
     const opened = this.register(inode, shared, flags, undefined);
+    if (mayDirtyPages(opened, flags)) await this.context.pages.beginCopies(inode);
     await cache.invalidateAttributes(inode);
     return encodeOpened(opened);
   }

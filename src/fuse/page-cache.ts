@@ -2,8 +2,9 @@ import type { Attributes } from '../core/attributes';
 import { succeedsWithin, systemClock } from '../core/clock';
 import type { Inode } from './inodes';
 import type { Notifier } from './notifier';
+import { PageCopies } from './page-copies';
 import { NOTIFY } from './protocol';
-import { encodeInodeInvalidation } from './replies';
+import { encodeInodeInvalidation, encodePageInvalidation } from './replies';
 
 const RECALL_WAIT_MS = 100;
 
@@ -42,7 +43,27 @@ export class Pages {
  * only where the kernel would not drop by itself, and whoever asks for one waits for it.
  */
 export class PageCache {
-  constructor(private readonly notifier: Notifier) {}
+  readonly copies: PageCopies;
+
+  /** @param readRequests Resolves when the requests that the kernel has queued so far have been read. */
+  constructor(
+    private readonly notifier: Notifier,
+    maxCopiedBytes: number,
+    readRequests: () => Promise<void>,
+  ) {
+    this.copies = new PageCopies(maxCopiedBytes, async (ranges) => {
+      const bodies = ranges.map(({ nodeId, offset, length }) => encodePageInvalidation(nodeId, offset, length));
+      await Promise.all(bodies.map((body) => notifier.send(NOTIFY.invalidateInode, body)));
+      // Older kernels write back from a temporary page, and drop the real one without waiting for that.
+      await readRequests();
+    });
+  }
+
+  /** Before an open that allows a writable mapping. Once it resolves, every page that the kernel has is copied. */
+  beginCopies({ id, pages }: Inode): Promise<void> | undefined {
+    if (this.copies.begin(id) && pages?.isEmpty === false) this.drop(id, pages);
+    return pages?.dropping;
+  }
 
   /** Whether the kernel would keep old pages even after being told these attributes. */
   wouldStayStale({ pages, attributes: told }: Inode, { version, size, mtimeNs }: Attributes): boolean {

@@ -189,8 +189,12 @@ export function encodeInodeInvalidation(nodeId: number, withPages: boolean): Buf
   return new Struct(24).u64(0, nodeId).u64(8, withPages ? 0 : -1).bytes;
 }
 
-export function encodeStore(nodeId: number, contents: Uint8Array): Buffer {
-  return Buffer.concat([new Struct(24).u64(0, nodeId).u32(16, contents.length).bytes, contents]);
+export function encodePageInvalidation(nodeId: number, offset: number, length: number): Buffer {
+  return new Struct(24).u64(0, nodeId).u64(8, offset).u64(16, length).bytes;
+}
+
+export function encodeStore(nodeId: number, contents: Uint8Array, offset = 0): Buffer {
+  return Buffer.concat([new Struct(24).u64(0, nodeId).u64(8, offset).u32(16, contents.length).bytes, contents]);
 }
 
 export function encodeEntryInvalidation(parentId: number, name: string, expireOnly: boolean): Buffer {

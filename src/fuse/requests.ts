@@ -14,6 +14,8 @@ const OPEN_TO_EXECUTE = 0x20;
 const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, handle: 64, atimeNow: 128, mtimeNow: 256 };
 const SET_KILLS_PRIVILEGES = 1 << 11;
 const WRITE_FROM_CACHE = 1;
+/** On a read or write that bypasses the kernel's pages: only those name a lock owner. */
+const DIRECT_IO = 2;
 const WRITE_KILLS_PRIVILEGES = 4;
 const RENAME_NOREPLACE = 1;
 const SEEK_TARGETS: Partial<Record<number, 'data' | 'hole'>> = { 3: 'data', 4: 'hole' };
@@ -133,10 +135,18 @@ function write(body: Body) {
     handle: body.u64(0),
     offset: body.offset(8),
     data: body.bytes(40, body.u32(16)),
+    isDirect: (flags & DIRECT_IO) !== 0,
+    /** The kernel is writing back pages that were changed through a mapping. */
+    isWriteBack: (flags & WRITE_FROM_CACHE) !== 0,
     appends: (flags & WRITE_FROM_CACHE) === 0 && (body.u32(32) & constants.O_APPEND) !== 0,
     sync: flags & WRITE_FROM_CACHE ? undefined : syncOf(body.u32(32)),
     killsPrivileges: (flags & WRITE_KILLS_PRIVILEGES) !== 0,
   };
+}
+
+function read(body: Body) {
+  const isDirect = (body.u32(20) & DIRECT_IO) !== 0;
+  return { handle: body.u64(0), offset: body.offset(8), length: body.u32(16), isDirect };
 }
 
 function setxattr(body: Body) {
@@ -196,7 +206,7 @@ export const OPERATIONS = {
   rename: [12, (body) => rename(body, 8, 0)],
   link: [13, (body) => ({ source: body.u64(0), name: body.name(8) })],
   open: [14, (body) => openFlags(body.u32(0))],
-  read: [15, extent],
+  read: [15, read],
   write: [16, write],
   statfs: [17, nothing],
   release: [18, handle],

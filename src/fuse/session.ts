@@ -1,4 +1,5 @@
 import { constants } from 'node:os';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { type Attributes, MAX_IO_BYTES } from '../core/attributes';
 import { codeOf, FsError, messageOf } from '../core/errors';
 import { Linger } from '../core/linger';
@@ -27,6 +28,8 @@ const BUFFER_BYTES = MAX_IO_BYTES + 4096;
 /** A smaller write is copied out of the buffer; a larger one keeps it. */
 const KEEP_BUFFER_BYTES = 32 * 1024;
 const MAX_SPARE_BUFFERS = 4;
+/** On a mount that is never idle, the number of requests that may be ahead of one that has just been queued. */
+const MAX_QUEUED_REQUESTS = 4096;
 const LINGER_MS = 0.05;
 const WANTED_FEATURES = Object.values(FEATURE).reduce((all, feature) => all | feature);
 const NOT_SERVED = new FsError('ENOSYS');
@@ -51,6 +54,7 @@ export class Session {
   private buffer: Buffer = Buffer.allocUnsafeSlow(BUFFER_BYTES);
   private readonly spareBuffers: Buffer[] = [];
   private unanswered = 0;
+  private isOpen = true;
   private onReady!: () => void;
   private onRefused!: (error: Error) => void;
   private onDisconnected!: () => void;
@@ -61,6 +65,7 @@ export class Session {
     fd: number,
     fileSystem: FileSystem,
     root: Attributes,
+    maxCopiedBytes: number,
     private readonly log: Log,
   ) {
     this.ready = new Promise((resolve, reject) => ([this.onReady, this.onRefused] = [resolve, reject]));
@@ -74,7 +79,7 @@ export class Session {
     const inodes = new Inodes(root);
     // One thread each, since a name can wait long for its directory's lock.
     const forNames = this.startNotifier(fd);
-    const pages = new PageCache(this.startNotifier(fd));
+    const pages = new PageCache(this.startNotifier(fd), maxCopiedBytes, () => this.readRequests());
     this.trimmer = new Trimmer(inodes, this.startNotifier(fd));
     const cache = new KernelCache(inodes, pages, this.device, forNames);
     const finder = new Finder(fileSystem, inodes, cache);
@@ -88,6 +93,7 @@ export class Session {
   /** Programs that still use the mount get errors from now on. What they have written is flushed. */
   async close(): Promise<void> {
     await Promise.all(this.notifiers.map((notifier) => notifier.close()));
+    this.isOpen = false;
     this.device.close();
     this.unwatch();
     this.locks.interruptAll();
@@ -123,6 +129,11 @@ export class Session {
     return encodeInit(features, readaheadBytes);
   }
 
+  /** Resolves when the requests that the kernel has queued so far are being served. */
+  private async readRequests(): Promise<void> {
+    for (let count = 0; count < MAX_QUEUED_REQUESTS && this.isOpen && this.serveOne(); count++) await nextTurn();
+  }
+
   /** @returns whether another request may be waiting. */
   private serveOne(): boolean {
     let length = this.device.read(this.buffer);
@@ -131,6 +142,7 @@ export class Session {
     const header = decodeHeader(this.buffer, length);
     if (!header) {
       if (length !== -errno.ENODEV) this.log('error', `The mount's device failed (read gave ${length}).`);
+      this.isOpen = false;
       this.device.close();
       this.onRefused(new Error('it was unmounted at once'));
       this.onDisconnected();

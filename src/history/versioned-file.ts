@@ -1,5 +1,6 @@
 import { retentionAt } from '../config/policies';
 import type { AccessMode, AttributeChanges, Attributes } from '../core/attributes';
+import type { ByteMask } from '../core/byte-mask';
 import { FsError, ignoring } from '../core/errors';
 import type { Path } from '../core/path';
 import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../federal/file-system';
@@ -59,6 +60,10 @@ export class VersionedFile implements OpenFile {
 
   write(data: Uint8Array, offset: number | 'end'): Promise<void> {
     return this.writing(() => this.file.write(data, offset));
+  }
+
+  writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
+    return this.writing(() => this.file.writeMasked(data, offset, mask));
   }
 
   allocate(offset: number, length: number, mode: number): Promise<void> {

@@ -1,4 +1,5 @@
 import { type AccessMode, MAX_IO_BYTES } from '../core/attributes';
+import { maskBytesFor } from '../core/byte-mask';
 import { FsError, hasCode } from '../core/errors';
 import { contains, rangeOf, type Stripe } from '../core/stripe';
 import { patiently } from '../membership/context';
@@ -11,6 +12,7 @@ import { release } from '../transport/slabs';
 import type { Adaptive } from './adaptive';
 import { NO_WRITE_TOKEN } from './file-tokens';
 import type { Handle } from './handles';
+import { writeMerged, writeRuns } from './masked-writes';
 import { describeOpen, readOpen } from './opening';
 import type { HomeParts } from './parts';
 
@@ -130,6 +132,24 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
       return endWrite(handle, from, data, ranges.at(-1), wish);
     };
     return changing(handle, progress, work, within);
+  });
+
+  rpc.handle(toHomeFiles.writeMasked, (request, { from, progress }) => {
+    const { offset, mask, data } = request;
+    const handle = openedFor(request.handle, from, 'read-write');
+    if (mask.length < maskBytesFor(data.length)) throw new FsError('EINVAL', 'the mask of a write is too short');
+    const advance = () => {
+      progress();
+      tokens.noteProgress(handle.state);
+    };
+    const work = async (file: ReplicatedFile) => {
+      const isLent = tokens.isLent(handle.state.ino) && !file.copy;
+      await (isLent ? writeRuns(file, request, context.clock, advance) : writeMerged(file, request));
+      countWrite(handle, offset, data.length);
+      if (from !== rpc.self) release(data);
+      return {};
+    };
+    return changing(handle, progress, work, rangeOf(offset, offset + data.length));
   });
 
   rpc.handle(toHomeFiles.fstat, ({ handle }, { from, progress }) =>

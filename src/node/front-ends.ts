@@ -16,7 +16,8 @@ export async function startFrontEnds(service: Service, config: Config, node: Nod
 
 async function mount(service: Service, config: Config, mountPoint: string, log: Log): Promise<FrontEnd> {
   const { mountFileSystem } = await import('../fuse/mount.js');
-  return mountFileSystem({ fileSystem: service.fileSystem(), mountPoint, name: config.name, log });
+  const { name, cacheSizeBytes } = config;
+  return mountFileSystem({ fileSystem: service.fileSystem(), mountPoint, name, cacheSizeBytes, log });
 }
 
 async function serve(

@@ -17,7 +17,8 @@ export function mount(argument: string, options: CommonOptions): Promise<number>
     const fileSystem = service.fileSystem();
     checkApartFromStores(service.members(), mountPoint);
     const { happened } = catchInterruption('on');
-    const mounted = await mountFileSystem({ fileSystem, mountPoint, name: config.name, log: stderrLog(logLevel) });
+    const { name, cacheSizeBytes } = config;
+    const mounted = await mountFileSystem({ fileSystem, mountPoint, name, cacheSizeBytes, log: stderrLog(logLevel) });
     process.stdout.write('ready\n');
     await Promise.race([happened, mounted.closed]);
     await mounted.close();

@@ -83,6 +83,13 @@ export const toHomeFiles = {
     },
     reply: writeToken,
   }),
+  /** Writes the bytes of `data` that `mask` selects. */
+  writeMasked: message({
+    id: 410,
+    retry: 'once',
+    request: { handle, operation, offset: u53, mask: blob, data: payload },
+    reply: {},
+  }),
   fstat: message({ id: 123, retry: 'safe', request: { handle }, reply: cacheable }),
   fsetAttributes: message({
     id: 124,
