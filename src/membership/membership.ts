@@ -15,6 +15,10 @@ export interface Member extends NodeAddress {
   readonly isListed: boolean;
   /** Its store, on its own host. */
   readonly dir: string;
+  /** Names its store in every federation, whatever the node's name and id. It lasts for as long as the store's replica journal. */
+  readonly storeId: number;
+  /** Its process found a replica journal when it started. */
+  readonly hasJournal: boolean;
 }
 
 /** `drained` removes a node only if it is still leaving, which it stops being when it is lost or restarts. */

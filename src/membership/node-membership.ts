@@ -3,7 +3,7 @@ import { type NodeId, WITNESS } from '../rpc/rpc';
 import type { Unreachable } from '../rpc/unreachable';
 import { isMismatch, mismatchError, networkProblemIn } from './follower';
 import type { Membership } from './membership';
-import { NodeMembership, type NodeOptions } from './node';
+import { NodeMembership, type NodeOptions, storeOf } from './node';
 import { membersOf, nameNodes, seatOf, votersOf, withAddress } from './roster';
 
 export { numberNodes } from './roster';
@@ -37,8 +37,9 @@ export async function joinAsNode(options: JoinOptions): Promise<Membership> {
   }
 }
 
-function apply(node: NodeMembership, { rpc, own }: NodeOptions): Promise<void> {
-  const applicant = { ...own, dir: own.dir ?? '', incarnation: rpc.incarnation };
+function apply(node: NodeMembership, options: NodeOptions): Promise<void> {
+  const { rpc, own } = options;
+  const applicant = { ...own, ...storeOf(options), dir: own.dir ?? '', incarnation: rpc.incarnation };
   return node.request({ kind: 'join', node: rpc.self === WITNESS ? WITNESS : node.roster.lastId, applicant });
 }
 

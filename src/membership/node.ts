@@ -32,6 +32,8 @@ const RIVAL_ERROR =
 
 export interface NodeOptions extends FollowerOptions {
   readonly own: { readonly name: string; readonly address: Address; readonly dir?: string | undefined };
+  /** The id in its store's replica journal, if that has one. */
+  readonly storeId?: number | undefined;
   /** Its address is in no configuration, so the others learn it from this process. */
   readonly isUnlisted?: boolean | undefined;
 }
@@ -319,7 +321,8 @@ export class NodeMembership extends Follower implements Governed {
     if (epoch > this.roster.epoch) this.learn((await this.askStatus(from)).newer);
     this.checkOpen();
     const { roster, acceptor, standing } = this;
-    const about = { incarnation: rpc.incarnation, standing, address: isUnlisted ? own.address : undefined };
+    const address = isUnlisted ? own.address : undefined;
+    const about = { incarnation: rpc.incarnation, standing, address, store: storeOf(this.options) };
     if (epoch !== roster.epoch) return { ...about, newer: epoch < roster.epoch ? roster : undefined };
     this.governor.noteBallot(ballot.round, acceptor.promise(ballot) && from !== rpc.self);
     return { ...about, promised: acceptor.promised, accepted: acceptor.accepted };
@@ -396,4 +399,9 @@ export class NodeMembership extends Follower implements Governed {
   private keepRunning(loop: Promise<void>): void {
     loop.catch((error: unknown) => this.options.log('error', `Membership has stopped: ${messageOf(error)}`));
   }
+}
+
+/** A store without a journal is named after the process, and keeps that id if it gets a journal. */
+export function storeOf({ rpc, storeId }: NodeOptions): { storeId: number; hasJournal: boolean } {
+  return { storeId: storeId ?? rpc.incarnation, hasJournal: storeId !== undefined };
 }

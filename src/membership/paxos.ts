@@ -141,9 +141,10 @@ export class Round {
       const incarnation = incarnationOf(seat);
       if (incarnation === seat.incarnation) return seat;
       if (seat.id === WITNESS) return [];
-      const address = this.answers.get(seat.id)?.address;
+      const { address, store } = this.answers.get(seat.id) ?? {};
       // A drain ends with the process that it was for.
-      return { ...seat, incarnation, isLeaving: false, ...(address && { address, isListed: false }) };
+      const next = { ...seat, incarnation, isLeaving: false, ...(address && { address, isListed: false }) };
+      return incarnation === LOST ? next : { ...next, ...store };
     });
     return { seats, lastId: this.base.lastId };
   }

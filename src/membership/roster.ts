@@ -26,6 +26,8 @@ export function emptyRoster(nodes: readonly ListedNode[]): Roster {
     name,
     address,
     dir,
+    storeId: 0,
+    hasJournal: false,
     incarnation: LOST,
     id,
     since: 0,
@@ -81,8 +83,9 @@ export function incarnationIn(roster: Seats, node: NodeId): number {
 }
 
 function memberIn(seat: Seat): Member {
-  const { id, name, address, dir, incarnation, since, isLeaving, isListed } = seat;
-  return { id, name, address, dir, incarnation, since, isLeaving, isListed, state: isUp(seat) ? 'up' : 'lost' };
+  const { id, name, address, dir, incarnation, since, isLeaving, isListed, storeId, hasJournal } = seat;
+  const state = isUp(seat) ? 'up' : 'lost';
+  return { id, name, address, dir, incarnation, since, isLeaving, isListed, storeId, hasJournal, state };
 }
 
 export function viewOf(roster: Roster): View {

@@ -8,6 +8,7 @@ import { joinAsClient } from '../membership/client-membership';
 import type { Context } from '../membership/context';
 import type { FollowerOptions } from '../membership/follower';
 import type { Membership } from '../membership/membership';
+import type { NodeOptions } from '../membership/node';
 import { joinAsNode } from '../membership/node-membership';
 import { numberNodes } from '../membership/roster';
 import { createRpc, type RpcOptions } from '../rpc/create-rpc';
@@ -33,6 +34,7 @@ export interface World {
 
 export interface VoterWorld extends World {
   readonly listener: Listener;
+  readonly storeId?: NodeOptions['storeId'];
 }
 
 /** @param isJoining It makes no first view, and the others learn its address from it. */
@@ -66,10 +68,10 @@ function enterAsVoter(
   { name, address, dir }: { readonly name: string; readonly address: Address; readonly dir?: string },
   self?: number,
 ): Promise<Context> {
-  const { config, listener } = world;
+  const { config, listener, storeId } = world;
   const { startTimeoutMs } = config;
   return enter(world, nodes, { self, name, listener }, (options) =>
-    joinAsNode({ ...options, own: { name, address, dir }, isUnlisted: self === undefined, startTimeoutMs }),
+    joinAsNode({ ...options, own: { name, address, dir }, storeId, isUnlisted: self === undefined, startTimeoutMs }),
   );
 }
 

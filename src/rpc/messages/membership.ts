@@ -4,10 +4,13 @@ import { message } from '../message';
 
 const address = struct({ host: text, port: u16 });
 
+const store = { storeId: u53, hasJournal: bool };
+
 const applicant = {
   name: text,
   address,
   dir: text,
+  ...store,
   /** The process that is this node, or 0 while it is lost. */
   incarnation: u53,
 };
@@ -90,6 +93,7 @@ export const prepare = message({
     standing: oneOf(['voter', 'starting', 'outside']),
     /** Where a process that its configuration does not list is to be reached. */
     address: optional(address),
+    store: struct(store),
     /** The highest ballot that it has promised; absent if it is not in `epoch`. */
     promised: optional(ballot),
     accepted: optional(proposal),
