@@ -2,11 +2,10 @@ import { type Attributes, type Identity, MAX_IO_BYTES, typeOf } from '../core/at
 import { cookieOf } from '../core/cookie';
 import { FsError, ignoring } from '../core/errors';
 import { hash53 } from '../core/hash';
-import { hashedNumber, inodeNumber } from '../core/inode-number';
+import { hashedNumber } from '../core/inode-number';
 import { join, type Path, ROOT } from '../core/path';
 import type { Entry } from '../federal/file-system';
 import type { Home } from '../home/home';
-import { generationOf } from '../replica/catalog';
 import { toCopyHolder } from '../rpc/messages/branch';
 import type { LocalStat, Store } from '../store/store';
 import { namesIn, statIfThere } from '../store/walk';
@@ -23,7 +22,7 @@ export class Holder {
   home: Home | undefined;
 
   constructor(
-    private readonly basics: Basics,
+    basics: Basics,
     private readonly store: Store,
   ) {
     const { rpc } = basics;
@@ -63,17 +62,8 @@ export class Holder {
   private attributesOf(path: Path, stat: LocalStat): Attributes {
     // A directory is on many nodes, and each name of a linked file is changed by itself.
     const goesByPath = typeOf(stat.mode) === 'directory' || stat.nlink > 1;
-    const identity = goesByPath ? { ino: hashedNumber(NO_HOME, path), generation: 0 } : this.identityOf(stat);
-    return attributesOf(stat, identity, versionOf(stat));
-  }
-
-  private identityOf(stat: LocalStat): Identity {
-    return (
-      this.home?.identityOf(stat) ?? {
-        ino: inodeNumber(this.basics.rpc.self, stat.ino),
-        generation: generationOf(stat.birthtimeNs),
-      }
-    );
+    const identity = goesByPath ? undefined : this.home?.identityOf(stat);
+    return attributesOf(stat, identity ?? { ino: hashedNumber(NO_HOME, path), generation: 0 }, versionOf(stat));
   }
 }
 

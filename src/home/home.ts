@@ -54,7 +54,7 @@ export function serveHome(context: Context, plain: Store, device: bigint): Home 
     closeAll: (ino) => void handles.closeFile(ino),
   });
   const { store, wants, partners } = replicas;
-  const inodes = new Inodes(context, device);
+  const inodes = new Inodes(context, replicas.catalog);
   const tokens: FileTokens = new FileTokens(context, replicas, (peer) => handles.closeAllOf(peer));
   const locks = new LockTable(context.clock);
   const handles: Handles = new Handles(context, tokens, locks);

@@ -1,8 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { Attributes } from '../core/attributes';
-import { inodeNumber } from '../core/inode-number';
 import type { Context } from '../membership/context';
-import { generationOf } from '../replica/catalog';
+import type { Catalog } from '../replica/catalog';
 import type { LocalDirectory } from '../rpc/messages/fields';
 import type { LocalStat } from '../store/store';
 
@@ -35,18 +34,17 @@ export class Inodes {
 
   constructor(
     private readonly context: Context,
-    private readonly storeDevice: bigint,
+    private readonly catalog: Pick<Catalog, 'localNumberOf'>,
   ) {
     this.nextUniqueVersion = FIRST_UNIQUE_VERSION + Math.floor(context.random.fraction() * 2 ** 51);
   }
 
   inoOf(stat: LocalStat): number {
-    if (stat.lineage) return stat.lineage.ino;
-    return inodeNumber(this.context.rpc.self, stat.ino, stat.dev === this.storeDevice ? undefined : stat.dev);
+    return stat.lineage?.ino ?? this.catalog.localNumberOf(stat);
   }
 
   generationOf(stat: LocalStat): number {
-    return stat.lineage?.generation ?? generationOf(stat.birthtimeNs);
+    return (stat.lineage ?? stat).generation;
   }
 
   /** Whether every change made after `wallMs` must give the file another change time than it has in `stat`. */

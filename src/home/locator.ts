@@ -54,7 +54,7 @@ export class Locator {
     this.fates.set(this.inodes.inoOf(stat), { generation: this.inodes.generationOf(stat), path });
   }
 
-  /** A file made within a tick of the clock can get both the number and the birth time of one just removed. */
+  /** On a disk without generations, a new file can look like one that has been removed. */
   noteMade(ino: number): void {
     this.fates.delete(ino);
   }
@@ -64,8 +64,8 @@ export class Locator {
   }
 
   noteLastNameRemoved(stat: LocalStat): void {
-    // Without birth times, the next file to get this number would pass for the removed one.
-    if (stat.birthtimeNs === 0n) return;
+    // Without generations, the next file to get this number would pass for the removed one.
+    if (this.inodes.generationOf(stat) === 0) return;
     this.fates.set(this.inodes.inoOf(stat), { generation: this.inodes.generationOf(stat) });
   }
 

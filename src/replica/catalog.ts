@@ -1,7 +1,14 @@
-import type { FileType } from '../core/attributes';
+import type { FileType, Identity } from '../core/attributes';
 import { FsError } from '../core/errors';
 import { hash53 } from '../core/hash';
-import { hashedNumber, homeOfInode, inodeNumber, ISSUED_RANGE, isIssued, issuedNumber } from '../core/inode-number';
+import {
+  homeOfInode,
+  InodeNumbers,
+  ISSUED_RANGE,
+  isIssued,
+  issuedNumber,
+  substituteNumber,
+} from '../core/inode-number';
 import { isWithin, join, type Name, nameOf, namesOf, parentOf, type Path, ROOT } from '../core/path';
 import type { Context } from '../membership/context';
 import type { Lineage } from '../rpc/messages/replicas';
@@ -22,12 +29,17 @@ export class Catalog {
   /** Counts the hidden names that have left the disk, which a listing under way may have read already. */
   removals = 0;
   private readonly byLocalNumber = new Map<number, Copy>();
+  /** By local number, for the files that have come to get a lent one. */
+  private readonly substitutes = new Map<number, Identity>();
+  private readonly substituteNumbers = new Set<number>();
+  private readonly numbers: InodeNumbers;
   private nextSerial: number;
 
   constructor(
     private readonly context: Context,
-    private readonly device: bigint,
+    device: bigint,
   ) {
+    this.numbers = new InodeNumbers(context.rpc.self, device);
     this.nextSerial = Math.floor(context.random.fraction() * ISSUED_RANGE);
   }
 
@@ -46,15 +58,14 @@ export class Catalog {
 
   /** Of a file as the federation sees it. */
   lineageOf(stat: LocalStat): Lineage {
-    const { birthtimeNs } = stat;
-    return stat.lineage ?? { ino: this.localNumberOf(stat), generation: generationOf(birthtimeNs), birthtimeNs };
+    const { generation, birthtimeNs } = stat;
+    return stat.lineage ?? { ino: this.localNumberOf(stat), generation, birthtimeNs };
   }
 
   /** For a file without a record. */
   renumbered(stat: LocalStat): LocalStat {
     if (this.lent.size === 0 || !this.lent.has(this.localNumberOf(stat))) return stat;
-    const ino = hashedNumber(this.context.rpc.self, `${stat.ino} ${stat.birthtimeNs}`);
-    return { ...stat, lineage: { ...this.lineageOf(stat), ino } };
+    return { ...stat, lineage: { ...this.lineageOf(stat), ino: this.substituteFor(stat) } };
   }
 
   /** Call before this disk frees an inode whose file lives on. */
@@ -126,17 +137,17 @@ export class Catalog {
   /** Ties the record to its file on this disk. */
   bind(copy: Copy, stat: LocalStat): void {
     copy.localNumber = this.localNumberOf(stat);
-    copy.localBirthtimeNs = stat.birthtimeNs;
+    copy.localGeneration = stat.generation;
     copy.noteOwn(stat);
     this.byLocalNumber.set(copy.localNumber, copy);
   }
 
   copyOf(stat: LocalStat): Copy | undefined {
     const copy = this.byLocalNumber.size === 0 ? undefined : this.byLocalNumber.get(this.localNumberOf(stat));
-    return copy?.localBirthtimeNs === stat.birthtimeNs ? copy : undefined;
+    return copy?.localGeneration === stat.generation ? copy : undefined;
   }
 
-  /** A new file can get both the number and the birth time of one just removed. */
+  /** On a disk without generations, a new file can look like one that has been removed. */
   noteMade(stat: LocalStat): void {
     this.byLocalNumber.delete(this.localNumberOf(stat));
   }
@@ -153,18 +164,28 @@ export class Catalog {
     this.removals++;
   }
 
-  private localNumberOf(stat: LocalStat): number {
-    return inodeNumber(this.context.rpc.self, stat.ino, stat.dev === this.device ? undefined : stat.dev);
+  /** The number of the inode on this disk, whatever the federation knows its file by. */
+  localNumberOf(stat: LocalStat): number {
+    return this.numbers.of(stat);
   }
-}
 
-export function generationOf(birthtimeNs: bigint): number {
-  return Number(BigInt.asUintN(32, birthtimeNs));
+  private substituteFor(stat: LocalStat): number {
+    const { generation } = stat;
+    const localNumber = this.localNumberOf(stat);
+    const earlier = this.substitutes.get(localNumber);
+    if (earlier?.generation === generation) return earlier.ino;
+    const isTaken = (ino: number) => this.substituteNumbers.has(ino) || this.lent.has(ino) || this.copies.has(ino);
+    const ino = substituteNumber(this.context.rpc.self, `${localNumber} ${generation}`, isTaken);
+    if (earlier) this.substituteNumbers.delete(earlier.ino);
+    this.substituteNumbers.add(ino);
+    this.substitutes.set(localNumber, { ino, generation });
+    return ino;
+  }
 }
 
 /** Tells a file from any other of its store, across restarts. */
 export function markOf(stat: LocalStat): number {
-  return hash53(`${stat.ino}:${stat.birthtimeNs}`) || 1;
+  return hash53(`${stat.ino}:${stat.generation}`) || 1;
 }
 
 /** Copies that are on their way in, or wait for their name, lie in the store's top directory under this prefix. */

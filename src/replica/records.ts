@@ -127,7 +127,7 @@ export class Copy {
   servedBytes = 0;
 
   localNumber = 0;
-  localBirthtimeNs = 0n;
+  localGeneration = 0;
   /** As the federation last left this copy. */
   size = 0;
   mtimeNs = 0n;

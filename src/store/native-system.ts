@@ -2,8 +2,17 @@ import { loadAddon } from '../core/addon';
 import { type FileType, typeOf, type XattrMode } from '../core/attributes';
 import { type Bytes, MAX_PATH_BYTES, type Name } from '../core/path';
 import { portableSystem } from './portable-system';
-import type { LocalStat } from './store';
-import type { BackEnd, DirectoryBatch, Lane, NewTime, Outcome, Relative, System } from './system';
+import {
+  type BackEnd,
+  type DirectoryBatch,
+  generationByBirth,
+  type Lane,
+  type NewTime,
+  type Outcome,
+  type Relative,
+  type System,
+  type SystemStat,
+} from './system';
 
 type Unchanged = 'open' | 'mkdir' | 'mknod' | 'symlink' | 'link' | 'rename' | 'unlink' | 'rmdir';
 type UnchangedOnDescriptor = 'reopen' | 'close' | 'chown' | 'chmod' | 'removeXattr';
@@ -95,7 +104,7 @@ class StatFields {
   readonly times = new BigInt64Array(this.bytes.buffer, 9 * 8) as unknown as Elements<bigint, 0 | 1 | 2 | 3>;
 }
 
-function decodeStat({ numbers, ids, times }: StatFields): LocalStat {
+function decodeStat({ numbers, ids, times }: StatFields): SystemStat {
   return {
     mode: numbers[0],
     nlink: numbers[1],
@@ -106,6 +115,8 @@ function decodeStat({ numbers, ids, times }: StatFields): LocalStat {
     blocks: numbers[6],
     dev: ids[0],
     ino: ids[1],
+    generation: generationByBirth(times[3]),
+    hasHandle: false,
     atimeNs: times[0],
     mtimeNs: times[1],
     ctimeNs: times[2],

@@ -3,8 +3,17 @@ import { promisify } from 'node:util';
 import type { FileType } from '../core/attributes';
 import { codeOf } from '../core/errors';
 import { type Bytes, type Name, toBuffer } from '../core/path';
-import type { LocalStat } from './store';
-import { type Errno, errno, type Lane, type NewTime, O_PATH, type Relative, type System } from './system';
+import {
+  type Errno,
+  errno,
+  generationByBirth,
+  type Lane,
+  type NewTime,
+  O_PATH,
+  type Relative,
+  type System,
+  type SystemStat,
+} from './system';
 
 const { O_DIRECTORY, O_NOFOLLOW } = fs.constants;
 const BIGINT = { bigint: true };
@@ -117,7 +126,7 @@ function nodeCaller(lane: Lane) {
   };
 }
 
-function toLocalStat(stats: BigIntStats | Errno): LocalStat | Errno {
+function toLocalStat(stats: BigIntStats | Errno): SystemStat | Errno {
   if (typeof stats === 'number') return stats;
   return {
     mode: Number(stats.mode),
@@ -129,6 +138,8 @@ function toLocalStat(stats: BigIntStats | Errno): LocalStat | Errno {
     blocks: Number(stats.blocks),
     dev: stats.dev,
     ino: stats.ino,
+    generation: generationByBirth(stats.birthtimeNs),
+    hasHandle: false,
     atimeNs: stats.atimeNs,
     mtimeNs: stats.mtimeNs,
     ctimeNs: stats.ctimeNs,

@@ -12,7 +12,10 @@ import type { Bytes, Name, Path } from '../core/path';
 
 export interface LocalStat extends Metadata {
   readonly dev: bigint;
+  /** It can have more than 64 bits. */
   readonly ino: bigint;
+  /** 32 bits that tell apart the files that get `ino` in turn, also across restarts. 0 if the disk cannot say. */
+  readonly generation: number;
   /** For a file that has, or had, copies elsewhere: what the federation knows it by. */
   readonly lineage?: (Identity & { readonly birthtimeNs: bigint }) | undefined;
 }

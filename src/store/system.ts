@@ -11,6 +11,11 @@ export type Outcome<T = number> = T | Errno | Promise<T | Errno>;
 /** A path without its leading `/`, or `.` for the root. */
 export type Relative = Bytes & { readonly relative: unique symbol };
 
+export interface SystemStat extends LocalStat {
+  /** Otherwise its generation is made of its birth time. */
+  readonly hasHandle: boolean;
+}
+
 export interface DirectoryBatch {
   /** Without `.` and `..`. */
   readonly names: Name[];
@@ -25,7 +30,7 @@ export interface DirectoryBatch {
  */
 export interface System {
   readonly open: (root: number, path: Relative, flags: number, mode: number) => Outcome;
-  readonly lstat: (root: number, path: Relative) => Outcome<LocalStat>;
+  readonly lstat: (root: number, path: Relative) => Outcome<SystemStat>;
   readonly mkdir: (root: number, path: Relative, mode: number) => Outcome;
   readonly mknod: (root: number, path: Relative, mode: number, rdev: number) => Outcome;
   readonly symlink: (root: number, path: Relative, target: Bytes) => Outcome;
@@ -38,7 +43,7 @@ export interface System {
   // These also take an `O_PATH` descriptor.
   readonly reopen: (fd: number, flags: number) => Outcome;
   readonly close: (fd: number) => Outcome;
-  readonly fstat: (fd: number) => Outcome<LocalStat>;
+  readonly fstat: (fd: number) => Outcome<SystemStat>;
   /** -1 leaves an id as it is. */
   readonly chown: (fd: number, uid: number, gid: number) => Outcome;
   readonly chmod: (fd: number, mode: number) => Outcome;
@@ -76,6 +81,10 @@ export type BackEnd = (lane: Lane) => System;
 
 /** Holds a file without opening it. Node does not export it. */
 export const O_PATH = 0o10000000;
+
+export function generationByBirth(birthtimeNs: bigint): number {
+  return Number(BigInt.asUintN(32, birthtimeNs));
+}
 
 export function errno(code: ErrorCode): Errno {
   return -constants.errno[code];

@@ -31,17 +31,18 @@ class Inode {
 
   constructor(disk, ino, { mode, uid, gid, rdev = 0, target }) {
     Object.assign(this, { disk, ino, uid, gid, rdev, target, type: typeOf(mode) });
+    this.generation = ++disk.inodesMade;
     this.permissions = this.type === 'symlink' ? 0o777 : mode & PERMISSION_MASK;
     this.size = this.type === 'directory' ? BLOCK_BYTES : (target?.length ?? 0);
     this.atimeNs = this.mtimeNs = this.ctimeNs = this.birthtimeNs = disk.nowNs();
   }
 
   stat() {
-    const { nlink, uid, gid, rdev, size, atimeNs, mtimeNs, ctimeNs, birthtimeNs } = this;
+    const { generation, nlink, uid, gid, rdev, size, atimeNs, mtimeNs, ctimeNs, birthtimeNs } = this;
     const mode = TYPE_BITS[this.type] | this.permissions;
     const blocks = (this.blocks.size * BLOCK_BYTES) / 512;
     const [dev, ino] = [1n, BigInt(this.ino)];
-    return { mode, nlink, uid, gid, rdev, size, blocks, dev, ino, atimeNs, mtimeNs, ctimeNs, birthtimeNs };
+    return { mode, nlink, uid, gid, rdev, size, blocks, dev, ino, generation, atimeNs, mtimeNs, ctimeNs, birthtimeNs };
   }
 
   changed() {
@@ -139,6 +140,7 @@ class Inode {
  */
 export class MemoryDisk {
   bytesUsed = 0;
+  inodesMade = 0;
   #inodes = new Map();
 
   /** @param clock Stamps the files, to the millisecond: on a real disk, too, changes in quick succession share a time. */

@@ -152,7 +152,7 @@ describe('a store on a real directory', () => {
         assert.equal(fs.readFileSync(`${top}/moved/d/é`, 'utf8'), 'text');
         const expected = fs.lstatSync(`${top}/moved/d/é`, { bigint: true });
         for (const [field, value] of Object.entries(await store.lstat('/d/\xc3\xa9'))) {
-          assert.equal(BigInt(value), expected[field], field);
+          if (field !== 'generation' && field !== 'hasHandle') assert.equal(BigInt(value), expected[field], field);
         }
       });
 
