@@ -7,7 +7,8 @@
 
 // A connection manager id: a listener, or one end of a connection with its queue pair.
 //
-// The queue pair is moved through its states here. If librdmacm did that, it would let the peer read at once.
+// The queue pair is moved through its states here, and takes no packet before `Accept` or `Establish`. If librdmacm did
+// that, it would let the peer read before its private data had been checked.
 class Link {
  public:
   Link(Napi::Env env, rdma_cm_id* id, uint32_t number) : env_(env), id_(id) {
@@ -21,11 +22,8 @@ class Link {
   uint16_t local_port() const { return ntohs(rdma_get_src_port(id_.get())); }
   uint16_t remote_port() const { return ntohs(rdma_get_dst_port(id_.get())); }
 
-  std::string RemoteHost() const {
-    char text[INET6_ADDRSTRLEN] = "";
-    uv_ip_name(rdma_get_peer_addr(id_.get()), text, sizeof text);
-    return text;
-  }
+  std::string LocalHost() const { return HostOf(rdma_get_local_addr(id_.get())); }
+  std::string RemoteHost() const { return HostOf(rdma_get_peer_addr(id_.get())); }
 
   void Listen(const std::string& ip, uint16_t port, int backlog) {
     Check(env_, rdma_bind_addr(id_.get(), Parse(ip, port)->ai_addr), "rdma_bind_addr");
@@ -46,14 +44,18 @@ class Link {
     return qp_->qp_num;
   }
 
-  void Connect() {
-    rdma_conn_param parameters = Parameters();
+  void Connect(Napi::Uint8Array data) {
+    rdma_conn_param parameters = Parameters(data);
     Check(env_, rdma_connect(id_.get(), &parameters), "rdma_connect");
   }
 
-  void Accept() {
+  void Reject(Napi::Uint8Array data) {
+    Check(env_, rdma_reject(id_.get(), data.Data(), data.ByteLength()), "rdma_reject");
+  }
+
+  void Accept(Napi::Uint8Array data) {
     MakeReady();
-    rdma_conn_param parameters = Parameters();
+    rdma_conn_param parameters = Parameters(data);
     Check(env_, rdma_accept(id_.get(), &parameters), "rdma_accept");
   }
 
@@ -98,6 +100,12 @@ class Link {
   // A code for 0.64 ms, after which a sender tries a full receive queue again. The default stands for 655 ms.
   static constexpr uint8_t kNotReadyTimer = 12;
 
+  static std::string HostOf(const sockaddr* address) {
+    char text[INET6_ADDRSTRLEN] = "";
+    uv_ip_name(address, text, sizeof text);
+    return text;
+  }
+
   ibv_qp* qp() const {
     if (!qp_) throw ErrnoError(env_, ENOTCONN, "a queue pair's use");
     return qp_.get();
@@ -111,8 +119,10 @@ class Link {
     return Owned<addrinfo, freeaddrinfo>(found);
   }
 
-  rdma_conn_param Parameters() const {
+  rdma_conn_param Parameters(Napi::Uint8Array data) const {
     rdma_conn_param parameters{};
+    parameters.private_data = data.Data();
+    parameters.private_data_len = data.ByteLength();
     parameters.responder_resources = reads_in_;
     parameters.initiator_depth = reads_out_;
     parameters.retry_count = parameters.rnr_retry_count = kRetries;

@@ -28,8 +28,9 @@ class Fabric : public Napi::ObjectWrap<Fabric> {
                            InstanceMethod("register", &Fabric::Register),
                            InstanceMethod("deregister", &Fabric::Deregister),
                            InstanceMethod("createQueuePair", &Fabric::CreateQueuePair),
-                           InstanceMethod("connect", &Fabric::OnLink<&Link::Connect>),
-                           InstanceMethod("accept", &Fabric::OnLink<&Link::Accept>),
+                           InstanceMethod("connect", &Fabric::WithData<&Link::Connect>),
+                           InstanceMethod("reject", &Fabric::WithData<&Link::Reject>),
+                           InstanceMethod("accept", &Fabric::WithData<&Link::Accept>),
                            InstanceMethod("establish", &Fabric::OnLink<&Link::Establish>),
                            InstanceMethod("allowReads", &Fabric::OnLink<&Link::AllowReads>),
                            InstanceMethod("halt", &Fabric::OnLink<&Link::Halt>),
@@ -103,9 +104,15 @@ class Fabric : public Napi::ObjectWrap<Fabric> {
     (LinkAt(args[0]).*Method)();
   }
 
+  template <void (Link::*Method)(Napi::Uint8Array)>
+  void WithData(Arguments args) {
+    (LinkAt(args[0]).*Method)(args[1].As<Napi::Uint8Array>());
+  }
+
   Napi::Value Describe(Arguments args) {
     const Link& link = LinkAt(args[0]);
     auto facts = Napi::Object::New(Env());
+    facts["localHost"] = link.LocalHost();
     facts["localPort"] = link.local_port();
     facts["remoteHost"] = link.RemoteHost();
     facts["remotePort"] = link.remote_port();
@@ -127,6 +134,9 @@ class Fabric : public Napi::ObjectWrap<Fabric> {
     facts["link"] = Link::NumberOf(is_request ? event->listen_id : event->id);
     facts["type"] = rdma_event_str(event->event);
     facts["status"] = event->status;
+    const rdma_conn_param& peer = event->param.conn;
+    const size_t bytes = peer.private_data ? peer.private_data_len : 0;
+    facts["data"] = Napi::Buffer<char>::Copy(Env(), bytes ? static_cast<const char*>(peer.private_data) : "", bytes);
     return facts;
   }
 

@@ -47,7 +47,11 @@ const report: Log = (level, message) => {
 
 async function serve({ node, network, isWitness, transport: choice, logLevel, folder }: Assignment): Promise<void> {
   const log = filteredLog(logLevel, report);
-  const transport = createTransport(choice, log);
+  const transport = createTransport(
+    choice,
+    log,
+    configDelivered.then(({ secret }) => secret),
+  );
   const host = network ? await clusterHost(network, choice, node.address.host) : node.address.host;
   const listener = await transport.listen({ ...node.address, host });
   tell({ type: 'listening', address: listener.address });

@@ -46,7 +46,7 @@ export async function startService(listed: Config, name: string, options: StartO
   const running = here.running().map((note) => note.node);
   const config = withNodes(listed, [...running, node]);
   const isJoining = unlisted !== undefined || running.length > 0;
-  const transport = bound?.transport ?? createTransport(config.transport, log);
+  const transport = bound?.transport ?? createTransport(config.transport, log, config.secret);
   let store, storeWatch;
   try {
     curbHeapGrowth();
@@ -94,7 +94,7 @@ export async function startWitness(
   address: Address,
   { log = silentLog, signal, bound }: StartOptions = {},
 ): Promise<Pick<Service, 'close'>> {
-  const transport = bound?.transport ?? createTransport(config.transport, log);
+  const transport = bound?.transport ?? createTransport(config.transport, log, config.secret);
   try {
     const listener = bound?.listener ?? (await transport.listen(address));
     return await assembleWitness({ ...realWorld(config, log, transport), listener, signal });
@@ -113,7 +113,7 @@ export async function connectService(listed: Config, { node, log = silentLog }: 
     listed,
     new JoinedHere(listed).running().map((note) => note.node),
   );
-  const transport = createTransport(config.transport, log);
+  const transport = createTransport(config.transport, log, config.secret);
   try {
     curbHeapGrowth();
     await loadHashes();

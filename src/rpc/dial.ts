@@ -1,5 +1,6 @@
 import type { Timer } from '../core/clock';
 import { FsError, messageOf } from '../core/errors';
+import { SecretMismatch } from '../transport/connecting';
 import type { Connection, Transport } from '../transport/transport';
 import { type Answer, Handshake, type HandshakeOptions, type Hello } from './handshake';
 import type { Link } from './link';
@@ -57,6 +58,7 @@ export class Dial {
       (error: unknown) => {
         if (this.isCancelled) return;
         if (!(error instanceof FsError)) this.events.unconnectable(messageOf(error));
+        else if (error instanceof SecretMismatch) this.events.mismatched('secret');
         else if (error.code === 'ECONNREFUSED') this.events.refused();
         else {
           // It may pass, or be this host's own trouble.

@@ -1,8 +1,16 @@
 import { type Address, formatAddress } from '../core/address';
 import { FsError, isErrorCode, messageOf } from '../core/errors';
 
+/** From a transport that proves the secret before it connects, as RDMA does. */
+export class SecretMismatch extends FsError {
+  constructor() {
+    super('EACCES', 'it has a different secret');
+  }
+}
+
 /** A failure with no errno, such as a name that does not resolve, counts as `EHOSTUNREACH`. */
 export function cannotConnect(address: Address, cause: unknown): FsError {
+  if (cause instanceof SecretMismatch) return cause;
   const { code } = cause as { code?: unknown };
   const what = `cannot connect to ${formatAddress(address)}`;
   if (!isErrorCode(code)) return new FsError('EHOSTUNREACH', `${what} (${messageOf(cause)})`);

@@ -27,11 +27,7 @@ export interface Connection {
 
   /** Nothing is delivered before this, and nothing from within it. */
   start(receiver: Receiver): void;
-  /**
-   * Queues a message; does nothing once closed. Neither buffer may change until the peer has it or has gone.
-   * Until a peer has authenticated, send it only headers of at most 992 bytes: over RDMA, anything more lets it read
-   * the memory from which all peers fetch.
-   */
+  /** Queues a message; does nothing once closed. Neither buffer may change until the peer has it or has gone. */
   send(header: Uint8Array, data?: Uint8Array): void;
   /**
    * Carries all later messages in TLS; TCP alone can. The caller does this once the listener has, and each only when
@@ -64,7 +60,7 @@ export interface Transport {
 
   /** @throws SetupError if the address is taken or not this host's. */
   listen(address: Address): Promise<Listener>;
-  /** @throws FsError: ECONNREFUSED if nothing listens there, ETIMEDOUT, or the network's own code. */
+  /** @throws FsError: ECONNREFUSED if nothing listens there, ETIMEDOUT, `SecretMismatch`, or the network's own code. */
   connect(address: Address, timeoutMs: number): Promise<Connection>;
   /** Aborts what is still open or connecting. After it nothing keeps the process alive. */
   close(): Promise<void>;

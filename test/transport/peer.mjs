@@ -1,6 +1,7 @@
 // A peer in a process or a worker thread of its own: `peer.mjs HOST:PORT CONNECTIONS`. It echoes until all have closed.
 import { silentLog } from '#dist/core/log.js';
 import { createTransport } from '#dist/transport/create-transport.js';
+import { SECRET } from './support.mjs';
 
 const [host, port] = process.argv[2].split(':');
 
@@ -10,7 +11,7 @@ async function echo(transport) {
 }
 
 try {
-  const transport = createTransport('rdma', silentLog);
+  const transport = createTransport('rdma', silentLog, SECRET);
   await Promise.all(Array.from({ length: Number(process.argv[3]) }, () => echo(transport)));
   await transport.close();
 } catch (error) {

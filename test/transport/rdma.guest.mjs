@@ -12,7 +12,7 @@ import { release, takeBuffer } from '#dist/transport/slabs.js';
 import { GUEST_HOSTS } from '../support/guest.mjs';
 import { keepsTheContract } from './contract.mjs';
 import { resourcesOf } from './resources.mjs';
-import { bytesOf, CONNECT_MS, Inbox, MiB, World } from './support.mjs';
+import { bytesOf, CONNECT_MS, Inbox, MiB, SECRET, World } from './support.mjs';
 
 const PEER = fileURLToPath(new URL('peer.mjs', import.meta.url));
 const MAX_HANDSHAKE_BYTES = 512;
@@ -180,6 +180,76 @@ describe('RDMA', () => {
 
       assert.equal(await pry(stranger.near, stranger.far, new Inbox(stranger.near)), 'nothing');
       assert.equal(await pry(trusted.near, trusted.far, inbox), 'secret');
+    });
+
+    describe('on a driver that ignores access flags', () => {
+      const GUESS = Buffer.from('a guess at the secret');
+
+      /** Has `transport` let each of its connected queue pairs READ, as bnxt_re and irdma do. `calls` notes their making. */
+      function ignoringFlags(transport, calls = []) {
+        const { fabric } = transport;
+        const passedOn =
+          (name) =>
+          (link, ...rest) => {
+            const result = fabric[name](link, ...rest);
+            if (name === 'accept' || name === 'establish') fabric.allowReads(link);
+            if (['createQueuePair', 'accept', 'establish'].includes(name)) calls.push(name);
+            return result;
+          };
+        transport.fabric = new Proxy({}, { get: (_, name) => passedOn(name) });
+        return transport;
+      }
+
+      test('lets whoever has connected read, and makes no queue pair without the secret', async (world) => {
+        const calls = [];
+        const server = await world.listen(ignoringFlags(world.transport(), calls));
+        const { near, far } = await world.pair(server);
+        far.adapter.exposedMemory.write('cached');
+        assert.equal(await pry(near, far, new Inbox(near)), 'cached');
+
+        calls.length = 0;
+        const connecting = world.transport('rdma', GUESS).connect(server.address, CONNECT_MS);
+        await assert.rejects(connecting, { message: /different secret/ });
+        assert.deepEqual(calls, []);
+      });
+
+      test('makes none for a request that is sent again', async (world) => {
+        const [calls, member, mimic] = [[], world.transport(), world.transport('rdma', GUESS)];
+        const server = await world.listen(ignoringFlags(world.transport(), calls));
+        const admission = await member.admission;
+        const makeRequest = admission.request.bind(admission);
+        let recorded;
+        admission.request = (...args) => (recorded = makeRequest(...args));
+        await world.pair(server, member);
+
+        calls.length = 0;
+        (await mimic.admission).request = () => recorded;
+        await assert.rejects(mimic.connect(server.address, CONNECT_MS));
+        assert.deepEqual(calls, []);
+      });
+
+      test('does not open its queue pair to a listener that accepts without the secret', async (world) => {
+        const [calls, impostor] = [[], world.transport('rdma', GUESS)];
+        const admission = await impostor.admission;
+        const judge = admission.judge.bind(admission);
+        admission.judge = (...args) => {
+          const verdict = judge(...args);
+          return verdict.kind === 'challenge' ? verdict : { kind: 'accept', data: Buffer.alloc(24) };
+        };
+        const { address } = await world.listen(impostor);
+        const connecting = ignoringFlags(world.transport(), calls).connect(address, CONNECT_MS);
+        await assert.rejects(connecting, { message: /different secret/ });
+        assert(!calls.includes('establish'));
+      });
+
+      test('has peers wait for a secret that is yet to come', async (world) => {
+        let deliver;
+        const transport = world.transport('rdma', new Promise((resolve) => (deliver = resolve)));
+        const pairing = world.pair(await world.listen(transport));
+        await world.until(() => transport.handshakes > 0);
+        deliver(SECRET);
+        assert.equal((await pairing).near.kind, 'rdma');
+      });
     });
 
     test('lets it read only what was sent to peers, and nothing around that', async (world) => {

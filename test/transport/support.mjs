@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 export const CONNECT_MS = 60_000;
 export const MiB = 1 << 20;
+export const SECRET = Buffer.from('the secret of these tests');
 
 const PATTERN = Buffer.from(Uint32Array.from({ length: MiB }, (_, index) => Math.imul(index + 1, 2654435761)).buffer);
 
@@ -64,14 +65,14 @@ export class World {
     this.host = host;
   }
 
-  transport(choice = this.choice) {
-    const transport = this.create(choice);
+  transport(choice = this.choice, secret = SECRET) {
+    const transport = this.create(choice, secret);
     this.#transports.push(transport);
     return transport;
   }
 
-  create(choice) {
-    return createTransport(choice, silentLog);
+  create(choice, secret) {
+    return createTransport(choice, silentLog, secret);
   }
 
   sleep(delayMs) {

@@ -67,7 +67,7 @@ function passthrough(offer: KernelOffer | undefined): string {
 }
 
 async function rdma(): Promise<string> {
-  await createTransport('rdma', silentLog).close();
+  await createTransport('rdma', silentLog, new Uint8Array()).close();
   const ports = rdmaPorts();
   const active = ports.filter(({ isActive }) => isActive).map(({ name }) => name);
   if (active.length > 0) return `Active: ${active.join(', ')}`;

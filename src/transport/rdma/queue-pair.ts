@@ -85,7 +85,6 @@ export class QueuePair implements CompletionHandler {
   /** Sends `frame` with an offer of the start of `bulk`. @returns how many bytes that was. */
   sendOffering(frame: Frame, bulk: Uint8Array, isData: boolean): number {
     const { fabric, offers, exposedMemory, facts, slabs } = this.adapter;
-    // Keys can be guessed, so a peer gets to read only once it is trusted with something worth reading.
     if (!this.mayPeerRead) this.attempt(() => fabric.allowReads(this.link));
     this.mayPeerRead = true;
     const slab = slabs.take(bulk);

@@ -4,21 +4,36 @@ import { getSystemErrorName } from 'node:util';
 import { type Address, formatAddress } from '../../core/address';
 import { codeOf, FsError, messageOf, SetupError } from '../../core/errors';
 import type { Log } from '../../core/log';
-import { cannotConnect } from '../connecting';
+import { cannotConnect, SecretMismatch } from '../connecting';
 import { cannotListen, MAX_WAITING_CONNECTIONS, ownAddressOf, QueueingListener } from '../listening';
 import type { Connection, Listener, Transport } from '../transport';
 import { Adapter } from './adapter';
+import { Admission, challengeIn, saysWrongSecret } from './admission';
 import { RAISE_THE_LIMIT, registrableBytes } from './locked-memory';
 import { RdmaConnection } from './rdma-connection';
 import { type Fabric, type Link, type LinkEvent, openFabric } from './verbs';
 
-/** Each holds a queue pair for a peer that has proved nothing yet. */
 const MAX_HANDSHAKES = 256;
 const HANDSHAKE_MS = 10_000;
 /** InfiniBand's reason for rejecting a request to a port where nothing listens. */
 const INVALID_SERVICE_ID = 8;
 const LOOPBACK = /^(::ffff:)?127\.|^[0:]+1$/i;
 const USE_A_DEVICE = 'give an address that an InfiniBand or RoCE device has, or set "transport" to auto or tcp';
+
+/** One side's part in making a connection. Only the caller has the last two. */
+interface Steps {
+  /** @param open Makes the queue pair. */
+  begin(open: () => void): void;
+  connect?(): void;
+  /** Whether the private data of the listener's acceptance proves the secret. */
+  isProven?(reply: Buffer): boolean;
+}
+
+class Challenged extends FsError {
+  constructor(readonly challenge: Buffer) {
+    super('ECONNRESET', 'it was rejected');
+  }
+}
 
 export class RdmaTransport implements Transport {
   private readonly fabric: Fabric;
@@ -27,12 +42,18 @@ export class RdmaTransport implements Transport {
   private readonly eventHandlers = new Map<Link, (event: LinkEvent) => void>();
   /** For each listener, attempt and connection, what ends it. */
   private readonly aborts = new Map<Link, () => void>();
+  private readonly admission: Promise<Admission>;
   private handshakes = 0;
+  private hasMetStranger = false;
   private isClosed = false;
 
   /** @throws SetupError if this process cannot use RDMA. */
-  constructor(private readonly log: Log) {
+  constructor(
+    private readonly log: Log,
+    secret: Uint8Array | Promise<Uint8Array>,
+  ) {
     registrableBytes();
+    this.admission = Promise.resolve(secret).then((known) => new Admission(known));
     try {
       this.fabric = openFabric(() => this.dispatchEvents());
     } catch (error) {
@@ -90,38 +111,80 @@ export class RdmaTransport implements Transport {
     if (device !== undefined) this.adapterOf(link);
     const listener = new QueueingListener({ host, port: localPort }, () => this.destroy(link));
     this.aborts.set(link, () => void listener.close());
-    this.eventHandlers.set(link, ({ request, type }) => {
-      if (request !== undefined) this.answer(request, listener);
+    this.eventHandlers.set(link, ({ request, type, data }) => {
+      if (request !== undefined) this.answer(request, data, listener);
       else this.log('warn', `The RDMA listener on ${formatAddress(listener.address)} got ${type}.`);
     });
     return listener;
   }
 
-  private answer(link: Link, listener: QueueingListener): void {
+  private answer(link: Link, request: Buffer, listener: QueueingListener): void {
     if (this.handshakes >= MAX_HANDSHAKES) {
       this.destroy(link);
       return;
     }
     this.handshakes++;
-    void this.handshake(link, HANDSHAKE_MS, (open) => {
-      open();
-      this.fabric.accept(link);
-    })
+    void this.admit(link, request)
       .then(
-        (connection) => listener.offer(connection),
+        (connection) => connection && listener.offer(connection),
         (error: unknown) => this.log('warn', `An RDMA connection could not be accepted: ${messageOf(error)}`),
       )
       .finally(() => this.handshakes--);
   }
 
-  private async dial(address: Address, timeoutMs: number): Promise<Connection> {
-    const ip = await resolveHost(address.host);
-    const link = this.createLink();
-    return this.handshake(link, timeoutMs, () => this.fabric.resolveAddress(link, ip, address.port, timeoutMs));
+  /** A peer that has not proven the secret gets no queue pair. */
+  private async admit(link: Link, request: Buffer): Promise<Connection | undefined> {
+    const admission = await this.admission;
+    if (this.isClosed) return undefined;
+    const { local, remote } = this.endsOf(link);
+    const { kind, data } = admission.judge(`${remote} ${local}`, request);
+    if (kind === 'accept') {
+      return this.handshake(link, HANDSHAKE_MS, {
+        begin: (open) => {
+          open();
+          this.fabric.accept(link, data);
+        },
+      });
+    }
+    if (kind === 'wrongSecret') {
+      this.log(this.hasMetStranger ? 'debug' : 'warn', `Turned away ${remote}: it failed the secret check.`);
+      this.hasMetStranger = true;
+    }
+    try {
+      this.fabric.reject(link, data);
+    } catch {
+      // It has given up already.
+    }
+    this.destroy(link);
+    return undefined;
+  }
+
+  private async dial({ host, port }: Address, timeoutMs: number): Promise<Connection> {
+    const [ip, admission] = await Promise.all([resolveHost(host), this.admission]);
+    const endMs = performance.now() + timeoutMs;
+    const call = (challenge?: Buffer) => {
+      const link = this.createLink();
+      const leftMs = Math.max(1, Math.ceil(endMs - performance.now()));
+      let isProven: (reply: Buffer) => boolean = () => false;
+      return this.handshake(link, leftMs, {
+        begin: () => this.fabric.resolveAddress(link, ip, port, leftMs),
+        connect: () => {
+          const { local, remote } = this.endsOf(link);
+          const request = admission.request(`${local} ${remote}`, challenge);
+          if (challenge) isProven = (reply) => admission.isProven(`${local} ${remote}`, request, reply);
+          this.fabric.connect(link, request);
+        },
+        isProven: (reply) => isProven(reply),
+      });
+    };
+    return call().catch((error: unknown) => {
+      if (!(error instanceof Challenged)) throw error;
+      return call(error.challenge);
+    });
   }
 
   /** Follows the connection manager's events, on either side, from `begin` until the connection stands. */
-  private handshake(link: Link, timeoutMs: number, begin: (open: () => void) => void): Promise<Connection> {
+  private handshake(link: Link, timeoutMs: number, steps: Steps): Promise<Connection> {
     const { fabric } = this;
     return new Promise((resolve, reject) => {
       let connection: RdmaConnection | undefined;
@@ -146,8 +209,9 @@ export class RdmaTransport implements Transport {
           fabric.resolveRoute(link, timeoutMs);
         } else if (event.type === 'RDMA_CM_EVENT_ROUTE_RESOLVED') {
           open();
-          fabric.connect(link);
+          steps.connect?.();
         } else if (event.type === 'RDMA_CM_EVENT_CONNECT_RESPONSE' && connection) {
+          if (!steps.isProven?.(event.data)) throw new SecretMismatch();
           fabric.establish(link);
           succeed(connection);
         } else if (event.type === 'RDMA_CM_EVENT_ESTABLISHED' && connection) {
@@ -166,14 +230,20 @@ export class RdmaTransport implements Transport {
       const timer = setTimeout(() => fail(new FsError('ETIMEDOUT')), timeoutMs);
       this.aborts.set(link, () => fail(new FsError('ECONNABORTED')));
       this.eventHandlers.set(link, (event) => attempt(() => step(event)));
-      attempt(() => begin(open));
+      attempt(() => steps.begin(open));
     });
   }
 
   private openConnection(link: Link): RdmaConnection {
-    const { remoteHost, remotePort } = this.fabric.describe(link);
-    const remote = formatAddress({ host: remoteHost, port: remotePort });
-    return new RdmaConnection(remote, this.adapterOf(link), link, () => this.forget(link));
+    return new RdmaConnection(this.endsOf(link).remote, this.adapterOf(link), link, () => this.forget(link));
+  }
+
+  private endsOf(link: Link): { local: string; remote: string } {
+    const { localHost, localPort, remoteHost, remotePort } = this.fabric.describe(link);
+    return {
+      local: formatAddress({ host: localHost, port: localPort }),
+      remote: formatAddress({ host: remoteHost, port: remotePort }),
+    };
   }
 
   private adapterOf(link: Link): Adapter {
@@ -214,8 +284,11 @@ async function resolveHost(host: string): Promise<string> {
   return ip;
 }
 
-function failureOf({ type, status }: LinkEvent): FsError {
+function failureOf({ type, status, data }: LinkEvent): FsError {
   if (type === 'RDMA_CM_EVENT_REJECTED') {
+    const challenge = challengeIn(data);
+    if (challenge) return new Challenged(challenge);
+    if (saysWrongSecret(data)) return new SecretMismatch();
     // The layers above take a refusal for the peer's death, and a live peer with too many requests rejects too.
     return status === INVALID_SERVICE_ID ? new FsError('ECONNREFUSED') : new FsError('ECONNRESET', 'it was rejected');
   }

@@ -9,11 +9,14 @@ export interface LinkEvent {
   readonly type: string;
   /** A negative errno, or the reason for a rejection. */
   readonly status: number;
+  /** The private data of a request, an acceptance or a rejection, which may be padded with zeros. */
+  readonly data: Buffer;
   /** The new link, if a peer asks the listener `link` for a connection. It must be destroyed in the end. */
   readonly request?: Link;
 }
 
 export interface LinkFacts {
+  readonly localHost: string;
   readonly localPort: number;
   readonly remoteHost: string;
   readonly remotePort: number;
@@ -63,11 +66,13 @@ export interface Fabric {
   deregister(adapter: number, region: number): void;
   /** @returns the queue pair's number. */
   createQueuePair(link: Link, adapter: number, maxWork: number, maxReads: number): number;
-  connect(link: Link): void;
-  accept(link: Link): void;
+  connect(link: Link, data: Uint8Array): void;
+  reject(link: Link, data: Uint8Array): void;
+  /** Until this, or `establish` on the other side, a queue pair takes no packet. */
+  accept(link: Link, data: Uint8Array): void;
   /** Answers `RDMA_CM_EVENT_CONNECT_RESPONSE`. */
   establish(link: Link): void;
-  /** Until this, the peer cannot read the exposed memory, whatever keys it knows. It can never write. */
+  /** Lets the peer read the exposed memory, which some drivers do from the start. It can never write. */
   allowReads(link: Link): void;
   /** Stops all traffic, and fails the work under way. */
   halt(link: Link): void;
