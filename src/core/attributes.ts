@@ -52,6 +52,10 @@ export interface Identity {
   readonly generation: number;
 }
 
+export function isSameFile(one: Identity | undefined, other: Identity): boolean {
+  return one?.ino === other.ino && one.generation === other.generation;
+}
+
 export interface Attributes extends Metadata, Identity {
   /** Equal in two answers only if the contents did not change between them. */
   readonly version: number;
