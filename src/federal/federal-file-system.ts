@@ -5,6 +5,7 @@ import { FsError, hasCode, ignoring } from '../core/errors';
 import { allFinished } from '../core/locks';
 import { type Bytes, nameOf, parentOf, type Path, ROOT } from '../core/path';
 import { checkEpoch, leaseMsOf } from '../membership/context';
+import { toHomeCopies } from '../rpc/messages/home-copies';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import { toHomeNames } from '../rpc/messages/home-names';
 import type { NodeId } from '../rpc/rpc';
@@ -16,10 +17,12 @@ import { Looks } from './looks';
 import { NameOperations } from './name-operations';
 import { FederalFile, type Opening } from './open-file';
 import type { FederalParts } from './parts';
-import { MissingName, type Place, primaryOf, Router } from './router';
+import { MissingName, type Place, primaryOf, type Purpose, Router } from './router';
 import { FrontEnd } from './watchers';
 
 const NEVER = -Infinity;
+/** Settling a name can give the open file a conflict name, which must be settled in its turn. */
+const MAX_SETTLINGS = 8;
 
 /** The federation's tree as one front end sees it. */
 export class FederalFileSystem implements FileSystem {
@@ -156,7 +159,7 @@ export class FederalFileSystem implements FileSystem {
     if (isImmutable(this.config, path)) return this.refuse(path);
     const { requests, watchers } = this.parts;
     const operation = requests.newOperation();
-    return this.router.at(path, changes.size === undefined ? 'change' : 'rewrite', async (place) => {
+    return this.router.at(path, purposeOf(changes), async (place) => {
       if (place.type === 'directory') return this.names.setDirectoryAttributes(path, changes);
       const request = { operation, path: place.path, changes, isDirectory: place.cover ? undefined : false };
       const apply = () =>
@@ -221,6 +224,23 @@ export class FederalFileSystem implements FileSystem {
       : undefined;
   }
 
+  /** Does, before the first write through an open file, what opening it left undone: it settles the name that it has now. */
+  private async uniteCopies(path: Path, file: Identity): Promise<void> {
+    const { rpc } = this.parts.context;
+    for (let attempt = 0; attempt < MAX_SETTLINGS; attempt++) {
+      const now = await this.locate(file, path, false);
+      if (now === undefined) return;
+      const prepare = async (place: Place) => {
+        const { ino, generation } = await this.requireAt(now, place);
+        if (ino !== file.ino || generation !== file.generation) return false;
+        await rpc.call(primaryOf(place), toHomeCopies.prepareToWrite, { path: place.path });
+        return true;
+      };
+      if (await this.router.at(now, 'reshape', prepare).catch(ignoring('ENOENT', 'ENOTDIR'))) return;
+    }
+    throw new FsError('EBUSY', "the nodes' files of this name keep changing");
+  }
+
   private async requireAt(path: Path, place: Place): Promise<Attributes> {
     const found = await this.looks.attributes(path, place, false);
     if (!found) throw new FsError('ENOENT');
@@ -247,7 +267,7 @@ export class FederalFileSystem implements FileSystem {
     path: Path,
     { access, create, exclusive, truncate, placeAs }: OpenOptions,
   ): Promise<Opening> {
-    const purpose = access === 'read' && !truncate ? 'look' : 'rewrite';
+    const purpose = truncate ? 'rewrite' : 'look';
     const openExisting = () =>
       this.router.route(path, purpose, (place) => this.openAt(path, place, access, truncate === true));
     if (!create) return openExisting();
@@ -273,7 +293,11 @@ export class FederalFileSystem implements FileSystem {
   private async openAt(path: Path, place: Place, access: AccessMode, isToBeEmptied: boolean): Promise<Opening> {
     const opening = await this.looks.open(path, place, access, isToBeEmptied);
     if (!place.binding?.collides) return opening;
-    return { changeCopies: (changes) => this.changeCopies(place.path, opening.attributes, changes), ...opening };
+    return {
+      changeCopies: (changes) => this.changeCopies(place.path, opening.attributes, changes),
+      beforeWriting: access === 'read' ? undefined : () => this.uniteCopies(place.path, opening.attributes),
+      ...opening,
+    };
   }
 
   private async openImmutable(path: Path, { access, create, exclusive, truncate }: OpenOptions): Promise<OpenFile> {
@@ -323,6 +347,11 @@ export class FederalFileSystem implements FileSystem {
   private async firstHomeOf(place: Place): Promise<NodeId> {
     return primaryOf(place.type === 'directory' ? await this.parts.resolver.describe(place.path) : place);
   }
+}
+
+/** The times decide which of equal files is shown, so those become one file before their times change. */
+function purposeOf({ size, mtimeNs }: AttributeChanges): Purpose {
+  return size !== undefined ? 'rewrite' : mtimeNs !== undefined ? 'touch' : 'change';
 }
 
 function isUsersKey(key: Bytes): boolean {

@@ -157,7 +157,16 @@ export class Looks {
     const isCaching = known !== undefined && access === 'read';
     // Asking for a single byte brings the token alone.
     const inlineBytes = !isCaching ? 0 : known.file && this.isAtHand(known.file) ? 1 : INLINE_BYTES;
-    const request = { path: place.path, access, inlineBytes, near, isToBeEmptied, closes: closer.take(home) };
+    const collision = access === 'read' ? undefined : collisionAt(place);
+    const request = {
+      path: place.path,
+      access,
+      inlineBytes,
+      near,
+      isToBeEmptied,
+      collision,
+      closes: closer.take(home),
+    };
     const reply = await context.rpc.call(home, toHomeFiles.open, request);
     const { file, lasting, untilMs = -Infinity } = isCaching ? known.admit(reply, home) : {};
     if (file) cache.addBlocks(file, 0, reply.data);
@@ -207,6 +216,10 @@ export class Looks {
     const { context, known } = this.parts;
     return primaryOf(place) === context.rpc.self ? undefined : known.at(path, place.binding);
   }
+}
+
+function collisionAt({ binding }: Place): 'name' | 'alias' | undefined {
+  return binding?.collides ? (binding.realName === undefined ? 'name' : 'alias') : undefined;
 }
 
 function checkRegular({ type = 'file' }: Place): void {

@@ -35,6 +35,8 @@ export interface Opening {
   readonly near: NodeId;
   /** For a file whose name is on several nodes. @returns `undefined` if it has lost the name. */
   readonly changeCopies?: ((changes: AttributeChanges) => Promise<Attributes | undefined>) | undefined;
+  /** For such a file: makes each of the others a copy that follows its changes, or a conflict. */
+  readonly beforeWriting?: (() => Promise<void>) | undefined;
 }
 
 /** A handle at a file's home. A remote file is read through the cache and written behind. A local one is written behind if it has copies. */
@@ -48,6 +50,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   private readonly link: HomeLink;
   private remote: { writeBehind: WriteBehind; reader: CachedReader } | undefined;
   private failure: { error: unknown } | undefined;
+  private isSettled: boolean;
+  private settling: Promise<void> | undefined;
   private hasLocked = false;
   private isClosed = false;
 
@@ -58,6 +62,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   ) {
     ({ attributes: this.attributes, created: this.created, access: this.access, near: this.near } = opening);
     this.identity = opening.attributes;
+    this.isSettled = opening.beforeWriting === undefined;
     this.ino = opening.attributes.ino;
     this.link = new HomeLink(parts.links, this, opening.seat);
     parts.openFiles.add(this);
@@ -112,6 +117,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if (data.length > MAX_IO_BYTES) throw new FsError('EINVAL', `one write has at most ${MAX_IO_BYTES} bytes`);
     if (offset !== 'end' && offset + data.length > Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
     if (data.length === 0) return;
+    if (!this.isSettled) await this.settle();
     await this.telling<unknown>(() => this.remote?.writeBehind.write(this, data, offset) ?? this.send(data, offset));
   }
 
@@ -255,6 +261,13 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     await this.begin();
   }
 
+  private async settle(): Promise<void> {
+    this.settling ??= this.opening.beforeWriting?.().finally(() => (this.settling = undefined));
+    await this.settling;
+    this.isSettled = true;
+    this.moved();
+  }
+
   private async drained(): Promise<void> {
     await this.begin();
     if (this.remote?.writeBehind.isDirty) await this.remote.writeBehind.drain();
@@ -262,6 +275,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   private async changing<T>(work: () => Promise<T>): Promise<T> {
     await this.begin();
+    if (!this.isSettled) await this.settle();
     return this.telling(() => this.remote?.writeBehind.changing(work) ?? work());
   }
 

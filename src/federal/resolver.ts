@@ -183,7 +183,8 @@ export class Resolver {
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
     const page = await this.askManager(directory, toManager.list, { after, verify });
-    if (token && this.table.mayCache(token, generation) && (token.plainSize ?? 0) < MAX_CACHED_NAMES) {
+    const isCacheable = !page.isProvisional && (token?.plainSize ?? 0) < MAX_CACHED_NAMES;
+    if (token && isCacheable && this.table.mayCache(token, generation)) {
       token.setPage(after, page);
       this.table.account(token);
     }

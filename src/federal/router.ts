@@ -11,8 +11,8 @@ import type { FederalParts } from './parts';
 /** After this many answers that a home then denied, the manager gets time to catch up. */
 const MAX_DOUBTS = 8;
 
-/** What a call will do to the file: look at it, or change its attributes, its contents or where its copies are. */
-export type Purpose = 'look' | 'change' | 'rewrite' | 'reshape';
+/** What a call will do to the file: look at it, or change its attributes, its times, its contents or where its copies are. */
+export type Purpose = 'look' | 'change' | 'touch' | 'rewrite' | 'reshape';
 
 /** Where a file is. */
 export interface Place {
@@ -112,7 +112,7 @@ export class Router {
     throw new FsError('ENOLINK');
   }
 
-  /** Many programs try to write first and then settle for reading, which must not change a file's copies. */
+  /** A truncation that is going to be refused must not change a file's copies. */
   private async checkWritable(path: Path, binding: Binding): Promise<void> {
     await this.parts.context.rpc
       .call(primaryOf(binding), toHomeFiles.checkWritable, { path: storedPathOf(path, binding) })

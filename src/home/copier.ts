@@ -78,7 +78,7 @@ export class Copier {
       await treeLock.reading(() => gate.writing(() => this.complete(copy, { node, mark, origin })));
     } catch (error) {
       copy.learner = undefined;
-      const dismissal = { ino: copy.ino, keep: false, ifIncoming: true };
+      const dismissal = { ino: copy.ino, fate: 'remove', ifIncoming: true } as const;
       await partners.deliver(node, toSecondary.dismiss, dismissal).catch(() => undefined);
       throw error;
     } finally {
@@ -148,6 +148,11 @@ export class Copier {
       };
       await partners.deliverFor(copy, node, toSecondary.complete, request).catch(async (error: unknown) => {
         await mirror.drop(copy, [node]);
+        if (hasCode(error, 'EXDEV'))
+          throw new FsError(
+            'EXDEV',
+            `on node ${this.nameOf(node)} its directory is another file system than the store`,
+          );
         throw hasCode(error, 'EEXIST')
           ? new FsError('EEXIST', `node ${this.nameOf(node)} has another file of that name`)
           : error;

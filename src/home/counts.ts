@@ -5,9 +5,11 @@ import { checkEpoch, enterEpoch } from '../membership/context';
 import { attributesOf } from '../replica/mirror';
 import { Copy, type Folder } from '../replica/records';
 import type { RequestOf } from '../rpc/message';
-import { toHomeCopies } from '../rpc/messages/home-copies';
-import { toSecondary } from '../rpc/messages/replicas';
+import { toHolder } from '../rpc/messages/holder';
+import { type ProvenFile, toHomeCopies } from '../rpc/messages/home-copies';
+import { isUsers, toSecondary } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
+import type { LocalStat } from '../store/store';
 import { isDirectory, namesIn, statOrFail, walk } from '../store/walk';
 import { holdingPath, type HomeParts } from './parts';
 import type { Repair } from './repair';
@@ -30,6 +32,10 @@ export class Counts {
     rpc.handle(toHomeCopies.unite, async (request) => {
       await enterEpoch(membership, request.epoch);
       return { refused: await this.unite(request) };
+    });
+    rpc.handle(toHomeCopies.prepareToWrite, async ({ path }, { progress }) => {
+      if (replicas.wants.at(path) > 1) await this.prepareToWrite(path, progress);
+      return {};
     });
     rpc.handle(toHomeCopies.drain, async ({ epoch }, { progress }) => {
       await replicas.partners.enter(epoch);
@@ -62,7 +68,11 @@ export class Counts {
     this.checkEnough(record);
     if (record instanceof Copy) {
       const trim = async () => {
-        await mirror.drop(record, record.secondaries.slice(count - 1));
+        const usersFirst = record.holders.slice(1).sort((a, b) => Number(isUsers(b)) - Number(isUsers(a)));
+        await mirror.drop(
+          record,
+          usersFirst.slice(count - 1).map(({ node }) => node),
+        );
         await mirror.regroup(record);
       };
       await tokens.changing(record.ino, undefined, () => mirror.using(record, trim));
@@ -77,16 +87,20 @@ export class Counts {
       throw new FsError('EIO', `too few nodes are up without ${view.lost.map((node) => view.nameOf(node)).join(', ')}`);
   }
 
-  private async unite({ epoch, path, others }: RequestOf<typeof toHomeCopies.unite>): Promise<NodeId[]> {
-    const { context, store, tokens, replicas } = this.home;
+  private async unite({ epoch, path, provenCtimeNs, others }: RequestOf<typeof toHomeCopies.unite>) {
+    const { context, store, tokens, handles, replicas } = this.home;
     const { partners, mirror, folders, wants } = replicas;
     const copy = await this.repair.enrol(path);
-    const enlist = async (node: NodeId) => {
-      const stat = await statOrFail(store, path);
-      await mirror.dropIfOverwritten(copy, stat);
+    const enlist = async ({ node, provenCtimeNs }: ProvenFile, stat: LocalStat) => {
       await folders.ensure(copy.linkAt(path)?.folder.path ?? ROOT, node);
       copy.holders = [...copy.holders, { node, mark: 0, origin: 'found' }];
-      const request = { group: copy.group, lineage: copy.lineage, path, attributes: attributesOf(copy, stat) };
+      const request = {
+        group: copy.group,
+        lineage: copy.lineage,
+        path,
+        provenCtimeNs,
+        attributes: attributesOf(copy, stat),
+      };
       const enlisted = await partners
         .deliverFor(copy, node, toSecondary.enlist, request)
         .catch(async (error: unknown) => {
@@ -95,20 +109,28 @@ export class Counts {
         });
       if (enlisted) copy.changeHolder(node, enlisted);
     };
-    const refused: NodeId[] = [];
     const enlistAll = async () => {
       checkEpoch(context.membership, epoch);
+      const stat = await statOrFail(store, path);
+      if (stat.ctimeNs !== provenCtimeNs) return undefined;
+      await mirror.dropIfOverwritten(copy, stat);
       const canShare = copy.names.length === 1 && !tokens.isLent(copy.ino);
-      for (const node of others) {
-        if (!canShare || copy.holderAt(node)) refused.push(node);
-        else
-          await enlist(node).catch((error: unknown) =>
-            hasCode(error, 'EINPROGRESS', 'EAGAIN') ? Promise.reject(error as FsError) : refused.push(node),
-          );
+      const refused: NodeId[] = [];
+      for (const other of others) {
+        const refuse = (error?: unknown) => {
+          if (hasCode(error, 'EINPROGRESS')) throw error;
+          refused.push(other.node);
+        };
+        if (canShare && !copy.holderAt(other.node)) await enlist(other, stat).catch(refuse);
+        else refuse();
       }
       await mirror.regroup(copy);
+      return refused;
     };
-    await holdingPath(this.home, path, () => tokens.changing(copy.ino, undefined, () => mirror.using(copy, enlistAll)));
+    const refused = await holdingPath(this.home, path, () =>
+      tokens.changing(copy.ino, undefined, () => mirror.using(copy, enlistAll)),
+    );
+    await handles.tellOwners(toHolder.noteCopies, { ino: copy.ino, secondaries: copy.secondaries });
     for (const { folder } of copy.names) wants.review(folder);
     wants.reconsider(copy);
     return refused;

@@ -1,72 +1,65 @@
-import { createHash } from 'node:crypto';
-import { MAX_IO_BYTES, typeOf } from '../core/attributes';
-import { Pacer } from '../core/clock';
-import { ignoring } from '../core/errors';
-import { join, type Path, toBuffer } from '../core/path';
+import { typeOf } from '../core/attributes';
+import { Pacer, sleep } from '../core/clock';
+import { FsError, ignoring } from '../core/errors';
+import { join, type Path } from '../core/path';
+import type { RequestOf } from '../rpc/message';
 import { SAMPLED_BYTES, toHomeNames } from '../rpc/messages/home-names';
-import type { LocalStat, Store } from '../store/store';
-import type { HomeParts } from './parts';
+import { isPlainCopy } from '../store/in-use';
 import { statIfThere } from '../store/walk';
+import { Digests } from './digests';
+import { tickMsOf } from './inodes';
+import type { HomeParts } from './parts';
 
-const SAMPLES = 16;
-const SAMPLE_BYTES = SAMPLED_BYTES / SAMPLES;
+type Request = RequestOf<typeof toHomeNames.examine>;
+const unlessUnreadable = ignoring('EACCES', 'ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP', 'ENXIO', 'EINVAL');
 
 /** Answers a manager that is comparing files which several nodes have under one path. */
-export function serveExaminations({ context, store, inodes, tokens }: HomeParts): void {
-  context.rpc.handle(toHomeNames.examine, async ({ directory, names, depth }, call) => {
-    const pacer = new Pacer(context.clock);
-    const step = async () => {
+export function serveExaminations({ context, store, inodes, tokens, replicas }: HomeParts): void {
+  const { clock, rpc } = context;
+  const digests = new Digests(context, store);
+
+  const look = async (path: Path) => {
+    const askedAtWallMs = clock.wallMs();
+    const stat = await statIfThere(store, path);
+    const isQuiet = stat && inodes.wasQuietAt(stat, askedAtWallMs);
+    return stat && { stat, isQuiet, attributes: inodes.attributesOf(stat, askedAtWallMs) };
+  };
+
+  const examine = async (path: Path, { depth, isForChange = false }: Request, progress: () => void) => {
+    let found = await look(path);
+    // The change time vouches for a digest only once the disk's clock has moved on.
+    if (found && !found.isQuiet && (depth === 'full' || isForChange)) {
+      await sleep(clock, tickMsOf(found.stat) + 2);
+      found = await look(path);
+    }
+    if (!found) return undefined;
+    const { stat, attributes } = found;
+    const { ino, generation, version } = attributes;
+    const described = { attributes, isOpenToWrite: tokens.isOpenToWrite(ino) };
+    if (depth === 'attributes' || tokens.isWrittenAlone(ino)) return described;
+    const digest =
+      depth === 'full' && typeOf(stat.mode) === 'file' && stat.size > SAMPLED_BYTES
+        ? digests.ofWhole(path, `${ino} ${generation} ${version}`, isForChange, progress)
+        : digests.ofSamples(path, stat);
+    return { digest: await digest.catch(unlessUnreadable), ...described };
+  };
+
+  rpc.handle(toHomeNames.examine, async (request, call) => {
+    const pacer = new Pacer(clock);
+    const progress = () => {
+      if (replicas.partners.isClosed) throw new FsError('ESTALE', 'the node is stopping');
       call.progress();
-      if (pacer.isDue()) await pacer.rest();
     };
     const files = [];
-    for (const name of names) {
-      const path = join(directory, name);
-      const askedAtWallMs = context.clock.wallMs();
-      const stat = await statIfThere(store, path);
-      const attributes = stat && inodes.attributesOf(stat, askedAtWallMs);
-      // One that is open for writing is nobody's copy: to remove it would lose the writes to come.
-      const digest =
-        stat && depth !== 'attributes' && !tokens.isOpenToWrite(inodes.inoOf(stat))
-          ? await digestOf(store, path, stat, depth, step).catch(ignoring('EACCES', 'ENOENT', 'ELOOP', 'EINVAL'))
-          : undefined;
-      files.push(attributes && { attributes, digest });
-      await step();
+    for (const name of request.names) {
+      files.push(await examine(join(request.directory, name), request, progress));
+      call.progress();
+      if (pacer.isDue()) await pacer.rest();
     }
     return { files };
   });
-}
 
-/** SHA-256, since equal digests are the proof on which a copy is deleted. */
-async function digestOf(
-  store: Store,
-  path: Path,
-  stat: LocalStat,
-  depth: 'sample' | 'full',
-  step: () => Promise<void>,
-): Promise<string> {
-  const hash = createHash('sha256');
-  const type = typeOf(stat.mode);
-  if (type === 'symlink') hash.update(toBuffer(await store.readlink(path)));
-  else if (type !== 'file') hash.update(`${type} ${stat.rdev}`);
-  else {
-    const isSampled = depth === 'sample' && stat.size > SAMPLED_BYTES;
-    const buffer = Buffer.allocUnsafe(isSampled ? SAMPLE_BYTES : Math.min(MAX_IO_BYTES, stat.size + 1));
-    const stride = isSampled ? Math.floor((stat.size - SAMPLE_BYTES) / (SAMPLES - 1)) : buffer.length;
-    const file = await store.open(path, 'read');
-    try {
-      for (
-        let piece = 0, count = buffer.length;
-        count === buffer.length && !(isSampled && piece === SAMPLES);
-        piece++
-      ) {
-        count = await file.read(buffer, piece * stride);
-        hash.update(buffer.subarray(0, count));
-        await step();
-      }
-    } finally {
-      await file.close();
-    }
-  }
-  return hash.digest('base64');
+  rpc.handle(toHomeNames.checkCopy, async ({ path, provenCtimeNs }) => ({
+    isPlainCopy: await isPlainCopy(store, clock, path, provenCtimeNs),
+  }));
 }

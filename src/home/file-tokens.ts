@@ -28,6 +28,7 @@ export class FileState {
   recallers = 0;
   handles = 0;
   handlesToWrite = 0;
+  handlesAmongEquals = 0;
   /** Descriptors on which the kernel does I/O that the home does not see. */
   lentToRead = 0;
   lentToWrite = 0;
@@ -167,6 +168,12 @@ export class FileTokens {
 
   isOpenToWrite(ino: number): boolean {
     return (this.files.get(ino)?.handlesToWrite ?? 0) > 0;
+  }
+
+  /** Whether writes may come that no file of its name on another node will get. */
+  isWrittenAlone(ino: number): boolean {
+    const file = this.files.get(ino);
+    return file !== undefined && file.handlesToWrite > file.handlesAmongEquals;
   }
 
   isLentToWrite(ino: number): boolean {

@@ -23,8 +23,12 @@ export interface Handle {
   /** False where the file's I/O must be seen: it should have copies, or its traffic is counted. */
   mayBeLent: boolean;
   isLent: boolean;
+  /** It is open for writing on one of a name's equal files, and its owner has them united before it writes. */
+  readonly isAmongEquals: boolean;
   isClosed: boolean;
 }
+
+type Use = Pick<Handle, 'mayBeLent'> & Partial<Pick<Handle, 'owner' | 'near' | 'isAmongEquals'>>;
 
 interface Owner {
   /** Its handles, by inode number. */
@@ -52,7 +56,7 @@ export class Handles {
     file: ReplicatedFile,
     ino: number,
     access: AccessMode,
-    { owner, near, mayBeLent }: { owner?: PeerId | undefined; near?: NodeId; mayBeLent: boolean },
+    { owner, near, mayBeLent, isAmongEquals = false }: Use,
   ): Opened {
     const { clock, config, counters, rpc } = this.context;
     const id = this.nextId++;
@@ -67,12 +71,14 @@ export class Handles {
       unclaimedExpiry: undefined,
       mayBeLent: mayBeLent && config.migration === 'off',
       isLent: false,
+      isAmongEquals,
       isClosed: false,
     };
     this.handles.set(id, handle);
     counters.openFiles++;
     state.handles++;
     if (access !== 'read') state.handlesToWrite++;
+    if (isAmongEquals) state.handlesAmongEquals++;
     if (owner !== undefined) this.assign(handle, owner);
     else handle.unclaimedExpiry = clock.after(patienceMsOf(config), () => this.discard([handle]));
     return this.describe(handle);
@@ -132,6 +138,7 @@ export class Handles {
     this.context.counters.openFiles--;
     state.handles--;
     if (handle.access !== 'read') state.handlesToWrite--;
+    if (handle.isAmongEquals) state.handlesAmongEquals--;
     this.locks.releaseHandle(state.ino, id);
     if (handle.isLent) state[handle.access === 'read' ? 'lentToRead' : 'lentToWrite']--;
     if (peer !== undefined) this.unassign(handle, peer);

@@ -27,6 +27,11 @@ export function isUniqueVersion(version: number): boolean {
   return version >= FIRST_UNIQUE_VERSION;
 }
 
+/** For how long after a change to the file another one may get the same change time. */
+export function tickMsOf(stat: LocalStat): number {
+  return stat.ctimeNs % NS_PER_SECOND === 0n ? COARSE_TICK_MS : FINE_TICK_MS;
+}
+
 /** Turns what the store says of a file into what the federation says. */
 export class Inodes {
   private nextUniqueVersion: number;
@@ -49,8 +54,7 @@ export class Inodes {
 
   /** Whether every change made after `wallMs` must give the file another change time than it has in `stat`. */
   wasQuietAt(stat: LocalStat, wallMs: number): boolean {
-    const tickMs = stat.ctimeNs % NS_PER_SECOND === 0n ? COARSE_TICK_MS : FINE_TICK_MS;
-    return Number(stat.ctimeNs / NS_PER_MS) + tickMs < wallMs;
+    return Number(stat.ctimeNs / NS_PER_MS) + tickMsOf(stat) < wallMs;
   }
 
   uniqueVersion(): number {

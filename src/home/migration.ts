@@ -8,7 +8,7 @@ import type { RequestOf } from '../rpc/message';
 import { toHolder } from '../rpc/messages/holder';
 import { toHomeCopies } from '../rpc/messages/home-copies';
 import { toManager } from '../rpc/messages/manager';
-import { type Holder, toSecondary } from '../rpc/messages/replicas';
+import { type Holder, isUsers, toSecondary } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
 import { statOrFail } from '../store/walk';
 import type { Copier } from './copier';
@@ -62,7 +62,9 @@ export class Migration {
       throw new FsError('EBUSY', 'another program has it open');
     }
     await this.copier.add(copy, node, origin, progress);
-    if (origin === 'placed') copy.changeHolder(node, { origin });
+    // A file that the user had there stays the user's for as long as it has other holders.
+    const staysFound = isUsers(copy.holderAt(node)) && copy.holders.length - Number(isToGo) > 1;
+    if (origin === 'placed' && !staysFound) copy.changeHolder(node, { origin });
     if (isToGo) copy.changeHolder(rpc.self, { origin: 'left' });
     const { view } = membership;
     const [directory, name] = [parentOf(path), nameOf(path)];

@@ -6,6 +6,7 @@ import { checkEpoch, isIntact, patiently } from '../membership/context';
 import type { ReplyOf, RequestOf } from '../rpc/message';
 import type { LocalDirectory } from '../rpc/messages/fields';
 import { toHomeNames } from '../rpc/messages/home-names';
+import { isPlainCopy } from '../store/in-use';
 import type { LocalStat } from '../store/store';
 import type { Adaptive } from './adaptive';
 import { holdingPath, type HomeParts } from './parts';
@@ -76,6 +77,13 @@ export class NameChanges {
     const { operation, path, report } = request;
     const { store, journals, replicas } = this.home;
     const remove = async () => {
+      if (
+        request.provenCtimeNs !== undefined &&
+        (await this.setAsideUnlessCopy(request.epoch, path, request.provenCtimeNs))
+      ) {
+        replicas.applied.note(operation);
+        return { parent: await this.parentOf(path) };
+      }
       const stat = await statOrFail(store, path);
       await this.changingLinks([stat], () =>
         journals.recording(parentOf(path), async (note) => {
@@ -102,11 +110,12 @@ export class NameChanges {
   }
 
   private async renameHeld(
-    { operation, from, to, replace, report }: RequestOf<Messages['rename']>,
+    { epoch, operation, from, to, replace, report, provenCtimeNs }: RequestOf<Messages['rename']>,
     source: LocalStat,
   ): Promise<ReplyOf<Messages['rename']>> {
     const { store, inodes, journals, locator, replicas } = this.home;
     const { marks, applied } = replicas;
+    if (provenCtimeNs !== undefined) await this.setAsideUnlessCopy(epoch, to, provenCtimeNs);
     const target = await store.lstat(to);
     if (target && inodes.inoOf(target) === inodes.inoOf(source)) {
       if (!replace) throw new FsError('EEXIST');
@@ -133,6 +142,17 @@ export class NameChanges {
     if (isDirectory(source)) locator.noteDirectoryRename(from, to);
     if (!report) return { isSameFile: false };
     return { isSameFile: false, sourceParent: await this.parentOf(from), parent: await this.parentOf(to) };
+  }
+
+  /** A program may have opened the file since its manager checked. @returns whether it has got a conflict name. */
+  private async setAsideUnlessCopy(epoch: number, path: Path, provenCtimeNs: bigint): Promise<boolean> {
+    const { context, store, replicas } = this.home;
+    if (await isPlainCopy(store, context.clock, path, provenCtimeNs)) return false;
+    const stat = await store.lstat(path);
+    if (!stat) return false;
+    const to = await replicas.disk.conflictPathFor(path);
+    await this.renameHeld({ epoch, operation: 0, from: path, to, replace: false, report: false }, stat);
+    return true;
   }
 
   private link(request: RequestOf<Messages['link']>): Promise<ReplyOf<Messages['link']>> {

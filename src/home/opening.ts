@@ -47,12 +47,13 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
 
   rpc.handle(
     toHomeFiles.open,
-    async ({ path, access, inlineBytes, near, isToBeEmptied, closes }, { from, progress }) => {
+    async ({ path, access, inlineBytes, near, isToBeEmptied, collision, closes }, { from, progress }) => {
       if (closes.length > 0) void closeHandles(home, closes, from);
       const file = await store.open(path, access);
       try {
         const wantsCopies = wants.at(path) > 1;
-        if (wantsCopies && access !== 'read') await giveCopies(path, file, isToBeEmptied, progress);
+        // Where other nodes have the name too, nothing happens to any of the files before the first change.
+        if (wantsCopies && access !== 'read' && !collision) await giveCopies(path, file, isToBeEmptied, progress);
         const askedAtWallMs = clock.wallMs();
         const { moment } = tokens;
         const stat = await file.stat();
@@ -74,7 +75,8 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
                 },
                 progress,
               );
-        return { opened: handles.add(file, ino, access, { owner: from, near, mayBeLent: !wantsCopies }), ...described };
+        const use = { owner: from, near, mayBeLent: !wantsCopies && !collision, isAmongEquals: collision === 'name' };
+        return { opened: handles.add(file, ino, access, use), ...described };
       } catch (error) {
         await file.close();
         throw error;

@@ -171,7 +171,7 @@ export class Repair {
     const { rpc, membership } = this.home.context;
     const { view } = membership;
     for (const { folder, name } of this.home.replicas.wants.isShort(copy) ? copy.names : []) {
-      const request = { epoch: view.epoch, directory: folder.path, name, unite: true };
+      const request = { epoch: view.epoch, directory: folder.path, name, unite: true, spareOthers: true };
       await rpc.call(view.managerOf(request.directory), toManager.settle, request);
     }
   }

@@ -11,7 +11,7 @@ import type { toManager } from '../rpc/messages/manager';
 import type { Call, NodeId } from '../rpc/rpc';
 import { AGAIN, type Directories } from './directories';
 import { endExclusive } from './dirmerge';
-import { onHomes, recallIfEmpty, removeCopies } from './home-steps';
+import { onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
 import type { Part } from './parts';
 import { changeName, settle } from './settle';
 
@@ -58,16 +58,16 @@ export function remove(
     const type = directory.collisions.bindingOf(name)?.type;
     if (type === undefined) throw new FsError('ENOENT');
     if (isDirectory !== (type === 'directory')) throw new FsError(isDirectory ? 'ENOTDIR' : 'EISDIR');
-    const homes = directory.names.homesOf(name);
+    const [homes, proofs] = [directory.names.homesOf(name), proofsOf(directory, name)];
     // With one home, its own rmdir(2) is the check.
     if (isDirectory && (homes.length > 1 || directory.attached.has(name))) await recallIfEmpty(directory, name, by);
     else await directory.recall(name, by);
     const wasThere = await onHomes(directory, async () => {
       // The last step carries the operation, so that one which is cut short counts as still to do.
       const [others, last] = [homes.slice(0, -1), homes.slice(-1)];
-      const first = await removeCopies(directory, name, others.slice(0, 1));
-      const rest = await removeCopies(directory, name, others.slice(1));
-      return (await removeCopies(directory, name, last, operation)) || first || rest;
+      const first = await removeCopies(directory, name, others.slice(0, 1), proofs);
+      const rest = await removeCopies(directory, name, others.slice(1), proofs);
+      return (await removeCopies(directory, name, last, proofs, operation)) || first || rest;
     });
     if (!wasThere) throw new FsError('ENOENT');
   });

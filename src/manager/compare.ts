@@ -1,27 +1,31 @@
+import { createHash } from 'node:crypto';
 import { type Attributes, type FileType, typeOf } from '../core/attributes';
-import { hash53 } from '../core/hash';
 import { allFinished } from '../core/locks';
 import type { Name, Path } from '../core/path';
 import { SAMPLED_BYTES, toHomeNames } from '../rpc/messages/home-names';
 import type { NodeId } from '../rpc/rpc';
 import type { Term } from './term';
 
-export type Depth = 'sample' | 'full';
+/** `sample` serves reading by name and `full` a listing. `proof` is `full`, made afresh for one change. */
+const DEPTHS = ['sample', 'full', 'proof'] as const;
+export type Depth = (typeof DEPTHS)[number];
 
 /** Homes whose files of one name are equal, or all the homes that have a directory of it. */
 export interface Group {
   readonly type: FileType;
+  /** The first is the one that is read and written. */
   readonly homes: readonly NodeId[];
 }
 
 export interface Comparison {
   /** The first keeps the name. */
   readonly groups: readonly Group[];
+  /** `sample` only if reading on could split a group. */
   readonly depth: Depth;
   /** Of the files' identities and versions: while it stays the same, so does the outcome. */
-  readonly fingerprint: number;
-  /** Of their identities and change times, which for a file changed a moment ago say less. */
-  readonly outline: number;
+  readonly fingerprint: string;
+  /** In a proof, each file's change time when it was read. */
+  readonly ctimesNs?: ReadonlyMap<NodeId, bigint> | undefined;
 }
 
 export interface Contest {
@@ -33,10 +37,14 @@ export interface Contest {
 interface Copy {
   readonly home: NodeId;
   readonly attributes: Attributes;
+  readonly isOpenToWrite: boolean;
   readonly digest?: string | undefined;
 }
 
-/** Applies the rule for the same path on several nodes. Only files of equal size are read, each on its own home. */
+/**
+ * Applies the rule for the same path on several nodes. Each file is read on its own home: samples of it if another has
+ * its size, and all of it if another has its samples too.
+ */
 export async function compare(
   term: Term,
   directory: Path,
@@ -44,11 +52,12 @@ export async function compare(
   depth: Depth,
   progress: () => void,
 ): Promise<Comparison[]> {
-  const examine = async (homesByContest: readonly (readonly NodeId[])[], wanted: Depth | 'attributes') => {
+  const examine = async (homesByContest: readonly (readonly NodeId[])[], wanted: 'attributes' | 'sample' | 'full') => {
     const copies = contests.map((): Copy[] => []);
+    const isForChange = depth === 'proof' && wanted !== 'attributes';
     const ask = async (home: NodeId) => {
       const asked = contests.flatMap(({ name }, at) => (homesByContest[at]?.includes(home) ? [{ name, at }] : []));
-      const request = { directory, names: asked.map(({ name }) => name), depth: wanted };
+      const request = { directory, names: asked.map(({ name }) => name), depth: wanted, isForChange };
       const { files } = await term.ask(home, toHomeNames.examine, request, progress);
       asked.forEach(({ at }, index) => files[index] && copies[at]?.push({ home, ...files[index] }));
     };
@@ -57,21 +66,33 @@ export async function compare(
   };
 
   const allHomes = contests.map((contest) => contest.homes);
-  const surveyed = (await examine(allHomes, 'attributes')).map((copies, at) => {
-    const [fingerprint, outline] = [fingerprintOf(copies, 'version'), fingerprintOf(copies, 'ctimeNs')];
-    const earlier = contests[at]?.earlier;
-    const stillHolds = earlier?.fingerprint === fingerprint && (earlier.depth === 'full' || depth === 'sample');
-    // Samples would hide again a difference that only a full comparison found.
-    const stillDiffers =
-      depth === 'sample' && earlier?.depth === 'full' && earlier.groups.length > 1 && earlier.outline === outline;
-    return { copies, fingerprint, outline, earlier: stillHolds || stillDiffers ? earlier : undefined };
+  let known = await examine(allHomes, 'attributes');
+  const standing = contests.map(({ earlier }, at) => {
+    const isDeepEnough = earlier && DEPTHS.indexOf(earlier.depth) >= DEPTHS.indexOf(depth);
+    return isDeepEnough && earlier.fingerprint === fingerprintOf(known[at] ?? []) ? earlier : undefined;
   });
-  const toRead = surveyed.map(({ copies, earlier }) => (earlier ? [] : lookalikes(copies)));
-  const digested = await examine(toRead, depth);
-  return surveyed.map(({ copies, fingerprint, outline, earlier }, at) => {
-    const known = copies.map((copy) => digested[at]?.find((read) => read.home === copy.home) ?? copy);
-    return earlier ?? { groups: groupsOf(known), depth, fingerprint, outline };
-  });
+  const read = async (wanted: 'sample' | 'full', choose: (copies: readonly Copy[]) => NodeId[]) => {
+    const chosen = known.map((copies, at) => (standing[at] ? [] : choose(copies)));
+    const found = await examine(chosen, wanted);
+    // One that has gone meanwhile is left without a digest, and so equals no other.
+    const updated = (copy: Copy, at: number) =>
+      found[at]?.find(({ home }) => home === copy.home) ?? { ...copy, digest: undefined };
+    known = known.map((copies, at) =>
+      copies.map((copy) => (chosen[at]?.includes(copy.home) ? updated(copy, at) : copy)),
+    );
+  };
+  await read('sample', (copies) => homesAlike(copies, shapeOf));
+  if (depth !== 'sample') await read('full', equalBySamples);
+  return known.map((copies, at) => standing[at] ?? comparisonOf(copies, depth));
+}
+
+function comparisonOf(copies: readonly Copy[], depth: Depth): Comparison {
+  return {
+    groups: groupsOf(copies),
+    depth: depth === 'sample' && equalBySamples(copies).length === 0 ? 'full' : depth,
+    fingerprint: fingerprintOf(copies),
+    ctimesNs: depth === 'proof' ? new Map(copies.map(({ home, attributes }) => [home, attributes.ctimeNs])) : undefined,
+  };
 }
 
 function isDirectory(copy: Copy): boolean {
@@ -82,34 +103,51 @@ function shapeOf({ attributes }: Copy): string {
   return `${typeOf(attributes.mode)} ${attributes.size}`;
 }
 
-function fingerprintOf(copies: readonly Copy[], mark: 'version' | 'ctimeNs'): number {
-  return hash53(
-    copies.map((copy) => (isDirectory(copy) ? copy.home : `${copy.attributes.ino}:${copy.attributes[mark]}`)).join(),
-  );
+function contentsOf(copy: Copy): string {
+  return `${shapeOf(copy)} ${copy.digest ?? copy.home}`;
 }
 
-function lookalikes(copies: readonly Copy[]): NodeId[] {
+/** A digest, since a manager keeps one for each of millions of names. */
+function fingerprintOf(copies: readonly Copy[]): string {
+  const describe = ({ attributes: { ino, generation, version }, isOpenToWrite }: Copy) =>
+    `${ino}:${generation}:${version}:${isOpenToWrite}`;
+  const text = copies.map((copy) => (isDirectory(copy) ? copy.home : describe(copy))).join();
+  return createHash('sha256').update(text).digest('binary');
+}
+
+/** The homes of the files that share their key with another. */
+function homesAlike(copies: readonly Copy[], keyOf: (copy: Copy) => string): NodeId[] {
   const counts = new Map<string, number>();
-  for (const copy of copies) counts.set(shapeOf(copy), (counts.get(shapeOf(copy)) ?? 0) + 1);
-  return copies.filter((copy) => !isDirectory(copy) && counts.get(shapeOf(copy)) !== 1).map((copy) => copy.home);
+  for (const copy of copies) counts.set(keyOf(copy), (counts.get(keyOf(copy)) ?? 0) + 1);
+  return copies.filter((copy) => !isDirectory(copy) && counts.get(keyOf(copy)) !== 1).map((copy) => copy.home);
+}
+
+function equalBySamples(copies: readonly Copy[]): NodeId[] {
+  const large = copies.filter(({ attributes }) => attributes.size > SAMPLED_BYTES);
+  return homesAlike(large, contentsOf);
 }
 
 /** A directory first, then the newest. `copies` is in the order of node names, which breaks ties. */
 function groupsOf(copies: readonly Copy[]): Group[] {
-  const groups = new Map<string, { type: FileType; homes: NodeId[]; mtimeNs: bigint }>();
+  const groups = new Map<string, { type: FileType; homes: NodeId[]; mtimeNs: bigint; writer?: NodeId }>();
   for (const copy of copies) {
     const { mode, size, mtimeNs } = copy.attributes;
-    const key = isDirectory(copy) ? '' : `${shapeOf(copy)} ${copy.digest ?? copy.home}`;
+    const key = isDirectory(copy) ? '' : contentsOf(copy);
     const group = groups.get(key) ?? { type: typeOf(mode), homes: [], mtimeNs };
     const isNewest = mtimeNs > group.mtimeNs;
     if (isNewest) group.mtimeNs = mtimeNs;
     // Where samples can miss a difference, the file to read is the one that would then keep the name.
     if (isNewest && size > SAMPLED_BYTES && !isDirectory(copy)) group.homes.unshift(copy.home);
     else group.homes.push(copy.home);
+    if (copy.isOpenToWrite) group.writer ??= copy.home;
     groups.set(key, group);
   }
   const rank = (group: Group) => (group.type === 'directory' ? 0 : 1);
+  // All who open the name must get the file that its first writer has, whatever becomes of the times.
   return [...groups.values()]
     .sort((a, b) => rank(a) - rank(b) || Number(b.mtimeNs - a.mtimeNs))
-    .map(({ type, homes }) => ({ type, homes }));
+    .map(({ type, homes, writer }) => ({
+      type,
+      homes: writer === undefined ? homes : [...new Set([writer, ...homes])],
+    }));
 }

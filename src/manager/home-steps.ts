@@ -24,17 +24,30 @@ export async function pastTheFirstStep<T>(steps: () => Promise<T>): Promise<T> {
   }
 }
 
+/** By home, for the files that go along with the one that has a name: the change time at which each was proven equal. */
+export type Proofs = ReadonlyMap<NodeId, bigint>;
+const NO_PROOFS: Proofs = new Map();
+
+/** Call before the first step of a change, which ends the verdict on the name. */
+export function proofsOf({ names, collisions }: VirtualDirectory, name: Name): Proofs {
+  if (!names.colliding.has(name)) return NO_PROOFS;
+  const copies = collisions.provenFilesOf(name).slice(1);
+  return new Map(copies.map(({ node, provenCtimeNs }) => [node, provenCtimeNs]));
+}
+
 /** Removes the name from `homes`. One that has lost it already has done its part. @returns whether any had it. */
 export async function removeCopies(
   directory: VirtualDirectory,
   name: Name,
   homes: readonly NodeId[],
+  proofs: Proofs,
   operation = 0,
 ): Promise<boolean> {
   const { term, names } = directory;
+  const path = join(directory.path, name);
   const remove = async (home: NodeId) => {
     const isDirectory = names.typeAt(name, home) === 'directory';
-    const request = { epoch: term.epoch, operation, report: true, path: join(directory.path, name), isDirectory };
+    const request = { epoch: term.epoch, operation, report: true, path, isDirectory, provenCtimeNs: proofs.get(home) };
     try {
       directory.update(home, (await term.order(home, toHomeNames.remove, request)).parent);
       names.set(name, home, undefined);

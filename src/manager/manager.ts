@@ -8,13 +8,14 @@ import type { Binding } from '../rpc/messages/fields';
 import { proveCopies } from '../rpc/messages/immutable';
 import { toManager } from '../rpc/messages/manager';
 import type { Call, PeerId } from '../rpc/rpc';
+import { BackgroundComparisons } from './background-comparisons';
 import { create, extend, handOver, outcome, remove, setAttributes } from './changes';
 import { Directories } from './directories';
 import { grantToken } from './grants';
 import { move, prepare, receive } from './moves';
 import { account, attach, attachMany, describe, list, lookup, prove } from './queries';
 import { Remembered } from './remembered';
-import { settle } from './settle';
+import { settle, uniteEquals } from './settle';
 import { Summaries } from './summaries';
 import { Term } from './term';
 
@@ -28,6 +29,7 @@ export interface Manager {
 export function serveManager(context: Context): Manager {
   const { rpc, membership } = context;
   const remembered = new Remembered();
+  const background = new BackgroundComparisons();
   let term = new Term(context, membership.view);
   let [directories, summaries] = [new Directories(term, remembered), new Summaries(term)];
 
@@ -98,14 +100,15 @@ export function serveManager(context: Context): Manager {
       return { description: resting.describe(request.allHomes ? undefined : call.from) };
     return describe(held, request, call).then((description) => ({ description }));
   });
-  serve(toManager.list, list);
+  serve(toManager.list, (held, request, call) => list(held, background, request, call));
   serve(proveCopies, prove);
   serve(toManager.create, create);
   serve(toManager.remove, acknowledging(remove));
   serve(toManager.move, move);
   serve(toManager.setAttributes, setAttributes);
-  serve(toManager.settle, async (held, { directory, name, unite }, { progress }) => {
-    await settle(held, { directory, need: 'names', progress }, name, unite);
+  serve(toManager.settle, async (held, { directory, name, unite, spareOthers }, { progress }) => {
+    const visit = { directory, need: 'names', progress } as const;
+    await (spareOthers ? uniteEquals(held, visit, name) : settle(held, visit, name, unite));
     return {};
   });
 

@@ -1,3 +1,4 @@
+import { isImmutable } from '../config/policies';
 import { looksLikeConflictName } from '../core/conflict-name';
 import { FsError } from '../core/errors';
 import { allFinished } from '../core/locks';
@@ -9,6 +10,7 @@ import type { Binding } from '../rpc/messages/fields';
 import type { proveCopies } from '../rpc/messages/immutable';
 import type { toManager } from '../rpc/messages/manager';
 import type { Call, NodeId } from '../rpc/rpc';
+import type { BackgroundComparisons } from './background-comparisons';
 import { AGAIN, type Directories } from './directories';
 import { endExclusive } from './dirmerge';
 import type { Summaries } from './summaries';
@@ -53,34 +55,48 @@ export async function lookup(
     return { binding: collisions.bindingOf(name), mayBeAlias: looksLikeConflictName(name) && !names.index.get(name) };
   });
   if (!mayBeAlias) return binding;
+  const due = ({ collisions, checkedAtMs }: VirtualDirectory) => collisions.dueForAlias(name, checkedAtMs);
+  await directories.visit(visit, (directory) => directory.collisions.study(due(directory), 'full', progress));
   return directories.withWhole(visit, async (directory) => {
     if (doubted) await directory.probe(binding?.realName ?? name, binding?.homes ?? []);
     await directory.claim(name);
-    await directory.collisions.judgeAlias(name, directory.checkedAtMs, progress);
+    await directory.collisions.judge(due(directory), 'full', progress);
     return directory.collisions.bindingOf(name);
   });
 }
 
+/** Files that samples cannot tell apart are read in full first, with no lock held, so that other calls go on meanwhile. */
 export async function list(
   directories: Directories,
+  background: BackgroundComparisons,
   { directory: path, after, verify }: RequestOf<Messages['list']>,
   { from, progress }: Call,
 ): Promise<ReplyOf<Messages['list']>> {
   const visit = { directory: path, need: 'names', progress } as const;
-  const isVerifying = verify && after === 0;
-  if (isVerifying)
-    await directories.visit(visit, ({ collisions, names }) => collisions.study([...names.colliding], progress));
-  return directories.withWhole(visit, async (directory) => {
-    const { names, collisions, checkedAtMs } = directory;
-    await endExclusive(directory, progress, from);
-    if (!directory.isMerged) return AGAIN;
-    if (!directory.isFullyListed) throw new FsError('EACCES');
-    if (isVerifying) await collisions.judge([...names.colliding], 'full', progress);
-    else if (after === 0) await collisions.judge(collisions.dueOf(names.colliding, checkedAtMs), 'sample', progress);
-    // Later pages keep the verdicts that the first one had, or a long listing would judge them all many times over.
-    else await collisions.judge(collisions.unjudged(), 'sample', progress);
-    return pageOf(directory, after);
-  });
+  const mayAnswerFirst = !verify && isImmutable(directories.term.context.config, path);
+  let studied: VirtualDirectory | undefined;
+  for (;;) {
+    const page = await directories.withWhole(visit, async (directory) => {
+      const { names, collisions, checkedAtMs } = directory;
+      await endExclusive(directory, progress, from);
+      if (!directory.isMerged) return AGAIN;
+      if (!directory.isFullyListed) throw new FsError('EACCES');
+      const isStudied = directory === studied;
+      // Later pages keep the verdicts that the first one had, or a long listing would judge them all many times over.
+      const due = after === 0 && !isStudied ? collisions.dueOf(names.colliding, checkedAtMs) : collisions.unjudged();
+      await collisions.judge(due, 'sample', progress);
+      if (isStudied) await collisions.judge([...collisions.sampled], 'full', progress);
+      if (collisions.sampled.size === 0) return pageOf(directory, after);
+      if (!mayAnswerFirst) return undefined;
+      background.add(directory);
+      return { isProvisional: true, ...pageOf(directory, after) };
+    });
+    if (page) return page;
+    studied = await directories.visit(visit, async (directory) => {
+      await directory.collisions.study([...directory.collisions.sampled], 'full', progress);
+      return directory;
+    });
+  }
 }
 
 function pageOf({ names, collisions }: VirtualDirectory, after: number): ReplyOf<Messages['list']> {
@@ -103,7 +119,7 @@ export async function prove(
 ): Promise<ReplyOf<typeof proveCopies>> {
   const visit = { directory: path, need: 'names', progress } as const;
   const due = ({ names }: VirtualDirectory) => (names.colliding.has(name) ? [name] : []);
-  await directories.visit(visit, (directory) => directory.collisions.study(due(directory), progress));
+  await directories.visit(visit, (directory) => directory.collisions.study(due(directory), 'full', progress));
   return directories.withName(visit, name, async (directory) => {
     await directory.collisions.judge(due(directory), 'full', progress);
     return { homes: directory.collisions.bindingOf(name)?.homes ?? [] };

@@ -5,7 +5,7 @@ import type { ReplyOf, RequestOf } from '../rpc/message';
 import { toHomeNames } from '../rpc/messages/home-names';
 import type { toManager } from '../rpc/messages/manager';
 import type { NodeId } from '../rpc/rpc';
-import { pastTheFirstStep, removeCopies } from './home-steps';
+import { pastTheFirstStep, proofsOf, removeCopies } from './home-steps';
 import type { VirtualDirectory } from './virtual-directory';
 
 /**
@@ -19,14 +19,15 @@ export async function renameOnHomes(
   const { term, names } = directory;
   const to = join(directory.path, name);
   const change = { epoch: term.epoch, operation, report: true };
-  const replaced = names.homesOf(name);
+  const [replaced, proofs] = [names.homesOf(name), proofsOf(directory, name)];
   const renamed = new Set<NodeId>();
   const replies = new Map<NodeId, ReplyOf<typeof toHomeNames.rename>>();
 
   const rename = async (home: NodeId) => {
     // A file that another program has just put there is one that the user did not ask to replace.
     const replace = replaced.includes(home);
-    const reply = await term.order(home, toHomeNames.rename, { ...change, from, to, replace });
+    const request = { ...change, from, to, replace, provenCtimeNs: proofs.get(home) };
+    const reply = await term.order(home, toHomeNames.rename, request);
     replies.set(home, reply);
     if (reply.isSameFile) return false;
     renamed.add(home);
@@ -62,7 +63,7 @@ export async function renameOnHomes(
   await pastTheFirstStep(async () => {
     await allFinished(adding.map(renameOrUnlink)).catch(undo);
     await allFinished(replacing.map(renameOrUnlink)).catch(undoIfTargetIsLeft);
-    await removeCopies(directory, name, elsewhere).catch(undoIfTargetIsLeft);
+    await removeCopies(directory, name, elsewhere, proofs).catch(undoIfTargetIsLeft);
   });
   return { outcome: 'done', sourceParents: homes.map((home) => replies.get(home)?.sourceParent) };
 }

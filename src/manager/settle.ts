@@ -1,11 +1,13 @@
 import { looksLikeConflictName, realNamesFor } from '../core/conflict-name';
-import { FsError, hasCode } from '../core/errors';
+import { FsError } from '../core/errors';
+import { allFinished } from '../core/locks';
 import { join, type Name } from '../core/path';
-import { toHomeCopies } from '../rpc/messages/home-copies';
+import { type ProvenFile, toHomeCopies } from '../rpc/messages/home-copies';
 import { toHomeNames } from '../rpc/messages/home-names';
 import type { NodeId } from '../rpc/rpc';
+import type { Loser } from './collisions';
 import { AGAIN, type Directories, type Visit } from './directories';
-import { onHomes, removeCopies } from './home-steps';
+import { onHomes } from './home-steps';
 import type { VirtualDirectory } from './virtual-directory';
 
 /** Another program may keep changing the copies. */
@@ -22,11 +24,11 @@ export function mayNeedSettling({ names }: VirtualDirectory, name: Name): boolea
 }
 
 /**
- * Waits until `name` may change: older tokens have run out, every different file under it has a real name of its own,
- * and those that remain are proven copies. With `unite`, they then become one file with one primary.
+ * Waits until `name` may change: older tokens have run out, and its only other files are proven copies that nobody has
+ * open and that have no other link. Every other file under it gets a conflict name of its own. With `unite`, the copies
+ * then become one file with one primary.
  */
 export async function settle(directories: Directories, visit: Visit, name: Name, unite = false): Promise<void> {
-  const { progress } = visit;
   let rounds = 0;
   await directories.visit(visit, async (directory) => {
     const { names, collisions, term } = directory;
@@ -34,47 +36,69 @@ export async function settle(directories: Directories, visit: Visit, name: Name,
     if (!mayNeedSettling(directory, name)) return undefined;
     if (++rounds > MAX_ROUNDS) throw new FsError('EBUSY', "the nodes' files of this name keep changing");
     const inQuestion = names.index.get(name) ? [name] : realNamesFor(name, names.colliding);
-    await collisions.study(collisions.dueOf(inQuestion, Infinity), progress);
-    return directory.lock.writing(async () => {
-      if (directory.isRetired || !directory.isMerged) return AGAIN;
-      await collisions.judgeAlias(name, directory.checkedAtMs, progress);
+    return withProof(directory, inQuestion, visit.progress, async () => {
       const realName = collisions.aliases.get(name)?.realName ?? name;
       if (!names.colliding.has(realName)) return undefined;
-      await collisions.judge([realName], 'full', progress);
-      if (collisions.losersOf(realName).length > 0) {
-        await renameLosers(directory, realName);
-        return AGAIN;
-      }
-      const [primary, ...others] = collisions.bindingOf(name)?.homes ?? [];
-      if (unite && primary !== undefined && others.length > 0) {
-        await directory.recall(name);
-        await onHomes(directory, () => uniteCopies(directory, name, primary, others));
-      }
-      return undefined;
+      collisions.separate(realName, await copiesInUse(directory, realName));
+      const losers = collisions.losersOf(realName);
+      if (losers.length === 0) return unite ? uniteCopies(directory, name, true, visit.progress) : undefined;
+      await renameLosers(directory, realName, losers);
+      return AGAIN;
     });
   });
 }
 
-/** A copy that cannot follow its primary's changes would go stale, and is removed. */
-async function uniteCopies(directory: VirtualDirectory, name: Name, primary: NodeId, others: readonly NodeId[]) {
-  const { term, names, path } = directory;
-  const { refused } = await term.ask(primary, toHomeCopies.unite, {
-    epoch: term.epoch,
-    path: join(path, name),
-    others,
+/** Unites the file that has `name` with those of its equals that can follow its changes. It renames and removes nothing. */
+export async function uniteEquals(directories: Directories, visit: Visit, name: Name): Promise<void> {
+  await directories.visit(visit, async (directory) => {
+    await directory.term.sleepUntil(directory.graceEndMs);
+    if (!directory.names.colliding.has(name)) return undefined;
+    return withProof(directory, [name], visit.progress, () => uniteCopies(directory, name, false, visit.progress));
   });
-  for (const home of others) if (!refused.includes(home)) names.set(name, home, undefined);
-  await removeCopies(directory, name, refused).catch(retryIfCutShort);
 }
 
-/** Settling is no change that a user asked for, so it can simply be done again. */
-function retryIfCutShort(error: unknown): never {
-  throw hasCode(error, 'EINPROGRESS') ? new FsError('ESTALE', (error as FsError).detail) : error;
+/** Compares the files of these names in full, and runs `work` with the directory's lock held. */
+async function withProof<T>(
+  directory: VirtualDirectory,
+  names: readonly Name[],
+  progress: () => void,
+  work: () => Promise<T>,
+): Promise<T | typeof AGAIN> {
+  const { collisions } = directory;
+  await collisions.study(collisions.dueOf(names, Infinity), 'proof', progress);
+  return directory.lock.writing(async () => {
+    if (directory.isRetired || !directory.isMerged) return AGAIN;
+    await collisions.judge(collisions.dueOf(names, Infinity), 'proof', progress);
+    return work();
+  });
 }
 
-async function renameLosers(directory: VirtualDirectory, name: Name): Promise<void> {
+async function copiesInUse({ term, path, collisions }: VirtualDirectory, name: Name): Promise<NodeId[]> {
+  const check = async ({ node, provenCtimeNs }: ProvenFile) => {
+    const { isPlainCopy } = await term.ask(node, toHomeNames.checkCopy, { path: join(path, name), provenCtimeNs });
+    return isPlainCopy ? [] : [node];
+  };
+  return (await allFinished(collisions.provenFilesOf(name).slice(1).map(check))).flat();
+}
+
+/** @param isForChange A copy that cannot follow its primary's changes would go stale, and so gets a conflict name. */
+async function uniteCopies(directory: VirtualDirectory, name: Name, isForChange: boolean, progress: () => void) {
+  const { term, names, collisions } = directory;
+  const [primary, ...others] = collisions.provenFilesOf(name);
+  if (!primary || others.length === 0) return undefined;
+  await directory.recall(name);
+  const request = { epoch: term.epoch, path: join(directory.path, name), provenCtimeNs: primary.provenCtimeNs, others };
+  const { refused } = await onHomes(directory, () => term.ask(primary.node, toHomeCopies.unite, request, progress));
+  if (!refused) return isForChange ? AGAIN : undefined;
+  if (isForChange) collisions.separate(name, refused);
+  const losers = collisions.losersOf(name);
+  for (const { node } of others) if (!refused.includes(node)) names.set(name, node, undefined);
+  if (isForChange && losers.length > 0) await renameLosers(directory, name, losers);
+  return undefined;
+}
+
+async function renameLosers(directory: VirtualDirectory, name: Name, losers: readonly Loser[]): Promise<void> {
   const { term, names, path } = directory;
-  const losers = directory.collisions.losersOf(name);
   await directory.tokens.recallNames([name, ...losers.map(({ alias }) => alias)]);
   for (const { group, alias } of losers) {
     const request = {

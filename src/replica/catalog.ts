@@ -191,11 +191,13 @@ export function markOf(stat: LocalStat): number {
 /** Copies that are on their way in, or wait for their name, lie in the store's top directory under this prefix. */
 const RESERVED_PREFIX = '.fedfs-copy-';
 const RESERVED_PATHS = `/${RESERVED_PREFIX}`;
+/** Any other name with the prefix is the user's. */
+const COPY_NAME = /^\.fedfs-copy-[0-9a-f]{20}$/;
 /** Holds what was changed on a node without a majority, until the federation has it. */
 export const BRANCH_FOLDER = '/.fedfs-branch' as Path;
 
 export function isReserved(path: Path): boolean {
-  return path.startsWith(RESERVED_PATHS) || isWithin(path, BRANCH_FOLDER);
+  return (path.startsWith(RESERVED_PATHS) && isCopyName(path.slice(1) as Name)) || isWithin(path, BRANCH_FOLDER);
 }
 
 export function isReservedName(name: Name): boolean {
@@ -203,7 +205,7 @@ export function isReservedName(name: Name): boolean {
 }
 
 export function isCopyName(name: Name): boolean {
-  return name.startsWith(RESERVED_PREFIX);
+  return COPY_NAME.test(name);
 }
 
 export function reservedPath({ random }: Context): Path {

@@ -8,6 +8,7 @@ import type { View } from '../membership/membership';
 import type { ReplyOf } from '../rpc/message';
 import { toSurvivor, type WireDebt } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
+import { useOf } from '../store/in-use';
 import { inDirectoriesAnyway, quietly } from '../store/insisting';
 import type { LocalStat } from '../store/store';
 import { isDirectory, statIfThere } from '../store/walk';
@@ -78,7 +79,12 @@ class Returning {
     await this.each(files, async (debt) => {
       const own = catalog.copies.get(debt.lineage.ino);
       if (own?.isDoubted) await this.parts.disk.discard(own);
-      for (const path of own ? [] : this.pathsFor(debt.path)) if (await this.proven(debt, path)) stale.push(path);
+      // A file of the user's that is as good as ever stays, even if it cannot be a copy again.
+      if (own || (debt.kept && debt.usersSequence !== undefined)) return;
+      for (const path of this.pathsFor(debt.path)) {
+        const stat = await this.proven(debt, path);
+        if (stat && !(await this.setAsideIfOpen(debt, path, stat))) stale.push(path);
+      }
     });
     await this.removeFiles(stale);
     for (const { kept: offer } of kept)
@@ -122,6 +128,18 @@ class Returning {
       ? stat.size === contents.size && isSameTime(stat.mtimeNs, contents.mtimeNs)
       : Number(stat.ctimeNs / NS_PER_MS) <= lostAtWallMs;
     return isAsLeft && (contents !== undefined || !catalog.copyOf(stat)) ? stat : undefined;
+  }
+
+  /** What a program goes on writing to a removed file would be lost. @returns whether it has got a conflict name. */
+  private async setAsideIfOpen({ usersSequence }: Owed, path: Path, stat: LocalStat): Promise<boolean> {
+    const { context, catalog, disk } = this.parts;
+    const { store } = disk;
+    if (catalog.entryAt(path)) return false;
+    const use = await useOf(store, context.clock, path, stat);
+    if (use === 'closed' || (use === 'unknown' && usersSequence === undefined)) return false;
+    const aside = await disk.conflictPathFor(path);
+    await quietly(store, [parentOf(path)], () => store.rename(path, aside, false));
+    return true;
   }
 
   /** @param names How many its primary knows. Any other would lead to a secondary, which serves nobody. */

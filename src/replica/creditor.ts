@@ -3,7 +3,7 @@ import { checkEpoch } from '../membership/context';
 import { toSurvivor, type WireDebt } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
 import { statIfThere } from '../store/walk';
-import { isStillGood } from './ledger';
+import { isStillGood, isUntouchedOriginal } from './ledger';
 import type { Mirror } from './mirror';
 import { pageOf } from './pages';
 import type { ReplicaParts } from './parts';
@@ -28,11 +28,12 @@ export function serveDebts(parts: ReplicaParts, mirror: Mirror): void {
     return [...debts.map((debt) => ({ path: debt.path, debt })), ...borrowed.map((ino) => ({ borrowed: ino }))];
   };
 
-  /** A copy that is as good as ever, and is wanted, need not be made again. */
-  const takeBack = (copy: Copy, { node, mark }: Debt): WireDebt['kept'] => {
+  /** A copy that is as good as ever, and is wanted, need not be made again. The user's own file is always wanted. */
+  const takeBack = (copy: Copy, { node, mark, usersSequence }: Debt): WireDebt['kept'] => {
+    const origin = usersSequence === undefined ? 'made' : 'found';
     if (!copy.holderAt(node)) {
-      if (copy.isHot || copy.learner !== undefined || !wants.isShort(copy)) return undefined;
-      copy.holders = [...copy.holders, { node, mark, origin: 'made' }];
+      if (copy.isHot || copy.learner !== undefined || (origin === 'made' && !wants.isShort(copy))) return undefined;
+      copy.holders = [...copy.holders, { node, mark, origin }];
       if (copy.holders.length > 2) mirror.warm(copy);
       wants.reconsider(copy);
       for (const { folder } of copy.names) wants.review(folder);
@@ -69,7 +70,9 @@ export function serveDebts(parts: ReplicaParts, mirror: Mirror): void {
       for (const { debt } of items) {
         checkEpoch(membership, epoch);
         if (debt?.subject instanceof Copy) await voidIfTouched(debt.subject);
-        if (debt?.subject) described.push(await describe(debt));
+        const wire = debt?.subject && (await describe(debt));
+        // Told of a file that it cannot keep as a copy, the caller would remove it.
+        if (wire && (wire.kept || !isUntouchedOriginal(debt))) described.push(wire);
       }
       return described;
     });

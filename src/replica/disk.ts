@@ -1,8 +1,10 @@
 import { conflictName } from '../core/conflict-name';
 import { FsError, ignoring } from '../core/errors';
-import { ReadWriteLock } from '../core/locks';
+import { ReadWriteLock, WorkUnderWay } from '../core/locks';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../core/path';
 import type { Context } from '../membership/context';
+import { isUsers } from '../rpc/messages/replicas';
+import { useOf } from '../store/in-use';
 import { inDirectoriesAnyway, openAnyway, quietly } from '../store/insisting';
 import type { LocalStat, Store, StoreFile } from '../store/store';
 import { isDirectory, namesIn, statIfThere } from '../store/walk';
@@ -22,12 +24,15 @@ const NS_PER_MS = 1_000_000n;
  */
 export class Disk {
   private readonly lock = new ReadWriteLock();
-  private readonly parked = new Map<Link, Copy>();
+  /** `held` keeps the file open, which shows a node that starts on this store that it is no leftover. */
+  private readonly parked = new Map<Link, { readonly copy: Copy; readonly held: StoreFile | undefined }>();
+  private readonly reads = new WeakMap<Copy, WorkUnderWay>();
 
   constructor(
     private readonly context: Context,
     readonly store: Store,
     private readonly catalog: Catalog,
+    private readonly isOpenThroughFedFS: (ino: number) => boolean,
   ) {}
 
   looking<T>(work: () => T | Promise<T>): Promise<T> {
@@ -69,6 +74,34 @@ export class Disk {
     throw new FsError('ENOENT');
   }
 
+  /** For work that may take long, and so holds no lock. Call with none held. */
+  async reading<T>(copy: Copy, isInsistent: boolean, work: (file: StoreFile) => Promise<T>): Promise<T> {
+    const { done } = await this.looking(async () => {
+      const file = await this.open(copy, 'read', isInsistent);
+      const reads = this.reads.get(copy) ?? new WorkUnderWay();
+      this.reads.set(copy, reads);
+      return { done: reads.run(() => work(file).finally(() => file.close())) };
+    });
+    return done;
+  }
+
+  /**
+   * Whether another program has a hidden copy open, or has given it a link, so that no change may reach it. Where there
+   * is no telling, a file that was the user's counts as open, and one that FedFS made does not.
+   */
+  async isInUse(copy: Copy, stat: LocalStat): Promise<boolean> {
+    const { context, store } = this;
+    const path = copy.storedPath;
+    if (path === undefined || copy.incomingAt || copy.names.some((link) => link.parkedAt)) return false;
+    if (stat.nlink > copy.names.length) return true;
+    // A primary that has just handed over still has its handles.
+    if (copy.type !== 'file' || this.isOpenThroughFedFS(copy.ino)) return false;
+    await this.reads.get(copy)?.finished();
+    await this.closeFileOf(copy);
+    const use = await useOf(store, context.clock, path, stat);
+    return use === 'unknown' ? isUsers(copy.holderAt(context.rpc.self)) : use === 'open';
+  }
+
   /** Gives a hidden copy one more name, by `put`. If another file has that name, the copy waits for it. */
   async place(copy: Copy, path: Path, put: (at: Path) => Promise<void>): Promise<void> {
     const isTaken = (await this.store.lstat(path)) !== undefined;
@@ -76,14 +109,14 @@ export class Disk {
     await (isTaken ? quietly(this.store, [ROOT], () => put(at)) : put(at));
     const link = { ...this.catalog.linkFor(path), parkedAt: isTaken ? at : undefined };
     copy.addName(link);
-    if (isTaken) this.parked.set(link, copy);
+    if (isTaken) await this.notePark(copy, link);
   }
 
   /** Call once the name has left the disk. */
   async unname(copy: Copy, link: Link): Promise<void> {
     copy.dropName(link);
     this.catalog.removals++;
-    if (!this.parked.delete(link)) await this.refill(pathOf(link));
+    if (!(await this.endPark(link))) await this.refill(pathOf(link));
   }
 
   /** Moves a hidden copy out of the way of a file that is about to get its name. */
@@ -95,39 +128,46 @@ export class Disk {
     await this.moveQuietly(path, at);
     link.folder.entries.delete(link.name);
     link.parkedAt = at;
-    this.parked.set(link, copy);
     this.catalog.removals++;
+    await this.notePark(copy, link);
   }
 
   /** Gives the name, if it is free, to a copy that waits for it. */
   async refill(path: Path): Promise<void> {
-    for (const [link, copy] of this.parked) {
+    for (const [link, { copy }] of this.parked) {
       if (pathOf(link) === path && !(await this.store.lstat(path))) await this.unpark(copy, link, link.name);
     }
   }
 
   /** A parked copy that is now the only one must be seen, if need be under the name of a conflict. */
   async unparkShown(): Promise<void> {
-    for (const [link, copy] of this.parked) if (copy.isShown) await this.unparkAnyway(copy, link);
+    for (const [link, { copy }] of this.parked) if (copy.isShown) await this.unparkAnyway(copy, link);
   }
 
   /** @returns where it is now. */
   async unparkAnyway(copy: Copy, link: Link): Promise<Path> {
-    const node = this.context.membership.view.nameOf(this.context.rpc.self);
-    let { name } = link;
-    for (let attempt = 1; await this.store.lstat(join(link.folder.path, name)); attempt++) {
-      name = conflictName(link.name, node, attempt);
-    }
-    await this.unpark(copy, link, name);
+    const own = pathOf(link);
+    const path = (await this.store.lstat(own)) ? await this.conflictPathFor(own) : own;
+    await this.unpark(copy, link, nameOf(path));
     this.reveal(link.folder);
-    return join(link.folder.path, name);
+    return path;
   }
 
-  /** Removes the copy, which another holder has. One that another program has written to is kept. */
+  /** The first of this node's conflict names for `path` that is free in its store. */
+  async conflictPathFor(path: Path): Promise<Path> {
+    const node = this.context.membership.view.nameOf(this.context.rpc.self);
+    for (let attempt = 1; ; attempt++) {
+      const candidate = join(parentOf(path), conflictName(nameOf(path), node, attempt));
+      if (!(await this.store.lstat(candidate))) return candidate;
+    }
+  }
+
+  /** Removes the copy, which another holder has. One that another program has changed or is using is kept. */
   async discard(copy: Copy): Promise<void> {
     const stat = await this.check(copy).catch(() => undefined);
     // Only a primary's own change can have been under way.
-    const isCopy = stat && (copy.isAsLeft(stat) || (copy.isHot && copy.role !== 'secondary'));
+    const isUnchanged = stat && (copy.isAsLeft(stat) || (copy.isHot && copy.role !== 'secondary'));
+    const isCopy = isUnchanged && !(await this.isInUse(copy, stat));
     if (!isCopy && copy.names.length > 0 && copy.role !== 'incoming') return this.release(copy);
     this.catalog.noteLent(copy.ino);
     const unlink = (path: Path) => quietly(this.store, [parentOf(path)], () => this.store.unlink(path));
@@ -149,10 +189,22 @@ export class Disk {
     await forgotten;
   }
 
+  /** Releases a copy that a change must not reach. It gets a conflict name, since the changed file keeps the name. */
+  async setAside(copy: Copy): Promise<void> {
+    if (await this.check(copy).catch(() => undefined)) {
+      for (const link of copy.names) {
+        const name = nameOf(await this.conflictPathFor(pathOf(link)));
+        await this.unpark(copy, link, name);
+        await this.refill(pathOf(link));
+      }
+    }
+    await this.release(copy);
+  }
+
   async forget(copy: Copy): Promise<void> {
-    for (const link of copy.names) this.parked.delete(link);
+    const ending = copy.names.map((link) => this.endPark(link));
     this.catalog.forget(copy);
-    await this.closeFileOf(copy);
+    await Promise.all([this.closeFileOf(copy), ...ending]);
   }
 
   async closeFileOf(copy: Copy): Promise<void> {
@@ -213,6 +265,23 @@ export class Disk {
     this.absorb(target, mirror);
   }
 
+  async close(): Promise<void> {
+    for (const link of this.parked.keys()) await this.endPark(link);
+  }
+
+  private async notePark(copy: Copy, link: Link): Promise<void> {
+    const held = await this.store.open(storedPathOf(link), 'read').catch(() => undefined);
+    this.parked.set(link, { copy, held });
+  }
+
+  /** @returns whether it was parked. */
+  private async endPark(link: Link): Promise<boolean> {
+    const parked = this.parked.get(link);
+    this.parked.delete(link);
+    await parked?.held?.close().catch(() => undefined);
+    return parked !== undefined;
+  }
+
   private describe(folder: Folder, stat: LocalStat): LocalStat {
     const { lineage, changedAtNs, hiddenSubdirectories } = folder;
     return {
@@ -263,9 +332,9 @@ export class Disk {
 
   private async unpark(copy: Copy, link: Link, name: Name): Promise<void> {
     await this.moveQuietly(storedPathOf(link), join(link.folder.path, name));
-    this.parked.delete(link);
     copy.dropName(link);
     copy.addName({ folder: link.folder, name, parkedAt: undefined });
+    await this.endPark(link);
   }
 
   private moveQuietly(from: Path, to: Path): Promise<void> {

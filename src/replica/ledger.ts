@@ -1,6 +1,6 @@
 import type { Path } from '../core/path';
 import type { Context } from '../membership/context';
-import type { WireDebt } from '../rpc/messages/replicas';
+import { isUsers, type WireDebt } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
 import { Copy, type Debt, type Folder, pathOf } from './records';
 
@@ -28,8 +28,20 @@ export class Ledger {
     const { lineage, size, mtimeNs, isHot, sequence } = copy;
     const [mark, lostAtMs] = [copy.holderAt(node)?.mark ?? 0, this.context.clock.nowMs()];
     const contents = isHot ? undefined : { size, mtimeNs };
+    const usersSequence = isUsers(copy.holderAt(node)) ? sequence : undefined;
     for (const path of new Set([...copy.names, ...copy.otherNames].map(pathOf))) {
-      this.add({ node, lineage, isDirectory: false, path, mark, contents, lostAtMs, sequence, subject: copy });
+      this.add({
+        node,
+        lineage,
+        isDirectory: false,
+        path,
+        mark,
+        contents,
+        lostAtMs,
+        sequence,
+        usersSequence,
+        subject: copy,
+      });
     }
   }
 
@@ -46,16 +58,28 @@ export class Ledger {
 
   takeOn(subject: Copy | Folder, debts: readonly WireDebt[]): void {
     const { clock, membership } = this.context;
-    for (const { node, lineage, isDirectory, path, mark, contents, lostForMs } of debts) {
+    for (const { node, lineage, isDirectory, path, mark, contents, usersSequence, lostForMs } of debts) {
       const isKnown = subject.debts.some((debt) => debt.node === node && debt.path === path);
       if (isKnown || !membership.view.lost.includes(node)) continue;
       const lostAtMs = clock.nowMs() - lostForMs;
-      this.add({ node, lineage, isDirectory, path, mark, contents, lostAtMs, sequence: undefined, subject });
+      this.add({
+        node,
+        lineage,
+        isDirectory,
+        path,
+        mark,
+        contents,
+        lostAtMs,
+        sequence: usersSequence,
+        usersSequence,
+        subject,
+      });
     }
   }
 
-  toWire({ node, lineage, isDirectory, path, mark, contents, lostAtMs }: Debt): WireDebt {
-    return { node, lineage, isDirectory, path, mark, contents, lostForMs: this.context.clock.nowMs() - lostAtMs };
+  toWire({ node, lineage, isDirectory, path, mark, contents, usersSequence, lostAtMs }: Debt): WireDebt {
+    const lostForMs = this.context.clock.nowMs() - lostAtMs;
+    return { node, lineage, isDirectory, path, mark, contents, usersSequence, lostForMs };
   }
 
   close(node: NodeId): void {
@@ -69,6 +93,11 @@ export class Ledger {
     this.accountOf(debt.node).debts.push(debt);
     if (debt.subject) debt.subject.debts = [...debt.subject.debts, debt];
   }
+}
+
+/** Whether the lost node's copy is a file of the user's that no change through FedFS has superseded. */
+export function isUntouchedOriginal({ subject, contents, usersSequence }: Debt): boolean {
+  return subject instanceof Copy && contents !== undefined && subject.sequence === usersSequence;
 }
 
 /** Whether the lost node's copy is the file as it is now. */

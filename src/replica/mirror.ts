@@ -4,7 +4,7 @@ import { FsError, hasCode, ignoring } from '../core/errors';
 import { allFinished } from '../core/locks';
 import { patienceMsOf } from '../membership/context';
 import type { RequestOf } from '../rpc/message';
-import { type Group, toPrimary, toSecondary } from '../rpc/messages/replicas';
+import { type Fate, type Group, isUsers, toPrimary, toSecondary } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
 import type { LocalStat } from '../store/store';
 import { batchesOf } from './pages';
@@ -76,7 +76,7 @@ export class Mirror {
     if (applied.find(operation)) return;
     await this.using(copy, async (wasCold) => {
       const before = await target.stat();
-      await this.dropIfOverwritten(copy, before);
+      await this.dropIfOverwritten(copy, before, 'set-aside');
       if (wasCold && copy.holders.length > 1) await this.regroup(copy);
       checkIsPrimary(copy);
       // The writer may die meanwhile. Left unrecorded, its change would pass for another program's.
@@ -135,8 +135,7 @@ export class Mirror {
     return refusals;
   }
 
-  /** Takes these nodes' copies away, or with `keep` leaves them as files like any other. */
-  async drop(copy: Copy, nodes: readonly NodeId[], keep = false): Promise<void> {
+  async drop(copy: Copy, nodes: readonly NodeId[], fate: Fate = 'remove'): Promise<void> {
     if (nodes.length === 0) return;
     checkIsPrimary(copy);
     const { partners, marks, wants } = this.parts;
@@ -153,7 +152,7 @@ export class Mirror {
       await this.using(copy, () => this.update(copy, staying, { ...copy.group, holders }, 0, {}));
     }
     await this.toEach(nodes, (node) =>
-      partners.deliverFor(copy, node, toSecondary.dismiss, { ino: copy.ino, keep, ifIncoming: false }),
+      partners.deliverFor(copy, node, toSecondary.dismiss, { ino: copy.ino, fate, ifIncoming: false }),
     );
     for (const node of nodes) copy.dropHolder(node);
     wants.reconsider(copy);
@@ -172,11 +171,16 @@ export class Mirror {
     await this.drop(copy, [...(await this.update(copy, copy.secondaries, copy.group, 0, {})).keys()]);
   }
 
-  /** Another program has written to the primary's copy, so the others are of what it overwrote. */
-  async dropIfOverwritten(copy: Copy, stat: LocalStat): Promise<void> {
+  /**
+   * Another program has changed the primary's copy, so the others are of what it overwrote. Those that FedFS made go.
+   * @param usersFate Of the others. Before a change through FedFS they are set aside, as any file that differs is.
+   */
+  async dropIfOverwritten(copy: Copy, stat: LocalStat, usersFate: 'keep' | 'set-aside' = 'keep'): Promise<void> {
     if (copy.isAsLeft(stat)) return;
     copy.voidDebts();
     copy.learner = undefined;
+    const users = copy.secondaries.filter((node) => isUsers(copy.holderAt(node)));
+    await this.drop(copy, users, usersFate);
     await this.drop(copy, copy.secondaries);
     copy.sequence++;
     copy.noteOwn(stat);

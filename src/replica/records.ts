@@ -132,6 +132,9 @@ export class Copy {
   size = 0;
   mtimeNs = 0n;
   ctimeNs = 0n;
+  private mode = 0;
+  private uid = 0;
+  private gid = 0;
   /** The primary's, which is shown for as long as this copy keeps `ctimeNs`. */
   shownCtimeNs: bigint | undefined;
 
@@ -197,10 +200,13 @@ export class Copy {
     if (link.folder.entries.get(link.name) === this) link.folder.entries.delete(link.name);
   }
 
-  noteOwn({ size, mtimeNs, ctimeNs }: LocalStat, shownCtimeNs?: bigint): void {
+  noteOwn({ size, mtimeNs, ctimeNs, mode, uid, gid }: LocalStat, shownCtimeNs?: bigint): void {
     this.size = size;
     this.mtimeNs = mtimeNs;
     this.ctimeNs = ctimeNs;
+    this.mode = mode;
+    this.uid = uid;
+    this.gid = gid;
     this.shownCtimeNs = shownCtimeNs;
   }
 
@@ -210,9 +216,10 @@ export class Copy {
     this.debts = NONE;
   }
 
-  /** False if another program has written to it. */
+  /** False if another program has written to it, or changed its mode or owner. */
   isAsLeft(stat: LocalStat): boolean {
-    return stat.size === this.size && stat.mtimeNs === this.mtimeNs;
+    const hasSameRights = stat.mode === this.mode && stat.uid === this.uid && stat.gid === this.gid;
+    return hasSameRights && stat.size === this.size && stat.mtimeNs === this.mtimeNs;
   }
 
   describe(stat: LocalStat): LocalStat {

@@ -46,7 +46,7 @@ export function keepReplicas(context: Context, plain: Store, device: bigint, ope
     context,
     catalog,
     marks,
-    disk: new Disk(context, plain, catalog),
+    disk: new Disk(context, plain, catalog, openFiles.isOpen),
     partners: new Partners(context),
     wants: new Wants(context, marks),
     ledger: new Ledger(context),
@@ -81,6 +81,7 @@ export function keepReplicas(context: Context, plain: Store, device: bigint, ope
         if (copy.role === 'incoming') await parts.disk.changing(() => parts.disk.discard(copy)).catch(() => undefined);
         else if (copy.file) await parts.disk.closeFileOf(copy);
       }
+      await parts.disk.close();
     },
   };
 }

@@ -90,8 +90,9 @@ export class ReplicatedStore implements Store {
 
   async link(from: Path, to: Path, operation = 0): Promise<void> {
     if (this.isPlain(from, to)) return this.store.link(from, to);
-    const { copy } = await this.find(from);
+    const { copy, stat } = await this.find(from);
     await this.checkFree(to);
+    if (copy) await this.mirror.dropIfOverwritten(copy, stat, 'set-aside');
     const linkHere = () => this.parts.disk.vacate(to).then(() => this.store.link(from, to));
     if (copy) return this.names.rename({ moved: { copy, to } }, operation, linkHere);
     await this.adding(to, linkHere);
@@ -107,6 +108,9 @@ export class ReplicatedStore implements Store {
     if (isDirectory(source.stat)) return this.moveDirectory(from, to, target.stat, operation);
     if (isDirectory(target.stat)) throw new FsError('EISDIR');
 
+    for (const { copy, stat } of [source, target]) {
+      if (copy && stat) await this.mirror.dropIfOverwritten(copy, stat, 'set-aside');
+    }
     const renameHere = () => disk.vacate(to).then(() => this.store.rename(from, to, replace));
     const [link, replaced] = [source.copy?.linkAt(from), target.copy?.linkAt(to)];
     const moved = source.copy && link && { copy: source.copy, from: link, to };
@@ -122,7 +126,8 @@ export class ReplicatedStore implements Store {
   async unlink(path: Path, operation = 0): Promise<void> {
     if (this.isPlain(path)) return this.store.unlink(path);
     const { disk } = this.parts;
-    const { copy } = await this.find(path);
+    const { copy, stat } = await this.find(path);
+    if (copy) await this.mirror.dropIfOverwritten(copy, stat, 'set-aside');
     const link = copy?.linkAt(path);
     const unlinkHere = () => this.store.unlink(path);
     if (copy && link) return this.names.rename({ removed: { copy, link, isReplaced: false } }, operation, unlinkHere);
@@ -343,6 +348,6 @@ export class ReplicatedStore implements Store {
 function reservedName(): FsError {
   return new FsError(
     'EINVAL',
-    'in the top directory, ".fedfs-branch" and names that begin with ".fedfs-copy-" are reserved',
+    'in the top directory, ".fedfs-branch" and ".fedfs-copy-" with 20 hexadecimal digits are reserved',
   );
 }

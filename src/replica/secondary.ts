@@ -5,10 +5,11 @@ import { parentOf, type Path, ROOT } from '../core/path';
 import { writePieces } from '../core/pieces';
 import { isIntact, patiently } from '../membership/context';
 import type { Message, ReplyOf, RequestOf } from '../rpc/message';
-import { type Group, type Holder, toSecondary, type toSurvivor } from '../rpc/messages/replicas';
+import { type Group, type Holder, isUsers, toSecondary, type toSurvivor } from '../rpc/messages/replicas';
 import type { Call } from '../rpc/rpc';
+import { isPlainCopy } from '../store/in-use';
 import { inDirectoriesAnyway, quietly } from '../store/insisting';
-import type { StoreFile } from '../store/store';
+import type { LocalStat, StoreFile } from '../store/store';
 import { statOrFail } from '../store/walk';
 import { markOf, reservedPath } from './catalog';
 import { changeXattr, writeXattrs } from './folder-mirror';
@@ -44,6 +45,8 @@ export class Secondary {
   private readonly updating = new KeyedMutex<number>();
   /** Of the hot copies that have another secondary, which may miss it. Its bytes are read back from the file. */
   private readonly lastChanges = new WeakMap<Copy, Change>();
+  /** The hot copies that no other program was using at their first change. */
+  private readonly checked = new WeakSet<Copy>();
   private room = { untilMs: -Infinity, hasRoom: true };
 
   /** @param promote Makes a copy the primary. */
@@ -68,10 +71,10 @@ export class Secondary {
       await (await this.fileOf(this.find(ino))).write(data, offset);
       return {};
     });
-    forPrimary(parts, toSecondary.dismiss, 'changing', async ({ ino, keep, ifIncoming }) => {
+    forPrimary(parts, toSecondary.dismiss, 'changing', async ({ ino, fate, ifIncoming }) => {
       const copy = catalog.copies.get(ino);
       if (copy && (ifIncoming ? copy.role === 'incoming' : !copy.isShown))
-        await (keep ? disk.release(copy) : disk.discard(copy));
+        await (fate === 'remove' ? disk.discard(copy) : fate === 'keep' ? disk.release(copy) : disk.setAside(copy));
       return {};
     });
     forPrimary(parts, toSecondary.takeOver, 'changing', async ({ epoch, group, hasLocks }) => {
@@ -169,6 +172,23 @@ export class Secondary {
     return copy;
   }
 
+  /**
+   * Gives the copy up unless a change may reach it. One that FedFS made is checked once while it is hot, and again before
+   * it loses a name; a file that was the user's is checked every time.
+   */
+  private async admitChange(copy: Copy, isRemoval = false): Promise<void> {
+    const { context, disk, partners } = this.parts;
+    const isDue = isRemoval || !this.checked.has(copy) || isUsers(copy.holderAt(context.rpc.self));
+    if (!isDue || copy.role === 'incoming' || copy.names.length === 0) return;
+    const before = await disk.check(copy);
+    const isInUse = before && (await disk.isInUse(copy, before));
+    const stat = await disk.check(copy);
+    if (!stat || !copy.isAsLeft(stat)) await this.giveUp(copy);
+    else if (isInUse) await disk.setAside(copy).then(() => partners.reportMissing(copy.group));
+    else return void this.checked.add(copy);
+    throw new FsError('ENOENT');
+  }
+
   private async fileOf(copy: Copy): Promise<StoreFile> {
     if (copy.file) return copy.file;
     const file = await this.parts.disk.open(copy, 'read-write');
@@ -212,20 +232,22 @@ export class Secondary {
       throw error;
     }
     copy.isHot = true;
+    this.checked.add(copy);
     this.adopt(copy, group, epoch);
     applied.note(operation, copy.ino);
     return { mark, hasRoom: await this.hasRoom() };
   }
 
-  private async enlist({ epoch, group, lineage, path, attributes }: Request<'enlist'>) {
-    const { catalog, disk, wants, isOpen } = this.parts;
+  private async enlist({ epoch, group, lineage, path, provenCtimeNs, attributes }: Request<'enlist'>) {
+    const { context, catalog, disk, wants, isOpen } = this.parts;
     const stat = await statOrFail(disk.store, path);
     const earlier = catalog.copyOf(stat);
     if (earlier?.ino === group.ino) return { mark: markOf(stat) };
-    if (stat.size !== attributes.size) throw new FsError('EAGAIN', 'another program is changing it');
     const isFree = !earlier || (earlier.holders.length === 1 && !earlier.isHot && earlier.learner === undefined);
-    // Its other names would change with it, unbeknown to their managers.
-    if (!isFree || stat.nlink > 1 || isOpen(earlier?.ino ?? catalog.lineageOf(stat).ino)) throw new FsError('EBUSY');
+    const isAsProven = (earlier?.describe(stat) ?? stat).ctimeNs === provenCtimeNs;
+    if (!isFree || !isAsProven || !hasSameRights(stat, attributes)) throw new FsError('EBUSY');
+    if (isOpen(earlier?.ino ?? catalog.lineageOf(stat).ino)) throw new FsError('EBUSY');
+    if (!(await isPlainCopy(disk.store, context.clock, path, stat.ctimeNs))) throw new FsError('EBUSY');
     if (earlier) await disk.forget(earlier);
     const copy = catalog.add(lineage, typeOf(stat.mode), 'secondary');
     const link = catalog.linkFor(path);
@@ -247,6 +269,8 @@ export class Secondary {
     const source = moved && (await this.heated(find(moved.group.ino), moved.group, epoch));
     const target = removed && (await this.heated(find(removed.group.ino), removed.group, epoch));
     if (source ? source.sequence >= moved.group.sequence : target && target.sequence >= removed.group.sequence) return;
+    if (source) await this.admitChange(source);
+    if (target) await this.admitChange(target, true);
     const from = source && moved.from !== undefined ? linkOf(source, moved.from) : undefined;
     const lost = target && linkOf(target, removed.path);
     const sourcePath = source && (from ? storedPathOf(from) : source.storedPath);
@@ -287,6 +311,7 @@ export class Secondary {
     const { context, disk, applied } = this.parts;
     await this.heated(copy, group, epoch);
     if (!attributes || copy.sequence >= group.sequence) return;
+    await this.admitChange(copy);
     // A copy is hot for as long as the file is open, and another program can write to it then too.
     if (copy.role !== 'incoming' && !copy.isAsLeft(await (await this.targetOf(copy)).stat())) {
       await this.giveUp(copy);
@@ -358,6 +383,7 @@ export class Secondary {
         copy.noteOwn(stat, ctimeNs);
         copy.isHot = false;
         this.lastChanges.delete(copy);
+        this.checked.delete(copy);
         copy.otherNames = [];
         await disk.closeFileOf(copy);
       }
@@ -386,8 +412,7 @@ export class Secondary {
     const { disk } = this.parts;
     const copy = this.find(ino);
     if (copy.file && copy.names.length === 0) return work(copy.file, copy);
-    const file = await disk.looking(() => disk.open(copy, 'read', isInsistent));
-    return work(file, copy).finally(() => file.close());
+    return disk.reading(copy, isInsistent, (file) => work(file, copy));
   }
 
   private async hasRoom(): Promise<boolean> {
@@ -399,6 +424,13 @@ export class Secondary {
     }
     return this.room.hasRoom;
   }
+}
+
+/** A copy takes its primary's mode and owner, which must not give the user's file to other people. */
+function hasSameRights(stat: LocalStat, primary: Attributes): boolean {
+  // An ordinary user's nodes can run under other ids on other hosts, and cannot change an owner.
+  const mayChangeOwner = process.geteuid?.() === 0;
+  return stat.mode === primary.mode && (!mayChangeOwner || (stat.uid === primary.uid && stat.gid === primary.gid));
 }
 
 function linkOf(copy: Copy, path: Path): Link {

@@ -1,6 +1,8 @@
+import { typeOf } from '../core/attributes';
 import type { Timer } from '../core/clock';
 import { ignoring, messageOf } from '../core/errors';
 import { join, ROOT } from '../core/path';
+import { useNow } from '../store/in-use';
 import { quietly } from '../store/insisting';
 import { isDirectory, namesIn, statIfThere, walk } from '../store/walk';
 import { isCopyName } from './catalog';
@@ -13,6 +15,8 @@ import { Copy, type Folder } from './records';
 const DUTY = 0.02;
 const MIN_PERIOD_MS = 1000;
 const MAX_PERIOD_MS = 2000;
+/** Where there is no telling whether a copy on its way in is still held open, it counts as left over after a day. */
+const ABANDONED_NS = 86_400_000_000_000n;
 
 /** Goes round the records, for what other programs have done to their files. What they touch stops being a copy. */
 export class Sweep {
@@ -44,7 +48,7 @@ export class Sweep {
     this.timer = context.clock.after(this.periodMs, () => void (this.working = this.run(() => this.advance())));
   }
 
-  /** Of copies that were on their way in when this node last stopped. */
+  /** Of copies that were on their way in when a node was killed. A live one, of any federation, holds its own open. */
   private async removeLeftovers(): Promise<void> {
     const { context, disk, partners } = this.parts;
     const startedAtNs = BigInt(Math.floor(context.clock.wallMs())) * 1_000_000n;
@@ -54,6 +58,8 @@ export class Sweep {
         await disk.changing(async () => {
           const stat = await disk.store.lstat(path);
           if (!stat || stat.ctimeNs > startedAtNs || this.parts.catalog.copyOf(stat)) return;
+          const use = typeOf(stat.mode) === 'file' ? await useNow(disk.store, path, stat) : 'unknown';
+          if (use === 'open' || (use === 'unknown' && stat.ctimeNs > startedAtNs - ABANDONED_NS)) return;
           await quietly(disk.store, [ROOT], () => disk.store.unlink(path)).catch(ignoring('ENOENT', 'EISDIR'));
         });
       }
@@ -87,7 +93,7 @@ export class Sweep {
     if (!found) return;
     if (copy.role === 'primary') {
       if (found.stat) return this.mirror.dropIfOverwritten(copy, found.stat);
-      await this.mirror.drop(copy, copy.secondaries, true);
+      await this.mirror.drop(copy, copy.secondaries, 'keep');
     }
     await disk.changing(async () => {
       if (!(await find())) return;

@@ -116,10 +116,10 @@ describe('a file that another program has just removed', () => {
       const [removed, kept] = [first, second].map(({ name }) => `/${name[0]}`);
       const { store } = sim.member('a');
       const { lstat } = store;
-      // Its third look at the file is the report's own, after the comparison.
+      // Its second look at the file is the report's own, after the comparison.
       let looks = 0;
       store.lstat = (path) => {
-        if (path === removed && ++looks === 3) sim.disk('b').remove(removed, false);
+        if (path === removed && ++looks === 2) sim.disk('b').remove(removed, false);
         return lstat(path);
       };
       assert.deepEqual(

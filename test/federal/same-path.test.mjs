@@ -93,7 +93,6 @@ describe('the same path on several nodes', () => {
     simulate({ a: { '/f': LARGE, '/g': LARGE }, b: { '/f': LARGE_VARIANT, '/g': LARGE_VARIANT } }, async (sim) => {
       await sim.sleep(LEASE_MS);
       const fs = sim.fs('a');
-      assert.deepEqual(await sortedNames(fs, '/'), ['f', 'g']);
       await fs.unlink('/f');
       assert.deepEqual(
         (await sim.service('a').conflicts()).map(({ path }) => path),

@@ -1,8 +1,12 @@
 // To the primary of a file, about where its copies are.
 import { ACCESS_MODES } from '../../core/attributes';
-import { bool, list, oneOf, optional, path, u16, u32, u53 } from '../codec';
+import { bool, i64, type Infer, list, oneOf, optional, path, struct, u16, u32, u53 } from '../codec';
 import { message } from '../message';
 import { epoch, fileLock, nodeId, opened, stripe } from './fields';
+
+/** A node's file, with the change time that it had when it was compared in full. */
+const provenFile = struct({ node: nodeId, provenCtimeNs: i64 });
+export type ProvenFile = Infer<typeof provenFile>;
 
 export const toHomeCopies = {
   /** Copies the file to `node`, makes that its primary, and removes the copy here unless it is still wanted. */
@@ -19,9 +23,12 @@ export const toHomeCopies = {
   unite: message({
     id: 196,
     retry: 'safe',
-    request: { epoch, path, others: list(nodeId) },
-    reply: { refused: list(nodeId) },
+    request: { epoch, path, provenCtimeNs: i64, others: list(provenFile) },
+    /** Without `refused`, this file has changed since the proof, and nothing was done. */
+    reply: { refused: optional(list(nodeId)) },
   }),
+  /** Gives a file the copies that it should have before its first write, where opening it could not. */
+  prepareToWrite: message({ id: 210, retry: 'safe', request: { path }, reply: {} }),
   /** To a node that is leaving. Returns when nothing is on it alone. */
   drain: message({ id: 197, retry: 'safe', request: { epoch }, reply: {} }),
   secondaries: message({ id: 198, retry: 'safe', request: { path }, reply: { nodes: list(nodeId) } }),

@@ -43,7 +43,16 @@ export const toHomeFiles = {
   open: message({
     id: 118,
     retry: 'once',
-    request: { path, access: oneOf(ACCESS_MODES), inlineBytes: u32, near, isToBeEmptied: bool, closes: list(handle) },
+    request: {
+      path,
+      access: oneOf(ACCESS_MODES),
+      inlineBytes: u32,
+      near,
+      isToBeEmptied: bool,
+      /** For writing, where other nodes have the path too: whether the file is opened by that name or by a conflict's. */
+      collision: optional(oneOf(['name', 'alias'] as const)),
+      closes: list(handle),
+    },
     reply: { opened, ...cacheable, data: payload },
   }),
   /** Opens, reads and closes. No `whole` unless it is a regular file of at most `maxBytes`. */

@@ -1,6 +1,6 @@
 // To a home, about the names in its store. It fails a request from an older epoch with ESTALE.
 import { ACCESS_MODES } from '../../core/attributes';
-import { blob, bool, f64, list, name, oneOf, optional, path, struct, text, u32, u53 } from '../codec';
+import { blob, bool, f64, i64, list, name, oneOf, optional, path, struct, text, u32, u53 } from '../codec';
 import { message } from '../message';
 import { attributes, epoch, fileType, intent, localDirectory, newFile, opened, operation } from './fields';
 
@@ -10,6 +10,8 @@ const names = { names: list(name), types: list(optional(fileType)), cursor: opti
 /** `report`: reply with the parent as the change left it. A token's holder acts without its manager, and needs none. */
 const change = { epoch, operation, report: bool };
 const parent = optional(localDirectory);
+/** The file to be removed or replaced goes only as another's copy. If `checkCopy` would deny that, it gets a conflict name. */
+const asCopy = { provenCtimeNs: optional(i64) };
 
 /** What a `sample` digest reads. It covers a file up to this size whole. */
 export const SAMPLED_BYTES = 64 << 10;
@@ -40,10 +42,17 @@ export const toHomeNames = {
   examine: message({
     id: 85,
     retry: 'safe',
-    request: { directory: path, names: list(name), depth: oneOf(['attributes', 'sample', 'full'] as const) },
-    /** No digest for a file that cannot be read, or that is open for writing. */
-    reply: { files: list(optional(struct({ attributes, digest: optional(text) }))) },
+    request: {
+      directory: path,
+      names: list(name),
+      depth: oneOf(['attributes', 'sample', 'full'] as const),
+      isForChange: optional(bool),
+    },
+    /** No digest for a file that cannot be read, that changes meanwhile, or that is open to be written on its own. */
+    reply: { files: list(optional(struct({ attributes, isOpenToWrite: bool, digest: optional(text) }))) },
   }),
+  /** Whether a file that is proven equal to another is still as it was then, with one link, and open in no program. */
+  checkCopy: message({ id: 105, retry: 'safe', request: { path, provenCtimeNs: i64 }, reply: { isPlainCopy: bool } }),
   create: message({
     id: 86,
     retry: 'once',
@@ -51,11 +60,16 @@ export const toHomeNames = {
     reply: { attributes, opened: optional(opened), parent, validMs: f64 },
   }),
   makeStandIn: message({ id: 87, retry: 'safe', request: { epoch, path, like: attributes }, reply: { parent } }),
-  remove: message({ id: 88, retry: 'once', request: { ...change, path, isDirectory: bool }, reply: { parent } }),
+  remove: message({
+    id: 88,
+    retry: 'once',
+    request: { ...change, path, isDirectory: bool, ...asCopy },
+    reply: { parent },
+  }),
   rename: message({
     id: 89,
     retry: 'once',
-    request: { ...change, from: path, to: path, replace: bool },
+    request: { ...change, from: path, to: path, replace: bool, ...asCopy },
     reply: { isSameFile: bool, sourceParent: parent, parent },
   }),
   link: message({ id: 90, retry: 'once', request: { ...change, from: path, to: path }, reply: { attributes, parent } }),

@@ -56,7 +56,8 @@ export const toManager = {
     id: 35,
     retry: 'safe',
     request: { ...about, after: u53, verify: bool },
-    reply: { entries: list(struct({ name, cookie: u53, binding })), isLast: bool },
+    /** `isProvisional`: in an immutable tree, without `verify`, some files are still being compared. */
+    reply: { entries: list(struct({ name, cookie: u53, binding })), isLast: bool, isProvisional: optional(bool) },
   }),
   create: message({
     id: 36,
@@ -72,8 +73,16 @@ export const toManager = {
     request: { ...change, name, to: path, kind: moveKind },
     reply: { attributes: optional(attributes) },
   }),
-  /** Gives conflict aliases their names for good, and with `unite` makes proven copies one file with one primary. */
-  settle: message({ id: 39, retry: 'safe', request: { ...about, name, unite: bool }, reply: {} }),
+  /**
+   * Gives conflict aliases their names for good, and with `unite` makes proven copies one file with one primary. With
+   * `spareOthers`, which is for work that no user has asked for, it only unites, and renames nothing.
+   */
+  settle: message({
+    id: 39,
+    retry: 'safe',
+    request: { ...about, name, unite: bool, spareOthers: optional(bool) },
+    reply: {},
+  }),
   setAttributes: message({
     id: 40,
     retry: 'once',

@@ -17,6 +17,11 @@ const holder = struct({
 });
 export type Holder = Infer<typeof holder>;
 
+/** Whether the copy is a file that FedFS did not make. */
+export function isUsers(holder: Holder | undefined): boolean {
+  return holder?.origin === 'found' || holder?.origin === 'left';
+}
+
 /** Who holds a file. It goes with every change, so the holders agree on it. */
 const group = struct({
   ino,
@@ -52,12 +57,18 @@ const debt = struct({
   /** Absent if the file was being changed. */
   contents: optional(struct({ size: u53, mtimeNs: i64 })),
   lostForMs: f64,
+  /** For a file that was the user's own: its count of changes then. Only a later change is a reason to remove it. */
+  usersSequence: optional(u53),
   /** The copy is still good, and its node is a holder again. */
   kept: optional(struct({ group, ctimeNs: i64 })),
   /** The directory is still there, and now has these. */
   rights: optional(struct({ mode: u32, uid: u32, gid: u32 })),
 });
 export type WireDebt = Infer<typeof debt>;
+
+/** Of a copy that is dismissed. `keep` leaves it as a file like any other, and `set-aside` does so under a conflict name. */
+const fate = oneOf(['remove', 'keep', 'set-aside'] as const);
+export type Fate = Infer<typeof fate>;
 
 const about = { epoch, group };
 
@@ -112,11 +123,10 @@ export const toSecondary = {
   enlist: message({
     id: 167,
     retry: 'safe',
-    request: { ...about, lineage, path, attributes },
+    request: { ...about, lineage, path, provenCtimeNs: i64, attributes },
     reply: { mark: u53 },
   }),
-  /** Removes the copy, or with `keep` leaves it as a file like any other. */
-  dismiss: message({ id: 168, retry: 'safe', request: { epoch, ino, keep: bool, ifIncoming: bool }, reply: {} }),
+  dismiss: message({ id: 168, retry: 'safe', request: { epoch, ino, fate, ifIncoming: bool }, reply: {} }),
   /** Makes the copy the primary. */
   takeOver: message({ id: 169, retry: 'safe', request: { ...about, hasLocks: bool }, reply: {} }),
   /** The reply is a lease: the secondary will not serve in the caller's place before it ends. */
