@@ -6,7 +6,8 @@
 #   mpicc -O2 -o ring ring.c && mkdir -p checkpoints
 #   sbatch job.sbatch /local/scratch 100000000000     # a directory on each host's own disk, and the last step
 #
-# Submit it again to carry on from where the time limit or scancel stopped it.
+# Submit it again to carry on from where the time limit or scancel stopped it. If a stage-out failed, the next
+# stage-in keeps the later checkpoints that it finds on the hosts as rank-N.fedfs-conflict-newer, and warns.
 
 tree=/tmp/fed-$SLURM_JOB_ID
 

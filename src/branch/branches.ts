@@ -1,6 +1,9 @@
-import { FsError } from '../core/errors';
+import { leadsToBranches } from '../config/policies';
+import { asNoAnswer, FsError } from '../core/errors';
+import type { Path } from '../core/path';
 import type { Home } from '../home/home';
 import { toCopyHolder, toSteward } from '../rpc/messages/branch';
+import type { NodeId } from '../rpc/rpc';
 import type { Store } from '../store/store';
 import { BranchingTree, type Joining } from './branching-tree';
 import type { Federation } from './federation';
@@ -82,6 +85,25 @@ export class Branches {
     const node = this.side.nodes.find((each) => each.name === name);
     if (node && !(await this.basics.rpc.call(node.id, toSteward.handOver, {})).isDone)
       throw new FsError('EBUSY', `node ${name} still has changes from a partition, and its log says why`);
+  }
+
+  /**
+   * By node, the changes at or beneath `top` that the federation lacks; `null` for a node that cannot tell.
+   * @param handsOver Whether to wait for those that are being handed over.
+   */
+  async waitingChanges(top: Path, handsOver: boolean): Promise<Map<string, number | null>> {
+    const { side, basics } = this;
+    if (!leadsToBranches(basics.config, top)) return new Map();
+    const inReach = side.isApart ? await side.reachable() : (side.membership?.view.up ?? []);
+    const countAt = async (node: NodeId) => {
+      if (!inReach.includes(node)) return undefined;
+      if (handsOver) await basics.rpc.call(node, toSteward.handOver, {});
+      return (await basics.rpc.call(node, toSteward.countChanges, { top })).count;
+    };
+    const counts = await Promise.all(
+      side.nodes.map(async ({ id, name }) => [name, (await countAt(id).catch(asNoAnswer)) ?? null] as const),
+    );
+    return new Map(counts.filter(([, count]) => count !== 0));
   }
 
   /** @throws the first failure to close a file, at the end. */

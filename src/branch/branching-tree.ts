@@ -150,8 +150,8 @@ export class BranchingTree implements FileSystem {
     return this.onXattrs(path, (tree) => tree.getXattr(path, key));
   }
 
-  listXattrs(path: Path): Promise<Bytes[]> {
-    return this.onXattrs(path, (tree) => tree.listXattrs(path));
+  listXattrs(path: Path, scope?: 'all'): Promise<Bytes[]> {
+    return this.onXattrs(path, (tree) => tree.listXattrs(path, scope));
   }
 
   setXattr(path: Path, key: Bytes, value: Uint8Array, mode: XattrMode): Promise<void> {

@@ -6,6 +6,7 @@ import { join, type Name, nameOf, parentOf, type Path, toText } from '../core/pa
 import type { FileSystem } from '../federal/file-system';
 import type { Archive } from '../history/archive';
 import { folderOf, type HistoryRecord, newId, PARTIAL_PREFIX } from '../history/format';
+import { copyXattrs } from '../history/xattrs';
 import { DIRECTORY_DIGEST, readWhole } from './contents';
 import type { Federation, Live, LiveFiles } from './federation';
 import type { Base, Closed, Item } from './journal';
@@ -259,10 +260,7 @@ export class FileReplay {
     const staged = this.partialFor(path);
     await this.archive.checkOut(path, version, staged);
     try {
-      if (donor && version.kind === 'file') {
-        for (const key of (await tree.listXattrs(donor).catch(ignoring('ENOTSUP'))) ?? [])
-          await tree.setXattr(staged, key, await tree.getXattr(donor, key), 'any').catch(ignoring('EACCES'));
-      }
+      if (donor && version.kind === 'file') await copyXattrs(tree, donor, staged);
       await this.setAttributes(staged, changes);
       await (live
         ? this.displace(path, to, live, () => tree.rename(staged, to, true))

@@ -1,7 +1,8 @@
+import { ignoring } from '../core/errors';
 import type { Path } from '../core/path';
 import type { Archive } from '../history/archive';
 import { contentsOfBytes, type Contents } from '../history/contents';
-import { digestOfBytes, folderOf, type HistoryRecord, type VersionId } from '../history/format';
+import { DIGESTED_BYTES, digestOfBytes, folderOf, type HistoryRecord, type VersionId } from '../history/format';
 import type { Ledger } from '../history/ledger';
 import { DIRECTORY_DIGEST, pour, type Read, readWhole } from './contents';
 import type { Federation, Live } from './federation';
@@ -39,7 +40,7 @@ export class Lineage {
       ledger = await archive.ledgerOf(path);
     }
     const tips = ledger.tips.filter(({ id }) => !own.has(id)).map(({ id }) => id);
-    let parents = isOnLive ? tips : versionsLike(base, ledger, own);
+    let parents = isOnLive ? tips : await this.versionsLike(path, base, ledger, own);
     let last: HistoryRecord | undefined;
     for (const version of closed) {
       const origin = archive.originAfter(parents);
@@ -104,6 +105,18 @@ export class Lineage {
     return this.archive.import(path, { ...origin, id: idOfMerge(origin.parents, merged) }, 'file', contents);
   }
 
+  /** The latest version that has the contents of `base`. There is none if the cleaner has been at it. */
+  private async versionsLike(path: Path, base: Base | undefined, ledger: Ledger, own: ReadonlySet<VersionId>) {
+    if (!base || base.digest === DIRECTORY_DIGEST) return [];
+    for (const record of ledger.records.toReversed()) {
+      const contents = ledger.contentsOf(record);
+      if (own.has(record.id) || contents?.size !== base.size || contents.digest !== base.sample) continue;
+      if (base.size <= DIGESTED_BYTES) return [record.id];
+      if ((await this.reading(path, contents, pour).catch(ignoring('ENOENT'))) === base.digest) return [record.id];
+    }
+    return [];
+  }
+
   private async reading<T>(path: Path, version: HistoryRecord, use: (read: Read) => Promise<T>): Promise<T> {
     const file = await this.archive.open(folderOf(path), version);
     return use((offset, length) => file.read(offset, length)).finally(() => file.close());
@@ -112,14 +125,4 @@ export class Lineage {
 
 function idOfMerge(parents: readonly VersionId[], merged: Uint8Array): VersionId {
   return digestOfBytes(Buffer.from(parents.join()), merged);
-}
-
-/** The latest version that has the contents of `base`. There is none if the cleaner has been at it. */
-function versionsLike(base: Base | undefined, ledger: Ledger, own: ReadonlySet<VersionId>): VersionId[] {
-  if (!base || base.digest === DIRECTORY_DIGEST) return [];
-  const found = ledger.records.findLast((record) => {
-    const contents = ledger.contentsOf(record);
-    return !own.has(record.id) && contents?.size === base.size && contents.digest === base.sample;
-  });
-  return found ? [found.id] : [];
 }

@@ -1,6 +1,7 @@
 import type { Timer } from '../core/clock';
 import { FsError, messageOf } from '../core/errors';
 import { ReadWriteLock } from '../core/locks';
+import { isWithin } from '../core/path';
 import { patiently } from '../membership/context';
 import type { Message } from '../rpc/message';
 import { toSteward } from '../rpc/messages/branch';
@@ -219,6 +220,10 @@ export class Steward {
     basics.rpc.handle(toSteward.handOver, async (_request, { progress }) => {
       await patiently(basics, progress, this.handOver());
       return { isApart: side.isApart, isDone: overlay.isEmpty && !this.damage };
+    });
+    basics.rpc.handle(toSteward.countChanges, async ({ top }) => {
+      await this.loading;
+      return { count: this.damage ? undefined : overlay.all().filter(({ path }) => isWithin(path, top)).length };
     });
     basics.rpc.handle(toSteward.follow, ({ handle }, call) =>
       this.inTurn(call, () => {

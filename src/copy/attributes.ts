@@ -36,21 +36,45 @@ export async function preserveMetadata(
   await changeTo({});
 }
 
-export async function userXattrKeys({ side, path }: Place): Promise<Bytes[]> {
-  const keys = (await side.names.listXattrs(path).catch(ignoring('ENOTSUP', 'EOPNOTSUPP'))) ?? [];
-  return keys.filter((key) => key.startsWith('user.'));
+/** Why a copy lacks extended attributes: they cannot be listed, the target's disk keeps none, or they are not `user.` ones. */
+export type XattrLoss = 'unlisted' | 'unsupported' | 'not-user';
+
+/** A new file gets its label from the policy of its own disk. */
+const SECURITY_LABEL = 'security.selinux';
+
+const isUsersKey = (key: Bytes) => key.startsWith('user.');
+
+function listXattrs({ side, path }: Place): Promise<Bytes[] | undefined> {
+  return side.names.listXattrs(path, 'all').catch(ignoring('ENOTSUP', 'EOPNOTSUPP'));
 }
 
-/** @returns false if there are some, and the target's disk does not keep them. */
-export async function copyUserXattrs(from: Place, to: Place): Promise<boolean> {
-  for (const key of await userXattrKeys(from)) {
+export async function userXattrKeys(place: Place): Promise<Bytes[]> {
+  return (await listXattrs(place))?.filter(isUsersKey) ?? [];
+}
+
+export async function copyUserXattrs(from: Place, to: Place): Promise<XattrLoss | undefined> {
+  const keys = await listXattrs(from);
+  if (!keys) return 'unlisted';
+  for (const key of keys.filter(isUsersKey)) {
     const value = await from.side.names.getXattr(from.path, key);
     try {
       await to.side.names.setXattr(to.path, key, value, 'any');
     } catch (error) {
-      if (hasCode(error, 'ENOTSUP', 'EOPNOTSUPP')) return false;
+      if (hasCode(error, 'ENOTSUP', 'EOPNOTSUPP')) return 'unsupported';
       throw error;
     }
   }
-  return true;
+  return keys.some((key) => !isUsersKey(key) && key !== SECURITY_LABEL) ? 'not-user' : undefined;
+}
+
+/** @param path The first file with that loss, as the user knows it. */
+export function describeLoss(loss: XattrLoss, path: string): string {
+  switch (loss) {
+    case 'unlisted':
+      return `The extended attributes and ACLs of ${path} cannot be listed, so any that it and other files have are left out; see "fedfs doctor".`;
+    case 'unsupported':
+      return `The target's disk keeps no extended attributes, so those of ${path} and any others are left out.`;
+    case 'not-user':
+      return `ACLs and extended attributes outside "user." are left out, of ${path} and any others; check who may use the copies.`;
+  }
 }

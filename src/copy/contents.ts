@@ -60,3 +60,12 @@ export class ContentsCopier {
     onCopied(length);
   }
 }
+
+/** Call when a file has been read. @throws EAGAIN if it has changed since it was opened, other than by growing. */
+export async function checkAtRest(reader: Reader): Promise<'unchanged' | 'grown'> {
+  const [before, now] = [reader.metadata, await reader.stat()];
+  if (now.size > before.size) return 'grown';
+  if (now.size < before.size || now.mtimeNs !== before.mtimeNs)
+    throw new FsError('EAGAIN', 'it changed while it was being copied');
+  return 'unchanged';
+}

@@ -46,6 +46,7 @@ export class FederalSide implements Side {
 export function readerOf(file: OpenFile): Reader {
   return {
     metadata: file.attributes,
+    stat: async () => (await file.stat()).attributes,
     read: (offset, length) => file.read(offset, length),
     seek: (offset, target) => file.seek(offset, target),
     sync: (dataOnly) => file.sync(dataOnly),

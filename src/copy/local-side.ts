@@ -48,6 +48,7 @@ export class LocalSide implements Side {
     });
     return {
       metadata,
+      stat: () => file.stat(),
       async read(offset, length) {
         const buffer = Buffer.allocUnsafe(length);
         return buffer.subarray(0, await file.read(buffer, offset));

@@ -40,11 +40,15 @@ export class PastSide implements Side {
         if (livePath) return names.readlink(livePath);
         return toBytes(await using(this.open(path), (link) => link.read(0, link.metadata.size)));
       },
-      listXattrs: async (path) => {
-        const { livePath } = this.at(path);
-        return livePath ? names.listXattrs(livePath) : [];
+      listXattrs: async (path, scope) => {
+        const { livePath, version } = this.at(path);
+        if (version) return this.versions.listXattrs(version);
+        return livePath ? names.listXattrs(livePath, scope) : [];
       },
-      getXattr: (path, key) => names.getXattr(this.at(path).livePath ?? path, key),
+      getXattr: (path, key) => {
+        const { livePath = path, version } = this.at(path);
+        return version ? this.versions.getXattr(version, key) : names.getXattr(livePath, key);
+      },
       ...{ make: readOnly, link: readOnly, rename: readOnly, unlink: readOnly },
       ...{ setAttributes: readOnly, setXattr: readOnly, syncDirectory: readOnly },
     };

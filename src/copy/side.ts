@@ -9,7 +9,9 @@ export interface Found extends Metadata {
 }
 
 export interface Reader {
+  /** As it was on opening. */
   readonly metadata: Metadata;
+  stat(): Promise<Metadata>;
   read(offset: number, length: number): Promise<Uint8Array>;
   seek(offset: number, target: 'data' | 'hole'): Promise<number>;
   sync(dataOnly: boolean): Promise<void>;

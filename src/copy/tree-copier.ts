@@ -3,9 +3,9 @@ import { Pacer, systemClock } from '../core/clock';
 import { FsError, hasCode, ignoring } from '../core/errors';
 import { join, type Name, type Path } from '../core/path';
 import { Slots, TaskGroup } from '../core/slots';
-import { CALLER, copyUserXattrs, preserveMetadata } from './attributes';
-import { ContentsCopier } from './contents';
-import { NEW_PART, replace } from './parts';
+import { CALLER, copyUserXattrs, describeLoss, preserveMetadata, type XattrLoss } from './attributes';
+import { checkAtRest, ContentsCopier } from './contents';
+import { NEW_PART, newPartFor, withPart } from './parts';
 import { type Found, type Reader, type Side, using } from './side';
 
 const FILES_AT_ONCE = 48;
@@ -28,12 +28,12 @@ export class TreeCopier {
   private readonly pacer = new Pacer(systemClock);
   private readonly contents: ContentsCopier;
   private readonly linked = new Map<string, { copy: Promise<Path | undefined>; unseenCount: number }>();
-  private hasWarnedOfXattrs = false;
+  private readonly lossesTold = new Set<XattrLoss>();
 
   constructor(
     protected readonly source: Side,
     protected readonly target: Side,
-    private readonly events: CopyEvents,
+    protected readonly events: CopyEvents,
     filesAtOnce = FILES_AT_ONCE,
   ) {
     this.fileSlots = new Slots(filesAtOnce);
@@ -129,7 +129,7 @@ export class TreeCopier {
     // A rename from one name of a file to another does nothing, and would leave the part.
     const existing = await this.target.stat(to).catch(() => undefined);
     if (!existing || existing.id !== (await this.target.stat(first)).id) {
-      await this.makeOrReplace(to, (path) => this.target.names.link(first, path));
+      await this.makeOrReplace(from, to, found, (path) => this.target.names.link(first, path));
     }
     this.events.copiedBytes(found.size);
   }
@@ -145,7 +145,7 @@ export class TreeCopier {
       rdev: found.rdev,
       target,
     };
-    await this.makeOrReplace(to, (path) => this.target.names.make(path, file));
+    await this.makeOrReplace(from, to, found, (path) => this.target.names.make(path, file));
     await this.preserve(found, to);
   }
 
@@ -156,15 +156,34 @@ export class TreeCopier {
         await this.copyXattrs(from, part);
         await preserveMetadata(reader.metadata, (changes) => writer.setAttributes(changes));
       });
-    return using(this.source.open(from), (reader) => replace(this.target, to, (part) => write(part, reader)));
+    const copy = async (part: Path, reader: Reader) => {
+      await write(part, reader);
+      const hasGrown = (await checkAtRest(reader)) === 'grown';
+      await this.install(part, from, to, found);
+      if (hasGrown)
+        this.events.warn(`${this.source.show(from)} grew while it was being copied, and the copy lacks its end.`);
+    };
+    return using(this.source.open(from), (reader) =>
+      withPart(this.target, newPartFor(to), (part) => copy(part, reader)),
+    );
   }
 
-  private async makeOrReplace(path: Path, make: (path: Path) => Promise<unknown>): Promise<void> {
+  /** Gives the finished copy of `from` its name. */
+  protected install(part: Path, _from: Path, to: Path, _found: Found): Promise<void> {
+    return this.target.names.rename(part, to, true);
+  }
+
+  private async makeOrReplace(
+    from: Path,
+    to: Path,
+    found: Found,
+    make: (path: Path) => Promise<unknown>,
+  ): Promise<void> {
     try {
-      await make(path);
+      await make(to);
     } catch (error) {
       if (!hasCode(error, 'EEXIST')) throw error;
-      await replace(this.target, path, make);
+      await withPart(this.target, newPartFor(to), (part) => make(part).then(() => this.install(part, from, to, found)));
     }
   }
 
@@ -173,15 +192,12 @@ export class TreeCopier {
   }
 
   private async copyXattrs(from: Path, to: Path): Promise<void> {
-    const areKept = await copyUserXattrs({ side: this.source, path: from }, { side: this.target, path: to });
-    if (!areKept) this.warnOfXattrs(from);
+    this.warnOfXattrs(from, await copyUserXattrs({ side: this.source, path: from }, { side: this.target, path: to }));
   }
 
-  protected warnOfXattrs(from: Path): void {
-    if (this.hasWarnedOfXattrs) return;
-    this.hasWarnedOfXattrs = true;
-    this.events.warn(
-      `The target's disk keeps no extended attributes, so those of ${this.source.show(from)} and any others are left out.`,
-    );
+  protected warnOfXattrs(from: Path, loss: XattrLoss | undefined): void {
+    if (loss === undefined || this.lossesTold.has(loss)) return;
+    this.lossesTold.add(loss);
+    this.events.warn(describeLoss(loss, this.source.show(from)));
   }
 }

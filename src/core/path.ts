@@ -15,9 +15,6 @@ export const MAX_PATH_BYTES = 4095;
 export const MAX_ROOTED_PATH_BYTES = MAX_PATH_BYTES + 1;
 
 const SLASH = 0x2f;
-/** Begins the name under which `put`, `get` and staging write a file until it is whole. */
-export const PART_PREFIX = '.fedfs-part-';
-
 const NOT_ASCII = /[\u0080-\uffff]/;
 const NOT_CANONICAL = /\0|\/\.{0,2}(?:\/|$)/;
 const LONG_NAME = /(?:^|\/)[^/]{256}/;

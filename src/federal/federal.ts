@@ -1,7 +1,9 @@
 import { succeedsWithin } from '../core/clock';
+import { ROOT } from '../core/path';
 import { type Context, leaseMsOf } from '../membership/context';
 import { farewell } from '../rpc/messages/holder';
 import { forgetImmutable } from '../rpc/messages/immutable';
+import { toManager } from '../rpc/messages/manager';
 import type { NodeId } from '../rpc/rpc';
 import { Absence } from './absence';
 import { BlockExchange } from './block-exchange';
@@ -82,6 +84,17 @@ export class Federal {
     const tellAll = () =>
       Promise.all(context.membership.view.up.map((node) => context.rpc.call(node, forgetImmutable, {})));
     await requests.retrying(tellAll, () => Promise.resolve(), []);
+  }
+
+  async lookAfresh(): Promise<void> {
+    const { context, requests } = this.parts;
+    const { rpc, membership } = context;
+    const forget = async () => {
+      const { view } = membership;
+      // Every cached directory is attached to the root, and is retired with it.
+      await rpc.call(view.managerOf(ROOT), toManager.retire, { epoch: view.epoch, directory: ROOT });
+    };
+    await requests.retrying(forget, () => Promise.resolve(), []);
   }
 
   /** Flushes and closes the open files, and gives every token back. @throws the first failure of a flush, at the end. */

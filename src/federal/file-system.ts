@@ -52,7 +52,8 @@ export interface FileSystem {
 
   /** Keys start with `user.`; any other gives ENOTSUP. @throws ENODATA */
   getXattr(path: Path, key: Bytes): Promise<Uint8Array>;
-  listXattrs(path: Path): Promise<Bytes[]>;
+  /** With `all` it names the file's other attributes too, such as ACLs, though they cannot be read. */
+  listXattrs(path: Path, scope?: 'all'): Promise<Bytes[]>;
   setXattr(path: Path, key: Bytes, value: Uint8Array, mode: XattrMode): Promise<void>;
   removeXattr(path: Path, key: Bytes): Promise<void>;
 

@@ -22,6 +22,8 @@ export interface NodeStatus {
   transport: 'tcp' | 'rdma' | null;
   bytesFree: number | null;
   bytesTotal: number | null;
+  /** Where paths branch: the paths that a partition changed, and that it has yet to hand over. `null` if it cannot tell. */
+  branchChanges?: number | null;
 }
 
 export interface Status {

@@ -28,6 +28,7 @@ import {
   type VersionId,
 } from './format';
 import { Ledger } from './ledger';
+import { copyXattrs } from './xattrs';
 
 /** Closed to all but the nodes' own user, who can read the files themselves. */
 const FOLDER: NewFile = { mode: TYPE_BITS.directory | 0o700, uid: 0, gid: 0 };
@@ -42,6 +43,8 @@ export interface AddOptions {
   readonly isDurable?: boolean | undefined;
   /** Asked once the bytes are copied. On `false` no record is made, and the call fails with EAGAIN. */
   readonly isStillValid?: (() => Promise<boolean>) | undefined;
+  /** The file whose extended attributes it gets. */
+  readonly xattrsFrom?: Path | undefined;
 }
 
 /** Reads and writes the history folder, which is part of the federation's tree like any other. It decides nothing. */
@@ -165,8 +168,8 @@ export class Archive {
   }
 
   /** Replaces the live file in one step, and records nothing. @param workshop The directory in which it is put together. */
-  async put(to: Path, kind: Kind, contents: Contents, workshop: Path): Promise<void> {
-    if (kind !== 'symlink') return this.write(workshop, to, contents, { isDurable: true });
+  async put(to: Path, kind: Kind, contents: Contents, workshop: Path, xattrsFrom?: Path): Promise<void> {
+    if (kind !== 'symlink') return this.write(workshop, to, contents, { isDurable: true, xattrsFrom });
     const { size, uid, gid } = contents.attributes;
     const [target, partial] = [toBytes(await contents.read(0, size)), this.partialIn(workshop)];
     const link = { mode: TYPE_BITS.symlink | 0o777, uid, gid, target };
@@ -249,6 +252,7 @@ export class Archive {
     const file = await this.inFolder(folder, home, open);
     const fill = async () => {
       await (size > DIGESTED_BYTES ? copyContents(contents, file) : file.write(await contents.read(0, size), 0));
+      if (options.xattrsFrom) await copyXattrs(this.tree, options.xattrsFrom, partial);
       if (mtimeNs !== 0n) await file.setAttributes({ mtimeNs });
       if (options.isDurable) await file.sync(false);
       if ((await options.isStillValid?.()) === false) throw new FsError('EAGAIN', 'the file changed meanwhile');

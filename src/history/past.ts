@@ -1,4 +1,4 @@
-import { historyPolicies } from '../config/policies';
+import { historyPolicies, retentionAt } from '../config/policies';
 import { type FileType, type Metadata, typeOf } from '../core/attributes';
 import { ignoring } from '../core/errors';
 import { isWithin, parentOf, type Path, ROOT } from '../core/path';
@@ -21,6 +21,8 @@ export interface PastTree {
   readonly unknown: readonly Path[];
   /** Files whose versions have been cleaned away up to a later time, so that nothing says if they were there. */
   readonly doubtful: readonly Path[];
+  /** Trees that may lack files which have been deleted since, because their records have expired or were never made. */
+  readonly unrecorded: readonly Path[];
 }
 
 const msOf = (timeNs: bigint) => Number(timeNs / 1_000_000n);
@@ -67,7 +69,22 @@ export class Past {
     }
     for (const [path, sinceMs] of this.cleanedMs) if (this.timesMs.get(path) === sinceMs) this.unknown.add(path);
     const doubtful = [...this.cutOff].filter((path) => this.isOpenQuestion(path));
-    return { files, unknown: [...this.unknown].filter((path) => !files.has(path)), doubtful };
+    return {
+      files,
+      unknown: [...this.unknown].filter((path) => !files.has(path)),
+      doubtful,
+      unrecorded: this.unrecorded(),
+    };
+  }
+
+  private unrecorded(): Path[] {
+    const { config, clock } = this.parts.context;
+    if (this.files.get(this.top)?.type !== 'directory') return [];
+    const beneath = historyPolicies(config).flatMap(({ path }) => (isWithin(path, this.top) ? path : []));
+    return [...new Set([this.top, ...beneath])].filter((path) => {
+      const retention = retentionAt(config, path);
+      return !retention || this.timeMs < clock.wallMs() - (retention.ageMs ?? Infinity);
+    });
   }
 
   private async ledgersAt(top: Path): Promise<PathLedger[]> {

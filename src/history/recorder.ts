@@ -5,9 +5,11 @@ import type { OpenFile } from '../federal/file-system';
 import type { Context } from '../membership/context';
 import { type Archive, KEPT_PERMISSIONS } from './archive';
 import type { Cleaner } from './cleaner';
+import { hasSameBytes } from './comparison';
 import { type Contents, contentsOfBytes, contentsOfFile } from './contents';
 import { DIGESTED_BYTES, digestOf, folderOf, type HistoryRecord, recordName, type VersionId } from './format';
 import { Ledger } from './ledger';
+import { copyXattrs } from './xattrs';
 
 /** How soon a process notices that the history folder has become usable, or has ceased to be. */
 const RECHECK_MS = 10_000;
@@ -15,7 +17,12 @@ const RECHECK_MS = 10_000;
 /** A live file or symbolic link. */
 export interface Live extends Contents {
   readonly kind: 'file' | 'symlink';
+  /** Where it was opened, if it is in the tree. */
+  readonly path?: Path | undefined;
 }
+
+/** How a file above `DIGESTED_BYTES` is compared with a version. `sampled` will do only where the file survives. */
+export type Depth = 'full' | 'sampled';
 
 /** A live file has its version. */
 export interface Kept {
@@ -64,13 +71,18 @@ export class Recorder {
 
   /** Gives what is at `path` a version, unless it has one. `undefined` if it is no file or link, or cannot be read. */
   keep(path: Path, change?: Change): Promise<Kept | undefined> {
-    return this.withLive(path, (live) => this.keepLive(path, live, change));
+    return this.withLive(path, (live) => this.keepLive(path, live, change, 'full'));
+  }
+
+  /** `keep` for a file that takes its history along to a new name, where it is compared in full before it is changed. */
+  keepBeforeMove(path: Path): Promise<Kept | undefined> {
+    return this.withLive(path, (live) => this.keepLive(path, live, undefined, 'sampled'));
   }
 
   /** `keep` for a file that is open for reading. It may have lost its name, or have another by now. */
   async keepOpen(path: Path, file: OpenFile, change?: Change): Promise<Kept | undefined> {
     const { attributes } = await file.stat();
-    return this.keepLive(path, { kind: 'file', ...contentsOfFile(file, attributes) }, change);
+    return this.keepLive(path, { kind: 'file', path, ...contentsOfFile(file, attributes) }, change, 'full');
   }
 
   async withLive<T>(path: Path, use: (live: Live) => Promise<T>): Promise<T | undefined> {
@@ -85,14 +97,14 @@ export class Recorder {
       throw error;
     }
     try {
-      return await use({ kind: 'file', ...contentsOfFile(file, (await file.stat()).attributes) });
+      return await use({ kind: 'file', path, ...contentsOfFile(file, (await file.stat()).attributes) });
     } finally {
       await file.close();
     }
   }
 
   /** The first of `candidates`, which are records of `path`, that has the contents of `live`. */
-  async match(path: Path, ledger: Ledger, candidates: readonly HistoryRecord[], live: Live) {
+  async match(path: Path, ledger: Ledger, candidates: readonly HistoryRecord[], live: Live, depth: Depth = 'full') {
     const { size, mtimeNs } = live.attributes;
     let digest;
     for (const candidate of candidates) {
@@ -101,13 +113,16 @@ export class Recorder {
       if (version.digest !== (digest ??= await digestOf(live, size))) continue;
       const storedAt = join(folderOf(path), recordName(version));
       const stored = await this.archive.tree.stat(storedAt).catch(ignoring('ENOENT'));
-      if (stored?.size === size && (size <= DIGESTED_BYTES || stored.mtimeNs === mtimeNs))
-        return { record: candidate, storedAt, stored };
+      if (stored?.size !== size) continue;
+      const isLargeEqual = async () =>
+        stored.mtimeNs === mtimeNs &&
+        (depth === 'sampled' || hasSameBytes(this.context, this.archive.tree, live, storedAt));
+      if (size <= DIGESTED_BYTES || (await isLargeEqual())) return { record: candidate, storedAt, stored };
     }
     return undefined;
   }
 
-  /** A large file is told from its version by its modification time, so a `change` of that goes to both. */
+  /** A large file is compared only with a version of its modification time, so a `change` of that goes to both. */
   async retime(path: Path, change: () => Promise<Attributes>): Promise<Attributes> {
     const { archive } = this;
     const complain = (error: unknown) => {
@@ -116,7 +131,7 @@ export class Recorder {
     };
     const known = await this.withLive(path, async (live) => {
       const ledger = await archive.ledgerOf(path);
-      return this.match(path, ledger, ledger.tips, live);
+      return this.match(path, ledger, ledger.tips, live, 'sampled');
     }).catch(complain);
     const attributes = await change();
     if (known) await archive.tree.setAttributes(known.storedAt, { mtimeNs: attributes.mtimeNs }).catch(complain);
@@ -140,7 +155,13 @@ export class Recorder {
     return target && use({ kind: 'symlink', ...contentsOfBytes(toBuffer(target), { ...attributes, mode: 0o644 }) });
   }
 
-  private async keepLive(path: Path, live: Live, change?: Change, isRetry = false): Promise<Kept | undefined> {
+  private async keepLive(
+    path: Path,
+    live: Live,
+    change: Change | undefined,
+    depth: Depth,
+    isRetry = false,
+  ): Promise<Kept | undefined> {
     const { archive } = this;
     const home = live.file?.home;
     try {
@@ -148,9 +169,10 @@ export class Recorder {
       const ledger = isFirst ? new Ledger() : await archive.ledgerOf(path);
       // A change makes a version even if it brought the same bytes, unless someone else has kept them meanwhile.
       const candidates = ledger.tips.filter(({ id }) => id !== change?.base);
-      const known = await this.match(path, ledger, candidates, live);
+      const known = await this.match(path, ledger, candidates, live, depth);
       if (known) {
         await this.updateAccess(known.storedAt, known.stored, live);
+        if (!change) await this.keepXattrs(path, live, known.storedAt);
         return { tip: known.record, parents: [...new Set([known.record.id, ...ledger.nextParents])], home };
       }
       const add = () => this.add(path, ledger, live, change);
@@ -159,13 +181,20 @@ export class Recorder {
         if (hasCode(error, 'ENOSPC', 'EDQUOT') && (await this.cleaner.makeRoom(path))) return add();
         throw error;
       });
+      if (!change) await this.keepXattrs(path, live, join(folderOf(path), recordName(version)));
       if (this.cleaner.mayHaveWork(path, ledger)) await this.cleaner.clean(path);
       return { tip: version, parents: [version.id], home };
     } catch (error) {
       if (hasCode(error, 'EAGAIN')) {
         // Whoever keeps changing the file will make a version on closing it, but not one who has only set its times.
         if (change || isRetry || !live.file) return undefined;
-        return this.keepLive(path, { ...live, attributes: (await live.file.stat()).attributes }, undefined, true);
+        return this.keepLive(
+          path,
+          { ...live, attributes: (await live.file.stat()).attributes },
+          undefined,
+          depth,
+          true,
+        );
       }
       // A damaged or foreign folder must not make the live file unusable.
       if (hasCode(error, 'ENOTDIR', 'EACCES')) {
@@ -189,6 +218,11 @@ export class Recorder {
       await tree.setAttributes(storedAt, { mode }).catch(ignoring('EPERM'));
     if (stored.uid !== uid || stored.gid !== gid)
       await tree.setAttributes(storedAt, { uid, gid }).catch(ignoring('EPERM'));
+  }
+
+  /** They can be set at any time, so they are taken when the version is about to cease being current. */
+  private async keepXattrs(path: Path, { file }: Live, storedAt: Path): Promise<void> {
+    if (file) await copyXattrs(this.archive.tree, path, storedAt).catch((error: unknown) => this.complain(path, error));
   }
 
   private add(path: Path, ledger: Ledger, live: Live, change: Change | undefined): Promise<HistoryRecord> {

@@ -2,7 +2,8 @@ import { historyPolicies, retentionAt } from '../config/policies';
 import { typeOf } from '../core/attributes';
 import { sleep } from '../core/clock';
 import { hasCode, ignoring } from '../core/errors';
-import { isWithin, join, type Name, nameOf, parentOf, PART_PREFIX, type Path } from '../core/path';
+import { tagInPart } from '../core/part-name';
+import { isWithin, join, type Name, nameOf, parentOf, type Path } from '../core/path';
 import { folderOf, type Move, recordName, restOf, UNRESOLVED_SUFFIX } from './format';
 import type { Ledger } from './ledger';
 import type { HistoryParts } from './parts';
@@ -32,7 +33,7 @@ async function renameFile(parts: HistoryParts, move: Move, rename: () => Promise
   const { context, archive, recorder, cleaner } = parts;
   const { from, to } = move;
   const [leaves, enters] = [retentionAt(context.config, from), retentionAt(context.config, to)];
-  const kept = leaves && (await recorder.keep(from));
+  const kept = leaves && (await (enters ? recorder.keepBeforeMove(from) : recorder.keep(from)));
   // While a node is lost a miss gives EIO, and a name can be made all the same.
   const isTaken = enters && (await archive.tree.stat(to).catch(ignoring('ENOENT', 'ENOTDIR', 'EIO')));
   const replaced = isTaken && (await recorder.keep(to));
@@ -68,7 +69,7 @@ async function moveRecords(
     await archive.tree.rename(join(fromFolder, name), join(toFolder, name), true).catch(ignoring('ENOENT'));
   await archive.addMove(to, archive.originAfter([...new Set([...parents, ...replaced])]), 'arrived', move, home);
   // Nobody asks for the history of a copy's temporary name, and a large copy would leave a folder for each.
-  if (nameOf(from).startsWith(PART_PREFIX)) await archive.tree.rmdir(fromFolder).catch(ignoring('ENOENT', 'ENOTEMPTY'));
+  if (tagInPart(nameOf(from))) await archive.tree.rmdir(fromFolder).catch(ignoring('ENOENT', 'ENOTEMPTY'));
   else await archive.addMove(from, archive.originAfter(parents), 'left', move, home);
 }
 

@@ -3,10 +3,10 @@ import { NODE_NAME } from '../config/nodes';
 import { typeOf } from '../core/attributes';
 import { FsError, ignoring } from '../core/errors';
 import { isInHistory } from '../core/history-paths';
-import { parentOf, type Path } from '../core/path';
+import { join, parentOf, type Path } from '../core/path';
 import { noConflict, type Rival, rivalsOf } from './conflicts';
 import { type Contents, contentsOfFile } from './contents';
-import { folderOf, type VersionId } from './format';
+import { folderOf, recordName, type VersionId } from './format';
 import type { Placed } from './lineage';
 import type { HistoryParts } from './parts';
 import type { Live } from './recorder';
@@ -78,7 +78,8 @@ export class Restorer {
   private async withVersion(version: Placed, use: (chosen: Live) => Promise<void>): Promise<void> {
     const file = await this.versions.openPlaced(version);
     const kind = version.record.kind === 'symlink' ? 'symlink' : 'file';
-    await use({ kind, ...contentsOfFile(file) }).finally(() => file.close());
+    const path = join(folderOf(version.path), recordName(version.record));
+    await use({ kind, path, ...contentsOfFile(file) }).finally(() => file.close());
   }
 
   private async withChoice(path: Path, rivals: Rival[], resolution: Resolution, use: (chosen: Live) => Promise<void>) {
@@ -109,23 +110,24 @@ export class Restorer {
       if (record && (await recorder.match(path, ledger, [record], live))) return record.id;
       const origin = archive.originAfter(record ? [record.id] : []);
       const made = { ...origin, node: NODE_NAME.test(node) ? node : origin.node };
-      return (await archive.add(path, made, live.kind, live, { isDurable: true })).id;
+      return (await archive.add(path, made, live.kind, live, { isDurable: true, xattrsFrom: live.path })).id;
     });
     if (id === undefined) throw new FsError('EINVAL', `the version of node ${node} is no readable file or link`);
     return id;
   }
 
   /**
-   * A file that is there keeps its mode and owner.
+   * A file that is there keeps its mode, owner and extended attributes.
    * @param otherParents Of the new version, beside the path's heads; `undefined` if none is to be made.
    */
   private async replace(path: Path, chosen: Live, otherParents: readonly VersionId[] | undefined): Promise<void> {
     const { archive, recorder, cleaner } = this.parts;
     const old = await archive.tree.stat(path).catch(ignoring('ENOENT', 'EIO'));
-    const { mode, uid, gid } =
-      old && typeOf(old.mode) === 'file' ? old : { ...chosen.attributes, ...this.rights.caller };
+    const isFile = old !== undefined && typeOf(old.mode) === 'file';
+    const { mode, uid, gid } = isFile ? old : { ...chosen.attributes, ...this.rights.caller };
     const attributes = { size: chosen.attributes.size, mode, uid, gid, mtimeNs: 0n };
-    await archive.put(path, chosen.kind, { ...chosen, attributes }, otherParents ? folderOf(path) : parentOf(path));
+    const workshop = otherParents ? folderOf(path) : parentOf(path);
+    await archive.put(path, chosen.kind, { ...chosen, attributes }, workshop, isFile ? path : chosen.path);
     if (!otherParents) return;
     await recorder.withLive(path, async (live) => {
       const own = (await archive.ledgerOf(path)).nextParents.filter((id) => !otherParents.includes(id));

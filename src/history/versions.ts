@@ -3,7 +3,7 @@ import { type Attributes, typeOf } from '../core/attributes';
 import { sleep } from '../core/clock';
 import { FsError, ignoring } from '../core/errors';
 import { isInHistory } from '../core/history-paths';
-import { join, type Path, toEscapedText } from '../core/path';
+import { type Bytes, join, type Path, toEscapedText } from '../core/path';
 import type { OpenFile } from '../federal/file-system';
 import { folderOf, recordName } from './format';
 import type { Ledger } from './ledger';
@@ -95,6 +95,17 @@ export class Versions {
   async stat({ path, record }: Placed): Promise<Attributes> {
     await this.rights.demandLook(path);
     return this.parts.archive.tree.stat(join(folderOf(path), recordName(record)));
+  }
+
+  async listXattrs({ path, record }: Placed): Promise<Bytes[]> {
+    await this.rights.demandLook(path);
+    return this.parts.archive.tree.listXattrs(join(folderOf(path), recordName(record)));
+  }
+
+  async getXattr(version: Placed, key: Bytes): Promise<Uint8Array> {
+    const { path, record } = version;
+    await this.rights.demandRead(path, await this.stat(version));
+    return this.parts.archive.tree.getXattr(join(folderOf(path), recordName(record)), key);
   }
 
   async openPlaced({ path, record }: Placed): Promise<OpenFile> {

@@ -78,8 +78,8 @@ export class VisibleTree implements FileSystem {
     return isInHistory(path) ? absent() : this.tree.getXattr(path, key);
   }
 
-  listXattrs(path: Path): Promise<Bytes[]> {
-    return isInHistory(path) ? absent() : this.tree.listXattrs(path);
+  listXattrs(path: Path, scope?: 'all'): Promise<Bytes[]> {
+    return isInHistory(path) ? absent() : this.tree.listXattrs(path, scope);
   }
 
   setXattr(path: Path, key: Bytes, value: Uint8Array, mode: XattrMode): Promise<void> {

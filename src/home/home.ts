@@ -9,6 +9,7 @@ import type { LocalStat, Store } from '../store/store';
 import { statOrFail } from '../store/walk';
 import { Adaptive } from './adaptive';
 import { serveBatches } from './batches';
+import { serveComparisons } from './comparisons';
 import { Copier } from './copier';
 import { Counts } from './counts';
 import { serveExaminations } from './examine';
@@ -86,6 +87,7 @@ export function serveHome(context: Context, plain: Store, device: bigint): Home 
   serveOpening(parts, new Counts(parts, repair), adaptive);
   serveFileAccess(parts, adaptive);
   serveRangeCopies(parts);
+  serveComparisons(parts);
   serveReclaims(parts);
   serveExaminations(parts);
   context.rpc.handle(toNode.space, async () => ({ diskId: store.diskId, space: await store.space() }));

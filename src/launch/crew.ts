@@ -1,8 +1,7 @@
 import type { Config } from '../config/config';
-import { sleep, succeedsWithin, systemClock } from '../core/clock';
+import { succeedsWithin, systemClock } from '../core/clock';
 import { messageOf, SetupError } from '../core/errors';
 import type { Log } from '../core/log';
-import { leaseMsOf } from '../membership/context';
 import { JoinedHere } from '../node/joined-here';
 import type { Transfer } from '../staging/transfer';
 import { LaunchedNode } from './launched-node';
@@ -84,9 +83,7 @@ export class Crew {
    */
   async save(stageOut: readonly Transfer[], config: Config, signal: AbortSignal): Promise<SetupError[]> {
     const fronts = this.running.filter(({ post: { node } }) => node.mount ?? node.nfs);
-    const flushed = succeedsWithin(systemClock, this.stopLimitMs, Promise.all(fronts.map((node) => node.flush())));
-    // Until then, a listing may lack what the command has just written directly in a store.
-    await Promise.all([flushed, stageOut.length > 0 && sleep(systemClock, leaseMsOf(config))]);
+    await succeedsWithin(systemClock, this.stopLimitMs, Promise.all(fronts.map((node) => node.flush())));
     try {
       await this.stage(stageOut, config, signal);
       return [];

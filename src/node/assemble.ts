@@ -158,6 +158,8 @@ function serviceOf(
     replicate: (path, count) => history.replicate(path, count),
     drain: async (node) => reshaper.drain(idOf(node)),
     announceStaged: () => federal.announceStaged(),
+    lookAfresh: () => federal.lookAfresh(),
+    handOverBranches: () => Promise.resolve(new Map()),
     status: () => reporter.status(),
     stats: async () => ({
       ...(await reporter.stats()),

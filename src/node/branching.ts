@@ -2,6 +2,7 @@ import { Branches } from '../branch/branches';
 import { type Merge, runMergeCommand } from '../branch/merge';
 import { formatAddress } from '../core/address';
 import { FsError, messageOf, type SetupError } from '../core/errors';
+import { ROOT } from '../core/path';
 import type { FileSystem } from '../federal/file-system';
 import type { Status } from '../federal/reports';
 import type { Home } from '../home/home';
@@ -161,7 +162,20 @@ function serviceOf(process: BranchingProcess): Service {
     replicate: (path, count) => afterHealing((inner) => inner.replicate(path, count)),
     drain: (node) => afterHealing((inner) => process.branches.checkHandedOver(node).then(() => inner.drain(node))),
     announceStaged: (...staged) => afterHealing((inner) => inner.announceStaged(...staged)),
-    status: () => process.joined?.status() ?? statusWithoutView(process),
+    // Without a majority nothing is cached.
+    lookAfresh: () => afterHealing(async (inner) => (side.isApart ? undefined : inner.lookAfresh())),
+    handOverBranches: (top) => process.branches.waitingChanges(top, true),
+    async status() {
+      const [status, waiting] = await Promise.all([
+        process.joined?.status() ?? statusWithoutView(process),
+        process.branches.waitingChanges(ROOT, false),
+      ]);
+      const nodes = status.nodes.map((node) => ({
+        ...node,
+        branchChanges: waiting.has(node.name) ? (waiting.get(node.name) ?? null) : 0,
+      }));
+      return { ...status, nodes };
+    },
     stats: async () => process.inner.stats(),
     lostNodes: () => (side.isApart && side.isSurveyed ? side.missing : (process.joined?.lostNodes() ?? [])),
     actsAsRoot: () => process.branches.actsAsRoot() ?? process.inner.actsAsRoot(),

@@ -26,6 +26,13 @@ export interface Service extends Pick<Membership, 'change' | 'dismissed'> {
   drain(node: string): Promise<void>;
   /** After a stage-in, which may write to immutable paths: has every node drop what it has cached of those. */
   announceStaged(): Promise<void>;
+  /** Has every node forget what it knows of the stores, so that all that other programs have done there shows at once. */
+  lookAfresh(): Promise<void>;
+  /**
+   * Lets the nodes hand over their changes from a partition.
+   * @returns those that still have some at or beneath `top`, with their count; `null` for one that cannot tell.
+   */
+  handOverBranches(top: Path): Promise<Map<string, number | null>>;
   /** Answers whichever nodes are lost. */
   status(): Promise<Status>;
   stats(): Promise<Stats>;

@@ -14,6 +14,7 @@ import type { World } from './enter';
 import { startFrontEnds } from './front-ends';
 import { curbHeapGrowth } from './heap-growth';
 import { JoinedHere, withNodes } from './joined-here';
+import { warnOfHiddenFiles } from './reserved-names';
 import type { Service } from './service';
 import { StoreWatch } from './store-watch';
 
@@ -54,6 +55,7 @@ export async function startService(listed: Config, name: string, options: StartO
     store = openLocalStore(node.dir, systemClock);
     const watch = (storeWatch = await StoreWatch.start(node.dir, leaseMsOf(config) / 2));
     await warnOfStrays(config, store, log);
+    await warnOfHiddenFiles(store, log);
     const listener = bound?.listener ?? (await transport.listen(node.address));
     const parts = { ...realWorld(config, log, transport), signal };
     const service = await assembleNode({ ...parts, name, store, listener, isJoining, checkStore: () => watch.check() });

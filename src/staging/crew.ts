@@ -8,6 +8,7 @@ import { hasCode, ignoring, messageOf } from '../core/errors';
 import type { Log } from '../core/log';
 import type { Path } from '../core/path';
 import { FileStager } from './file-stager';
+import { Installer, type OnKept } from './installer';
 import { type FileRoute, fingerprintOf, type Outcome, type StagingChannel, writtenOf } from './protocol';
 import { RemoteHelper } from './remote-helper';
 import type { Transfer } from './transfer';
@@ -25,12 +26,14 @@ export interface CrewOptions {
   readonly signal: AbortSignal;
   readonly log: Log;
   readonly onProgress: (bytes: number) => void;
+  readonly onKept: OnKept;
 }
 
 /** Has each file copied by the node that is or will be its home, and copies itself what that node does not. */
 export class Crew {
   /** How many files the nodes have done themselves. */
   byNodesCount = 0;
+  readonly installer: Installer;
   private readonly dealer: Dealer;
   private readonly federal: FederalSide;
   private readonly ownStager: FileStager;
@@ -41,12 +44,13 @@ export class Crew {
   private readonly target: Side;
 
   constructor(private readonly options: CrewOptions) {
-    const { client, direction, local, signal, onProgress } = options;
+    const { client, direction, local, signal, onProgress, onKept } = options;
     this.dealer = new Dealer(client.nodesUp());
     this.federal = new FederalSide(client, (path) => this.homes.get(path));
     const source = direction === 'in' ? local : this.federal;
     this.target = direction === 'in' ? this.federal : local;
-    this.ownStager = new FileStager(source, this.target, signal, onProgress);
+    this.installer = new Installer(source, this.target, signal, onKept);
+    this.ownStager = new FileStager(source, this.target, this.installer, signal, onProgress);
     signal.addEventListener('abort', this.endHelpers);
   }
 
@@ -96,7 +100,7 @@ export class Crew {
 
   /** Starts it on first use. */
   private async helperOn(node: string, firstTarget: Path): Promise<RemoteHelper | undefined> {
-    const { client, direction, local, channels, onProgress } = this.options;
+    const { client, direction, local, channels, onProgress, onKept } = this.options;
     let known = this.helpers.get(node);
     if (!known) {
       const channel = channels.find((candidate) => candidate.node === node);
@@ -104,7 +108,7 @@ export class Crew {
       const setup = { direction, root: local.root, diskId: local.names.diskId };
       const isLost = () => client.service.lostNodes().includes(node);
       const silenceLimitMs = Math.max(4 * client.config.failureTimeoutMs, MIN_SILENCE_LIMIT_MS);
-      const helper = new RemoteHelper(channel, setup, { silenceLimitMs, isLost, onProgress });
+      const helper = new RemoteHelper(channel, setup, { silenceLimitMs, isLost, onProgress, onKept });
       const refuse = (error: unknown) => helper.giveUp(`its host does not share the target (${messageOf(error)})`);
       known = { helper, probed: direction === 'out' ? this.probe(helper, firstTarget).catch(refuse) : undefined };
       this.helpers.set(node, known);

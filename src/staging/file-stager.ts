@@ -1,10 +1,12 @@
-import { CALLER, copyUserXattrs, preserveMetadata } from '../copy/attributes';
-import { ContentsCopier } from '../copy/contents';
-import { NEW_PART, replace } from '../copy/parts';
+import { CALLER, copyUserXattrs, preserveMetadata, type XattrLoss } from '../copy/attributes';
+import { checkAtRest, ContentsCopier } from '../copy/contents';
+import { NEW_PART, withPart } from '../copy/parts';
 import { type Reader, type Side, using } from '../copy/side';
+import { ContentsComparer } from '../core/contents-comparer';
 import { FsError } from '../core/errors';
 import { Slots } from '../core/slots';
-import { ContentsComparer, hasXattrsOf, looksCopied } from './compare';
+import { hasXattrsOf, looksCopied } from './compare';
+import type { Installer } from './installer';
 import type { FileJob, Outcome } from './protocol';
 
 export const FILES_AT_ONCE = 48;
@@ -19,6 +21,7 @@ export class FileStager {
   constructor(
     private readonly source: Side,
     private readonly target: Side,
+    private readonly installer: Installer,
     private readonly signal: AbortSignal,
     private readonly onProgress: (bytes: number) => void,
   ) {
@@ -31,9 +34,8 @@ export class FileStager {
     try {
       this.signal.throwIfAborted();
       return await using(this.source.open(job.from), async (reader) => {
-        const wasEqual = !job.isNew && (await this.isCopied(job, reader));
-        const keptXattrs = wasEqual || (await this.counting((count) => this.copy(job, reader, count)));
-        return { wasEqual, lostXattrs: !keptXattrs };
+        if (!job.isNew && (await this.isCopied(job, reader))) return { wasEqual: true };
+        return { wasEqual: false, xattrLoss: await this.counting((count) => this.copy(job, reader, count)) };
       });
     } finally {
       this.slots.release();
@@ -63,23 +65,29 @@ export class FileStager {
     });
   }
 
-  /** @returns whether the extended attributes were kept. */
-  private async copy({ from, to, part }: FileJob, reader: Reader, count: (bytes: number) => void): Promise<boolean> {
+  private async copy(job: FileJob, reader: Reader, count: (bytes: number) => void): Promise<XattrLoss | undefined> {
     const { source, target } = this;
+    const { from, to, part } = job;
     const countHalf = (bytes: number) => count(bytes / 2);
-    let keptXattrs = true;
+    let xattrLoss;
     const write = () =>
       using(target.create(part, NEW_PART, to, reader.metadata.size), async (writer) => {
         await this.copier.copy(reader, writer, countHalf);
         if (!(await using(target.open(part), (copy) => this.comparer.areEqual(reader, copy, countHalf)))) {
           throw new FsError('EAGAIN', 'the copy differs from its source');
         }
-        keptXattrs = await copyUserXattrs({ side: source, path: from }, { side: target, path: part });
+        xattrLoss = await copyUserXattrs({ side: source, path: from }, { side: target, path: part });
         await preserveMetadata(reader.metadata, (changes) => writer.setAttributes(changes));
         await writer.sync(false);
       });
-    await replace(target, to, write, part);
-    return keptXattrs;
+    await withPart(target, part, async () => {
+      await write();
+      const hasGrown = (await checkAtRest(reader)) === 'grown';
+      await this.installer.install(part, job, reader.metadata.mtimeNs);
+      // The copy stays: should the file never come to rest, its beginning is better than nothing.
+      if (hasGrown) throw new FsError('EAGAIN', 'it keeps growing, and the copy lacks its end');
+    });
+    return xattrLoss;
   }
 
   private async counting<T>(work: (count: (bytes: number) => void) => Promise<T>): Promise<T> {

@@ -3,9 +3,11 @@ import { Client } from '../client/client';
 import { FederalSide } from '../copy/federal-side';
 import { LocalSide } from '../copy/local-side';
 import { messageOf } from '../core/errors';
+import type { Path } from '../core/path';
 import { nameThisProcess } from '../core/processes';
 import { connectService } from '../node/start';
 import { FileStager } from './file-stager';
+import { Installer } from './installer';
 import {
   type Answer,
   type Briefing,
@@ -24,8 +26,14 @@ const ending = new AbortController();
 const jobs = new Set<Promise<void>>();
 let progressBytes = 0;
 
-function reply(message: Reply): void {
-  if (process.connected) process.send?.(message, undefined, {}, () => undefined);
+function reply(message: Reply, onSent: () => void = () => undefined): void {
+  if (process.connected) process.send?.(message, undefined, {}, onSent);
+  else onSent();
+}
+
+/** It waits until the message is out, so that the warning does not die with this process. */
+function tellKept(path: Path, keptAs: Path): Promise<void> {
+  return new Promise((resolve) => reply({ type: 'kept', path, keptAs }, () => resolve()));
 }
 
 function tellProgress(): void {
@@ -41,7 +49,8 @@ async function prepare({ config, node, direction, root, diskId }: Briefing) {
   const client = new Client(config, await connectService(stagingConfig(config), { node }));
   const federal = new FederalSide(client);
   const [source, target] = direction === 'in' ? [local, federal] : [federal, local];
-  const stager = new FileStager(source, target, ending.signal, (bytes) => (progressBytes += bytes));
+  const installer = new Installer(source, target, ending.signal, tellKept);
+  const stager = new FileStager(source, target, installer, ending.signal, (bytes) => (progressBytes += bytes));
   // Not before now: a helper that hangs on opening LOCAL must fall silent, so that it is given up.
   setInterval(tellProgress, PROGRESS_MS);
   return { direction, local, stager, service: client.service };
@@ -50,7 +59,7 @@ async function prepare({ config, node, direction, root, diskId }: Briefing) {
 async function perform(job: Job, { direction, local, stager }: Awaited<ReturnType<typeof prepare>>): Promise<Answer> {
   if (job.kind === 'probe') {
     await local.names.rename(job.from, job.to, true);
-    return { isDone: true, wasEqual: false, lostXattrs: false };
+    return { isDone: true, wasEqual: false };
   }
   if (direction === 'out') {
     return { isDone: true, ...(await stager.stage(job)), written: writtenOf(await local.stat(job.to)) };

@@ -3,6 +3,7 @@ import { READING_ONCE } from '../client/client';
 import type { Config } from '../config/config';
 import { sharedSettingsOf } from '../config/shared-settings';
 import type { Path } from '../core/path';
+import type { XattrLoss } from '../copy/attributes';
 import type { Found } from '../copy/side';
 import type { Transfer } from './transfer';
 
@@ -52,7 +53,7 @@ export type Job =
 
 export interface Outcome {
   readonly wasEqual: boolean;
-  readonly lostXattrs: boolean;
+  readonly xattrLoss?: XattrLoss | undefined;
 }
 
 export type Answer =
@@ -68,6 +69,7 @@ export type Request =
 export type Reply =
   | { readonly type: 'answer'; readonly id: number; readonly answer: Answer }
   | { readonly type: 'progress'; readonly bytes: number }
+  | { readonly type: 'kept'; readonly path: Path; readonly keptAs: Path }
   | { readonly type: 'gone'; readonly reason: string };
 
 /** A helper lives for one transfer, and what one that was given up still says must not count for the next. */

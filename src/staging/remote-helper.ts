@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import type { OnKept } from './installer';
 import {
   type Addressed,
   type Answer,
@@ -15,6 +16,7 @@ interface Watch {
   readonly silenceLimitMs: number;
   isLost(): boolean;
   onProgress(bytes: number): void;
+  readonly onKept: OnKept;
 }
 
 /** The launcher's end of one node's helper, for one transfer. */
@@ -73,7 +75,10 @@ export class RemoteHelper {
   }
 
   private hear(reply: Addressed<Reply>): void {
-    if (reply.transferId !== this.transferId || this.refusal) return;
+    if (reply.transferId !== this.transferId) return;
+    // Even a helper that has been given up may have done that.
+    if (reply.type === 'kept') return void this.watch.onKept(reply.path, reply.keptAs);
+    if (this.refusal) return;
     this.silentTicks = 0;
     if (reply.type === 'progress') {
       this.watch.onProgress(reply.bytes);

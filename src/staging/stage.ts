@@ -10,7 +10,7 @@ import type { CopyEvents } from '../copy/tree-copier';
 import { ignoring, SetupError } from '../core/errors';
 import { counted, formatSize } from '../core/figures';
 import type { Log } from '../core/log';
-import type { Path } from '../core/path';
+import { type Path, ROOT } from '../core/path';
 import type { ListOptions, Page } from '../federal/file-system';
 import { connectService } from '../node/start';
 import { Crew } from './crew';
@@ -132,11 +132,24 @@ class Staging {
       if (client.config.policies.some(({ immutable }) => immutable)) await client.service.announceStaged();
       return;
     }
+    // A partition may have made the very path.
+    await client.service.handOverBranches(ROOT);
+    await client.service.lookAfresh();
     const ends = await endsOfStageOut(client, transfer);
+    await this.reportBranches(ends.federal);
     const rivals = ends.isTree ? [] : await rivalsOf(client, ends.federal);
     await this.copy(ends);
     for (const rival of rivals)
       await this.copy({ ...ends, federal: rival.path, local: conflictPath(ends.local, rival) });
+  }
+
+  private async reportBranches(top: Path): Promise<void> {
+    for (const [node, count] of await this.client.service.handOverBranches(top)) {
+      const has = count === null ? 'may have changes' : `has ${counted(count, 'change')}`;
+      const remedy = 'start the federation with it again, and see its log';
+      this.options.log('error', `Node "${node}" ${has} from a partition that it has not handed over; ${remedy}.`);
+      this.failureCount++;
+    }
   }
 
   private copy(ends: Ends): Promise<void> {
@@ -158,7 +171,12 @@ class Staging {
           if (warning) log('warn', warning);
         },
       };
-      const crew = new Crew({ client, direction, local: local.side, channels, signal, log, onProgress });
+      const onKept = (path: Path, keptAs: Path) => {
+        progress.clearLine();
+        const [name, kept] = [path, keptAs].map((each) => target.side.show(each));
+        log('warn', `${name} was newer than the file that is staged ${direction} over it, and is kept as ${kept}.`);
+      };
+      const crew = new Crew({ client, direction, local: local.side, channels, signal, log, onProgress, onKept });
       const stager = new TreeStager(source.side, target.side, events, crew, Math.max(channels.length, 1));
       let isComplete = false;
       progress.start(source);

@@ -1,6 +1,6 @@
-import { tagInPart, tagOf } from '../copy/parts';
 import type { Place } from '../copy/side';
 import { ignoring } from '../core/errors';
+import { tagInPart, tagOf } from '../core/part-name';
 import { join, type Name } from '../core/path';
 
 const ABANDONED_MS = 24 * 3600 * 1000;

@@ -1,8 +1,8 @@
-import { tagInPart } from '../copy/parts';
 import type { Found, Side } from '../copy/side';
 import { type CopyEvents, TreeCopier } from '../copy/tree-copier';
 import { ignoring } from '../core/errors';
-import { type Name, nameOf, parentOf, type Path } from '../core/path';
+import { tagInPart } from '../core/part-name';
+import { join, type Name, nameOf, parentOf, type Path } from '../core/path';
 import type { Crew } from './crew';
 import { FILES_AT_ONCE } from './file-stager';
 import { sweep } from './sweep';
@@ -38,15 +38,21 @@ export class TreeStager extends TreeCopier {
 
   protected override async copyEntry(from: Path, to: Path, name: Name): Promise<void> {
     if (tagInPart(name) === undefined) await super.copyEntry(from, to, name);
+    else
+      this.events.warn(`${this.source.show(join(from, name))} is an unfinished copy that FedFS made, and is left out.`);
+  }
+
+  protected override install(part: Path, from: Path, to: Path, { mtimeNs }: Found): Promise<void> {
+    return this.crew.installer.install(part, { from, to, isNew: false }, mtimeNs);
   }
 
   protected override async copyFile(from: Path, to: Path, found: Found): Promise<void> {
-    const { wasEqual, lostXattrs } = await this.crew.stage(
+    const { wasEqual, xattrLoss } = await this.crew.stage(
       { from, to, isNew: this.newDirectories.has(parentOf(to)) },
       found,
     );
     if (wasEqual) this.equalCount++;
-    if (lostXattrs) this.warnOfXattrs(from);
+    this.warnOfXattrs(from, xattrLoss);
   }
 
   private async filling(path: Path, coming: Parameters<typeof sweep>[1], fill: () => Promise<void>): Promise<void> {

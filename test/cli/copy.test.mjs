@@ -200,6 +200,34 @@ describe('copies without the addon @slow', () => {
     await federation.fs.copyFile('/held', '/copied').finally(() => federation.close());
     await shellOutput('cmp sparse a/put; cmp sparse got; cmp sparse a/copied', { cwd: cluster.root });
   });
+
+  it('name each FIFO that they cannot make, and warn of extended attributes', async () => {
+    await shellOutput('mkdir tree; mkfifo tree/pipe; echo > tree/file', { cwd: cluster.root });
+    const { status, stderr } = await cluster.fedfs(['put', 'tree', '/']);
+    assert.match(stderr, /Cannot copy .*tree\/pipe/);
+    assert.match(stderr, /warning: The extended attributes and ACLs of .* cannot be listed/);
+    assert.equal(status, 1);
+  });
+});
+
+describe('a file with an ACL @slow', () => {
+  let cluster;
+  after(() => cluster?.close());
+
+  it('is copied with a warning, by put and by get', async function () {
+    need(this, hasProgram('python3'), 'python3');
+    cluster = await startCluster({ a: { '/stored': 'text' } });
+    // The owner, user 1234, the group, the mask and others, as the kernel stores them.
+    const entries = '1, 6, 0, 2, 4, 1234, 4, 0, 0, 16, 4, 0, 32, 0, 0';
+    const acl = `struct.pack('<I' + 'HHI' * 5, 2, ${entries})`;
+    const script = `import os, struct\nfor name in 'local', 'a/stored': os.setxattr(name, 'system.posix_acl_access', ${acl})`;
+    await shellOutput(`echo text > local; python3 -c "${script}"`, { cwd: cluster.root });
+    for (const args of [['put', 'local', '/']]) {
+      const { status, stderr } = await cluster.fedfs(args);
+      assert.match(stderr, /warning: ACLs .* are left out/);
+      assert.equal(status, 0);
+    }
+  });
 });
 
 describe('put and get by an ordinary user @slow', () => {

@@ -16,6 +16,17 @@ describe('fedfs node @slow', () => {
     assert.match(stderr, new RegExp(`mount .*port=${cluster.node('a').nfsPort}`));
   });
 
+  it("warns of a user's files that a reserved name hides", async () => {
+    cluster = await startCluster({
+      a: { '/.fedfs-history/notes': '', '/.fedfs-history/v1': null, '/.fedfs-branch': '' },
+    });
+    const { stderr } = await cluster.node('a').stop();
+    assert.deepEqual(stderr.match(/".*"(?= in this store is not in the tree)/g), [
+      '"/.fedfs-branch"',
+      '"/.fedfs-history/notes"',
+    ]);
+  });
+
   it('exits 0 on SIGTERM while it waits for the others', async () => {
     cluster = await prepareCluster(2);
     const program = cluster.spawn(['node', '--name', 'a']);

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect } from 'fedfs';
@@ -6,7 +7,7 @@ import { parseTime } from '#dist/cli/times.js';
 import { drawVersions } from '#dist/cli/version-graph.js';
 import { assertRefused } from '../cli/helpers.mjs';
 import { readTree, startCluster } from '../support/cluster.mjs';
-import { isRoot } from '../support/needs.mjs';
+import { hasProgram, isRoot, need } from '../support/needs.mjs';
 
 const NOBODY = 65534;
 
@@ -52,6 +53,48 @@ describe("the history commands, on an ordinary user's nodes @slow", () => {
     await fed.fs.appendFile('/h/blind', 'two');
     assert.equal((await fed.fs.stat('/h/blind')).size, 6);
     await fed.fs.unlink('/h/blind');
+  });
+
+  it('keep a large file that was changed in its store, between its ends and with its time put back', async () => {
+    await fed.fs.writeFile('/h/large', Buffer.alloc(3 << 20, 'x'));
+    const [stored] = Object.values((await fed.where('/h/large')).localPaths);
+    const script =
+      'touch -r "$0" time; printf ! | dd of="$0" bs=1 seek=1500000 conv=notrunc status=none; touch -r time "$0"';
+    execFileSync('sh', ['-ec', script, stored], { cwd: cluster.root });
+    await fed.fs.unlink('/h/large');
+    const versions = await Promise.all(
+      (await fed.history('/h/large')).map(({ version }) => fed.readVersion('/h/large', version)),
+    );
+    assert.deepEqual(
+      versions.map((bytes) => Buffer.from(bytes).indexOf('!')),
+      [-1, 1_500_000],
+    );
+  });
+
+  it('keep extended attributes through a restore, also of a read-only file that was removed', async function () {
+    need(this, hasProgram('python3'), 'python3');
+    const inPython = async (call) => {
+      const [stored] = Object.values((await fed.where('/h/tagged')).localPaths);
+      return execFileSync('/usr/bin/python3', ['-c', `import os, sys; print(${call})`, stored], { encoding: 'utf8' });
+    };
+    await fed.fs.writeFile('/h/tagged', 'one');
+    await inPython("os.setxattr(sys.argv[1], 'user.tag', b'kept')");
+    await fed.fs.chmod('/h/tagged', 0o444);
+    for (const isRemoved of [false, true]) {
+      const { version } = (await fed.history('/h/tagged')).at(-1);
+      if (isRemoved) await fed.fs.unlink('/h/tagged');
+      await cluster.output(['restore', '/h/tagged', version]);
+      assert.equal(await inPython("os.getxattr(sys.argv[1], 'user.tag')"), "b'kept'\n");
+      assert.equal((await fed.fs.stat('/h/tagged')).mode & 0o777, 0o444);
+    }
+  });
+
+  it('warn that a tree of a time beyond the retention may lack deleted files', async () => {
+    await fed.fs.mkdir('/h/aged');
+    await fed.fs.utimes('/h/aged', 1000, 1000);
+    const warningsAt = async (time) => (await cluster.fedfs(['get', '--at', time, '/h/aged', `aged-${time}`])).stderr;
+    assert.match(await warningsAt('8d'), /^fedfs: warning: the history of \/h\/aged does not go back that far/);
+    assert.equal(await warningsAt('6d'), '');
   });
 
   it('copy a tree out as it was', async () => {

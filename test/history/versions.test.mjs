@@ -219,6 +219,32 @@ describe('versions', () => {
     });
   });
 
+  it('keeps a large file that was changed in its store, though its size, ends and time are as before', () =>
+    withHistory(
+      ONE,
+      async ({ sim, fs, history }) => {
+        const changed = `${LARGE.slice(0, 1 << 20)}!${LARGE.slice((1 << 20) + 1)}`;
+        const client = sim.fs('client');
+        const ends = {
+          written: (path) => client.writeFile(path, 'new'),
+          removed: (path) => client.unlink(path),
+          replaced: (path) => fs.writeFile('/other', 'new').then(() => client.rename('/other', path)),
+          'taken-out': (path) => client.rename(path, '/elsewhere'),
+        };
+        for (const [name, end] of Object.entries(ends)) {
+          const path = `/h/${name}`;
+          await fs.writeFile(path, LARGE);
+          const inode = sim.disk('a').get(path);
+          const { mtimeNs } = inode;
+          inode.write(Buffer.from('!'), 1 << 20);
+          inode.mtimeNs = mtimeNs;
+          await end(path);
+          assert.ok((await history.texts(path)).slice(0, 2).join() === [LARGE, changed].join(), name);
+        }
+      },
+      { clients: ['client'] },
+    ));
+
   it('refuses a change if there is no room to keep what it would destroy', () =>
     withHistory(
       { a: { '/h/f': 'x'.repeat(600_000) } },

@@ -10,6 +10,8 @@ const FAULTS = {
   'kill helper': () => isHelper && process.kill(process.pid, 'SIGKILL'),
   'terminate helper': () => isHelper && process.kill(process.pid, 'SIGTERM'),
   'flip a byte': (writer, data, offset) => writer.write(Buffer.of(data[5] ^ 1), offset + 5),
+  grow: () => fs.appendFileSync(`${process.env.FEDFS_TEST_FOLDER}/source`, 'more'),
+  change: () => fs.utimesSync(`${process.env.FEDFS_TEST_FOLDER}/source`, 1, 1),
   'wait for go': () => {
     fs.writeFileSync(`${process.env.FEDFS_TEST_FOLDER}/waiting`, '');
     return eventually(() => fs.existsSync(`${process.env.FEDFS_TEST_FOLDER}/go`) || (isHelper && !process.connected));

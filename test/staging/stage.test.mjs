@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { fileURLToPath } from 'node:url';
+import { partName, tagOf } from '#dist/core/part-name.js';
 import { markedProcesses, snapshot } from '../cli/helpers.mjs';
 import { eventually, Program, readTree, startCluster, writeTree } from '../support/cluster.mjs';
 import { hasProgram, isRoot, need } from '../support/needs.mjs';
@@ -135,6 +136,7 @@ describe('staging @slow', () => {
       const [old, tree] = [{ '/large': 'the old one' }, { ...numbered(10), '/large': LARGE }];
       writeTree(`${folder}/tree`, direction === 'in' ? tree : old);
       await writeStores({ b: direction === 'in' ? old : tree });
+      fs.utimesSync(`${direction === 'in' ? storeOf('b') : `${folder}/tree`}/large`, 1, 1);
       const flags = { [direction]: [direction === 'in' ? `tree:${path}` : `${path}:tree`] };
       const target = direction === 'in' ? storeOf('b') : `${folder}/tree`;
 
@@ -143,7 +145,7 @@ describe('staging @slow', () => {
       assert.notDeepEqual(partsIn(target), []);
 
       // Another job is copying another file into the same directory.
-      const othersPart = `.fedfs-part-${'0'.repeat(18)}`;
+      const othersPart = partName(tagOf('other'), 0);
       fs.writeFileSync(`${target}/${othersPart}`, 'live');
       await staged(flags);
       assert(LARGE.equals(fs.readFileSync(`${target}/large`)));
@@ -151,6 +153,87 @@ describe('staging @slow', () => {
       assert.deepEqual(names, [othersPart, ...Object.keys(tree).map((name) => name.slice(1))].sort());
     });
   }
+
+  for (const direction of ['in', 'out']) {
+    for (const fault of [undefined, 'kill helper']) {
+      it(`keeps the newer targets of a stage-${direction}, run after run, when ${fault ? 'the launcher' : 'a node'} copies`, async () => {
+        const common = { '/equal': 'same', '/equal-link': { link: 'same' } };
+        const source = { ...common, '/large': LARGE, '/link': { link: 'source' }, '/kind': 'file', '/older': 'source' };
+        const target = {
+          ...common,
+          '/large': 'newer',
+          '/link': { link: 'newer' },
+          '/kind': { link: 'newer' },
+          '/older': 'old',
+        };
+        writeTree(`${folder}/tree`, direction === 'in' ? source : target);
+        await writeStores({ b: direction === 'in' ? target : source });
+        const [from, to] = direction === 'in' ? [`${folder}/tree`, storeOf('b')] : [storeOf('b'), `${folder}/tree`];
+        for (const name of Object.keys(source)) fs.lutimesSync(from + name, 2000, 2000);
+        fs.utimesSync(`${to}/older`, 1000, 1000);
+        const flags = { [direction]: [direction === 'in' ? `tree:${path}` : `${path}:tree`] };
+        const keptIn = (log) =>
+          [...new Set(log.match(/(?<=^warn: .* was newer .* is kept as .*)\/[^/\n]*(?=\.$)/gm))].sort();
+        const treeOfTarget = () =>
+          direction === 'out'
+            ? readTree(to)
+            : Object.assign({}, ...inStores((dir) => (fs.existsSync(dir) ? readTree(dir) : [])));
+
+        const kept = Object.fromEntries(
+          ['/kind', '/large', '/link'].map((name) => [`${name}.fedfs-conflict-newer`, target[name]]),
+        );
+        assert.deepEqual(keptIn(await staged(flags, { fault })), Object.keys(kept));
+        assert.deepEqual(keptIn(await staged(flags, { fault })), []);
+        fs.writeFileSync(`${to}/large`, 'newer again');
+        assert.deepEqual(keptIn(await staged(flags, { fault })), ['/large.fedfs-conflict-newer-2']);
+        const { '/large': large, ...rest } = treeOfTarget();
+        assert.ok(large === LARGE.toString());
+        assert.deepEqual(
+          { ...rest, '/large': LARGE },
+          { ...source, ...kept, '/large.fedfs-conflict-newer-2': 'newer again' },
+        );
+      });
+    }
+  }
+
+  it('keeps a newer target under a name that no file of the source is copied over', async () => {
+    await writeStores({ a: { '/file': 'source', '/file.fedfs-conflict-newer': 'kept before' } });
+    fs.utimesSync(`${storeOf('a')}/file`, 1, 1);
+    writeTree(`${folder}/out`, { '/file': 'newer' });
+    await staged({ out: [`${path}:out`] });
+    const kept = { '/file.fedfs-conflict-newer': 'kept before', '/file.fedfs-conflict-newer-2': 'newer' };
+    assert.deepEqual(readTree(`${folder}/out`), { '/file': 'source', ...kept });
+  });
+
+  it("neither skips nor sweeps a user's file that is named like a part, and says when it skips a part", async () => {
+    const [digits, part] = [`/.fedfs-part-${tagOf('file')}0123456789`, `/${partName(tagOf('half'), 1)}`];
+    const users = { '/file': 'text', [digits]: 'mine', [`${digits}01234567`]: 'mine too' };
+    await writeStores({ a: { ...users, [part]: 'half' } });
+    assert.match(await staged({ out: [`${path}:out`] }), /^warn: .*is an unfinished copy/m);
+    assert.match(await staged({ out: [`${path}:out`] }), /3 there already/);
+    assert.deepEqual(readTree(`${folder}/out`), users);
+  });
+
+  it('fails for a file that keeps growing, and keeps its beginning', async () => {
+    fs.writeFileSync(`${folder}/source`, LARGE);
+    const { status, stdout } = await start({ in: [`source:${path}/`] }, { fault: 'grow' }).ended;
+    assert.match(stdout, /error: Cannot copy .*keeps growing, and the copy lacks its end/);
+    assert.deepEqual([status, inStores(namesIn)], [1, ['source']]);
+  });
+
+  it('has put warn of a file that grows, and refuse one that changes otherwise', async () => {
+    fs.writeFileSync(`${folder}/source`, LARGE);
+    const put = (fault) => {
+      const env = { NODE_OPTIONS: `--import=${FAULT}`, FEDFS_TEST_FAULT: fault, FEDFS_TEST_FOLDER: folder };
+      return cluster.fedfs(['put', `${folder}/source`, path], { env });
+    };
+    const changed = await put('change');
+    assert.match(changed.stderr, /it changed while it was being copied/);
+    assert.deepEqual([changed.status, inStores((file) => (fs.existsSync(file) ? file : []))], [1, []]);
+    const grown = await put('grow');
+    assert.match(grown.stderr, /warning: .*source grew while it was being copied/);
+    assert.equal(grown.status, 0);
+  });
 
   it('has the launcher finish the part of a helper that is killed, and a helper outlast SIGTERM', async () => {
     await writeStores({ a: { '/large': LARGE } });

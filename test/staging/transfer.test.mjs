@@ -2,7 +2,8 @@ import assert from 'node:assert/strict';
 import os from 'node:os';
 import fc from 'fast-check';
 import { ConfigError, FsError } from '#dist/core/errors.js';
-import { ContentsComparer, looksCopied } from '#dist/staging/compare.js';
+import { ContentsComparer } from '#dist/core/contents-comparer.js';
+import { looksCopied } from '#dist/staging/compare.js';
 import { RemoteHelper } from '#dist/staging/remote-helper.js';
 import { parseTransfer } from '#dist/staging/transfer.js';
 

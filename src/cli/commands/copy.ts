@@ -97,6 +97,10 @@ async function getPast(session: Session, path: string, local: string, timeMs: nu
     printError(
       `warning: ${toEscapedText(path)} is left out: if it was there then, that version has been cleaned away.`,
     );
+  for (const path of past.unrecorded)
+    printError(
+      `warning: the history of ${toEscapedText(path)} does not go back that far, so files that have been deleted since may be left out.`,
+    );
   if (past.unknown.includes(top)) return;
   const side = new PastSide(session, past, timeMs);
   const isTree = typeOf((await side.stat(top)).mode) === 'directory';

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Conflict, Stats, Status } from '../../federal/reports';
+import type { Conflict, NodeStatus, Stats, Status } from '../../federal/reports';
 import { catchInterruption, EXIT } from '../exit';
 import { counted, formatSize, formatTable } from '../format';
 import type { CommonOptions } from '../options';
@@ -77,8 +77,15 @@ function statusLines({ name, epoch, healthy, underReplicated, nodes }: Status): 
   return [
     `${name}: ${healthy ? 'healthy' : 'degraded'}, ${upCount} of ${counted(nodes.length, 'node')} up, epoch ${epoch}`,
     ...(underReplicated > 0 ? [`Under-replicated: ${underReplicated} files and directories`] : []),
+    ...nodes.flatMap(branchLines),
     ...formatTable([['NODE', 'STATE', 'ADDRESS', 'PID', 'TRANSPORT', 'FREE', 'TOTAL'], ...rows], '<<<><>>'),
   ];
+}
+
+function branchLines({ name, branchChanges = 0 }: NodeStatus): string[] {
+  if (branchChanges === null) return [`Node ${name} may have changes from a partition that are not handed over`];
+  if (branchChanges === 0) return [];
+  return [`Node ${name} has ${counted(branchChanges, 'change')} from a partition to hand over`];
 }
 
 export function stats(options: CommonOptions & { readonly prometheus?: boolean }): Promise<number> {

@@ -82,6 +82,14 @@ export const toSteward = {
 
   /** Answers once the federation has been offered its changes, or at once while it is still apart. `isDone`: it has none left. */
   handOver: message({ id: 355, retry: 'safe', request: {}, reply: { isApart: bool, isDone: bool } }),
+  /** How many changed paths at or beneath `top` it has yet to hand over; absent if its journal cannot be read. */
+  countChanges: message({
+    id: 357,
+    retry: 'safe',
+    background: true,
+    request: { top: path },
+    reply: { count: optional(u53) },
+  }),
   /** For a handle that the end of the partition closed: where its file went, and its number there if that may be new. */
   follow: message({
     id: 356,
