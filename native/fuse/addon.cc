@@ -60,7 +60,16 @@ Napi::Value ReceiveDescriptor(const Napi::CallbackInfo& info) {
 }
 
 Napi::Value Notifier(const Napi::CallbackInfo& info) {
-  return Napi::Number::New(info.Env(), Check(info.Env(), StartNotifier(info[0].As<Napi::Number>())));
+  return Napi::Number::New(info.Env(), Check(info.Env(), StartNotifier(info[0].As<Napi::Number>()).socket));
+}
+
+Napi::Value Walker(const Napi::CallbackInfo& info) {
+  const Thread thread = StartWalker();
+  Check(info.Env(), thread.socket);
+  auto pair = Napi::Array::New(info.Env(), 2);
+  pair.Set(0U, thread.socket);
+  pair.Set(1U, thread.id);
+  return pair;
 }
 
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
@@ -70,6 +79,7 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports["socketPair"] = Napi::Function::New<SocketPair>(env);
   exports["receiveDescriptor"] = Napi::Function::New<ReceiveDescriptor>(env);
   exports["startNotifier"] = Napi::Function::New<Notifier>(env);
+  exports["startWalker"] = Napi::Function::New<Walker>(env);
   return exports;
 }
 

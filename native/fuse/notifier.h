@@ -1,5 +1,15 @@
 #pragma once
 
-// Starts a thread that copies notifications from a socket to `device`, and answers each with one byte once the kernel
-// has acted on it. It ends when the socket is shut down. Returns the socket's other end, or -1 with errno set.
-int StartNotifier(int device);
+// A thread that makes the system calls which may wait for the event loop. It reads requests from a socket, answers each
+// with one byte (an errno, or 0), and ends when the socket is shut down.
+struct Thread {
+  int socket;  // The other end, or -1 with errno set.
+  int id;
+};
+
+// Its requests are notifications, which it copies to `device`.
+Thread StartNotifier(int device);
+
+// Its requests are paths of directories, which it has the kernel look up. Each is a 16-bit length, and then the mount
+// point and each name below it, all ended by NULs.
+Thread StartWalker();

@@ -57,6 +57,11 @@ export function signalProcess(target: ProcessId, signal: NodeJS.Signals): void {
   }
 }
 
+/** Its supplementary groups. */
+export function groupsOf(pid: number): number[] {
+  return /^Groups:(.*)$/m.exec(procFile(pid, 'status'))?.[1]?.match(/\d+/g)?.map(Number) ?? [];
+}
+
 export function allPids(): number[] {
   return readdirSync('/proc').map(Number).filter(Number.isInteger);
 }

@@ -25,6 +25,8 @@ export interface FuseAddon {
   receiveDescriptor(socket: number): number;
   /** @returns a socket that takes whole notifications, and gives a byte for each that is done. */
   startNotifier(device: number): number;
+  /** @returns a socket that takes paths to look up (see notifier.h) and gives an errno for each, and its thread's id. */
+  startWalker(): [number, number];
 }
 
 let addon: FuseAddon | undefined;

@@ -1,16 +1,20 @@
 import { typeOf } from '../core/attributes';
 import { succeedsWithin, systemClock } from '../core/clock';
 import { FsError, hasCode, ignoring } from '../core/errors';
-import { join, type Name, namesOf, parentOf, type Path, ROOT } from '../core/path';
+import { join, type Name, namesOf, type Path, ROOT } from '../core/path';
 import type { CacheableAttributes, FileSystem, Lookup } from '../federal/file-system';
 import type { Inode, Inodes, Link } from './inodes';
 import { type KernelCache, UNCACHEABLE } from './kernel-cache';
+import type { Retries } from './retries';
 
 export interface Found extends CacheableAttributes {
   readonly path: Path;
 }
 
-const MAX_MOVES = 32;
+/** Each further attempt takes another rename, so this only ends a call that would never be the faster one. */
+const MAX_MOVES = 1000;
+/** A file that moves to and fro can be missed at its path once or twice; one that is hidden there always is. */
+const MAX_MISSES = 4;
 /** An invalidation that takes longer is waiting for a lock, which may be the caller's. */
 const INVALIDATION_WAIT_MS = 20;
 
@@ -19,12 +23,18 @@ const MISS: Lookup = { attributes: undefined, ...UNCACHEABLE };
 const ignoreAbsent = ignoring('ENOENT');
 const ignoreMissing = ignoring('ENOENT', 'ENOTDIR');
 
+function keepsMoving(): FsError {
+  return new FsError('EIO', 'the file is renamed faster than it can be followed');
+}
+
 /** Turns the kernel's inodes into paths, and follows them when another node has moved them. */
 export class Finder {
   constructor(
     private readonly fileSystem: FileSystem,
     private readonly inodes: Inodes,
     private readonly cache: KernelCache,
+    private readonly retries: Retries,
+    private readonly onDirectoryMoved: (directory: Inode) => void,
   ) {}
 
   /**
@@ -44,7 +54,7 @@ export class Finder {
         path = found.path;
       }
     }
-    throw new FsError('ESTALE');
+    throw keepsMoving();
   }
 
   /**
@@ -58,7 +68,7 @@ export class Finder {
       if (!found) throw new FsError('ENOENT');
       if (found.path === path) return result;
     }
-    throw new FsError('ESTALE');
+    throw keepsMoving();
   }
 
   /** A miss that no token vouches for may only mean that the directory has just moved. */
@@ -77,20 +87,36 @@ export class Finder {
     return (await this.inDirectory(directory, look).catch(ignoreAbsent)) ?? MISS;
   }
 
-  /** @throws ESTALE if it has gone. */
-  async require(inode: Inode): Promise<Found> {
-    const found = await this.find(inode);
-    if (!found) throw this.stale(inode);
-    return found;
+  /**
+   * Acts on a file's own path, wherever it moves meanwhile.
+   * @returns `undefined` if it has gone.
+   * @throws ESTALE as `find` does.
+   */
+  async atFile<T>(inode: Inode, threadId: number, act: (path: Path) => Promise<T>): Promise<{ result: T } | undefined> {
+    let tried: Path | undefined;
+    for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
+      const found = await this.find(inode, threadId);
+      if (!found) return undefined;
+      try {
+        return { result: await act(found.path) };
+      } catch (error) {
+        misses = found.path === tried ? misses + 1 : 0;
+        if (!hasCode(error, 'ENOENT', 'ENOTDIR') || misses === MAX_MISSES) throw error;
+        tried = found.path;
+      }
+    }
+    throw keepsMoving();
   }
 
   /**
    * Where it is now; `undefined` if it has gone.
-   * @throws ESTALE if the kernel may have reached it by a name that is no longer its own.
+   * @param threadId For a request about the file itself.
+   * @throws ESTALE if that thread may have reached it by a name that is no longer its own.
    */
-  async find(inode: Inode): Promise<Found | undefined> {
+  async find(inode: Inode, threadId?: number): Promise<Found | undefined> {
     if (inode === this.inodes.root) return found(ROOT, await this.fileSystem.lookup(ROOT));
-    for (let link = inode.links.at(-1); link; link = inode.links.at(-1)) {
+    for (let link = inode.links.at(-1), moves = 0; link; link = inode.links.at(-1)) {
+      if (moves++ > MAX_MOVES + inode.attributes.nlink) throw keepsMoving();
       const { changes } = this.cache;
       const path = this.inodes.pathOfLink(link);
       const lookup = path && (await this.fileSystem.lookup(path).catch(ignoreMissing));
@@ -98,17 +124,13 @@ export class Finder {
         this.cache.vouch(link, lookup.nameUntilMs, changes);
         return found(path, lookup);
       }
-      if (path === this.inodes.pathOfLink(link)) this.inodes.unbind(link);
+      // The name may be right, in a directory that has moved.
+      const hasParent = link.parent === this.inodes.root || (await this.find(link.parent)) !== undefined;
+      if (!hasParent || path === this.inodes.pathOfLink(link)) this.inodes.unbind(link);
     }
-    if (this.cache.isDoubted(inode)) throw this.stale(inode);
+    if (threadId !== undefined && this.cache.isDoubted(inode)) this.retries.demandFor(threadId, inode);
     if (inode.attributes.nlink === 0) return undefined;
     return this.follow(inode);
-  }
-
-  /** The error on which the kernel looks a path up again. It does so only once. */
-  stale({ lastPath }: Inode): FsError {
-    this.cache.unsettle(lastPath && this.inodes.at(parentOf(lastPath)));
-    return new FsError('ESTALE');
   }
 
   /** Resolves once no name that the kernel still has in `directory` can mislead it. */
@@ -141,14 +163,15 @@ export class Finder {
   /** It may move again between its home's answer and the look at that path. */
   private async follow(inode: Inode): Promise<Found | undefined> {
     let tried: Path | undefined;
-    for (let moves = 0; moves < MAX_MOVES; moves++) {
+    for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
       const path = await this.fileSystem.locate(inode.identity, tried ?? inode.lastPath, false);
-      if (path === undefined || path === tried) return undefined;
+      misses = path === tried ? misses + 1 : 0;
+      if (path === undefined || misses === MAX_MISSES) return undefined;
       const found = await this.adopt(inode, path);
       if (found) return found;
       tried = path;
     }
-    throw new FsError('ESTALE');
+    throw keepsMoving();
   }
 
   /** Enters `inode` at its new path, with the directories above it, which the kernel may never have seen. */
@@ -160,12 +183,15 @@ export class Finder {
     );
     const last = lookups.at(-1);
     if (!last || !inode.is(last.attributes) || !lookups.every((lookup) => lookup?.attributes)) return undefined;
-    if (this.inodes.isCurrent(inode)) {
+    // A doubted file must not get a name again: it would be found for those who come by its old one.
+    if (this.inodes.isCurrent(inode) && !this.cache.isDoubted(inode)) {
       let parent = this.inodes.root;
       for (const [depth, name] of names.entries()) {
         const attributes = lookups[depth]?.attributes;
-        if (attributes) parent = this.inodes.bind(parent, name, attributes).inode;
+        if (!attributes || parent.is(attributes)) return undefined;
+        parent = this.inodes.bind(parent, name, attributes).inode;
       }
+      if (inode.dentries) this.onDirectoryMoved(inode);
     }
     return found(path, last);
   }

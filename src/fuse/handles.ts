@@ -32,6 +32,12 @@ export class SharedFile {
   }
 }
 
+/** The same file with `access`, for one that has no name to open it by. */
+export function reopen(shared: SharedFile, access: AccessMode): Promise<SharedFile> {
+  if (shared.access === access || shared.access === 'read-write') return Promise.resolve(shared.share());
+  return Promise.reject(new FsError('ENOENT'));
+}
+
 /** One open(2). */
 export interface Handle {
   readonly id: number;

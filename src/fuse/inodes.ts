@@ -1,6 +1,7 @@
 import { type Attributes, type FileType, type Identity, TYPE_MASK, typeOf } from '../core/attributes';
 import { FsError } from '../core/errors';
 import { join, type Name, namesOf, type Path, ROOT } from '../core/path';
+import type { Dentry } from './dentries';
 import type { Handle } from './handles';
 import type { Pages } from './page-cache';
 import { ROOT_ID } from './protocol';
@@ -22,6 +23,8 @@ export class Inode {
   /** The most recently seen comes last. A directory has at most one. */
   links: Link[] = [];
   children: Map<Name, Link> | undefined;
+  /** For a directory that the kernel holds. The first is that of `id`. */
+  dentries: Dentry[] | undefined;
   /** Where it was when it last lost a link. */
   lastPath: Path | undefined;
   handles: Set<Handle> | undefined;
@@ -39,7 +42,7 @@ export class Inode {
   rightsUnsureUntilMs = 0;
 
   constructor(
-    readonly id: number,
+    public id: number,
     /** The latest that the kernel was told. */
     public attributes: Attributes,
   ) {
@@ -54,6 +57,11 @@ export class Inode {
   /** The kernel grants an owner's rights by the attributes it last saw, however old. Root needs no such rights. */
   mayPassAsOwner(uid: number): boolean {
     return uid !== 0 && (uid === this.attributes.uid || this.formerOwners?.has(uid) === true);
+  }
+
+  /** The kernel takes them for different directories, so a change through one would not reach what it caches for another. */
+  get hasAliases(): boolean {
+    return this.dentries !== undefined && this.dentries.length > 1;
   }
 
   get identity(): Identity {
@@ -83,11 +91,19 @@ export class Inodes {
     return this.byId.values();
   }
 
-  /** @throws ESTALE */
   get(id: number): Inode {
     const inode = this.byId.get(id);
-    if (!inode) throw new FsError('ESTALE');
+    if (!inode) throw new FsError('EIO', `the kernel has forgotten the node id ${id}`);
     return inode;
+  }
+
+  withId(id: number): Inode | undefined {
+    return this.byId.get(id);
+  }
+
+  withIdentity(file: Attributes): Inode | undefined {
+    const inode = this.byIno.get(file.ino);
+    return inode?.is(file) ? inode : undefined;
   }
 
   withIno(ino: number): Inode | undefined {
@@ -119,22 +135,26 @@ export class Inodes {
 
   /** Records that `name` in `parent` is the file with these attributes. */
   bind(parent: Inode, name: Name, attributes: Attributes): Link {
-    const known = this.byIno.get(attributes.ino);
-    const inode = known?.is(attributes) ? known : this.add(attributes);
+    const inode = this.withIdentity(attributes) ?? this.add(attributes);
     const link = parent.children?.get(name);
     if (link?.inode === inode) return link;
     const others = inode.type === 'directory' || attributes.nlink === 1 ? inode.links.slice() : [];
     const added = this.link(parent, name, inode);
+    inode.lookups++;
     for (const other of others) this.unbind(other);
+    inode.lookups--;
     return added;
   }
 
   /** Records a rename. */
   move(link: Link, parent: Inode, name: Name): Link {
-    const moved = this.link(parent, name, link.inode);
-    moved.untilMs = link.untilMs;
+    const { inode, untilMs } = link;
+    // A directory may have been followed to its new name already.
+    const others = inode.type === 'directory' ? inode.links.slice() : [link];
+    const moved = this.link(parent, name, inode);
+    moved.untilMs = untilMs;
     link.untilMs = 0;
-    this.unbind(link);
+    for (const other of others) this.unbind(other);
     return moved;
   }
 
@@ -142,7 +162,8 @@ export class Inodes {
   unbind(link: Link): void {
     const { parent, name, inode } = link;
     if (parent.children?.get(name) !== link) return;
-    inode.lastPath = this.pathOf(parent)?.concat(parent === this.root ? '' : '/', name) as Path | undefined;
+    const path = this.pathOf(parent)?.concat(parent === this.root ? '' : '/', name) as Path | undefined;
+    inode.lastPath = path ?? inode.lastPath;
     this.detach(link);
     this.collect(inode);
   }
@@ -156,6 +177,23 @@ export class Inodes {
     link.untilMs = 0;
     this.unbind(link);
     if (nlink === 0 && inode.links.length === 0 && !inode.handles) this.retire(inode);
+  }
+
+  /** Records that another node has removed it. */
+  removeDirectory(directory: Inode): void {
+    directory.attributes = { ...directory.attributes, nlink: 0 };
+    this.retire(directory);
+  }
+
+  /** @returns a further node id for `directory`. */
+  addAlias(directory: Inode): number {
+    this.byId.set(this.nextId, directory);
+    return this.nextId++;
+  }
+
+  removeAlias(directory: Inode, forgottenId: number, remainingId: number): void {
+    this.byId.delete(forgottenId);
+    directory.id = remainingId;
   }
 
   /** From now on a lookup of its file gives a new inode. */
@@ -179,16 +217,20 @@ export class Inodes {
   }
 
   private link(parent: Inode, name: Name, inode: Inode): Link {
-    if (inode.type === 'directory') {
-      for (let above: Inode | undefined = parent; above; above = above.links.at(-1)?.parent) {
-        if (above === inode) throw new FsError('ESTALE');
-      }
-    }
+    if (inode === parent) throw new FsError('ENOENT');
     const displaced = parent.children?.get(name);
-    // The displaced name may be all that keeps its parent in the table.
+    // These names may be all that keeps the two in the table.
     parent.lookups++;
+    inode.lookups++;
     if (displaced) this.unbind(displaced);
+    // If the table has the parent beneath the directory, it has missed a rename. The parent is looked for when it is needed.
+    for (let above = inode.children && parent.links.at(-1); above; above = above.parent.links.at(-1)) {
+      if (above.parent !== inode) continue;
+      this.unbind(above);
+      break;
+    }
     parent.lookups--;
+    inode.lookups--;
     const link = { parent, name, inode, untilMs: 0 };
     (parent.children ??= new Map()).set(name, link);
     if (inode.links.length === 0) inode.links = [link];

@@ -10,6 +10,7 @@ import type { Notifier } from './notifier';
 import type { PageCache } from './page-cache';
 import { NOTIFY } from './protocol';
 import { type Described, encodeEntryInvalidation, encodeInodeInvalidation, type Named } from './replies';
+import { RETRY_MS } from './retries';
 
 /** The kernel counts in ticks of up to 10 ms, rounds a timeout up, and honours it through its last tick. */
 const TICK_SLACK_MS = 20;
@@ -20,7 +21,6 @@ const BRIEF_MS = 10 + TICK_SLACK_MS;
 const LONGEST_MS = 60_000;
 /** How long a call may take from passing a cached name to asking about its file. */
 const DOUBT_SLACK_MS = 1000;
-const UNSETTLED_MS = 3000;
 /** How long the callers that have been sent a new mode or owner get to run again. */
 const NEW_RIGHTS_MS = 100;
 
@@ -104,7 +104,8 @@ export class KernelCache implements Watcher {
     const link = this.inodes.bind(parent, name, attributes);
     const { inode } = link;
     inode.lookups++;
-    const mayCache = changes === this.changes && parent.unsettledUntilMs <= nowMs;
+    const mayCache =
+      changes === this.changes && parent.unsettledUntilMs <= nowMs && !parent.hasAliases && !inode.hasAliases;
     const untilMs = Math.min(
       validity.nameUntilMs,
       nowMs + (isHeldUnseen(inode) && !validity.isFixed ? BRIEF_MS : LONGEST_MS),
@@ -124,6 +125,7 @@ export class KernelCache implements Watcher {
       inode.rightsUnsureUntilMs <= nowMs &&
       inode.doubtedUntilMs <= nowMs &&
       this.inodes.isCurrent(inode) &&
+      !inode.hasAliases &&
       !this.withdrawn.has(inode) &&
       !(inode.handles && this.pages.wouldStayStale(inode, attributes));
     this.pages.noteReply(inode, attributes);
@@ -143,9 +145,15 @@ export class KernelCache implements Watcher {
     if (changes === this.changes && untilMs >= link.untilMs) link.inode.doubtedUntilMs = 0;
   }
 
-  /** Before ESTALE: the kernel tries only once more, so what it finds then must not become doubted in turn. */
-  unsettle(directory: Inode | undefined): void {
-    if (directory) directory.unsettledUntilMs = clock.nowMs() + UNSETTLED_MS;
+  /** Stops caching names in `directory` for as long as a retry may last, so that what it finds does not become doubted. */
+  unsettle(directory: Inode): void {
+    directory.unsettledUntilMs = clock.nowMs() + RETRY_MS;
+  }
+
+  /** For a directory that has just got an alias. */
+  takeBackFrom(directory: Inode): Wait {
+    const links = [...(directory.children?.values() ?? [])];
+    return allOf([this.invalidateAttributes(directory), ...links.map((link) => this.takeBack(link))]);
   }
 
   withdrawnFrom(directory: Inode): ReadonlyMap<Link, Promise<unknown>> | undefined {
@@ -223,9 +231,10 @@ export class KernelCache implements Watcher {
     // A dropped name shows as deleted in /proc, which loses a running program its own path. An expired one does not, but
     // a reply that is still on its way can revive it.
     const expireOnly = mayDoubt || isOwnRename || findHandle(inode, ({ executes }) => executes) !== undefined;
-    const invalidated = this.notifier.send(
-      NOTIFY.invalidateEntry,
-      encodeEntryInvalidation(parent.id, name, expireOnly),
+    const invalidated = Promise.all(
+      (parent.dentries ?? [{ nodeId: parent.id }]).map(({ nodeId }) =>
+        this.notifier.send(NOTIFY.invalidateEntry, encodeEntryInvalidation(nodeId, name, expireOnly)),
+      ),
     );
     return allOf([
       mayDoubt ? this.doubt(link) : undefined,

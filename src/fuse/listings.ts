@@ -1,10 +1,12 @@
+import type { Attributes } from '../core/attributes';
 import { join, type Name, type Path } from '../core/path';
-import type { Entry, Lookup } from '../federal/file-system';
+import type { Entry, Lookup, Validity } from '../federal/file-system';
 import type { Context } from './context';
+import type { Place } from './dentries';
 import { HandleTable } from './handles';
 import type { Inode } from './inodes';
 import { UNKNOWN_INO } from './protocol';
-import { encodeListing, encodeOpened, type Listed, listedBytes, type Reply } from './replies';
+import { encodeListing, encodeOpened, type Listed, listedBytes, type Named, type Reply } from './replies';
 import type { Arguments } from './requests';
 
 /** They are all looked up at once. */
@@ -36,7 +38,8 @@ export class Listings {
     this.cursors.take(handle);
   }
 
-  async read(directory: Inode, { handle, offset, length }: Arguments<'readdir'>, isPlus: boolean): Promise<Reply> {
+  async read(nodeId: number, { handle, offset, length }: Arguments<'readdir'>, isPlus: boolean): Promise<Reply> {
+    const directory = this.context.inodes.get(nodeId);
     const cursor = this.cursors.get(handle);
     if (offset === 0) cursor.after = Infinity;
     const listed = dots(directory).filter(({ cookie }) => cookie > offset);
@@ -47,7 +50,7 @@ export class Listings {
       const entries = fitting(await this.entriesAfter(directory, cursor, after), roomBytes, isPlus);
       const last = entries.at(-1);
       if (!last) break;
-      listed.push(...(await this.examine(directory, entries, isPlus)));
+      listed.push(...(await this.examine(nodeId, entries, isPlus)));
       after = last.cookie;
     } while (listed.length === 0);
     return encodeListing(listed, isPlus);
@@ -66,8 +69,9 @@ export class Listings {
   }
 
   /** Even a plain listing needs inode numbers: `find -inum` and others trust them. */
-  private async examine(directory: Inode, entries: readonly Entry[], isPlus: boolean): Promise<Listed[]> {
-    const { fileSystem, finder, cache } = this.context;
+  private async examine(nodeId: number, entries: readonly Entry[], isPlus: boolean): Promise<Listed[]> {
+    const { fileSystem, finder, inodes, cache } = this.context;
+    const directory = inodes.get(nodeId);
     const { changes } = cache;
     const lookUp = async (path: Path, name: Name): Promise<Lookup | undefined> => {
       try {
@@ -85,9 +89,20 @@ export class Listings {
       if (!lookup) return { ...entry, ino: UNKNOWN_INO };
       const { attributes } = lookup;
       if (!attributes) return [];
-      const named = isPlus ? cache.name(directory, entry.name, attributes, lookup, changes) : undefined;
+      const named = isPlus ? this.name({ parentId: nodeId, name: entry.name }, attributes, lookup, changes) : undefined;
       return { name: entry.name, type: entry.type, cookie: entry.cookie, ino: attributes.ino, named };
     });
+  }
+
+  /** Leaves it to a lookup if the kernel would have to move or detach a directory's dentry. */
+  private name(place: Place, attributes: Attributes, validity: Validity, changes: number): Named | undefined {
+    const { inodes, dentries, cache } = this.context;
+    const known = inodes.withIdentity(attributes);
+    if (known?.hasAliases === true || dentries.at(place) !== known?.dentries?.[0]) return undefined;
+    const named = cache.name(inodes.get(place.parentId), place.name, attributes, validity, changes);
+    const inode = inodes.get(named.nodeId);
+    if (inode.type === 'directory') dentries.enter(inode, place);
+    return named;
   }
 }
 

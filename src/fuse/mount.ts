@@ -1,4 +1,5 @@
 import { endianness } from 'node:os';
+import { resolve } from 'node:path';
 import { messageOf, SetupError } from '../core/errors';
 import type { Log } from '../core/log';
 import { ROOT } from '../core/path';
@@ -55,7 +56,7 @@ async function mount({ fileSystem, mountPoint, name, cacheSizeBytes, log }: Moun
       .then(() => session?.close()));
 
   try {
-    session = new Session(attachment.fd, fileSystem, root, cacheSizeBytes, log);
+    session = new Session(attachment.fd, resolve(mountPoint), fileSystem, root, cacheSizeBytes, log);
     await session.ready;
     await attachment.widenReadahead();
   } catch (error) {

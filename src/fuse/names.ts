@@ -1,98 +1,112 @@
 import { type NewFile, STICKY } from '../core/attributes';
-import { FsError } from '../core/errors';
-import { join, type Name } from '../core/path';
+import { FsError, hasCode, ignoring } from '../core/errors';
+import { join, type Name, type Path } from '../core/path';
 import type { Context } from './context';
+import type { Place } from './dentries';
 import type { Inode, Link } from './inodes';
+import type { Lookups } from './lookups';
 import { encodeEntry, type Reply } from './replies';
-import type { Arguments } from './requests';
+import type { Arguments, Header } from './requests';
 
-const MAX_LOOKUP_ATTEMPTS = 4;
-
-/** The operations that find, make, move and remove names. */
+/** The operations that make, move and remove names. */
 export class Names {
-  private renamesBegun = 0;
-  private renamesEnded = 0;
+  constructor(
+    private readonly context: Context,
+    private readonly lookups: Lookups,
+  ) {}
 
-  constructor(private readonly context: Context) {}
-
-  /** @returns `undefined` for a miss, which is too common to throw. */
-  async lookup(parent: Inode, name: Name): Promise<Reply> {
-    const { finder, inodes, cache } = this.context;
-    for (let attempt = 1; ; attempt++) {
-      const { changes } = cache;
-      const { renamesEnded } = this;
-      const before = inodes.pathOf(parent);
-      const known = parent.children?.get(name);
-      const lookup = await finder.lookUp(parent, name);
-
-      // The kernel renews a name without any lock, so a rename through this mount may have overtaken the answer.
-      if (this.renamesBegun > renamesEnded && attempt < MAX_LOOKUP_ATTEMPTS) {
-        if (!lookup.attributes) await finder.find(parent);
-        if (inodes.pathOf(parent) !== before || parent.children?.get(name) !== known) continue;
-      }
-      if (lookup.attributes) return encodeEntry(cache.name(parent, name, lookup.attributes, lookup, changes));
-      if (known) inodes.unbind(known);
-      return undefined;
-    }
+  async make(place: Place, file: NewFile): Promise<Reply> {
+    const { fileSystem, finder, inodes, dentries, cache } = this.context;
+    const parent = inodes.get(place.parentId);
+    const attributes = await finder.inDirectory(parent, (path) => fileSystem.make(join(path, place.name), file));
+    const named = cache.name(parent, place.name, attributes);
+    const inode = inodes.get(named.nodeId);
+    return encodeEntry(inode.type === 'directory' ? { ...named, nodeId: dentries.enter(inode, place).nodeId } : named);
   }
 
-  async make(parent: Inode, name: Name, file: NewFile): Promise<Reply> {
-    const { fileSystem, finder, cache } = this.context;
-    const attributes = await finder.inDirectory(parent, (path) => fileSystem.make(join(path, name), file));
-    return encodeEntry(cache.name(parent, name, attributes));
+  async link(parent: Inode, { source, name }: Arguments<'link'>, threadId: number): Promise<Reply> {
+    const { fileSystem, finder, inodes, cache, retries } = this.context;
+    const inode = inodes.get(source);
+    const linked = await finder.atFile(inode, threadId, (from) =>
+      finder.inDirectory(parent, (path) => fileSystem.link(from, join(path, name))),
+    );
+    if (linked) return encodeEntry(cache.name(parent, name, linked.result));
+    retries.demandFor(threadId, inode);
+    throw new FsError('ENOENT');
   }
 
-  async link(parent: Inode, { source, name }: Arguments<'link'>): Promise<Reply> {
-    const { fileSystem, finder, inodes, cache } = this.context;
-    const from = await finder.require(inodes.get(source));
-    const attributes = await finder.inDirectory(parent, (path) => fileSystem.link(from.path, join(path, name)));
-    return encodeEntry(cache.name(parent, name, attributes));
-  }
-
-  async remove(parent: Inode, name: Name, call: 'unlink' | 'rmdir', uid: number): Promise<undefined> {
+  async unlink(parent: Inode, name: Name, uid: number): Promise<undefined> {
     const { fileSystem, finder, inodes } = this.context;
     const link = parent.children?.get(name);
     await this.checkSticky(link, uid);
-    await finder.inDirectory(parent, (path) => fileSystem[call](join(path, name)));
+    await finder.inDirectory(parent, (path) => fileSystem.unlink(join(path, name)));
     inodes.remove(link);
   }
 
-  async rename(
-    parent: Inode,
-    { name, newParent, newName, replace }: Arguments<'rename'>,
-    uid: number,
-  ): Promise<undefined> {
-    const { fileSystem, finder, inodes, cache } = this.context;
-    const target = inodes.get(newParent);
+  async rmdir(place: Place, uid: number): Promise<undefined> {
+    const { fileSystem, finder, inodes, dentries, mover } = this.context;
+    const parent = inodes.get(place.parentId);
+    const link = parent.children?.get(place.name);
+    const dentry = dentries.at(place);
+    await this.checkSticky(link, uid);
+    const remove = () => finder.inDirectory(parent, (path) => fileSystem.rmdir(join(path, place.name)));
+    await mover.during({ removed: link?.inode }, remove).catch((error: unknown) => this.fail(error, [place]));
+    inodes.remove(link);
+    if (dentry) dentries.vacate(dentry);
+  }
+
+  async rename({ name, newParent, newName, replace }: Arguments<'rename'>, header: Header): Promise<undefined> {
+    const { fileSystem, finder, inodes, dentries, cache, mover } = this.context;
+    const [from, to] = [
+      { parentId: header.nodeId, name },
+      { parentId: newParent, name: newName },
+    ];
+    const [parent, target] = [inodes.get(from.parentId), inodes.get(to.parentId)];
     const link = parent.children?.get(name);
     const replaced = target.children?.get(newName);
-    await this.checkSticky(link, uid);
-    await this.checkSticky(replaced, uid);
-    let moved;
-    this.renamesBegun++;
-    try {
-      await finder.inDirectory(parent, (from) =>
-        finder.inDirectory(target, (to) => fileSystem.rename(join(from, name), join(to, newName), replace)),
+    const dentry = dentries.at(from);
+    await this.checkSticky(link, header.uid);
+    await this.checkSticky(replaced, header.uid);
+    const rename = () =>
+      finder.inDirectory(parent, (fromPath) =>
+        finder.inDirectory(target, (toPath) => {
+          const work = () => fileSystem.rename(join(fromPath, name), join(toPath, newName), replace);
+          const change = { moved: dentry?.inode, to: join(toPath, newName), removed: replaced?.inode };
+          return dentry ? mover.during(change, work) : work();
+        }),
       );
+    const moved = await this.lookups.renaming(async () => {
+      await rename().catch((error: unknown) => this.fail(error, [from, to]));
       inodes.remove(replaced);
-      moved = link && inodes.move(link, target, newName);
-    } finally {
-      this.renamesEnded++;
-    }
+      if (dentry) dentries.rename(dentry, to);
+      return link && inodes.move(link, target, newName);
+    });
     if (moved) await cache.moved(moved);
   }
 
-  async readlink(inode: Inode): Promise<Reply> {
-    const { fileSystem, finder } = this.context;
-    // A link that has just been replaced is read in its successor: the kernel would try again only once.
-    const path = (await finder.find(inode))?.path ?? inode.lastPath;
-    if (path === undefined) throw new FsError('ESTALE');
-    return Buffer.from(await fileSystem.readlink(path), 'latin1');
+  async readlink(inode: Inode, threadId: number): Promise<Reply> {
+    const { fileSystem, finder, retries } = this.context;
+    // EINVAL says that something else has taken its name.
+    const read = (path: Path) => fileSystem.readlink(path).catch(ignoring('EINVAL'));
+    const target = retries.keptFor(threadId, inode)?.target ?? (await finder.atFile(inode, threadId, read))?.result;
+    if (target !== undefined) return Buffer.from(target, 'latin1');
+    retries.demandFor(threadId, inode);
+    throw new FsError('ENOENT');
   }
 
   async syncDirectory(directory: Inode): Promise<undefined> {
     const { fileSystem, finder } = this.context;
     await finder.inOpenDirectory(directory, (path) => fileSystem.syncDirectory(path));
+  }
+
+  /** On ENOENT the kernel detaches the dentries of both names, though their directories may live on. */
+  private fail(error: unknown, places: readonly Place[]): never {
+    const { dentries, mover } = this.context;
+    for (const place of hasCode(error, 'ENOENT') ? places : []) {
+      const dentry = dentries.at(place);
+      if (dentry) void mover.move(dentry.inode);
+    }
+    throw error;
   }
 
   /** The kernel has applied the sticky bit, but perhaps to an owner that another node has changed since. */

@@ -1,12 +1,13 @@
 import { constants } from 'node:os';
 import type { AccessMode, Attributes } from '../core/attributes';
 import { FsError, hasCode, ignoring } from '../core/errors';
-import { join, type Path } from '../core/path';
+import { join, type Path, ROOT } from '../core/path';
 import { MAY_READ, MAY_WRITE, permits } from '../core/permissions';
+import { groupsOf } from '../core/processes';
 import type { OpenFile } from '../federal/file-system';
 import type { Device } from './addon';
 import type { Context } from './context';
-import { findHandle, type Handle, SharedFile } from './handles';
+import { findHandle, type Handle, reopen, SharedFile } from './handles';
 import type { Inode } from './inodes';
 import type { Locks } from './locks';
 import { modeWithoutPrivileges } from './metadata';
@@ -19,10 +20,6 @@ const WANTED: Record<AccessMode, number> = { read: MAY_READ, write: MAY_WRITE, '
 const NOT_REGULAR = ['ELOOP', 'EISDIR', 'ENXIO'] as const;
 const ignoreOtherThanFile = ignoring('ENOENT', 'ENOTDIR', ...NOT_REGULAR);
 
-function haveSamePermissions(one: Attributes, other: Attributes): boolean {
-  return one.mode === other.mode && one.uid === other.uid && one.gid === other.gid;
-}
-
 function isReadWrite({ shared }: Handle): boolean {
   return shared.access === 'read-write';
 }
@@ -30,10 +27,6 @@ function isReadWrite({ shared }: Handle): boolean {
 /** A shared mapping can be written only if its descriptor can also be read. With passthrough it is the store's. */
 function mayDirtyPages({ backingId }: Opened, { access }: OpenFlags): boolean {
   return access === 'read-write' && backingId === 0;
-}
-
-function shareOpenFile(inode: Inode, access: AccessMode): SharedFile | undefined {
-  return findHandle(inode, ({ shared }) => shared.access === access || shared.access === 'read-write')?.shared.share();
 }
 
 /** Opens and closes regular files, and chooses how their data travels. */
@@ -52,13 +45,12 @@ export class Opens {
     this.directIoKeepsMappingsRight = (features & FEATURE.directIoAllowsMmap) !== 0n;
   }
 
-  async open(inode: Inode, flags: OpenFlags): Promise<Reply> {
+  async open(inode: Inode, flags: OpenFlags, threadId: number): Promise<Reply> {
     const { cache } = this.context;
     const { changes } = cache;
-    const shared = (await this.openByName(inode, flags.access)) ?? (await this.openVanished(inode, flags.access));
+    const shared = await this.openFile(inode, flags.access, threadId);
     try {
       const fd = this.mayPassThrough ? await this.borrowDescriptor(inode, shared.file) : undefined;
-      if (!inode.is(shared.file.attributes)) return await this.standIn(inode, shared, flags);
       if (fd === undefined && changes === cache.changes) this.fillPages(inode, shared.file);
       const opened = this.register(inode, shared.share(), flags, fd);
       if (mayDirtyPages(opened, flags)) await this.context.pages.beginCopies(inode);
@@ -70,16 +62,17 @@ export class Opens {
   }
 
   async create(parent: Inode, { name, mode, flags }: Arguments<'create'>, caller: Header): Promise<Reply> {
-    const { fileSystem, finder, inodes, cache } = this.context;
+    const { fileSystem, finder, inodes, cache, retries } = this.context;
     const { access, exclusive } = flags;
     const create = { mode, uid: caller.uid, gid: caller.gid };
     const { changes } = cache;
     let file;
+    let path = ROOT;
     try {
-      file = await finder.inDirectory(parent, (path) =>
-        fileSystem.open(join(path, name), { access, create, exclusive }),
+      file = await finder.inDirectory(parent, (directory) =>
+        fileSystem.open((path = join(directory, name)), { access, create, exclusive }),
       );
-      const attributes = file.created ? file.attributes : await takeOver(file, flags, caller);
+      const attributes = file.created ? file.attributes : await this.takeOver(file, path, flags, caller);
       const fd = this.mayPassThrough ? await file.lend() : undefined;
       const named = cache.name(parent, name, attributes, file.validity, changes);
       const inode = inodes.get(named.nodeId);
@@ -89,7 +82,9 @@ export class Opens {
     } catch (error) {
       await file?.close();
       // Another node has made something else there since the kernel looked.
-      throw hasCode(error, ...NOT_REGULAR) ? new FsError(exclusive ? 'EEXIST' : 'ESTALE') : error;
+      if (exclusive && hasCode(error, ...NOT_REGULAR)) throw new FsError('EEXIST');
+      if (hasCode(error, 'ELOOP', 'ENXIO')) retries.demand(caller.threadId);
+      throw error;
     }
   }
 
@@ -106,51 +101,47 @@ export class Opens {
     await handle.shared.release();
   }
 
-  private async openByName(inode: Inode, access: AccessMode): Promise<SharedFile | undefined> {
-    const { inodes, finder } = this.context;
-    const isSame = (attributes: Attributes) => inode.is(attributes);
-    return (
-      (await this.openIf(inodes.pathOf(inode), access, isSame)) ??
-      this.openIf((await finder.find(inode))?.path, access, isSame)
-    );
+  private async openFile(inode: Inode, access: AccessMode, threadId: number): Promise<SharedFile> {
+    const { inodes, finder, retries } = this.context;
+    const known = inodes.pathOf(inode);
+    const atKnownPath = known && (await this.openAt(known, inode, access).catch(ignoring('ENOENT')));
+    if (atKnownPath) return atKnownPath;
+    const found = await finder.atFile(inode, threadId, (path) => this.openAt(path, inode, access));
+    if (found) return found.result;
+
+    // It has been removed or replaced since the kernel found it.
+    const held =
+      (findHandle(inode, isReadWrite) ?? findHandle(inode))?.shared ?? retries.keptFor(threadId, inode)?.file;
+    if (held) return reopen(held, access);
+    retries.demandFor(threadId, inode);
+    throw new FsError('ENOENT');
   }
 
-  /**
-   * For a file that was removed or replaced after the kernel found it. On ESTALE the kernel looks again, but only once,
-   * and a reader of a file that is replaced over and over must never fail.
-   */
-  private async openVanished(inode: Inode, access: AccessMode): Promise<SharedFile> {
-    // The kernel has checked the permissions of the old file, so a new one can stand in only if it has the same.
-    const mayStandIn = (file: Attributes) => haveSamePermissions(file, inode.attributes);
-    const shared =
-      shareOpenFile(inode, access) ??
-      (access === 'read' ? await this.openIf(inode.lastPath, access, mayStandIn) : undefined);
-    if (!shared) throw this.context.finder.stale(inode);
-    return shared;
+  /** @throws ENOENT if that is not the file's path. */
+  private async openAt(path: Path, inode: Inode, access: AccessMode): Promise<SharedFile> {
+    const file = await this.context.fileSystem.open(path, { access }).catch(ignoreOtherThanFile);
+    if (file && inode.is(file.attributes)) return new SharedFile(file, access);
+    await file?.close();
+    throw new FsError('ENOENT');
   }
 
-  /** Serves a file under the node id of the one that it replaced, uncached. All opens of that id get the same file. */
-  private async standIn(inode: Inode, successor: SharedFile, flags: OpenFlags): Promise<Reply> {
-    const { inodes, finder, cache } = this.context;
-    if (!inode.handles && flags.access === 'read') {
-      inodes.retire(inode);
-      inode.attributes = successor.file.attributes;
-      inode.pages = undefined;
-    }
-    const shared = inode.is(successor.file.attributes) ? successor.share() : shareOpenFile(inode, flags.access);
-    if (!shared) throw finder.stale(inode);
-    const opened = this.register(inode, shared, flags, undefined);
-    if (mayDirtyPages(opened, flags)) await this.context.pages.beginCopies(inode);
-    await cache.invalidateAttributes(inode);
-    return encodeOpened(opened);
-  }
-
-  private async openIf(path: Path | undefined, access: AccessMode, fits: (attributes: Attributes) => boolean) {
-    const file = path && (await this.context.fileSystem.open(path, { access }).catch(ignoreOtherThanFile));
-    if (!file) return undefined;
-    if (fits(file.attributes)) return new SharedFile(file, access);
-    await file.close();
-    return undefined;
+  /** For a file that another node made after the kernel looked. The kernel believes it new, and checks nothing. */
+  private async takeOver(file: OpenFile, path: Path, flags: OpenFlags, caller: Header): Promise<Attributes> {
+    const { attributes } = file;
+    const { uid, gid, threadId } = caller;
+    const wanted = WANTED[flags.access] | (flags.truncates ? MAY_WRITE : 0);
+    // A request does not carry the caller's other groups.
+    const groups = uid === 0 || uid === attributes.uid ? [] : groupsOf(threadId);
+    if (!permits(attributes, { uid, gid, groups }, wanted)) throw new FsError('EACCES');
+    if (!flags.truncates) return attributes;
+    const changes = {
+      size: 0,
+      mtimeNs: 'now',
+      mode: uid === 0 ? undefined : modeWithoutPrivileges(attributes),
+    } as const;
+    if (flags.access !== 'read') return file.setAttributes(changes);
+    await this.context.fileSystem.setAttributes(path, changes);
+    return (await file.stat()).attributes;
   }
 
   /** Spares the kernel its read. Storing locks pages, so it is only for a file that has never had any. */
@@ -193,16 +184,4 @@ export class Opens {
     if (id === -constants.errno.EPERM || id === -constants.errno.ELOOP) this.mayPassThrough = false;
     return Math.max(id, 0);
   }
-}
-
-/** For a file that another node made after the kernel looked. The kernel believes it new, and checks nothing. */
-async function takeOver(file: OpenFile, { access, truncates }: OpenFlags, { uid, gid }: Header): Promise<Attributes> {
-  const { attributes } = file;
-  const wanted = WANTED[access] | (truncates ? MAY_WRITE : 0);
-  // A request does not carry the caller's other groups. Where they matter, the kernel must look again and decide.
-  const isAllowed = [[], [attributes.gid]].every((groups) => permits(attributes, { uid, gid, groups }, wanted));
-  if (!isAllowed || (truncates && (access === 'read' || modeWithoutPrivileges(attributes) !== undefined))) {
-    throw new FsError('ESTALE');
-  }
-  return truncates ? file.setAttributes({ size: 0, mtimeNs: 'now' }) : attributes;
 }

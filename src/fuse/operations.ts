@@ -1,13 +1,15 @@
 import { TYPE_BITS } from '../core/attributes';
 import { FsError } from '../core/errors';
+import type { Name } from '../core/path';
 import { Contents } from './contents';
 import type { Context } from './context';
 import { Listings } from './listings';
 import type { Locks } from './locks';
+import { Lookups } from './lookups';
 import { isUserXattr, Metadata } from './metadata';
 import { Names } from './names';
 import type { Opens } from './opens';
-import { encodeSpace, type Reply } from './replies';
+import { encodeEntry, encodeSpace, type Reply } from './replies';
 import type { Arguments, Header, Operation } from './requests';
 
 /** For the requests that take none. */
@@ -17,13 +19,13 @@ export const NO_REPLY = Symbol('no reply');
 export type Outcome = Reply | FsError | typeof NO_REPLY;
 
 export type Handlers = {
-  readonly [Name in Operation]: (request: Arguments<Name>, header: Header) => Outcome | Promise<Outcome>;
+  readonly [Kind in Operation]: (request: Arguments<Kind>, header: Header) => Outcome | Promise<Outcome>;
 };
 
-export function dispatch<Name extends Operation>(
+export function dispatch<Kind extends Operation>(
   handlers: Handlers,
-  operation: Name,
-  request: Arguments<Name>,
+  operation: Kind,
+  request: Arguments<Kind>,
   header: Header,
 ): Outcome | Promise<Outcome> {
   return handlers[operation](request, header);
@@ -34,23 +36,25 @@ const UNSUPPORTED = new FsError('ENOTSUP');
 
 /** What is done for each request. */
 export function createHandlers(context: Context, opens: Opens, locks: Locks, init: Handlers['init']): Handlers {
-  const { fileSystem, inodes } = context;
-  const names = new Names(context);
+  const { fileSystem, inodes, dentries } = context;
+  const lookups = new Lookups(context);
+  const names = new Names(context, lookups);
   const listings = new Listings(context);
   const metadata = new Metadata(context);
   const contents = new Contents(context, locks);
   const inode = ({ nodeId }: Header) => inodes.get(nodeId);
+  const place = ({ nodeId }: Header, name: Name) => ({ parentId: nodeId, name });
   const owner = ({ uid, gid }: Header) => ({ uid, gid });
 
   return {
     init,
     statfs: async () => encodeSpace(await fileSystem.space()),
-    forget(lookups, { nodeId }) {
-      inodes.forget(nodeId, lookups);
+    forget(count, { nodeId }) {
+      dentries.forget(nodeId, count);
       return NO_REPLY;
     },
     batchForget(forgotten) {
-      for (const { nodeId, lookups } of forgotten) inodes.forget(nodeId, lookups);
+      for (const { nodeId, lookups: count } of forgotten) dentries.forget(nodeId, count);
       return NO_REPLY;
     },
     interrupt(unique) {
@@ -58,33 +62,40 @@ export function createHandlers(context: Context, opens: Opens, locks: Locks, ini
       return NO_REPLY;
     },
 
-    lookup: async (name, header) => (await names.lookup(inode(header), name)) ?? MISSING,
-    mknod: ({ name, mode, rdev }, header) => names.make(inode(header), name, { mode, rdev, ...owner(header) }),
+    async lookup(name, header) {
+      const named = await lookups.lookUp(place(header, name), header.threadId);
+      return named ? encodeEntry(named) : MISSING;
+    },
+    mknod: ({ name, mode, rdev }, header) => names.make(place(header, name), { mode, rdev, ...owner(header) }),
     mkdir: ({ name, mode }, header) =>
-      names.make(inode(header), name, { mode: TYPE_BITS.directory | mode, ...owner(header) }),
+      names.make(place(header, name), { mode: TYPE_BITS.directory | mode, ...owner(header) }),
     symlink: ({ name, target }, header) =>
-      names.make(inode(header), name, { mode: TYPE_BITS.symlink | 0o777, target, ...owner(header) }),
-    link: (request, header) => names.link(inode(header), request),
-    unlink: (name, header) => names.remove(inode(header), name, 'unlink', header.uid),
-    rmdir: (name, header) => names.remove(inode(header), name, 'rmdir', header.uid),
-    rename: (request, header) => names.rename(inode(header), request, header.uid),
-    rename2: (request, header) => names.rename(inode(header), request, header.uid),
-    readlink: (_, header) => names.readlink(inode(header)),
+      names.make(place(header, name), { mode: TYPE_BITS.symlink | 0o777, target, ...owner(header) }),
+    link: (request, header) => names.link(inode(header), request, header.threadId),
+    unlink: (name, header) => names.unlink(inode(header), name, header.uid),
+    rmdir: (name, header) => names.rmdir(place(header, name), header.uid),
+    rename: (request, header) => names.rename(request, header),
+    rename2: (request, header) => names.rename(request, header),
+    readlink: (_, header) => names.readlink(inode(header), header.threadId),
     fsyncdir: (_, header) => names.syncDirectory(inode(header)),
 
     opendir: () => listings.open(),
-    readdir: (request, header) => listings.read(inode(header), request, false),
-    readdirplus: (request, header) => listings.read(inode(header), request, true),
+    readdir: (request, header) => listings.read(header.nodeId, request, false),
+    readdirplus: (request, header) => listings.read(header.nodeId, request, true),
     releasedir: (handle) => listings.release(handle),
 
-    getattr: (handle, header) => metadata.get(inode(header), handle),
-    setattr: (request, header) => metadata.set(inode(header), request, header.uid),
-    getxattr: (request, header) => (isUserXattr(request.key) ? metadata.getXattr(inode(header), request) : UNSUPPORTED),
-    listxattr: (roomBytes, header) => metadata.listXattrs(inode(header), roomBytes),
-    setxattr: (request, header) => metadata.setXattr(inode(header), request),
-    removexattr: (key, header) => metadata.removeXattr(inode(header), key),
+    getattr(handle, header) {
+      const get = () => metadata.get(inode(header), handle, header.threadId);
+      return lookups.checkAlias(header.nodeId, header.threadId)?.then(get) ?? get();
+    },
+    setattr: (request, header) => metadata.set(inode(header), request, header),
+    getxattr: (request, header) =>
+      isUserXattr(request.key) ? metadata.getXattr(inode(header), request, header.threadId) : UNSUPPORTED,
+    listxattr: (roomBytes, header) => metadata.listXattrs(inode(header), roomBytes, header.threadId),
+    setxattr: (request, header) => metadata.setXattr(inode(header), request, header.threadId),
+    removexattr: (key, header) => metadata.removeXattr(inode(header), key, header.threadId),
 
-    open: (flags, header) => opens.open(inode(header), flags),
+    open: (flags, header) => opens.open(inode(header), flags, header.threadId),
     create: (request, header) => opens.create(inode(header), request, header),
     release: (handle) => opens.release(handle),
     read: (request) => contents.read(request),

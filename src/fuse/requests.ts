@@ -251,6 +251,8 @@ export interface Header {
   readonly nodeId: number;
   readonly uid: number;
   readonly gid: number;
+  /** The caller's; 0 if it is outside this process's PID namespace. */
+  readonly threadId: number;
 }
 
 /** @returns `undefined` unless the first `length` bytes of `buffer` are one whole request. */
@@ -262,6 +264,7 @@ export function decodeHeader(buffer: Buffer, length: number): Header | undefined
     nodeId: buffer.readUInt32LE(16) + buffer.readUInt32LE(20) * TWO_TO_32,
     uid: buffer.readUInt32LE(24),
     gid: buffer.readUInt32LE(28),
+    threadId: buffer.readUInt32LE(32),
   };
 }
 

@@ -7,6 +7,8 @@ import type { Log } from '../core/log';
 import type { FileSystem } from '../federal/file-system';
 import { type Device, fuseAddon } from './addon';
 import type { Context } from './context';
+import { Dentries } from './dentries';
+import { DirectoryMover } from './directory-mover';
 import { Finder } from './finder';
 import { HandleTable } from './handles';
 import { Inodes } from './inodes';
@@ -19,7 +21,9 @@ import { PageCache } from './page-cache';
 import { FEATURE, MAJOR_VERSION, OLDEST_MINOR_VERSION, PRUNE_MINOR_VERSION } from './protocol';
 import { encodeInit } from './replies';
 import { type Arguments, decodeArguments, decodeHeader, type Header, type Operation } from './requests';
+import { Retries } from './retries';
 import { Trimmer } from './trimmer';
+import { Walker } from './walker';
 
 const { errno } = constants;
 
@@ -63,6 +67,7 @@ export class Session {
   /** Takes `fd` over, even if it throws. */
   constructor(
     fd: number,
+    mountPoint: string,
     fileSystem: FileSystem,
     root: Attributes,
     maxCopiedBytes: number,
@@ -82,8 +87,10 @@ export class Session {
     const pages = new PageCache(this.startNotifier(fd), maxCopiedBytes, () => this.readRequests());
     this.trimmer = new Trimmer(inodes, this.startNotifier(fd));
     const cache = new KernelCache(inodes, pages, this.device, forNames);
-    const finder = new Finder(fileSystem, inodes, cache);
-    this.context = { fileSystem, inodes, handles: new HandleTable(), finder, cache, pages };
+    const [dentries, retries] = [new Dentries(inodes), new Retries()];
+    const finder = new Finder(fileSystem, inodes, cache, retries, (directory) => void mover.move(directory));
+    const mover: DirectoryMover = new DirectoryMover(inodes, dentries, finder, new Walker(mountPoint), forNames);
+    this.context = { fileSystem, inodes, dentries, mover, retries, handles: new HandleTable(), finder, cache, pages };
     this.locks = new Locks(this.context);
     this.opens = new Opens(this.context, this.locks, this.device);
     this.handlers = createHandlers(this.context, this.opens, this.locks, (offer) => this.negotiate(offer));
@@ -92,12 +99,14 @@ export class Session {
 
   /** Programs that still use the mount get errors from now on. What they have written is flushed. */
   async close(): Promise<void> {
+    this.context.mover.close();
     await Promise.all(this.notifiers.map((notifier) => notifier.close()));
     this.isOpen = false;
     this.device.close();
     this.unwatch();
     this.locks.interruptAll();
     if (this.unanswered > 0) await new Promise<void>((resolve) => (this.onIdle = resolve));
+    this.context.retries.close();
     const releases = this.context.handles.ids().map((id) => this.opens.release(id));
     for (const result of await Promise.allSettled(releases)) {
       if (result.status === 'rejected') this.log('error', `An open file was not flushed: ${messageOf(result.reason)}`);
@@ -169,6 +178,7 @@ export class Session {
       outcome = this.failure(operation, error);
     }
     this.reply(header, outcome);
+    this.context.retries.noteReply(header.threadId, operation, outcome);
     // A write that has timed out may still be waiting for the store, with its bytes in this buffer.
     const isSpare = keepsBuffer && !(outcome instanceof FsError);
     if (isSpare && this.spareBuffers.length < MAX_SPARE_BUFFERS) this.spareBuffers.push(buffer);

@@ -227,7 +227,7 @@ describe('a change on one mount, seen from another @slow', () => {
         os._exit(0)
       seen = set()
       look = lambda: (seen.add(str(os.listdir(fd))), os.stat('file', dir_fd=fd))
-      while not os.waitpid(-1, os.WNOHANG)[0]: assert error_of(look) in (None, 'ESTALE')
+      while not os.waitpid(-1, os.WNOHANG)[0]: look()
       look(); say(*seen, *os.listdir(b))`;
     assert.equal(await python(script, [mounts.a, mounts.b]), "['file'] 150\n");
   });

@@ -20,11 +20,14 @@ describe('the table of inodes', () => {
     assert.equal(inodes.pathOf(first), '/one');
   });
 
-  it('refuses to put a directory beneath itself', () => {
+  it('takes a directory out of one that turns out to be in it', () => {
     const inodes = new Inodes(directory(2));
-    const inner = lookUp(inodes, lookUp(inodes, inodes.root, 'outer', directory(3)), 'inner', directory(4));
-    assert.throws(() => inodes.bind(inner, 'outer', directory(3)), { code: 'ESTALE' });
-    assert.equal(inodes.pathOf(inner), '/outer/inner');
+    const outer = lookUp(inodes, inodes.root, 'outer', directory(3));
+    const inner = lookUp(inodes, outer, 'inner', directory(4));
+    inodes.bind(inner, 'outer', directory(3));
+    assert.deepEqual([inodes.pathOf(inner), inner.lastPath], [undefined, '/outer/inner']);
+    inodes.bind(inodes.root, 'top', directory(4));
+    assert.equal(inodes.pathOf(outer), '/top/outer');
   });
 
   it('keeps what the kernel holds at its path, and nothing once that is forgotten', () => {
@@ -41,7 +44,7 @@ describe('the table of inodes', () => {
           try {
             held.push(lookUp(inodes, parent, name, ino < 4 ? directory(ino) : file(ino, ino - 3)));
           } catch (error) {
-            assert.equal(error.code, 'ESTALE');
+            assert.equal(error.code, 'ENOENT');
           }
         }
         for (const inode of held) {

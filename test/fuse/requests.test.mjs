@@ -18,7 +18,7 @@ function request(opcode, ...fields) {
     u64(5),
     u32(6),
     u32(7),
-    u64(0),
+    u64(8),
     body,
   ]);
 }
@@ -65,6 +65,7 @@ describe('the decoder of FUSE requests', () => {
       nodeId: 5,
       uid: 6,
       gid: 7,
+      threadId: 8,
     });
     for (let length = -20; length < bytes.length; length++) assert.equal(decodeHeader(bytes, length), undefined);
     assert.equal(decodeHeader(request(4096), HEADER_BYTES).operation, undefined);
