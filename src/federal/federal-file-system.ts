@@ -187,11 +187,12 @@ export class FederalFileSystem implements FileSystem {
     return (await this.router.at(path, 'look', ask)).value;
   }
 
-  async listXattrs(path: Path): Promise<Bytes[]> {
+  async listXattrs(path: Path, scope?: 'all'): Promise<Bytes[]> {
     const { rpc } = this.parts.context;
     const ask = async (place: Place) =>
       rpc.call(await this.firstHomeOf(place), toHomeFiles.listXattrs, { path: place.path });
-    return (await this.router.at(path, 'look', ask)).keys.filter(isUsersKey);
+    const { keys } = await this.router.at(path, 'look', ask);
+    return keys.filter((key) => scope === 'all' || isUsersKey(key));
   }
 
   setXattr(path: Path, key: Bytes, value: Uint8Array, mode: XattrMode): Promise<void> {

@@ -4,6 +4,7 @@ import { type Context, leaseMsOf } from '../membership/context';
 import { farewell } from '../rpc/messages/holder';
 import { forgetImmutable } from '../rpc/messages/immutable';
 import { toManager } from '../rpc/messages/manager';
+import { checkCopies } from '../rpc/messages/staging';
 import type { NodeId } from '../rpc/rpc';
 import { Absence } from './absence';
 import { BlockExchange } from './block-exchange';
@@ -91,6 +92,7 @@ export class Federal {
     const { rpc, membership } = context;
     const forget = async () => {
       const { view } = membership;
+      await Promise.all(view.up.map((node) => rpc.call(node, checkCopies, {})));
       // Every cached directory is attached to the root, and is retired with it.
       await rpc.call(view.managerOf(ROOT), toManager.retire, { epoch: view.epoch, directory: ROOT });
     };

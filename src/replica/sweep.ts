@@ -1,7 +1,8 @@
 import { typeOf } from '../core/attributes';
-import type { Timer } from '../core/clock';
+import { Pacer, type Timer } from '../core/clock';
 import { ignoring, messageOf } from '../core/errors';
 import { join, ROOT } from '../core/path';
+import { checkCopies } from '../rpc/messages/staging';
 import { useNow } from '../store/in-use';
 import { quietly } from '../store/insisting';
 import { isDirectory, namesIn, statIfThere, walk } from '../store/walk';
@@ -30,6 +31,7 @@ export class Sweep {
     private readonly folders: FolderMirror,
   ) {
     this.working = this.run(() => this.removeLeftovers());
+    parts.context.rpc.handle(checkCopies, (_request, { progress }) => this.checkAll(progress).then(() => ({})));
   }
 
   async close(): Promise<void> {
@@ -78,8 +80,26 @@ export class Sweep {
     while (!catalog.isEmpty && !partners.settling && !partners.isClosed && context.clock.nowMs() < untilMs) {
       const next = (this.round ??= this.records()).next();
       if (next.done) return void (this.round = undefined);
-      await (next.value instanceof Copy ? this.checkCopy(next.value) : this.checkFolder(next.value));
+      await this.check(next.value);
     }
+  }
+
+  /** A whole round at once. */
+  private async checkAll(progress: () => void): Promise<void> {
+    const { context, partners } = this.parts;
+    const pacer = new Pacer(context.clock);
+    for (const record of this.records()) {
+      await partners.settled(progress);
+      if (partners.isClosed) return;
+      // As in the background, one record that cannot be checked must not hold up the others.
+      await this.check(record).catch(ignoring('ENOENT', 'EACCES'));
+      progress();
+      if (pacer.isDue()) await pacer.rest();
+    }
+  }
+
+  private check(record: Copy | Folder): Promise<void> {
+    return record instanceof Copy ? this.checkCopy(record) : this.checkFolder(record);
   }
 
   private async checkCopy(copy: Copy): Promise<void> {

@@ -222,7 +222,10 @@ describe('a file with an ACL @slow', () => {
     const acl = `struct.pack('<I' + 'HHI' * 5, 2, ${entries})`;
     const script = `import os, struct\nfor name in 'local', 'a/stored': os.setxattr(name, 'system.posix_acl_access', ${acl})`;
     await shellOutput(`echo text > local; python3 -c "${script}"`, { cwd: cluster.root });
-    for (const args of [['put', 'local', '/']]) {
+    for (const args of [
+      ['put', 'local', '/'],
+      ['get', '/stored', 'got'],
+    ]) {
       const { status, stderr } = await cluster.fedfs(args);
       assert.match(stderr, /warning: ACLs .* are left out/);
       assert.equal(status, 0);

@@ -36,6 +36,15 @@ describe('what a stage-out sees @slow', () => {
     });
   }
 
+  it('has what was just written in a directory that a store had only for copies', async () => {
+    cluster = await startCluster(2, { config: { replicas: 2, revalidate: '1h' } });
+    writeTree(`${cluster.root}/results`, { '/copied': 'text' });
+    await cluster.output(['put', 'results', '/']);
+    for (const { name, dir } of cluster.nodes) fs.writeFileSync(`${dir}/results/${name}`, name);
+    assert.equal((await stageOut('/results')).status, 0);
+    assert.deepEqual(readTree(`${cluster.root}/out`), { '/copied': 'text', '/a': 'a', '/b': 'b' });
+  });
+
   describe('on a path that branches', () => {
     const config = { policies: [{ path: '/work', partition: 'branch' }] };
     const file = '1'.repeat(32);

@@ -1,0 +1,5 @@
+// Before a stage-out.
+import { message } from '../message';
+
+/** To every node: check all copies now for what other programs have done to them. */
+export const checkCopies = message({ id: 302, retry: 'safe', request: {}, reply: {} });
