@@ -64,9 +64,6 @@ export class Descriptor {
     return new Descriptor(backend, fd, flags);
   }
 
-  readonly readAt = (offset: number, length: number): Promise<Uint8Array> =>
-    this.backend.call('read', this.fd, offset, length).catch(failedIn('read'));
-
   /** Lets `read` work from `position`, and moves the offset by the count of bytes that it returns. */
   from(position: number | null, read: (start: number) => Promise<number>): Promise<number> {
     if (position !== null) return read(position);

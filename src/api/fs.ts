@@ -5,7 +5,7 @@ import type { AttributeChanges } from '../core/attributes';
 import { sleep, systemClock } from '../core/clock';
 import { FsError, hasCode, ignoring } from '../core/errors';
 import { type Bytes, toText } from '../core/path';
-import { permits } from '../core/permissions';
+import { MAY_WRITE, permits } from '../core/permissions';
 import {
   bitsArgument,
   booleanOption,
@@ -79,7 +79,7 @@ function attributeMethods(backend: Backend) {
 
     async access(given: unknown, mode?: unknown): Promise<void> {
       const [path, wanted] = [pathArgument(given), bitsArgument(mode)];
-      const attributes = await backend.call('stat', path, true).catch(failedIn('access', path));
+      const attributes = await backend.call('access', path, (wanted & MAY_WRITE) !== 0).catch(failedIn('access', path));
       if (wanted && !permits(attributes, currentCaller(), wanted))
         throw systemError(new FsError('EACCES'), 'access', path);
     },

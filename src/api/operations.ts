@@ -81,7 +81,11 @@ function asLink(error: unknown): never {
   throw hasCode(error, 'ENOTSUP', 'EOPNOTSUPP') ? new FsError('ELOOP') : error;
 }
 
-export function createOperations(fileSystem: Tree, files: OpenFiles) {
+export function createOperations(
+  fileSystem: Tree,
+  files: OpenFiles,
+  isReadOnly: (path: Path) => boolean = () => false,
+) {
   /** For calls that never follow a link themselves, and so fail on one that is in their way. */
   const at = <T>(bytes: Bytes, follow: boolean, act: (path: Path) => Promise<T>) =>
     directOrWalked(bytes, act, async () => act((await new Walk(fileSystem).toExisting(bytes, follow)).path));
@@ -91,6 +95,11 @@ export function createOperations(fileSystem: Tree, files: OpenFiles) {
 
   return {
     stat: async (bytes: Bytes, follow: boolean) => (await find(fileSystem, bytes, follow)).attributes,
+    async access(bytes: Bytes, wantsToWrite: boolean) {
+      const { path, attributes } = await find(fileSystem, bytes, true);
+      if (wantsToWrite && isReadOnly(path)) throw new FsError('EROFS', 'the path is immutable');
+      return attributes;
+    },
     realpath: async (bytes: Bytes) => (await find(fileSystem, bytes, true)).path,
     readlink: (bytes: Bytes) => at(bytes, false, (path) => fileSystem.readlink(path)),
     space: (bytes: Bytes) => find(fileSystem, bytes, true).then(() => fileSystem.space()),

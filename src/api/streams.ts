@@ -2,7 +2,6 @@
 import { createReadStream, createWriteStream, type PathLike, type ReadStream, type WriteStream } from 'node:fs';
 import type { Options } from './arguments';
 import type { Descriptor } from './descriptor';
-import { readAhead } from './read-ahead';
 
 type Callback<T = void> = (error: unknown, result?: T, buffer?: unknown) => void;
 
@@ -21,51 +20,9 @@ export function callBack<T>(work: Promise<T>, callback: Callback<T>, buffer?: un
   );
 }
 
-/** Serves a stream's small sequential reads from larger ones that are already under way. */
-class SequentialReader {
-  private pieces: AsyncGenerator<Uint8Array, undefined> | undefined;
-  private unread: Uint8Array = new Uint8Array();
-  private offset = 0;
-
-  /** @param remainingBytes How much the stream may read at most. */
-  constructor(
-    private readonly descriptor: Descriptor,
-    private remainingBytes: number,
-  ) {}
-
-  async read(target: Uint8Array, start: number): Promise<number> {
-    if (start !== this.offset) await this.stop();
-    if (this.unread.length === 0)
-      this.unread = (await this.pieces?.next())?.value ?? (await this.restart(start, target.length));
-    const count = Math.min(target.length, this.unread.length);
-    target.set(this.unread.subarray(0, count));
-    this.unread = this.unread.subarray(count);
-    this.offset = start + count;
-    this.remainingBytes -= count;
-    return count;
-  }
-
-  async stop(): Promise<void> {
-    this.unread = new Uint8Array();
-    await this.pieces?.return(undefined);
-  }
-
-  /** Also at what was the end of the file, which may have grown since. */
-  private async restart(start: number, firstBytes: number): Promise<Uint8Array> {
-    this.pieces = readAhead(this.descriptor.readAt, start, start + this.remainingBytes, firstBytes);
-    return (await this.pieces.next()).value ?? new Uint8Array();
-  }
-}
-
 function streamOptions(source: StreamSource, options: Options): object {
   // A stream makes no other call before `open` has succeeded.
   let descriptor = source.file as Descriptor;
-  let reader: SequentialReader | undefined;
-  const { start = 0, end = Infinity } = options as { start?: number; end?: number };
-  const close = async () => {
-    await reader?.stop();
-    await source.close(descriptor);
-  };
   const fs = {
     open(_path: unknown, flags: unknown, mode: unknown, callback: Callback<number>) {
       const open = async () =>
@@ -80,9 +37,7 @@ function streamOptions(source: StreamSource, options: Options): object {
       position: number | undefined,
       callback: Callback<number>,
     ) {
-      const read = (offset: number) =>
-        (reader ??= new SequentialReader(descriptor, end - start + 1)).read(buffer, offset);
-      callBack(descriptor.from(position ?? null, read), callback, buffer);
+      callBack(descriptor.read([buffer], position ?? null), callback, buffer);
     },
     write(
       _fd: number,
@@ -99,7 +54,7 @@ function streamOptions(source: StreamSource, options: Options): object {
       callBack(descriptor.write(buffers, position ?? null), callback, buffers);
     },
     fsync: (_fd: number, callback: Callback) => callBack(descriptor.sync(false), callback),
-    close: (_fd: number, callback: Callback) => callBack(close(), callback),
+    close: (_fd: number, callback: Callback) => callBack(source.close(descriptor), callback),
   };
   return { ...options, fd: typeof source.file === 'function' ? undefined : source.file.fd, fs };
 }

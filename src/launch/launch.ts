@@ -42,6 +42,9 @@ export class Launch {
     );
     await this.orStop(Promise.race([this.bringUp(), aborted]));
     await this.orStop(this.crew.stage(this.plan.stageIn, this.config, signal).then(() => signal.throwIfAborted()));
+    const [first] = this.crew.nodes;
+    if (first && this.config.policies.some(({ immutable }) => immutable))
+      await this.orStop(Promise.race([first.checkPolicies().catch(() => undefined), aborted]));
   }
 
   /** Leaves the nodes running, for `down`. @throws SetupError, with nothing left running. */

@@ -63,6 +63,11 @@ export class LaunchedNode {
     this.tell(RELEASE);
   }
 
+  /** Has it warn of the policies that cover nothing. */
+  async checkPolicies(): Promise<void> {
+    await this.ask({ type: 'check-policies' }, 'checked-policies');
+  }
+
   /** Whether, as this node sees it, there is a majority and no file is out of reach. */
   async isWhole(): Promise<boolean> {
     return (await this.ask({ type: 'assess' }, 'assessed')).isWhole;

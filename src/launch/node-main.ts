@@ -146,6 +146,9 @@ function obey(order: Order): void {
     case 'staging':
       serving?.staging.receive(order.message);
       break;
+    case 'check-policies':
+      void serving?.checkPolicies().then(() => tell({ type: 'checked-policies' }));
+      break;
     case 'assess':
       void serving?.isWhole().then((isWhole) => tell({ type: 'assessed', isWhole }));
       break;

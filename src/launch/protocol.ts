@@ -22,13 +22,13 @@ export type Order =
   | { readonly type: 'staging'; readonly message: unknown }
   // With `anchor`, it stops by itself once that process has ended.
   | { readonly type: 'detach'; readonly anchor?: ProcessId | undefined }
-  | { readonly type: 'assess' | 'dismiss-joined' | 'flush' | 'stop' }
+  | { readonly type: 'check-policies' | 'assess' | 'dismiss-joined' | 'flush' | 'stop' }
   // The channel itself obeys these. After `release`, neither process keeps the other alive.
   | { readonly type: 'release' | 'kill' };
 
 export type Report =
   | { readonly type: 'listening'; readonly address: Address }
-  | { readonly type: 'ready' | 'detached' | 'flushed' | 'dismissed-joined' | 'stopped' }
+  | { readonly type: 'ready' | 'checked-policies' | 'detached' | 'flushed' | 'dismissed-joined' | 'stopped' }
   | { readonly type: 'assessed'; readonly isWhole: boolean }
   | { readonly type: 'staging'; readonly message: unknown }
   | { readonly type: 'failed'; readonly message: string; readonly isUsersFault: boolean }

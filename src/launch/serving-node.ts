@@ -2,6 +2,7 @@ import type { Config } from '../config/config';
 import { sleep, systemClock } from '../core/clock';
 import { messageOf } from '../core/errors';
 import type { Log } from '../core/log';
+import { checkImmutablePaths } from '../node/immutable-check';
 import type { Service } from '../node/service';
 import { StagingHelper } from '../staging/helper';
 
@@ -18,12 +19,16 @@ export class ServingNode {
 
   constructor(
     private readonly service: Service,
-    config: Config,
+    private readonly config: Config,
     name: string,
     private readonly log: Log,
     onStagingMessage: (message: unknown) => void,
   ) {
     this.staging = new StagingHelper(config, name, onStagingMessage);
+  }
+
+  checkPolicies(): Promise<void> {
+    return checkImmutablePaths(this.service.fileSystem(), this.config, this.log);
   }
 
   async isWhole(): Promise<boolean> {

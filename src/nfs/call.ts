@@ -12,6 +12,7 @@ import type { XdrReader, XdrWriter } from './xdr';
 /** What the calls of one server share. */
 export interface Export {
   readonly fileSystem: FileSystem;
+  readonly isReadOnly: (path: Path) => boolean;
   readonly gate: Gate;
   readonly handles: Handles;
   readonly openFiles: OpenFiles;

@@ -4,6 +4,7 @@ import { hostname } from 'node:os';
 import { type Address, formatAddress } from '../core/address';
 import { codeOf, type ErrorCode, messageOf, SetupError } from '../core/errors';
 import { hash32, loadHashes } from '../core/hash';
+import type { Path } from '../core/path';
 import type { FileSystem } from '../federal/file-system';
 import type { Export } from './call';
 import { Connection, Load } from './connection';
@@ -27,6 +28,8 @@ const LISTEN_FAILURES: Partial<Record<ErrorCode, string>> = {
 
 export interface NfsOptions extends GateOptions {
   readonly fileSystem: FileSystem;
+  /** Whether `fileSystem` refuses every change to a file, whatever its mode. */
+  readonly isReadOnly?: ((path: Path) => boolean) | undefined;
   /** Port 0 takes a free one. */
   readonly address: Address;
   /** A file handle works on every server that has the same secret and federation name. */
@@ -44,10 +47,11 @@ export interface NfsServer {
 }
 
 function createExport(options: NfsOptions): Export {
-  const { fileSystem, federation } = options;
+  const { fileSystem, federation, isReadOnly = () => false } = options;
   const verifier = new WriteVerifier();
   return {
     fileSystem,
+    isReadOnly,
     verifier,
     gate: new Gate(options),
     handles: new Handles(fileSystem, new HandleCodec(options.secret, federation)),

@@ -36,7 +36,8 @@ export class Channel<Sent extends unknown[], Received> {
     if (this.items.push(item) === 1) process.nextTick(this.flush);
   }
 
-  private readonly flush = (): void => {
+  /** Sends now what the end of this turn would. */
+  readonly flush = (): void => {
     const { items, transfers } = this;
     this.items = [];
     this.transfers = [];

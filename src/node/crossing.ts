@@ -3,9 +3,13 @@ import { detailOf, StepError } from '../api/errors';
 import { codeOf, ConfigError, type ErrorCode, FsError, SetupError } from '../core/errors';
 import type { Bytes } from '../core/path';
 
-/** The worker's own two operations. Their names cannot be those of the library's. */
+/** The worker's own operations. Their names cannot be those of the library's. */
 export const START = ':start';
+export const FLUSH = ':flush';
 export const STOP = ':stop';
+/** Runs the operation named by its first argument, and puts an `OUTCOME` in the shared memory that is its second. */
+export const BLOCKING = ':blocking';
+export const OUTCOME = { pending: 0, done: 1, failed: 2 } as const;
 
 export type Request = [id: number, name: string, ...args: unknown[]];
 export type Reply = [id: number, result: unknown, failure?: Failure];

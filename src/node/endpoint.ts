@@ -6,6 +6,7 @@ import { createOperations, OpenFiles } from '../api/operations';
 import { resolvePath } from '../api/resolve';
 import type { Tree } from '../api/tree';
 import type { Config } from '../config/config';
+import { isImmutable } from '../config/policies';
 import type { Bytes } from '../core/path';
 import type { Caller } from '../core/permissions';
 import { historyOperations } from './history-operations';
@@ -26,10 +27,10 @@ async function callerToCheck(service: Service): Promise<Caller | undefined> {
   return caller.uid !== 0 && (await service.actsAsRoot()) ? caller : undefined;
 }
 
-function libraryOperations(service: Service, caller: Caller | undefined, files: OpenFiles) {
+function libraryOperations(config: Config, service: Service, caller: Caller | undefined, files: OpenFiles) {
   const fileSystem: Tree = caller ? guard(service.fileSystem(), caller) : service.fileSystem();
   return {
-    ...createOperations(fileSystem, files),
+    ...createOperations(fileSystem, files, (path) => isImmutable(config, path)),
     ...historyOperations(service.history, fileSystem, caller).operations,
     where: async (path: Bytes) => service.where(await resolvePath(fileSystem, path, { follow: false })),
     migrate: async (path: Bytes, node: string) =>
@@ -45,7 +46,9 @@ function libraryOperations(service: Service, caller: Caller | undefined, files: 
 /** A node or client as the library sees it, on whichever thread it runs. */
 export interface Endpoint {
   readonly backend: Backend<ReturnType<typeof libraryOperations>>;
-  /** Lets the calls under way finish, closes the files left open, and stops. A node that is dismissed does so by itself. */
+  /** Takes no more calls, lets those under way finish, and closes the files left open. */
+  flush(): Promise<void>;
+  /** Flushes and stops. A node that is dismissed does so by itself. */
   close(): Promise<void>;
 }
 
@@ -57,14 +60,15 @@ export async function openEndpoint({ kind, config, node }: Role): Promise<Endpoi
     throw error;
   });
   const files = new OpenFiles();
-  const backend = new InlineBackend(libraryOperations(service, caller, files));
+  const backend = new InlineBackend(libraryOperations(config, service, caller, files));
+  let flushed: Promise<void> | undefined;
   let closed: Promise<void> | undefined;
-  const close = () => {
+  const flush = () => {
     files.interruptAll();
-    const flushing = backend.drain().then(() => files.closeAll());
-    return closingAfter(flushing, () => service.close());
+    return (flushed ??= backend.drain().then(() => files.closeAll()));
   };
+  const close = () => (closed ??= closingAfter(flush(), () => service.close()));
   // A failure to flush is kept for the program's own call of `close`.
-  service.dismissed.then(() => (closed ??= close())).catch(() => undefined);
-  return { backend, close: () => (closed ??= close()) };
+  service.dismissed.then(close).catch(() => undefined);
+  return { backend, flush, close };
 }

@@ -1,4 +1,5 @@
 import type { Config, NodeConfig } from '../config/config';
+import { isImmutable } from '../config/policies';
 import type { Log } from '../core/log';
 import { patienceMsOf } from '../membership/context';
 import type { FrontEnd, Service } from './service';
@@ -29,6 +30,7 @@ async function serve(
   const { serveNfs } = await import('../nfs/server.js');
   return serveNfs({
     fileSystem: service.fileSystem(),
+    isReadOnly: (path) => isImmutable(config, path),
     address,
     allow: config.nfsAllow,
     rootSquash: config.nfsRootSquash,

@@ -4,13 +4,17 @@ import { asBuffer, closedError } from '../api/backend';
 import type { Operations } from '../api/operations';
 import { FsError, messageOf } from '../core/errors';
 import { Channel } from './channel';
-import { fromFailure, type Reply, type Request, START, STOP } from './crossing';
+import { BLOCKING, fromFailure, OUTCOME, type Reply, type Request, START, STOP } from './crossing';
 import type { Endpoint, Role } from './endpoint';
+import { closeAtExit } from './exit-hook';
 import { tellThreadsOfHeapChoice } from './heap-growth';
 import { Windows } from './windows';
 
 /** Bounds the copies that a program makes by starting many writes at once. Later calls wait their turn. */
 const MAX_DATA_IN_FLIGHT_BYTES = 32 << 20;
+
+/** Beyond the time in which every call fails that makes no progress. */
+const FLUSH_LIMIT_MS = 60_000;
 
 interface Call {
   readonly dataBytes: number;
@@ -30,6 +34,7 @@ class Thread {
   private lastId = 0;
   /** Why no further call is taken. */
   private refusal: FsError | undefined;
+  private unhook: (() => void) | undefined;
 
   constructor() {
     const { port1: near, port2: far } = new MessageChannel();
@@ -52,6 +57,16 @@ class Thread {
     return this.cross(name, ...args);
   }
 
+  closeAtExit(limitMs: number): void {
+    this.unhook = closeAtExit((name) => {
+      const outcome = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
+      this.channel.send([++this.lastId, BLOCKING, name, outcome]);
+      this.channel.flush();
+      Atomics.wait(outcome, 0, OUTCOME.pending, limitMs);
+      return Atomics.load(outcome, 0) === OUTCOME.done;
+    });
+  }
+
   keep(data: Uint8Array): Buffer {
     return asBuffer(data);
   }
@@ -63,6 +78,7 @@ class Thread {
   }
 
   async terminate(): Promise<void> {
+    this.unhook?.();
     await this.worker.terminate();
   }
 
@@ -124,6 +140,7 @@ class Thread {
   private die(cause: string): void {
     const error = new FsError('EIO', `the thread that served this process has ended: ${cause}`);
     this.refusal ??= error;
+    this.unhook?.();
     for (const call of this.calls.values()) call.reject(error);
     this.calls.clear();
     this.unsent.clear();
@@ -131,7 +148,7 @@ class Thread {
 }
 
 /** Runs `role` on a thread of its own, where it answers its peers whatever the program is doing. @throws SetupError */
-export async function openThreadEndpoint(role: Role): Promise<Endpoint> {
+export async function openThreadEndpoint(role: Role): Promise<Omit<Endpoint, 'flush'>> {
   const thread = new Thread();
   try {
     await thread.call(START, role);
@@ -139,5 +156,6 @@ export async function openThreadEndpoint(role: Role): Promise<Endpoint> {
     await thread.terminate();
     throw error;
   }
+  thread.closeAtExit(4 * role.config.failureTimeoutMs + FLUSH_LIMIT_MS);
   return { backend: thread as Endpoint['backend'], close: () => thread.close() };
 }

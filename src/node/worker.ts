@@ -1,7 +1,7 @@
 // The entry point of the thread on which the library runs its node or client.
 import { type MessagePort, workerData } from 'node:worker_threads';
 import { Channel } from './channel';
-import { type Reply, type Request, START, STOP, toFailure } from './crossing';
+import { BLOCKING, FLUSH, OUTCOME, type Reply, type Request, START, STOP, toFailure } from './crossing';
 import { type Endpoint, openEndpoint, type Role } from './endpoint';
 
 const channel = new Channel<Reply, Request>(workerData as MessagePort, serve, () => callsUnderWay === 0);
@@ -14,8 +14,17 @@ async function start(role: Role): Promise<void> {
 
 function perform(name: string, args: unknown[]): Promise<unknown> {
   if (name === START) return start(args[0] as Role);
+  if (name === BLOCKING) return performFor(...(args as [string, Int32Array]));
+  if (name === FLUSH) return endpoint.flush();
   if (name === STOP) return endpoint.close();
   return endpoint.backend.call(name as never, ...(args as never));
+}
+
+/** For a thread that waits on `outcome`, and so takes no reply. */
+async function performFor(name: string, outcome: Int32Array): Promise<void> {
+  const [{ status }] = await Promise.allSettled([perform(name, [])]);
+  Atomics.store(outcome, 0, status === 'fulfilled' ? OUTCOME.done : OUTCOME.failed);
+  Atomics.notify(outcome, 0);
 }
 
 function reply(answer: Reply): void {

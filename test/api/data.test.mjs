@@ -95,6 +95,16 @@ describe('files in the library @slow', () => {
     assert.ok(readMiB > 8 && readMiB < 64, `${readMiB} MiB were read`);
   });
 
+  it('give a stream the changes to what it has yet to read', async () => {
+    await a.writeFile('/changing', Buffer.alloc(8 * MIB, 'o'));
+    const chunks = [];
+    for await (const chunk of b.createReadStream('/changing')) {
+      if (chunks.push(chunk) === 32) await a.writeFile('/changing', Buffer.alloc(8 * MIB, 'n'), { flag: 'r+' });
+    }
+    // Node's stream holds a chunk, and has the next on its way.
+    assert.equal(Buffer.concat(chunks.slice(35)).indexOf('o'), -1);
+  });
+
   it('outlive an unlink and a replacement from another node while open', async () => {
     for (const remove of [
       () => b.unlink('/doomed'),

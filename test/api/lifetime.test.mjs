@@ -125,6 +125,38 @@ describe('the worker thread @slow', () => {
     assert.deepEqual([await waiting, await outcomeOf(fs.stat('/')), await outcomeOf(close())], ['EIO', 'EIO', 'EIO']);
   });
 
+  for (const [how, status] of [
+    ['process.exit', 0],
+    ['an uncaught error', 1],
+  ]) {
+    it(`flushes the open files of a program that ends with ${how}`, async () => {
+      cluster = await startCluster({ a: { '/log': '' } }, { config: PATIENT });
+      const main = async ({ connect }, throws) => {
+        const file = await (await connect()).fs.open('/log', 'w');
+        for (let count = 0; count < 200; count++) await file.write('line\n');
+        if (throws) throw new Error('on purpose');
+        process.exit(0);
+      };
+      assert.equal((await runProgram(cluster, main, [status !== 0]).ended).status, status);
+      assert.equal(cluster.node('a').tree()['/log'].length, 1000);
+    });
+  }
+
+  it('fails an exit at which that cannot be done', async () => {
+    cluster = await startCluster({ a: { '/log': '' } }, { config: { failureTimeout: '1s' } });
+    const main = async ({ connect }, pid) => {
+      const file = await (await connect()).fs.open('/log', 'w');
+      for (let count = 0; count < 200; count++) await file.write('line\n');
+      process.kill(pid, 'SIGSTOP');
+      await file.write('never arrives\n').catch(() => process.exit(3));
+      process.kill(pid, 'SIGKILL');
+      process.exit(0);
+    };
+    const { status, stderr } = await runProgram(cluster, main, [cluster.node('a').pid]).ended;
+    // Without a token at that moment, the write itself has failed.
+    if (status !== 3) assert.deepEqual([status, /could not be flushed/.test(stderr)], [1, true]);
+  });
+
   it('answers for a node and a client whose program blocks its event loop for 15 s', async () => {
     cluster = await prepareCluster({ a: { '/input': 'from a' }, b: {}, c: {} });
     const release = `${cluster.root}/release`;

@@ -1,6 +1,17 @@
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
-import { fedfs, freePort, makeScratch, readTree, removeScratch, spawnFedfs, writeTree } from '../support/cluster.mjs';
+import { connect } from 'fedfs';
+import {
+  eventually,
+  fedfs,
+  freePort,
+  makeScratch,
+  readTree,
+  removeScratch,
+  spawnFedfs,
+  startCluster,
+  writeTree,
+} from '../support/cluster.mjs';
 import { Client } from '../nfs/client.mjs';
 import { needMounts, python } from '../fuse/mounts.mjs';
 import { assertRefused, canMount } from './helpers.mjs';
@@ -103,6 +114,41 @@ describe('--immutable @slow', () => {
     ]) {
       assert.equal(await nfs.status(procedure, args), 'ROFS', procedure);
     }
+  });
+
+  it('does not call the tree writable through the library or NFS, and keeps its modes', async () => {
+    const federation = await connect({ config: env.FEDFS_CONFIG });
+    const { R_OK, W_OK } = fs.constants;
+    try {
+      await federation.fs.symlink('in/set/deep', '/shortcut');
+      for (const path of ['/in/set', '/in/set/deep/7', '/shortcut/7']) {
+        await assert.rejects(federation.fs.access(path, W_OK), { code: 'EROFS', syscall: 'access', path });
+        await federation.fs.access(path, R_OK);
+      }
+      await federation.fs.access('/in', W_OK);
+      assert.equal((await federation.fs.stat('/in/set/deep/7')).mode, fs.statSync(`${root}/source/deep/7`).mode);
+    } finally {
+      await federation.close();
+    }
+    const CHANGES = 0x1c;
+    const granted = async (path) => (await nfs.ok('access', { handle: await nfs.find(path), rights: CHANGES })).rights;
+    assert.deepEqual(
+      [await granted('/in/set'), await granted('/in/set/deep/7'), await granted('/in')],
+      [0, 0, CHANGES],
+    );
+  });
+
+  it('warns of a path that is misspelt or leads through a link, and not of one that was staged in', async () => {
+    assert.deepEqual(run.stderr.match(/immutable path \S+/g), ['immutable path /more']);
+    writeTree(`${root}/other`, { '/data/train/0': '', '/logs': null, '/latest': { link: 'data' } });
+    const flags = ['--dir', 'other', '--immutable', '/data/trian', '--immutable', '/latest/train'];
+    const { stderr } = await command('run', ...flags, '--', 'true');
+    assert.match(stderr, /warn: .*\/data\/trian does not exist.*the nearest is \/data\/train/);
+    assert.match(stderr, /warn: .*\/latest\/train leads through a symbolic link.*name \/data\/train/);
+
+    const cluster = await startCluster(1, { config: { policies: [{ path: '/dtaa', immutable: true }] } });
+    const { program } = cluster.node('a');
+    await eventually(() => /warn: .*\/dtaa does not exist/.test(program.stderr)).finally(() => cluster.close());
   });
 
   it('refuses a path that does not start at the root', async () => {

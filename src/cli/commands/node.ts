@@ -1,4 +1,5 @@
 import { loadConfig } from '../../config/load';
+import { checkImmutablePaths } from '../../node/immutable-check';
 import { startService } from '../../node/start';
 import { catchInterruption, EXIT } from '../exit';
 import { type CommonOptions, configFileOf } from '../options';
@@ -13,6 +14,7 @@ export async function node(options: CommonOptions & { readonly name: string }): 
   });
   if (!service) return EXIT.ok;
   process.stdout.write('ready\n');
+  void checkImmutablePaths(service.fileSystem(), config, log);
   await Promise.race([happened, service.dismissed]);
   await service.close();
   return EXIT.ok;

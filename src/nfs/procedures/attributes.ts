@@ -36,11 +36,12 @@ export async function access(call: Call): Promise<void> {
   const handle = readHandle(call.input);
   const asked = call.input.u32();
 
-  const { attributes } = await call.server.handles.resolve(handle);
+  const { path, attributes } = await call.server.handles.resolve(handle);
   let granted = 0;
   for (const [rights, needed] of typeOf(attributes.mode) === 'directory' ? DIRECTORY_RIGHTS : FILE_RIGHTS) {
     if (permits(attributes, call.caller, needed)) granted |= rights;
   }
+  if (call.server.isReadOnly(path)) granted &= ~(MODIFY | EXTEND | DELETE);
   writeOptionalAttributes(call, attributes);
   call.output.u32(asked & granted);
 }
