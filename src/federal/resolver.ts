@@ -63,17 +63,17 @@ export class Resolver {
   async describe(directory: Path): Promise<Description & { untilMs: number }> {
     const { table } = this;
     await table.prepare(directory, undefined, false);
-    let token = table.held(directory);
-    let description = token?.description;
-    if (!description) {
-      const generation = token?.generation ?? 0;
-      ({ description } = await this.askManager(directory, toManager.describe, { allHomes: false }));
-      if (token && table.mayCache(token, generation)) token.description = description;
-      else token = undefined;
-    }
-    const untilMs = token?.untilMs ?? -Infinity;
-    if (!description.lacksHolder) return { untilMs, ...description };
-    return { untilMs, ...description, attributes: await this.withOwnPart(directory, description) };
+    const token = table.held(directory);
+    const described = token?.description
+      ? { untilMs: token.untilMs, ...token.description }
+      : await this.fetchDescription(directory);
+    if (!described.lacksHolder) return described;
+    const own = await this.ownAttributes(directory);
+    if (!own || typeOf(own.mode) !== 'directory') throw new FsError('ENOLINK');
+    const attributes = withOwnPart(described, own);
+    if (attributes) return { ...described, attributes };
+    const merged = await this.fetchDescription(directory, own);
+    return { ...merged, attributes: (merged.lacksHolder ? withOwnPart(merged, own) : undefined) ?? merged.attributes };
   }
 
   /** All the homes of a directory that no ancestor's token covers. */
@@ -214,19 +214,13 @@ export class Resolver {
     return { entries: names.map(entryOf).sort(byCookie), isLast: true };
   }
 
-  private async withOwnPart(directory: Path, description: Description): Promise<Attributes> {
-    const { attributes, homes, subdirectoriesElsewhere } = description;
-    const own = await this.ownAttributes(directory);
-    if (!own || typeOf(own.mode) !== 'directory') throw new FsError('ENOLINK');
-    if (homes.length === 1 && !description.hasMoreHomes) return own;
-    const latest = (time: 'mtimeNs' | 'ctimeNs') => (own[time] > attributes[time] ? own[time] : attributes[time]);
-    return {
-      ...attributes,
-      nlink: own.nlink < 2 || attributes.nlink < 2 ? 1 : own.nlink + subdirectoriesElsewhere,
-      version: (attributes.version + (own.version % 2 ** 52)) % 2 ** 52,
-      mtimeNs: latest('mtimeNs'),
-      ctimeNs: latest('ctimeNs'),
-    };
+  private async fetchDescription(directory: Path, ownPart?: Attributes): Promise<Description & { untilMs: number }> {
+    const token = this.table.held(directory);
+    const generation = token?.generation ?? 0;
+    const { description } = await this.askManager(directory, toManager.describe, { allHomes: false, ownPart });
+    if (!token || !this.table.mayCache(token, generation)) return { untilMs: -Infinity, ...description };
+    token.description = description;
+    return { untilMs: token.untilMs, ...description };
   }
 
   private async ownAttributes(path: Path): Promise<Attributes | undefined> {
@@ -246,4 +240,26 @@ export class Resolver {
       ...request,
     } as Request);
   }
+}
+
+/**
+ * A directory as the holder of its exclusive token sees it.
+ * @returns `undefined` if the holder's changes would not show in the times, which the manager must then move.
+ */
+function withOwnPart(description: Description, own: Attributes): Attributes | undefined {
+  const { attributes, homes, holderTimes, subdirectoriesElsewhere } = description;
+  if (homes.length === 1 && !description.hasMoreHomes) return own;
+  const merged = (time: 'mtimeNs' | 'ctimeNs') => {
+    if (own[time] === holderTimes?.[time]) return attributes[time];
+    return holderTimes && own[time] > attributes[time] && own[time] <= own.ctimeNs ? own[time] : undefined;
+  };
+  const [mtimeNs, ctimeNs] = [merged('mtimeNs'), merged('ctimeNs')];
+  if (mtimeNs === undefined || ctimeNs === undefined) return undefined;
+  return {
+    ...attributes,
+    nlink: own.nlink < 2 || attributes.nlink < 2 ? 1 : own.nlink + subdirectoriesElsewhere,
+    version: (attributes.version + (own.version % 2 ** 52)) % 2 ** 52,
+    mtimeNs,
+    ctimeNs,
+  };
 }

@@ -1,9 +1,11 @@
 import { LRUCache } from 'lru-cache';
-import type { Attributes } from '../core/attributes';
+import type { Attributes, Identity } from '../core/attributes';
+import { homeOfInode } from '../core/inode-number';
 import type { Context } from '../membership/context';
 import type { Catalog } from '../replica/catalog';
 import type { LocalDirectory } from '../rpc/messages/fields';
 import type { LocalStat } from '../store/store';
+import { isDirectory } from '../store/walk';
 
 const NS_PER_MS = 1_000_000n;
 const NS_PER_SECOND = 1_000_000_000n;
@@ -13,6 +15,8 @@ const COARSE_TICK_MS = 2100;
 const FIRST_UNIQUE_VERSION = 2 ** 52;
 /** About 20 MiB. */
 const MAX_STAND_INS = 100_000;
+/** About 40 MiB. */
+const MAX_SHARED_DIRECTORIES = 250_000;
 
 interface StandInMark {
   readonly generation: number;
@@ -36,6 +40,11 @@ export function tickMsOf(stat: LocalStat): number {
 export class Inodes {
   private nextUniqueVersion: number;
   private readonly marks = new LRUCache<number, StandInMark>({ maxSize: MAX_STAND_INS, sizeCalculation: () => 1 });
+  /** By the number of this home's part. */
+  private readonly wholes = new LRUCache<number, { readonly generation: number; readonly knownAs: Identity }>({
+    maxSize: MAX_SHARED_DIRECTORIES,
+    sizeCalculation: () => 1,
+  });
 
   constructor(
     private readonly context: Context,
@@ -52,6 +61,17 @@ export class Inodes {
     return (stat.lineage ?? stat).generation;
   }
 
+  /** Notes what the directory that `part` belongs to goes by. */
+  identify(part: Identity, { ino, generation }: Identity): void {
+    this.wholes.set(part.ino, { generation: part.generation, knownAs: { ino, generation } });
+  }
+
+  /** A part of a directory takes on the identity of the whole while the home that gave it is away. */
+  inheritedIdentityOf(stat: LocalStat): Identity | undefined {
+    const knownAs = this.knownAs(stat);
+    return knownAs && !this.context.membership.view.up.includes(homeOfInode(knownAs.ino)) ? knownAs : undefined;
+  }
+
   /** Whether every change made after `wallMs` must give the file another change time than it has in `stat`. */
   wasQuietAt(stat: LocalStat, wallMs: number): boolean {
     return Number(stat.ctimeNs / NS_PER_MS) + tickMsOf(stat) < wallMs;
@@ -65,9 +85,10 @@ export class Inodes {
   attributesOf(stat: LocalStat, askedAtWallMs = this.context.clock.wallMs()): Attributes {
     const ino = this.inoOf(stat);
     const mark = this.marks.size === 0 ? undefined : this.marks.get(ino);
+    const inherited = this.inheritedIdentityOf(stat);
     return {
-      ino,
-      generation: this.generationOf(stat),
+      ino: inherited?.ino ?? ino,
+      generation: inherited?.generation ?? this.generationOf(stat),
       version: this.wasQuietAt(stat, askedAtWallMs) ? Number(BigInt.asUintN(52, stat.ctimeNs)) : this.uniqueVersion(),
       mode: stat.mode,
       nlink: stat.nlink,
@@ -84,9 +105,9 @@ export class Inodes {
   }
 
   directoryOf(stat: LocalStat): LocalDirectory {
-    const attributes = this.attributesOf(stat);
-    const mark = this.marks.get(attributes.ino);
-    return { attributes, isStandIn: mark?.generation === attributes.generation && mark.isStandIn };
+    const mark = this.marks.get(this.inoOf(stat));
+    const isStandIn = mark?.generation === this.generationOf(stat) && mark.isStandIn;
+    return { attributes: this.attributesOf(stat), isStandIn, diskCtimeNs: stat.ctimeNs, knownAs: this.knownAs(stat) };
   }
 
   /** Shows a directory's change time as `shownCtimeNs` until it next changes. */
@@ -97,5 +118,11 @@ export class Inodes {
 
   unmask(stat: LocalStat): void {
     this.marks.delete(this.inoOf(stat));
+    this.wholes.delete(this.inoOf(stat));
+  }
+
+  private knownAs(stat: LocalStat): Identity | undefined {
+    const whole = this.wholes.size > 0 && isDirectory(stat) ? this.wholes.get(this.inoOf(stat)) : undefined;
+    return whole?.generation === this.generationOf(stat) ? whole.knownAs : undefined;
   }
 }

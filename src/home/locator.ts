@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Identity } from '../core/attributes';
+import { type Identity, isSameFile } from '../core/attributes';
 import { Pacer } from '../core/clock';
 import { ignoring } from '../core/errors';
 import { homeOfInode, isIssued } from '../core/inode-number';
@@ -104,6 +104,6 @@ export class Locator {
 
   private async isAt(file: Identity, path: Path): Promise<boolean> {
     const stat = await this.store.lstat(path).catch(ignoring('ENOTDIR', 'EACCES'));
-    return !!stat && this.inodes.inoOf(stat) === file.ino && this.inodes.generationOf(stat) === file.generation;
+    return !!stat && isSameFile(this.inodes.attributesOf(stat), file);
   }
 }

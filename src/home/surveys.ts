@@ -21,7 +21,7 @@ const PAGE_NAMES = 4096;
 type Survey = ReplyOf<typeof toHomeNames.survey>;
 type Page = ReplyOf<typeof toHomeNames.surveyMore>;
 
-const NO_DIRECTORY: Survey = { stamp: 0, content: 'all', names: [], types: [], summaryId: 0 };
+const NO_DIRECTORY: Survey = { stamp: 0, content: 'all', names: [], types: [], summaryId: 0, wallMs: 0 };
 
 interface Cursor {
   /** The next page; short at the end. */
@@ -49,6 +49,10 @@ export class Surveys {
     );
     serveRechecks(context, (epoch, directory) => this.published(this.fingerprint(epoch, directory)));
     rpc.handle(toHomeNames.surveyMore, ({ cursor }) => this.published(this.nextPage(this.take(cursor))));
+    rpc.handle(toHomeNames.identify, ({ part, knownAs }) => {
+      inodes.identify(part, knownAs);
+      return {};
+    });
     rpc.handle(toHomeNames.probe, async ({ epoch, path }) => {
       await this.enter(epoch);
       const stat = await statIfThere(store, path);
@@ -88,7 +92,11 @@ export class Surveys {
     const stat = await this.home.treeLock.reading(() => statIfThere(this.store, directory));
     if (!stat || !isDirectory(stat)) return undefined;
     const isQuiet = this.inodes.wasQuietAt(stat, askedAtWallMs);
-    return { stat, isQuiet, quietStamp: isQuiet ? hash53(`${stat.dev}:${stat.ino}:${stat.ctimeNs}`) : 0 };
+    return {
+      stat,
+      isQuiet,
+      quietStamp: isQuiet ? hash53(`${stat.dev}:${stat.ino}:${stat.generation}:${stat.ctimeNs}`) : 0,
+    };
   }
 
   private async fingerprint(epoch: number, directory: Path): Promise<number | undefined> {
@@ -104,7 +112,8 @@ export class Surveys {
 
     const { stat, isQuiet, quietStamp } = found;
     const storeId = directory === ROOT ? `${this.store.diskId} ${stat.ino}` : undefined;
-    const answer = { ...NO_DIRECTORY, local: this.inodes.directoryOf(stat), stamp: quietStamp, storeId };
+    const wallMs = Math.floor(this.context.clock.wallMs());
+    const answer = { ...NO_DIRECTORY, local: this.inodes.directoryOf(stat), stamp: quietStamp, storeId, wallMs };
     const large = (): Survey => ({
       ...answer,
       content: 'large',

@@ -153,6 +153,7 @@ export function setAttributes(
         part.local = { ...part.local, attributes };
       };
       await onHomes(directory, () => allFinished([...parts].map(apply)));
+      if (changes.mtimeNs !== undefined) directory.times.noteSet(parts);
       if (mayChangeAccess) directory.distrust();
       return { attributes: directory.describe().attributes };
     });

@@ -7,6 +7,7 @@ import { CONTENDED_MS } from '../membership/context';
 import { toHomeNames } from '../rpc/messages/home-names';
 import { branchesOf, FAN_OUT, fingerprintOf, recheck } from '../rpc/messages/rechecks';
 import type { NodeId } from '../rpc/rpc';
+import { shareIdentity } from './directory-identity';
 import type { VirtualDirectory } from './virtual-directory';
 
 /** About 800 MiB of the manager's memory. */
@@ -29,6 +30,7 @@ export async function dirmerge(
   const merge = new Merge(directory, evenIfLarge, nodes.length >= MIN_HOMES_TO_NARROW, progress);
   try {
     await merge.surveyAll(nodes);
+    await shareIdentity(directory.term, directory.parts);
   } finally {
     const { news, isAllNews } = merge;
     if (isAllNews || news.length > 0) {
@@ -105,8 +107,11 @@ class Merge {
       wantsSummary,
       isPrivate: false,
     };
+    const askedMs = term.nowMs();
     const answer = await term.ask(home, toHomeNames.survey, request);
-    const { local, stamp, content, summaryId, storeId, ...firstPage } = answer;
+    const { local, stamp, content, summaryId, storeId, wallMs, ...firstPage } = answer;
+    // The home's reading was rounded down.
+    const clock = { minOffsetMs: wallMs - term.nowMs(), maxOffsetMs: wallMs + 1 - askedMs };
     if (storeId !== undefined) term.checkStoreIsOwn(home, storeId);
     // Nobody can have cached the names of a home that was known and never listed.
     const isWatched = (known?.state ?? 'listed') === 'listed';
@@ -121,7 +126,7 @@ class Merge {
       return;
     }
     // Until it has been read to its end, it counts as not listed.
-    parts.set(home, { local, stamp: 0, state: 'large', summaryId: 0 });
+    parts.set(home, { local, stamp: 0, state: 'large', summaryId: 0, clock });
     const seen = content !== 'changes' && names.countAt(home) > 0 ? new Set<Name>() : undefined;
     for (let page = firstPage; ;) {
       page.names.forEach((name, index) => {
@@ -135,7 +140,7 @@ class Merge {
     }
     if (seen) await this.removeAllBut(seen, home, isWatched && content === 'all');
     const state = content === 'large' || content === 'unreadable' ? content : 'listed';
-    parts.set(home, { local, stamp, state, summaryId });
+    parts.set(home, { local, stamp, state, summaryId, clock });
     if (state !== 'listed' && isWatched) this.loseTrackOf(home);
   }
 

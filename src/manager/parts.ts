@@ -8,6 +8,8 @@ export interface Part {
   /** `listed`: its names are in the union. The others are asked name by name, or merged when names are needed. */
   readonly state: 'listed' | 'large' | 'unreadable';
   summaryId: number;
+  /** Bounds on how far the home's wall clock is ahead of the manager's monotonic one. */
+  readonly clock: { readonly minOffsetMs: number; readonly maxOffsetMs: number };
   /** Its last survey found it unchanged, so the next probably will. */
   isSteady?: boolean;
 }

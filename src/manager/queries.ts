@@ -32,7 +32,10 @@ export function describe(directories: Directories, request: RequestOf<Messages['
       if (directory.isRetired) return AGAIN;
       // The exclusive holder adds its own part itself.
       if (tokens.exclusive?.home !== from) await endExclusive(directory, progress, from);
-      return directory.describe(asker);
+      const { ownPart } = request;
+      const part = tokens.exclusive && directory.parts.get(from);
+      if (part && ownPart) part.local = { ...part.local, attributes: ownPart };
+      return directory.describe(asker, ownPart !== undefined);
     });
   });
 }

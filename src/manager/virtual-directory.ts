@@ -8,21 +8,17 @@ import { toHomeNames } from '../rpc/messages/home-names';
 import { type Description, toManager } from '../rpc/messages/manager';
 import type { NodeId, PeerId } from '../rpc/rpc';
 import { Collisions } from './collisions';
+import { byRank } from './directory-identity';
+import { DirectoryTimes } from './directory-times';
 import { DirectoryTokens } from './directory-tokens';
 import { MergedNames } from './merged-names';
-import { type Part, Parts } from './parts';
+import { Parts } from './parts';
 import type { Term } from './term';
 
 const OVERHEAD_BYTES = 3000;
 const BYTES_PER_HOME = 400;
 /** Every grant describes its directory, and would otherwise grow with the federation. */
 const MAX_HOMES_TOLD = 16;
-
-function byAge([a, { local: one }]: [NodeId, Part], [b, { local: other }]: [NodeId, Part]): number {
-  if (one.isStandIn !== other.isStandIn) return one.isStandIn ? 1 : -1;
-  const [born, otherBorn] = [one.attributes.birthtimeNs, other.attributes.birthtimeNs];
-  return born === otherBorn ? a - b : born < otherBorn ? -1 : 1;
-}
 
 /**
  * The union of the same-named directories of all stores, as its manager holds it.
@@ -36,6 +32,7 @@ export class VirtualDirectory {
   readonly lock = new ReadWriteLock();
   readonly nameLocks = new KeyedMutex<Name>();
   readonly parts = new Parts();
+  readonly times = new DirectoryTimes();
   readonly names: MergedNames = new MergedNames((name) => this.collisions.forget(name));
   readonly collisions: Collisions;
   readonly tokens: DirectoryTokens;
@@ -109,37 +106,40 @@ export class VirtualDirectory {
   /** Takes in what a home said of the directory after changing it. Such replies may overtake each other. */
   update(home: NodeId, local: LocalDirectory | undefined): void {
     const part = this.parts.get(home);
-    if (part && local && local.attributes.ctimeNs >= part.local.attributes.ctimeNs) part.local = local;
+    if (part && local && local.diskCtimeNs >= part.local.diskCtimeNs) part.local = local;
   }
 
   /**
-   * The oldest home that is no stand-in speaks for identity, mode and owner; times are the latest of any.
+   * One home speaks for identity, mode and owner; the times are merged from all.
    * @param asker Is told of many homes only in short.
+   * @param isHolderCurrent The holder of the exclusive token has just said how its part is.
    */
-  describe(asker?: PeerId): Description {
+  describe(asker?: PeerId, isHolderCurrent = false): Description {
     const parts = [...this.parts];
     if (parts.length === 0) throw new FsError('ENOLINK');
-    const [oldest, { local }] = parts.reduce((one, other) => (byAge(one, other) < 0 ? one : other));
+    const order = byRank(this.parts);
+    const [speaker, { local }] = parts.reduce((one, other) => (order(one, other) < 0 ? one : other));
     const first = local.attributes;
     const all = parts.map(([, part]) => part.local.attributes);
     const hasMoreHomes = asker !== undefined && parts.length > MAX_HOMES_TOLD;
     const homes = hasMoreHomes
-      ? [...new Set([oldest, asker])].filter((home) => this.parts.has(home))
-      : parts.sort(byAge).map(([home]) => home);
+      ? [...new Set([speaker, asker])].filter((home) => this.parts.has(home))
+      : parts.sort(order).map(([home]) => home);
     const subdirectoriesElsewhere = this.names.subdirectoriesBeyond(this.tokens.exclusive?.home);
     const lacksHolder = this.tokens.exclusive !== undefined;
+    const times = this.times.merge(this.parts, this.tokens.exclusive?.home, isHolderCurrent);
     if (all.length === 1) return { attributes: first, homes, hasMoreHomes, lacksHolder, subdirectoriesElsewhere: 0 };
-    const latest = (time: 'atimeNs' | 'mtimeNs' | 'ctimeNs') => all.reduce((a, b) => (b[time] > a[time] ? b : a))[time];
     const attributes: Attributes = {
       ...first,
       // 1 is how file systems say that they do not count subdirectories.
       nlink: this.isFullyListed ? 2 + this.names.subdirectoriesBeyond(undefined) : 1,
       version: all.reduce((sum, { version }) => (sum + (version % 2 ** 52)) % 2 ** 52, 0),
-      atimeNs: latest('atimeNs'),
-      mtimeNs: latest('mtimeNs'),
-      ctimeNs: latest('ctimeNs'),
+      atimeNs: all.reduce((one, other) => (other.atimeNs > one.atimeNs ? other : one)).atimeNs,
+      mtimeNs: times.mtimeNs,
+      ctimeNs: times.ctimeNs,
     };
-    return { attributes, homes, hasMoreHomes, lacksHolder, subdirectoriesElsewhere };
+    const holderTimes = this.times.ofHolder(this.parts);
+    return { attributes, homes, hasMoreHomes, lacksHolder, holderTimes, subdirectoriesElsewhere };
   }
 
   /** With the name's lock held: makes what is known of the name exact, taking it from an exclusive holder if need be. */

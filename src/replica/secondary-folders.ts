@@ -1,3 +1,4 @@
+import { PERMISSION_MASK } from '../core/attributes';
 import { FsError, ignoring } from '../core/errors';
 import { parentOf, type Path } from '../core/path';
 import { patiently } from '../membership/context';
@@ -6,7 +7,7 @@ import { toSecondary } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
 import { inDirectoriesAnyway, makeDirectoryLike } from '../store/insisting';
 import type { LocalStat } from '../store/store';
-import { isDirectory } from '../store/walk';
+import { isDirectory, statOrFail } from '../store/walk';
 import { changeXattr, readXattrs, writeXattrs } from './folder-mirror';
 import type { ReplicaParts } from './parts';
 import { Copy, type Folder, union, without } from './records';
@@ -113,6 +114,17 @@ async function joinFolder(parts: ReplicaParts, mirror: Folder, to: Path, found: 
   if (target.isOwn) wants.reconsider(target);
 }
 
+/** Makes the mirror of a directory that has been replaced stand for its replacement, whose own mirror could not be moved. */
+async function takeOver({ catalog, disk: { store } }: ReplicaParts, replaced: Folder, mirror: Folder): Promise<void> {
+  const { lineage } = mirror;
+  catalog.setLineage(mirror, undefined);
+  catalog.setLineage(replaced, lineage);
+  const { mode, uid, gid } = await statOrFail(store, mirror.path);
+  await store.setAttributes(replaced.path, { uid, gid }).catch(ignoring('EPERM'));
+  await store.setAttributes(replaced.path, { mode: mode & PERMISSION_MASK });
+  await writeXattrs(store, replaced.path, await readXattrs(store, mirror.path));
+}
+
 /**
  * Of several primaries, the first moves it. Copies that cannot move with it go, and their primaries make others.
  * @param hasArrived This node has made the rename already, so what is at `to` is not the directory that it replaces.
@@ -127,6 +139,8 @@ async function moveFolder(parts: ReplicaParts, from: Path, to: Path, hasArrived:
       found && isDirectory(found) ? joinFolder(parts, folder, to, found) : disk.moveDirectory(from, to, true),
     );
   } catch {
+    const replaced = hasArrived ? undefined : catalog.folderAt(to);
+    if (replaced) await takeOver(parts, replaced, folder).catch(() => undefined);
     for (const each of catalog.allFolders(folder)) {
       for (const copy of [...each.entries.values()].filter((entry) => entry instanceof Copy)) {
         await disk.discard(copy);

@@ -8,6 +8,8 @@ export const epoch = u53;
 export const operation = u53;
 export const fileType = oneOf(FILE_TYPES);
 
+export const identity = struct({ ino: u53, generation: u32 });
+
 export const attributes = struct({
   ino: u53,
   generation: u32,
@@ -72,6 +74,10 @@ export const localDirectory = struct({
   attributes,
   /** Made only to hold a file that was placed here, so it does not speak for the directory. */
   isStandIn: bool,
+  /** Orders one home's answers. A new stand-in shows another home's change time, which may be later. */
+  diskCtimeNs: i64,
+  /** What its manager last said the whole directory goes by. */
+  knownAs: optional(identity),
 });
 export type LocalDirectory = Infer<typeof localDirectory>;
 
@@ -98,7 +104,7 @@ export const intent = struct({
   to: path,
   isDirectory: bool,
   /** Of a file: which it is on each of its homes, and what it replaces. */
-  sources: list(struct({ ino: u53, generation: u32 })),
+  sources: list(identity),
   targets: list(struct({ ino: u53, generation: u32, mtimeNs: i64 })),
   /** The nodes that may have their part still to do. */
   homes: list(nodeId),

@@ -2,7 +2,7 @@
 import { ACCESS_MODES } from '../../core/attributes';
 import { blob, bool, f64, i64, list, name, oneOf, optional, path, struct, text, u32, u53 } from '../codec';
 import { message } from '../message';
-import { attributes, epoch, fileType, intent, localDirectory, newFile, opened, operation } from './fields';
+import { attributes, epoch, fileType, identity, intent, localDirectory, newFile, opened, operation } from './fields';
 
 /** A name's type, or nothing for one that was removed. */
 const names = { names: list(name), types: list(optional(fileType)), cursor: optional(u53) };
@@ -33,8 +33,12 @@ export const toHomeNames = {
       summaryId: u53,
       /** For the root. Equal for two nodes only if they have one and the same directory. */
       storeId: optional(text),
+      /** The home's clock, as it answers. */
+      wallMs: f64,
     },
   }),
+  /** Says what a directory with parts on several homes goes by. */
+  identify: message({ id: 104, retry: 'safe', request: { part: identity, knownAs: identity }, reply: {} }),
   surveyMore: message({ id: 81, retry: 'once', request: { cursor: u53 }, reply: names }),
   summary: message({ id: 82, retry: 'safe', request: {}, reply: { id: u53, bits: blob } }),
   probe: message({ id: 83, retry: 'safe', request: { epoch, path }, reply: { type: optional(fileType) } }),

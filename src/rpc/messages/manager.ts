@@ -1,7 +1,7 @@
 // To the manager of a directory. It fails a request with ESTALE if it changed nothing and a retry, perhaps in a newer
 // view, can succeed; with ENOLINK if no store has the directory; and with EINPROGRESS if a change was cut short.
 import { ACCESS_MODES } from '../../core/attributes';
-import { bool, f64, type Infer, list, name, oneOf, optional, path, struct, u32, u53 } from '../codec';
+import { bool, f64, i64, type Infer, list, name, oneOf, optional, path, struct, u32, u53 } from '../codec';
 import { message } from '../message';
 import { attributeChanges, attributes, binding, epoch, fileType, localDirectory, newFile } from './fields';
 import { nodeId, opened, operation } from './fields';
@@ -17,6 +17,8 @@ const description = struct({
   hasMoreHomes: bool,
   /** It is for the holder of the exclusive token, who adds the times and the link count of its own part. */
   lacksHolder: bool,
+  /** The times of the holder's part that `attributes` takes in. Absent if the manager must see that part again. */
+  holderTimes: optional(struct({ mtimeNs: i64, ctimeNs: i64 })),
   subdirectoriesElsewhere: u32,
 });
 
@@ -44,7 +46,13 @@ export const toManager = {
       merged: bool,
     },
   }),
-  describe: message({ id: 33, retry: 'safe', request: { ...about, allHomes: bool }, reply: { description } }),
+  describe: message({
+    id: 33,
+    retry: 'safe',
+    /** `ownPart`: as the holder of the exclusive token has just seen it. */
+    request: { ...about, allHomes: bool, ownPart: optional(attributes) },
+    reply: { description },
+  }),
   lookup: message({
     id: 34,
     retry: 'safe',

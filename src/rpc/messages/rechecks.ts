@@ -20,9 +20,9 @@ export const recheck = message({
 });
 
 /** Of all that a survey can say about a directory whose stamp is the same. */
-export function fingerprintOf(stamp: number, { attributes, isStandIn }: LocalDirectory): number {
+export function fingerprintOf(stamp: number, { attributes, isStandIn, knownAs }: LocalDirectory): number {
   const { ino, mode, nlink, uid, gid, atimeNs, mtimeNs, ctimeNs } = attributes;
-  return hash53([stamp, isStandIn, ino, mode, nlink, uid, gid, atimeNs, mtimeNs, ctimeNs].join());
+  return hash53([stamp, isStandIn, knownAs?.ino, ino, mode, nlink, uid, gid, atimeNs, mtimeNs, ctimeNs].join());
 }
 
 /** Splits `homes` into the subtrees of one node. */
