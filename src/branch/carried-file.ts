@@ -25,7 +25,7 @@ export class CarriedFile implements OpenFile {
   /** @param path Its last name that this process knows of. */
   constructor(
     private readonly switcher: Switch,
-    private readonly reopen: (path: Path, access: AccessMode) => Promise<OpenFile>,
+    private readonly openAt: (path: Path, access: AccessMode) => Promise<OpenFile>,
     private current: OpenFile,
     public path: Path,
     private readonly access: AccessMode,
@@ -58,6 +58,11 @@ export class CarriedFile implements OpenFile {
 
   get homeIncarnation(): number {
     return this.current.homeIncarnation;
+  }
+
+  /** A file without a name cannot be carried to a side. */
+  reopen(access: AccessMode): Promise<OpenFile | undefined> {
+    return this.use(async (file) => file.reopen?.(access));
   }
 
   read(offset: number, length: number, isBrief?: boolean): Promise<Uint8Array> {
@@ -173,7 +178,7 @@ export class CarriedFile implements OpenFile {
   private async leave(old: OpenFile): Promise<void> {
     await old.flush().catch((error: unknown) => (this.failure ??= { error }));
     const { path, ino } = old instanceof SideFile ? await old.follow() : { path: this.path, ino: undefined };
-    const next = path && (await this.reopen(path, this.access).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP')));
+    const next = path && (await this.openAt(path, this.access).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP')));
     try {
       if (!next || next.attributes.ino !== (ino ?? old.attributes.ino))
         throw new FsError('EIO', 'a partition has come between this process and the file that it has open');

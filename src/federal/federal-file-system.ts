@@ -13,7 +13,7 @@ import type { FileSystem, ListOptions, Lookup, OpenFile, OpenOptions, Page, Watc
 import { isFixedName, isFixedTree, readOnly } from './immutable';
 import { ImmutableFile } from './immutable-file';
 import { locate } from './locate';
-import { Looks } from './looks';
+import { Looks, type Seen } from './looks';
 import { NameOperations } from './name-operations';
 import { FederalFile, type Opening } from './open-file';
 import type { FederalParts } from './parts';
@@ -53,7 +53,10 @@ export class FederalFileSystem implements FileSystem {
     const look = async (place: Place) => {
       // A miss comes before every create, and is cheaper to return than to throw. Elsewhere it may be a stale hint.
       const isFinal = place.cover !== undefined && !this.parts.absence.isInDoubt;
-      const found = await this.looks.attributes(path, place, true);
+      const mayMove = place.type === 'directory' && origin.followsDirectories && !isFixedName(this.config, path);
+      const found = await (mayMove && path !== ROOT
+        ? this.describeAndSubscribe(path)
+        : this.looks.attributes(path, place, true));
       if (!found && !isFinal) throw new FsError('ENOENT');
       return found;
     };
@@ -240,6 +243,17 @@ export class FederalFileSystem implements FileSystem {
       if (await this.router.at(now, 'reshape', prepare).catch(ignoring('ENOENT', 'ENOTDIR'))) return;
     }
     throw new FsError('EBUSY', "the nodes' files of this name keep changing");
+  }
+
+  /** It may have moved just before the subscription began, so that is followed by another look. */
+  private async describeAndSubscribe(directory: Path): Promise<Seen> {
+    const { resolver, subscriptions } = this.parts;
+    for (;;) {
+      const description = await resolver.describe(directory);
+      const subscribing = subscriptions.ensure(description.attributes, primaryOf(description));
+      if (!subscribing) return description;
+      await subscribing;
+    }
   }
 
   private async requireAt(path: Path, place: Place): Promise<Attributes> {

@@ -26,6 +26,7 @@ import { Reshaper } from './reshaper';
 import { Resolver } from './resolver';
 import { StatAhead } from './stat-ahead';
 import { StatBatches } from './stat-batches';
+import { Subscriptions } from './subscriptions';
 import { FrontEnd, Watchers } from './watchers';
 
 /** The part of a process that uses the federation: all of a client, and the user's side of a node. */
@@ -46,6 +47,7 @@ export class Federal {
     this.parts = {
       context,
       watchers,
+      subscriptions: new Subscriptions(context, watchers),
       table,
       requests: new Requests(context, absence),
       resolver,

@@ -105,6 +105,15 @@ export interface Watcher {
   tree(directory: Path): Promise<void> | undefined;
   /** The attributes and contents of a file that is not a directory. Reads of it may wait until this settles. */
   file(ino: number): Promise<void> | undefined;
+
+  /**
+   * Told after a directory that `lookup` has given is renamed, however long ago that was and through whichever front end.
+   * The rename waits for its promise, but for at most a lease. It is told once, unless it looks the directory up again.
+   * @param to `undefined` if the directory only may have moved.
+   */
+  directoryMoved?(ino: number, to: Path | undefined): Promise<void> | undefined;
+  /** The same for a removal. */
+  directoryRemoved?(ino: number): Promise<void> | undefined;
 }
 
 export interface ListOptions {
@@ -207,6 +216,12 @@ export interface OpenFile {
    * it, so from now on no other node caches what that I/O could change or miss.
    */
   lend(): Promise<number | undefined>;
+
+  /**
+   * Opens a file that has lost its last name once more, as /proc/self/fd does.
+   * @returns `undefined` if it has a name, by which it must be opened.
+   */
+  reopen?(access: AccessMode): Promise<OpenFile | undefined>;
 
   /** Flushes. The file is closed even if that fails. */
   close(): Promise<void>;

@@ -7,6 +7,7 @@ import type { Message, ReplyOf } from '../rpc/message';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import { toHomeNames } from '../rpc/messages/home-names';
 import { toManager } from '../rpc/messages/manager';
+import { subscriptions } from '../rpc/messages/subscriptions';
 import type { NodeId } from '../rpc/rpc';
 import type { Validity, Watcher } from './file-system';
 import type { Seat } from './home-link';
@@ -88,6 +89,7 @@ export class NameOperations {
     }
     const request = { path, isDirectory, ...this.ownChange() };
     await this.alone([path], () => rpc.call(rpc.self, toHomeNames.remove, request));
+    if (isDirectory) await rpc.call(rpc.self, subscriptions.awaitSubscribers, { path });
   }
 
   async rename(from: Path, to: Path, replace: boolean): Promise<void> {
@@ -104,6 +106,7 @@ export class NameOperations {
     }
     const request = { from, to, replace, ...this.ownChange() };
     await this.alone([from, to], () => rpc.call(rpc.self, toHomeNames.rename, request));
+    await rpc.call(rpc.self, subscriptions.awaitSubscribers, { path: to });
   }
 
   async link(from: Path, to: Path): Promise<Attributes> {

@@ -15,6 +15,7 @@ import type { Requests } from './requests';
 import type { Resolver } from './resolver';
 import type { StatAhead } from './stat-ahead';
 import type { StatBatches } from './stat-batches';
+import type { Subscriptions } from './subscriptions';
 import type { Watchers } from './watchers';
 
 /** The state that all front ends of one process share. */
@@ -24,6 +25,7 @@ export interface FederalParts {
   readonly absence: Absence;
   readonly links: HomeLinks;
   readonly watchers: Watchers;
+  readonly subscriptions: Subscriptions;
   readonly table: DirectoryTable;
   readonly resolver: Resolver;
   readonly cache: FileCache;

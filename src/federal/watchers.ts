@@ -12,6 +12,11 @@ export class FrontEnd {
   /** @param isUnseen It changes only what no other front end shows. */
   constructor(readonly isUnseen = false) {}
 
+  get followsDirectories(): boolean {
+    for (const watcher of this.watchers) if (watcher.directoryMoved) return true;
+    return false;
+  }
+
   /** Whether what it learned since `moment` may still be cached. */
   isUndisturbedSince(moment: number): boolean {
     return this.moment === moment && this.othersChanging === 0;
@@ -34,6 +39,12 @@ export class Watchers {
   /** For a recall. */
   tellAll(tell: Tell): Promise<unknown> | undefined {
     return this.watching.length === 0 ? undefined : this.tell(this.watching, tell);
+  }
+
+  /** For news of a change that has been made, which voids nothing that is cached. */
+  announce(tell: Tell): Promise<unknown> | undefined {
+    const waits = this.watching.flatMap(({ watchers }) => [...watchers].flatMap((watcher) => tell(watcher) ?? []));
+    return waits.length === 0 ? undefined : Promise.all(waits);
   }
 
   /** Runs a change made in this process, which no manager or home recalls from it. */

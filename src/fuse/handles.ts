@@ -33,9 +33,11 @@ export class SharedFile {
 }
 
 /** The same file with `access`, for one that has no name to open it by. */
-export function reopen(shared: SharedFile, access: AccessMode): Promise<SharedFile> {
-  if (shared.access === access || shared.access === 'read-write') return Promise.resolve(shared.share());
-  return Promise.reject(new FsError('ENOENT'));
+export async function reopen(shared: SharedFile, access: AccessMode): Promise<SharedFile> {
+  if (shared.access === access || shared.access === 'read-write') return shared.share();
+  const file = await shared.borrow(async (held) => held.reopen?.(access));
+  if (!file) throw new FsError('ENOENT');
+  return new SharedFile(file, access);
 }
 
 /** One open(2). */

@@ -94,7 +94,13 @@ export class Session {
     this.locks = new Locks(this.context);
     this.opens = new Opens(this.context, this.locks, this.device);
     this.handlers = createHandlers(this.context, this.opens, this.locks, (offer) => this.negotiate(offer));
-    this.unwatch = fileSystem.watch(cache);
+    this.unwatch = fileSystem.watch({
+      names: (directory, names) => cache.names(directory, names),
+      tree: (directory) => cache.tree(directory),
+      file: (ino) => cache.file(ino),
+      directoryMoved: (ino, to) => mover.directoryMoved(ino, to),
+      directoryRemoved: (ino) => mover.directoryRemoved(ino),
+    });
   }
 
   /** Programs that still use the mount get errors from now on. What they have written is flushed. */

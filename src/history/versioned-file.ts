@@ -54,6 +54,11 @@ export class VersionedFile implements OpenFile {
     return this.file.homeIncarnation;
   }
 
+  /** A file without a name has no versions. */
+  async reopen(access: AccessMode): Promise<OpenFile | undefined> {
+    return this.file.reopen?.(access);
+  }
+
   read(offset: number, length: number): Promise<Uint8Array> {
     return this.access === 'write' ? Promise.reject(new FsError('EBADF')) : this.file.read(offset, length);
   }

@@ -10,6 +10,7 @@ import { isPlainCopy } from '../store/in-use';
 import type { LocalStat } from '../store/store';
 import type { Adaptive } from './adaptive';
 import { holdingPath, type HomeParts } from './parts';
+import { Subscribers } from './subscribers';
 import { isDirectory, statOrFail } from '../store/walk';
 
 type Messages = typeof toHomeNames;
@@ -20,11 +21,14 @@ export class NameChanges {
   /** By inode number. One that drops out is old enough for the kernel to have written it. */
   private readonly unsyncedStandIns = new LRUCache<number, true>({ maxSize: MAX_UNSYNCED, sizeCalculation: () => 1 });
 
+  private readonly subscribers: Subscribers;
+
   constructor(
     private readonly home: HomeParts,
     private readonly adaptive: Adaptive | undefined,
   ) {
     const { rpc, membership } = home.context;
+    this.subscribers = new Subscribers(home.context);
     const inEpoch =
       <Request extends { epoch: number }, Reply>(handler: (request: Request) => Promise<Reply>) =>
       (request: Request) =>
@@ -92,7 +96,7 @@ export class NameChanges {
         }),
       );
       replicas.applied.note(operation);
-      this.noteRemoved(stat);
+      this.noteRemoved(stat, path);
       return { parent: report ? await this.parentOf(path) : undefined };
     };
     return holdingPath(this.home, path, () => this.fenced(request, remove));
@@ -136,10 +140,13 @@ export class NameChanges {
     );
     applied.note(operation);
     if (isShared) marks.noteMoved(from);
-    if (target) this.noteRemoved(target);
+    if (target) this.noteRemoved(target, to);
     locator.noteName(source, to);
     this.adaptive?.noteRename(inodes.inoOf(source), to);
-    if (isDirectory(source)) locator.noteDirectoryRename(from, to);
+    if (isDirectory(source)) {
+      locator.noteDirectoryRename(from, to);
+      this.subscribers.noteRename(inodes.inoOf(source), to);
+    }
     if (!report) return { isSameFile: false };
     return { isSameFile: false, sourceParent: await this.parentOf(from), parent: await this.parentOf(to) };
   }
@@ -245,8 +252,9 @@ export class NameChanges {
     return holdingPath(this.home, first, a === b ? work : () => this.home.pathLocks.holding(second, work));
   }
 
-  private noteRemoved(stat: LocalStat): void {
+  private noteRemoved(stat: LocalStat, path: Path): void {
     if (isDirectory(stat) || stat.nlink === 1) this.home.locator.noteLastNameRemoved(stat);
+    if (isDirectory(stat)) this.subscribers.noteRemoval(this.home.inodes.inoOf(stat), path);
   }
 
   /** The change has happened, so a failure to describe its parent must not be reported as its own. */

@@ -1,9 +1,19 @@
 import { FsError, hasCode, interrupted } from '../core/errors';
 import { allFinished } from '../core/locks';
-import { join, type Name } from '../core/path';
+import { join, type Name, type Path } from '../core/path';
 import { toHomeNames } from '../rpc/messages/home-names';
+import { subscriptions } from '../rpc/messages/subscriptions';
 import type { NodeId } from '../rpc/rpc';
+import type { Term } from './term';
 import type { VirtualDirectory } from './virtual-directory';
+
+/**
+ * Lets the mounts that hold a directory follow its rename to `path`, or its removal there. Call with no lock held. The
+ * change has been made, so this does not fail.
+ */
+export async function awaitSubscribers(term: Term, homes: readonly NodeId[], path: Path): Promise<void> {
+  await Promise.allSettled(homes.map((home) => term.ask(home, subscriptions.awaitSubscribers, { path })));
+}
 
 /** Runs a change on homes. If it fails, they may not be as the manager believes, so they are asked again. */
 export async function onHomes<T>(directory: VirtualDirectory, steps: () => Promise<T>): Promise<T> {

@@ -7,7 +7,7 @@ import { toHomeNames } from '../rpc/messages/home-names';
 import { toManager } from '../rpc/messages/manager';
 import type { Call } from '../rpc/rpc';
 import type { Directories } from './directories';
-import { onHomes, recallIfEmpty } from './home-steps';
+import { awaitSubscribers, onHomes, recallIfEmpty } from './home-steps';
 import { intending } from './intents';
 import { renameOnHomes } from './rename-on-homes';
 import { changeName, isUnsettled, mayNeedSettling, settle } from './settle';
@@ -42,12 +42,13 @@ export async function move(
   for (let attempt = 0; term.nowMs() < deadlineMs; attempt++) {
     // Equal files must be one before they get a second name, or a write through either would part them.
     if (kind === 'link') await settle(directories, visit, name, true);
-    const { reply, homes } = await changeName(directories, visit, name, async (directory) => {
+    const { reply, homes, type } = await changeName(directories, visit, name, async (directory) => {
       const type = directory.collisions.bindingOf(name)?.type;
       if (type === undefined) throw new FsError('ENOENT');
       const homes = directory.names.homesOf(name);
       for (const home of homes) term.checkIsUp(home);
-      if (isNoMove(request, from, type === 'directory')) return { reply: { ...BUSY, outcome: 'same-file' }, homes };
+      if (isNoMove(request, from, type === 'directory'))
+        return { reply: { ...BUSY, outcome: 'same-file' }, homes, type };
       if (kind !== 'link') await directory.recall(name, by);
       const arrival = { ...target, by, operation, from, type, homes, kind, isPrepared: attempt > 0 };
       const reply = await term.order(targetManager, toManager.receive, arrival, progress).catch((error: unknown) => {
@@ -60,8 +61,9 @@ export async function move(
           directory.update(home, reply.sourceParents[index]);
         });
       }
-      return { reply, homes };
+      return { reply, homes, type };
     });
+    if (reply.outcome === 'done' && type === 'directory') await awaitSubscribers(term, homes, to);
     if (reply.outcome !== 'busy') return { attributes: reply.attributes };
     if (attempt > 0) await sleep(clock, random.fraction() * Math.min(MAX_BACKOFF_MS, 2 ** attempt));
     await term.ask(targetManager, toManager.prepare, { ...target, homes }, progress);

@@ -1,0 +1,12 @@
+// How a mount learns that a directory which its kernel holds has been renamed or removed.
+import { optional, path, u53 } from '../codec';
+import { message } from '../message';
+
+export const subscriptions = {
+  /** To the directory's first home. It lasts until the subscriber has been told once. */
+  subscribe: message({ id: 470, retry: 'safe', request: { ino: u53 }, reply: {} }),
+  /** To a subscriber; without `to` for a removal. The reply follows the update of its kernel. */
+  moved: message({ id: 471, retry: 'safe', request: { ino: u53, to: optional(path) }, reply: {} }),
+  /** To a home, after a removal of `path` or a rename to it has released its locks. The reply follows the subscribers'. */
+  awaitSubscribers: message({ id: 472, retry: 'safe', request: { path }, reply: {} }),
+};
