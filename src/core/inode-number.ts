@@ -75,6 +75,17 @@ export function isIssued(ino: number): boolean {
   return ino % LOCAL_RANGE >= FIRST_ISSUED;
 }
 
+export function withHome(ino: number, home: number): number {
+  return home * LOCAL_RANGE + (ino % LOCAL_RANGE);
+}
+
+/** Serial numbers are taken in blocks, so that a node can be told in few words which are in use. */
+export const SERIALS_PER_BLOCK = 2 ** 20;
+
+export function blockOfIssued(ino: number): number {
+  return Math.floor(((ino % LOCAL_RANGE) - FIRST_ISSUED) / SERIALS_PER_BLOCK);
+}
+
 export function homeOfInode(ino: number): number {
   return Math.floor(ino / LOCAL_RANGE);
 }

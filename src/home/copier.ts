@@ -51,7 +51,7 @@ export class Copier {
 
   private async copyTo(copy: Copy, node: NodeId, origin: Holder['origin'], step: Step): Promise<void> {
     // A node that has just come back answers once it has caught up, and may have kept its copy.
-    if (copy.debts.some((debt) => debt.node === node))
+    if (this.home.replicas.ledger.isOwed(node, copy))
       await this.home.replicas.partners.deliver(node, toSecondary.vouch, {});
     if (copy.holderAt(node)) return;
     const send = () => this.send(copy, node, origin, step);

@@ -1,8 +1,10 @@
 import type { Identity } from '../core/attributes';
+import { sleep } from '../core/clock';
 import { KeyedMutex, ReadWriteLock } from '../core/locks';
 import { type Path, ROOT } from '../core/path';
 import type { Context } from '../membership/context';
-import { keepReplicas } from '../replica/replicas';
+import { type Basics, JournalFile } from '../replica/journal/file';
+import { keepReplicas, type StoreFacts } from '../replica/replicas';
 import { toNode } from '../rpc/messages/reports';
 import type { PeerId } from '../rpc/rpc';
 import type { LocalStat, Store } from '../store/store';
@@ -11,6 +13,7 @@ import { Adaptive } from './adaptive';
 import { serveBatches } from './batches';
 import { serveComparisons } from './comparisons';
 import { Copier } from './copier';
+import { CopySearch } from './copy-search';
 import { Counts } from './counts';
 import { serveExaminations } from './examine';
 import { serveFileAccess } from './file-access';
@@ -31,8 +34,14 @@ import { serveRecovery } from './recovery';
 import { Repair } from './repair';
 import { Surveys } from './surveys';
 
+/** A start must not take longer the more files there are. What is left then goes on in the background. */
+const MAX_START_WAIT_MS = 1000;
+const POLL_MS = 5;
+
 export interface Home {
   underReplicated(): number;
+  /** Resolves once the copies of an earlier job are safe, but within `MAX_START_WAIT_MS`. */
+  ready(): Promise<void>;
   /** What the federation knows a file of the plain store by, also a secondary copy. */
   identityOf(stat: LocalStat): Identity;
   isOpenToWrite(ino: number): boolean;
@@ -44,13 +53,14 @@ export interface Home {
 }
 
 /** Reads what a home must know before it serves, so that `serveHome` can begin in the same turn as the first view. */
-export async function deviceOf(store: Store): Promise<bigint> {
-  return (await statOrFail(store, ROOT)).dev;
+export async function factsOf(basics: Basics, store: Store): Promise<StoreFacts> {
+  const device = (await statOrFail(store, ROOT)).dev;
+  return { device, journalFile: await JournalFile.open(basics, store) };
 }
 
 /** Serves this node's store to the federation, and closes it in the end. */
-export function serveHome(context: Context, plain: Store, device: bigint): Home {
-  const replicas = keepReplicas(context, plain, device, {
+export function serveHome(context: Context, plain: Store, facts: StoreFacts): Home {
+  const replicas = keepReplicas(context, plain, facts, {
     isOpen: (ino): boolean => tokens.isOpen(ino),
     closeAll: (ino) => void handles.closeFile(ino),
   });
@@ -93,8 +103,17 @@ export function serveHome(context: Context, plain: Store, device: bigint): Home 
   context.rpc.handle(toNode.space, async () => ({ diskId: store.diskId, space: await store.space() }));
   context.rpc.onPeerGone((peer) => handles.closeAllOf(peer));
 
+  const search = new CopySearch(parts);
+  const mayHaveCopies = () => !replicas.catalog.isEmpty || facts.journalFile.storeId !== undefined;
+  const underReplicated = () => wants.shortfall || +(search.isUnderWay || (!!partners.settling && mayHaveCopies()));
+
   return {
-    underReplicated: () => wants.shortfall || (partners.settling && !replicas.catalog.isEmpty ? 1 : 0),
+    underReplicated,
+    async ready() {
+      const { clock, membership } = context;
+      const untilMs = clock.nowMs() + MAX_START_WAIT_MS;
+      while (membership.view.isFirst && underReplicated() > 0 && clock.nowMs() < untilMs) await sleep(clock, POLL_MS);
+    },
     identityOf(stat) {
       const { catalog } = replicas;
       return catalog.copyOf(stat)?.lineage ?? catalog.lineageOf(catalog.renumbered(stat));
@@ -106,7 +125,7 @@ export function serveHome(context: Context, plain: Store, device: bigint): Home 
       partners.isClosed = true;
     },
     async close() {
-      await Promise.all([surveys.close(), handles.closeAll(), repair.close(), adaptive?.close()]);
+      await Promise.all([surveys.close(), handles.closeAll(), repair.close(), search.close(), adaptive?.close()]);
       await replicas.stop();
       await store.close();
     },

@@ -17,6 +17,8 @@ export function serveReclaims(home: HomeParts): void {
     await partners.enter(request.epoch);
     const copy = catalog.copies.get(request.ino);
     if (copy?.lineage.generation !== request.generation || copy.role === 'incoming') return { outcome: 'unknown' };
+    // A write that is sent again could be made twice.
+    if (request.turn <= copy.turnAtStart) return { outcome: 'unknown' };
     if (!copy.isShown) return { outcome: 'secondary' };
     await partners.confirm(copy);
     const old = handles.find(request.handle, from);

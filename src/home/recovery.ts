@@ -13,7 +13,7 @@ import type { HomeParts } from './parts';
 export function serveRecovery(home: HomeParts, changes: NameChanges): void {
   const { context, store, inodes, treeLock, replicas } = home;
   const { rpc, membership } = context;
-  const { partners, intents, applied, catalog, disk, marks, keeper } = replicas;
+  const { partners, intents, applied, catalog, disk, marks, keeper, journal } = replicas;
 
   /** Whatever was under way here has ended, one way or the other. */
   const quiesce = async (epoch: number, progress: () => void) => {
@@ -59,12 +59,14 @@ export function serveRecovery(home: HomeParts, changes: NameChanges): void {
     await enterEpoch(membership, epoch);
     applied.checkNotWithdrawn(intent.id);
     intents.hold(intent);
+    await journal.flush();
     return {};
   });
 
-  rpc.handle(toHomeNames.forget, ({ epoch, id }) => {
+  rpc.handle(toHomeNames.forget, async ({ epoch, id }) => {
     checkEpoch(membership, epoch);
     intents.drop(id);
+    await journal.flush();
     return {};
   });
 
@@ -94,6 +96,7 @@ export function serveRecovery(home: HomeParts, changes: NameChanges): void {
     intents.dropOrphans(intent.id, membership.view);
     if (rest) intents.hold(rest);
     for (const node of rest?.isDirectory ? rest.homes : []) keeper.noteMove(node, intent.from, intent.to);
+    await journal.flush();
     return {};
   });
 

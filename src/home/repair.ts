@@ -158,7 +158,8 @@ export class Repair {
 
   private async mend(record: Copy | Folder): Promise<void> {
     const isCopy = record instanceof Copy;
-    if (isCopy && record.holders.length === 1 && record.holders[0]?.origin === 'found') await this.unite(record);
+    const wasFound = isCopy && record.holders.length === 1 && record.holders[0]?.origin === 'found';
+    if (isCopy && (wasFound || record.mayHaveTwin)) await this.unite(record);
     await this.restore(record, 'made', () => this.pace()).catch(async (error: unknown) => {
       if (isCopy && hasCode(error, 'EEXIST')) await this.unite(record);
       throw error;
@@ -166,7 +167,7 @@ export class Repair {
     await this.pace();
   }
 
-  /** Other nodes may have the file already, as they do after a restart of all. */
+  /** Other nodes may have the file already, with no journal that knows it. */
   private async unite(copy: Copy): Promise<void> {
     const { rpc, membership } = this.home.context;
     const { view } = membership;
@@ -174,6 +175,7 @@ export class Repair {
       const request = { epoch: view.epoch, directory: folder.path, name, unite: true, spareOthers: true };
       await rpc.call(view.managerOf(request.directory), toManager.settle, request);
     }
+    copy.mayHaveTwin = false;
   }
 
   private async enrolTree(top: Folder): Promise<void> {

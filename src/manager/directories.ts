@@ -1,7 +1,7 @@
 import { FsError, hasCode } from '../core/errors';
 import { allFinished, KeyedMutex } from '../core/locks';
 import { type Name, nameOf, parentOf, type Path, ROOT } from '../core/path';
-import { DRIFT_ALLOWANCE } from '../membership/context';
+import { DRIFT_ALLOWANCE, hasPast } from '../membership/context';
 import { toManager } from '../rpc/messages/manager';
 import type { NodeId } from '../rpc/rpc';
 import { dirmerge } from './dirmerge';
@@ -56,7 +56,7 @@ export class Directories {
     readonly term: Term,
     private readonly remembered: Remembered,
   ) {
-    this.isRollCalled = term.view.isFirst;
+    this.isRollCalled = !hasPast(term.view);
   }
 
   all(): Iterable<VirtualDirectory> {

@@ -7,6 +7,7 @@ import { toManagerBatches } from '../rpc/messages/batches';
 import type { Binding } from '../rpc/messages/fields';
 import { proveCopies } from '../rpc/messages/immutable';
 import { toManager } from '../rpc/messages/manager';
+import { homesOf } from '../rpc/messages/replicas';
 import type { Call, PeerId } from '../rpc/rpc';
 import { BackgroundComparisons } from './background-comparisons';
 import { create, extend, handOver, outcome, remove, setAttributes } from './changes';
@@ -111,6 +112,12 @@ export function serveManager(context: Context): Manager {
     await (spareOthers ? uniteEquals(held, visit, name) : settle(held, visit, name, unite));
     return {};
   });
+
+  serve(homesOf, (held, { directory, names }, { progress }) =>
+    held.visit({ directory, need: 'names', progress }, (found) => ({
+      homes: names.map((name) => found.names.homesOf(name)),
+    })),
+  );
 
   serve(toManager.outcome, outcome);
   serve(toManager.account, account);

@@ -67,6 +67,11 @@ export function isIntact(view: View, node: number, epoch: number): boolean {
   return member?.state === 'up' && member.since <= epoch;
 }
 
+/** Whether any node can know of changes from before this view. */
+export function hasPast(view: View): boolean {
+  return !view.isFirst || view.members.some(({ hasJournal }) => hasJournal);
+}
+
 /** The nodes that keep a node's holdings: the next that are up, in the order of ids. */
 export function keepersOf({ up }: View, node: NodeId, count = 2): NodeId[] {
   const next = up.findIndex((id) => id > node);

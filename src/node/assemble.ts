@@ -3,7 +3,7 @@ import { asksForBranches } from '../config/policies';
 import { Federal } from '../federal/federal';
 import type { NodeStats } from '../federal/reports';
 import { History } from '../history/history';
-import { deviceOf, type Home, serveHome } from '../home/home';
+import { factsOf, type Home, serveHome } from '../home/home';
 import { type Manager, serveManager } from '../manager/manager';
 import { type Context, patiently } from '../membership/context';
 import { stopNodes } from '../membership/stop-nodes';
@@ -23,6 +23,8 @@ export interface NodeWorld extends VoterWorld, BranchingWorld {
   readonly store: Store;
   /** It joins the running federation of the other nodes, and never makes a first view with them. */
   readonly isJoining?: boolean | undefined;
+  /** When its host was started. */
+  readonly bootedAtWallMs?: number | undefined;
   /** @throws EIO if the store's directory is no longer at its path. */
   readonly checkStore?: (() => Promise<void>) | undefined;
 }
@@ -34,17 +36,29 @@ interface ClientWorld extends World {
 
 /** Resolves once every listed node has answered, or a running federation has taken this one in. */
 export async function assembleNode(world: NodeWorld): Promise<Service> {
-  if (!asksForBranches(world.config)) return (await joinNode(world)).service;
-  return assembleBranching(world, world.name, (hooks) => joinNode({ ...world, ...hooks }));
+  let joined: Joined | undefined;
+  const join = async (hooks = {}) => (joined = await joinNode({ ...world, ...hooks }));
+  const service = asksForBranches(world.config)
+    ? await assembleBranching(world, world.name, join)
+    : (await join()).service;
+  await joined?.home?.ready();
+  return service;
 }
 
 async function joinNode(world: NodeWorld): Promise<Joined> {
   const { config, transport, store, isJoining = false } = world;
-  const device = await deviceOf(store);
-  const context = await enterAsNode(world, nodeNamed(config, world.name), isJoining);
+  const own = nodeNamed(config, world.name);
+  const facts = await factsOf(world, store);
+  const { journalFile } = facts;
+  const context = await enterAsNode({ ...world, storeId: journalFile.storeId }, own, isJoining).catch(
+    async (error: unknown) => {
+      await journalFile.close();
+      throw error;
+    },
+  );
   const { rpc, membership } = context;
 
-  const home = serveHome(context, store, device);
+  const home = serveHome(context, store, facts);
   const manager = serveManager(context);
   rpc.handle(farewell, (_request, { from }) => {
     home.forgetHolder(from);

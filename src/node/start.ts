@@ -1,3 +1,4 @@
+import { uptime } from 'node:os';
 import { warnOfStrays } from '../branch/strays';
 import { type Config, type NodeConfig, nodeNamed } from '../config/config';
 import { sharedSettingsOf } from '../config/shared-settings';
@@ -58,7 +59,15 @@ export async function startService(listed: Config, name: string, options: StartO
     await warnOfHiddenFiles(store, log);
     const listener = bound?.listener ?? (await transport.listen(node.address));
     const parts = { ...realWorld(config, log, transport), signal };
-    const service = await assembleNode({ ...parts, name, store, listener, isJoining, checkStore: () => watch.check() });
+    const service = await assembleNode({
+      ...parts,
+      name,
+      store,
+      listener,
+      isJoining,
+      bootedAtWallMs: Date.now() - uptime() * 1000,
+      checkStore: () => watch.check(),
+    });
     await startFrontEnds(service, config, node, log);
     if (unlisted) await closingOnFailure(service, () => here.add({ ...node, address: listener.address }));
     const closeService = service.close.bind(service);

@@ -2,30 +2,36 @@ import type { FileType, Identity } from '../core/attributes';
 import { FsError } from '../core/errors';
 import { hash53 } from '../core/hash';
 import {
+  blockOfIssued,
   homeOfInode,
   InodeNumbers,
   ISSUED_RANGE,
   isIssued,
   issuedNumber,
+  SERIALS_PER_BLOCK,
   substituteNumber,
 } from '../core/inode-number';
 import { isWithin, join, type Name, nameOf, namesOf, parentOf, type Path, ROOT } from '../core/path';
 import type { Context } from '../membership/context';
 import type { Lineage } from '../rpc/messages/replicas';
+import type { NodeId } from '../rpc/rpc';
 import type { LocalStat } from '../store/store';
-import { Copy, Folder, type Link } from './records';
+import { Copy, Folder, type Link, type Watcher } from './records';
 
 /** About 3 GiB. */
 const MAX_RECORDS = 2_500_000;
 
-/** What this node knows of its files that have, or had, copies elsewhere. It lives in memory only. */
-export class Catalog {
-  readonly root = new Folder(undefined, '' as Name);
+/** What this node knows of its files that have, or had, copies elsewhere. */
+export class Catalog implements Watcher {
+  onChange: Watcher['onChange'] = () => undefined;
+  readonly root: Folder = new Folder(this, undefined, '' as Name);
   /** By the number that the federation shows. */
   readonly copies = new Map<number, Copy>();
   readonly folders = new Map<number, Folder>();
   /** Numbers from this disk that files elsewhere go by, so that no file here may. */
   readonly lent = new Set<number>();
+  /** The blocks of serial numbers that earlier processes with this node's id have issued from. */
+  readonly usedBlocks = new Set<number>();
   /** Counts the hidden names that have left the disk, which a listing under way may have read already. */
   removals = 0;
   private readonly byLocalNumber = new Map<number, Copy>();
@@ -49,6 +55,8 @@ export class Catalog {
 
   issueLineage(): Lineage {
     const { clock, random, rpc } = this.context;
+    while (this.usedBlocks.has(blockOfIssued(issuedNumber(rpc.self, this.nextSerial))))
+      this.nextSerial += SERIALS_PER_BLOCK;
     return {
       ino: issuedNumber(rpc.self, this.nextSerial++),
       generation: Math.floor(random.fraction() * 2 ** 32),
@@ -71,6 +79,19 @@ export class Catalog {
   /** Call before this disk frees an inode whose file lives on. */
   noteLent(ino: number): void {
     if (homeOfInode(ino) === this.context.rpc.self && !isIssued(ino)) this.lent.add(ino);
+  }
+
+  /** What the numbers here that have `node` as their home rule out for that node's own files. */
+  numbersFrom(node: NodeId): { borrowed: number[]; usedBlocks: number[] } {
+    const [borrowed, usedBlocks] = [new Array<number>(), new Set<number>()];
+    for (const numbers of [this.copies.keys(), this.folders.keys()]) {
+      for (const ino of numbers) {
+        if (homeOfInode(ino) !== node) continue;
+        if (isIssued(ino)) usedBlocks.add(blockOfIssued(ino));
+        else borrowed.push(ino);
+      }
+    }
+    return { borrowed, usedBlocks: [...usedBlocks] };
   }
 
   entryAt(path: Path): Folder | Copy | undefined {
@@ -96,7 +117,7 @@ export class Catalog {
       this.folderAt(path) ??
       namesOf(path).reduce((parent, name) => {
         const entry = parent.entries.get(name);
-        return entry instanceof Folder ? entry : new Folder(parent, name).attach();
+        return entry instanceof Folder ? entry : new Folder(this, parent, name).attach();
       }, this.root)
     );
   }
@@ -109,6 +130,7 @@ export class Catalog {
     if (folder.lineage && this.folders.get(folder.lineage.ino) === folder) this.folders.delete(folder.lineage.ino);
     folder.lineage = lineage;
     if (lineage) this.folders.set(lineage.ino, folder);
+    this.onChange(folder);
   }
 
   removeFolder(folder: Folder): void {
@@ -129,14 +151,23 @@ export class Catalog {
     if (this.copies.size + this.folders.size >= MAX_RECORDS) {
       throw new FsError('ENOSPC', `a node holds at most ${MAX_RECORDS} files and directories that have copies`);
     }
-    const copy = new Copy(lineage, type, role);
+    const copy = new Copy(this, lineage, type, role);
     this.copies.set(lineage.ino, copy);
     return copy;
+  }
+
+  /** From now on the federation knows the file as another. */
+  renumber(copy: Copy, lineage: Lineage): void {
+    this.copies.delete(copy.ino);
+    copy.lineage = lineage;
+    this.copies.set(lineage.ino, copy);
+    this.onChange(copy);
   }
 
   /** Ties the record to its file on this disk. */
   bind(copy: Copy, stat: LocalStat): void {
     copy.localNumber = this.localNumberOf(stat);
+    copy.localIno = stat.ino;
     copy.localGeneration = stat.generation;
     copy.noteOwn(stat);
     this.byLocalNumber.set(copy.localNumber, copy);
@@ -161,6 +192,7 @@ export class Catalog {
     if (this.has(copy)) this.copies.delete(copy.ino);
     if (this.byLocalNumber.get(copy.localNumber) === copy) this.byLocalNumber.delete(copy.localNumber);
     copy.role = 'gone';
+    this.onChange(copy);
     this.removals++;
   }
 
@@ -184,7 +216,7 @@ export class Catalog {
 }
 
 /** Tells a file from any other of its store, across restarts. */
-export function markOf(stat: LocalStat): number {
+export function markOf(stat: Pick<LocalStat, 'ino' | 'generation'>): number {
   return hash53(`${stat.ino}:${stat.generation}`) || 1;
 }
 
@@ -195,13 +227,18 @@ const RESERVED_PATHS = `/${RESERVED_PREFIX}`;
 const COPY_NAME = /^\.fedfs-copy-[0-9a-f]{20}$/;
 /** Holds what was changed on a node without a majority, until the federation has it. */
 export const BRANCH_FOLDER = '/.fedfs-branch' as Path;
+export const JOURNAL_FOLDER = '/.fedfs-replicas' as Path;
 
 export function isReserved(path: Path): boolean {
-  return (path.startsWith(RESERVED_PATHS) && isCopyName(path.slice(1) as Name)) || isWithin(path, BRANCH_FOLDER);
+  return (
+    (path.startsWith(RESERVED_PATHS) && isCopyName(path.slice(1) as Name)) ||
+    isWithin(path, BRANCH_FOLDER) ||
+    isWithin(path, JOURNAL_FOLDER)
+  );
 }
 
 export function isReservedName(name: Name): boolean {
-  return isCopyName(name) || name === nameOf(BRANCH_FOLDER);
+  return isCopyName(name) || name === nameOf(BRANCH_FOLDER) || name === nameOf(JOURNAL_FOLDER);
 }
 
 export function isCopyName(name: Name): boolean {

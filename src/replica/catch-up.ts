@@ -11,7 +11,7 @@ import type { NodeId } from '../rpc/rpc';
 import { useOf } from '../store/in-use';
 import { inDirectoriesAnyway, quietly } from '../store/insisting';
 import type { LocalStat } from '../store/store';
-import { isDirectory, statIfThere } from '../store/walk';
+import { isDirectory, statIfThere, statOrFail } from '../store/walk';
 import { markOf } from './catalog';
 import type { ReplicaParts } from './parts';
 import { type Copy, isSameTime, STAND_IN_DELAY_NS } from './records';
@@ -31,54 +31,70 @@ interface Owed extends WireDebt {
 /**
  * For a node that has come back: learns from the others what became of the files that it had, and removes the copies
  * that are out of date or no longer wanted. What it cannot prove to be such a copy stays, as a file like any other.
+ *
+ * @param scope `doubted` for a node that has been serving since, and has copies left that wait for a lost holder.
  */
-export async function catchUp(parts: ReplicaParts, view: View): Promise<void> {
+export async function catchUp(parts: ReplicaParts, view: View, scope: 'all' | 'doubted'): Promise<void> {
   const { rpc, membership } = parts.context;
   const others = view.up.filter((node) => node !== rpc.self);
   const returning = new Returning(parts);
   await allFinished(others.map((node) => returning.gather(node, view.epoch)));
   await parts.disk.changing(() => {
     checkEpoch(membership, view.epoch);
-    return returning.tidy();
+    return scope === 'all' ? returning.tidy() : returning.tidyDoubted();
   });
   await allFinished(others.map((node) => rpc.call(node, toSurvivor.paid, { epoch: view.epoch })));
+}
+
+function ownMarkOf({ localIno = 0n, localGeneration }: Copy): number {
+  return markOf({ ino: localIno, generation: localGeneration });
 }
 
 class Returning {
   private readonly debts: Owed[] = [];
   private readonly moves: { from: Path; to: Path }[] = [];
   private readonly pacer: Pacer;
+  private doubtedByMark: Map<number, Copy> | undefined;
+  private wasOut = false;
 
   constructor(private readonly parts: ReplicaParts) {
     this.pacer = new Pacer(parts.context.clock);
   }
 
   async gather(node: NodeId, epoch: number): Promise<void> {
-    const { context, catalog } = this.parts;
+    const { context, catalog, partners } = this.parts;
+    const progress = () => partners.noteProgress();
     for (let after: number | undefined = 0; after !== undefined;) {
-      const page: ReplyOf<typeof toSurvivor.debts> = await context.rpc.call(node, toSurvivor.debts, { epoch, after });
+      const page: ReplyOf<typeof toSurvivor.debts> = await context.rpc.call(
+        node,
+        toSurvivor.debts,
+        { epoch, after },
+        progress,
+      );
+      progress();
       const nowWallMs = context.clock.wallMs();
       for (const debt of page.debts) {
         this.debts.push({ ...debt, lostAtWallMs: nowWallMs - debt.lostForMs + slackFor(debt.lostForMs) });
       }
       this.moves.push(...page.moves);
       for (const ino of page.borrowed) catalog.lent.add(ino);
+      for (const block of page.usedBlocks) catalog.usedBlocks.add(block);
+      this.wasOut ||= page.wasOut;
       after = page.next;
     }
   }
 
   async tidy(): Promise<void> {
-    const { catalog, partners, wants } = this.parts;
-    const files = this.debts.filter(({ isDirectory }) => !isDirectory);
-    const kept = files.filter((debt) => debt.kept);
+    const { catalog, wants, intents } = this.parts;
+    // Others have finished them, and what they name may have been made again since.
+    if (this.wasOut) intents.clearRestored();
+    const files = this.debts.filter(({ isDirectory, isVoid }) => !isDirectory && !isVoid);
+    const unrecorded = new Set(files.filter((debt) => !this.copyFor(debt)));
+    await this.tidyDoubted(true);
     // Removing one name of a file changes it, so all are proven first.
     const stale: Path[] = [];
-    const names = new Map<number, number>();
-    for (const { lineage } of kept) names.set(lineage.ino, (names.get(lineage.ino) ?? 0) + 1);
-    await this.each(kept, (debt) => this.keep(debt, names.get(debt.lineage.ino) ?? 0));
-    await this.each(files, async (debt) => {
-      const own = catalog.copies.get(debt.lineage.ino);
-      if (own?.isDoubted) await this.parts.disk.discard(own);
+    await this.each([...unrecorded], async (debt) => {
+      const own = this.copyFor(debt);
       // A file of the user's that is as good as ever stays, even if it cannot be a copy again.
       if (own || (debt.kept && debt.usersSequence !== undefined)) return;
       for (const path of this.pathsFor(debt.path)) {
@@ -87,17 +103,72 @@ class Returning {
       }
     });
     await this.removeFiles(stale);
-    for (const { kept: offer } of kept)
-      if (offer && !catalog.copies.has(offer.group.ino)) partners.reportMissing(offer.group);
 
     const directories = this.debts.filter(({ isDirectory }) => isDirectory);
-    const paths = new Set(directories.flatMap(({ path }) => this.pathsFor(path)));
+    const places = directories.flatMap((debt) => this.pathsFor(debt.path).map((path) => ({ path, debt })));
     await this.each(
-      [...paths].sort((a, b) => b.length - a.length),
-      (path) => this.removeDirectory(path).catch(ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY')),
+      places.sort((a, b) => b.path.length - a.path.length),
+      ({ path, debt }) => this.removeDirectory(debt, path).catch(ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY')),
     );
     await this.each(directories, (debt) => this.restoreDirectory(debt));
     for (const folder of catalog.allFolders()) wants.reconsider(folder);
+  }
+
+  /** @param mayAdopt A file without a record may become a copy again too. */
+  async tidyDoubted(mayAdopt = false): Promise<void> {
+    const { catalog, disk, partners } = this.parts;
+    const files = this.debts.filter(({ isDirectory }) => !isDirectory);
+    const kept = files.filter((debt) => debt.kept);
+    const names = new Map<number, number>();
+    for (const { lineage } of kept) names.set(lineage.ino, (names.get(lineage.ino) ?? 0) + 1);
+    await this.each(kept, (debt) => this.keep(debt, names.get(debt.lineage.ino) ?? 0, mayAdopt));
+    await this.each(files, async (debt) => {
+      const own = this.doubtedFor(debt);
+      if (own && this.isSuperseded(own, debt)) await disk.discard(own);
+    });
+    // Both sides may have changed it, so neither copy gives way.
+    await this.each(files, async (debt) => {
+      const own = this.doubtedFor(debt);
+      if (own && debt.forkSequence === undefined) await disk.release(own);
+    });
+    for (const { kept: offer } of kept)
+      if (offer && !catalog.copies.has(offer.group.ino)) partners.reportMissing(offer.group);
+  }
+
+  /** This node's record of the file. Its number may differ, where one side has had to guess its home's id. */
+  private copyFor({ lineage, mark }: Owed): Copy | undefined {
+    const { catalog } = this.parts;
+    this.doubtedByMark ??= new Map(
+      [...catalog.copies.values()].flatMap((copy) => (copy.isDoubted ? [[ownMarkOf(copy), copy]] : [])),
+    );
+    return [this.doubtedByMark.get(mark), catalog.copies.get(lineage.ino)].find(
+      (copy) =>
+        copy &&
+        catalog.has(copy) &&
+        copy.lineage.generation === lineage.generation &&
+        copy.lineage.birthtimeNs === lineage.birthtimeNs,
+    );
+  }
+
+  /** The copy that `debt` is about, unless it has been confirmed since. A node that was away itself has old debts. */
+  private doubtedFor(debt: Owed): Copy | undefined {
+    const own = this.copyFor(debt);
+    if (!own?.isDoubted || own.holderAt(this.parts.context.rpc.self)?.readmitted !== debt.readmitted) return undefined;
+    const isIt = debt.mark === 0 ? Number(own.ctimeNs / NS_PER_MS) <= debt.lostAtWallMs : ownMarkOf(own) === debt.mark;
+    return isIt ? own : undefined;
+  }
+
+  /** Whether the other side has had every change that this copy was acknowledged for. */
+  private isSuperseded(own: Copy, { by, isVoid, forkSequence, contents }: Owed): boolean {
+    const { view } = this.parts.partners;
+    if (isVoid) return false;
+    const stores = [
+      ...own.holders.map(({ node }) => view.memberOf(node)?.storeId),
+      ...own.unheard.map(({ store }) => store),
+    ];
+    if (stores.includes(by)) return true;
+    if (forkSequence === undefined) return !own.debts.some(({ store }) => store === by);
+    return own.sequence === forkSequence && own.size === contents?.size && isSameTime(own.mtimeNs, contents.mtimeNs);
   }
 
   /** One file that cannot be dealt with must not keep the node out. */
@@ -120,10 +191,11 @@ class Returning {
   }
 
   /** The file at `path`, if it is the copy that `debt` is about and nobody has changed it since. */
-  private async proven({ mark, contents, lostAtWallMs }: Owed, path: Path): Promise<LocalStat | undefined> {
-    const { disk, catalog } = this.parts;
+  private async proven({ lineage, mark, contents, lostAtWallMs }: Owed, path: Path): Promise<LocalStat | undefined> {
+    const { disk, catalog, journal } = this.parts;
     const stat = await statIfThere(disk.store, path);
     if (!stat || isDirectory(stat) || (mark !== 0 && markOf(stat) !== mark)) return undefined;
+    if (journal.isTouched(lineage, stat)) return undefined;
     const isAsLeft = contents
       ? stat.size === contents.size && isSameTime(stat.mtimeNs, contents.mtimeNs)
       : Number(stat.ctimeNs / NS_PER_MS) <= lostAtWallMs;
@@ -143,18 +215,24 @@ class Returning {
   }
 
   /** @param names How many its primary knows. Any other would lead to a secondary, which serves nobody. */
-  private async keep(debt: Owed, names: number): Promise<void> {
+  private async keep(debt: Owed, names: number, mayAdopt: boolean): Promise<void> {
     const { catalog, wants } = this.parts;
     const stat = await this.proven(debt, debt.path);
     if (!stat || !debt.kept || stat.nlink > names) return;
-    const own: Copy | undefined = catalog.copies.get(debt.lineage.ino);
+    const own = this.copyFor(debt);
+    const holder = catalog.copies.get(debt.lineage.ino);
+    if (own ? own.isShown && !own.isDoubted : !mayAdopt) return;
+    if (holder && holder !== own) return;
     if (own !== catalog.copyOf(stat) || (own && own.sequence !== debt.kept.group.sequence)) return;
     const copy = own ?? catalog.add(debt.lineage, typeOf(stat.mode), 'secondary');
+    if (copy.ino !== debt.lineage.ino) catalog.renumber(copy, debt.lineage);
     catalog.bind(copy, stat);
     copy.group = debt.kept.group;
     copy.shownCtimeNs = debt.kept.ctimeNs;
     copy.role = 'secondary';
-    copy.isDoubted = false;
+    copy.isDoubted = copy.isHot = false;
+    copy.unheard = [];
+    copy.turnAtStart = -1;
     if (!copy.linkAt(debt.path)) copy.addName(catalog.linkFor(debt.path));
     wants.reconsider(copy);
   }
@@ -175,10 +253,15 @@ class Returning {
     );
   }
 
-  private async removeDirectory(path: Path): Promise<void> {
+  private async removeDirectory(debt: Owed, path: Path): Promise<void> {
     const { catalog, disk } = this.parts;
     const { store } = disk;
     const folder = catalog.folderAt(path);
+    // The other node may be about to remove its own part, on the strength of this one.
+    if (debt.rights && path === debt.path && folder?.debts.length) return;
+    // An old debt may be about an earlier directory of that name.
+    const isAnother = folder?.lineage && folder.lineage.generation !== debt.lineage.generation;
+    if (isAnother && Number((await statOrFail(store, path)).birthtimeNs / NS_PER_MS) > debt.lostAtWallMs) return;
     await quietly(store, [parentOf(path)], () => store.rmdir(path));
     this.parts.marks.noteRemoved(path);
     this.parts.wants.review(catalog.folderAt(parentOf(path)));
@@ -186,11 +269,13 @@ class Returning {
   }
 
   /** What is left of it here no longer speaks for the directory. */
-  private async restoreDirectory({ path, lineage, rights }: Owed): Promise<void> {
-    const { catalog, disk, marks, wants } = this.parts;
+  private async restoreDirectory({ path, lineage, rights, by, lostForMs }: Owed): Promise<void> {
+    const { context, catalog, disk, marks, wants } = this.parts;
     const stat = rights && (await statIfThere(disk.store, path));
     if (!rights || !stat || !isDirectory(stat)) return;
     const folder = catalog.ensureFolder(path);
+    // Each has gone on without the other, and this one did so last.
+    if (folder.debts.some((own) => own.store === by && own.lostAtMs > context.clock.nowMs() - lostForMs)) return;
     catalog.setLineage(folder, { ...lineage, birthtimeNs: lineage.birthtimeNs + STAND_IN_DELAY_NS });
     marks.noteUnexplored(path);
     wants.review(folder);

@@ -1,4 +1,3 @@
-import { homeOfInode, isIssued } from '../core/inode-number';
 import { checkEpoch } from '../membership/context';
 import { toSurvivor, type WireDebt } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
@@ -13,27 +12,32 @@ interface Item {
   readonly path?: Debt['path'];
   readonly debt?: Debt;
   readonly borrowed?: number;
+  readonly usedBlock?: number;
 }
 
 /** Tells a node that has come back what became of the files that it had. */
 export function serveDebts(parts: ReplicaParts, mirror: Mirror): void {
-  const { context, catalog, disk, partners, ledger, marks, wants, intents } = parts;
+  const { context, catalog, disk, partners, ledger, marks, wants, intents, journal } = parts;
   const { rpc, membership } = context;
   const statements = new Map<NodeId, Item[]>();
 
   const statementFor = (node: NodeId): Item[] => {
-    const debts = (ledger.accounts.get(node)?.debts ?? []).filter(({ subject }) => subject);
-    const numbers = [...catalog.copies.keys(), ...catalog.folders.keys()];
-    const borrowed = numbers.filter((ino) => homeOfInode(ino) === node && !isIssued(ino));
-    return [...debts.map((debt) => ({ path: debt.path, debt })), ...borrowed.map((ino) => ({ borrowed: ino }))];
+    const debts = ledger.accountsOf(node).flatMap((account) => [...account.debts]);
+    const numbers = catalog.numbersFrom(node);
+    return [
+      ...debts.map((debt) => ({ path: debt.path, debt })),
+      ...numbers.borrowed.map((ino) => ({ borrowed: ino })),
+      ...numbers.usedBlocks.map((block) => ({ usedBlock: block })),
+    ];
   };
 
   /** A copy that is as good as ever, and is wanted, need not be made again. The user's own file is always wanted. */
-  const takeBack = (copy: Copy, { node, mark, usersSequence }: Debt): WireDebt['kept'] => {
+  const takeBack = (copy: Copy, node: NodeId, { mark, usersSequence }: Debt): WireDebt['kept'] => {
     const origin = usersSequence === undefined ? 'made' : 'found';
     if (!copy.holderAt(node)) {
-      if (copy.isHot || copy.learner !== undefined || (origin === 'made' && !wants.isShort(copy))) return undefined;
-      copy.holders = [...copy.holders, { node, mark, origin }];
+      if (origin === 'made' && (copy.isHot || copy.learner !== undefined || !wants.isShort(copy))) return undefined;
+      if (copy.learner === node) return undefined;
+      copy.holders = [...copy.holders, { node, mark, origin, readmitted: membership.view.epoch }];
       if (copy.holders.length > 2) mirror.warm(copy);
       wants.reconsider(copy);
       for (const { folder } of copy.names) wants.review(folder);
@@ -48,18 +52,19 @@ export function serveDebts(parts: ReplicaParts, mirror: Mirror): void {
     if (!(copy.isHot as boolean) && !(stat && copy.isAsLeft(stat))) copy.voidDebts();
   };
 
-  const describe = async (debt: Debt): Promise<WireDebt> => {
+  const describe = async (node: NodeId, debt: Debt): Promise<WireDebt> => {
     const { subject, path } = debt;
+    if (!subject) return { ...ledger.toWire(debt), isVoid: true };
     if (subject instanceof Folder && !subject.isRemoved && subject.path === path) {
       return { ...ledger.toWire(debt), rights: await statIfThere(disk.store, path).catch(() => undefined) };
     }
     const isGood = subject instanceof Copy && subject.role === 'primary' && isStillGood(debt);
-    return { ...ledger.toWire(debt), kept: isGood ? takeBack(subject, debt) : undefined };
+    return { ...ledger.toWire(debt), kept: isGood ? takeBack(subject, node, debt) : undefined };
   };
 
-  rpc.handle(toSurvivor.debts, async ({ epoch, after }, { from }) => {
+  rpc.handle(toSurvivor.debts, async ({ epoch, after }, { from, progress }) => {
     await membership.reach(epoch);
-    await partners.sorted();
+    await partners.sorted(progress);
     // Once the caller has removed its copies, these may be the only ones.
     await marks.published();
     checkEpoch(membership, epoch);
@@ -70,20 +75,29 @@ export function serveDebts(parts: ReplicaParts, mirror: Mirror): void {
       for (const { debt } of items) {
         checkEpoch(membership, epoch);
         if (debt?.subject instanceof Copy) await voidIfTouched(debt.subject);
-        const wire = debt?.subject && (await describe(debt));
+        const wire = debt && (await describe(from, debt));
         // Told of a file that it cannot keep as a copy, the caller would remove it.
         if (wire && (wire.kept || !isUntouchedOriginal(debt))) described.push(wire);
       }
       return described;
     });
-    const moves = after === 0 ? [...(ledger.accounts.get(from)?.moves ?? []), ...intents.directoryMoves()] : [];
-    return { debts, moves, borrowed: items.flatMap(({ borrowed }) => borrowed ?? []), next };
+    await journal.flush();
+    const accounts = ledger.accountsOf(from);
+    return {
+      debts,
+      moves: after === 0 ? [...accounts.flatMap(({ moves }) => moves), ...intents.directoryMoves()] : [],
+      borrowed: items.flatMap(({ borrowed }) => borrowed ?? []),
+      usedBlocks: items.flatMap(({ usedBlock }) => usedBlock ?? []),
+      wasOut: accounts.length > 0,
+      next,
+    };
   });
 
-  rpc.handle(toSurvivor.paid, ({ epoch }, { from }) => {
+  rpc.handle(toSurvivor.paid, async ({ epoch }, { from }) => {
     checkEpoch(membership, epoch);
     statements.delete(from);
-    ledger.close(from);
+    for (const account of ledger.accountsOf(from)) ledger.close(account);
+    await journal.flush();
     return {};
   });
 }

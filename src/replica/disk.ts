@@ -9,6 +9,7 @@ import { inDirectoriesAnyway, openAnyway, quietly } from '../store/insisting';
 import type { LocalStat, Store, StoreFile } from '../store/store';
 import { isDirectory, namesIn, statIfThere } from '../store/walk';
 import { type Catalog, isReserved, reservedPath } from './catalog';
+import type { Journal } from './journal/journal';
 import { Copy, Folder, type Link, pathOf, storedPathOf, union } from './records';
 
 export interface Sight {
@@ -33,6 +34,7 @@ export class Disk {
     readonly store: Store,
     private readonly catalog: Catalog,
     private readonly isOpenThroughFedFS: (ino: number) => boolean,
+    private readonly journal: Pick<Journal, 'flush'>,
   ) {}
 
   looking<T>(work: () => T | Promise<T>): Promise<T> {
@@ -40,7 +42,7 @@ export class Disk {
   }
 
   changing<T>(work: () => T | Promise<T>): Promise<T> {
-    return this.lock.writing(work);
+    return this.lock.writing(work).finally(() => this.journal.flush());
   }
 
   /** What the federation sees at `path`. */
@@ -94,8 +96,8 @@ export class Disk {
     const path = copy.storedPath;
     if (path === undefined || copy.incomingAt || copy.names.some((link) => link.parkedAt)) return false;
     if (stat.nlink > copy.names.length) return true;
-    // A primary that has just handed over still has its handles.
-    if (copy.type !== 'file' || this.isOpenThroughFedFS(copy.ino)) return false;
+    // A primary that has just handed over still has its handles, and one that was voted out may be in mid-change.
+    if (copy.type !== 'file' || this.isOpenThroughFedFS(copy.ino) || copy.underWay) return false;
     await this.reads.get(copy)?.finished();
     await this.closeFileOf(copy);
     const use = await useOf(store, context.clock, path, stat);
@@ -107,9 +109,14 @@ export class Disk {
     const isTaken = (await this.store.lstat(path)) !== undefined;
     const at = isTaken ? reservedPath(this.context) : path;
     await (isTaken ? quietly(this.store, [ROOT], () => put(at)) : put(at));
-    const link = { ...this.catalog.linkFor(path), parkedAt: isTaken ? at : undefined };
+    await this.addName(copy, path, isTaken ? at : undefined);
+  }
+
+  /** Notes a name that the copy has on the disk, or waits for at `parkedAt`. */
+  addName(copy: Copy, path: Path, parkedAt: Path | undefined): Promise<void> | undefined {
+    const link = { folder: this.catalog.ensureFolder(parentOf(path)), name: nameOf(path), parkedAt };
     copy.addName(link);
-    if (isTaken) await this.notePark(copy, link);
+    return parkedAt && this.notePark(copy, link);
   }
 
   /** Call once the name has left the disk. */
@@ -128,6 +135,7 @@ export class Disk {
     await this.moveQuietly(path, at);
     link.folder.entries.delete(link.name);
     link.parkedAt = at;
+    this.catalog.onChange(copy);
     this.catalog.removals++;
     await this.notePark(copy, link);
   }
@@ -172,11 +180,11 @@ export class Disk {
     this.catalog.noteLent(copy.ino);
     const unlink = (path: Path) => quietly(this.store, [parentOf(path)], () => this.store.unlink(path));
     if (copy.incomingAt) await unlink(copy.incomingAt).catch(ignoring('ENOENT'));
-    for (const link of copy.names) {
-      await unlink(storedPathOf(link));
-      await this.unname(copy, link);
-    }
+    // The journal must never have it with fewer names, which would look like a change that the other holders have missed.
+    const { names } = copy;
+    for (const link of names) await unlink(storedPathOf(link));
     await this.forget(copy);
+    for (const link of names) if (link.parkedAt === undefined) await this.refill(pathOf(link));
   }
 
   /** Leaves the copy as a file like any other. */
@@ -243,7 +251,33 @@ export class Disk {
   }
 
   /** Renames a directory. A copy made meanwhile can have put hidden names at `to`, which are merged in. */
-  async moveDirectory(from: Path, to: Path, replace: boolean): Promise<void> {
+  moveDirectory(from: Path, to: Path, replace: boolean): Promise<void> {
+    return this.moving(this.catalog.folderAt(from), to, () => this.moveAnnounced(from, to, replace));
+  }
+
+  /** Renames a hidden mirror to where another part of the same directory is already, which stays what it is. */
+  joinDirectory(mirror: Folder, target: Folder): Promise<void> {
+    return this.moving(mirror, target.path, async () => {
+      await this.pour(mirror.path, target.path);
+      this.absorb(target, mirror);
+    });
+  }
+
+  /** Tells the journal first, so that what lies in the directory is found wherever a crash leaves it. */
+  private async moving(folder: Folder | undefined, to: Path, work: () => Promise<void>): Promise<void> {
+    if (!folder) return work();
+    folder.movingTo = to;
+    this.catalog.onChange(folder);
+    try {
+      await this.journal.flush();
+      await work();
+    } finally {
+      folder.movingTo = undefined;
+      this.catalog.onChange(folder);
+    }
+  }
+
+  private async moveAnnounced(from: Path, to: Path, replace: boolean): Promise<void> {
     const { store, catalog } = this;
     const [source, target] = [catalog.folderAt(from), catalog.folderAt(to)];
     if (target && target.entries.size > 0) await this.merge(from, to);
@@ -257,12 +291,6 @@ export class Disk {
     moved.attach();
     catalog.removals++;
     if (moved.isOwn) this.reveal(moved.parent);
-  }
-
-  /** Renames a hidden mirror to where another part of the same directory is already, which stays what it is. */
-  async joinDirectory(mirror: Folder, target: Folder): Promise<void> {
-    await this.pour(mirror.path, target.path);
-    this.absorb(target, mirror);
   }
 
   async close(): Promise<void> {

@@ -128,6 +128,7 @@ export class FolderMirror {
       await conclude(true);
     } finally {
       intents.drop(id, self);
+      await this.parts.journal.flush();
     }
   }
 

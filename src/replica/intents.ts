@@ -4,24 +4,31 @@ import type { View } from '../membership/membership';
 import type { Intent } from '../rpc/messages/fields';
 import type { NodeId } from '../rpc/rpc';
 
-interface Held {
+export interface HeldIntent {
   readonly intent: Intent;
   /** The primary that is carrying it out, which goes on in a new view. A manager does not. */
   readonly primary: { readonly node: NodeId; readonly epoch: number } | undefined;
+  journalKey: number;
+  isClosed: boolean;
 }
 
 /** The renames that take more than one node, and that this one has been told of and not seen the end of. */
 export class Intents {
-  private readonly held = new Map<string, Held>();
+  onChange: (held: HeldIntent) => void = () => undefined;
+  private readonly held = new Map<string, HeldIntent>();
+  private restored: HeldIntent[] = [];
 
-  hold(intent: Intent, primary?: Held['primary']): void {
-    this.held.set(keyOf(intent.id, primary?.node), { intent, primary });
+  hold(intent: Intent, primary?: HeldIntent['primary']): void {
+    const key = keyOf(intent.id, primary?.node);
+    const [held, earlier] = [{ intent, primary, journalKey: 0, isClosed: false }, this.held.get(key)];
+    this.held.set(key, held);
+    this.onChange(held);
+    if (earlier) this.close(earlier);
   }
 
   drop(id: number, primary?: NodeId): Intent | undefined {
-    const key = keyOf(id, primary);
-    const held = this.held.get(key);
-    this.held.delete(key);
+    const held = this.held.get(keyOf(id, primary));
+    if (held) this.close(held);
     return held?.intent;
   }
 
@@ -31,12 +38,22 @@ export class Intents {
   }
 
   dropOrphans(id: number, view: View): void {
-    for (const [key, held] of this.held) if (held.intent.id === id && isOrphan(held, view)) this.held.delete(key);
+    for (const held of this.held.values()) if (held.intent.id === id && isOrphan(held, view)) this.close(held);
   }
 
   /** For a node that has been away. Others have finished them, and what they name may have been made again since. */
   clear(): void {
-    this.held.clear();
+    for (const held of this.held.values()) this.close(held);
+  }
+
+  /** Holds one from the journal. */
+  restore(intent: Intent): void {
+    this.hold(intent);
+    this.restored = [...this.held.values()];
+  }
+
+  clearRestored(): void {
+    for (const held of this.restored.splice(0)) if (!held.isClosed) this.close(held);
   }
 
   directoryMoves(): { from: Path; to: Path }[] {
@@ -44,12 +61,19 @@ export class Intents {
       isDirectory ? { from, to } : [],
     );
   }
+
+  private close(held: HeldIntent): void {
+    const key = keyOf(held.intent.id, held.primary?.node);
+    if (this.held.get(key) === held) this.held.delete(key);
+    held.isClosed = true;
+    this.onChange(held);
+  }
 }
 
 function keyOf(id: number, primary: NodeId | undefined): string {
   return `${id} ${primary ?? ''}`;
 }
 
-function isOrphan({ primary }: Held, view: View): boolean {
+function isOrphan({ primary }: HeldIntent, view: View): boolean {
   return !primary || !isIntact(view, primary.node, primary.epoch);
 }

@@ -1,54 +1,101 @@
 import type { Path } from '../core/path';
 import type { Context } from '../membership/context';
+import type { View } from '../membership/membership';
 import { isUsers, type WireDebt } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
-import { Copy, type Debt, type Folder, pathOf } from './records';
+import { Copy, type Debt, type Folder, pathOf, type StoreHolder } from './records';
 
-interface Account {
-  /** The first view without the node. */
-  readonly since: number;
-  readonly debts: Debt[];
-  readonly moves: { from: Path; to: Path }[];
+/** Beyond either, the oldest account of a store that is no member's is closed. */
+const MAX_ABSENT_STORES = 64;
+const MAX_ABSENT_DEBTS = 2_500_000;
+
+interface Move {
+  readonly from: Path;
+  readonly to: Path;
 }
 
-/** What each lost node had of the files that this one holds, so that it can tidy its store when it comes back. */
+export interface Account {
+  readonly store: number;
+  /** The node that was lost with it, which may come back under another store id if it has no journal. */
+  lost: { readonly node: NodeId; readonly since: number } | undefined;
+  readonly debts: Set<Debt>;
+  /** Renames of directories that were under way. */
+  moves: readonly Move[];
+  openedAtWallMs: number;
+  journalKey: number;
+  isClosed: boolean;
+}
+
+/** What each store that is out had of the files that this one holds, so that its node can tidy it when it comes back. */
 export class Ledger {
-  readonly accounts = new Map<NodeId, Account>();
+  /** By store, the oldest first. */
+  readonly accounts = new Map<number, Account>();
+  readonly ownStore: number;
+  onChange: (item: Account | Debt | Copy) => void = () => undefined;
+  /** Whether stores keep their ids, so that an account is of use after its node has been removed. */
+  isLasting: () => boolean = () => false;
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly context: Context) {
+    this.ownStore = context.membership.view.memberOf(context.rpc.self)?.storeId ?? 0;
+  }
 
-  accountOf(node: NodeId): Account {
-    let account = this.accounts.get(node);
-    const since = this.context.membership.view.memberOf(node)?.since ?? 0;
-    if (!account) this.accounts.set(node, (account = { since, debts: [], moves: [] }));
+  /** @param node The member that has just been lost with it. */
+  accountOf(store: number, node?: NodeId): Account {
+    const { clock, membership } = this.context;
+    let account = this.accounts.get(store);
+    if (!account) {
+      const openedAtWallMs = Math.floor(clock.wallMs());
+      account = { store, lost: undefined, debts: new Set(), moves: [], openedAtWallMs, journalKey: 0, isClosed: false };
+      this.accounts.set(store, account);
+      this.onChange(account);
+    }
+    if (node !== undefined) account.lost = { node, since: membership.view.memberOf(node)?.since ?? 0 };
     return account;
   }
 
-  noteCopy(node: NodeId, copy: Copy): void {
-    const { lineage, size, mtimeNs, isHot, sequence } = copy;
-    const [mark, lostAtMs] = [copy.holderAt(node)?.mark ?? 0, this.context.clock.nowMs()];
-    const contents = isHot ? undefined : { size, mtimeNs };
-    const usersSequence = isUsers(copy.holderAt(node)) ? sequence : undefined;
-    for (const path of new Set([...copy.names, ...copy.otherNames].map(pathOf))) {
-      this.add({
-        node,
-        lineage,
-        isDirectory: false,
-        path,
-        mark,
-        contents,
-        lostAtMs,
-        sequence,
-        usersSequence,
-        subject: copy,
-      });
-    }
+  accountsOf(node: NodeId): Account[] {
+    const store = this.context.membership.view.memberOf(node)?.storeId;
+    return [...this.accounts.values()].filter((account) => account.store === store || account.lost?.node === node);
   }
 
-  noteFolder(node: NodeId, folder: Folder): void {
+  isOwed(node: NodeId, { debts }: Copy): boolean {
+    return debts.length > 0 && this.accountsOf(node).some(({ store }) => debts.some((debt) => debt.store === store));
+  }
+
+  /** @param isFork The copy is about to go on as another file, without having heard from that holder. */
+  noteCopy(holder: StoreHolder, copy: Copy, isFork = false): void {
+    const { lineage, size, mtimeNs, isHot, sequence } = copy;
+    const { store, mark, readmitted } = holder;
+    const about = {
+      store,
+      by: this.ownStore,
+      lineage,
+      isDirectory: false,
+      mark,
+      readmitted,
+      contents: isHot && !isFork ? undefined : { size, mtimeNs },
+      lostAtMs: this.context.clock.nowMs(),
+      sequence,
+      usersSequence: isUsers(holder) ? sequence : undefined,
+      forkSequence: isFork ? sequence : undefined,
+      subject: copy,
+    };
+    for (const path of new Set([...copy.names, ...copy.otherNames].map(pathOf))) this.add({ path, ...about });
+  }
+
+  noteFolder(store: number, folder: Folder): void {
     const { lineage, path } = folder;
-    const lostAtMs = this.context.clock.nowMs();
-    if (lineage) this.add({ node, lineage, isDirectory: true, path, mark: 0, lostAtMs, sequence: 0, subject: folder });
+    const [by, lostAtMs] = [this.ownStore, this.context.clock.nowMs()];
+    if (!lineage || folder.debts.some((debt) => debt.store === store && debt.path === path)) return;
+    this.add({ store, by, lineage, isDirectory: true, path, mark: 0, lostAtMs, sequence: 0, subject: folder });
+  }
+
+  noteMoves(store: number, moves: readonly Move[]): void {
+    const account = this.accountOf(store);
+    const isNew = ({ from, to }: Move) => !account.moves.some((move) => move.from === from && move.to === to);
+    if (!moves.some(isNew)) return;
+    account.moves = [...account.moves, ...moves.filter(isNew)];
+    this.onChange(account);
   }
 
   /** A new holder gets the debts with the copy, so they outlive this node. */
@@ -58,40 +105,67 @@ export class Ledger {
 
   takeOn(subject: Copy | Folder, debts: readonly WireDebt[]): void {
     const { clock, membership } = this.context;
-    for (const { node, lineage, isDirectory, path, mark, contents, usersSequence, lostForMs } of debts) {
-      const isKnown = subject.debts.some((debt) => debt.node === node && debt.path === path);
-      if (isKnown || !membership.view.lost.includes(node)) continue;
-      const lostAtMs = clock.nowMs() - lostForMs;
-      this.add({
-        node,
-        lineage,
-        isDirectory,
-        path,
-        mark,
-        contents,
-        lostAtMs,
-        sequence: usersSequence,
-        usersSequence,
-        subject,
-      });
+    for (const { lostForMs, ...debt } of debts) {
+      const member = membership.view.members.find(({ storeId }) => storeId === debt.store);
+      const isKnown = subject.debts.some(({ store, path }) => store === debt.store && path === debt.path);
+      if (isKnown || (member ? member.state === 'up' : !this.isLasting())) continue;
+      this.accountOf(debt.store, member?.id);
+      this.add({ lostAtMs: clock.nowMs() - lostForMs, sequence: debt.usersSequence, subject, ...debt });
     }
   }
 
-  toWire({ node, lineage, isDirectory, path, mark, contents, usersSequence, lostAtMs }: Debt): WireDebt {
-    const lostForMs = this.context.clock.nowMs() - lostAtMs;
-    return { node, lineage, isDirectory, path, mark, contents, usersSequence, lostForMs };
+  toWire(debt: Debt): WireDebt {
+    const { store, by, lineage, isDirectory, path, mark, readmitted, contents, usersSequence, forkSequence } = debt;
+    const lostForMs = this.context.clock.nowMs() - debt.lostAtMs;
+    return {
+      store,
+      by,
+      lineage,
+      isDirectory,
+      path,
+      mark,
+      readmitted,
+      contents,
+      usersSequence,
+      forkSequence,
+      lostForMs,
+    };
   }
 
-  close(node: NodeId): void {
-    for (const { subject } of this.accounts.get(node)?.debts ?? []) {
-      if (subject) subject.debts = subject.debts.filter((debt) => debt.node !== node);
-    }
-    this.accounts.delete(node);
-  }
-
-  private add(debt: Debt): void {
-    this.accountOf(debt.node).debts.push(debt);
+  add(fields: Omit<Debt, 'journalKey' | 'isClosed'>): Debt {
+    const debt = { journalKey: 0, isClosed: false, ...fields };
+    this.accountOf(debt.store).debts.add(debt);
     if (debt.subject) debt.subject.debts = [...debt.subject.debts, debt];
+    this.onChange(debt);
+    return debt;
+  }
+
+  cancel(debt: Debt): void {
+    const { subject } = debt;
+    this.accounts.get(debt.store)?.debts.delete(debt);
+    debt.isClosed = true;
+    this.onChange(debt);
+    if (subject) subject.debts = subject.debts.filter((other) => other !== debt);
+    if (subject instanceof Copy && subject.role === 'gone') this.onChange(subject);
+  }
+
+  close(account: Account): void {
+    for (const debt of account.debts) this.cancel(debt);
+    this.accounts.delete(account.store);
+    account.isClosed = true;
+    this.onChange(account);
+  }
+
+  /** Closes the accounts of stores that are no member's, as far as they are of no use or too many. */
+  trim(view: View): void {
+    if (this.accounts.size === 0) return;
+    const stores = new Set(view.members.map(({ storeId }) => storeId));
+    const isAbsent = ({ store, lost }: Account) => !stores.has(store) && !(lost && view.memberOf(lost.node));
+    let [count, debts] = [0, 0];
+    for (const account of [...this.accounts.values()].filter(isAbsent).reverse()) {
+      debts += account.debts.size;
+      if (!this.isLasting() || ++count > MAX_ABSENT_STORES || debts > MAX_ABSENT_DEBTS) this.close(account);
+    }
   }
 }
 
@@ -101,7 +175,12 @@ export function isUntouchedOriginal({ subject, contents, usersSequence }: Debt):
 }
 
 /** Whether the lost node's copy is the file as it is now. */
-export function isStillGood({ subject, contents, sequence, path }: Debt): boolean {
-  if (!(subject instanceof Copy) || contents === undefined) return false;
+export function isStillGood(debt: Debt): boolean {
+  return debt.contents !== undefined && hasMissedNothing(debt);
+}
+
+/** Whether the file has not changed since the loss. A change that was under way then may not have reached that node. */
+export function hasMissedNothing({ subject, sequence, forkSequence, path }: Debt): boolean {
+  if (!(subject instanceof Copy) || forkSequence !== undefined) return false;
   return subject.sequence === sequence && subject.linkAt(path) !== undefined;
 }

@@ -71,7 +71,7 @@ export class Mirror {
     work: (before: LocalStat) => Promise<Action>,
     progress?: () => void,
   ) {
-    const { partners, applied } = this.parts;
+    const { partners, applied, journal } = this.parts;
     await partners.confirm(copy);
     if (applied.find(operation)) return;
     await this.using(copy, async (wasCold) => {
@@ -81,7 +81,14 @@ export class Mirror {
       checkIsPrimary(copy);
       // The writer may die meanwhile. Left unrecorded, its change would pass for another program's.
       const attempt = async () => [(await Promise.allSettled([work(before)]))[0], await target.stat()] as const;
-      const [outcome, after] = await (target.keepingOpen?.(attempt) ?? attempt());
+      journal.begin(copy, 'contents', copy.sequence + 1);
+      const [outcome, after] = await Promise.resolve(journal.flush())
+        .then(() => target.keepingOpen?.(attempt) ?? attempt())
+        .catch((error: unknown) => {
+          journal.end(copy);
+          throw error;
+        });
+      journal.end(copy);
       if (outcome.status === 'rejected') {
         await this.spread(copy, 0, after, {});
         throw outcome.reason;
@@ -96,6 +103,7 @@ export class Mirror {
       for (const error of refusals.values()) if (!hasCode(error, 'ENOENT')) throw error;
       applied.note(operation);
     });
+    await journal.flush();
   }
 
   /** Keeps the file hot while `work` runs. */
@@ -247,6 +255,7 @@ export class Mirror {
       if (copy.role !== 'primary') continue;
       copy.isHot = false;
       copy.otherNames = [];
+      this.parts.catalog.onChange(copy);
       for (const node of copy.secondaries) (byNode.get(node) ?? byNode.set(node, []).get(node))?.push(copy);
       void disk.closeFileOf(copy);
       if (copy.names.length === 0) this.parts.catalog.forget(copy);

@@ -71,7 +71,10 @@ export class NameMirror {
   /** @param changeHere Makes the change in this store. */
   rename(renaming: Renaming, operation: number, changeHere: () => Promise<void>): Promise<void> {
     const { moved, removed } = renaming;
-    const change = () => this.renameHot(renaming, operation, changeHere);
+    const change = () =>
+      this.renameHot(renaming, operation, changeHere).finally(() => {
+        for (const part of [moved, removed]) if (part) this.parts.journal.end(part.copy);
+      });
     const withRemoved = () => (removed ? this.mirror.using(removed.copy, change) : change());
     const work = () => (moved ? this.mirror.using(moved.copy, withRemoved) : withRemoved());
     const nodes = moved?.copy.secondaries ?? [];
@@ -83,13 +86,14 @@ export class NameMirror {
   }
 
   private async renameHot({ moved, removed }: Renaming, operation: number, changeHere: () => Promise<void>) {
-    const { catalog, disk, partners, wants, marks, isOpen } = this.parts;
+    const { catalog, disk, partners, wants, marks, journal, isOpen } = this.parts;
     if (moved) await this.prepareTarget(moved.copy, moved.to);
     const copies = [moved?.copy, removed?.copy].filter((copy) => copy !== undefined);
     copies.forEach(checkIsPrimary);
     const arrival = moved && { copy: moved.copy, link: catalog.linkFor(moved.to) };
     for (const { copy, link } of [arrival, removed].filter((it) => it !== undefined)) {
       copy.otherNames = [...copy.otherNames, link];
+      journal.begin(copy, 'names');
       copy.sequence++;
     }
     const from = moved?.from && pathOf(moved.from);
@@ -105,6 +109,7 @@ export class NameMirror {
     // A replaced file stays where its successor has no copy, until the successor has the name here.
     const first = (removed?.isReplaced === false ? removed : moved)?.copy.secondaries ?? [];
     const refusals = await this.mirror.toEach(first, send);
+    await journal.flush();
     await this.here(
       copies,
       async () => {
@@ -113,6 +118,7 @@ export class NameMirror {
         if (removed) removed.copy.dropName(removed.link);
         if (moved?.from) moved.copy.dropName(moved.from);
         if (arrival) arrival.copy.addName(arrival.link);
+        for (const copy of copies) journal.end(copy);
         const stat = moved && (await statIfThere(disk.store, moved.to));
         if (stat && moved.copy.isAsLeft(stat)) moved.copy.noteOwn(stat);
         if (from) await disk.refill(from);

@@ -25,7 +25,11 @@ export class Partners {
   private readonly answeredAtMs = new Map<PeerId, number>();
   private readonly vouching = new Map<NodeId, Promise<unknown>>();
 
-  constructor(private readonly context: Context) {
+  /** @param saved Resolves once the journal has all that this node knows. */
+  constructor(
+    private readonly context: Context,
+    private readonly saved: () => Promise<void> | undefined,
+  ) {
     this.view = context.membership.view;
     this.leaseMs = leaseMsOf(context.config);
     this.room = new Room(context);
@@ -33,17 +37,21 @@ export class Partners {
 
   /** @param progress Told as long as a catching up advances. */
   async settled(progress?: () => void): Promise<void> {
-    if (progress) this.waiting.add(progress);
-    while (this.settling) await this.settling;
-    if (progress) this.waiting.delete(progress);
+    while (this.settling) await this.reporting(progress, this.settling);
   }
 
   noteProgress(): void {
     for (const progress of this.waiting) progress();
   }
 
-  async sorted(): Promise<void> {
-    while (this.sorting) await this.sorting;
+  async sorted(progress?: () => void): Promise<void> {
+    while (this.sorting) await this.reporting(progress, this.sorting);
+  }
+
+  /** Tells `progress` as long as a catching up advances, until `work` has ended. */
+  async reporting<T>(progress: (() => void) | undefined, work: Promise<T>): Promise<T> {
+    if (progress) this.waiting.add(progress);
+    return work.finally(() => progress && this.waiting.delete(progress));
   }
 
   /** Waits until this node can judge a request from `epoch`. */
@@ -81,6 +89,8 @@ export class Partners {
     const { rpc, membership, clock } = this.context;
     const { epoch } = this.view;
     const request = { epoch, ...fields } as Request;
+    const saving = this.saved();
+    if (saving) await saving;
     for (;;) {
       const { view } = membership;
       if (this.isClosed || !isIntact(view, rpc.self, epoch)) throw interrupted(`node ${view.nameOf(rpc.self)} is out`);

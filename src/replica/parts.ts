@@ -3,6 +3,7 @@ import type { Applied } from './applied';
 import type { Catalog } from './catalog';
 import type { Disk } from './disk';
 import type { Intents } from './intents';
+import type { Journal } from './journal/journal';
 import type { Ledger } from './ledger';
 import type { Marks } from './marks';
 import type { Partners } from './partners';
@@ -18,6 +19,7 @@ export interface ReplicaParts {
   readonly wants: Wants;
   readonly ledger: Ledger;
   readonly intents: Intents;
+  readonly journal: Journal;
   readonly applied: Applied;
   /** Whether any process has the file open at this node. */
   readonly isOpen: (ino: number) => boolean;

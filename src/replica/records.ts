@@ -13,11 +13,31 @@ export interface Link {
 }
 
 /** A name that a lost node had. */
-export interface Debt extends Omit<WireDebt, 'lostForMs' | 'kept' | 'rights'> {
+export interface Debt extends Omit<WireDebt, 'lostForMs' | 'kept' | 'rights' | 'isVoid'> {
   readonly lostAtMs: number;
   /** The file's count of changes then, if this node knew it. */
   readonly sequence: number | undefined;
   subject: Copy | Folder | undefined;
+  journalKey: number;
+  isClosed: boolean;
+}
+
+/** A holder by its store, which may be no member's. */
+export interface StoreHolder extends Omit<Holder, 'node'> {
+  readonly store: number;
+}
+
+/** A change to this store's copy that has begun. */
+export interface UnderWay {
+  readonly what: 'contents' | 'names';
+  /** The count of changes that the copy has if the process dies now, before any for names that have changed. */
+  readonly sequence: number;
+  readonly atWallMs: number;
+}
+
+/** Told of each change to what the journal keeps. */
+export interface Watcher {
+  readonly onChange: (item: Copy | Folder | Debt) => void;
 }
 
 /** Other nodes with which this one shares the copies of some records. */
@@ -40,12 +60,10 @@ export function storedPathOf(link: Link): Path {
 /** A directory of this store that has a mirror, is one, or leads to something that has a record. */
 export class Folder {
   readonly entries = new Map<Name, Folder | Copy>();
-  /** The nodes on which this one keeps the directory too. */
-  mirrors: readonly NodeId[] = NONE;
-  /** The nodes that keep it here. */
-  primaries: readonly NodeId[] = NONE;
   lineage: Lineage | undefined;
-  wanted = 0;
+  journalKey = 0;
+  /** Where a rename that is under way is taking it. */
+  movingTo: Path | undefined;
   debts: readonly Debt[] = NONE;
   partnerSet: PartnerSet | undefined;
   hiddenSubdirectories = 0;
@@ -59,14 +77,47 @@ export class Folder {
   /** A node that kept it here has been lost. */
   isInherited = false;
   private isShown = true;
+  private mirrorNodes: readonly NodeId[] = NONE;
+  private primaryNodes: readonly NodeId[] = NONE;
+  private wantedCount = 0;
 
   constructor(
+    private readonly watcher: Watcher,
     public parent: Folder | undefined,
     public name: Name,
   ) {}
 
   get path(): Path {
     return this.parent ? join(this.parent.path, this.name) : ROOT;
+  }
+
+  /** The nodes on which this one keeps the directory too. */
+  get mirrors(): readonly NodeId[] {
+    return this.mirrorNodes;
+  }
+
+  set mirrors(nodes: readonly NodeId[]) {
+    if (!areSame(nodes, this.mirrorNodes)) this.watcher.onChange(this);
+    this.mirrorNodes = nodes;
+  }
+
+  /** The nodes that keep it here. */
+  get primaries(): readonly NodeId[] {
+    return this.primaryNodes;
+  }
+
+  set primaries(nodes: readonly NodeId[]) {
+    if (!areSame(nodes, this.primaryNodes)) this.watcher.onChange(this);
+    this.primaryNodes = nodes;
+  }
+
+  get wanted(): number {
+    return this.wantedCount;
+  }
+
+  set wanted(count: number) {
+    this.wantedCount = count;
+    this.watcher.onChange(this);
   }
 
   /** On how many other nodes it is known to be. */
@@ -82,11 +133,13 @@ export class Folder {
   set isOwn(isOwn: boolean) {
     if (this.parent?.entries.get(this.name) === this) this.parent.hiddenSubdirectories += +this.isShown - +isOwn;
     this.isShown = isOwn;
+    this.watcher.onChange(this);
   }
 
   attach(): this {
     this.parent?.entries.set(this.name, this);
     if (this.parent && !this.isOwn) this.parent.hiddenSubdirectories++;
+    this.watcher.onChange(this);
     return this;
   }
 
@@ -99,12 +152,9 @@ export class Folder {
 
 /** This store's copy of a file that is no directory. */
 export class Copy {
-  sequence = 0;
   /** The last change made here as the primary, which may have been cut short before it counted as applied. */
   lastOperation = 0;
   turn = 0;
-  wanted = 0;
-  holders: readonly Holder[] = NONE;
   names: readonly Link[] = NONE;
   /** While it is hot: names that another holder may have though this one has not. */
   otherNames: readonly Link[] = NONE;
@@ -113,6 +163,14 @@ export class Copy {
   isHot = false;
   /** This node was voted out meanwhile, so any other holder may have gone on without it. */
   isDoubted = false;
+  /** The holders of a copy in doubt whose stores are no member's, and so cannot be asked. */
+  unheard: readonly StoreHolder[] = NONE;
+  /** Its turn in the journal, if it was read from there. This process knows nothing of the calls of that turn. */
+  turnAtStart = -1;
+  /** A holder no longer knew it after a restart, but may still have it as an ordinary file. */
+  mayHaveTwin = false;
+  underWay: UnderWay | undefined;
+  journalKey = 0;
   /** Where an incoming copy lies. */
   incomingAt: Path | undefined;
   /** A secondary's descriptor while it is hot, and any holder's for an open file without a name, which it keeps alive. */
@@ -127,26 +185,59 @@ export class Copy {
   servedBytes = 0;
 
   localNumber = 0;
+  localIno: bigint | undefined;
   localGeneration = 0;
   /** As the federation last left this copy. */
   size = 0;
   mtimeNs = 0n;
   ctimeNs = 0n;
-  private mode = 0;
-  private uid = 0;
-  private gid = 0;
+  mode = 0;
+  uid = 0;
+  gid = 0;
   /** The primary's, which is shown for as long as this copy keeps `ctimeNs`. */
   shownCtimeNs: bigint | undefined;
 
+  private changes = 0;
+  private wantedCount = 0;
+  private holderList: readonly Holder[] = NONE;
+
   /** @param role `undecided` while the holders choose a primary; `stranded` if that must wait for one that is lost. */
   constructor(
-    readonly lineage: Lineage,
+    private readonly watcher: Watcher,
+    public lineage: Lineage,
     readonly type: FileType,
     public role: 'primary' | 'secondary' | 'incoming' | 'undecided' | 'stranded' | 'gone' | 'released',
   ) {}
 
   get ino(): number {
     return this.lineage.ino;
+  }
+
+  get sequence(): number {
+    return this.changes;
+  }
+
+  set sequence(sequence: number) {
+    this.changes = sequence;
+    this.watcher.onChange(this);
+  }
+
+  get wanted(): number {
+    return this.wantedCount;
+  }
+
+  set wanted(count: number) {
+    this.wantedCount = count;
+    this.watcher.onChange(this);
+  }
+
+  get holders(): readonly Holder[] {
+    return this.holderList;
+  }
+
+  set holders(holders: readonly Holder[]) {
+    this.holderList = holders;
+    this.watcher.onChange(this);
   }
 
   /** Only one holder shows the file, so to its manager it has one home. */
@@ -193,11 +284,13 @@ export class Copy {
   addName(link: Link): void {
     this.names = [...this.names, link];
     if (link.parkedAt === undefined) link.folder.entries.set(link.name, this);
+    this.watcher.onChange(this);
   }
 
   dropName(link: Link): void {
     this.names = this.names.filter((other) => other !== link);
     if (link.folder.entries.get(link.name) === this) link.folder.entries.delete(link.name);
+    this.watcher.onChange(this);
   }
 
   noteOwn({ size, mtimeNs, ctimeNs, mode, uid, gid }: LocalStat, shownCtimeNs?: bigint): void {
@@ -208,11 +301,15 @@ export class Copy {
     this.uid = uid;
     this.gid = gid;
     this.shownCtimeNs = shownCtimeNs;
+    this.watcher.onChange(this);
   }
 
   /** Once another program has touched this copy, a lost node's can no longer be proven to be one, or an older one. */
   voidDebts(): void {
-    for (const debt of this.debts) debt.subject = undefined;
+    for (const debt of this.debts) {
+      debt.subject = undefined;
+      this.watcher.onChange(debt);
+    }
     this.debts = NONE;
   }
 
@@ -243,6 +340,10 @@ export interface Inheritance {
 
 export function union<T>(one: readonly T[], other: readonly T[]): readonly T[] {
   return other.every((item) => one.includes(item)) ? one : [...new Set([...one, ...other])];
+}
+
+function areSame<T>(one: readonly T[], other: readonly T[]): boolean {
+  return one.length === other.length && one.every((item, index) => item === other[index]);
 }
 
 export function without<T>(items: readonly T[], item: T): readonly T[] {

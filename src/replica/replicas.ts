@@ -6,6 +6,8 @@ import { serveDebts } from './creditor';
 import { Disk } from './disk';
 import { FolderMirror } from './folder-mirror';
 import { Intents } from './intents';
+import type { JournalFile } from './journal/file';
+import { Journal } from './journal/journal';
 import { Keeper } from './keeper';
 import { Ledger } from './ledger';
 import { Marks } from './marks';
@@ -28,6 +30,12 @@ export interface OpenFiles {
   readonly closeAll: (ino: number) => void;
 }
 
+/** What must be read from a store before its node has a view. */
+export interface StoreFacts {
+  readonly device: bigint;
+  readonly journalFile: JournalFile;
+}
+
 export interface Replicas extends ReplicaParts {
   readonly store: ReplicatedStore;
   readonly mirror: Mirror;
@@ -39,18 +47,26 @@ export interface Replicas extends ReplicaParts {
 }
 
 /** Puts the keeping of copies between a node's store and its home. */
-export function keepReplicas(context: Context, plain: Store, device: bigint, openFiles: OpenFiles): Replicas {
-  const catalog = new Catalog(context, device);
+export function keepReplicas(
+  context: Context,
+  plain: Store,
+  { device, journalFile }: StoreFacts,
+  openFiles: OpenFiles,
+): Replicas {
+  const [catalog, ledger, intents] = [new Catalog(context, device), new Ledger(context), new Intents()];
+  const partners: Partners = new Partners(context, () => journal.flush());
+  const journal = new Journal(context, journalFile, { catalog, ledger, intents }, () => partners.view);
   const marks = new Marks(context, catalog);
   const parts: ReplicaParts = {
     context,
     catalog,
     marks,
-    disk: new Disk(context, plain, catalog, openFiles.isOpen),
-    partners: new Partners(context),
+    disk: new Disk(context, plain, catalog, openFiles.isOpen, journal),
+    partners,
     wants: new Wants(context, marks),
-    ledger: new Ledger(context),
-    intents: new Intents(),
+    ledger,
+    intents,
+    journal,
     applied: new Applied(context),
     isOpen: openFiles.isOpen,
   };
@@ -77,11 +93,13 @@ export function keepReplicas(context: Context, plain: Store, device: bigint, ope
       parts.partners.isClosed = true;
       mirror.close();
       await sweep.close();
+      await partners.sorted();
       for (const copy of catalog.copies.values()) {
         if (copy.role === 'incoming') await parts.disk.changing(() => parts.disk.discard(copy)).catch(() => undefined);
         else if (copy.file) await parts.disk.closeFileOf(copy);
       }
       await parts.disk.close();
+      await journal.close();
     },
   };
 }

@@ -122,7 +122,9 @@ export class ReplicatedFile implements StoreFile {
   async sync(dataOnly: boolean): Promise<void> {
     const { copy, file } = this;
     if (copy) await this.parts.partners.confirm(copy);
-    await (copy ? allFinished([file.sync(dataOnly), this.mirror.sync(copy, dataOnly)]) : file.sync(dataOnly));
+    await (copy
+      ? allFinished([file.sync(dataOnly), this.mirror.sync(copy, dataOnly), this.parts.journal.sync()])
+      : file.sync(dataOnly));
   }
 
   close(): Promise<void> {

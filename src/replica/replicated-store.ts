@@ -2,6 +2,7 @@ import { asksForReplicas } from '../config/policies';
 import type { AccessMode, AttributeChanges, Attributes, NewFile, Space, XattrMode } from '../core/attributes';
 import { typeOf } from '../core/attributes';
 import { FsError } from '../core/errors';
+import { allFinished } from '../core/locks';
 import { type Bytes, isWithin, parentOf, type Path } from '../core/path';
 import type { Lineage, XattrChange } from '../rpc/messages/replicas';
 import { makeDirectoryLike, openAnyway } from '../store/insisting';
@@ -191,7 +192,7 @@ export class ReplicatedStore implements Store {
   async syncDirectory(path: Path): Promise<void> {
     await this.store.syncDirectory(path);
     const folder = this.parts.catalog.folderAt(path);
-    if (folder) await this.folders.sync(folder);
+    if (folder) await allFinished([this.folders.sync(folder), this.parts.journal.sync()]);
   }
 
   space(): Promise<Space> {
@@ -348,6 +349,6 @@ export class ReplicatedStore implements Store {
 function reservedName(): FsError {
   return new FsError(
     'EINVAL',
-    'in the top directory, ".fedfs-branch" and ".fedfs-copy-" with 20 hexadecimal digits are reserved',
+    'in the top directory, ".fedfs-branch", ".fedfs-replicas" and ".fedfs-copy-" with 20 hexadecimal digits are reserved',
   );
 }

@@ -44,6 +44,7 @@ export function serveFolders(parts: ReplicaParts): void {
     await partners.enter(epoch);
     partners.checkStanding(from, epoch);
     await patiently(context, progress, store.syncDirectory(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES')));
+    await patiently(context, progress, parts.journal.sync());
     return {};
   });
 

@@ -1,6 +1,6 @@
 import { type Attributes, MAX_IO_BYTES, typeOf } from '../core/attributes';
 import { FsError } from '../core/errors';
-import { KeyedMutex } from '../core/locks';
+import { allFinished, KeyedMutex } from '../core/locks';
 import { parentOf, type Path, ROOT } from '../core/path';
 import { writePieces } from '../core/pieces';
 import { isIntact, patiently } from '../membership/context';
@@ -24,7 +24,7 @@ const NO_DATA = new Uint8Array();
 
 /** Runs `work` on behalf of a primary, under the disk's lock, unless a view has parted the two. */
 export function forPrimary<Request extends { epoch: number }, Reply>(
-  { context, partners, disk, marks }: ReplicaParts,
+  { context, partners, disk, marks, journal }: ReplicaParts,
   message: Message<Request, Reply>,
   lock: 'looking' | 'changing',
   work: (request: Request, call: Call) => Reply | Promise<Reply>,
@@ -35,6 +35,7 @@ export function forPrimary<Request extends { epoch: number }, Reply>(
       partners.checkStanding(call.from, request.epoch);
       return work(request, call);
     });
+    await journal.flush();
     await marks.published();
     return reply;
   });
@@ -87,7 +88,9 @@ export class Secondary {
     context.rpc.handle(toSecondary.sync, async ({ epoch, ino, dataOnly }, { from, progress }) => {
       await partners.enter(epoch);
       partners.checkStanding(from, epoch);
-      await this.withFile(ino, true, (file) => patiently(context, progress, file.sync(dataOnly)));
+      await this.withFile(ino, true, (file) =>
+        patiently(context, progress, allFinished([file.sync(dataOnly), parts.journal.sync()])),
+      );
       return {};
     });
     context.rpc.handle(toSecondary.read, (request) => this.read(request));
@@ -257,7 +260,7 @@ export class Secondary {
     this.adopt(copy, group, epoch);
     disk.reveal(link.folder);
     wants.review(link.folder);
-    await this.takeAttributes(copy, attributes);
+    await this.parts.journal.changing([copy], 'contents', () => this.takeAttributes(copy, attributes));
     return { mark: markOf(stat) };
   }
 
@@ -279,24 +282,28 @@ export class Secondary {
 
     const within = moved?.isFound ? quietly : inDirectoriesAnyway;
     const anyway = (paths: Path[], work: () => Promise<void>) => within(store, paths.map(parentOf), work);
-    if (source && sourcePath !== undefined) {
-      const put = (at: Path, replace = false) =>
-        anyway([sourcePath, at], () => (from ? store.rename(sourcePath, at, replace) : store.link(sourcePath, at)));
-      if (target && lost && lost.parkedAt === undefined) {
-        await put(moved.to, true);
-        target.dropName(lost);
-        source.addName({ ...lost });
-      } else await disk.place(source, moved.to, put);
-      if (from) await this.retire(source, from);
-      source.sequence = moved.group.sequence;
-    }
-    if (target && lost) {
-      const path = storedPathOf(lost);
-      if (target.names.includes(lost)) await anyway([path], () => store.unlink(path));
-      await this.retire(target, lost);
-      target.sequence = removed.group.sequence;
-    }
-    for (const copy of [source, target]) if (copy) this.remember(copy, { names: request });
+    const copies = [source, target].filter((copy) => copy !== undefined);
+    if (source) source.otherNames = [...source.otherNames, this.parts.catalog.linkFor(moved.to)];
+    await this.parts.journal.changing(copies, 'names', async () => {
+      if (source && sourcePath !== undefined) {
+        const put = (at: Path, replace = false) =>
+          anyway([sourcePath, at], () => (from ? store.rename(sourcePath, at, replace) : store.link(sourcePath, at)));
+        if (target && lost && lost.parkedAt === undefined) {
+          await put(moved.to, true);
+          target.dropName(lost);
+          source.addName({ ...lost });
+        } else await disk.place(source, moved.to, put);
+        if (from) await this.retire(source, from);
+        source.sequence = moved.group.sequence;
+      }
+      if (target && lost) {
+        const path = storedPathOf(lost);
+        if (target.names.includes(lost)) await anyway([path], () => store.unlink(path));
+        await this.retire(target, lost);
+        target.sequence = removed.group.sequence;
+      }
+    });
+    for (const copy of copies) this.remember(copy, { names: request });
     applied.note(operation);
   }
 
@@ -308,7 +315,7 @@ export class Secondary {
 
   private async update(copy: Copy, request: Request<'update'>, progress: () => void): Promise<void> {
     const { epoch, group, operation, offset, pieces, data, allocation, xattr, attributes } = request;
-    const { context, disk, applied } = this.parts;
+    const { context, disk, applied, journal } = this.parts;
     await this.heated(copy, group, epoch);
     if (!attributes || copy.sequence >= group.sequence) return;
     await this.admitChange(copy);
@@ -317,7 +324,9 @@ export class Secondary {
       await this.giveUp(copy);
       throw new FsError('ENOENT');
     }
+    if (copy.role !== 'incoming') journal.begin(copy, 'contents');
     try {
+      await journal.flush();
       if (offset !== undefined) await (await this.fileOf(copy)).write(data, offset);
       if (pieces) await writePieces(await this.fileOf(copy), data, pieces, progress);
       if (allocation) {
@@ -330,6 +339,8 @@ export class Secondary {
       // What it did get to must not pass for another program's doing.
       copy.noteOwn(await (await this.targetOf(copy)).stat());
       throw error;
+    } finally {
+      journal.end(copy);
     }
     copy.sequence = group.sequence;
     const written = offset === undefined ? pieces : [{ offset, length: data.length }];
@@ -365,6 +376,16 @@ export class Secondary {
   }
 
   private async cool({ epoch, files }: Request<'cool'>): Promise<void> {
+    const { catalog, journal } = this.parts;
+    const copies = files.flatMap(({ group }) => catalog.copies.get(group.ino) ?? []);
+    await journal.changing(
+      copies.filter(({ role }) => role === 'secondary'),
+      'contents',
+      () => this.coolAll(epoch, files),
+    );
+  }
+
+  private async coolAll(epoch: number, files: Request<'cool'>['files']): Promise<void> {
     const { catalog, disk } = this.parts;
     for (const { group, mtimeNs, ctimeNs } of files) {
       const copy = catalog.copies.get(group.ino);

@@ -1,16 +1,20 @@
+import { Pacer } from '../core/clock';
 import { messageOf } from '../core/errors';
 import { allFinished } from '../core/locks';
-import { checkEpoch, DRIFT_ALLOWANCE, isIntact, leaseMsOf } from '../membership/context';
+import { checkEpoch, DRIFT_ALLOWANCE, hasPast, isIntact, leaseMsOf } from '../membership/context';
 import { newsDelayMsOf } from '../membership/follower';
 import type { View } from '../membership/membership';
-import { type Group, toSurvivor } from '../rpc/messages/replicas';
+import { type Group, type Holder, isUsers, toSecondary, toSurvivor } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
 import { catchUp } from './catch-up';
+import { restore } from './journal/restore';
+import { hasMissedNothing } from './ledger';
 import type { Mirror } from './mirror';
 import { batchesOf } from './pages';
 import type { ReplicaParts } from './parts';
-import { type Copy, type Folder, union } from './records';
+import { Copy, type Folder, type StoreHolder, union } from './records';
+import { rejoinFolders, rolesIn } from './rejoin-folders';
 import type { RollForward } from './roll-forward';
 
 const FILES_PER_MESSAGE = 256;
@@ -18,6 +22,9 @@ const FILES_PER_MESSAGE = 256;
 /** Brings the catalog up to each new view: who is out, what they are owed, and who is each file's primary now. */
 export class Succession {
   private hasBeenAway: boolean;
+  /** The directories' mirrors are as the journal had them. */
+  private hasRestoredFolders = false;
+  private catchingUp: { readonly view: View; readonly done: Promise<void> } | undefined;
   private readonly unsettled = new Set<Copy>();
 
   /** @param onDemoted Told of a file whose handles here are no longer good. */
@@ -27,12 +34,22 @@ export class Succession {
     private readonly rollForward: RollForward,
     private readonly onDemoted: (ino: number) => void,
   ) {
-    const { context, catalog, partners } = parts;
+    const { context, catalog, partners, journal } = parts;
     const { membership, rpc } = context;
-    rpc.handle(toSurvivor.consult, async ({ epoch, files }, { from }) => {
+    /** A node says nothing of its copies before it has removed those that are out of date. */
+    const enter = async (epoch: number, progress: () => void) => {
       await membership.reach(epoch);
-      await partners.sorted();
+      await partners.sorted(progress);
       checkEpoch(membership, epoch);
+      await partners.reporting(progress, this.catchUpIn(membership.view));
+      checkEpoch(membership, epoch);
+    };
+    rpc.handle(toSurvivor.folders, async ({ epoch, paths }, { from, progress }) => {
+      await enter(epoch, progress);
+      return { roles: rolesIn(catalog, from, paths) };
+    });
+    rpc.handle(toSurvivor.consult, async ({ epoch, files }, { from, progress }) => {
+      await enter(epoch, progress);
       await rollForward.run(epoch, this.unsettled);
       return parts.disk.changing(async () => {
         checkEpoch(membership, epoch);
@@ -41,14 +58,18 @@ export class Succession {
         return { groups: copies.map((copy) => (copy?.role === 'incoming' ? undefined : copy?.group)) };
       });
     });
-    this.hasBeenAway = !membership.view.isFirst;
-    if (this.hasBeenAway) this.settle();
-    membership.onView(() => {
-      const sorting = Promise.resolve(partners.sorting).then(() => parts.disk.changing(() => this.sort()));
+    const noteSorting = (sorting: Promise<void>) => {
       const sorted: Promise<void> = this.logging(sorting).then(() => {
         if (partners.sorting === sorted) partners.sorting = undefined;
       });
       partners.sorting = sorted;
+    };
+    this.hasBeenAway = hasPast(membership.view);
+    if (journal.file.storeId !== undefined)
+      noteSorting(parts.disk.changing(() => journal.loading(() => this.resume())));
+    if (this.hasBeenAway) this.settle();
+    membership.onView(() => {
+      noteSorting(Promise.resolve(partners.sorting).then(() => parts.disk.changing(() => this.sort())));
       this.settle();
     });
   }
@@ -107,14 +128,53 @@ export class Succession {
 
   private async attempt(view: View): Promise<boolean> {
     try {
-      if (this.hasBeenAway) await catchUp(this.parts, view);
-      if (view === this.parts.context.membership.view) this.hasBeenAway = false;
+      await this.catchUpIn(view);
+      if (this.hasRestoredFolders) await rejoinFolders(this.parts, view.epoch);
+      this.hasRestoredFolders = false;
       await this.decideAll(view);
       return true;
     } catch (error) {
       this.parts.context.log('debug', `Settling the copies must be tried again: ${messageOf(error)}.`);
       await this.parts.partners.awaitNews(view.epoch, error instanceof Unreachable ? error.peer : undefined);
       return false;
+    }
+  }
+
+  /** Runs once in each view. */
+  private catchUpIn(view: View): Promise<void> {
+    const run = async () => {
+      if (this.hasBeenAway) await catchUp(this.parts, view, 'all');
+      else if ([...this.unsettled].some(({ isDoubted }) => isDoubted)) await catchUp(this.parts, view, 'doubted');
+      if (view === this.parts.context.membership.view) this.hasBeenAway = false;
+    };
+    if (this.catchingUp?.view !== view) {
+      const round = (this.catchingUp = { view, done: run() });
+      round.done.catch(() => this.catchingUp === round && (this.catchingUp = undefined));
+    }
+    return this.catchingUp.done;
+  }
+
+  /** Takes up where this store's last process left off. */
+  private async resume(): Promise<void> {
+    const { catalog, partners, ledger, wants } = this.parts;
+    await restore(this.parts);
+    this.hasRestoredFolders = true;
+    for (const copy of catalog.copies.values()) this.unsettled.add(copy);
+    ledger.trim(partners.view);
+    // Nodes stop one after another, so the last ones have seen the first as lost. A copy that has missed nothing counts again.
+    for (const { id: node, storeId, state } of partners.view.members) {
+      for (const debt of (state === 'up' && ledger.accounts.get(storeId)?.debts) || []) {
+        const { subject: copy, mark, readmitted, usersSequence } = debt;
+        if (!(copy instanceof Copy) || !hasMissedNothing(debt)) continue;
+        const origin = usersSequence === undefined ? 'made' : 'found';
+        const isWanted = origin === 'found' || copy.holders.length < wants.of(copy);
+        if (isWanted && !copy.holderAt(node)) {
+          // This list is later than the one that the other node has.
+          copy.turn = copy.turnAtStart + 1;
+          copy.holders = [...copy.holders, { node, mark, origin, readmitted }];
+        }
+        if (copy.holderAt(node)) ledger.cancel(debt);
+      }
     }
   }
 
@@ -136,32 +196,44 @@ export class Succession {
     marks.forgetPartners();
     if (wasAway) this.doubtAll(view, before, copies, folders);
     else {
-      for (const copy of copies) this.sortCopy(copy, view, isOut);
       const justOut = before.up.filter(isOut);
       const absent = union(justOut, view.lost);
-      for (const folder of folders) this.sortFolder(folder, justOut, absent, isOut);
-      for (const node of justOut) ledger.accountOf(node).moves.push(...intents.directoryMoves());
+      const storeOf = (node: NodeId) => storeIn(before.memberOf(node) ? before : view, node);
+      for (const node of absent) ledger.accountOf(storeOf(node), node);
+      for (const node of justOut) ledger.noteMoves(storeOf(node), intents.directoryMoves());
+      for (const copy of copies) this.sortCopy(copy, before, isOut);
+      for (const folder of folders) this.sortFolder(folder, justOut, absent, isOut, storeOf);
     }
-    for (const node of [...ledger.accounts.keys()]) if (!view.memberOf(node)) ledger.close(node);
+    for (const copy of this.unsettled) if (copy.isDoubted) this.noteUnheard(copy, view, before);
+    ledger.trim(view);
     for (const record of [...copies, ...folders]) wants.reconsider(record);
     const isAbandoned = ({ role, holders: [primary] }: Copy) =>
       role === 'incoming' && (wasAway || !primary || isOut(primary.node));
     for (const copy of copies.filter(isAbandoned)) await disk.discard(copy);
   }
 
-  private sortCopy(copy: Copy, view: View, isOut: (node: NodeId) => boolean): void {
+  private sortCopy(copy: Copy, before: View, isOut: (node: NodeId) => boolean): void {
     if (copy.learner !== undefined && isOut(copy.learner)) copy.learner = undefined;
-    if (copy.role === 'incoming') return;
-    const out = copy.holders.filter(({ node }) => (copy.isDoubted ? !view.memberOf(node) : isOut(node)));
+    if (copy.role === 'incoming' || copy.isDoubted) return;
+    const out = copy.holders.filter(({ node }) => isOut(node));
     if (out.length === 0) return;
     const hasLostPrimary = out[0] === copy.holders[0];
-    for (const { node } of out) {
-      if (!copy.isDoubted) this.parts.ledger.noteCopy(node, copy);
-      copy.dropHolder(node);
+    for (const holder of out) {
+      this.parts.ledger.noteCopy(byStore(holder, before), copy);
+      copy.dropHolder(holder.node);
     }
     if (!hasLostPrimary || copy.role !== 'secondary') return;
     copy.role = 'undecided';
     this.unsettled.add(copy);
+  }
+
+  /** A copy in doubt waits for a lost holder, but not for one that has been removed, or is back with another store. */
+  private noteUnheard(copy: Copy, view: View, before: View): void {
+    for (const holder of copy.holders) {
+      if (storeIn(view, holder.node) === storeIn(before, holder.node)) continue;
+      copy.unheard = [...copy.unheard, byStore(holder, before)];
+      copy.dropHolder(holder.node);
+    }
   }
 
   private sortFolder(
@@ -169,20 +241,21 @@ export class Succession {
     justOut: readonly NodeId[],
     absent: readonly NodeId[],
     isOut: (node: NodeId) => boolean,
+    storeOf: (node: NodeId) => number,
   ): void {
     const { ledger, disk } = this.parts;
     const hasLostPrimary = folder.primaries.some(isOut);
     folder.isInherited ||= hasLostPrimary;
     // Only the primary knew its other mirrors, so any node that is out, now or later, may be one.
     const suspects = folder.isInherited ? justOut : folder.mirrors.filter(isOut);
-    for (const node of hasLostPrimary ? absent : suspects) ledger.noteFolder(node, folder);
+    for (const node of hasLostPrimary ? absent : suspects) ledger.noteFolder(storeOf(node), folder);
     if (hasLostPrimary) disk.reveal(folder);
     folder.mirrors = folder.mirrors.filter((node) => !isOut(node));
     folder.primaries = folder.primaries.filter((node) => !isOut(node));
   }
 
   private doubtAll(view: View, before: View, copies: readonly Copy[], folders: readonly Folder[]): void {
-    const { disk, ledger, intents } = this.parts;
+    const { disk, ledger, intents, journal } = this.parts;
     this.hasBeenAway = true;
     for (const copy of copies) {
       copy.learner = undefined;
@@ -196,19 +269,24 @@ export class Succession {
       disk.reveal(folder);
       folder.mirrors = folder.primaries = [];
     }
-    // A node that has been back meanwhile may now hold the only copy of what these would remove.
-    for (const [node, { since }] of [...ledger.accounts]) {
-      if (!view.lost.includes(node) || view.memberOf(node)?.since !== since) ledger.close(node);
+    // A node that has been back meanwhile may now hold the only copy of what these would remove. Only by its
+    // journal can it tell that they are old.
+    for (const account of [...ledger.accounts.values()]) {
+      const { lost } = account;
+      if (lost && view.lost.includes(lost.node) && view.memberOf(lost.node)?.since === lost.since) continue;
+      if (journal.isKept) account.lost = undefined;
+      else ledger.close(account);
     }
     if (view.up.some((node) => isIntact(view, node, before.epoch))) intents.clear();
   }
 
   private async decideAll(view: View): Promise<void> {
-    const { context, disk } = this.parts;
+    const { context, disk, partners } = this.parts;
     const { rpc, membership } = context;
+    const progress = () => partners.noteProgress();
     checkEpoch(membership, view.epoch);
     await this.rollForward.run(view.epoch, this.unsettled);
-    const ready = [];
+    const [ready, pacer] = [new Array<Copy>(), new Pacer(context.clock)];
     for (const copy of this.unsettled) {
       const present = copy.holders.filter(({ node }) => view.up.includes(node));
       if (copy.role !== 'undecided' && copy.role !== 'stranded') this.unsettled.delete(copy);
@@ -220,7 +298,7 @@ export class Succession {
       const consult = async (node: NodeId) => {
         const shared = batch.filter((copy) => copy.holderAt(node));
         const request = { epoch: view.epoch, files: shared.map(({ ino, sequence }) => ({ ino, sequence })) };
-        const { groups } = await rpc.call(node, toSurvivor.consult, request);
+        const { groups } = await rpc.call(node, toSurvivor.consult, request, progress);
         shared.forEach((copy, index) => groups[index] && answers.get(copy)?.set(node, groups[index]));
       };
       const others = new Set(batch.flatMap(({ holders }) => holders.map(({ node }) => node)));
@@ -230,6 +308,8 @@ export class Succession {
         checkEpoch(membership, view.epoch);
         for (const [copy, groups] of answers) if (this.unsettled.has(copy)) await this.decide(copy, groups);
       });
+      progress();
+      if (pacer.isDue()) await pacer.rest();
     }
   }
 
@@ -243,19 +323,78 @@ export class Succession {
 
   /** The holders that have had the most changes go on, in the order of the latest list. */
   private async decide(copy: Copy, others: ReadonlyMap<NodeId, Group>): Promise<void> {
-    const { self } = this.parts.context.rpc;
-    const isAhead = ({ sequence, holders }: Group) =>
-      sequence > copy.sequence || (sequence === copy.sequence && !holders.some(({ node }) => node === self));
+    const { context, disk, partners, applied } = this.parts;
+    const { self } = context.rpc;
     this.unsettled.delete(copy);
-    if ([...others.values()].some(isAhead)) return this.parts.disk.discard(copy);
+    if ([...others.values()].some(({ sequence }) => sequence > copy.sequence)) return disk.discard(copy);
     const equals = new Map([...others].filter(([, { sequence }]) => sequence === copy.sequence));
-    const latest = [...equals.values()].reduce((a, b) => (b.turn > a.turn ? b : a), copy.group);
-    copy.group = { ...latest, holders: latest.holders.filter(({ node }) => node === self || equals.has(node)) };
+    const leftOutBy = [...equals.values()].find((group) => group.turn >= copy.turn && !isAmong(group, self));
+    if (leftOutBy) {
+      // The primary may have counted on this copy all the same.
+      partners.reportMissing(leftOutBy);
+      return isUsers(copy.holderAt(self)) ? disk.release(copy) : disk.discard(copy);
+    }
+    copy.mayHaveTwin = copy.isDoubted && copy.unheard.length + copy.holders.length > others.size + 1;
+    const isEqual = ({ node }: Holder) => node === self || equals.has(node);
+    const firstOf = ({ holders }: Group) => holders.find(isEqual)?.node ?? Infinity;
+    const latest = [...equals.values()].reduce(
+      (a, b) => ((b.turn - a.turn || firstOf(a) - firstOf(b)) > 0 ? b : a),
+      copy.group,
+    );
+    // A holder that this one had not heard of, and so has not asked, may be the primary.
+    const isUnasked = ({ node }: Holder) =>
+      firstOf(latest) !== self && !copy.holderAt(node) && partners.view.up.includes(node);
+    const holders = latest.holders.filter((holder) => isEqual(holder) || isUnasked(holder));
+    // Its cooling will tell the others who the holders are.
+    copy.isHot ||= holders[0]?.node === self && [...equals.values()].some((group) => !hasHolders(group, holders));
+    copy.group = { ...latest, holders };
     copy.isDoubted = false;
-    this.parts.applied.note(copy.lastOperation);
+    applied.note(copy.lastOperation);
     copy.role = 'secondary';
     if (copy.holders[0]?.node !== self) return;
     copy.turn++;
-    this.promote(copy);
+    if (copy.unheard.length > 0) this.fork(copy);
+    if (partners.view.isFirst) this.promote(copy, 0, 0);
+    else this.promote(copy);
   }
+
+  /**
+   * A holder that cannot be asked may have gone on with the file, and may come back with it. Two files must not share an
+   * identity, so this copy takes a new one, and is copied anew.
+   */
+  private fork(copy: Copy): void {
+    const { catalog, ledger, partners } = this.parts;
+    const { ino, lineage } = copy;
+    const others = copy.holders.slice(1);
+    for (const holder of [...copy.unheard, ...others.map((other) => byStore(other, partners.view))])
+      ledger.noteCopy(holder, copy, true);
+    catalog.renumber(copy, { ...catalog.issueLineage(), birthtimeNs: lineage.birthtimeNs });
+    copy.unheard = [];
+    copy.holders = copy.holders.slice(0, 1);
+    for (const other of others) {
+      const { store } = byStore(other, partners.view);
+      const dismissal = { ino, fate: isUsers(other) ? 'keep' : 'remove', ifIncoming: false } as const;
+      const settled = () => copy.debts.filter((debt) => debt.store === store && debt.lineage === lineage);
+      partners.deliver(other.node, toSecondary.dismiss, dismissal).then(
+        (reply) => reply && settled().forEach((debt) => ledger.cancel(debt)),
+        () => undefined,
+      );
+    }
+  }
+}
+
+function storeIn(view: View, node: NodeId): number {
+  return view.memberOf(node)?.storeId ?? 0;
+}
+
+function byStore({ node, ...holder }: Holder, view: View): StoreHolder {
+  return { store: storeIn(view, node), ...holder };
+}
+
+function isAmong({ holders }: Group, node: NodeId): boolean {
+  return holders.some((holder) => holder.node === node);
+}
+
+function hasHolders({ holders }: Group, others: readonly Holder[]): boolean {
+  return holders.length === others.length && holders.every(({ node }, index) => node === others[index]?.node);
 }

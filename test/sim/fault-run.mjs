@@ -92,7 +92,17 @@ export function planFaults(seed) {
   };
   const isDuel = replicas > 1 && random.fraction() < 0.25;
   const bursts = isDuel ? duel() : [burst([]), ...times(random.pick([1, 1, 1, 2]), () => burst(faults()))];
-  if (isOrderly && random.fraction() < 0.08) bursts.splice(1, 0, { pauseMs: 300, steps: [fault(['restartAll'])] });
+  // Every node is killed in the midst of work, often while one is lost. That returns with the others, or joins them later.
+  const restarts = () => {
+    if (replicas === 1) return [{ pauseMs: 300, steps: [fault(['restartAll'])] }];
+    const loss = { ...burst([fault(['lose'])]), isToRepair: random.fraction() < 0.5 };
+    return random.pick([
+      () => [burst([fault(['restartAll'])])],
+      () => [loss, burst([fault(['restartAll'])])],
+      () => [loss, burst([fault(['restartOthers'])]), burst([]), burst([fault(['comeBack', 'restartAll'])])],
+    ])();
+  };
+  if (isOrderly && !isDuel && random.fraction() < (replicas > 1 ? 0.3 : 0.08)) bursts.splice(1, 0, ...restarts());
   // With a short lease, a new primary is at work before the old one's next heartbeat tells it so.
   const config = { ...federation.config, replicas, revalidateMs: isDuel ? random.pick([100, LEASE_MS]) : LEASE_MS };
   return {
@@ -121,7 +131,7 @@ class FaultRun {
   async run() {
     const { sim, plan, troubles } = this;
     if (plan.config.replicas > 1) await sim.service(plan.nodes[0]).replicate('/', plan.config.replicas);
-    for (const { pauseMs, steps } of plan.bursts) {
+    for (const { pauseMs, steps, isToRepair } of plan.bursts) {
       await sim.sleep(pauseMs);
       const { processes } = troubles;
       this.#burstStart = { members: this.#members(), atMs: sim.scheduler.nowMs };
@@ -131,7 +141,7 @@ class FaultRun {
         for (const step of steps) if (step.actor === actor) await this.#perform(name, step);
       };
       await Promise.all([...new Set(steps.map(({ actor }) => actor))].map(act));
-      if (plan.isOrderly) await troubles.ended();
+      if (plan.isOrderly) await troubles.ended(isToRepair);
     }
     await troubles.ended();
     // A call that has failed may still be under way.

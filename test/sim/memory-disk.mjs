@@ -2,6 +2,7 @@
 import { PERMISSION_MASK, SET_GID, SET_UID, TYPE_BITS, typeOf } from '#dist/core/attributes.js';
 import { FsError } from '#dist/core/errors.js';
 import { asPath, nameOf, namesOf, parentOf, isWithin, ROOT, toBytes, toText } from '#dist/core/path.js';
+import { JOURNAL_FOLDER } from '#dist/replica/catalog.js';
 
 const BLOCK_BYTES = 4096;
 const KEEP_SIZE = 1;
@@ -179,9 +180,10 @@ export class MemoryDisk {
     return tree;
   }
 
-  /** Every `[path, inode]` but the root, parents first. */
+  /** Every `[path, inode]` but the root and the replica journal, parents first. */
   *walk(directory = this.root, prefix = '') {
     for (const [name, inode] of directory.entries) {
+      if (`${prefix}/${name}` === JOURNAL_FOLDER) continue;
       yield [`${prefix}/${name}`, inode];
       yield* this.walk(inode, `${prefix}/${name}`);
     }

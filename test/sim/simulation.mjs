@@ -135,6 +135,12 @@ class Simulation {
     member.left.catch(() => undefined);
   }
 
+  /** For the next job: the configuration lists just these nodes, so their ids may change. Call while none runs. */
+  relist(names) {
+    this.config = { ...this.config, nodes: names.map(nodeConfigOf) };
+    this.#joined.clear();
+  }
+
   /** Adds a node to the running federation: on a new disk that holds `tree`, or on its own if it had one before. */
   join(name, tree = {}, { capacityBytes } = {}) {
     if (!this.#disks.has(name)) {

@@ -6,11 +6,15 @@ import { show } from './trace.mjs';
 
 const MIN_NODES = 3;
 const MAX_REPAIR_MS = 120_000;
+/** These may strike before the last has been repaired. */
+const RESTARTS = ['lose', 'restartAll', 'restartOthers', 'comeBack'];
 
 export class Troubles {
   /** By process: how often it has been struck. */
   #strikes = new Map();
   #current = new Map();
+  /** The node that `lose` has taken, until it is back. */
+  #away;
   frozenMs = new Map();
   /** They close their files as they stop. */
   leavers = new Set();
@@ -34,10 +38,12 @@ export class Troubles {
     const { nodes } = this;
     const [process, other] = [this.processes, nodes].map((all, at) => all[Math.floor(fault.choices[at] * all.length)]);
     const name = victim ?? (['crash', 'isolate', 'block', 'freeze'].includes(fault.kind) ? process : other);
-    const struck = { block: [name, other], join: [], fill: [], restartAll: this.processes }[fault.kind] ?? [name];
-    if (fault.kind === 'restartAll' && nodes.join() !== this.plan.nodes.join()) return;
-    if (this.plan.isOrderly && this.#current.size > 0 && nodes.length < 5) return;
-    if (struck.some((it) => this.#current.has(it))) return;
+    const all = [...this.processes, ...(this.#away ? [this.#away] : [])];
+    const whom = { block: [name, other], join: [], fill: [], comeBack: [], restartAll: all, restartOthers: all };
+    const struck = whom[fault.kind] ?? [name];
+    const isBusy =
+      struck.some((it) => this.#current.has(it)) || (this.plan.isOrderly && this.#current.size > 0 && nodes.length < 5);
+    if (isBusy && !RESTARTS.includes(fault.kind)) return;
     const what = `${fault.kind} ${name}${fault.kind === 'block' ? ` ${other}` : ''}`;
     this.note(`${what} ${show({ durationMs: fault.durationMs })}`);
     const done = this.#faults[fault.kind](name, fault.durationMs, other).then(() => this.note(`end of ${what}`));
@@ -54,9 +60,10 @@ export class Troubles {
   }
 
   /** Waits until every fault has ended, every process knows that all are up, and every file has its copies. */
-  async ended() {
+  async ended(isToRepair = true) {
     if (this.#current.size === 0) return;
     await Promise.all(this.#current.values());
+    if (!isToRepair) return;
     await this.repaired();
     this.#current.clear();
   }
@@ -75,7 +82,8 @@ export class Troubles {
         ),
       );
       status = await sim.service(this.nodes[0]).status();
-      if (new Set(views).size === 1 && status.healthy && status.underReplicated === 0) return;
+      const isAsExpected = status.nodes.every(({ name, state }) => (state === 'up') === (name !== this.#away));
+      if (new Set(views).size === 1 && isAsExpected && status.underReplicated === 0) return;
       assert.ok(sim.scheduler.nowMs < untilMs, `The copies are not restored\n  ${show(status)}`);
     }
   }
@@ -86,12 +94,20 @@ export class Troubles {
       await this.sim.sleep(durationMs);
       await this.#restart(name);
     },
-    restartAll: async (name, durationMs) => {
-      for (const each of this.processes) this.sim.crash(each);
+    lose: async (name, durationMs) => {
+      this.sim.crash(name);
+      this.#away = name;
+      this.nodes = this.nodes.filter((it) => it !== name);
       await this.sim.sleep(durationMs);
-      for (const group of [this.nodes, this.plan.clients]) await Promise.all(group.map((each) => this.#restart(each)));
-      // Until they have been compared, the copies that were found are equal files to the federation.
-      if (this.plan.config.replicas > 1) await this.sim.service(name).replicate('/', this.plan.config.replicas);
+    },
+    restartAll: (_name, durationMs) => this.#nextJob(durationMs, true),
+    restartOthers: (_name, durationMs) => this.#nextJob(durationMs, false),
+    comeBack: async () => {
+      const name = this.#away;
+      if (!name) return;
+      await this.sim.join(name);
+      this.nodes.push(name);
+      this.#away = undefined;
     },
     isolate: async (name, durationMs) => {
       this.sim.network.partition(
@@ -137,6 +153,18 @@ export class Troubles {
       await this.sim.evict(name, this.nodes[0]);
     },
   };
+
+  /** Kills every process, and starts a new federation on the same stores, with or without that of the lost node. */
+  async #nextJob(afterMs, isWithAll) {
+    const { sim } = this;
+    for (const each of this.processes) sim.crash(each);
+    await sim.sleep(afterMs);
+    const nodes = isWithAll && this.#away ? [...this.nodes, this.#away] : this.nodes;
+    sim.relist(nodes);
+    for (const group of [nodes, this.plan.clients]) await Promise.all(group.map((each) => this.#restart(each)));
+    this.nodes = nodes;
+    if (isWithAll) this.#away = undefined;
+  }
 
   /** A suspicion can outlast its cause. */
   async #heal(afterMs) {

@@ -55,9 +55,11 @@ export function writeTree(folder, tree) {
   }
 }
 
-/** The inverse of `writeTree`, for text files. Only empty directories are listed. */
+/** The inverse of `writeTree`, for text files. Only empty directories are listed, and no replica journal. */
 export function readTree(folder, prefix = '') {
-  const entries = fs.readdirSync(folder + prefix, { withFileTypes: true });
+  const entries = fs
+    .readdirSync(folder + prefix, { withFileTypes: true })
+    .filter(({ name }) => !(prefix === '' && name === '.fedfs-replicas'));
   if (entries.length === 0 && prefix !== '') return { [prefix]: null };
   const parts = entries.map((entry) => {
     const name = `${prefix}/${entry.name}`;

@@ -1,7 +1,7 @@
 // Between the nodes that hold copies of one file. `epoch` is the view in which the sender drew up its list of holders:
 // a request is refused with ESTALE if either side has missed a view since.
 import { MARKS } from '../../core/holdings';
-import { blob, bool, bytes, f64, i64, type Infer, list, oneOf, optional, path, payload, struct } from '../codec';
+import { blob, bool, bytes, f64, i64, type Infer, list, name, oneOf, optional, path, payload, struct } from '../codec';
 import { u16, u32, u53 } from '../codec';
 import { message } from '../message';
 import { attributeChanges, attributes, epoch, intent, newFile, nodeId, operation } from './fields';
@@ -14,11 +14,13 @@ const holder = struct({
   mark: u53,
   /** `made` by FedFS, `found` there, `placed` by `migrate` or `replicate`, or `left` by a move, and so to go. */
   origin: oneOf(['made', 'found', 'placed', 'left'] as const),
+  /** The epoch in which it was last taken back with the copy that it had. Debts from before then are out of date. */
+  readmitted: optional(epoch),
 });
 export type Holder = Infer<typeof holder>;
 
 /** Whether the copy is a file that FedFS did not make. */
-export function isUsers(holder: Holder | undefined): boolean {
+export function isUsers(holder: Pick<Holder, 'origin'> | undefined): boolean {
   return holder?.origin === 'found' || holder?.origin === 'left';
 }
 
@@ -49,16 +51,23 @@ export type XattrChange = Infer<typeof xattrChange>;
 
 /** A name that a node had when it was lost. */
 const debt = struct({
-  node: nodeId,
+  store: u53,
+  /** The store whose node went on without it. */
+  by: u53,
   lineage,
   isDirectory: bool,
   path,
   mark: u53,
+  readmitted: optional(epoch),
   /** Absent if the file was being changed. */
   contents: optional(struct({ size: u53, mtimeNs: i64 })),
   lostForMs: f64,
   /** For a file that was the user's own: its count of changes then. Only a later change is a reason to remove it. */
   usersSequence: optional(u53),
+  /** `by` started without that store, and so went on with a new identity from this count of changes. */
+  forkSequence: optional(u53),
+  /** Another program has touched the survivor's copy, so nothing may be removed on the strength of it. */
+  isVoid: optional(bool),
   /** The copy is still good, and its node is a holder again. */
   kept: optional(struct({ group, ctimeNs: i64 })),
   /** The directory is still there, and now has these. */
@@ -177,6 +186,14 @@ export const toPrimary = {
   missing: message({ id: 179, retry: 'safe', request: { epoch, inos: list(ino) }, reply: {} }),
 };
 
+/** To a directory's manager: the nodes that have each of these names. */
+export const homesOf = message({
+  id: 191,
+  retry: 'safe',
+  request: { epoch, directory: path, names: list(name) },
+  reply: { homes: list(list(nodeId)) },
+});
+
 export const toSurvivor = {
   /** From another holder of files whose primary is in question. */
   consult: message({
@@ -196,6 +213,10 @@ export const toSurvivor = {
       moves: list(struct({ from: path, to: path })),
       /** Numbers from the caller's disk that files elsewhere go by. */
       borrowed: list(ino),
+      /** The blocks of serial numbers that have been issued under the caller's id. */
+      usedBlocks: list(u32),
+      /** A federation has gone on without the caller's store. */
+      wasOut: bool,
       next: optional(u32),
     },
   }),
@@ -212,6 +233,13 @@ export const toSurvivor = {
     retry: 'safe',
     request: { epoch, ino, sequence: u53 },
     reply: { names: optional(struct(nameChange)), file: optional(struct(fileChange)) },
+  }),
+  /** From a node that has read its journal: what the callee is to it, for each of these directories. */
+  folders: message({
+    id: 190,
+    retry: 'safe',
+    request: { epoch, paths: list(path) },
+    reply: { roles: list(struct({ isMirror: bool, isPrimary: bool })) },
   }),
   paid: message({ id: 182, retry: 'safe', request: { epoch }, reply: {} }),
 };
