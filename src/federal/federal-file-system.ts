@@ -80,10 +80,10 @@ export class FederalFileSystem implements FileSystem {
 
   list(path: Path, after: number, { partial = false, verify = false }: ListOptions = {}): Promise<Page> {
     const { context, requests, resolver, absence, statAhead } = this.parts;
-    const attempt = async () => {
+    const attempt = async (progress?: () => void) => {
       const { view } = context.membership;
       const hiders = view.lost.length === 0 ? view.lost : await absence.hidersIn(path);
-      const page = await resolver.page(path, after, verify);
+      const page = await resolver.page(path, after, verify, progress);
       // A node that is back by now may be missing from the page.
       checkEpoch(context.membership, view.epoch);
       if (!partial && absence.isInDoubtAt(path)) absence.refuseFor(hiders);

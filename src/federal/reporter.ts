@@ -115,7 +115,7 @@ export class Reporter {
     const realNames = new Set<Name>();
     for (let after = 0, isLast = false; !isLast;) {
       const page = await requests.retrying(
-        () => resolver.page(directory, after, true),
+        (progress) => resolver.page(directory, after, true, progress),
         () => resolver.checkDirectory(directory),
         [],
       );

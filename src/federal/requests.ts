@@ -58,11 +58,12 @@ export class Requests {
 
   /**
    * Runs `attempt` until it gives an answer. Where a lost node may hold what is not found, ENOENT is no answer.
+   * @param attempt Calls `progress` while work that may rightly take long advances, so that it is not given up.
    * @param explain Called when a manager finds no directory; throws the reason, or returns if there is none any more.
    * @param sought The paths that ENOENT may be about.
    */
   async retrying<T>(
-    attempt: () => Promise<T>,
+    attempt: (progress?: () => void) => Promise<T>,
     explain: () => Promise<void>,
     sought: readonly Path[],
     startedMs = this.context.clock.nowMs(),
@@ -76,14 +77,15 @@ export class Requests {
     } catch (error) {
       const isInDoubt = hasCode(error, 'ENOENT') && this.absence.isInDoubt;
       const failure = isInDoubt ? (error as FsError) : this.passing(error, epoch);
-      const leftMs = Math.max(MIN_RETRY_MS, startedMs + patienceMsOf(config) - clock.nowMs());
+      let untilMs = Math.max(clock.nowMs() + MIN_RETRY_MS, startedMs + patienceMsOf(config));
+      const again = () => attempt(() => (untilMs = clock.nowMs() + patienceMsOf(config)));
       const state: Retries = { failure, epoch, isOver: false };
-      const retries = this.retry(state, attempt, explain, sought).catch((last: unknown) => this.doubt(last, state));
-      await succeedsWithin(
-        clock,
-        leftMs,
-        retries.finally(() => (state.isOver = true)),
-      );
+      const retries = this.retry(state, again, explain, sought).catch((last: unknown) => this.doubt(last, state));
+      const ended = retries.finally(() => (state.isOver = true));
+      for (let awaitedMs = -Infinity; !state.isOver && awaitedMs < untilMs;) {
+        awaitedMs = untilMs;
+        await succeedsWithin(clock, untilMs - clock.nowMs(), ended);
+      }
       if (state.isOver) return retries;
       state.isOver = true;
       throw new FsError('EIO', state.failure.detail);

@@ -93,7 +93,7 @@ export class Reshaper {
       else if (!(await this.homesOf(directory)).includes(within)) return;
       const subdirectories: Path[] = [];
       for (let after = 0, isLast = false; !isLast;) {
-        const page = await this.inDirectory(directory, () => resolver.page(directory, after, false));
+        const page = await this.inDirectory(directory, (progress) => resolver.page(directory, after, false, progress));
         const queue = page.entries.values();
         const work = async () => {
           for (const { name, binding } of queue) {
@@ -122,7 +122,7 @@ export class Reshaper {
     );
   }
 
-  private inDirectory<T>(directory: Path, attempt: () => Promise<T>): Promise<T> {
+  private inDirectory<T>(directory: Path, attempt: (progress?: () => void) => Promise<T>): Promise<T> {
     const { requests, resolver } = this.parts;
     return requests.retrying(attempt, () => resolver.checkDirectory(directory), [directory]);
   }

@@ -83,12 +83,12 @@ export class Resolver {
     return (await this.askManager(directory, toManager.describe, { allHomes: true })).description.homes;
   }
 
-  async page(directory: Path, after: number, verify: boolean): Promise<BoundPage> {
+  async page(directory: Path, after: number, verify: boolean, progress?: () => void): Promise<BoundPage> {
     const { table } = this;
     if (!table.coverOf(directory, undefined)) await table.prepare(directory, undefined, false);
     const own = table.coverOf(directory, undefined) && (await table.covered(() => this.ownListing(directory)));
     const whole = own ?? (verify ? undefined : table.held(directory)?.listing);
-    if (!whole) return this.fetchPage(directory, after, verify);
+    if (!whole) return this.fetchPage(directory, after, verify, progress);
     return after === 0 ? whole : { entries: whole.entries.filter(({ cookie }) => cookie > after), isLast: true };
   }
 
@@ -179,10 +179,10 @@ export class Resolver {
     if (isSmall) await fetched;
   }
 
-  private async fetchPage(directory: Path, after: number, verify: boolean): Promise<BoundPage> {
+  private async fetchPage(directory: Path, after: number, verify: boolean, progress?: () => void): Promise<BoundPage> {
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
-    const page = await this.askManager(directory, toManager.list, { after, verify });
+    const page = await this.askManager(directory, toManager.list, { after, verify }, progress);
     const isCacheable = !page.isProvisional && (token?.plainSize ?? 0) < MAX_CACHED_NAMES;
     if (token && isCacheable && this.table.mayCache(token, generation)) {
       token.setPage(after, page);
@@ -232,13 +232,19 @@ export class Resolver {
     directory: Path,
     message: Message<Request, Reply>,
     request: Omit<Request, 'epoch' | 'directory'>,
+    progress?: () => void,
   ): Promise<Reply> {
     const { view } = this.context.membership;
-    return this.context.rpc.call(view.managerOf(directory), message, {
-      epoch: view.epoch,
-      directory,
-      ...request,
-    } as Request);
+    return this.context.rpc.call(
+      view.managerOf(directory),
+      message,
+      {
+        epoch: view.epoch,
+        directory,
+        ...request,
+      } as Request,
+      progress,
+    );
   }
 }
 

@@ -1,9 +1,11 @@
-import { typeOf } from '../core/attributes';
+import { TYPE_BITS, typeOf } from '../core/attributes';
 import { Pacer, sleep } from '../core/clock';
-import { FsError, ignoring } from '../core/errors';
-import { join, type Path } from '../core/path';
+import { codeOf, FsError, ignoring } from '../core/errors';
+import { join, nameOf, parentOf, type Path, ROOT } from '../core/path';
+import { isCopyName } from '../replica/catalog';
 import type { RequestOf } from '../rpc/message';
 import { SAMPLED_BYTES, toHomeNames } from '../rpc/messages/home-names';
+import { Unreachable } from '../rpc/unreachable';
 import { isPlainCopy } from '../store/in-use';
 import { statIfThere } from '../store/walk';
 import { Digests } from './digests';
@@ -11,6 +13,7 @@ import { tickMsOf } from './inodes';
 import type { HomeParts } from './parts';
 
 type Request = RequestOf<typeof toHomeNames.examine>;
+const PROBE = { mode: TYPE_BITS.file | 0o600, uid: 0, gid: 0 };
 const unlessUnreadable = ignoring('EACCES', 'ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP', 'ENXIO', 'EINVAL');
 
 /** Answers a manager that is comparing files which several nodes have under one path. */
@@ -25,6 +28,13 @@ export function serveExaminations({ context, store, inodes, tokens, replicas }: 
     return stat && { stat, isQuiet, attributes: inodes.attributesOf(stat, askedAtWallMs) };
   };
 
+  /** Whoever opens the name must get the file that is in use by it already, whatever becomes of the times. */
+  const precedenceOf = (ino: number) => {
+    const copy = replicas.catalog.copies.get(ino);
+    if (tokens.isOpenToWrite(ino)) return 3;
+    return copy ? (copy.holders.length > 1 ? 2 : 1) : 0;
+  };
+
   const examine = async (path: Path, { depth, isForChange = false }: Request, progress: () => void) => {
     let found = await look(path);
     // The change time vouches for a digest only once the disk's clock has moved on.
@@ -35,7 +45,7 @@ export function serveExaminations({ context, store, inodes, tokens, replicas }: 
     if (!found) return undefined;
     const { stat, attributes } = found;
     const { ino, generation, version } = attributes;
-    const described = { attributes, isOpenToWrite: tokens.isOpenToWrite(ino) };
+    const described = { attributes, precedence: precedenceOf(ino) };
     if (depth === 'attributes' || tokens.isWrittenAlone(ino)) return described;
     const digest =
       depth === 'full' && typeOf(stat.mode) === 'file' && stat.size > SAMPLED_BYTES
@@ -62,4 +72,24 @@ export function serveExaminations({ context, store, inodes, tokens, replicas }: 
   rpc.handle(toHomeNames.checkCopy, async ({ path, provenCtimeNs }) => ({
     isPlainCopy: await isPlainCopy(store, clock, path, provenCtimeNs),
   }));
+
+  rpc.handle(toHomeNames.tellApart, async ({ path, homes }, { progress }) => {
+    if (parentOf(path) !== ROOT || !isCopyName(nameOf(path))) throw new FsError('EINVAL');
+    const plain = replicas.disk.store;
+    const made = await plain.create(path, PROBE, 'read').catch((error: unknown) => codeOf(error));
+    if (made === 'EEXIST') return { sharer: rpc.self };
+    try {
+      const [next, ...rest] = homes;
+      return next === undefined
+        ? {}
+        : await rpc.call(next, toHomeNames.tellApart, { path, homes: rest }, progress).catch(asStale);
+    } finally {
+      if (typeof made !== 'string') await plain.unlink(path).finally(() => made.close());
+    }
+  });
+}
+
+/** The manager would take the next home's silence for this one's. */
+function asStale(error: unknown): never {
+  throw error instanceof Unreachable ? new FsError('ESTALE', error.detail) : error;
 }

@@ -60,6 +60,10 @@ export class Collisions {
     return comparison?.depth === 'proof' && comparison.groups.length <= 1;
   }
 
+  hasTwins(name: Name): boolean {
+    return this.verdicts.get(name)?.comparison.hasTwins === true;
+  }
+
   /** The file that has `name`, and then those that are proven equal to it. */
   provenFilesOf(name: Name): ProvenFile[] {
     const { groups: [winner] = [], ctimesNs } = this.verdicts.get(name)?.comparison ?? {};

@@ -24,6 +24,8 @@ export interface Comparison {
   readonly depth: Depth;
   /** Of the files' identities and versions: while it stays the same, so does the outcome. */
   readonly fingerprint: string;
+  /** Two of the files have one birth time, as they would if two nodes had the same directory. */
+  readonly hasTwins: boolean;
   /** In a proof, each file's change time when it was read. */
   readonly ctimesNs?: ReadonlyMap<NodeId, bigint> | undefined;
 }
@@ -37,7 +39,7 @@ export interface Contest {
 interface Copy {
   readonly home: NodeId;
   readonly attributes: Attributes;
-  readonly isOpenToWrite: boolean;
+  readonly precedence: number;
   readonly digest?: string | undefined;
 }
 
@@ -82,15 +84,17 @@ export async function compare(
     );
   };
   await read('sample', (copies) => homesAlike(copies, shapeOf));
-  if (depth !== 'sample') await read('full', equalBySamples);
+  const isToReadOn = (copies: readonly Copy[]) => depth !== 'sample' || hasOlderInUse(copies);
+  await read('full', (copies) => (isToReadOn(copies) ? equalBySamples(copies) : []));
   return known.map((copies, at) => standing[at] ?? comparisonOf(copies, depth));
 }
 
 function comparisonOf(copies: readonly Copy[], depth: Depth): Comparison {
   return {
     groups: groupsOf(copies),
-    depth: depth === 'sample' && equalBySamples(copies).length === 0 ? 'full' : depth,
+    depth: depth === 'sample' && (equalBySamples(copies).length === 0 || hasOlderInUse(copies)) ? 'full' : depth,
     fingerprint: fingerprintOf(copies),
+    hasTwins: homesAlike(copies, ({ attributes }) => `${attributes.birthtimeNs}`).length > 0,
     ctimesNs: depth === 'proof' ? new Map(copies.map(({ home, attributes }) => [home, attributes.ctimeNs])) : undefined,
   };
 }
@@ -109,8 +113,8 @@ function contentsOf(copy: Copy): string {
 
 /** A digest, since a manager keeps one for each of millions of names. */
 function fingerprintOf(copies: readonly Copy[]): string {
-  const describe = ({ attributes: { ino, generation, version }, isOpenToWrite }: Copy) =>
-    `${ino}:${generation}:${version}:${isOpenToWrite}`;
+  const describe = ({ attributes: { ino, generation, version }, precedence }: Copy) =>
+    `${ino}:${generation}:${version}:${precedence}`;
   const text = copies.map((copy) => (isDirectory(copy) ? copy.home : describe(copy))).join();
   return createHash('sha256').update(text).digest('binary');
 }
@@ -127,27 +131,34 @@ function equalBySamples(copies: readonly Copy[]): NodeId[] {
   return homesAlike(large, contentsOf);
 }
 
+/** Such a file is read in place of the newest only if the two are equal in full. */
+function hasOlderInUse(copies: readonly Copy[]): boolean {
+  const newest = copies.reduce<Copy | undefined>(
+    (a, b) => (a && a.attributes.mtimeNs >= b.attributes.mtimeNs ? a : b),
+    undefined,
+  );
+  return copies.some(({ precedence }) => precedence > (newest?.precedence ?? 0));
+}
+
 /** A directory first, then the newest. `copies` is in the order of node names, which breaks ties. */
 function groupsOf(copies: readonly Copy[]): Group[] {
-  const groups = new Map<string, { type: FileType; homes: NodeId[]; mtimeNs: bigint; writer?: NodeId }>();
+  const groups = new Map<string, { type: FileType; members: Copy[]; mtimeNs: bigint }>();
   for (const copy of copies) {
     const { mode, size, mtimeNs } = copy.attributes;
     const key = isDirectory(copy) ? '' : contentsOf(copy);
-    const group = groups.get(key) ?? { type: typeOf(mode), homes: [], mtimeNs };
+    const group = groups.get(key) ?? { type: typeOf(mode), members: [], mtimeNs };
     const isNewest = mtimeNs > group.mtimeNs;
     if (isNewest) group.mtimeNs = mtimeNs;
     // Where samples can miss a difference, the file to read is the one that would then keep the name.
-    if (isNewest && size > SAMPLED_BYTES && !isDirectory(copy)) group.homes.unshift(copy.home);
-    else group.homes.push(copy.home);
-    if (copy.isOpenToWrite) group.writer ??= copy.home;
+    if (isNewest && size > SAMPLED_BYTES && !isDirectory(copy)) group.members.unshift(copy);
+    else group.members.push(copy);
     groups.set(key, group);
   }
-  const rank = (group: Group) => (group.type === 'directory' ? 0 : 1);
-  // All who open the name must get the file that its first writer has, whatever becomes of the times.
+  const rank = ({ type }: { type: FileType }) => (type === 'directory' ? 0 : 1);
   return [...groups.values()]
     .sort((a, b) => rank(a) - rank(b) || Number(b.mtimeNs - a.mtimeNs))
-    .map(({ type, homes, writer }) => ({
+    .map(({ type, members }) => ({
       type,
-      homes: writer === undefined ? homes : [...new Set([writer, ...homes])],
+      homes: members.sort((a, b) => b.precedence - a.precedence).map(({ home }) => home),
     }));
 }

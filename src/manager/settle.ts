@@ -69,6 +69,9 @@ async function withProof<T>(
   return directory.lock.writing(async () => {
     if (directory.isRetired || !directory.isMerged) return AGAIN;
     await collisions.judge(collisions.dueOf(names, Infinity), 'proof', progress);
+    for (const name of names) {
+      if (collisions.hasTwins(name)) await directory.term.checkStoresAreApart(directory.names.homesOf(name), progress);
+    }
     return work();
   });
 }

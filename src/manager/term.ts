@@ -1,10 +1,19 @@
+import { LRUCache } from 'lru-cache';
 import { FsError, hasCode, ignoring } from '../core/errors';
 import { type Context, leaseMsOf } from '../membership/context';
 import type { View } from '../membership/membership';
+import { reservedPath } from '../replica/catalog';
 import type { Message } from '../rpc/message';
+import { toHomeNames } from '../rpc/messages/home-names';
 import type { NodeId, PeerId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
 import { attachmentsOf, rechecksOf } from './batches';
+
+const MAX_SETS_TOLD_APART = 1000;
+
+function sameDirectory(...nodes: string[]): FsError {
+  return new FsError('EIO', `nodes ${nodes.join(' and ')} have one and the same directory; give each its own`);
+}
 
 /** A manager's time in office: one epoch. Everything it knows ends with it, and all it sends carries that epoch. */
 export class Term {
@@ -17,6 +26,7 @@ export class Term {
   private readonly sleepers = new Set<() => void>();
   private lastId: number;
   private readonly storeOwners = new Map<string, NodeId>();
+  private readonly apart = new LRUCache<string, true>({ maxSize: MAX_SETS_TOLD_APART, sizeCalculation: () => 1 });
 
   constructor(
     readonly context: Context,
@@ -42,8 +52,22 @@ export class Term {
     const owner = this.storeOwners.get(storeId) ?? home;
     this.storeOwners.set(storeId, owner);
     if (owner === home) return;
-    const nodes = [owner, home].map((node) => this.view.nameOf(node)).sort();
-    throw new FsError('EIO', `nodes ${nodes.join(' and ')} have one and the same directory; give each its own`);
+    throw sameDirectory(...[owner, home].map((node) => this.view.nameOf(node)).sort());
+  }
+
+  /**
+   * Where hosts share a file system that names itself differently on each, only a file made on one and met on the other
+   * shows that two nodes have the same directory. @throws EIO if two of `homes` have.
+   */
+  async checkStoresAreApart(homes: readonly NodeId[], progress: () => void): Promise<void> {
+    const [first, ...rest] = homes;
+    const key = homes.join();
+    if (first === undefined || this.apart.has(key)) return;
+    const request = { path: reservedPath(this.context), homes: rest };
+    const { sharer } = await this.ask(first, toHomeNames.tellApart, request, progress);
+    if (sharer === undefined) return void this.apart.set(key, true);
+    const earlier = homes.slice(0, homes.indexOf(sharer)).map((node) => this.view.nameOf(node));
+    throw sameDirectory(earlier.join(' or '), this.view.nameOf(sharer));
   }
 
   get isOver(): boolean {

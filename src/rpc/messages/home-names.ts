@@ -2,7 +2,18 @@
 import { ACCESS_MODES } from '../../core/attributes';
 import { blob, bool, f64, i64, list, name, oneOf, optional, path, struct, text, u32, u53 } from '../codec';
 import { message } from '../message';
-import { attributes, epoch, fileType, identity, intent, localDirectory, newFile, opened, operation } from './fields';
+import {
+  attributes,
+  epoch,
+  fileType,
+  identity,
+  intent,
+  localDirectory,
+  newFile,
+  nodeId,
+  opened,
+  operation,
+} from './fields';
 
 /** A name's type, or nothing for one that was removed. */
 const names = { names: list(name), types: list(optional(fileType)), cursor: optional(u53) };
@@ -52,11 +63,24 @@ export const toHomeNames = {
       depth: oneOf(['attributes', 'sample', 'full'] as const),
       isForChange: optional(bool),
     },
-    /** No digest for a file that cannot be read, that changes meanwhile, or that is open to be written on its own. */
-    reply: { files: list(optional(struct({ attributes, isOpenToWrite: bool, digest: optional(text) }))) },
+    /**
+     * No digest for a file that cannot be read, that changes meanwhile, or that is open to be written on its own. Of equal
+     * files, one with the highest `precedence` is read and written.
+     */
+    reply: { files: list(optional(struct({ attributes, precedence: u32, digest: optional(text) }))) },
   }),
   /** Whether a file that is proven equal to another is still as it was then, with one link, and open in no program. */
   checkCopy: message({ id: 105, retry: 'safe', request: { path, provenCtimeNs: i64 }, reply: { isPlainCopy: bool } }),
+  /**
+   * Makes the hidden file `path`, passes the request on to the rest of `homes`, and removes the file again. `sharer` is
+   * the first that finds the file there already.
+   */
+  tellApart: message({
+    id: 106,
+    retry: 'once',
+    request: { path, homes: list(nodeId) },
+    reply: { sharer: optional(nodeId) },
+  }),
   create: message({
     id: 86,
     retry: 'once',
