@@ -124,6 +124,10 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   table.Add<CopyRange>("copyRange");
   table.Add<Seek>("seek");
   table.Add<IsShared>("isShared");
+  table.Add<Duplicate>("duplicate");
+  table.Add<Flock>("flock");
+  table.Add<LockRange>("lockRange");
+  table.Add<FindLock>("findLock");
   table.Add<Getdents>("getdents");
   return table.object;
 }

@@ -1,6 +1,7 @@
 #include "calls.h"
 
 #include <fcntl.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/sysmacros.h>
@@ -55,6 +56,15 @@ Result Statx(int directory, const char* name, int flags, Span out) {
   };
   std::memcpy(out.data, &fields, sizeof fields);
   return 0;
+}
+
+struct flock RangeLock(int type, int64_t start, int64_t length) {
+  struct flock lock {};
+  lock.l_type = static_cast<short>(type);
+  lock.l_whence = SEEK_SET;
+  lock.l_start = start;
+  lock.l_len = length;
+  return lock;
 }
 
 }  // namespace
@@ -175,6 +185,26 @@ Result IsShared(int fd) {
   if (fcntl(fd, F_SETSIG, SIGURG) < 0) return -errno;
   if (fcntl(fd, F_SETLEASE, F_WRLCK) < 0) return errno == EAGAIN ? 1 : -errno;
   return ResultOf(fcntl(fd, F_SETLEASE, F_UNLCK));
+}
+
+Result Duplicate(int fd) { return ResultOf(fcntl(fd, F_DUPFD_CLOEXEC, 0)); }
+
+Result Flock(int fd, int operation) { return ResultOf(flock(fd, operation | LOCK_NB)); }
+
+Result LockRange(int fd, int type, int64_t start, int64_t length) {
+  struct flock lock = RangeLock(type, start, length);
+  return ResultOf(fcntl(fd, F_OFD_SETLK, &lock));
+}
+
+// Fills `fields` with the type, start and length of a lock in the way, as `decodeLock` in native-system.ts reads them.
+Result FindLock(int fd, int type, int64_t start, int64_t length, Span fields) {
+  struct flock lock = RangeLock(type, start, length);
+  if (fcntl(fd, F_OFD_GETLK, &lock) < 0) return -errno;
+  const double found[] = {static_cast<double>(lock.l_type), static_cast<double>(lock.l_start),
+                          static_cast<double>(lock.l_len)};
+  if (fields.size != sizeof found) return -EINVAL;
+  std::memcpy(fields.data, found, sizeof found);
+  return 0;
 }
 
 Result Getdents(int fd, Span records) { return ResultOf(syscall(SYS_getdents64, fd, records.data, records.size)); }

@@ -4,6 +4,15 @@ export interface ByteLock {
   readonly end: number;
 }
 
+/** `range` is fcntl(2) and `whole` is flock(2). */
+export type LockFamily = 'range' | 'whole';
+
+/** Whether the two could not be held by different owners. */
+export function excludes(a: ByteLock, b: ByteLock): boolean {
+  const isExclusive = a.type === 'exclusive' || b.type === 'exclusive';
+  return isExclusive && a.type !== 'none' && b.type !== 'none' && a.start < b.end && b.start < a.end;
+}
+
 /** `held` once `lock` is set. It replaces what its owner had on those bytes, and joins its owner's like neighbours. */
 export function withLock<T extends ByteLock>(held: readonly T[], lock: T, isSameOwner: (other: T) => boolean): T[] {
   const result: T[] = [];
@@ -18,4 +27,16 @@ export function withLock<T extends ByteLock>(held: readonly T[], lock: T, isSame
     }
   }
   return lock.type === 'none' ? result : [...result, { ...lock, start, end }];
+}
+
+/** The parts of `range` that none of `held` covers, each as an unlock. */
+export function gapsBetween(held: readonly ByteLock[], range: ByteLock): ByteLock[] {
+  const gaps: ByteLock[] = [];
+  let { start } = range;
+  const within = held.filter((lock) => lock.start < range.end && range.start < lock.end);
+  for (const lock of within.sort((a, b) => a.start - b.start)) {
+    if (lock.start > start) gaps.push({ type: 'none', start, end: lock.start });
+    start = Math.max(start, lock.end);
+  }
+  return start < range.end ? [...gaps, { type: 'none', start, end: range.end }] : gaps;
 }

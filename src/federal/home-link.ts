@@ -104,13 +104,14 @@ export class HomeLink {
   }
 
   /** The answer of a primary that has been left meanwhile counts for nothing: the next was not told of this lock. */
-  async lock(lock: WireLock): Promise<void> {
-    let seat;
+  async lock(lock: WireLock): Promise<ReplyOf<typeof toHomeFiles.lock>> {
+    let seat, reply;
     do {
       ({ seat } = this);
-      await this.call(toHomeFiles.lock, { lock });
+      reply = await this.call(toHomeFiles.lock, { lock });
     } while (this.moving ?? this.seat !== seat);
     this.noteLock(lock);
+    return reply;
   }
 
   noteLock(lock: WireLock): void {

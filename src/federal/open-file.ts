@@ -202,11 +202,15 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
+    const { cache } = this.parts;
     this.hasLocked = true;
     for (;;) {
-      await this.begin();
+      // The next holder may be a program in the store, which cannot recall what is held back here.
+      await this.drained();
       try {
-        await this.link.lock(lock);
+        const { version } = await this.link.lock(lock);
+        if (lock.type !== 'none' && (version ?? NaN) !== cache.valid(this.ino)?.attributes.version)
+          cache.invalidate(this.ino);
         return;
       } catch (error) {
         // As with flock(2), a conversion that fails has given up the old lock.

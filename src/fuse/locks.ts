@@ -48,6 +48,8 @@ export class Locks {
       return;
     }
     holders.owners.set(key, { lock, handle });
+    // The last holder may have been a program in the store, whose writes nobody has recalled anything for.
+    await this.context.cache.invalidateAttributes(inode);
     // A mapping never asks for attributes, and must show what the last holder wrote.
     if (inode.pages?.isEmpty === false)
       await this.context.pages.renew(inode, (await shared.file.stat()).attributes.version);

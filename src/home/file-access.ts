@@ -1,6 +1,6 @@
 import { type AccessMode, MAX_IO_BYTES } from '../core/attributes';
 import { maskBytesFor } from '../core/byte-mask';
-import { FsError, hasCode } from '../core/errors';
+import { asNoAnswer, FsError, hasCode } from '../core/errors';
 import { contains, rangeOf, type Stripe } from '../core/stripe';
 import { patiently } from '../membership/context';
 import type { ReplicatedFile } from '../replica/replicated-file';
@@ -197,18 +197,21 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
 
   rpc.handle(toHomeFiles.lock, async ({ handle: id, lock }, { from }) => {
     const ino = await lockable(id, from);
-    const { copy } = handles.get(id, from).file;
-    if (copy && copy.role !== 'primary') throw new FsError('ESTALE', 'the file has another primary');
-    locks.set(ino, from, id, lock);
+    const handle = handles.get(id, from);
+    await locks.set(handle, from, lock, () => {
+      const { copy } = handles.checkOpen(handle).file;
+      if (copy && copy.role !== 'primary') throw new FsError('ESTALE', 'the file has another primary');
+    });
     tokens.noteUser(ino, from);
-    return {};
+    if (lock.type === 'none') return {};
+    return { version: (await describe(handle.file, undefined).catch(asNoAnswer))?.attributes.version };
   });
 
-  rpc.handle(toHomeFiles.testLock, async ({ handle, lock, wait }, { from }) => {
-    const ino = await lockable(handle, from);
-    if (wait && locks.conflictWith(ino, from, lock)) {
-      await locks.changed(ino, Math.min(MAX_LOCK_WAIT_MS, context.config.failureTimeoutMs));
-    }
-    return { conflict: locks.conflictWith(ino, from, lock) };
+  rpc.handle(toHomeFiles.testLock, async ({ handle: id, lock, wait }, { from }) => {
+    await lockable(id, from);
+    const handle = handles.get(id, from);
+    if (!wait) return { conflict: await using(handle, () => locks.conflictWith(handle, from, lock)) };
+    await locks.awaitChance(handle, from, lock, Math.min(MAX_LOCK_WAIT_MS, context.config.failureTimeoutMs));
+    return {};
   });
 }

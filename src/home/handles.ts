@@ -7,8 +7,8 @@ import type { ReplicatedFile } from '../replica/replicated-file';
 import type { Message } from '../rpc/message';
 import type { Opened } from '../rpc/messages/fields';
 import type { NodeId, PeerId } from '../rpc/rpc';
+import type { FileLocks } from './file-locks';
 import type { FileState, FileTokens } from './file-tokens';
-import type { LockTable } from './lock-table';
 
 export interface Handle {
   readonly id: number;
@@ -47,7 +47,7 @@ export class Handles {
   constructor(
     private readonly context: Context,
     private readonly tokens: FileTokens,
-    private readonly locks: LockTable,
+    private readonly locks: FileLocks,
   ) {
     this.nextId = Math.floor(context.random.fraction() * 2 ** 52);
   }
@@ -139,11 +139,11 @@ export class Handles {
     state.handles--;
     if (handle.access !== 'read') state.handlesToWrite--;
     if (handle.isAmongEquals) state.handlesAmongEquals--;
-    this.locks.releaseHandle(state.ino, id);
+    const unlocking = this.locks.releaseHandle(handle);
     if (handle.isLent) state[handle.access === 'read' ? 'lentToRead' : 'lentToWrite']--;
     if (peer !== undefined) this.unassign(handle, peer);
     this.tokens.release(state);
-    return this.closing.run(() => handle.file.close());
+    return this.closing.run(() => unlocking?.finally(() => handle.file.close()) ?? handle.file.close());
   }
 
   closeAllOf(peer: PeerId): void {

@@ -1,6 +1,6 @@
 import { type Clock, succeedsWithin } from '../core/clock';
 import { FsError } from '../core/errors';
-import { withLock } from '../core/held-locks';
+import { excludes, type LockFamily, withLock } from '../core/held-locks';
 import type { WireLock } from '../rpc/messages/fields';
 import type { PeerId } from '../rpc/rpc';
 
@@ -27,15 +27,22 @@ export class LockTable {
   }
 
   conflictWith(ino: number, peer: PeerId, lock: WireLock): WireLock | undefined {
-    if (lock.type === 'none') return undefined;
-    return this.files.get(ino)?.held.find((other) => {
-      const excludes = other.type === 'exclusive' || lock.type === 'exclusive';
-      return excludes && other.family === lock.family && !isOwnedAlike(other, peer, lock) && overlap(other, lock);
-    });
+    return this.files
+      .get(ino)
+      ?.held.find((other) => other.family === lock.family && excludes(other, lock) && !isOwnedAlike(other, peer, lock));
+  }
+
+  locksOn(ino: number, family: LockFamily): WireLock[] {
+    return this.files.get(ino)?.held.filter((lock) => lock.family === family) ?? [];
   }
 
   /** @throws EAGAIN on a conflict. */
   set(ino: number, peer: PeerId, handle: number, lock: WireLock): void {
+    this.prepare(ino, peer, handle, lock)();
+  }
+
+  /** Refuses as `set` does. @returns what sets the lock, provided that the file's locks have not changed since. */
+  prepare(ino: number, peer: PeerId, handle: number, lock: WireLock): () => void {
     if (!(lock.start >= 0 && lock.end > lock.start)) throw new FsError('EINVAL');
     if (this.conflictWith(ino, peer, lock)) {
       // As flock(2) does; two holders of a shared lock who both upgrade would otherwise wait for ever.
@@ -45,12 +52,15 @@ export class LockTable {
     const isSameOwner = (other: Held) => isOwnedAlike(other, peer, lock);
     const held = withLock(this.files.get(ino)?.held ?? [], { ...lock, peer, handle }, isSameOwner);
     if (held.length > MAX_LOCKS_PER_FILE) throw new FsError('ENOLCK', `a file has at most ${MAX_LOCKS_PER_FILE} locks`);
-    this.replace(ino, held);
+    return () => this.replace(ino, held);
   }
 
-  releaseHandle(ino: number, handle: number): void {
-    const held = this.files.get(ino)?.held.filter((lock) => lock.handle !== handle);
-    if (held) this.replace(ino, held);
+  /** @returns the locks that it has freed. */
+  releaseHandle(ino: number, handle: number): WireLock[] {
+    const held = this.files.get(ino)?.held ?? [];
+    const kept = held.filter((lock) => lock.handle !== handle);
+    if (kept.length < held.length) this.replace(ino, kept);
+    return held.filter((lock) => lock.handle === handle);
   }
 
   /** Resolves when the file's locks change, or after `limitMs`. */
@@ -72,8 +82,4 @@ export class LockTable {
 
 function isOwnedAlike(held: Held, peer: PeerId, lock: WireLock): boolean {
   return held.peer === peer && held.owner === lock.owner && held.family === lock.family;
-}
-
-function overlap(a: WireLock, b: WireLock): boolean {
-  return a.start < b.end && b.start < a.end;
 }

@@ -3,12 +3,12 @@ import type { Path } from '../core/path';
 import type { Context } from '../membership/context';
 import type { Replicas } from '../replica/replicas';
 import type { ReplicatedStore } from '../replica/replicated-store';
+import type { FileLocks } from './file-locks';
 import type { FileTokens } from './file-tokens';
 import type { Handles } from './handles';
 import type { Inodes } from './inodes';
 import type { Journals } from './journals';
 import type { Locator } from './locator';
-import type { LockTable } from './lock-table';
 
 /** The state that a home's handlers share. */
 export interface HomeParts {
@@ -18,7 +18,7 @@ export interface HomeParts {
   readonly inodes: Inodes;
   readonly tokens: FileTokens;
   readonly handles: Handles;
-  readonly locks: LockTable;
+  readonly locks: FileLocks;
   readonly journals: Journals;
   readonly locator: Locator;
   /** Read by every change by path; written to rename a directory or make a stand-in. Taken before `pathLocks`. */

@@ -47,9 +47,9 @@ async function reopen(home: HomeParts, copy: Copy, request: Request, peer: PeerI
   const opened = handles.add(file, copy.ino, request.access, { owner: peer, near: request.near, mayBeLent: false });
   const handle = handles.get(opened.handle, peer);
   try {
-    for (const lock of request.locks) locks.set(copy.ino, peer, handle.id, lock);
+    await locks.reclaim(handle, peer, request.locks, () => handles.checkOpen(handle));
   } catch (error) {
-    await handles.close(handle);
+    if (!handle.isClosed) await handles.close(handle);
     if (hasCode(error, 'EAGAIN')) return { outcome: 'refused' };
     throw error;
   }

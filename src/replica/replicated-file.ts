@@ -1,8 +1,9 @@
 import { type AttributeChanges, MAX_IO_BYTES } from '../core/attributes';
 import { FsError, ignoring } from '../core/errors';
+import type { ByteLock, LockFamily } from '../core/held-locks';
 import { allFinished, WorkUnderWay } from '../core/locks';
 import { type Piece, writePieces } from '../core/pieces';
-import type { LocalStat, StoreFile } from '../store/store';
+import type { LocalStat, LockableFile, StoreFile } from '../store/store';
 import { markOf } from './catalog';
 import type { Mirror, Target } from './mirror';
 import type { ReplicaParts } from './parts';
@@ -125,6 +126,22 @@ export class ReplicatedFile implements StoreFile {
     await (copy
       ? allFinished([file.sync(dataOnly), this.mirror.sync(copy, dataOnly), this.parts.journal.sync()])
       : file.sync(dataOnly));
+  }
+
+  duplicate(): Promise<LockableFile> {
+    return this.file.duplicate();
+  }
+
+  reopenToWrite(): Promise<LockableFile> {
+    return this.file.reopenToWrite();
+  }
+
+  lock(family: LockFamily, lock: ByteLock): Promise<void> {
+    return this.file.lock(family, lock);
+  }
+
+  findLock(lock: ByteLock): Promise<ByteLock | undefined> {
+    return this.file.findLock(lock);
   }
 
   close(): Promise<void> {

@@ -1,10 +1,11 @@
 import { constants } from 'node:fs';
 import { type AccessMode, type AttributeChanges, MAX_IO_BYTES } from '../core/attributes';
 import { FsError } from '../core/errors';
+import type { ByteLock, LockFamily } from '../core/held-locks';
 import { Descriptor } from './descriptor';
 import type { Lanes } from './lanes';
 import { changeMetadata, truncate } from './local-attributes';
-import type { LocalStat, StoreFile } from './store';
+import type { LocalStat, LockableFile, StoreFile } from './store';
 import { check, checkPosition, errno, type System, valueOf, withDescriptor } from './system';
 
 const CANNOT_COPY_RANGES = (['ENOTSUP', 'ENOSYS', 'EXDEV', 'EINVAL'] as const).map(errno);
@@ -88,6 +89,36 @@ export class LocalFile implements StoreFile {
   seek(offset: number, target: 'data' | 'hole'): Promise<number> {
     return this.descriptor.use(async (fd) => {
       return check(await this.lanes.small.seek(fd, checkPosition(offset), target === 'hole'));
+    });
+  }
+
+  duplicate(): Promise<LockableFile> {
+    return this.descriptor.use(
+      async (fd) => new LocalFile(this.lanes, check(await this.lanes.small.duplicate(fd)), this.access),
+    );
+  }
+
+  reopenToWrite(): Promise<LockableFile> {
+    // Without O_NONBLOCK it would wait for another program's lease on the file.
+    const flags = constants.O_RDWR | constants.O_NONBLOCK;
+    return this.descriptor.use(
+      async (fd) => new LocalFile(this.lanes, check(await this.lanes.small.reopen(fd, flags)), 'read-write'),
+    );
+  }
+
+  lock(family: LockFamily, lock: ByteLock): Promise<void> {
+    return this.descriptor.use(async (fd) => {
+      const system = this.lanes.small;
+      const result = await (family === 'whole' ? system.flock(fd, lock.type) : system.lockRange(fd, lock));
+      // POSIX lets a file system give either for a conflict.
+      check(result === errno('EACCES') ? errno('EAGAIN') : result);
+    });
+  }
+
+  findLock(lock: ByteLock): Promise<ByteLock | undefined> {
+    return this.descriptor.use(async (fd) => {
+      const found = valueOf(await this.lanes.small.findLock(fd, lock));
+      return found.type === 'none' ? undefined : found;
     });
   }
 

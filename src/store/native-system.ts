@@ -1,5 +1,6 @@
 import { loadAddon } from '../core/addon';
 import { type FileType, typeOf, type XattrMode } from '../core/attributes';
+import type { ByteLock } from '../core/held-locks';
 import { type Bytes, MAX_PATH_BYTES, type Name } from '../core/path';
 import { portableSystem } from './portable-system';
 import {
@@ -15,7 +16,7 @@ import {
 } from './system';
 
 type Unchanged = 'open' | 'mkdir' | 'mknod' | 'symlink' | 'link' | 'rename' | 'unlink' | 'rmdir';
-type UnchangedOnDescriptor = 'reopen' | 'close' | 'chown' | 'chmod' | 'removeXattr';
+type UnchangedOnDescriptor = 'reopen' | 'duplicate' | 'close' | 'chown' | 'chmod' | 'removeXattr';
 type UnchangedOnFile = 'read' | 'write' | 'append' | 'allocate' | 'copyRange' | 'seek' | 'isShared';
 
 /** native/sys/calls.h. Each gives a number; one that has more to say fills a buffer and gives the count of bytes. */
@@ -27,6 +28,9 @@ interface Calls extends Pick<System, Unchanged | UnchangedOnDescriptor | Unchang
   getXattr(fd: number, key: Bytes, value: Buffer): Outcome;
   listXattrs(fd: number, keys: Buffer): Outcome;
   setXattr(fd: number, key: Bytes, value: Uint8Array, flags: number): Outcome;
+  flock(fd: number, operation: number): Outcome;
+  lockRange(fd: number, type: number, start: number, length: number): Outcome;
+  findLock(fd: number, type: number, start: number, length: number, fields: Uint8Array): Outcome;
   getdents(fd: number, records: Buffer): Outcome;
 }
 
@@ -38,6 +42,9 @@ interface Addon {
 const MAX_XATTR_BYTES = 65536;
 const DIRECTORY_BATCH_BYTES = 32768;
 const XATTR_FLAGS: Record<XattrMode, number> = { any: 0, create: 1, replace: 2 };
+const FLOCK_OPERATIONS: Record<ByteLock['type'], number> = { shared: 1, exclusive: 2, none: 8 };
+/** F_RDLCK, F_WRLCK and F_UNLCK are their indexes. */
+const RANGE_LOCK_TYPES = ['shared', 'exclusive', 'none'] as const;
 
 /**
  * The back end on native/sys.
@@ -58,6 +65,7 @@ function nativeSystem(calls: Calls, lane: Lane): System {
   const withTarget = filler(lane, () => Buffer.allocUnsafeSlow(MAX_PATH_BYTES));
   const withXattr = filler(lane, () => Buffer.allocUnsafeSlow(MAX_XATTR_BYTES));
   const withRecords = filler(lane, () => Buffer.allocUnsafeSlow(DIRECTORY_BATCH_BYTES));
+  const withLockFields = filler(lane, () => new Float64Array(3));
   const { space, truncate, sync } = portableSystem(lane);
   return {
     ...calls,
@@ -79,6 +87,10 @@ function nativeSystem(calls: Calls, lane: Lane): System {
         (keys, length) => decodeBytes(keys, length).split('\0').slice(0, -1) as Bytes[],
       ),
     setXattr: (fd, key, value, mode) => calls.setXattr(fd, key, value, XATTR_FLAGS[mode]),
+    flock: (fd, type) => calls.flock(fd, FLOCK_OPERATIONS[type]),
+    lockRange: (fd, lock) => calls.lockRange(fd, ...encodeLock(lock)),
+    findLock: (fd, lock) =>
+      withLockFields((fields) => calls.findLock(fd, ...encodeLock(lock), new Uint8Array(fields.buffer)), decodeLock),
     readDirectory: (fd) => withRecords((records) => calls.getdents(fd, records), decodeDirents),
   };
 }
@@ -126,6 +138,16 @@ function decodeStat({ numbers, ids, times }: StatFields): SystemStat {
 
 function decodeBytes(buffer: Buffer, length: number): Bytes {
   return buffer.toString('latin1', 0, length) as Bytes;
+}
+
+/** A length of 0 reaches to the end of any file. Offsets that a number cannot hold exactly count as one byte. */
+function encodeLock({ type, start, end }: ByteLock): [type: number, start: number, length: number] {
+  const first = Math.min(start, Number.MAX_SAFE_INTEGER);
+  return [RANGE_LOCK_TYPES.indexOf(type), first, end > Number.MAX_SAFE_INTEGER ? 0 : end - first];
+}
+
+function decodeLock([type = 0, start = 0, length = 0]: Float64Array): ByteLock {
+  return { type: RANGE_LOCK_TYPES[type] ?? 'none', start, end: length === 0 ? Infinity : start + length };
 }
 
 // Offsets in a `linux_dirent64`.

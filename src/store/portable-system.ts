@@ -98,6 +98,10 @@ export function portableSystem(lane: Lane): System {
     copyRange: unsupported,
     seek: unsupported,
     isShared: unsupported,
+    duplicate: unsupported,
+    flock: unsupported,
+    lockRange: unsupported,
+    findLock: unsupported,
     async readDirectory(fd) {
       const entries = await call<Dirent[]>('readdir', procPath(fd), { encoding: 'latin1', withFileTypes: true });
       if (typeof entries !== 'number') {

@@ -8,6 +8,7 @@ import type {
   Space,
   XattrMode,
 } from '../core/attributes';
+import type { ByteLock, LockFamily } from '../core/held-locks';
 import type { Bytes, Name, Path } from '../core/path';
 
 export interface LocalStat extends Metadata {
@@ -72,7 +73,23 @@ export interface StoreDirectory {
   close(): Promise<void>;
 }
 
-export interface StoreFile {
+/** An open file description, which is what owns a lock. Without the addon, all but `close` give ENOTSUP. */
+export interface LockableFile {
+  /** Another descriptor for this description. Its locks last until both are closed. */
+  duplicate(): Promise<LockableFile>;
+  /** A new description of the same file, for reading and writing. @throws as open(2). */
+  reopenToWrite(): Promise<LockableFile>;
+  /**
+   * F_OFD_SETLK for `range`, flock(2) for `whole`. It never waits.
+   * @throws EAGAIN on a conflict, EBADF if the description's access does not allow that type of lock.
+   */
+  lock(family: LockFamily, lock: ByteLock): Promise<void>;
+  /** F_OFD_GETLK: a byte-range lock of another owner that excludes `lock`. */
+  findLock(lock: ByteLock): Promise<ByteLock | undefined>;
+  close(): Promise<void>;
+}
+
+export interface StoreFile extends LockableFile {
   /** For the kernel's passthrough; `undefined` on a store that is not a real directory. */
   readonly fd: number | undefined;
 

@@ -1,6 +1,7 @@
 import { constants } from 'node:os';
 import type { AttributeChanges, FileType, Space, XattrMode } from '../core/attributes';
 import { type ErrorCode, FsError } from '../core/errors';
+import type { ByteLock } from '../core/held-locks';
 import type { Bytes, Name } from '../core/path';
 import type { LocalStat } from './store';
 
@@ -65,6 +66,13 @@ export interface System {
   readonly seek: (fd: number, offset: number, toHole: boolean) => Outcome;
   /** 1 if the file has another open descriptor, in any process. */
   readonly isShared: (fd: number) => Outcome;
+  readonly duplicate: (fd: number) => Outcome;
+  /** Never waits. */
+  readonly flock: (fd: number, type: ByteLock['type']) => Outcome;
+  /** F_OFD_SETLK. */
+  readonly lockRange: (fd: number, lock: ByteLock) => Outcome;
+  /** F_OFD_GETLK. The answer's type is `none` if nothing is in the way. */
+  readonly findLock: (fd: number, lock: ByteLock) => Outcome<ByteLock>;
   readonly readDirectory: (fd: number) => Outcome<DirectoryBatch>;
 }
 

@@ -1,6 +1,7 @@
 // The `Store` contract on a `MemoryDisk`.
 import { MAX_IO_BYTES, PERMISSION_MASK } from '#dist/core/attributes.js';
 import { fail } from './memory-disk.mjs';
+import { Description } from './memory-locks.mjs';
 
 const MAX_FILES = 1 << 20;
 const OPEN_ERRORS = { symlink: 'ELOOP', directory: 'EISDIR' };
@@ -38,21 +39,22 @@ function asCalls(methods, pause, release) {
 export function openMemoryStore(disk, pause = () => undefined) {
   const releases = new Set();
 
-  function hold(inode, methods) {
+  function hold(inode, methods, onRelease) {
     inode.opens++;
     const release = () => {
       if (!releases.delete(release)) return;
       inode.opens--;
+      onRelease?.();
       disk.freeIfUnused(inode);
     };
     releases.add(release);
     return { fd: undefined, ...asCalls(methods, pause, release) };
   }
 
-  function openFile(inode, access) {
+  function openFile(inode, access, description = new Description(inode, access)) {
     if (inode.type !== 'file') fail(OPEN_ERRORS[inode.type] ?? 'ENXIO');
     const writable = (code) => (access === 'read' ? fail(code) : inode);
-    const file = hold(inode, {
+    const methods = {
       stat: () => inode.stat(),
       read: (buffer, offset) => (access === 'write' ? fail('EBADF') : inode.read(buffer, checkPosition(offset))),
       write: (data, offset) => writable('EBADF').write(data, offset === 'end' ? inode.size : checkPosition(offset)),
@@ -60,7 +62,12 @@ export function openMemoryStore(disk, pause = () => undefined) {
       sync: () => undefined,
       allocate: (offset, length, mode) => writable('EBADF').allocate(checkPosition(offset), length, mode),
       seek: (offset, target) => inode.seek(checkPosition(offset), target),
-    });
+      duplicate: () => openFile(inode, access, description),
+      reopenToWrite: () => openFile(inode, 'read-write'),
+      lock: (family, lock) => description.lock(family, lock),
+      findLock: (lock) => description.findLock('range', lock),
+    };
+    const file = hold(inode, methods, description.retain());
     file.copyFrom = async (source, offset, length) => {
       const buffer = Buffer.alloc(Math.min(length, MAX_IO_BYTES));
       const count = await source.read(buffer, offset);

@@ -359,6 +359,35 @@ for (const [kind, open] of Object.entries(STORES)) {
       }),
     );
 
+    itUnlessPortable('keeps byte-range locks by open file description', () =>
+      using(store.open('/d/f', 'read'), (reader) =>
+        using(reader.reopenToWrite(), async (writer) => {
+          const bytes = (type, start, end) => ({ type, start, end });
+          await using(reader.duplicate(), (twin) => twin.lock('range', bytes('shared', 10, Infinity)));
+          await fails('EBADF', reader.lock('range', bytes('exclusive', 0, 1)));
+          await fails('EAGAIN', writer.lock('range', bytes('exclusive', 0, 11)));
+          assert.deepEqual(await writer.findLock(bytes('exclusive', 0, 11)), bytes('shared', 10, Infinity));
+          assert.equal(await writer.findLock(bytes('shared', 0, 11)), undefined);
+          await writer.lock('range', bytes('exclusive', 0, 10));
+          assert.deepEqual(await reader.findLock(bytes('shared', 5, 6)), bytes('exclusive', 0, 10));
+          await reader.close();
+          await writer.lock('range', bytes('exclusive', 0, Infinity));
+        }),
+      ),
+    );
+
+    itUnlessPortable('keeps flock locks apart from byte ranges, and drops one that fails to convert', () =>
+      using(store.open('/d/f', 'read'), (first) =>
+        using(store.open('/d/f', 'read-write'), async (second) => {
+          const all = (type) => ({ type, start: 0, end: Infinity });
+          await second.lock('range', all('exclusive'));
+          for (const file of [first, second]) await file.lock('whole', all('shared'));
+          await fails('EAGAIN', second.lock('whole', all('exclusive')));
+          await first.lock('whole', all('exclusive'));
+        }),
+      ),
+    );
+
     itUnlessPortable('keeps extended attributes', async () => {
       await store.setXattr('/d/f', 'user.\xff', Buffer.from('one'), 'create');
       await store.setXattr('/d/f', 'user.empty', new Uint8Array(), 'any');

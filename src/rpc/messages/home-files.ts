@@ -122,7 +122,8 @@ export const toHomeFiles = {
   /** Only within the home's own process. */
   lend: message({ id: 128, retry: 'safe', request: { handle }, reply: { fd: optional(u32) } }),
 
-  lock: message({ id: 129, retry: 'once', request: { handle, lock: fileLock }, reply: {} }),
+  /** Gives the file's version with a lock, since its last holder may have been a program that wrote in the store. */
+  lock: message({ id: 129, retry: 'once', request: { handle, lock: fileLock }, reply: { version: optional(u53) } }),
   /** With `wait`, gives a conflicting lock a moment to go. It takes no lock, so a caller may walk away. */
   testLock: message({
     id: 130,
