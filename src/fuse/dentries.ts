@@ -59,8 +59,8 @@ export class Dentries {
       const nodeId = directory.dentries ? this.inodes.addAlias(directory) : directory.id;
       (directory.dentries ??= []).push((dentry = { inode: directory, nodeId, place, lookups: 0 }));
     }
-    this.move(dentry, place);
     dentry.lookups++;
+    this.move(dentry, place);
     return dentry;
   }
 

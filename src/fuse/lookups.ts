@@ -33,7 +33,7 @@ export class Lookups {
     const { name } = place;
     const parent = inodes.get(place.parentId);
     const checked = dentries.checkedAt(place);
-    const isRetry = retries.has(threadId);
+    const isRetry = retries.isRetry(threadId, parent, place);
     this.aliasesGiven.delete(threadId);
     let named: Named | undefined;
     try {
@@ -89,7 +89,7 @@ export class Lookups {
     if (given?.alias.nodeId !== nodeId) return undefined;
     const { dentries, retries } = this.context;
     return succeedsWithin(systemClock, MAX_MOVE_WAIT_MS, given.moved).then(() => {
-      if (dentries.at(given.alias.place) !== given.alias) retries.demand(threadId);
+      if (dentries.at(given.alias.place) !== given.alias) retries.demand(threadId, given.alias.inode);
     });
   }
 
@@ -110,9 +110,10 @@ export class Lookups {
     changes: number,
     threadId: number,
   ): Promise<Named> {
-    const { inodes, dentries, cache, mover } = this.context;
+    const { inodes, dentries, cache, mover, retries } = this.context;
     const parent = inodes.get(place.parentId);
     const directory = inodes.bind(parent, place.name, attributes).inode;
+    retries.noteDirectory(threadId, directory, place);
     const isWalker = mover.isWalker(threadId);
     const offered = isWalker ? mover.offer(directory, place) : undefined;
     if (offered) return cache.name(parent, place.name, attributes);

@@ -22,6 +22,8 @@ interface Retry {
   readonly inodes: Map<Inode, Kept>;
   /** Where it has found a regular file, which is the end of a path. */
   fileKey: string | undefined;
+  /** The directory for which it got ESTALE, and where it has found that again. */
+  directory: { readonly inode: Inode; key?: string } | undefined;
   readonly timer: NodeJS.Timeout;
 }
 
@@ -33,7 +35,7 @@ interface Retry {
 export class Retries {
   private readonly byThread = new Map<number, Retry>();
 
-  has(threadId: number): boolean {
+  private has(threadId: number): boolean {
     return this.byThread.has(threadId);
   }
 
@@ -46,10 +48,23 @@ export class Retries {
   }
 
   /** @throws ESTALE, unless the thread is retrying already. */
-  demand(threadId: number): void {
+  demand(threadId: number, directory?: Inode): void {
     if (this.has(threadId)) return;
-    this.begin(threadId);
+    this.begin(threadId).directory = directory && { inode: directory };
     throw new FsError('ESTALE');
+  }
+
+  /** Before a lookup in `parent`. One that has come back out of the directory belongs to a later call. */
+  isRetry(threadId: number, parent: Inode, place: Place): boolean {
+    const directory = this.byThread.get(threadId)?.directory;
+    if (directory?.key !== undefined && directory.key !== keyOf(place) && !isWithin(parent, directory.inode))
+      this.end(threadId);
+    return this.has(threadId);
+  }
+
+  noteDirectory(threadId: number, inode: Inode, place: Place): void {
+    const directory = this.byThread.get(threadId)?.directory;
+    if (directory?.inode === inode) directory.key = keyOf(place);
   }
 
   /** For a lookup that has found a regular file. A second path shows that the retry is over. @returns whether it is not. */
@@ -94,10 +109,14 @@ export class Retries {
   private begin(threadId: number): Retry {
     this.end(threadId);
     const timer = setTimeout(() => this.end(threadId), RETRY_MS).unref();
-    const retry: Retry = { inodes: new Map(), fileKey: undefined, timer };
+    const retry: Retry = { inodes: new Map(), fileKey: undefined, directory: undefined, timer };
     this.byThread.set(threadId, retry);
     return retry;
   }
+}
+
+function isWithin(inode: Inode | undefined, directory: Inode): boolean {
+  return inode !== undefined && (inode === directory || isWithin(inode.links.at(-1)?.parent, directory));
 }
 
 /** Nothing that was written through the file is lost here: whoever wrote has flushed it. */

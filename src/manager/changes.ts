@@ -11,7 +11,7 @@ import type { toManager } from '../rpc/messages/manager';
 import type { Call, NodeId } from '../rpc/rpc';
 import { AGAIN, type Directories } from './directories';
 import { endExclusive } from './dirmerge';
-import { onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
+import { awaitSubscribers, onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
 import type { Part } from './parts';
 import { changeName, settle } from './settle';
 
@@ -49,12 +49,12 @@ function parentIsGone(error: unknown): never {
   throw hasCode(error, 'ENOENT', 'ENOTDIR') ? new FsError('ENOLINK') : error;
 }
 
-export function remove(
+export async function remove(
   directories: Directories,
   { directory: path, name, isDirectory, by, operation }: RequestOf<Messages['remove']>,
   { progress }: Call,
 ): Promise<void> {
-  return changeName(directories, { directory: path, need: 'names', progress }, name, async (directory) => {
+  const homes = await changeName(directories, { directory: path, need: 'names', progress }, name, async (directory) => {
     const type = directory.collisions.bindingOf(name)?.type;
     if (type === undefined) throw new FsError('ENOENT');
     if (isDirectory !== (type === 'directory')) throw new FsError(isDirectory ? 'ENOTDIR' : 'EISDIR');
@@ -70,7 +70,9 @@ export function remove(
       return (await removeCopies(directory, name, last, proofs, operation)) || first || rest;
     });
     if (!wasThere) throw new FsError('ENOENT');
+    return homes;
   });
+  if (isDirectory) await awaitSubscribers(directories.term, homes, join(path, name));
 }
 
 /** Under the name's lock, so that whatever this manager was doing about the operation has ended. */

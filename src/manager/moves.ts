@@ -63,7 +63,8 @@ export async function move(
       }
       return { reply, homes, type };
     });
-    if (reply.outcome === 'done' && type === 'directory') await awaitSubscribers(term, homes, to);
+    if (reply.outcome === 'done' && type === 'directory')
+      await awaitSubscribers(term, [...homes, ...(reply.otherHomes ?? [])], to);
     if (reply.outcome !== 'busy') return { attributes: reply.attributes };
     if (attempt > 0) await sleep(clock, random.fraction() * Math.min(MAX_BACKOFF_MS, 2 ** attempt));
     await term.ask(targetManager, toManager.prepare, { ...target, homes }, progress);

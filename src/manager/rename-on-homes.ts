@@ -65,5 +65,9 @@ export async function renameOnHomes(
     await allFinished(replacing.map(renameOrUnlink)).catch(undoIfTargetIsLeft);
     await removeCopies(directory, name, elsewhere, proofs).catch(undoIfTargetIsLeft);
   });
-  return { outcome: 'done', sourceParents: homes.map((home) => replies.get(home)?.sourceParent) };
+  return {
+    outcome: 'done',
+    otherHomes: elsewhere,
+    sourceParents: homes.map((home) => replies.get(home)?.sourceParent),
+  };
 }

@@ -232,6 +232,11 @@ def check_trees(expected_top, tops, log):
         check(not differing, log, f'{top} differs from {expected_top}: {sorted(differing, key=str)}')
 
 
+def starts_in_removed(tree, call):
+    bases = (call[1], call[3]) if call[0] in ('rename', 'link') else (call[1],)
+    return any(os.fstat(tree.base(base)).st_nlink == 0 for base in bases)
+
+
 def compare(seed, steps, plain, *mounts):
     chance, log = random.Random(seed), []
     model, real = Tree([plain] * len(mounts)), Tree(mounts)
@@ -240,7 +245,9 @@ def compare(seed, steps, plain, *mounts):
         mount = (model.files if call[0] in POSSIBLE_ON_FILES else model.directories)[call[1]][0]
         expected, got = outcome(model, user, *call), outcome(real, user, *call)
         log.append(f'{step}: mount {mount}, user {user}: {call} -> {got}')
-        check(got == expected, log, f'A plain directory gives {expected}')
+        # Where two errors apply, a local disk first looks whether the directory has been removed.
+        is_also_right = expected == 'ENOENT' and got in ('EACCES', 'EPERM') and starts_in_removed(model, call)
+        check(got == expected or is_also_right, log, f'A plain directory gives {expected}')
     check_trees(plain, mounts, log)
 
 

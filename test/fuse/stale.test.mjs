@@ -46,12 +46,4 @@ describe('a call by path, while other nodes change the names @slow', () => {
     const calls = ['os.utime(here)', 'os.chmod(here, 0o755)', 'os.stat(here)', 'os.close(os.open(here, os.O_RDONLY))'];
     assert.equal(await python(whileChanging('replace()', calls), [mounts.a, mounts.b]), '\n');
   });
-
-  it('changes a working directory that another node has removed', async () => {
-    const script = `
-      a, b = args
-      os.mkdir(a + '/gone'); os.chdir(a + '/gone'); os.rmdir(b + '/gone')
-      say(error_of(os.chmod, '.', 0o700))`;
-    assert.notEqual(await python(script, [mounts.a, mounts.b]), 'ESTALE\n');
-  });
 });

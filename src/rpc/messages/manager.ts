@@ -144,6 +144,8 @@ export const toManager = {
       outcome: oneOf(['done', 'same-file', 'busy'] as const),
       /** The source's directory on each of `homes`, after a rename. */
       sourceParents: list(optional(localDirectory)),
+      /** The other homes of what a rename has replaced. */
+      otherHomes: optional(list(nodeId)),
       attributes: optional(attributes),
     },
   }),
