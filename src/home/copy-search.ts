@@ -10,6 +10,7 @@ import type { NodeId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
 import { type Batch, namesIn, statIfThere, walk } from '../store/walk';
 import type { HomeParts } from './parts';
+import type { Repair } from './repair';
 
 const FILES_AT_ONCE = 4;
 
@@ -21,7 +22,10 @@ const FILES_AT_ONCE = 4;
 export class CopySearch {
   private running: Promise<void> | undefined;
 
-  constructor(private readonly home: HomeParts) {
+  constructor(
+    private readonly home: HomeParts,
+    private readonly repair: Pick<Repair, 'enrol'>,
+  ) {
     if (asksForReplicas(home.context.config)) this.running = this.run().finally(() => (this.running = undefined));
   }
 
@@ -97,7 +101,7 @@ export class CopySearch {
   }
 
   private async unite(directory: Path, name: Name, others: readonly NodeId[]): Promise<void> {
-    const { context, store } = this.home;
+    const { context, store, replicas } = this.home;
     const { rpc, membership } = context;
     const own = await statIfThere(store, join(directory, name));
     const request = { directory, names: [name], depth: 'attributes' } as const;
@@ -105,7 +109,13 @@ export class CopySearch {
       const other = (await rpc.call(node, toHomeNames.examine, request)).files[0]?.attributes;
       return own && other?.size === own.size && other.mode === own.mode && isSameTime(other.mtimeNs, own.mtimeNs);
     };
-    if (!(await allFinished(others.map(isAlike))).includes(true)) return;
+    const areAlike = await allFinished(others.map(isAlike));
+    if (!own || !areAlike.includes(true)) return;
+    // One with several names is united in the background once they are all known, by the node that it is read from.
+    if (own.nlink > 1) {
+      const isFirst = others.every((node, index) => node > rpc.self || !areAlike[index]);
+      return isFirst ? replicas.wants.reconsider(await this.repair.enrol(join(directory, name))) : undefined;
+    }
     const { view } = membership;
     const settling = { epoch: view.epoch, directory, name, unite: true, spareOthers: true };
     await rpc.call(view.managerOf(directory), toManager.settle, settling);

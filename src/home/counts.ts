@@ -3,7 +3,7 @@ import { allFinished } from '../core/locks';
 import { type Path, ROOT, toText } from '../core/path';
 import { checkEpoch, enterEpoch } from '../membership/context';
 import { attributesOf } from '../replica/mirror';
-import { Copy, type Folder } from '../replica/records';
+import { Copy, type Folder, pathOf } from '../replica/records';
 import type { RequestOf } from '../rpc/message';
 import { toHolder } from '../rpc/messages/holder';
 import { type ProvenFile, toHomeCopies } from '../rpc/messages/home-copies';
@@ -92,12 +92,13 @@ export class Counts {
     const { partners, mirror, folders, wants } = replicas;
     const copy = await this.repair.enrol(path);
     const enlist = async ({ node, provenCtimeNs }: ProvenFile, stat: LocalStat) => {
-      await folders.ensure(copy.linkAt(path)?.folder.path ?? ROOT, node);
+      for (const { folder } of copy.names) await folders.ensure(folder.path, node);
       copy.holders = [...copy.holders, { node, mark: 0, origin: 'found' }];
       const request = {
         group: copy.group,
         lineage: copy.lineage,
         path,
+        otherPaths: copy.names.map(pathOf).filter((other) => other !== path),
         provenCtimeNs,
         attributes: attributesOf(copy, stat),
       };

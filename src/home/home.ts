@@ -103,9 +103,10 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   context.rpc.handle(toNode.space, async () => ({ diskId: store.diskId, space: await store.space() }));
   context.rpc.onPeerGone((peer) => handles.closeAllOf(peer));
 
-  const search = new CopySearch(parts);
+  const search = new CopySearch(parts, repair);
   const mayHaveCopies = () => !replicas.catalog.isEmpty || facts.journalFile.storeId !== undefined;
-  const underReplicated = () => wants.shortfall || +(search.isUnderWay || (!!partners.settling && mayHaveCopies()));
+  const underReplicated = () =>
+    wants.shortfall || repair.links.backlog || +(search.isUnderWay || (!!partners.settling && mayHaveCopies()));
 
   return {
     underReplicated,

@@ -8,6 +8,7 @@ import { toManager } from '../rpc/messages/manager';
 import type { Holder } from '../rpc/messages/replicas';
 import { namesIn, walk } from '../store/walk';
 import type { Copier, Step } from './copier';
+import { LinkFinder } from './link-finder';
 import { holdingPath, type HomeParts } from './parts';
 
 const FILES_AT_ONCE = 8;
@@ -21,6 +22,7 @@ const SLICE_MS = 50;
 
 /** Gives files and directories the copies that they are short of, in the background. */
 export class Repair {
+  readonly links: LinkFinder;
   private timer: { readonly atMs: number; readonly timer: Timer } | undefined;
   private running: Promise<void> | undefined;
   private isWanted = false;
@@ -35,6 +37,7 @@ export class Repair {
     private readonly copier: Copier,
   ) {
     const { context, replicas } = home;
+    this.links = new LinkFinder(home, (path) => this.enrol(path));
     replicas.wants.onWork = () => this.schedule(DELAY_MS);
     // Until a newcomer has looked into its store, losing it would hide every directory, so `status` must not say all is safe.
     if (!context.membership.view.isFirst && asksForReplicas(context.config))
@@ -43,7 +46,7 @@ export class Repair {
 
   async close(): Promise<void> {
     this.timer?.timer.cancel();
-    await this.running;
+    await Promise.all([this.running, this.links.close()]);
   }
 
   /** The record of the file at `path`, which from now on has that name on every holder. */
@@ -159,6 +162,8 @@ export class Repair {
   private async mend(record: Copy | Folder): Promise<void> {
     const isCopy = record instanceof Copy;
     const wasFound = isCopy && record.holders.length === 1 && record.holders[0]?.origin === 'found';
+    // Another node may have it under all its names. It is due again once those are known.
+    if (wasFound && this.links.has(record)) return;
     if (isCopy && (wasFound || record.mayHaveTwin)) await this.unite(record);
     await this.restore(record, 'made', () => this.pace()).catch(async (error: unknown) => {
       if (isCopy && hasCode(error, 'EEXIST')) await this.unite(record);

@@ -18,6 +18,8 @@ export class Wants {
   /** Reviews whose marks are on their way to the keepers. */
   unpublished = 0;
   onWork: () => void = () => undefined;
+  /** Told of a file that has just got a record, and has more links than that knows. */
+  onLinked: (copy: Copy, links: number) => void = () => undefined;
   private room: { epoch: number; nodes: number; own: number } | undefined;
 
   constructor(

@@ -33,10 +33,18 @@ export async function useOf(store: Store, clock: Clock, path: Path, stat: LocalS
 /**
  * Whether a user's file may be changed or removed along with the file that it was proven equal to: it has no other
  * link, nobody has it open, and it still has the change time that it had in the comparison.
+ *
+ * @param links Those that the other file has too.
  */
-export async function isPlainCopy(store: Store, clock: Clock, path: Path, provenCtimeNs: bigint): Promise<boolean> {
+export async function isPlainCopy(
+  store: Store,
+  clock: Clock,
+  path: Path,
+  provenCtimeNs: bigint,
+  links = 1,
+): Promise<boolean> {
   const isAsProven = (stat: LocalStat | undefined): stat is LocalStat =>
-    stat?.ctimeNs === provenCtimeNs && stat.nlink === 1;
+    stat?.ctimeNs === provenCtimeNs && stat.nlink === links;
   const stat = await store.lstat(path);
   return (
     isAsProven(stat) && (await useOf(store, clock, path, stat)) === 'closed' && isAsProven(await store.lstat(path))

@@ -1,5 +1,5 @@
 import { TYPE_BITS } from '../../core/attributes';
-import { type Clock } from '../../core/clock';
+import { type Clock, sleep } from '../../core/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../../core/errors';
 import { hash32 } from '../../core/hash';
 import { ReadWriteLock } from '../../core/locks';
@@ -12,6 +12,7 @@ import { JOURNAL_FOLDER } from '../catalog';
 
 const JOURNAL = `${JOURNAL_FOLDER}/journal` as Path;
 const REWRITTEN = `${JOURNAL_FOLDER}/journal.new` as Path;
+const LOCK = `${JOURNAL_FOLDER}/lock` as Path;
 const FORMAT = 'fedfs-replicas';
 const VERSION = 1;
 
@@ -23,6 +24,9 @@ const CHUNK_BYTES = 256 << 10;
 const MAX_LINE_BYTES = 128 << 20;
 /** It is compacted once it has twice the size that it had after the last time, and at least this. */
 const MIN_COMPACTED_BYTES = 4 << 20;
+/** A killed process can hold its lock for a moment longer. */
+const LOCK_ATTEMPTS = 10;
+const LOCK_PAUSE_MS = 100;
 
 /** Sets the value of a key, or without one removes the key. */
 export interface Line {
@@ -165,6 +169,7 @@ export class JournalFile {
     if (folder.uid !== this.owner.uid && folder.uid !== (await statOrFail(store, ROOT)).uid)
       throw new FsError('EACCES', 'it belongs to another user');
     this.owner = { uid: folder.uid, gid: folder.gid };
+    await this.takeLock();
     const file = (this.file = await store.open(JOURNAL, 'read-write').catch(ignoring('ENOENT')));
     if (!file) return;
     const start = Buffer.alloc(MAX_HEADER_BYTES);
@@ -176,6 +181,22 @@ export class JournalFile {
     if (header) this.basics.log('info', 'This store is a copy of another, so its files count as ordinary files.');
     this.file = undefined;
     await file.close();
+  }
+
+  private async takeLock(): Promise<void> {
+    const { store } = this;
+    const made = store.create(LOCK, { mode: TYPE_BITS.file | 0o600, ...this.owner }, 'read-write');
+    const lock = (await made.catch(ignoring('EEXIST'))) ?? (await store.open(LOCK, 'read-write'));
+    this.lock = lock;
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await lock.lock('whole', { type: 'exclusive', start: 0, end: Infinity });
+      } catch (error) {
+        if (hasCode(error, 'ENOTSUP', 'ENOLCK', 'ENOSYS')) return this.release();
+        if (!hasCode(error, 'EAGAIN') || attempt === LOCK_ATTEMPTS) throw error;
+        await sleep(this.basics.clock, LOCK_PAUSE_MS);
+      }
+    }
   }
 
   private async create(storeId: number): Promise<void> {

@@ -128,11 +128,11 @@ export const toSecondary = {
     request: { ...about, attributes, xattrs, paths: list(path), debts: list(debt) },
     reply: {},
   }),
-  /** Makes a file that the store has, and that is proven equal, a secondary copy. */
+  /** Makes a file that the store has, and that is proven equal, a secondary copy. It must have just the primary's names. */
   enlist: message({
     id: 167,
     retry: 'safe',
-    request: { ...about, lineage, path, provenCtimeNs: i64, attributes },
+    request: { ...about, lineage, path, otherPaths: list(path), provenCtimeNs: i64, attributes },
     reply: { mark: u53 },
   }),
   dismiss: message({ id: 168, retry: 'safe', request: { epoch, ino, fate, ifIncoming: bool }, reply: {} }),
