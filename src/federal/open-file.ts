@@ -231,6 +231,20 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     return this.remote ? undefined : (await this.link.call(toHomeFiles.lend, {})).fd;
   }
 
+  async reopen(access: AccessMode): Promise<OpenFile | undefined> {
+    const { file } = await this.link.call(toHomeFiles.openNameless, { access });
+    if (!file) return undefined;
+    const { home, epoch } = this.link.seat;
+    const seat = { home, epoch, ...file.opened };
+    return new FederalFile(this.parts, this.origin, {
+      seat,
+      attributes: file.attributes,
+      access,
+      created: false,
+      near: this.near,
+    });
+  }
+
   async close(): Promise<void> {
     if (this.isClosed) return;
     this.isClosed = true;

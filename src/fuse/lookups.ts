@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
-import { type Attributes, typeOf } from '../core/attributes';
+import { type AccessMode, type Attributes, typeOf } from '../core/attributes';
 import { succeedsWithin, systemClock } from '../core/clock';
-import { asNoAnswer, FsError, hasCode } from '../core/errors';
+import { asNoAnswer, FsError, hasCode, ignoring } from '../core/errors';
 import { join, type Name, type Path } from '../core/path';
 import type { Lookup } from '../federal/file-system';
 import type { Context } from './context';
@@ -153,7 +153,8 @@ export class Lookups {
     const { fileSystem } = this.context;
     const path = join(directory, name);
     if (type === 'symlink') return { ...lookup, kept: { target: await fileSystem.readlink(path) } };
-    const file = await fileSystem.open(path, { access: 'read' });
-    return { ...UNCACHEABLE, attributes: file.attributes, kept: { file: new SharedFile(file, 'read') } };
+    const open = async (access: AccessMode) => new SharedFile(await fileSystem.open(path, { access }), access);
+    const shared = (await open('read').catch(ignoring('EACCES'))) ?? (await open('write'));
+    return { ...UNCACHEABLE, attributes: shared.file.attributes, kept: { file: shared } };
   }
 }

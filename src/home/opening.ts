@@ -108,6 +108,22 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
     }
   });
 
+  rpc.handle(toHomeFiles.openNameless, async ({ handle: id, access }, { from }) => {
+    const { file: held, near } = handles.get(id, from);
+    const file = await held.reopen(access);
+    try {
+      const stat = await file.stat();
+      const attributes = inodes.attributesOf(stat);
+      const use = { owner: from, near, mayBeLent: false };
+      if (stat.nlink === 0) return { file: { opened: handles.add(file, attributes.ino, access, use), attributes } };
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+    await file.close();
+    return {};
+  });
+
   rpc.handle(toHomeFiles.claim, ({ handle: id, near }, { from }) => {
     const handle = handles.find(id, from);
     if (handle) handle.near = near;

@@ -1,4 +1,4 @@
-import { type AttributeChanges, MAX_IO_BYTES } from '../core/attributes';
+import { type AccessMode, type AttributeChanges, MAX_IO_BYTES } from '../core/attributes';
 import { FsError, ignoring } from '../core/errors';
 import type { ByteLock, LockFamily } from '../core/held-locks';
 import { allFinished, WorkUnderWay } from '../core/locks';
@@ -40,6 +40,10 @@ export class ReplicatedFile implements StoreFile {
     if (!copy) return this.parts.catalog.renumbered(stat);
     await this.parts.partners.confirm(copy);
     return copy.describe(stat);
+  }
+
+  async reopen(access: AccessMode): Promise<ReplicatedFile> {
+    return new ReplicatedFile(this.parts, this.mirror, await this.file.reopen(access));
   }
 
   /** If the file has no name left: its record, which takes this descriptor over unless it has one. Call under its gate. */

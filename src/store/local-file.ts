@@ -8,7 +8,15 @@ import { changeMetadata, truncate } from './local-attributes';
 import type { LocalStat, LockableFile, StoreFile } from './store';
 import { check, checkPosition, errno, type System, valueOf, withDescriptor } from './system';
 
+const { O_NONBLOCK, O_RDONLY, O_RDWR, O_WRONLY } = constants;
+export const ACCESS_FLAGS: Record<AccessMode, number> = { read: O_RDONLY, write: O_WRONLY, 'read-write': O_RDWR };
 const CANNOT_COPY_RANGES = (['ENOTSUP', 'ENOSYS', 'EXDEV', 'EINVAL'] as const).map(errno);
+
+/** Opening waits while another program has a lease on the file, and that wait belongs off the loop. */
+export async function reopen(lanes: Lanes, held: number, access: AccessMode): Promise<number> {
+  const fd = await lanes.small.reopen(held, ACCESS_FLAGS[access] | O_NONBLOCK);
+  return fd === errno('EAGAIN') ? lanes.offLoop.reopen(held, ACCESS_FLAGS[access]) : fd;
+}
 
 export class LocalFile implements StoreFile {
   private readonly descriptor: Descriptor;
@@ -24,6 +32,12 @@ export class LocalFile implements StoreFile {
       const isNameless = typeof file !== 'number' && file.nlink === 0;
       check(await (isNameless ? lanes.forFreeing(file) : lanes.small).close(fd));
     });
+  }
+
+  reopen(access: AccessMode): Promise<StoreFile> {
+    return this.descriptor.use(
+      async (fd) => new LocalFile(this.lanes, check(await reopen(this.lanes, fd, access)), access),
+    );
   }
 
   stat(): Promise<LocalStat> {

@@ -15,7 +15,7 @@ import { Descriptor } from './descriptor';
 import { Lanes } from './lanes';
 import { changeMetadata, finishNewFile, initialMode, truncate } from './local-attributes';
 import { LocalDirectory } from './local-directory';
-import { LocalFile } from './local-file';
+import { ACCESS_FLAGS, LocalFile, reopen } from './local-file';
 import { nativeBackEnd } from './native-system';
 import { portableSystem } from './portable-system';
 import type { LocalStat, Store, StoreDirectory, StoreFile } from './store';
@@ -33,8 +33,7 @@ import {
   withDescriptor,
 } from './system';
 
-const { O_CREAT, O_DIRECTORY, O_EXCL, O_NONBLOCK, O_RDONLY, O_RDWR, O_WRONLY } = constants;
-const ACCESS_FLAGS: Record<AccessMode, number> = { read: O_RDONLY, write: O_WRONLY, 'read-write': O_RDWR };
+const { O_CREAT, O_DIRECTORY, O_EXCL, O_RDONLY } = constants;
 const ENOENT = errno('ENOENT');
 
 /** @throws ConfigError if `dir` is missing, unreadable or not a directory. */
@@ -82,7 +81,7 @@ class LocalStore implements Store {
     return this.holding(path, async (held) => {
       const type = typeOf(valueOf(await this.lanes.small.fstat(held)).mode);
       if (type !== 'file') throw new FsError(type === 'symlink' ? 'ELOOP' : type === 'directory' ? 'EISDIR' : 'ENXIO');
-      return new LocalFile(this.lanes, check(await this.reopen(held, access)), access);
+      return new LocalFile(this.lanes, check(await reopen(this.lanes, held, access)), access);
     });
   }
 
@@ -153,7 +152,7 @@ class LocalStore implements Store {
       const type = typeOf(valueOf(await system.fstat(held)).mode);
       if (size !== undefined) {
         if (type !== 'file') throw new FsError(type === 'directory' ? 'EISDIR' : 'EINVAL');
-        await withDescriptor(system, this.reopen(held, 'write'), (fd) => truncate(this.lanes, fd, size));
+        await withDescriptor(system, reopen(this.lanes, held, 'write'), (fd) => truncate(this.lanes, fd, size));
       }
       if (type === 'symlink' && changes.mode !== undefined) throw new FsError('ENOTSUP');
       await changeMetadata(system, held, changes);
@@ -192,7 +191,7 @@ class LocalStore implements Store {
 
   isInUse(path: Path): Promise<boolean> {
     return this.holding(path, (held, system) =>
-      withDescriptor(system, this.reopen(held, 'read'), async (fd) => check(await system.isShared(fd)) > 0),
+      withDescriptor(system, reopen(this.lanes, held, 'read'), async (fd) => check(await system.isShared(fd)) > 0),
     );
   }
 
@@ -209,12 +208,6 @@ class LocalStore implements Store {
       const system = this.lanes.small;
       return withDescriptor(system, system.open(root, relative(path), O_PATH, 0), (held) => use(held, system));
     });
-  }
-
-  /** Opening waits while another program has a lease on the file, and that wait belongs off the loop. */
-  private async reopen(held: number, access: AccessMode): Promise<number> {
-    const fd = await this.lanes.small.reopen(held, ACCESS_FLAGS[access] | O_NONBLOCK);
-    return fd === errno('EAGAIN') ? this.lanes.offLoop.reopen(held, ACCESS_FLAGS[access]) : fd;
   }
 
   /** Callers mostly look at a file just before they remove it, and for the choice of a lane that look will do. */

@@ -94,6 +94,8 @@ export interface StoreFile extends LockableFile {
   readonly fd: number | undefined;
 
   stat(): Promise<LocalStat>;
+  /** Opens the same file again, even if it has no name. */
+  reopen(access: AccessMode): Promise<StoreFile>;
   /** Fills `buffer`, short only at the end of the file. @returns the count of bytes. */
   read(buffer: Uint8Array, offset: number): Promise<number>;
   /** Writes all of `data` or fails. `'end'` appends as `O_APPEND` does. */

@@ -11,7 +11,7 @@ const whileChanging = (change, calls) => `
       while not changer: ${change}
       errors = set()
       try:
-        for round in range(150):
+        for round in range(100):
           for call in (${calls.map((call) => `lambda: ${call},`).join(' ')}): errors.add(error_of(call))
       finally: os.kill(changer, signal.SIGKILL); os.wait()
       say(*sorted(errors - {None}))`;
@@ -42,8 +42,40 @@ describe('a call by path, while other nodes change the names @slow', () => {
     assert.equal(await python(script, [mounts.a, mounts.b]), 'ENOTEMPTY EINVAL\nEEXIST\n');
   });
 
-  it('never fails on a file that is replaced again and again', async () => {
-    const calls = ['os.utime(here)', 'os.chmod(here, 0o755)', 'os.stat(here)', 'os.close(os.open(here, os.O_RDONLY))'];
-    assert.equal(await python(whileChanging('replace()', calls), [mounts.a, mounts.b]), '\n');
+  it('opens a file anew through /proc after another node has removed it', async () => {
+    const script = `
+      a, b = args
+      for home in (a, b):
+        with open(home + '/file', 'w') as file: file.write('old')
+        fd = os.open(a + '/file', os.O_RDONLY); os.unlink(b + '/file')
+        with open(f'/proc/self/fd/{fd}', 'a') as file: file.write(' and new')
+        os.truncate(f'/proc/self/fd/{fd}', 7)
+        say(os.pread(fd, 20, 0).decode(), error_of(os.listxattr, fd) == errno.errorcode[errno.ENOTSUP])`;
+    assert.equal(await python(script, [mounts.a, mounts.b]), 'old and True\n'.repeat(2));
   });
 });
+
+for (const config of [{}, { replicas: 2 }]) {
+  describe(`a call by path on a file that another node keeps changing, with ${JSON.stringify(config)} @slow`, () => {
+    const mounts = useMounts({ config });
+    const OPEN_OR_CREATE = ['os.O_RDWR | os.O_CREAT', 'os.O_WRONLY | os.O_CREAT | os.O_TRUNC'].map(
+      (flags) => `os.close(os.open(here, ${flags}))`,
+    );
+
+    it('never fails while it is replaced', async () => {
+      const calls = [
+        ...OPEN_OR_CREATE,
+        'os.utime(here)',
+        'os.truncate(here, 1)',
+        'os.stat(here)',
+        'os.listxattr(here)',
+      ];
+      assert.equal(await python(whileChanging('replace()', calls), [mounts.a, mounts.b]), '\n');
+    });
+
+    it('never fails to open or create it while it is removed', async () => {
+      const change = 'replace(); error_of(os.unlink, there)';
+      assert.equal(await python(whileChanging(change, OPEN_OR_CREATE), [mounts.a, mounts.b]), '\n');
+    });
+  });
+}

@@ -56,6 +56,7 @@ export function openMemoryStore(disk, pause = () => undefined) {
     const writable = (code) => (access === 'read' ? fail(code) : inode);
     const methods = {
       stat: () => inode.stat(),
+      reopen: (wanted) => openFile(inode, wanted),
       read: (buffer, offset) => (access === 'write' ? fail('EBADF') : inode.read(buffer, checkPosition(offset))),
       write: (data, offset) => writable('EBADF').write(data, offset === 'end' ? inode.size : checkPosition(offset)),
       setAttributes: (changes) => setAttributes(changes.size === undefined ? inode : writable('EINVAL'), changes),

@@ -226,7 +226,8 @@ for (const [kind, open] of Object.entries(STORES)) {
         await store.unlink('/e/f');
         await store.rmdir('/e');
         await file.write(Buffer.from('!'), 'end');
-        assert.equal(await readText(file), 'text!');
+        await using(file.reopen('write'), (again) => again.write(Buffer.from('?'), 'end'));
+        assert.equal(await readText(file), 'text!?');
         assert.equal((await file.stat()).nlink, 0);
       });
       await store.syncDirectory('/');

@@ -55,6 +55,13 @@ export const toHomeFiles = {
     },
     reply: { opened, ...cacheable, data: payload },
   }),
+  /** A further handle for an open file. None if the file has a name. */
+  openNameless: message({
+    id: 473,
+    retry: 'once',
+    request: { handle, access: oneOf(ACCESS_MODES) },
+    reply: { file: optional(struct({ opened, attributes })) },
+  }),
   /** Opens, reads and closes. No `whole` unless it is a regular file of at most `maxBytes`. */
   readSmall: message({
     id: 131,
