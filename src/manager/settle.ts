@@ -13,6 +13,10 @@ import type { VirtualDirectory } from './virtual-directory';
 /** Another program may keep changing the copies. */
 const MAX_ROUNDS = 8;
 
+function keepChanging(): FsError {
+  return new FsError('EBUSY', "the nodes' files of this name keep changing");
+}
+
 /** Whether changing `name` could uncover or destroy another node's different file. */
 export function isUnsettled({ names, collisions }: VirtualDirectory, name: Name): boolean {
   if (names.colliding.size === 0) return false;
@@ -34,7 +38,7 @@ export async function settle(directories: Directories, visit: Visit, name: Name,
     const { names, collisions, term } = directory;
     await term.sleepUntil(directory.graceEndMs);
     if (!mayNeedSettling(directory, name)) return undefined;
-    if (++rounds > MAX_ROUNDS) throw new FsError('EBUSY', "the nodes' files of this name keep changing");
+    if (++rounds > MAX_ROUNDS) throw keepChanging();
     const inQuestion = names.index.get(name) ? [name] : realNamesFor(name, names.colliding);
     return withProof(directory, inQuestion, visit.progress, async () => {
       const realName = collisions.aliases.get(name)?.realName ?? name;
@@ -50,9 +54,11 @@ export async function settle(directories: Directories, visit: Visit, name: Name,
 
 /** Unites the file that has `name` with those of its equals that can follow its changes. It renames and removes nothing. */
 export async function uniteEquals(directories: Directories, visit: Visit, name: Name): Promise<void> {
+  let rounds = 0;
   await directories.visit(visit, async (directory) => {
     await directory.term.sleepUntil(directory.graceEndMs);
     if (!directory.names.colliding.has(name)) return undefined;
+    if (++rounds > MAX_ROUNDS) throw keepChanging();
     return withProof(directory, [name], visit.progress, () => uniteCopies(directory, name, false, visit.progress));
   });
 }
@@ -92,7 +98,7 @@ async function uniteCopies(directory: VirtualDirectory, name: Name, isForChange:
   await directory.recall(name);
   const request = { epoch: term.epoch, path: join(directory.path, name), provenCtimeNs: primary.provenCtimeNs, others };
   const { refused } = await onHomes(directory, () => term.ask(primary.node, toHomeCopies.unite, request, progress));
-  if (!refused) return isForChange ? AGAIN : undefined;
+  if (!refused) return AGAIN;
   if (isForChange) collisions.separate(name, refused);
   const losers = collisions.losersOf(name);
   for (const { node } of others) if (!refused.includes(node)) names.set(name, node, undefined);
@@ -137,5 +143,5 @@ export async function changeName<T>(
     if (outcome) return outcome.result;
     await settle(directories, visit, name);
   }
-  throw new FsError('EBUSY', "the nodes' files of this name keep changing");
+  throw keepChanging();
 }

@@ -72,6 +72,9 @@ export class Catalog implements Watcher {
 
   /** For a file without a record. */
   renumbered(stat: LocalStat): LocalStat {
+    // Another program has removed a file that has a record, and this one has got its number.
+    if (this.copies.size > 0 && this.copies.has(this.localNumberOf(stat)) && !this.copyOf(stat))
+      this.noteLent(this.localNumberOf(stat));
     if (this.lent.size === 0 || !this.lent.has(this.localNumberOf(stat))) return stat;
     return { ...stat, lineage: { ...this.lineageOf(stat), ino: this.substituteFor(stat) } };
   }

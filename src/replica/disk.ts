@@ -15,6 +15,8 @@ import { Copy, Folder, type Link, pathOf, storedPathOf, union } from './records'
 export interface Sight {
   readonly stat?: LocalStat;
   readonly copy?: Copy;
+  /** The secondary copy that another program has linked or moved to this name. */
+  readonly stray?: Copy;
 }
 
 const NS_PER_MS = 1_000_000n;
@@ -54,6 +56,7 @@ export class Disk {
     if (entry instanceof Folder && isDirectory(stat)) return entry.isOwn ? { stat: this.describe(entry, stat) } : {};
     const copy = catalog.copyOf(stat);
     if (copy?.isShown) return { stat: copy.describe(stat), copy };
+    if (copy?.role === 'secondary' && !copy.linkAt(path)) return { stat: catalog.renumbered(stat), stray: copy };
     return copy && copy === entry ? {} : { stat: catalog.renumbered(stat) };
   }
 
@@ -173,8 +176,8 @@ export class Disk {
   /** Removes the copy, which another holder has. One that another program has changed or is using is kept. */
   async discard(copy: Copy): Promise<void> {
     const stat = await this.check(copy).catch(() => undefined);
-    // Only a primary's own change can have been under way.
-    const isUnchanged = stat && (copy.isAsLeft(stat) || (copy.isHot && copy.role !== 'secondary'));
+    // A primary that was voted out may be in the middle of a change of its own.
+    const isUnchanged = stat && (copy.isAsLeft(stat) || copy.underWay !== undefined);
     const isCopy = isUnchanged && !(await this.isInUse(copy, stat));
     if (!isCopy && copy.names.length > 0 && copy.role !== 'incoming') return this.release(copy);
     this.catalog.noteLent(copy.ino);

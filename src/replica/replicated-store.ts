@@ -249,7 +249,18 @@ export class ReplicatedStore implements Store {
     if (partners.settling) await partners.settled();
     const sight = await disk.looking(() => disk.look(path));
     if (sight.copy) await partners.confirm(sight.copy);
-    return sight;
+    return sight.stray ? this.releaseStray(path).then(() => this.look(path)) : sight;
+  }
+
+  /** Under a name that another program has given it, a secondary copy is a file like any other. */
+  private releaseStray(path: Path): Promise<void> {
+    const { disk, partners } = this.parts;
+    return disk.changing(async () => {
+      const { stray } = await disk.look(path);
+      if (!stray) return;
+      await disk.release(stray);
+      partners.reportMissing(stray.group);
+    });
   }
 
   private async find(path: Path): Promise<Found> {
@@ -268,12 +279,14 @@ export class ReplicatedStore implements Store {
     for (;;) {
       await partners.settled();
       const outcome = await disk.looking(async () => {
-        const { stat, copy } = await disk.look(path);
+        const { stat, copy, stray } = await disk.look(path);
         if (!stat) throw new FsError('ENOENT');
+        if (stray) return undefined;
         return copy && !partners.isVouchedFor(copy) ? { copy } : { result: await work() };
       });
-      if (!outcome.copy) return outcome.result;
-      await partners.confirm(outcome.copy);
+      if (!outcome) await this.releaseStray(path);
+      else if (outcome.copy) await partners.confirm(outcome.copy);
+      else return outcome.result;
     }
   }
 

@@ -3,6 +3,7 @@ import { Pacer, type Timer } from '../core/clock';
 import { ignoring, messageOf } from '../core/errors';
 import { join, ROOT } from '../core/path';
 import { checkCopies } from '../rpc/messages/staging';
+import type { NodeId } from '../rpc/rpc';
 import { useNow } from '../store/in-use';
 import { quietly } from '../store/insisting';
 import { isDirectory, namesIn, statIfThere, walk } from '../store/walk';
@@ -23,6 +24,8 @@ const ABANDONED_NS = 86_400_000_000_000n;
 export class Sweep {
   private timer: Timer | undefined;
   private round: Iterator<Copy | Folder> | undefined;
+  /** The round has outlasted its period. */
+  private isBehind = false;
   private working: Promise<void>;
 
   constructor(
@@ -79,9 +82,14 @@ export class Sweep {
     const untilMs = context.clock.nowMs() + DUTY * this.periodMs;
     while (!catalog.isEmpty && !partners.settling && !partners.isClosed && context.clock.nowMs() < untilMs) {
       const next = (this.round ??= this.records()).next();
-      if (next.done) return void (this.round = undefined);
+      if (next.done) {
+        [this.round, this.isBehind] = [undefined, false];
+        return;
+      }
       await this.check(next.value);
+      if (this.isBehind && next.value instanceof Copy) await this.separateIfUnwanted(next.value);
     }
+    this.isBehind = this.round !== undefined && context.clock.nowMs() >= untilMs;
   }
 
   /** A whole round at once. */
@@ -107,7 +115,8 @@ export class Sweep {
     const isAtRest = () => !copy.isHot && (copy.role === 'primary' || copy.role === 'secondary');
     const find = async () => {
       const stat = isAtRest() ? await disk.check(copy) : undefined;
-      return isAtRest() && !(stat && copy.isAsLeft(stat)) ? { stat } : undefined;
+      const isLinked = stat && copy.role === 'secondary' && stat.nlink > copy.names.length;
+      return isAtRest() && (!stat || !copy.isAsLeft(stat) || isLinked) ? { stat } : undefined;
     };
     const found = await disk.looking(find);
     if (!found) return;
@@ -119,6 +128,25 @@ export class Sweep {
       if (!(await find())) return;
       if (copy.role === 'secondary') partners.reportMissing(copy.group);
       await disk.release(copy);
+    });
+  }
+
+  /**
+   * A user's file stays united with its equals only while each round can look at it in time, unless replicas are asked
+   * for. As an ordinary file again, it is looked at whenever its name is used.
+   */
+  private async separateIfUnwanted(copy: Copy): Promise<void> {
+    const { context, disk, partners, wants } = this.parts;
+    // Once separated, files with several links could not be united again.
+    const isUnwanted = () => !copy.isHot && copy.names.length === 1 && wants.of(copy) === 1;
+    const isFound = (node: NodeId) => copy.holderAt(node)?.origin === 'found';
+    if (!isUnwanted()) return;
+    if (copy.role === 'primary') return this.mirror.drop(copy, copy.secondaries.filter(isFound), 'keep');
+    if (!isFound(context.rpc.self)) return;
+    await disk.changing(async () => {
+      if (copy.role !== 'secondary' || !isUnwanted()) return;
+      await disk.release(copy);
+      partners.reportMissing(copy.group);
     });
   }
 

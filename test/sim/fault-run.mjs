@@ -4,7 +4,8 @@
 // An orderly run has no more faults at a time than there are spare copies, and waits for repair between them. Then a
 // process that a fault has not struck itself sees no error. In any other run, calls may fail, but only with EIO.
 import assert from 'node:assert/strict';
-import { nameOf } from '#dist/core/path.js';
+import { isWithin, nameOf } from '#dist/core/path.js';
+import { addOtherPrograms, OtherPrograms, SHARED_DIRECTORY } from './other-programs.mjs';
 import { planFederation, times } from './plan.mjs';
 import { seededRandom } from './scheduler.mjs';
 import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
@@ -105,7 +106,7 @@ export function planFaults(seed) {
   if (isOrderly && !isDuel && random.fraction() < (replicas > 1 ? 0.3 : 0.08)) bursts.splice(1, 0, ...restarts());
   // With a short lease, a new primary is at work before the old one's next heartbeat tells it so.
   const config = { ...federation.config, replicas, revalidateMs: isDuel ? random.pick([100, LEASE_MS]) : LEASE_MS };
-  return {
+  return addOtherPrograms({
     seed,
     ...federation,
     nodes,
@@ -115,7 +116,7 @@ export function planFaults(seed) {
     isOrderly,
     trees,
     bursts,
-  };
+  });
 }
 
 class FaultRun {
@@ -124,7 +125,9 @@ class FaultRun {
 
   constructor(sim, plan, trace) {
     Object.assign(this, { sim, plan, trace });
-    this.troubles = new Troubles(sim, plan, (text) => this.#note(text));
+    const note = (text) => this.#note(text);
+    this.troubles = new Troubles(sim, plan, note, () => this.programs.clearTheWay());
+    this.programs = new OtherPrograms(sim, this.troubles, note, (name) => this.#caller(name));
     this.workload = new Workload(Object.values(plan.trees).flatMap(Object.keys), () => this.troubles.nodes);
   }
 
@@ -148,6 +151,7 @@ class FaultRun {
     if (this.hasFailed) await sim.sleep(plan.isOrderly ? 2 * LEASE_MS : HANG_MS);
     await troubles.repaired();
     await this.#checkRecovery();
+    await this.programs.check();
     this.#checkDisks();
     assert.deepEqual(
       sim.log.filter(({ level }) => level === 'error'),
@@ -161,6 +165,7 @@ class FaultRun {
     if (operation.afterView) await this.#nextView();
     else await sim.sleep(delayMs);
     if (actor === '!!') return this.troubles.start(operation, operation.choices[0] === PRIMARY ? name : undefined);
+    if (operation.isShared) return this.programs.perform(name, operation);
     if (!sim.service(name) || !sim.process(name).isAlive) return;
     const [first, second] = operation.choices.map((choice) => (among) => among[Math.floor(choice * among.length)]);
     await this.workload.work[operation.kind](this.#caller(name), first, second).catch(unlessInterrupted);
@@ -279,7 +284,11 @@ class FaultRun {
       );
     }
     const known = new Set([...DIRECTORIES, ...items.flatMap(({ paths }) => paths)]);
-    for (const [path] of found) assert.ok(known.has(path), `A disk has a name that should be gone\n  ${path}`);
+    for (const [path] of found)
+      assert.ok(
+        known.has(path) || isWithin(path, SHARED_DIRECTORY),
+        `A disk has a name that should be gone\n  ${path}`,
+      );
   }
 
   /** With every process back, each of them sees everything. */

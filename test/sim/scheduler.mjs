@@ -85,6 +85,10 @@ class Process {
     };
   }
 
+  get isFrozen() {
+    return this.#held !== undefined;
+  }
+
   /** Runs `callback` as this process: now, or when it thaws, or never if it has crashed. */
   perform(callback) {
     if (this.#held) this.#held.push(callback);

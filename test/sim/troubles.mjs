@@ -20,12 +20,17 @@ export class Troubles {
   leavers = new Set();
   fullDisks = 0;
 
-  constructor(sim, plan, note) {
-    Object.assign(this, { sim, plan, note, nodes: [...plan.nodes] });
+  /** @param onSlowRepair Awaited again and again once a repair has taken some seconds. */
+  constructor(sim, plan, note, onSlowRepair) {
+    Object.assign(this, { sim, plan, note, onSlowRepair, nodes: [...plan.nodes] });
   }
 
   get processes() {
     return [...this.nodes, ...this.plan.clients];
+  }
+
+  get isCalm() {
+    return this.#strikes.size === 0;
   }
 
   /** @returns a function that says whether the process has been spared from now until then. */
@@ -85,6 +90,7 @@ export class Troubles {
       const isAsExpected = status.nodes.every(({ name, state }) => (state === 'up') === (name !== this.#away));
       if (new Set(views).size === 1 && isAsExpected && status.underReplicated === 0) return;
       assert.ok(sim.scheduler.nowMs < untilMs, `The copies are not restored\n  ${show(status)}`);
+      if (sim.scheduler.nowMs > untilMs - MAX_REPAIR_MS + 2 * FAILURE_TIMEOUT_MS) await this.onSlowRepair?.();
     }
   }
 
