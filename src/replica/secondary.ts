@@ -251,6 +251,9 @@ export class Secondary {
     if (!isFree || !isAsProven || !hasSameRights(stat, attributes)) throw new FsError('EBUSY');
     if (isOpen(earlier?.ino ?? catalog.lineageOf(stat).ino)) throw new FsError('EBUSY');
     if (!(await isPlainCopy(disk.store, context.clock, path, stat.ctimeNs))) throw new FsError('EBUSY');
+    const incoming = catalog.copies.get(group.ino);
+    if (incoming && incoming.role !== 'incoming') throw new FsError('EBUSY');
+    if (incoming) await disk.discard(incoming);
     if (earlier) await disk.forget(earlier);
     const copy = catalog.add(lineage, typeOf(stat.mode), 'secondary');
     const link = catalog.linkFor(path);
