@@ -2,8 +2,6 @@ import { currentCaller } from '../api/creator';
 import { Client } from '../client/client';
 import type { Config } from '../config/config';
 import { loadConfig, localNodeOf } from '../config/load';
-import { hasCode } from '../core/errors';
-import type { Path } from '../core/path';
 import type { Status } from '../federal/reports';
 import type { Service } from '../node/service';
 import { connectService } from '../node/start';
@@ -16,19 +14,6 @@ export { READING_ONCE } from '../client/client';
 /** One command's use of a federation, and how it has fared so far. */
 export class Session extends Client {
   private readonly failureCodes = new Set<string | undefined>();
-
-  /** `findDirectory` for a target. Creating goes on while a node is lost, though that node may have the name too. */
-  async findTargetDirectory(argument: string, mayBeNew: boolean): Promise<Path | undefined> {
-    try {
-      return await this.findDirectory(argument);
-    } catch (error) {
-      if (!mayBeNew || !hasCode(error, 'EIO')) throw error;
-      printError(
-        `warning: A lost node may have a directory ${argument}, but it is taken as a new name; see "fedfs status".`,
-      );
-      return undefined;
-    }
-  }
 
   /** Reports a failure of `work`, and lets the command go on to its next path. @returns whether it succeeded. */
   async attempt(

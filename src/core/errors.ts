@@ -19,6 +19,13 @@ export class FsError extends Error {
   }
 }
 
+/** EIO for what a lost node has, or may have. Whoever throws it has logged the path. */
+export class LostNodeError extends FsError {
+  constructor(detail: string) {
+    super('EIO', detail);
+  }
+}
+
 /** A change was cut short, and may or may not have been made. Its caller finds out which, so no user sees this code. */
 export function interrupted(detail: string): FsError {
   return new FsError('EINPROGRESS', detail);

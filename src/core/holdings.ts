@@ -31,6 +31,16 @@ export class Holdings {
     }
   }
 
+  /**
+   * A tree that only one node knows needs no marks, since its top is a sole name in a marked directory.
+   * @returns the top of such a tree that `directory` would lie in.
+   */
+  unmarkedTopOf(directory: Path): Path | undefined {
+    for (let at = directory; at !== ROOT && !this.marks.has(at); at = parentOf(at))
+      if (this.marks.get(parentOf(at)) === 'sole') return at;
+    return undefined;
+  }
+
   mayHoldBeneath(directory: Path): boolean {
     if (this.mayHoldIn(directory)) return true;
     for (const [path, mark] of this.marks) if (mark !== 'clean' && isWithin(path, directory)) return true;

@@ -9,6 +9,7 @@ import { toHomeCopies } from '../rpc/messages/home-copies';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import { toHomeNames } from '../rpc/messages/home-names';
 import type { NodeId } from '../rpc/rpc';
+import { LostDirectory } from './absence';
 import type { FileSystem, ListOptions, Lookup, OpenFile, OpenOptions, Page, Watcher } from './file-system';
 import { isFixedName, isFixedTree, readOnly } from './immutable';
 import { ImmutableFile } from './immutable-file';
@@ -44,7 +45,7 @@ export class FederalFileSystem implements FileSystem {
   }
 
   stat(path: Path): Promise<Attributes> {
-    return this.router.at(path, 'look', (place) => this.requireAt(path, place));
+    return this.router.at(path, 'look', (place) => this.requireAt(path, place)).catch(attributesIfLost);
   }
 
   async lookup(path: Path): Promise<Lookup> {
@@ -62,7 +63,7 @@ export class FederalFileSystem implements FileSystem {
     };
     let hasDirectory = false;
     const found = await router.at(path, 'look', look).catch((error: unknown) => {
-      if (!hasCode(error, 'ENOENT')) throw error;
+      if (!hasCode(error, 'ENOENT')) return { attributes: attributesIfLost(error), untilMs: NEVER };
       hasDirectory = error instanceof MissingName;
       return undefined;
     });
@@ -86,7 +87,7 @@ export class FederalFileSystem implements FileSystem {
       const page = await resolver.page(path, after, verify, progress);
       // A node that is back by now may be missing from the page.
       checkEpoch(context.membership, view.epoch);
-      if (!partial && absence.isInDoubtAt(path)) absence.refuseFor(hiders);
+      if (!partial && absence.isInDoubtAt(path)) absence.refuseFor(hiders, path);
       statAhead.notePage(path, after, page.entries);
       const entries = page.entries.map(({ name, cookie, binding }) => ({ name, cookie, type: binding.type }));
       return { entries, isLast: page.isLast, missing: hiders.map((node) => view.nameOf(node)) };
@@ -293,7 +294,8 @@ export class FederalFileSystem implements FileSystem {
     const existing = isKnown && !exclusive ? await openExisting().catch(ignoring('ENOENT')) : undefined;
     if (existing) return existing;
     try {
-      const { attributes, seat, validity } = await this.names.create(path, create, access, placeAs);
+      const replaces = truncate === true && !exclusive;
+      const { attributes, seat, validity } = await this.names.create(path, create, access, placeAs, replaces);
       if (!seat) throw new FsError('EIO');
       return { seat, attributes, access, near: this.local, created: true, validity };
     } catch (error) {
@@ -367,6 +369,11 @@ export class FederalFileSystem implements FileSystem {
 /** The times decide which of equal files is shown, so those become one file before their times change. */
 function purposeOf({ size, mtimeNs }: AttributeChanges): Purpose {
   return size !== undefined ? 'rewrite' : mtimeNs !== undefined ? 'touch' : 'change';
+}
+
+function attributesIfLost(error: unknown): Attributes {
+  if (error instanceof LostDirectory) return error.attributes;
+  throw error;
 }
 
 function isUsersKey(key: Bytes): boolean {

@@ -1,5 +1,5 @@
 import { settingAt } from '../config/policies';
-import type { AccessMode, AttributeChanges, Attributes, NewFile } from '../core/attributes';
+import { type AccessMode, type AttributeChanges, type Attributes, type NewFile, typeOf } from '../core/attributes';
 import { FsError, hasCode } from '../core/errors';
 import { nameOf, parentOf, type Path, ROOT } from '../core/path';
 import { checkEpoch, isIntact } from '../membership/context';
@@ -47,12 +47,15 @@ export class NameOperations {
     private readonly stat: (path: Path) => Promise<Attributes>,
   ) {}
 
-  async create(path: Path, file: NewFile, open?: AccessMode, placeAs = path): Promise<Created> {
+  /** @param replaces The caller would have emptied a file that had the name. */
+  async create(path: Path, file: NewFile, open?: AccessMode, placeAs = path, replaces = false): Promise<Created> {
     if (path === ROOT) throw new FsError('EEXIST');
-    const { context, placer, table } = this.parts;
+    const { context, placer, table, absence } = this.parts;
     const { rpc } = context;
     const { epoch } = this;
     const home = await placer.homeFor(placeAs, this.local);
+    if (absence.isInDoubt)
+      await absence.prepareName(path, { isDirectory: typeOf(file.mode) === 'directory', replaces }, home);
     checkEpoch(context.membership, epoch);
     if (home === rpc.self) {
       if (!this.router.coverOf(path)) await this.router.prepare(path, true);
@@ -98,6 +101,7 @@ export class NameOperations {
     const { rpc } = context;
     const { epoch } = this;
     if (absence.isInDoubt) for (const path of [from, to]) await absence.checkWhole(path);
+    if (absence.isInDoubt) await this.prepareTarget(from, to, replace);
     if (!this.areCovered(from, to)) await this.prepareToMove(from, to);
     checkEpoch(context.membership, epoch);
     if (!this.areCovered(from, to)) {
@@ -111,8 +115,12 @@ export class NameOperations {
 
   async link(from: Path, to: Path): Promise<Attributes> {
     if (from === ROOT || to === ROOT) throw new FsError(to === ROOT ? 'EEXIST' : 'EPERM');
-    const { rpc } = this.parts.context;
+    const { context, absence } = this.parts;
+    const { rpc } = context;
+    const { epoch } = this;
+    if (absence.isInDoubt) await this.prepareTarget(from, to, false);
     if (!this.areCovered(from, to)) await this.prepareToMove(from, to);
+    checkEpoch(context.membership, epoch);
     if (!this.areCovered(from, to)) return (await this.move(from, to, 'link')) as Attributes;
     const request = { from, to, ...this.ownChange() };
     return (await this.alone([to], () => rpc.call(rpc.self, toHomeNames.link, request))).attributes;
@@ -154,6 +162,18 @@ export class NameOperations {
     const known = table.held(parentOf(path))?.get(nameOf(path));
     const isElsewhere = typeof known === 'object' && known.homes.some((home) => home !== self);
     return self === this.local && !isElsewhere ? this.router.prepare(path, true) : undefined;
+  }
+
+  /** While a node is lost. A source that is not there is the call's first complaint. */
+  private async prepareTarget(from: Path, to: Path, replaces: boolean): Promise<void> {
+    const { resolver, placer, absence } = this.parts;
+    const type = await resolver.typeOf(from, false);
+    if (type === undefined) return;
+    await absence.prepareName(
+      to,
+      { isDirectory: type === 'directory', replaces },
+      await placer.homeFor(to, this.local),
+    );
   }
 
   private areCovered(from: Path, to: Path): boolean {

@@ -43,7 +43,8 @@ export class Resolver {
     if (path === ROOT) return DIRECTORY;
     const { binding, source } = await this.find(path, doubted, true);
     this.context.counters.lookups[source]++;
-    return binding;
+    // A directory has homes here only if all of them are lost. It is listed, and the check of the miss knows more of it.
+    return binding?.type === 'directory' && binding.homes.length > 0 ? undefined : binding;
   }
 
   /** @throws ENOENT or ENOTDIR, for the first part of `path` that is no directory. */

@@ -101,8 +101,8 @@ export class Router {
       const { type, homes } = binding;
       const { view } = context.membership;
       const [lost] = view.lost.length === 0 ? [] : homes.filter((home) => view.lost.includes(home));
-      if (lost !== undefined)
-        throw new FsError(view.epoch === epoch ? 'EIO' : 'ESTALE', `node ${view.nameOf(lost)} is lost`);
+      if (lost !== undefined && view.epoch !== epoch) throw new FsError('ESTALE', `node ${view.nameOf(lost)} is lost`);
+      if (lost !== undefined) this.parts.absence.refuseFor([lost], path);
       try {
         return await work({ type, homes, path: storedPathOf(path, binding), binding, cover });
       } catch (error) {

@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { type Attributes, MAX_IO_BYTES } from '../core/attributes';
-import { codeOf, FsError, messageOf } from '../core/errors';
+import { codeOf, FsError, LostNodeError, messageOf } from '../core/errors';
 import { Linger } from '../core/linger';
 import type { Log } from '../core/log';
 import type { FileSystem } from '../federal/file-system';
@@ -195,7 +195,7 @@ export class Session {
   private failure(operation: Operation, error: unknown): FsError {
     // On ENOSYS the kernel would never send the operation again.
     const code = codeOf(error) === 'ENOSYS' ? 'ENOTSUP' : codeOf(error);
-    if (code === 'EIO' || operation === 'release') {
+    if ((code === 'EIO' && !(error instanceof LostNodeError)) || operation === 'release') {
       const cause = error instanceof FsError || !(error instanceof Error) ? messageOf(error) : error.stack;
       this.log('warn', `A ${operation} on the mount failed: ${cause ?? code}`);
     }

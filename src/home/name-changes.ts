@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { typeOf } from '../core/attributes';
 import { FsError, hasCode, interrupted } from '../core/errors';
+import { homeOfInode } from '../core/inode-number';
 import { isWithin, nameOf, parentOf, type Path, ROOT } from '../core/path';
 import { checkEpoch, isIntact, patiently } from '../membership/context';
 import type { ReplyOf, RequestOf } from '../rpc/message';
@@ -9,6 +10,7 @@ import { toHomeNames } from '../rpc/messages/home-names';
 import { isPlainCopy } from '../store/in-use';
 import type { LocalStat } from '../store/store';
 import type { Adaptive } from './adaptive';
+import { Announcer } from './announcer';
 import { holdingPath, type HomeParts } from './parts';
 import { Subscribers } from './subscribers';
 import { isDirectory, statOrFail } from '../store/walk';
@@ -22,12 +24,14 @@ export class NameChanges {
   private readonly unsyncedStandIns = new LRUCache<number, true>({ maxSize: MAX_UNSYNCED, sizeCalculation: () => 1 });
 
   private readonly subscribers: Subscribers;
+  private readonly announcer: Announcer;
 
   constructor(
     private readonly home: HomeParts,
     private readonly adaptive: Adaptive | undefined,
   ) {
     const { rpc, membership } = home.context;
+    this.announcer = new Announcer(home.context.clock, home.replicas);
     this.subscribers = new Subscribers(home.context);
     const inEpoch =
       <Request extends { epoch: number }, Reply>(handler: (request: Request) => Promise<Reply>) =>
@@ -49,6 +53,7 @@ export class NameChanges {
   private create(request: RequestOf<Messages['create']>): Promise<ReplyOf<Messages['create']>> {
     const { operation, path, file, open, report, wantsToken } = request;
     const { context, store, inodes, journals, handles, tokens, locator, replicas } = this.home;
+    const { announcer } = this;
     const make = async () => {
       const outcome = await journals.recording(parentOf(path), async (note) => {
         const created = await (open ? store.create(path, file, open, operation) : store.make(path, file, operation));
@@ -60,6 +65,7 @@ export class NameChanges {
         const stat = 'close' in outcome ? await outcome.stat() : outcome;
         if (isDirectory(stat)) inodes.unmask(stat);
         const attributes = inodes.attributesOf(stat);
+        if (isDirectory(stat)) announcer.made(path, attributes);
         locator.noteMade(attributes.ino);
         const parent = report ? await this.parentOf(path) : undefined;
         // Only a token's holder asks for itself; a manager asks for someone that it alone knows by number.
@@ -74,7 +80,8 @@ export class NameChanges {
         throw error;
       }
     };
-    return holdingPath(this.home, path, () => this.fenced(request, make));
+    const made = holdingPath(this.home, path, () => this.fenced(request, make, () => announcer.making(path, file)));
+    return typeOf(file.mode) === 'directory' ? made.catch((error: unknown) => announcer.retract(path, error)) : made;
   }
 
   remove(request: RequestOf<Messages['remove']>): Promise<ReplyOf<Messages['remove']>> {
@@ -99,13 +106,19 @@ export class NameChanges {
       this.noteRemoved(stat, path);
       return { parent: report ? await this.parentOf(path) : undefined };
     };
-    return holdingPath(this.home, path, () => this.fenced(request, remove));
+    const announce = () => request.isDirectory && this.announcer.removingDirectory(path);
+    return holdingPath(this.home, path, () => this.fenced(request, remove, announce));
   }
 
   async rename(request: RequestOf<Messages['rename']>): Promise<ReplyOf<Messages['rename']>> {
     const { store, treeLock } = this.home;
     const { from, to } = request;
-    const rename = (source: LocalStat) => this.fenced(request, () => this.renameHeld(request, source));
+    const rename = (source: LocalStat) =>
+      this.fenced(
+        request,
+        () => this.renameHeld(request, source),
+        () => this.announcer.moving(from, to, isDirectory(source)),
+      );
     const asFile = await this.holdingBoth(from, to, async () => {
       const source = await statOrFail(store, from);
       return isDirectory(source) ? undefined : rename(source);
@@ -178,15 +191,14 @@ export class NameChanges {
       locator.noteName(source, to);
       return { attributes: inodes.attributesOf(linked), parent: report ? await this.parentOf(to) : undefined };
     };
-    return this.holdingBoth(from, to, () => this.fenced(request, link));
+    return this.holdingBoth(from, to, () => this.fenced(request, link, () => this.announcer.moving(from, to, false)));
   }
 
   /** Makes a directory that the federation already has, leaving what is seen of it and of its parent as it was. */
   makeStandIn({ epoch, path, like }: RequestOf<Messages['makeStandIn']>) {
     const { context, store, inodes, journals, treeLock } = this.home;
     const parentPath = parentOf(path);
-    return treeLock.writing(async () => {
-      checkEpoch(context.membership, epoch);
+    const make = async () => {
       if (!isDirectory(await store.lstat(path))) {
         const before = inodes.directoryOf(await statOrFail(store, parentPath));
         const isUnranked = await journals.recording(parentPath, async (note) => {
@@ -200,11 +212,15 @@ export class NameChanges {
         });
         const made = await statOrFail(store, path);
         inodes.mask(made, like.ctimeNs, isUnranked);
+        // Those who are in a lost node's directory know it by that node's number.
+        if (context.membership.view.lost.includes(homeOfInode(like.ino)))
+          inodes.identify(inodes.attributesOf(made), like);
         this.unsyncedStandIns.set(inodes.inoOf(made), true);
         inodes.mask(await statOrFail(store, parentPath), before.attributes.ctimeNs, before.isStandIn);
       }
       return { parent: await this.parentOf(path) };
-    });
+    };
+    return treeLock.writing(() => this.fenced({ epoch, operation: 0 }, make, () => this.announcer.making(path, like)));
   }
 
   /** A program syncs the directories that it made. It knows nothing of stand-ins, so their names are synced for it. */
@@ -219,14 +235,26 @@ export class NameChanges {
     }
   }
 
-  /** Past the fence, ESTALE would invite a retry of something that may have happened. */
+  /**
+   * Past the fence, ESTALE would invite a retry of something that may have happened.
+   * @param announce Says whether the keepers must hear of the change first.
+   */
   private async fenced<T>(
     { epoch, operation }: { epoch: number; operation: number },
     change: () => Promise<T>,
+    announce: () => boolean,
   ): Promise<T> {
     const { context, replicas } = this.home;
-    checkEpoch(context.membership, epoch);
-    replicas.applied.checkNotWithdrawn(operation);
+    const { reservations } = replicas.marks.inventory;
+    const ticket = reservations.begin();
+    try {
+      if (announce()) await replicas.marks.published();
+      checkEpoch(context.membership, epoch);
+      replicas.applied.checkNotWithdrawn(operation);
+    } catch (error) {
+      reservations.end(ticket);
+      throw error;
+    }
     if (operation !== 0) replicas.applied.underWay.set(operation, epoch);
     try {
       return await change();
@@ -236,6 +264,7 @@ export class NameChanges {
       if (isIntact(context.membership.view, context.rpc.self, epoch)) throw error;
       throw interrupted('the node was voted out in the middle of the change');
     } finally {
+      reservations.end(ticket);
       replicas.applied.underWay.delete(operation);
     }
   }

@@ -9,6 +9,7 @@ import { toHomeNames } from '../rpc/messages/home-names';
 import { fingerprintOf } from '../rpc/messages/rechecks';
 import type { LocalStat, Store, StoreDirectory } from '../store/store';
 import type { Inodes } from './inodes';
+import { InventoryScanner } from './inventory-scanner';
 import { OwnSummary } from './own-summary';
 import type { HomeParts } from './parts';
 import { serveRechecks } from './rechecks';
@@ -31,6 +32,7 @@ interface Cursor {
 
 /** A home's side of a dirmerge. */
 export class Surveys {
+  readonly scanner: InventoryScanner;
   private readonly summary: OwnSummary;
   private readonly cursors = new Map<number, { cursor: Cursor; expiry: Timer }>();
   private drainedEpoch = 0;
@@ -43,6 +45,7 @@ export class Surveys {
     const { context, store, inodes } = home;
     [this.context, this.store, this.inodes] = [context, store, inodes];
     this.summary = new OwnSummary(context, store, inodes, MAX_SMALL_NAMES);
+    this.scanner = new InventoryScanner(context, home.replicas, inodes);
     const { rpc } = context;
     rpc.handle(toHomeNames.survey, (request) =>
       request.isPrivate ? this.survey(request) : this.published(this.survey(request)),
@@ -65,7 +68,11 @@ export class Surveys {
   }
 
   async close(): Promise<void> {
-    await Promise.allSettled([this.summary.close(), ...[...this.cursors.keys()].map((id) => this.take(id).close())]);
+    await Promise.allSettled([
+      this.summary.close(),
+      this.scanner.close(),
+      ...[...this.cursors.keys()].map((id) => this.take(id).close()),
+    ]);
   }
 
   /** Changes granted in an older epoch end before anything is said in this one. */
@@ -91,6 +98,7 @@ export class Surveys {
     // Under the lock, so as not to see the times that making a stand-in is about to set back.
     const stat = await this.home.treeLock.reading(() => statIfThere(this.store, directory));
     if (!stat || !isDirectory(stat)) return undefined;
+    this.scanner.noteUse(directory);
     const isQuiet = this.inodes.wasQuietAt(stat, askedAtWallMs);
     return {
       stat,
@@ -137,6 +145,7 @@ export class Surveys {
       const small = await namesIn(this.store, directory, MAX_SMALL_NAMES + 1);
       if (small.names.length <= MAX_SMALL_NAMES) {
         if (!isPrivate && !marks.noteListing(directory, small, moment)) wants.review(catalog.folderAt(directory));
+        if (!isPrivate) this.scanner.noteShown(directory, small);
         return { ...answer, ...small };
       }
       const isTracked = !isPrivate && marks.noteUnlisted(directory);

@@ -110,19 +110,24 @@ export async function handOver(
   });
 }
 
-/** Makes a subdirectory on one more node, for its manager. */
+/** Makes a subdirectory on one more node: for its manager, or for a caller who found it only on lost nodes. */
 export async function extend(
   directories: Directories,
   { directory: path, name, attachment, home, like }: RequestOf<Messages['extend']>,
   { progress }: Call,
 ): Promise<void> {
   const { term } = directories;
-  // The asker has just had its own directory checked, and with it this one.
-  const visit = { directory: path, need: 'names', progress, isFresh: true } as const;
+  // A manager has just had its own directory checked, and with it this one.
+  const visit = { directory: path, need: 'names', progress, isFresh: attachment !== undefined } as const;
   await directories.extend(visit, home);
   await changeName(directories, visit, name, async (directory) => {
+    if (!directory.parts.has(home)) return;
+    if (attachment === undefined) {
+      if (directory.names.homesOf(name).some((node) => term.view.up.includes(node))) return;
+      await directory.recall(name);
+    }
     // If it has been retired meanwhile, the asker knows and starts over.
-    if ((directory.attached.get(name) ?? 0) < attachment || !directory.parts.has(home)) return;
+    else if ((directory.attached.get(name) ?? 0) < attachment) return;
     // The holder adds the subdirectories that are only elsewhere to its own, and this one is about to be its own.
     if (directory.tokens.exclusive?.home === home) await directory.tokens.recallNames([]);
     const request = { epoch: term.epoch, path: join(path, name), like };

@@ -33,7 +33,10 @@ export class MergedNames {
   private lastChange: Change | undefined;
 
   /** @param onChange Told of a name that collided, or now does, or has come into being. */
-  constructor(private readonly onChange: (name: Name) => void) {}
+  constructor(
+    private readonly lost: readonly NodeId[],
+    private readonly onChange: (name: Name) => void,
+  ) {}
 
   typeAt(name: Name, home: NodeId): FileType | undefined {
     return this.index.get(name)?.copies.find((copy) => copy.home === home)?.type;
@@ -113,7 +116,7 @@ export class MergedNames {
     const key = copies.map(({ home, type }) => `${home}${type}`).join();
     let spread = this.spreads.get(key);
     if (!spread) {
-      spread = { copies, binding: plainBinding(copies) };
+      spread = { copies, binding: plainBinding(copies, this.lost) };
       if (this.spreads.size >= MAX_SHARED_SPREADS) this.spreads.clear();
       this.spreads.set(key, spread);
     }
@@ -121,8 +124,12 @@ export class MergedNames {
   }
 }
 
-function plainBinding(copies: Spread['copies']): Binding | undefined {
-  if (copies.every((copy) => copy.type === 'directory')) return { type: 'directory', homes: [], collides: false };
+function plainBinding(copies: Spread['copies'], lost: readonly NodeId[]): Binding | undefined {
+  if (copies.every((copy) => copy.type === 'directory')) {
+    // A directory's homes are its own manager's business, and one that only lost nodes have has no manager.
+    const homes = copies.every(({ home }) => lost.includes(home)) ? copies.map(({ home }) => home) : [];
+    return { type: 'directory', homes, collides: false };
+  }
   const [only] = copies;
   return only && copies.length === 1 ? { type: only.type, homes: [only.home], collides: false } : undefined;
 }

@@ -190,7 +190,6 @@ function attachClaimed(
   const candidates = names.homesOf(name, 'directory').filter(isListedThere);
   for (const [home, part] of parts.thatAre('large'))
     if (tokens.exclusive?.home === home || summaries.mayHave(home, part, name)) candidates.push(home);
-  if (candidates.length === 0) for (const home of names.homesOf(name, 'directory')) term.checkIsUp(home);
   if (candidates.length > 0) attached.set(name, Math.max(attachment, attached.get(name) ?? 0));
   return { candidates, validMs: directory.validMs, graceMs: Math.max(0, directory.graceEndMs - term.nowMs()) };
 }

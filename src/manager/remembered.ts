@@ -60,13 +60,16 @@ export class Remembered {
     if (term.isOver || !directory.isFullyListed) return;
     for (const memory of this.directories.get(directory.path) ?? []) {
       if (accountedFor.has(memory.node) || (!memory.isSifted && term.nowMs() >= directory.graceEndMs)) continue;
+      let isWhole = true;
       for (const [name, type] of memory.names) {
         if (names.homesOf(name).some((home) => directory.parts.has(home))) memory.names.delete(name);
+        // Without inventories nothing could be made in it, so its name is left free.
+        else if (type === 'directory' && term.context.config.degraded === 'partial') isWhole = false;
         else if (!names.index.get(name) && !makesDoAt(term.context.config, join(directory.path, name)))
           names.set(name, memory.node, type);
       }
       memory.isSifted = true;
-      accountedFor.add(memory.node);
+      if (isWhole) accountedFor.add(memory.node);
     }
   }
 

@@ -33,7 +33,7 @@ export class VirtualDirectory {
   readonly nameLocks = new KeyedMutex<Name>();
   readonly parts = new Parts();
   readonly times = new DirectoryTimes();
-  readonly names: MergedNames = new MergedNames((name) => this.collisions.forget(name));
+  readonly names: MergedNames;
   readonly collisions: Collisions;
   readonly tokens: DirectoryTokens;
   /** Subdirectories whose managers hold a virtual directory, with its `id`. */
@@ -58,6 +58,7 @@ export class VirtualDirectory {
     readonly path: Path,
   ) {
     this.id = term.nextId();
+    this.names = new MergedNames(term.view.lost, (name) => this.collisions.forget(name));
     this.collisions = new Collisions(term, path, this.names);
     this.tokens = new DirectoryTokens(term, path);
   }

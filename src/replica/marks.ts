@@ -1,15 +1,17 @@
 import { settingAt } from '../config/policies';
 import { hasCode } from '../core/errors';
 import { Holdings, type Mark } from '../core/holdings';
+import type { Reservation } from '../core/inventory';
 import { allFinished } from '../core/locks';
 import { isPath, isWithin, type Bytes, type Path, ROOT } from '../core/path';
 import { type Context, keepersOf } from '../membership/context';
 import type { View } from '../membership/membership';
-import { toKeeper } from '../rpc/messages/replicas';
+import { byKind, type Entry, toKeeper } from '../rpc/messages/keepers';
 import type { NodeId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
 import type { LocalEntries } from '../store/store';
 import type { Catalog } from './catalog';
+import { OwnInventory } from './own-inventory';
 import { pagesOf } from './pages';
 import { Copy, type Folder, type PartnerSet } from './records';
 
@@ -19,6 +21,7 @@ const MAX_PARTNER_SETS = 4096;
 
 /** This node's holdings. Its keepers have each change to them before anyone can depend on it. */
 export class Marks {
+  readonly inventory: OwnInventory;
   private readonly holdings = new Holdings();
   private readonly partnerSets = new Map<string, PartnerSet>();
   private unsent = new Map<Path, Mark | undefined>();
@@ -34,7 +37,9 @@ export class Marks {
   constructor(
     private readonly context: Context,
     private readonly catalog: Catalog,
-  ) {}
+  ) {
+    this.inventory = new OwnInventory(context.config.degraded === 'fail');
+  }
 
   /** Pass to `noteListing`. */
   get moment(): number {
@@ -43,15 +48,16 @@ export class Marks {
 
   /** Resolves once the keepers know all that they must. @throws EIO without a majority. */
   published(): Promise<void> | undefined {
-    const isDue = this.isUrgent || this.holdings.epoch !== this.context.membership.view.epoch;
+    const isDue = this.isUrgent || this.inventory.isDue || this.holdings.epoch !== this.context.membership.view.epoch;
     if (!isDue) return this.sending;
     this.sending ??= this.send().finally(() => (this.sending = undefined));
     return this.sending.then(() => this.published());
   }
 
+  /** For a name that has a record, and has or will have no copy. */
   noteSole(directory: Path): void {
-    this.additions++;
-    if (!this.holdings.mayHoldIn(directory)) this.set(directory, 'sole');
+    this.inventory.reserveAllIn(directory);
+    this.markSole(directory);
   }
 
   /** For a directory that others are about to have too. */
@@ -65,7 +71,7 @@ export class Marks {
     try {
       const folder = this.catalog.folderAt(directory);
       const isKnown = this.holdings.marks.has(directory) || (folder?.others ?? 0) > 0;
-      if (isKnown) this.noteSole(directory);
+      if (isKnown) this.markSole(directory);
       if (isKnown) await this.published();
       return await work();
     } finally {
@@ -81,6 +87,8 @@ export class Marks {
   noteListing(directory: Path, { names, types }: LocalEntries, since?: number): boolean {
     const { holdings } = this;
     const folder = this.catalog.folderAt(directory);
+    // Names that have got their copies must leave the inventory, and that changes nothing on the disk.
+    if (folder) this.inventory.outdate(directory);
     let hasSole = !this.isReplicated(directory);
     names.forEach((name, index) => {
       const entry = folder?.entries.get(name);
@@ -91,7 +99,7 @@ export class Marks {
       if (isPath(path)) this.noteUnexplored(path);
     });
     if (since === undefined) {
-      if (hasSole) this.noteSole(directory);
+      if (hasSole) this.markSole(directory);
       return true;
     }
     if (hasSole) this.set(directory, 'sole');
@@ -153,6 +161,11 @@ export class Marks {
     this.partnerSets.clear();
   }
 
+  private markSole(directory: Path): void {
+    this.additions++;
+    if (!this.holdings.mayHoldIn(directory)) this.set(directory, 'sole');
+  }
+
   private isReplicated(directory: Path): boolean {
     return (this.catalog.folderAt(directory)?.wanted || settingAt(this.context.config, directory, 'replicas')) > 1;
   }
@@ -173,15 +186,19 @@ export class Marks {
     const { view } = membership;
     const [changes, { informed }] = [this.unsent, this];
     [this.unsent, this.informed, this.isUrgent] = [new Map<Path, Mark>(), new Map<NodeId, number>(), false];
+    const inventory = this.inventory.take();
     const inform = async (keeper: NodeId) => {
       const since = view.memberOf(keeper)?.since ?? 0;
       const isFromScratch = this.isOverflowed || informed.get(keeper) !== since;
-      await this.sendTo(keeper, view, isFromScratch ? this.holdings.marks : changes, isFromScratch);
+      const marks = [...(isFromScratch ? this.holdings.marks : changes)].map(([path, mark]) => ({ path, mark }));
+      const listings = isFromScratch ? inventory.all() : inventory.changes();
+      await this.sendTo(keeper, view, [...listings, ...marks], inventory.reservations, isFromScratch);
       this.informed.set(keeper, since);
     };
     try {
       if (view.up.includes(rpc.self)) await allFinished(keepersOf(view, rpc.self).map(inform));
       this.holdings.epoch = view.epoch;
+      inventory.onPublished();
     } catch (error) {
       this.isUrgent = true;
       if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
@@ -189,12 +206,12 @@ export class Marks {
     }
   }
 
-  private async sendTo(keeper: NodeId, view: View, marks: ReadonlyMap<Path, Mark | undefined>, isAll: boolean) {
-    const entries = [...marks].map(([path, mark]) => ({ path, mark }));
+  private async sendTo(keeper: NodeId, view: View, entries: Entry[], reservations: Reservation[], isAll: boolean) {
     const partners = [...this.partnerSets.values()].map(({ nodes }) => nodes);
+    const about = { epoch: view.epoch, partners, reservations };
     for (const { items, start, next } of pagesOf(entries)) {
-      const page = { marks: items, isFromScratch: isAll && start === 0, isLast: next === undefined };
-      await this.context.rpc.call(keeper, toKeeper.keep, { epoch: view.epoch, partners, ...page });
+      const page = { ...byKind(items), isFromScratch: isAll && start === 0, isLast: next === undefined };
+      await this.context.rpc.call(keeper, toKeeper.keep, { ...about, ...page });
     }
   }
 }

@@ -4,6 +4,11 @@ import type { Path } from '../core/path';
 const PAGE_BYTES = 1 << 20;
 const BYTES_PER_ITEM = 250;
 
+interface Item {
+  readonly path?: Path | undefined;
+  readonly keys?: Float64Array | undefined;
+}
+
 export interface Page<T> {
   readonly items: T[];
   readonly start: number;
@@ -11,16 +16,16 @@ export interface Page<T> {
 }
 
 /** As many of `all` as fit in a message, from `start` on. */
-export function pageOf<T extends { readonly path?: Path | undefined }>(all: readonly T[], start: number): Page<T> {
+export function pageOf<T extends Item>(all: readonly T[], start: number): Page<T> {
   let end = start;
   for (let bytes = 0; end < all.length && bytes < PAGE_BYTES; end++) {
-    bytes += BYTES_PER_ITEM + (all[end]?.path?.length ?? 0);
+    bytes += BYTES_PER_ITEM + (all[end]?.path?.length ?? 0) + (all[end]?.keys?.byteLength ?? 0);
   }
   return { items: all.slice(start, end), start, next: end < all.length ? end : undefined };
 }
 
 /** At least one, which may be empty. */
-export function* pagesOf<T extends { readonly path?: Path | undefined }>(all: readonly T[]): Generator<Page<T>> {
+export function* pagesOf<T extends Item>(all: readonly T[]): Generator<Page<T>> {
   for (let start: number | undefined = 0; start !== undefined;) {
     const page: Page<T> = pageOf(all, start);
     yield page;

@@ -57,14 +57,14 @@ for (const [fate, signal] of [
       assert.equal(await cluster.output(['cat', '/again/a', '/again/b', '/moved']), 'from afrom bfrom a');
     });
 
-    it('mv loses none of the files that are meant for a directory of its own', async () => {
-      const first = await cluster.fedfs(['mv', '/again/a', '/archive']);
-      assert.equal(first.status, 0);
-      assert.match(first.stderr, /^fedfs: warning: A lost node may have a directory \/archive/);
-      assertRefused(await cluster.fedfs(['mv', '/again/b', '/archive']), 1, /a lost node may have a directory/);
-      assertRefused(await cluster.fedfs(['mv', '/again/b', '/moved', '/unknown']), 1, /EIO/);
-      assertRefused(await cluster.fedfs(['put', 'out/data/a', '/unknown/']), 1, /EIO/);
-      assert.equal(await cluster.output(['cat', '/archive', '/again/b']), 'from afrom b');
+    it('mv and put go into a directory of its own, and refuse a name that it has', async () => {
+      await cluster.output(['mv', '/again/a', '/archive']);
+      await cluster.output(['put', 'out/data/b', '/archive']);
+      assert.equal(await cluster.output(['cat', '/archive/a', '/archive/b']), 'from afrom b');
+      assertRefused(await cluster.fedfs(['mv', '/again/b', '/data/c']), 1, /EIO/);
+      assertRefused(await cluster.fedfs(['put', 'out/data/a', '/data/c']), 1, /EIO/);
+      await cluster.output(['mv', '/again/b', '/moved']);
+      assert.equal(await cluster.output(['cat', '/moved']), 'from b');
     });
 
     it('all is whole once it is back', async () => {

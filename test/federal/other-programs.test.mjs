@@ -94,7 +94,8 @@ describe('a revalidate longer than a lease', () => {
           await list();
 
         assert.deepEqual(await list(), ['new', 'old']);
-        assert.equal(surveyed.filter((path) => path === '/1/2/3').length, 2);
+        // Two are for the manager, and one for the node's own inventory.
+        assert.equal(surveyed.filter((path) => path === '/1/2/3').length, 3);
       },
       { config: { revalidateMs } },
     ));

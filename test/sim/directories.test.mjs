@@ -6,7 +6,7 @@ import { LEASE_MS, simulate } from './simulation.mjs';
 const HOUR_MS = 3_600_000;
 const NODES = ['a', 'b', 'c'];
 const SHARED = { a: { '/dir/a': '' }, b: { '/dir/b': '' }, c: {} };
-const CLOCKS = { equal: {}, 'a little apart': { a: 40, c: -25 }, 'hours apart': { a: HOUR_MS, c: -HOUR_MS } };
+const CLOCKS = { equal: {}, 'a little apart': { a: 53, c: -25 }, 'hours apart': { a: HOUR_MS, c: -HOUR_MS } };
 
 const statOn = (sim, node, path = '/dir') => sim.fileSystem(node).stat(path);
 const identityOn = async (...args) => (({ ino, generation }) => ({ ino, generation }))(await statOn(...args));

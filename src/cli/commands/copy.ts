@@ -65,7 +65,7 @@ async function putTree(session: Session, local: string, path: string, spread: bo
   if (isDescriptor(from)) {
     throw new CommandError(`Cannot copy ${local} to ${path}: it is a stream; save it to a file, and put that.`);
   }
-  const directory = await session.findTargetDirectory(path, isTree || !path.endsWith('/'));
+  const directory = await session.findDirectory(path);
   const to = directory
     ? placeIn(directory, local)
     : pathOf(await new Walk(session.fileSystem).toPlace(fromEscapedText(checkNewName(path, isTree))));

@@ -105,8 +105,7 @@ export function mv(first: string, rest: string[], options: CommonOptions): Promi
 }
 
 async function moveAll(session: Session, sources: readonly string[], target: string): Promise<void> {
-  const mayBeNew = sources.length === 1 && !target.endsWith('/');
-  const isIntoDirectory = (await session.findTargetDirectory(target, mayBeNew)) !== undefined;
+  const isIntoDirectory = (await session.findDirectory(target)) !== undefined;
   if (!isIntoDirectory && sources.length > 1) {
     throw new ConfigError(`${target} is not a directory; name one last to move several files into it.`);
   }
@@ -117,15 +116,9 @@ async function moveAll(session: Session, sources: readonly string[], target: str
     const refusal = (reason: string) => new CommandError(`Cannot move ${source} to ${to}: ${reason}.`);
     if (filled.has(to)) throw refusal('another source has just been moved there; give each its own name');
     const replaced = await inodeOf(session, to, false);
-    if (replaced !== undefined) {
-      if (replaced === (await inodeOf(session, source, false)) || replaced === (await inodeOf(session, source, true))) {
-        throw refusal('they are the same file; choose another target');
-      }
-      // Files that are moved one by one into a lost node's directory would replace each other.
-      if (!isIntoDirectory && session.service.lostNodes().length > 0 && !(await session.service.status()).complete) {
-        throw refusal('a lost node may have a directory of that name; start the node again, or remove the file first');
-      }
-    }
+    const isSource = async (follow: boolean) => replaced === (await inodeOf(session, source, follow));
+    if (replaced !== undefined && ((await isSource(false)) || (await isSource(true))))
+      throw refusal('they are the same file; choose another target');
     await names.rename(session.fileSystem, fromEscapedText(source), fromEscapedText(to));
     filled.add(to);
   };

@@ -128,11 +128,11 @@ export const toManager = {
   detach: message({ id: 42, retry: 'safe', request: { ...about, name, attachment: u53 }, reply: {} }),
   /** From the parent's manager: finish what is under way, recall every token at and beneath it, and forget it. */
   retire: message({ id: 43, retry: 'safe', request: about, reply: {} }),
-  /** From the manager of a subdirectory: make it on one more node. */
+  /** Makes a subdirectory on one more node: for its manager, or without `attachment` if only lost nodes have it. */
   extend: message({
     id: 44,
     retry: 'safe',
-    request: { ...about, name, attachment: u53, home: nodeId, like: attributes },
+    request: { ...about, name, attachment: optional(u53), home: nodeId, like: attributes },
     reply: {},
   }),
   /** The second half of `move`, whose caller holds the source name. It waits for no lock, so no two moves deadlock. */
