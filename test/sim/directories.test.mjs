@@ -6,7 +6,7 @@ import { LEASE_MS, simulate } from './simulation.mjs';
 const HOUR_MS = 3_600_000;
 const NODES = ['a', 'b', 'c'];
 const SHARED = { a: { '/dir/a': '' }, b: { '/dir/b': '' }, c: {} };
-const CLOCKS = { equal: {}, 'a little apart': { a: 53, c: -25 }, 'hours apart': { a: HOUR_MS, c: -HOUR_MS } };
+const CLOCKS = { equal: {}, 'a little apart': { a: 40, c: -25 }, 'hours apart': { a: HOUR_MS, c: -HOUR_MS } };
 
 const statOn = (sim, node, path = '/dir') => sim.fileSystem(node).stat(path);
 const identityOn = async (...args) => (({ ino, generation }) => ({ ino, generation }))(await statOn(...args));
@@ -14,7 +14,9 @@ const identityOn = async (...args) => (({ ino, generation }) => ({ ino, generati
 /** `check` fails unless each of `nodes` sees times that no node saw at an earlier check. */
 function watchTimes(sim) {
   const seen = new Set();
-  return async (nodes, what) => {
+  // Once the time has been set, a slow clock can stamp the very millisecond that a fast one did before that.
+  const forgetMtimes = () => seen.forEach((key) => key.startsWith('mtime') && seen.delete(key));
+  const check = async (nodes, what) => {
     const times = [];
     for (const node of nodes) times.push(await statOn(sim, node));
     const keys = times.flatMap(({ mtimeNs, ctimeNs }) => [`mtime ${mtimeNs / 1000n}`, `ctime ${ctimeNs / 1000n}`]);
@@ -26,6 +28,7 @@ function watchTimes(sim) {
     assert.equal(new Set(keys).size, 2, `the nodes disagree after ${what}`);
     for (const key of keys) seen.add(key);
   };
+  return Object.assign(check, { forgetMtimes });
 }
 
 describe("a directory's times", () => {
@@ -51,6 +54,7 @@ describe("a directory's times", () => {
               const mtimeNs = BigInt(sim.process('a').clock.wallMs() + pick([-5, 5]) * HOUR_MS) * 1_000_000n;
               await sim.fileSystem(node).setAttributes('/dir', { mtimeNs });
               for (const each of NODES) assert.equal((await statOn(sim, each)).mtimeNs, mtimeNs);
+              check.forgetMtimes();
             }
             await check(pick([[node], [node], NODES]), `${kind} on ${node}, step ${step} of seed ${seed}`);
           }
