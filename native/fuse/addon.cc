@@ -7,18 +7,12 @@
 #include <cstring>
 #include <string>
 
+#include "check.h"
 #include "device.h"
+#include "handover.h"
 #include "notifier.h"
 
 namespace {
-
-int Check(Napi::Env env, int result) {
-  if (result >= 0) return result;
-  const int code = errno;
-  auto error = Napi::Error::New(env, uv_strerror(-code));
-  error.Set("code", uv_err_name(-code));
-  throw error;
-}
 
 std::string Text(Napi::Value value) { return value.As<Napi::String>(); }
 
@@ -80,6 +74,7 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports["receiveDescriptor"] = Napi::Function::New<ReceiveDescriptor>(env);
   exports["startNotifier"] = Napi::Function::New<Notifier>(env);
   exports["startWalker"] = Napi::Function::New<Walker>(env);
+  ExportHandover(env, exports);
   return exports;
 }
 

@@ -12,6 +12,7 @@ import type { Address } from '../core/address';
 import { describeError } from '../core/describe';
 import { ConfigError } from '../core/errors';
 import type { Member } from '../membership/membership';
+import { JoinedHere } from '../node/joined-here';
 
 export interface JoinFlags {
   readonly dir: string;
@@ -20,7 +21,8 @@ export interface JoinFlags {
 }
 
 /**
- * A new node, or a member that is not among `alive` and has the same store.
+ * A new node, or a member that is not among `alive` and has the same store. It gets the mount and NFS server that
+ * the store's node had.
  * @throws ConfigError
  */
 export async function joiningNode(
@@ -54,7 +56,7 @@ export async function joiningNode(
   const address = fields.address
     ? readNodeAddress(fields.address, true)
     : (former?.address ?? { host: neighbours[0]?.address.host ?? (await hostFacing(others, alive)), port: 0 });
-  const node = { name, address, dir, mount: fields.mount && readLocalPath(fields.mount) };
+  const node = { ...frontEndsOf(flags, [new JoinedHere(config).nodeNamed(name), ...config.nodes]), name, address, dir };
   const listed = new Map(config.nodes.map((each) => [each.name, each]));
   const present = others.map((member) => ({ node: { ...listed.get(member.name), ...member }, fields: {} }));
   // A fault is laid on the later of two nodes, or on the inner of two directories.
@@ -63,6 +65,23 @@ export async function joiningNode(
     { node, fields },
   ]);
   return node;
+}
+
+/** The configuration's node with the store of `flags`, if that is on this host. */
+export function listedNode(flags: JoinFlags, { nodes }: Config): NodeConfig | undefined {
+  const node = withStoreOf(flags, nodes);
+  return node && flags.address === undefined ? { ...node, ...frontEndsOf(flags, [node]) } : undefined;
+}
+
+function withStoreOf(flags: JoinFlags, nodes: readonly (NodeConfig | undefined)[]): NodeConfig | undefined {
+  const isThisHost = thisHostTest();
+  const dir = realPathOf(readLocalPath(flagField('--dir', splitDirFlag(flags.dir).path)));
+  return nodes.find((node) => node && isThisHost(node.address.host) && realPathOf(node.dir) === dir);
+}
+
+function frontEndsOf(flags: JoinFlags, known: readonly (NodeConfig | undefined)[]): Pick<NodeConfig, 'mount' | 'nfs'> {
+  const { mount, nfs } = withStoreOf(flags, known) ?? {};
+  return { mount: flags.mount === undefined ? mount : readLocalPath(flagField('--mount', flags.mount)), nfs };
 }
 
 function newName(members: readonly Member[], isFirstOnHost: boolean): string {

@@ -20,7 +20,17 @@ export interface FuseAddon {
   mount(source: string, target: string, type: string, options: string): void;
   /** Lazily, so that it succeeds on a busy mount. */
   unmount(target: string): void;
+  /** Another descriptor of the same connection. Closing it fails the requests that were read from it, and no others. */
+  cloneDevice(device: number): number;
   socketPair(): [number, number];
+  /** These two take a name in the abstract namespace. No call on their sockets waits. */
+  listen(name: string): number;
+  connect(name: string): number;
+  accept(listener: number): number | undefined;
+  peerUser(socket: number): number;
+  sendDescriptor(socket: number, fd: number): void;
+  /** For the descriptors that the addon has made. In a worker thread, node:fs warns when it closes one of those. */
+  close(fd: number): void;
   /** One that is already waiting in `socket`. */
   receiveDescriptor(socket: number): number;
   /** @returns a socket that takes whole notifications, and gives a byte for each that is done. */

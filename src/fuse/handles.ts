@@ -55,7 +55,8 @@ export interface Handle {
 /** Numbers what the kernel has open. */
 export class HandleTable<T> {
   private readonly byId = new Map<number, T>();
-  private nextId = 1;
+
+  constructor(private nextId = 1) {}
 
   add(make: (id: number) => T): T {
     const id = this.nextId++;

@@ -76,8 +76,13 @@ export class Inodes {
   private readonly byIno = new Map<number, Inode>();
   private nextId = ROOT_ID;
 
-  constructor(rootAttributes: Attributes) {
+  /** @param firstId Of any inode but the root, and of any handle. Lower ones were given by an earlier server. */
+  constructor(
+    rootAttributes: Attributes,
+    readonly firstId = ROOT_ID + 1,
+  ) {
     this.root = this.add(rootAttributes);
+    this.nextId = firstId;
     // The kernel's root starts with no permissions.
     this.root.rightsUnsureUntilMs = Infinity;
   }

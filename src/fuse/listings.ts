@@ -25,9 +25,11 @@ interface Cursor {
 
 /** Reads directories. An offset is the cookie of the entry before it. */
 export class Listings {
-  private readonly cursors = new HandleTable<Cursor>();
+  private readonly cursors: HandleTable<Cursor>;
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly context: Context) {
+    this.cursors = new HandleTable(context.inodes.firstId);
+  }
 
   open(): Reply {
     const { id } = this.cursors.add((id) => ({ id, after: Infinity, entries: [], isLast: false }));

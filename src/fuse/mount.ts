@@ -1,35 +1,34 @@
 import { endianness } from 'node:os';
-import { resolve } from 'node:path';
+import type { Address } from '../core/address';
 import { messageOf, SetupError } from '../core/errors';
 import type { Log } from '../core/log';
 import { ROOT } from '../core/path';
 import type { FileSystem } from '../federal/file-system';
 import { fuseAddon } from './addon';
-import { Attachment } from './attachment';
+import { Attachment, type AttachOptions } from './attachment';
 import { Session } from './session';
 
-export interface MountOptions {
+export interface MountOptions extends Omit<AttachOptions, 'warn'> {
   /** One of its own: the mount hears of every change but those made through it. */
   readonly fileSystem: FileSystem;
-  /** Made if it is missing. */
-  readonly mountPoint: string;
-  /** The federation's, for `df` to show. */
-  readonly name: string;
   /** The limit on the copies of pages that it keeps for writable mappings. */
   readonly cacheSizeBytes: number;
   readonly log: Log;
 }
 
 export interface Mount {
-  /** Unmounts, even if programs still use the mount, and flushes what they wrote. */
-  close(): Promise<void>;
-  /** Resolves after `close`, or after someone else has unmounted it. */
-  readonly closed: Promise<void>;
+  /**
+   * Unmounts, even if programs still use the mount, and flushes what they wrote.
+   * @param survivors The federation goes on at these addresses, so the mount stays, and gives errors until they are gone.
+   */
+  close(survivors?: readonly Address[]): Promise<void>;
+  /** Resolves after someone else has unmounted it. */
+  readonly disconnected: Promise<void>;
 }
 
 /**
  * Serves `fileSystem` to the kernel from this thread, which must never use the mount itself.
- * @throws SetupError, with nothing left mounted.
+ * @throws SetupError, with nothing newly mounted.
  */
 export async function mountFileSystem(options: MountOptions): Promise<Mount> {
   try {
@@ -42,36 +41,34 @@ export async function mountFileSystem(options: MountOptions): Promise<Mount> {
   }
 }
 
-async function mount({ fileSystem, mountPoint, name, cacheSizeBytes, log }: MountOptions): Promise<Mount> {
+async function mount(options: MountOptions): Promise<Mount> {
+  const { fileSystem, mountPoint, source, nodes, cacheSizeBytes, log } = options;
   if (endianness() !== 'LE') throw new Error('mounts need a little-endian machine');
   fuseAddon();
   const root = await fileSystem.stat(ROOT);
-  const attachment = await Attachment.create(mountPoint, name, (message) => log('warn', message));
+  const attachment = await Attachment.create({ mountPoint, source, nodes, warn: (message) => log('warn', message) });
+  const wasDead = attachment.agreement !== undefined;
   let session: Session | undefined;
   let closing: Promise<void> | undefined;
-  const close = () =>
-    (closing ??= attachment
-      .detach()
-      .catch((error: unknown) => log('warn', `Unmounting ${mountPoint} failed: ${messageOf(error)}`))
-      .then(() => session?.close()));
+  const end = async (letGo: () => Promise<void> | void) => {
+    try {
+      await letGo();
+    } catch (error) {
+      log('warn', `Unmounting ${mountPoint} failed: ${messageOf(error)}`);
+    }
+    await Promise.all([attachment.close(), session?.close()]);
+  };
+  const close: Mount['close'] = (survivors) =>
+    (closing ??= end(() => (survivors ? attachment.keep(survivors) : attachment.unmount())));
 
   try {
-    session = new Session(attachment.fd, resolve(mountPoint), fileSystem, root, cacheSizeBytes, log);
-    await session.ready;
+    session = new Session(attachment, fileSystem, root, cacheSizeBytes, log);
+    attachment.agree(await session.ready);
     await attachment.widenReadahead();
   } catch (error) {
-    await close();
+    await close(wasDead ? [] : undefined);
     throw error;
   }
-  const { disconnected } = session;
-  let onClosing: () => void;
-  const asked = new Promise<void>((resolve) => (onClosing = resolve));
-  const closed = Promise.race([asked, disconnected]).then(close);
-  return {
-    closed,
-    close() {
-      onClosing();
-      return closed;
-    },
-  };
+  // A connection that was aborted leaves a dead mount, which must stay like any other.
+  return { close, disconnected: session.disconnected.then(() => (closing ??= end(() => undefined))) };
 }

@@ -6,6 +6,7 @@ import { Linger } from '../core/linger';
 import type { Log } from '../core/log';
 import type { FileSystem } from '../federal/file-system';
 import { type Device, fuseAddon } from './addon';
+import type { Attachment } from './attachment';
 import type { Context } from './context';
 import { Dentries } from './dentries';
 import { DirectoryMover } from './directory-mover';
@@ -18,10 +19,11 @@ import { Notifier } from './notifier';
 import { Opens } from './opens';
 import { createHandlers, dispatch, type Handlers, NO_REPLY, type Outcome } from './operations';
 import { PageCache } from './page-cache';
-import { FEATURE, MAJOR_VERSION, OLDEST_MINOR_VERSION, PRUNE_MINOR_VERSION } from './protocol';
+import { FEATURE, MAJOR_VERSION, OLDEST_MINOR_VERSION, PRUNE_MINOR_VERSION, ROOT_ID } from './protocol';
 import { encodeInit } from './replies';
 import { type Arguments, decodeArguments, decodeHeader, type Header, type Operation } from './requests';
 import { Retries } from './retries';
+import type { Agreement } from './standby';
 import { Trimmer } from './trimmer';
 import { Walker } from './walker';
 
@@ -37,11 +39,15 @@ const MAX_QUEUED_REQUESTS = 4096;
 const LINGER_MS = 0.05;
 const WANTED_FEATURES = Object.values(FEATURE).reduce((all, feature) => all | feature);
 const NOT_SERVED = new FsError('ENOSYS');
+const FROM_EARLIER_SERVER = new FsError('ESTALE');
+
+/** Above every id of an earlier server on this connection, since none gives out one in each microsecond. */
+const firstIdOfSuccessor = () => Number(process.hrtime.bigint() / 1000n);
 
 /** One connection to the kernel: reads its requests, and answers each when the federation has. */
 export class Session {
   /** Resolves once the kernel has agreed on the protocol; rejects if it cannot. */
-  readonly ready: Promise<void>;
+  readonly ready: Promise<Agreement>;
   /** Resolves when the kernel has dropped the connection, as it does after an unmount. */
   readonly disconnected: Promise<void>;
 
@@ -59,15 +65,13 @@ export class Session {
   private readonly spareBuffers: Buffer[] = [];
   private unanswered = 0;
   private isOpen = true;
-  private onReady!: () => void;
+  private onReady!: (agreement: Agreement) => void;
   private onRefused!: (error: Error) => void;
   private onDisconnected!: () => void;
   private onIdle: (() => void) | undefined;
 
-  /** Takes `fd` over, even if it throws. */
   constructor(
-    fd: number,
-    mountPoint: string,
+    { connection: fd, path: mountPoint, agreement }: Pick<Attachment, 'connection' | 'path' | 'agreement'>,
     fileSystem: FileSystem,
     root: Attributes,
     maxCopiedBytes: number,
@@ -75,13 +79,13 @@ export class Session {
   ) {
     this.ready = new Promise((resolve, reject) => ([this.onReady, this.onRefused] = [resolve, reject]));
     this.disconnected = new Promise((resolve) => (this.onDisconnected = resolve));
-    this.device = new (fuseAddon().Device)(fd, () => this.serveOne());
+    this.device = new (fuseAddon().Device)(fuseAddon().cloneDevice(fd), () => this.serveOne());
     this.linger = new Linger(LINGER_MS, () => {
       const length = this.device.read(this.buffer);
       return length === -errno.EAGAIN ? undefined : length;
     });
 
-    const inodes = new Inodes(root);
+    const inodes = new Inodes(root, agreement && firstIdOfSuccessor());
     // One thread each, since a name can wait long for its directory's lock.
     const forNames = this.startNotifier(fd);
     const pages = new PageCache(this.startNotifier(fd), maxCopiedBytes, () => this.readRequests());
@@ -90,7 +94,17 @@ export class Session {
     const [dentries, retries] = [new Dentries(inodes), new Retries()];
     const finder = new Finder(fileSystem, inodes, cache, retries, (directory) => void mover.move(directory));
     const mover: DirectoryMover = new DirectoryMover(inodes, dentries, finder, new Walker(mountPoint), forNames);
-    this.context = { fileSystem, inodes, dentries, mover, retries, handles: new HandleTable(), finder, cache, pages };
+    this.context = {
+      fileSystem,
+      inodes,
+      dentries,
+      mover,
+      retries,
+      handles: new HandleTable(inodes.firstId),
+      finder,
+      cache,
+      pages,
+    };
     this.locks = new Locks(this.context);
     this.opens = new Opens(this.context, this.locks, this.device);
     this.handlers = createHandlers(this.context, this.opens, this.locks, (offer) => this.negotiate(offer));
@@ -101,6 +115,7 @@ export class Session {
       directoryMoved: (ino, to) => mover.directoryMoved(ino, to),
       directoryRemoved: (ino) => mover.directoryRemoved(ino),
     });
+    if (agreement) this.negotiate({ ...agreement, features: BigInt(agreement.features) });
   }
 
   /** Programs that still use the mount get errors from now on. What they have written is flushed. */
@@ -140,7 +155,7 @@ export class Session {
     this.opens.useFeatures(features);
     this.trimmer.canPrune = minor >= PRUNE_MINOR_VERSION;
     this.log('debug', `FUSE ${major}.${minor}, ${features & FEATURE.passthrough ? 'with' : 'without'} passthrough`);
-    this.onReady();
+    this.onReady({ major, minor, readaheadBytes, features: String(features) });
     return encodeInit(features, readaheadBytes);
   }
 
@@ -163,7 +178,8 @@ export class Session {
       this.onDisconnected();
       return false;
     }
-    if (header.operation) void this.serve(header.operation, header, length);
+    if (header.nodeId > ROOT_ID && header.nodeId < this.context.inodes.firstId) this.reply(header, FROM_EARLIER_SERVER);
+    else if (header.operation) void this.serve(header.operation, header, length);
     else this.reply(header, NOT_SERVED);
     this.trimmer.check();
     return true;

@@ -1,4 +1,4 @@
-import { closeSync, readSync } from 'node:fs';
+import { readSync } from 'node:fs';
 import { mkdtemp, rmdir } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -24,14 +24,18 @@ export async function tryMounting(): Promise<KernelOffer> {
     throw new Error(`no folder can be made in ${tmpdir()} (${codeOf(error)}), so set TMPDIR to another`);
   });
   try {
-    const attachment = await Attachment.create(folder, 'trial', () => undefined);
+    const attachment = await Attachment.create({
+      mountPoint: folder,
+      source: 'trial',
+      nodes: [],
+      warn: () => undefined,
+    });
     try {
       const request = Buffer.alloc(MAX_IO_BYTES);
-      const { major, minor, features } = decodeArguments('init', request, readSync(attachment.fd, request));
+      const { major, minor, features } = decodeArguments('init', request, readSync(attachment.connection, request));
       return { protocol: `${major}.${minor}`, hasPassthrough: (features & FEATURE.passthrough) !== 0n };
     } finally {
-      closeSync(attachment.fd);
-      await attachment.detach();
+      await attachment.unmount().finally(() => attachment.close());
     }
   } finally {
     await rmdir(folder);

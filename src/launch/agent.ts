@@ -1,12 +1,17 @@
+import { mountSourceOf } from '../config/mount-source';
+import { sleep, systemClock } from '../core/clock';
 import { messageOf } from '../core/errors';
+import { silentLog } from '../core/log';
 import { nameThisProcess } from '../core/processes';
 import { leaveFolder, mirrorFolder } from './folder';
 import type { Channel } from './launcher';
 import { LocalLauncher } from './local-launcher';
-import { receive, type Report } from './protocol';
+import { clearMountsOf, hasDeadMounts } from './mounts';
+import { configIn, receive, type Report } from './protocol';
 import { type FromAgent, sendInPieces, type ToAgent } from './relay';
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
+const MOUNT_POLL_MS = 500;
 
 /** The launcher's hand on another host. It runs that host's nodes, and tells how they end. */
 class Agent {
@@ -16,6 +21,8 @@ class Agent {
   private areDetached = false;
   private opened: Extract<ToAgent, { type: 'open' }> | undefined;
   private hasLauncher = true;
+  private mountSource: string | undefined;
+  isTerminated = false;
 
   tell(message: FromAgent): void {
     // With nobody to read it, srun would take a broken pipe as a reason to kill the nodes.
@@ -25,7 +32,10 @@ class Agent {
   hear(message: ToAgent): void {
     if (message.type === 'ping') {
       this.tell({ type: 'pong' });
+    } else if (message.type === 'clear-mounts') {
+      void this.clearMounts(message.source);
     } else if (message.type === 'order') {
+      if (message.order.type === 'start') this.mountSource ??= mountSourceOf(configIn(message.order));
       for (const name of message.to.filter((candidate) => this.channels.has(candidate))) {
         if (message.order.type === 'release') this.areDetached = true;
         this.channels.get(name)?.(message.order);
@@ -64,8 +74,26 @@ class Agent {
     this.exitIfDone();
   }
 
+  private async clearMounts(source: string): Promise<void> {
+    const errors: string[] = [];
+    const paths = await clearMountsOf(source, (_, message) => errors.push(message));
+    this.tell({ type: 'cleared-mounts', paths, errors });
+  }
+
   private exitIfDone(): void {
-    if (this.hasLauncher || this.channels.size > 0) return;
+    if (!this.hasLauncher && this.channels.size === 0) void this.outlastMounts().finally(() => this.exit());
+  }
+
+  /** Slurm kills a dead mount's standby with this step, so the step lasts while the federation may, and then clears it. */
+  private async outlastMounts(): Promise<void> {
+    const { mountSource } = this;
+    if (mountSource === undefined || this.opened?.slurmHost === undefined) return;
+    while (this.areDetached && !this.isTerminated && (await hasDeadMounts(mountSource)))
+      await sleep(systemClock, MOUNT_POLL_MS);
+    await clearMountsOf(mountSource, silentLog);
+  }
+
+  private exit(): void {
     if (this.opened) leaveFolder(this.opened.folder);
     process.exit(0);
   }
@@ -75,8 +103,9 @@ class Agent {
 export function runAgent(version: string): void {
   nameThisProcess('fedfs agent');
   // Its nodes decide what a signal means for them.
-  for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGUSR2']) process.on(signal, () => undefined);
+  for (const signal of ['SIGINT', 'SIGHUP', 'SIGUSR2']) process.on(signal, () => undefined);
   const agent = new Agent();
+  process.on('SIGTERM', () => (agent.isTerminated = true));
   receive(process.stdin, (message) => agent.hear(message as ToAgent));
   process.stdin.on('error', () => undefined).on('close', () => agent.loseLauncher());
   agent.tell({ type: 'hello', version });

@@ -1,4 +1,5 @@
 import type { Config } from '../config/config';
+import { mountSourceOf } from '../config/mount-source';
 import { succeedsWithin, systemClock } from '../core/clock';
 import { messageOf, SetupError } from '../core/errors';
 import type { Log } from '../core/log';
@@ -6,6 +7,7 @@ import { JoinedHere } from '../node/joined-here';
 import type { Transfer } from '../staging/transfer';
 import { LaunchedNode } from './launched-node';
 import type { Approach, Launcher, Post, Route } from './launcher';
+import { clearMountsOf } from './mounts';
 import { type Installation, RemoteLauncher } from './remote-launcher';
 
 const FLUSH_LIMIT_MS = 60_000;
@@ -114,12 +116,21 @@ export class Crew {
     } catch (error) {
       failures.push(new SetupError(`A node that joined did not stop cleanly (${messageOf(error)}); see its log.`));
     }
-    return [...failures, ...(await this.stop())];
+    return [...failures, ...(await this.stop(config))];
   }
 
-  async stop(): Promise<SetupError[]> {
+  /** Unmounts the mounts whose servers have gone, here and on the hosts in reach. @returns their paths. */
+  async clearMounts(config: Config): Promise<string[]> {
+    const source = mountSourceOf(config);
+    // The hosts go first, since this may be one of them.
+    const remote = (await this.remote?.clearMounts(source, this.patienceMs)) ?? [];
+    return [...remote, ...(await clearMountsOf(source, this.options.log))];
+  }
+
+  async stop(config: Config): Promise<SetupError[]> {
     this.isEnding = true;
     const failures = await Promise.all(this.running.map((node) => node.stop(this.stopLimitMs)));
+    await this.clearMounts(config);
     // The witness goes last, since the last node to flush may need its vote.
     await Promise.all([this.witness?.hasEnded === false && this.witness.stop(this.patienceMs), this.remote?.close()]);
     return failures.filter((failure) => failure !== undefined);

@@ -64,6 +64,11 @@ export class Launch {
   async finish(signal: AbortSignal): Promise<SetupError[]> {
     const { crew } = this;
     const [failures] = await Promise.all([crew.save(this.plan.stageOut, this.config, signal), crew.dropSilentHosts()]);
+    const lostMounts = await crew.clearMounts(this.config);
+    if (lostMounts.length > 0) {
+      const cause = `${listed('Mount', lostMounts)} stopped working while the command ran`;
+      failures.push(new SetupError(`${cause}; check the command's results before you use them.`));
+    }
     if (!(await crew.isWhole())) {
       const cause = 'Lost nodes took the majority, or the only copy of some files, out of reach';
       failures.push(new SetupError(`${cause}; check the command's results before you use them.`));
@@ -77,7 +82,7 @@ export class Launch {
     try {
       await work;
     } catch (error) {
-      await this.crew.stop();
+      await this.crew.stop(this.config);
       leaveFolder(this.folder);
       throw error;
     }

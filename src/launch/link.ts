@@ -36,6 +36,8 @@ export class Link implements Launcher {
   /** The orders of this turn of the event loop. One that goes to many nodes is sent once. */
   private readonly batch: { to: string[]; order: Order }[] = [];
   private onPong: ((host: string) => void) | undefined;
+  private onCleared: ((host: string, paths: readonly string[]) => void) | undefined;
+  private readonly lostHosts = new Set<string>();
   private hasSilentHost = false;
   private isReleased = false;
 
@@ -73,6 +75,22 @@ export class Link implements Launcher {
     this.hasSilentHost = true;
     // While some have yet to greet, the others have not been asked.
     this.lose([...(this.held ? this.unheard : silent)], 'there is no answer', 'check the host and its network');
+  }
+
+  /** Has each host that is in reach clear the dead mounts of `source`. @returns them, as `HOST:PATH`. */
+  async clearMounts(source: string, limitMs: number): Promise<string[]> {
+    const awaited = new Set(this.carrier.hosts.filter((host) => !this.lostHosts.has(host)));
+    const cleared: string[] = [];
+    if (this.held || awaited.size === 0) return cleared;
+    const answered = new Promise<void>((resolve) => {
+      this.onCleared = (host, paths) => {
+        cleared.push(...paths.map((path) => `${host}:${path}`));
+        if (awaited.delete(host) && awaited.size === 0) resolve();
+      };
+    });
+    this.send({ type: 'clear-mounts', source });
+    await succeedsWithin(systemClock, limitMs, answered);
+    return cleared;
   }
 
   async close(): Promise<void> {
@@ -141,7 +159,10 @@ export class Link implements Launcher {
   private hear(host: string, message: FromAgent): void {
     if (message.type === 'report') this.report(message.from, message.report);
     else if (message.type === 'pong') this.onPong?.(host);
-    else if (message.version === this.version) this.noteHeard(host);
+    else if (message.type === 'cleared-mounts') {
+      for (const error of message.errors) this.log('error', `${host}: ${error}`);
+      this.onCleared?.(host, message.paths);
+    } else if (message.version === this.version) this.noteHeard(host);
     else this.lose([host], `it has FedFS ${message.version}, not ${this.version}`, 'install the same on every host');
   }
 
@@ -173,7 +194,9 @@ export class Link implements Launcher {
     const lost = new Set(hosts);
     for (const [name, { host }] of this.listeners) if (lost.has(host)) this.report(name, { type: 'ended', failure });
     for (const host of hosts) {
+      this.lostHosts.add(host);
       this.onPong?.(host);
+      this.onCleared?.(host, []);
       this.noteHeard(host);
     }
   }

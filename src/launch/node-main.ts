@@ -3,6 +3,7 @@ import { openSync, writeSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import type { Writable } from 'node:stream';
 import type { Config } from '../config/config';
+import { mountSourceOf } from '../config/mount-source';
 import type { Address } from '../core/address';
 import { sleep, systemClock } from '../core/clock';
 import { ConfigError, messageOf } from '../core/errors';
@@ -13,8 +14,9 @@ import { type StartOptions, startService, startWitness } from '../node/start';
 import { createTransport } from '../transport/create-transport';
 import { offerControl } from './control';
 import { fileIn, leaveFolder, saveConfig } from './folder';
+import { clearMountsOf } from './mounts';
 import { clusterHost } from './network';
-import { type Assignment, type Order, receive, type Report, send } from './protocol';
+import { type Assignment, configIn, type Order, receive, type Report, send } from './protocol';
 import { lingerForOthers, ServingNode } from './serving-node';
 
 const ANCHOR_POLL_MS = 500;
@@ -29,6 +31,8 @@ let serving: ServingNode | undefined;
 let launcher: Writable | undefined = process.stdout;
 let isDetached = false;
 let isToldToStop = false;
+/** The launcher flushes and stops all nodes together, and never one alone. */
+let isEnding = false;
 /** Takes the log while there is no launcher to tell. */
 let logFd = 2;
 
@@ -58,7 +62,7 @@ async function serve({ node, network, isWitness, transport: choice, logLevel, fo
 
   const config = await Promise.race([configDelivered, stopRequested]);
   if (!config) return;
-  const options = { log, signal: stopping.signal, bound: { transport, listener } };
+  const options = { log, signal: stopping.signal, bound: { transport, listener }, isEnding: () => isEnding };
   try {
     await (isWitness
       ? serveAsWitness(config, listener.address, options)
@@ -94,6 +98,8 @@ async function serveAsNode(config: Config, name: string, folder: string, options
     if (!isDetached) await serving.dismissJoined();
   }
   await service.close();
+  // A launcher on this machine that has gone has taken the federation with it.
+  if (!launcher && !isDetached && assignment?.host === undefined) await clearMountsOf(mountSourceOf(config), report);
 }
 
 async function detach({ folder, node }: Assignment, anchor: ProcessId | undefined): Promise<void> {
@@ -138,7 +144,7 @@ function obey(order: Order): void {
       serve(order).then(() => exit(0, { type: 'stopped' }), fail);
       break;
     case 'start':
-      deliverConfig({ ...order.config, secret: Buffer.from(order.secretBase64, 'base64') });
+      deliverConfig(configIn(order));
       break;
     case 'detach':
       if (assignment) detach(assignment, order.anchor).catch(fail);
@@ -156,10 +162,11 @@ function obey(order: Order): void {
       void serving?.dismissJoined().then(() => tell({ type: 'dismissed-joined' }));
       break;
     case 'flush':
+      isEnding = true;
       void serving?.flush().then(() => tell({ type: 'flushed' }));
       break;
     case 'stop':
-      isToldToStop = true;
+      isToldToStop = isEnding = true;
       stopping.abort();
   }
 }

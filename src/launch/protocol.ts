@@ -36,6 +36,10 @@ export type Report =
   // The channel's last word. `failure` is a sentence, unless the node stopped cleanly.
   | { readonly type: 'ended'; readonly failure?: string | undefined };
 
+export function configIn({ config, secretBase64 }: Extract<Order, { type: 'start' }>): Config {
+  return { ...config, secret: Buffer.from(secretBase64, 'base64') };
+}
+
 export function send(stream: Writable, message: Order | Report | ToAgent): void {
   stream.write(`${JSON.stringify(message)}\n`);
 }

@@ -17,11 +17,13 @@ export type ToAgent =
       readonly folder: string;
     }
   | { readonly type: 'order'; readonly to: readonly string[]; readonly order: Order }
+  | { readonly type: 'clear-mounts'; readonly source: string }
   | { readonly type: 'ping' };
 
 export type FromAgent =
   | { readonly type: 'hello'; readonly version: string }
   | { readonly type: 'report'; readonly from: string; readonly report: Report }
+  | { readonly type: 'cleared-mounts'; readonly paths: readonly string[]; readonly errors: readonly string[] }
   | { readonly type: 'pong' };
 
 /** srun mixes the output of all hosts, and keeps a line whole only up to 1,024 bytes. */

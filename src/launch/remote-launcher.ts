@@ -51,6 +51,11 @@ export class RemoteLauncher implements Launcher {
     await Promise.all(this.links.map((link) => link.probe(limitMs)));
   }
 
+  /** @returns the dead mounts of `source` that the hosts had. */
+  async clearMounts(source: string, limitMs: number): Promise<string[]> {
+    return (await Promise.all(this.links.map((link) => link.clearMounts(source, limitMs)))).flat();
+  }
+
   async close(): Promise<void> {
     await Promise.all(this.links.map((link) => link.close()));
   }

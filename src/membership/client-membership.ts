@@ -10,6 +10,9 @@ export interface ClientOptions extends FollowerOptions {
   readonly preferred: NodeId;
 }
 
+/** No node is serving. */
+export class NoViewError extends SetupError {}
+
 /**
  * Resolves with the view of the first node that has one.
  * @throws SetupError if no node answers, none has a view within `failureTimeout`, or this client does not fit them.
@@ -184,11 +187,11 @@ class ClientMembership extends Follower {
     const absent = roster.seats.map((seat) => seat.id).filter((id) => findings.get(id)?.state !== 'waiting');
     const names = nameNodes(roster, absent, withAddress);
     if (absent.length === roster.seats.length) {
-      return new SetupError(
+      return new NoViewError(
         `No answer came from ${names}${networkProblemIn(this.errors)}; start the federation, or check the addresses in the configuration.`,
       );
     }
     const cause = absent.length > 0 ? ` and waits for ${names}` : '';
-    return new SetupError(`The federation is still starting${cause}; try again once every node is ready.`);
+    return new NoViewError(`The federation is still starting${cause}; try again once every node is ready.`);
   }
 }

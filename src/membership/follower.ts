@@ -8,7 +8,7 @@ import { announce, propose, type Roster, type Wish } from '../rpc/messages/membe
 import type { NodeId, Rpc } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
 import type { Change, ChangeOptions, Membership, View } from './membership';
-import { emptyRoster, isUp, type ListedNode, membersOf, noMajority, viewOf } from './roster';
+import { emptyRoster, isMajority, isUp, type ListedNode, membersOf, noMajority, viewOf, votersOf } from './roster';
 import { isGranted } from './succession';
 import { Waits } from './waits';
 
@@ -103,6 +103,10 @@ export abstract class Follower implements Membership {
 
   get isCutOff(): boolean {
     return this.missing.length > 0;
+  }
+
+  get isDispensable(): boolean {
+    return isMajority(votersOf(this.roster), (node) => node !== this.basics.rpc.self);
   }
 
   get view(): View {

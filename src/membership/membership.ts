@@ -60,6 +60,8 @@ export interface Membership {
    * it follows the views as a client does, to flush its writes.
    */
   readonly isCutOff: boolean;
+  /** The other voters are a majority without this process. */
+  readonly isDispensable: boolean;
   /** Resolves when this node is to stop: it has been removed, or told to. Never for a client. */
   readonly dismissed: Promise<void>;
 

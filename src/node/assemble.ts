@@ -185,6 +185,7 @@ function serviceOf(
       return (await rpc.call(up.includes(local) ? local : (up[0] ?? local), toNode.status, {})).isRoot;
     },
     members: () => membership.view.members,
+    isDispensable: () => membership.isDispensable,
     change: (node, change, options) => membership.change(node, change, options),
     stopNode: (...nodes) => stopNodes(context, nodes),
     dismissed: membership.dismissed,

@@ -180,6 +180,7 @@ function serviceOf(process: BranchingProcess): Service {
     lostNodes: () => (side.isApart && side.isSurveyed ? side.missing : (process.joined?.lostNodes() ?? [])),
     actsAsRoot: () => process.branches.actsAsRoot() ?? process.inner.actsAsRoot(),
     members: () => process.joined?.members() ?? [],
+    isDispensable: () => process.joined?.isDispensable() ?? false,
     change: async (node, change, options) => process.inner.change(node, change, options),
     stopNode: async (...nodes) => process.inner.stopNode(...nodes),
     dismissed: process.dismissed,

@@ -1,24 +1,54 @@
 import type { Config, NodeConfig } from '../config/config';
-import { isImmutable } from '../config/policies';
+import { mountSourceOf } from '../config/mount-source';
+import { asksForBranches, isImmutable } from '../config/policies';
+import type { Address } from '../core/address';
 import type { Log } from '../core/log';
 import { patienceMsOf } from '../membership/context';
+import type { Member } from '../membership/membership';
 import type { FrontEnd, Service } from './service';
 
+export interface FrontEndOptions {
+  /** As it was given, without the nodes that have joined. */
+  readonly config: Config;
+  readonly node: NodeConfig;
+  readonly log: Log;
+  /** Whether the whole federation is being stopped, where that is known. */
+  readonly isEnding?: (() => boolean) | undefined;
+}
+
 /** Starts the node's mount and NFS server, if it has them. They stop with the service, and it stops if they fail to start. */
-export async function startFrontEnds(service: Service, config: Config, node: NodeConfig, log: Log): Promise<void> {
+export async function startFrontEnds(service: Service, options: FrontEndOptions): Promise<void> {
+  const { config, node, log } = options;
   try {
-    if (node.mount !== undefined) service.addFrontEnd(await mount(service, config, node.mount, log));
     if (node.nfs !== undefined) service.addFrontEnd(await serve(service, config, node.nfs, log));
+    // Last, so that a start that fails leaves no dead mount.
+    if (node.mount !== undefined) service.addFrontEnd(await mount(service, node.mount, options));
   } catch (error) {
     await service.close();
     throw error;
   }
 }
 
-async function mount(service: Service, config: Config, mountPoint: string, log: Log): Promise<FrontEnd> {
+/** Where those of `members` that are up take TCP connections. */
+export function tcpAddressesOf({ transport }: Config, members: readonly Member[]): Address[] {
+  return transport === 'rdma' ? [] : members.flatMap(({ state, address }) => (state === 'up' ? address : []));
+}
+
+async function mount(service: Service, mountPoint: string, options: FrontEndOptions): Promise<FrontEnd> {
+  const { config, node, log, isEnding } = options;
   const { mountFileSystem } = await import('../fuse/mount.js');
-  const { name, cacheSizeBytes } = config;
-  return mountFileSystem({ fileSystem: service.fileSystem(), mountPoint, name, cacheSizeBytes, log });
+  const others = () => service.members().filter(({ name, state }) => name !== node.name && state === 'up');
+  // Paths that branch need no majority.
+  const goesOn = () => !isEnding?.() && others().length > 0 && (service.isDispensable() || asksForBranches(config));
+  const mounted = await mountFileSystem({
+    fileSystem: service.fileSystem(),
+    mountPoint,
+    source: mountSourceOf(config),
+    nodes: tcpAddressesOf(config, others()),
+    cacheSizeBytes: config.cacheSizeBytes,
+    log,
+  });
+  return { close: () => mounted.close(goesOn() ? tcpAddressesOf(config, others()) : undefined) };
 }
 
 async function serve(

@@ -26,9 +26,9 @@ function report(message: JoinReport): Promise<unknown> {
 }
 
 /** @returns the exit status. */
-async function serve({ config, node, logLevel }: JoinOrder): Promise<number> {
+async function serve({ config, node, isFounder, logLevel }: JoinOrder): Promise<number> {
   nameThisProcess(`fedfs node ${node.name}`);
-  const options = { log: filteredLog(logLevel, writeLog), signal: stopping.signal, joinAs: node };
+  const options = { log: filteredLog(logLevel, writeLog), signal: stopping.signal, joinAs: node, isFounder };
   try {
     const service = await startService(config, node.name, options);
     await report({});

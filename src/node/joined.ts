@@ -18,6 +18,8 @@ const EXIT_LIMIT_MS = 10_000;
 export interface JoinOrder {
   readonly config: Config;
   readonly node: NodeConfig;
+  /** No federation is running, so it makes a first view with the other listed nodes. */
+  readonly isFounder: boolean;
   readonly logLevel: LogLevel;
 }
 
@@ -75,7 +77,10 @@ export async function stopJoinedNodes(config: Config): Promise<void> {
     if (!(error instanceof SetupError)) throw error;
   });
   try {
-    await service?.stopNode(...service.members().flatMap(({ id, isListed }) => (isListed ? [] : id)));
+    const isNoted = (name: string) => running.some(({ node }) => node.name === name);
+    await service?.stopNode(
+      ...service.members().flatMap(({ id, name, isListed }) => (isListed && !isNoted(name) ? [] : id)),
+    );
   } finally {
     await service?.close();
     here.removeEnded();

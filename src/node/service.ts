@@ -42,11 +42,13 @@ export interface Service extends Pick<Membership, 'change' | 'dismissed'> {
   actsAsRoot(): Promise<boolean>;
   /** From this process's view, with no message. */
   members(): readonly Member[];
+  /** Whether the others have a majority without this process. */
+  isDispensable(): boolean;
   /** Tells nodes to stop, wherever they run, and resolves once each has flushed and unmounted, or is out of reach. */
   stopNode(...nodes: NodeId[]): Promise<void>;
   /** Has `frontEnd` stopped with this service. */
   addFrontEnd(frontEnd: FrontEnd): void;
-  /** Unmounts, stops NFS and flushes their writes. The store goes on serving. */
+  /** Stops the mount and NFS, and flushes their writes. The store goes on serving. */
   stopFrontEnds(): Promise<void>;
   /** Stops the front ends, flushes and closes open files. After it nothing keeps the process alive. */
   close(): Promise<void>;

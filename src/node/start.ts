@@ -12,7 +12,7 @@ import { createTransport } from '../transport/create-transport';
 import type { Listener, Transport } from '../transport/transport';
 import { assembleClient, assembleNode, assembleWitness } from './assemble';
 import type { World } from './enter';
-import { startFrontEnds } from './front-ends';
+import { type FrontEndOptions, startFrontEnds } from './front-ends';
 import { curbHeapGrowth } from './heap-growth';
 import { JoinedHere, withNodes } from './joined-here';
 import { warnOfHiddenFiles } from './reserved-names';
@@ -27,6 +27,9 @@ export interface StartOptions {
   readonly bound?: { readonly transport: Transport; readonly listener: Listener } | undefined;
   /** The node, in place of any of its name in the configuration. It joins a running federation. */
   readonly joinAs?: NodeConfig | undefined;
+  /** With `joinAs`: no federation is running, so it starts as the listed node that it is. */
+  readonly isFounder?: boolean | undefined;
+  readonly isEnding?: FrontEndOptions['isEnding'];
 }
 
 export interface ConnectOptions {
@@ -47,7 +50,7 @@ export async function startService(listed: Config, name: string, options: StartO
   const node = unlisted ?? nodeNamed(listed, name);
   const running = here.running().map((note) => note.node);
   const config = withNodes(listed, [...running, node]);
-  const isJoining = unlisted !== undefined || running.length > 0;
+  const isJoining = (unlisted !== undefined && !options.isFounder) || running.length > 0;
   const transport = bound?.transport ?? createTransport(config.transport, log, config.secret);
   let store, storeWatch;
   try {
@@ -68,7 +71,7 @@ export async function startService(listed: Config, name: string, options: StartO
       bootedAtWallMs: Date.now() - uptime() * 1000,
       checkStore: () => watch.check(),
     });
-    await startFrontEnds(service, config, node, log);
+    await startFrontEnds(service, { config: listed, node, log, isEnding: options.isEnding });
     if (unlisted) await closingOnFailure(service, () => here.add({ ...node, address: listener.address }));
     const closeService = service.close.bind(service);
     const close = async () => {

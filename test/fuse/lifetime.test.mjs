@@ -39,11 +39,13 @@ describe('the life of a mount @slow', () => {
     });
   });
 
-  it('goes away after SIGKILL', async () => {
+  it('gives errors after SIGKILL, and comes back with its node, busy or not', async () => {
     await cluster.start();
     await whileBusy(node.mount, async () => {
       await node.kill();
-      await eventually(() => mounted().length === 0);
+      assert.throws(() => fs.readdirSync(node.mount), { code: 'ENOTCONN' });
+      await node.start();
+      assert.deepEqual([mounted(), fs.readdirSync(node.mount)], [[node.mount], ['file']]);
     });
   });
 

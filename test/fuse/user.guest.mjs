@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
-import { eventually, mountsUnder, startCluster } from '../support/cluster.mjs';
+import { mountsUnder, startCluster } from '../support/cluster.mjs';
 import { NOBODY, python, shell } from './mounts.mjs';
 import { makeSource, WORKLOADS } from './workloads.mjs';
 
@@ -53,11 +53,13 @@ describe('mounts through fusermount3', () => {
     await python(script, [mounts.a, mounts.b], AS_NOBODY);
   });
 
-  it('keeps other users out, and goes away after SIGTERM and after SIGKILL', async () => {
+  it('keeps other users out, gives errors after SIGKILL until it is back, and goes away at the end', async () => {
     assert.throws(() => fs.readdirSync(mounts.a), { code: 'EACCES' });
-    assert.equal((await cluster.node('a').stop()).status, 0);
-    assert.deepEqual(mountsUnder(cluster.root), [cluster.node('b').mount]);
     await cluster.node('b').kill();
-    await eventually(() => mountsUnder(cluster.root).length === 0);
+    assert.equal(await python('  say(error_of(os.mkdir, args[0] + "/new"))', [mounts.b], AS_NOBODY), 'ENOTCONN\n');
+    await cluster.node('b').start();
+    await shell(mounts, 'mkdir "$B/new"; test -d "$A/new"', AS_NOBODY);
+    for (const node of cluster.nodes) assert.equal((await node.stop()).status, 0);
+    assert.deepEqual(mountsUnder(cluster.root), []);
   });
 });

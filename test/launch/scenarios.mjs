@@ -128,6 +128,29 @@ export function behavesAsALauncher(context) {
     assert.deepEqual(homeTree('.'), { '/other': '2' });
   });
 
+  for (const [command, status] of [
+    ['run', 125],
+    ['up', 0],
+  ]) {
+    it(`keeps the mount of a killed node failing until the end of ${command}, and then clears it`, async () => {
+      const launch = `launch ${command} --replicas 3 --dir /srv/scratch --mount /tmp/fed`;
+      const script = command === 'run' ? `${launch} -- sh -c "$1"` : `eval "$(${launch})"; sh -c "$1"; fedfs down`;
+      const program = start(script, UNTIL_DONE);
+      await program.printed(/^running$/m);
+      const victim = context.site.compute[1];
+      await signal(victim, 'KILL', /^fedfs node/);
+      await eventually(() => victim.processes().some(({ command }) => command.startsWith('fedfs standby')));
+      assert.match((await victim.start('mkdir -p /tmp/fed/out').ended).stderr, /not connected/);
+      await letFinish();
+      const { stderr } = await assertEnds(program, status);
+      if (command === 'run') assert.match(stderr, /Mount gpu02:\/tmp\/fed stopped working/);
+      assert.deepEqual(
+        victim.leftovers().filter((leftover) => /fuse.fedfs|standby/.test(leftover)),
+        [],
+      );
+    });
+  }
+
   it('goes on with replicas when a host loses its processes and its disk, and stages out everything', async () => {
     const program = start(
       `launch run --config ${CONFIGS}/replicated.yaml --dir /srv/scratch --mount /tmp/fed --stage-out /:out -- bash -c "$1"`,

@@ -1,27 +1,52 @@
 import { explained } from '../../client/explain';
+import type { Config } from '../../config/config';
+import { loadConfig, localNodeOf } from '../../config/load';
 import { formatAddress } from '../../core/address';
 import { FsError } from '../../core/errors';
-import { startJoinedNode, untilEnded } from '../../node/joined';
+import { NoViewError } from '../../membership/client-membership';
+import { type JoinOrder, startJoinedNode, untilEnded } from '../../node/joined';
 import { JoinedHere } from '../../node/joined-here';
 import { evictNode, leaveNode } from '../../node/remove';
+import { connectService } from '../../node/start';
 import { catchInterruption, EXIT, printError } from '../exit';
-import { type JoinFlags, joiningNode } from '../joining-node';
-import type { CommonOptions } from '../options';
+import { type JoinFlags, joiningNode, listedNode } from '../joining-node';
+import { type CommonOptions, configFileOf } from '../options';
 import { stderrLog } from '../output';
 import { withClient } from '../session';
 
 const LAST_NODE = 'add another with "fedfs join", or stop the federation';
 
-export function join(options: CommonOptions & JoinFlags): Promise<number> {
+export async function join(options: CommonOptions & JoinFlags): Promise<number> {
   const { logLevel = 'info' } = options;
-  return withClient(options, async (config, service) => {
+  const config = loadConfig(configFileOf(options));
+  const order = await placeIn(config, options);
+  const { name } = order.node;
+  const logFile = await startJoinedNode({ ...order, config, logLevel });
+  const { address } = new JoinedHere(config).nodeNamed(name) ?? order.node;
+  stderrLog(logLevel)('info', `Node ${name} has joined at ${formatAddress(address)}, and logs to ${logFile}.`);
+  return EXIT.ok;
+}
+
+/** When no node is left to ask, a listed one can only start as it first did. */
+async function placeIn(
+  config: Config,
+  options: CommonOptions & JoinFlags,
+): Promise<Pick<JoinOrder, 'node' | 'isFounder'>> {
+  const log = stderrLog(options.logLevel ?? 'error');
+  let service;
+  try {
+    service = await connectService(config, { node: localNodeOf(config, options.node), log });
+  } catch (error) {
+    const node = error instanceof NoViewError ? listedNode(options, config) : undefined;
+    if (node) return { node, isFounder: true };
+    throw error;
+  }
+  try {
     const alive = (await service.status()).nodes.flatMap(({ name, state }) => (state === 'up' ? name : []));
-    const node = await joiningNode(options, config, service.members(), alive);
-    const logFile = await startJoinedNode({ config, node, logLevel });
-    const { address } = new JoinedHere(config).nodeNamed(node.name) ?? node;
-    stderrLog(logLevel)('info', `Node ${node.name} has joined at ${formatAddress(address)}, and logs to ${logFile}.`);
-    return EXIT.ok;
-  });
+    return { node: await joiningNode(options, config, service.members(), alive), isFounder: false };
+  } finally {
+    await service.close();
+  }
 }
 
 export function leave(name: string, options: CommonOptions & { readonly drain?: boolean }): Promise<number> {

@@ -1,10 +1,12 @@
 import { flagField } from '../../config/field';
 import { thisHostTest } from '../../config/hosts';
+import { mountSourceOf } from '../../config/mount-source';
 import { readLocalPath } from '../../config/nodes';
 import { lineageOf, realPathOf } from '../../config/real-path';
 import { ConfigError } from '../../core/errors';
 import { mountFileSystem } from '../../fuse/mount';
 import type { Member } from '../../membership/membership';
+import { tcpAddressesOf } from '../../node/front-ends';
 import { catchInterruption, EXIT } from '../exit';
 import type { CommonOptions } from '../options';
 import { stderrLog } from '../output';
@@ -17,10 +19,16 @@ export function mount(argument: string, options: CommonOptions): Promise<number>
     const fileSystem = service.fileSystem();
     checkApartFromStores(service.members(), mountPoint);
     const { happened } = catchInterruption('on');
-    const { name, cacheSizeBytes } = config;
-    const mounted = await mountFileSystem({ fileSystem, mountPoint, name, cacheSizeBytes, log: stderrLog(logLevel) });
+    const mounted = await mountFileSystem({
+      fileSystem,
+      mountPoint,
+      source: mountSourceOf(config),
+      nodes: tcpAddressesOf(config, service.members()),
+      cacheSizeBytes: config.cacheSizeBytes,
+      log: stderrLog(logLevel),
+    });
     process.stdout.write('ready\n');
-    await Promise.race([happened, mounted.closed]);
+    await Promise.race([happened, mounted.disconnected]);
     await mounted.close();
     return EXIT.ok;
   });
