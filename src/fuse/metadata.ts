@@ -117,7 +117,8 @@ export class Metadata {
     const done = await finder.atFile(inode, threadId, act);
     if (done) return done.result;
     // A call on a descriptor is not retried.
-    if (inode.handles !== undefined || inode.type === 'directory') throw new FsError('ENOTSUP', 'the file has no name');
+    if (inode.handles) throw new FsError('ENOTSUP', 'the file has no name');
+    if (inode.type === 'directory') throw new FsError('ENOENT');
     retries.demandFor(threadId, inode);
     // The kernel has checked the permissions of the old file, so the one that has replaced it must have the same.
     const { lastPath, attributes: old } = inode;

@@ -2,7 +2,7 @@ import { type NewFile, STICKY } from '../core/attributes';
 import { FsError, hasCode, ignoring } from '../core/errors';
 import { join, type Name, type Path } from '../core/path';
 import type { Context } from './context';
-import type { Place } from './dentries';
+import type { Dentry, Place } from './dentries';
 import type { Inode, Link } from './inodes';
 import type { Lookups } from './lookups';
 import { encodeEntry, type Reply } from './replies';
@@ -52,7 +52,7 @@ export class Names {
     const remove = () => finder.inDirectory(parent, (path) => fileSystem.rmdir(join(path, place.name)));
     await mover.during({ removed: link?.inode }, remove).catch((error: unknown) => this.fail(error, [place]));
     inodes.remove(link);
-    if (dentry) dentries.vacate(dentry);
+    this.bury(dentry);
   }
 
   async rename({ name, newParent, newName, replace }: Arguments<'rename'>, header: Header): Promise<undefined> {
@@ -64,7 +64,7 @@ export class Names {
     const [parent, target] = [inodes.get(from.parentId), inodes.get(to.parentId)];
     const link = parent.children?.get(name);
     const replaced = target.children?.get(newName);
-    const dentry = dentries.at(from);
+    const [dentry, victim] = [dentries.at(from), dentries.at(to)];
     await this.checkSticky(link, header.uid);
     await this.checkSticky(replaced, header.uid);
     const rename = () =>
@@ -78,6 +78,7 @@ export class Names {
     const moved = await this.lookups.renaming(async () => {
       await rename().catch((error: unknown) => this.fail(error, [from, to]));
       inodes.remove(replaced);
+      this.bury(victim);
       if (dentry) dentries.rename(dentry, to);
       return link && inodes.move(link, target, newName);
     });
@@ -97,6 +98,16 @@ export class Names {
   async syncDirectory(directory: Inode): Promise<undefined> {
     const { fileSystem, finder } = this.context;
     await finder.inOpenDirectory(directory, (path) => fileSystem.syncDirectory(path));
+  }
+
+  /**
+   * The kernel now refuses every use of that directory's node id. If another node had just put a different directory under
+   * the name, this one lives on, and needs a new id.
+   */
+  private bury(dentry: Dentry | undefined): void {
+    if (!dentry) return;
+    this.context.dentries.vacate(dentry);
+    this.context.inodes.removeDirectory(dentry.inode);
   }
 
   /** On ENOENT the kernel detaches the dentries of both names, though their directories may live on. */

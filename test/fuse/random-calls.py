@@ -251,6 +251,7 @@ def compare(seed, steps, plain, *mounts):
     check_trees(plain, mounts, log)
 
 
+NOT_SUPPORTED = errno.errorcode[errno.ENOTSUP]
 ON_THE_WAY = {'ENOENT', 'ENOTDIR', 'ELOOP'}
 # What else root can get from each call on a local disk, whatever other processes do meanwhile.
 POSSIBLE = {
@@ -263,8 +264,9 @@ POSSIBLE = {
     'rename': {'EEXIST', 'EINVAL', 'EISDIR', 'ENOTEMPTY'},
     'link': {'EEXIST', 'EPERM'},
     'truncate': {'EISDIR', 'EINVAL'},
-    'setxattr': {'EPERM'},
-    'getxattr': {'ENODATA'},
+    # FedFS refuses these on an open file that has just lost its last name.
+    'setxattr': {'EPERM', NOT_SUPPORTED},
+    'getxattr': {'ENODATA', NOT_SUPPORTED},
     'open': {'EEXIST', 'EISDIR', 'ENXIO'},
 }
 POSSIBLE_ON_FILES = {'write': {'EBADF'}, 'read': {'EBADF'}, 'ftruncate': {'EINVAL'}, 'fstat': (), 'fchmod': (), 'close': ()}
