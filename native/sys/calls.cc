@@ -19,11 +19,31 @@ namespace {
 // Names the very file that `fd` holds, even a symbolic link, for the calls that refuse an O_PATH descriptor.
 std::string ProcPath(int fd) { return "/proc/self/fd/" + std::to_string(fd); }
 
+// A `file_handle`, with room for the longest.
+struct FileHandle {
+  uint32_t bytes;
+  int32_t type;
+  unsigned char data[MAX_HANDLE_SZ];
+};
+
+// Empty where the file system, the kernel or a seccomp filter gives none.
+FileHandle HandleOf(int fd) {
+  constexpr int kOnlyToCompare = 0x200;  // AT_HANDLE_FID, which overlayfs needs, and kernels before 6.5 refuse.
+  for (const int flags : {0, kOnlyToCompare}) {
+    FileHandle handle{MAX_HANDLE_SZ, 0, {}};
+    int mount_id;
+    if (syscall(SYS_name_to_handle_at, fd, "", &handle, &mount_id, flags | AT_EMPTY_PATH) == 0) return handle;
+    if (errno != EOPNOTSUPP) break;
+  }
+  return {};
+}
+
 // As `decodeStat` in src/store/native-system.ts reads them.
 struct StatFields {
   double mode, nlink, uid, gid, rdev, size, blocks;
   uint64_t dev, ino;
   int64_t atime_ns, mtime_ns, ctime_ns, birthtime_ns;
+  FileHandle handle;
 };
 
 // A disk can hold times beyond the year 2262, where 64 bits of nanoseconds end.
@@ -35,10 +55,10 @@ int64_t Nanoseconds(const statx_timestamp& time) {
   return time.tv_sec * kNsPerSecond + time.tv_nsec;
 }
 
-Result Statx(int directory, const char* name, int flags, Span out) {
+Result Statx(int fd, Span out) {
   if (out.size != sizeof(StatFields)) return -EINVAL;
   struct statx file;
-  if (statx(directory, name, flags | AT_SYMLINK_NOFOLLOW, STATX_BASIC_STATS | STATX_BTIME, &file) < 0) return -errno;
+  if (statx(fd, "", AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW, STATX_BASIC_STATS | STATX_BTIME, &file) < 0) return -errno;
   const StatFields fields{
       static_cast<double>(file.stx_mode),
       static_cast<double>(file.stx_nlink),
@@ -53,6 +73,7 @@ Result Statx(int directory, const char* name, int flags, Span out) {
       Nanoseconds(file.stx_mtime),
       Nanoseconds(file.stx_ctime),
       file.stx_mask & STATX_BTIME ? Nanoseconds(file.stx_btime) : 0,
+      HandleOf(fd),
   };
   std::memcpy(out.data, &fields, sizeof fields);
   return 0;
@@ -72,8 +93,7 @@ struct flock RangeLock(int type, int64_t start, int64_t length) {
 Result Open(Root root, const Bytes& path, int flags, int mode) { return OpenBeneath(root, path, flags, mode); }
 
 Result Lstat(Root root, const Bytes& path, Span fields) {
-  if (path.find('/') == Bytes::npos) return Statx(root.fd, path.c_str(), 0, fields);
-  // Holding the file rather than its parent makes a miss, which precedes every create, one call instead of three.
+  // Holding the file makes its attributes and its handle those of one file.
   const Result held = OpenBeneath(root, path, O_PATH, 0);
   if (held < 0) return held;
   const Result result = Fstat(static_cast<int>(held), fields);
@@ -128,7 +148,7 @@ Result Reopen(int fd, int flags) { return ResultOf(open(ProcPath(fd).c_str(), fl
 
 Result Close(int fd) { return ResultOf(close(fd)); }
 
-Result Fstat(int fd, Span fields) { return Statx(fd, "", AT_EMPTY_PATH, fields); }
+Result Fstat(int fd, Span fields) { return Statx(fd, fields); }
 
 Result Chown(int fd, int64_t uid, int64_t gid) { return ResultOf(fchownat(fd, "", uid, gid, AT_EMPTY_PATH)); }
 

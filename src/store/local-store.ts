@@ -11,6 +11,7 @@ import {
 import type { Clock } from '../core/clock';
 import { FsError, hasCode, SetupError } from '../core/errors';
 import { asPath, type Bytes, parentOf, type Path, ROOT } from '../core/path';
+import { BirthTimes } from './birth-times';
 import { Descriptor } from './descriptor';
 import { Lanes } from './lanes';
 import { changeMetadata, finishNewFile, initialMode, truncate } from './local-attributes';
@@ -38,12 +39,20 @@ const ENOENT = errno('ENOENT');
 
 /** @throws ConfigError if `dir` is missing, unreadable or not a directory. */
 export function openLocalStore(dir: string, clock: Clock, backEnd = bestBackEnd()): Store {
-  const lanes = new Lanes(backEnd, clock);
+  const birthTimes = new BirthTimes(clock);
+  const lanes = new Lanes((lane) => birthTimes.guard(backEnd(lane)), clock);
   const { fd, diskId } = openStoreRoot(dir);
-  return new LocalStore(new Descriptor(fd, closeSync), diskId, lanes);
+  const close = () => {
+    birthTimes.close();
+    closeSync(fd);
+  };
+  return new LocalStore(new Descriptor(fd, close), diskId, lanes);
 }
 
-/** Any directory as a store. It need not be readable, and its name need not be UTF-8. @throws as open(2). */
+/**
+ * Any directory as a store, to copy from or to. It need not be readable, its name need not be UTF-8, and its generations
+ * may be inexact. @throws as open(2).
+ */
 export function openLocalTree(dir: Buffer, clock: Clock): Store {
   const lanes = new Lanes(bestBackEnd(), clock);
   const { fd, diskId } = identifyRoot(openSync(dir, O_PATH | O_DIRECTORY));

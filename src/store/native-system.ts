@@ -2,6 +2,7 @@ import { loadAddon } from '../core/addon';
 import { type FileType, typeOf, type XattrMode } from '../core/attributes';
 import type { ByteLock } from '../core/held-locks';
 import { type Bytes, MAX_PATH_BYTES, type Name } from '../core/path';
+import { generationIn, lastingDirectoryNumber } from './file-handle';
 import { portableSystem } from './portable-system';
 import {
   type BackEnd,
@@ -39,6 +40,7 @@ interface Addon {
   calls(isOffLoop: boolean, walks: boolean): Calls;
 }
 
+const MAX_HANDLE_BYTES = 128;
 const MAX_XATTR_BYTES = 65536;
 const DIRECTORY_BATCH_BYTES = 32768;
 const XATTR_FLAGS: Record<XattrMode, number> = { any: 0, create: 1, replace: 2 };
@@ -110,13 +112,17 @@ type Elements<T, Index extends number> = Readonly<Record<Index, T>>;
 
 /** `StatFields` of native/sys/calls.cc. */
 class StatFields {
-  readonly bytes = new Uint8Array(new ArrayBuffer(13 * 8));
+  readonly bytes = new Uint8Array(new ArrayBuffer(14 * 8 + MAX_HANDLE_BYTES));
   readonly numbers = new Float64Array(this.bytes.buffer) as unknown as Elements<number, 0 | 1 | 2 | 3 | 4 | 5 | 6>;
   readonly ids = new BigUint64Array(this.bytes.buffer, 7 * 8) as unknown as Elements<bigint, 0 | 1>;
   readonly times = new BigInt64Array(this.bytes.buffer, 9 * 8) as unknown as Elements<bigint, 0 | 1 | 2 | 3>;
+  readonly handleHeader = new Uint32Array(this.bytes.buffer, 13 * 8) as unknown as Elements<number, 0 | 1>;
+  readonly handleWords = new Uint32Array(this.bytes.buffer, 14 * 8);
 }
 
-function decodeStat({ numbers, ids, times }: StatFields): SystemStat {
+function decodeStat({ numbers, ids, times, handleHeader, handleWords }: StatFields): SystemStat {
+  const handle = { length: Math.ceil(handleHeader[0] / 4), type: handleHeader[1], words: handleWords };
+  const generation = generationIn(handle, ids[0]);
   return {
     mode: numbers[0],
     nlink: numbers[1],
@@ -126,9 +132,9 @@ function decodeStat({ numbers, ids, times }: StatFields): SystemStat {
     size: numbers[5],
     blocks: numbers[6],
     dev: ids[0],
-    ino: ids[1],
-    generation: generationByBirth(times[3]),
-    hasHandle: false,
+    ino: typeOf(numbers[0]) === 'directory' ? lastingDirectoryNumber(handle, ids[1]) : ids[1],
+    generation: generation ?? generationByBirth(times[3]),
+    hasHandle: generation !== undefined,
     atimeNs: times[0],
     mtimeNs: times[1],
     ctimeNs: times[2],

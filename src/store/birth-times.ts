@@ -1,0 +1,95 @@
+import { closeSync, lstatSync } from 'node:fs';
+import { typeOf } from '../core/attributes';
+import type { Clock, Timer } from '../core/clock';
+import { FsError } from '../core/errors';
+import type { MountEntry } from '../core/mount-table';
+import { mountOfDevice } from './file-handle';
+import type { LocalStat } from './store';
+import { type Errno, O_PATH, type Outcome, type System, type SystemStat } from './system';
+
+/** Longer than a tick of the clock that stamps files. */
+const TICK_MS = 25;
+const NS_PER_MS = 1_000_000n;
+const REUSING_NUMBERS = /^(ext[234]|xfs|nfs4?|overlay)$/;
+
+/**
+ * Where the kernel gives no file handles, or the addon is missing, a birth time tells apart the files that get one inode
+ * number in turn. This makes sure that it does, and refuses the file systems on which it cannot.
+ */
+export class BirthTimes {
+  private readonly mounts = new Map<bigint, MountEntry | undefined>();
+  /** An inode that is held keeps its number, so the next file to get that is born in a later tick. */
+  private readonly held = new Map<string, { readonly fd: number; readonly timer: Timer }>();
+
+  constructor(private readonly clock: Clock) {}
+
+  /** `system`, whose `lstat` and `fstat` now throw ENOTSUP for a file that could be taken for another. */
+  guard(system: System): System {
+    const checked = (outcome: Outcome<SystemStat>, hold: () => Outcome): Outcome<SystemStat> => {
+      if (outcome instanceof Promise) return outcome.then((stat) => checked(stat, hold));
+      if (typeof outcome === 'number' || outcome.hasHandle) return outcome;
+      this.checkDisk(outcome);
+      return this.needsHolding(outcome) ? this.statAndHold(system, hold()) : outcome;
+    };
+    return {
+      ...system,
+      lstat: (root, path) => checked(system.lstat(root, path), () => system.open(root, path, O_PATH, 0)),
+      fstat: (fd) => checked(system.fstat(fd), () => system.reopen(fd, O_PATH)),
+    };
+  }
+
+  close(): void {
+    for (const key of this.held.keys()) this.release(key);
+  }
+
+  private needsHolding(stat: LocalStat): boolean {
+    const isYoung = Math.abs(this.clock.wallMs() - Number(stat.birthtimeNs / NS_PER_MS)) <= TICK_MS;
+    return isYoung && !this.held.has(keyOf(stat));
+  }
+
+  /** Describes the file that is held, since the one seen before may have gone in between. */
+  private async statAndHold(system: System, opening: Outcome): Promise<SystemStat | Errno> {
+    const fd = await opening;
+    if (fd < 0) return fd;
+    const stat = await system.fstat(fd);
+    if (typeof stat === 'number' || !this.needsHolding(stat)) await system.close(fd);
+    else this.held.set(keyOf(stat), { fd, timer: this.clock.after(TICK_MS, () => this.release(keyOf(stat))) });
+    return stat;
+  }
+
+  private release(key: string): void {
+    const held = this.held.get(key);
+    if (!held) return;
+    this.held.delete(key);
+    held.timer.cancel();
+    closeSync(held.fd);
+  }
+
+  /** The first file that is seen of a disk is its top, as far as the store goes. */
+  private checkDisk(stat: LocalStat): void {
+    const isNew = !this.mounts.has(stat.dev);
+    const mount = isNew ? mountOfDevice(stat.dev) : this.mounts.get(stat.dev);
+    if (mount && stat.birthtimeNs === 0n && REUSING_NUMBERS.test(mount.type)) {
+      throw refusal(mount, 'records no birth times', 'build the sys addon');
+    }
+    if (isNew && mount?.type === 'overlay' && mayHaveLowerFiles(stat, mount)) {
+      throw refusal(mount, 'changes birth times', 'use a new directory, or the sys addon on Linux 6.6 or later');
+    }
+    if (isNew) this.mounts.set(stat.dev, mount);
+  }
+}
+
+function keyOf({ dev, ino }: LocalStat): string {
+  return `${dev}:${ino}`;
+}
+
+/** Only a lower layer's files are born again, when they are copied up. A directory of several layers has one link. */
+function mayHaveLowerFiles(top: LocalStat, { mountPoint }: MountEntry): boolean {
+  if (typeOf(top.mode) !== 'directory' || top.nlink === 1) return true;
+  return top.birthtimeNs < lstatSync(mountPoint, { bigint: true }).birthtimeNs;
+}
+
+function refusal({ type, mountPoint }: MountEntry, problem: string, remedy: string): FsError {
+  const cause = `the ${type} file system on ${mountPoint} ${problem} and gives this process no file handles`;
+  return new FsError('ENOTSUP', `${cause}, so its files cannot be told apart; ${remedy}`);
+}
