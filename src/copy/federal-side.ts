@@ -2,8 +2,10 @@ import type { Tree } from '../api/tree';
 import type { NewFile } from '../core/attributes';
 import { type Path, toEscapedText } from '../core/path';
 import type { Client } from '../client/client';
-import type { OpenFile } from '../federal/file-system';
-import type { Found, Reader, Side, Writer } from './side';
+import type { FileLock, OpenFile } from '../federal/file-system';
+import { ALL_BYTES, type Found, type Reader, type Side, type Writer, writerOf } from './side';
+
+const LOCK: FileLock = { ...ALL_BYTES, family: 'range', owner: 'writer', pid: process.pid };
 
 export class FederalSide implements Side {
   readonly names: Tree;
@@ -35,11 +37,12 @@ export class FederalSide implements Side {
     return readerOf(await this.names.open(path, { access: 'read' }));
   }
 
-  create(path: Path, file: NewFile, finalPath: Path, sizeBytes: number): Promise<Writer> {
+  async create(path: Path, create: NewFile, finalPath: Path, sizeBytes: number): Promise<Writer> {
     const home = this.homeFor?.(finalPath, sizeBytes);
     const tree = this.trees.get(home) ?? this.client.treeAt(home);
     this.trees.set(home, tree);
-    return tree.open(path, { access: 'write', create: file, exclusive: true, placeAs: finalPath });
+    const file = await tree.open(path, { access: 'write', create, exclusive: true, placeAs: finalPath });
+    return writerOf(file, () => file.lock(LOCK));
   }
 }
 
@@ -50,6 +53,7 @@ export function readerOf(file: OpenFile): Reader {
     read: (offset, length) => file.read(offset, length),
     seek: (offset, target) => file.seek(offset, target),
     sync: (dataOnly) => file.sync(dataOnly),
+    isLocked: async () => (await file.testLock({ ...LOCK, owner: 'reader' })) !== undefined,
     close: () => file.close(),
   };
 }

@@ -4,7 +4,7 @@ import { FsError } from '../core/errors';
 import { join, nameOf, parentOf, type Path, ROOT, toBuffer, toEscapedText } from '../core/path';
 import { openLocalTree } from '../store/local-store';
 import type { Store } from '../store/store';
-import type { Found, Reader, Side, Writer } from './side';
+import { ALL_BYTES, type Found, type Reader, type Side, type Writer, writerOf } from './side';
 
 const NAMES_PER_READ = 1024;
 
@@ -55,12 +55,14 @@ export class LocalSide implements Side {
       },
       seek: (offset, target) => file.seek(offset, target),
       sync: (dataOnly) => file.sync(dataOnly),
+      isLocked: async () => (await file.findLock(ALL_BYTES)) !== undefined,
       close: () => file.close(),
     };
   }
 
-  create(path: Path, file: NewFile): Promise<Writer> {
-    return this.names.create(path, file, 'write');
+  async create(path: Path, wanted: NewFile): Promise<Writer> {
+    const file = await this.names.create(path, wanted, 'write');
+    return writerOf(file, () => file.lock('range', ALL_BYTES));
   }
 
   close(): Promise<void> {

@@ -8,8 +8,18 @@ import type { Side } from './side';
 
 export const NEW_PART: NewFile = { mode: TYPE_BITS.file | 0o600, uid: CALLER.uid, gid: CALLER.gid };
 
+/** Nothing tells whether its maker lives, so it is swept only when it is old. */
 export function newPartFor(path: Path): Path {
-  return join(parentOf(path), partName(tagOf(nameOf(path)), randomInt(2 ** 40)));
+  return partBeside(path, tagOf(''));
+}
+
+/** Its maker must keep it locked. The next copy to `path` sweeps it if it is not. */
+export function newLockedPartFor(path: Path): Path {
+  return partBeside(path, tagOf(nameOf(path)));
+}
+
+function partBeside(path: Path, tag: string): Path {
+  return join(parentOf(path), partName(tag, randomInt(2 ** 40)));
 }
 
 /** Runs `work`, which makes `part` and renames it. If that fails, the part is removed. */

@@ -1,4 +1,5 @@
 import type { AttributeChanges, Metadata, NewFile } from '../core/attributes';
+import type { ByteLock } from '../core/held-locks';
 import type { Path } from '../core/path';
 import type { Entry, FileSystem } from '../federal/file-system';
 
@@ -15,10 +16,14 @@ export interface Reader {
   read(offset: number, length: number): Promise<Uint8Array>;
   seek(offset: number, target: 'data' | 'hole'): Promise<number>;
   sync(dataOnly: boolean): Promise<void>;
+  /** Whether anyone has a byte-range lock on it. */
+  isLocked(): Promise<boolean>;
   close(): Promise<void>;
 }
 
 export interface Writer {
+  /** Takes a byte-range lock on all of it, until `close`. */
+  lock(): Promise<void>;
   write(data: Uint8Array, offset: number): Promise<void>;
   setAttributes(changes: AttributeChanges): Promise<unknown>;
   sync(dataOnly: boolean): Promise<void>;
@@ -51,6 +56,18 @@ export interface Side {
 export interface Place {
   readonly side: Side;
   readonly path: Path;
+}
+
+export const ALL_BYTES: ByteLock = { type: 'exclusive', start: 0, end: Infinity };
+
+export function writerOf(file: Omit<Writer, 'lock'>, lock: Writer['lock']): Writer {
+  return {
+    lock,
+    write: (data, offset) => file.write(data, offset),
+    setAttributes: (changes) => file.setAttributes(changes),
+    sync: (dataOnly) => file.sync(dataOnly),
+    close: () => file.close(),
+  };
 }
 
 /** Closes a file after `use`, however that ends. */

@@ -2,7 +2,7 @@ import type { Client } from '../client/client';
 import { Dealer } from '../copy/dealer';
 import { FederalSide } from '../copy/federal-side';
 import type { LocalSide } from '../copy/local-side';
-import { NEW_PART, newPartFor } from '../copy/parts';
+import { NEW_PART, newLockedPartFor, newPartFor } from '../copy/parts';
 import type { Found, Side } from '../copy/side';
 import { hasCode, ignoring, messageOf } from '../core/errors';
 import type { Log } from '../core/log';
@@ -15,7 +15,7 @@ import type { Transfer } from './transfer';
 
 /** A loaded host may take this long just to start a helper, however short `failureTimeout` is. */
 const MIN_SILENCE_LIMIT_MS = 20_000;
-/** Another transfer of the same file sweeps this one's part away, and a file may change while it is read. */
+/** A file may change while it is read, and a transfer that cannot see the lock on its part may sweep that away. */
 const MAX_ATTEMPTS = 4;
 
 export interface CrewOptions {
@@ -81,7 +81,7 @@ export class Crew {
     signal.throwIfAborted();
     const helper = await this.helperOn(node, to);
     if (!helper) return undefined;
-    const part = newPartFor(to);
+    const part = newLockedPartFor(to);
     const checks = direction === 'in' ? { fingerprint: fingerprintOf(found) } : {};
     const answer = await helper.ask({ kind: 'copy', ...route, part, ...checks });
     if (!answer.isDone) {
@@ -137,7 +137,7 @@ export class Crew {
     try {
       for (let attempt = 1; ; attempt++) {
         try {
-          return await this.ownStager.stage({ ...route, part: newPartFor(to) });
+          return await this.ownStager.stage({ ...route, part: newLockedPartFor(to) });
         } catch (error) {
           if (attempt === MAX_ATTEMPTS || !hasCode(error, 'ENOENT', 'EAGAIN')) throw error;
         }

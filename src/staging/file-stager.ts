@@ -1,13 +1,14 @@
 import { CALLER, copyUserXattrs, preserveMetadata, type XattrLoss } from '../copy/attributes';
 import { checkAtRest, ContentsCopier } from '../copy/contents';
 import { NEW_PART, withPart } from '../copy/parts';
-import { type Reader, type Side, using } from '../copy/side';
+import { type Reader, type Side, using, type Writer } from '../copy/side';
 import { ContentsComparer } from '../core/contents-comparer';
-import { FsError } from '../core/errors';
+import { FsError, ignoring } from '../core/errors';
 import { Slots } from '../core/slots';
 import { hasXattrsOf, looksCopied } from './compare';
 import type { Installer } from './installer';
 import type { FileJob, Outcome } from './protocol';
+import { NO_LOCKS } from './sweep';
 
 export const FILES_AT_ONCE = 48;
 
@@ -65,29 +66,26 @@ export class FileStager {
     });
   }
 
-  private async copy(job: FileJob, reader: Reader, count: (bytes: number) => void): Promise<XattrLoss | undefined> {
+  private copy(job: FileJob, reader: Reader, count: (bytes: number) => void): Promise<XattrLoss | undefined> {
     const { source, target } = this;
     const { from, to, part } = job;
     const countHalf = (bytes: number) => count(bytes / 2);
-    let xattrLoss;
-    const write = () =>
-      using(target.create(part, NEW_PART, to, reader.metadata.size), async (writer) => {
-        await this.copier.copy(reader, writer, countHalf);
-        if (!(await using(target.open(part), (copy) => this.comparer.areEqual(reader, copy, countHalf)))) {
-          throw new FsError('EAGAIN', 'the copy differs from its source');
-        }
-        xattrLoss = await copyUserXattrs({ side: source, path: from }, { side: target, path: part });
-        await preserveMetadata(reader.metadata, (changes) => writer.setAttributes(changes));
-        await writer.sync(false);
-      });
-    await withPart(target, part, async () => {
-      await write();
+    const write = async (writer: Writer) => {
+      await writer.lock().catch(ignoring(...NO_LOCKS));
+      await this.copier.copy(reader, writer, countHalf);
+      if (!(await using(target.open(part), (copy) => this.comparer.areEqual(reader, copy, countHalf)))) {
+        throw new FsError('EAGAIN', 'the copy differs from its source');
+      }
+      const xattrLoss = await copyUserXattrs({ side: source, path: from }, { side: target, path: part });
+      await preserveMetadata(reader.metadata, (changes) => writer.setAttributes(changes));
+      await writer.sync(false);
       const hasGrown = (await checkAtRest(reader)) === 'grown';
       await this.installer.install(part, job, reader.metadata.mtimeNs);
       // The copy stays: should the file never come to rest, its beginning is better than nothing.
       if (hasGrown) throw new FsError('EAGAIN', 'it keeps growing, and the copy lacks its end');
-    });
-    return xattrLoss;
+      return xattrLoss;
+    };
+    return withPart(target, part, () => using(target.create(part, NEW_PART, to, reader.metadata.size), write));
   }
 
   private async counting<T>(work: (count: (bytes: number) => void) => Promise<T>): Promise<T> {

@@ -1,13 +1,16 @@
-import type { Place } from '../copy/side';
-import { ignoring } from '../core/errors';
+import { type Place, using } from '../copy/side';
+import { type ErrorCode, ignoring } from '../core/errors';
 import { tagInPart, tagOf } from '../core/part-name';
 import { join, type Name } from '../core/path';
 
 const ABANDONED_MS = 24 * 3600 * 1000;
+/** What a file system without locks answers, and a store without the addon. */
+export const NO_LOCKS: readonly ErrorCode[] = ['ENOTSUP', 'ENOSYS', 'ENOLCK'];
 
 /**
  * Removes from `directory` the parts that killed copies have left. Other jobs may be copying into it right now, so a
- * part goes only if it belongs to a name that is about to be copied anyway, or has not changed for a day.
+ * locked part stays. Since not every shared file system shows locks across hosts, any other goes only if it belongs to a
+ * name that is about to be copied anyway, or has not changed for a day.
  * @param coming Those names. They are read only if there are parts.
  * @returns whether the directory was empty.
  */
@@ -31,8 +34,12 @@ export async function sweep(
   for (const { name, tag } of parts) {
     const part = join(path, name);
     const remove = async () => {
-      const isLive = async () => Date.now() - Number((await side.stat(part)).ctimeNs / 1_000_000n) < ABANDONED_MS;
-      if (!othersTags.has(tag) || !(await isLive())) await side.names.unlink(part);
+      const isOld = Date.now() - Number((await side.stat(part)).ctimeNs / 1_000_000n) >= ABANDONED_MS;
+      if (!isOld && othersTags.has(tag)) return;
+      const isLocked = await using(side.open(part), (file) => file.isLocked()).catch(
+        ignoring('EACCES', 'ELOOP', 'ENXIO', ...NO_LOCKS),
+      );
+      if (!(isLocked ?? !isOld)) await side.names.unlink(part);
     };
     await remove().catch(ignoring('ENOENT', 'EPERM', 'EACCES'));
   }

@@ -33,10 +33,10 @@ describe('staging @slow', () => {
   let testCount = 0;
   const started = [];
 
-  function start(flags, { fault, prefix = [] } = {}) {
+  function start(flags, { fault, prefix = [], on = cluster } = {}) {
     const [command, ...args] = [...prefix, process.execPath, LAUNCHER, JSON.stringify(flags)];
     const faults = fault && { NODE_OPTIONS: `--import=${FAULT}`, FEDFS_TEST_FAULT: fault, FEDFS_TEST_FOLDER: folder };
-    const env = { FEDFS_CONFIG: cluster.configFile, FEDFS_TEST_MARK: cluster.root, ...faults };
+    const env = { FEDFS_CONFIG: on.configFile, FEDFS_TEST_MARK: cluster.root, ...faults };
     started.push(new Program(command, args, { cwd: folder, env, detached: true }));
     return started.at(-1);
   }
@@ -143,6 +143,9 @@ describe('staging @slow', () => {
       assert.equal((await start(flags, { fault: 'kill all' }).ended).signal, 'SIGKILL');
       assert.equal(fs.readFileSync(`${target}/large`, 'utf8'), 'the old one');
       assert.notDeepEqual(partsIn(target), []);
+      // The nodes keep a client's locks for a moment, in case it was only cut off.
+      const inodes = inStores((dir) => partsIn(dir).map((name) => fs.statSync(`${dir}/${name}`).ino));
+      await eventually(() => inodes.every((ino) => !fs.readFileSync('/proc/locks', 'utf8').includes(`:${ino} `)));
 
       // Another job is copying another file into the same directory.
       const othersPart = partName(tagOf('other'), 0);
@@ -268,11 +271,39 @@ describe('staging @slow', () => {
     await writeStores({ a: { '/large': LARGE } });
     const first = staged({ out: [`${path}:out`] }, { fault: 'wait for go' });
     await eventually(() => fs.existsSync(`${folder}/waiting`));
+    const parts = partsIn(folder);
     await staged({ out: [`${path}:out`] });
+    assert.deepEqual([parts.length, partsIn(folder)], [1, parts]);
     fs.writeFileSync(`${folder}/go`, '');
     await first;
     assert.deepEqual(namesIn(`${folder}/out`), ['large']);
   });
+
+  for (const writer of ['a stage-in', 'put']) {
+    it(`leaves the part that ${writer} of another federation is writing in the same stores`, async () => {
+      writeTree(`${folder}/tree`, { '/large': LARGE });
+      await writeStores({ a: { '/other': '' } });
+      const other = await startCluster(1, { nodes: { a: { dir: cluster.node('a').dir } } });
+      try {
+        const flags = { in: [`tree:${path}`] };
+        const env = { NODE_OPTIONS: `--import=${FAULT}`, FEDFS_TEST_FAULT: 'wait for go', FEDFS_TEST_FOLDER: folder };
+        const first =
+          writer === 'put'
+            ? other.output(['put', `${folder}/tree/large`, path], { env })
+            : staged(flags, { fault: 'wait for go', on: other });
+        await eventually(() => fs.existsSync(`${folder}/waiting`));
+        const parts = inStores(partsIn);
+        await eventually(async () => (await cluster.output(['ls', '-a', path])).includes(parts[0]));
+        await staged(flags);
+        assert.deepEqual(inStores(partsIn), parts);
+        fs.writeFileSync(`${folder}/go`, '');
+        await first;
+        assert.deepEqual(inStores(partsIn), []);
+      } finally {
+        await other.close();
+      }
+    });
+  }
 
   it('copies for a host that has other files at LOCAL, and leaves nothing there', async function () {
     need(this, isRoot, 'root');
