@@ -93,6 +93,8 @@ export class Counts {
     const copy = await this.repair.enrol(path);
     const enlist = async ({ node, provenCtimeNs }: ProvenFile, stat: LocalStat) => {
       for (const { folder } of copy.names) await folders.ensure(folder.path, node);
+      // A copy that is on its way there is no longer needed.
+      if (copy.learner === node) copy.learner = undefined;
       copy.holders = [...copy.holders, { node, mark: 0, origin: 'found' }];
       const request = {
         group: copy.group,
@@ -115,7 +117,7 @@ export class Counts {
       const stat = await statOrFail(store, path);
       if (stat.ctimeNs !== provenCtimeNs) return undefined;
       await mirror.dropIfOverwritten(copy, stat);
-      const canShare = copy.names.length === 1 && !tokens.isLent(copy.ino);
+      const canShare = !tokens.isLent(copy.ino);
       const refused: NodeId[] = [];
       for (const other of others) {
         const refuse = (error?: unknown) => {

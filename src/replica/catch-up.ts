@@ -6,7 +6,7 @@ import { type Bytes, isPath, isWithin, parentOf, type Path } from '../core/path'
 import { checkEpoch, DRIFT_ALLOWANCE } from '../membership/context';
 import type { View } from '../membership/membership';
 import type { ReplyOf } from '../rpc/message';
-import { toSurvivor, type WireDebt } from '../rpc/messages/replicas';
+import { type Group, type Lineage, toSurvivor, type WireDebt } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
 import { useOf } from '../store/in-use';
 import { inDirectoriesAnyway, quietly } from '../store/insisting';
@@ -88,7 +88,7 @@ class Returning {
     const { catalog, wants, intents } = this.parts;
     // Others have finished them, and what they name may have been made again since.
     if (this.wasOut) intents.clearRestored();
-    const files = this.debts.filter(({ isDirectory, isVoid }) => !isDirectory && !isVoid);
+    const files = this.debts.filter(({ isDirectory, isVoid, invitation }) => !isDirectory && !isVoid && !invitation);
     const unrecorded = new Set(files.filter((debt) => !this.copyFor(debt)));
     await this.tidyDoubted(true);
     // Removing one name of a file changes it, so all are proven first.
@@ -126,13 +126,29 @@ class Returning {
       const own = this.doubtedFor(debt);
       if (own && this.isSuperseded(own, debt)) await disk.discard(own);
     });
+    const invited = new Set<Copy>();
+    for (const debt of files) {
+      const own = debt.invitation && this.doubtedFor(debt);
+      if (own && debt.invitation && this.accept(own, debt.lineage, debt.invitation)) invited.add(own);
+    }
     // Both sides may have changed it, so neither copy gives way.
     await this.each(files, async (debt) => {
       const own = this.doubtedFor(debt);
-      if (own && debt.forkSequence === undefined) await disk.release(own);
+      if (own && debt.forkSequence === undefined && !invited.has(own)) await disk.release(own);
     });
     for (const { kept: offer } of kept)
       if (offer && !catalog.copies.has(offer.group.ino)) partners.reportMissing(offer.group);
+  }
+
+  /** The copy stays in doubt, and these holders are asked too. @returns false if another file has that number here. */
+  private accept(own: Copy, lineage: Lineage, { turn, holders }: Group): boolean {
+    const { catalog } = this.parts;
+    if ((catalog.copies.get(lineage.ino) ?? own) !== own) return false;
+    catalog.renumber(own, lineage);
+    const [first, rest] = turn >= own.turn ? [holders, own.holders] : [own.holders, holders];
+    own.holders = [...first, ...rest.filter(({ node }) => !first.some((holder) => holder.node === node))];
+    own.turn = Math.max(own.turn, turn);
+    return true;
   }
 
   /** This node's record of the file. Its number may differ, where one side has had to guess its home's id. */
@@ -159,9 +175,9 @@ class Returning {
   }
 
   /** Whether the other side has had every change that this copy was acknowledged for. */
-  private isSuperseded(own: Copy, { by, isVoid, forkSequence, contents }: Owed): boolean {
+  private isSuperseded(own: Copy, { by, isVoid, invitation, forkSequence, contents }: Owed): boolean {
     const { view } = this.parts.partners;
-    if (isVoid) return false;
+    if (isVoid || invitation) return false;
     const stores = [
       ...own.holders.map(({ node }) => view.memberOf(node)?.storeId),
       ...own.unheard.map(({ store }) => store),

@@ -2,7 +2,7 @@ import { checkEpoch } from '../membership/context';
 import { toSurvivor, type WireDebt } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
 import { statIfThere } from '../store/walk';
-import { isStillGood, isUntouchedOriginal } from './ledger';
+import { hasMissedNothing, isStillGood, isUntouchedOriginal } from './ledger';
 import type { Mirror } from './mirror';
 import { pageOf } from './pages';
 import type { ReplicaParts } from './parts';
@@ -58,8 +58,11 @@ export function serveDebts(parts: ReplicaParts, mirror: Mirror): void {
     if (subject instanceof Folder && !subject.isRemoved && subject.path === path) {
       return { ...ledger.toWire(debt), rights: await statIfThere(disk.store, path).catch(() => undefined) };
     }
+    if (subject instanceof Copy && subject.isDoubted && subject.holderAt(node) && hasMissedNothing(debt))
+      return { ...ledger.toWire(debt), invitation: subject.group };
     const isGood = subject instanceof Copy && subject.role === 'primary' && isStillGood(debt);
-    return { ...ledger.toWire(debt), kept: isGood ? takeBack(subject, node, debt) : undefined };
+    const kept = isGood ? takeBack(subject, node, debt) : undefined;
+    return { ...ledger.toWire(debt), kept, isVoid: !kept && isUntouchedOriginal(debt) };
   };
 
   rpc.handle(toSurvivor.debts, async ({ epoch, after }, { from, progress }) => {
@@ -75,9 +78,7 @@ export function serveDebts(parts: ReplicaParts, mirror: Mirror): void {
       for (const { debt } of items) {
         checkEpoch(membership, epoch);
         if (debt?.subject instanceof Copy) await voidIfTouched(debt.subject);
-        const wire = debt && (await describe(from, debt));
-        // Told of a file that it cannot keep as a copy, the caller would remove it.
-        if (wire && (wire.kept || !isUntouchedOriginal(debt))) described.push(wire);
+        if (debt) described.push(await describe(from, debt));
       }
       return described;
     });

@@ -89,6 +89,8 @@ export class FolderMirror {
 
   async move(from: Path, to: Path, replace: boolean, operation: number): Promise<void> {
     const { catalog, disk, marks, applied } = this.parts;
+    // While this node was out, its mirrors have come into view under the old name.
+    applied.checkNotOvertaken(operation);
     const [source, target] = [catalog.folderAt(from), catalog.folderAt(to)];
     const nodes = union(source?.mirrors ?? [], target?.mirrors ?? []);
     const moveHere = () =>

@@ -13,7 +13,7 @@ export interface Link {
 }
 
 /** A name that a lost node had. */
-export interface Debt extends Omit<WireDebt, 'lostForMs' | 'kept' | 'rights' | 'isVoid'> {
+export interface Debt extends Omit<WireDebt, 'lostForMs' | 'kept' | 'rights' | 'isVoid' | 'invitation'> {
   readonly lostAtMs: number;
   /** The file's count of changes then, if this node knew it. */
   readonly sequence: number | undefined;

@@ -210,7 +210,7 @@ export class ReplicatedStore implements Store {
 
   /** The record of the file at `path`. One that had none gets one, with this node as its only holder. */
   async enrol(path: Path): Promise<Copy> {
-    const { catalog, disk, context, partners } = this.parts;
+    const { catalog, disk, context, partners, wants } = this.parts;
     await partners.settled();
     return disk.changing(async () => {
       const { stat, copy: known } = await disk.look(path);
@@ -220,6 +220,7 @@ export class ReplicatedStore implements Store {
       if (!known) {
         catalog.bind(copy, stat);
         copy.holders = [{ node: context.rpc.self, mark: markOf(stat), origin: 'found' }];
+        if (stat.nlink > 1) wants.onLinked(copy, stat.nlink);
       }
       copy.addName(catalog.linkFor(path));
       return copy;

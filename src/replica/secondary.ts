@@ -241,7 +241,7 @@ export class Secondary {
     return { mark, hasRoom: await this.hasRoom() };
   }
 
-  private async enlist({ epoch, group, lineage, path, provenCtimeNs, attributes }: Request<'enlist'>) {
+  private async enlist({ epoch, group, lineage, path, otherPaths, provenCtimeNs, attributes }: Request<'enlist'>) {
     const { context, catalog, disk, wants, isOpen } = this.parts;
     const stat = await statOrFail(disk.store, path);
     const earlier = catalog.copyOf(stat);
@@ -250,19 +250,25 @@ export class Secondary {
     const isAsProven = (earlier?.describe(stat) ?? stat).ctimeNs === provenCtimeNs;
     if (!isFree || !isAsProven || !hasSameRights(stat, attributes)) throw new FsError('EBUSY');
     if (isOpen(earlier?.ino ?? catalog.lineageOf(stat).ino)) throw new FsError('EBUSY');
-    if (!(await isPlainCopy(disk.store, context.clock, path, stat.ctimeNs))) throw new FsError('EBUSY');
+    if (!(await isPlainCopy(disk.store, context.clock, path, stat.ctimeNs, 1 + otherPaths.length)))
+      throw new FsError('EBUSY');
+    for (const other of otherPaths) {
+      const { dev, ino } = await statOrFail(disk.store, other);
+      if (dev !== stat.dev || ino !== stat.ino) throw new FsError('EBUSY');
+    }
     const incoming = catalog.copies.get(group.ino);
     if (incoming && incoming.role !== 'incoming') throw new FsError('EBUSY');
     if (incoming) await disk.discard(incoming);
     if (earlier) await disk.forget(earlier);
     const copy = catalog.add(lineage, typeOf(stat.mode), 'secondary');
-    const link = catalog.linkFor(path);
     catalog.bind(copy, stat);
-    copy.addName(link);
+    for (const each of [path, ...otherPaths]) copy.addName(catalog.linkFor(each));
     copy.isHot = true;
     this.adopt(copy, group, epoch);
-    disk.reveal(link.folder);
-    wants.review(link.folder);
+    for (const { folder } of copy.names) {
+      disk.reveal(folder);
+      wants.review(folder);
+    }
     await this.parts.journal.changing([copy], 'contents', () => this.takeAttributes(copy, attributes));
     return { mark: markOf(stat) };
   }

@@ -168,12 +168,7 @@ export class Succession {
         if (!(copy instanceof Copy) || !hasMissedNothing(debt)) continue;
         const origin = usersSequence === undefined ? 'made' : 'found';
         const isWanted = origin === 'found' || copy.holders.length < wants.of(copy);
-        if (isWanted && !copy.holderAt(node)) {
-          // This list is later than the one that the other node has.
-          copy.turn = copy.turnAtStart + 1;
-          copy.holders = [...copy.holders, { node, mark, origin, readmitted }];
-        }
-        if (copy.holderAt(node)) ledger.cancel(debt);
+        if (isWanted && !copy.holderAt(node)) copy.holders = [...copy.holders, { node, mark, origin, readmitted }];
       }
     }
   }

@@ -66,10 +66,12 @@ const debt = struct({
   usersSequence: optional(u53),
   /** `by` started without that store, and so went on with a new identity from this count of changes. */
   forkSequence: optional(u53),
-  /** Another program has touched the survivor's copy, so nothing may be removed on the strength of it. */
+  /** Nothing may be removed for it: another program has touched the survivor's copy, or this one is the user's and as good as ever. */
   isVoid: optional(bool),
   /** The copy is still good, and its node is a holder again. */
   kept: optional(struct({ group, ctimeNs: i64 })),
+  /** The survivor has restarted too, and counts the node among these holders, who have yet to choose a primary. */
+  invitation: optional(group),
   /** The directory is still there, and now has these. */
   rights: optional(struct({ mode: u32, uid: u32, gid: u32 })),
 });
