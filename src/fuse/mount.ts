@@ -19,7 +19,8 @@ export interface MountOptions extends Omit<AttachOptions, 'warn'> {
 export interface Mount {
   /**
    * Unmounts, even if programs still use the mount, and flushes what they wrote.
-   * @param survivors The federation goes on at these addresses, so the mount stays, and gives errors until they are gone.
+   * @param survivors The federation goes on, so the mount stays and gives errors: until none of these addresses takes
+   * connections, or if there are none, until it is cleared.
    */
   close(survivors?: readonly Address[]): Promise<void>;
   /** Resolves after someone else has unmounted it. */

@@ -49,6 +49,12 @@ const report: Log = (level, message) => {
   }
 };
 
+/** A signal, or the loss of the launcher, may be this node's alone or everyone's. */
+function ending(): 'federation' | 'node' | undefined {
+  if (isEnding) return 'federation';
+  return stopping.signal.aborted ? undefined : 'node';
+}
+
 async function serve({ node, network, isWitness, transport: choice, logLevel, folder }: Assignment): Promise<void> {
   const log = filteredLog(logLevel, report);
   const transport = createTransport(
@@ -62,7 +68,7 @@ async function serve({ node, network, isWitness, transport: choice, logLevel, fo
 
   const config = await Promise.race([configDelivered, stopRequested]);
   if (!config) return;
-  const options = { log, signal: stopping.signal, bound: { transport, listener }, isEnding: () => isEnding };
+  const options = { log, signal: stopping.signal, bound: { transport, listener }, ending };
   try {
     await (isWitness
       ? serveAsWitness(config, listener.address, options)

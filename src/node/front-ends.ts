@@ -12,8 +12,8 @@ export interface FrontEndOptions {
   readonly config: Config;
   readonly node: NodeConfig;
   readonly log: Log;
-  /** Whether the whole federation is being stopped, where that is known. */
-  readonly isEnding?: (() => boolean) | undefined;
+  /** What is being stopped, if that is known: the whole federation, or this node alone. */
+  readonly ending: () => 'federation' | 'node' | undefined;
 }
 
 /** Starts the node's mount and NFS server, if it has them. They stop with the service, and it stops if they fail to start. */
@@ -35,11 +35,15 @@ export function tcpAddressesOf({ transport }: Config, members: readonly Member[]
 }
 
 async function mount(service: Service, mountPoint: string, options: FrontEndOptions): Promise<FrontEnd> {
-  const { config, node, log, isEnding } = options;
+  const { config, node, log, ending } = options;
   const { mountFileSystem } = await import('../fuse/mount.js');
   const others = () => service.members().filter(({ name, state }) => name !== node.name && state === 'up');
-  // Paths that branch need no majority.
-  const goesOn = () => !isEnding?.() && others().length > 0 && (service.isDispensable() || asksForBranches(config));
+  const survivors = () => {
+    if (ending()) return ending() === 'node' ? [] : undefined;
+    // Paths that branch need no majority.
+    const goesOn = others().length > 0 && (service.isDispensable() || asksForBranches(config));
+    return goesOn ? tcpAddressesOf(config, others()) : undefined;
+  };
   const mounted = await mountFileSystem({
     fileSystem: service.fileSystem(),
     mountPoint,
@@ -48,7 +52,7 @@ async function mount(service: Service, mountPoint: string, options: FrontEndOpti
     cacheSizeBytes: config.cacheSizeBytes,
     log,
   });
-  return { close: () => mounted.close(goesOn() ? tcpAddressesOf(config, others()) : undefined) };
+  return { close: () => mounted.close(survivors()) };
 }
 
 async function serve(

@@ -29,7 +29,7 @@ export interface StartOptions {
   readonly joinAs?: NodeConfig | undefined;
   /** With `joinAs`: no federation is running, so it starts as the listed node that it is. */
   readonly isFounder?: boolean | undefined;
-  readonly isEnding?: FrontEndOptions['isEnding'];
+  readonly ending?: FrontEndOptions['ending'] | undefined;
 }
 
 export interface ConnectOptions {
@@ -71,7 +71,8 @@ export async function startService(listed: Config, name: string, options: StartO
       bootedAtWallMs: Date.now() - uptime() * 1000,
       checkStore: () => watch.check(),
     });
-    await startFrontEnds(service, { config: listed, node, log, isEnding: options.isEnding });
+    const ending = () => options.ending?.() ?? (watch.isLost ? 'node' : undefined);
+    await startFrontEnds(service, { config: listed, node, log, ending });
     if (unlisted) await closingOnFailure(service, () => here.add({ ...node, address: listener.address }));
     const closeService = service.close.bind(service);
     const close = async () => {

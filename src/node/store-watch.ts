@@ -27,6 +27,10 @@ export class StoreWatch {
     return watch;
   }
 
+  get isLost(): boolean {
+    return this.loss.signal.aborted;
+  }
+
   /** @throws EIO if the directory has gone. */
   async check(): Promise<void> {
     if (!(await this.isInPlace())) throw new FsError('EIO', `the store ${this.dir} has gone`);
@@ -58,6 +62,6 @@ export class StoreWatch {
         new ConfigError(`${cause}; put the directory back, or make a new one, and start the node again.`),
       );
     }
-    return !this.loss.signal.aborted;
+    return !this.isLost;
   }
 }

@@ -124,7 +124,6 @@ describe('a mount whose node has gone @slow', () => {
   for (const [how, end] of Object.entries({
     'is stopped': () => node.stop(),
     leaves: () => cluster.output(['leave', 'a']),
-    'loses its store': () => (fs.rmdirSync(node.dir), node.program.ended),
   })) {
     it(`gives errors when it ${how}, until the others have stopped too`, async () => {
       await cluster.start();
@@ -186,16 +185,18 @@ describe('a mount whose node has gone @slow', () => {
 });
 
 for (const user of ['root', 'an ordinary user']) {
-  describe(`a launched mount whose node is killed, as ${user} @slow`, () => {
+  describe(`a launched mount whose node has gone, as ${user} @slow`, () => {
     let root;
     const PRELUDE = `
       fedfs() { "$NODE" "$MAIN" "$@"; }
-      kill_first() {
+      # Runs a command that ends the first node, and waits for that.
+      end_first() {
         pid=$(fedfs status --json | "$NODE" -p 'JSON.parse(fs.readFileSync(0)).nodes[0].pid')
-        kill -KILL "$pid"
+        eval "$1"
         while [ -e "/proc/$pid/fd/0" ]; do sleep 0.02; done
       }
-      export -f fedfs kill_first`;
+      kill_first() { end_first 'kill -KILL $pid'; }
+      export -f fedfs end_first kill_first`;
 
     beforeEach(function () {
       needMounts(this, 'python3', 'unshare', 'setpriv', 'fusermount3');
@@ -248,6 +249,14 @@ for (const user of ['root', 'an ordinary user']) {
         touch stop; wait $!; cp mnt/file mnt/copy`;
       await assertPrints(`fedfs run --dir one --dir two --mount mnt --stage-out /:out -- bash -ec '${job}'`, '');
       assert.deepEqual(readTree(`${root}/out`), { '/copy': 'text', '/file': 'text' });
+    });
+
+    it('is left failing by a lone node that loses its store, and by one that leaves', async () => {
+      const lone = 'end_first "rmdir one"; ls mnt || echo refused';
+      const left = 'fedfs leave n1; fedfs join --dir three; fedfs leave n2; sleep 1; ls mnt || echo refused';
+      const script = `fedfs run --dir one --mount mnt -- bash -c '${lone}' || echo $?; mkdir one
+        fedfs run --dir one --dir two --mount mnt -- bash -ec '${left}' || echo $?`;
+      await assertPrints(script, 'refused\n125\nrefused\n125\n');
     });
 
     it('is cleared by down', async () => {

@@ -248,7 +248,7 @@ export class RdmaTransport implements Transport {
 
   private adapterOf(link: Link): Adapter {
     const { device, isIwarp } = this.fabric.describe(link);
-    // iWARP cannot keep one peer from reading while another may.
+    // iWARP connects a caller's queue pair before the caller has seen the listener's proof.
     if (device === undefined || isIwarp) throw new FsError('ENODEV');
     let adapter = this.adapters.get(device);
     if (!adapter) {
