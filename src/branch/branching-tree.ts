@@ -4,7 +4,16 @@ import type { AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode 
 import { typeOf } from '../core/attributes';
 import { FsError, ignoring } from '../core/errors';
 import { type Bytes, isWithin, type Path } from '../core/path';
-import type { FileSystem, ListOptions, Lookup, OpenFile, OpenOptions, Page, Watcher } from '../federal/file-system';
+import type {
+  FileSystem,
+  ListOptions,
+  Lookup,
+  Opener,
+  OpenFile,
+  OpenOptions,
+  Page,
+  Watcher,
+} from '../federal/file-system';
 import { toSteward } from '../rpc/messages/branch';
 import type { NodeId, Rpc } from '../rpc/rpc';
 import { CarriedFile } from './carried-file';
@@ -185,9 +194,17 @@ export class BranchingTree implements FileSystem {
 
   /** Nothing that a side says may be cached, so it has nothing to tell. */
   watch(watcher: Watcher): () => void {
+    return this.subscribe((tree) => tree.watch(watcher));
+  }
+
+  listen(opener: Opener): () => void {
+    return this.subscribe((tree) => tree.listen(opener));
+  }
+
+  private subscribe(begin: (tree: FileSystem) => () => void): () => void {
     let isWanted = true;
     let end: (() => void) | undefined;
-    this.joining.whenJoined(() => (end = isWanted ? this.joining.tree().watch(watcher) : undefined));
+    this.joining.whenJoined(() => (end = isWanted ? begin(this.joining.tree()) : undefined));
     return () => {
       isWanted = false;
       end?.();

@@ -1,4 +1,4 @@
-import type { AccessMode, AttributeChanges, Attributes } from '../core/attributes';
+import type { AccessMode, AttributeChanges, Attributes, Reservation, Sharing } from '../core/attributes';
 import type { ByteMask } from '../core/byte-mask';
 import { FsError, hasCode, ignoring } from '../core/errors';
 import { withLock } from '../core/held-locks';
@@ -14,6 +14,7 @@ export class CarriedFile implements OpenFile {
   readonly attributes: Attributes;
   readonly created: boolean;
   private locks: FileLock[] = [];
+  private reservation: Reservation | undefined;
   private moving: Promise<void> | undefined;
   private crossing: Promise<unknown> | undefined;
   /** The federation may hold writes back, and tell of their loss at any later call. */
@@ -54,6 +55,10 @@ export class CarriedFile implements OpenFile {
 
   get home(): number {
     return this.current.home;
+  }
+
+  get sharing(): Sharing | undefined {
+    return this.current.sharing;
   }
 
   get homeIncarnation(): number {
@@ -138,6 +143,11 @@ export class CarriedFile implements OpenFile {
     return this.use((file) => file.testLock(lock));
   }
 
+  async reserve(use: Reservation): Promise<void> {
+    await this.use((file) => file.reserve(use));
+    this.reservation = use;
+  }
+
   /** The kernel would go on writing to the live file through a partition. */
   lend(): Promise<undefined> {
     return Promise.resolve(undefined);
@@ -183,9 +193,12 @@ export class CarriedFile implements OpenFile {
       if (!next || next.attributes.ino !== (ino ?? old.attributes.ino))
         throw new FsError('EIO', 'a partition has come between this process and the file that it has open');
       for (const lock of this.locks) await next.lock(lock);
+      if (this.reservation === 'shared-memory') await next.reserve(this.reservation);
+      // A running program is better left to run.
+      else if (this.reservation) await next.reserve(this.reservation).catch(ignoring('ETXTBSY'));
     } catch (error) {
       await next?.close();
-      throw hasCode(error, 'EAGAIN') ? new FsError('EIO', 'its lock was lost in a partition') : error;
+      throw hasCode(error, 'EAGAIN', 'EBUSY') ? new FsError('EIO', 'its lock was lost in a partition') : error;
     }
     [this.current, this.path, this.flushedWrites] = [next, path, this.writes];
     if (!this.isClosed) this.switcher.openFiles.note(this);

@@ -1,4 +1,4 @@
-import { type AttributeChanges, type Attributes, MAX_IO_BYTES } from '../core/attributes';
+import { type AttributeChanges, type Attributes, MAX_IO_BYTES, type Reservation } from '../core/attributes';
 import { type ByteMask, runsOf } from '../core/byte-mask';
 import { FsError, hasCode } from '../core/errors';
 import type { CacheableAttributes, FileLock, OpenFile } from '../federal/file-system';
@@ -104,6 +104,20 @@ export class SideFile implements OpenFile {
 
   async testLock(lock: FileLock): Promise<FileLock | undefined> {
     return (await this.rpc.call(this.steward, toSteward.testLock, { handle: this.handle, lock, wait: false })).conflict;
+  }
+
+  /** A steward cannot ask a mount to finish its closes, so it does not keep writers from a program that runs. */
+  async reserve(use: Reservation): Promise<void> {
+    if (use === 'execute') return;
+    // A byte that no mapping can reach, held by this process as a whole.
+    const start = Number.MAX_SAFE_INTEGER - 1;
+    await this.lock({ family: 'range', owner: use, type: 'exclusive', start, end: start + 1, pid: 0 }).catch(
+      (error: unknown) => {
+        throw hasCode(error, 'EAGAIN')
+          ? new FsError('EBUSY', 'programs on another node use it as shared memory')
+          : error;
+      },
+    );
   }
 
   lend(): Promise<undefined> {

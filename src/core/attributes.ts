@@ -96,6 +96,14 @@ export interface Space {
 export const ACCESS_MODES = ['read', 'write', 'read-write'] as const;
 export type AccessMode = (typeof ACCESS_MODES)[number];
 
+/** The uses of an open file that exclude others: see `OpenFile.reserve`. */
+export const RESERVATIONS = ['execute', 'shared-memory'] as const;
+export type Reservation = (typeof RESERVATIONS)[number];
+
+/** Another process has the file open; with `unseen`, for the kernel to write it in the store, unknown to its home. */
+export const SHARINGS = ['seen', 'unseen'] as const;
+export type Sharing = (typeof SHARINGS)[number];
+
 export const XATTR_MODES = ['any', 'create', 'replace'] as const;
 export type XattrMode = (typeof XATTR_MODES)[number];
 

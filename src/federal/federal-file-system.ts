@@ -10,7 +10,7 @@ import { toHomeFiles } from '../rpc/messages/home-files';
 import { toHomeNames } from '../rpc/messages/home-names';
 import type { NodeId } from '../rpc/rpc';
 import { LostDirectory } from './absence';
-import type { FileSystem, ListOptions, Lookup, OpenFile, OpenOptions, Page, Watcher } from './file-system';
+import type { FileSystem, ListOptions, Lookup, Opener, OpenFile, OpenOptions, Page, Watcher } from './file-system';
 import { isFixedName, isFixedTree, readOnly } from './immutable';
 import { ImmutableFile } from './immutable-file';
 import { locate } from './locate';
@@ -217,6 +217,10 @@ export class FederalFileSystem implements FileSystem {
 
   watch(watcher: Watcher): () => void {
     return this.parts.watchers.add(this.origin, watcher);
+  }
+
+  listen(opener: Opener): () => void {
+    return this.parts.openers.add(this.origin, opener);
   }
 
   /** A change through an open file would reach one copy, and could turn the contest for its name. */

@@ -18,6 +18,7 @@ import { FoundCopies } from './found-copies';
 import { HomeLinks } from './home-link';
 import { KnownFiles } from './known-files';
 import { Neighbours } from './neighbours';
+import { Openers } from './openers';
 import type { FederalParts } from './parts';
 import { Placer } from './placement';
 import { Reporter } from './reporter';
@@ -47,6 +48,7 @@ export class Federal {
     this.parts = {
       context,
       watchers,
+      openers: new Openers(context, cache),
       subscriptions: new Subscriptions(context, watchers),
       table,
       requests: new Requests(context, absence),

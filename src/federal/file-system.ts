@@ -5,6 +5,8 @@ import type {
   FileType,
   Identity,
   NewFile,
+  Reservation,
+  Sharing,
   Space,
   XattrMode,
 } from '../core/attributes';
@@ -68,6 +70,8 @@ export interface FileSystem {
 
   /** @returns a function that ends the watch. */
   watch(watcher: Watcher): () => void;
+  /** @returns a function that ends the listening. */
+  listen(opener: Opener): () => void;
 }
 
 /** Times are on the monotonic clock, `Clock.nowMs()`, and are at most a lease ahead. One in the past means "do not cache". */
@@ -114,6 +118,27 @@ export interface Watcher {
   directoryMoved?(ino: number, to: Path | undefined): Promise<void> | undefined;
   /** The same for a removal. */
   directoryRemoved?(ino: number): Promise<void> | undefined;
+}
+
+/** The end of a file. */
+export interface Tail {
+  readonly size: number;
+  readonly lastByte: number;
+}
+
+/** A front end that keeps files open on behalf of others, and is told what happens to those. */
+export interface Opener {
+  /** Another process needs the file closed. Resolves when the opens that no program uses any more are. */
+  finishCloses(ino: number): Promise<void>;
+  /**
+   * For a mount: another front end has changed the file's data, and waits for this. Later changes may go untold until this
+   * process reads or examines the file again.
+   * @param tail `undefined` for a change made in this process.
+   * @returns true to be told whenever the file grows, even so.
+   */
+  changed?(ino: number, tail: Tail | undefined): Promise<boolean> | undefined;
+  /** For a mount: another process has opened a file that this one has open for writing. */
+  shared?(ino: number): void;
 }
 
 export interface ListOptions {
@@ -175,6 +200,8 @@ export interface OpenFile {
   readonly homeIncarnation: number;
   /** The id of its primary. */
   readonly home: number;
+  /** Whether other processes had it open when it was opened. */
+  readonly sharing?: Sharing | undefined;
 
   /**
    * Up to `MAX_IO_BYTES`, short only at the end of the file. The result may be shared with a cache: do not change it.
@@ -210,6 +237,12 @@ export interface OpenFile {
   lock(lock: FileLock, wait?: AbortSignal): Promise<void>;
   /** A lock that would conflict with `lock`. */
   testLock(lock: FileLock): Promise<FileLock | undefined>;
+  /**
+   * Until this file is closed, `execute` makes opening it for writing and truncating it fail with ETXTBSY, and
+   * `shared-memory` makes other processes' range locks fail with ENOLCK.
+   * @throws ETXTBSY to `execute` a file that is open for writing; EBUSY if it is another process's `shared-memory`.
+   */
+  reserve(use: Reservation): Promise<void>;
 
   /**
    * The file's descriptor, valid until `close`, if it is in this process's own store. The federation cannot see I/O on

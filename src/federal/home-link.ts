@@ -1,4 +1,4 @@
-import type { AccessMode, Identity } from '../core/attributes';
+import type { AccessMode, Identity, Reservation } from '../core/attributes';
 import { FsError, hasCode } from '../core/errors';
 import { withLock } from '../core/held-locks';
 import type { Stripe } from '../core/stripe';
@@ -10,6 +10,7 @@ import type { Opened, WireLock } from '../rpc/messages/fields';
 import { toHolder } from '../rpc/messages/holder';
 import { toHomeCopies } from '../rpc/messages/home-copies';
 import { toHomeFiles } from '../rpc/messages/home-files';
+import { toOpenFile } from '../rpc/messages/open-files';
 import type { NodeId } from '../rpc/rpc';
 import { Unreachable } from '../rpc/unreachable';
 import type { Closer } from './closer';
@@ -27,6 +28,8 @@ export interface LinkedFile {
   readonly access: AccessMode;
   /** The node that counts as local. */
   readonly near: NodeId;
+  /** Whether this process has a mount. */
+  readonly isMounted: boolean;
   /** Where it holds writes back, or may. */
   claimedStripes(): readonly Stripe[];
   /** Told in the same turn as the file gets another primary. */
@@ -56,6 +59,7 @@ export class HomeLinks {
 /** An open file's tie to its primary. When that is lost or hands over, it opens the file at the next and goes on. */
 export class HomeLink {
   private locks: readonly WireLock[] = [];
+  private reservation: Reservation | undefined;
   private moving: Promise<void> | undefined;
   private release: (() => void) | undefined;
   private isClosed = false;
@@ -103,15 +107,18 @@ export class HomeLink {
     }
   }
 
-  /** The answer of a primary that has been left meanwhile counts for nothing: the next was not told of this lock. */
-  async lock(lock: WireLock): Promise<ReplyOf<typeof toHomeFiles.lock>> {
-    let seat, reply;
-    do {
-      ({ seat } = this);
-      reply = await this.call(toHomeFiles.lock, { lock });
-    } while (this.moving ?? this.seat !== seat);
-    this.noteLock(lock);
-    return reply;
+  lock(lock: WireLock, mayWait: boolean): Promise<ReplyOf<typeof toHomeFiles.lock>> {
+    return this.acquire(
+      () => this.call(toHomeFiles.lock, { lock, mayWait }),
+      () => this.noteLock(lock),
+    );
+  }
+
+  async reserve(use: Reservation): Promise<void> {
+    await this.acquire(
+      () => this.call(toOpenFile.reserve, { use }),
+      () => (this.reservation = use),
+    );
   }
 
   noteLock(lock: WireLock): void {
@@ -159,6 +166,17 @@ export class HomeLink {
     }
   }
 
+  /** The answer of a primary that has been left meanwhile counts for nothing: the next was not told of it. */
+  private async acquire<Reply>(ask: () => Promise<Reply>, note: () => void): Promise<Reply> {
+    let seat, reply;
+    do {
+      ({ seat } = this);
+      reply = await ask();
+    } while (this.moving ?? this.seat !== seat);
+    note();
+    return reply;
+  }
+
   private move(cause: FsError, deadlineMs: number, hint?: NodeId): Promise<void> {
     return (this.moving ??= this.search(cause, deadlineMs, hint).finally(() => (this.moving = undefined)));
   }
@@ -194,10 +212,10 @@ export class HomeLink {
 
   private async reopenAt(node: NodeId): Promise<Answer> {
     const { rpc, membership } = this.links.context;
-    const { identity, access, near } = this.file;
+    const { identity, access, near, isMounted } = this.file;
     const { seat } = this;
     const { epoch } = membership.view;
-    const claims = { locks: this.locks, stripes: this.file.claimedStripes() };
+    const claims = { isMounted, reservation: this.reservation, locks: this.locks, stripes: this.file.claimedStripes() };
     const request = {
       epoch,
       ino: identity.ino,

@@ -120,6 +120,11 @@ export class ImmutableFile implements OpenFile {
     return (await this.open()).testLock(lock);
   }
 
+  /** Nothing can write to it anyway. */
+  reserve(): Promise<void> {
+    return Promise.resolve();
+  }
+
   async lend(): Promise<number | undefined> {
     return (await this.handle)?.lend();
   }

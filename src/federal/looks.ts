@@ -165,6 +165,7 @@ export class Looks {
       near,
       isToBeEmptied,
       collision,
+      isMounted: this.parts.openers.hasMount,
       closes: closer.take(home),
     };
     const reply = await context.rpc.call(home, toHomeFiles.open, request);

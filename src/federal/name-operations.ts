@@ -74,7 +74,8 @@ export class NameOperations {
     const { attributes, opened } = await this.throughManager(path, order);
     if (home === rpc.self) table.allowUpgrade(parentOf(path));
     // Any other call on the handle claims it too, so none has to wait for this one.
-    if (opened) rpc.call(holder, toHomeFiles.claim, { handle: opened.handle, near: this.local }).catch(() => undefined);
+    const claim = opened && { handle: opened.handle, near: this.local, isMounted: this.parts.openers.hasMount };
+    if (claim) rpc.call(holder, toHomeFiles.claim, claim).catch(() => undefined);
     return { attributes, seat: opened && { home: holder, epoch, ...opened } };
   }
 

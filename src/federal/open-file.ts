@@ -4,6 +4,8 @@ import {
   type Attributes,
   type Identity,
   MAX_IO_BYTES,
+  type Reservation,
+  type Sharing,
 } from '../core/attributes';
 import type { ByteMask } from '../core/byte-mask';
 import { FsError, hasCode, ignoring } from '../core/errors';
@@ -12,6 +14,7 @@ import type { Stripe } from '../core/stripe';
 import { blocks } from '../rpc/messages/blocks';
 import { toHomeHistory } from '../rpc/messages/history';
 import { toHomeFiles, type WriteToken } from '../rpc/messages/home-files';
+import { toOpenFile } from '../rpc/messages/open-files';
 import type { NodeId } from '../rpc/rpc';
 import { hold, release } from '../transport/slabs';
 import { CachedReader } from './cached-reader';
@@ -53,6 +56,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   private isSettled: boolean;
   private settling: Promise<void> | undefined;
   private hasLocked = false;
+  private isLentToWrite = false;
   private isClosed = false;
 
   constructor(
@@ -83,6 +87,14 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   get home(): NodeId {
     return this.link.seat.home;
+  }
+
+  get sharing(): Sharing | undefined {
+    return this.opening.seat.sharing;
+  }
+
+  get isMounted(): boolean {
+    return this.parts.openers.hasMount;
   }
 
   claimedStripes(): readonly Stripe[] {
@@ -149,6 +161,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async flush(): Promise<void> {
     await this.drained();
+    if (this.isLentToWrite) await this.link.call(toOpenFile.reportWrites, {});
     this.reportFailure();
   }
 
@@ -208,7 +221,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       // The next holder may be a program in the store, which cannot recall what is held back here.
       await this.drained();
       try {
-        const { version } = await this.link.lock(lock);
+        const { version } = await this.link.lock(lock, wait !== undefined);
         if (lock.type !== 'none' && (version ?? NaN) !== cache.valid(this.ino)?.attributes.version)
           cache.invalidate(this.ino);
         return;
@@ -226,9 +239,17 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     return (await this.link.call(toHomeFiles.testLock, { lock, wait: false })).conflict;
   }
 
+  async reserve(use: Reservation): Promise<void> {
+    this.hasLocked = true;
+    await this.begin();
+    await this.link.reserve(use);
+  }
+
   async lend(): Promise<number | undefined> {
     await this.begin();
-    return this.remote ? undefined : (await this.link.call(toHomeFiles.lend, {})).fd;
+    const fd = this.remote ? undefined : (await this.link.call(toHomeFiles.lend, {})).fd;
+    this.isLentToWrite = fd !== undefined && this.access !== 'read';
+    return fd;
   }
 
   async reopen(access: AccessMode): Promise<OpenFile | undefined> {
@@ -298,7 +319,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   private telling<T>(work: () => Promise<T>): Promise<T> {
-    return this.parts.watchers.changing(this.origin, (watcher) => watcher.file(this.ino), work);
+    const { watchers, openers } = this.parts;
+    const changing = watchers.changing(this.origin, (watcher) => watcher.file(this.ino), work);
+    if (!openers.hasMountBeside(this.origin)) return changing;
+    return changing.finally(() => openers.announceChange(this.origin, this.ino));
   }
 
   private reportFailure(): void {

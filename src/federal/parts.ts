@@ -10,6 +10,7 @@ import type { FoundCopies } from './found-copies';
 import type { HomeLinks } from './home-link';
 import type { KnownFiles } from './known-files';
 import type { Neighbours } from './neighbours';
+import type { Openers } from './openers';
 import type { Placer } from './placement';
 import type { Requests } from './requests';
 import type { Resolver } from './resolver';
@@ -25,6 +26,7 @@ export interface FederalParts {
   readonly absence: Absence;
   readonly links: HomeLinks;
   readonly watchers: Watchers;
+  readonly openers: Openers;
   readonly subscriptions: Subscriptions;
   readonly table: DirectoryTable;
   readonly resolver: Resolver;

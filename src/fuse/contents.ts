@@ -1,6 +1,7 @@
 import { MAX_IO_BYTES } from '../core/attributes';
 import { endOf, runsOf } from '../core/byte-mask';
 import { FsError } from '../core/errors';
+import { isAppending } from './append-flag';
 import type { Context } from './context';
 import type { Handle } from './handles';
 import type { Locks } from './locks';
@@ -17,7 +18,9 @@ const FALLOCATE_CLEARS = 0x02 | 0x10;
 const MAX_PLAIN_RUNS = 4;
 
 function extend({ inode: { pages } }: Handle, end: number): void {
-  if (pages) pages.size = Math.max(pages.size, end);
+  if (!pages) return;
+  pages.size = Math.max(pages.size, end);
+  pages.leastSize = Math.max(pages.leastSize, end);
 }
 
 /** The operations on an open file's data. */
@@ -30,21 +33,20 @@ export class Contents {
   read({ handle: id, offset, length, isDirect }: Arguments<'read'>): Promise<Reply> {
     const handle = this.context.handles.get(id);
     const { pages } = handle.inode;
-    if (isDirect || !pages) return handle.shared.file.read(offset, length, true);
-    return pages.transfer(this.readPages(handle, offset, length));
+    if (!isDirect && pages) return pages.transfer(this.readPages(handle, offset, length));
+    const read = () => handle.shared.file.read(offset, length, true);
+    return this.context.sizes.catchUp(handle)?.then(read) ?? read();
   }
 
-  async write(request: Arguments<'write'>): Promise<Reply> {
-    const { handle: id, offset, data, isDirect, isWriteBack, appends, sync, killsPrivileges } = request;
+  async write(request: Arguments<'write'>, threadId: number): Promise<Reply> {
+    const { handle: id, offset, data, isDirect, isWriteBack, sync, killsPrivileges } = request;
     const handle = this.context.handles.get(id);
     const { inode, shared, route } = handle;
     if (killsPrivileges && modeWithoutPrivileges(inode.attributes) !== undefined) await this.killPrivileges(handle);
     const { copies } = this.context.pages;
     if (!isDirect && !isWriteBack) copies.record(inode.id, offset, data);
-    const writing = isWriteBack
-      ? this.writeBack(handle, offset, data)
-      : shared.file.write(data, appends ? 'end' : offset);
-    await (isDirect || !inode.pages ? writing : inode.pages.transfer(writing));
+    const writing = isWriteBack ? this.writeBack(handle, offset, data) : this.writeThrough(handle, request, threadId);
+    await (isDirect || !inode.pages ? writing : inode.pages.transfer(writing, true));
     const room = isWriteBack ? undefined : copies.awaitRoom(inode.id);
     if (room) await room;
     extend(handle, offset + data.length);
@@ -57,11 +59,15 @@ export class Contents {
   flush({ handle: id, owner }: Arguments<'flush'>): Promise<undefined> | undefined {
     const handle = this.context.handles.get(id);
     const isInStore = handle.route === 'passthrough';
-    return isInStore && !this.locks.hasAny(handle.inode) ? undefined : this.flushAndUnlock(handle, owner);
+    const isUnnoticed = isInStore && !this.locks.hasAny(handle.inode) && !this.context.sizes.isShared(handle.inode);
+    return isUnnoticed ? undefined : this.flushAndUnlock(handle, owner);
   }
 
   async sync({ handle, dataOnly }: Arguments<'fsync'>): Promise<undefined> {
-    await this.context.handles.get(handle).shared.file.sync(dataOnly);
+    const { shared, inode } = this.context.handles.get(handle);
+    await shared.file.sync(dataOnly);
+    // Another node's change does not wait for the pages that were being written back.
+    await inode.pages?.dropping;
   }
 
   async allocate({ handle: id, offset, length, mode }: Arguments<'fallocate'>): Promise<undefined> {
@@ -79,6 +85,7 @@ export class Contents {
   async copy({ from, fromOffset, to, toOffset, length }: Arguments<'copyRange'>): Promise<Reply> {
     const source = this.context.handles.get(from);
     const target = this.context.handles.get(to);
+    await this.context.sizes.catchUp(source);
     // On this the kernel copies by itself, from store to store.
     if (source.route === 'passthrough' && target.route === 'passthrough') throw new FsError('EOPNOTSUPP');
     const wantedBytes = Math.min(length, MAX_COPY_BYTES);
@@ -94,13 +101,29 @@ export class Contents {
     return encodeNumber(copiedBytes);
   }
 
-  private async readPages({ inode, shared }: Handle, offset: number, length: number): Promise<Reply> {
+  private async readPages(handle: Handle, offset: number, length: number): Promise<Reply> {
+    const { inode, shared } = handle;
+    const catchingUp = this.context.sizes.catchUp(handle);
+    if (catchingUp) await catchingUp;
     const { copies } = this.context.pages;
     const room = copies.awaitRoom(inode.id);
     if (room) await room;
     const data = await shared.file.read(offset, length, true);
     copies.record(inode.id, offset, data, length);
     return data;
+  }
+
+  private writeThrough({ inode, shared }: Handle, request: Arguments<'write'>, threadId: number): Promise<void> {
+    const { sizes, pages } = this.context;
+    const { data, offset, isDirect } = request;
+    if (!sizes.isShared(inode)) return shared.file.write(data, request.appends ? 'end' : offset);
+    const write = async () => {
+      const appends = request.appends || (await isAppending(threadId, !request.mayBeAsynchronous));
+      await shared.file.write(data, appends ? 'end' : offset);
+      // The kernel has put the data where it believed the end to be.
+      if (appends && !isDirect) void pages.renew(inode, NaN);
+    };
+    return write();
   }
 
   /** Writes only the bytes that mappings have changed. Other nodes may have written the rest of these pages. */

@@ -6,6 +6,8 @@ import type { Handle, HandleTable } from './handles';
 import type { Inodes } from './inodes';
 import type { KernelCache } from './kernel-cache';
 import type { PageCache } from './page-cache';
+import type { SharedMemory } from './shared-memory';
+import type { Sizes } from './sizes';
 import type { Retries } from './retries';
 
 /** What the operations of one mount share. */
@@ -19,4 +21,6 @@ export interface Context {
   readonly finder: Finder;
   readonly cache: KernelCache;
   readonly pages: PageCache;
+  readonly sizes: Sizes;
+  readonly sharedMemory: SharedMemory;
 }

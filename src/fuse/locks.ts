@@ -26,9 +26,13 @@ export class Locks {
   constructor(private readonly context: Context) {}
 
   async test({ handle: id, lock }: Arguments<'getlk'>): Promise<Reply> {
-    const { inode, shared } = this.context.handles.get(id);
+    const handle = this.context.handles.get(id);
+    const { inode, shared } = handle;
+    await this.context.sharedMemory.noteTest(handle, lock);
     await this.holders.get(inode)?.releasing;
-    const conflict = await shared.file.testLock({ ...lock, owner: this.ownerPrefix + lock.owner });
+    const conflict = await shared.file
+      .testLock({ ...lock, owner: this.ownerPrefix + lock.owner })
+      .catch((error: unknown) => this.context.sharedMemory.explainRefusal(inode, error));
     // Another node's process id would name an unrelated process here.
     return encodeLock(conflict && !conflict.owner.startsWith(this.ownerPrefix) ? { ...conflict, pid: 0 } : conflict);
   }
@@ -40,7 +44,9 @@ export class Locks {
     const holders = this.holders.get(inode) ?? { owners: new Map(), releasing: undefined };
     this.holders.set(inode, holders);
     await holders.releasing;
-    await shared.file.lock(lock, wait);
+    const { sharedMemory } = this.context;
+    await sharedMemory.noteLock(handle, lock);
+    await shared.file.lock(lock, wait).catch((error: unknown) => sharedMemory.explainRefusal(inode, error));
 
     const key = keyOf(lock.family, asked.owner);
     if (lock.type === 'none') {

@@ -1,6 +1,7 @@
 import { constants } from 'node:os';
 import type { AccessMode, Attributes } from '../core/attributes';
 import { FsError, hasCode, ignoring } from '../core/errors';
+import { allFinished } from '../core/locks';
 import { join, type Path, ROOT } from '../core/path';
 import { MAY_READ, MAY_WRITE, permits } from '../core/permissions';
 import { groupsOf } from '../core/processes';
@@ -33,6 +34,7 @@ function mayDirtyPages({ backingId }: Opened, { access }: OpenFlags): boolean {
 export class Opens {
   private mayPassThrough = false;
   private directIoKeepsMappingsRight = false;
+  private readonly releases = new Map<Handle, Promise<void>>();
 
   constructor(
     private readonly context: Context,
@@ -53,7 +55,8 @@ export class Opens {
       const fd = this.mayPassThrough ? await this.borrowDescriptor(inode, shared.file) : undefined;
       if (fd === undefined && changes === cache.changes) this.fillPages(inode, shared.file);
       const opened = this.register(inode, shared.share(), flags, fd);
-      if (mayDirtyPages(opened, flags)) await this.context.pages.beginCopies(inode);
+      const preparing = this.prepare(opened, flags);
+      if (preparing) await preparing;
       if (cache.isDoubted(inode)) await cache.withdrawInstead(inode);
       return encodeOpened(opened);
     } finally {
@@ -77,7 +80,8 @@ export class Opens {
       const named = cache.name(parent, name, attributes, file.validity, changes);
       const inode = inodes.get(named.nodeId);
       const opened = this.register(inode, new SharedFile(file, access), flags, fd);
-      if (mayDirtyPages(opened, flags)) await this.context.pages.beginCopies(inode);
+      const preparing = this.prepare(opened, flags);
+      if (preparing) await preparing;
       return encodeCreated(named, opened);
     } catch (error) {
       await file?.close();
@@ -90,11 +94,45 @@ export class Opens {
 
   async release(id: number): Promise<undefined> {
     const handle = this.context.handles.take(id);
+    const closing = this.close(handle);
+    this.releases.set(handle, closing);
+    try {
+      await closing;
+    } finally {
+      this.releases.delete(handle);
+    }
+  }
+
+  /** Resolves when the handles of this file that the kernel has released are closed. */
+  async awaitReleases(ino: number): Promise<void> {
+    const ofFile = [...this.releases].filter(([{ inode }]) => inode.attributes.ino === ino);
+    await Promise.allSettled(ofFile.map(([, closing]) => closing));
+  }
+
+  /** What some handles need before the kernel gets them. If that fails, the handle is released. */
+  private prepare(opened: Opened, flags: OpenFlags): Promise<unknown> | undefined {
+    const { handles, pages, sizes, sharedMemory } = this.context;
+    const handle = handles.get(opened.handle);
+    const steps = [
+      flags.executes ? handle.shared.file.reserve('execute') : undefined,
+      flags.access === 'read-write' ? sharedMemory.noteOpen(handle) : undefined,
+      mayDirtyPages(opened, flags) ? pages.beginCopies(handle.inode) : undefined,
+      sizes.noteOpen(handle),
+    ].filter((step) => step !== undefined);
+    if (steps.length === 0) return undefined;
+    return allFinished(steps).catch(async (error: unknown) => {
+      await this.release(handle.id);
+      throw error;
+    });
+  }
+
+  private async close(handle: Handle): Promise<void> {
     const { inode } = handle;
     inode.handles?.delete(handle);
     if (isReadWrite(handle) && !findHandle(inode, isReadWrite)) this.context.pages.copies.end(inode.id);
     if (inode.handles?.size === 0) {
       inode.handles = undefined;
+      this.context.sizes.noteLastClose(inode);
       if (handle.backingId > 0) this.device.closeBacking(handle.backingId);
     }
     await this.locks.releaseHandle(handle);
@@ -161,7 +199,8 @@ export class Opens {
   private register(inode: Inode, shared: SharedFile, flags: OpenFlags, fd: number | undefined): Opened {
     // The kernel requires that all opens of an inode agree on passthrough, and on the file behind it.
     const backingId = findHandle(inode)?.backingId ?? this.openBacking(fd);
-    const route = backingId > 0 ? (fd === undefined ? 'direct' : 'passthrough') : this.routeFor(inode, flags);
+    const route =
+      backingId > 0 ? (fd === undefined ? 'direct' : 'passthrough') : this.routeFor(inode, shared.file, flags);
     const { executes } = flags;
     const handle = this.context.handles.add((id) => ({ id, inode, shared, route, backingId, executes }));
     (inode.handles ??= new Set()).add(handle);
@@ -172,9 +211,11 @@ export class Opens {
     return { handle: handle.id, flags: reply, backingId };
   }
 
-  private routeFor(inode: Inode, { access, appends }: OpenFlags): Handle['route'] {
+  private routeFor(inode: Inode, file: OpenFile, { access, appends, executes }: OpenFlags): Handle['route'] {
     // Through its pages the kernel would cut an append in two where it believes a page ends.
     if (appends && access !== 'read') return 'direct';
+    // Nobody can announce the writes that a home's kernel makes, and sendfile(2) would go on using old pages.
+    if (file.sharing === 'unseen' && this.directIoKeepsMappingsRight && !executes) return 'direct';
     return access === 'write' && !inode.handles && this.directIoKeepsMappingsRight ? 'direct' : 'cached';
   }
 

@@ -99,7 +99,7 @@ export function createHandlers(context: Context, opens: Opens, locks: Locks, ini
     create: (request, header) => opens.create(inode(header), request, header),
     release: (handle) => opens.release(handle),
     read: (request) => contents.read(request),
-    write: (request) => contents.write(request),
+    write: (request, { threadId }) => contents.write(request, threadId),
     flush: (request) => contents.flush(request),
     fsync: (request) => contents.sync(request),
     fallocate: (request) => contents.allocate(request),

@@ -1,10 +1,11 @@
 import type { Attributes } from '../core/attributes';
 import { succeedsWithin, systemClock } from '../core/clock';
+import type { Tail } from '../federal/file-system';
 import type { Inode } from './inodes';
 import type { Notifier } from './notifier';
 import { PageCopies } from './page-copies';
 import { NOTIFY } from './protocol';
-import { encodeInodeInvalidation, encodePageInvalidation } from './replies';
+import { encodeInodeInvalidation, encodePageInvalidation, encodeStore } from './replies';
 
 const RECALL_WAIT_MS = 100;
 
@@ -12,8 +13,13 @@ const RECALL_WAIT_MS = 100;
 export class Pages {
   isEmpty = true;
   /** Reads and writes under way, which hold pages locked. */
-  transfers = 0;
+  readonly transfers = new Set<Promise<unknown>>();
+  /** Those of them that write. */
+  writes = 0;
   onTransfer: (() => void) | undefined;
+  onWrite: (() => void) | undefined;
+  /** The kernel's size is at least this, even if it has discarded the replies that gave `size`. */
+  leastSize: number;
   dropping: Promise<void> | undefined;
 
   constructor(
@@ -21,16 +27,26 @@ export class Pages {
     public version: number,
     /** As the kernel has it: its own writes extend it. */
     public size: number,
-  ) {}
+  ) {
+    this.leastSize = size;
+  }
 
-  async transfer<T>(work: Promise<T>): Promise<T> {
+  noteSize(size: number): void {
+    this.size = size;
+    this.leastSize = Math.min(this.leastSize, size);
+  }
+
+  async transfer<T>(work: Promise<T>, isWrite = false): Promise<T> {
     this.isEmpty = false;
-    this.transfers++;
+    this.transfers.add(work);
+    this.writes += Number(isWrite);
     this.onTransfer?.();
+    if (isWrite) this.onWrite?.();
     try {
       return await work;
     } finally {
-      this.transfers--;
+      this.transfers.delete(work);
+      this.writes -= Number(isWrite);
     }
   }
 }
@@ -75,14 +91,14 @@ export class PageCache {
     const { pages } = inode;
     if (!pages || this.wouldStayStale(inode, attributes)) return;
     pages.version = attributes.version;
-    pages.size = attributes.size;
+    pages.noteSize(attributes.size);
   }
 
   /** For a reply from which the kernel takes new times without dropping anything. */
   noteChange({ pages }: Inode, { size }: Attributes): void {
     if (!pages) return;
     pages.version = NaN;
-    pages.size = size;
+    pages.noteSize(size);
   }
 
   /** @returns whether the kernel may keep the pages that it has. */
@@ -108,7 +124,7 @@ export class PageCache {
    * be holding back reads, so it does not wait for pages that those have locked.
    */
   recall({ id, pages, handles }: Inode): Promise<unknown> | undefined {
-    if (!handles || !pages || pages.isEmpty || pages.transfers > 0) return undefined;
+    if (!handles || !pages || pages.isEmpty || pages.transfers.size > 0) return undefined;
     this.drop(id, pages);
     const settled = new Promise<void>((resolve) => {
       pages.onTransfer = resolve;
@@ -117,9 +133,44 @@ export class PageCache {
     return succeedsWithin(systemClock, RECALL_WAIT_MS, settled);
   }
 
+  /**
+   * After another node has changed the file. It does not wait for pages that this mount is writing, since that write may
+   * be waiting for the other node's pages in turn.
+   */
+  async replace(inode: Inode, tail: Tail): Promise<void> {
+    const { id, pages } = inode;
+    if (pages?.isEmpty === false) this.drop(id, pages);
+    const isLarger = tail.size > (pages?.leastSize ?? 0);
+    if (pages && !isLarger) pages.leastSize = tail.size;
+    const done = isLarger ? this.grow(inode, tail) : pages?.dropping;
+    if (!done || (pages?.writes ?? 0) > 0) return;
+    const settled = new Promise<void>((resolve) => {
+      if (pages) pages.onWrite = resolve;
+      void done.then(resolve);
+    });
+    await succeedsWithin(systemClock, RECALL_WAIT_MS, settled);
+  }
+
+  /** The kernel takes a larger size from data that is stored beyond its own. The page that this makes is dropped again. */
+  grow({ id, pages }: Inode, { size, lastByte }: Tail): Promise<void> {
+    const data = Uint8Array.of(lastByte);
+    this.copies.update(id, size - 1, data);
+    void this.notifier.send(NOTIFY.store, encodeStore(id, data, size - 1));
+    const done = this.notifier.send(NOTIFY.invalidateInode, encodePageInvalidation(id, size - 1, 1));
+    if (!pages) return done;
+    pages.size = Math.max(pages.size, size);
+    pages.leastSize = size;
+    this.noteDropping(pages, done);
+    return done;
+  }
+
   private drop(nodeId: number, pages: Pages): void {
     pages.isEmpty = true;
-    const dropping = this.notifier.send(NOTIFY.invalidateInode, encodeInodeInvalidation(nodeId, true)).then(() => {
+    this.noteDropping(pages, this.notifier.send(NOTIFY.invalidateInode, encodeInodeInvalidation(nodeId, true)));
+  }
+
+  private noteDropping(pages: Pages, done: Promise<void>): void {
+    const dropping = done.then(() => {
       if (pages.dropping === dropping) pages.dropping = undefined;
     });
     pages.dropping = dropping;

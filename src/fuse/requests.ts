@@ -138,6 +138,7 @@ function write(body: Body) {
     isDirect: (flags & DIRECT_IO) !== 0,
     /** The kernel is writing back pages that were changed through a mapping. */
     isWriteBack: (flags & WRITE_FROM_CACHE) !== 0,
+    mayBeAsynchronous: (body.u32(32) & constants.O_DIRECT) !== 0,
     appends: (flags & WRITE_FROM_CACHE) === 0 && (body.u32(32) & constants.O_APPEND) !== 0,
     sync: flags & WRITE_FROM_CACHE ? undefined : syncOf(body.u32(32)),
     killsPrivileges: (flags & WRITE_KILLS_PRIVILEGES) !== 0,

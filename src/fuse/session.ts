@@ -24,6 +24,8 @@ import { encodeInit } from './replies';
 import { type Arguments, decodeArguments, decodeHeader, type Header, type Operation } from './requests';
 import { Retries } from './retries';
 import type { Agreement } from './standby';
+import { SharedMemory } from './shared-memory';
+import { Sizes } from './sizes';
 import { Trimmer } from './trimmer';
 import { Walker } from './walker';
 
@@ -60,6 +62,7 @@ export class Session {
   private readonly trimmer: Trimmer;
   private readonly handlers: Handlers;
   private readonly unwatch: () => void;
+  private readonly stopListening: () => void;
 
   private buffer: Buffer = Buffer.allocUnsafeSlow(BUFFER_BYTES);
   private readonly spareBuffers: Buffer[] = [];
@@ -94,6 +97,8 @@ export class Session {
     const [dentries, retries] = [new Dentries(inodes), new Retries()];
     const finder = new Finder(fileSystem, inodes, cache, retries, (directory) => void mover.move(directory));
     const mover: DirectoryMover = new DirectoryMover(inodes, dentries, finder, new Walker(mountPoint), forNames);
+    const sizes = new Sizes(inodes, pages);
+    const sharedMemory = new SharedMemory(fileSystem, inodes, log);
     this.context = {
       fileSystem,
       inodes,
@@ -104,10 +109,17 @@ export class Session {
       finder,
       cache,
       pages,
+      sizes,
+      sharedMemory,
     };
     this.locks = new Locks(this.context);
     this.opens = new Opens(this.context, this.locks, this.device);
     this.handlers = createHandlers(this.context, this.opens, this.locks, (offer) => this.negotiate(offer));
+    this.stopListening = fileSystem.listen({
+      finishCloses: (ino) => this.finishCloses(ino),
+      changed: (ino, tail) => sizes.changed(ino, tail),
+      shared: (ino) => sizes.noteOpenElsewhere(ino),
+    });
     this.unwatch = fileSystem.watch({
       names: (directory, names) => cache.names(directory, names),
       tree: (directory) => cache.tree(directory),
@@ -125,6 +137,7 @@ export class Session {
     this.isOpen = false;
     this.device.close();
     this.unwatch();
+    this.stopListening();
     this.locks.interruptAll();
     if (this.unanswered > 0) await new Promise<void>((resolve) => (this.onIdle = resolve));
     this.context.retries.close();
@@ -157,6 +170,18 @@ export class Session {
     this.log('debug', `FUSE ${major}.${minor}, ${features & FEATURE.passthrough ? 'with' : 'without'} passthrough`);
     this.onReady({ major, minor, readaheadBytes, features: String(features) });
     return encodeInit(features, readaheadBytes);
+  }
+
+  /** The kernel reports a file's last close after close(2) has returned, and only once its read-ahead has been answered. */
+  private async finishCloses(ino: number): Promise<void> {
+    await this.readRequests();
+    const transfers = this.context.inodes.withIno(ino)?.pages?.transfers;
+    if (transfers?.size) {
+      await Promise.allSettled([...transfers]);
+      await nextTurn();
+      await this.readRequests();
+    }
+    await this.opens.awaitReleases(ino);
   }
 
   /** Resolves when the requests that the kernel has queued so far are being served. */

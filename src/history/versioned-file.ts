@@ -1,5 +1,5 @@
 import { retentionAt } from '../config/policies';
-import type { AccessMode, AttributeChanges, Attributes } from '../core/attributes';
+import type { AccessMode, AttributeChanges, Attributes, Reservation, Sharing } from '../core/attributes';
 import type { ByteMask } from '../core/byte-mask';
 import { FsError, ignoring } from '../core/errors';
 import type { Path } from '../core/path';
@@ -48,6 +48,10 @@ export class VersionedFile implements OpenFile {
 
   get home(): number {
     return this.file.home;
+  }
+
+  get sharing(): Sharing | undefined {
+    return this.file.sharing;
   }
 
   get homeIncarnation(): number {
@@ -118,6 +122,10 @@ export class VersionedFile implements OpenFile {
 
   testLock(lock: FileLock): Promise<FileLock | undefined> {
     return this.file.testLock(lock);
+  }
+
+  reserve(use: Reservation): Promise<void> {
+    return this.file.reserve(use);
   }
 
   /** Not even to a reader: the kernel would then map the file for a writer too, unseen. */

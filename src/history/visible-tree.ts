@@ -2,7 +2,16 @@ import type { AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode 
 import { FsError } from '../core/errors';
 import { HISTORY, HISTORY_NAME, isInHistory } from '../core/history-paths';
 import { type Bytes, type Path, ROOT } from '../core/path';
-import type { FileSystem, ListOptions, Lookup, OpenFile, OpenOptions, Page, Watcher } from '../federal/file-system';
+import type {
+  FileSystem,
+  ListOptions,
+  Lookup,
+  Opener,
+  OpenFile,
+  OpenOptions,
+  Page,
+  Watcher,
+} from '../federal/file-system';
 
 const NOTHING: Lookup = { attributes: undefined, nameUntilMs: -Infinity, attributesUntilMs: -Infinity };
 
@@ -101,6 +110,10 @@ export class VisibleTree implements FileSystem {
 
   watch(watcher: Watcher): () => void {
     return this.tree.watch(watcher);
+  }
+
+  listen(opener: Opener): () => void {
+    return this.tree.listen(opener);
   }
 
   private async listRoot(after: number, options?: ListOptions): Promise<Page> {

@@ -5,7 +5,9 @@ import { contains, rangeOf, type Stripe } from '../core/stripe';
 import { patiently } from '../membership/context';
 import type { ReplicatedFile } from '../replica/replicated-file';
 import { blocks } from '../rpc/messages/blocks';
+import type { WireLock } from '../rpc/messages/fields';
 import { toHomeFiles } from '../rpc/messages/home-files';
+import { toOpenFile } from '../rpc/messages/open-files';
 import type { PeerId } from '../rpc/rpc';
 import type { StoreFile } from '../store/store';
 import { release } from '../transport/slabs';
@@ -22,7 +24,8 @@ const NO_DATA = new Uint8Array();
 
 /** Serves open files. */
 export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined): void {
-  const { context, tokens, handles, locks } = home;
+  const { context, tokens, handles, locks, reservations } = home;
+  const { followers } = handles;
   const { rpc, counters } = context;
 
   // The handle is checked again inside the gate: a writer that was given up on must not write after all.
@@ -39,6 +42,18 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     work: (file: ReplicatedFile) => Promise<T>,
     bytes?: Stripe,
   ) => tokens.changing(handle.state.ino, handle.owner, () => using(handle, work), progress, bytes);
+  const changingData = async <T>(
+    handle: Handle,
+    progress: () => void,
+    work: (file: ReplicatedFile) => Promise<T>,
+    bytes?: Stripe,
+    end = bytes?.end,
+  ) => {
+    const result = await changing(handle, progress, work, bytes);
+    const announcing = followers.announceChange(handle.state.ino, handle.owner, end);
+    if (announcing) await patiently(context, progress, announcing);
+    return result;
+  };
 
   const describe = (file: StoreFile, reader: PeerId | undefined) => describeOpen(home, file, reader);
 
@@ -58,6 +73,19 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
       await home.replicas.partners.confirm(file.copy);
     }
     return state.ino;
+  };
+
+  /** @param isFinal The caller will not wait, so a lock in the way must really be held. */
+  const clearWay = async (
+    { state: { ino } }: Handle,
+    peer: PeerId,
+    lock: WireLock,
+    isFinal: boolean,
+    progress: () => void,
+  ) => {
+    if (lock.family === 'range') await reservations.awaitMemoryUsers(ino, peer, progress);
+    reservations.checkMayLock(ino, peer, lock);
+    if (isFinal) await reservations.awaitUnlocks(ino, () => locks.holderAgainst(ino, peer, lock));
   };
 
   const openedFor = (id: number, peer: PeerId, wanted: AccessMode) => {
@@ -102,7 +130,8 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
 
   const endWrite = (handle: Handle, from: PeerId, data: Uint8Array, last?: Stripe, wish?: Stripe) => {
     if (from !== rpc.self) release(data);
-    return handle.isClosed ? NO_WRITE_TOKEN : tokens.grantWrite(handle.state, from, last, wish);
+    if (handle.isClosed) return NO_WRITE_TOKEN;
+    return tokens.grantWrite(handle.state, from, last, wish, followers.unwatchedEnd(handle.state.ino, from));
   };
 
   rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, wish, data }, { from, progress }) => {
@@ -113,7 +142,7 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
       countWrite(handle, offset ?? 0, data.length);
       return endWrite(handle, from, data, bytes, wish);
     };
-    return changing(handle, progress, work, bytes);
+    return changingData(handle, progress, work, bytes);
   });
 
   rpc.handle(toHomeFiles.writePieces, ({ handle: id, operation, pieces, within, wish, data }, { from, progress }) => {
@@ -131,7 +160,13 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
       for (const { offset, length } of pieces) countWrite(handle, offset, length);
       return endWrite(handle, from, data, ranges.at(-1), wish);
     };
-    return changing(handle, progress, work, within);
+    return changingData(
+      handle,
+      progress,
+      work,
+      within,
+      ranges.reduce((last, { end }) => Math.max(last, end), 0),
+    );
   });
 
   rpc.handle(toHomeFiles.writeMasked, (request, { from, progress }) => {
@@ -149,7 +184,7 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
       if (from !== rpc.self) release(data);
       return {};
     };
-    return changing(handle, progress, work, rangeOf(offset, offset + data.length));
+    return changingData(handle, progress, work, rangeOf(offset, offset + data.length));
   });
 
   rpc.handle(toHomeFiles.fstat, ({ handle }, { from, progress }) =>
@@ -157,14 +192,14 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
   );
 
   rpc.handle(toHomeFiles.fsetAttributes, ({ handle, operation, changes }, { from, progress }) =>
-    changing(handles.get(handle, from), progress, async (file) => {
+    (changes.size === undefined ? changing : changingData)(handles.get(handle, from), progress, async (file) => {
       await file.setAttributes(changes, operation);
       return describe(file, undefined);
     }),
   );
 
   rpc.handle(toHomeFiles.allocate, ({ handle, operation, offset, length, mode }, { from, progress }) =>
-    changing(openedFor(handle, from, 'write'), progress, async (file) => {
+    changingData(openedFor(handle, from, 'write'), progress, async (file) => {
       await patiently(context, progress, file.allocate(offset, length, mode, operation));
       return {};
     }),
@@ -185,20 +220,36 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     const handle = handles.get(id, from);
     if (from !== rpc.self || handle.file.fd === undefined || !handle.mayBeLent) return {};
     const isWritable = handle.access !== 'read';
+    // Other mounts could not be told of the kernel's writes. But once it has the file, it maps that for every open.
+    if (isWritable && followers.hasOtherThan(handle.state.ino, from) && !tokens.isLent(handle.state.ino)) return {};
     return (isWritable ? changing : reading)(handle, progress, (file) => {
       // The kernel's I/O would reach this copy alone.
       if ((handle.file.copy?.holders.length ?? 1) > 1 || handle.file.copy?.learner !== undefined)
         return Promise.resolve({ fd: undefined });
       if (!handle.isLent) handle.state[isWritable ? 'lentToWrite' : 'lentToRead']++;
       handle.isLent = true;
+      if (followers.hasOtherThan(handle.state.ino, from)) void followers.poll(handle.state);
       return Promise.resolve({ fd: file.fd });
     });
   });
 
-  rpc.handle(toHomeFiles.lock, async ({ handle: id, lock }, { from }) => {
+  rpc.handle(toOpenFile.reportWrites, async ({ handle }, { from }) => {
+    await followers.announceChange(handles.get(handle, from).state.ino, from);
+    return {};
+  });
+
+  rpc.handle(toOpenFile.reserve, async ({ handle, use }, { from, progress }) => {
+    await lockable(handle, from);
+    await reservations.reserve(handles.get(handle, from), use, progress);
+    return {};
+  });
+
+  rpc.handle(toHomeFiles.lock, async ({ handle: id, lock, mayWait }, { from, progress }) => {
+    if (lock.type !== 'none') await clearWay(handles.get(id, from), from, lock, !mayWait, progress);
     const ino = await lockable(id, from);
     const handle = handles.get(id, from);
     await locks.set(handle, from, lock, () => {
+      reservations.checkMayLock(ino, from, lock);
       const { copy } = handles.checkOpen(handle).file;
       if (copy && copy.role !== 'primary') throw new FsError('ESTALE', 'the file has another primary');
     });
@@ -207,7 +258,8 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     return { version: (await describe(handle.file, undefined).catch(asNoAnswer))?.attributes.version };
   });
 
-  rpc.handle(toHomeFiles.testLock, async ({ handle: id, lock, wait }, { from }) => {
+  rpc.handle(toHomeFiles.testLock, async ({ handle: id, lock, wait }, { from, progress }) => {
+    await clearWay(handles.get(id, from), from, lock, !wait, progress);
     await lockable(id, from);
     const handle = handles.get(id, from);
     if (!wait) return { conflict: await using(handle, () => locks.conflictWith(handle, from, lock)) };

@@ -62,6 +62,11 @@ export class FileLocks {
     });
   }
 
+  /** The process that has a lock in the way of `lock`. */
+  holderAgainst(ino: number, peer: PeerId, lock: WireLock): PeerId | undefined {
+    return this.table.conflictWith(ino, peer, lock)?.peer;
+  }
+
   /** Resolves when a refused `lock` is worth another attempt, and after `limitMs` at the latest. */
   async awaitChance(handle: LockingHandle, peer: PeerId, lock: WireLock, limitMs: number): Promise<void> {
     const { ino } = handle.state;

@@ -182,9 +182,15 @@ export class FileTokens {
 
   /**
    * Call within `changing`. A process that has the file to itself gets all of it. Otherwise it gets what it foresees
-   * writing, as far as that is clear of the other writers.
+   * writing, as far as that is clear of the other writers. Either way it gets no byte from `end` on.
    */
-  grantWrite(file: FileState, peer: PeerId, written: Stripe | undefined, wish: Stripe | undefined): WriteToken {
+  grantWrite(
+    file: FileState,
+    peer: PeerId,
+    written: Stripe | undefined,
+    wish: Stripe | undefined,
+    end: number,
+  ): WriteToken {
     const { clock, rpc } = this.context;
     const writesThrough = peer === rpc.self && !this.mayHoldBackHere(file);
     if (writesThrough && !file.writers) return NO_WRITE_TOKEN;
@@ -196,7 +202,7 @@ export class FileTokens {
     if (file.recallers === 0) {
       const isAlone = clock.nowMs() >= file.contendedUntilMs && writers.holders.every((other) => other === writer);
       const stripe = isAlone ? WHOLE_FILE : wish && !writer.isRestless(clock.nowMs()) && writers.clip(writer, wish);
-      if (stripe && !writer.add(stripe)) {
+      if (stripe && stripe.start < end && !writer.add(stripe.end <= end ? stripe : { ...stripe, end })) {
         // It starts afresh. This is not waited for, since its flush needs the gate.
         void this.recallWriter(file, writer);
         return NO_WRITE_TOKEN;

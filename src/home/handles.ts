@@ -1,4 +1,4 @@
-import type { AccessMode } from '../core/attributes';
+import type { AccessMode, Reservation, Sharing } from '../core/attributes';
 import { succeedsWithin, type Timer } from '../core/clock';
 import { FsError } from '../core/errors';
 import { WorkUnderWay } from '../core/locks';
@@ -9,6 +9,7 @@ import type { Opened } from '../rpc/messages/fields';
 import type { NodeId, PeerId } from '../rpc/rpc';
 import type { FileLocks } from './file-locks';
 import type { FileState, FileTokens } from './file-tokens';
+import { Followers } from './followers';
 
 export interface Handle {
   readonly id: number;
@@ -23,12 +24,15 @@ export interface Handle {
   /** False where the file's I/O must be seen: it should have copies, or its traffic is counted. */
   mayBeLent: boolean;
   isLent: boolean;
+  reservation: Reservation | undefined;
   /** It is open for writing on one of a name's equal files, and its owner has them united before it writes. */
   readonly isAmongEquals: boolean;
   isClosed: boolean;
 }
 
 type Use = Pick<Handle, 'mayBeLent'> & Partial<Pick<Handle, 'owner' | 'near' | 'isAmongEquals'>>;
+
+const NO_HANDLES: readonly Handle[] = [];
 
 interface Owner {
   /** Its handles, by inode number. */
@@ -38,6 +42,7 @@ interface Owner {
 
 /** The files that this node holds open for others, which are the open tokens. They end with their owner. */
 export class Handles {
+  readonly followers: Followers;
   private readonly handles = new Map<number, Handle>();
   private readonly owners = new Map<PeerId, Owner>();
   private readonly closing = new WorkUnderWay();
@@ -49,6 +54,7 @@ export class Handles {
     private readonly tokens: FileTokens,
     private readonly locks: FileLocks,
   ) {
+    this.followers = new Followers(context, (ino) => this.ofFile(ino));
     this.nextId = Math.floor(context.random.fraction() * 2 ** 52);
   }
 
@@ -71,6 +77,7 @@ export class Handles {
       unclaimedExpiry: undefined,
       mayBeLent: mayBeLent && config.migration === 'off',
       isLent: false,
+      reservation: undefined,
       isAmongEquals,
       isClosed: false,
     };
@@ -84,9 +91,23 @@ export class Handles {
     return this.describe(handle);
   }
 
-  describe({ id, file: { copy } }: Handle): Opened {
+  describe(handle: Handle): Opened {
     const { incarnation } = this.context.rpc;
-    return { handle: id, incarnation, turn: copy?.turn ?? 0, secondaries: copy?.secondaries ?? [] };
+    const { copy } = handle.file;
+    const sharing = this.sharingOf(handle);
+    return { handle: handle.id, incarnation, turn: copy?.turn ?? 0, secondaries: copy?.secondaries ?? [], sharing };
+  }
+
+  /** Those that have been claimed. */
+  ofFile(ino: number): readonly Handle[] {
+    if (!this.tokens.isOpen(ino)) return NO_HANDLES;
+    return [...this.owners.values()].flatMap(({ files }) => [...(files.get(ino) ?? [])]);
+  }
+
+  private sharingOf({ state, owner }: Handle): Sharing | undefined {
+    const own = owner === undefined ? 1 : (this.owners.get(owner)?.files.get(state.ino)?.size ?? 0);
+    if (state.handles === own) return undefined;
+    return state.lentToWrite > 0 && owner !== this.context.rpc.self ? 'unseen' : 'seen';
   }
 
   private ownersOf(ino: number): PeerId[] {
@@ -180,6 +201,7 @@ export class Handles {
     if (!owner || siblings?.size !== 0) return;
     owner.files.delete(state.ino);
     state.writers?.remove(peer);
+    this.followers.remove(state.ino, peer);
     if (owner.files.size > 0) return;
     owner.stopWatching?.();
     this.owners.delete(peer);

@@ -32,6 +32,7 @@ import { serveRangeCopies } from './range-copies';
 import { serveReclaims } from './reclaims';
 import { serveRecovery } from './recovery';
 import { Repair } from './repair';
+import { Reservations } from './reservations';
 import { Surveys } from './surveys';
 
 /** A start must not take longer the more files there are. What is left then goes on in the background. */
@@ -80,6 +81,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     tokens,
     handles,
     locks,
+    reservations: new Reservations(context, handles),
     journals,
     locator,
     treeLock,

@@ -26,7 +26,7 @@ export class LockTable {
     return this.files.has(ino);
   }
 
-  conflictWith(ino: number, peer: PeerId, lock: WireLock): WireLock | undefined {
+  conflictWith(ino: number, peer: PeerId, lock: WireLock): Held | undefined {
     return this.files
       .get(ino)
       ?.held.find((other) => other.family === lock.family && excludes(other, lock) && !isOwnedAlike(other, peer, lock));

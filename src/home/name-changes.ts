@@ -71,6 +71,8 @@ export class NameChanges {
         // Only a token's holder asks for itself; a manager asks for someone that it alone knows by number.
         const use = { owner: report ? undefined : context.rpc.self, mayBeLent: !made?.copy };
         const opened = made && open && handles.add(made, attributes.ino, open, use);
+        // Only a mount wants a token for a file that it makes.
+        if (opened && wantsToken && !report) handles.followers.add(attributes.ino, context.rpc.self, 0);
         if (opened) this.adaptive?.noteOpen(attributes.ino, path, 0);
         replicas.applied.note(operation, attributes.ino, opened);
         const validMs = wantsToken && !report ? tokens.grantRead(attributes.ino, context.rpc.self) : 0;

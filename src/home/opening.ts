@@ -33,7 +33,8 @@ export function closeHandles({ handles }: HomeParts, ids: readonly number[], own
 
 /** Opens and closes files for the federation. */
 export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive | undefined): void {
-  const { context, store, inodes, tokens, handles } = home;
+  const { context, store, inodes, tokens, handles, reservations } = home;
+  const { followers } = handles;
   const { rpc, clock } = context;
   const { wants } = home.replicas;
 
@@ -41,13 +42,15 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
   const giveCopies = async (path: Path, file: ReplicatedFile, isToBeEmptied: boolean, progress: () => void) => {
     const ino = inodes.inoOf(await file.stat());
     if (file.copy?.linkAt(path) && file.copy.holders.length > 1) return;
+    await reservations.awaitExits(ino, progress);
+    reservations.checkNotRunning(ino);
     if (isToBeEmptied) await tokens.changing(ino, undefined, () => file.setAttributes({ size: 0 }), progress);
     await counts.prepareToWrite(path, progress);
   };
 
   rpc.handle(
     toHomeFiles.open,
-    async ({ path, access, inlineBytes, near, isToBeEmptied, collision, closes }, { from, progress }) => {
+    async ({ path, access, inlineBytes, near, isToBeEmptied, collision, isMounted, closes }, { from, progress }) => {
       if (closes.length > 0) void closeHandles(home, closes, from);
       const file = await store.open(path, access);
       try {
@@ -59,6 +62,9 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
         const stat = await file.stat();
         const ino = inodes.inoOf(stat);
         adaptive?.noteOpen(ino, path, stat.size);
+        const mayWrite = access !== 'read';
+        const exits = mayWrite && reservations.awaitExits(ino, progress);
+        if (exits) await exits;
         const described =
           inlineBytes === 0 && tokens.isUndisturbed(ino, moment)
             ? { data: NO_DATA, ...describeFile(home, stat, askedAtWallMs, undefined) }
@@ -76,7 +82,12 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
                 progress,
               );
         const use = { owner: from, near, mayBeLent: !wantsCopies && !collision, isAmongEquals: collision === 'name' };
-        return { opened: handles.add(file, ino, access, use), ...described };
+        if (mayWrite) reservations.checkNotRunning(ino);
+        const opened = handles.add(file, ino, access, use);
+        if (isMounted) followers.add(ino, from, described.attributes.size);
+        if (opened.sharing === 'unseen') void followers.poll(handles.get(opened.handle, from).state);
+        if (opened.sharing) await followers.announceOpen(ino, from, mayWrite);
+        return { opened, ...described };
       } catch (error) {
         await file.close();
         throw error;
@@ -124,9 +135,10 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
     return {};
   });
 
-  rpc.handle(toHomeFiles.claim, ({ handle: id, near }, { from }) => {
+  rpc.handle(toHomeFiles.claim, ({ handle: id, near, isMounted }, { from }) => {
     const handle = handles.find(id, from);
     if (handle) handle.near = near;
+    if (handle && isMounted) followers.addLate(handle.state.ino, from);
     return {};
   });
 

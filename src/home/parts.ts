@@ -9,6 +9,7 @@ import type { Handles } from './handles';
 import type { Inodes } from './inodes';
 import type { Journals } from './journals';
 import type { Locator } from './locator';
+import type { Reservations } from './reservations';
 
 /** The state that a home's handlers share. */
 export interface HomeParts {
@@ -19,6 +20,7 @@ export interface HomeParts {
   readonly tokens: FileTokens;
   readonly handles: Handles;
   readonly locks: FileLocks;
+  readonly reservations: Reservations;
   readonly journals: Journals;
   readonly locator: Locator;
   /** Read by every change by path; written to rename a directory or make a stand-in. Taken before `pathLocks`. */

@@ -9,7 +9,7 @@ import { isDirectory, statOrFail } from '../store/walk';
 
 /** Attributes for a peer, with a read token if `reader` is given. The file must not be changing. */
 export function describeFile(
-  { inodes, tokens, replicas }: HomeParts,
+  { inodes, tokens, handles, replicas }: HomeParts,
   stat: LocalStat,
   askedAtWallMs: number,
   reader: PeerId | undefined,
@@ -17,13 +17,14 @@ export function describeFile(
   let attributes = inodes.attributesOf(stat, askedAtWallMs);
   // A shared mapping changes the contents without moving the change time.
   if (tokens.isLentToWrite(attributes.ino)) attributes = { ...attributes, version: inodes.uniqueVersion() };
+  if (reader !== undefined) handles.followers.noteRead(attributes.ino, reader, attributes.size);
   const validMs = reader === undefined || isDirectory(stat) ? 0 : tokens.grantRead(attributes.ino, reader);
   return { attributes, validMs, secondaries: stat.lineage && replicas.catalog.copies.get(attributes.ino)?.secondaries };
 }
 
 /** Serves the calls that name a file by its path and leave its name alone. */
 export function servePathAccess(home: HomeParts): void {
-  const { context, store, inodes, tokens } = home;
+  const { context, store, inodes, tokens, handles, reservations } = home;
   const { rpc, clock } = context;
   const { applied } = home.replicas;
 
@@ -56,12 +57,20 @@ export function servePathAccess(home: HomeParts): void {
       return tokens.changing(inodes.inoOf(before), undefined, () => work(before), progress);
     });
 
-  rpc.handle(toHomeFiles.setAttributes, ({ operation, path, changes, isDirectory: wantsDirectory }, { progress }) =>
-    changeFile(path, progress, async (before) => {
-      if (wantsDirectory === !isDirectory(before)) throw new FsError(wantsDirectory ? 'ENOTDIR' : 'EISDIR');
-      await store.setAttributes(path, changes, operation);
-      return { attributes: inodes.attributesOf(await statOrFail(store, path)) };
-    }),
+  rpc.handle(
+    toHomeFiles.setAttributes,
+    async ({ operation, path, changes, isDirectory: wantsDirectory }, { progress }) => {
+      const resizes = changes.size !== undefined;
+      if (resizes) await reservations.awaitExits(inodes.inoOf(await statOrFail(store, path)), progress);
+      const reply = await changeFile(path, progress, async (before) => {
+        if (resizes) reservations.checkNotRunning(inodes.inoOf(before));
+        if (wantsDirectory === !isDirectory(before)) throw new FsError(wantsDirectory ? 'ENOTDIR' : 'EISDIR');
+        await store.setAttributes(path, changes, operation);
+        return { attributes: inodes.attributesOf(await statOrFail(store, path)) };
+      });
+      if (resizes) await handles.followers.announceChange(reply.attributes.ino, undefined);
+      return reply;
+    },
   );
 
   rpc.handle(toHomeFiles.setXattr, ({ operation, path, key, value, mode }, { progress }) =>

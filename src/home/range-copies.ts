@@ -22,6 +22,8 @@ export function serveRangeCopies({ context, handles, tokens }: HomeParts): void 
     // Gates are taken in the order of inode numbers.
     const [outer, inner] = source.state.ino < target.state.ino ? [reading, changing] : [changing, reading];
     const copying = outer(() => inner(copy));
-    return { count: await patiently(context, progress, copying) };
+    const count = await patiently(context, progress, copying);
+    await handles.followers.announceChange(target.state.ino, from);
+    return { count };
   });
 }

@@ -53,6 +53,8 @@ async function reopen(home: HomeParts, copy: Copy, request: Request, peer: PeerI
     if (hasCode(error, 'EAGAIN')) return { outcome: 'refused' };
     throw error;
   }
+  handle.reservation = request.reservation;
+  if (request.isMounted) handles.followers.addLate(copy.ino, peer);
   home.tokens.reclaimWrite(handle.state, peer, request.stripes);
   return { outcome: 'opened', opened };
 }

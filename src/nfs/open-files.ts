@@ -7,7 +7,7 @@ import type { Located } from './search';
 import type { WriteVerifier } from './verifier';
 
 const MAX_IDLE_FILES = 256;
-/** An open file holds its disk space, and cannot be run on its home while it is open for writing. */
+/** An open file holds its disk space, and cannot be run from its store while it is open for writing. */
 const SWEEP_MS = 1000;
 const OWNER_READ_WRITE = 0o600;
 
@@ -37,11 +37,14 @@ export class OpenFiles {
   private readonly closing = new Map<number, Promise<unknown>>();
   private sweeper: NodeJS.Timeout | undefined;
   private trimmer: NodeJS.Immediate | undefined;
+  private readonly stopListening: () => void;
 
   constructor(
     private readonly fileSystem: FileSystem,
     private readonly verifier: WriteVerifier,
-  ) {}
+  ) {
+    this.stopListening = fileSystem.listen({ finishCloses: (ino) => this.closeFile(ino) });
+  }
 
   /** Runs `work` on the very file that `target` names, never on another that took its path. Do not nest calls. */
   async use<Result>(target: Located, access: Access, work: (file: OpenFile) => Promise<Result>): Promise<Result> {
@@ -98,9 +101,16 @@ export class OpenFiles {
   }
 
   async close(): Promise<void> {
+    this.stopListening();
     clearTimeout(this.sweeper);
     for (const slot of this.slots.values()) this.retire(slot);
     await Promise.all(this.closing.values());
+  }
+
+  private async closeFile(ino: number): Promise<void> {
+    const slot = this.slots.get(ino);
+    if (slot) this.retire(slot);
+    await this.closing.get(ino);
   }
 
   private add({ ino, generation }: Identity, access: Access, file: Promise<OpenFile>): Slot {

@@ -104,6 +104,18 @@ describe('locks across mounts @slow', () => {
     await python(script, [`${mounts.a}/file`]);
   });
 
+  it('has freed a lock for other nodes by the time close returns', async () => {
+    const script = `
+      for round in range(300):
+        fd = os.open(args[round % 3], os.O_RDWR)
+        ${KINDS.flock.attempt}; ${KINDS['open file description'].attempt}
+        os.close(fd)`;
+    await python(
+      script,
+      [mounts.a, mounts.b, mounts.c].map((dir) => `${dir}/file`),
+    );
+  });
+
   it('frees the locks of a node that dies', async () => {
     await hold(mounts.a, KINDS.fcntl.wait);
     const waiter = await startWaiting(mounts.b, KINDS.fcntl.wait);

@@ -1,4 +1,4 @@
-import { FILE_TYPES } from '../../core/attributes';
+import { FILE_TYPES, SHARINGS } from '../../core/attributes';
 import { bool, bytes, f64, i64, type Infer, list, mapped, name, oneOf, optional, path, struct } from '../codec';
 import { text, u16, u32, u53 } from '../codec';
 
@@ -94,7 +94,13 @@ export type WireLock = Infer<typeof fileLock>;
 export const stripe = struct({ start: u53, end: f64, runBytes: u53, strideBytes: u53 });
 
 /** `turn` counts the file's primaries. `secondaries` are where to look for the next. */
-export const opened = struct({ handle: u53, incarnation: f64, turn: u32, secondaries: list(nodeId) });
+export const opened = struct({
+  handle: u53,
+  incarnation: f64,
+  turn: u32,
+  secondaries: list(nodeId),
+  sharing: optional(oneOf(SHARINGS)),
+});
 export type Opened = Infer<typeof opened>;
 
 /** A rename that takes more than one node. */

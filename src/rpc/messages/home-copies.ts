@@ -1,5 +1,5 @@
 // To the primary of a file, about where its copies are.
-import { ACCESS_MODES } from '../../core/attributes';
+import { ACCESS_MODES, RESERVATIONS } from '../../core/attributes';
 import { bool, i64, type Infer, list, oneOf, optional, path, struct, u16, u32, u53 } from '../codec';
 import { message } from '../message';
 import { epoch, fileLock, nodeId, opened, stripe } from './fields';
@@ -45,6 +45,8 @@ export const toHomeCopies = {
       turn: u32,
       access: oneOf(ACCESS_MODES),
       near: nodeId,
+      isMounted: bool,
+      reservation: optional(oneOf(RESERVATIONS)),
       locks: list(fileLock),
       /** Where it holds writes back, or has the right to. */
       stripes: list(stripe),

@@ -11,6 +11,8 @@ const writeToken = { validMs: f64, stripes: list(stripe) };
 export const cacheable = { attributes, ...token };
 /** The node that the caller counts as local. Data that it has a copy of is left out of a reply. */
 const near = nodeId;
+/** The caller has a mount, which must hear of changes for as long as the file is open. */
+const isMounted = bool;
 
 export const toHomeFiles = {
   stat: message({
@@ -49,6 +51,7 @@ export const toHomeFiles = {
       inlineBytes: u32,
       near,
       isToBeEmptied: bool,
+      isMounted,
       /** For writing, where other nodes have the path too: whether the file is opened by that name or by a conflict's. */
       collision: optional(oneOf(['name', 'alias'] as const)),
       closes: list(handle),
@@ -70,7 +73,7 @@ export const toHomeFiles = {
     reply: { whole: optional(struct({ ...cacheable, data: payload })) },
   }),
   /** Makes a handle that a manager had opened the caller's own. */
-  claim: message({ id: 119, retry: 'safe', request: { handle, near }, reply: {} }),
+  claim: message({ id: 119, retry: 'safe', request: { handle, near, isMounted }, reply: {} }),
   close: message({ id: 120, retry: 'safe', request: { handle }, reply: {} }),
   read: message({
     id: 121,
@@ -130,7 +133,12 @@ export const toHomeFiles = {
   lend: message({ id: 128, retry: 'safe', request: { handle }, reply: { fd: optional(u32) } }),
 
   /** Gives the file's version with a lock, since its last holder may have been a program that wrote in the store. */
-  lock: message({ id: 129, retry: 'once', request: { handle, lock: fileLock }, reply: { version: optional(u53) } }),
+  lock: message({
+    id: 129,
+    retry: 'once',
+    request: { handle, lock: fileLock, mayWait: bool },
+    reply: { version: optional(u53) },
+  }),
   /** With `wait`, gives a conflicting lock a moment to go. It takes no lock, so a caller may walk away. */
   testLock: message({
     id: 130,
