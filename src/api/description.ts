@@ -4,7 +4,7 @@ import { FsError, ignoring } from '../core/errors';
 import type { Bytes, Path } from '../core/path';
 import type { OpenFile } from '../federal/file-system';
 import { WholeFileLock } from './lock';
-import { directOrWalked, find, type Found, isDirectory, Walk } from './resolve';
+import { atEndOf, directOrWalked, find, type Found, isDirectory, Walk } from './resolve';
 import type { Tree } from './tree';
 
 const { O_CREAT, O_DIRECTORY, O_DSYNC, O_EXCL, O_NOFOLLOW, O_RDWR, O_SYNC, O_TRUNC, O_WRONLY } = constants;
@@ -135,12 +135,13 @@ export async function open(
   if ((flags & O_DIRECTORY) === 0) {
     const openAt = async (path: Path) =>
       new FileDescription(await fileSystem.open(path, { access, create, exclusive, truncate }), path, flags);
-    const walked = async () => {
+    const resolve = async () => {
       const { path, attributes } = await new Walk(fileSystem).toEnd(bytes, follow, create !== undefined);
       if (attributes && exclusive) throw new FsError('EEXIST');
       if (attributes && typeOf(attributes.mode) === 'directory') throw new FsError('EISDIR');
-      return openAt(path);
+      return path;
     };
+    const walked = () => (follow ? atEndOf(resolve, openAt, 'ELOOP') : resolve().then(openAt));
     const opening = directOrWalked(bytes, openAt, walked);
     const file = await (mayBeDirectory ? opening.catch(ignoring('EISDIR')) : opening);
     if (file) return file;
@@ -149,7 +150,11 @@ export async function open(
   }
 
   const found = await find(fileSystem, bytes, follow);
-  if (!isDirectory(found.attributes)) throw new FsError('ENOTDIR');
+  if (!isDirectory(found.attributes)) {
+    if (flags & O_DIRECTORY) throw new FsError('ENOTDIR');
+    // A file has taken the name of the directory that was there a moment ago.
+    return open(fileSystem, bytes, flags, create);
+  }
   if (!mayBeDirectory) throw new FsError('EISDIR');
   return new DirectoryDescription(fileSystem, found);
 }

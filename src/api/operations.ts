@@ -10,7 +10,7 @@ import { inStep } from './errors';
 import type { LockType } from './lock';
 import { link, mkdir, mkdirWithParents, rename, rmdir, symlink, unlink } from './names';
 import { removeTree } from './remove';
-import { directOrWalked, find, Walk } from './resolve';
+import { atEndOf, directOrWalked, find, Walk } from './resolve';
 import type { Tree } from './tree';
 
 /** Above any real descriptor, so that one handed to node:fs by mistake gives EBADF and harms no file. */
@@ -77,8 +77,10 @@ export class OpenFiles {
   }
 }
 
+const NO_MODE = ['ENOTSUP', 'EOPNOTSUPP'] as const;
+
 function asLink(error: unknown): never {
-  throw hasCode(error, 'ENOTSUP', 'EOPNOTSUPP') ? new FsError('ELOOP') : error;
+  throw hasCode(error, ...NO_MODE) ? new FsError('ELOOP') : error;
 }
 
 export function createOperations(
@@ -113,11 +115,12 @@ export function createOperations(
 
     async setAttributes(bytes: Bytes, follow: boolean, changes: AttributeChanges): Promise<void> {
       const change = (path: Path) => fileSystem.setAttributes(path, changes);
-      const onTarget = async () => change((await find(fileSystem, bytes, true)).path);
+      const target = async () => (await find(fileSystem, bytes, true)).path;
+      const chmod = (path: Path) => change(path).catch(asLink);
       if (!follow) await at(bytes, false, change);
-      else if (changes.mode === undefined) await onTarget();
+      else if (changes.mode === undefined) await change(await target());
       // A link has no mode to change, so here the refusal tells of one, and that saves a look.
-      else await directOrWalked(bytes, (path) => change(path).catch(asLink), onTarget);
+      else await directOrWalked(bytes, chmod, () => atEndOf(target, change, ...NO_MODE));
     },
 
     mkdir: (bytes: Bytes, directory: NewFile) => mkdir(fileSystem, bytes, directory),

@@ -1,5 +1,5 @@
 import { type Attributes, typeOf } from '../core/attributes';
-import { FsError, hasCode, ignoring } from '../core/errors';
+import { type ErrorCode, FsError, hasCode, ignoring } from '../core/errors';
 import { asName, type Bytes, isPath, join, MAX_PATH_BYTES, parentOf, type Path, ROOT } from '../core/path';
 import type { Tree } from './tree';
 
@@ -78,7 +78,10 @@ export class Walk {
     if (!attributes) return { path, attributes };
     if (typeOf(attributes.mode) === 'symlink' && (follow || endsInSlash)) {
       if (++this.linksFollowed > MAX_LINKS) throw new FsError('ELOOP');
-      const target = await this.toPlace(await this.fileSystem.readlink(path), directory);
+      const link = await this.fileSystem.readlink(path).catch(ignoring('EINVAL', 'ENOENT'));
+      // It has been replaced or removed since the look above.
+      if (link === undefined) return this.arrive(place, follow, isCreating);
+      const target = await this.toPlace(link, directory);
       return this.arrive({ ...target, endsInSlash: endsInSlash || target.endsInSlash }, true, isCreating);
     }
     if (endsInSlash && !isDirectory(attributes)) throw new FsError('ENOTDIR');
@@ -105,6 +108,22 @@ export async function directOrWalked<T>(
     if (!hasCode(error, 'ENOTDIR', 'ELOOP')) throw error;
   }
   return walked();
+}
+
+/** Resolves a path and acts on its end, and starts over on `codes`, which say that a link has taken that name in between. */
+export async function atEndOf<T>(
+  resolve: () => Promise<Path>,
+  act: (path: Path) => Promise<T>,
+  ...codes: ErrorCode[]
+): Promise<T> {
+  for (let links = 1; ; links++) {
+    const path = await resolve();
+    try {
+      return await act(path);
+    } catch (error) {
+      if (!hasCode(error, ...codes) || links === MAX_LINKS) throw error;
+    }
+  }
 }
 
 /** stat(2), or without `follow` lstat(2), and where that led. */
