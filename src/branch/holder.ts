@@ -2,7 +2,6 @@ import { type Attributes, type Identity, MAX_IO_BYTES, typeOf } from '../core/at
 import { cookieOf } from '../core/cookie';
 import { FsError, ignoring } from '../core/errors';
 import { hash53 } from '../core/hash';
-import { hashedNumber } from '../core/inode-number';
 import { join, type Path, ROOT } from '../core/path';
 import type { Entry } from '../federal/file-system';
 import type { Home } from '../home/home';
@@ -11,7 +10,8 @@ import type { LocalStat, Store } from '../store/store';
 import { namesIn, statIfThere } from '../store/walk';
 import { readerOf } from './contents';
 import type { Basics } from './parts';
-import { isHidden, NO_HOME } from './paths';
+import { isHidden } from './paths';
+import { identityOfPath } from './side-numbers';
 
 /** Well within a message, whatever the names. */
 export const PAGE_ENTRIES = 4096;
@@ -63,7 +63,7 @@ export class Holder {
     // A directory is on many nodes, and each name of a linked file is changed by itself.
     const goesByPath = typeOf(stat.mode) === 'directory' || stat.nlink > 1;
     const identity = goesByPath ? undefined : this.home?.identityOf(stat);
-    return attributesOf(stat, identity ?? { ino: hashedNumber(NO_HOME, path), generation: 0 }, versionOf(stat));
+    return attributesOf(stat, identity ?? identityOfPath(path), versionOf(stat));
   }
 }
 

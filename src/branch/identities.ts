@@ -1,8 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import { type Attributes, type Identity, typeOf } from '../core/attributes';
-import { hashedNumber, homeOfInode } from '../core/inode-number';
+import { homeOfInode } from '../core/inode-number';
 import type { Path } from '../core/path';
 import { NO_HOME } from './paths';
+import { identityOfPath } from './side-numbers';
 
 /** About 20 MiB each. */
 const LIMIT = { maxSize: 100_000, sizeCalculation: () => 1 };
@@ -15,7 +16,7 @@ export class Identities {
   /** By the number that was shown. */
   private readonly seenInFederation = new LRUCache<number, Identity & { readonly path: Path }>(LIMIT);
   /** The same by the side's numbers, made when first needed. */
-  private onSide: Map<number, Identity> | undefined;
+  private onSide: Map<string, Identity> | undefined;
   /** Directories that were first seen on a side. */
   private readonly seenOnSide = new LRUCache<Path, Identity>(LIMIT);
   /** The same by the federation's numbers. */
@@ -38,10 +39,14 @@ export class Identities {
   fromSide(path: Path, attributes: Attributes): Attributes {
     if (typeOf(attributes.mode) !== 'directory') return attributes;
     this.onSide ??= new Map(
-      [...this.seenInFederation.values()].reverse().map((seen) => [hashedNumber(NO_HOME, seen.path), seen]),
+      [...this.seenInFederation.values()].reverse().map((seen) => [keyOf(identityOfPath(seen.path)), seen]),
     );
-    const { ino, generation } = this.onSide.get(attributes.ino) ?? attributes;
+    const { ino, generation } = this.onSide.get(keyOf(attributes)) ?? attributes;
     if (homeOfInode(ino) === NO_HOME) this.seenOnSide.set(path, { ino, generation });
     return { ...attributes, ino, generation };
   }
+}
+
+function keyOf({ ino, generation }: Identity): string {
+  return `${ino}:${generation}`;
 }

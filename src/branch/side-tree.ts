@@ -2,7 +2,7 @@ import { policyAt } from '../config/policies';
 import { type AttributeChanges, type Attributes, type NewFile, SET_GID, typeOf } from '../core/attributes';
 import { cookieOf } from '../core/cookie';
 import { FsError } from '../core/errors';
-import { hashedNumber } from '../core/inode-number';
+import { homeOfInode } from '../core/inode-number';
 import { type Bytes, isWithin, join, parentOf, type Path, ROOT, toBuffer } from '../core/path';
 import type { Entry, Page } from '../federal/file-system';
 import { digestOf } from '../history/format';
@@ -14,6 +14,7 @@ import { MAX_MERGED_BYTES } from './merge';
 import type { Overlay } from './overlay';
 import { type Basics, randomNumber } from './parts';
 import { NO_HOME } from './paths';
+import { SideNumbers } from './side-numbers';
 
 const OWNER_MAY_WRITE = 0o200;
 
@@ -29,6 +30,7 @@ export interface Found {
 export class SideTree {
   /** The inode numbers of the files that have been written to since their last version. */
   readonly written = new Set<number>();
+  private readonly numbers: SideNumbers;
   private lastVersion: number;
 
   constructor(
@@ -37,12 +39,13 @@ export class SideTree {
     readonly copies: Copies,
   ) {
     this.lastVersion = randomNumber(basics);
+    this.numbers = new SideNumbers(this.lastVersion, (ino) => overlay.holding(ino) !== undefined);
   }
 
   async find(path: Path): Promise<Found | undefined> {
     const copy = this.overlay.at(path) ? undefined : await this.copies.find(path);
     const change = this.overlay.at(path);
-    if (!change) return copy && { path, attributes: copy.attributes, copy };
+    if (!change) return copy && this.numbered(copy);
     const { item } = change;
     const stat = item && (await this.overlay.store.lstat(this.overlay.pathOf(item.file)));
     if (item && stat) return { path, attributes: attributesOf(stat, item, this.newVersion()), item };
@@ -91,7 +94,7 @@ export class SideTree {
     const inherits = (parent.mode & SET_GID) !== 0;
     const mode = inherits && typeOf(file.mode) === 'directory' ? file.mode | SET_GID : file.mode;
     const made = await this.makeFile({ ...file, mode, gid: inherits ? parent.gid : file.gid });
-    const item = { file: made, ino: hashedNumber(NO_HOME, made), generation: 0, type: typeOf(mode) };
+    const item = { file: made, ...this.numbers.ofNewFile(), type: typeOf(mode) };
     await this.overlay.record({ step: 'set', path, base: this.overlay.at(path)?.base, item });
     if (item.type === 'file') this.written.add(item.ino);
     if (item.type === 'symlink') await this.overlay.keepVersion(path);
@@ -161,6 +164,13 @@ export class SideTree {
   /** As the store would for a node that does not run as root, whose user owns every file of the overlay. */
   checkOwnerMay({ mode }: Attributes, bits: number): void {
     if (this.overlay.owner.uid !== 0 && (mode & bits) !== bits) throw new FsError('EACCES');
+  }
+
+  private numbered(copy: Copy): Found {
+    const { path } = copy;
+    const goesByPath = homeOfInode(copy.attributes.ino) === NO_HOME;
+    const attributes = goesByPath ? { ...copy.attributes, ...this.numbers.ofPath(path) } : copy.attributes;
+    return { path, attributes, copy: { ...copy, attributes } };
   }
 
   private async requireDirectory(path: Path): Promise<Found> {

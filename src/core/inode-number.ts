@@ -62,10 +62,6 @@ export function substituteNumber(home: number, key: string, isTaken: (ino: numbe
   }
 }
 
-export function hashedNumber(home: number, key: string): number {
-  return substituteNumber(home, key, () => false);
-}
-
 /** For a file that is born with copies, and so needs a number before any disk has it. */
 export function issuedNumber(home: number, serial: number): number {
   return home * LOCAL_RANGE + FIRST_ISSUED + (serial % ISSUED_RANGE);

@@ -15,8 +15,6 @@ const COARSE_TICK_MS = 2100;
 const FIRST_UNIQUE_VERSION = 2 ** 52;
 /** About 20 MiB. */
 const MAX_STAND_INS = 100_000;
-/** About 40 MiB. */
-const MAX_SHARED_DIRECTORIES = 250_000;
 
 interface StandInMark {
   readonly generation: number;
@@ -40,15 +38,10 @@ export function tickMsOf(stat: LocalStat): number {
 export class Inodes {
   private nextUniqueVersion: number;
   private readonly marks = new LRUCache<number, StandInMark>({ maxSize: MAX_STAND_INS, sizeCalculation: () => 1 });
-  /** By the number of this home's part. */
-  private readonly wholes = new LRUCache<number, { readonly generation: number; readonly knownAs: Identity }>({
-    maxSize: MAX_SHARED_DIRECTORIES,
-    sizeCalculation: () => 1,
-  });
 
   constructor(
     private readonly context: Context,
-    private readonly catalog: Pick<Catalog, 'localNumberOf'>,
+    private readonly catalog: Pick<Catalog, 'localNumberOf' | 'shared'>,
   ) {
     this.nextUniqueVersion = FIRST_UNIQUE_VERSION + Math.floor(context.random.fraction() * 2 ** 51);
   }
@@ -62,12 +55,12 @@ export class Inodes {
   }
 
   /** Notes what the directory that `part` belongs to goes by. */
-  identify(part: Identity, { ino, generation }: Identity): void {
-    this.wholes.set(part.ino, { generation: part.generation, knownAs: { ino, generation } });
+  identify(part: Identity, whole: Attributes): void {
+    this.catalog.shared.note(part, whole);
   }
 
   /** A part of a directory takes on the identity of the whole while the home that gave it is away. */
-  inheritedIdentityOf(stat: LocalStat): Identity | undefined {
+  private inheritedIdentityOf(stat: LocalStat): Identity | undefined {
     const knownAs = this.knownAs(stat);
     return knownAs && !this.context.membership.view.up.includes(homeOfInode(knownAs.ino)) ? knownAs : undefined;
   }
@@ -118,11 +111,10 @@ export class Inodes {
 
   unmask(stat: LocalStat): void {
     this.marks.delete(this.inoOf(stat));
-    this.wholes.delete(this.inoOf(stat));
+    this.catalog.shared.forget(this.inoOf(stat));
   }
 
   private knownAs(stat: LocalStat): Identity | undefined {
-    const whole = this.wholes.size > 0 && isDirectory(stat) ? this.wholes.get(this.inoOf(stat)) : undefined;
-    return whole?.generation === this.generationOf(stat) ? whole.knownAs : undefined;
+    return isDirectory(stat) ? this.catalog.shared.wholeOf(this.inoOf(stat), this.generationOf(stat)) : undefined;
   }
 }

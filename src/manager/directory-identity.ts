@@ -41,7 +41,7 @@ export async function shareIdentity(term: Term, parts: ReadonlyMap<NodeId, Part>
     return known ? !isSameFile(known, knownAs) : rank < MAX_HOMES_TOLD && (differs(part) || isContested);
   };
   const tell = async ([home, part]: Ranked) => {
-    await term.ask(home, toHomeNames.identify, { part: part.local.attributes, knownAs });
+    await term.ask(home, toHomeNames.identify, { part: part.local.attributes, knownAs: speaker });
     part.local = { ...part.local, knownAs };
   };
   await allFinished(order.filter(lacksIt).map(tell));

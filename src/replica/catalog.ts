@@ -16,7 +16,9 @@ import type { Context } from '../membership/context';
 import type { Lineage } from '../rpc/messages/replicas';
 import type { NodeId } from '../rpc/rpc';
 import type { LocalStat } from '../store/store';
-import { Copy, Folder, type Link, type Watcher } from './records';
+import { isDirectory } from '../store/walk';
+import { Copy, Folder, type Link, type Watcher, STAND_IN_DELAY_NS } from './records';
+import { SharedDirectories } from './shared-directories';
 
 /** About 3 GiB. */
 const MAX_RECORDS = 2_500_000;
@@ -32,6 +34,7 @@ export class Catalog implements Watcher {
   readonly lent = new Set<number>();
   /** The blocks of serial numbers that earlier processes with this node's id have issued from. */
   readonly usedBlocks = new Set<number>();
+  readonly shared = new SharedDirectories();
   /** Counts the hidden names that have left the disk, which a listing under way may have read already. */
   removals = 0;
   private readonly byLocalNumber = new Map<number, Copy>();
@@ -67,7 +70,10 @@ export class Catalog implements Watcher {
   /** Of a file as the federation sees it. */
   lineageOf(stat: LocalStat): Lineage {
     const { generation, birthtimeNs } = stat;
-    return stat.lineage ?? { ino: this.localNumberOf(stat), generation, birthtimeNs };
+    const own = stat.lineage ?? { ino: this.localNumberOf(stat), generation, birthtimeNs };
+    const whole = isDirectory(stat) ? this.shared.wholeOf(own.ino, own.generation) : undefined;
+    // Its own birth time is by this node's clock, and could put it and its mirrors before the part that speaks.
+    return whole && whole.ino !== own.ino ? { ...whole, birthtimeNs: whole.birthtimeNs + STAND_IN_DELAY_NS } : own;
   }
 
   /** For a file without a record. */
@@ -76,7 +82,8 @@ export class Catalog implements Watcher {
     if (this.copies.size > 0 && this.copies.has(this.localNumberOf(stat)) && !this.copyOf(stat))
       this.noteLent(this.localNumberOf(stat));
     if (this.lent.size === 0 || !this.lent.has(this.localNumberOf(stat))) return stat;
-    return { ...stat, lineage: { ...this.lineageOf(stat), ino: this.substituteFor(stat) } };
+    const { generation, birthtimeNs } = stat;
+    return { ...stat, lineage: { ino: this.substituteFor(stat), generation, birthtimeNs } };
   }
 
   /** Call before this disk frees an inode whose file lives on. */

@@ -123,6 +123,13 @@ describe("a directory's identity", () => {
   it('stays when a node with a slow clock restarts, and forgets that its part is a stand-in', () =>
     withSlowStandIn((sim) => (sim.crash('c'), sim.start('c'))));
 
+  it('stays when the mirror of a stand-in with a slow clock comes into view', () =>
+    withSlowStandIn(async (sim) => {
+      await sim.service('c').replicate('/dir/file', 3);
+      sim.crash('c');
+      await sim.fs('b').stat('/dir/file');
+    }));
+
   it('stays, with its mode, when it replaces an older one and a node fails to move its mirror', () =>
     simulate({ a: {}, b: {}, c: {} }, async (sim) => {
       const fs = sim.fs('a');

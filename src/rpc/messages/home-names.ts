@@ -49,7 +49,7 @@ export const toHomeNames = {
     },
   }),
   /** Says what a directory with parts on several homes goes by. */
-  identify: message({ id: 104, retry: 'safe', request: { part: identity, knownAs: identity }, reply: {} }),
+  identify: message({ id: 104, retry: 'safe', request: { part: identity, knownAs: attributes }, reply: {} }),
   surveyMore: message({ id: 81, retry: 'once', request: { cursor: u53 }, reply: names }),
   summary: message({ id: 82, retry: 'safe', request: {}, reply: { id: u53, bits: blob } }),
   probe: message({ id: 83, retry: 'safe', request: { epoch, path }, reply: { type: optional(fileType) } }),

@@ -1,0 +1,28 @@
+import assert from 'node:assert/strict';
+import { identityOfPath } from '#dist/branch/side-numbers.js';
+import { cut } from '../sim/branch-run.mjs';
+import { FAILURE_TIMEOUT_MS, simulate } from '../sim/simulation.mjs';
+
+const CONFIG = { policies: [{ path: '/work', partition: 'branch' }] };
+
+function apart(tree, scenario) {
+  const run = async (sim) => {
+    cut(sim, [['a'], ['b', 'c']]);
+    await sim.sleep(2.4 * FAILURE_TIMEOUT_MS);
+    await scenario(sim.fileSystem('a'));
+  };
+  return simulate({ a: tree, b: {}, c: {} }, run, { config: CONFIG });
+}
+
+describe('a side without a majority', () => {
+  it('gives two directories whose paths hash alike a number each', () => {
+    const paths = ['/work/119050', '/work/903559'];
+    return apart({ [paths[0]]: {}, [paths[1]]: {} }, async (tree) => {
+      assert.equal(identityOfPath(paths[0]).ino, identityOfPath(paths[1]).ino);
+      const [one, other] = [await tree.stat(paths[0]), await tree.stat(paths[1])];
+      assert.notEqual(one.ino, other.ino);
+      await tree.rename(paths[0], '/work/moved');
+      assert.deepEqual([(await tree.stat('/work/moved')).ino, (await tree.stat(paths[1])).ino], [one.ino, other.ino]);
+    });
+  });
+});
