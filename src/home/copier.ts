@@ -80,7 +80,7 @@ export class Copier {
       copy.learner = undefined;
       const dismissal = { ino: copy.ino, fate: 'remove', ifIncoming: true } as const;
       await partners.deliver(node, toSecondary.dismiss, dismissal).catch(() => undefined);
-      throw error;
+      throw this.explained(error, node);
     } finally {
       tokens.release(state);
       if (file !== borrowed) await file?.close();
@@ -97,7 +97,8 @@ export class Copier {
     const { mode, uid, gid, rdev } = stat;
     const path = copy.storedPath;
     const target = copy.type === 'symlink' && path !== undefined ? await disk.store.readlink(path) : undefined;
-    const request = { group: copy.group, operation: 0, lineage: copy.lineage, file: { mode, uid, gid, rdev, target } };
+    const [names, file] = [copy.names.map(pathOf), { mode, uid, gid, rdev, target }];
+    const request = { group: copy.group, operation: 0, lineage: copy.lineage, names, file };
     if (copy.holderAt(node)) throw new FsError('ESTALE', 'the node has come back with its copy');
     copy.learner = node;
     const made = await partners.deliverFor(copy, node, toSecondary.make, request);
@@ -148,14 +149,7 @@ export class Copier {
       };
       await partners.deliverFor(copy, node, toSecondary.complete, request).catch(async (error: unknown) => {
         await mirror.drop(copy, [node]);
-        if (hasCode(error, 'EXDEV'))
-          throw new FsError(
-            'EXDEV',
-            `on node ${this.nameOf(node)} its directory is another file system than the store`,
-          );
-        throw hasCode(error, 'EEXIST')
-          ? new FsError('EEXIST', `node ${this.nameOf(node)} has another file of that name`)
-          : error;
+        throw error;
       });
       if (copy.holders.length > 2) await mirror.regroup(copy);
     });
@@ -170,6 +164,13 @@ export class Copier {
     const stat = await disk.looking(() => disk.check(copy));
     if (!stat) throw new FsError('ENOENT');
     return stat;
+  }
+
+  private explained(error: unknown, node: NodeId): unknown {
+    if (hasCode(error, 'EEXIST'))
+      return new FsError('EEXIST', `node ${this.nameOf(node)} has another file of that name`);
+    if (!hasCode(error, 'EXDEV')) return error;
+    return new FsError('EXDEV', `on node ${this.nameOf(node)}, its directory is on another file system than the store`);
   }
 
   private lost(node: NodeId): FsError {

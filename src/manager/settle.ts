@@ -1,3 +1,4 @@
+import { settingAt } from '../config/policies';
 import { looksLikeConflictName, realNamesFor } from '../core/conflict-name';
 import { FsError } from '../core/errors';
 import { allFinished } from '../core/locks';
@@ -45,7 +46,9 @@ export async function settle(directories: Directories, visit: Visit, name: Name,
       if (!names.colliding.has(realName)) return undefined;
       collisions.separate(realName, await copiesInUse(directory, realName));
       const losers = collisions.losersOf(realName);
-      if (losers.length === 0) return unite ? uniteCopies(directory, name, true, visit.progress) : undefined;
+      // Otherwise each of the equal files would get replicas of its own.
+      const isToUnite = unite || settingAt(term.context.config, join(directory.path, name), 'replicas') > 1;
+      if (losers.length === 0) return isToUnite ? uniteCopies(directory, name, true, visit.progress) : undefined;
       await renameLosers(directory, realName, losers);
       return AGAIN;
     });

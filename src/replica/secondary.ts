@@ -10,7 +10,7 @@ import type { Call } from '../rpc/rpc';
 import { isPlainCopy } from '../store/in-use';
 import { inDirectoriesAnyway, quietly } from '../store/insisting';
 import type { LocalStat, StoreFile } from '../store/store';
-import { statOrFail } from '../store/walk';
+import { statIfThere, statOrFail } from '../store/walk';
 import { markOf, reservedPath } from './catalog';
 import { changeXattr, writeXattrs } from './folder-mirror';
 import { type Target, takeAttributes } from './mirror';
@@ -212,12 +212,13 @@ export class Secondary {
     copy.noteOwn(await takeAttributes(await this.targetOf(copy), attributes), attributes.ctimeNs);
   }
 
-  private async make({ epoch, group, operation, lineage, path, file }: Request<'make'>) {
+  private async make({ epoch, group, operation, lineage, path, names = [], file }: Request<'make'>) {
     const { context, catalog, disk, applied } = this.parts;
     const { store } = disk;
     const earlier = catalog.copies.get(group.ino);
     if (earlier?.isShown) throw new FsError('EEXIST');
     if (earlier) await disk.discard(earlier);
+    for (const name of names) if (await statIfThere(store, name)) throw new FsError('EEXIST');
     const copy = catalog.add(lineage, typeOf(file.mode), path === undefined ? 'incoming' : 'secondary');
     let mark = 0;
     const put = async (at: Path) => {

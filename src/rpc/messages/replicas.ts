@@ -104,11 +104,11 @@ const fileChange = {
 };
 
 export const toSecondary = {
-  /** Without `path` the copy is incoming, and has no name until `complete`. */
+  /** Without `path` the copy is incoming, and has no name until `complete`. It is refused at once if any of `names` is taken. */
   make: message({
     id: 160,
     retry: 'safe',
-    request: { ...about, operation, lineage, path: optional(path), file: newFile },
+    request: { ...about, operation, lineage, path: optional(path), names: optional(list(path)), file: newFile },
     reply: { mark: u53, hasRoom: bool },
   }),
   changeNames: message({ id: 161, retry: 'safe', request: { epoch, ...nameChange }, reply: {} }),
