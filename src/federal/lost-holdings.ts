@@ -6,11 +6,8 @@ import type { Path } from '../core/path';
 import { keepersOf } from '../membership/context';
 import type { View } from '../membership/membership';
 import type { ReplyOf } from '../rpc/message';
-import { toKeeper } from '../rpc/messages/keepers';
+import { KEEPERS_ASKED, toKeeper } from '../rpc/messages/keepers';
 import type { NodeId, Rpc } from '../rpc/rpc';
-
-/** More than the two that hold a node's marks, since a join can put new nodes between them. */
-const KEEPERS_ASKED = 4;
 
 export interface Finding {
   readonly standing: Standing;

@@ -1,7 +1,9 @@
+import { ALL_REPLICAS } from '../config/config';
 import { typeOf } from '../core/attributes';
 import { FsError, hasCode } from '../core/errors';
 import { allFinished } from '../core/locks';
 import { join, type Path, ROOT, toText } from '../core/path';
+import type { Member } from '../membership/membership';
 import { toHomeCopies } from '../rpc/messages/home-copies';
 import { toManager } from '../rpc/messages/manager';
 import type { NodeId } from '../rpc/rpc';
@@ -11,6 +13,13 @@ import { primaryOf, Router } from './router';
 
 const FILES_AT_ONCE = 8;
 const MAX_NAMED_FAILURES = 10;
+
+/** A warning, if `count` asks for more copies than there are nodes. */
+export function excessOf(count: number, members: readonly Member[]): string | undefined {
+  const nodes = members.filter(({ isLeaving }) => !isLeaving).length;
+  if (count <= nodes || count === ALL_REPLICAS) return undefined;
+  return `${count} copies need ${count} nodes, so each file gets ${nodes} until more nodes join.`;
+}
 
 /** Moves files and sets their counts of copies, a whole tree at a time. */
 export class Reshaper {
@@ -51,6 +60,8 @@ export class Reshaper {
 
   replicate(top: Path, count: number): Promise<void> {
     const { context, resolver } = this.parts;
+    const excess = excessOf(count, context.membership.view.members);
+    if (excess) context.log('warn', excess);
     const setCount = (path: Path) =>
       this.router.at(path, 'reshape', async (place) => {
         const homes = place.type === 'directory' ? await resolver.homesOf(path) : [primaryOf(place)];

@@ -3,6 +3,7 @@ import { messageOf } from '../core/errors';
 import { parentOf, type Path, toText } from '../core/path';
 import { checkEpoch, enterEpoch } from '../membership/context';
 import { isSameTime } from '../replica/records';
+import { VanishedCopies } from '../replica/vanished';
 import type { Intent } from '../rpc/messages/fields';
 import { toHomeNames } from '../rpc/messages/home-names';
 import { isDirectory, statIfThere } from '../store/walk';
@@ -14,6 +15,7 @@ export function serveRecovery(home: HomeParts, changes: NameChanges): void {
   const { context, store, inodes, treeLock, replicas } = home;
   const { rpc, membership } = context;
   const { partners, intents, applied, catalog, disk, marks, keeper, journal } = replicas;
+  const vanished = new VanishedCopies(context, disk, replicas.ledger);
 
   /** Whatever was under way here has ended, one way or the other. */
   const quiesce = async (epoch: number, progress: () => void) => {
@@ -73,6 +75,7 @@ export function serveRecovery(home: HomeParts, changes: NameChanges): void {
   rpc.handle(toHomeNames.rollCall, async ({ epoch }, { progress }) => {
     await quiesce(epoch, progress);
     await marks.published();
+    await vanished.report(progress);
     return { intents: intents.orphans(membership.view) };
   });
 

@@ -123,8 +123,13 @@ export class Directories {
       }
       visit.isFresh = true;
       if (need === 'names' && !(directory.wantsNames && directory.isMerged)) await this.mergeNames(directory, progress);
-      const result = directory.isRetired ? AGAIN : await work(directory);
-      if (result !== AGAIN) return result;
+      directory.visitors.add(progress);
+      try {
+        const result = directory.isRetired ? AGAIN : await work(directory);
+        if (result !== AGAIN) return result;
+      } finally {
+        directory.visitors.delete(progress);
+      }
     }
   }
 
@@ -184,7 +189,11 @@ export class Directories {
   private startRefresh(directory: VirtualDirectory): Refresh {
     const [startedMs, progresses] = [this.term.nowMs(), new Set<() => void>()];
     const progress = () => progresses.forEach((tell) => tell());
-    const done = this.refresh(directory, progress).finally(() => this.refreshing.delete(directory));
+    directory.visitors.add(progress);
+    const done = this.refresh(directory, progress).finally(() => {
+      this.refreshing.delete(directory);
+      directory.visitors.delete(progress);
+    });
     const refresh = { startedMs, progresses, done };
     this.refreshing.set(directory, refresh);
     return refresh;

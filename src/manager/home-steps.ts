@@ -59,7 +59,7 @@ export async function removeCopies(
     const isDirectory = names.typeAt(name, home) === 'directory';
     const request = { epoch: term.epoch, operation, report: true, path, isDirectory, provenCtimeNs: proofs.get(home) };
     try {
-      directory.update(home, (await term.order(home, toHomeNames.remove, request)).parent);
+      directory.update(home, (await term.order(home, toHomeNames.remove, request, directory.progress)).parent);
       names.set(name, home, undefined);
       return true;
     } catch (error) {

@@ -51,10 +51,12 @@ export async function move(
         return { reply: { ...BUSY, outcome: 'same-file' }, homes, type };
       if (kind !== 'link') await directory.recall(name, by);
       const arrival = { ...target, by, operation, from, type, homes, kind, isPrepared: attempt > 0 };
-      const reply = await term.order(targetManager, toManager.receive, arrival, progress).catch((error: unknown) => {
-        directory.distrust();
-        throw error;
-      });
+      const reply = await term
+        .order(targetManager, toManager.receive, arrival, directory.tellVisitors)
+        .catch((error: unknown) => {
+          directory.distrust();
+          throw error;
+        });
       if (reply.outcome === 'done' && kind !== 'link') {
         homes.forEach((home, index) => {
           directory.names.set(name, home, undefined);
@@ -98,13 +100,18 @@ export async function prepare(
   await directories.withName(visit, name, () => undefined);
 }
 
-export function receive(directories: Directories, arrival: Arrival): Outcome | Promise<Outcome> {
+export function receive(directories: Directories, arrival: Arrival, { progress }: Call): Outcome | Promise<Outcome> {
   const { name, homes, isPrepared } = arrival;
   const directory = directories.peek(arrival.directory);
   if (!directory?.wantsNames || !directory.isMerged || directory.nameLocks.isHeld(name)) return BUSY;
   if (!homes.every((home) => directory.parts.has(home))) return BUSY;
   if (isPrepared ? isUnsettled(directory, name) : mayNeedSettling(directory, name)) return BUSY;
-  const takeName = () => directory.nameLocks.holding(name, () => arrive(directory, arrival));
+  const takeName = () => {
+    directory.arrivals.add(progress);
+    return directory.nameLocks
+      .holding(name, () => arrive(directory, arrival))
+      .finally(() => directory.arrivals.delete(progress));
+  };
   // Within one directory the caller holds its lock already.
   if (parentOf(arrival.from) === directory.path) return takeName();
   const isFresh = isPrepared ? directory.parts.size > 0 : directory.validMs > 0;
@@ -143,7 +150,7 @@ async function linkOnHomes(
   const request = { epoch: term.epoch, operation, report: true, from, to: join(directory.path, name) };
   const [home] = homes;
   if (home === undefined || homes.length > 1) return BUSY;
-  const { attributes, parent } = await term.order(home, toHomeNames.link, request);
+  const { attributes, parent } = await term.order(home, toHomeNames.link, request, directory.progress);
   directory.names.set(name, home, type);
   directory.update(home, parent);
   return { outcome: 'done', sourceParents: [], attributes };

@@ -27,7 +27,7 @@ export async function renameOnHomes(
     // A file that another program has just put there is one that the user did not ask to replace.
     const replace = replaced.includes(home);
     const request = { ...change, from, to, replace, provenCtimeNs: proofs.get(home) };
-    const reply = await term.order(home, toHomeNames.rename, request);
+    const reply = await term.order(home, toHomeNames.rename, request, directory.progress);
     replies.set(home, reply);
     if (reply.isSameFile) return false;
     renamed.add(home);

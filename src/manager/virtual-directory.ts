@@ -36,6 +36,13 @@ export class VirtualDirectory {
   readonly names: MergedNames;
   readonly collisions: Collisions;
   readonly tokens: DirectoryTokens;
+  /** The `progress` of each request that is at work here, or waits for one that is. */
+  readonly visitors = new Set<() => void>();
+  /** That of the renames that come here. Kept apart, or two in opposite directions would tell each other for ever. */
+  readonly arrivals = new Set<() => void>();
+  readonly tellVisitors = (): void => this.visitors.forEach((tell) => tell());
+  /** For a change that waits at a home behind a file's writers, and holds up others meanwhile. */
+  readonly progress = (): void => [...this.visitors, ...this.arrivals].forEach((tell) => tell());
   /** Subdirectories whose managers hold a virtual directory, with its `id`. */
   readonly attached = new Map<Name, number>();
 

@@ -2,8 +2,9 @@ import { conflictName } from '../core/conflict-name';
 import { FsError, ignoring } from '../core/errors';
 import { ReadWriteLock, WorkUnderWay } from '../core/locks';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../core/path';
-import type { Context } from '../membership/context';
+import { type Context, patienceMsOf } from '../membership/context';
 import { isUsers } from '../rpc/messages/replicas';
+import type { NodeId } from '../rpc/rpc';
 import { useOf } from '../store/in-use';
 import { inDirectoriesAnyway, openAnyway, quietly } from '../store/insisting';
 import type { LocalStat, Store, StoreFile } from '../store/store';
@@ -29,6 +30,8 @@ export class Disk {
   private readonly lock = new ReadWriteLock();
   /** `held` keeps the file open, which shows a node that starts on this store that it is no leftover. */
   private readonly parked = new Map<Link, { readonly copy: Copy; readonly held: StoreFile | undefined }>();
+  /** The secondary copies that were given up lately, the oldest first. Their primaries may not have heard of it yet. */
+  private readonly released = new Set<{ primary: NodeId | undefined; paths: Path[]; untilMs: number }>();
   private readonly reads = new WeakMap<Copy, WorkUnderWay>();
 
   constructor(
@@ -192,12 +195,21 @@ export class Disk {
 
   /** Leaves the copy as a file like any other. */
   async release(copy: Copy): Promise<void> {
+    if (copy.role === 'secondary') this.noteRelease(copy);
     for (const link of copy.names) if (link.parkedAt) await this.unparkAnyway(copy, link).catch(ignoring('ENOENT'));
     for (const { folder } of copy.names) this.reveal(folder);
     copy.voidDebts();
     const forgotten = this.forget(copy);
     copy.role = 'released';
     await forgotten;
+  }
+
+  /** The paths of the copies of that primary's files that were given up so lately that it may not have heard of it. */
+  lastReleasedFrom(node: NodeId): Path[] {
+    const nowMs = this.context.clock.nowMs();
+    return [...this.released].flatMap(({ primary, paths, untilMs }) =>
+      primary === node && nowMs < untilMs ? paths : [],
+    );
   }
 
   /** Releases a copy that a change must not reach. It gets a conflict name, since the changed file keeps the name. */
@@ -298,6 +310,13 @@ export class Disk {
 
   async close(): Promise<void> {
     for (const link of this.parked.keys()) await this.endPark(link);
+  }
+
+  private noteRelease({ holders, names }: Copy): void {
+    const { clock, config } = this.context;
+    for (const old of this.released) if (old.untilMs > clock.nowMs() || !this.released.delete(old)) break;
+    const untilMs = clock.nowMs() + patienceMsOf(config);
+    this.released.add({ primary: holders[0]?.node, paths: names.map(pathOf), untilMs });
   }
 
   private async notePark(copy: Copy, link: Link): Promise<void> {

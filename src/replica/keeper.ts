@@ -1,7 +1,7 @@
 import { asNoAnswer, FsError } from '../core/errors';
 import { Holdings } from '../core/holdings';
 import { Inventory, reservationOf } from '../core/inventory';
-import { isWithin, parentOf, type Path } from '../core/path';
+import { isWithin, parentOf, type Path, ROOT } from '../core/path';
 import { type Context, enterEpoch, isIntact, keepersOf } from '../membership/context';
 import type { View } from '../membership/membership';
 import type { RequestOf } from '../rpc/message';
@@ -28,6 +28,15 @@ class Kept {
     this.holdings.epoch = this.keptSince = epoch;
     this.holdings.partners = partners;
     this.inventory.reservations = reservations;
+  }
+
+  /** From now on the node may have anything at `path`, which is not the root, and beneath it. */
+  doubt(path: Path): void {
+    const { holdings } = this;
+    for (const marked of [...holdings.marks.keys()]) if (isWithin(marked, path)) holdings.marks.delete(marked);
+    holdings.marks.set(path, 'unexplored');
+    if (!holdings.mayHoldIn(parentOf(path))) holdings.marks.set(parentOf(path), 'sole');
+    this.inventory.reserveTree(path);
   }
 
   /** The node may die between two parts of a listing, so its names are unknown until the last. */
@@ -87,6 +96,12 @@ export class Keeper {
       this.suspects.set(node, paths.add(path));
       return {};
     });
+    rpc.handle(toKeeper.vanished, async ({ epoch, node, paths }) => {
+      await enterEpoch(membership, epoch);
+      if (paths.includes(ROOT)) this.kept.delete(node);
+      for (const path of paths) this.kept.get(node)?.doubt(path);
+      return {};
+    });
     membership.onView((view) => {
       this.dropStale(view);
       for (const [node, kept] of this.kept) {
@@ -100,13 +115,9 @@ export class Keeper {
   noteMove(node: NodeId, from: Path, to: Path): void {
     const kept = this.kept.get(node);
     if (!kept || !this.context.membership.view.lost.includes(node)) return;
-    const { holdings, inventory } = kept;
-    if (!holdings.mayHoldBeneath(from)) return;
-    for (const path of [...holdings.marks.keys()]) if (isWithin(path, to)) holdings.marks.delete(path);
-    holdings.marks.set(to, 'unexplored');
-    if (!holdings.mayHoldIn(parentOf(to))) holdings.marks.set(parentOf(to), 'sole');
-    inventory.reserveTree(from);
-    inventory.reserveTree(to);
+    if (!kept.holdings.mayHoldBeneath(from)) return;
+    kept.inventory.reserveTree(from);
+    kept.doubt(to);
   }
 
   private receive(node: NodeId, from: NodeId, page: RequestOf<typeof toKeeper.keep>): Kept {

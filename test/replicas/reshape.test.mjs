@@ -116,6 +116,13 @@ describe('migrate @slow', function () {
 describe('replicate @slow', () => {
   const trial = useTrial();
 
+  it('says so when it is asked for more copies than there are nodes', async () => {
+    const cluster = await trial.start({ a: { '/file': '' }, b: {} });
+    const warningFor = async (count) => (await cluster.fedfs(['replicate', '/file', count])).stderr;
+    assert.match(await warningFor('3'), /^fedfs: warning: 3 copies need 3 nodes, so each file gets 2 until/);
+    assert.equal(await warningFor('all'), '');
+  });
+
   it('raises and lowers the count of files that were there before, and changes reach every copy', async () => {
     const tree = { '/dir/file': 'old', '/dir/sub/link': { link: '../file' } };
     const cluster = await trial.start({ a: tree, b: {}, c: {} });

@@ -1,5 +1,7 @@
 import { ALL_REPLICAS } from '../../config/config';
 import { ConfigError } from '../../core/errors';
+import { excessOf } from '../../federal/reshaper';
+import { printError } from '../exit';
 import type { CommonOptions } from '../options';
 import { withSession } from '../session';
 
@@ -18,6 +20,8 @@ export function replicate(argument: string, text: string, options: CommonOptions
     throw new ConfigError(`"${text}" is no count of copies; give a number from 1 to ${ALL_REPLICAS}, or "all".`);
   }
   return withSession(options, async (session) => {
+    const excess = excessOf(count, session.service.members());
+    if (excess) printError(`warning: ${excess}`);
     await session.attempt(`replicate ${argument}`, async () =>
       session.service.replicate(await session.resolve(argument, false), count),
     );

@@ -6,6 +6,9 @@ import { bool, bytes, f64, type Infer, list, mapped, oneOf, optional, path, stru
 import { message } from '../message';
 import { attributes, epoch, nodeId } from './fields';
 
+/** More than the two that hold a node's marks, since a join can put new nodes between them. */
+export const KEEPERS_ASKED = 4;
+
 const mark = struct({ path, mark: optional(oneOf(MARKS)) });
 
 const keys = mapped(
@@ -82,6 +85,8 @@ export const toKeeper = {
   }),
   /** A directory is about to get a name that the lost node may have too, so from now on that counts as held. */
   suspect: message({ id: 731, retry: 'safe', request: { epoch, node: nodeId, path }, reply: {} }),
+  /** The copies of what the lost node has at `paths` turn out to have been removed by another program. */
+  vanished: message({ id: 733, retry: 'safe', request: { epoch, node: nodeId, paths: list(path) }, reply: {} }),
   /** From another keeper of a node that has been lost since `lostSince`, and that last spoke in `spokeIn`. */
   takeOver: message({
     id: 732,
