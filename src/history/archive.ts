@@ -128,8 +128,8 @@ export class Archive {
     return this.addIn(folderOf(path), origin, kind, contents, options);
   }
 
-  addMove(path: Path, origin: Origin, kind: 'left' | 'arrived', move: Move, home?: number): Promise<HistoryRecord> {
-    return this.add(path, origin, kind, contentsOfBytes(encodeMove(move)), { home });
+  addDeparture(path: Path, origin: Origin, move: Move, home?: number): Promise<HistoryRecord> {
+    return this.add(path, origin, 'left', contentsOfBytes(encodeMove(move)), { home });
   }
 
   addDirectoryMove(origin: Origin, move: Move): Promise<HistoryRecord> {
@@ -190,6 +190,10 @@ export class Archive {
 
   async markResolved(path: Path, id: VersionId): Promise<void> {
     await this.tree.unlink(markOf(folderOf(path), id)).catch(ignoring('ENOENT'));
+  }
+
+  writeNote(path: Path, bytes: Uint8Array, home?: number): Promise<void> {
+    return this.write(parentOf(path), path, contentsOfBytes(bytes), { home });
   }
 
   async readNote(path: Path): Promise<Bytes | undefined> {

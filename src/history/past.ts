@@ -2,6 +2,7 @@ import { historyPolicies, retentionAt } from '../config/policies';
 import { type FileType, type Metadata, typeOf } from '../core/attributes';
 import { ignoring } from '../core/errors';
 import { isWithin, parentOf, type Path, ROOT } from '../core/path';
+import { settleArrivals } from './arrivals';
 import type { HistoryRecord } from './format';
 import { type DirectoryMove, Lineage, type Placed } from './lineage';
 import type { HistoryParts } from './parts';
@@ -88,9 +89,14 @@ export class Past {
   }
 
   private async ledgersAt(top: Path): Promise<PathLedger[]> {
+    const { archive } = this.parts;
     const ledgers = [];
-    for await (const each of ledgersBeneath(this.parts.archive, top)) ledgers.push(each);
-    return ledgers;
+    let hasSettled = false;
+    for await (const each of ledgersBeneath(archive, top)) {
+      ledgers.push(each);
+      if ((await settleArrivals(archive, each.path, each.ledger)) !== each.ledger) hasSettled = true;
+    }
+    return hasSettled ? this.ledgersAt(top) : ledgers;
   }
 
   private async walkBack({ path: home, folder, ledger }: PathLedger): Promise<void> {

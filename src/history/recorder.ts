@@ -4,6 +4,7 @@ import { join, type Path, toBuffer, toText } from '../core/path';
 import type { OpenFile } from '../federal/file-system';
 import type { Context } from '../membership/context';
 import { type Archive, KEPT_PERMISSIONS } from './archive';
+import { settleArrivals } from './arrivals';
 import type { Cleaner } from './cleaner';
 import { hasSameBytes } from './comparison';
 import { type Contents, contentsOfBytes, contentsOfFile } from './contents';
@@ -166,7 +167,7 @@ export class Recorder {
     const home = live.file?.home;
     try {
       const isFirst = change?.isNewFile === true && (await archive.makeFolder(folderOf(path), home));
-      const ledger = isFirst ? new Ledger() : await archive.ledgerOf(path);
+      const ledger = isFirst ? new Ledger() : await settleArrivals(archive, path, await archive.ledgerOf(path));
       // A change makes a version even if it brought the same bytes, unless someone else has kept them meanwhile.
       const candidates = ledger.tips.filter(({ id }) => id !== change?.base);
       const known = await this.match(path, ledger, candidates, live, depth);

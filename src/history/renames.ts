@@ -1,11 +1,10 @@
 import { historyPolicies, retentionAt } from '../config/policies';
-import { typeOf } from '../core/attributes';
+import { type Identity, typeOf } from '../core/attributes';
 import { sleep } from '../core/clock';
-import { hasCode, ignoring } from '../core/errors';
-import { tagInPart } from '../core/part-name';
-import { isWithin, join, type Name, nameOf, parentOf, type Path } from '../core/path';
-import { folderOf, type Move, recordName, restOf, UNRESOLVED_SUFFIX } from './format';
-import type { Ledger } from './ledger';
+import { asNoAnswer, hasCode, ignoring } from '../core/errors';
+import { isWithin, parentOf, type Path } from '../core/path';
+import { announceArrival, completeArrival } from './arrivals';
+import { folderOf, type Move, restOf } from './format';
 import type { HistoryParts } from './parts';
 import type { Kept } from './recorder';
 import { filesBeneath, ledgersBeneath, moved } from './walks';
@@ -26,10 +25,10 @@ export async function renameWithHistory(parts: HistoryParts, move: Move, rename:
   if (typeOf(source.mode) === 'directory') return turns.everywhere(() => renameDirectory(parts, move, rename));
   // A rename from one link of a file to another does nothing.
   const twin = source.nlink > 1 ? await archive.tree.stat(to).catch(ignoring('ENOENT', 'ENOTDIR')) : undefined;
-  return twin?.ino === source.ino ? rename() : turns.atBoth(from, to, () => renameFile(parts, move, rename));
+  return twin?.ino === source.ino ? rename() : turns.atBoth(from, to, () => renameFile(parts, move, source, rename));
 }
 
-async function renameFile(parts: HistoryParts, move: Move, rename: () => Promise<void>): Promise<void> {
+async function renameFile(parts: HistoryParts, move: Move, file: Identity, rename: () => Promise<void>): Promise<void> {
   const { context, archive, recorder, cleaner } = parts;
   const { from, to } = move;
   const [leaves, enters] = [retentionAt(context.config, from), retentionAt(context.config, to)];
@@ -37,10 +36,17 @@ async function renameFile(parts: HistoryParts, move: Move, rename: () => Promise
   // While a node is lost a miss gives EIO, and a name can be made all the same.
   const isTaken = enters && (await archive.tree.stat(to).catch(ignoring('ENOENT', 'ENOTDIR', 'EIO')));
   const replaced = isTaken && (await recorder.keep(to));
-  await rename();
+  // A failure must not stop the rename. It is tried again afterwards, where it is reported.
+  const arrival = kept && enters && (await announceArrival(archive, move, file, kept).catch(asNoAnswer));
+  await rename().catch(async (error: unknown) => {
+    // After EIO the rename may yet have been made.
+    if (arrival && !hasCode(error, 'EIO')) await archive.tree.unlink(arrival.pendingAt).catch(asNoAnswer);
+    throw error;
+  });
   try {
     if (kept && enters) {
-      await moveRecords(parts, move, await archive.ledgerOf(from), kept);
+      const announced = arrival ?? (await announceArrival(archive, move, file, kept));
+      await completeArrival(archive, announced, await archive.ledgerOf(from));
       await cleaner.clean(to);
       return;
     }
@@ -51,26 +57,6 @@ async function renameFile(parts: HistoryParts, move: Move, rename: () => Promise
   } catch (error) {
     recorder.complain(to, error);
   }
-}
-
-/** Each step leaves every record in one of the two folders, so a crash loses none. */
-async function moveRecords(
-  { archive }: HistoryParts,
-  move: Move,
-  source: Ledger,
-  { parents, home }: Pick<Kept, 'parents' | 'home'>,
-): Promise<void> {
-  const { from, to } = move;
-  const [fromFolder, toFolder] = [folderOf(from), folderOf(to)];
-  const replaced = (await archive.makeFolder(toFolder, home)) ? [] : (await archive.ledgerOf(to)).nextParents;
-  await archive.noteRestOf(to);
-  const marks = [...source.unresolved].map((id) => (id + UNRESOLVED_SUFFIX) as Name);
-  for (const name of [...source.records.map(recordName), ...marks])
-    await archive.tree.rename(join(fromFolder, name), join(toFolder, name), true).catch(ignoring('ENOENT'));
-  await archive.addMove(to, archive.originAfter([...new Set([...parents, ...replaced])]), 'arrived', move, home);
-  // Nobody asks for the history of a copy's temporary name, and a large copy would leave a folder for each.
-  if (tagInPart(nameOf(from))) await archive.tree.rmdir(fromFolder).catch(ignoring('ENOENT', 'ENOTEMPTY'));
-  else await archive.addMove(from, archive.originAfter(parents), 'left', move, home);
 }
 
 async function renameDirectory(parts: HistoryParts, move: Move, rename: () => Promise<void>): Promise<void> {
@@ -112,7 +98,9 @@ async function moveFolders(parts: HistoryParts, move: Move): Promise<void> {
     // The history of a file that was gone before the move stays where that file was.
     if (from === move.from || !tip || !ledger.contentsOf(tip)) continue;
     const to = moved(from, move.from, move.to);
-    await moveRecords(parts, { from, to }, ledger, { parents: ledger.nextParents, home: undefined });
+    const file = (await archive.tree.stat(to).catch(asNoAnswer)) ?? { ino: 0, generation: 0 };
+    const arrival = await announceArrival(archive, { from, to }, file, { parents: ledger.nextParents });
+    await completeArrival(archive, arrival, ledger);
     await cleaner.clean(to);
   }
 }

@@ -3,6 +3,7 @@ import { Pacer, type Timer } from '../core/clock';
 import { ignoring, messageOf } from '../core/errors';
 import { HISTORY_FILES, HISTORY_MOVES } from '../core/history-paths';
 import { join, type Path, ROOT } from '../core/path';
+import { settleArrivals } from './arrivals';
 import { expiredIn } from './cleaner';
 import { aliasOf } from './conflicts';
 import { mayBeShortened, recordName, REST_NAME } from './format';
@@ -74,6 +75,7 @@ export class Sweeper {
     const { context, archive, cleaner } = this.parts;
     const retention = retentionAt(context.config, path);
     if (!retention || ledger.strangers.length > 0) return;
+    if ((await settleArrivals(archive, path, ledger)) !== ledger) return;
     for (const name of ledger.partials)
       if (await this.isAbandoned(join(folder, name))) await this.remove(join(folder, name));
     for (const id of ledger.unresolved)

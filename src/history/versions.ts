@@ -5,6 +5,7 @@ import { FsError, ignoring } from '../core/errors';
 import { isInHistory } from '../core/history-paths';
 import { type Bytes, join, type Path, toEscapedText } from '../core/path';
 import type { OpenFile } from '../federal/file-system';
+import { settleArrivals } from './arrivals';
 import { folderOf, recordName } from './format';
 import type { Ledger } from './ledger';
 import { Lineage, type Placed } from './lineage';
@@ -43,6 +44,7 @@ export class Versions {
   async list(path: Path): Promise<Listing> {
     const { archive, context } = this.parts;
     await this.demandUsable(path);
+    await this.finishRename(path);
     const current = await this.settledVersionAt(path);
     const { ledger, versions, unreadable, ...found } = await new Lineage(archive).of(path);
     const strangers = [...found.strangers, ...(context.membership.view.lost.length > 0 ? [] : unreadable)];
@@ -70,6 +72,7 @@ export class Versions {
   /** `undefined` unless `id` names one version of `path`. */
   async find(path: Path, id: string): Promise<Placed | undefined> {
     await this.demandUsable(path);
+    await this.finishRename(path);
     const { versions } = await new Lineage(this.parts.archive).of(path);
     const [first, second] = id.length < MIN_ID_DIGITS ? [] : versions.filter(({ record }) => record.id.startsWith(id));
     if (second) throw new FsError('EINVAL', `several versions begin with ${id}`);
@@ -115,6 +118,11 @@ export class Versions {
       throw error;
     });
     return file;
+  }
+
+  private async finishRename(path: Path): Promise<void> {
+    const { archive } = this.parts;
+    await settleArrivals(archive, path, await archive.ledgerOf(path)).catch(ignoring('EIO'));
   }
 
   private async settledVersionAt(path: Path): Promise<string | undefined> {

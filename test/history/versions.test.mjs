@@ -70,6 +70,36 @@ describe('versions', () => {
       { clients: ['client'] },
     ));
 
+  it('go along with a file though its renamer is killed at any step', async () => {
+    for (let steps = 0, isDone = false; !isDone; steps++) {
+      const scenario = async ({ sim, fs, history }) => {
+        for (const text of ['one', 'two', 'three']) await fs.writeFile('/h/old', text);
+        await sim.sleep(5);
+        const before = sim.process('a').clock.wallMs();
+        await sim.sleep(5);
+        void sim
+          .fs('client')
+          .rename('/h/old', '/h/new')
+          .then(
+            () => (isDone = true),
+            () => undefined,
+          );
+        for (let left = steps, last = Object.keys(sim.store('a')).join(); left > 0 && !isDone; await sim.sleep(0.02)) {
+          const now = Object.keys(sim.store('a')).join();
+          if (now !== last) left--;
+          last = now;
+        }
+        sim.crash('client');
+        await sim.sleep(3000);
+        const path = '/h/new' in sim.store('a') ? '/h/new' : '/h/old';
+        assert.deepEqual(await history.texts(path), ['one', 'two', 'three'], `step ${steps}`);
+        assert.deepEqual(await history.treeAt('/h', before), { '/h/old': 'three' }, `step ${steps}`);
+        assert.deepEqual(await history.treeAt('/h', before + 3000), { [path]: 'three' }, `step ${steps}`);
+      };
+      await withHistory(ONE, scenario, { clients: ['client'], expectsComplaints: true });
+    }
+  });
+
   it('follows a file that is renamed while it is open, and its directory', () =>
     withHistory(TWO, async ({ sim, fs, history }) => {
       await fs.mkdir('/h/d');
