@@ -148,7 +148,10 @@ function firstLineOf(socket: Socket): Promise<string> {
   return new Promise((resolve, reject) => {
     let line = '';
     socket.setEncoding('utf8').on('close', () => reject(new Error('it has ended')));
-    socket.on('data', (more: string) => (line += more).endsWith('\n') && resolve(line));
+    socket.on('data', (more: string) => {
+      line += more;
+      if (line.endsWith('\n')) resolve(line);
+    });
   });
 }
 

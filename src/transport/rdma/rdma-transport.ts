@@ -13,7 +13,6 @@ import { RAISE_THE_LIMIT, registrableBytes } from './locked-memory';
 import { RdmaConnection } from './rdma-connection';
 import { type Fabric, type Link, type LinkEvent, openFabric } from './verbs';
 
-const MAX_HANDSHAKES = 256;
 const HANDSHAKE_MS = 10_000;
 /** InfiniBand's reason for rejecting a request to a port where nothing listens. */
 const INVALID_SERVICE_ID = 8;
@@ -119,7 +118,7 @@ export class RdmaTransport implements Transport {
   }
 
   private answer(link: Link, request: Buffer, listener: QueueingListener): void {
-    if (this.handshakes >= MAX_HANDSHAKES) {
+    if (this.handshakes >= MAX_WAITING_CONNECTIONS) {
       this.destroy(link);
       return;
     }
