@@ -201,8 +201,8 @@ export class Counts {
       const folder = catalog.folderAt(batch.directory);
       if (folder && outcome.copied > before) await folders.sync(folder).catch(ignoring('ENOENT'));
     }
-    for (const handle of handles.readers()) {
-      const enrol = async () => (handle.isClosed ? undefined : handle.file.enrolIfNameless());
+    for (const handle of handles.onePerFile()) {
+      const enrol = async () => (handle.isClosed ? undefined : handle.file.enrolIfNameless(handle.access));
       await tokens
         .reading(handle.state.ino, undefined, enrol)
         .then((copy) => copy && secure(copy))

@@ -114,10 +114,10 @@ export class Handles {
     return [...this.owners].flatMap(([peer, { files }]) => (files.has(ino) ? peer : []));
   }
 
-  /** One handle that can read, for each open file. */
-  readers(): Handle[] {
-    const readable = [...this.handles.values()].filter(({ access }) => access !== 'write');
-    return [...new Map(readable.map((handle) => [handle.state, handle])).values()];
+  /** One handle for each open file: if there is one that can read, that one. */
+  onePerFile(): Handle[] {
+    const writersFirst = [...this.handles.values()].sort((a, b) => +(a.access !== 'write') - +(b.access !== 'write'));
+    return [...new Map(writersFirst.map((handle) => [handle.state, handle])).values()];
   }
 
   /** Tells those who have the file open. One that does not answer within a lease has to find out by itself. */

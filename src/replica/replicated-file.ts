@@ -47,18 +47,21 @@ export class ReplicatedFile implements StoreFile {
   }
 
   /** If the file has no name left: its record, which takes this descriptor over unless it has one. Call under its gate. */
-  async enrolIfNameless(): Promise<Copy | undefined> {
+  async enrolIfNameless(access: AccessMode): Promise<Copy | undefined> {
     const { catalog, context } = this.parts;
     const stat = (this.local = await this.file.stat());
     if (stat.nlink > 0 || this.isClosed) return undefined;
+    // Its contents are to be read, which a descriptor for writing alone does not allow.
+    const readable =
+      this.copy?.file ?? (access === 'write' ? ((await this.file.reopenToWrite()) as StoreFile) : this.file);
     let { copy } = this;
     if (!copy) {
       copy = catalog.add(catalog.lineageOf(catalog.renumbered(stat)), 'file', 'primary');
       catalog.bind(copy, stat);
       copy.holders = [{ node: context.rpc.self, mark: markOf(stat), origin: 'found' }];
     }
-    this.isBorrowed ||= !copy.file;
-    copy.file ??= this.file;
+    this.isBorrowed ||= readable === this.file;
+    copy.file = readable;
     this.mirror.warm(copy);
     return copy;
   }

@@ -209,3 +209,21 @@ describe("an ordinary user's nodes @slow", () => {
     assert.deepEqual(await treeOf(fed.fs), tree);
   });
 });
+
+describe('leave --drain @slow', function () {
+  this.timeout(120_000);
+  const trial = useTrial();
+
+  it('takes along a file without a name that is open only for writing', async () => {
+    const cluster = await trial.start(4);
+    const fed = await trial.connect(cluster, 'd');
+    const file = trial.closing(await fed.fs.open('/log', 'a'));
+    await file.write('before');
+    await fed.fs.unlink('/log');
+    await cluster.output(['leave', '--drain', 'd']);
+    await cluster.node('d').program.ended;
+    await file.write(' and after');
+    await file.sync();
+    assert.equal((await file.stat()).size, 'before and after'.length);
+  });
+});

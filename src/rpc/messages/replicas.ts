@@ -1,6 +1,5 @@
 // Between the nodes that hold copies of one file. `epoch` is the view in which the sender drew up its list of holders:
 // a request is refused with ESTALE if either side has missed a view since.
-import { MARKS } from '../../core/holdings';
 import { blob, bool, bytes, f64, i64, type Infer, list, name, oneOf, optional, path, payload, struct } from '../codec';
 import { u16, u32, u53 } from '../codec';
 import { message } from '../message';
@@ -244,27 +243,4 @@ export const toSurvivor = {
     reply: { roles: list(struct({ isMirror: bool, isPrimary: bool })) },
   }),
   paid: message({ id: 182, retry: 'safe', request: { epoch }, reply: {} }),
-};
-
-const holdings = {
-  epoch,
-  marks: list(struct({ path, mark: optional(oneOf(MARKS)) })),
-  partners: list(list(nodeId)),
-};
-
-/** To the nodes after one in the order of ids, which keep its holdings. */
-export const toKeeper = {
-  keep: message({
-    id: 183,
-    retry: 'safe',
-    background: true,
-    request: { ...holdings, isFromScratch: bool, isLast: bool },
-    reply: {},
-  }),
-  holdings: message({
-    id: 184,
-    retry: 'safe',
-    request: { epoch, node: nodeId, after: u32 },
-    reply: { known: optional(struct({ ...holdings, next: optional(u32) })) },
-  }),
 };
