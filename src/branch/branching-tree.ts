@@ -3,6 +3,7 @@ import { isImmutable } from '../config/policies';
 import type { AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../core/attributes';
 import { typeOf } from '../core/attributes';
 import { FsError, ignoring } from '../core/errors';
+import { checkExpected, type Expected } from '../core/expected';
 import { type Bytes, isWithin, type Path } from '../core/path';
 import type {
   FileSystem,
@@ -22,6 +23,8 @@ import { SideFile } from './side-file';
 import type { Switch } from './switch';
 
 const NEVER = -Infinity;
+
+type Expectations = readonly Expected[] | undefined;
 
 /** A front end's `FileSystem` in the federation, which a process that started apart gets only later. */
 export interface Joining {
@@ -86,7 +89,7 @@ export class BranchingTree implements FileSystem {
   }
 
   open(path: Path, options: OpenOptions): Promise<OpenFile> {
-    if (!isServed(this.config, path)) return this.joined((tree) => tree.open(path, options));
+    if (!isServed(this.config, path)) return this.joined(this.opening(path, options));
     const reopen = (at: Path, access: OpenOptions['access']) => this.openEither(at, { access });
     return this.openEither(path, options).then(
       (file) => new CarriedFile(this.switcher, reopen, file, path, options.access),
@@ -101,51 +104,73 @@ export class BranchingTree implements FileSystem {
     );
   }
 
-  make(path: Path, file: NewFile): Promise<Attributes> {
+  make(path: Path, file: NewFile, expected?: readonly Expected[]): Promise<Attributes> {
     const isMadeOnSide = typeOf(file.mode) === 'directory' ? isOnTheWay : isServed;
-    if (!isMadeOnSide(this.config, path)) return this.joined((tree) => tree.make(path, file));
-    const onSide = (steward: NodeId) => this.rpc.call(steward, toSteward.make, { path: this.mutable(path), file });
-    return this.describing(path, (tree) => tree.make(path, file), onSide);
+    const inFederation = this.expecting(expected, (tree, there) => tree.make(path, file, there));
+    if (!isMadeOnSide(this.config, path)) return this.joined(inFederation);
+    const onSide = async (steward: NodeId) =>
+      this.rpc.call(steward, toSteward.make, {
+        path: this.mutable(path),
+        file,
+        expected: await this.onSide(steward, expected),
+      });
+    return this.describing(path, inFederation, onSide);
   }
 
-  link(from: Path, to: Path): Promise<Attributes> {
+  link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes> {
     const areServed = isServed(this.config, from) && isServed(this.config, to);
-    return this.either(areServed, (tree) => tree.link(from, to), refusing('EPERM', 'hard links'));
+    return this.either(
+      areServed,
+      this.expecting(expected, (tree, there) => tree.link(from, to, there)),
+      refusing('EPERM', 'hard links'),
+    );
   }
 
-  async rename(from: Path, to: Path, replace: boolean): Promise<void> {
+  async rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
     const onSide = async (steward: NodeId) => {
       await this.rpc.call(steward, toSteward.rename, {
         from: this.mutable(from, true),
         to: this.mutable(to, true),
         replace,
+        expected: await this.onSide(steward, expected),
       });
     };
     const areServed = isServedWhole(this.config, from) && isServedWhole(this.config, to);
     await this.switcher.openFiles.bringAcross();
-    await this.either(areServed, (tree) => tree.rename(from, to, replace), onSide);
+    await this.either(
+      areServed,
+      this.expecting(expected, (tree, there) => tree.rename(from, to, replace, there)),
+      onSide,
+    );
     for (const file of this.switcher.openFiles.all)
       if (isWithin(file.path, from)) file.path = (to + file.path.slice(from.length)) as Path;
   }
 
-  unlink(path: Path): Promise<void> {
-    return this.either(isServed(this.config, path), (tree) => tree.unlink(path), this.removing(path, false));
+  unlink(path: Path, expected?: readonly Expected[]): Promise<void> {
+    const inFederation = this.expecting(expected, (tree, there) => tree.unlink(path, there));
+    return this.either(isServed(this.config, path), inFederation, this.removing(path, false, expected));
   }
 
-  rmdir(path: Path): Promise<void> {
-    return this.either(isServedWhole(this.config, path), (tree) => tree.rmdir(path), this.removing(path, true));
+  rmdir(path: Path, expected?: readonly Expected[]): Promise<void> {
+    const inFederation = this.expecting(expected, (tree, there) => tree.rmdir(path, there));
+    return this.either(isServedWhole(this.config, path), inFederation, this.removing(path, true, expected));
   }
 
-  setAttributes(path: Path, changes: AttributeChanges): Promise<Attributes> {
+  setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
+    const inFederation = this.expecting(expected, (tree, there) => tree.setAttributes(path, changes, there));
     if (!isServed(this.config, path)) {
-      const changing = this.joined((tree) => tree.setAttributes(path, changes));
+      const changing = this.joined(inFederation);
       return isOnTheWay(this.config, path)
         ? changing.then((now) => this.switcher.identities.fromFederation(path, now))
         : changing;
     }
-    const onSide = (steward: NodeId) =>
-      this.rpc.call(steward, toSteward.setAttributes, { path: this.mutable(path), changes });
-    return this.describing(path, (tree) => tree.setAttributes(path, changes), onSide);
+    const onSide = async (steward: NodeId) =>
+      this.rpc.call(steward, toSteward.setAttributes, {
+        path: this.mutable(path),
+        changes,
+        expected: await this.onSide(steward, expected),
+      });
+    return this.describing(path, inFederation, onSide);
   }
 
   syncDirectory(path: Path): Promise<void> {
@@ -215,10 +240,46 @@ export class BranchingTree implements FileSystem {
     const { access, create, exclusive = false, truncate = false } = options;
     const isLooking = access === 'read' && !create && !truncate;
     const onSide = async (steward: NodeId): Promise<OpenFile> => {
-      const request = { path: isLooking ? path : this.mutable(path), access, create, exclusive, truncate };
+      const expected = await this.onSide(steward, options.expected);
+      const request = { path: isLooking ? path : this.mutable(path), access, create, exclusive, truncate, expected };
       return new SideFile(this.rpc, steward, await this.rpc.call(steward, toSteward.open, request));
     };
-    return this.either(isServed(this.config, path), (tree) => tree.open(path, options), onSide, isLooking);
+    return this.either(isServed(this.config, path), this.opening(path, options), onSide, isLooking);
+  }
+
+  private opening(path: Path, options: OpenOptions): (tree: FileSystem) => Promise<OpenFile> {
+    return this.expecting(options.expected, (tree, expected) => tree.open(path, { ...options, expected }));
+  }
+
+  /** Gives `change` what is expected, in the federation's numbers. */
+  private expecting<T>(
+    expected: Expectations,
+    change: (tree: FileSystem, expected: Expectations) => Promise<T>,
+  ): (tree: FileSystem) => Promise<T> {
+    if (!expected) return (tree) => change(tree, undefined);
+    return async (tree) => change(tree, await this.renumbered(expected, (path) => tree.stat(path), 'fromFederation'));
+  }
+
+  /** What is expected, in the side's numbers. */
+  private async onSide(steward: NodeId, expected: Expectations): Promise<Expectations> {
+    const stat = async (path: Path) => (await this.rpc.call(steward, toSteward.stat, { path })).attributes;
+    return expected && this.renumbered(expected, stat, 'fromSide');
+  }
+
+  /** This process may show a directory under a number that it had before a partition began or ended. */
+  private renumbered(
+    expected: readonly Expected[],
+    stat: (path: Path) => Promise<Attributes>,
+    shown: 'fromFederation' | 'fromSide',
+  ): Promise<Expected[]> {
+    const renumber = async (file: Expected) => {
+      const { path } = file;
+      if (!isOnTheWay(this.config, path)) return file;
+      const found = await stat(path);
+      checkExpected(expected, path, this.switcher.identities[shown](path, found));
+      return { path, ino: found.ino, generation: found.generation };
+    };
+    return Promise.all(expected.map(renumber));
   }
 
   private joined<T>(work: (tree: FileSystem) => Promise<T>): Promise<T> {
@@ -255,9 +316,13 @@ export class BranchingTree implements FileSystem {
     );
   }
 
-  private removing(path: Path, isDirectory: boolean): (steward: NodeId) => Promise<void> {
+  private removing(path: Path, isDirectory: boolean, expected: Expectations): (steward: NodeId) => Promise<void> {
     return async (steward) => {
-      await this.rpc.call(steward, toSteward.remove, { path: this.mutable(path), isDirectory });
+      await this.rpc.call(steward, toSteward.remove, {
+        path: this.mutable(path),
+        isDirectory,
+        expected: await this.onSide(steward, expected),
+      });
     };
   }
 

@@ -1,5 +1,6 @@
 import type { Timer } from '../core/clock';
 import { FsError, messageOf } from '../core/errors';
+import { checkExpected, type Expected } from '../core/expected';
 import { ReadWriteLock } from '../core/locks';
 import { isWithin } from '../core/path';
 import { patiently } from '../membership/context';
@@ -245,7 +246,7 @@ export class Steward {
     });
   }
 
-  private changing<Request, Reply>(
+  private changing<Request extends { readonly expected?: readonly Expected[] | undefined }, Reply>(
     message: Message<Request, Reply>,
     change: (request: Request, peer: PeerId) => Promise<Reply>,
   ): void {
@@ -253,6 +254,8 @@ export class Steward {
       this.inTurn(call, async () => {
         await this.loading;
         this.checkServing();
+        for (const { path } of request.expected ?? [])
+          checkExpected(request.expected, path, (await this.tree.find(path))?.attributes);
         const wasEmpty = this.overlay.isEmpty;
         this.isFresh = true;
         return change(request, call.from).finally(() => {

@@ -2,6 +2,7 @@ import type { Config } from '../config/config';
 import { isImmutable } from '../config/policies';
 import type { AccessMode, AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../core/attributes';
 import { FsError, hasCode, ignoring } from '../core/errors';
+import type { Expected } from '../core/expected';
 import { allFinished } from '../core/locks';
 import { type Bytes, nameOf, parentOf, type Path, ROOT } from '../core/path';
 import { checkEpoch, leaseMsOf } from '../membership/context';
@@ -119,29 +120,29 @@ export class FederalFileSystem implements FileSystem {
     }
   }
 
-  async make(path: Path, file: NewFile): Promise<Attributes> {
+  async make(path: Path, file: NewFile, expected?: readonly Expected[]): Promise<Attributes> {
     if (isFixedName(this.config, path)) return this.refuseToMake(path);
-    return (await this.router.retrying(path, () => this.names.create(path, file))).attributes;
+    return (await this.router.retrying(path, () => this.names.create(path, file, { expected }))).attributes;
   }
 
-  link(from: Path, to: Path): Promise<Attributes> {
+  link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes> {
     // A name elsewhere would be a way to write to it.
     if (isImmutable(this.config, from) || isFixedName(this.config, to)) return this.refuse(from, to);
     const explain = async () => {
       await this.router.retrying(from, () => this.router.route(from, 'look', (place) => this.requireAt(from, place)));
       await this.parts.resolver.checkDirectory(parentOf(to));
     };
-    return this.parts.requests.retrying(() => this.names.link(from, to), explain, [from, parentOf(to)]);
+    return this.parts.requests.retrying(() => this.names.link(from, to, expected), explain, [from, parentOf(to)]);
   }
 
-  rename(from: Path, to: Path, replace: boolean): Promise<void> {
+  rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
     if (isFixedTree(this.config, from) || isFixedTree(this.config, to)) return this.refuse(from, to);
     const { requests, resolver } = this.parts;
     const checkParents = async () => {
       for (const path of [from, to]) await resolver.checkDirectory(parentOf(path));
     };
     const attempt = () =>
-      this.names.rename(from, to, replace).catch(async (error: unknown) => {
+      this.names.rename(from, to, replace, expected).catch(async (error: unknown) => {
         // rename(2) complains of either parent before it looks at the source.
         if (hasCode(error, 'ENOENT', 'EINVAL')) await checkParents();
         throw error;
@@ -149,25 +150,31 @@ export class FederalFileSystem implements FileSystem {
     return requests.retrying(attempt, checkParents, [from, parentOf(to)]);
   }
 
-  unlink(path: Path): Promise<void> {
+  unlink(path: Path, expected?: readonly Expected[]): Promise<void> {
     if (isFixedName(this.config, path)) return this.refuse(path);
-    return this.router.retrying(path, () => this.names.remove(path, false));
+    return this.router.retrying(path, () => this.names.remove(path, false, expected));
   }
 
-  rmdir(path: Path): Promise<void> {
+  rmdir(path: Path, expected?: readonly Expected[]): Promise<void> {
     if (isFixedName(this.config, path)) return this.refuse(path);
-    return this.router.retrying(path, () => this.names.remove(path, true));
+    return this.router.retrying(path, () => this.names.remove(path, true, expected));
   }
 
-  setAttributes(path: Path, changes: AttributeChanges): Promise<Attributes> {
+  setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
     if (isImmutable(this.config, path)) return this.refuse(path);
     const { requests, watchers } = this.parts;
     const operation = requests.newOperation();
     return this.router.at(path, purposeOf(changes), async (place) => {
-      if (place.type === 'directory') return this.names.setDirectoryAttributes(path, changes);
+      if (place.type === 'directory') return this.names.setDirectoryAttributes(path, changes, expected);
       const request = { operation, path: place.path, changes, isDirectory: place.cover ? undefined : false };
-      const apply = () =>
-        allFinished(place.homes.map((home) => requests.order(home, toHomeFiles.setAttributes, request)));
+      const order = (home: NodeId) => requests.order(home, toHomeFiles.setAttributes, request);
+      // Only the primary has the identity that was seen, so it goes first.
+      const applyIfExpected = async () => {
+        const checked = { expected: expected?.map((file) => ({ ...file, path: place.path })), ...request };
+        const first = await requests.order(primaryOf(place), toHomeFiles.setAttributes, checked);
+        return [first, ...(await allFinished(place.homes.slice(1).map(order)))];
+      };
+      const apply = expected ? applyIfExpected : () => allFinished(place.homes.map(order));
       // Under a cover it may be a directory, whose attributes no home recalls.
       const applied = place.cover
         ? watchers.changing(this.origin, (watcher) => watcher.names(path, []), apply)
@@ -285,7 +292,7 @@ export class FederalFileSystem implements FileSystem {
 
   private async openOrCreate(
     path: Path,
-    { access, create, exclusive, truncate, placeAs }: OpenOptions,
+    { access, create, exclusive, truncate, placeAs, expected }: OpenOptions,
   ): Promise<Opening> {
     const purpose = truncate ? 'rewrite' : 'look';
     const openExisting = () =>
@@ -299,7 +306,12 @@ export class FederalFileSystem implements FileSystem {
     if (existing) return existing;
     try {
       const replaces = truncate === true && !exclusive;
-      const { attributes, seat, validity } = await this.names.create(path, create, access, placeAs, replaces);
+      const { attributes, seat, validity } = await this.names.create(path, create, {
+        open: access,
+        placeAs,
+        replaces,
+        expected,
+      });
       if (!seat) throw new FsError('EIO');
       return { seat, attributes, access, near: this.local, created: true, validity };
     } catch (error) {

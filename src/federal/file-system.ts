@@ -11,6 +11,7 @@ import type {
   XattrMode,
 } from '../core/attributes';
 import type { ByteMask } from '../core/byte-mask';
+import type { Expected } from '../core/expected';
 import type { Bytes, Name, Path } from '../core/path';
 
 /**
@@ -20,6 +21,9 @@ import type { Bytes, Name, Path } from '../core/path';
  * checks permissions beyond what the store's own system does for the node's user; a front end that serves other users
  * checks them first. Calls fail with `FsError`, with the codes of the system calls they are named for, and with EIO if a
  * node is lost that has the only copy of what they need, in which case a change may still take effect. None hangs.
+ *
+ * A front end that holds files by identity gives a change what it `expected`: the parent of each name, the source of a link,
+ * or the file whose attributes change. If one of those paths leads to another file by then, it gets EIDRM and nothing changes.
  */
 export interface FileSystem {
   /** lstat(2). */
@@ -38,17 +42,17 @@ export interface FileSystem {
    */
   readSmall(path: Path): Promise<Uint8Array | undefined>;
   /** mkdir(2), symlink(2) or mknod(2), by the type in `file.mode`. */
-  make(path: Path, file: NewFile): Promise<Attributes>;
+  make(path: Path, file: NewFile, expected?: readonly Expected[]): Promise<Attributes>;
   /** @returns the file's attributes with the new link. */
-  link(from: Path, to: Path): Promise<Attributes>;
+  link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes>;
   /**
    * Moves a name, never data. No node sees `to` missing while it is replaced, and open files stay usable.
    * @throws as rename(2), but never EXDEV; EEXIST if `to` exists and `replace` is false.
    */
-  rename(from: Path, to: Path, replace: boolean): Promise<void>;
-  unlink(path: Path): Promise<void>;
-  rmdir(path: Path): Promise<void>;
-  setAttributes(path: Path, changes: AttributeChanges): Promise<Attributes>;
+  rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void>;
+  unlink(path: Path, expected?: readonly Expected[]): Promise<void>;
+  rmdir(path: Path, expected?: readonly Expected[]): Promise<void>;
+  setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes>;
   /** Puts a directory's names on disk, on each of its homes. */
   syncDirectory(path: Path): Promise<void>;
 
@@ -172,6 +176,8 @@ export interface OpenOptions {
   readonly truncate?: boolean | undefined;
   /** Places a new file as if it had this path, to which it will be renamed. */
   readonly placeAs?: Path | undefined;
+  /** The parent, should the file have to be made. */
+  readonly expected?: readonly Expected[] | undefined;
 }
 
 export interface FileLock {

@@ -1,6 +1,7 @@
 import { settingAt } from '../config/policies';
 import { type AccessMode, type AttributeChanges, type Attributes, type NewFile, typeOf } from '../core/attributes';
 import { FsError, hasCode } from '../core/errors';
+import { checkExpected, type Expected } from '../core/expected';
 import { nameOf, parentOf, type Path, ROOT } from '../core/path';
 import { checkEpoch, isIntact } from '../membership/context';
 import type { Message, ReplyOf } from '../rpc/message';
@@ -20,6 +21,14 @@ export interface Created {
   readonly attributes: Attributes;
   readonly seat?: Seat | undefined;
   readonly validity?: Validity | undefined;
+}
+
+interface Creation {
+  readonly open?: AccessMode | undefined;
+  readonly placeAs?: Path | undefined;
+  /** The caller would have emptied a file that had the name. */
+  readonly replaces?: boolean | undefined;
+  readonly expected?: readonly Expected[] | undefined;
 }
 
 type Outcome = ReplyOf<typeof toManager.outcome>;
@@ -47,8 +56,11 @@ export class NameOperations {
     private readonly stat: (path: Path) => Promise<Attributes>,
   ) {}
 
-  /** @param replaces The caller would have emptied a file that had the name. */
-  async create(path: Path, file: NewFile, open?: AccessMode, placeAs = path, replaces = false): Promise<Created> {
+  async create(
+    path: Path,
+    file: NewFile,
+    { open, placeAs = path, replaces = false, expected }: Creation,
+  ): Promise<Created> {
     if (path === ROOT) throw new FsError('EEXIST');
     const { context, placer, table, absence } = this.parts;
     const { rpc } = context;
@@ -59,7 +71,7 @@ export class NameOperations {
     checkEpoch(context.membership, epoch);
     if (home === rpc.self) {
       if (!this.router.coverOf(path)) await this.router.prepare(path, true);
-      if (this.router.coverOf(path)) return this.createAlone(path, file, open);
+      if (this.mayActAlone(path, expected)) return this.createAlone(path, file, { open, expected });
     }
     let holder = home;
     const recover = async ({ handle }: Outcome) => {
@@ -70,7 +82,13 @@ export class NameOperations {
     };
     checkEpoch(context.membership, epoch);
     const onlyAt = settingAt(context.config, path, 'replicas') === 1 ? home : undefined;
-    const order = { message: toManager.create, fields: { file, home, open }, onlyAt, isCreation: true, recover };
+    const order = {
+      message: toManager.create,
+      fields: { file, home, open, expected },
+      onlyAt,
+      isCreation: true,
+      recover,
+    };
     const { attributes, opened } = await this.throughManager(path, order);
     if (home === rpc.self) table.allowUpgrade(parentOf(path));
     // Any other call on the handle claims it too, so none has to wait for this one.
@@ -79,7 +97,7 @@ export class NameOperations {
     return { attributes, seat: opened && { home: holder, epoch, ...opened } };
   }
 
-  async remove(path: Path, isDirectory: boolean): Promise<void> {
+  async remove(path: Path, isDirectory: boolean, expected?: readonly Expected[]): Promise<void> {
     if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
     const { context, absence } = this.parts;
     const { rpc } = context;
@@ -87,16 +105,20 @@ export class NameOperations {
     if (isDirectory && absence.isInDoubt) await absence.checkWhole(path);
     if (!this.router.coverOf(path)) await this.prepareToChange(path);
     if (isDirectory) checkEpoch(context.membership, epoch);
-    if (!this.router.coverOf(path)) {
-      await this.throughManager(path, { message: toManager.remove, fields: { isDirectory }, recover: () => ({}) });
+    if (!this.mayActAlone(path, expected)) {
+      await this.throughManager(path, {
+        message: toManager.remove,
+        fields: { isDirectory, expected },
+        recover: () => ({}),
+      });
       return;
     }
-    const request = { path, isDirectory, ...this.ownChange() };
+    const request = { path, isDirectory, ...this.ownChange(expected) };
     await this.alone([path], () => rpc.call(rpc.self, toHomeNames.remove, request));
     if (isDirectory) await rpc.call(rpc.self, subscriptions.awaitSubscribers, { path });
   }
 
-  async rename(from: Path, to: Path, replace: boolean): Promise<void> {
+  async rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
     if (from === ROOT || to === ROOT) throw new FsError('EBUSY');
     const { context, absence } = this.parts;
     const { rpc } = context;
@@ -105,16 +127,16 @@ export class NameOperations {
     if (absence.isInDoubt) await this.prepareTarget(from, to, replace);
     if (!this.areCovered(from, to)) await this.prepareToMove(from, to);
     checkEpoch(context.membership, epoch);
-    if (!this.areCovered(from, to)) {
-      await this.move(from, to, replace ? 'rename' : 'rename-if-absent');
+    if (!this.mayActAlone(from, expected) || !this.mayActAlone(to, expected)) {
+      await this.move(from, to, replace ? 'rename' : 'rename-if-absent', expected);
       return;
     }
-    const request = { from, to, replace, ...this.ownChange() };
+    const request = { from, to, replace, ...this.ownChange(expected) };
     await this.alone([from, to], () => rpc.call(rpc.self, toHomeNames.rename, request));
     await rpc.call(rpc.self, subscriptions.awaitSubscribers, { path: to });
   }
 
-  async link(from: Path, to: Path): Promise<Attributes> {
+  async link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes> {
     if (from === ROOT || to === ROOT) throw new FsError(to === ROOT ? 'EEXIST' : 'EPERM');
     const { context, absence } = this.parts;
     const { rpc } = context;
@@ -122,16 +144,21 @@ export class NameOperations {
     if (absence.isInDoubt) await this.prepareTarget(from, to, false);
     if (!this.areCovered(from, to)) await this.prepareToMove(from, to);
     checkEpoch(context.membership, epoch);
-    if (!this.areCovered(from, to)) return (await this.move(from, to, 'link')) as Attributes;
-    const request = { from, to, ...this.ownChange() };
+    if (!this.router.coverOf(from) || !this.mayActAlone(to, expected))
+      return (await this.move(from, to, 'link', expected)) as Attributes;
+    const request = { from, to, ...this.ownChange(expected) };
     return (await this.alone([to], () => rpc.call(rpc.self, toHomeNames.link, request))).attributes;
   }
 
-  async setDirectoryAttributes(directory: Path, changes: AttributeChanges): Promise<Attributes> {
+  async setDirectoryAttributes(
+    directory: Path,
+    changes: AttributeChanges,
+    expected?: readonly Expected[],
+  ): Promise<Attributes> {
     if (changes.size !== undefined) throw new FsError('EISDIR');
     const { context, requests, table } = this.parts;
     const { view } = context.membership;
-    const request = { epoch: view.epoch, directory, by: context.rpc.incarnation, operation: 0, changes };
+    const request = { epoch: view.epoch, directory, by: context.rpc.incarnation, operation: 0, changes, expected };
     const order = () => requests.order(view.managerOf(directory), toManager.setAttributes, request);
     return (await table.changing(this.origin, directory, [], order)).attributes;
   }
@@ -140,11 +167,11 @@ export class NameOperations {
     return this.parts.context.membership.view.epoch;
   }
 
-  private async createAlone(path: Path, file: NewFile, open: AccessMode | undefined): Promise<Created> {
+  private async createAlone(path: Path, file: NewFile, { open, expected }: Creation): Promise<Created> {
     const { rpc, clock } = this.parts.context;
     const { origin } = this;
     const [{ moment }, askedMs] = [origin, clock.nowMs()];
-    const request = { path, file, open, wantsToken: open && origin.watchers.size > 0, ...this.ownChange() };
+    const request = { path, file, open, wantsToken: open && origin.watchers.size > 0, ...this.ownChange(expected) };
     const { attributes, opened, validMs } = await this.alone([path], () =>
       rpc.call(rpc.self, toHomeNames.create, request),
     );
@@ -177,6 +204,22 @@ export class NameOperations {
     );
   }
 
+  /** The token's holder needs a description of the parent to tell whether its store alone can vouch for that. */
+  private mayActAlone(path: Path, expected: readonly Expected[] | undefined): boolean {
+    const cover = this.router.coverOf(path);
+    return cover !== undefined && (!expected || cover.directory !== parentOf(path) || cover.description !== undefined);
+  }
+
+  /** Checks the directories that have other homes too, whose identities the token keeps. @returns the rest, for the store. */
+  private leftToStore(expected: readonly Expected[]): Expected[] {
+    return expected.filter(({ path }) => {
+      const description = this.parts.table.held(path)?.description;
+      const isOwn = !description || (description.homes.length === 1 && !description.hasMoreHomes);
+      if (!isOwn) checkExpected(expected, path, description.attributes);
+      return isOwn;
+    });
+  }
+
   private areCovered(from: Path, to: Path): boolean {
     return this.router.coverOf(from) !== undefined && this.router.coverOf(to) !== undefined;
   }
@@ -186,16 +229,21 @@ export class NameOperations {
     if (this.router.coverOf(from) && !this.router.coverOf(to)) await this.prepareToChange(to);
   }
 
-  private async move(from: Path, to: Path, kind: 'rename' | 'rename-if-absent' | 'link') {
+  private async move(
+    from: Path,
+    to: Path,
+    kind: 'rename' | 'rename-if-absent' | 'link',
+    expected?: readonly Expected[],
+  ) {
     const recover = async () => ({ attributes: kind === 'link' ? await this.stat(to) : undefined });
     const send = () =>
-      this.throughManager(from, { message: toManager.move, fields: { to, kind }, target: to, recover });
+      this.throughManager(from, { message: toManager.move, fields: { to, kind, expected }, target: to, recover });
     return (await this.parts.table.changing(this.origin, parentOf(to), [nameOf(to)], send)).attributes;
   }
 
   /** If this process is lost, so is whoever could ask how it went. */
-  private ownChange() {
-    return { epoch: this.epoch, operation: 0, report: false };
+  private ownChange(expected: readonly Expected[] | undefined) {
+    return { epoch: this.epoch, operation: 0, report: false, expected: expected && this.leftToStore(expected) };
   }
 
   /** Call in the same turn as the check that `paths` are covered. */

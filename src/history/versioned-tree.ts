@@ -1,6 +1,7 @@
 import { historyPolicies, retentionAt } from '../config/policies';
 import type { AttributeChanges, Attributes } from '../core/attributes';
 import { hasCode, ignoring } from '../core/errors';
+import type { Expected } from '../core/expected';
 import { isInHistory } from '../core/history-paths';
 import { isWithin, type Path } from '../core/path';
 import type { FileSystem, OpenFile, OpenOptions } from '../federal/file-system';
@@ -32,9 +33,9 @@ export class VersionedTree extends VisibleTree {
     return onlyReads && this.hasHistory(path) ? versioned() : this.choose(this.hasHistory(path), plain, versioned);
   }
 
-  override unlink(path: Path): Promise<void> {
+  override unlink(path: Path, expected?: readonly Expected[]): Promise<void> {
     const { recorder, turns } = this.parts;
-    const plain = () => super.unlink(path);
+    const plain = () => super.unlink(path, expected);
     const remove = async () => {
       const kept = await recorder.keep(path);
       await plain();
@@ -43,21 +44,21 @@ export class VersionedTree extends VisibleTree {
     return this.choose(this.hasHistory(path), plain, () => turns.at(path, remove));
   }
 
-  override rename(from: Path, to: Path, replace: boolean): Promise<void> {
-    const plain = () => super.rename(from, to, replace);
+  override rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
+    const plain = () => super.rename(from, to, replace, expected);
     const touchesHistory = (path: Path) => this.hasHistory(path) || this.tops.some((top) => isWithin(top, path));
     const applies = (touchesHistory(from) || touchesHistory(to)) && !isInHistory(from) && !isInHistory(to);
     return this.choose(applies, plain, () => renameWithHistory(this.parts, { from, to }, plain));
   }
 
-  override link(from: Path, to: Path): Promise<Attributes> {
-    const plain = () => super.link(from, to);
+  override link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes> {
+    const plain = () => super.link(from, to, expected);
     return this.choose(this.hasHistory(to), plain, () => this.parts.turns.at(to, () => this.recording(to, plain)));
   }
 
-  override setAttributes(path: Path, changes: AttributeChanges): Promise<Attributes> {
+  override setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
     const { size, mtimeNs } = changes;
-    const plain = () => super.setAttributes(path, changes);
+    const plain = () => super.setAttributes(path, changes, expected);
     if (size === undefined && mtimeNs === undefined) return plain();
     const versioned = () => (size === undefined ? this.retime(path, plain) : this.resize(path, size, plain));
     return this.choose(this.hasHistory(path), plain, versioned);

@@ -1,5 +1,6 @@
 import type { AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../core/attributes';
 import { FsError } from '../core/errors';
+import type { Expected } from '../core/expected';
 import { HISTORY, HISTORY_NAME, isInHistory } from '../core/history-paths';
 import { type Bytes, type Path, ROOT } from '../core/path';
 import type {
@@ -53,30 +54,30 @@ export class VisibleTree implements FileSystem {
     return isInHistory(path) ? absent() : this.tree.readSmall(path);
   }
 
-  make(path: Path, file: NewFile): Promise<Attributes> {
-    return isInHistory(path) ? reserved() : this.tree.make(path, file);
+  make(path: Path, file: NewFile, expected?: readonly Expected[]): Promise<Attributes> {
+    return isInHistory(path) ? reserved() : this.tree.make(path, file, expected);
   }
 
-  link(from: Path, to: Path): Promise<Attributes> {
+  link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes> {
     if (isInHistory(from)) return absent();
-    return isInHistory(to) ? reserved() : this.tree.link(from, to);
+    return isInHistory(to) ? reserved() : this.tree.link(from, to, expected);
   }
 
-  rename(from: Path, to: Path, replace: boolean): Promise<void> {
+  rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
     if (isInHistory(from)) return absent();
-    return isInHistory(to) ? reserved() : this.tree.rename(from, to, replace);
+    return isInHistory(to) ? reserved() : this.tree.rename(from, to, replace, expected);
   }
 
-  unlink(path: Path): Promise<void> {
-    return isInHistory(path) ? absent() : this.tree.unlink(path);
+  unlink(path: Path, expected?: readonly Expected[]): Promise<void> {
+    return isInHistory(path) ? absent() : this.tree.unlink(path, expected);
   }
 
-  rmdir(path: Path): Promise<void> {
-    return isInHistory(path) ? absent() : this.tree.rmdir(path);
+  rmdir(path: Path, expected?: readonly Expected[]): Promise<void> {
+    return isInHistory(path) ? absent() : this.tree.rmdir(path, expected);
   }
 
-  setAttributes(path: Path, changes: AttributeChanges): Promise<Attributes> {
-    return isInHistory(path) ? absent() : this.tree.setAttributes(path, changes);
+  setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
+    return isInHistory(path) ? absent() : this.tree.setAttributes(path, changes, expected);
   }
 
   syncDirectory(path: Path): Promise<void> {

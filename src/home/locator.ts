@@ -10,9 +10,10 @@ import type { Replicas } from '../replica/replicas';
 import { toHomeNames } from '../rpc/messages/home-names';
 import type { LocalStat, Store } from '../store/store';
 import type { Inodes } from './inodes';
-import { walk } from '../store/walk';
+import { isDirectory, walk } from '../store/walk';
 
 const MAX_DIRECTORY_RENAMES = 1024;
+const MAX_ROUNDS = 16;
 const MAX_REMEMBERED_BYTES = 8 << 20;
 
 /** Finds a file of this store by its identity, for front ends that hold one across renames. */
@@ -24,6 +25,8 @@ export class Locator {
     sizeCalculation: ({ path }) => 150 + (path?.length ?? 0),
   });
 
+  private readonly renamesUnderWay = new Set<Promise<void>>();
+  private renamesBegun = 0;
   private readonly store: Store;
 
   constructor(
@@ -35,13 +38,18 @@ export class Locator {
     context.rpc.handle(toHomeNames.locate, async (request, call) => {
       const { ino, generation, lastPath } = request;
       await partners.settled();
+      // A rename that overlaps the search can take the file from a path not yet tried to one that is not yet known.
+      for (let round = 0, begun = -1; round < MAX_ROUNDS && begun !== this.renamesBegun; round++) {
+        begun = this.renamesBegun;
+        if (this.renamesUnderWay.size > 0) await Promise.allSettled(this.renamesUnderWay);
+        const recorded = catalog.copies.get(ino)?.names.map(pathOf) ?? [catalog.folders.get(ino)?.path];
+        for (const start of [...recorded, this.fates.get(ino)?.path, lastPath]) {
+          const path = await this.follow(request, start);
+          if (path !== undefined) return { path, mayBeElsewhere: false };
+        }
+      }
       const copy = catalog.copies.get(ino);
       const fate = this.fates.get(ino);
-      const recorded = copy ? copy.names.map(pathOf) : [catalog.folders.get(ino)?.path];
-      for (const start of [...recorded, fate?.path, lastPath]) {
-        const path = await this.follow(request, start);
-        if (path !== undefined) return { path, mayBeElsewhere: false };
-      }
       const isGone = fate?.generation === generation && fate.path === undefined;
       const isBornHere = homeOfInode(ino) === context.rpc.self && !isIssued(ino);
       const mayBeElsewhere = !isBornHere || copy !== undefined || catalog.lent.has(ino) || catalog.folders.has(ino);
@@ -59,8 +67,18 @@ export class Locator {
     this.fates.delete(ino);
   }
 
-  noteDirectoryRename(from: Path, to: Path): void {
-    if (this.directoryRenames.push({ from, to }) > MAX_DIRECTORY_RENAMES) this.directoryRenames.shift();
+  /** Call as soon as the store has been asked for `rename`. */
+  async moving(source: LocalStat, from: Path, to: Path, rename: Promise<void>): Promise<void> {
+    this.renamesBegun++;
+    this.renamesUnderWay.add(rename);
+    try {
+      await rename;
+      this.noteName(source, to);
+      if (isDirectory(source) && this.directoryRenames.push({ from, to }) > MAX_DIRECTORY_RENAMES)
+        this.directoryRenames.shift();
+    } finally {
+      this.renamesUnderWay.delete(rename);
+    }
   }
 
   noteLastNameRemoved(stat: LocalStat): void {

@@ -11,7 +11,7 @@ import { isPlainCopy } from '../store/in-use';
 import type { LocalStat } from '../store/store';
 import type { Adaptive } from './adaptive';
 import { Announcer } from './announcer';
-import { holdingPath, type HomeParts } from './parts';
+import { checkPaths, holdingPaths, type HomeParts } from './parts';
 import { Subscribers } from './subscribers';
 import { isDirectory, statOrFail } from '../store/walk';
 
@@ -82,7 +82,9 @@ export class NameChanges {
         throw error;
       }
     };
-    const made = holdingPath(this.home, path, () => this.fenced(request, make, () => announcer.making(path, file)));
+    const made = holdingPaths(this.home, [path], request.expected, () =>
+      this.fenced(request, make, () => announcer.making(path, file)),
+    );
     return typeOf(file.mode) === 'directory' ? made.catch((error: unknown) => announcer.retract(path, error)) : made;
   }
 
@@ -109,7 +111,7 @@ export class NameChanges {
       return { parent: report ? await this.parentOf(path) : undefined };
     };
     const announce = () => request.isDirectory && this.announcer.removingDirectory(path);
-    return holdingPath(this.home, path, () => this.fenced(request, remove, announce));
+    return holdingPaths(this.home, [path], request.expected, () => this.fenced(request, remove, announce));
   }
 
   async rename(request: RequestOf<Messages['rename']>): Promise<ReplyOf<Messages['rename']>> {
@@ -121,11 +123,15 @@ export class NameChanges {
         () => this.renameHeld(request, source),
         () => this.announcer.moving(from, to, isDirectory(source)),
       );
-    const asFile = await this.holdingBoth(from, to, async () => {
+    const asFile = await holdingPaths(this.home, [from, to], request.expected, async () => {
       const source = await statOrFail(store, from);
       return isDirectory(source) ? undefined : rename(source);
     });
-    return asFile ?? treeLock.writing(async () => rename(await statOrFail(store, from)));
+    if (asFile) return asFile;
+    return treeLock.writing(async () => {
+      if (request.expected) await checkPaths(this.home, request.expected);
+      return rename(await statOrFail(store, from));
+    });
   }
 
   private async renameHeld(
@@ -147,7 +153,7 @@ export class NameChanges {
     await this.changingLinks(target ? [source, target] : [source], () =>
       journals.recording(parentOf(from), (noteSource) =>
         journals.recording(parentOf(to), async (noteTarget) => {
-          await store.rename(from, to, replace, operation);
+          await locator.moving(source, from, to, store.rename(from, to, replace, operation));
           noteSource(nameOf(from));
           noteTarget(nameOf(to), typeOf(source.mode));
         }),
@@ -156,12 +162,8 @@ export class NameChanges {
     applied.note(operation);
     if (isShared) marks.noteMoved(from);
     if (target) this.noteRemoved(target, to);
-    locator.noteName(source, to);
     this.adaptive?.noteRename(inodes.inoOf(source), to);
-    if (isDirectory(source)) {
-      locator.noteDirectoryRename(from, to);
-      this.subscribers.noteRename(inodes.inoOf(source), to);
-    }
+    if (isDirectory(source)) this.subscribers.noteRename(inodes.inoOf(source), to);
     if (!report) return { isSameFile: false };
     return { isSameFile: false, sourceParent: await this.parentOf(from), parent: await this.parentOf(to) };
   }
@@ -193,7 +195,9 @@ export class NameChanges {
       locator.noteName(source, to);
       return { attributes: inodes.attributesOf(linked), parent: report ? await this.parentOf(to) : undefined };
     };
-    return this.holdingBoth(from, to, () => this.fenced(request, link, () => this.announcer.moving(from, to, false)));
+    return holdingPaths(this.home, [from, to], request.expected, () =>
+      this.fenced(request, link, () => this.announcer.moving(from, to, false)),
+    );
   }
 
   /** Makes a directory that the federation already has, leaving what is seen of it and of its parent as it was. */
@@ -276,11 +280,6 @@ export class NameChanges {
     const { inodes, tokens } = this.home;
     const inos = stats.filter((stat) => !isDirectory(stat)).map((stat) => inodes.inoOf(stat));
     return inos.sort((a, b) => b - a).reduce((inner, ino) => () => tokens.changing(ino, undefined, inner), work)();
-  }
-
-  private holdingBoth<T>(a: Path, b: Path, work: () => Promise<T>): Promise<T> {
-    const [first, second] = a < b ? [a, b] : [b, a];
-    return holdingPath(this.home, first, a === b ? work : () => this.home.pathLocks.holding(second, work));
   }
 
   private noteRemoved(stat: LocalStat, path: Path): void {

@@ -1,9 +1,11 @@
+import { checkExpected, type Expected } from '../core/expected';
 import type { KeyedMutex, ReadWriteLock } from '../core/locks';
 import type { Path } from '../core/path';
 import type { Context } from '../membership/context';
 import type { Replicas } from '../replica/replicas';
 import type { ReplicatedStore } from '../replica/replicated-store';
 import type { FileLocks } from './file-locks';
+import { statIfThere } from '../store/walk';
 import type { FileTokens } from './file-tokens';
 import type { Handles } from './handles';
 import type { Inodes } from './inodes';
@@ -31,4 +33,24 @@ export interface HomeParts {
 
 export function holdingPath<T>(home: HomeParts, path: Path, work: () => Promise<T>): Promise<T> {
   return home.treeLock.reading(() => home.pathLocks.holding(path, work));
+}
+
+/** Holds `paths` and those of `expected`, in one order for all callers. @throws EIDRM */
+export function holdingPaths<T>(
+  home: HomeParts,
+  paths: readonly Path[],
+  expected: readonly Expected[] | undefined,
+  work: () => Promise<T>,
+): Promise<T> {
+  const checked = expected ? () => checkPaths(home, expected).then(work) : work;
+  const all =
+    expected || paths.length > 1 ? [...new Set(paths.concat(expected?.map(({ path }) => path) ?? []))].sort() : paths;
+  return home.treeLock.reading(all.reduceRight((inner, path) => () => home.pathLocks.holding(path, inner), checked));
+}
+
+export async function checkPaths({ store, inodes }: HomeParts, expected: readonly Expected[]): Promise<void> {
+  for (const { path } of expected) {
+    const stat = await statIfThere(store, path);
+    checkExpected(expected, path, stat && inodes.attributesOf(stat));
+  }
 }

@@ -1,5 +1,6 @@
 import type { Attributes } from '../core/attributes';
 import { FsError } from '../core/errors';
+import { checkExpected } from '../core/expected';
 import type { Path } from '../core/path';
 import { toHomeFiles } from '../rpc/messages/home-files';
 import type { NodeId, PeerId } from '../rpc/rpc';
@@ -59,11 +60,12 @@ export function servePathAccess(home: HomeParts): void {
 
   rpc.handle(
     toHomeFiles.setAttributes,
-    async ({ operation, path, changes, isDirectory: wantsDirectory }, { progress }) => {
+    async ({ operation, path, changes, isDirectory: wantsDirectory, expected }, { progress }) => {
       const resizes = changes.size !== undefined;
       if (resizes) await reservations.awaitExits(inodes.inoOf(await statOrFail(store, path)), progress);
       const reply = await changeFile(path, progress, async (before) => {
         if (resizes) reservations.checkNotRunning(inodes.inoOf(before));
+        if (expected) checkExpected(expected, path, inodes.attributesOf(before));
         if (wantsDirectory === !isDirectory(before)) throw new FsError(wantsDirectory ? 'ENOTDIR' : 'EISDIR');
         await store.setAttributes(path, changes, operation);
         return { attributes: inodes.attributesOf(await statOrFail(store, path)) };

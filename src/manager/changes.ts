@@ -20,7 +20,7 @@ const OWNER_MAY_LIST = 0o500;
 
 export async function create(
   directories: Directories,
-  { directory: path, name, file, home, open, by, operation }: RequestOf<Messages['create']>,
+  { directory: path, name, file, home, open, by, operation, expected }: RequestOf<Messages['create']>,
   { progress }: Call,
 ): Promise<ReplyOf<Messages['create']>> {
   const { term } = directories;
@@ -28,6 +28,7 @@ export async function create(
   if (looksLikeConflictName(name)) await settle(directories, visit, name);
   for (;;) {
     const outcome = await directories.withName(visit, name, async (directory) => {
+      directory.checkIsExpected(expected);
       if (directory.names.index.get(name)) throw new FsError('EEXIST');
       if (!directory.parts.has(home) || term.nowMs() < directory.graceEndMs)
         return { waitUntilMs: directory.graceEndMs };
@@ -51,10 +52,11 @@ function parentIsGone(error: unknown): never {
 
 export async function remove(
   directories: Directories,
-  { directory: path, name, isDirectory, by, operation }: RequestOf<Messages['remove']>,
+  { directory: path, name, isDirectory, by, operation, expected }: RequestOf<Messages['remove']>,
   { progress }: Call,
 ): Promise<void> {
   const homes = await changeName(directories, { directory: path, need: 'names', progress }, name, async (directory) => {
+    directory.checkIsExpected(expected);
     const type = directory.collisions.bindingOf(name)?.type;
     if (type === undefined) throw new FsError('ENOENT');
     if (isDirectory !== (type === 'directory')) throw new FsError(isDirectory ? 'ENOTDIR' : 'EISDIR');
@@ -139,7 +141,7 @@ export async function extend(
 
 export function setAttributes(
   directories: Directories,
-  { directory: path, changes, by }: RequestOf<Messages['setAttributes']>,
+  { directory: path, changes, by, expected }: RequestOf<Messages['setAttributes']>,
   { from, progress }: Call,
 ): Promise<ReplyOf<Messages['setAttributes']>> {
   const { term } = directories;
@@ -150,6 +152,7 @@ export function setAttributes(
       await term.sleepUntil(directory.graceEndMs);
       await endExclusive(directory, progress, from);
       if (parts.size === 0) return AGAIN;
+      directory.checkIsExpected(expected);
       const modes = [directory.describe().attributes.mode, changes.mode ?? OWNER_MAY_LIST];
       const mayChangeAccess =
         changes.mode !== undefined && modes.some((mode) => (mode & OWNER_MAY_LIST) !== OWNER_MAY_LIST);

@@ -1,5 +1,6 @@
 import { sleep } from '../core/clock';
 import { FsError } from '../core/errors';
+import { expectedAt } from '../core/expected';
 import { isWithin, join, nameOf, parentOf, type Path } from '../core/path';
 import { patienceMsOf } from '../membership/context';
 import type { ReplyOf, RequestOf } from '../rpc/message';
@@ -32,7 +33,7 @@ export async function move(
 ): Promise<ReplyOf<Messages['move']>> {
   const { term } = directories;
   const { clock, random, config } = term.context;
-  const { directory: path, name, to, kind, by, operation } = request;
+  const { directory: path, name, to, kind, by, operation, expected } = request;
   const from = join(path, name);
   const target = { epoch: term.epoch, directory: parentOf(to), name: nameOf(to) };
   const targetManager = term.view.managerOf(target.directory);
@@ -43,6 +44,7 @@ export async function move(
     // Equal files must be one before they get a second name, or a write through either would part them.
     if (kind === 'link') await settle(directories, visit, name, true);
     const { reply, homes, type } = await changeName(directories, visit, name, async (directory) => {
+      directory.checkIsExpected(expected);
       const type = directory.collisions.bindingOf(name)?.type;
       if (type === undefined) throw new FsError('ENOENT');
       const homes = directory.names.homesOf(name);
@@ -50,7 +52,7 @@ export async function move(
       if (isNoMove(request, from, type === 'directory'))
         return { reply: { ...BUSY, outcome: 'same-file' }, homes, type };
       if (kind !== 'link') await directory.recall(name, by);
-      const arrival = { ...target, by, operation, from, type, homes, kind, isPrepared: attempt > 0 };
+      const arrival = { ...target, by, operation, expected, from, type, homes, kind, isPrepared: attempt > 0 };
       const reply = await term
         .order(targetManager, toManager.receive, arrival, directory.tellVisitors)
         .catch((error: unknown) => {
@@ -122,6 +124,7 @@ export function receive(directories: Directories, arrival: Arrival, { progress }
 
 async function arrive(directory: VirtualDirectory, arrival: Arrival): Promise<Outcome> {
   const { name, type, kind, by } = arrival;
+  directory.checkIsExpected(arrival.expected);
   await directory.claim(name);
   // In a directory that cannot be listed, only the claim shows a collision.
   if (isUnsettled(directory, name)) return BUSY;
@@ -144,13 +147,18 @@ async function arrive(directory: VirtualDirectory, arrival: Arrival): Promise<Ou
 
 async function linkOnHomes(
   directory: VirtualDirectory,
-  { name, from, type, homes, operation }: Arrival,
+  { name, from, type, homes, operation, expected }: Arrival,
 ): Promise<Outcome> {
   const { term } = directory;
   const request = { epoch: term.epoch, operation, report: true, from, to: join(directory.path, name) };
   const [home] = homes;
   if (home === undefined || homes.length > 1) return BUSY;
-  const { attributes, parent } = await term.order(home, toHomeNames.link, request, directory.progress);
+  const { attributes, parent } = await term.order(
+    home,
+    toHomeNames.link,
+    { expected: expectedAt(expected, from), ...request },
+    directory.progress,
+  );
   directory.names.set(name, home, type);
   directory.update(home, parent);
   return { outcome: 'done', sourceParents: [], attributes };

@@ -1,5 +1,6 @@
 import type { Attributes } from '../core/attributes';
 import { FsError } from '../core/errors';
+import { checkExpected, type Expected } from '../core/expected';
 import { allFinished, KeyedMutex, ReadWriteLock } from '../core/locks';
 import { join, type Name, type Path, ROOT } from '../core/path';
 import type { LocalDirectory } from '../rpc/messages/fields';
@@ -148,6 +149,11 @@ export class VirtualDirectory {
     };
     const holderTimes = this.times.ofHolder(this.parts);
     return { attributes, homes, hasMoreHomes, lacksHolder, holderTimes, subdirectoriesElsewhere };
+  }
+
+  /** With `lock` held, which keeps this directory at its path. @throws EIDRM */
+  checkIsExpected(expected: readonly Expected[] | undefined): void {
+    if (expected) checkExpected(expected, this.path, this.describe().attributes);
   }
 
   /** With the name's lock held: makes what is known of the name exact, taking it from an exclusive holder if need be. */

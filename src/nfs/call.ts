@@ -1,11 +1,12 @@
 import type { Attributes, Identity } from '../core/attributes';
-import type { Bytes, Path } from '../core/path';
+import type { Path } from '../core/path';
 import type { Caller } from '../core/permissions';
 import type { FileSystem } from '../federal/file-system';
 import type { Gate } from './gate';
 import type { Handles } from './handles';
 import type { OpenFiles } from './open-files';
 import type { Patience } from './patience';
+import type { Located } from './search';
 import type { WriteVerifier } from './verifier';
 import type { XdrReader, XdrWriter } from './xdr';
 
@@ -41,9 +42,11 @@ export interface Call {
   readonly output: XdrWriter;
   readonly charge: Charge;
   /** Where this run found its handles. */
-  readonly paths: { readonly handle: Bytes; readonly path: Path }[];
+  readonly located: Located[];
   /** Whether an earlier run ended in EIO, and so may have done part of the work. */
   isRetry: boolean;
+  /** An earlier run may have changed a name, in this process or in one that has died. */
+  mayHaveActed: boolean;
   /** The file that an earlier run began to remove, move or link. */
   actedOn: Identity | undefined;
   /** Of the file that the call is about, for the reply to a failure. */

@@ -1,8 +1,9 @@
 import type { Address } from '../core/address';
-import { messageOf } from '../core/errors';
+import { hasCode, messageOf } from '../core/errors';
 import type { Call, Charge, Export } from './call';
 import { runMindingMoves } from './moves';
 import { MOUNT_PROGRAM, PROGRAMS, type Row, VERSION } from './procedures/programs';
+import { Repeats } from './repeats';
 import { ReplyCache } from './reply-cache';
 import {
   ACCEPTED,
@@ -30,6 +31,7 @@ function isFinal([reply]: Reply): boolean {
 /** Turns the record of a call into the record of its reply. */
 export class Dispatcher {
   private readonly replies = new ReplyCache();
+  private readonly repeats = new Repeats();
 
   constructor(private readonly server: Export) {}
 
@@ -60,8 +62,9 @@ export class Dispatcher {
       input,
       output,
       charge,
-      paths: [],
+      located: [],
       isRetry: false,
+      mayHaveActed: this.repeats.mayBeRepeat(client, header),
       actedOn: undefined,
       subject: undefined,
     };
@@ -95,7 +98,13 @@ export class Dispatcher {
   }
 
   private writeFailure({ program, procedure }: CallHeader, row: Row, call: Call, error: unknown): void {
-    const status = statusOf(error);
+    const mayBeOwnWork = row.once && call.mayHaveActed && hasCode(error, 'EEXIST', 'ENOENT');
+    if (mayBeOwnWork) {
+      this.server.gate.warn(
+        'NFS gave an I/O error for a change of a name, which a node may have made just before it died.',
+      );
+    }
+    const status = mayBeOwnWork ? 'IO' : statusOf(error);
     if (status === 'SERVERFAULT') this.server.gate.warn(`NFS procedure ${procedure} failed: ${messageOf(error)}`);
     call.output.truncate(RESULTS_AT).u32(STATUS[program === MOUNT_PROGRAM ? asMountStatus(status) : status]);
     for (const part of row.failure ?? []) {

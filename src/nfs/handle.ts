@@ -50,10 +50,6 @@ export function isDirectoryHandle(handle: Bytes): boolean {
   return handle.charCodeAt(0) === DIRECTORY;
 }
 
-export function isSameFile(one: Identity | undefined, other: Identity): boolean {
-  return one?.ino === other.ino && one.generation === other.generation;
-}
-
 /** Handles are signed, so that nobody gets past a directory's permissions, or starts a scan, with a guess. */
 export class HandleCodec {
   private readonly key: KeyObject;

@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
-import { type Identity, typeOf } from '../core/attributes';
+import { type Identity, isSameFile, typeOf } from '../core/attributes';
 import { FsError, hasCode, ignoring } from '../core/errors';
 import { type Bytes, type Path, ROOT } from '../core/path';
 import type { FileSystem } from '../federal/file-system';
-import { claimedIno, type HandleCodec, isDirectoryHandle, isSameFile } from './handle';
-import { knownAs, type Located, Search } from './search';
+import { claimedIno, type HandleCodec, isDirectoryHandle } from './handle';
+import { actualOf, knownAs, type Located, Search } from './search';
 
 const MAX_CACHE_BYTES = 48 << 20;
 const BYTES_PER_KNOWN_FILE = 250;
@@ -18,6 +18,8 @@ interface Known extends Identity {
   readonly path: Path | undefined;
   /** The first that was given out or shown. */
   handle: Bytes | undefined;
+  /** The equal file that was last found to stand for it. */
+  equal?: Identity | undefined;
   /** When it was last seen at `path`. */
   seenWallMs: number;
   goneUntilMs: number;
@@ -54,7 +56,7 @@ export class Handles {
   /** Where the file was last seen, if this handle is the one that is remembered. Nothing is checked. */
   hintFor(handle: Bytes): Hint | undefined {
     const known = this.known.get(claimedIno(handle));
-    if (known?.handle !== handle || known.path === undefined || known.goneUntilMs > 0) return undefined;
+    if (known?.handle !== handle || known.path === undefined || known.goneUntilMs > 0 || known.equal) return undefined;
     return { ino: known.ino, generation: known.generation, path: known.path };
   }
 
@@ -114,12 +116,19 @@ export class Handles {
     const file = this.codec.decode(handle);
     const known = this.recall(file);
     const isThorough = performance.now() >= (known?.goneUntilMs ?? 0);
-    const found = await this.search.find(file, known?.path, isThorough);
+    let found = await this.search.find(file, known?.path, isThorough);
+    if (!found && known?.equal) {
+      // A change has since made the two one file, which goes by the other's identity.
+      found = await this.search.find({ ...file, ...known.equal }, known.path, isThorough);
+      found &&= knownAs(file, { ...found, attributes: { ...found.attributes, ...actualOf(found) } });
+    }
     if (!found) {
       if (isThorough) this.noteGone(file);
       throw new FsError('ESTALE');
     }
-    this.remember(file, found.path).handle ??= handle;
+    const remembered = this.remember(file, found.path);
+    remembered.handle ??= handle;
+    if (!file.isDirectory) remembered.equal = found.actual;
     return found;
   }
 
@@ -131,7 +140,7 @@ export class Handles {
   private remember({ ino, generation }: Identity, path: Path | undefined): Known {
     let known = this.recall({ ino, generation });
     if (!known || known.path !== path) {
-      known = { ino, generation, path, handle: known?.handle, seenWallMs: 0, goneUntilMs: 0 };
+      known = { ino, generation, path, handle: known?.handle, equal: known?.equal, seenWallMs: 0, goneUntilMs: 0 };
       this.known.set(ino, known);
     }
     known.seenWallMs = Date.now();

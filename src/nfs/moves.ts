@@ -1,26 +1,48 @@
-import { FsError, hasCode } from '../core/errors';
+// A call finds its files by their handles and then uses their paths, which a rename can give to others in between.
+import { type Identity, isSameFile } from '../core/attributes';
+import { FsError, hasCode, ignoring } from '../core/errors';
 import type { Bytes } from '../core/path';
 import type { Call, Procedure } from './call';
-import type { Located } from './search';
+import { actualOf, type Located, moved } from './search';
 
 /** The file of a handle, for a call that goes on to use its path. */
 export async function resolvePath(call: Call, handle: Bytes): Promise<Located> {
   const found = await call.server.handles.resolve(handle);
-  call.paths.push({ handle, path: found.path });
+  call.located.push(found);
   return found;
 }
 
-/** A rename can overtake a call, whose paths then lead nowhere. That is no miss: it gives EIO, and so another run. */
+/** Call after reading by path, before anything is made of what was read. */
+export async function confirmPaths({ located, server }: Call): Promise<void> {
+  for (const file of located) {
+    const now = await server.fileSystem.stat(file.path).catch(ignoring('ENOENT', 'ENOTDIR'));
+    if (!isSameFile(now, actualOf(file))) throw moved();
+  }
+}
+
+/**
+ * Runs a change of names, which the file system refuses unless its paths lead where they did.
+ * @param file What it removes, moves or links.
+ */
+export async function changing<Result>(call: Call, change: Promise<Result>, file?: Identity): Promise<Result> {
+  try {
+    const result = await change;
+    call.mayHaveActed = true;
+    return result;
+  } catch (error) {
+    if (hasCode(error, 'EIO')) [call.mayHaveActed, call.actedOn] = [true, file];
+    throw error;
+  }
+}
+
+/** A failure at a path that the file has left is no answer: it gives EIO, and so another run. */
 export async function runMindingMoves(procedure: Procedure, call: Call): Promise<void> {
+  call.located.length = 0;
   try {
     await procedure(call);
   } catch (error) {
-    const paths = call.paths.splice(0);
-    if (!hasCode(error, 'ENOENT', 'ENOTDIR')) throw error;
-    for (const { handle, path } of paths) {
-      const now = await call.server.handles.resolve(handle);
-      if (now.path !== path) throw new FsError('EIO', 'a file moved while it was being used');
-    }
+    if (hasCode(error, 'EIDRM')) throw moved();
+    if (error instanceof FsError && !hasCode(error, 'EIO', 'EAGAIN')) await confirmPaths(call);
     throw error;
   }
 }

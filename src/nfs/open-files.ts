@@ -1,9 +1,8 @@
-import { type Identity, PERMISSION_MASK } from '../core/attributes';
+import { type Identity, isSameFile, PERMISSION_MASK } from '../core/attributes';
 import { FsError, hasCode } from '../core/errors';
 import type { FileSystem, OpenFile } from '../federal/file-system';
-import { isSameFile } from './handle';
 import type { Hint } from './handles';
-import type { Located } from './search';
+import { actualOf, expecting, type Located, moved } from './search';
 import type { WriteVerifier } from './verifier';
 
 const MAX_IDLE_FILES = 256;
@@ -19,10 +18,6 @@ interface Slot extends Identity {
   users: number;
   isFresh: boolean;
   onIdle: (() => void) | undefined;
-}
-
-function moved(): FsError {
-  return new FsError('EIO', 'a file moved while it was being opened');
 }
 
 async function checked(file: OpenFile, wanted: Identity): Promise<OpenFile> {
@@ -48,11 +43,11 @@ export class OpenFiles {
 
   /** Runs `work` on the very file that `target` names, never on another that took its path. Do not nest calls. */
   async use<Result>(target: Located, access: Access, work: (file: OpenFile) => Promise<Result>): Promise<Result> {
-    const { attributes } = target;
-    let slot = this.slots.get(attributes.ino);
-    if (!slot || !isSameFile(slot, attributes) || (slot.access === 'read' && access !== 'read')) {
-      this.forget(attributes);
-      slot = this.add(attributes, access, this.open(target, access));
+    const identity = target.actual ?? target.attributes;
+    let slot = this.slots.get(identity.ino);
+    if (!slot || !isSameFile(slot, identity) || (slot.access === 'read' && access !== 'read')) {
+      this.forget(identity);
+      slot = this.add(identity, access, this.open(target, access));
     }
     slot.isFresh = true;
     slot.users++;
@@ -124,7 +119,7 @@ export class OpenFiles {
 
   private async open(target: Located, access: Access): Promise<OpenFile> {
     // Otherwise a COMMIT could overtake the flush of earlier writes.
-    const closing = this.closing.get(target.attributes.ino);
+    const closing = this.closing.get(actualOf(target).ino);
     if (closing) await closing;
 
     let file;
@@ -135,24 +130,28 @@ export class OpenFiles {
       if (!hasCode(error, 'EACCES')) throw error;
       file = await this.openAsOwner(target, access);
     }
-    return checked(file, target.attributes);
+    return checked(file, actualOf(target));
   }
 
   /**
    * A program may write to a file that it made read-only, as git does, and NFS cannot tell that from a later open.
    * A node that is not root gets in only by giving itself permission for a moment.
    */
-  private async openAsOwner({ path, attributes }: Located, access: Access): Promise<OpenFile> {
+  private async openAsOwner(target: Located, access: Access): Promise<OpenFile> {
+    const { path } = target;
+    const setMode = (mode: number) =>
+      this.fileSystem.setAttributes(path, { mode }, expecting(target)).catch((error: unknown) => {
+        throw hasCode(error, 'EIDRM') ? moved() : hasCode(error, 'EPERM') ? new FsError('EACCES') : error;
+      });
     const now = await this.fileSystem.stat(path);
-    if (!isSameFile(now, attributes)) throw moved();
+    if (!isSameFile(now, actualOf(target))) throw moved();
     const mode = now.mode & PERMISSION_MASK;
-    await this.fileSystem.setAttributes(path, { mode: mode | OWNER_READ_WRITE }).catch((error: unknown) => {
-      throw hasCode(error, 'EPERM') ? new FsError('EACCES') : error;
-    });
+    await setMode(mode | OWNER_READ_WRITE);
     const file = await this.fileSystem.open(path, { access }).catch(async (error: unknown) => {
-      await this.fileSystem.setAttributes(path, { mode });
+      await setMode(mode);
       throw error;
     });
+    await checked(file, now);
     await file.setAttributes({ mode }).catch(async (error: unknown) => {
       await file.close();
       throw error;

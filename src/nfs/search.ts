@@ -1,8 +1,9 @@
-import { type Attributes, type Identity, typeOf } from '../core/attributes';
+import { type Attributes, type Identity, isSameFile, typeOf } from '../core/attributes';
 import { FsError, ignoring } from '../core/errors';
+import type { Expected } from '../core/expected';
 import { join, type Path, ROOT } from '../core/path';
 import type { Entry, FileSystem } from '../federal/file-system';
-import { type CookieRange, type HandleContents, isSameFile } from './handle';
+import { type CookieRange, type HandleContents } from './handle';
 
 const MAX_SCANS = 2;
 const MAX_WAITING_SCANS = 256;
@@ -14,12 +15,34 @@ const ignoringAbsence = ignoring('ENOENT', 'ENOTDIR');
 /** A file, where it is now. */
 export interface Located {
   readonly path: Path;
+  /** With the identity that its handle has. */
   readonly attributes: Attributes;
+  /** What the federation knows it by, if that is something else: another part of a directory, or an equal file. */
+  readonly actual?: Identity | undefined;
 }
 
-/** A directory under the identity of another of its parts. A client drops a handle whose file id changes. */
+/** A client drops a handle whose file id changes. */
 export function knownAs({ ino, generation }: Identity, { path, attributes }: Located): Located {
-  return { path, attributes: { ...attributes, ino, generation } };
+  const actual = { ino: attributes.ino, generation: attributes.generation };
+  return { path, attributes: { ...attributes, ino, generation }, actual };
+}
+
+export function actualOf({ attributes, actual }: Located): Identity {
+  return actual ?? { ino: attributes.ino, generation: attributes.generation };
+}
+
+/** `attributes`, which are newer than `file`'s, with the identity that its handle has. */
+export function shownAs(file: Located, attributes: Attributes): Attributes {
+  return file.actual ? knownAs(file.attributes, { path: file.path, attributes }).attributes : attributes;
+}
+
+export function expecting(...files: Located[]): Expected[] {
+  return files.map((file) => ({ path: file.path, ...actualOf(file) }));
+}
+
+/** As EIO, it has the call run again. */
+export function moved(): FsError {
+  return new FsError('EIO', 'a file moved while it was being used');
 }
 
 /** Finds the file of a handle whose path is unknown or out of date, by ever dearer means. */
@@ -58,13 +81,18 @@ export class Search {
   }
 
   private async askHome(file: HandleContents, lastPath: Path | undefined, scan: boolean): Promise<Located | undefined> {
-    const path = await this.fileSystem.locate({ ino: file.ino, generation: file.generation }, lastPath, scan);
+    const identity = { ino: file.ino, generation: file.generation };
+    const path = await this.fileSystem.locate(identity, lastPath, scan);
     if (path === undefined) return undefined;
     const attributes = await this.fileSystem.stat(path).catch(ignoringAbsence);
     if (attributes && isSameFile(attributes, file)) return { path, attributes };
-    if (attributes && file.isDirectory && typeOf(attributes.mode) === 'directory')
-      return knownAs(file, { path, attributes });
-    throw new FsError('EIO', 'a file moved while it was being found');
+    // Something else stands for it, unless it left that path before the look.
+    const isAlike = attributes && file.isDirectory === (typeOf(attributes.mode) === 'directory');
+    if (isAlike && (await this.fileSystem.locate(identity, path, false)) === path) {
+      const again = await this.fileSystem.stat(path).catch(ignoringAbsence);
+      if (isSameFile(again, attributes)) return knownAs(file, { path, attributes });
+    }
+    throw moved();
   }
 
   private async walk(file: Identity, path: Path, trail: readonly CookieRange[]): Promise<Located | undefined> {

@@ -1,8 +1,7 @@
-import type { Attributes } from '../core/attributes';
+import { type Attributes, isSameFile } from '../core/attributes';
 import { FsError, ignoring } from '../core/errors';
 import type { Path } from '../core/path';
 import type { Call } from './call';
-import { isSameFile } from './handle';
 import type { Located } from './search';
 
 /** A step after the call took effect. It is tried again by itself, since the whole call would meet its own work. */

@@ -25,4 +25,14 @@ describe('a side without a majority', () => {
       assert.deepEqual([(await tree.stat('/work/moved')).ino, (await tree.stat(paths[1])).ino], [one.ino, other.ino]);
     });
   });
+
+  it('refuses a change in a directory that is no longer the one expected', () =>
+    apart({ '/work/dir/file': '' }, async (tree) => {
+      const { ino, generation } = await tree.stat('/work/dir');
+      const expected = [{ path: '/work/dir', ino, generation }];
+      await tree.rename('/work/dir/file', '/work/dir/renamed', true, expected);
+      await tree.rename('/work/dir', '/work/moved', true);
+      await tree.make('/work/dir', { mode: 0o40755, uid: 0, gid: 0 });
+      await assert.rejects(tree.make('/work/dir/new', { mode: 0o40755, uid: 0, gid: 0 }, expected), { code: 'EIDRM' });
+    }));
 });

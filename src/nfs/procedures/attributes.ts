@@ -1,10 +1,11 @@
 import { type AttributeChanges, type Attributes, typeOf } from '../../core/attributes';
+import { hasCode } from '../../core/errors';
 import { parentOf } from '../../core/path';
 import { MAY_EXECUTE, MAY_READ, MAY_WRITE, permits } from '../../core/permissions';
 import type { Call } from '../call';
 import { resolvePath } from '../moves';
 import { checkChanges } from '../rights';
-import type { Located } from '../search';
+import { expecting, type Located, moved, shownAs } from '../search';
 import { finishing, syncDirectory } from '../stable';
 import { NfsError } from '../status';
 import { readChanges, readHandle, readTime, writeAttributes, writeChange, writeOptionalAttributes } from '../types';
@@ -68,9 +69,11 @@ export async function changeAttributes(call: Call, target: Located, asked: Attri
       file.setAttributes(changes),
     );
     await finishing(call, () => openFiles.use(target, 'read', (file) => verifier.sync(file, false)));
-    return after;
+    return shownAs(target, after);
   }
-  const after = await fileSystem.setAttributes(target.path, changes);
+  const after = await fileSystem.setAttributes(target.path, changes, expecting(target)).catch((error: unknown) => {
+    throw hasCode(error, 'EIDRM', 'ENOENT', 'ENOTDIR') ? moved() : error;
+  });
   await syncDirectory(call, type === 'directory' ? target.path : parentOf(target.path));
-  return after;
+  return shownAs(target, after);
 }

@@ -15,9 +15,9 @@ import { FsError, hasCode, ignoring } from '../../core/errors';
 import { join, MAX_PATH_BYTES, type Path } from '../../core/path';
 import { MAY_EXECUTE, MAY_WRITE, permits } from '../../core/permissions';
 import type { Call } from '../call';
-import { resolvePath } from '../moves';
+import { changing, confirmPaths, resolvePath } from '../moves';
 import { checkDirectory, mayUseGroup } from '../rights';
-import type { Located } from '../search';
+import { expecting, type Located } from '../search';
 import { attributesIfAny, finishing, settle } from '../stable';
 import { NfsError } from '../status';
 import {
@@ -87,10 +87,18 @@ async function finishNew(call: Call, place: NewName, made: Attributes, asked: At
   const size = typeOf(made.mode) === 'file' && asked.size !== made.size ? asked.size : undefined;
   const [atimeNs, mtimeNs] = [asked.atimeNs, asked.mtimeNs].map((time) => (time === 'now' ? undefined : time));
   const [attributes, directory] = await Promise.all([
-    finishing(call, () => changeAttributes(call, { path, attributes: made }, { size, atimeNs, mtimeNs })),
+    finishingFile(call, { path, attributes: made }, (file) => changeAttributes(call, file, { size, atimeNs, mtimeNs })),
     settle(call, parent),
   ]);
   writeCreated(call, { path, attributes }, directory);
+}
+
+/** `finishing`, for a step on a file that may have moved on by the time that it is tried again. */
+function finishingFile<Result>(call: Call, file: Located, step: (file: Located) => Promise<Result>): Promise<Result> {
+  const { handles } = call.server;
+  const handle = handles.handleOf(file);
+  let tries = 0;
+  return finishing(call, async () => step(tries++ === 0 ? file : await handles.resolve(handle)));
 }
 
 function writeCreated(call: Call, file: Located, directory: Attributes | undefined): void {
@@ -103,11 +111,8 @@ function writeCreated(call: Call, file: Located, directory: Attributes | undefin
 async function createFile(call: Call, place: NewName, asked: AttributeChanges): Promise<Attributes | undefined> {
   try {
     const file = await describeNew(call, place, 'file', asked);
-    const opened = await call.server.fileSystem.open(place.path, {
-      access: 'read-write',
-      create: file,
-      exclusive: true,
-    });
+    const options = { access: 'read-write', create: file, exclusive: true, expected: expecting(place.parent) } as const;
+    const opened = await changing(call, call.server.fileSystem.open(place.path, options));
     call.server.openFiles.adopt(opened);
     return opened.attributes;
   } catch (error) {
@@ -119,6 +124,7 @@ async function createFile(call: Call, place: NewName, asked: AttributeChanges): 
 async function existingFile(call: Call, path: Path): Promise<Located> {
   const attributes = await call.server.fileSystem.stat(path).catch(ignoring('ENOENT'));
   if (!attributes) throw new FsError('EIO', 'a file was removed while it was being made');
+  await confirmPaths(call);
   if (typeOf(attributes.mode) !== 'file') throw new FsError('EEXIST');
   return { path, attributes };
 }
@@ -154,12 +160,12 @@ async function createExclusively(call: Call, named: Place): Promise<void> {
     const isStamped = mtimeNs === stamp.mtimeNs && atimeNs === stamp.atimeNs;
     const wasCutShort = isUnfinished && (call.isRetry || ctimeNs < server.startedNs);
     const isCallers = size === 0 && (caller.uid === 0 || caller.uid === uid);
-    if (!isCallers || !(isStamped || wasCutShort)) throw new FsError('EEXIST');
+    if (!isCallers || !(isStamped || wasCutShort)) throw new NfsError('EXIST');
   }
 
   const [attributes, directory] = await Promise.all([
-    finishing(call, () =>
-      server.openFiles.use(target, 'read', async (file) => {
+    finishingFile(call, target, (located) =>
+      server.openFiles.use(located, 'read', async (file) => {
         await file.setAttributes(stamp);
         const after = await file.setAttributes({ mode: DEFAULT_MODES.other });
         await server.verifier.sync(file, false);
@@ -180,7 +186,8 @@ async function make(
 ): Promise<void> {
   const place = await findPlace(call, named);
   const file = await describeNew(call, place, type, asked);
-  await finishNew(call, place, await call.server.fileSystem.make(place.path, { ...file, ...contents }), asked);
+  const making = call.server.fileSystem.make(place.path, { ...file, ...contents }, expecting(place.parent));
+  await finishNew(call, place, await changing(call, making), asked);
 }
 
 export function mkdir(call: Call): Promise<void> {

@@ -2,6 +2,7 @@ import { MAX_IO_BYTES } from '../../core/attributes';
 import { FsError } from '../../core/errors';
 import type { Call } from '../call';
 import { checkRead, checkRegular, checkWrite, modeAfterWrite } from '../rights';
+import { shownAs } from '../search';
 import { readHandle, writeChange, writeOptionalAttributes } from '../types';
 
 const UNSTABLE = 0;
@@ -51,7 +52,7 @@ export async function write(call: Call): Promise<void> {
     const synced = stability === UNSTABLE ? undefined : server.verifier.sync(file, stability === DATA_SYNC);
     const [{ attributes }] = await Promise.all([file.stat(), synced]);
     if (synced && verifier !== server.verifier.current) throw new FsError('EIO', 'a write may be lost before its sync');
-    writeChange(call, attributes);
+    writeChange(call, shownAs(target, attributes));
     output.u32(data.length).u32(stability).fixed(verifier);
   });
 }
@@ -67,7 +68,7 @@ export async function commit(call: Call): Promise<void> {
   checkRegular(target.attributes);
   await server.openFiles.use(target, 'read', async (file) => {
     const [{ attributes }] = await Promise.all([file.stat(), server.verifier.sync(file, false)]);
-    writeChange(call, attributes);
+    writeChange(call, shownAs(target, attributes));
     output.fixed(server.verifier.current);
   });
 }

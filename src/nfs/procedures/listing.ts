@@ -4,7 +4,7 @@ import { type Bytes, join, type Name, parentOf, toBytes } from '../../core/path'
 import { MAY_EXECUTE, MAY_READ, permits } from '../../core/permissions';
 import type { Call } from '../call';
 import { MAX_HANDLE_BYTES } from '../handle';
-import { resolvePath } from '../moves';
+import { confirmPaths, resolvePath } from '../moves';
 import { checkDirectory } from '../rights';
 import type { Located } from '../search';
 import { NfsError } from '../status';
@@ -72,6 +72,7 @@ async function list(call: Call, isPlus: boolean): Promise<void> {
     waiting = waiting.slice(batch.length);
   }
 
+  await confirmPaths(call);
   const isEnd = waiting.length === 0;
   if (!isEnd && output.length === start) throw new NfsError('TOOSMALL');
   output.boolean(false).boolean(isEnd);

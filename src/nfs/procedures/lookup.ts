@@ -3,7 +3,7 @@ import { FsError } from '../../core/errors';
 import { join, parentOf } from '../../core/path';
 import { MAY_EXECUTE } from '../../core/permissions';
 import type { Call } from '../call';
-import { resolvePath } from '../moves';
+import { confirmPaths, resolvePath } from '../moves';
 import { checkDirectory } from '../rights';
 import { checkName, readHandle, readPlace, writeOptionalAttributes } from '../types';
 
@@ -15,7 +15,8 @@ export async function lookup(call: Call): Promise<void> {
   call.subject = parent.attributes;
   checkDirectory(parent.attributes, call.caller, MAY_EXECUTE);
   const path = name === '.' ? parent.path : name === '..' ? parentOf(parent.path) : join(parent.path, checkName(name));
-  const attributes = await fileSystem.stat(path);
+  const attributes = name === '.' ? parent.attributes : await fileSystem.stat(path);
+  await confirmPaths(call);
 
   call.output.bytes(handles.handleOf({ path, attributes }));
   writeOptionalAttributes(call, attributes);
@@ -27,6 +28,7 @@ export async function readlink(call: Call): Promise<void> {
   call.subject = attributes;
   if (typeOf(attributes.mode) !== 'symlink') throw new FsError('EINVAL');
   const target = await call.server.fileSystem.readlink(path);
+  await confirmPaths(call);
 
   writeOptionalAttributes(call, attributes);
   call.output.bytes(target);

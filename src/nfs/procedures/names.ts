@@ -1,11 +1,11 @@
-import { type Attributes, STICKY, typeOf } from '../../core/attributes';
+import { type Attributes, isSameFile, STICKY, typeOf } from '../../core/attributes';
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../core/errors';
 import { join } from '../../core/path';
 import { MAY_EXECUTE, MAY_WRITE } from '../../core/permissions';
 import type { Call } from '../call';
-import { isSameFile } from '../handle';
-import { resolvePath } from '../moves';
+import { changing, confirmPaths, resolvePath } from '../moves';
 import { checkDirectory, checkRemove } from '../rights';
+import { actualOf, expecting, shownAs } from '../search';
 import { attributesIfAny, settle } from '../stable';
 import { checkName, isDots, type Place, readHandle, readPlace, writeChange, writeOptionalAttributes } from '../types';
 import { checkMayAdd, findPlace } from './create';
@@ -30,10 +30,10 @@ function noteRemoved({ server }: Call, file: Attributes): void {
 async function removeWith(call: Call, named: Place, how: 'unlink' | 'rmdir', codeForDots: ErrorCode): Promise<void> {
   const { parent, path, file } = await findRemovable(call, named, codeForDots);
   const isDone = call.actedOn !== undefined && !isSameFile(file, call.actedOn);
-  if (!isDone) {
+  if (isDone) await confirmPaths(call);
+  else {
     if (!file) throw new FsError('ENOENT');
-    call.actedOn = file;
-    await call.server.fileSystem[how](path);
+    await changing(call, call.server.fileSystem[how](path, expecting(parent)), file);
     noteRemoved(call, file);
   }
   writeChange(call, await settle(call, parent));
@@ -62,10 +62,10 @@ export async function rename(call: Call): Promise<void> {
     checkDirectory(to.parent.attributes, caller, MAY_WRITE);
     // Its `..` changes.
     if (!isInOneDirectory && typeOf(from.file.mode) === 'directory') checkDirectory(from.file, caller, MAY_WRITE);
-    call.actedOn = from.file;
     // In a sticky directory, a file that has taken the name since needs a check of its own.
     const replace = to.file !== undefined || (to.parent.attributes.mode & STICKY) === 0;
-    await server.fileSystem.rename(from.path, to.path, replace).catch((error: unknown) => {
+    const renaming = server.fileSystem.rename(from.path, to.path, replace, expecting(from.parent, to.parent));
+    await changing(call, renaming, from.file).catch((error: unknown) => {
       throw !replace && hasCode(error, 'EEXIST') ? new FsError('EIO', 'a name was taken during a rename') : error;
     });
     server.handles.noteAt(from.file, to.path);
@@ -86,12 +86,12 @@ export async function link(call: Call): Promise<void> {
   const place = await findPlace(call, named);
   await checkMayAdd(call, place);
   const existing = call.actedOn && (await attributesIfAny(call, place.path));
-  call.actedOn = source.attributes;
-  const isDone = existing !== undefined && isSameFile(existing, source.attributes);
-  const attributes = isDone ? existing : await call.server.fileSystem.link(source.path, place.path);
+  const file = actualOf(source);
+  const linking = () => call.server.fileSystem.link(source.path, place.path, expecting(source, place.parent));
+  const attributes = existing && isSameFile(existing, file) ? existing : await changing(call, linking(), file);
   // The older name is the one that tends to go next.
   call.server.handles.noteAt(attributes, place.path);
 
-  writeOptionalAttributes(call, isSameFile(attributes, source.attributes) ? attributes : undefined);
+  writeOptionalAttributes(call, shownAs(source, attributes));
   writeChange(call, await settle(call, place.parent));
 }

@@ -2,7 +2,7 @@
 import { ACCESS_MODES } from '../../core/attributes';
 import { bool, bytes, f64, list, name, oneOf, optional, path, payload, struct, u32, u53 } from '../codec';
 import { message } from '../message';
-import { attributeChanges, attributes, fileLock, fileType, newFile } from './fields';
+import { attributeChanges, attributes, expected, fileLock, fileType, newFile } from './fields';
 
 const handle = u53;
 const page = { entries: list(struct({ name, type: fileType, cookie: u53 })), isLast: bool };
@@ -41,13 +41,13 @@ export const toSteward = {
     request: {},
     reply: { bytesTotal: u53, bytesFree: u53, bytesAvailable: u53, filesTotal: u53, filesFree: u53 },
   }),
-  make: message({ id: 341, retry: 'once', request: { path, file: newFile }, reply: { attributes } }),
-  rename: message({ id: 342, retry: 'once', request: { from: path, to: path, replace: bool }, reply: {} }),
-  remove: message({ id: 343, retry: 'once', request: { path, isDirectory: bool }, reply: {} }),
+  make: message({ id: 341, retry: 'once', request: { path, file: newFile, expected }, reply: { attributes } }),
+  rename: message({ id: 342, retry: 'once', request: { from: path, to: path, replace: bool, expected }, reply: {} }),
+  remove: message({ id: 343, retry: 'once', request: { path, isDirectory: bool, expected }, reply: {} }),
   setAttributes: message({
     id: 344,
     retry: 'once',
-    request: { path, changes: attributeChanges },
+    request: { path, changes: attributeChanges, expected },
     reply: { attributes },
   }),
   /** Puts every name on disk, and the contents of the open file. */
@@ -56,7 +56,14 @@ export const toSteward = {
   open: message({
     id: 346,
     retry: 'once',
-    request: { path, access: oneOf(ACCESS_MODES), create: optional(newFile), exclusive: bool, truncate: bool },
+    request: {
+      path,
+      access: oneOf(ACCESS_MODES),
+      create: optional(newFile),
+      exclusive: bool,
+      truncate: bool,
+      expected,
+    },
     reply: { handle, attributes, created: bool, incarnation: f64 },
   }),
   read: message({ id: 347, retry: 'safe', request: { handle, offset: u53, length: u32 }, reply: { data: payload } }),

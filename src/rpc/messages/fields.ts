@@ -10,6 +10,8 @@ export const fileType = oneOf(FILE_TYPES);
 
 export const identity = struct({ ino: u53, generation: u32 });
 
+export const expected = optional(list(struct({ path, ino: u53, generation: u32 })));
+
 export const attributes = struct({
   ino: u53,
   generation: u32,

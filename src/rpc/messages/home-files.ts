@@ -2,7 +2,7 @@
 import { ACCESS_MODES, XATTR_MODES } from '../../core/attributes';
 import { blob, bool, bytes, f64, list, oneOf, optional, path, payload, struct, u32, u53 } from '../codec';
 import { message, type ReplyOf } from '../message';
-import { attributeChanges, attributes, fileLock, nodeId, opened, operation, stripe } from './fields';
+import { attributeChanges, attributes, expected, fileLock, nodeId, opened, operation, stripe } from './fields';
 
 const handle = u53;
 /** A read token comes with the attributes, for `validMs` from when the request was sent. Under it, the `secondaries` serve reads too. */
@@ -25,7 +25,7 @@ export const toHomeFiles = {
   setAttributes: message({
     id: 113,
     retry: 'once',
-    request: { operation, path, changes: attributeChanges, isDirectory: optional(bool) },
+    request: { operation, path, changes: attributeChanges, isDirectory: optional(bool), expected },
     reply: { attributes },
   }),
   /** Fails as opening the file for writing would. */

@@ -5,6 +5,7 @@ import { message } from '../message';
 import {
   attributes,
   epoch,
+  expected,
   fileType,
   identity,
   intent,
@@ -19,7 +20,7 @@ import {
 const names = { names: list(name), types: list(optional(fileType)), cursor: optional(u53) };
 
 /** `report`: reply with the parent as the change left it. A token's holder acts without its manager, and needs none. */
-const change = { epoch, operation, report: bool };
+const change = { epoch, operation, report: bool, expected };
 const parent = optional(localDirectory);
 /** The file to be removed or replaced goes only as another's copy. If `checkCopy` would deny that, it gets a conflict name. */
 const asCopy = { provenCtimeNs: optional(i64) };

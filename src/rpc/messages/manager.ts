@@ -3,12 +3,12 @@
 import { ACCESS_MODES } from '../../core/attributes';
 import { bool, f64, i64, type Infer, list, name, oneOf, optional, path, struct, u32, u53 } from '../codec';
 import { message } from '../message';
-import { attributeChanges, attributes, binding, epoch, fileType, localDirectory, newFile } from './fields';
+import { attributeChanges, attributes, binding, epoch, expected, fileType, localDirectory, newFile } from './fields';
 import { nodeId, opened, operation } from './fields';
 
 const about = { epoch, directory: path };
 /** `by` is the incarnation of the process that asked. It has dropped what it cached of the name, so it gets no recall. */
-const change = { ...about, by: f64, operation };
+const change = { ...about, by: f64, operation, expected };
 
 const description = struct({
   attributes,
