@@ -1,5 +1,5 @@
 import type { Identity } from '../core/attributes';
-import { sleep } from '../core/clock';
+import { sleep, succeedsWithin } from '../core/clock';
 import { KeyedMutex, ReadWriteLock } from '../core/locks';
 import { type Path, ROOT } from '../core/path';
 import type { Context } from '../membership/context';
@@ -93,7 +93,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   const migration = new Migration(parts, copier, repair);
   const adaptive = context.config.migration === 'adaptive' ? new Adaptive(parts, copier, repair, migration) : undefined;
   const surveys = new Surveys(parts);
-  serveRecovery(parts, new NameChanges(parts, adaptive));
+  serveRecovery(parts, new NameChanges(parts, adaptive), repair);
   servePathAccess(parts);
   serveBatches(parts);
   serveOpening(parts, new Counts(parts, repair), adaptive);
@@ -115,6 +115,8 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     async ready() {
       const { clock, membership } = context;
       const untilMs = clock.nowMs() + MAX_START_WAIT_MS;
+      // Until its keepers know the top of its store, the loss of this node would leave every miss in doubt.
+      await succeedsWithin(clock, MAX_START_WAIT_MS, surveys.scanner.started);
       while (membership.view.isFirst && underReplicated() > 0 && clock.nowMs() < untilMs) await sleep(clock, POLL_MS);
     },
     identityOf(stat) {

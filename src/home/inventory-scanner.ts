@@ -5,6 +5,7 @@ import { isListed, keyOf, type Listing, reserves } from '../core/inventory';
 import { type Bytes, isPath, isWithin, join, type Name, type Path, ROOT } from '../core/path';
 import type { Context } from '../membership/context';
 import { batchesOf } from '../replica/pages';
+import { isReservedName } from '../replica/catalog';
 import { hasCopies, type OwnInventory } from '../replica/own-inventory';
 import type { Replicas } from '../replica/replicas';
 import type { LocalEntries, LocalStat } from '../store/store';
@@ -276,6 +277,7 @@ export class InventoryScanner {
     const entries = this.replicas.catalog.folderAt(directory)?.entries;
     const keys: number[] = [];
     names.forEach((name, index) => {
+      if (directory === ROOT && isReservedName(name)) return;
       const [isCopied, isSubdirectory] = [hasCopies(entries?.get(name)), types[index] === 'directory'];
       if (isSubdirectory || !isCopied) keys.push(keyOf(name, isCopied));
       const hasRoom = isSubdirectory && this.watches.size + this.queue.size < this.capacity;

@@ -9,9 +9,10 @@ import { toHomeNames } from '../rpc/messages/home-names';
 import { isDirectory, statIfThere } from '../store/walk';
 import type { NameChanges } from './name-changes';
 import type { HomeParts } from './parts';
+import type { Repair } from './repair';
 
 /** A home's part in changes that were cut short: it holds intents, finishes them, and says what it has carried out. */
-export function serveRecovery(home: HomeParts, changes: NameChanges): void {
+export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Repair): void {
   const { context, store, inodes, treeLock, replicas } = home;
   const { rpc, membership } = context;
   const { partners, intents, applied, catalog, disk, marks, keeper, journal } = replicas;
@@ -106,7 +107,11 @@ export function serveRecovery(home: HomeParts, changes: NameChanges): void {
   rpc.handle(toHomeNames.outcome, async ({ epoch, operation }, { progress }) => {
     applied.withdraw(operation);
     await quiesce(epoch, progress);
-    return { done: applied.find(operation) };
+    const done = applied.find(operation);
+    // A primary that died while it made the file may have reached only this secondary.
+    const made = done && catalog.copies.get(done.ino);
+    if (made?.sequence === 0) await repair.restore(made, 'made', progress).catch(() => undefined);
+    return { done };
   });
 }
 

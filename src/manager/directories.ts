@@ -54,7 +54,7 @@ export class Directories {
 
   constructor(
     readonly term: Term,
-    private readonly remembered: Remembered,
+    readonly remembered: Remembered,
   ) {
     this.isRollCalled = !hasPast(term.view);
   }

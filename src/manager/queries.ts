@@ -134,9 +134,14 @@ export function account(
   { directory, name }: RequestOf<Messages['account']>,
   { progress }: Call,
 ) {
-  return directories.visit({ directory, need: 'homes', progress }, ({ accountedFor, names }) => ({
-    nodes: [...accountedFor].filter((node) => name === undefined || !names.typeAt(name, node)),
-  }));
+  return directories.visit({ directory, need: 'homes', progress }, async (held) => {
+    const nodes = [];
+    for (const node of [...held.accountedFor]) {
+      const lacksName = name === undefined || !held.names.typeAt(name, node);
+      if (lacksName && (await directories.remembered.isComplete(held, node))) nodes.push(node);
+    }
+    return { nodes };
+  });
 }
 
 /** Names the nodes that may have a subdirectory, without merging a large directory to find out. */

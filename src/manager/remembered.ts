@@ -1,8 +1,11 @@
-import { makesDoAt, settingAt } from '../config/policies';
+import { isImmutable, makesDoAt, settingAt } from '../config/policies';
 import type { FileType } from '../core/attributes';
+import { isInHistory } from '../core/history-paths';
+import { keyOf } from '../core/inventory';
 import { join, type Name, type Path } from '../core/path';
-import { isIntact } from '../membership/context';
+import { isIntact, keepersOf } from '../membership/context';
 import type { View } from '../membership/membership';
+import { KEEPERS_ASKED, toKeeper } from '../rpc/messages/keepers';
 import type { NodeId } from '../rpc/rpc';
 import type { Term } from './term';
 import type { VirtualDirectory } from './virtual-directory';
@@ -18,6 +21,9 @@ interface Memory {
   readonly names: Map<Name, FileType>;
   /** Names whose copies took over have been struck out. That is possible only before anything has changed. */
   isSifted: boolean;
+  readonly struck: Name[];
+  /** Whether the node's inventory has no other names, once that has been checked. */
+  isComplete?: Promise<boolean> | undefined;
 }
 
 /** The one thing that a manager keeps from view to view: the names that it knew a lost node to have. */
@@ -44,7 +50,13 @@ export class Remembered {
       const { path, names } = directory;
       const nodes = membership.view === view ? lost.filter((node) => directory.knowsAllOf(node)) : [];
       for (const node of nodes) {
-        const memory = { node, since: view.memberOf(node)?.since ?? 0, names: names.allAt(node), isSifted: false };
+        const memory = {
+          node,
+          since: view.memberOf(node)?.since ?? 0,
+          names: names.allAt(node),
+          isSifted: false,
+          struck: [],
+        };
         this.directories.set(path, [...(this.directories.get(path) ?? []), memory]);
       }
       return nodes.length > 0 ? path : undefined;
@@ -62,7 +74,10 @@ export class Remembered {
       if (accountedFor.has(memory.node) || (!memory.isSifted && term.nowMs() >= directory.graceEndMs)) continue;
       let isWhole = true;
       for (const [name, type] of memory.names) {
-        if (names.homesOf(name).some((home) => directory.parts.has(home))) memory.names.delete(name);
+        if (names.homesOf(name).some((home) => directory.parts.has(home))) {
+          memory.names.delete(name);
+          memory.struck.push(name);
+        }
         // Without inventories nothing could be made in it, so its name is left free.
         else if (type === 'directory' && term.context.config.degraded === 'partial') isWhole = false;
         else if (!names.index.get(name) && !makesDoAt(term.context.config, join(directory.path, name)))
@@ -73,7 +88,34 @@ export class Remembered {
     }
   }
 
+  /** A directory that nobody used was not surveyed, so another program's names may have come since. */
+  async isComplete({ term, path }: VirtualDirectory, node: NodeId): Promise<boolean> {
+    const { config } = term.context;
+    const memory = this.directories.get(path)?.find((each) => each.node === node);
+    if (!memory || config.degraded === 'partial' || isImmutable(config, path) || isInHistory(path)) return true;
+    memory.isComplete ??= isWithinMemory(term, path, memory);
+    return memory.isComplete.catch((error: unknown) => {
+      memory.isComplete = undefined;
+      throw error;
+    });
+  }
+
   has(path: Path): boolean {
     return this.directories.has(path);
   }
+}
+
+async function isWithinMemory(term: Term, directory: Path, { node, names, struck }: Memory): Promise<boolean> {
+  const known = new Set<number>();
+  for (const name of [...names.keys(), ...struck]) known.add(keyOf(name));
+  for (const name of struck) known.add(keyOf(name, true));
+  for (const keeper of keepersOf(term.view, node, KEEPERS_ASKED)) {
+    for (let index = 0; ; index++) {
+      const { part } = await term.ask(keeper, toKeeper.listing, { epoch: term.epoch, node, directory, index });
+      if (!part) break;
+      if (!part.keys.every((key) => known.has(key))) return false;
+      if (part.isLast) return true;
+    }
+  }
+  return false;
 }

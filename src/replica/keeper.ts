@@ -88,6 +88,12 @@ export class Keeper {
       const { inventory } = this.kept.get(node) ?? new Kept();
       return { standing: inventory.standingOf(path), directory: inventory.directoryAt(path) };
     });
+    rpc.handle(toKeeper.listing, async ({ epoch, node, directory, index }) => {
+      await enterEpoch(membership, epoch);
+      const parts = this.kept.get(node)?.inventory.listings.get(directory)?.keys ?? [];
+      const keys = parts[index];
+      return { part: keys && { keys, isLast: index === parts.length - 1 } };
+    });
     rpc.handle(toKeeper.suspect, async ({ epoch, node, path }) => {
       await enterEpoch(membership, epoch);
       const paths = this.suspects.get(node) ?? new Set();

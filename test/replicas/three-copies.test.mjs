@@ -48,6 +48,26 @@ describe('of three copies, the one that missed the last change of a dead primary
   }
 });
 
+describe('a file whose primary died while making it, having reached one of two secondaries', () => {
+  it('has its copies before the call returns', () =>
+    simulate(
+      FIVE,
+      async (sim) => {
+        await sim.start('maker', 'a');
+        const fs = sim.fs('maker');
+        await fs.writeFile('/first', '');
+        sim.network.block('a', 'c');
+        const opened = fs.open('/log', 'wx');
+        await sim.sleep(LEASE_MS / 10);
+        assert.deepEqual([sim.store('b')['/log'], sim.store('c')['/log']], ['', undefined]);
+        sim.crash('a');
+        await sim.within(HANG_MS, opened);
+        assert.equal([...'bcde'].filter((node) => '/log' in sim.store(node)).length, 3);
+      },
+      { config: { replicas: 3 } },
+    ));
+});
+
 describe('copies, with real processes @slow', function () {
   this.timeout(120_000);
   const trial = useTrial();

@@ -5,6 +5,7 @@
 // process that a fault has not struck itself sees no error. In any other run, calls may fail, but only with EIO.
 import assert from 'node:assert/strict';
 import { isWithin, nameOf } from '#dist/core/path.js';
+import { checkLostNames } from './lost-names.mjs';
 import { addOtherPrograms, OtherPrograms, SHARED_DIRECTORY } from './other-programs.mjs';
 import { planFederation, times } from './plan.mjs';
 import { seededRandom } from './scheduler.mjs';
@@ -153,6 +154,7 @@ class FaultRun {
     await this.#checkRecovery();
     await this.programs.check();
     this.#checkDisks();
+    if (plan.config.replicas === 1) await checkLostNames(sim, plan.seed, troubles.nodes, (text) => this.#note(text));
     assert.deepEqual(
       sim.log.filter(({ level }) => level === 'error'),
       [],

@@ -83,6 +83,13 @@ export const toKeeper = {
     request: { epoch, node: nodeId, path },
     reply: { standing: oneOf(STANDINGS), directory: optional(attributes) },
   }),
+  /** One part of a lost node's listing of a directory, if that is known. */
+  listing: message({
+    id: 736,
+    retry: 'safe',
+    request: { epoch, node: nodeId, directory: path, index: u32 },
+    reply: { part: optional(struct({ keys, isLast: bool })) },
+  }),
   /** A directory is about to get a name that the lost node may have too, so from now on that counts as held. */
   suspect: message({ id: 731, retry: 'safe', request: { epoch, node: nodeId, path }, reply: {} }),
   /** The copies of what the lost node has at `paths` turn out to have been removed by another program. */
