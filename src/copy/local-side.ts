@@ -24,7 +24,7 @@ export class LocalSide implements Side {
   async stat(path: Path): Promise<Found> {
     const found = await this.names.lstat(path);
     if (!found) throw new FsError('ENOENT');
-    return { ...found, id: `${found.dev}:${found.ino}` };
+    return { ...found, id: `${found.dev}:${found.ino}:${found.generation}` };
   }
 
   async *list(path: Path): ReturnType<Side['list']> {

@@ -70,7 +70,10 @@ class MergedTime {
   }
 
   merge(parts: Parts, holder: NodeId | undefined): void {
-    if (this.seen.size === 0) return this.begin(parts);
+    if (this.seen.size === 0) {
+      this.begin(parts);
+      return;
+    }
     const movers = this.moversAmong(parts);
     if (movers.length === 0) return;
     const { shownNs, latestNs } = this;

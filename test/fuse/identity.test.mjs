@@ -47,6 +47,13 @@ describe('inode numbers on a mount @slow', () => {
     });
   }
 
+  it('are refused at the start, with the remedy, where only the addon could tell files apart', async () => {
+    DISKS['ext4 without birth times'](store);
+    const { status, stderr } = await cluster.fedfs(['node', '--name', 'a'], { env: { FEDFS_ADDON_DIR: cluster.root } });
+    assert.notEqual(status, 0);
+    assert.match(stderr, /ext4 file system on .* records no birth times.*build the sys addon/);
+  });
+
   it('differ across nested mounts and subvolumes, are equal on all nodes, and outlast a restart', async () => {
     DISKS.Btrfs(store, { '/file': 'top' });
     for (const name of ['one', 'two']) {

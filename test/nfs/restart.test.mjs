@@ -57,8 +57,11 @@ describe('NFS while a node is killed and restarted @slow', () => {
     const [root, { fileid }] = [await servers.b.find('/'), await servers.b.stat(handle)];
     await servers.cluster.node('a').kill();
     const lookUp = () => servers.b.ok('lookup', { handle: root, name: 'begun-on-a' });
-    await eventually(async () => (await lookUp()).attributes.fileid !== fileid);
+    await eventually(async () =>
+      /lost/.test((await servers.cluster.fedfs(['status'], { env: { FEDFS_NODE: 'b' } })).stdout),
+    );
 
+    assert.equal((await lookUp()).attributes.fileid, fileid);
     assert.equal((await servers.b.stat(handle)).fileid, fileid);
     await servers.b.ok('lookup', { handle, name: 'on-b' });
     await servers.c.stat(root);
