@@ -6,11 +6,16 @@ import type { ReplyOf } from '../rpc/message';
 import { toSteward } from '../rpc/messages/branch';
 import type { NodeId, Rpc } from '../rpc/rpc';
 
+/** Far beyond any mapping. Every second one is used, since locks that touch are joined. */
+const RESERVING_BYTES = { start: 2 ** 52, count: 2 ** 32 };
+
 /** A handle at a side's steward. Nothing is cached or written behind. Calls give ESTALE once the partition is over. */
 export class SideFile implements OpenFile {
   readonly attributes: Attributes;
   readonly created: boolean;
   readonly homeIncarnation: number;
+  /** A steward does not say who else has a file open. */
+  readonly sharing = 'seen';
   private readonly handle: number;
   private readonly release: () => void;
 
@@ -109,15 +114,14 @@ export class SideFile implements OpenFile {
   /** A steward cannot ask a mount to finish its closes, so it does not keep writers from a program that runs. */
   async reserve(use: Reservation): Promise<void> {
     if (use === 'execute') return;
-    // A byte that no mapping can reach, held by this process as a whole.
-    const start = Number.MAX_SAFE_INTEGER - 1;
-    await this.lock({ family: 'range', owner: use, type: 'exclusive', start, end: start + 1, pid: 0 }).catch(
-      (error: unknown) => {
-        throw hasCode(error, 'EAGAIN')
-          ? new FsError('EBUSY', 'programs on another node use it as shared memory')
-          : error;
-      },
-    );
+    // Each handle locks a byte of its own under one owner, so a lock in the way of them all is another process's.
+    const all = { family: 'range', owner: use, start: RESERVING_BYTES.start, end: Infinity, pid: 0 } as const;
+    const start = RESERVING_BYTES.start + 2 * (this.handle % RESERVING_BYTES.count);
+    const own = { ...all, start, end: start + 1 };
+    await this.lock({ ...own, type: 'shared' });
+    if (!(await this.testLock({ ...all, type: 'exclusive' }))) return;
+    await this.lock({ ...own, type: 'none' });
+    throw new FsError('EBUSY', 'programs on another node use it as shared memory');
   }
 
   lend(): Promise<undefined> {

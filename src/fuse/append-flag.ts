@@ -1,5 +1,5 @@
+import { closeSync, openSync, readSync } from 'node:fs';
 import { sleep, systemClock } from '../core/clock';
-import { procFile } from '../core/processes';
 
 /** The number of pwritev2(2). */
 const PWRITEV2: Partial<Record<NodeJS.Architecture, number>> = {
@@ -13,6 +13,7 @@ const FLAGS_ARGUMENT = 6;
 const RWF_APPEND = 0x10n;
 /** How often to look again, a millisecond apart, at a caller that has sent its request but is not yet asleep. */
 const MAX_RETRIES = 1000;
+const line = Buffer.alloc(256);
 
 /**
  * Whether `threadId` is waiting in a write with RWF_APPEND. The kernel turns such a write into one at the size that it last
@@ -30,7 +31,15 @@ export async function isAppending(threadId: number, isWaiting: boolean): Promise
   return Number(call[0]) === PWRITEV2[process.arch] && (BigInt(call[FLAGS_ARGUMENT] ?? 0) & RWF_APPEND) !== 0n;
 }
 
-/** Its number and then its arguments; or `running`; or nothing. */
+/** Its number and then its arguments; or `running`; or nothing. One read, since this comes with each write. */
 function systemCallOf(threadId: number): string[] {
-  return procFile(threadId, 'syscall').trim().split(' ');
+  let fd;
+  try {
+    fd = openSync(`/proc/${threadId}/syscall`, 'r');
+    return line.toString('latin1', 0, readSync(fd, line)).trim().split(' ');
+  } catch {
+    return [];
+  } finally {
+    if (fd !== undefined) closeSync(fd);
+  }
 }

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
-import { eventually } from '../support/cluster.mjs';
-import { outputOf, python, shell, startPython, useMounts } from './mounts.mjs';
+import { eventually, startCluster } from '../support/cluster.mjs';
+import { needMounts, outputOf, python, shell, startPython, useMounts } from './mounts.mjs';
 
 const SQLITE = `
       def connect(dir):
@@ -142,3 +142,51 @@ for (const [title, config] of Object.entries(SETTINGS)) {
     });
   });
 }
+
+describe('a file as shared memory when nodes are killed @slow', () => {
+  const started = [];
+  let cluster;
+  before(function () {
+    needMounts(this, 'python3');
+  });
+  afterEach(async () => {
+    await Promise.all(started.splice(0).map((program) => program.stop('SIGKILL')));
+    await cluster?.close();
+  });
+
+  const lockFileOn = (name) => `${cluster.node(name).mount}/work/lock.mdb`;
+  const openOn = (name) => python(`  say(error_of(os.open, args[0], os.O_RDWR))`, [lockFileOn(name)]);
+  async function holdOn(name) {
+    started.push(startPython(`  os.open(args[0], os.O_RDWR); say('held'); signal.pause()`, [lockFileOn(name)]));
+    await started.at(-1).printed(/held/);
+    return started.at(-1);
+  }
+
+  it('stays with its node when its home dies, and is free when that node dies too', async () => {
+    const nodes = Object.fromEntries([...'abc'].map((name) => [name, { mount: true }]));
+    cluster = await startCluster(5, { nodes, config: { replicas: 3 } });
+    fs.mkdirSync(`${cluster.node('c').mount}/work`);
+    fs.writeFileSync(lockFileOn('c'), '');
+    await holdOn('a');
+    await cluster.node('c').kill();
+    await eventually(() => /without node c/.test(cluster.node('b').program.stderr));
+    assert.equal(await openOn('b'), 'EROFS\n');
+    await cluster.node('a').kill();
+    await eventually(async () => (await openOn('b')) === 'None\n');
+  });
+
+  it('serves one node at a time on a side without a majority', async () => {
+    const config = { policies: [{ path: '/work', partition: 'branch' }] };
+    const trees = { a: { '/work/lock.mdb': '' }, b: {}, c: {}, d: {}, e: {} };
+    cluster = await startCluster(trees, { nodes: { a: { mount: true }, b: { mount: true } }, config });
+    await Promise.all([...'cde'].map((name) => cluster.node(name).kill()));
+    await eventually(() => [...'ab'].every((name) => /stopped serving/.test(cluster.node(name).program.stderr)));
+    await eventually(async () => (await openOn('b')) === 'None\n');
+    await eventually(async () => (await openOn('a')) === 'None\n');
+    const [first, second] = [await holdOn('a'), await holdOn('a')];
+    await second.stop('SIGKILL');
+    assert.equal(await openOn('b'), 'EROFS\n');
+    await first.stop('SIGKILL');
+    await eventually(async () => (await openOn('b')) === 'None\n');
+  });
+});

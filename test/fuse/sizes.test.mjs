@@ -79,6 +79,25 @@ for (const [title, config] of Object.entries(SETTINGS)) {
       assert text.count('0') == text.count('1') == 24000, (home, text.count('0'), text.count('1'))`);
     });
 
+    it('shows a mapping what another has synced, however their calls overlap', async () => {
+      const script = `
+      with open(args[0], 'wb') as file: file.write(bytes(4096))
+      ends = socket.socketpair()
+      rank = int(os.fork() == 0)
+      link = ends[rank]; ends[1 - rank].close()
+      def barrier(): link.send(b'.'); assert link.recv(1)
+      mapping = mmap.mmap(os.open(args[1 + rank], os.O_RDWR), 4096)
+      for round in range(1, 60):
+        mapping[rank] = round; mapping.flush(); barrier()
+        assert mapping[:2] == bytes([round, round]), (rank, round, mapping[:2])
+        barrier()
+      if not rank: assert os.wait()[1] == 0`;
+      await python(
+        script,
+        [mounts.c, mounts.a, mounts.b].map((dir) => `${dir}/file`),
+      );
+    });
+
     it('takes a plain write at the old end for what it is', async () => {
       const script = `
       here, there = (os.open(dir + '/file', os.O_RDWR | os.O_CREAT) for dir in args)

@@ -53,6 +53,19 @@ describe('mounts through fusermount3', () => {
     await python(script, [mounts.a, mounts.b], AS_NOBODY);
   });
 
+  it('keeps both halves of a mapped page, and gives sendfile the new size', async () => {
+    const script = `
+      with open(args[0] + '/file', 'wb') as file: file.write(b'.' * 4096)
+      fds = [os.open(dir + '/file', os.O_RDWR) for dir in args]
+      one, two = (mmap.mmap(fd, 4096) for fd in fds)
+      one[0::2] = b'1' * 2048; two[1::2] = b'2' * 2048
+      one.flush(); two.flush()
+      assert one[:] == two[:] == b'12' * 2048
+      os.pwrite(fds[0], b'more', 4096)
+      assert os.sendfile(os.pipe()[1], fds[1], 4096, 100) == 4`;
+    await python(script, [mounts.a, mounts.b], AS_NOBODY);
+  });
+
   it('keeps other users out, gives errors after SIGKILL until it is back, and goes away at the end', async () => {
     assert.throws(() => fs.readdirSync(mounts.a), { code: 'EACCES' });
     await cluster.node('b').kill();
