@@ -1,5 +1,7 @@
 import { endianness } from 'node:os';
 import type { Address } from '../core/address';
+import { type Attributes, TYPE_BITS } from '../core/attributes';
+import { succeedsWithin, systemClock } from '../core/clock';
 import { messageOf, SetupError } from '../core/errors';
 import type { Log } from '../core/log';
 import { ROOT } from '../core/path';
@@ -7,6 +9,13 @@ import type { FileSystem } from '../federal/file-system';
 import { fuseAddon } from './addon';
 import { Attachment, type AttachOptions } from './attachment';
 import { Session } from './session';
+
+/** Names wait while nodes read the replica journal of a large store. The start does not. */
+const ROOT_WAIT_MS = 1000;
+const UNKNOWN_ROOT: Attributes = {
+  ...{ ino: 1, generation: 0, version: 0, mode: TYPE_BITS.directory, nlink: 2, uid: 0, gid: 0, rdev: 0 },
+  ...{ size: 0, blocks: 0, atimeNs: 0n, mtimeNs: 0n, ctimeNs: 0n, birthtimeNs: 0n },
+};
 
 export interface MountOptions extends Omit<AttachOptions, 'warn'> {
   /** One of its own: the mount hears of every change but those made through it. */
@@ -42,11 +51,17 @@ export async function mountFileSystem(options: MountOptions): Promise<Mount> {
   }
 }
 
+/** The kernel asks for the root's attributes before it uses them, so these are never shown. @throws if the tree cannot be served. */
+async function rootOf(fileSystem: FileSystem): Promise<Attributes> {
+  const asked = fileSystem.stat(ROOT);
+  return (await succeedsWithin(systemClock, ROOT_WAIT_MS, Promise.allSettled([asked]))) ? asked : UNKNOWN_ROOT;
+}
+
 async function mount(options: MountOptions): Promise<Mount> {
   const { fileSystem, mountPoint, source, nodes, cacheSizeBytes, log } = options;
   if (endianness() !== 'LE') throw new Error('mounts need a little-endian machine');
   fuseAddon();
-  const root = await fileSystem.stat(ROOT);
+  const root = await rootOf(fileSystem);
   const attachment = await Attachment.create({ mountPoint, source, nodes, warn: (message) => log('warn', message) });
   const wasDead = attachment.agreement !== undefined;
   let session: Session | undefined;

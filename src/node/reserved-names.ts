@@ -2,7 +2,7 @@ import { asNoAnswer } from '../core/errors';
 import { HISTORY } from '../core/history-paths';
 import type { Log } from '../core/log';
 import { toText } from '../core/path';
-import { BRANCH_FOLDER } from '../replica/catalog';
+import { BRANCH_FOLDER, JOURNAL_FOLDER } from '../replica/catalog';
 import type { Store } from '../store/store';
 import { isDirectory, namesIn } from '../store/walk';
 
@@ -12,12 +12,14 @@ const MAX_NAMES = 16;
 /** The tree never shows the reserved folders, so a user who has files under their names must hear of it. */
 export async function warnOfHiddenFiles(store: Store, log: Log): Promise<void> {
   const hidden: string[] = [];
-  for (const folder of [HISTORY, BRANCH_FOLDER]) {
+  for (const folder of [HISTORY, BRANCH_FOLDER, JOURNAL_FOLDER]) {
     const found = await store.lstat(folder).catch(asNoAnswer);
     if (found && !isDirectory(found)) hidden.push(folder);
   }
   for (const name of (await namesIn(store, HISTORY, MAX_NAMES).catch(asNoAnswer))?.names ?? [])
     if (!/^v\d+$/.test(name)) hidden.push(`${HISTORY}/${toText(name)}`);
+  for (const name of (await namesIn(store, JOURNAL_FOLDER, MAX_NAMES).catch(asNoAnswer))?.names ?? [])
+    if (!/^(journal|lock)/.test(name)) hidden.push(`${JOURNAL_FOLDER}/${toText(name)}`);
   for (const path of hidden)
     log('warn', `${JSON.stringify(path)} in this store is not in the tree, since that name is reserved; move it.`);
 }

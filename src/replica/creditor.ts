@@ -59,10 +59,11 @@ export function serveDebts(parts: ReplicaParts, mirror: Mirror): void {
       return { ...ledger.toWire(debt), rights: await statIfThere(disk.store, path).catch(() => undefined) };
     }
     if (subject instanceof Copy && subject.isDoubted && subject.holderAt(node) && hasMissedNothing(debt))
-      return { ...ledger.toWire(debt), invitation: subject.group };
+      return { ...ledger.toWire(debt), lineage: subject.lineage, invitation: subject.group };
     const isGood = subject instanceof Copy && subject.role === 'primary' && isStillGood(debt);
     const kept = isGood ? takeBack(subject, node, debt) : undefined;
-    return { ...ledger.toWire(debt), kept, isVoid: !kept && isUntouchedOriginal(debt) };
+    if (isGood && kept) return { ...ledger.toWire(debt), lineage: subject.lineage, kept };
+    return { ...ledger.toWire(debt), isVoid: isUntouchedOriginal(debt) };
   };
 
   rpc.handle(toSurvivor.debts, async ({ epoch, after }, { from, progress }) => {

@@ -29,7 +29,8 @@ export interface StoreHolder extends Omit<Holder, 'node'> {
 
 /** A change to this store's copy that has begun. */
 export interface UnderWay {
-  readonly what: 'contents' | 'names';
+  /** In an `arrival` it is being made, or gets its first names, which are its `otherNames` meanwhile. */
+  readonly what: 'contents' | 'names' | 'arrival';
   /** The count of changes that the copy has if the process dies now, before any for names that have changed. */
   readonly sequence: number;
   readonly atWallMs: number;
@@ -167,6 +168,8 @@ export class Copy {
   unheard: readonly StoreHolder[] = NONE;
   /** Its turn in the journal, if it was read from there. This process knows nothing of the calls of that turn. */
   turnAtStart = -1;
+  /** Its primary was about to begin the next turn when this node last heard of it. */
+  isTurnBehind = false;
   /** A holder no longer knew it after a restart, but may still have it as an ordinary file. */
   mayHaveTwin = false;
   underWay: UnderWay | undefined;
@@ -257,6 +260,7 @@ export class Copy {
   set group({ sequence, turn, wanted, holders }: Group) {
     this.sequence = sequence;
     this.turn = turn;
+    this.isTurnBehind = false;
     this.wanted = wanted;
     this.holders = holders;
   }

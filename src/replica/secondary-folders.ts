@@ -68,19 +68,29 @@ async function makeFolder(
   { operation, path, lineage, file, like, xattrs, debts }: RequestOf<typeof toSecondary.makeFolder>,
   primary: NodeId,
 ): Promise<void> {
-  const { catalog, disk, wants, ledger, applied } = parts;
+  const { catalog, disk, wants, ledger, applied, journal } = parts;
   const { store } = disk;
   const found = await store.lstat(path);
   if (found && !isDirectory(found)) throw new FsError('EEXIST');
   if (!found) {
     const stale = catalog.folderAt(path);
     if (stale && !stale.isPending) catalog.removeFolder(stale);
-    if (file) await inDirectoriesAnyway(store, [parentOf(path)], () => store.make(path, file));
-    else if (like) await makeDirectoryLike(store, path, like);
   }
+  const isNew = !catalog.folderAt(path);
   const folder = catalog.ensureFolder(path);
-  if (!found) folder.isOwn = false;
-  else noteFound(parts, folder, found);
+  if (found) noteFound(parts, folder, found);
+  else {
+    try {
+      // Without an entry, a crash would leave it as a directory of the user's that has no copy.
+      await journal.flush();
+      if (file) await inDirectoriesAnyway(store, [parentOf(path)], () => store.make(path, file));
+      else if (like) await makeDirectoryLike(store, path, like);
+    } catch (error) {
+      if (isNew) catalog.removeFolder(folder);
+      throw error;
+    }
+    folder.isOwn = false;
+  }
   // The oldest part speaks for a directory. A mirror comes just after its primary, and so next when that is lost.
   const birthtimeNs = lineage.birthtimeNs + 1n;
   if (!folder.lineage || birthtimeNs < folder.lineage.birthtimeNs) {

@@ -213,7 +213,7 @@ export class Secondary {
   }
 
   private async make({ epoch, group, operation, lineage, path, names = [], file }: Request<'make'>) {
-    const { context, catalog, disk, applied } = this.parts;
+    const { context, catalog, disk, applied, journal } = this.parts;
     const { store } = disk;
     const earlier = catalog.copies.get(group.ino);
     if (earlier?.isShown) throw new FsError('EEXIST');
@@ -227,17 +227,21 @@ export class Secondary {
       catalog.bind(copy, stat);
       mark = markOf(stat);
     };
+    copy.isHot = true;
+    this.adopt(copy, group, epoch);
     try {
-      if (path !== undefined)
-        await disk.place(copy, path, (at) => inDirectoriesAnyway(store, [parentOf(at)], () => put(at)));
-      else await quietly(store, [ROOT], () => put((copy.incomingAt ??= reservedPath(context))));
+      if (path === undefined) await quietly(store, [ROOT], () => put((copy.incomingAt ??= reservedPath(context))));
+      else {
+        copy.otherNames = [catalog.linkFor(path)];
+        await journal.changing([copy], 'arrival', () =>
+          disk.place(copy, path, (at) => inDirectoriesAnyway(store, [parentOf(at)], () => put(at))),
+        );
+      }
     } catch (error) {
       await disk.forget(copy);
       throw error;
     }
-    copy.isHot = true;
     this.checked.add(copy);
-    this.adopt(copy, group, epoch);
     applied.note(operation, copy.ino);
     return { mark, hasRoom: await this.hasRoom() };
   }
@@ -366,7 +370,7 @@ export class Secondary {
   }
 
   private async complete({ epoch, group, attributes, xattrs, paths, debts }: Request<'complete'>): Promise<void> {
-    const { disk, ledger } = this.parts;
+    const { catalog, disk, ledger, journal } = this.parts;
     const { store } = disk;
     const copy = this.find(group.ino);
     const at = copy.incomingAt;
@@ -374,15 +378,18 @@ export class Secondary {
     for (const path of paths) if (await store.lstat(path)) throw new FsError('EEXIST');
     await this.takeAttributes(copy, attributes);
     await writeXattrs(store, at, xattrs);
-    for (const [index, path] of paths.entries()) {
-      const put = () => (index < paths.length - 1 ? store.link(at, path) : store.rename(at, path, false));
-      await disk.place(copy, path, () => quietly(store, [ROOT, parentOf(path)], put));
-    }
-    if (paths.length === 0) await quietly(store, [ROOT], () => store.unlink(at));
-    copy.incomingAt = undefined;
-    copy.role = 'secondary';
     this.adopt(copy, group, epoch);
-    ledger.takeOn(copy, debts);
+    copy.otherNames = paths.map((path) => catalog.linkFor(path));
+    await journal.changing([copy], 'arrival', async () => {
+      for (const [index, path] of paths.entries()) {
+        const put = () => (index < paths.length - 1 ? store.link(at, path) : store.rename(at, path, false));
+        await disk.place(copy, path, () => quietly(store, [ROOT, parentOf(path)], put));
+      }
+      if (paths.length === 0) await quietly(store, [ROOT], () => store.unlink(at));
+      copy.incomingAt = undefined;
+      copy.role = 'secondary';
+      ledger.takeOn(copy, debts);
+    });
   }
 
   private async cool({ epoch, files }: Request<'cool'>): Promise<void> {

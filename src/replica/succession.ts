@@ -55,7 +55,10 @@ export class Succession {
         checkEpoch(membership, epoch);
         for (const { ino, sequence } of files) await this.giveWay(catalog.copies.get(ino), from, sequence);
         const copies = files.map(({ ino }) => catalog.copies.get(ino));
-        return { groups: copies.map((copy) => (copy?.role === 'incoming' ? undefined : copy?.group)) };
+        return {
+          groups: copies.map((copy) => (copy?.role === 'incoming' ? undefined : copy?.group)),
+          primaries: copies.flatMap((copy) => (copy?.role === 'primary' ? copy.ino : [])),
+        };
       });
     });
     const noteSorting = (sorting: Promise<void>) => {
@@ -218,6 +221,8 @@ export class Succession {
       copy.dropHolder(holder.node);
     }
     if (!hasLostPrimary || copy.role !== 'secondary') return;
+    if (copy.isTurnBehind) copy.turn++;
+    copy.isTurnBehind = false;
     copy.role = 'undecided';
     this.unsettled.add(copy);
   }
@@ -290,10 +295,12 @@ export class Succession {
     }
     for (const batch of batchesOf(ready, FILES_PER_MESSAGE)) {
       const answers = new Map(batch.map((copy) => [copy, new Map<NodeId, Group>()]));
+      const decided = new Set<number>();
       const consult = async (node: NodeId) => {
         const shared = batch.filter((copy) => copy.holderAt(node));
         const request = { epoch: view.epoch, files: shared.map(({ ino, sequence }) => ({ ino, sequence })) };
-        const { groups } = await rpc.call(node, toSurvivor.consult, request, progress);
+        const { groups, primaries } = await rpc.call(node, toSurvivor.consult, request, progress);
+        for (const ino of primaries) decided.add(ino);
         shared.forEach((copy, index) => groups[index] && answers.get(copy)?.set(node, groups[index]));
       };
       const others = new Set(batch.flatMap(({ holders }) => holders.map(({ node }) => node)));
@@ -301,7 +308,8 @@ export class Succession {
       await allFinished([...others].map(consult));
       await disk.changing(async () => {
         checkEpoch(membership, view.epoch);
-        for (const [copy, groups] of answers) if (this.unsettled.has(copy)) await this.decide(copy, groups);
+        for (const [copy, groups] of answers)
+          if (this.unsettled.has(copy)) await this.decide(copy, groups, decided.has(copy.ino));
       });
       progress();
       if (pacer.isDue()) await pacer.rest();
@@ -317,7 +325,7 @@ export class Succession {
   }
 
   /** The holders that have had the most changes go on, in the order of the latest list. */
-  private async decide(copy: Copy, others: ReadonlyMap<NodeId, Group>): Promise<void> {
+  private async decide(copy: Copy, others: ReadonlyMap<NodeId, Group>, hasPrimary: boolean): Promise<void> {
     const { context, disk, partners, applied } = this.parts;
     const { self } = context.rpc;
     this.unsettled.delete(copy);
@@ -343,6 +351,7 @@ export class Succession {
     // Its cooling will tell the others who the holders are.
     copy.isHot ||= holders[0]?.node === self && [...equals.values()].some((group) => !hasHolders(group, holders));
     copy.group = { ...latest, holders };
+    copy.isTurnBehind = copy.isDoubted && !hasPrimary && holders[0]?.node !== self;
     copy.isDoubted = false;
     applied.note(copy.lastOperation);
     copy.role = 'secondary';

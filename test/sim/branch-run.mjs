@@ -115,8 +115,6 @@ async function merge(_command, _path, texts) {
 class BranchRun {
   /** The contents of every file that has been closed. */
   closed = new Set();
-  /** Contents that have been through a restart. Their copies may count as separate files until they are written to. */
-  forgotten = new Set();
 
   constructor(sim, plan, trace) {
     Object.assign(this, { sim, plan, trace });
@@ -144,9 +142,7 @@ class BranchRun {
     await healed(sim);
     const end = await this.agreedFiles();
     this.note(`all have ${JSON.stringify(end)}`);
-    const hasRestarts = upset === 'crash' || steps.some(({ kind }) => kind === 'restart');
-    this.checkOutcome(start, outcomes, end, { isUpset: hasRestarts || upset === 'cut' });
-    if (hasRestarts) for (const text of Object.values(end)) this.forgotten.add(text);
+    this.checkOutcome(start, outcomes, end, { isUpset: upset !== undefined });
     await this.checkAndEndConflicts(end);
   }
 
@@ -241,7 +237,7 @@ class BranchRun {
 
   /**
    * Each path, with its conflicts, must hold what the sides made of it and no more.
-   * @param isUpset A node that forgets what others have missed lets their old copies come back.
+   * @param isUpset A replay that is cut short can leave a side's file both under its name and as a conflict.
    */
   checkOutcome(start, outcomes, end, { isUpset }) {
     const subjectOf = (path) => path.replace(CONFLICT, '');
@@ -249,7 +245,6 @@ class BranchRun {
       const changes = outcomes.filter(({ found, files }) => files[path] !== found[path]);
       const isSuperseded = changes.some(({ found }) => typeof found[path] === 'string');
       const old = path in start ? [start[path]] : [];
-      const mayRevive = isUpset || this.forgotten.has(start[path]);
       const wanted = [...changes.flatMap(({ files }) => files[path] ?? []), ...(isSuperseded ? [] : old)];
       const got = Object.keys(end).flatMap((each) => (subjectOf(each) === path ? end[each] : []));
       const mayMerge = changes.length > 1 && this.plan.config.policies[0].merge !== undefined;
@@ -258,10 +253,10 @@ class BranchRun {
       assert.deepEqual(lost, [], `A side's last change is lost from ${path}`);
       // A side that had no copy has made the file anew, and may be merged with the old one before another side is back.
       const mayJoinOld = mayMerge && changes.some(({ found }) => !(path in found));
-      const allowed = piecesOf(mayRevive || mayJoinOld ? [...wanted, ...old] : wanted);
+      const allowed = piecesOf(mayJoinOld ? [...wanted, ...old] : wanted);
       const extra = piecesOf(got).filter((piece) => !allowed.includes(piece));
       assert.deepEqual(extra, [], `Superseded contents remain at ${path}`);
-      if (!mayRevive) assert.ok(got.length <= new Set(wanted).size, `There is a needless conflict at ${path}`);
+      if (!isUpset) assert.ok(got.length <= new Set(wanted).size, `There is a needless conflict at ${path}`);
     }
   }
 

@@ -11,6 +11,7 @@ import { FileTokens } from '#dist/home/file-tokens.js';
 import { Writer } from '#dist/home/writers.js';
 import { DirectoryTokens } from '#dist/manager/directory-tokens.js';
 import context from '#dist/membership/context.js';
+import { JournalFile } from '#dist/replica/journal/file.js';
 import { Partners } from '#dist/replica/partners.js';
 import { Succession } from '#dist/replica/succession.js';
 import { toSecondary } from '#dist/rpc/messages/replicas.js';
@@ -124,6 +125,9 @@ describe('seeded runs of the simulation @slow', function () {
       };
     return without(Partners, 'deliver', faultsFailWith(/flushed|copies differ|should be gone/), notWaiting);
   });
+
+  it('fail if the nodes keep no replica journal', () =>
+    without(JournalFile, 'append', faultsFailWith(/should be gone|fails with EIO|two names|copies differ/)));
 
   it('fail if a side replaces what the other has changed', () =>
     without(

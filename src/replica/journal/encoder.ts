@@ -74,9 +74,8 @@ export class Encoder {
   private fileEntry(copy: Copy): Entry | undefined {
     const { role, underWay, shownCtimeNs, sequence } = copy;
     if (role === 'gone') return copy.debts.length > 0 ? { kind: 'gone', sequence } : undefined;
-    // It is still being made.
-    if (role === 'released' || role === 'incoming' || copy.localIno === undefined || copy.holders.length === 0)
-      return undefined;
+    const isUnmade = role === 'incoming' || copy.localIno === undefined || copy.holders.length === 0;
+    if (role === 'released' || (isUnmade && underWay?.what !== 'arrival')) return undefined;
     const view = this.viewOf();
     const holders = copy.holders.map((holder) => savedHolder(view.memberOf(holder.node)?.storeId ?? 0, holder));
     for (const holder of copy.unheard) holders.push(savedHolder(holder.store, holder));
@@ -85,7 +84,7 @@ export class Encoder {
       kind: 'file',
       id: this.lineage(copy.lineage),
       type: copy.type,
-      local: [`${copy.localIno}`, copy.localGeneration],
+      local: copy.localIno === undefined ? undefined : [`${copy.localIno}`, copy.localGeneration],
       size: copy.size,
       mtime: `${copy.mtimeNs}`,
       rights: [copy.mode, copy.uid, copy.gid],

@@ -50,7 +50,8 @@ export interface FileEntry {
   readonly kind: 'file';
   readonly id: SavedLineage;
   readonly type: FileType;
-  readonly local: readonly [ino: string, generation: number];
+  /** Absent before it is made. */
+  readonly local?: readonly [ino: string, generation: number] | undefined;
   readonly size: number;
   readonly mtime: string;
   readonly rights: readonly [mode: number, uid: number, gid: number];
@@ -64,7 +65,7 @@ export interface FileEntry {
   readonly otherNames?: readonly SavedName[] | undefined;
   readonly isHot?: true | undefined;
   /** Written before a change, and replaced after it. */
-  readonly changing?: { readonly what: 'contents' | 'names'; readonly atMs: number } | undefined;
+  readonly changing?: { readonly what: 'contents' | 'names' | 'arrival'; readonly atMs: number } | undefined;
 }
 
 /** A file that has left this store, for as long as a debt is about it. */

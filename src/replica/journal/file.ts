@@ -7,7 +7,7 @@ import type { Log } from '../../core/log';
 import { type Path, ROOT } from '../../core/path';
 import { quietly } from '../../store/insisting';
 import type { LocalStat, Store, StoreFile } from '../../store/store';
-import { statOrFail } from '../../store/walk';
+import { statIfThere, statOrFail } from '../../store/walk';
 import { JOURNAL_FOLDER } from '../catalog';
 
 const JOURNAL = `${JOURNAL_FOLDER}/journal` as Path;
@@ -80,7 +80,7 @@ export class JournalFile {
     const journal = new JournalFile(basics, store);
     try {
       const folder = await store.lstat(JOURNAL_FOLDER);
-      if (folder) await journal.claim(folder);
+      if (folder && (await statIfThere(store, JOURNAL))) await journal.claim(folder);
     } catch (error) {
       await journal.abandon(error);
     }

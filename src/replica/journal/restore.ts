@@ -1,5 +1,5 @@
 import { MAX_NODES } from '../../config/config';
-import type { Identity } from '../../core/attributes';
+import { type Identity, typeOf } from '../../core/attributes';
 import { Pacer } from '../../core/clock';
 import { FsError, messageOf } from '../../core/errors';
 import { homeOfInode, isIssued, withHome } from '../../core/inode-number';
@@ -165,7 +165,9 @@ class Restorer {
 
   private async restoreCopy(key: number, entry: FileEntry): Promise<void> {
     const { context, catalog, disk, journal } = this.parts;
-    const found = await this.examine(entry);
+    const isArrival = entry.changing?.what === 'arrival';
+    const found = await (isArrival ? this.examineArrival(entry) : this.examine(entry));
+    if (!found && isArrival) return journal.drop(key);
     const lineage = this.lineageOf(entry.id);
     if (!found || catalog.copies.has(lineage.ino) || (found.stat && catalog.copyOf(found.stat))) {
       this.strangers++;
@@ -176,7 +178,7 @@ class Restorer {
     const copy = catalog.add(lineage, entry.type, 'undecided');
     copy.journalKey = key;
     if (stat) catalog.bind(copy, stat);
-    else [copy.localIno, copy.localGeneration] = [BigInt(entry.local[0]), entry.local[1]];
+    else if (entry.local) [copy.localIno, copy.localGeneration] = [BigInt(entry.local[0]), entry.local[1]];
     if (entry.ctimes && `${stat?.ctimeNs}` === entry.ctimes[0]) copy.shownCtimeNs = BigInt(entry.ctimes[1]);
     for (const { path, parkedAt } of places) await disk.addName(copy, path, parkedAt);
     copy.otherNames = this.placesOf([...(entry.otherNames ?? []), ...(isRenamed ? entry.names : [])])
@@ -201,16 +203,8 @@ class Restorer {
   }
 
   /** Where the file is, and as what. Nothing if another program has changed, replaced, moved or removed it. */
-  private async examine({
-    local: [ino, generation],
-    size,
-    mtime,
-    rights,
-    names,
-    otherNames = [],
-    changing,
-  }: FileEntry) {
-    const isIt = (stat: LocalStat) => stat.generation === generation && `${stat.ino}` === ino;
+  private async examine({ local, size, mtime, rights, names, otherNames = [], changing }: FileEntry) {
+    const isIt = (stat: LocalStat) => isLocal(stat, local);
     const places: Place[] = [];
     let [stat, isRenamed]: [LocalStat | undefined, boolean] = [undefined, false];
     const candidates = this.placesOf(changing?.what === 'names' ? [...names, ...otherNames] : names);
@@ -230,6 +224,23 @@ class Restorer {
     const isOwnChange =
       changing?.what === 'contents' && Number((stat?.ctimeNs ?? 0n) / 1_000_000n) <= changing.atMs + CHANGE_BEGINS_MS;
     return isAsLeft || isOwnChange ? { stat, places, isRenamed } : undefined;
+  }
+
+  /** A copy that was being made counts if it has got all its names. One that had no inode yet is an empty, new file. */
+  private async examineArrival({ local, type, otherNames = [], changing }: FileEntry) {
+    const isNew = ({ mode, size, ctimeNs }: LocalStat) =>
+      typeOf(mode) === type &&
+      (type !== 'file' || size === 0) &&
+      Math.abs(Number(ctimeNs / 1_000_000n) - (changing?.atMs ?? 0)) <= CHANGE_BEGINS_MS;
+    const places: Place[] = [];
+    let stat: LocalStat | undefined;
+    for (const place of this.placesOf(otherNames)) {
+      const found = await this.find(place.path, (it) => (local ? isLocal(it, local) : isNew(it)));
+      if (!found) return undefined;
+      places.push({ path: found.path, parkedAt: undefined });
+      ({ stat } = found);
+    }
+    return stat && { stat, places, isRenamed: false };
   }
 
   private async restoreLedger(): Promise<void> {
@@ -390,6 +401,10 @@ class Restorer {
     const { context, catalog } = this.parts;
     if (homeOfInode(ino) === context.rpc.self && !isIssued(ino)) catalog.lent.add(ino);
   }
+}
+
+function isLocal(stat: LocalStat, local: FileEntry['local']): boolean {
+  return `${stat.ino}` === local?.[0] && stat.generation === local[1];
 }
 
 function pathFrom(text: string): Path {

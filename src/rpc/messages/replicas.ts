@@ -201,7 +201,8 @@ export const toSurvivor = {
     id: 180,
     retry: 'safe',
     request: { epoch, files: list(struct({ ino, sequence: u53 })) },
-    reply: { groups: list(optional(group)) },
+    /** `primaries` are those of which the callee is the primary already. */
+    reply: { groups: list(optional(group)), primaries: list(ino) },
   }),
   /** From a node that has come back. */
   debts: message({
