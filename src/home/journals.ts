@@ -2,14 +2,16 @@ import { LRUCache } from 'lru-cache';
 import type { FileType } from '../core/attributes';
 import type { Name, Path } from '../core/path';
 import type { Context } from '../membership/context';
-import type { LocalStat, Store } from '../store/store';
-import type { Inodes } from './inodes';
+import type { LocalStat, Store, StoreDirectory } from '../store/store';
+import { type Inodes, tickMsOf } from './inodes';
 
 const MAX_JOURNALS = 256;
 /** Over all journals; about 30 MiB. */
 const MAX_CHANGES = 262_144;
 /** Reading a directory again only to be sure takes at most this share of a node's time. */
 const DUTY = 0.05;
+/** Each write to a file in a watched directory wakes the node, so a watch ends once the federation's changes pause. */
+const WATCH_MS = 1000;
 
 export type Changes = Map<Name, FileType | undefined>;
 
@@ -24,6 +26,12 @@ export interface Journal {
   isUnsure: boolean;
   readonly startedMs: number;
   rereadMs: number;
+  /** While the federation changes the directory, the system reports every change to it. */
+  stopWatching: (() => void) | undefined;
+  watchUntilMs: number;
+  readonly tickMs: number;
+  /** By name: the changes that the system has reported, less those that the federation has made. */
+  readonly unexplained: Map<Name, number>;
 }
 
 /**
@@ -37,6 +45,7 @@ export class Journals {
     dispose: (journal) => {
       this.drain(journal);
       journal.expectedCtimeNs = undefined;
+      journal.stopWatching?.();
     },
   });
 
@@ -47,7 +56,7 @@ export class Journals {
   ) {}
 
   /** Call before the first name is read. A change under way at that moment shows as another program's. */
-  begin(directory: Path, stat: LocalStat): Journal {
+  begin(directory: Path, stat: LocalStat, reader: StoreDirectory): Journal {
     const { clock } = this.context;
     const journal: Journal = {
       stamp: this.inodes.uniqueVersion(),
@@ -58,14 +67,24 @@ export class Journals {
       isUnsure: !this.inodes.wasQuietAt(stat, clock.wallMs()),
       startedMs: clock.nowMs(),
       rereadMs: Infinity,
+      stopWatching: undefined,
+      watchUntilMs: clock.nowMs() + WATCH_MS + tickMsOf(stat),
+      tickMs: tickMsOf(stat),
+      unexplained: new Map(),
     };
     this.journals.set(directory, journal);
+    if (journal.isUnsure) this.watch(journal, reader);
     return journal;
   }
 
   /** Call when the last name has been read. */
   finishReading(journal: Journal): void {
-    journal.rereadMs = journal.startedMs + (this.context.clock.nowMs() - journal.startedMs) / DUTY;
+    const pauseMs = (this.context.clock.nowMs() - journal.startedMs) / DUTY;
+    journal.rereadMs = Math.min(journal.rereadMs, journal.startedMs + pauseMs);
+  }
+
+  close(): void {
+    this.journals.clear();
   }
 
   /** What has changed since `stamp`, or `undefined` if the directory must be read again. */
@@ -75,6 +94,7 @@ export class Journals {
     if (journal.expectedCtimeNs === undefined) return undefined;
     if (journal.changesUnderWay === 0 && journal.expectedCtimeNs !== stat.ctimeNs) return undefined;
     if (journal.isUnsure && this.context.clock.nowMs() >= journal.rereadMs) return undefined;
+    for (const count of journal.unexplained.values()) if (count > 0 && journal.changesUnderWay === 0) return undefined;
     if (journal.changes.size > 0) journal.stamp = this.inodes.uniqueVersion();
     return { stamp: journal.stamp, changes: this.drain(journal) };
   }
@@ -96,6 +116,8 @@ export class Journals {
     journal.isUnsure = true;
     const isFirst = journal.changesUnderWay++ === 0;
     try {
+      journal.watchUntilMs = Infinity;
+      if (!journal.stopWatching) await this.resumeWatch(directory, journal);
       if (isFirst && journal.expectedCtimeNs !== (await ctimeNs())) journal.expectedCtimeNs = undefined;
       return await work((name, type) => {
         if (this.journals.peek(directory) !== journal || this.totalChanges >= MAX_CHANGES) {
@@ -104,12 +126,41 @@ export class Journals {
         }
         if (!journal.changes.has(name)) this.totalChanges++;
         journal.changes.set(name, type);
+        tally(journal.unexplained, name, -1);
       });
     } finally {
       const nowNs = await ctimeNs();
       if (journal.expectedCtimeNs !== undefined) journal.expectedCtimeNs = nowNs;
-      journal.changesUnderWay--;
+      if (--journal.changesUnderWay === 0)
+        journal.watchUntilMs = this.context.clock.nowMs() + WATCH_MS + journal.tickMs;
     }
+  }
+
+  private async resumeWatch(directory: Path, journal: Journal): Promise<void> {
+    const reader = await this.store.openDirectory(directory).catch(() => undefined);
+    if (!journal.stopWatching && this.journals.peek(directory) === journal) this.watch(journal, reader);
+    await reader?.close();
+  }
+
+  /** Another program's change can share a tick of the disk's clock with one of the federation's, but not a report. */
+  private watch(journal: Journal, reader: StoreDirectory | undefined): void {
+    const { clock, config } = this.context;
+    const stop = reader?.watch((name) => {
+      tally(journal.unexplained, name, 1);
+      if (journal.unexplained.size > MAX_CHANGES) journal.expectedCtimeNs = undefined;
+    });
+    if (!stop) journal.rereadMs = Math.min(journal.rereadMs, journal.startedMs + config.revalidateMs / 2);
+    const endIfDue = () => {
+      const leftMs = Math.min(WATCH_MS, journal.watchUntilMs - clock.nowMs());
+      if (leftMs > 0 && journal.expectedCtimeNs !== undefined) timer = clock.after(leftMs, endIfDue);
+      else journal.stopWatching?.();
+    };
+    let timer = clock.after(WATCH_MS, endIfDue);
+    journal.stopWatching = () => {
+      stop?.();
+      timer.cancel();
+      journal.stopWatching = undefined;
+    };
   }
 
   private drain(journal: Journal): Changes {
@@ -118,6 +169,12 @@ export class Journals {
     this.totalChanges -= changes.size;
     return changes;
   }
+}
+
+function tally(counts: Map<Name, number>, name: Name, step: 1 | -1): void {
+  const count = (counts.get(name) ?? 0) + step;
+  if (count === 0) counts.delete(name);
+  else counts.set(name, count);
 }
 
 /** `type` is absent for a name that is now gone. */

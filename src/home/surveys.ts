@@ -68,6 +68,7 @@ export class Surveys {
   }
 
   async close(): Promise<void> {
+    this.home.journals.close();
     await Promise.allSettled([
       this.summary.close(),
       this.scanner.close(),
@@ -160,8 +161,8 @@ export class Surveys {
   }
 
   private async readLarge(directory: Path, stat: LocalStat, isTracked: boolean): Promise<Page & { stamp: number }> {
-    const journal = this.home.journals.begin(directory, stat);
     const reader: StoreDirectory = await this.store.openDirectory(directory);
+    const journal = this.home.journals.begin(directory, stat, reader);
     const cursor: Cursor = {
       read: async () => {
         await this.context.clock.yield();

@@ -1,7 +1,9 @@
+import { watch } from 'node:fs';
 import { type FileType, typeOf } from '../core/attributes';
 import type { Name } from '../core/path';
 import { Descriptor } from './descriptor';
 import type { Lanes } from './lanes';
+import { procPath } from './portable-system';
 import type { LocalEntries, StoreDirectory } from './store';
 import { check, type DirectoryBatch, errno, type Relative, valueOf } from './system';
 
@@ -39,6 +41,18 @@ export class LocalDirectory implements StoreDirectory {
       }
       return entries;
     });
+  }
+
+  watch(listener: (name: Name) => void): (() => void) | undefined {
+    try {
+      const watcher = watch(procPath(this.descriptor.fd), { persistent: false, encoding: 'latin1' }, (kind, name) => {
+        if (kind === 'rename' && name !== null) listener(name as Name);
+      });
+      watcher.on('error', () => undefined);
+      return () => watcher.close();
+    } catch {
+      return undefined;
+    }
   }
 
   close(): Promise<void> {

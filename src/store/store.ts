@@ -70,6 +70,11 @@ export interface Store {
 export interface StoreDirectory {
   /** Up to `count` more entries, without `.` and `..`. Fewer only at the end. One call at a time. */
   read(count: number): Promise<LocalEntries>;
+  /**
+   * Tells `listener`, a little later, of each name that is made or removed there on this host, also after `close`. It
+   * may be told of others too. @returns what stops that, or `undefined` if the system gives no more watches.
+   */
+  watch(listener: (name: Name) => void): (() => void) | undefined;
   close(): Promise<void>;
 }
 

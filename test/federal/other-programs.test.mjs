@@ -74,6 +74,28 @@ describe('within revalidate, every node sees', () => {
         [3000 - removed, true, false],
       );
     }));
+
+  it("its change to such a directory in the same tick as the federation's, however long that takes to read", () =>
+    simulate({ a: emptyFiles(3000, (index) => `/d/${index}`), b: {} }, async (sim) => {
+      const { store } = sim.member('a');
+      const { openDirectory, unlink } = store;
+      store.openDirectory = async (path) => {
+        const reader = await openDirectory(path);
+        return { ...reader, read: (count) => sim.sleep(count > 2000 ? 400 : 0).then(() => reader.read(count)) };
+      };
+      const fs = sim.fs('b');
+      let removed = 0;
+      const addWithNextRemoval = () => {
+        store.unlink = async (path) => {
+          await unlink(path);
+          sim.disk('a').add({ '/d/outside': '' });
+          store.unlink = unlink;
+        };
+        return fs.unlink('/d/2999');
+      };
+      await whileLooking(sim, () => fs.unlink(`/d/${removed++}`), addWithNextRemoval);
+      assert.ok((await fs.readdir('/d')).includes('outside'));
+    }));
 });
 
 describe('a revalidate longer than a lease', () => {

@@ -29,6 +29,8 @@ class Inode {
   blocks = new Map();
   entries = new Map();
   xattrs = new Map();
+  /** Of a directory: told of each name that is made or removed. */
+  watchers = new Set();
 
   constructor(disk, ino, { mode, uid, gid, rdev = 0, target }) {
     Object.assign(this, { disk, ino, uid, gid, rdev, target, type: typeOf(mode) });
@@ -276,11 +278,13 @@ export class MemoryDisk {
   #attach(parent, name, inode) {
     parent.entries.set(name, inode);
     this.#countLinks(parent, inode, 1);
+    for (const tell of parent.watchers) tell(name);
   }
 
   #detach(parent, name) {
     this.#countLinks(parent, parent.entries.get(name), -1);
     parent.entries.delete(name);
+    for (const tell of parent.watchers) tell(name);
   }
 
   #countLinks(parent, inode, change) {

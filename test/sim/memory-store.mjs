@@ -81,12 +81,17 @@ export function openMemoryStore(disk, pause = () => undefined) {
   /** Like getdents(2) it reads ahead, so it gives names that have gone since. */
   function openDirectory(inode) {
     let unread;
-    return hold(inode, {
+    const directory = hold(inode, {
       read(count) {
         const entries = (unread ??= [...inode.entries]).splice(0, count);
         return { names: entries.map(([name]) => name), types: entries.map(([, { type }]) => type) };
       },
     });
+    const watch = (listener) => {
+      inode.watchers.add(listener);
+      return () => inode.watchers.delete(listener);
+    };
+    return { ...directory, watch };
   }
 
   function setAttributes(inode, changes) {

@@ -264,6 +264,18 @@ for (const [kind, open] of Object.entries(STORES)) {
       assert.deepEqual(pages.flatMap((page) => page.names).sort(), [...names, 'f'].sort());
     });
 
+    it('reports each name that is made or removed in a watched directory, once', async () => {
+      const names = [];
+      const stop = await using(store.openDirectory('/d'), (directory) => directory.watch((name) => names.push(name)));
+      await store.link('/d/f', '/d/\xff');
+      await store.setAttributes('/d/f', { size: 1 });
+      await store.rename('/d/\xff', '/d/g', false);
+      await store.unlink('/d/f');
+      while (!names.includes('f')) await sleep(1);
+      stop();
+      assert.deepEqual(names.sort(), ['f', 'g', '\xff', '\xff']);
+    });
+
     it('lists nothing in a directory that was removed after it was opened', async () => {
       await store.make('/e', DIRECTORY);
       await using(store.openDirectory('/e'), async (directory) => {
