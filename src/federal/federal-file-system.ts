@@ -328,6 +328,7 @@ export class FederalFileSystem implements FileSystem {
     if (!place.binding?.collides) return opening;
     return {
       changeCopies: (changes) => this.changeCopies(place.path, opening.attributes, changes),
+      equals: place.homes.length > 1 ? { path: place.path, homes: place.homes } : undefined,
       beforeWriting: access === 'read' ? undefined : () => this.uniteCopies(place.path, opening.attributes),
       ...opening,
     };

@@ -12,6 +12,7 @@ import { FsError, hasCode, ignoring } from '../core/errors';
 import type { Piece } from '../core/pieces';
 import type { Stripe } from '../core/stripe';
 import { blocks } from '../rpc/messages/blocks';
+import type { EqualFiles } from '../rpc/messages/copy-locks';
 import { toHomeHistory } from '../rpc/messages/history';
 import { toHomeFiles, type WriteToken } from '../rpc/messages/home-files';
 import { toOpenFile } from '../rpc/messages/open-files';
@@ -38,6 +39,8 @@ export interface Opening {
   readonly near: NodeId;
   /** For a file whose name is on several nodes. @returns `undefined` if it has lost the name. */
   readonly changeCopies?: ((changes: AttributeChanges) => Promise<Attributes | undefined>) | undefined;
+  /** For such a file: where its equals are, on which another federation may hold locks. */
+  readonly equals?: EqualFiles | undefined;
   /** For such a file: makes each of the others a copy that follows its changes, or a conflict. */
   readonly beforeWriting?: (() => Promise<void>) | undefined;
 }
@@ -221,7 +224,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       // The next holder may be a program in the store, which cannot recall what is held back here.
       await this.drained();
       try {
-        const { version } = await this.link.lock(lock, wait !== undefined);
+        const { version } = await this.link.lock(lock, wait !== undefined, this.opening.equals);
         if (lock.type !== 'none' && (version ?? NaN) !== cache.valid(this.ino)?.attributes.version)
           cache.invalidate(this.ino);
         return;
@@ -236,7 +239,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async testLock(lock: FileLock): Promise<FileLock | undefined> {
     await this.begin();
-    return (await this.link.call(toHomeFiles.testLock, { lock, wait: false })).conflict;
+    return (await this.link.call(toHomeFiles.testLock, { lock, wait: false, equals: this.opening.equals })).conflict;
   }
 
   async reserve(use: Reservation): Promise<void> {

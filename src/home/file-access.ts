@@ -12,6 +12,7 @@ import type { PeerId } from '../rpc/rpc';
 import type { StoreFile } from '../store/store';
 import { release } from '../transport/slabs';
 import type { Adaptive } from './adaptive';
+import { CopyLocks } from './copy-locks';
 import { NO_WRITE_TOKEN } from './file-tokens';
 import type { Handle } from './handles';
 import { writeMerged, writeRuns } from './masked-writes';
@@ -27,6 +28,7 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
   const { context, tokens, handles, locks, reservations } = home;
   const { followers } = handles;
   const { rpc, counters } = context;
+  const copyLocks = new CopyLocks(home);
 
   // The handle is checked again inside the gate: a writer that was given up on must not write after all.
   const using = <T>(handle: Handle, work: (file: ReplicatedFile) => Promise<T>) =>
@@ -244,25 +246,29 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     return {};
   });
 
-  rpc.handle(toHomeFiles.lock, async ({ handle: id, lock, mayWait }, { from, progress }) => {
+  rpc.handle(toHomeFiles.lock, async ({ handle: id, lock, mayWait, equals }, { from, progress }) => {
     if (lock.type !== 'none') await clearWay(handles.get(id, from), from, lock, !mayWait, progress);
     const ino = await lockable(id, from);
     const handle = handles.get(id, from);
-    await locks.set(handle, from, lock, () => {
+    const checkAllowed = () => {
       reservations.checkMayLock(ino, from, lock);
       const { copy } = handles.checkOpen(handle).file;
       if (copy && copy.role !== 'primary') throw new FsError('ESTALE', 'the file has another primary');
-    });
+    };
+    await locks.set(handle, from, lock, checkAllowed, () => copyLocks.find(handle.file.copy, equals, lock));
     tokens.noteUser(ino, from);
     if (lock.type === 'none') return {};
     return { version: (await describe(handle.file, undefined).catch(asNoAnswer))?.attributes.version };
   });
 
-  rpc.handle(toHomeFiles.testLock, async ({ handle: id, lock, wait }, { from, progress }) => {
+  rpc.handle(toHomeFiles.testLock, async ({ handle: id, lock, wait, equals }, { from, progress }) => {
     await clearWay(handles.get(id, from), from, lock, !wait, progress);
     await lockable(id, from);
     const handle = handles.get(id, from);
-    if (!wait) return { conflict: await using(handle, () => locks.conflictWith(handle, from, lock)) };
+    if (!wait) {
+      const here = await using(handle, () => locks.conflictWith(handle, from, lock));
+      return { conflict: here ?? (await copyLocks.find(handle.file.copy, equals, lock)) };
+    }
     await locks.awaitChance(handle, from, lock, Math.min(MAX_LOCK_WAIT_MS, context.config.failureTimeoutMs));
     return {};
   });

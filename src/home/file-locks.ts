@@ -1,6 +1,6 @@
 import { sleep } from '../core/clock';
-import { hasCode, messageOf } from '../core/errors';
-import type { ByteLock, LockFamily } from '../core/held-locks';
+import { asNoAnswer, FsError, hasCode, messageOf } from '../core/errors';
+import { type ByteLock, excludes, type LockFamily } from '../core/held-locks';
 import { KeyedMutex } from '../core/locks';
 import type { Context } from '../membership/context';
 import type { WireLock } from '../rpc/messages/fields';
@@ -17,6 +17,9 @@ export interface LockingHandle extends OpenedFile {
   readonly state: { readonly ino: number };
 }
 
+/** Looks for a lock in the way on the file's other copies. */
+type FindElsewhere = () => Promise<WireLock | undefined> | undefined;
+
 /** The advisory locks on this node's files. Each is in the table, which knows its owner, and on the file in the store. */
 export class FileLocks {
   private readonly table: LockTable;
@@ -26,7 +29,7 @@ export class FileLocks {
   private readonly pausesMs = new WeakMap<LockingHandle, number>();
   private hasWarned = false;
 
-  constructor(private readonly context: Pick<Context, 'clock' | 'log'>) {
+  constructor(private readonly context: Pick<Context, 'clock' | 'random' | 'log'>) {
     this.table = new LockTable(context.clock);
   }
 
@@ -39,8 +42,19 @@ export class FileLocks {
    * @param checkAllowed Called in the same turn as the lock enters the table; it throws to refuse it.
    * @throws EAGAIN on a conflict.
    */
-  set(handle: LockingHandle, peer: PeerId, lock: WireLock, checkAllowed: () => void): Promise<void> {
-    return this.turns.holding(handle.state.ino, () => this.setInTurn(handle, peer, lock, checkAllowed));
+  set(
+    handle: LockingHandle,
+    peer: PeerId,
+    lock: WireLock,
+    checkAllowed: () => void,
+    findElsewhere: FindElsewhere,
+  ): Promise<void> {
+    return this.turns.holding(handle.state.ino, () => this.setInTurn(handle, peer, lock, checkAllowed, findElsewhere));
+  }
+
+  /** Runs `work` while this node neither has nor sets a lock on the file, or not at all. */
+  ifUnlocked<T>(ino: number, work: () => Promise<T>): Promise<T> | undefined {
+    return this.isLocked(ino) ? undefined : this.turns.holding(ino, work);
   }
 
   /** Sets the locks that a process had at the file's last primary, with no other caller's in between. */
@@ -70,9 +84,11 @@ export class FileLocks {
   /** Resolves when a refused `lock` is worth another attempt, and after `limitMs` at the latest. */
   async awaitChance(handle: LockingHandle, peer: PeerId, lock: WireLock, limitMs: number): Promise<void> {
     const { ino } = handle.state;
+    const { clock, random } = this.context;
     const pauseMs = this.pausesMs.get(handle);
     if (this.table.conflictWith(ino, peer, lock)) await this.table.changed(ino, limitMs);
-    else if (pauseMs !== undefined) await sleep(this.context.clock, Math.min(pauseMs, limitMs));
+    // Two federations that have refused each other must not try again in step.
+    else if (pauseMs !== undefined) await sleep(clock, Math.min(pauseMs * (0.5 + random.fraction() / 2), limitMs));
   }
 
   /** Frees the locks that were set through `handle`. A file without any costs no promise. */
@@ -87,12 +103,18 @@ export class FileLocks {
     });
   }
 
-  private async setInTurn(handle: LockingHandle, peer: PeerId, lock: WireLock, checkAllowed: () => void) {
+  private async setInTurn(
+    handle: LockingHandle,
+    peer: PeerId,
+    lock: WireLock,
+    checkAllowed: () => void,
+    findElsewhere?: FindElsewhere,
+  ) {
     const { ino } = handle.state;
     checkAllowed();
     try {
       const commit = this.table.prepare(ino, peer, handle.id, lock);
-      if (lock.type !== 'none') await this.takeInStore(handle, peer, lock);
+      if (lock.type !== 'none') await this.takeInStore(handle, peer, lock, findElsewhere);
       checkAllowed();
       commit();
     } catch (error) {
@@ -102,12 +124,25 @@ export class FileLocks {
     if (lock.type === 'none') await this.releaseInStore(ino, lock.family, lock);
   }
 
-  private async takeInStore(handle: LockingHandle, peer: PeerId, lock: WireLock): Promise<void> {
+  private async takeInStore(
+    handle: LockingHandle,
+    peer: PeerId,
+    lock: WireLock,
+    findElsewhere: FindElsewhere | undefined,
+  ): Promise<void> {
     const { ino } = handle.state;
     const stored = this.inStore.get(ino) ?? new StoreLocks();
     this.inStore.set(ino, stored);
     try {
-      await stored.take(handle, lock.family, lock, this.table.locksOn(ino, lock.family)).catch(this.unlessUnsupported);
+      const held = this.table.locksOn(ino, lock.family);
+      await stored.take(handle, lock.family, lock, held).catch(this.unlessUnsupported);
+      if (await findElsewhere?.()) {
+        // The owner keeps what it had on those bytes.
+        const replaced = held.filter((old) => old.type !== lock.type && excludes(old, lock));
+        for (const old of lock.family === 'range' ? replaced : [])
+          await stored.take(handle, 'range', old, held).catch(asNoAnswer);
+        throw new FsError('EAGAIN');
+      }
       this.pausesMs.delete(handle);
     } catch (error) {
       if (!hasCode(error, 'EAGAIN')) throw error;

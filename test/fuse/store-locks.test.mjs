@@ -115,6 +115,40 @@ describe('locks and the programs in a store @slow', () => {
     }
   });
 
+  for (const [kind, call] of Object.entries(KINDS)) {
+    it(`refuses a ${kind} lock that another federation holds on another of the file's copies`, async () => {
+      // With the names of the stores exchanged, each federation reads another of two equal files.
+      const nodes = { a: { dir: cluster.node('b').dir, mount: true }, b: { dir: cluster.node('a').dir } };
+      const crossed = await startCluster(2, { nodes });
+      try {
+        const refuseEachOther = async () => {
+          for (const [first, second] of [
+            [mounted('c'), mounted('a', crossed)],
+            [mounted('a', crossed), mounted('c')],
+          ]) {
+            const holder = await hold(first, `${call}(fd, fcntl.LOCK_EX)`);
+            assert.equal(await attempt(second, call, 'SH'), 'EAGAIN');
+            const waiter = await startWaiting(second, call);
+            await holder.stop('SIGKILL');
+            await outputOf(waiter);
+          }
+        };
+        const hasTwoHomes = async (federation) => {
+          const { stdout } = await federation.fedfs(['where', `/${name}`, '--json']);
+          return stdout !== '' && JSON.parse(stdout).homes.length === 2;
+        };
+        fs.copyFileSync(stored, `${cluster.node('b').dir}/${name}`);
+        for (const federation of [cluster, crossed]) await eventually(() => hasTwoHomes(federation));
+        await refuseEachOther();
+        await cluster.output(['replicate', `/${name}`, '2']);
+        await refuseEachOther();
+      } finally {
+        await Promise.all(started.splice(0).map((program) => program.stop('SIGKILL')));
+        await crossed.close();
+      }
+    });
+  }
+
   it("names a program's lock in the store to F_GETLK", async () => {
     await hold(stored, 'fcntl.lockf(fd, fcntl.LOCK_SH, 10, 100)');
     assert.equal(await run(mounted('b'), GETLK), '0 0 100 10');
