@@ -58,6 +58,7 @@ export class DirectoryMover {
   }
 
   directoryMoved(ino: number, to: Path | undefined): Promise<void> | undefined {
+    this.finder.movesHeard++;
     const directory = this.inodes.withIno(ino);
     const isOwn = [...this.ownChanges].some((change) => change.moved === directory && change.to === to);
     return directory?.dentries && !isOwn ? this.unlessDeadlocked(this.move(directory)) : undefined;

@@ -1,6 +1,7 @@
 import { typeOf } from '../core/attributes';
 import { succeedsWithin, systemClock } from '../core/clock';
 import { FsError, hasCode, ignoring } from '../core/errors';
+import type { Expected } from '../core/expected';
 import { join, type Name, namesOf, type Path, ROOT } from '../core/path';
 import type { CacheableAttributes, FileSystem, Lookup } from '../federal/file-system';
 import type { Inode, Inodes, Link } from './inodes';
@@ -18,6 +19,10 @@ const MAX_MISSES = 4;
 /** An invalidation that takes longer is waiting for a lock, which may be the caller's. */
 const INVALIDATION_WAIT_MS = 20;
 
+const NOT_THERE = ['ENOENT', 'ENOTDIR', 'EIDRM'] as const;
+
+type Act<Where, T> = (where: Where, expected: readonly Expected[] | undefined) => Promise<T>;
+
 const MISS: Lookup = { attributes: undefined, ...UNCACHEABLE };
 
 const ignoreAbsent = ignoring('ENOENT');
@@ -29,6 +34,9 @@ function keepsMoving(): FsError {
 
 /** Turns the kernel's inodes into paths, and follows them when another node has moved them. */
 export class Finder {
+  /** Counts the renames of directories that have been announced. */
+  movesHeard = 0;
+
   constructor(
     private readonly fileSystem: FileSystem,
     private readonly inodes: Inodes,
@@ -37,21 +45,27 @@ export class Finder {
     private readonly onDirectoryMoved: (directory: Inode) => void,
   ) {}
 
-  /**
-   * Acts on a directory's path. The kernel has just checked its permissions, and so, through `find`, its identity: only
-   * a move at this very moment is left to deal with.
-   */
-  async inDirectory<T>(directory: Inode, act: (path: Path) => Promise<T>): Promise<T> {
-    let path = this.inodes.pathOf(directory);
-    for (let moves = 0; moves < MAX_MOVES; moves++) {
+  /** Acts on a directory's path, wherever it moves meanwhile. A change must pass `expected` on. */
+  inDirectory<T>(directory: Inode, act: Act<Path, T>): Promise<T> {
+    return this.inDirectories([directory], (paths, expected) => act(paths[0] as Path, expected));
+  }
+
+  async inDirectories<T>(directories: readonly Inode[], act: Act<readonly Path[], T>): Promise<T> {
+    let paths = directories.map((directory) => this.inodes.pathOf(directory));
+    for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
+      const { movesHeard } = this;
       try {
-        if (path === undefined) throw new FsError('ENOENT');
-        return await act(path);
+        if (!paths.every((path) => path !== undefined)) throw new FsError('ENOENT');
+        return await act(paths, this.expected(directories, paths, misses));
       } catch (error) {
-        if (!hasCode(error, 'ENOENT', 'ENOTDIR')) throw error;
-        const found = await this.find(directory);
-        if (!found || found.path === path) throw error;
-        path = found.path;
+        if (!hasCode(error, ...NOT_THERE)) throw error;
+        const tried = paths;
+        paths = await Promise.all(directories.map(async (directory) => (await this.find(directory))?.path));
+        if (paths.includes(undefined)) throw new FsError('ENOENT');
+        misses = paths.every((path, index) => path === tried[index]) ? misses + 1 : 0;
+        // It may have moved away and back.
+        const mayHaveMoved = hasCode(error, 'EIDRM') || movesHeard !== this.movesHeard;
+        if (misses > (mayHaveMoved ? MAX_MISSES : 0)) throw error;
       }
     }
     throw keepsMoving();
@@ -74,10 +88,11 @@ export class Finder {
   /** A miss that no token vouches for may only mean that the directory has just moved. */
   async lookUp(directory: Inode, name: Name): Promise<Lookup> {
     const look = async (path: Path) => {
+      const { movesHeard } = this;
       const lookup = await this.fileSystem.lookup(join(path, name));
       if (
         lookup.attributes ||
-        lookup.hasDirectory ||
+        (lookup.hasDirectory === true && movesHeard === this.movesHeard) ||
         directory === this.inodes.root ||
         lookup.nameUntilMs > systemClock.nowMs()
       )
@@ -92,16 +107,16 @@ export class Finder {
    * @returns `undefined` if it has gone.
    * @throws ESTALE as `find` does.
    */
-  async atFile<T>(inode: Inode, threadId: number, act: (path: Path) => Promise<T>): Promise<{ result: T } | undefined> {
+  async atFile<T>(inode: Inode, threadId: number, act: Act<Path, T>): Promise<{ result: T } | undefined> {
     let tried: Path | undefined;
     for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
       const found = await this.find(inode, threadId);
       if (!found) return undefined;
       try {
-        return { result: await act(found.path) };
+        return { result: await act(found.path, this.expected([inode], [found.path], misses)) };
       } catch (error) {
         misses = found.path === tried ? misses + 1 : 0;
-        if (!hasCode(error, 'ENOENT', 'ENOTDIR') || misses === MAX_MISSES) throw error;
+        if (!hasCode(error, ...NOT_THERE) || misses > MAX_MISSES) throw error;
         tried = found.path;
       }
     }
@@ -150,6 +165,17 @@ export class Finder {
     };
     const withdrawn = this.cache.withdrawnFrom(directory);
     if (withdrawn) await Promise.all([...withdrawn].map(check));
+  }
+
+  /**
+   * Nothing is expected of the root, which cannot move. Nor after lookups have kept finding a file where its home does not:
+   * then another program has replaced it in a store, which the lookups show only within `revalidate`.
+   */
+  private expected(files: readonly Inode[], paths: readonly Path[], misses: number): Expected[] | undefined {
+    const expected = files.flatMap(({ identity }, index) =>
+      paths[index] === ROOT ? [] : { path: paths[index] as Path, ...identity },
+    );
+    return misses < MAX_MISSES && expected.length > 0 ? expected : undefined;
   }
 
   private async isHarmless(link: Link): Promise<boolean> {

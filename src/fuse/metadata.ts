@@ -95,7 +95,9 @@ export class Metadata {
     const { fileSystem, finder, retries } = this.context;
     const handle = findHandle(inode, changes.size === undefined ? undefined : isWritable);
     if (handle) return handle.shared.borrow((file) => file.setAttributes(changes));
-    const done = await finder.atFile(inode, threadId, (path) => fileSystem.setAttributes(path, changes));
+    const done = await finder.atFile(inode, threadId, (path, expected) =>
+      fileSystem.setAttributes(path, changes, expected),
+    );
     if (done) return inode.is(done.result) ? done.result : changed(inode.attributes, changes);
 
     const held = findHandle(inode)?.shared ?? retries.keptFor(threadId, inode)?.file;

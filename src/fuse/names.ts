@@ -18,17 +18,21 @@ export class Names {
   async make(place: Place, file: NewFile): Promise<Reply> {
     const { fileSystem, finder, inodes, dentries, cache } = this.context;
     const parent = inodes.get(place.parentId);
-    const attributes = await finder.inDirectory(parent, (path) => fileSystem.make(join(path, place.name), file));
+    const attributes = await finder.inDirectory(parent, (path, expected) =>
+      fileSystem.make(join(path, place.name), file, expected),
+    );
     const named = cache.name(parent, place.name, attributes);
     const inode = inodes.get(named.nodeId);
     return encodeEntry(inode.type === 'directory' ? { ...named, nodeId: dentries.enter(inode, place).nodeId } : named);
   }
 
-  async link(parent: Inode, { source, name }: Arguments<'link'>, threadId: number): Promise<Reply> {
+  async link(parent: Inode, { source: sourceId, name }: Arguments<'link'>, threadId: number): Promise<Reply> {
     const { fileSystem, finder, inodes, cache, retries } = this.context;
-    const inode = inodes.get(source);
-    const linked = await finder.atFile(inode, threadId, (from) =>
-      finder.inDirectory(parent, (path) => fileSystem.link(from, join(path, name))),
+    const inode = inodes.get(sourceId);
+    const linked = await finder.atFile(inode, threadId, (from, source = []) =>
+      finder.inDirectory(parent, (path, target = []) =>
+        fileSystem.link(from, join(path, name), [...source, ...target]),
+      ),
     );
     if (linked) return encodeEntry(cache.name(parent, name, linked.result));
     retries.demandFor(threadId, inode);
@@ -39,7 +43,7 @@ export class Names {
     const { fileSystem, finder, inodes } = this.context;
     const link = parent.children?.get(name);
     await this.checkSticky(link, uid);
-    await finder.inDirectory(parent, (path) => fileSystem.unlink(join(path, name)));
+    await finder.inDirectory(parent, (path, expected) => fileSystem.unlink(join(path, name), expected));
     inodes.remove(link);
   }
 
@@ -49,7 +53,8 @@ export class Names {
     const link = parent.children?.get(place.name);
     const dentry = dentries.at(place);
     await this.checkSticky(link, uid);
-    const remove = () => finder.inDirectory(parent, (path) => fileSystem.rmdir(join(path, place.name)));
+    const remove = () =>
+      finder.inDirectory(parent, (path, expected) => fileSystem.rmdir(join(path, place.name), expected));
     await mover.during({ removed: link?.inode }, remove).catch((error: unknown) => this.fail(error, [place]));
     inodes.remove(link);
     this.bury(dentry);
@@ -68,13 +73,11 @@ export class Names {
     await this.checkSticky(link, header.uid);
     await this.checkSticky(replaced, header.uid);
     const rename = () =>
-      finder.inDirectory(parent, (fromPath) =>
-        finder.inDirectory(target, (toPath) => {
-          const work = () => fileSystem.rename(join(fromPath, name), join(toPath, newName), replace);
-          const change = { moved: dentry?.inode, to: join(toPath, newName), removed: replaced?.inode };
-          return dentry ? mover.during(change, work) : work();
-        }),
-      );
+      finder.inDirectories([parent, target], (paths, expected) => {
+        const [fromPath, toPath] = [join(paths[0] as Path, name), join(paths[1] as Path, newName)];
+        const work = () => fileSystem.rename(fromPath, toPath, replace, expected);
+        return dentry ? mover.during({ moved: dentry.inode, to: toPath, removed: replaced?.inode }, work) : work();
+      });
     const moved = await this.lookups.renaming(async () => {
       await rename().catch((error: unknown) => this.fail(error, [from, to]));
       inodes.remove(replaced);

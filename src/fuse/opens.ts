@@ -72,8 +72,8 @@ export class Opens {
     let file;
     let path = ROOT;
     try {
-      file = await finder.inDirectory(parent, (directory) =>
-        fileSystem.open((path = join(directory, name)), { access, create, exclusive }),
+      file = await finder.inDirectory(parent, (directory, expected) =>
+        fileSystem.open((path = join(directory, name)), { access, create, exclusive, expected }),
       );
       const attributes = file.created ? file.attributes : await this.takeOver(file, path, flags, caller);
       const fd = this.mayPassThrough ? await file.lend() : undefined;

@@ -79,3 +79,23 @@ for (const config of [{}, { replicas: 2 }]) {
     });
   });
 }
+
+describe('a call in a working directory that another node keeps swapping with a second @slow', () => {
+  const mounts = useMounts();
+
+  it('never reaches the second', async () => {
+    const script = `
+      a, b = args
+      os.mkdir(b + '/mine'); os.mkdir(b + '/other')
+      other = os.open(b + '/other', os.O_RDONLY)
+      os.chdir(a + '/mine')
+      swapper = os.fork()
+      while not swapper:
+        for old, new in (('mine', 'aside'), ('other', 'mine'), ('aside', 'other')): os.rename(f'{b}/{old}', f'{b}/{new}')
+      try:
+        for name in range(100): os.mknod(str(name)); os.chmod('.', 0o700 + name % 8)
+      finally: os.kill(swapper, signal.SIGKILL); os.wait()
+      say(len(os.listdir()), os.listdir(other), os.fstat(other).st_mode & 0o070 != 0)`;
+    assert.equal(await python(script, [mounts.a, mounts.b]), '100 [] True\n');
+  });
+});
