@@ -135,12 +135,14 @@ export class Handover {
 }
 
 async function descriptorFrom(socket: number): Promise<number> {
-  for (const endMs = systemClock.nowMs() + HANDOVER_LIMIT_MS; ; await sleep(systemClock, POLL_MS)) {
+  const endMs = systemClock.nowMs() + HANDOVER_LIMIT_MS;
+  for (;;) {
     try {
       return fuseAddon().receiveDescriptor(socket);
     } catch (error) {
       if (codeOf(error) !== 'EAGAIN' || systemClock.nowMs() > endMs) throw error;
     }
+    await sleep(systemClock, POLL_MS);
   }
 }
 
