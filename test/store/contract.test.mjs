@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { mkdtempSync } from 'node:fs';
+import { mkdtempSync, watch } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { systemClock } from '#dist/core/clock.js';
 import { MemoryDisk } from '../sim/memory-disk.mjs';
@@ -38,7 +38,11 @@ for (const [kind, open] of Object.entries(STORES)) {
     const itUnlessPortable = (title, test) =>
       isPortable ? it(`gives ENOTSUP where another ${title}`, () => fails('ENOTSUP', test)) : it(title, test);
 
-    before(() => (dir = makeFolder()));
+    before(() => {
+      dir = makeFolder();
+      // Node keeps one descriptor for all watches, from the first on.
+      watch(dir).close();
+    });
     after(() => removeFolder(dir));
 
     beforeEach(async function () {
