@@ -8,6 +8,7 @@ import type { ReplyOf, RequestOf } from '../rpc/message';
 import type { LocalDirectory } from '../rpc/messages/fields';
 import { toHomeNames } from '../rpc/messages/home-names';
 import { isPlainCopy } from '../store/in-use';
+import type { Call } from '../rpc/rpc';
 import type { LocalStat } from '../store/store';
 import type { Adaptive } from './adaptive';
 import { Announcer } from './announcer';
@@ -34,11 +35,11 @@ export class NameChanges {
     this.announcer = new Announcer(home.context.clock, home.replicas);
     this.subscribers = new Subscribers(home.context);
     const inEpoch =
-      <Request extends { epoch: number }, Reply>(handler: (request: Request) => Promise<Reply>) =>
-      (request: Request) =>
+      <Request extends { epoch: number }, Reply>(handler: (request: Request, progress: () => void) => Promise<Reply>) =>
+      (request: Request, { progress }: Call) =>
         request.epoch > membership.view.epoch
-          ? membership.reach(request.epoch).then(() => handler(request))
-          : handler(request);
+          ? membership.reach(request.epoch).then(() => handler(request, progress))
+          : handler(request, progress);
     rpc.handle(toHomeNames.create, inEpoch(this.create.bind(this)));
     rpc.handle(toHomeNames.makeStandIn, inEpoch(this.makeStandIn.bind(this)));
     rpc.handle(toHomeNames.remove, inEpoch(this.remove.bind(this)));
@@ -88,7 +89,7 @@ export class NameChanges {
     return typeOf(file.mode) === 'directory' ? made.catch((error: unknown) => announcer.retract(path, error)) : made;
   }
 
-  remove(request: RequestOf<Messages['remove']>): Promise<ReplyOf<Messages['remove']>> {
+  remove(request: RequestOf<Messages['remove']>, progress?: () => void): Promise<ReplyOf<Messages['remove']>> {
     const { operation, path, report } = request;
     const { store, journals, replicas } = this.home;
     const remove = async () => {
@@ -100,7 +101,7 @@ export class NameChanges {
         return { parent: await this.parentOf(path) };
       }
       const stat = await statOrFail(store, path);
-      await this.changingLinks([stat], () =>
+      await this.changingLinks([stat], progress, () =>
         journals.recording(parentOf(path), async (note) => {
           await (request.isDirectory ? store.rmdir(path, operation) : store.unlink(path, operation));
           note(nameOf(path));
@@ -114,13 +115,13 @@ export class NameChanges {
     return holdingPaths(this.home, [path], request.expected, () => this.fenced(request, remove, announce));
   }
 
-  async rename(request: RequestOf<Messages['rename']>): Promise<ReplyOf<Messages['rename']>> {
+  async rename(request: RequestOf<Messages['rename']>, progress?: () => void): Promise<ReplyOf<Messages['rename']>> {
     const { store, treeLock } = this.home;
     const { from, to } = request;
     const rename = (source: LocalStat) =>
       this.fenced(
         request,
-        () => this.renameHeld(request, source),
+        () => this.renameHeld(request, source, progress),
         () => this.announcer.moving(from, to, isDirectory(source)),
       );
     const asFile = await holdingPaths(this.home, [from, to], request.expected, async () => {
@@ -137,6 +138,7 @@ export class NameChanges {
   private async renameHeld(
     { epoch, operation, from, to, replace, report, provenCtimeNs }: RequestOf<Messages['rename']>,
     source: LocalStat,
+    progress?: () => void,
   ): Promise<ReplyOf<Messages['rename']>> {
     const { store, inodes, journals, locator, replicas } = this.home;
     const { marks, applied } = replicas;
@@ -150,7 +152,7 @@ export class NameChanges {
     const isShared = report && isDirectory(source) && !isWithin(to, from) && !isWithin(from, to);
     if (isShared) marks.noteMove(from, to);
     if (isShared) await marks.published();
-    await this.changingLinks(target ? [source, target] : [source], () =>
+    await this.changingLinks(target ? [source, target] : [source], progress, () =>
       journals.recording(parentOf(from), (noteSource) =>
         journals.recording(parentOf(to), async (noteTarget) => {
           await locator.moving(source, from, to, store.rename(from, to, replace, operation));
@@ -179,12 +181,12 @@ export class NameChanges {
     return true;
   }
 
-  private link(request: RequestOf<Messages['link']>): Promise<ReplyOf<Messages['link']>> {
+  private link(request: RequestOf<Messages['link']>, progress: () => void): Promise<ReplyOf<Messages['link']>> {
     const { operation, from, to, report } = request;
     const { store, inodes, journals, locator, replicas } = this.home;
     const link = async () => {
       const source = await statOrFail(store, from);
-      const linked = await this.changingLinks([source], () =>
+      const linked = await this.changingLinks([source], progress, () =>
         journals.recording(parentOf(to), async (note) => {
           await store.link(from, to, operation);
           note(nameOf(to), typeOf(source.mode));
@@ -276,10 +278,16 @@ export class NameChanges {
   }
 
   /** A file's link count and change time are under its tokens. Gates are taken in the order of inode numbers. */
-  private changingLinks<T>(stats: readonly LocalStat[], work: () => Promise<T>): Promise<T> {
+  private changingLinks<T>(
+    stats: readonly LocalStat[],
+    progress: (() => void) | undefined,
+    work: () => Promise<T>,
+  ): Promise<T> {
     const { inodes, tokens } = this.home;
     const inos = stats.filter((stat) => !isDirectory(stat)).map((stat) => inodes.inoOf(stat));
-    return inos.sort((a, b) => b - a).reduce((inner, ino) => () => tokens.changing(ino, undefined, inner), work)();
+    return inos
+      .sort((a, b) => b - a)
+      .reduce((inner, ino) => () => tokens.changing(ino, undefined, inner, progress), work)();
   }
 
   private noteRemoved(stat: LocalStat, path: Path): void {

@@ -52,8 +52,7 @@ export class ReplicatedFile implements StoreFile {
     const stat = (this.local = await this.file.stat());
     if (stat.nlink > 0 || this.isClosed) return undefined;
     // Its contents are to be read, which a descriptor for writing alone does not allow.
-    const readable =
-      this.copy?.file ?? (access === 'write' ? ((await this.file.reopenToWrite()) as StoreFile) : this.file);
+    const readable = this.copy?.file ?? (access === 'write' ? await this.file.reopenToWrite() : this.file);
     let { copy } = this;
     if (!copy) {
       copy = catalog.add(catalog.lineageOf(catalog.renumbered(stat)), 'file', 'primary');
@@ -139,7 +138,7 @@ export class ReplicatedFile implements StoreFile {
     return this.file.duplicate();
   }
 
-  reopenToWrite(): Promise<LockableFile> {
+  reopenToWrite(): Promise<StoreFile> {
     return this.file.reopenToWrite();
   }
 

@@ -112,7 +112,7 @@ export class LocalFile implements StoreFile {
     );
   }
 
-  reopenToWrite(): Promise<LockableFile> {
+  reopenToWrite(): Promise<StoreFile> {
     // Without O_NONBLOCK it would wait for another program's lease on the file.
     const flags = constants.O_RDWR | constants.O_NONBLOCK;
     return this.descriptor.use(

@@ -83,7 +83,7 @@ export interface LockableFile {
   /** Another descriptor for this description. Its locks last until both are closed. */
   duplicate(): Promise<LockableFile>;
   /** A new description of the same file, for reading and writing. @throws as open(2). */
-  reopenToWrite(): Promise<LockableFile>;
+  reopenToWrite(): Promise<StoreFile>;
   /**
    * F_OFD_SETLK for `range`, flock(2) for `whole`. It never waits.
    * @throws EAGAIN on a conflict, EBADF if the description's access does not allow that type of lock.

@@ -185,6 +185,29 @@ describe('ranks that write faster than slow disks take it', () => {
         { diskDelayMs: 200, config: { replicas: 2 } },
       ));
   }
+
+  const failureTimeoutMs = 1500;
+  const nameChanges = {
+    'a link': (fs) => fs.link('/out', '/dir/link'),
+    'a rename': (fs) => fs.rename('/out', '/dir/out'),
+    'a removal': (fs) => fs.unlink('/out'),
+  };
+  for (const [what, change] of Object.entries(nameChanges)) {
+    it(`hold up ${what}, and a listing behind it, for longer than a call may stall`, () =>
+      withJob(
+        LAYOUTS['strided records'],
+        async (job, sim) => {
+          const ranks = [1, 2, 3, 4];
+          await sim.fs('a').mkdir('/dir');
+          await job.write(0, WARM_UP, { ranks, pauseMs: 5 });
+          await job.write(WARM_UP, WRITES, { ranks });
+          const startMs = sim.scheduler.nowMs;
+          await Promise.all([change(sim.fs('z')), sim.sleep(2 * LEASE_MS).then(() => sim.fs('b').readdir('/'))]);
+          assert.ok(sim.scheduler.nowMs - startMs > 4 * failureTimeoutMs);
+        },
+        { diskDelayMs: 400, config: { replicas: 2, failureTimeoutMs } },
+      ));
+  }
 });
 
 describe('a lone writer that jumps about', () => {
