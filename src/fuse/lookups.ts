@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { type AccessMode, type Attributes, typeOf } from '../core/attributes';
 import { succeedsWithin, systemClock } from '../core/clock';
-import { asNoAnswer, FsError, hasCode, ignoring } from '../core/errors';
+import { FsError, hasCode, ignoring } from '../core/errors';
 import { join, type Name, type Path } from '../core/path';
 import type { Lookup } from '../federal/file-system';
 import type { Context } from './context';
@@ -143,8 +143,8 @@ export class Lookups {
         return await finder.inDirectory(parent, (path) => this.keep(path, place.name, lookup, type));
       } catch (error) {
         // Any other failure is for the call itself to meet, if it needs the file's contents.
-        if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'EINVAL', 'EISDIR', 'ELOOP', 'ENXIO'))
-          return asNoAnswer(error) ?? { ...lookup, kept: {} };
+        if (!(error instanceof FsError)) throw error;
+        if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'EINVAL', 'EISDIR', 'ELOOP', 'ENXIO')) return { ...lookup, kept: {} };
       }
     }
   }

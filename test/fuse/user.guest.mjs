@@ -66,6 +66,19 @@ describe('mounts through fusermount3', () => {
     await python(script, [mounts.a, mounts.b], AS_NOBODY);
   });
 
+  it('moves a working directory with a rename on the other node, and can move it on', async () => {
+    const script = `
+      a, b = args
+      for path in ('todo/job', 'running', 'done'): os.makedirs(f'{a}/{path}')
+      os.chdir(a + '/todo/job')
+      os.rename(b + '/todo/job', b + '/running/job')
+      os.rename(a + '/running/job', a + '/done/job')
+      os.rename(b + '/done', b + '/old')
+      end = time.monotonic() + 60
+      while os.getcwd() != a + '/old/job': assert time.monotonic() < end, os.getcwd(); time.sleep(0.1)`;
+    await python(script, [mounts.a, mounts.b], AS_NOBODY);
+  });
+
   it('keeps other users out, gives errors after SIGKILL until it is back, and goes away at the end', async () => {
     assert.throws(() => fs.readdirSync(mounts.a), { code: 'EACCES' });
     await cluster.node('b').kill();
