@@ -121,6 +121,8 @@ describe('fuzzing a running NFS server @slow', () => {
       if (reply === undefined) {
         assert(record.length < 24 || record.readUInt32BE(4) !== 0, 'a call with a whole header got no reply');
         client = await servers.connect('a');
+        // As a new mount does. Otherwise its calls could be those that a dead server left unanswered.
+        await client.ok('null', {});
         return;
       }
       const [program, number] = [record.readUInt32BE(12), record.readUInt32BE(20)];
