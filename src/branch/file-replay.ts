@@ -1,7 +1,8 @@
 import { policyAt } from '../config/policies';
 import { type AttributeChanges, type Metadata, PERMISSION_MASK, typeOf } from '../core/attributes';
 import { conflictName } from '../core/conflict-name';
-import { FsError, ignoring, messageOf } from '../core/errors';
+import { FsError, hasCode, ignoring, messageOf } from '../core/errors';
+import type { Expected } from '../core/expected';
 import { join, type Name, nameOf, parentOf, type Path, toText } from '../core/path';
 import type { FileSystem } from '../federal/file-system';
 import type { Archive } from '../history/archive';
@@ -263,7 +264,7 @@ export class FileReplay {
       if (donor && version.kind === 'file') await copyXattrs(tree, donor, staged);
       await this.setAttributes(staged, changes);
       await (live
-        ? this.displace(path, to, live, () => tree.rename(staged, to, true))
+        ? this.displace(path, to, live, (expected) => tree.rename(staged, to, true, expected))
         : tree.rename(staged, to, false));
     } catch (error) {
       await tree.unlink(staged).catch(() => undefined);
@@ -273,7 +274,7 @@ export class FileReplay {
   }
 
   private async remove(path: Path, live: Live): Promise<void> {
-    await this.displace(path, path, live, () => this.tree.unlink(path));
+    await this.displace(path, path, live, (expected) => this.tree.unlink(path, expected));
     await this.tree.syncDirectory(parentOf(path));
   }
 
@@ -281,17 +282,23 @@ export class FileReplay {
    * Runs `unname`, which takes the name `at` from `live`. A program may open that file to write just then, so it has a
    * second name in the history folder of `path` until it is known that none has.
    */
-  private async displace(path: Path, at: Path, live: Live, unname: () => Promise<void>): Promise<void> {
+  private async displace(
+    path: Path,
+    at: Path,
+    live: Live,
+    unname: (expected: Expected[]) => Promise<void>,
+  ): Promise<void> {
     const { tree } = this;
     const spare = this.partialFor(path);
     if (live.file) await this.archive.makeFolder(folderOf(path));
     const isLinked = live.file && (await tree.link(at, spare).catch(ignoring('EPERM', 'EMLINK', 'ENOTSUP')));
     try {
       await this.checkStillReplaceable(at, live);
-      await unname();
+      const { ino, generation } = live.attributes;
+      await unname([{ path: at, ino, generation }]);
     } catch (error) {
       if (isLinked) await tree.unlink(spare).catch(() => undefined);
-      throw error;
+      throw hasCode(error, 'EIDRM') ? new FsError('EAGAIN', 'it keeps changing') : error;
     }
     if (!isLinked) return;
     const isTaken = (await this.live.isOpenToWrite(spare, live)) || !(await this.live.isUnchanged(spare, live));

@@ -21,6 +21,12 @@ export interface CopyEvents {
   copiedName(from: Path, found: Found): void;
 }
 
+export interface FileCopy {
+  readonly from: Path;
+  readonly to: Path;
+  readonly found: Found;
+}
+
 /** Copies as `cp -a` does. It holds a page of each directory that it is in, and the hard links not yet seen in full. */
 export class TreeCopier {
   private readonly fileSlots: Slots;
@@ -159,7 +165,7 @@ export class TreeCopier {
     const copy = async (part: Path, reader: Reader) => {
       await write(part, reader);
       const hasGrown = (await checkAtRest(reader)) === 'grown';
-      await this.install(part, from, to, found);
+      await this.install(part, { from, to, found });
       if (hasGrown)
         this.events.warn(`${this.source.show(from)} grew while it was being copied, and the copy lacks its end.`);
     };
@@ -168,8 +174,8 @@ export class TreeCopier {
     );
   }
 
-  /** Gives the finished copy of `from` its name. */
-  protected install(part: Path, _from: Path, to: Path, _found: Found): Promise<void> {
+  /** Gives the finished copy its name. */
+  protected install(part: Path, { to }: FileCopy): Promise<void> {
     return this.target.names.rename(part, to, true);
   }
 
@@ -183,7 +189,9 @@ export class TreeCopier {
       await make(to);
     } catch (error) {
       if (!hasCode(error, 'EEXIST')) throw error;
-      await withPart(this.target, newPartFor(to), (part) => make(part).then(() => this.install(part, from, to, found)));
+      await withPart(this.target, newPartFor(to), (part) =>
+        make(part).then(() => this.install(part, { from, to, found })),
+      );
     }
   }
 

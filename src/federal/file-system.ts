@@ -23,7 +23,7 @@ import type { Bytes, Name, Path } from '../core/path';
  * node is lost that has the only copy of what they need, in which case a change may still take effect. None hangs.
  *
  * A front end that holds files by identity gives a change what it `expected`: the parent of each name, the source of a link,
- * or the file whose attributes change. If one of those paths leads to another file by then, it gets EIDRM and nothing changes.
+ * or the file that it changes, replaces or removes. If one of those paths leads to another file by then, it gets EIDRM and nothing changes.
  */
 export interface FileSystem {
   /** lstat(2). */

@@ -164,7 +164,14 @@ export class Handles {
     if (handle.isLent) state[handle.access === 'read' ? 'lentToRead' : 'lentToWrite']--;
     if (peer !== undefined) this.unassign(handle, peer);
     this.tokens.release(state);
-    return this.closing.run(() => unlocking?.finally(() => handle.file.close()) ?? handle.file.close());
+    if (!unlocking) return this.closing.run(() => handle.file.close());
+    return this.closing.run(async () => {
+      try {
+        await unlocking;
+      } finally {
+        await handle.file.close();
+      }
+    });
   }
 
   closeAllOf(peer: PeerId): void {

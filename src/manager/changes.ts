@@ -11,7 +11,7 @@ import type { toManager } from '../rpc/messages/manager';
 import type { Call, NodeId } from '../rpc/rpc';
 import { AGAIN, type Directories } from './directories';
 import { endExclusive } from './dirmerge';
-import { awaitSubscribers, onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
+import { awaitSubscribers, checkFileIsExpected, onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
 import type { Part } from './parts';
 import { changeName, settle } from './settle';
 
@@ -61,6 +61,7 @@ export async function remove(
     if (type === undefined) throw new FsError('ENOENT');
     if (isDirectory !== (type === 'directory')) throw new FsError(isDirectory ? 'ENOTDIR' : 'EISDIR');
     const [homes, proofs] = [directory.names.homesOf(name), proofsOf(directory, name)];
+    if (expected) await checkFileIsExpected(directory, name, expected);
     // With one home, its own rmdir(2) is the check.
     if (isDirectory && (homes.length > 1 || directory.attached.has(name))) await recallIfEmpty(directory, name, by);
     else await directory.recall(name, by);

@@ -1,6 +1,8 @@
 import { FsError, hasCode, interrupted } from '../core/errors';
+import { checkExpected, type Expected } from '../core/expected';
 import { allFinished } from '../core/locks';
 import { join, type Name, type Path } from '../core/path';
+import { toHomeFiles } from '../rpc/messages/home-files';
 import { toHomeNames } from '../rpc/messages/home-names';
 import { subscriptions } from '../rpc/messages/subscriptions';
 import type { NodeId } from '../rpc/rpc';
@@ -13,6 +15,20 @@ import type { VirtualDirectory } from './virtual-directory';
  */
 export async function awaitSubscribers(term: Term, homes: readonly NodeId[], path: Path): Promise<void> {
   await Promise.allSettled(homes.map((home) => term.ask(home, subscriptions.awaitSubscribers, { path })));
+}
+
+/** With the name's lock held, before its file is replaced or removed. @throws EIDRM if the caller expects another. */
+export async function checkFileIsExpected(
+  directory: VirtualDirectory,
+  name: Name,
+  expected: readonly Expected[],
+): Promise<void> {
+  const path = join(directory.path, name);
+  const binding = expected.some((each) => each.path === path) ? directory.collisions.bindingOf(name) : undefined;
+  const home = binding?.type === 'directory' ? undefined : binding?.homes[0];
+  if (home === undefined) return;
+  const { attributes } = await directory.term.ask(home, toHomeFiles.stat, { path, wantsToken: false });
+  if (attributes) checkExpected(expected, path, attributes);
 }
 
 /** Runs a change on homes. If it fails, they may not be as the manager believes, so they are asked again. */

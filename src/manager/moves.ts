@@ -8,7 +8,7 @@ import { toHomeNames } from '../rpc/messages/home-names';
 import { toManager } from '../rpc/messages/manager';
 import type { Call } from '../rpc/rpc';
 import type { Directories } from './directories';
-import { awaitSubscribers, onHomes, recallIfEmpty } from './home-steps';
+import { awaitSubscribers, checkFileIsExpected, onHomes, recallIfEmpty } from './home-steps';
 import { intending } from './intents';
 import { renameOnHomes } from './rename-on-homes';
 import { changeName, isUnsettled, mayNeedSettling, settle } from './settle';
@@ -134,6 +134,7 @@ async function arrive(directory: VirtualDirectory, arrival: Arrival): Promise<Ou
   if (replaced !== undefined && (replaced === 'directory') !== (type === 'directory')) {
     throw new FsError(type === 'directory' ? 'ENOTDIR' : 'EISDIR');
   }
+  if (replaced !== undefined && arrival.expected) await checkFileIsExpected(directory, name, arrival.expected);
   await (replaced === 'directory' ? recallIfEmpty(directory, name, by) : directory.recall(name, by));
   const { operation, from, homes: sources } = arrival;
   const [to, targets] = [join(directory.path, name), directory.names.homesOf(name)];

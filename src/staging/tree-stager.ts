@@ -1,5 +1,5 @@
 import type { Found, Side } from '../copy/side';
-import { type CopyEvents, TreeCopier } from '../copy/tree-copier';
+import { type CopyEvents, type FileCopy, TreeCopier } from '../copy/tree-copier';
 import { ignoring } from '../core/errors';
 import { tagInPart } from '../core/part-name';
 import { join, type Name, nameOf, parentOf, type Path } from '../core/path';
@@ -42,8 +42,8 @@ export class TreeStager extends TreeCopier {
       this.events.warn(`${this.source.show(join(from, name))} is an unfinished copy that FedFS made, and is left out.`);
   }
 
-  protected override install(part: Path, from: Path, to: Path, { mtimeNs }: Found): Promise<void> {
-    return this.crew.installer.install(part, { from, to, isNew: false }, mtimeNs);
+  protected override install(part: Path, { from, to, found }: FileCopy): Promise<void> {
+    return this.crew.installer.install(part, { from, to, isNew: false }, found.mtimeNs);
   }
 
   protected override async copyFile(from: Path, to: Path, found: Found): Promise<void> {

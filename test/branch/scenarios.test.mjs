@@ -449,6 +449,24 @@ describe('the healing of a partition', () => {
         assert.deepEqual(await filesIn(sim.fs('b')), end);
       }).finally(restore);
     });
+
+    it(`keeps a file that is renamed to a name at the moment when that is ${how}`, () => {
+      const { checkStillReplaceable } = FileReplay.prototype;
+      const restore = () => (FileReplay.prototype.checkStillReplaceable = checkStillReplaceable);
+      return withFiles({ '/work/f': 'old' }, async (sim) => {
+        await part(sim);
+        await change(sim.fs('a'));
+        FileReplay.prototype.checkStillReplaceable = async function (...args) {
+          restore();
+          await checkStillReplaceable.apply(this, args);
+          await sim.fs('b').writeFile('/work/f~', 'saved');
+          await sim.fs('b').rename('/work/f~', '/work/f');
+        };
+        await heal(sim);
+        const branch = how === 'deleted' ? {} : { '/work/f.fedfs-conflict-a': end['/work/f'] };
+        assert.deepEqual(await filesIn(sim.fs('b')), { '/work/f': 'saved', ...branch });
+      }).finally(restore);
+    });
   }
 
   for (const [when, { prototype }, method] of [
