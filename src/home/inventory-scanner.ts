@@ -1,8 +1,8 @@
 import { isImmutable } from '../config/policies';
 import { Pacer, type Timer } from '../core/clock';
-import { asNoAnswer, ignoring, messageOf } from '../core/errors';
+import { asNoAnswer, messageOf } from '../core/errors';
 import { isListed, keyOf, type Listing, reserves } from '../core/inventory';
-import { type Bytes, isPath, isWithin, join, type Name, type Path, ROOT } from '../core/path';
+import { type Bytes, isPath, isWithin, type Name, type Path, ROOT } from '../core/path';
 import type { Context } from '../membership/context';
 import { batchesOf } from '../replica/pages';
 import { isReservedName } from '../replica/catalog';
@@ -237,7 +237,10 @@ export class InventoryScanner {
     const now = rounds === this.rounds ? sight : await this.look(path);
     const isGood = now === sight || (this.reading === path && now?.stamp !== '' && now?.stamp === sight?.stamp);
     this.queue.delete(path);
-    if (!now) return this.forget(path);
+    if (!now) {
+      this.forget(path);
+      return;
+    }
     const watch = this.record(path, now, isGood ? found?.keys : undefined);
     watch.notBeforeMs = clock.nowMs() + (found?.keys ? REST * (clock.nowMs() - startMs) : RETRY_MS);
   }

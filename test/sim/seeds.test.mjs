@@ -12,7 +12,9 @@ import { Writer } from '#dist/home/writers.js';
 import { DirectoryTokens } from '#dist/manager/directory-tokens.js';
 import context from '#dist/membership/context.js';
 import { JournalFile } from '#dist/replica/journal/file.js';
+import { OwnInventory } from '#dist/replica/own-inventory.js';
 import { Partners } from '#dist/replica/partners.js';
+import { Reservations } from '#dist/replica/reservations.js';
 import { Succession } from '#dist/replica/succession.js';
 import { toSecondary } from '#dist/rpc/messages/replicas.js';
 import { attempt, parseSeeds, report, RUNS, shrink } from './seeds.mjs';
@@ -104,7 +106,13 @@ describe('seeded runs of the simulation @slow', function () {
   it('fail if watchers are not told of recalls', () => without(Watchers, 'tellAll', assertCaught));
 
   it("fail if a lost node's names are passed over in silence", () =>
-    without(Absence, 'refuseFor', faultsFailWith(/silently short|not to exist|ENOENT/)));
+    without(Absence, 'refuseFor', faultsFailWith(/silently short|not to exist|looks absent|ENOENT/)));
+
+  it('fail if a node makes names that it has not reserved', () =>
+    without(OwnInventory, 'reserve', faultsFailWith(/looks absent|not to exist|ENOENT/), () => () => false));
+
+  it('fail if its reservations never end', () =>
+    without(Reservations, 'endRound', faultsFailWith(/new name cannot be made/)));
 
   it('fail without the epoch fence', async () => {
     const { checkEpoch, enterEpoch } = context;
