@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <linux/fuse.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -52,13 +53,17 @@ void Relay(int socket, int device) {
 int LookUp(const std::string& names) {
   int directory = AT_FDCWD;
   for (size_t at = 0; at < names.size(); at += std::strlen(&names[at]) + 1) {
-    const int next = openat(directory, &names[at], O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+    const int next = openat(directory, &names[at], O_PATH | O_NOFOLLOW | O_CLOEXEC);
     const int error = errno;
     if (directory != AT_FDCWD) close(directory);
     if (next < 0) return error;
     directory = next;
   }
-  if (directory != AT_FDCWD) close(directory);
+  if (directory == AT_FDCWD) return ENOENT;
+  // Only for its effect on the kernel's attributes.
+  struct stat status;
+  fstat(directory, &status);
+  close(directory);
   return 0;
 }
 

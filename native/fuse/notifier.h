@@ -10,6 +10,6 @@ struct Thread {
 // Its requests are notifications, which it copies to `device`.
 Thread StartNotifier(int device);
 
-// Its requests are paths of directories, which it has the kernel look up. Each is a 16-bit length, and then the mount
+// Its requests are paths, which it has the kernel look up and examine. Each is a 16-bit length, and then the mount
 // point and each name below it, all ended by NULs.
 Thread StartWalker();

@@ -1,7 +1,7 @@
 import type { Config } from '../config/config';
 import { isImmutable } from '../config/policies';
 import type { AccessMode, AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../core/attributes';
-import { FsError, hasCode, ignoring } from '../core/errors';
+import { asNoAnswer, FsError, hasCode, ignoring } from '../core/errors';
 import type { Expected } from '../core/expected';
 import { allFinished } from '../core/locks';
 import { type Bytes, nameOf, parentOf, type Path, ROOT } from '../core/path';
@@ -20,6 +20,7 @@ import { NameOperations } from './name-operations';
 import { FederalFile, type Opening } from './open-file';
 import type { FederalParts } from './parts';
 import { MissingName, type Place, primaryOf, type Purpose, Router } from './router';
+import { setsRights } from './subscriptions';
 import { FrontEnd } from './watchers';
 
 const NEVER = -Infinity;
@@ -160,11 +161,13 @@ export class FederalFileSystem implements FileSystem {
     return this.router.retrying(path, () => this.names.remove(path, true, expected));
   }
 
-  setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
+  async setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
     if (isImmutable(this.config, path)) return this.refuse(path);
     const { requests, watchers } = this.parts;
     const operation = requests.newOperation();
-    return this.router.at(path, purposeOf(changes), async (place) => {
+    let changed: Place | undefined;
+    const attributes = await this.router.at(path, purposeOf(changes), async (place) => {
+      changed = place;
       if (place.type === 'directory') return this.names.setDirectoryAttributes(path, changes, expected);
       const request = { operation, path: place.path, changes, isDirectory: place.cover ? undefined : false };
       const order = (home: NodeId) => requests.order(home, toHomeFiles.setAttributes, request);
@@ -181,6 +184,10 @@ export class FederalFileSystem implements FileSystem {
         : apply().catch(doubtOnDirectory);
       return ((await applied)[0] as { attributes: Attributes }).attributes;
     });
+    // A directory that has gone by now is announced as such.
+    const home = changed && setsRights(changes, attributes) && (await this.firstHomeOf(changed).catch(asNoAnswer));
+    if (home) await this.parts.subscriptions.announceRights(this.origin, attributes.ino, home);
+    return attributes;
   }
 
   syncDirectory(path: Path): Promise<void> {

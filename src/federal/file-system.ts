@@ -122,6 +122,8 @@ export interface Watcher {
   directoryMoved?(ino: number, to: Path | undefined): Promise<void> | undefined;
   /** The same for a removal. */
   directoryRemoved?(ino: number): Promise<void> | undefined;
+  /** Told in the same way after another front end has set the owner, group or set-ID bits of something that it may hold. */
+  rightsChanged?(ino: number): Promise<void> | undefined;
 }
 
 /** The end of a file. */

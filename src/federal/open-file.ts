@@ -23,6 +23,7 @@ import type { CacheableAttributes, FileLock, OpenFile, Validity } from './file-s
 import { HomeLink, type LinkedFile, type Seat } from './home-link';
 import { readNearCopy } from './near-copy';
 import type { FederalParts } from './parts';
+import { setsRights } from './subscriptions';
 import type { FrontEnd } from './watchers';
 import type { WriteBehind, WriteTarget } from './write-behind';
 
@@ -195,7 +196,12 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       if (attributes) return attributes;
     }
     const operation = this.parts.requests.newOperation();
-    return (await this.changing(() => this.link.call(toHomeFiles.fsetAttributes, { operation, changes }))).attributes;
+    const { attributes } = await this.changing(() =>
+      this.link.call(toHomeFiles.fsetAttributes, { operation, changes }),
+    );
+    if (setsRights(changes, attributes))
+      await this.parts.subscriptions.announceRights(this.origin, this.ino, this.home);
+    return attributes;
   }
 
   async allocate(offset: number, length: number, mode: number): Promise<void> {

@@ -1,9 +1,10 @@
 import { LRUCache } from 'lru-cache';
-import type { Identity } from '../core/attributes';
-import { type Context, isIntact } from '../membership/context';
+import { type AttributeChanges, type Attributes, type Identity, SET_GID, SET_UID, typeOf } from '../core/attributes';
+import { succeedsWithin } from '../core/clock';
+import { type Context, isIntact, leaseMsOf } from '../membership/context';
 import { subscriptions } from '../rpc/messages/subscriptions';
 import { CLIENT, type NodeId } from '../rpc/rpc';
-import type { Watchers } from './watchers';
+import type { FrontEnd, Watchers } from './watchers';
 
 /** Twice what a mount lets its kernel hold. One that is forgotten here is made again at the next lookup. */
 const MAX_SUBSCRIPTIONS = 200_000;
@@ -14,6 +15,14 @@ interface Subscription {
   readonly epoch: number;
   /** Until the home has answered. */
   pending: Promise<unknown> | undefined;
+}
+
+/**
+ * Whether `changes` have set what a kernel goes by without renewing its attributes: the owner and group (`setattr_prepare`
+ * in fs/attr.c), and the set-ID bits that a write clears (`file_remove_privs` in fs/inode.c).
+ */
+export function setsRights({ uid, gid, mode = 0 }: AttributeChanges, file: Attributes): boolean {
+  return (uid ?? gid) !== undefined || ((mode & (SET_UID | SET_GID)) !== 0 && typeOf(file.mode) === 'file');
 }
 
 /**
@@ -33,6 +42,10 @@ export class Subscriptions {
     rpc.handle(subscriptions.moved, async ({ ino, to }) => {
       this.byIno.delete(ino);
       await watchers.announce((watcher) => (to ? watcher.directoryMoved?.(ino, to) : watcher.directoryRemoved?.(ino)));
+      return {};
+    });
+    rpc.handle(subscriptions.rightsChanged, async ({ ino }) => {
+      await watchers.announce((watcher) => watcher.rightsChanged?.(ino));
       return {};
     });
     rpc.onPeerGone((peer) => {
@@ -65,6 +78,14 @@ export class Subscriptions {
         throw error;
       },
     ));
+  }
+
+  /** Call with no lock or token in use. The change has been made, so this does not fail. */
+  async announceRights(origin: FrontEnd, ino: number, home: NodeId): Promise<void> {
+    const { rpc, clock, config } = this.context;
+    const here = this.watchers.announce((watcher) => watcher.rightsChanged?.(ino), origin);
+    const elsewhere = rpc.call(home, subscriptions.announceRights, { ino });
+    await Promise.allSettled([elsewhere, here && succeedsWithin(clock, leaseMsOf(config), here)]);
   }
 
   /** A move may have been missed, so the watchers look for each directory, which subscribes to it again. */

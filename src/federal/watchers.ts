@@ -42,8 +42,9 @@ export class Watchers {
   }
 
   /** For news of a change that has been made, which voids nothing that is cached. */
-  announce(tell: Tell): Promise<unknown> | undefined {
-    const waits = this.watching.flatMap(({ watchers }) => [...watchers].flatMap((watcher) => tell(watcher) ?? []));
+  announce(tell: Tell, origin?: FrontEnd): Promise<unknown> | undefined {
+    const others = this.watching.filter((frontEnd) => frontEnd !== origin);
+    const waits = others.flatMap(({ watchers }) => [...watchers].flatMap((watcher) => tell(watcher) ?? []));
     return waits.length === 0 ? undefined : Promise.all(waits);
   }
 

@@ -22,7 +22,7 @@ interface Walk {
   readonly ended: Promise<unknown>;
 }
 
-/** A rename or removal of directories through this mount, which the kernel applies to its dentries by itself. */
+/** A change to directories through this mount. The kernel holds their locks meanwhile, and applies it to its dentries. */
 export interface OwnChange {
   readonly moved?: Inode | undefined;
   readonly to?: Path | undefined;
@@ -69,6 +69,12 @@ export class DirectoryMover {
     if (!directory?.dentries || [...this.ownChanges].some(({ removed }) => removed === directory)) return undefined;
     this.inodes.removeDirectory(directory);
     return this.unlessDeadlocked(Promise.all(directory.dentries.map((dentry) => this.detach(dentry))));
+  }
+
+  /** The walk to a file ends with a stat(2), which is the only way to give the kernel new attributes unasked. */
+  rightsChanged(ino: number): Promise<void> | undefined {
+    const inode = this.inodes.withIno(ino);
+    return inode && inode.lookups > 0 ? this.unlessDeadlocked(this.move(inode)) : undefined;
   }
 
   async during<T>(change: OwnChange, work: () => Promise<T>): Promise<T> {
@@ -130,7 +136,7 @@ export class DirectoryMover {
 
   /** @returns whether nothing is left to do. */
   private async tryMoving(directory: Inode): Promise<boolean> {
-    if (!directory.dentries) return true;
+    if (directory.lookups <= 0) return true;
     if (!(await this.finder.find(directory))) {
       for (const dentry of directory.dentries ?? []) this.dentries.vacate(dentry);
       return true;

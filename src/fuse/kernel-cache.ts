@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import type { Attributes } from '../core/attributes';
+import { type Attributes, SET_GID, SET_UID } from '../core/attributes';
 import { sleep, succeedsWithin, systemClock as clock } from '../core/clock';
 import type { Name, Path } from '../core/path';
 import type { Validity, Watcher } from '../federal/file-system';
@@ -110,7 +110,9 @@ export class KernelCache implements Watcher {
       validity.nameUntilMs,
       nowMs + (isHeldUnseen(inode) && !validity.isFixed ? BRIEF_MS : LONGEST_MS),
     );
-    const nameMs = mayCache ? timeoutMs(untilMs, nowMs) : 0;
+    // link(2) goes by the set-ID bits that the kernel last saw, and only a lookup would show that they have gone.
+    const isSetId = inode.type === 'file' && (attributes.mode & (SET_UID | SET_GID)) !== 0;
+    const nameMs = mayCache && !isSetId ? timeoutMs(untilMs, nowMs) : 0;
     if (inode.doubtedUntilMs > 0) inode.doubtedUntilMs = link.untilMs = 0;
     if (nameMs > 0) link.untilMs = Math.max(link.untilMs, untilMs);
     const { attributesMs } = this.describe(inode, attributes, validity.attributesUntilMs, changes);

@@ -68,7 +68,9 @@ export class Metadata {
     ) {
       throw new FsError('EPERM');
     }
-    const attributes = await this.change(inode, await this.changesFor(inode, request, caller), threadId);
+    const changes = await this.changesFor(inode, request, caller);
+    const change = () => this.change(inode, changes, threadId);
+    const attributes = await (inode.type === 'directory' ? this.context.mover.during({}, change) : change());
     this.context.pages.noteChange(inode, attributes);
     inode.attributes = attributes;
     return encodeAttributes({ attributes, attributesMs: 0 });

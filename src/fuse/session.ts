@@ -126,6 +126,7 @@ export class Session {
       file: (ino) => cache.file(ino),
       directoryMoved: (ino, to) => mover.directoryMoved(ino, to),
       directoryRemoved: (ino) => mover.directoryRemoved(ino),
+      rightsChanged: (ino) => mover.rightsChanged(ino),
     });
     if (agreement) this.negotiate({ ...agreement, features: BigInt(agreement.features) });
   }

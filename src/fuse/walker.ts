@@ -2,7 +2,7 @@ import { Socket } from 'node:net';
 import { namesOf, type Path, toBytes } from '../core/path';
 import { fuseAddon } from './addon';
 
-/** Has the kernel look up directories in the mount, from a thread of its own: this one has to answer the lookups. */
+/** Has the kernel look up and examine files in the mount, from a thread of its own: this one has to answer the lookups. */
 export class Walker {
   /** The requests that it causes carry this. */
   threadId: number | undefined;
@@ -13,7 +13,7 @@ export class Walker {
   /** @param mountPoint Absolute. It may be a symbolic link. */
   constructor(private readonly mountPoint: string) {}
 
-  /** One at a time. @returns whether the kernel found a directory there. */
+  /** One at a time. @returns whether the kernel found anything there. */
   walk(path: Path): Promise<boolean> {
     if (this.isClosed) return Promise.resolve(false);
     const names = Buffer.from([toBytes(`${this.mountPoint}/.`), ...namesOf(path), ''].join('\0'), 'latin1');

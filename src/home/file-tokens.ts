@@ -8,6 +8,7 @@ import { toHolder } from '../rpc/messages/holder';
 import type { WriteToken } from '../rpc/messages/home-files';
 import type { PeerId } from '../rpc/rpc';
 import { BlockHolders } from './block-holders';
+import { RecentReaders } from './recent-readers';
 import { type Writer, Writers } from './writers';
 
 /** About 40 MiB. Beyond it no read token is given until some expire. */
@@ -47,6 +48,7 @@ export class FileState {
 /** The primary's record of read and write tokens. Every access to a file passes through here. */
 export class FileTokens {
   readonly blockHolders: BlockHolders;
+  readonly recentReaders: RecentReaders;
   private readonly files = new Map<number, FileState>();
   private readonly leaseMs: number;
   /** A process before this one may have given out read tokens. */
@@ -64,6 +66,8 @@ export class FileTokens {
   ) {
     this.blockHolders = new BlockHolders(context);
     this.leaseMs = leaseMsOf(context.config);
+    // A reader may give the name to its kernel for a lease, until its token ends.
+    this.recentReaders = new RecentReaders(context.clock, 2 * this.leaseMs * DRIFT_ALLOWANCE);
     this.graceEndMs = context.clock.nowMs() + (context.membership.view.isFirst ? 0 : this.leaseMs * DRIFT_ALLOWANCE);
   }
 
@@ -136,6 +140,7 @@ export class FileTokens {
 
   /** @returns for how long, or 0. */
   grantRead(ino: number, peer: PeerId): number {
+    if (peer !== this.context.rpc.self) this.recentReaders.note(ino, peer);
     if (this.files.size >= MAX_FILES && this.context.clock.nowMs() >= this.sweptAtMs + this.leaseMs) this.sweep();
     if (this.files.size >= MAX_FILES && !this.files.has(ino)) return 0;
     const file = this.hold(ino);

@@ -110,7 +110,7 @@ export class Handles {
     return state.lentToWrite > 0 && owner !== this.context.rpc.self ? 'unseen' : 'seen';
   }
 
-  private ownersOf(ino: number): PeerId[] {
+  ownersOf(ino: number): PeerId[] {
     return [...this.owners].flatMap(([peer, { files }]) => (files.has(ino) ? peer : []));
   }
 

@@ -33,7 +33,10 @@ export class NameChanges {
   ) {
     const { rpc, membership } = home.context;
     this.announcer = new Announcer(home.context.clock, home.replicas);
-    this.subscribers = new Subscribers(home.context);
+    this.subscribers = new Subscribers(home.context, (ino) => [
+      ...home.handles.ownersOf(ino),
+      ...home.tokens.recentReaders.of(ino),
+    ]);
     const inEpoch =
       <Request extends { epoch: number }, Reply>(handler: (request: Request, progress: () => void) => Promise<Reply>) =>
       (request: Request, { progress }: Call) =>

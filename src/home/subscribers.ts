@@ -8,7 +8,7 @@ import { type PeerId, WITNESS } from '../rpc/rpc';
 /** About 20 MiB. */
 const MAX_SUBSCRIPTIONS = 500_000;
 
-/** Tells the mounts that have seen a directory of this store when it is renamed or removed. */
+/** Tells the mounts that have seen a directory of this store when it is renamed or removed, and of new owners. */
 export class Subscribers {
   private readonly inosByPeer = new Map<PeerId, Set<number>>();
   private count = 0;
@@ -17,8 +17,20 @@ export class Subscribers {
   /** By the path that was removed, or renamed to. */
   private readonly telling = new Map<Path, Promise<unknown>>();
 
-  constructor(private readonly context: Context) {
-    const { rpc } = context;
+  /** @param usersOf The peers that have a file open, or whose kernels may have its name. */
+  constructor(
+    private readonly context: Context,
+    usersOf: (ino: number) => PeerId[],
+  ) {
+    const { rpc, clock, config } = context;
+    rpc.handle(subscriptions.announceRights, async ({ ino }, { from }) => {
+      const subscribed = [...this.inosByPeer].flatMap(([peer, inos]) => (inos.has(ino) ? peer : []));
+      const peers = new Set([rpc.self, ...this.toldOfAll, ...subscribed, ...usersOf(ino)]);
+      peers.delete(from);
+      const told = [...peers].map((peer) => rpc.call(peer, subscriptions.rightsChanged, { ino }));
+      if (told.length > 0) await succeedsWithin(clock, leaseMsOf(config), Promise.allSettled(told));
+      return {};
+    });
     rpc.handle(subscriptions.subscribe, ({ ino }, { from }) => {
       this.add(from, ino);
       return {};

@@ -1,4 +1,5 @@
-// How a mount learns that a directory which its kernel holds has been renamed or removed.
+// How a mount learns that a directory which its kernel holds has been renamed or removed, or that a file has
+// another owner or new set-ID bits.
 import { optional, path, u53 } from '../codec';
 import { message } from '../message';
 
@@ -9,4 +10,8 @@ export const subscriptions = {
   moved: message({ id: 471, retry: 'safe', request: { ino: u53, to: optional(path) }, reply: {} }),
   /** To a home, after a removal of `path` or a rename to it has released its locks. The reply follows the subscribers'. */
   awaitSubscribers: message({ id: 472, retry: 'safe', request: { path }, reply: {} }),
+  /** To a home, after the change. The reply follows those of all but the caller that may hold the file. */
+  announceRights: message({ id: 474, retry: 'safe', request: { ino: u53 }, reply: {} }),
+  /** The reply follows the update of the kernel. */
+  rightsChanged: message({ id: 475, retry: 'safe', request: { ino: u53 }, reply: {} }),
 };
