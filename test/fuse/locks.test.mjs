@@ -104,16 +104,19 @@ describe('locks across mounts @slow', () => {
     await python(script, [`${mounts.a}/file`]);
   });
 
-  it('has freed a lock for other nodes by the time close returns', async () => {
+  it('has freed a lock for other nodes even before its own has heard of the last close', async () => {
+    // A mapping keeps the file open, and ending it asks nothing of the stopped node.
     const script = `
-      for round in range(300):
-        fd = os.open(args[round % 3], os.O_RDWR)
-        ${KINDS.flock.attempt}; ${KINDS['open file description'].attempt}
-        os.close(fd)`;
-    await python(
-      script,
-      [mounts.a, mounts.b, mounts.c].map((dir) => `${dir}/file`),
-    );
+      libc, node = ctypes.CDLL(None), int(args[2])
+      libc.mmap.restype = ctypes.c_void_p
+      fd, other = (os.open(path, os.O_RDWR) for path in args[:2])
+      ${KINDS.flock.attempt}
+      address = libc.mmap(None, ctypes.c_size_t(1), mmap.PROT_READ, mmap.MAP_PRIVATE, fd, ctypes.c_long(0))
+      os.close(fd); os.kill(node, signal.SIGSTOP)
+      os.posix_spawn('/bin/sh', ['sh', '-c', f'sleep 0.1; kill -CONT {node}'], os.environ)
+      libc.munmap(ctypes.c_void_p(address), ctypes.c_size_t(1))
+      fcntl.flock(other, fcntl.LOCK_EX | fcntl.LOCK_NB)`;
+    await python(script, [`${mounts.a}/file`, `${mounts.b}/file`, mounts.cluster.node('a').pid]);
   });
 
   it('frees the locks of a node that dies', async () => {

@@ -52,7 +52,9 @@ for (const [title, config] of Object.entries(SETTINGS)) {
       writer, reader = os.open(there, os.O_WRONLY | os.O_APPEND), os.open(here, os.O_RDONLY)
       for round in range(5):
         os.write(writer, b'%d' % round)
-        while not (got := sendfile(reader, 5 + round)): time.sleep(0.01)
+        for _ in range(3000):
+          if got := sendfile(reader, 5 + round): break
+          time.sleep(0.01)
         assert got == b'%d' % round, (home, round)`));
 
     it('shows new bytes to sendfile and to a mapping after the read token has run out', () =>
