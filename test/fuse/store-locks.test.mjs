@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import fs from 'node:fs';
 import { connect } from 'fedfs';
 import { eventually, startCluster } from '../support/cluster.mjs';
-import { ALL_MOUNTED, needMounts, outputOf, python, startPython } from './mounts.mjs';
+import { ALL_MOUNTED, needMounts, NOBODY, outputOf, python, startPython } from './mounts.mjs';
 
 const KINDS = { fcntl: 'fcntl.lockf', flock: 'fcntl.flock' };
 const GETLK = `say(*struct.unpack('hhqqi4x', fcntl.fcntl(fd, fcntl.F_GETLK, struct.pack('hhqqi4x', fcntl.F_WRLCK, 0, 0, 0, 0)))[:4])`;
@@ -202,5 +202,27 @@ describe('locks on nodes without the addon @slow', () => {
       await federation.close();
     }
     assert.equal((await cluster.node('a').stop()).stderr.match(/hold only within this federation/g)?.length, 1);
+  });
+});
+
+describe('an exclusive lock on a file that the node may only read @slow', () => {
+  let cluster;
+  after(() => cluster?.close());
+
+  it('keeps out every flock lock and every exclusive byte-range lock in the store', async function () {
+    needMounts(this, 'python3');
+    cluster = await startCluster({ a: { '/file': '' } }, { uid: NOBODY });
+    const [stored, secretFile] = [`${cluster.node('a').dir}/file`, `${cluster.root}/own-secret`];
+    fs.chmodSync(stored, 0o444);
+    fs.writeFileSync(secretFile, fs.readFileSync(cluster.config.secretFile), { mode: 0o600 });
+    const federation = await connect({ config: { ...cluster.config, secretFile } });
+    try {
+      await (await federation.fs.open('/file', 'r')).lock('exclusive');
+      const script = `      fd = os.open(args[0], os.O_RDWR)
+      say(error_of(fcntl.flock, fd, fcntl.LOCK_SH | fcntl.LOCK_NB), error_of(fcntl.lockf, fd, fcntl.LOCK_EX | fcntl.LOCK_NB))`;
+      assert.equal(await python(script, [stored]), 'EAGAIN EAGAIN\n');
+    } finally {
+      await federation.close();
+    }
   });
 });
