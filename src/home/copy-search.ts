@@ -114,7 +114,8 @@ export class CopySearch {
     // One with several names is united in the background once they are all known, by the node that it is read from.
     if (own.nlink > 1) {
       const isFirst = others.every((node, index) => node > rpc.self || !areAlike[index]);
-      return isFirst ? replicas.wants.reconsider(await this.repair.enrol(join(directory, name))) : undefined;
+      if (isFirst) replicas.wants.reconsider(await this.repair.enrol(join(directory, name)));
+      return;
     }
     const { view } = membership;
     const settling = { epoch: view.epoch, directory, name, unite: true, spareOthers: true };

@@ -190,7 +190,8 @@ export class JournalFile {
     this.lock = lock;
     for (let attempt = 1; ; attempt++) {
       try {
-        return await lock.lock('whole', { type: 'exclusive', start: 0, end: Infinity });
+        await lock.lock('whole', { type: 'exclusive', start: 0, end: Infinity });
+        return;
       } catch (error) {
         if (hasCode(error, 'ENOTSUP', 'ENOLCK', 'ENOSYS')) return this.release();
         if (!hasCode(error, 'EAGAIN') || attempt === LOCK_ATTEMPTS) throw error;

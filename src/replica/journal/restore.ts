@@ -144,12 +144,13 @@ class Restorer {
     const { catalog, journal } = this.parts;
     const saved = this.pathOf(key);
     const path = (await this.find(saved, isDirectory))?.path;
-    if (path === undefined) return journal.drop(key);
-    const folder = catalog.ensureFolder(path);
-    const isOnlyEntry = folder.journalKey === 0;
-    // The directory that a rename has replaced.
-    if (!isOnlyEntry && path === saved) return journal.drop(key);
-    if (!isOnlyEntry) journal.drop(folder.journalKey);
+    const folder = path && catalog.ensureFolder(path);
+    // Of two entries for one path, one is of the directory that a rename has replaced.
+    if (!folder || (folder.journalKey !== 0 && path === saved)) {
+      journal.drop(key);
+      return;
+    }
+    if (folder.journalKey !== 0) journal.drop(folder.journalKey);
     folder.journalKey = key;
     catalog.setLineage(folder, entry.id && this.lineageOf(entry.id));
     if (folder.lineage) this.noteIfLent(folder.lineage);
@@ -167,12 +168,13 @@ class Restorer {
     const { context, catalog, disk, journal } = this.parts;
     const isArrival = entry.changing?.what === 'arrival';
     const found = await (isArrival ? this.examineArrival(entry) : this.examine(entry));
-    if (!found && isArrival) return journal.drop(key);
     const lineage = this.lineageOf(entry.id);
     if (!found || catalog.copies.has(lineage.ino) || (found.stat && catalog.copyOf(found.stat))) {
+      journal.drop(key);
+      if (isArrival) return;
       this.strangers++;
       journal.noteTouched(lineage);
-      return journal.drop(key);
+      return;
     }
     const { stat, places, isRenamed } = found;
     const copy = catalog.add(lineage, entry.type, 'undecided');
@@ -326,7 +328,8 @@ class Restorer {
     const { disk } = this.parts;
     const folder = this.records.get(key);
     if (!folder || folder instanceof Copy || folder.isRemoved) return;
-    if (folder.isOwn) return folder.parent?.isOwn === false ? disk.reveal(folder.parent) : undefined;
+    if (folder.isOwn && folder.parent?.isOwn === false) disk.reveal(folder.parent);
+    if (folder.isOwn) return;
     const entries = await namesIn(disk.store, folder.path).catch(() => undefined);
     if (folder.primaries.length === 0 || entries?.names.some((name) => !folder.entries.has(name))) disk.reveal(folder);
   }
