@@ -286,9 +286,16 @@ class FaultRun {
       );
     }
     const known = new Set([...DIRECTORIES, ...items.flatMap(({ paths }) => paths)]);
-    for (const [path] of found)
+    // A copy waits under a hidden name for as long as a file of the user's has its own.
+    const isParked = (path, copy) =>
+      path.startsWith('/.fedfs-copy-') &&
+      found.some(([name, { disk }]) => {
+        const rival = isWithin(name, SHARED_DIRECTORY) && disk !== copy.disk && copy.disk.find(name);
+        return rival && disk.get(name).text() === copy.text();
+      });
+    for (const [path, inode] of found)
       assert.ok(
-        known.has(path) || isWithin(path, SHARED_DIRECTORY),
+        known.has(path) || isWithin(path, SHARED_DIRECTORY) || isParked(path, inode),
         `A disk has a name that should be gone\n  ${path}`,
       );
   }
