@@ -166,7 +166,10 @@ export class Repair {
     if (wasFound && this.links.has(record)) return;
     if (isCopy && (wasFound || record.mayHaveTwin)) await this.unite(record);
     await this.restore(record, 'made', () => this.pace()).catch(async (error: unknown) => {
-      if (isCopy && hasCode(error, 'EEXIST')) await this.unite(record);
+      if (!isCopy || !hasCode(error, 'EEXIST')) throw error;
+      await this.unite(record);
+      // Uniting makes it due at once, but a file that stands in its way will still be there.
+      this.home.replicas.wants.due.delete(record);
       throw error;
     });
     await this.pace();

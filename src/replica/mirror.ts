@@ -76,7 +76,7 @@ export class Mirror {
     if (applied.find(operation)) return;
     await this.using(copy, async (wasCold) => {
       const before = await target.stat();
-      await this.dropIfOverwritten(copy, before, 'set-aside');
+      await this.dropIfOverwritten(copy, before, 'set-aside', !wasCold);
       if (wasCold && copy.holders.length > 1) await this.regroup(copy);
       checkIsPrimary(copy);
       // The writer may die meanwhile. Left unrecorded, its change would pass for another program's.
@@ -183,8 +183,13 @@ export class Mirror {
    * Another program has changed the primary's copy, so the others are of what it overwrote. Those that FedFS made go.
    * @param usersFate Of the others. Before a change through FedFS they are set aside, as any file that differs is.
    */
-  async dropIfOverwritten(copy: Copy, stat: LocalStat, usersFate: 'keep' | 'set-aside' = 'keep'): Promise<void> {
-    if (copy.isAsLeft(stat)) return;
+  async dropIfOverwritten(
+    copy: Copy,
+    stat: LocalStat,
+    usersFate: 'keep' | 'set-aside' = 'keep',
+    wasHot = copy.isHot,
+  ): Promise<void> {
+    if (copy.isAsLeft(stat, wasHot)) return;
     copy.voidDebts();
     copy.learner = undefined;
     const users = copy.secondaries.filter((node) => isUsers(copy.holderAt(node)));

@@ -197,6 +197,7 @@ export class Copy {
   mode = 0;
   uid = 0;
   gid = 0;
+  private nlink = 0;
   /** The primary's, which is shown for as long as this copy keeps `ctimeNs`. */
   shownCtimeNs: bigint | undefined;
 
@@ -297,13 +298,14 @@ export class Copy {
     this.watcher.onChange(this);
   }
 
-  noteOwn({ size, mtimeNs, ctimeNs, mode, uid, gid }: LocalStat, shownCtimeNs?: bigint): void {
+  noteOwn({ size, mtimeNs, ctimeNs, mode, uid, gid, nlink }: LocalStat, shownCtimeNs?: bigint): void {
     this.size = size;
     this.mtimeNs = mtimeNs;
     this.ctimeNs = ctimeNs;
     this.mode = mode;
     this.uid = uid;
     this.gid = gid;
+    this.nlink = nlink;
     this.shownCtimeNs = shownCtimeNs;
     this.watcher.onChange(this);
   }
@@ -318,9 +320,20 @@ export class Copy {
   }
 
   /** False if another program has written to it, or changed its mode or owner. */
-  isAsLeft(stat: LocalStat): boolean {
+  isAsLeft(stat: LocalStat, isHot = this.isHot): boolean {
+    if (!isHot && this.hasOtherChangeTime(stat)) return false;
     const hasSameRights = stat.mode === this.mode && stat.uid === this.uid && stat.gid === this.gid;
     return hasSameRights && stat.size === this.size && stat.mtimeNs === this.mtimeNs;
+  }
+
+  /**
+   * A write that sets the time back shows only in the change time. FedFS moves that too, unrecorded, in a failover or
+   * when it parks a copy or changes a link. So it counts only for users' files that are still as they were united.
+   */
+  private hasOtherChangeTime({ ctimeNs, nlink }: LocalStat): boolean {
+    if (ctimeNs === this.ctimeNs || this.turn > 0 || nlink !== 1 || this.nlink !== 1) return false;
+    const isUnited = this.holders.slice(1).some(({ origin, readmitted }) => origin === 'found' && !readmitted);
+    return isUnited && this.names[0]?.parkedAt === undefined;
   }
 
   describe(stat: LocalStat): LocalStat {

@@ -112,7 +112,9 @@ export class Sweep {
 
   private async checkCopy(copy: Copy): Promise<void> {
     const { disk, partners } = this.parts;
-    const isAtRest = () => !copy.isHot && (copy.role === 'primary' || copy.role === 'secondary');
+    // A secondary changes only under the disk's lock, so it can be checked while its file is open.
+    const isAtRest = () =>
+      copy.role === 'secondary' ? !copy.isHot || copy.names.length > 0 : copy.role === 'primary' && !copy.isHot;
     const find = async () => {
       const stat = isAtRest() ? await disk.check(copy) : undefined;
       const isLinked = stat && copy.role === 'secondary' && stat.nlink > copy.names.length;

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { fail } from '../sim/memory-disk.mjs';
 import { HANG_MS, LEASE_MS, simulate } from '../sim/simulation.mjs';
 import { numbered, sortedNames } from './support.mjs';
 
@@ -170,6 +171,84 @@ describe('the same path on several nodes', () => {
       };
       await sim.fs('a').rename('/new', '/f');
       assert.deepEqual([sim.store('a'), sim.store('b')], [{ '/f': 'new' }, {}]);
+    });
+  });
+
+  it('is listed in full however long the comparison takes, also across a new view, while other names work', () => {
+    const huge = LARGE.repeat(9);
+    return simulate({ a: { '/f': huge + LARGE }, b: { '/f': huge + LARGE_VARIANT }, c: {} }, async (sim) => {
+      await sim.sleep(LEASE_MS);
+      const { store } = sim.member('b');
+      const { open } = store;
+      store.open = async (...args) => {
+        const file = await open(...args);
+        const pause = (buffer) => sim.sleep(buffer.length < LARGE.length ? 0 : HANG_MS / 3);
+        return { ...file, read: (buffer, offset) => pause(buffer).then(() => file.read(buffer, offset)) };
+      };
+      await sim.join('d');
+      const listing = sortedNames(sim.fs('c'), '/');
+      await sim.sleep(3 * LEASE_MS);
+      await sim.within(LEASE_MS, sim.fs('a').stat('/f'));
+      await sim.within(LEASE_MS, sim.fs('a').writeFile('/g', ''));
+      await sim.join('e');
+      assert.deepEqual(await listing, ['f', 'f.fedfs-conflict-b', 'g']);
+      assert.ok(sim.log.filter(({ name, message }) => name === 'b' && /^Comparing \/f /.test(message)).length > 5);
+    });
+  });
+
+  it('is compared in the background in an immutable tree, whose listing then shows both', () =>
+    simulate(
+      { a: { '/d/f': LARGE }, b: { '/d/f': LARGE_VARIANT } },
+      async (sim) => {
+        await sim.sleep(LEASE_MS);
+        assert.deepEqual(await sortedNames(sim.fs('a'), '/d'), ['f']);
+        await sim.sleep(5 * LEASE_MS);
+        assert.deepEqual(await sortedNames(sim.fs('a'), '/d'), ['f', 'f.fedfs-conflict-b']);
+      },
+      { config: { policies: [{ path: '/d', immutable: true }] } },
+    ));
+
+  it('stays as a conflict where there is no telling whether it is open, or its mode differs', () =>
+    simulate({ a: { '/f': 'same' }, b: { '/f': 'same' }, c: { '/f': 'same' } }, async (sim) => {
+      sim.member('b').store.isInUse = async () => fail('ENOTSUP');
+      sim.disk('c').get('/f').setAttributes({ mode: 0o600 });
+      await sim.fs('a').appendFile('/f', '!');
+      assert.deepEqual(
+        [...'abc'].map((node) => sim.store(node)),
+        [{ '/f': 'same!' }, { '/f.fedfs-conflict-b': 'same' }, { '/f.fedfs-conflict-c': 'same' }],
+      );
+    }));
+
+  for (const [writer, expected] of [
+    ['a', { '/f.fedfs-conflict-b': 'same!' }],
+    ['b', { '/f': 'SAME!' }],
+  ]) {
+    it(`survives an unlink after a write on ${writer} that keeps the size and the time of the united files`, () =>
+      simulate({ a: { '/f': 'same' }, b: { '/f': 'same' } }, async (sim) => {
+        await sim.fs('a').appendFile('/f', '!');
+        await sim.sleep(LEASE_MS / 2);
+        const file = sim.disk(writer).get('/f');
+        const { mtimeNs } = file;
+        file.write(Buffer.from('SAME'), 0);
+        file.setAttributes({ mtimeNs });
+        await sim.fs('a').unlink('/f');
+        assert.deepEqual([sim.store('a'), sim.store('b')], [{}, expected]);
+      }));
+  }
+
+  it("shows another program's write to a united file in time, however many there are", () => {
+    const tree = Object.fromEntries(numbered(40, (index) => [`/${index}`, 'same']));
+    return simulate({ a: tree, b: tree }, async (sim) => {
+      for (const path of Object.keys(tree)) await sim.fs('a').appendFile(path, '!');
+      // A round of the background check would now take 20 s.
+      const { store } = sim.member('b');
+      const { lstat } = store;
+      store.lstat = (path) => sim.sleep(path in tree ? 10 : 0).then(() => lstat(path));
+      await sim.sleep(25 * LEASE_MS);
+      for (const path of Object.keys(tree)) sim.disk('b').get(path).write(Buffer.from('?'), 5);
+      // The few that are still united wait for the next round, and then for their manager's next look.
+      await sim.sleep(2.5 * LEASE_MS);
+      assert.equal((await sim.fs('a').readdir('/')).length, 80);
     });
   });
 

@@ -135,6 +135,30 @@ describe("a user's file of a name that another node has too @slow", function () 
     });
   }
 
+  it("keeps a mode that is set directly on a primary's copy through the loss of its node", async () => {
+    const cluster = await trial.start(3, { config: { replicas: 2 } });
+    const [a, b, c] = cluster.nodes;
+    await (await trial.connect(cluster, 'a')).fs.writeFile('/f', 'secret', { mode: 0o644 });
+    fs.chmodSync(`${a.dir}/f`, 0o600);
+    const modeOn = ({ dir }) => fs.statSync(`${dir}/f`, { throwIfNoEntry: false })?.mode;
+    await eventually(() => [b, c].map(modeOn).filter(Boolean).join() === `${0o100600}`);
+    await a.kill();
+    assert.equal((await (await trial.connect(cluster, 'c')).fs.stat('/f')).mode, 0o100600);
+  });
+
+  it('is not changed where it is the same file, on a file system that has another name on each node', async () => {
+    const lower = await trial.start(
+      { a: { '/store/f': 'only' }, b: {} },
+      { nodes: { a: { mount: true }, b: { mount: true } } },
+    );
+    const [x, y] = lower.nodes.map(({ mount }) => ({ dir: `${mount}/store` }));
+    const cluster = await trial.start({ x: {}, y: {} }, { nodes: { x, y } });
+    const fed = await trial.connect(cluster, 'x');
+    assert.equal(await fed.fs.readFile('/f', 'utf8'), 'only');
+    await assert.rejects(fed.fs.appendFile('/f', '!'), /nodes x and y have one and the same directory/);
+    assert.deepEqual(stores(lower), [{ '/store/f': 'only' }, {}]);
+  });
+
   it('is listed and copied though it differs only where no sample is taken, and is read in full only once', async () => {
     const one = randomBytes(8 << 20);
     const other = Buffer.from(one).fill(0, 100_000, 200_000);

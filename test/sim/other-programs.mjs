@@ -11,6 +11,8 @@ export const SHARED_DIRECTORY = '/u';
 
 /** A family is a name with all that comes of it: `f0.moved`, `f0.fedfs-conflict-b`. Its files' text begins with it. */
 const FAMILIES = ['f0', 'f1'];
+/** Nothing changes its large files, so only a listing has them compared. */
+const IDLE_FAMILY = 'idle';
 const PROGRAM_WORK = ['write', 'write', 'hold', 'hold', 'hold', 'link', 'chmod', 'replace', 'remove'];
 const FEDERAL_WORK = ['open', 'list', 'append', 'append', 'append', 'chmod', 'touch', 'link', 'rename'];
 /** Each of these may destroy one version of a file. */
@@ -40,10 +42,12 @@ export function addOtherPrograms(plan) {
       ...callers.flatMap((caller) => times(1 + random.below(3), () => step(caller, random.pick(kinds), delaysMs))),
     ];
   };
-  const planting = FAMILIES.map((family) => {
+  const planting = [...FAMILIES, IDLE_FAMILY].map((family) => {
     const { operation, ...rest } = step(0, 'program plant', [0]);
     return { ...rest, operation: { ...operation, family } };
   });
+  // As ranks do with their logs.
+  planting.push(...times(random.below(4), () => step(0, 'program hold', [0])));
   // A drain rightly gives up on files that keep changing.
   const isDrain = (burst) => burst.steps.some(({ operation }) => operation.kind === 'leave');
   const bursts = plan.bursts.map((burst) =>
@@ -69,9 +73,12 @@ class Witness {
   #problem;
   #isProgramAtWork = false;
 
-  /** @param isCalm Whether no fault has struck yet. After one, a node may carry out a change long after the call. */
-  constructor(disks, isCalm) {
-    Object.assign(this, { disks, isCalm });
+  /**
+   * @param isCalm Whether no fault has struck yet. After one, a node may carry out a change long after the call.
+   * @param mayMoveAll Whether a drain, or a repair after a fault, may have moved files that no call has named.
+   */
+  constructor(disks, isCalm, mayMoveAll) {
+    Object.assign(this, { disks, isCalm, mayMoveAll });
   }
 
   asProgram(work) {
@@ -145,7 +152,8 @@ class Witness {
 
   #checkAsked(inode, what) {
     const file = this.files.get(inode);
-    if (!file || this.#callsOn(file.family).some(({ isOver }) => !isOver || !this.isCalm())) return;
+    if (!file || this.mayMoveAll()) return;
+    if (this.#callsOn(file.family).some(({ isOver }) => !isOver || !this.isCalm())) return;
     this.#complain("A program's file is changed unasked", inode, what);
   }
 
@@ -179,6 +187,7 @@ export class OtherPrograms {
     this.witness = new Witness(
       () => [...this.#lastUseMs.keys()],
       () => troubles.isCalm,
+      () => troubles.leavers.size > 0 || (!troubles.isCalm && troubles.plan.config.replicas > 1),
     );
   }
 
@@ -243,11 +252,15 @@ export class OtherPrograms {
     };
   }
 
-  /** No system call both checks a file and changes it, so a program keeps out of the moment between FedFS's two. */
+  /**
+   * No system call both checks a file and changes it, so a program keeps out of the moment between FedFS's two. Nor can
+   * a node that was killed in mid-change tell its own write from one that follows within seconds.
+   */
   async #awaitPause(node) {
     const { sim, troubles } = this;
     const pauseMs = 1 + 4 * troubles.plan.diskDelayMs;
-    const isPaused = () => sim.scheduler.nowMs > this.#lastUseMs.get(sim.disk(node)) + pauseMs;
+    const isPaused = () =>
+      sim.scheduler.nowMs > this.#lastUseMs.get(sim.disk(node)) + (sim.process(node).isAlive ? pauseMs : 3 * LEASE_MS);
     while (!isPaused() || sim.process(node).isFrozen) await sim.sleep(pauseMs);
   }
 
@@ -268,7 +281,7 @@ export class OtherPrograms {
 
   #plant(family, pickCount, pickKind, pickSize) {
     const { nodes } = this.troubles;
-    const [common, isLarge] = [this.#programsToken(), pickSize([false, false, false, true])];
+    const [common, isLarge] = [this.#programsToken(), family === IDLE_FAMILY || pickSize([false, false, false, true])];
     const differing = pickKind([[], [], [1], [0, 1, 2]]);
     for (const [at, node] of nodes.slice(0, pickCount([2, 2, 3])).entries()) {
       const token = differing.includes(at) ? this.#programsToken() : common;
