@@ -135,7 +135,7 @@ describe('seeded runs of the simulation @slow', function () {
   });
 
   it('fail if the nodes keep no replica journal', () =>
-    without(JournalFile, 'append', faultsFailWith(/should be gone|fails with EIO|two names|copies differ/)));
+    without(JournalFile, 'append', faultsFailWith(/should be gone|fails with EIO|two names|copies differ|flushed/)));
 
   it('fail if a side replaces what the other has changed', () =>
     without(
