@@ -62,10 +62,13 @@ export class Ledger {
     return debts.length > 0 && this.accountsOf(node).some(({ store }) => debts.some((debt) => debt.store === store));
   }
 
-  /** @param isFork The copy is about to go on as another file, without having heard from that holder. */
-  noteCopy(holder: StoreHolder, copy: Copy, isFork = false): void {
+  /** With `isFork` the copy is about to go on as another file, without having heard from that holder. */
+  noteCopy(holder: StoreHolder, copy: Copy, { isFork = false, isPrimary = false }): void {
     const { lineage, size, mtimeNs, isHot, sequence } = copy;
-    const { store, mark, readmitted } = holder;
+    const { store, mark, origin, readmitted } = holder;
+    // Without a journal its node cannot tell its last change from another program's, so a united file that differs stays.
+    const isUnited = origin === 'found' && !readmitted && copy.turn === 0 && !isPrimary;
+    const isToMatch = !isHot || isFork || (isUnited && !this.isLasting());
     const about = {
       store,
       by: this.ownStore,
@@ -73,7 +76,7 @@ export class Ledger {
       isDirectory: false,
       mark,
       readmitted,
-      contents: isHot && !isFork ? undefined : { size, mtimeNs },
+      contents: isToMatch ? { size, mtimeNs } : undefined,
       lostAtMs: this.context.clock.nowMs(),
       sequence,
       usersSequence: isUsers(holder) ? sequence : undefined,

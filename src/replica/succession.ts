@@ -217,7 +217,7 @@ export class Succession {
     if (out.length === 0) return;
     const hasLostPrimary = out[0] === copy.holders[0];
     for (const holder of out) {
-      this.parts.ledger.noteCopy(byStore(holder, before), copy);
+      this.parts.ledger.noteCopy(byStore(holder, before), copy, { isPrimary: hasLostPrimary && holder === out[0] });
       copy.dropHolder(holder.node);
     }
     if (!hasLostPrimary || copy.role !== 'secondary') return;
@@ -371,7 +371,7 @@ export class Succession {
     const { ino, lineage } = copy;
     const others = copy.holders.slice(1);
     for (const holder of [...copy.unheard, ...others.map((other) => byStore(other, partners.view))])
-      ledger.noteCopy(holder, copy, true);
+      ledger.noteCopy(holder, copy, { isFork: true });
     catalog.renumber(copy, { ...catalog.issueLineage(), birthtimeNs: lineage.birthtimeNs });
     copy.unheard = [];
     copy.holders = copy.holders.slice(0, 1);

@@ -15,6 +15,8 @@ import { Copy, type Folder } from './records';
 
 /** It takes at most this share of a node's time, so with many files a round outlasts `revalidate`. */
 const DUTY = 0.02;
+/** In each period, however long they take. On a slow disk the time goes in waiting, which costs the node nothing. */
+const MIN_RECORDS = 64;
 const MIN_PERIOD_MS = 1000;
 const MAX_PERIOD_MS = 2000;
 /** Where there is no telling whether a copy on its way in is still held open, it counts as left over after a day. */
@@ -80,7 +82,9 @@ export class Sweep {
   private async advance(): Promise<void> {
     const { context, partners, catalog } = this.parts;
     const untilMs = context.clock.nowMs() + DUTY * this.periodMs;
-    while (!catalog.isEmpty && !partners.settling && !partners.isClosed && context.clock.nowMs() < untilMs) {
+    let checked = 0;
+    const isSpent = () => checked >= MIN_RECORDS && context.clock.nowMs() >= untilMs;
+    for (; !catalog.isEmpty && !partners.settling && !partners.isClosed && !isSpent(); checked++) {
       const next = (this.round ??= this.records()).next();
       if (next.done) {
         [this.round, this.isBehind] = [undefined, false];
@@ -89,7 +93,7 @@ export class Sweep {
       await this.check(next.value);
       if (this.isBehind && next.value instanceof Copy) await this.separateIfUnwanted(next.value);
     }
-    this.isBehind = this.round !== undefined && context.clock.nowMs() >= untilMs;
+    this.isBehind = this.round !== undefined && isSpent();
   }
 
   /** A whole round at once. */

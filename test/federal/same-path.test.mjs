@@ -236,19 +236,33 @@ describe('the same path on several nodes', () => {
       }));
   }
 
+  it("keeps another program's write to a united file that is open, whose node is killed at once", () =>
+    simulate({ a: { '/f': 'same' }, b: { '/f': 'same' }, c: {} }, async (sim) => {
+      const log = await sim.fs('a').open('/f', 'a');
+      await log.write('!');
+      await log.sync();
+      sim.disk('b').get('/f').write(Buffer.from('mine'), 5);
+      sim.crash('b');
+      await log.write('?');
+      await log.close();
+      await sim.start('b');
+      await sim.sleep(3 * LEASE_MS);
+      assert.deepEqual([sim.store('a'), sim.store('b')], [{ '/f': 'same!?' }, { '/f': 'same!mine' }]);
+    }));
+
   it("shows another program's write to a united file in time, however many there are", () => {
-    const tree = Object.fromEntries(numbered(40, (index) => [`/${index}`, 'same']));
+    const tree = Object.fromEntries(numbered(400, (index) => [`/${index}`, 'same']));
     return simulate({ a: tree, b: tree }, async (sim) => {
       for (const path of Object.keys(tree)) await sim.fs('a').appendFile(path, '!');
-      // A round of the background check would now take 20 s.
+      // A round of the background check would now take 7 s.
       const { store } = sim.member('b');
       const { lstat } = store;
-      store.lstat = (path) => sim.sleep(path in tree ? 10 : 0).then(() => lstat(path));
+      store.lstat = (path) => sim.sleep(path in tree ? 1 : 0).then(() => lstat(path));
       await sim.sleep(25 * LEASE_MS);
       for (const path of Object.keys(tree)) sim.disk('b').get(path).write(Buffer.from('?'), 5);
       // The few that are still united wait for the next round, and then for their manager's next look.
       await sim.sleep(2.5 * LEASE_MS);
-      assert.equal((await sim.fs('a').readdir('/')).length, 80);
+      assert.equal((await sim.fs('a').readdir('/')).length, 800);
     });
   });
 
