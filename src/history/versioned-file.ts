@@ -4,7 +4,7 @@ import type { ByteMask } from '../core/byte-mask';
 import { FsError, ignoring } from '../core/errors';
 import type { Path } from '../core/path';
 import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../federal/file-system';
-import type { VersionId } from './format';
+import { DIGESTED_BYTES, type VersionId } from './format';
 import type { HistoryParts } from './parts';
 import type { Change, Kept } from './recorder';
 
@@ -85,7 +85,8 @@ export class VersionedFile implements OpenFile {
 
   setAttributes(changes: AttributeChanges): Promise<Attributes> {
     const change = () => this.file.setAttributes(changes);
-    return changes.size === undefined ? change() : this.resizing(changes.size, change);
+    if (changes.size !== undefined) return this.resizing(changes.size, change);
+    return changes.mtimeNs === undefined ? change() : this.retime(change);
   }
 
   /** Emptying a file ends what was written before, though nobody has closed it: NFS never does, and a mount does so late. */
@@ -146,6 +147,20 @@ export class VersionedFile implements OpenFile {
     await this.file.close();
   }
 
+  /** It takes its turn, since the version that a closing sibling makes of a large file is given up if the time changes. */
+  private async retime(change: () => Promise<Attributes>): Promise<Attributes> {
+    const { recorder, turns } = this.parts;
+    const { path } = this;
+    // If this handle has changed the file, its own version is still to come.
+    if (this.changedMs !== undefined || (await this.file.stat()).attributes.size <= DIGESTED_BYTES) return change();
+    return turns.at(path, async () => ((await this.isAt(path)) ? recorder.retime(path, change) : change()));
+  }
+
+  private async isAt(path: Path): Promise<boolean> {
+    const found = await this.parts.archive.tree.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
+    return found?.ino === this.attributes.ino && found.generation === this.attributes.generation;
+  }
+
   private siblings(): Set<VersionedFile> {
     return this.parts.writers.get(this.attributes.ino) ?? new Set();
   }
@@ -197,14 +212,11 @@ export class VersionedFile implements OpenFile {
   /** Under the name that the file has now, if it has one with a history. */
   private async keep(change?: Change): Promise<Kept | undefined> {
     const { context, archive, recorder, turns } = this.parts;
-    const { ino, generation } = this.attributes;
     for (let pursuit = 0; pursuit < MAX_PURSUITS; pursuit++) {
       const { path } = this;
-      const outcome = await turns.at(path, async () => {
-        const found = await archive.tree.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
-        const isThere = found?.ino === ino && found.generation === generation;
-        return isThere ? { kept: await recorder.keepOpen(path, this.file, change) } : undefined;
-      });
+      const outcome = await turns.at(path, async () =>
+        (await this.isAt(path)) ? { kept: await recorder.keepOpen(path, this.file, change) } : undefined,
+      );
       if (outcome) return outcome.kept;
       const now = await archive.tree.locate(this.attributes, path, false);
       if (now === undefined || !retentionAt(context.config, now)) break;

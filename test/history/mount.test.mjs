@@ -47,6 +47,15 @@ describe('history through the mount and NFS @slow', () => {
     assert.deepEqual(await textsOf('/work/mapped'), ['before', 'mapped']);
   });
 
+  it('makes the version of a large file whose time is set just after it is closed', async () => {
+    const script = `
+      with open(args[0], 'wb') as file: file.write(b'x' * (32 << 20))
+      fd = os.open(args[0], os.O_WRONLY)
+      for second in range(20): os.utime(fd, (second, second)); time.sleep(0.005)`;
+    await python(script, [`${mount}/touched`]);
+    await eventually(async () => (await fed.history('/work/touched')).at(-1)?.state === 'current');
+  });
+
   it('makes a version over NFS when a file is emptied, and when its writer pauses', async () => {
     const client = await Client.connect(cluster.node('b').nfsPort);
     try {
