@@ -98,7 +98,10 @@ export class Crew {
   }
 
   /** Whether there is a majority, and no file is out of reach. */
-  isWhole(): Promise<boolean> {
+  async isWhole(config: Config): Promise<boolean> {
+    // All of its nodes may have died, and been started again by `join`.
+    if (this.running.length === 0 && new JoinedHere(config).running().length > 0)
+      return (await import('../node/joined.js')).isComplete(config);
     return this.askAny(async (node) => {
       if (!(await node.isWhole())) throw new Error('not whole');
     });

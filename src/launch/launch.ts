@@ -69,7 +69,7 @@ export class Launch {
       const cause = `${listed('Mount', lostMounts)} stopped working while the command ran`;
       failures.push(new SetupError(`${cause}; check the command's results before you use them.`));
     }
-    if (!(await crew.isWhole())) {
+    if (!(await crew.isWhole(this.config))) {
       const cause = 'Lost nodes took the majority, or the only copy of some files, out of reach';
       failures.push(new SetupError(`${cause}; check the command's results before you use them.`));
     }

@@ -9,6 +9,7 @@ import type { LogLevel } from '../core/log';
 import { isRunning, type ProcessId, signalProcess } from '../core/processes';
 import { type Failure, fromFailure } from './crossing';
 import { JoinedHere } from './joined-here';
+import type { Service } from './service';
 import { connectService } from './start';
 
 const POLL_MS = 10;
@@ -73,9 +74,7 @@ export async function stopJoinedNodes(config: Config): Promise<void> {
   const here = new JoinedHere(config);
   const running = here.running();
   for (const note of running) signalProcess(note, 'SIGCONT');
-  const service = await connectService(config, { node: config.nodes[0]?.name ?? '' }).catch((error: unknown) => {
-    if (!(error instanceof SetupError)) throw error;
-  });
+  const service = await connectIfRunning(config);
   try {
     const isNoted = (name: string) => running.some(({ node }) => node.name === name);
     await service?.stopNode(
@@ -86,6 +85,21 @@ export async function stopJoinedNodes(config: Config): Promise<void> {
     here.removeEnded();
   }
   await untilEnded(running);
+}
+
+/** Whether the federation of `config` has a majority, and no file out of reach. */
+export async function isComplete(config: Config): Promise<boolean> {
+  const service = await connectIfRunning(config);
+  const status = await service?.status().catch(() => undefined);
+  await service?.close();
+  return status?.complete ?? false;
+}
+
+function connectIfRunning(config: Config): Promise<Service | undefined> {
+  return connectService(config, { node: config.nodes[0]?.name ?? '' }).catch((error: unknown) => {
+    if (!(error instanceof SetupError)) throw error;
+    return undefined;
+  });
 }
 
 /** Waits for the processes of nodes on this host that have been told to stop. */

@@ -251,6 +251,13 @@ for (const user of ['root', 'an ordinary user']) {
       assert.deepEqual(readTree(`${root}/out`), { '/copy': 'text', '/file': 'text' });
     });
 
+    it('lets the run succeed once its only node is back', async () => {
+      await assertPrints(
+        `fedfs run --dir two --mount mnt -- bash -ec 'kill_first; fedfs join --dir two; ls mnt'`,
+        'file\n',
+      );
+    });
+
     it('is left failing by a lone node that loses its store, and by one that leaves', async () => {
       const lone = 'end_first "rmdir one"; ls mnt || echo refused';
       const left = 'fedfs leave n1; fedfs join --dir three; fedfs leave n2; sleep 1; ls mnt || echo refused';
