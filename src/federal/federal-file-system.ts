@@ -108,7 +108,7 @@ export class FederalFileSystem implements FileSystem {
   async open(path: Path, options: OpenOptions): Promise<OpenFile> {
     if (isImmutable(this.config, path)) return this.openImmutable(path, options);
     const opening = await this.router.retrying(path, () => this.openOrCreate(path, options));
-    const file = new FederalFile(this.parts, this.origin, opening);
+    const file = new FederalFile(this.parts, this.origin, opening, path);
     if (!options.truncate || file.created) return file;
     try {
       file.attributes = await (options.access === 'read'
@@ -335,7 +335,7 @@ export class FederalFileSystem implements FileSystem {
     if (!place.binding?.collides) return opening;
     return {
       changeCopies: (changes) => this.changeCopies(place.path, opening.attributes, changes),
-      equals: place.homes.length > 1 ? { path: place.path, homes: place.homes } : undefined,
+      openedAt: { path: place.path, homes: place.homes },
       beforeWriting: access === 'read' ? undefined : () => this.uniteCopies(place.path, opening.attributes),
       ...opening,
     };

@@ -6,7 +6,7 @@ import { type Context, isIntact, patienceMsOf } from '../membership/context';
 import type { View } from '../membership/membership';
 import { notServing } from '../rpc/handlers';
 import type { Message, ReplyOf } from '../rpc/message';
-import type { EqualFiles } from '../rpc/messages/copy-locks';
+import type { OpenedAt } from '../rpc/messages/copy-locks';
 import type { Opened, WireLock } from '../rpc/messages/fields';
 import { toHolder } from '../rpc/messages/holder';
 import { toHomeCopies } from '../rpc/messages/home-copies';
@@ -108,9 +108,9 @@ export class HomeLink {
     }
   }
 
-  lock(lock: WireLock, mayWait: boolean, equals?: EqualFiles): Promise<ReplyOf<typeof toHomeFiles.lock>> {
+  lock(lock: WireLock, mayWait: boolean, openedAt?: OpenedAt): Promise<ReplyOf<typeof toHomeFiles.lock>> {
     return this.acquire(
-      () => this.call(toHomeFiles.lock, { lock, mayWait, equals }),
+      () => this.call(toHomeFiles.lock, { lock, mayWait, openedAt }),
       () => this.noteLock(lock),
     );
   }

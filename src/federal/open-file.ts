@@ -12,7 +12,8 @@ import { FsError, hasCode, ignoring } from '../core/errors';
 import type { Piece } from '../core/pieces';
 import type { Stripe } from '../core/stripe';
 import { blocks } from '../rpc/messages/blocks';
-import type { EqualFiles } from '../rpc/messages/copy-locks';
+import type { Path } from '../core/path';
+import type { OpenedAt } from '../rpc/messages/copy-locks';
 import { toHomeHistory } from '../rpc/messages/history';
 import { toHomeFiles, type WriteToken } from '../rpc/messages/home-files';
 import { toOpenFile } from '../rpc/messages/open-files';
@@ -40,8 +41,8 @@ export interface Opening {
   readonly near: NodeId;
   /** For a file whose name is on several nodes. @returns `undefined` if it has lost the name. */
   readonly changeCopies?: ((changes: AttributeChanges) => Promise<Attributes | undefined>) | undefined;
-  /** For such a file: where its equals are, on which another federation may hold locks. */
-  readonly equals?: EqualFiles | undefined;
+  /** For such a file: where the others are, on which another federation may hold locks. */
+  readonly openedAt?: OpenedAt | undefined;
   /** For such a file: makes each of the others a copy that follows its changes, or a conflict. */
   readonly beforeWriting?: (() => Promise<void>) | undefined;
 }
@@ -67,6 +68,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     private readonly parts: FederalParts,
     private readonly origin: FrontEnd,
     private readonly opening: Opening,
+    private readonly path?: Path,
   ) {
     ({ attributes: this.attributes, created: this.created, access: this.access, near: this.near } = opening);
     this.identity = opening.attributes;
@@ -223,6 +225,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     return (await this.link.call(toHomeFiles.seek, { offset, target })).offset;
   }
 
+  private get openedAt(): OpenedAt | undefined {
+    return this.opening.openedAt ?? (this.path && { path: this.path });
+  }
+
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
     const { cache } = this.parts;
     this.hasLocked = true;
@@ -230,7 +236,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       // The next holder may be a program in the store, which cannot recall what is held back here.
       await this.drained();
       try {
-        const { version } = await this.link.lock(lock, wait !== undefined, this.opening.equals);
+        const { version } = await this.link.lock(lock, wait !== undefined, this.openedAt);
         if (lock.type !== 'none' && (version ?? NaN) !== cache.valid(this.ino)?.attributes.version)
           cache.invalidate(this.ino);
         return;
@@ -245,7 +251,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async testLock(lock: FileLock): Promise<FileLock | undefined> {
     await this.begin();
-    return (await this.link.call(toHomeFiles.testLock, { lock, wait: false, equals: this.opening.equals })).conflict;
+    return (await this.link.call(toHomeFiles.testLock, { lock, wait: false, openedAt: this.openedAt })).conflict;
   }
 
   async reserve(use: Reservation): Promise<void> {

@@ -246,7 +246,7 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     return {};
   });
 
-  rpc.handle(toHomeFiles.lock, async ({ handle: id, lock, mayWait, equals }, { from, progress }) => {
+  rpc.handle(toHomeFiles.lock, async ({ handle: id, lock, mayWait, openedAt }, { from, progress }) => {
     if (lock.type !== 'none') await clearWay(handles.get(id, from), from, lock, !mayWait, progress);
     const ino = await lockable(id, from);
     const handle = handles.get(id, from);
@@ -255,19 +255,19 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
       const { copy } = handles.checkOpen(handle).file;
       if (copy && copy.role !== 'primary') throw new FsError('ESTALE', 'the file has another primary');
     };
-    await locks.set(handle, from, lock, checkAllowed, () => copyLocks.find(handle.file.copy, equals, lock));
+    await locks.set(handle, from, lock, checkAllowed, () => copyLocks.find(handle, openedAt, lock));
     tokens.noteUser(ino, from);
     if (lock.type === 'none') return {};
     return { version: (await describe(handle.file, undefined).catch(asNoAnswer))?.attributes.version };
   });
 
-  rpc.handle(toHomeFiles.testLock, async ({ handle: id, lock, wait, equals }, { from, progress }) => {
+  rpc.handle(toHomeFiles.testLock, async ({ handle: id, lock, wait, openedAt }, { from, progress }) => {
     await clearWay(handles.get(id, from), from, lock, !wait, progress);
     await lockable(id, from);
     const handle = handles.get(id, from);
     if (!wait) {
       const here = await using(handle, () => locks.conflictWith(handle, from, lock));
-      return { conflict: here ?? (await copyLocks.find(handle.file.copy, equals, lock)) };
+      return { conflict: here ?? (await copyLocks.find(handle, openedAt, lock)) };
     }
     await locks.awaitChance(handle, from, lock, Math.min(MAX_LOCK_WAIT_MS, context.config.failureTimeoutMs));
     return {};

@@ -16,6 +16,7 @@ export interface Handle {
   readonly file: ReplicatedFile;
   readonly state: FileState;
   readonly access: AccessMode;
+  readonly openedAtWallMs: number;
   /** Absent until the process that a manager opened it for has claimed it. */
   owner: PeerId | undefined;
   /** The node that its owner counts as local. */
@@ -72,6 +73,7 @@ export class Handles {
       file,
       state,
       access,
+      openedAtWallMs: clock.wallMs(),
       owner,
       near: near ?? rpc.self,
       unclaimedExpiry: undefined,

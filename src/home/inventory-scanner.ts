@@ -8,7 +8,7 @@ import { batchesOf } from '../replica/pages';
 import { isReservedName } from '../replica/catalog';
 import { hasCopies, type OwnInventory } from '../replica/own-inventory';
 import type { Replicas } from '../replica/replicas';
-import type { LocalEntries, LocalStat } from '../store/store';
+import { type LocalEntries, type LocalStat, RemovedStoreError } from '../store/store';
 import { isDirectory } from '../store/walk';
 import type { Inodes } from './inodes';
 
@@ -262,7 +262,7 @@ export class InventoryScanner {
     const keys: Float64Array[] = [];
     try {
       for (let count = 0; !this.isClosed; await between()) {
-        const batch = await reader.read(BATCH_NAMES).catch(asNoAnswer);
+        const batch = await reader.read(BATCH_NAMES).catch(unlessStoreIsRemoved);
         if (!batch) break;
         count += batch.names.length;
         keys.push(this.keysOf(path, batch));
@@ -314,6 +314,12 @@ export class InventoryScanner {
     this.names -= this.watches.get(path)?.names ?? 0;
     if (this.watches.delete(path)) inventory.set(path, undefined);
   }
+}
+
+/** The node is about to stop, and the keepers are to go on with the names that it had. */
+function unlessStoreIsRemoved(error: unknown): undefined {
+  if (error instanceof RemovedStoreError) throw error;
+  asNoAnswer(error);
 }
 
 /** `undefined` where that is too long. */

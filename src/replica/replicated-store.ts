@@ -185,6 +185,10 @@ export class ReplicatedStore implements Store {
     return this.store.isInUse(path);
   }
 
+  hasOtherNode(): Promise<boolean> {
+    return this.store.hasOtherNode();
+  }
+
   openDirectory(path: Path): Promise<StoreDirectory> {
     return this.reading(path, async () => new ShownNames(this.parts, path, await this.store.openDirectory(path)));
   }

@@ -4,7 +4,7 @@ import type { Name } from '../core/path';
 import { Descriptor } from './descriptor';
 import type { Lanes } from './lanes';
 import { procPath } from './portable-system';
-import type { LocalEntries, StoreDirectory } from './store';
+import { type LocalEntries, RemovedStoreError, type StoreDirectory } from './store';
 import { check, type DirectoryBatch, errno, type Relative, valueOf } from './system';
 
 /** By the size that a directory reports for itself: some hundreds of names. */
@@ -20,6 +20,7 @@ export class LocalDirectory implements StoreDirectory {
   constructor(
     private readonly lanes: Lanes,
     fd: number,
+    private readonly isRoot: boolean,
   ) {
     this.descriptor = new Descriptor(fd, async () => void check(await lanes.small.close(fd)));
   }
@@ -65,6 +66,7 @@ export class LocalDirectory implements StoreDirectory {
       this.entriesSeen > MAX_INLINE_ENTRIES ||
       (this.entriesSeen === 0 && valueOf(await this.lanes.small.fstat(fd)).size > MAX_INLINE_DIRECTORY_BYTES);
     const batch = await (isLong ? this.lanes.offLoop : this.lanes.small).readDirectory(fd);
+    if (batch === errno('ENOENT') && this.isRoot) throw new RemovedStoreError();
     if (batch === errno('ENOENT')) return false;
     this.batch = valueOf(batch);
     this.position = 0;

@@ -36,6 +36,7 @@ import {
 
 const { O_CREAT, O_DIRECTORY, O_EXCL, O_RDONLY } = constants;
 const ENOENT = errno('ENOENT');
+const ALL_BYTES = { start: 0, end: Infinity };
 
 /** @throws ConfigError if `dir` is missing, unreadable or not a directory. */
 export function openLocalStore(dir: string, clock: Clock, backEnd = bestBackEnd()): Store {
@@ -46,7 +47,10 @@ export function openLocalStore(dir: string, clock: Clock, backEnd = bestBackEnd(
     birthTimes.close();
     closeSync(fd);
   };
-  return new LocalStore(new Descriptor(fd, close), diskId, lanes);
+  const root = new Descriptor(fd, close);
+  // By this, other federations' nodes know of this one. It is in nobody's way: a directory cannot be locked for writing.
+  void root.use(async () => lanes.small.lockRange(fd, { type: 'shared', ...ALL_BYTES }));
+  return new LocalStore(root, diskId, lanes);
 }
 
 /**
@@ -169,7 +173,9 @@ class LocalStore implements Store {
   }
 
   openDirectory(path: Path): Promise<StoreDirectory> {
-    return this.root.use(async () => new LocalDirectory(this.lanes, check(await this.openForListing(path))));
+    return this.root.use(
+      async () => new LocalDirectory(this.lanes, check(await this.openForListing(path)), path === ROOT),
+    );
   }
 
   syncDirectory(path: Path): Promise<void> {
@@ -202,6 +208,13 @@ class LocalStore implements Store {
     return this.holding(path, (held, system) =>
       withDescriptor(system, reopen(this.lanes, held, 'read'), async (fd) => check(await system.isShared(fd)) > 0),
     );
+  }
+
+  hasOtherNode(): Promise<boolean> {
+    return this.root.use(async (root) => {
+      const found = await this.lanes.small.findLock(root, { type: 'exclusive', ...ALL_BYTES });
+      return typeof found !== 'number' && found.type !== 'none';
+    });
   }
 
   space(): Promise<Space> {

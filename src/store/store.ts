@@ -8,6 +8,7 @@ import type {
   Space,
   XattrMode,
 } from '../core/attributes';
+import { FsError } from '../core/errors';
 import type { ByteLock, LockFamily } from '../core/held-locks';
 import type { Bytes, Name, Path } from '../core/path';
 
@@ -25,6 +26,13 @@ export interface LocalEntries {
   readonly names: Name[];
   /** One for each name. */
   readonly types: FileType[];
+}
+
+/** From listing a store whose own directory has been removed. That is not an empty store, but a lost one. */
+export class RemovedStoreError extends FsError {
+  constructor() {
+    super('EIO', "a store's directory has been removed");
+  }
 }
 
 /**
@@ -61,6 +69,9 @@ export interface Store {
 
   /** Whether any descriptor of the regular file is open, in any process. @throws if there is no telling. */
   isInUse(path: Path): Promise<boolean>;
+
+  /** Whether a node of another federation on this host has the same directory as its store. */
+  hasOtherNode(): Promise<boolean>;
 
   space(): Promise<Space>;
   /** Waits for the calls under way. Close files and directories first. */

@@ -149,6 +149,35 @@ describe('locks and the programs in a store @slow', () => {
     });
   }
 
+  for (const [kind, call] of Object.entries(KINDS)) {
+    it(`refuses a ${kind} lock on a file that two federations have each made, in different stores`, async () => {
+      // Neither sees the other's file until it looks at the stores again.
+      const nodes = { a: { dir: cluster.node('a').dir }, b: { dir: cluster.node('b').dir, mount: true } };
+      const late = await startCluster(2, { nodes, config: { revalidate: '1h' } });
+      try {
+        name = `new-${kind}`;
+        fs.readdirSync(late.node('b').mount);
+        const holder = await hold(
+          mounted('a'),
+          `${call}(fd, fcntl.LOCK_EX); os.write(fd, b'1')`,
+          'O_RDWR | os.O_CREAT',
+        );
+        fs.writeFileSync(mounted('b', late), '');
+        assert.ok(fs.existsSync(`${cluster.node('b').dir}/${name}`));
+        assert.equal(await attempt(mounted('b', late), call), 'EAGAIN');
+
+        await eventually(() => fs.readdirSync(cluster.node('c').mount).some((it) => it.startsWith(`${name}.`)));
+        assert.equal(await attempt(mounted('c'), call), 'EAGAIN');
+        const waiter = await startWaiting(mounted('b', late), call);
+        await holder.stop('SIGKILL');
+        await outputOf(waiter);
+      } finally {
+        await Promise.all(started.splice(0).map((program) => program.stop('SIGKILL')));
+        await late.close();
+      }
+    });
+  }
+
   it("names a program's lock in the store to F_GETLK", async () => {
     await hold(stored, 'fcntl.lockf(fd, fcntl.LOCK_SH, 10, 100)');
     assert.equal(await run(mounted('b'), GETLK), '0 0 100 10');

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
+import { connect } from 'fedfs';
 import { fedfs, prepareCluster, writeTree } from '../support/cluster.mjs';
 import { isRoot, need } from '../support/needs.mjs';
 
@@ -55,6 +56,26 @@ describe('a store that is no longer at its path @slow', () => {
     await cluster.start();
     MISHAPS['renamed away'].strike(cluster.node('b').dir);
     assert.equal((await cluster.node('b').program.ended).status, 2);
+  });
+
+  it('is not taken for an empty one before its node has stopped', async () => {
+    const node = cluster.node('b');
+    writeTree(node.dir, { '/two': '' });
+    await cluster.start();
+    const federation = await connect({ config: cluster.configFile, node: 'a' });
+    const tree = federation.fs;
+    try {
+      // Otherwise it could see the store between the removal of the file and that of the directory.
+      node.program.child.kill('SIGSTOP');
+      MISHAPS['removed and made again'].strike(node.dir);
+      node.program.child.kill('SIGCONT');
+      await assert.rejects(tree.readdir('/'), { code: 'EIO' });
+      await node.program.ended;
+      await assert.rejects(tree.readdir('/'), { code: 'EIO' });
+      await tree.mkdir('/logs');
+    } finally {
+      await federation.close();
+    }
   });
 
   it('fails the run', async () => {

@@ -128,6 +128,7 @@ export function openMemoryStore(disk, pause = () => undefined) {
       }),
     removeXattr: (path, key) => changeXattrs(path, (xattrs) => xattrs.delete(key) || fail('ENODATA')),
     isInUse: (path) => disk.get(path).opens > 0,
+    hasOtherNode: () => false,
     space() {
       const bytesFree = disk.capacityBytes - disk.bytesUsed;
       const files = { filesTotal: MAX_FILES, filesFree: MAX_FILES - disk.inodeCount };

@@ -3,13 +3,13 @@ import { type Infer, list, optional, path, struct, u53 } from '../codec';
 import { message } from '../message';
 import { epoch, fileLock, nodeId } from './fields';
 
-/** The nodes that had an equal file of that path when it was opened. */
-export const equalFiles = struct({ path, homes: list(nodeId) });
-export type EqualFiles = Infer<typeof equalFiles>;
+/** Where a file was opened. `homes` is set if several nodes had that path then, and lists those whose files were equal. */
+export const openedAt = struct({ path, homes: optional(list(nodeId)) });
+export type OpenedAt = Infer<typeof openedAt>;
 
 const reply = { conflict: optional(fileLock) };
 
 export const findLock = {
   onSecondary: message({ id: 303, retry: 'safe', request: { epoch, ino: u53, lock: fileLock }, reply }),
-  onEqualFile: message({ id: 304, retry: 'safe', request: { path, lock: fileLock }, reply }),
+  atPath: message({ id: 304, retry: 'safe', request: { path, lock: fileLock }, reply }),
 };

@@ -2,7 +2,7 @@
 import { ACCESS_MODES, XATTR_MODES } from '../../core/attributes';
 import { blob, bool, bytes, f64, list, oneOf, optional, path, payload, struct, u32, u53 } from '../codec';
 import { message, type ReplyOf } from '../message';
-import { equalFiles } from './copy-locks';
+import { openedAt } from './copy-locks';
 import { attributeChanges, attributes, expected, fileLock, nodeId, opened, operation, stripe } from './fields';
 
 const handle = u53;
@@ -137,14 +137,14 @@ export const toHomeFiles = {
   lock: message({
     id: 129,
     retry: 'once',
-    request: { handle, lock: fileLock, mayWait: bool, equals: optional(equalFiles) },
+    request: { handle, lock: fileLock, mayWait: bool, openedAt: optional(openedAt) },
     reply: { version: optional(u53) },
   }),
   /** With `wait`, gives a conflicting lock a moment to go. It takes no lock, so a caller may walk away. */
   testLock: message({
     id: 130,
     retry: 'safe',
-    request: { handle, lock: fileLock, wait: bool, equals: optional(equalFiles) },
+    request: { handle, lock: fileLock, wait: bool, openedAt: optional(openedAt) },
     reply: { conflict: optional(fileLock) },
   }),
 };
