@@ -5,6 +5,7 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -44,7 +45,10 @@ void Relay(int socket, int device) {
   while (Receive(socket, &message.header, sizeof message.header)) {
     const size_t body_size = message.header.len - sizeof message.header;
     if (body_size > sizeof message.body || !Receive(socket, message.body, body_size)) break;
-    const char error = write(device, &message, message.header.len) < 0 ? errno : 0;
+    const size_t unreadable = message.header.error == FUSE_NOTIFY_STORE ? 1 : 0;
+    const iovec parts[] = {{&message, message.header.len}, {nullptr, unreadable}};
+    message.header.len += unreadable;
+    const char error = writev(device, parts, 2) < 0 ? errno : 0;
     if (send(socket, &error, 1, MSG_NOSIGNAL) != 1) break;
   }
 }

@@ -7,7 +7,8 @@ struct Thread {
   int id;
 };
 
-// Its requests are notifications, which it copies to `device`.
+// Its requests are notifications, which it copies to `device`. A FUSE_NOTIFY_STORE comes without its data, and gets one
+// byte at an address that cannot be read.
 Thread StartNotifier(int device);
 
 // Its requests are paths, which it has the kernel look up and examine. Each is a 16-bit length, and then the mount

@@ -126,12 +126,6 @@ export interface Watcher {
   rightsChanged?(ino: number): Promise<void> | undefined;
 }
 
-/** The end of a file. */
-export interface Tail {
-  readonly size: number;
-  readonly lastByte: number;
-}
-
 /** A front end that keeps files open on behalf of others, and is told what happens to those. */
 export interface Opener {
   /** Another process needs the file closed. Resolves when the opens that no program uses any more are. */
@@ -139,10 +133,10 @@ export interface Opener {
   /**
    * For a mount: another front end has changed the file's data, and waits for this. Later changes may go untold until this
    * process reads or examines the file again.
-   * @param tail `undefined` for a change made in this process.
+   * @param size `undefined` for a change made in this process.
    * @returns true to be told whenever the file grows, even so.
    */
-  changed?(ino: number, tail: Tail | undefined): Promise<boolean> | undefined;
+  changed?(ino: number, size: number | undefined): Promise<boolean> | undefined;
   /** For a mount: another process has opened a file that this one has open for writing. */
   shared?(ino: number): void;
 }

@@ -13,10 +13,10 @@ export class Openers {
   constructor(context: Context, cache: FileCache) {
     const { rpc } = context;
 
-    rpc.handle(toOpener.changed, async ({ ino, ...tail }) => {
+    rpc.handle(toOpener.changed, async ({ ino, size }) => {
       // The next read must ask the home, which learns from that that there are pages to drop again.
       cache.invalidate(ino);
-      const wishes = await Promise.all(this.all.flatMap(({ opener }) => opener.changed?.(ino, tail) ?? []));
+      const wishes = await Promise.all(this.all.flatMap(({ opener }) => opener.changed?.(ino, size) ?? []));
       return { wantsAll: wishes.includes(true) };
     });
 

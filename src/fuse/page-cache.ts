@@ -1,11 +1,10 @@
 import type { Attributes } from '../core/attributes';
 import { succeedsWithin, systemClock } from '../core/clock';
-import type { Tail } from '../federal/file-system';
 import type { Inode } from './inodes';
 import type { Notifier } from './notifier';
 import { PageCopies } from './page-copies';
 import { NOTIFY } from './protocol';
-import { encodeInodeInvalidation, encodePageInvalidation, encodeStore } from './replies';
+import { encodeGrowth, encodeInodeInvalidation, encodePageInvalidation } from './replies';
 
 const RECALL_WAIT_MS = 100;
 
@@ -137,12 +136,12 @@ export class PageCache {
    * After another node has changed the file. It does not wait for pages that this mount is writing, since that write may
    * be waiting for the other node's pages in turn.
    */
-  async replace(inode: Inode, tail: Tail): Promise<void> {
+  async replace(inode: Inode, size: number): Promise<void> {
     const { id, pages } = inode;
     if (pages?.isEmpty === false) this.drop(id, pages);
-    const isLarger = tail.size > (pages?.leastSize ?? 0);
-    if (pages && !isLarger) pages.leastSize = tail.size;
-    const done = isLarger ? this.grow(inode, tail) : pages?.dropping;
+    const isLarger = size > (pages?.leastSize ?? 0);
+    if (pages && !isLarger) pages.leastSize = size;
+    const done = isLarger ? this.grow(inode, size) : pages?.dropping;
     if (!done || (pages?.writes ?? 0) > 0) return;
     const settled = new Promise<void>((resolve) => {
       if (pages) pages.onWrite = resolve;
@@ -151,11 +150,13 @@ export class PageCache {
     await succeedsWithin(systemClock, RECALL_WAIT_MS, settled);
   }
 
-  /** The kernel takes a larger size from data that is stored beyond its own. The page that this makes is dropped again. */
-  grow({ id, pages }: Inode, { size, lastByte }: Tail): Promise<void> {
-    const data = Uint8Array.of(lastByte);
-    this.copies.update(id, size - 1, data);
-    void this.notifier.send(NOTIFY.store, encodeStore(id, data, size - 1));
+  /**
+   * The kernel takes a larger size only from data that is stored beyond its own, and does so before it copies the data
+   * (fuse_notify_store). That copy is made to fail: the kernel may have the size already, and a mapping may be changing
+   * that very byte. The last page, which may have zeros beyond the old end, is dropped.
+   */
+  grow({ id, pages }: Inode, size: number): Promise<void> {
+    void this.notifier.send(NOTIFY.store, encodeGrowth(id, size));
     const done = this.notifier.send(NOTIFY.invalidateInode, encodePageInvalidation(id, size - 1, 1));
     if (!pages) return done;
     pages.size = Math.max(pages.size, size);

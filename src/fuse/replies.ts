@@ -193,8 +193,16 @@ export function encodePageInvalidation(nodeId: number, offset: number, length: n
   return new Struct(24).u64(0, nodeId).u64(8, offset).u64(16, length).bytes;
 }
 
-export function encodeStore(nodeId: number, contents: Uint8Array, offset = 0): Buffer {
-  return Buffer.concat([new Struct(24).u64(0, nodeId).u64(8, offset).u32(16, contents.length).bytes, contents]);
+export function encodeStore(nodeId: number, contents: Uint8Array): Buffer {
+  return Buffer.concat([new Struct(24).u64(0, nodeId).u32(16, contents.length).bytes, contents]);
+}
+
+/** A store of a file's last byte, without that byte. Only for the `Notifier`, whose thread completes it. */
+export function encodeGrowth(nodeId: number, size: number): Buffer {
+  return new Struct(24)
+    .u64(0, nodeId)
+    .u64(8, size - 1)
+    .u32(16, 1).bytes;
 }
 
 export function encodeEntryInvalidation(parentId: number, name: string, expireOnly: boolean): Buffer {

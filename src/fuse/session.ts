@@ -117,7 +117,7 @@ export class Session {
     this.handlers = createHandlers(this.context, this.opens, this.locks, (offer) => this.negotiate(offer));
     this.stopListening = fileSystem.listen({
       finishCloses: (ino) => this.finishCloses(ino),
-      changed: (ino, tail) => sizes.changed(ino, tail),
+      changed: (ino, size) => sizes.changed(ino, size),
       shared: (ino) => sizes.noteOpenElsewhere(ino),
     });
     this.unwatch = fileSystem.watch({

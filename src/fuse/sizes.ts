@@ -1,5 +1,5 @@
 import { succeedsWithin, systemClock } from '../core/clock';
-import type { OpenFile, Tail } from '../federal/file-system';
+import type { OpenFile } from '../federal/file-system';
 import { findHandle, type Handle } from './handles';
 import type { Inode, Inodes } from './inodes';
 import type { PageCache } from './page-cache';
@@ -47,11 +47,11 @@ export class Sizes {
   }
 
   /** As `Opener.changed`. */
-  changed(ino: number, tail: Tail | undefined): Promise<boolean> | undefined {
+  changed(ino: number, size: number | undefined): Promise<boolean> | undefined {
     const inode = this.inodes.withIno(ino);
     if (!inode?.handles) return undefined;
     this.noteShared(inode).isBehind = true;
-    return this.refresh(inode, tail).then(() => (findHandle(inode)?.backingId ?? 0) > 0);
+    return this.refresh(inode, size).then(() => (findHandle(inode)?.backingId ?? 0) > 0);
   }
 
   /** Before a read is answered, so that the kernel does not then stop at an old size. */
@@ -71,22 +71,19 @@ export class Sizes {
     return shared;
   }
 
-  private async refresh(inode: Inode, known: Tail | undefined): Promise<void> {
+  private async refresh(inode: Inode, knownSize: number | undefined): Promise<void> {
     const handle = findHandle(inode, ({ shared }) => shared.access !== 'write');
-    const tail = known ?? (await handle?.shared.borrow((file) => tailOf(file)));
-    if (tail) await this.pages.replace(inode, tail);
+    const size = knownSize ?? (await handle?.shared.borrow(sizeOf));
+    if (size !== undefined) await this.pages.replace(inode, size);
   }
 
   private async pushSize(inode: Inode, file: OpenFile): Promise<void> {
-    const tail = await tailOf(file, inode.pages?.size);
-    if (tail) await succeedsWithin(systemClock, LOCKED_PAGE_WAIT_MS, this.pages.grow(inode, tail));
+    const toldSize = inode.pages?.size ?? 0;
+    const size = await sizeOf(file);
+    if (size > toldSize) await succeedsWithin(systemClock, LOCKED_PAGE_WAIT_MS, this.pages.grow(inode, size));
   }
 }
 
-/** @returns `undefined` unless the file is larger than `knownSize`. */
-async function tailOf(file: OpenFile, knownSize = -1): Promise<Tail | undefined> {
-  const { size } = (await file.stat()).attributes;
-  if (size <= knownSize) return undefined;
-  const [lastByte = 0] = size === 0 ? [] : await file.read(size - 1, 1);
-  return { size, lastByte };
+async function sizeOf(file: OpenFile): Promise<number> {
+  return (await file.stat()).attributes.size;
 }

@@ -95,12 +95,12 @@ export class Followers {
     return this.telling.holding(ino, async () => {
       if (end <= this.unwatchedEnd(ino, writer)) return;
       // If that handle has just been closed, the change has still been made.
-      const tail = await this.tailOf(ino).catch(asNoAnswer);
-      if (!tail) return;
+      const stat = await this.handlesOf(ino)[0]?.file.stat().catch(asNoAnswer);
+      if (!stat) return;
       const told = [];
       for (const [peer, follower] of this.files.get(ino) ?? []) {
-        const isConcerned = follower.mayHavePages || tail.size > watchedFrom(follower);
-        if (peer !== writer && isConcerned) told.push(this.tell(peer, follower, { ino, ...tail }));
+        const isConcerned = follower.mayHavePages || stat.size > watchedFrom(follower);
+        if (peer !== writer && isConcerned) told.push(this.tell(peer, follower, { ino, size: stat.size }));
       }
       await Promise.all(told);
     });
@@ -136,7 +136,7 @@ export class Followers {
     this.polled.delete(ino);
   }
 
-  private async tell(peer: PeerId, follower: Follower, news: { ino: number; size: number; lastByte: number }) {
+  private async tell(peer: PeerId, follower: Follower, news: { ino: number; size: number }) {
     if (news.size > follower.size) follower.unreadGrowths++;
     Object.assign(follower, { size: news.size, mayHavePages: false });
     const told = this.context.rpc.call(peer, toOpener.changed, news).then(({ wantsAll }) => {
@@ -144,17 +144,6 @@ export class Followers {
     });
     // A silent follower holds up one change, not each.
     if (!(await this.withinLease(told))) follower.unreadGrowths = MAX_UNREAD_GROWTHS;
-  }
-
-  /** The kernel takes a new size only together with some data. If no handle can read that, it does not matter. */
-  private async tailOf(ino: number): Promise<{ size: number; lastByte: number } | undefined> {
-    const handles = this.handlesOf(ino);
-    const readable = handles.find(({ access }) => access !== 'write');
-    const size = (await (readable ?? handles[0])?.file.stat())?.size;
-    if (size === undefined) return undefined;
-    const last = Buffer.alloc(1);
-    if (size > 0) await readable?.file.read(last, size - 1);
-    return { size, lastByte: last.readUInt8() };
   }
 
   private withinLease(call: Promise<unknown>): Promise<boolean> {

@@ -59,6 +59,19 @@ for (const [title, config] of Object.entries(SETTINGS)) {
       assert contents()[:11] == b'moplain..n.', contents()[:11]`,
       ));
 
+    it("keeps a file's last byte when it is announced to a mount that has extended the file", async () => {
+      const script = `
+      open(args[0], 'w').close()
+      fds = [os.open(path, os.O_RDWR) for path in args[1:]]
+      os.ftruncate(fds[0], 8192)
+      one, two = (mmap.mmap(fd, 8192) for fd in fds)
+      ${AFTER_THE_LEASE}
+      one[-2] = ord('1'); two[-1] = ord('2'); two.flush(); one.flush()
+      say(open(args[0]).read()[-2:])`;
+      const paths = [mounts.c, mounts.a, mounts.b].map((mount) => `${mount}/extended`);
+      assert.equal(await python(script, paths), '12\n');
+    });
+
     it('writes a byte that has been changed back', () =>
       mapTwice(
         4096,

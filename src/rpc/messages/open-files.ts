@@ -1,6 +1,6 @@
 // Between a file's home and the processes that have it open, for the sake of what a kernel does without asking.
 import { RESERVATIONS } from '../../core/attributes';
-import { bool, oneOf, u16, u53 } from '../codec';
+import { bool, oneOf, u53 } from '../codec';
 import { message } from '../message';
 
 export const toOpenFile = {
@@ -15,7 +15,7 @@ export const toOpener = {
   changed: message({
     id: 413,
     retry: 'safe',
-    request: { ino: u53, size: u53, lastByte: u16 },
+    request: { ino: u53, size: u53 },
     reply: { wantsAll: bool },
   }),
   /** Another process has opened a file that this one is writing. */
