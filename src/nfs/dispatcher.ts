@@ -3,7 +3,7 @@ import { hasCode, messageOf } from '../core/errors';
 import type { Call, Charge, Export } from './call';
 import { runMindingMoves } from './moves';
 import { MOUNT_PROGRAM, PROGRAMS, type Row, VERSION } from './procedures/programs';
-import { Repeats } from './repeats';
+import { isMounting, Repeats } from './repeats';
 import { ReplyCache } from './reply-cache';
 import {
   ACCEPTED,
@@ -13,6 +13,7 @@ import {
   finishReply,
   readCallHeader,
   type Reply,
+  RESULTS_AT,
   RPC_VERSION,
   startAccepted,
 } from './rpc';
@@ -21,12 +22,6 @@ import { writeChange, writeOptionalAttributes } from './types';
 import { XdrError, XdrReader } from './xdr';
 
 const PING = 0;
-/** Where the results start in an accepted reply, its mark included. */
-const RESULTS_AT = 28;
-
-function isFinal([reply]: Reply): boolean {
-  return reply.length > RESULTS_AT && reply.readUInt32BE(RESULTS_AT) !== STATUS.JUKEBOX;
-}
 
 /** Turns the record of a call into the record of its reply. */
 export class Dispatcher {
@@ -68,9 +63,10 @@ export class Dispatcher {
       actedOn: undefined,
       subject: undefined,
     };
+    this.replies.noteCall(client, isMounting(header));
     if (!row.once) return this.run(header, row, call);
     const key = ReplyCache.keyOf(client.host, xid, procedure, caller.uid, record.subarray(input.offset));
-    return this.replies.answer(key, () => this.run(header, row, call), isFinal);
+    return this.replies.answer({ sender: client, xid, row, key }, () => this.run(header, row, call));
   }
 
   private async run(header: CallHeader, row: Row, call: Call): Promise<Reply> {

@@ -16,6 +16,8 @@ const AUTH_ERROR = 1;
 const MAX_AUTH_BYTES = 400;
 const MAX_MACHINE_NAME_BYTES = 255;
 const MAX_GROUPS = 16;
+/** Where the results start in an accepted reply, its mark included. */
+export const RESULTS_AT = 28;
 
 export const ACCEPTED = { SUCCESS: 0, PROG_UNAVAIL: 1, PROG_MISMATCH: 2, PROC_UNAVAIL: 3, GARBAGE_ARGS: 4 } as const;
 export const AUTH_FAILURES = { BADCRED: 1, TOOWEAK: 5 } as const;

@@ -18,6 +18,10 @@ export interface Row {
   readonly failure?: readonly ('attributes' | 'change')[];
   /** A second call with the same id gets the first reply. */
   readonly once?: true;
+  /** On success, a new file's handle and attributes come before the parts of `failure`. */
+  readonly creates?: true;
+  /** On success, so many bytes come after those parts. */
+  readonly resultBytes?: number;
 }
 
 const nothing: Procedure = () => undefined;
@@ -32,11 +36,11 @@ export const PROGRAMS: Readonly<Record<number, Readonly<Record<number, Row>>>> =
     4: { run: access, failure: ['attributes'] },
     5: { run: readlink, failure: ['attributes'] },
     6: { run: read, failure: ['attributes'] },
-    7: { run: write, failure: ['change'], once: true },
-    8: { run: create, failure: ['change'], once: true },
-    9: { run: mkdir, failure: ['change'], once: true },
-    10: { run: symlink, failure: ['change'], once: true },
-    11: { run: mknod, failure: ['change'], once: true },
+    7: { run: write, failure: ['change'], once: true, resultBytes: 16 },
+    8: { run: create, failure: ['change'], once: true, creates: true },
+    9: { run: mkdir, failure: ['change'], once: true, creates: true },
+    10: { run: symlink, failure: ['change'], once: true, creates: true },
+    11: { run: mknod, failure: ['change'], once: true, creates: true },
     12: { run: remove, failure: ['change'], once: true },
     13: { run: rmdir, failure: ['change'], once: true },
     14: { run: rename, failure: ['change', 'change'], once: true },
