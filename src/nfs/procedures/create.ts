@@ -16,6 +16,7 @@ import { join, MAX_PATH_BYTES, type Path } from '../../core/path';
 import { MAY_EXECUTE, MAY_WRITE, permits } from '../../core/permissions';
 import type { Call } from '../call';
 import { changing, confirmPaths, resolvePath } from '../moves';
+import { isAsMade, judgeFailure } from '../own-work';
 import { checkDirectory, mayUseGroup } from '../rights';
 import { expecting, type Located } from '../search';
 import { attributesIfAny, finishing, settle } from '../stable';
@@ -125,7 +126,7 @@ async function existingFile(call: Call, path: Path): Promise<Located> {
   const attributes = await call.server.fileSystem.stat(path).catch(ignoring('ENOENT'));
   if (!attributes) throw new FsError('EIO', 'a file was removed while it was being made');
   await confirmPaths(call);
-  if (typeOf(attributes.mode) !== 'file') throw new FsError('EEXIST');
+  if (typeOf(attributes.mode) !== 'file') throw new NfsError('EXIST');
   return { path, attributes };
 }
 
@@ -138,7 +139,8 @@ export async function create(call: Call): Promise<void> {
   const place = await findPlace(call, named);
   const made = await createFile(call, place, asked);
   if (made) return finishNew(call, place, made, asked);
-  if (how !== UNCHECKED) throw new FsError('EEXIST');
+  if (how !== UNCHECKED)
+    return judgeFailure(call, place.path, new FsError('EEXIST'), isAsMade(call, place.path, 'file'));
   // As open(2) does with O_CREAT, this may truncate a file but leaves its mode and owner.
   const attributes = await changeAttributes(call, await existingFile(call, place.path), { size: asked.size });
   writeCreated(call, { path: place.path, attributes }, place.parent.attributes);
@@ -187,7 +189,10 @@ async function make(
   const place = await findPlace(call, named);
   const file = await describeNew(call, place, type, asked);
   const making = call.server.fileSystem.make(place.path, { ...file, ...contents }, expecting(place.parent));
-  await finishNew(call, place, await changing(call, making), asked);
+  const made = await changing(call, making).catch((error: unknown) =>
+    judgeFailure(call, place.path, error, isAsMade(call, place.path, type, contents.target)),
+  );
+  await finishNew(call, place, made, asked);
 }
 
 export function mkdir(call: Call): Promise<void> {

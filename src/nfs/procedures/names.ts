@@ -4,6 +4,7 @@ import { join } from '../../core/path';
 import { MAY_EXECUTE, MAY_WRITE } from '../../core/permissions';
 import type { Call } from '../call';
 import { changing, confirmPaths, resolvePath } from '../moves';
+import { judgeFailure } from '../own-work';
 import { checkDirectory, checkRemove } from '../rights';
 import { actualOf, expecting, shownAs } from '../search';
 import { attributesIfAny, settle } from '../stable';
@@ -87,8 +88,11 @@ export async function link(call: Call): Promise<void> {
   await checkMayAdd(call, place);
   const existing = call.actedOn && (await attributesIfAny(call, place.path));
   const file = actualOf(source);
-  const linking = () => call.server.fileSystem.link(source.path, place.path, expecting(source, place.parent));
-  const attributes = existing && isSameFile(existing, file) ? existing : await changing(call, linking(), file);
+  const linking = () =>
+    changing(call, call.server.fileSystem.link(source.path, place.path, expecting(source, place.parent)), file).catch(
+      (error: unknown) => judgeFailure(call, place.path, error, (found) => isSameFile(found, file)),
+    );
+  const attributes = existing && isSameFile(existing, file) ? existing : await linking();
   // The older name is the one that tends to go next.
   call.server.handles.noteAt(attributes, place.path);
 
