@@ -22,7 +22,7 @@ export default defineConfig(
     },
   },
   {
-    files: ['src/{rpc,membership,manager,home,federal}/**/*.ts'],
+    files: ['src/{net/rpc,cluster,server/manager,server/home,federal}/**/*.ts'],
     rules: {
       'no-restricted-globals': [
         'error',

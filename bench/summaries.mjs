@@ -1,6 +1,6 @@
 // The Bloom filter of a store's directories, filled to the capacity that it was sized for.
-import { loadHashes } from '#dist/core/hash.js';
-import { Summary } from '#dist/core/summary.js';
+import { loadHashes } from '#dist/base/hash.js';
+import { Summary } from '#dist/base/name-sets/summary.js';
 import { besidePrototype, rowOf, takeTurns } from './support/figures.mjs';
 import { microsecondsEach } from './support/timing.mjs';
 

@@ -1,18 +1,18 @@
-import { integerArgument, objectArgument, pathArgument } from './api/arguments';
-import { failedIn, wrongType, wrongValue } from './api/errors';
-import { fsOver } from './api/fs';
-import type { FederationFs } from './api/types';
+import { integerArgument, objectArgument, pathArgument } from './frontends/library/arguments';
+import { failedIn, wrongType, wrongValue } from './frontends/library/errors';
+import { fsOver } from './frontends/library/fs';
+import type { FederationFs } from './frontends/library/types';
 import { ALL_REPLICAS } from './config/config';
 import { loadConfig, localNodeOf } from './config/load';
-import { ConfigError, FsError } from './core/errors';
+import { ConfigError, FsError } from './base/errors';
 import type { Conflict, Stats, Status, Whereabouts } from './federal/reports';
-import type { Version } from './history/reports';
+import type { Version } from './policies/history/reports';
 import type { Role } from './node/endpoint';
-import { openThreadEndpoint } from './node/thread';
+import { openThreadEndpoint } from './node/thread/thread';
 
-export type { FederationFs, FileHandle } from './api/types';
+export type { FederationFs, FileHandle } from './frontends/library/types';
 export type { Conflict, NodeStats, NodeStatus, Stats, Status, Whereabouts } from './federal/reports';
-export type { Version } from './history/reports';
+export type { Version } from './policies/history/reports';
 
 export interface ConnectOptions {
   /** The path of a YAML or JSON file, or an object of the same shape. By default, `FEDFS_CONFIG`. */

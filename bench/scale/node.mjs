@@ -1,11 +1,11 @@
 // Usage: node.mjs CONFIG NAME [DIR]   A real node that counts its frames, and works when its parent says so.
 // With DIR it joins the running federation.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { createFs } from '#dist/api/fs.js';
+import { createFs } from '#dist/frontends/library/fs.js';
 import { loadConfig } from '#dist/config/load.js';
-import { silentLog } from '#dist/core/log.js';
+import { silentLog } from '#dist/base/log.js';
 import { startService } from '#dist/node/start.js';
-import { createTransport } from '#dist/transport/create-transport.js';
+import { createTransport } from '#dist/net/transport/create-transport.js';
 import { takeSteps } from '../../test/sim/scale-workload.mjs';
 
 const [configFile, name, dir] = process.argv.slice(2);

@@ -1,4 +1,4 @@
-// The system calls of a FUSE server that Node lacks. The protocol itself is in src/fuse.
+// The system calls of a FUSE server that Node lacks. The protocol itself is in src/frontends/fuse.
 #include <napi.h>
 #include <sys/mount.h>
 #include <sys/socket.h>

@@ -3,7 +3,7 @@
 #include <napi.h>
 #include <uv.h>
 
-// Owns an open /dev/fuse, and tells JavaScript when it has requests. See src/fuse/addon.ts for the calls.
+// Owns an open /dev/fuse, and tells JavaScript when it has requests. See src/frontends/fuse/addon.ts for the calls.
 class Device : public Napi::ObjectWrap<Device> {
  public:
   static Napi::Function Class(Napi::Env env);

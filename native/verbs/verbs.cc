@@ -1,4 +1,4 @@
-// The verbs addon. src/transport/rdma/verbs.ts describes each call, and its neighbours make the decisions.
+// The verbs addon. src/net/transport/rdma/verbs.ts describes each call, and its neighbours make the decisions.
 #include <optional>
 #include <unordered_map>
 #include <vector>

@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { type Bytes, toEscapedText } from '../core/path';
+import { type Bytes, toEscapedText } from '../base/path';
 
 /** As `toEscapedText` gives them. Node has replaced the bytes that are not UTF-8, but the kernel still has them. */
 export function argumentsOfProcess(): string[] {

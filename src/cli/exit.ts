@@ -1,7 +1,7 @@
-import { CommandError, explained } from '../client/explain';
-import { ConfigError, messageOf, SetupError } from '../core/errors';
-import { printable } from '../core/terminal';
-import { statusOfSignal } from '../launch/signals';
+import { CommandError, explained } from '../job/client/explain';
+import { ConfigError, messageOf, SetupError } from '../base/errors';
+import { printable } from '../base/host/terminal';
+import { statusOfSignal } from '../job/launch/signals';
 
 export { CommandError, explained };
 

@@ -1,6 +1,6 @@
-import type { Tree } from '../api/tree';
-import { type Attributes, type FileType, typeOf } from '../core/attributes';
-import { type Path, toEscapedText } from '../core/path';
+import type { Tree } from '../frontends/library/tree';
+import { type Attributes, type FileType, typeOf } from '../base/files/attributes';
+import { type Path, toEscapedText } from '../base/path';
 import { formatExactTime } from './format';
 
 export interface Examined {

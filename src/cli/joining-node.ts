@@ -8,10 +8,10 @@ import { flagField } from '../config/field';
 import { thisHostTest } from '../config/hosts';
 import { checkNodes, NODE_NAME, readLocalPath, readNodeAddress, splitDirFlag } from '../config/nodes';
 import { realPathOf } from '../config/real-path';
-import type { Address } from '../core/address';
-import { describeError } from '../core/describe';
-import { ConfigError } from '../core/errors';
-import type { Member } from '../membership/membership';
+import type { Address } from '../base/host/address';
+import { describeError } from '../base/describe';
+import { ConfigError } from '../base/errors';
+import type { Member } from '../cluster/membership';
 import { JoinedHere } from '../node/joined-here';
 
 export interface JoinFlags {

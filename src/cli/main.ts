@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
-import { AGENT_COMMAND } from '../launch/relay';
+import { AGENT_COMMAND } from '../job/launch/remote/relay';
 import { argumentsOfProcess } from './arguments';
 
 const requireHere = createRequire(__filename);
@@ -13,7 +13,7 @@ async function main(args: readonly string[]): Promise<void> {
 
   const [command] = args;
   if (command === AGENT_COMMAND) {
-    const { runAgent } = requireHere('../launch/agent') as typeof import('../launch/agent');
+    const { runAgent } = requireHere('../job/launch/remote/agent') as typeof import('../job/launch/remote/agent');
     runAgent((requireHere('./launchers') as typeof import('./launchers')).installation().version);
     return;
   }

@@ -1,5 +1,5 @@
-import { ConfigError } from '../core/errors';
-import type { LogLevel } from '../core/log';
+import { ConfigError } from '../base/errors';
+import type { LogLevel } from '../base/log';
 
 export interface CommonOptions {
   readonly config?: string;

@@ -1,7 +1,7 @@
-import { codeOf } from '../core/errors';
-import type { Log, LogLevel } from '../core/log';
-import { fromEscapedText, toBuffer } from '../core/path';
-import { filteredLog, logLine, printable } from '../core/terminal';
+import { codeOf } from '../base/errors';
+import type { Log, LogLevel } from '../base/log';
+import { fromEscapedText, toBuffer } from '../base/path';
+import { filteredLog, logLine, printable } from '../base/host/terminal';
 import { EXIT, explained, QuietExit } from './exit';
 
 /** Waits for the reader, so that output never piles up in memory. */

@@ -1,8 +1,8 @@
 import { createRequire } from 'node:module';
 import { Argument, Command, CommanderError, Option } from 'commander';
 import { PLACEMENTS, TRANSPORT_CHOICES } from '../config/config';
-import { LOG_LEVELS } from '../core/log';
-import { LAUNCHER_KINDS } from '../launch/launcher';
+import { LOG_LEVELS } from '../base/log';
+import { LAUNCHER_KINDS } from '../job/launch/launcher';
 import { EXIT, printError, reportFailure } from './exit';
 
 interface Commands {

@@ -1,5 +1,5 @@
-import { currentCaller } from '../api/creator';
-import { Client } from '../client/client';
+import { currentCaller } from '../frontends/library/creator';
+import { Client } from '../job/client/client';
 import type { Config } from '../config/config';
 import { loadConfig, localNodeOf } from '../config/load';
 import type { Status } from '../federal/reports';
@@ -9,7 +9,7 @@ import { CommandError, EXIT, explained, printError } from './exit';
 import { type CommonOptions, configFileOf } from './options';
 import { stderrLog } from './output';
 
-export { READING_ONCE } from '../client/client';
+export { READING_ONCE } from '../job/client/client';
 
 /** One command's use of a federation, and how it has fared so far. */
 export class Session extends Client {

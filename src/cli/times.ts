@@ -1,5 +1,5 @@
 import { MILLISECONDS, parseQuantity } from '../config/units';
-import { ConfigError } from '../core/errors';
+import { ConfigError } from '../base/errors';
 
 const ISO_TIME = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(Z|[+-]\d\d:?\d\d)?)?$/i;
 

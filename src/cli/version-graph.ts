@@ -1,4 +1,4 @@
-import type { Version } from '../history/reports';
+import type { Version } from '../policies/history/reports';
 
 /**
  * A drawing to put before each version, oldest first. A line runs down from a version to those made from it:

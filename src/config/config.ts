@@ -1,6 +1,6 @@
-import type { Address } from '../core/address';
-import { ConfigError } from '../core/errors';
-import type { Path } from '../core/path';
+import type { Address } from '../base/host/address';
+import { ConfigError } from '../base/errors';
+import type { Path } from '../base/path';
 import type { SharedSettings } from './shared-settings';
 
 export const TRANSPORT_CHOICES = ['auto', 'rdma', 'tcp'] as const;

@@ -1,4 +1,4 @@
-import { ConfigError } from '../core/errors';
+import { ConfigError } from '../base/errors';
 
 export const MAX_DEPTH = 16;
 

@@ -1,5 +1,5 @@
 import { createHmac } from 'node:crypto';
-import { formatAddress } from '../core/address';
+import { formatAddress } from '../base/host/address';
 import type { Config } from './config';
 
 /** How the mount table names this federation's mounts: as `df` should show it, and unlike another federation's. */

@@ -1,5 +1,5 @@
 import { isIPv4, isIPv6 } from 'node:net';
-import { type Address, formatAddress } from '../core/address';
+import { type Address, formatAddress } from '../base/host/address';
 import { MAX_NODES, type NodeConfig } from './config';
 import type { Field } from './field';
 import { isWildcard, LOOPBACK, thisHostTest } from './hosts';

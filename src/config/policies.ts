@@ -1,5 +1,5 @@
-import { HISTORY_MOVES, isInHistory, subjectOf } from '../core/history-paths';
-import { isWithin, type Path, ROOT } from '../core/path';
+import { HISTORY_MOVES, isInHistory, subjectOf } from '../base/files/history-paths';
+import { isWithin, type Path, ROOT } from '../base/path';
 import type { Config, Policy, Retention } from './config';
 
 /** The longest matching policy that says anything about `key` wins. */

@@ -1,5 +1,5 @@
 import { posix } from 'node:path';
-import { fromEscapedText, isPath, type Path } from '../core/path';
+import { fromEscapedText, isPath, type Path } from '../base/path';
 import { ALL_REPLICAS, PARTITION_CHOICES, PLACEMENTS, type Policy, type Retention } from './config';
 import type { Field } from './field';
 import { MILLISECONDS } from './units';

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { closeSync, openSync, readSync } from 'node:fs';
-import { describeError } from '../core/describe';
-import { ConfigError } from '../core/errors';
+import { describeError } from '../base/describe';
+import { ConfigError } from '../base/errors';
 import { errorAt } from './document';
 
 export const MAX_FILE_BYTES = 1 << 20;

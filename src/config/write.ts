@@ -1,5 +1,5 @@
-import { formatAddress } from '../core/address';
-import { toEscapedText } from '../core/path';
+import { formatAddress } from '../base/host/address';
+import { toEscapedText } from '../base/path';
 import type { Config } from './config';
 import { escapeVariables } from './field';
 

@@ -1,27 +1,35 @@
 import type { Config } from '../config/config';
 import { isImmutable } from '../config/policies';
-import type { AccessMode, AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../core/attributes';
-import { asNoAnswer, FsError, hasCode, ignoring } from '../core/errors';
-import type { Expected } from '../core/expected';
-import { allFinished } from '../core/locks';
-import { type Bytes, nameOf, parentOf, type Path, ROOT } from '../core/path';
-import { checkEpoch, leaseMsOf } from '../membership/context';
-import { toHomeCopies } from '../rpc/messages/home-copies';
-import { toHomeFiles } from '../rpc/messages/home-files';
-import { toHomeNames } from '../rpc/messages/home-names';
-import type { NodeId } from '../rpc/rpc';
-import { LostDirectory } from './absence';
+import type {
+  AccessMode,
+  AttributeChanges,
+  Attributes,
+  Identity,
+  NewFile,
+  Space,
+  XattrMode,
+} from '../base/files/attributes';
+import { asNoAnswer, FsError, hasCode, ignoring } from '../base/errors';
+import type { Expected } from '../base/files/expected';
+import { allFinished } from '../base/locks';
+import { type Bytes, nameOf, parentOf, type Path, ROOT } from '../base/path';
+import { checkEpoch, leaseMsOf } from '../cluster/context';
+import { toHomeCopies } from '../net/rpc/messages/home-copies';
+import { toHomeFiles } from '../net/rpc/messages/home-files';
+import { toHomeNames } from '../net/rpc/messages/home-names';
+import type { NodeId } from '../net/rpc/rpc';
+import { LostDirectory } from './names/absence';
 import type { FileSystem, ListOptions, Lookup, Opener, OpenFile, OpenOptions, Page, Watcher } from './file-system';
-import { isFixedName, isFixedTree, readOnly } from './immutable';
-import { ImmutableFile } from './immutable-file';
-import { locate } from './locate';
-import { Looks, type Seen } from './looks';
-import { NameOperations } from './name-operations';
-import { FederalFile, type Opening } from './open-file';
+import { isFixedName, isFixedTree, readOnly } from './names/immutable';
+import { ImmutableFile } from './data/immutable-file';
+import { locate } from './names/locate';
+import { Looks, type Seen } from './cache/looks';
+import { NameOperations } from './names/name-operations';
+import { FederalFile, type Opening } from './data/open-file';
 import type { FederalParts } from './parts';
-import { MissingName, type Place, primaryOf, type Purpose, Router } from './router';
-import { setsRights } from './subscriptions';
-import { FrontEnd } from './watchers';
+import { MissingName, type Place, primaryOf, type Purpose, Router } from './names/router';
+import { setsRights } from './names/subscriptions';
+import { FrontEnd } from './cache/watchers';
 
 const NEVER = -Infinity;
 /** Settling a name can give the open file a conflict name, which must be settled in its turn. */

@@ -9,10 +9,10 @@ import type {
   Sharing,
   Space,
   XattrMode,
-} from '../core/attributes';
-import type { ByteMask } from '../core/byte-mask';
-import type { Expected } from '../core/expected';
-import type { Bytes, Name, Path } from '../core/path';
+} from '../base/files/attributes';
+import type { ByteMask } from '../base/files/byte-mask';
+import type { Expected } from '../base/files/expected';
+import type { Bytes, Name, Path } from '../base/path';
 
 /**
  * The federation's tree, as every front end sees it. Once a call has returned, every later call on any node sees it.

@@ -1,23 +1,23 @@
-import type { Context } from '../membership/context';
-import type { Absence } from './absence';
-import type { BlockExchange } from './block-exchange';
-import type { Closer } from './closer';
-import type { DirectoryTable } from './directory-table';
-import type { EarlyOpens } from './early-opens';
-import type { FileCache } from './file-cache';
+import type { Context } from '../cluster/context';
+import type { Absence } from './names/absence';
+import type { BlockExchange } from './cache/block-exchange';
+import type { Closer } from './data/closer';
+import type { DirectoryTable } from './names/directory-table';
+import type { EarlyOpens } from './data/early-opens';
+import type { FileCache } from './cache/file-cache';
 import type { OpenFile } from './file-system';
-import type { FoundCopies } from './found-copies';
-import type { HomeLinks } from './home-link';
-import type { KnownFiles } from './known-files';
-import type { Neighbours } from './neighbours';
-import type { Openers } from './openers';
-import type { Placer } from './placement';
+import type { FoundCopies } from './names/found-copies';
+import type { HomeLinks } from './data/home-link';
+import type { KnownFiles } from './cache/known-files';
+import type { Neighbours } from './cache/neighbours';
+import type { Openers } from './data/openers';
+import type { Placer } from './names/placement';
 import type { Requests } from './requests';
-import type { Resolver } from './resolver';
-import type { StatAhead } from './stat-ahead';
-import type { StatBatches } from './stat-batches';
-import type { Subscriptions } from './subscriptions';
-import type { Watchers } from './watchers';
+import type { Resolver } from './names/resolver';
+import type { StatAhead } from './cache/stat-ahead';
+import type { StatBatches } from './cache/stat-batches';
+import type { Subscriptions } from './names/subscriptions';
+import type { Watchers } from './cache/watchers';
 
 /** The state that all front ends of one process share. */
 export interface FederalParts {

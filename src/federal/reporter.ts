@@ -1,22 +1,22 @@
 import { asksForBranches, branchesAt } from '../config/policies';
-import { formatAddress } from '../core/address';
-import { isoTimeOf, typeOf } from '../core/attributes';
-import { realNamesFor } from '../core/conflict-name';
-import { FsError, ignoring } from '../core/errors';
-import { HISTORY_NAME } from '../core/history-paths';
-import { join, type Name, type Path, ROOT, toEscapedText } from '../core/path';
-import { patienceMsOf } from '../membership/context';
-import type { Member } from '../membership/membership';
-import type { Message } from '../rpc/message';
-import type { Binding } from '../rpc/messages/fields';
-import { toHomeCopies } from '../rpc/messages/home-copies';
-import { toHomeFiles } from '../rpc/messages/home-files';
-import { toNode } from '../rpc/messages/reports';
-import type { NodeId } from '../rpc/rpc';
+import { formatAddress } from '../base/host/address';
+import { isoTimeOf, typeOf } from '../base/files/attributes';
+import { realNamesFor } from '../base/files/conflict-name';
+import { FsError, ignoring } from '../base/errors';
+import { HISTORY_NAME } from '../base/files/history-paths';
+import { join, type Name, type Path, ROOT, toEscapedText } from '../base/path';
+import { patienceMsOf } from '../cluster/context';
+import type { Member } from '../cluster/membership';
+import type { Message } from '../net/rpc/message';
+import type { Binding } from '../net/rpc/messages/fields';
+import { toHomeCopies } from '../net/rpc/messages/home-copies';
+import { toHomeFiles } from '../net/rpc/messages/home-files';
+import { toNode } from '../net/rpc/messages/reports';
+import type { NodeId } from '../net/rpc/rpc';
 import { FederalFileSystem } from './federal-file-system';
 import type { FederalParts } from './parts';
 import type { Conflict, NodeStatus, Stats, Status, Whereabouts } from './reports';
-import { Router } from './router';
+import { Router } from './names/router';
 
 const PARALLEL_DIRECTORIES = 16;
 

@@ -1,12 +1,12 @@
-import { Pacer, sleep, succeedsWithin } from '../core/clock';
-import { FsError, hasCode, interrupted } from '../core/errors';
-import type { Path } from '../core/path';
-import { type Context, isIntact, patienceMsOf } from '../membership/context';
-import type { View } from '../membership/membership';
-import type { Message } from '../rpc/message';
-import type { NodeId, PeerId } from '../rpc/rpc';
-import { Unreachable } from '../rpc/unreachable';
-import type { Absence } from './absence';
+import { Pacer, sleep, succeedsWithin } from '../base/clock';
+import { FsError, hasCode, interrupted } from '../base/errors';
+import type { Path } from '../base/path';
+import { type Context, isIntact, patienceMsOf } from '../cluster/context';
+import type { View } from '../cluster/membership';
+import type { Message } from '../net/rpc/message';
+import type { NodeId, PeerId } from '../net/rpc/rpc';
+import { Unreachable } from '../net/rpc/unreachable';
+import type { Absence } from './names/absence';
 
 const MAX_PAUSE_MS = 50;
 /** A first attempt that took long, but made progress, still gets a second. */

@@ -1,15 +1,15 @@
 import { ALL_REPLICAS } from '../config/config';
-import { typeOf } from '../core/attributes';
-import { FsError, hasCode } from '../core/errors';
-import { allFinished } from '../core/locks';
-import { join, type Path, ROOT, toText } from '../core/path';
-import type { Member } from '../membership/membership';
-import { toHomeCopies } from '../rpc/messages/home-copies';
-import { toManager } from '../rpc/messages/manager';
-import type { NodeId } from '../rpc/rpc';
+import { typeOf } from '../base/files/attributes';
+import { FsError, hasCode } from '../base/errors';
+import { allFinished } from '../base/locks';
+import { join, type Path, ROOT, toText } from '../base/path';
+import type { Member } from '../cluster/membership';
+import { toHomeCopies } from '../net/rpc/messages/home-copies';
+import { toManager } from '../net/rpc/messages/manager';
+import type { NodeId } from '../net/rpc/rpc';
 import type { FileSystem } from './file-system';
 import type { FederalParts } from './parts';
-import { primaryOf, Router } from './router';
+import { primaryOf, Router } from './names/router';
 
 const FILES_AT_ONCE = 8;
 const MAX_NAMED_FAILURES = 10;

@@ -1,19 +1,19 @@
 import type { Config, NodeConfig } from '../config/config';
-import type { Address } from '../core/address';
-import type { Clock, Random } from '../core/clock';
-import { Counters } from '../core/counters';
-import { ConfigError } from '../core/errors';
-import type { Log } from '../core/log';
-import { joinAsClient } from '../membership/client-membership';
-import type { Context } from '../membership/context';
-import type { FollowerOptions } from '../membership/follower';
-import type { Membership } from '../membership/membership';
-import type { NodeOptions } from '../membership/node';
-import { joinAsNode } from '../membership/node-membership';
-import { numberNodes } from '../membership/roster';
-import { createRpc, type RpcOptions } from '../rpc/create-rpc';
-import { type Rpc, WITNESS } from '../rpc/rpc';
-import type { Listener, Transport } from '../transport/transport';
+import type { Address } from '../base/host/address';
+import type { Clock, Random } from '../base/clock';
+import { Counters } from '../base/counters';
+import { ConfigError } from '../base/errors';
+import type { Log } from '../base/log';
+import { joinAsClient } from '../cluster/client-membership';
+import type { Context } from '../cluster/context';
+import type { FollowerOptions } from '../cluster/follower';
+import type { Membership } from '../cluster/membership';
+import type { NodeOptions } from '../cluster/node';
+import { joinAsNode } from '../cluster/node-membership';
+import { numberNodes } from '../cluster/roster';
+import { createRpc, type RpcOptions } from '../net/rpc/create-rpc';
+import { type Rpc, WITNESS } from '../net/rpc/rpc';
+import type { Listener, Transport } from '../net/transport/transport';
 
 /** No node can have it. */
 const WITNESS_NAME = '(witness)';

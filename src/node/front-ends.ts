@@ -1,10 +1,10 @@
 import type { Config, NodeConfig } from '../config/config';
 import { mountSourceOf } from '../config/mount-source';
 import { asksForBranches, isImmutable } from '../config/policies';
-import type { Address } from '../core/address';
-import type { Log } from '../core/log';
-import { patienceMsOf } from '../membership/context';
-import type { Member } from '../membership/membership';
+import type { Address } from '../base/host/address';
+import type { Log } from '../base/log';
+import { patienceMsOf } from '../cluster/context';
+import type { Member } from '../cluster/membership';
 import type { FrontEnd, Service } from './service';
 
 export interface FrontEndOptions {
@@ -36,7 +36,7 @@ export function tcpAddressesOf({ transport }: Config, members: readonly Member[]
 
 async function mount(service: Service, mountPoint: string, options: FrontEndOptions): Promise<FrontEnd> {
   const { config, node, log, ending } = options;
-  const { mountFileSystem } = await import('../fuse/mount.js');
+  const { mountFileSystem } = await import('../frontends/fuse/mount.js');
   const others = () => service.members().filter(({ name, state }) => name !== node.name && state === 'up');
   const survivors = () => {
     if (ending()) return ending() === 'node' ? [] : undefined;
@@ -61,7 +61,7 @@ async function serve(
   address: NonNullable<NodeConfig['nfs']>,
   log: Log,
 ): Promise<FrontEnd> {
-  const { serveNfs } = await import('../nfs/server.js');
+  const { serveNfs } = await import('../frontends/nfs/server.js');
   return serveNfs({
     fileSystem: service.fileSystem(),
     isReadOnly: (path) => isImmutable(config, path),

@@ -1,16 +1,16 @@
 import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { newFile } from '../api/creator';
-import { mkdirWithParents } from '../api/names';
-import { resolveFormerPath } from '../api/resolve';
-import type { Tree } from '../api/tree';
-import { MAX_IO_BYTES, type NewFile } from '../core/attributes';
-import { codeOf, FsError } from '../core/errors';
-import { type Bytes, parentOf, toBuffer, toText } from '../core/path';
-import type { Caller } from '../core/permissions';
-import { type Contents, contentsOfBytes } from '../history/contents';
-import type { History } from '../history/history';
-import type { Listing } from '../history/versions';
+import { newFile } from '../frontends/library/creator';
+import { mkdirWithParents } from '../frontends/library/names';
+import { resolveFormerPath } from '../frontends/library/resolve';
+import type { Tree } from '../frontends/library/tree';
+import { MAX_IO_BYTES, type NewFile } from '../base/files/attributes';
+import { codeOf, FsError } from '../base/errors';
+import { type Bytes, parentOf, toBuffer, toText } from '../base/path';
+import type { Caller } from '../base/files/permissions';
+import { type Contents, contentsOfBytes } from '../policies/history/contents';
+import type { History } from '../policies/history/history';
+import type { Listing } from '../policies/history/versions';
 
 /** As for `readFile`. */
 const MAX_READ_BYTES = 2 ** 31 - 1;

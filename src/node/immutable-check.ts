@@ -1,9 +1,9 @@
-import { find } from '../api/resolve';
+import { find } from '../frontends/library/resolve';
 import type { Config } from '../config/config';
 import { nearest } from '../config/nearest';
-import { hasCode } from '../core/errors';
-import type { Log } from '../core/log';
-import { join, type Name, namesOf, type Path, ROOT, toEscapedText } from '../core/path';
+import { hasCode } from '../base/errors';
+import type { Log } from '../base/log';
+import { join, type Name, namesOf, type Path, ROOT, toEscapedText } from '../base/path';
 import type { FileSystem } from '../federal/file-system';
 
 /** Warns of each immutable path that protects nothing, as a misspelt one does. Call it after any stage-in. */

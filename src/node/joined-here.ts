@@ -3,10 +3,10 @@ import { lstatSync, mkdirSync, readdirSync, readFileSync, renameSync, rmdirSync,
 import { hostname, tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import type { Config, NodeConfig } from '../config/config';
-import { formatAddress } from '../core/address';
-import { describeError } from '../core/describe';
-import { SetupError } from '../core/errors';
-import { isRunning, type ProcessId, thisProcess } from '../core/processes';
+import { formatAddress } from '../base/host/address';
+import { describeError } from '../base/describe';
+import { SetupError } from '../base/errors';
+import { isRunning, type ProcessId, thisProcess } from '../base/host/processes';
 
 const NOTE = '.json';
 

@@ -1,10 +1,10 @@
 // The program that `join` starts. It gets one `JoinOrder` from its parent, and answers with one `JoinReport`.
 import { writeSync } from 'node:fs';
-import { messageOf } from '../core/errors';
-import type { Log } from '../core/log';
-import { filteredLog, logLine } from '../core/terminal';
-import { nameThisProcess } from '../core/processes';
-import { toFailure } from './crossing';
+import { messageOf } from '../base/errors';
+import type { Log } from '../base/log';
+import { filteredLog, logLine } from '../base/host/terminal';
+import { nameThisProcess } from '../base/host/processes';
+import { toFailure } from './thread/crossing';
 import type { JoinOrder, JoinReport } from './joined';
 import { startService } from './start';
 

@@ -1,7 +1,7 @@
 // What `leave` and `evict` do.
 import { once } from 'node:events';
-import { hasCode, SetupError } from '../core/errors';
-import type { Member } from '../membership/membership';
+import { hasCode, SetupError } from '../base/errors';
+import type { Member } from '../cluster/membership';
 import { noSuchNode } from './enter';
 import type { Service } from './service';
 

@@ -1,8 +1,8 @@
-import { asNoAnswer } from '../core/errors';
-import { HISTORY } from '../core/history-paths';
-import type { Log } from '../core/log';
-import { toText } from '../core/path';
-import { BRANCH_FOLDER, JOURNAL_FOLDER } from '../replica/catalog';
+import { asNoAnswer } from '../base/errors';
+import { HISTORY } from '../base/files/history-paths';
+import type { Log } from '../base/log';
+import { toText } from '../base/path';
+import { BRANCH_FOLDER, JOURNAL_FOLDER } from '../server/replica/catalog';
 import type { Store } from '../store/store';
 import { isDirectory, namesIn } from '../store/walk';
 

@@ -1,9 +1,9 @@
-import type { Path } from '../core/path';
+import type { Path } from '../base/path';
 import type { FileSystem } from '../federal/file-system';
 import type { Conflict, Stats, Status, Whereabouts } from '../federal/reports';
-import type { History } from '../history/history';
-import type { Member, Membership } from '../membership/membership';
-import type { NodeId } from '../rpc/rpc';
+import type { History } from '../policies/history/history';
+import type { Member, Membership } from '../cluster/membership';
+import type { NodeId } from '../net/rpc/rpc';
 
 export interface FrontEnd {
   close(): Promise<void>;

@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { constants } from 'node:fs';
 import { type FileHandle, open, stat } from 'node:fs/promises';
-import { systemClock, type Timer } from '../core/clock';
-import { ConfigError, FsError, hasCode } from '../core/errors';
+import { systemClock, type Timer } from '../base/clock';
+import { ConfigError, FsError, hasCode } from '../base/errors';
 
 /**
  * Notices that a store's path no longer leads to the directory that the node opened, because that was removed, renamed,

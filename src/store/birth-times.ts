@@ -1,8 +1,8 @@
 import { closeSync, lstatSync } from 'node:fs';
-import { typeOf } from '../core/attributes';
-import type { Clock, Timer } from '../core/clock';
-import { FsError } from '../core/errors';
-import type { MountEntry } from '../core/mount-table';
+import { typeOf } from '../base/files/attributes';
+import type { Clock, Timer } from '../base/clock';
+import { FsError } from '../base/errors';
+import type { MountEntry } from '../base/host/mount-table';
 import { mountOfDevice } from './file-handle';
 import type { LocalStat } from './store';
 import { type Errno, O_PATH, type Outcome, type System, type SystemStat } from './system';

@@ -1,4 +1,4 @@
-import { FsError } from '../core/errors';
+import { FsError } from '../base/errors';
 
 /** Keeps a descriptor open while calls use it: once it is closed, its number soon names another file. */
 export class Descriptor {

@@ -1,4 +1,4 @@
-import { mountTable } from '../core/mount-table';
+import { mountTable } from '../base/host/mount-table';
 
 /** What name_to_handle_at(2) says of a file. */
 export interface FileHandle {

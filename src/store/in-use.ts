@@ -1,7 +1,7 @@
-import { typeOf } from '../core/attributes';
-import { type Clock, sleep } from '../core/clock';
-import { hasCode } from '../core/errors';
-import type { Path } from '../core/path';
+import { typeOf } from '../base/files/attributes';
+import { type Clock, sleep } from '../base/clock';
+import { hasCode } from '../base/errors';
+import type { Path } from '../base/path';
 import type { LocalStat, Store } from './store';
 
 /** A program that only glances at a file, as a backup or a read by FedFS itself does, gets this long to close it. */

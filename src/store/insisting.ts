@@ -1,7 +1,7 @@
 // Steps that FedFS takes on its own account, for which a mode that the user set must be no obstacle.
-import { type AccessMode, type Metadata, PERMISSION_MASK, TYPE_BITS } from '../core/attributes';
-import { hasCode, ignoring } from '../core/errors';
-import { parentOf, type Path } from '../core/path';
+import { type AccessMode, type Metadata, PERMISSION_MASK, TYPE_BITS } from '../base/files/attributes';
+import { hasCode, ignoring } from '../base/errors';
+import { parentOf, type Path } from '../base/path';
 import type { Store, StoreFile } from './store';
 import { statOrFail } from './walk';
 

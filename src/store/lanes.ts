@@ -1,4 +1,4 @@
-import type { Clock } from '../core/clock';
+import type { Clock } from '../base/clock';
 import type { LocalStat } from './store';
 import type { BackEnd, Lane, System } from './system';
 

@@ -1,5 +1,5 @@
-import { type AttributeChanges, type NewFile, PERMISSION_MASK, SET_GID, typeOf } from '../core/attributes';
-import { FsError } from '../core/errors';
+import { type AttributeChanges, type NewFile, PERMISSION_MASK, SET_GID, typeOf } from '../base/files/attributes';
+import { FsError } from '../base/errors';
 import type { Lanes } from './lanes';
 import type { LocalStat } from './store';
 import { check, checkPosition, type Outcome, type System, valueOf } from './system';

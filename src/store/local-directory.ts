@@ -1,6 +1,6 @@
 import { watch } from 'node:fs';
-import { type FileType, typeOf } from '../core/attributes';
-import type { Name } from '../core/path';
+import { type FileType, typeOf } from '../base/files/attributes';
+import type { Name } from '../base/path';
 import { Descriptor } from './descriptor';
 import type { Lanes } from './lanes';
 import { procPath } from './portable-system';

@@ -1,7 +1,7 @@
 import { constants } from 'node:fs';
-import { type AccessMode, type AttributeChanges, MAX_IO_BYTES } from '../core/attributes';
-import { FsError } from '../core/errors';
-import type { ByteLock, LockFamily } from '../core/held-locks';
+import { type AccessMode, type AttributeChanges, MAX_IO_BYTES } from '../base/files/attributes';
+import { FsError } from '../base/errors';
+import type { ByteLock, LockFamily } from '../base/files/held-locks';
 import { Descriptor } from './descriptor';
 import type { Lanes } from './lanes';
 import { changeMetadata, truncate } from './local-attributes';

@@ -7,10 +7,10 @@ import {
   TYPE_MASK,
   typeOf,
   type XattrMode,
-} from '../core/attributes';
-import type { Clock } from '../core/clock';
-import { FsError, hasCode, SetupError } from '../core/errors';
-import { asPath, type Bytes, parentOf, type Path, ROOT } from '../core/path';
+} from '../base/files/attributes';
+import type { Clock } from '../base/clock';
+import { FsError, hasCode, SetupError } from '../base/errors';
+import { asPath, type Bytes, parentOf, type Path, ROOT } from '../base/path';
 import { BirthTimes } from './birth-times';
 import { Descriptor } from './descriptor';
 import { Lanes } from './lanes';

@@ -1,7 +1,7 @@
-import { loadAddon } from '../core/addon';
-import { type FileType, typeOf, type XattrMode } from '../core/attributes';
-import type { ByteLock } from '../core/held-locks';
-import { type Bytes, MAX_PATH_BYTES, type Name } from '../core/path';
+import { loadAddon } from '../base/host/addon';
+import { type FileType, typeOf, type XattrMode } from '../base/files/attributes';
+import type { ByteLock } from '../base/files/held-locks';
+import { type Bytes, MAX_PATH_BYTES, type Name } from '../base/path';
 import { generationIn, lastingDirectoryNumber } from './file-handle';
 import { portableSystem } from './portable-system';
 import {

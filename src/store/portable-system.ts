@@ -1,8 +1,8 @@
 import fs, { type BigIntStats, type Dirent, type StatsFs } from 'node:fs';
 import { promisify } from 'node:util';
-import type { FileType } from '../core/attributes';
-import { codeOf } from '../core/errors';
-import { type Bytes, type Name, toBuffer } from '../core/path';
+import type { FileType } from '../base/files/attributes';
+import { codeOf } from '../base/errors';
+import { type Bytes, type Name, toBuffer } from '../base/path';
 import {
   type Errno,
   errno,

@@ -1,6 +1,6 @@
 import { accessSync, closeSync, constants, fstatSync, openSync, readFileSync } from 'node:fs';
-import { codeOf, ConfigError, type ErrorCode, SetupError } from '../core/errors';
-import { type MountEntry, mountTable } from '../core/mount-table';
+import { codeOf, ConfigError, type ErrorCode, SetupError } from '../base/errors';
+import { type MountEntry, mountTable } from '../base/host/mount-table';
 import { procPath } from './portable-system';
 
 const PROBLEMS: Partial<Record<ErrorCode, string>> = {

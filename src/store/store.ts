@@ -7,10 +7,10 @@ import type {
   NewFile,
   Space,
   XattrMode,
-} from '../core/attributes';
-import { FsError } from '../core/errors';
-import type { ByteLock, LockFamily } from '../core/held-locks';
-import type { Bytes, Name, Path } from '../core/path';
+} from '../base/files/attributes';
+import { FsError } from '../base/errors';
+import type { ByteLock, LockFamily } from '../base/files/held-locks';
+import type { Bytes, Name, Path } from '../base/path';
 
 export interface LocalStat extends Metadata {
   readonly dev: bigint;

@@ -1,8 +1,8 @@
 import { constants } from 'node:os';
-import type { AttributeChanges, FileType, Space, XattrMode } from '../core/attributes';
-import { type ErrorCode, FsError } from '../core/errors';
-import type { ByteLock } from '../core/held-locks';
-import type { Bytes, Name } from '../core/path';
+import type { AttributeChanges, FileType, Space, XattrMode } from '../base/files/attributes';
+import { type ErrorCode, FsError } from '../base/errors';
+import type { ByteLock } from '../base/files/held-locks';
+import type { Bytes, Name } from '../base/path';
 import type { LocalStat } from './store';
 
 /** Below zero: minus an errno. A failure is a value here, because a throw costs more than the call. */

@@ -1,6 +1,6 @@
-import { typeOf } from '../core/attributes';
-import { FsError, ignoring } from '../core/errors';
-import { MAX_ROOTED_PATH_BYTES, type Path } from '../core/path';
+import { typeOf } from '../base/files/attributes';
+import { FsError, ignoring } from '../base/errors';
+import { MAX_ROOTED_PATH_BYTES, type Path } from '../base/path';
 import type { LocalEntries, LocalStat, Store } from './store';
 
 const BATCH_NAMES = 1024;

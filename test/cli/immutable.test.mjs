@@ -12,8 +12,8 @@ import {
   startCluster,
   writeTree,
 } from '../support/cluster.mjs';
-import { Client } from '../nfs/client.mjs';
-import { needMounts, python } from '../fuse/mounts.mjs';
+import { Client } from '../frontends/nfs/client.mjs';
+import { needMounts, python } from '../frontends/fuse/mounts.mjs';
 import { assertRefused, canMount } from './helpers.mjs';
 
 const SAMPLES = Object.fromEntries(Array.from({ length: 200 }, (_, index) => [`/deep/${index}`, `sample ${index}`]));

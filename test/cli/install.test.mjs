@@ -4,7 +4,7 @@ import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { libnfs, urlOf } from '../nfs/libnfs.mjs';
+import { libnfs, urlOf } from '../frontends/nfs/libnfs.mjs';
 import { freePort, makeScratch, Program, removeScratch, writeTree } from '../support/cluster.mjs';
 import { hasProgram, isRoot, need } from '../support/needs.mjs';
 import { assertRefused, canMount } from './helpers.mjs';

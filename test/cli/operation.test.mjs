@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { PROTOCOL_VERSION } from '#dist/rpc/handshake.js';
+import { PROTOCOL_VERSION } from '#dist/net/rpc/handshake.js';
 import { prepareCluster, Program, startCluster, writeTree } from '../support/cluster.mjs';
 import { assertRefused } from './helpers.mjs';
 
@@ -12,7 +12,7 @@ function makeNextRelease(folder) {
   const links = ['node_modules', 'package.json', 'build'].map((name) => [name, { link: `${PROJECT}/${name}` }]);
   writeTree(folder, Object.fromEntries(links));
   fs.cpSync(`${PROJECT}/dist`, `${folder}/dist`, { recursive: true });
-  const file = `${folder}/dist/rpc/handshake.js`;
+  const file = `${folder}/dist/net/rpc/handshake.js`;
   const next = `PROTOCOL_VERSION = ${PROTOCOL_VERSION + 1};`;
   fs.writeFileSync(file, fs.readFileSync(file, 'utf8').replace(`PROTOCOL_VERSION = ${PROTOCOL_VERSION};`, next));
   return `${folder}/dist/cli/main.js`;

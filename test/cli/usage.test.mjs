@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { prometheusLines } from '#dist/cli/prometheus.js';
 import { formatExactTime, formatMode } from '#dist/cli/format.js';
-import { printable } from '#dist/core/terminal.js';
+import { printable } from '#dist/base/host/terminal.js';
 import { fedfs } from '../support/cluster.mjs';
 import { assertRefused } from './helpers.mjs';
 

@@ -7,7 +7,7 @@ import { pathToFileURL } from 'node:url';
 import fc from 'fast-check';
 import { loadConfig, localNodeOf } from '#dist/config/load.js';
 import { formatConfig } from '#dist/config/write.js';
-import { ConfigError } from '#dist/core/errors.js';
+import { ConfigError } from '#dist/base/errors.js';
 import { fedfs, makeScratch, removeScratch } from '../support/cluster.mjs';
 
 const SECRET = 'sixteen bytes!!\n';

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { FsError } from '#dist/core/errors.js';
+import { FsError } from '#dist/base/errors.js';
 import { simulate } from '../sim/simulation.mjs';
 
 /** Makes a node's store refuse `method` on `path`, as it would an ordinary user. */

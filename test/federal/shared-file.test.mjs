@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
-import { contains, meetingOf } from '#dist/core/stripe.js';
+import { contains, meetingOf } from '#dist/base/files/stripe.js';
 import { HANG_MS, LEASE_MS, simulate } from '../sim/simulation.mjs';
 import { countersDuring, numbered } from './support.mjs';
 

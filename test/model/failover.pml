@@ -1,5 +1,5 @@
 /*
- * One file's failover, as src/replica has it. Node 0 starts as the primary, and the others as its secondaries.
+ * One file's failover, as src/server/replica has it. Node 0 starts as the primary, and the others as its secondaries.
  *
  * Views come in one order (views.pml), each votes out any node, and each node learns of them when it likes. A node that is
  * out goes on until it learns so; one that takes no more steps has crashed or is cut off. Any step may be put off for ever,

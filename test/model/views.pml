@@ -1,5 +1,5 @@
 /*
- * The view change of src/membership: one instance of single-decree Paxos for each roster, whose voters are that
+ * The view change of src/cluster: one instance of single-decree Paxos for each roster, whose voters are that
  * roster's processes, and a round that all members must accept when too few voters are left.
  *
  * A round belongs to no node. It starts from any roster that has been chosen, and may skip any process or stop at any

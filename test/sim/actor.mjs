@@ -1,7 +1,7 @@
 // Performs the operations of a plan on a `FileSystem`, and gives their results in the model's terms.
 import assert from 'node:assert/strict';
-import { PERMISSION_MASK, TYPE_BITS, typeOf } from '#dist/core/attributes.js';
-import { FsError } from '#dist/core/errors.js';
+import { PERMISSION_MASK, TYPE_BITS, typeOf } from '#dist/base/files/attributes.js';
+import { FsError } from '#dist/base/errors.js';
 import { abridge } from './model.mjs';
 import { WatchedCache } from './watched-cache.mjs';
 

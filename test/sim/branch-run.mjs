@@ -1,6 +1,6 @@
 // Partitions, one after another, on a path that branches. Each side works, and after healing nothing may be lost.
 import assert from 'node:assert/strict';
-import { HISTORY_FILES } from '#dist/core/history-paths.js';
+import { HISTORY_FILES } from '#dist/base/files/history-paths.js';
 import { times } from './plan.mjs';
 import { seededRandom } from './scheduler.mjs';
 import { FAILURE_TIMEOUT_MS, simulate } from './simulation.mjs';

@@ -1,6 +1,6 @@
 // The times and the identity of a directory that has parts on several nodes, whose clocks differ.
 import assert from 'node:assert/strict';
-import { FsError } from '#dist/core/errors.js';
+import { FsError } from '#dist/base/errors.js';
 import { LEASE_MS, simulate } from './simulation.mjs';
 
 const HOUR_MS = 3_600_000;

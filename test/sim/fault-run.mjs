@@ -4,7 +4,7 @@
 // An orderly run has no more faults at a time than there are spare copies, and waits for repair between them. Then a
 // process that a fault has not struck itself sees no error. In any other run, calls may fail, but only with EIO.
 import assert from 'node:assert/strict';
-import { isWithin, nameOf } from '#dist/core/path.js';
+import { isWithin, nameOf } from '#dist/base/path.js';
 import { checkLostNames } from './lost-names.mjs';
 import { addOtherPrograms, OtherPrograms, SHARED_DIRECTORY } from './other-programs.mjs';
 import { planFederation, times } from './plan.mjs';

@@ -1,7 +1,7 @@
 // Ends a fault run without replicas. One node changes names and dies in the midst of that. None of its names may look
 // absent, no directory that it removed may come back, and the others can make new names in every directory.
 import assert from 'node:assert/strict';
-import { isWithin, parentOf } from '#dist/core/path.js';
+import { isWithin, parentOf } from '#dist/base/path.js';
 import { seededRandom } from './scheduler.mjs';
 import { HANG_MS, LEASE_MS } from './simulation.mjs';
 

@@ -1,8 +1,8 @@
 // A file system in memory that answers as Linux does for root. It outlives the processes that use it.
-import { PERMISSION_MASK, SET_GID, SET_UID, TYPE_BITS, typeOf } from '#dist/core/attributes.js';
-import { FsError } from '#dist/core/errors.js';
-import { asPath, nameOf, namesOf, parentOf, isWithin, ROOT, toBytes, toText } from '#dist/core/path.js';
-import { JOURNAL_FOLDER } from '#dist/replica/catalog.js';
+import { PERMISSION_MASK, SET_GID, SET_UID, TYPE_BITS, typeOf } from '#dist/base/files/attributes.js';
+import { FsError } from '#dist/base/errors.js';
+import { asPath, nameOf, namesOf, parentOf, isWithin, ROOT, toBytes, toText } from '#dist/base/path.js';
+import { JOURNAL_FOLDER } from '#dist/server/replica/catalog.js';
 
 const BLOCK_BYTES = 4096;
 const KEEP_SIZE = 1;

@@ -1,5 +1,5 @@
 // flock(2) and open file description locks on the inodes of a `MemoryDisk`.
-import { excludes, withLock } from '#dist/core/held-locks.js';
+import { excludes, withLock } from '#dist/base/files/held-locks.js';
 import { fail } from './memory-disk.mjs';
 
 const FORBIDDEN_TYPE = { read: 'exclusive', write: 'shared' };

@@ -1,5 +1,5 @@
 // The `Store` contract on a `MemoryDisk`.
-import { MAX_IO_BYTES, PERMISSION_MASK } from '#dist/core/attributes.js';
+import { MAX_IO_BYTES, PERMISSION_MASK } from '#dist/base/files/attributes.js';
 import { fail } from './memory-disk.mjs';
 import { Description } from './memory-locks.mjs';
 

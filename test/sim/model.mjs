@@ -1,5 +1,5 @@
 // What a single file system would do, one operation at a time. States are plain data and never change.
-import { isWithin, nameOf, parentOf } from '#dist/core/path.js';
+import { isWithin, nameOf, parentOf } from '#dist/base/path.js';
 
 /** Locks tell this many bytes apart. One more stands for all that follow. */
 export const LOCKABLE_BYTES = 3;

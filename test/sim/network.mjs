@@ -1,10 +1,10 @@
 // The `Transport` contract in virtual time, with the faults of a real network.
 import assert from 'node:assert/strict';
-import { formatAddress } from '#dist/core/address.js';
-import { FsError, SetupError } from '#dist/core/errors.js';
-import { parseFrame, Kind } from '#dist/rpc/frames.js';
-import { hold, release, takeBuffer } from '#dist/transport/slabs.js';
-import { MAX_DATA_BYTES, MAX_HEADER_BYTES } from '#dist/transport/transport.js';
+import { formatAddress } from '#dist/base/host/address.js';
+import { FsError, SetupError } from '#dist/base/errors.js';
+import { parseFrame, Kind } from '#dist/net/rpc/frames.js';
+import { hold, release, takeBuffer } from '#dist/net/transport/slabs.js';
+import { MAX_DATA_BYTES, MAX_HEADER_BYTES } from '#dist/net/transport/transport.js';
 
 /** What may be on its way to a receiver, or waiting there, before the sender is held back. */
 const WINDOW_BYTES = 256 << 10;

@@ -1,7 +1,7 @@
 // Part of a fault run: other programs put equal and unequal files of one name into the stores, write to them, link them
 // and hold them open, while the federation works on the same names. No byte of theirs is lost or changed unasked.
 import assert from 'node:assert/strict';
-import { nameOf } from '#dist/core/path.js';
+import { nameOf } from '#dist/base/path.js';
 import { times } from './plan.mjs';
 import { seededRandom } from './scheduler.mjs';
 import { LEASE_MS } from './simulation.mjs';

@@ -1,8 +1,8 @@
 // The checker of other programs' files must be able to fail.
 import assert from 'node:assert/strict';
-import compare from '#dist/manager/compare.js';
-import { Disk } from '#dist/replica/disk.js';
-import { Mirror } from '#dist/replica/mirror.js';
+import compare from '#dist/server/manager/merge/compare.js';
+import { Disk } from '#dist/server/replica/disk.js';
+import { Mirror } from '#dist/server/replica/primary/mirror.js';
 import inUse from '#dist/store/in-use.js';
 import { attempt, parseSeeds, RUNS } from './seeds.mjs';
 

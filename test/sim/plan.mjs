@@ -1,6 +1,6 @@
 // Turns a seed into a plan: a federation, its stores, and bursts of concurrent steps. Steps are plain data, so it shrinks.
 import { PLACEMENTS } from '#dist/config/config.js';
-import { isWithin } from '#dist/core/path.js';
+import { isWithin } from '#dist/base/path.js';
 import { childOf, initialState, LOCKABLE_BYTES, predict } from './model.mjs';
 import { seededRandom } from './scheduler.mjs';
 import { LEASE_MS } from './simulation.mjs';

@@ -1,10 +1,10 @@
 // Faults that strike between two steps of one change.
-import { FsError } from '#dist/core/errors.js';
+import { FsError } from '#dist/base/errors.js';
 import assert from 'node:assert/strict';
-import { ReplicatedStore } from '#dist/replica/replicated-store.js';
-import { prepare } from '#dist/rpc/messages/membership.js';
-import { toKeeper } from '#dist/rpc/messages/keepers.js';
-import { toSecondary } from '#dist/rpc/messages/replicas.js';
+import { ReplicatedStore } from '#dist/server/replica/replicated-store.js';
+import { prepare } from '#dist/net/rpc/messages/membership.js';
+import { toKeeper } from '#dist/net/rpc/messages/keepers.js';
+import { toSecondary } from '#dist/net/rpc/messages/replicas.js';
 import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
 
 const VOTED_OUT_MS = 1.5 * FAILURE_TIMEOUT_MS;

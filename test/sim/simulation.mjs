@@ -1,9 +1,9 @@
 // A federation of production nodes in virtual time, on simulated disks and a simulated network.
 import assert from 'node:assert/strict';
-import { fsOver } from '#dist/api/fs.js';
-import { createOperations, OpenFiles } from '#dist/api/operations.js';
-import { succeedsWithin } from '#dist/core/clock.js';
-import { loadHashes } from '#dist/core/hash.js';
+import { fsOver } from '#dist/frontends/library/fs.js';
+import { createOperations, OpenFiles } from '#dist/frontends/library/operations.js';
+import { succeedsWithin } from '#dist/base/clock.js';
+import { loadHashes } from '#dist/base/hash.js';
 import { assembleClient, assembleNode, assembleWitness } from '#dist/node/assemble.js';
 import { evictNode, leaveNode } from '#dist/node/remove.js';
 import { MemoryDisk } from './memory-disk.mjs';

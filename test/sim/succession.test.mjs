@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { toSecondary, toSurvivor } from '#dist/rpc/messages/replicas.js';
+import { toSecondary, toSurvivor } from '#dist/net/rpc/messages/replicas.js';
 import { HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
 
 const LONG = '3'.repeat(10_000);

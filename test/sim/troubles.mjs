@@ -1,6 +1,6 @@
 // What happens to a federation in a fault run.
 import assert from 'node:assert/strict';
-import { SetupError } from '#dist/core/errors.js';
+import { SetupError } from '#dist/base/errors.js';
 import { FAILURE_TIMEOUT_MS, LEASE_MS } from './simulation.mjs';
 import { show } from './trace.mjs';
 

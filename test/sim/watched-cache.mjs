@@ -1,6 +1,6 @@
 // A front end's cache, as a kernel keeps one: it believes `lookup` for as long as it may, and is slow to forget.
-import { sleep } from '#dist/core/clock.js';
-import { isWithin } from '#dist/core/path.js';
+import { sleep } from '#dist/base/clock.js';
+import { isWithin } from '#dist/base/path.js';
 import { childOf } from './model.mjs';
 
 export class WatchedCache {

@@ -1,6 +1,6 @@
 // The work that goes on while processes fail, and what it must then find.
 import assert from 'node:assert/strict';
-import { isWithin, nameOf, parentOf } from '#dist/core/path.js';
+import { isWithin, nameOf, parentOf } from '#dist/base/path.js';
 import { newFile } from './actor.mjs';
 
 export const DIRECTORIES = ['/p', '/p/q', '/r'];

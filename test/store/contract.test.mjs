@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { mkdtempSync, watch } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { systemClock } from '#dist/core/clock.js';
+import { systemClock } from '#dist/base/clock.js';
 import { MemoryDisk } from '../sim/memory-disk.mjs';
 import { openMemoryStore } from '../sim/memory-store.mjs';
 import { isRoot, need } from '../support/needs.mjs';

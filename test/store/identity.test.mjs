@@ -1,9 +1,9 @@
 // What tells one file of a store from another, on real file systems.
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
-import { systemClock } from '#dist/core/clock.js';
-import { loadHashes } from '#dist/core/hash.js';
-import { homeOfInode, InodeNumbers, isIssued } from '#dist/core/inode-number.js';
+import { systemClock } from '#dist/base/clock.js';
+import { loadHashes } from '#dist/base/hash.js';
+import { homeOfInode, InodeNumbers, isIssued } from '#dist/base/files/inode-number.js';
 import { openLocalStore } from '#dist/store/local-store.js';
 import { portableSystem } from '#dist/store/portable-system.js';
 import { makeScratch, removeScratch } from '../support/cluster.mjs';

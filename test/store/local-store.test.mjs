@@ -3,8 +3,8 @@ import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import { Worker } from 'node:worker_threads';
-import { systemClock } from '#dist/core/clock.js';
-import { ConfigError, ignoring } from '#dist/core/errors.js';
+import { systemClock } from '#dist/base/clock.js';
+import { ConfigError, ignoring } from '#dist/base/errors.js';
 import { openLocalStore } from '#dist/store/local-store.js';
 import { portableSystem } from '#dist/store/portable-system.js';
 import { errno } from '#dist/store/system.js';
@@ -87,7 +87,7 @@ describe('a store on a real directory', () => {
   it('works on a worker thread, with the addon or without', async () => {
     const source = `
       const { openLocalStore } = require('#dist/store/local-store.js');
-      const { systemClock } = require('#dist/core/clock.js');
+      const { systemClock } = require('#dist/base/clock.js');
       const { dir, name } = require('node:worker_threads').workerData;
       const store = openLocalStore(dir, systemClock);
       store.create(name, { mode: 0o644, uid: 0, gid: 0 }, 'write')

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdtempSync, readdirSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { systemClock } from '#dist/core/clock.js';
+import { systemClock } from '#dist/base/clock.js';
 import { openLocalStore } from '#dist/store/local-store.js';
 import { nativeBackEnd } from '#dist/store/native-system.js';
 import { portableSystem } from '#dist/store/portable-system.js';

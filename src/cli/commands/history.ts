@@ -1,6 +1,6 @@
-import { ConfigError, FsError } from '../../core/errors';
-import { fromEscapedText } from '../../core/path';
-import type { Version } from '../../history/reports';
+import { ConfigError, FsError } from '../../base/errors';
+import { fromEscapedText } from '../../base/path';
+import type { Version } from '../../policies/history/reports';
 import { printError } from '../exit';
 import { formatTable } from '../format';
 import type { CommonOptions } from '../options';

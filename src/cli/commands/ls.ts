@@ -1,11 +1,11 @@
-import { type FileType, typeOf } from '../../core/attributes';
-import { join, nameOf, type Path, toEscapedText } from '../../core/path';
+import { type FileType, typeOf } from '../../base/files/attributes';
+import { join, nameOf, type Path, toEscapedText } from '../../base/path';
 import { examine, type Examined, reportOf } from '../file-report';
 import { formatLocalTime, formatMode, formatTable } from '../format';
 import type { CommonOptions } from '../options';
 import { printLines, toJson, write } from '../output';
 import { type Session, withSession } from '../session';
-import { Slots, TaskGroup } from '../../core/slots';
+import { Slots, TaskGroup } from '../../base/slots';
 
 interface Options extends CommonOptions {
   readonly long?: boolean;

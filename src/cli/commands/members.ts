@@ -1,9 +1,9 @@
-import { explained } from '../../client/explain';
+import { explained } from '../../job/client/explain';
 import type { Config } from '../../config/config';
 import { loadConfig, localNodeOf } from '../../config/load';
-import { formatAddress } from '../../core/address';
-import { FsError } from '../../core/errors';
-import { NoViewError } from '../../membership/client-membership';
+import { formatAddress } from '../../base/host/address';
+import { FsError } from '../../base/errors';
+import { NoViewError } from '../../cluster/client-membership';
 import { type JoinOrder, startJoinedNode, untilEnded } from '../../node/joined';
 import { JoinedHere } from '../../node/joined-here';
 import { evictNode, leaveNode } from '../../node/remove';

@@ -1,5 +1,5 @@
 import { ALL_REPLICAS } from '../../config/config';
-import { ConfigError } from '../../core/errors';
+import { ConfigError } from '../../base/errors';
 import { excessOf } from '../../federal/reshaper';
 import { printError } from '../exit';
 import type { CommonOptions } from '../options';

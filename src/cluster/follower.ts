@@ -1,0 +1,237 @@
+import assert from 'node:assert';
+import type { Address } from '../base/host/address';
+import type { Clock, Random } from '../base/clock';
+import { FsError, hasCode, messageOf, SetupError } from '../base/errors';
+import type { Log } from '../base/log';
+import type { Message } from '../net/rpc/message';
+import { announce, propose, type Roster, type Wish } from '../net/rpc/messages/membership';
+import type { NodeId, Rpc } from '../net/rpc/rpc';
+import { Unreachable } from '../net/rpc/unreachable';
+import type { Change, ChangeOptions, Membership, View } from './membership';
+import { emptyRoster, isMajority, isUp, type ListedNode, membersOf, noMajority, viewOf, votersOf } from './roster';
+import { isGranted } from './succession';
+import { Waits } from './waits';
+
+const TIMEOUTS_TO_REQUEST = 4;
+
+export interface FollowerOptions {
+  readonly rpc: Rpc;
+  /** Those of the configuration. */
+  readonly nodes: readonly ListedNode[];
+  readonly clock: Clock;
+  readonly random: Random;
+  readonly log: Log;
+  readonly failureTimeoutMs: number;
+  /** Aborts the wait for a first view. */
+  readonly signal?: AbortSignal | undefined;
+  /** Asked at each look after the time to join is up, with the error that would end it. If true, it keeps trying. */
+  readonly keepsTrying?: ((error: SetupError) => boolean) | undefined;
+}
+
+export interface Pace {
+  readonly heartbeatMs: number;
+  /** How long to wait for an answer that one can do without, and between tries. */
+  readonly pauseMs: number;
+}
+
+function paceOf(failureTimeoutMs: number): Pace {
+  return { heartbeatMs: Math.min(failureTimeoutMs / 5, 1000), pauseMs: Math.min(failureTimeoutMs / 10, 200) };
+}
+
+/** How late an idle client may hear of a view: it asks two nodes at the next heartbeat, and then the others. */
+export function newsDelayMsOf(failureTimeoutMs: number): number {
+  const { heartbeatMs, pauseMs } = paceOf(failureTimeoutMs);
+  return heartbeatMs + 2 * pauseMs;
+}
+
+/** A call that is made again if it only ran into the end of an old session, which says nothing of the peer's health. */
+export async function ask<Request, Reply>(
+  rpc: Rpc,
+  node: NodeId,
+  message: Message<Request, Reply>,
+  request: Request,
+): Promise<Reply> {
+  try {
+    return await rpc.call(node, message, request);
+  } catch (error) {
+    if (!(error instanceof Unreachable && error.reason === 'interrupted')) throw error;
+    return rpc.call(node, message, request);
+  }
+}
+
+export function isMismatch(error: unknown): error is Unreachable {
+  return error instanceof Unreachable && error.mismatch !== undefined;
+}
+
+/** For the end of a sentence on missing nodes: what the network said of one of them, if it said more than "refused". */
+export function networkProblemIn(errors: readonly unknown[]): string {
+  const known = errors.find(
+    (error): error is Unreachable => error instanceof Unreachable && error.reason === 'unconnectable',
+  );
+  return known ? ` (${known.detail})` : '';
+}
+
+export function mismatchError({ detail }: Unreachable): SetupError {
+  return new SetupError(`${detail.charAt(0).toUpperCase()}${detail.slice(1)}.`);
+}
+
+/** What nodes and clients have in common: they learn of views, and wait for them. */
+export abstract class Follower implements Membership {
+  /** The latest that is known to be agreed. */
+  roster: Roster;
+  abstract readonly dismissed: Promise<void>;
+  readonly waits: Waits;
+  readonly pace: Pace;
+  /** The nodes for want of which no view can be made; empty while one can. */
+  protected missing: readonly NodeId[] = [];
+  private current: View | undefined;
+  /** The configuration's addresses, by name. */
+  private readonly listed: Map<string, Address>;
+  private readonly listeners: ((view: View) => void)[] = [];
+
+  constructor(private readonly basics: FollowerOptions) {
+    this.roster = emptyRoster(basics.nodes);
+    this.listed = new Map(basics.nodes.map(({ name, address }) => [name, address]));
+    this.waits = new Waits(basics.clock);
+    this.pace = paceOf(basics.failureTimeoutMs);
+    basics.rpc.handle(announce, ({ roster }) => {
+      this.learn(roster);
+      return {};
+    });
+    basics.rpc.onBehind(() => this.lookAround());
+  }
+
+  get isCutOff(): boolean {
+    return this.missing.length > 0;
+  }
+
+  get isDispensable(): boolean {
+    return isMajority(votersOf(this.roster), (node) => node !== this.basics.rpc.self);
+  }
+
+  get view(): View {
+    assert(this.current, 'a membership is handed out with its first view');
+    return this.current;
+  }
+
+  onView(listener: (view: View) => void): void {
+    this.listeners.push(listener);
+  }
+
+  async reach(epoch: number): Promise<void> {
+    const { clock, failureTimeoutMs } = this.basics;
+    const endMs = clock.nowMs() + failureTimeoutMs;
+    const isReached = () => this.view.epoch >= epoch;
+    while (!isReached()) {
+      this.checkOpen();
+      if (clock.nowMs() >= endMs) throw new FsError('EIO', `no node in reach knows the view of epoch ${epoch}`);
+      this.lookAround();
+      await this.waits.until(this.pace.pauseMs, isReached);
+    }
+  }
+
+  async recover(epoch: number, suspect?: NodeId): Promise<void> {
+    const isNewer = () => this.view.epoch > epoch;
+    if (isNewer()) return;
+    this.checkOpen();
+    // An earlier finding of no majority gets one pause in which to be overturned.
+    const earlier = this.missing;
+    this.lookAround(suspect);
+    await this.waits.until(this.pace.pauseMs, () => isNewer() || (this.missing !== earlier && this.missing.length > 0));
+    if (isNewer()) return;
+    this.checkOpen();
+    if (this.missing.length > 0) throw this.cutOffError();
+  }
+
+  change(node: NodeId, change: Change, { force = false, heirs }: ChangeOptions = {}): Promise<void> {
+    return this.request({ kind: force && change === 'remove' ? 'force' : change, node, heirs });
+  }
+
+  /** Has some node that votes propose `wish`, and resolves once the roster is as wished. */
+  async request(wish: Wish): Promise<void> {
+    const { rpc, clock, failureTimeoutMs } = this.basics;
+    const endMs = clock.nowMs() + TIMEOUTS_TO_REQUEST * failureTimeoutMs;
+    const tried = new Set<NodeId>();
+    // It asks even if this process's roster agrees, since that may be old.
+    do {
+      this.checkOpen();
+      const untried = membersOf(this.roster).filter((seat) => isUp(seat) && !tried.has(seat.id));
+      const rankOf = (id: NodeId) => (id === wish.node ? 2 : this.isInTouchWith(id) ? 0 : 1);
+      const [node] = untried.map(({ id }) => id).sort((a, b) => rankOf(a) - rankOf(b));
+      if (clock.nowMs() >= endMs) throw new FsError('EIO', 'no node that votes has answered');
+      if (node === undefined) {
+        tried.clear();
+        this.lookAround();
+        // A node that seats an applicant ends its session as a client, so the news can come without a reply.
+        const { roster } = this;
+        await this.waits.until(this.pace.pauseMs, () => this.roster !== roster);
+        continue;
+      }
+      tried.add(node);
+      try {
+        this.learn((await rpc.call(node, propose, { wish })).roster);
+        return;
+      } catch (error) {
+        if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
+      }
+    } while (!isGranted(this.roster, wish));
+  }
+
+  close(): void {
+    this.waits.close();
+  }
+
+  learn(roster: Roster | undefined): void {
+    if (!roster || roster.epoch <= this.roster.epoch || this.waits.isClosed) return;
+    const isRefounded = roster.founded !== this.roster.founded;
+    if (isRefounded && roster.viewEpoch <= this.roster.epoch) return;
+    this.roster = roster;
+    this.missing = [];
+    const nodes = roster.seats.map((seat) => {
+      const address = seat.isListed ? this.listed.get(seat.name) : undefined;
+      return address && (address.host !== seat.address.host || address.port !== seat.address.port)
+        ? { ...seat, address }
+        : seat;
+    });
+    this.basics.rpc.useDirectory({ founded: roster.founded, epoch: roster.epoch, nodes, self: this.ownId() });
+    this.adopted(isRefounded);
+    this.waits.notify();
+  }
+
+  /** Asks other nodes for a newer view, and has `suspect` checked. */
+  protected abstract lookAround(suspect?: NodeId): void;
+
+  /** Follows each change of `roster`. @param isRefounded Ids may mean other nodes than before. */
+  protected abstract adopted(isRefounded: boolean): void;
+
+  /** What this process is called under `roster`. */
+  protected abstract ownId(): NodeId;
+
+  protected abstract isInTouchWith(node: NodeId): boolean;
+
+  protected cutOffError(): FsError {
+    return noMajority(this.roster, this.missing);
+  }
+
+  get hasView(): boolean {
+    return this.current !== undefined;
+  }
+
+  /** @returns whether it is a new view. */
+  protected publish(roster: Roster): boolean {
+    if (roster.viewEpoch === this.current?.epoch) return false;
+    const view = (this.current = viewOf(roster));
+    for (const listener of this.listeners) {
+      try {
+        listener(view);
+      } catch (error) {
+        this.basics.log('error', `Entering epoch ${view.epoch} failed: ${messageOf(error)}`);
+      }
+    }
+    return true;
+  }
+
+  protected checkOpen(): void {
+    if (this.waits.isClosed) throw new FsError('EIO', 'this process has left the federation');
+  }
+}

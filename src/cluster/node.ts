@@ -1,0 +1,407 @@
+import type { Address } from '../base/host/address';
+import { FsError, messageOf } from '../base/errors';
+import type { LogLevel } from '../base/log';
+import type { ReplyOf, RequestOf } from '../net/rpc/message';
+import {
+  accept,
+  type Amendment,
+  announce,
+  type Ballot,
+  confirm,
+  dismiss,
+  outgrow,
+  prepare,
+  propose,
+  type Roster,
+  status,
+} from '../net/rpc/messages/membership';
+import { CLIENT, type NodeId, type PeerId, WITNESS } from '../net/rpc/rpc';
+import { Unreachable } from '../net/rpc/unreachable';
+import { Acceptor, compare } from './acceptor';
+import { amended, amendmentOf } from './amendment';
+import { ask, Follower, type FollowerOptions } from './follower';
+import { type Governed, Governor } from './governor';
+import { incarnationIn, isMajority, LOST, nameNodes, placeOf, seatOf, votersOf } from './roster';
+import { Wishes } from './wishes';
+
+/** A node watches this many of the nodes that are up on each side of it, in the order of ids. */
+const WATCHED_EACH_SIDE = 2;
+
+const RIVAL_ERROR =
+  'This node stops, since its federation was still running on nodes that had joined; add one of them to the configuration, and start it again.';
+
+export interface NodeOptions extends FollowerOptions {
+  readonly own: { readonly name: string; readonly address: Address; readonly dir?: string | undefined };
+  /** The id in its store's replica journal, if that has one. */
+  readonly storeId?: number | undefined;
+  /** Its address is in no configuration, so the others learn it from this process. */
+  readonly isUnlisted?: boolean | undefined;
+}
+
+/** The membership of a node or the witness: it watches its neighbours and votes. A node also proposes. */
+export class NodeMembership extends Follower implements Governed {
+  readonly dismissed: Promise<void>;
+  readonly suspects = new Set<NodeId>();
+  readonly wishes: Wishes;
+  epochToOutgrow = -1;
+  news = 0;
+  /** Why each node last failed to answer, until it does. */
+  readonly failures = new Map<NodeId, unknown>();
+  /** Nodes that have been in touch since they last failed. */
+  readonly present = new Set<NodeId>();
+
+  private dismiss: () => void = () => undefined;
+  private readonly governor: Governor;
+  private acceptor = new Acceptor();
+  /**
+   * Of the last roster that it accepted without a majority. The absent voters may yet turn out to have agreed on an
+   * earlier one, and this process must not carry on both histories.
+   */
+  private pledge = { baseEpoch: 0, epoch: 0 };
+  /** How its roster follows from the one that it had before. */
+  private lastStep: { baseEpoch: number; amendment: Amendment } | undefined;
+  /** Nodes whose process is not the one in the view. */
+  private readonly changed = new Set<NodeId>();
+  /** Nodes that a `status` call is on its way to. */
+  private readonly asked = new Set<NodeId>();
+  private readonly watched = new Map<NodeId, () => void>();
+  private readonly clients = new Set<PeerId>();
+
+  constructor(private readonly options: NodeOptions) {
+    super(options);
+    const { rpc } = options;
+    this.dismissed = new Promise((resolve) => (this.dismiss = resolve));
+    this.wishes = new Wishes(this, options.failureTimeoutMs);
+    this.governor = new Governor(this, options);
+    this.heardFrom(rpc.self);
+    rpc.handle(status, (request, { from }) => this.onStatus(request, from));
+    rpc.handle(prepare, (request, { from }) => this.onPrepare(request, from));
+    rpc.handle(accept, (request) => ({ isAccepted: this.onAccept(request) }));
+    rpc.handle(confirm, (request) => ({ isKnown: this.onConfirm(request) }));
+    rpc.handle(propose, async ({ wish }) => {
+      if (!this.isSeated) throw new FsError('ESTALE', 'this node has no vote');
+      await this.wishes.grant(wish);
+      return { roster: this.roster };
+    });
+    rpc.handle(outgrow, ({ epoch }) => {
+      this.epochToOutgrow = Math.max(this.epochToOutgrow, epoch);
+      this.waits.notify();
+      return {};
+    });
+    rpc.handle(dismiss, ({ isRival }) => {
+      if (isRival) options.log('error', RIVAL_ERROR);
+      this.dismiss();
+      return {};
+    });
+    rpc.onPeerGone((peer) => {
+      this.clients.delete(peer);
+      if (this.hasView && !this.suspects.has(peer) && incarnationIn(this.roster, peer) !== LOST) this.check(peer);
+    });
+    this.keepRunning(this.beat());
+    if (rpc.self !== WITNESS) this.keepRunning(this.governor.run());
+  }
+
+  /** Whether the roster has a place for this node, even if it is lost. */
+  get hasSeat(): boolean {
+    return seatOf(this.roster, this.options.rpc.self)?.name === this.options.own.name;
+  }
+
+  get isSeated(): boolean {
+    const { self, incarnation } = this.options.rpc;
+    return incarnationIn(this.roster, self) === incarnation && !this.isBelowPledge;
+  }
+
+  private get isBelowPledge(): boolean {
+    return this.roster.epoch > this.pledge.baseEpoch && this.roster.epoch < this.pledge.epoch;
+  }
+
+  get standing(): ReplyOf<typeof prepare>['standing'] {
+    return this.isSeated ? 'voter' : this.hasView ? 'outside' : 'starting';
+  }
+
+  /** It has just promised another's ballot, and will be told the outcome without asking. */
+  get isAwaitingDecision(): boolean {
+    return this.governor.quietMs > 0;
+  }
+
+  override get isCutOff(): boolean {
+    return super.isCutOff || (!this.isSeated && this.hasSeat);
+  }
+
+  get wantsNewView(): boolean {
+    const { epoch, viewEpoch, seats } = this.roster;
+    // The first view is for the first node to propose, once it has heard from all.
+    if (epoch === 0) return this.options.rpc.self === seats[0]?.id && seats.every(({ id }) => this.present.has(id));
+    const hasDoubts = this.suspects.size + this.changed.size + this.missing.length > 0;
+    const hasCause = hasDoubts || viewEpoch <= this.epochToOutgrow || !this.isSeated || this.wishes.all.length > 0;
+    return hasCause && this.hasSeat;
+  }
+
+  /**
+   * Listed nodes that all restart cannot know of those that joined, and found a federation anew.
+   * @throws EIO for its roster while this one may have a majority.
+   */
+  override learn(roster: Roster | undefined, from?: NodeId): void {
+    const { rpc } = this.options;
+    const isRival = roster?.founded !== this.roster.founded && rpc.self !== WITNESS && this.hasView && !this.isCutOff;
+    if (roster && isRival && incarnationIn(roster, rpc.self) !== rpc.incarnation) {
+      // Only a view without that node shows that this federation can do without it.
+      if (from !== undefined && seatOf(this.roster, from)?.incarnation === LOST)
+        ask(rpc, from, dismiss, { isRival }).catch(() => undefined);
+      throw new FsError('EIO', 'a node that was restarted has founded a federation of its own');
+    }
+    const base = this.roster;
+    super.learn(roster);
+    if (this.roster === base) return;
+    this.lastStep = base.epoch === 0 ? undefined : { baseEpoch: base.epoch, amendment: amendmentOf(base, this.roster) };
+  }
+
+  override close(): void {
+    super.close();
+    this.watch([]);
+  }
+
+  /** Exchanges epochs with `node`, unless that is under way, and takes note of how it went. */
+  check(node: NodeId): void {
+    if (node === this.options.rpc.self || this.asked.has(node) || this.waits.isClosed) return;
+    this.asked.add(node);
+    this.askStatus(node)
+      .finally(() => this.asked.delete(node))
+      .then(({ newer, incarnation }) => {
+        this.learn(newer, node);
+        this.answered(node, incarnation);
+      })
+      .catch((error: unknown) => this.failed(node, error));
+  }
+
+  decided(roster: Roster, ballot: Ballot): void {
+    // Those that it leaves out may be alive.
+    const concerned = new Set([...votersOf(roster), ...votersOf(this.roster)].map((seat) => seat.id));
+    this.learn(roster);
+    void this.confirm(roster, concerned, ballot);
+  }
+
+  undecided(missing: readonly NodeId[]): void {
+    if (missing.length === 0) this.changed.clear();
+    const isNews = missing.length > 0 && this.missing.length === 0 && this.hasView;
+    this.missing = missing;
+    if (isNews)
+      this.options.log(this.levelFor(missing), `This node has stopped serving: ${this.cutOffError().detail}.`);
+    this.waits.notify();
+  }
+
+  answered(node: NodeId, incarnation: number): void {
+    this.suspects.delete(node);
+    this.wishes.declaredDead.delete(node);
+    this.failures.delete(node);
+    const seated = incarnationIn(this.roster, node);
+    if (seated !== LOST && seated !== incarnation) this.changed.add(node);
+    // The next round may be long in coming, if another node's is under way.
+    if (seated === incarnation && this.isSeated && this.missing.includes(node) && this.hasMajorityInTouch)
+      this.missing = [];
+    this.heardFrom(node);
+  }
+
+  failed(node: NodeId, error: unknown): void {
+    if (this.waits.isClosed) return;
+    if (!this.suspects.has(node) && incarnationIn(this.roster, node) !== LOST) {
+      this.suspects.add(node);
+      this.options.log('debug', `A check failed: ${messageOf(error)}.`);
+    }
+    this.failures.set(node, error);
+    this.present.delete(node);
+    this.waits.notify();
+  }
+
+  /** Its neighbours among `nodes`, which are in the order of their ids. */
+  neighbours(nodes: readonly { readonly id: NodeId }[]): NodeId[] {
+    const { self } = this.options.rpc;
+    const place = placeOf(nodes, self);
+    const isAmong = nodes[place]?.id === self;
+    const others = nodes.length - Number(isAmong);
+    const at = (step: number) => nodes[(place + Number(isAmong) + step) % nodes.length]?.id ?? [];
+    const near = Array.from({ length: Math.min(WATCHED_EACH_SIDE, others) }, (_, step) => step);
+    return [...new Set([...near, ...near.map((step) => others - near.length + step)].flatMap(at))];
+  }
+
+  /** Also asks one node at random, in case the neighbours are dead or cut off together. */
+  override lookAround(suspect?: NodeId): void {
+    const { seats } = this.roster;
+    if (suspect !== undefined && seatOf(this.roster, suspect)) this.check(suspect);
+    for (const node of this.watched.keys()) this.check(node);
+    const anyone = seats[Math.floor(this.options.random.fraction() * seats.length)];
+    if (anyone) this.check(anyone.id);
+  }
+
+  protected override ownId(): NodeId {
+    const { rpc, own } = this.options;
+    if (this.hasView || rpc.self === WITNESS) return rpc.self;
+    return this.roster.seats.find((seat) => seat.name === own.name)?.id ?? CLIENT;
+  }
+
+  protected override isInTouchWith(node: NodeId): boolean {
+    return this.present.has(node);
+  }
+
+  protected override cutOffError(): FsError {
+    if (this.isSeated) return super.cutOffError();
+    return new FsError('EIO', `it is voted out, and cannot reach ${nameNodes(this.roster, this.missing)}`);
+  }
+
+  protected override adopted(isRefounded: boolean): void {
+    const { roster } = this;
+    const { self } = this.options.rpc;
+    this.acceptor = new Acceptor();
+    this.changed.clear();
+    this.wishes.declaredDead.clear();
+    // A suspicion may be of a process that this view has replaced.
+    const suspects = [...this.suspects];
+    this.suspects.clear();
+    if (isRefounded) {
+      this.failures.clear();
+      this.present.clear();
+    }
+    this.present.add(self);
+    if (this.isBelowPledge) this.epochToOutgrow = Math.max(this.epochToOutgrow, this.pledge.epoch);
+    if (this.isBelowPledge || (!this.isSeated && !this.hasView)) return;
+
+    this.watch(this.neighbours(votersOf(roster)));
+    const seats = roster.seats.map((seat) =>
+      seat.id === self && !this.isSeated ? { ...seat, incarnation: LOST } : seat,
+    );
+    if (this.publish({ ...roster, seats })) this.logView();
+    for (const node of suspects) if (incarnationIn(roster, node) !== LOST) this.check(node);
+    void this.announce(roster, this.clients);
+    if (this.hasSeat || self === WITNESS) return;
+    // Without this node, those that have not heard yet might lack a majority.
+    const heirs = votersOf(roster).map((seat) => seat.id);
+    void this.confirm(roster, heirs).then(this.dismiss);
+  }
+
+  private logView(): void {
+    const { log } = this.options;
+    const { epoch, lost, isFirst } = this.view;
+    if (!this.hasSeat) log('info', `Epoch ${epoch} begins without this node, which has been removed.`);
+    else if (lost.length === 0) log(isFirst ? 'debug' : 'info', `Epoch ${epoch} begins with every node up.`);
+    else log(this.levelFor(lost), `Epoch ${epoch} begins without ${nameNodes(this.roster, lost)}.`);
+  }
+
+  private async askStatus(node: NodeId): Promise<{ newer: Roster | undefined; incarnation: number }> {
+    const base = this.roster;
+    const { newer, step, incarnation } = await ask(this.options.rpc, node, status, { epoch: base.epoch });
+    return { newer: step && step.changed.epoch > this.roster.epoch ? amended(base, step) : newer, incarnation };
+  }
+
+  private onStatus({ epoch, suspect }: RequestOf<typeof status>, from: PeerId): ReplyOf<typeof status> {
+    this.checkOpen();
+    const { roster, lastStep } = this;
+    const isFromNode = seatOf(roster, from) !== undefined;
+    if (isFromNode) {
+      if (epoch > roster.epoch || this.suspects.has(from)) this.check(from);
+      this.heardFrom(from);
+    } else {
+      this.clients.add(from);
+      if (epoch > roster.epoch || suspect !== undefined) this.lookAround(suspect);
+    }
+    const step = isFromNode && epoch === lastStep?.baseEpoch ? lastStep.amendment : undefined;
+    return {
+      incarnation: this.options.rpc.incarnation,
+      servingEpoch: this.isSeated ? roster.viewEpoch : 0,
+      newer: roster.epoch > epoch && !step ? roster : undefined,
+      step,
+      missing: this.missing,
+    };
+  }
+
+  private async onPrepare(
+    { epoch, ballot }: RequestOf<typeof prepare>,
+    from: PeerId,
+  ): Promise<ReplyOf<typeof prepare>> {
+    const { rpc, own, isUnlisted } = this.options;
+    if (epoch > this.roster.epoch) this.learn((await this.askStatus(from)).newer);
+    this.checkOpen();
+    const { roster, acceptor, standing } = this;
+    const address = isUnlisted ? own.address : undefined;
+    const about = { incarnation: rpc.incarnation, standing, address, store: storeOf(this.options) };
+    if (epoch !== roster.epoch) return { ...about, newer: epoch < roster.epoch ? roster : undefined };
+    this.governor.noteBallot(ballot.round, acceptor.promise(ballot) && from !== rpc.self);
+    return { ...about, promised: acceptor.promised, accepted: acceptor.accepted };
+  }
+
+  private onAccept({ epoch, incarnation, ballot, amendment, lacksMajority }: RequestOf<typeof accept>): boolean {
+    this.checkOpen();
+    const isAddressed = epoch === this.roster.epoch && incarnation === this.options.rpc.incarnation;
+    if (!isAddressed || !this.acceptor.accept({ ballot, roster: amended(this.roster, amendment) })) return false;
+    if (lacksMajority) {
+      const baseEpoch = this.isBelowPledge ? this.pledge.baseEpoch : epoch;
+      this.pledge = { baseEpoch, epoch: Math.max(this.pledge.epoch, amendment.changed.epoch) };
+    }
+    return true;
+  }
+
+  private get hasMajorityInTouch(): boolean {
+    const isInTouch = (id: NodeId) => !this.suspects.has(id) && !this.changed.has(id);
+    return isMajority(votersOf(this.roster), isInTouch);
+  }
+
+  private onConfirm({ epoch, ballot }: RequestOf<typeof confirm>): boolean {
+    const { accepted } = this.acceptor;
+    if (ballot && accepted && compare(accepted.ballot, ballot) === 0) this.learn(accepted.roster);
+    return this.roster.epoch >= epoch;
+  }
+
+  private heardFrom(node: NodeId): void {
+    if (!this.present.has(node)) this.news++;
+    this.present.add(node);
+    this.waits.notify();
+  }
+
+  private watch(nodes: readonly NodeId[]): void {
+    const releases = [...this.watched.values()];
+    this.watched.clear();
+    for (const node of nodes) this.watched.set(node, this.options.rpc.retain(node));
+    for (const release of releases) release();
+  }
+
+  /** Whoever misses it learns of the roster by its next heartbeat. */
+  private async announce(roster: Roster, peers: Iterable<PeerId>): Promise<void> {
+    await Promise.allSettled([...peers].map((peer) => ask(this.options.rpc, peer, announce, { roster })));
+  }
+
+  /** As `announce`, for voters: all of them hear from this one node, and most have the roster already. */
+  private async confirm(roster: Roster, nodes: Iterable<NodeId>, ballot?: Ballot): Promise<void> {
+    const tell = async (node: NodeId) => {
+      const { isKnown } = await ask(this.options.rpc, node, confirm, { epoch: roster.epoch, ballot });
+      if (!isKnown) await this.announce(roster, [node]);
+    };
+    await Promise.allSettled([...nodes].map(tell));
+  }
+
+  private async beat(): Promise<void> {
+    while (!this.waits.isClosed) {
+      for (const node of this.watched.keys()) this.check(node);
+      // A lost node that has restarted may know of none that is up.
+      const [next] = this.neighbours(this.roster.seats);
+      if (this.isSeated && next !== undefined && incarnationIn(this.roster, next) === LOST) this.check(next);
+      await this.waits.until(this.pace.heartbeatMs);
+    }
+  }
+
+  /** Nodes that stop on purpose, as all do at the end of a job, are no cause for a warning. */
+  private levelFor(absent: readonly NodeId[]): LogLevel {
+    const errors = absent.map((node) => this.failures.get(node));
+    const isMishap = errors.some(
+      (error) => error instanceof Unreachable && !['stopped', 'interrupted'].includes(error.reason),
+    );
+    return isMishap || absent.includes(this.options.rpc.self) ? 'warn' : 'info';
+  }
+
+  private keepRunning(loop: Promise<void>): void {
+    loop.catch((error: unknown) => this.options.log('error', `Membership has stopped: ${messageOf(error)}`));
+  }
+}
+
+/** A store without a journal is named after the process, and keeps that id if it gets a journal. */
+export function storeOf({ rpc, storeId }: NodeOptions): { storeId: number; hasJournal: boolean } {
+  return { storeId: storeId ?? rpc.incarnation, hasJournal: storeId !== undefined };
+}

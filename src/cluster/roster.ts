@@ -1,0 +1,123 @@
+import { formatAddress } from '../base/host/address';
+import { FsError } from '../base/errors';
+import type { Roster, Seat } from '../net/rpc/messages/membership';
+import { type NodeAddress, type NodeId, WITNESS } from '../net/rpc/rpc';
+import type { Member, View } from './membership';
+import { Rendezvous } from './rendezvous';
+
+/** The incarnation of a node that has none in a view. */
+export const LOST = 0;
+
+const MAX_NAMES_IN_A_MESSAGE = 20;
+
+export interface ListedNode extends NodeAddress {
+  readonly dir?: string | undefined;
+}
+
+/** Gives each node its id: its place among the names, sorted by code unit so that no locale can change it. */
+export function numberNodes(nodes: readonly Omit<ListedNode, 'id'>[]): ListedNode[] {
+  const sorted = nodes.toSorted((a, b) => (a.name < b.name ? -1 : 1));
+  return sorted.map(({ name, address, dir }, index) => ({ id: index + 1, name, address, dir }));
+}
+
+/** What precedes the first view. */
+export function emptyRoster(nodes: readonly ListedNode[]): Roster {
+  const seats = nodes.map(({ id, name, address, dir = '' }) => ({
+    name,
+    address,
+    dir,
+    storeId: 0,
+    hasJournal: false,
+    incarnation: LOST,
+    id,
+    since: 0,
+    isLeaving: false,
+    isListed: true,
+  }));
+  seats.sort((a, b) => a.id - b.id);
+  return { epoch: 0, viewEpoch: 0, origin: 0, founded: 0, isFirst: false, lastId: seats.at(-1)?.id ?? 0, seats };
+}
+
+type Seats = Pick<Roster, 'seats'>;
+
+export function isUp(seat: Seat): boolean {
+  return seat.incarnation !== LOST;
+}
+
+export function membersOf({ seats }: Seats): Seat[] {
+  return seats.filter((seat) => seat.id !== WITNESS);
+}
+
+export function votersOf({ seats }: Seats): Seat[] {
+  return seats.filter(isUp);
+}
+
+/** Whether those for which `counts` holds are a majority. The witness has half a vote, so all it does is break a tie. */
+export function isMajority(voters: readonly Seat[], counts: (node: NodeId) => boolean): boolean {
+  const weightOf = ({ id }: Seat) => (id === WITNESS ? 1 : 2) * (counts(id) ? 1 : -1);
+  return voters.reduce((lead, voter) => lead + weightOf(voter), 0) > 0;
+}
+
+/** How many of `sorted`, which is in the order of ids, come before `node`. */
+export function placeOf(sorted: readonly { readonly id: NodeId }[], node: NodeId): number {
+  let low = 0;
+  for (let high = sorted.length; low < high;) {
+    const middle = (low + high) >>> 1;
+    if ((sorted[middle]?.id ?? 0) < node) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}
+
+function find<T extends { readonly id: NodeId }>(sorted: readonly T[], node: NodeId): T | undefined {
+  const found = sorted[placeOf(sorted, node)];
+  return found?.id === node ? found : undefined;
+}
+
+export function seatOf({ seats }: Seats, node: NodeId): Seat | undefined {
+  return find(seats, node);
+}
+
+export function incarnationIn(roster: Seats, node: NodeId): number {
+  return seatOf(roster, node)?.incarnation ?? LOST;
+}
+
+function memberIn(seat: Seat): Member {
+  const { id, name, address, dir, incarnation, since, isLeaving, isListed, storeId, hasJournal } = seat;
+  const state = isUp(seat) ? 'up' : 'lost';
+  return { id, name, address, dir, incarnation, since, isLeaving, isListed, storeId, hasJournal, state };
+}
+
+export function viewOf(roster: Roster): View {
+  const members = membersOf(roster).map(memberIn);
+  const up = members.filter(({ state }) => state === 'up');
+  const managers = new Rendezvous(up);
+  return {
+    epoch: roster.viewEpoch,
+    isFirst: roster.isFirst,
+    origin: roster.origin,
+    members,
+    up: up.map(({ id }) => id),
+    lost: members.filter(({ state }) => state === 'lost').map(({ id }) => id),
+    managerOf: (path) => managers.ownerOf(path),
+    nameOf: (node) => find(members, node)?.name ?? `#${node}`,
+    idOf: (name) => members.find((member) => member.name === name)?.id,
+    memberOf: (node) => find(members, node),
+  };
+}
+
+/** `node a`, or `nodes a, b`, with a count in place of the end of a long list. */
+export function nameNodes(roster: Roster, ids: readonly NodeId[], describe = (seat: Seat) => seat.name): string {
+  const wanted = new Set(ids);
+  const names = roster.seats.filter((seat) => wanted.has(seat.id)).map(describe);
+  const more = names.splice(MAX_NAMES_IN_A_MESSAGE).length;
+  return `${ids.length === 1 ? 'node' : 'nodes'} ${names.join(', ')}${more > 0 ? ` and ${more} more` : ''}`;
+}
+
+export function withAddress({ name, address }: Seat): string {
+  return `${name} (${formatAddress(address)})`;
+}
+
+export function noMajority(roster: Roster, missing: readonly NodeId[]): FsError {
+  return new FsError('EIO', `no majority is left without ${nameNodes(roster, missing)}`);
+}

@@ -1,0 +1,200 @@
+import { LRUCache } from 'lru-cache';
+import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
+import { type Context, patiently } from '../../cluster/context';
+import { toHolder } from '../../net/rpc/messages/holder';
+import type { NodeId } from '../../net/rpc/rpc';
+import { Arena, compacted, type Extent } from './arena';
+import type { Watchers } from './watchers';
+import { WriteBehind, WriteBudget } from '../data/write-behind';
+
+/** What peers share, and streams are fetched in. */
+export const BLOCK_BYTES = MAX_IO_BYTES;
+/** What small files and scattered reads are kept in. */
+export const PAGE_BYTES = 32 << 10;
+/** A larger read that did not bring in its blocks is of a file that is too large or too busy to cache. */
+const MAX_PAGED_BYTES = 256 << 10;
+/** About 30 MiB. */
+const MAX_FILES = 50_000;
+const SLOTS = 1024;
+
+/** A remote file under a read token, or one whose blocks a new token may bring back into use. */
+export interface CachedFile {
+  readonly attributes: Attributes;
+  readonly untilMs: number;
+  /** The nodes whose copies are current for as long as the token lasts. */
+  readonly secondaries: readonly NodeId[] | undefined;
+  /** Names this version's pages. Made on first use: it takes microseconds, and many files are only looked at. */
+  key: string | undefined;
+  /** Names its blocks in place of the version, for a while. */
+  edition: { readonly id: number; readonly untilMs: number } | undefined;
+}
+
+interface Token extends Partial<Pick<CachedFile, 'secondaries'>> {
+  readonly attributes: Attributes;
+  readonly validMs: number;
+}
+
+export function blockKey(ino: number, edition: number, index: number): string {
+  return `${ino}:${edition}#${index}`;
+}
+
+function pageKey(file: CachedFile, index: number): string {
+  file.key ??= `${file.attributes.ino}:${file.attributes.version}:`;
+  return `${file.key}${index}`;
+}
+
+/** Taken before a request, so that its answer is not cached if something happened to the file meanwhile. */
+export interface Moment {
+  readonly events: number;
+  readonly askedMs: number;
+}
+
+/** What this process holds of other nodes' files. Its own are in the kernel's page cache already. */
+export class FileCache {
+  /** Those to bid farewell. */
+  readonly homes = new Set<NodeId>();
+  readonly arena: Arena;
+  private readonly files = new LRUCache<number, CachedFile>({ maxSize: MAX_FILES, sizeCalculation: () => 1 });
+  private readonly open = new Map<number, { writeBehind: WriteBehind; handles: number }>();
+  private readonly budget = new WriteBudget();
+  private events = 0;
+  /** The last event for any file in each slot: a recall may be for a file that this process does not know it has asked for. */
+  private readonly lastEvents = new Float64Array(SLOTS);
+
+  constructor(
+    private readonly context: Context,
+    watchers: Watchers,
+  ) {
+    this.arena = new Arena(context.config.cacheSizeBytes);
+    context.rpc.handle(toHolder.recallFile, async ({ ino }, { progress }) => {
+      this.invalidate(ino);
+      const told = watchers.tellAll((watcher) => watcher.file(ino));
+      const flushed = this.open.get(ino)?.writeBehind.giveUp();
+      // The writes may have to queue behind those of others, and each has a deadline of its own.
+      await Promise.all([told, flushed && patiently(context, progress, flushed)]);
+      return {};
+    });
+  }
+
+  get moment(): Moment {
+    return { events: this.events, askedMs: this.context.clock.nowMs() };
+  }
+
+  /** The file, if it is under a read token. */
+  valid(ino: number): CachedFile | undefined {
+    const file = this.files.get(ino);
+    return file && this.context.clock.nowMs() < file.untilMs ? file : undefined;
+  }
+
+  expired(ino: number): CachedFile | undefined {
+    return this.files.peek(ino);
+  }
+
+  /** Takes in a home's answer. @returns until when it holds, and the file if it is one to cache. */
+  admit(reply: Token, since: Moment, home: NodeId): { untilMs: number; file?: CachedFile } {
+    const { attributes, validMs, secondaries } = reply;
+    const { ino, version } = attributes;
+    if (validMs > 0) this.homes.add(home);
+    const isDisturbed = !this.isUndisturbed(ino, since) || this.open.get(ino)?.writeBehind.isBusy;
+    if (validMs <= 0 || isDisturbed) return { untilMs: -Infinity };
+    if (attributes.nlink === 0 && !this.open.has(ino)) return { untilMs: -Infinity };
+    const untilMs = since.askedMs + validMs;
+    if (home === this.context.rpc.self) return { untilMs };
+
+    const held = this.valid(ino);
+    // A file that changed a moment ago has a new version in every answer, though the token says that it is the same.
+    const isSame = held?.attributes.ctimeNs === attributes.ctimeNs && held.attributes.size === attributes.size;
+    if (isSame && held.attributes.version !== version) return { untilMs: held.untilMs, file: held };
+    const last = this.expired(ino);
+    const edition = last?.attributes.version === version ? last.edition : undefined;
+    const file = { attributes, untilMs, secondaries, key: isSame ? held.key : undefined, edition };
+    this.files.set(ino, file);
+    return { untilMs, file };
+  }
+
+  isUndisturbed(ino: number, since: Moment): boolean {
+    return (this.lastEvents[ino % SLOTS] ?? 0) <= since.events;
+  }
+
+  invalidate(ino: number): void {
+    this.lastEvents[ino % SLOTS] = ++this.events;
+    this.files.delete(ino);
+  }
+
+  blockOf(file: CachedFile, index: number): Extent | undefined {
+    return this.arena.get(this.blockKeyOf(file, index));
+  }
+
+  /** It may be only the part that a scattered read asked for. */
+  pageOf(file: CachedFile, index: number): Extent | undefined {
+    return this.arena.get(pageKey(file, index));
+  }
+
+  /** The block or page that has this byte. */
+  extentAt(file: CachedFile, at: number): Extent | undefined {
+    const block = this.blockOf(file, Math.floor(at / BLOCK_BYTES));
+    const extent = block ?? this.pageOf(file, Math.floor(at / PAGE_BYTES));
+    return extent && extent.start <= at && at < extent.start + extent.data.length ? extent : undefined;
+  }
+
+  /** For a page in use by itself, which would keep alive the whole answer that it came in. */
+  isolatePage(file: CachedFile, index: number): void {
+    const page = this.pageOf(file, index);
+    if (page && page.data.buffer.byteLength > 2 * PAGE_BYTES) page.data = new Uint8Array(page.data);
+  }
+
+  /** For the blocks that end in this range, which a stream has passed. */
+  spendBlocks(file: CachedFile, offset: number, length: number): void {
+    const end = Math.floor((offset + length) / BLOCK_BYTES);
+    for (let index = Math.floor(offset / BLOCK_BYTES); index < end; index++)
+      this.arena.spend(this.blockKeyOf(file, index));
+  }
+
+  /** For a small file that has been read, and should make way before those that are still to be. */
+  spendPages(file: CachedFile): void {
+    for (let index = 0; index * PAGE_BYTES < file.attributes.size; index++) this.arena.spend(pageKey(file, index));
+  }
+
+  addBlocks(file: CachedFile, offset: number, data: Uint8Array): void {
+    if (data.length > MAX_PAGED_BYTES) return;
+    const own = compacted(data);
+    for (let start = offset; start < offset + own.length;) {
+      const index = Math.floor(start / PAGE_BYTES);
+      const end = (index + 1) * PAGE_BYTES;
+      this.arena.add(pageKey(file, index), { start, data: own.subarray(start - offset, end - offset) });
+      start = end;
+    }
+  }
+
+  /** One for all of this process's handles of a remote file, so that their writes keep their order. */
+  attach(ino: number): WriteBehind {
+    let open = this.open.get(ino);
+    if (!open) {
+      open = { writeBehind: new WriteBehind(this.context.clock, this.budget, () => this.invalidate(ino)), handles: 0 };
+      this.open.set(ino, open);
+    }
+    open.handles++;
+    return open.writeBehind;
+  }
+
+  isAttached(ino: number): boolean {
+    return this.open.has(ino);
+  }
+
+  detach(ino: number): void {
+    const open = this.open.get(ino);
+    if (!open || --open.handles > 0) return;
+    this.open.delete(ino);
+    // A file without a name ends with its last handle, unrecalled, and the next new file may get its number.
+    if (this.files.peek(ino)?.attributes.nlink === 0) this.invalidate(ino);
+  }
+
+  dropAll(): void {
+    this.files.clear();
+    this.arena.clear();
+  }
+
+  private blockKeyOf({ attributes: { ino, version }, edition }: CachedFile, index: number): string {
+    return blockKey(ino, edition && this.context.clock.nowMs() < edition.untilMs ? edition.id : version, index);
+  }
+}

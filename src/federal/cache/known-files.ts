@@ -1,0 +1,126 @@
+import { LRUCache } from 'lru-cache';
+import { isImmutable } from '../../config/policies';
+import type { Attributes } from '../../base/files/attributes';
+import { type Bytes, nameOf, parentOf, type Path } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import type { Binding } from '../../net/rpc/messages/fields';
+import { forgetImmutable } from '../../net/rpc/messages/immutable';
+import type { NodeId } from '../../net/rpc/rpc';
+import type { DirectoryTable } from '../names/directory-table';
+import type { CachedFile, FileCache } from './file-cache';
+
+/** A record takes about 600 bytes, so beside a large cache they add less than a third. */
+const CACHE_BYTES_PER_LASTING_FILE = 2048;
+const MIN_LASTING_FILES = 50_000;
+/** Whatever the size of the cache, the records must fit V8's heap. */
+const MAX_LASTING_FILES = 1_500_000;
+
+interface Answer {
+  readonly attributes: Attributes;
+  readonly validMs: number;
+  readonly secondaries?: readonly NodeId[] | undefined;
+}
+
+/** A file that cannot change, and so needs no token. */
+export interface LastingFile extends CachedFile {
+  secondaries: CachedFile['secondaries'];
+  /** Its home has let it be opened. */
+  isReadable: boolean;
+  /** It was fetched ahead, and has not been used yet. */
+  isAhead: boolean;
+  target: Bytes | undefined;
+}
+
+/** What is cached of the remote file at one path. Take it before a request, and give it the answer. */
+export interface Known {
+  readonly file: CachedFile | undefined;
+  /** The same, if it is cached for good. */
+  readonly lasting: LastingFile | undefined;
+  /** Whether the path has led to one file ever since this was taken, so that an answer can be found again by it. */
+  isBound(): boolean;
+  /** @returns until when the answer holds, and the file if it is one to cache. */
+  admit(answer: Answer, home: NodeId): { untilMs: number; file?: CachedFile; lasting?: LastingFile };
+}
+
+/** Leads from a path to what is cached of its file: under a read token, or for good where the path is immutable. */
+export class KnownFiles {
+  private lasting: LRUCache<Path, LastingFile>;
+
+  constructor(
+    private readonly context: Context,
+    private readonly table: DirectoryTable,
+    private readonly cache: FileCache,
+  ) {
+    this.lasting = this.newLasting();
+    // A node that joins may bring a newer file of the same name.
+    context.membership.onView(() => (this.lasting = this.newLasting()));
+    context.rpc.handle(forgetImmutable, () => {
+      this.lasting = this.newLasting();
+      table.dropAll();
+      return {};
+    });
+  }
+
+  at(path: Path, binding: Binding | undefined): Known {
+    const leased = this.leasedAt(path, binding);
+    if (!isImmutable(this.context.config, path)) return leased;
+    const files = this.lasting;
+    const lasting = files.get(path);
+    const admit: Known['admit'] = (answer, home) => {
+      const { attributes, secondaries, validMs } = answer;
+      // Another of its names may be one that can be written to.
+      if (attributes.nlink > 1) return leased.admit(answer, home);
+      if (validMs > 0) this.cache.homes.add(home);
+      const untilMs = Infinity;
+      let file = files.peek(path);
+      if (file?.attributes.ino === attributes.ino && file.attributes.version === attributes.version) {
+        file.secondaries = secondaries;
+      } else {
+        file = {
+          attributes,
+          untilMs,
+          secondaries,
+          key: undefined,
+          edition: undefined,
+          isReadable: false,
+          isAhead: false,
+          target: undefined,
+        };
+        files.set(path, file);
+      }
+      return { untilMs, file, lasting: file };
+    };
+    return { file: lasting ?? leased.file, lasting, isBound: () => true, admit };
+  }
+
+  private leasedAt(path: Path, binding: Binding | undefined): Known {
+    const { table, cache } = this;
+    const name = nameOf(path);
+    const held = table.held(parentOf(path));
+    // The binding may be older than the token's last recall.
+    const token = binding && held?.get(name) === binding ? held : undefined;
+    const generation = token?.generation ?? 0;
+    const ino = token?.inos.get(name);
+    const { moment } = cache;
+    const admit: Known['admit'] = (answer, home) => {
+      if (token && table.mayCache(token, generation)) {
+        token.inos.set(name, answer.attributes.ino);
+        table.account(token);
+      }
+      return cache.admit(answer, moment, home);
+    };
+    return {
+      file: ino === undefined ? undefined : cache.valid(ino),
+      lasting: undefined,
+      isBound: () => token !== undefined && table.held(token.directory) === token && table.mayCache(token, generation),
+      admit,
+    };
+  }
+
+  /** A new one, so that answers which are on their way go to the old. */
+  private newLasting(): LRUCache<Path, LastingFile> {
+    const fitting = Math.floor(this.context.config.cacheSizeBytes / CACHE_BYTES_PER_LASTING_FILE);
+    const maxSize = Math.min(Math.max(MIN_LASTING_FILES, fitting), MAX_LASTING_FILES);
+    return new LRUCache({ maxSize, sizeCalculation: () => 1 });
+  }
+}

@@ -1,0 +1,111 @@
+import { LRUCache } from 'lru-cache';
+import { typeOf } from '../../base/files/attributes';
+import { cookieOf } from '../../base/files/cookie';
+import { join, type Name, nameOf, parentOf, type Path } from '../../base/path';
+import { type Context, leaseMsOf } from '../../cluster/context';
+import type { DirectoryTable } from '../names/directory-table';
+import type { BoundPage } from '../names/directory-token';
+import type { KnownFiles } from './known-files';
+import type { StatBatches } from './stat-batches';
+
+/** Of all listings together; about 16 MiB. */
+const MAX_NAMES = 131_072;
+const LISTING_OVERHEAD_NAMES = 8;
+const STRETCH_NAMES = 512;
+/** A look counts as the next in order if it passes over no more names than this, which may be local files. */
+const MAX_STEP = 16;
+const STEPS_IN_ORDER = 4;
+
+type Entries = BoundPage['entries'];
+
+/** Names that follow each other in a listing, and are asked for together. */
+interface Stretch {
+  readonly entries: Entries;
+  readonly lastCookie: number;
+  askedMs: number;
+  fetching: Promise<unknown> | undefined;
+}
+
+interface Listing {
+  readonly stretches: Stretch[];
+  looks: number;
+  lastIndex: number;
+  stepsInOrder: number;
+}
+
+/**
+ * Fetches attributes for a program that lists a directory and then looks at what it found. A listing pays for one
+ * fetch of each file; only a program that goes through it in order gets more.
+ */
+export class StatAhead {
+  private readonly listings = new LRUCache<Path, Listing>({
+    maxSize: MAX_NAMES,
+    sizeCalculation: ({ stretches }) =>
+      stretches.reduce((sum, { entries }) => sum + entries.length, LISTING_OVERHEAD_NAMES),
+  });
+
+  constructor(
+    private readonly context: Context,
+    private readonly table: DirectoryTable,
+    private readonly known: KnownFiles,
+    private readonly batches: StatBatches,
+  ) {}
+
+  notePage(directory: Path, after: number, entries: Entries): void {
+    const earlier = this.listings.get(directory)?.stretches ?? [];
+    const goesOn = earlier.at(-1)?.lastCookie === after && earlier.length * STRETCH_NAMES < MAX_NAMES * 0.9;
+    const stretches = goesOn ? [...earlier] : [];
+    for (let start = 0; start < entries.length; start += STRETCH_NAMES) {
+      const part = entries.slice(start, start + STRETCH_NAMES);
+      stretches.push({ entries: part, lastCookie: part.at(-1)?.cookie ?? 0, askedMs: -Infinity, fetching: undefined });
+    }
+    this.listings.set(directory, { stretches, looks: 0, lastIndex: 0, stepsInOrder: 0 });
+  }
+
+  /** Call for a remote file that is not cached. @returns a fetch that may bring it. */
+  fetchAround(path: Path): Promise<unknown> | undefined {
+    const directory = parentOf(path);
+    const listing = this.listings.size === 0 ? undefined : this.listings.get(directory);
+    if (!listing || !this.table.held(directory) || ++listing.looks === 1) return undefined;
+    const cookie = cookieOf(nameOf(path));
+    const place = firstFrom(listing.stretches, ({ lastCookie }) => lastCookie >= cookie);
+    const stretch = listing.stretches[place];
+    if (!stretch || stretch.fetching) return stretch?.fetching;
+
+    const index = place * STRETCH_NAMES + firstFrom(stretch.entries, (entry) => entry.cookie >= cookie);
+    const step = index - listing.lastIndex;
+    listing.stepsInOrder = step > 0 && step <= MAX_STEP ? listing.stepsInOrder + 1 : 0;
+    listing.lastIndex = index;
+    const { clock, config } = this.context;
+    const isDueAgain = listing.stepsInOrder >= STEPS_IN_ORDER && clock.nowMs() >= stretch.askedMs + leaseMsOf(config);
+    if (stretch.askedMs > -Infinity && !isDueAgain) return undefined;
+    stretch.askedMs = clock.nowMs();
+    // It is only ever a saving: the look that follows reports what is wrong.
+    const fetched = Promise.allSettled(stretch.entries.map(({ name }) => this.fetch(directory, name)));
+    return (stretch.fetching = fetched.finally(() => (stretch.fetching = undefined)));
+  }
+
+  private async fetch(directory: Path, name: Name): Promise<void> {
+    const { rpc, membership } = this.context;
+    const binding = this.table.held(directory)?.get(name);
+    if (typeof binding !== 'object' || binding.realName) return;
+    const [home] = binding.homes;
+    if (home === undefined || home === rpc.self || membership.view.lost.includes(home)) return;
+    const path = join(directory, name);
+    const known = this.known.at(path, binding);
+    const answer = known.file ? undefined : await this.batches.inBatch(home, path);
+    const attributes = answer?.attributes;
+    if (attributes && typeOf(attributes.mode) !== 'directory') known.admit({ ...answer, attributes }, home);
+  }
+}
+
+/** The index from which `holds` is true of all `items`. */
+function firstFrom<T>(items: readonly T[], holds: (item: T) => boolean): number {
+  let [low, high] = [0, items.length];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if (holds(items[middle] as T)) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}

@@ -1,0 +1,83 @@
+import type { Watcher } from '../file-system';
+
+type Tell = (watcher: Watcher) => Promise<void> | undefined;
+
+/** One user of the federation within a process: the library, the mount or the NFS server. */
+export class FrontEnd {
+  readonly watchers = new Set<Watcher>();
+  /** Counts the recalls, and the starts and ends of others' changes, that it has been told of. */
+  moment = 0;
+  othersChanging = 0;
+
+  /** @param isUnseen It changes only what no other front end shows. */
+  constructor(readonly isUnseen = false) {}
+
+  get followsDirectories(): boolean {
+    for (const watcher of this.watchers) if (watcher.directoryMoved) return true;
+    return false;
+  }
+
+  /** Whether what it learned since `moment` may still be cached. */
+  isUndisturbedSince(moment: number): boolean {
+    return this.moment === moment && this.othersChanging === 0;
+  }
+}
+
+/** The front ends of this process that keep caches of their own. */
+export class Watchers {
+  private watching: readonly FrontEnd[] = [];
+
+  add(frontEnd: FrontEnd, watcher: Watcher): () => void {
+    frontEnd.watchers.add(watcher);
+    if (!this.watching.includes(frontEnd)) this.watching = [...this.watching, frontEnd];
+    return () => {
+      frontEnd.watchers.delete(watcher);
+      if (frontEnd.watchers.size === 0) this.watching = this.watching.filter((other) => other !== frontEnd);
+    };
+  }
+
+  /** For a recall. */
+  tellAll(tell: Tell): Promise<unknown> | undefined {
+    return this.watching.length === 0 ? undefined : this.tell(this.watching, tell);
+  }
+
+  /** For news of a change that has been made, which voids nothing that is cached. */
+  announce(tell: Tell, origin?: FrontEnd): Promise<unknown> | undefined {
+    const others = this.watching.filter((frontEnd) => frontEnd !== origin);
+    const waits = others.flatMap(({ watchers }) => [...watchers].flatMap((watcher) => tell(watcher) ?? []));
+    return waits.length === 0 ? undefined : Promise.all(waits);
+  }
+
+  /** Runs a change made in this process, which no manager or home recalls from it. */
+  changing<T>(origin: FrontEnd, tell: Tell, work: () => Promise<T>): Promise<T> {
+    const { watching } = this;
+    const isAlone = origin.isUnseen || watching.length === 0 || (watching.length === 1 && watching[0] === origin);
+    return isAlone
+      ? work()
+      : this.changingBeside(
+          watching.filter((other) => other !== origin),
+          tell,
+          work,
+        );
+  }
+
+  private async changingBeside<T>(others: readonly FrontEnd[], tell: Tell, work: () => Promise<T>): Promise<T> {
+    for (const other of others) other.othersChanging++;
+    try {
+      await this.tell(others, tell);
+      return await work();
+    } finally {
+      for (const other of others) {
+        other.othersChanging--;
+        other.moment++;
+      }
+    }
+  }
+
+  private tell(frontEnds: readonly FrontEnd[], tell: Tell): Promise<unknown> {
+    for (const frontEnd of frontEnds) frontEnd.moment++;
+    return Promise.all(
+      frontEnds.flatMap((frontEnd) => [...frontEnd.watchers].flatMap((watcher) => tell(watcher) ?? [])),
+    );
+  }
+}

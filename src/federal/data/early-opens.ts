@@ -1,0 +1,80 @@
+import type { Clock, Timer } from '../../base/clock';
+import type { NodeId } from '../../net/rpc/rpc';
+import type { Closer } from './closer';
+import type { CachedFile } from '../cache/file-cache';
+import type { Opening } from './open-file';
+
+/** A read after a look earns two, and a look costs one. The cap bounds the opens wasted when the reading stops. */
+const CREDIT = { earned: 2, needed: 3, most: 32 };
+const KEEP_MS = 100;
+
+/**
+ * The kernel, and NFS, look at a file before they open it. While those looks are followed by reads, a look opens the
+ * file at once, and the handle waits here. It may be taken as long as the read token that came with it lasts.
+ */
+export class EarlyOpens {
+  private readonly kept = new Map<CachedFile, { readonly opening: Opening; readonly untilMs: number }>();
+  private credit = 0;
+  private timer: Timer | undefined;
+  private isClosed = false;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly closer: Closer,
+  ) {}
+
+  /** Call for each look at a remote file that takes a request. @returns whether a read is likely to follow. */
+  noteLook(): boolean {
+    const isLikely = this.credit >= CREDIT.needed;
+    this.credit = Math.max(0, this.credit - 1);
+    return isLikely;
+  }
+
+  /** Call when a remote file that was looked at is opened for reading. */
+  noteRead(): void {
+    this.credit = Math.min(CREDIT.most, this.credit + CREDIT.earned);
+  }
+
+  /** @param file `undefined` if no token came. */
+  keep(file: CachedFile | undefined, opening: Opening): void {
+    if (!file || this.kept.has(file) || this.isClosed) {
+      this.discard(opening);
+      return;
+    }
+    this.kept.set(file, { opening, untilMs: this.clock.nowMs() + KEEP_MS });
+    this.sweepLater();
+  }
+
+  take(file: CachedFile, near: NodeId, epoch: number): Opening | undefined {
+    const opening = this.kept.get(file)?.opening;
+    if (opening?.near !== near || opening.seat.epoch !== epoch) return undefined;
+    this.kept.delete(file);
+    return opening;
+  }
+
+  close(): void {
+    this.isClosed = true;
+    this.timer?.cancel();
+    this.sweep(Infinity);
+  }
+
+  private sweepLater(): void {
+    this.timer ??= this.clock.after(KEEP_MS, () => this.sweep(this.clock.nowMs()));
+  }
+
+  private sweep(nowMs: number): void {
+    this.timer = undefined;
+    for (const [file, { opening, untilMs }] of this.kept) {
+      if (untilMs > nowMs) {
+        this.sweepLater();
+        return;
+      }
+      this.kept.delete(file);
+      this.discard(opening);
+    }
+  }
+
+  private discard({ seat }: Opening): void {
+    this.closer.add(seat.home, seat.handle);
+  }
+}

@@ -1,0 +1,257 @@
+import type { AccessMode, Identity, Reservation } from '../../base/files/attributes';
+import { FsError, hasCode } from '../../base/errors';
+import { withLock } from '../../base/files/held-locks';
+import type { Stripe } from '../../base/files/stripe';
+import { type Context, isIntact, patienceMsOf } from '../../cluster/context';
+import type { View } from '../../cluster/membership';
+import { notServing } from '../../net/rpc/handlers';
+import type { Message, ReplyOf } from '../../net/rpc/message';
+import type { OpenedAt } from '../../net/rpc/messages/copy-locks';
+import type { Opened, WireLock } from '../../net/rpc/messages/fields';
+import { toHolder } from '../../net/rpc/messages/holder';
+import { toHomeCopies } from '../../net/rpc/messages/home-copies';
+import { toHomeFiles } from '../../net/rpc/messages/home-files';
+import { toOpenFile } from '../../net/rpc/messages/open-files';
+import type { NodeId } from '../../net/rpc/rpc';
+import { Unreachable } from '../../net/rpc/unreachable';
+import type { Closer } from './closer';
+
+/** A handle at one primary. */
+export interface Seat extends Opened {
+  readonly home: NodeId;
+  secondaries: Opened['secondaries'];
+  /** A view in which that node was the primary. */
+  readonly epoch: number;
+}
+
+export interface LinkedFile {
+  readonly identity: Identity;
+  readonly access: AccessMode;
+  /** The node that counts as local. */
+  readonly near: NodeId;
+  /** Whether this process has a mount. */
+  readonly isMounted: boolean;
+  /** Where it holds writes back, or may. */
+  claimedStripes(): readonly Stripe[];
+  /** Told in the same turn as the file gets another primary. */
+  moved(): void;
+}
+
+/** This process's open files by number, so that they follow their primaries without waiting to be used. */
+export class HomeLinks {
+  readonly byFile = new Map<number, Set<HomeLink>>();
+
+  constructor(readonly context: Context) {
+    context.rpc.handle(toHolder.followFile, async ({ ino, node }) => {
+      await Promise.allSettled([...(this.byFile.get(ino) ?? [])].map((link) => link.follow(node)));
+      return {};
+    });
+    context.rpc.handle(toHolder.noteCopies, ({ ino, secondaries }, { from }) => {
+      for (const { seat } of this.byFile.get(ino) ?? []) if (seat.home === from) seat.secondaries = secondaries;
+      return {};
+    });
+    // Locks and write tokens are kept for their holders only for a moment.
+    context.membership.onView((view) => {
+      for (const links of this.byFile.values()) for (const link of links) link.notice(view);
+    });
+  }
+}
+
+/** An open file's tie to its primary. When that is lost or hands over, it opens the file at the next and goes on. */
+export class HomeLink {
+  private locks: readonly WireLock[] = [];
+  private reservation: Reservation | undefined;
+  private moving: Promise<void> | undefined;
+  private release: (() => void) | undefined;
+  private isClosed = false;
+  /** What it had has been given to others, so it must not claim that from a later primary. */
+  private isRefused = false;
+
+  constructor(
+    private readonly links: HomeLinks,
+    private readonly file: LinkedFile,
+    public seat: Seat,
+  ) {
+    const { byFile, context } = links;
+    const { ino } = file.identity;
+    byFile.set(ino, (byFile.get(ino) ?? new Set()).add(this));
+    if (seat.home !== context.rpc.self) this.release = context.rpc.retain(seat.home);
+  }
+
+  get isLocal(): boolean {
+    return this.seat.home === this.links.context.rpc.self;
+  }
+
+  /** A change must carry an `operation`, since it may be sent twice. */
+  async call<Request extends { handle: number }, Reply>(
+    message: Message<Request, Reply>,
+    fields: Omit<Request, 'handle'>,
+  ): Promise<Reply> {
+    const { rpc, membership, clock, config } = this.links.context;
+    for (let deadlineMs: number | undefined; ;) {
+      if (this.moving) {
+        deadlineMs ??= clock.nowMs() + patienceMsOf(config);
+        await this.moving.catch(() => undefined);
+      }
+      const { seat } = this;
+      try {
+        if (membership.view.lost.includes(seat.home))
+          throw new FsError('ESTALE', `node ${membership.view.nameOf(seat.home)} is lost`);
+        return await rpc.call(seat.home, message, { handle: seat.handle, ...fields } as Request);
+      } catch (error) {
+        if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE', 'EINPROGRESS')) throw error;
+        deadlineMs ??= clock.nowMs() + patienceMsOf(config) - (isSilence(error) ? config.failureTimeoutMs : 0);
+        if (clock.nowMs() >= deadlineMs || (error as Partial<Unreachable>).reason === 'stalled')
+          throw finalError(error as FsError);
+        if (this.seat === seat) await this.move(error as FsError, deadlineMs);
+      }
+    }
+  }
+
+  lock(lock: WireLock, mayWait: boolean, openedAt?: OpenedAt): Promise<ReplyOf<typeof toHomeFiles.lock>> {
+    return this.acquire(
+      () => this.call(toHomeFiles.lock, { lock, mayWait, openedAt }),
+      () => this.noteLock(lock),
+    );
+  }
+
+  async reserve(use: Reservation): Promise<void> {
+    await this.acquire(
+      () => this.call(toOpenFile.reserve, { use }),
+      () => (this.reservation = use),
+    );
+  }
+
+  noteLock(lock: WireLock): void {
+    // An owner's lock replaces what it had through any of its handles.
+    for (const link of this.links.byFile.get(this.file.identity.ino) ?? []) {
+      const isSameOwner = ({ owner, family }: WireLock) => owner === lock.owner && family === lock.family;
+      link.locks = withLock(link.locks, link === this ? lock : { ...lock, type: 'none' }, isSameOwner);
+    }
+  }
+
+  notice(view: View): void {
+    const { home, epoch, secondaries } = this.seat;
+    const isAtStake = secondaries.length > 0 || this.locks.length > 0;
+    if (isAtStake && !isIntact(view, home, epoch)) this.follow().catch(() => undefined);
+  }
+
+  follow(to?: NodeId): Promise<void> {
+    const { clock, config } = this.links.context;
+    if (to === this.seat.home) return Promise.resolve();
+    return this.move(new FsError('ESTALE', 'the file has another primary'), clock.nowMs() + patienceMsOf(config), to);
+  }
+
+  /**
+   * Even to a home that counts as lost: it may come back with the file still open.
+   * @param closer Takes the handle if nothing depends on when it is closed.
+   */
+  async close(closer?: Closer): Promise<void> {
+    const { byFile, context } = this.links;
+    const { ino } = this.file.identity;
+    this.isClosed = true;
+    if (byFile.get(ino)?.delete(this) && byFile.get(ino)?.size === 0) byFile.delete(ino);
+    if (this.moving) await this.moving.catch(() => undefined);
+    const { home, handle, secondaries } = this.seat;
+    try {
+      if (closer) closer.add(home, handle);
+      else await context.rpc.call(home, toHomeFiles.close, { handle });
+    } catch (error) {
+      if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
+      if (error instanceof Unreachable)
+        context.membership.recover(context.membership.view.epoch, home).catch(() => undefined);
+      // What was flushed is on the other holders too.
+      if (secondaries.length === 0) throw finalError(error as FsError);
+    } finally {
+      this.release?.();
+    }
+  }
+
+  /** The answer of a primary that has been left meanwhile counts for nothing: the next was not told of it. */
+  private async acquire<Reply>(ask: () => Promise<Reply>, note: () => void): Promise<Reply> {
+    let seat, reply;
+    do {
+      ({ seat } = this);
+      reply = await ask();
+    } while (this.moving ?? this.seat !== seat);
+    note();
+    return reply;
+  }
+
+  private move(cause: FsError, deadlineMs: number, hint?: NodeId): Promise<void> {
+    return (this.moving ??= this.search(cause, deadlineMs, hint).finally(() => (this.moving = undefined)));
+  }
+
+  private async search(cause: FsError, deadlineMs: number, hint: NodeId | undefined): Promise<void> {
+    const { clock, membership } = this.links.context;
+    const { home, secondaries } = this.seat;
+    // The first call has shown that a home is silent. Asking it again would only put off the next view's news.
+    const mayAskHome = !isSilence(cause);
+    while (!this.isClosed && !this.isRefused && clock.nowMs() < deadlineMs) {
+      const { epoch, up } = membership.view;
+      const others = up.filter((node) => node !== home);
+      const isLikely = (node: NodeId) => node === hint || secondaries.includes(node);
+      const rounds = [
+        others.filter(isLikely),
+        mayAskHome && up.includes(home) ? [home] : [],
+        others.filter((node) => !isLikely(node)),
+      ];
+      const answers: Answer[] = [];
+      for (const nodes of rounds) {
+        answers.push(...(await Promise.all(nodes.map((node) => this.reopenAt(node)))));
+        if (answers.includes('opened')) return;
+        this.isRefused = answers.includes('refused');
+        if (this.isRefused) throw finalError(cause);
+      }
+      const recovered = membership.recover(epoch, cause instanceof Unreachable ? home : undefined);
+      recovered.catch(() => undefined);
+      if (!answers.includes('secondary') && !answers.includes('busy')) break;
+      await recovered;
+    }
+    throw finalError(cause);
+  }
+
+  private async reopenAt(node: NodeId): Promise<Answer> {
+    const { rpc, membership } = this.links.context;
+    const { identity, access, near, isMounted } = this.file;
+    const { seat } = this;
+    const { epoch } = membership.view;
+    const claims = { isMounted, reservation: this.reservation, locks: this.locks, stripes: this.file.claimedStripes() };
+    const request = {
+      epoch,
+      ino: identity.ino,
+      generation: identity.generation,
+      handle: seat.handle,
+      turn: seat.turn,
+      access,
+      near,
+      ...claims,
+    };
+    try {
+      const { outcome, opened } = await rpc.call(node, toHomeCopies.reopen, request);
+      if (!opened) return outcome;
+      if (this.seat.turn > opened.turn) return 'unknown';
+      this.release?.();
+      this.release = node === rpc.self ? undefined : rpc.retain(node);
+      this.seat = { home: node, epoch, ...opened };
+      this.file.moved();
+      return outcome;
+    } catch (error) {
+      if (error instanceof Unreachable) membership.recover(epoch, node).catch(() => undefined);
+      const mayHaveIt = seat.secondaries.length > 0 && (node === seat.home || seat.secondaries.includes(node));
+      return mayHaveIt && (error instanceof Unreachable || hasCode(error, 'ESTALE', 'EINPROGRESS'))
+        ? 'busy'
+        : 'unknown';
+    }
+  }
+}
+
+type Answer = ReplyOf<typeof toHomeCopies.reopen>['outcome'] | 'busy';
+
+function isSilence(error: unknown): boolean {
+  return error instanceof Unreachable && error.reason === 'silent';
+}
+
+function finalError({ detail }: FsError): FsError {
+  return new FsError('EIO', detail === notServing().detail ? "the file's home has restarted" : detail);
+}

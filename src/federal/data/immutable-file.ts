@@ -1,0 +1,155 @@
+import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
+import { FsError } from '../../base/errors';
+import { leaseMsOf } from '../../cluster/context';
+import { INLINE_BYTES } from '../../net/rpc/messages/batches';
+import type { NodeId } from '../../net/rpc/rpc';
+import { hold } from '../../net/transport/slabs';
+import { assemble } from '../cache/cached-reader';
+import type { CacheableAttributes, FileLock, OpenFile } from '../file-system';
+import { readOnly } from '../names/immutable';
+import type { LastingFile } from '../cache/known-files';
+import { readNearCopy } from './near-copy';
+import { FederalFile, type Opening } from './open-file';
+import type { FederalParts } from '../parts';
+import type { FrontEnd } from '../cache/watchers';
+
+export interface ImmutableOpening {
+  readonly attributes: Attributes;
+  /** Absent for a local file, and for one that may change through another name. */
+  readonly lasting: LastingFile | undefined;
+  readonly near: NodeId;
+  /** As last known. */
+  readonly home: NodeId;
+  /** A handle, or the way to get one. */
+  readonly opening: Opening | (() => Promise<Opening>);
+}
+
+/** A file at an immutable path. It cannot lose its name, so it takes a handle only when the cache will not do. */
+export class ImmutableFile implements OpenFile {
+  readonly attributes: Attributes;
+  readonly home: NodeId;
+  readonly created = false;
+  /** Nothing was written that a home could lose. */
+  readonly homeIncarnation = 0;
+  private handle: Promise<FederalFile> | undefined;
+  private isClosed = false;
+
+  constructor(
+    private readonly parts: FederalParts,
+    private readonly origin: FrontEnd,
+    private readonly source: ImmutableOpening,
+  ) {
+    ({ attributes: this.attributes, home: this.home } = source);
+    if (typeof source.opening !== 'function') this.handle = Promise.resolve(this.adopt(source.opening));
+  }
+
+  get contents(): Uint8Array | undefined {
+    const { lasting } = this.source;
+    const { size } = this.attributes;
+    return lasting && size <= INLINE_BYTES ? assemble(this.parts.cache, lasting, 0, size) : undefined;
+  }
+
+  async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {
+    const { parts } = this;
+    const { cache, context } = parts;
+    const { lasting, near } = this.source;
+    await this.begin();
+    const length = Math.min(wanted, MAX_IO_BYTES);
+    if (lasting && !this.handle) {
+      const cached = assemble(cache, lasting, offset, length);
+      if (cached && !isBrief) hold(cached);
+      const data = cached ?? (await readNearCopy(parts, lasting, near, offset, length));
+      if (data) return data;
+    }
+    const file = await this.open();
+    const { attributes } = file;
+    if (lasting && !cache.valid(attributes.ino)) {
+      // It cannot have changed, so this process renews the token itself.
+      const token = { attributes, validMs: leaseMsOf(context.config), secondaries: lasting.secondaries };
+      cache.admit(token, cache.moment, file.home);
+    }
+    return file.read(offset, length, isBrief);
+  }
+
+  async stat(): Promise<CacheableAttributes> {
+    const { clock, config } = this.parts.context;
+    await this.begin();
+    // A local copy may stand in for the file, and has attributes of its own.
+    const own = this.source.lasting ? undefined : await (await this.open()).stat();
+    if (own?.attributes.ino === this.attributes.ino) return own;
+    return { attributes: this.attributes, attributesUntilMs: clock.nowMs() + leaseMsOf(config) };
+  }
+
+  write(): Promise<void> {
+    return Promise.reject(new FsError('EBADF'));
+  }
+
+  writeMasked(): Promise<void> {
+    return Promise.reject(new FsError('EBADF'));
+  }
+
+  allocate(): Promise<void> {
+    return Promise.reject(new FsError('EBADF'));
+  }
+
+  copyFrom(): Promise<number> {
+    return Promise.reject(new FsError('EBADF'));
+  }
+
+  setAttributes(): Promise<Attributes> {
+    return Promise.reject(this.isClosed ? new FsError('EBADF') : readOnly());
+  }
+
+  async flush(): Promise<void> {
+    await this.begin();
+  }
+
+  async sync(dataOnly: boolean): Promise<void> {
+    await (await this.open()).sync(dataOnly);
+  }
+
+  async seek(offset: number, target: 'data' | 'hole'): Promise<number> {
+    return (await this.open()).seek(offset, target);
+  }
+
+  async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
+    await (await this.open()).lock(lock, wait);
+  }
+
+  async testLock(lock: FileLock): Promise<FileLock | undefined> {
+    return (await this.open()).testLock(lock);
+  }
+
+  /** Nothing can write to it anyway. */
+  reserve(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  async lend(): Promise<number | undefined> {
+    return (await this.handle)?.lend();
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    await (await this.handle?.catch(() => undefined))?.close();
+  }
+
+  private begin(): Promise<void> | undefined {
+    if (this.isClosed) throw new FsError('EBADF');
+    return this.parts.requests.pace();
+  }
+
+  private open(): Promise<FederalFile> {
+    if (this.isClosed) throw new FsError('EBADF');
+    const { opening } = this.source;
+    const get = async () => this.adopt(typeof opening === 'function' ? await opening() : opening);
+    return (this.handle ??= get().catch((error: unknown) => {
+      this.handle = undefined;
+      throw error;
+    }));
+  }
+
+  private adopt(opening: Opening): FederalFile {
+    return new FederalFile(this.parts, this.origin, opening);
+  }
+}

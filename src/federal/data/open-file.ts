@@ -1,0 +1,383 @@
+import {
+  type AccessMode,
+  type AttributeChanges,
+  type Attributes,
+  type Identity,
+  MAX_IO_BYTES,
+  type Reservation,
+  type Sharing,
+} from '../../base/files/attributes';
+import type { ByteMask } from '../../base/files/byte-mask';
+import { FsError, hasCode, ignoring } from '../../base/errors';
+import type { Piece } from '../../base/files/pieces';
+import type { Stripe } from '../../base/files/stripe';
+import { blocks } from '../../net/rpc/messages/blocks';
+import type { Path } from '../../base/path';
+import type { OpenedAt } from '../../net/rpc/messages/copy-locks';
+import { toHomeHistory } from '../../net/rpc/messages/history';
+import { toHomeFiles, type WriteToken } from '../../net/rpc/messages/home-files';
+import { toOpenFile } from '../../net/rpc/messages/open-files';
+import type { NodeId } from '../../net/rpc/rpc';
+import { hold, release } from '../../net/transport/slabs';
+import { CachedReader } from '../cache/cached-reader';
+import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../file-system';
+import { HomeLink, type LinkedFile, type Seat } from './home-link';
+import { readNearCopy } from './near-copy';
+import type { FederalParts } from '../parts';
+import { setsRights } from '../names/subscriptions';
+import type { FrontEnd } from '../cache/watchers';
+import type { WriteBehind, WriteTarget } from './write-behind';
+
+const NO_DATA = new Uint8Array();
+
+export interface Opening {
+  readonly contents?: Uint8Array | undefined;
+  readonly seat: Seat;
+  readonly attributes: Attributes;
+  readonly access: AccessMode;
+  readonly created: boolean;
+  readonly validity?: Validity | undefined;
+  /** The node that counts as local. */
+  readonly near: NodeId;
+  /** For a file whose name is on several nodes. @returns `undefined` if it has lost the name. */
+  readonly changeCopies?: ((changes: AttributeChanges) => Promise<Attributes | undefined>) | undefined;
+  /** For such a file: where the others are, on which another federation may hold locks. */
+  readonly openedAt?: OpenedAt | undefined;
+  /** For such a file: makes each of the others a copy that follows its changes, or a conflict. */
+  readonly beforeWriting?: (() => Promise<void>) | undefined;
+}
+
+/** A handle at a file's home. A remote file is read through the cache and written behind. A local one is written behind if it has copies. */
+export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
+  attributes: Attributes;
+  readonly created: boolean;
+  readonly access: AccessMode;
+  readonly near: NodeId;
+  readonly identity: Identity;
+  private readonly ino: number;
+  private readonly link: HomeLink;
+  private remote: { writeBehind: WriteBehind; reader: CachedReader } | undefined;
+  private failure: { error: unknown } | undefined;
+  private isSettled: boolean;
+  private settling: Promise<void> | undefined;
+  private hasLocked = false;
+  private isLentToWrite = false;
+  private isClosed = false;
+
+  constructor(
+    private readonly parts: FederalParts,
+    private readonly origin: FrontEnd,
+    private readonly opening: Opening,
+    private readonly path?: Path,
+  ) {
+    ({ attributes: this.attributes, created: this.created, access: this.access, near: this.near } = opening);
+    this.identity = opening.attributes;
+    this.isSettled = opening.beforeWriting === undefined;
+    this.ino = opening.attributes.ino;
+    this.link = new HomeLink(parts.links, this, opening.seat);
+    parts.openFiles.add(this);
+    this.attachIfRemote();
+  }
+
+  get validity(): Validity | undefined {
+    return this.opening.validity;
+  }
+
+  get contents(): Uint8Array | undefined {
+    return this.opening.contents;
+  }
+
+  get homeIncarnation(): number {
+    return this.link.seat.incarnation;
+  }
+
+  get home(): NodeId {
+    return this.link.seat.home;
+  }
+
+  get sharing(): Sharing | undefined {
+    return this.opening.seat.sharing;
+  }
+
+  get isMounted(): boolean {
+    return this.parts.openers.hasMount;
+  }
+
+  claimedStripes(): readonly Stripe[] {
+    return this.access === 'read' || !this.remote ? [] : this.remote.writeBehind.claim;
+  }
+
+  moved(): void {
+    if (!this.isClosed) this.attachIfRemote();
+  }
+
+  async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {
+    await this.begin('read');
+    const { remote } = this;
+    const length = Math.min(wanted, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset);
+    if (length <= 0) return NO_DATA;
+    if (remote?.writeBehind.isDirty) await remote.writeBehind.drain();
+    if (!remote || this.link.isLocal) {
+      const { data } = await this.link.call(toHomeFiles.read, { offset, length, wantsToken: false });
+      if (isBrief) release(data);
+      return data;
+    }
+    const near = this.hasNearCopy() ? await this.readNear(offset, length) : undefined;
+    if (near) return near;
+    const data = await remote.reader.read(offset, length);
+    if (!isBrief) hold(data);
+    return data;
+  }
+
+  async write(data: Uint8Array, offset: number | 'end'): Promise<void> {
+    await this.begin('write');
+    this.reportFailure();
+    if (data.length > MAX_IO_BYTES) throw new FsError('EINVAL', `one write has at most ${MAX_IO_BYTES} bytes`);
+    if (offset !== 'end' && offset + data.length > Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
+    if (data.length === 0) return;
+    if (!this.isSettled) await this.settle();
+    await this.telling<unknown>(() => this.remote?.writeBehind.write(this, data, offset) ?? this.send(data, offset));
+  }
+
+  async writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
+    await this.begin('write');
+    this.reportFailure();
+    const operation = this.parts.requests.newOperation();
+    await this.changing(() => this.link.call(toHomeFiles.writeMasked, { operation, offset, mask, data }));
+  }
+
+  send(data: Uint8Array, offset: number | 'end', wish?: Stripe): Promise<WriteToken> {
+    const request = {
+      operation: this.parts.requests.newOperation(),
+      offset: offset === 'end' ? undefined : offset,
+      wish,
+      data,
+    };
+    return this.link.call(toHomeFiles.write, request);
+  }
+
+  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wish?: Stripe): Promise<WriteToken> {
+    const operation = this.parts.requests.newOperation();
+    return this.link.call(toHomeFiles.writePieces, { operation, pieces, within, wish, data });
+  }
+
+  fail(error: unknown): void {
+    this.failure ??= { error };
+  }
+
+  async flush(): Promise<void> {
+    await this.drained();
+    if (this.isLentToWrite) await this.link.call(toOpenFile.reportWrites, {});
+    this.reportFailure();
+  }
+
+  async sync(dataOnly: boolean): Promise<void> {
+    await this.flush();
+    await this.link.call(toHomeFiles.sync, { dataOnly });
+  }
+
+  async stat(): Promise<CacheableAttributes> {
+    const { cache } = this.parts;
+    await this.drained();
+    const { moment: originMoment } = this.origin;
+    let known: { attributes: Attributes; untilMs: number } | undefined = cache.valid(this.ino);
+    if (!known) {
+      const { moment } = cache;
+      const reply = await this.link.call(toHomeFiles.fstat, {});
+      known = { attributes: reply.attributes, untilMs: cache.admit(reply, moment, this.link.seat.home).untilMs };
+    }
+    const attributesUntilMs = this.origin.isUndisturbedSince(originMoment) ? known.untilMs : -Infinity;
+    return { attributes: known.attributes, attributesUntilMs };
+  }
+
+  async setAttributes(changes: AttributeChanges): Promise<Attributes> {
+    const { changeCopies } = this.opening;
+    if (changeCopies && changes.size === undefined) {
+      await this.begin();
+      const attributes = await changeCopies(changes);
+      if (attributes) return attributes;
+    }
+    const operation = this.parts.requests.newOperation();
+    const { attributes } = await this.changing(() =>
+      this.link.call(toHomeFiles.fsetAttributes, { operation, changes }),
+    );
+    if (setsRights(changes, attributes))
+      await this.parts.subscriptions.announceRights(this.origin, this.ino, this.home);
+    return attributes;
+  }
+
+  async allocate(offset: number, length: number, mode: number): Promise<void> {
+    const operation = this.parts.requests.newOperation();
+    await this.changing(() => this.link.call(toHomeFiles.allocate, { operation, offset, length, mode }));
+  }
+
+  async copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
+    if (!(source instanceof FederalFile) || source.home !== this.home) throw new FsError('EXDEV');
+    const request = { source: source.link.seat.handle, operation: this.parts.requests.newOperation(), offset, length };
+    // Not through the link, which would take the source's loss for this file's own.
+    const { rpc } = this.parts.context;
+    const copy = () => rpc.call(this.home, toHomeHistory.copyRange, { handle: this.link.seat.handle, ...request });
+    return (await this.changing(copy)).count;
+  }
+
+  async seek(offset: number, target: 'data' | 'hole'): Promise<number> {
+    await this.drained();
+    return (await this.link.call(toHomeFiles.seek, { offset, target })).offset;
+  }
+
+  private get openedAt(): OpenedAt | undefined {
+    return this.opening.openedAt ?? (this.path && { path: this.path });
+  }
+
+  async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
+    const { cache } = this.parts;
+    this.hasLocked = true;
+    for (;;) {
+      // The next holder may be a program in the store, which cannot recall what is held back here.
+      await this.drained();
+      try {
+        const { version } = await this.link.lock(lock, wait !== undefined, this.openedAt);
+        if (lock.type !== 'none' && (version ?? NaN) !== cache.valid(this.ino)?.attributes.version)
+          cache.invalidate(this.ino);
+        return;
+      } catch (error) {
+        // As with flock(2), a conversion that fails has given up the old lock.
+        if (hasCode(error, 'EAGAIN') && lock.family === 'whole') this.link.noteLock({ ...lock, type: 'none' });
+        if (!wait || !hasCode(error, 'EAGAIN')) throw error;
+      }
+      await unlessAborted(wait, this.link.call(toHomeFiles.testLock, { lock, wait: true }));
+    }
+  }
+
+  async testLock(lock: FileLock): Promise<FileLock | undefined> {
+    await this.begin();
+    return (await this.link.call(toHomeFiles.testLock, { lock, wait: false, openedAt: this.openedAt })).conflict;
+  }
+
+  async reserve(use: Reservation): Promise<void> {
+    this.hasLocked = true;
+    await this.begin();
+    await this.link.reserve(use);
+  }
+
+  async lend(): Promise<number | undefined> {
+    await this.begin();
+    const fd = this.remote ? undefined : (await this.link.call(toHomeFiles.lend, {})).fd;
+    this.isLentToWrite = fd !== undefined && this.access !== 'read';
+    return fd;
+  }
+
+  async reopen(access: AccessMode): Promise<OpenFile | undefined> {
+    const { file } = await this.link.call(toHomeFiles.openNameless, { access });
+    if (!file) return undefined;
+    const { home, epoch } = this.link.seat;
+    const seat = { home, epoch, ...file.opened };
+    return new FederalFile(this.parts, this.origin, {
+      seat,
+      attributes: file.attributes,
+      access,
+      created: false,
+      near: this.near,
+    });
+  }
+
+  async close(): Promise<void> {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    const { remote, parts, access } = this;
+    if (remote) {
+      await remote.writeBehind.giveUp();
+      parts.cache.detach(this.ino);
+    }
+    // Nothing that anyone can see depends on when a reader's close arrives.
+    const mayWait = !this.link.isLocal && access === 'read' && !this.hasLocked;
+    const closed = this.link.close(mayWait ? parts.closer : undefined);
+    parts.openFiles.delete(this);
+    if (mayWait) closed.catch(() => undefined);
+    else await closed.catch((error: unknown) => this.fail(error));
+    this.reportFailure();
+  }
+
+  private begin(needs?: 'read' | 'write'): Promise<void> | undefined {
+    const { access } = this;
+    if (this.isClosed || (needs && access !== needs && access !== 'read-write')) throw new FsError('EBADF');
+    // Another handle may have followed the file to a new primary first, and hold writes back already.
+    if (!this.remote && this.parts.cache.isAttached(this.ino)) this.attachIfRemote();
+    if (needs && this.parts.context.membership.isCutOff) return this.awaitMajority();
+    return this.parts.requests.pace();
+  }
+
+  /** The finding may be a heartbeat old, so it is checked, as for a call by path. */
+  private async awaitMajority(): Promise<void> {
+    const { membership } = this.parts.context;
+    await membership.recover(membership.view.epoch).catch(ignoring('EIO'));
+    if (membership.isCutOff) throw new FsError('EIO', 'no majority of the nodes is in reach');
+    await this.begin();
+  }
+
+  private async settle(): Promise<void> {
+    this.settling ??= this.opening.beforeWriting?.().finally(() => (this.settling = undefined));
+    await this.settling;
+    this.isSettled = true;
+    this.moved();
+  }
+
+  private async drained(): Promise<void> {
+    await this.begin();
+    if (this.remote?.writeBehind.isDirty) await this.remote.writeBehind.drain();
+  }
+
+  private async changing<T>(work: () => Promise<T>): Promise<T> {
+    await this.begin();
+    if (!this.isSettled) await this.settle();
+    return this.telling(() => this.remote?.writeBehind.changing(work) ?? work());
+  }
+
+  private telling<T>(work: () => Promise<T>): Promise<T> {
+    const { watchers, openers } = this.parts;
+    const changing = watchers.changing(this.origin, (watcher) => watcher.file(this.ino), work);
+    if (!openers.hasMountBeside(this.origin)) return changing;
+    return changing.finally(() => openers.announceChange(this.origin, this.ino));
+  }
+
+  private reportFailure(): void {
+    const { failure } = this;
+    this.failure = undefined;
+    if (failure) throw failure.error;
+  }
+
+  private attachIfRemote(): void {
+    const { link, ino, parts } = this;
+    // Each write to a file with copies waits for another node. The home recalls nothing between one process's handles.
+    const mayHoldBack = (this.access !== 'read' && link.seat.secondaries.length > 0) || parts.cache.isAttached(ino);
+    if (this.remote || (link.isLocal && !mayHoldBack)) return;
+    const reader = new CachedReader(parts.cache, parts.exchange, this.attributes, {
+      fetch: (request) => link.call(blocks.fetch, request),
+      read: (offset, length, wantsToken) => link.call(toHomeFiles.read, { offset, length, wantsToken }),
+      renew: () => this.stat(),
+      home: () => link.seat.home,
+    });
+    this.remote = { writeBehind: parts.cache.attach(ino), reader };
+  }
+
+  private hasNearCopy(): boolean {
+    return (this.parts.cache.expired(this.ino) ?? this.link.seat).secondaries?.includes(this.near) === true;
+  }
+
+  private async readNear(offset: number, length: number): Promise<Uint8Array | undefined> {
+    const { cache } = this.parts;
+    if (!cache.valid(this.ino)) await this.stat();
+    const file = cache.valid(this.ino);
+    return file && readNearCopy(this.parts, file, this.near, offset, length);
+  }
+}
+
+/** @throws EINTR as soon as `signal` aborts. */
+function unlessAborted(signal: AbortSignal, work: Promise<unknown>): Promise<unknown> {
+  return new Promise((resolve, reject) => {
+    const interrupt = () => reject(new FsError('EINTR'));
+    if (signal.aborted) interrupt();
+    signal.addEventListener('abort', interrupt);
+    void work.then(resolve, reject).finally(() => signal.removeEventListener('abort', interrupt));
+  });
+}

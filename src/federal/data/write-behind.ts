@@ -1,0 +1,183 @@
+import { MAX_IO_BYTES } from '../../base/files/attributes';
+import type { Clock, Timer } from '../../base/clock';
+import { FsError } from '../../base/errors';
+import type { Piece } from '../../base/files/pieces';
+import { contains, rangeOf, type Stripe, WHOLE_FILE } from '../../base/files/stripe';
+import type { WriteToken } from '../../net/rpc/messages/home-files';
+import { release } from '../../net/transport/slabs';
+import { WriteBatch } from './write-batch';
+import { WritePattern } from './write-pattern';
+
+const DELAY_MS = 20;
+const MAX_BYTES_PER_FILE = 8 << 20;
+const MAX_BYTES = 64 << 20;
+
+/** The unacknowledged bytes of all files. Beyond the limit, writes go through. */
+export class WriteBudget {
+  bytes = 0;
+}
+
+/** The handle that a write came through. */
+export interface WriteTarget {
+  /** @param wish Where a write token would be of use. */
+  send(data: Uint8Array, offset: number | 'end', wish: Stripe | undefined): Promise<WriteToken>;
+  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wish: Stripe | undefined): Promise<WriteToken>;
+  /** A write that was reported as done has failed. */
+  fail(error: unknown): void;
+}
+
+interface Run {
+  readonly target: WriteTarget;
+  readonly stripe: Stripe;
+  readonly batch: WriteBatch;
+  readonly timer: Timer;
+}
+
+interface Shipment {
+  readonly start: number;
+  readonly end: number;
+  readonly stripe: Stripe;
+  readonly done: Promise<void>;
+}
+
+/** This process's write token for one remote file, and the data it holds back under it. */
+export class WriteBehind {
+  private untilMs = -Infinity;
+  private stripes: readonly Stripe[] = [];
+  private readonly pattern = new WritePattern();
+  private tokensGivenUp = 0;
+  private run: Run | undefined;
+  private readonly shipments = new Set<Shipment>();
+  private shippedBytes = 0;
+  private changesUnderWay = 0;
+  private lastOutage: FsError | undefined;
+
+  /** @param invalidate Drops what is cached of the file. */
+  constructor(
+    private readonly clock: Clock,
+    private readonly budget: WriteBudget,
+    private readonly invalidate: () => void,
+  ) {}
+
+  get isDirty(): boolean {
+    return this.run !== undefined || this.shipments.size > 0;
+  }
+
+  /** Where it holds writes back, or has the right to. */
+  get claim(): readonly Stripe[] {
+    const inUse = [...this.shipments, ...(this.run ? [this.run] : [])].map(({ stripe }) => stripe);
+    return [...new Set([...(this.clock.nowMs() < this.untilMs ? this.stripes : []), ...inUse])];
+  }
+
+  /** What the home says of the file now may be out of date at once. */
+  get isBusy(): boolean {
+    return this.isDirty || this.changesUnderWay > 0;
+  }
+
+  async write(target: WriteTarget, data: Uint8Array, offset: number | 'end'): Promise<void> {
+    for (const { done } of this.shipments) {
+      if (this.shippedBytes < MAX_BYTES_PER_FILE) break;
+      await done;
+    }
+    if (offset !== 'end') this.pattern.note(offset, data.length);
+    const stripe = this.stripeFor(offset, data.length);
+    if (stripe && this.budget.bytes < MAX_BYTES) this.hold(target, data, offset, stripe);
+    else await this.changing(() => this.renewing((wish) => target.send(data, offset, wish)));
+  }
+
+  /** Runs a change that the home does not recall from this process, after all earlier writes. */
+  async changing<T>(work: () => Promise<T>): Promise<T> {
+    this.changesUnderWay++;
+    this.invalidate();
+    try {
+      if (this.isDirty) await this.drain();
+      return await work();
+    } finally {
+      this.changesUnderWay--;
+      this.invalidate();
+    }
+  }
+
+  /** Resolves when every earlier write has reached the home or failed. */
+  async drain(): Promise<void> {
+    this.ship();
+    await Promise.all([...this.shipments].map(({ done }) => done));
+  }
+
+  giveUp(): Promise<void> {
+    this.untilMs = -Infinity;
+    this.tokensGivenUp++;
+    return this.drain();
+  }
+
+  /** An append could land anywhere. */
+  private stripeFor(offset: number | 'end', length: number): Stripe | undefined {
+    const bytes = offset === 'end' ? WHOLE_FILE : rangeOf(offset, offset + length);
+    return this.clock.nowMs() < this.untilMs ? this.stripes.find((stripe) => contains(stripe, bytes)) : undefined;
+  }
+
+  private hold(target: WriteTarget, data: Uint8Array, offset: number | 'end', stripe: Stripe): void {
+    this.invalidate();
+    let { run } = this;
+    const isAlike = run?.target === target && contains(run.stripe, stripe);
+    if (!run || !isAlike || !run.batch.hasRoomFor(offset, data.length)) {
+      // One full batch behind another is a stream, which will fill this one too.
+      const batch = new WriteBatch(isAlike && run?.batch.isFollowedBy(offset) ? MAX_IO_BYTES : data.length);
+      this.ship();
+      run = this.run = { target, stripe, batch, timer: this.clock.after(DELAY_MS, () => this.ship()) };
+    }
+    run.batch.add(data, offset);
+    this.budget.bytes += data.length;
+    if (run.batch.isFull) this.ship();
+  }
+
+  private ship(): void {
+    const { run } = this;
+    if (!run) return;
+    this.run = undefined;
+    run.timer.cancel();
+    const { target, stripe, batch } = run;
+    const { data, pieces } = batch;
+    const [{ length }, [start, end]] = [data, batch.bounds];
+    const weight = weightOf(batch);
+    const send = (wish: Stripe | undefined) =>
+      pieces.length > 1
+        ? target.sendPieces(data, pieces, stripe, wish)
+        : target.send(data, pieces[0]?.offset ?? 'end', wish);
+    // Calls may overtake each other, so one waits for the earlier ones that it overlaps.
+    const earlier = [...this.shipments].filter((other) => other.start < end && start < other.end);
+    const deliver = async () => {
+      try {
+        const { lastOutage } = this;
+        if (earlier.length > 0) await Promise.all(earlier.map((other) => other.done));
+        // Otherwise each in turn would wait out a home that does not answer.
+        if (this.lastOutage && this.lastOutage !== lastOutage) throw this.lastOutage;
+        await this.renewing(send);
+        // Not after a failure: a call to this node itself goes on when it has been given up, and still needs the bytes.
+        release(data);
+      } catch (error) {
+        if (error instanceof FsError && error.code === 'EIO') this.lastOutage = error;
+        target.fail(error);
+      }
+      this.shipments.delete(shipment);
+      this.shippedBytes -= weight;
+      this.budget.bytes -= length;
+      this.invalidate();
+    };
+    const shipment = { start, end, stripe, done: deliver() };
+    this.shipments.add(shipment);
+    this.shippedBytes += weight;
+  }
+
+  private async renewing(send: (wish: Stripe | undefined) => Promise<WriteToken>): Promise<void> {
+    const [askedMs, { tokensGivenUp }] = [this.clock.nowMs(), this];
+    const { validMs, stripes } = await send(this.pattern.forecast);
+    if (validMs <= 0 || this.tokensGivenUp !== tokensGivenUp || askedMs + validMs < this.untilMs) return;
+    [this.stripes, this.untilMs] = [stripes, askedMs + validMs];
+  }
+}
+
+/** Small shipments and pieces count for more than their bytes, which bounds their number, and so the wait for a flush. */
+function weightOf({ data, pieces }: WriteBatch): number {
+  return Math.max(data.length, 128 << 10, pieces.length * (4 << 10));
+}

@@ -1,0 +1,199 @@
+import { branchesAt, makesDoAt } from '../../config/policies';
+import type { Attributes } from '../../base/files/attributes';
+import { FsError, LostNodeError } from '../../base/errors';
+import { isInHistory } from '../../base/files/history-paths';
+import { join, type Name, nameOf, namesOf, parentOf, type Path, ROOT, toEscapedText } from '../../base/path';
+import { printable } from '../../base/host/terminal';
+import { checkEpoch, type Context } from '../../cluster/context';
+import { toManager } from '../../net/rpc/messages/manager';
+import type { NodeId } from '../../net/rpc/rpc';
+import { type Finding, LostHoldings } from './lost-holdings';
+import type { Resolver } from './resolver';
+
+/** A program may try again and again, or try every file of a data set. */
+const LOG_PERIOD_MS = 10_000;
+const PATHS_PER_PERIOD = 10;
+
+/** The path is a directory that only lost nodes have. It can be looked at, and names can be made in it. */
+export class LostDirectory extends LostNodeError {
+  constructor(
+    detail: string,
+    readonly path: Path,
+    readonly attributes: Attributes,
+  ) {
+    super(detail);
+  }
+}
+
+/** What a call is about to put at a path. */
+export interface Arrival {
+  readonly isDirectory: boolean;
+  /** It would have taken the place of a file of that name, so its success does not say that there was none. */
+  readonly replaces: boolean;
+}
+
+/** A lost node that may have a name. */
+interface Hider extends Finding {
+  readonly lost: LostHoldings;
+}
+
+/** Tells where a lost node may hold names that nobody else has, so that no job runs on half its input unawares. */
+export class Absence {
+  private known: { readonly epoch: number; readonly holdings: Promise<LostHoldings[]> } | undefined;
+  private logged = { untilMs: -Infinity, paths: new Set<Path>() };
+
+  constructor(
+    private readonly context: Context,
+    private readonly resolver: Resolver,
+  ) {}
+
+  /** Whether a miss must be checked before it is believed. */
+  get isInDoubt(): boolean {
+    return this.context.membership.view.lost.length > 0 && this.context.config.degraded === 'fail';
+  }
+
+  /** On a path that branches, a listing gives the names in reach rather than failing. */
+  isInDoubtAt(path: Path): boolean {
+    const { config } = this.context;
+    return this.isInDoubt && !makesDoAt(config, path) && !branchesAt(config, path);
+  }
+
+  /** The lost nodes that may have unknown names in the directory. */
+  async hidersIn(directory: Path): Promise<NodeId[]> {
+    return nodesOf(await this.suspectsIn(directory));
+  }
+
+  async hidersBeneath(directory: Path): Promise<NodeId[]> {
+    return nodesOf(await this.thoseThat((lost) => lost.mayHoldBeneath(directory)));
+  }
+
+  /** @throws EIO if the part of `path` that is not found may be on a lost node. */
+  async checkMiss(path: Path): Promise<void> {
+    const missing = await this.firstMissing(path);
+    const hiders = missing === undefined ? [] : await this.hidersOf(path, missing);
+    const directory = hiders.find((hider) => hider.directory)?.directory;
+    const nodes = hiders.map(({ lost }) => lost.node);
+    if (directory) throw new LostDirectory(this.blame(nodes), path, directory);
+    this.refuseFor(nodes, path);
+  }
+
+  /** Call before a directory is removed, replaced or renamed. @throws EIO if a lost node may have a part of it. */
+  async checkWhole(path: Path): Promise<void> {
+    const hiders = makesDoAt(this.context.config, path) ? [] : await this.hidersBeneath(path);
+    if (hiders.length > 0 && (await this.resolver.typeOf(path, false)) === 'directory') this.refuseFor(hiders, path);
+  }
+
+  /**
+   * Call before `path` is made. Where it is not known whether a lost node has the name, it may be made all the same, and
+   * at worst ends as a conflict. The directories above it that only lost nodes have get stand-ins on `home`.
+   * @throws EEXIST or EIO if a lost node has the name.
+   */
+  async prepareName(path: Path, { isDirectory, replaces }: Arrival, home: NodeId): Promise<void> {
+    const missing = await this.firstMissing(path);
+    if (missing === undefined) return;
+    const hiders = await this.hidersOf(path, missing);
+    const holders = hiders.filter(({ standing }) => standing === 'held');
+    const isLostDirectory = holders.some(({ directory }) => directory);
+    if (isLostDirectory && !replaces) throw new FsError('EEXIST');
+    if (isLostDirectory || isDirectory || !replaces) this.refuseFor(nodesOf(holders.map(({ lost }) => lost)), path);
+    if (isDirectory) await Promise.all(hiders.map(({ lost }) => lost.suspect(path)));
+    if (missing !== path && !isInHistory(path)) await this.standInFor(parentOf(path), missing, home);
+  }
+
+  /** @throws EIO, unless there are no `hiders`. */
+  refuseFor(hiders: readonly NodeId[], path: Path): void {
+    if (hiders.length === 0) return;
+    const detail = this.blame(hiders);
+    // History expects such errors in its own folder, and reports them under the user's path.
+    if (!isInHistory(path)) this.log(path, detail);
+    throw new LostNodeError(detail);
+  }
+
+  private blame(hiders: readonly NodeId[]): string {
+    const names = hiders.map((node) => this.context.membership.view.nameOf(node));
+    const who = names.length === 1 ? `node ${names.join()} is` : `nodes ${names.join(', ')} are`;
+    return `${who} lost and may hold a part of this`;
+  }
+
+  /** Through a mount or NFS, a program sees only the code. */
+  private log(path: Path, detail: string): void {
+    const { clock, log } = this.context;
+    if (clock.nowMs() >= this.logged.untilMs)
+      this.logged = { untilMs: clock.nowMs() + LOG_PERIOD_MS, paths: new Set() };
+    const { paths } = this.logged;
+    if (paths.has(path) || paths.size >= PATHS_PER_PERIOD) return;
+    const rest =
+      paths.add(path).size < PATHS_PER_PERIOD ? '' : ` No more are named for up to ${LOG_PERIOD_MS / 1000} s.`;
+    log('warn', `${printable(toEscapedText(path))} gives EIO: ${detail}; start it again, or evict it.${rest}`);
+  }
+
+  /** The first part of `path` that no node which is up has, if that may be for the loss of one. */
+  private async firstMissing(path: Path): Promise<Path | undefined> {
+    if (!this.isInDoubtAt(path)) return undefined;
+    const steps = stepsTo(path);
+    const mayHide = ({ holdings }: LostHoldings) => steps.some((step) => holdings.mayHoldIn(parentOf(step)));
+    if ((await this.thoseThat(mayHide)).length === 0) return undefined;
+    for (const step of steps) {
+      const type = await this.resolver.typeOf(step, false);
+      if (type !== 'directory') return type === undefined ? step : undefined;
+    }
+    return undefined;
+  }
+
+  /** The lost nodes that may have `path`, of which `missing` is the first part that no other node has. */
+  private async hidersOf(path: Path, missing: Path): Promise<Hider[]> {
+    const suspects = await this.suspectsIn(parentOf(missing), nameOf(missing));
+    const findings = await Promise.all(suspects.map(async (lost) => ({ lost, ...(await lost.find(path)) })));
+    return findings.filter(({ standing }) => standing === 'unknown' || standing === 'held');
+  }
+
+  /** Those that may have unknown names in the directory, or with `name` that one, as far as its manager can tell. */
+  private async suspectsIn(directory: Path, name?: Name): Promise<LostHoldings[]> {
+    const { rpc, membership } = this.context;
+    const { view } = membership;
+    const suspects = await this.thoseThat((lost) => lost.mayHoldIn(directory));
+    if (suspects.length === 0) return suspects;
+    const request = { epoch: view.epoch, directory, name };
+    const { nodes } = await rpc.call(view.managerOf(directory), toManager.account, request);
+    return suspects.filter(({ node }) => !nodes.includes(node));
+  }
+
+  /** Makes the directories from `missing` down to `directory`, if each is known to be on a lost node. */
+  private async standInFor(directory: Path, missing: Path, home: NodeId): Promise<void> {
+    const { rpc, membership } = this.context;
+    const { view } = membership;
+    const standIns = [];
+    for (const step of stepsTo(directory).filter(({ length }) => length >= missing.length)) {
+      const like = (await this.hidersOf(step, missing)).find((hider) => hider.directory)?.directory;
+      if (!like) return;
+      standIns.push({ epoch: view.epoch, directory: parentOf(step), name: nameOf(step), home, like });
+    }
+    for (const request of standIns) await rpc.call(view.managerOf(request.directory), toManager.extend, request);
+  }
+
+  private async thoseThat(mayHold: (lost: LostHoldings) => boolean | Promise<boolean>): Promise<LostHoldings[]> {
+    const { membership, rpc } = this.context;
+    const { view } = membership;
+    if (view.lost.length === 0) return [];
+    if (this.known?.epoch !== view.epoch) {
+      // The root is served only once the renames that were cut short have been noted in the holdings.
+      const holdings = this.resolver.describe(ROOT).then(() => LostHoldings.fetchAll(rpc, view));
+      const known = (this.known = { epoch: view.epoch, holdings });
+      holdings.catch(() => this.known === known && (this.known = undefined));
+    }
+    const all = await this.known.holdings;
+    const verdicts = await Promise.all(all.map(async (lost) => mayHold(lost)));
+    checkEpoch(membership, view.epoch);
+    return all.filter((_, index) => verdicts[index]);
+  }
+}
+
+function nodesOf(all: readonly LostHoldings[]): NodeId[] {
+  return all.map(({ node }) => node);
+}
+
+/** Each path from just below the root down to `path`. */
+function stepsTo(path: Path): Path[] {
+  let at = ROOT;
+  return namesOf(path).map((name) => (at = join(at, name)));
+}

@@ -1,0 +1,255 @@
+import { LRUCache } from 'lru-cache';
+import { isImmutable } from '../../config/policies';
+import { Batcher } from '../../base/batcher';
+import { FsError, hasCode } from '../../base/errors';
+import { WorkUnderWay } from '../../base/locks';
+import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { CONTENDED_MS, type Context, leaseMsOf, patienceMsOf } from '../../cluster/context';
+import type { RequestOf } from '../../net/rpc/message';
+import { toManagerBatches } from '../../net/rpc/messages/batches';
+import { toHolder } from '../../net/rpc/messages/holder';
+import { toManager } from '../../net/rpc/messages/manager';
+import type { NodeId } from '../../net/rpc/rpc';
+import { BusyTokens } from './busy-tokens';
+import { ABSENT, DirectoryToken, type Grant } from './directory-token';
+import type { FrontEnd, Watchers } from '../cache/watchers';
+
+const MAX_BYTES = 96 << 20;
+/** A token in use is renewed in the background once less than this share of a lease is left. */
+const RENEW_AT = 0.2;
+
+/** This process's directory tokens: it gets them, gives them back, and says what they allow. */
+export class DirectoryTable {
+  /** Those to bid farewell. */
+  readonly managers = new Set<NodeId>();
+  private readonly tokens = new LRUCache<Path, DirectoryToken>({
+    maxSize: MAX_BYTES,
+    sizeCalculation: (token) => token.bytes,
+    dispose: (token, _path, reason) => {
+      if (reason === 'set') return;
+      token.revoke();
+      this.busy.delete(token);
+    },
+  });
+  private readonly ownWork = new WorkUnderWay();
+  /** Directories in which a manager is changing a name for this process, which it does not recall from it. */
+  private readonly changesUnderWay = new Map<Path, number>();
+  /** A change that failed with EIO may still take effect. */
+  private uncertainUntilMs = -Infinity;
+  private readonly leaseMs: number;
+  private readonly busy: BusyTokens;
+  private readonly renewals: Batcher<NodeId, RequestOf<typeof toManager.acquire>, Grant>;
+
+  constructor(
+    private readonly context: Context,
+    private readonly watchers: Watchers,
+  ) {
+    this.leaseMs = leaseMsOf(context.config);
+    const { rpc, membership } = context;
+    this.busy = new BusyTokens(this.leaseMs);
+    this.renewals = new Batcher(context.clock, async (manager, requests) => {
+      // If the view has changed meanwhile, all are refused and asked for again.
+      const epoch = Math.min(...requests.map((request) => request.epoch));
+      return (await rpc.call(manager, toManagerBatches.acquire, { epoch, requests })).grants;
+    });
+    rpc.handle(toHolder.recallDirectory, async ({ directory, tenure, names }) => {
+      const token = this.recalled(directory, tenure);
+      const mayBeAtWork = token?.kind !== 'shared';
+      if (names) token?.forget(names);
+      else token?.revoke();
+      const told = watchers.tellAll((watcher) => (names ? watcher.names(directory, names) : watcher.tree(directory)));
+      await Promise.all([told, !names && mayBeAtWork ? this.ownWork.finished() : undefined]);
+      return {};
+    });
+    rpc.handle(toHolder.carve, async ({ directory, tenure, name }) => {
+      const token = this.recalled(directory, tenure);
+      token?.foreign?.add(name);
+      token?.forget([name]);
+      await Promise.all([watchers.tellAll((watcher) => watcher.tree(join(directory, name))), this.ownWork.finished()]);
+      return {};
+    });
+    membership.onView(() => this.dropAll());
+  }
+
+  dropAll(): void {
+    this.tokens.clear();
+    this.uncertainUntilMs = -Infinity;
+    void this.watchers.tellAll((watcher) => watcher.tree(ROOT));
+  }
+
+  /** The directory's token, if it is valid. */
+  held(directory: Path): DirectoryToken | undefined {
+    const token = this.tokens.get(directory);
+    if (!token) return undefined;
+    const nowMs = this.context.clock.nowMs();
+    if (nowMs >= token.untilMs) return undefined;
+    if (token.wasRenewed && !token.isBusy) this.busy.add(token);
+    if (nowMs >= token.renewAtMs) {
+      token.renewAtMs = Infinity;
+      this.acquire(token, false)?.catch(() => undefined);
+    }
+    return token;
+  }
+
+  /** The exclusive token, of `directory` or an ancestor, that makes this node's store the whole truth about `name`. */
+  coverOf(directory: Path, name: Name | undefined): DirectoryToken | undefined {
+    // An immutable directory is better off with a token of its own, which is never renewed.
+    if (isImmutable(this.context.config, directory)) return undefined;
+    for (let [at, below] = [directory, name]; ; [at, below] = [parentOf(at), nameOf(at)]) {
+      const token = this.held(at);
+      if (token) return token.covers(below) ? token : undefined;
+      if (at === ROOT) return undefined;
+    }
+  }
+
+  /** Runs work that relies on `coverOf`, in the same turn. A recall waits for it. */
+  covered<T>(work: () => Promise<T>): Promise<T> {
+    return this.ownWork.run(work);
+  }
+
+  /**
+   * Gets the best token to be had for working on `name`, unless it is at hand or was just refused.
+   * @throws ENOLINK if the directory is not there.
+   */
+  prepare(directory: Path, name: Name | undefined, toChange: boolean): Promise<void> | undefined {
+    const held = this.held(directory);
+    if (held) {
+      const mayUpgrade = toChange && held.kind === 'shared' && this.context.clock.nowMs() >= held.noUpgradeUntilMs;
+      return mayUpgrade ? this.acquire(held, true) : undefined;
+    }
+    for (let at = directory; at !== ROOT; at = parentOf(at)) {
+      const above = this.tokens.peek(parentOf(at));
+      if (!above) continue;
+      if (above.covers(nameOf(at))) return this.renewCover(above, directory, name, toChange);
+      if (!this.held(above.directory)) continue;
+      const known = above.get(nameOf(at));
+      if (known !== undefined && (known === ABSENT || known.type !== 'directory')) throw new FsError('ENOLINK');
+      break;
+    }
+    return this.acquire(this.recordOf(directory), toChange);
+  }
+
+  /** Whether an answer that was asked for at `generation` may be cached under `token`. */
+  mayCache(token: DirectoryToken, generation: number): boolean {
+    const isCertain = !this.changesUnderWay.has(token.directory) && this.context.clock.nowMs() >= this.uncertainUntilMs;
+    return isCertain && token.generation === generation && token.kind !== 'none';
+  }
+
+  /** Call after `token` has grown. */
+  account(token: DirectoryToken): void {
+    if (this.tokens.peek(token.directory) !== token || token.bytes <= 1.1 * token.accountedBytes) return;
+    // The cache measures a value only when it is a new one.
+    this.tokens.set(token.directory, new DirectoryToken(token.directory));
+    this.tokens.set(token.directory, token);
+    token.accountedBytes = token.bytes;
+  }
+
+  /** Runs a change that a manager makes for this process to `names` in `directory`, or with none to its attributes. */
+  changing<T>(origin: FrontEnd, directory: Path, names: readonly Name[], work: () => Promise<T>): Promise<T> {
+    const { changesUnderWay } = this;
+    const run = async () => {
+      changesUnderWay.set(directory, (changesUnderWay.get(directory) ?? 0) + 1);
+      this.tokens.peek(directory)?.forget(names);
+      try {
+        return await work();
+      } catch (error) {
+        if (hasCode(error, 'EIO', 'EINPROGRESS'))
+          this.uncertainUntilMs = this.context.clock.nowMs() + patienceMsOf(this.context.config);
+        throw error;
+      } finally {
+        const left = (changesUnderWay.get(directory) ?? 1) - 1;
+        if (left === 0) changesUnderWay.delete(directory);
+        else changesUnderWay.set(directory, left);
+        const token = this.tokens.peek(directory);
+        token?.forget(names);
+        if (token) this.account(token);
+      }
+    };
+    return this.watchers.changing(origin, (watcher) => watcher.names(directory, names), run);
+  }
+
+  /** For a caller who must know where `path` is now. A token for good is not told when a file moves. */
+  doubtIfImmutable(path: Path): void {
+    const [own, above] = [this.tokens.peek(path), this.tokens.peek(parentOf(path))];
+    if (own?.untilMs === Infinity) own.forget([]);
+    if (above?.untilMs === Infinity && path !== ROOT) above.forget([nameOf(path)]);
+  }
+
+  /** Takes a manager's word on a directory, so that a token is asked for as soon as contention ends, and not before. */
+  noteContention(directory: Path, isContended: boolean): void {
+    const token = this.tokens.peek(directory);
+    if (!token || (!isContended && !token.wasContended)) return;
+    token.wasContended = isContended;
+    token.noAskingUntilMs = isContended ? this.context.clock.nowMs() + CONTENDED_MS / 2 : -Infinity;
+  }
+
+  /** This node has just become one of the directory's homes, which may be all that kept it from an exclusive token. */
+  allowUpgrade(directory: Path): void {
+    const token = this.tokens.peek(directory);
+    if (token?.wasNoHome) token.noUpgradeUntilMs = -Infinity;
+  }
+
+  private recalled(directory: Path, tenure: number): DirectoryToken | undefined {
+    const token = this.tokens.peek(directory);
+    if (token?.acquiring) token.recalledTenures.add(tenure);
+    return token;
+  }
+
+  private recordOf(directory: Path): DirectoryToken {
+    let token = this.tokens.get(directory);
+    if (!token) this.tokens.set(directory, (token = new DirectoryToken(directory)));
+    return token;
+  }
+
+  /** Asking for the directory's own token instead would carve it out of the one above. */
+  private async renewCover(above: DirectoryToken, directory: Path, name: Name | undefined, toChange: boolean) {
+    await this.acquire(above, toChange);
+    if (!this.coverOf(directory, name)) await this.acquire(this.recordOf(directory), toChange);
+  }
+
+  private acquire(token: DirectoryToken, toChange: boolean, inBatch = false): Promise<void> | undefined {
+    const nowMs = this.context.clock.nowMs();
+    if (token.acquiring || nowMs < token.noAskingUntilMs) return token.acquiring;
+    token.recalledTenures.clear();
+    token.acquiring = this.ask(token, toChange, inBatch).finally(() => {
+      token.acquiring = undefined;
+      this.busy.delete(token);
+    });
+    if (token.tenure !== 0 && !inBatch)
+      for (const sibling of this.busy.dueBeside(token, nowMs))
+        this.acquire(sibling, false, true)?.catch(() => undefined);
+    return token.acquiring;
+  }
+
+  private async ask(token: DirectoryToken, toChange: boolean, inBatch: boolean): Promise<void> {
+    const { rpc, clock, membership } = this.context;
+    const { directory, tenure: heldTenure, generation } = token;
+    const { view } = membership;
+    const manager = view.managerOf(directory);
+    const askedMs = clock.nowMs();
+    this.managers.add(manager);
+    const request = { epoch: view.epoch, directory, incarnation: rpc.incarnation, toChange, heldTenure };
+    const batched = inBatch ? await this.renewals.inBatch(manager, request) : undefined;
+    const grant = batched ?? (await rpc.call(manager, toManager.acquire, request));
+    token.isJustMerged = grant.merged;
+    if (grant.kind === 'none') {
+      token.noAskingUntilMs = clock.nowMs() + CONTENDED_MS / 2;
+      return;
+    }
+    if (this.tokens.peek(directory) !== token || token.recalledTenures.has(grant.tenure)) return;
+    // A renewal of a tenure that has since been revoked here lacks what came with the first grant.
+    if (grant.tenure === heldTenure && token.tenure !== heldTenure) return;
+
+    const isCurrent = token.generation === generation;
+    token.install(grant, askedMs);
+    if (grant.kind === 'shared' && isImmutable(this.context.config, directory)) token.untilMs = Infinity;
+    token.isQuiet = isCurrent && this.mayCache(token, token.generation);
+    token.description = token.isQuiet ? grant.description : undefined;
+    token.wasNoHome = grant.description?.homes.includes(rpc.self) === false;
+    if (toChange && grant.kind === 'shared') token.noUpgradeUntilMs = clock.nowMs() + CONTENDED_MS / 2;
+    // One that is nearly over on arrival would otherwise be renewed by every use.
+    const marginMs = this.leaseMs * RENEW_AT;
+    token.renewAtMs = Math.max(token.untilMs - marginMs, clock.nowMs() + marginMs);
+    this.account(token);
+  }
+}

@@ -1,0 +1,134 @@
+import { ForeignNames } from '../../base/name-sets/foreign-names';
+import type { Name, Path } from '../../base/path';
+import type { ReplyOf } from '../../net/rpc/message';
+import type { Binding } from '../../net/rpc/messages/fields';
+import type { Description, toManager } from '../../net/rpc/messages/manager';
+
+export type Grant = ReplyOf<typeof toManager.acquire>;
+export type BoundPage = ReplyOf<typeof toManager.list>;
+
+/** The most names cached for one directory; about 35 MiB. */
+export const MAX_CACHED_NAMES = 262_144;
+const OVERHEAD_BYTES = 1000;
+const BYTES_PER_NAME = 140;
+
+export const ABSENT = Symbol('absent');
+const RECALLED = Symbol('recalled');
+
+/** This process's token for one directory, and what it has cached under it. */
+export class DirectoryToken {
+  kind: Grant['kind'] = 'none';
+  tenure = 0;
+  untilMs = -Infinity;
+  /** Present while the token is exclusive. */
+  foreign: ForeignNames | undefined;
+  description: Description | undefined;
+  plainSize: number | undefined;
+  /** The whole listing, if it is one page. */
+  listing: BoundPage | undefined;
+  /** The cookie up to which every name has been cached; `Infinity` once all have. */
+  listedUpTo = 0;
+  /** Which file each name was at its last `stat`. Kept for one lease, since another program may replace it. */
+  readonly inos = new Map<Name, number>();
+
+  /** Moves whenever an answer that is on its way may have become wrong. */
+  generation = 0;
+  /** No name has changed since the manager last vouched for all of them. */
+  isQuiet = false;
+  misses = 0;
+
+  acquiring: Promise<void> | undefined;
+  /** While `acquiring`: a recall can overtake the grant that it is about. */
+  readonly recalledTenures = new Set<number>();
+  renewAtMs = Infinity;
+  wasRenewed = false;
+  /** It is among the `BusyTokens`. */
+  isBusy = false;
+  /** The manager last said that it gives no tokens, for the changes that are going on. */
+  wasContended = false;
+  noAskingUntilMs = -Infinity;
+  noUpgradeUntilMs = -Infinity;
+  wasNoHome = false;
+  accountedBytes = OVERHEAD_BYTES;
+  /** The dirmerge that the last grant took has not been counted as a lookup's yet. */
+  isJustMerged = false;
+
+  private readonly names = new Map<Name, Binding | typeof ABSENT | typeof RECALLED>();
+
+  constructor(readonly directory: Path) {}
+
+  get bytes(): number {
+    const names =
+      this.names.size + this.inos.size + (this.listing?.entries.length ?? 0) + (this.foreign?.size ?? 0) / 4;
+    return OVERHEAD_BYTES + this.directory.length + Math.ceil(names * BYTES_PER_NAME);
+  }
+
+  /** Whether the name, or without one the whole directory, is this node's alone for as long as the token is valid. */
+  covers(name: Name | undefined): boolean {
+    return this.foreign !== undefined && (name === undefined ? this.foreign.size === 0 : !this.foreign.has(name));
+  }
+
+  /** `undefined` if it is not known. */
+  get(name: Name): Binding | typeof ABSENT | undefined {
+    const known = this.names.get(name);
+    if (known === RECALLED) return undefined;
+    return known ?? (this.listedUpTo === Infinity ? ABSENT : undefined);
+  }
+
+  /** `undefined` until all have been cached. Some may be absent. */
+  allNames(): Iterator<Name, undefined> | undefined {
+    return this.listedUpTo === Infinity ? this.names.keys() : undefined;
+  }
+
+  set(name: Name, binding: Binding | typeof ABSENT | typeof RECALLED): void {
+    if (this.names.size >= MAX_CACHED_NAMES) this.forgetAll();
+    this.names.set(name, binding);
+  }
+
+  setPage(after: number, page: BoundPage): void {
+    if (this.names.size + page.entries.length >= MAX_CACHED_NAMES) return;
+    for (const { name, binding } of page.entries) this.names.set(name, binding);
+    if (after === this.listedUpTo) this.listedUpTo = page.isLast ? Infinity : (page.entries.at(-1)?.cookie ?? after);
+    if (after === 0 && page.isLast) this.listing = page;
+  }
+
+  /** Drops the directory's attributes and these names. */
+  forget(names: readonly Name[]): void {
+    this.generation++;
+    this.isQuiet = false;
+    this.description = undefined;
+    for (const name of names) {
+      this.listing = undefined;
+      this.inos.delete(name);
+      if (this.listedUpTo === 0) this.names.delete(name);
+      else this.set(name, RECALLED);
+    }
+  }
+
+  install(grant: Grant, askedMs: number): void {
+    this.wasRenewed = grant.tenure === this.tenure;
+    if (!this.wasRenewed) this.revoke();
+    this.kind = grant.kind;
+    this.tenure = grant.tenure;
+    this.untilMs = askedMs + grant.validMs;
+    if (grant.foreign) this.foreign = new ForeignNames(grant.foreign);
+    this.plainSize = grant.plainSize;
+    this.inos.clear();
+  }
+
+  revoke(): void {
+    this.kind = 'none';
+    this.tenure = this.misses = 0;
+    this.untilMs = -Infinity;
+    this.foreign = undefined;
+    this.forgetAll();
+  }
+
+  private forgetAll(): void {
+    this.forget([]);
+    this.names.clear();
+    this.inos.clear();
+    this.listing = undefined;
+    this.listedUpTo = 0;
+  }
+}

@@ -1,0 +1,44 @@
+import { LRUCache } from 'lru-cache';
+import { nameOf, parentOf, type Path } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import { SAMPLED_BYTES } from '../../net/rpc/messages/home-names';
+import { proveCopies } from '../../net/rpc/messages/immutable';
+import type { NodeId } from '../../net/rpc/rpc';
+import type { CachedFile } from '../cache/file-cache';
+
+const MAX_WAITING = 1024;
+
+/** Tells which of the equal files that several nodes had under an immutable path may be read in place of the first. */
+export class FoundCopies {
+  private readonly proven = new WeakMap<CachedFile, readonly NodeId[]>();
+  private readonly waiting = new LRUCache<Path, CachedFile>({ max: MAX_WAITING });
+  private isProving = false;
+
+  constructor(private readonly context: Context) {}
+
+  /** Samples cover a small file whole. A larger one is compared in the background, and read from its first home meanwhile. */
+  isProven(path: Path, file: CachedFile, node: NodeId): boolean {
+    if (file.attributes.size <= SAMPLED_BYTES) return true;
+    const homes = this.proven.get(file);
+    if (homes) return homes.includes(node);
+    this.waiting.set(path, file);
+    if (!this.isProving) void this.proveAll();
+    return false;
+  }
+
+  private async proveAll(): Promise<void> {
+    const { rpc, membership } = this.context;
+    this.isProving = true;
+    for (let [next] = this.waiting.rentries(); next; [next] = this.waiting.rentries()) {
+      const [path, file] = next as [Path, CachedFile];
+      const [{ view }, directory] = [membership, parentOf(path)];
+      const request = { epoch: view.epoch, directory, name: nameOf(path) };
+      const reply = await rpc.call(view.managerOf(directory), proveCopies, request).catch(() => undefined);
+      // The next use of each asks again.
+      if (!reply) this.waiting.clear();
+      else this.proven.set(file, reply.homes);
+      this.waiting.delete(path);
+    }
+    this.isProving = false;
+  }
+}

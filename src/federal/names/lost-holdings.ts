@@ -1,0 +1,103 @@
+import type { Attributes } from '../../base/files/attributes';
+import { isInHistory } from '../../base/files/history-paths';
+import { Holdings } from '../../base/name-sets/holdings';
+import type { Standing } from '../../base/name-sets/inventory';
+import type { Path } from '../../base/path';
+import { keepersOf } from '../../cluster/context';
+import type { View } from '../../cluster/membership';
+import type { ReplyOf } from '../../net/rpc/message';
+import { KEEPERS_ASKED, toKeeper } from '../../net/rpc/messages/keepers';
+import type { NodeId, Rpc } from '../../net/rpc/rpc';
+
+export interface Finding {
+  readonly standing: Standing;
+  /** Set if the node surely has a directory there, of which no other has a copy. */
+  readonly directory?: Attributes | undefined;
+}
+
+/** What the keepers know of one lost node, in one view. */
+export class LostHoldings {
+  /** @param keeper Absent if none knows anything that can be trusted. Then the node may hold anything. */
+  constructor(
+    private readonly rpc: Rpc,
+    private readonly view: View,
+    readonly node: NodeId,
+    readonly holdings = new Holdings(),
+    private readonly keeper?: NodeId,
+  ) {}
+
+  /** The marks are fetched whole. An inventory is large, and stays with its keeper. */
+  static async fetchAll(rpc: Rpc, view: View): Promise<LostHoldings[]> {
+    const all = new Map<NodeId, LostHoldings>();
+    const fetch = async (node: NodeId) => {
+      const kept = await Promise.all(
+        keepersOf(view, node, KEEPERS_ASKED).map((keeper) => fetchFrom(rpc, view, keeper, node)),
+      );
+      const [latest] = kept.filter((it) => it !== undefined).sort((a, b) => b.holdings.epoch - a.holdings.epoch);
+      if (latest) all.set(node, latest);
+    };
+    await Promise.all(view.lost.map(fetch));
+    return view.lost.map(
+      (node) => (isOutlived(view, node, all) ? all.get(node) : undefined) ?? new LostHoldings(rpc, view, node),
+    );
+  }
+
+  async find(path: Path): Promise<Finding> {
+    const { rpc, view, node, keeper } = this;
+    if (keeper === undefined || isInHistory(path)) return { standing: 'unknown' };
+    return rpc.call(keeper, toKeeper.find, { epoch: view.epoch, node, path });
+  }
+
+  /** Whether it may have names in the directory that no other node has. */
+  async mayHoldIn(directory: Path): Promise<boolean> {
+    if (!this.holdings.mayHoldIn(directory) && !(await this.mayHoldTreeOf(directory))) return false;
+    return (await this.find(directory)).standing !== 'absent';
+  }
+
+  async mayHoldBeneath(directory: Path): Promise<boolean> {
+    if (!this.holdings.mayHoldBeneath(directory) && !(await this.mayHoldTreeOf(directory))) return false;
+    return (await this.find(directory)).standing !== 'absent';
+  }
+
+  /** Call before a directory gets a name that the node may have too, or a listing of it could be short unawares. */
+  async suspect(path: Path): Promise<void> {
+    const { rpc, view, node, holdings } = this;
+    if (holdings.mayHoldIn(path) || holdings.unmarkedTopOf(path) !== path || isInHistory(path)) return;
+    const tell = (keeper: NodeId) => rpc.call(keeper, toKeeper.suspect, { epoch: view.epoch, node, path });
+    await Promise.all(keepersOf(view, node, KEEPERS_ASKED).map(tell));
+  }
+
+  /** A directory that only this node had may have been made on another since. */
+  private async mayHoldTreeOf(directory: Path): Promise<boolean> {
+    const top = this.holdings.unmarkedTopOf(directory);
+    return top !== undefined && (await this.find(top)).standing === 'held';
+  }
+}
+
+async function fetchFrom(rpc: Rpc, view: View, keeper: NodeId, node: NodeId): Promise<LostHoldings | undefined> {
+  const holdings = new Holdings();
+  for (let after: number | undefined = 0; after !== undefined;) {
+    const { known }: ReplyOf<typeof toKeeper.holdings> = await rpc.call(keeper, toKeeper.holdings, {
+      epoch: view.epoch,
+      node,
+      after,
+    });
+    if (!known) return undefined;
+    holdings.apply(known.marks);
+    ({ epoch: holdings.epoch, partners: holdings.partners, next: after } = known);
+  }
+  return new LostHoldings(rpc, view, node, holdings, keeper);
+}
+
+/** Whether, of each set of nodes that shared its copies, one is there, or took them over and has answered for them since. */
+function isOutlived(view: View, node: NodeId, all: ReadonlyMap<NodeId, LostHoldings>): boolean {
+  const { partners, epoch } = all.get(node)?.holdings ?? new Holdings();
+  const lostSince = view.memberOf(node)?.since ?? Infinity;
+  const answersForThem = (partner: NodeId) => {
+    const member = view.memberOf(partner);
+    if (member?.state === 'lost') return (all.get(partner)?.holdings.epoch ?? 0) >= lostSince;
+    // One that came back while the node was still up has had its copies taken from it.
+    return !member || member.since <= epoch || member.since >= lostSince;
+  };
+  return partners.every((set) => set.some(answersForThem));
+}

@@ -1,0 +1,272 @@
+import { type Attributes, type FileType, typeOf } from '../../base/files/attributes';
+import { cookieOf } from '../../base/files/cookie';
+import { FsError, hasCode } from '../../base/errors';
+import { byCookie } from '../../base/name-sets/name-index';
+import { type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { type Context, enterEpoch } from '../../cluster/context';
+import type { Message, ReplyOf } from '../../net/rpc/message';
+import type { Binding } from '../../net/rpc/messages/fields';
+import { toHolder } from '../../net/rpc/messages/holder';
+import { toHomeFiles } from '../../net/rpc/messages/home-files';
+import { toHomeNames } from '../../net/rpc/messages/home-names';
+import { type Description, toManager } from '../../net/rpc/messages/manager';
+import type { NodeId } from '../../net/rpc/rpc';
+import type { DirectoryTable } from './directory-table';
+import { ABSENT, type BoundPage, type DirectoryToken, MAX_CACHED_NAMES } from './directory-token';
+
+/** A directory up to this size is fetched whole at its first miss; a larger one after a miss for every 64 names. */
+const SMALL_DIRECTORY_NAMES = 1024;
+const NAMES_PER_MISS = 64;
+
+type Answer = ReplyOf<typeof toHolder.lookup>;
+
+export const DIRECTORY: Binding = { type: 'directory', homes: [], collides: false };
+
+/** Finds out what names stand for. Where a directory is not there, its calls fail with ENOLINK. */
+export class Resolver {
+  constructor(
+    private readonly context: Context,
+    private readonly table: DirectoryTable,
+  ) {
+    context.rpc.handle(toHolder.lookup, async ({ epoch, path }) => {
+      if (path === ROOT) throw new FsError('EINVAL');
+      await enterEpoch(context.membership, epoch);
+      return this.find(path, false, false);
+    });
+  }
+
+  /**
+   * The four-case lookup, for a name that no exclusive token covers.
+   * @param doubted A home did not have what the last answer said.
+   */
+  async bindingOf(path: Path, doubted: boolean): Promise<Binding | undefined> {
+    if (path === ROOT) return DIRECTORY;
+    const { binding, source } = await this.find(path, doubted, true);
+    this.context.counters.lookups[source]++;
+    // A directory has homes here only if all of them are lost. It is listed, and the check of the miss knows more of it.
+    return binding?.type === 'directory' && binding.homes.length > 0 ? undefined : binding;
+  }
+
+  /** @throws ENOENT or ENOTDIR, for the first part of `path` that is no directory. */
+  async checkDirectory(path: Path): Promise<void> {
+    if (path === ROOT) return;
+    try {
+      const hinted = await this.typeOf(path, false);
+      const type = hinted === 'directory' ? await this.typeOf(path, true) : hinted;
+      if (type !== 'directory') throw new FsError(type === undefined ? 'ENOENT' : 'ENOTDIR');
+    } catch (error) {
+      if (!hasCode(error, 'ENOLINK')) throw error;
+      await this.checkDirectory(parentOf(path));
+    }
+  }
+
+  /** A directory that no ancestor's token covers. */
+  async describe(directory: Path): Promise<Description & { untilMs: number }> {
+    const { table } = this;
+    await table.prepare(directory, undefined, false);
+    const token = table.held(directory);
+    const described = token?.description
+      ? { untilMs: token.untilMs, ...token.description }
+      : await this.fetchDescription(directory);
+    if (!described.lacksHolder) return described;
+    const own = await this.ownAttributes(directory);
+    if (!own || typeOf(own.mode) !== 'directory') throw new FsError('ENOLINK');
+    const attributes = withOwnPart(described, own);
+    if (attributes) return { ...described, attributes };
+    const merged = await this.fetchDescription(directory, own);
+    return { ...merged, attributes: (merged.lacksHolder ? withOwnPart(merged, own) : undefined) ?? merged.attributes };
+  }
+
+  /** All the homes of a directory that no ancestor's token covers. */
+  async homesOf(directory: Path): Promise<readonly NodeId[]> {
+    const { homes, hasMoreHomes } = await this.describe(directory);
+    if (!hasMoreHomes) return homes;
+    return (await this.askManager(directory, toManager.describe, { allHomes: true })).description.homes;
+  }
+
+  async page(directory: Path, after: number, verify: boolean, progress?: () => void): Promise<BoundPage> {
+    const { table } = this;
+    if (!table.coverOf(directory, undefined)) await table.prepare(directory, undefined, false);
+    const own = table.coverOf(directory, undefined) && (await table.covered(() => this.ownListing(directory)));
+    const whole = own ?? (verify ? undefined : table.held(directory)?.listing);
+    if (!whole) return this.fetchPage(directory, after, verify, progress);
+    return after === 0 ? whole : { entries: whole.entries.filter(({ cookie }) => cookie > after), isLast: true };
+  }
+
+  async typeOf(path: Path, doubted: boolean): Promise<FileType | undefined> {
+    const { table } = this;
+    const [directory, name] = [parentOf(path), nameOf(path)];
+    if (!table.coverOf(directory, name)) await table.prepare(directory, name, false);
+    if (!table.coverOf(directory, name)) return (await this.bindingOf(path, doubted))?.type;
+    const attributes = await table.covered(() => this.ownAttributes(path));
+    return attributes && typeOf(attributes.mode);
+  }
+
+  private async find(path: Path, doubted: boolean, mayRelay: boolean): Promise<Answer> {
+    const { table } = this;
+    const [directory, name] = [parentOf(path), nameOf(path)];
+    const cached = (): Pick<Answer, 'binding'> | undefined => {
+      const token = table.held(directory);
+      const known = token?.covers(name) === false ? token.get(name) : undefined;
+      return known === undefined ? undefined : { binding: known === ABSENT ? undefined : known };
+    };
+    if (doubted) table.held(directory)?.forget([name]);
+    const hit = cached();
+    if (hit) return { binding: hit.binding, source: 'table' };
+
+    await table.prepare(directory, name, false);
+    const token = table.held(directory);
+    const source = token?.isJustMerged ? 'dirmerge' : 'parent';
+    if (token) {
+      token.isJustMerged = false;
+      const renewed = cached();
+      if (renewed) return { source: 'table', ...renewed };
+      if (!doubted) await this.fetchListingIfDue(token);
+      const listed = cached();
+      if (listed) return { source, ...listed };
+    }
+    return this.ask(path, table.held(directory), doubted, mayRelay && !doubted, source);
+  }
+
+  private async ask(
+    path: Path,
+    token: DirectoryToken | undefined,
+    doubted: boolean,
+    mayRelay: boolean,
+    source: Answer['source'],
+  ): Promise<Answer> {
+    const { rpc, membership } = this.context;
+    const { view } = membership;
+    const [directory, name] = [parentOf(path), nameOf(path)];
+    const generation = token?.generation ?? 0;
+    let answer: Answer;
+    // The names of a large directory spread their lookups over the nodes. While it is quiet, all its holders agree.
+    const isSpread = token?.kind === 'shared' && token.isQuiet && (token.plainSize ?? 0) > SMALL_DIRECTORY_NAMES;
+    // A token for good is no such promise: files may have moved since.
+    const relay = mayRelay && isSpread && token.untilMs < Infinity ? view.managerOf(path) : rpc.self;
+    if (relay !== rpc.self && relay !== view.managerOf(directory)) {
+      answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path });
+      if (answer.source === 'table') answer = { ...answer, source: 'manager' };
+    } else {
+      const { binding, merged, plainSize, isContended } = await this.askManager(directory, toManager.lookup, {
+        name,
+        doubted,
+      });
+      this.table.noteContention(directory, isContended);
+      if (token) token.plainSize = plainSize;
+      answer = { binding, source: merged ? 'dirmerge' : source };
+    }
+    if (token && this.table.mayCache(token, generation)) {
+      token.set(name, answer.binding ?? ABSENT);
+      this.table.account(token);
+    }
+    return answer;
+  }
+
+  private async fetchListingIfDue(token: DirectoryToken): Promise<void> {
+    const size = token.plainSize ?? Infinity;
+    const isSmall = size <= SMALL_DIRECTORY_NAMES;
+    // Once a tenure. A listing would also end an exclusive token.
+    if (token.kind !== 'shared' || size >= MAX_CACHED_NAMES || token.listedUpTo === Infinity) return;
+    if (++token.misses < (isSmall ? 1 : size / NAMES_PER_MISS)) return;
+    token.misses = -Infinity;
+    const fetchAll = async () => {
+      for (let after = -1; token.listedUpTo > after && token.listedUpTo < Infinity;) {
+        await this.fetchPage(token.directory, (after = token.listedUpTo), false);
+      }
+    };
+    // It is only ever a saving: the lookup that follows reports what is wrong.
+    const fetched = fetchAll().catch(() => undefined);
+    if (isSmall) await fetched;
+  }
+
+  private async fetchPage(directory: Path, after: number, verify: boolean, progress?: () => void): Promise<BoundPage> {
+    const token = this.table.held(directory);
+    const generation = token?.generation ?? 0;
+    const page = await this.askManager(directory, toManager.list, { after, verify }, progress);
+    const isCacheable = !page.isProvisional && (token?.plainSize ?? 0) < MAX_CACHED_NAMES;
+    if (token && isCacheable && this.table.mayCache(token, generation)) {
+      token.setPage(after, page);
+      this.table.account(token);
+    }
+    return page;
+  }
+
+  /** `undefined` for a large directory, which its manager pages. */
+  private async ownListing(directory: Path): Promise<BoundPage | undefined> {
+    const { rpc, membership } = this.context;
+    const request = {
+      epoch: membership.view.epoch,
+      directory,
+      stamp: 0,
+      evenIfLarge: false,
+      wantsSummary: false,
+      isPrivate: true,
+    };
+    const { local, content, names, types } = await rpc.call(rpc.self, toHomeNames.survey, request);
+    if (!local) throw new FsError((await this.ownAttributes(directory)) ? 'ENOTDIR' : 'ENOENT');
+    if (content === 'unreadable') throw new FsError('EACCES');
+    if (content === 'large') return undefined;
+    const homes = [rpc.self];
+    const entryOf = (name: Name, index: number) => {
+      const binding = { type: types[index] ?? 'file', homes, collides: false };
+      return { name, cookie: cookieOf(name), binding };
+    };
+    return { entries: names.map(entryOf).sort(byCookie), isLast: true };
+  }
+
+  private async fetchDescription(directory: Path, ownPart?: Attributes): Promise<Description & { untilMs: number }> {
+    const token = this.table.held(directory);
+    const generation = token?.generation ?? 0;
+    const { description } = await this.askManager(directory, toManager.describe, { allHomes: false, ownPart });
+    if (!token || !this.table.mayCache(token, generation)) return { untilMs: -Infinity, ...description };
+    token.description = description;
+    return { untilMs: token.untilMs, ...description };
+  }
+
+  private async ownAttributes(path: Path): Promise<Attributes | undefined> {
+    const { rpc } = this.context;
+    return (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
+  }
+
+  private askManager<Request extends { epoch: number; directory: Path }, Reply>(
+    directory: Path,
+    message: Message<Request, Reply>,
+    request: Omit<Request, 'epoch' | 'directory'>,
+    progress?: () => void,
+  ): Promise<Reply> {
+    const { view } = this.context.membership;
+    return this.context.rpc.call(
+      view.managerOf(directory),
+      message,
+      {
+        epoch: view.epoch,
+        directory,
+        ...request,
+      } as Request,
+      progress,
+    );
+  }
+}
+
+/**
+ * A directory as the holder of its exclusive token sees it.
+ * @returns `undefined` if the holder's changes would not show in the times, which the manager must then move.
+ */
+function withOwnPart(description: Description, own: Attributes): Attributes | undefined {
+  const { attributes, homes, holderTimes, subdirectoriesElsewhere } = description;
+  if (homes.length === 1 && !description.hasMoreHomes) return own;
+  const merged = (time: 'mtimeNs' | 'ctimeNs') => {
+    if (own[time] === holderTimes?.[time]) return attributes[time];
+    return holderTimes && own[time] > attributes[time] && own[time] <= own.ctimeNs ? own[time] : undefined;
+  };
+  const [mtimeNs, ctimeNs] = [merged('mtimeNs'), merged('ctimeNs')];
+  if (mtimeNs === undefined || ctimeNs === undefined) return undefined;
+  return {
+    ...attributes,
+    nlink: own.nlink < 2 || attributes.nlink < 2 ? 1 : own.nlink + subdirectoriesElsewhere,
+    version: (attributes.version + (own.version % 2 ** 52)) % 2 ** 52,
+    mtimeNs,
+    ctimeNs,
+  };
+}

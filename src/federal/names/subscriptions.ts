@@ -1,0 +1,105 @@
+import { LRUCache } from 'lru-cache';
+import {
+  type AttributeChanges,
+  type Attributes,
+  type Identity,
+  SET_GID,
+  SET_UID,
+  typeOf,
+} from '../../base/files/attributes';
+import { succeedsWithin } from '../../base/clock';
+import { type Context, isIntact, leaseMsOf } from '../../cluster/context';
+import { subscriptions } from '../../net/rpc/messages/subscriptions';
+import { CLIENT, type NodeId } from '../../net/rpc/rpc';
+import type { FrontEnd, Watchers } from '../cache/watchers';
+
+/** Twice what a mount lets its kernel hold. One that is forgotten here is made again at the next lookup. */
+const MAX_SUBSCRIPTIONS = 200_000;
+
+interface Subscription {
+  readonly generation: number;
+  readonly home: NodeId;
+  readonly epoch: number;
+  /** Until the home has answered. */
+  pending: Promise<unknown> | undefined;
+}
+
+/**
+ * Whether `changes` have set what a kernel goes by without renewing its attributes: the owner and group (`setattr_prepare`
+ * in fs/attr.c), and the set-ID bits that a write clears (`file_remove_privs` in fs/inode.c).
+ */
+export function setsRights({ uid, gid, mode = 0 }: AttributeChanges, file: Attributes): boolean {
+  return (uid ?? gid) !== undefined || ((mode & (SET_UID | SET_GID)) !== 0 && typeOf(file.mode) === 'file');
+}
+
+/**
+ * The directories whose homes tell this process when they move. Tokens cannot serve for that: they expire, while a
+ * working directory stays in the kernel without any call to renew them.
+ */
+export class Subscriptions {
+  private readonly byIno = new LRUCache<number, Subscription>({ maxSize: MAX_SUBSCRIPTIONS, sizeCalculation: () => 1 });
+  /** A home can call a client only while their connection is open. */
+  private readonly retained = new Map<NodeId, () => void>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly watchers: Watchers,
+  ) {
+    const { rpc, membership } = context;
+    rpc.handle(subscriptions.moved, async ({ ino, to }) => {
+      this.byIno.delete(ino);
+      await watchers.announce((watcher) => (to ? watcher.directoryMoved?.(ino, to) : watcher.directoryRemoved?.(ino)));
+      return {};
+    });
+    rpc.handle(subscriptions.rightsChanged, async ({ ino }) => {
+      await watchers.announce((watcher) => watcher.rightsChanged?.(ino));
+      return {};
+    });
+    rpc.onPeerGone((peer) => {
+      const release = this.retained.get(peer);
+      if (!release) return;
+      this.retained.delete(peer);
+      release();
+      void this.renew(({ home }) => home === peer);
+    });
+    membership.onView((view) => {
+      const nodes = (home: NodeId) => (rpc.self === CLIENT ? [home] : [home, rpc.self]);
+      void this.renew(({ home, epoch }) => nodes(home).some((node) => !isIntact(view, node, epoch)));
+    });
+  }
+
+  /** @returns `undefined` if any later move of the directory is already sure to be announced. */
+  ensure({ ino, generation }: Identity, home: NodeId): Promise<unknown> | undefined {
+    const { rpc, membership } = this.context;
+    if (home === rpc.self) return undefined;
+    const known = this.byIno.get(ino);
+    if (known?.generation === generation && known.home === home) return known.pending;
+
+    if (rpc.self === CLIENT && !this.retained.has(home)) this.retained.set(home, rpc.retain(home));
+    const subscription: Subscription = { generation, home, epoch: membership.view.epoch, pending: undefined };
+    this.byIno.set(ino, subscription);
+    return (subscription.pending = rpc.call(home, subscriptions.subscribe, { ino }).then(
+      () => (subscription.pending = undefined),
+      (error: unknown) => {
+        if (this.byIno.peek(ino) === subscription) this.byIno.delete(ino);
+        throw error;
+      },
+    ));
+  }
+
+  /** Call with no lock or token in use. The change has been made, so this does not fail. */
+  async announceRights(origin: FrontEnd, ino: number, home: NodeId): Promise<void> {
+    const { rpc, clock, config } = this.context;
+    const here = this.watchers.announce((watcher) => watcher.rightsChanged?.(ino), origin);
+    const elsewhere = rpc.call(home, subscriptions.announceRights, { ino });
+    await Promise.allSettled([elsewhere, here && succeedsWithin(clock, leaseMsOf(config), here)]);
+  }
+
+  /** A move may have been missed, so the watchers look for each directory, which subscribes to it again. */
+  private async renew(isVoid: (subscription: Subscription) => boolean): Promise<void> {
+    const voided = [...this.byIno].filter(([, subscription]) => isVoid(subscription));
+    // The entry stays, so that a directory which is out of reach now is looked for again in the next view.
+    for (const [ino, subscription] of voided) this.byIno.set(ino, { ...subscription, generation: NaN });
+    for (const [ino] of voided) await this.watchers.announce((watcher) => watcher.directoryMoved?.(ino, undefined));
+  }
+}

@@ -1,0 +1,138 @@
+import { mkdir, realpath, stat, writeFile } from 'node:fs/promises';
+import type { Server } from 'node:net';
+import { realPathOf } from '../../config/real-path';
+import { type Address, formatAddress } from '../../base/host/address';
+import { MAX_IO_BYTES } from '../../base/files/attributes';
+import { codeOf } from '../../base/errors';
+import { type MountEntry, mountOn, mountTable } from '../../base/host/mount-table';
+import { fuseAddon } from './addon';
+import { announceServer, isDead } from './dead-mounts';
+import { type Agreement, Handover, probe, Standby } from './standby';
+import { isRoot, mount, MOUNT_TYPE, unmount, unmountAll } from './system-mount';
+
+const MAX_DEAD_MOUNTS = 8;
+
+export interface AttachOptions {
+  /** Made if it is missing. */
+  readonly mountPoint: string;
+  /** The federation's name in the mount table, by which its dead mounts are known. */
+  readonly source: string;
+  /** Where the federation's other nodes take TCP connections. */
+  readonly nodes: readonly Address[];
+  readonly warn: (message: string) => void;
+}
+
+/** A mount in the kernel's table. If this process dies it stays there, and gives errors. */
+export class Attachment {
+  private readonly device: string;
+  private readonly standby: Standby;
+  private readonly announcement: Server;
+
+  private constructor(
+    /** For notifications. Requests are read from a clone, whose closing fails those that it has left unanswered. */
+    readonly connection: number,
+    readonly path: string,
+    private readonly options: AttachOptions,
+    /** From the start, if the connection was taken over from a server that has gone. */
+    public agreement?: Agreement,
+  ) {
+    this.device = mountOn(path)?.device ?? '';
+    this.standby = new Standby(connection, options.warn);
+    this.announcement = announceServer(this.device);
+    if (agreement) this.agree(agreement);
+  }
+
+  /** @throws an error whose message gives the cause and the remedy. */
+  static async create(options: AttachOptions): Promise<Attachment> {
+    const { mountPoint, source } = options;
+    const point = realPathOf(mountPoint);
+    for (let count = 0; count < MAX_DEAD_MOUNTS; count++) {
+      const dead = mountOn(point);
+      if (!dead || !(await isDead(dead))) break;
+      const handover = await Handover.begin(dead.device);
+      if (dead.source !== source) await clearForeign(dead, handover, options.nodes);
+      else if (handover) return new Attachment(await handover.relieve(), point, options, handover.orders.agreement);
+      else if (isRoot()) return new Attachment(await mountOver(dead), point, options);
+      else {
+        options.warn(`The dead mount on ${point} has lost its standby, so the directory beneath shows for a moment.`);
+        await unmountAll(dead);
+      }
+    }
+    const path = await prepare(mountPoint);
+    return new Attachment(await mount(path, source), path, options);
+  }
+
+  /** From now on the standby can answer in this process's place. */
+  agree(agreement: Agreement): void {
+    this.agreement = agreement;
+    this.instructStandby(this.options.nodes, false);
+  }
+
+  /** The protocol can only lower the kernel's 128 KiB, and only root can raise it. */
+  async widenReadahead(): Promise<void> {
+    const setting = `/sys/class/bdi/${this.device}/read_ahead_kb`;
+    if (isRoot()) await writeFile(setting, String(MAX_IO_BYTES / 1024)).catch(() => undefined);
+  }
+
+  /** Succeeds on a busy mount, and on one that someone else has unmounted. */
+  async unmount(): Promise<void> {
+    const top = mountOn(this.path);
+    if (top?.source === this.options.source && top.device === this.device) await unmountAll(top);
+  }
+
+  /** Leaves the mount to its standby, which unmounts it once none of `nodes` takes connections, if there are any. */
+  keep(nodes: readonly Address[]): void {
+    this.instructStandby(nodes, nodes.length > 0);
+    this.standby.activate();
+  }
+
+  /** Ends the standby too, unless the mount was left to it. */
+  async close(): Promise<void> {
+    this.announcement.close();
+    fuseAddon().close(this.connection);
+    await this.standby.dismiss();
+  }
+
+  private instructStandby(nodes: readonly Address[], endsWithNodes: boolean): void {
+    const { path, device, agreement } = this;
+    if (agreement) this.standby.instruct({ path, device, agreement, nodes, endsWithNodes });
+  }
+}
+
+/** Another federation's programs would take this one's tree for theirs, so its dead mount goes only if it has ended. */
+async function clearForeign(dead: MountEntry, handover: Handover | undefined, own: readonly Address[]): Promise<void> {
+  if (handover) {
+    const ownAddresses = new Set(own.map(formatAddress));
+    const { nodes } = handover.orders;
+    if (!nodes.some((node) => ownAddresses.has(formatAddress(node))) && (await probe(nodes)).includes('listens')) {
+      handover.cancel();
+      throw new Error(
+        `${dead.source} is still running and has lost its mount there, so stop that or choose another mount point`,
+      );
+    }
+    fuseAddon().close(await handover.relieve());
+  }
+  await unmountAll(dead);
+}
+
+/** One dead mount stays beneath, however often this is done. */
+async function mountOver({ mountPoint, source }: MountEntry): Promise<number> {
+  const stack = mountTable().filter((each) => each.mountPoint === mountPoint && each.source === source);
+  for (let depth = stack.length; depth > 1; depth--) await unmount(mountPoint);
+  return mount(mountPoint, source);
+}
+
+/** Makes the directory. @returns its real path. */
+async function prepare(mountPoint: string): Promise<string> {
+  const occupant = mountOn(realPathOf(mountPoint));
+  if (occupant?.type === MOUNT_TYPE) {
+    throw new Error(`${occupant.source} is mounted there, so stop that or choose another mount point`);
+  }
+  await mkdir(mountPoint, { recursive: true }).catch((error: unknown) => {
+    if (codeOf(error) === 'EEXIST') return;
+    throw new Error(`the directory cannot be made (${codeOf(error)}), so choose another mount point`);
+  });
+  const path = await realpath(mountPoint);
+  if (!(await stat(path)).isDirectory()) throw new Error('it is not a directory, so choose another mount point');
+  return path;
+}

@@ -1,0 +1,228 @@
+import { typeOf } from '../../../base/files/attributes';
+import { succeedsWithin, systemClock } from '../../../base/clock';
+import { FsError, hasCode, ignoring } from '../../../base/errors';
+import type { Expected } from '../../../base/files/expected';
+import { join, type Name, namesOf, type Path, ROOT } from '../../../base/path';
+import type { CacheableAttributes, FileSystem, Lookup } from '../../../federal/file-system';
+import type { Inode, Inodes, Link } from './inodes';
+import { type KernelCache, UNCACHEABLE } from './kernel-cache';
+import type { Retries } from '../operations/retries';
+
+export interface Found extends CacheableAttributes {
+  readonly path: Path;
+}
+
+/** Each further attempt takes another rename, so this only ends a call that would never be the faster one. */
+const MAX_MOVES = 1000;
+/** A file that moves to and fro can be missed at its path once or twice; one that is hidden there always is. */
+const MAX_MISSES = 4;
+/** An invalidation that takes longer is waiting for a lock, which may be the caller's. */
+const INVALIDATION_WAIT_MS = 20;
+
+const NOT_THERE = ['ENOENT', 'ENOTDIR', 'EIDRM'] as const;
+
+type Act<Where, T> = (where: Where, expected: readonly Expected[] | undefined) => Promise<T>;
+
+const MISS: Lookup = { attributes: undefined, ...UNCACHEABLE };
+
+const ignoreAbsent = ignoring('ENOENT');
+const ignoreMissing = ignoring('ENOENT', 'ENOTDIR');
+
+function keepsMoving(): FsError {
+  return new FsError('EIO', 'the file is renamed faster than it can be followed');
+}
+
+/** Turns the kernel's inodes into paths, and follows them when another node has moved them. */
+export class Finder {
+  /** Counts the renames of directories that have been announced. */
+  movesHeard = 0;
+
+  constructor(
+    private readonly fileSystem: FileSystem,
+    private readonly inodes: Inodes,
+    private readonly cache: KernelCache,
+    private readonly retries: Retries,
+    private readonly onDirectoryMoved: (directory: Inode) => void,
+  ) {}
+
+  /** Acts on a directory's path, wherever it moves meanwhile. A change must pass `expected` on. */
+  inDirectory<T>(directory: Inode, act: Act<Path, T>): Promise<T> {
+    return this.inDirectories([directory], (paths, expected) => act(paths[0] as Path, expected));
+  }
+
+  async inDirectories<T>(directories: readonly Inode[], act: Act<readonly Path[], T>): Promise<T> {
+    let paths = directories.map((directory) => this.inodes.pathOf(directory));
+    for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
+      const { movesHeard } = this;
+      try {
+        if (!paths.every((path) => path !== undefined)) throw new FsError('ENOENT');
+        return await act(paths, this.expected(directories, paths, misses));
+      } catch (error) {
+        if (!hasCode(error, ...NOT_THERE)) throw error;
+        const tried = paths;
+        paths = await Promise.all(directories.map(async (directory) => (await this.find(directory))?.path));
+        if (paths.includes(undefined)) throw new FsError('ENOENT');
+        misses = paths.every((path, index) => path === tried[index]) ? misses + 1 : 0;
+        // It may have moved away and back.
+        const mayHaveMoved = hasCode(error, 'EIDRM') || movesHeard !== this.movesHeard;
+        if (misses > (mayHaveMoved ? MAX_MISSES : 0)) throw error;
+      }
+    }
+    throw keepsMoving();
+  }
+
+  /**
+   * For a call on a directory's descriptor, before which the kernel checks nothing: the path may be another directory's
+   * by now. So `act` must be harmless there, and is repeated until it has reached the right one.
+   */
+  async inOpenDirectory<T>(directory: Inode, act: (path: Path) => Promise<T>): Promise<T> {
+    for (let attempt = 0; attempt < MAX_MOVES; attempt++) {
+      const { path, result } = await this.inDirectory(directory, async (path) => ({ path, result: await act(path) }));
+      const found = await this.find(directory);
+      if (!found) throw new FsError('ENOENT');
+      if (found.path === path) return result;
+    }
+    throw keepsMoving();
+  }
+
+  /** A miss that no token vouches for may only mean that the directory has just moved. */
+  async lookUp(directory: Inode, name: Name): Promise<Lookup> {
+    const look = async (path: Path) => {
+      const { movesHeard } = this;
+      const lookup = await this.fileSystem.lookup(join(path, name));
+      if (
+        lookup.attributes ||
+        (lookup.hasDirectory === true && movesHeard === this.movesHeard) ||
+        directory === this.inodes.root ||
+        lookup.nameUntilMs > systemClock.nowMs()
+      )
+        return lookup;
+      throw new FsError('ENOENT');
+    };
+    return (await this.inDirectory(directory, look).catch(ignoreAbsent)) ?? MISS;
+  }
+
+  /**
+   * Acts on a file's own path, wherever it moves meanwhile.
+   * @returns `undefined` if it has gone.
+   * @throws ESTALE as `find` does.
+   */
+  async atFile<T>(inode: Inode, threadId: number, act: Act<Path, T>): Promise<{ result: T } | undefined> {
+    let tried: Path | undefined;
+    for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
+      const found = await this.find(inode, threadId);
+      if (!found) return undefined;
+      try {
+        return { result: await act(found.path, this.expected([inode], [found.path], misses)) };
+      } catch (error) {
+        misses = found.path === tried ? misses + 1 : 0;
+        if (!hasCode(error, ...NOT_THERE) || misses > MAX_MISSES) throw error;
+        tried = found.path;
+      }
+    }
+    throw keepsMoving();
+  }
+
+  /**
+   * Where it is now; `undefined` if it has gone.
+   * @param threadId For a request about the file itself.
+   * @throws ESTALE if that thread may have reached it by a name that is no longer its own.
+   */
+  async find(inode: Inode, threadId?: number): Promise<Found | undefined> {
+    if (inode === this.inodes.root) return found(ROOT, await this.fileSystem.lookup(ROOT));
+    for (let link = inode.links.at(-1), moves = 0; link; link = inode.links.at(-1)) {
+      if (moves++ > MAX_MOVES + inode.attributes.nlink) throw keepsMoving();
+      const { changes } = this.cache;
+      const path = this.inodes.pathOfLink(link);
+      const lookup = path && (await this.fileSystem.lookup(path).catch(ignoreMissing));
+      if (path && lookup && inode.is(lookup.attributes)) {
+        this.cache.vouch(link, lookup.nameUntilMs, changes);
+        return found(path, lookup);
+      }
+      // The name may be right, in a directory that has moved.
+      const hasParent = link.parent === this.inodes.root || (await this.find(link.parent)) !== undefined;
+      if (!hasParent || path === this.inodes.pathOfLink(link)) this.inodes.unbind(link);
+    }
+    if (threadId !== undefined && this.cache.isDoubted(inode)) this.retries.demandFor(threadId, inode);
+    if (inode.attributes.nlink === 0) return undefined;
+    return this.follow(inode);
+  }
+
+  /** Resolves once no name that the kernel still has in `directory` can mislead it. */
+  async checkWithdrawn(directory: Inode): Promise<void> {
+    const doubted = [...(this.cache.withdrawnFrom(directory) ?? [])].filter(([link]) =>
+      this.cache.isDoubted(link.inode),
+    );
+    // There may be thousands, which are invalidated sooner than they are looked up.
+    if (doubted.length > 0) {
+      await succeedsWithin(systemClock, INVALIDATION_WAIT_MS, Promise.all(doubted.map(([, gone]) => gone)));
+    }
+    const check = async ([link, gone]: [Link, Promise<unknown>]) => {
+      if ((await this.isHarmless(link)) || link.untilMs === 0) return;
+      // The caller may hold the lock that the invalidation needs, and wait out the name: let that not happen again.
+      if (link.inode.type === 'file') this.cache.unsettle(directory);
+      await gone;
+    };
+    const withdrawn = this.cache.withdrawnFrom(directory);
+    if (withdrawn) await Promise.all([...withdrawn].map(check));
+  }
+
+  /**
+   * Nothing is expected of the root, which cannot move. Nor after lookups have kept finding a file where its home does not:
+   * then another program has replaced it in a store, which the lookups show only within `revalidate`.
+   */
+  private expected(files: readonly Inode[], paths: readonly Path[], misses: number): Expected[] | undefined {
+    const expected = files.flatMap(({ identity }, index) =>
+      paths[index] === ROOT ? [] : { path: paths[index] as Path, ...identity },
+    );
+    return misses < MAX_MISSES && expected.length > 0 ? expected : undefined;
+  }
+
+  private async isHarmless(link: Link): Promise<boolean> {
+    const { inode } = link;
+    const path = this.inodes.pathOfLink(link);
+    const lookup = path && (await this.fileSystem.lookup(path).catch(() => undefined));
+    if (!this.cache.isDoubted(inode)) return inode.is(lookup?.attributes);
+    return !lookup?.attributes || typeOf(lookup.attributes.mode) === inode.type;
+  }
+
+  /** It may move again between its home's answer and the look at that path. */
+  private async follow(inode: Inode): Promise<Found | undefined> {
+    let tried: Path | undefined;
+    for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
+      const path = await this.fileSystem.locate(inode.identity, tried ?? inode.lastPath, false);
+      misses = path === tried ? misses + 1 : 0;
+      if (path === undefined || misses === MAX_MISSES) return undefined;
+      const found = await this.adopt(inode, path);
+      if (found) return found;
+      tried = path;
+    }
+    throw keepsMoving();
+  }
+
+  /** Enters `inode` at its new path, with the directories above it, which the kernel may never have seen. */
+  private async adopt(inode: Inode, path: Path): Promise<Found | undefined> {
+    let above = ROOT;
+    const names = namesOf(path);
+    const lookups = await Promise.all(
+      names.map((name) => this.fileSystem.lookup((above = join(above, name))).catch(ignoreMissing)),
+    );
+    const last = lookups.at(-1);
+    if (!last || !inode.is(last.attributes) || !lookups.every((lookup) => lookup?.attributes)) return undefined;
+    // A doubted file must not get a name again: it would be found for those who come by its old one.
+    if (this.inodes.isCurrent(inode) && !this.cache.isDoubted(inode)) {
+      let parent = this.inodes.root;
+      for (const [depth, name] of names.entries()) {
+        const attributes = lookups[depth]?.attributes;
+        if (!attributes || parent.is(attributes)) return undefined;
+        parent = this.inodes.bind(parent, name, attributes).inode;
+      }
+      if (inode.dentries) this.onDirectoryMoved(inode);
+    }
+    return found(path, last);
+  }
+}
+
+function found(path: Path, { attributes, attributesUntilMs }: Lookup): Found | undefined {
+  return attributes && { path, attributes, attributesUntilMs };
+}

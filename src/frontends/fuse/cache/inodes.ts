@@ -1,0 +1,260 @@
+import { type Attributes, type FileType, type Identity, TYPE_MASK, typeOf } from '../../../base/files/attributes';
+import { FsError } from '../../../base/errors';
+import { join, type Name, namesOf, type Path, ROOT } from '../../../base/path';
+import type { Dentry } from './dentries';
+import type { Handle } from '../handles';
+import type { Pages } from './page-cache';
+import { ROOT_ID } from '../protocol';
+
+/** A name that the kernel has been given. */
+export interface Link {
+  readonly parent: Inode;
+  readonly name: Name;
+  readonly inode: Inode;
+  /** Until when the kernel may use it without asking. */
+  untilMs: number;
+}
+
+/** A file that the kernel knows by a node id. Another node may have moved or removed it since. */
+export class Inode {
+  readonly type: FileType;
+  /** How often the kernel was given it, less what it has forgotten. */
+  lookups = 0;
+  /** The most recently seen comes last. A directory has at most one. */
+  links: Link[] = [];
+  children: Map<Name, Link> | undefined;
+  /** For a directory that the kernel holds. The first is that of `id`. */
+  dentries: Dentry[] | undefined;
+  /** Where it was when it last lost a link. */
+  lastPath: Path | undefined;
+  handles: Set<Handle> | undefined;
+  pages: Pages | undefined;
+  /** Who lost it through another node. The kernel may have discarded the reply that said so. */
+  formerOwners: Set<number> | undefined;
+
+  /** Until when the kernel may use its attributes without asking. */
+  attributesUntilMs = 0;
+  /** Until when the kernel may reach it by a name that the federation no longer vouches for. */
+  doubtedUntilMs = 0;
+  /** Until when no name in this directory is to be cached. */
+  unsettledUntilMs = 0;
+  /** Until when the kernel may lack its latest mode and owners. Infinite until it asks for them again. */
+  rightsUnsureUntilMs = 0;
+
+  constructor(
+    public id: number,
+    /** The latest that the kernel was told. */
+    public attributes: Attributes,
+  ) {
+    this.type = typeOf(attributes.mode);
+  }
+
+  is(file: Attributes | undefined): file is Attributes {
+    const { ino, generation, mode } = this.attributes;
+    return file?.ino === ino && file.generation === generation && ((file.mode ^ mode) & TYPE_MASK) === 0;
+  }
+
+  /** The kernel grants an owner's rights by the attributes it last saw, however old. Root needs no such rights. */
+  mayPassAsOwner(uid: number): boolean {
+    return uid !== 0 && (uid === this.attributes.uid || this.formerOwners?.has(uid) === true);
+  }
+
+  /** The kernel takes them for different directories, so a change through one would not reach what it caches for another. */
+  get hasAliases(): boolean {
+    return this.dentries !== undefined && this.dentries.length > 1;
+  }
+
+  get identity(): Identity {
+    return { ino: this.attributes.ino, generation: this.attributes.generation };
+  }
+}
+
+/** The part of the tree that the kernel holds, by node id, by inode number and by path. */
+export class Inodes {
+  readonly root: Inode;
+  private readonly byId = new Map<number, Inode>();
+  private readonly byIno = new Map<number, Inode>();
+  private nextId = ROOT_ID;
+
+  /** @param firstId Of any inode but the root, and of any handle. Lower ones were given by an earlier server. */
+  constructor(
+    rootAttributes: Attributes,
+    readonly firstId = ROOT_ID + 1,
+  ) {
+    this.root = this.add(rootAttributes);
+    this.nextId = firstId;
+    // The kernel's root starts with no permissions.
+    this.root.rightsUnsureUntilMs = Infinity;
+  }
+
+  get size(): number {
+    return this.byId.size;
+  }
+
+  /** Oldest first. It stays valid while the table changes. */
+  all(): Iterator<Inode, undefined> {
+    return this.byId.values();
+  }
+
+  get(id: number): Inode {
+    const inode = this.byId.get(id);
+    if (!inode) throw new FsError('EIO', `the kernel has forgotten the node id ${id}`);
+    return inode;
+  }
+
+  withId(id: number): Inode | undefined {
+    return this.byId.get(id);
+  }
+
+  withIdentity(file: Attributes): Inode | undefined {
+    const inode = this.byIno.get(file.ino);
+    return inode?.is(file) ? inode : undefined;
+  }
+
+  withIno(ino: number): Inode | undefined {
+    return this.byIno.get(ino);
+  }
+
+  at(path: Path): Inode | undefined {
+    let inode: Inode | undefined = this.root;
+    for (const name of namesOf(path)) inode = inode?.children?.get(name)?.inode;
+    return inode;
+  }
+
+  /** Whether a lookup of its file would give this inode. */
+  isCurrent(inode: Inode): boolean {
+    return inode === this.root || this.byIno.get(inode.attributes.ino) === inode;
+  }
+
+  /** `undefined` if it, or a directory above it, has lost its name. */
+  pathOf(inode: Inode): Path | undefined {
+    if (inode === this.root) return ROOT;
+    const link = inode.links.at(-1);
+    return link && this.pathOfLink(link);
+  }
+
+  pathOfLink({ parent, name }: Link): Path | undefined {
+    const directory = this.pathOf(parent);
+    return directory && join(directory, name);
+  }
+
+  /** Records that `name` in `parent` is the file with these attributes. */
+  bind(parent: Inode, name: Name, attributes: Attributes): Link {
+    const inode = this.withIdentity(attributes) ?? this.add(attributes);
+    const link = parent.children?.get(name);
+    if (link?.inode === inode) return link;
+    const others = inode.type === 'directory' || attributes.nlink === 1 ? inode.links.slice() : [];
+    const added = this.link(parent, name, inode);
+    inode.lookups++;
+    for (const other of others) this.unbind(other);
+    inode.lookups--;
+    return added;
+  }
+
+  /** Records a rename. */
+  move(link: Link, parent: Inode, name: Name): Link {
+    const { inode, untilMs } = link;
+    // A directory may have been followed to its new name already.
+    const others = inode.type === 'directory' ? inode.links.slice() : [link];
+    const moved = this.link(parent, name, inode);
+    moved.untilMs = untilMs;
+    link.untilMs = 0;
+    for (const other of others) this.unbind(other);
+    return moved;
+  }
+
+  /** Records that a name no longer leads to its file, which may live on elsewhere. */
+  unbind(link: Link): void {
+    const { parent, name, inode } = link;
+    if (parent.children?.get(name) !== link) return;
+    const path = this.pathOf(parent)?.concat(parent === this.root ? '' : '/', name) as Path | undefined;
+    inode.lastPath = path ?? inode.lastPath;
+    this.detach(link);
+    this.collect(inode);
+  }
+
+  /** Records that a name was removed through this mount. */
+  remove(link: Link | undefined): void {
+    if (!link) return;
+    const { inode } = link;
+    const nlink = inode.type === 'directory' ? 0 : Math.max(inode.attributes.nlink - 1, 0);
+    inode.attributes = { ...inode.attributes, nlink };
+    link.untilMs = 0;
+    this.unbind(link);
+    if (nlink === 0 && inode.links.length === 0 && !inode.handles) this.retire(inode);
+  }
+
+  /** Records that another node has removed it. */
+  removeDirectory(directory: Inode): void {
+    directory.attributes = { ...directory.attributes, nlink: 0 };
+    this.retire(directory);
+  }
+
+  /** @returns a further node id for `directory`. */
+  addAlias(directory: Inode): number {
+    this.byId.set(this.nextId, directory);
+    return this.nextId++;
+  }
+
+  removeAlias(directory: Inode, forgottenId: number, remainingId: number): void {
+    this.byId.delete(forgottenId);
+    directory.id = remainingId;
+  }
+
+  /** From now on a lookup of its file gives a new inode. */
+  retire(inode: Inode): void {
+    if (this.isCurrent(inode)) this.byIno.delete(inode.attributes.ino);
+    for (const link of inode.links.slice()) this.unbind(link);
+  }
+
+  forget(id: number, lookups: number): void {
+    const inode = this.byId.get(id);
+    if (!inode) return;
+    inode.lookups -= lookups;
+    this.collect(inode);
+  }
+
+  private add(attributes: Attributes): Inode {
+    const inode = new Inode(this.nextId++, attributes);
+    this.byId.set(inode.id, inode);
+    this.byIno.set(attributes.ino, inode);
+    return inode;
+  }
+
+  private link(parent: Inode, name: Name, inode: Inode): Link {
+    if (inode === parent) throw new FsError('ENOENT');
+    const displaced = parent.children?.get(name);
+    // These names may be all that keeps the two in the table.
+    parent.lookups++;
+    inode.lookups++;
+    if (displaced) this.unbind(displaced);
+    // If the table has the parent beneath the directory, it has missed a rename. The parent is looked for when it is needed.
+    for (let above = inode.children && parent.links.at(-1); above; above = above.parent.links.at(-1)) {
+      if (above.parent !== inode) continue;
+      this.unbind(above);
+      break;
+    }
+    parent.lookups--;
+    inode.lookups--;
+    const link = { parent, name, inode, untilMs: 0 };
+    (parent.children ??= new Map()).set(name, link);
+    if (inode.links.length === 0) inode.links = [link];
+    else inode.links.push(link);
+    return link;
+  }
+
+  private detach(link: Link): void {
+    const { parent, name, inode } = link;
+    parent.children?.delete(name);
+    inode.links.splice(inode.links.lastIndexOf(link), 1);
+    this.collect(parent);
+  }
+
+  /** A directory stays while the paths of others lead through it. */
+  private collect(inode: Inode): void {
+    if (inode.lookups > 0 || inode.children?.size || inode === this.root) return;
+    this.byId.delete(inode.id);
+    if (this.isCurrent(inode)) this.byIno.delete(inode.attributes.ino);
+    for (const link of inode.links.slice()) this.detach(link);
+  }
+}

@@ -1,0 +1,265 @@
+import { constants } from 'node:os';
+import { type Attributes, SET_GID, SET_UID } from '../../../base/files/attributes';
+import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
+import type { Name, Path } from '../../../base/path';
+import type { Validity, Watcher } from '../../../federal/file-system';
+import type { Device } from '../addon';
+import { findHandle } from '../handles';
+import type { Inode, Inodes, Link } from './inodes';
+import type { Notifier } from './notifier';
+import type { PageCache } from './page-cache';
+import { NOTIFY } from '../protocol';
+import { type Described, encodeEntryInvalidation, encodeInodeInvalidation, type Named } from '../replies';
+import { RETRY_MS } from '../operations/retries';
+
+/** The kernel counts in ticks of up to 10 ms, rounds a timeout up, and honours it through its last tick. */
+const TICK_SLACK_MS = 20;
+/** The kernel starts a timeout only when the caller runs again, which on a busy host takes a while. */
+const WAKING_SHARE = 1 / 6;
+/** For names that are never invalidated. */
+const BRIEF_MS = 10 + TICK_SLACK_MS;
+const LONGEST_MS = 60_000;
+/** How long a call may take from passing a cached name to asking about its file. */
+const DOUBT_SLACK_MS = 1000;
+/** How long the callers that have been sent a new mode or owner get to run again. */
+const NEW_RIGHTS_MS = 100;
+
+export const UNCACHEABLE: Validity = { nameUntilMs: 0, attributesUntilMs: 0 };
+
+type Wait = Promise<unknown> | undefined;
+
+function allOf(waits: Wait[]): Promise<void> | undefined {
+  const pending = waits.filter((wait) => wait !== undefined);
+  return pending.length === 0 ? undefined : Promise.all(pending).then(() => undefined);
+}
+
+function timeoutMs(untilMs: number, nowMs: number): number {
+  const leftMs = untilMs - nowMs;
+  return Math.max(leftMs - Math.max(TICK_SLACK_MS, leftMs * WAKING_SHARE), 0);
+}
+
+/** The kernel does not say when a directory is someone's working directory, or a FIFO is open. */
+function isHeldUnseen({ type }: Inode): boolean {
+  return type !== 'file' && type !== 'symlink';
+}
+
+/**
+ * An invalidation makes the kernel discard the replies that their callers have not yet taken, and check those callers by
+ * the mode and owners that it had. So new ones are at first not cached, which leaves nothing to invalidate. The first
+ * reply with them does not count: it may have crossed the invalidation that announced them.
+ */
+function noteRights(inode: Inode, { mode, uid, gid }: Attributes, nowMs: number): void {
+  const old = inode.attributes;
+  if (uid !== old.uid) (inode.formerOwners ??= new Set()).add(old.uid);
+  if (mode !== old.mode || uid !== old.uid || gid !== old.gid) inode.rightsUnsureUntilMs = Infinity;
+  else if (inode.rightsUnsureUntilMs === Infinity) inode.rightsUnsureUntilMs = nowMs + NEW_RIGHTS_MS;
+}
+
+function* linksBeneath(directory: Inode): Generator<Link> {
+  const directories = [directory];
+  for (const { children } of directories) {
+    for (const link of children?.values() ?? []) {
+      if (link.inode.children) directories.push(link.inode);
+      yield link;
+    }
+  }
+}
+
+/**
+ * Lets the kernel cache names and attributes, and takes them back before they change.
+ *
+ * Attributes are simply invalidated, which takes no lock. Invalidating a name takes its directory's lock, which a call
+ * that waits for the very change may hold. So no change waits for that; the name is made harmless through attributes,
+ * which the kernel must renew before it checks any permission:
+ *
+ * - A closed file with one name becomes *doubted*, and loses its attributes. If the name has gone when the kernel asks
+ *   for them it gets ESTALE, on which it looks the path up afresh. It gives ENOTDIR without asking, though, so the name
+ *   is withdrawn too, with a wait that is brief unless a file of another type has taken it.
+ * - fstat(2) would not try again, so any other name is *withdrawn*, and its directory loses its attributes. If the name
+ *   has gone when the kernel asks for those, the answer waits until the name is invalidated or has expired. A directory's
+ *   own name always expires, and soon: invalidating it would detach whatever is mounted or working there.
+ *
+ * The absence of a name is never cached.
+ */
+export class KernelCache implements Watcher {
+  /** Read it before asking the federation, and pass it on with the answer: a change between the two forbids caching. */
+  changes = 0;
+  /** By directory, each with a promise of the moment when the kernel no longer uses it. */
+  private readonly withdrawn = new Map<Inode, Map<Link, Promise<unknown>>>();
+
+  constructor(
+    private readonly inodes: Inodes,
+    private readonly pages: PageCache,
+    private readonly device: Device,
+    private readonly notifier: Notifier,
+  ) {}
+
+  /** Counts as one lookup, so the result must reach the kernel. */
+  name(parent: Inode, name: Name, attributes: Attributes, validity = UNCACHEABLE, changes = this.changes): Named {
+    const nowMs = clock.nowMs();
+    const known = this.inodes.withIno(attributes.ino);
+    // Under a second name it would get fresh attributes, and the kernel would go on using the first.
+    if (known && known.doubtedUntilMs > nowMs && parent.children?.get(name)?.inode !== known) this.inodes.retire(known);
+
+    const link = this.inodes.bind(parent, name, attributes);
+    const { inode } = link;
+    inode.lookups++;
+    const mayCache =
+      changes === this.changes && parent.unsettledUntilMs <= nowMs && !parent.hasAliases && !inode.hasAliases;
+    const untilMs = Math.min(
+      validity.nameUntilMs,
+      nowMs + (isHeldUnseen(inode) && !validity.isFixed ? BRIEF_MS : LONGEST_MS),
+    );
+    // link(2) goes by the set-ID bits that the kernel last saw, and only a lookup would show that they have gone.
+    const isSetId = inode.type === 'file' && (attributes.mode & (SET_UID | SET_GID)) !== 0;
+    const nameMs = mayCache && !isSetId ? timeoutMs(untilMs, nowMs) : 0;
+    if (inode.doubtedUntilMs > 0) inode.doubtedUntilMs = link.untilMs = 0;
+    if (nameMs > 0) link.untilMs = Math.max(link.untilMs, untilMs);
+    const { attributesMs } = this.describe(inode, attributes, validity.attributesUntilMs, changes);
+    return { nodeId: inode.id, nameMs, attributes, attributesMs };
+  }
+
+  describe(inode: Inode, attributes: Attributes, untilMs: number, changes: number): Described {
+    const nowMs = clock.nowMs();
+    noteRights(inode, attributes, nowMs);
+    const mayCache =
+      changes === this.changes &&
+      inode.rightsUnsureUntilMs <= nowMs &&
+      inode.doubtedUntilMs <= nowMs &&
+      this.inodes.isCurrent(inode) &&
+      !inode.hasAliases &&
+      !this.withdrawn.has(inode) &&
+      !(inode.handles && this.pages.wouldStayStale(inode, attributes));
+    this.pages.noteReply(inode, attributes);
+    inode.attributes = attributes;
+    const cappedMs = Math.min(untilMs, nowMs + LONGEST_MS);
+    const attributesMs = mayCache ? timeoutMs(cappedMs, nowMs) : 0;
+    if (attributesMs > 0) inode.attributesUntilMs = Math.max(inode.attributesUntilMs, cappedMs);
+    return { attributes, attributesMs };
+  }
+
+  isDoubted(inode: Inode): boolean {
+    return inode.doubtedUntilMs > 0 && inode.doubtedUntilMs > clock.nowMs();
+  }
+
+  /** The federation vouches for `link` again. */
+  vouch(link: Link, untilMs: number, changes: number): void {
+    if (changes === this.changes && untilMs >= link.untilMs) link.inode.doubtedUntilMs = 0;
+  }
+
+  /** Stops caching names in `directory` for as long as a retry may last, so that what it finds does not become doubted. */
+  unsettle(directory: Inode): void {
+    directory.unsettledUntilMs = clock.nowMs() + RETRY_MS;
+  }
+
+  /** For a directory that has just got an alias. */
+  takeBackFrom(directory: Inode): Wait {
+    const links = [...(directory.children?.values() ?? [])];
+    return allOf([this.invalidateAttributes(directory), ...links.map((link) => this.takeBack(link))]);
+  }
+
+  withdrawnFrom(directory: Inode): ReadonlyMap<Link, Promise<unknown>> | undefined {
+    return this.withdrawn.get(directory);
+  }
+
+  /** For a doubted file that has just been opened. */
+  withdrawInstead(inode: Inode): Wait {
+    inode.doubtedUntilMs = 0;
+    return allOf(inode.links.map((link) => this.takeBack(link)));
+  }
+
+  /** After a rename through this mount: names keep their timeouts, but no one vouches for their new paths. */
+  moved(link: Link): Wait {
+    return allOf([this.takeBack(link, true), this.takeBackBeneath(link.inode, true)]);
+  }
+
+  names(directory: Path, names: readonly Name[]): Promise<void> | undefined {
+    this.changes++;
+    const parent = this.inodes.at(directory);
+    if (!parent) return undefined;
+    return allOf([
+      this.invalidateAttributes(parent),
+      ...names.map((name) => this.takeBack(parent.children?.get(name))),
+    ]);
+  }
+
+  tree(directory: Path): Promise<void> | undefined {
+    return this.takeBackBeneath(this.inodes.at(directory), false);
+  }
+
+  file(ino: number): Promise<void> | undefined {
+    this.changes++;
+    const inode = this.inodes.withIno(ino);
+    return inode && allOf([this.invalidateAttributes(inode), this.pages.recall(inode)]);
+  }
+
+  invalidateAttributes(inode: Inode): Wait {
+    return this.tryInvalidatingAttributes(inode) ? undefined : this.retryInvalidatingAttributes(inode);
+  }
+
+  /** Fails while the kernel lacks the inode: a reply that makes it is still on its way there, or a FORGET here. */
+  private tryInvalidatingAttributes(inode: Inode): boolean {
+    if (inode.attributesUntilMs <= clock.nowMs() || (inode.lookups <= 0 && inode !== this.inodes.root)) return true;
+    const result = this.device.send(0, NOTIFY.invalidateInode, encodeInodeInvalidation(inode.id, false));
+    if (result === -constants.errno.ENOENT) return false;
+    inode.attributesUntilMs = 0;
+    return true;
+  }
+
+  private async retryInvalidatingAttributes(inode: Inode): Promise<void> {
+    const { attributesUntilMs } = inode;
+    do await sleep(clock, 1);
+    while (!this.tryInvalidatingAttributes(inode) && clock.nowMs() < attributesUntilMs);
+  }
+
+  private takeBackBeneath(top: Inode | undefined, isOwnRename: boolean): Promise<void> | undefined {
+    this.changes++;
+    if (top?.type !== 'directory') return undefined;
+    const waits = [this.invalidateAttributes(top)];
+    for (const link of linksBeneath(top)) {
+      waits.push(this.takeBack(link, isOwnRename));
+      if (link.inode.type === 'directory') waits.push(this.invalidateAttributes(link.inode));
+    }
+    return allOf(waits);
+  }
+
+  private takeBack(link: Link | undefined, isOwnRename = false): Wait {
+    const leftMs = (link?.untilMs ?? 0) - clock.nowMs();
+    if (!link || leftMs <= 0) return undefined;
+    const { inode, parent, name } = link;
+    if (isHeldUnseen(inode)) return this.withdraw(link, sleep(clock, leftMs));
+    const mayDoubt = this.mayDoubt(inode);
+    if (mayDoubt && inode.doubtedUntilMs === link.untilMs + DOUBT_SLACK_MS) return this.invalidateAttributes(inode);
+    // A dropped name shows as deleted in /proc, which loses a running program its own path. An expired one does not, but
+    // a reply that is still on its way can revive it.
+    const expireOnly = mayDoubt || isOwnRename || findHandle(inode, ({ executes }) => executes) !== undefined;
+    const invalidated = Promise.all(
+      (parent.dentries ?? [{ nodeId: parent.id }]).map(({ nodeId }) =>
+        this.notifier.send(NOTIFY.invalidateEntry, encodeEntryInvalidation(nodeId, name, expireOnly)),
+      ),
+    );
+    return allOf([
+      mayDoubt ? this.doubt(link) : undefined,
+      this.withdraw(link, succeedsWithin(clock, leftMs, invalidated)),
+    ]);
+  }
+
+  private mayDoubt({ handles, links, attributes }: Inode): boolean {
+    return !handles && links.length === 1 && attributes.nlink === 1;
+  }
+
+  private doubt({ inode, untilMs }: Link): Wait {
+    inode.doubtedUntilMs = untilMs + DOUBT_SLACK_MS;
+    return this.invalidateAttributes(inode);
+  }
+
+  private withdraw(link: Link, gone: Promise<unknown>): Wait {
+    const { parent } = link;
+    const links = this.withdrawn.get(parent) ?? new Map<Link, Promise<unknown>>();
+    this.withdrawn.set(parent, links.set(link, gone));
+    void gone.then(() => {
+      if (links.get(link) === gone && links.delete(link) && links.size === 0) this.withdrawn.delete(parent);
+    });
+    return this.invalidateAttributes(parent);
+  }
+}

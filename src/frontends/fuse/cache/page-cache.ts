@@ -1,0 +1,179 @@
+import type { Attributes } from '../../../base/files/attributes';
+import { succeedsWithin, systemClock } from '../../../base/clock';
+import type { Inode } from './inodes';
+import type { Notifier } from './notifier';
+import { PageCopies } from './page-copies';
+import { NOTIFY } from '../protocol';
+import { encodeGrowth, encodeInodeInvalidation, encodePageInvalidation } from '../replies';
+
+const RECALL_WAIT_MS = 100;
+
+/** What the kernel may hold of one file's contents. */
+export class Pages {
+  isEmpty = true;
+  /** Reads and writes under way, which hold pages locked. */
+  readonly transfers = new Set<Promise<unknown>>();
+  /** Those of them that write. */
+  writes = 0;
+  onTransfer: (() => void) | undefined;
+  onWrite: (() => void) | undefined;
+  /** The kernel's size is at least this, even if it has discarded the replies that gave `size`. */
+  leastSize: number;
+  dropping: Promise<void> | undefined;
+
+  constructor(
+    /** No page is older than this version of the file. */
+    public version: number,
+    /** As the kernel has it: its own writes extend it. */
+    public size: number,
+  ) {
+    this.leastSize = size;
+  }
+
+  noteSize(size: number): void {
+    this.size = size;
+    this.leastSize = Math.min(this.leastSize, size);
+  }
+
+  async transfer<T>(work: Promise<T>, isWrite = false): Promise<T> {
+    this.isEmpty = false;
+    this.transfers.add(work);
+    this.writes += Number(isWrite);
+    this.onTransfer?.();
+    if (isWrite) this.onWrite?.();
+    try {
+      return await work;
+    } finally {
+      this.transfers.delete(work);
+      this.writes -= Number(isWrite);
+    }
+  }
+}
+
+/**
+ * Keeps the kernel's pages right. Before a read the kernel renews expired attributes, and drops the pages if the size or
+ * the modification time has changed. That misses two changes within one tick of the clock, so versions are compared too.
+ *
+ * An explicit drop makes the kernel ignore attributes that are on their way to it, a new size included. So it is used
+ * only where the kernel would not drop by itself, and whoever asks for one waits for it.
+ */
+export class PageCache {
+  readonly copies: PageCopies;
+
+  /** @param readRequests Resolves when the requests that the kernel has queued so far have been read. */
+  constructor(
+    private readonly notifier: Notifier,
+    maxCopiedBytes: number,
+    readRequests: () => Promise<void>,
+  ) {
+    this.copies = new PageCopies(maxCopiedBytes, async (ranges) => {
+      const bodies = ranges.map(({ nodeId, offset, length }) => encodePageInvalidation(nodeId, offset, length));
+      await Promise.all(bodies.map((body) => notifier.send(NOTIFY.invalidateInode, body)));
+      // Older kernels write back from a temporary page, and drop the real one without waiting for that.
+      await readRequests();
+    });
+  }
+
+  /** Before an open that allows a writable mapping. Once it resolves, every page that the kernel has is copied. */
+  beginCopies({ id, pages }: Inode): Promise<void> | undefined {
+    if (this.copies.begin(id) && pages?.isEmpty === false) this.drop(id, pages);
+    return pages?.dropping;
+  }
+
+  /** Whether the kernel would keep old pages even after being told these attributes. */
+  wouldStayStale({ pages, attributes: told }: Inode, { version, size, mtimeNs }: Attributes): boolean {
+    return pages?.isEmpty === false && pages.version !== version && pages.size === size && told.mtimeNs === mtimeNs;
+  }
+
+  /** Call before `inode.attributes` is replaced by a reply that the kernel compares with what it has. */
+  noteReply(inode: Inode, attributes: Attributes): void {
+    const { pages } = inode;
+    if (!pages || this.wouldStayStale(inode, attributes)) return;
+    pages.version = attributes.version;
+    pages.noteSize(attributes.size);
+  }
+
+  /** For a reply from which the kernel takes new times without dropping anything. */
+  noteChange({ pages }: Inode, { size }: Attributes): void {
+    if (!pages) return;
+    pages.version = NaN;
+    pages.noteSize(size);
+  }
+
+  /** @returns whether the kernel may keep the pages that it has. */
+  noteOpen(inode: Inode, { version }: Attributes): boolean {
+    const pages = (inode.pages ??= new Pages(NaN, inode.attributes.size));
+    const isCurrent = pages.version === version;
+    pages.version = version;
+    return isCurrent;
+  }
+
+  /** Resolves once no page is older than `version`. */
+  async renew({ id, pages }: Inode, version: number): Promise<void> {
+    if (!pages) return;
+    if (!pages.isEmpty && pages.version !== version) {
+      pages.version = version;
+      this.drop(id, pages);
+    }
+    await pages.dropping;
+  }
+
+  /**
+   * Before another node changes the file. Only mappings need this, since they never ask for attributes. The change may
+   * be holding back reads, so it does not wait for pages that those have locked.
+   */
+  recall({ id, pages, handles }: Inode): Promise<unknown> | undefined {
+    if (!handles || !pages || pages.isEmpty || pages.transfers.size > 0) return undefined;
+    this.drop(id, pages);
+    const settled = new Promise<void>((resolve) => {
+      pages.onTransfer = resolve;
+      void pages.dropping?.then(resolve);
+    });
+    return succeedsWithin(systemClock, RECALL_WAIT_MS, settled);
+  }
+
+  /**
+   * After another node has changed the file. It does not wait for pages that this mount is writing, since that write may
+   * be waiting for the other node's pages in turn.
+   */
+  async replace(inode: Inode, size: number): Promise<void> {
+    const { id, pages } = inode;
+    if (pages?.isEmpty === false) this.drop(id, pages);
+    const isLarger = size > (pages?.leastSize ?? 0);
+    if (pages && !isLarger) pages.leastSize = size;
+    const done = isLarger ? this.grow(inode, size) : pages?.dropping;
+    if (!done || (pages?.writes ?? 0) > 0) return;
+    const settled = new Promise<void>((resolve) => {
+      if (pages) pages.onWrite = resolve;
+      void done.then(resolve);
+    });
+    await succeedsWithin(systemClock, RECALL_WAIT_MS, settled);
+  }
+
+  /**
+   * The kernel takes a larger size only from data that is stored beyond its own, and does so before it copies the data
+   * (fuse_notify_store). That copy is made to fail: the kernel may have the size already, and a mapping may be changing
+   * that very byte. The last page, which may have zeros beyond the old end, is dropped.
+   */
+  grow({ id, pages }: Inode, size: number): Promise<void> {
+    void this.notifier.send(NOTIFY.store, encodeGrowth(id, size));
+    const done = this.notifier.send(NOTIFY.invalidateInode, encodePageInvalidation(id, size - 1, 1));
+    if (!pages) return done;
+    pages.size = Math.max(pages.size, size);
+    pages.leastSize = size;
+    this.noteDropping(pages, done);
+    return done;
+  }
+
+  private drop(nodeId: number, pages: Pages): void {
+    pages.isEmpty = true;
+    this.noteDropping(pages, this.notifier.send(NOTIFY.invalidateInode, encodeInodeInvalidation(nodeId, true)));
+  }
+
+  private noteDropping(pages: Pages, done: Promise<void>): void {
+    const dropping = done.then(() => {
+      if (pages.dropping === dropping) pages.dropping = undefined;
+    });
+    pages.dropping = dropping;
+  }
+}

@@ -1,0 +1,89 @@
+import { succeedsWithin, systemClock } from '../../../base/clock';
+import type { OpenFile } from '../../../federal/file-system';
+import { findHandle, type Handle } from '../handles';
+import type { Inode, Inodes } from './inodes';
+import type { PageCache } from './page-cache';
+
+/** The kernel takes a size at once, but confirms it only when it has the last page, which the waiting read may hold. */
+const LOCKED_PAGE_WAIT_MS = 20;
+
+/** An open file that other processes have open too. */
+interface Shared {
+  /** It may have grown since the kernel last got its size, without the home saying so. */
+  isBehind: boolean;
+  catchingUp: Promise<void> | undefined;
+}
+
+/**
+ * Keeps the kernel's size of an open file right while other processes write it. sendfile(2), splice(2),
+ * copy_file_range(2) and RWF_APPEND use that size without asking for it.
+ */
+export class Sizes {
+  private readonly shared = new WeakMap<Inode, Shared>();
+
+  constructor(
+    private readonly inodes: Inodes,
+    private readonly pages: PageCache,
+  ) {}
+
+  isShared(inode: Inode): boolean {
+    return this.shared.has(inode);
+  }
+
+  /** As `Opener.shared`. */
+  noteOpenElsewhere(ino: number): void {
+    const inode = this.inodes.withIno(ino);
+    if (inode) this.noteShared(inode);
+  }
+
+  noteOpen({ inode, shared: { file }, backingId }: Handle): Promise<void> | undefined {
+    if (file.sharing) this.noteShared(inode);
+    const hasGrown = backingId === 0 && file.attributes.size > (inode.pages?.size ?? Infinity);
+    return hasGrown ? this.refresh(inode, undefined) : undefined;
+  }
+
+  noteLastClose(inode: Inode): void {
+    this.shared.delete(inode);
+  }
+
+  /** As `Opener.changed`. */
+  changed(ino: number, size: number | undefined): Promise<boolean> | undefined {
+    const inode = this.inodes.withIno(ino);
+    if (!inode?.handles) return undefined;
+    this.noteShared(inode).isBehind = true;
+    return this.refresh(inode, size).then(() => (findHandle(inode)?.backingId ?? 0) > 0);
+  }
+
+  /** Before a read is answered, so that the kernel does not then stop at an old size. */
+  catchUp({ inode, shared: { file } }: Handle): Promise<void> | undefined {
+    const shared = this.shared.get(inode);
+    if (!shared?.isBehind) return shared?.catchingUp;
+    shared.isBehind = false;
+    const catchingUp = this.pushSize(inode, file).finally(() => {
+      if (shared.catchingUp === catchingUp) shared.catchingUp = undefined;
+    });
+    return (shared.catchingUp = catchingUp);
+  }
+
+  private noteShared(inode: Inode): Shared {
+    const shared = this.shared.get(inode) ?? { isBehind: false, catchingUp: undefined };
+    this.shared.set(inode, shared);
+    return shared;
+  }
+
+  private async refresh(inode: Inode, knownSize: number | undefined): Promise<void> {
+    const handle = findHandle(inode, ({ shared }) => shared.access !== 'write');
+    const size = knownSize ?? (await handle?.shared.borrow(sizeOf));
+    if (size !== undefined) await this.pages.replace(inode, size);
+  }
+
+  private async pushSize(inode: Inode, file: OpenFile): Promise<void> {
+    const toldSize = inode.pages?.size ?? 0;
+    const size = await sizeOf(file);
+    if (size > toldSize) await succeedsWithin(systemClock, LOCKED_PAGE_WAIT_MS, this.pages.grow(inode, size));
+  }
+}
+
+async function sizeOf(file: OpenFile): Promise<number> {
+  return (await file.stat()).attributes.size;
+}

@@ -1,0 +1,51 @@
+import type { Inode, Inodes } from './inodes';
+import type { Notifier } from './notifier';
+import { NOTIFY } from '../protocol';
+import { encodeEntryInvalidation, encodePrune } from '../replies';
+
+export const MAX_INODES = 100_000;
+const BATCH = 512;
+
+/** Left alone, the kernel forgets inodes only when memory runs short. This asks it to, oldest first. */
+export class Trimmer {
+  /** Whether the kernel can drop just what is unused. If not, directories stay: one may be a working directory. */
+  canPrune = false;
+  private cursor: Iterator<Inode, undefined> | undefined;
+  private isTrimming = false;
+  private triedAtSize = 0;
+
+  constructor(
+    private readonly inodes: Inodes,
+    private readonly notifier: Notifier,
+  ) {}
+
+  /** Call after requests. */
+  check(): void {
+    const { size } = this.inodes;
+    // A table that stands still above the limit is all in use.
+    if (size <= MAX_INODES || this.isTrimming || size === this.triedAtSize) return;
+    this.isTrimming = true;
+    this.triedAtSize = size;
+    void this.trim(this.nextBatch()).then(() => (this.isTrimming = false));
+  }
+
+  private nextBatch(): Inode[] {
+    const batch = [];
+    for (let seen = 0; seen < BATCH; seen++) {
+      const inode = (this.cursor ??= this.inodes.all()).next().value;
+      if (!inode) this.cursor = undefined;
+      else if (!inode.handles && !inode.children?.size) batch.push(inode);
+    }
+    return batch;
+  }
+
+  private trim(batch: Inode[]): Promise<unknown> {
+    if (this.canPrune) return this.notifier.send(NOTIFY.prune, encodePrune(batch.map(({ id }) => id)));
+    const links = batch.filter(({ type }) => type !== 'directory').flatMap(({ links }) => links);
+    return Promise.all(
+      links.map(({ parent, name }) =>
+        this.notifier.send(NOTIFY.invalidateEntry, encodeEntryInvalidation(parent.id, name, false)),
+      ),
+    );
+  }
+}

@@ -1,0 +1,154 @@
+import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import { endOf, runsOf } from '../../../base/files/byte-mask';
+import { FsError } from '../../../base/errors';
+import { isAppending } from './append-flag';
+import type { Context } from '../context';
+import type { Handle } from '../handles';
+import type { Locks } from './locks';
+import { modeWithoutPrivileges } from './metadata';
+import { encodeNumber, type Reply } from '../replies';
+import type { Arguments } from '../requests';
+
+/** The caller asks again for the rest, and can be interrupted in between. */
+const MAX_COPY_BYTES = 16 * MAX_IO_BYTES;
+const FALLOCATE_KEEP_SIZE = 1;
+/** FALLOC_FL_PUNCH_HOLE and FALLOC_FL_ZERO_RANGE. */
+const FALLOCATE_CLEARS = 0x02 | 0x10;
+/** Up to this many runs of changed bytes are written one by one, and so can be written behind. */
+const MAX_PLAIN_RUNS = 4;
+
+function extend({ inode: { pages } }: Handle, end: number): void {
+  if (!pages) return;
+  pages.size = Math.max(pages.size, end);
+  pages.leastSize = Math.max(pages.leastSize, end);
+}
+
+/** The operations on an open file's data. */
+export class Contents {
+  constructor(
+    private readonly context: Context,
+    private readonly locks: Locks,
+  ) {}
+
+  read({ handle: id, offset, length, isDirect }: Arguments<'read'>): Promise<Reply> {
+    const handle = this.context.handles.get(id);
+    const { pages } = handle.inode;
+    if (!isDirect && pages) return pages.transfer(this.readPages(handle, offset, length));
+    const read = () => handle.shared.file.read(offset, length, true);
+    return this.context.sizes.catchUp(handle)?.then(read) ?? read();
+  }
+
+  async write(request: Arguments<'write'>, threadId: number): Promise<Reply> {
+    const { handle: id, offset, data, isDirect, isWriteBack, sync, killsPrivileges } = request;
+    const handle = this.context.handles.get(id);
+    const { inode, shared, route } = handle;
+    if (killsPrivileges && modeWithoutPrivileges(inode.attributes) !== undefined) await this.killPrivileges(handle);
+    const { copies } = this.context.pages;
+    if (!isDirect && !isWriteBack) copies.record(inode.id, offset, data);
+    const writing = isWriteBack ? this.writeBack(handle, offset, data) : this.writeThrough(handle, request, threadId);
+    await (isDirect || !inode.pages ? writing : inode.pages.transfer(writing, true));
+    const room = isWriteBack ? undefined : copies.awaitRoom(inode.id);
+    if (room) await room;
+    extend(handle, offset + data.length);
+    // The kernel follows a synchronous write with an fsync only if it went through its pages.
+    if (sync && route === 'direct') await shared.file.sync(sync === 'data');
+    return encodeNumber(data.length);
+  }
+
+  /** At each close(2), of any copy of the descriptor. */
+  flush({ handle: id, owner }: Arguments<'flush'>): Promise<undefined> | undefined {
+    const handle = this.context.handles.get(id);
+    const isInStore = handle.route === 'passthrough';
+    const isUnnoticed = isInStore && !this.locks.hasAny(handle.inode) && !this.context.sizes.isShared(handle.inode);
+    return isUnnoticed ? undefined : this.flushAndUnlock(handle, owner);
+  }
+
+  async sync({ handle, dataOnly }: Arguments<'fsync'>): Promise<undefined> {
+    const { shared, inode } = this.context.handles.get(handle);
+    await shared.file.sync(dataOnly);
+    // Another node's change does not wait for the pages that were being written back.
+    await inode.pages?.dropping;
+  }
+
+  async allocate({ handle: id, offset, length, mode }: Arguments<'fallocate'>): Promise<undefined> {
+    const handle = this.context.handles.get(id);
+    await handle.shared.file.allocate(offset, length, mode);
+    if (mode & FALLOCATE_CLEARS) this.context.pages.copies.clear(handle.inode.id, offset, length);
+    if ((mode & FALLOCATE_KEEP_SIZE) === 0) extend(handle, offset + length);
+  }
+
+  async seek({ handle, offset, target }: Arguments<'lseek'>): Promise<Reply> {
+    if (offset > Number.MAX_SAFE_INTEGER) throw new FsError('ENXIO');
+    return encodeNumber(await this.context.handles.get(handle).shared.file.seek(offset, target));
+  }
+
+  async copy({ from, fromOffset, to, toOffset, length }: Arguments<'copyRange'>): Promise<Reply> {
+    const source = this.context.handles.get(from);
+    const target = this.context.handles.get(to);
+    await this.context.sizes.catchUp(source);
+    // On this the kernel copies by itself, from store to store.
+    if (source.route === 'passthrough' && target.route === 'passthrough') throw new FsError('EOPNOTSUPP');
+    const wantedBytes = Math.min(length, MAX_COPY_BYTES);
+    let copiedBytes = 0;
+    while (copiedBytes < wantedBytes) {
+      const stepBytes = Math.min(wantedBytes - copiedBytes, MAX_IO_BYTES);
+      const data = await source.shared.file.read(fromOffset + copiedBytes, stepBytes);
+      if (data.length > 0) await target.shared.file.write(data, toOffset + copiedBytes);
+      copiedBytes += data.length;
+      if (data.length < stepBytes) break;
+    }
+    if (copiedBytes > 0) extend(target, toOffset + copiedBytes);
+    return encodeNumber(copiedBytes);
+  }
+
+  private async readPages(handle: Handle, offset: number, length: number): Promise<Reply> {
+    const { inode, shared } = handle;
+    const catchingUp = this.context.sizes.catchUp(handle);
+    if (catchingUp) await catchingUp;
+    const { copies } = this.context.pages;
+    const room = copies.awaitRoom(inode.id);
+    if (room) await room;
+    const data = await shared.file.read(offset, length, true);
+    copies.record(inode.id, offset, data, length);
+    return data;
+  }
+
+  private writeThrough({ inode, shared }: Handle, request: Arguments<'write'>, threadId: number): Promise<void> {
+    const { sizes, pages } = this.context;
+    const { data, offset, isDirect } = request;
+    if (!sizes.isShared(inode)) return shared.file.write(data, request.appends ? 'end' : offset);
+    const write = async () => {
+      const appends = request.appends || (await isAppending(threadId, !request.mayBeAsynchronous));
+      await shared.file.write(data, appends ? 'end' : offset);
+      // The kernel has put the data where it believed the end to be.
+      if (appends && !isDirect) void pages.renew(inode, NaN);
+    };
+    return write();
+  }
+
+  /** Writes only the bytes that mappings have changed. Other nodes may have written the rest of these pages. */
+  private async writeBack({ inode, shared: { file } }: Handle, offset: number, data: Uint8Array): Promise<void> {
+    const { copies } = this.context.pages;
+    const mask = copies.changesIn(inode.id, offset, data);
+    const runs = [];
+    for (const run of runsOf(mask, data.length)) if (runs.push(run) > MAX_PLAIN_RUNS) break;
+    if (runs.length > MAX_PLAIN_RUNS) await file.writeMasked(data.subarray(0, endOf(mask)), offset, mask);
+    else for (const [start, end] of runs) await file.write(data.subarray(start, end), offset + start);
+    copies.update(inode.id, offset, data);
+  }
+
+  private async flushAndUnlock(handle: Handle, owner: string): Promise<undefined> {
+    try {
+      await handle.shared.file.flush();
+    } finally {
+      await this.locks.releaseOwner(handle, owner);
+    }
+  }
+
+  private async killPrivileges({ inode, shared: { file } }: Handle): Promise<void> {
+    const mode = modeWithoutPrivileges((await file.stat()).attributes);
+    if (mode === undefined) return;
+    inode.attributes = { ...inode.attributes, mode: (await file.setAttributes({ mode })).mode };
+    await this.context.cache.invalidateAttributes(inode);
+  }
+}

@@ -1,0 +1,123 @@
+import type { Attributes } from '../../../base/files/attributes';
+import { join, type Name, type Path } from '../../../base/path';
+import type { Entry, Lookup, Validity } from '../../../federal/file-system';
+import type { Context } from '../context';
+import type { Place } from '../cache/dentries';
+import { HandleTable } from '../handles';
+import type { Inode } from '../cache/inodes';
+import { UNKNOWN_INO } from '../protocol';
+import { encodeListing, encodeOpened, type Listed, listedBytes, type Named, type Reply } from '../replies';
+import type { Arguments } from '../requests';
+
+/** They are all looked up at once. */
+const MAX_ENTRIES_PER_REPLY = 256;
+const DOT_COOKIE = 1;
+const DOT_DOT_COOKIE = 2;
+
+/** An open directory, with the page of it that is being read. */
+interface Cursor {
+  readonly id: number;
+  /** The page has every entry whose cookie is above this, up to its last. */
+  after: number;
+  entries: readonly Entry[];
+  isLast: boolean;
+}
+
+/** Reads directories. An offset is the cookie of the entry before it. */
+export class Listings {
+  private readonly cursors: HandleTable<Cursor>;
+
+  constructor(private readonly context: Context) {
+    this.cursors = new HandleTable(context.inodes.firstId);
+  }
+
+  open(): Reply {
+    const { id } = this.cursors.add((id) => ({ id, after: Infinity, entries: [], isLast: false }));
+    return encodeOpened({ handle: id, flags: 0, backingId: 0 });
+  }
+
+  release(handle: number): undefined {
+    this.cursors.take(handle);
+  }
+
+  async read(nodeId: number, { handle, offset, length }: Arguments<'readdir'>, isPlus: boolean): Promise<Reply> {
+    const directory = this.context.inodes.get(nodeId);
+    const cursor = this.cursors.get(handle);
+    if (offset === 0) cursor.after = Infinity;
+    const listed = dots(directory).filter(({ cookie }) => cookie > offset);
+    const roomBytes = listed.reduce((room, { name }) => room - listedBytes(name, isPlus), length);
+    let after = offset > DOT_DOT_COOKIE ? offset : 0;
+    // An empty reply ends the listing, so go on past entries that have all been removed.
+    do {
+      const entries = fitting(await this.entriesAfter(directory, cursor, after), roomBytes, isPlus);
+      const last = entries.at(-1);
+      if (!last) break;
+      listed.push(...(await this.examine(nodeId, entries, isPlus)));
+      after = last.cookie;
+    } while (listed.length === 0);
+    return encodeListing(listed, isPlus);
+  }
+
+  private async entriesAfter(directory: Inode, cursor: Cursor, after: number): Promise<readonly Entry[]> {
+    if (after >= cursor.after) {
+      const start = cursor.entries.findIndex(({ cookie }) => cookie > after);
+      if (start >= 0) return cursor.entries.slice(start, start + MAX_ENTRIES_PER_REPLY);
+      if (cursor.isLast) return [];
+    }
+    const { fileSystem, finder } = this.context;
+    const { entries, isLast } = await finder.inOpenDirectory(directory, (path) => fileSystem.list(path, after));
+    Object.assign(cursor, { after, entries, isLast });
+    return entries.slice(0, MAX_ENTRIES_PER_REPLY);
+  }
+
+  /** Even a plain listing needs inode numbers: `find -inum` and others trust them. */
+  private async examine(nodeId: number, entries: readonly Entry[], isPlus: boolean): Promise<Listed[]> {
+    const { fileSystem, finder, inodes, cache } = this.context;
+    const directory = inodes.get(nodeId);
+    const { changes } = cache;
+    const lookUp = async (path: Path, name: Name): Promise<Lookup | undefined> => {
+      try {
+        return await fileSystem.lookup(join(path, name));
+      } catch {
+        // A file on a lost node stays listed, and fails when it is used.
+        return undefined;
+      }
+    };
+    const lookups = await finder.inOpenDirectory(directory, (path) =>
+      Promise.all(entries.map(({ name }) => lookUp(path, name))),
+    );
+    return entries.flatMap((entry, index): Listed | [] => {
+      const lookup = lookups[index];
+      if (!lookup) return { ...entry, ino: UNKNOWN_INO };
+      const { attributes } = lookup;
+      if (!attributes) return [];
+      const named = isPlus ? this.name({ parentId: nodeId, name: entry.name }, attributes, lookup, changes) : undefined;
+      return { name: entry.name, type: entry.type, cookie: entry.cookie, ino: attributes.ino, named };
+    });
+  }
+
+  /** Leaves it to a lookup if the kernel would have to move or detach a directory's dentry. */
+  private name(place: Place, attributes: Attributes, validity: Validity, changes: number): Named | undefined {
+    const { inodes, dentries, cache } = this.context;
+    const known = inodes.withIdentity(attributes);
+    if (known?.hasAliases === true || dentries.at(place) !== known?.dentries?.[0]) return undefined;
+    const named = cache.name(inodes.get(place.parentId), place.name, attributes, validity, changes);
+    const inode = inodes.get(named.nodeId);
+    if (inode.type === 'directory') dentries.enter(inode, place);
+    return named;
+  }
+}
+
+function dots(directory: Inode): Listed[] {
+  const parent = directory.links.at(-1)?.parent ?? directory;
+  return [
+    { name: '.', type: 'directory', cookie: DOT_COOKIE, ino: directory.attributes.ino },
+    { name: '..', type: 'directory', cookie: DOT_DOT_COOKIE, ino: parent.attributes.ino },
+  ];
+}
+
+function fitting(entries: readonly Entry[], roomBytes: number, isPlus: boolean): readonly Entry[] {
+  let leftBytes = roomBytes;
+  const count = entries.findIndex(({ name }) => (leftBytes -= listedBytes(name, isPlus)) < 0);
+  return count < 0 ? entries : entries.slice(0, count);
+}

@@ -1,0 +1,160 @@
+import { LRUCache } from 'lru-cache';
+import { type AccessMode, type Attributes, typeOf } from '../../../base/files/attributes';
+import { succeedsWithin, systemClock } from '../../../base/clock';
+import { FsError, hasCode, ignoring } from '../../../base/errors';
+import { join, type Name, type Path } from '../../../base/path';
+import type { Lookup } from '../../../federal/file-system';
+import type { Context } from '../context';
+import type { Dentry, Place } from '../cache/dentries';
+import { SharedFile } from '../handles';
+import type { Inode } from '../cache/inodes';
+import { UNCACHEABLE } from '../cache/kernel-cache';
+import type { Named } from '../replies';
+import { type Kept, release } from './retries';
+
+const MAX_ATTEMPTS = 4;
+const MAX_THREADS = 1024;
+const MAX_MOVE_WAIT_MS = 500;
+
+type Answer = Lookup & { readonly kept?: Kept };
+
+/** Answers the kernel's lookups of names. */
+export class Lookups {
+  private renamesBegun = 0;
+  private renamesEnded = 0;
+  /** By thread, if its latest lookup has given an alias while the first dentry was on its way there. */
+  private readonly aliasesGiven = new LRUCache<number, { alias: Dentry; moved: Promise<void> }>({ max: MAX_THREADS });
+
+  constructor(private readonly context: Context) {}
+
+  /** @returns `undefined` for a miss, which is too common to throw. */
+  async lookUp(place: Place, threadId: number): Promise<Named | undefined> {
+    const { inodes, dentries, finder, cache, mover, retries } = this.context;
+    const { name } = place;
+    const parent = inodes.get(place.parentId);
+    const checked = dentries.checkedAt(place);
+    const isRetry = retries.isRetry(threadId, parent, place);
+    this.aliasesGiven.delete(threadId);
+    let named: Named | undefined;
+    try {
+      for (let attempt = 1; ; attempt++) {
+        const { changes } = cache;
+        const { renamesEnded } = this;
+        const before = inodes.pathOf(parent);
+        const known = parent.children?.get(name);
+        const answer: Answer = await (isRetry
+          ? this.findAndKeep(parent, place, threadId)
+          : finder.lookUp(parent, name));
+        const { attributes, kept } = answer;
+
+        // The kernel renews a name without any lock, so a rename through this mount may have overtaken the answer.
+        if (this.renamesBegun > renamesEnded && attempt < MAX_ATTEMPTS) {
+          if (!attributes) await finder.find(parent);
+          if (inodes.pathOf(parent) !== before || parent.children?.get(name) !== known) {
+            if (kept) release(kept);
+            continue;
+          }
+        }
+        if (!attributes) {
+          if (known) inodes.unbind(known);
+          return undefined;
+        }
+        if (typeOf(attributes.mode) !== 'directory') {
+          if (kept) cache.unsettle(parent);
+          named = cache.name(parent, name, attributes, answer, changes);
+          if (kept) retries.keep(threadId, inodes.get(named.nodeId), kept);
+          return named;
+        }
+        const directory = inodes.withIdentity(attributes);
+        const arrival = directory && !mover.isWalker(threadId) ? mover.arrivalOf(directory) : undefined;
+        if (arrival && attempt < MAX_ATTEMPTS) await arrival;
+        else return (named = await this.nameDirectory(place, attributes, answer, changes, threadId));
+      }
+    } finally {
+      // The kernel detaches that dentry, even if it has been moved to its new name in the meantime.
+      if (checked && checked.nodeId !== named?.nodeId && checked.inode.attributes.nlink > 0) {
+        if (!(mover.isWalker(threadId) && mover.isWalkingTo(checked.inode))) void mover.move(checked.inode);
+      }
+    }
+  }
+
+  /**
+   * Before a request for attributes. If it follows the lookup of an alias at once, the thread is about to enter or open
+   * that directory and holds no lock, so it can wait to learn whether the alias stays.
+   * @throws ESTALE if the alias has been detached, since getcwd(2) would fail there.
+   */
+  checkAlias(nodeId: number, threadId: number): Promise<void> | undefined {
+    const given = this.aliasesGiven.size === 0 ? undefined : this.aliasesGiven.get(threadId);
+    if (given) this.aliasesGiven.delete(threadId);
+    if (given?.alias.nodeId !== nodeId) return undefined;
+    const { dentries, retries } = this.context;
+    return succeedsWithin(systemClock, MAX_MOVE_WAIT_MS, given.moved).then(() => {
+      if (dentries.at(given.alias.place) !== given.alias) retries.demand(threadId, given.alias.inode);
+    });
+  }
+
+  /** Runs a rename through this mount, with its update of the table of inodes. */
+  async renaming<T>(rename: () => Promise<T>): Promise<T> {
+    this.renamesBegun++;
+    try {
+      return await rename();
+    } finally {
+      this.renamesEnded++;
+    }
+  }
+
+  private async nameDirectory(
+    place: Place,
+    attributes: Attributes,
+    lookup: Lookup,
+    changes: number,
+    threadId: number,
+  ): Promise<Named> {
+    const { inodes, dentries, cache, mover, retries } = this.context;
+    const parent = inodes.get(place.parentId);
+    const directory = inodes.bind(parent, place.name, attributes).inode;
+    retries.noteDirectory(threadId, directory, place);
+    const isWalker = mover.isWalker(threadId);
+    const offered = isWalker ? mover.offer(directory, place) : undefined;
+    if (offered) return cache.name(parent, place.name, attributes);
+
+    // The walk is for another directory, and this one has to be moved first.
+    if (isWalker && dentries.isElsewhere(directory, place)) throw new FsError('EAGAIN');
+
+    const hadAliases = directory.hasAliases;
+    const dentry = dentries.enter(directory, place);
+    const { nodeId } = dentry;
+    // An alias of the parent is no place for the first dentry.
+    if (nodeId !== directory.id && place.parentId === parent.id && !isWalker) {
+      this.aliasesGiven.set(threadId, { alias: dentry, moved: mover.move(directory) });
+    }
+    const named = cache.name(parent, place.name, attributes, lookup, changes);
+    if (directory.hasAliases && !hadAliases) await cache.takeBackFrom(directory);
+    return nodeId === named.nodeId ? named : { ...named, nodeId };
+  }
+
+  private async findAndKeep(parent: Inode, place: Place, threadId: number): Promise<Answer> {
+    const { finder, retries } = this.context;
+    for (;;) {
+      const lookup = await finder.lookUp(parent, place.name);
+      const type = lookup.attributes && typeOf(lookup.attributes.mode);
+      if (type !== 'symlink' && !(type === 'file' && retries.reachesFile(threadId, place))) return lookup;
+      try {
+        return await finder.inDirectory(parent, (path) => this.keep(path, place.name, lookup, type));
+      } catch (error) {
+        // Any other failure is for the call itself to meet, if it needs the file's contents.
+        if (!(error instanceof FsError)) throw error;
+        if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'EINVAL', 'EISDIR', 'ELOOP', 'ENXIO')) return { ...lookup, kept: {} };
+      }
+    }
+  }
+
+  private async keep(directory: Path, name: Name, lookup: Lookup, type: 'file' | 'symlink'): Promise<Answer> {
+    const { fileSystem } = this.context;
+    const path = join(directory, name);
+    if (type === 'symlink') return { ...lookup, kept: { target: await fileSystem.readlink(path) } };
+    const open = async (access: AccessMode) => new SharedFile(await fileSystem.open(path, { access }), access);
+    const shared = (await open('read').catch(ignoring('EACCES'))) ?? (await open('write'));
+    return { ...UNCACHEABLE, attributes: shared.file.attributes, kept: { file: shared } };
+  }
+}

@@ -1,0 +1,166 @@
+import {
+  type AttributeChanges,
+  type Attributes,
+  PERMISSION_MASK,
+  SET_GID,
+  SET_UID,
+} from '../../../base/files/attributes';
+import { FsError } from '../../../base/errors';
+import { type Bytes, type Path, toBuffer } from '../../../base/path';
+import type { CacheableAttributes } from '../../../federal/file-system';
+import type { Context } from '../context';
+import { findHandle, isWritable, reopen } from '../handles';
+import type { Inode } from '../cache/inodes';
+import { encodeAttributes, encodeNumber, type Reply } from '../replies';
+import type { Arguments, Header } from '../requests';
+
+const GROUP_EXECUTE = 0o010;
+
+/** The mode that a write by an unprivileged user leaves, or `undefined` if it leaves the same. */
+export function modeWithoutPrivileges({ mode }: Attributes): number | undefined {
+  const privileges = mode & (mode & GROUP_EXECUTE ? SET_UID | SET_GID : SET_UID);
+  return privileges === 0 ? undefined : mode & PERMISSION_MASK & ~privileges;
+}
+
+/** The kernel asks for `security.capability` before writes, so this is answered without the federation. */
+export function isUserXattr(key: Bytes): boolean {
+  return key.startsWith('user.');
+}
+
+function needsOwner({ mode, uid, gid, atimeNs, mtimeNs, size }: AttributeChanges): boolean {
+  const setsTime = size === undefined && (typeof atimeNs === 'bigint' || typeof mtimeNs === 'bigint');
+  return setsTime || (mode ?? uid ?? gid) !== undefined;
+}
+
+function sized(value: Uint8Array, roomBytes: number): Reply {
+  if (roomBytes === 0) return encodeNumber(value.length);
+  if (value.length > roomBytes) throw new FsError('ERANGE');
+  return value;
+}
+
+function changed(
+  file: Attributes,
+  { mode, uid = file.uid, gid = file.gid, atimeNs, mtimeNs }: AttributeChanges,
+): Attributes {
+  const ctimeNs = BigInt(Date.now()) * 1_000_000n;
+  const time = (given: bigint | 'now' | undefined, old: bigint) => (given === 'now' ? ctimeNs : (given ?? old));
+  const times = { atimeNs: time(atimeNs, file.atimeNs), mtimeNs: time(mtimeNs, file.mtimeNs), ctimeNs };
+  return { ...file, ...times, uid, gid, mode: mode === undefined ? file.mode : (file.mode & ~PERMISSION_MASK) | mode };
+}
+
+/** The operations on attributes, plain and extended. */
+export class Metadata {
+  constructor(private readonly context: Context) {}
+
+  /** The kernel names a handle only when it is about to read, seek or change the file. */
+  async get(inode: Inode, handle: number | undefined, threadId: number): Promise<Reply> {
+    const { cache, finder, pages } = this.context;
+    const { changes } = cache;
+    const { attributes, attributesUntilMs } = await this.examine(inode, threadId);
+    if (inode.type === 'directory') {
+      await finder.checkWithdrawn(inode);
+    } else if (handle !== undefined) {
+      await (pages.wouldStayStale(inode, attributes) ? pages.renew(inode, attributes.version) : inode.pages?.dropping);
+    }
+    return encodeAttributes(cache.describe(inode, attributes, attributesUntilMs, changes));
+  }
+
+  async set(inode: Inode, request: Arguments<'setattr'>, caller: Header): Promise<Reply> {
+    const { uid, threadId } = caller;
+    if (
+      needsOwner(request.changes) &&
+      inode.mayPassAsOwner(uid) &&
+      (await this.examine(inode, threadId)).attributes.uid !== uid
+    ) {
+      throw new FsError('EPERM');
+    }
+    const changes = await this.changesFor(inode, request, caller);
+    const change = () => this.change(inode, changes, threadId);
+    const attributes = await (inode.type === 'directory' ? this.context.mover.during({}, change) : change());
+    this.context.pages.noteChange(inode, attributes);
+    inode.attributes = attributes;
+    return encodeAttributes({ attributes, attributesMs: 0 });
+  }
+
+  async getXattr(inode: Inode, { key, roomBytes }: Arguments<'getxattr'>, threadId: number): Promise<Reply> {
+    return sized(await this.byPath(inode, threadId, (path) => this.context.fileSystem.getXattr(path, key)), roomBytes);
+  }
+
+  async listXattrs(inode: Inode, roomBytes: number, threadId: number): Promise<Reply> {
+    const keys = await this.byPath(inode, threadId, (path) => this.context.fileSystem.listXattrs(path));
+    return sized(toBuffer(keys.map((key) => `${key}\0`).join('') as Bytes), roomBytes);
+  }
+
+  async setXattr(inode: Inode, { key, value, mode }: Arguments<'setxattr'>, threadId: number): Promise<undefined> {
+    await this.byPath(inode, threadId, (path) => this.context.fileSystem.setXattr(path, key, value, mode));
+  }
+
+  async removeXattr(inode: Inode, key: Bytes, threadId: number): Promise<undefined> {
+    await this.byPath(inode, threadId, (path) => this.context.fileSystem.removeXattr(path, key));
+  }
+
+  private async change(inode: Inode, changes: AttributeChanges, threadId: number): Promise<Attributes> {
+    const { fileSystem, finder, retries } = this.context;
+    const handle = findHandle(inode, changes.size === undefined ? undefined : isWritable);
+    if (handle) return handle.shared.borrow((file) => file.setAttributes(changes));
+    const done = await finder.atFile(inode, threadId, (path, expected) =>
+      fileSystem.setAttributes(path, changes, expected),
+    );
+    if (done) return inode.is(done.result) ? done.result : changed(inode.attributes, changes);
+
+    const held = findHandle(inode)?.shared ?? retries.keptFor(threadId, inode)?.file;
+    if (held) {
+      const shared = changes.size === undefined ? held.share() : await reopen(held, 'write');
+      return shared.file.setAttributes(changes).finally(() => shared.release());
+    }
+    retries.demandFor(threadId, inode);
+    // Another program may have renamed the directory in a store.
+    if (inode.type === 'file' || (inode.type === 'directory' && inode.attributes.nlink > 0))
+      throw new FsError('ENOENT');
+    // It has been removed, so only this kernel can see the change.
+    return changed(inode.attributes, changes);
+  }
+
+  /** Extended attributes are reached only by path, so a file that has lost its last name has none. */
+  private async byPath<T>(inode: Inode, threadId: number, act: (path: Path) => Promise<T>): Promise<T> {
+    const { fileSystem, finder, retries } = this.context;
+    const done = await finder.atFile(inode, threadId, act);
+    if (done) return done.result;
+    // A call on a descriptor is not retried.
+    if (inode.handles) throw new FsError('ENOTSUP', 'the file has no name');
+    if (inode.type === 'directory') throw new FsError('ENOENT');
+    retries.demandFor(threadId, inode);
+    // The kernel has checked the permissions of the old file, so the one that has replaced it must have the same.
+    const { lastPath, attributes: old } = inode;
+    const successor = lastPath && (await fileSystem.stat(lastPath));
+    if (!lastPath || successor?.mode !== old.mode || successor.uid !== old.uid || successor.gid !== old.gid) {
+      throw new FsError('ENOENT');
+    }
+    return act(lastPath);
+  }
+
+  /** A file that has gone keeps the attributes it had: the caller found it a moment ago, or is working in it. */
+  private async examine(inode: Inode, threadId: number): Promise<CacheableAttributes> {
+    const { finder, retries } = this.context;
+    const held = findHandle(inode)?.shared ?? retries.keptFor(threadId, inode)?.file;
+    if (held) return held.borrow((file) => file.stat());
+    return (await finder.find(inode, threadId)) ?? { attributes: inode.attributes, attributesUntilMs: 0 };
+  }
+
+  /** Adds the clearing of set-ID bits, which the store's system does for a new owner but not for root's writes. */
+  private async changesFor(
+    inode: Inode,
+    request: Arguments<'setattr'>,
+    { uid, threadId }: Header,
+  ): Promise<AttributeChanges> {
+    const { changes, killsPrivileges } = request;
+    // Before a write the kernel asks for that with an empty request, which anyone can also send by chown(-1, -1).
+    const isEmpty = Object.values(changes).every((change) => change === undefined);
+    const isByWriter = isEmpty && ([0, inode.attributes.uid].includes(uid) || findHandle(inode, isWritable));
+    if (inode.type !== 'file' || !(isByWriter || (killsPrivileges && changes.size !== undefined))) return changes;
+    return {
+      ...changes,
+      mode: changes.mode ?? modeWithoutPrivileges((await this.examine(inode, threadId)).attributes),
+    };
+  }
+}

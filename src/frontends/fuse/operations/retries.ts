@@ -1,0 +1,125 @@
+import { FsError, hasCode } from '../../../base/errors';
+import type { Bytes } from '../../../base/path';
+import { keyOf, type Place } from '../cache/dentries';
+import type { SharedFile } from '../handles';
+import type { Inode } from '../cache/inodes';
+import type { Operation } from '../requests';
+
+/** The kernel does not say when a call has ended. A thread counts as retrying for at most this long. */
+export const RETRY_MS = 3000;
+/** What the kernel asks while it resolves a path and checks permissions. Any other request is what the call is for. */
+const ON_THE_WAY = new Set<Operation>(['lookup', 'getattr', 'readlink', 'getxattr', 'release', 'releasedir']);
+
+/** What keeps a file usable after it has lost its name. */
+export interface Kept {
+  readonly file?: SharedFile | undefined;
+  /** Of a symbolic link. */
+  readonly target?: Bytes | undefined;
+}
+
+interface Retry {
+  /** The file for which it got ESTALE, and those that it has looked up since. */
+  readonly inodes: Map<Inode, Kept>;
+  /** Where it has found a regular file, which is the end of a path. */
+  fileKey: string | undefined;
+  /** The directory for which it got ESTALE, and where it has found that again. */
+  directory: { readonly inode: Inode; key?: string } | undefined;
+  readonly timer: NodeJS.Timeout;
+}
+
+/**
+ * The threads whose calls the kernel is repeating because they got ESTALE. It looks the path up afresh, but only once
+ * (`retry_estale` in linux/namei.h), so the second pass must not fail, whatever other nodes do meanwhile. Therefore the
+ * file that it finds is kept open for it, and outlives its name as an inode does on a local disk.
+ */
+export class Retries {
+  private readonly byThread = new Map<number, Retry>();
+
+  private has(threadId: number): boolean {
+    return this.byThread.has(threadId);
+  }
+
+  /** @throws ESTALE, unless that is how the thread has come to `inode`, or a retry could not keep a file of its type. */
+  demandFor(threadId: number, inode: Inode): void {
+    const isKept = inode.type === 'file' || inode.type === 'symlink';
+    if (!isKept || this.byThread.get(threadId)?.inodes.has(inode)) return;
+    this.begin(threadId).inodes.set(inode, {});
+    throw new FsError('ESTALE');
+  }
+
+  /** @throws ESTALE, unless the thread is retrying already. */
+  demand(threadId: number, directory?: Inode): void {
+    if (this.has(threadId)) return;
+    this.begin(threadId).directory = directory && { inode: directory };
+    throw new FsError('ESTALE');
+  }
+
+  /** Before a lookup in `parent`. One that has come back out of the directory belongs to a later call. */
+  isRetry(threadId: number, parent: Inode, place: Place): boolean {
+    const directory = this.byThread.get(threadId)?.directory;
+    if (directory?.key !== undefined && directory.key !== keyOf(place) && !isWithin(parent, directory.inode))
+      this.end(threadId);
+    return this.has(threadId);
+  }
+
+  noteDirectory(threadId: number, inode: Inode, place: Place): void {
+    const directory = this.byThread.get(threadId)?.directory;
+    if (directory?.inode === inode) directory.key = keyOf(place);
+  }
+
+  /** For a lookup that has found a regular file. A second path shows that the retry is over. @returns whether it is not. */
+  reachesFile(threadId: number, place: Place): boolean {
+    const retry = this.byThread.get(threadId);
+    if (retry && (retry.fileKey ??= keyOf(place)) !== keyOf(place)) this.end(threadId);
+    return this.has(threadId);
+  }
+
+  /** Takes `kept` over. */
+  keep(threadId: number, inode: Inode, kept: Kept): void {
+    const inodes = this.byThread.get(threadId)?.inodes;
+    for (const [other, old] of inodes ?? []) {
+      if (other !== inode && !(old.file && kept.file)) continue;
+      release(old);
+      inodes?.delete(other);
+    }
+    if (inodes) inodes.set(inode, kept);
+    else release(kept);
+  }
+
+  keptFor(threadId: number, inode: Inode): Kept | undefined {
+    return this.byThread.get(threadId)?.inodes.get(inode);
+  }
+
+  noteReply(threadId: number, operation: Operation, outcome: unknown): void {
+    if (this.byThread.size > 0 && !ON_THE_WAY.has(operation) && !hasCode(outcome, 'ESTALE')) this.end(threadId);
+  }
+
+  private end(threadId: number): void {
+    const retry = this.byThread.get(threadId);
+    if (!retry) return;
+    this.byThread.delete(threadId);
+    clearTimeout(retry.timer);
+    for (const kept of retry.inodes.values()) release(kept);
+  }
+
+  close(): void {
+    for (const threadId of this.byThread.keys()) this.end(threadId);
+  }
+
+  private begin(threadId: number): Retry {
+    this.end(threadId);
+    const timer = setTimeout(() => this.end(threadId), RETRY_MS).unref();
+    const retry: Retry = { inodes: new Map(), fileKey: undefined, directory: undefined, timer };
+    this.byThread.set(threadId, retry);
+    return retry;
+  }
+}
+
+function isWithin(inode: Inode | undefined, directory: Inode): boolean {
+  return inode !== undefined && (inode === directory || isWithin(inode.links.at(-1)?.parent, directory));
+}
+
+/** Nothing that was written through the file is lost here: whoever wrote has flushed it. */
+export function release({ file }: Kept): void {
+  file?.release().catch(() => undefined);
+}

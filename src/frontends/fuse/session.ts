@@ -1,0 +1,252 @@
+import { constants } from 'node:os';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
+import { codeOf, FsError, LostNodeError, messageOf } from '../../base/errors';
+import { Linger } from '../../base/linger';
+import type { Log } from '../../base/log';
+import type { FileSystem } from '../../federal/file-system';
+import { type Device, fuseAddon } from './addon';
+import type { Attachment } from './attachment';
+import type { Context } from './context';
+import { Dentries } from './cache/dentries';
+import { DirectoryMover } from './cache/directory-mover';
+import { Finder } from './cache/finder';
+import { HandleTable } from './handles';
+import { Inodes } from './cache/inodes';
+import { KernelCache } from './cache/kernel-cache';
+import { Locks } from './operations/locks';
+import { Notifier } from './cache/notifier';
+import { Opens } from './operations/opens';
+import { createHandlers, dispatch, type Handlers, NO_REPLY, type Outcome } from './operations/operations';
+import { PageCache } from './cache/page-cache';
+import { FEATURE, MAJOR_VERSION, OLDEST_MINOR_VERSION, PRUNE_MINOR_VERSION, ROOT_ID } from './protocol';
+import { encodeInit } from './replies';
+import { type Arguments, decodeArguments, decodeHeader, type Header, type Operation } from './requests';
+import { Retries } from './operations/retries';
+import type { Agreement } from './standby';
+import { SharedMemory } from './cache/shared-memory';
+import { Sizes } from './cache/sizes';
+import { Trimmer } from './cache/trimmer';
+import { Walker } from './cache/walker';
+
+const { errno } = constants;
+
+/** The kernel refuses to read into less than the largest write with its headers. */
+const BUFFER_BYTES = MAX_IO_BYTES + 4096;
+/** A smaller write is copied out of the buffer; a larger one keeps it. */
+const KEEP_BUFFER_BYTES = 32 * 1024;
+const MAX_SPARE_BUFFERS = 4;
+/** On a mount that is never idle, the number of requests that may be ahead of one that has just been queued. */
+const MAX_QUEUED_REQUESTS = 4096;
+const LINGER_MS = 0.05;
+const WANTED_FEATURES = Object.values(FEATURE).reduce((all, feature) => all | feature);
+const NOT_SERVED = new FsError('ENOSYS');
+const FROM_EARLIER_SERVER = new FsError('ESTALE');
+
+/** Above every id of an earlier server on this connection, since none gives out one in each microsecond. */
+const firstIdOfSuccessor = () => Number(process.hrtime.bigint() / 1000n);
+
+/** One connection to the kernel: reads its requests, and answers each when the federation has. */
+export class Session {
+  /** Resolves once the kernel has agreed on the protocol; rejects if it cannot. */
+  readonly ready: Promise<Agreement>;
+  /** Resolves when the kernel has dropped the connection, as it does after an unmount. */
+  readonly disconnected: Promise<void>;
+
+  private readonly device: Device;
+  private readonly linger: Linger<number>;
+  private readonly notifiers: Notifier[] = [];
+  private readonly context: Context;
+  private readonly locks: Locks;
+  private readonly opens: Opens;
+  private readonly trimmer: Trimmer;
+  private readonly handlers: Handlers;
+  private readonly unwatch: () => void;
+  private readonly stopListening: () => void;
+
+  private buffer: Buffer = Buffer.allocUnsafeSlow(BUFFER_BYTES);
+  private readonly spareBuffers: Buffer[] = [];
+  private unanswered = 0;
+  private isOpen = true;
+  private onReady!: (agreement: Agreement) => void;
+  private onRefused!: (error: Error) => void;
+  private onDisconnected!: () => void;
+  private onIdle: (() => void) | undefined;
+
+  constructor(
+    { connection: fd, path: mountPoint, agreement }: Pick<Attachment, 'connection' | 'path' | 'agreement'>,
+    fileSystem: FileSystem,
+    root: Attributes,
+    maxCopiedBytes: number,
+    private readonly log: Log,
+  ) {
+    this.ready = new Promise((resolve, reject) => ([this.onReady, this.onRefused] = [resolve, reject]));
+    this.disconnected = new Promise((resolve) => (this.onDisconnected = resolve));
+    this.device = new (fuseAddon().Device)(fuseAddon().cloneDevice(fd), () => this.serveOne());
+    this.linger = new Linger(LINGER_MS, () => {
+      const length = this.device.read(this.buffer);
+      return length === -errno.EAGAIN ? undefined : length;
+    });
+
+    const inodes = new Inodes(root, agreement && firstIdOfSuccessor());
+    // One thread each, since a name can wait long for its directory's lock.
+    const forNames = this.startNotifier(fd);
+    const pages = new PageCache(this.startNotifier(fd), maxCopiedBytes, () => this.readRequests());
+    this.trimmer = new Trimmer(inodes, this.startNotifier(fd));
+    const cache = new KernelCache(inodes, pages, this.device, forNames);
+    const [dentries, retries] = [new Dentries(inodes), new Retries()];
+    const finder = new Finder(fileSystem, inodes, cache, retries, (directory) => void mover.move(directory));
+    const mover: DirectoryMover = new DirectoryMover(inodes, dentries, finder, new Walker(mountPoint), forNames);
+    const sizes = new Sizes(inodes, pages);
+    const sharedMemory = new SharedMemory(fileSystem, inodes, log);
+    this.context = {
+      fileSystem,
+      inodes,
+      dentries,
+      mover,
+      retries,
+      handles: new HandleTable(inodes.firstId),
+      finder,
+      cache,
+      pages,
+      sizes,
+      sharedMemory,
+    };
+    this.locks = new Locks(this.context);
+    this.opens = new Opens(this.context, this.locks, this.device);
+    this.handlers = createHandlers(this.context, this.opens, this.locks, (offer) => this.negotiate(offer));
+    this.stopListening = fileSystem.listen({
+      finishCloses: (ino) => this.finishCloses(ino),
+      changed: (ino, size) => sizes.changed(ino, size),
+      shared: (ino) => sizes.noteOpenElsewhere(ino),
+    });
+    this.unwatch = fileSystem.watch({
+      names: (directory, names) => cache.names(directory, names),
+      tree: (directory) => cache.tree(directory),
+      file: (ino) => cache.file(ino),
+      directoryMoved: (ino, to) => mover.directoryMoved(ino, to),
+      directoryRemoved: (ino) => mover.directoryRemoved(ino),
+      rightsChanged: (ino) => mover.rightsChanged(ino),
+    });
+    if (agreement) this.negotiate({ ...agreement, features: BigInt(agreement.features) });
+  }
+
+  /** Programs that still use the mount get errors from now on. What they have written is flushed. */
+  async close(): Promise<void> {
+    this.context.mover.close();
+    await Promise.all(this.notifiers.map((notifier) => notifier.close()));
+    this.isOpen = false;
+    this.device.close();
+    this.unwatch();
+    this.stopListening();
+    this.locks.interruptAll();
+    if (this.unanswered > 0) await new Promise<void>((resolve) => (this.onIdle = resolve));
+    this.context.retries.close();
+    const releases = this.context.handles.ids().map((id) => this.opens.release(id));
+    for (const result of await Promise.allSettled(releases)) {
+      if (result.status === 'rejected') this.log('error', `An open file was not flushed: ${messageOf(result.reason)}`);
+    }
+  }
+
+  private startNotifier(fd: number): Notifier {
+    try {
+      const notifier = new Notifier(fd);
+      this.notifiers.push(notifier);
+      return notifier;
+    } catch (error) {
+      for (const notifier of this.notifiers) void notifier.close();
+      this.device.close();
+      throw error;
+    }
+  }
+
+  private negotiate({ major, minor, readaheadBytes, features: offered }: Arguments<'init'>): Outcome {
+    if (major !== MAJOR_VERSION || minor < OLDEST_MINOR_VERSION) {
+      this.onRefused(new Error(`the kernel's FUSE protocol, ${major}.${minor}, is too old; use Linux 3.15 or later`));
+      return new FsError('EPROTO');
+    }
+    const features = offered & WANTED_FEATURES & (process.geteuid?.() === 0 ? ~0n : ~FEATURE.passthrough);
+    this.opens.useFeatures(features);
+    this.trimmer.canPrune = minor >= PRUNE_MINOR_VERSION;
+    this.log('debug', `FUSE ${major}.${minor}, ${features & FEATURE.passthrough ? 'with' : 'without'} passthrough`);
+    this.onReady({ major, minor, readaheadBytes, features: String(features) });
+    return encodeInit(features, readaheadBytes);
+  }
+
+  /** The kernel reports a file's last close after close(2) has returned, and only once its read-ahead has been answered. */
+  private async finishCloses(ino: number): Promise<void> {
+    await this.readRequests();
+    const transfers = this.context.inodes.withIno(ino)?.pages?.transfers;
+    if (transfers?.size) {
+      await Promise.allSettled([...transfers]);
+      await nextTurn();
+      await this.readRequests();
+    }
+    await this.opens.awaitReleases(ino);
+  }
+
+  /** Resolves when the requests that the kernel has queued so far are being served. */
+  private async readRequests(): Promise<void> {
+    for (let count = 0; count < MAX_QUEUED_REQUESTS && this.isOpen && this.serveOne(); count++) await nextTurn();
+  }
+
+  /** @returns whether another request may be waiting. */
+  private serveOne(): boolean {
+    let length = this.device.read(this.buffer);
+    if (length === -errno.EAGAIN && this.unanswered === 0) length = this.linger.next() ?? length;
+    if (length === -errno.EAGAIN || length === -errno.EINTR) return false;
+    const header = decodeHeader(this.buffer, length);
+    if (!header) {
+      if (length !== -errno.ENODEV) this.log('error', `The mount's device failed (read gave ${length}).`);
+      this.isOpen = false;
+      this.device.close();
+      this.onRefused(new Error('it was unmounted at once'));
+      this.onDisconnected();
+      return false;
+    }
+    if (header.nodeId > ROOT_ID && header.nodeId < this.context.inodes.firstId) this.reply(header, FROM_EARLIER_SERVER);
+    else if (header.operation) void this.serve(header.operation, header, length);
+    else this.reply(header, NOT_SERVED);
+    this.trimmer.check();
+    return true;
+  }
+
+  private async serve(operation: Operation, header: Header, length: number): Promise<void> {
+    // A write's data must outlast the reading of further requests.
+    const keepsBuffer = operation === 'write' && length >= KEEP_BUFFER_BYTES;
+    const buffer = operation === 'write' && !keepsBuffer ? Buffer.from(this.buffer.subarray(0, length)) : this.buffer;
+    if (keepsBuffer) this.buffer = this.spareBuffers.pop() ?? Buffer.allocUnsafeSlow(BUFFER_BYTES);
+
+    this.unanswered++;
+    let outcome: Outcome;
+    try {
+      const answer = dispatch(this.handlers, operation, decodeArguments(operation, buffer, length), header);
+      outcome = answer instanceof Promise ? await answer : answer;
+    } catch (error) {
+      outcome = this.failure(operation, error);
+    }
+    this.reply(header, outcome);
+    this.context.retries.noteReply(header.threadId, operation, outcome);
+    // A write that has timed out may still be waiting for the store, with its bytes in this buffer.
+    const isSpare = keepsBuffer && !(outcome instanceof FsError);
+    if (isSpare && this.spareBuffers.length < MAX_SPARE_BUFFERS) this.spareBuffers.push(buffer);
+    if (--this.unanswered === 0) this.onIdle?.();
+  }
+
+  /** The program sees only a code, so the cause of an I/O error goes to the log. */
+  private failure(operation: Operation, error: unknown): FsError {
+    // On ENOSYS the kernel would never send the operation again.
+    const code = codeOf(error) === 'ENOSYS' ? 'ENOTSUP' : codeOf(error);
+    if ((code === 'EIO' && !(error instanceof LostNodeError)) || operation === 'release') {
+      const cause = error instanceof FsError || !(error instanceof Error) ? messageOf(error) : error.stack;
+      this.log('warn', `A ${operation} on the mount failed: ${cause ?? code}`);
+    }
+    return error instanceof FsError && error.code === code ? error : new FsError(code);
+  }
+
+  /** Sending fails only when the connection has gone, and then nobody waits. */
+  private reply({ unique }: Header, outcome: Outcome): void {
+    if (outcome instanceof FsError) this.device.send(unique, -errno[outcome.code]);
+    else if (outcome !== NO_REPLY) this.device.send(unique, 0, outcome);
+  }
+}

@@ -1,0 +1,139 @@
+// The system calls that make, move and remove names, on paths as a program gives them.
+import type { NewFile } from '../../base/files/attributes';
+import { codeOf, FsError, hasCode, ignoring } from '../../base/errors';
+import { type Bytes, MAX_PATH_BYTES, type Path } from '../../base/path';
+import { inStep, StepError } from './errors';
+import { directOrWalked, endsInName, find, isDirectory, pathOf, type Place, plainPath, Walk } from './resolve';
+import type { Tree } from './tree';
+
+function placeOf(fileSystem: Tree, bytes: Bytes): Promise<Place> {
+  return new Walk(fileSystem).toPlace(bytes);
+}
+
+/** Where a new name goes. Only a directory's may end in a slash. */
+async function vacancy(fileSystem: Tree, bytes: Bytes, isForDirectory: boolean): Promise<Path> {
+  const place = await placeOf(fileSystem, bytes);
+  const path = pathOf(place);
+  if (!endsInName(place) || (await fileSystem.stat(path).catch(ignoring('ENOENT')))) throw new FsError('EEXIST');
+  if (place.endsInSlash && !isForDirectory) throw new FsError('ENOENT');
+  return path;
+}
+
+async function make(fileSystem: Tree, bytes: Bytes, file: NewFile, isForDirectory: boolean): Promise<void> {
+  const makeAt = (path: Path) => fileSystem.make(path, file);
+  await directOrWalked(bytes, makeAt, async () => makeAt(await vacancy(fileSystem, bytes, isForDirectory)));
+}
+
+export function mkdir(fileSystem: Tree, bytes: Bytes, directory: NewFile): Promise<void> {
+  return make(fileSystem, bytes, directory, true);
+}
+
+/** `mkdir -p`. @returns the first directory that it made. */
+export async function mkdirWithParents(fileSystem: Tree, bytes: Bytes, directory: NewFile): Promise<Bytes | undefined> {
+  const ensure = async (path: Bytes, isParent: boolean): Promise<Bytes | undefined> => {
+    try {
+      await mkdir(fileSystem, path, directory);
+      return path;
+    } catch (error) {
+      if (!hasCode(error, 'EEXIST')) throw error;
+    }
+    const finding = find(fileSystem, path, true);
+    const found = await (isParent
+      ? finding.catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP'))
+      : finding.catch(inStep('mkdir', path)));
+    if (!found || !isDirectory(found.attributes)) throw new FsError(isParent ? 'ENOTDIR' : 'EEXIST');
+    return undefined;
+  };
+  const descend = async (path: Bytes, isParent: boolean): Promise<Bytes | undefined> => {
+    const parent = path.slice(0, Math.max(0, path.lastIndexOf('/'))) as Bytes;
+    try {
+      return await ensure(path, isParent);
+    } catch (error) {
+      const lacksParent = hasCode(error, 'ENOENT') && !(error instanceof StepError) && parent !== '';
+      if (!lacksParent) return inStep('mkdir', path)(error);
+    }
+    const first = await descend(parent, true);
+    const made = await ensure(path, isParent).catch(inStep('mkdir', path));
+    return first ?? made;
+  };
+  // While a node is lost, a missing parent gives EIO and not ENOENT. From the top, no parent is ever missing.
+  const fromTheTop = async (error: unknown) => {
+    const parents = [...bytes.matchAll(/[^/](?=\/+[^/])/g)].map(({ index }) => bytes.slice(0, index + 1) as Bytes);
+    if (!hasCode(error, 'EIO') || parents.length === 0) throw error;
+    let first: Bytes | undefined;
+    for (const path of [...parents, bytes]) {
+      const made = await ensure(path, path !== bytes).catch(inStep('mkdir', path));
+      first ??= made;
+    }
+    return first;
+  };
+  return descend(bytes, false).catch(fromTheTop);
+}
+
+export async function symlink(fileSystem: Tree, target: Bytes, bytes: Bytes, link: NewFile): Promise<void> {
+  if (target === '') throw new FsError('ENOENT');
+  if (target.length > MAX_PATH_BYTES) throw new FsError('ENAMETOOLONG');
+  await make(fileSystem, bytes, { ...link, target }, false);
+}
+
+export function unlink(fileSystem: Tree, bytes: Bytes): Promise<void> {
+  const walked = async () => {
+    const place = await placeOf(fileSystem, bytes);
+    if (!endsInName(place)) throw new FsError('EISDIR');
+    if (!place.endsInSlash) return fileSystem.unlink(pathOf(place));
+    throw new FsError(isDirectory(await fileSystem.stat(pathOf(place))) ? 'EISDIR' : 'ENOTDIR');
+  };
+  return directOrWalked(bytes, (path) => fileSystem.unlink(path), walked);
+}
+
+export function rmdir(fileSystem: Tree, bytes: Bytes): Promise<void> {
+  const walked = async () => {
+    const place = await placeOf(fileSystem, bytes);
+    if (endsInName(place)) return fileSystem.rmdir(pathOf(place));
+    throw new FsError(place.last === '..' ? 'ENOTEMPTY' : place.last === '.' ? 'EINVAL' : 'EBUSY');
+  };
+  return directOrWalked(bytes, (path) => fileSystem.rmdir(path), walked);
+}
+
+/** With two paths, the fault of one can hide a link in the other, so any refusal is checked by walking both. */
+async function onTwoPaths(
+  from: Bytes,
+  to: Bytes,
+  act: (from: Path, to: Path) => Promise<unknown>,
+  walk: () => Promise<[Path, Path]>,
+): Promise<void> {
+  const [plainFrom, plainTo] = [plainPath(from), plainPath(to)];
+  if (!plainFrom || !plainTo) {
+    await act(...(await walk()));
+    return;
+  }
+  try {
+    await act(plainFrom, plainTo);
+  } catch (error) {
+    if (codeOf(error) === 'EIO') throw error;
+    const [realFrom, realTo] = await walk();
+    if (realFrom === plainFrom && realTo === plainTo) throw error;
+    await act(realFrom, realTo);
+  }
+}
+
+export function link(fileSystem: Tree, from: Bytes, to: Bytes): Promise<void> {
+  const walk = async (): Promise<[Path, Path]> => [
+    (await find(fileSystem, from, false)).path,
+    await vacancy(fileSystem, to, false),
+  ];
+  return onTwoPaths(from, to, (source, target) => fileSystem.link(source, target), walk);
+}
+
+export function rename(fileSystem: Tree, from: Bytes, to: Bytes): Promise<void> {
+  const walk = async (): Promise<[Path, Path]> => {
+    const source = await placeOf(fileSystem, from);
+    const target = await placeOf(fileSystem, to);
+    if (!endsInName(source) || !endsInName(target)) throw new FsError('EBUSY');
+    const moved = await fileSystem.stat(pathOf(source));
+    const paths: [Path, Path] = [pathOf(source), pathOf(target)];
+    if ((source.endsInSlash || target.endsInSlash) && !isDirectory(moved)) throw new FsError('ENOTDIR');
+    return paths;
+  };
+  return onTwoPaths(from, to, (source, target) => fileSystem.rename(source, target, true), walk);
+}

@@ -1,0 +1,68 @@
+// Node's own stream classes take their system calls as an option; these are the federation's.
+import { createReadStream, createWriteStream, type PathLike, type ReadStream, type WriteStream } from 'node:fs';
+import type { Options } from '../arguments';
+import type { Descriptor } from './descriptor';
+
+type Callback<T = void> = (error: unknown, result?: T, buffer?: unknown) => void;
+
+/** Where a stream gets its file, and how it gives it back. */
+export interface StreamSource {
+  /** Open already, or the way to open it. */
+  readonly file: Descriptor | ((flags: unknown, mode: unknown) => Promise<Descriptor>);
+  close(descriptor: Descriptor): Promise<void>;
+}
+
+/** Outside the promise, so that an exception from a stream's listener is an uncaught one, as usual. */
+export function callBack<T>(work: Promise<T>, callback: Callback<T>, buffer?: unknown): void {
+  work.then(
+    (result) => process.nextTick(callback, null, result, buffer),
+    (error: unknown) => process.nextTick(callback, error),
+  );
+}
+
+function streamOptions(source: StreamSource, options: Options): object {
+  // A stream makes no other call before `open` has succeeded.
+  let descriptor = source.file as Descriptor;
+  const fs = {
+    open(_path: unknown, flags: unknown, mode: unknown, callback: Callback<number>) {
+      const open = async () =>
+        (descriptor = typeof source.file === 'function' ? await source.file(flags, mode) : source.file).fd;
+      callBack(open(), callback);
+    },
+    read(
+      _fd: number,
+      buffer: Buffer,
+      _at: 0,
+      _length: number,
+      position: number | undefined,
+      callback: Callback<number>,
+    ) {
+      callBack(descriptor.read([buffer], position ?? null), callback, buffer);
+    },
+    write(
+      _fd: number,
+      buffer: Buffer,
+      _at: 0,
+      _length: number,
+      position: number | undefined,
+      callback: Callback<number>,
+    ) {
+      const writing = buffer.length === 0 ? Promise.resolve(0) : descriptor.write([buffer], position ?? null);
+      callBack(writing, callback, buffer);
+    },
+    writev(_fd: number, buffers: Buffer[], position: number | undefined, callback: Callback<number>) {
+      callBack(descriptor.write(buffers, position ?? null), callback, buffers);
+    },
+    fsync: (_fd: number, callback: Callback) => callBack(descriptor.sync(false), callback),
+    close: (_fd: number, callback: Callback) => callBack(source.close(descriptor), callback),
+  };
+  return { ...options, fd: typeof source.file === 'function' ? undefined : source.file.fd, fs };
+}
+
+export function readStream(source: StreamSource, path: unknown, options: Options): ReadStream {
+  return createReadStream(path as PathLike, streamOptions(source, options));
+}
+
+export function writeStream(source: StreamSource, path: unknown, options: Options): WriteStream {
+  return createWriteStream(path as PathLike, streamOptions(source, options));
+}

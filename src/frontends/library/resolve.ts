@@ -1,0 +1,164 @@
+import { type Attributes, typeOf } from '../../base/files/attributes';
+import { type ErrorCode, FsError, hasCode, ignoring } from '../../base/errors';
+import { asName, type Bytes, isPath, join, MAX_PATH_BYTES, parentOf, type Path, ROOT } from '../../base/path';
+import type { Tree } from './tree';
+
+/** As in Linux. */
+const MAX_LINKS = 40;
+
+/** A path resolved up to its last part, which nobody has looked at yet. */
+export interface Place {
+  /** It exists, and no part of it is a link. */
+  readonly directory: Path;
+  /** A name, `.` or `..`; empty for the root. */
+  readonly last: Bytes;
+  readonly endsInSlash: boolean;
+}
+
+export interface Found {
+  readonly path: Path;
+  readonly attributes: Attributes;
+}
+
+interface Destination {
+  readonly path: Path;
+  /** `undefined` if the last part is missing. */
+  readonly attributes: Attributes | undefined;
+}
+
+export function endsInName({ last }: Place): boolean {
+  return last !== '' && last !== '.' && last !== '..';
+}
+
+/** @throws ENAMETOOLONG */
+export function pathOf(place: Place): Path {
+  if (endsInName(place)) return join(place.directory, asName(place.last));
+  return place.last === '..' ? parentOf(place.directory) : place.directory;
+}
+
+export function isDirectory(attributes: Attributes): boolean {
+  return typeOf(attributes.mode) === 'directory';
+}
+
+/** One resolution of one path, part by part, as path_resolution(7) describes it under a chroot. */
+export class Walk {
+  private linksFollowed = 0;
+
+  constructor(private readonly fileSystem: Tree) {}
+
+  async toPlace(bytes: Bytes, start: Path = ROOT): Promise<Place> {
+    if (bytes === '') throw new FsError('ENOENT');
+    if (bytes.length > MAX_PATH_BYTES) throw new FsError('ENAMETOOLONG');
+    const parts = bytes.split('/').filter((part) => part !== '') as Bytes[];
+    const last = parts.pop() ?? ('' as Bytes);
+    let directory = bytes.startsWith('/') ? ROOT : start;
+    for (const part of parts) {
+      const { path, attributes } = await this.arrive({ directory, last: part, endsInSlash: true }, true, false);
+      if (!attributes) throw new FsError('ENOENT');
+      directory = path;
+    }
+    return { directory, last, endsInSlash: bytes.endsWith('/') };
+  }
+
+  async toEnd(bytes: Bytes, follow: boolean, isCreating = false): Promise<Destination> {
+    return this.arrive(await this.toPlace(bytes), follow, isCreating);
+  }
+
+  async toExisting(bytes: Bytes, follow: boolean): Promise<Found> {
+    const { path, attributes } = await this.toEnd(bytes, follow);
+    if (!attributes) throw new FsError('ENOENT');
+    return { path, attributes };
+  }
+
+  private async arrive(place: Place, follow: boolean, isCreating: boolean): Promise<Destination> {
+    const { directory, endsInSlash } = place;
+    if (isCreating && endsInSlash && endsInName(place)) throw new FsError('EISDIR');
+    const path = pathOf(place);
+    const attributes = await this.fileSystem.stat(path).catch(ignoring('ENOENT'));
+    if (!attributes) return { path, attributes };
+    if (typeOf(attributes.mode) === 'symlink' && (follow || endsInSlash)) {
+      if (++this.linksFollowed > MAX_LINKS) throw new FsError('ELOOP');
+      const link = await this.fileSystem.readlink(path).catch(ignoring('EINVAL', 'ENOENT'));
+      // It has been replaced or removed since the look above.
+      if (link === undefined) return this.arrive(place, follow, isCreating);
+      const target = await this.toPlace(link, directory);
+      return this.arrive({ ...target, endsInSlash: endsInSlash || target.endsInSlash }, true, isCreating);
+    }
+    if (endsInSlash && !isDirectory(attributes)) throw new FsError('ENOTDIR');
+    return { path, attributes };
+  }
+}
+
+/** What `bytes` means if no link is on the way, provided that it is nothing but names. */
+export function plainPath(bytes: Bytes): Path | undefined {
+  const absolute = bytes.startsWith('/') ? bytes : (`/${bytes}` as Bytes);
+  return bytes.length <= MAX_PATH_BYTES && absolute !== ROOT && isPath(absolute) ? absolute : undefined;
+}
+
+/** Most paths hold no link, so `direct` has the first try. A link in its way shows as ENOTDIR or ELOOP. */
+export async function directOrWalked<T>(
+  bytes: Bytes,
+  direct: (path: Path) => Promise<T>,
+  walked: () => Promise<T>,
+): Promise<T> {
+  const path = plainPath(bytes);
+  try {
+    if (path) return await direct(path);
+  } catch (error) {
+    if (!hasCode(error, 'ENOTDIR', 'ELOOP')) throw error;
+  }
+  return walked();
+}
+
+/** Resolves a path and acts on its end, and starts over on `codes`, which say that a link has taken that name in between. */
+export async function atEndOf<T>(
+  resolve: () => Promise<Path>,
+  act: (path: Path) => Promise<T>,
+  ...codes: ErrorCode[]
+): Promise<T> {
+  for (let links = 1; ; links++) {
+    const path = await resolve();
+    try {
+      return await act(path);
+    } catch (error) {
+      if (!hasCode(error, ...codes) || links === MAX_LINKS) throw error;
+    }
+  }
+}
+
+/** stat(2), or without `follow` lstat(2), and where that led. */
+export function find(fileSystem: Tree, bytes: Bytes, follow: boolean): Promise<Found> {
+  const direct = async (path: Path) => {
+    const attributes = await fileSystem.stat(path);
+    if (follow && typeOf(attributes.mode) === 'symlink') throw new FsError('ELOOP');
+    return { path, attributes };
+  };
+  return directOrWalked(bytes, direct, () => new Walk(fileSystem).toExisting(bytes, follow));
+}
+
+/**
+ * Resolves links, `.` and `..` inside the federation; a relative path starts at its root. The last part need not exist.
+ * A link there is followed with `follow`, or before a trailing slash.
+ * @throws ENOENT, ENOTDIR, ELOOP, ENAMETOOLONG
+ */
+export async function resolvePath(
+  fileSystem: Tree,
+  bytes: Bytes,
+  { follow }: { readonly follow: boolean },
+): Promise<Path> {
+  const found = await find(fileSystem, bytes, follow).catch(ignoring('ENOENT'));
+  return (found ?? (await new Walk(fileSystem).toEnd(bytes, follow))).path;
+}
+
+/** For a path that may be gone with its directories: resolves as much of it as is there. It follows no link at the end. */
+export async function resolveFormerPath(fileSystem: Tree, bytes: Bytes, follow = false): Promise<Path> {
+  try {
+    return await resolvePath(fileSystem, bytes, { follow });
+  } catch (error) {
+    const trimmed = bytes.replace(/\/+$/, '');
+    const cut = trimmed.lastIndexOf('/') + 1;
+    const name = trimmed.slice(cut) as Bytes;
+    if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'EIO') || ['', '.', '..'].includes(name)) throw error;
+    return join(await resolveFormerPath(fileSystem, (trimmed.slice(0, cut) || ROOT) as Bytes, true), asName(name));
+  }
+}

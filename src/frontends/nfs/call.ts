@@ -1,0 +1,57 @@
+import type { Attributes, Identity } from '../../base/files/attributes';
+import type { Path } from '../../base/path';
+import type { Caller } from '../../base/files/permissions';
+import type { FileSystem } from '../../federal/file-system';
+import type { Gate } from './gate';
+import type { Handles } from './handles';
+import type { OpenFiles } from './open-files';
+import type { Patience } from './patience';
+import type { Located } from './search';
+import type { WriteVerifier } from './verifier';
+import type { XdrReader, XdrWriter } from './rpc/xdr';
+
+/** What the calls of one server share. */
+export interface Export {
+  readonly fileSystem: FileSystem;
+  readonly isReadOnly: (path: Path) => boolean;
+  readonly gate: Gate;
+  readonly handles: Handles;
+  readonly openFiles: OpenFiles;
+  readonly patience: Patience;
+  readonly verifier: WriteVerifier;
+  readonly allow: readonly string[];
+  /** Equal on every node. */
+  readonly fsid: number;
+  /** Who this process runs as. */
+  readonly uid: number;
+  readonly startedNs: bigint;
+}
+
+/** The memory that a call counts for, against the limits of its connection. */
+export interface Charge {
+  readonly requestBytes: number;
+  /** Set it for a large reply, before the first `await`, so that the next call is not started on the same room. */
+  replyBytes: number;
+}
+
+export interface Call {
+  readonly server: Export;
+  readonly caller: Caller;
+  readonly input: XdrReader;
+  /** Stands after the status OK, which a throw replaces. */
+  readonly output: XdrWriter;
+  readonly charge: Charge;
+  /** Where this run found its handles. */
+  readonly located: Located[];
+  /** Whether an earlier run ended in EIO, and so may have done part of the work. */
+  isRetry: boolean;
+  /** An earlier run may have changed a name, in this process or in one that has died. */
+  mayHaveActed: boolean;
+  /** The file that an earlier run began to remove, move or link. */
+  actedOn: Identity | undefined;
+  /** Of the file that the call is about, for the reply to a failure. */
+  subject: Attributes | undefined;
+}
+
+/** Reads all its arguments before it acts. If it throws EIO it is run again. */
+export type Procedure = (call: Call) => Promise<void> | void;

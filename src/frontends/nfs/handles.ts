@@ -1,0 +1,150 @@
+import { LRUCache } from 'lru-cache';
+import { type Identity, isSameFile, typeOf } from '../../base/files/attributes';
+import { FsError, hasCode, ignoring } from '../../base/errors';
+import { type Bytes, type Path, ROOT } from '../../base/path';
+import type { FileSystem } from '../../federal/file-system';
+import { claimedIno, type HandleCodec, isDirectoryHandle } from './handle';
+import { actualOf, knownAs, type Located, Search } from './search';
+
+const MAX_CACHE_BYTES = 48 << 20;
+const BYTES_PER_KNOWN_FILE = 250;
+/** A file can come back, if another program moved it out of a store. */
+const NO_RESCAN_MS = 60_000;
+const NS_PER_MS = 1e6;
+
+const ignoringDoubt = ignoring('ENOENT', 'ENOTDIR', 'EIO');
+
+interface Known extends Identity {
+  readonly path: Path | undefined;
+  /** The first that was given out or shown. */
+  handle: Bytes | undefined;
+  /** The equal file that was last found to stand for it. */
+  equal?: Identity | undefined;
+  /** When it was last seen at `path`. */
+  seenWallMs: number;
+  goneUntilMs: number;
+}
+
+export interface Hint extends Identity {
+  readonly path: Path;
+}
+
+/** Turns files into handles and back. What it remembers is a hint: each use checks the identity of what it finds. */
+export class Handles {
+  private readonly known = new LRUCache<number, Known>({
+    maxSize: MAX_CACHE_BYTES,
+    sizeCalculation: ({ path }) => BYTES_PER_KNOWN_FILE + (path?.length ?? 0),
+  });
+  private readonly searches = new Map<Bytes, Promise<Located>>();
+  private readonly search: Search;
+
+  constructor(
+    private readonly fileSystem: FileSystem,
+    private readonly codec: HandleCodec,
+  ) {
+    this.search = new Search(fileSystem, (file) => this.noteAt(file.attributes, file.path));
+  }
+
+  /**
+   * A file keeps its handle through renames and under all its links for as long as it is remembered, because clients
+   * take two handles for two files, with a cache each.
+   */
+  handleOf({ path, attributes }: Located): Bytes {
+    return (this.remember(attributes, path).handle ??= this.codec.encode(attributes, path));
+  }
+
+  /** Where the file was last seen, if this handle is the one that is remembered. Nothing is checked. */
+  hintFor(handle: Bytes): Hint | undefined {
+    const known = this.known.get(claimedIno(handle));
+    if (known?.handle !== handle || known.path === undefined || known.goneUntilMs > 0 || known.equal) return undefined;
+    return { ino: known.ino, generation: known.generation, path: known.path };
+  }
+
+  /** @throws ESTALE only if the file is gone; BADHANDLE. */
+  async resolve(handle: Bytes): Promise<Located> {
+    let known = this.known.get(claimedIno(handle));
+    if (known?.handle !== handle) {
+      known = this.recall(this.codec.decode(handle));
+      if (known) known.handle ??= handle;
+    }
+    if (known?.path !== undefined) {
+      const { path } = known;
+      // While any node is lost, a path that the file has left gives EIO. Its home has the last word.
+      const attributes = await this.fileSystem.stat(path).catch(ignoringDoubt);
+      if (attributes && isSameFile(attributes, known)) {
+        known.seenWallMs = Date.now();
+        return { path, attributes };
+      }
+      if (attributes && isDirectoryHandle(handle) && (await this.isSameDirectory(known, { path, attributes }))) {
+        return knownAs(known, { path, attributes });
+      }
+    }
+
+    let search = this.searches.get(handle);
+    if (!search) {
+      search = this.find(handle).finally(() => this.searches.delete(handle));
+      this.searches.set(handle, search);
+    }
+    return search;
+  }
+
+  noteAt(file: Identity, path: Path): void {
+    this.remember(file, path);
+  }
+
+  /** Spares the scan that would prove it. */
+  noteGone(file: Identity): void {
+    (this.recall(file) ?? this.remember(file, undefined)).goneUntilMs = performance.now() + NO_RESCAN_MS;
+  }
+
+  /**
+   * A directory on several nodes has the identity of its oldest part, and so another while that node is lost. The lost
+   * node cannot vouch for it, but a part that is older than the last sighting belonged to it then.
+   */
+  private async isSameDirectory(known: Known, { path, attributes }: Located): Promise<boolean> {
+    if (typeOf(attributes.mode) !== 'directory') return false;
+    if (path === ROOT) return true;
+    try {
+      return (await this.fileSystem.locate({ ino: known.ino, generation: known.generation }, path, false)) === path;
+    } catch (error) {
+      if (!hasCode(error, 'EIO')) throw error;
+      return attributes.birthtimeNs > 0n && Number(attributes.birthtimeNs) / NS_PER_MS <= known.seenWallMs;
+    }
+  }
+
+  private async find(handle: Bytes): Promise<Located> {
+    const file = this.codec.decode(handle);
+    const known = this.recall(file);
+    const isThorough = performance.now() >= (known?.goneUntilMs ?? 0);
+    let found = await this.search.find(file, known?.path, isThorough);
+    if (!found && known?.equal) {
+      // A change has since made the two one file, which goes by the other's identity.
+      found = await this.search.find({ ...file, ...known.equal }, known.path, isThorough);
+      found &&= knownAs(file, { ...found, attributes: { ...found.attributes, ...actualOf(found) } });
+    }
+    if (!found) {
+      if (isThorough) this.noteGone(file);
+      throw new FsError('ESTALE');
+    }
+    const remembered = this.remember(file, found.path);
+    remembered.handle ??= handle;
+    if (!file.isDirectory) remembered.equal = found.actual;
+    return found;
+  }
+
+  private recall(file: Identity): Known | undefined {
+    const known = this.known.get(file.ino);
+    return isSameFile(known, file) ? known : undefined;
+  }
+
+  private remember({ ino, generation }: Identity, path: Path | undefined): Known {
+    let known = this.recall({ ino, generation });
+    if (!known || known.path !== path) {
+      known = { ino, generation, path, handle: known?.handle, equal: known?.equal, seenWallMs: 0, goneUntilMs: 0 };
+      this.known.set(ino, known);
+    }
+    known.seenWallMs = Date.now();
+    known.goneUntilMs = 0;
+    return known;
+  }
+}

@@ -1,0 +1,48 @@
+// A call finds its files by their handles and then uses their paths, which a rename can give to others in between.
+import { type Identity, isSameFile } from '../../base/files/attributes';
+import { FsError, hasCode, ignoring } from '../../base/errors';
+import type { Bytes } from '../../base/path';
+import type { Call, Procedure } from './call';
+import { actualOf, type Located, moved } from './search';
+
+/** The file of a handle, for a call that goes on to use its path. */
+export async function resolvePath(call: Call, handle: Bytes): Promise<Located> {
+  const found = await call.server.handles.resolve(handle);
+  call.located.push(found);
+  return found;
+}
+
+/** Call after reading by path, before anything is made of what was read. */
+export async function confirmPaths({ located, server }: Call): Promise<void> {
+  for (const file of located) {
+    const now = await server.fileSystem.stat(file.path).catch(ignoring('ENOENT', 'ENOTDIR'));
+    if (!isSameFile(now, actualOf(file))) throw moved();
+  }
+}
+
+/**
+ * Runs a change of names, which the file system refuses unless its paths lead where they did.
+ * @param file What it removes, moves or links.
+ */
+export async function changing<Result>(call: Call, change: Promise<Result>, file?: Identity): Promise<Result> {
+  try {
+    const result = await change;
+    call.mayHaveActed = true;
+    return result;
+  } catch (error) {
+    if (hasCode(error, 'EIO')) [call.mayHaveActed, call.actedOn] = [true, file];
+    throw error;
+  }
+}
+
+/** A failure at a path that the file has left is no answer: it gives EIO, and so another run. */
+export async function runMindingMoves(procedure: Procedure, call: Call): Promise<void> {
+  call.located.length = 0;
+  try {
+    await procedure(call);
+  } catch (error) {
+    if (hasCode(error, 'EIDRM')) throw moved();
+    if (error instanceof FsError && !hasCode(error, 'EIO', 'EAGAIN')) await confirmPaths(call);
+    throw error;
+  }
+}

@@ -1,0 +1,193 @@
+import { type Identity, isSameFile, PERMISSION_MASK } from '../../base/files/attributes';
+import { FsError, hasCode } from '../../base/errors';
+import type { FileSystem, OpenFile } from '../../federal/file-system';
+import type { Hint } from './handles';
+import { actualOf, expecting, type Located, moved } from './search';
+import type { WriteVerifier } from './verifier';
+
+const MAX_IDLE_FILES = 256;
+/** An open file holds its disk space, and cannot be run from its store while it is open for writing. */
+const SWEEP_MS = 1000;
+const OWNER_READ_WRITE = 0o600;
+
+type Access = 'read' | 'read-write';
+
+interface Slot extends Identity {
+  readonly access: Access;
+  readonly file: Promise<OpenFile>;
+  users: number;
+  isFresh: boolean;
+  onIdle: (() => void) | undefined;
+}
+
+async function checked(file: OpenFile, wanted: Identity): Promise<OpenFile> {
+  if (isSameFile(file.attributes, wanted)) return file;
+  await file.close();
+  throw moved();
+}
+
+/** NFS has no open and no close, so a file stays open for a second or two after each use. */
+export class OpenFiles {
+  private readonly slots = new Map<number, Slot>();
+  private readonly closing = new Map<number, Promise<unknown>>();
+  private sweeper: NodeJS.Timeout | undefined;
+  private trimmer: NodeJS.Immediate | undefined;
+  private readonly stopListening: () => void;
+
+  constructor(
+    private readonly fileSystem: FileSystem,
+    private readonly verifier: WriteVerifier,
+  ) {
+    this.stopListening = fileSystem.listen({ finishCloses: (ino) => this.closeFile(ino) });
+  }
+
+  /** Runs `work` on the very file that `target` names, never on another that took its path. Do not nest calls. */
+  async use<Result>(target: Located, access: Access, work: (file: OpenFile) => Promise<Result>): Promise<Result> {
+    const identity = target.actual ?? target.attributes;
+    let slot = this.slots.get(identity.ino);
+    if (!slot || !isSameFile(slot, identity) || (slot.access === 'read' && access !== 'read')) {
+      this.forget(identity);
+      slot = this.add(identity, access, this.open(target, access));
+    }
+    slot.isFresh = true;
+    slot.users++;
+    try {
+      return await work(await slot.file);
+    } catch (error) {
+      // The next try starts afresh, as it must if the home has restarted.
+      if (this.slots.get(slot.ino) === slot) this.retire(slot);
+      throw error;
+    } finally {
+      if (--slot.users === 0) slot.onIdle?.();
+    }
+  }
+
+  /**
+   * For a read of a file that is not open: opening it tells all that a look at its path would.
+   * @returns `undefined` if it is open already or cannot be opened there, and so has to be looked for.
+   */
+  async openAt(hint: Hint): Promise<Located | undefined> {
+    const { ino, path } = hint;
+    if (this.slots.has(ino) || this.closing.has(ino)) return undefined;
+    const opening = this.fileSystem.open(path, { access: 'read' }).then((file) => checked(file, hint));
+    // Reads that come meanwhile share it.
+    const slot = this.add(
+      hint,
+      'read',
+      opening.catch(() => Promise.reject(moved())),
+    );
+    try {
+      return { path, attributes: (await slot.file).attributes };
+    } catch {
+      if (this.slots.get(ino) === slot) this.retire(slot);
+      return undefined;
+    }
+  }
+
+  /** Takes over a file that was just made. */
+  adopt(file: OpenFile): void {
+    this.forget(file.attributes);
+    this.add(file.attributes, 'read-write', Promise.resolve(file));
+  }
+
+  forget(file: Identity): void {
+    const slot = this.slots.get(file.ino);
+    if (slot) this.retire(slot);
+  }
+
+  async close(): Promise<void> {
+    this.stopListening();
+    clearTimeout(this.sweeper);
+    for (const slot of this.slots.values()) this.retire(slot);
+    await Promise.all(this.closing.values());
+  }
+
+  private async closeFile(ino: number): Promise<void> {
+    const slot = this.slots.get(ino);
+    if (slot) this.retire(slot);
+    await this.closing.get(ino);
+  }
+
+  private add({ ino, generation }: Identity, access: Access, file: Promise<OpenFile>): Slot {
+    const slot = { ino, generation, access, file, users: 0, isFresh: true, onIdle: undefined };
+    this.slots.set(ino, slot);
+    // After the reply, which need not wait for another file's close.
+    if (this.slots.size >= MAX_IDLE_FILES) this.trimmer ??= setImmediate(() => this.trim());
+    this.sweeper ??= setTimeout(() => this.sweep(), SWEEP_MS);
+    return slot;
+  }
+
+  private async open(target: Located, access: Access): Promise<OpenFile> {
+    // Otherwise a COMMIT could overtake the flush of earlier writes.
+    const closing = this.closing.get(actualOf(target).ino);
+    if (closing) await closing;
+
+    let file;
+    try {
+      file = await this.fileSystem.open(target.path, { access });
+    } catch (error) {
+      if (hasCode(error, 'ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP', 'ENXIO')) throw moved();
+      if (!hasCode(error, 'EACCES')) throw error;
+      file = await this.openAsOwner(target, access);
+    }
+    return checked(file, actualOf(target));
+  }
+
+  /**
+   * A program may write to a file that it made read-only, as git does, and NFS cannot tell that from a later open.
+   * A node that is not root gets in only by giving itself permission for a moment.
+   */
+  private async openAsOwner(target: Located, access: Access): Promise<OpenFile> {
+    const { path } = target;
+    const setMode = (mode: number) =>
+      this.fileSystem.setAttributes(path, { mode }, expecting(target)).catch((error: unknown) => {
+        throw hasCode(error, 'EIDRM') ? moved() : hasCode(error, 'EPERM') ? new FsError('EACCES') : error;
+      });
+    const now = await this.fileSystem.stat(path);
+    if (!isSameFile(now, actualOf(target))) throw moved();
+    const mode = now.mode & PERMISSION_MASK;
+    await setMode(mode | OWNER_READ_WRITE);
+    const file = await this.fileSystem.open(path, { access }).catch(async (error: unknown) => {
+      await setMode(mode);
+      throw error;
+    });
+    await checked(file, now);
+    await file.setAttributes({ mode }).catch(async (error: unknown) => {
+      await file.close();
+      throw error;
+    });
+    return file;
+  }
+
+  private retire(slot: Slot): void {
+    this.slots.delete(slot.ino);
+    const earlier = this.closing.get(slot.ino);
+    const closed = this.closeWhenIdle(slot, earlier).then(() => {
+      if (this.closing.get(slot.ino) === closed) this.closing.delete(slot.ino);
+    });
+    this.closing.set(slot.ino, closed);
+  }
+
+  private async closeWhenIdle(slot: Slot, earlier: Promise<unknown> | undefined): Promise<void> {
+    if (slot.users > 0) await new Promise<void>((resolve) => (slot.onIdle = resolve));
+    const file = await slot.file.catch(() => undefined);
+    await file?.close().catch(() => this.verifier.noteFailure(file));
+    await earlier;
+  }
+
+  private trim(): void {
+    this.trimmer = undefined;
+    for (const oldest of this.slots.values()) {
+      if (this.slots.size < MAX_IDLE_FILES) break;
+      this.retire(oldest);
+    }
+  }
+
+  private sweep(): void {
+    for (const slot of this.slots.values()) {
+      if (!slot.isFresh && slot.users === 0) this.retire(slot);
+      slot.isFresh = false;
+    }
+    this.sweeper = this.slots.size > 0 ? setTimeout(() => this.sweep(), SWEEP_MS) : undefined;
+  }
+}

@@ -1,0 +1,119 @@
+import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import { FsError } from '../../../base/errors';
+import { type Bytes, join, type Name, parentOf, toBytes } from '../../../base/path';
+import { MAY_EXECUTE, MAY_READ, permits } from '../../../base/files/permissions';
+import type { Call } from '../call';
+import { MAX_HANDLE_BYTES } from '../handle';
+import { confirmPaths, resolvePath } from '../moves';
+import { checkDirectory } from '../rights';
+import type { Located } from '../search';
+import { NfsError } from '../status';
+import { ATTRIBUTES_BYTES, readHandle, writeOptionalAttributes } from '../types';
+import { padded } from '../rpc/xdr';
+
+const COOKIE_VERIFIER_BYTES = 8;
+/** Cookies come from names and never go out of date, so the verifier is always zero. */
+const COOKIE_VERIFIER = toBytes(new Uint8Array(COOKIE_VERIFIER_BYTES));
+const DOTS = [
+  { name: toBytes('.'), cookie: 1 },
+  { name: toBytes('..'), cookie: 2 },
+];
+/** The directory's attributes, the verifier, the end of the list and `eof`. */
+const FRAME_BYTES = ATTRIBUTES_BYTES + COOKIE_VERIFIER_BYTES + 8;
+/** "Another follows", the file's id, the name's length and the cookie. */
+const ENTRY_BYTES = 24;
+const PLUS_BYTES = ATTRIBUTES_BYTES + 8 + MAX_HANDLE_BYTES;
+/** Entries are examined this many at a time. */
+const BATCH_SIZE = 64;
+
+interface Listed {
+  readonly name: Bytes;
+  readonly cookie: number;
+}
+
+export function readdir(call: Call): Promise<void> {
+  return list(call, false);
+}
+
+export function readdirplus(call: Call): Promise<void> {
+  return list(call, true);
+}
+
+async function list(call: Call, isPlus: boolean): Promise<void> {
+  const { input, output, server } = call;
+  const handle = readHandle(input);
+  let after = input.u64();
+  input.skip(COOKIE_VERIFIER_BYTES);
+  // `dircount` is a hint, and heeding it would only cost round trips.
+  if (isPlus) input.u32();
+  const maxBytes = Math.min(input.u32(), MAX_IO_BYTES);
+  call.charge.replyBytes = maxBytes;
+
+  const directory = await resolvePath(call, handle);
+  call.subject = directory.attributes;
+  checkDirectory(directory.attributes, call.caller, MAY_READ);
+  if (maxBytes < FRAME_BYTES) throw new NfsError('TOOSMALL');
+  writeOptionalAttributes(call, directory.attributes);
+  output.fixed(COOKIE_VERIFIER);
+
+  const start = output.length;
+  let waiting: readonly Listed[] = DOTS.filter(({ cookie }) => cookie > after);
+  let isLast = !Number.isSafeInteger(after);
+  while (waiting.length > 0 || !isLast) {
+    if (waiting.length === 0) {
+      ({ entries: waiting, isLast } = await server.fileSystem.list(directory.path, after));
+      continue;
+    }
+    const roomBytes = maxBytes - FRAME_BYTES - (output.length - start);
+    const batch = waiting.slice(0, countFitting(waiting, roomBytes, isPlus));
+    if (batch.length === 0) break;
+    await writeEntries(call, directory, batch, isPlus);
+    after = batch.at(-1)?.cookie ?? after;
+    waiting = waiting.slice(batch.length);
+  }
+
+  await confirmPaths(call);
+  const isEnd = waiting.length === 0;
+  if (!isEnd && output.length === start) throw new NfsError('TOOSMALL');
+  output.boolean(false).boolean(isEnd);
+}
+
+/** Never parts two entries with one cookie, since the client would go on after both. */
+function countFitting(entries: readonly Listed[], roomBytes: number, isPlus: boolean): number {
+  let count = 0;
+  let bytes = 0;
+  for (const [index, { name, cookie }] of entries.entries()) {
+    bytes += ENTRY_BYTES + padded(name.length) + (isPlus ? PLUS_BYTES : 0);
+    if (bytes > roomBytes || count >= BATCH_SIZE) break;
+    if (entries[index + 1]?.cookie !== cookie) count = index + 1;
+  }
+  return count;
+}
+
+/** A name stays listed even if its node is lost or it has just gone, so that no error can shorten a listing. */
+async function examine(call: Call, directory: Located, name: Bytes): Promise<Located | undefined> {
+  if (name === '.') return directory;
+  try {
+    const path = name === '..' ? parentOf(directory.path) : join(directory.path, name as Name);
+    return { path, attributes: await call.server.fileSystem.stat(path) };
+  } catch (error) {
+    if (error instanceof FsError) return undefined;
+    throw error;
+  }
+}
+
+async function writeEntries(call: Call, directory: Located, entries: Listed[], isPlus: boolean): Promise<void> {
+  const { output, server } = call;
+  const maySearch = permits(directory.attributes, call.caller, MAY_EXECUTE);
+  const files = await Promise.all(entries.map(({ name }) => examine(call, directory, name)));
+  for (const [index, { name, cookie }] of entries.entries()) {
+    const file = files[index];
+    output.boolean(true).u64(file?.attributes.ino ?? cookie);
+    output.bytes(name).u64(cookie);
+    if (!isPlus) continue;
+    const shown = maySearch ? file : undefined;
+    writeOptionalAttributes(call, shown?.attributes);
+    output.boolean(shown !== undefined);
+    if (shown) output.bytes(server.handles.handleOf(shown));
+  }
+}

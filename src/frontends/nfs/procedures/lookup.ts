@@ -1,0 +1,35 @@
+import { typeOf } from '../../../base/files/attributes';
+import { FsError } from '../../../base/errors';
+import { join, parentOf } from '../../../base/path';
+import { MAY_EXECUTE } from '../../../base/files/permissions';
+import type { Call } from '../call';
+import { confirmPaths, resolvePath } from '../moves';
+import { checkDirectory } from '../rights';
+import { checkName, readHandle, readPlace, writeOptionalAttributes } from '../types';
+
+export async function lookup(call: Call): Promise<void> {
+  const { fileSystem, handles } = call.server;
+  const { directory, name } = readPlace(call.input);
+
+  const parent = await resolvePath(call, directory);
+  call.subject = parent.attributes;
+  checkDirectory(parent.attributes, call.caller, MAY_EXECUTE);
+  const path = name === '.' ? parent.path : name === '..' ? parentOf(parent.path) : join(parent.path, checkName(name));
+  const attributes = name === '.' ? parent.attributes : await fileSystem.stat(path);
+  await confirmPaths(call);
+
+  call.output.bytes(handles.handleOf({ path, attributes }));
+  writeOptionalAttributes(call, attributes);
+  writeOptionalAttributes(call, parent.attributes);
+}
+
+export async function readlink(call: Call): Promise<void> {
+  const { path, attributes } = await resolvePath(call, readHandle(call.input));
+  call.subject = attributes;
+  if (typeOf(attributes.mode) !== 'symlink') throw new FsError('EINVAL');
+  const target = await call.server.fileSystem.readlink(path);
+  await confirmPaths(call);
+
+  writeOptionalAttributes(call, attributes);
+  call.output.bytes(target);
+}

@@ -1,0 +1,108 @@
+import { LRUCache } from 'lru-cache';
+import { hash53 } from '../../../base/hash';
+import type { Bytes } from '../../../base/path';
+import { MAX_UNANSWERED_CALLS, Outcomes, type Sender } from './outcomes';
+import type { Row } from '../procedures/programs';
+import { ACCEPTED, finishReply, type Reply, RESULTS_AT, startAccepted } from './rpc';
+import { STATUS } from '../status';
+
+const MAX_CACHE_BYTES = 16 << 20;
+const BYTES_PER_ENTRY = 200;
+/** Linux sends a call again after a minute, and then after two more. */
+const KEEP_MS = 5 * 60_000;
+/** Covers two handles with their names, and so all but the data of a WRITE and the target of a link. */
+const COMPARED_BYTES = 700;
+const STATUS_BYTES = 4;
+
+/** A call that changes something. */
+export interface Change {
+  readonly sender: Sender;
+  readonly xid: number;
+  readonly row: Row;
+  readonly key: string;
+}
+
+interface Kept extends Omit<Change, 'key'> {
+  /** As a string, which unlike a small buffer does not hold on to a shared slab. */
+  readonly reply: string;
+  readonly untilMs: number;
+}
+
+/** The duplicate request cache: a call that changes something and arrives twice runs once. */
+export class ReplyCache {
+  private readonly underWay = new Map<string, Promise<Reply>>();
+  private readonly outcomes = new Outcomes();
+  private readonly kept = new LRUCache<string, Kept>({
+    maxSize: MAX_CACHE_BYTES,
+    sizeCalculation: ({ reply }) => BYTES_PER_ENTRY + reply.length,
+    dispose: ({ sender, xid, row, reply }, key) => this.outcomes.add(sender, xid, key, outcomeOf(row, reply)),
+  });
+  /** How many more of a connection's changes may have come before on another. */
+  private readonly resumable = new WeakMap<Sender, number>();
+
+  /** Leaves out the port, since a client may send a call again on a new connection. */
+  static keyOf(host: string, xid: number, procedure: number, uid: number, args: Buffer): string {
+    const digest = hash53(args.toString('latin1', 0, COMPARED_BYTES));
+    return [host, xid, procedure, uid, args.length, digest].join();
+  }
+
+  /** Call for each call. A new mount repeats nothing, though its ids may be those of an earlier one. */
+  noteCall(sender: Sender, isMounting: boolean): void {
+    if (!this.resumable.has(sender)) this.resumable.set(sender, isMounting ? 0 : MAX_UNANSWERED_CALLS);
+  }
+
+  /** @param run Never fails, and gives a reply in one piece. */
+  async answer(change: Change, run: () => Promise<Reply>): Promise<Reply> {
+    const { sender, xid, row, key } = change;
+    const resumable = this.resumable.get(sender) ?? 0;
+    if (resumable > 0) this.resumable.set(sender, resumable - 1);
+
+    const kept = this.kept.peek(key);
+    if (kept && performance.now() < kept.untilMs) return [Buffer.from(kept.reply, 'latin1')];
+    if (kept) this.kept.delete(key);
+    const first = this.underWay.get(key);
+    if (first) return first;
+    const outcome = this.outcomes.find(sender, xid, key, resumable > 0);
+    if (outcome !== undefined) return shortReply(xid, row, outcome);
+
+    const running = run();
+    this.underWay.set(key, running);
+    const reply = await running;
+    this.underWay.delete(key);
+    if (isFinal(reply))
+      this.kept.set(key, {
+        sender,
+        xid,
+        row,
+        reply: reply[0].toString('latin1'),
+        untilMs: performance.now() + KEEP_MS,
+      });
+    return reply;
+  }
+}
+
+function isFinal([reply]: Reply): boolean {
+  return reply.length > RESULTS_AT && reply.readUInt32BE(RESULTS_AT) !== STATUS.JUKEBOX;
+}
+
+function isSuccess(status: string): boolean {
+  return status.startsWith('\0\0\0\0');
+}
+
+/** What a reply cannot do without. */
+function outcomeOf({ resultBytes }: Row, reply: string): string {
+  const status = reply.slice(RESULTS_AT, RESULTS_AT + STATUS_BYTES);
+  // Unlike a slice, this does not hold on to the whole reply.
+  return resultBytes && isSuccess(status) ? [status, reply.slice(-resultBytes)].join('') : status;
+}
+
+/** RFC 1813 lets a reply leave out all attributes, and a new file's handle. The client then asks for them. */
+function shortReply(xid: number, row: Row, outcome: string): Reply {
+  const output = startAccepted(xid, ACCEPTED.SUCCESS).fixed(outcome.slice(0, STATUS_BYTES) as Bytes);
+  if (row.creates && isSuccess(outcome)) output.boolean(false).boolean(false);
+  for (const part of row.failure ?? []) {
+    output.boolean(false);
+    if (part === 'change') output.boolean(false);
+  }
+  return finishReply(output.fixed(outcome.slice(STATUS_BYTES) as Bytes));
+}

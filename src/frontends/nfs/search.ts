@@ -1,0 +1,136 @@
+import { type Attributes, type Identity, isSameFile, typeOf } from '../../base/files/attributes';
+import { FsError, ignoring } from '../../base/errors';
+import type { Expected } from '../../base/files/expected';
+import { join, type Path, ROOT } from '../../base/path';
+import type { Entry, FileSystem } from '../../federal/file-system';
+import { type CookieRange, type HandleContents } from './handle';
+
+const MAX_SCANS = 2;
+const MAX_WAITING_SCANS = 256;
+const MAX_SIBLINGS = 4096;
+const EVERY_COOKIE: CookieRange = { start: 0, end: Infinity };
+
+const ignoringAbsence = ignoring('ENOENT', 'ENOTDIR');
+
+/** A file, where it is now. */
+export interface Located {
+  readonly path: Path;
+  /** With the identity that its handle has. */
+  readonly attributes: Attributes;
+  /** What the federation knows it by, if that is something else: another part of a directory, or an equal file. */
+  readonly actual?: Identity | undefined;
+}
+
+/** A client drops a handle whose file id changes. */
+export function knownAs({ ino, generation }: Identity, { path, attributes }: Located): Located {
+  const actual = { ino: attributes.ino, generation: attributes.generation };
+  return { path, attributes: { ...attributes, ino, generation }, actual };
+}
+
+export function actualOf({ attributes, actual }: Located): Identity {
+  return actual ?? { ino: attributes.ino, generation: attributes.generation };
+}
+
+/** `attributes`, which are newer than `file`'s, with the identity that its handle has. */
+export function shownAs(file: Located, attributes: Attributes): Attributes {
+  return file.actual ? knownAs(file.attributes, { path: file.path, attributes }).attributes : attributes;
+}
+
+export function expecting(...files: Located[]): Expected[] {
+  return files.map((file) => ({ path: file.path, ...actualOf(file) }));
+}
+
+/** As EIO, it has the call run again. */
+export function moved(): FsError {
+  return new FsError('EIO', 'a file moved while it was being used');
+}
+
+/** Finds the file of a handle whose path is unknown or out of date, by ever dearer means. */
+export class Search {
+  private scans = 0;
+  private readonly waitingScans: (() => void)[] = [];
+
+  /** @param onSeen Told of the other files that a search meets, whose handles tend to come next. */
+  constructor(
+    private readonly fileSystem: FileSystem,
+    private readonly onSeen: (file: Located) => void,
+  ) {}
+
+  /**
+   * @param isThorough Whether to look beyond the places that the handle and `lastPath` point to.
+   * @returns `undefined` if the file is gone.
+   * @throws EIO if it may be on a node that is lost.
+   */
+  async find(file: HandleContents, lastPath: Path | undefined, isThorough: boolean): Promise<Located | undefined> {
+    const { trail } = file;
+    if (trail?.length === 0) return knownAs(file, { path: ROOT, attributes: await this.fileSystem.stat(ROOT) });
+    const shortcuts = [
+      () => (lastPath === undefined ? undefined : this.askHome(file, lastPath, false)),
+      () => trail && this.walk(file, ROOT, trail),
+      () => (lastPath === undefined ? this.askHome(file, undefined, false) : undefined),
+      // Most renames stay in one directory. Given `lastPath`, the home's scan starts there, at far less cost.
+      () =>
+        lastPath === undefined && isThorough && trail ? this.walk(file, ROOT, trail.with(-1, EVERY_COOKIE)) : undefined,
+    ];
+    for (const shortcut of shortcuts) {
+      const found = await shortcut()?.catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'ENAMETOOLONG', 'EIO'));
+      if (found) return found;
+    }
+    // A shortcut that failed proves nothing: only the home can say that the file is gone.
+    return isThorough ? this.scan(file, lastPath) : this.askHome(file, lastPath, false);
+  }
+
+  private async askHome(file: HandleContents, lastPath: Path | undefined, scan: boolean): Promise<Located | undefined> {
+    const identity = { ino: file.ino, generation: file.generation };
+    const path = await this.fileSystem.locate(identity, lastPath, scan);
+    if (path === undefined) return undefined;
+    const attributes = await this.fileSystem.stat(path).catch(ignoringAbsence);
+    if (attributes && isSameFile(attributes, file)) return { path, attributes };
+    // Something else stands for it, unless it left that path before the look.
+    const isAlike = attributes && file.isDirectory === (typeOf(attributes.mode) === 'directory');
+    if (isAlike && (await this.fileSystem.locate(identity, path, false)) === path) {
+      const again = await this.fileSystem.stat(path).catch(ignoringAbsence);
+      if (isSameFile(again, attributes)) return knownAs(file, { path, attributes });
+    }
+    throw moved();
+  }
+
+  private async walk(file: Identity, path: Path, trail: readonly CookieRange[]): Promise<Located | undefined> {
+    const [range, ...rest] = trail;
+    if (range === undefined) {
+      const found = { path, attributes: await this.fileSystem.stat(path) };
+      if (isSameFile(found.attributes, file)) return found;
+      this.onSeen(found);
+      return undefined;
+    }
+    for (const { name, type } of await this.entriesIn(path, range)) {
+      if (rest.length > 0 && type !== 'directory') continue;
+      const found = await this.walk(file, join(path, name), rest).catch(ignoringAbsence);
+      if (found) return found;
+    }
+    return undefined;
+  }
+
+  private async entriesIn(directory: Path, { start, end }: CookieRange): Promise<Entry[]> {
+    const found = [];
+    for (let after = Math.max(start - 1, 0); after < end && found.length < MAX_SIBLINGS;) {
+      const { entries, isLast } = await this.fileSystem.list(directory, after, { partial: true });
+      found.push(...entries.filter(({ cookie }) => cookie < end));
+      after = isLast ? Infinity : (entries.at(-1)?.cookie ?? Infinity);
+    }
+    return found;
+  }
+
+  private async scan(file: HandleContents, lastPath: Path | undefined): Promise<Located | undefined> {
+    if (this.scans < MAX_SCANS) this.scans++;
+    else if (this.waitingScans.length >= MAX_WAITING_SCANS) throw new FsError('EAGAIN');
+    else await new Promise<void>((resolve) => this.waitingScans.push(resolve));
+    try {
+      return await this.askHome(file, lastPath, true);
+    } finally {
+      const next = this.waitingScans.shift();
+      if (next) next();
+      else this.scans--;
+    }
+  }
+}

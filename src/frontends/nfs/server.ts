@@ -1,0 +1,125 @@
+import { once } from 'node:events';
+import { type AddressInfo, createServer, isIPv6, type Server, type Socket } from 'node:net';
+import { hostname } from 'node:os';
+import { type Address, formatAddress } from '../../base/host/address';
+import { codeOf, type ErrorCode, messageOf, SetupError } from '../../base/errors';
+import { hash32, loadHashes } from '../../base/hash';
+import type { Path } from '../../base/path';
+import type { FileSystem } from '../../federal/file-system';
+import type { Export } from './call';
+import { Connection, Load } from './rpc/connection';
+import { Dispatcher } from './rpc/dispatcher';
+import { Gate, type GateOptions, plainHost } from './gate';
+import { HandleCodec } from './handle';
+import { Handles } from './handles';
+import { OpenFiles } from './open-files';
+import { Patience } from './patience';
+import { WriteVerifier } from './verifier';
+
+const MAX_CONNECTIONS = 1024;
+const KEEP_ALIVE_MS = 60_000;
+const DEFAULT_PATIENCE_MS = 20_000;
+
+const LISTEN_FAILURES: Partial<Record<ErrorCode, string>> = {
+  EADDRINUSE: 'the port is taken; stop what uses it or choose another in "nfs"',
+  EACCES: 'only root may use a port below 1024; choose a higher one in "nfs"',
+  EADDRNOTAVAIL: 'this machine has no such address; give one of its own in "nfs"',
+};
+
+export interface NfsOptions extends GateOptions {
+  readonly fileSystem: FileSystem;
+  /** Whether `fileSystem` refuses every change to a file, whatever its mode. */
+  readonly isReadOnly?: ((path: Path) => boolean) | undefined;
+  /** Port 0 takes a free one. */
+  readonly address: Address;
+  /** A file handle works on every server that has the same secret and federation name. */
+  readonly secret: Uint8Array;
+  readonly federation: string;
+  /** How long calls wait for a lost node to come back. */
+  readonly patienceMs?: number | undefined;
+}
+
+export interface NfsServer {
+  /** With the port that was bound. */
+  readonly address: Address;
+  /** Drops the clients, waits for the calls under way and flushes what they wrote. */
+  close(): Promise<void>;
+}
+
+function createExport(options: NfsOptions): Export {
+  const { fileSystem, federation, isReadOnly = () => false } = options;
+  const verifier = new WriteVerifier();
+  return {
+    fileSystem,
+    isReadOnly,
+    verifier,
+    gate: new Gate(options),
+    handles: new Handles(fileSystem, new HandleCodec(options.secret, federation)),
+    openFiles: new OpenFiles(fileSystem, verifier),
+    patience: new Patience(options.patienceMs ?? DEFAULT_PATIENCE_MS, options.log),
+    allow: options.allow,
+    fsid: hash32(federation),
+    uid: process.geteuid?.() ?? 0,
+    startedNs: BigInt(Date.now()) * 1_000_000n,
+  };
+}
+
+async function listen(listener: Server, address: Address): Promise<Address> {
+  try {
+    await once(listener.listen(address.port, address.host), 'listening');
+  } catch (error) {
+    const why = LISTEN_FAILURES[codeOf(error)] ?? `${messageOf(error)}; check the address in "nfs"`;
+    throw new SetupError(`NFS cannot listen on ${formatAddress(address)}: ${why}.`);
+  }
+  return { host: address.host, port: (listener.address() as AddressInfo).port };
+}
+
+function mountCommand({ host, port }: Address): string {
+  const name = host === '0.0.0.0' || host === '::' ? hostname() : host;
+  const [protocol, source] = isIPv6(name) ? ['tcp6', `'[${name}]:/'`] : ['tcp', `${name}:/`];
+  const options = `vers=3,proto=${protocol},port=${port},mountproto=${protocol},mountport=${port},nolock`;
+  return `mount -t nfs -o ${options} ${source} /mnt`;
+}
+
+/**
+ * Serves MOUNT and NFS, both version 3, on one TCP port.
+ * @throws SetupError
+ */
+export async function serveNfs(options: NfsOptions): Promise<NfsServer> {
+  await loadHashes();
+  const server = createExport(options);
+  const shared = { dispatcher: new Dispatcher(server), gate: server.gate, load: new Load() };
+  const connections = new Set<Connection>();
+
+  function accept(socket: Socket): void {
+    const { remoteAddress, remotePort: port = 0 } = socket;
+    const host = remoteAddress && plainHost(remoteAddress);
+    if (!host || !server.gate.admitsHost(host)) return void socket.destroy();
+    if (connections.size >= MAX_CONNECTIONS) {
+      // An NFS client connects again when it next needs to.
+      const quietest = [...connections].reduce((one, other) => (other.lastActiveMs < one.lastActiveMs ? other : one));
+      connections.delete(quietest);
+      quietest.close();
+    }
+    const connection = new Connection(socket, { host, port }, shared);
+    connections.add(connection);
+    socket.on('close', () => connections.delete(connection));
+  }
+
+  const settings = { noDelay: true, allowHalfOpen: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
+  const listener = createServer(settings, accept);
+  const address = await listen(listener, options.address);
+  listener.on('error', (error) => server.gate.warn(`NFS could not accept a connection: ${error.message}`));
+  options.log('info', `NFS is on ${formatAddress(address)}. To use it, run as root: ${mountCommand(address)}`);
+
+  return {
+    address,
+    async close() {
+      const stopped = new Promise((resolve) => listener.close(resolve));
+      server.patience.close();
+      for (const connection of connections) connection.close();
+      await shared.load.idle();
+      await Promise.all([server.openFiles.close(), stopped]);
+    },
+  };
+}

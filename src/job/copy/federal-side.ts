@@ -1,0 +1,59 @@
+import type { Tree } from '../../frontends/library/tree';
+import type { NewFile } from '../../base/files/attributes';
+import { type Path, toEscapedText } from '../../base/path';
+import type { Client } from '../client/client';
+import type { FileLock, OpenFile } from '../../federal/file-system';
+import { ALL_BYTES, type Found, type Reader, type Side, type Writer, writerOf } from './side';
+
+const LOCK: FileLock = { ...ALL_BYTES, family: 'range', owner: 'writer', pid: process.pid };
+
+export class FederalSide implements Side {
+  readonly names: Tree;
+  private readonly trees = new Map<string | undefined, Tree>();
+
+  /** @param homeFor Names the node for a new file. By default, placement decides. */
+  constructor(
+    private readonly client: Client,
+    private readonly homeFor?: (path: Path, sizeBytes: number) => string | undefined,
+  ) {
+    this.names = client.fileSystem;
+    this.trees.set(undefined, this.names);
+  }
+
+  show(path: Path): string {
+    return toEscapedText(path);
+  }
+
+  async stat(path: Path): Promise<Found> {
+    const attributes = await this.names.stat(path);
+    return { ...attributes, id: `${attributes.ino}:${attributes.generation}` };
+  }
+
+  list(path: Path): ReturnType<Side['list']> {
+    return this.client.pages(path, { partial: true, verify: true });
+  }
+
+  async open(path: Path): Promise<Reader> {
+    return readerOf(await this.names.open(path, { access: 'read' }));
+  }
+
+  async create(path: Path, create: NewFile, finalPath: Path, sizeBytes: number): Promise<Writer> {
+    const home = this.homeFor?.(finalPath, sizeBytes);
+    const tree = this.trees.get(home) ?? this.client.treeAt(home);
+    this.trees.set(home, tree);
+    const file = await tree.open(path, { access: 'write', create, exclusive: true, placeAs: finalPath });
+    return writerOf(file, () => file.lock(LOCK));
+  }
+}
+
+export function readerOf(file: OpenFile): Reader {
+  return {
+    metadata: file.attributes,
+    stat: async () => (await file.stat()).attributes,
+    read: (offset, length) => file.read(offset, length),
+    seek: (offset, target) => file.seek(offset, target),
+    sync: (dataOnly) => file.sync(dataOnly),
+    isLocked: async () => (await file.testLock({ ...LOCK, owner: 'reader' })) !== undefined,
+    close: () => file.close(),
+  };
+}

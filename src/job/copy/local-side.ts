@@ -1,0 +1,85 @@
+import type { NewFile } from '../../base/files/attributes';
+import { systemClock } from '../../base/clock';
+import { FsError } from '../../base/errors';
+import { join, nameOf, parentOf, type Path, ROOT, toBuffer, toEscapedText } from '../../base/path';
+import { openLocalTree } from '../../store/local-store';
+import type { Store } from '../../store/store';
+import { ALL_BYTES, type Found, type Reader, type Side, type Writer, writerOf } from './side';
+
+const NAMES_PER_READ = 1024;
+
+/** A local directory. Paths start at it, so the longest that the federation allows fits too. */
+export class LocalSide implements Side {
+  readonly names: Store;
+
+  /** @param root Its real path. */
+  constructor(readonly root: Path) {
+    this.names = openLocalTree(toBuffer(root), systemClock);
+  }
+
+  show(path: Path): string {
+    return toEscapedText(path === ROOT ? this.root : this.root === ROOT ? path : ((this.root + path) as Path));
+  }
+
+  async stat(path: Path): Promise<Found> {
+    const found = await this.names.lstat(path);
+    if (!found) throw new FsError('ENOENT');
+    return { ...found, id: `${found.dev}:${found.ino}:${found.generation}` };
+  }
+
+  async *list(path: Path): ReturnType<Side['list']> {
+    const directory = await this.names.openDirectory(path);
+    try {
+      for (let isLast = false; !isLast;) {
+        const { names, types } = await directory.read(NAMES_PER_READ);
+        isLast = names.length < NAMES_PER_READ;
+        yield names.map((name, index) => ({ name, type: types[index] ?? 'file' }));
+      }
+    } finally {
+      await directory.close();
+    }
+  }
+
+  async open(path: Path): Promise<Reader> {
+    const file = await this.names.open(path, 'read');
+    const metadata = await file.stat().catch(async (error: unknown) => {
+      await file.close();
+      throw error;
+    });
+    return {
+      metadata,
+      stat: () => file.stat(),
+      async read(offset, length) {
+        const buffer = Buffer.allocUnsafe(length);
+        return buffer.subarray(0, await file.read(buffer, offset));
+      },
+      seek: (offset, target) => file.seek(offset, target),
+      sync: (dataOnly) => file.sync(dataOnly),
+      isLocked: async () => (await file.findLock(ALL_BYTES)) !== undefined,
+      close: () => file.close(),
+    };
+  }
+
+  async create(path: Path, wanted: NewFile): Promise<Writer> {
+    const file = await this.names.create(path, wanted, 'write');
+    return writerOf(file, () => file.lock('range', ALL_BYTES));
+  }
+
+  close(): Promise<void> {
+    return this.names.close();
+  }
+}
+
+/** Opens a tree at its top, and a file at its parent. @param path A real path. */
+export async function withLocal(
+  path: Path,
+  isTree: boolean,
+  use: (place: { side: LocalSide; path: Path }) => Promise<void>,
+): Promise<void> {
+  const side = new LocalSide(isTree ? path : parentOf(path));
+  try {
+    await use({ side, path: isTree ? ROOT : join(ROOT, nameOf(path)) });
+  } finally {
+    await side.close();
+  }
+}

@@ -1,0 +1,85 @@
+import { statSync } from 'node:fs';
+import { thisHostTest } from '../../config/hosts';
+import { lineageOf, realPathOf } from '../../config/real-path';
+import { ignoring } from '../../base/errors';
+import { isWithin, type Path, ROOT, toBuffer, toBytes, toEscapedText } from '../../base/path';
+import { mountTable } from '../../base/host/mount-table';
+import { CommandError } from '../client/explain';
+import type { Client } from '../client/client';
+
+/** A local directory that shows the federation's root, or one node's part of it. */
+interface Window {
+  readonly root: Path;
+  readonly description: string;
+  /** Whether it shows this federation's `path`, and not another federation's. */
+  shows(path: Path): Promise<boolean>;
+}
+
+/**
+ * Refuses a copy whose target is its source or lies in it, which would replace each file with itself or never end.
+ * @param local A real path.
+ */
+export async function checkNoOverlap(
+  client: Client,
+  direction: 'put' | 'get',
+  local: Path,
+  federal: Path,
+): Promise<void> {
+  for (const window of [...storesHere(client, local), ...mountsHere(client)]) {
+    const image = beneath(window.root, federal);
+    const [source, target] = direction === 'put' ? [local, image] : [image, local];
+    if (!isWithin(target, source)) continue;
+    if (!(await window.shows(isWithin(source, window.root) ? within(window.root, source) : ROOT))) continue;
+    const cause = `Cannot copy ${toEscapedText(direction === 'put' ? local : federal)} ${source === target ? 'onto' : 'into'} itself`;
+    throw new CommandError(`${cause}, through ${window.description}; choose a target outside it.`);
+  }
+}
+
+function beneath(root: Path, path: Path): Path {
+  return root === ROOT ? path : path === ROOT ? root : ((root + path) as Path);
+}
+
+function within(root: Path, path: Path): Path {
+  return root === ROOT ? path : ((path.slice(root.length) || ROOT) as Path);
+}
+
+function statOf(path: Path) {
+  try {
+    return statSync(toBuffer(path), { bigint: true });
+  } catch {
+    return undefined;
+  }
+}
+
+/** Each by its own path, and by the one under which a bind mount shows it on the way to `local`. */
+function storesHere({ service }: Client, local: Path): Window[] {
+  const isThisHost = thisHostTest();
+  const ancestors = (lineageOf(local) as Path[]).map((path) => ({ path, stats: statOf(path) }));
+  return service
+    .members()
+    .filter((node) => isThisHost(node.address.host))
+    .flatMap(({ name, dir }) => {
+      const root = toBytes(realPathOf(dir)) as Path;
+      const store = statOf(root);
+      const aliases = ancestors.filter(({ stats }) => store && stats?.dev === store.dev && stats.ino === store.ino);
+      const window = { description: `the store of node "${name}"`, shows: () => Promise.resolve(true) };
+      return [root, ...aliases.map(({ path }) => path)].map((path) => ({ ...window, root: path }));
+    });
+}
+
+/** The kernel's table has the clients' mounts too, and other federations', which only what they show tells apart. */
+function mountsHere({ config, fileSystem }: Client): Window[] {
+  const configured = config.nodes.flatMap(({ mount }) => (mount === undefined ? [] : [realPathOf(mount)]));
+  return mountTable()
+    .filter(({ type }) => type === 'fuse.fedfs')
+    .map(({ mountPoint }) => {
+      const root = toBytes(mountPoint) as Path;
+      const shows = async (path: Path) => {
+        if (configured.includes(mountPoint)) return true;
+        const own = await fileSystem.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
+        const shown = statOf(beneath(root, path));
+        return own !== undefined && shown?.ctimeNs === own.ctimeNs && shown.mtimeNs === own.mtimeNs;
+      };
+      return { root, description: `the mount at ${mountPoint}`, shows };
+    });
+}

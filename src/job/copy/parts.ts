@@ -1,0 +1,34 @@
+// A copy is made under a name of its own, its part, and gets the real name only when it is whole.
+import { randomInt } from 'node:crypto';
+import { type NewFile, TYPE_BITS } from '../../base/files/attributes';
+import { partName, tagOf } from '../../base/files/part-name';
+import { join, nameOf, parentOf, type Path } from '../../base/path';
+import { CALLER } from './attributes';
+import type { Side } from './side';
+
+export const NEW_PART: NewFile = { mode: TYPE_BITS.file | 0o600, uid: CALLER.uid, gid: CALLER.gid };
+
+/** Nothing tells whether its maker lives, so it is swept only when it is old. */
+export function newPartFor(path: Path): Path {
+  return partBeside(path, tagOf(''));
+}
+
+/** Its maker must keep it locked. The next copy to `path` sweeps it if it is not. */
+export function newLockedPartFor(path: Path): Path {
+  return partBeside(path, tagOf(nameOf(path)));
+}
+
+function partBeside(path: Path, tag: string): Path {
+  return join(parentOf(path), partName(tag, randomInt(2 ** 40)));
+}
+
+/** Runs `work`, which makes `part` and renames it. If that fails, the part is removed. */
+export async function withPart<T>({ names }: Side, part: Path, work: (part: Path) => Promise<T>): Promise<T> {
+  try {
+    return await work(part);
+  } catch (error) {
+    // The first failure is the one to tell.
+    await names.unlink(part).catch(() => undefined);
+    throw error;
+  }
+}

@@ -1,0 +1,112 @@
+import { type Metadata, typeOf } from '../../base/files/attributes';
+import { Pacer, systemClock } from '../../base/clock';
+import { counted, formatSize } from '../../base/figures';
+import { join, type Path } from '../../base/path';
+import type { Place, Side } from './side';
+
+const REDRAW_MS = 200;
+const BAR_WIDTH = 20;
+/** The pause between two lines in a log doubles from the first to the last, so that hours of copying do not flood it. */
+const FIRST_LOG_PAUSE_MS = 2000;
+const LAST_LOG_PAUSE_MS = 60_000;
+
+/** A line on the terminal, or lines in a log. A survey beside the copy finds the total; until it has there is no share. */
+export class Progress {
+  /** With the files under way. */
+  copiedBytes = 0;
+  finishedBytes = 0;
+  fileCount = 0;
+  private totalBytes: number | undefined;
+  private readonly startMs = systemClock.nowMs();
+  private readonly pacer = new Pacer(systemClock);
+  private timer: NodeJS.Timeout | undefined;
+  private survey: Promise<unknown> | undefined;
+
+  /** @param log Takes the lines where there is no terminal. */
+  constructor(private readonly log?: (line: string) => void) {}
+
+  start(source: Place): void {
+    if (process.stderr.isTTY) {
+      this.timer = setInterval(() => this.draw(), REDRAW_MS);
+      this.startSurvey(source);
+    } else if (this.log) {
+      this.logAfter(FIRST_LOG_PAUSE_MS, source);
+    }
+  }
+
+  finished({ mode, size }: Metadata): void {
+    if (typeOf(mode) !== 'directory') this.fileCount++;
+    if (typeOf(mode) === 'file') this.finishedBytes += size;
+  }
+
+  async stop(isComplete: boolean): Promise<void> {
+    if (!this.timer) return;
+    clearTimeout(this.timer);
+    this.timer = undefined;
+    await this.survey;
+    if (!process.stderr.isTTY) return;
+    if (isComplete) this.copiedBytes = this.finishedBytes;
+    this.totalBytes = isComplete ? this.copiedBytes : undefined;
+    this.draw();
+    process.stderr.write('\n');
+  }
+
+  /** Makes room for a message. */
+  clearLine(): void {
+    if (this.timer && process.stderr.isTTY) process.stderr.write('\r\x1b[K');
+  }
+
+  private logAfter(pauseMs: number, source: Place): void {
+    this.timer = setTimeout(() => {
+      const share = this.share();
+      const ofTotal = share === undefined ? '' : `${Math.floor(share * 100)}% of ${formatSize(this.totalBytes ?? 0)}, `;
+      this.log?.(`${ofTotal}${this.figures()}`);
+      this.logAfter(Math.min(2 * pauseMs, LAST_LOG_PAUSE_MS), source);
+      // Not before now, which spares a short copy the second walk.
+      this.startSurvey(source);
+    }, pauseMs);
+  }
+
+  private startSurvey({ side, path }: Place): void {
+    this.survey ??= this.bytesIn(side, path).then((bytes) => (this.totalBytes = bytes));
+  }
+
+  private async bytesIn(side: Side, path: Path): Promise<number> {
+    let bytes = 0;
+    try {
+      const { mode, size } = await side.stat(path);
+      if (typeOf(mode) !== 'directory') return typeOf(mode) === 'file' ? size : 0;
+      for await (const page of side.list(path)) {
+        for (const { name } of page) {
+          if (this.pacer.isDue()) await this.pacer.rest();
+          if (!this.timer) return bytes;
+          bytes += await this.bytesIn(side, join(path, name));
+        }
+      }
+    } catch {
+      // The copy meets the same failure, and reports it.
+    }
+    return bytes;
+  }
+
+  private share(): number | undefined {
+    if (this.totalBytes === undefined) return undefined;
+    return this.copiedBytes >= this.totalBytes ? 1 : this.copiedBytes / this.totalBytes;
+  }
+
+  private figures(): string {
+    const seconds = (systemClock.nowMs() - this.startMs) / 1000;
+    return `${formatSize(this.copiedBytes)}, ${counted(this.fileCount, 'file')}, ${formatSize(this.copiedBytes / seconds)}/s`;
+  }
+
+  private draw(): void {
+    const line = `${this.bar()}${this.figures()}`.slice(0, (process.stderr.columns || 80) - 1);
+    process.stderr.write(`\r${line}\x1b[K`);
+  }
+
+  private bar(): string {
+    const share = this.share();
+    if (share === undefined) return '';
+    return `[${'#'.repeat(Math.floor(share * BAR_WIDTH)).padEnd(BAR_WIDTH, '-')}] ${Math.floor(share * 100)}% `;
+  }
+}

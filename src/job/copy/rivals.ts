@@ -1,0 +1,39 @@
+import type { Found } from '../../frontends/library/resolve';
+import { typeOf } from '../../base/files/attributes';
+import { conflictName, looksLikeConflictName } from '../../base/files/conflict-name';
+import { ignoring } from '../../base/errors';
+import { join, nameOf, parentOf, type Path, toEscapedText } from '../../base/path';
+import type { Client } from '../client/client';
+
+export interface Rival extends Found {
+  readonly node: string;
+  /** Above 1 if earlier conflicts have left files under the first names. */
+  readonly attempt: number;
+}
+
+export function conflictPath(path: Path, { node, attempt }: Pick<Rival, 'node' | 'attempt'>): Path {
+  return join(parentOf(path), conflictName(nameOf(path), node, attempt));
+}
+
+/** What to say on copying `path` out, if it is a loser's name. */
+export function conflictWarning(path: Path): string | undefined {
+  if (!looksLikeConflictName(nameOf(path))) return undefined;
+  return `${toEscapedText(path)} is in conflict with another node's version, and both are copied; see "fedfs conflicts".`;
+}
+
+/** The other nodes' differing versions of `path`. A listing shows them, but a path that is named by itself has none. */
+export async function rivalsOf(client: Client, path: Path): Promise<Rival[]> {
+  const { fileSystem, service } = client;
+  const isFile = typeOf((await fileSystem.stat(path)).mode) === 'file';
+  if (isFile && (await service.where(path)).homes.length > 1) {
+    // So far the copies are equal only by samples, and it is a listing that has them compared in full.
+    const pages = client.pages(parentOf(path), { partial: true, verify: true });
+    while (!(await pages.next()).done);
+  }
+  const rivalsOn = async (node: string, attempt: number): Promise<Rival[]> => {
+    const alias = conflictPath(path, { node, attempt });
+    const attributes = await fileSystem.stat(alias).catch(ignoring('ENOENT', 'ENAMETOOLONG', 'EIO'));
+    return attributes ? [{ node, attempt, path: alias, attributes }, ...(await rivalsOn(node, attempt + 1))] : [];
+  };
+  return (await Promise.all(service.members().map(({ name }) => rivalsOn(name, 1)))).flat();
+}

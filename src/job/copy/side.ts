@@ -1,0 +1,84 @@
+import type { AttributeChanges, Metadata, NewFile } from '../../base/files/attributes';
+import type { ByteLock } from '../../base/files/held-locks';
+import type { Path } from '../../base/path';
+import type { Entry, FileSystem } from '../../federal/file-system';
+
+export interface Found extends Metadata {
+  /** Equal for two hard links to one file. */
+  readonly id: string;
+  readonly ino: number | bigint;
+}
+
+export interface Reader {
+  /** As it was on opening. */
+  readonly metadata: Metadata;
+  stat(): Promise<Metadata>;
+  read(offset: number, length: number): Promise<Uint8Array>;
+  seek(offset: number, target: 'data' | 'hole'): Promise<number>;
+  sync(dataOnly: boolean): Promise<void>;
+  /** Whether anyone has a byte-range lock on it. */
+  isLocked(): Promise<boolean>;
+  close(): Promise<void>;
+}
+
+export interface Writer {
+  /** Takes a byte-range lock on all of it, until `close`. */
+  lock(): Promise<void>;
+  write(data: Uint8Array, offset: number): Promise<void>;
+  setAttributes(changes: AttributeChanges): Promise<unknown>;
+  sync(dataOnly: boolean): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** What a store and a `FileSystem` both offer as it is. */
+export interface Names extends Pick<
+  FileSystem,
+  'readlink' | 'rename' | 'unlink' | 'syncDirectory' | 'listXattrs' | 'getXattr' | 'setXattr'
+> {
+  make(path: Path, file: NewFile): Promise<unknown>;
+  link(from: Path, to: Path): Promise<unknown>;
+  setAttributes(path: Path, changes: AttributeChanges): Promise<unknown>;
+}
+
+/** Either end of a copy: the federation, or a local directory. */
+export interface Side {
+  readonly names: Names;
+  /** The path as the user knows it. */
+  show(path: Path): string;
+  /** @throws ENOENT */
+  stat(path: Path): Promise<Found>;
+  list(path: Path): AsyncIterable<readonly Pick<Entry, 'name' | 'type'>[]>;
+  open(path: Path): Promise<Reader>;
+  /** Makes a file that will be renamed to `finalPath`, and hold `sizeBytes`. */
+  create(path: Path, file: NewFile, finalPath: Path, sizeBytes: number): Promise<Writer>;
+}
+
+export interface Place {
+  readonly side: Side;
+  readonly path: Path;
+}
+
+export const ALL_BYTES: ByteLock = { type: 'exclusive', start: 0, end: Infinity };
+
+export function writerOf(file: Omit<Writer, 'lock'>, lock: Writer['lock']): Writer {
+  return {
+    lock,
+    write: (data, offset) => file.write(data, offset),
+    setAttributes: (changes) => file.setAttributes(changes),
+    sync: (dataOnly) => file.sync(dataOnly),
+    close: () => file.close(),
+  };
+}
+
+/** Closes a file after `use`, however that ends. */
+export async function using<File extends Reader | Writer, T>(
+  opening: Promise<File>,
+  use: (file: File) => Promise<T>,
+): Promise<T> {
+  const file = await opening;
+  try {
+    return await use(file);
+  } finally {
+    await file.close();
+  }
+}

@@ -1,0 +1,211 @@
+import { type Metadata, PERMISSION_MASK, TYPE_BITS, typeOf } from '../../base/files/attributes';
+import { Pacer, systemClock } from '../../base/clock';
+import { FsError, hasCode, ignoring } from '../../base/errors';
+import { join, type Name, type Path } from '../../base/path';
+import { Slots, TaskGroup } from '../../base/slots';
+import { CALLER, copyUserXattrs, describeLoss, preserveMetadata, type XattrLoss } from './attributes';
+import { checkAtRest, ContentsCopier } from './contents';
+import { NEW_PART, newPartFor, withPart } from './parts';
+import { type Found, type Reader, type Side, using } from './side';
+
+const FILES_AT_ONCE = 48;
+const DIRECTORIES_AT_ONCE = 16;
+const OWNER_ALL = 0o700;
+
+export interface CopyEvents {
+  readonly signal: AbortSignal;
+  /** Runs the copy of one name, and reports its failure. @returns whether it succeeded. */
+  attempt(from: Path, to: Path, work: () => Promise<void>): Promise<boolean>;
+  warn(message: string): void;
+  copiedBytes(count: number): void;
+  copiedName(from: Path, found: Found): void;
+}
+
+export interface FileCopy {
+  readonly from: Path;
+  readonly to: Path;
+  readonly found: Found;
+}
+
+/** Copies as `cp -a` does. It holds a page of each directory that it is in, and the hard links not yet seen in full. */
+export class TreeCopier {
+  private readonly fileSlots: Slots;
+  private readonly directorySlots = new Slots(DIRECTORIES_AT_ONCE);
+  private readonly pacer = new Pacer(systemClock);
+  private readonly contents: ContentsCopier;
+  private readonly linked = new Map<string, { copy: Promise<Path | undefined>; unseenCount: number }>();
+  private readonly lossesTold = new Set<XattrLoss>();
+
+  constructor(
+    protected readonly source: Side,
+    protected readonly target: Side,
+    protected readonly events: CopyEvents,
+    filesAtOnce = FILES_AT_ONCE,
+  ) {
+    this.fileSlots = new Slots(filesAtOnce);
+    this.contents = new ContentsCopier(events.signal);
+  }
+
+  async copy(from: Path, to: Path): Promise<void> {
+    await this.events.attempt(from, to, async () => {
+      const found = await this.source.stat(from);
+      const type = typeOf(found.mode);
+      if (type === 'directory') await this.copyDirectory(from, to, found);
+      else await (found.nlink > 1 ? this.copyLinked(from, to, found) : this.copyLeaf(from, to, found));
+      this.events.copiedName(from, found);
+    });
+  }
+
+  /** Copies what is in the directory `from` into the directory `to`, which keeps its own attributes. */
+  async merge(from: Path, to: Path): Promise<void> {
+    const oldMode = await this.makeWritableDirectory(to);
+    try {
+      await this.copyEntries(from, to);
+    } finally {
+      await this.restoreMode(to, oldMode);
+    }
+  }
+
+  private async copyDirectory(from: Path, to: Path, found: Metadata): Promise<void> {
+    const oldMode = await this.makeWritableDirectory(to);
+    try {
+      await this.copyEntries(from, to);
+      await this.copyXattrs(from, to);
+    } catch (error) {
+      await this.restoreMode(to, oldMode);
+      throw error;
+    }
+    await this.preserve(found, to);
+  }
+
+  /** A read-only directory must not stay writable. An earlier failure is the one to tell. */
+  private async restoreMode(path: Path, mode: number | undefined): Promise<void> {
+    if (mode !== undefined) await this.target.names.setAttributes(path, { mode }).catch(() => undefined);
+  }
+
+  protected async copyEntries(from: Path, to: Path): Promise<void> {
+    await TaskGroup.of(async (group) => {
+      for await (const page of this.source.list(from)) {
+        for (const { name, type } of page) {
+          if (this.pacer.isDue()) await this.pacer.rest();
+          this.events.signal.throwIfAborted();
+          const task = () => this.copyEntry(from, to, name);
+          await (type === 'directory'
+            ? group.startOrRun(this.directorySlots, task)
+            : group.start(this.fileSlots, task));
+        }
+      }
+    });
+  }
+
+  protected async copyEntry(from: Path, to: Path, name: Name): Promise<void> {
+    await this.events.attempt(from, to, () => this.copy(join(from, name), join(to, name)));
+  }
+
+  /** Its own mode comes last, since that may forbid filling it. @returns the mode that it had, if this changed it. */
+  private async makeWritableDirectory(path: Path): Promise<number | undefined> {
+    try {
+      await this.target.names.make(path, { mode: TYPE_BITS.directory | OWNER_ALL, uid: CALLER.uid, gid: CALLER.gid });
+      return undefined;
+    } catch (error) {
+      const existing = await this.target.stat(path).catch(ignoring('ENOENT'));
+      if (!existing) throw error;
+      if (typeOf(existing.mode) !== 'directory') throw new FsError('EEXIST', 'a directory cannot replace a file');
+      const mode = existing.mode & PERMISSION_MASK;
+      if ((mode & OWNER_ALL) === OWNER_ALL) return undefined;
+      await this.target.names.setAttributes(path, { mode: mode | OWNER_ALL }).catch(ignoring('EPERM'));
+      return mode;
+    }
+  }
+
+  private async copyLinked(from: Path, to: Path, found: Found): Promise<void> {
+    const group = this.linked.get(found.id);
+    if (!group) {
+      const copying = this.copyLeaf(from, to, found);
+      const copy = copying.then(
+        () => to,
+        () => undefined,
+      );
+      this.linked.set(found.id, { copy, unseenCount: found.nlink - 1 });
+      return copying;
+    }
+    if (--group.unseenCount === 0) this.linked.delete(found.id);
+    const first = await group.copy;
+    if (first === undefined) return this.copyLeaf(from, to, found);
+    // A rename from one name of a file to another does nothing, and would leave the part.
+    const existing = await this.target.stat(to).catch(() => undefined);
+    if (!existing || existing.id !== (await this.target.stat(first)).id) {
+      await this.makeOrReplace(from, to, found, (path) => this.target.names.link(first, path));
+    }
+    this.events.copiedBytes(found.size);
+  }
+
+  private async copyLeaf(from: Path, to: Path, found: Found): Promise<void> {
+    const type = typeOf(found.mode);
+    if (type === 'file') return this.copyFile(from, to, found);
+    const target = type === 'symlink' ? await this.source.names.readlink(from) : undefined;
+    const file = {
+      mode: TYPE_BITS[type] | (found.mode & 0o777),
+      uid: CALLER.uid,
+      gid: CALLER.gid,
+      rdev: found.rdev,
+      target,
+    };
+    await this.makeOrReplace(from, to, found, (path) => this.target.names.make(path, file));
+    await this.preserve(found, to);
+  }
+
+  protected copyFile(from: Path, to: Path, found: Found): Promise<void> {
+    const write = (part: Path, reader: Reader) =>
+      using(this.target.create(part, NEW_PART, to, found.size), async (writer) => {
+        await this.contents.copy(reader, writer, (count) => this.events.copiedBytes(count));
+        await this.copyXattrs(from, part);
+        await preserveMetadata(reader.metadata, (changes) => writer.setAttributes(changes));
+      });
+    const copy = async (part: Path, reader: Reader) => {
+      await write(part, reader);
+      const hasGrown = (await checkAtRest(reader)) === 'grown';
+      await this.install(part, { from, to, found });
+      if (hasGrown)
+        this.events.warn(`${this.source.show(from)} grew while it was being copied, and the copy lacks its end.`);
+    };
+    return using(this.source.open(from), (reader) =>
+      withPart(this.target, newPartFor(to), (part) => copy(part, reader)),
+    );
+  }
+
+  /** Gives the finished copy its name. */
+  protected install(part: Path, { to }: FileCopy): Promise<void> {
+    return this.target.names.rename(part, to, true);
+  }
+
+  private async makeOrReplace(
+    from: Path,
+    to: Path,
+    found: Found,
+    make: (path: Path) => Promise<unknown>,
+  ): Promise<void> {
+    try {
+      await make(to);
+    } catch (error) {
+      if (!hasCode(error, 'EEXIST')) throw error;
+      await withPart(this.target, newPartFor(to), (part) =>
+        make(part).then(() => this.install(part, { from, to, found })),
+      );
+    }
+  }
+
+  private preserve(found: Metadata, to: Path): Promise<void> {
+    return preserveMetadata(found, (changes) => this.target.names.setAttributes(to, changes));
+  }
+
+  private async copyXattrs(from: Path, to: Path): Promise<void> {
+    this.warnOfXattrs(from, await copyUserXattrs({ side: this.source, path: from }, { side: this.target, path: to }));
+  }
+
+  protected warnOfXattrs(from: Path, loss: XattrLoss | undefined): void {
+    if (loss === undefined || this.lossesTold.has(loss)) return;
+    this.lossesTold.add(loss);
+    this.events.warn(describeLoss(loss, this.source.show(from)));
+  }
+}

@@ -1,0 +1,153 @@
+import type { Config } from '../../config/config';
+import { mountSourceOf } from '../../config/mount-source';
+import { succeedsWithin, systemClock } from '../../base/clock';
+import { messageOf, SetupError } from '../../base/errors';
+import type { Log } from '../../base/log';
+import { JoinedHere } from '../../node/joined-here';
+import type { Transfer } from '../staging/transfer';
+import { LaunchedNode } from './launched-node';
+import type { Approach, Launcher, Post, Route } from './launcher';
+import { clearMountsOf } from './mounts';
+import { type Installation, RemoteLauncher } from './remote/remote-launcher';
+
+const FLUSH_LIMIT_MS = 60_000;
+const LEAST_PATIENCE_MS = 10_000;
+/** How many are asked what any node can answer. One may be frozen, or cut off. */
+const ASKED_NODES = 3;
+
+export interface CrewOptions {
+  readonly local: Launcher;
+  readonly installation: Installation;
+  readonly log: Log;
+}
+
+/** The launcher's hold on all of a federation's processes, on whichever hosts. */
+export class Crew {
+  readonly nodes: readonly LaunchedNode[];
+  readonly witness: LaunchedNode | undefined;
+  /** The nodes are being stopped, so the loss of one is no news. */
+  isEnding = false;
+  private readonly remote: RemoteLauncher | undefined;
+
+  constructor(
+    approach: Approach,
+    { route, posts }: { readonly route: Route; readonly posts: readonly Post[] },
+    private readonly timeouts: Pick<Config, 'failureTimeoutMs'>,
+    folder: string,
+    private readonly options: CrewOptions,
+  ) {
+    // While they stop, the nodes would warn of losing each other.
+    const log: Log = (level, message) => {
+      if (!this.isEnding || level === 'error' || level === 'debug') options.log(level, message);
+    };
+    this.remote = route.kind === 'local' ? undefined : new RemoteLauncher(route, posts, options.installation, log);
+    const all = posts.map((post) => {
+      const launcher = (post.host !== undefined && this.remote) || options.local;
+      return new LaunchedNode(post, (hear) => launcher.open(approach, post, folder, hear), log);
+    });
+    this.nodes = all.filter(({ post }) => !post.isWitness);
+    this.witness = all.find(({ post }) => post.isWitness);
+  }
+
+  private get running(): LaunchedNode[] {
+    return this.nodes.filter((node) => !node.hasEnded);
+  }
+
+  get patienceMs(): number {
+    return Math.max(2 * this.timeouts.failureTimeoutMs, LEAST_PATIENCE_MS);
+  }
+
+  /** Every call under way can time out, and the rest be flushed. */
+  private get stopLimitMs(): number {
+    return 4 * this.timeouts.failureTimeoutMs + FLUSH_LIMIT_MS;
+  }
+
+  unheardHosts(): string[] {
+    return this.remote?.unheardHosts() ?? [];
+  }
+
+  /** Gives up the nodes of hosts that have gone silent, for which nothing else would stop waiting. */
+  async dropSilentHosts(limitMs = this.patienceMs): Promise<void> {
+    await this.remote?.probe(limitMs);
+  }
+
+  /** @throws SetupError if anything was not copied, or the reason of `signal`. */
+  async stage(transfers: readonly Transfer[], config: Config, signal: AbortSignal): Promise<void> {
+    if (transfers.length === 0) return;
+    const { stage } = await import('../staging/stage.js');
+    const channels = this.running.map((node) => node.stagingChannel);
+    await stage(transfers, { config, channels, log: this.options.log, signal });
+  }
+
+  /**
+   * Has mounts and NFS servers give up what they hold while every store still takes it, and then stages out.
+   * @returns the failure of that, if any.
+   */
+  async save(stageOut: readonly Transfer[], config: Config, signal: AbortSignal): Promise<SetupError[]> {
+    const fronts = this.running.filter(({ post: { node } }) => node.mount ?? node.nfs);
+    await succeedsWithin(systemClock, this.stopLimitMs, Promise.all(fronts.map((node) => node.flush())));
+    try {
+      await this.stage(stageOut, config, signal);
+      return [];
+    } catch (error) {
+      const remedy = "the files stay in the nodes' directories, so stage out again to resume";
+      return [
+        error instanceof SetupError ? error : new SetupError(`The stage-out failed (${messageOf(error)}); ${remedy}.`),
+      ];
+    }
+  }
+
+  /** Whether there is a majority, and no file is out of reach. */
+  async isWhole(config: Config): Promise<boolean> {
+    // All of its nodes may have died, and been started again by `join`.
+    if (this.running.length === 0 && new JoinedHere(config).running().length > 0)
+      return (await import('../../node/joined.js')).isComplete(config);
+    return this.askAny(async (node) => {
+      if (!(await node.isWhole())) throw new Error('not whole');
+    });
+  }
+
+  /** Stops the nodes that joined later, and then its own. @returns the failures of those that did not stop cleanly. */
+  async stopAll(config: Config): Promise<SetupError[]> {
+    this.isEnding = true;
+    const failures = [];
+    try {
+      // A node does it for a launcher that is outside their network, but all of this crew may have left.
+      if (this.running.length === 0 || new JoinedHere(config).hasNotes)
+        await (await import('../../node/joined.js')).stopJoinedNodes(config);
+      else await this.askAny((node) => node.dismissJoined());
+    } catch (error) {
+      failures.push(new SetupError(`A node that joined did not stop cleanly (${messageOf(error)}); see its log.`));
+    }
+    return [...failures, ...(await this.stop(config))];
+  }
+
+  /** Unmounts the mounts whose servers have gone, here and on the hosts in reach. @returns their paths. */
+  async clearMounts(config: Config): Promise<string[]> {
+    const source = mountSourceOf(config);
+    // The hosts go first, since this may be one of them.
+    const remote = (await this.remote?.clearMounts(source, this.patienceMs)) ?? [];
+    return [...remote, ...(await clearMountsOf(source, this.options.log))];
+  }
+
+  async stop(config: Config): Promise<SetupError[]> {
+    this.isEnding = true;
+    const failures = await Promise.all(this.running.map((node) => node.stop(this.stopLimitMs)));
+    await this.clearMounts(config);
+    // The witness goes last, since the last node to flush may need its vote.
+    await Promise.all([this.witness?.hasEnded === false && this.witness.stop(this.patienceMs), this.remote?.close()]);
+    return failures.filter((failure) => failure !== undefined);
+  }
+
+  async detach(): Promise<void> {
+    // Slurm ends the nodes with their job, and knows nothing of the witness.
+    const witnessDetached = this.witness?.detach(this.remote?.step).catch(() => undefined);
+    await Promise.all([...this.nodes.map((node) => node.detach()), witnessDetached]);
+    for (const node of [...this.nodes, this.witness]) node?.release();
+    await this.remote?.close();
+  }
+
+  private askAny(ask: (node: LaunchedNode) => Promise<void>): Promise<boolean> {
+    return succeedsWithin(systemClock, this.stopLimitMs, Promise.any(this.running.slice(0, ASKED_NODES).map(ask)));
+  }
+}

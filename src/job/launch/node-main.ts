@@ -1,0 +1,192 @@
+// The program that a launcher starts for each node. See protocol.ts.
+import { openSync, writeSync } from 'node:fs';
+import type { Socket } from 'node:net';
+import type { Writable } from 'node:stream';
+import type { Config } from '../../config/config';
+import { mountSourceOf } from '../../config/mount-source';
+import type { Address } from '../../base/host/address';
+import { sleep, systemClock } from '../../base/clock';
+import { ConfigError, messageOf } from '../../base/errors';
+import type { Log } from '../../base/log';
+import { nameThisProcess, isRunning, type ProcessId } from '../../base/host/processes';
+import { filteredLog, logLine } from '../../base/host/terminal';
+import { type StartOptions, startService, startWitness } from '../../node/start';
+import { createTransport } from '../../net/transport/create-transport';
+import { offerControl } from './control';
+import { fileIn, leaveFolder, saveConfig } from './folder';
+import { clearMountsOf } from './mounts';
+import { clusterHost } from './remote/network';
+import { type Assignment, configIn, type Order, receive, type Report, send } from './protocol';
+import { lingerForOthers, ServingNode } from './serving-node';
+
+const ANCHOR_POLL_MS = 500;
+
+const stopping = new AbortController();
+const stopRequested = new Promise<void>((resolve) => stopping.signal.addEventListener('abort', () => resolve()));
+let deliverConfig: (config: Config) => void;
+const configDelivered = new Promise<Config>((resolve) => (deliverConfig = resolve));
+let assignment: Assignment | undefined;
+let serving: ServingNode | undefined;
+/** Whoever gives the orders: the launcher, then nobody, then `down`. */
+let launcher: Writable | undefined = process.stdout;
+let isDetached = false;
+let isToldToStop = false;
+/** The launcher flushes and stops all nodes together, and never one alone. */
+let isEnding = false;
+/** Takes the log while there is no launcher to tell. */
+let logFd = 2;
+
+function tell(report: Report): void {
+  if (launcher) send(launcher, report);
+}
+
+const report: Log = (level, message) => {
+  try {
+    if (launcher) tell({ type: 'log', level, message });
+    else writeSync(logFd, logLine(level, `${assignment?.node.name ?? ''}: ${message}`));
+  } catch {
+    // A full disk or a closed terminal is no reason to stop serving.
+  }
+};
+
+/** A signal, or the loss of the launcher, may be this node's alone or everyone's. */
+function ending(): 'federation' | 'node' | undefined {
+  if (isEnding) return 'federation';
+  return stopping.signal.aborted ? undefined : 'node';
+}
+
+async function serve({ node, network, isWitness, transport: choice, logLevel, folder }: Assignment): Promise<void> {
+  const log = filteredLog(logLevel, report);
+  const transport = createTransport(
+    choice,
+    log,
+    configDelivered.then(({ secret }) => secret),
+  );
+  const host = network ? await clusterHost(network, choice, node.address.host) : node.address.host;
+  const listener = await transport.listen({ ...node.address, host });
+  tell({ type: 'listening', address: listener.address });
+
+  const config = await Promise.race([configDelivered, stopRequested]);
+  if (!config) return;
+  const options = { log, signal: stopping.signal, bound: { transport, listener }, ending };
+  try {
+    await (isWitness
+      ? serveAsWitness(config, listener.address, options)
+      : serveAsNode(config, node.name, folder, options));
+  } catch (error) {
+    if (serving || !stopping.signal.aborted) throw error;
+  }
+}
+
+async function serveAsWitness(config: Config, address: Address, options: StartOptions): Promise<void> {
+  // The nodes tell the same news.
+  const witness = await startWitness(config, address, {
+    ...options,
+    log: (_, message) => options.log?.('debug', message),
+  });
+  tell({ type: 'ready' });
+  await stopRequested;
+  if (!isToldToStop) await lingerForOthers(config);
+  await witness.close();
+}
+
+async function serveAsNode(config: Config, name: string, folder: string, options: StartOptions): Promise<void> {
+  saveConfig(folder, config);
+  const service = await startService(config, name, options);
+  serving = new ServingNode(service, config, name, report, (message) => tell({ type: 'staging', message }));
+  tell({ type: 'ready' });
+  await Promise.race([stopRequested, service.dismissed]);
+  await serving.staging.close();
+  if (stopping.signal.aborted && !isToldToStop) {
+    await serving.flush();
+    await lingerForOthers(config, name);
+    // Nobody else is left to tell them that the job is over.
+    if (!isDetached) await serving.dismissJoined();
+  }
+  await service.close();
+  // A launcher on this machine that has gone has taken the federation with it.
+  if (!launcher && !isDetached && assignment?.host === undefined) await clearMountsOf(mountSourceOf(config), report);
+}
+
+async function detach({ folder, node }: Assignment, anchor: ProcessId | undefined): Promise<void> {
+  logFd = openSync(fileIn(folder, 'log'), 'a', 0o600);
+  await offerControl(folder, node.name, obeyOver);
+  isDetached = true;
+  tell({ type: 'detached' });
+  if (!anchor) return;
+  while (isRunning(anchor)) await sleep(systemClock, ANCHOR_POLL_MS);
+  leaveFolder(folder);
+  stopping.abort();
+}
+
+function obeyOver(socket: Socket): void {
+  launcher = socket;
+  receive(socket, (order) => obey(order as Order));
+  socket.on('error', () => undefined).on('close', () => loseLauncher(socket));
+}
+
+function loseLauncher(gone: Writable): void {
+  if (launcher === gone) launcher = undefined;
+  if (!isDetached) stopping.abort();
+}
+
+function fail(error: unknown): void {
+  if (!launcher) report('error', messageOf(error));
+  exit(1, { type: 'failed', message: messageOf(error), isUsersFault: error instanceof ConfigError });
+}
+
+function exit(status: number, lastWord: Report): void {
+  if (assignment && !launcher && !isDetached) leaveFolder(assignment.folder);
+  tell(lastWord);
+  if (launcher) launcher.write('', () => process.exit(status));
+  else process.exit(status);
+}
+
+function obey(order: Order): void {
+  switch (order.type) {
+    case 'listen':
+      assignment = order;
+      nameThisProcess(`fedfs node ${order.node.name}`);
+      serve(order).then(() => exit(0, { type: 'stopped' }), fail);
+      break;
+    case 'start':
+      deliverConfig(configIn(order));
+      break;
+    case 'detach':
+      if (assignment) detach(assignment, order.anchor).catch(fail);
+      break;
+    case 'staging':
+      serving?.staging.receive(order.message);
+      break;
+    case 'check-policies':
+      void serving?.checkPolicies().then(() => tell({ type: 'checked-policies' }));
+      break;
+    case 'assess':
+      void serving?.isWhole().then((isWhole) => tell({ type: 'assessed', isWhole }));
+      break;
+    case 'dismiss-joined':
+      void serving?.dismissJoined().then(() => tell({ type: 'dismissed-joined' }));
+      break;
+    case 'flush':
+      isEnding = true;
+      void serving?.flush().then(() => tell({ type: 'flushed' }));
+      break;
+    case 'stop':
+      isToldToStop = isEnding = true;
+      stopping.abort();
+  }
+}
+
+for (const stream of [process.stdin, process.stdout, process.stderr]) stream.on('error', () => undefined);
+receive(process.stdin, (order) => obey(order as Order));
+process.stdin.on('close', () => loseLauncher(process.stdout));
+process.on('uncaughtExceptionMonitor', (error) => report('error', error.stack ?? error.message));
+
+// A scheduler signals all of a job's processes at once, and the command may still have to save its work here. Left
+// alone, SIGUSR1 would open Node's debugger.
+for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) {
+  process.on(signal, () => {
+    if (isDetached) stopping.abort();
+  });
+}
+for (const signal of ['SIGUSR1', 'SIGUSR2', 'SIGQUIT']) process.on(signal, () => undefined);

@@ -1,0 +1,154 @@
+import { randomBytes } from 'node:crypto';
+import { lstatSync, writeFileSync } from 'node:fs';
+import { hostname } from 'node:os';
+import { resolve } from 'node:path';
+import type { Config } from '../../config/config';
+import { type Field, flagField } from '../../config/field';
+import { thisHostTest } from '../../config/hosts';
+import { CONFIG_KEYS, openConfig } from '../../config/load';
+import { checkNodes, MAX_PORT, readLocalPath, readNfsAddress, readNodes } from '../../config/nodes';
+import { withImmutable } from '../../config/read-policies';
+import { readSecret } from '../../config/secret';
+import { readSettings } from '../../config/settings';
+import { describeError } from '../../base/describe';
+import { ConfigError } from '../../base/errors';
+import { parseTransfer, type Transfer } from '../staging/transfer';
+import type { Post, Route } from './launcher';
+import { listeningHost } from './remote/network';
+import { clusterOf, nodesOfFlags, type PostedNode, postNodes } from './remote/posts';
+
+/** The options of `run` and `up`, as typed. They override the file. */
+export interface LaunchFlags {
+  readonly config?: string;
+  readonly dir?: readonly string[];
+  readonly hosts?: string;
+  readonly launcher?: Route['kind'];
+  readonly mount?: string;
+  readonly nfs?: string;
+  readonly replicas?: string;
+  readonly placement?: string;
+  readonly transport?: string;
+  readonly interface?: string;
+  readonly stageIn?: readonly string[];
+  readonly stageOut?: readonly string[];
+  readonly immutable?: readonly string[];
+}
+
+export interface Plan {
+  /** A node whose port is 0 chooses its own. */
+  readonly config: Config;
+  readonly route: Route;
+  /** The nodes, then the witness. */
+  readonly posts: readonly Post[];
+  readonly stageIn: readonly Transfer[];
+  readonly stageOut: readonly Transfer[];
+}
+
+const SECRET_BYTES = 32;
+/** No node can have it. */
+const WITNESS_NAME = '(witness)';
+
+/** @throws ConfigError */
+export function planOf(flags: LaunchFlags): Plan {
+  const fields = openConfig(flags.config ?? {}).keys(CONFIG_KEYS);
+  for (const key of ['replicas', 'placement', 'transport'] as const) {
+    if (flags[key] !== undefined) fields[key] = flagField(`--${key}`, flags[key]);
+  }
+  const settings = readSettings(fields);
+  const policies = withImmutable(
+    settings.policies,
+    (flags.immutable ?? []).map((path) => flagField('--immutable', path)),
+  );
+  const fileNodes = fields.nodes && !flags.dir ? readNodes(fields.nodes, true) : [];
+  if (!flags.dir && fileNodes.length === 0)
+    throw new ConfigError('There are no nodes to start; give --dir PATH once for each, or --config FILE.');
+  const cluster = clusterOf(flags, fileNodes);
+  let posted = flags.dir ? nodesOfFlags(flags.dir, cluster) : postNodes(fileNodes, cluster);
+  if (flags.mount !== undefined) posted = withMount(posted, flagField('--mount', flags.mount));
+  if (flags.nfs !== undefined) posted = withNfs(posted, flagField('--nfs', flags.nfs));
+  if (cluster.route.kind === 'local')
+    posted = withHost(posted, () => listeningHost(flags.interface, settings.transport));
+  const nodes = checkNodes(posted);
+  const stageIn = (flags.stageIn ?? []).map((text) => parseTransfer('in', text));
+  const stageOut = (flags.stageOut ?? []).map((text) => parseTransfer('out', text));
+  const secret = fields.secretFile ? secretIn(fields.secretFile) : randomBytes(SECRET_BYTES);
+  const posts = postsOf(posted, flags.interface);
+  for (const { local } of [...stageIn, ...stageOut]) checkOutsideMounts(local, nodes);
+  return { config: { ...settings, policies, nodes, secret }, route: cluster.route, posts, stageIn, stageOut };
+}
+
+function postsOf(nodes: readonly PostedNode[], interfaceName: string | undefined): Post[] {
+  const isThisHost = thisHostTest();
+  const network = { interface: interfaceName, isOneMachine: nodes.every(({ node }) => isThisHost(node.address.host)) };
+  const posts = nodes.map(({ node, fields, host }) => ({
+    node,
+    host,
+    network: host === undefined || fields.address ? undefined : network,
+  }));
+  const [first] = posts;
+  if (!first || (posts.length === 1 && first.host === undefined)) return posts;
+  const node = {
+    name: WITNESS_NAME,
+    address: { host: first.host === undefined ? first.node.address.host : hostname(), port: 0 },
+    dir: '',
+  };
+  return [...posts, { node, network: first.host === undefined ? undefined : network, isWitness: true }];
+}
+
+function withHost(nodes: readonly PostedNode[], chooseHost: () => string): PostedNode[] {
+  let host: string | undefined;
+  return nodes.map(({ node, fields }) => ({
+    node: fields.address ? node : { ...node, address: { host: (host ??= chooseHost()), port: 0 } },
+    fields,
+  }));
+}
+
+/** @returns a function that counts how many nodes it has been given on the same host before. */
+function countByHost(): (host: string | undefined) => number {
+  const counts = new Map<string | undefined, number>();
+  return (host) => {
+    const count = counts.get(host) ?? 0;
+    counts.set(host, count + 1);
+    return count;
+  };
+}
+
+/** Staging runs while the tree is not mounted, so it would use what the mount hides. */
+function checkOutsideMounts(local: string, nodes: readonly { readonly mount?: string | undefined }[]): void {
+  const point = nodes.find(({ mount }) => mount !== undefined && `${resolve(local)}/`.startsWith(`${mount}/`))?.mount;
+  if (point !== undefined)
+    throw new ConfigError(`Cannot stage ${local}, which is within the mount ${point}; choose a place outside it.`);
+}
+
+function withMount(nodes: readonly PostedNode[], field: Field): PostedNode[] {
+  const indexOn = countByHost();
+  return nodes.map(({ node, fields, host }) => ({
+    node: { ...node, mount: indexOn(host) === 0 ? readLocalPath(field) : undefined },
+    fields: { ...fields, mount: field },
+    host,
+  }));
+}
+
+function withNfs(nodes: readonly PostedNode[], field: Field): PostedNode[] {
+  const first = readNfsAddress(field);
+  const indexOn = countByHost();
+  return nodes.map(({ node, fields, host }) => {
+    const port = first.port === 0 ? 0 : first.port + indexOn(host);
+    if (port > MAX_PORT) field.reject('a lower port, since each node of a host takes the next');
+    return { node: { ...node, nfs: { ...first, port } }, fields: { ...fields, nfs: field }, host };
+  });
+}
+
+function secretIn(field: Field): Uint8Array {
+  const path = field.path();
+  try {
+    if (!lstatSync(path, { throwIfNoEntry: false }))
+      writeFileSync(path, randomBytes(SECRET_BYTES), { mode: 0o600, flag: 'wx' });
+  } catch (error) {
+    field.fail(
+      `the secret file ${path} cannot be made: ${describeError(error)}`,
+      'remove secretFile to get a temporary one',
+    );
+  }
+  return readSecret(field);
+}

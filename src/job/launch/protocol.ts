@@ -1,0 +1,62 @@
+// A launcher and a node talk in lines of JSON on the node's standard streams, which ssh and srun carry as well as a pipe
+// does. So no port is fixed in advance, and the secret is in no argument or variable.
+import type { Readable, Writable } from 'node:stream';
+import type { Config, TransportChoice } from '../../config/config';
+import type { Address } from '../../base/host/address';
+import type { LogLevel } from '../../base/log';
+import type { ProcessId } from '../../base/host/processes';
+import type { Post } from './launcher';
+import type { ToAgent } from './remote/relay';
+
+export interface Assignment extends Post {
+  readonly transport: TransportChoice;
+  readonly logLevel: LogLevel;
+  /** The private folder, which has the same path on every host. */
+  readonly folder: string;
+}
+
+/** Roughly in this order. The end of input, unless `detach` came first, stops the node too. */
+export type Order =
+  | ({ readonly type: 'listen' } & Assignment)
+  | { readonly type: 'start'; readonly config: Omit<Config, 'secret'>; readonly secretBase64: string }
+  | { readonly type: 'staging'; readonly message: unknown }
+  // With `anchor`, it stops by itself once that process has ended.
+  | { readonly type: 'detach'; readonly anchor?: ProcessId | undefined }
+  | { readonly type: 'check-policies' | 'assess' | 'dismiss-joined' | 'flush' | 'stop' }
+  // The channel itself obeys these. After `release`, neither process keeps the other alive.
+  | { readonly type: 'release' | 'kill' };
+
+export type Report =
+  | { readonly type: 'listening'; readonly address: Address }
+  | { readonly type: 'ready' | 'checked-policies' | 'detached' | 'flushed' | 'dismissed-joined' | 'stopped' }
+  | { readonly type: 'assessed'; readonly isWhole: boolean }
+  | { readonly type: 'staging'; readonly message: unknown }
+  | { readonly type: 'failed'; readonly message: string; readonly isUsersFault: boolean }
+  | { readonly type: 'log'; readonly level: LogLevel; readonly message: string }
+  // The channel's last word. `failure` is a sentence, unless the node stopped cleanly.
+  | { readonly type: 'ended'; readonly failure?: string | undefined };
+
+export function configIn({ config, secretBase64 }: Extract<Order, { type: 'start' }>): Config {
+  return { ...config, secret: Buffer.from(secretBase64, 'base64') };
+}
+
+export function send(stream: Writable, message: Order | Report | ToAgent): void {
+  stream.write(`${JSON.stringify(message)}\n`);
+}
+
+export function receiveLines(stream: Readable, onLine: (line: string) => void): void {
+  let partial = '';
+  stream.setEncoding('utf8').on('data', (text: string) => {
+    const lines = text.split('\n');
+    lines[0] = partial + (lines[0] ?? '');
+    partial = lines.pop() ?? '';
+    for (const line of lines) onLine(line);
+  });
+}
+
+/** Lines that are not messages, such as those of a preloaded module, are passed over. */
+export function receive(stream: Readable, onMessage: (message: unknown) => void): void {
+  receiveLines(stream, (line) => {
+    if (line.startsWith('{"type":')) onMessage(JSON.parse(line));
+  });
+}

@@ -1,0 +1,203 @@
+import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { succeedsWithin, systemClock } from '../../../base/clock';
+import { describeError } from '../../../base/describe';
+import type { Log } from '../../../base/log';
+import { identify, type ProcessId } from '../../../base/host/processes';
+import { type Carrier, NOT_INSTALLED } from './carrier';
+import { listed } from './host-list';
+import type { Approach, Channel, Launcher, Post } from '../launcher';
+import { type Order, receiveLines, type Report, send } from '../protocol';
+import { type FromAgent, joinPieces, type ToAgent } from './relay';
+import { describeExit } from '../signals';
+
+const LAST_WORDS_MS = 1000;
+const EXIT_LIMIT_MS = 30_000;
+/** Long enough for the hosts that still answer to tidy up. */
+const EXIT_LIMIT_AFTER_SILENCE_MS = 2000;
+const KEPT_COMPLAINTS = 3;
+const INSTALL_REMEDY = 'install FedFS and Node there, at the same paths as here or on PATH';
+
+interface Listener {
+  readonly host: string;
+  readonly hear: (report: Report) => void;
+}
+
+/** One running carrier, and the channels that go through it. */
+export class Link implements Launcher {
+  private readonly child: ChildProcessWithoutNullStreams;
+  private readonly exited: Promise<unknown>;
+  /** By node, until it has ended. */
+  private readonly listeners = new Map<string, Listener>();
+  private readonly complaints: string[] = [];
+  /** Hosts whose agents have yet to speak. Until none is left, messages wait in `held`. */
+  readonly unheard: Set<string>;
+  private held: ToAgent[] | undefined = [];
+  /** The orders of this turn of the event loop. One that goes to many nodes is sent once. */
+  private readonly batch: { to: string[]; order: Order }[] = [];
+  private onPong: ((host: string) => void) | undefined;
+  private onCleared: ((host: string, paths: readonly string[]) => void) | undefined;
+  private readonly lostHosts = new Set<string>();
+  private hasSilentHost = false;
+  private isReleased = false;
+
+  constructor(
+    private readonly carrier: Carrier,
+    private readonly version: string,
+    private readonly log: Log,
+  ) {
+    this.unheard = new Set(carrier.hosts);
+    // In a session of its own, signals to the job's process group do not reach it. srun would kill the nodes.
+    this.child = spawn(carrier.program, carrier.args, { env: carrier.env, detached: true });
+    this.exited = this.child.pid === undefined ? this.watchFailure() : this.watch();
+  }
+
+  open(approach: Approach, post: Post, folder: string, hear: (report: Report) => void): Channel {
+    const { node, host = '' } = post;
+    this.listeners.set(node.name, { host, hear });
+    this.send({ type: 'open', slurmHost: this.carrier.program === 'srun' ? host : undefined, approach, post, folder });
+    return (order) => this.order(node.name, order);
+  }
+
+  get step(): ProcessId | undefined {
+    const { pid } = this.child;
+    return this.carrier.program === 'srun' && pid !== undefined ? identify(pid) : undefined;
+  }
+
+  async probe(limitMs: number): Promise<void> {
+    const silent = new Set([...this.listeners.values()].map(({ host }) => host));
+    const answered = new Promise<void>((resolve) => {
+      this.onPong = (host) => silent.delete(host) && silent.size === 0 && resolve();
+    });
+    if (silent.size === 0) return;
+    this.send({ type: 'ping' });
+    if (await succeedsWithin(systemClock, limitMs, answered)) return;
+    this.hasSilentHost = true;
+    // While some have yet to greet, the others have not been asked.
+    this.lose([...(this.held ? this.unheard : silent)], 'there is no answer', 'check the host and its network');
+  }
+
+  /** Has each host that is in reach clear the dead mounts of `source`. @returns them, as `HOST:PATH`. */
+  async clearMounts(source: string, limitMs: number): Promise<string[]> {
+    const awaited = new Set(this.carrier.hosts.filter((host) => !this.lostHosts.has(host)));
+    const cleared: string[] = [];
+    if (this.held || awaited.size === 0) return cleared;
+    const answered = new Promise<void>((resolve) => {
+      this.onCleared = (host, paths) => {
+        cleared.push(...paths.map((path) => `${host}:${path}`));
+        if (awaited.delete(host) && awaited.size === 0) resolve();
+      };
+    });
+    this.send({ type: 'clear-mounts', source });
+    await succeedsWithin(systemClock, limitMs, answered);
+    return cleared;
+  }
+
+  async close(): Promise<void> {
+    if (this.child.pid === undefined) return;
+    this.sendBatch();
+    this.child.stdin.end();
+    if (this.isReleased && this.carrier.program === 'srun') {
+      // The step must last as long as its nodes.
+      await once(this.child.stdin, 'finish').catch(() => undefined);
+    } else {
+      const limitMs = this.held ? 0 : this.hasSilentHost ? EXIT_LIMIT_AFTER_SILENCE_MS : EXIT_LIMIT_MS;
+      if (!(await succeedsWithin(systemClock, limitMs, this.exited))) this.child.kill('SIGTERM');
+      await succeedsWithin(systemClock, EXIT_LIMIT_AFTER_SILENCE_MS, this.exited);
+    }
+    for (const stream of this.child.stdio) stream?.destroy();
+    this.child.unref();
+  }
+
+  private send(message: ToAgent): void {
+    if (this.held) this.held.push(message);
+    else send(this.child.stdin, message);
+  }
+
+  private order(name: string, order: Order): void {
+    if (this.held && order.type === 'stop') {
+      // No node has been started, and a host that hangs must not hold up the end.
+      for (const other of [...this.listeners.keys()]) this.report(other, { type: 'ended' });
+      return;
+    }
+    if (order.type === 'release') this.isReleased = true;
+    if (this.batch.length === 0) process.nextTick(() => this.sendBatch());
+    const last = this.batch.at(-1);
+    if (last?.order === order) last.to.push(name);
+    else this.batch.push({ to: [name], order });
+  }
+
+  private sendBatch(): void {
+    for (const { to, order } of this.batch.splice(0)) this.send({ type: 'order', to, order });
+  }
+
+  private async watchFailure(): Promise<void> {
+    const [error] = (await once(this.child, 'error')) as [unknown];
+    const { program, hosts } = this.carrier;
+    this.lose(hosts, `cannot run ${program}: ${describeError(error)}`, 'install it, or choose another --launcher');
+  }
+
+  private async watch(): Promise<void> {
+    const { child, carrier } = this;
+    child.stdin.on('error', () => undefined);
+    const onLine = joinPieces((sender, message) => {
+      this.hear(carrier.program === 'ssh' ? (carrier.hosts[0] ?? '') : sender, message);
+    });
+    receiveLines(child.stdout, onLine);
+    receiveLines(child.stderr, (line) => this.hearComplaint(line.trim()));
+    const closed = once(child, 'close');
+    const [status, signal] = (await once(child, 'exit')) as [number | null, NodeJS.Signals | null];
+    // ssh's ControlPersist leaves a process that holds stderr open.
+    await succeedsWithin(systemClock, LAST_WORDS_MS, closed);
+    // srun chatters on stderr too.
+    const errors = this.complaints.filter((line) => line.startsWith('srun: error:'));
+    const cause =
+      (errors.length > 0 ? errors : this.complaints).join(', ') || `${carrier.program} ${describeExit(status, signal)}`;
+    this.lose(carrier.hosts, cause, status === NOT_INSTALLED ? INSTALL_REMEDY : carrier.remedy);
+  }
+
+  private hear(host: string, message: FromAgent): void {
+    if (message.type === 'report') this.report(message.from, message.report);
+    else if (message.type === 'pong') this.onPong?.(host);
+    else if (message.type === 'cleared-mounts') {
+      for (const error of message.errors) this.log('error', `${host}: ${error}`);
+      this.onCleared?.(host, message.paths);
+    } else if (message.version === this.version) this.noteHeard(host);
+    else this.lose([host], `it has FedFS ${message.version}, not ${this.version}`, 'install the same on every host');
+  }
+
+  private hearComplaint(line: string): void {
+    if (line === '') return;
+    this.log('debug', line);
+    const loss = this.carrier.lossIn?.(line);
+    if (loss?.cause.endsWith(`exit code ${NOT_INSTALLED}`)) this.lose(loss.hosts, 'fedfs is not found', INSTALL_REMEDY);
+    else if (loss) this.lose(loss.hosts, `Slurm reports "${loss.cause}"`, 'check the memory limit and the system log');
+    else if (this.complaints.push(line.replace(/\.$/, '')) > KEPT_COMPLAINTS) this.complaints.shift();
+  }
+
+  private noteHeard(host: string): void {
+    this.unheard.delete(host);
+    const { held } = this;
+    if (!held || this.unheard.size > 0 || this.listeners.size === 0) return;
+    this.held = undefined;
+    for (const message of held) this.send(message);
+  }
+
+  private report(name: string, report: Report): void {
+    const listener = this.listeners.get(name);
+    if (report.type === 'ended') this.listeners.delete(name);
+    listener?.hear(report);
+  }
+
+  private lose(hosts: readonly string[], cause: string, remedy: string): void {
+    const failure = `${listed('Host', hosts)} failed (${cause}); ${remedy}.`;
+    const lost = new Set(hosts);
+    for (const [name, { host }] of this.listeners) if (lost.has(host)) this.report(name, { type: 'ended', failure });
+    for (const host of hosts) {
+      this.lostHosts.add(host);
+      this.onPong?.(host);
+      this.onCleared?.(host, []);
+      this.noteHeard(host);
+    }
+  }
+}

@@ -1,0 +1,103 @@
+import { CALLER, copyUserXattrs, preserveMetadata, type XattrLoss } from '../copy/attributes';
+import { checkAtRest, ContentsCopier } from '../copy/contents';
+import { NEW_PART, withPart } from '../copy/parts';
+import { type Reader, type Side, using, type Writer } from '../copy/side';
+import { ContentsComparer } from '../../base/files/contents-comparer';
+import { FsError, ignoring } from '../../base/errors';
+import { Slots } from '../../base/slots';
+import { hasXattrsOf, looksCopied } from './compare';
+import type { Installer } from './installer';
+import type { FileJob, Outcome } from './protocol';
+import { NO_LOCKS } from './sweep';
+
+export const FILES_AT_ONCE = 48;
+
+/** Copies regular files so that each, once it has its name, has been compared with its source and is on disk. */
+export class FileStager {
+  private readonly slots = new Slots(FILES_AT_ONCE);
+  private readonly copier: ContentsCopier;
+  private readonly comparer: ContentsComparer;
+
+  /** @param onProgress Its counts add up to the size of each file that succeeds. Work in vain is taken back. */
+  constructor(
+    private readonly source: Side,
+    private readonly target: Side,
+    private readonly installer: Installer,
+    private readonly signal: AbortSignal,
+    private readonly onProgress: (bytes: number) => void,
+  ) {
+    this.copier = new ContentsCopier(signal);
+    this.comparer = new ContentsComparer(signal);
+  }
+
+  async stage(job: FileJob): Promise<Outcome> {
+    await this.slots.take();
+    try {
+      this.signal.throwIfAborted();
+      return await using(this.source.open(job.from), async (reader) => {
+        if (!job.isNew && (await this.isCopied(job, reader))) return { wasEqual: true };
+        return { wasEqual: false, xattrLoss: await this.counting((count) => this.copy(job, reader, count)) };
+      });
+    } finally {
+      this.slots.release();
+    }
+  }
+
+  /** Whatever keeps the old file from being proven equal, a new copy cures it or meets it again. */
+  private isCopied(job: FileJob, reader: Reader): Promise<boolean> {
+    return this.counting((count) => this.keep(job, reader, count)).then(
+      () => true,
+      () => false,
+    );
+  }
+
+  /** @throws unless the target is a finished copy already. */
+  private async keep({ from, to }: FileJob, reader: Reader, count: (bytes: number) => void): Promise<void> {
+    const { source, target } = this;
+    await using(target.open(to), async (old) => {
+      const isEqual =
+        looksCopied(reader.metadata, old.metadata) &&
+        (CALLER.uid !== 0 || (old.metadata.uid === reader.metadata.uid && old.metadata.gid === reader.metadata.gid)) &&
+        (await hasXattrsOf({ side: source, path: from }, { side: target, path: to })) &&
+        (await this.comparer.areEqual(reader, old, count));
+      if (!isEqual) throw new FsError('EEXIST');
+      // Another program may have made it, and not synced it.
+      await old.sync(false);
+    });
+  }
+
+  private copy(job: FileJob, reader: Reader, count: (bytes: number) => void): Promise<XattrLoss | undefined> {
+    const { source, target } = this;
+    const { from, to, part } = job;
+    const countHalf = (bytes: number) => count(bytes / 2);
+    const write = async (writer: Writer) => {
+      await writer.lock().catch(ignoring(...NO_LOCKS));
+      await this.copier.copy(reader, writer, countHalf);
+      if (!(await using(target.open(part), (copy) => this.comparer.areEqual(reader, copy, countHalf)))) {
+        throw new FsError('EAGAIN', 'the copy differs from its source');
+      }
+      const xattrLoss = await copyUserXattrs({ side: source, path: from }, { side: target, path: part });
+      await preserveMetadata(reader.metadata, (changes) => writer.setAttributes(changes));
+      await writer.sync(false);
+      const hasGrown = (await checkAtRest(reader)) === 'grown';
+      await this.installer.install(part, job, reader.metadata.mtimeNs);
+      // The copy stays: should the file never come to rest, its beginning is better than nothing.
+      if (hasGrown) throw new FsError('EAGAIN', 'it keeps growing, and the copy lacks its end');
+      return xattrLoss;
+    };
+    return withPart(target, part, () => using(target.create(part, NEW_PART, to, reader.metadata.size), write));
+  }
+
+  private async counting<T>(work: (count: (bytes: number) => void) => Promise<T>): Promise<T> {
+    let countedBytes = 0;
+    try {
+      return await work((bytes) => {
+        countedBytes += bytes;
+        this.onProgress(bytes);
+      });
+    } catch (error) {
+      this.onProgress(-countedBytes);
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,73 @@
+import { type ChildProcess, fork } from 'node:child_process';
+import { join } from 'node:path';
+import type { Config } from '../../config/config';
+import { succeedsWithin, systemClock } from '../../base/clock';
+import { messageOf } from '../../base/errors';
+import type { Addressed, Briefing, Reply, Request } from './protocol';
+
+interface Running {
+  readonly child: ChildProcess;
+  readonly gone: Promise<void>;
+}
+
+/**
+ * A node's end of a `StagingChannel`. The copying runs in a process of its own, so that a shared file system that hangs
+ * holds up neither the node's event loop nor its thread pool.
+ */
+export class StagingHelper {
+  private readonly running = new Map<string, Running>();
+
+  constructor(
+    private readonly config: Config,
+    private readonly node: string,
+    private readonly send: (message: unknown) => void,
+  ) {}
+
+  receive(message: unknown): void {
+    const request = message as Addressed<Request>;
+    if (request.type === 'begin') this.begin(request);
+    else if (request.type === 'end') void this.end(this.running.get(request.transferId));
+    else this.running.get(request.transferId)?.child.send(request, () => undefined);
+  }
+
+  /** Ends the copies under way, which remove their parts. Call it while the node still serves. */
+  async close(): Promise<void> {
+    await Promise.all([...this.running.values()].map((running) => this.end(running)));
+  }
+
+  private begin({ transferId, direction, root, diskId }: Addressed<Extract<Request, { type: 'begin' }>>): void {
+    const reply = (message: Reply) => this.send({ ...message, transferId });
+    let child: ChildProcess;
+    try {
+      child = fork(join(__dirname, 'helper-main.js'), {
+        stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
+        serialization: 'advanced',
+        execArgv: [],
+        cwd: '/',
+        // Most of its threads wait in fsync(2).
+        env: { ...process.env, UV_THREADPOOL_SIZE: '16' },
+      });
+    } catch (error) {
+      reply({ type: 'gone', reason: messageOf(error) });
+      return;
+    }
+    const gone = new Promise<string>((resolve) => {
+      child.on('error', (error) => resolve(error.message));
+      child.on('exit', (status, signal) => resolve(`its helper ended with ${signal ?? `status ${status ?? 0}`}`));
+    }).then((reason) => {
+      this.running.delete(transferId);
+      reply({ type: 'gone', reason });
+    });
+    if (child.pid === undefined) return;
+    this.running.set(transferId, { child, gone });
+    child.on('message', (message) => reply(message as Reply));
+    child.send({ config: this.config, node: this.node, direction, root, diskId } satisfies Briefing, () => undefined);
+  }
+
+  private async end(running: Running | undefined): Promise<void> {
+    if (!running) return;
+    const { child, gone } = running;
+    if (child.connected) child.disconnect();
+    if (!(await succeedsWithin(systemClock, 4 * this.config.failureTimeoutMs, gone))) child.kill('SIGKILL');
+  }
+}

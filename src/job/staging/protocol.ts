@@ -1,0 +1,98 @@
+// The launcher walks the tree, and hands each regular file to a helper process on the host of its home.
+import { READING_ONCE } from '../client/client';
+import type { Config } from '../../config/config';
+import { sharedSettingsOf } from '../../config/shared-settings';
+import type { Path } from '../../base/path';
+import type { XattrLoss } from '../copy/attributes';
+import type { Found } from '../copy/side';
+import type { Transfer } from './transfer';
+
+/** Ordered messages of JSON to and from one node's `StagingHelper`. */
+export interface StagingChannel {
+  readonly node: string;
+  send(message: unknown): void;
+  /** Replaces the earlier listener. */
+  listen(onMessage: (message: unknown) => void): void;
+  /** Resolves when the node's process is gone. */
+  readonly ended: Promise<unknown>;
+}
+
+/** How often a helper tells its progress, which also shows that it lives. */
+export const PROGRESS_MS = 200;
+
+export interface Setup {
+  readonly direction: Transfer['direction'];
+  /** The local directory at which the jobs' local paths start. */
+  readonly root: Path;
+  /** Of `root`, as the launcher sees it. */
+  readonly diskId: string;
+}
+
+/** The first message that a helper's process gets. */
+export interface Briefing extends Setup {
+  readonly config: Config;
+  readonly node: string;
+}
+
+export interface FileRoute {
+  readonly from: Path;
+  readonly to: Path;
+  /** Whether `to` is known to be absent. */
+  readonly isNew: boolean;
+}
+
+export interface FileJob extends FileRoute {
+  readonly part: Path;
+}
+
+export type Job =
+  /** Renames a local file of the launcher's. If the launcher sees that, the two write to the same disk. */
+  | { readonly kind: 'probe'; readonly from: Path; readonly to: Path }
+  /** A local source must be the very file that the launcher sees, as `fingerprint` tells. */
+  | ({ readonly kind: 'copy'; readonly fingerprint?: string } & FileJob);
+
+export interface Outcome {
+  readonly wasEqual: boolean;
+  readonly xattrLoss?: XattrLoss | undefined;
+}
+
+export type Answer =
+  /** `written` lets the launcher check that it sees a local target too. */
+  | ({ readonly isDone: true; readonly written?: string } & Outcome)
+  | { readonly isDone: false; readonly reason: string };
+
+export type Request =
+  | ({ readonly type: 'begin' } & Setup)
+  | { readonly type: 'job'; readonly id: number; readonly job: Job }
+  | { readonly type: 'end' };
+
+export type Reply =
+  | { readonly type: 'answer'; readonly id: number; readonly answer: Answer }
+  | { readonly type: 'progress'; readonly bytes: number }
+  | { readonly type: 'kept'; readonly path: Path; readonly keptAs: Path }
+  | { readonly type: 'gone'; readonly reason: string };
+
+/** A helper lives for one transfer, and what one that was given up still says must not count for the next. */
+export type Addressed<Message> = Message & { readonly transferId: string };
+
+/** Tells the files of one disk apart, on every host. A copy, however exact, has another. */
+export function fingerprintOf({ ino, size, mtimeNs, ctimeNs }: Found): string {
+  return [ino, size, mtimeNs, ctimeNs].join(':');
+}
+
+export function writtenOf({ ino, size }: Found): string {
+  return `${ino}:${size}`;
+}
+
+/** The settings of a client that stages: a new file goes to the node that it is dealt to, and no path is immutable. */
+export function stagingConfig(config: Config): Config {
+  const policies = config.policies.map((policy) => ({ ...policy, placement: undefined, immutable: undefined }));
+  return {
+    ...config,
+    ...READING_ONCE,
+    placement: 'local',
+    degraded: 'fail',
+    policies,
+    sharedSettings: sharedSettingsOf(config),
+  };
+}

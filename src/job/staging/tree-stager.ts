@@ -1,0 +1,64 @@
+import type { Found, Side } from '../copy/side';
+import { type CopyEvents, type FileCopy, TreeCopier } from '../copy/tree-copier';
+import { ignoring } from '../../base/errors';
+import { tagInPart } from '../../base/files/part-name';
+import { join, type Name, nameOf, parentOf, type Path } from '../../base/path';
+import type { Crew } from './crew';
+import { FILES_AT_ONCE } from './file-stager';
+import { sweep } from './sweep';
+
+/** Over all nodes. */
+const MAX_FILES_AT_ONCE = 4096;
+
+/** Walks a tree as `put` and `get` do, but leaves regular files to a crew, and sweeps and syncs each directory. */
+export class TreeStager extends TreeCopier {
+  /** How many files were there already. */
+  equalCount = 0;
+  /** Those being filled that were empty, where no file need be looked for. */
+  private readonly newDirectories = new Set<Path>();
+
+  constructor(
+    source: Side,
+    target: Side,
+    events: CopyEvents,
+    private readonly crew: Crew,
+    nodeCount: number,
+  ) {
+    super(source, target, events, Math.min(nodeCount * FILES_AT_ONCE, MAX_FILES_AT_ONCE));
+  }
+
+  /** For a file that is named by itself. */
+  async copyAlone(from: Path, to: Path): Promise<void> {
+    await this.filling(parentOf(to), [[{ name: nameOf(to) }]], () => this.copy(from, to));
+  }
+
+  protected override copyEntries(from: Path, to: Path): Promise<void> {
+    return this.filling(to, this.source.list(from), () => super.copyEntries(from, to));
+  }
+
+  protected override async copyEntry(from: Path, to: Path, name: Name): Promise<void> {
+    if (tagInPart(name) === undefined) await super.copyEntry(from, to, name);
+    else
+      this.events.warn(`${this.source.show(join(from, name))} is an unfinished copy that FedFS made, and is left out.`);
+  }
+
+  protected override install(part: Path, { from, to, found }: FileCopy): Promise<void> {
+    return this.crew.installer.install(part, { from, to, isNew: false }, found.mtimeNs);
+  }
+
+  protected override async copyFile(from: Path, to: Path, found: Found): Promise<void> {
+    const { wasEqual, xattrLoss } = await this.crew.stage(
+      { from, to, isNew: this.newDirectories.has(parentOf(to)) },
+      found,
+    );
+    if (wasEqual) this.equalCount++;
+    this.warnOfXattrs(from, xattrLoss);
+  }
+
+  private async filling(path: Path, coming: Parameters<typeof sweep>[1], fill: () => Promise<void>): Promise<void> {
+    // A directory may take files and yet not be readable, and some shared file systems cannot sync one.
+    if (await sweep({ side: this.target, path }, coming).catch(ignoring('EACCES'))) this.newDirectories.add(path);
+    await fill().finally(() => this.newDirectories.delete(path));
+    await this.target.names.syncDirectory(path).catch(ignoring('EACCES', 'EINVAL', 'ENOTSUP'));
+  }
+}

@@ -1,0 +1,38 @@
+import assert from 'node:assert';
+import { FsError, messageOf } from '../../base/errors';
+import type { Log } from '../../base/log';
+import type { Message } from './message';
+import type { Handler } from './rpc';
+
+export interface Route {
+  readonly message: Message<unknown, unknown>;
+  readonly handler: Handler<unknown, unknown>;
+}
+
+/** The answer to a request that has no handler yet. */
+export function notServing(): FsError {
+  return new FsError('ESTALE', 'the process is not serving yet');
+}
+
+export class Handlers {
+  private readonly routes = new Map<number, Route>();
+
+  constructor(private readonly log: Log) {}
+
+  add<Request, Reply>(message: Message<Request, Reply>, handler: Handler<Request, Reply>): void {
+    assert(!this.routes.has(message.id), `message ${message.id} has one handler`);
+    this.routes.set(message.id, { message, handler: handler as Handler<unknown, unknown> });
+  }
+
+  find(messageId: number): Route | undefined {
+    return this.routes.get(messageId);
+  }
+
+  /** What the caller gets when a handler throws. Anything but an `FsError` is a bug, and is logged. */
+  failureFor(messageId: number, error: unknown): FsError {
+    if (error instanceof FsError) return error;
+    const trace = error instanceof Error ? error.stack : undefined;
+    this.log('error', `The handler of message ${messageId} failed: ${trace ?? messageOf(error)}`);
+    return new FsError('EIO', messageOf(error));
+  }
+}

@@ -1,0 +1,132 @@
+import { createHash } from 'node:crypto';
+import type { SharedSettings } from '../../config/shared-settings';
+import { formatAddress } from '../../base/host/address';
+import type { Random } from '../../base/clock';
+import { AddressBook } from './address-book';
+import { type Answer, type Hello, PROTOCOL_VERSION, type Verdict } from './handshake';
+import { CLIENT, type NodeAddress, type NodeId } from './rpc';
+import type { Mismatch } from './unreachable';
+
+const NO_DIGEST = Buffer.alloc(0);
+/** Keeps an answer within the handshake's frame limit. */
+const MAX_QUOTED_NAME_LENGTH = 100;
+/** Enough to catch a mistake, which is all that a peer with the secret is suspected of. */
+const SETTING_DIGEST_BYTES = 8;
+
+/** From 1 to 2^48. */
+export function randomId(random: Random): number {
+  return Buffer.from(random.bytes(6)).readUIntLE(0, 6) + 1;
+}
+
+function digestOf(value: unknown): Buffer {
+  return createHash('sha256').update(JSON.stringify(value)).digest();
+}
+
+/** Who this process is, as it says in handshakes. */
+export class Identity {
+  readonly incarnation: number;
+  readonly book: AddressBook;
+  private readonly nameDigest: Buffer;
+  private readonly federationDigest: Buffer;
+  /** Of ids and names. Addresses are left out, since a node may be reached by several. */
+  private readonly nodesDigest: Buffer;
+  private readonly settingKeys: readonly string[];
+  private readonly settingDigests: Buffer;
+  private handshakes = 0;
+
+  /** @param name Absent for a client. */
+  constructor(
+    public self: NodeId,
+    readonly name: string | undefined,
+    private readonly federation: string,
+    nodes: readonly NodeAddress[],
+    settings: SharedSettings,
+    random: Random,
+  ) {
+    this.incarnation = randomId(random);
+    this.book = new AddressBook(nodes);
+    this.nameDigest = name === undefined ? NO_DIGEST : digestOf(name);
+    this.federationDigest = digestOf(federation);
+    const numbering = nodes.toSorted((a, b) => a.id - b.id).map((node) => [node.id, node.name]);
+    this.nodesDigest = this.book.node(self) ? digestOf(numbering) : NO_DIGEST;
+    this.settingKeys = Object.keys(settings);
+    this.settingDigests = Buffer.concat(
+      Object.values(settings).map((value) => digestOf(value).subarray(0, SETTING_DIGEST_BYTES)),
+    );
+  }
+
+  hello(to: NodeAddress, session: number, resumes: number): Hello {
+    const { incarnation, federationDigest } = this;
+    const { founded, epoch } = this.book;
+    return {
+      ...{ incarnation, session, serial: ++this.handshakes, resumes, federationDigest, founded, epoch },
+      ...{ from: this.self, fromDigest: this.nameDigest, to: to.id, toDigest: digestOf(to.name) },
+      nodesDigest: founded === 0 ? this.nodesDigest : NO_DIGEST,
+      settingDigests: this.settingDigests,
+    };
+  }
+
+  answer(hello: Hello, verdict: Verdict, session = 0): Answer {
+    const detail =
+      verdict === 'settings' ? (this.differingKey(hello) ?? '') : this.federation.slice(0, MAX_QUOTED_NAME_LENGTH);
+    return { incarnation: this.incarnation, session, serial: ++this.handshakes, verdict, detail };
+  }
+
+  /** Why the sender of `hello`, which knows the secret, cannot be let in. */
+  objectTo(hello: Hello): (Verdict & Mismatch) | undefined {
+    if (!this.federationDigest.equals(hello.federationDigest)) return 'federation';
+    const areFounders = this.book.founded === 0 && this.nodesDigest.length > 0 && hello.nodesDigest.length > 0;
+    if (areFounders && !this.nodesDigest.equals(hello.nodesDigest)) return 'nodes';
+    if (!this.nameDigest.equals(hello.toDigest)) return 'identity';
+    if (this.nameDigest.equals(hello.fromDigest)) return 'duplicate';
+    if (this.differingKey(hello) !== undefined) return 'settings';
+    // It wants a node of this name that has been removed. If it has yet to hear of that, this process may have to tell it.
+    const knowsAsMuch = this.sharesIdsWith(hello) && hello.epoch === this.book.epoch;
+    return knowsAsMuch && hello.to !== this.self ? 'identity' : undefined;
+  }
+
+  /** Whether both know each other by the same ids. Anyone else is served as a client, and so can ask for the roster. */
+  isFromNode({ from, fromDigest, to }: Hello): boolean {
+    const node = this.book.node(from);
+    return node !== undefined && to === this.self && this.self !== CLIENT && digestOf(node.name).equals(fromDigest);
+  }
+
+  /** Whether `hello` uses an id that was given in a roster which this process has yet to learn. */
+  isBehind(hello: Hello): boolean {
+    const isUnknown = hello.to !== this.self || (hello.from !== CLIENT && !this.book.node(hello.from));
+    return isUnknown && this.sharesIdsWith(hello) && hello.epoch > this.book.epoch;
+  }
+
+  private differingKey({ settingDigests }: Hello): string | undefined {
+    const index = this.settingDigests.findIndex((byte, at) => byte !== settingDigests[at]);
+    return index < 0 ? undefined : this.settingKeys[Math.floor(index / SETTING_DIGEST_BYTES)];
+  }
+
+  private sharesIdsWith({ founded }: Hello): boolean {
+    return founded !== 0 && founded === this.book.founded;
+  }
+
+  /** The cause and the remedy, for a process that `node` turned away. */
+  explain(mismatch: Mismatch, node: NodeAddress, detail = ''): string {
+    const address = formatAddress(node.address);
+    const other = `node ${node.name} at ${address}`;
+    switch (mismatch) {
+      case 'version':
+        return `${other} does not speak version ${PROTOCOL_VERSION} of the FedFS protocol; check the address, and run the same release of FedFS everywhere`;
+      case 'tls':
+        return `only one of this process and ${other} has "tls: true"; give every node and client the same setting`;
+      case 'secret':
+        return `${other} has a different secret; give every node and client the same secretFile`;
+      case 'federation':
+        return `${other} belongs to the federation "${detail}", not "${this.federation}"; use the same name everywhere, or another address`;
+      case 'nodes':
+        return `${other} has a different list of nodes; give every node and client the same configuration`;
+      case 'settings':
+        return `${other} has a different ${detail}; give every node and client the same configuration, and to change that key, stop all nodes first`;
+      case 'identity':
+        return `the process at ${address} is not node ${node.name} but another node; correct the addresses in the configuration`;
+      case 'duplicate':
+        return `${other} is in touch with another live process named ${this.name ?? ''}; stop that one, or start this one under its own name`;
+    }
+  }
+}

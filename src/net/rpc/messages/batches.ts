@@ -1,0 +1,63 @@
+// About many files or directories at once. One that would fail, or hold up the others, is left for its own message.
+import { MAX_BATCH } from '../../../base/batcher';
+import { FsError } from '../../../base/errors';
+import { bool, type Codec, list, mapped, name, optional, path, payload, struct, u32, u53 } from '../codec';
+import { message } from '../message';
+import { epoch, nodeId } from './fields';
+import { cacheable } from './home-files';
+import { toManager } from './manager';
+
+/** A remote file up to this size comes with the reply to its opening. */
+export const INLINE_BYTES = 128 << 10;
+
+function batch<T>(item: Codec<T>): Codec<readonly T[]> {
+  const checked = (items: readonly T[]) => {
+    if (items.length > MAX_BATCH) throw new FsError('EINVAL', `a batch has at most ${MAX_BATCH} items`);
+    return items;
+  };
+  return mapped(list(item), checked, checked);
+}
+
+export const toHomeBatches = {
+  /** With read tokens. */
+  stat: message({
+    id: 250,
+    retry: 'safe',
+    request: { paths: batch(path) },
+    reply: { files: batch(optional(struct(cacheable))) },
+  }),
+  /** For handles that could only read. */
+  close: message({ id: 251, retry: 'safe', request: { handles: batch(u53) }, reply: {} }),
+  /**
+   * Opens immutable files, and gives no token. `data` has, one after another, all of each that `isSent`. The list ends
+   * early once `data` has about `maxBytes`.
+   */
+  read: message({
+    id: 252,
+    retry: 'safe',
+    request: { directory: path, names: batch(name), maxBytes: u32, near: nodeId },
+    reply: { files: batch(optional(struct({ ...cacheable, isSent: bool }))), data: payload },
+  }),
+  /** Whether a survey of each would say that it is unchanged. */
+  recheck: message({
+    id: 255,
+    retry: 'safe',
+    request: { epoch, directories: batch(struct({ directory: path, fingerprint: u53 })) },
+    reply: { areUnchanged: batch(bool) },
+  }),
+};
+
+export const toManagerBatches = {
+  acquire: message({
+    id: 256,
+    retry: 'once',
+    request: { epoch, requests: batch(toManager.acquire.request) },
+    reply: { grants: batch(optional(toManager.acquire.reply)) },
+  }),
+  attach: message({
+    id: 257,
+    retry: 'safe',
+    request: { epoch, directory: path, subdirectories: batch(struct({ name, attachment: u53 })) },
+    reply: { answers: batch(optional(toManager.attach.reply)) },
+  }),
+};

@@ -1,0 +1,57 @@
+// To the primary of a file, about where its copies are.
+import { ACCESS_MODES, RESERVATIONS } from '../../../base/files/attributes';
+import { bool, i64, type Infer, list, oneOf, optional, path, struct, u16, u32, u53 } from '../codec';
+import { message } from '../message';
+import { epoch, fileLock, nodeId, opened, stripe } from './fields';
+
+/** A node's file, with the change time that it had when it was compared in full. */
+const provenFile = struct({ node: nodeId, provenCtimeNs: i64 });
+export type ProvenFile = Infer<typeof provenFile>;
+
+export const toHomeCopies = {
+  /** Copies the file to `node`, makes that its primary, and removes the copy here unless it is still wanted. */
+  move: message({ id: 192, retry: 'safe', request: { path, node: nodeId }, reply: { hasMoved: bool } }),
+  /** From the manager, which holds the name. */
+  handOver: message({ id: 193, retry: 'once', request: { epoch, path, ino: u53, node: nodeId }, reply: {} }),
+  /** From the last primary. First this one's copy is put on disk, and with `drop` the caller's then goes. */
+  relieve: message({ id: 194, retry: 'safe', request: { ino: u53, drop: bool }, reply: {} }),
+  /** To the last primary, which still has its copy because the move was cut short. */
+  finishMove: message({ id: 200, retry: 'safe', request: { ino: u53 }, reply: {} }),
+  /** For a file or a directory. Returns when there are that many copies. */
+  setCount: message({ id: 195, retry: 'safe', request: { path, count: u16 }, reply: {} }),
+  /** From the manager: the files that `others` have under this path are proven equal, and become its copies. */
+  unite: message({
+    id: 196,
+    retry: 'safe',
+    request: { epoch, path, provenCtimeNs: i64, others: list(provenFile) },
+    /** Without `refused`, this file has changed since the proof, and nothing was done. */
+    reply: { refused: optional(list(nodeId)) },
+  }),
+  /** Gives a file the copies that it should have before its first write, where opening it could not. */
+  prepareToWrite: message({ id: 210, retry: 'safe', request: { path }, reply: {} }),
+  /** To a node that is leaving. Returns when nothing is on it alone. */
+  drain: message({ id: 197, retry: 'safe', request: { epoch }, reply: {} }),
+  secondaries: message({ id: 198, retry: 'safe', request: { path }, reply: { nodes: list(nodeId) } }),
+  /** To any node, from a process whose file's primary has gone or changed. */
+  reopen: message({
+    id: 199,
+    retry: 'once',
+    request: {
+      epoch,
+      ino: u53,
+      generation: u32,
+      /** What it had: the handle, and the count of primaries then. */
+      handle: u53,
+      turn: u32,
+      access: oneOf(ACCESS_MODES),
+      near: nodeId,
+      isMounted: bool,
+      reservation: optional(oneOf(RESERVATIONS)),
+      locks: list(fileLock),
+      /** Where it holds writes back, or has the right to. */
+      stripes: list(stripe),
+    },
+    /** `secondary`: it has a copy, so there is or will be a primary. */
+    reply: { outcome: oneOf(['opened', 'secondary', 'unknown', 'refused'] as const), opened: optional(opened) },
+  }),
+};

@@ -1,0 +1,152 @@
+// To a home, about one file.
+import { ACCESS_MODES, XATTR_MODES } from '../../../base/files/attributes';
+import { blob, bool, bytes, f64, list, oneOf, optional, path, payload, struct, u32, u53 } from '../codec';
+import { message, type ReplyOf } from '../message';
+import { openedAt } from './copy-locks';
+import { attributeChanges, attributes, expected, fileLock, nodeId, opened, operation, stripe } from './fields';
+
+const handle = u53;
+/** A read token comes with the attributes, for `validMs` from when the request was sent. Under it, the `secondaries` serve reads too. */
+const token = { validMs: f64, secondaries: optional(list(nodeId)) };
+const writeToken = { validMs: f64, stripes: list(stripe) };
+export const cacheable = { attributes, ...token };
+/** The node that the caller counts as local. Data that it has a copy of is left out of a reply. */
+const near = nodeId;
+/** The caller has a mount, which must hear of changes for as long as the file is open. */
+const isMounted = bool;
+
+export const toHomeFiles = {
+  stat: message({
+    id: 112,
+    retry: 'safe',
+    request: { path, wantsToken: bool },
+    reply: { attributes: optional(attributes), ...token },
+  }),
+  /** Refuses with EISDIR or ENOTDIR unless `isDirectory`, where it is given, is right. */
+  setAttributes: message({
+    id: 113,
+    retry: 'once',
+    request: { operation, path, changes: attributeChanges, isDirectory: optional(bool), expected },
+    reply: { attributes },
+  }),
+  /** Fails as opening the file for writing would. */
+  checkWritable: message({ id: 132, retry: 'safe', request: { path }, reply: {} }),
+  readlink: message({ id: 114, retry: 'safe', request: { path }, reply: { target: bytes } }),
+  getXattr: message({ id: 115, retry: 'safe', request: { path, key: bytes }, reply: { value: blob } }),
+  listXattrs: message({ id: 116, retry: 'safe', request: { path }, reply: { keys: list(bytes) } }),
+  /** Without a value it removes the key. */
+  setXattr: message({
+    id: 117,
+    retry: 'once',
+    request: { operation, path, key: bytes, value: optional(blob), mode: oneOf(XATTR_MODES) },
+    reply: {},
+  }),
+
+  /** `data` is all of a file that has at most `inlineBytes`. Whatever comes of it, the handles in `closes` are closed. */
+  open: message({
+    id: 118,
+    retry: 'once',
+    request: {
+      path,
+      access: oneOf(ACCESS_MODES),
+      inlineBytes: u32,
+      near,
+      isToBeEmptied: bool,
+      isMounted,
+      /** For writing, where other nodes have the path too: whether the file is opened by that name or by a conflict's. */
+      collision: optional(oneOf(['name', 'alias'] as const)),
+      closes: list(handle),
+    },
+    reply: { opened, ...cacheable, data: payload },
+  }),
+  /** A further handle for an open file. None if the file has a name. */
+  openNameless: message({
+    id: 473,
+    retry: 'once',
+    request: { handle, access: oneOf(ACCESS_MODES) },
+    reply: { file: optional(struct({ opened, attributes })) },
+  }),
+  /** Opens, reads and closes. No `whole` unless it is a regular file of at most `maxBytes`. */
+  readSmall: message({
+    id: 131,
+    retry: 'safe',
+    request: { path, maxBytes: u32, wantsToken: bool, near },
+    reply: { whole: optional(struct({ ...cacheable, data: payload })) },
+  }),
+  /** Makes a handle that a manager had opened the caller's own. */
+  claim: message({ id: 119, retry: 'safe', request: { handle, near, isMounted }, reply: {} }),
+  close: message({ id: 120, retry: 'safe', request: { handle }, reply: {} }),
+  read: message({
+    id: 121,
+    retry: 'safe',
+    request: { handle, offset: u53, length: u32, wantsToken: bool },
+    reply: { attributes: optional(attributes), ...token, data: payload },
+  }),
+  /** Without `offset` it appends. The reply may bring a write token, and then lists all of its stripes. */
+  write: message({
+    id: 122,
+    retry: 'once',
+    request: { handle, operation, offset: optional(u53), wish: optional(stripe), data: payload },
+    reply: writeToken,
+  }),
+  /** Several writes that were held back under the stripe `within`. Their bytes lie one after the other in `data`. */
+  writePieces: message({
+    id: 222,
+    retry: 'once',
+    request: {
+      handle,
+      operation,
+      pieces: list(struct({ offset: u53, length: u32 })),
+      within: stripe,
+      wish: optional(stripe),
+      data: payload,
+    },
+    reply: writeToken,
+  }),
+  /** Writes the bytes of `data` that `mask` selects. */
+  writeMasked: message({
+    id: 410,
+    retry: 'once',
+    request: { handle, operation, offset: u53, mask: blob, data: payload },
+    reply: {},
+  }),
+  fstat: message({ id: 123, retry: 'safe', request: { handle }, reply: cacheable }),
+  fsetAttributes: message({
+    id: 124,
+    retry: 'once',
+    request: { handle, operation, changes: attributeChanges },
+    reply: { attributes },
+  }),
+  sync: message({ id: 125, retry: 'safe', request: { handle, dataOnly: bool }, reply: {} }),
+  allocate: message({
+    id: 126,
+    retry: 'once',
+    request: { handle, operation, offset: u53, length: u53, mode: u32 },
+    reply: {},
+  }),
+  seek: message({
+    id: 127,
+    retry: 'safe',
+    request: { handle, offset: u53, target: oneOf(['data', 'hole'] as const) },
+    reply: { offset: u53 },
+  }),
+  /** Only within the home's own process. */
+  lend: message({ id: 128, retry: 'safe', request: { handle }, reply: { fd: optional(u32) } }),
+
+  /** Gives the file's version with a lock, since its last holder may have been a program that wrote in the store. */
+  lock: message({
+    id: 129,
+    retry: 'once',
+    request: { handle, lock: fileLock, mayWait: bool, openedAt: optional(openedAt) },
+    reply: { version: optional(u53) },
+  }),
+  /** With `wait`, gives a conflicting lock a moment to go. It takes no lock, so a caller may walk away. */
+  testLock: message({
+    id: 130,
+    retry: 'safe',
+    request: { handle, lock: fileLock, wait: bool, openedAt: optional(openedAt) },
+    reply: { conflict: optional(fileLock) },
+  }),
+};
+
+export type WriteToken = ReplyOf<typeof toHomeFiles.write>;

@@ -1,0 +1,136 @@
+// To a home, about the names in its store. It fails a request from an older epoch with ESTALE.
+import { ACCESS_MODES } from '../../../base/files/attributes';
+import { blob, bool, f64, i64, list, name, oneOf, optional, path, struct, text, u32, u53 } from '../codec';
+import { message } from '../message';
+import {
+  attributes,
+  epoch,
+  expected,
+  fileType,
+  identity,
+  intent,
+  localDirectory,
+  newFile,
+  nodeId,
+  opened,
+  operation,
+} from './fields';
+
+/** A name's type, or nothing for one that was removed. */
+const names = { names: list(name), types: list(optional(fileType)), cursor: optional(u53) };
+
+/** `report`: reply with the parent as the change left it. A token's holder acts without its manager, and needs none. */
+const change = { epoch, operation, report: bool, expected };
+const parent = optional(localDirectory);
+/** The file to be removed or replaced goes only as another's copy. If `checkCopy` would deny that, it gets a conflict name. */
+const asCopy = { provenCtimeNs: optional(i64) };
+
+/** What a `sample` digest reads. It covers a file up to this size whole. */
+export const SAMPLED_BYTES = 64 << 10;
+
+export const toHomeNames = {
+  /** One home's answer in a dirmerge. */
+  survey: message({
+    id: 80,
+    retry: 'once',
+    /** `stamp` is from the last answer, or 0. `isPrivate`: for the holder of the exclusive token, not for a manager. */
+    request: { epoch, directory: path, stamp: u53, evenIfLarge: bool, wantsSummary: bool, isPrivate: bool },
+    reply: {
+      /** Absent if the store has no such directory. */
+      local: optional(localDirectory),
+      stamp: u53,
+      content: oneOf(['unchanged', 'changes', 'all', 'large', 'unreadable'] as const),
+      ...names,
+      /** The summary that is exact about this directory's subdirectories, or 0. */
+      summaryId: u53,
+      /** For the root. Equal for two nodes only if they have one and the same directory. */
+      storeId: optional(text),
+      /** The home's clock, as it answers. */
+      wallMs: f64,
+    },
+  }),
+  /** Says what a directory with parts on several homes goes by. */
+  identify: message({ id: 104, retry: 'safe', request: { part: identity, knownAs: attributes }, reply: {} }),
+  surveyMore: message({ id: 81, retry: 'once', request: { cursor: u53 }, reply: names }),
+  summary: message({ id: 82, retry: 'safe', request: {}, reply: { id: u53, bits: blob } }),
+  probe: message({ id: 83, retry: 'safe', request: { epoch, path }, reply: { type: optional(fileType) } }),
+  isEmpty: message({ id: 84, retry: 'safe', request: { epoch, path }, reply: { isEmpty: bool } }),
+  examine: message({
+    id: 85,
+    retry: 'safe',
+    request: {
+      directory: path,
+      names: list(name),
+      depth: oneOf(['attributes', 'sample', 'full'] as const),
+      isForChange: optional(bool),
+    },
+    /**
+     * No digest for a file that cannot be read, that changes meanwhile, or that is open to be written on its own. Of equal
+     * files, one with the highest `precedence` is read and written.
+     */
+    reply: { files: list(optional(struct({ attributes, precedence: u32, digest: optional(text) }))) },
+  }),
+  /** Whether a file that is proven equal to another is still as it was then, with one link, and open in no program. */
+  checkCopy: message({ id: 105, retry: 'safe', request: { path, provenCtimeNs: i64 }, reply: { isPlainCopy: bool } }),
+  /**
+   * Makes the hidden file `path`, passes the request on to the rest of `homes`, and removes the file again. `sharer` is
+   * the first that finds the file there already.
+   */
+  tellApart: message({
+    id: 106,
+    retry: 'once',
+    request: { path, homes: list(nodeId) },
+    reply: { sharer: optional(nodeId) },
+  }),
+  create: message({
+    id: 86,
+    retry: 'once',
+    request: { ...change, path, file: newFile, open: optional(oneOf(ACCESS_MODES)), wantsToken: optional(bool) },
+    reply: { attributes, opened: optional(opened), parent, validMs: f64 },
+  }),
+  makeStandIn: message({ id: 87, retry: 'safe', request: { epoch, path, like: attributes }, reply: { parent } }),
+  remove: message({
+    id: 88,
+    retry: 'once',
+    request: { ...change, path, isDirectory: bool, ...asCopy },
+    reply: { parent },
+  }),
+  rename: message({
+    id: 89,
+    retry: 'once',
+    request: { ...change, from: path, to: path, replace: bool, ...asCopy },
+    reply: { isSameFile: bool, sourceParent: parent, parent },
+  }),
+  link: message({ id: 90, retry: 'once', request: { ...change, from: path, to: path }, reply: { attributes, parent } }),
+  syncDirectory: message({ id: 91, retry: 'safe', request: { path }, reply: {} }),
+  locate: message({
+    id: 92,
+    retry: 'safe',
+    request: { ino: u53, generation: u32, lastPath: optional(path), scan: bool },
+    /** `mayBeElsewhere`: the number may be that of a file which another node has taken over. */
+    reply: { path: optional(path), mayBeElsewhere: bool },
+  }),
+
+  // For changes that a loss can cut short.
+
+  intend: message({ id: 93, retry: 'safe', request: { epoch, intent }, reply: {} }),
+  forget: message({ id: 94, retry: 'safe', request: { epoch, id: operation }, reply: {} }),
+  /** The reply follows the node's settling into this view. */
+  rollCall: message({ id: 95, retry: 'safe', request: { epoch }, reply: { intents: list(intent) } }),
+  /** Whether the source has the new name here. If not, it will not get it. */
+  hasArrived: message({ id: 96, retry: 'safe', request: { epoch, intent }, reply: { hasArrived: bool } }),
+  /** Does this node's part if `mustAct`, and holds `rest` in the intent's place. */
+  finish: message({
+    id: 97,
+    retry: 'safe',
+    request: { epoch, intent, mustAct: bool, rest: optional(intent) },
+    reply: {},
+  }),
+  /** Whether the operation has been carried out here. If not, it will not be. */
+  outcome: message({
+    id: 98,
+    retry: 'safe',
+    request: { epoch, operation },
+    reply: { done: optional(struct({ ino: u53, opened: optional(opened) })) },
+  }),
+};

@@ -1,0 +1,105 @@
+// To the nodes after one in the order of ids, which keep its holdings and its inventory for the day that it is lost.
+import { MARKS } from '../../../base/name-sets/holdings';
+import { type Listing, MIDDLES, STANDINGS } from '../../../base/name-sets/inventory';
+import type { Bytes, Path } from '../../../base/path';
+import { bool, bytes, f64, type Infer, list, mapped, oneOf, optional, path, struct, u32 } from '../codec';
+import { message } from '../message';
+import { attributes, epoch, nodeId } from './fields';
+
+/** More than the two that hold a node's marks, since a join can put new nodes between them. */
+export const KEEPERS_ASKED = 4;
+
+const mark = struct({ path, mark: optional(oneOf(MARKS)) });
+
+const keys = mapped(
+  list(f64),
+  (all: Float64Array) => [...all],
+  (all): Float64Array => Float64Array.from(all),
+);
+
+/** A directory's names travel in `count` parts, and in none if they are not known. */
+const listingPart = struct({
+  path,
+  isRemoved: bool,
+  index: u32,
+  count: u32,
+  keys: optional(keys),
+  attributes: optional(attributes),
+});
+export type ListingPart = Infer<typeof listingPart>;
+
+export function partsOf(path: Path, listing: Listing | undefined): ListingPart[] {
+  const { keys: parts, attributes } = listing ?? {};
+  if (!parts) return [{ path, isRemoved: !listing, index: 0, count: 0, attributes }];
+  return parts.map((keys, index) => ({ path, isRemoved: false, index, count: parts.length, keys, attributes }));
+}
+
+export type Entry = Infer<typeof mark> | ListingPart;
+
+export function byKind(entries: readonly Entry[]) {
+  return {
+    marks: entries.filter((entry): entry is Infer<typeof mark> => !('count' in entry)),
+    listings: entries.filter((entry) => 'count' in entry),
+  };
+}
+
+const affix = mapped(
+  bytes,
+  (text: string) => text as Bytes,
+  (text): string => text,
+);
+
+const reservation = struct({
+  directory: path,
+  prefix: affix,
+  middle: oneOf(MIDDLES),
+  suffix: affix,
+  isDeep: bool,
+  attributes: optional(attributes),
+});
+
+const holdings = { epoch, marks: list(mark), partners: list(list(nodeId)) };
+
+const page = {
+  ...holdings,
+  listings: list(listingPart),
+  reservations: list(reservation),
+  isFromScratch: bool,
+  isLast: bool,
+};
+
+export const toKeeper = {
+  keep: message({ id: 734, retry: 'safe', background: true, request: page, reply: {} }),
+  holdings: message({
+    id: 735,
+    retry: 'safe',
+    request: { epoch, node: nodeId, after: u32 },
+    reply: { known: optional(struct({ ...holdings, next: optional(u32) })) },
+  }),
+  /** What a lost node's inventory says of a path. */
+  find: message({
+    id: 730,
+    retry: 'safe',
+    request: { epoch, node: nodeId, path },
+    reply: { standing: oneOf(STANDINGS), directory: optional(attributes) },
+  }),
+  /** One part of a lost node's listing of a directory, if that is known. */
+  listing: message({
+    id: 736,
+    retry: 'safe',
+    request: { epoch, node: nodeId, directory: path, index: u32 },
+    reply: { part: optional(struct({ keys, isLast: bool })) },
+  }),
+  /** A directory is about to get a name that the lost node may have too, so from now on that counts as held. */
+  suspect: message({ id: 731, retry: 'safe', request: { epoch, node: nodeId, path }, reply: {} }),
+  /** The copies of what the lost node has at `paths` turn out to have been removed by another program. */
+  vanished: message({ id: 733, retry: 'safe', request: { epoch, node: nodeId, paths: list(path) }, reply: {} }),
+  /** From another keeper of a node that has been lost since `lostSince`, and that last spoke in `spokeIn`. */
+  takeOver: message({
+    id: 732,
+    retry: 'safe',
+    background: true,
+    request: { ...page, node: nodeId, lostSince: epoch, spokeIn: epoch },
+    reply: { isWanted: bool },
+  }),
+};

@@ -1,0 +1,154 @@
+// To the manager of a directory. It fails a request with ESTALE if it changed nothing and a retry, perhaps in a newer
+// view, can succeed; with ENOLINK if no store has the directory; and with EINPROGRESS if a change was cut short.
+import { ACCESS_MODES } from '../../../base/files/attributes';
+import { bool, f64, i64, type Infer, list, name, oneOf, optional, path, struct, u32, u53 } from '../codec';
+import { message } from '../message';
+import { attributeChanges, attributes, binding, epoch, expected, fileType, localDirectory, newFile } from './fields';
+import { nodeId, opened, operation } from './fields';
+
+const about = { epoch, directory: path };
+/** `by` is the incarnation of the process that asked. It has dropped what it cached of the name, so it gets no recall. */
+const change = { ...about, by: f64, operation, expected };
+
+const description = struct({
+  attributes,
+  /** The one that speaks for it comes first. With `hasMoreHomes`, there is only that, and the asker if it is one. */
+  homes: list(nodeId),
+  hasMoreHomes: bool,
+  /** It is for the holder of the exclusive token, who adds the times and the link count of its own part. */
+  lacksHolder: bool,
+  /** The times of the holder's part that `attributes` takes in. Absent if the manager must see that part again. */
+  holderTimes: optional(struct({ mtimeNs: i64, ctimeNs: i64 })),
+  subdirectoriesElsewhere: u32,
+});
+
+export type Description = Infer<typeof description>;
+
+/** How many names a directory has, if that is known and no two nodes share one. */
+const plainSize = optional(u32);
+
+const moveKind = oneOf(['rename', 'rename-if-absent', 'link'] as const);
+
+export const toManager = {
+  acquire: message({
+    id: 32,
+    retry: 'once',
+    request: { ...about, incarnation: f64, toChange: bool, heldTenure: u53 },
+    reply: {
+      kind: oneOf(['none', 'shared', 'exclusive'] as const),
+      /** Equal to `heldTenure` if all that was cached under that token still holds. */
+      tenure: u53,
+      /** From when the request was sent. */
+      validMs: f64,
+      foreign: optional(list(u32)),
+      description: optional(description),
+      plainSize,
+      merged: bool,
+    },
+  }),
+  describe: message({
+    id: 33,
+    retry: 'safe',
+    /** `ownPart`: as the holder of the exclusive token has just seen it. */
+    request: { ...about, allHomes: bool, ownPart: optional(attributes) },
+    reply: { description },
+  }),
+  lookup: message({
+    id: 34,
+    retry: 'safe',
+    /** `doubted`: a home did not have what an earlier answer said. */
+    request: { ...about, name, doubted: bool },
+    reply: { binding: optional(binding), merged: bool, plainSize, isContended: bool },
+  }),
+  list: message({
+    id: 35,
+    retry: 'safe',
+    request: { ...about, after: u53, verify: bool },
+    /** `isProvisional`: in an immutable tree, without `verify`, some files are still being compared. */
+    reply: { entries: list(struct({ name, cookie: u53, binding })), isLast: bool, isProvisional: optional(bool) },
+  }),
+  create: message({
+    id: 36,
+    retry: 'once',
+    request: { ...change, name, file: newFile, home: nodeId, open: optional(oneOf(ACCESS_MODES)) },
+    reply: { attributes, opened: optional(opened) },
+  }),
+  remove: message({ id: 37, retry: 'once', request: { ...change, name, isDirectory: bool }, reply: {} }),
+  /** Renames or links; to the manager of the source's directory. */
+  move: message({
+    id: 38,
+    retry: 'once',
+    request: { ...change, name, to: path, kind: moveKind },
+    reply: { attributes: optional(attributes) },
+  }),
+  /**
+   * Gives conflict aliases their names for good, and with `unite` makes proven copies one file with one primary. With
+   * `spareOthers`, which is for work that no user has asked for, it only unites, and renames nothing.
+   */
+  settle: message({
+    id: 39,
+    retry: 'safe',
+    request: { ...about, name, unite: bool, spareOthers: optional(bool) },
+    reply: {},
+  }),
+  setAttributes: message({
+    id: 40,
+    retry: 'once',
+    request: { ...change, changes: attributeChanges },
+    reply: { attributes },
+  }),
+
+  /** After a change was cut short: whether any node has carried it out. If none has, none will. */
+  outcome: message({
+    id: 47,
+    retry: 'safe',
+    request: { ...about, name, operation },
+    reply: { isDone: bool, handle: optional(struct({ home: nodeId, opened })) },
+  }),
+  /** The lost nodes whose names in the directory are all listed, and do not include `name`. */
+  account: message({
+    id: 48,
+    retry: 'safe',
+    request: { ...about, name: optional(name) },
+    reply: { nodes: list(nodeId) },
+  }),
+  /** From a file's primary: makes `node`, which has a copy, its home. */
+  handOver: message({ id: 49, retry: 'once', request: { ...about, name, ino: u53, node: nodeId }, reply: {} }),
+  addHome: message({ id: 50, retry: 'safe', request: { ...about, home: nodeId }, reply: {} }),
+
+  // From other managers.
+
+  /** From the manager of a subdirectory, which from now on is told before that name changes. */
+  attach: message({
+    id: 41,
+    retry: 'safe',
+    request: { ...about, name, attachment: u53 },
+    reply: { candidates: list(nodeId), validMs: f64, graceMs: f64 },
+  }),
+  detach: message({ id: 42, retry: 'safe', request: { ...about, name, attachment: u53 }, reply: {} }),
+  /** From the parent's manager: finish what is under way, recall every token at and beneath it, and forget it. */
+  retire: message({ id: 43, retry: 'safe', request: about, reply: {} }),
+  /** Makes a subdirectory on one more node: for its manager, or without `attachment` if only lost nodes have it. */
+  extend: message({
+    id: 44,
+    retry: 'safe',
+    request: { ...about, name, attachment: optional(u53), home: nodeId, like: attributes },
+    reply: {},
+  }),
+  /** The second half of `move`, whose caller holds the source name. It waits for no lock, so no two moves deadlock. */
+  receive: message({
+    id: 45,
+    retry: 'once',
+    request: { ...change, name, from: path, type: fileType, homes: list(nodeId), kind: moveKind, isPrepared: bool },
+    reply: {
+      outcome: oneOf(['done', 'same-file', 'busy'] as const),
+      /** The source's directory on each of `homes`, after a rename. */
+      sourceParents: list(optional(localDirectory)),
+      /** The other homes of what a rename has replaced. */
+      otherHomes: optional(list(nodeId)),
+      attributes: optional(attributes),
+    },
+  }),
+  /** Does, while the caller holds nothing, what `receive` could not wait for. */
+  prepare: message({ id: 46, retry: 'safe', request: { ...about, name, homes: list(nodeId) }, reply: {} }),
+};

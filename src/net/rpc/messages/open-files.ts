@@ -1,0 +1,25 @@
+// Between a file's home and the processes that have it open, for the sake of what a kernel does without asking.
+import { RESERVATIONS } from '../../../base/files/attributes';
+import { bool, oneOf, u53 } from '../codec';
+import { message } from '../message';
+
+export const toOpenFile = {
+  /** Lasts until the handle is closed. */
+  reserve: message({ id: 411, retry: 'safe', request: { handle: u53, use: oneOf(RESERVATIONS) }, reply: {} }),
+  /** The kernel may have written through this lent handle. The reply follows the telling of the other mounts. */
+  reportWrites: message({ id: 412, retry: 'safe', request: { handle: u53 }, reply: {} }),
+};
+
+export const toOpener = {
+  /** Another process has changed the file. With `wantsAll`, the mount cannot see reads, and so must hear of all growth. */
+  changed: message({
+    id: 413,
+    retry: 'safe',
+    request: { ino: u53, size: u53 },
+    reply: { wantsAll: bool },
+  }),
+  /** Another process has opened a file that this one is writing. */
+  shared: message({ id: 414, retry: 'safe', request: { ino: u53 }, reply: {} }),
+  /** The reply follows the closing of the handles that no program uses any more. */
+  finishCloses: message({ id: 415, retry: 'safe', request: { ino: u53 }, reply: {} }),
+};

@@ -1,0 +1,78 @@
+import type { FsError } from '../../base/errors';
+import { type Handlers, notServing } from './handlers';
+import type { Call, PeerId } from './rpc';
+import { Patience, type Sweeper, type Swept } from './sweeper';
+import { Unreachable } from './unreachable';
+
+interface Waiter {
+  readonly patience: Patience;
+  readonly reject: (error: FsError) => void;
+}
+
+/** Calls from a process to itself: function calls, with the deadline of any other call. */
+export class SelfCalls implements Swept {
+  private readonly waiters = new Set<Waiter>();
+  private isSwept = false;
+
+  constructor(
+    public self: PeerId,
+    private readonly label: string,
+    private readonly handlers: Handlers,
+    private readonly sweeper: Sweeper,
+    private readonly stallLimitMs: number,
+  ) {}
+
+  call(messageId: number, request: unknown, onProgress?: () => void): Promise<unknown> {
+    const route = this.handlers.find(messageId);
+    if (!route) return Promise.reject(notServing());
+    const patience = new Patience();
+    const call: Call = {
+      from: this.self,
+      progress() {
+        patience.reset();
+        onProgress?.();
+      },
+    };
+    try {
+      const reply = route.handler(request, call);
+      return reply instanceof Promise ? this.watch(messageId, reply, patience) : Promise.resolve(reply);
+    } catch (error) {
+      return Promise.reject(this.handlers.failureFor(messageId, error));
+    }
+  }
+
+  sweep(elapsedMs: number): boolean {
+    for (const waiter of this.waiters) {
+      if (!waiter.patience.hasRunOut(elapsedMs, this.stallLimitMs)) continue;
+      this.waiters.delete(waiter);
+      waiter.reject(
+        new Unreachable(this.self, `${this.label} made no progress for ${this.stallLimitMs} ms`, 'stalled'),
+      );
+    }
+    return (this.isSwept = this.waiters.size > 0);
+  }
+
+  failAll(error: FsError): void {
+    for (const waiter of this.waiters) waiter.reject(error);
+    this.waiters.clear();
+  }
+
+  private watch(messageId: number, reply: Promise<unknown>, patience: Patience): Promise<unknown> {
+    if (!this.isSwept) this.sweeper.add(this);
+    this.isSwept = true;
+    return new Promise((resolve, reject) => {
+      const waiter = { patience, reject };
+      this.waiters.add(waiter);
+      reply.then(
+        (value) => {
+          this.waiters.delete(waiter);
+          resolve(value);
+        },
+        (error: unknown) => {
+          this.waiters.delete(waiter);
+          reject(this.handlers.failureFor(messageId, error));
+        },
+      );
+    });
+  }
+}

@@ -1,0 +1,59 @@
+import { MAX_IO_BYTES } from '../../base/files/attributes';
+
+/**
+ * The memory that bulk data travels and is cached in. A fresh buffer of this size costs several times a copy in page
+ * faults and collection, so slabs are counted and used again, and RDMA registers each only once.
+ *
+ * Whoever takes or receives a slab holds it. Never releasing one is safe: it is then collected like any other buffer.
+ */
+export const SLAB_BYTES = MAX_IO_BYTES;
+const MAX_FREE_SLABS = 24;
+const PAGE_BYTES = 4096;
+
+export class Slab {
+  /** It shares no page with other memory: before Linux 5.9, a child process lacks the pages that RDMA has registered. */
+  readonly memory = Buffer.allocUnsafeSlow(SLAB_BYTES + 2 * PAGE_BYTES).subarray(PAGE_BYTES, -PAGE_BYTES);
+  holders = 1;
+  /** It has been released before, so it is likely to be seen again. */
+  isReused = false;
+  /** It is part of the cache's arena now. */
+  isCached = false;
+}
+
+const slabs = new WeakMap<ArrayBufferLike, Slab>();
+const free: Slab[] = [];
+const cooling = new Set<Slab>();
+
+/** The slab that `data` is a part of. */
+export function slabOf(data: Uint8Array): Slab | undefined {
+  return slabs.get(data.buffer);
+}
+
+/** As `Buffer.allocUnsafe`, but a buffer of the largest size is a slab. */
+export function takeBuffer(bytes: number): Buffer {
+  if (bytes !== SLAB_BYTES) return Buffer.allocUnsafe(bytes);
+  const reused = free.pop();
+  const slab = reused ?? new Slab();
+  if (reused) [slab.holders, slab.isReused] = [1, true];
+  else slabs.set(slab.memory.buffer, slab);
+  return slab.memory;
+}
+
+/** Does nothing, as does `release`, for data that is in no slab. */
+export function hold(data: Uint8Array): void {
+  const slab = slabOf(data);
+  if (slab) slab.holders++;
+}
+
+/** The bytes stay as they are, and may be held again, until this turn of the event loop ends. */
+export function release(data: Uint8Array): void {
+  const slab = slabOf(data);
+  if (!slab || --slab.holders > 0) return;
+  if (cooling.size === 0) setImmediate(freeCooled).unref();
+  cooling.add(slab);
+}
+
+function freeCooled(): void {
+  for (const slab of cooling) if (slab.holders === 0 && free.length < MAX_FREE_SLABS) free.push(slab);
+  cooling.clear();
+}

@@ -1,0 +1,161 @@
+import { join } from 'node:path';
+import { MessageChannel, Worker } from 'node:worker_threads';
+import { asBuffer, closedError } from '../../frontends/library/backend';
+import type { Operations } from '../../frontends/library/operations';
+import { FsError, messageOf } from '../../base/errors';
+import { Channel } from './channel';
+import { BLOCKING, fromFailure, OUTCOME, type Reply, type Request, START, STOP } from './crossing';
+import type { Endpoint, Role } from '../endpoint';
+import { closeAtExit } from './exit-hook';
+import { tellThreadsOfHeapChoice } from '../heap-growth';
+import { Windows } from './windows';
+
+/** Bounds the copies that a program makes by starting many writes at once. Later calls wait their turn. */
+const MAX_DATA_IN_FLIGHT_BYTES = 32 << 20;
+
+/** Beyond the time in which every call fails that makes no progress. */
+const FLUSH_LIMIT_MS = 60_000;
+
+interface Call {
+  readonly dataBytes: number;
+  resolve(result: unknown): void;
+  reject(error: Error): void;
+}
+
+/** The program's end of the worker thread. */
+class Thread {
+  private readonly worker: Worker;
+  private readonly channel: Channel<Request, Reply>;
+  private readonly windows = new Windows();
+  private readonly calls = new Map<number, Call>();
+  /** In the order of the calls. */
+  private readonly unsent = new Map<Request, number>();
+  private dataInFlightBytes = 0;
+  private lastId = 0;
+  /** Why no further call is taken. */
+  private refusal: FsError | undefined;
+  private unhook: (() => void) | undefined;
+
+  constructor() {
+    const { port1: near, port2: far } = new MessageChannel();
+    // The program's own flags, such as --input-type or --inspect-brk, are not meant for this thread.
+    const options = { execArgv: [], name: 'fedfs', workerData: far, transferList: [far] };
+    tellThreadsOfHeapChoice();
+    this.worker = new Worker(join(__dirname, 'worker.js'), options);
+    this.channel = new Channel(
+      near,
+      (replies) => this.receive(replies),
+      () => this.calls.size === 1,
+    );
+    this.worker.on('error', (error) => this.die(messageOf(error)));
+    this.worker.on('exit', (status) => this.die(`exit status ${status}`));
+  }
+
+  call(name: string, ...args: unknown[]): Promise<unknown> {
+    if (name === 'readInto') return this.readInto(...(args as Parameters<Operations['readInto']>));
+    if (name === 'write') return this.write(...(args as Parameters<Operations['write']>));
+    return this.cross(name, ...args);
+  }
+
+  closeAtExit(limitMs: number): void {
+    this.unhook = closeAtExit((name) => {
+      const outcome = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
+      this.channel.send([++this.lastId, BLOCKING, name, outcome]);
+      this.channel.flush();
+      Atomics.wait(outcome, 0, OUTCOME.pending, limitMs);
+      return Atomics.load(outcome, 0) === OUTCOME.done;
+    });
+  }
+
+  keep(data: Uint8Array): Buffer {
+    return asBuffer(data);
+  }
+
+  async close(): Promise<void> {
+    const stopping = this.call(STOP);
+    this.refusal = closedError();
+    await stopping.finally(() => this.terminate());
+  }
+
+  async terminate(): Promise<void> {
+    this.unhook?.();
+    await this.worker.terminate();
+  }
+
+  private async readInto(fd: number, offset: number, target: Uint8Array): Promise<number> {
+    const fillFrom = (data: Uint8Array) => {
+      target.set(data);
+      return data.length;
+    };
+    const throughWindow = this.windows.using(target.length, async (window) =>
+      fillFrom(window.subarray(0, (await this.cross('readInto', fd, offset, window)) as number)),
+    );
+    return throughWindow ?? fillFrom((await this.cross('read', fd, offset, target.length)) as Uint8Array);
+  }
+
+  private write(fd: number, data: Uint8Array, offset: number | 'end'): Promise<unknown> {
+    const throughWindow = this.windows.using(data.length, (window) => {
+      window.set(data);
+      return this.cross('write', fd, window, offset);
+    });
+    return throughWindow ?? this.cross('write', fd, data, offset);
+  }
+
+  private cross(name: string, ...args: unknown[]): Promise<unknown> {
+    if (this.refusal) return Promise.reject(this.refusal);
+    return new Promise((resolve, reject) => {
+      const request: Request = [++this.lastId, name, ...args];
+      const dataBytes = args.find((arg) => arg instanceof Uint8Array)?.length ?? 0;
+      this.calls.set(request[0], { dataBytes, resolve, reject });
+      if (this.unsent.size === 0 && this.hasRoom()) this.send(request, dataBytes);
+      else this.unsent.set(request, dataBytes);
+    });
+  }
+
+  private hasRoom(): boolean {
+    return this.dataInFlightBytes < MAX_DATA_IN_FLIGHT_BYTES;
+  }
+
+  private send(request: Request, dataBytes: number): void {
+    this.dataInFlightBytes += dataBytes;
+    this.channel.send(request);
+  }
+
+  private receive(replies: Reply[]): void {
+    for (const [id, result, failure] of replies) {
+      const call = this.calls.get(id);
+      if (!call) continue;
+      this.calls.delete(id);
+      this.dataInFlightBytes -= call.dataBytes;
+      if (failure) call.reject(fromFailure(failure));
+      else call.resolve(result);
+    }
+    for (const [request, dataBytes] of this.unsent) {
+      if (!this.hasRoom()) break;
+      this.unsent.delete(request);
+      this.send(request, dataBytes);
+    }
+  }
+
+  private die(cause: string): void {
+    const error = new FsError('EIO', `the thread that served this process has ended: ${cause}`);
+    this.refusal ??= error;
+    this.unhook?.();
+    for (const call of this.calls.values()) call.reject(error);
+    this.calls.clear();
+    this.unsent.clear();
+  }
+}
+
+/** Runs `role` on a thread of its own, where it answers its peers whatever the program is doing. @throws SetupError */
+export async function openThreadEndpoint(role: Role): Promise<Omit<Endpoint, 'flush'>> {
+  const thread = new Thread();
+  try {
+    await thread.call(START, role);
+  } catch (error) {
+    await thread.terminate();
+    throw error;
+  }
+  thread.closeAtExit(4 * role.config.failureTimeoutMs + FLUSH_LIMIT_MS);
+  return { backend: thread as Endpoint['backend'], close: () => thread.close() };
+}

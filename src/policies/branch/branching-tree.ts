@@ -1,0 +1,344 @@
+import type { Config } from '../../config/config';
+import { isImmutable } from '../../config/policies';
+import type { AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../../base/files/attributes';
+import { typeOf } from '../../base/files/attributes';
+import { FsError, ignoring } from '../../base/errors';
+import { checkExpected, type Expected } from '../../base/files/expected';
+import { type Bytes, isWithin, type Path } from '../../base/path';
+import type {
+  FileSystem,
+  ListOptions,
+  Lookup,
+  Opener,
+  OpenFile,
+  OpenOptions,
+  Page,
+  Watcher,
+} from '../../federal/file-system';
+import { toSteward } from '../../net/rpc/messages/branch';
+import type { NodeId, Rpc } from '../../net/rpc/rpc';
+import { CarriedFile } from './carried-file';
+import { isOnTheWay, isServed, isServedWhole } from './paths';
+import { SideFile } from './side/side-file';
+import type { Switch } from './switch';
+
+const NEVER = -Infinity;
+
+type Expectations = readonly Expected[] | undefined;
+
+/** A front end's `FileSystem` in the federation, which a process that started apart gets only later. */
+export interface Joining {
+  /** @throws EIO until then. */
+  tree(): FileSystem;
+  /** Calls `listener` then, or at once. */
+  whenJoined(listener: () => void): void;
+}
+
+/** The federation's tree, except that without a majority the paths that branch are those of this process's side. */
+export class BranchingTree implements FileSystem {
+  private readonly config: Config;
+  private readonly rpc: Rpc;
+
+  constructor(
+    private readonly switcher: Switch,
+    private readonly joining: Joining,
+  ) {
+    ({ config: this.config, rpc: this.rpc } = switcher.basics);
+  }
+
+  stat(path: Path): Promise<Attributes> {
+    if (!isOnTheWay(this.config, path)) return this.joined((tree) => tree.stat(path));
+    return this.describing(
+      path,
+      (tree) => tree.stat(path),
+      (steward) => this.rpc.call(steward, toSteward.stat, { path }),
+      true,
+    );
+  }
+
+  lookup(path: Path): Promise<Lookup> {
+    if (!isOnTheWay(this.config, path)) return this.joined((tree) => tree.lookup(path));
+    const { identities } = this.switcher;
+    const inFederation = async (tree: FileSystem) => {
+      const found = await tree.lookup(path);
+      const attributes = found.attributes && identities.fromFederation(path, found.attributes);
+      return attributes === found.attributes ? found : { ...found, attributes };
+    };
+    const onSide = async (steward: NodeId) => {
+      const found = await this.rpc.call(steward, toSteward.stat, { path }).catch(ignoring('ENOENT'));
+      return {
+        attributes: found && identities.fromSide(path, found.attributes),
+        nameUntilMs: NEVER,
+        attributesUntilMs: NEVER,
+      };
+    };
+    return this.either(true, inFederation, onSide, true);
+  }
+
+  list(path: Path, after: number, options?: ListOptions): Promise<Page> {
+    const onSide = async (steward: NodeId) => {
+      const { entries, isLast } = await this.rpc.call(steward, toSteward.list, { path, after });
+      return { entries, isLast, missing: this.switcher.side.missing };
+    };
+    return this.either(isServed(this.config, path), (tree) => tree.list(path, after, options), onSide, true);
+  }
+
+  readlink(path: Path): Promise<Bytes> {
+    const onSide = async (steward: NodeId) => (await this.rpc.call(steward, toSteward.readlink, { path })).target;
+    return this.either(isOnTheWay(this.config, path), (tree) => tree.readlink(path), onSide, true);
+  }
+
+  open(path: Path, options: OpenOptions): Promise<OpenFile> {
+    if (!isServed(this.config, path)) return this.joined(this.opening(path, options));
+    const reopen = (at: Path, access: OpenOptions['access']) => this.openEither(at, { access });
+    return this.openEither(path, options).then(
+      (file) => new CarriedFile(this.switcher, reopen, file, path, options.access),
+    );
+  }
+
+  readSmall(path: Path): Promise<Uint8Array | undefined> {
+    return this.either(
+      isServed(this.config, path),
+      (tree) => tree.readSmall(path),
+      () => Promise.resolve(undefined),
+    );
+  }
+
+  make(path: Path, file: NewFile, expected?: readonly Expected[]): Promise<Attributes> {
+    const isMadeOnSide = typeOf(file.mode) === 'directory' ? isOnTheWay : isServed;
+    const inFederation = this.expecting(expected, (tree, there) => tree.make(path, file, there));
+    if (!isMadeOnSide(this.config, path)) return this.joined(inFederation);
+    const onSide = async (steward: NodeId) =>
+      this.rpc.call(steward, toSteward.make, {
+        path: this.mutable(path),
+        file,
+        expected: await this.onSide(steward, expected),
+      });
+    return this.describing(path, inFederation, onSide);
+  }
+
+  link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes> {
+    const areServed = isServed(this.config, from) && isServed(this.config, to);
+    return this.either(
+      areServed,
+      this.expecting(expected, (tree, there) => tree.link(from, to, there)),
+      refusing('EPERM', 'hard links'),
+    );
+  }
+
+  async rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
+    const onSide = async (steward: NodeId) => {
+      await this.rpc.call(steward, toSteward.rename, {
+        from: this.mutable(from, true),
+        to: this.mutable(to, true),
+        replace,
+        expected: await this.onSide(steward, expected),
+      });
+    };
+    const areServed = isServedWhole(this.config, from) && isServedWhole(this.config, to);
+    await this.switcher.openFiles.bringAcross();
+    await this.either(
+      areServed,
+      this.expecting(expected, (tree, there) => tree.rename(from, to, replace, there)),
+      onSide,
+    );
+    for (const file of this.switcher.openFiles.all)
+      if (isWithin(file.path, from)) file.path = (to + file.path.slice(from.length)) as Path;
+  }
+
+  unlink(path: Path, expected?: readonly Expected[]): Promise<void> {
+    const inFederation = this.expecting(expected, (tree, there) => tree.unlink(path, there));
+    return this.either(isServed(this.config, path), inFederation, this.removing(path, false, expected));
+  }
+
+  rmdir(path: Path, expected?: readonly Expected[]): Promise<void> {
+    const inFederation = this.expecting(expected, (tree, there) => tree.rmdir(path, there));
+    return this.either(isServedWhole(this.config, path), inFederation, this.removing(path, true, expected));
+  }
+
+  setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
+    const inFederation = this.expecting(expected, (tree, there) => tree.setAttributes(path, changes, there));
+    if (!isServed(this.config, path)) {
+      const changing = this.joined(inFederation);
+      return isOnTheWay(this.config, path)
+        ? changing.then((now) => this.switcher.identities.fromFederation(path, now))
+        : changing;
+    }
+    const onSide = async (steward: NodeId) =>
+      this.rpc.call(steward, toSteward.setAttributes, {
+        path: this.mutable(path),
+        changes,
+        expected: await this.onSide(steward, expected),
+      });
+    return this.describing(path, inFederation, onSide);
+  }
+
+  syncDirectory(path: Path): Promise<void> {
+    const onSide = async (steward: NodeId) => {
+      await this.rpc.call(steward, toSteward.sync, {});
+    };
+    return this.either(isOnTheWay(this.config, path), (tree) => tree.syncDirectory(path), onSide);
+  }
+
+  getXattr(path: Path, key: Bytes): Promise<Uint8Array> {
+    return this.onXattrs(path, (tree) => tree.getXattr(path, key));
+  }
+
+  listXattrs(path: Path, scope?: 'all'): Promise<Bytes[]> {
+    return this.onXattrs(path, (tree) => tree.listXattrs(path, scope));
+  }
+
+  setXattr(path: Path, key: Bytes, value: Uint8Array, mode: XattrMode): Promise<void> {
+    return this.onXattrs(path, (tree) => tree.setXattr(path, key, value, mode));
+  }
+
+  removeXattr(path: Path, key: Bytes): Promise<void> {
+    return this.onXattrs(path, (tree) => tree.removeXattr(path, key));
+  }
+
+  space(): Promise<Space> {
+    return this.either(
+      true,
+      (tree) => tree.space(),
+      (steward) => this.rpc.call(steward, toSteward.space, {}),
+      true,
+    );
+  }
+
+  locate(file: Identity, lastPath: Path | undefined, scan: boolean): Promise<Path | undefined> {
+    const onSide = async (steward: NodeId) => {
+      const { path } = await this.rpc.call(steward, toSteward.locate, { ino: file.ino });
+      if (path !== undefined || lastPath === undefined) return path;
+      return (await this.lookup(lastPath).catch(ignoring('ENOTDIR')))?.attributes?.ino === file.ino
+        ? lastPath
+        : undefined;
+    };
+    const mayBeOnSide = lastPath !== undefined && isOnTheWay(this.config, lastPath);
+    return this.either(mayBeOnSide, (tree) => tree.locate(file, lastPath, scan), onSide, true);
+  }
+
+  /** Nothing that a side says may be cached, so it has nothing to tell. */
+  watch(watcher: Watcher): () => void {
+    return this.subscribe((tree) => tree.watch(watcher));
+  }
+
+  listen(opener: Opener): () => void {
+    return this.subscribe((tree) => tree.listen(opener));
+  }
+
+  private subscribe(begin: (tree: FileSystem) => () => void): () => void {
+    let isWanted = true;
+    let end: (() => void) | undefined;
+    this.joining.whenJoined(() => (end = isWanted ? begin(this.joining.tree()) : undefined));
+    return () => {
+      isWanted = false;
+      end?.();
+    };
+  }
+
+  private openEither(path: Path, options: OpenOptions): Promise<OpenFile> {
+    const { access, create, exclusive = false, truncate = false } = options;
+    const isLooking = access === 'read' && !create && !truncate;
+    const onSide = async (steward: NodeId): Promise<OpenFile> => {
+      const expected = await this.onSide(steward, options.expected);
+      const request = { path: isLooking ? path : this.mutable(path), access, create, exclusive, truncate, expected };
+      return new SideFile(this.rpc, steward, await this.rpc.call(steward, toSteward.open, request));
+    };
+    return this.either(isServed(this.config, path), this.opening(path, options), onSide, isLooking);
+  }
+
+  private opening(path: Path, options: OpenOptions): (tree: FileSystem) => Promise<OpenFile> {
+    return this.expecting(options.expected, (tree, expected) => tree.open(path, { ...options, expected }));
+  }
+
+  /** Gives `change` what is expected, in the federation's numbers. */
+  private expecting<T>(
+    expected: Expectations,
+    change: (tree: FileSystem, expected: Expectations) => Promise<T>,
+  ): (tree: FileSystem) => Promise<T> {
+    if (!expected) return (tree) => change(tree, undefined);
+    return async (tree) => change(tree, await this.renumbered(expected, (path) => tree.stat(path), 'fromFederation'));
+  }
+
+  /** What is expected, in the side's numbers. */
+  private async onSide(steward: NodeId, expected: Expectations): Promise<Expectations> {
+    const stat = async (path: Path) => (await this.rpc.call(steward, toSteward.stat, { path })).attributes;
+    return expected && this.renumbered(expected, stat, 'fromSide');
+  }
+
+  /** This process may show a directory under a number that it had before a partition began or ended. */
+  private renumbered(
+    expected: readonly Expected[],
+    stat: (path: Path) => Promise<Attributes>,
+    shown: 'fromFederation' | 'fromSide',
+  ): Promise<Expected[]> {
+    const renumber = async (file: Expected) => {
+      const { path } = file;
+      if (!isOnTheWay(this.config, path)) return file;
+      const found = await stat(path);
+      checkExpected(expected, path, this.switcher.identities[shown](path, found));
+      return { path, ino: found.ino, generation: found.generation };
+    };
+    return Promise.all(expected.map(renumber));
+  }
+
+  private joined<T>(work: (tree: FileSystem) => Promise<T>): Promise<T> {
+    try {
+      return work(this.joining.tree());
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+  }
+
+  private either<T>(
+    branches: boolean,
+    inFederation: (tree: FileSystem) => Promise<T>,
+    onSide: (steward: NodeId) => Promise<T>,
+    isRepeatable = false,
+  ): Promise<T> {
+    return branches
+      ? this.switcher.route(() => this.joined(inFederation), onSide, isRepeatable)
+      : this.joined(inFederation);
+  }
+
+  private describing(
+    path: Path,
+    inFederation: (tree: FileSystem) => Promise<Attributes>,
+    onSide: (steward: NodeId) => Promise<{ readonly attributes: Attributes }>,
+    isRepeatable = false,
+  ): Promise<Attributes> {
+    const { identities } = this.switcher;
+    return this.either(
+      true,
+      async (tree) => identities.fromFederation(path, await inFederation(tree)),
+      async (steward) => identities.fromSide(path, (await onSide(steward)).attributes),
+      isRepeatable,
+    );
+  }
+
+  private removing(path: Path, isDirectory: boolean, expected: Expectations): (steward: NodeId) => Promise<void> {
+    return async (steward) => {
+      await this.rpc.call(steward, toSteward.remove, {
+        path: this.mutable(path),
+        isDirectory,
+        expected: await this.onSide(steward, expected),
+      });
+    };
+  }
+
+  private onXattrs<T>(path: Path, work: (tree: FileSystem) => Promise<T>): Promise<T> {
+    return this.either(isOnTheWay(this.config, path), work, refusing('ENOTSUP', 'extended attributes'));
+  }
+
+  /** @throws EROFS if `path` is immutable, or with `isWhole` anything beneath it. */
+  private mutable(path: Path, isWhole = false): Path {
+    const { policies } = this.config;
+    const isAbove = isWhole && policies.some((policy) => policy.immutable === true && isWithin(policy.path, path));
+    if (isAbove || isImmutable(this.config, path)) throw new FsError('EROFS');
+    return path;
+  }
+}
+
+function refusing(code: 'EPERM' | 'ENOTSUP', what: string): () => Promise<never> {
+  return () => Promise.reject(new FsError(code, `${what} wait for the end of the partition`));
+}

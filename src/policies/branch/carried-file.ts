@@ -1,0 +1,221 @@
+import type { AccessMode, AttributeChanges, Attributes, Reservation, Sharing } from '../../base/files/attributes';
+import type { ByteMask } from '../../base/files/byte-mask';
+import { FsError, hasCode, ignoring } from '../../base/errors';
+import { withLock } from '../../base/files/held-locks';
+import type { Path } from '../../base/path';
+import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../../federal/file-system';
+import { SideFile } from './side/side-file';
+import type { Switch } from './switch';
+
+const MAX_MOVES = 3;
+
+/** A file on a path that branches. It is opened anew on the side when a partition begins, and back when it ends. */
+export class CarriedFile implements OpenFile {
+  readonly attributes: Attributes;
+  readonly created: boolean;
+  private locks: FileLock[] = [];
+  private reservation: Reservation | undefined;
+  private moving: Promise<void> | undefined;
+  private crossing: Promise<unknown> | undefined;
+  /** The federation may hold writes back, and tell of their loss at any later call. */
+  private writes = 0;
+  private flushedWrites = 0;
+  private failure: { error: unknown } | undefined;
+  private isClosed = false;
+
+  /** @param path Its last name that this process knows of. */
+  constructor(
+    private readonly switcher: Switch,
+    private readonly openAt: (path: Path, access: AccessMode) => Promise<OpenFile>,
+    private current: OpenFile,
+    public path: Path,
+    private readonly access: AccessMode,
+  ) {
+    ({ attributes: this.attributes, created: this.created } = current);
+    switcher.openFiles.note(this);
+  }
+
+  get isOnSide(): boolean {
+    return this.current instanceof SideFile;
+  }
+
+  get hasLocks(): boolean {
+    return this.locks.length > 0;
+  }
+
+  /** Follows the beginning or end of a partition now, rather than at the next use. */
+  cross(): Promise<unknown> {
+    const settled = this.isOnSide ? this.switcher.settled() : Promise.resolve();
+    return (this.crossing ??= settled.then(() => this.stat()).finally(() => (this.crossing = undefined)));
+  }
+
+  get validity(): Validity | undefined {
+    return this.current.attributes === this.attributes ? this.current.validity : undefined;
+  }
+
+  get home(): number {
+    return this.current.home;
+  }
+
+  get sharing(): Sharing | undefined {
+    return this.current.sharing;
+  }
+
+  get homeIncarnation(): number {
+    return this.current.homeIncarnation;
+  }
+
+  /** A file without a name cannot be carried to a side. */
+  reopen(access: AccessMode): Promise<OpenFile | undefined> {
+    return this.use(async (file) => file.reopen?.(access));
+  }
+
+  read(offset: number, length: number, isBrief?: boolean): Promise<Uint8Array> {
+    return this.use((file) => file.read(offset, length, isBrief));
+  }
+
+  write(data: Uint8Array, offset: number | 'end'): Promise<void> {
+    // An append that failed at the cut may be in this side's copy.
+    let isRepeatable = false;
+    const write = (file: OpenFile) => {
+      isRepeatable = offset !== 'end' && this.writes === this.flushedWrites && !this.failure;
+      this.reportFailure();
+      this.writes++;
+      return file.write(data, offset);
+    };
+    return this.use(write, () => isRepeatable);
+  }
+
+  writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
+    return this.use((file) => file.writeMasked(data, offset, mask));
+  }
+
+  async flush(): Promise<void> {
+    await this.moving?.catch(() => undefined);
+    this.reportFailure();
+    const { writes } = this;
+    await this.current.flush();
+    this.flushedWrites = Math.max(this.flushedWrites, writes);
+  }
+
+  async sync(dataOnly: boolean): Promise<void> {
+    await this.flush();
+    await this.use(
+      (file) => file.sync(dataOnly),
+      () => this.writes === this.flushedWrites,
+    );
+    this.reportFailure();
+  }
+
+  async stat(): Promise<CacheableAttributes> {
+    const { attributes, attributesUntilMs } = await this.use((file) => file.stat());
+    const isAsOpened = attributes.ino === this.attributes.ino;
+    return { attributes: this.asOpened(attributes), attributesUntilMs: isAsOpened ? attributesUntilMs : -Infinity };
+  }
+
+  async setAttributes(changes: AttributeChanges): Promise<Attributes> {
+    return this.asOpened(await this.use((file) => file.setAttributes(changes)));
+  }
+
+  allocate(offset: number, length: number, mode: number): Promise<void> {
+    return this.use(
+      (file) => file.allocate(offset, length, mode),
+      () => false,
+    );
+  }
+
+  copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
+    return this.use((file) => file.copyFrom(source instanceof CarriedFile ? source.current : source, offset, length));
+  }
+
+  seek(offset: number, target: 'data' | 'hole'): Promise<number> {
+    return this.use((file) => file.seek(offset, target));
+  }
+
+  async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
+    await this.switcher.openFiles.bringAcross();
+    await this.use((file) => file.lock(lock, wait));
+    this.locks = withLock(this.locks, lock, ({ family, owner }) => family === lock.family && owner === lock.owner);
+    if (!this.isClosed) this.switcher.openFiles.note(this);
+  }
+
+  testLock(lock: FileLock): Promise<FileLock | undefined> {
+    return this.use((file) => file.testLock(lock));
+  }
+
+  async reserve(use: Reservation): Promise<void> {
+    await this.use((file) => file.reserve(use));
+    this.reservation = use;
+  }
+
+  /** The kernel would go on writing to the live file through a partition. */
+  lend(): Promise<undefined> {
+    return Promise.resolve(undefined);
+  }
+
+  async close(): Promise<void> {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.switcher.openFiles.forget(this);
+    await this.moving?.catch(() => undefined);
+    await this.current.close();
+    this.reportFailure();
+  }
+
+  /** @param isRepeatable Whether a call that the beginning of a partition has cut short may be made again. */
+  private async use<T>(work: (file: OpenFile) => Promise<T>, isRepeatable = () => true): Promise<T> {
+    for (let moves = 0; ; moves++) {
+      if (this.isClosed) throw new FsError('EBADF');
+      if (this.moving ?? (this.switcher.side.isApart && !this.isOnSide)) await this.move(this.current);
+      const file = this.current;
+      try {
+        return await work(file);
+      } catch (error) {
+        if (moves === MAX_MOVES) throw error;
+        if (file instanceof SideFile) {
+          if (!hasCode(error, 'ESTALE')) throw error;
+        } else if (!hasCode(error, 'EIO') || !isRepeatable() || !(await this.switcher.turnsOutApart())) throw error;
+        await this.move(file);
+      }
+    }
+  }
+
+  private move(from: OpenFile): Promise<void> | undefined {
+    if (from !== this.current) return undefined;
+    return (this.moving ??= this.leave(from).finally(() => (this.moving = undefined)));
+  }
+
+  private async leave(old: OpenFile): Promise<void> {
+    await old.flush().catch((error: unknown) => (this.failure ??= { error }));
+    const { path, ino } = old instanceof SideFile ? await old.follow() : { path: this.path, ino: undefined };
+    const next = path && (await this.openAt(path, this.access).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP')));
+    try {
+      if (!next || next.attributes.ino !== (ino ?? old.attributes.ino))
+        throw new FsError('EIO', 'a partition has come between this process and the file that it has open');
+      for (const lock of this.locks) await next.lock(lock);
+      if (this.reservation === 'shared-memory') await next.reserve(this.reservation);
+      // A running program is better left to run.
+      else if (this.reservation) await next.reserve(this.reservation).catch(ignoring('ETXTBSY'));
+    } catch (error) {
+      await next?.close();
+      throw hasCode(error, 'EAGAIN', 'EBUSY') ? new FsError('EIO', 'its lock was lost in a partition') : error;
+    }
+    [this.current, this.path, this.flushedWrites] = [next, path, this.writes];
+    if (!this.isClosed) this.switcher.openFiles.note(this);
+    // It is flushed, and its home may be out of reach.
+    old.close().catch(() => undefined);
+  }
+
+  private asOpened(attributes: Attributes): Attributes {
+    const { ino, generation } = this.attributes;
+    return attributes.ino === ino && attributes.generation === generation
+      ? attributes
+      : { ...attributes, ino, generation };
+  }
+
+  private reportFailure(): void {
+    const { failure } = this;
+    this.failure = undefined;
+    if (failure) throw failure.error;
+  }
+}

@@ -1,0 +1,61 @@
+import { createHash } from 'node:crypto';
+import { MAX_IO_BYTES, type Metadata, typeOf } from '../../base/files/attributes';
+import { type Bytes, toBuffer } from '../../base/path';
+import type { StoreFile } from '../../store/store';
+
+/** Short only at the end of the file. */
+export type Read = (offset: number, length: number) => Promise<Uint8Array>;
+
+type Sink = Pick<StoreFile, 'write'> & { setAttributes(changes: { size: number }): Promise<unknown> };
+
+/** Stands for all directories, which never differ. */
+export const DIRECTORY_DIGEST = 'directory';
+
+const FIRST_PIECE_BYTES = 16 << 10;
+
+export function readerOf(file: StoreFile): Read {
+  return async (offset, length) => {
+    const buffer = Buffer.allocUnsafe(length);
+    return buffer.subarray(0, await file.read(buffer, offset));
+  };
+}
+
+export function readerOfBytes(bytes: Uint8Array): Read {
+  return (offset, length) => Promise.resolve(bytes.subarray(offset, offset + length));
+}
+
+/** Copies a file into empty `sinks`, with holes for whole pieces of zeros. @returns its SHA-256. */
+export async function pour(read: Read, sinks: readonly Sink[] = []): Promise<string> {
+  const hash = createHash('sha256');
+  let size = 0;
+  for (let length = FIRST_PIECE_BYTES; ; length = MAX_IO_BYTES) {
+    const data = await read(size, length);
+    hash.update(data);
+    const isHole = data.length === length && isZeros(data);
+    for (const sink of data.length === 0 || isHole ? [] : sinks) await sink.write(data, size);
+    size += data.length;
+    if (data.length < length) break;
+  }
+  for (const sink of sinks) await sink.setAttributes({ size });
+  return hash.digest('hex');
+}
+
+function isZeros(data: Uint8Array): boolean {
+  return data[0] === 0 && Buffer.compare(data.subarray(1), data.subarray(0, -1)) === 0;
+}
+
+export async function readWhole(read: Read): Promise<Buffer> {
+  const pieces = [];
+  for (let offset = 0; ; offset += MAX_IO_BYTES) {
+    const piece = await read(offset, MAX_IO_BYTES);
+    pieces.push(piece);
+    if (piece.length < MAX_IO_BYTES) return Buffer.concat(pieces);
+  }
+}
+
+/** Of anything but a regular file. @param target Of a symbolic link. */
+export function digestOfSpecial({ mode, rdev }: Metadata, target: Bytes | undefined): string {
+  const type = typeOf(mode);
+  if (type === 'directory') return DIRECTORY_DIGEST;
+  return `${type} ${target === undefined ? rdev : createHash('sha256').update(toBuffer(target)).digest('hex')}`;
+}

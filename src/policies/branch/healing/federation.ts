@@ -1,0 +1,111 @@
+import { type Attributes, typeOf } from '../../../base/files/attributes';
+import type { Clock } from '../../../base/clock';
+import { FsError, hasCode, ignoring } from '../../../base/errors';
+import type { Path } from '../../../base/path';
+import type { FileLock, FileSystem, OpenFile } from '../../../federal/file-system';
+import type { Whereabouts } from '../../../federal/reports';
+import type { History } from '../../history/history';
+import type { Membership } from '../../../cluster/membership';
+import { toCopyHolder } from '../../../net/rpc/messages/branch';
+import { digestOfSpecial, pour } from '../contents';
+import type { Merge } from './merge';
+import type { Basics } from '../parts';
+
+/** What a replay works on. */
+export interface Federation {
+  readonly membership: Membership;
+  readonly history: History;
+  /** Makes versions, as a front end's does. */
+  readonly fileSystem: FileSystem;
+  readonly where: (path: Path) => Promise<Whereabouts>;
+  readonly merge: Merge;
+  /** This node's name. */
+  readonly node: string;
+}
+
+/** What the federation has at a path. */
+export interface Live {
+  readonly attributes: Attributes;
+  readonly digest: string;
+  /** If it is a regular file. */
+  readonly file?: OpenFile | undefined;
+  readonly isLocked?: boolean;
+}
+
+const LOCK: FileLock = { owner: 'replay', family: 'whole', type: 'exclusive', start: 0, end: Infinity, pid: 0 };
+const ignoreAbsent = ignoring('ENOENT', 'ENOTDIR');
+
+/** Looks at the federation's files for a replay, which other replays and programs may be changing. */
+export class LiveFiles {
+  private readonly tree: FileSystem;
+
+  constructor(
+    private readonly basics: Basics,
+    private readonly federation: Federation,
+  ) {
+    this.tree = federation.history.archive.tree;
+  }
+
+  stat(path: Path): Promise<Attributes | undefined> {
+    return this.tree.stat(path).catch(ignoreAbsent);
+  }
+
+  /** Runs `use` on what is at `path`. With `isLocked`, no other replay does so meanwhile. */
+  async looking<T>(path: Path, isLocked: boolean, use: (live: Live | undefined) => Promise<T>): Promise<T> {
+    const found = await this.stat(path);
+    if (!found) return use(undefined);
+    const type = typeOf(found.mode);
+    if (type !== 'file') {
+      const target = type === 'symlink' ? await this.tree.readlink(path) : undefined;
+      return use({ attributes: found, digest: digestOfSpecial(found, target) });
+    }
+    const file = await this.tree.open(path, { access: 'read' });
+    try {
+      if (isLocked) await this.lock(file, this.basics.clock);
+      const { attributes } = await file.stat();
+      const live = { attributes, digest: await pour((offset, length) => file.read(offset, length)), file, isLocked };
+      await this.checkUnchanged(path, live);
+      return await use(live);
+    } finally {
+      await file.close();
+    }
+  }
+
+  /** Calls outlast a cut, and locks do not. @throws EAGAIN or EIO */
+  async checkStillLocked({ file, isLocked }: Live): Promise<void> {
+    if (isLocked) await file?.lock(LOCK);
+  }
+
+  /** @throws EAGAIN */
+  async checkUnchanged(path: Path, live: Live): Promise<void> {
+    if (!(await this.isUnchanged(path, live))) throw new FsError('EAGAIN', 'it keeps changing');
+  }
+
+  async isUnchanged(path: Path, { attributes: before }: Live): Promise<boolean> {
+    const now = await this.stat(path);
+    return now?.ino === before.ino && now.size === before.size && now.mtimeNs === before.mtimeNs;
+  }
+
+  /** To replace such a file would lose the writes to come. */
+  async isOpenToWrite(path: Path, { attributes, file }: Live): Promise<boolean> {
+    const home = file && this.federation.membership.view.idOf(await this.homeOf(path));
+    if (home === undefined) return false;
+    return (await this.basics.rpc.call(home, toCopyHolder.isOpenToWrite, { ino: attributes.ino })).isOpen;
+  }
+
+  async homeOf(path: Path): Promise<string> {
+    return (await this.federation.where(path)).homes[0] ?? this.federation.node;
+  }
+
+  private async lock(file: OpenFile, clock: Clock): Promise<void> {
+    const patience = new AbortController();
+    const timer = clock.after(this.basics.config.failureTimeoutMs, () => patience.abort());
+    try {
+      await file.lock(LOCK, patience.signal);
+    } catch (error) {
+      throw hasCode(error, 'EINTR') ? new FsError('EBUSY', 'a program has it locked') : error;
+    } finally {
+      timer.cancel();
+    }
+  }
+}

@@ -1,0 +1,361 @@
+import { policyAt } from '../../../config/policies';
+import { type AttributeChanges, type Metadata, PERMISSION_MASK, typeOf } from '../../../base/files/attributes';
+import { conflictName } from '../../../base/files/conflict-name';
+import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
+import type { Expected } from '../../../base/files/expected';
+import { join, type Name, nameOf, parentOf, type Path, toText } from '../../../base/path';
+import type { FileSystem } from '../../../federal/file-system';
+import type { Archive } from '../../history/storage/archive';
+import { folderOf, type HistoryRecord, newId, PARTIAL_PREFIX } from '../../history/storage/format';
+import { copyXattrs } from '../../history/storage/xattrs';
+import { DIRECTORY_DIGEST, readWhole } from '../contents';
+import type { Federation, Live, LiveFiles } from './federation';
+import type { Base, Closed, Item } from '../side/journal';
+import { idOf, Lineage } from './lineage';
+import { MAX_MERGED_BYTES } from './merge';
+import type { Change, Overlay } from '../side/overlay';
+import type { Basics } from '../parts';
+
+export interface Circumstances {
+  readonly signal: AbortSignal;
+  /** Files that the side still has open. */
+  readonly open: ReadonlySet<Path>;
+  /** Those that are open for writing. They are not merged, since their writers would not know. */
+  readonly beingWritten: ReadonlySet<Path>;
+}
+
+/** The attributes that differ from those of `base`; all of them if there is none. */
+export function changesSince(base: Base | undefined, { mode, uid, gid, mtimeNs }: Metadata): AttributeChanges {
+  return {
+    mode: mode === base?.mode || typeOf(mode) === 'symlink' ? undefined : mode & PERMISSION_MASK,
+    uid: uid === base?.uid ? undefined : uid,
+    gid: gid === base?.gid ? undefined : gid,
+    mtimeNs: String(mtimeNs) === base?.mtimeNs ? undefined : mtimeNs,
+  };
+}
+
+/** Decides what becomes of one file or symbolic link that a side has changed, by what it descends from. */
+export class FileReplay {
+  private readonly archive: Archive;
+  private readonly tree: FileSystem;
+  private readonly lineage: Lineage;
+
+  constructor(
+    private readonly basics: Basics,
+    private readonly federation: Federation,
+    private readonly overlay: Overlay,
+    private readonly live: LiveFiles,
+    private readonly circumstances: Circumstances,
+    private readonly makeDirectory: (path: Path) => Promise<void>,
+  ) {
+    this.archive = federation.history.archive;
+    this.tree = this.archive.tree;
+    this.lineage = new Lineage(federation, overlay);
+  }
+
+  /**
+   * Repeats a rename as one where nothing speaks against it, so that the file keeps its identity and history.
+   * @param fill Hands the change over, if the side has changed the contents too. The old ones must never show under the
+   * new name, where another replay would take them for this side's.
+   */
+  async move({ path, base, item }: Change, fill: (donor: Path) => Promise<void>): Promise<void> {
+    const source = item?.origin && item.type !== 'directory' ? this.overlay.at(item.origin) : undefined;
+    if (!source?.base || source.item || base || (await this.live.stat(path))) return;
+    const { digest } = source.base;
+    // A file that stands where a directory is to be may yet be deleted.
+    for (let above = parentOf(path); above !== parentOf(above); above = parentOf(above))
+      if ((this.overlay.at(above)?.base?.digest ?? DIRECTORY_DIGEST) !== DIRECTORY_DIGEST) return;
+    const isChanged = (await this.overlay.digestOf(item as Item)) !== digest;
+    await this.live.looking(source.path, true, async (live) => {
+      if (live?.digest !== digest || (await this.live.isOpenToWrite(source.path, live))) return;
+      await this.makeDirectory(parentOf(path));
+      if (!isChanged) return this.rename(source.path, path, live);
+      await this.lineage.passOn(source.path, path);
+      await fill(source.path);
+      await this.remove(source.path, live);
+    });
+  }
+
+  /** A change beats a delete. */
+  async delete(change: Change): Promise<void> {
+    const { path, base, closed, offered } = change;
+    const hadFile = (base !== undefined && base.digest !== DIRECTORY_DIGEST) || offered.length > 0;
+    if (!hadFile && closed.length === 0) return;
+    await this.live.looking(path, hadFile, async (live) => {
+      const isOwn = await this.isReplaceable(change, path, live);
+      if (live === undefined && base && this.isLost(base.node)) throw new FsError('EBUSY', `node ${base.node} is lost`);
+      await this.lineage.enter(change, isOwn || (live === undefined && !base));
+      if (live && isOwn) await this.remove(path, live);
+      if (isOwn || !live?.file) await this.lineage.noteDeleted(path);
+      else await this.federation.history.keep(path);
+    });
+    await this.removeAlias(change);
+  }
+
+  /**
+   * @param donor The file that it was before a rename, for its extended attributes.
+   * @returns the path that has the side's contents now, unless they were no news or have been merged.
+   */
+  async put(change: Change, donor?: Path): Promise<Path | undefined> {
+    const { path, base, offered, closed } = change;
+    const item = change.item as Item;
+    const [digest, stat] = [await this.overlay.digestOf(item), await this.overlay.statOf(item.file)];
+    const isAsFound = digest === base?.digest && offered.length === 0;
+    return this.live.looking(path, !isAsFound, async (live) => {
+      if (isAsFound || live?.digest === digest) {
+        if (closed.length > 0) await this.enterBeside(change, live);
+        const found = base ?? (item.origin && offered.length > 0 ? this.overlay.at(item.origin)?.base : undefined);
+        if (live && live.digest !== DIRECTORY_DIGEST) await this.adjust(path, live, changesSince(found, stat), digest);
+        if (isAsFound) return undefined;
+        await this.removeAlias(change);
+        return path;
+      }
+      await this.overlay.keepVersion(path);
+      const isOnLive = !live || (await this.isReplaceable(change, path, live));
+      if (!isOnLive) return this.reconcile(change, live, stat);
+      const { last } = await this.lineage.enter(change, true);
+      await this.makeDirectory(parentOf(path));
+      await this.offer(path, digest);
+      await this.install(path, last as HistoryRecord, path, live, attributesAfter(base, stat, live), donor);
+      if (!live) await this.removeAlias(change);
+      return path;
+    });
+  }
+
+  /** No rename can be told which file to take, so one that has taken another's change along is undone. */
+  private async rename(from: Path, to: Path, live: Live): Promise<void> {
+    const { tree } = this;
+    await this.offer(to, live.digest);
+    await this.federation.history.passOn({ from, to }, async () => {
+      await this.checkStillReplaceable(from, live);
+      await tree.rename(from, to, false);
+      if (await this.live.isUnchanged(to, live)) return;
+      await tree.rename(to, from, false);
+      throw new FsError('EAGAIN', 'it keeps changing');
+    });
+    for (const each of [to, from]) await tree.syncDirectory(parentOf(each));
+  }
+
+  /** Both sides have changed it. */
+  private async reconcile(change: Change, live: Live, stat: Metadata): Promise<Path | undefined> {
+    const { path, base, closed } = change;
+    const last = idOf(closed.at(-1) as Closed);
+    const earlier = await this.lineage.earlierMerge(change);
+    let version: HistoryRecord;
+    if (earlier) {
+      // A replay was cut short. To merge again could apply the side's change twice.
+      const isOfLast = earlier.result.parents[0] === last;
+      if (isOfLast && (await this.lineage.holds(path, earlier.result, live))) return undefined;
+      const isToInstall = isOfLast && earlier.ours && (await this.lineage.holds(path, earlier.ours, live));
+      if (!isToInstall || (await this.isBeingWritten(path, live))) return this.branch(change, stat);
+      version = earlier.result;
+    } else {
+      // A file that does not descend from the base would seem to have dropped all of it.
+      const merged = (await this.isAtAlias(change)) ? undefined : await this.tryMerging(change, live, stat);
+      if (!merged) return this.branch(change, stat);
+      await this.checkStillReplaceable(path, live);
+      const { tips } = await this.lineage.enter(change, false);
+      version = await this.lineage.noteMerged(path, [last, ...tips], merged, live.attributes);
+    }
+    await this.install(path, version, path, live, { ...attributesAfter(base, stat, live), mtimeNs: 'now' });
+    return undefined;
+  }
+
+  private async tryMerging({ path, base, item }: Change, live: Live, stat: Metadata): Promise<Uint8Array | undefined> {
+    const { overlay, circumstances } = this;
+    const command = policyAt(this.basics.config, path, 'merge');
+    const { file } = live;
+    if (!command || !file || item?.type !== 'file') return undefined;
+    try {
+      if ((base && !base.file) || Math.max(stat.size, live.attributes.size) > MAX_MERGED_BYTES)
+        throw new Error('it is too large, or its base was not kept');
+      if (await this.isBeingWritten(path, live)) throw new Error('it is open for writing');
+      const texts = {
+        base: base?.file ? await overlay.reading(base.file, readWhole) : new Uint8Array(),
+        ours: await readWhole((offset, length) => file.read(offset, length)),
+        theirs: await overlay.reading(item.file, readWhole),
+      };
+      return await this.federation.merge(command, path, texts, circumstances.signal);
+    } catch (error) {
+      if (error instanceof FsError || circumstances.signal.aborted) throw error;
+      this.basics.log('warn', `${JSON.stringify(toText(path))} is not merged: ${messageOf(error)}.`);
+      return undefined;
+    }
+  }
+
+  /** Gives the side's file a name of its own: the first that is free, or has its contents or their ancestor. */
+  private async branch(change: Change, stat: Metadata): Promise<Path> {
+    const { path } = change;
+    const closed = change.closed.at(-1) as Closed;
+    const alias = this.aliasOfBase(change);
+    for (let attempt = alias ? 0 : 1; ; attempt++) {
+      const shownAt = attempt === 0 && alias ? alias : conflictPath(path, this.federation.node, attempt);
+      const isPlaced = await this.live.looking(shownAt, false, async (live) => {
+        const isThere = live?.digest === closed.digest;
+        if (!isThere && (attempt === 0 ? !(await this.isReplaceable(change, shownAt, live)) : live)) return false;
+        const { last } = await this.lineage.enter(change, false);
+        await this.archive.markUnresolved(path, idOf(closed), shownAt);
+        if (!isThere)
+          await this.install(path, last as HistoryRecord, shownAt, live, attributesAfter(undefined, stat, live));
+        return true;
+      });
+      if (!isPlaced) continue;
+      this.logConflict(shownAt);
+      return shownAt;
+    }
+  }
+
+  /** For versions that leave the live file as it is. */
+  private async enterBeside(change: Change, live: Live | undefined): Promise<void> {
+    await this.lineage.enter(change, live !== undefined && isAncestor(change, live));
+    await (live ? this.federation.history.keep(change.path) : this.lineage.noteDeleted(change.path));
+  }
+
+  private async isBeingWritten(path: Path, live: Live): Promise<boolean> {
+    return this.circumstances.beingWritten.has(path) || this.live.isOpenToWrite(path, live);
+  }
+
+  private async isReplaceable(change: Change, path: Path, live: Live | undefined): Promise<boolean> {
+    return live !== undefined && isAncestor(change, live) && !(await this.live.isOpenToWrite(path, live));
+  }
+
+  /** Where the federation shows the side's old copy, if the other side made a file of that name without knowing it. */
+  private aliasOfBase({ path, base }: Change): Path | undefined {
+    return base && base.digest !== DIRECTORY_DIGEST ? conflictPath(path, base.node, 1) : undefined;
+  }
+
+  /** Whether the side's file is a conflict already, as it found it or as a replay has left it. */
+  private async isAtAlias(change: Change): Promise<boolean> {
+    const alias = this.aliasOfBase(change);
+    const isOwn = (live: Live) => isAncestor(change, live) || live.digest === change.closed.at(-1)?.digest;
+    return alias !== undefined && this.live.looking(alias, false, (live) => Promise.resolve(!!live && isOwn(live)));
+  }
+
+  private async removeAlias(change: Change): Promise<void> {
+    const alias = this.aliasOfBase(change);
+    if (!alias) return;
+    await this.live.looking(alias, false, async (live) => {
+      if (await this.isReplaceable(change, alias, live)) await this.federation.fileSystem.unlink(alias);
+    });
+  }
+
+  private isLost(node: string): boolean {
+    return this.federation.membership.view.members.some(({ name, state }) => name === node && state === 'lost');
+  }
+
+  private async offer(path: Path, digest: string): Promise<void> {
+    await this.overlay.record({ step: 'offer', path, digest });
+    await this.overlay.sync();
+  }
+
+  /** Puts a version of `path` at `to` in one step, in place of `live`, with the extended attributes of `donor`. */
+  private async install(
+    path: Path,
+    version: HistoryRecord,
+    to: Path,
+    live: Live | undefined,
+    changes: AttributeChanges,
+    donor = live?.file && to,
+  ) {
+    const { tree } = this;
+    const staged = this.partialFor(path);
+    await this.archive.checkOut(path, version, staged);
+    try {
+      if (donor && version.kind === 'file') await copyXattrs(tree, donor, staged);
+      await this.setAttributes(staged, changes);
+      await (live
+        ? this.displace(path, to, live, (expected) => tree.rename(staged, to, true, expected))
+        : tree.rename(staged, to, false));
+    } catch (error) {
+      await tree.unlink(staged).catch(() => undefined);
+      throw error;
+    }
+    await tree.syncDirectory(parentOf(to));
+  }
+
+  private async remove(path: Path, live: Live): Promise<void> {
+    await this.displace(path, path, live, (expected) => this.tree.unlink(path, expected));
+    await this.tree.syncDirectory(parentOf(path));
+  }
+
+  /**
+   * Runs `unname`, which takes the name `at` from `live`. A program may open that file to write just then, so it has a
+   * second name in the history folder of `path` until it is known that none has.
+   */
+  private async displace(
+    path: Path,
+    at: Path,
+    live: Live,
+    unname: (expected: Expected[]) => Promise<void>,
+  ): Promise<void> {
+    const { tree } = this;
+    const spare = this.partialFor(path);
+    if (live.file) await this.archive.makeFolder(folderOf(path));
+    const isLinked = live.file && (await tree.link(at, spare).catch(ignoring('EPERM', 'EMLINK', 'ENOTSUP')));
+    try {
+      await this.checkStillReplaceable(at, live);
+      const { ino, generation } = live.attributes;
+      await unname([{ path: at, ino, generation }]);
+    } catch (error) {
+      if (isLinked) await tree.unlink(spare).catch(() => undefined);
+      throw hasCode(error, 'EIDRM') ? new FsError('EAGAIN', 'it keeps changing') : error;
+    }
+    if (!isLinked) return;
+    const isTaken = (await this.live.isOpenToWrite(spare, live)) || !(await this.live.isUnchanged(spare, live));
+    if (!isTaken) return tree.unlink(spare);
+    const node = await this.live.homeOf(spare);
+    let shownAt = at;
+    for (let attempt = 1; await this.live.stat(shownAt); attempt++) shownAt = conflictPath(path, node, attempt);
+    await tree.rename(spare, shownAt, false);
+    if (shownAt !== at) this.logConflict(shownAt);
+  }
+
+  private partialFor(path: Path): Path {
+    return join(folderOf(path), (PARTIAL_PREFIX + newId(this.basics.random)) as Name);
+  }
+
+  private logConflict(shownAt: Path): void {
+    this.basics.log('warn', `Both sides of a partition changed a file; one is now ${JSON.stringify(toText(shownAt))}.`);
+  }
+
+  private async checkStillReplaceable(path: Path, live: Live): Promise<void> {
+    if (await this.live.isOpenToWrite(path, live)) throw new FsError('EAGAIN', 'it is open for writing');
+    await this.live.checkStillLocked(live);
+    await this.live.checkUnchanged(path, live);
+  }
+
+  /** The side's time goes only with the side's contents. */
+  private async adjust(path: Path, live: Live, changes: AttributeChanges, digest: string): Promise<void> {
+    const mode = live.file ? changes.mode : undefined;
+    await this.setAttributes(path, { ...changes, mode, mtimeNs: live.digest === digest ? changes.mtimeNs : undefined });
+  }
+
+  private async setAttributes(path: Path, { uid, gid, mode, mtimeNs }: AttributeChanges): Promise<void> {
+    if ((uid ?? gid) !== undefined) await this.tree.setAttributes(path, { uid, gid }).catch(ignoring('EPERM'));
+    if ((mode ?? mtimeNs) !== undefined)
+      await this.tree.setAttributes(path, { mode, mtimeNs }).catch(ignoring('EPERM'));
+  }
+}
+
+function isAncestor({ base, offered }: Change, { digest }: Live): boolean {
+  return digest !== DIRECTORY_DIGEST && (digest === base?.digest || offered.includes(digest));
+}
+
+function conflictPath(path: Path, node: string, attempt: number): Path {
+  return join(parentOf(path), conflictName(nameOf(path), node, attempt));
+}
+
+/** The side's attributes where it has changed them, and otherwise those of the file that it replaces. */
+function attributesAfter(base: Base | undefined, own: Metadata, live: Live | undefined): AttributeChanges {
+  const changed = changesSince(base, own);
+  const kept = changesSince(
+    undefined,
+    live && typeOf(live.attributes.mode) === typeOf(own.mode) ? live.attributes : own,
+  );
+  return {
+    mode: changed.mode ?? kept.mode,
+    uid: changed.uid ?? kept.uid,
+    gid: changed.gid ?? kept.gid,
+    mtimeNs: own.mtimeNs,
+  };
+}

@@ -1,0 +1,165 @@
+import {
+  type AttributeChanges,
+  type Metadata,
+  PERMISSION_MASK,
+  TYPE_BITS,
+  typeOf,
+} from '../../../base/files/attributes';
+import { conflictName } from '../../../base/files/conflict-name';
+import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
+import { join, nameOf, parentOf, type Path, ROOT, toText } from '../../../base/path';
+import type { FileSystem } from '../../../federal/file-system';
+import { DIRECTORY_DIGEST } from '../contents';
+import { type Federation, LiveFiles } from './federation';
+import { changesSince, FileReplay, type Circumstances } from './file-replay';
+import type { Change, Overlay } from '../side/overlay';
+import type { Basics } from '../parts';
+
+/** Another replay, or a program, may get in between a look and a change. */
+const ATTEMPTS = 4;
+const OWNER_MAY_ALL = 0o700;
+
+export interface Landing {
+  readonly path: Path;
+  readonly ino: number;
+}
+
+export interface Outcome {
+  /** Where the federation now has the contents that the side had open at a path. */
+  readonly landings: ReadonlyMap<Path, Landing>;
+  /** Why changes stay in the overlay. */
+  readonly failures: readonly string[];
+}
+
+/** Brings an overlay's changes into the federation. Each step may be repeated, so a crash anywhere loses nothing. */
+export class Replay {
+  private readonly live: LiveFiles;
+  private readonly files: FileReplay;
+  private readonly tree: FileSystem;
+  private readonly landings = new Map<Path, Landing>();
+  private readonly failures: string[] = [];
+  /** The changes that have failed, and the directories above them. */
+  private readonly held = new Set<Path>();
+  private readonly madeDirectories = new Set<Path>();
+
+  constructor(
+    private readonly basics: Basics,
+    private readonly federation: Federation,
+    private readonly overlay: Overlay,
+    private readonly circumstances: Circumstances & { readonly isOver: () => boolean },
+  ) {
+    this.live = new LiveFiles(basics, federation);
+    this.tree = federation.history.archive.tree;
+    this.files = new FileReplay(basics, federation, overlay, this.live, circumstances, (path) =>
+      this.makeDirectory(path),
+    );
+  }
+
+  async run(): Promise<Outcome> {
+    const { overlay, files, landings, failures } = this;
+    const obstacle = overlay.isEmpty ? undefined : await this.federation.history.archive.obstacle();
+    if (obstacle !== undefined) return { landings, failures: [obstacle] };
+    const downward = overlay.all().sort((a, b) => (a.path < b.path ? -1 : 1));
+    const upward = downward.toReversed();
+    await this.each(downward, (change) => this.loosen(change));
+    await this.each(downward, (change) => files.move(change, (donor) => this.fill(change, donor)));
+    // A file keeps its old name until it can have the new one.
+    for (const { path, item } of downward)
+      if (this.held.has(path) && item?.origin && item.type !== 'directory') this.hold(item.origin);
+    await this.each(upward, (change) => this.clear(change));
+    await this.each(downward, (change) => this.fill(change));
+    await this.each(upward, (change) => this.finish(change));
+    return { landings, failures };
+  }
+
+  private async each(changes: readonly Change[], work: (change: Change) => Promise<void>): Promise<void> {
+    for (const change of changes) {
+      const { path } = change;
+      for (let attempt = 1; this.overlay.at(path) && !this.circumstances.isOver(); attempt++) {
+        try {
+          if (!this.held.has(path) || change.item?.type === 'directory') await work(change);
+          break;
+        } catch (error) {
+          if (attempt < ATTEMPTS && hasCode(error, 'EAGAIN', 'EEXIST', 'ENOENT', 'ENOTDIR', 'EIO')) continue;
+          this.failures.push(`${JSON.stringify(toText(path))} gives ${messageOf(error)}`);
+          this.hold(path);
+          break;
+        }
+      }
+    }
+  }
+
+  private hold(path: Path): void {
+    for (let at = path; !this.held.has(at); at = parentOf(at)) this.held.add(at);
+  }
+
+  /** The side may have made a directory writable before it changed its names. */
+  private async loosen({ path, base, item }: Change): Promise<void> {
+    if (base?.digest !== DIRECTORY_DIGEST || (base.mode & OWNER_MAY_ALL) === OWNER_MAY_ALL) return;
+    if (item && (await this.overlay.statOf(item.file)).mode === base.mode) return;
+    await this.setOnDirectory(path, { mode: (base.mode & PERMISSION_MASK) | OWNER_MAY_ALL });
+  }
+
+  /** Removes what the side has deleted, or replaced with a file of the other kind. */
+  private async clear(change: Change): Promise<void> {
+    const { path, base, item } = change;
+    if (base?.digest === DIRECTORY_DIGEST && item?.type !== 'directory')
+      await this.tree.rmdir(path).catch(ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY'));
+    if (!item || item.type === 'directory') await this.files.delete(change);
+    if (!item) await this.overlay.record({ step: 'done', path });
+  }
+
+  private async fill(change: Change, donor?: Path): Promise<void> {
+    const { path, base, item } = change;
+    if (item?.type === 'directory') {
+      if (base?.digest !== DIRECTORY_DIGEST) await this.makeDirectory(path);
+      return;
+    }
+    const landing = await this.files.put(change, donor);
+    const found = landing && this.circumstances.open.has(path) ? await this.live.stat(landing) : undefined;
+    await this.overlay.record({ step: 'done', path });
+    if (landing && found) this.landings.set(path, { path: landing, ino: found.ino });
+  }
+
+  private async finish({ path, base, item }: Change): Promise<void> {
+    if (item?.type !== 'directory') return;
+    const isNew = base?.digest !== DIRECTORY_DIGEST || this.madeDirectories.has(path);
+    const { mode, uid, gid } = changesSince(isNew ? undefined : base, await this.overlay.statOf(item.file));
+    if (this.held.has(path)) return;
+    if ((mode ?? uid ?? gid) !== undefined) await this.setOnDirectory(path, isNew ? { mode } : { mode, uid, gid });
+    await this.overlay.record({ step: 'done', path });
+  }
+
+  private async setOnDirectory(path: Path, changes: AttributeChanges): Promise<void> {
+    if (isDirectory(await this.live.stat(path))) await this.tree.setAttributes(path, changes).catch(ignoring('EPERM'));
+  }
+
+  /** With all that is missing above it. A directory beats a file. */
+  private async makeDirectory(path: Path): Promise<void> {
+    const found = path === ROOT ? undefined : await this.live.stat(path);
+    if (path === ROOT || isDirectory(found)) return;
+    await (found ? this.moveAside(path) : this.makeDirectory(parentOf(path)));
+    const item = this.overlay.at(path)?.item;
+    const like = item?.type === 'directory' ? await this.overlay.statOf(item.file) : undefined;
+    const { uid, gid } = like ?? this.overlay.owner;
+    await this.tree.make(path, { mode: TYPE_BITS.directory | (like?.mode ?? 0) | OWNER_MAY_ALL, uid, gid });
+    await this.tree.syncDirectory(parentOf(path));
+    this.madeDirectories.add(path);
+  }
+
+  private async moveAside(path: Path): Promise<void> {
+    const node = await this.live.homeOf(path);
+    for (let attempt = 1; ; attempt++) {
+      const aside = join(parentOf(path), conflictName(nameOf(path), node, attempt));
+      if (await this.live.stat(aside)) continue;
+      // Another replay may have done this meanwhile.
+      if (isDirectory(await this.live.stat(path))) throw new FsError('EAGAIN');
+      this.basics.log('warn', `A directory takes the name of a file, which is now ${JSON.stringify(toText(aside))}.`);
+      return this.federation.fileSystem.rename(path, aside, false);
+    }
+  }
+}
+
+function isDirectory(found: Metadata | undefined): boolean {
+  return found !== undefined && typeOf(found.mode) === 'directory';
+}

@@ -1,0 +1,52 @@
+import { LRUCache } from 'lru-cache';
+import { type Attributes, type Identity, typeOf } from '../../base/files/attributes';
+import { homeOfInode } from '../../base/files/inode-number';
+import type { Path } from '../../base/path';
+import { NO_HOME } from './paths';
+import { identityOfPath } from './side/side-numbers';
+
+/** About 20 MiB each. */
+const LIMIT = { maxSize: 100_000, sizeCalculation: () => 1 };
+
+/**
+ * Lets a directory keep its inode number in this process as a partition begins and ends, so that a program whose
+ * working directory it is can go on. A side numbers directories by their paths, and knows nothing of the federation's.
+ */
+export class Identities {
+  /** By the number that was shown. */
+  private readonly seenInFederation = new LRUCache<number, Identity & { readonly path: Path }>(LIMIT);
+  /** The same by the side's numbers, made when first needed. */
+  private onSide: Map<string, Identity> | undefined;
+  /** Directories that were first seen on a side. */
+  private readonly seenOnSide = new LRUCache<Path, Identity>(LIMIT);
+  /** The same by the federation's numbers. */
+  private readonly adopted = new LRUCache<number, { readonly generation: number; readonly shown: Identity }>(LIMIT);
+
+  fromFederation(path: Path, attributes: Attributes): Attributes {
+    if (typeOf(attributes.mode) !== 'directory') return attributes;
+    const earlier = this.seenOnSide.get(path);
+    if (earlier) {
+      this.seenOnSide.delete(path);
+      this.adopted.set(attributes.ino, { generation: attributes.generation, shown: earlier });
+    }
+    const adopted = this.adopted.get(attributes.ino);
+    const { ino, generation } = adopted?.generation === attributes.generation ? adopted.shown : attributes;
+    if (this.seenInFederation.get(ino)?.path !== path) this.seenInFederation.set(ino, { ino, generation, path });
+    this.onSide = undefined;
+    return ino === attributes.ino ? attributes : { ...attributes, ino, generation };
+  }
+
+  fromSide(path: Path, attributes: Attributes): Attributes {
+    if (typeOf(attributes.mode) !== 'directory') return attributes;
+    this.onSide ??= new Map(
+      [...this.seenInFederation.values()].reverse().map((seen) => [keyOf(identityOfPath(seen.path)), seen]),
+    );
+    const { ino, generation } = this.onSide.get(keyOf(attributes)) ?? attributes;
+    if (homeOfInode(ino) === NO_HOME) this.seenOnSide.set(path, { ino, generation });
+    return { ...attributes, ino, generation };
+  }
+}
+
+function keyOf({ ino, generation }: Identity): string {
+  return `${ino}:${generation}`;
+}

@@ -1,0 +1,52 @@
+import type { Clock, Timer } from '../../base/clock';
+import type { CarriedFile } from './carried-file';
+import type { Side } from './side/side';
+
+/**
+ * A process's open files on paths that branch. Each crosses the beginning or end of a partition when it is next used.
+ * Those that others could meanwhile lock, rename or replace unawares are brought across at once.
+ */
+export class OpenFiles {
+  readonly all = new Set<CarriedFile>();
+  private readonly onSide = new Set<CarriedFile>();
+  private readonly lockedInFederation = new Set<CarriedFile>();
+  private timer: Timer | undefined;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly side: Side,
+  ) {}
+
+  /** Call when a file is opened, crosses, or changes its locks. */
+  note(file: CarriedFile): void {
+    this.all.add(file);
+    this.unwatch(file);
+    if (!file.isOnSide && !file.hasLocks) return;
+    (file.isOnSide ? this.onSide : this.lockedInFederation).add(file);
+    this.timer ??= this.clock.after(this.side.pauseMs / 4, () => this.tick());
+  }
+
+  forget(file: CarriedFile): void {
+    this.all.delete(file);
+    this.unwatch(file);
+  }
+
+  /** One that cannot cross tells its program at the next use. */
+  async bringAcross(): Promise<void> {
+    const behind = this.side.isApart ? this.lockedInFederation : this.onSide;
+    if (behind.size > 0) await Promise.all([...behind].map((file) => file.cross().catch(() => this.unwatch(file))));
+  }
+
+  private tick(): void {
+    this.timer = this.clock.after(this.side.pauseMs / 4, () => this.tick());
+    void this.bringAcross();
+  }
+
+  private unwatch(file: CarriedFile): void {
+    this.onSide.delete(file);
+    this.lockedInFederation.delete(file);
+    if (this.onSide.size + this.lockedInFederation.size > 0) return;
+    this.timer?.cancel();
+    this.timer = undefined;
+  }
+}

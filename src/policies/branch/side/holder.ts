@@ -1,0 +1,92 @@
+import { type Attributes, type Identity, MAX_IO_BYTES, typeOf } from '../../../base/files/attributes';
+import { cookieOf } from '../../../base/files/cookie';
+import { FsError, ignoring } from '../../../base/errors';
+import { hash53 } from '../../../base/hash';
+import { join, type Path, ROOT } from '../../../base/path';
+import type { Entry } from '../../../federal/file-system';
+import type { Home } from '../../../server/home/home';
+import { toCopyHolder } from '../../../net/rpc/messages/branch';
+import type { LocalStat, Store } from '../../../store/store';
+import { namesIn, statIfThere } from '../../../store/walk';
+import { readerOf } from '../contents';
+import type { Basics } from '../parts';
+import { isHidden } from '../paths';
+import { identityOfPath } from './side-numbers';
+
+/** Well within a message, whatever the names. */
+export const PAGE_ENTRIES = 4096;
+
+/** Lets a side read this node's store as it is on disk. Nothing here changes it. */
+export class Holder {
+  /** Absent until this node has been in a view. */
+  home: Home | undefined;
+
+  constructor(
+    basics: Basics,
+    private readonly store: Store,
+  ) {
+    const { rpc } = basics;
+    rpc.handle(toCopyHolder.stat, async ({ path }) => {
+      const stat = isHidden(path) ? undefined : await statIfThere(store, path);
+      return { attributes: stat && this.attributesOf(path, stat) };
+    });
+    rpc.handle(toCopyHolder.list, async ({ path, after }) => {
+      const entries = (await this.entriesIn(path)).filter(({ cookie }) => cookie > after);
+      entries.sort((a, b) => a.cookie - b.cookie);
+      return { entries: entries.slice(0, PAGE_ENTRIES), isLast: entries.length <= PAGE_ENTRIES };
+    });
+    rpc.handle(toCopyHolder.read, async ({ path, version, offset, length }) => {
+      const file = await store.open(path, 'read');
+      try {
+        const data = await readerOf(file)(offset, Math.min(length, MAX_IO_BYTES));
+        if (versionOf(await file.stat()) !== version) throw new FsError('EIO', 'its copy changed while it was read');
+        return { data };
+      } finally {
+        await file.close();
+      }
+    });
+    rpc.handle(toCopyHolder.readlink, async ({ path }) => ({ target: await store.readlink(path) }));
+    rpc.handle(toCopyHolder.isOpenToWrite, ({ ino }) => ({ isOpen: this.home?.isOpenToWrite(ino) ?? false }));
+  }
+
+  private async entriesIn(path: Path): Promise<Entry[]> {
+    const found = await namesIn(this.store, path).catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP'));
+    const entries = found?.names.map((name, index) => ({
+      name,
+      type: found.types[index] ?? 'file',
+      cookie: cookieOf(name),
+    }));
+    return entries?.filter(({ name }) => path !== ROOT || !isHidden(join(ROOT, name))) ?? [];
+  }
+
+  private attributesOf(path: Path, stat: LocalStat): Attributes {
+    // A directory is on many nodes, and each name of a linked file is changed by itself.
+    const goesByPath = typeOf(stat.mode) === 'directory' || stat.nlink > 1;
+    const identity = goesByPath ? undefined : this.home?.identityOf(stat);
+    return attributesOf(stat, identity ?? identityOfPath(path), versionOf(stat));
+  }
+}
+
+export function attributesOf(stat: LocalStat, { ino, generation }: Identity, version: number): Attributes {
+  const { mode, uid, gid, rdev, size, blocks, atimeNs, mtimeNs, ctimeNs, birthtimeNs } = stat;
+  return {
+    ino,
+    generation,
+    version,
+    mode,
+    nlink: 1,
+    uid,
+    gid,
+    rdev,
+    size,
+    blocks,
+    atimeNs,
+    mtimeNs,
+    ctimeNs,
+    birthtimeNs,
+  };
+}
+
+function versionOf({ ino, size, ctimeNs }: LocalStat): number {
+  return hash53(`${ino} ${size} ${ctimeNs}`);
+}

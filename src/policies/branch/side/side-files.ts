@@ -1,0 +1,193 @@
+import {
+  type AccessMode,
+  type AttributeChanges,
+  type Attributes,
+  MAX_IO_BYTES,
+  typeOf,
+} from '../../../base/files/attributes';
+import { FsError } from '../../../base/errors';
+import type { Path } from '../../../base/path';
+import { LockTable } from '../../../server/home/locks/lock-table';
+import type { RequestOf } from '../../../net/rpc/message';
+import type { toSteward } from '../../../net/rpc/messages/branch';
+import type { PeerId } from '../../../net/rpc/rpc';
+import type { StoreFile } from '../../../store/store';
+import { readerOf } from '../contents';
+import type { Copy } from './copies';
+import { attributesOf } from './holder';
+import { type Basics, randomNumber } from '../parts';
+import type { Found, SideTree } from './side-tree';
+
+const OWNER_BITS: Readonly<Record<AccessMode, number>> = { read: 0o400, write: 0o200, 'read-write': 0o600 };
+
+/** What the handles of one file share. It is read from `found.copy` until the overlay has it. */
+interface Shared {
+  readonly found: Found;
+  file: Promise<StoreFile> | undefined;
+  users: number;
+}
+
+interface Handle {
+  readonly peer: PeerId;
+  readonly access: AccessMode;
+  readonly shared: Shared;
+}
+
+/** A handle that the end of the partition has closed. */
+export interface Retired {
+  readonly peer: PeerId;
+  /** Absent if its file had lost its name. */
+  readonly path: Path | undefined;
+  readonly mayWrite: boolean;
+}
+
+/** The files that are open on a side, at its steward. Opening and closing are changes of its tree. */
+export class SideFiles {
+  readonly locks: LockTable;
+  readonly retired = new Map<number, Retired>();
+  private readonly handles = new Map<number, Handle>();
+  private readonly byIno = new Map<number, Shared>();
+  private lastHandle: number;
+
+  constructor(
+    basics: Basics,
+    private readonly tree: SideTree,
+  ) {
+    this.locks = new LockTable(basics.clock);
+    this.lastHandle = randomNumber(basics);
+  }
+
+  get isEmpty(): boolean {
+    return this.handles.size === 0;
+  }
+
+  async open({ path, access, create, exclusive, truncate }: RequestOf<typeof toSteward.open>, peer: PeerId) {
+    const { tree } = this;
+    const existing = create ? await tree.find(path) : await tree.require(path);
+    if (existing && create && exclusive) throw new FsError('EEXIST');
+    const found = existing ?? (await tree.make(path, create as NonNullable<typeof create>));
+    const { ino, mode } = found.attributes;
+    const type = typeOf(mode);
+    if (type !== 'file') throw new FsError(type === 'directory' ? 'EISDIR' : type === 'symlink' ? 'ELOOP' : 'ENXIO');
+    if (existing) tree.checkOwnerMay(found.attributes, OWNER_BITS[access] | (truncate ? OWNER_BITS.write : 0));
+    if (existing && (truncate || access !== 'read')) {
+      // A mount does not wait for a close, so the last writer's may still be on its way.
+      await tree.seal(path);
+      await tree.own(found, truncate);
+    }
+
+    const shared = this.byIno.get(ino) ?? { found, file: undefined, users: 0 };
+    const handle = ++this.lastHandle;
+    this.byIno.set(ino, shared);
+    shared.users++;
+    this.handles.set(handle, { peer, access, shared });
+    try {
+      const file = await this.fileOf(shared);
+      if (existing && truncate) await this.writing(shared, file?.setAttributes({ size: 0, mtimeNs: 'now' }));
+      return { handle, attributes: await this.stat(handle), created: !existing };
+    } catch (error) {
+      await this.close(handle);
+      throw error;
+    }
+  }
+
+  async read(handle: number, offset: number, length: number): Promise<Uint8Array> {
+    const { shared } = this.get(handle, 'read');
+    const file = await this.fileOf(shared);
+    const read = file ? readerOf(file) : this.tree.copies.readerOf(shared.found.copy as Copy);
+    return read(offset, Math.min(length, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset));
+  }
+
+  /** Runs `change` on a file that is open for writing. */
+  async write(handle: number, change: (file: StoreFile) => Promise<void>): Promise<void> {
+    const { shared } = this.get(handle, 'write');
+    await this.writing(shared, shared.file?.then(change));
+  }
+
+  async stat(handle: number): Promise<Attributes> {
+    const { shared } = this.get(handle);
+    const file = await this.fileOf(shared);
+    const { attributes } = shared.found;
+    const now = file ? attributesOf(await file.stat(), attributes, this.tree.newVersion()) : attributes;
+    return this.pathOf(shared) === undefined ? { ...now, nlink: 0 } : now;
+  }
+
+  async setAttributes(handle: number, changes: AttributeChanges): Promise<Attributes> {
+    const { shared } = this.get(handle);
+    if (changes.size !== undefined) await this.write(handle, (file) => file.setAttributes(changes));
+    else {
+      if (!shared.file && this.pathOf(shared) === shared.found.path && !this.tree.overlay.at(shared.found.path))
+        await this.tree.own(shared.found);
+      await (await this.fileOf(shared))?.setAttributes(changes);
+    }
+    return this.stat(handle);
+  }
+
+  async sync(handle: number): Promise<void> {
+    await (await this.get(handle).shared.file)?.sync(false);
+  }
+
+  inoOf(handle: number): number {
+    return this.get(handle).shared.found.attributes.ino;
+  }
+
+  async close(handle: number): Promise<void> {
+    this.retired.delete(handle);
+    const { shared, access } = this.handles.get(handle) ?? {};
+    if (!shared) return;
+    const { ino } = shared.found.attributes;
+    this.handles.delete(handle);
+    this.locks.releaseHandle(ino, handle);
+    const isLast = --shared.users === 0;
+    if (isLast) {
+      this.byIno.delete(ino);
+      await shared.file?.then((file) => file.close());
+    }
+    const path = this.pathOf(shared);
+    if (path === undefined) this.tree.written.delete(ino);
+    else if (isLast || access !== 'read') await this.tree.seal(path);
+  }
+
+  handlesOf(peer: PeerId): number[] {
+    return [...this.handles, ...this.retired].flatMap(([handle, holder]) => (holder.peer === peer ? handle : []));
+  }
+
+  /** From now on each handle gives ESTALE, on which its holder follows the file into the federation. */
+  async retireAll(): Promise<void> {
+    for (const [handle, { peer, access, shared }] of [...this.handles]) {
+      const closing = this.close(handle);
+      this.retired.set(handle, { peer, path: this.pathOf(shared), mayWrite: access !== 'read' });
+      // The replay makes the version, should this fail to.
+      await closing.catch(() => undefined);
+    }
+  }
+
+  private get(handle: number, needs?: 'read' | 'write'): Handle {
+    const found = this.handles.get(handle);
+    if (!found) {
+      throw this.retired.has(handle) ? new FsError('ESTALE') : new FsError('EIO', 'the node that had it open is lost');
+    }
+    if (needs && found.access !== needs && found.access !== 'read-write') throw new FsError('EBADF');
+    return found;
+  }
+
+  private pathOf({ found }: Shared): Path | undefined {
+    const { overlay } = this.tree;
+    return (
+      overlay.holding(found.attributes.ino)?.path ?? (found.copy && !overlay.at(found.path) ? found.path : undefined)
+    );
+  }
+
+  private fileOf(shared: Shared): Promise<StoreFile> | undefined {
+    const { overlay } = this.tree;
+    const item = overlay.holding(shared.found.attributes.ino)?.item;
+    return (shared.file ??= item && overlay.open(item.file, 'read-write'));
+  }
+
+  /** Marks it at both ends, since a version may be made meanwhile. */
+  private async writing({ found }: Shared, work: Promise<void> | undefined): Promise<void> {
+    const mark = () => this.tree.written.add(found.attributes.ino);
+    mark();
+    await work?.finally(mark);
+  }
+}

@@ -1,0 +1,260 @@
+import { policyAt } from '../../../config/policies';
+import { type AttributeChanges, type Attributes, type NewFile, SET_GID, typeOf } from '../../../base/files/attributes';
+import { cookieOf } from '../../../base/files/cookie';
+import { FsError } from '../../../base/errors';
+import { homeOfInode } from '../../../base/files/inode-number';
+import { type Bytes, isWithin, join, parentOf, type Path, ROOT, toBuffer } from '../../../base/path';
+import type { Entry, Page } from '../../../federal/file-system';
+import { digestOf } from '../../history/storage/format';
+import { digestOfSpecial, pour, type Read, readerOfBytes } from '../contents';
+import type { Copies, Copy } from './copies';
+import { attributesOf, PAGE_ENTRIES } from './holder';
+import type { Base, Item, Step } from './journal';
+import { MAX_MERGED_BYTES } from '../healing/merge';
+import type { Overlay } from './overlay';
+import { type Basics, randomNumber } from '../parts';
+import { NO_HOME } from '../paths';
+import { SideNumbers } from './side-numbers';
+
+const OWNER_MAY_WRITE = 0o200;
+
+/** Has an `item` once the side has changed it, and a `copy` until then. */
+export interface Found {
+  readonly path: Path;
+  readonly attributes: Attributes;
+  readonly item?: Item | undefined;
+  readonly copy?: Copy | undefined;
+}
+
+/** The tree of a side without a majority: an overlay on the copies in its stores. Make one change at a time. */
+export class SideTree {
+  /** The inode numbers of the files that have been written to since their last version. */
+  readonly written = new Set<number>();
+  private readonly numbers: SideNumbers;
+  private lastVersion: number;
+
+  constructor(
+    private readonly basics: Basics,
+    readonly overlay: Overlay,
+    readonly copies: Copies,
+  ) {
+    this.lastVersion = randomNumber(basics);
+    this.numbers = new SideNumbers(this.lastVersion, (ino) => overlay.holding(ino) !== undefined);
+  }
+
+  async find(path: Path): Promise<Found | undefined> {
+    const copy = this.overlay.at(path) ? undefined : await this.copies.find(path);
+    const change = this.overlay.at(path);
+    if (!change) return copy && this.numbered(copy);
+    const { item } = change;
+    const stat = item && (await this.overlay.store.lstat(this.overlay.pathOf(item.file)));
+    if (item && stat) return { path, attributes: attributesOf(stat, item, this.newVersion()), item };
+    // A file that is replaced at this moment must not be seen missing.
+    return change.item === item ? undefined : this.find(path);
+  }
+
+  async require(path: Path): Promise<Found> {
+    const found = await this.find(path);
+    if (found) return found;
+    if (path !== ROOT) await this.requireDirectory(parentOf(path));
+    throw new FsError('ENOENT');
+  }
+
+  newVersion(): number {
+    return ++this.lastVersion;
+  }
+
+  async list(path: Path, after: number): Promise<Omit<Page, 'missing'>> {
+    await this.requireDirectory(path);
+    for (let start = after; ;) {
+      const below = await this.copies.list(path, start);
+      const end = below.isLast ? Infinity : (below.entries.at(-1)?.cookie ?? Infinity);
+      const changes = this.overlay.within(path);
+      const entries: Entry[] = below.entries.filter(({ name }) => !changes.has(name));
+      for (const [name, { item }] of changes) {
+        const cookie = cookieOf(name);
+        if (item && cookie > start && cookie <= end) entries.push({ name, type: item.type, cookie });
+      }
+      entries.sort((a, b) => a.cookie - b.cookie);
+      const isLast = below.isLast && entries.length <= PAGE_ENTRIES;
+      if (isLast || entries.length > 0) return { entries: entries.slice(0, PAGE_ENTRIES), isLast };
+      start = end;
+    }
+  }
+
+  async readlink(path: Path): Promise<Bytes> {
+    const { attributes, item, copy } = await this.require(path);
+    if (typeOf(attributes.mode) !== 'symlink') throw new FsError('EINVAL');
+    return item ? this.overlay.store.readlink(this.overlay.pathOf(item.file)) : this.copies.targetOf(copy as Copy);
+  }
+
+  async make(path: Path, file: NewFile): Promise<Found> {
+    if (await this.find(path)) throw new FsError('EEXIST');
+    const parent = await this.enterParent(path);
+    const inherits = (parent.mode & SET_GID) !== 0;
+    const mode = inherits && typeOf(file.mode) === 'directory' ? file.mode | SET_GID : file.mode;
+    const made = await this.makeFile({ ...file, mode, gid: inherits ? parent.gid : file.gid });
+    const item = { file: made, ...this.numbers.ofNewFile(), type: typeOf(mode) };
+    await this.overlay.record({ step: 'set', path, base: this.overlay.at(path)?.base, item });
+    if (item.type === 'file') this.written.add(item.ino);
+    if (item.type === 'symlink') await this.overlay.keepVersion(path);
+    return this.require(path);
+  }
+
+  async remove(path: Path, isDirectory: boolean): Promise<void> {
+    if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
+    const found = await this.require(path);
+    await this.checkRemovable(found, isDirectory);
+    if (found.copy) this.overlay.checkRoom();
+    await this.enterParent(path);
+    await this.seal(path);
+    await this.overlay.record({ step: 'set', path, base: await this.baseOf(found) });
+    await this.release(found);
+  }
+
+  async rename(from: Path, to: Path, replace: boolean): Promise<void> {
+    if (from === ROOT || to === ROOT) throw new FsError('EBUSY');
+    const [source, target] = [await this.require(from), await this.find(to)];
+    if (target && !replace) throw new FsError('EEXIST');
+    if (from === to) return;
+    const isDirectory = typeOf(source.attributes.mode) === 'directory';
+    if (isWithin(to, from)) throw new FsError(isDirectory ? 'EINVAL' : 'ENOTDIR');
+    if (isWithin(from, to)) throw new FsError('ENOTEMPTY');
+    if (target) await this.checkRemovable(target, isDirectory);
+    for (const path of [to, from]) await this.enterParent(path);
+    await this.seal(to);
+    const steps: Step[] = [];
+    await this.planMove(source, to, target ? await this.baseOf(target) : this.overlay.at(to)?.base, steps);
+    await this.overlay.record(steps);
+    if (target) await this.release(target);
+  }
+
+  /** Not the size, which takes an open file. */
+  async setAttributes(path: Path, changes: AttributeChanges): Promise<Attributes> {
+    const item = await this.own(await this.require(path));
+    await this.overlay.store.setAttributes(this.overlay.pathOf(item.file), changes);
+    return (await this.require(path)).attributes;
+  }
+
+  /** Brings a file into the overlay, so that it can be changed. @param isEmptied Its contents are not needed. */
+  async own(found: Found, isEmptied = false): Promise<Item> {
+    if (found.item) return found.item;
+    const { path } = found;
+    if (path !== ROOT && !this.overlay.at(parentOf(path))) await this.own(await this.requireDirectory(parentOf(path)));
+    const [base, item] = [await this.baseOf(found), await this.copyOf(found.copy as Copy, isEmptied)];
+    await this.overlay.record({ step: 'set', path, base, item });
+    return item;
+  }
+
+  /** After a restart: a writer may have been cut off before its close made a version. */
+  suspectAll(): void {
+    for (const { item } of this.overlay.all()) if (item?.type === 'file') this.written.add(item.ino);
+  }
+
+  /** Makes a version of the file, if it has been written to since its last. */
+  async seal(path: Path): Promise<void> {
+    const ino = this.overlay.at(path)?.item?.ino;
+    if (ino === undefined || !this.written.delete(ino)) return;
+    await this.overlay.keepVersion(path).catch((error: unknown) => {
+      this.written.add(ino);
+      throw error;
+    });
+  }
+
+  /** As the store would for a node that does not run as root, whose user owns every file of the overlay. */
+  checkOwnerMay({ mode }: Attributes, bits: number): void {
+    if (this.overlay.owner.uid !== 0 && (mode & bits) !== bits) throw new FsError('EACCES');
+  }
+
+  private numbered(copy: Copy): Found {
+    const { path } = copy;
+    const goesByPath = homeOfInode(copy.attributes.ino) === NO_HOME;
+    const attributes = goesByPath ? { ...copy.attributes, ...this.numbers.ofPath(path) } : copy.attributes;
+    return { path, attributes, copy: { ...copy, attributes } };
+  }
+
+  private async requireDirectory(path: Path): Promise<Found> {
+    const found = await this.require(path);
+    if (typeOf(found.attributes.mode) !== 'directory') throw new FsError('ENOTDIR');
+    return found;
+  }
+
+  /** For a change of the name `path`. */
+  private async enterParent(path: Path): Promise<Attributes> {
+    const parent = await this.requireDirectory(parentOf(path));
+    this.checkOwnerMay(parent.attributes, OWNER_MAY_WRITE);
+    const { file } = await this.own(parent);
+    await this.overlay.store.setAttributes(this.overlay.pathOf(file), { mtimeNs: 'now' });
+    return parent.attributes;
+  }
+
+  private async checkRemovable({ path, attributes }: Found, asDirectory: boolean): Promise<void> {
+    const isDirectory = typeOf(attributes.mode) === 'directory';
+    if (isDirectory !== asDirectory) throw new FsError(isDirectory ? 'EISDIR' : 'ENOTDIR');
+    if (isDirectory && (await this.list(path, 0)).entries.length > 0) throw new FsError('ENOTEMPTY');
+  }
+
+  private async planMove(source: Found, to: Path, targetBase: Base | undefined, steps: Step[]): Promise<void> {
+    const { path } = source;
+    const [base, item] = [await this.baseOf(source), source.item ?? (await this.copyOf(source.copy as Copy, false))];
+    steps.push(
+      { step: 'set', path, base },
+      { step: 'set', path: to, base: targetBase, item },
+      { step: 'inherit', path: to, origin: path },
+    );
+    for (let after = 0, isLast = item.type !== 'directory'; !isLast;) {
+      const page = await this.list(path, after);
+      for (const { name } of page.entries) {
+        const [child, target] = [await this.require(join(path, name)), join(to, name)];
+        await this.planMove(child, target, this.overlay.at(target)?.base, steps);
+      }
+      [after, isLast] = [page.entries.at(-1)?.cookie ?? after, page.isLast];
+    }
+  }
+
+  /** For a file that has lost its name. */
+  private async release({ item }: Found): Promise<void> {
+    if (!item) return;
+    await this.overlay.sync();
+    await this.overlay.discard(item.file);
+  }
+
+  private async baseOf({ path, copy }: Found): Promise<Base | undefined> {
+    if (!copy) return this.overlay.at(path)?.base;
+    const { attributes } = copy;
+    const { mode, uid, gid, mtimeNs } = attributes;
+    const target = typeOf(mode) === 'symlink' ? await this.copies.targetOf(copy) : undefined;
+    const about = { node: this.copies.nameOf(copy), mode, uid, gid, mtimeNs: String(mtimeNs) };
+    const sampled = async (read: Read, size: number) => ({ size, sample: await digestOf({ read }, size), ...about });
+    if (typeOf(mode) !== 'file') {
+      const bytes = toBuffer(target ?? ('' as Bytes));
+      return { digest: digestOfSpecial(attributes, target), ...(await sampled(readerOfBytes(bytes), bytes.length)) };
+    }
+    const read = this.copies.readerOf(copy);
+    const mayBeMerged = policyAt(this.basics.config, path, 'merge') && attributes.size <= MAX_MERGED_BYTES;
+    const contents = mayBeMerged ? await this.overlay.keep(read, attributes) : { digest: await pour(read) };
+    return Object.assign(await sampled(read, attributes.size), contents);
+  }
+
+  private async copyOf(copy: Copy, isEmptied: boolean): Promise<Item> {
+    const { overlay, copies } = this;
+    const { ino, generation, mode, uid, gid, atimeNs, mtimeNs } = copy.attributes;
+    const type = typeOf(mode);
+    const target = type === 'symlink' ? await copies.targetOf(copy) : undefined;
+    const file =
+      type === 'file' && !isEmptied
+        ? (await overlay.keep(copies.readerOf(copy), copy.attributes)).file
+        : await this.makeFile({ mode, uid, gid, target });
+    await overlay.store.setAttributes(overlay.pathOf(file), { atimeNs, mtimeNs });
+    return { file, ino, generation, type, origin: copy.path };
+  }
+
+  private async makeFile(like: NewFile): Promise<string> {
+    const { overlay } = this;
+    if (!['file', 'directory', 'symlink'].includes(typeOf(like.mode)))
+      throw new FsError('EPERM', 'special files wait for the end of the partition');
+    const file = await overlay.newFile();
+    await overlay.store.make(overlay.pathOf(file), like);
+    return file;
+  }
+}

@@ -1,0 +1,136 @@
+import { sleep, succeedsWithin } from '../../../base/clock';
+import { FsError } from '../../../base/errors';
+import type { Membership } from '../../../cluster/membership';
+import { numberNodes } from '../../../cluster/roster';
+import type { ReplyOf } from '../../../net/rpc/message';
+import { toCopyHolder } from '../../../net/rpc/messages/branch';
+import type { NodeAddress, NodeId } from '../../../net/rpc/rpc';
+import type { Basics } from '../parts';
+
+type Standing = ReplyOf<typeof toCopyHolder.standing>;
+
+/** The nodes that this process can reach while it has no majority, and which of them keeps their changes. */
+export class Side {
+  /** Absent until this process has been in a view. */
+  membership: Membership | undefined;
+  private readonly standings = new Map<NodeId, Standing>();
+  private readonly asking = new Map<NodeId, Promise<void>>();
+  private surveyedAtMs = -Infinity;
+  private firstSurvey: Promise<unknown> | undefined;
+  /** For a better steward than the best that is apart. */
+  private waitingSinceMs: number | undefined;
+
+  /** @param localNode This node, or the one that this client counts as local. */
+  constructor(
+    private readonly basics: Basics,
+    private readonly localNode: string,
+  ) {}
+
+  /** Whether this process must do without the federation. */
+  get isApart(): boolean {
+    return this.membership?.isCutOff ?? true;
+  }
+
+  get nodes(): readonly NodeAddress[] {
+    return this.membership?.view.members ?? numberNodes(this.basics.config.nodes);
+  }
+
+  get local(): NodeId | undefined {
+    return this.nodes.find(({ name }) => name === this.localNode)?.id;
+  }
+
+  get isSurveyed(): boolean {
+    return this.surveyedAtMs !== -Infinity;
+  }
+
+  /** As of the last survey. */
+  get missing(): string[] {
+    return this.nodes.flatMap(({ id, name }) => (this.standings.has(id) ? [] : name));
+  }
+
+  /** How long a node has to answer, and how long its answer is believed. */
+  get pauseMs(): number {
+    return this.basics.config.failureTimeoutMs / 5;
+  }
+
+  nameOf(node: NodeId): string {
+    return this.nodes.find(({ id }) => id === node)?.name ?? this.localNode;
+  }
+
+  /** In the order of their ids. Nodes that have come or gone show within a pause of being looked for. */
+  async reachable(): Promise<NodeId[]> {
+    const ageMs = this.basics.clock.nowMs() - this.surveyedAtMs;
+    if (ageMs > this.basics.config.failureTimeoutMs) this.firstSurvey = this.survey(true);
+    else if (ageMs > this.pauseMs) void this.survey(false);
+    await this.firstSurvey;
+    return [...this.standings.keys()].sort((a, b) => a - b);
+  }
+
+  /**
+   * The node that keeps this side's changes: one that has some already, the local one before others, or else the lowest.
+   * @returns `undefined` if this process is back in the federation.
+   */
+  async steward(): Promise<NodeId | undefined> {
+    const { clock, config } = this.basics;
+    while (this.isApart) {
+      const ranked = (await this.reachable()).sort((a, b) => this.rankOf(a) - this.rankOf(b));
+      const index = ranked.findIndex((node) => this.standings.get(node)?.isApart);
+      if (index === 0) this.waitingSinceMs = undefined;
+      // The nodes of a side do not all notice at once, so a better one gets time to.
+      const hasWaited =
+        index !== 0 && clock.nowMs() - (this.waitingSinceMs ??= clock.nowMs()) > config.failureTimeoutMs;
+      if (index === 0 || (hasWaited && index > 0)) return ranked[index];
+      if (hasWaited || ranked.length === 0) throw new FsError('EIO', 'no majority of the nodes is in reach');
+      await sleep(clock, this.pauseMs / 4);
+      await Promise.all(ranked.map((node) => this.ask(node)));
+    }
+    return undefined;
+  }
+
+  /** For a node that has failed a call. */
+  forget(node: NodeId): void {
+    this.standings.delete(node);
+  }
+
+  /** The next partition may have other sides. */
+  reset(): void {
+    this.surveyedAtMs = -Infinity;
+    this.waitingSinceMs = undefined;
+  }
+
+  private rankOf(node: NodeId): number {
+    if (!this.standings.get(node)?.hasChanges) return 2;
+    return node === this.local ? 0 : 1;
+  }
+
+  private survey(isFromScratch: boolean): Promise<unknown> {
+    const { clock } = this.basics;
+    const everyone = this.nodes.map(({ id }) => id);
+    const expected = this.isSurveyed ? [...this.standings.keys()] : everyone;
+    const askAll = (nodes: readonly NodeId[]) => Promise.all(nodes.map((node) => this.ask(node)));
+    this.surveyedAtMs = clock.nowMs();
+    if (!isFromScratch) return askAll(everyone);
+    this.standings.clear();
+    // Those that were silent last time would hold up every call after a rest.
+    return Promise.all([
+      succeedsWithin(clock, this.pauseMs, askAll(expected)),
+      succeedsWithin(clock, this.pauseMs / 10, askAll(everyone)),
+    ]);
+  }
+
+  /** Learns anew how `node` stands. */
+  ask(node: NodeId): Promise<void> {
+    let asking = this.asking.get(node);
+    if (!asking) {
+      asking = this.basics.rpc
+        .call(node, toCopyHolder.standing, {})
+        .then(
+          (standing) => void this.standings.set(node, standing),
+          () => this.forget(node),
+        )
+        .finally(() => this.asking.delete(node));
+      this.asking.set(node, asking);
+    }
+    return asking;
+  }
+}

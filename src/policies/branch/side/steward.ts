@@ -1,0 +1,287 @@
+import type { Timer } from '../../../base/clock';
+import { FsError, messageOf } from '../../../base/errors';
+import { checkExpected, type Expected } from '../../../base/files/expected';
+import { ReadWriteLock } from '../../../base/locks';
+import { isWithin } from '../../../base/path';
+import { patiently } from '../../../cluster/context';
+import type { Message } from '../../../net/rpc/message';
+import { toSteward } from '../../../net/rpc/messages/branch';
+import type { Call, PeerId } from '../../../net/rpc/rpc';
+import type { Store } from '../../../store/store';
+import { Copies } from './copies';
+import type { Federation } from '../healing/federation';
+import { Overlay } from './overlay';
+import type { Basics } from '../parts';
+import { type Landing, Replay } from '../healing/replay';
+import type { Side } from './side';
+import { SideFiles } from './side-files';
+import { SideTree } from './side-tree';
+
+const LOCK_WAIT_MS = 500;
+/** Between tries of changes that the federation could not take, unless the view changes. */
+const TIMEOUTS_TO_RETRY = 4;
+
+/** A node's part in keeping a side's changes: it serves them while it is apart, and hands them over afterwards. */
+export class Steward {
+  /** Absent until this node has been in a view. */
+  federation: Federation | undefined;
+  private readonly overlay: Overlay;
+  private readonly tree: SideTree;
+  private readonly files: SideFiles;
+  private readonly turns = new ReadWriteLock();
+  private readonly stopping = new AbortController();
+  /** Where the last replays put the files that were open. */
+  private readonly landings = new Map<number, Landing>();
+  /** Why the overlay has to be left alone. */
+  private damage: FsError | undefined;
+  private isLoaded = false;
+  private readonly loading: Promise<void>;
+  /** The overlay has been in use since it was last replayed. */
+  private isFresh = true;
+  private handingOver: Promise<void> | undefined;
+  private lastReplay = { atMs: -Infinity, epoch: 0, complaint: '' };
+  private timer: Timer | undefined;
+
+  constructor(
+    private readonly basics: Basics,
+    private readonly side: Side,
+    store: Store,
+  ) {
+    this.overlay = new Overlay(basics, store);
+    this.tree = new SideTree(basics, this.overlay, new Copies(basics.rpc, side));
+    this.files = new SideFiles(basics, this.tree);
+    this.loading = this.load();
+    this.serveNames();
+    this.serveFiles();
+    this.serveHandOver();
+  }
+
+  /** Whether this node must hand over before it uses the federation's paths that branch. */
+  get owes(): boolean {
+    return !this.isLoaded || (this.isFresh && this.isInUse && !this.stopping.signal.aborted);
+  }
+
+  async hasChanges(): Promise<boolean> {
+    await this.loading;
+    return !this.overlay.isEmpty;
+  }
+
+  /** Resolves once the federation has been offered every change, or this node turns out to be apart. */
+  async handOver(): Promise<void> {
+    await this.loading;
+    if (this.owes) await this.replay();
+  }
+
+  /** Call when the view changes. */
+  look(): void {
+    this.timer?.cancel();
+    this.timer = undefined;
+    if (!this.isInUse || this.stopping.signal.aborted) return;
+    const { clock, config } = this.basics;
+    this.timer = clock.after(this.side.pauseMs / 4, () => this.look());
+    if (this.side.isApart) return void (this.isFresh = true);
+    const { atMs, epoch } = this.lastReplay;
+    const isDue = clock.nowMs() > atMs + TIMEOUTS_TO_RETRY * config.failureTimeoutMs;
+    if (this.isFresh || isDue || epoch !== this.side.membership?.view.epoch) void this.replay();
+  }
+
+  async close(): Promise<void> {
+    this.stopping.abort();
+    this.timer?.cancel();
+    await this.loading;
+    await this.turns.writing(() => this.files.retireAll().then(() => this.overlay.close()));
+  }
+
+  private get isInUse(): boolean {
+    return !this.damage && (!this.overlay.isEmpty || !this.files.isEmpty);
+  }
+
+  private async load(): Promise<void> {
+    await this.overlay.load().catch((error: unknown) => {
+      const cause = error instanceof FsError && error.detail ? error.detail : messageOf(error);
+      this.damage = new FsError('EIO', `the changes from an earlier partition cannot be read: ${cause}`);
+      this.basics.log(
+        'error',
+        `This node leaves its changes from a partition untouched, and takes no new ones: ${cause}.`,
+      );
+    });
+    this.tree.suspectAll();
+    this.isLoaded = true;
+    this.look();
+  }
+
+  private replay(): Promise<void> {
+    return (this.handingOver ??= this.turns
+      .writing(() => this.replayInTurn())
+      .catch((error: unknown) => this.complain(messageOf(error)))
+      .finally(() => (this.handingOver = undefined)));
+  }
+
+  private async replayInTurn(): Promise<void> {
+    const { basics, side, overlay, files, federation } = this;
+    const { signal } = this.stopping;
+    const isOver = () => side.isApart || signal.aborted;
+    if (!federation || isOver()) return;
+    const { epoch } = federation.membership.view;
+    try {
+      await files.retireAll();
+      const retired = [...files.retired.values()];
+      const open = new Set(retired.flatMap(({ path }) => path ?? []));
+      const beingWritten = new Set(retired.flatMap(({ path, mayWrite }) => (mayWrite && path) || []));
+      const { landings, failures } = await new Replay(basics, federation, overlay, {
+        isOver,
+        signal,
+        open,
+        beingWritten,
+      }).run();
+      for (const [handle, { path }] of files.retired) {
+        const landing = path && landings.get(path);
+        if (landing && !this.landings.has(handle)) this.landings.set(handle, landing);
+      }
+      this.tree.written.clear();
+      await overlay.tidy();
+      if (!isOver()) this.complain(failures[0]);
+    } finally {
+      this.isFresh = isOver();
+      Object.assign(this.lastReplay, { atMs: basics.clock.nowMs(), epoch });
+    }
+  }
+
+  private complain(complaint = ''): void {
+    if (complaint !== '' && complaint !== this.lastReplay.complaint)
+      this.basics.log('warn', `Changes from a partition wait on this node, and will be tried again: ${complaint}.`);
+    this.lastReplay.complaint = complaint;
+  }
+
+  private serveNames(): void {
+    const { tree, files, overlay } = this;
+    this.looking(toSteward.stat, async ({ path }) => ({ attributes: (await tree.require(path)).attributes }));
+    this.looking(toSteward.list, ({ path, after }) => tree.list(path, after));
+    this.looking(toSteward.readlink, async ({ path }) => ({ target: await tree.readlink(path) }));
+    this.looking(toSteward.locate, ({ ino }) => Promise.resolve({ path: overlay.holding(ino)?.path }));
+    this.looking(toSteward.space, () => overlay.store.space());
+    this.changing(toSteward.make, async ({ path, file }) => ({ attributes: (await tree.make(path, file)).attributes }));
+    this.changing(toSteward.rename, ({ from, to, replace }) => tree.rename(from, to, replace).then(nothing));
+    this.changing(toSteward.remove, ({ path, isDirectory }) => tree.remove(path, isDirectory).then(nothing));
+    this.changing(toSteward.setAttributes, async ({ path, changes }, peer) => {
+      if (changes.size === undefined) return { attributes: await tree.setAttributes(path, changes) };
+      const { handle } = await files.open({ path, access: 'write', exclusive: false, truncate: false }, peer);
+      return { attributes: await files.setAttributes(handle, changes).finally(() => files.close(handle)) };
+    });
+    this.changing(toSteward.open, async (request, peer) => {
+      return { incarnation: this.basics.rpc.incarnation, ...(await files.open(request, peer)) };
+    });
+  }
+
+  /** A handle works until the replay retires it. */
+  private serveFiles(): void {
+    const { files, overlay, basics } = this;
+    const { rpc } = basics;
+    const { locks } = files;
+    rpc.handle(toSteward.read, async ({ handle, offset, length }) => ({
+      data: await files.read(handle, offset, length),
+    }));
+    rpc.handle(toSteward.write, ({ handle, offset, data }) =>
+      files.write(handle, (file) => file.write(data, offset ?? 'end')).then(nothing),
+    );
+    rpc.handle(toSteward.allocate, ({ handle, offset, length, mode }) =>
+      files.write(handle, (file) => file.allocate(offset, length, mode)).then(nothing),
+    );
+    rpc.handle(toSteward.fstat, async ({ handle }) => ({ attributes: await files.stat(handle) }));
+    rpc.handle(toSteward.fsetAttributes, ({ handle, changes }, call) =>
+      this.inTurn(call, async () => ({ attributes: await files.setAttributes(handle, changes) })),
+    );
+    rpc.handle(toSteward.sync, ({ handle }, call) =>
+      this.inTurn(call, async () => {
+        if (handle !== undefined) await files.sync(handle);
+        return overlay.sync().then(nothing);
+      }),
+    );
+    rpc.handle(
+      toSteward.lock,
+      ({ handle, lock }, { from }) => (locks.set(files.inoOf(handle), from, handle, lock), {}),
+    );
+    rpc.handle(toSteward.testLock, async ({ handle, lock, wait }, { from }) => {
+      const ino = files.inoOf(handle);
+      if (wait && locks.conflictWith(ino, from, lock)) await locks.changed(ino, LOCK_WAIT_MS);
+      return { conflict: locks.conflictWith(ino, from, lock) };
+    });
+    const close = (handle: number) => {
+      this.landings.delete(handle);
+      return files.close(handle);
+    };
+    rpc.handle(toSteward.close, ({ handle }, call) => this.inTurn(call, () => close(handle).then(nothing)));
+    rpc.onPeerGone((peer) => {
+      for (const handle of files.handlesOf(peer)) this.turns.writing(() => close(handle)).catch(() => undefined);
+    });
+  }
+
+  private serveHandOver(): void {
+    const { basics, side, files, overlay } = this;
+    basics.rpc.handle(toSteward.handOver, async (_request, { progress }) => {
+      await patiently(basics, progress, this.handOver());
+      return { isApart: side.isApart, isDone: overlay.isEmpty && !this.damage };
+    });
+    basics.rpc.handle(toSteward.countChanges, async ({ top }) => {
+      await this.loading;
+      return { count: this.damage ? undefined : overlay.all().filter(({ path }) => isWithin(path, top)).length };
+    });
+    basics.rpc.handle(toSteward.follow, ({ handle }, call) =>
+      this.inTurn(call, () => {
+        const [landing, path] = [this.landings.get(handle), files.retired.get(handle)?.path];
+        const isHeldBack = path !== undefined && overlay.at(path) !== undefined && !side.isApart;
+        return Promise.resolve(landing ?? { path: isHeldBack ? undefined : path, ino: undefined });
+      }),
+    );
+  }
+
+  private looking<Request, Reply>(
+    message: Message<Request, Reply>,
+    answer: (request: Request) => Promise<Reply>,
+  ): void {
+    this.basics.rpc.handle(message, async (request) => {
+      await this.loading;
+      this.checkServing();
+      return answer(request);
+    });
+  }
+
+  private changing<Request extends { readonly expected?: readonly Expected[] | undefined }, Reply>(
+    message: Message<Request, Reply>,
+    change: (request: Request, peer: PeerId) => Promise<Reply>,
+  ): void {
+    this.basics.rpc.handle(message, (request, call) =>
+      this.inTurn(call, async () => {
+        await this.loading;
+        this.checkServing();
+        for (const { path } of request.expected ?? [])
+          checkExpected(request.expected, path, (await this.tree.find(path))?.attributes);
+        const wasEmpty = this.overlay.isEmpty;
+        this.isFresh = true;
+        return change(request, call.from).finally(() => {
+          if (wasEmpty && !this.overlay.isEmpty)
+            this.basics.log(
+              'warn',
+              'This node keeps the changes of a side without a majority, until the partition heals.',
+            );
+          if (!this.timer) this.look();
+        });
+      }),
+    );
+  }
+
+  /** The turn before may be the copying of a large file. */
+  private inTurn<T>({ progress }: Call, work: () => Promise<T>): Promise<T> {
+    const turn = () => work().finally(() => this.overlay.discardUnclaimed());
+    return patiently(this.basics, progress, this.turns.writing(turn));
+  }
+
+  private checkServing(): void {
+    if (!this.side.isApart || this.stopping.signal.aborted) throw new FsError('ESTALE', 'the partition is over');
+    if (this.damage) throw this.damage;
+  }
+}
+
+function nothing(): Record<string, never> {
+  return {};
+}

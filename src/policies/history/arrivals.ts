@@ -1,0 +1,97 @@
+// Moves a file's records after its rename. The `arrived` record is written first, under a partial name that says which
+// file it is for, and gets its real name last. So whoever finds one can finish for a process that was killed in between.
+import type { Identity } from '../../base/files/attributes';
+import { ignoring } from '../../base/errors';
+import { tagInPart } from '../../base/files/part-name';
+import { join, type Name, nameOf, type Path } from '../../base/path';
+import type { Archive } from './storage/archive';
+import {
+  decodeMove,
+  digestOfBytes,
+  encodeMove,
+  folderOf,
+  type HistoryRecord,
+  type Move,
+  parseRecordName,
+  PARTIAL_PREFIX,
+  recordName,
+  UNRESOLVED_SUFFIX,
+  type VersionId,
+} from './storage/format';
+import type { Ledger } from './storage/ledger';
+
+export interface Arrival {
+  readonly move: Move;
+  readonly record: HistoryRecord;
+  /** Where the record lies until the move is finished. */
+  readonly pendingAt: Path;
+  /** The source's heads. */
+  readonly parents: readonly VersionId[];
+  readonly home?: number | undefined;
+}
+
+const PENDING_NAME = /^\.partial-(\d+,\d+),(.+)$/;
+
+function keyOf({ ino, generation }: Identity): string {
+  return `${ino},${generation}`;
+}
+
+export async function announceArrival(
+  archive: Archive,
+  move: Move,
+  file: Identity,
+  { parents, home }: Pick<Arrival, 'parents' | 'home'>,
+): Promise<Arrival> {
+  const folder = folderOf(move.to);
+  const replaced = (await archive.makeFolder(folder, home)) ? [] : (await archive.ledgerOf(move.to)).nextParents;
+  await archive.noteRestOf(move.to);
+  const bytes = encodeMove(move);
+  const origin = archive.originAfter([...new Set([...parents, ...replaced])]);
+  const record: HistoryRecord = { ...origin, kind: 'arrived', size: bytes.length, digest: digestOfBytes(bytes) };
+  const pendingAt = join(folder, `${PARTIAL_PREFIX}${keyOf(file)},${recordName(record)}` as Name);
+  await archive.writeNote(pendingAt, bytes, home);
+  return { move, record, pendingAt, parents, home };
+}
+
+/** Each step can be repeated, and leaves every record in one of the two folders. */
+export async function completeArrival(
+  archive: Archive,
+  { move, record, pendingAt, parents, home }: Arrival,
+  source: Ledger,
+  records = source.records,
+): Promise<void> {
+  const { tree } = archive;
+  const [fromFolder, toFolder] = [folderOf(move.from), folderOf(move.to)];
+  const left = { ...record, id: digestOfBytes(Buffer.from(record.id)), parents };
+  const marks = [...source.unresolved].map((id) => (id + UNRESOLVED_SUFFIX) as Name);
+  for (const name of [...records.filter(({ id }) => id !== left.id).map(recordName), ...marks])
+    await tree.rename(join(fromFolder, name), join(toFolder, name), true).catch(ignoring('ENOENT'));
+  // Nobody asks for the history of a copy's temporary name, and a large copy would leave a folder for each.
+  if (tagInPart(nameOf(move.from))) await tree.rmdir(fromFolder).catch(ignoring('ENOENT', 'ENOTEMPTY'));
+  else if (!source.get(left.id)) await archive.addDeparture(move.from, left, move, home);
+  await tree.rename(pendingAt, join(toFolder, recordName(record)), true).catch(ignoring('ENOENT'));
+}
+
+/** Finishes the rename that brought the live file to `path`, if that was cut short. @returns the ledger as it is then. */
+export async function settleArrivals(archive: Archive, path: Path, ledger: Ledger): Promise<Ledger> {
+  const keyAt = async (at: Path) => {
+    const found = await archive.tree.stat(at).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'EIO'));
+    return found && keyOf(found);
+  };
+  for (const name of ledger.partials) {
+    const [, key, rest] = PENDING_NAME.exec(name) ?? [];
+    const record = rest === undefined ? undefined : parseRecordName(rest as Name);
+    if (!record || (await keyAt(path)) !== key) continue;
+    const pendingAt = join(folderOf(path), name);
+    const bytes = await archive.tree.readSmall(pendingAt).catch(ignoring('ENOENT'));
+    const move = bytes && decodeMove(bytes);
+    if (move?.to !== path || (await keyAt(move.from)) === key) continue;
+    // The old name may have had another file since, whose records stay.
+    const source = await archive.ledgerOf(move.from);
+    const own = new Set([...record.parents, ...source.unresolved].flatMap((id) => [...source.ancestryOf(id)]));
+    const records = source.records.filter(({ id }) => own.has(id));
+    await completeArrival(archive, { move, record, pendingAt, parents: record.parents.slice(0, 1) }, source, records);
+    return archive.ledgerOf(path);
+  }
+  return ledger;
+}

@@ -1,0 +1,69 @@
+import { isoTimeOf, typeOf } from '../../base/files/attributes';
+import { conflictName, nodeInConflictName } from '../../base/files/conflict-name';
+import { FsError, ignoring } from '../../base/errors';
+import { join, nameOf, parentOf, type Path, ROOT, toEscapedText } from '../../base/path';
+import type { Conflict } from '../../federal/reports';
+import type { Archive } from './storage/archive';
+import type { VersionId } from './storage/format';
+import { ledgersBeneath } from './walks';
+
+/** One of the files that lost the contest for a name. */
+export interface Rival {
+  readonly alias: Path;
+  readonly node: string;
+  /** If it is an unresolved branch. */
+  readonly branch: VersionId | undefined;
+}
+
+/** Where the tree shows an unresolved branch; nowhere once the user has removed or renamed that file. */
+export async function aliasOf(archive: Archive, path: Path, branch: VersionId): Promise<Path | undefined> {
+  const marked = await archive.shownAt(path, branch);
+  // The directory may have been renamed since.
+  for (const alias of marked ? [join(parentOf(path), nameOf(marked)), marked] : [])
+    if (await archive.tree.stat(alias).catch(ignoring('ENOENT', 'ENOTDIR'))) return alias;
+  return undefined;
+}
+
+/** Every `NAME.fedfs-conflict-NODE` of `path`, whether a branch or another node's file of the same path. */
+export async function rivalsOf(archive: Archive, path: Path, branches: Iterable<VersionId>): Promise<Rival[]> {
+  const aliases = new Map<Path, VersionId | undefined>();
+  for (const { name } of await archive.entriesOf(parentOf(path), { verify: true })) {
+    const node = nodeInConflictName(name);
+    if (node && conflictName(nameOf(path), node, 1) === name) aliases.set(join(parentOf(path), name), undefined);
+  }
+  for (const branch of branches) {
+    const alias = await aliasOf(archive, path, branch);
+    if (alias) aliases.set(alias, branch);
+  }
+  return [...aliases].map(([alias, branch]) => ({ alias, branch, node: nodeInConflictName(nameOf(alias)) ?? '' }));
+}
+
+/** The paths that have unresolved branches. */
+export async function branchConflicts(archive: Archive): Promise<Conflict[]> {
+  const conflicts: Conflict[] = [];
+  for await (const { path, ledger } of ledgersBeneath(archive, ROOT)) {
+    if (ledger.unresolved.size === 0) continue;
+    const describe = async (shownAt: Path | undefined, id: VersionId | undefined) => {
+      const record = ledger.get(id);
+      const version = record && ledger.contentsOf(record);
+      const found = shownAt && (await archive.tree.stat(shownAt).catch(ignoring('ENOENT', 'ENOTDIR')));
+      if (!shownAt || !found) return [];
+      const [type, mtime, nodes] = [typeOf(found.mode), isoTimeOf(found.mtimeNs), version ? [version.node] : []];
+      return [
+        { path: toEscapedText(shownAt), nodes, type, size: found.size, mtime, ...(version && { version: version.id }) },
+      ];
+    };
+    const branches = [];
+    for (const id of ledger.unresolved) branches.push(...(await describe(await aliasOf(archive, path, id), id)));
+    if (branches.length > 0)
+      conflicts.push({
+        path: toEscapedText(path),
+        versions: [...(await describe(path, ledger.tips[0]?.id)), ...branches],
+      });
+  }
+  return conflicts;
+}
+
+export function noConflict(): FsError {
+  return new FsError('EINVAL', 'it is not in conflict');
+}

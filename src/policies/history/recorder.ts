@@ -1,0 +1,252 @@
+import { type Attributes, type Metadata, typeOf } from '../../base/files/attributes';
+import { FsError, hasCode, ignoring, messageOf } from '../../base/errors';
+import { join, type Path, toBuffer, toText } from '../../base/path';
+import type { OpenFile } from '../../federal/file-system';
+import type { Context } from '../../cluster/context';
+import { type Archive, KEPT_PERMISSIONS } from './storage/archive';
+import { settleArrivals } from './arrivals';
+import type { Cleaner } from './storage/cleaner';
+import { hasSameBytes } from './comparison';
+import { type Contents, contentsOfBytes, contentsOfFile } from './contents';
+import { DIGESTED_BYTES, digestOf, folderOf, type HistoryRecord, recordName, type VersionId } from './storage/format';
+import { Ledger } from './storage/ledger';
+import { copyXattrs } from './storage/xattrs';
+
+/** How soon a process notices that the history folder has become usable, or has ceased to be. */
+const RECHECK_MS = 10_000;
+
+/** A live file or symbolic link. */
+export interface Live extends Contents {
+  readonly kind: 'file' | 'symlink';
+  /** Where it was opened, if it is in the tree. */
+  readonly path?: Path | undefined;
+}
+
+/** How a file above `DIGESTED_BYTES` is compared with a version. `sampled` will do only where the file survives. */
+export type Depth = 'full' | 'sampled';
+
+/** A live file has its version. */
+export interface Kept {
+  /** The head that the file is. */
+  readonly tip: HistoryRecord;
+  /** For the path's next record; `tip` comes first. */
+  readonly parents: readonly VersionId[];
+  readonly home: number | undefined;
+}
+
+/** What a writer knows of the change that it has finished. */
+export interface Change {
+  readonly timeMs: number;
+  /** The head from which it began. */
+  readonly base?: VersionId | undefined;
+  readonly isNewFile?: boolean | undefined;
+  readonly isDurable?: boolean | undefined;
+}
+
+/** Makes the versions of live files. Call it in the path's turn. */
+export class Recorder {
+  private check: { readonly untilMs: number; readonly obstacle: Promise<string | undefined> } | undefined;
+  private reported: string | undefined;
+
+  /** @param isBeingWritten Whether this process has changed the file, and has yet to close it. */
+  constructor(
+    private readonly context: Context,
+    private readonly archive: Archive,
+    private readonly cleaner: Cleaner,
+    private readonly isBeingWritten: (file: OpenFile) => boolean,
+  ) {}
+
+  /** If not, the live files go on without history, and the log says why. */
+  async isUsable(): Promise<boolean> {
+    const nowMs = this.context.clock.nowMs();
+    if (!this.check || nowMs >= this.check.untilMs)
+      this.check = { untilMs: nowMs + RECHECK_MS, obstacle: this.archive.obstacle() };
+    const obstacle = await this.check.obstacle.catch((error: unknown) => {
+      this.check = undefined;
+      throw error;
+    });
+    if (obstacle && obstacle !== this.reported) this.context.log('error', `No history is kept: ${obstacle}.`);
+    this.reported = obstacle;
+    return obstacle === undefined;
+  }
+
+  /** Gives what is at `path` a version, unless it has one. `undefined` if it is no file or link, or cannot be read. */
+  keep(path: Path, change?: Change): Promise<Kept | undefined> {
+    return this.withLive(path, (live) => this.keepLive(path, live, change, 'full'));
+  }
+
+  /** `keep` for a file that takes its history along to a new name, where it is compared in full before it is changed. */
+  keepBeforeMove(path: Path): Promise<Kept | undefined> {
+    return this.withLive(path, (live) => this.keepLive(path, live, undefined, 'sampled'));
+  }
+
+  /** `keep` for a file that is open for reading. It may have lost its name, or have another by now. */
+  async keepOpen(path: Path, file: OpenFile, change?: Change): Promise<Kept | undefined> {
+    const { attributes } = await file.stat();
+    return this.keepLive(path, { kind: 'file', path, ...contentsOfFile(file, attributes) }, change, 'full');
+  }
+
+  async withLive<T>(path: Path, use: (live: Live) => Promise<T>): Promise<T | undefined> {
+    const { tree } = this.archive;
+    let file;
+    try {
+      file = await tree.open(path, { access: 'read' });
+    } catch (error) {
+      if (hasCode(error, 'ELOOP')) return this.withLink(path, use);
+      if (hasCode(error, 'EACCES')) this.complain(path, error);
+      if (hasCode(error, 'ENOENT', 'ENOTDIR', 'EISDIR', 'ENXIO', 'EACCES')) return undefined;
+      throw error;
+    }
+    try {
+      return await use({ kind: 'file', path, ...contentsOfFile(file, (await file.stat()).attributes) });
+    } finally {
+      await file.close();
+    }
+  }
+
+  /** The first of `candidates`, which are records of `path`, that has the contents of `live`. */
+  async match(path: Path, ledger: Ledger, candidates: readonly HistoryRecord[], live: Live, depth: Depth = 'full') {
+    const { size, mtimeNs } = live.attributes;
+    let digest;
+    for (const candidate of candidates) {
+      const version = ledger.contentsOf(candidate);
+      if (version?.kind !== live.kind || version.size !== size) continue;
+      if (version.digest !== (digest ??= await digestOf(live, size))) continue;
+      const storedAt = join(folderOf(path), recordName(version));
+      const stored = await this.archive.tree.stat(storedAt).catch(ignoring('ENOENT'));
+      if (stored?.size !== size) continue;
+      const isLargeEqual = async () =>
+        stored.mtimeNs === mtimeNs &&
+        (depth === 'sampled' || hasSameBytes(this.context, this.archive.tree, live, storedAt));
+      if (size <= DIGESTED_BYTES || (await isLargeEqual())) return { record: candidate, storedAt, stored };
+    }
+    return undefined;
+  }
+
+  /** A large file is compared only with a version of its modification time, so a `change` of that goes to both. */
+  async retime(path: Path, change: () => Promise<Attributes>): Promise<Attributes> {
+    const { archive } = this;
+    const complain = (error: unknown) => {
+      this.complain(path, error);
+      return undefined;
+    };
+    const known = await this.withLive(path, async (live) => {
+      const ledger = await archive.ledgerOf(path);
+      return this.match(path, ledger, ledger.tips, live, 'sampled');
+    }).catch(complain);
+    const attributes = await change();
+    if (known) await archive.tree.setAttributes(known.storedAt, { mtimeNs: attributes.mtimeNs }).catch(complain);
+    return attributes;
+  }
+
+  async recordDeletion(path: Path, { parents, home }: Kept): Promise<void> {
+    await this.archive.add(path, this.archive.originAfter(parents), 'deleted', undefined, { home });
+  }
+
+  /** For a failure after the user's change has been made. The live file is whole, and gets a version ahead of the next. */
+  complain(path: Path, error: unknown): void {
+    this.context.log('warn', `The history of ${toText(path)} lacks its latest change: ${messageOf(error)}.`);
+  }
+
+  private async withLink<T>(path: Path, use: (live: Live) => Promise<T>): Promise<T | undefined> {
+    const { tree } = this.archive;
+    const attributes = await tree.stat(path).catch(ignoring('ENOENT'));
+    if (!attributes || typeOf(attributes.mode) !== 'symlink') return undefined;
+    const target = await tree.readlink(path).catch(ignoring('ENOENT', 'EINVAL'));
+    return target && use({ kind: 'symlink', ...contentsOfBytes(toBuffer(target), { ...attributes, mode: 0o644 }) });
+  }
+
+  private async keepLive(
+    path: Path,
+    live: Live,
+    change: Change | undefined,
+    depth: Depth,
+    isRetry = false,
+  ): Promise<Kept | undefined> {
+    const { archive } = this;
+    const home = live.file?.home;
+    try {
+      const isFirst = change?.isNewFile === true && (await archive.makeFolder(folderOf(path), home));
+      const ledger = isFirst ? new Ledger() : await settleArrivals(archive, path, await archive.ledgerOf(path));
+      // A change makes a version even if it brought the same bytes, unless someone else has kept them meanwhile.
+      const candidates = ledger.tips.filter(({ id }) => id !== change?.base);
+      const known = await this.match(path, ledger, candidates, live, depth);
+      if (known) {
+        await this.updateAccess(known.storedAt, known.stored, live);
+        if (!change) await this.keepXattrs(path, live, known.storedAt);
+        return { tip: known.record, parents: [...new Set([known.record.id, ...ledger.nextParents])], home };
+      }
+      const add = () => this.add(path, ledger, live, change);
+      const version = await add().catch(async (error: unknown) => {
+        // What this version would push out may be all that is in its way.
+        if (hasCode(error, 'ENOSPC', 'EDQUOT') && (await this.cleaner.makeRoom(path))) return add();
+        throw error;
+      });
+      if (!change) await this.keepXattrs(path, live, join(folderOf(path), recordName(version)));
+      if (this.cleaner.mayHaveWork(path, ledger)) await this.cleaner.clean(path);
+      return { tip: version, parents: [version.id], home };
+    } catch (error) {
+      if (hasCode(error, 'EAGAIN')) {
+        // Whoever keeps changing the file will make a version on closing it, but not one who has only set its times.
+        if (change || isRetry || !live.file) return undefined;
+        return this.keepLive(
+          path,
+          { ...live, attributes: (await live.file.stat()).attributes },
+          undefined,
+          depth,
+          true,
+        );
+      }
+      // A damaged or foreign folder must not make the live file unusable.
+      if (hasCode(error, 'ENOTDIR', 'EACCES')) {
+        this.complain(path, error);
+        return undefined;
+      }
+      if (change || !(error instanceof FsError)) throw error;
+      throw new FsError(
+        error.code,
+        [error.detail, 'the old contents must go into the history first'].filter(Boolean).join(', and '),
+      );
+    }
+  }
+
+  /** A mode or owner that was set after closing belongs to the same version. */
+  private async updateAccess(storedAt: Path, stored: Metadata, { attributes }: Live): Promise<void> {
+    const { uid, gid } = attributes;
+    const mode = attributes.mode & KEPT_PERMISSIONS;
+    const { tree } = this.archive;
+    if ((stored.mode & KEPT_PERMISSIONS) !== mode)
+      await tree.setAttributes(storedAt, { mode }).catch(ignoring('EPERM'));
+    if (stored.uid !== uid || stored.gid !== gid)
+      await tree.setAttributes(storedAt, { uid, gid }).catch(ignoring('EPERM'));
+  }
+
+  /** They can be set at any time, so they are taken when the version is about to cease being current. */
+  private async keepXattrs(path: Path, { file }: Live, storedAt: Path): Promise<void> {
+    if (file) await copyXattrs(this.archive.tree, path, storedAt).catch((error: unknown) => this.complain(path, error));
+  }
+
+  private add(path: Path, ledger: Ledger, live: Live, change: Change | undefined): Promise<HistoryRecord> {
+    const { file, attributes } = live;
+    const origin = this.archive.originAfter(ledger.nextParents);
+    const timeMs = Math.floor(change?.timeMs ?? Math.min(origin.timeMs, foundSinceMs(live, ledger)));
+    // They may have been on disk for years, and their version must be there before they are overwritten.
+    const isDurable = change ? change.isDurable : !(file && this.isBeingWritten(file));
+    const isUnchanged = async (large: OpenFile) => {
+      const { size, mtimeNs } = (await large.stat()).attributes;
+      return size === attributes.size && mtimeNs === attributes.mtimeNs;
+    };
+    const isStillValid = file && attributes.size > DIGESTED_BYTES ? () => isUnchanged(file) : undefined;
+    return this.archive.add(path, { ...origin, timeMs }, live.kind, live, { isDurable, isStillValid });
+  }
+}
+
+/**
+ * Contents that were merely found have been there since they were written. If that was before the version which they
+ * replaced, as after `cp -p`, nothing says when they came, and that version's age must not count from too early.
+ */
+function foundSinceMs({ attributes }: Live, ledger: Ledger): number {
+  const writtenMs = Number(attributes.mtimeNs / 1_000_000n);
+  if (ledger.tips.some((tip) => tip.timeMs > writtenMs && ledger.contentsOf(tip))) return Infinity;
+  return Math.max(0, writtenMs, ...ledger.tips.map(({ timeMs }) => timeMs));
+}

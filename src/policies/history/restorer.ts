@@ -1,0 +1,138 @@
+import { retentionAt } from '../../config/policies';
+import { NODE_NAME } from '../../config/nodes';
+import { typeOf } from '../../base/files/attributes';
+import { FsError, ignoring } from '../../base/errors';
+import { isInHistory } from '../../base/files/history-paths';
+import { join, parentOf, type Path } from '../../base/path';
+import { noConflict, type Rival, rivalsOf } from './conflicts';
+import { type Contents, contentsOfFile } from './contents';
+import { folderOf, recordName, type VersionId } from './storage/format';
+import type { Placed } from './storage/lineage';
+import type { HistoryParts } from './parts';
+import type { Live } from './recorder';
+import type { Rights } from './rights';
+import type { Versions } from './versions';
+
+/** What ends a conflict: a version or the name of a node that is in it, or new contents. */
+export type Resolution = { readonly keep: string } | { readonly with: Contents };
+
+/** Gives live files other contents in one step, on behalf of one caller: `restore` and `resolve`. */
+export class Restorer {
+  /** @param homesOf The names of the nodes that hold a live file. */
+  constructor(
+    private readonly parts: HistoryParts,
+    private readonly rights: Rights,
+    private readonly versions: Versions,
+    private readonly homesOf: (path: Path) => Promise<string[]>,
+  ) {}
+
+  /** The directory of `to` must exist. */
+  async restore(path: Path, id: string, to: Path): Promise<void> {
+    const { recorder, turns } = this.parts;
+    const version = await this.versions.require(path, id);
+    await this.demandReplace(to);
+    const isRecorded = await this.isRecorded(to);
+    await this.withVersion(version, (chosen) =>
+      turns.at(to, async () => {
+        if (isRecorded) await recorder.keep(to);
+        await this.replace(to, chosen, isRecorded ? [] : undefined);
+      }),
+    );
+  }
+
+  async resolve(path: Path, resolution: Resolution): Promise<void> {
+    const { archive, recorder, turns } = this.parts;
+    await this.rights.demandLook(path);
+    // Under a policy the user counts on the other sides being kept.
+    const isRecorded = retentionAt(this.parts.context.config, path) !== undefined;
+    if (isRecorded) await this.versions.demandUsable(path);
+    await turns.at(path, async () => {
+      const branches = isRecorded ? [...(await archive.ledgerOf(path)).unresolved] : [];
+      const rivals = await rivalsOf(archive, path, branches);
+      if (rivals.length + branches.length === 0) throw noConflict();
+      for (const each of [path, ...rivals.map(({ alias }) => alias)]) await this.demandReplace(each);
+
+      await this.withChoice(path, rivals, resolution, async (chosen) => {
+        const others = new Set(isRecorded ? branches.filter((id) => !rivals.some(({ branch }) => branch === id)) : []);
+        if (isRecorded) await recorder.keep(path);
+        for (const rival of isRecorded ? rivals : []) others.add(await this.keepRival(path, rival));
+        await this.replace(path, chosen, isRecorded ? [...others] : undefined);
+      });
+      for (const { alias } of rivals) await archive.tree.unlink(alias).catch(ignoring('ENOENT'));
+      for (const id of branches) await archive.markResolved(path, id);
+    });
+  }
+
+  private async isRecorded(path: Path): Promise<boolean> {
+    const { context, recorder } = this.parts;
+    return retentionAt(context.config, path) !== undefined && recorder.isUsable();
+  }
+
+  private async demandReplace(path: Path): Promise<void> {
+    if (isInHistory(path)) throw new FsError('EINVAL', 'that folder is reserved');
+    const found = await this.parts.archive.tree.stat(path).catch(ignoring('ENOENT', 'EIO'));
+    if (found && typeOf(found.mode) === 'directory') throw new FsError('EISDIR');
+    await this.rights.demandReplace(path);
+  }
+
+  private async withVersion(version: Placed, use: (chosen: Live) => Promise<void>): Promise<void> {
+    const file = await this.versions.openPlaced(version);
+    const kind = version.record.kind === 'symlink' ? 'symlink' : 'file';
+    const path = join(folderOf(version.path), recordName(version.record));
+    await use({ kind, path, ...contentsOfFile(file) }).finally(() => file.close());
+  }
+
+  private async withChoice(path: Path, rivals: Rival[], resolution: Resolution, use: (chosen: Live) => Promise<void>) {
+    if ('with' in resolution) return use({ kind: 'file', ...resolution.with });
+    const { keep } = resolution;
+    const rival = rivals.find(({ node }) => node === keep);
+    const homes = rival ? [] : ((await this.homesOf(path).catch(ignoring('ENOENT'))) ?? []);
+    const source = rival?.alias ?? (homes.includes(keep) ? path : undefined);
+    if (!source) {
+      const version = await this.versions.find(path, keep);
+      if (version) return this.withVersion(version, use);
+      throw new FsError(
+        'ENOENT',
+        `${JSON.stringify(keep.slice(0, 64))} is neither a version of it nor a node in the conflict`,
+      );
+    }
+    await this.rights.demandRead(source, await this.parts.archive.tree.stat(source));
+    const isDone = await this.parts.recorder.withLive(source, (live) => use(live).then(() => true));
+    if (!isDone) throw new FsError('EINVAL', `node ${keep} has no readable file or link there`);
+  }
+
+  /** @returns the version of `path` that has the rival's contents, which the user may have edited. */
+  private async keepRival(path: Path, { alias, branch, node }: Rival): Promise<VersionId> {
+    const { archive, recorder } = this.parts;
+    const id = await recorder.withLive(alias, async (live) => {
+      const ledger = await archive.ledgerOf(path);
+      const record = ledger.get(branch);
+      if (record && (await recorder.match(path, ledger, [record], live))) return record.id;
+      const origin = archive.originAfter(record ? [record.id] : []);
+      const made = { ...origin, node: NODE_NAME.test(node) ? node : origin.node };
+      return (await archive.add(path, made, live.kind, live, { isDurable: true, xattrsFrom: live.path })).id;
+    });
+    if (id === undefined) throw new FsError('EINVAL', `the version of node ${node} is no readable file or link`);
+    return id;
+  }
+
+  /**
+   * A file that is there keeps its mode, owner and extended attributes.
+   * @param otherParents Of the new version, beside the path's heads; `undefined` if none is to be made.
+   */
+  private async replace(path: Path, chosen: Live, otherParents: readonly VersionId[] | undefined): Promise<void> {
+    const { archive, recorder, cleaner } = this.parts;
+    const old = await archive.tree.stat(path).catch(ignoring('ENOENT', 'EIO'));
+    const isFile = old !== undefined && typeOf(old.mode) === 'file';
+    const { mode, uid, gid } = isFile ? old : { ...chosen.attributes, ...this.rights.caller };
+    const attributes = { size: chosen.attributes.size, mode, uid, gid, mtimeNs: 0n };
+    const workshop = otherParents ? folderOf(path) : parentOf(path);
+    await archive.put(path, chosen.kind, { ...chosen, attributes }, workshop, isFile ? path : chosen.path);
+    if (!otherParents) return;
+    await recorder.withLive(path, async (live) => {
+      const own = (await archive.ledgerOf(path)).nextParents.filter((id) => !otherParents.includes(id));
+      await archive.add(path, archive.originAfter([...own, ...otherParents]), live.kind, live, { isDurable: true });
+    });
+    await cleaner.clean(path);
+  }
+}

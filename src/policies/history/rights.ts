@@ -1,0 +1,50 @@
+import { type Metadata, typeOf } from '../../base/files/attributes';
+import { FsError, ignoring } from '../../base/errors';
+import { parentOf, type Path, ROOT } from '../../base/path';
+import { type Caller, MAY_EXECUTE, MAY_READ, MAY_WRITE, permits, stickyBitPermits } from '../../base/files/permissions';
+import type { FileSystem } from '../../federal/file-system';
+
+/** Keeps history from being a way around permissions. Without a caller it allows all, since the stores then check. */
+export class Rights {
+  constructor(
+    private readonly tree: FileSystem,
+    readonly caller: Caller | undefined,
+  ) {}
+
+  /** To see that a path has versions. */
+  async demandLook(path: Path): Promise<void> {
+    if (!this.caller) return;
+    for (let at = path; at !== ROOT; at = parentOf(at)) this.demand(await this.find(parentOf(at)), MAY_EXECUTE);
+  }
+
+  /** Others than its owner need that owner's live file to allow it too: the mode may have been narrowed since. */
+  async demandRead(path: Path, version: Metadata): Promise<void> {
+    const { caller } = this;
+    if (!caller) return;
+    await this.demandLook(path);
+    this.demand(version, MAY_READ);
+    if (version.uid === caller.uid) return;
+    const live = await this.find(path);
+    if (live?.uid !== version.uid || typeOf(live.mode) !== 'file') throw new FsError('EACCES');
+    this.demand(live, MAY_READ);
+  }
+
+  /** To put another file at `path`, or to remove the one that is there. */
+  async demandReplace(path: Path): Promise<void> {
+    const { caller } = this;
+    if (!caller) return;
+    await this.demandLook(path);
+    const [directory, file] = [await this.tree.stat(parentOf(path)), await this.find(path)];
+    this.demand(directory, MAY_WRITE);
+    this.demand(file, MAY_WRITE);
+    if (file && !stickyBitPermits(directory, file, caller)) throw new FsError('EPERM');
+  }
+
+  private demand(file: Metadata | undefined, wanted: number): void {
+    if (this.caller && file && !permits(file, this.caller, wanted)) throw new FsError('EACCES');
+  }
+
+  private find(path: Path): Promise<Metadata | undefined> {
+    return this.tree.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
+  }
+}

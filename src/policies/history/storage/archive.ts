@@ -1,0 +1,299 @@
+import { type NewFile, TYPE_BITS } from '../../../base/files/attributes';
+import { type ErrorCode, FsError, hasCode, ignoring } from '../../../base/errors';
+import { HISTORY, HISTORY_FORMAT, HISTORY_MOVES, isInHistory } from '../../../base/files/history-paths';
+import {
+  type Bytes,
+  isPath,
+  join,
+  type Name,
+  parentOf,
+  type Path,
+  toBuffer,
+  toBytes,
+  toText,
+} from '../../../base/path';
+import type { Entry, FileSystem, ListOptions, OpenFile } from '../../../federal/file-system';
+import type { Context } from '../../../cluster/context';
+import { type Contents, contentsOfBytes, contentsOfFile, copyContents } from '../contents';
+import {
+  decodeMove,
+  DIGESTED_BYTES,
+  digestOf,
+  digestOfBytes,
+  encodeMove,
+  folderOf,
+  type HistoryRecord,
+  idSource,
+  type Kind,
+  MAX_PARENTS,
+  type Move,
+  newerFormatAmong,
+  type Origin,
+  parseRecordName,
+  PARTIAL_PREFIX,
+  recordName,
+  REST_NAME,
+  restOf,
+  UNRESOLVED_SUFFIX,
+  type VersionId,
+} from './format';
+import { Ledger } from './ledger';
+import { copyXattrs } from './xattrs';
+
+/** Closed to all but the nodes' own user, who can read the files themselves. */
+const FOLDER: NewFile = { mode: TYPE_BITS.directory | 0o700, uid: 0, gid: 0 };
+/** A copy of a set-user-ID program must not be one. */
+export const KEPT_PERMISSIONS = 0o777;
+const MAX_ATTEMPTS = 4;
+
+export interface AddOptions {
+  /** The node that gets it. By default, that of the file which is copied, or else the local one. */
+  readonly home?: number | undefined;
+  /** It is on disk before it gets its name. */
+  readonly isDurable?: boolean | undefined;
+  /** Asked once the bytes are copied. On `false` no record is made, and the call fails with EAGAIN. */
+  readonly isStillValid?: (() => Promise<boolean>) | undefined;
+  /** The file whose extended attributes it gets. */
+  readonly xattrsFrom?: Path | undefined;
+}
+
+/** Reads and writes the history folder, which is part of the federation's tree like any other. It decides nothing. */
+export class Archive {
+  private readonly trees = new Map<number | undefined, FileSystem>();
+  private readonly newId: () => VersionId;
+
+  /**
+   * @param tree Sees the history folder, and makes no versions by itself.
+   * @param treeAt Gives one for changes within the history folder, with `home` as its local node.
+   */
+  constructor(
+    readonly tree: FileSystem,
+    private readonly world: Pick<Context, 'clock' | 'random'> & Partial<Pick<Context, 'membership'>>,
+    private readonly node: string,
+    private readonly treeAt: (home?: number) => FileSystem = () => tree,
+  ) {
+    this.newId = idSource(world.random);
+  }
+
+  /** @returns why this release must leave the history folder alone, if it must. */
+  async obstacle(): Promise<string | undefined> {
+    try {
+      const newer = newerFormatAmong((await this.entriesOf(HISTORY)).map(({ name }) => name));
+      return (
+        newer && `${HISTORY}/${newer} is from a later release of FedFS, and this one knows format ${HISTORY_FORMAT}`
+      );
+    } catch (error) {
+      if (hasCode(error, 'ENOTDIR')) return `${HISTORY} is not a directory`;
+      if (hasCode(error, 'EACCES')) return `${HISTORY} belongs to another user`;
+      throw error;
+    }
+  }
+
+  /** For a record that is made here and now. */
+  originAfter(parents: readonly VersionId[]): Origin {
+    const timeMs = Math.floor(this.world.clock.wallMs());
+    return { id: this.newId(), parents: parents.slice(0, MAX_PARENTS), node: this.node, timeMs };
+  }
+
+  /** While a node is lost, it gives what there is. */
+  ledgerOf(path: Path): Promise<Ledger> {
+    return this.ledgerIn(folderOf(path));
+  }
+
+  async ledgerIn(folder: Path): Promise<Ledger> {
+    return new Ledger(await this.entriesOf(folder));
+  }
+
+  /** Of any directory; none if it is missing. */
+  async entriesOf(directory: Path, options: ListOptions = { partial: true }): Promise<Entry[]> {
+    const entries: Entry[] = [];
+    // While a node is lost a miss gives EIO.
+    const isDegraded = options.partial === true && Boolean(this.world.membership?.view.lost.length);
+    const misses: ErrorCode[] = isDegraded ? ['ENOENT', 'EIO'] : ['ENOENT'];
+    for (let isLast = false; !isLast;) {
+      const after = entries.at(-1)?.cookie ?? 0;
+      const page = await this.tree.list(directory, after, options).catch(ignoring(...misses));
+      entries.push(...(page?.entries ?? []));
+      isLast = page?.isLast ?? true;
+    }
+    return entries;
+  }
+
+  /** Adds a record that was made elsewhere, unless `path` has one with its id. The live file is left alone. */
+  async import(path: Path, origin: Origin, kind: Kind, contents?: Contents): Promise<HistoryRecord> {
+    const name = recordName({ ...origin, kind, size: 0, digest: origin.id });
+    if (!parseRecordName(name)) throw new FsError('EINVAL', `${name} is no name for a record`);
+    const known = (await this.ledgerOf(path)).get(origin.id);
+    return known ?? this.add(path, origin, kind, contents, { isDurable: true });
+  }
+
+  async add(
+    path: Path,
+    origin: Origin,
+    kind: Kind,
+    contents = contentsOfBytes(new Uint8Array()),
+    options: AddOptions = {},
+  ): Promise<HistoryRecord> {
+    await this.noteRestOf(path);
+    return this.addIn(folderOf(path), origin, kind, contents, options);
+  }
+
+  addDeparture(path: Path, origin: Origin, move: Move, home?: number): Promise<HistoryRecord> {
+    return this.add(path, origin, 'left', contentsOfBytes(encodeMove(move)), { home });
+  }
+
+  addDirectoryMove(origin: Origin, move: Move): Promise<HistoryRecord> {
+    return this.addIn(HISTORY_MOVES, origin, 'moved', contentsOfBytes(encodeMove(move)), {});
+  }
+
+  /** @throws EIO, naming the record's file, if that is not what its name says. */
+  async open(folder: Path, record: HistoryRecord): Promise<OpenFile> {
+    const file = await this.tree.open(join(folder, recordName(record)), { access: 'read' });
+    try {
+      const { size } = file.attributes;
+      if (size !== record.size || (await digestOf(file, size)) !== record.digest) throw damaged(folder, record);
+      return file;
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+  }
+
+  /** All of a small record. */
+  async read(folder: Path, record: HistoryRecord): Promise<Uint8Array> {
+    const file = await this.open(folder, record);
+    return file.read(0, record.size).finally(() => file.close());
+  }
+
+  async moveOf(folder: Path, record: HistoryRecord): Promise<Move> {
+    const move = decodeMove(await this.read(folder, record));
+    if (!move) throw damaged(folder, record);
+    return move;
+  }
+
+  /** Puts a version of `path` at `to` in one step, with its mode, owner and time, and records nothing. */
+  async checkOut(path: Path, version: HistoryRecord, to = path): Promise<void> {
+    const file = await this.open(folderOf(path), version);
+    await this.put(to, version.kind, contentsOfFile(file), folderOf(path)).finally(() => file.close());
+  }
+
+  /** Replaces the live file in one step, and records nothing. @param workshop The directory in which it is put together. */
+  async put(to: Path, kind: Kind, contents: Contents, workshop: Path, xattrsFrom?: Path): Promise<void> {
+    if (kind !== 'symlink') return this.write(workshop, to, contents, { isDurable: true, xattrsFrom });
+    const { size, uid, gid } = contents.attributes;
+    const [target, partial] = [toBytes(await contents.read(0, size)), this.partialIn(workshop)];
+    const link = { mode: TYPE_BITS.symlink | 0o777, uid, gid, target };
+    await this.inFolder(workshop, undefined, () => this.tree.make(partial, link));
+    await this.tree.rename(partial, to, true).catch(this.discarding(partial));
+  }
+
+  /** The cleaner spares `path` from now on, and `conflicts` lists it. @param shownAt Where the tree shows the branch. */
+  markUnresolved(path: Path, id: VersionId, shownAt: Path): Promise<void> {
+    const folder = folderOf(path);
+    return this.write(folder, markOf(folder, id), contentsOfBytes(toBuffer(shownAt)), { isDurable: true });
+  }
+
+  async shownAt(path: Path, id: VersionId): Promise<Path | undefined> {
+    const text = await this.readNote(markOf(folderOf(path), id));
+    return text !== undefined && isPath(text) ? text : undefined;
+  }
+
+  async markResolved(path: Path, id: VersionId): Promise<void> {
+    await this.tree.unlink(markOf(folderOf(path), id)).catch(ignoring('ENOENT'));
+  }
+
+  writeNote(path: Path, bytes: Uint8Array, home?: number): Promise<void> {
+    return this.write(parentOf(path), path, contentsOfBytes(bytes), { home });
+  }
+
+  async readNote(path: Path): Promise<Bytes | undefined> {
+    const bytes = await this.tree.readSmall(path).catch(ignoring('ENOENT'));
+    return bytes && toBytes(bytes);
+  }
+
+  /** Call before records come into the folder of `path`. */
+  async noteRestOf(path: Path): Promise<void> {
+    const [folder, rest] = [folderOf(path), restOf(path)];
+    if (rest) await this.write(folder, join(folder, REST_NAME), contentsOfBytes(toBuffer(rest)), {});
+  }
+
+  /** With all that is missing above it. @returns whether this call made it. */
+  async makeFolder(folder: Path, home?: number): Promise<boolean> {
+    const make = () => this.placing(home).make(folder, FOLDER).catch(ignoring('EEXIST'));
+    return (await this.inFolder(parentOf(folder), home, make)) !== undefined;
+  }
+
+  /** Makes the folder if `work` turns out to need it. The sweeper may remove it again while it is empty. */
+  private async inFolder<T>(folder: Path, home: number | undefined, work: () => Promise<T>): Promise<T> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await work();
+      } catch (error) {
+        // While a node is lost, a missing parent gives EIO.
+        const mayHelp = hasCode(error, 'ENOENT') ? attempt < MAX_ATTEMPTS : hasCode(error, 'EIO') && attempt === 1;
+        if (!mayHelp || !isInHistory(folder)) throw error;
+      }
+      await this.makeFolder(folder, home);
+    }
+  }
+
+  private placing(home: number | undefined): FileSystem {
+    const tree = this.trees.get(home) ?? this.treeAt(home);
+    this.trees.set(home, tree);
+    return tree;
+  }
+
+  private async addIn(folder: Path, origin: Origin, kind: Kind, given: Contents, options: AddOptions) {
+    const { attributes, file } = given;
+    // Read once, so that the digest is of the very bytes that are kept.
+    const bytes = attributes.size <= DIGESTED_BYTES ? await given.read(0, attributes.size) : undefined;
+    const contents = bytes ? { file, ...contentsOfBytes(bytes, attributes) } : given;
+    const digest = bytes ? digestOfBytes(bytes) : await digestOf(given, attributes.size);
+    const { id, parents, node, timeMs } = origin;
+    const record: HistoryRecord = { id, parents, node, timeMs, kind, size: contents.attributes.size, digest };
+    await this.write(folder, join(folder, recordName(record)), contents, options);
+    return record;
+  }
+
+  /** The file is written in `folder` under a name that nobody heeds, so a crash leaves nothing half done at `to`. */
+  private async write(folder: Path, to: Path, contents: Contents, options: AddOptions): Promise<void> {
+    const { size, mode, uid, gid, mtimeNs } = contents.attributes;
+    const partial = this.partialIn(folder);
+    const create = { mode: TYPE_BITS.file | (mode & KEPT_PERMISSIONS), uid, gid };
+    const home = options.home ?? contents.file?.home;
+    const treeFor = (path: Path) => (isInHistory(path) ? this.placing(home) : this.tree);
+    const open = () => treeFor(folder).open(partial, { access: 'write', create, exclusive: true, placeAs: to });
+    const file = await this.inFolder(folder, home, open);
+    const fill = async () => {
+      await (size > DIGESTED_BYTES ? copyContents(contents, file) : file.write(await contents.read(0, size), 0));
+      if (options.xattrsFrom) await copyXattrs(this.tree, options.xattrsFrom, partial);
+      if (mtimeNs !== 0n) await file.setAttributes({ mtimeNs });
+      if (options.isDurable) await file.sync(false);
+      if ((await options.isStillValid?.()) === false) throw new FsError('EAGAIN', 'the file changed meanwhile');
+    };
+    await fill()
+      .finally(() => file.close())
+      .then(() => treeFor(to).rename(partial, to, true))
+      .catch(this.discarding(partial));
+    if (options.isDurable) await this.tree.syncDirectory(parentOf(to));
+  }
+
+  private partialIn(folder: Path): Path {
+    return join(folder, (PARTIAL_PREFIX + this.newId()) as Name);
+  }
+
+  private discarding(partial: Path): (error: unknown) => Promise<never> {
+    return async (error) => {
+      await this.tree.unlink(partial).catch(() => undefined);
+      throw error;
+    };
+  }
+}
+
+function markOf(folder: Path, id: VersionId): Path {
+  return join(folder, (id + UNRESOLVED_SUFFIX) as Name);
+}
+
+function damaged(folder: Path, record: HistoryRecord): FsError {
+  return new FsError('EIO', `${toText(join(folder, recordName(record)))} is damaged`);
+}

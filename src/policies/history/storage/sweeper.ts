@@ -1,0 +1,102 @@
+import { historyPolicies, retentionAt } from '../../../config/policies';
+import { Pacer, type Timer } from '../../../base/clock';
+import { ignoring, messageOf } from '../../../base/errors';
+import { HISTORY_FILES, HISTORY_MOVES } from '../../../base/files/history-paths';
+import { join, type Path, ROOT } from '../../../base/path';
+import { settleArrivals } from '../arrivals';
+import { expiredIn } from './cleaner';
+import { aliasOf } from '../conflicts';
+import { mayBeShortened, recordName, REST_NAME } from './format';
+import { Lineage } from './lineage';
+import type { HistoryParts } from '../parts';
+import { ledgersBeneath, type PathLedger } from '../walks';
+
+const MIN_PERIOD_MS = 1000;
+const MAX_PERIOD_MS = 300_000;
+/** A sweep takes this part of a node's time at most. */
+const DUTY = 0.02;
+/** What has lain untouched for so long has no writer any more. */
+const ABANDONED_MS = 3_600_000;
+
+/** On one node, cleans the history of paths that nobody changes, and what crashes and renames have left behind. */
+export class Sweeper {
+  private readonly agesMs: number[];
+  private timer: Timer | undefined;
+  private sweeping: Promise<void> | undefined;
+  private isClosed = false;
+
+  constructor(private readonly parts: HistoryParts) {
+    const { config } = parts.context;
+    this.agesMs = historyPolicies(config).map(({ path }) => retentionAt(config, path)?.ageMs ?? Infinity);
+    this.schedule(0);
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    this.timer?.cancel();
+    await this.sweeping;
+  }
+
+  private schedule(lastSweepMs: number): void {
+    const periodMs = Math.max(MIN_PERIOD_MS, Math.min(MAX_PERIOD_MS, Math.min(...this.agesMs) / 2));
+    const start = () => void (this.sweeping = this.takeTurn());
+    this.timer = this.parts.context.clock.after(Math.max(periodMs, lastSweepMs / DUTY), start);
+  }
+
+  private async takeTurn(): Promise<void> {
+    const { clock, log, membership, rpc } = this.parts.context;
+    const startMs = clock.nowMs();
+    try {
+      // A lost node may have the records that say which others are still needed.
+      const { view } = membership;
+      const isDue = view.managerOf(HISTORY_FILES) === rpc.self && view.lost.length === 0;
+      if (isDue && (await this.parts.recorder.isUsable())) await this.sweep();
+    } catch (error) {
+      log('warn', `The history could not be swept: ${messageOf(error)}.`);
+    }
+    if (!this.isClosed) this.schedule(clock.nowMs() - startMs);
+  }
+
+  private async sweep(): Promise<void> {
+    const { context, archive, turns } = this.parts;
+    const pacer = new Pacer(context.clock);
+    const lineage = new Lineage(archive);
+    for await (const each of ledgersBeneath(archive, ROOT)) {
+      if (this.isClosed) return;
+      if (pacer.isDue()) await pacer.rest();
+      await turns.at(each.path, () => this.sweepFolder(each, lineage)).catch(ignoring('ENOENT', 'EIO'));
+    }
+    const oldestMs = context.clock.wallMs() - Math.max(...this.agesMs);
+    for (const move of (await archive.ledgerIn(HISTORY_MOVES)).records)
+      if (move.timeMs < oldestMs) await this.remove(join(HISTORY_MOVES, recordName(move)));
+  }
+
+  private async sweepFolder({ path, folder, ledger }: PathLedger, lineage: Lineage): Promise<void> {
+    const { context, archive, cleaner } = this.parts;
+    const retention = retentionAt(context.config, path);
+    if (!retention || ledger.strangers.length > 0) return;
+    if ((await settleArrivals(archive, path, ledger)) !== ledger) return;
+    for (const name of ledger.partials)
+      if (await this.isAbandoned(join(folder, name))) await this.remove(join(folder, name));
+    for (const id of ledger.unresolved)
+      if (!(await aliasOf(archive, path, id)) && (await this.isAbandoned(folder))) await archive.markResolved(path, id);
+    if (expiredIn(ledger, retention, context.clock.wallMs()).length > 0) return cleaner.clean(path, folder);
+
+    const [only, second] = ledger.records;
+    const leadsNowhere = only?.kind === 'left' && !second && !(await lineage.follow(folder, only));
+    if (leadsNowhere) return this.remove(join(folder, recordName(only)));
+    if (only ?? ledger.children[0] ?? ledger.partials[0]) return;
+    if (mayBeShortened(folder)) await this.remove(join(folder, REST_NAME));
+    await archive.tree.rmdir(folder).catch(ignoring('ENOTEMPTY', 'EEXIST'));
+  }
+
+  private async isAbandoned(path: Path): Promise<boolean> {
+    const { archive, context } = this.parts;
+    const { ctimeNs } = await archive.tree.stat(path);
+    return Number(ctimeNs / 1_000_000n) < context.clock.wallMs() - ABANDONED_MS;
+  }
+
+  private async remove(path: Path): Promise<void> {
+    await this.parts.archive.tree.unlink(path).catch(ignoring('ENOENT'));
+  }
+}

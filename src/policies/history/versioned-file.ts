@@ -1,0 +1,227 @@
+import { retentionAt } from '../../config/policies';
+import type { AccessMode, AttributeChanges, Attributes, Reservation, Sharing } from '../../base/files/attributes';
+import type { ByteMask } from '../../base/files/byte-mask';
+import { FsError, ignoring } from '../../base/errors';
+import type { Path } from '../../base/path';
+import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../../federal/file-system';
+import { DIGESTED_BYTES, type VersionId } from './storage/format';
+import type { HistoryParts } from './parts';
+import type { Change, Kept } from './recorder';
+
+/** A file that moves more often than this while its version is being made gets one ahead of its next change. */
+const MAX_PURSUITS = 4;
+
+/** An open file under a history policy. What it held is kept ahead of its first change, and what it holds on closing. */
+export class VersionedFile implements OpenFile {
+  attributes: Attributes;
+  /** When it was last changed through this handle. */
+  changedMs: number | undefined;
+  /** Whether it has been written to since the program last closed a descriptor of it. */
+  private isInMidChange = false;
+  private hasWritten = false;
+  private isSynced = false;
+  private base: VersionId | undefined;
+  private preparing: Promise<void> | undefined;
+  private closed: Promise<void> | undefined;
+
+  /** @param file Open for reading too, whatever `access` the caller has. */
+  constructor(
+    private readonly parts: HistoryParts,
+    private path: Path,
+    private readonly file: OpenFile,
+    private readonly access: AccessMode,
+  ) {
+    const { ino } = (this.attributes = file.attributes);
+    if (access !== 'read') parts.writers.set(ino, (parts.writers.get(ino) ?? new Set()).add(this));
+    if (!file.created) return;
+    this.preparing = Promise.resolve();
+    this.changedMs = parts.context.clock.wallMs();
+  }
+
+  get created(): boolean {
+    return this.file.created;
+  }
+
+  get validity(): Validity | undefined {
+    return this.file.validity;
+  }
+
+  get home(): number {
+    return this.file.home;
+  }
+
+  get sharing(): Sharing | undefined {
+    return this.file.sharing;
+  }
+
+  get homeIncarnation(): number {
+    return this.file.homeIncarnation;
+  }
+
+  /** A file without a name has no versions. */
+  async reopen(access: AccessMode): Promise<OpenFile | undefined> {
+    return this.file.reopen?.(access);
+  }
+
+  read(offset: number, length: number): Promise<Uint8Array> {
+    return this.access === 'write' ? Promise.reject(new FsError('EBADF')) : this.file.read(offset, length);
+  }
+
+  write(data: Uint8Array, offset: number | 'end'): Promise<void> {
+    return this.writing(() => this.file.write(data, offset));
+  }
+
+  writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
+    return this.writing(() => this.file.writeMasked(data, offset, mask));
+  }
+
+  allocate(offset: number, length: number, mode: number): Promise<void> {
+    return this.writing(() => this.file.allocate(offset, length, mode));
+  }
+
+  copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
+    return this.writing(() => this.file.copyFrom(source, offset, length));
+  }
+
+  setAttributes(changes: AttributeChanges): Promise<Attributes> {
+    const change = () => this.file.setAttributes(changes);
+    if (changes.size !== undefined) return this.resizing(changes.size, change);
+    return changes.mtimeNs === undefined ? change() : this.retime(change);
+  }
+
+  /** Emptying a file ends what was written before, though nobody has closed it: NFS never does, and a mount does so late. */
+  async resizing<T>(size: number, work: () => Promise<T>): Promise<T> {
+    if (this.access === 'read') return work();
+    const written = size === 0 ? [...this.siblings()].filter(({ hasWritten }) => hasWritten) : [];
+    for (const sibling of written) await sibling.finishChange();
+    // A sibling that is closing may still be copying what this would cut off.
+    if (this.siblings().size > 1) await this.parts.turns.at(this.path, () => Promise.resolve());
+    return this.changing(work);
+  }
+
+  flush(): Promise<void> {
+    this.isInMidChange = false;
+    return this.file.flush();
+  }
+
+  sync(dataOnly: boolean): Promise<void> {
+    this.isSynced = true;
+    return this.file.sync(dataOnly);
+  }
+
+  stat(): Promise<CacheableAttributes> {
+    return this.file.stat();
+  }
+
+  seek(offset: number, target: 'data' | 'hole'): Promise<number> {
+    return this.file.seek(offset, target);
+  }
+
+  lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
+    return this.file.lock(lock, wait);
+  }
+
+  testLock(lock: FileLock): Promise<FileLock | undefined> {
+    return this.file.testLock(lock);
+  }
+
+  reserve(use: Reservation): Promise<void> {
+    return this.file.reserve(use);
+  }
+
+  /** Not even to a reader: the kernel would then map the file for a writer too, unseen. */
+  lend(): Promise<undefined> {
+    return Promise.resolve(undefined);
+  }
+
+  close(): Promise<void> {
+    return (this.closed ??= this.closeOnce());
+  }
+
+  private async closeOnce(): Promise<void> {
+    const { writers, recorder } = this.parts;
+    this.isInMidChange = false;
+    await this.finishChange().catch((error: unknown) => recorder.complain(this.path, error));
+    const siblings = this.siblings();
+    if (siblings.delete(this) && siblings.size === 0) writers.delete(this.attributes.ino);
+    await this.file.close();
+  }
+
+  /** It takes its turn, since the version that a closing sibling makes of a large file is given up if the time changes. */
+  private async retime(change: () => Promise<Attributes>): Promise<Attributes> {
+    const { recorder, turns } = this.parts;
+    const { path } = this;
+    // If this handle has changed the file, its own version is still to come.
+    if (this.changedMs !== undefined || (await this.file.stat()).attributes.size <= DIGESTED_BYTES) return change();
+    return turns.at(path, async () => ((await this.isAt(path)) ? recorder.retime(path, change) : change()));
+  }
+
+  private async isAt(path: Path): Promise<boolean> {
+    const found = await this.parts.archive.tree.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
+    return found?.ino === this.attributes.ino && found.generation === this.attributes.generation;
+  }
+
+  private siblings(): Set<VersionedFile> {
+    return this.parts.writers.get(this.attributes.ino) ?? new Set();
+  }
+
+  private writing<T>(work: () => Promise<T>): Promise<T> {
+    if (this.access === 'read') return work();
+    return this.changing(() => {
+      this.hasWritten = this.isInMidChange = true;
+      return work();
+    });
+  }
+
+  private async changing<T>(work: () => Promise<T>): Promise<T> {
+    if (this.closed) throw new FsError('EBADF');
+    await (this.preparing ??= this.keepAhead());
+    const { clock } = this.parts.context;
+    this.changedMs = clock.wallMs();
+    const result = await work();
+    // A version may have been made meanwhile.
+    this.changedMs = clock.wallMs();
+    return result;
+  }
+
+  private async keepAhead(): Promise<void> {
+    // Half of another writer's work is no version, and that writer has kept what came before.
+    if ([...this.siblings()].some(({ isInMidChange }) => isInMidChange)) return;
+    try {
+      this.base = (await this.keep())?.tip.id;
+    } catch (error) {
+      this.preparing = undefined;
+      throw error;
+    }
+  }
+
+  private async finishChange(): Promise<void> {
+    const { changedMs: timeMs, base, created: isNewFile, isSynced: isDurable } = this;
+    if (timeMs === undefined) return;
+    this.changedMs = undefined;
+    this.hasWritten = false;
+    try {
+      this.base = (await this.keep({ timeMs, base, isNewFile, isDurable }))?.tip.id;
+    } catch (error) {
+      this.changedMs ??= timeMs;
+      this.hasWritten = true;
+      throw error;
+    }
+  }
+
+  /** Under the name that the file has now, if it has one with a history. */
+  private async keep(change?: Change): Promise<Kept | undefined> {
+    const { context, archive, recorder, turns } = this.parts;
+    for (let pursuit = 0; pursuit < MAX_PURSUITS; pursuit++) {
+      const { path } = this;
+      const outcome = await turns.at(path, async () =>
+        (await this.isAt(path)) ? { kept: await recorder.keepOpen(path, this.file, change) } : undefined,
+      );
+      if (outcome) return outcome.kept;
+      const now = await archive.tree.locate(this.attributes, path, false);
+      if (now === undefined || !retentionAt(context.config, now)) break;
+      this.path = now;
+    }
+    return undefined;
+  }
+}

@@ -1,0 +1,144 @@
+import { retentionAt } from '../../config/policies';
+import { type Attributes, typeOf } from '../../base/files/attributes';
+import { sleep } from '../../base/clock';
+import { FsError, ignoring } from '../../base/errors';
+import { isInHistory } from '../../base/files/history-paths';
+import { type Bytes, join, type Path, toEscapedText } from '../../base/path';
+import type { OpenFile } from '../../federal/file-system';
+import { settleArrivals } from './arrivals';
+import { folderOf, recordName } from './storage/format';
+import type { Ledger } from './storage/ledger';
+import { Lineage, type Placed } from './storage/lineage';
+import type { HistoryParts } from './parts';
+import type { Version } from './reports';
+import type { Rights } from './rights';
+
+const MIN_ID_DIGITS = 4;
+/** A mount makes a version just after close(2) has returned, so a file that changed within this time is waited for. */
+const SETTLING_MS = 500;
+const SETTLING_STEP_MS = 20;
+
+export interface Listing {
+  /** Oldest first. */
+  readonly versions: Version[];
+  /** Files among the path's records that are none, and damaged records of renames. */
+  readonly strangers: string[];
+}
+
+/** Reads the history of paths, with or without a policy, on behalf of one caller. */
+export class Versions {
+  constructor(
+    private readonly parts: HistoryParts,
+    private readonly rights: Rights,
+  ) {}
+
+  /** @throws ENOTSUP if the history folder is not one that this release can use. */
+  async demandUsable(path: Path): Promise<void> {
+    if (isInHistory(path)) throw new FsError('ENOENT');
+    await this.rights.demandLook(path);
+    const obstacle = await this.parts.archive.obstacle();
+    if (obstacle) throw new FsError('ENOTSUP', obstacle);
+  }
+
+  /** @throws ENOENT if there is neither a file nor a history. */
+  async list(path: Path): Promise<Listing> {
+    const { archive, context } = this.parts;
+    await this.demandUsable(path);
+    await this.finishRename(path);
+    const current = await this.settledVersionAt(path);
+    const { ledger, versions, unreadable, ...found } = await new Lineage(archive).of(path);
+    const strangers = [...found.strangers, ...(context.membership.view.lost.length > 0 ? [] : unreadable)];
+    if (versions.length + strangers.length === 0 && typeOf((await archive.tree.stat(path)).mode) === 'directory')
+      throw new FsError('EISDIR');
+    const listed: Version[] = [];
+    for (const { record, parents, path: at } of versions) {
+      const { id, size, node } = record;
+      const stored = await archive.tree.stat(join(folderOf(at), recordName(record))).catch(ignoring('ENOENT'));
+      const standing = id === current ? 'current' : ledger.unresolved.has(id) ? 'unresolved' : 'old';
+      const time = new Date(record.timeMs).toISOString();
+      if (stored)
+        listed.push({
+          version: id,
+          time,
+          size,
+          node,
+          parents: [...parents],
+          state: stored.size === size ? standing : 'damaged',
+        });
+    }
+    return { versions: listed, strangers: strangers.map(toEscapedText) };
+  }
+
+  /** `undefined` unless `id` names one version of `path`. */
+  async find(path: Path, id: string): Promise<Placed | undefined> {
+    await this.demandUsable(path);
+    await this.finishRename(path);
+    const { versions } = await new Lineage(this.parts.archive).of(path);
+    const [first, second] = id.length < MIN_ID_DIGITS ? [] : versions.filter(({ record }) => record.id.startsWith(id));
+    if (second) throw new FsError('EINVAL', `several versions begin with ${id}`);
+    return first;
+  }
+
+  /** @throws ENOENT if there is no such version, EIO if it is damaged. */
+  async open(path: Path, id: string): Promise<OpenFile> {
+    return this.openPlaced(await this.require(path, id));
+  }
+
+  async require(path: Path, id: string): Promise<Placed> {
+    const found = await this.find(path, id);
+    if (found) return found;
+    const { view } = this.parts.context.membership;
+    const missing = `it has no version ${JSON.stringify(id.slice(0, 64))}`;
+    if (id.length < MIN_ID_DIGITS) throw new FsError('ENOENT', `${missing}; give ${MIN_ID_DIGITS} digits or more`);
+    throw view.lost.length > 0
+      ? new FsError('EIO', `${missing}, unless on a lost node`)
+      : new FsError('ENOENT', missing);
+  }
+
+  async stat({ path, record }: Placed): Promise<Attributes> {
+    await this.rights.demandLook(path);
+    return this.parts.archive.tree.stat(join(folderOf(path), recordName(record)));
+  }
+
+  async listXattrs({ path, record }: Placed): Promise<Bytes[]> {
+    await this.rights.demandLook(path);
+    return this.parts.archive.tree.listXattrs(join(folderOf(path), recordName(record)));
+  }
+
+  async getXattr(version: Placed, key: Bytes): Promise<Uint8Array> {
+    const { path, record } = version;
+    await this.rights.demandRead(path, await this.stat(version));
+    return this.parts.archive.tree.getXattr(join(folderOf(path), recordName(record)), key);
+  }
+
+  async openPlaced({ path, record }: Placed): Promise<OpenFile> {
+    const file = await this.parts.archive.open(folderOf(path), record);
+    await this.rights.demandRead(path, file.attributes).catch(async (error: unknown) => {
+      await file.close();
+      throw error;
+    });
+    return file;
+  }
+
+  private async finishRename(path: Path): Promise<void> {
+    const { archive } = this.parts;
+    await settleArrivals(archive, path, await archive.ledgerOf(path)).catch(ignoring('EIO'));
+  }
+
+  private async settledVersionAt(path: Path): Promise<string | undefined> {
+    const { context, archive, recorder, turns } = this.parts;
+    const { clock, config } = context;
+    const versionIn = (ledger: Ledger) =>
+      recorder.withLive(path, async (live) => {
+        const tip = (await recorder.match(path, ledger, ledger.tips, live))?.record;
+        const isFresh = Math.abs(clock.wallMs() - Number(live.attributes.mtimeNs / 1_000_000n)) < SETTLING_MS;
+        return { id: tip && ledger.contentsOf(tip)?.id, isSettled: tip !== undefined || !isFresh };
+      });
+    for (const untilMs = clock.nowMs() + (retentionAt(config, path) ? SETTLING_MS : 0); ;) {
+      // The live file may be on a lost node, and its versions not.
+      const live = await turns.at(path, async () => versionIn(await archive.ledgerOf(path))).catch(ignoring('EIO'));
+      if (!live || live.isSettled || clock.nowMs() >= untilMs) return live?.id;
+      await sleep(clock, SETTLING_STEP_MS);
+    }
+  }
+}

@@ -1,0 +1,48 @@
+import { type FileType, typeOf } from '../../base/files/attributes';
+import { ignoring } from '../../base/errors';
+import { isInHistory, subjectOf } from '../../base/files/history-paths';
+import { asPath, type Bytes, isPath, isWithin, join, parentOf, type Path, ROOT } from '../../base/path';
+import type { Archive } from './storage/archive';
+import { folderOf, mayBeShortened, REST_NAME, restOf } from './storage/format';
+import type { Ledger } from './storage/ledger';
+
+export interface PathLedger {
+  readonly path: Path;
+  readonly folder: Path;
+  readonly ledger: Ledger;
+}
+
+/** Where `path` is once `from`, which holds it and is not the root, has become `to`. @throws ENAMETOOLONG */
+export function moved(path: Path, from: Path, to: Path): Path {
+  return asPath((to + path.slice(from.length)) as Bytes);
+}
+
+/** Those of `top` and of every path beneath it that has a folder, the deepest first. */
+export async function* ledgersBeneath(archive: Archive, top: Path): AsyncGenerator<PathLedger> {
+  async function* walk(folder: Path): AsyncGenerator<PathLedger> {
+    const ledger = await archive.ledgerIn(folder);
+    for (const child of ledger.children) {
+      const beneath = `${folder}/${child}` as Bytes;
+      if (isPath(beneath)) yield* walk(beneath);
+    }
+    const rest = mayBeShortened(folder) ? await archive.readNote(join(folder, REST_NAME)) : undefined;
+    const path = rest ? (`${subjectOf(parentOf(folder))}${rest}` as Bytes) : subjectOf(folder);
+    if (path && isPath(path) && isWithin(path, top)) yield { path, folder, ledger };
+  }
+  yield* walk(restOf(top) ? parentOf(folderOf(top)) : folderOf(top));
+}
+
+/** The live tree at `top`, each directory before its contents. It passes over what cannot be listed. */
+export async function* filesBeneath(archive: Archive, top: Path): AsyncGenerator<{ path: Path; type: FileType }> {
+  const found = await archive.tree.stat(top).catch(ignoring('ENOENT', 'ENOTDIR'));
+  const pending = found ? [{ path: top, type: typeOf(found.mode) }] : [];
+  for (let next = pending.pop(); next; next = pending.pop()) {
+    const { path, type } = next;
+    yield next;
+    const entries = type === 'directory' ? await archive.entriesOf(path).catch(ignoring('EACCES', 'ENOTDIR')) : [];
+    for (const entry of entries ?? []) {
+      const beneath = join(path, entry.name);
+      if (path !== ROOT || !isInHistory(beneath)) pending.push({ path: beneath, type: entry.type });
+    }
+  }
+}

@@ -1,0 +1,231 @@
+import { LRUCache } from 'lru-cache';
+import type { Timer } from '../../../base/clock';
+import { messageOf } from '../../../base/errors';
+import { type Path, toText } from '../../../base/path';
+import type { Copy } from '../../replica/records';
+import { toSecondary } from '../../../net/rpc/messages/replicas';
+import type { NodeId } from '../../../net/rpc/rpc';
+import type { Copier } from './copier';
+import type { Migration } from './migration';
+import type { HomeParts } from '../parts';
+import type { Repair } from './repair';
+
+const PERIOD_MS = 250;
+/** Traffic counts half after this. */
+const HALF_LIFE_MS = 10_000;
+/** A file is left alone for this long after its copies have changed. */
+const REST_MS = 5000;
+/** A copy must first have been paid for this many times over, so a file that is read once stays where it is. */
+const PAYBACK = 1.5;
+/** A request costs about as much as this many bytes, and a copy as much as 16 requests beyond its contents. */
+const REQUEST_BYTES = 4096;
+const COPY_BYTES = 16 * REQUEST_BYTES;
+/** The share of a file's traffic that one node must make for the file to move there. Of two that take turns, one can have two thirds. */
+const MOST = 3 / 4;
+const MAX_FILES = 50_000;
+
+interface Traffic {
+  reads: number;
+  writes: number;
+}
+
+interface Usage {
+  path: Path;
+  size: number;
+  readonly byNode: Map<NodeId, Traffic>;
+  agedAtMs: number;
+  restUntilMs: number;
+  /** One more copy undoes nothing then, so it need not wait for the rest to end. */
+  hasExpanded: boolean;
+}
+
+function priceOf({ size }: Usage): number {
+  return PAYBACK * (size + COPY_BYTES);
+}
+
+/** `migration: adaptive`: counts who reads and writes each of this node's files, and puts copies where they save traffic. */
+export class Adaptive {
+  private readonly files = new LRUCache<number, Usage>({ max: MAX_FILES });
+  private readonly active = new Set<number>();
+  private timer: Timer | undefined;
+  private isUrgent = false;
+  private running: Promise<void> | undefined;
+
+  constructor(
+    private readonly home: HomeParts,
+    private readonly copier: Copier,
+    private readonly repair: Repair,
+    private readonly migration: Migration,
+  ) {}
+
+  noteOpen(ino: number, path: Path, size: number): void {
+    const { context } = this.home;
+    const usage = this.files.get(ino);
+    if (usage) Object.assign(usage, { path, size });
+    else
+      this.files.set(ino, {
+        path,
+        size,
+        byNode: new Map(),
+        agedAtMs: context.clock.nowMs(),
+        restUntilMs: -Infinity,
+        hasExpanded: false,
+      });
+  }
+
+  noteRename(ino: number, path: Path): void {
+    const usage = this.files.peek(ino);
+    if (usage) usage.path = path;
+  }
+
+  /** @param end How far into the file it went. */
+  note(ino: number, node: NodeId, kind: keyof Traffic, bytes: number, end: number): void {
+    const usage = this.files.get(ino);
+    if (!usage) return;
+    const traffic = usage.byNode.get(node) ?? { reads: 0, writes: 0 };
+    usage.byNode.set(node, traffic);
+    const hadPaid = traffic.reads > priceOf(usage);
+    traffic[kind] += Math.max(bytes, REQUEST_BYTES);
+    usage.size = Math.max(usage.size, end);
+    this.active.add(ino);
+    // A fast reader would fetch the file several times more within one period.
+    if (!hadPaid && traffic.reads > priceOf(usage) && node !== this.home.context.rpc.self) this.hurry();
+    this.schedule();
+  }
+
+  async close(): Promise<void> {
+    this.timer?.cancel();
+    await this.running;
+  }
+
+  private hurry(): void {
+    this.isUrgent = true;
+    this.timer?.cancel();
+    this.timer = undefined;
+  }
+
+  private schedule(): void {
+    const { context, replicas } = this.home;
+    if (this.timer || this.running || this.active.size === 0 || replicas.partners.isClosed) return;
+    this.timer = context.clock.after(this.isUrgent ? 0 : PERIOD_MS, () => {
+      this.timer = undefined;
+      this.isUrgent = false;
+      this.running = this.judgeAll().then(() => {
+        this.running = undefined;
+        this.schedule();
+      });
+    });
+  }
+
+  private async judgeAll(): Promise<void> {
+    const { context, replicas } = this.home;
+    const inos = [...this.active];
+    this.active.clear();
+    for (const ino of inos) {
+      const usage = this.files.peek(ino);
+      if (!usage || replicas.partners.isClosed) continue;
+      // A file that comes back finds its old record here, which knows nothing of that move.
+      const arrivedMs = replicas.catalog.copies.get(ino)?.inheritance?.tokensUntilMs ?? -Infinity;
+      const isResting = context.clock.nowMs() < Math.max(usage.restUntilMs, arrivedMs + REST_MS);
+      if (isResting && !usage.hasExpanded) continue;
+      const hasChanged = await this.judge(ino, usage, isResting).catch((error: unknown) => {
+        usage.hasExpanded = false;
+        context.log('debug', `${toText(usage.path)} stays as it is: ${messageOf(error)}.`);
+        return true;
+      });
+      if (!hasChanged) continue;
+      usage.byNode.clear();
+      usage.restUntilMs = context.clock.nowMs() + REST_MS;
+    }
+  }
+
+  /** @returns whether it changed the file's copies. */
+  private async judge(ino: number, usage: Usage, mayOnlyExpand: boolean): Promise<boolean> {
+    const { context, replicas, tokens } = this.home;
+    const { self } = context.rpc;
+    const known = replicas.catalog.copies.get(ino);
+    if (known && known.role !== 'primary') return this.files.delete(ino);
+    this.age(usage);
+    if (known) await this.countServed(known, usage);
+    const of = (node: NodeId) => usage.byNode.get(node) ?? { reads: 0, writes: 0 };
+    const sum = (kind: keyof Traffic) =>
+      [...usage.byNode.values()].reduce((total, traffic) => total + traffic[kind], 0);
+    const [reads, writes] = [sum('reads'), sum('writes')];
+    const price = priceOf(usage);
+    const holders = known?.holders ?? [{ node: self, origin: 'found' }];
+    const idle = () => undefined;
+    /** What a copy on the node saves, less what it costs to keep up. */
+    const gainAt = (node: NodeId) => of(node).reads - (writes - of(node).writes);
+    const busiest = (nodes: readonly NodeId[], measure: (node: NodeId) => number) =>
+      nodes.toSorted((a, b) => measure(b) - measure(a))[0];
+    const totalAt = (node: NodeId) => of(node).reads + of(node).writes;
+    const { partners } = replicas;
+    const users = partners.candidates(holders.map(({ node }) => node)).filter((node) => usage.byNode.has(node));
+    const outsiders = await partners.withRoom(users);
+
+    if (!mayOnlyExpand) usage.hasExpanded = false;
+
+    // Contract
+    const spare =
+      known && holders.length > replicas.wants.of(known)
+        ? holders.find(({ node, origin }) => origin === 'made' && -gainAt(node) > price)
+        : undefined;
+    if (known && spare && !mayOnlyExpand) {
+      const heir = busiest(known.secondaries, totalAt);
+      if (spare.node !== self) await tokens.changing(ino, undefined, () => replicas.mirror.drop(known, [spare.node]));
+      else if (heir !== undefined) await this.migration.move(await this.pathOf(ino, usage), heir, 'made', idle);
+      return true;
+    }
+
+    // Switch
+    const user = busiest(outsiders, totalAt);
+    const isMovable =
+      holders.length === 1 && holders[0]?.origin !== 'placed' && replicas.wants.at(usage.path, known?.wanted) === 1;
+    if (
+      isMovable &&
+      !mayOnlyExpand &&
+      user !== undefined &&
+      totalAt(user) > MOST * (reads + writes) &&
+      2 * totalAt(user) - reads - writes > price &&
+      of(user).writes > 0
+    ) {
+      return this.migration.move(await this.pathOf(ino, usage), user, holders[0]?.origin ?? 'made', idle);
+    }
+
+    // Expand
+    const reader = busiest(outsiders, gainAt);
+    if (reader === undefined || gainAt(reader) <= price) return false;
+    await this.copier.add(await this.repair.enrol(await this.pathOf(ino, usage)), reader, 'made', idle);
+    // Readers learn of the copy with their next token.
+    await tokens.changing(ino, undefined, idle);
+    usage.hasExpanded = true;
+    return true;
+  }
+
+  private age(usage: Usage): void {
+    const nowMs = this.home.context.clock.nowMs();
+    const share = 0.5 ** ((nowMs - usage.agedAtMs) / HALF_LIFE_MS);
+    usage.agedAtMs = nowMs;
+    for (const traffic of usage.byNode.values()) {
+      traffic.reads *= share;
+      traffic.writes *= share;
+    }
+  }
+
+  /** What a secondary serves matters only once others write. */
+  private async countServed(copy: Copy, { byNode }: Usage): Promise<void> {
+    if (![...byNode.values()].some(({ writes }) => writes > 0)) return;
+    for (const node of copy.secondaries) {
+      const { bytes } = await this.home.context.rpc.call(node, toSecondary.served, { ino: copy.ino });
+      const traffic = byNode.get(node) ?? { reads: 0, writes: 0 };
+      byNode.set(node, { ...traffic, reads: traffic.reads + bytes });
+    }
+  }
+
+  private async pathOf(ino: number, { path }: Usage): Promise<Path> {
+    const { store, inodes } = this.home;
+    const stat = await store.lstat(path);
+    if (!stat || inodes.inoOf(stat) !== ino) throw new Error('it has been renamed');
+    return path;
+  }
+}

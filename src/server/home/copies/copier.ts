@@ -1,0 +1,200 @@
+import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import { FsError, hasCode, ignoring } from '../../../base/errors';
+import { allFinished, KeyedMutex, type ReadWriteLock } from '../../../base/locks';
+import { readXattrs } from '../../replica/primary/folder-mirror';
+import { attributesOf } from '../../replica/primary/mirror';
+import { type Copy, pathOf } from '../../replica/records';
+import { toHolder } from '../../../net/rpc/messages/holder';
+import { type Holder, toSecondary } from '../../../net/rpc/messages/replicas';
+import type { NodeId } from '../../../net/rpc/rpc';
+import type { LocalStat, StoreFile } from '../../../store/store';
+import type { HomeParts } from '../parts';
+
+const CHUNKS_IN_FLIGHT = 4;
+const ZEROS = Buffer.alloc(MAX_IO_BYTES);
+
+/** Called as a copy advances. It may rest, or throw to give the copy up. */
+export type Step = () => void | Promise<void>;
+
+/**
+ * Gives a file one more copy while it is in use. The new holder gets every change from the start, and each piece of the
+ * old contents is sent under the file's gate, so the two arrive in the order in which they were true.
+ */
+export class Copier {
+  private readonly copying = new KeyedMutex<Copy>();
+
+  constructor(private readonly home: HomeParts) {}
+
+  /** Copies the file to as many nodes as it is short of. @throws the last refusal, if those that are up are too few. */
+  fill(copy: Copy, origin: Holder['origin'], step: Step): Promise<void> {
+    const { partners, wants } = this.home.replicas;
+    return this.copying.holding(copy, async () => {
+      const refusals = new Map<NodeId, unknown>();
+      while (wants.isShort(copy)) {
+        const untried = partners
+          .candidates(copy.holders.map((holder) => holder.node))
+          .filter((it) => !refusals.has(it));
+        const [node] = await partners.preferRoomy(untried, 1);
+        if (node === undefined) break;
+        await this.copyTo(copy, node, origin, step).catch((error: unknown) => {
+          if (hasCode(error, 'EBUSY', 'EINPROGRESS', 'ECANCELED')) throw error;
+          refusals.set(node, error);
+        });
+      }
+      if (wants.isShort(copy) && refusals.size > 0) throw [...refusals.values()].at(-1);
+    });
+  }
+
+  add(copy: Copy, node: NodeId, origin: Holder['origin'], step: Step): Promise<void> {
+    return this.copying.holding(copy, () => this.copyTo(copy, node, origin, step));
+  }
+
+  private async copyTo(copy: Copy, node: NodeId, origin: Holder['origin'], step: Step): Promise<void> {
+    // A node that has just come back answers once it has caught up, and may have kept its copy.
+    if (this.home.replicas.ledger.isOwed(node, copy))
+      await this.home.replicas.partners.deliver(node, toSecondary.vouch, {});
+    if (copy.holderAt(node)) return;
+    const send = () => this.send(copy, node, origin, step);
+    // One without a name is read through the record's descriptor, which stays open while it is hot.
+    return copy.names.length === 0 ? this.home.replicas.mirror.using(copy, send) : send();
+  }
+
+  private async send(copy: Copy, node: NodeId, origin: Holder['origin'], step: Step): Promise<void> {
+    const { tokens, treeLock, replicas } = this.home;
+    const { partners, disk } = replicas;
+    const state = tokens.hold(copy.ino);
+    const { gate } = state;
+    const borrowed = copy.names.length === 0 ? copy.file : undefined;
+    let file = borrowed;
+    try {
+      const mark = await gate.writing(async () => {
+        if (copy.type === 'file') file ??= await disk.looking(() => disk.open(copy, 'read'));
+        return this.begin(copy, node);
+      });
+      if (file) {
+        await this.sendContents(copy, file, gate, node, step);
+        await partners.deliverFor(copy, node, toSecondary.sync, { ino: copy.ino, dataOnly: false }, () => void step());
+      }
+      await treeLock.reading(() => gate.writing(() => this.complete(copy, { node, mark, origin })));
+    } catch (error) {
+      copy.learner = undefined;
+      const dismissal = { ino: copy.ino, fate: 'remove', ifIncoming: true } as const;
+      await partners.deliver(node, toSecondary.dismiss, dismissal).catch(() => undefined);
+      throw this.explained(error, node);
+    } finally {
+      tokens.release(state);
+      if (file !== borrowed) await file?.close();
+    }
+  }
+
+  private async begin(copy: Copy, node: NodeId): Promise<number> {
+    const { tokens, replicas } = this.home;
+    const { partners, mirror, disk } = replicas;
+    await partners.confirm(copy);
+    if (tokens.isLent(copy.ino)) throw new FsError('EBUSY', 'it is open with passthrough');
+    const stat = await this.statOf(copy);
+    await mirror.dropIfOverwritten(copy, stat);
+    const { mode, uid, gid, rdev } = stat;
+    const path = copy.storedPath;
+    const target = copy.type === 'symlink' && path !== undefined ? await disk.store.readlink(path) : undefined;
+    const [names, file] = [copy.names.map(pathOf), { mode, uid, gid, rdev, target }];
+    const request = { group: copy.group, operation: 0, lineage: copy.lineage, names, file };
+    if (copy.holderAt(node)) throw new FsError('ESTALE', 'the node has come back with its copy');
+    copy.learner = node;
+    const made = await partners.deliverFor(copy, node, toSecondary.make, request);
+    if (!made) throw this.lost(node);
+    partners.room.note(node, made.hasRoom);
+    return made.mark;
+  }
+
+  private async sendContents(copy: Copy, file: StoreFile, gate: ReadWriteLock, node: NodeId, step: Step) {
+    const { size } = await file.stat();
+    const pieces = piecesOf(file, size);
+    const send = async (offset: number, length: number, mayBeHole: boolean) => {
+      if (copy.learner !== node) throw this.lost(node);
+      const buffer = Buffer.allocUnsafe(length);
+      const data = buffer.subarray(0, await file.read(buffer, offset));
+      if (data.length === 0 || (mayBeHole && ZEROS.compare(data, 0, data.length, 0, data.length) === 0)) return;
+      await this.home.replicas.partners.deliverFor(copy, node, toSecondary.fill, { ino: copy.ino, offset, data });
+      this.home.context.counters.bytesCopied += data.length;
+    };
+    const sendSome = async () => {
+      for await (const { offset, length, mayBeHole } of pieces) {
+        await gate.reading(() => send(offset, length, mayBeHole));
+        await step();
+      }
+    };
+    await allFinished(Array.from({ length: size > MAX_IO_BYTES ? CHUNKS_IN_FLIGHT : 1 }, sendSome));
+  }
+
+  private async complete(copy: Copy, holder: Holder): Promise<void> {
+    const { partners, mirror, folders, wants, ledger, disk } = this.home.replicas;
+    const { node } = holder;
+    await partners.confirm(copy);
+    const stat = await this.statOf(copy);
+    if (!copy.isAsLeft(stat)) throw new FsError('EBUSY', 'another program is changing it');
+    const paths = copy.names.map(pathOf);
+    for (const { folder } of copy.names) await folders.ensure(folder.path, node);
+    const xattrs = copy.type === 'file' && paths[0] !== undefined ? await readXattrs(disk.store, paths[0]) : [];
+    if (copy.learner !== node) throw this.lost(node);
+    await mirror.using(copy, async () => {
+      copy.learner = undefined;
+      copy.holders = [...copy.holders, holder];
+      const request = {
+        group: copy.group,
+        attributes: attributesOf(copy, stat),
+        xattrs,
+        paths,
+        debts: ledger.handOn(copy),
+      };
+      await partners.deliverFor(copy, node, toSecondary.complete, request).catch(async (error: unknown) => {
+        await mirror.drop(copy, [node]);
+        throw error;
+      });
+      if (copy.holders.length > 2) await mirror.regroup(copy);
+    });
+    if (!copy.holderAt(node)) throw this.lost(node);
+    await this.home.handles.tellOwners(toHolder.noteCopies, { ino: copy.ino, secondaries: copy.secondaries });
+    for (const { folder } of copy.names) wants.review(folder);
+    wants.reconsider(copy);
+  }
+
+  private async statOf(copy: Copy): Promise<LocalStat> {
+    const { disk } = this.home.replicas;
+    const stat = await disk.looking(() => disk.check(copy));
+    if (!stat) throw new FsError('ENOENT');
+    return stat;
+  }
+
+  private explained(error: unknown, node: NodeId): unknown {
+    if (hasCode(error, 'EEXIST'))
+      return new FsError('EEXIST', `node ${this.nameOf(node)} has another file of that name`);
+    if (!hasCode(error, 'EXDEV')) return error;
+    return new FsError('EXDEV', `on node ${this.nameOf(node)}, its directory is on another file system than the store`);
+  }
+
+  private lost(node: NodeId): FsError {
+    return new FsError('EIO', `node ${this.nameOf(node)} dropped out while it was getting a copy`);
+  }
+
+  private nameOf(node: NodeId): string {
+    return this.home.context.membership.view.nameOf(node);
+  }
+}
+
+/** The parts of a file that are no holes. Where the system does not say, any piece may be one. */
+async function* piecesOf(file: StoreFile, size: number) {
+  for (let offset = 0; offset < size;) {
+    const start = await file.seek(offset, 'data').catch((error: unknown) => {
+      if (hasCode(error, 'ENXIO')) return size;
+      if (hasCode(error, 'ENOTSUP', 'EINVAL')) return undefined;
+      throw error;
+    });
+    const hole = start === undefined || start >= size ? size : await file.seek(start, 'hole').catch(ignoring('ENXIO'));
+    const end = Math.min(size, hole ?? size);
+    for (offset = start ?? offset; offset < end; offset += MAX_IO_BYTES) {
+      yield { offset, length: Math.min(MAX_IO_BYTES, end - offset), mayBeHole: start === undefined };
+    }
+    offset = Math.max(end, (start ?? 0) + 1);
+  }
+}

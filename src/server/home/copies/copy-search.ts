@@ -1,0 +1,131 @@
+import { asksForReplicas } from '../../../config/policies';
+import { hasCode, ignoring, messageOf } from '../../../base/errors';
+import { allFinished } from '../../../base/locks';
+import { join, type Name, type Path, ROOT } from '../../../base/path';
+import { Copy, isSameTime } from '../../replica/records';
+import { toHomeNames } from '../../../net/rpc/messages/home-names';
+import { toManager } from '../../../net/rpc/messages/manager';
+import { homesOf } from '../../../net/rpc/messages/replicas';
+import type { NodeId } from '../../../net/rpc/rpc';
+import { Unreachable } from '../../../net/rpc/unreachable';
+import { type Batch, namesIn, statIfThere, walk } from '../../../store/walk';
+import type { HomeParts } from '../parts';
+import type { Repair } from './repair';
+
+const FILES_AT_ONCE = 4;
+
+/**
+ * Finds the copies that no journal knows, as in a store from a release that kept none, and has them united. It runs once
+ * for a store, in the background, and enters only directories that another node has too. A file counts as a copy if it has
+ * the size, mode and modification time of another node's, and a full comparison then proves it.
+ */
+export class CopySearch {
+  private running: Promise<void> | undefined;
+
+  constructor(
+    private readonly home: HomeParts,
+    private readonly repair: Pick<Repair, 'enrol'>,
+  ) {
+    if (asksForReplicas(home.context.config)) this.running = this.run().finally(() => (this.running = undefined));
+  }
+
+  get isUnderWay(): boolean {
+    return this.running !== undefined;
+  }
+
+  async close(): Promise<void> {
+    await this.running;
+  }
+
+  private async run(): Promise<void> {
+    const { context, replicas } = this.home;
+    const { partners, journal } = replicas;
+    await partners.settled();
+    // Without the journal, the equal files may be the copies of another federation that is running.
+    if (journal.isSearched || !journal.isKept) return;
+    const pending = [ROOT];
+    for (let directory = pending.pop(); directory !== undefined && !partners.isClosed; directory = pending.pop()) {
+      const { epoch } = context.membership.view;
+      try {
+        for (const found of await this.search(directory)) pending.push(found);
+      } catch (error) {
+        context.log('debug', `Searching for copies failed: ${messageOf(error)}.`);
+        if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE', 'EINPROGRESS')) continue;
+        pending.push(directory);
+        await partners.awaitNews(epoch);
+      }
+    }
+    // A lost node may have the other copies.
+    if (!partners.isClosed && partners.view.lost.length === 0) journal.isSearched = true;
+  }
+
+  /** @returns the subdirectories to search. */
+  private async search(directory: Path): Promise<Path[]> {
+    const { context, store, replicas } = this.home;
+    const { rpc, membership } = context;
+    const subdirectories: Path[] = [];
+    for await (const batch of walk(store, directory, false)) {
+      const names = this.unknownIn(batch, subdirectories);
+      if (names.length === 0 || replicas.partners.isClosed) continue;
+      const { view } = membership;
+      const { homes } = await rpc.call(view.managerOf(directory), homesOf, { epoch: view.epoch, directory, names });
+      const queue = names.entries();
+      const work = async () => {
+        for (const [index, name] of queue) {
+          const others = (homes[index] ?? []).filter((node) => node !== rpc.self && view.up.includes(node));
+          if (others.length === 0 || replicas.partners.isClosed) continue;
+          const isDirectory = batch.types[batch.names.indexOf(name)] === 'directory';
+          if (isDirectory) subdirectories.push(join(directory, name));
+          const step = isDirectory
+            ? this.mirrorIfEmpty(join(directory, name), others)
+            : this.unite(directory, name, others);
+          await step.catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'EBUSY', 'EEXIST'));
+        }
+      };
+      await allFinished(Array.from({ length: FILES_AT_ONCE }, work));
+    }
+    return subdirectories;
+  }
+
+  /** The names that have no copy, as far as the catalog knows. Directories that have one are added to `subdirectories`. */
+  private unknownIn(batch: Batch, subdirectories: Path[]): Name[] {
+    const { catalog, wants } = this.home.replicas;
+    const entries = catalog.folderAt(batch.directory)?.entries;
+    return batch.names.filter((name, index) => {
+      const [path, entry] = [batch.pathOf(index), entries?.get(name)];
+      if (path === undefined || entry instanceof Copy) return false;
+      if (batch.types[index] !== 'directory') return wants.at(path) > 1;
+      if (entry?.others) subdirectories.push(path);
+      return !entry?.others;
+    });
+  }
+
+  private async unite(directory: Path, name: Name, others: readonly NodeId[]): Promise<void> {
+    const { context, store, replicas } = this.home;
+    const { rpc, membership } = context;
+    const own = await statIfThere(store, join(directory, name));
+    const request = { directory, names: [name], depth: 'attributes' } as const;
+    const isAlike = async (node: NodeId) => {
+      const other = (await rpc.call(node, toHomeNames.examine, request)).files[0]?.attributes;
+      return own && other?.size === own.size && other.mode === own.mode && isSameTime(other.mtimeNs, own.mtimeNs);
+    };
+    const areAlike = await allFinished(others.map(isAlike));
+    if (!own || !areAlike.includes(true)) return;
+    // One with several names is united in the background once they are all known, by the node that it is read from.
+    if (own.nlink > 1) {
+      const isFirst = others.every((node, index) => node > rpc.self || !areAlike[index]);
+      if (isFirst) replicas.wants.reconsider(await this.repair.enrol(join(directory, name)));
+      return;
+    }
+    const { view } = membership;
+    const settling = { epoch: view.epoch, directory, name, unite: true, spareOthers: true };
+    await rpc.call(view.managerOf(directory), toManager.settle, settling);
+  }
+
+  /** Any other gets its mirror with the first file that is united in it. */
+  private async mirrorIfEmpty(path: Path, [node]: readonly NodeId[]): Promise<void> {
+    const { store, treeLock, replicas } = this.home;
+    if (node === undefined || replicas.wants.at(path) === 1 || (await namesIn(store, path, 1)).names.length > 0) return;
+    await treeLock.reading(() => replicas.folders.ensure(path, node));
+  }
+}

@@ -1,0 +1,101 @@
+import { Pacer, type Timer } from '../../../base/clock';
+import { ignoring, messageOf } from '../../../base/errors';
+import { type Path, ROOT } from '../../../base/path';
+import type { Copy } from '../../replica/records';
+import { statIfThere, walk } from '../../../store/walk';
+import type { HomeParts } from '../parts';
+
+const DELAY_MS = 20;
+/** Links outside the store are never found, so files that have them could keep it walking. It rests this many times as long. */
+const REST_FACTOR = 4;
+
+/**
+ * Finds the other names of a file that had several hard links before it got copies, so that every holder has them all.
+ * A file system cannot be asked for them, so it walks the store in the background, once for all files that wait.
+ */
+export class LinkFinder {
+  /** With their counts of links. */
+  private waiting = new Map<Copy, number>();
+  private sought = new Map<Copy, number>();
+  private timer: Timer | undefined;
+  private running: Promise<void> | undefined;
+  private restUntilMs = -Infinity;
+
+  /** @param enrol Gives the file at a path that name on every holder. */
+  constructor(
+    private readonly home: Pick<HomeParts, 'context' | 'store' | 'replicas'>,
+    private readonly enrol: (path: Path) => Promise<unknown>,
+  ) {
+    home.replicas.wants.onLinked = (copy, links) => {
+      if (!this.sought.has(copy)) this.waiting.set(copy, links);
+      this.schedule();
+    };
+  }
+
+  get backlog(): number {
+    return this.waiting.size + this.sought.size;
+  }
+
+  has(copy: Copy): boolean {
+    return this.waiting.has(copy) || this.sought.has(copy);
+  }
+
+  async close(): Promise<void> {
+    this.timer?.cancel();
+    await this.running;
+  }
+
+  private schedule(): void {
+    const { context, replicas } = this.home;
+    const { clock } = context;
+    if (this.timer || this.running || this.waiting.size === 0 || replicas.partners.isClosed) return;
+    this.timer = clock.after(Math.max(DELAY_MS, Math.ceil(this.restUntilMs - clock.nowMs())), () => {
+      this.timer = undefined;
+      this.running = this.pass().then(() => {
+        this.running = undefined;
+        this.schedule();
+      });
+    });
+  }
+
+  private async pass(): Promise<void> {
+    const { context, replicas } = this.home;
+    const { clock } = context;
+    const startMs = clock.nowMs();
+    [this.sought, this.waiting] = [this.waiting, new Map<Copy, number>()];
+    for (const copy of this.sought.keys()) if (replicas.wants.of(copy) === 1 || this.isWhole(copy)) this.finish(copy);
+    await this.search().catch((error: unknown) =>
+      context.log('warn', `Looking for hard links failed: ${messageOf(error)}.`),
+    );
+    for (const copy of this.sought.keys()) this.finish(copy);
+    this.restUntilMs = clock.nowMs() + REST_FACTOR * (clock.nowMs() - startMs);
+  }
+
+  private async search(): Promise<void> {
+    const { context, store, replicas } = this.home;
+    const { catalog, disk, partners } = replicas;
+    const pacer = new Pacer(context.clock);
+    if (this.sought.size === 0) return;
+    for await (const batch of walk(store, ROOT)) {
+      for (const [index, type] of batch.types.entries()) {
+        if (this.sought.size === 0 || partners.isClosed) return;
+        const path = batch.pathOf(index);
+        if (path === undefined || type === 'directory' || catalog.entryAt(path)) continue;
+        const stat = await statIfThere(disk.store, path).catch(ignoring('EACCES'));
+        const copy = stat && catalog.copyOf(stat);
+        if (copy && this.has(copy)) await this.enrol(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR'));
+        if (copy && this.sought.has(copy) && this.isWhole(copy)) this.finish(copy);
+        if (pacer.isDue()) await pacer.rest();
+      }
+    }
+  }
+
+  private isWhole(copy: Copy): boolean {
+    return !copy.isShown || copy.names.length >= (this.sought.get(copy) ?? 0);
+  }
+
+  private finish(copy: Copy): void {
+    this.sought.delete(copy);
+    this.home.replicas.wants.reconsider(copy);
+  }
+}

@@ -1,0 +1,184 @@
+import { sleep } from '../../../base/clock';
+import { FsError, hasCode, interrupted, messageOf } from '../../../base/errors';
+import { allFinished } from '../../../base/locks';
+import { nameOf, parentOf, type Path } from '../../../base/path';
+import { checkEpoch, enterEpoch, leaseMsOf, patiently } from '../../../cluster/context';
+import { Copy } from '../../replica/records';
+import type { RequestOf } from '../../../net/rpc/message';
+import { toHolder } from '../../../net/rpc/messages/holder';
+import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
+import { toManager } from '../../../net/rpc/messages/manager';
+import { type Holder, isUsers, toSecondary } from '../../../net/rpc/messages/replicas';
+import type { NodeId } from '../../../net/rpc/rpc';
+import { statOrFail } from '../../../store/walk';
+import type { Copier } from './copier';
+import { holdingPath, type HomeParts } from '../parts';
+import type { Repair } from './repair';
+
+/** A reader on this node has the copy open for an instant. */
+const USE_CHECKS = 5;
+const USE_CHECK_PAUSE_MS = 20;
+
+/** Moves a file in three steps, each of which leaves it whole: copy it, change its primary, and drop the old copy. */
+export class Migration {
+  constructor(
+    private readonly home: HomeParts,
+    private readonly copier: Copier,
+    private readonly repair: Repair,
+  ) {
+    const { rpc, membership } = home.context;
+    rpc.handle(toHomeCopies.move, async ({ path, node }, { progress }) => ({
+      hasMoved: await this.move(path, node, 'placed', progress),
+    }));
+    rpc.handle(toHomeCopies.handOver, async (request) => {
+      await enterEpoch(membership, request.epoch);
+      await this.handOver(request);
+      return {};
+    });
+    rpc.handle(toHomeCopies.relieve, async ({ ino, drop }, { from, progress }) => {
+      await this.relieve(ino, drop ? from : undefined, progress);
+      return {};
+    });
+    rpc.handle(toHomeCopies.finishMove, async ({ ino }, { from, progress }) => {
+      const copy = home.replicas.catalog.copies.get(ino);
+      if (copy?.role === 'secondary') await this.giveUp(copy, from, progress);
+      return {};
+    });
+  }
+
+  /** @returns false if it is there already. @throws EMLINK or EBUSY, with the reason, for a file that cannot move. */
+  async move(path: Path, node: NodeId, origin: Holder['origin'], progress: () => void): Promise<boolean> {
+    const { context, store, tokens, inodes, replicas } = this.home;
+    const { rpc, membership } = context;
+    const stat = await statOrFail(store, path);
+    if (node === rpc.self) return this.finishEarlierMove(path, progress).then(() => false);
+    if (stat.nlink > 1) throw new FsError('EMLINK', 'it has several links, which would be split');
+    if (tokens.isLent(inodes.inoOf(stat))) throw new FsError('EBUSY', 'it is open with passthrough');
+    const copy = await this.repair.enrol(path);
+    const isShared = copy.holderAt(node) !== undefined;
+    const isToGo = !isShared || copy.holders.length > replicas.wants.of(copy);
+    // Through FedFS it may be open; whether another program has it open too then shows only after the move.
+    if (isToGo && (await this.isInUse(copy)) && !replicas.isOpen(copy.ino)) {
+      throw new FsError('EBUSY', 'another program has it open');
+    }
+    await this.copier.add(copy, node, origin, progress);
+    // A file that the user had there stays the user's for as long as it has other holders.
+    const staysFound = isUsers(copy.holderAt(node)) && copy.holders.length - Number(isToGo) > 1;
+    if (origin === 'placed' && !staysFound) copy.changeHolder(node, { origin });
+    if (isToGo) copy.changeHolder(rpc.self, { origin: 'left' });
+    const { view } = membership;
+    const [directory, name] = [parentOf(path), nameOf(path)];
+    const request = { epoch: view.epoch, directory, name, ino: copy.ino, node };
+    await rpc.call(view.managerOf(directory), toManager.handOver, request, progress);
+    if (isToGo) await this.giveUp(copy, node, progress);
+    return true;
+  }
+
+  private async finishEarlierMove(path: Path, progress: () => void): Promise<void> {
+    const { context, store, replicas } = this.home;
+    const copy = await store.recordAt(path);
+    if (!(copy instanceof Copy)) return;
+    for (const { node, origin } of copy.holders.slice(1)) {
+      if (origin === 'left' && copy.holders.length > replicas.wants.of(copy))
+        await context.rpc.call(node, toHomeCopies.finishMove, { ino: copy.ino }, progress);
+    }
+  }
+
+  /** Has the file's new primary, `node`, drop the copy here. */
+  private async giveUp(copy: Copy, node: NodeId, progress: () => void): Promise<void> {
+    const { rpc, membership } = this.home.context;
+    const { view } = membership;
+    await rpc.call(node, toHomeCopies.relieve, { ino: copy.ino, drop: false }, progress);
+    if (await this.isInUse(copy)) {
+      throw new FsError(
+        'EBUSY',
+        `it has been copied, but stays on ${view.nameOf(rpc.self)}, where another program has it open`,
+      );
+    }
+    await rpc.call(node, toHomeCopies.relieve, { ino: copy.ino, drop: true }, progress);
+    if (copy.role === 'released')
+      throw new FsError('EBUSY', 'another program changed it meanwhile, so both files stay');
+  }
+
+  private async isInUse(copy: Copy): Promise<boolean> {
+    const { context, replicas } = this.home;
+    const { disk } = replicas;
+    const check = async () => {
+      const path = copy.storedPath;
+      if (copy.type !== 'file' || path === undefined) return false;
+      await disk.closeFileOf(copy);
+      return disk.store.isInUse(path).catch((error: unknown) => {
+        if (hasCode(error, 'ENOENT')) throw error;
+        const cause = hasCode(error, 'ENOTSUP')
+          ? 'the sys addon is not built'
+          : `its file system answers ${messageOf(error)}`;
+        throw new FsError('ENOTSUP', `there is no telling whether another program has it open, because ${cause}`);
+      });
+    };
+    for (let checks = 1; await disk.changing(check); checks++) {
+      if (checks === USE_CHECKS || replicas.isOpen(copy.ino)) return true;
+      await sleep(context.clock, USE_CHECK_PAUSE_MS);
+    }
+    return false;
+  }
+
+  private async handOver({ epoch, path, ino, node }: RequestOf<typeof toHomeCopies.handOver>): Promise<void> {
+    const { context, store, tokens, handles, inodes, replicas } = this.home;
+    const { membership } = context;
+    await holdingPath(this.home, path, async () => {
+      checkEpoch(membership, epoch);
+      const stat = await statOrFail(store, path);
+      if (inodes.inoOf(stat) !== ino) throw new FsError('ESTALE', 'another file has its name now');
+      const isTaken = await tokens.changing(ino, undefined, () => this.stepDown(ino, node));
+      await handles.tellOwners(toHolder.followFile, { ino, node });
+      // If the successor has been lost since, the handles may be new ones.
+      if (replicas.catalog.copies.get(ino)?.role !== 'primary') await handles.closeFile(ino);
+      if (!isTaken) throw interrupted(`node ${membership.view.nameOf(node)} was lost as it took the file over`);
+    });
+  }
+
+  /** @returns false if `node` is lost before it answers. */
+  private async stepDown(ino: number, node: NodeId): Promise<boolean> {
+    const { context, handles, locks, replicas } = this.home;
+    const { catalog, partners, mirror, disk, wants } = replicas;
+    const copy = catalog.copies.get(ino);
+    if (!copy) throw new FsError('ESTALE');
+    await partners.confirm(copy);
+    return mirror.using(copy, async () => {
+      await mirror.regroup(copy);
+      const successor = copy.holderAt(node);
+      if (!successor || copy.role !== 'primary' || copy.learner !== undefined)
+        throw new FsError('ESTALE', 'its copies have changed');
+      copy.role = 'secondary';
+      copy.turn++;
+      copy.handedOver = { turn: copy.turn, to: node, atMs: context.clock.nowMs() };
+      copy.holders = [successor, ...copy.holders.filter((holder) => holder !== successor)];
+      for (const { folder } of copy.names) disk.reveal(folder);
+      wants.reconsider(copy);
+      const request = { group: copy.group, hasLocks: locks.isLocked(ino) };
+      const taking = partners.deliver(node, toSecondary.takeOver, request).catch(async (error: unknown) => {
+        if (hasCode(error, 'EINPROGRESS') || copy.role !== 'secondary') throw error;
+        copy.role = 'primary';
+        copy.holders = [...copy.holders.slice(1), successor];
+        await mirror.drop(copy, [node]);
+        throw error;
+      });
+      // It may be the primary long before it answers, and keeps locks for their holders only for a while.
+      const tell = () => void handles.tellOwners(toHolder.followFile, { ino, node });
+      const reminder = context.clock.after(leaseMsOf(context.config) / 4, tell);
+      return (await taking.finally(() => reminder.cancel())) !== undefined;
+    });
+  }
+
+  private async relieve(ino: number, dropped: NodeId | undefined, progress: () => void): Promise<void> {
+    const { context, store, tokens, replicas } = this.home;
+    const copy = replicas.catalog.copies.get(ino);
+    if (copy?.role !== 'primary') return;
+    if (dropped !== undefined) return tokens.changing(ino, undefined, () => replicas.mirror.drop(copy, [dropped]));
+    const file = copy.type === 'file' ? await store.reopen(copy, 'read') : undefined;
+    const synced = copy.names.map(({ folder }) => store.syncDirectory(folder.path).catch(() => undefined));
+    await patiently(context, progress, allFinished<unknown>([Promise.resolve(file?.sync(false)), ...synced])).finally(
+      () => file?.close(),
+    );
+  }
+}

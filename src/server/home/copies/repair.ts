@@ -1,0 +1,217 @@
+import { asksForReplicas } from '../../../config/policies';
+import { sleep, type Timer } from '../../../base/clock';
+import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
+import { allFinished } from '../../../base/locks';
+import { type Path, toText } from '../../../base/path';
+import { Copy, type Folder, pathOf, union } from '../../replica/records';
+import { toManager } from '../../../net/rpc/messages/manager';
+import type { Holder } from '../../../net/rpc/messages/replicas';
+import { namesIn, walk } from '../../../store/walk';
+import type { Copier, Step } from './copier';
+import { LinkFinder } from './link-finder';
+import { holdingPath, type HomeParts } from '../parts';
+
+const FILES_AT_ONCE = 8;
+/** Changes come in runs, and a file that is short of copies is often gone again by then. */
+const DELAY_MS = 20;
+const FIRST_RETRY_MS = 500;
+const WARN_AT_RETRY_MS = 16 * FIRST_RETRY_MS;
+const MAX_RETRY_MS = 60_000;
+/** While programs use this node, copying rests for as long as it has worked, in slices of this. */
+const SLICE_MS = 50;
+
+/** Gives files and directories the copies that they are short of, in the background. */
+export class Repair {
+  readonly links: LinkFinder;
+  private timer: { readonly atMs: number; readonly timer: Timer } | undefined;
+  private running: Promise<void> | undefined;
+  private isWanted = false;
+  /** With the reason. */
+  private readonly failed = new Map<Copy | Folder, string>();
+  private retryMs = 0;
+  private retryAtMs = -Infinity;
+  private slice = { endMs: 0, servedBytes: 0, resting: undefined as Promise<void> | undefined };
+
+  constructor(
+    private readonly home: HomeParts,
+    private readonly copier: Copier,
+  ) {
+    const { context, replicas } = home;
+    this.links = new LinkFinder(home, (path) => this.enrol(path));
+    replicas.wants.onWork = () => this.schedule(DELAY_MS);
+    // Until a newcomer has looked into its store, losing it would hide every directory, so `status` must not say all is safe.
+    if (!context.membership.view.isFirst && asksForReplicas(context.config))
+      replicas.wants.review(replicas.catalog.root);
+  }
+
+  async close(): Promise<void> {
+    this.timer?.timer.cancel();
+    await Promise.all([this.running, this.links.close()]);
+  }
+
+  /** The record of the file at `path`, which from now on has that name on every holder. */
+  async enrol(path: Path): Promise<Copy> {
+    const { store, tokens, replicas } = this.home;
+    return holdingPath(this.home, path, async () => {
+      const copy = await store.enrol(path);
+      const addName = () =>
+        replicas.names.rename({ moved: { copy, to: path, isFound: true } }, 0, () => Promise.resolve());
+      if (!copy.linkAt(path)) await tokens.changing(copy.ino, undefined, addName);
+      return copy;
+    });
+  }
+
+  /** Returns when `record` has all the copies that the nodes that are up can take. @throws why it has not. */
+  async restore(record: Copy | Folder, origin: Holder['origin'], step: Step): Promise<void> {
+    const { wants } = this.home.replicas;
+    if (record instanceof Copy) await this.copier.fill(record, origin, step);
+    else await this.home.treeLock.reading(() => this.mirror(record));
+    if (!wants.isShort(record)) wants.reconsider(record);
+  }
+
+  /** Brings a directory's mark up to date. */
+  async review(folder: Folder): Promise<void> {
+    const { store, treeLock, replicas } = this.home;
+    const { marks, wants } = replicas;
+    wants.toReview.delete(folder);
+    await treeLock.reading(async () => {
+      if (!folder.isOwn || folder.isRemoved) return;
+      const [{ path }, { moment }] = [folder, marks];
+      const entries = await namesIn(store, path).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES'));
+      if (entries && !marks.noteListing(path, entries, moment)) wants.review(folder);
+    });
+  }
+
+  private async mirror(folder: Folder): Promise<void> {
+    const { context, replicas } = this.home;
+    const { partners, folders, wants } = replicas;
+    const { path } = folder;
+    let refusal: { error: unknown } | undefined;
+    await this.home.pathLocks.holding(path, async () => {
+      const candidates = partners.candidates([context.rpc.self, ...folder.mirrors, ...folder.primaries]);
+      const roomy = await partners.withRoom(candidates, Math.max(0, wants.of(folder) - 1 - folder.others));
+      for (const node of union(roomy, candidates)) {
+        if (wants.isShort(folder)) await folders.ensure(path, node)?.catch((error: unknown) => (refusal = { error }));
+      }
+    });
+    if (refusal && wants.isShort(folder)) throw refusal.error;
+  }
+
+  private schedule(delayMs: number): void {
+    const { context, replicas } = this.home;
+    const atMs = context.clock.nowMs() + delayMs;
+    if (this.running) this.isWanted = true;
+    if (this.running || replicas.partners.isClosed || replicas.wants.backlog === 0) return;
+    if (this.timer && this.timer.atMs <= atMs) return;
+    this.timer?.timer.cancel();
+    const start = () => {
+      this.timer = undefined;
+      this.isWanted = false;
+      this.running = this.pass().then(() => {
+        this.running = undefined;
+        if (this.isWanted) this.schedule(DELAY_MS);
+        else if (this.failed.size > 0) this.schedule(Math.max(DELAY_MS, this.retryAtMs - context.clock.nowMs()));
+      });
+    };
+    this.timer = { atMs, timer: context.clock.after(delayMs, start) };
+  }
+
+  private async pass(): Promise<void> {
+    const { context, replicas } = this.home;
+    const { wants, partners, marks } = replicas;
+    await partners.settled();
+    if (!partners.view.up.includes(context.rpc.self)) return;
+    const isRetry = context.clock.nowMs() >= this.retryAtMs;
+    if (isRetry) for (const record of this.failed.keys()) if (this.failed.delete(record)) wants.due.add(record);
+    for (const folder of [...wants.trees]) await this.attempt(folder, () => this.enrolTree(folder));
+    const queue = [...wants.due].values();
+    wants.due.clear();
+    const work = async () => {
+      for (const record of queue) await this.attempt(record, () => this.mend(record));
+    };
+    await allFinished(Array.from({ length: FILES_AT_ONCE }, work));
+
+    // Until the keepers have the marks, the loss of this node would still hide names.
+    wants.unpublished++;
+    if (wants.short.size === 0)
+      for (const folder of wants.marked) if (wants.marked.delete(folder)) wants.toReview.add(folder);
+    for (const folder of [...wants.toReview]) await this.attempt(folder, () => this.review(folder));
+    if (!partners.isClosed) await marks.published()?.catch(() => undefined);
+    wants.unpublished--;
+    if (isRetry) this.backOff();
+  }
+
+  private async attempt(record: Copy | Folder, work: () => Promise<void>): Promise<void> {
+    if (this.home.replicas.partners.isClosed) return;
+    await work().catch((error: unknown) => this.failed.set(record, messageOf(error)));
+  }
+
+  private backOff(): void {
+    const { context, replicas } = this.home;
+    const [first] = this.failed;
+    this.retryMs = first ? Math.min(MAX_RETRY_MS, Math.max(FIRST_RETRY_MS, 2 * this.retryMs)) : 0;
+    this.retryAtMs = context.clock.nowMs() + this.retryMs;
+    if (!first || replicas.partners.isClosed) return;
+    const [record, reason] = first;
+    const path = record instanceof Copy ? record.names.map(pathOf)[0] : record.path;
+    const example = `${path === undefined ? 'a removed file' : toText(path)}: ${reason}`;
+    const level = this.retryMs === WARN_AT_RETRY_MS ? 'warn' : 'debug';
+    context.log(level, `${this.failed.size} files or directories cannot be copied for now, such as ${example}.`);
+  }
+
+  private async mend(record: Copy | Folder): Promise<void> {
+    const isCopy = record instanceof Copy;
+    const wasFound = isCopy && record.holders.length === 1 && record.holders[0]?.origin === 'found';
+    // Another node may have it under all its names. It is due again once those are known.
+    if (wasFound && this.links.has(record)) return;
+    if (isCopy && (wasFound || record.mayHaveTwin)) await this.unite(record);
+    await this.restore(record, 'made', () => this.pace()).catch(async (error: unknown) => {
+      if (!isCopy || !hasCode(error, 'EEXIST')) throw error;
+      await this.unite(record);
+      // Uniting makes it due at once, but a file that stands in its way will still be there.
+      this.home.replicas.wants.due.delete(record);
+      throw error;
+    });
+    await this.pace();
+  }
+
+  /** Other nodes may have the file already, with no journal that knows it. */
+  private async unite(copy: Copy): Promise<void> {
+    const { rpc, membership } = this.home.context;
+    const { view } = membership;
+    for (const { folder, name } of this.home.replicas.wants.isShort(copy) ? copy.names : []) {
+      const request = { epoch: view.epoch, directory: folder.path, name, unite: true, spareOthers: true };
+      await rpc.call(view.managerOf(request.directory), toManager.settle, request);
+    }
+    copy.mayHaveTwin = false;
+  }
+
+  private async enrolTree(top: Folder): Promise<void> {
+    const { store, replicas } = this.home;
+    const { catalog, wants } = replicas;
+    for await (const batch of walk(store, top.path)) {
+      wants.reconsider(catalog.ensureFolder(batch.directory));
+      for (const [index, type] of batch.types.entries()) {
+        const path = batch.pathOf(index);
+        if (path === undefined || type === 'directory' || wants.at(path) === 1) continue;
+        const copy = await this.enrol(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR'));
+        if (copy) wants.reconsider(copy);
+        await this.pace();
+      }
+    }
+    wants.trees.delete(top);
+  }
+
+  private async pace(): Promise<void> {
+    const { clock, counters } = this.home.context;
+    const { slice } = this;
+    if (this.home.replicas.partners.isClosed) throw new FsError('ECANCELED');
+    if (!slice.resting && clock.nowMs() >= slice.endMs) {
+      const servedBytes = counters.bytesRead + counters.bytesWritten;
+      slice.resting = (servedBytes === slice.servedBytes ? clock.yield() : sleep(clock, SLICE_MS)).then(() => {
+        this.slice = { endMs: clock.nowMs() + SLICE_MS, servedBytes, resting: undefined };
+      });
+    }
+    await slice.resting;
+  }
+}

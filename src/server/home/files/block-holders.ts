@@ -1,0 +1,63 @@
+import { LRUCache } from 'lru-cache';
+import type { Attributes } from '../../../base/files/attributes';
+import { type Context, leaseMsOf } from '../../../cluster/context';
+import { type NodeId, type PeerId, WITNESS } from '../../../net/rpc/rpc';
+import { isUniqueVersion } from '../inodes';
+
+/** About 25 MiB, for 100 GiB of files. */
+const MAX_BLOCKS = 100_000;
+const MAX_HOLDERS = 8;
+const MAX_FRESH_FILES = 10_000;
+
+export interface Edition {
+  readonly id: number;
+  readonly validMs: number;
+  readonly turn: number;
+}
+
+/** Which nodes have which blocks of this home's files. These are hints: nobody reports an eviction. */
+export class BlockHolders {
+  /** The node that the home sent the block to, then the latest of those that it sent elsewhere. */
+  private readonly holders = new LRUCache<string, NodeId[]>({ maxSize: MAX_BLOCKS, sizeCalculation: () => 1 });
+  private readonly fresh = new LRUCache<number, { first: Attributes; untilMs: number }>({
+    maxSize: MAX_FRESH_FILES,
+    sizeCalculation: () => 1,
+  });
+  private lastTurn = 0;
+
+  constructor(private readonly context: Context) {}
+
+  /**
+   * A file's edition is its version. But one that changed a moment ago has a new version in every answer, since another
+   * program could change it again within the same tick. The first of those then serves for a lease, which is how long
+   * such a change may take to show.
+   */
+  editionOf(attributes: Attributes): Edition {
+    const { ino, version, ctimeNs, size } = attributes;
+    const [nowMs, turn] = [this.context.clock.nowMs(), ++this.lastTurn];
+    let fresh = this.fresh.get(ino);
+    if (!fresh || fresh.untilMs <= nowMs || fresh.first.ctimeNs !== ctimeNs || fresh.first.size !== size) {
+      if (!isUniqueVersion(version)) return { id: version, validMs: Infinity, turn };
+      this.fresh.set(ino, (fresh = { first: attributes, untilMs: nowMs + leaseMsOf(this.context.config) }));
+    }
+    return { id: fresh.first.version, validMs: fresh.untilMs - nowMs, turn };
+  }
+
+  noteChange(ino: number): void {
+    if (this.fresh.size > 0) this.fresh.delete(ino);
+  }
+
+  /** Counts `reader` among the block's holders from now on. @returns the others, in the order to try them. */
+  refer(ino: number, edition: Edition, index: number, reader: PeerId, missed: readonly NodeId[]): NodeId[] {
+    const { membership, random, rpc } = this.context;
+    const key = `${ino}:${edition.id}:${index}`;
+    const isWorthAsking = (node: NodeId) => !missed.includes(node) && membership.view.memberOf(node)?.state === 'up';
+    const others = (this.holders.get(key) ?? []).filter((node) => node !== reader && isWorthAsking(node));
+    // Nobody can call a client.
+    const all = reader < WITNESS && reader !== rpc.self ? [...others, reader] : others;
+    this.holders.set(key, all.length > MAX_HOLDERS ? all.toSpliced(1, 1) : all);
+    // Starting anywhere makes a tree of the readers, where the first would make a star and the last a chain.
+    const start = Math.floor(random.fraction() * others.length);
+    return [...others.slice(start), ...others.slice(0, start)];
+  }
+}

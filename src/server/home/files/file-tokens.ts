@@ -1,0 +1,350 @@
+import { ReadWriteLock } from '../../../base/locks';
+import { type Stripe, WHOLE_FILE } from '../../../base/files/stripe';
+import { CONTENDED_MS, type Context, DRIFT_ALLOWANCE, leaseMsOf } from '../../../cluster/context';
+import { recalledOrExpired, sleepUntil } from '../../../cluster/context';
+import type { Inheritance } from '../../replica/records';
+import type { Replicas } from '../../replica/replicas';
+import { toHolder } from '../../../net/rpc/messages/holder';
+import type { WriteToken } from '../../../net/rpc/messages/home-files';
+import type { PeerId } from '../../../net/rpc/rpc';
+import { BlockHolders } from './block-holders';
+import { RecentReaders } from './recent-readers';
+import { type Writer, Writers } from './writers';
+
+/** About 40 MiB. Beyond it no read token is given until some expire. */
+const MAX_FILES = 100_000;
+const SWEEP_FLOOR = 1024;
+const NO_WRITERS: readonly Writer[] = [];
+export const NO_WRITE_TOKEN: WriteToken = { validMs: 0, stripes: [] };
+
+/** Who may cache one file. */
+export class FileState {
+  /** Orders the file's I/O. */
+  readonly gate = new ReadWriteLock();
+  /** Read tokens, with when each ends. */
+  readonly readers = new Map<PeerId, number>();
+  /** Made when another process first writes. */
+  writers: Writers | undefined;
+  /** Calls that wait for write tokens to come back. No new ones are given meanwhile. */
+  recallers = 0;
+  handles = 0;
+  handlesToWrite = 0;
+  handlesAmongEquals = 0;
+  /** Descriptors on which the kernel does I/O that the home does not see. */
+  lentToRead = 0;
+  lentToWrite = 0;
+  lastUser: PeerId | undefined;
+  lastUseMs = -Infinity;
+  contendedUntilMs = -Infinity;
+  /** Open handles and calls under way. */
+  users = 0;
+  /** The calls that wait for their turn, which may be long behind many writers. Each tells its caller of progress. */
+  waiters: Set<() => void> | undefined;
+  waitersToldMs = -Infinity;
+
+  constructor(readonly ino: number) {}
+}
+
+/** The primary's record of read and write tokens. Every access to a file passes through here. */
+export class FileTokens {
+  readonly blockHolders: BlockHolders;
+  readonly recentReaders: RecentReaders;
+  private readonly files = new Map<number, FileState>();
+  private readonly leaseMs: number;
+  /** A process before this one may have given out read tokens. */
+  private readonly graceEndMs: number;
+  private sweepAtSize = SWEEP_FLOOR;
+  private sweptAtMs = -Infinity;
+  private changesEnded = 0;
+  private isStopping = false;
+
+  /** @param abandon Cuts off a writer that does not answer, so that what it wrote behind fails rather than lands late. */
+  constructor(
+    private readonly context: Context,
+    private readonly replicas: Pick<Replicas, 'catalog' | 'partners'>,
+    private readonly abandon: (peer: PeerId) => void,
+  ) {
+    this.blockHolders = new BlockHolders(context);
+    this.leaseMs = leaseMsOf(context.config);
+    // A reader may give the name to its kernel for a lease, until its token ends.
+    this.recentReaders = new RecentReaders(context.clock, 2 * this.leaseMs * DRIFT_ALLOWANCE);
+    this.graceEndMs = context.clock.nowMs() + (context.membership.view.isFirst ? 0 : this.leaseMs * DRIFT_ALLOWANCE);
+  }
+
+  /** Pass to `isUndisturbed`. */
+  get moment(): number {
+    return this.changesEnded;
+  }
+
+  /** Whether what the store said of a file, without the gate, at some time since `moment`, is still the whole truth. */
+  isUndisturbed(ino: number, moment: number): boolean {
+    const file = this.files.get(ino);
+    if (this.isInGrace(ino)) return false;
+    return moment === this.changesEnded && (!file || (!file.writers?.holders.length && !file.gate.hasWriter));
+  }
+
+  /** Keeps the file's state until `release`. */
+  hold(ino: number): FileState {
+    let file = this.files.get(ino);
+    if (!file) {
+      if (this.files.size >= this.sweepAtSize) this.sweep();
+      this.files.set(ino, (file = new FileState(ino)));
+    }
+    file.users++;
+    return file;
+  }
+
+  release(file: FileState): void {
+    if (--file.users === 0 && file.readers.size === 0) this.files.delete(file.ino);
+  }
+
+  /** Runs `work` once no peer but `actor` has unsent writes. A call by path has no actor: its caller cannot tell. */
+  reading<T>(
+    ino: number,
+    actor: PeerId | undefined,
+    work: (file: FileState) => T | Promise<T>,
+    progress?: () => void,
+  ): Promise<T> {
+    return this.access(ino, actor, undefined, progress, work);
+  }
+
+  /** Runs `work` once no peer but `actor` has a read token, or a write token for any of the `bytes` that it changes. */
+  changing<T>(
+    ino: number,
+    actor: PeerId | undefined,
+    work: (file: FileState) => T | Promise<T>,
+    progress?: () => void,
+    bytes = WHOLE_FILE,
+  ): Promise<T> {
+    return this.access(ino, actor, bytes, progress, async (file) => {
+      if (this.context.clock.nowMs() < this.graceEndMs) await sleepUntil(this.context.clock, this.graceEndMs);
+      this.noteUser(ino, actor);
+      if (file.readers.size > 0) await this.recallReaders(file, actor);
+      try {
+        return await work(file);
+      } finally {
+        this.changesEnded++;
+        this.blockHolders.noteChange(ino);
+      }
+    });
+  }
+
+  /** Some work on the file has succeeded, so the calls behind it are not stuck. */
+  noteProgress(file: FileState): void {
+    if (!file.waiters?.size) return;
+    const { clock, config } = this.context;
+    if (clock.nowMs() < file.waitersToldMs + config.failureTimeoutMs / 2) return;
+    file.waitersToldMs = clock.nowMs();
+    for (const progress of file.waiters) progress();
+  }
+
+  /** @returns for how long, or 0. */
+  grantRead(ino: number, peer: PeerId): number {
+    if (peer !== this.context.rpc.self) this.recentReaders.note(ino, peer);
+    if (this.files.size >= MAX_FILES && this.context.clock.nowMs() >= this.sweptAtMs + this.leaseMs) this.sweep();
+    if (this.files.size >= MAX_FILES && !this.files.has(ino)) return 0;
+    const file = this.hold(ino);
+    const isGranted = file.lentToWrite === 0 || peer === this.context.rpc.self;
+    if (isGranted) file.readers.set(peer, this.context.clock.nowMs() + this.leaseMs * DRIFT_ALLOWANCE);
+    this.release(file);
+    return isGranted ? this.leaseFor(ino) : 0;
+  }
+
+  /** Waits until those who had locks at the file's last primary have had time to reclaim them. */
+  awaitReclaims(ino: number): Promise<void> | undefined {
+    const untilMs = this.inheritanceOf(ino)?.locksUntilMs;
+    return untilMs === undefined ? undefined : sleepUntil(this.context.clock, untilMs);
+  }
+
+  /** From now on, a late reclaim by anyone else would meet a file that has moved on. */
+  noteUser(ino: number, peer: PeerId | undefined): void {
+    const inheritance = this.inheritanceOf(ino);
+    if (inheritance) inheritance.usedBy = (inheritance.usedBy ?? peer) === peer ? (peer ?? 'several') : 'several';
+  }
+
+  isOpen(ino: number): boolean {
+    return (this.files.get(ino)?.handles ?? 0) > 0;
+  }
+
+  isLent(ino: number): boolean {
+    const file = this.files.get(ino);
+    return file !== undefined && file.lentToRead + file.lentToWrite > 0;
+  }
+
+  isOpenToWrite(ino: number): boolean {
+    return (this.files.get(ino)?.handlesToWrite ?? 0) > 0;
+  }
+
+  /** Whether writes may come that no file of its name on another node will get. */
+  isWrittenAlone(ino: number): boolean {
+    const file = this.files.get(ino);
+    return file !== undefined && file.handlesToWrite > file.handlesAmongEquals;
+  }
+
+  isLentToWrite(ino: number): boolean {
+    return (this.files.get(ino)?.lentToWrite ?? 0) > 0;
+  }
+
+  /**
+   * Call within `changing`. A process that has the file to itself gets all of it. Otherwise it gets what it foresees
+   * writing, as far as that is clear of the other writers. Either way it gets no byte from `end` on.
+   */
+  grantWrite(
+    file: FileState,
+    peer: PeerId,
+    written: Stripe | undefined,
+    wish: Stripe | undefined,
+    end: number,
+  ): WriteToken {
+    const { clock, rpc } = this.context;
+    const writesThrough = peer === rpc.self && !this.mayHoldBackHere(file);
+    if (writesThrough && !file.writers) return NO_WRITE_TOKEN;
+    const writers = (file.writers ??= new Writers());
+    const writer = writers.of(peer);
+    writer.lastWrite = written;
+    if (this.isStopping || writer.recall || file.lentToRead + file.lentToWrite > 0 || writesThrough)
+      return NO_WRITE_TOKEN;
+    if (file.recallers === 0) {
+      const isAlone = clock.nowMs() >= file.contendedUntilMs && writers.holders.every((other) => other === writer);
+      const stripe = isAlone ? WHOLE_FILE : wish && !writer.isRestless(clock.nowMs()) && writers.clip(writer, wish);
+      if (stripe && stripe.start < end && !writer.add(stripe.end <= end ? stripe : { ...stripe, end })) {
+        // It starts afresh. This is not waited for, since its flush needs the gate.
+        void this.recallWriter(file, writer);
+        return NO_WRITE_TOKEN;
+      }
+    }
+    return writer.stripes.length === 0 ? NO_WRITE_TOKEN : { validMs: this.leaseFor(file.ino), stripes: writer.stripes };
+  }
+
+  reclaimWrite(file: FileState, peer: PeerId, stripes: readonly Stripe[]): void {
+    if (stripes.length > 0) (file.writers ??= new Writers()).reclaim(peer, stripes);
+  }
+
+  /** Brings in all that others have written behind, before this node stops. */
+  async recallAllWriters(): Promise<void> {
+    this.isStopping = true;
+    const written = [...this.files.values()].filter((file) => file.writers?.holders.length);
+    await Promise.all(written.map(({ ino }) => this.reading(ino, undefined, () => undefined)));
+  }
+
+  /** For a peer that has said it caches nothing any more. */
+  forgetReader(peer: PeerId): void {
+    for (const file of this.files.values()) file.readers.delete(peer);
+  }
+
+  /** @param changed Absent for a read. */
+  private async access<T>(
+    ino: number,
+    actor: PeerId | undefined,
+    changed: Stripe | undefined,
+    progress: (() => void) | undefined,
+    work: (file: FileState) => T | Promise<T>,
+  ): Promise<T> {
+    const file = this.hold(ino);
+    let isRecaller = false;
+    const setRecaller = (is: boolean) => {
+      file.recallers += Number(is) - Number(isRecaller);
+      isRecaller = is;
+    };
+    const enter = async () => {
+      if (rivalsOf(file, actor, changed).length > 0 || this.isInGrace(ino)) return undefined;
+      setRecaller(false);
+      if (progress) file.waiters?.delete(progress);
+      const result = await work(file);
+      this.noteProgress(file);
+      return { result };
+    };
+    try {
+      if (progress && (file.writers || !file.gate.isIdle)) (file.waiters ??= new Set()).add(progress);
+      if (actor !== undefined) this.noteUse(file, actor);
+      for (;;) {
+        if (this.isInGrace(ino)) await sleepUntil(this.context.clock, this.inheritanceOf(ino)?.tokensUntilMs ?? 0);
+        const rivals = rivalsOf(file, actor, changed);
+        if (rivals.length > 0) {
+          setRecaller(true);
+          // Outside the gate, which they need in order to flush.
+          await Promise.all(rivals.map((writer) => this.recallWriter(file, writer)));
+        }
+        const outcome = await (changed ? file.gate.writing(enter) : file.gate.reading(enter));
+        if (outcome) return outcome.result;
+      }
+    } finally {
+      setRecaller(false);
+      if (progress) file.waiters?.delete(progress);
+      this.release(file);
+    }
+  }
+
+  /** It spares trips to the secondaries. A handle that is open already might not look at what is held back. */
+  private mayHoldBackHere({ ino, handles }: FileState): boolean {
+    return handles === 1 && (this.replicas.catalog.copies.get(ino)?.holders.length ?? 1) > 1;
+  }
+
+  private inheritanceOf(ino: number): Inheritance | undefined {
+    const { copies } = this.replicas.catalog;
+    return copies.size === 0 ? undefined : copies.get(ino)?.inheritance;
+  }
+
+  /** The last primary may still be serving, and its tokens be in use. */
+  private isInGrace(ino: number): boolean {
+    const untilMs = this.inheritanceOf(ino)?.tokensUntilMs;
+    return untilMs !== undefined && this.context.clock.nowMs() < untilMs;
+  }
+
+  /** No token outlasts this node's own right to the file. */
+  private leaseFor(ino: number): number {
+    const { catalog, partners } = this.replicas;
+    const copy = catalog.copies.size === 0 ? undefined : catalog.copies.get(ino);
+    if (!copy) return this.leaseMs;
+    return copy.role === 'primary' ? Math.max(0, Math.min(this.leaseMs, partners.leaseLeftMs(copy))) : 0;
+  }
+
+  private noteUse(file: FileState, peer: PeerId): void {
+    const nowMs = this.context.clock.nowMs();
+    if (file.lastUser !== peer && nowMs - file.lastUseMs < CONTENDED_MS) file.contendedUntilMs = nowMs + CONTENDED_MS;
+    file.lastUser = peer;
+    file.lastUseMs = nowMs;
+  }
+
+  private recallWriter(file: FileState, writer: Writer): Promise<void> {
+    const takeBack = async () => {
+      writer.noteRecall(this.context.clock.nowMs());
+      await this.recall(file, writer.peer).catch(() => this.abandon(writer.peer));
+      writer.stripes = [];
+      writer.recall = undefined;
+    };
+    return (writer.recall ??= takeBack());
+  }
+
+  private async recallReaders(file: FileState, except: PeerId | undefined): Promise<void> {
+    const { clock } = this.context;
+    const recalls = [];
+    for (const [peer, untilMs] of file.readers) {
+      if (peer === except) continue;
+      file.readers.delete(peer);
+      if (untilMs > clock.nowMs()) recalls.push(recalledOrExpired(clock, this.recall(file, peer), untilMs));
+    }
+    await Promise.all(recalls);
+  }
+
+  private recall(file: FileState, peer: PeerId): Promise<unknown> {
+    this.context.counters.recalls++;
+    return this.context.rpc.call(peer, toHolder.recallFile, { ino: file.ino });
+  }
+
+  private sweep(): void {
+    const nowMs = this.context.clock.nowMs();
+    for (const file of this.files.values()) {
+      for (const [peer, untilMs] of file.readers) if (untilMs <= nowMs) file.readers.delete(peer);
+      if (file.users === 0 && file.readers.size === 0) this.files.delete(file.ino);
+    }
+    this.sweptAtMs = nowMs;
+    this.sweepAtSize = Math.max(SWEEP_FLOOR, 2 * this.files.size);
+  }
+}
+
+/** The writers to recall first. One that also has a read token is among them, since a recall takes both. */
+function rivalsOf({ writers, readers }: FileState, actor: PeerId | undefined, bytes = WHOLE_FILE): readonly Writer[] {
+  if (!writers) return NO_WRITERS;
+  return writers.holders.filter((writer) => writer.peer !== actor && (readers.has(writer.peer) || writer.meets(bytes)));
+}

@@ -1,0 +1,158 @@
+import { sleep, succeedsWithin } from '../../../base/clock';
+import { asNoAnswer } from '../../../base/errors';
+import { KeyedMutex } from '../../../base/locks';
+import { type Context, leaseMsOf } from '../../../cluster/context';
+import { toOpener } from '../../../net/rpc/messages/open-files';
+import type { PeerId } from '../../../net/rpc/rpc';
+import type { LocalStat, StoreFile } from '../../../store/store';
+
+/** A follower is told of growth this often in a row, and then no more until it reads the file. */
+const MAX_UNREAD_GROWTHS = 8;
+const POLL_MS = 20;
+
+/** What one mount's kernel has of a file that is open there. */
+interface Follower {
+  size: number;
+  mayHavePages: boolean;
+  unreadGrowths: number;
+  /** Whether it knows that other processes have the file open. */
+  knowsOfOthers: boolean;
+}
+
+/** The parts of a handle that are used here. */
+interface Opening {
+  readonly file: StoreFile;
+  readonly access: string;
+  readonly owner: PeerId | undefined;
+}
+
+/**
+ * The mounts that have this node's files open. A mapping, sendfile(2), splice(2) and copy_file_range(2) use the kernel's
+ * pages and size without asking, even after the read token has run out. So a change returns only when these followers
+ * have dropped their pages and taken the new size.
+ *
+ * One that does not read is soon left alone. It then has no pages, and a size beyond all that it has read, so it cannot
+ * get to the end of the file without a request, at which it catches up.
+ */
+export class Followers {
+  private readonly files = new Map<number, Map<PeerId, Follower>>();
+  private readonly polled = new Set<number>();
+  private readonly telling = new KeyedMutex<number>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly handlesOf: (ino: number) => readonly Opening[],
+  ) {}
+
+  add(ino: number, peer: PeerId, size: number): void {
+    let followers = this.files.get(ino);
+    if (!followers) this.files.set(ino, (followers = new Map<PeerId, Follower>()));
+    if (followers.has(peer)) this.noteRead(ino, peer, size);
+    else followers.set(peer, { size, mayHavePages: true, unreadGrowths: 0, knowsOfOthers: false });
+  }
+
+  /** For a handle that others may have opened the file beside, unknown to its owner. */
+  addLate(ino: number, peer: PeerId): void {
+    this.add(ino, peer, 0);
+    const rival = this.handlesOf(ino).find(({ owner }) => owner !== peer)?.owner;
+    if (rival !== undefined) void this.announceOpen(ino, rival, true);
+  }
+
+  remove(ino: number, peer: PeerId): void {
+    const followers = this.files.get(ino);
+    if (followers?.delete(peer) && followers.size === 0) this.files.delete(ino);
+  }
+
+  has(ino: number, peer: PeerId): boolean {
+    return this.files.get(ino)?.has(peer) === true;
+  }
+
+  hasOtherThan(ino: number, peer: PeerId): boolean {
+    return (this.files.get(ino)?.size ?? 0) > Number(this.has(ino, peer));
+  }
+
+  /** Every read of a process comes after a look at the attributes, or brings them. */
+  noteRead(ino: number, peer: PeerId, size: number): void {
+    const follower = this.files.get(ino)?.get(peer);
+    if (follower) Object.assign(follower, { size, mayHavePages: true, unreadGrowths: 0 });
+  }
+
+  /** Up to where `writer` can change the file with nobody to be told, and so may write behind. */
+  unwatchedEnd(ino: number, writer: PeerId | undefined): number {
+    let end = Infinity;
+    for (const [peer, follower] of this.files.get(ino) ?? []) {
+      if (peer !== writer) end = Math.min(end, watchedFrom(follower));
+    }
+    return end;
+  }
+
+  /**
+   * Call after a change of bytes before `end`, and outside the file's gate: a follower's pages may be locked by reads that
+   * wait there.
+   */
+  announceChange(ino: number, writer: PeerId | undefined, end = Infinity): Promise<void> | undefined {
+    if (end <= this.unwatchedEnd(ino, writer) && !this.telling.isHeld(ino)) return undefined;
+    return this.telling.holding(ino, async () => {
+      if (end <= this.unwatchedEnd(ino, writer)) return;
+      // If that handle has just been closed, the change has still been made.
+      const stat = await this.handlesOf(ino)[0]?.file.stat().catch(asNoAnswer);
+      if (!stat) return;
+      const told = [];
+      for (const [peer, follower] of this.files.get(ino) ?? []) {
+        const isConcerned = follower.mayHavePages || stat.size > watchedFrom(follower);
+        if (peer !== writer && isConcerned) told.push(this.tell(peer, follower, { ino, size: stat.size }));
+      }
+      await Promise.all(told);
+    });
+  }
+
+  /** A mount that writes the file must know that it is not alone, to append rightly and to report passthrough writes. */
+  announceOpen(ino: number, opener: PeerId, mayWrite: boolean): Promise<unknown> | undefined {
+    if (!this.hasOtherThan(ino, opener)) return undefined;
+    const { rpc } = this.context;
+    const told = [];
+    for (const { owner, access } of this.handlesOf(ino)) {
+      if (owner === undefined || owner === opener || access === 'read' || !(mayWrite || owner === rpc.self)) continue;
+      const follower = this.files.get(ino)?.get(owner);
+      if (follower?.knowsOfOthers !== false) continue;
+      follower.knowsOfOthers = true;
+      told.push(rpc.call(owner, toOpener.shared, { ino }));
+    }
+    return told.length === 0 ? undefined : this.withinLease(Promise.allSettled(told));
+  }
+
+  /** Looks for the writes that this node's kernel makes in the store, while it may and other mounts have the file open. */
+  async poll(file: { readonly ino: number; readonly lentToWrite: number }): Promise<void> {
+    const { clock, rpc } = this.context;
+    const { ino } = file;
+    if (this.polled.has(ino)) return;
+    this.polled.add(ino);
+    for (let last: LocalStat | undefined; file.lentToWrite > 0 && this.hasOtherThan(ino, rpc.self);) {
+      const stat = await this.handlesOf(ino)[0]?.file.stat().catch(asNoAnswer);
+      if (stat?.size !== last?.size || stat?.ctimeNs !== last?.ctimeNs) await this.announceChange(ino, rpc.self);
+      last = stat;
+      await sleep(clock, POLL_MS);
+    }
+    this.polled.delete(ino);
+  }
+
+  private async tell(peer: PeerId, follower: Follower, news: { ino: number; size: number }) {
+    if (news.size > follower.size) follower.unreadGrowths++;
+    Object.assign(follower, { size: news.size, mayHavePages: false });
+    const told = this.context.rpc.call(peer, toOpener.changed, news).then(({ wantsAll }) => {
+      if (wantsAll) follower.unreadGrowths = 0;
+    });
+    // A silent follower holds up one change, not each.
+    if (!(await this.withinLease(told))) follower.unreadGrowths = MAX_UNREAD_GROWTHS;
+  }
+
+  private withinLease(call: Promise<unknown>): Promise<boolean> {
+    const { clock, config } = this.context;
+    return succeedsWithin(clock, leaseMsOf(config), call);
+  }
+}
+
+function watchedFrom({ size, mayHavePages, unreadGrowths }: Follower): number {
+  if (mayHavePages) return -1;
+  return unreadGrowths < MAX_UNREAD_GROWTHS ? size : Infinity;
+}

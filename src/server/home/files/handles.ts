@@ -1,0 +1,218 @@
+import type { AccessMode, Reservation, Sharing } from '../../../base/files/attributes';
+import { succeedsWithin, type Timer } from '../../../base/clock';
+import { FsError } from '../../../base/errors';
+import { WorkUnderWay } from '../../../base/locks';
+import { type Context, leaseMsOf, patienceMsOf } from '../../../cluster/context';
+import type { ReplicatedFile } from '../../replica/replicated-file';
+import type { Message } from '../../../net/rpc/message';
+import type { Opened } from '../../../net/rpc/messages/fields';
+import type { NodeId, PeerId } from '../../../net/rpc/rpc';
+import type { FileLocks } from '../locks/file-locks';
+import type { FileState, FileTokens } from './file-tokens';
+import { Followers } from './followers';
+
+export interface Handle {
+  readonly id: number;
+  readonly file: ReplicatedFile;
+  readonly state: FileState;
+  readonly access: AccessMode;
+  readonly openedAtWallMs: number;
+  /** Absent until the process that a manager opened it for has claimed it. */
+  owner: PeerId | undefined;
+  /** The node that its owner counts as local. */
+  near: NodeId;
+  unclaimedExpiry: Timer | undefined;
+  /** False where the file's I/O must be seen: it should have copies, or its traffic is counted. */
+  mayBeLent: boolean;
+  isLent: boolean;
+  reservation: Reservation | undefined;
+  /** It is open for writing on one of a name's equal files, and its owner has them united before it writes. */
+  readonly isAmongEquals: boolean;
+  isClosed: boolean;
+}
+
+type Use = Pick<Handle, 'mayBeLent'> & Partial<Pick<Handle, 'owner' | 'near' | 'isAmongEquals'>>;
+
+const NO_HANDLES: readonly Handle[] = [];
+
+interface Owner {
+  /** Its handles, by inode number. */
+  readonly files: Map<number, Set<Handle>>;
+  readonly stopWatching: (() => void) | undefined;
+}
+
+/** The files that this node holds open for others, which are the open tokens. They end with their owner. */
+export class Handles {
+  readonly followers: Followers;
+  private readonly handles = new Map<number, Handle>();
+  private readonly owners = new Map<PeerId, Owner>();
+  private readonly closing = new WorkUnderWay();
+  /** From a random start, so that a handle from before a restart names nothing. */
+  private nextId: number;
+
+  constructor(
+    private readonly context: Context,
+    private readonly tokens: FileTokens,
+    private readonly locks: FileLocks,
+  ) {
+    this.followers = new Followers(context, (ino) => this.ofFile(ino));
+    this.nextId = Math.floor(context.random.fraction() * 2 ** 52);
+  }
+
+  add(
+    file: ReplicatedFile,
+    ino: number,
+    access: AccessMode,
+    { owner, near, mayBeLent, isAmongEquals = false }: Use,
+  ): Opened {
+    const { clock, config, counters, rpc } = this.context;
+    const id = this.nextId++;
+    const state = this.tokens.hold(ino);
+    const handle: Handle = {
+      id,
+      file,
+      state,
+      access,
+      openedAtWallMs: clock.wallMs(),
+      owner,
+      near: near ?? rpc.self,
+      unclaimedExpiry: undefined,
+      mayBeLent: mayBeLent && config.migration === 'off',
+      isLent: false,
+      reservation: undefined,
+      isAmongEquals,
+      isClosed: false,
+    };
+    this.handles.set(id, handle);
+    counters.openFiles++;
+    state.handles++;
+    if (access !== 'read') state.handlesToWrite++;
+    if (isAmongEquals) state.handlesAmongEquals++;
+    if (owner !== undefined) this.assign(handle, owner);
+    else handle.unclaimedExpiry = clock.after(patienceMsOf(config), () => this.discard([handle]));
+    return this.describe(handle);
+  }
+
+  describe(handle: Handle): Opened {
+    const { incarnation } = this.context.rpc;
+    const { copy } = handle.file;
+    const sharing = this.sharingOf(handle);
+    return { handle: handle.id, incarnation, turn: copy?.turn ?? 0, secondaries: copy?.secondaries ?? [], sharing };
+  }
+
+  /** Those that have been claimed. */
+  ofFile(ino: number): readonly Handle[] {
+    if (!this.tokens.isOpen(ino)) return NO_HANDLES;
+    return [...this.owners.values()].flatMap(({ files }) => [...(files.get(ino) ?? [])]);
+  }
+
+  private sharingOf({ state, owner }: Handle): Sharing | undefined {
+    const own = owner === undefined ? 1 : (this.owners.get(owner)?.files.get(state.ino)?.size ?? 0);
+    if (state.handles === own) return undefined;
+    return state.lentToWrite > 0 && owner !== this.context.rpc.self ? 'unseen' : 'seen';
+  }
+
+  ownersOf(ino: number): PeerId[] {
+    return [...this.owners].flatMap(([peer, { files }]) => (files.has(ino) ? peer : []));
+  }
+
+  /** One handle for each open file: if there is one that can read, that one. */
+  onePerFile(): Handle[] {
+    const writersFirst = [...this.handles.values()].sort((a, b) => +(a.access !== 'write') - +(b.access !== 'write'));
+    return [...new Map(writersFirst.map((handle) => [handle.state, handle])).values()];
+  }
+
+  /** Tells those who have the file open. One that does not answer within a lease has to find out by itself. */
+  async tellOwners<Request extends { ino: number }>(message: Message<Request, unknown>, request: Request) {
+    const { rpc, clock, config } = this.context;
+    const told = this.ownersOf(request.ino).map((peer) => rpc.call(peer, message, request));
+    if (told.length > 0) await succeedsWithin(clock, leaseMsOf(config), Promise.allSettled(told));
+  }
+
+  /** For a file that has another primary now. */
+  async closeFile(ino: number): Promise<void> {
+    if (!this.tokens.isOpen(ino)) return;
+    const open = [...this.handles.values()].filter(({ state }) => state.ino === ino);
+    await Promise.allSettled(open.map((handle) => this.close(handle)));
+  }
+
+  find(id: number, peer: PeerId): Handle | undefined {
+    const handle = this.handles.get(id);
+    if (handle && handle.owner === undefined) this.assign(handle, peer);
+    return handle?.owner === peer ? handle : undefined;
+  }
+
+  /** @throws ESTALE if the handle is gone. */
+  get(id: number, peer: PeerId): Handle {
+    return this.checkOpen(this.find(id, peer));
+  }
+
+  checkOpen(handle: Handle | undefined): Handle {
+    if (handle?.isClosed === false) return handle;
+    const home = this.context.membership.view.nameOf(this.context.rpc.self);
+    throw new FsError('ESTALE', `node ${home} restarted, or lost touch with this process, after the file was opened`);
+  }
+
+  close(handle: Handle): Promise<void> {
+    const { id, state, owner: peer } = handle;
+    handle.isClosed = true;
+    handle.unclaimedExpiry?.cancel();
+    this.handles.delete(id);
+    this.context.counters.openFiles--;
+    state.handles--;
+    if (handle.access !== 'read') state.handlesToWrite--;
+    if (handle.isAmongEquals) state.handlesAmongEquals--;
+    const unlocking = this.locks.releaseHandle(handle);
+    if (handle.isLent) state[handle.access === 'read' ? 'lentToRead' : 'lentToWrite']--;
+    if (peer !== undefined) this.unassign(handle, peer);
+    this.tokens.release(state);
+    if (!unlocking) return this.closing.run(() => handle.file.close());
+    return this.closing.run(async () => {
+      try {
+        await unlocking;
+      } finally {
+        await handle.file.close();
+      }
+    });
+  }
+
+  closeAllOf(peer: PeerId): void {
+    this.discard([...(this.owners.get(peer)?.files.values() ?? [])].flatMap((handles) => [...handles]));
+  }
+
+  closeAll(): Promise<void> {
+    this.discard([...this.handles.values()]);
+    return this.closing.finished();
+  }
+
+  private discard(handles: readonly Handle[]): void {
+    void Promise.allSettled(handles.map((handle) => this.close(handle)));
+  }
+
+  private assign(handle: Handle, peer: PeerId): void {
+    const { rpc } = this.context;
+    handle.owner = peer;
+    handle.unclaimedExpiry?.cancel();
+    let owner = this.owners.get(peer);
+    if (!owner) {
+      owner = { files: new Map(), stopWatching: peer === rpc.self ? undefined : rpc.retain(peer) };
+      this.owners.set(peer, owner);
+    }
+    const { ino } = handle.state;
+    owner.files.set(ino, (owner.files.get(ino) ?? new Set()).add(handle));
+  }
+
+  private unassign(handle: Handle, peer: PeerId): void {
+    const { state } = handle;
+    const owner = this.owners.get(peer);
+    const siblings = owner?.files.get(state.ino);
+    siblings?.delete(handle);
+    if (!owner || siblings?.size !== 0) return;
+    owner.files.delete(state.ino);
+    state.writers?.remove(peer);
+    this.followers.remove(state.ino, peer);
+    if (owner.files.size > 0) return;
+    owner.stopWatching?.();
+    this.owners.delete(peer);
+  }
+}

@@ -1,0 +1,181 @@
+import { sleep } from '../../../base/clock';
+import { asNoAnswer, FsError, hasCode, messageOf } from '../../../base/errors';
+import { type ByteLock, excludes, type LockFamily } from '../../../base/files/held-locks';
+import { KeyedMutex } from '../../../base/locks';
+import type { Context } from '../../../cluster/context';
+import type { WireLock } from '../../../net/rpc/messages/fields';
+import type { PeerId } from '../../../net/rpc/rpc';
+import { LockTable } from './lock-table';
+import { type OpenedFile, StoreLocks } from './store-locks';
+
+/** Nothing tells of the end of another program's lock, so a waiter tries again after pauses that double. */
+const FIRST_PAUSE_MS = 2;
+const MAX_PAUSE_MS = 128;
+
+export interface LockingHandle extends OpenedFile {
+  readonly id: number;
+  readonly state: { readonly ino: number };
+}
+
+/** Looks for a lock in the way on the file's other copies. */
+type FindElsewhere = () => Promise<WireLock | undefined> | undefined;
+
+/** The advisory locks on this node's files. Each is in the table, which knows its owner, and on the file in the store. */
+export class FileLocks {
+  private readonly table: LockTable;
+  private readonly inStore = new Map<number, StoreLocks>();
+  private readonly turns = new KeyedMutex<number>();
+  /** For the handles whose last attempt met another program's lock. */
+  private readonly pausesMs = new WeakMap<LockingHandle, number>();
+  private hasWarned = false;
+
+  constructor(private readonly context: Pick<Context, 'clock' | 'random' | 'log'>) {
+    this.table = new LockTable(context.clock);
+  }
+
+  /** Also while a lock is being set. */
+  isLocked(ino: number): boolean {
+    return this.table.isLocked(ino) || this.turns.isHeld(ino);
+  }
+
+  /**
+   * @param checkAllowed Called in the same turn as the lock enters the table; it throws to refuse it.
+   * @throws EAGAIN on a conflict.
+   */
+  set(
+    handle: LockingHandle,
+    peer: PeerId,
+    lock: WireLock,
+    checkAllowed: () => void,
+    findElsewhere: FindElsewhere,
+  ): Promise<void> {
+    return this.turns.holding(handle.state.ino, () => this.setInTurn(handle, peer, lock, checkAllowed, findElsewhere));
+  }
+
+  /** Runs `work` while this node neither has nor sets a lock on the file, or not at all. */
+  ifUnlocked<T>(ino: number, work: () => Promise<T>): Promise<T> | undefined {
+    return this.isLocked(ino) ? undefined : this.turns.holding(ino, work);
+  }
+
+  /** Sets the locks that a process had at the file's last primary, with no other caller's in between. */
+  reclaim(handle: LockingHandle, peer: PeerId, locks: readonly WireLock[], checkAllowed: () => void): Promise<void> {
+    return this.turns.holding(handle.state.ino, async () => {
+      for (const lock of locks) await this.setInTurn(handle, peer, lock, checkAllowed);
+    });
+  }
+
+  /** A lock that would refuse `lock`. The kernel cannot name another program's flock(2) lock, nor its owner. */
+  async conflictWith(handle: LockingHandle, peer: PeerId, lock: WireLock): Promise<WireLock | undefined> {
+    const { ino } = handle.state;
+    return this.turns.holding(ino, async () => {
+      const conflict = this.table.conflictWith(ino, peer, lock);
+      if (conflict ?? (lock.family === 'whole' || lock.type === 'none')) return conflict;
+      const stored = this.inStore.get(ino) ?? new StoreLocks();
+      const found = await stored.findLock(handle, lock).catch(this.unlessUnsupported);
+      return found && { family: lock.family, owner: '', pid: 0, ...found };
+    });
+  }
+
+  /** The process that has a lock in the way of `lock`. */
+  holderAgainst(ino: number, peer: PeerId, lock: WireLock): PeerId | undefined {
+    return this.table.conflictWith(ino, peer, lock)?.peer;
+  }
+
+  /** Resolves when a refused `lock` is worth another attempt, and after `limitMs` at the latest. */
+  async awaitChance(handle: LockingHandle, peer: PeerId, lock: WireLock, limitMs: number): Promise<void> {
+    const { ino } = handle.state;
+    const { clock, random } = this.context;
+    const pauseMs = this.pausesMs.get(handle);
+    if (this.table.conflictWith(ino, peer, lock)) await this.table.changed(ino, limitMs);
+    // Two federations that have refused each other must not try again in step.
+    else if (pauseMs !== undefined) await sleep(clock, Math.min(pauseMs * (0.5 + random.fraction() / 2), limitMs));
+  }
+
+  /** Frees the locks that were set through `handle`. A file without any costs no promise. */
+  releaseHandle({ id, state: { ino } }: LockingHandle): Promise<void> | undefined {
+    if (!this.isLocked(ino)) return undefined;
+    return this.turns.holding(ino, async () => {
+      const freed = this.table.releaseHandle(ino, id);
+      for (const family of ['range', 'whole'] as const) {
+        const ranges = freed.filter((lock) => lock.family === family);
+        if (ranges.length > 0) await this.releaseInStore(ino, family, spanOf(ranges));
+      }
+    });
+  }
+
+  private async setInTurn(
+    handle: LockingHandle,
+    peer: PeerId,
+    lock: WireLock,
+    checkAllowed: () => void,
+    findElsewhere?: FindElsewhere,
+  ) {
+    const { ino } = handle.state;
+    checkAllowed();
+    try {
+      const commit = this.table.prepare(ino, peer, handle.id, lock);
+      if (lock.type !== 'none') await this.takeInStore(handle, peer, lock, findElsewhere);
+      checkAllowed();
+      commit();
+    } catch (error) {
+      await this.releaseInStore(ino, lock.family, lock);
+      throw error;
+    }
+    if (lock.type === 'none') await this.releaseInStore(ino, lock.family, lock);
+  }
+
+  private async takeInStore(
+    handle: LockingHandle,
+    peer: PeerId,
+    lock: WireLock,
+    findElsewhere: FindElsewhere | undefined,
+  ): Promise<void> {
+    const { ino } = handle.state;
+    const stored = this.inStore.get(ino) ?? new StoreLocks();
+    this.inStore.set(ino, stored);
+    try {
+      const held = this.table.locksOn(ino, lock.family);
+      await stored.take(handle, lock.family, lock, held).catch(this.unlessUnsupported);
+      if (await findElsewhere?.()) {
+        // The owner keeps what it had on those bytes.
+        const replaced = held.filter((old) => old.type !== lock.type && excludes(old, lock));
+        for (const old of lock.family === 'range' ? replaced : [])
+          await stored.take(handle, 'range', old, held).catch(asNoAnswer);
+        throw new FsError('EAGAIN');
+      }
+      this.pausesMs.delete(handle);
+    } catch (error) {
+      if (!hasCode(error, 'EAGAIN')) throw error;
+      this.pausesMs.set(handle, Math.min(MAX_PAUSE_MS, 2 * (this.pausesMs.get(handle) ?? FIRST_PAUSE_MS / 2)));
+      // flock(2) has given up the shared lock that this was to replace.
+      if (lock.family === 'whole') this.table.set(ino, peer, handle.id, { ...lock, type: 'none' });
+      throw error;
+    }
+  }
+
+  private async releaseInStore(ino: number, family: LockFamily, range: ByteLock): Promise<void> {
+    const stored = this.inStore.get(ino);
+    await stored
+      ?.release(family, range, this.table.locksOn(ino, family))
+      .catch(this.unlessUnsupported)
+      .finally(() => stored.isEmpty && this.inStore.delete(ino));
+  }
+
+  private readonly unlessUnsupported = (error: unknown): undefined => {
+    if (!hasCode(error, 'ENOTSUP', 'ENOSYS')) throw error;
+    if (!this.hasWarned) {
+      this.context.log(
+        'warn',
+        `Locks on this node's files hold only within this federation: the store answers ${messageOf(error)}. ` +
+          'Build the sys addon (see "fedfs doctor"), and use a file system that has locks.',
+      );
+    }
+    this.hasWarned = true;
+    return undefined;
+  };
+}
+
+function spanOf(locks: readonly ByteLock[]): ByteLock {
+  const start = Math.min(...locks.map((lock) => lock.start));
+  return { type: 'none', start, end: Math.max(...locks.map((lock) => lock.end)) };
+}

@@ -1,0 +1,95 @@
+import { TYPE_BITS, typeOf } from '../../../base/files/attributes';
+import { Pacer, sleep } from '../../../base/clock';
+import { codeOf, FsError, ignoring } from '../../../base/errors';
+import { join, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
+import { isCopyName } from '../../replica/catalog';
+import type { RequestOf } from '../../../net/rpc/message';
+import { SAMPLED_BYTES, toHomeNames } from '../../../net/rpc/messages/home-names';
+import { Unreachable } from '../../../net/rpc/unreachable';
+import { isPlainCopy } from '../../../store/in-use';
+import { statIfThere } from '../../../store/walk';
+import { Digests } from './digests';
+import { tickMsOf } from '../inodes';
+import type { HomeParts } from '../parts';
+
+type Request = RequestOf<typeof toHomeNames.examine>;
+const PROBE = { mode: TYPE_BITS.file | 0o600, uid: 0, gid: 0 };
+const unlessUnreadable = ignoring('EACCES', 'ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP', 'ENXIO', 'EINVAL');
+
+/** Answers a manager that is comparing files which several nodes have under one path. */
+export function serveExaminations({ context, store, inodes, tokens, replicas }: HomeParts): void {
+  const { clock, rpc } = context;
+  const digests = new Digests(context, store);
+
+  const look = async (path: Path) => {
+    const askedAtWallMs = clock.wallMs();
+    const stat = await statIfThere(store, path);
+    const isQuiet = stat && inodes.wasQuietAt(stat, askedAtWallMs);
+    return stat && { stat, isQuiet, attributes: inodes.attributesOf(stat, askedAtWallMs) };
+  };
+
+  /** Whoever opens the name must get the file that is in use by it already, whatever becomes of the times. */
+  const precedenceOf = (ino: number) => {
+    const copy = replicas.catalog.copies.get(ino);
+    if (tokens.isOpenToWrite(ino)) return 3;
+    return copy ? (copy.holders.length > 1 ? 2 : 1) : 0;
+  };
+
+  const examine = async (path: Path, { depth, isForChange = false }: Request, progress: () => void) => {
+    let found = await look(path);
+    // The change time vouches for a digest only once the disk's clock has moved on.
+    if (found && !found.isQuiet && (depth === 'full' || isForChange)) {
+      await sleep(clock, tickMsOf(found.stat) + 2);
+      found = await look(path);
+    }
+    if (!found) return undefined;
+    const { stat, attributes } = found;
+    const { ino, generation, version } = attributes;
+    const described = { attributes, precedence: precedenceOf(ino) };
+    if (depth === 'attributes' || tokens.isWrittenAlone(ino)) return described;
+    const digest =
+      depth === 'full' && typeOf(stat.mode) === 'file' && stat.size > SAMPLED_BYTES
+        ? digests.ofWhole(path, `${ino} ${generation} ${version}`, isForChange, progress)
+        : digests.ofSamples(path, stat);
+    return { digest: await digest.catch(unlessUnreadable), ...described };
+  };
+
+  rpc.handle(toHomeNames.examine, async (request, call) => {
+    const pacer = new Pacer(clock);
+    const progress = () => {
+      if (replicas.partners.isClosed) throw new FsError('ESTALE', 'the node is stopping');
+      call.progress();
+    };
+    const files = [];
+    for (const name of request.names) {
+      files.push(await examine(join(request.directory, name), request, progress));
+      call.progress();
+      if (pacer.isDue()) await pacer.rest();
+    }
+    return { files };
+  });
+
+  rpc.handle(toHomeNames.checkCopy, async ({ path, provenCtimeNs }) => ({
+    isPlainCopy: await isPlainCopy(store, clock, path, provenCtimeNs),
+  }));
+
+  rpc.handle(toHomeNames.tellApart, async ({ path, homes }, { progress }) => {
+    if (parentOf(path) !== ROOT || !isCopyName(nameOf(path))) throw new FsError('EINVAL');
+    const plain = replicas.disk.store;
+    const made = await plain.create(path, PROBE, 'read').catch((error: unknown) => codeOf(error));
+    if (made === 'EEXIST') return { sharer: rpc.self };
+    try {
+      const [next, ...rest] = homes;
+      return next === undefined
+        ? {}
+        : await rpc.call(next, toHomeNames.tellApart, { path, homes: rest }, progress).catch(asStale);
+    } finally {
+      if (typeof made !== 'string') await plain.unlink(path).finally(() => made.close());
+    }
+  });
+}
+
+/** The manager would take the next home's silence for this one's. */
+function asStale(error: unknown): never {
+  throw error instanceof Unreachable ? new FsError('ESTALE', error.detail) : error;
+}

@@ -1,0 +1,336 @@
+import { isImmutable } from '../../../config/policies';
+import { Pacer, type Timer } from '../../../base/clock';
+import { asNoAnswer, messageOf } from '../../../base/errors';
+import { isListed, keyOf, type Listing, reserves } from '../../../base/name-sets/inventory';
+import { type Bytes, isPath, isWithin, type Name, type Path, ROOT } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
+import { batchesOf } from '../../replica/pages';
+import { isReservedName } from '../../replica/catalog';
+import { hasCopies, type OwnInventory } from '../../replica/inventory/own-inventory';
+import type { Replicas } from '../../replica/replicas';
+import { type LocalEntries, type LocalStat, RemovedStoreError } from '../../../store/store';
+import { isDirectory } from '../../../store/walk';
+import type { Inodes } from '../inodes';
+
+/** A check takes this share of `revalidate` to come round, which leaves time to read what has changed. */
+const CHECK_AT = 0.75;
+const MAX_ROUND_MS = 750;
+const MIN_ROUND_MS = 50;
+/** Each directory costs an `lstat` in every check, so a longer `revalidate` allows more of them. */
+const DIRECTORIES_PER_SECOND = 4096;
+const MAX_DIRECTORIES = 65_536;
+const CHECKS_AT_ONCE = 16;
+/** 32 MiB, here and at each keeper. Beyond it only directories of up to `FEW_NAMES` are listed. */
+const MAX_NAMES = 4_194_304;
+const FEW_NAMES = 64;
+/** What a round reads at once. The rest counts as unknown until the background gets to it. */
+const NAMES_PER_ROUND = 32_768;
+const NEW_DIRECTORIES_PER_ROUND = 64;
+const BATCH_NAMES = 4096;
+/** The background rests for this many times as long as it has worked. */
+const REST = 3;
+const SLICE_MS = 10;
+/** For a directory that could not be listed. */
+const RETRY_MS = 60_000;
+
+interface Watch {
+  /** The directory's state when it was last looked at. Empty if it can change again without another change time. */
+  stamp: string;
+  names: number;
+  notBeforeMs: number;
+}
+
+interface Sight {
+  readonly stat: LocalStat;
+  readonly stamp: string;
+  readonly isSole: boolean;
+}
+
+/**
+ * Keeps this node's inventory up to its store. It reads the directories in the background, from the top down, and then
+ * checks their change times in rounds, which finds this node's changes and other programs' alike. It lists only as many
+ * directories as it can check within `revalidate`, preferring those that the federation uses.
+ */
+export class InventoryScanner {
+  /** Resolves when the keepers have the result of the first round, which reads a bounded part of the store. */
+  readonly started: Promise<void>;
+  /** The least recently used first. */
+  private readonly watches = new Map<Path, Watch>();
+  private readonly queue = new Set<Path>([ROOT]);
+  private readonly inventory: OwnInventory;
+  private readonly capacity: number;
+  private readonly running: Promise<void>;
+  private readonly pacer: Pacer;
+  private names = 0;
+  /** The directory that the background is reading, unless what it has read is out of date. */
+  private reading: Path | undefined;
+  private rounds = 0;
+  private nextRoundMs = -Infinity;
+  private nextCheckMs = -Infinity;
+  private sliceStartMs = 0;
+  private isClosed = false;
+  private sleeper: { readonly timer: Timer; readonly wake: () => void } | undefined;
+
+  constructor(
+    private readonly context: Context,
+    private readonly replicas: Pick<Replicas, 'catalog' | 'disk' | 'marks'>,
+    private readonly inodes: Inodes,
+  ) {
+    this.capacity = Math.min(MAX_DIRECTORIES, Math.ceil((DIRECTORIES_PER_SECOND * context.config.revalidateMs) / 1000));
+    this.pacer = new Pacer(context.clock);
+    this.inventory = replicas.marks.inventory;
+    const first = this.inventory.isKept ? this.guarded(() => this.round()) : undefined;
+    this.started = first?.then(() => this.publish()) ?? Promise.resolve();
+    this.running = first?.then(() => this.run()) ?? Promise.resolve();
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    this.sleeper?.timer.cancel();
+    this.sleeper?.wake();
+    await this.running;
+  }
+
+  /** The federation uses the directory, so it is listed even if another has to make way. */
+  noteUse(directory: Path): void {
+    const watch = this.watches.get(directory);
+    if (watch && this.watches.delete(directory)) this.watches.set(directory, watch);
+    else if (this.isWanted(directory) && this.queue.size < 2 * this.capacity) this.queue.add(directory);
+  }
+
+  /** Call before a manager is told of names. One that another program has just made must not look absent afterwards. */
+  noteShown(directory: Path, { names, types }: LocalEntries): void {
+    const { catalog } = this.replicas;
+    const { inventory } = this;
+    const keys = inventory.listings.get(directory)?.keys;
+    if (!keys) return;
+    const [entries, reserved] = [catalog.folderAt(directory)?.entries, inventory.reservations.all];
+    names.forEach((name, index) => {
+      const path = hasCopies(entries?.get(name)) || isListed(keys, keyOf(name)) ? undefined : childOf(directory, name);
+      if (path === undefined || reserved.some((reservation) => reserves(reservation, path))) return;
+      inventory.reserve(path, types[index] === 'directory');
+    });
+  }
+
+  private async run(): Promise<void> {
+    const { clock } = this.context;
+    while (!this.isClosed) {
+      const [directory] = this.isAlone ? [] : this.queue;
+      if (directory === undefined) {
+        void this.publish();
+        await this.sleep(this.nextRoundMs - clock.nowMs());
+      } else await this.guarded(() => this.scanSlowly(directory));
+      await this.guarded(() => this.pause());
+    }
+  }
+
+  private get isAlone(): boolean {
+    return this.context.membership.view.members.length === 1;
+  }
+
+  /** A failure leaves the listings and the reservations as they are. */
+  private guarded(work: () => Promise<void>): Promise<void> {
+    return work().catch((error: unknown) =>
+      this.context.log('debug', `The inventory of this node's names is not up to date: ${messageOf(error)}.`),
+    );
+  }
+
+  private async publish(): Promise<void> {
+    const { marks } = this.replicas;
+    const { inventory } = this;
+    inventory.flush();
+    if (inventory.isDue && !this.isClosed) await marks.published()?.catch(asNoAnswer);
+  }
+
+  /** Between two steps of the background's work. */
+  private async pause(): Promise<void> {
+    const { clock } = this.context;
+    const workedMs = clock.nowMs() - this.sliceStartMs;
+    if (workedMs >= SLICE_MS) await this.sleep(Math.min(REST * workedMs, this.nextRoundMs - clock.nowMs()));
+    if (this.isClosed || clock.nowMs() < this.nextRoundMs) return;
+    await this.round();
+    void this.publish();
+  }
+
+  private async sleep(delayMs: number): Promise<void> {
+    const { clock } = this.context;
+    if (this.isClosed) return;
+    await new Promise<void>(
+      (wake) => (this.sleeper = { wake, timer: clock.after(Math.max(1, Math.ceil(delayMs)), wake) }),
+    );
+    this.sliceStartMs = clock.nowMs();
+  }
+
+  /** Afterwards the listings show each change that had ended before it, so its reservation is no longer needed. */
+  private async round(): Promise<void> {
+    const { clock, config } = this.context;
+    const { reservations, outdated } = this.inventory;
+    const startMs = clock.nowMs();
+    const checkMs = Math.max(MIN_ROUND_MS, CHECK_AT * config.revalidateMs);
+    this.nextRoundMs = startMs + Math.min(MAX_ROUND_MS, checkMs);
+    this.rounds++;
+    for (const path of outdated) {
+      const watch = this.watches.get(path);
+      if (watch) watch.stamp = '';
+      if (path === this.reading) this.reading = undefined;
+    }
+    outdated.clear();
+    const ticket = reservations.startRound();
+    const reserved = reservations.all;
+    const isReserved = (path: Path) =>
+      reserved.some(({ directory, isDeep }) => isWithin(directory, path) || (isDeep && isWithin(path, directory)));
+    const isCheckDue = this.nextRoundMs > this.nextCheckMs;
+    if (isCheckDue) this.nextCheckMs = startMs + checkMs;
+    const due = [...this.watches.keys()].filter((path) => isCheckDue || isReserved(path));
+
+    let budget = NAMES_PER_ROUND;
+    for (const batch of batchesOf(due, CHECKS_AT_ONCE)) {
+      const sights = await Promise.all(batch.map((path) => this.look(path)));
+      for (const [index, path] of batch.entries()) budget -= await this.check(path, sights[index], budget);
+      if (this.pacer.isDue()) await this.pacer.rest();
+      if (this.isClosed) return;
+    }
+    for (const { directory } of reserved) this.noteUse(directory);
+    let count = 0;
+    for (const path of this.isAlone ? [] : this.queue) {
+      if (budget <= 0 || ++count > NEW_DIRECTORIES_PER_ROUND) break;
+      if (!this.watches.has(path)) budget -= await this.scan(path, await this.look(path), budget);
+    }
+    reservations.endRound(ticket);
+    this.sliceStartMs = clock.nowMs();
+  }
+
+  /** @returns how many names it has read. */
+  private async check(path: Path, sight: Sight | undefined, budget: number): Promise<number> {
+    const { listings } = this.inventory;
+    const watch = this.watches.get(path);
+    if (!watch) return 0;
+    const isUnchanged = watch.stamp !== '' && watch.stamp === sight?.stamp;
+    const hasNames = listings.get(path)?.keys !== undefined;
+    if (isUnchanged && !hasNames && this.context.clock.nowMs() >= watch.notBeforeMs) this.queue.add(path);
+    if (isUnchanged) return 0;
+    if (sight && (!hasNames || watch.names > budget)) {
+      this.record(path, sight, undefined);
+      return 0;
+    }
+    return this.scan(path, sight, budget);
+  }
+
+  /** Within a round. A directory with more than `most` names is left to the background. @returns how many it has read. */
+  private async scan(path: Path, sight: Sight | undefined, most: number): Promise<number> {
+    const found = sight && (await this.read(path, most, () => (this.pacer.isDue() ? this.pacer.rest() : undefined)));
+    this.queue.delete(path);
+    if (!sight) this.forget(path);
+    else this.record(path, sight, found?.keys);
+    if (found && !found.keys) this.queue.add(path);
+    return found?.count ?? 0;
+  }
+
+  private async scanSlowly(path: Path): Promise<void> {
+    const { clock } = this.context;
+    const [startMs, { rounds }] = [clock.nowMs(), this];
+    this.reading = path;
+    const sight = await this.look(path);
+    const room = Math.max(FEW_NAMES, MAX_NAMES - this.names);
+    const found = sight && (await this.read(path, room, () => this.pause()));
+    // A round that came in between may have ended the reservations of names that this reading missed.
+    const now = rounds === this.rounds ? sight : await this.look(path);
+    const isGood = now === sight || (this.reading === path && now?.stamp !== '' && now?.stamp === sight?.stamp);
+    this.queue.delete(path);
+    if (!now) {
+      this.forget(path);
+      return;
+    }
+    const watch = this.record(path, now, isGood ? found?.keys : undefined);
+    watch.notBeforeMs = clock.nowMs() + (found?.keys ? REST * (clock.nowMs() - startMs) : RETRY_MS);
+  }
+
+  private async look(path: Path): Promise<Sight | undefined> {
+    const { disk, catalog } = this.replicas;
+    const askedAtWallMs = this.context.clock.wallMs();
+    const stat = (await disk.looking(() => disk.look(path)).catch(asNoAnswer))?.stat;
+    if (!stat || !isDirectory(stat)) return undefined;
+    const isSole = !hasCopies(catalog.folderAt(path));
+    const stamp = this.inodes.wasQuietAt(stat, askedAtWallMs) ? `${stat.ino} ${stat.ctimeNs} ${isSole}` : '';
+    return { stat, stamp, isSole };
+  }
+
+  /** `undefined` if it cannot be read, and without `keys` if it has more than `most` names. */
+  private async read(path: Path, most: number, between: () => Promise<void> | undefined) {
+    const reader = await this.replicas.disk.store.openDirectory(path).catch(asNoAnswer);
+    if (!reader) return undefined;
+    const keys: Float64Array[] = [];
+    try {
+      for (let count = 0; !this.isClosed; await between()) {
+        const batch = await reader.read(BATCH_NAMES).catch(unlessStoreIsRemoved);
+        if (!batch) break;
+        count += batch.names.length;
+        keys.push(this.keysOf(path, batch));
+        if (count > most) return { count };
+        if (batch.names.length < BATCH_NAMES) return { count, keys };
+      }
+      return undefined;
+    } finally {
+      await reader.close();
+    }
+  }
+
+  /** It also queues the subdirectories, while there is room for them. */
+  private keysOf(directory: Path, { names, types }: LocalEntries): Float64Array {
+    const entries = this.replicas.catalog.folderAt(directory)?.entries;
+    const keys: number[] = [];
+    names.forEach((name, index) => {
+      if (directory === ROOT && isReservedName(name)) return;
+      const [isCopied, isSubdirectory] = [hasCopies(entries?.get(name)), types[index] === 'directory'];
+      if (isSubdirectory || !isCopied) keys.push(keyOf(name, isCopied));
+      const hasRoom = isSubdirectory && this.watches.size + this.queue.size < this.capacity;
+      const path = hasRoom ? childOf(directory, name) : undefined;
+      if (path !== undefined && !this.watches.has(path) && this.isWanted(path)) this.queue.add(path);
+    });
+    return Float64Array.from(keys);
+  }
+
+  private isWanted(directory: Path): boolean {
+    return this.inventory.tracks(directory) && !isImmutable(this.context.config, directory);
+  }
+
+  private record(path: Path, { stat, stamp, isSole }: Sight, found: Listing['keys']): Watch {
+    const { inventory } = this;
+    const watch = this.watches.get(path) ?? { stamp, names: 0, notBeforeMs: -Infinity };
+    const count = found?.reduce((sum, part) => sum + part.length, 0) ?? 0;
+    const keys = count <= FEW_NAMES || this.names - watch.names + count <= MAX_NAMES ? found : undefined;
+    const names = keys ? count : 0;
+    this.names += names - watch.names;
+    this.watches.set(path, Object.assign(watch, { stamp, names }));
+    const listing = { keys, attributes: isSole ? this.inodes.attributesOf(stat) : undefined };
+    if (!isSame(inventory.listings.get(path), listing)) inventory.set(path, listing);
+    const [oldest] = this.watches.keys();
+    if (oldest !== undefined && this.watches.size > this.capacity) this.forget(oldest);
+    return watch;
+  }
+
+  private forget(path: Path): void {
+    const { inventory } = this;
+    this.names -= this.watches.get(path)?.names ?? 0;
+    if (this.watches.delete(path)) inventory.set(path, undefined);
+  }
+}
+
+/** The node is about to stop, and the keepers are to go on with the names that it had. */
+function unlessStoreIsRemoved(error: unknown): undefined {
+  if (error instanceof RemovedStoreError) throw error;
+  asNoAnswer(error);
+}
+
+/** `undefined` where that is too long. */
+function childOf(directory: Path, name: Name): Path | undefined {
+  const path = `${directory === ROOT ? '' : directory}/${name}` as Bytes;
+  return isPath(path) ? path : undefined;
+}
+
+function isSame(old: Listing | undefined, { keys, attributes }: Listing): boolean {
+  if (!old || old.keys?.length !== keys?.length || old.attributes?.ctimeNs !== attributes?.ctimeNs) return false;
+  const bytesOf = (part: Float64Array | undefined) => Buffer.from(part?.buffer ?? new ArrayBuffer(0));
+  const hasSameKeys = keys?.every((part, index) => bytesOf(part).equals(bytesOf(old.keys?.[index]))) ?? true;
+  return hasSameKeys && old.attributes?.ino === attributes?.ino && old.attributes?.mode === attributes?.mode;
+}

@@ -1,0 +1,127 @@
+import { LRUCache } from 'lru-cache';
+import { type Identity, isSameFile } from '../../../base/files/attributes';
+import { Pacer } from '../../../base/clock';
+import { ignoring } from '../../../base/errors';
+import { homeOfInode, isIssued } from '../../../base/files/inode-number';
+import { type Bytes, isPath, isWithin, parentOf, type Path, ROOT } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
+import { pathOf } from '../../replica/records';
+import type { Replicas } from '../../replica/replicas';
+import { toHomeNames } from '../../../net/rpc/messages/home-names';
+import type { LocalStat, Store } from '../../../store/store';
+import type { Inodes } from '../inodes';
+import { isDirectory, walk } from '../../../store/walk';
+
+const MAX_DIRECTORY_RENAMES = 1024;
+const MAX_ROUNDS = 16;
+const MAX_REMEMBERED_BYTES = 8 << 20;
+
+/** Finds a file of this store by its identity, for front ends that hold one across renames. */
+export class Locator {
+  private readonly directoryRenames: { from: Path; to: Path }[] = [];
+  /** By inode number. No path: removed for good. */
+  private readonly fates = new LRUCache<number, { generation: number; path?: Path }>({
+    maxSize: MAX_REMEMBERED_BYTES,
+    sizeCalculation: ({ path }) => 150 + (path?.length ?? 0),
+  });
+
+  private readonly renamesUnderWay = new Set<Promise<void>>();
+  private renamesBegun = 0;
+  private readonly store: Store;
+
+  constructor(
+    private readonly context: Context,
+    { store, catalog, partners }: Replicas,
+    private readonly inodes: Inodes,
+  ) {
+    this.store = store;
+    context.rpc.handle(toHomeNames.locate, async (request, call) => {
+      const { ino, generation, lastPath } = request;
+      await partners.settled();
+      // A rename that overlaps the search can take the file from a path not yet tried to one that is not yet known.
+      for (let round = 0, begun = -1; round < MAX_ROUNDS && begun !== this.renamesBegun; round++) {
+        begun = this.renamesBegun;
+        if (this.renamesUnderWay.size > 0) await Promise.allSettled(this.renamesUnderWay);
+        const recorded = catalog.copies.get(ino)?.names.map(pathOf) ?? [catalog.folders.get(ino)?.path];
+        for (const start of [...recorded, this.fates.get(ino)?.path, lastPath]) {
+          const path = await this.follow(request, start);
+          if (path !== undefined) return { path, mayBeElsewhere: false };
+        }
+      }
+      const copy = catalog.copies.get(ino);
+      const fate = this.fates.get(ino);
+      const isGone = fate?.generation === generation && fate.path === undefined;
+      const isBornHere = homeOfInode(ino) === context.rpc.self && !isIssued(ino);
+      const mayBeElsewhere = !isBornHere || copy !== undefined || catalog.lent.has(ino) || catalog.folders.has(ino);
+      const isToScan = request.scan && !isGone && !mayBeElsewhere;
+      return { path: isToScan ? await this.scan(request, lastPath, call.progress) : undefined, mayBeElsewhere };
+    });
+  }
+
+  noteName(stat: LocalStat, path: Path): void {
+    this.fates.set(this.inodes.inoOf(stat), { generation: this.inodes.generationOf(stat), path });
+  }
+
+  /** On a disk without generations, a new file can look like one that has been removed. */
+  noteMade(ino: number): void {
+    this.fates.delete(ino);
+  }
+
+  /** Call as soon as the store has been asked for `rename`. */
+  async moving(source: LocalStat, from: Path, to: Path, rename: Promise<void>): Promise<void> {
+    this.renamesBegun++;
+    this.renamesUnderWay.add(rename);
+    try {
+      await rename;
+      this.noteName(source, to);
+      if (isDirectory(source) && this.directoryRenames.push({ from, to }) > MAX_DIRECTORY_RENAMES)
+        this.directoryRenames.shift();
+    } finally {
+      this.renamesUnderWay.delete(rename);
+    }
+  }
+
+  noteLastNameRemoved(stat: LocalStat): void {
+    // Without generations, the next file to get this number would pass for the removed one.
+    if (this.inodes.generationOf(stat) === 0) return;
+    this.fates.set(this.inodes.inoOf(stat), { generation: this.inodes.generationOf(stat) });
+  }
+
+  private async follow(file: Identity, start: Path | undefined): Promise<Path | undefined> {
+    if (start === undefined) return undefined;
+    const candidates = new Set([start]);
+    for (const { from, to } of this.directoryRenames) {
+      for (const path of [...candidates]) {
+        const moved = (to + path.slice(from.length)) as Bytes;
+        if (candidates.size < MAX_DIRECTORY_RENAMES && isWithin(path, from) && isPath(moved)) candidates.add(moved);
+      }
+    }
+    for (const path of candidates) if (await this.isAt(file, path)) return path;
+    return undefined;
+  }
+
+  /** Most renames stay in one directory, so that comes first. */
+  private async scan(file: Identity, lastPath: Path | undefined, progress: () => void): Promise<Path | undefined> {
+    if (await this.isAt(file, ROOT)) return ROOT;
+    const near = lastPath === undefined ? undefined : await this.search(file, parentOf(lastPath), false, progress);
+    return near ?? this.search(file, ROOT, true, progress);
+  }
+
+  private async search(file: Identity, start: Path, isDeep: boolean, progress: () => void): Promise<Path | undefined> {
+    const pacer = new Pacer(this.context.clock);
+    for await (const batch of walk(this.store, start, isDeep)) {
+      progress();
+      for (let index = 0; index < batch.names.length; index++) {
+        const path = batch.pathOf(index);
+        if (path !== undefined && (await this.isAt(file, path))) return path;
+        if (pacer.isDue()) await pacer.rest();
+      }
+    }
+    return undefined;
+  }
+
+  private async isAt(file: Identity, path: Path): Promise<boolean> {
+    const stat = await this.store.lstat(path).catch(ignoring('ENOTDIR', 'EACCES'));
+    return !!stat && isSameFile(this.inodes.attributesOf(stat), file);
+  }
+}

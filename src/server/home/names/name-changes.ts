@@ -1,0 +1,306 @@
+import { LRUCache } from 'lru-cache';
+import { typeOf } from '../../../base/files/attributes';
+import { FsError, hasCode, interrupted } from '../../../base/errors';
+import { homeOfInode } from '../../../base/files/inode-number';
+import { isWithin, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
+import { checkEpoch, isIntact, patiently } from '../../../cluster/context';
+import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
+import type { LocalDirectory } from '../../../net/rpc/messages/fields';
+import { toHomeNames } from '../../../net/rpc/messages/home-names';
+import { isPlainCopy } from '../../../store/in-use';
+import type { Call } from '../../../net/rpc/rpc';
+import type { LocalStat } from '../../../store/store';
+import type { Adaptive } from '../copies/adaptive';
+import { Announcer } from './announcer';
+import { checkPaths, holdingPaths, type HomeParts } from '../parts';
+import { Subscribers } from './subscribers';
+import { isDirectory, statOrFail } from '../../../store/walk';
+
+type Messages = typeof toHomeNames;
+const MAX_UNSYNCED = 100_000;
+
+/** Makes, removes and moves the names in this node's store, as a manager or a token's holder has decided. */
+export class NameChanges {
+  /** By inode number. One that drops out is old enough for the kernel to have written it. */
+  private readonly unsyncedStandIns = new LRUCache<number, true>({ maxSize: MAX_UNSYNCED, sizeCalculation: () => 1 });
+
+  private readonly subscribers: Subscribers;
+  private readonly announcer: Announcer;
+
+  constructor(
+    private readonly home: HomeParts,
+    private readonly adaptive: Adaptive | undefined,
+  ) {
+    const { rpc, membership } = home.context;
+    this.announcer = new Announcer(home.context.clock, home.replicas);
+    this.subscribers = new Subscribers(home.context, (ino) => [
+      ...home.handles.ownersOf(ino),
+      ...home.tokens.recentReaders.of(ino),
+    ]);
+    const inEpoch =
+      <Request extends { epoch: number }, Reply>(handler: (request: Request, progress: () => void) => Promise<Reply>) =>
+      (request: Request, { progress }: Call) =>
+        request.epoch > membership.view.epoch
+          ? membership.reach(request.epoch).then(() => handler(request, progress))
+          : handler(request, progress);
+    rpc.handle(toHomeNames.create, inEpoch(this.create.bind(this)));
+    rpc.handle(toHomeNames.makeStandIn, inEpoch(this.makeStandIn.bind(this)));
+    rpc.handle(toHomeNames.remove, inEpoch(this.remove.bind(this)));
+    rpc.handle(toHomeNames.rename, inEpoch(this.rename.bind(this)));
+    rpc.handle(toHomeNames.link, inEpoch(this.link.bind(this)));
+    rpc.handle(toHomeNames.syncDirectory, async ({ path }, { progress }) => {
+      await patiently(home.context, progress, this.syncDirectory(path));
+      return {};
+    });
+  }
+
+  private create(request: RequestOf<Messages['create']>): Promise<ReplyOf<Messages['create']>> {
+    const { operation, path, file, open, report, wantsToken } = request;
+    const { context, store, inodes, journals, handles, tokens, locator, replicas } = this.home;
+    const { announcer } = this;
+    const make = async () => {
+      const outcome = await journals.recording(parentOf(path), async (note) => {
+        const created = await (open ? store.create(path, file, open, operation) : store.make(path, file, operation));
+        note(nameOf(path), typeOf(file.mode));
+        return created;
+      });
+      const made = 'close' in outcome ? outcome : undefined;
+      try {
+        const stat = 'close' in outcome ? await outcome.stat() : outcome;
+        if (isDirectory(stat)) inodes.unmask(stat);
+        const attributes = inodes.attributesOf(stat);
+        if (isDirectory(stat)) announcer.made(path, attributes);
+        locator.noteMade(attributes.ino);
+        const parent = report ? await this.parentOf(path) : undefined;
+        // Only a token's holder asks for itself; a manager asks for someone that it alone knows by number.
+        const use = { owner: report ? undefined : context.rpc.self, mayBeLent: !made?.copy };
+        const opened = made && open && handles.add(made, attributes.ino, open, use);
+        // Only a mount wants a token for a file that it makes.
+        if (opened && wantsToken && !report) handles.followers.add(attributes.ino, context.rpc.self, 0);
+        if (opened) this.adaptive?.noteOpen(attributes.ino, path, 0);
+        replicas.applied.note(operation, attributes.ino, opened);
+        const validMs = wantsToken && !report ? tokens.grantRead(attributes.ino, context.rpc.self) : 0;
+        return { attributes, opened, parent, validMs };
+      } catch (error) {
+        await made?.close();
+        throw error;
+      }
+    };
+    const made = holdingPaths(this.home, [path], request.expected, () =>
+      this.fenced(request, make, () => announcer.making(path, file)),
+    );
+    return typeOf(file.mode) === 'directory' ? made.catch((error: unknown) => announcer.retract(path, error)) : made;
+  }
+
+  remove(request: RequestOf<Messages['remove']>, progress?: () => void): Promise<ReplyOf<Messages['remove']>> {
+    const { operation, path, report } = request;
+    const { store, journals, replicas } = this.home;
+    const remove = async () => {
+      if (
+        request.provenCtimeNs !== undefined &&
+        (await this.setAsideUnlessCopy(request.epoch, path, request.provenCtimeNs))
+      ) {
+        replicas.applied.note(operation);
+        return { parent: await this.parentOf(path) };
+      }
+      const stat = await statOrFail(store, path);
+      await this.changingLinks([stat], progress, () =>
+        journals.recording(parentOf(path), async (note) => {
+          await (request.isDirectory ? store.rmdir(path, operation) : store.unlink(path, operation));
+          note(nameOf(path));
+        }),
+      );
+      replicas.applied.note(operation);
+      this.noteRemoved(stat, path);
+      return { parent: report ? await this.parentOf(path) : undefined };
+    };
+    const announce = () => request.isDirectory && this.announcer.removingDirectory(path);
+    return holdingPaths(this.home, [path], request.expected, () => this.fenced(request, remove, announce));
+  }
+
+  async rename(request: RequestOf<Messages['rename']>, progress?: () => void): Promise<ReplyOf<Messages['rename']>> {
+    const { store, treeLock } = this.home;
+    const { from, to } = request;
+    const rename = (source: LocalStat) =>
+      this.fenced(
+        request,
+        () => this.renameHeld(request, source, progress),
+        () => this.announcer.moving(from, to, isDirectory(source)),
+      );
+    const asFile = await holdingPaths(this.home, [from, to], request.expected, async () => {
+      const source = await statOrFail(store, from);
+      return isDirectory(source) ? undefined : rename(source);
+    });
+    if (asFile) return asFile;
+    return treeLock.writing(async () => {
+      if (request.expected) await checkPaths(this.home, request.expected);
+      return rename(await statOrFail(store, from));
+    });
+  }
+
+  private async renameHeld(
+    { epoch, operation, from, to, replace, report, provenCtimeNs }: RequestOf<Messages['rename']>,
+    source: LocalStat,
+    progress?: () => void,
+  ): Promise<ReplyOf<Messages['rename']>> {
+    const { store, inodes, journals, locator, replicas } = this.home;
+    const { marks, applied } = replicas;
+    if (provenCtimeNs !== undefined) await this.setAsideUnlessCopy(epoch, to, provenCtimeNs);
+    const target = await store.lstat(to);
+    if (target && inodes.inoOf(target) === inodes.inoOf(source)) {
+      if (!replace) throw new FsError('EEXIST');
+      return { isSameFile: true };
+    }
+    // What a token's holder moves, no other node has.
+    const isShared = report && isDirectory(source) && !isWithin(to, from) && !isWithin(from, to);
+    if (isShared) marks.noteMove(from, to);
+    if (isShared) await marks.published();
+    await this.changingLinks(target ? [source, target] : [source], progress, () =>
+      journals.recording(parentOf(from), (noteSource) =>
+        journals.recording(parentOf(to), async (noteTarget) => {
+          await locator.moving(source, from, to, store.rename(from, to, replace, operation));
+          noteSource(nameOf(from));
+          noteTarget(nameOf(to), typeOf(source.mode));
+        }),
+      ),
+    );
+    applied.note(operation);
+    if (isShared) marks.noteMoved(from);
+    if (target) this.noteRemoved(target, to);
+    this.adaptive?.noteRename(inodes.inoOf(source), to);
+    if (isDirectory(source)) this.subscribers.noteRename(inodes.inoOf(source), to);
+    if (!report) return { isSameFile: false };
+    return { isSameFile: false, sourceParent: await this.parentOf(from), parent: await this.parentOf(to) };
+  }
+
+  /** A program may have opened the file since its manager checked. @returns whether it has got a conflict name. */
+  private async setAsideUnlessCopy(epoch: number, path: Path, provenCtimeNs: bigint): Promise<boolean> {
+    const { context, store, replicas } = this.home;
+    if (await isPlainCopy(store, context.clock, path, provenCtimeNs)) return false;
+    const stat = await store.lstat(path);
+    if (!stat) return false;
+    const to = await replicas.disk.conflictPathFor(path);
+    await this.renameHeld({ epoch, operation: 0, from: path, to, replace: false, report: false }, stat);
+    return true;
+  }
+
+  private link(request: RequestOf<Messages['link']>, progress: () => void): Promise<ReplyOf<Messages['link']>> {
+    const { operation, from, to, report } = request;
+    const { store, inodes, journals, locator, replicas } = this.home;
+    const link = async () => {
+      const source = await statOrFail(store, from);
+      const linked = await this.changingLinks([source], progress, () =>
+        journals.recording(parentOf(to), async (note) => {
+          await store.link(from, to, operation);
+          note(nameOf(to), typeOf(source.mode));
+          replicas.applied.note(operation);
+          return statOrFail(store, to);
+        }),
+      );
+      locator.noteName(source, to);
+      return { attributes: inodes.attributesOf(linked), parent: report ? await this.parentOf(to) : undefined };
+    };
+    return holdingPaths(this.home, [from, to], request.expected, () =>
+      this.fenced(request, link, () => this.announcer.moving(from, to, false)),
+    );
+  }
+
+  /** Makes a directory that the federation already has, leaving what is seen of it and of its parent as it was. */
+  makeStandIn({ epoch, path, like }: RequestOf<Messages['makeStandIn']>) {
+    const { context, store, inodes, journals, treeLock } = this.home;
+    const parentPath = parentOf(path);
+    const make = async () => {
+      if (!isDirectory(await store.lstat(path))) {
+        const before = inodes.directoryOf(await statOrFail(store, parentPath));
+        const isUnranked = await journals.recording(parentPath, async (note) => {
+          const outcome = await store.makeStandIn(path, like).catch(async (error: unknown) => {
+            // A hidden mirror can come into view at any moment, and serves as well.
+            if (hasCode(error, 'EEXIST') && isDirectory(await store.lstat(path))) return false;
+            throw error;
+          });
+          note(nameOf(path), 'directory');
+          return outcome;
+        });
+        const made = await statOrFail(store, path);
+        inodes.mask(made, like.ctimeNs, isUnranked);
+        // Those who are in a lost node's directory know it by that node's number.
+        if (context.membership.view.lost.includes(homeOfInode(like.ino)))
+          inodes.identify(inodes.attributesOf(made), like);
+        this.unsyncedStandIns.set(inodes.inoOf(made), true);
+        inodes.mask(await statOrFail(store, parentPath), before.attributes.ctimeNs, before.isStandIn);
+      }
+      return { parent: await this.parentOf(path) };
+    };
+    return treeLock.writing(() => this.fenced({ epoch, operation: 0 }, make, () => this.announcer.making(path, like)));
+  }
+
+  /** A program syncs the directories that it made. It knows nothing of stand-ins, so their names are synced for it. */
+  private async syncDirectory(path: Path): Promise<void> {
+    const { store, inodes } = this.home;
+    await store.syncDirectory(path);
+    for (let at = path; at !== ROOT && this.unsyncedStandIns.size > 0; at = parentOf(at)) {
+      const ino = inodes.inoOf(await statOrFail(store, at));
+      if (!this.unsyncedStandIns.has(ino)) continue;
+      await store.syncDirectory(parentOf(at));
+      this.unsyncedStandIns.delete(ino);
+    }
+  }
+
+  /**
+   * Past the fence, ESTALE would invite a retry of something that may have happened.
+   * @param announce Says whether the keepers must hear of the change first.
+   */
+  private async fenced<T>(
+    { epoch, operation }: { epoch: number; operation: number },
+    change: () => Promise<T>,
+    announce: () => boolean,
+  ): Promise<T> {
+    const { context, replicas } = this.home;
+    const { reservations } = replicas.marks.inventory;
+    const ticket = reservations.begin();
+    try {
+      if (announce()) await replicas.marks.published();
+      checkEpoch(context.membership, epoch);
+      replicas.applied.checkNotWithdrawn(operation);
+    } catch (error) {
+      reservations.end(ticket);
+      throw error;
+    }
+    if (operation !== 0) replicas.applied.underWay.set(operation, epoch);
+    try {
+      return await change();
+    } catch (error) {
+      if (hasCode(error, 'ESTALE')) throw interrupted((error as FsError).detail);
+      // So would any refusal once this node has been away, since its secondaries may have gone on with the change.
+      if (isIntact(context.membership.view, context.rpc.self, epoch)) throw error;
+      throw interrupted('the node was voted out in the middle of the change');
+    } finally {
+      reservations.end(ticket);
+      replicas.applied.underWay.delete(operation);
+    }
+  }
+
+  /** A file's link count and change time are under its tokens. Gates are taken in the order of inode numbers. */
+  private changingLinks<T>(
+    stats: readonly LocalStat[],
+    progress: (() => void) | undefined,
+    work: () => Promise<T>,
+  ): Promise<T> {
+    const { inodes, tokens } = this.home;
+    const inos = stats.filter((stat) => !isDirectory(stat)).map((stat) => inodes.inoOf(stat));
+    return inos
+      .sort((a, b) => b - a)
+      .reduce((inner, ino) => () => tokens.changing(ino, undefined, inner, progress), work)();
+  }
+
+  private noteRemoved(stat: LocalStat, path: Path): void {
+    if (isDirectory(stat) || stat.nlink === 1) this.home.locator.noteLastNameRemoved(stat);
+    if (isDirectory(stat)) this.subscribers.noteRemoval(this.home.inodes.inoOf(stat), path);
+  }
+
+  /** The change has happened, so a failure to describe its parent must not be reported as its own. */
+  private async parentOf(path: Path): Promise<LocalDirectory | undefined> {
+    const stat = await this.home.store.lstat(parentOf(path)).catch(() => undefined);
+    return stat && this.home.inodes.directoryOf(stat);
+  }
+}

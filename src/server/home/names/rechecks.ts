@@ -1,0 +1,37 @@
+import { asNoAnswer, FsError } from '../../../base/errors';
+import { allFinished } from '../../../base/locks';
+import type { Path } from '../../../base/path';
+import { type Context, enterEpoch } from '../../../cluster/context';
+import { toHomeBatches } from '../../../net/rpc/messages/batches';
+import { branchesOf, recheck } from '../../../net/rpc/messages/rechecks';
+import type { NodeId } from '../../../net/rpc/rpc';
+import { Unreachable } from '../../../net/rpc/unreachable';
+
+/**
+ * A home's place in the tree through which a manager finds the few changed among many homes. No home is taken to be
+ * unchanged without its own answer, so one that is out of reach fails the whole, as it would a survey.
+ */
+export function serveRechecks(
+  { rpc, membership }: Context,
+  fingerprint: (epoch: number, directory: Path) => Promise<number | undefined>,
+): void {
+  rpc.handle(toHomeBatches.recheck, async ({ epoch, directories }) => {
+    const now = await Promise.all(directories.map(({ directory }) => fingerprint(epoch, directory).catch(asNoAnswer)));
+    return { areUnchanged: directories.map((known, index) => known.fingerprint === now[index]) };
+  });
+  rpc.handle(recheck, async ({ epoch, directory, homes: [own, ...others] }) => {
+    if (own?.home !== rpc.self) throw new FsError('EINVAL', 'a recheck goes to the first home that it names');
+    await enterEpoch(membership, epoch);
+    const here = fingerprint(epoch, directory).then((now) => (now === own.fingerprint ? [] : [own.home]));
+    const beneath = branchesOf(others).map(async ({ first, homes }) => {
+      try {
+        return (await rpc.call(first, recheck, { epoch, directory, homes })).changed;
+      } catch (error) {
+        if (!(error instanceof Unreachable)) throw error;
+        membership.recover(epoch, first).catch(() => undefined);
+        throw new FsError('ESTALE', error.detail);
+      }
+    });
+    return { changed: (await allFinished<readonly NodeId[]>([here, ...beneath])).flat() };
+  });
+}

@@ -1,0 +1,120 @@
+import type { Identity } from '../../../base/files/attributes';
+import { messageOf } from '../../../base/errors';
+import { parentOf, type Path, toText } from '../../../base/path';
+import { checkEpoch, enterEpoch } from '../../../cluster/context';
+import { isSameTime } from '../../replica/records';
+import { VanishedCopies } from '../../replica/vanished';
+import type { Intent } from '../../../net/rpc/messages/fields';
+import { toHomeNames } from '../../../net/rpc/messages/home-names';
+import { isDirectory, statIfThere } from '../../../store/walk';
+import type { NameChanges } from './name-changes';
+import type { HomeParts } from '../parts';
+import type { Repair } from '../copies/repair';
+
+/** A home's part in changes that were cut short: it holds intents, finishes them, and says what it has carried out. */
+export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Repair): void {
+  const { context, store, inodes, treeLock, replicas } = home;
+  const { rpc, membership } = context;
+  const { partners, intents, applied, catalog, disk, marks, keeper, journal } = replicas;
+  const vanished = new VanishedCopies(context, disk, replicas.ledger);
+
+  /** Whatever was under way here has ended, one way or the other. */
+  const quiesce = async (epoch: number, progress: () => void) => {
+    await enterEpoch(membership, epoch);
+    await partners.settled(progress);
+    await treeLock.writing(() => checkEpoch(membership, epoch));
+  };
+
+  const attributesAt = async (path: Path) => {
+    const stat = await statIfThere(store, path);
+    return stat && inodes.attributesOf(stat);
+  };
+
+  const finishDirectory = async (epoch: number, { from, to }: Intent) => {
+    const source = await statIfThere(store, from);
+    if (!source || !isDirectory(source)) return;
+    const ensure = async (path: Path): Promise<void> => {
+      if (await statIfThere(store, path)) return;
+      await ensure(parentOf(path));
+      await changes.makeStandIn({ epoch, path, like: { ...inodes.attributesOf(source), ...catalog.issueLineage() } });
+    };
+    await ensure(parentOf(to));
+    await changes.rename({ epoch, report: true, operation: 0, from, to, replace: true });
+  };
+
+  const finishFile = async (epoch: number, { from, to, sources, targets }: Intent) => {
+    const change = { epoch, report: true, operation: 0 };
+    const [source, target] = [await attributesAt(from), await attributesAt(to)];
+    // One that has been written to since is no longer the file that the user asked to replace.
+    const replace = targets.some((file) => isSame(file, target) && file.mtimeNs === target?.mtimeNs);
+    if (sources.some((file) => isSame(file, source))) await changes.rename({ ...change, from, to, replace });
+    else if (replace) await changes.remove({ ...change, path: to, isDirectory: false });
+    // A copy of the target that made way for the source may have taken over since.
+    for (const { ino, mtimeNs } of targets) {
+      const copy = catalog.copies.get(ino);
+      const link = copy?.isShown && isSameTime(copy.mtimeNs, mtimeNs) ? copy.linkAt(to) : undefined;
+      const path = copy && link?.parkedAt && (await disk.changing(() => disk.unparkAnyway(copy, link)));
+      if (path) await changes.remove({ ...change, path, isDirectory: false });
+    }
+  };
+
+  rpc.handle(toHomeNames.intend, async ({ epoch, intent }) => {
+    await enterEpoch(membership, epoch);
+    applied.checkNotWithdrawn(intent.id);
+    intents.hold(intent);
+    await journal.flush();
+    return {};
+  });
+
+  rpc.handle(toHomeNames.forget, async ({ epoch, id }) => {
+    checkEpoch(membership, epoch);
+    intents.drop(id);
+    await journal.flush();
+    return {};
+  });
+
+  rpc.handle(toHomeNames.rollCall, async ({ epoch }, { progress }) => {
+    await quiesce(epoch, progress);
+    await marks.published();
+    await vanished.report(progress);
+    return { intents: intents.orphans(membership.view) };
+  });
+
+  rpc.handle(toHomeNames.hasArrived, async ({ epoch, intent: { id, to, sources } }, { progress }) => {
+    applied.withdraw(id);
+    await quiesce(epoch, progress);
+    const found = await attributesAt(to);
+    return { hasArrived: sources.some((file) => isSame(file, found) || !!catalog.copies.get(file.ino)?.linkAt(to)) };
+  });
+
+  rpc.handle(toHomeNames.finish, async ({ epoch, intent, mustAct, rest }, { progress }) => {
+    await quiesce(epoch, progress);
+    if (mustAct) {
+      await (intent.isDirectory ? finishDirectory : finishFile)(epoch, intent).catch((error: unknown) => {
+        checkEpoch(membership, epoch);
+        context.log('warn', `The rename of ${toText(intent.from)} stays partial: ${messageOf(error)}.`);
+      });
+      applied.note(intent.id);
+    }
+    checkEpoch(membership, epoch);
+    intents.dropOrphans(intent.id, membership.view);
+    if (rest) intents.hold(rest);
+    for (const node of rest?.isDirectory ? rest.homes : []) keeper.noteMove(node, intent.from, intent.to);
+    await journal.flush();
+    return {};
+  });
+
+  rpc.handle(toHomeNames.outcome, async ({ epoch, operation }, { progress }) => {
+    applied.withdraw(operation);
+    await quiesce(epoch, progress);
+    const done = applied.find(operation);
+    // A primary that died while it made the file may have reached only this secondary.
+    const made = done && catalog.copies.get(done.ino);
+    if (made?.sequence === 0) await repair.restore(made, 'made', progress).catch(() => undefined);
+    return { done };
+  });
+}
+
+function isSame(one: Identity, other: Identity | undefined): boolean {
+  return one.ino === other?.ino && one.generation === other.generation;
+}

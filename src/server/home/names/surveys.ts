@@ -1,0 +1,221 @@
+import { typeOf } from '../../../base/files/attributes';
+import type { Timer } from '../../../base/clock';
+import { FsError, hasCode } from '../../../base/errors';
+import { hash53 } from '../../../base/hash';
+import { type Path, ROOT } from '../../../base/path';
+import { type Context, enterEpoch, patienceMsOf } from '../../../cluster/context';
+import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
+import { toHomeNames } from '../../../net/rpc/messages/home-names';
+import { fingerprintOf } from '../../../net/rpc/messages/rechecks';
+import type { LocalStat, Store, StoreDirectory } from '../../../store/store';
+import type { Inodes } from '../inodes';
+import { InventoryScanner } from './inventory-scanner';
+import { OwnSummary } from './own-summary';
+import type { HomeParts } from '../parts';
+import { serveRechecks } from './rechecks';
+import { isDirectory, namesIn, statIfThere } from '../../../store/walk';
+
+/** A directory with more names than this is listed only when asked for by name. */
+const MAX_SMALL_NAMES = 1024;
+const PAGE_NAMES = 4096;
+
+type Survey = ReplyOf<typeof toHomeNames.survey>;
+type Page = ReplyOf<typeof toHomeNames.surveyMore>;
+
+const NO_DIRECTORY: Survey = { stamp: 0, content: 'all', names: [], types: [], summaryId: 0, wallMs: 0 };
+
+interface Cursor {
+  /** The next page; short at the end. */
+  read(): Promise<Pick<Page, 'names' | 'types'>>;
+  close(): Promise<void>;
+}
+
+/** A home's side of a dirmerge. */
+export class Surveys {
+  readonly scanner: InventoryScanner;
+  private readonly summary: OwnSummary;
+  private readonly cursors = new Map<number, { cursor: Cursor; expiry: Timer }>();
+  private drainedEpoch = 0;
+
+  private readonly context: Context;
+  private readonly store: Store;
+  private readonly inodes: Inodes;
+
+  constructor(private readonly home: HomeParts) {
+    const { context, store, inodes } = home;
+    [this.context, this.store, this.inodes] = [context, store, inodes];
+    this.summary = new OwnSummary(context, store, inodes, MAX_SMALL_NAMES);
+    this.scanner = new InventoryScanner(context, home.replicas, inodes);
+    const { rpc } = context;
+    rpc.handle(toHomeNames.survey, (request) =>
+      request.isPrivate ? this.survey(request) : this.published(this.survey(request)),
+    );
+    serveRechecks(context, (epoch, directory) => this.published(this.fingerprint(epoch, directory)));
+    rpc.handle(toHomeNames.surveyMore, ({ cursor }) => this.published(this.nextPage(this.take(cursor))));
+    rpc.handle(toHomeNames.identify, ({ part, knownAs }) => {
+      inodes.identify(part, knownAs);
+      return {};
+    });
+    rpc.handle(toHomeNames.probe, async ({ epoch, path }) => {
+      await this.enter(epoch);
+      const stat = await statIfThere(store, path);
+      return { type: stat && typeOf(stat.mode) };
+    });
+    rpc.handle(toHomeNames.isEmpty, async ({ epoch, path }) => {
+      await this.enter(epoch);
+      return { isEmpty: await this.isEmpty(path) };
+    });
+  }
+
+  async close(): Promise<void> {
+    this.home.journals.close();
+    await Promise.allSettled([
+      this.summary.close(),
+      this.scanner.close(),
+      ...[...this.cursors.keys()].map((id) => this.take(id).close()),
+    ]);
+  }
+
+  /** Changes granted in an older epoch end before anything is said in this one. */
+  private async enter(epoch: number): Promise<void> {
+    await enterEpoch(this.context.membership, epoch);
+    if (this.drainedEpoch === epoch) return;
+    const { partners, disk } = this.home.replicas;
+    await partners.settled();
+    await this.home.treeLock.writing(() => disk.changing(() => disk.unparkShown()));
+    this.drainedEpoch = epoch;
+  }
+
+  /** No name is shown to a manager before this node's keepers could tell that it may be missing. */
+  private async published<T>(answer: Promise<T>): Promise<T> {
+    const result = await answer;
+    await this.home.replicas.marks.published();
+    return result;
+  }
+
+  private async look(epoch: number, directory: Path) {
+    await this.enter(epoch);
+    const askedAtWallMs = this.context.clock.wallMs();
+    // Under the lock, so as not to see the times that making a stand-in is about to set back.
+    const stat = await this.home.treeLock.reading(() => statIfThere(this.store, directory));
+    if (!stat || !isDirectory(stat)) return undefined;
+    this.scanner.noteUse(directory);
+    const isQuiet = this.inodes.wasQuietAt(stat, askedAtWallMs);
+    return {
+      stat,
+      isQuiet,
+      quietStamp: isQuiet ? hash53(`${stat.dev}:${stat.ino}:${stat.generation}:${stat.ctimeNs}`) : 0,
+    };
+  }
+
+  private async fingerprint(epoch: number, directory: Path): Promise<number | undefined> {
+    const found = await this.look(epoch, directory);
+    return found?.isQuiet ? fingerprintOf(found.quietStamp, this.inodes.directoryOf(found.stat)) : undefined;
+  }
+
+  private async survey(request: RequestOf<typeof toHomeNames.survey>): Promise<Survey> {
+    const { epoch, directory, stamp, evenIfLarge, wantsSummary, isPrivate } = request;
+    const { marks, wants, catalog } = this.home.replicas;
+    const found = await this.look(epoch, directory);
+    if (!found) return NO_DIRECTORY;
+
+    const { stat, isQuiet, quietStamp } = found;
+    const storeId = directory === ROOT ? `${this.store.diskId} ${stat.ino}` : undefined;
+    const wallMs = Math.floor(this.context.clock.wallMs());
+    const answer = { ...NO_DIRECTORY, local: this.inodes.directoryOf(stat), stamp: quietStamp, storeId, wallMs };
+    const large = (): Survey => ({
+      ...answer,
+      content: 'large',
+      summaryId: wantsSummary ? this.summary.idFor(stat) : 0,
+    });
+    if (isQuiet && stamp === quietStamp) return { ...answer, content: 'unchanged' };
+    if (isQuiet && stamp === largeStamp(quietStamp) && !evenIfLarge) return { ...large(), stamp };
+
+    const journaled = this.home.journals.since(directory, stamp, stat);
+    if (journaled) {
+      const [names, types] = [[...journaled.changes.keys()], [...journaled.changes.values()]];
+      const cursor: Cursor = {
+        read: () => Promise.resolve({ names: names.splice(0, PAGE_NAMES), types: types.splice(0, PAGE_NAMES) }),
+        close: () => Promise.resolve(),
+      };
+      return { ...answer, stamp: journaled.stamp, content: 'changes', ...(await this.nextPage(cursor)) };
+    }
+
+    try {
+      const { moment } = marks;
+      const small = await namesIn(this.store, directory, MAX_SMALL_NAMES + 1);
+      if (small.names.length <= MAX_SMALL_NAMES) {
+        if (!isPrivate && !marks.noteListing(directory, small, moment)) wants.review(catalog.folderAt(directory));
+        if (!isPrivate) this.scanner.noteShown(directory, small);
+        return { ...answer, ...small };
+      }
+      const isTracked = !isPrivate && marks.noteUnlisted(directory);
+      if (!evenIfLarge) return { ...large(), stamp: largeStamp(quietStamp) };
+      return { ...answer, ...(await this.readLarge(directory, stat, isTracked)) };
+    } catch (error) {
+      if (hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP')) return NO_DIRECTORY;
+      if (!hasCode(error, 'EACCES')) throw error;
+      if (!isPrivate) marks.noteUnlisted(directory);
+      return { ...answer, stamp: 0, content: 'unreadable' };
+    }
+  }
+
+  private async readLarge(directory: Path, stat: LocalStat, isTracked: boolean): Promise<Page & { stamp: number }> {
+    const reader: StoreDirectory = await this.store.openDirectory(directory);
+    const journal = this.home.journals.begin(directory, stat, reader);
+    const cursor: Cursor = {
+      read: async () => {
+        await this.context.clock.yield();
+        const page = await reader.read(PAGE_NAMES);
+        if (isTracked) this.home.replicas.marks.noteListing(directory, page);
+        return page;
+      },
+      close: () => {
+        this.home.journals.finishReading(journal);
+        return reader.close();
+      },
+    };
+    return { stamp: journal.stamp, ...(await this.nextPage(cursor)) };
+  }
+
+  private async nextPage(cursor: Cursor): Promise<Page> {
+    let id: number | undefined;
+    try {
+      const { names, types } = await cursor.read();
+      if (names.length === PAGE_NAMES) id = this.park(cursor);
+      return { names, types, cursor: id };
+    } finally {
+      if (id === undefined) await cursor.close();
+    }
+  }
+
+  private park(cursor: Cursor): number {
+    const id = this.inodes.uniqueVersion();
+    const abandon = () => void Promise.allSettled([this.take(id).close()]);
+    this.cursors.set(id, { cursor, expiry: this.context.clock.after(patienceMsOf(this.context.config), abandon) });
+    return id;
+  }
+
+  private take(id: number): Cursor {
+    const parked = this.cursors.get(id);
+    if (!parked) throw new FsError('ESTALE', 'a listing was left for too long');
+    this.cursors.delete(id);
+    parked.expiry.cancel();
+    return parked.cursor;
+  }
+
+  private async isEmpty(path: Path): Promise<boolean> {
+    try {
+      return (await namesIn(this.store, path, 1)).names.length === 0;
+    } catch (error) {
+      // Where it cannot be read, rmdir(2) has the last word.
+      if (hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES')) return true;
+      throw error;
+    }
+  }
+}
+
+/** Tells "large, and not listed" from "listed" for a directory in one state. */
+function largeStamp(quietStamp: number): number {
+  return quietStamp === 0 ? 0 : quietStamp - 1;
+}

@@ -1,0 +1,56 @@
+import { checkExpected, type Expected } from '../../base/files/expected';
+import type { KeyedMutex, ReadWriteLock } from '../../base/locks';
+import type { Path } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import type { Replicas } from '../replica/replicas';
+import type { ReplicatedStore } from '../replica/replicated-store';
+import type { FileLocks } from './locks/file-locks';
+import { statIfThere } from '../../store/walk';
+import type { FileTokens } from './files/file-tokens';
+import type { Handles } from './files/handles';
+import type { Inodes } from './inodes';
+import type { Journals } from './names/journals';
+import type { Locator } from './names/locator';
+import type { Reservations } from './files/reservations';
+
+/** The state that a home's handlers share. */
+export interface HomeParts {
+  readonly context: Context;
+  readonly store: ReplicatedStore;
+  readonly replicas: Replicas;
+  readonly inodes: Inodes;
+  readonly tokens: FileTokens;
+  readonly handles: Handles;
+  readonly locks: FileLocks;
+  readonly reservations: Reservations;
+  readonly journals: Journals;
+  readonly locator: Locator;
+  /** Read by every change by path; written to rename a directory or make a stand-in. Taken before `pathLocks`. */
+  readonly treeLock: ReadWriteLock;
+  /** Keeps a path on one file from when its tokens are recalled until it is changed. Taken before a file's gate. */
+  readonly pathLocks: KeyedMutex<Path>;
+}
+
+export function holdingPath<T>(home: HomeParts, path: Path, work: () => Promise<T>): Promise<T> {
+  return home.treeLock.reading(() => home.pathLocks.holding(path, work));
+}
+
+/** Holds `paths` and those of `expected`, in one order for all callers. @throws EIDRM */
+export function holdingPaths<T>(
+  home: HomeParts,
+  paths: readonly Path[],
+  expected: readonly Expected[] | undefined,
+  work: () => Promise<T>,
+): Promise<T> {
+  const checked = expected ? () => checkPaths(home, expected).then(work) : work;
+  const all =
+    expected || paths.length > 1 ? [...new Set(paths.concat(expected?.map(({ path }) => path) ?? []))].sort() : paths;
+  return home.treeLock.reading(all.reduceRight((inner, path) => () => home.pathLocks.holding(path, inner), checked));
+}
+
+export async function checkPaths({ store, inodes }: HomeParts, expected: readonly Expected[]): Promise<void> {
+  for (const { path } of expected) {
+    const stat = await statIfThere(store, path);
+    checkExpected(expected, path, stat && inodes.attributesOf(stat));
+  }
+}

@@ -1,0 +1,172 @@
+import { typeOf } from '../../../base/files/attributes';
+import { looksLikeConflictName } from '../../../base/files/conflict-name';
+import { FsError, hasCode } from '../../../base/errors';
+import { allFinished } from '../../../base/locks';
+import { join } from '../../../base/path';
+import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
+import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
+import { toHomeFiles } from '../../../net/rpc/messages/home-files';
+import { toHomeNames } from '../../../net/rpc/messages/home-names';
+import type { toManager } from '../../../net/rpc/messages/manager';
+import type { Call, NodeId } from '../../../net/rpc/rpc';
+import { AGAIN, type Directories } from '../directories';
+import { endExclusive } from '../merge/dirmerge';
+import { awaitSubscribers, checkFileIsExpected, onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
+import type { Part } from '../parts';
+import { changeName, settle } from '../merge/settle';
+
+type Messages = typeof toManager;
+const OWNER_MAY_LIST = 0o500;
+
+export async function create(
+  directories: Directories,
+  { directory: path, name, file, home, open, by, operation, expected }: RequestOf<Messages['create']>,
+  { progress }: Call,
+): Promise<ReplyOf<Messages['create']>> {
+  const { term } = directories;
+  const visit = { directory: path, need: 'names', progress } as const;
+  if (looksLikeConflictName(name)) await settle(directories, visit, name);
+  for (;;) {
+    const outcome = await directories.withName(visit, name, async (directory) => {
+      directory.checkIsExpected(expected);
+      if (directory.names.index.get(name)) throw new FsError('EEXIST');
+      if (!directory.parts.has(home) || term.nowMs() < directory.graceEndMs)
+        return { waitUntilMs: directory.graceEndMs };
+      await directory.recall(name, by);
+      const request = { epoch: term.epoch, operation, report: true, path: join(path, name), file, open };
+      const made = await onHomes(directory, () => term.order(home, toHomeNames.create, request).catch(parentIsGone));
+      directory.names.set(name, home, typeOf(file.mode));
+      directory.update(home, made.parent);
+      return { made };
+    });
+    if (outcome.made) return outcome.made;
+    await term.sleepUntil(outcome.waitUntilMs);
+    await directories.extend(visit, home);
+  }
+}
+
+/** Another program has removed the home's directory: a retry finds that out. */
+function parentIsGone(error: unknown): never {
+  throw hasCode(error, 'ENOENT', 'ENOTDIR') ? new FsError('ENOLINK') : error;
+}
+
+export async function remove(
+  directories: Directories,
+  { directory: path, name, isDirectory, by, operation, expected }: RequestOf<Messages['remove']>,
+  { progress }: Call,
+): Promise<void> {
+  const homes = await changeName(directories, { directory: path, need: 'names', progress }, name, async (directory) => {
+    directory.checkIsExpected(expected);
+    const type = directory.collisions.bindingOf(name)?.type;
+    if (type === undefined) throw new FsError('ENOENT');
+    if (isDirectory !== (type === 'directory')) throw new FsError(isDirectory ? 'ENOTDIR' : 'EISDIR');
+    const [homes, proofs] = [directory.names.homesOf(name), proofsOf(directory, name)];
+    if (expected) await checkFileIsExpected(directory, name, expected);
+    // With one home, its own rmdir(2) is the check.
+    if (isDirectory && (homes.length > 1 || directory.attached.has(name))) await recallIfEmpty(directory, name, by);
+    else await directory.recall(name, by);
+    const wasThere = await onHomes(directory, async () => {
+      // The last step carries the operation, so that one which is cut short counts as still to do.
+      const [others, last] = [homes.slice(0, -1), homes.slice(-1)];
+      const first = await removeCopies(directory, name, others.slice(0, 1), proofs);
+      const rest = await removeCopies(directory, name, others.slice(1), proofs);
+      return (await removeCopies(directory, name, last, proofs, operation)) || first || rest;
+    });
+    if (!wasThere) throw new FsError('ENOENT');
+    return homes;
+  });
+  if (isDirectory) await awaitSubscribers(directories.term, homes, join(path, name));
+}
+
+/** Under the name's lock, so that whatever this manager was doing about the operation has ended. */
+export async function outcome(
+  directories: Directories,
+  { epoch, directory, name, operation }: RequestOf<Messages['outcome']>,
+  { progress }: Call,
+): Promise<ReplyOf<Messages['outcome']>> {
+  const { term } = directories;
+  const ask = async (home: NodeId) => ({ home, ...(await term.ask(home, toHomeNames.outcome, { epoch, operation })) });
+  const askAll = () => allFinished(term.view.up.map(ask));
+  const answers = await directories
+    .withName({ directory, need: 'homes', progress }, name, askAll)
+    .catch((error: unknown) => (hasCode(error, 'ENOLINK') ? askAll() : Promise.reject(error as FsError)));
+  const [handle] = answers.flatMap(({ home, done }) => (done?.opened ? { home, opened: done.opened } : []));
+  return { isDone: answers.some(({ done }) => done), handle };
+}
+
+export async function handOver(
+  directories: Directories,
+  { epoch, directory: path, name, ino, node }: RequestOf<Messages['handOver']>,
+  { from, progress }: Call,
+): Promise<void> {
+  const visit = { directory: path, need: 'names', progress } as const;
+  await directories.extend(visit, node);
+  await changeName(directories, visit, name, async (directory) => {
+    const { names, parts, term } = directory;
+    const type = names.typeAt(name, from);
+    if (type === undefined || names.homesOf(name).length > 1 || !parts.has(node))
+      throw new FsError('ESTALE', 'its name has changed');
+    await directory.recall(name);
+    await onHomes(directory, () => term.ask(from, toHomeCopies.handOver, { epoch, path: join(path, name), ino, node }));
+    names.set(name, from, undefined);
+    names.set(name, node, type);
+  });
+}
+
+/** Makes a subdirectory on one more node: for its manager, or for a caller who found it only on lost nodes. */
+export async function extend(
+  directories: Directories,
+  { directory: path, name, attachment, home, like }: RequestOf<Messages['extend']>,
+  { progress }: Call,
+): Promise<void> {
+  const { term } = directories;
+  // A manager has just had its own directory checked, and with it this one.
+  const visit = { directory: path, need: 'names', progress, isFresh: attachment !== undefined } as const;
+  await directories.extend(visit, home);
+  await changeName(directories, visit, name, async (directory) => {
+    if (!directory.parts.has(home)) return;
+    if (attachment === undefined) {
+      if (directory.names.homesOf(name).some((node) => term.view.up.includes(node))) return;
+      await directory.recall(name);
+    }
+    // If it has been retired meanwhile, the asker knows and starts over.
+    else if ((directory.attached.get(name) ?? 0) < attachment) return;
+    // The holder adds the subdirectories that are only elsewhere to its own, and this one is about to be its own.
+    if (directory.tokens.exclusive?.home === home) await directory.tokens.recallNames([]);
+    const request = { epoch: term.epoch, path: join(path, name), like };
+    const made = await onHomes(directory, () => term.ask(home, toHomeNames.makeStandIn, request).catch(parentIsGone));
+    directory.names.set(name, home, 'directory');
+    directory.update(home, made.parent);
+  });
+}
+
+export function setAttributes(
+  directories: Directories,
+  { directory: path, changes, by, expected }: RequestOf<Messages['setAttributes']>,
+  { from, progress }: Call,
+): Promise<ReplyOf<Messages['setAttributes']>> {
+  const { term } = directories;
+  const visit = { directory: path, need: 'homes', progress } as const;
+  const change = () =>
+    directories.withWhole(visit, async (directory) => {
+      const { tokens, parts } = directory;
+      await term.sleepUntil(directory.graceEndMs);
+      await endExclusive(directory, progress, from);
+      if (parts.size === 0) return AGAIN;
+      directory.checkIsExpected(expected);
+      const modes = [directory.describe().attributes.mode, changes.mode ?? OWNER_MAY_LIST];
+      const mayChangeAccess =
+        changes.mode !== undefined && modes.some((mode) => (mode & OWNER_MAY_LIST) !== OWNER_MAY_LIST);
+      await (mayChangeAccess ? tokens.recallAllShared() : tokens.recallNames([], by));
+      const request = { operation: 0, path, changes, isDirectory: true };
+      const apply = async ([home, part]: [NodeId, Part]) => {
+        const { attributes } = await term.order(home, toHomeFiles.setAttributes, request).catch(parentIsGone);
+        part.local = { ...part.local, attributes };
+      };
+      await onHomes(directory, () => allFinished([...parts].map(apply)));
+      if (changes.mtimeNs !== undefined) directory.times.noteSet(parts);
+      if (mayChangeAccess) directory.distrust();
+      return { attributes: directory.describe().attributes };
+    });
+  return directories.shaping.holding(path, change);
+}

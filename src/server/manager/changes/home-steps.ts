@@ -1,0 +1,106 @@
+import { FsError, hasCode, interrupted } from '../../../base/errors';
+import { checkExpected, type Expected } from '../../../base/files/expected';
+import { allFinished } from '../../../base/locks';
+import { join, type Name, type Path } from '../../../base/path';
+import { toHomeFiles } from '../../../net/rpc/messages/home-files';
+import { toHomeNames } from '../../../net/rpc/messages/home-names';
+import { subscriptions } from '../../../net/rpc/messages/subscriptions';
+import type { NodeId } from '../../../net/rpc/rpc';
+import type { Term } from '../term';
+import type { VirtualDirectory } from '../virtual-directory';
+
+/**
+ * Lets the mounts that hold a directory follow its rename to `path`, or its removal there. Call with no lock held. The
+ * change has been made, so this does not fail.
+ */
+export async function awaitSubscribers(term: Term, homes: readonly NodeId[], path: Path): Promise<void> {
+  await Promise.allSettled(homes.map((home) => term.ask(home, subscriptions.awaitSubscribers, { path })));
+}
+
+/** With the name's lock held, before its file is replaced or removed. @throws EIDRM if the caller expects another. */
+export async function checkFileIsExpected(
+  directory: VirtualDirectory,
+  name: Name,
+  expected: readonly Expected[],
+): Promise<void> {
+  const path = join(directory.path, name);
+  const binding = expected.some((each) => each.path === path) ? directory.collisions.bindingOf(name) : undefined;
+  const home = binding?.type === 'directory' ? undefined : binding?.homes[0];
+  if (home === undefined) return;
+  const { attributes } = await directory.term.ask(home, toHomeFiles.stat, { path, wantsToken: false });
+  if (attributes) checkExpected(expected, path, attributes);
+}
+
+/** Runs a change on homes. If it fails, they may not be as the manager believes, so they are asked again. */
+export async function onHomes<T>(directory: VirtualDirectory, steps: () => Promise<T>): Promise<T> {
+  try {
+    return await steps();
+  } catch (error) {
+    directory.distrust();
+    throw error;
+  }
+}
+
+/** Runs the steps after the first of a change. ESTALE would invite a retry of something that has partly happened. */
+export async function pastTheFirstStep<T>(steps: () => Promise<T>): Promise<T> {
+  try {
+    return await steps();
+  } catch (error) {
+    throw hasCode(error, 'ESTALE') ? interrupted('the list of nodes changed in the middle of the change') : error;
+  }
+}
+
+/** By home, for the files that go along with the one that has a name: the change time at which each was proven equal. */
+export type Proofs = ReadonlyMap<NodeId, bigint>;
+const NO_PROOFS: Proofs = new Map();
+
+/** Call before the first step of a change, which ends the verdict on the name. */
+export function proofsOf({ names, collisions }: VirtualDirectory, name: Name): Proofs {
+  if (!names.colliding.has(name)) return NO_PROOFS;
+  const copies = collisions.provenFilesOf(name).slice(1);
+  return new Map(copies.map(({ node, provenCtimeNs }) => [node, provenCtimeNs]));
+}
+
+/** Removes the name from `homes`. One that has lost it already has done its part. @returns whether any had it. */
+export async function removeCopies(
+  directory: VirtualDirectory,
+  name: Name,
+  homes: readonly NodeId[],
+  proofs: Proofs,
+  operation = 0,
+): Promise<boolean> {
+  const { term, names } = directory;
+  const path = join(directory.path, name);
+  const remove = async (home: NodeId) => {
+    const isDirectory = names.typeAt(name, home) === 'directory';
+    const request = { epoch: term.epoch, operation, report: true, path, isDirectory, provenCtimeNs: proofs.get(home) };
+    try {
+      directory.update(home, (await term.order(home, toHomeNames.remove, request, directory.progress)).parent);
+      names.set(name, home, undefined);
+      return true;
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT')) throw error;
+      names.set(name, home, undefined);
+      return false;
+    }
+  };
+  return (await allFinished(homes.map(remove))).includes(true);
+}
+
+/** @throws ENOTEMPTY if any home has something in the subdirectory. */
+export async function checkEmpty(directory: VirtualDirectory, name: Name): Promise<void> {
+  const { term, names } = directory;
+  const request = { epoch: term.epoch, path: join(directory.path, name) };
+  const answers = await allFinished(names.homesOf(name).map((home) => term.ask(home, toHomeNames.isEmpty, request)));
+  if (answers.some(({ isEmpty }) => !isEmpty)) throw new FsError('ENOTEMPTY');
+}
+
+/**
+ * Recalls a subdirectory that is about to be removed or replaced. The first check spares a busy tree the recall, and
+ * keeps two renames from each waiting for the other's source; only the second is final.
+ */
+export async function recallIfEmpty(directory: VirtualDirectory, name: Name, by: number): Promise<void> {
+  if (directory.attached.has(name)) await checkEmpty(directory, name);
+  await directory.recall(name, by);
+  await checkEmpty(directory, name);
+}

@@ -1,0 +1,166 @@
+import { sleep } from '../../../base/clock';
+import { FsError } from '../../../base/errors';
+import { expectedAt } from '../../../base/files/expected';
+import { isWithin, join, nameOf, parentOf, type Path } from '../../../base/path';
+import { patienceMsOf } from '../../../cluster/context';
+import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
+import { toHomeNames } from '../../../net/rpc/messages/home-names';
+import { toManager } from '../../../net/rpc/messages/manager';
+import type { Call } from '../../../net/rpc/rpc';
+import type { Directories } from '../directories';
+import { awaitSubscribers, checkFileIsExpected, onHomes, recallIfEmpty } from './home-steps';
+import { intending } from './intents';
+import { renameOnHomes } from './rename-on-homes';
+import { changeName, isUnsettled, mayNeedSettling, settle } from '../merge/settle';
+import type { VirtualDirectory } from '../virtual-directory';
+
+type Messages = typeof toManager;
+type Move = RequestOf<Messages['move']>;
+type Arrival = RequestOf<Messages['receive']>;
+type Outcome = ReplyOf<Messages['receive']>;
+
+const BUSY: Outcome = { outcome: 'busy', sourceParents: [] };
+const MAX_BACKOFF_MS = 50;
+
+/**
+ * Renames or links. The source's manager holds the source name while the target's manager takes the target name and
+ * has the homes act. If the target is not free at once, the source is let go, and the move starts over.
+ */
+export async function move(
+  directories: Directories,
+  request: Move,
+  { progress }: Call,
+): Promise<ReplyOf<Messages['move']>> {
+  const { term } = directories;
+  const { clock, random, config } = term.context;
+  const { directory: path, name, to, kind, by, operation, expected } = request;
+  const from = join(path, name);
+  const target = { epoch: term.epoch, directory: parentOf(to), name: nameOf(to) };
+  const targetManager = term.view.managerOf(target.directory);
+  const visit = { directory: path, need: 'names', progress } as const;
+  let deadlineMs = Infinity;
+
+  for (let attempt = 0; term.nowMs() < deadlineMs; attempt++) {
+    // Equal files must be one before they get a second name, or a write through either would part them.
+    if (kind === 'link') await settle(directories, visit, name, true);
+    const { reply, homes, type } = await changeName(directories, visit, name, async (directory) => {
+      directory.checkIsExpected(expected);
+      const type = directory.collisions.bindingOf(name)?.type;
+      if (type === undefined) throw new FsError('ENOENT');
+      const homes = directory.names.homesOf(name);
+      for (const home of homes) term.checkIsUp(home);
+      if (isNoMove(request, from, type === 'directory'))
+        return { reply: { ...BUSY, outcome: 'same-file' }, homes, type };
+      if (kind !== 'link') await directory.recall(name, by);
+      const arrival = { ...target, by, operation, expected, from, type, homes, kind, isPrepared: attempt > 0 };
+      const reply = await term
+        .order(targetManager, toManager.receive, arrival, directory.tellVisitors)
+        .catch((error: unknown) => {
+          directory.distrust();
+          throw error;
+        });
+      if (reply.outcome === 'done' && kind !== 'link') {
+        homes.forEach((home, index) => {
+          directory.names.set(name, home, undefined);
+          directory.update(home, reply.sourceParents[index]);
+        });
+      }
+      return { reply, homes, type };
+    });
+    if (reply.outcome === 'done' && type === 'directory')
+      await awaitSubscribers(term, [...homes, ...(reply.otherHomes ?? [])], to);
+    if (reply.outcome !== 'busy') return { attributes: reply.attributes };
+    if (attempt > 0) await sleep(clock, random.fraction() * Math.min(MAX_BACKOFF_MS, 2 ** attempt));
+    await term.ask(targetManager, toManager.prepare, { ...target, homes }, progress);
+    // Not from the start: comparing the copies of either name may rightly have taken minutes.
+    if (attempt === 0) deadlineMs = term.nowMs() + patienceMsOf(config);
+  }
+  throw new FsError('EIO', 'the target stayed busy');
+}
+
+/** The cases that the two paths alone decide. */
+function isNoMove({ to, kind }: Move, from: Path, isDirectory: boolean): boolean {
+  if (isWithin(from, to)) {
+    if (kind !== 'rename') throw new FsError('EEXIST');
+    if (from !== to) throw new FsError('ENOTEMPTY');
+    return true;
+  }
+  if (!isWithin(to, from)) return false;
+  if (!isDirectory) throw new FsError('ENOTDIR');
+  if (kind !== 'link') throw new FsError('EINVAL');
+  return false;
+}
+
+export async function prepare(
+  directories: Directories,
+  { directory, name, homes }: RequestOf<Messages['prepare']>,
+  { progress }: Call,
+): Promise<void> {
+  const visit = { directory, need: 'names', progress } as const;
+  await settle(directories, visit, name);
+  for (const home of homes) await directories.extend(visit, home);
+  await directories.withName(visit, name, () => undefined);
+}
+
+export function receive(directories: Directories, arrival: Arrival, { progress }: Call): Outcome | Promise<Outcome> {
+  const { name, homes, isPrepared } = arrival;
+  const directory = directories.peek(arrival.directory);
+  if (!directory?.wantsNames || !directory.isMerged || directory.nameLocks.isHeld(name)) return BUSY;
+  if (!homes.every((home) => directory.parts.has(home))) return BUSY;
+  if (isPrepared ? isUnsettled(directory, name) : mayNeedSettling(directory, name)) return BUSY;
+  const takeName = () => {
+    directory.arrivals.add(progress);
+    return directory.nameLocks
+      .holding(name, () => arrive(directory, arrival))
+      .finally(() => directory.arrivals.delete(progress));
+  };
+  // Within one directory the caller holds its lock already.
+  if (parentOf(arrival.from) === directory.path) return takeName();
+  const isFresh = isPrepared ? directory.parts.size > 0 : directory.validMs > 0;
+  if (!isFresh || directory.lock.hasWriter || directory.term.nowMs() < directory.graceEndMs) return BUSY;
+  directory.lastUsedMs = directory.term.nowMs();
+  return directory.lock.reading(takeName);
+}
+
+async function arrive(directory: VirtualDirectory, arrival: Arrival): Promise<Outcome> {
+  const { name, type, kind, by } = arrival;
+  directory.checkIsExpected(arrival.expected);
+  await directory.claim(name);
+  // In a directory that cannot be listed, only the claim shows a collision.
+  if (isUnsettled(directory, name)) return BUSY;
+  const replaced = directory.collisions.bindingOf(name)?.type;
+  if (replaced !== undefined && kind !== 'rename') throw new FsError('EEXIST');
+  if (type === 'directory' && kind === 'link') throw new FsError('EPERM');
+  if (replaced !== undefined && (replaced === 'directory') !== (type === 'directory')) {
+    throw new FsError(type === 'directory' ? 'ENOTDIR' : 'EISDIR');
+  }
+  if (replaced !== undefined && arrival.expected) await checkFileIsExpected(directory, name, arrival.expected);
+  await (replaced === 'directory' ? recallIfEmpty(directory, name, by) : directory.recall(name, by));
+  const { operation, from, homes: sources } = arrival;
+  const [to, targets] = [join(directory.path, name), directory.names.homesOf(name)];
+  const plan = { operation, from, to, isDirectory: type === 'directory', sources, targets };
+  return onHomes(directory, () =>
+    kind === 'link'
+      ? linkOnHomes(directory, arrival)
+      : intending(directory.term, plan, () => renameOnHomes(directory, arrival)),
+  );
+}
+
+async function linkOnHomes(
+  directory: VirtualDirectory,
+  { name, from, type, homes, operation, expected }: Arrival,
+): Promise<Outcome> {
+  const { term } = directory;
+  const request = { epoch: term.epoch, operation, report: true, from, to: join(directory.path, name) };
+  const [home] = homes;
+  if (home === undefined || homes.length > 1) return BUSY;
+  const { attributes, parent } = await term.order(
+    home,
+    toHomeNames.link,
+    { expected: expectedAt(expected, from), ...request },
+    directory.progress,
+  );
+  directory.names.set(name, home, type);
+  directory.update(home, parent);
+  return { outcome: 'done', sourceParents: [], attributes };
+}

@@ -1,0 +1,296 @@
+import { FsError, hasCode } from '../../base/errors';
+import { allFinished, KeyedMutex } from '../../base/locks';
+import { type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { DRIFT_ALLOWANCE, hasPast } from '../../cluster/context';
+import { toManager } from '../../net/rpc/messages/manager';
+import type { NodeId } from '../../net/rpc/rpc';
+import { dirmerge } from './merge/dirmerge';
+import { callTheRoll } from './changes/intents';
+import type { Remembered } from './remembered';
+import type { Term } from './term';
+import { VirtualDirectory } from './virtual-directory';
+
+const MAX_BYTES = 128 << 20;
+const EVICT_TO_BYTES = MAX_BYTES * 0.75;
+const EVICTION_INTERVAL_MS = 250;
+
+/** What a request needs to know: who has the directory, or also what is in it. */
+export type Need = 'homes' | 'names';
+
+/** One request's use of a directory. */
+export interface Visit {
+  readonly directory: Path;
+  readonly need: Need;
+  readonly progress: () => void;
+  /** Once is enough for a request, however many steps it has: each check can go all the way up to the root. */
+  isFresh?: boolean;
+}
+
+interface Refresh {
+  readonly startedMs: number;
+  /** Of each request that waits for it. */
+  readonly progresses: Set<() => void>;
+  readonly done: Promise<void>;
+}
+
+/** Returned by work that found the directory changed while it waited, to be run again. */
+export const AGAIN = Symbol('again');
+type Work<T> = (directory: VirtualDirectory) => T | typeof AGAIN | Promise<T | typeof AGAIN>;
+
+/**
+ * The virtual directories of one manager. Each is attached to its parent's, up to the root, whose manager asks every
+ * node. So a lease anywhere in the tree proves that all nodes were in this epoch when it began, and a change to a
+ * directory's name reaches everything cached beneath it.
+ */
+export class Directories {
+  /** Keeps a directory's mode from changing while it is being made on one more node. */
+  readonly shaping = new KeyedMutex<Path>();
+  private readonly cached = new Map<Path, VirtualDirectory>();
+  private readonly refreshing = new Map<VirtualDirectory, Refresh>();
+  private readonly retiring = new Map<VirtualDirectory, Promise<void>>();
+  private nextEvictionMs = 0;
+
+  private isRollCalled: boolean;
+
+  constructor(
+    readonly term: Term,
+    readonly remembered: Remembered,
+  ) {
+    this.isRollCalled = !hasPast(term.view);
+  }
+
+  all(): Iterable<VirtualDirectory> {
+    return this.cached.values();
+  }
+
+  /** The directory if it is cached, as it is. */
+  peek(path: Path): VirtualDirectory | undefined {
+    const directory = this.cached.get(path);
+    return directory?.isRetired === false ? directory : undefined;
+  }
+
+  /** The directory, if it can answer within this turn: it is fresh, all known, and nothing is being done to the whole. */
+  atRest(path: Path): VirtualDirectory | undefined {
+    const directory = this.peek(path);
+    const nowMs = this.term.nowMs();
+    if (!directory || directory.checkedAtMs < nowMs - this.term.leaseMs / 2) return undefined;
+    if (directory.lock.hasWriter || directory.tokens.exclusive || !directory.isFullyListed) return undefined;
+    directory.lastUsedMs = nowMs;
+    return directory;
+  }
+
+  /** Runs `work` with the name's lock held and the name claimed. */
+  withName<T>(visit: Visit, name: Name, work: Work<T>): Promise<T> {
+    return this.visit(visit, (directory) =>
+      directory.lock.reading(() =>
+        directory.nameLocks.holding(name, async () => {
+          if (!isFit(directory, visit.need)) return AGAIN;
+          await directory.claim(name);
+          return work(directory);
+        }),
+      ),
+    );
+  }
+
+  /** Runs `work` while nothing else happens in the directory. */
+  withWhole<T>(visit: Visit, work: Work<T>): Promise<T> {
+    return this.visit(visit, (directory) =>
+      directory.lock.writing(() => (isFit(directory, visit.need) ? work(directory) : AGAIN)),
+    );
+  }
+
+  /** Runs `work`, with no lock held, on a directory that is fresh enough. @throws ENOLINK if no store has it. */
+  async visit<T>(visit: Visit, work: Work<T>): Promise<T> {
+    const { directory: path, need, progress } = visit;
+    const arrivedMs = this.term.nowMs();
+    for (;;) {
+      const directory = this.cached.get(path) ?? this.add(path);
+      directory.lastUsedMs = this.term.nowMs();
+      if (directory.isRetired) {
+        await this.retire(directory);
+        continue;
+      }
+      // At half a lease, so that the tokens it gives are worth having.
+      const isDue = visit.isFresh
+        ? directory.checkedAtMs === -Infinity
+        : directory.checkedAtMs < arrivedMs - this.term.leaseMs / 2;
+      if (isDue) {
+        const { startedMs, progresses, done } = this.refreshing.get(directory) ?? this.startRefresh(directory);
+        progresses.add(progress);
+        await done;
+        visit.isFresh = startedMs >= arrivedMs;
+        continue;
+      }
+      visit.isFresh = true;
+      if (need === 'names' && !(directory.wantsNames && directory.isMerged)) await this.mergeNames(directory, progress);
+      directory.visitors.add(progress);
+      try {
+        const result = directory.isRetired ? AGAIN : await work(directory);
+        if (result !== AGAIN) return result;
+      } finally {
+        directory.visitors.delete(progress);
+      }
+    }
+  }
+
+  /** Makes `home` one of the directory's homes. Call with no lock held. */
+  extend(visit: Visit, home: NodeId): Promise<void> {
+    const { term } = this;
+    const { directory: path, progress } = visit;
+    const extendTo = async (directory: VirtualDirectory) => {
+      if (directory.isRetired) return AGAIN;
+      if (directory.parts.has(home)) return undefined;
+      if (path === ROOT || !term.view.up.includes(home)) {
+        throw new FsError('EIO', `the directory of node ${term.view.nameOf(home)} is out of reach`);
+      }
+      const like = directory.describe().attributes;
+      const request = { attachment: directory.id, home, like, ...this.aboutParent(path) };
+      await term.ask(term.view.managerOf(request.directory), toManager.extend, request, progress);
+      await directory.lock.writing(() =>
+        directory.isRetired ? undefined : dirmerge(directory, [home], true, progress),
+      );
+      return directory.parts.has(home) && !directory.isRetired ? undefined : AGAIN;
+    };
+    return this.visit(visit, (directory) =>
+      directory.parts.has(home) ? undefined : this.shaping.holding(path, () => extendTo(directory)),
+    );
+  }
+
+  /** Lets what is under way end, recalls every token at and beneath `path`, and forgets it. */
+  async retirePath(path: Path): Promise<void> {
+    const directory = this.cached.get(path);
+    if (directory) await this.retire(directory);
+  }
+
+  private retire(directory: VirtualDirectory): Promise<void> {
+    let done = this.retiring.get(directory);
+    if (done) return done;
+    directory.isRetired = true;
+    const { tokens, attached } = directory;
+    const recallAll = async () => {
+      const beneath = [...attached.keys()].map((name) => directory.retireSubdirectory(name));
+      await allFinished([tokens.stopExclusive(), tokens.recallAllShared(), ...beneath]);
+      // Only now may a successor be made, which would know nothing of these tokens.
+      this.cached.delete(directory.path);
+    };
+    done = directory.lock.writing(recallAll).finally(() => this.retiring.delete(directory));
+    this.retiring.set(directory, done);
+    return done;
+  }
+
+  private add(path: Path): VirtualDirectory {
+    this.evictIfDue();
+    const directory = new VirtualDirectory(this.term, path);
+    directory.wantsNames = this.remembered.has(path);
+    this.cached.set(path, directory);
+    return directory;
+  }
+
+  private startRefresh(directory: VirtualDirectory): Refresh {
+    const [startedMs, progresses] = [this.term.nowMs(), new Set<() => void>()];
+    const progress = () => progresses.forEach((tell) => tell());
+    directory.visitors.add(progress);
+    const done = this.refresh(directory, progress).finally(() => {
+      this.refreshing.delete(directory);
+      directory.visitors.delete(progress);
+    });
+    const refresh = { startedMs, progresses, done };
+    this.refreshing.set(directory, refresh);
+    return refresh;
+  }
+
+  private async refresh(directory: VirtualDirectory, progress: () => void): Promise<void> {
+    const { term } = this;
+    const askedMs = term.nowMs();
+    const { candidates, validMs, graceMs } = await this.attach(directory, progress);
+    await directory.lock.writing(async () => {
+      if (directory.isRetired) return;
+      const nodes = [...new Set([...candidates, ...directory.parts.keys()])];
+      if (directory.parts.size === 0 && nodes.length > 0) this.countDirmerge(nodes.length);
+      if (nodes.length > directory.parts.size || directory.isSurveyDue) {
+        const startedMs = term.nowMs();
+        await dirmerge(directory, nodes, directory.wantsNames && !directory.tokens.exclusive, progress);
+        directory.surveyedAtMs = startedMs;
+      }
+      if (directory.parts.size === 0) return;
+      directory.checkedAtMs = askedMs + validMs - term.leaseMs;
+      directory.graceEndMs = Math.min(directory.graceEndMs, term.nowMs() + graceMs);
+      if (!directory.tokens.hasHolders) this.remembered.restore(directory);
+    });
+    if (directory.isRetired || directory.parts.size > 0) return;
+    await this.retire(directory);
+    if (candidates.length > 0) this.detach(directory);
+    throw directory.path === ROOT ? new FsError('EIO', "no node's directory can be read") : new FsError('ENOLINK');
+  }
+
+  private async attach({ path, id }: VirtualDirectory, progress: () => void) {
+    const { view, leaseMs } = this.term;
+    // Once every node has answered in this epoch, no older lease can begin.
+    if (path === ROOT) {
+      if (!this.isRollCalled) await callTheRoll(this.term, progress);
+      this.isRollCalled = true;
+      return { candidates: view.up, validMs: leaseMs, graceMs: view.isFirst ? 0 : leaseMs * DRIFT_ALLOWANCE };
+    }
+    const request = { attachment: id, ...this.aboutParent(path) };
+    try {
+      const { directory: parent, name } = request;
+      const alone = () => this.term.ask(view.managerOf(parent), toManager.attach, request, progress);
+      return await this.term.attachments.call(parent, { name, attachment: id, progress }, alone);
+    } catch (error) {
+      if (!hasCode(error, 'ENOLINK')) throw error;
+      return { candidates: [], validMs: 0, graceMs: Infinity };
+    }
+  }
+
+  private detach({ path, id }: VirtualDirectory): void {
+    if (path === ROOT) return;
+    const request = { attachment: id, ...this.aboutParent(path) };
+    // An attachment left behind costs one needless message later.
+    this.term.ask(this.term.view.managerOf(request.directory), toManager.detach, request).catch(() => undefined);
+  }
+
+  private aboutParent(path: Path) {
+    return { epoch: this.term.epoch, directory: parentOf(path), name: nameOf(path) };
+  }
+
+  private async mergeNames(directory: VirtualDirectory, progress: () => void): Promise<void> {
+    directory.wantsNames = true;
+    if (directory.isMerged) return;
+    await directory.lock.writing(async () => {
+      const large = directory.homesThatAre('large');
+      if (directory.isRetired || large.length === 0) return;
+      this.countDirmerge(large.length);
+      await dirmerge(directory, large, true, progress);
+    });
+    this.evictIfDue();
+  }
+
+  private countDirmerge(asks: number): void {
+    const { counters } = this.term.context;
+    counters.dirmerges++;
+    counters.dirmergeAsks += asks;
+  }
+
+  /** Evicts idle directories from the leaves up, the least recently used first. */
+  private evictIfDue(): void {
+    const nowMs = this.term.nowMs();
+    if (nowMs < this.nextEvictionMs) return;
+    this.nextEvictionMs = nowMs + EVICTION_INTERVAL_MS;
+    let bytes = 0;
+    for (const directory of this.cached.values()) bytes += directory.bytes;
+    if (bytes <= MAX_BYTES) return;
+    for (const directory of [...this.cached.values()].sort((a, b) => a.lastUsedMs - b.lastUsedMs)) {
+      if (bytes <= EVICT_TO_BYTES || directory.lastUsedMs > nowMs - this.term.leaseMs) break;
+      if (directory.attached.size > 0 || !directory.lock.isIdle || this.refreshing.has(directory)) continue;
+      bytes -= directory.bytes;
+      this.retire(directory).then(
+        () => this.detach(directory),
+        () => undefined,
+      );
+    }
+  }
+}
+
+function isFit(directory: VirtualDirectory, need: Need): boolean {
+  return !directory.isRetired && (need === 'homes' || directory.isMerged);
+}

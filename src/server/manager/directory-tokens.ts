@@ -1,0 +1,138 @@
+import type { ForeignNames } from '../../base/name-sets/foreign-names';
+import { allFinished } from '../../base/locks';
+import type { Name, Path } from '../../base/path';
+import { CONTENDED_MS, DRIFT_ALLOWANCE, recalledOrExpired } from '../../cluster/context';
+import { toHolder } from '../../net/rpc/messages/holder';
+import type { NodeId, PeerId } from '../../net/rpc/rpc';
+import type { Term } from './term';
+
+/** Recalls of single names that one lease may cause before the directory counts as contended. */
+const MAX_RECALLS_PER_LEASE = 8;
+/** It stays so until its changes pause for this long. Each token given meanwhile would cost its listing and its recalls. */
+const CALM_MS = CONTENDED_MS / MAX_RECALLS_PER_LEASE;
+const READER_MEMORY_MS = 30_000;
+
+interface Shared {
+  readonly incarnation: number;
+  readonly tenure: number;
+  readonly untilMs: number;
+  recalls: number;
+  /** The recall of the whole token, once it is on its way. Changes that come meanwhile wait for it, and send none. */
+  ending?: Promise<void>;
+}
+
+/** It stays on record after its lease, until the holder has answered a recall: it may be in the middle of a change. */
+export interface Exclusive {
+  readonly home: NodeId;
+  readonly incarnation: number;
+  readonly tenure: number;
+  readonly foreign: ForeignNames;
+  /** To end it before this is a sign of contention. */
+  readonly settledAtMs: number;
+}
+
+/** The manager's record of who may cache one directory, or change it alone. */
+export class DirectoryTokens {
+  exclusive: Exclusive | undefined;
+  noExclusiveUntilMs = -Infinity;
+  private noSharedUntilMs = -Infinity;
+  private readonly shared = new Map<PeerId, Shared>();
+  private lastChange = { by: NaN, atMs: -Infinity };
+
+  constructor(
+    private readonly term: Term,
+    private readonly directory: Path,
+  ) {}
+
+  get hasHolders(): boolean {
+    return this.exclusive !== undefined || this.shared.size > 0;
+  }
+
+  get isContended(): boolean {
+    return this.term.nowMs() < this.noSharedUntilMs;
+  }
+
+  isHeldBy(peer: PeerId): boolean {
+    return this.exclusive?.home === peer || this.shared.has(peer);
+  }
+
+  /** A reader whose lease has just ended still counts: it is likely to be back, and would recall an exclusive token. */
+  isSharedBeyond(peer: PeerId): boolean {
+    const sinceMs = this.term.nowMs() - READER_MEMORY_MS;
+    for (const [other, { untilMs }] of this.shared) if (other !== peer && untilMs > sinceMs) return true;
+    return false;
+  }
+
+  wasJustChangedByAnother(incarnation: number): boolean {
+    return this.lastChange.by !== incarnation && this.term.nowMs() - this.lastChange.atMs < CONTENDED_MS;
+  }
+
+  /** @returns the tenure, which is `heldTenure` if that holder has missed no recall. */
+  share(peer: PeerId, incarnation: number, heldTenure: number, validMs: number): number {
+    const old = this.shared.get(peer);
+    const tenure = old?.tenure === heldTenure ? heldTenure : this.term.nextId();
+    // The holder goes on with its old lease until this grant reaches it, if it ever does.
+    const untilMs = Math.max(old?.untilMs ?? -Infinity, this.term.nowMs() + validMs * DRIFT_ALLOWANCE);
+    this.shared.set(peer, { incarnation, tenure, untilMs, recalls: 0 });
+    return tenure;
+  }
+
+  forget(peer: PeerId): void {
+    this.shared.delete(peer);
+  }
+
+  /** Call before `names` change, or with none before only the attributes do. Process `by` needs no telling. */
+  async recallNames(names: readonly Name[], by?: number): Promise<void> {
+    if (by !== undefined) this.noteChange(by);
+    const { exclusive } = this;
+    if (exclusive && exclusive.incarnation !== by) await this.send(exclusive.home, exclusive.tenure, names);
+    if (this.shared.size === 0) return;
+    const others = [...this.shared].filter(([, holder]) => holder.incarnation !== by);
+    await allFinished(
+      others.map(([peer, holder]) => {
+        const isContended = ++holder.recalls > MAX_RECALLS_PER_LEASE;
+        if (isContended) this.noSharedUntilMs = this.term.nowMs() + CALM_MS;
+        return this.recallShared(peer, holder, isContended ? undefined : names);
+      }),
+    );
+  }
+
+  /** Ends every shared token but that of `except`. */
+  async recallAllShared(except?: PeerId): Promise<void> {
+    const others = [...this.shared].filter(([peer]) => peer !== except);
+    await allFinished(others.map(([peer, holder]) => this.recallShared(peer, holder, undefined)));
+  }
+
+  /** Stops the exclusive holder. Its record stays until the manager has learned what it changed. */
+  async stopExclusive(): Promise<void> {
+    if (this.exclusive) await this.send(this.exclusive.home, this.exclusive.tenure, undefined);
+  }
+
+  private noteChange(by: number): void {
+    const nowMs = this.term.nowMs();
+    // Processes that take turns at changing it would do nothing but recall each other.
+    if (this.wasJustChangedByAnother(by)) this.noExclusiveUntilMs = nowMs + CONTENDED_MS;
+    if (nowMs < this.noSharedUntilMs) this.noSharedUntilMs = nowMs + CALM_MS;
+    this.lastChange = { by, atMs: nowMs };
+  }
+
+  private async recallShared(peer: PeerId, holder: Shared, names: readonly Name[] | undefined): Promise<void> {
+    const { clock } = this.term.context;
+    if (holder.untilMs > clock.nowMs()) {
+      const recall = holder.ending ?? recalledOrExpired(clock, this.send(peer, holder.tenure, names), holder.untilMs);
+      if (names === undefined) holder.ending = recall;
+      await recall;
+    }
+    // Only now: a change that runs beside this one must still find the holder and wait for it.
+    if (names === undefined || holder.untilMs <= clock.nowMs()) this.shared.delete(peer);
+  }
+
+  private send(peer: PeerId, tenure: number, names: readonly Name[] | undefined): Promise<unknown> {
+    const { rpc, counters } = this.term.context;
+    const request = { directory: this.directory, tenure, names };
+    counters.recalls++;
+    return peer === this.exclusive?.home
+      ? this.term.ask(peer, toHolder.recallDirectory, request)
+      : rpc.call(peer, toHolder.recallDirectory, request);
+  }
+}

@@ -1,0 +1,96 @@
+import { isImmutable } from '../../config/policies';
+import { ForeignNames } from '../../base/name-sets/foreign-names';
+import type { Name } from '../../base/path';
+import { CONTENDED_MS } from '../../cluster/context';
+import type { ReplyOf, RequestOf } from '../../net/rpc/message';
+import type { toManager } from '../../net/rpc/messages/manager';
+import type { Call, NodeId } from '../../net/rpc/rpc';
+import { AGAIN, type Directories } from './directories';
+import { dirmerge, endExclusive } from './merge/dirmerge';
+import type { VirtualDirectory } from './virtual-directory';
+
+/** A grant carries a hash of each, so with more names than this on other nodes there is no exclusive token. */
+const MAX_FOREIGN_NAMES = 262_144;
+
+type Request = RequestOf<typeof toManager.acquire>;
+type Grant = Omit<ReplyOf<typeof toManager.acquire>, 'merged'>;
+
+const NO_TOKEN: Grant = { kind: 'none', tenure: 0, validMs: 0 };
+
+/** Decides which token a process gets for a directory. */
+export function grantToken(directories: Directories, request: Request, call: Call): Promise<Grant> {
+  const visit = { directory: request.directory, need: 'homes', progress: call.progress } as const;
+  return directories.visit(visit, (directory) => {
+    // Refusing takes no lock, so that it does not hold up the changes that contend.
+    if (!mayShare(directory) && !mayActAlone(directory, request, call.from)) return NO_TOKEN;
+    return directory.lock.writing<Grant | typeof AGAIN>(() =>
+      directory.isRetired ? AGAIN : grant(directory, request, call),
+    );
+  });
+}
+
+async function grant(directory: VirtualDirectory, request: Request, { from, progress }: Call): Promise<Grant> {
+  const { tokens, names } = directory;
+  if (tokens.exclusive?.home !== from) await endExclusive(directory, progress, from);
+
+  // A verdict on colliding files changes without a recall, so what was cached beside one ends with the lease.
+  const heldTenure = names.colliding.size === 0 ? request.heldTenure : 0;
+  let held: Pick<Grant, 'kind' | 'tenure' | 'foreign'>;
+  if (tokens.exclusive?.tenure === heldTenure) {
+    held = { kind: 'exclusive', tenure: heldTenure };
+  } else {
+    await endExclusive(directory, progress, from);
+    if (directory.parts.size > 1 && mayActAlone(directory, request, from)) {
+      // The names that others have must be known before the rest can be handed over.
+      directory.wantsNames = true;
+      await dirmerge(directory, directory.homesThatAre('large'), true, progress);
+    }
+    if (mayActAlone(directory, request, from)) held = await grantExclusive(directory, request, from);
+    else if (mayShare(directory)) {
+      held = { kind: 'shared', tenure: tokens.share(from, request.incarnation, heldTenure, directory.validMs) };
+    } else return NO_TOKEN;
+  }
+  return { validMs: directory.validMs, description: directory.describe(from), plainSize: directory.plainSize, ...held };
+}
+
+async function grantExclusive(directory: VirtualDirectory, request: Request, home: NodeId) {
+  const { tokens, term } = directory;
+  await tokens.recallAllShared(home);
+  tokens.forget(home);
+  const foreign = foreignNames(directory, home).map((name) => ForeignNames.hashOf(name));
+  const tenure = term.nextId();
+  const settledAtMs = request.toChange ? term.nowMs() + CONTENDED_MS : -Infinity;
+  tokens.exclusive = {
+    home,
+    incarnation: request.incarnation,
+    tenure,
+    foreign: new ForeignNames(foreign),
+    settledAtMs,
+  };
+  return { kind: 'exclusive', tenure, foreign } as const;
+}
+
+function foreignNames({ names, attached }: VirtualDirectory, home: NodeId): Name[] {
+  const foreign = [...attached.keys()];
+  if (names.countBeyond(home) === 0) return foreign;
+  for (const batch of names.index.batches()) {
+    for (const [name, { copies }] of batch) if (copies.some((copy) => copy.home !== home)) foreign.push(name);
+  }
+  return foreign;
+}
+
+function mayShare(directory: VirtualDirectory): boolean {
+  return !directory.tokens.isContended && directory.homesThatAre('unreadable').length === 0;
+}
+
+/** A writer may take the directory from idle readers. A reader gets it only where nobody else has a stake. */
+function mayActAlone(directory: VirtualDirectory, { toChange, incarnation }: Request, peer: NodeId): boolean {
+  const { tokens, parts, names, term } = directory;
+  if (tokens.exclusive?.home === peer) return true;
+  if (isImmutable(term.context.config, directory.path)) return false;
+  if (!parts.has(peer) || term.nowMs() < Math.max(tokens.noExclusiveUntilMs, directory.graceEndMs)) return false;
+  if (tokens.wasJustChangedByAnother(incarnation)) return false;
+  if (names.countBeyond(peer) + directory.attached.size > MAX_FOREIGN_NAMES) return false;
+  if (parts.size > 1) return toChange && directory.homesThatAre('unreadable').length === 0;
+  return toChange || !tokens.isSharedBeyond(peer);
+}

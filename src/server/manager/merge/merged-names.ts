@@ -1,0 +1,135 @@
+import type { FileType } from '../../../base/files/attributes';
+import { NameIndex } from '../../../base/name-sets/name-index';
+import type { Name } from '../../../base/path';
+import type { Binding } from '../../../net/rpc/messages/fields';
+import type { NodeId } from '../../../net/rpc/rpc';
+
+/** The stores that have one name. Names that are spread alike share one object. */
+export interface Spread {
+  /** In the order of node ids. */
+  readonly copies: readonly { readonly home: NodeId; readonly type: FileType }[];
+  /** Absent if the copies collide: there are several, and not all are directories. */
+  readonly binding: Binding | undefined;
+}
+
+interface Change {
+  readonly before: Spread | undefined;
+  readonly home: NodeId;
+  readonly type: FileType | undefined;
+  readonly after: Spread | undefined;
+}
+
+const MAX_SHARED_SPREADS = 4096;
+const NAME_OVERHEAD_BYTES = 70;
+
+/** The union of one directory's names over its homes. */
+export class MergedNames {
+  readonly index = new NameIndex<Spread>();
+  readonly colliding = new Set<Name>();
+  bytes = 0;
+  private readonly spreads = new Map<string, Spread>();
+  private readonly counts = new Map<NodeId, { names: number; alone: number; subdirectories: number }>();
+  private subdirectories = 0;
+  private lastChange: Change | undefined;
+
+  /** @param onChange Told of a name that collided, or now does, or has come into being. */
+  constructor(
+    private readonly lost: readonly NodeId[],
+    private readonly onChange: (name: Name) => void,
+  ) {}
+
+  typeAt(name: Name, home: NodeId): FileType | undefined {
+    return this.index.get(name)?.copies.find((copy) => copy.home === home)?.type;
+  }
+
+  /** All of them, or those where it is of `type`. */
+  homesOf(name: Name, type?: FileType): NodeId[] {
+    const copies = this.index.get(name)?.copies ?? [];
+    return (type ? copies.filter((copy) => copy.type === type) : copies).map((copy) => copy.home);
+  }
+
+  allAt(home: NodeId): Map<Name, FileType> {
+    const found = new Map<Name, FileType>();
+    for (const batch of this.countAt(home) === 0 ? [] : this.index.batches()) {
+      for (const [name, { copies }] of batch)
+        for (const copy of copies) if (copy.home === home) found.set(name, copy.type);
+    }
+    return found;
+  }
+
+  countAt(home: NodeId): number {
+    return this.counts.get(home)?.names ?? 0;
+  }
+
+  /** How many names some other node has. */
+  countBeyond(home: NodeId): number {
+    return this.index.size - (this.counts.get(home)?.alone ?? 0);
+  }
+
+  subdirectoriesBeyond(home: NodeId | undefined): number {
+    return this.subdirectories - (home === undefined ? 0 : (this.counts.get(home)?.subdirectories ?? 0));
+  }
+
+  /** Records that `home` has the name, or without `type` that it has not. @returns whether that was news. */
+  set(name: Name, home: NodeId, type: FileType | undefined): boolean {
+    const before = this.index.get(name);
+    const oldType = before?.copies.find((copy) => copy.home === home)?.type;
+    if (oldType === type) return false;
+    const after = this.changed(before, home, type);
+    this.index.set(name, after);
+    if (before) this.tally(name, before, -1);
+    if (after) this.tally(name, after, 1);
+    const count = this.countOf(home);
+    count.names += Number(type !== undefined) - Number(oldType !== undefined);
+    count.subdirectories += Number(type === 'directory') - Number(oldType === 'directory');
+    if (this.colliding.size > 0 || (before && !before.binding)) this.onChange(name);
+    return true;
+  }
+
+  private tally(name: Name, { copies, binding }: Spread, step: 1 | -1): void {
+    this.bytes += step * (NAME_OVERHEAD_BYTES + name.length) * (binding ? 1 : 4);
+    if (!binding && step > 0) this.colliding.add(name);
+    else if (!binding) this.colliding.delete(name);
+    if (copies.some((copy) => copy.type === 'directory')) this.subdirectories += step;
+    if (copies.length === 1 && copies[0]) this.countOf(copies[0].home).alone += step;
+  }
+
+  private countOf(home: NodeId) {
+    let count = this.counts.get(home);
+    if (!count) this.counts.set(home, (count = { names: 0, alone: 0, subdirectories: 0 }));
+    return count;
+  }
+
+  /** A home's names tend to be spread alike, and working out a spread takes as long as it has homes. */
+  private changed(before: Spread | undefined, home: NodeId, type: FileType | undefined): Spread | undefined {
+    const last = this.lastChange;
+    if (last && last.before === before && last.home === home && last.type === type) return last.after;
+    const copies = before?.copies.filter((copy) => copy.home !== home) ?? [];
+    if (type !== undefined) copies.push({ home, type });
+    const after = copies.length === 0 ? undefined : this.spreadOf(copies);
+    this.lastChange = { before, home, type, after };
+    return after;
+  }
+
+  private spreadOf(copies: Spread['copies'][number][]): Spread {
+    copies.sort((a, b) => a.home - b.home);
+    const key = copies.map(({ home, type }) => `${home}${type}`).join();
+    let spread = this.spreads.get(key);
+    if (!spread) {
+      spread = { copies, binding: plainBinding(copies, this.lost) };
+      if (this.spreads.size >= MAX_SHARED_SPREADS) this.spreads.clear();
+      this.spreads.set(key, spread);
+    }
+    return spread;
+  }
+}
+
+function plainBinding(copies: Spread['copies'], lost: readonly NodeId[]): Binding | undefined {
+  if (copies.every((copy) => copy.type === 'directory')) {
+    // A directory's homes are its own manager's business, and one that only lost nodes have has no manager.
+    const homes = copies.every(({ home }) => lost.includes(home)) ? copies.map(({ home }) => home) : [];
+    return { type: 'directory', homes, collides: false };
+  }
+  const [only] = copies;
+  return only && copies.length === 1 ? { type: only.type, homes: [only.home], collides: false } : undefined;
+}

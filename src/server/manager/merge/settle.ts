@@ -1,0 +1,150 @@
+import { settingAt } from '../../../config/policies';
+import { looksLikeConflictName, realNamesFor } from '../../../base/files/conflict-name';
+import { FsError } from '../../../base/errors';
+import { allFinished } from '../../../base/locks';
+import { join, type Name } from '../../../base/path';
+import { type ProvenFile, toHomeCopies } from '../../../net/rpc/messages/home-copies';
+import { toHomeNames } from '../../../net/rpc/messages/home-names';
+import type { NodeId } from '../../../net/rpc/rpc';
+import type { Loser } from './collisions';
+import { AGAIN, type Directories, type Visit } from '../directories';
+import { onHomes } from '../changes/home-steps';
+import type { VirtualDirectory } from '../virtual-directory';
+
+/** Another program may keep changing the copies. */
+const MAX_ROUNDS = 8;
+
+function keepChanging(): FsError {
+  return new FsError('EBUSY', "the nodes' files of this name keep changing");
+}
+
+/** Whether changing `name` could uncover or destroy another node's different file. */
+export function isUnsettled({ names, collisions }: VirtualDirectory, name: Name): boolean {
+  if (names.colliding.size === 0) return false;
+  return names.colliding.has(name) ? !collisions.isProven(name) : collisions.aliases.get(name) !== undefined;
+}
+
+export function mayNeedSettling({ names }: VirtualDirectory, name: Name): boolean {
+  return names.colliding.size > 0 && (names.colliding.has(name) || looksLikeConflictName(name));
+}
+
+/**
+ * Waits until `name` may change: older tokens have run out, and its only other files are proven copies that nobody has
+ * open and that have no other link. Every other file under it gets a conflict name of its own. With `unite`, the copies
+ * then become one file with one primary.
+ */
+export async function settle(directories: Directories, visit: Visit, name: Name, unite = false): Promise<void> {
+  let rounds = 0;
+  await directories.visit(visit, async (directory) => {
+    const { names, collisions, term } = directory;
+    await term.sleepUntil(directory.graceEndMs);
+    if (!mayNeedSettling(directory, name)) return undefined;
+    if (++rounds > MAX_ROUNDS) throw keepChanging();
+    const inQuestion = names.index.get(name) ? [name] : realNamesFor(name, names.colliding);
+    return withProof(directory, inQuestion, visit.progress, async () => {
+      const realName = collisions.aliases.get(name)?.realName ?? name;
+      if (!names.colliding.has(realName)) return undefined;
+      collisions.separate(realName, await copiesInUse(directory, realName));
+      const losers = collisions.losersOf(realName);
+      // Otherwise each of the equal files would get replicas of its own.
+      const isToUnite = unite || settingAt(term.context.config, join(directory.path, name), 'replicas') > 1;
+      if (losers.length === 0) return isToUnite ? uniteCopies(directory, name, true, visit.progress) : undefined;
+      await renameLosers(directory, realName, losers);
+      return AGAIN;
+    });
+  });
+}
+
+/** Unites the file that has `name` with those of its equals that can follow its changes. It renames and removes nothing. */
+export async function uniteEquals(directories: Directories, visit: Visit, name: Name): Promise<void> {
+  let rounds = 0;
+  await directories.visit(visit, async (directory) => {
+    await directory.term.sleepUntil(directory.graceEndMs);
+    if (!directory.names.colliding.has(name)) return undefined;
+    if (++rounds > MAX_ROUNDS) throw keepChanging();
+    return withProof(directory, [name], visit.progress, () => uniteCopies(directory, name, false, visit.progress));
+  });
+}
+
+/** Compares the files of these names in full, and runs `work` with the directory's lock held. */
+async function withProof<T>(
+  directory: VirtualDirectory,
+  names: readonly Name[],
+  progress: () => void,
+  work: () => Promise<T>,
+): Promise<T | typeof AGAIN> {
+  const { collisions } = directory;
+  await collisions.study(collisions.dueOf(names, Infinity), 'proof', progress);
+  return directory.lock.writing(async () => {
+    if (directory.isRetired || !directory.isMerged) return AGAIN;
+    await collisions.judge(collisions.dueOf(names, Infinity), 'proof', progress);
+    for (const name of names) {
+      if (collisions.hasTwins(name)) await directory.term.checkStoresAreApart(directory.names.homesOf(name), progress);
+    }
+    return work();
+  });
+}
+
+async function copiesInUse({ term, path, collisions }: VirtualDirectory, name: Name): Promise<NodeId[]> {
+  const check = async ({ node, provenCtimeNs }: ProvenFile) => {
+    const { isPlainCopy } = await term.ask(node, toHomeNames.checkCopy, { path: join(path, name), provenCtimeNs });
+    return isPlainCopy ? [] : [node];
+  };
+  return (await allFinished(collisions.provenFilesOf(name).slice(1).map(check))).flat();
+}
+
+/** @param isForChange A copy that cannot follow its primary's changes would go stale, and so gets a conflict name. */
+async function uniteCopies(directory: VirtualDirectory, name: Name, isForChange: boolean, progress: () => void) {
+  const { term, names, collisions } = directory;
+  const [primary, ...others] = collisions.provenFilesOf(name);
+  if (!primary || others.length === 0) return undefined;
+  await directory.recall(name);
+  const request = { epoch: term.epoch, path: join(directory.path, name), provenCtimeNs: primary.provenCtimeNs, others };
+  const { refused } = await onHomes(directory, () => term.ask(primary.node, toHomeCopies.unite, request, progress));
+  if (!refused) return AGAIN;
+  if (isForChange) collisions.separate(name, refused);
+  const losers = collisions.losersOf(name);
+  for (const { node } of others) if (!refused.includes(node)) names.set(name, node, undefined);
+  if (isForChange && losers.length > 0) await renameLosers(directory, name, losers);
+  return undefined;
+}
+
+async function renameLosers(directory: VirtualDirectory, name: Name, losers: readonly Loser[]): Promise<void> {
+  const { term, names, path } = directory;
+  await directory.tokens.recallNames([name, ...losers.map(({ alias }) => alias)]);
+  for (const { group, alias } of losers) {
+    const request = {
+      epoch: term.epoch,
+      operation: 0,
+      report: true,
+      from: join(path, name),
+      to: join(path, alias),
+      replace: false,
+    };
+    for (const home of group.homes) {
+      directory.update(home, (await onHomes(directory, () => term.ask(home, toHomeNames.rename, request))).parent);
+      names.set(name, home, undefined);
+      names.set(alias, home, group.type);
+    }
+  }
+}
+
+/** Runs a change to an existing name, with its lock held, once it is settled. */
+export async function changeName<T>(
+  directories: Directories,
+  visit: Visit,
+  name: Name,
+  change: (directory: VirtualDirectory) => Promise<T>,
+): Promise<T> {
+  for (let round = 0; round < MAX_ROUNDS; round++) {
+    const outcome = await directories.withName(visit, name, async (directory) => {
+      const isHeldUp = round === 0 ? mayNeedSettling(directory, name) : isUnsettled(directory, name);
+      return isHeldUp || directory.term.nowMs() < directory.graceEndMs
+        ? undefined
+        : { result: await change(directory) };
+    });
+    if (outcome) return outcome.result;
+    await settle(directories, visit, name);
+  }
+  throw keepChanging();
+}

@@ -1,0 +1,39 @@
+import { LRUCache } from 'lru-cache';
+import type { Name } from '../../../base/path';
+import { Summary } from '../../../base/name-sets/summary';
+import { toHomeNames } from '../../../net/rpc/messages/home-names';
+import type { NodeId } from '../../../net/rpc/rpc';
+import type { Part } from '../parts';
+import type { Term } from '../term';
+
+const MAX_BYTES = 32 << 20;
+
+/** Other nodes' summaries, fetched on demand. */
+export class Summaries {
+  private readonly cached = new LRUCache<NodeId, { id: number; summary: Summary }>({
+    maxSize: MAX_BYTES,
+    sizeCalculation: ({ summary }) => summary.bytes.length,
+  });
+  private readonly fetching = new Map<NodeId, Promise<void>>();
+
+  constructor(private readonly term: Term) {}
+
+  /** Gets the summary that `part` names, if it can. */
+  async fetch(home: NodeId, { summaryId }: Part): Promise<void> {
+    if (this.cached.get(home)?.id === summaryId) return;
+    let done = this.fetching.get(home);
+    if (!done) this.fetching.set(home, (done = this.load(home).finally(() => this.fetching.delete(home))));
+    await done;
+  }
+
+  /** Whether the home's directory may have this subdirectory. A "no" is exact. */
+  mayHave(home: NodeId, part: Part, name: Name): boolean {
+    const held = this.cached.get(home);
+    return held?.id !== part.summaryId || held.summary.mayContain(part.local.attributes.ino, name);
+  }
+
+  private async load(home: NodeId): Promise<void> {
+    const { id, bits } = await this.term.ask(home, toHomeNames.summary, {});
+    if (id !== 0) this.cached.set(home, { id, summary: Summary.fromBytes(bits) });
+  }
+}

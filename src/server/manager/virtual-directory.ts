@@ -1,0 +1,194 @@
+import type { Attributes } from '../../base/files/attributes';
+import { FsError } from '../../base/errors';
+import { checkExpected, type Expected } from '../../base/files/expected';
+import { allFinished, KeyedMutex, ReadWriteLock } from '../../base/locks';
+import { join, type Name, type Path, ROOT } from '../../base/path';
+import type { LocalDirectory } from '../../net/rpc/messages/fields';
+import { toHolder } from '../../net/rpc/messages/holder';
+import { toHomeNames } from '../../net/rpc/messages/home-names';
+import { type Description, toManager } from '../../net/rpc/messages/manager';
+import type { NodeId, PeerId } from '../../net/rpc/rpc';
+import { Collisions } from './merge/collisions';
+import { byRank } from './directory-identity';
+import { DirectoryTimes } from './directory-times';
+import { DirectoryTokens } from './directory-tokens';
+import { MergedNames } from './merge/merged-names';
+import { Parts } from './parts';
+import type { Term } from './term';
+
+const OVERHEAD_BYTES = 3000;
+const BYTES_PER_HOME = 400;
+/** Every grant describes its directory, and would otherwise grow with the federation. */
+const MAX_HOMES_TOLD = 16;
+
+/**
+ * The union of the same-named directories of all stores, as its manager holds it.
+ *
+ * Work on one name holds `lock` for reading and then that name's lock; work on the whole holds `lock` for writing. With
+ * either held, a manager calls homes, holders and the managers of subdirectories, but never waits on any other manager.
+ */
+export class VirtualDirectory {
+  /** Its attachment to its parent. */
+  readonly id: number;
+  readonly lock = new ReadWriteLock();
+  readonly nameLocks = new KeyedMutex<Name>();
+  readonly parts = new Parts();
+  readonly times = new DirectoryTimes();
+  readonly names: MergedNames;
+  readonly collisions: Collisions;
+  readonly tokens: DirectoryTokens;
+  /** The `progress` of each request that is at work here, or waits for one that is. */
+  readonly visitors = new Set<() => void>();
+  /** That of the renames that come here. Kept apart, or two in opposite directions would tell each other for ever. */
+  readonly arrivals = new Set<() => void>();
+  readonly tellVisitors = (): void => this.visitors.forEach((tell) => tell());
+  /** For a change that waits at a home behind a file's writers, and holds up others meanwhile. */
+  readonly progress = (): void => [...this.visitors, ...this.arrivals].forEach((tell) => tell());
+  /** Subdirectories whose managers hold a virtual directory, with its `id`. */
+  readonly attached = new Map<Name, number>();
+
+  /** The lost nodes whose names are all in `names`, as they were last known. */
+  readonly accountedFor = new Set<NodeId>();
+
+  /** Leases count from this: the start of the root's round that last vouched for it. */
+  checkedAtMs = -Infinity;
+  /** All that was done directly in its homes before this is known. */
+  surveyedAtMs = -Infinity;
+  /** Tokens of earlier epochs may be in use until this, so nothing changes before it. */
+  graceEndMs = Infinity;
+  lastUsedMs = 0;
+  /** Someone has asked about names, so a large home is kept listed. */
+  wantsNames = false;
+  isRetired = false;
+
+  constructor(
+    readonly term: Term,
+    readonly path: Path,
+  ) {
+    this.id = term.nextId();
+    this.names = new MergedNames(term.view.lost, (name) => this.collisions.forget(name));
+    this.collisions = new Collisions(term, path, this.names);
+    this.tokens = new DirectoryTokens(term, path);
+  }
+
+  get bytes(): number {
+    return OVERHEAD_BYTES + this.path.length + this.parts.size * BYTES_PER_HOME + this.names.bytes;
+  }
+
+  /** What is left of the leases that it can give. */
+  get validMs(): number {
+    return Math.max(-this.term.leaseMs, this.checkedAtMs + this.term.leaseMs - this.term.nowMs());
+  }
+
+  /** Whether a new lease could outlast `revalidate`. The root asks for every lease, since that also proves the epoch. */
+  get isSurveyDue(): boolean {
+    const { term } = this;
+    return this.path === ROOT || term.nowMs() + term.leaseMs >= this.surveyedAtMs + term.context.config.revalidateMs;
+  }
+
+  homesThatAre(state: 'large' | 'unreadable'): NodeId[] {
+    return this.parts.thatAre(state).map(([home]) => home);
+  }
+
+  get isMerged(): boolean {
+    return this.homesThatAre('large').length === 0;
+  }
+
+  get isFullyListed(): boolean {
+    return this.parts.areAllListed;
+  }
+
+  get plainSize(): number | undefined {
+    return this.isFullyListed && this.names.colliding.size === 0 ? this.names.index.size : undefined;
+  }
+
+  knowsAllOf(home: NodeId): boolean {
+    const isListed = (this.parts.get(home)?.state ?? 'listed') === 'listed';
+    return isListed && !this.isRetired && this.graceEndMs < Infinity && this.tokens.exclusive?.home !== home;
+  }
+
+  /** After a store has turned out to differ from what is known of it. */
+  distrust(): void {
+    this.checkedAtMs = this.surveyedAtMs = -Infinity;
+  }
+
+  /** Takes in what a home said of the directory after changing it. Such replies may overtake each other. */
+  update(home: NodeId, local: LocalDirectory | undefined): void {
+    const part = this.parts.get(home);
+    if (part && local && local.diskCtimeNs >= part.local.diskCtimeNs) part.local = local;
+  }
+
+  /**
+   * One home speaks for identity, mode and owner; the times are merged from all.
+   * @param asker Is told of many homes only in short.
+   * @param isHolderCurrent The holder of the exclusive token has just said how its part is.
+   */
+  describe(asker?: PeerId, isHolderCurrent = false): Description {
+    const parts = [...this.parts];
+    if (parts.length === 0) throw new FsError('ENOLINK');
+    const order = byRank(this.parts);
+    const [speaker, { local }] = parts.reduce((one, other) => (order(one, other) < 0 ? one : other));
+    const first = local.attributes;
+    const all = parts.map(([, part]) => part.local.attributes);
+    const hasMoreHomes = asker !== undefined && parts.length > MAX_HOMES_TOLD;
+    const homes = hasMoreHomes
+      ? [...new Set([speaker, asker])].filter((home) => this.parts.has(home))
+      : parts.sort(order).map(([home]) => home);
+    const subdirectoriesElsewhere = this.names.subdirectoriesBeyond(this.tokens.exclusive?.home);
+    const lacksHolder = this.tokens.exclusive !== undefined;
+    const times = this.times.merge(this.parts, this.tokens.exclusive?.home, isHolderCurrent);
+    if (all.length === 1) return { attributes: first, homes, hasMoreHomes, lacksHolder, subdirectoriesElsewhere: 0 };
+    const attributes: Attributes = {
+      ...first,
+      // 1 is how file systems say that they do not count subdirectories.
+      nlink: this.isFullyListed ? 2 + this.names.subdirectoriesBeyond(undefined) : 1,
+      version: all.reduce((sum, { version }) => (sum + (version % 2 ** 52)) % 2 ** 52, 0),
+      atimeNs: all.reduce((one, other) => (other.atimeNs > one.atimeNs ? other : one)).atimeNs,
+      mtimeNs: times.mtimeNs,
+      ctimeNs: times.ctimeNs,
+    };
+    const holderTimes = this.times.ofHolder(this.parts);
+    return { attributes, homes, hasMoreHomes, lacksHolder, holderTimes, subdirectoriesElsewhere };
+  }
+
+  /** With `lock` held, which keeps this directory at its path. @throws EIDRM */
+  checkIsExpected(expected: readonly Expected[] | undefined): void {
+    if (expected) checkExpected(expected, this.path, this.describe().attributes);
+  }
+
+  /** With the name's lock held: makes what is known of the name exact, taking it from an exclusive holder if need be. */
+  async claim(name: Name): Promise<void> {
+    const { exclusive } = this.tokens;
+    if (exclusive && !exclusive.foreign.has(name)) {
+      this.term.context.counters.recalls++;
+      await this.term.ask(exclusive.home, toHolder.carve, { directory: this.path, tenure: exclusive.tenure, name });
+      await this.probe(name, [exclusive.home]);
+      exclusive.foreign.add(name);
+    }
+    const unreadable = this.homesThatAre('unreadable');
+    if (unreadable.length > 0) await this.probe(name, unreadable);
+  }
+
+  /** @returns whether any of `homes` had news. */
+  async probe(name: Name, homes: readonly NodeId[]): Promise<boolean> {
+    const request = { epoch: this.term.epoch, path: join(this.path, name) };
+    const ask = async (home: NodeId) => {
+      const { type } = await this.term.ask(home, toHomeNames.probe, request);
+      return this.names.set(name, home, type);
+    };
+    return (await allFinished(homes.map(ask))).includes(true);
+  }
+
+  /** With the name's lock held: ends all caching of the name and of everything beneath it. */
+  async recall(name: Name, by?: number): Promise<void> {
+    const holders = this.tokens.recallNames([name], by);
+    await (this.attached.has(name) ? allFinished([holders, this.retireSubdirectory(name)]) : holders);
+  }
+
+  async retireSubdirectory(name: Name): Promise<void> {
+    const { term } = this;
+    const directory = join(this.path, name);
+    await term.ask(term.view.managerOf(directory), toManager.retire, { epoch: term.epoch, directory });
+    this.attached.delete(name);
+  }
+}

@@ -1,0 +1,260 @@
+import type { FileType, Identity } from '../../base/files/attributes';
+import { FsError } from '../../base/errors';
+import { hash53 } from '../../base/hash';
+import {
+  blockOfIssued,
+  homeOfInode,
+  InodeNumbers,
+  ISSUED_RANGE,
+  isIssued,
+  issuedNumber,
+  SERIALS_PER_BLOCK,
+  substituteNumber,
+} from '../../base/files/inode-number';
+import { isWithin, join, type Name, nameOf, namesOf, parentOf, type Path, ROOT } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import type { Lineage } from '../../net/rpc/messages/replicas';
+import type { NodeId } from '../../net/rpc/rpc';
+import type { LocalStat } from '../../store/store';
+import { isDirectory } from '../../store/walk';
+import { Copy, Folder, type Link, type Watcher, STAND_IN_DELAY_NS } from './records';
+import { SharedDirectories } from './shared-directories';
+
+/** About 3 GiB. */
+const MAX_RECORDS = 2_500_000;
+
+/** What this node knows of its files that have, or had, copies elsewhere. */
+export class Catalog implements Watcher {
+  onChange: Watcher['onChange'] = () => undefined;
+  readonly root: Folder = new Folder(this, undefined, '' as Name);
+  /** By the number that the federation shows. */
+  readonly copies = new Map<number, Copy>();
+  readonly folders = new Map<number, Folder>();
+  /** Numbers from this disk that files elsewhere go by, so that no file here may. */
+  readonly lent = new Set<number>();
+  /** The blocks of serial numbers that earlier processes with this node's id have issued from. */
+  readonly usedBlocks = new Set<number>();
+  readonly shared = new SharedDirectories();
+  /** Counts the hidden names that have left the disk, which a listing under way may have read already. */
+  removals = 0;
+  private readonly byLocalNumber = new Map<number, Copy>();
+  /** By local number, for the files that have come to get a lent one. */
+  private readonly substitutes = new Map<number, Identity>();
+  private readonly substituteNumbers = new Set<number>();
+  private readonly numbers: InodeNumbers;
+  private nextSerial: number;
+
+  constructor(
+    private readonly context: Context,
+    device: bigint,
+  ) {
+    this.numbers = new InodeNumbers(context.rpc.self, device);
+    this.nextSerial = Math.floor(context.random.fraction() * ISSUED_RANGE);
+  }
+
+  get isEmpty(): boolean {
+    return this.copies.size + this.root.entries.size + this.lent.size + this.root.wanted === 0;
+  }
+
+  issueLineage(): Lineage {
+    const { clock, random, rpc } = this.context;
+    while (this.usedBlocks.has(blockOfIssued(issuedNumber(rpc.self, this.nextSerial))))
+      this.nextSerial += SERIALS_PER_BLOCK;
+    return {
+      ino: issuedNumber(rpc.self, this.nextSerial++),
+      generation: Math.floor(random.fraction() * 2 ** 32),
+      birthtimeNs: BigInt(Math.floor(clock.wallMs())) * 1_000_000n,
+    };
+  }
+
+  /** Of a file as the federation sees it. */
+  lineageOf(stat: LocalStat): Lineage {
+    const { generation, birthtimeNs } = stat;
+    const own = stat.lineage ?? { ino: this.localNumberOf(stat), generation, birthtimeNs };
+    const whole = isDirectory(stat) ? this.shared.wholeOf(own.ino, own.generation) : undefined;
+    // Its own birth time is by this node's clock, and could put it and its mirrors before the part that speaks.
+    return whole && whole.ino !== own.ino ? { ...whole, birthtimeNs: whole.birthtimeNs + STAND_IN_DELAY_NS } : own;
+  }
+
+  /** For a file without a record. */
+  renumbered(stat: LocalStat): LocalStat {
+    // Another program has removed a file that has a record, and this one has got its number.
+    if (this.copies.size > 0 && this.copies.has(this.localNumberOf(stat)) && !this.copyOf(stat))
+      this.noteLent(this.localNumberOf(stat));
+    if (this.lent.size === 0 || !this.lent.has(this.localNumberOf(stat))) return stat;
+    const { generation, birthtimeNs } = stat;
+    return { ...stat, lineage: { ino: this.substituteFor(stat), generation, birthtimeNs } };
+  }
+
+  /** Call before this disk frees an inode whose file lives on. */
+  noteLent(ino: number): void {
+    if (homeOfInode(ino) === this.context.rpc.self && !isIssued(ino)) this.lent.add(ino);
+  }
+
+  /** What the numbers here that have `node` as their home rule out for that node's own files. */
+  numbersFrom(node: NodeId): { borrowed: number[]; usedBlocks: number[] } {
+    const [borrowed, usedBlocks] = [new Array<number>(), new Set<number>()];
+    for (const numbers of [this.copies.keys(), this.folders.keys()]) {
+      for (const ino of numbers) {
+        if (homeOfInode(ino) !== node) continue;
+        if (isIssued(ino)) usedBlocks.add(blockOfIssued(ino));
+        else borrowed.push(ino);
+      }
+    }
+    return { borrowed, usedBlocks: [...usedBlocks] };
+  }
+
+  entryAt(path: Path): Folder | Copy | undefined {
+    let entry: Folder | Copy | undefined = this.root;
+    for (let start = 1; start < path.length;) {
+      if (!(entry instanceof Folder)) return undefined;
+      const slash = path.indexOf('/', start);
+      const end = slash < 0 ? path.length : slash;
+      entry = entry.entries.get(path.slice(start, end) as Name);
+      start = end + 1;
+    }
+    return entry;
+  }
+
+  folderAt(path: Path): Folder | undefined {
+    const entry = this.entryAt(path);
+    return entry instanceof Folder ? entry : undefined;
+  }
+
+  /** Adds those on the way that have no record, as this node's own. */
+  ensureFolder(path: Path): Folder {
+    return (
+      this.folderAt(path) ??
+      namesOf(path).reduce((parent, name) => {
+        const entry = parent.entries.get(name);
+        return entry instanceof Folder ? entry : new Folder(this, parent, name).attach();
+      }, this.root)
+    );
+  }
+
+  linkFor(path: Path): Link {
+    return { folder: this.ensureFolder(parentOf(path)), name: nameOf(path), parkedAt: undefined };
+  }
+
+  setLineage(folder: Folder, lineage: Lineage | undefined): void {
+    if (folder.lineage && this.folders.get(folder.lineage.ino) === folder) this.folders.delete(folder.lineage.ino);
+    folder.lineage = lineage;
+    if (lineage) this.folders.set(lineage.ino, folder);
+    this.onChange(folder);
+  }
+
+  removeFolder(folder: Folder): void {
+    for (const entry of folder.entries.values()) if (entry instanceof Folder) this.removeFolder(entry);
+    this.setLineage(folder, undefined);
+    folder.detach();
+    folder.isRemoved = true;
+    this.removals++;
+  }
+
+  /** Children before their parent. */
+  *allFolders(folder = this.root): Generator<Folder> {
+    for (const entry of [...folder.entries.values()]) if (entry instanceof Folder) yield* this.allFolders(entry);
+    yield folder;
+  }
+
+  add(lineage: Lineage, type: FileType, role: Copy['role']): Copy {
+    if (this.copies.size + this.folders.size >= MAX_RECORDS) {
+      throw new FsError('ENOSPC', `a node holds at most ${MAX_RECORDS} files and directories that have copies`);
+    }
+    const copy = new Copy(this, lineage, type, role);
+    this.copies.set(lineage.ino, copy);
+    return copy;
+  }
+
+  /** From now on the federation knows the file as another. */
+  renumber(copy: Copy, lineage: Lineage): void {
+    this.copies.delete(copy.ino);
+    copy.lineage = lineage;
+    this.copies.set(lineage.ino, copy);
+    this.onChange(copy);
+  }
+
+  /** Ties the record to its file on this disk. */
+  bind(copy: Copy, stat: LocalStat): void {
+    copy.localNumber = this.localNumberOf(stat);
+    copy.localIno = stat.ino;
+    copy.localGeneration = stat.generation;
+    copy.noteOwn(stat);
+    this.byLocalNumber.set(copy.localNumber, copy);
+  }
+
+  copyOf(stat: LocalStat): Copy | undefined {
+    const copy = this.byLocalNumber.size === 0 ? undefined : this.byLocalNumber.get(this.localNumberOf(stat));
+    return copy?.localGeneration === stat.generation ? copy : undefined;
+  }
+
+  /** On a disk without generations, a new file can look like one that has been removed. */
+  noteMade(stat: LocalStat): void {
+    this.byLocalNumber.delete(this.localNumberOf(stat));
+  }
+
+  has(copy: Copy): boolean {
+    return this.copies.get(copy.ino) === copy;
+  }
+
+  forget(copy: Copy): void {
+    for (const link of copy.names) copy.dropName(link);
+    if (this.has(copy)) this.copies.delete(copy.ino);
+    if (this.byLocalNumber.get(copy.localNumber) === copy) this.byLocalNumber.delete(copy.localNumber);
+    copy.role = 'gone';
+    this.onChange(copy);
+    this.removals++;
+  }
+
+  /** The number of the inode on this disk, whatever the federation knows its file by. */
+  localNumberOf(stat: LocalStat): number {
+    return this.numbers.of(stat);
+  }
+
+  private substituteFor(stat: LocalStat): number {
+    const { generation } = stat;
+    const localNumber = this.localNumberOf(stat);
+    const earlier = this.substitutes.get(localNumber);
+    if (earlier?.generation === generation) return earlier.ino;
+    const isTaken = (ino: number) => this.substituteNumbers.has(ino) || this.lent.has(ino) || this.copies.has(ino);
+    const ino = substituteNumber(this.context.rpc.self, `${localNumber} ${generation}`, isTaken);
+    if (earlier) this.substituteNumbers.delete(earlier.ino);
+    this.substituteNumbers.add(ino);
+    this.substitutes.set(localNumber, { ino, generation });
+    return ino;
+  }
+}
+
+/** Tells a file from any other of its store, across restarts. */
+export function markOf(stat: Pick<LocalStat, 'ino' | 'generation'>): number {
+  return hash53(`${stat.ino}:${stat.generation}`) || 1;
+}
+
+/** Copies that are on their way in, or wait for their name, lie in the store's top directory under this prefix. */
+const RESERVED_PREFIX = '.fedfs-copy-';
+const RESERVED_PATHS = `/${RESERVED_PREFIX}`;
+/** Any other name with the prefix is the user's. */
+const COPY_NAME = /^\.fedfs-copy-[0-9a-f]{20}$/;
+/** Holds what was changed on a node without a majority, until the federation has it. */
+export const BRANCH_FOLDER = '/.fedfs-branch' as Path;
+export const JOURNAL_FOLDER = '/.fedfs-replicas' as Path;
+
+export function isReserved(path: Path): boolean {
+  return (
+    (path.startsWith(RESERVED_PATHS) && isCopyName(path.slice(1) as Name)) ||
+    isWithin(path, BRANCH_FOLDER) ||
+    isWithin(path, JOURNAL_FOLDER)
+  );
+}
+
+export function isReservedName(name: Name): boolean {
+  return isCopyName(name) || name === nameOf(BRANCH_FOLDER) || name === nameOf(JOURNAL_FOLDER);
+}
+
+export function isCopyName(name: Name): boolean {
+  return COPY_NAME.test(name);
+}
+
+export function reservedPath({ random }: Context): Path {
+  return join(ROOT, (RESERVED_PREFIX + Buffer.from(random.bytes(10)).toString('hex')) as Name);
+}

@@ -1,0 +1,393 @@
+import { conflictName } from '../../base/files/conflict-name';
+import { FsError, ignoring } from '../../base/errors';
+import { ReadWriteLock, WorkUnderWay } from '../../base/locks';
+import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { type Context, patienceMsOf } from '../../cluster/context';
+import { isUsers } from '../../net/rpc/messages/replicas';
+import type { NodeId } from '../../net/rpc/rpc';
+import { useOf } from '../../store/in-use';
+import { inDirectoriesAnyway, openAnyway, quietly } from '../../store/insisting';
+import type { LocalStat, Store, StoreFile } from '../../store/store';
+import { isDirectory, namesIn, statIfThere } from '../../store/walk';
+import { type Catalog, isReserved, reservedPath } from './catalog';
+import type { Journal } from './journal/journal';
+import { Copy, Folder, type Link, pathOf, storedPathOf, union } from './records';
+
+export interface Sight {
+  readonly stat?: LocalStat;
+  readonly copy?: Copy;
+  /** The secondary copy that another program has linked or moved to this name. */
+  readonly stray?: Copy;
+}
+
+const NS_PER_MS = 1_000_000n;
+
+/**
+ * Changes the store and the catalog together. Call its methods within `changing`, or those that only look within
+ * `looking`. Neither is held while another node is waited for, so a node always serves its primaries.
+ */
+export class Disk {
+  private readonly lock = new ReadWriteLock();
+  /** `held` keeps the file open, which shows a node that starts on this store that it is no leftover. */
+  private readonly parked = new Map<Link, { readonly copy: Copy; readonly held: StoreFile | undefined }>();
+  /** The secondary copies that were given up lately, the oldest first. Their primaries may not have heard of it yet. */
+  private readonly released = new Set<{ primary: NodeId | undefined; paths: Path[]; untilMs: number }>();
+  private readonly reads = new WeakMap<Copy, WorkUnderWay>();
+
+  constructor(
+    private readonly context: Context,
+    readonly store: Store,
+    private readonly catalog: Catalog,
+    private readonly isOpenThroughFedFS: (ino: number) => boolean,
+    private readonly journal: Pick<Journal, 'flush'>,
+  ) {}
+
+  looking<T>(work: () => T | Promise<T>): Promise<T> {
+    return this.lock.reading(work);
+  }
+
+  changing<T>(work: () => T | Promise<T>): Promise<T> {
+    return this.lock.writing(work).finally(() => this.journal.flush());
+  }
+
+  /** What the federation sees at `path`. */
+  async look(path: Path): Promise<Sight> {
+    const { catalog } = this;
+    const stat = isReserved(path) ? undefined : await this.store.lstat(path);
+    if (!stat) return {};
+    const entry = catalog.entryAt(path);
+    if (entry instanceof Folder && isDirectory(stat)) return entry.isOwn ? { stat: this.describe(entry, stat) } : {};
+    const copy = catalog.copyOf(stat);
+    if (copy?.isShown) return { stat: copy.describe(stat), copy };
+    if (copy?.role === 'secondary' && !copy.linkAt(path)) return { stat: catalog.renumbered(stat), stray: copy };
+    return copy && copy === entry ? {} : { stat: catalog.renumbered(stat) };
+  }
+
+  /** The file as it is, if each of its names still leads to it. */
+  async check(copy: Copy): Promise<LocalStat | undefined> {
+    let stat = await copy.file?.stat();
+    for (const path of copy.incomingAt ? [copy.incomingAt] : copy.names.map(storedPathOf)) {
+      stat = await statIfThere(this.store, path);
+      if (!stat || this.catalog.copyOf(stat) !== copy) return undefined;
+    }
+    return stat;
+  }
+
+  async open(copy: Copy, access: 'read' | 'read-write', isInsistent = true): Promise<StoreFile> {
+    const path = copy.storedPath;
+    if (path === undefined) throw new FsError('ENOENT');
+    const file = await (isInsistent ? openAnyway(this.store, path, access) : this.store.open(path, access));
+    if (this.catalog.copyOf(await file.stat()) === copy) return file;
+    await file.close();
+    throw new FsError('ENOENT');
+  }
+
+  /** For work that may take long, and so holds no lock. Call with none held. */
+  async reading<T>(copy: Copy, isInsistent: boolean, work: (file: StoreFile) => Promise<T>): Promise<T> {
+    const { done } = await this.looking(async () => {
+      const file = await this.open(copy, 'read', isInsistent);
+      const reads = this.reads.get(copy) ?? new WorkUnderWay();
+      this.reads.set(copy, reads);
+      return { done: reads.run(() => work(file).finally(() => file.close())) };
+    });
+    return done;
+  }
+
+  /**
+   * Whether another program has a hidden copy open, or has given it a link, so that no change may reach it. Where there
+   * is no telling, a file that was the user's counts as open, and one that FedFS made does not.
+   */
+  async isInUse(copy: Copy, stat: LocalStat): Promise<boolean> {
+    const { context, store } = this;
+    const path = copy.storedPath;
+    if (path === undefined || copy.incomingAt || copy.names.some((link) => link.parkedAt)) return false;
+    if (stat.nlink > copy.names.length) return true;
+    // A primary that has just handed over still has its handles, and one that was voted out may be in mid-change.
+    if (copy.type !== 'file' || this.isOpenThroughFedFS(copy.ino) || copy.underWay) return false;
+    await this.reads.get(copy)?.finished();
+    await this.closeFileOf(copy);
+    const use = await useOf(store, context.clock, path, stat);
+    return use === 'unknown' ? isUsers(copy.holderAt(context.rpc.self)) : use === 'open';
+  }
+
+  /** Gives a hidden copy one more name, by `put`. If another file has that name, the copy waits for it. */
+  async place(copy: Copy, path: Path, put: (at: Path) => Promise<void>): Promise<void> {
+    const isTaken = (await this.store.lstat(path)) !== undefined;
+    const at = isTaken ? reservedPath(this.context) : path;
+    await (isTaken ? quietly(this.store, [ROOT], () => put(at)) : put(at));
+    await this.addName(copy, path, isTaken ? at : undefined);
+  }
+
+  /** Notes a name that the copy has on the disk, or waits for at `parkedAt`. */
+  addName(copy: Copy, path: Path, parkedAt: Path | undefined): Promise<void> | undefined {
+    const link = { folder: this.catalog.ensureFolder(parentOf(path)), name: nameOf(path), parkedAt };
+    copy.addName(link);
+    return parkedAt && this.notePark(copy, link);
+  }
+
+  /** Call once the name has left the disk. */
+  async unname(copy: Copy, link: Link): Promise<void> {
+    copy.dropName(link);
+    this.catalog.removals++;
+    if (!(await this.endPark(link))) await this.refill(pathOf(link));
+  }
+
+  /** Moves a hidden copy out of the way of a file that is about to get its name. */
+  async vacate(path: Path): Promise<void> {
+    const copy = this.catalog.entryAt(path);
+    const link = copy instanceof Copy && !copy.isShown ? copy.linkAt(path) : undefined;
+    if (!link || !(copy instanceof Copy) || !(await this.check(copy))) return;
+    const at = reservedPath(this.context);
+    await this.moveQuietly(path, at);
+    link.folder.entries.delete(link.name);
+    link.parkedAt = at;
+    this.catalog.onChange(copy);
+    this.catalog.removals++;
+    await this.notePark(copy, link);
+  }
+
+  /** Gives the name, if it is free, to a copy that waits for it. */
+  async refill(path: Path): Promise<void> {
+    for (const [link, { copy }] of this.parked) {
+      if (pathOf(link) === path && !(await this.store.lstat(path))) await this.unpark(copy, link, link.name);
+    }
+  }
+
+  /** A parked copy that is now the only one must be seen, if need be under the name of a conflict. */
+  async unparkShown(): Promise<void> {
+    for (const [link, { copy }] of this.parked) if (copy.isShown) await this.unparkAnyway(copy, link);
+  }
+
+  /** @returns where it is now. */
+  async unparkAnyway(copy: Copy, link: Link): Promise<Path> {
+    const own = pathOf(link);
+    const path = (await this.store.lstat(own)) ? await this.conflictPathFor(own) : own;
+    await this.unpark(copy, link, nameOf(path));
+    this.reveal(link.folder);
+    return path;
+  }
+
+  /** The first of this node's conflict names for `path` that is free in its store. */
+  async conflictPathFor(path: Path): Promise<Path> {
+    const node = this.context.membership.view.nameOf(this.context.rpc.self);
+    for (let attempt = 1; ; attempt++) {
+      const candidate = join(parentOf(path), conflictName(nameOf(path), node, attempt));
+      if (!(await this.store.lstat(candidate))) return candidate;
+    }
+  }
+
+  /** Removes the copy, which another holder has. One that another program has changed or is using is kept. */
+  async discard(copy: Copy): Promise<void> {
+    const stat = await this.check(copy).catch(() => undefined);
+    // A primary that was voted out may be in the middle of a change of its own.
+    const isUnchanged = stat && (copy.isAsLeft(stat) || copy.underWay !== undefined);
+    const isCopy = isUnchanged && !(await this.isInUse(copy, stat));
+    if (!isCopy && copy.names.length > 0 && copy.role !== 'incoming') return this.release(copy);
+    this.catalog.noteLent(copy.ino);
+    const unlink = (path: Path) => quietly(this.store, [parentOf(path)], () => this.store.unlink(path));
+    if (copy.incomingAt) await unlink(copy.incomingAt).catch(ignoring('ENOENT'));
+    // The journal must never have it with fewer names, which would look like a change that the other holders have missed.
+    const { names } = copy;
+    for (const link of names) await unlink(storedPathOf(link));
+    await this.forget(copy);
+    for (const link of names) if (link.parkedAt === undefined) await this.refill(pathOf(link));
+  }
+
+  /** Leaves the copy as a file like any other. */
+  async release(copy: Copy): Promise<void> {
+    if (copy.role === 'secondary') this.noteRelease(copy);
+    for (const link of copy.names) if (link.parkedAt) await this.unparkAnyway(copy, link).catch(ignoring('ENOENT'));
+    for (const { folder } of copy.names) this.reveal(folder);
+    copy.voidDebts();
+    const forgotten = this.forget(copy);
+    copy.role = 'released';
+    await forgotten;
+  }
+
+  /** The paths of the copies of that primary's files that were given up so lately that it may not have heard of it. */
+  lastReleasedFrom(node: NodeId): Path[] {
+    const nowMs = this.context.clock.nowMs();
+    return [...this.released].flatMap(({ primary, paths, untilMs }) =>
+      primary === node && nowMs < untilMs ? paths : [],
+    );
+  }
+
+  /** Releases a copy that a change must not reach. It gets a conflict name, since the changed file keeps the name. */
+  async setAside(copy: Copy): Promise<void> {
+    if (await this.check(copy).catch(() => undefined)) {
+      for (const link of copy.names) {
+        const name = nameOf(await this.conflictPathFor(pathOf(link)));
+        await this.unpark(copy, link, name);
+        await this.refill(pathOf(link));
+      }
+    }
+    await this.release(copy);
+  }
+
+  async forget(copy: Copy): Promise<void> {
+    const ending = copy.names.map((link) => this.endPark(link));
+    this.catalog.forget(copy);
+    await Promise.all([this.closeFileOf(copy), ...ending]);
+  }
+
+  async closeFileOf(copy: Copy): Promise<void> {
+    const { file } = copy;
+    copy.file = undefined;
+    await file?.close().catch(() => undefined);
+  }
+
+  /** Makes the directory, and those above it, this node's own, and has its manager read it again. */
+  reveal(folder: Folder): void {
+    const nowNs = BigInt(Math.floor(this.context.clock.wallMs())) * NS_PER_MS + 1n;
+    folder.changedAtNs = nowNs > folder.changedAtNs ? nowNs : folder.changedAtNs + 1n;
+    if (folder.isOwn || !folder.parent) return;
+    folder.isOwn = true;
+    this.reveal(folder.parent);
+  }
+
+  /** Runs `make`, unless the directory is here already for another node. */
+  async makeDirectory(path: Path, make: () => Promise<unknown>): Promise<void> {
+    const folder = this.catalog.folderAt(path);
+    const isMirror = folder && (folder.isPending || !folder.isOwn) && isDirectory(await this.store.lstat(path));
+    if (!isMirror) await make();
+    if (folder && !folder.isOwn) this.reveal(folder);
+  }
+
+  /** Removes a directory that is no longer here for anyone. One that is not empty becomes this node's own. */
+  async dropIfUnused(folder: Folder): Promise<void> {
+    if (folder.isOwn || folder.primaries.length > 0) return;
+    const { path } = folder;
+    try {
+      await inDirectoriesAnyway(this.store, [parentOf(path)], () => this.store.rmdir(path)).catch(ignoring('ENOENT'));
+      this.catalog.removeFolder(folder);
+    } catch {
+      this.reveal(folder);
+    }
+  }
+
+  /** Renames a directory. A copy made meanwhile can have put hidden names at `to`, which are merged in. */
+  moveDirectory(from: Path, to: Path, replace: boolean): Promise<void> {
+    return this.moving(this.catalog.folderAt(from), to, () => this.moveAnnounced(from, to, replace));
+  }
+
+  /** Renames a hidden mirror to where another part of the same directory is already, which stays what it is. */
+  joinDirectory(mirror: Folder, target: Folder): Promise<void> {
+    return this.moving(mirror, target.path, async () => {
+      await this.pour(mirror.path, target.path);
+      this.absorb(target, mirror);
+    });
+  }
+
+  /** Tells the journal first, so that what lies in the directory is found wherever a crash leaves it. */
+  private async moving(folder: Folder | undefined, to: Path, work: () => Promise<void>): Promise<void> {
+    if (!folder) return work();
+    folder.movingTo = to;
+    this.catalog.onChange(folder);
+    try {
+      await this.journal.flush();
+      await work();
+    } finally {
+      folder.movingTo = undefined;
+      this.catalog.onChange(folder);
+    }
+  }
+
+  private async moveAnnounced(from: Path, to: Path, replace: boolean): Promise<void> {
+    const { store, catalog } = this;
+    const [source, target] = [catalog.folderAt(from), catalog.folderAt(to)];
+    if (target && target.entries.size > 0) await this.merge(from, to);
+    else await store.rename(from, to, replace || target?.isOwn === false);
+    if (!source && !target) return;
+    const moved = source ?? catalog.ensureFolder(from);
+    moved.detach();
+    if (target) this.absorb(moved, target);
+    moved.parent = catalog.ensureFolder(parentOf(to));
+    moved.name = nameOf(to);
+    moved.attach();
+    catalog.removals++;
+    if (moved.isOwn) this.reveal(moved.parent);
+  }
+
+  async close(): Promise<void> {
+    for (const link of this.parked.keys()) await this.endPark(link);
+  }
+
+  private noteRelease({ holders, names }: Copy): void {
+    const { clock, config } = this.context;
+    for (const old of this.released) if (old.untilMs > clock.nowMs() || !this.released.delete(old)) break;
+    const untilMs = clock.nowMs() + patienceMsOf(config);
+    this.released.add({ primary: holders[0]?.node, paths: names.map(pathOf), untilMs });
+  }
+
+  private async notePark(copy: Copy, link: Link): Promise<void> {
+    const held = await this.store.open(storedPathOf(link), 'read').catch(() => undefined);
+    this.parked.set(link, { copy, held });
+  }
+
+  /** @returns whether it was parked. */
+  private async endPark(link: Link): Promise<boolean> {
+    const parked = this.parked.get(link);
+    this.parked.delete(link);
+    await parked?.held?.close().catch(() => undefined);
+    return parked !== undefined;
+  }
+
+  private describe(folder: Folder, stat: LocalStat): LocalStat {
+    const { lineage, changedAtNs, hiddenSubdirectories } = folder;
+    return {
+      ...(lineage ? { lineage, ...stat, birthtimeNs: lineage.birthtimeNs } : this.catalog.renumbered(stat)),
+      nlink: stat.nlink < 2 ? stat.nlink : Math.max(2, stat.nlink - hiddenSubdirectories),
+      ctimeNs: changedAtNs > stat.ctimeNs ? changedAtNs : stat.ctimeNs,
+    };
+  }
+
+  /** Moves what is in `to` into `from`, which then takes its place. */
+  private async merge(from: Path, to: Path): Promise<void> {
+    await this.pour(to, from);
+    await this.store.rename(from, to, false);
+  }
+
+  private async pour(source: Path, target: Path): Promise<void> {
+    const { store, catalog } = this;
+    for (const name of (await namesIn(store, source)).names) {
+      const [one, other] = [join(source, name), join(target, name)];
+      if (isDirectory(await store.lstat(other))) {
+        // Without a record, it would take that of the hidden one, and go out of sight.
+        catalog.ensureFolder(other);
+        await this.pour(one, other);
+      } else await inDirectoriesAnyway(store, [source, target], () => store.rename(one, other, false));
+    }
+    await store.rmdir(source);
+  }
+
+  private absorb(folder: Folder, other: Folder): void {
+    folder.isOwn ||= other.isOwn;
+    folder.mirrors = union(folder.mirrors, other.mirrors);
+    folder.primaries = union(folder.primaries, other.primaries);
+    for (const [name, entry] of [...other.entries]) {
+      const rival = folder.entries.get(name);
+      if (entry instanceof Copy) {
+        const link = entry.names.find((each) => each.folder === other && each.name === name);
+        if (link) entry.dropName(link);
+        entry.addName({ folder, name, parkedAt: undefined });
+      } else if (rival instanceof Folder) this.absorb(rival, entry);
+      else {
+        entry.parent = folder;
+        entry.attach();
+      }
+    }
+    other.entries.clear();
+    this.catalog.removeFolder(other);
+  }
+
+  private async unpark(copy: Copy, link: Link, name: Name): Promise<void> {
+    await this.moveQuietly(storedPathOf(link), join(link.folder.path, name));
+    copy.dropName(link);
+    copy.addName({ folder: link.folder, name, parkedAt: undefined });
+    await this.endPark(link);
+  }
+
+  private moveQuietly(from: Path, to: Path): Promise<void> {
+    return quietly(this.store, [parentOf(from), parentOf(to)], () => this.store.rename(from, to, false));
+  }
+}

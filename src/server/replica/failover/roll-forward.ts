@@ -1,0 +1,90 @@
+import { messageOf } from '../../../base/errors';
+import { allFinished } from '../../../base/locks';
+import { checkEpoch, type Context } from '../../../cluster/context';
+import { toSurvivor } from '../../../net/rpc/messages/replicas';
+import type { NodeId } from '../../../net/rpc/rpc';
+import type { Catalog } from '../catalog';
+import type { Disk } from '../disk';
+import { batchesOf } from '../pages';
+import type { Partners } from '../partners';
+import type { Copy } from '../records';
+import type { Secondary } from '../secondary/secondary';
+
+const FILES_PER_MESSAGE = 256;
+
+/**
+ * A primary that dies in the middle of a change may have reached only some of its secondaries. It runs one change of a
+ * file at a time, so the others are just one behind. They fetch that change from a survivor, and keep their copies.
+ */
+export class RollForward {
+  private round: { readonly epoch: number; readonly done: Promise<void> } | undefined;
+
+  constructor(
+    private readonly context: Context,
+    catalog: Catalog,
+    private readonly disk: Disk,
+    partners: Partners,
+    private readonly secondary: Secondary,
+  ) {
+    const { rpc, membership } = context;
+    const enter = async (epoch: number) => {
+      await membership.reach(epoch);
+      await partners.sorted();
+      checkEpoch(membership, epoch);
+    };
+    const aheadOf = (asker: NodeId, ino: number, sequence: number) => {
+      const copy = catalog.copies.get(ino);
+      return copy && hasLostPrimary(copy) && copy.holderAt(asker) && copy.sequence === sequence + 1 ? copy : undefined;
+    };
+    rpc.handle(toSurvivor.ahead, async ({ epoch, files }, { from }) => {
+      await enter(epoch);
+      return { inos: files.filter(({ ino, sequence }) => aheadOf(from, ino, sequence)).map(({ ino }) => ino) };
+    });
+    rpc.handle(toSurvivor.lastChange, async ({ epoch, ino, sequence }, { from }) => {
+      await enter(epoch);
+      const copy = aheadOf(from, ino, sequence);
+      return (copy && (await disk.looking(() => secondary.lastChangeOf(copy).catch(() => undefined)))) ?? {};
+    });
+  }
+
+  /** Runs once in each view. Await it before telling another node how many changes a copy has had. */
+  run(epoch: number, copies: Iterable<Copy>): Promise<void> {
+    if (this.round?.epoch !== epoch) {
+      const round = (this.round = { epoch, done: this.fetchAll(epoch, [...copies].filter(hasLostPrimary)) });
+      round.done.catch(() => this.round === round && (this.round = undefined));
+    }
+    return this.round.done;
+  }
+
+  private async fetchAll(epoch: number, copies: readonly Copy[]): Promise<void> {
+    const { rpc } = this.context;
+    const others = new Set(copies.flatMap(({ holders }) => holders.map(({ node }) => node)));
+    others.delete(rpc.self);
+    const fetchFrom = async (node: NodeId) => {
+      const shared = copies.filter((copy) => copy.holderAt(node));
+      for (const batch of batchesOf(shared, FILES_PER_MESSAGE)) {
+        const files = batch.map(({ ino, sequence }) => ({ ino, sequence }));
+        const { inos } = await rpc.call(node, toSurvivor.ahead, { epoch, files });
+        for (const copy of batch.filter(({ ino }) => inos.includes(ino))) await this.fetch(epoch, node, copy);
+      }
+    };
+    await allFinished([...others].map(fetchFrom));
+  }
+
+  /** A copy that cannot take the change stays behind, and is removed when the survivors choose their primary. */
+  private async fetch(epoch: number, node: NodeId, { ino, sequence }: Copy): Promise<void> {
+    const { rpc, membership, log } = this.context;
+    const change = await rpc.call(node, toSurvivor.lastChange, { epoch, ino, sequence });
+    await this.disk.changing(async () => {
+      checkEpoch(membership, epoch);
+      await this.secondary
+        .repeat(change, epoch, hasLostPrimary)
+        .catch((error: unknown) => log('debug', `A copy cannot take the change that it missed: ${messageOf(error)}.`));
+    });
+  }
+}
+
+/** A node that was voted out itself may have missed any number of changes. */
+function hasLostPrimary(copy: Copy): boolean {
+  return copy.role === 'undecided' && !copy.isDoubted;
+}

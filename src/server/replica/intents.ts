@@ -1,0 +1,79 @@
+import type { Path } from '../../base/path';
+import { isIntact } from '../../cluster/context';
+import type { View } from '../../cluster/membership';
+import type { Intent } from '../../net/rpc/messages/fields';
+import type { NodeId } from '../../net/rpc/rpc';
+
+export interface HeldIntent {
+  readonly intent: Intent;
+  /** The primary that is carrying it out, which goes on in a new view. A manager does not. */
+  readonly primary: { readonly node: NodeId; readonly epoch: number } | undefined;
+  journalKey: number;
+  isClosed: boolean;
+}
+
+/** The renames that take more than one node, and that this one has been told of and not seen the end of. */
+export class Intents {
+  onChange: (held: HeldIntent) => void = () => undefined;
+  private readonly held = new Map<string, HeldIntent>();
+  private restored: HeldIntent[] = [];
+
+  hold(intent: Intent, primary?: HeldIntent['primary']): void {
+    const key = keyOf(intent.id, primary?.node);
+    const [held, earlier] = [{ intent, primary, journalKey: 0, isClosed: false }, this.held.get(key)];
+    this.held.set(key, held);
+    this.onChange(held);
+    if (earlier) this.close(earlier);
+  }
+
+  drop(id: number, primary?: NodeId): Intent | undefined {
+    const held = this.held.get(keyOf(id, primary));
+    if (held) this.close(held);
+    return held?.intent;
+  }
+
+  /** Those that nobody is carrying out in `view`. */
+  orphans(view: View): Intent[] {
+    return [...this.held.values()].flatMap((held) => (isOrphan(held, view) ? held.intent : []));
+  }
+
+  dropOrphans(id: number, view: View): void {
+    for (const held of this.held.values()) if (held.intent.id === id && isOrphan(held, view)) this.close(held);
+  }
+
+  /** For a node that has been away. Others have finished them, and what they name may have been made again since. */
+  clear(): void {
+    for (const held of this.held.values()) this.close(held);
+  }
+
+  /** Holds one from the journal. */
+  restore(intent: Intent): void {
+    this.hold(intent);
+    this.restored = [...this.held.values()];
+  }
+
+  clearRestored(): void {
+    for (const held of this.restored.splice(0)) if (!held.isClosed) this.close(held);
+  }
+
+  directoryMoves(): { from: Path; to: Path }[] {
+    return [...this.held.values()].flatMap(({ intent: { from, to, isDirectory } }) =>
+      isDirectory ? { from, to } : [],
+    );
+  }
+
+  private close(held: HeldIntent): void {
+    const key = keyOf(held.intent.id, held.primary?.node);
+    if (this.held.get(key) === held) this.held.delete(key);
+    held.isClosed = true;
+    this.onChange(held);
+  }
+}
+
+function keyOf(id: number, primary: NodeId | undefined): string {
+  return `${id} ${primary ?? ''}`;
+}
+
+function isOrphan({ primary }: HeldIntent, view: View): boolean {
+  return !primary || !isIntact(view, primary.node, primary.epoch);
+}

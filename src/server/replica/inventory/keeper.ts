@@ -1,0 +1,177 @@
+import { asNoAnswer, FsError } from '../../../base/errors';
+import { Holdings } from '../../../base/name-sets/holdings';
+import { Inventory, reservationOf } from '../../../base/name-sets/inventory';
+import { isWithin, parentOf, type Path, ROOT } from '../../../base/path';
+import { type Context, enterEpoch, isIntact, keepersOf } from '../../../cluster/context';
+import type { View } from '../../../cluster/membership';
+import type { RequestOf } from '../../../net/rpc/message';
+import { byKind, type Entry, type ListingPart, partsOf, toKeeper } from '../../../net/rpc/messages/keepers';
+import type { NodeId } from '../../../net/rpc/rpc';
+import { pageOf, pagesOf } from '../pages';
+
+const MAX_SUSPECTS = 1024;
+
+/** What this node keeps of one other. */
+class Kept {
+  readonly holdings = new Holdings();
+  readonly inventory = new Inventory();
+  /** The view in which it last came here. */
+  keptSince = 0;
+  /** Set if it came from another keeper. */
+  lostSince: number | undefined;
+  private partial: Float64Array[] = [];
+
+  apply({ marks, listings, isLast, epoch, partners, reservations }: RequestOf<typeof toKeeper.keep>): void {
+    this.holdings.apply(marks);
+    for (const part of listings) this.applyPart(part);
+    if (!isLast) return;
+    this.holdings.epoch = this.keptSince = epoch;
+    this.holdings.partners = partners;
+    this.inventory.reservations = reservations;
+  }
+
+  /** From now on the node may have anything at `path`, which is not the root, and beneath it. */
+  doubt(path: Path): void {
+    const { holdings } = this;
+    for (const marked of [...holdings.marks.keys()]) if (isWithin(marked, path)) holdings.marks.delete(marked);
+    holdings.marks.set(path, 'unexplored');
+    if (!holdings.mayHoldIn(parentOf(path))) holdings.marks.set(parentOf(path), 'sole');
+    this.inventory.reserveTree(path);
+  }
+
+  /** The node may die between two parts of a listing, so its names are unknown until the last. */
+  private applyPart({ path, isRemoved, index, count, keys, attributes }: ListingPart): void {
+    const { listings } = this.inventory;
+    if (isRemoved) return void listings.delete(path);
+    if (index === 0) this.partial = [];
+    if (keys && index <= this.partial.length) this.partial[index] = keys;
+    listings.set(path, { keys: keys && this.partial.length === count ? this.partial : undefined, attributes });
+  }
+}
+
+/** Keeps the holdings and inventories of the nodes before this one, and tells of them once they are lost. */
+export class Keeper {
+  private readonly kept = new Map<NodeId, Kept>();
+  /** By the node that they are of, and the node that sends them. */
+  private readonly arriving = new Map<string, Kept>();
+  /** Directories made since a node was lost, under names that it may have too. */
+  private readonly suspects = new Map<NodeId, Set<Path>>();
+
+  constructor(private readonly context: Context) {
+    const { rpc, membership } = context;
+    rpc.handle(toKeeper.keep, async (page, { from }) => {
+      await enterEpoch(membership, page.epoch);
+      this.receive(from, from, page);
+      return {};
+    });
+    rpc.handle(toKeeper.takeOver, async (page, { from }) => {
+      const { epoch, node, lostSince, spokeIn } = page;
+      await enterEpoch(membership, epoch);
+      if (this.kept.has(node)) return { isWanted: false };
+      const kept = this.receive(node, from, page);
+      kept.lostSince = lostSince;
+      kept.holdings.epoch = spokeIn;
+      return { isWanted: true };
+    });
+    rpc.handle(toKeeper.holdings, async ({ epoch, node, after }) => {
+      await enterEpoch(membership, epoch);
+      const kept = this.kept.get(node);
+      // One that was handed over in this view may have missed the renames that the view began with.
+      if (!kept || (kept.lostSince !== undefined && kept.keptSince === epoch)) return {};
+      const { holdings } = kept;
+      const { items, next } = pageOf(marksOf(holdings), after);
+      return { known: { epoch: holdings.epoch, partners: holdings.partners, marks: items, next } };
+    });
+    rpc.handle(toKeeper.find, async ({ epoch, node, path }) => {
+      await enterEpoch(membership, epoch);
+      if (this.suspects.get(node)?.has(path)) return { standing: 'held' as const };
+      const { inventory } = this.kept.get(node) ?? new Kept();
+      return { standing: inventory.standingOf(path), directory: inventory.directoryAt(path) };
+    });
+    rpc.handle(toKeeper.listing, async ({ epoch, node, directory, index }) => {
+      await enterEpoch(membership, epoch);
+      const parts = this.kept.get(node)?.inventory.listings.get(directory)?.keys ?? [];
+      const keys = parts[index];
+      return { part: keys && { keys, isLast: index === parts.length - 1 } };
+    });
+    rpc.handle(toKeeper.suspect, async ({ epoch, node, path }) => {
+      await enterEpoch(membership, epoch);
+      const paths = this.suspects.get(node) ?? new Set();
+      if (paths.size >= MAX_SUSPECTS)
+        throw new FsError('EIO', `node ${membership.view.nameOf(node)} is lost and may hold this name`);
+      this.suspects.set(node, paths.add(path));
+      return {};
+    });
+    rpc.handle(toKeeper.vanished, async ({ epoch, node, paths }) => {
+      await enterEpoch(membership, epoch);
+      if (paths.includes(ROOT)) this.kept.delete(node);
+      for (const path of paths) this.kept.get(node)?.doubt(path);
+      return {};
+    });
+    membership.onView((view) => {
+      this.dropStale(view);
+      for (const [node, kept] of this.kept) {
+        const others = view.lost.includes(node) ? keepersOf(view, node).filter((it) => it !== rpc.self) : [];
+        for (const keeper of others) this.handOver(view, node, kept, keeper).catch(asNoAnswer);
+      }
+    });
+  }
+
+  /** A lost node will have its part of a directory under the new name. One that is up speaks for itself. */
+  noteMove(node: NodeId, from: Path, to: Path): void {
+    const kept = this.kept.get(node);
+    if (!kept || !this.context.membership.view.lost.includes(node)) return;
+    if (!kept.holdings.mayHoldBeneath(from)) return;
+    kept.inventory.reserveTree(from);
+    kept.doubt(to);
+  }
+
+  private receive(node: NodeId, from: NodeId, page: RequestOf<typeof toKeeper.keep>): Kept {
+    const key = `${node} ${from}`;
+    if (page.isFromScratch) this.arriving.set(key, new Kept());
+    const kept = this.arriving.get(key) ?? this.kept.get(node);
+    if (!kept) throw new FsError('ESTALE', 'the keeper has started afresh');
+    kept.apply(page);
+    if (page.isLast && this.arriving.delete(key)) this.kept.set(node, kept);
+    return kept;
+  }
+
+  /** A lost node cannot inform a new keeper, so what is known of it would go with the last of its old ones. */
+  private async handOver(view: View, node: NodeId, { holdings, inventory }: Kept, keeper: NodeId): Promise<void> {
+    const about = {
+      epoch: view.epoch,
+      node,
+      lostSince: view.memberOf(node)?.since ?? 0,
+      spokeIn: holdings.epoch,
+      partners: holdings.partners,
+    };
+    const send = async (items: readonly Entry[], isFromScratch: boolean, isLast: boolean) => {
+      const suspects = [...(this.suspects.get(node) ?? [])].map((path) => reservationOf(path, false));
+      const reservations = isLast ? [...inventory.reservations, ...suspects] : [];
+      const page = { ...about, ...byKind(items), reservations, isFromScratch, isLast };
+      return (await this.context.rpc.call(keeper, toKeeper.takeOver, page)).isWanted;
+    };
+    if (!(await send([], true, false))) return;
+    const listings = [...inventory.listings].flatMap(([path, listing]) => partsOf(path, listing));
+    for (const { items, next } of pagesOf<Entry>([...listings, ...marksOf(holdings)]))
+      if (!(await send(items, false, next === undefined))) return;
+  }
+
+  private dropStale(view: View): void {
+    const { self } = this.context.rpc;
+    this.arriving.clear();
+    for (const node of this.suspects.keys()) if (!view.lost.includes(node)) this.suspects.delete(node);
+    for (const [node, { keptSince, lostSince }] of this.kept) {
+      const member = view.memberOf(node);
+      const isCurrent =
+        member?.state === 'lost'
+          ? member.since === (lostSince ?? member.since)
+          : isIntact(view, node, keptSince) && keepersOf(view, node).includes(self);
+      if (!isCurrent || !isIntact(view, self, keptSince)) this.kept.delete(node);
+    }
+  }
+}
+
+function marksOf({ marks }: Holdings) {
+  return [...marks].map(([path, mark]) => ({ path, mark }));
+}

@@ -1,0 +1,217 @@
+import { settingAt } from '../../../config/policies';
+import { hasCode } from '../../../base/errors';
+import { Holdings, type Mark } from '../../../base/name-sets/holdings';
+import type { Reservation } from '../../../base/name-sets/inventory';
+import { allFinished } from '../../../base/locks';
+import { isPath, isWithin, type Bytes, type Path, ROOT } from '../../../base/path';
+import { type Context, keepersOf } from '../../../cluster/context';
+import type { View } from '../../../cluster/membership';
+import { byKind, type Entry, toKeeper } from '../../../net/rpc/messages/keepers';
+import type { NodeId } from '../../../net/rpc/rpc';
+import { Unreachable } from '../../../net/rpc/unreachable';
+import type { LocalEntries } from '../../../store/store';
+import type { Catalog } from '../catalog';
+import { OwnInventory } from './own-inventory';
+import { pagesOf } from '../pages';
+import { Copy, type Folder, type PartnerSet } from '../records';
+
+/** About 40 MiB, here and at each keeper. With more, the node counts as holding anything. */
+const MAX_MARKS = 250_000;
+const MAX_PARTNER_SETS = 4096;
+
+/** This node's holdings. Its keepers have each change to them before anyone can depend on it. */
+export class Marks {
+  readonly inventory: OwnInventory;
+  private readonly holdings = new Holdings();
+  private readonly partnerSets = new Map<string, PartnerSet>();
+  private unsent = new Map<Path, Mark | undefined>();
+  private isUrgent = false;
+  private isOverflowed = false;
+  /** The keepers that have had everything so far, each with its `since`. */
+  private informed = new Map<NodeId, number>();
+  private sending: Promise<void> | undefined;
+  /** Moves when a name becomes a sole one, which a listing under way may have missed. */
+  private additions = 0;
+  private additionsUnderWay = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly catalog: Catalog,
+  ) {
+    this.inventory = new OwnInventory(context.config.degraded === 'fail');
+  }
+
+  /** Pass to `noteListing`. */
+  get moment(): number {
+    return this.additions;
+  }
+
+  /** Resolves once the keepers know all that they must. @throws EIO without a majority. */
+  published(): Promise<void> | undefined {
+    const isDue = this.isUrgent || this.inventory.isDue || this.holdings.epoch !== this.context.membership.view.epoch;
+    if (!isDue) return this.sending;
+    this.sending ??= this.send().finally(() => (this.sending = undefined));
+    return this.sending.then(() => this.published());
+  }
+
+  /** For a name that has a record, and has or will have no copy. */
+  noteSole(directory: Path): void {
+    this.inventory.reserveAllIn(directory);
+    this.markSole(directory);
+  }
+
+  /** For a directory that others are about to have too. */
+  noteUnexplored(directory: Path): void {
+    if (!this.holdings.marks.has(directory)) this.set(directory, 'unexplored');
+  }
+
+  /** Runs `work`, which adds a name that has no copy. In a directory that no other node knows of, that needs no mark. */
+  async adding<T>(directory: Path, work: () => Promise<T>): Promise<T> {
+    this.additionsUnderWay++;
+    try {
+      const folder = this.catalog.folderAt(directory);
+      const isKnown = this.holdings.marks.has(directory) || (folder?.others ?? 0) > 0;
+      if (isKnown) this.markSole(directory);
+      if (isKnown) await this.published();
+      return await work();
+    } finally {
+      this.additionsUnderWay--;
+      this.additions++;
+    }
+  }
+
+  /**
+   * @param since The `moment` before the first name was read, if `entries` are all that the directory has.
+   * @returns false if its mark may now say more than is true, because names were added meanwhile.
+   */
+  noteListing(directory: Path, { names, types }: LocalEntries, since?: number): boolean {
+    const { holdings } = this;
+    const folder = this.catalog.folderAt(directory);
+    // Names that have got their copies must leave the inventory, and that changes nothing on the disk.
+    if (folder) this.inventory.outdate(directory);
+    let hasSole = !this.isReplicated(directory);
+    names.forEach((name, index) => {
+      const entry = folder?.entries.get(name);
+      if (entry && (entry instanceof Copy ? entry.holders.length > 1 : entry.others > 0)) return;
+      hasSole = true;
+      if (types[index] !== 'directory' || entry?.lineage) return;
+      const path = `${directory === ROOT ? '' : directory}/${name}` as Bytes;
+      if (isPath(path)) this.noteUnexplored(path);
+    });
+    if (since === undefined) {
+      if (hasSole) this.markSole(directory);
+      return true;
+    }
+    if (hasSole) this.set(directory, 'sole');
+    else if (holdings.mayHoldIn(directory)) {
+      if (since !== this.additions || this.additionsUnderWay > 0) return false;
+      this.set(directory, 'clean');
+    }
+    return true;
+  }
+
+  /** For a directory that is too large to be read for this. @returns whether its pages are worth noting. */
+  noteUnlisted(directory: Path): boolean {
+    const isTracked = this.holdings.marks.has(directory) || (this.catalog.folderAt(directory)?.others ?? 0) > 0;
+    if (isTracked && this.isReplicated(directory)) return true;
+    this.set(directory, 'unexplored');
+    return false;
+  }
+
+  /** Call before a directory that other nodes have too is renamed. The old marks stay, for a rename that fails. */
+  noteMove(from: Path, to: Path): void {
+    const { holdings } = this;
+    if (!holdings.marks.has(from) && holdings.mayHoldIn(from)) this.set(to, 'unexplored');
+    for (const [path, mark] of [...holdings.marks]) {
+      if (mark === 'clean' && isWithin(path, to)) this.set(path, undefined);
+      if (!isWithin(path, from)) continue;
+      const moved = (to + path.slice(from.length)) as Bytes;
+      if (isPath(moved)) this.set(moved, mark);
+    }
+  }
+
+  noteMoved(from: Path): void {
+    for (const path of [...this.holdings.marks.keys()]) if (isWithin(path, from)) this.noteRemoved(path);
+  }
+
+  noteRemoved(directory: Path): void {
+    this.set(directory, undefined);
+  }
+
+  /** Call before a record that this node shows loses a holder, and after it has gained one. */
+  notePartners(record: Copy | Folder, holders: readonly NodeId[]): void {
+    const others = holders.filter((node) => node !== this.context.rpc.self).sort((a, b) => a - b);
+    // With too many sets, one node stands for each, which only errs on the side of caution.
+    if (this.partnerSets.size >= MAX_PARTNER_SETS && !this.partnerSets.has(others.join())) others.splice(1);
+    const key = others.join();
+    const [old, known] = [record.partnerSet, this.partnerSets.get(key)];
+    if (known && known === old) return;
+    if (old && --old.records === 0 && this.partnerSets.get(old.key) === old)
+      this.isUrgent = this.partnerSets.delete(old.key);
+    record.partnerSet = others.length === 0 ? undefined : (known ?? { key, nodes: others, records: 0 });
+    if (!record.partnerSet) return;
+    record.partnerSet.records++;
+    if (known) return;
+    this.partnerSets.set(key, record.partnerSet);
+    this.isUrgent = true;
+  }
+
+  /** A set is counted down only when a record leaves it for another, so each view starts the count afresh. */
+  forgetPartners(): void {
+    this.partnerSets.clear();
+  }
+
+  private markSole(directory: Path): void {
+    this.additions++;
+    if (!this.holdings.mayHoldIn(directory)) this.set(directory, 'sole');
+  }
+
+  private isReplicated(directory: Path): boolean {
+    return (this.catalog.folderAt(directory)?.wanted || settingAt(this.context.config, directory, 'replicas')) > 1;
+  }
+
+  private set(path: Path, mark: Mark | undefined): void {
+    const { marks } = this.holdings;
+    if (this.isOverflowed || marks.get(path) === mark) return;
+    this.isUrgent = true;
+    this.holdings.apply([{ path, mark }]);
+    this.unsent.set(path, mark);
+    if (marks.size <= MAX_MARKS) return;
+    this.isOverflowed = true;
+    marks.clear();
+  }
+
+  private async send(): Promise<void> {
+    const { membership, rpc } = this.context;
+    const { view } = membership;
+    const [changes, { informed }] = [this.unsent, this];
+    [this.unsent, this.informed, this.isUrgent] = [new Map<Path, Mark>(), new Map<NodeId, number>(), false];
+    const inventory = this.inventory.take();
+    const inform = async (keeper: NodeId) => {
+      const since = view.memberOf(keeper)?.since ?? 0;
+      const isFromScratch = this.isOverflowed || informed.get(keeper) !== since;
+      const marks = [...(isFromScratch ? this.holdings.marks : changes)].map(([path, mark]) => ({ path, mark }));
+      const listings = isFromScratch ? inventory.all() : inventory.changes();
+      await this.sendTo(keeper, view, [...listings, ...marks], inventory.reservations, isFromScratch);
+      this.informed.set(keeper, since);
+    };
+    try {
+      if (view.up.includes(rpc.self)) await allFinished(keepersOf(view, rpc.self).map(inform));
+      this.holdings.epoch = view.epoch;
+      inventory.onPublished();
+    } catch (error) {
+      this.isUrgent = true;
+      if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
+      await membership.recover(view.epoch, (error as Partial<Unreachable>).peer);
+    }
+  }
+
+  private async sendTo(keeper: NodeId, view: View, entries: Entry[], reservations: Reservation[], isAll: boolean) {
+    const partners = [...this.partnerSets.values()].map(({ nodes }) => nodes);
+    const about = { epoch: view.epoch, partners, reservations };
+    for (const { items, start, next } of pagesOf(entries)) {
+      const page = { ...byKind(items), isFromScratch: isAll && start === 0, isLast: next === undefined };
+      await this.context.rpc.call(keeper, toKeeper.keep, { ...about, ...page });
+    }
+  }
+}

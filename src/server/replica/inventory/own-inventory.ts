@@ -1,0 +1,88 @@
+import type { Attributes } from '../../../base/files/attributes';
+import { isInHistory } from '../../../base/files/history-paths';
+import type { Listing } from '../../../base/name-sets/inventory';
+import type { Path } from '../../../base/path';
+import { partsOf } from '../../../net/rpc/messages/keepers';
+import { Copy, type Folder } from '../records';
+import { Reservations } from './reservations';
+
+/** Whether the name outlives this node, as far as its keepers have been told. */
+export function hasCopies(record: Copy | Folder | undefined): boolean {
+  if (!record) return false;
+  return record.partnerSet !== undefined || !(record instanceof Copy ? record.isShown : record.isOwn);
+}
+
+/** This node's `Inventory`, and what its keepers still lack of it. */
+export class OwnInventory {
+  readonly listings = new Map<Path, Listing>();
+  readonly reservations = new Reservations();
+  /** Directories whose listings are out of date, though the disk shows no change. */
+  readonly outdated = new Set<Path>();
+  private unsent = new Set<Path>();
+  private isFlushDue = false;
+  private neededVersion = 0;
+  private takenVersion = 0;
+  private publishedVersion = 0;
+
+  /** @param isKept False where a miss is believed anyway. */
+  constructor(readonly isKept: boolean) {}
+
+  /** Whether the keepers must be told now. */
+  get isDue(): boolean {
+    return this.isFlushDue || this.neededVersion > this.takenVersion;
+  }
+
+  /** Call before `path` is made. @returns whether the keepers have yet to hear of it. */
+  reserve(path: Path, isDeep: boolean, attributes?: Attributes): boolean {
+    return this.tracks(path) && this.need(this.reservations.reserve(path, isDeep, attributes));
+  }
+
+  /** Call before a name in `directory` loses its last copy, or is made without the copies that it should have. */
+  reserveAllIn(directory: Path): void {
+    if (!this.tracks(directory)) return;
+    this.need(this.reservations.reserveAllIn(directory));
+    this.outdate(directory);
+  }
+
+  amend(directory: Path, attributes: Attributes | undefined): boolean {
+    return this.need(this.reservations.amend(directory, attributes));
+  }
+
+  outdate(directory: Path): void {
+    if (this.isKept) this.outdated.add(directory);
+  }
+
+  /** The history folder changes with every version, and makes do without exact misses. */
+  tracks(path: Path): boolean {
+    return this.isKept && !isInHistory(path);
+  }
+
+  set(directory: Path, listing: Listing | undefined): void {
+    if (listing) this.listings.set(directory, listing);
+    else this.listings.delete(directory);
+    this.unsent.add(directory);
+  }
+
+  /** Makes all that has changed due. */
+  flush(): void {
+    this.isFlushDue ||= this.unsent.size > 0 || this.reservations.version > this.takenVersion;
+  }
+
+  /** For one message to each keeper. If that fails, the keepers must be sent `all` next time. */
+  take() {
+    const [changed, { version, all: reservations }] = [this.unsent, this.reservations];
+    [this.unsent, this.isFlushDue, this.takenVersion] = [new Set<Path>(), false, version];
+    const partsAt = (paths: Iterable<Path>) => [...paths].flatMap((path) => partsOf(path, this.listings.get(path)));
+    return {
+      reservations,
+      changes: () => partsAt(changed),
+      all: () => partsAt(this.listings.keys()),
+      onPublished: () => void (this.publishedVersion = version),
+    };
+  }
+
+  private need(version: number): boolean {
+    this.neededVersion = Math.max(this.neededVersion, version);
+    return version > this.publishedVersion;
+  }
+}

@@ -1,0 +1,158 @@
+import type { Identity } from '../../../base/files/attributes';
+import type { Clock } from '../../../base/clock';
+import { homeOfInode, isIssued } from '../../../base/files/inode-number';
+import { toEscapedText } from '../../../base/path';
+import type { View } from '../../../cluster/membership';
+import type { Lineage } from '../../../net/rpc/messages/replicas';
+import type { NodeId } from '../../../net/rpc/rpc';
+import type { HeldIntent } from '../intents';
+import type { Account } from '../failover/ledger';
+import { Copy, type Debt, Folder, type Link, type StoreHolder } from '../records';
+import {
+  type Entry,
+  ROOT_KEY,
+  type SavedHolder,
+  type SavedIdentity,
+  type SavedLineage,
+  type SavedName,
+} from './entries';
+import type { Line } from './file';
+
+/** Each has a `journalKey`, which is 0 until it needs one. */
+export type Journaled = Copy | Folder | Account | Debt | HeldIntent | Dropped;
+
+/** An entry that was read, and stands for nothing any more. */
+interface Dropped {
+  journalKey: number;
+  readonly isClosed: true;
+}
+
+/** Turns what a node knows into the journal's entries. */
+export class Encoder {
+  lastKey = ROOT_KEY;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly viewOf: () => View,
+  ) {}
+
+  /** None for what the journal has never had, and is not to have. */
+  lineOf(item: Journaled): Line | undefined {
+    const entry = this.entryOf(item);
+    if (!entry && item.journalKey === 0) return undefined;
+    return { key: this.keyOf(item), value: entry && JSON.stringify(entry) };
+  }
+
+  private keyOf(item: Journaled): number {
+    return (item.journalKey ||= item instanceof Folder && !item.parent ? ROOT_KEY : ++this.lastKey);
+  }
+
+  private entryOf(item: Journaled): Entry | undefined {
+    if (item instanceof Copy) return this.fileEntry(item);
+    if (item instanceof Folder) return item.isRemoved ? undefined : this.directoryEntry(item);
+    if (item.isClosed) return undefined;
+    if ('intent' in item) return this.renameEntry(item);
+    if ('subject' in item) return this.debtEntry(item);
+    const moves = item.moves.map(({ from, to }) => [toEscapedText(from), toEscapedText(to)] as const);
+    return { kind: 'account', store: item.store, openedAtMs: item.openedAtWallMs, moves };
+  }
+
+  private directoryEntry(folder: Folder): Entry {
+    return {
+      kind: 'directory',
+      parent: folder.parent && this.keyOf(folder.parent),
+      name: toEscapedText(folder.name),
+      id: folder.lineage && this.lineage(folder.lineage),
+      isHidden: !folder.isOwn || undefined,
+      mirrors: this.stores(folder.mirrors),
+      primaries: this.stores(folder.primaries),
+      wanted: folder.wanted || undefined,
+      movingTo: folder.movingTo && toEscapedText(folder.movingTo),
+    };
+  }
+
+  private fileEntry(copy: Copy): Entry | undefined {
+    const { role, underWay, shownCtimeNs, sequence } = copy;
+    if (role === 'gone') return copy.debts.length > 0 ? { kind: 'gone', sequence } : undefined;
+    const isUnmade = role === 'incoming' || copy.localIno === undefined || copy.holders.length === 0;
+    if (role === 'released' || (isUnmade && underWay?.what !== 'arrival')) return undefined;
+    const view = this.viewOf();
+    const holders = copy.holders.map((holder) => savedHolder(view.memberOf(holder.node)?.storeId ?? 0, holder));
+    for (const holder of copy.unheard) holders.push(savedHolder(holder.store, holder));
+    const isShown = shownCtimeNs !== undefined && !copy.isHot;
+    return {
+      kind: 'file',
+      id: this.lineage(copy.lineage),
+      type: copy.type,
+      local: copy.localIno === undefined ? undefined : [`${copy.localIno}`, copy.localGeneration],
+      size: copy.size,
+      mtime: `${copy.mtimeNs}`,
+      rights: [copy.mode, copy.uid, copy.gid],
+      ctimes: isShown ? [`${copy.ctimeNs}`, `${shownCtimeNs}`] : undefined,
+      sequence: underWay?.sequence ?? sequence,
+      turn: copy.turn,
+      wanted: copy.wanted || undefined,
+      holders,
+      names: copy.names.map((link) => this.name(link)),
+      otherNames: copy.otherNames.length === 0 ? undefined : copy.otherNames.map((link) => this.name(link)),
+      isHot: copy.isHot || undefined,
+      changing: underWay && { what: underWay.what, atMs: underWay.atWallMs },
+    };
+  }
+
+  private debtEntry(debt: Debt): Entry {
+    const { store, by, mark, readmitted, contents, sequence, usersSequence, forkSequence, subject } = debt;
+    return {
+      kind: 'debt',
+      store,
+      by,
+      id: this.lineage(debt.lineage),
+      isDirectory: debt.isDirectory || undefined,
+      path: toEscapedText(debt.path),
+      mark,
+      readmitted,
+      contents: contents && [contents.size, `${contents.mtimeNs}`],
+      sequence,
+      usersSequence,
+      forkSequence,
+      lostAtMs: Math.ceil(this.clock.wallMs() - (this.clock.nowMs() - debt.lostAtMs)),
+      subject: subject && this.keyOf(subject),
+    };
+  }
+
+  private renameEntry({ intent }: HeldIntent): Entry {
+    return {
+      kind: 'rename',
+      operation: intent.id,
+      from: toEscapedText(intent.from),
+      to: toEscapedText(intent.to),
+      isDirectory: intent.isDirectory,
+      sources: intent.sources.map((file) => this.identity(file)),
+      targets: intent.targets.map((file) => ({ mtime: `${file.mtimeNs}`, ...this.identity(file) })),
+      stores: this.stores(intent.homes),
+      isOwed: intent.isOwed,
+    };
+  }
+
+  private stores(nodes: readonly NodeId[]): number[] {
+    return nodes.flatMap((node) => this.viewOf().memberOf(node)?.storeId ?? []);
+  }
+
+  private identity({ ino, generation }: Identity): SavedIdentity {
+    return { ino, generation, home: isIssued(ino) ? undefined : this.viewOf().memberOf(homeOfInode(ino))?.storeId };
+  }
+
+  private lineage(lineage: Lineage): SavedLineage {
+    const { ino, generation, home } = this.identity(lineage);
+    return { ino, generation, home, birthtime: `${lineage.birthtimeNs}` };
+  }
+
+  private name({ folder, name, parkedAt }: Link): SavedName {
+    const key = this.keyOf(folder);
+    return parkedAt === undefined ? [key, toEscapedText(name)] : [key, toEscapedText(name), parkedAt];
+  }
+}
+
+function savedHolder(store: number, { mark, origin, readmitted }: Omit<StoreHolder, 'store'>): SavedHolder {
+  return readmitted === undefined ? [store, mark, origin] : [store, mark, origin, readmitted];
+}

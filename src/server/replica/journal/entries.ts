@@ -1,0 +1,117 @@
+// The values in a replica journal, format 1. They name stores and never nodes, since ids change from job to job.
+// Nanoseconds and local inode numbers are decimal strings, and names are escaped text.
+import type { FileType } from '../../../base/files/attributes';
+
+/** The keys of these two are fixed. */
+export const JOB_KEY = 0;
+export const ROOT_KEY = 1;
+
+export interface JobEntry {
+  readonly kind: 'job';
+  /** Of the federation that wrote last. */
+  readonly origin: number;
+  /** The store has been searched for copies that no journal knows. */
+  readonly isSearched: boolean;
+}
+
+/** `home` is the store that the number comes from, unless it was issued. The number changes with that store's node id. */
+export interface SavedIdentity {
+  readonly ino: number;
+  readonly generation: number;
+  readonly home?: number | undefined;
+}
+
+export interface SavedLineage extends SavedIdentity {
+  readonly birthtime: string;
+}
+
+export interface DirectoryEntry {
+  readonly kind: 'directory';
+  readonly parent?: number | undefined;
+  readonly name: string;
+  readonly id?: SavedLineage | undefined;
+  readonly isHidden?: true | undefined;
+  readonly mirrors: readonly number[];
+  readonly primaries: readonly number[];
+  readonly wanted?: number | undefined;
+  readonly movingTo?: string | undefined;
+}
+
+export type SavedName = readonly [directory: number, name: string, parkedAt?: string];
+
+export type SavedHolder = readonly [
+  store: number,
+  mark: number,
+  origin: 'made' | 'found' | 'placed' | 'left',
+  readmitted?: number,
+];
+
+export interface FileEntry {
+  readonly kind: 'file';
+  readonly id: SavedLineage;
+  readonly type: FileType;
+  /** Absent before it is made. */
+  readonly local?: readonly [ino: string, generation: number] | undefined;
+  readonly size: number;
+  readonly mtime: string;
+  readonly rights: readonly [mode: number, uid: number, gid: number];
+  /** This copy's change time, and the primary's that is shown in its place. */
+  readonly ctimes?: readonly [own: string, shown: string] | undefined;
+  readonly sequence: number;
+  readonly turn: number;
+  readonly wanted?: number | undefined;
+  readonly holders: readonly SavedHolder[];
+  readonly names: readonly SavedName[];
+  readonly otherNames?: readonly SavedName[] | undefined;
+  readonly isHot?: true | undefined;
+  /** Written before a change, and replaced after it. */
+  readonly changing?: { readonly what: 'contents' | 'names' | 'arrival'; readonly atMs: number } | undefined;
+}
+
+/** A file that has left this store, for as long as a debt is about it. */
+export interface GoneEntry {
+  readonly kind: 'gone';
+  readonly sequence: number;
+}
+
+/** A store whose node was lost. */
+export interface AccountEntry {
+  readonly kind: 'account';
+  readonly store: number;
+  readonly openedAtMs: number;
+  readonly moves: readonly (readonly [from: string, to: string])[];
+}
+
+/** A name that such a store had. */
+export interface DebtEntry {
+  readonly kind: 'debt';
+  readonly store: number;
+  readonly by: number;
+  readonly id: SavedLineage;
+  readonly isDirectory?: true | undefined;
+  readonly path: string;
+  readonly mark: number;
+  readonly readmitted?: number | undefined;
+  readonly contents?: readonly [size: number, mtime: string] | undefined;
+  readonly sequence?: number | undefined;
+  readonly usersSequence?: number | undefined;
+  readonly forkSequence?: number | undefined;
+  readonly lostAtMs: number;
+  /** The key of what this store has or had of it. Without one the debt is void. */
+  readonly subject?: number | undefined;
+}
+
+/** A rename that takes several nodes. */
+export interface RenameEntry {
+  readonly kind: 'rename';
+  readonly operation: number;
+  readonly from: string;
+  readonly to: string;
+  readonly isDirectory: boolean;
+  readonly sources: readonly SavedIdentity[];
+  readonly targets: readonly (SavedIdentity & { readonly mtime: string })[];
+  readonly stores: readonly number[];
+  readonly isOwed: boolean;
+}
+
+export type Entry = JobEntry | DirectoryEntry | FileEntry | GoneEntry | AccountEntry | DebtEntry | RenameEntry;

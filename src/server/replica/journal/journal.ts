@@ -1,0 +1,211 @@
+import { asksForReplicas } from '../../../config/policies';
+import type { Timer } from '../../../base/clock';
+import { messageOf } from '../../../base/errors';
+import type { Context } from '../../../cluster/context';
+import type { View } from '../../../cluster/membership';
+import type { Lineage } from '../../../net/rpc/messages/replicas';
+import type { LocalStat } from '../../../store/store';
+import type { Catalog } from '../catalog';
+import type { Intents } from '../intents';
+import type { Ledger } from '../failover/ledger';
+import { Copy, Folder, type UnderWay } from '../records';
+import { Encoder, type Journaled } from './encoder';
+import { JOB_KEY, type JobEntry } from './entries';
+import type { JournalFile, Line } from './file';
+
+const LINES_AT_ONCE = 1024;
+/** For what no call waits for, such as a file's cooling. */
+const DELAY_MS = 20;
+const RETRY_MS = 1000;
+
+/**
+ * Keeps the catalog, the ledger and the intents in the store, so that they outlive this process. Whatever changes in them
+ * is noted here, and `flush` appends it. Call that before another node or a program can depend on the change.
+ */
+export class Journal {
+  readonly encoder: Encoder;
+  /** Of the copies in it that another program has touched. */
+  private readonly touched = new Set<string>();
+  private isWanted: boolean;
+  private isSearchDone = false;
+  private isJobSaved = false;
+  /** The ledger is written first: a file must not be seen to have lost a holder without the debt to that holder. */
+  private readonly unsaved = { ledger: new Set<Journaled>(), catalog: new Set<Journaled>() };
+  private writing: Promise<void> | undefined;
+  private timer: Timer | undefined;
+  private isFailing = false;
+  private isClosed = false;
+
+  /** @param viewOf The view that the catalog's node ids belong to. */
+  constructor(
+    private readonly context: Context,
+    readonly file: JournalFile,
+    private readonly state: { readonly catalog: Catalog; readonly ledger: Ledger; readonly intents: Intents },
+    private readonly viewOf: () => View,
+  ) {
+    const { catalog, ledger, intents } = state;
+    this.encoder = new Encoder(context.clock, viewOf);
+    this.isWanted = file.storeId !== undefined || asksForReplicas(context.config);
+    catalog.onChange = ledger.onChange = intents.onChange = (item: Journaled) => this.note(item);
+    ledger.isLasting = () => this.isKept;
+  }
+
+  /** Copies that only `migrate` or a drain has made do not call for one. */
+  get isKept(): boolean {
+    return this.isWanted && !this.file.isAbandoned;
+  }
+
+  /** Whether the store has been searched for copies that no journal knows. */
+  get isSearched(): boolean {
+    return this.isSearchDone;
+  }
+
+  set isSearched(isSearched: boolean) {
+    this.isSearchDone = isSearched;
+    this.isJobSaved = false;
+    this.note(this.state.catalog.root);
+  }
+
+  /** Says that the copy is about to change, so that a crash in the middle is not taken for another program's doing. */
+  begin(copy: Copy, what: UnderWay['what'], sequence = copy.sequence): void {
+    if (!this.isKept) return;
+    copy.underWay = { what, sequence, atWallMs: Math.ceil(this.context.clock.wallMs()) };
+    this.note(copy);
+  }
+
+  end(copy: Copy): void {
+    if (!copy.underWay) return;
+    copy.underWay = undefined;
+    this.note(copy);
+  }
+
+  /** Runs `work` between `begin` and `end`. */
+  async changing<T>(copies: readonly Copy[], what: UnderWay['what'], work: () => Promise<T>): Promise<T> {
+    for (const copy of copies) this.begin(copy, what);
+    try {
+      await this.flush();
+      return await work();
+    } finally {
+      for (const copy of copies) this.end(copy);
+    }
+  }
+
+  /** For what has just been read from the journal, and so need not be written. */
+  markSaved(item: Journaled): void {
+    this.unsaved.ledger.delete(item);
+    this.unsaved.catalog.delete(item);
+  }
+
+  noteTouched(lineage: Lineage): void {
+    this.touched.add(`${lineage.generation} ${lineage.birthtimeNs}`);
+  }
+
+  /** Whether the copy is known to be another program's work. A host that has crashed may have lost the journal's last lines. */
+  isTouched(lineage: Lineage, { ctimeNs }: LocalStat): boolean {
+    const isSinceBoot = Number(ctimeNs / 1_000_000n) >= this.file.bootedAtWallMs;
+    return isSinceBoot && this.touched.has(`${lineage.generation} ${lineage.birthtimeNs}`);
+  }
+
+  drop(journalKey: number): void {
+    this.note({ journalKey, isClosed: true });
+  }
+
+  /** Resolves once all that has been noted is in the store's file system. A failure is logged, and fails no call. */
+  flush(): Promise<void> | undefined {
+    if (this.unsaved.ledger.size + this.unsaved.catalog.size === 0) return this.writing;
+    const written: Promise<void> = (this.writing ? this.writing.then(() => this.write()) : this.write()).then(() => {
+      if (this.writing === written) this.writing = undefined;
+    });
+    return (this.writing = written);
+  }
+
+  /** Holds off all writing while `work` reads the journal into the catalog. */
+  loading(work: () => Promise<void>): Promise<void> {
+    const loaded = work();
+    this.writing = loaded.catch(() => undefined);
+    return loaded;
+  }
+
+  /** For a program's `fsync`. */
+  async sync(): Promise<void> {
+    await this.flush();
+    await this.file.sync().catch((error: unknown) => this.noteFailure(error));
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    this.timer?.cancel();
+    await this.flush();
+    this.isWanted = false;
+    await this.file.close();
+  }
+
+  /** `replicate` has asked for copies, where the settings do not. */
+  private start(): void {
+    if (this.isClosed) return;
+    const { catalog, ledger } = this.state;
+    this.isWanted = true;
+    for (const account of ledger.accounts.values()) for (const item of [account, ...account.debts]) this.note(item);
+    for (const record of [...catalog.allFolders(), ...catalog.copies.values()]) this.note(record);
+  }
+
+  private note(item: Journaled): void {
+    const isRecord = item instanceof Copy || item instanceof Folder;
+    if (!this.isWanted && isRecord && item.wanted > 1) this.start();
+    if (!this.isKept) return;
+    (isRecord ? this.unsaved.catalog : this.unsaved.ledger).add(item);
+    if (this.timer || this.isClosed) return;
+    this.timer = this.context.clock.after(this.isFailing ? RETRY_MS : DELAY_MS, () => {
+      this.timer = undefined;
+      void this.flush();
+    });
+  }
+
+  private async write(): Promise<void> {
+    const { ledger, catalog } = this.unsaved;
+    for (let left = ledger.size + catalog.size; left > 0; left = Math.min(left, ledger.size + catalog.size)) {
+      const items = take(ledger, LINES_AT_ONCE);
+      items.push(...take(catalog, LINES_AT_ONCE - items.length));
+      left -= items.length;
+      try {
+        await this.append(items);
+        this.isFailing = false;
+      } catch (error) {
+        this.noteFailure(error);
+        for (const item of items) this.note(item);
+        this.isJobSaved = false;
+        return;
+      }
+    }
+  }
+
+  private async append(items: readonly Journaled[]): Promise<void> {
+    const view = this.viewOf();
+    const lines: Line[] = items.flatMap((item) => this.encoder.lineOf(item) ?? []);
+    const storeId = this.state.ledger.ownStore;
+    if (lines.length === 0 || !this.isKept) return;
+    if (!this.isJobSaved) {
+      const job: JobEntry = { kind: 'job', origin: view.origin, isSearched: this.isSearchDone };
+      lines.push({ key: JOB_KEY, value: JSON.stringify(job) });
+      this.isJobSaved = true;
+    }
+    await this.file.append(storeId, lines);
+  }
+
+  private noteFailure(error: unknown): void {
+    const outcome = 'until it can, a restart finds the latest changes as if another program had made them';
+    if (!this.isFailing)
+      this.context.log('warn', `The replica journal cannot be written (${messageOf(error)}); ${outcome}.`);
+    this.isFailing = true;
+  }
+}
+
+function take<T>(items: Set<T>, count: number): T[] {
+  const taken: T[] = [];
+  for (const item of items) {
+    if (taken.length === count) break;
+    taken.push(item);
+    items.delete(item);
+  }
+  return taken;
+}

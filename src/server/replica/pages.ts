@@ -1,0 +1,38 @@
+import type { Path } from '../../base/path';
+
+/** Half of what a message may carry. */
+const PAGE_BYTES = 1 << 20;
+const BYTES_PER_ITEM = 250;
+
+interface Item {
+  readonly path?: Path | undefined;
+  readonly keys?: Float64Array | undefined;
+}
+
+export interface Page<T> {
+  readonly items: T[];
+  readonly start: number;
+  readonly next: number | undefined;
+}
+
+/** As many of `all` as fit in a message, from `start` on. */
+export function pageOf<T extends Item>(all: readonly T[], start: number): Page<T> {
+  let end = start;
+  for (let bytes = 0; end < all.length && bytes < PAGE_BYTES; end++) {
+    bytes += BYTES_PER_ITEM + (all[end]?.path?.length ?? 0) + (all[end]?.keys?.byteLength ?? 0);
+  }
+  return { items: all.slice(start, end), start, next: end < all.length ? end : undefined };
+}
+
+/** At least one, which may be empty. */
+export function* pagesOf<T extends Item>(all: readonly T[]): Generator<Page<T>> {
+  for (let start: number | undefined = 0; start !== undefined;) {
+    const page: Page<T> = pageOf(all, start);
+    yield page;
+    start = page.next;
+  }
+}
+
+export function* batchesOf<T>(all: readonly T[], size: number): Generator<T[]> {
+  for (let start = 0; start < all.length; start += size) yield all.slice(start, start + size);
+}

@@ -1,0 +1,221 @@
+import { sleep } from '../../base/clock';
+import { FsError, hasCode, interrupted } from '../../base/errors';
+import { type Context, isIntact, leaseMsOf } from '../../cluster/context';
+import type { View } from '../../cluster/membership';
+import type { Message } from '../../net/rpc/message';
+import { type Group, toPrimary, toSecondary } from '../../net/rpc/messages/replicas';
+import type { NodeId, PeerId } from '../../net/rpc/rpc';
+import { Unreachable } from '../../net/rpc/unreachable';
+import type { Copy } from './records';
+import { ASKED_AT_ONCE, Room } from './primary/room';
+
+/** This node's dealings with the others that hold copies of its files: who counts, leases, and delivery. */
+export class Partners {
+  /** The view that the catalog's lists of holders are up to. */
+  view: View;
+  /** Set from a new view until the catalog is up to it. */
+  sorting: Promise<void> | undefined;
+  /** Set from a new view until every file has its primary, and this node has caught up. */
+  settling: Promise<void> | undefined;
+  isClosed = false;
+  readonly room: Room;
+  private readonly leaseMs: number;
+  private readonly waiting = new Set<() => void>();
+  private readonly vouchedUntilMs = new Map<NodeId, number>();
+  private readonly answeredAtMs = new Map<PeerId, number>();
+  private readonly vouching = new Map<NodeId, Promise<unknown>>();
+
+  /** @param saved Resolves once the journal has all that this node knows. */
+  constructor(
+    private readonly context: Context,
+    private readonly saved: () => Promise<void> | undefined,
+  ) {
+    this.view = context.membership.view;
+    this.leaseMs = leaseMsOf(context.config);
+    this.room = new Room(context);
+  }
+
+  /** @param progress Told as long as a catching up advances. */
+  async settled(progress?: () => void): Promise<void> {
+    while (this.settling) await this.reporting(progress, this.settling);
+  }
+
+  noteProgress(): void {
+    for (const progress of this.waiting) progress();
+  }
+
+  async sorted(progress?: () => void): Promise<void> {
+    while (this.sorting) await this.reporting(progress, this.sorting);
+  }
+
+  /** Tells `progress` as long as a catching up advances, until `work` has ended. */
+  async reporting<T>(progress: (() => void) | undefined, work: Promise<T>): Promise<T> {
+    if (progress) this.waiting.add(progress);
+    return work.finally(() => progress && this.waiting.delete(progress));
+  }
+
+  /** Waits until this node can judge a request from `epoch`. */
+  async enter(epoch: number): Promise<void> {
+    const { membership } = this.context;
+    if (epoch > membership.view.epoch) await membership.reach(epoch);
+    await this.settled();
+  }
+
+  /** The fence that keeps an old primary out. @throws ESTALE if either side has missed a view since `epoch`. */
+  checkStanding(peer: PeerId, epoch: number): void {
+    const { membership, rpc } = this.context;
+    const { view } = membership;
+    if (!isIntact(view, peer, epoch) || !isIntact(view, rpc.self, epoch)) {
+      throw new FsError('ESTALE', 'the list of nodes has changed');
+    }
+    this.answeredAtMs.set(peer, this.context.clock.nowMs());
+  }
+
+  /** When a request of `peer` last passed the fence, and so could renew its leases. */
+  lastAnsweredMs(peer: PeerId): number {
+    return this.answeredAtMs.get(peer) ?? -Infinity;
+  }
+
+  /**
+   * Sends until `node` answers or is voted out. To give up sooner would leave a copy that may differ among the holders.
+   * @returns `undefined` if it is out. @throws its refusal; EINPROGRESS if this node is out.
+   */
+  async deliver<Request extends { epoch: number }, Reply>(
+    node: NodeId,
+    message: Message<Request, Reply>,
+    fields: Omit<Request, 'epoch'>,
+    onProgress?: () => void,
+  ): Promise<Reply | undefined> {
+    const { rpc, membership, clock } = this.context;
+    const { epoch } = this.view;
+    const request = { epoch, ...fields } as Request;
+    const saving = this.saved();
+    if (saving) await saving;
+    for (;;) {
+      const { view } = membership;
+      if (this.isClosed || !isIntact(view, rpc.self, epoch)) throw interrupted(`node ${view.nameOf(rpc.self)} is out`);
+      if (!isIntact(view, node, epoch)) return this.sorted().then(() => undefined);
+      const askedMs = clock.nowMs();
+      try {
+        const reply = await rpc.call(node, message, request, onProgress);
+        this.vouchedUntilMs.set(node, Math.max(this.vouchedUntilMs.get(node) ?? -Infinity, askedMs + this.leaseMs));
+        return reply;
+      } catch (error) {
+        if (hasCode(error, 'ENOSPC', 'EDQUOT')) this.room.noteRefusal(node);
+        if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
+        await this.awaitNews(view.epoch, node);
+      }
+    }
+  }
+
+  /**
+   * `deliver`, as the file's primary. The fence sees only the epoch of one message, and a change of several steps can
+   * outlast this node's absence: its next step would pass, in the epoch of the return.
+   */
+  deliverFor<Request extends { epoch: number }, Reply>(
+    copy: Copy,
+    node: NodeId,
+    message: Message<Request, Reply>,
+    fields: Omit<Request, 'epoch'>,
+    onProgress?: () => void,
+  ): Promise<Reply | undefined> {
+    return copy.role === 'primary' ? this.deliver(node, message, fields, onProgress) : Promise.reject(deposed());
+  }
+
+  /** Tells the primary, in the background, that this node no longer has a copy. */
+  reportMissing({ ino, holders: [primary] }: Group): void {
+    if (primary) this.deliver(primary.node, toPrimary.missing, { inos: [ino] }).catch(() => undefined);
+  }
+
+  /** Pauses after a failed call, but no longer than until the next view. */
+  async awaitNews(epoch: number, suspect?: NodeId): Promise<void> {
+    const { membership, clock } = this.context;
+    await membership.recover(epoch, suspect).catch(() => (this.isClosed ? undefined : sleep(clock, this.leaseMs / 10)));
+  }
+
+  /** For how much longer no secondary of the file can have taken this node's place. */
+  leaseLeftMs({ holders }: Copy): number {
+    let untilMs = Infinity;
+    for (const { node } of holders) {
+      if (node !== this.context.rpc.self) untilMs = Math.min(untilMs, this.vouchedUntilMs.get(node) ?? -Infinity);
+    }
+    return untilMs - this.context.clock.nowMs();
+  }
+
+  isVouchedFor(copy: Copy): boolean {
+    return copy.role === 'primary' && this.leaseLeftMs(copy) > 0;
+  }
+
+  /** Call before a reply that says anything of the file. @throws ESTALE if this node is no longer its primary. */
+  confirm(copy: Copy): Promise<void> | undefined {
+    const isSure = !this.settling && copy.role === 'primary' && this.leaseLeftMs(copy) > this.leaseMs / 2;
+    return isSure ? undefined : this.renew(copy);
+  }
+
+  /** The nodes that could take a copy, the best first: those on other hosts, and next in the order of ids. */
+  candidates(holders: readonly NodeId[]): NodeId[] {
+    const { rpc } = this.context;
+    const { view } = this;
+    const hostOf = (node: NodeId) => view.memberOf(node)?.address.host;
+    const hosts = holders.map(hostOf);
+    const rank = (node: NodeId) => 2 * +hosts.includes(hostOf(node)) + +(node < rpc.self);
+    const free = view.up.filter((node) => !holders.includes(node) && view.memberOf(node)?.isLeaving === false);
+    return free.sort((a, b) => rank(a) - rank(b) || a - b);
+  }
+
+  /** The first `count` of `nodes` that have room, and others only if those are too few. */
+  async preferRoomy(nodes: readonly NodeId[], count: number): Promise<NodeId[]> {
+    const roomy = await this.withRoom(nodes, count);
+    if (roomy.length === count) return roomy;
+    return [...roomy, ...nodes.filter((node) => !roomy.includes(node) && this.view.up.includes(node))].slice(0, count);
+  }
+
+  /** The first `count` of `nodes` that have `minFree`. Those that have not said so lately are asked. */
+  async withRoom(nodes: readonly NodeId[], count = nodes.length): Promise<NodeId[]> {
+    const { room } = this;
+    const roomy: NodeId[] = [];
+    for (let start = 0; start < nodes.length && roomy.length < count;) {
+      const batch = nodes.slice(start, (start += start === 0 ? count : ASKED_AT_ONCE));
+      const unknown = batch.filter((node) => !room.isKnownAt(node));
+      if (unknown.length > 0) await Promise.all(unknown.map((node) => this.vouch(node)));
+      roomy.push(...batch.filter((node) => room.isFreeAt(node)));
+    }
+    return roomy.filter((node) => this.view.up.includes(node)).slice(0, count);
+  }
+
+  private async renew(copy: Copy): Promise<void> {
+    const { membership, rpc } = this.context;
+    for (let isRenewed = false; ; isRenewed = true) {
+      await this.settled();
+      if (copy.role === 'stranded') {
+        const lost = copy.holders.filter(({ node }) => !this.view.up.includes(node));
+        const names = lost.map(({ node }) => this.view.nameOf(node)).join(', ');
+        throw new FsError('EIO', `node ${names} is lost and may hold a newer copy`);
+      }
+      if (copy.role !== 'primary') throw new FsError('ESTALE', 'the file has another primary');
+      if (this.leaseLeftMs(copy) > (isRenewed ? 0 : this.leaseMs / 2)) return;
+      if (membership.isCutOff) throw new FsError('EIO', `node ${this.view.nameOf(rpc.self)} is cut off`);
+      await Promise.all(copy.secondaries.map((node) => this.vouch(node)));
+    }
+  }
+
+  private vouch(node: NodeId): Promise<unknown> {
+    let asked = this.vouching.get(node);
+    if (!asked) {
+      asked = this.deliver(node, toSecondary.vouch, {})
+        .then((reply) => reply && this.room.note(node, reply.hasRoom))
+        .finally(() => this.vouching.delete(node));
+      this.vouching.set(node, asked);
+    }
+    return asked;
+  }
+}
+
+function deposed(): FsError {
+  return interrupted('the file has another primary');
+}
+
+/** Call before each step of a change. @throws EINPROGRESS, for its caller to ask the next primary. */
+export function checkIsPrimary(copy: Copy): void {
+  if (copy.role !== 'primary') throw deposed();
+}

@@ -1,0 +1,184 @@
+import { type AccessMode, type AttributeChanges, MAX_IO_BYTES } from '../../base/files/attributes';
+import { FsError, ignoring } from '../../base/errors';
+import type { ByteLock, LockFamily } from '../../base/files/held-locks';
+import { allFinished, WorkUnderWay } from '../../base/locks';
+import { type Piece, writePieces } from '../../base/files/pieces';
+import type { LocalStat, LockableFile, StoreFile } from '../../store/store';
+import { markOf } from './catalog';
+import type { Mirror, Target } from './primary/mirror';
+import type { ReplicaParts } from './parts';
+import type { Copy } from './records';
+
+/** An open file of this store, whose changes reach its other copies. It may get its first copy while it is open. */
+export class ReplicatedFile implements StoreFile {
+  private local: LocalStat | undefined;
+  private known: Copy | undefined;
+  private isClosed = false;
+  private changes: WorkUnderWay | undefined;
+
+  /** @param isBorrowed The descriptor is the record's, and outlives this. */
+  constructor(
+    private readonly parts: ReplicaParts,
+    private readonly mirror: Mirror,
+    private readonly file: StoreFile,
+    private isBorrowed = false,
+  ) {}
+
+  get fd(): number | undefined {
+    return this.file.fd;
+  }
+
+  /** Known once `stat` has been called. */
+  get copy(): Copy | undefined {
+    if (this.known?.role === 'released') this.known = undefined;
+    return (this.known ??= this.local && this.parts.catalog.copyOf(this.local));
+  }
+
+  async stat(): Promise<LocalStat> {
+    const stat = (this.local = await this.file.stat());
+    const { copy } = this;
+    if (!copy) return this.parts.catalog.renumbered(stat);
+    await this.parts.partners.confirm(copy);
+    return copy.describe(stat);
+  }
+
+  async reopen(access: AccessMode): Promise<ReplicatedFile> {
+    return new ReplicatedFile(this.parts, this.mirror, await this.file.reopen(access));
+  }
+
+  /** If the file has no name left: its record, which takes this descriptor over unless it has one. Call under its gate. */
+  async enrolIfNameless(access: AccessMode): Promise<Copy | undefined> {
+    const { catalog, context } = this.parts;
+    const stat = (this.local = await this.file.stat());
+    if (stat.nlink > 0 || this.isClosed) return undefined;
+    // Its contents are to be read, which a descriptor for writing alone does not allow.
+    const readable = this.copy?.file ?? (access === 'write' ? await this.file.reopenToWrite() : this.file);
+    let { copy } = this;
+    if (!copy) {
+      copy = catalog.add(catalog.lineageOf(catalog.renumbered(stat)), 'file', 'primary');
+      catalog.bind(copy, stat);
+      copy.holders = [{ node: context.rpc.self, mark: markOf(stat), origin: 'found' }];
+    }
+    this.isBorrowed ||= readable === this.file;
+    copy.file = readable;
+    this.mirror.warm(copy);
+    return copy;
+  }
+
+  read(buffer: Uint8Array, offset: number): Promise<number> {
+    return this.confirmed(this.file.read(buffer, offset));
+  }
+
+  seek(offset: number, target: 'data' | 'hole'): Promise<number> {
+    return this.confirmed(this.file.seek(offset, target));
+  }
+
+  write(data: Uint8Array, at: number | 'end', operation = 0): Promise<void> {
+    const { copy, file } = this;
+    if (!copy) return file.write(data, at);
+    return this.mirror.change(copy, operation, this.target, async ({ size }) => {
+      const offset = at === 'end' ? size : at;
+      await file.write(data, at).catch((error: unknown) => this.undoWrite(copy, offset, size, error));
+      return { offset, data };
+    });
+  }
+
+  /** They are one change, and take one trip to each secondary. */
+  writePieces(data: Uint8Array, pieces: readonly Piece[], operation: number, progress: () => void): Promise<void> {
+    const { copy, file } = this;
+    if (!copy) return writePieces(this, data, pieces, progress);
+    const work = async ({ size }: LocalStat) => {
+      const start = pieces.reduce((least, { offset }) => Math.min(least, offset), Infinity);
+      await writePieces(file, data, pieces, progress).catch((error: unknown) =>
+        this.undoWrite(copy, start, size, error),
+      );
+      return { pieces, data };
+    };
+    return this.mirror.change(copy, operation, this.target, work, progress);
+  }
+
+  setAttributes(changes: AttributeChanges, operation = 0): Promise<void> {
+    const { copy, file } = this;
+    if (!copy) return file.setAttributes(changes);
+    return this.mirror.change(copy, operation, this.target, () => file.setAttributes(changes).then(() => ({})));
+  }
+
+  allocate(offset: number, length: number, mode: number, operation = 0): Promise<void> {
+    const { copy, file } = this;
+    if (!copy) return file.allocate(offset, length, mode);
+    const allocation = { offset, length, mode };
+    return this.mirror.change(copy, operation, this.target, () =>
+      file.allocate(offset, length, mode).then(() => ({ allocation })),
+    );
+  }
+
+  /** The secondaries get the bytes as a write. */
+  async copyFrom(source: StoreFile, offset: number, length: number, operation = 0): Promise<number> {
+    const { copy, file } = this;
+    if (!copy) return file.copyFrom(source, offset, length);
+    const buffer = Buffer.allocUnsafe(Math.min(length, MAX_IO_BYTES));
+    const data = buffer.subarray(0, await source.read(buffer, offset));
+    await this.mirror.change(copy, operation, this.target, async () => {
+      const count = await file.copyFrom(source, offset, data.length);
+      if (count < data.length) await file.write(data.subarray(count), offset + count);
+      return { offset, data };
+    });
+    return data.length;
+  }
+
+  async sync(dataOnly: boolean): Promise<void> {
+    const { copy, file } = this;
+    if (copy) await this.parts.partners.confirm(copy);
+    await (copy
+      ? allFinished([file.sync(dataOnly), this.mirror.sync(copy, dataOnly), this.parts.journal.sync()])
+      : file.sync(dataOnly));
+  }
+
+  duplicate(): Promise<LockableFile> {
+    return this.file.duplicate();
+  }
+
+  reopenToWrite(): Promise<StoreFile> {
+    return this.file.reopenToWrite();
+  }
+
+  lock(family: LockFamily, lock: ByteLock): Promise<void> {
+    return this.file.lock(family, lock);
+  }
+
+  findLock(lock: ByteLock): Promise<ByteLock | undefined> {
+    return this.file.findLock(lock);
+  }
+
+  close(): Promise<void> {
+    this.isClosed = true;
+    if (this.isBorrowed) return Promise.resolve();
+    return this.changes ? this.changes.finished().then(() => this.file.close()) : this.file.close();
+  }
+
+  private get target(): Target {
+    const { file } = this;
+    return {
+      stat: () => file.stat(),
+      setAttributes: (changes) => file.setAttributes(changes),
+      keepingOpen: (work) =>
+        this.isClosed ? Promise.reject(new FsError('EBADF')) : (this.changes ??= new WorkUnderWay()).run(work),
+    };
+  }
+
+  /** What a full disk took of a write must not stay on one holder alone. @throws `error` */
+  private async undoWrite(copy: Copy, offset: number, sizeBefore: number, error: unknown): Promise<never> {
+    if (offset >= sizeBefore) await this.file.setAttributes({ size: sizeBefore }).catch(ignoring('EINVAL', 'EIO'));
+    else await this.mirror.drop(copy, copy.secondaries);
+    throw error;
+  }
+
+  private confirmed<T>(work: Promise<T>): Promise<T> {
+    const { copy } = this;
+    if (!copy) return work;
+    return work.then(async (result) => {
+      await this.parts.partners.confirm(copy);
+      return result;
+    });
+  }
+}

@@ -1,0 +1,372 @@
+import { asksForReplicas } from '../../config/policies';
+import type { AccessMode, AttributeChanges, Attributes, NewFile, Space, XattrMode } from '../../base/files/attributes';
+import { typeOf } from '../../base/files/attributes';
+import { FsError } from '../../base/errors';
+import { allFinished } from '../../base/locks';
+import { type Bytes, isWithin, parentOf, type Path } from '../../base/path';
+import type { Lineage, XattrChange } from '../../net/rpc/messages/replicas';
+import { makeDirectoryLike, openAnyway } from '../../store/insisting';
+import type { LocalStat, Store, StoreDirectory, StoreFile } from '../../store/store';
+import { isDirectory, statOrFail } from '../../store/walk';
+import { isReserved, markOf } from './catalog';
+import type { Sight } from './disk';
+import type { FolderMirror, Making } from './primary/folder-mirror';
+import type { Action, Mirror } from './primary/mirror';
+import type { NameMirror } from './primary/name-mirror';
+import type { ReplicaParts } from './parts';
+import { type Copy, type Folder, STAND_IN_DELAY_NS } from './records';
+import { ReplicatedFile } from './replicated-file';
+import { ShownNames } from './shown-names';
+
+type Found = Sight & { readonly stat: LocalStat };
+
+/**
+ * A store as the federation sees it. Each file that has copies shows on its primary alone, so managers and tokens work
+ * as if it had one home; and each change to it here has reached its other holders when the call returns.
+ *
+ * The caller runs one change of a file at a time. `operation` names a change for the holders to remember.
+ */
+export class ReplicatedStore implements Store {
+  readonly diskId: string;
+  private readonly store: Store;
+  private readonly isConfigured: boolean;
+
+  constructor(
+    private readonly parts: ReplicaParts,
+    private readonly mirror: Mirror,
+    private readonly names: NameMirror,
+    private readonly folders: FolderMirror,
+  ) {
+    this.store = parts.disk.store;
+    this.diskId = this.store.diskId;
+    this.isConfigured = asksForReplicas(parts.context.config);
+  }
+
+  lstat(path: Path): Promise<LocalStat | undefined> {
+    return this.isPlain(path) ? this.store.lstat(path) : this.look(path).then(({ stat }) => stat);
+  }
+
+  async open(path: Path, access: AccessMode): Promise<ReplicatedFile> {
+    return this.wrap(await this.reading(path, () => this.store.open(path, access)));
+  }
+
+  /** For whoever had the file open at its last primary, where their right to was checked. */
+  async reopen(copy: Copy, access: AccessMode): Promise<ReplicatedFile> {
+    const { disk } = this.parts;
+    return disk.looking(async () => {
+      const path = copy.storedPath;
+      if (path !== undefined) return this.wrap(await openAnyway(this.store, path, access));
+      if (!copy.file) throw new FsError('ENOENT');
+      return new ReplicatedFile(this.parts, this.mirror, copy.file, true);
+    });
+  }
+
+  async create(path: Path, file: NewFile, access: AccessMode, operation = 0): Promise<ReplicatedFile> {
+    if (this.isPlain(path)) return this.wrap(await this.store.create(path, file, access));
+    let made: StoreFile | undefined;
+    await this.makeFile(path, file, operation, async () => (made = await this.store.create(path, file, access)).stat());
+    return this.wrap(made as StoreFile);
+  }
+
+  async make(path: Path, file: NewFile, operation = 0): Promise<LocalStat> {
+    if (this.isPlain(path)) return this.store.make(path, file);
+    const makeHere = () => this.store.make(path, file);
+    if (typeOf(file.mode) !== 'directory') await this.makeFile(path, file, operation, makeHere);
+    else await this.makeDirectory(path, () => this.parts.catalog.issueLineage(), { file }, operation, makeHere);
+    return (await this.find(path)).stat;
+  }
+
+  /** Makes a directory that another node has. @returns whether it has no lineage, and so could pass for the original. */
+  async makeStandIn(path: Path, like: Attributes): Promise<boolean> {
+    const lineage = { ino: like.ino, generation: like.generation, birthtimeNs: like.birthtimeNs + STAND_IN_DELAY_NS };
+    await this.makeDirectory(
+      path,
+      () => lineage,
+      { like },
+      0,
+      () => makeDirectoryLike(this.store, path, like),
+    );
+    return !this.parts.catalog.folderAt(path)?.lineage;
+  }
+
+  async link(from: Path, to: Path, operation = 0): Promise<void> {
+    if (this.isPlain(from, to)) return this.store.link(from, to);
+    const { copy, stat } = await this.find(from);
+    await this.checkFree(to);
+    if (copy) await this.mirror.dropIfOverwritten(copy, stat, 'set-aside');
+    const linkHere = () => this.parts.disk.vacate(to).then(() => this.store.link(from, to));
+    if (copy) return this.names.rename({ moved: { copy, to } }, operation, linkHere);
+    await this.adding(to, linkHere);
+    await this.enrolIfWanted(to, from);
+  }
+
+  async rename(from: Path, to: Path, replace: boolean, operation = 0): Promise<void> {
+    if (this.isPlain(from, to)) return this.store.rename(from, to, replace);
+    const { disk, marks } = this.parts;
+    const [source, target] = [await this.find(from), await this.look(to)];
+    if (isReserved(to)) throw reservedName();
+    if (target.stat && !replace) throw new FsError('EEXIST');
+    if (isDirectory(source.stat)) return this.moveDirectory(from, to, target.stat, operation);
+    if (isDirectory(target.stat)) throw new FsError('EISDIR');
+
+    for (const { copy, stat } of [source, target]) {
+      if (copy && stat) await this.mirror.dropIfOverwritten(copy, stat, 'set-aside');
+    }
+    const renameHere = () => disk.vacate(to).then(() => this.store.rename(from, to, replace));
+    const [link, replaced] = [source.copy?.linkAt(from), target.copy?.linkAt(to)];
+    const moved = source.copy && link && { copy: source.copy, from: link, to };
+    const removed = target.copy && replaced && { copy: target.copy, link: replaced, isReplaced: true };
+    const plainly = () => renameHere().then(() => disk.refill(from));
+    if (moved) return this.names.rename({ moved, removed }, operation, renameHere);
+    await marks.adding(parentOf(to), () =>
+      removed ? this.names.rename({ removed }, operation, plainly) : disk.changing(plainly),
+    );
+    await this.enrolIfWanted(to);
+  }
+
+  async unlink(path: Path, operation = 0): Promise<void> {
+    if (this.isPlain(path)) return this.store.unlink(path);
+    const { disk } = this.parts;
+    const { copy, stat } = await this.find(path);
+    if (copy) await this.mirror.dropIfOverwritten(copy, stat, 'set-aside');
+    const link = copy?.linkAt(path);
+    const unlinkHere = () => this.store.unlink(path);
+    if (copy && link) return this.names.rename({ removed: { copy, link, isReplaced: false } }, operation, unlinkHere);
+    await disk.changing(() => unlinkHere().then(() => disk.refill(path)));
+  }
+
+  /** Where the directory is kept for other nodes too, it only goes out of sight until they let go of it. */
+  async rmdir(path: Path, operation = 0): Promise<void> {
+    const { catalog, disk, marks } = this.parts;
+    if (this.isPlain(path)) await this.store.rmdir(path);
+    else {
+      await this.find(path);
+      const folder = catalog.folderAt(path);
+      if (folder?.primaries.length && !(await this.isEmpty(path))) throw new FsError('ENOTEMPTY');
+      await disk.changing(async () => {
+        if (!folder?.primaries.length) await this.store.rmdir(path);
+        if (folder) Object.assign(folder, { isOwn: false, isPending: true });
+        if (folder?.parent) disk.reveal(folder.parent);
+      });
+      if (folder) await this.folders.withdraw(folder, operation, false).finally(() => (folder.isPending = false));
+      if (folder) await disk.changing(() => disk.dropIfUnused(folder));
+    }
+    marks.noteRemoved(path);
+  }
+
+  setAttributes(path: Path, changes: AttributeChanges, operation = 0): Promise<void> {
+    const work = () => this.store.setAttributes(path, changes);
+    return this.isPlain(path) ? work() : this.change(path, operation, work, { changes });
+  }
+
+  setXattr(path: Path, key: Bytes, value: Uint8Array, mode: XattrMode, operation = 0): Promise<void> {
+    const work = () => this.store.setXattr(path, key, value, mode);
+    return this.isPlain(path) ? work() : this.change(path, operation, work, { xattr: { key, value } });
+  }
+
+  removeXattr(path: Path, key: Bytes, operation = 0): Promise<void> {
+    const work = () => this.store.removeXattr(path, key);
+    return this.isPlain(path) ? work() : this.change(path, operation, work, { xattr: { key } });
+  }
+
+  readlink(path: Path): Promise<Bytes> {
+    return this.reading(path, () => this.store.readlink(path));
+  }
+
+  getXattr(path: Path, key: Bytes): Promise<Uint8Array> {
+    return this.reading(path, () => this.store.getXattr(path, key));
+  }
+
+  listXattrs(path: Path): Promise<Bytes[]> {
+    return this.reading(path, () => this.store.listXattrs(path));
+  }
+
+  isInUse(path: Path): Promise<boolean> {
+    return this.store.isInUse(path);
+  }
+
+  hasOtherNode(): Promise<boolean> {
+    return this.store.hasOtherNode();
+  }
+
+  openDirectory(path: Path): Promise<StoreDirectory> {
+    return this.reading(path, async () => new ShownNames(this.parts, path, await this.store.openDirectory(path)));
+  }
+
+  async syncDirectory(path: Path): Promise<void> {
+    await this.store.syncDirectory(path);
+    const folder = this.parts.catalog.folderAt(path);
+    if (folder) await allFinished([this.folders.sync(folder), this.parts.journal.sync()]);
+  }
+
+  space(): Promise<Space> {
+    return this.store.space();
+  }
+
+  close(): Promise<void> {
+    return this.store.close();
+  }
+
+  async recordAt(path: Path): Promise<Copy | Folder | undefined> {
+    const { stat, copy } = await this.find(path);
+    return isDirectory(stat) ? this.parts.catalog.folderAt(path) : copy;
+  }
+
+  /** The record of the file at `path`. One that had none gets one, with this node as its only holder. */
+  async enrol(path: Path): Promise<Copy> {
+    const { catalog, disk, context, partners, wants } = this.parts;
+    await partners.settled();
+    return disk.changing(async () => {
+      const { stat, copy: known } = await disk.look(path);
+      if (!stat || isDirectory(stat)) throw new FsError(stat ? 'EISDIR' : 'ENOENT');
+      if (known && (known.holders.length > 1 || known.linkAt(path))) return known;
+      const copy = known ?? catalog.add(catalog.lineageOf(stat), typeOf(stat.mode), 'primary');
+      if (!known) {
+        catalog.bind(copy, stat);
+        copy.holders = [{ node: context.rpc.self, mark: markOf(stat), origin: 'found' }];
+        if (stat.nlink > 1) wants.onLinked(copy, stat.nlink);
+      }
+      copy.addName(catalog.linkFor(path));
+      return copy;
+    });
+  }
+
+  /** Has the file at `paths` get the copies that it should have, in the background. */
+  async enrolIfWanted(...paths: Path[]): Promise<void> {
+    const { wants } = this.parts;
+    if (paths.every((path) => wants.at(path) === 1)) return;
+    for (const path of paths) wants.reconsider(await this.enrol(path));
+  }
+
+  /** Whether the call can go straight to the store, because nothing here has or wants copies. */
+  private isPlain(path: Path, other = path): boolean {
+    const { catalog, partners, wants } = this.parts;
+    if (this.isConfigured || partners.settling || !catalog.isEmpty) return false;
+    return wants.at(path) === 1 && !isReserved(path) && !isReserved(other);
+  }
+
+  private wrap(file: StoreFile): ReplicatedFile {
+    return new ReplicatedFile(this.parts, this.mirror, file);
+  }
+
+  private async look(path: Path): Promise<Sight> {
+    const { disk, partners } = this.parts;
+    if (partners.settling) await partners.settled();
+    const sight = await disk.looking(() => disk.look(path));
+    if (sight.copy) await partners.confirm(sight.copy);
+    return sight.stray ? this.releaseStray(path).then(() => this.look(path)) : sight;
+  }
+
+  /** Under a name that another program has given it, a secondary copy is a file like any other. */
+  private releaseStray(path: Path): Promise<void> {
+    const { disk, partners } = this.parts;
+    return disk.changing(async () => {
+      const { stray } = await disk.look(path);
+      if (!stray) return;
+      await disk.release(stray);
+      partners.reportMissing(stray.group);
+    });
+  }
+
+  private async find(path: Path): Promise<Found> {
+    const sight = await this.look(path);
+    if (!sight.stat) throw new FsError('ENOENT');
+    return sight as Found;
+  }
+
+  /** Runs `work` on what is shown at `path`. */
+  private reading<T>(path: Path, work: () => Promise<T>): Promise<T> {
+    return this.isPlain(path) ? work() : this.readingShown(path, work);
+  }
+
+  private async readingShown<T>(path: Path, work: () => Promise<T>): Promise<T> {
+    const { disk, partners } = this.parts;
+    for (;;) {
+      await partners.settled();
+      const outcome = await disk.looking(async () => {
+        const { stat, copy, stray } = await disk.look(path);
+        if (!stat) throw new FsError('ENOENT');
+        if (stray) return undefined;
+        return copy && !partners.isVouchedFor(copy) ? { copy } : { result: await work() };
+      });
+      if (!outcome) await this.releaseStray(path);
+      else if (outcome.copy) await partners.confirm(outcome.copy);
+      else return outcome.result;
+    }
+  }
+
+  private async checkFree(path: Path): Promise<void> {
+    if (isReserved(path)) throw reservedName();
+    if ((await this.look(path)).stat) throw new FsError('EEXIST');
+  }
+
+  private adding<T>(path: Path, work: () => Promise<T>): Promise<T> {
+    const { marks, disk } = this.parts;
+    return marks.adding(parentOf(path), () => disk.changing(() => disk.vacate(path).then(work)));
+  }
+
+  private async makeFile(path: Path, file: NewFile, operation: number, makeHere: () => Promise<LocalStat>) {
+    await this.checkFree(path);
+    this.parts.applied.checkNotOvertaken(operation);
+    if (this.parts.wants.at(path) > 1) await this.names.make(path, file, operation, makeHere);
+    else await this.adding(path, async () => this.parts.catalog.noteMade(await makeHere()));
+  }
+
+  private async makeDirectory(
+    path: Path,
+    lineage: () => Lineage,
+    making: Making,
+    operation: number,
+    makeHere: () => Promise<unknown>,
+  ) {
+    const { catalog, disk, wants } = this.parts;
+    await this.checkFree(path);
+    this.parts.applied.checkNotOvertaken(operation);
+    if (wants.at(path) > 1) return this.folders.make(path, lineage(), making, operation, makeHere);
+    await this.adding(path, () => disk.makeDirectory(path, makeHere));
+    const folder = catalog.folderAt(path);
+    if (folder) wants.reconsider(folder);
+  }
+
+  private async moveDirectory(from: Path, to: Path, target: LocalStat | undefined, operation: number): Promise<void> {
+    const { context, catalog, wants, marks } = this.parts;
+    if (target && !isDirectory(target)) throw new FsError('ENOTDIR');
+    const hasRecord = target && catalog.folderAt(to);
+    if (hasRecord && !(await this.isEmpty(to))) throw new FsError('ENOTEMPTY');
+    const move = () => this.folders.move(from, to, target !== undefined, operation);
+    await (catalog.folderAt(from)?.others ? move() : marks.adding(parentOf(to), move));
+    const hasPolicyBeneath = context.config.policies.some(
+      ({ path, replicas }) => replicas !== undefined && (isWithin(path, from) || isWithin(path, to)),
+    );
+    if (hasPolicyBeneath || wants.at(to) > wants.at(from)) wants.addTree(catalog.ensureFolder(to));
+  }
+
+  private async isEmpty(path: Path): Promise<boolean> {
+    const reader = await this.openDirectory(path);
+    return (await reader.read(1).finally(() => reader.close())).names.length === 0;
+  }
+
+  private async change(
+    path: Path,
+    operation: number,
+    work: () => Promise<void>,
+    change: { changes?: AttributeChanges; xattr?: XattrChange },
+  ): Promise<void> {
+    const { store } = this;
+    const { stat, copy } = await this.find(path);
+    const target = { stat: () => statOrFail(store, path), setAttributes: () => work() };
+    const action: Action = { xattr: change.xattr };
+    if (copy) return this.mirror.change(copy, operation, target, () => work().then(() => action));
+    await work();
+    const folder = this.parts.catalog.folderAt(path);
+    if (!isDirectory(stat)) await this.enrolIfWanted(path);
+    else if (folder?.mirrors.length) await this.folders.change(folder, change);
+  }
+}
+
+function reservedName(): FsError {
+  return new FsError(
+    'EINVAL',
+    'in the top directory, ".fedfs-branch", ".fedfs-replicas" and ".fedfs-copy-" with 20 hexadecimal digits are reserved',
+  );
+}

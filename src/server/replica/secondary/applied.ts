@@ -1,0 +1,60 @@
+import { FsError, interrupted } from '../../../base/errors';
+import { type Context, isIntact, patienceMsOf } from '../../../cluster/context';
+import type { Opened } from '../../../net/rpc/messages/fields';
+
+/** Twice this many are remembered at most; about 40 MiB. */
+const MAX_PER_GENERATION = 400_000;
+
+/** `ino` is that of the file that the operation made, or 0. */
+type Outcome = number | { readonly ino: number; readonly opened: Opened } | 'withdrawn';
+
+/** The recent operations that this node has carried out, so that one whose reply was lost is not carried out twice. */
+export class Applied {
+  private recent = new Map<number, Outcome>();
+  private older = new Map<number, Outcome>();
+  private turnAtMs = 0;
+  /** The changes of names under way, each with the epoch in which it was ordered. */
+  readonly underWay = new Map<number, number>();
+
+  constructor(private readonly context: Context) {}
+
+  /** Operation 0 is one that nobody will ask about. */
+  note(operation: number, ino = 0, opened?: Opened): void {
+    if (operation !== 0) this.set(operation, opened ? { ino, opened } : ino);
+  }
+
+  find(operation: number): { ino: number; opened?: Opened } | undefined {
+    const outcome = this.get(operation);
+    return typeof outcome === 'number' ? { ino: outcome } : outcome === 'withdrawn' ? undefined : outcome;
+  }
+
+  /** From now on it is refused, unless it has been carried out. */
+  withdraw(operation: number): void {
+    if (this.get(operation) === undefined) this.set(operation, 'withdrawn');
+  }
+
+  checkNotWithdrawn(operation: number): void {
+    if (this.get(operation) === 'withdrawn') throw new FsError('ECANCELED');
+  }
+
+  /** Call before a step that makes a name. If this node has been away, the caller may have had it made elsewhere. */
+  checkNotOvertaken(operation: number): void {
+    const epoch = this.underWay.get(operation);
+    const { membership, rpc } = this.context;
+    if (epoch !== undefined && !isIntact(membership.view, rpc.self, epoch))
+      throw interrupted(`node ${membership.view.nameOf(rpc.self)} was voted out in the middle of the change`);
+  }
+
+  private get(operation: number): Outcome | undefined {
+    return operation === 0 ? undefined : (this.recent.get(operation) ?? this.older.get(operation));
+  }
+
+  private set(operation: number, outcome: Outcome): void {
+    const nowMs = this.context.clock.nowMs();
+    if (nowMs >= this.turnAtMs || this.recent.size >= MAX_PER_GENERATION) {
+      [this.older, this.recent] = [this.recent, new Map<number, Outcome>()];
+      this.turnAtMs = nowMs + 2 * patienceMsOf(this.context.config);
+    }
+    this.recent.set(operation, outcome);
+  }
+}

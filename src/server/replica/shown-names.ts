@@ -1,0 +1,64 @@
+import { join, type Name, type Path, ROOT } from '../../base/path';
+import type { LocalEntries, StoreDirectory } from '../../store/store';
+import { statIfThere } from '../../store/walk';
+import { isReservedName } from './catalog';
+import type { ReplicaParts } from './parts';
+import { Copy } from './records';
+
+/** Lists a directory without the copies and mirrors that are here for other nodes. */
+export class ShownNames implements StoreDirectory {
+  private readonly removalsAtStart: number;
+
+  constructor(
+    private readonly parts: ReplicaParts,
+    private readonly path: Path,
+    private readonly reader: StoreDirectory,
+  ) {
+    this.removalsAtStart = parts.catalog.removals;
+  }
+
+  async read(count: number): Promise<LocalEntries> {
+    const shown: LocalEntries = { names: [], types: [] };
+    for (let isLast = false; !isLast && shown.names.length < count;) {
+      const wanted = count - shown.names.length;
+      const batch = await this.reader.read(wanted);
+      isLast = batch.names.length < wanted;
+      if (this.path !== ROOT && this.parts.catalog.isEmpty && this.isUndisturbed && wanted === count) return batch;
+      await this.parts.disk.looking(async () => {
+        const entries = this.parts.catalog.folderAt(this.path)?.entries;
+        for (const [index, name] of batch.names.entries()) {
+          const entry = entries?.get(name);
+          const isShown = entry ? (entry instanceof Copy ? entry.isShown : entry.isOwn) : this.isPlain(name);
+          if (!(typeof isShown === 'boolean' ? isShown : await isShown)) continue;
+          shown.names.push(name);
+          shown.types.push(batch.types[index] ?? 'file');
+        }
+      });
+    }
+    return shown;
+  }
+
+  watch(listener: (name: Name) => void): (() => void) | undefined {
+    return this.reader.watch(listener);
+  }
+
+  close(): Promise<void> {
+    return this.reader.close();
+  }
+
+  private get isUndisturbed(): boolean {
+    return this.parts.catalog.removals === this.removalsAtStart;
+  }
+
+  /** A name without a record can be a hidden one that has been removed since the system read it. */
+  private isPlain(name: Name): boolean | Promise<boolean> {
+    if (this.path === ROOT && isReservedName(name)) return false;
+    if (this.isUndisturbed) return true;
+    return Promise.resolve()
+      .then(() => statIfThere(this.parts.disk.store, join(this.path, name)))
+      .then(
+        (stat) => stat !== undefined,
+        () => true,
+      );
+  }
+}

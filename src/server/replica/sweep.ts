@@ -1,0 +1,179 @@
+import { typeOf } from '../../base/files/attributes';
+import { Pacer, type Timer } from '../../base/clock';
+import { ignoring, messageOf } from '../../base/errors';
+import { join, ROOT } from '../../base/path';
+import { checkCopies } from '../../net/rpc/messages/staging';
+import type { NodeId } from '../../net/rpc/rpc';
+import { useNow } from '../../store/in-use';
+import { quietly } from '../../store/insisting';
+import { isDirectory, namesIn, statIfThere, walk } from '../../store/walk';
+import { isCopyName } from './catalog';
+import type { FolderMirror } from './primary/folder-mirror';
+import type { Mirror } from './primary/mirror';
+import type { ReplicaParts } from './parts';
+import { Copy, type Folder } from './records';
+
+/** It takes at most this share of a node's time, so with many files a round outlasts `revalidate`. */
+const DUTY = 0.02;
+/** In each period, however long they take. On a slow disk the time goes in waiting, which costs the node nothing. */
+const MIN_RECORDS = 64;
+const MIN_PERIOD_MS = 1000;
+const MAX_PERIOD_MS = 2000;
+/** Where there is no telling whether a copy on its way in is still held open, it counts as left over after a day. */
+const ABANDONED_NS = 86_400_000_000_000n;
+
+/** Goes round the records, for what other programs have done to their files. What they touch stops being a copy. */
+export class Sweep {
+  private timer: Timer | undefined;
+  private round: Iterator<Copy | Folder> | undefined;
+  /** The round has outlasted its period. */
+  private isBehind = false;
+  private working: Promise<void>;
+
+  constructor(
+    private readonly parts: ReplicaParts,
+    private readonly mirror: Mirror,
+    private readonly folders: FolderMirror,
+  ) {
+    this.working = this.run(() => this.removeLeftovers());
+    parts.context.rpc.handle(checkCopies, (_request, { progress }) => this.checkAll(progress).then(() => ({})));
+  }
+
+  async close(): Promise<void> {
+    this.timer?.cancel();
+    await this.working;
+  }
+
+  private get periodMs(): number {
+    return Math.max(MIN_PERIOD_MS, Math.min(MAX_PERIOD_MS, this.parts.context.config.revalidateMs));
+  }
+
+  private async run(work: () => Promise<void>): Promise<void> {
+    const { context, partners } = this.parts;
+    await work().catch((error: unknown) => context.log('debug', `Checking the copies failed: ${messageOf(error)}.`));
+    if (partners.isClosed) return;
+    this.timer = context.clock.after(this.periodMs, () => void (this.working = this.run(() => this.advance())));
+  }
+
+  /** Of copies that were on their way in when a node was killed. A live one, of any federation, holds its own open. */
+  private async removeLeftovers(): Promise<void> {
+    const { context, disk, partners } = this.parts;
+    const startedAtNs = BigInt(Math.floor(context.clock.wallMs())) * 1_000_000n;
+    for await (const { directory, names } of walk(disk.store, ROOT, false)) {
+      if (partners.isClosed) return;
+      for (const path of names.filter(isCopyName).map((name) => join(directory, name))) {
+        await disk.changing(async () => {
+          const stat = await disk.store.lstat(path);
+          if (!stat || stat.ctimeNs > startedAtNs || this.parts.catalog.copyOf(stat)) return;
+          const use = typeOf(stat.mode) === 'file' ? await useNow(disk.store, path, stat) : 'unknown';
+          if (use === 'open' || (use === 'unknown' && stat.ctimeNs > startedAtNs - ABANDONED_NS)) return;
+          await quietly(disk.store, [ROOT], () => disk.store.unlink(path)).catch(ignoring('ENOENT', 'EISDIR'));
+        });
+      }
+    }
+  }
+
+  private *records(): Generator<Copy | Folder> {
+    const { catalog } = this.parts;
+    yield* catalog.copies.values();
+    yield* catalog.allFolders();
+  }
+
+  private async advance(): Promise<void> {
+    const { context, partners, catalog } = this.parts;
+    const untilMs = context.clock.nowMs() + DUTY * this.periodMs;
+    let checked = 0;
+    const isSpent = () => checked >= MIN_RECORDS && context.clock.nowMs() >= untilMs;
+    for (; !catalog.isEmpty && !partners.settling && !partners.isClosed && !isSpent(); checked++) {
+      const next = (this.round ??= this.records()).next();
+      if (next.done) {
+        [this.round, this.isBehind] = [undefined, false];
+        return;
+      }
+      await this.check(next.value);
+      if (this.isBehind && next.value instanceof Copy) await this.separateIfUnwanted(next.value);
+    }
+    this.isBehind = this.round !== undefined && isSpent();
+  }
+
+  /** A whole round at once. */
+  private async checkAll(progress: () => void): Promise<void> {
+    const { context, partners } = this.parts;
+    const pacer = new Pacer(context.clock);
+    for (const record of this.records()) {
+      await partners.settled(progress);
+      if (partners.isClosed) return;
+      // As in the background, one record that cannot be checked must not hold up the others.
+      await this.check(record).catch(ignoring('ENOENT', 'EACCES'));
+      progress();
+      if (pacer.isDue()) await pacer.rest();
+    }
+  }
+
+  private check(record: Copy | Folder): Promise<void> {
+    return record instanceof Copy ? this.checkCopy(record) : this.checkFolder(record);
+  }
+
+  private async checkCopy(copy: Copy): Promise<void> {
+    const { disk, partners } = this.parts;
+    // A secondary changes only under the disk's lock, so it can be checked while its file is open.
+    const isAtRest = () =>
+      copy.role === 'secondary' ? !copy.isHot || copy.names.length > 0 : copy.role === 'primary' && !copy.isHot;
+    const find = async () => {
+      const stat = isAtRest() ? await disk.check(copy) : undefined;
+      const isLinked = stat && copy.role === 'secondary' && stat.nlink > copy.names.length;
+      return isAtRest() && (!stat || !copy.isAsLeft(stat) || isLinked) ? { stat } : undefined;
+    };
+    const found = await disk.looking(find);
+    if (!found) return;
+    if (copy.role === 'primary') {
+      if (found.stat) return this.mirror.dropIfOverwritten(copy, found.stat);
+      await this.mirror.drop(copy, copy.secondaries, 'keep');
+    }
+    await disk.changing(async () => {
+      if (!(await find())) return;
+      if (copy.role === 'secondary') partners.reportMissing(copy.group);
+      await disk.release(copy);
+    });
+  }
+
+  /**
+   * A user's file stays united with its equals only while each round can look at it in time, unless replicas are asked
+   * for. As an ordinary file again, it is looked at whenever its name is used.
+   */
+  private async separateIfUnwanted(copy: Copy): Promise<void> {
+    const { context, disk, partners, wants } = this.parts;
+    // Once separated, files with several links could not be united again.
+    const isUnwanted = () => !copy.isHot && copy.names.length === 1 && wants.of(copy) === 1;
+    const isFound = (node: NodeId) => copy.holderAt(node)?.origin === 'found';
+    if (!isUnwanted()) return;
+    if (copy.role === 'primary') return this.mirror.drop(copy, copy.secondaries.filter(isFound), 'keep');
+    if (!isFound(context.rpc.self)) return;
+    await disk.changing(async () => {
+      if (copy.role !== 'secondary' || !isUnwanted()) return;
+      await disk.release(copy);
+      partners.reportMissing(copy.group);
+    });
+  }
+
+  private async checkFolder(folder: Folder): Promise<void> {
+    const { disk, catalog, wants } = this.parts;
+    const isGone = await disk.looking(async () => {
+      if (folder.isRemoved || folder.isPending || !folder.parent) return false;
+      const stat = await statIfThere(disk.store, folder.path);
+      if (!stat || !isDirectory(stat)) return !folder.isPending;
+      if (folder.isOwn || stat.ctimeNs === folder.checkedCtimeNs) return false;
+      if (Number(stat.ctimeNs / 1_000_000n) + this.periodMs < this.parts.context.clock.wallMs()) {
+        folder.checkedCtimeNs = stat.ctimeNs;
+      }
+      if ((await namesIn(disk.store, folder.path)).names.every((name) => folder.entries.has(name))) return false;
+      disk.reveal(folder);
+      wants.reconsider(folder);
+      return false;
+    });
+    if (!isGone) return;
+    folder.detach();
+    await this.folders.withdraw(folder, 0, true);
+    catalog.removeFolder(folder);
+  }
+}

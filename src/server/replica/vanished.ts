@@ -1,0 +1,79 @@
+import { ignoring } from '../../base/errors';
+import { allFinished } from '../../base/locks';
+import { nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { type Context, keepersOf } from '../../cluster/context';
+import { KEEPERS_ASKED, toKeeper } from '../../net/rpc/messages/keepers';
+import type { NodeId } from '../../net/rpc/rpc';
+import { namesIn, statIfThere } from '../../store/walk';
+import type { Disk } from './disk';
+import type { Ledger } from './failover/ledger';
+import { Copy } from './records';
+
+/** With more, the lost node counts as holding anything. */
+const MAX_PATHS = 256;
+
+/**
+ * Finds the copies that another program removed from this store before their other holder could learn of it. That node's
+ * marks say that the names outlive it, so once it is lost they would look absent.
+ */
+export class VanishedCopies {
+  private readonly found = new Map<NodeId, { readonly since: number; readonly paths: readonly Path[] }>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly disk: Disk,
+    private readonly ledger: Ledger,
+  ) {}
+
+  /** Tells each lost node's keepers. Call in each view, before names are served. */
+  async report(progress: () => void): Promise<void> {
+    const { rpc, membership } = this.context;
+    const { view } = membership;
+    for (const node of this.found.keys()) if (!view.lost.includes(node)) this.found.delete(node);
+    for (const node of view.lost) {
+      const since = view.memberOf(node)?.since ?? 0;
+      if (this.found.get(node)?.since !== since)
+        this.found.set(node, { since, paths: await this.find(node, progress) });
+      const paths = this.found.get(node)?.paths ?? [];
+      const tell = (keeper: NodeId) => rpc.call(keeper, toKeeper.vanished, { epoch: view.epoch, node, paths });
+      if (paths.length > 0) await allFinished(keepersOf(view, node, KEEPERS_ASKED).map(tell));
+    }
+  }
+
+  /** It reads each directory once, which costs a small part of looking at each file. */
+  private async find(node: NodeId, progress: () => void): Promise<Path[]> {
+    const { store } = this.disk;
+    const byDirectory = new Map<Path, Path[]>();
+    for (const path of this.sharedWith(node)) {
+      const directory = parentOf(path);
+      (byDirectory.get(directory) ?? byDirectory.set(directory, []).get(directory))?.push(path);
+    }
+    const vanished = new Set<Path>();
+    for (const [directory, paths] of byDirectory) {
+      const entries = await namesIn(store, directory).catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES'));
+      const names = new Set(entries?.names);
+      for (const path of paths.filter((each) => !names.has(nameOf(each)))) {
+        const top = await this.topmostMissing(path).catch(ignoring('EACCES'));
+        if (top !== undefined && vanished.add(top).size > MAX_PATHS) return [ROOT];
+      }
+      progress();
+    }
+    return [...vanished];
+  }
+
+  private *sharedWith(node: NodeId): Generator<Path> {
+    yield* this.disk.lastReleasedFrom(node);
+    for (const { debts } of this.ledger.accountsOf(node)) {
+      for (const { subject, path } of debts) {
+        const link = subject instanceof Copy && subject.isShown ? subject.linkAt(path) : undefined;
+        if (link && link.parkedAt === undefined) yield path;
+      }
+    }
+  }
+
+  private async topmostMissing(path: Path): Promise<Path | undefined> {
+    let top: Path | undefined;
+    for (let at = path; at !== ROOT && !(await statIfThere(this.disk.store, at)); at = parentOf(at)) top = at;
+    return top;
+  }
+}

@@ -1,0 +1,34 @@
+import assert from 'node:assert/strict';
+import { setImmediate as turn } from 'node:timers/promises';
+import { Inodes } from '#dist/frontends/fuse/cache/inodes.js';
+import { MAX_INODES, Trimmer } from '#dist/frontends/fuse/cache/trimmer.js';
+
+describe('the trimmer of inodes', () => {
+  for (const canPrune of [true, false]) {
+    it(`has the oldest closed files forgotten, ${canPrune ? 'by node id' : 'by name'}`, async () => {
+      const inodes = new Inodes({ ino: 2, generation: 1, mode: 0o40755, nlink: 2 });
+      for (let index = 0; index < MAX_INODES + 1000; index++) {
+        inodes.bind(inodes.root, String(index), { ino: 3 + index, generation: 1, mode: 0o100644, nlink: 1 }).inode
+          .lookups++;
+      }
+      inodes.at('/0').handles = new Set();
+
+      const prunedIds = (body) =>
+        Array.from({ length: body.readUInt32LE(0) }, (_, index) => body.readUInt32LE(16 + 8 * index));
+      const namedIds = (body) => [inodes.at(`/${body.toString('latin1', 16, body.length - 1)}`).id];
+      const kernel = {
+        send: async (_, body) => (canPrune ? prunedIds : namedIds)(body).forEach((id) => inodes.forget(id, 1)),
+      };
+      const trimmer = Object.assign(new Trimmer(inodes, kernel), { canPrune });
+      for (let request = 0; request < 10; request++) {
+        trimmer.check();
+        await turn();
+      }
+      assert(inodes.size <= MAX_INODES && inodes.size > MAX_INODES - 1000);
+      assert.deepEqual(
+        ['/0', '/1', '/2000'].map((path) => inodes.at(path) !== undefined),
+        [true, false, true],
+      );
+    });
+  }
+});
