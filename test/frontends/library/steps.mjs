@@ -76,7 +76,7 @@ function hasLinkToDirectory(folder) {
 const isDirectory = (file) => orUndefined(() => statSync(file).isDirectory());
 const isRealDirectory = (file) => orUndefined(() => lstatSync(file.replace(/\/$/, '')).isDirectory());
 
-/** `skip` names the cases where Node's own result is a matter of chance, or where docs/library.md says that they differ. */
+/** `skip` names the cases where Node's own result is a matter of chance, or where docs/reference/library.md says that they differ. */
 const FS_STEPS = {
   access: { args: [path, nat(7)], run: ({ fs, at }, file, wanted) => fs.access(at(file), wanted) },
   appendFile: { args: [path, text], run: ({ fs, at }, file, data) => fs.appendFile(at(file), data) },

@@ -20,7 +20,7 @@ describe('a replica journal of format 1', () => {
     b: { '/d/f': 'linked', '/old': 'renamed', '/gone': 'removed', '/from/in': 'moved', '/cut': 'whole' },
   };
 
-  // As docs/replica-journal.md describes it. Every later release must read this, so it never changes.
+  // As docs/reference/formats.md describes it. Every later release must read this, so it never changes.
   function journalsFor(sim) {
     const markOf = (node, path) => {
       const { ino, generation } = sim.disk(node).get(path).stat();

@@ -1,4 +1,4 @@
-// Format 1 of the history folder, as docs/history.md describes it. Every later release must go on reading it.
+// Format 1 of the history folder, as docs/reference/history.md describes it. Every later release must go on reading it.
 import { createHash } from 'node:crypto';
 import { NODE_NAME } from '../../../config/nodes';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';

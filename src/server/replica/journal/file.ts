@@ -50,7 +50,7 @@ export interface Basics {
 
 /**
  * The file that holds a store's replica journal: a map from numbers to JSON, written as a log in which the last line for
- * a key counts. One process at a time has it. docs/replica-journal.md describes the format.
+ * a key counts. One process at a time has it. docs/reference/formats.md describes the format.
  */
 export class JournalFile {
   /** What the other stores know this one by, if there is a journal. */
