@@ -7,7 +7,7 @@ import { loadConfig, localNodeOf } from './config/load';
 import { ConfigError, FsError } from './base/errors';
 import type { Conflict, Stats, Status, Whereabouts } from './federal/reports';
 import type { Version } from './policies/history/reports';
-import type { Role } from './node/endpoint';
+import type { EndpointRole } from './node/endpoint';
 import { openThreadEndpoint } from './node/thread/thread';
 
 export type { FederationFs, FileHandle } from './frontends/library/types';
@@ -73,7 +73,7 @@ function versionArgument(value: unknown): string {
   return value;
 }
 
-async function federate(role: Role, inline: boolean | undefined): Promise<Federation> {
+async function federate(role: EndpointRole, inline: boolean | undefined): Promise<Federation> {
   // The node's code is loaded only on the thread that runs it.
   const open = inline ? (await import('./node/endpoint.js')).openEndpoint : openThreadEndpoint;
   const endpoint = await open(role);

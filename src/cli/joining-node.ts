@@ -12,7 +12,7 @@ import type { Address } from '../base/host/address';
 import { describeError } from '../base/describe';
 import { ConfigError } from '../base/errors';
 import type { Member } from '../cluster/membership';
-import { JoinedHere } from '../node/joined-here';
+import { JoinedNodeRegistry } from '../node/joined/registry';
 
 export interface JoinFlags {
   readonly dir: string;
@@ -56,7 +56,12 @@ export async function joiningNode(
   const address = fields.address
     ? readNodeAddress(fields.address, true)
     : (former?.address ?? { host: neighbours[0]?.address.host ?? (await hostFacing(others, alive)), port: 0 });
-  const node = { ...frontEndsOf(flags, [new JoinedHere(config).nodeNamed(name), ...config.nodes]), name, address, dir };
+  const node = {
+    ...frontEndsOf(flags, [new JoinedNodeRegistry(config).nodeNamed(name), ...config.nodes]),
+    name,
+    address,
+    dir,
+  };
   const listed = new Map(config.nodes.map((each) => [each.name, each]));
   const present = others.map((member) => ({ node: { ...listed.get(member.name), ...member }, fields: {} }));
   // A fault is laid on the later of two nodes, or on the inner of two directories.

@@ -13,11 +13,18 @@ import { toNode } from '../net/rpc/messages/reports';
 import type { NodeId } from '../net/rpc/rpc';
 import type { Store } from '../store/store';
 import type { Transport } from '../net/transport/transport';
-import { assembleBranching, type BranchingWorld, type Joined } from './branching';
-import { enterAsClient, enterAsNode, enterAsWitness, noSuchNode, type VoterWorld, type World } from './enter';
+import { assembleBranching, type BranchingEnvironment, type JoinedProcess } from './branching';
+import {
+  enterAsClient,
+  enterAsNode,
+  enterAsWitness,
+  noSuchNode,
+  type VoterEnvironment,
+  type Environment,
+} from './enter';
 import type { FrontEnd, Service } from './service';
 
-export interface NodeWorld extends VoterWorld, BranchingWorld {
+export interface NodeEnvironment extends VoterEnvironment, BranchingEnvironment {
   /** Among `config.nodes`. */
   readonly name: string;
   readonly store: Store;
@@ -29,28 +36,28 @@ export interface NodeWorld extends VoterWorld, BranchingWorld {
   readonly checkStore?: (() => Promise<void>) | undefined;
 }
 
-interface ClientWorld extends World {
+interface ClientEnvironment extends Environment {
   /** If the configuration does not list it, it must be a node that has joined. */
   readonly localNode: string;
 }
 
 /** Resolves once every listed node has answered, or a running federation has taken this one in. */
-export async function assembleNode(world: NodeWorld): Promise<Service> {
-  let joined: Joined | undefined;
-  const join = async (hooks = {}) => (joined = await joinNode({ ...world, ...hooks }));
-  const service = asksForBranches(world.config)
-    ? await assembleBranching(world, world.name, join)
+export async function assembleNode(environment: NodeEnvironment): Promise<Service> {
+  let joined: JoinedProcess | undefined;
+  const join = async (hooks = {}) => (joined = await joinNode({ ...environment, ...hooks }));
+  const service = asksForBranches(environment.config)
+    ? await assembleBranching(environment, environment.name, join)
     : (await join()).service;
   await joined?.home?.ready();
   return service;
 }
 
-async function joinNode(world: NodeWorld): Promise<Joined> {
-  const { config, transport, store, isJoining = false } = world;
-  const own = nodeNamed(config, world.name);
-  const facts = await factsOf(world, store);
+async function joinNode(environment: NodeEnvironment): Promise<JoinedProcess> {
+  const { config, transport, store, isJoining = false } = environment;
+  const own = nodeNamed(config, environment.name);
+  const facts = await factsOf(environment, store);
   const { journalFile } = facts;
-  const context = await enterAsNode({ ...world, storeId: journalFile.storeId }, own, isJoining).catch(
+  const context = await enterAsNode({ ...environment, storeId: journalFile.storeId }, own, isJoining).catch(
     async (error: unknown) => {
       await journalFile.close();
       throw error;
@@ -73,20 +80,20 @@ async function joinNode(world: NodeWorld): Promise<Joined> {
       membership.view.up.some((id) => rpc.transportTo(id) === 'rdma') || config.transport === 'rdma'
         ? ('rdma' as const)
         : ('tcp' as const),
-    space: await Promise.all([store.space(), world.checkStore?.()]).then(([space]) => space),
+    space: await Promise.all([store.space(), environment.checkStore?.()]).then(([space]) => space),
     underReplicated: home.underReplicated(),
   }));
-  return { service: serviceOf(context, transport, world.name, { home, manager }), membership, home };
+  return { service: serviceOf(context, transport, environment.name, { home, manager }), membership, home };
 }
 
-export async function assembleClient(world: ClientWorld): Promise<Service> {
-  if (!asksForBranches(world.config)) return (await joinClient(world)).service;
-  return assembleBranching(world, world.localNode, (hooks) => joinClient({ ...world, ...hooks }));
+export async function assembleClient(environment: ClientEnvironment): Promise<Service> {
+  if (!asksForBranches(environment.config)) return (await joinClient(environment)).service;
+  return assembleBranching(environment, environment.localNode, (hooks) => joinClient({ ...environment, ...hooks }));
 }
 
-async function joinClient(world: ClientWorld): Promise<Joined> {
-  const { config, transport, localNode } = world;
-  const context = await enterAsClient(world, localNode);
+async function joinClient(environment: ClientEnvironment): Promise<JoinedProcess> {
+  const { config, transport, localNode } = environment;
+  const context = await enterAsClient(environment, localNode);
   if ([...config.nodes, ...context.membership.view.members].some(({ name }) => name === localNode))
     return { service: serviceOf(context, transport, localNode), membership: context.membership };
   await leave(context);
@@ -94,9 +101,9 @@ async function joinClient(world: ClientWorld): Promise<Joined> {
 }
 
 /** Resolves once the running federation counts this process as its witness. */
-export async function assembleWitness(world: VoterWorld): Promise<Pick<Service, 'close'>> {
-  const context = await enterAsWitness(world);
-  return { close: () => leave(context).then(() => world.transport.close()) };
+export async function assembleWitness(environment: VoterEnvironment): Promise<Pick<Service, 'close'>> {
+  const context = await enterAsWitness(environment);
+  return { close: () => leave(context).then(() => environment.transport.close()) };
 }
 
 function leave({ membership, rpc }: Context): Promise<void> {

@@ -8,17 +8,17 @@ import type { Status } from '../federal/reports';
 import type { Home } from '../server/home/home';
 import type { Membership } from '../cluster/membership';
 import type { Store } from '../store/store';
-import type { World } from './enter';
+import type { Environment } from './enter';
 import type { FrontEnd, Service } from './service';
 
 /** A process that is in a view. */
-export interface Joined {
+export interface JoinedProcess {
   readonly service: Service;
   readonly membership: Membership;
   readonly home?: Home | undefined;
 }
 
-export interface BranchingWorld extends World {
+export interface BranchingEnvironment extends Environment {
   /** Absent for a client. */
   readonly store?: Store | undefined;
   /** In place of running a policy's command. */
@@ -30,11 +30,11 @@ export interface BranchingWorld extends World {
  * those paths without a view: a node after `startTimeout`, and a client whose local node does so.
  */
 export async function assembleBranching(
-  world: BranchingWorld,
+  environment: BranchingEnvironment,
   localNode: string,
-  join: (hooks: Pick<World, 'signal' | 'keepsTrying' | 'onRpc'>) => Promise<Joined>,
+  join: (hooks: Pick<Environment, 'signal' | 'keepsTrying' | 'onRpc'>) => Promise<JoinedProcess>,
 ): Promise<Service> {
-  const process = new BranchingProcess(world, localNode);
+  const process = new BranchingProcess(environment, localNode);
   await process.start(join);
   return serviceOf(process);
 }
@@ -51,7 +51,7 @@ class BranchingProcess {
   private stopped: Promise<unknown> = Promise.resolve();
 
   constructor(
-    readonly world: BranchingWorld,
+    readonly environment: BranchingEnvironment,
     readonly localNode: string,
   ) {
     this.dismissed = new Promise((resolve) => (this.dismiss = resolve));
@@ -69,8 +69,8 @@ class BranchingProcess {
   }
 
   async start(join: Parameters<typeof assembleBranching>[2]): Promise<void> {
-    const { world, giveUp } = this;
-    const { config, clock, random, log, store, signal } = world;
+    const { environment, giveUp } = this;
+    const { config, clock, random, log, store, signal } = environment;
     let isServing = false;
     let serve: () => void = () => undefined;
     const alone = new Promise<void>((resolve) => (serve = resolve)).then(() => (isServing = true));
@@ -80,7 +80,7 @@ class BranchingProcess {
       serve();
       return (this.branches.isAlone = true);
     };
-    const onRpc: World['onRpc'] = (rpc) => {
+    const onRpc: Environment['onRpc'] = (rpc) => {
       this.made = new Branches({ config, clock, random, log, rpc }, this.localNode, store);
       if (!store) void this.made.isLocalNodeAlone().then((isAlone) => isAlone && serve());
     };
@@ -125,12 +125,13 @@ class BranchingProcess {
     } finally {
       this.giveUp.abort();
       await this.joining;
-      await (this.joined?.close() ?? Promise.all([this.world.store?.close(), this.world.transport.close()]));
+      await (this.joined?.close() ??
+        Promise.all([this.environment.store?.close(), this.environment.transport.close()]));
     }
   }
 
-  private enter({ service, membership, home }: Joined): void {
-    const { merge = runMergeCommand } = this.world;
+  private enter({ service, membership, home }: JoinedProcess): void {
+    const { merge = runMergeCommand } = this.environment;
     const { history } = service;
     const where: Service['where'] = (path) => service.where(path);
     this.joined = service;
@@ -190,12 +191,12 @@ function serviceOf(process: BranchingProcess): Service {
   };
 }
 
-async function statusWithoutView({ world, branches: { side } }: BranchingProcess): Promise<Status> {
+async function statusWithoutView({ environment, branches: { side } }: BranchingProcess): Promise<Status> {
   const reachable = await side.reachable();
   const unknown = { pid: null, transport: null, bytesFree: null, bytesTotal: null };
   const nodes = side.nodes.map(({ id, name, address }) => {
     const state = reachable.includes(id) ? ('up' as const) : ('lost' as const);
     return { name, state, address: formatAddress(address), ...unknown };
   });
-  return { name: world.config.name, epoch: 0, healthy: false, complete: false, underReplicated: 0, nodes };
+  return { name: environment.config.name, epoch: 0, healthy: false, complete: false, underReplicated: 0, nodes };
 }

@@ -14,7 +14,7 @@ import type { Service } from './service';
 import { connectService, startService } from './start';
 
 /** What the library is asked to be. Plain data. */
-export interface Role {
+export interface EndpointRole {
   readonly kind: 'node' | 'client';
   readonly config: Config;
   /** The node to run, or the one that a client counts as local. */
@@ -53,7 +53,7 @@ export interface Endpoint {
 }
 
 /** Runs `role` on this thread. @throws SetupError */
-export async function openEndpoint({ kind, config, node }: Role): Promise<Endpoint> {
+export async function openEndpoint({ kind, config, node }: EndpointRole): Promise<Endpoint> {
   const service = await (kind === 'node' ? startService(config, node) : connectService(config, { node }));
   const caller = await callerToCheck(service).catch(async (error: unknown) => {
     await service.close();

@@ -19,7 +19,7 @@ import type { Listener, Transport } from '../net/transport/transport';
 const WITNESS_NAME = '(witness)';
 
 /** Everything through which protocol code meets the world: real in production, seeded in the simulation. */
-export interface World {
+export interface Environment {
   readonly config: Config;
   readonly clock: Clock;
   readonly random: Random;
@@ -32,28 +32,33 @@ export interface World {
   readonly onRpc?: ((rpc: Rpc) => void) | undefined;
 }
 
-export interface VoterWorld extends World {
+export interface VoterEnvironment extends Environment {
   readonly listener: Listener;
   readonly storeId?: NodeOptions['storeId'];
 }
 
 /** @param isJoining It makes no first view, and the others learn its address from it. */
-export function enterAsNode(world: VoterWorld, own: NodeConfig, isJoining: boolean): Promise<Context> {
+export function enterAsNode(environment: VoterEnvironment, own: NodeConfig, isJoining: boolean): Promise<Context> {
   if (!isJoining) {
-    const self = numberNodes(world.config.nodes).find(({ name }) => name === own.name)?.id;
-    return enterAsVoter(world, world.config.nodes, own, self);
+    const self = numberNodes(environment.config.nodes).find(({ name }) => name === own.name)?.id;
+    return enterAsVoter(environment, environment.config.nodes, own, self);
   }
-  const others = world.config.nodes.filter(({ name }) => name !== own.name);
-  return enterAsVoter(world, others, { ...own, address: world.listener.address });
+  const others = environment.config.nodes.filter(({ name }) => name !== own.name);
+  return enterAsVoter(environment, others, { ...own, address: environment.listener.address });
 }
 
-export function enterAsWitness(world: VoterWorld): Promise<Context> {
-  return enterAsVoter(world, world.config.nodes, { name: WITNESS_NAME, address: world.listener.address }, WITNESS);
+export function enterAsWitness(environment: VoterEnvironment): Promise<Context> {
+  return enterAsVoter(
+    environment,
+    environment.config.nodes,
+    { name: WITNESS_NAME, address: environment.listener.address },
+    WITNESS,
+  );
 }
 
 /** @param localNode The node to ask first, if the configuration lists it. */
-export function enterAsClient(world: World, localNode: string): Promise<Context> {
-  return enter(world, world.config.nodes, {}, (options) =>
+export function enterAsClient(environment: Environment, localNode: string): Promise<Context> {
+  return enter(environment, environment.config.nodes, {}, (options) =>
     joinAsClient({ ...options, preferred: options.nodes.find(({ name }) => name === localNode)?.id ?? 1 }),
   );
 }
@@ -63,20 +68,20 @@ export function noSuchNode(name: string): ConfigError {
 }
 
 function enterAsVoter(
-  world: VoterWorld,
+  environment: VoterEnvironment,
   nodes: Config['nodes'],
   { name, address, dir }: { readonly name: string; readonly address: Address; readonly dir?: string },
   self?: number,
 ): Promise<Context> {
-  const { config, listener, storeId } = world;
+  const { config, listener, storeId } = environment;
   const { startTimeoutMs } = config;
-  return enter(world, nodes, { self, name, listener }, (options) =>
+  return enter(environment, nodes, { self, name, listener }, (options) =>
     joinAsNode({ ...options, own: { name, address, dir }, storeId, isUnlisted: self === undefined, startTimeoutMs }),
   );
 }
 
 async function enter(
-  { config, clock, random, log, transport, settings, signal, keepsTrying, onRpc }: World,
+  { config, clock, random, log, transport, settings, signal, keepsTrying, onRpc }: Environment,
   listed: Config['nodes'],
   role: Pick<RpcOptions, 'self' | 'name' | 'listener'>,
   join: (options: FollowerOptions) => Promise<Membership>,

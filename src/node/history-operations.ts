@@ -8,9 +8,9 @@ import { MAX_IO_BYTES, type NewFile } from '../base/files/attributes';
 import { codeOf, FsError } from '../base/errors';
 import { type Bytes, parentOf, toBuffer, toText } from '../base/path';
 import type { Caller } from '../base/files/permissions';
-import { type Contents, contentsOfBytes } from '../policies/history/contents';
+import { type VersionContents, contentsOfBytes } from '../policies/history/contents';
 import type { History } from '../policies/history/history';
-import type { Listing } from '../policies/history/versions';
+import type { VersionListing } from '../policies/history/versions';
 
 /** As for `readFile`. */
 const MAX_READ_BYTES = 2 ** 31 - 1;
@@ -20,10 +20,10 @@ export function historyOperations(history: History, tree: Tree, caller: Caller |
   const versions = history.versions(caller);
   const pathOf = (bytes: Bytes) => resolveFormerPath(tree, bytes);
   const openVersion = async (bytes: Bytes, version: string) => versions.open(await pathOf(bytes), version);
-  const resolveWith = async (bytes: Bytes, contents: Contents) =>
+  const resolveWith = async (bytes: Bytes, contents: VersionContents) =>
     history.resolve(await pathOf(bytes), { with: contents }, caller);
   const operations = {
-    history: async (bytes: Bytes): Promise<Listing> => versions.list(await pathOf(bytes)),
+    history: async (bytes: Bytes): Promise<VersionListing> => versions.list(await pathOf(bytes)),
 
     async readVersion(bytes: Bytes, version: string): Promise<Uint8Array> {
       const file = await openVersion(bytes, version);
@@ -59,7 +59,11 @@ export function historyOperations(history: History, tree: Tree, caller: Caller |
   return { operations, openVersion };
 }
 
-async function withLocalFile(local: Bytes, { mode, uid, gid }: NewFile, use: (contents: Contents) => Promise<void>) {
+async function withLocalFile(
+  local: Bytes,
+  { mode, uid, gid }: NewFile,
+  use: (contents: VersionContents) => Promise<void>,
+) {
   // Opening a pipe must not wait for a writer.
   const file = await open(toBuffer(local), constants.O_RDONLY | constants.O_NONBLOCK).catch((error: unknown) => {
     throw new FsError(codeOf(error), `the local file ${toText(local)}`);

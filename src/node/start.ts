@@ -11,10 +11,10 @@ import { openLocalStore } from '../store/local-store';
 import { createTransport } from '../net/transport/create-transport';
 import type { Listener, Transport } from '../net/transport/transport';
 import { assembleClient, assembleNode, assembleWitness } from './assemble';
-import type { World } from './enter';
+import type { Environment } from './enter';
 import { type FrontEndOptions, startFrontEnds } from './front-ends';
 import { curbHeapGrowth } from './heap-growth';
-import { JoinedHere, withNodes } from './joined-here';
+import { JoinedNodeRegistry, withNodes } from './joined/registry';
 import { warnOfHiddenFiles } from './reserved-names';
 import type { Service } from './service';
 import { StoreWatch } from './store-watch';
@@ -32,7 +32,7 @@ export interface StartOptions {
   readonly ending?: FrontEndOptions['ending'] | undefined;
 }
 
-export interface ConnectOptions {
+export interface ConnectServiceOptions {
   readonly log?: Log | undefined;
   /** The node that counts as local. */
   readonly node: string;
@@ -44,7 +44,7 @@ export interface ConnectOptions {
  */
 export async function startService(listed: Config, name: string, options: StartOptions = {}): Promise<Service> {
   const { log = silentLog, signal, bound } = options;
-  const here = new JoinedHere(listed);
+  const here = new JoinedNodeRegistry(listed);
   const isListed = listed.nodes.some((node) => node.name === name);
   const unlisted = options.joinAs ?? (isListed ? undefined : here.nodeNamed(name));
   const node = unlisted ?? nodeNamed(listed, name);
@@ -61,7 +61,7 @@ export async function startService(listed: Config, name: string, options: StartO
     await warnOfStrays(config, store, log);
     await warnOfHiddenFiles(store, log);
     const listener = bound?.listener ?? (await transport.listen(node.address));
-    const parts = { ...realWorld(config, log, transport), signal };
+    const parts = { ...realEnvironment(config, log, transport), signal };
     const service = await assembleNode({
       ...parts,
       name,
@@ -86,7 +86,7 @@ export async function startService(listed: Config, name: string, options: StartO
   }
 }
 
-function realWorld(config: Config, log: Log, transport: Transport): World {
+function realEnvironment(config: Config, log: Log, transport: Transport): Environment {
   return { config, settings: sharedSettingsOf(config), clock: systemClock, random: systemRandom, log, transport };
 }
 
@@ -112,7 +112,7 @@ export async function startWitness(
   const transport = bound?.transport ?? createTransport(config.transport, log, config.secret);
   try {
     const listener = bound?.listener ?? (await transport.listen(address));
-    return await assembleWitness({ ...realWorld(config, log, transport), listener, signal });
+    return await assembleWitness({ ...realEnvironment(config, log, transport), listener, signal });
   } catch (error) {
     await transport.close();
     throw error;
@@ -123,16 +123,19 @@ export async function startWitness(
  * Runs a client on this thread.
  * @throws SetupError if no node answers, or the secret is wrong.
  */
-export async function connectService(listed: Config, { node, log = silentLog }: ConnectOptions): Promise<Service> {
+export async function connectService(
+  listed: Config,
+  { node, log = silentLog }: ConnectServiceOptions,
+): Promise<Service> {
   const config = withNodes(
     listed,
-    new JoinedHere(listed).running().map((note) => note.node),
+    new JoinedNodeRegistry(listed).running().map((note) => note.node),
   );
   const transport = createTransport(config.transport, log, config.secret);
   try {
     curbHeapGrowth();
     await loadHashes();
-    return await assembleClient({ ...realWorld(config, log, transport), localNode: node });
+    return await assembleClient({ ...realEnvironment(config, log, transport), localNode: node });
   } catch (error) {
     await transport.close();
     throw error;

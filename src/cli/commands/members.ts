@@ -4,8 +4,8 @@ import { loadConfig, localNodeOf } from '../../config/load';
 import { formatAddress } from '../../base/host/address';
 import { FsError } from '../../base/errors';
 import { NoViewError } from '../../cluster/client-membership';
-import { type JoinOrder, startJoinedNode, untilEnded } from '../../node/joined';
-import { JoinedHere } from '../../node/joined-here';
+import { type JoinOrder, startJoinedNode, untilEnded } from '../../node/joined/joined';
+import { JoinedNodeRegistry } from '../../node/joined/registry';
 import { evictNode, leaveNode } from '../../node/remove';
 import { connectService } from '../../node/start';
 import { catchInterruption, EXIT, printError } from '../exit';
@@ -22,7 +22,7 @@ export async function join(options: CommonOptions & JoinFlags): Promise<number> 
   const order = await placeIn(config, options);
   const { name } = order.node;
   const logFile = await startJoinedNode({ ...order, config, logLevel });
-  const { address } = new JoinedHere(config).nodeNamed(name) ?? order.node;
+  const { address } = new JoinedNodeRegistry(config).nodeNamed(name) ?? order.node;
   stderrLog(logLevel)('info', `Node ${name} has joined at ${formatAddress(address)}, and logs to ${logFile}.`);
   return EXIT.ok;
 }
@@ -51,7 +51,7 @@ async function placeIn(
 
 export function leave(name: string, options: CommonOptions & { readonly drain?: boolean }): Promise<number> {
   return withClient(options, async (config, service) => {
-    const processes = new JoinedHere(config).running().filter(({ node }) => node.name === name);
+    const processes = new JoinedNodeRegistry(config).running().filter(({ node }) => node.name === name);
     const { drain = false } = options;
     await leaveNode(service, name, { drain, signal: drain ? catchInterruption('once').signal : undefined }).catch(
       (error: unknown) => {
@@ -79,7 +79,7 @@ export function evict(name: string, options: CommonOptions & { readonly force?: 
       printError(`Node ${name} counts as dead, but ${error.detail}; start or evict more of the lost nodes.`);
       return EXIT.nodeLost;
     }
-    new JoinedHere(config).remove(name);
+    new JoinedNodeRegistry(config).remove(name);
     return EXIT.ok;
   });
 }

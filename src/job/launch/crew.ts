@@ -3,7 +3,7 @@ import { mountSourceOf } from '../../config/mount-source';
 import { succeedsWithin, systemClock } from '../../base/clock';
 import { messageOf, SetupError } from '../../base/errors';
 import type { Log } from '../../base/log';
-import { JoinedHere } from '../../node/joined-here';
+import { JoinedNodeRegistry } from '../../node/joined/registry';
 import type { Transfer } from '../staging/transfer';
 import { LaunchedNode } from './launched-node';
 import type { Approach, Launcher, Post, Route } from './launcher';
@@ -100,8 +100,8 @@ export class Crew {
   /** Whether there is a majority, and no file is out of reach. */
   async isWhole(config: Config): Promise<boolean> {
     // All of its nodes may have died, and been started again by `join`.
-    if (this.running.length === 0 && new JoinedHere(config).running().length > 0)
-      return (await import('../../node/joined.js')).isComplete(config);
+    if (this.running.length === 0 && new JoinedNodeRegistry(config).running().length > 0)
+      return (await import('../../node/joined/joined.js')).isComplete(config);
     return this.askAny(async (node) => {
       if (!(await node.isWhole())) throw new Error('not whole');
     });
@@ -113,8 +113,8 @@ export class Crew {
     const failures = [];
     try {
       // A node does it for a launcher that is outside their network, but all of this crew may have left.
-      if (this.running.length === 0 || new JoinedHere(config).hasNotes)
-        await (await import('../../node/joined.js')).stopJoinedNodes(config);
+      if (this.running.length === 0 || new JoinedNodeRegistry(config).hasNotes)
+        await (await import('../../node/joined/joined.js')).stopJoinedNodes(config);
       else await this.askAny((node) => node.dismissJoined());
     } catch (error) {
       failures.push(new SetupError(`A node that joined did not stop cleanly (${messageOf(error)}); see its log.`));

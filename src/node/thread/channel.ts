@@ -1,12 +1,12 @@
 import { type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
 import { Linger } from '../../base/linger';
-import { isWindow } from './windows';
+import { isSharedBuffer } from './shared-buffers';
 
 /** Longer than a small operation on a node's own store. */
 const LINGER_MS = 0.2;
 
 /** One end of the line between the program's thread and the worker's. What one turn sends goes as one message. */
-export class Channel<Sent extends unknown[], Received> {
+export class ThreadChannel<Sent extends unknown[], Received> {
   private items: Sent[] = [];
   private transfers: ArrayBuffer[] = [];
   private readonly linger: Linger<Received[]>;
@@ -28,7 +28,7 @@ export class Channel<Sent extends unknown[], Received> {
   send(item: Sent): void {
     for (let index = 1; index < item.length; index++) {
       const value = item[index];
-      if (!(value instanceof Uint8Array) || isWindow(value)) continue;
+      if (!(value instanceof Uint8Array) || isSharedBuffer(value)) continue;
       const copy = new Uint8Array(value);
       this.transfers.push(copy.buffer);
       item[index] = copy;

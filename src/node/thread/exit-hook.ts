@@ -1,7 +1,7 @@
 // A program may end with process.exit or an uncaught error while writes that have resolved are still held back. No event
 // loop turns after that, but worker threads run until the "exit" listeners have returned, so one can wait for them there.
 import { writeSync } from 'node:fs';
-import { FLUSH, STOP } from './crossing';
+import { FLUSH, STOP } from './messages';
 
 /** Runs an operation on a worker thread, and blocks until it is done. @returns whether it succeeded. */
 export type BlockingCall = (name: typeof FLUSH | typeof STOP) => boolean;

@@ -3,12 +3,12 @@ import { MessageChannel, Worker } from 'node:worker_threads';
 import { asBuffer, closedError } from '../../frontends/library/backend';
 import type { Operations } from '../../frontends/library/operations';
 import { FsError, messageOf } from '../../base/errors';
-import { Channel } from './channel';
-import { BLOCKING, fromFailure, OUTCOME, type Reply, type Request, START, STOP } from './crossing';
-import type { Endpoint, Role } from '../endpoint';
+import { ThreadChannel } from './channel';
+import { BLOCKING, deserializeError, OUTCOME, type WorkerReply, type WorkerRequest, START, STOP } from './messages';
+import type { Endpoint, EndpointRole } from '../endpoint';
 import { closeAtExit } from './exit-hook';
 import { tellThreadsOfHeapChoice } from '../heap-growth';
-import { Windows } from './windows';
+import { SharedBuffers } from './shared-buffers';
 
 /** Bounds the copies that a program makes by starting many writes at once. Later calls wait their turn. */
 const MAX_DATA_IN_FLIGHT_BYTES = 32 << 20;
@@ -25,11 +25,11 @@ interface Call {
 /** The program's end of the worker thread. */
 class Thread {
   private readonly worker: Worker;
-  private readonly channel: Channel<Request, Reply>;
-  private readonly windows = new Windows();
+  private readonly channel: ThreadChannel<WorkerRequest, WorkerReply>;
+  private readonly buffers = new SharedBuffers();
   private readonly calls = new Map<number, Call>();
   /** In the order of the calls. */
-  private readonly unsent = new Map<Request, number>();
+  private readonly unsent = new Map<WorkerRequest, number>();
   private dataInFlightBytes = 0;
   private lastId = 0;
   /** Why no further call is taken. */
@@ -42,7 +42,7 @@ class Thread {
     const options = { execArgv: [], name: 'fedfs', workerData: far, transferList: [far] };
     tellThreadsOfHeapChoice();
     this.worker = new Worker(join(__dirname, 'worker.js'), options);
-    this.channel = new Channel(
+    this.channel = new ThreadChannel(
       near,
       (replies) => this.receive(replies),
       () => this.calls.size === 1,
@@ -87,24 +87,24 @@ class Thread {
       target.set(data);
       return data.length;
     };
-    const throughWindow = this.windows.using(target.length, async (window) =>
-      fillFrom(window.subarray(0, (await this.cross('readInto', fd, offset, window)) as number)),
+    const throughShared = this.buffers.using(target.length, async (shared) =>
+      fillFrom(shared.subarray(0, (await this.cross('readInto', fd, offset, shared)) as number)),
     );
-    return throughWindow ?? fillFrom((await this.cross('read', fd, offset, target.length)) as Uint8Array);
+    return throughShared ?? fillFrom((await this.cross('read', fd, offset, target.length)) as Uint8Array);
   }
 
   private write(fd: number, data: Uint8Array, offset: number | 'end'): Promise<unknown> {
-    const throughWindow = this.windows.using(data.length, (window) => {
-      window.set(data);
-      return this.cross('write', fd, window, offset);
+    const throughShared = this.buffers.using(data.length, (shared) => {
+      shared.set(data);
+      return this.cross('write', fd, shared, offset);
     });
-    return throughWindow ?? this.cross('write', fd, data, offset);
+    return throughShared ?? this.cross('write', fd, data, offset);
   }
 
   private cross(name: string, ...args: unknown[]): Promise<unknown> {
     if (this.refusal) return Promise.reject(this.refusal);
     return new Promise((resolve, reject) => {
-      const request: Request = [++this.lastId, name, ...args];
+      const request: WorkerRequest = [++this.lastId, name, ...args];
       const dataBytes = args.find((arg) => arg instanceof Uint8Array)?.length ?? 0;
       this.calls.set(request[0], { dataBytes, resolve, reject });
       if (this.unsent.size === 0 && this.hasRoom()) this.send(request, dataBytes);
@@ -116,18 +116,18 @@ class Thread {
     return this.dataInFlightBytes < MAX_DATA_IN_FLIGHT_BYTES;
   }
 
-  private send(request: Request, dataBytes: number): void {
+  private send(request: WorkerRequest, dataBytes: number): void {
     this.dataInFlightBytes += dataBytes;
     this.channel.send(request);
   }
 
-  private receive(replies: Reply[]): void {
+  private receive(replies: WorkerReply[]): void {
     for (const [id, result, failure] of replies) {
       const call = this.calls.get(id);
       if (!call) continue;
       this.calls.delete(id);
       this.dataInFlightBytes -= call.dataBytes;
-      if (failure) call.reject(fromFailure(failure));
+      if (failure) call.reject(deserializeError(failure));
       else call.resolve(result);
     }
     for (const [request, dataBytes] of this.unsent) {
@@ -148,7 +148,7 @@ class Thread {
 }
 
 /** Runs `role` on a thread of its own, where it answers its peers whatever the program is doing. @throws SetupError */
-export async function openThreadEndpoint(role: Role): Promise<Omit<Endpoint, 'flush'>> {
+export async function openThreadEndpoint(role: EndpointRole): Promise<Omit<Endpoint, 'flush'>> {
   const thread = new Thread();
   try {
     await thread.call(START, role);

@@ -1,19 +1,32 @@
 // The entry point of the thread on which the library runs its node or client.
 import { type MessagePort, workerData } from 'node:worker_threads';
-import { Channel } from './channel';
-import { BLOCKING, FLUSH, OUTCOME, type Reply, type Request, START, STOP, toFailure } from './crossing';
-import { type Endpoint, openEndpoint, type Role } from '../endpoint';
+import { ThreadChannel } from './channel';
+import {
+  BLOCKING,
+  FLUSH,
+  OUTCOME,
+  type WorkerReply,
+  type WorkerRequest,
+  START,
+  STOP,
+  serializeError,
+} from './messages';
+import { type Endpoint, openEndpoint, type EndpointRole } from '../endpoint';
 
-const channel = new Channel<Reply, Request>(workerData as MessagePort, serve, () => callsUnderWay === 0);
+const channel = new ThreadChannel<WorkerReply, WorkerRequest>(
+  workerData as MessagePort,
+  serve,
+  () => callsUnderWay === 0,
+);
 let callsUnderWay = 0;
 let endpoint: Endpoint;
 
-async function start(role: Role): Promise<void> {
+async function start(role: EndpointRole): Promise<void> {
   endpoint = await openEndpoint(role);
 }
 
 function perform(name: string, args: unknown[]): Promise<unknown> {
-  if (name === START) return start(args[0] as Role);
+  if (name === START) return start(args[0] as EndpointRole);
   if (name === BLOCKING) return performFor(...(args as [string, Int32Array]));
   if (name === FLUSH) return endpoint.flush();
   if (name === STOP) return endpoint.close();
@@ -27,17 +40,17 @@ async function performFor(name: string, outcome: Int32Array): Promise<void> {
   Atomics.notify(outcome, 0);
 }
 
-function reply(answer: Reply): void {
+function reply(answer: WorkerReply): void {
   callsUnderWay--;
   channel.send(answer);
 }
 
-function serve(requests: Request[]): void {
+function serve(requests: WorkerRequest[]): void {
   callsUnderWay += requests.length;
   for (const [id, name, ...args] of requests) {
     perform(name, args).then(
       (result) => reply([id, result]),
-      (error: unknown) => reply([id, undefined, toFailure(error)]),
+      (error: unknown) => reply([id, undefined, serializeError(error)]),
     );
   }
 }

@@ -2,25 +2,25 @@ import { leadsToBranches } from '../../config/policies';
 import { asNoAnswer, FsError } from '../../base/errors';
 import type { Path } from '../../base/path';
 import type { Home } from '../../server/home/home';
-import { toCopyHolder, toSteward } from '../../net/rpc/messages/branch';
+import { toCopyHolder, toPartitionLeader } from '../../net/rpc/messages/branch';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { Store } from '../../store/store';
-import { BranchingTree, type Joining } from './branching-tree';
-import type { Federation } from './healing/federation';
-import { Holder } from './side/holder';
+import { BranchingTree, type PendingFileSystem } from './branching-tree';
+import type { ReplayTarget } from './healing/live-inspector';
+import { CopyServer } from './side/copy-server';
 import type { Basics } from './parts';
-import { Side } from './side/side';
-import { Steward } from './side/steward';
-import { Switch } from './switch';
+import { PartitionSide } from './side/side';
+import { PartitionLeader } from './side/partition-leader';
+import { BranchRouter } from './branch-router';
 
 /** The part of a process that lets it work through a partition. It exists before the process is in any view. */
 export class Branches {
-  readonly side: Side;
+  readonly side: PartitionSide;
   /** This node has outwaited `startTimeout`, and has yet to get into a view. */
   isAlone = false;
-  private readonly switcher: Switch;
-  private readonly holder: Holder | undefined;
-  private readonly steward: Steward | undefined;
+  private readonly router: BranchRouter;
+  private readonly holder: CopyServer | undefined;
+  private readonly leader: PartitionLeader | undefined;
 
   /** @param store A node's own, beneath the keeping of replicas. */
   constructor(
@@ -28,13 +28,13 @@ export class Branches {
     localNode: string,
     store: Store | undefined,
   ) {
-    const side = (this.side = new Side(basics, localNode));
-    const steward = (this.steward = store && new Steward(basics, side, store));
-    this.holder = store && new Holder(basics, store);
-    this.switcher = new Switch(basics, side, steward);
-    if (!steward) return;
+    const side = (this.side = new PartitionSide(basics, localNode));
+    const leader = (this.leader = store && new PartitionLeader(basics, side, store));
+    this.holder = store && new CopyServer(basics, store);
+    this.router = new BranchRouter(basics, side, leader);
+    if (!leader) return;
     basics.rpc.handle(toCopyHolder.standing, async () => ({
-      hasChanges: await steward.hasChanges(),
+      hasChanges: await leader.hasChanges(),
       isApart: side.isApart,
       isAlone: this.isAlone,
       isRoot: process.geteuid?.() === 0,
@@ -42,23 +42,23 @@ export class Branches {
   }
 
   /** Call in the turn in which this process gets its first view. */
-  join(federation: Federation, home: Home | undefined): void {
-    const { side, steward, holder } = this;
+  join(federation: ReplayTarget, home: Home | undefined): void {
+    const { side, leader, holder } = this;
     side.membership = federation.membership;
     this.isAlone = false;
     if (holder) holder.home = home;
-    if (steward) steward.federation = federation;
-    else if (federation.membership.view.up.some((node) => node === side.local)) this.switcher.heed(side.local);
+    if (leader) leader.federation = federation;
+    else if (federation.membership.view.up.some((node) => node === side.local)) this.router.heed(side.local);
     const onView = () => {
       side.reset();
-      steward?.look();
+      leader?.look();
     };
     federation.membership.onView(onView);
     onView();
   }
 
-  fileSystem(joining: Joining): BranchingTree {
-    return new BranchingTree(this.switcher, joining);
+  fileSystem(joining: PendingFileSystem): BranchingTree {
+    return new BranchingTree(this.router, joining);
   }
 
   /** For a client that has no view: whether its local node serves without one. */
@@ -77,13 +77,13 @@ export class Branches {
 
   /** Resolves once the federation has the changes of this process's side, or the process turns out to be apart. */
   settled(): Promise<void> {
-    return this.switcher.settled();
+    return this.router.settled();
   }
 
   /** For a node that is being drained. @throws EBUSY if it has changes that the federation has not taken. */
   async checkHandedOver(name: string): Promise<void> {
     const node = this.side.nodes.find((each) => each.name === name);
-    if (node && !(await this.basics.rpc.call(node.id, toSteward.handOver, {})).isDone)
+    if (node && !(await this.basics.rpc.call(node.id, toPartitionLeader.handOver, {})).isDone)
       throw new FsError('EBUSY', `node ${name} still has changes from a partition, and its log says why`);
   }
 
@@ -97,8 +97,8 @@ export class Branches {
     const inReach = side.isApart ? await side.reachable() : (side.membership?.view.up ?? []);
     const countAt = async (node: NodeId) => {
       if (!inReach.includes(node)) return undefined;
-      if (handsOver) await basics.rpc.call(node, toSteward.handOver, {});
-      return (await basics.rpc.call(node, toSteward.countChanges, { top })).count;
+      if (handsOver) await basics.rpc.call(node, toPartitionLeader.handOver, {});
+      return (await basics.rpc.call(node, toPartitionLeader.countChanges, { top })).count;
     };
     const counts = await Promise.all(
       side.nodes.map(async ({ id, name }) => [name, (await countAt(id).catch(asNoAnswer)) ?? null] as const),
@@ -108,8 +108,8 @@ export class Branches {
 
   /** @throws the first failure to close a file, at the end. */
   async close(): Promise<void> {
-    const closed = await Promise.allSettled([...this.switcher.openFiles.all].map((file) => file.close()));
-    await this.steward?.close();
+    const closed = await Promise.allSettled([...this.router.openFiles.all].map((file) => file.close()));
+    await this.leader?.close();
     for (const outcome of closed) if (outcome.status === 'rejected') throw outcome.reason;
   }
 }

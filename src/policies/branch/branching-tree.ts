@@ -15,19 +15,19 @@ import type {
   Page,
   Watcher,
 } from '../../federal/file-system';
-import { toSteward } from '../../net/rpc/messages/branch';
+import { toPartitionLeader } from '../../net/rpc/messages/branch';
 import type { NodeId, Rpc } from '../../net/rpc/rpc';
-import { CarriedFile } from './carried-file';
+import { BranchingFile } from './branching-file';
 import { isOnTheWay, isServed, isServedWhole } from './paths';
 import { SideFile } from './side/side-file';
-import type { Switch } from './switch';
+import type { BranchRouter } from './branch-router';
 
 const NEVER = -Infinity;
 
 type Expectations = readonly Expected[] | undefined;
 
 /** A front end's `FileSystem` in the federation, which a process that started apart gets only later. */
-export interface Joining {
+export interface PendingFileSystem {
   /** @throws EIO until then. */
   tree(): FileSystem;
   /** Calls `listener` then, or at once. */
@@ -40,10 +40,10 @@ export class BranchingTree implements FileSystem {
   private readonly rpc: Rpc;
 
   constructor(
-    private readonly switcher: Switch,
-    private readonly joining: Joining,
+    private readonly router: BranchRouter,
+    private readonly joining: PendingFileSystem,
   ) {
-    ({ config: this.config, rpc: this.rpc } = switcher.basics);
+    ({ config: this.config, rpc: this.rpc } = router.basics);
   }
 
   stat(path: Path): Promise<Attributes> {
@@ -51,21 +51,21 @@ export class BranchingTree implements FileSystem {
     return this.describing(
       path,
       (tree) => tree.stat(path),
-      (steward) => this.rpc.call(steward, toSteward.stat, { path }),
+      (leader) => this.rpc.call(leader, toPartitionLeader.stat, { path }),
       true,
     );
   }
 
   lookup(path: Path): Promise<Lookup> {
     if (!isOnTheWay(this.config, path)) return this.joined((tree) => tree.lookup(path));
-    const { identities } = this.switcher;
+    const { identities } = this.router;
     const inFederation = async (tree: FileSystem) => {
       const found = await tree.lookup(path);
       const attributes = found.attributes && identities.fromFederation(path, found.attributes);
       return attributes === found.attributes ? found : { ...found, attributes };
     };
-    const onSide = async (steward: NodeId) => {
-      const found = await this.rpc.call(steward, toSteward.stat, { path }).catch(ignoring('ENOENT'));
+    const onSide = async (leader: NodeId) => {
+      const found = await this.rpc.call(leader, toPartitionLeader.stat, { path }).catch(ignoring('ENOENT'));
       return {
         attributes: found && identities.fromSide(path, found.attributes),
         nameUntilMs: NEVER,
@@ -76,15 +76,15 @@ export class BranchingTree implements FileSystem {
   }
 
   list(path: Path, after: number, options?: ListOptions): Promise<Page> {
-    const onSide = async (steward: NodeId) => {
-      const { entries, isLast } = await this.rpc.call(steward, toSteward.list, { path, after });
-      return { entries, isLast, missing: this.switcher.side.missing };
+    const onSide = async (leader: NodeId) => {
+      const { entries, isLast } = await this.rpc.call(leader, toPartitionLeader.list, { path, after });
+      return { entries, isLast, missing: this.router.side.missing };
     };
     return this.either(isServed(this.config, path), (tree) => tree.list(path, after, options), onSide, true);
   }
 
   readlink(path: Path): Promise<Bytes> {
-    const onSide = async (steward: NodeId) => (await this.rpc.call(steward, toSteward.readlink, { path })).target;
+    const onSide = async (leader: NodeId) => (await this.rpc.call(leader, toPartitionLeader.readlink, { path })).target;
     return this.either(isOnTheWay(this.config, path), (tree) => tree.readlink(path), onSide, true);
   }
 
@@ -92,7 +92,7 @@ export class BranchingTree implements FileSystem {
     if (!isServed(this.config, path)) return this.joined(this.opening(path, options));
     const reopen = (at: Path, access: OpenOptions['access']) => this.openEither(at, { access });
     return this.openEither(path, options).then(
-      (file) => new CarriedFile(this.switcher, reopen, file, path, options.access),
+      (file) => new BranchingFile(this.router, reopen, file, path, options.access),
     );
   }
 
@@ -108,11 +108,11 @@ export class BranchingTree implements FileSystem {
     const isMadeOnSide = typeOf(file.mode) === 'directory' ? isOnTheWay : isServed;
     const inFederation = this.expecting(expected, (tree, there) => tree.make(path, file, there));
     if (!isMadeOnSide(this.config, path)) return this.joined(inFederation);
-    const onSide = async (steward: NodeId) =>
-      this.rpc.call(steward, toSteward.make, {
+    const onSide = async (leader: NodeId) =>
+      this.rpc.call(leader, toPartitionLeader.make, {
         path: this.mutable(path),
         file,
-        expected: await this.onSide(steward, expected),
+        expected: await this.onSide(leader, expected),
       });
     return this.describing(path, inFederation, onSide);
   }
@@ -127,22 +127,22 @@ export class BranchingTree implements FileSystem {
   }
 
   async rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
-    const onSide = async (steward: NodeId) => {
-      await this.rpc.call(steward, toSteward.rename, {
+    const onSide = async (leader: NodeId) => {
+      await this.rpc.call(leader, toPartitionLeader.rename, {
         from: this.mutable(from, true),
         to: this.mutable(to, true),
         replace,
-        expected: await this.onSide(steward, expected),
+        expected: await this.onSide(leader, expected),
       });
     };
     const areServed = isServedWhole(this.config, from) && isServedWhole(this.config, to);
-    await this.switcher.openFiles.bringAcross();
+    await this.router.openFiles.bringAcross();
     await this.either(
       areServed,
       this.expecting(expected, (tree, there) => tree.rename(from, to, replace, there)),
       onSide,
     );
-    for (const file of this.switcher.openFiles.all)
+    for (const file of this.router.openFiles.all)
       if (isWithin(file.path, from)) file.path = (to + file.path.slice(from.length)) as Path;
   }
 
@@ -161,21 +161,21 @@ export class BranchingTree implements FileSystem {
     if (!isServed(this.config, path)) {
       const changing = this.joined(inFederation);
       return isOnTheWay(this.config, path)
-        ? changing.then((now) => this.switcher.identities.fromFederation(path, now))
+        ? changing.then((now) => this.router.identities.fromFederation(path, now))
         : changing;
     }
-    const onSide = async (steward: NodeId) =>
-      this.rpc.call(steward, toSteward.setAttributes, {
+    const onSide = async (leader: NodeId) =>
+      this.rpc.call(leader, toPartitionLeader.setAttributes, {
         path: this.mutable(path),
         changes,
-        expected: await this.onSide(steward, expected),
+        expected: await this.onSide(leader, expected),
       });
     return this.describing(path, inFederation, onSide);
   }
 
   syncDirectory(path: Path): Promise<void> {
-    const onSide = async (steward: NodeId) => {
-      await this.rpc.call(steward, toSteward.sync, {});
+    const onSide = async (leader: NodeId) => {
+      await this.rpc.call(leader, toPartitionLeader.sync, {});
     };
     return this.either(isOnTheWay(this.config, path), (tree) => tree.syncDirectory(path), onSide);
   }
@@ -200,14 +200,14 @@ export class BranchingTree implements FileSystem {
     return this.either(
       true,
       (tree) => tree.space(),
-      (steward) => this.rpc.call(steward, toSteward.space, {}),
+      (leader) => this.rpc.call(leader, toPartitionLeader.space, {}),
       true,
     );
   }
 
   locate(file: Identity, lastPath: Path | undefined, scan: boolean): Promise<Path | undefined> {
-    const onSide = async (steward: NodeId) => {
-      const { path } = await this.rpc.call(steward, toSteward.locate, { ino: file.ino });
+    const onSide = async (leader: NodeId) => {
+      const { path } = await this.rpc.call(leader, toPartitionLeader.locate, { ino: file.ino });
       if (path !== undefined || lastPath === undefined) return path;
       return (await this.lookup(lastPath).catch(ignoring('ENOTDIR')))?.attributes?.ino === file.ino
         ? lastPath
@@ -239,10 +239,10 @@ export class BranchingTree implements FileSystem {
   private openEither(path: Path, options: OpenOptions): Promise<OpenFile> {
     const { access, create, exclusive = false, truncate = false } = options;
     const isLooking = access === 'read' && !create && !truncate;
-    const onSide = async (steward: NodeId): Promise<OpenFile> => {
-      const expected = await this.onSide(steward, options.expected);
+    const onSide = async (leader: NodeId): Promise<OpenFile> => {
+      const expected = await this.onSide(leader, options.expected);
       const request = { path: isLooking ? path : this.mutable(path), access, create, exclusive, truncate, expected };
-      return new SideFile(this.rpc, steward, await this.rpc.call(steward, toSteward.open, request));
+      return new SideFile(this.rpc, leader, await this.rpc.call(leader, toPartitionLeader.open, request));
     };
     return this.either(isServed(this.config, path), this.opening(path, options), onSide, isLooking);
   }
@@ -261,8 +261,8 @@ export class BranchingTree implements FileSystem {
   }
 
   /** What is expected, in the side's numbers. */
-  private async onSide(steward: NodeId, expected: Expectations): Promise<Expectations> {
-    const stat = async (path: Path) => (await this.rpc.call(steward, toSteward.stat, { path })).attributes;
+  private async onSide(leader: NodeId, expected: Expectations): Promise<Expectations> {
+    const stat = async (path: Path) => (await this.rpc.call(leader, toPartitionLeader.stat, { path })).attributes;
     return expected && this.renumbered(expected, stat, 'fromSide');
   }
 
@@ -276,7 +276,7 @@ export class BranchingTree implements FileSystem {
       const { path } = file;
       if (!isOnTheWay(this.config, path)) return file;
       const found = await stat(path);
-      checkExpected(expected, path, this.switcher.identities[shown](path, found));
+      checkExpected(expected, path, this.router.identities[shown](path, found));
       return { path, ino: found.ino, generation: found.generation };
     };
     return Promise.all(expected.map(renumber));
@@ -293,35 +293,35 @@ export class BranchingTree implements FileSystem {
   private either<T>(
     branches: boolean,
     inFederation: (tree: FileSystem) => Promise<T>,
-    onSide: (steward: NodeId) => Promise<T>,
+    onSide: (leader: NodeId) => Promise<T>,
     isRepeatable = false,
   ): Promise<T> {
     return branches
-      ? this.switcher.route(() => this.joined(inFederation), onSide, isRepeatable)
+      ? this.router.route(() => this.joined(inFederation), onSide, isRepeatable)
       : this.joined(inFederation);
   }
 
   private describing(
     path: Path,
     inFederation: (tree: FileSystem) => Promise<Attributes>,
-    onSide: (steward: NodeId) => Promise<{ readonly attributes: Attributes }>,
+    onSide: (leader: NodeId) => Promise<{ readonly attributes: Attributes }>,
     isRepeatable = false,
   ): Promise<Attributes> {
-    const { identities } = this.switcher;
+    const { identities } = this.router;
     return this.either(
       true,
       async (tree) => identities.fromFederation(path, await inFederation(tree)),
-      async (steward) => identities.fromSide(path, (await onSide(steward)).attributes),
+      async (leader) => identities.fromSide(path, (await onSide(leader)).attributes),
       isRepeatable,
     );
   }
 
-  private removing(path: Path, isDirectory: boolean, expected: Expectations): (steward: NodeId) => Promise<void> {
-    return async (steward) => {
-      await this.rpc.call(steward, toSteward.remove, {
+  private removing(path: Path, isDirectory: boolean, expected: Expectations): (leader: NodeId) => Promise<void> {
+    return async (leader) => {
+      await this.rpc.call(leader, toPartitionLeader.remove, {
         path: this.mutable(path),
         isDirectory,
-        expected: await this.onSide(steward, expected),
+        expected: await this.onSide(leader, expected),
       });
     };
   }

@@ -13,7 +13,7 @@ export const DIRECTORY_DIGEST = 'directory';
 
 const FIRST_PIECE_BYTES = 16 << 10;
 
-export function readerOf(file: StoreFile): Read {
+export function readerOfFile(file: StoreFile): Read {
   return async (offset, length) => {
     const buffer = Buffer.allocUnsafe(length);
     return buffer.subarray(0, await file.read(buffer, offset));
@@ -25,7 +25,7 @@ export function readerOfBytes(bytes: Uint8Array): Read {
 }
 
 /** Copies a file into empty `sinks`, with holes for whole pieces of zeros. @returns its SHA-256. */
-export async function pour(read: Read, sinks: readonly Sink[] = []): Promise<string> {
+export async function copyAndHash(read: Read, sinks: readonly Sink[] = []): Promise<string> {
   const hash = createHash('sha256');
   let size = 0;
   for (let length = FIRST_PIECE_BYTES; ; length = MAX_IO_BYTES) {

@@ -18,9 +18,9 @@ import {
   UNRESOLVED_SUFFIX,
   type VersionId,
 } from './storage/format';
-import type { Ledger } from './storage/ledger';
+import type { VersionLedger } from './storage/ledger';
 
-export interface Arrival {
+export interface PendingArrival {
   readonly move: Move;
   readonly record: HistoryRecord;
   /** Where the record lies until the move is finished. */
@@ -40,8 +40,8 @@ export async function announceArrival(
   archive: Archive,
   move: Move,
   file: Identity,
-  { parents, home }: Pick<Arrival, 'parents' | 'home'>,
-): Promise<Arrival> {
+  { parents, home }: Pick<PendingArrival, 'parents' | 'home'>,
+): Promise<PendingArrival> {
   const folder = folderOf(move.to);
   const replaced = (await archive.makeFolder(folder, home)) ? [] : (await archive.ledgerOf(move.to)).nextParents;
   await archive.noteRestOf(move.to);
@@ -56,8 +56,8 @@ export async function announceArrival(
 /** Each step can be repeated, and leaves every record in one of the two folders. */
 export async function completeArrival(
   archive: Archive,
-  { move, record, pendingAt, parents, home }: Arrival,
-  source: Ledger,
+  { move, record, pendingAt, parents, home }: PendingArrival,
+  source: VersionLedger,
   records = source.records,
 ): Promise<void> {
   const { tree } = archive;
@@ -73,7 +73,7 @@ export async function completeArrival(
 }
 
 /** Finishes the rename that brought the live file to `path`, if that was cut short. @returns the ledger as it is then. */
-export async function settleArrivals(archive: Archive, path: Path, ledger: Ledger): Promise<Ledger> {
+export async function settleArrivals(archive: Archive, path: Path, ledger: VersionLedger): Promise<VersionLedger> {
   const keyAt = async (at: Path) => {
     const found = await archive.tree.stat(at).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'EIO'));
     return found && keyOf(found);

@@ -8,7 +8,7 @@ import type { VersionId } from './storage/format';
 import { ledgersBeneath } from './walks';
 
 /** One of the files that lost the contest for a name. */
-export interface Rival {
+export interface ConflictingFile {
   readonly alias: Path;
   readonly node: string;
   /** If it is an unresolved branch. */
@@ -25,7 +25,11 @@ export async function aliasOf(archive: Archive, path: Path, branch: VersionId): 
 }
 
 /** Every `NAME.fedfs-conflict-NODE` of `path`, whether a branch or another node's file of the same path. */
-export async function rivalsOf(archive: Archive, path: Path, branches: Iterable<VersionId>): Promise<Rival[]> {
+export async function conflictingFilesOf(
+  archive: Archive,
+  path: Path,
+  branches: Iterable<VersionId>,
+): Promise<ConflictingFile[]> {
   const aliases = new Map<Path, VersionId | undefined>();
   for (const { name } of await archive.entriesOf(parentOf(path), { verify: true })) {
     const node = nodeInConflictName(name);

@@ -5,14 +5,14 @@ import type { OpenFile } from '../../federal/file-system';
 import type { Readable } from './storage/format';
 
 /** Bytes to be kept, from anywhere: a file of the federation, of a plain store, or memory. */
-export interface Contents extends Readable {
+export interface VersionContents extends Readable {
   /** A time of 0 stands for now. */
   readonly attributes: Pick<Metadata, 'size' | 'mode' | 'uid' | 'gid' | 'mtimeNs'>;
   /** If they are an open file of the federation: then they are copied on its home. */
   readonly file?: OpenFile | undefined;
 }
 
-export function contentsOfBytes(bytes: Uint8Array, like: Partial<Contents['attributes']> = {}): Contents {
+export function contentsOfBytes(bytes: Uint8Array, like: Partial<VersionContents['attributes']> = {}): VersionContents {
   const { mode = TYPE_BITS.file | 0o600, uid = 0, gid = 0, mtimeNs = 0n } = like;
   return {
     attributes: { size: bytes.length, mode, uid, gid, mtimeNs },
@@ -20,12 +20,15 @@ export function contentsOfBytes(bytes: Uint8Array, like: Partial<Contents['attri
   };
 }
 
-export function contentsOfFile(file: OpenFile, attributes: Contents['attributes'] = file.attributes): Contents {
+export function contentsOfFile(
+  file: OpenFile,
+  attributes: VersionContents['attributes'] = file.attributes,
+): VersionContents {
   return { attributes, file, read: (offset, length) => file.read(offset, length) };
 }
 
 /** Fills the empty file `target`, and keeps holes. */
-export async function copyContents(source: Contents, target: OpenFile): Promise<void> {
+export async function copyContents(source: VersionContents, target: OpenFile): Promise<void> {
   const { file, attributes } = source;
   const { size } = attributes;
   if (!file) await send(source, target, 0, size);

@@ -14,12 +14,12 @@ import { Cleaner } from './storage/cleaner';
 import { branchConflicts } from './conflicts';
 import { folderOf, type HistoryRecord, type Move } from './storage/format';
 import type { HistoryParts } from './parts';
-import { Past, type PastTree } from './past';
+import { PastTreeBuilder, type PastTree } from './past';
 import { Recorder } from './recorder';
 import { renameWithHistory } from './renames';
 import { type Resolution, Restorer } from './restorer';
 import { Rights } from './rights';
-import { Sweeper } from './storage/sweeper';
+import { HistorySweeper } from './sweeper';
 import { Turns } from './turns';
 import { VersionedTree } from './versioned-tree';
 import { Versions } from './versions';
@@ -34,7 +34,7 @@ export class History {
   readonly archive: Archive;
   private readonly parts: HistoryParts;
   private readonly hasPolicies: boolean;
-  private readonly sweeper: Sweeper | undefined;
+  private readonly sweeper: HistorySweeper | undefined;
 
   constructor(
     context: Context,
@@ -56,7 +56,7 @@ export class History {
     const recorder = new Recorder(context, archive, cleaner, isBeingWritten);
     this.parts = { context, archive, recorder, cleaner, turns: new Turns(), writers };
     this.hasPolicies = historyPolicies(config).length > 0;
-    if (this.hasPolicies && local === rpc.self) this.sweeper = new Sweeper(this.parts);
+    if (this.hasPolicies && local === rpc.self) this.sweeper = new HistorySweeper(this.parts);
   }
 
   fileSystem(local: NodeId): FileSystem {
@@ -91,7 +91,7 @@ export class History {
 
   async treeAt(top: Path, timeMs: number, caller?: Caller): Promise<PastTree> {
     await this.versions(caller).demandUsable(top);
-    return new Past(this.parts, top, timeMs).read();
+    return new PastTreeBuilder(this.parts, top, timeMs).read();
   }
 
   async conflicts(): Promise<Conflict[]> {

@@ -4,14 +4,14 @@ import { ignoring } from '../../base/errors';
 import { isWithin, parentOf, type Path, ROOT } from '../../base/path';
 import { settleArrivals } from './arrivals';
 import type { HistoryRecord } from './storage/format';
-import { type DirectoryMove, Lineage, type Placed } from './storage/lineage';
+import { type DirectoryMove, AncestryFinder, type PlacedRecord } from './ancestry';
 import type { HistoryParts } from './parts';
-import { filesBeneath, ledgersBeneath, moved, type PathLedger } from './walks';
+import { filesBeneath, ledgersBeneath, movedPath, type PathLedger } from './walks';
 
 /** What a path held: a version, or what is live at `livePath` now. A directory that is gone has neither. */
 export interface PastFile {
   readonly type: FileType;
-  readonly version?: Placed | undefined;
+  readonly version?: PlacedRecord | undefined;
   readonly livePath?: Path | undefined;
 }
 
@@ -29,7 +29,7 @@ export interface PastTree {
 const msOf = (timeNs: bigint) => Number(timeNs / 1_000_000n);
 
 /** Works out what lay at `top` and beneath it at one time, by walking back from each head and undoing renames. */
-export class Past {
+export class PastTreeBuilder {
   private readonly files = new Map<Path, PastFile>();
   private readonly unknown = new Set<Path>();
   /** When each path got what `files` says of it, or was last emptied. */
@@ -52,7 +52,7 @@ export class Past {
   async read(): Promise<PastTree> {
     const { archive, context } = this.parts;
     const { top, timeMs, files } = this;
-    this.moves = (await new Lineage(archive).directoryMoves(Math.floor(timeMs) + 1)).reverse();
+    this.moves = (await new AncestryFinder(archive).directoryMoves(Math.floor(timeMs) + 1)).reverse();
     let ledgers = await this.ledgersAt(top);
     // What has been renamed since may be anywhere.
     const hasLeft = ({ kind, timeMs: leftMs }: HistoryRecord) => kind === 'left' && leftMs > timeMs;
@@ -158,7 +158,7 @@ export class Past {
   /** The path ahead of the moves that `applies` picks. */
   private before(path: Path, applies: (move: DirectoryMove) => boolean): Path {
     return this.moves.reduce(
-      (at, move) => (applies(move) && isWithin(at, move.to) ? moved(at, move.to, move.from) : at),
+      (at, move) => (applies(move) && isWithin(at, move.to) ? movedPath(at, move.to, move.from) : at),
       path,
     );
   }

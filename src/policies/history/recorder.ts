@@ -7,26 +7,26 @@ import { type Archive, KEPT_PERMISSIONS } from './storage/archive';
 import { settleArrivals } from './arrivals';
 import type { Cleaner } from './storage/cleaner';
 import { hasSameBytes } from './comparison';
-import { type Contents, contentsOfBytes, contentsOfFile } from './contents';
+import { type VersionContents, contentsOfBytes, contentsOfFile } from './contents';
 import { DIGESTED_BYTES, digestOf, folderOf, type HistoryRecord, recordName, type VersionId } from './storage/format';
-import { Ledger } from './storage/ledger';
+import { VersionLedger } from './storage/ledger';
 import { copyXattrs } from './storage/xattrs';
 
 /** How soon a process notices that the history folder has become usable, or has ceased to be. */
 const RECHECK_MS = 10_000;
 
 /** A live file or symbolic link. */
-export interface Live extends Contents {
+export interface LiveFile extends VersionContents {
   readonly kind: 'file' | 'symlink';
   /** Where it was opened, if it is in the tree. */
   readonly path?: Path | undefined;
 }
 
 /** How a file above `DIGESTED_BYTES` is compared with a version. `sampled` will do only where the file survives. */
-export type Depth = 'full' | 'sampled';
+export type MatchDepth = 'full' | 'sampled';
 
 /** A live file has its version. */
-export interface Kept {
+export interface KeptVersion {
   /** The head that the file is. */
   readonly tip: HistoryRecord;
   /** For the path's next record; `tip` comes first. */
@@ -35,7 +35,7 @@ export interface Kept {
 }
 
 /** What a writer knows of the change that it has finished. */
-export interface Change {
+export interface FinishedWrite {
   readonly timeMs: number;
   /** The head from which it began. */
   readonly base?: VersionId | undefined;
@@ -71,22 +71,22 @@ export class Recorder {
   }
 
   /** Gives what is at `path` a version, unless it has one. `undefined` if it is no file or link, or cannot be read. */
-  keep(path: Path, change?: Change): Promise<Kept | undefined> {
+  keep(path: Path, change?: FinishedWrite): Promise<KeptVersion | undefined> {
     return this.withLive(path, (live) => this.keepLive(path, live, change, 'full'));
   }
 
   /** `keep` for a file that takes its history along to a new name, where it is compared in full before it is changed. */
-  keepBeforeMove(path: Path): Promise<Kept | undefined> {
+  keepBeforeMove(path: Path): Promise<KeptVersion | undefined> {
     return this.withLive(path, (live) => this.keepLive(path, live, undefined, 'sampled'));
   }
 
   /** `keep` for a file that is open for reading. It may have lost its name, or have another by now. */
-  async keepOpen(path: Path, file: OpenFile, change?: Change): Promise<Kept | undefined> {
+  async keepOpen(path: Path, file: OpenFile, change?: FinishedWrite): Promise<KeptVersion | undefined> {
     const { attributes } = await file.stat();
     return this.keepLive(path, { kind: 'file', path, ...contentsOfFile(file, attributes) }, change, 'full');
   }
 
-  async withLive<T>(path: Path, use: (live: Live) => Promise<T>): Promise<T | undefined> {
+  async withLive<T>(path: Path, use: (live: LiveFile) => Promise<T>): Promise<T | undefined> {
     const { tree } = this.archive;
     let file;
     try {
@@ -105,7 +105,13 @@ export class Recorder {
   }
 
   /** The first of `candidates`, which are records of `path`, that has the contents of `live`. */
-  async match(path: Path, ledger: Ledger, candidates: readonly HistoryRecord[], live: Live, depth: Depth = 'full') {
+  async match(
+    path: Path,
+    ledger: VersionLedger,
+    candidates: readonly HistoryRecord[],
+    live: LiveFile,
+    depth: MatchDepth = 'full',
+  ) {
     const { size, mtimeNs } = live.attributes;
     let digest;
     for (const candidate of candidates) {
@@ -139,7 +145,7 @@ export class Recorder {
     return attributes;
   }
 
-  async recordDeletion(path: Path, { parents, home }: Kept): Promise<void> {
+  async recordDeletion(path: Path, { parents, home }: KeptVersion): Promise<void> {
     await this.archive.add(path, this.archive.originAfter(parents), 'deleted', undefined, { home });
   }
 
@@ -148,7 +154,7 @@ export class Recorder {
     this.context.log('warn', `The history of ${toText(path)} lacks its latest change: ${messageOf(error)}.`);
   }
 
-  private async withLink<T>(path: Path, use: (live: Live) => Promise<T>): Promise<T | undefined> {
+  private async withLink<T>(path: Path, use: (live: LiveFile) => Promise<T>): Promise<T | undefined> {
     const { tree } = this.archive;
     const attributes = await tree.stat(path).catch(ignoring('ENOENT'));
     if (!attributes || typeOf(attributes.mode) !== 'symlink') return undefined;
@@ -158,16 +164,16 @@ export class Recorder {
 
   private async keepLive(
     path: Path,
-    live: Live,
-    change: Change | undefined,
-    depth: Depth,
+    live: LiveFile,
+    change: FinishedWrite | undefined,
+    depth: MatchDepth,
     isRetry = false,
-  ): Promise<Kept | undefined> {
+  ): Promise<KeptVersion | undefined> {
     const { archive } = this;
     const home = live.file?.home;
     try {
       const isFirst = change?.isNewFile === true && (await archive.makeFolder(folderOf(path), home));
-      const ledger = isFirst ? new Ledger() : await settleArrivals(archive, path, await archive.ledgerOf(path));
+      const ledger = isFirst ? new VersionLedger() : await settleArrivals(archive, path, await archive.ledgerOf(path));
       // A change makes a version even if it brought the same bytes, unless someone else has kept them meanwhile.
       const candidates = ledger.tips.filter(({ id }) => id !== change?.base);
       const known = await this.match(path, ledger, candidates, live, depth);
@@ -211,7 +217,7 @@ export class Recorder {
   }
 
   /** A mode or owner that was set after closing belongs to the same version. */
-  private async updateAccess(storedAt: Path, stored: Metadata, { attributes }: Live): Promise<void> {
+  private async updateAccess(storedAt: Path, stored: Metadata, { attributes }: LiveFile): Promise<void> {
     const { uid, gid } = attributes;
     const mode = attributes.mode & KEPT_PERMISSIONS;
     const { tree } = this.archive;
@@ -222,11 +228,16 @@ export class Recorder {
   }
 
   /** They can be set at any time, so they are taken when the version is about to cease being current. */
-  private async keepXattrs(path: Path, { file }: Live, storedAt: Path): Promise<void> {
+  private async keepXattrs(path: Path, { file }: LiveFile, storedAt: Path): Promise<void> {
     if (file) await copyXattrs(this.archive.tree, path, storedAt).catch((error: unknown) => this.complain(path, error));
   }
 
-  private add(path: Path, ledger: Ledger, live: Live, change: Change | undefined): Promise<HistoryRecord> {
+  private add(
+    path: Path,
+    ledger: VersionLedger,
+    live: LiveFile,
+    change: FinishedWrite | undefined,
+  ): Promise<HistoryRecord> {
     const { file, attributes } = live;
     const origin = this.archive.originAfter(ledger.nextParents);
     const timeMs = Math.floor(change?.timeMs ?? Math.min(origin.timeMs, foundSinceMs(live, ledger)));
@@ -245,7 +256,7 @@ export class Recorder {
  * Contents that were merely found have been there since they were written. If that was before the version which they
  * replaced, as after `cp -p`, nothing says when they came, and that version's age must not count from too early.
  */
-function foundSinceMs({ attributes }: Live, ledger: Ledger): number {
+function foundSinceMs({ attributes }: LiveFile, ledger: VersionLedger): number {
   const writtenMs = Number(attributes.mtimeNs / 1_000_000n);
   if (ledger.tips.some((tip) => tip.timeMs > writtenMs && ledger.contentsOf(tip))) return Infinity;
   return Math.max(0, writtenMs, ...ledger.tips.map(({ timeMs }) => timeMs));

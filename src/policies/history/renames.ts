@@ -6,8 +6,8 @@ import { isWithin, parentOf, type Path } from '../../base/path';
 import { announceArrival, completeArrival } from './arrivals';
 import { folderOf, type Move, restOf } from './storage/format';
 import type { HistoryParts } from './parts';
-import type { Kept } from './recorder';
-import { filesBeneath, ledgersBeneath, moved } from './walks';
+import type { KeptVersion } from './recorder';
+import { filesBeneath, ledgersBeneath, movedPath } from './walks';
 
 /** Sets the time of a directory's move apart from that of each record that this process makes before and after. */
 const MOVE_MARGIN_MS = 2;
@@ -62,14 +62,14 @@ async function renameFile(parts: HistoryParts, move: Move, file: Identity, renam
 async function renameDirectory(parts: HistoryParts, move: Move, rename: () => Promise<void>): Promise<void> {
   const { context, archive, recorder } = parts;
   const staysWithin = retentionAt(context.config, move.from) && retentionAt(context.config, move.to);
-  const leaving = new Map<Path, Kept>();
+  const leaving = new Map<Path, KeptVersion>();
   for await (const path of staysWithin ? [] : versionedFilesBeneath(parts, move.from)) {
     const kept = await recorder.keep(path);
     if (kept) leaving.set(path, kept);
   }
   // A file that takes the place of one with a history needs a version to say where it came from.
   for await (const { path, ledger } of staysWithin ? ledgersBeneath(archive, move.to) : [])
-    if (ledger.records.length > 0) await recorder.keep(moved(path, move.to, move.from));
+    if (ledger.records.length > 0) await recorder.keep(movedPath(path, move.to, move.from));
   await rename();
   try {
     if (staysWithin) {
@@ -97,7 +97,7 @@ async function moveFolders(parts: HistoryParts, move: Move): Promise<void> {
     const [tip] = ledger.tips;
     // The history of a file that was gone before the move stays where that file was.
     if (from === move.from || !tip || !ledger.contentsOf(tip)) continue;
-    const to = moved(from, move.from, move.to);
+    const to = movedPath(from, move.from, move.to);
     const file = (await archive.tree.stat(to).catch(asNoAnswer)) ?? { ino: 0, generation: 0 };
     const arrival = await announceArrival(archive, { from, to }, file, { parents: ledger.nextParents });
     await completeArrival(archive, arrival, ledger);

@@ -4,17 +4,17 @@ import { typeOf } from '../../base/files/attributes';
 import { FsError, ignoring } from '../../base/errors';
 import { isInHistory } from '../../base/files/history-paths';
 import { join, parentOf, type Path } from '../../base/path';
-import { noConflict, type Rival, rivalsOf } from './conflicts';
-import { type Contents, contentsOfFile } from './contents';
+import { noConflict, type ConflictingFile, conflictingFilesOf } from './conflicts';
+import { type VersionContents, contentsOfFile } from './contents';
 import { folderOf, recordName, type VersionId } from './storage/format';
-import type { Placed } from './storage/lineage';
+import type { PlacedRecord } from './ancestry';
 import type { HistoryParts } from './parts';
-import type { Live } from './recorder';
+import type { LiveFile } from './recorder';
 import type { Rights } from './rights';
 import type { Versions } from './versions';
 
 /** What ends a conflict: a version or the name of a node that is in it, or new contents. */
-export type Resolution = { readonly keep: string } | { readonly with: Contents };
+export type Resolution = { readonly keep: string } | { readonly with: VersionContents };
 
 /** Gives live files other contents in one step, on behalf of one caller: `restore` and `resolve`. */
 export class Restorer {
@@ -48,7 +48,7 @@ export class Restorer {
     if (isRecorded) await this.versions.demandUsable(path);
     await turns.at(path, async () => {
       const branches = isRecorded ? [...(await archive.ledgerOf(path)).unresolved] : [];
-      const rivals = await rivalsOf(archive, path, branches);
+      const rivals = await conflictingFilesOf(archive, path, branches);
       if (rivals.length + branches.length === 0) throw noConflict();
       for (const each of [path, ...rivals.map(({ alias }) => alias)]) await this.demandReplace(each);
 
@@ -75,14 +75,19 @@ export class Restorer {
     await this.rights.demandReplace(path);
   }
 
-  private async withVersion(version: Placed, use: (chosen: Live) => Promise<void>): Promise<void> {
+  private async withVersion(version: PlacedRecord, use: (chosen: LiveFile) => Promise<void>): Promise<void> {
     const file = await this.versions.openPlaced(version);
     const kind = version.record.kind === 'symlink' ? 'symlink' : 'file';
     const path = join(folderOf(version.path), recordName(version.record));
     await use({ kind, path, ...contentsOfFile(file) }).finally(() => file.close());
   }
 
-  private async withChoice(path: Path, rivals: Rival[], resolution: Resolution, use: (chosen: Live) => Promise<void>) {
+  private async withChoice(
+    path: Path,
+    rivals: ConflictingFile[],
+    resolution: Resolution,
+    use: (chosen: LiveFile) => Promise<void>,
+  ) {
     if ('with' in resolution) return use({ kind: 'file', ...resolution.with });
     const { keep } = resolution;
     const rival = rivals.find(({ node }) => node === keep);
@@ -102,7 +107,7 @@ export class Restorer {
   }
 
   /** @returns the version of `path` that has the rival's contents, which the user may have edited. */
-  private async keepRival(path: Path, { alias, branch, node }: Rival): Promise<VersionId> {
+  private async keepRival(path: Path, { alias, branch, node }: ConflictingFile): Promise<VersionId> {
     const { archive, recorder } = this.parts;
     const id = await recorder.withLive(alias, async (live) => {
       const ledger = await archive.ledgerOf(path);
@@ -120,7 +125,7 @@ export class Restorer {
    * A file that is there keeps its mode, owner and extended attributes.
    * @param otherParents Of the new version, beside the path's heads; `undefined` if none is to be made.
    */
-  private async replace(path: Path, chosen: Live, otherParents: readonly VersionId[] | undefined): Promise<void> {
+  private async replace(path: Path, chosen: LiveFile, otherParents: readonly VersionId[] | undefined): Promise<void> {
     const { archive, recorder, cleaner } = this.parts;
     const old = await archive.tree.stat(path).catch(ignoring('ENOENT', 'EIO'));
     const isFile = old !== undefined && typeOf(old.mode) === 'file';

@@ -6,7 +6,7 @@ import type { Path } from '../../base/path';
 import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../../federal/file-system';
 import { DIGESTED_BYTES, type VersionId } from './storage/format';
 import type { HistoryParts } from './parts';
-import type { Change, Kept } from './recorder';
+import type { FinishedWrite, KeptVersion } from './recorder';
 
 /** A file that moves more often than this while its version is being made gets one ahead of its next change. */
 const MAX_PURSUITS = 4;
@@ -210,7 +210,7 @@ export class VersionedFile implements OpenFile {
   }
 
   /** Under the name that the file has now, if it has one with a history. */
-  private async keep(change?: Change): Promise<Kept | undefined> {
+  private async keep(change?: FinishedWrite): Promise<KeptVersion | undefined> {
     const { context, archive, recorder, turns } = this.parts;
     for (let pursuit = 0; pursuit < MAX_PURSUITS; pursuit++) {
       const { path } = this;

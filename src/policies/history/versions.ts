@@ -7,8 +7,8 @@ import { type Bytes, join, type Path, toEscapedText } from '../../base/path';
 import type { OpenFile } from '../../federal/file-system';
 import { settleArrivals } from './arrivals';
 import { folderOf, recordName } from './storage/format';
-import type { Ledger } from './storage/ledger';
-import { Lineage, type Placed } from './storage/lineage';
+import type { VersionLedger } from './storage/ledger';
+import { AncestryFinder, type PlacedRecord } from './ancestry';
 import type { HistoryParts } from './parts';
 import type { Version } from './reports';
 import type { Rights } from './rights';
@@ -18,7 +18,7 @@ const MIN_ID_DIGITS = 4;
 const SETTLING_MS = 500;
 const SETTLING_STEP_MS = 20;
 
-export interface Listing {
+export interface VersionListing {
   /** Oldest first. */
   readonly versions: Version[];
   /** Files among the path's records that are none, and damaged records of renames. */
@@ -41,12 +41,12 @@ export class Versions {
   }
 
   /** @throws ENOENT if there is neither a file nor a history. */
-  async list(path: Path): Promise<Listing> {
+  async list(path: Path): Promise<VersionListing> {
     const { archive, context } = this.parts;
     await this.demandUsable(path);
     await this.finishRename(path);
     const current = await this.settledVersionAt(path);
-    const { ledger, versions, unreadable, ...found } = await new Lineage(archive).of(path);
+    const { ledger, versions, unreadable, ...found } = await new AncestryFinder(archive).of(path);
     const strangers = [...found.strangers, ...(context.membership.view.lost.length > 0 ? [] : unreadable)];
     if (versions.length + strangers.length === 0 && typeOf((await archive.tree.stat(path)).mode) === 'directory')
       throw new FsError('EISDIR');
@@ -70,10 +70,10 @@ export class Versions {
   }
 
   /** `undefined` unless `id` names one version of `path`. */
-  async find(path: Path, id: string): Promise<Placed | undefined> {
+  async find(path: Path, id: string): Promise<PlacedRecord | undefined> {
     await this.demandUsable(path);
     await this.finishRename(path);
-    const { versions } = await new Lineage(this.parts.archive).of(path);
+    const { versions } = await new AncestryFinder(this.parts.archive).of(path);
     const [first, second] = id.length < MIN_ID_DIGITS ? [] : versions.filter(({ record }) => record.id.startsWith(id));
     if (second) throw new FsError('EINVAL', `several versions begin with ${id}`);
     return first;
@@ -84,7 +84,7 @@ export class Versions {
     return this.openPlaced(await this.require(path, id));
   }
 
-  async require(path: Path, id: string): Promise<Placed> {
+  async require(path: Path, id: string): Promise<PlacedRecord> {
     const found = await this.find(path, id);
     if (found) return found;
     const { view } = this.parts.context.membership;
@@ -95,23 +95,23 @@ export class Versions {
       : new FsError('ENOENT', missing);
   }
 
-  async stat({ path, record }: Placed): Promise<Attributes> {
+  async stat({ path, record }: PlacedRecord): Promise<Attributes> {
     await this.rights.demandLook(path);
     return this.parts.archive.tree.stat(join(folderOf(path), recordName(record)));
   }
 
-  async listXattrs({ path, record }: Placed): Promise<Bytes[]> {
+  async listXattrs({ path, record }: PlacedRecord): Promise<Bytes[]> {
     await this.rights.demandLook(path);
     return this.parts.archive.tree.listXattrs(join(folderOf(path), recordName(record)));
   }
 
-  async getXattr(version: Placed, key: Bytes): Promise<Uint8Array> {
+  async getXattr(version: PlacedRecord, key: Bytes): Promise<Uint8Array> {
     const { path, record } = version;
     await this.rights.demandRead(path, await this.stat(version));
     return this.parts.archive.tree.getXattr(join(folderOf(path), recordName(record)), key);
   }
 
-  async openPlaced({ path, record }: Placed): Promise<OpenFile> {
+  async openPlaced({ path, record }: PlacedRecord): Promise<OpenFile> {
     const file = await this.parts.archive.open(folderOf(path), record);
     await this.rights.demandRead(path, file.attributes).catch(async (error: unknown) => {
       await file.close();
@@ -128,7 +128,7 @@ export class Versions {
   private async settledVersionAt(path: Path): Promise<string | undefined> {
     const { context, archive, recorder, turns } = this.parts;
     const { clock, config } = context;
-    const versionIn = (ledger: Ledger) =>
+    const versionIn = (ledger: VersionLedger) =>
       recorder.withLive(path, async (live) => {
         const tip = (await recorder.match(path, ledger, ledger.tips, live))?.record;
         const isFresh = Math.abs(clock.wallMs() - Number(live.attributes.mtimeNs / 1_000_000n)) < SETTLING_MS;

@@ -4,16 +4,16 @@ import { isInHistory, subjectOf } from '../../base/files/history-paths';
 import { asPath, type Bytes, isPath, isWithin, join, parentOf, type Path, ROOT } from '../../base/path';
 import type { Archive } from './storage/archive';
 import { folderOf, mayBeShortened, REST_NAME, restOf } from './storage/format';
-import type { Ledger } from './storage/ledger';
+import type { VersionLedger } from './storage/ledger';
 
 export interface PathLedger {
   readonly path: Path;
   readonly folder: Path;
-  readonly ledger: Ledger;
+  readonly ledger: VersionLedger;
 }
 
 /** Where `path` is once `from`, which holds it and is not the root, has become `to`. @throws ENAMETOOLONG */
-export function moved(path: Path, from: Path, to: Path): Path {
+export function movedPath(path: Path, from: Path, to: Path): Path {
   return asPath((to + path.slice(from.length)) as Bytes);
 }
 

@@ -44,7 +44,7 @@ const STORE = {
   ...Object.fromEntries(Object.entries(FILES).map(([digit, contents]) => [`${FOLDER}/${id(digit)}`, contents])),
 };
 
-describe('the reserved folder of a steward', () => {
+describe('the reserved folder of a leader', () => {
   it('is replayed from format 1', () => {
     const merge = async (_command, _path, { base, ours, theirs }) => Buffer.from(`${base} ${ours} ${theirs}`);
     const scenario = async (sim) => {

@@ -30,7 +30,7 @@ export const toCopyHolder = {
 };
 
 /** To the node that keeps a side's changes. ESTALE says that it did nothing, because it is no longer apart. */
-export const toSteward = {
+export const toPartitionLeader = {
   stat: message({ id: 336, retry: 'safe', request: { path }, reply: { attributes } }),
   list: message({ id: 337, retry: 'safe', request: { path, after: u53 }, reply: page }),
   readlink: message({ id: 338, retry: 'safe', request: { path }, reply: { target: bytes } }),

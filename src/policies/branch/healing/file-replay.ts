@@ -9,14 +9,14 @@ import type { Archive } from '../../history/storage/archive';
 import { folderOf, type HistoryRecord, newId, PARTIAL_PREFIX } from '../../history/storage/format';
 import { copyXattrs } from '../../history/storage/xattrs';
 import { DIRECTORY_DIGEST, readWhole } from '../contents';
-import type { Federation, Live, LiveFiles } from './federation';
-import type { Base, Closed, Item } from '../side/journal';
-import { idOf, Lineage } from './lineage';
+import type { ReplayTarget, LiveSnapshot, LiveInspector } from './live-inspector';
+import type { BaseVersion, ClosedVersion, OverlayItem } from '../side/journal';
+import { idOf, VersionImporter } from './version-importer';
 import { MAX_MERGED_BYTES } from './merge';
-import type { Change, Overlay } from '../side/overlay';
+import type { OverlayChange, Overlay } from '../side/overlay';
 import type { Basics } from '../parts';
 
-export interface Circumstances {
+export interface ReplayOptions {
   readonly signal: AbortSignal;
   /** Files that the side still has open. */
   readonly open: ReadonlySet<Path>;
@@ -25,7 +25,7 @@ export interface Circumstances {
 }
 
 /** The attributes that differ from those of `base`; all of them if there is none. */
-export function changesSince(base: Base | undefined, { mode, uid, gid, mtimeNs }: Metadata): AttributeChanges {
+export function changesSince(base: BaseVersion | undefined, { mode, uid, gid, mtimeNs }: Metadata): AttributeChanges {
   return {
     mode: mode === base?.mode || typeOf(mode) === 'symlink' ? undefined : mode & PERMISSION_MASK,
     uid: uid === base?.uid ? undefined : uid,
@@ -38,19 +38,19 @@ export function changesSince(base: Base | undefined, { mode, uid, gid, mtimeNs }
 export class FileReplay {
   private readonly archive: Archive;
   private readonly tree: FileSystem;
-  private readonly lineage: Lineage;
+  private readonly importer: VersionImporter;
 
   constructor(
     private readonly basics: Basics,
-    private readonly federation: Federation,
+    private readonly federation: ReplayTarget,
     private readonly overlay: Overlay,
-    private readonly live: LiveFiles,
-    private readonly circumstances: Circumstances,
+    private readonly live: LiveInspector,
+    private readonly circumstances: ReplayOptions,
     private readonly makeDirectory: (path: Path) => Promise<void>,
   ) {
     this.archive = federation.history.archive;
     this.tree = this.archive.tree;
-    this.lineage = new Lineage(federation, overlay);
+    this.importer = new VersionImporter(federation, overlay);
   }
 
   /**
@@ -58,35 +58,35 @@ export class FileReplay {
    * @param fill Hands the change over, if the side has changed the contents too. The old ones must never show under the
    * new name, where another replay would take them for this side's.
    */
-  async move({ path, base, item }: Change, fill: (donor: Path) => Promise<void>): Promise<void> {
+  async move({ path, base, item }: OverlayChange, fill: (donor: Path) => Promise<void>): Promise<void> {
     const source = item?.origin && item.type !== 'directory' ? this.overlay.at(item.origin) : undefined;
     if (!source?.base || source.item || base || (await this.live.stat(path))) return;
     const { digest } = source.base;
     // A file that stands where a directory is to be may yet be deleted.
     for (let above = parentOf(path); above !== parentOf(above); above = parentOf(above))
       if ((this.overlay.at(above)?.base?.digest ?? DIRECTORY_DIGEST) !== DIRECTORY_DIGEST) return;
-    const isChanged = (await this.overlay.digestOf(item as Item)) !== digest;
+    const isChanged = (await this.overlay.digestOf(item as OverlayItem)) !== digest;
     await this.live.looking(source.path, true, async (live) => {
       if (live?.digest !== digest || (await this.live.isOpenToWrite(source.path, live))) return;
       await this.makeDirectory(parentOf(path));
       if (!isChanged) return this.rename(source.path, path, live);
-      await this.lineage.passOn(source.path, path);
+      await this.importer.passOn(source.path, path);
       await fill(source.path);
       await this.remove(source.path, live);
     });
   }
 
   /** A change beats a delete. */
-  async delete(change: Change): Promise<void> {
+  async delete(change: OverlayChange): Promise<void> {
     const { path, base, closed, offered } = change;
     const hadFile = (base !== undefined && base.digest !== DIRECTORY_DIGEST) || offered.length > 0;
     if (!hadFile && closed.length === 0) return;
     await this.live.looking(path, hadFile, async (live) => {
       const isOwn = await this.isReplaceable(change, path, live);
       if (live === undefined && base && this.isLost(base.node)) throw new FsError('EBUSY', `node ${base.node} is lost`);
-      await this.lineage.enter(change, isOwn || (live === undefined && !base));
+      await this.importer.enter(change, isOwn || (live === undefined && !base));
       if (live && isOwn) await this.remove(path, live);
-      if (isOwn || !live?.file) await this.lineage.noteDeleted(path);
+      if (isOwn || !live?.file) await this.importer.noteDeleted(path);
       else await this.federation.history.keep(path);
     });
     await this.removeAlias(change);
@@ -96,9 +96,9 @@ export class FileReplay {
    * @param donor The file that it was before a rename, for its extended attributes.
    * @returns the path that has the side's contents now, unless they were no news or have been merged.
    */
-  async put(change: Change, donor?: Path): Promise<Path | undefined> {
+  async put(change: OverlayChange, donor?: Path): Promise<Path | undefined> {
     const { path, base, offered, closed } = change;
-    const item = change.item as Item;
+    const item = change.item as OverlayItem;
     const [digest, stat] = [await this.overlay.digestOf(item), await this.overlay.statOf(item.file)];
     const isAsFound = digest === base?.digest && offered.length === 0;
     return this.live.looking(path, !isAsFound, async (live) => {
@@ -113,7 +113,7 @@ export class FileReplay {
       await this.overlay.keepVersion(path);
       const isOnLive = !live || (await this.isReplaceable(change, path, live));
       if (!isOnLive) return this.reconcile(change, live, stat);
-      const { last } = await this.lineage.enter(change, true);
+      const { last } = await this.importer.enter(change, true);
       await this.makeDirectory(parentOf(path));
       await this.offer(path, digest);
       await this.install(path, last as HistoryRecord, path, live, attributesAfter(base, stat, live), donor);
@@ -123,7 +123,7 @@ export class FileReplay {
   }
 
   /** No rename can be told which file to take, so one that has taken another's change along is undone. */
-  private async rename(from: Path, to: Path, live: Live): Promise<void> {
+  private async rename(from: Path, to: Path, live: LiveSnapshot): Promise<void> {
     const { tree } = this;
     await this.offer(to, live.digest);
     await this.federation.history.passOn({ from, to }, async () => {
@@ -137,16 +137,16 @@ export class FileReplay {
   }
 
   /** Both sides have changed it. */
-  private async reconcile(change: Change, live: Live, stat: Metadata): Promise<Path | undefined> {
+  private async reconcile(change: OverlayChange, live: LiveSnapshot, stat: Metadata): Promise<Path | undefined> {
     const { path, base, closed } = change;
-    const last = idOf(closed.at(-1) as Closed);
-    const earlier = await this.lineage.earlierMerge(change);
+    const last = idOf(closed.at(-1) as ClosedVersion);
+    const earlier = await this.importer.earlierMerge(change);
     let version: HistoryRecord;
     if (earlier) {
       // A replay was cut short. To merge again could apply the side's change twice.
       const isOfLast = earlier.result.parents[0] === last;
-      if (isOfLast && (await this.lineage.holds(path, earlier.result, live))) return undefined;
-      const isToInstall = isOfLast && earlier.ours && (await this.lineage.holds(path, earlier.ours, live));
+      if (isOfLast && (await this.importer.holds(path, earlier.result, live))) return undefined;
+      const isToInstall = isOfLast && earlier.ours && (await this.importer.holds(path, earlier.ours, live));
       if (!isToInstall || (await this.isBeingWritten(path, live))) return this.branch(change, stat);
       version = earlier.result;
     } else {
@@ -154,14 +154,18 @@ export class FileReplay {
       const merged = (await this.isAtAlias(change)) ? undefined : await this.tryMerging(change, live, stat);
       if (!merged) return this.branch(change, stat);
       await this.checkStillReplaceable(path, live);
-      const { tips } = await this.lineage.enter(change, false);
-      version = await this.lineage.noteMerged(path, [last, ...tips], merged, live.attributes);
+      const { tips } = await this.importer.enter(change, false);
+      version = await this.importer.noteMerged(path, [last, ...tips], merged, live.attributes);
     }
     await this.install(path, version, path, live, { ...attributesAfter(base, stat, live), mtimeNs: 'now' });
     return undefined;
   }
 
-  private async tryMerging({ path, base, item }: Change, live: Live, stat: Metadata): Promise<Uint8Array | undefined> {
+  private async tryMerging(
+    { path, base, item }: OverlayChange,
+    live: LiveSnapshot,
+    stat: Metadata,
+  ): Promise<Uint8Array | undefined> {
     const { overlay, circumstances } = this;
     const command = policyAt(this.basics.config, path, 'merge');
     const { file } = live;
@@ -184,16 +188,16 @@ export class FileReplay {
   }
 
   /** Gives the side's file a name of its own: the first that is free, or has its contents or their ancestor. */
-  private async branch(change: Change, stat: Metadata): Promise<Path> {
+  private async branch(change: OverlayChange, stat: Metadata): Promise<Path> {
     const { path } = change;
-    const closed = change.closed.at(-1) as Closed;
+    const closed = change.closed.at(-1) as ClosedVersion;
     const alias = this.aliasOfBase(change);
     for (let attempt = alias ? 0 : 1; ; attempt++) {
       const shownAt = attempt === 0 && alias ? alias : conflictPath(path, this.federation.node, attempt);
       const isPlaced = await this.live.looking(shownAt, false, async (live) => {
         const isThere = live?.digest === closed.digest;
         if (!isThere && (attempt === 0 ? !(await this.isReplaceable(change, shownAt, live)) : live)) return false;
-        const { last } = await this.lineage.enter(change, false);
+        const { last } = await this.importer.enter(change, false);
         await this.archive.markUnresolved(path, idOf(closed), shownAt);
         if (!isThere)
           await this.install(path, last as HistoryRecord, shownAt, live, attributesAfter(undefined, stat, live));
@@ -206,32 +210,32 @@ export class FileReplay {
   }
 
   /** For versions that leave the live file as it is. */
-  private async enterBeside(change: Change, live: Live | undefined): Promise<void> {
-    await this.lineage.enter(change, live !== undefined && isAncestor(change, live));
-    await (live ? this.federation.history.keep(change.path) : this.lineage.noteDeleted(change.path));
+  private async enterBeside(change: OverlayChange, live: LiveSnapshot | undefined): Promise<void> {
+    await this.importer.enter(change, live !== undefined && isAncestor(change, live));
+    await (live ? this.federation.history.keep(change.path) : this.importer.noteDeleted(change.path));
   }
 
-  private async isBeingWritten(path: Path, live: Live): Promise<boolean> {
+  private async isBeingWritten(path: Path, live: LiveSnapshot): Promise<boolean> {
     return this.circumstances.beingWritten.has(path) || this.live.isOpenToWrite(path, live);
   }
 
-  private async isReplaceable(change: Change, path: Path, live: Live | undefined): Promise<boolean> {
+  private async isReplaceable(change: OverlayChange, path: Path, live: LiveSnapshot | undefined): Promise<boolean> {
     return live !== undefined && isAncestor(change, live) && !(await this.live.isOpenToWrite(path, live));
   }
 
   /** Where the federation shows the side's old copy, if the other side made a file of that name without knowing it. */
-  private aliasOfBase({ path, base }: Change): Path | undefined {
+  private aliasOfBase({ path, base }: OverlayChange): Path | undefined {
     return base && base.digest !== DIRECTORY_DIGEST ? conflictPath(path, base.node, 1) : undefined;
   }
 
   /** Whether the side's file is a conflict already, as it found it or as a replay has left it. */
-  private async isAtAlias(change: Change): Promise<boolean> {
+  private async isAtAlias(change: OverlayChange): Promise<boolean> {
     const alias = this.aliasOfBase(change);
-    const isOwn = (live: Live) => isAncestor(change, live) || live.digest === change.closed.at(-1)?.digest;
+    const isOwn = (live: LiveSnapshot) => isAncestor(change, live) || live.digest === change.closed.at(-1)?.digest;
     return alias !== undefined && this.live.looking(alias, false, (live) => Promise.resolve(!!live && isOwn(live)));
   }
 
-  private async removeAlias(change: Change): Promise<void> {
+  private async removeAlias(change: OverlayChange): Promise<void> {
     const alias = this.aliasOfBase(change);
     if (!alias) return;
     await this.live.looking(alias, false, async (live) => {
@@ -253,7 +257,7 @@ export class FileReplay {
     path: Path,
     version: HistoryRecord,
     to: Path,
-    live: Live | undefined,
+    live: LiveSnapshot | undefined,
     changes: AttributeChanges,
     donor = live?.file && to,
   ) {
@@ -273,7 +277,7 @@ export class FileReplay {
     await tree.syncDirectory(parentOf(to));
   }
 
-  private async remove(path: Path, live: Live): Promise<void> {
+  private async remove(path: Path, live: LiveSnapshot): Promise<void> {
     await this.displace(path, path, live, (expected) => this.tree.unlink(path, expected));
     await this.tree.syncDirectory(parentOf(path));
   }
@@ -285,7 +289,7 @@ export class FileReplay {
   private async displace(
     path: Path,
     at: Path,
-    live: Live,
+    live: LiveSnapshot,
     unname: (expected: Expected[]) => Promise<void>,
   ): Promise<void> {
     const { tree } = this;
@@ -318,14 +322,14 @@ export class FileReplay {
     this.basics.log('warn', `Both sides of a partition changed a file; one is now ${JSON.stringify(toText(shownAt))}.`);
   }
 
-  private async checkStillReplaceable(path: Path, live: Live): Promise<void> {
+  private async checkStillReplaceable(path: Path, live: LiveSnapshot): Promise<void> {
     if (await this.live.isOpenToWrite(path, live)) throw new FsError('EAGAIN', 'it is open for writing');
     await this.live.checkStillLocked(live);
     await this.live.checkUnchanged(path, live);
   }
 
   /** The side's time goes only with the side's contents. */
-  private async adjust(path: Path, live: Live, changes: AttributeChanges, digest: string): Promise<void> {
+  private async adjust(path: Path, live: LiveSnapshot, changes: AttributeChanges, digest: string): Promise<void> {
     const mode = live.file ? changes.mode : undefined;
     await this.setAttributes(path, { ...changes, mode, mtimeNs: live.digest === digest ? changes.mtimeNs : undefined });
   }
@@ -337,7 +341,7 @@ export class FileReplay {
   }
 }
 
-function isAncestor({ base, offered }: Change, { digest }: Live): boolean {
+function isAncestor({ base, offered }: OverlayChange, { digest }: LiveSnapshot): boolean {
   return digest !== DIRECTORY_DIGEST && (digest === base?.digest || offered.includes(digest));
 }
 
@@ -346,7 +350,11 @@ function conflictPath(path: Path, node: string, attempt: number): Path {
 }
 
 /** The side's attributes where it has changed them, and otherwise those of the file that it replaces. */
-function attributesAfter(base: Base | undefined, own: Metadata, live: Live | undefined): AttributeChanges {
+function attributesAfter(
+  base: BaseVersion | undefined,
+  own: Metadata,
+  live: LiveSnapshot | undefined,
+): AttributeChanges {
   const changed = changesSince(base, own);
   const kept = changesSince(
     undefined,

@@ -10,33 +10,33 @@ import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import { join, nameOf, parentOf, type Path, ROOT, toText } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';
 import { DIRECTORY_DIGEST } from '../contents';
-import { type Federation, LiveFiles } from './federation';
-import { changesSince, FileReplay, type Circumstances } from './file-replay';
-import type { Change, Overlay } from '../side/overlay';
+import { type ReplayTarget, LiveInspector } from './live-inspector';
+import { changesSince, FileReplay, type ReplayOptions } from './file-replay';
+import type { OverlayChange, Overlay } from '../side/overlay';
 import type { Basics } from '../parts';
 
 /** Another replay, or a program, may get in between a look and a change. */
 const ATTEMPTS = 4;
 const OWNER_MAY_ALL = 0o700;
 
-export interface Landing {
+export interface ReplayedFile {
   readonly path: Path;
   readonly ino: number;
 }
 
-export interface Outcome {
+export interface ReplayResult {
   /** Where the federation now has the contents that the side had open at a path. */
-  readonly landings: ReadonlyMap<Path, Landing>;
+  readonly landings: ReadonlyMap<Path, ReplayedFile>;
   /** Why changes stay in the overlay. */
   readonly failures: readonly string[];
 }
 
 /** Brings an overlay's changes into the federation. Each step may be repeated, so a crash anywhere loses nothing. */
 export class Replay {
-  private readonly live: LiveFiles;
+  private readonly live: LiveInspector;
   private readonly files: FileReplay;
   private readonly tree: FileSystem;
-  private readonly landings = new Map<Path, Landing>();
+  private readonly landings = new Map<Path, ReplayedFile>();
   private readonly failures: string[] = [];
   /** The changes that have failed, and the directories above them. */
   private readonly held = new Set<Path>();
@@ -44,18 +44,18 @@ export class Replay {
 
   constructor(
     private readonly basics: Basics,
-    private readonly federation: Federation,
+    private readonly federation: ReplayTarget,
     private readonly overlay: Overlay,
-    private readonly circumstances: Circumstances & { readonly isOver: () => boolean },
+    private readonly circumstances: ReplayOptions & { readonly isOver: () => boolean },
   ) {
-    this.live = new LiveFiles(basics, federation);
+    this.live = new LiveInspector(basics, federation);
     this.tree = federation.history.archive.tree;
     this.files = new FileReplay(basics, federation, overlay, this.live, circumstances, (path) =>
       this.makeDirectory(path),
     );
   }
 
-  async run(): Promise<Outcome> {
+  async run(): Promise<ReplayResult> {
     const { overlay, files, landings, failures } = this;
     const obstacle = overlay.isEmpty ? undefined : await this.federation.history.archive.obstacle();
     if (obstacle !== undefined) return { landings, failures: [obstacle] };
@@ -72,7 +72,7 @@ export class Replay {
     return { landings, failures };
   }
 
-  private async each(changes: readonly Change[], work: (change: Change) => Promise<void>): Promise<void> {
+  private async each(changes: readonly OverlayChange[], work: (change: OverlayChange) => Promise<void>): Promise<void> {
     for (const change of changes) {
       const { path } = change;
       for (let attempt = 1; this.overlay.at(path) && !this.circumstances.isOver(); attempt++) {
@@ -94,14 +94,14 @@ export class Replay {
   }
 
   /** The side may have made a directory writable before it changed its names. */
-  private async loosen({ path, base, item }: Change): Promise<void> {
+  private async loosen({ path, base, item }: OverlayChange): Promise<void> {
     if (base?.digest !== DIRECTORY_DIGEST || (base.mode & OWNER_MAY_ALL) === OWNER_MAY_ALL) return;
     if (item && (await this.overlay.statOf(item.file)).mode === base.mode) return;
     await this.setOnDirectory(path, { mode: (base.mode & PERMISSION_MASK) | OWNER_MAY_ALL });
   }
 
   /** Removes what the side has deleted, or replaced with a file of the other kind. */
-  private async clear(change: Change): Promise<void> {
+  private async clear(change: OverlayChange): Promise<void> {
     const { path, base, item } = change;
     if (base?.digest === DIRECTORY_DIGEST && item?.type !== 'directory')
       await this.tree.rmdir(path).catch(ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY'));
@@ -109,7 +109,7 @@ export class Replay {
     if (!item) await this.overlay.record({ step: 'done', path });
   }
 
-  private async fill(change: Change, donor?: Path): Promise<void> {
+  private async fill(change: OverlayChange, donor?: Path): Promise<void> {
     const { path, base, item } = change;
     if (item?.type === 'directory') {
       if (base?.digest !== DIRECTORY_DIGEST) await this.makeDirectory(path);
@@ -121,7 +121,7 @@ export class Replay {
     if (landing && found) this.landings.set(path, { path: landing, ino: found.ino });
   }
 
-  private async finish({ path, base, item }: Change): Promise<void> {
+  private async finish({ path, base, item }: OverlayChange): Promise<void> {
     if (item?.type !== 'directory') return;
     const isNew = base?.digest !== DIRECTORY_DIGEST || this.madeDirectories.has(path);
     const { mode, uid, gid } = changesSince(isNew ? undefined : base, await this.overlay.statOf(item.file));

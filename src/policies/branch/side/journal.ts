@@ -2,13 +2,13 @@ import type { FileType } from '../../../base/files/attributes';
 import { FsError, ignoring } from '../../../base/errors';
 import { fromEscapedText, isPath, type Path, toEscapedText, toText } from '../../../base/path';
 import type { Store, StoreFile } from '../../../store/store';
-import { readerOf, readWhole } from '../contents';
+import { readerOfFile, readWhole } from '../contents';
 
 /** The name of a file beside the journal. */
 export type FileId = string;
 
 /** What a path was before this side changed it. */
-export interface Base {
+export interface BaseVersion {
   readonly digest: string;
   /** These two are as in the name of its version. */
   readonly size: number;
@@ -24,7 +24,7 @@ export interface Base {
 }
 
 /** What a path is now. `file` has its type, contents and attributes; for a directory it is an empty one. */
-export interface Item {
+export interface OverlayItem {
   readonly file: FileId;
   readonly ino: number;
   readonly generation: number;
@@ -34,7 +34,7 @@ export interface Item {
 }
 
 /** The contents that a file had when it was closed. */
-export interface Closed {
+export interface ClosedVersion {
   readonly file: FileId;
   readonly digest: string;
   readonly timeMs: number;
@@ -42,10 +42,15 @@ export interface Closed {
   readonly isLink?: true | undefined;
 }
 
-export type Step =
+export type OverlayStep =
   /** Without an item the path is deleted. */
-  | { readonly step: 'set'; readonly path: Path; readonly base?: Base | undefined; readonly item?: Item | undefined }
-  | { readonly step: 'close'; readonly path: Path; readonly closed: Closed }
+  | {
+      readonly step: 'set';
+      readonly path: Path;
+      readonly base?: BaseVersion | undefined;
+      readonly item?: OverlayItem | undefined;
+    }
+  | { readonly step: 'close'; readonly path: Path; readonly closed: ClosedVersion }
   /** The closed versions of `origin` become those of `path`. */
   | { readonly step: 'inherit'; readonly path: Path; readonly origin: Path }
   /** The federation is about to get these contents at `path`. */
@@ -62,26 +67,26 @@ export function isFileId(name: unknown): name is FileId {
 }
 
 /** A line of JSON for each change, so that all of its steps survive a crash or none does. */
-export class Journal {
+export class OverlayJournal {
   private constructor(
     private readonly file: StoreFile,
     private size: number,
   ) {}
 
-  static async create(store: Store, path: Path, owner: { uid: number; gid: number }): Promise<Journal> {
+  static async create(store: Store, path: Path, owner: { uid: number; gid: number }): Promise<OverlayJournal> {
     await store.unlink(path).catch(ignoring('ENOENT'));
-    return new Journal(await store.create(path, { mode: 0o100600, ...owner }, 'read-write'), 0);
+    return new OverlayJournal(await store.create(path, { mode: 0o100600, ...owner }, 'read-write'), 0);
   }
 
   /** @throws EIO for one that is damaged or of a later release, which is left as it is. */
-  static async open(store: Store, path: Path): Promise<{ journal: Journal; steps: Step[] } | undefined> {
+  static async open(store: Store, path: Path): Promise<{ journal: OverlayJournal; steps: OverlayStep[] } | undefined> {
     const file = await store.open(path, 'read-write').catch(ignoring('ENOENT'));
     if (!file) return undefined;
     try {
-      const bytes = await readWhole(readerOf(file));
+      const bytes = await readWhole(readerOfFile(file));
       // What follows the last newline was cut short by a crash, and its call never returned.
       const size = bytes.lastIndexOf(NEWLINE) + 1;
-      return { steps: parse(bytes.subarray(0, size), path), journal: new Journal(file, size) };
+      return { steps: parse(bytes.subarray(0, size), path), journal: new OverlayJournal(file, size) };
     } catch (error) {
       await file.close();
       throw error;
@@ -89,7 +94,7 @@ export class Journal {
   }
 
   /** One call at a time. */
-  async append(steps: readonly Step[]): Promise<void> {
+  async append(steps: readonly OverlayStep[]): Promise<void> {
     const text = JSON.stringify(steps, (key, value: unknown) =>
       PATH_KEYS.has(key) && value !== undefined ? toEscapedText(value as Path) : value,
     );
@@ -108,8 +113,8 @@ export class Journal {
   }
 }
 
-function parse(bytes: Buffer, path: Path): Step[] {
-  const steps: Step[][] = [];
+function parse(bytes: Buffer, path: Path): OverlayStep[] {
+  const steps: OverlayStep[][] = [];
   for (let start = 0, number = 1; start < bytes.length; number++) {
     const end = bytes.indexOf(NEWLINE, start);
     const line = bytes.toString('utf8', start, end);
@@ -121,7 +126,7 @@ function parse(bytes: Buffer, path: Path): Step[] {
   return steps.flat();
 }
 
-function parseLine(line: string): Step[] | undefined {
+function parseLine(line: string): OverlayStep[] | undefined {
   const revive = (key: string, value: unknown) => {
     if (key === 'file' && !isFileId(value)) throw new RangeError();
     if (!PATH_KEYS.has(key)) return value;
@@ -130,14 +135,14 @@ function parseLine(line: string): Step[] | undefined {
     return path;
   };
   try {
-    const steps = JSON.parse(line, revive) as Step[];
+    const steps = JSON.parse(line, revive) as OverlayStep[];
     return steps.every(isWhole) ? steps : undefined;
   } catch {
     return undefined;
   }
 }
 
-function isWhole(step: Step): boolean {
+function isWhole(step: OverlayStep): boolean {
   const has = (value: object | undefined, ...keys: string[]) => !value || keys.every((key) => key in value);
   if (!STEPS.has(step.step) || !has(step, 'path')) return false;
   if (step.step === 'set') return has(step.base, 'digest', 'node', 'mode') && has(step.item, 'file', 'ino', 'type');

@@ -7,22 +7,30 @@ import { BRANCH_FOLDER } from '../../../server/replica/catalog';
 import { openAnyway, quietly } from '../../../store/insisting';
 import type { LocalStat, Store, StoreFile } from '../../../store/store';
 import { isDirectory, namesIn, statOrFail } from '../../../store/walk';
-import { digestOfSpecial, pour, type Read, readerOf, readerOfBytes } from '../contents';
-import { type Base, type Closed, type FileId, isFileId, type Item, Journal, type Step } from './journal';
+import { digestOfSpecial, copyAndHash, type Read, readerOfFile, readerOfBytes } from '../contents';
+import {
+  type BaseVersion,
+  type ClosedVersion,
+  type FileId,
+  isFileId,
+  type OverlayItem,
+  OverlayJournal,
+  type OverlayStep,
+} from './journal';
 import type { Basics } from '../parts';
 
 /** About 500 MiB of memory. */
 const MAX_RECORDS = 1_000_000;
 
 /** All that a side has done to one path. */
-export interface Change {
+export interface OverlayChange {
   readonly path: Path;
   /** Absent if the side had nothing there. */
-  base: Base | undefined;
+  base: BaseVersion | undefined;
   /** Absent if it is deleted. */
-  item: Item | undefined;
+  item: OverlayItem | undefined;
   /** Oldest first. */
-  closed: Closed[];
+  closed: ClosedVersion[];
   /** Digests that a replay may have put into the federation before it was cut short. */
   readonly offered: string[];
 }
@@ -31,10 +39,10 @@ export interface Change {
 export class Overlay {
   readonly folder: Path;
   readonly owner = { uid: process.geteuid?.() ?? 0, gid: process.getegid?.() ?? 0 };
-  private readonly changes = new Map<Path, Change>();
-  private readonly directories = new Map<Path, Map<Name, Change>>();
-  private readonly byIno = new Map<number, Change>();
-  private journal: Journal | undefined;
+  private readonly changes = new Map<Path, OverlayChange>();
+  private readonly directories = new Map<Path, Map<Name, OverlayChange>>();
+  private readonly byIno = new Map<number, OverlayChange>();
+  private journal: OverlayJournal | undefined;
   /** Those that retention has dropped count too, since the journal still has their lines. */
   private closedCount = 0;
   /** Files that no step has named yet, or that are needed no more. */
@@ -53,7 +61,7 @@ export class Overlay {
   }
 
   async load(): Promise<void> {
-    const found = await Journal.open(this.store, this.journalPath);
+    const found = await OverlayJournal.open(this.store, this.journalPath);
     this.journal = found?.journal;
     if (!found) return this.removeFolders();
     for (const step of found.steps) this.apply(step);
@@ -67,19 +75,19 @@ export class Overlay {
   }
 
   /** The change whose item has this inode number. */
-  holding(ino: number): Change | undefined {
+  holding(ino: number): OverlayChange | undefined {
     return this.byIno.get(ino);
   }
 
-  at(path: Path): Change | undefined {
+  at(path: Path): OverlayChange | undefined {
     return this.changes.get(path);
   }
 
-  all(): Change[] {
+  all(): OverlayChange[] {
     return [...this.changes.values()];
   }
 
-  within(directory: Path): ReadonlyMap<Name, Change> {
+  within(directory: Path): ReadonlyMap<Name, OverlayChange> {
     return this.directories.get(directory) ?? new Map();
   }
 
@@ -114,7 +122,7 @@ export class Overlay {
 
   async reading<T>(file: FileId, use: (read: Read) => Promise<T>): Promise<T> {
     const opened = await this.open(file, 'read');
-    return use(readerOf(opened)).finally(() => opened.close());
+    return use(readerOfFile(opened)).finally(() => opened.close());
   }
 
   /** Makes a regular file with these contents, and puts it on disk, since a step will say that they are there. */
@@ -122,7 +130,7 @@ export class Overlay {
     const file = await this.newFile();
     const sink = await this.store.create(this.pathOf(file), { mode, uid, gid }, 'write');
     try {
-      const digest = await pour(read, [sink]);
+      const digest = await copyAndHash(read, [sink]);
       // Writing clears the set-user-ID bit.
       await sink.setAttributes({ mode: mode & PERMISSION_MASK, mtimeNs });
       await sink.sync(false);
@@ -139,14 +147,14 @@ export class Overlay {
     return statOrFail(this.store, this.pathOf(file));
   }
 
-  async digestOf({ file, type }: Item): Promise<string> {
-    if (type === 'file') return this.reading(file, pour);
+  async digestOf({ file, type }: OverlayItem): Promise<string> {
+    if (type === 'file') return this.reading(file, copyAndHash);
     return digestOfSpecial(await this.statOf(file), await this.store.readlink(this.pathOf(file)));
   }
 
   /** Keeps the contents of the file or symbolic link at `path`, unless its last version has them. */
   async keepVersion(path: Path): Promise<void> {
-    const { item, closed } = this.at(path) as Change & { item: Item };
+    const { item, closed } = this.at(path) as OverlayChange & { item: OverlayItem };
     const stat = await this.statOf(item.file);
     const last = closed.at(-1);
     const mayBeEqual = last && (await this.statOf(last.file)).size === stat.size;
@@ -172,7 +180,7 @@ export class Overlay {
   }
 
   /** Several steps take effect together. */
-  async record(change: Step | Step[]): Promise<void> {
+  async record(change: OverlayStep | OverlayStep[]): Promise<void> {
     const steps = Array.isArray(change) ? change : [change];
     await (await this.begin()).append(steps);
     for (const step of steps) this.apply(step);
@@ -222,22 +230,22 @@ export class Overlay {
 
   /** Drops the versions beyond the policy's count. It takes no step: a version without its file is none. */
   private prune(path: Path): void {
-    const { closed } = this.at(path) as Change;
+    const { closed } = this.at(path) as OverlayChange;
     const excess = closed.length - (retentionAt(this.basics.config, path)?.versions ?? Infinity);
     for (const { file } of closed.splice(0, Math.max(0, excess))) this.unclaimed.add(file);
   }
 
-  private async begin(): Promise<Journal> {
+  private async begin(): Promise<OverlayJournal> {
     if (this.journal) return this.journal;
     const { store, owner } = this;
     const directory = { mode: TYPE_BITS.directory | 0o700, ...owner };
     await quietly(store, [ROOT], () => store.make(BRANCH_FOLDER, directory)).catch(ignoring('EEXIST'));
     await store.make(this.folder, directory).catch(ignoring('EEXIST'));
     for (const path of [ROOT, BRANCH_FOLDER]) await store.syncDirectory(path);
-    return (this.journal = await Journal.create(store, this.journalPath, owner));
+    return (this.journal = await OverlayJournal.create(store, this.journalPath, owner));
   }
 
-  private apply(step: Step): void {
+  private apply(step: OverlayStep): void {
     const change = this.ensure(step.path);
     switch (step.step) {
       case 'set':
@@ -265,15 +273,15 @@ export class Overlay {
     }
   }
 
-  private unindex(change: Change): void {
+  private unindex(change: OverlayChange): void {
     if (change.item && this.byIno.get(change.item.ino) === change) this.byIno.delete(change.item.ino);
   }
 
-  private ensure(path: Path): Change {
+  private ensure(path: Path): OverlayChange {
     let change = this.changes.get(path);
     if (change) return change;
     this.changes.set(path, (change = { path, base: undefined, item: undefined, closed: [], offered: [] }));
-    const siblings = this.directories.get(parentOf(path)) ?? new Map<Name, Change>();
+    const siblings = this.directories.get(parentOf(path)) ?? new Map<Name, OverlayChange>();
     if (path !== ROOT) this.directories.set(parentOf(path), siblings.set(nameOf(path), change));
     return change;
   }

@@ -3,26 +3,26 @@ import { type ByteMask, runsOf } from '../../../base/files/byte-mask';
 import { FsError, hasCode } from '../../../base/errors';
 import type { CacheableAttributes, FileLock, OpenFile } from '../../../federal/file-system';
 import type { ReplyOf } from '../../../net/rpc/message';
-import { toSteward } from '../../../net/rpc/messages/branch';
+import { toPartitionLeader } from '../../../net/rpc/messages/branch';
 import type { NodeId, Rpc } from '../../../net/rpc/rpc';
 
 /** Far beyond any mapping. Every second one is used, since locks that touch are joined. */
 const RESERVING_BYTES = { start: 2 ** 52, count: 2 ** 32 };
 
-/** A handle at a side's steward. Nothing is cached or written behind. Calls give ESTALE once the partition is over. */
+/** A handle at a side's leader. Nothing is cached or written behind. Calls give ESTALE once the partition is over. */
 export class SideFile implements OpenFile {
   readonly attributes: Attributes;
   readonly created: boolean;
   readonly homeIncarnation: number;
-  /** A steward does not say who else has a file open. */
+  /** A leader does not say who else has a file open. */
   readonly sharing = 'seen';
   private readonly handle: number;
   private readonly release: () => void;
 
   constructor(
     private readonly rpc: Rpc,
-    private readonly steward: NodeId,
-    opened: ReplyOf<typeof toSteward.open>,
+    private readonly leader: NodeId,
+    opened: ReplyOf<typeof toPartitionLeader.open>,
   ) {
     ({
       attributes: this.attributes,
@@ -30,27 +30,27 @@ export class SideFile implements OpenFile {
       incarnation: this.homeIncarnation,
       handle: this.handle,
     } = opened);
-    this.release = rpc.retain(steward);
+    this.release = rpc.retain(leader);
   }
 
   get home(): number {
-    return this.steward;
+    return this.leader;
   }
 
   /** After ESTALE. */
-  follow(): Promise<ReplyOf<typeof toSteward.follow>> {
-    return this.rpc.call(this.steward, toSteward.follow, { handle: this.handle });
+  follow(): Promise<ReplyOf<typeof toPartitionLeader.follow>> {
+    return this.rpc.call(this.leader, toPartitionLeader.follow, { handle: this.handle });
   }
 
   async read(offset: number, wanted: number): Promise<Uint8Array> {
     const length = Math.min(wanted, MAX_IO_BYTES);
-    return (await this.rpc.call(this.steward, toSteward.read, { handle: this.handle, offset, length })).data;
+    return (await this.rpc.call(this.leader, toPartitionLeader.read, { handle: this.handle, offset, length })).data;
   }
 
   async write(data: Uint8Array, at: number | 'end'): Promise<void> {
     if (data.length > MAX_IO_BYTES) throw new FsError('EINVAL', `one write has at most ${MAX_IO_BYTES} bytes`);
     if (at !== 'end' && at + data.length > Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
-    await this.rpc.call(this.steward, toSteward.write, {
+    await this.rpc.call(this.leader, toPartitionLeader.write, {
       handle: this.handle,
       offset: at === 'end' ? undefined : at,
       data,
@@ -66,20 +66,21 @@ export class SideFile implements OpenFile {
   }
 
   async sync(): Promise<void> {
-    await this.rpc.call(this.steward, toSteward.sync, { handle: this.handle });
+    await this.rpc.call(this.leader, toPartitionLeader.sync, { handle: this.handle });
   }
 
   async stat(): Promise<CacheableAttributes> {
-    const { attributes } = await this.rpc.call(this.steward, toSteward.fstat, { handle: this.handle });
+    const { attributes } = await this.rpc.call(this.leader, toPartitionLeader.fstat, { handle: this.handle });
     return { attributes, attributesUntilMs: -Infinity };
   }
 
   async setAttributes(changes: AttributeChanges): Promise<Attributes> {
-    return (await this.rpc.call(this.steward, toSteward.fsetAttributes, { handle: this.handle, changes })).attributes;
+    return (await this.rpc.call(this.leader, toPartitionLeader.fsetAttributes, { handle: this.handle, changes }))
+      .attributes;
   }
 
   async allocate(offset: number, length: number, mode: number): Promise<void> {
-    await this.rpc.call(this.steward, toSteward.allocate, { handle: this.handle, offset, length, mode });
+    await this.rpc.call(this.leader, toPartitionLeader.allocate, { handle: this.handle, offset, length, mode });
   }
 
   copyFrom(): Promise<number> {
@@ -94,24 +95,25 @@ export class SideFile implements OpenFile {
   }
 
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
-    const { rpc, steward, handle } = this;
+    const { rpc, leader, handle } = this;
     for (;;) {
       try {
-        await rpc.call(steward, toSteward.lock, { handle, lock });
+        await rpc.call(leader, toPartitionLeader.lock, { handle, lock });
         return;
       } catch (error) {
         if (!wait || !hasCode(error, 'EAGAIN')) throw error;
       }
-      await rpc.call(steward, toSteward.testLock, { handle, lock, wait: true });
+      await rpc.call(leader, toPartitionLeader.testLock, { handle, lock, wait: true });
       if (wait.aborted) throw new FsError('EINTR');
     }
   }
 
   async testLock(lock: FileLock): Promise<FileLock | undefined> {
-    return (await this.rpc.call(this.steward, toSteward.testLock, { handle: this.handle, lock, wait: false })).conflict;
+    return (await this.rpc.call(this.leader, toPartitionLeader.testLock, { handle: this.handle, lock, wait: false }))
+      .conflict;
   }
 
-  /** A steward cannot ask a mount to finish its closes, so it does not keep writers from a program that runs. */
+  /** A leader cannot ask a mount to finish its closes, so it does not keep writers from a program that runs. */
   async reserve(use: Reservation): Promise<void> {
     if (use === 'execute') return;
     // Each handle locks a byte of its own under one owner, so a lock in the way of them all is another process's.
@@ -129,6 +131,6 @@ export class SideFile implements OpenFile {
   }
 
   async close(): Promise<void> {
-    await this.rpc.call(this.steward, toSteward.close, { handle: this.handle }).finally(this.release);
+    await this.rpc.call(this.leader, toPartitionLeader.close, { handle: this.handle }).finally(this.release);
   }
 }

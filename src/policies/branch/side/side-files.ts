@@ -9,20 +9,20 @@ import { FsError } from '../../../base/errors';
 import type { Path } from '../../../base/path';
 import { LockTable } from '../../../server/home/locks/lock-table';
 import type { RequestOf } from '../../../net/rpc/message';
-import type { toSteward } from '../../../net/rpc/messages/branch';
+import type { toPartitionLeader } from '../../../net/rpc/messages/branch';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { StoreFile } from '../../../store/store';
-import { readerOf } from '../contents';
-import type { Copy } from './copies';
-import { attributesOf } from './holder';
+import { readerOfFile } from '../contents';
+import type { StoredCopy } from './store-union';
+import { sideAttributesOf } from './copy-server';
 import { type Basics, randomNumber } from '../parts';
-import type { Found, SideTree } from './side-tree';
+import type { SideEntry, SideTree } from './side-tree';
 
 const OWNER_BITS: Readonly<Record<AccessMode, number>> = { read: 0o400, write: 0o200, 'read-write': 0o600 };
 
 /** What the handles of one file share. It is read from `found.copy` until the overlay has it. */
 interface Shared {
-  readonly found: Found;
+  readonly found: SideEntry;
   file: Promise<StoreFile> | undefined;
   users: number;
 }
@@ -34,17 +34,17 @@ interface Handle {
 }
 
 /** A handle that the end of the partition has closed. */
-export interface Retired {
+export interface RetiredHandle {
   readonly peer: PeerId;
   /** Absent if its file had lost its name. */
   readonly path: Path | undefined;
   readonly mayWrite: boolean;
 }
 
-/** The files that are open on a side, at its steward. Opening and closing are changes of its tree. */
+/** The files that are open on a side, at its leader. Opening and closing are changes of its tree. */
 export class SideFiles {
   readonly locks: LockTable;
-  readonly retired = new Map<number, Retired>();
+  readonly retired = new Map<number, RetiredHandle>();
   private readonly handles = new Map<number, Handle>();
   private readonly byIno = new Map<number, Shared>();
   private lastHandle: number;
@@ -61,7 +61,7 @@ export class SideFiles {
     return this.handles.size === 0;
   }
 
-  async open({ path, access, create, exclusive, truncate }: RequestOf<typeof toSteward.open>, peer: PeerId) {
+  async open({ path, access, create, exclusive, truncate }: RequestOf<typeof toPartitionLeader.open>, peer: PeerId) {
     const { tree } = this;
     const existing = create ? await tree.find(path) : await tree.require(path);
     if (existing && create && exclusive) throw new FsError('EEXIST');
@@ -94,7 +94,7 @@ export class SideFiles {
   async read(handle: number, offset: number, length: number): Promise<Uint8Array> {
     const { shared } = this.get(handle, 'read');
     const file = await this.fileOf(shared);
-    const read = file ? readerOf(file) : this.tree.copies.readerOf(shared.found.copy as Copy);
+    const read = file ? readerOfFile(file) : this.tree.copies.readerOf(shared.found.copy as StoredCopy);
     return read(offset, Math.min(length, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset));
   }
 
@@ -108,7 +108,7 @@ export class SideFiles {
     const { shared } = this.get(handle);
     const file = await this.fileOf(shared);
     const { attributes } = shared.found;
-    const now = file ? attributesOf(await file.stat(), attributes, this.tree.newVersion()) : attributes;
+    const now = file ? sideAttributesOf(await file.stat(), attributes, this.tree.newVersion()) : attributes;
     return this.pathOf(shared) === undefined ? { ...now, nlink: 0 } : now;
   }
 

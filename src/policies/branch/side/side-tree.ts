@@ -6,10 +6,10 @@ import { homeOfInode } from '../../../base/files/inode-number';
 import { type Bytes, isWithin, join, parentOf, type Path, ROOT, toBuffer } from '../../../base/path';
 import type { Entry, Page } from '../../../federal/file-system';
 import { digestOf } from '../../history/storage/format';
-import { digestOfSpecial, pour, type Read, readerOfBytes } from '../contents';
-import type { Copies, Copy } from './copies';
-import { attributesOf, PAGE_ENTRIES } from './holder';
-import type { Base, Item, Step } from './journal';
+import { digestOfSpecial, copyAndHash, type Read, readerOfBytes } from '../contents';
+import type { StoreUnion, StoredCopy } from './store-union';
+import { sideAttributesOf, PAGE_ENTRIES } from './copy-server';
+import type { BaseVersion, OverlayItem, OverlayStep } from './journal';
 import { MAX_MERGED_BYTES } from '../healing/merge';
 import type { Overlay } from './overlay';
 import { type Basics, randomNumber } from '../parts';
@@ -19,11 +19,11 @@ import { SideNumbers } from './side-numbers';
 const OWNER_MAY_WRITE = 0o200;
 
 /** Has an `item` once the side has changed it, and a `copy` until then. */
-export interface Found {
+export interface SideEntry {
   readonly path: Path;
   readonly attributes: Attributes;
-  readonly item?: Item | undefined;
-  readonly copy?: Copy | undefined;
+  readonly item?: OverlayItem | undefined;
+  readonly copy?: StoredCopy | undefined;
 }
 
 /** The tree of a side without a majority: an overlay on the copies in its stores. Make one change at a time. */
@@ -36,24 +36,24 @@ export class SideTree {
   constructor(
     private readonly basics: Basics,
     readonly overlay: Overlay,
-    readonly copies: Copies,
+    readonly copies: StoreUnion,
   ) {
     this.lastVersion = randomNumber(basics);
     this.numbers = new SideNumbers(this.lastVersion, (ino) => overlay.holding(ino) !== undefined);
   }
 
-  async find(path: Path): Promise<Found | undefined> {
+  async find(path: Path): Promise<SideEntry | undefined> {
     const copy = this.overlay.at(path) ? undefined : await this.copies.find(path);
     const change = this.overlay.at(path);
     if (!change) return copy && this.numbered(copy);
     const { item } = change;
     const stat = item && (await this.overlay.store.lstat(this.overlay.pathOf(item.file)));
-    if (item && stat) return { path, attributes: attributesOf(stat, item, this.newVersion()), item };
+    if (item && stat) return { path, attributes: sideAttributesOf(stat, item, this.newVersion()), item };
     // A file that is replaced at this moment must not be seen missing.
     return change.item === item ? undefined : this.find(path);
   }
 
-  async require(path: Path): Promise<Found> {
+  async require(path: Path): Promise<SideEntry> {
     const found = await this.find(path);
     if (found) return found;
     if (path !== ROOT) await this.requireDirectory(parentOf(path));
@@ -85,10 +85,12 @@ export class SideTree {
   async readlink(path: Path): Promise<Bytes> {
     const { attributes, item, copy } = await this.require(path);
     if (typeOf(attributes.mode) !== 'symlink') throw new FsError('EINVAL');
-    return item ? this.overlay.store.readlink(this.overlay.pathOf(item.file)) : this.copies.targetOf(copy as Copy);
+    return item
+      ? this.overlay.store.readlink(this.overlay.pathOf(item.file))
+      : this.copies.targetOf(copy as StoredCopy);
   }
 
-  async make(path: Path, file: NewFile): Promise<Found> {
+  async make(path: Path, file: NewFile): Promise<SideEntry> {
     if (await this.find(path)) throw new FsError('EEXIST');
     const parent = await this.enterParent(path);
     const inherits = (parent.mode & SET_GID) !== 0;
@@ -123,7 +125,7 @@ export class SideTree {
     if (target) await this.checkRemovable(target, isDirectory);
     for (const path of [to, from]) await this.enterParent(path);
     await this.seal(to);
-    const steps: Step[] = [];
+    const steps: OverlayStep[] = [];
     await this.planMove(source, to, target ? await this.baseOf(target) : this.overlay.at(to)?.base, steps);
     await this.overlay.record(steps);
     if (target) await this.release(target);
@@ -137,11 +139,11 @@ export class SideTree {
   }
 
   /** Brings a file into the overlay, so that it can be changed. @param isEmptied Its contents are not needed. */
-  async own(found: Found, isEmptied = false): Promise<Item> {
+  async own(found: SideEntry, isEmptied = false): Promise<OverlayItem> {
     if (found.item) return found.item;
     const { path } = found;
     if (path !== ROOT && !this.overlay.at(parentOf(path))) await this.own(await this.requireDirectory(parentOf(path)));
-    const [base, item] = [await this.baseOf(found), await this.copyOf(found.copy as Copy, isEmptied)];
+    const [base, item] = [await this.baseOf(found), await this.copyOf(found.copy as StoredCopy, isEmptied)];
     await this.overlay.record({ step: 'set', path, base, item });
     return item;
   }
@@ -166,14 +168,14 @@ export class SideTree {
     if (this.overlay.owner.uid !== 0 && (mode & bits) !== bits) throw new FsError('EACCES');
   }
 
-  private numbered(copy: Copy): Found {
+  private numbered(copy: StoredCopy): SideEntry {
     const { path } = copy;
     const goesByPath = homeOfInode(copy.attributes.ino) === NO_HOME;
     const attributes = goesByPath ? { ...copy.attributes, ...this.numbers.ofPath(path) } : copy.attributes;
     return { path, attributes, copy: { ...copy, attributes } };
   }
 
-  private async requireDirectory(path: Path): Promise<Found> {
+  private async requireDirectory(path: Path): Promise<SideEntry> {
     const found = await this.require(path);
     if (typeOf(found.attributes.mode) !== 'directory') throw new FsError('ENOTDIR');
     return found;
@@ -188,15 +190,23 @@ export class SideTree {
     return parent.attributes;
   }
 
-  private async checkRemovable({ path, attributes }: Found, asDirectory: boolean): Promise<void> {
+  private async checkRemovable({ path, attributes }: SideEntry, asDirectory: boolean): Promise<void> {
     const isDirectory = typeOf(attributes.mode) === 'directory';
     if (isDirectory !== asDirectory) throw new FsError(isDirectory ? 'EISDIR' : 'ENOTDIR');
     if (isDirectory && (await this.list(path, 0)).entries.length > 0) throw new FsError('ENOTEMPTY');
   }
 
-  private async planMove(source: Found, to: Path, targetBase: Base | undefined, steps: Step[]): Promise<void> {
+  private async planMove(
+    source: SideEntry,
+    to: Path,
+    targetBase: BaseVersion | undefined,
+    steps: OverlayStep[],
+  ): Promise<void> {
     const { path } = source;
-    const [base, item] = [await this.baseOf(source), source.item ?? (await this.copyOf(source.copy as Copy, false))];
+    const [base, item] = [
+      await this.baseOf(source),
+      source.item ?? (await this.copyOf(source.copy as StoredCopy, false)),
+    ];
     steps.push(
       { step: 'set', path, base },
       { step: 'set', path: to, base: targetBase, item },
@@ -213,13 +223,13 @@ export class SideTree {
   }
 
   /** For a file that has lost its name. */
-  private async release({ item }: Found): Promise<void> {
+  private async release({ item }: SideEntry): Promise<void> {
     if (!item) return;
     await this.overlay.sync();
     await this.overlay.discard(item.file);
   }
 
-  private async baseOf({ path, copy }: Found): Promise<Base | undefined> {
+  private async baseOf({ path, copy }: SideEntry): Promise<BaseVersion | undefined> {
     if (!copy) return this.overlay.at(path)?.base;
     const { attributes } = copy;
     const { mode, uid, gid, mtimeNs } = attributes;
@@ -232,11 +242,11 @@ export class SideTree {
     }
     const read = this.copies.readerOf(copy);
     const mayBeMerged = policyAt(this.basics.config, path, 'merge') && attributes.size <= MAX_MERGED_BYTES;
-    const contents = mayBeMerged ? await this.overlay.keep(read, attributes) : { digest: await pour(read) };
+    const contents = mayBeMerged ? await this.overlay.keep(read, attributes) : { digest: await copyAndHash(read) };
     return Object.assign(await sampled(read, attributes.size), contents);
   }
 
-  private async copyOf(copy: Copy, isEmptied: boolean): Promise<Item> {
+  private async copyOf(copy: StoredCopy, isEmptied: boolean): Promise<OverlayItem> {
     const { overlay, copies } = this;
     const { ino, generation, mode, uid, gid, atimeNs, mtimeNs } = copy.attributes;
     const type = typeOf(mode);

@@ -10,14 +10,14 @@ import type { Basics } from '../parts';
 type Standing = ReplyOf<typeof toCopyHolder.standing>;
 
 /** The nodes that this process can reach while it has no majority, and which of them keeps their changes. */
-export class Side {
+export class PartitionSide {
   /** Absent until this process has been in a view. */
   membership: Membership | undefined;
   private readonly standings = new Map<NodeId, Standing>();
   private readonly asking = new Map<NodeId, Promise<void>>();
   private surveyedAtMs = -Infinity;
   private firstSurvey: Promise<unknown> | undefined;
-  /** For a better steward than the best that is apart. */
+  /** For a better leader than the best that is apart. */
   private waitingSinceMs: number | undefined;
 
   /** @param localNode This node, or the one that this client counts as local. */
@@ -70,7 +70,7 @@ export class Side {
    * The node that keeps this side's changes: one that has some already, the local one before others, or else the lowest.
    * @returns `undefined` if this process is back in the federation.
    */
-  async steward(): Promise<NodeId | undefined> {
+  async leader(): Promise<NodeId | undefined> {
     const { clock, config } = this.basics;
     while (this.isApart) {
       const ranked = (await this.reachable()).sort((a, b) => this.rankOf(a) - this.rankOf(b));

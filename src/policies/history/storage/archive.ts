@@ -14,7 +14,7 @@ import {
 } from '../../../base/path';
 import type { Entry, FileSystem, ListOptions, OpenFile } from '../../../federal/file-system';
 import type { Context } from '../../../cluster/context';
-import { type Contents, contentsOfBytes, contentsOfFile, copyContents } from '../contents';
+import { type VersionContents, contentsOfBytes, contentsOfFile, copyContents } from '../contents';
 import {
   decodeMove,
   DIGESTED_BYTES,
@@ -24,11 +24,11 @@ import {
   folderOf,
   type HistoryRecord,
   idSource,
-  type Kind,
+  type RecordKind,
   MAX_PARENTS,
   type Move,
   newerFormatAmong,
-  type Origin,
+  type RecordOrigin,
   parseRecordName,
   PARTIAL_PREFIX,
   recordName,
@@ -37,7 +37,7 @@ import {
   UNRESOLVED_SUFFIX,
   type VersionId,
 } from './format';
-import { Ledger } from './ledger';
+import { VersionLedger } from './ledger';
 import { copyXattrs } from './xattrs';
 
 /** Closed to all but the nodes' own user, who can read the files themselves. */
@@ -90,18 +90,18 @@ export class Archive {
   }
 
   /** For a record that is made here and now. */
-  originAfter(parents: readonly VersionId[]): Origin {
+  originAfter(parents: readonly VersionId[]): RecordOrigin {
     const timeMs = Math.floor(this.world.clock.wallMs());
     return { id: this.newId(), parents: parents.slice(0, MAX_PARENTS), node: this.node, timeMs };
   }
 
   /** While a node is lost, it gives what there is. */
-  ledgerOf(path: Path): Promise<Ledger> {
+  ledgerOf(path: Path): Promise<VersionLedger> {
     return this.ledgerIn(folderOf(path));
   }
 
-  async ledgerIn(folder: Path): Promise<Ledger> {
-    return new Ledger(await this.entriesOf(folder));
+  async ledgerIn(folder: Path): Promise<VersionLedger> {
+    return new VersionLedger(await this.entriesOf(folder));
   }
 
   /** Of any directory; none if it is missing. */
@@ -120,7 +120,7 @@ export class Archive {
   }
 
   /** Adds a record that was made elsewhere, unless `path` has one with its id. The live file is left alone. */
-  async import(path: Path, origin: Origin, kind: Kind, contents?: Contents): Promise<HistoryRecord> {
+  async import(path: Path, origin: RecordOrigin, kind: RecordKind, contents?: VersionContents): Promise<HistoryRecord> {
     const name = recordName({ ...origin, kind, size: 0, digest: origin.id });
     if (!parseRecordName(name)) throw new FsError('EINVAL', `${name} is no name for a record`);
     const known = (await this.ledgerOf(path)).get(origin.id);
@@ -129,8 +129,8 @@ export class Archive {
 
   async add(
     path: Path,
-    origin: Origin,
-    kind: Kind,
+    origin: RecordOrigin,
+    kind: RecordKind,
     contents = contentsOfBytes(new Uint8Array()),
     options: AddOptions = {},
   ): Promise<HistoryRecord> {
@@ -138,11 +138,11 @@ export class Archive {
     return this.addIn(folderOf(path), origin, kind, contents, options);
   }
 
-  addDeparture(path: Path, origin: Origin, move: Move, home?: number): Promise<HistoryRecord> {
+  addDeparture(path: Path, origin: RecordOrigin, move: Move, home?: number): Promise<HistoryRecord> {
     return this.add(path, origin, 'left', contentsOfBytes(encodeMove(move)), { home });
   }
 
-  addDirectoryMove(origin: Origin, move: Move): Promise<HistoryRecord> {
+  addDirectoryMove(origin: RecordOrigin, move: Move): Promise<HistoryRecord> {
     return this.addIn(HISTORY_MOVES, origin, 'moved', contentsOfBytes(encodeMove(move)), {});
   }
 
@@ -178,7 +178,7 @@ export class Archive {
   }
 
   /** Replaces the live file in one step, and records nothing. @param workshop The directory in which it is put together. */
-  async put(to: Path, kind: Kind, contents: Contents, workshop: Path, xattrsFrom?: Path): Promise<void> {
+  async put(to: Path, kind: RecordKind, contents: VersionContents, workshop: Path, xattrsFrom?: Path): Promise<void> {
     if (kind !== 'symlink') return this.write(workshop, to, contents, { isDurable: true, xattrsFrom });
     const { size, uid, gid } = contents.attributes;
     const [target, partial] = [toBytes(await contents.read(0, size)), this.partialIn(workshop)];
@@ -243,7 +243,13 @@ export class Archive {
     return tree;
   }
 
-  private async addIn(folder: Path, origin: Origin, kind: Kind, given: Contents, options: AddOptions) {
+  private async addIn(
+    folder: Path,
+    origin: RecordOrigin,
+    kind: RecordKind,
+    given: VersionContents,
+    options: AddOptions,
+  ) {
     const { attributes, file } = given;
     // Read once, so that the digest is of the very bytes that are kept.
     const bytes = attributes.size <= DIGESTED_BYTES ? await given.read(0, attributes.size) : undefined;
@@ -256,7 +262,7 @@ export class Archive {
   }
 
   /** The file is written in `folder` under a name that nobody heeds, so a crash leaves nothing half done at `to`. */
-  private async write(folder: Path, to: Path, contents: Contents, options: AddOptions): Promise<void> {
+  private async write(folder: Path, to: Path, contents: VersionContents, options: AddOptions): Promise<void> {
     const { size, mode, uid, gid, mtimeNs } = contents.attributes;
     const partial = this.partialIn(folder);
     const create = { mode: TYPE_BITS.file | (mode & KEPT_PERMISSIONS), uid, gid };

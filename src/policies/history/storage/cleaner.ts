@@ -5,13 +5,13 @@ import { join, type Path, toText } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import type { Archive } from './archive';
 import { folderOf, hasContents, type HistoryRecord, recordName, type VersionId } from './format';
-import type { Ledger } from './ledger';
+import type { VersionLedger } from './ledger';
 
 /**
  * The records that `retention` no longer covers, those that ceased to be current first. Parents precede their children,
  * so that no step of their removal makes a new head.
  */
-export function expiredIn(ledger: Ledger, { versions = Infinity, ageMs = Infinity }: Retention, nowMs: number) {
+export function expiredIn(ledger: VersionLedger, { versions = Infinity, ageMs = Infinity }: Retention, nowMs: number) {
   const { records, heads, unresolved } = ledger;
   const [head] = heads;
   if (!head || heads.length > 1 || unresolved.size > 0) return [];
@@ -67,7 +67,7 @@ export class Cleaner {
   ) {}
 
   /** @param ledger From before one more version was added. */
-  mayHaveWork(path: Path, { records }: Ledger): boolean {
+  mayHaveWork(path: Path, { records }: VersionLedger): boolean {
     const { versions = Infinity, ageMs = Infinity } = retentionAt(this.context.config, path) ?? {};
     return records.length >= versions || (records[0]?.timeMs ?? Infinity) < this.context.clock.wallMs() - ageMs;
   }

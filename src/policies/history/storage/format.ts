@@ -26,10 +26,10 @@ export type VersionId = string;
  * or a directory was `moved`.
  */
 export const KINDS = ['file', 'symlink', 'deleted', 'left', 'arrived', 'moved'] as const;
-export type Kind = (typeof KINDS)[number];
+export type RecordKind = (typeof KINDS)[number];
 
 /** Where a record comes from. Parents give the order; the time is for people, and for `get --at`. */
-export interface Origin {
+export interface RecordOrigin {
   readonly id: VersionId;
   /** At most `MAX_PARENTS`. They may have been cleaned away, or have moved on with a rename. */
   readonly parents: readonly VersionId[];
@@ -39,8 +39,8 @@ export interface Origin {
 }
 
 /** One immutable file of the history folder. All of this is in its name. */
-export interface HistoryRecord extends Origin {
-  readonly kind: Kind;
+export interface HistoryRecord extends RecordOrigin {
+  readonly kind: RecordKind;
   readonly size: number;
   readonly digest: string;
 }

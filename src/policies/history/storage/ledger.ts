@@ -13,7 +13,7 @@ import {
 } from './format';
 
 /** What the listing of one folder of records says. It does no I/O, so it serves for a plain store too. */
-export class Ledger {
+export class VersionLedger {
   /** Parents first, and otherwise by time. */
   readonly records: readonly HistoryRecord[];
   /** The records that none descends from, in the same order. */

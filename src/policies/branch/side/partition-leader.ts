@@ -5,15 +5,15 @@ import { ReadWriteLock } from '../../../base/locks';
 import { isWithin } from '../../../base/path';
 import { patiently } from '../../../cluster/context';
 import type { Message } from '../../../net/rpc/message';
-import { toSteward } from '../../../net/rpc/messages/branch';
+import { toPartitionLeader } from '../../../net/rpc/messages/branch';
 import type { Call, PeerId } from '../../../net/rpc/rpc';
 import type { Store } from '../../../store/store';
-import { Copies } from './copies';
-import type { Federation } from '../healing/federation';
+import { StoreUnion } from './store-union';
+import type { ReplayTarget } from '../healing/live-inspector';
 import { Overlay } from './overlay';
 import type { Basics } from '../parts';
-import { type Landing, Replay } from '../healing/replay';
-import type { Side } from './side';
+import { type ReplayedFile, Replay } from '../healing/replay';
+import type { PartitionSide } from './side';
 import { SideFiles } from './side-files';
 import { SideTree } from './side-tree';
 
@@ -22,16 +22,16 @@ const LOCK_WAIT_MS = 500;
 const TIMEOUTS_TO_RETRY = 4;
 
 /** A node's part in keeping a side's changes: it serves them while it is apart, and hands them over afterwards. */
-export class Steward {
+export class PartitionLeader {
   /** Absent until this node has been in a view. */
-  federation: Federation | undefined;
+  federation: ReplayTarget | undefined;
   private readonly overlay: Overlay;
   private readonly tree: SideTree;
   private readonly files: SideFiles;
   private readonly turns = new ReadWriteLock();
   private readonly stopping = new AbortController();
   /** Where the last replays put the files that were open. */
-  private readonly landings = new Map<number, Landing>();
+  private readonly landings = new Map<number, ReplayedFile>();
   /** Why the overlay has to be left alone. */
   private damage: FsError | undefined;
   private isLoaded = false;
@@ -44,11 +44,11 @@ export class Steward {
 
   constructor(
     private readonly basics: Basics,
-    private readonly side: Side,
+    private readonly side: PartitionSide,
     store: Store,
   ) {
     this.overlay = new Overlay(basics, store);
-    this.tree = new SideTree(basics, this.overlay, new Copies(basics.rpc, side));
+    this.tree = new SideTree(basics, this.overlay, new StoreUnion(basics.rpc, side));
     this.files = new SideFiles(basics, this.tree);
     this.loading = this.load();
     this.serveNames();
@@ -155,20 +155,22 @@ export class Steward {
 
   private serveNames(): void {
     const { tree, files, overlay } = this;
-    this.looking(toSteward.stat, async ({ path }) => ({ attributes: (await tree.require(path)).attributes }));
-    this.looking(toSteward.list, ({ path, after }) => tree.list(path, after));
-    this.looking(toSteward.readlink, async ({ path }) => ({ target: await tree.readlink(path) }));
-    this.looking(toSteward.locate, ({ ino }) => Promise.resolve({ path: overlay.holding(ino)?.path }));
-    this.looking(toSteward.space, () => overlay.store.space());
-    this.changing(toSteward.make, async ({ path, file }) => ({ attributes: (await tree.make(path, file)).attributes }));
-    this.changing(toSteward.rename, ({ from, to, replace }) => tree.rename(from, to, replace).then(nothing));
-    this.changing(toSteward.remove, ({ path, isDirectory }) => tree.remove(path, isDirectory).then(nothing));
-    this.changing(toSteward.setAttributes, async ({ path, changes }, peer) => {
+    this.looking(toPartitionLeader.stat, async ({ path }) => ({ attributes: (await tree.require(path)).attributes }));
+    this.looking(toPartitionLeader.list, ({ path, after }) => tree.list(path, after));
+    this.looking(toPartitionLeader.readlink, async ({ path }) => ({ target: await tree.readlink(path) }));
+    this.looking(toPartitionLeader.locate, ({ ino }) => Promise.resolve({ path: overlay.holding(ino)?.path }));
+    this.looking(toPartitionLeader.space, () => overlay.store.space());
+    this.changing(toPartitionLeader.make, async ({ path, file }) => ({
+      attributes: (await tree.make(path, file)).attributes,
+    }));
+    this.changing(toPartitionLeader.rename, ({ from, to, replace }) => tree.rename(from, to, replace).then(nothing));
+    this.changing(toPartitionLeader.remove, ({ path, isDirectory }) => tree.remove(path, isDirectory).then(nothing));
+    this.changing(toPartitionLeader.setAttributes, async ({ path, changes }, peer) => {
       if (changes.size === undefined) return { attributes: await tree.setAttributes(path, changes) };
       const { handle } = await files.open({ path, access: 'write', exclusive: false, truncate: false }, peer);
       return { attributes: await files.setAttributes(handle, changes).finally(() => files.close(handle)) };
     });
-    this.changing(toSteward.open, async (request, peer) => {
+    this.changing(toPartitionLeader.open, async (request, peer) => {
       return { incarnation: this.basics.rpc.incarnation, ...(await files.open(request, peer)) };
     });
   }
@@ -178,30 +180,30 @@ export class Steward {
     const { files, overlay, basics } = this;
     const { rpc } = basics;
     const { locks } = files;
-    rpc.handle(toSteward.read, async ({ handle, offset, length }) => ({
+    rpc.handle(toPartitionLeader.read, async ({ handle, offset, length }) => ({
       data: await files.read(handle, offset, length),
     }));
-    rpc.handle(toSteward.write, ({ handle, offset, data }) =>
+    rpc.handle(toPartitionLeader.write, ({ handle, offset, data }) =>
       files.write(handle, (file) => file.write(data, offset ?? 'end')).then(nothing),
     );
-    rpc.handle(toSteward.allocate, ({ handle, offset, length, mode }) =>
+    rpc.handle(toPartitionLeader.allocate, ({ handle, offset, length, mode }) =>
       files.write(handle, (file) => file.allocate(offset, length, mode)).then(nothing),
     );
-    rpc.handle(toSteward.fstat, async ({ handle }) => ({ attributes: await files.stat(handle) }));
-    rpc.handle(toSteward.fsetAttributes, ({ handle, changes }, call) =>
+    rpc.handle(toPartitionLeader.fstat, async ({ handle }) => ({ attributes: await files.stat(handle) }));
+    rpc.handle(toPartitionLeader.fsetAttributes, ({ handle, changes }, call) =>
       this.inTurn(call, async () => ({ attributes: await files.setAttributes(handle, changes) })),
     );
-    rpc.handle(toSteward.sync, ({ handle }, call) =>
+    rpc.handle(toPartitionLeader.sync, ({ handle }, call) =>
       this.inTurn(call, async () => {
         if (handle !== undefined) await files.sync(handle);
         return overlay.sync().then(nothing);
       }),
     );
     rpc.handle(
-      toSteward.lock,
+      toPartitionLeader.lock,
       ({ handle, lock }, { from }) => (locks.set(files.inoOf(handle), from, handle, lock), {}),
     );
-    rpc.handle(toSteward.testLock, async ({ handle, lock, wait }, { from }) => {
+    rpc.handle(toPartitionLeader.testLock, async ({ handle, lock, wait }, { from }) => {
       const ino = files.inoOf(handle);
       if (wait && locks.conflictWith(ino, from, lock)) await locks.changed(ino, LOCK_WAIT_MS);
       return { conflict: locks.conflictWith(ino, from, lock) };
@@ -210,7 +212,7 @@ export class Steward {
       this.landings.delete(handle);
       return files.close(handle);
     };
-    rpc.handle(toSteward.close, ({ handle }, call) => this.inTurn(call, () => close(handle).then(nothing)));
+    rpc.handle(toPartitionLeader.close, ({ handle }, call) => this.inTurn(call, () => close(handle).then(nothing)));
     rpc.onPeerGone((peer) => {
       for (const handle of files.handlesOf(peer)) this.turns.writing(() => close(handle)).catch(() => undefined);
     });
@@ -218,15 +220,15 @@ export class Steward {
 
   private serveHandOver(): void {
     const { basics, side, files, overlay } = this;
-    basics.rpc.handle(toSteward.handOver, async (_request, { progress }) => {
+    basics.rpc.handle(toPartitionLeader.handOver, async (_request, { progress }) => {
       await patiently(basics, progress, this.handOver());
       return { isApart: side.isApart, isDone: overlay.isEmpty && !this.damage };
     });
-    basics.rpc.handle(toSteward.countChanges, async ({ top }) => {
+    basics.rpc.handle(toPartitionLeader.countChanges, async ({ top }) => {
       await this.loading;
       return { count: this.damage ? undefined : overlay.all().filter(({ path }) => isWithin(path, top)).length };
     });
-    basics.rpc.handle(toSteward.follow, ({ handle }, call) =>
+    basics.rpc.handle(toPartitionLeader.follow, ({ handle }, call) =>
       this.inTurn(call, () => {
         const [landing, path] = [this.landings.get(handle), files.retired.get(handle)?.path];
         const isHeldBack = path !== undefined && overlay.at(path) !== undefined && !side.isApart;

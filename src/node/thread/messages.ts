@@ -11,11 +11,11 @@ export const STOP = ':stop';
 export const BLOCKING = ':blocking';
 export const OUTCOME = { pending: 0, done: 1, failed: 2 } as const;
 
-export type Request = [id: number, name: string, ...args: unknown[]];
-export type Reply = [id: number, result: unknown, failure?: Failure];
+export type WorkerRequest = [id: number, name: string, ...args: unknown[]];
+export type WorkerReply = [id: number, result: unknown, failure?: SerializedError];
 
 /** Structured cloning would keep an error's message alone. */
-export interface Failure {
+export interface SerializedError {
   readonly kind: 'config' | 'setup' | 'operation';
   readonly code: ErrorCode;
   readonly detail: string;
@@ -23,13 +23,13 @@ export interface Failure {
   readonly path?: Bytes | undefined;
 }
 
-export function toFailure(error: unknown): Failure {
+export function serializeError(error: unknown): SerializedError {
   const kind = error instanceof ConfigError ? 'config' : error instanceof SetupError ? 'setup' : 'operation';
   const failure = { kind, code: codeOf(error), detail: detailOf(error) } as const;
   return error instanceof StepError ? { ...failure, syscall: error.syscall, path: error.path } : failure;
 }
 
-export function fromFailure({ kind, code, detail, syscall, path }: Failure): Error {
+export function deserializeError({ kind, code, detail, syscall, path }: SerializedError): Error {
   if (kind !== 'operation') return kind === 'config' ? new ConfigError(detail) : new SetupError(detail);
   return syscall === undefined ? new FsError(code, detail) : new StepError(code, detail, syscall, path);
 }

@@ -1,23 +1,23 @@
 import { MAX_IO_BYTES } from '../../base/files/attributes';
 
-const MAX_WINDOWS = 8;
+const MAX_BUFFERS = 8;
 /** Below this, a fresh copy costs no more. */
 const MIN_BYTES = 64 << 10;
 
 const shared = new WeakSet<ArrayBufferLike>();
 
-export function isWindow(data: Uint8Array): boolean {
+export function isSharedBuffer(data: Uint8Array): boolean {
   return shared.has(data.buffer);
 }
 
 /** Memory that both threads see. Bulk data crosses in it, since fresh buffers cost page faults and pile up as garbage. */
-export class Windows {
+export class SharedBuffers {
   private readonly free: ArrayBufferLike[] = [];
   private count = 0;
 
   /** @returns `undefined`, without running `work`, if none fits or is free. */
-  using<T>(bytes: number, work: (window: Uint8Array) => Promise<T>): Promise<T> | undefined {
-    if (bytes < MIN_BYTES || bytes > MAX_IO_BYTES || this.count - this.free.length >= MAX_WINDOWS) return undefined;
+  using<T>(bytes: number, work: (shared: Uint8Array) => Promise<T>): Promise<T> | undefined {
+    if (bytes < MIN_BYTES || bytes > MAX_IO_BYTES || this.count - this.free.length >= MAX_BUFFERS) return undefined;
     return this.lend(this.free.pop() ?? this.make(), bytes, work);
   }
 
@@ -28,7 +28,7 @@ export class Windows {
     return memory;
   }
 
-  private async lend<T>(memory: ArrayBufferLike, bytes: number, work: (window: Uint8Array) => Promise<T>): Promise<T> {
+  private async lend<T>(memory: ArrayBufferLike, bytes: number, work: (shared: Uint8Array) => Promise<T>): Promise<T> {
     try {
       const result = await work(new Uint8Array(memory, 0, bytes));
       this.free.push(memory);

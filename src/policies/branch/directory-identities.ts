@@ -12,7 +12,7 @@ const LIMIT = { maxSize: 100_000, sizeCalculation: () => 1 };
  * Lets a directory keep its inode number in this process as a partition begins and ends, so that a program whose
  * working directory it is can go on. A side numbers directories by their paths, and knows nothing of the federation's.
  */
-export class Identities {
+export class DirectoryIdentities {
   /** By the number that was shown. */
   private readonly seenInFederation = new LRUCache<number, Identity & { readonly path: Path }>(LIMIT);
   /** The same by the side's numbers, made when first needed. */

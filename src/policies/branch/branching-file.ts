@@ -5,12 +5,12 @@ import { withLock } from '../../base/files/held-locks';
 import type { Path } from '../../base/path';
 import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../../federal/file-system';
 import { SideFile } from './side/side-file';
-import type { Switch } from './switch';
+import type { BranchRouter } from './branch-router';
 
 const MAX_MOVES = 3;
 
 /** A file on a path that branches. It is opened anew on the side when a partition begins, and back when it ends. */
-export class CarriedFile implements OpenFile {
+export class BranchingFile implements OpenFile {
   readonly attributes: Attributes;
   readonly created: boolean;
   private locks: FileLock[] = [];
@@ -25,14 +25,14 @@ export class CarriedFile implements OpenFile {
 
   /** @param path Its last name that this process knows of. */
   constructor(
-    private readonly switcher: Switch,
+    private readonly router: BranchRouter,
     private readonly openAt: (path: Path, access: AccessMode) => Promise<OpenFile>,
     private current: OpenFile,
     public path: Path,
     private readonly access: AccessMode,
   ) {
     ({ attributes: this.attributes, created: this.created } = current);
-    switcher.openFiles.note(this);
+    router.openFiles.note(this);
   }
 
   get isOnSide(): boolean {
@@ -45,7 +45,7 @@ export class CarriedFile implements OpenFile {
 
   /** Follows the beginning or end of a partition now, rather than at the next use. */
   cross(): Promise<unknown> {
-    const settled = this.isOnSide ? this.switcher.settled() : Promise.resolve();
+    const settled = this.isOnSide ? this.router.settled() : Promise.resolve();
     return (this.crossing ??= settled.then(() => this.stat()).finally(() => (this.crossing = undefined)));
   }
 
@@ -125,7 +125,7 @@ export class CarriedFile implements OpenFile {
   }
 
   copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
-    return this.use((file) => file.copyFrom(source instanceof CarriedFile ? source.current : source, offset, length));
+    return this.use((file) => file.copyFrom(source instanceof BranchingFile ? source.current : source, offset, length));
   }
 
   seek(offset: number, target: 'data' | 'hole'): Promise<number> {
@@ -133,10 +133,10 @@ export class CarriedFile implements OpenFile {
   }
 
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
-    await this.switcher.openFiles.bringAcross();
+    await this.router.openFiles.bringAcross();
     await this.use((file) => file.lock(lock, wait));
     this.locks = withLock(this.locks, lock, ({ family, owner }) => family === lock.family && owner === lock.owner);
-    if (!this.isClosed) this.switcher.openFiles.note(this);
+    if (!this.isClosed) this.router.openFiles.note(this);
   }
 
   testLock(lock: FileLock): Promise<FileLock | undefined> {
@@ -156,7 +156,7 @@ export class CarriedFile implements OpenFile {
   async close(): Promise<void> {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.switcher.openFiles.forget(this);
+    this.router.openFiles.forget(this);
     await this.moving?.catch(() => undefined);
     await this.current.close();
     this.reportFailure();
@@ -166,7 +166,7 @@ export class CarriedFile implements OpenFile {
   private async use<T>(work: (file: OpenFile) => Promise<T>, isRepeatable = () => true): Promise<T> {
     for (let moves = 0; ; moves++) {
       if (this.isClosed) throw new FsError('EBADF');
-      if (this.moving ?? (this.switcher.side.isApart && !this.isOnSide)) await this.move(this.current);
+      if (this.moving ?? (this.router.side.isApart && !this.isOnSide)) await this.move(this.current);
       const file = this.current;
       try {
         return await work(file);
@@ -174,7 +174,7 @@ export class CarriedFile implements OpenFile {
         if (moves === MAX_MOVES) throw error;
         if (file instanceof SideFile) {
           if (!hasCode(error, 'ESTALE')) throw error;
-        } else if (!hasCode(error, 'EIO') || !isRepeatable() || !(await this.switcher.turnsOutApart())) throw error;
+        } else if (!hasCode(error, 'EIO') || !isRepeatable() || !(await this.router.turnsOutApart())) throw error;
         await this.move(file);
       }
     }
@@ -201,7 +201,7 @@ export class CarriedFile implements OpenFile {
       throw hasCode(error, 'EAGAIN', 'EBUSY') ? new FsError('EIO', 'its lock was lost in a partition') : error;
     }
     [this.current, this.path, this.flushedWrites] = [next, path, this.writes];
-    if (!this.isClosed) this.switcher.openFiles.note(this);
+    if (!this.isClosed) this.router.openFiles.note(this);
     // It is flushed, and its home may be out of reach.
     old.close().catch(() => undefined);
   }

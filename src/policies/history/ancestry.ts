@@ -1,27 +1,27 @@
-import { hasCode, ignoring } from '../../../base/errors';
-import { HISTORY_MOVES } from '../../../base/files/history-paths';
-import { isWithin, join, nameOf, type Path } from '../../../base/path';
-import type { Archive } from './archive';
-import { folderOf, hasContents, type HistoryRecord, type Move, recordName, type VersionId } from './format';
-import { inOrder, type Ledger } from './ledger';
-import { moved } from '../walks';
+import { hasCode, ignoring } from '../../base/errors';
+import { HISTORY_MOVES } from '../../base/files/history-paths';
+import { isWithin, join, nameOf, type Path } from '../../base/path';
+import type { Archive } from './storage/archive';
+import { folderOf, hasContents, type HistoryRecord, type Move, recordName, type VersionId } from './storage/format';
+import { inOrder, type VersionLedger } from './storage/ledger';
+import { movedPath } from './walks';
 
 /** How many paths are searched for the records that one rename took away. */
 const MAX_SEARCHED_PATHS = 256;
 
 /** A record, and the path in whose folder it lies now. */
-export interface Placed {
+export interface PlacedRecord {
   readonly record: HistoryRecord;
   readonly path: Path;
 }
 
 /** Its `parents` are versions too, whatever lies between. */
-export interface PlacedVersion extends Placed {
+export interface PlacedVersion extends PlacedRecord {
   readonly parents: readonly VersionId[];
 }
 
 export interface Ancestry {
-  readonly ledger: Ledger;
+  readonly ledger: VersionLedger;
   /** Oldest first. */
   readonly versions: readonly PlacedVersion[];
   /** Files in the path's folder that are no records. */
@@ -37,8 +37,8 @@ export interface DirectoryMove extends Move {
 type MoveReader = (folder: Path, record: HistoryRecord) => Promise<Move | undefined>;
 
 /** Finds the versions of a path, wherever renames have taken them. It remembers what it reads, so use it for one task. */
-export class Lineage {
-  private moveRecords: Promise<Ledger> | undefined;
+export class AncestryFinder {
+  private moveRecords: Promise<VersionLedger> | undefined;
   private readonly moves = new Map<VersionId, Move>();
   private readonly strictly: MoveReader = (folder, record) => this.archive.moveOf(folder, record);
 
@@ -93,7 +93,7 @@ export class Lineage {
     folder: Path,
     left: HistoryRecord,
     read = this.strictly,
-  ): Promise<{ path: Path; ledger: Ledger } | undefined> {
+  ): Promise<{ path: Path; ledger: VersionLedger } | undefined> {
     const paths = new Set(await this.destinationsOf(folder, left, read));
     for (const path of paths) {
       const ledger = await this.archive.ledgerOf(path);
@@ -111,7 +111,7 @@ export class Lineage {
     if (!path) return [];
     const paths = [path];
     for (const { from, to, whole } of await this.directoryMoves(left.timeMs, read))
-      if (whole && isWithin(path, from)) paths.push((path = moved(path, from, to)));
+      if (whole && isWithin(path, from)) paths.push((path = movedPath(path, from, to)));
     return paths;
   }
 }
@@ -125,7 +125,7 @@ function isOwnPast(path: Path, { from, to }: Move): boolean {
 }
 
 /** Leaves out deletions and renames. A version that was renamed over another descends from that. */
-function versionsAmong(found: ReadonlyMap<VersionId, Placed>): PlacedVersion[] {
+function versionsAmong(found: ReadonlyMap<VersionId, PlacedRecord>): PlacedVersion[] {
   const versions = new Map<VersionId, HistoryRecord>();
   const standsFor = new Map<VersionId, VersionId[]>();
   const versionsOf = (ids: readonly VersionId[]) => [...new Set(ids.flatMap((id) => standsFor.get(id) ?? []))];

@@ -1,45 +1,45 @@
 import { sleep } from '../../base/clock';
 import { hasCode } from '../../base/errors';
-import { toSteward } from '../../net/rpc/messages/branch';
+import { toPartitionLeader } from '../../net/rpc/messages/branch';
 import type { NodeId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
-import { Identities } from './identities';
-import { OpenFiles } from './open-files';
+import { DirectoryIdentities } from './directory-identities';
+import { BranchingFiles } from './branching-files';
 import type { Basics } from './parts';
-import type { Side } from './side/side';
-import type { Steward } from './side/steward';
+import type { PartitionSide } from './side/side';
+import type { PartitionLeader } from './side/partition-leader';
 
 const MAX_TURNS = 4;
 
-/** Sends this process's calls on paths that branch to the federation, or to its side's steward. */
-export class Switch {
-  readonly identities = new Identities();
-  readonly openFiles: OpenFiles;
+/** Sends this process's calls on paths that branch to the federation, or to its side's leader. */
+export class BranchRouter {
+  readonly identities = new DirectoryIdentities();
+  readonly openFiles: BranchingFiles;
   /** Another node that may have changes which this process has seen. */
-  private lastSteward: NodeId | undefined;
+  private lastLeader: NodeId | undefined;
   private settling: Promise<void> | undefined;
 
   /** @param own Absent for a client. */
   constructor(
     readonly basics: Basics,
-    readonly side: Side,
-    private readonly own: Steward | undefined,
+    readonly side: PartitionSide,
+    private readonly own: PartitionLeader | undefined,
   ) {
-    this.openFiles = new OpenFiles(basics.clock, side);
+    this.openFiles = new BranchingFiles(basics.clock, side);
   }
 
-  /** @param isRepeatable Whether it may be sent to another steward, though the first may have carried it out. */
+  /** @param isRepeatable Whether it may be sent to another leader, though the first may have carried it out. */
   async route<T>(
     inFederation: () => Promise<T>,
-    onSide: (steward: NodeId) => Promise<T>,
+    onSide: (leader: NodeId) => Promise<T>,
     isRepeatable = false,
   ): Promise<T> {
     for (let turn = 1; ; turn++) {
-      const steward = this.isSettled ? undefined : await this.destination();
+      const leader = this.isSettled ? undefined : await this.destination();
       try {
-        return await (steward === undefined ? inFederation() : onSide(steward));
+        return await (leader === undefined ? inFederation() : onSide(leader));
       } catch (error) {
-        if (turn === MAX_TURNS || !(await this.mayTryElsewhere(error, steward, isRepeatable))) throw error;
+        if (turn === MAX_TURNS || !(await this.mayTryElsewhere(error, leader, isRepeatable))) throw error;
       }
     }
   }
@@ -53,7 +53,7 @@ export class Switch {
 
   /** A client sees no less than its local node does. */
   heed(node: NodeId | undefined): void {
-    this.lastSteward = node;
+    this.lastLeader = node;
   }
 
   /** Resolves once the federation has this side's changes, or this process turns out to be apart. */
@@ -62,13 +62,13 @@ export class Switch {
   }
 
   private get isSettled(): boolean {
-    return !this.side.isApart && this.lastSteward === undefined && !this.own?.owes;
+    return !this.side.isApart && this.lastLeader === undefined && !this.own?.owes;
   }
 
   private async destination(): Promise<NodeId | undefined> {
     while (!this.isSettled) {
-      const steward = await this.side.steward();
-      if (steward !== undefined) return (this.lastSteward = steward);
+      const leader = await this.side.leader();
+      if (leader !== undefined) return (this.lastLeader = leader);
       await this.settled();
     }
     return undefined;
@@ -80,22 +80,22 @@ export class Switch {
     await this.own?.handOver();
     const endMs = clock.nowMs() + config.failureTimeoutMs;
     // The nodes of a side come back one by one. One that stays away is a side of its own.
-    while (this.lastSteward !== undefined && !side.isApart) {
-      const reply = await rpc.call(this.lastSteward, toSteward.handOver, {}).catch(() => undefined);
+    while (this.lastLeader !== undefined && !side.isApart) {
+      const reply = await rpc.call(this.lastLeader, toPartitionLeader.handOver, {}).catch(() => undefined);
       if (reply?.isApart && clock.nowMs() < endMs) await sleep(clock, side.pauseMs / 10);
-      else this.lastSteward = undefined;
+      else this.lastLeader = undefined;
     }
     if (!side.isApart) side.reset();
   }
 
-  private async mayTryElsewhere(error: unknown, steward: NodeId | undefined, isRepeatable: boolean): Promise<boolean> {
-    if (steward === undefined) return hasCode(error, 'EIO') && this.turnsOutApart();
+  private async mayTryElsewhere(error: unknown, leader: NodeId | undefined, isRepeatable: boolean): Promise<boolean> {
+    if (leader === undefined) return hasCode(error, 'EIO') && this.turnsOutApart();
     if (error instanceof Unreachable) {
-      this.side.forget(steward);
+      this.side.forget(leader);
       return isRepeatable;
     }
     if (!hasCode(error, 'ESTALE')) return false;
-    await this.side.ask(steward);
+    await this.side.ask(leader);
     return true;
   }
 }

@@ -1,7 +1,7 @@
 import { ignoring } from '../../../base/errors';
 import type { Path } from '../../../base/path';
 import type { Archive } from '../../history/storage/archive';
-import { contentsOfBytes, type Contents } from '../../history/contents';
+import { contentsOfBytes, type VersionContents } from '../../history/contents';
 import {
   DIGESTED_BYTES,
   digestOfBytes,
@@ -9,23 +9,23 @@ import {
   type HistoryRecord,
   type VersionId,
 } from '../../history/storage/format';
-import type { Ledger } from '../../history/storage/ledger';
-import { DIRECTORY_DIGEST, pour, type Read, readWhole } from '../contents';
-import type { Federation, Live } from './federation';
-import type { Base, Closed } from '../side/journal';
+import type { VersionLedger } from '../../history/storage/ledger';
+import { DIRECTORY_DIGEST, copyAndHash, type Read, readWhole } from '../contents';
+import type { ReplayTarget, LiveSnapshot } from './live-inspector';
+import type { BaseVersion, ClosedVersion } from '../side/journal';
 import { MAX_MERGED_BYTES } from './merge';
-import type { Change, Overlay } from '../side/overlay';
+import type { OverlayChange, Overlay } from '../side/overlay';
 
-export function idOf({ file }: Closed): VersionId {
+export function idOf({ file }: ClosedVersion): VersionId {
   return file.slice(0, 16);
 }
 
 /** Enters a side's versions into the federation's history. Their ids are fixed, so none is entered twice. */
-export class Lineage {
+export class VersionImporter {
   private readonly archive: Archive;
 
   constructor(
-    private readonly federation: Federation,
+    private readonly federation: ReplayTarget,
     private readonly overlay: Overlay,
   ) {
     this.archive = federation.history.archive;
@@ -36,7 +36,7 @@ export class Lineage {
    * @param isOnLive They descend from the live file, or from its absence; otherwise from the version that was their base.
    * @returns the live file's version, and the side's last.
    */
-  async enter({ path, base, closed }: Change, isOnLive: boolean) {
+  async enter({ path, base, closed }: OverlayChange, isOnLive: boolean) {
     const { archive, overlay } = this;
     const own = new Set(closed.map(idOf));
     let ledger = await archive.ledgerOf(path);
@@ -80,7 +80,7 @@ export class Lineage {
   }
 
   /** The latest merge that has one of the side's versions as its first parent, and what that was merged with. */
-  async earlierMerge({ path, closed }: Change) {
+  async earlierMerge({ path, closed }: OverlayChange) {
     const ledger = await this.archive.ledgerOf(path);
     const own = new Set(closed.map(idOf));
     for (const result of ledger.records.toReversed()) {
@@ -96,15 +96,15 @@ export class Lineage {
   }
 
   /** Whether a version has the very contents of `live`. */
-  async holds(path: Path, version: HistoryRecord, live: Live): Promise<boolean> {
-    return version.size === live.attributes.size && (await this.reading(path, version, pour)) === live.digest;
+  async holds(path: Path, version: HistoryRecord, live: LiveSnapshot): Promise<boolean> {
+    return version.size === live.attributes.size && (await this.reading(path, version, copyAndHash)) === live.digest;
   }
 
   noteMerged(
     path: Path,
     parents: VersionId[],
     merged: Uint8Array,
-    like: Contents['attributes'],
+    like: VersionContents['attributes'],
   ): Promise<HistoryRecord> {
     const origin = this.archive.originAfter(parents);
     const contents = contentsOfBytes(merged, { ...like, mtimeNs: 0n });
@@ -112,13 +112,19 @@ export class Lineage {
   }
 
   /** The latest version that has the contents of `base`. There is none if the cleaner has been at it. */
-  private async versionsLike(path: Path, base: Base | undefined, ledger: Ledger, own: ReadonlySet<VersionId>) {
+  private async versionsLike(
+    path: Path,
+    base: BaseVersion | undefined,
+    ledger: VersionLedger,
+    own: ReadonlySet<VersionId>,
+  ) {
     if (!base || base.digest === DIRECTORY_DIGEST) return [];
     for (const record of ledger.records.toReversed()) {
       const contents = ledger.contentsOf(record);
       if (own.has(record.id) || contents?.size !== base.size || contents.digest !== base.sample) continue;
       if (base.size <= DIGESTED_BYTES) return [record.id];
-      if ((await this.reading(path, contents, pour).catch(ignoring('ENOENT'))) === base.digest) return [record.id];
+      if ((await this.reading(path, contents, copyAndHash).catch(ignoring('ENOENT'))) === base.digest)
+        return [record.id];
     }
     return [];
   }

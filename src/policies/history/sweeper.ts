@@ -1,15 +1,15 @@
-import { historyPolicies, retentionAt } from '../../../config/policies';
-import { Pacer, type Timer } from '../../../base/clock';
-import { ignoring, messageOf } from '../../../base/errors';
-import { HISTORY_FILES, HISTORY_MOVES } from '../../../base/files/history-paths';
-import { join, type Path, ROOT } from '../../../base/path';
-import { settleArrivals } from '../arrivals';
-import { expiredIn } from './cleaner';
-import { aliasOf } from '../conflicts';
-import { mayBeShortened, recordName, REST_NAME } from './format';
-import { Lineage } from './lineage';
-import type { HistoryParts } from '../parts';
-import { ledgersBeneath, type PathLedger } from '../walks';
+import { historyPolicies, retentionAt } from '../../config/policies';
+import { Pacer, type Timer } from '../../base/clock';
+import { ignoring, messageOf } from '../../base/errors';
+import { HISTORY_FILES, HISTORY_MOVES } from '../../base/files/history-paths';
+import { join, type Path, ROOT } from '../../base/path';
+import { settleArrivals } from './arrivals';
+import { expiredIn } from './storage/cleaner';
+import { aliasOf } from './conflicts';
+import { mayBeShortened, recordName, REST_NAME } from './storage/format';
+import { AncestryFinder } from './ancestry';
+import type { HistoryParts } from './parts';
+import { ledgersBeneath, type PathLedger } from './walks';
 
 const MIN_PERIOD_MS = 1000;
 const MAX_PERIOD_MS = 300_000;
@@ -19,7 +19,7 @@ const DUTY = 0.02;
 const ABANDONED_MS = 3_600_000;
 
 /** On one node, cleans the history of paths that nobody changes, and what crashes and renames have left behind. */
-export class Sweeper {
+export class HistorySweeper {
   private readonly agesMs: number[];
   private timer: Timer | undefined;
   private sweeping: Promise<void> | undefined;
@@ -60,7 +60,7 @@ export class Sweeper {
   private async sweep(): Promise<void> {
     const { context, archive, turns } = this.parts;
     const pacer = new Pacer(context.clock);
-    const lineage = new Lineage(archive);
+    const lineage = new AncestryFinder(archive);
     for await (const each of ledgersBeneath(archive, ROOT)) {
       if (this.isClosed) return;
       if (pacer.isDue()) await pacer.rest();
@@ -71,7 +71,7 @@ export class Sweeper {
       if (move.timeMs < oldestMs) await this.remove(join(HISTORY_MOVES, recordName(move)));
   }
 
-  private async sweepFolder({ path, folder, ledger }: PathLedger, lineage: Lineage): Promise<void> {
+  private async sweepFolder({ path, folder, ledger }: PathLedger, lineage: AncestryFinder): Promise<void> {
     const { context, archive, cleaner } = this.parts;
     const retention = retentionAt(context.config, path);
     if (!retention || ledger.strangers.length > 0) return;

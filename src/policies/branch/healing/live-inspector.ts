@@ -7,12 +7,12 @@ import type { Whereabouts } from '../../../federal/reports';
 import type { History } from '../../history/history';
 import type { Membership } from '../../../cluster/membership';
 import { toCopyHolder } from '../../../net/rpc/messages/branch';
-import { digestOfSpecial, pour } from '../contents';
+import { digestOfSpecial, copyAndHash } from '../contents';
 import type { Merge } from './merge';
 import type { Basics } from '../parts';
 
 /** What a replay works on. */
-export interface Federation {
+export interface ReplayTarget {
   readonly membership: Membership;
   readonly history: History;
   /** Makes versions, as a front end's does. */
@@ -24,7 +24,7 @@ export interface Federation {
 }
 
 /** What the federation has at a path. */
-export interface Live {
+export interface LiveSnapshot {
   readonly attributes: Attributes;
   readonly digest: string;
   /** If it is a regular file. */
@@ -36,12 +36,12 @@ const LOCK: FileLock = { owner: 'replay', family: 'whole', type: 'exclusive', st
 const ignoreAbsent = ignoring('ENOENT', 'ENOTDIR');
 
 /** Looks at the federation's files for a replay, which other replays and programs may be changing. */
-export class LiveFiles {
+export class LiveInspector {
   private readonly tree: FileSystem;
 
   constructor(
     private readonly basics: Basics,
-    private readonly federation: Federation,
+    private readonly federation: ReplayTarget,
   ) {
     this.tree = federation.history.archive.tree;
   }
@@ -51,7 +51,7 @@ export class LiveFiles {
   }
 
   /** Runs `use` on what is at `path`. With `isLocked`, no other replay does so meanwhile. */
-  async looking<T>(path: Path, isLocked: boolean, use: (live: Live | undefined) => Promise<T>): Promise<T> {
+  async looking<T>(path: Path, isLocked: boolean, use: (live: LiveSnapshot | undefined) => Promise<T>): Promise<T> {
     const found = await this.stat(path);
     if (!found) return use(undefined);
     const type = typeOf(found.mode);
@@ -63,7 +63,12 @@ export class LiveFiles {
     try {
       if (isLocked) await this.lock(file, this.basics.clock);
       const { attributes } = await file.stat();
-      const live = { attributes, digest: await pour((offset, length) => file.read(offset, length)), file, isLocked };
+      const live = {
+        attributes,
+        digest: await copyAndHash((offset, length) => file.read(offset, length)),
+        file,
+        isLocked,
+      };
       await this.checkUnchanged(path, live);
       return await use(live);
     } finally {
@@ -72,22 +77,22 @@ export class LiveFiles {
   }
 
   /** Calls outlast a cut, and locks do not. @throws EAGAIN or EIO */
-  async checkStillLocked({ file, isLocked }: Live): Promise<void> {
+  async checkStillLocked({ file, isLocked }: LiveSnapshot): Promise<void> {
     if (isLocked) await file?.lock(LOCK);
   }
 
   /** @throws EAGAIN */
-  async checkUnchanged(path: Path, live: Live): Promise<void> {
+  async checkUnchanged(path: Path, live: LiveSnapshot): Promise<void> {
     if (!(await this.isUnchanged(path, live))) throw new FsError('EAGAIN', 'it keeps changing');
   }
 
-  async isUnchanged(path: Path, { attributes: before }: Live): Promise<boolean> {
+  async isUnchanged(path: Path, { attributes: before }: LiveSnapshot): Promise<boolean> {
     const now = await this.stat(path);
     return now?.ino === before.ino && now.size === before.size && now.mtimeNs === before.mtimeNs;
   }
 
   /** To replace such a file would lose the writes to come. */
-  async isOpenToWrite(path: Path, { attributes, file }: Live): Promise<boolean> {
+  async isOpenToWrite(path: Path, { attributes, file }: LiveSnapshot): Promise<boolean> {
     const home = file && this.federation.membership.view.idOf(await this.homeOf(path));
     if (home === undefined) return false;
     return (await this.basics.rpc.call(home, toCopyHolder.isOpenToWrite, { ino: attributes.ino })).isOpen;

@@ -1,12 +1,12 @@
 // The program that `join` starts. It gets one `JoinOrder` from its parent, and answers with one `JoinReport`.
 import { writeSync } from 'node:fs';
-import { messageOf } from '../base/errors';
-import type { Log } from '../base/log';
-import { filteredLog, logLine } from '../base/host/terminal';
-import { nameThisProcess } from '../base/host/processes';
-import { toFailure } from './thread/crossing';
+import { messageOf } from '../../base/errors';
+import type { Log } from '../../base/log';
+import { filteredLog, logLine } from '../../base/host/terminal';
+import { nameThisProcess } from '../../base/host/processes';
+import { serializeError } from '../thread/messages';
 import type { JoinOrder, JoinReport } from './joined';
-import { startService } from './start';
+import { startService } from '../start';
 
 const stopping = new AbortController();
 const stop = () => stopping.abort();
@@ -37,7 +37,7 @@ async function serve({ config, node, isFounder, logLevel }: JoinOrder): Promise<
     return 0;
   } catch (error) {
     writeLog('error', messageOf(error));
-    await report({ failure: toFailure(error) });
+    await report({ failure: serializeError(error) });
     return 1;
   }
 }

@@ -6,24 +6,24 @@ import { toCopyHolder } from '../../../net/rpc/messages/branch';
 import type { NodeId, Rpc } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
 import type { Read } from '../contents';
-import type { Side } from './side';
+import type { PartitionSide } from './side';
 
 /** A file in a store of this side, as the partition found it. */
-export interface Copy {
+export interface StoredCopy {
   readonly holder: NodeId;
   readonly path: Path;
   readonly attributes: Attributes;
 }
 
 /** The union of the stores of one side. A directory beats a file, and of two files the newer shows. */
-export class Copies {
+export class StoreUnion {
   constructor(
     private readonly rpc: Rpc,
-    private readonly side: Side,
+    private readonly side: PartitionSide,
   ) {}
 
-  async find(path: Path): Promise<Copy | undefined> {
-    let best: Copy | undefined;
+  async find(path: Path): Promise<StoredCopy | undefined> {
+    let best: StoredCopy | undefined;
     for (const { holder, reply } of await this.askAll(toCopyHolder.stat, { path })) {
       const { attributes } = reply;
       if (attributes && (!best || beats(attributes, best.attributes))) best = { holder, path, attributes };
@@ -42,16 +42,16 @@ export class Copies {
     return { entries: [...union.values()].sort((a, b) => a.cookie - b.cookie), isLast: end === Infinity };
   }
 
-  nameOf({ holder }: Copy): string {
+  nameOf({ holder }: StoredCopy): string {
     return this.side.nameOf(holder);
   }
 
-  readerOf({ holder, path, attributes: { version } }: Copy): Read {
+  readerOf({ holder, path, attributes: { version } }: StoredCopy): Read {
     return async (offset, length) =>
       (await this.rpc.call(holder, toCopyHolder.read, { path, version, offset, length })).data;
   }
 
-  async targetOf({ holder, path }: Copy): Promise<Bytes> {
+  async targetOf({ holder, path }: StoredCopy): Promise<Bytes> {
     return (await this.rpc.call(holder, toCopyHolder.readlink, { path })).target;
   }
 

@@ -2,11 +2,11 @@ import { createHmac } from 'node:crypto';
 import { lstatSync, mkdirSync, readdirSync, readFileSync, renameSync, rmdirSync, rmSync, writeFileSync } from 'node:fs';
 import { hostname, tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
-import type { Config, NodeConfig } from '../config/config';
-import { formatAddress } from '../base/host/address';
-import { describeError } from '../base/describe';
-import { SetupError } from '../base/errors';
-import { isRunning, type ProcessId, thisProcess } from '../base/host/processes';
+import type { Config, NodeConfig } from '../../config/config';
+import { formatAddress } from '../../base/host/address';
+import { describeError } from '../../base/describe';
+import { SetupError } from '../../base/errors';
+import { isRunning, type ProcessId, thisProcess } from '../../base/host/processes';
 
 const NOTE = '.json';
 
@@ -18,7 +18,7 @@ interface Note extends ProcessId {
  * The nodes on this host that have joined a federation, and so are not in its configuration. Through their notes a
  * process finds it when no listed node is up, and a listed node that restarts does not found a second one.
  */
-export class JoinedHere {
+export class JoinedNodeRegistry {
   private readonly folder: string;
 
   constructor({ name, nodes, secret }: Config) {

@@ -1,24 +1,24 @@
 import type { Clock, Timer } from '../../base/clock';
-import type { CarriedFile } from './carried-file';
-import type { Side } from './side/side';
+import type { BranchingFile } from './branching-file';
+import type { PartitionSide } from './side/side';
 
 /**
  * A process's open files on paths that branch. Each crosses the beginning or end of a partition when it is next used.
  * Those that others could meanwhile lock, rename or replace unawares are brought across at once.
  */
-export class OpenFiles {
-  readonly all = new Set<CarriedFile>();
-  private readonly onSide = new Set<CarriedFile>();
-  private readonly lockedInFederation = new Set<CarriedFile>();
+export class BranchingFiles {
+  readonly all = new Set<BranchingFile>();
+  private readonly onSide = new Set<BranchingFile>();
+  private readonly lockedInFederation = new Set<BranchingFile>();
   private timer: Timer | undefined;
 
   constructor(
     private readonly clock: Clock,
-    private readonly side: Side,
+    private readonly side: PartitionSide,
   ) {}
 
   /** Call when a file is opened, crosses, or changes its locks. */
-  note(file: CarriedFile): void {
+  note(file: BranchingFile): void {
     this.all.add(file);
     this.unwatch(file);
     if (!file.isOnSide && !file.hasLocks) return;
@@ -26,7 +26,7 @@ export class OpenFiles {
     this.timer ??= this.clock.after(this.side.pauseMs / 4, () => this.tick());
   }
 
-  forget(file: CarriedFile): void {
+  forget(file: BranchingFile): void {
     this.all.delete(file);
     this.unwatch(file);
   }
@@ -42,7 +42,7 @@ export class OpenFiles {
     void this.bringAcross();
   }
 
-  private unwatch(file: CarriedFile): void {
+  private unwatch(file: BranchingFile): void {
     this.onSide.delete(file);
     this.lockedInFederation.delete(file);
     if (this.onSide.size + this.lockedInFederation.size > 0) return;

@@ -2,15 +2,15 @@
 import { spawn } from 'node:child_process';
 import { closeSync, openSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Config, NodeConfig } from '../config/config';
-import { sleep, systemClock } from '../base/clock';
-import { SetupError } from '../base/errors';
-import type { LogLevel } from '../base/log';
-import { isRunning, type ProcessId, signalProcess } from '../base/host/processes';
-import { type Failure, fromFailure } from './thread/crossing';
-import { JoinedHere } from './joined-here';
-import type { Service } from './service';
-import { connectService } from './start';
+import type { Config, NodeConfig } from '../../config/config';
+import { sleep, systemClock } from '../../base/clock';
+import { SetupError } from '../../base/errors';
+import type { LogLevel } from '../../base/log';
+import { isRunning, type ProcessId, signalProcess } from '../../base/host/processes';
+import { type SerializedError, deserializeError } from '../thread/messages';
+import { JoinedNodeRegistry } from './registry';
+import type { Service } from '../service';
+import { connectService } from '../start';
 
 const POLL_MS = 10;
 /** For a process that has stopped answering to be gone. */
@@ -25,7 +25,7 @@ export interface JoinOrder {
 }
 
 export interface JoinReport {
-  readonly failure?: Failure;
+  readonly failure?: SerializedError;
 }
 
 /**
@@ -35,7 +35,7 @@ export interface JoinReport {
  */
 export async function startJoinedNode(order: JoinOrder): Promise<string> {
   const { name } = order.node;
-  const here = new JoinedHere(order.config);
+  const here = new JoinedNodeRegistry(order.config);
   const logFile = here.makeLog(name);
   const logFd = openSync(logFile, 'a');
   const child = spawn(process.execPath, [join(__dirname, 'joined-main.js')], {
@@ -54,7 +54,7 @@ export async function startJoinedNode(order: JoinOrder): Promise<string> {
     );
     child.on('message', ({ failure }: JoinReport) => {
       if (failure && !here.nodeNamed(name)) here.remove(name);
-      if (failure) reject(fromFailure(failure));
+      if (failure) reject(deserializeError(failure));
       else resolve();
     });
     child.send(order);
@@ -71,7 +71,7 @@ export async function startJoinedNode(order: JoinOrder): Promise<string> {
  * @throws FsError if one could not flush, or did not stop.
  */
 export async function stopJoinedNodes(config: Config): Promise<void> {
-  const here = new JoinedHere(config);
+  const here = new JoinedNodeRegistry(config);
   const running = here.running();
   for (const note of running) signalProcess(note, 'SIGCONT');
   const service = await connectIfRunning(config);

@@ -8,7 +8,7 @@ import type { Home } from '../../../server/home/home';
 import { toCopyHolder } from '../../../net/rpc/messages/branch';
 import type { LocalStat, Store } from '../../../store/store';
 import { namesIn, statIfThere } from '../../../store/walk';
-import { readerOf } from '../contents';
+import { readerOfFile } from '../contents';
 import type { Basics } from '../parts';
 import { isHidden } from '../paths';
 import { identityOfPath } from './side-numbers';
@@ -17,7 +17,7 @@ import { identityOfPath } from './side-numbers';
 export const PAGE_ENTRIES = 4096;
 
 /** Lets a side read this node's store as it is on disk. Nothing here changes it. */
-export class Holder {
+export class CopyServer {
   /** Absent until this node has been in a view. */
   home: Home | undefined;
 
@@ -28,7 +28,7 @@ export class Holder {
     const { rpc } = basics;
     rpc.handle(toCopyHolder.stat, async ({ path }) => {
       const stat = isHidden(path) ? undefined : await statIfThere(store, path);
-      return { attributes: stat && this.attributesOf(path, stat) };
+      return { attributes: stat && this.sideAttributesOf(path, stat) };
     });
     rpc.handle(toCopyHolder.list, async ({ path, after }) => {
       const entries = (await this.entriesIn(path)).filter(({ cookie }) => cookie > after);
@@ -38,7 +38,7 @@ export class Holder {
     rpc.handle(toCopyHolder.read, async ({ path, version, offset, length }) => {
       const file = await store.open(path, 'read');
       try {
-        const data = await readerOf(file)(offset, Math.min(length, MAX_IO_BYTES));
+        const data = await readerOfFile(file)(offset, Math.min(length, MAX_IO_BYTES));
         if (versionOf(await file.stat()) !== version) throw new FsError('EIO', 'its copy changed while it was read');
         return { data };
       } finally {
@@ -59,15 +59,15 @@ export class Holder {
     return entries?.filter(({ name }) => path !== ROOT || !isHidden(join(ROOT, name))) ?? [];
   }
 
-  private attributesOf(path: Path, stat: LocalStat): Attributes {
+  private sideAttributesOf(path: Path, stat: LocalStat): Attributes {
     // A directory is on many nodes, and each name of a linked file is changed by itself.
     const goesByPath = typeOf(stat.mode) === 'directory' || stat.nlink > 1;
     const identity = goesByPath ? undefined : this.home?.identityOf(stat);
-    return attributesOf(stat, identity ?? identityOfPath(path), versionOf(stat));
+    return sideAttributesOf(stat, identity ?? identityOfPath(path), versionOf(stat));
   }
 }
 
-export function attributesOf(stat: LocalStat, { ino, generation }: Identity, version: number): Attributes {
+export function sideAttributesOf(stat: LocalStat, { ino, generation }: Identity, version: number): Attributes {
   const { mode, uid, gid, rdev, size, blocks, atimeNs, mtimeNs, ctimeNs, birthtimeNs } = stat;
   return {
     ino,
