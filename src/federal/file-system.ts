@@ -5,7 +5,7 @@ import type {
   FileType,
   Identity,
   NewFile,
-  Reservation,
+  ShareReservation,
   Sharing,
   Space,
   XattrMode,
@@ -244,7 +244,7 @@ export interface OpenFile {
    * `shared-memory` makes other processes' range locks fail with ENOLCK.
    * @throws ETXTBSY to `execute` a file that is open for writing; EBUSY if it is another process's `shared-memory`.
    */
-  reserve(use: Reservation): Promise<void>;
+  reserve(use: ShareReservation): Promise<void>;
 
   /**
    * The file's descriptor, valid until `close`, if it is in this process's own store. The federation cannot see I/O on

@@ -48,7 +48,7 @@ export class Reshaper {
         checkTarget();
         // The file that was listed has gone, and a directory has taken its name.
         if (place.type === 'directory') return;
-        await rpc.call(primaryOf(place), toHomeCopies.move, { path: place.path, node });
+        await rpc.call(primaryOf(place), toHomeCopies.migrate, { path: place.path, node });
       });
     const addHome = (directory: Path) =>
       this.inDirectory(directory, async () => {

@@ -8,7 +8,7 @@ import { Absence } from '#dist/federal/names/absence.js';
 import { BlockExchange } from '#dist/federal/cache/block-exchange.js';
 import { Watchers } from '#dist/federal/cache/watchers.js';
 import { FileTokens } from '#dist/server/home/files/file-tokens.js';
-import { Writer } from '#dist/server/home/files/writers.js';
+import { WriteTokenHolder } from '#dist/server/home/files/write-tokens.js';
 import { DirectoryTokens } from '#dist/server/manager/directory-tokens.js';
 import context from '#dist/cluster/context.js';
 import { JournalFile } from '#dist/server/replica/journal/file.js';
@@ -91,16 +91,16 @@ describe('seeded runs of the simulation @slow', function () {
       function (bytes) {
         return (bytes === WHOLE_FILE || this.stripes.includes(WHOLE_FILE)) && meets.call(this, bytes);
       };
-    return without(Writer, 'meets', assertCaught, onlyWholeFiles);
+    return without(WriteTokenHolder, 'meets', assertCaught, onlyWholeFiles);
   });
 
-  it("fail if a holder lends another edition's block", () => {
-    const oldestEdition = (lend) =>
+  it("fail if a holder lends another data version's block", () => {
+    const oldestVersion = (lend) =>
       function (loan) {
         const key = [...this.cache.arena.extents.rkeys()].find((each) => new RegExp(`^${loan.ino}:\\d+#0$`).test(each));
-        return lend.call(this, key ? { ...loan, edition: Number(/:(\d+)#/.exec(key)[1]) } : loan);
+        return lend.call(this, key ? { ...loan, dataVersion: Number(/:(\d+)#/.exec(key)[1]) } : loan);
       };
-    return without(BlockExchange, 'lend', assertCaught, oldestEdition);
+    return without(BlockExchange, 'lend', assertCaught, oldestVersion);
   });
 
   it('fail if watchers are not told of recalls', () => without(Watchers, 'tellAll', assertCaught));

@@ -98,7 +98,7 @@ export type AccessMode = (typeof ACCESS_MODES)[number];
 
 /** The uses of an open file that exclude others: see `OpenFile.reserve`. */
 export const RESERVATIONS = ['execute', 'shared-memory'] as const;
-export type Reservation = (typeof RESERVATIONS)[number];
+export type ShareReservation = (typeof RESERVATIONS)[number];
 
 /** Another process has the file open; with `unseen`, for the kernel to write it in the store, unknown to its home. */
 export const SHARINGS = ['seen', 'unseen'] as const;

@@ -69,24 +69,24 @@ export class BlockExchange {
     for (let referrals = 0; ; referrals++) {
       const { moment } = cache;
       fetch.turn = undefined;
-      const reply = await source.fetch({ index, missed, insists: referrals === MAX_REFERRALS });
-      const { attributes, edition, holders, data } = reply;
+      const reply = await source.fetch({ index, missed, mustSend: referrals === MAX_REFERRALS });
+      const { attributes, dataVersion, holders, data } = reply;
       const { file } = cache.admit(reply, moment, source.home());
-      if (!file || !edition) return undefined;
-      file.edition = { id: edition.id, untilMs: moment.askedMs + edition.validMs };
-      const key = blockKey(ino, edition.id, index);
+      if (!file || !dataVersion) return undefined;
+      file.dataVersion = { id: dataVersion.id, untilMs: moment.askedMs + dataVersion.validMs };
+      const key = blockKey(ino, dataVersion.id, index);
       if (holders.length === 0) {
         cache.arena.add(key, { start, data: compacted(data) });
         return file;
       }
       if (cache.arena.get(key)) return file;
-      fetch.turn = edition.turn;
+      fetch.turn = dataVersion.turn;
       wake(fetch);
       for (const holder of holders) {
-        const borrowed = await this.borrow(holder, { ino, edition: edition.id, index, turn: edition.turn });
+        const borrowed = await this.borrow(holder, { ino, dataVersion: dataVersion.id, index, turn: dataVersion.turn });
         if (borrowed?.length === Math.min(BLOCK_BYTES, attributes.size - start)) {
           this.context.counters.bytesBorrowed += borrowed.length;
-          // The bytes are that edition's, whatever has happened since. A read checks that it has a token for it.
+          // The bytes are that data version's, whatever has happened since. A read checks that it has a token for it.
           cache.arena.add(key, { start, data: compacted(borrowed), isBorrowed: true });
           return file;
         }
@@ -121,11 +121,11 @@ export class BlockExchange {
     return answer;
   }
 
-  private async lend({ ino, edition, index, turn }: Loan): Promise<ReplyOf<typeof blocks.borrow>> {
+  private async lend({ ino, dataVersion, index, turn }: Loan): Promise<ReplyOf<typeof blocks.borrow>> {
     const { clock, counters } = this.context;
     const endMs = clock.nowMs() + this.patienceMs / 2;
     for (;;) {
-      const data = this.cache.arena.get(blockKey(ino, edition, index))?.data;
+      const data = this.cache.arena.get(blockKey(ino, dataVersion, index))?.data;
       if (data) {
         counters.bytesLent += data.length;
         return { outcome: 'lent', data };

@@ -26,7 +26,7 @@ export interface CachedFile {
   /** Names this version's pages. Made on first use: it takes microseconds, and many files are only looked at. */
   key: string | undefined;
   /** Names its blocks in place of the version, for a while. */
-  edition: { readonly id: number; readonly untilMs: number } | undefined;
+  dataVersion: { readonly id: number; readonly untilMs: number } | undefined;
 }
 
 interface Token extends Partial<Pick<CachedFile, 'secondaries'>> {
@@ -34,8 +34,8 @@ interface Token extends Partial<Pick<CachedFile, 'secondaries'>> {
   readonly validMs: number;
 }
 
-export function blockKey(ino: number, edition: number, index: number): string {
-  return `${ino}:${edition}#${index}`;
+export function blockKey(ino: number, dataVersion: number, index: number): string {
+  return `${ino}:${dataVersion}#${index}`;
 }
 
 function pageKey(file: CachedFile, index: number): string {
@@ -106,8 +106,8 @@ export class FileCache {
     const isSame = held?.attributes.ctimeNs === attributes.ctimeNs && held.attributes.size === attributes.size;
     if (isSame && held.attributes.version !== version) return { untilMs: held.untilMs, file: held };
     const last = this.expired(ino);
-    const edition = last?.attributes.version === version ? last.edition : undefined;
-    const file = { attributes, untilMs, secondaries, key: isSame ? held.key : undefined, edition };
+    const dataVersion = last?.attributes.version === version ? last.dataVersion : undefined;
+    const file = { attributes, untilMs, secondaries, key: isSame ? held.key : undefined, dataVersion };
     this.files.set(ino, file);
     return { untilMs, file };
   }
@@ -194,7 +194,11 @@ export class FileCache {
     this.arena.clear();
   }
 
-  private blockKeyOf({ attributes: { ino, version }, edition }: CachedFile, index: number): string {
-    return blockKey(ino, edition && this.context.clock.nowMs() < edition.untilMs ? edition.id : version, index);
+  private blockKeyOf({ attributes: { ino, version }, dataVersion }: CachedFile, index: number): string {
+    return blockKey(
+      ino,
+      dataVersion && this.context.clock.nowMs() < dataVersion.untilMs ? dataVersion.id : version,
+      index,
+    );
   }
 }

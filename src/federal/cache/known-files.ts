@@ -81,7 +81,7 @@ export class KnownFiles {
           untilMs,
           secondaries,
           key: undefined,
-          edition: undefined,
+          dataVersion: undefined,
           isReadable: false,
           isAhead: false,
           target: undefined,

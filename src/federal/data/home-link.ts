@@ -1,4 +1,4 @@
-import type { AccessMode, Identity, Reservation } from '../../base/files/attributes';
+import type { AccessMode, Identity, ShareReservation } from '../../base/files/attributes';
 import { FsError, hasCode } from '../../base/errors';
 import { withLock } from '../../base/files/held-locks';
 import type { Stripe } from '../../base/files/stripe';
@@ -7,7 +7,7 @@ import type { View } from '../../cluster/membership';
 import { notServing } from '../../net/rpc/handlers';
 import type { Message, ReplyOf } from '../../net/rpc/message';
 import type { OpenedAt } from '../../net/rpc/messages/copy-locks';
-import type { Opened, WireLock } from '../../net/rpc/messages/fields';
+import type { OpenedHandle, WireLock } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toHomeCopies } from '../../net/rpc/messages/home-copies';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
@@ -17,9 +17,9 @@ import { Unreachable } from '../../net/rpc/unreachable';
 import type { Closer } from './closer';
 
 /** A handle at one primary. */
-export interface Seat extends Opened {
+export interface Seat extends OpenedHandle {
   readonly home: NodeId;
-  secondaries: Opened['secondaries'];
+  secondaries: OpenedHandle['secondaries'];
   /** A view in which that node was the primary. */
   readonly epoch: number;
 }
@@ -60,7 +60,7 @@ export class HomeLinks {
 /** An open file's tie to its primary. When that is lost or hands over, it opens the file at the next and goes on. */
 export class HomeLink {
   private locks: readonly WireLock[] = [];
-  private reservation: Reservation | undefined;
+  private reservation: ShareReservation | undefined;
   private moving: Promise<void> | undefined;
   private release: (() => void) | undefined;
   private isClosed = false;
@@ -115,7 +115,7 @@ export class HomeLink {
     );
   }
 
-  async reserve(use: Reservation): Promise<void> {
+  async reserve(use: ShareReservation): Promise<void> {
     await this.acquire(
       () => this.call(toOpenFile.reserve, { use }),
       () => (this.reservation = use),

@@ -4,7 +4,7 @@ import {
   type Attributes,
   type Identity,
   MAX_IO_BYTES,
-  type Reservation,
+  type ShareReservation,
   type Sharing,
 } from '../../base/files/attributes';
 import type { ByteMask } from '../../base/files/byte-mask';
@@ -146,19 +146,19 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     await this.changing(() => this.link.call(toHomeFiles.writeMasked, { operation, offset, mask, data }));
   }
 
-  send(data: Uint8Array, offset: number | 'end', wish?: Stripe): Promise<WriteToken> {
+  send(data: Uint8Array, offset: number | 'end', wantedStripe?: Stripe): Promise<WriteToken> {
     const request = {
       operation: this.parts.requests.newOperation(),
       offset: offset === 'end' ? undefined : offset,
-      wish,
+      wantedStripe,
       data,
     };
     return this.link.call(toHomeFiles.write, request);
   }
 
-  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wish?: Stripe): Promise<WriteToken> {
+  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wantedStripe?: Stripe): Promise<WriteToken> {
     const operation = this.parts.requests.newOperation();
-    return this.link.call(toHomeFiles.writePieces, { operation, pieces, within, wish, data });
+    return this.link.call(toHomeFiles.writePieces, { operation, pieces, within, wantedStripe, data });
   }
 
   fail(error: unknown): void {
@@ -254,7 +254,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     return (await this.link.call(toHomeFiles.testLock, { lock, wait: false, openedAt: this.openedAt })).conflict;
   }
 
-  async reserve(use: Reservation): Promise<void> {
+  async reserve(use: ShareReservation): Promise<void> {
     this.hasLocked = true;
     await this.begin();
     await this.link.reserve(use);

@@ -20,8 +20,13 @@ export class WriteBudget {
 /** The handle that a write came through. */
 export interface WriteTarget {
   /** @param wish Where a write token would be of use. */
-  send(data: Uint8Array, offset: number | 'end', wish: Stripe | undefined): Promise<WriteToken>;
-  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wish: Stripe | undefined): Promise<WriteToken>;
+  send(data: Uint8Array, offset: number | 'end', wantedStripe: Stripe | undefined): Promise<WriteToken>;
+  sendPieces(
+    data: Uint8Array,
+    pieces: readonly Piece[],
+    within: Stripe,
+    wantedStripe: Stripe | undefined,
+  ): Promise<WriteToken>;
   /** A write that was reported as done has failed. */
   fail(error: unknown): void;
 }
@@ -82,7 +87,7 @@ export class WriteBehind {
     if (offset !== 'end') this.pattern.note(offset, data.length);
     const stripe = this.stripeFor(offset, data.length);
     if (stripe && this.budget.bytes < MAX_BYTES) this.hold(target, data, offset, stripe);
-    else await this.changing(() => this.renewing((wish) => target.send(data, offset, wish)));
+    else await this.changing(() => this.renewing((wantedStripe) => target.send(data, offset, wantedStripe)));
   }
 
   /** Runs a change that the home does not recall from this process, after all earlier writes. */
@@ -140,10 +145,10 @@ export class WriteBehind {
     const { data, pieces } = batch;
     const [{ length }, [start, end]] = [data, batch.bounds];
     const weight = weightOf(batch);
-    const send = (wish: Stripe | undefined) =>
+    const send = (wantedStripe: Stripe | undefined) =>
       pieces.length > 1
-        ? target.sendPieces(data, pieces, stripe, wish)
-        : target.send(data, pieces[0]?.offset ?? 'end', wish);
+        ? target.sendPieces(data, pieces, stripe, wantedStripe)
+        : target.send(data, pieces[0]?.offset ?? 'end', wantedStripe);
     // Calls may overtake each other, so one waits for the earlier ones that it overlaps.
     const earlier = [...this.shipments].filter((other) => other.start < end && start < other.end);
     const deliver = async () => {
@@ -169,7 +174,7 @@ export class WriteBehind {
     this.shippedBytes += weight;
   }
 
-  private async renewing(send: (wish: Stripe | undefined) => Promise<WriteToken>): Promise<void> {
+  private async renewing(send: (wantedStripe: Stripe | undefined) => Promise<WriteToken>): Promise<void> {
     const [askedMs, { tokensGivenUp }] = [this.clock.nowMs(), this];
     const { validMs, stripes } = await send(this.pattern.forecast);
     if (validMs <= 0 || this.tokensGivenUp !== tokensGivenUp || askedMs + validMs < this.untilMs) return;

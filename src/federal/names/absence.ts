@@ -154,7 +154,7 @@ export class Absence {
     const suspects = await this.thoseThat((lost) => lost.mayHoldIn(directory));
     if (suspects.length === 0) return suspects;
     const request = { epoch: view.epoch, directory, name };
-    const { nodes } = await rpc.call(view.managerOf(directory), toManager.account, request);
+    const { nodes } = await rpc.call(view.managerOf(directory), toManager.lostNodesLacking, request);
     return suspects.filter(({ node }) => !nodes.includes(node));
   }
 
@@ -168,7 +168,8 @@ export class Absence {
       if (!like) return;
       standIns.push({ epoch: view.epoch, directory: parentOf(step), name: nameOf(step), home, like });
     }
-    for (const request of standIns) await rpc.call(view.managerOf(request.directory), toManager.extend, request);
+    for (const request of standIns)
+      await rpc.call(view.managerOf(request.directory), toManager.addSubdirectoryHome, request);
   }
 
   private async thoseThat(mayHold: (lost: LostHoldings) => boolean | Promise<boolean>): Promise<LostHoldings[]> {

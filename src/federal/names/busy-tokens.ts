@@ -35,7 +35,7 @@ export class BusyTokens {
     if (!siblings || nowMs < siblings.pausedUntilMs) return [];
     siblings.pausedUntilMs = nowMs + this.leaseMs * PAUSE;
     return [...siblings.tokens].filter(
-      ({ tenure, untilMs }) => tenure !== 0 && untilMs < nowMs + this.leaseMs * DUE_WITHIN,
+      ({ tokenId, untilMs }) => tokenId !== 0 && untilMs < nowMs + this.leaseMs * DUE_WITHIN,
     );
   }
 }

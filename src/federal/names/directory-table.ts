@@ -52,8 +52,8 @@ export class DirectoryTable {
       const epoch = Math.min(...requests.map((request) => request.epoch));
       return (await rpc.call(manager, toManagerBatches.acquire, { epoch, requests })).grants;
     });
-    rpc.handle(toHolder.recallDirectory, async ({ directory, tenure, names }) => {
-      const token = this.recalled(directory, tenure);
+    rpc.handle(toHolder.recallDirectory, async ({ directory, tokenId, names }) => {
+      const token = this.recalled(directory, tokenId);
       const mayBeAtWork = token?.kind !== 'shared';
       if (names) token?.forget(names);
       else token?.revoke();
@@ -61,8 +61,8 @@ export class DirectoryTable {
       await Promise.all([told, !names && mayBeAtWork ? this.ownWork.finished() : undefined]);
       return {};
     });
-    rpc.handle(toHolder.carve, async ({ directory, tenure, name }) => {
-      const token = this.recalled(directory, tenure);
+    rpc.handle(toHolder.recallName, async ({ directory, tokenId, name }) => {
+      const token = this.recalled(directory, tokenId);
       token?.foreign?.add(name);
       token?.forget([name]);
       await Promise.all([watchers.tellAll((watcher) => watcher.tree(join(directory, name))), this.ownWork.finished()]);
@@ -189,9 +189,9 @@ export class DirectoryTable {
     if (token?.wasNoHome) token.noUpgradeUntilMs = -Infinity;
   }
 
-  private recalled(directory: Path, tenure: number): DirectoryToken | undefined {
+  private recalled(directory: Path, tokenId: number): DirectoryToken | undefined {
     const token = this.tokens.peek(directory);
-    if (token?.acquiring) token.recalledTenures.add(tenure);
+    if (token?.acquiring) token.recalledTokenIds.add(tokenId);
     return token;
   }
 
@@ -210,12 +210,12 @@ export class DirectoryTable {
   private acquire(token: DirectoryToken, toChange: boolean, inBatch = false): Promise<void> | undefined {
     const nowMs = this.context.clock.nowMs();
     if (token.acquiring || nowMs < token.noAskingUntilMs) return token.acquiring;
-    token.recalledTenures.clear();
+    token.recalledTokenIds.clear();
     token.acquiring = this.ask(token, toChange, inBatch).finally(() => {
       token.acquiring = undefined;
       this.busy.delete(token);
     });
-    if (token.tenure !== 0 && !inBatch)
+    if (token.tokenId !== 0 && !inBatch)
       for (const sibling of this.busy.dueBeside(token, nowMs))
         this.acquire(sibling, false, true)?.catch(() => undefined);
     return token.acquiring;
@@ -223,12 +223,12 @@ export class DirectoryTable {
 
   private async ask(token: DirectoryToken, toChange: boolean, inBatch: boolean): Promise<void> {
     const { rpc, clock, membership } = this.context;
-    const { directory, tenure: heldTenure, generation } = token;
+    const { directory, tokenId: heldTokenId, generation } = token;
     const { view } = membership;
     const manager = view.managerOf(directory);
     const askedMs = clock.nowMs();
     this.managers.add(manager);
-    const request = { epoch: view.epoch, directory, incarnation: rpc.incarnation, toChange, heldTenure };
+    const request = { epoch: view.epoch, directory, incarnation: rpc.incarnation, toChange, heldTokenId };
     const batched = inBatch ? await this.renewals.inBatch(manager, request) : undefined;
     const grant = batched ?? (await rpc.call(manager, toManager.acquire, request));
     token.isJustMerged = grant.merged;
@@ -236,9 +236,9 @@ export class DirectoryTable {
       token.noAskingUntilMs = clock.nowMs() + CONTENDED_MS / 2;
       return;
     }
-    if (this.tokens.peek(directory) !== token || token.recalledTenures.has(grant.tenure)) return;
-    // A renewal of a tenure that has since been revoked here lacks what came with the first grant.
-    if (grant.tenure === heldTenure && token.tenure !== heldTenure) return;
+    if (this.tokens.peek(directory) !== token || token.recalledTokenIds.has(grant.tokenId)) return;
+    // A renewal of a token id that has since been revoked here lacks what came with the first grant.
+    if (grant.tokenId === heldTokenId && token.tokenId !== heldTokenId) return;
 
     const isCurrent = token.generation === generation;
     token.install(grant, askedMs);

@@ -2,7 +2,7 @@ import { ForeignNames } from '../../base/name-sets/foreign-names';
 import type { Name, Path } from '../../base/path';
 import type { ReplyOf } from '../../net/rpc/message';
 import type { Binding } from '../../net/rpc/messages/fields';
-import type { Description, toManager } from '../../net/rpc/messages/manager';
+import type { DirectoryDescription, toManager } from '../../net/rpc/messages/manager';
 
 export type Grant = ReplyOf<typeof toManager.acquire>;
 export type BoundPage = ReplyOf<typeof toManager.list>;
@@ -18,12 +18,12 @@ const RECALLED = Symbol('recalled');
 /** This process's token for one directory, and what it has cached under it. */
 export class DirectoryToken {
   kind: Grant['kind'] = 'none';
-  tenure = 0;
+  tokenId = 0;
   untilMs = -Infinity;
   /** Present while the token is exclusive. */
   foreign: ForeignNames | undefined;
-  description: Description | undefined;
-  plainSize: number | undefined;
+  description: DirectoryDescription | undefined;
+  nameCount: number | undefined;
   /** The whole listing, if it is one page. */
   listing: BoundPage | undefined;
   /** The cookie up to which every name has been cached; `Infinity` once all have. */
@@ -39,7 +39,7 @@ export class DirectoryToken {
 
   acquiring: Promise<void> | undefined;
   /** While `acquiring`: a recall can overtake the grant that it is about. */
-  readonly recalledTenures = new Set<number>();
+  readonly recalledTokenIds = new Set<number>();
   renewAtMs = Infinity;
   wasRenewed = false;
   /** It is among the `BusyTokens`. */
@@ -106,19 +106,19 @@ export class DirectoryToken {
   }
 
   install(grant: Grant, askedMs: number): void {
-    this.wasRenewed = grant.tenure === this.tenure;
+    this.wasRenewed = grant.tokenId === this.tokenId;
     if (!this.wasRenewed) this.revoke();
     this.kind = grant.kind;
-    this.tenure = grant.tenure;
+    this.tokenId = grant.tokenId;
     this.untilMs = askedMs + grant.validMs;
     if (grant.foreign) this.foreign = new ForeignNames(grant.foreign);
-    this.plainSize = grant.plainSize;
+    this.nameCount = grant.nameCount;
     this.inos.clear();
   }
 
   revoke(): void {
     this.kind = 'none';
-    this.tenure = this.misses = 0;
+    this.tokenId = this.misses = 0;
     this.untilMs = -Infinity;
     this.foreign = undefined;
     this.forgetAll();

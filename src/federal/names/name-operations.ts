@@ -243,13 +243,18 @@ export class NameOperations {
   ) {
     const recover = async () => ({ attributes: kind === 'link' ? await this.stat(to) : undefined });
     const send = () =>
-      this.throughManager(from, { message: toManager.move, fields: { to, kind, expected }, target: to, recover });
+      this.throughManager(from, {
+        message: toManager.renameOrLink,
+        fields: { to, kind, expected },
+        target: to,
+        recover,
+      });
     return (await this.parts.table.changing(this.origin, parentOf(to), [nameOf(to)], send)).attributes;
   }
 
   /** If this process is lost, so is whoever could ask how it went. */
   private ownChange(expected: readonly Expected[] | undefined) {
-    return { epoch: this.epoch, operation: 0, report: false, expected: expected && this.leftToStore(expected) };
+    return { epoch: this.epoch, operation: 0, isFromManager: false, expected: expected && this.leftToStore(expected) };
   }
 
   /** Call in the same turn as the check that `paths` are covered. */

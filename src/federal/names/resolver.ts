@@ -9,7 +9,7 @@ import type { Binding } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
-import { type Description, toManager } from '../../net/rpc/messages/manager';
+import { type DirectoryDescription, toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from './directory-table';
 import { ABSENT, type BoundPage, type DirectoryToken, MAX_CACHED_NAMES } from './directory-token';
@@ -61,7 +61,7 @@ export class Resolver {
   }
 
   /** A directory that no ancestor's token covers. */
-  async describe(directory: Path): Promise<Description & { untilMs: number }> {
+  async describe(directory: Path): Promise<DirectoryDescription & { untilMs: number }> {
     const { table } = this;
     await table.prepare(directory, undefined, false);
     const token = table.held(directory);
@@ -141,19 +141,19 @@ export class Resolver {
     const generation = token?.generation ?? 0;
     let answer: Answer;
     // The names of a large directory spread their lookups over the nodes. While it is quiet, all its holders agree.
-    const isSpread = token?.kind === 'shared' && token.isQuiet && (token.plainSize ?? 0) > SMALL_DIRECTORY_NAMES;
+    const isSpread = token?.kind === 'shared' && token.isQuiet && (token.nameCount ?? 0) > SMALL_DIRECTORY_NAMES;
     // A token for good is no such promise: files may have moved since.
     const relay = mayRelay && isSpread && token.untilMs < Infinity ? view.managerOf(path) : rpc.self;
     if (relay !== rpc.self && relay !== view.managerOf(directory)) {
       answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path });
       if (answer.source === 'table') answer = { ...answer, source: 'manager' };
     } else {
-      const { binding, merged, plainSize, isContended } = await this.askManager(directory, toManager.lookup, {
+      const { binding, merged, nameCount, isContended } = await this.askManager(directory, toManager.lookup, {
         name,
         doubted,
       });
       this.table.noteContention(directory, isContended);
-      if (token) token.plainSize = plainSize;
+      if (token) token.nameCount = nameCount;
       answer = { binding, source: merged ? 'dirmerge' : source };
     }
     if (token && this.table.mayCache(token, generation)) {
@@ -164,9 +164,9 @@ export class Resolver {
   }
 
   private async fetchListingIfDue(token: DirectoryToken): Promise<void> {
-    const size = token.plainSize ?? Infinity;
+    const size = token.nameCount ?? Infinity;
     const isSmall = size <= SMALL_DIRECTORY_NAMES;
-    // Once a tenure. A listing would also end an exclusive token.
+    // Once a token id. A listing would also end an exclusive token.
     if (token.kind !== 'shared' || size >= MAX_CACHED_NAMES || token.listedUpTo === Infinity) return;
     if (++token.misses < (isSmall ? 1 : size / NAMES_PER_MISS)) return;
     token.misses = -Infinity;
@@ -184,7 +184,7 @@ export class Resolver {
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
     const page = await this.askManager(directory, toManager.list, { after, verify }, progress);
-    const isCacheable = !page.isProvisional && (token?.plainSize ?? 0) < MAX_CACHED_NAMES;
+    const isCacheable = !page.isProvisional && (token?.nameCount ?? 0) < MAX_CACHED_NAMES;
     if (token && isCacheable && this.table.mayCache(token, generation)) {
       token.setPage(after, page);
       this.table.account(token);
@@ -201,9 +201,9 @@ export class Resolver {
       stamp: 0,
       evenIfLarge: false,
       wantsSummary: false,
-      isPrivate: true,
+      isForHolder: true,
     };
-    const { local, content, names, types } = await rpc.call(rpc.self, toHomeNames.survey, request);
+    const { local, content, names, types } = await rpc.call(rpc.self, toHomeNames.readDirectory, request);
     if (!local) throw new FsError((await this.ownAttributes(directory)) ? 'ENOTDIR' : 'ENOENT');
     if (content === 'unreadable') throw new FsError('EACCES');
     if (content === 'large') return undefined;
@@ -215,7 +215,10 @@ export class Resolver {
     return { entries: names.map(entryOf).sort(byCookie), isLast: true };
   }
 
-  private async fetchDescription(directory: Path, ownPart?: Attributes): Promise<Description & { untilMs: number }> {
+  private async fetchDescription(
+    directory: Path,
+    ownPart?: Attributes,
+  ): Promise<DirectoryDescription & { untilMs: number }> {
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
     const { description } = await this.askManager(directory, toManager.describe, { allHomes: false, ownPart });
@@ -253,7 +256,7 @@ export class Resolver {
  * A directory as the holder of its exclusive token sees it.
  * @returns `undefined` if the holder's changes would not show in the times, which the manager must then move.
  */
-function withOwnPart(description: Description, own: Attributes): Attributes | undefined {
+function withOwnPart(description: DirectoryDescription, own: Attributes): Attributes | undefined {
   const { attributes, homes, holderTimes, subdirectoriesElsewhere } = description;
   if (homes.length === 1 && !description.hasMoreHomes) return own;
   const merged = (time: 'mtimeNs' | 'ctimeNs') => {

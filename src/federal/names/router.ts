@@ -123,7 +123,7 @@ export class Router {
     const { rpc, membership } = this.parts.context;
     const { view } = membership;
     const directory = parentOf(path);
-    await rpc.call(view.managerOf(directory), toManager.settle, {
+    await rpc.call(view.managerOf(directory), toManager.resolveConflicts, {
       epoch: view.epoch,
       directory,
       name: nameOf(path),

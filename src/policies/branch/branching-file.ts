@@ -1,4 +1,4 @@
-import type { AccessMode, AttributeChanges, Attributes, Reservation, Sharing } from '../../base/files/attributes';
+import type { AccessMode, AttributeChanges, Attributes, ShareReservation, Sharing } from '../../base/files/attributes';
 import type { ByteMask } from '../../base/files/byte-mask';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import { withLock } from '../../base/files/held-locks';
@@ -14,7 +14,7 @@ export class BranchingFile implements OpenFile {
   readonly attributes: Attributes;
   readonly created: boolean;
   private locks: FileLock[] = [];
-  private reservation: Reservation | undefined;
+  private reservation: ShareReservation | undefined;
   private moving: Promise<void> | undefined;
   private crossing: Promise<unknown> | undefined;
   /** The federation may hold writes back, and tell of their loss at any later call. */
@@ -143,7 +143,7 @@ export class BranchingFile implements OpenFile {
     return this.use((file) => file.testLock(lock));
   }
 
-  async reserve(use: Reservation): Promise<void> {
+  async reserve(use: ShareReservation): Promise<void> {
     await this.use((file) => file.reserve(use));
     this.reservation = use;
   }

@@ -1,5 +1,5 @@
 import { retentionAt } from '../../config/policies';
-import type { AccessMode, AttributeChanges, Attributes, Reservation, Sharing } from '../../base/files/attributes';
+import type { AccessMode, AttributeChanges, Attributes, ShareReservation, Sharing } from '../../base/files/attributes';
 import type { ByteMask } from '../../base/files/byte-mask';
 import { FsError, ignoring } from '../../base/errors';
 import type { Path } from '../../base/path';
@@ -125,7 +125,7 @@ export class VersionedFile implements OpenFile {
     return this.file.testLock(lock);
   }
 
-  reserve(use: Reservation): Promise<void> {
+  reserve(use: ShareReservation): Promise<void> {
     return this.file.reserve(use);
   }
 

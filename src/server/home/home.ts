@@ -9,31 +9,31 @@ import { toNode } from '../../net/rpc/messages/reports';
 import type { PeerId } from '../../net/rpc/rpc';
 import type { LocalStat, Store } from '../../store/store';
 import { statOrFail } from '../../store/walk';
-import { Adaptive } from './copies/adaptive';
-import { serveBatches } from './batches';
-import { serveComparisons } from './names/comparisons';
+import { AdaptiveMigration } from './copies/adaptive';
+import { serveBatches } from './files/batches';
+import { serveComparisons } from './files/comparisons';
 import { Copier } from './copies/copier';
 import { CopySearch } from './copies/copy-search';
-import { Counts } from './copies/counts';
-import { serveExaminations } from './names/examine';
+import { CopyCounts } from './copies/copy-counts';
+import { serveExaminations } from './merge/examine';
 import { serveFileAccess } from './files/file-access';
 import { FileLocks } from './locks/file-locks';
 import { FileTokens } from './files/file-tokens';
-import { Handles } from './files/handles';
-import { Inodes } from './inodes';
-import { Journals } from './names/journals';
+import { HomeHandles } from './files/handles';
+import { StoreInodes } from './inodes';
+import { ChangeLogs } from './merge/change-logs';
 import { Locator } from './names/locator';
 import { Migration } from './copies/migration';
 import { NameChanges } from './names/name-changes';
 import { serveOpening } from './files/opening';
 import type { HomeParts } from './parts';
-import { servePathAccess } from './names/path-access';
+import { servePathAccess } from './files/path-access';
 import { serveRangeCopies } from './files/range-copies';
 import { serveReclaims } from './files/reclaims';
 import { serveRecovery } from './names/recovery';
 import { Repair } from './copies/repair';
-import { Reservations } from './files/reservations';
-import { Surveys } from './names/surveys';
+import { ShareReservations } from './files/share-reservations';
+import { DirectoryReader } from './merge/directory-reader';
 
 /** A start must not take longer the more files there are. What is left then goes on in the background. */
 const MAX_START_WAIT_MS = 1000;
@@ -66,11 +66,11 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     closeAll: (ino) => void handles.closeFile(ino),
   });
   const { store, wants, partners } = replicas;
-  const inodes = new Inodes(context, replicas.catalog);
+  const inodes = new StoreInodes(context, replicas.catalog);
   const tokens: FileTokens = new FileTokens(context, replicas, (peer) => handles.closeAllOf(peer));
   const locks = new FileLocks(context);
-  const handles: Handles = new Handles(context, tokens, locks);
-  const journals = new Journals(context, store, inodes);
+  const handles: HomeHandles = new HomeHandles(context, tokens, locks);
+  const changeLogs = new ChangeLogs(context, store, inodes);
   const locator = new Locator(context, replicas, inodes);
   const [treeLock, pathLocks] = [new ReadWriteLock(), new KeyedMutex<Path>()];
   const parts: HomeParts = {
@@ -81,8 +81,8 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     tokens,
     handles,
     locks,
-    reservations: new Reservations(context, handles),
-    journals,
+    reservations: new ShareReservations(context, handles),
+    changeLogs,
     locator,
     treeLock,
     pathLocks,
@@ -91,12 +91,13 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   const copier = new Copier(parts);
   const repair = new Repair(parts, copier);
   const migration = new Migration(parts, copier, repair);
-  const adaptive = context.config.migration === 'adaptive' ? new Adaptive(parts, copier, repair, migration) : undefined;
-  const surveys = new Surveys(parts);
+  const adaptive =
+    context.config.migration === 'adaptive' ? new AdaptiveMigration(parts, copier, repair, migration) : undefined;
+  const directoryReader = new DirectoryReader(parts);
   serveRecovery(parts, new NameChanges(parts, adaptive), repair);
   servePathAccess(parts);
   serveBatches(parts);
-  serveOpening(parts, new Counts(parts, repair), adaptive);
+  serveOpening(parts, new CopyCounts(parts, repair), adaptive);
   serveFileAccess(parts, adaptive);
   serveRangeCopies(parts);
   serveComparisons(parts);
@@ -116,7 +117,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
       const { clock, membership } = context;
       const untilMs = clock.nowMs() + MAX_START_WAIT_MS;
       // Until its keepers know the top of its store, the loss of this node would leave every miss in doubt.
-      await succeedsWithin(clock, MAX_START_WAIT_MS, surveys.scanner.started);
+      await succeedsWithin(clock, MAX_START_WAIT_MS, directoryReader.scanner.started);
       while (membership.view.isFirst && underReplicated() > 0 && clock.nowMs() < untilMs) await sleep(clock, POLL_MS);
     },
     identityOf(stat) {
@@ -130,7 +131,13 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
       partners.isClosed = true;
     },
     async close() {
-      await Promise.all([surveys.close(), handles.closeAll(), repair.close(), search.close(), adaptive?.close()]);
+      await Promise.all([
+        directoryReader.close(),
+        handles.closeAll(),
+        repair.close(),
+        search.close(),
+        adaptive?.close(),
+      ]);
       await replicas.stop();
       await store.close();
     },

@@ -3,7 +3,7 @@ import type { Attributes, Identity } from '../../base/files/attributes';
 import { homeOfInode } from '../../base/files/inode-number';
 import type { Context } from '../../cluster/context';
 import type { Catalog } from '../replica/catalog';
-import type { LocalDirectory } from '../../net/rpc/messages/fields';
+import type { DirectoryStat } from '../../net/rpc/messages/fields';
 import type { LocalStat } from '../../store/store';
 import { isDirectory } from '../../store/walk';
 
@@ -35,7 +35,7 @@ export function tickMsOf(stat: LocalStat): number {
 }
 
 /** Turns what the store says of a file into what the federation says. */
-export class Inodes {
+export class StoreInodes {
   private nextUniqueVersion: number;
   private readonly marks = new LRUCache<number, StandInMark>({ maxSize: MAX_STAND_INS, sizeCalculation: () => 1 });
 
@@ -97,7 +97,7 @@ export class Inodes {
     };
   }
 
-  directoryOf(stat: LocalStat): LocalDirectory {
+  directoryOf(stat: LocalStat): DirectoryStat {
     const mark = this.marks.get(this.inoOf(stat));
     const isStandIn = mark?.generation === this.generationOf(stat) && mark.isStandIn;
     return { attributes: this.attributesOf(stat), isStandIn, diskCtimeNs: stat.ctimeNs, knownAs: this.knownAs(stat) };

@@ -7,23 +7,23 @@ import type { ReplicatedStore } from '../replica/replicated-store';
 import type { FileLocks } from './locks/file-locks';
 import { statIfThere } from '../../store/walk';
 import type { FileTokens } from './files/file-tokens';
-import type { Handles } from './files/handles';
-import type { Inodes } from './inodes';
-import type { Journals } from './names/journals';
+import type { HomeHandles } from './files/handles';
+import type { StoreInodes } from './inodes';
+import type { ChangeLogs } from './merge/change-logs';
 import type { Locator } from './names/locator';
-import type { Reservations } from './files/reservations';
+import type { ShareReservations } from './files/share-reservations';
 
 /** The state that a home's handlers share. */
 export interface HomeParts {
   readonly context: Context;
   readonly store: ReplicatedStore;
   readonly replicas: Replicas;
-  readonly inodes: Inodes;
+  readonly inodes: StoreInodes;
   readonly tokens: FileTokens;
-  readonly handles: Handles;
+  readonly handles: HomeHandles;
   readonly locks: FileLocks;
-  readonly reservations: Reservations;
-  readonly journals: Journals;
+  readonly reservations: ShareReservations;
+  readonly changeLogs: ChangeLogs;
   readonly locator: Locator;
   /** Read by every change by path; written to rename a directory or make a stand-in. Taken before `pathLocks`. */
   readonly treeLock: ReadWriteLock;

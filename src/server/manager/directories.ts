@@ -5,9 +5,9 @@ import { DRIFT_ALLOWANCE, hasPast } from '../../cluster/context';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 import { dirmerge } from './merge/dirmerge';
-import { callTheRoll } from './changes/intents';
-import type { Remembered } from './remembered';
-import type { Term } from './term';
+import { recoverRenames } from './changes/intents';
+import type { LostNodeNames } from './lost-node-names';
+import type { EpochScope } from './epoch-scope';
 import { VirtualDirectory } from './virtual-directory';
 
 const MAX_BYTES = 128 << 20;
@@ -44,19 +44,19 @@ type Work<T> = (directory: VirtualDirectory) => T | typeof AGAIN | Promise<T | t
  */
 export class Directories {
   /** Keeps a directory's mode from changing while it is being made on one more node. */
-  readonly shaping = new KeyedMutex<Path>();
+  readonly modeLocks = new KeyedMutex<Path>();
   private readonly cached = new Map<Path, VirtualDirectory>();
   private readonly refreshing = new Map<VirtualDirectory, Refresh>();
   private readonly retiring = new Map<VirtualDirectory, Promise<void>>();
   private nextEvictionMs = 0;
 
-  private isRollCalled: boolean;
+  private areRenamesRecovered: boolean;
 
   constructor(
-    readonly term: Term,
-    readonly remembered: Remembered,
+    readonly scope: EpochScope,
+    readonly lostNames: LostNodeNames,
   ) {
-    this.isRollCalled = !hasPast(term.view);
+    this.areRenamesRecovered = !hasPast(scope.view);
   }
 
   all(): Iterable<VirtualDirectory> {
@@ -70,10 +70,10 @@ export class Directories {
   }
 
   /** The directory, if it can answer within this turn: it is fresh, all known, and nothing is being done to the whole. */
-  atRest(path: Path): VirtualDirectory | undefined {
+  ifIdle(path: Path): VirtualDirectory | undefined {
     const directory = this.peek(path);
-    const nowMs = this.term.nowMs();
-    if (!directory || directory.checkedAtMs < nowMs - this.term.leaseMs / 2) return undefined;
+    const nowMs = this.scope.nowMs();
+    if (!directory || directory.checkedAtMs < nowMs - this.scope.leaseMs / 2) return undefined;
     if (directory.lock.hasWriter || directory.tokens.exclusive || !directory.isFullyListed) return undefined;
     directory.lastUsedMs = nowMs;
     return directory;
@@ -85,7 +85,7 @@ export class Directories {
       directory.lock.reading(() =>
         directory.nameLocks.holding(name, async () => {
           if (!isFit(directory, visit.need)) return AGAIN;
-          await directory.claim(name);
+          await directory.revalidate(name);
           return work(directory);
         }),
       ),
@@ -102,10 +102,10 @@ export class Directories {
   /** Runs `work`, with no lock held, on a directory that is fresh enough. @throws ENOLINK if no store has it. */
   async visit<T>(visit: Visit, work: Work<T>): Promise<T> {
     const { directory: path, need, progress } = visit;
-    const arrivedMs = this.term.nowMs();
+    const arrivedMs = this.scope.nowMs();
     for (;;) {
       const directory = this.cached.get(path) ?? this.add(path);
-      directory.lastUsedMs = this.term.nowMs();
+      directory.lastUsedMs = this.scope.nowMs();
       if (directory.isRetired) {
         await this.retire(directory);
         continue;
@@ -113,7 +113,7 @@ export class Directories {
       // At half a lease, so that the tokens it gives are worth having.
       const isDue = visit.isFresh
         ? directory.checkedAtMs === -Infinity
-        : directory.checkedAtMs < arrivedMs - this.term.leaseMs / 2;
+        : directory.checkedAtMs < arrivedMs - this.scope.leaseMs / 2;
       if (isDue) {
         const { startedMs, progresses, done } = this.refreshing.get(directory) ?? this.startRefresh(directory);
         progresses.add(progress);
@@ -134,25 +134,25 @@ export class Directories {
   }
 
   /** Makes `home` one of the directory's homes. Call with no lock held. */
-  extend(visit: Visit, home: NodeId): Promise<void> {
-    const { term } = this;
+  addHome(visit: Visit, home: NodeId): Promise<void> {
+    const { scope } = this;
     const { directory: path, progress } = visit;
     const extendTo = async (directory: VirtualDirectory) => {
       if (directory.isRetired) return AGAIN;
       if (directory.parts.has(home)) return undefined;
-      if (path === ROOT || !term.view.up.includes(home)) {
-        throw new FsError('EIO', `the directory of node ${term.view.nameOf(home)} is out of reach`);
+      if (path === ROOT || !scope.view.up.includes(home)) {
+        throw new FsError('EIO', `the directory of node ${scope.view.nameOf(home)} is out of reach`);
       }
       const like = directory.describe().attributes;
       const request = { attachment: directory.id, home, like, ...this.aboutParent(path) };
-      await term.ask(term.view.managerOf(request.directory), toManager.extend, request, progress);
+      await scope.ask(scope.view.managerOf(request.directory), toManager.addSubdirectoryHome, request, progress);
       await directory.lock.writing(() =>
         directory.isRetired ? undefined : dirmerge(directory, [home], true, progress),
       );
       return directory.parts.has(home) && !directory.isRetired ? undefined : AGAIN;
     };
     return this.visit(visit, (directory) =>
-      directory.parts.has(home) ? undefined : this.shaping.holding(path, () => extendTo(directory)),
+      directory.parts.has(home) ? undefined : this.modeLocks.holding(path, () => extendTo(directory)),
     );
   }
 
@@ -180,14 +180,14 @@ export class Directories {
 
   private add(path: Path): VirtualDirectory {
     this.evictIfDue();
-    const directory = new VirtualDirectory(this.term, path);
-    directory.wantsNames = this.remembered.has(path);
+    const directory = new VirtualDirectory(this.scope, path);
+    directory.wantsNames = this.lostNames.has(path);
     this.cached.set(path, directory);
     return directory;
   }
 
   private startRefresh(directory: VirtualDirectory): Refresh {
-    const [startedMs, progresses] = [this.term.nowMs(), new Set<() => void>()];
+    const [startedMs, progresses] = [this.scope.nowMs(), new Set<() => void>()];
     const progress = () => progresses.forEach((tell) => tell());
     directory.visitors.add(progress);
     const done = this.refresh(directory, progress).finally(() => {
@@ -200,22 +200,22 @@ export class Directories {
   }
 
   private async refresh(directory: VirtualDirectory, progress: () => void): Promise<void> {
-    const { term } = this;
-    const askedMs = term.nowMs();
+    const { scope } = this;
+    const askedMs = scope.nowMs();
     const { candidates, validMs, graceMs } = await this.attach(directory, progress);
     await directory.lock.writing(async () => {
       if (directory.isRetired) return;
       const nodes = [...new Set([...candidates, ...directory.parts.keys()])];
       if (directory.parts.size === 0 && nodes.length > 0) this.countDirmerge(nodes.length);
-      if (nodes.length > directory.parts.size || directory.isSurveyDue) {
-        const startedMs = term.nowMs();
+      if (nodes.length > directory.parts.size || directory.isReadDue) {
+        const startedMs = scope.nowMs();
         await dirmerge(directory, nodes, directory.wantsNames && !directory.tokens.exclusive, progress);
-        directory.surveyedAtMs = startedMs;
+        directory.readAtMs = startedMs;
       }
       if (directory.parts.size === 0) return;
-      directory.checkedAtMs = askedMs + validMs - term.leaseMs;
-      directory.graceEndMs = Math.min(directory.graceEndMs, term.nowMs() + graceMs);
-      if (!directory.tokens.hasHolders) this.remembered.restore(directory);
+      directory.checkedAtMs = askedMs + validMs - scope.leaseMs;
+      directory.graceEndMs = Math.min(directory.graceEndMs, scope.nowMs() + graceMs);
+      if (!directory.tokens.hasHolders) this.lostNames.restore(directory);
     });
     if (directory.isRetired || directory.parts.size > 0) return;
     await this.retire(directory);
@@ -224,18 +224,18 @@ export class Directories {
   }
 
   private async attach({ path, id }: VirtualDirectory, progress: () => void) {
-    const { view, leaseMs } = this.term;
+    const { view, leaseMs } = this.scope;
     // Once every node has answered in this epoch, no older lease can begin.
     if (path === ROOT) {
-      if (!this.isRollCalled) await callTheRoll(this.term, progress);
-      this.isRollCalled = true;
+      if (!this.areRenamesRecovered) await recoverRenames(this.scope, progress);
+      this.areRenamesRecovered = true;
       return { candidates: view.up, validMs: leaseMs, graceMs: view.isFirst ? 0 : leaseMs * DRIFT_ALLOWANCE };
     }
     const request = { attachment: id, ...this.aboutParent(path) };
     try {
       const { directory: parent, name } = request;
-      const alone = () => this.term.ask(view.managerOf(parent), toManager.attach, request, progress);
-      return await this.term.attachments.call(parent, { name, attachment: id, progress }, alone);
+      const alone = () => this.scope.ask(view.managerOf(parent), toManager.attach, request, progress);
+      return await this.scope.attachments.call(parent, { name, attachment: id, progress }, alone);
     } catch (error) {
       if (!hasCode(error, 'ENOLINK')) throw error;
       return { candidates: [], validMs: 0, graceMs: Infinity };
@@ -246,11 +246,11 @@ export class Directories {
     if (path === ROOT) return;
     const request = { attachment: id, ...this.aboutParent(path) };
     // An attachment left behind costs one needless message later.
-    this.term.ask(this.term.view.managerOf(request.directory), toManager.detach, request).catch(() => undefined);
+    this.scope.ask(this.scope.view.managerOf(request.directory), toManager.detach, request).catch(() => undefined);
   }
 
   private aboutParent(path: Path) {
-    return { epoch: this.term.epoch, directory: parentOf(path), name: nameOf(path) };
+    return { epoch: this.scope.epoch, directory: parentOf(path), name: nameOf(path) };
   }
 
   private async mergeNames(directory: VirtualDirectory, progress: () => void): Promise<void> {
@@ -266,21 +266,21 @@ export class Directories {
   }
 
   private countDirmerge(asks: number): void {
-    const { counters } = this.term.context;
+    const { counters } = this.scope.context;
     counters.dirmerges++;
     counters.dirmergeAsks += asks;
   }
 
   /** Evicts idle directories from the leaves up, the least recently used first. */
   private evictIfDue(): void {
-    const nowMs = this.term.nowMs();
+    const nowMs = this.scope.nowMs();
     if (nowMs < this.nextEvictionMs) return;
     this.nextEvictionMs = nowMs + EVICTION_INTERVAL_MS;
     let bytes = 0;
     for (const directory of this.cached.values()) bytes += directory.bytes;
     if (bytes <= MAX_BYTES) return;
     for (const directory of [...this.cached.values()].sort((a, b) => a.lastUsedMs - b.lastUsedMs)) {
-      if (bytes <= EVICT_TO_BYTES || directory.lastUsedMs > nowMs - this.term.leaseMs) break;
+      if (bytes <= EVICT_TO_BYTES || directory.lastUsedMs > nowMs - this.scope.leaseMs) break;
       if (directory.attached.size > 0 || !directory.lock.isIdle || this.refreshing.has(directory)) continue;
       bytes -= directory.bytes;
       this.retire(directory).then(

@@ -1,14 +1,14 @@
 import type { Attributes } from '../../base/files/attributes';
 import { isSameTime } from '../replica/records';
 import type { NodeId } from '../../net/rpc/rpc';
-import type { Part } from './parts';
+import type { DirectoryPart } from './directory-parts';
 
 /** The least step that a program sees, which holds a time as a floating-point number of seconds. */
 const STEP_NS = 1000n;
 const NS_PER_MS = 1_000_000n;
 
-export type Times = Pick<Attributes, 'mtimeNs' | 'ctimeNs'>;
-type Parts = ReadonlyMap<NodeId, Part>;
+export type ChangeTimes = Pick<Attributes, 'mtimeNs' | 'ctimeNs'>;
+type DirectoryParts = ReadonlyMap<NodeId, DirectoryPart>;
 
 /**
  * The modification and change times of a directory that has several parts. Programs take an unchanged time to mean unchanged
@@ -24,7 +24,7 @@ export class DirectoryTimes {
    * @param holder Has the exclusive token.
    * @param isHolderCurrent Its part is as it is now. Without that, its changes and others' cannot be put in order.
    */
-  merge(parts: Parts, holder: NodeId | undefined, isHolderCurrent: boolean): Times {
+  merge(parts: DirectoryParts, holder: NodeId | undefined, isHolderCurrent: boolean): ChangeTimes {
     const { modified, changed } = this;
     if (holder === undefined || holder !== this.holder || isHolderCurrent) {
       modified.merge(parts, this.holder);
@@ -35,7 +35,7 @@ export class DirectoryTimes {
   }
 
   /** The holder's times at the last merge, unless another home has changed its part since. */
-  ofHolder(parts: Parts): Times | undefined {
+  ofHolder(parts: DirectoryParts): ChangeTimes | undefined {
     const { modified, changed, holder } = this;
     const movers = [...modified.moversAmong(parts), ...changed.moversAmong(parts)];
     if (holder === undefined || movers.some((home) => home !== holder)) return undefined;
@@ -43,7 +43,7 @@ export class DirectoryTimes {
   }
 
   /** After the modification time has been set on every home, it is shown as it is. */
-  noteSet(parts: Parts): void {
+  noteSet(parts: DirectoryParts): void {
     this.modified.take(parts);
   }
 }
@@ -53,23 +53,23 @@ class MergedTime {
   private latestNs = 0n;
   private seen = new Map<NodeId, bigint>();
 
-  constructor(private readonly key: keyof Times) {}
+  constructor(private readonly key: keyof ChangeTimes) {}
 
   seenAt(home: NodeId): bigint {
     // A stand-in starts with the time that was shown.
     return this.seen.get(home) ?? this.shownNs;
   }
 
-  moversAmong(parts: Parts): NodeId[] {
+  moversAmong(parts: DirectoryParts): NodeId[] {
     return [...parts].flatMap(([home, part]) => (this.timeOf(part) === this.seenAt(home) ? [] : home));
   }
 
-  take(parts: Parts): void {
+  take(parts: DirectoryParts): void {
     this.seen = new Map([...parts].map(([home, part]) => [home, this.timeOf(part)]));
     this.shownNs = this.latestNs = latestOf(this.counted(parts).map((part) => this.timeOf(part)));
   }
 
-  merge(parts: Parts, holder: NodeId | undefined): void {
+  merge(parts: DirectoryParts, holder: NodeId | undefined): void {
     if (this.seen.size === 0) {
       this.begin(parts);
       return;
@@ -86,7 +86,7 @@ class MergedTime {
   }
 
   /** What an earlier manager showed is not known, so each part counts with what the fastest clock read when it changed. */
-  private begin(parts: Parts): void {
+  private begin(parts: DirectoryParts): void {
     this.take(parts);
     const fastestMs = [...parts.values()].reduce((most, { clock }) => Math.max(most, clock.minOffsetMs), -Infinity);
     for (const part of this.counted(parts)) {
@@ -97,12 +97,12 @@ class MergedTime {
   }
 
   /** A time that was set into the future counts only until some part has changed, as one disk would overwrite it. */
-  private counted(parts: Parts): Part[] {
+  private counted(parts: DirectoryParts): DirectoryPart[] {
     const past = [...parts.values()].filter((part) => this.timeOf(part) <= part.local.attributes.ctimeNs);
     return past.length > 0 ? past : [...parts.values()];
   }
 
-  private timeOf({ local }: Part): bigint {
+  private timeOf({ local }: DirectoryPart): bigint {
     return local.attributes[this.key];
   }
 }

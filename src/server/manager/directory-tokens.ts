@@ -4,7 +4,7 @@ import type { Name, Path } from '../../base/path';
 import { CONTENDED_MS, DRIFT_ALLOWANCE, recalledOrExpired } from '../../cluster/context';
 import { toHolder } from '../../net/rpc/messages/holder';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
-import type { Term } from './term';
+import type { EpochScope } from './epoch-scope';
 
 /** Recalls of single names that one lease may cause before the directory counts as contended. */
 const MAX_RECALLS_PER_LEASE = 8;
@@ -12,9 +12,9 @@ const MAX_RECALLS_PER_LEASE = 8;
 const CALM_MS = CONTENDED_MS / MAX_RECALLS_PER_LEASE;
 const READER_MEMORY_MS = 30_000;
 
-interface Shared {
+interface SharedToken {
   readonly incarnation: number;
-  readonly tenure: number;
+  readonly tokenId: number;
   readonly untilMs: number;
   recalls: number;
   /** The recall of the whole token, once it is on its way. Changes that come meanwhile wait for it, and send none. */
@@ -22,10 +22,10 @@ interface Shared {
 }
 
 /** It stays on record after its lease, until the holder has answered a recall: it may be in the middle of a change. */
-export interface Exclusive {
+export interface ExclusiveToken {
   readonly home: NodeId;
   readonly incarnation: number;
-  readonly tenure: number;
+  readonly tokenId: number;
   readonly foreign: ForeignNames;
   /** To end it before this is a sign of contention. */
   readonly settledAtMs: number;
@@ -33,14 +33,14 @@ export interface Exclusive {
 
 /** The manager's record of who may cache one directory, or change it alone. */
 export class DirectoryTokens {
-  exclusive: Exclusive | undefined;
+  exclusive: ExclusiveToken | undefined;
   noExclusiveUntilMs = -Infinity;
   private noSharedUntilMs = -Infinity;
-  private readonly shared = new Map<PeerId, Shared>();
+  private readonly shared = new Map<PeerId, SharedToken>();
   private lastChange = { by: NaN, atMs: -Infinity };
 
   constructor(
-    private readonly term: Term,
+    private readonly scope: EpochScope,
     private readonly directory: Path,
   ) {}
 
@@ -49,7 +49,7 @@ export class DirectoryTokens {
   }
 
   get isContended(): boolean {
-    return this.term.nowMs() < this.noSharedUntilMs;
+    return this.scope.nowMs() < this.noSharedUntilMs;
   }
 
   isHeldBy(peer: PeerId): boolean {
@@ -58,23 +58,23 @@ export class DirectoryTokens {
 
   /** A reader whose lease has just ended still counts: it is likely to be back, and would recall an exclusive token. */
   isSharedBeyond(peer: PeerId): boolean {
-    const sinceMs = this.term.nowMs() - READER_MEMORY_MS;
+    const sinceMs = this.scope.nowMs() - READER_MEMORY_MS;
     for (const [other, { untilMs }] of this.shared) if (other !== peer && untilMs > sinceMs) return true;
     return false;
   }
 
   wasJustChangedByAnother(incarnation: number): boolean {
-    return this.lastChange.by !== incarnation && this.term.nowMs() - this.lastChange.atMs < CONTENDED_MS;
+    return this.lastChange.by !== incarnation && this.scope.nowMs() - this.lastChange.atMs < CONTENDED_MS;
   }
 
-  /** @returns the tenure, which is `heldTenure` if that holder has missed no recall. */
-  share(peer: PeerId, incarnation: number, heldTenure: number, validMs: number): number {
+  /** @returns the token id, which is `heldTokenId` if that holder has missed no recall. */
+  share(peer: PeerId, incarnation: number, heldTokenId: number, validMs: number): number {
     const old = this.shared.get(peer);
-    const tenure = old?.tenure === heldTenure ? heldTenure : this.term.nextId();
+    const tokenId = old?.tokenId === heldTokenId ? heldTokenId : this.scope.nextId();
     // The holder goes on with its old lease until this grant reaches it, if it ever does.
-    const untilMs = Math.max(old?.untilMs ?? -Infinity, this.term.nowMs() + validMs * DRIFT_ALLOWANCE);
-    this.shared.set(peer, { incarnation, tenure, untilMs, recalls: 0 });
-    return tenure;
+    const untilMs = Math.max(old?.untilMs ?? -Infinity, this.scope.nowMs() + validMs * DRIFT_ALLOWANCE);
+    this.shared.set(peer, { incarnation, tokenId, untilMs, recalls: 0 });
+    return tokenId;
   }
 
   forget(peer: PeerId): void {
@@ -85,13 +85,13 @@ export class DirectoryTokens {
   async recallNames(names: readonly Name[], by?: number): Promise<void> {
     if (by !== undefined) this.noteChange(by);
     const { exclusive } = this;
-    if (exclusive && exclusive.incarnation !== by) await this.send(exclusive.home, exclusive.tenure, names);
+    if (exclusive && exclusive.incarnation !== by) await this.send(exclusive.home, exclusive.tokenId, names);
     if (this.shared.size === 0) return;
     const others = [...this.shared].filter(([, holder]) => holder.incarnation !== by);
     await allFinished(
       others.map(([peer, holder]) => {
         const isContended = ++holder.recalls > MAX_RECALLS_PER_LEASE;
-        if (isContended) this.noSharedUntilMs = this.term.nowMs() + CALM_MS;
+        if (isContended) this.noSharedUntilMs = this.scope.nowMs() + CALM_MS;
         return this.recallShared(peer, holder, isContended ? undefined : names);
       }),
     );
@@ -105,21 +105,21 @@ export class DirectoryTokens {
 
   /** Stops the exclusive holder. Its record stays until the manager has learned what it changed. */
   async stopExclusive(): Promise<void> {
-    if (this.exclusive) await this.send(this.exclusive.home, this.exclusive.tenure, undefined);
+    if (this.exclusive) await this.send(this.exclusive.home, this.exclusive.tokenId, undefined);
   }
 
   private noteChange(by: number): void {
-    const nowMs = this.term.nowMs();
+    const nowMs = this.scope.nowMs();
     // Processes that take turns at changing it would do nothing but recall each other.
     if (this.wasJustChangedByAnother(by)) this.noExclusiveUntilMs = nowMs + CONTENDED_MS;
     if (nowMs < this.noSharedUntilMs) this.noSharedUntilMs = nowMs + CALM_MS;
     this.lastChange = { by, atMs: nowMs };
   }
 
-  private async recallShared(peer: PeerId, holder: Shared, names: readonly Name[] | undefined): Promise<void> {
-    const { clock } = this.term.context;
+  private async recallShared(peer: PeerId, holder: SharedToken, names: readonly Name[] | undefined): Promise<void> {
+    const { clock } = this.scope.context;
     if (holder.untilMs > clock.nowMs()) {
-      const recall = holder.ending ?? recalledOrExpired(clock, this.send(peer, holder.tenure, names), holder.untilMs);
+      const recall = holder.ending ?? recalledOrExpired(clock, this.send(peer, holder.tokenId, names), holder.untilMs);
       if (names === undefined) holder.ending = recall;
       await recall;
     }
@@ -127,12 +127,12 @@ export class DirectoryTokens {
     if (names === undefined || holder.untilMs <= clock.nowMs()) this.shared.delete(peer);
   }
 
-  private send(peer: PeerId, tenure: number, names: readonly Name[] | undefined): Promise<unknown> {
-    const { rpc, counters } = this.term.context;
-    const request = { directory: this.directory, tenure, names };
+  private send(peer: PeerId, tokenId: number, names: readonly Name[] | undefined): Promise<unknown> {
+    const { rpc, counters } = this.scope.context;
+    const request = { directory: this.directory, tokenId, names };
     counters.recalls++;
     return peer === this.exclusive?.home
-      ? this.term.ask(peer, toHolder.recallDirectory, request)
+      ? this.scope.ask(peer, toHolder.recallDirectory, request)
       : rpc.call(peer, toHolder.recallDirectory, request);
   }
 }

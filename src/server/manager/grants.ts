@@ -15,7 +15,7 @@ const MAX_FOREIGN_NAMES = 262_144;
 type Request = RequestOf<typeof toManager.acquire>;
 type Grant = Omit<ReplyOf<typeof toManager.acquire>, 'merged'>;
 
-const NO_TOKEN: Grant = { kind: 'none', tenure: 0, validMs: 0 };
+const NO_TOKEN: Grant = { kind: 'none', tokenId: 0, validMs: 0 };
 
 /** Decides which token a process gets for a directory. */
 export function grantToken(directories: Directories, request: Request, call: Call): Promise<Grant> {
@@ -34,10 +34,10 @@ async function grant(directory: VirtualDirectory, request: Request, { from, prog
   if (tokens.exclusive?.home !== from) await endExclusive(directory, progress, from);
 
   // A verdict on colliding files changes without a recall, so what was cached beside one ends with the lease.
-  const heldTenure = names.colliding.size === 0 ? request.heldTenure : 0;
-  let held: Pick<Grant, 'kind' | 'tenure' | 'foreign'>;
-  if (tokens.exclusive?.tenure === heldTenure) {
-    held = { kind: 'exclusive', tenure: heldTenure };
+  const heldTokenId = names.colliding.size === 0 ? request.heldTokenId : 0;
+  let held: Pick<Grant, 'kind' | 'tokenId' | 'foreign'>;
+  if (tokens.exclusive?.tokenId === heldTokenId) {
+    held = { kind: 'exclusive', tokenId: heldTokenId };
   } else {
     await endExclusive(directory, progress, from);
     if (directory.parts.size > 1 && mayActAlone(directory, request, from)) {
@@ -47,27 +47,27 @@ async function grant(directory: VirtualDirectory, request: Request, { from, prog
     }
     if (mayActAlone(directory, request, from)) held = await grantExclusive(directory, request, from);
     else if (mayShare(directory)) {
-      held = { kind: 'shared', tenure: tokens.share(from, request.incarnation, heldTenure, directory.validMs) };
+      held = { kind: 'shared', tokenId: tokens.share(from, request.incarnation, heldTokenId, directory.validMs) };
     } else return NO_TOKEN;
   }
-  return { validMs: directory.validMs, description: directory.describe(from), plainSize: directory.plainSize, ...held };
+  return { validMs: directory.validMs, description: directory.describe(from), nameCount: directory.nameCount, ...held };
 }
 
 async function grantExclusive(directory: VirtualDirectory, request: Request, home: NodeId) {
-  const { tokens, term } = directory;
+  const { tokens, scope } = directory;
   await tokens.recallAllShared(home);
   tokens.forget(home);
   const foreign = foreignNames(directory, home).map((name) => ForeignNames.hashOf(name));
-  const tenure = term.nextId();
-  const settledAtMs = request.toChange ? term.nowMs() + CONTENDED_MS : -Infinity;
+  const tokenId = scope.nextId();
+  const settledAtMs = request.toChange ? scope.nowMs() + CONTENDED_MS : -Infinity;
   tokens.exclusive = {
     home,
     incarnation: request.incarnation,
-    tenure,
+    tokenId,
     foreign: new ForeignNames(foreign),
     settledAtMs,
   };
-  return { kind: 'exclusive', tenure, foreign } as const;
+  return { kind: 'exclusive', tokenId, foreign } as const;
 }
 
 function foreignNames({ names, attached }: VirtualDirectory, home: NodeId): Name[] {
@@ -85,10 +85,10 @@ function mayShare(directory: VirtualDirectory): boolean {
 
 /** A writer may take the directory from idle readers. A reader gets it only where nobody else has a stake. */
 function mayActAlone(directory: VirtualDirectory, { toChange, incarnation }: Request, peer: NodeId): boolean {
-  const { tokens, parts, names, term } = directory;
+  const { tokens, parts, names, scope } = directory;
   if (tokens.exclusive?.home === peer) return true;
-  if (isImmutable(term.context.config, directory.path)) return false;
-  if (!parts.has(peer) || term.nowMs() < Math.max(tokens.noExclusiveUntilMs, directory.graceEndMs)) return false;
+  if (isImmutable(scope.context.config, directory.path)) return false;
+  if (!parts.has(peer) || scope.nowMs() < Math.max(tokens.noExclusiveUntilMs, directory.graceEndMs)) return false;
   if (tokens.wasJustChangedByAnother(incarnation)) return false;
   if (names.countBeyond(peer) + directory.attached.size > MAX_FOREIGN_NAMES) return false;
   if (parts.size > 1) return toChange && directory.homesThatAre('unreadable').length === 0;

@@ -10,15 +10,15 @@ import { toManager } from '../../net/rpc/messages/manager';
 import { homesOf } from '../../net/rpc/messages/replicas';
 import type { Call, PeerId } from '../../net/rpc/rpc';
 import { BackgroundComparisons } from './merge/background-comparisons';
-import { create, extend, handOver, outcome, remove, setAttributes } from './changes/changes';
+import { addSubdirectoryHome, create, handOver, outcome, remove, setAttributes } from './changes/changes';
 import { Directories } from './directories';
 import { grantToken } from './grants';
-import { move, prepare, receive } from './changes/moves';
-import { account, attach, attachMany, describe, list, lookup, prove } from './queries';
-import { Remembered } from './remembered';
-import { settle, uniteEquals } from './merge/settle';
+import { prepareTarget, renameOrLink, takeTarget } from './changes/rename';
+import { lostNodesLacking, attach, attachMany, describe, list, lookup, prove } from './queries';
+import { LostNodeNames } from './lost-node-names';
+import { resolveConflicts, uniteEquals } from './changes/conflicts';
 import { Summaries } from './merge/summaries';
-import { Term } from './term';
+import { EpochScope } from './epoch-scope';
 
 export interface Manager {
   /** For a peer that has said it caches nothing any more. */
@@ -29,16 +29,16 @@ export interface Manager {
 /** Decides the names of the directories that hash to this node. It keeps nothing that the homes cannot tell it again. */
 export function serveManager(context: Context): Manager {
   const { rpc, membership } = context;
-  const remembered = new Remembered();
+  const lostNames = new LostNodeNames();
   const background = new BackgroundComparisons();
-  let term = new Term(context, membership.view);
-  let [directories, summaries] = [new Directories(term, remembered), new Summaries(term)];
+  let scope = new EpochScope(context, membership.view);
+  let [directories, summaries] = [new Directories(scope, lostNames), new Summaries(scope)];
 
   const begin = (view: View, due: readonly Promise<Path | undefined>[]) => {
     const held = directories;
     const visit = (directory: Path | undefined) =>
       directory &&
-      !held.term.isOver &&
+      !held.scope.isOver &&
       held.visit({ directory, need: 'homes', progress: () => undefined }, () => undefined);
     // The wait for older leases starts with the root's first dirmerge, so do not leave that to the first change.
     const hasRoot = !view.isFirst && view.up.includes(rpc.self) && view.managerOf(ROOT) === rpc.self;
@@ -46,10 +46,10 @@ export function serveManager(context: Context): Manager {
   };
   begin(membership.view, []);
   membership.onView((view) => {
-    const due = remembered.carryOver(term, directories.all(), view);
-    term.resign();
-    term = new Term(context, view);
-    [directories, summaries] = [new Directories(term, remembered), new Summaries(term)];
+    const due = lostNames.carryOver(scope, directories.all(), view);
+    scope.close();
+    scope = new EpochScope(context, view);
+    [directories, summaries] = [new Directories(scope, lostNames), new Summaries(scope)];
     begin(view, due);
   });
 
@@ -88,28 +88,27 @@ export function serveManager(context: Context): Manager {
     const merged = needsMerge(held, request.directory);
     const answer = (binding: Binding | undefined) => {
       const directory = held.peek(request.directory);
-      return { binding, merged, plainSize: directory?.plainSize, isContended: directory?.tokens.isContended ?? false };
+      return { binding, merged, nameCount: directory?.nameCount, isContended: directory?.tokens.isContended ?? false };
     };
-    const resting = request.doubted ? undefined : held.atRest(request.directory);
-    const isPlain =
-      resting?.wantsNames && resting.names.colliding.size === 0 && !resting.nameLocks.isHeld(request.name);
-    return isPlain ? answer(resting.collisions.bindingOf(request.name)) : lookup(held, request, call).then(answer);
+    const idle = request.doubted ? undefined : held.ifIdle(request.directory);
+    const isPlain = idle?.wantsNames && idle.names.colliding.size === 0 && !idle.nameLocks.isHeld(request.name);
+    return isPlain ? answer(idle.collisions.bindingOf(request.name)) : lookup(held, request, call).then(answer);
   });
   serve(toManager.describe, (held, request, call) => {
-    const resting = held.atRest(request.directory);
-    if (resting && !resting.tokens.isHeldBy(call.from))
-      return { description: resting.describe(request.allHomes ? undefined : call.from) };
+    const idle = held.ifIdle(request.directory);
+    if (idle && !idle.tokens.isHeldBy(call.from))
+      return { description: idle.describe(request.allHomes ? undefined : call.from) };
     return describe(held, request, call).then((description) => ({ description }));
   });
   serve(toManager.list, (held, request, call) => list(held, background, request, call));
   serve(proveCopies, prove);
   serve(toManager.create, create);
   serve(toManager.remove, acknowledging(remove));
-  serve(toManager.move, move);
+  serve(toManager.renameOrLink, renameOrLink);
   serve(toManager.setAttributes, setAttributes);
-  serve(toManager.settle, async (held, { directory, name, unite, spareOthers }, { progress }) => {
+  serve(toManager.resolveConflicts, async (held, { directory, name, unite, onlyUnite }, { progress }) => {
     const visit = { directory, need: 'names', progress } as const;
-    await (spareOthers ? uniteEquals(held, visit, name) : settle(held, visit, name, unite));
+    await (onlyUnite ? uniteEquals(held, visit, name) : resolveConflicts(held, visit, name, unite));
     return {};
   });
 
@@ -120,10 +119,10 @@ export function serveManager(context: Context): Manager {
   );
 
   serve(toManager.outcome, outcome);
-  serve(toManager.account, account);
+  serve(toManager.lostNodesLacking, lostNodesLacking);
   serve(toManager.handOver, acknowledging(handOver));
   serve(toManager.addHome, async (held, { directory, home }, { progress }) => {
-    await held.extend({ directory, need: 'homes', progress }, home);
+    await held.addHome({ directory, need: 'homes', progress }, home);
     return {};
   });
 
@@ -138,14 +137,14 @@ export function serveManager(context: Context): Manager {
     await held.retirePath(directory);
     return {};
   });
-  serve(toManager.extend, acknowledging(extend));
-  serve(toManager.receive, receive);
-  serve(toManager.prepare, acknowledging(prepare));
+  serve(toManager.addSubdirectoryHome, acknowledging(addSubdirectoryHome));
+  serve(toManager.takeTarget, takeTarget);
+  serve(toManager.prepareTarget, acknowledging(prepareTarget));
 
   return {
     forgetHolder(peer) {
       for (const directory of directories.all()) directory.tokens.forget(peer);
     },
-    close: () => term.resign(),
+    close: () => scope.close(),
   };
 }

@@ -50,7 +50,7 @@ export async function lookup(
     const { names, collisions } = directory;
     if (doubted && (await directory.probe(name, names.homesOf(name)))) {
       // Another program has been here, so more may have changed.
-      directory.distrust();
+      directory.invalidate();
       await directory.tokens.recallNames([name]);
     }
     if (names.colliding.size === 0) return { binding: collisions.bindingOf(name), mayBeAlias: false };
@@ -59,10 +59,10 @@ export async function lookup(
   });
   if (!mayBeAlias) return binding;
   const due = ({ collisions, checkedAtMs }: VirtualDirectory) => collisions.dueForAlias(name, checkedAtMs);
-  await directories.visit(visit, (directory) => directory.collisions.study(due(directory), 'full', progress));
+  await directories.visit(visit, (directory) => directory.collisions.compareAhead(due(directory), 'full', progress));
   return directories.withWhole(visit, async (directory) => {
     if (doubted) await directory.probe(binding?.realName ?? name, binding?.homes ?? []);
-    await directory.claim(name);
+    await directory.revalidate(name);
     await directory.collisions.judge(due(directory), 'full', progress);
     return directory.collisions.bindingOf(name);
   });
@@ -76,27 +76,28 @@ export async function list(
   { from, progress }: Call,
 ): Promise<ReplyOf<Messages['list']>> {
   const visit = { directory: path, need: 'names', progress } as const;
-  const mayAnswerFirst = !verify && isImmutable(directories.term.context.config, path);
-  let studied: VirtualDirectory | undefined;
+  const mayAnswerFirst = !verify && isImmutable(directories.scope.context.config, path);
+  let comparedAhead: VirtualDirectory | undefined;
   for (;;) {
     const page = await directories.withWhole(visit, async (directory) => {
       const { names, collisions, checkedAtMs } = directory;
       await endExclusive(directory, progress, from);
       if (!directory.isMerged) return AGAIN;
       if (!directory.isFullyListed) throw new FsError('EACCES');
-      const isStudied = directory === studied;
+      const isComparedAhead = directory === comparedAhead;
       // Later pages keep the verdicts that the first one had, or a long listing would judge them all many times over.
-      const due = after === 0 && !isStudied ? collisions.dueOf(names.colliding, checkedAtMs) : collisions.unjudged();
+      const due =
+        after === 0 && !isComparedAhead ? collisions.dueOf(names.colliding, checkedAtMs) : collisions.unjudged();
       await collisions.judge(due, 'sample', progress);
-      if (isStudied) await collisions.judge([...collisions.sampled], 'full', progress);
+      if (isComparedAhead) await collisions.judge([...collisions.sampled], 'full', progress);
       if (collisions.sampled.size === 0) return pageOf(directory, after);
       if (!mayAnswerFirst) return undefined;
       background.add(directory);
       return { isProvisional: true, ...pageOf(directory, after) };
     });
     if (page) return page;
-    studied = await directories.visit(visit, async (directory) => {
-      await directory.collisions.study([...directory.collisions.sampled], 'full', progress);
+    comparedAhead = await directories.visit(visit, async (directory) => {
+      await directory.collisions.compareAhead([...directory.collisions.sampled], 'full', progress);
       return directory;
     });
   }
@@ -122,23 +123,23 @@ export async function prove(
 ): Promise<ReplyOf<typeof proveCopies>> {
   const visit = { directory: path, need: 'names', progress } as const;
   const due = ({ names }: VirtualDirectory) => (names.colliding.has(name) ? [name] : []);
-  await directories.visit(visit, (directory) => directory.collisions.study(due(directory), 'full', progress));
+  await directories.visit(visit, (directory) => directory.collisions.compareAhead(due(directory), 'full', progress));
   return directories.withName(visit, name, async (directory) => {
     await directory.collisions.judge(due(directory), 'full', progress);
     return { homes: directory.collisions.bindingOf(name)?.homes ?? [] };
   });
 }
 
-export function account(
+export function lostNodesLacking(
   directories: Directories,
-  { directory, name }: RequestOf<Messages['account']>,
+  { directory, name }: RequestOf<Messages['lostNodesLacking']>,
   { progress }: Call,
 ) {
   return directories.visit({ directory, need: 'homes', progress }, async (held) => {
     const nodes = [];
-    for (const node of [...held.accountedFor]) {
+    for (const node of [...held.listedLostNodes]) {
       const lacksName = name === undefined || !held.names.typeAt(name, node);
-      if (lacksName && (await directories.remembered.isComplete(held, node))) nodes.push(node);
+      if (lacksName && (await directories.lostNames.isComplete(held, node))) nodes.push(node);
     }
     return { nodes };
   });
@@ -153,7 +154,7 @@ export async function attach(
 ): Promise<ReplyOf<Messages['attach']>> {
   const visit = { directory: request.directory, need: 'homes', progress } as const;
   await directories.visit(visit, (directory) => fetchSummaries(directory, summaries));
-  return directories.withName(visit, request.name, (directory) => attachClaimed(directory, summaries, request));
+  return directories.withName(visit, request.name, (directory) => attachKnown(directory, summaries, request));
 }
 
 /** It waits for no name's lock: a rename that holds one may itself be waiting for another of the subdirectories. */
@@ -166,13 +167,13 @@ export async function attachMany(
   return directories.visit({ directory: path, need: 'homes', progress }, async (directory) => {
     await fetchSummaries(directory, summaries);
     const { lock, nameLocks, tokens } = directory;
-    const isClaimed = (name: Name) => !nameLocks.isHeld(name) && tokens.exclusive?.foreign.has(name) !== false;
+    const isKnown = (name: Name) => !nameLocks.isHeld(name) && tokens.exclusive?.foreign.has(name) !== false;
     return lock.reading(() => {
       if (directory.isRetired) return AGAIN;
       // Beside a lost node one of them may fail.
-      const isPlain = directory.homesThatAre('unreadable').length === 0 && directory.term.view.lost.length === 0;
+      const isPlain = directory.homesThatAre('unreadable').length === 0 && directory.scope.view.lost.length === 0;
       const answers = subdirectories.map((each) =>
-        isPlain && isClaimed(each.name) ? attachClaimed(directory, summaries, each) : undefined,
+        isPlain && isKnown(each.name) ? attachKnown(directory, summaries, each) : undefined,
       );
       return { answers };
     });
@@ -185,16 +186,16 @@ function fetchSummaries({ parts }: VirtualDirectory, summaries: Summaries): Prom
   );
 }
 
-function attachClaimed(
+function attachKnown(
   directory: VirtualDirectory,
   summaries: Summaries,
   { name, attachment }: Pick<RequestOf<Messages['attach']>, 'name' | 'attachment'>,
 ): ReplyOf<Messages['attach']> {
-  const { parts, names, tokens, attached, term } = directory;
+  const { parts, names, tokens, attached, scope } = directory;
   const isListedThere = (home: NodeId) => (parts.get(home)?.state ?? 'large') !== 'large';
   const candidates = names.homesOf(name, 'directory').filter(isListedThere);
   for (const [home, part] of parts.thatAre('large'))
     if (tokens.exclusive?.home === home || summaries.mayHave(home, part, name)) candidates.push(home);
   if (candidates.length > 0) attached.set(name, Math.max(attachment, attached.get(name) ?? 0));
-  return { candidates, validMs: directory.validMs, graceMs: Math.max(0, directory.graceEndMs - term.nowMs()) };
+  return { candidates, validMs: directory.validMs, graceMs: Math.max(0, directory.graceEndMs - scope.nowMs()) };
 }

@@ -3,18 +3,18 @@ import { FsError } from '../../base/errors';
 import { checkExpected, type Expected } from '../../base/files/expected';
 import { allFinished, KeyedMutex, ReadWriteLock } from '../../base/locks';
 import { join, type Name, type Path, ROOT } from '../../base/path';
-import type { LocalDirectory } from '../../net/rpc/messages/fields';
+import type { DirectoryStat } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
-import { type Description, toManager } from '../../net/rpc/messages/manager';
+import { type DirectoryDescription, toManager } from '../../net/rpc/messages/manager';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import { Collisions } from './merge/collisions';
 import { byRank } from './directory-identity';
 import { DirectoryTimes } from './directory-times';
 import { DirectoryTokens } from './directory-tokens';
 import { MergedNames } from './merge/merged-names';
-import { Parts } from './parts';
-import type { Term } from './term';
+import { DirectoryParts } from './directory-parts';
+import type { EpochScope } from './epoch-scope';
 
 const OVERHEAD_BYTES = 3000;
 const BYTES_PER_HOME = 400;
@@ -32,7 +32,7 @@ export class VirtualDirectory {
   readonly id: number;
   readonly lock = new ReadWriteLock();
   readonly nameLocks = new KeyedMutex<Name>();
-  readonly parts = new Parts();
+  readonly parts = new DirectoryParts();
   readonly times = new DirectoryTimes();
   readonly names: MergedNames;
   readonly collisions: Collisions;
@@ -40,20 +40,20 @@ export class VirtualDirectory {
   /** The `progress` of each request that is at work here, or waits for one that is. */
   readonly visitors = new Set<() => void>();
   /** That of the renames that come here. Kept apart, or two in opposite directions would tell each other for ever. */
-  readonly arrivals = new Set<() => void>();
+  readonly incomingRenames = new Set<() => void>();
   readonly tellVisitors = (): void => this.visitors.forEach((tell) => tell());
   /** For a change that waits at a home behind a file's writers, and holds up others meanwhile. */
-  readonly progress = (): void => [...this.visitors, ...this.arrivals].forEach((tell) => tell());
+  readonly progress = (): void => [...this.visitors, ...this.incomingRenames].forEach((tell) => tell());
   /** Subdirectories whose managers hold a virtual directory, with its `id`. */
   readonly attached = new Map<Name, number>();
 
   /** The lost nodes whose names are all in `names`, as they were last known. */
-  readonly accountedFor = new Set<NodeId>();
+  readonly listedLostNodes = new Set<NodeId>();
 
   /** Leases count from this: the start of the root's round that last vouched for it. */
   checkedAtMs = -Infinity;
   /** All that was done directly in its homes before this is known. */
-  surveyedAtMs = -Infinity;
+  readAtMs = -Infinity;
   /** Tokens of earlier epochs may be in use until this, so nothing changes before it. */
   graceEndMs = Infinity;
   lastUsedMs = 0;
@@ -62,13 +62,13 @@ export class VirtualDirectory {
   isRetired = false;
 
   constructor(
-    readonly term: Term,
+    readonly scope: EpochScope,
     readonly path: Path,
   ) {
-    this.id = term.nextId();
-    this.names = new MergedNames(term.view.lost, (name) => this.collisions.forget(name));
-    this.collisions = new Collisions(term, path, this.names);
-    this.tokens = new DirectoryTokens(term, path);
+    this.id = scope.nextId();
+    this.names = new MergedNames(scope.view.lost, (name) => this.collisions.forget(name));
+    this.collisions = new Collisions(scope, path, this.names);
+    this.tokens = new DirectoryTokens(scope, path);
   }
 
   get bytes(): number {
@@ -77,13 +77,13 @@ export class VirtualDirectory {
 
   /** What is left of the leases that it can give. */
   get validMs(): number {
-    return Math.max(-this.term.leaseMs, this.checkedAtMs + this.term.leaseMs - this.term.nowMs());
+    return Math.max(-this.scope.leaseMs, this.checkedAtMs + this.scope.leaseMs - this.scope.nowMs());
   }
 
   /** Whether a new lease could outlast `revalidate`. The root asks for every lease, since that also proves the epoch. */
-  get isSurveyDue(): boolean {
-    const { term } = this;
-    return this.path === ROOT || term.nowMs() + term.leaseMs >= this.surveyedAtMs + term.context.config.revalidateMs;
+  get isReadDue(): boolean {
+    const { scope } = this;
+    return this.path === ROOT || scope.nowMs() + scope.leaseMs >= this.readAtMs + scope.context.config.revalidateMs;
   }
 
   homesThatAre(state: 'large' | 'unreadable'): NodeId[] {
@@ -98,7 +98,7 @@ export class VirtualDirectory {
     return this.parts.areAllListed;
   }
 
-  get plainSize(): number | undefined {
+  get nameCount(): number | undefined {
     return this.isFullyListed && this.names.colliding.size === 0 ? this.names.index.size : undefined;
   }
 
@@ -108,12 +108,12 @@ export class VirtualDirectory {
   }
 
   /** After a store has turned out to differ from what is known of it. */
-  distrust(): void {
-    this.checkedAtMs = this.surveyedAtMs = -Infinity;
+  invalidate(): void {
+    this.checkedAtMs = this.readAtMs = -Infinity;
   }
 
   /** Takes in what a home said of the directory after changing it. Such replies may overtake each other. */
-  update(home: NodeId, local: LocalDirectory | undefined): void {
+  update(home: NodeId, local: DirectoryStat | undefined): void {
     const part = this.parts.get(home);
     if (part && local && local.diskCtimeNs >= part.local.diskCtimeNs) part.local = local;
   }
@@ -123,16 +123,16 @@ export class VirtualDirectory {
    * @param asker Is told of many homes only in short.
    * @param isHolderCurrent The holder of the exclusive token has just said how its part is.
    */
-  describe(asker?: PeerId, isHolderCurrent = false): Description {
+  describe(asker?: PeerId, isHolderCurrent = false): DirectoryDescription {
     const parts = [...this.parts];
     if (parts.length === 0) throw new FsError('ENOLINK');
     const order = byRank(this.parts);
-    const [speaker, { local }] = parts.reduce((one, other) => (order(one, other) < 0 ? one : other));
+    const [representative, { local }] = parts.reduce((one, other) => (order(one, other) < 0 ? one : other));
     const first = local.attributes;
     const all = parts.map(([, part]) => part.local.attributes);
     const hasMoreHomes = asker !== undefined && parts.length > MAX_HOMES_TOLD;
     const homes = hasMoreHomes
-      ? [...new Set([speaker, asker])].filter((home) => this.parts.has(home))
+      ? [...new Set([representative, asker])].filter((home) => this.parts.has(home))
       : parts.sort(order).map(([home]) => home);
     const subdirectoriesElsewhere = this.names.subdirectoriesBeyond(this.tokens.exclusive?.home);
     const lacksHolder = this.tokens.exclusive !== undefined;
@@ -157,11 +157,15 @@ export class VirtualDirectory {
   }
 
   /** With the name's lock held: makes what is known of the name exact, taking it from an exclusive holder if need be. */
-  async claim(name: Name): Promise<void> {
+  async revalidate(name: Name): Promise<void> {
     const { exclusive } = this.tokens;
     if (exclusive && !exclusive.foreign.has(name)) {
-      this.term.context.counters.recalls++;
-      await this.term.ask(exclusive.home, toHolder.carve, { directory: this.path, tenure: exclusive.tenure, name });
+      this.scope.context.counters.recalls++;
+      await this.scope.ask(exclusive.home, toHolder.recallName, {
+        directory: this.path,
+        tokenId: exclusive.tokenId,
+        name,
+      });
       await this.probe(name, [exclusive.home]);
       exclusive.foreign.add(name);
     }
@@ -171,9 +175,9 @@ export class VirtualDirectory {
 
   /** @returns whether any of `homes` had news. */
   async probe(name: Name, homes: readonly NodeId[]): Promise<boolean> {
-    const request = { epoch: this.term.epoch, path: join(this.path, name) };
+    const request = { epoch: this.scope.epoch, path: join(this.path, name) };
     const ask = async (home: NodeId) => {
-      const { type } = await this.term.ask(home, toHomeNames.probe, request);
+      const { type } = await this.scope.ask(home, toHomeNames.probe, request);
       return this.names.set(name, home, type);
     };
     return (await allFinished(homes.map(ask))).includes(true);
@@ -186,9 +190,9 @@ export class VirtualDirectory {
   }
 
   async retireSubdirectory(name: Name): Promise<void> {
-    const { term } = this;
+    const { scope } = this;
     const directory = join(this.path, name);
-    await term.ask(term.view.managerOf(directory), toManager.retire, { epoch: term.epoch, directory });
+    await scope.ask(scope.view.managerOf(directory), toManager.retire, { epoch: scope.epoch, directory });
     this.attached.delete(name);
   }
 }

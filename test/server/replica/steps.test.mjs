@@ -31,7 +31,7 @@ describe('SIGKILL at each step @slow', function () {
         'secondary.makeFolder',
         'manager.handOver',
         'secondary.takeOver',
-        'copies.relieve',
+        'copies.commitMigration',
         'secondary.dismiss',
       ],
       driver: 'a',
@@ -54,9 +54,9 @@ describe('SIGKILL at each step @slow', function () {
       const treeAt = (top) => ({ [`${top}/on-a`]: 'a', [`${top}/sub/on-b`]: 'b' });
       await killAtEachStep(trapped, fed, {
         kinds: [
-          'names.intend',
+          'names.holdIntent',
           'names.rename',
-          ...(replicas > 1 ? ['secondary.intend', 'secondary.conclude'] : ['names.forget']),
+          ...(replicas > 1 ? ['secondary.intend', 'secondary.conclude'] : ['names.dropIntent']),
         ],
         driver: (await fed.where('/')).manager,
         async prepare() {

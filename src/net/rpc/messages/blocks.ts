@@ -1,4 +1,4 @@
-// The cooperative cache. A block is one of a file's aligned mebibytes, and an edition is one state of its contents.
+// The cooperative cache. A block is one of a file's aligned mebibytes, and a data version is one state of its contents.
 import { bool, f64, list, oneOf, optional, payload, struct, u53 } from '../codec';
 import { message } from '../message';
 import { attributes, nodeId } from './fields';
@@ -8,14 +8,14 @@ export const blocks = {
   fetch: message({
     id: 220,
     retry: 'safe',
-    /** `missed` are nodes that did not deliver. With `insists`, the home sends the block whoever has it. */
-    request: { handle: u53, index: u53, missed: list(nodeId), insists: bool },
+    /** `missed` are nodes that did not deliver. With `mustSend`, the home sends the block whoever has it. */
+    request: { handle: u53, index: u53, missed: list(nodeId), mustSend: bool },
     reply: {
       attributes,
       validMs: f64,
       secondaries: optional(list(nodeId)),
       /** It comes with a token. `turn` orders a block's holders: one may wait only for an earlier one. */
-      edition: optional(struct({ id: u53, validMs: f64, turn: u53 })),
+      dataVersion: optional(struct({ id: u53, validMs: f64, turn: u53 })),
       holders: list(nodeId),
       data: payload,
     },
@@ -24,7 +24,7 @@ export const blocks = {
   borrow: message({
     id: 221,
     retry: 'safe',
-    request: { ino: u53, edition: u53, index: u53, turn: u53 },
+    request: { ino: u53, dataVersion: u53, index: u53, turn: u53 },
     reply: { outcome: oneOf(['lent', 'coming', 'gone'] as const), data: payload },
   }),
 };

@@ -72,7 +72,7 @@ function shared(received: Binding): Binding {
 export const binding = mapped(bindingFields, (sent: Binding) => sent, shared);
 
 /** One home's part of a virtual directory. */
-export const localDirectory = struct({
+export const directoryStat = struct({
   attributes,
   /** Made only to hold a file that was placed here, so it does not speak for the directory. */
   isStandIn: bool,
@@ -81,7 +81,7 @@ export const localDirectory = struct({
   /** What its manager last said the whole directory goes by. */
   knownAs: optional(identity),
 });
-export type LocalDirectory = Infer<typeof localDirectory>;
+export type DirectoryStat = Infer<typeof directoryStat>;
 
 export const fileLock = struct({
   family: oneOf(['range', 'whole'] as const),
@@ -103,7 +103,7 @@ export const opened = struct({
   secondaries: list(nodeId),
   sharing: optional(oneOf(SHARINGS)),
 });
-export type Opened = Infer<typeof opened>;
+export type OpenedHandle = Infer<typeof opened>;
 
 /** A rename that takes more than one node. */
 export const intent = struct({

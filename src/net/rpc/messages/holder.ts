@@ -8,11 +8,11 @@ export const toHolder = {
   recallDirectory: message({
     id: 64,
     retry: 'safe',
-    request: { directory: path, tenure: u53, names: optional(list(name)) },
+    request: { directory: path, tokenId: u53, names: optional(list(name)) },
     reply: {},
   }),
   /** Takes one name, and all beneath it, out of an exclusive token. The reply follows the holder's work on it. */
-  carve: message({ id: 68, retry: 'safe', request: { directory: path, tenure: u53, name }, reply: {} }),
+  recallName: message({ id: 68, retry: 'safe', request: { directory: path, tokenId: u53, name }, reply: {} }),
   /** Takes back the read and write tokens. The reply follows the holder's flush. */
   recallFile: message({ id: 65, retry: 'safe', request: { ino: u53 }, reply: {} }),
   /** The file has another primary. The reply follows the holder's opening it there. */

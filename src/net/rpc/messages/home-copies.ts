@@ -10,13 +10,13 @@ export type ProvenFile = Infer<typeof provenFile>;
 
 export const toHomeCopies = {
   /** Copies the file to `node`, makes that its primary, and removes the copy here unless it is still wanted. */
-  move: message({ id: 192, retry: 'safe', request: { path, node: nodeId }, reply: { hasMoved: bool } }),
+  migrate: message({ id: 192, retry: 'safe', request: { path, node: nodeId }, reply: { hasMoved: bool } }),
   /** From the manager, which holds the name. */
   handOver: message({ id: 193, retry: 'once', request: { epoch, path, ino: u53, node: nodeId }, reply: {} }),
   /** From the last primary. First this one's copy is put on disk, and with `drop` the caller's then goes. */
-  relieve: message({ id: 194, retry: 'safe', request: { ino: u53, drop: bool }, reply: {} }),
+  commitMigration: message({ id: 194, retry: 'safe', request: { ino: u53, drop: bool }, reply: {} }),
   /** To the last primary, which still has its copy because the move was cut short. */
-  finishMove: message({ id: 200, retry: 'safe', request: { ino: u53 }, reply: {} }),
+  finishMigration: message({ id: 200, retry: 'safe', request: { ino: u53 }, reply: {} }),
   /** For a file or a directory. Returns when there are that many copies. */
   setCount: message({ id: 195, retry: 'safe', request: { path, count: u16 }, reply: {} }),
   /** From the manager: the files that `others` have under this path are proven equal, and become its copies. */

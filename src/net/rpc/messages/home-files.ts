@@ -86,7 +86,7 @@ export const toHomeFiles = {
   write: message({
     id: 122,
     retry: 'once',
-    request: { handle, operation, offset: optional(u53), wish: optional(stripe), data: payload },
+    request: { handle, operation, offset: optional(u53), wantedStripe: optional(stripe), data: payload },
     reply: writeToken,
   }),
   /** Several writes that were held back under the stripe `within`. Their bytes lie one after the other in `data`. */
@@ -98,7 +98,7 @@ export const toHomeFiles = {
       operation,
       pieces: list(struct({ offset: u53, length: u32 })),
       within: stripe,
-      wish: optional(stripe),
+      wantedStripe: optional(stripe),
       data: payload,
     },
     reply: writeToken,

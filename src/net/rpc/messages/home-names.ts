@@ -9,7 +9,7 @@ import {
   fileType,
   identity,
   intent,
-  localDirectory,
+  directoryStat,
   newFile,
   nodeId,
   opened,
@@ -19,9 +19,9 @@ import {
 /** A name's type, or nothing for one that was removed. */
 const names = { names: list(name), types: list(optional(fileType)), cursor: optional(u53) };
 
-/** `report`: reply with the parent as the change left it. A token's holder acts without its manager, and needs none. */
-const change = { epoch, operation, report: bool, expected };
-const parent = optional(localDirectory);
+/** `isFromManager`: reply with the parent as the change left it. A token's holder acts without its manager, and needs none. */
+const change = { epoch, operation, isFromManager: bool, expected };
+const parent = optional(directoryStat);
 /** The file to be removed or replaced goes only as another's copy. If `checkCopy` would deny that, it gets a conflict name. */
 const asCopy = { provenCtimeNs: optional(i64) };
 
@@ -30,14 +30,14 @@ export const SAMPLED_BYTES = 64 << 10;
 
 export const toHomeNames = {
   /** One home's answer in a dirmerge. */
-  survey: message({
+  readDirectory: message({
     id: 80,
     retry: 'once',
-    /** `stamp` is from the last answer, or 0. `isPrivate`: for the holder of the exclusive token, not for a manager. */
-    request: { epoch, directory: path, stamp: u53, evenIfLarge: bool, wantsSummary: bool, isPrivate: bool },
+    /** `stamp` is from the last answer, or 0. `isForHolder`: for the holder of the exclusive token, not for a manager. */
+    request: { epoch, directory: path, stamp: u53, evenIfLarge: bool, wantsSummary: bool, isForHolder: bool },
     reply: {
       /** Absent if the store has no such directory. */
-      local: optional(localDirectory),
+      local: optional(directoryStat),
       stamp: u53,
       content: oneOf(['unchanged', 'changes', 'all', 'large', 'unreadable'] as const),
       ...names,
@@ -50,8 +50,8 @@ export const toHomeNames = {
     },
   }),
   /** Says what a directory with parts on several homes goes by. */
-  identify: message({ id: 104, retry: 'safe', request: { part: identity, knownAs: attributes }, reply: {} }),
-  surveyMore: message({ id: 81, retry: 'once', request: { cursor: u53 }, reply: names }),
+  setIdentity: message({ id: 104, retry: 'safe', request: { part: identity, knownAs: attributes }, reply: {} }),
+  readNextPage: message({ id: 81, retry: 'once', request: { cursor: u53 }, reply: names }),
   summary: message({ id: 82, retry: 'safe', request: {}, reply: { id: u53, bits: blob } }),
   probe: message({ id: 83, retry: 'safe', request: { epoch, path }, reply: { type: optional(fileType) } }),
   isEmpty: message({ id: 84, retry: 'safe', request: { epoch, path }, reply: { isEmpty: bool } }),
@@ -76,7 +76,7 @@ export const toHomeNames = {
    * Makes the hidden file `path`, passes the request on to the rest of `homes`, and removes the file again. `sharer` is
    * the first that finds the file there already.
    */
-  tellApart: message({
+  detectSharedStore: message({
     id: 106,
     retry: 'once',
     request: { path, homes: list(nodeId) },
@@ -113,14 +113,14 @@ export const toHomeNames = {
 
   // For changes that a loss can cut short.
 
-  intend: message({ id: 93, retry: 'safe', request: { epoch, intent }, reply: {} }),
-  forget: message({ id: 94, retry: 'safe', request: { epoch, id: operation }, reply: {} }),
+  holdIntent: message({ id: 93, retry: 'safe', request: { epoch, intent }, reply: {} }),
+  dropIntent: message({ id: 94, retry: 'safe', request: { epoch, id: operation }, reply: {} }),
   /** The reply follows the node's settling into this view. */
-  rollCall: message({ id: 95, retry: 'safe', request: { epoch }, reply: { intents: list(intent) } }),
+  listIntents: message({ id: 95, retry: 'safe', request: { epoch }, reply: { intents: list(intent) } }),
   /** Whether the source has the new name here. If not, it will not get it. */
-  hasArrived: message({ id: 96, retry: 'safe', request: { epoch, intent }, reply: { hasArrived: bool } }),
+  isRenamed: message({ id: 96, retry: 'safe', request: { epoch, intent }, reply: { isRenamed: bool } }),
   /** Does this node's part if `mustAct`, and holds `rest` in the intent's place. */
-  finish: message({
+  finishIntent: message({
     id: 97,
     retry: 'safe',
     request: { epoch, intent, mustAct: bool, rest: optional(intent) },

@@ -3,7 +3,7 @@
 import { ACCESS_MODES } from '../../../base/files/attributes';
 import { bool, f64, i64, type Infer, list, name, oneOf, optional, path, struct, u32, u53 } from '../codec';
 import { message } from '../message';
-import { attributeChanges, attributes, binding, epoch, expected, fileType, localDirectory, newFile } from './fields';
+import { attributeChanges, attributes, binding, epoch, expected, fileType, directoryStat, newFile } from './fields';
 import { nodeId, opened, operation } from './fields';
 
 const about = { epoch, directory: path };
@@ -22,10 +22,10 @@ const description = struct({
   subdirectoriesElsewhere: u32,
 });
 
-export type Description = Infer<typeof description>;
+export type DirectoryDescription = Infer<typeof description>;
 
 /** How many names a directory has, if that is known and no two nodes share one. */
-const plainSize = optional(u32);
+const nameCount = optional(u32);
 
 const moveKind = oneOf(['rename', 'rename-if-absent', 'link'] as const);
 
@@ -33,16 +33,16 @@ export const toManager = {
   acquire: message({
     id: 32,
     retry: 'once',
-    request: { ...about, incarnation: f64, toChange: bool, heldTenure: u53 },
+    request: { ...about, incarnation: f64, toChange: bool, heldTokenId: u53 },
     reply: {
       kind: oneOf(['none', 'shared', 'exclusive'] as const),
-      /** Equal to `heldTenure` if all that was cached under that token still holds. */
-      tenure: u53,
+      /** Equal to `heldTokenId` if all that was cached under that token still holds. */
+      tokenId: u53,
       /** From when the request was sent. */
       validMs: f64,
       foreign: optional(list(u32)),
       description: optional(description),
-      plainSize,
+      nameCount,
       merged: bool,
     },
   }),
@@ -58,7 +58,7 @@ export const toManager = {
     retry: 'safe',
     /** `doubted`: a home did not have what an earlier answer said. */
     request: { ...about, name, doubted: bool },
-    reply: { binding: optional(binding), merged: bool, plainSize, isContended: bool },
+    reply: { binding: optional(binding), merged: bool, nameCount, isContended: bool },
   }),
   list: message({
     id: 35,
@@ -75,7 +75,7 @@ export const toManager = {
   }),
   remove: message({ id: 37, retry: 'once', request: { ...change, name, isDirectory: bool }, reply: {} }),
   /** Renames or links; to the manager of the source's directory. */
-  move: message({
+  renameOrLink: message({
     id: 38,
     retry: 'once',
     request: { ...change, name, to: path, kind: moveKind },
@@ -83,12 +83,12 @@ export const toManager = {
   }),
   /**
    * Gives conflict aliases their names for good, and with `unite` makes proven copies one file with one primary. With
-   * `spareOthers`, which is for work that no user has asked for, it only unites, and renames nothing.
+   * `onlyUnite`, which is for work that no user has asked for, it only unites, and renames nothing.
    */
-  settle: message({
+  resolveConflicts: message({
     id: 39,
     retry: 'safe',
-    request: { ...about, name, unite: bool, spareOthers: optional(bool) },
+    request: { ...about, name, unite: bool, onlyUnite: optional(bool) },
     reply: {},
   }),
   setAttributes: message({
@@ -106,7 +106,7 @@ export const toManager = {
     reply: { isDone: bool, handle: optional(struct({ home: nodeId, opened })) },
   }),
   /** The lost nodes whose names in the directory are all listed, and do not include `name`. */
-  account: message({
+  lostNodesLacking: message({
     id: 48,
     retry: 'safe',
     request: { ...about, name: optional(name) },
@@ -129,26 +129,26 @@ export const toManager = {
   /** From the parent's manager: finish what is under way, recall every token at and beneath it, and forget it. */
   retire: message({ id: 43, retry: 'safe', request: about, reply: {} }),
   /** Makes a subdirectory on one more node: for its manager, or without `attachment` if only lost nodes have it. */
-  extend: message({
+  addSubdirectoryHome: message({
     id: 44,
     retry: 'safe',
     request: { ...about, name, attachment: optional(u53), home: nodeId, like: attributes },
     reply: {},
   }),
   /** The second half of `move`, whose caller holds the source name. It waits for no lock, so no two moves deadlock. */
-  receive: message({
+  takeTarget: message({
     id: 45,
     retry: 'once',
     request: { ...change, name, from: path, type: fileType, homes: list(nodeId), kind: moveKind, isPrepared: bool },
     reply: {
       outcome: oneOf(['done', 'same-file', 'busy'] as const),
       /** The source's directory on each of `homes`, after a rename. */
-      sourceParents: list(optional(localDirectory)),
+      sourceParents: list(optional(directoryStat)),
       /** The other homes of what a rename has replaced. */
       otherHomes: optional(list(nodeId)),
       attributes: optional(attributes),
     },
   }),
   /** Does, while the caller holds nothing, what `receive` could not wait for. */
-  prepare: message({ id: 46, retry: 'safe', request: { ...about, name, homes: list(nodeId) }, reply: {} }),
+  prepareTarget: message({ id: 46, retry: 'safe', request: { ...about, name, homes: list(nodeId) }, reply: {} }),
 };

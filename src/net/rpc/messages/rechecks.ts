@@ -3,13 +3,13 @@ import { hash53 } from '../../../base/hash';
 import { type Infer, list, path, struct, u53 } from '../codec';
 import { message } from '../message';
 import type { NodeId } from '../rpc';
-import { epoch, type LocalDirectory, nodeId } from './fields';
+import { epoch, type DirectoryStat, nodeId } from './fields';
 
 /** The most calls that one node makes in a recheck. */
 export const FAN_OUT = 16;
 
 const known = struct({ home: nodeId, fingerprint: u53 });
-export type Known = Infer<typeof known>;
+export type HomeFingerprint = Infer<typeof known>;
 
 /** To the first of `homes`, which passes it on to the others. Each answers in `epoch`, as it would a survey. */
 export const recheck = message({
@@ -20,13 +20,13 @@ export const recheck = message({
 });
 
 /** Of all that a survey can say about a directory whose stamp is the same. */
-export function fingerprintOf(stamp: number, { attributes, isStandIn, knownAs }: LocalDirectory): number {
+export function directoryFingerprint(stamp: number, { attributes, isStandIn, knownAs }: DirectoryStat): number {
   const { ino, mode, nlink, uid, gid, atimeNs, mtimeNs, ctimeNs } = attributes;
   return hash53([stamp, isStandIn, knownAs?.ino, ino, mode, nlink, uid, gid, atimeNs, mtimeNs, ctimeNs].join());
 }
 
 /** Splits `homes` into the subtrees of one node. */
-export function branchesOf(homes: readonly Known[]): { first: NodeId; homes: Known[] }[] {
+export function branchesOf(homes: readonly HomeFingerprint[]): { first: NodeId; homes: HomeFingerprint[] }[] {
   const size = Math.ceil(homes.length / FAN_OUT);
   return homes.flatMap(({ home }, index) =>
     index % size === 0 ? { first: home, homes: homes.slice(index, index + size) } : [],

@@ -1,4 +1,9 @@
-import { type AttributeChanges, type Attributes, MAX_IO_BYTES, type Reservation } from '../../../base/files/attributes';
+import {
+  type AttributeChanges,
+  type Attributes,
+  MAX_IO_BYTES,
+  type ShareReservation,
+} from '../../../base/files/attributes';
 import { type ByteMask, runsOf } from '../../../base/files/byte-mask';
 import { FsError, hasCode } from '../../../base/errors';
 import type { CacheableAttributes, FileLock, OpenFile } from '../../../federal/file-system';
@@ -114,7 +119,7 @@ export class SideFile implements OpenFile {
   }
 
   /** A leader cannot ask a mount to finish its closes, so it does not keep writers from a program that runs. */
-  async reserve(use: Reservation): Promise<void> {
+  async reserve(use: ShareReservation): Promise<void> {
     if (use === 'execute') return;
     // Each handle locks a byte of its own under one owner, so a lock in the way of them all is another process's.
     const all = { family: 'range', owner: use, start: RESERVING_BYTES.start, end: Infinity, pid: 0 } as const;

@@ -44,7 +44,7 @@ function priceOf({ size }: Usage): number {
 }
 
 /** `migration: adaptive`: counts who reads and writes each of this node's files, and puts copies where they save traffic. */
-export class Adaptive {
+export class AdaptiveMigration {
   private readonly files = new LRUCache<number, Usage>({ max: MAX_FILES });
   private readonly active = new Set<number>();
   private timer: Timer | undefined;

@@ -14,7 +14,7 @@ const CHUNKS_IN_FLIGHT = 4;
 const ZEROS = Buffer.alloc(MAX_IO_BYTES);
 
 /** Called as a copy advances. It may rest, or throw to give the copy up. */
-export type Step = () => void | Promise<void>;
+export type CopyStep = () => void | Promise<void>;
 
 /**
  * Gives a file one more copy while it is in use. The new holder gets every change from the start, and each piece of the
@@ -26,7 +26,7 @@ export class Copier {
   constructor(private readonly home: HomeParts) {}
 
   /** Copies the file to as many nodes as it is short of. @throws the last refusal, if those that are up are too few. */
-  fill(copy: Copy, origin: Holder['origin'], step: Step): Promise<void> {
+  fill(copy: Copy, origin: Holder['origin'], step: CopyStep): Promise<void> {
     const { partners, wants } = this.home.replicas;
     return this.copying.holding(copy, async () => {
       const refusals = new Map<NodeId, unknown>();
@@ -45,11 +45,11 @@ export class Copier {
     });
   }
 
-  add(copy: Copy, node: NodeId, origin: Holder['origin'], step: Step): Promise<void> {
+  add(copy: Copy, node: NodeId, origin: Holder['origin'], step: CopyStep): Promise<void> {
     return this.copying.holding(copy, () => this.copyTo(copy, node, origin, step));
   }
 
-  private async copyTo(copy: Copy, node: NodeId, origin: Holder['origin'], step: Step): Promise<void> {
+  private async copyTo(copy: Copy, node: NodeId, origin: Holder['origin'], step: CopyStep): Promise<void> {
     // A node that has just come back answers once it has caught up, and may have kept its copy.
     if (this.home.replicas.ledger.isOwed(node, copy))
       await this.home.replicas.partners.deliver(node, toSecondary.vouch, {});
@@ -59,23 +59,23 @@ export class Copier {
     return copy.names.length === 0 ? this.home.replicas.mirror.using(copy, send) : send();
   }
 
-  private async send(copy: Copy, node: NodeId, origin: Holder['origin'], step: Step): Promise<void> {
+  private async send(copy: Copy, node: NodeId, origin: Holder['origin'], step: CopyStep): Promise<void> {
     const { tokens, treeLock, replicas } = this.home;
     const { partners, disk } = replicas;
     const state = tokens.hold(copy.ino);
-    const { gate } = state;
+    const { ioLock } = state;
     const borrowed = copy.names.length === 0 ? copy.file : undefined;
     let file = borrowed;
     try {
-      const mark = await gate.writing(async () => {
+      const mark = await ioLock.writing(async () => {
         if (copy.type === 'file') file ??= await disk.looking(() => disk.open(copy, 'read'));
         return this.begin(copy, node);
       });
       if (file) {
-        await this.sendContents(copy, file, gate, node, step);
+        await this.sendContents(copy, file, ioLock, node, step);
         await partners.deliverFor(copy, node, toSecondary.sync, { ino: copy.ino, dataOnly: false }, () => void step());
       }
-      await treeLock.reading(() => gate.writing(() => this.complete(copy, { node, mark, origin })));
+      await treeLock.reading(() => ioLock.writing(() => this.complete(copy, { node, mark, origin })));
     } catch (error) {
       copy.learner = undefined;
       const dismissal = { ino: copy.ino, fate: 'remove', ifIncoming: true } as const;
@@ -107,7 +107,7 @@ export class Copier {
     return made.mark;
   }
 
-  private async sendContents(copy: Copy, file: StoreFile, gate: ReadWriteLock, node: NodeId, step: Step) {
+  private async sendContents(copy: Copy, file: StoreFile, ioLock: ReadWriteLock, node: NodeId, step: CopyStep) {
     const { size } = await file.stat();
     const pieces = piecesOf(file, size);
     const send = async (offset: number, length: number, mayBeHole: boolean) => {
@@ -120,7 +120,7 @@ export class Copier {
     };
     const sendSome = async () => {
       for await (const { offset, length, mayBeHole } of pieces) {
-        await gate.reading(() => send(offset, length, mayBeHole));
+        await ioLock.reading(() => send(offset, length, mayBeHole));
         await step();
       }
     };

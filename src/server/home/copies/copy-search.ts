@@ -118,8 +118,8 @@ export class CopySearch {
       return;
     }
     const { view } = membership;
-    const settling = { epoch: view.epoch, directory, name, unite: true, spareOthers: true };
-    await rpc.call(view.managerOf(directory), toManager.settle, settling);
+    const settling = { epoch: view.epoch, directory, name, unite: true, onlyUnite: true };
+    await rpc.call(view.managerOf(directory), toManager.resolveConflicts, settling);
   }
 
   /** Any other gets its mirror with the first file that is united in it. */

@@ -27,7 +27,7 @@ export class Migration {
     private readonly repair: Repair,
   ) {
     const { rpc, membership } = home.context;
-    rpc.handle(toHomeCopies.move, async ({ path, node }, { progress }) => ({
+    rpc.handle(toHomeCopies.migrate, async ({ path, node }, { progress }) => ({
       hasMoved: await this.move(path, node, 'placed', progress),
     }));
     rpc.handle(toHomeCopies.handOver, async (request) => {
@@ -35,13 +35,13 @@ export class Migration {
       await this.handOver(request);
       return {};
     });
-    rpc.handle(toHomeCopies.relieve, async ({ ino, drop }, { from, progress }) => {
-      await this.relieve(ino, drop ? from : undefined, progress);
+    rpc.handle(toHomeCopies.commitMigration, async ({ ino, drop }, { from, progress }) => {
+      await this.commitMigration(ino, drop ? from : undefined, progress);
       return {};
     });
-    rpc.handle(toHomeCopies.finishMove, async ({ ino }, { from, progress }) => {
+    rpc.handle(toHomeCopies.finishMigration, async ({ ino }, { from, progress }) => {
       const copy = home.replicas.catalog.copies.get(ino);
-      if (copy?.role === 'secondary') await this.giveUp(copy, from, progress);
+      if (copy?.role === 'secondary') await this.dropOwnCopy(copy, from, progress);
       return {};
     });
   }
@@ -70,7 +70,7 @@ export class Migration {
     const [directory, name] = [parentOf(path), nameOf(path)];
     const request = { epoch: view.epoch, directory, name, ino: copy.ino, node };
     await rpc.call(view.managerOf(directory), toManager.handOver, request, progress);
-    if (isToGo) await this.giveUp(copy, node, progress);
+    if (isToGo) await this.dropOwnCopy(copy, node, progress);
     return true;
   }
 
@@ -80,22 +80,22 @@ export class Migration {
     if (!(copy instanceof Copy)) return;
     for (const { node, origin } of copy.holders.slice(1)) {
       if (origin === 'left' && copy.holders.length > replicas.wants.of(copy))
-        await context.rpc.call(node, toHomeCopies.finishMove, { ino: copy.ino }, progress);
+        await context.rpc.call(node, toHomeCopies.finishMigration, { ino: copy.ino }, progress);
     }
   }
 
   /** Has the file's new primary, `node`, drop the copy here. */
-  private async giveUp(copy: Copy, node: NodeId, progress: () => void): Promise<void> {
+  private async dropOwnCopy(copy: Copy, node: NodeId, progress: () => void): Promise<void> {
     const { rpc, membership } = this.home.context;
     const { view } = membership;
-    await rpc.call(node, toHomeCopies.relieve, { ino: copy.ino, drop: false }, progress);
+    await rpc.call(node, toHomeCopies.commitMigration, { ino: copy.ino, drop: false }, progress);
     if (await this.isInUse(copy)) {
       throw new FsError(
         'EBUSY',
         `it has been copied, but stays on ${view.nameOf(rpc.self)}, where another program has it open`,
       );
     }
-    await rpc.call(node, toHomeCopies.relieve, { ino: copy.ino, drop: true }, progress);
+    await rpc.call(node, toHomeCopies.commitMigration, { ino: copy.ino, drop: true }, progress);
     if (copy.role === 'released')
       throw new FsError('EBUSY', 'another program changed it meanwhile, so both files stay');
   }
@@ -170,7 +170,7 @@ export class Migration {
     });
   }
 
-  private async relieve(ino: number, dropped: NodeId | undefined, progress: () => void): Promise<void> {
+  private async commitMigration(ino: number, dropped: NodeId | undefined, progress: () => void): Promise<void> {
     const { context, store, tokens, replicas } = this.home;
     const copy = replicas.catalog.copies.get(ino);
     if (copy?.role !== 'primary') return;

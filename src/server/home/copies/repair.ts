@@ -7,7 +7,7 @@ import { Copy, type Folder, pathOf, union } from '../../replica/records';
 import { toManager } from '../../../net/rpc/messages/manager';
 import type { Holder } from '../../../net/rpc/messages/replicas';
 import { namesIn, walk } from '../../../store/walk';
-import type { Copier, Step } from './copier';
+import type { Copier, CopyStep } from './copier';
 import { LinkFinder } from './link-finder';
 import { holdingPath, type HomeParts } from '../parts';
 
@@ -62,7 +62,7 @@ export class Repair {
   }
 
   /** Returns when `record` has all the copies that the nodes that are up can take. @throws why it has not. */
-  async restore(record: Copy | Folder, origin: Holder['origin'], step: Step): Promise<void> {
+  async restore(record: Copy | Folder, origin: Holder['origin'], step: CopyStep): Promise<void> {
     const { wants } = this.home.replicas;
     if (record instanceof Copy) await this.copier.fill(record, origin, step);
     else await this.home.treeLock.reading(() => this.mirror(record));
@@ -180,8 +180,8 @@ export class Repair {
     const { rpc, membership } = this.home.context;
     const { view } = membership;
     for (const { folder, name } of this.home.replicas.wants.isShort(copy) ? copy.names : []) {
-      const request = { epoch: view.epoch, directory: folder.path, name, unite: true, spareOthers: true };
-      await rpc.call(view.managerOf(request.directory), toManager.settle, request);
+      const request = { epoch: view.epoch, directory: folder.path, name, unite: true, onlyUnite: true };
+      await rpc.call(view.managerOf(request.directory), toManager.resolveConflicts, request);
     }
     copy.mayHaveTwin = false;
   }

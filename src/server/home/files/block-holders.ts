@@ -9,7 +9,7 @@ const MAX_BLOCKS = 100_000;
 const MAX_HOLDERS = 8;
 const MAX_FRESH_FILES = 10_000;
 
-export interface Edition {
+export interface DataVersion {
   readonly id: number;
   readonly validMs: number;
   readonly turn: number;
@@ -28,11 +28,11 @@ export class BlockHolders {
   constructor(private readonly context: Context) {}
 
   /**
-   * A file's edition is its version. But one that changed a moment ago has a new version in every answer, since another
+   * A file's data version is its version. But one that changed a moment ago has a new version in every answer, since another
    * program could change it again within the same tick. The first of those then serves for a lease, which is how long
    * such a change may take to show.
    */
-  editionOf(attributes: Attributes): Edition {
+  dataVersionOf(attributes: Attributes): DataVersion {
     const { ino, version, ctimeNs, size } = attributes;
     const [nowMs, turn] = [this.context.clock.nowMs(), ++this.lastTurn];
     let fresh = this.fresh.get(ino);
@@ -48,9 +48,9 @@ export class BlockHolders {
   }
 
   /** Counts `reader` among the block's holders from now on. @returns the others, in the order to try them. */
-  refer(ino: number, edition: Edition, index: number, reader: PeerId, missed: readonly NodeId[]): NodeId[] {
+  refer(ino: number, dataVersion: DataVersion, index: number, reader: PeerId, missed: readonly NodeId[]): NodeId[] {
     const { membership, random, rpc } = this.context;
-    const key = `${ino}:${edition.id}:${index}`;
+    const key = `${ino}:${dataVersion.id}:${index}`;
     const isWorthAsking = (node: NodeId) => !missed.includes(node) && membership.view.memberOf(node)?.state === 'up';
     const others = (this.holders.get(key) ?? []).filter((node) => node !== reader && isWorthAsking(node));
     // Nobody can call a client.

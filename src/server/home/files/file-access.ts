@@ -11,10 +11,10 @@ import { toOpenFile } from '../../../net/rpc/messages/open-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { StoreFile } from '../../../store/store';
 import { release } from '../../../net/transport/slabs';
-import type { Adaptive } from '../copies/adaptive';
+import type { AdaptiveMigration } from '../copies/adaptive';
 import { CopyLocks } from '../locks/copy-locks';
 import { NO_WRITE_TOKEN } from './file-tokens';
-import type { Handle } from './handles';
+import type { HomeHandle } from './handles';
 import { writeMerged, writeRuns } from './masked-writes';
 import { describeOpen, readOpen } from './opening';
 import type { HomeParts } from '../parts';
@@ -24,42 +24,42 @@ const MAX_LOCK_WAIT_MS = 1000;
 const NO_DATA = new Uint8Array();
 
 /** Serves open files. */
-export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined): void {
+export function serveFileAccess(home: HomeParts, adaptive: AdaptiveMigration | undefined): void {
   const { context, tokens, handles, locks, reservations } = home;
-  const { followers } = handles;
+  const { mounts } = handles;
   const { rpc, counters } = context;
   const copyLocks = new CopyLocks(home);
 
   // The handle is checked again inside the gate: a writer that was given up on must not write after all.
-  const using = <T>(handle: Handle, work: (file: ReplicatedFile) => Promise<T>) =>
+  const using = <T>(handle: HomeHandle, work: (file: ReplicatedFile) => Promise<T>) =>
     work(handles.checkOpen(handle).file).catch((error: unknown) => {
       if (hasCode(error, 'EBADF')) handles.checkOpen(handle);
       throw error;
     });
-  const reading = <T>(handle: Handle, progress: () => void, work: (file: StoreFile) => Promise<T>) =>
+  const reading = <T>(handle: HomeHandle, progress: () => void, work: (file: StoreFile) => Promise<T>) =>
     tokens.reading(handle.state.ino, handle.owner, () => using(handle, work), progress);
   const changing = <T>(
-    handle: Handle,
+    handle: HomeHandle,
     progress: () => void,
     work: (file: ReplicatedFile) => Promise<T>,
     bytes?: Stripe,
   ) => tokens.changing(handle.state.ino, handle.owner, () => using(handle, work), progress, bytes);
   const changingData = async <T>(
-    handle: Handle,
+    handle: HomeHandle,
     progress: () => void,
     work: (file: ReplicatedFile) => Promise<T>,
     bytes?: Stripe,
     end = bytes?.end,
   ) => {
     const result = await changing(handle, progress, work, bytes);
-    const announcing = followers.announceChange(handle.state.ino, handle.owner, end);
+    const announcing = mounts.announceChange(handle.state.ino, handle.owner, end);
     if (announcing) await patiently(context, progress, announcing);
     return result;
   };
 
   const describe = (file: StoreFile, reader: PeerId | undefined) => describeOpen(home, file, reader);
 
-  const read = async (handle: Handle, offset: number, length: number) => {
+  const read = async (handle: HomeHandle, offset: number, length: number) => {
     const data = await readOpen(home, handle.file, offset, length);
     adaptive?.note(handle.state.ino, handle.near, 'reads', data.length, 0);
     // The reply leaves in this turn, and from then on the transport holds it.
@@ -79,7 +79,7 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
 
   /** @param isFinal The caller will not wait, so a lock in the way must really be held. */
   const clearWay = async (
-    { state: { ino } }: Handle,
+    { state: { ino } }: HomeHandle,
     peer: PeerId,
     lock: WireLock,
     isFinal: boolean,
@@ -107,69 +107,73 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     });
   });
 
-  rpc.handle(blocks.fetch, ({ handle: id, index, missed, insists }, { from, progress }) => {
+  rpc.handle(blocks.fetch, ({ handle: id, index, missed, mustSend }, { from, progress }) => {
     const handle = openedFor(id, from, 'read');
     return reading(handle, progress, async (file) => {
       const { attributes, validMs, secondaries } = await describe(file, from);
       const { ino, size } = attributes;
       const offset = index * MAX_IO_BYTES;
       const length = Math.min(MAX_IO_BYTES, size - offset);
-      const edition = validMs > 0 ? tokens.blockHolders.editionOf(attributes) : undefined;
-      if (!edition || length <= 0) return { attributes, validMs, secondaries, edition, holders: [], data: NO_DATA };
-      const holders = tokens.blockHolders.refer(ino, edition, index, from, missed);
-      if (insists || holders.length === 0)
-        return { attributes, validMs, secondaries, edition, holders: [], data: await read(handle, offset, length) };
+      const dataVersion = validMs > 0 ? tokens.blockHolders.dataVersionOf(attributes) : undefined;
+      if (!dataVersion || length <= 0)
+        return { attributes, validMs, secondaries, dataVersion, holders: [], data: NO_DATA };
+      const holders = tokens.blockHolders.refer(ino, dataVersion, index, from, missed);
+      if (mustSend || holders.length === 0)
+        return { attributes, validMs, secondaries, dataVersion, holders: [], data: await read(handle, offset, length) };
       counters.referrals++;
       adaptive?.note(ino, handle.near, 'reads', length, 0);
-      return { attributes, validMs, secondaries, edition, holders, data: NO_DATA };
+      return { attributes, validMs, secondaries, dataVersion, holders, data: NO_DATA };
     });
   });
 
-  const countWrite = (handle: Handle, offset: number, length: number) => {
+  const countWrite = (handle: HomeHandle, offset: number, length: number) => {
     adaptive?.note(handle.state.ino, handle.near, 'writes', length, offset + length);
     counters.bytesWritten += length;
   };
 
-  const endWrite = (handle: Handle, from: PeerId, data: Uint8Array, last?: Stripe, wish?: Stripe) => {
+  const endWrite = (handle: HomeHandle, from: PeerId, data: Uint8Array, last?: Stripe, wantedStripe?: Stripe) => {
     if (from !== rpc.self) release(data);
     if (handle.isClosed) return NO_WRITE_TOKEN;
-    return tokens.grantWrite(handle.state, from, last, wish, followers.unwatchedEnd(handle.state.ino, from));
+    return tokens.grantWrite(handle.state, from, last, wantedStripe, mounts.unwatchedEnd(handle.state.ino, from));
   };
 
-  rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, wish, data }, { from, progress }) => {
+  rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, wantedStripe, data }, { from, progress }) => {
     const handle = openedFor(id, from, 'write');
     const bytes = offset === undefined ? undefined : rangeOf(offset, offset + data.length);
     const work = async (file: ReplicatedFile) => {
       await file.write(data, offset ?? 'end', operation);
       countWrite(handle, offset ?? 0, data.length);
-      return endWrite(handle, from, data, bytes, wish);
+      return endWrite(handle, from, data, bytes, wantedStripe);
     };
     return changingData(handle, progress, work, bytes);
   });
 
-  rpc.handle(toHomeFiles.writePieces, ({ handle: id, operation, pieces, within, wish, data }, { from, progress }) => {
-    const handle = openedFor(id, from, 'write');
-    const ranges = pieces.map(({ offset, length }) => rangeOf(offset, offset + length));
-    const totalBytes = pieces.reduce((sum, { length }) => sum + length, 0);
-    if (totalBytes !== data.length || !ranges.every((range) => contains(within, range)))
-      throw new FsError('EINVAL', 'the pieces of a write do not match its data or its stripe');
-    const advance = () => {
-      progress();
-      tokens.noteProgress(handle.state);
-    };
-    const work = async (file: ReplicatedFile) => {
-      await file.writePieces(data, pieces, operation, advance);
-      for (const { offset, length } of pieces) countWrite(handle, offset, length);
-      return endWrite(handle, from, data, ranges.at(-1), wish);
-    };
-    return changingData(
-      handle,
-      progress,
-      work,
-      within,
-      ranges.reduce((last, { end }) => Math.max(last, end), 0),
-    );
-  });
+  rpc.handle(
+    toHomeFiles.writePieces,
+    ({ handle: id, operation, pieces, within, wantedStripe, data }, { from, progress }) => {
+      const handle = openedFor(id, from, 'write');
+      const ranges = pieces.map(({ offset, length }) => rangeOf(offset, offset + length));
+      const totalBytes = pieces.reduce((sum, { length }) => sum + length, 0);
+      if (totalBytes !== data.length || !ranges.every((range) => contains(within, range)))
+        throw new FsError('EINVAL', 'the pieces of a write do not match its data or its stripe');
+      const advance = () => {
+        progress();
+        tokens.noteProgress(handle.state);
+      };
+      const work = async (file: ReplicatedFile) => {
+        await file.writePieces(data, pieces, operation, advance);
+        for (const { offset, length } of pieces) countWrite(handle, offset, length);
+        return endWrite(handle, from, data, ranges.at(-1), wantedStripe);
+      };
+      return changingData(
+        handle,
+        progress,
+        work,
+        within,
+        ranges.reduce((last, { end }) => Math.max(last, end), 0),
+      );
+    },
+  );
 
   rpc.handle(toHomeFiles.writeMasked, (request, { from, progress }) => {
     const { offset, mask, data } = request;
@@ -223,20 +227,20 @@ export function serveFileAccess(home: HomeParts, adaptive: Adaptive | undefined)
     if (from !== rpc.self || handle.file.fd === undefined || !handle.mayBeLent) return {};
     const isWritable = handle.access !== 'read';
     // Other mounts could not be told of the kernel's writes. But once it has the file, it maps that for every open.
-    if (isWritable && followers.hasOtherThan(handle.state.ino, from) && !tokens.isLent(handle.state.ino)) return {};
+    if (isWritable && mounts.hasOtherThan(handle.state.ino, from) && !tokens.isLent(handle.state.ino)) return {};
     return (isWritable ? changing : reading)(handle, progress, (file) => {
       // The kernel's I/O would reach this copy alone.
       if ((handle.file.copy?.holders.length ?? 1) > 1 || handle.file.copy?.learner !== undefined)
         return Promise.resolve({ fd: undefined });
       if (!handle.isLent) handle.state[isWritable ? 'lentToWrite' : 'lentToRead']++;
       handle.isLent = true;
-      if (followers.hasOtherThan(handle.state.ino, from)) void followers.poll(handle.state);
+      if (mounts.hasOtherThan(handle.state.ino, from)) void mounts.poll(handle.state);
       return Promise.resolve({ fd: file.fd });
     });
   });
 
   rpc.handle(toOpenFile.reportWrites, async ({ handle }, { from }) => {
-    await followers.announceChange(handles.get(handle, from).state.ino, from);
+    await mounts.announceChange(handles.get(handle, from).state.ino, from);
     return {};
   });
 

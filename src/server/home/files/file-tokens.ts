@@ -9,22 +9,22 @@ import type { WriteToken } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import { BlockHolders } from './block-holders';
 import { RecentReaders } from './recent-readers';
-import { type Writer, Writers } from './writers';
+import { type WriteTokenHolder, WriteTokens } from './write-tokens';
 
 /** About 40 MiB. Beyond it no read token is given until some expire. */
 const MAX_FILES = 100_000;
 const SWEEP_FLOOR = 1024;
-const NO_WRITERS: readonly Writer[] = [];
+const NO_WRITERS: readonly WriteTokenHolder[] = [];
 export const NO_WRITE_TOKEN: WriteToken = { validMs: 0, stripes: [] };
 
 /** Who may cache one file. */
 export class FileState {
   /** Orders the file's I/O. */
-  readonly gate = new ReadWriteLock();
+  readonly ioLock = new ReadWriteLock();
   /** Read tokens, with when each ends. */
   readonly readers = new Map<PeerId, number>();
   /** Made when another process first writes. */
-  writers: Writers | undefined;
+  writers: WriteTokens | undefined;
   /** Calls that wait for write tokens to come back. No new ones are given meanwhile. */
   recallers = 0;
   handles = 0;
@@ -71,16 +71,16 @@ export class FileTokens {
     this.graceEndMs = context.clock.nowMs() + (context.membership.view.isFirst ? 0 : this.leaseMs * DRIFT_ALLOWANCE);
   }
 
-  /** Pass to `isUndisturbed`. */
+  /** Pass to `isUnchangedSince`. */
   get moment(): number {
     return this.changesEnded;
   }
 
   /** Whether what the store said of a file, without the gate, at some time since `moment`, is still the whole truth. */
-  isUndisturbed(ino: number, moment: number): boolean {
+  isUnchangedSince(ino: number, moment: number): boolean {
     const file = this.files.get(ino);
     if (this.isInGrace(ino)) return false;
-    return moment === this.changesEnded && (!file || (!file.writers?.holders.length && !file.gate.hasWriter));
+    return moment === this.changesEnded && (!file || (!file.writers?.holders.length && !file.ioLock.hasWriter));
   }
 
   /** Keeps the file's state until `release`. */
@@ -193,20 +193,22 @@ export class FileTokens {
     file: FileState,
     peer: PeerId,
     written: Stripe | undefined,
-    wish: Stripe | undefined,
+    wantedStripe: Stripe | undefined,
     end: number,
   ): WriteToken {
     const { clock, rpc } = this.context;
     const writesThrough = peer === rpc.self && !this.mayHoldBackHere(file);
     if (writesThrough && !file.writers) return NO_WRITE_TOKEN;
-    const writers = (file.writers ??= new Writers());
+    const writers = (file.writers ??= new WriteTokens());
     const writer = writers.of(peer);
     writer.lastWrite = written;
     if (this.isStopping || writer.recall || file.lentToRead + file.lentToWrite > 0 || writesThrough)
       return NO_WRITE_TOKEN;
     if (file.recallers === 0) {
       const isAlone = clock.nowMs() >= file.contendedUntilMs && writers.holders.every((other) => other === writer);
-      const stripe = isAlone ? WHOLE_FILE : wish && !writer.isRestless(clock.nowMs()) && writers.clip(writer, wish);
+      const stripe = isAlone
+        ? WHOLE_FILE
+        : wantedStripe && !writer.isThrashing(clock.nowMs()) && writers.clip(writer, wantedStripe);
       if (stripe && stripe.start < end && !writer.add(stripe.end <= end ? stripe : { ...stripe, end })) {
         // It starts afresh. This is not waited for, since its flush needs the gate.
         void this.recallWriter(file, writer);
@@ -217,7 +219,7 @@ export class FileTokens {
   }
 
   reclaimWrite(file: FileState, peer: PeerId, stripes: readonly Stripe[]): void {
-    if (stripes.length > 0) (file.writers ??= new Writers()).reclaim(peer, stripes);
+    if (stripes.length > 0) (file.writers ??= new WriteTokens()).reclaim(peer, stripes);
   }
 
   /** Brings in all that others have written behind, before this node stops. */
@@ -255,7 +257,7 @@ export class FileTokens {
       return { result };
     };
     try {
-      if (progress && (file.writers || !file.gate.isIdle)) (file.waiters ??= new Set()).add(progress);
+      if (progress && (file.writers || !file.ioLock.isIdle)) (file.waiters ??= new Set()).add(progress);
       if (actor !== undefined) this.noteUse(file, actor);
       for (;;) {
         if (this.isInGrace(ino)) await sleepUntil(this.context.clock, this.inheritanceOf(ino)?.tokensUntilMs ?? 0);
@@ -265,7 +267,7 @@ export class FileTokens {
           // Outside the gate, which they need in order to flush.
           await Promise.all(rivals.map((writer) => this.recallWriter(file, writer)));
         }
-        const outcome = await (changed ? file.gate.writing(enter) : file.gate.reading(enter));
+        const outcome = await (changed ? file.ioLock.writing(enter) : file.ioLock.reading(enter));
         if (outcome) return outcome.result;
       }
     } finally {
@@ -306,7 +308,7 @@ export class FileTokens {
     file.lastUseMs = nowMs;
   }
 
-  private recallWriter(file: FileState, writer: Writer): Promise<void> {
+  private recallWriter(file: FileState, writer: WriteTokenHolder): Promise<void> {
     const takeBack = async () => {
       writer.noteRecall(this.context.clock.nowMs());
       await this.recall(file, writer.peer).catch(() => this.abandon(writer.peer));
@@ -344,7 +346,11 @@ export class FileTokens {
 }
 
 /** The writers to recall first. One that also has a read token is among them, since a recall takes both. */
-function rivalsOf({ writers, readers }: FileState, actor: PeerId | undefined, bytes = WHOLE_FILE): readonly Writer[] {
+function rivalsOf(
+  { writers, readers }: FileState,
+  actor: PeerId | undefined,
+  bytes = WHOLE_FILE,
+): readonly WriteTokenHolder[] {
   if (!writers) return NO_WRITERS;
   return writers.holders.filter((writer) => writer.peer !== actor && (readers.has(writer.peer) || writer.meets(bytes)));
 }

@@ -1,17 +1,17 @@
-import type { AccessMode, Reservation, Sharing } from '../../../base/files/attributes';
+import type { AccessMode, ShareReservation, Sharing } from '../../../base/files/attributes';
 import { succeedsWithin, type Timer } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
 import { WorkUnderWay } from '../../../base/locks';
 import { type Context, leaseMsOf, patienceMsOf } from '../../../cluster/context';
 import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { Message } from '../../../net/rpc/message';
-import type { Opened } from '../../../net/rpc/messages/fields';
+import type { OpenedHandle } from '../../../net/rpc/messages/fields';
 import type { NodeId, PeerId } from '../../../net/rpc/rpc';
 import type { FileLocks } from '../locks/file-locks';
 import type { FileState, FileTokens } from './file-tokens';
-import { Followers } from './followers';
+import { OpenMounts } from './open-mounts';
 
-export interface Handle {
+export interface HomeHandle {
   readonly id: number;
   readonly file: ReplicatedFile;
   readonly state: FileState;
@@ -25,26 +25,26 @@ export interface Handle {
   /** False where the file's I/O must be seen: it should have copies, or its traffic is counted. */
   mayBeLent: boolean;
   isLent: boolean;
-  reservation: Reservation | undefined;
+  reservation: ShareReservation | undefined;
   /** It is open for writing on one of a name's equal files, and its owner has them united before it writes. */
   readonly isAmongEquals: boolean;
   isClosed: boolean;
 }
 
-type Use = Pick<Handle, 'mayBeLent'> & Partial<Pick<Handle, 'owner' | 'near' | 'isAmongEquals'>>;
+type Use = Pick<HomeHandle, 'mayBeLent'> & Partial<Pick<HomeHandle, 'owner' | 'near' | 'isAmongEquals'>>;
 
-const NO_HANDLES: readonly Handle[] = [];
+const NO_HANDLES: readonly HomeHandle[] = [];
 
 interface Owner {
   /** Its handles, by inode number. */
-  readonly files: Map<number, Set<Handle>>;
+  readonly files: Map<number, Set<HomeHandle>>;
   readonly stopWatching: (() => void) | undefined;
 }
 
 /** The files that this node holds open for others, which are the open tokens. They end with their owner. */
-export class Handles {
-  readonly followers: Followers;
-  private readonly handles = new Map<number, Handle>();
+export class HomeHandles {
+  readonly mounts: OpenMounts;
+  private readonly handles = new Map<number, HomeHandle>();
   private readonly owners = new Map<PeerId, Owner>();
   private readonly closing = new WorkUnderWay();
   /** From a random start, so that a handle from before a restart names nothing. */
@@ -55,7 +55,7 @@ export class Handles {
     private readonly tokens: FileTokens,
     private readonly locks: FileLocks,
   ) {
-    this.followers = new Followers(context, (ino) => this.ofFile(ino));
+    this.mounts = new OpenMounts(context, (ino) => this.ofFile(ino));
     this.nextId = Math.floor(context.random.fraction() * 2 ** 52);
   }
 
@@ -64,11 +64,11 @@ export class Handles {
     ino: number,
     access: AccessMode,
     { owner, near, mayBeLent, isAmongEquals = false }: Use,
-  ): Opened {
+  ): OpenedHandle {
     const { clock, config, counters, rpc } = this.context;
     const id = this.nextId++;
     const state = this.tokens.hold(ino);
-    const handle: Handle = {
+    const handle: HomeHandle = {
       id,
       file,
       state,
@@ -93,7 +93,7 @@ export class Handles {
     return this.describe(handle);
   }
 
-  describe(handle: Handle): Opened {
+  describe(handle: HomeHandle): OpenedHandle {
     const { incarnation } = this.context.rpc;
     const { copy } = handle.file;
     const sharing = this.sharingOf(handle);
@@ -101,12 +101,12 @@ export class Handles {
   }
 
   /** Those that have been claimed. */
-  ofFile(ino: number): readonly Handle[] {
+  ofFile(ino: number): readonly HomeHandle[] {
     if (!this.tokens.isOpen(ino)) return NO_HANDLES;
     return [...this.owners.values()].flatMap(({ files }) => [...(files.get(ino) ?? [])]);
   }
 
-  private sharingOf({ state, owner }: Handle): Sharing | undefined {
+  private sharingOf({ state, owner }: HomeHandle): Sharing | undefined {
     const own = owner === undefined ? 1 : (this.owners.get(owner)?.files.get(state.ino)?.size ?? 0);
     if (state.handles === own) return undefined;
     return state.lentToWrite > 0 && owner !== this.context.rpc.self ? 'unseen' : 'seen';
@@ -117,7 +117,7 @@ export class Handles {
   }
 
   /** One handle for each open file: if there is one that can read, that one. */
-  onePerFile(): Handle[] {
+  onePerFile(): HomeHandle[] {
     const writersFirst = [...this.handles.values()].sort((a, b) => +(a.access !== 'write') - +(b.access !== 'write'));
     return [...new Map(writersFirst.map((handle) => [handle.state, handle])).values()];
   }
@@ -136,24 +136,24 @@ export class Handles {
     await Promise.allSettled(open.map((handle) => this.close(handle)));
   }
 
-  find(id: number, peer: PeerId): Handle | undefined {
+  find(id: number, peer: PeerId): HomeHandle | undefined {
     const handle = this.handles.get(id);
     if (handle && handle.owner === undefined) this.assign(handle, peer);
     return handle?.owner === peer ? handle : undefined;
   }
 
   /** @throws ESTALE if the handle is gone. */
-  get(id: number, peer: PeerId): Handle {
+  get(id: number, peer: PeerId): HomeHandle {
     return this.checkOpen(this.find(id, peer));
   }
 
-  checkOpen(handle: Handle | undefined): Handle {
+  checkOpen(handle: HomeHandle | undefined): HomeHandle {
     if (handle?.isClosed === false) return handle;
     const home = this.context.membership.view.nameOf(this.context.rpc.self);
     throw new FsError('ESTALE', `node ${home} restarted, or lost touch with this process, after the file was opened`);
   }
 
-  close(handle: Handle): Promise<void> {
+  close(handle: HomeHandle): Promise<void> {
     const { id, state, owner: peer } = handle;
     handle.isClosed = true;
     handle.unclaimedExpiry?.cancel();
@@ -185,11 +185,11 @@ export class Handles {
     return this.closing.finished();
   }
 
-  private discard(handles: readonly Handle[]): void {
+  private discard(handles: readonly HomeHandle[]): void {
     void Promise.allSettled(handles.map((handle) => this.close(handle)));
   }
 
-  private assign(handle: Handle, peer: PeerId): void {
+  private assign(handle: HomeHandle, peer: PeerId): void {
     const { rpc } = this.context;
     handle.owner = peer;
     handle.unclaimedExpiry?.cancel();
@@ -202,7 +202,7 @@ export class Handles {
     owner.files.set(ino, (owner.files.get(ino) ?? new Set()).add(handle));
   }
 
-  private unassign(handle: Handle, peer: PeerId): void {
+  private unassign(handle: HomeHandle, peer: PeerId): void {
     const { state } = handle;
     const owner = this.owners.get(peer);
     const siblings = owner?.files.get(state.ino);
@@ -210,7 +210,7 @@ export class Handles {
     if (!owner || siblings?.size !== 0) return;
     owner.files.delete(state.ino);
     state.writers?.remove(peer);
-    this.followers.remove(state.ino, peer);
+    this.mounts.remove(state.ino, peer);
     if (owner.files.size > 0) return;
     owner.stopWatching?.();
     this.owners.delete(peer);

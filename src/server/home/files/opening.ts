@@ -6,10 +6,10 @@ import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { StoreFile } from '../../../store/store';
 import { takeBuffer } from '../../../net/transport/slabs';
-import type { Adaptive } from '../copies/adaptive';
-import type { Counts } from '../copies/counts';
+import type { AdaptiveMigration } from '../copies/adaptive';
+import type { CopyCounts } from '../copies/copy-counts';
 import type { HomeParts } from '../parts';
-import { describeFile } from '../names/path-access';
+import { describeFile } from './path-access';
 
 const NO_DATA = new Uint8Array();
 
@@ -32,9 +32,9 @@ export function closeHandles({ handles }: HomeParts, ids: readonly number[], own
 }
 
 /** Opens and closes files for the federation. */
-export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive | undefined): void {
+export function serveOpening(home: HomeParts, counts: CopyCounts, adaptive: AdaptiveMigration | undefined): void {
   const { context, store, inodes, tokens, handles, reservations } = home;
-  const { followers } = handles;
+  const { mounts } = handles;
   const { rpc, clock } = context;
   const { wants } = home.replicas;
 
@@ -66,7 +66,7 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
         const exits = mayWrite && reservations.awaitExits(ino, progress);
         if (exits) await exits;
         const described =
-          inlineBytes === 0 && tokens.isUndisturbed(ino, moment)
+          inlineBytes === 0 && tokens.isUnchangedSince(ino, moment)
             ? { data: NO_DATA, ...describeFile(home, stat, askedAtWallMs, undefined) }
             : await tokens.reading(
                 ino,
@@ -84,9 +84,9 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
         const use = { owner: from, near, mayBeLent: !wantsCopies && !collision, isAmongEquals: collision === 'name' };
         if (mayWrite) reservations.checkNotRunning(ino);
         const opened = handles.add(file, ino, access, use);
-        if (isMounted) followers.add(ino, from, described.attributes.size);
-        if (opened.sharing === 'unseen') void followers.poll(handles.get(opened.handle, from).state);
-        if (opened.sharing) await followers.announceOpen(ino, from, mayWrite);
+        if (isMounted) mounts.add(ino, from, described.attributes.size);
+        if (opened.sharing === 'unseen') void mounts.poll(handles.get(opened.handle, from).state);
+        if (opened.sharing) await mounts.announceOpen(ino, from, mayWrite);
         return { opened, ...described };
       } catch (error) {
         await file.close();
@@ -138,7 +138,7 @@ export function serveOpening(home: HomeParts, counts: Counts, adaptive: Adaptive
   rpc.handle(toHomeFiles.claim, ({ handle: id, near, isMounted }, { from }) => {
     const handle = handles.find(id, from);
     if (handle) handle.near = near;
-    if (handle && isMounted) followers.addLate(handle.state.ino, from);
+    if (handle && isMounted) mounts.addLate(handle.state.ino, from);
     return {};
   });
 

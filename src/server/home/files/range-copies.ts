@@ -23,7 +23,7 @@ export function serveRangeCopies({ context, handles, tokens }: HomeParts): void 
     const [outer, inner] = source.state.ino < target.state.ino ? [reading, changing] : [changing, reading];
     const copying = outer(() => inner(copy));
     const count = await patiently(context, progress, copying);
-    await handles.followers.announceChange(target.state.ino, from);
+    await handles.mounts.announceChange(target.state.ino, from);
     return { count };
   });
 }

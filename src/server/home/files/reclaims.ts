@@ -54,7 +54,7 @@ async function reopen(home: HomeParts, copy: Copy, request: Request, peer: PeerI
     throw error;
   }
   handle.reservation = request.reservation;
-  if (request.isMounted) handles.followers.addLate(copy.ino, peer);
+  if (request.isMounted) handles.mounts.addLate(copy.ino, peer);
   home.tokens.reclaimWrite(handle.state, peer, request.stripes);
   return { outcome: 'opened', opened };
 }

@@ -3,7 +3,7 @@ import { allFinished } from '../../../base/locks';
 import { findLock, type OpenedAt } from '../../../net/rpc/messages/copy-locks';
 import type { WireLock } from '../../../net/rpc/messages/fields';
 import type { LockableFile } from '../../../store/store';
-import type { Handle } from '../files/handles';
+import type { HomeHandle } from '../files/handles';
 import type { HomeParts } from '../parts';
 
 /** One in which the other federation can miss a new file, one in which this one can miss the other's, and one to spare. */
@@ -31,7 +31,7 @@ export class CopyLocks {
   }
 
   /** A lock on another copy that excludes `lock`. */
-  async find(handle: Handle, openedAt: OpenedAt | undefined, lock: WireLock): Promise<WireLock | undefined> {
+  async find(handle: HomeHandle, openedAt: OpenedAt | undefined, lock: WireLock): Promise<WireLock | undefined> {
     if (lock.type === 'none') return undefined;
     const { rpc, membership } = this.home.context;
     const { partners } = this.home.replicas;
@@ -57,7 +57,7 @@ export class CopyLocks {
    * Whether another federation may lock a different file by this name. Each makes a lock file in a store of its own
    * choice if it has not seen the other's yet.
    */
-  private async mayHaveNamesakes({ state, openedAtWallMs }: Handle, { path, homes }: OpenedAt): Promise<boolean> {
+  private async mayHaveNamesakes({ state, openedAtWallMs }: HomeHandle, { path, homes }: OpenedAt): Promise<boolean> {
     const { context, store, inodes } = this.home;
     if (!(await store.hasOtherNode())) return false;
     const stat = await store.lstat(path).catch(asNoAnswer);

@@ -10,7 +10,7 @@ import { hasCopies, type OwnInventory } from '../../replica/inventory/own-invent
 import type { Replicas } from '../../replica/replicas';
 import { type LocalEntries, type LocalStat, RemovedStoreError } from '../../../store/store';
 import { isDirectory } from '../../../store/walk';
-import type { Inodes } from '../inodes';
+import type { StoreInodes } from '../inodes';
 
 /** A check takes this share of `revalidate` to come round, which leaves time to read what has changed. */
 const CHECK_AT = 0.75;
@@ -40,7 +40,7 @@ interface Watch {
   notBeforeMs: number;
 }
 
-interface Sight {
+interface Observation {
   readonly stat: LocalStat;
   readonly stamp: string;
   readonly isSole: boolean;
@@ -74,7 +74,7 @@ export class InventoryScanner {
   constructor(
     private readonly context: Context,
     private readonly replicas: Pick<Replicas, 'catalog' | 'disk' | 'marks'>,
-    private readonly inodes: Inodes,
+    private readonly inodes: StoreInodes,
   ) {
     this.capacity = Math.min(MAX_DIRECTORIES, Math.ceil((DIRECTORIES_PER_SECOND * context.config.revalidateMs) / 1000));
     this.pacer = new Pacer(context.clock);
@@ -185,8 +185,8 @@ export class InventoryScanner {
 
     let budget = NAMES_PER_ROUND;
     for (const batch of batchesOf(due, CHECKS_AT_ONCE)) {
-      const sights = await Promise.all(batch.map((path) => this.look(path)));
-      for (const [index, path] of batch.entries()) budget -= await this.check(path, sights[index], budget);
+      const observations = await Promise.all(batch.map((path) => this.look(path)));
+      for (const [index, path] of batch.entries()) budget -= await this.check(path, observations[index], budget);
       if (this.pacer.isDue()) await this.pacer.rest();
       if (this.isClosed) return;
     }
@@ -201,27 +201,28 @@ export class InventoryScanner {
   }
 
   /** @returns how many names it has read. */
-  private async check(path: Path, sight: Sight | undefined, budget: number): Promise<number> {
+  private async check(path: Path, observation: Observation | undefined, budget: number): Promise<number> {
     const { listings } = this.inventory;
     const watch = this.watches.get(path);
     if (!watch) return 0;
-    const isUnchanged = watch.stamp !== '' && watch.stamp === sight?.stamp;
+    const isUnchanged = watch.stamp !== '' && watch.stamp === observation?.stamp;
     const hasNames = listings.get(path)?.keys !== undefined;
     if (isUnchanged && !hasNames && this.context.clock.nowMs() >= watch.notBeforeMs) this.queue.add(path);
     if (isUnchanged) return 0;
-    if (sight && (!hasNames || watch.names > budget)) {
-      this.record(path, sight, undefined);
+    if (observation && (!hasNames || watch.names > budget)) {
+      this.record(path, observation, undefined);
       return 0;
     }
-    return this.scan(path, sight, budget);
+    return this.scan(path, observation, budget);
   }
 
   /** Within a round. A directory with more than `most` names is left to the background. @returns how many it has read. */
-  private async scan(path: Path, sight: Sight | undefined, most: number): Promise<number> {
-    const found = sight && (await this.read(path, most, () => (this.pacer.isDue() ? this.pacer.rest() : undefined)));
+  private async scan(path: Path, observation: Observation | undefined, most: number): Promise<number> {
+    const found =
+      observation && (await this.read(path, most, () => (this.pacer.isDue() ? this.pacer.rest() : undefined)));
     this.queue.delete(path);
-    if (!sight) this.forget(path);
-    else this.record(path, sight, found?.keys);
+    if (!observation) this.forget(path);
+    else this.record(path, observation, found?.keys);
     if (found && !found.keys) this.queue.add(path);
     return found?.count ?? 0;
   }
@@ -230,12 +231,13 @@ export class InventoryScanner {
     const { clock } = this.context;
     const [startMs, { rounds }] = [clock.nowMs(), this];
     this.reading = path;
-    const sight = await this.look(path);
+    const observation = await this.look(path);
     const room = Math.max(FEW_NAMES, MAX_NAMES - this.names);
-    const found = sight && (await this.read(path, room, () => this.pause()));
+    const found = observation && (await this.read(path, room, () => this.pause()));
     // A round that came in between may have ended the reservations of names that this reading missed.
-    const now = rounds === this.rounds ? sight : await this.look(path);
-    const isGood = now === sight || (this.reading === path && now?.stamp !== '' && now?.stamp === sight?.stamp);
+    const now = rounds === this.rounds ? observation : await this.look(path);
+    const isGood =
+      now === observation || (this.reading === path && now?.stamp !== '' && now?.stamp === observation?.stamp);
     this.queue.delete(path);
     if (!now) {
       this.forget(path);
@@ -245,7 +247,7 @@ export class InventoryScanner {
     watch.notBeforeMs = clock.nowMs() + (found?.keys ? REST * (clock.nowMs() - startMs) : RETRY_MS);
   }
 
-  private async look(path: Path): Promise<Sight | undefined> {
+  private async look(path: Path): Promise<Observation | undefined> {
     const { disk, catalog } = this.replicas;
     const askedAtWallMs = this.context.clock.wallMs();
     const stat = (await disk.looking(() => disk.look(path)).catch(asNoAnswer))?.stat;
@@ -294,7 +296,7 @@ export class InventoryScanner {
     return this.inventory.tracks(directory) && !isImmutable(this.context.config, directory);
   }
 
-  private record(path: Path, { stat, stamp, isSole }: Sight, found: Listing['keys']): Watch {
+  private record(path: Path, { stat, stamp, isSole }: Observation, found: Listing['keys']): Watch {
     const { inventory } = this;
     const watch = this.watches.get(path) ?? { stamp, names: 0, notBeforeMs: -Infinity };
     const count = found?.reduce((sum, part) => sum + part.length, 0) ?? 0;

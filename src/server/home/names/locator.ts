@@ -9,7 +9,7 @@ import { pathOf } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { LocalStat, Store } from '../../../store/store';
-import type { Inodes } from '../inodes';
+import type { StoreInodes } from '../inodes';
 import { isDirectory, walk } from '../../../store/walk';
 
 const MAX_DIRECTORY_RENAMES = 1024;
@@ -20,7 +20,7 @@ const MAX_REMEMBERED_BYTES = 8 << 20;
 export class Locator {
   private readonly directoryRenames: { from: Path; to: Path }[] = [];
   /** By inode number. No path: removed for good. */
-  private readonly fates = new LRUCache<number, { generation: number; path?: Path }>({
+  private readonly lastKnown = new LRUCache<number, { generation: number; path?: Path }>({
     maxSize: MAX_REMEMBERED_BYTES,
     sizeCalculation: ({ path }) => 150 + (path?.length ?? 0),
   });
@@ -32,7 +32,7 @@ export class Locator {
   constructor(
     private readonly context: Context,
     { store, catalog, partners }: Replicas,
-    private readonly inodes: Inodes,
+    private readonly inodes: StoreInodes,
   ) {
     this.store = store;
     context.rpc.handle(toHomeNames.locate, async (request, call) => {
@@ -43,14 +43,14 @@ export class Locator {
         begun = this.renamesBegun;
         if (this.renamesUnderWay.size > 0) await Promise.allSettled(this.renamesUnderWay);
         const recorded = catalog.copies.get(ino)?.names.map(pathOf) ?? [catalog.folders.get(ino)?.path];
-        for (const start of [...recorded, this.fates.get(ino)?.path, lastPath]) {
+        for (const start of [...recorded, this.lastKnown.get(ino)?.path, lastPath]) {
           const path = await this.follow(request, start);
           if (path !== undefined) return { path, mayBeElsewhere: false };
         }
       }
       const copy = catalog.copies.get(ino);
-      const fate = this.fates.get(ino);
-      const isGone = fate?.generation === generation && fate.path === undefined;
+      const known = this.lastKnown.get(ino);
+      const isGone = known?.generation === generation && known.path === undefined;
       const isBornHere = homeOfInode(ino) === context.rpc.self && !isIssued(ino);
       const mayBeElsewhere = !isBornHere || copy !== undefined || catalog.lent.has(ino) || catalog.folders.has(ino);
       const isToScan = request.scan && !isGone && !mayBeElsewhere;
@@ -59,12 +59,12 @@ export class Locator {
   }
 
   noteName(stat: LocalStat, path: Path): void {
-    this.fates.set(this.inodes.inoOf(stat), { generation: this.inodes.generationOf(stat), path });
+    this.lastKnown.set(this.inodes.inoOf(stat), { generation: this.inodes.generationOf(stat), path });
   }
 
   /** On a disk without generations, a new file can look like one that has been removed. */
   noteMade(ino: number): void {
-    this.fates.delete(ino);
+    this.lastKnown.delete(ino);
   }
 
   /** Call as soon as the store has been asked for `rename`. */
@@ -84,7 +84,7 @@ export class Locator {
   noteLastNameRemoved(stat: LocalStat): void {
     // Without generations, the next file to get this number would pass for the removed one.
     if (this.inodes.generationOf(stat) === 0) return;
-    this.fates.set(this.inodes.inoOf(stat), { generation: this.inodes.generationOf(stat) });
+    this.lastKnown.set(this.inodes.inoOf(stat), { generation: this.inodes.generationOf(stat) });
   }
 
   private async follow(file: Identity, start: Path | undefined): Promise<Path | undefined> {

@@ -5,13 +5,13 @@ import { homeOfInode } from '../../../base/files/inode-number';
 import { isWithin, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
 import { checkEpoch, isIntact, patiently } from '../../../cluster/context';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
-import type { LocalDirectory } from '../../../net/rpc/messages/fields';
+import type { DirectoryStat } from '../../../net/rpc/messages/fields';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { isPlainCopy } from '../../../store/in-use';
 import type { Call } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
-import type { Adaptive } from '../copies/adaptive';
-import { Announcer } from './announcer';
+import type { AdaptiveMigration } from '../copies/adaptive';
+import { InventoryUpdater } from './inventory-updater';
 import { checkPaths, holdingPaths, type HomeParts } from '../parts';
 import { Subscribers } from './subscribers';
 import { isDirectory, statOrFail } from '../../../store/walk';
@@ -25,14 +25,14 @@ export class NameChanges {
   private readonly unsyncedStandIns = new LRUCache<number, true>({ maxSize: MAX_UNSYNCED, sizeCalculation: () => 1 });
 
   private readonly subscribers: Subscribers;
-  private readonly announcer: Announcer;
+  private readonly inventory: InventoryUpdater;
 
   constructor(
     private readonly home: HomeParts,
-    private readonly adaptive: Adaptive | undefined,
+    private readonly adaptive: AdaptiveMigration | undefined,
   ) {
     const { rpc, membership } = home.context;
-    this.announcer = new Announcer(home.context.clock, home.replicas);
+    this.inventory = new InventoryUpdater(home.context.clock, home.replicas);
     this.subscribers = new Subscribers(home.context, (ino) => [
       ...home.handles.ownersOf(ino),
       ...home.tokens.recentReaders.of(ino),
@@ -55,11 +55,11 @@ export class NameChanges {
   }
 
   private create(request: RequestOf<Messages['create']>): Promise<ReplyOf<Messages['create']>> {
-    const { operation, path, file, open, report, wantsToken } = request;
-    const { context, store, inodes, journals, handles, tokens, locator, replicas } = this.home;
-    const { announcer } = this;
+    const { operation, path, file, open, isFromManager, wantsToken } = request;
+    const { context, store, inodes, changeLogs, handles, tokens, locator, replicas } = this.home;
+    const { inventory } = this;
     const make = async () => {
-      const outcome = await journals.recording(parentOf(path), async (note) => {
+      const outcome = await changeLogs.recording(parentOf(path), async (note) => {
         const created = await (open ? store.create(path, file, open, operation) : store.make(path, file, operation));
         note(nameOf(path), typeOf(file.mode));
         return created;
@@ -69,17 +69,17 @@ export class NameChanges {
         const stat = 'close' in outcome ? await outcome.stat() : outcome;
         if (isDirectory(stat)) inodes.unmask(stat);
         const attributes = inodes.attributesOf(stat);
-        if (isDirectory(stat)) announcer.made(path, attributes);
+        if (isDirectory(stat)) inventory.made(path, attributes);
         locator.noteMade(attributes.ino);
-        const parent = report ? await this.parentOf(path) : undefined;
+        const parent = isFromManager ? await this.parentOf(path) : undefined;
         // Only a token's holder asks for itself; a manager asks for someone that it alone knows by number.
-        const use = { owner: report ? undefined : context.rpc.self, mayBeLent: !made?.copy };
+        const use = { owner: isFromManager ? undefined : context.rpc.self, mayBeLent: !made?.copy };
         const opened = made && open && handles.add(made, attributes.ino, open, use);
         // Only a mount wants a token for a file that it makes.
-        if (opened && wantsToken && !report) handles.followers.add(attributes.ino, context.rpc.self, 0);
+        if (opened && wantsToken && !isFromManager) handles.mounts.add(attributes.ino, context.rpc.self, 0);
         if (opened) this.adaptive?.noteOpen(attributes.ino, path, 0);
         replicas.applied.note(operation, attributes.ino, opened);
-        const validMs = wantsToken && !report ? tokens.grantRead(attributes.ino, context.rpc.self) : 0;
+        const validMs = wantsToken && !isFromManager ? tokens.grantRead(attributes.ino, context.rpc.self) : 0;
         return { attributes, opened, parent, validMs };
       } catch (error) {
         await made?.close();
@@ -87,14 +87,14 @@ export class NameChanges {
       }
     };
     const made = holdingPaths(this.home, [path], request.expected, () =>
-      this.fenced(request, make, () => announcer.making(path, file)),
+      this.fenced(request, make, () => inventory.making(path, file)),
     );
-    return typeOf(file.mode) === 'directory' ? made.catch((error: unknown) => announcer.retract(path, error)) : made;
+    return typeOf(file.mode) === 'directory' ? made.catch((error: unknown) => inventory.retract(path, error)) : made;
   }
 
   remove(request: RequestOf<Messages['remove']>, progress?: () => void): Promise<ReplyOf<Messages['remove']>> {
-    const { operation, path, report } = request;
-    const { store, journals, replicas } = this.home;
+    const { operation, path, isFromManager } = request;
+    const { store, changeLogs, replicas } = this.home;
     const remove = async () => {
       if (
         request.provenCtimeNs !== undefined &&
@@ -105,16 +105,16 @@ export class NameChanges {
       }
       const stat = await statOrFail(store, path);
       await this.changingLinks([stat], progress, () =>
-        journals.recording(parentOf(path), async (note) => {
+        changeLogs.recording(parentOf(path), async (note) => {
           await (request.isDirectory ? store.rmdir(path, operation) : store.unlink(path, operation));
           note(nameOf(path));
         }),
       );
       replicas.applied.note(operation);
       this.noteRemoved(stat, path);
-      return { parent: report ? await this.parentOf(path) : undefined };
+      return { parent: isFromManager ? await this.parentOf(path) : undefined };
     };
-    const announce = () => request.isDirectory && this.announcer.removingDirectory(path);
+    const announce = () => request.isDirectory && this.inventory.removingDirectory(path);
     return holdingPaths(this.home, [path], request.expected, () => this.fenced(request, remove, announce));
   }
 
@@ -125,7 +125,7 @@ export class NameChanges {
       this.fenced(
         request,
         () => this.renameHeld(request, source, progress),
-        () => this.announcer.moving(from, to, isDirectory(source)),
+        () => this.inventory.moving(from, to, isDirectory(source)),
       );
     const asFile = await holdingPaths(this.home, [from, to], request.expected, async () => {
       const source = await statOrFail(store, from);
@@ -139,11 +139,11 @@ export class NameChanges {
   }
 
   private async renameHeld(
-    { epoch, operation, from, to, replace, report, provenCtimeNs }: RequestOf<Messages['rename']>,
+    { epoch, operation, from, to, replace, isFromManager, provenCtimeNs }: RequestOf<Messages['rename']>,
     source: LocalStat,
     progress?: () => void,
   ): Promise<ReplyOf<Messages['rename']>> {
-    const { store, inodes, journals, locator, replicas } = this.home;
+    const { store, inodes, changeLogs, locator, replicas } = this.home;
     const { marks, applied } = replicas;
     if (provenCtimeNs !== undefined) await this.setAsideUnlessCopy(epoch, to, provenCtimeNs);
     const target = await store.lstat(to);
@@ -152,12 +152,12 @@ export class NameChanges {
       return { isSameFile: true };
     }
     // What a token's holder moves, no other node has.
-    const isShared = report && isDirectory(source) && !isWithin(to, from) && !isWithin(from, to);
+    const isShared = isFromManager && isDirectory(source) && !isWithin(to, from) && !isWithin(from, to);
     if (isShared) marks.noteMove(from, to);
     if (isShared) await marks.published();
     await this.changingLinks(target ? [source, target] : [source], progress, () =>
-      journals.recording(parentOf(from), (noteSource) =>
-        journals.recording(parentOf(to), async (noteTarget) => {
+      changeLogs.recording(parentOf(from), (noteSource) =>
+        changeLogs.recording(parentOf(to), async (noteTarget) => {
           await locator.moving(source, from, to, store.rename(from, to, replace, operation));
           noteSource(nameOf(from));
           noteTarget(nameOf(to), typeOf(source.mode));
@@ -169,7 +169,7 @@ export class NameChanges {
     if (target) this.noteRemoved(target, to);
     this.adaptive?.noteRename(inodes.inoOf(source), to);
     if (isDirectory(source)) this.subscribers.noteRename(inodes.inoOf(source), to);
-    if (!report) return { isSameFile: false };
+    if (!isFromManager) return { isSameFile: false };
     return { isSameFile: false, sourceParent: await this.parentOf(from), parent: await this.parentOf(to) };
   }
 
@@ -180,17 +180,17 @@ export class NameChanges {
     const stat = await store.lstat(path);
     if (!stat) return false;
     const to = await replicas.disk.conflictPathFor(path);
-    await this.renameHeld({ epoch, operation: 0, from: path, to, replace: false, report: false }, stat);
+    await this.renameHeld({ epoch, operation: 0, from: path, to, replace: false, isFromManager: false }, stat);
     return true;
   }
 
   private link(request: RequestOf<Messages['link']>, progress: () => void): Promise<ReplyOf<Messages['link']>> {
-    const { operation, from, to, report } = request;
-    const { store, inodes, journals, locator, replicas } = this.home;
+    const { operation, from, to, isFromManager } = request;
+    const { store, inodes, changeLogs, locator, replicas } = this.home;
     const link = async () => {
       const source = await statOrFail(store, from);
       const linked = await this.changingLinks([source], progress, () =>
-        journals.recording(parentOf(to), async (note) => {
+        changeLogs.recording(parentOf(to), async (note) => {
           await store.link(from, to, operation);
           note(nameOf(to), typeOf(source.mode));
           replicas.applied.note(operation);
@@ -198,21 +198,21 @@ export class NameChanges {
         }),
       );
       locator.noteName(source, to);
-      return { attributes: inodes.attributesOf(linked), parent: report ? await this.parentOf(to) : undefined };
+      return { attributes: inodes.attributesOf(linked), parent: isFromManager ? await this.parentOf(to) : undefined };
     };
     return holdingPaths(this.home, [from, to], request.expected, () =>
-      this.fenced(request, link, () => this.announcer.moving(from, to, false)),
+      this.fenced(request, link, () => this.inventory.moving(from, to, false)),
     );
   }
 
   /** Makes a directory that the federation already has, leaving what is seen of it and of its parent as it was. */
   makeStandIn({ epoch, path, like }: RequestOf<Messages['makeStandIn']>) {
-    const { context, store, inodes, journals, treeLock } = this.home;
+    const { context, store, inodes, changeLogs, treeLock } = this.home;
     const parentPath = parentOf(path);
     const make = async () => {
       if (!isDirectory(await store.lstat(path))) {
         const before = inodes.directoryOf(await statOrFail(store, parentPath));
-        const isUnranked = await journals.recording(parentPath, async (note) => {
+        const isUnranked = await changeLogs.recording(parentPath, async (note) => {
           const outcome = await store.makeStandIn(path, like).catch(async (error: unknown) => {
             // A hidden mirror can come into view at any moment, and serves as well.
             if (hasCode(error, 'EEXIST') && isDirectory(await store.lstat(path))) return false;
@@ -231,7 +231,7 @@ export class NameChanges {
       }
       return { parent: await this.parentOf(path) };
     };
-    return treeLock.writing(() => this.fenced({ epoch, operation: 0 }, make, () => this.announcer.making(path, like)));
+    return treeLock.writing(() => this.fenced({ epoch, operation: 0 }, make, () => this.inventory.making(path, like)));
   }
 
   /** A program syncs the directories that it made. It knows nothing of stand-ins, so their names are synced for it. */
@@ -299,7 +299,7 @@ export class NameChanges {
   }
 
   /** The change has happened, so a failure to describe its parent must not be reported as its own. */
-  private async parentOf(path: Path): Promise<LocalDirectory | undefined> {
+  private async parentOf(path: Path): Promise<DirectoryStat | undefined> {
     const stat = await this.home.store.lstat(parentOf(path)).catch(() => undefined);
     return stat && this.home.inodes.directoryOf(stat);
   }

@@ -39,11 +39,11 @@ export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Rep
       await changes.makeStandIn({ epoch, path, like: { ...inodes.attributesOf(source), ...catalog.issueLineage() } });
     };
     await ensure(parentOf(to));
-    await changes.rename({ epoch, report: true, operation: 0, from, to, replace: true });
+    await changes.rename({ epoch, isFromManager: true, operation: 0, from, to, replace: true });
   };
 
   const finishFile = async (epoch: number, { from, to, sources, targets }: Intent) => {
-    const change = { epoch, report: true, operation: 0 };
+    const change = { epoch, isFromManager: true, operation: 0 };
     const [source, target] = [await attributesAt(from), await attributesAt(to)];
     // One that has been written to since is no longer the file that the user asked to replace.
     const replace = targets.some((file) => isSame(file, target) && file.mtimeNs === target?.mtimeNs);
@@ -58,7 +58,7 @@ export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Rep
     }
   };
 
-  rpc.handle(toHomeNames.intend, async ({ epoch, intent }) => {
+  rpc.handle(toHomeNames.holdIntent, async ({ epoch, intent }) => {
     await enterEpoch(membership, epoch);
     applied.checkNotWithdrawn(intent.id);
     intents.hold(intent);
@@ -66,28 +66,28 @@ export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Rep
     return {};
   });
 
-  rpc.handle(toHomeNames.forget, async ({ epoch, id }) => {
+  rpc.handle(toHomeNames.dropIntent, async ({ epoch, id }) => {
     checkEpoch(membership, epoch);
     intents.drop(id);
     await journal.flush();
     return {};
   });
 
-  rpc.handle(toHomeNames.rollCall, async ({ epoch }, { progress }) => {
+  rpc.handle(toHomeNames.listIntents, async ({ epoch }, { progress }) => {
     await quiesce(epoch, progress);
     await marks.published();
     await vanished.report(progress);
     return { intents: intents.orphans(membership.view) };
   });
 
-  rpc.handle(toHomeNames.hasArrived, async ({ epoch, intent: { id, to, sources } }, { progress }) => {
+  rpc.handle(toHomeNames.isRenamed, async ({ epoch, intent: { id, to, sources } }, { progress }) => {
     applied.withdraw(id);
     await quiesce(epoch, progress);
     const found = await attributesAt(to);
-    return { hasArrived: sources.some((file) => isSame(file, found) || !!catalog.copies.get(file.ino)?.linkAt(to)) };
+    return { isRenamed: sources.some((file) => isSame(file, found) || !!catalog.copies.get(file.ino)?.linkAt(to)) };
   });
 
-  rpc.handle(toHomeNames.finish, async ({ epoch, intent, mustAct, rest }, { progress }) => {
+  rpc.handle(toHomeNames.finishIntent, async ({ epoch, intent, mustAct, rest }, { progress }) => {
     await quiesce(epoch, progress);
     if (mustAct) {
       await (intent.isDirectory ? finishDirectory : finishFile)(epoch, intent).catch((error: unknown) => {

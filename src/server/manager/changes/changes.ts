@@ -12,8 +12,8 @@ import type { Call, NodeId } from '../../../net/rpc/rpc';
 import { AGAIN, type Directories } from '../directories';
 import { endExclusive } from '../merge/dirmerge';
 import { awaitSubscribers, checkFileIsExpected, onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
-import type { Part } from '../parts';
-import { changeName, settle } from '../merge/settle';
+import type { DirectoryPart } from '../directory-parts';
+import { changeName, resolveConflicts } from './conflicts';
 
 type Messages = typeof toManager;
 const OWNER_MAY_LIST = 0o500;
@@ -23,25 +23,25 @@ export async function create(
   { directory: path, name, file, home, open, by, operation, expected }: RequestOf<Messages['create']>,
   { progress }: Call,
 ): Promise<ReplyOf<Messages['create']>> {
-  const { term } = directories;
+  const { scope } = directories;
   const visit = { directory: path, need: 'names', progress } as const;
-  if (looksLikeConflictName(name)) await settle(directories, visit, name);
+  if (looksLikeConflictName(name)) await resolveConflicts(directories, visit, name);
   for (;;) {
     const outcome = await directories.withName(visit, name, async (directory) => {
       directory.checkIsExpected(expected);
       if (directory.names.index.get(name)) throw new FsError('EEXIST');
-      if (!directory.parts.has(home) || term.nowMs() < directory.graceEndMs)
+      if (!directory.parts.has(home) || scope.nowMs() < directory.graceEndMs)
         return { waitUntilMs: directory.graceEndMs };
       await directory.recall(name, by);
-      const request = { epoch: term.epoch, operation, report: true, path: join(path, name), file, open };
-      const made = await onHomes(directory, () => term.order(home, toHomeNames.create, request).catch(parentIsGone));
+      const request = { epoch: scope.epoch, operation, isFromManager: true, path: join(path, name), file, open };
+      const made = await onHomes(directory, () => scope.command(home, toHomeNames.create, request).catch(parentIsGone));
       directory.names.set(name, home, typeOf(file.mode));
       directory.update(home, made.parent);
       return { made };
     });
     if (outcome.made) return outcome.made;
-    await term.sleepUntil(outcome.waitUntilMs);
-    await directories.extend(visit, home);
+    await scope.sleepUntil(outcome.waitUntilMs);
+    await directories.addHome(visit, home);
   }
 }
 
@@ -75,7 +75,7 @@ export async function remove(
     if (!wasThere) throw new FsError('ENOENT');
     return homes;
   });
-  if (isDirectory) await awaitSubscribers(directories.term, homes, join(path, name));
+  if (isDirectory) await awaitSubscribers(directories.scope, homes, join(path, name));
 }
 
 /** Under the name's lock, so that whatever this manager was doing about the operation has ended. */
@@ -84,9 +84,9 @@ export async function outcome(
   { epoch, directory, name, operation }: RequestOf<Messages['outcome']>,
   { progress }: Call,
 ): Promise<ReplyOf<Messages['outcome']>> {
-  const { term } = directories;
-  const ask = async (home: NodeId) => ({ home, ...(await term.ask(home, toHomeNames.outcome, { epoch, operation })) });
-  const askAll = () => allFinished(term.view.up.map(ask));
+  const { scope } = directories;
+  const ask = async (home: NodeId) => ({ home, ...(await scope.ask(home, toHomeNames.outcome, { epoch, operation })) });
+  const askAll = () => allFinished(scope.view.up.map(ask));
   const answers = await directories
     .withName({ directory, need: 'homes', progress }, name, askAll)
     .catch((error: unknown) => (hasCode(error, 'ENOLINK') ? askAll() : Promise.reject(error as FsError)));
@@ -100,41 +100,43 @@ export async function handOver(
   { from, progress }: Call,
 ): Promise<void> {
   const visit = { directory: path, need: 'names', progress } as const;
-  await directories.extend(visit, node);
+  await directories.addHome(visit, node);
   await changeName(directories, visit, name, async (directory) => {
-    const { names, parts, term } = directory;
+    const { names, parts, scope } = directory;
     const type = names.typeAt(name, from);
     if (type === undefined || names.homesOf(name).length > 1 || !parts.has(node))
       throw new FsError('ESTALE', 'its name has changed');
     await directory.recall(name);
-    await onHomes(directory, () => term.ask(from, toHomeCopies.handOver, { epoch, path: join(path, name), ino, node }));
+    await onHomes(directory, () =>
+      scope.ask(from, toHomeCopies.handOver, { epoch, path: join(path, name), ino, node }),
+    );
     names.set(name, from, undefined);
     names.set(name, node, type);
   });
 }
 
 /** Makes a subdirectory on one more node: for its manager, or for a caller who found it only on lost nodes. */
-export async function extend(
+export async function addSubdirectoryHome(
   directories: Directories,
-  { directory: path, name, attachment, home, like }: RequestOf<Messages['extend']>,
+  { directory: path, name, attachment, home, like }: RequestOf<Messages['addSubdirectoryHome']>,
   { progress }: Call,
 ): Promise<void> {
-  const { term } = directories;
+  const { scope } = directories;
   // A manager has just had its own directory checked, and with it this one.
   const visit = { directory: path, need: 'names', progress, isFresh: attachment !== undefined } as const;
-  await directories.extend(visit, home);
+  await directories.addHome(visit, home);
   await changeName(directories, visit, name, async (directory) => {
     if (!directory.parts.has(home)) return;
     if (attachment === undefined) {
-      if (directory.names.homesOf(name).some((node) => term.view.up.includes(node))) return;
+      if (directory.names.homesOf(name).some((node) => scope.view.up.includes(node))) return;
       await directory.recall(name);
     }
     // If it has been retired meanwhile, the asker knows and starts over.
     else if ((directory.attached.get(name) ?? 0) < attachment) return;
     // The holder adds the subdirectories that are only elsewhere to its own, and this one is about to be its own.
     if (directory.tokens.exclusive?.home === home) await directory.tokens.recallNames([]);
-    const request = { epoch: term.epoch, path: join(path, name), like };
-    const made = await onHomes(directory, () => term.ask(home, toHomeNames.makeStandIn, request).catch(parentIsGone));
+    const request = { epoch: scope.epoch, path: join(path, name), like };
+    const made = await onHomes(directory, () => scope.ask(home, toHomeNames.makeStandIn, request).catch(parentIsGone));
     directory.names.set(name, home, 'directory');
     directory.update(home, made.parent);
   });
@@ -145,12 +147,12 @@ export function setAttributes(
   { directory: path, changes, by, expected }: RequestOf<Messages['setAttributes']>,
   { from, progress }: Call,
 ): Promise<ReplyOf<Messages['setAttributes']>> {
-  const { term } = directories;
+  const { scope } = directories;
   const visit = { directory: path, need: 'homes', progress } as const;
   const change = () =>
     directories.withWhole(visit, async (directory) => {
       const { tokens, parts } = directory;
-      await term.sleepUntil(directory.graceEndMs);
+      await scope.sleepUntil(directory.graceEndMs);
       await endExclusive(directory, progress, from);
       if (parts.size === 0) return AGAIN;
       directory.checkIsExpected(expected);
@@ -159,14 +161,14 @@ export function setAttributes(
         changes.mode !== undefined && modes.some((mode) => (mode & OWNER_MAY_LIST) !== OWNER_MAY_LIST);
       await (mayChangeAccess ? tokens.recallAllShared() : tokens.recallNames([], by));
       const request = { operation: 0, path, changes, isDirectory: true };
-      const apply = async ([home, part]: [NodeId, Part]) => {
-        const { attributes } = await term.order(home, toHomeFiles.setAttributes, request).catch(parentIsGone);
+      const apply = async ([home, part]: [NodeId, DirectoryPart]) => {
+        const { attributes } = await scope.command(home, toHomeFiles.setAttributes, request).catch(parentIsGone);
         part.local = { ...part.local, attributes };
       };
       await onHomes(directory, () => allFinished([...parts].map(apply)));
       if (changes.mtimeNs !== undefined) directory.times.noteSet(parts);
-      if (mayChangeAccess) directory.distrust();
+      if (mayChangeAccess) directory.invalidate();
       return { attributes: directory.describe().attributes };
     });
-  return directories.shaping.holding(path, change);
+  return directories.modeLocks.holding(path, change);
 }

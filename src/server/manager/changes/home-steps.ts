@@ -6,15 +6,15 @@ import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { subscriptions } from '../../../net/rpc/messages/subscriptions';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { Term } from '../term';
+import type { EpochScope } from '../epoch-scope';
 import type { VirtualDirectory } from '../virtual-directory';
 
 /**
  * Lets the mounts that hold a directory follow its rename to `path`, or its removal there. Call with no lock held. The
  * change has been made, so this does not fail.
  */
-export async function awaitSubscribers(term: Term, homes: readonly NodeId[], path: Path): Promise<void> {
-  await Promise.allSettled(homes.map((home) => term.ask(home, subscriptions.awaitSubscribers, { path })));
+export async function awaitSubscribers(scope: EpochScope, homes: readonly NodeId[], path: Path): Promise<void> {
+  await Promise.allSettled(homes.map((home) => scope.ask(home, subscriptions.awaitSubscribers, { path })));
 }
 
 /** With the name's lock held, before its file is replaced or removed. @throws EIDRM if the caller expects another. */
@@ -27,7 +27,7 @@ export async function checkFileIsExpected(
   const binding = expected.some((each) => each.path === path) ? directory.collisions.bindingOf(name) : undefined;
   const home = binding?.type === 'directory' ? undefined : binding?.homes[0];
   if (home === undefined) return;
-  const { attributes } = await directory.term.ask(home, toHomeFiles.stat, { path, wantsToken: false });
+  const { attributes } = await directory.scope.ask(home, toHomeFiles.stat, { path, wantsToken: false });
   if (attributes) checkExpected(expected, path, attributes);
 }
 
@@ -36,7 +36,7 @@ export async function onHomes<T>(directory: VirtualDirectory, steps: () => Promi
   try {
     return await steps();
   } catch (error) {
-    directory.distrust();
+    directory.invalidate();
     throw error;
   }
 }
@@ -69,13 +69,20 @@ export async function removeCopies(
   proofs: Proofs,
   operation = 0,
 ): Promise<boolean> {
-  const { term, names } = directory;
+  const { scope, names } = directory;
   const path = join(directory.path, name);
   const remove = async (home: NodeId) => {
     const isDirectory = names.typeAt(name, home) === 'directory';
-    const request = { epoch: term.epoch, operation, report: true, path, isDirectory, provenCtimeNs: proofs.get(home) };
+    const request = {
+      epoch: scope.epoch,
+      operation,
+      isFromManager: true,
+      path,
+      isDirectory,
+      provenCtimeNs: proofs.get(home),
+    };
     try {
-      directory.update(home, (await term.order(home, toHomeNames.remove, request, directory.progress)).parent);
+      directory.update(home, (await scope.command(home, toHomeNames.remove, request, directory.progress)).parent);
       names.set(name, home, undefined);
       return true;
     } catch (error) {
@@ -89,9 +96,9 @@ export async function removeCopies(
 
 /** @throws ENOTEMPTY if any home has something in the subdirectory. */
 export async function checkEmpty(directory: VirtualDirectory, name: Name): Promise<void> {
-  const { term, names } = directory;
-  const request = { epoch: term.epoch, path: join(directory.path, name) };
-  const answers = await allFinished(names.homesOf(name).map((home) => term.ask(home, toHomeNames.isEmpty, request)));
+  const { scope, names } = directory;
+  const request = { epoch: scope.epoch, path: join(directory.path, name) };
+  const answers = await allFinished(names.homesOf(name).map((home) => scope.ask(home, toHomeNames.isEmpty, request)));
   if (answers.some(({ isEmpty }) => !isEmpty)) throw new FsError('ENOTEMPTY');
 }
 

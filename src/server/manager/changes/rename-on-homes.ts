@@ -14,11 +14,11 @@ import type { VirtualDirectory } from '../virtual-directory';
  */
 export async function renameOnHomes(
   directory: VirtualDirectory,
-  { name, from, type, homes, operation }: RequestOf<typeof toManager.receive>,
-): Promise<ReplyOf<typeof toManager.receive>> {
-  const { term, names } = directory;
+  { name, from, type, homes, operation }: RequestOf<typeof toManager.takeTarget>,
+): Promise<ReplyOf<typeof toManager.takeTarget>> {
+  const { scope, names } = directory;
   const to = join(directory.path, name);
-  const change = { epoch: term.epoch, operation, report: true };
+  const change = { epoch: scope.epoch, operation, isFromManager: true };
   const [replaced, proofs] = [names.homesOf(name), proofsOf(directory, name)];
   const renamed = new Set<NodeId>();
   const replies = new Map<NodeId, ReplyOf<typeof toHomeNames.rename>>();
@@ -27,7 +27,7 @@ export async function renameOnHomes(
     // A file that another program has just put there is one that the user did not ask to replace.
     const replace = replaced.includes(home);
     const request = { ...change, from, to, replace, provenCtimeNs: proofs.get(home) };
-    const reply = await term.order(home, toHomeNames.rename, request, directory.progress);
+    const reply = await scope.command(home, toHomeNames.rename, request, directory.progress);
     replies.set(home, reply);
     if (reply.isSameFile) return false;
     renamed.add(home);
@@ -37,11 +37,11 @@ export async function renameOnHomes(
   };
   const renameOrUnlink = async (home: NodeId) => {
     if (await rename(home)) return;
-    const { parent } = await term.order(home, toHomeNames.remove, { ...change, path: from, isDirectory: false });
+    const { parent } = await scope.command(home, toHomeNames.remove, { ...change, path: from, isDirectory: false });
     replies.set(home, { isSameFile: true, sourceParent: parent });
   };
   const renameBack = async (home: NodeId) => {
-    await term.order(home, toHomeNames.rename, { ...change, from: to, to: from, replace: false });
+    await scope.command(home, toHomeNames.rename, { ...change, from: to, to: from, replace: false });
     names.set(name, home, undefined);
   };
   const undo = async (error: unknown): Promise<never> => {

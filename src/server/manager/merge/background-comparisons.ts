@@ -22,8 +22,8 @@ export class BackgroundComparisons {
 }
 
 async function compareSampled(directory: VirtualDirectory): Promise<void> {
-  const { term, collisions, lock } = directory;
-  const due = () => (term.isOver || directory.isRetired ? [] : [...collisions.sampled]);
-  await collisions.study(due(), 'full', idle);
+  const { scope, collisions, lock } = directory;
+  const due = () => (scope.isOver || directory.isRetired ? [] : [...collisions.sampled]);
+  await collisions.compareAhead(due(), 'full', idle);
   await lock.writing(() => collisions.judge(due(), 'full', idle));
 }

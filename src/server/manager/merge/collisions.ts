@@ -4,9 +4,9 @@ import type { Name, Path } from '../../../base/path';
 import type { Binding } from '../../../net/rpc/messages/fields';
 import type { ProvenFile } from '../../../net/rpc/messages/home-copies';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { compare, type Comparison, type Depth, type Group } from './compare';
+import { compare, type Comparison, type ComparisonDepth, type EqualFiles } from './compare';
 import type { MergedNames } from './merged-names';
-import type { Term } from '../term';
+import type { EpochScope } from '../epoch-scope';
 
 const BATCH_NAMES = 256;
 
@@ -17,8 +17,8 @@ interface Verdict {
   readonly checkedAtMs: number;
 }
 
-export interface Loser {
-  readonly group: Group;
+export interface ConflictLoser {
+  readonly group: EqualFiles;
   readonly alias: Name;
 }
 
@@ -31,27 +31,27 @@ export class Collisions {
   /** The names whose verdict rests on samples. */
   readonly sampled = new Set<Name>();
   /** Full comparisons made with no lock held, which save `judge` the reading while they still hold. */
-  private readonly studied = new Map<Name, Comparison>();
+  private readonly comparedAhead = new Map<Name, Comparison>();
 
   constructor(
-    private readonly term: Term,
+    private readonly scope: EpochScope,
     private readonly directory: Path,
     private readonly names: MergedNames,
   ) {}
 
   /** What a name stands for, once any collision in it has been judged. */
   bindingOf(name: Name): Binding | undefined {
-    const spread = this.names.index.get(name);
-    if (!spread) return this.aliases.size === 0 ? undefined : this.aliases.get(name);
-    if (spread.binding) return spread.binding;
+    const locations = this.names.index.get(name);
+    if (!locations) return this.aliases.size === 0 ? undefined : this.aliases.get(name);
+    if (locations.binding) return locations.binding;
     const winner = this.verdicts.get(name)?.comparison.groups[0];
     return winner && { type: winner.type, homes: winner.type === 'directory' ? [] : winner.homes, collides: true };
   }
 
   /** The groups that lost `name`, each with its alias. */
-  losersOf(name: Name): Loser[] {
+  losersOf(name: Name): ConflictLoser[] {
     const { comparison, aliases = [] } = this.verdicts.get(name) ?? {};
-    return aliases.map((alias, index) => ({ group: comparison?.groups[index + 1] as Group, alias }));
+    return aliases.map((alias, index) => ({ group: comparison?.groups[index + 1] as EqualFiles, alias }));
   }
 
   /** Whether every copy of `name` has been proven the same, byte for byte, for a change. */
@@ -60,8 +60,8 @@ export class Collisions {
     return comparison?.depth === 'proof' && comparison.groups.length <= 1;
   }
 
-  hasTwins(name: Name): boolean {
-    return this.verdicts.get(name)?.comparison.hasTwins === true;
+  hasEqualBirthTimes(name: Name): boolean {
+    return this.verdicts.get(name)?.comparison.hasEqualBirthTimes === true;
   }
 
   /** The file that has `name`, and then those that are proven equal to it. */
@@ -107,16 +107,16 @@ export class Collisions {
   }
 
   /** Reads colliding files in full, which may take long, so that `judge` need not do it under a lock. */
-  study(names: readonly Name[], depth: 'full' | 'proof', progress: () => void): Promise<void> {
+  compareAhead(names: readonly Name[], depth: 'full' | 'proof', progress: () => void): Promise<void> {
     const earlierOf = (name: Name) => (depth === 'proof' ? undefined : this.latestOf(name));
     return this.inBatches(names, depth, progress, earlierOf, (name, comparison) => {
-      if (this.names.colliding.has(name)) this.studied.set(name, comparison);
+      if (this.names.colliding.has(name)) this.comparedAhead.set(name, comparison);
     });
   }
 
   /** Call while `names` cannot change. */
-  judge(names: readonly Name[], depth: Depth, progress: () => void): Promise<void> {
-    const checkedAtMs = this.term.nowMs();
+  judge(names: readonly Name[], depth: ComparisonDepth, progress: () => void): Promise<void> {
+    const checkedAtMs = this.scope.nowMs();
     const earlierOf = (name: Name) => this.latestOf(name);
     return this.inBatches(names, depth, progress, earlierOf, (name, comparison) =>
       this.record(name, comparison, checkedAtMs),
@@ -130,12 +130,12 @@ export class Collisions {
       for (const alias of this.verdicts.get(stale)?.aliases ?? NO_ALIASES) this.aliases.set(alias, undefined);
       this.verdicts.delete(stale);
       this.sampled.delete(stale);
-      this.studied.delete(stale);
+      this.comparedAhead.delete(stale);
     }
   }
 
   private latestOf(name: Name): Comparison | undefined {
-    return this.studied.get(name) ?? this.verdicts.get(name)?.comparison;
+    return this.comparedAhead.get(name) ?? this.verdicts.get(name)?.comparison;
   }
 
   private record(name: Name, comparison: Comparison, checkedAtMs: number): void {
@@ -148,24 +148,24 @@ export class Collisions {
 
   private async inBatches(
     names: readonly Name[],
-    depth: Depth,
+    depth: ComparisonDepth,
     progress: () => void,
     earlierOf: (name: Name) => Comparison | undefined,
     record: (name: Name, comparison: Comparison) => void,
   ): Promise<void> {
     for (let start = 0; start < names.length; start += BATCH_NAMES) {
-      const contests = names.slice(start, start + BATCH_NAMES).map((name) => ({
+      const collisions = names.slice(start, start + BATCH_NAMES).map((name) => ({
         name,
         homes: this.names.homesOf(name),
         earlier: earlierOf(name),
       }));
-      const comparisons = await compare(this.term, this.directory, contests, depth, progress);
-      contests.forEach(({ name }, index) => record(name, comparisons[index] as Comparison));
+      const comparisons = await compare(this.scope, this.directory, collisions, depth, progress);
+      collisions.forEach(({ name }, index) => record(name, comparisons[index] as Comparison));
     }
   }
 
-  private addAlias(realName: Name, { type, homes }: Group): Name {
-    const node = this.term.view.nameOf(Math.min(...homes));
+  private addAlias(realName: Name, { type, homes }: EqualFiles): Name {
+    const node = this.scope.view.nameOf(Math.min(...homes));
     for (let attempt = 1; ; attempt++) {
       const alias = conflictName(realName, node, attempt);
       if (this.names.index.get(alias) ?? this.aliases.get(alias)) continue;

@@ -4,14 +4,14 @@ import { allFinished } from '../../../base/locks';
 import type { Name, Path } from '../../../base/path';
 import { SAMPLED_BYTES, toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { Term } from '../term';
+import type { EpochScope } from '../epoch-scope';
 
 /** `sample` serves reading by name and `full` a listing. `proof` is `full`, made afresh for one change. */
 const DEPTHS = ['sample', 'full', 'proof'] as const;
-export type Depth = (typeof DEPTHS)[number];
+export type ComparisonDepth = (typeof DEPTHS)[number];
 
 /** Homes whose files of one name are equal, or all the homes that have a directory of it. */
-export interface Group {
+export interface EqualFiles {
   readonly type: FileType;
   /** The first is the one that is read and written. */
   readonly homes: readonly NodeId[];
@@ -19,24 +19,24 @@ export interface Group {
 
 export interface Comparison {
   /** The first keeps the name. */
-  readonly groups: readonly Group[];
+  readonly groups: readonly EqualFiles[];
   /** `sample` only if reading on could split a group. */
-  readonly depth: Depth;
+  readonly depth: ComparisonDepth;
   /** Of the files' identities and versions: while it stays the same, so does the outcome. */
   readonly fingerprint: string;
   /** Two of the files have one birth time, as they would if two nodes had the same directory. */
-  readonly hasTwins: boolean;
+  readonly hasEqualBirthTimes: boolean;
   /** In a proof, each file's change time when it was read. */
   readonly ctimesNs?: ReadonlyMap<NodeId, bigint> | undefined;
 }
 
-export interface Contest {
+export interface CollidingName {
   readonly name: Name;
   readonly homes: readonly NodeId[];
   readonly earlier: Comparison | undefined;
 }
 
-interface Copy {
+interface ExaminedFile {
   readonly home: NodeId;
   readonly attributes: Attributes;
   readonly precedence: number;
@@ -48,92 +48,92 @@ interface Copy {
  * its size, and all of it if another has its samples too.
  */
 export async function compare(
-  term: Term,
+  scope: EpochScope,
   directory: Path,
-  contests: readonly Contest[],
-  depth: Depth,
+  collisions: readonly CollidingName[],
+  depth: ComparisonDepth,
   progress: () => void,
 ): Promise<Comparison[]> {
-  const examine = async (homesByContest: readonly (readonly NodeId[])[], wanted: 'attributes' | 'sample' | 'full') => {
-    const copies = contests.map((): Copy[] => []);
+  const examine = async (homesByName: readonly (readonly NodeId[])[], wanted: 'attributes' | 'sample' | 'full') => {
+    const copies = collisions.map((): ExaminedFile[] => []);
     const isForChange = depth === 'proof' && wanted !== 'attributes';
     const ask = async (home: NodeId) => {
-      const asked = contests.flatMap(({ name }, at) => (homesByContest[at]?.includes(home) ? [{ name, at }] : []));
+      const asked = collisions.flatMap(({ name }, at) => (homesByName[at]?.includes(home) ? [{ name, at }] : []));
       const request = { directory, names: asked.map(({ name }) => name), depth: wanted, isForChange };
-      const { files } = await term.ask(home, toHomeNames.examine, request, progress);
+      const { files } = await scope.ask(home, toHomeNames.examine, request, progress);
       asked.forEach(({ at }, index) => files[index] && copies[at]?.push({ home, ...files[index] }));
     };
-    await allFinished([...new Set(homesByContest.flat())].map(ask));
+    await allFinished([...new Set(homesByName.flat())].map(ask));
     return copies.map((found) => found.sort((a, b) => a.home - b.home));
   };
 
-  const allHomes = contests.map((contest) => contest.homes);
+  const allHomes = collisions.map((contest) => contest.homes);
   let known = await examine(allHomes, 'attributes');
-  const standing = contests.map(({ earlier }, at) => {
+  const standing = collisions.map(({ earlier }, at) => {
     const isDeepEnough = earlier && DEPTHS.indexOf(earlier.depth) >= DEPTHS.indexOf(depth);
     return isDeepEnough && earlier.fingerprint === fingerprintOf(known[at] ?? []) ? earlier : undefined;
   });
-  const read = async (wanted: 'sample' | 'full', choose: (copies: readonly Copy[]) => NodeId[]) => {
+  const read = async (wanted: 'sample' | 'full', choose: (copies: readonly ExaminedFile[]) => NodeId[]) => {
     const chosen = known.map((copies, at) => (standing[at] ? [] : choose(copies)));
     const found = await examine(chosen, wanted);
     // One that has gone meanwhile is left without a digest, and so equals no other.
-    const updated = (copy: Copy, at: number) =>
+    const updated = (copy: ExaminedFile, at: number) =>
       found[at]?.find(({ home }) => home === copy.home) ?? { ...copy, digest: undefined };
     known = known.map((copies, at) =>
       copies.map((copy) => (chosen[at]?.includes(copy.home) ? updated(copy, at) : copy)),
     );
   };
   await read('sample', (copies) => homesAlike(copies, shapeOf));
-  const isToReadOn = (copies: readonly Copy[]) => depth !== 'sample' || hasOlderInUse(copies);
+  const isToReadOn = (copies: readonly ExaminedFile[]) => depth !== 'sample' || hasOlderInUse(copies);
   await read('full', (copies) => (isToReadOn(copies) ? equalBySamples(copies) : []));
   return known.map((copies, at) => standing[at] ?? comparisonOf(copies, depth));
 }
 
-function comparisonOf(copies: readonly Copy[], depth: Depth): Comparison {
+function comparisonOf(copies: readonly ExaminedFile[], depth: ComparisonDepth): Comparison {
   return {
     groups: groupsOf(copies),
     depth: depth === 'sample' && (equalBySamples(copies).length === 0 || hasOlderInUse(copies)) ? 'full' : depth,
     fingerprint: fingerprintOf(copies),
-    hasTwins: homesAlike(copies, ({ attributes }) => `${attributes.birthtimeNs}`).length > 0,
+    hasEqualBirthTimes: homesAlike(copies, ({ attributes }) => `${attributes.birthtimeNs}`).length > 0,
     ctimesNs: depth === 'proof' ? new Map(copies.map(({ home, attributes }) => [home, attributes.ctimeNs])) : undefined,
   };
 }
 
-function isDirectory(copy: Copy): boolean {
+function isDirectory(copy: ExaminedFile): boolean {
   return typeOf(copy.attributes.mode) === 'directory';
 }
 
-function shapeOf({ attributes }: Copy): string {
+function shapeOf({ attributes }: ExaminedFile): string {
   return `${typeOf(attributes.mode)} ${attributes.size}`;
 }
 
-function contentsOf(copy: Copy): string {
+function contentsOf(copy: ExaminedFile): string {
   return `${shapeOf(copy)} ${copy.digest ?? copy.home}`;
 }
 
 /** A digest, since a manager keeps one for each of millions of names. */
-function fingerprintOf(copies: readonly Copy[]): string {
-  const describe = ({ attributes: { ino, generation, version }, precedence }: Copy) =>
+function fingerprintOf(copies: readonly ExaminedFile[]): string {
+  const describe = ({ attributes: { ino, generation, version }, precedence }: ExaminedFile) =>
     `${ino}:${generation}:${version}:${precedence}`;
   const text = copies.map((copy) => (isDirectory(copy) ? copy.home : describe(copy))).join();
   return createHash('sha256').update(text).digest('binary');
 }
 
 /** The homes of the files that share their key with another. */
-function homesAlike(copies: readonly Copy[], keyOf: (copy: Copy) => string): NodeId[] {
+function homesAlike(copies: readonly ExaminedFile[], keyOf: (copy: ExaminedFile) => string): NodeId[] {
   const counts = new Map<string, number>();
   for (const copy of copies) counts.set(keyOf(copy), (counts.get(keyOf(copy)) ?? 0) + 1);
   return copies.filter((copy) => !isDirectory(copy) && counts.get(keyOf(copy)) !== 1).map((copy) => copy.home);
 }
 
-function equalBySamples(copies: readonly Copy[]): NodeId[] {
+function equalBySamples(copies: readonly ExaminedFile[]): NodeId[] {
   const large = copies.filter(({ attributes }) => attributes.size > SAMPLED_BYTES);
   return homesAlike(large, contentsOf);
 }
 
 /** Such a file is read in place of the newest only if the two are equal in full. */
-function hasOlderInUse(copies: readonly Copy[]): boolean {
-  const newest = copies.reduce<Copy | undefined>(
+function hasOlderInUse(copies: readonly ExaminedFile[]): boolean {
+  const newest = copies.reduce<ExaminedFile | undefined>(
     (a, b) => (a && a.attributes.mtimeNs >= b.attributes.mtimeNs ? a : b),
     undefined,
   );
@@ -141,8 +141,8 @@ function hasOlderInUse(copies: readonly Copy[]): boolean {
 }
 
 /** A directory first, then the newest. `copies` is in the order of node names, which breaks ties. */
-function groupsOf(copies: readonly Copy[]): Group[] {
-  const groups = new Map<string, { type: FileType; members: Copy[]; mtimeNs: bigint }>();
+function groupsOf(copies: readonly ExaminedFile[]): EqualFiles[] {
+  const groups = new Map<string, { type: FileType; members: ExaminedFile[]; mtimeNs: bigint }>();
   for (const copy of copies) {
     const { mode, size, mtimeNs } = copy.attributes;
     const key = isDirectory(copy) ? '' : contentsOf(copy);

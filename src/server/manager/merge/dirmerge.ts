@@ -5,7 +5,7 @@ import { allFinished } from '../../../base/locks';
 import type { Name } from '../../../base/path';
 import { CONTENDED_MS } from '../../../cluster/context';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
-import { branchesOf, FAN_OUT, fingerprintOf, recheck } from '../../../net/rpc/messages/rechecks';
+import { branchesOf, FAN_OUT, directoryFingerprint, recheck } from '../../../net/rpc/messages/rechecks';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { shareIdentity } from '../directory-identity';
 import type { VirtualDirectory } from '../virtual-directory';
@@ -29,8 +29,8 @@ export async function dirmerge(
 ): Promise<void> {
   const merge = new Merge(directory, evenIfLarge, nodes.length >= MIN_HOMES_TO_NARROW, progress);
   try {
-    await merge.surveyAll(nodes);
-    await shareIdentity(directory.term, directory.parts);
+    await merge.readAll(nodes);
+    await shareIdentity(directory.scope, directory.parts);
   } finally {
     const { news, isAllNews } = merge;
     if (isAllNews || news.length > 0) {
@@ -42,14 +42,14 @@ export async function dirmerge(
 
 /** Takes the exclusive token back and learns what its holder did. Call with the directory's lock held for writing. */
 export async function endExclusive(directory: VirtualDirectory, progress: () => void, forPeer?: number): Promise<void> {
-  const { tokens, term } = directory;
+  const { tokens, scope } = directory;
   const { exclusive } = tokens;
   if (!exclusive) return;
-  if (forPeer !== exclusive.home && term.nowMs() < exclusive.settledAtMs) {
-    tokens.noExclusiveUntilMs = term.nowMs() + CONTENDED_MS;
+  if (forPeer !== exclusive.home && scope.nowMs() < exclusive.settledAtMs) {
+    tokens.noExclusiveUntilMs = scope.nowMs() + CONTENDED_MS;
   }
   await tokens.stopExclusive();
-  await new Merge(directory, directory.wantsNames, false, progress).survey(exclusive.home);
+  await new Merge(directory, directory.wantsNames, false, progress).readHome(exclusive.home);
   tokens.exclusive = undefined;
 }
 
@@ -65,54 +65,54 @@ class Merge {
     private readonly wantsSummary: boolean,
     private readonly progress: () => void,
   ) {
-    this.pacer = new Pacer(directory.term.context.clock);
+    this.pacer = new Pacer(directory.scope.context.clock);
   }
 
   /** Where many homes are likely to be unchanged, they ask each other, so that no node has to call them all. */
-  async surveyAll(nodes: readonly NodeId[]): Promise<void> {
-    const { term, parts, path } = this.directory;
-    const surveyEach = (homes: readonly NodeId[]) => allFinished(homes.map((home) => this.surveyIfChanged(home)));
+  async readAll(nodes: readonly NodeId[]): Promise<void> {
+    const { scope, parts, path } = this.directory;
+    const readEach = (homes: readonly NodeId[]) => allFinished(homes.map((home) => this.readIfChanged(home)));
     const steady = nodes.flatMap((home) => {
       const part = nodes.length > FAN_OUT ? parts.get(home) : undefined;
-      return part?.isSteady ? { home, fingerprint: fingerprintOf(part.stamp, part.local) } : [];
+      return part?.isSteady ? { home, fingerprint: directoryFingerprint(part.stamp, part.local) } : [];
     });
     if (steady.length <= FAN_OUT) {
-      await surveyEach(nodes);
+      await readEach(nodes);
       return;
     }
     const viaBranches = branchesOf(steady).map(async ({ first, homes }) => {
-      const { changed } = await term.ask(first, recheck, { epoch: term.epoch, directory: path, homes });
-      return allFinished(changed.map((home) => this.survey(home)));
+      const { changed } = await scope.ask(first, recheck, { epoch: scope.epoch, directory: path, homes });
+      return allFinished(changed.map((home) => this.readHome(home)));
     });
-    await allFinished([...viaBranches, surveyEach(nodes.filter((home) => !parts.get(home)?.isSteady))]);
+    await allFinished([...viaBranches, readEach(nodes.filter((home) => !parts.get(home)?.isSteady))]);
   }
 
-  private async surveyIfChanged(home: NodeId): Promise<unknown> {
-    const { term, parts, path: directory } = this.directory;
+  private async readIfChanged(home: NodeId): Promise<unknown> {
+    const { scope, parts, path: directory } = this.directory;
     const part = parts.get(home);
-    if (part?.state !== 'listed' || part.stamp === 0) return this.survey(home);
-    const known = { directory, fingerprint: fingerprintOf(part.stamp, part.local) };
-    return term.rechecks.call(home, known, () => this.survey(home).then(() => true));
+    if (part?.state !== 'listed' || part.stamp === 0) return this.readHome(home);
+    const known = { directory, fingerprint: directoryFingerprint(part.stamp, part.local) };
+    return scope.rechecks.call(home, known, () => this.readHome(home).then(() => true));
   }
 
-  async survey(home: NodeId): Promise<void> {
-    const { term, parts, names, path } = this.directory;
+  async readHome(home: NodeId): Promise<void> {
+    const { scope, parts, names, path } = this.directory;
     const known = parts.get(home);
     const { evenIfLarge, wantsSummary } = this;
     const request = {
-      epoch: term.epoch,
+      epoch: scope.epoch,
       directory: path,
       stamp: known?.stamp ?? 0,
       evenIfLarge,
       wantsSummary,
-      isPrivate: false,
+      isForHolder: false,
     };
-    const askedMs = term.nowMs();
-    const answer = await term.ask(home, toHomeNames.survey, request);
+    const askedMs = scope.nowMs();
+    const answer = await scope.ask(home, toHomeNames.readDirectory, request);
     const { local, stamp, content, summaryId, storeId, wallMs, ...firstPage } = answer;
     // The home's reading was rounded down.
-    const clock = { minOffsetMs: wallMs - term.nowMs(), maxOffsetMs: wallMs + 1 - askedMs };
-    if (storeId !== undefined) term.checkStoreIsOwn(home, storeId);
+    const clock = { minOffsetMs: wallMs - scope.nowMs(), maxOffsetMs: wallMs + 1 - askedMs };
+    if (storeId !== undefined) scope.checkStoreIsOwn(home, storeId);
     // Nobody can have cached the names of a home that was known and never listed.
     const isWatched = (known?.state ?? 'listed') === 'listed';
     if (!local) {
@@ -136,7 +136,7 @@ class Merge {
       if (names.index.size > MAX_NAMES) throw new FsError('EOVERFLOW', `a directory has at most ${MAX_NAMES} names`);
       if (page.cursor === undefined) break;
       this.progress();
-      page = await term.ask(home, toHomeNames.surveyMore, { cursor: page.cursor });
+      page = await scope.ask(home, toHomeNames.readNextPage, { cursor: page.cursor });
     }
     if (seen) await this.removeAllBut(seen, home, isWatched && content === 'all');
     const state = content === 'large' || content === 'unreadable' ? content : 'listed';

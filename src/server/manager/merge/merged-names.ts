@@ -5,7 +5,7 @@ import type { Binding } from '../../../net/rpc/messages/fields';
 import type { NodeId } from '../../../net/rpc/rpc';
 
 /** The stores that have one name. Names that are spread alike share one object. */
-export interface Spread {
+export interface NameLocations {
   /** In the order of node ids. */
   readonly copies: readonly { readonly home: NodeId; readonly type: FileType }[];
   /** Absent if the copies collide: there are several, and not all are directories. */
@@ -13,21 +13,21 @@ export interface Spread {
 }
 
 interface Change {
-  readonly before: Spread | undefined;
+  readonly before: NameLocations | undefined;
   readonly home: NodeId;
   readonly type: FileType | undefined;
-  readonly after: Spread | undefined;
+  readonly after: NameLocations | undefined;
 }
 
-const MAX_SHARED_SPREADS = 4096;
+const MAX_SHARED_LOCATIONS = 4096;
 const NAME_OVERHEAD_BYTES = 70;
 
 /** The union of one directory's names over its homes. */
 export class MergedNames {
-  readonly index = new NameIndex<Spread>();
+  readonly index = new NameIndex<NameLocations>();
   readonly colliding = new Set<Name>();
   bytes = 0;
-  private readonly spreads = new Map<string, Spread>();
+  private readonly sharedLocations = new Map<string, NameLocations>();
   private readonly counts = new Map<NodeId, { names: number; alone: number; subdirectories: number }>();
   private subdirectories = 0;
   private lastChange: Change | undefined;
@@ -86,7 +86,7 @@ export class MergedNames {
     return true;
   }
 
-  private tally(name: Name, { copies, binding }: Spread, step: 1 | -1): void {
+  private tally(name: Name, { copies, binding }: NameLocations, step: 1 | -1): void {
     this.bytes += step * (NAME_OVERHEAD_BYTES + name.length) * (binding ? 1 : 4);
     if (!binding && step > 0) this.colliding.add(name);
     else if (!binding) this.colliding.delete(name);
@@ -101,30 +101,34 @@ export class MergedNames {
   }
 
   /** A home's names tend to be spread alike, and working out a spread takes as long as it has homes. */
-  private changed(before: Spread | undefined, home: NodeId, type: FileType | undefined): Spread | undefined {
+  private changed(
+    before: NameLocations | undefined,
+    home: NodeId,
+    type: FileType | undefined,
+  ): NameLocations | undefined {
     const last = this.lastChange;
     if (last && last.before === before && last.home === home && last.type === type) return last.after;
     const copies = before?.copies.filter((copy) => copy.home !== home) ?? [];
     if (type !== undefined) copies.push({ home, type });
-    const after = copies.length === 0 ? undefined : this.spreadOf(copies);
+    const after = copies.length === 0 ? undefined : this.locationsOf(copies);
     this.lastChange = { before, home, type, after };
     return after;
   }
 
-  private spreadOf(copies: Spread['copies'][number][]): Spread {
+  private locationsOf(copies: NameLocations['copies'][number][]): NameLocations {
     copies.sort((a, b) => a.home - b.home);
     const key = copies.map(({ home, type }) => `${home}${type}`).join();
-    let spread = this.spreads.get(key);
-    if (!spread) {
-      spread = { copies, binding: plainBinding(copies, this.lost) };
-      if (this.spreads.size >= MAX_SHARED_SPREADS) this.spreads.clear();
-      this.spreads.set(key, spread);
+    let locations = this.sharedLocations.get(key);
+    if (!locations) {
+      locations = { copies, binding: plainBinding(copies, this.lost) };
+      if (this.sharedLocations.size >= MAX_SHARED_LOCATIONS) this.sharedLocations.clear();
+      this.sharedLocations.set(key, locations);
     }
-    return spread;
+    return locations;
   }
 }
 
-function plainBinding(copies: Spread['copies'], lost: readonly NodeId[]): Binding | undefined {
+function plainBinding(copies: NameLocations['copies'], lost: readonly NodeId[]): Binding | undefined {
   if (copies.every((copy) => copy.type === 'directory')) {
     // A directory's homes are its own manager's business, and one that only lost nodes have has no manager.
     const homes = copies.every(({ home }) => lost.includes(home)) ? copies.map(({ home }) => home) : [];

@@ -3,8 +3,8 @@ import type { Name } from '../../../base/path';
 import { Summary } from '../../../base/name-sets/summary';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { Part } from '../parts';
-import type { Term } from '../term';
+import type { DirectoryPart } from '../directory-parts';
+import type { EpochScope } from '../epoch-scope';
 
 const MAX_BYTES = 32 << 20;
 
@@ -16,10 +16,10 @@ export class Summaries {
   });
   private readonly fetching = new Map<NodeId, Promise<void>>();
 
-  constructor(private readonly term: Term) {}
+  constructor(private readonly scope: EpochScope) {}
 
   /** Gets the summary that `part` names, if it can. */
-  async fetch(home: NodeId, { summaryId }: Part): Promise<void> {
+  async fetch(home: NodeId, { summaryId }: DirectoryPart): Promise<void> {
     if (this.cached.get(home)?.id === summaryId) return;
     let done = this.fetching.get(home);
     if (!done) this.fetching.set(home, (done = this.load(home).finally(() => this.fetching.delete(home))));
@@ -27,13 +27,13 @@ export class Summaries {
   }
 
   /** Whether the home's directory may have this subdirectory. A "no" is exact. */
-  mayHave(home: NodeId, part: Part, name: Name): boolean {
+  mayHave(home: NodeId, part: DirectoryPart, name: Name): boolean {
     const held = this.cached.get(home);
     return held?.id !== part.summaryId || held.summary.mayContain(part.local.attributes.ino, name);
   }
 
   private async load(home: NodeId): Promise<void> {
-    const { id, bits } = await this.term.ask(home, toHomeNames.summary, {});
+    const { id, bits } = await this.scope.ask(home, toHomeNames.summary, {});
     if (id !== 0) this.cached.set(home, { id, summary: Summary.fromBytes(bits) });
   }
 }

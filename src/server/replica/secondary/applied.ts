@@ -1,12 +1,12 @@
 import { FsError, interrupted } from '../../../base/errors';
 import { type Context, isIntact, patienceMsOf } from '../../../cluster/context';
-import type { Opened } from '../../../net/rpc/messages/fields';
+import type { OpenedHandle } from '../../../net/rpc/messages/fields';
 
 /** Twice this many are remembered at most; about 40 MiB. */
 const MAX_PER_GENERATION = 400_000;
 
 /** `ino` is that of the file that the operation made, or 0. */
-type Outcome = number | { readonly ino: number; readonly opened: Opened } | 'withdrawn';
+type Outcome = number | { readonly ino: number; readonly opened: OpenedHandle } | 'withdrawn';
 
 /** The recent operations that this node has carried out, so that one whose reply was lost is not carried out twice. */
 export class Applied {
@@ -19,11 +19,11 @@ export class Applied {
   constructor(private readonly context: Context) {}
 
   /** Operation 0 is one that nobody will ask about. */
-  note(operation: number, ino = 0, opened?: Opened): void {
+  note(operation: number, ino = 0, opened?: OpenedHandle): void {
     if (operation !== 0) this.set(operation, opened ? { ino, opened } : ino);
   }
 
-  find(operation: number): { ino: number; opened?: Opened } | undefined {
+  find(operation: number): { ino: number; opened?: OpenedHandle } | undefined {
     const outcome = this.get(operation);
     return typeof outcome === 'number' ? { ino: outcome } : outcome === 'withdrawn' ? undefined : outcome;
   }

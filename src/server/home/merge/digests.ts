@@ -15,7 +15,7 @@ const SAMPLE_BYTES = SAMPLED_BYTES / SAMPLES;
 const MAX_REMEMBERED = 250_000;
 const LOG_INTERVAL_MS = 5000;
 
-interface Remembered {
+interface KnownDigest {
   readonly digest: string;
   /** A program may have had it mapped, and stores into a mapping need not move the change time. */
   readonly wasOpen: boolean;
@@ -23,12 +23,15 @@ interface Remembered {
 
 interface Reading {
   readonly progresses: Set<() => void>;
-  readonly done: Promise<Remembered | undefined>;
+  readonly done: Promise<KnownDigest | undefined>;
 }
 
 /** The SHA-256 digests by which files of one name on several nodes are compared. Those of large files are remembered. */
 export class Digests {
-  private readonly remembered = new LRUCache<string, Remembered>({ maxSize: MAX_REMEMBERED, sizeCalculation: () => 1 });
+  private readonly remembered = new LRUCache<string, KnownDigest>({
+    maxSize: MAX_REMEMBERED,
+    sizeCalculation: () => 1,
+  });
   private readonly readings = new Map<string, Reading>();
   private readonly total = { files: 0, bytes: 0 };
   private nextLogMs = -Infinity;
@@ -71,7 +74,7 @@ export class Digests {
     return found?.digest;
   }
 
-  private async read(path: Path, progress: () => void): Promise<Remembered | undefined> {
+  private async read(path: Path, progress: () => void): Promise<KnownDigest | undefined> {
     const { store } = this;
     const before = await store.lstat(path);
     if (!before) return undefined;

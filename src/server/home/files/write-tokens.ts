@@ -7,7 +7,7 @@ const MAX_STRIPES = 8;
 const MAX_RECALLS = 4;
 
 /** One process that writes a file, until it closes it. */
-export class Writer {
+export class WriteTokenHolder {
   /**
    * Its write token. It holds until it is recalled, since there may be unsent data even after the lease, and for the
    * same reason it only grows.
@@ -16,17 +16,17 @@ export class Writer {
   recall: Promise<void> | undefined;
   lastWrite: Stripe | undefined;
   private recalls = { sinceMs: -Infinity, count: 0 };
-  private restlessUntilMs = -Infinity;
+  private thrashingUntilMs = -Infinity;
 
   constructor(readonly peer: PeerId) {}
 
   noteRecall(nowMs: number): void {
     if (nowMs - this.recalls.sinceMs > CONTENDED_MS) this.recalls = { sinceMs: nowMs, count: 0 };
-    if (++this.recalls.count >= MAX_RECALLS) this.restlessUntilMs = nowMs + CONTENDED_MS;
+    if (++this.recalls.count >= MAX_RECALLS) this.thrashingUntilMs = nowMs + CONTENDED_MS;
   }
 
-  isRestless(nowMs: number): boolean {
-    return nowMs < this.restlessUntilMs;
+  isThrashing(nowMs: number): boolean {
+    return nowMs < this.thrashingUntilMs;
   }
 
   meets(bytes: Stripe): boolean {
@@ -44,16 +44,16 @@ export class Writer {
 }
 
 /** The writers of one file. No byte is in the stripes of two. */
-export class Writers {
-  private readonly all = new Map<PeerId, Writer>();
+export class WriteTokens {
+  private readonly all = new Map<PeerId, WriteTokenHolder>();
 
-  get holders(): Writer[] {
+  get holders(): WriteTokenHolder[] {
     return [...this.all.values()].filter(({ stripes }) => stripes.length > 0);
   }
 
-  of(peer: PeerId): Writer {
+  of(peer: PeerId): WriteTokenHolder {
     let writer = this.all.get(peer);
-    if (!writer) this.all.set(peer, (writer = new Writer(peer)));
+    if (!writer) this.all.set(peer, (writer = new WriteTokenHolder(peer)));
     return writer;
   }
 
@@ -61,15 +61,15 @@ export class Writers {
     this.all.delete(peer);
   }
 
-  /** As much of the start of `wish` as is clear of the others' stripes, and of where they have just written. */
-  clip(writer: Writer, wish: Stripe): Stripe | undefined {
-    let { end } = wish;
+  /** As much of the start of `wantedStripe` as is clear of the others' stripes, and of where they have just written. */
+  clip(writer: WriteTokenHolder, wantedStripe: Stripe): Stripe | undefined {
+    let { end } = wantedStripe;
     for (const other of this.all.values()) {
       if (other === writer) continue;
-      for (const stripe of other.stripes) end = Math.min(end, meetingOf(wish, stripe));
-      if (other.lastWrite) end = Math.min(end, meetingOf(wish, other.lastWrite));
+      for (const stripe of other.stripes) end = Math.min(end, meetingOf(wantedStripe, stripe));
+      if (other.lastWrite) end = Math.min(end, meetingOf(wantedStripe, other.lastWrite));
     }
-    return end > wish.start ? { ...wish, end } : undefined;
+    return end > wantedStripe.start ? { ...wantedStripe, end } : undefined;
   }
 
   /** Gives back what `peer` had at the file's last primary, unless another has it by now. */

@@ -1,9 +1,9 @@
-import type { LocalDirectory } from '../../net/rpc/messages/fields';
+import type { DirectoryStat } from '../../net/rpc/messages/fields';
 import type { NodeId } from '../../net/rpc/rpc';
 
 /** What the manager knows of one home's directory. */
-export interface Part {
-  local: LocalDirectory;
+export interface DirectoryPart {
+  local: DirectoryStat;
   stamp: number;
   /** `listed`: its names are in the union. The others are asked name by name, or merged when names are needed. */
   readonly state: 'listed' | 'large' | 'unreadable';
@@ -15,14 +15,14 @@ export interface Part {
 }
 
 /** A directory's parts by home. Every request asks for those that are not listed, and must not have to go through all. */
-export class Parts extends Map<NodeId, Part> {
+export class DirectoryParts extends Map<NodeId, DirectoryPart> {
   private readonly unlisted = new Set<NodeId>();
 
   get areAllListed(): boolean {
     return this.unlisted.size === 0;
   }
 
-  override set(home: NodeId, part: Part): this {
+  override set(home: NodeId, part: DirectoryPart): this {
     if (part.state === 'listed') this.unlisted.delete(home);
     else this.unlisted.add(home);
     return super.set(home, part);
@@ -33,8 +33,8 @@ export class Parts extends Map<NodeId, Part> {
     return super.delete(home);
   }
 
-  thatAre(state: 'large' | 'unreadable'): [NodeId, Part][] {
-    const found: [NodeId, Part][] = [];
+  thatAre(state: 'large' | 'unreadable'): [NodeId, DirectoryPart][] {
+    const found: [NodeId, DirectoryPart][] = [];
     for (const home of this.unlisted) {
       const part = this.get(home);
       if (part?.state === state) found.push([home, part]);

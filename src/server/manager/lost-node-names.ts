@@ -7,35 +7,35 @@ import { isIntact, keepersOf } from '../../cluster/context';
 import type { View } from '../../cluster/membership';
 import { KEEPERS_ASKED, toKeeper } from '../../net/rpc/messages/keepers';
 import type { NodeId } from '../../net/rpc/rpc';
-import type { Term } from './term';
+import type { EpochScope } from './epoch-scope';
 import type { VirtualDirectory } from './virtual-directory';
 
 const MAX_DIRECTORIES = 1000;
 /** About 100 MiB. */
 const MAX_NAMES = 1_000_000;
 
-interface Memory {
+interface LostListing {
   readonly node: NodeId;
   /** The first view without it. */
   readonly since: number;
   readonly names: Map<Name, FileType>;
   /** Names whose copies took over have been struck out. That is possible only before anything has changed. */
-  isSifted: boolean;
-  readonly struck: Name[];
+  isReconciled: boolean;
+  readonly takenOver: Name[];
   /** Whether the node's inventory has no other names, once that has been checked. */
   isComplete?: Promise<boolean> | undefined;
 }
 
 /** The one thing that a manager keeps from view to view: the names that it knew a lost node to have. */
-export class Remembered {
-  private readonly directories = new Map<Path, Memory[]>();
+export class LostNodeNames {
+  private readonly directories = new Map<Path, LostListing[]>();
 
   /** @returns the directories to visit at once, so that what is remembered of them can be sifted. */
-  carryOver(old: Term, cached: Iterable<VirtualDirectory>, view: View): Promise<Path | undefined>[] {
+  carryOver(old: EpochScope, cached: Iterable<VirtualDirectory>, view: View): Promise<Path | undefined>[] {
     const { rpc, config, membership } = old.context;
     const isUnbroken = isIntact(view, rpc.self, old.epoch);
-    const holds = ({ node, since, isSifted }: Memory) =>
-      isSifted && view.lost.includes(node) && view.memberOf(node)?.since === since;
+    const holds = ({ node, since, isReconciled }: LostListing) =>
+      isReconciled && view.lost.includes(node) && view.memberOf(node)?.since === since;
     for (const [path, memories] of this.directories) {
       const kept = isUnbroken && view.managerOf(path) === rpc.self ? memories.filter(holds) : [];
       if (kept.length > 0) this.directories.set(path, kept);
@@ -54,8 +54,8 @@ export class Remembered {
           node,
           since: view.memberOf(node)?.since ?? 0,
           names: names.allAt(node),
-          isSifted: false,
-          struck: [],
+          isReconciled: false,
+          takenOver: [],
         };
         this.directories.set(path, [...(this.directories.get(path) ?? []), memory]);
       }
@@ -68,32 +68,32 @@ export class Remembered {
 
   /** Lists the lost nodes' names in a directory that has just been merged whole. */
   restore(directory: VirtualDirectory): void {
-    const { names, accountedFor, term } = directory;
-    if (term.isOver || !directory.isFullyListed) return;
+    const { names, listedLostNodes, scope } = directory;
+    if (scope.isOver || !directory.isFullyListed) return;
     for (const memory of this.directories.get(directory.path) ?? []) {
-      if (accountedFor.has(memory.node) || (!memory.isSifted && term.nowMs() >= directory.graceEndMs)) continue;
+      if (listedLostNodes.has(memory.node) || (!memory.isReconciled && scope.nowMs() >= directory.graceEndMs)) continue;
       let isWhole = true;
       for (const [name, type] of memory.names) {
         if (names.homesOf(name).some((home) => directory.parts.has(home))) {
           memory.names.delete(name);
-          memory.struck.push(name);
+          memory.takenOver.push(name);
         }
         // Without inventories nothing could be made in it, so its name is left free.
-        else if (type === 'directory' && term.context.config.degraded === 'partial') isWhole = false;
-        else if (!names.index.get(name) && !makesDoAt(term.context.config, join(directory.path, name)))
+        else if (type === 'directory' && scope.context.config.degraded === 'partial') isWhole = false;
+        else if (!names.index.get(name) && !makesDoAt(scope.context.config, join(directory.path, name)))
           names.set(name, memory.node, type);
       }
-      memory.isSifted = true;
-      if (isWhole) accountedFor.add(memory.node);
+      memory.isReconciled = true;
+      if (isWhole) listedLostNodes.add(memory.node);
     }
   }
 
   /** A directory that nobody used was not surveyed, so another program's names may have come since. */
-  async isComplete({ term, path }: VirtualDirectory, node: NodeId): Promise<boolean> {
-    const { config } = term.context;
+  async isComplete({ scope, path }: VirtualDirectory, node: NodeId): Promise<boolean> {
+    const { config } = scope.context;
     const memory = this.directories.get(path)?.find((each) => each.node === node);
     if (!memory || config.degraded === 'partial' || isImmutable(config, path) || isInHistory(path)) return true;
-    memory.isComplete ??= isWithinMemory(term, path, memory);
+    memory.isComplete ??= isWithinMemory(scope, path, memory);
     return memory.isComplete.catch((error: unknown) => {
       memory.isComplete = undefined;
       throw error;
@@ -105,13 +105,17 @@ export class Remembered {
   }
 }
 
-async function isWithinMemory(term: Term, directory: Path, { node, names, struck }: Memory): Promise<boolean> {
+async function isWithinMemory(
+  scope: EpochScope,
+  directory: Path,
+  { node, names, takenOver }: LostListing,
+): Promise<boolean> {
   const known = new Set<number>();
-  for (const name of [...names.keys(), ...struck]) known.add(keyOf(name));
-  for (const name of struck) known.add(keyOf(name, true));
-  for (const keeper of keepersOf(term.view, node, KEEPERS_ASKED)) {
+  for (const name of [...names.keys(), ...takenOver]) known.add(keyOf(name));
+  for (const name of takenOver) known.add(keyOf(name, true));
+  for (const keeper of keepersOf(scope.view, node, KEEPERS_ASKED)) {
     for (let index = 0; ; index++) {
-      const { part } = await term.ask(keeper, toKeeper.listing, { epoch: term.epoch, node, directory, index });
+      const { part } = await scope.ask(keeper, toKeeper.listing, { epoch: scope.epoch, node, directory, index });
       if (!part) break;
       if (!part.keys.every((key) => known.has(key))) return false;
       if (part.isLast) return true;

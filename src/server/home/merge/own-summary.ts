@@ -5,7 +5,7 @@ import { Summary } from '../../../base/name-sets/summary';
 import type { Context } from '../../../cluster/context';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { LocalStat, Store } from '../../../store/store';
-import type { Inodes } from '../inodes';
+import type { StoreInodes } from '../inodes';
 import { walk } from '../../../store/walk';
 
 /** Rebuilding takes at most this share of a node's time. */
@@ -31,7 +31,7 @@ export class OwnSummary {
   constructor(
     private readonly context: Context,
     private readonly store: Store,
-    private readonly inodes: Inodes,
+    private readonly inodes: StoreInodes,
     private readonly maxSmallNames: number,
   ) {
     context.rpc.handle(toHomeNames.summary, () => ({

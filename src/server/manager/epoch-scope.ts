@@ -7,7 +7,7 @@ import type { Message } from '../../net/rpc/message';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
-import { attachmentsOf, rechecksOf } from './merge/batches';
+import { attachmentsOf, rechecksOf } from './batchers';
 
 const MAX_SETS_TOLD_APART = 1000;
 
@@ -16,13 +16,13 @@ function sameDirectory(...nodes: string[]): FsError {
 }
 
 /** A manager's time in office: one epoch. Everything it knows ends with it, and all it sends carries that epoch. */
-export class Term {
+export class EpochScope {
   readonly epoch: number;
   readonly leaseMs: number;
   /** For the checks of many directories that fall due together. */
   readonly attachments: ReturnType<typeof attachmentsOf>;
   readonly rechecks: ReturnType<typeof rechecksOf>;
-  private hasResigned = false;
+  private isClosed = false;
   private readonly sleepers = new Set<() => void>();
   private lastId: number;
   private readonly storeOwners = new Map<string, NodeId>();
@@ -64,26 +64,26 @@ export class Term {
     const key = homes.join();
     if (first === undefined || this.apart.has(key)) return;
     const request = { path: reservedPath(this.context), homes: rest };
-    const { sharer } = await this.ask(first, toHomeNames.tellApart, request, progress);
+    const { sharer } = await this.ask(first, toHomeNames.detectSharedStore, request, progress);
     if (sharer === undefined) return void this.apart.set(key, true);
     const earlier = homes.slice(0, homes.indexOf(sharer)).map((node) => this.view.nameOf(node));
     throw sameDirectory(earlier.join(' or '), this.view.nameOf(sharer));
   }
 
   get isOver(): boolean {
-    return this.hasResigned || this.context.membership.view.epoch !== this.epoch;
+    return this.isClosed || this.context.membership.view.epoch !== this.epoch;
   }
 
   /** For the next term, or for the process to stop. */
-  resign(): void {
-    this.hasResigned = true;
+  close(): void {
+    this.isClosed = true;
     for (const wake of this.sleepers) wake();
   }
 
   /** @throws ESTALE if the term ends first. */
   async sleepUntil(timeMs: number): Promise<void> {
     while (this.nowMs() < timeMs) {
-      if (this.hasResigned) throw new FsError('ESTALE', 'the list of nodes has changed');
+      if (this.isClosed) throw new FsError('ESTALE', 'the list of nodes has changed');
       await new Promise<void>((resolve) => {
         const wake = () => {
           timer.cancel();
@@ -113,7 +113,7 @@ export class Term {
   }
 
   /** For a change. @throws EINPROGRESS if the peer is out of reach, since it may have been made. */
-  order<Request, Reply>(peer: PeerId, message: Message<Request, Reply>, request: Request, onProgress?: () => void) {
+  command<Request, Reply>(peer: PeerId, message: Message<Request, Reply>, request: Request, onProgress?: () => void) {
     return this.send('EINPROGRESS', peer, message, request, onProgress);
   }
 

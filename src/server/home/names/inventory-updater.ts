@@ -11,7 +11,7 @@ const NS_PER_MS = 1_000_000n;
  * Reserves in this node's inventory what a change of names needs. A name that has copies needs nothing, and removing a
  * file only leaves its name taken for a moment longer. Each method returns whether the keepers have yet to hear of it.
  */
-export class Announcer {
+export class InventoryUpdater {
   constructor(
     private readonly clock: Clock,
     private readonly replicas: Pick<Replicas, 'catalog' | 'marks' | 'wants'>,

@@ -11,7 +11,7 @@ const MAX_UNREAD_GROWTHS = 8;
 const POLL_MS = 20;
 
 /** What one mount's kernel has of a file that is open there. */
-interface Follower {
+interface MountCache {
   size: number;
   mayHavePages: boolean;
   unreadGrowths: number;
@@ -34,8 +34,8 @@ interface Opening {
  * One that does not read is soon left alone. It then has no pages, and a size beyond all that it has read, so it cannot
  * get to the end of the file without a request, at which it catches up.
  */
-export class Followers {
-  private readonly files = new Map<number, Map<PeerId, Follower>>();
+export class OpenMounts {
+  private readonly files = new Map<number, Map<PeerId, MountCache>>();
   private readonly polled = new Set<number>();
   private readonly telling = new KeyedMutex<number>();
 
@@ -45,10 +45,10 @@ export class Followers {
   ) {}
 
   add(ino: number, peer: PeerId, size: number): void {
-    let followers = this.files.get(ino);
-    if (!followers) this.files.set(ino, (followers = new Map<PeerId, Follower>()));
-    if (followers.has(peer)) this.noteRead(ino, peer, size);
-    else followers.set(peer, { size, mayHavePages: true, unreadGrowths: 0, knowsOfOthers: false });
+    let mounts = this.files.get(ino);
+    if (!mounts) this.files.set(ino, (mounts = new Map<PeerId, MountCache>()));
+    if (mounts.has(peer)) this.noteRead(ino, peer, size);
+    else mounts.set(peer, { size, mayHavePages: true, unreadGrowths: 0, knowsOfOthers: false });
   }
 
   /** For a handle that others may have opened the file beside, unknown to its owner. */
@@ -59,8 +59,8 @@ export class Followers {
   }
 
   remove(ino: number, peer: PeerId): void {
-    const followers = this.files.get(ino);
-    if (followers?.delete(peer) && followers.size === 0) this.files.delete(ino);
+    const mounts = this.files.get(ino);
+    if (mounts?.delete(peer) && mounts.size === 0) this.files.delete(ino);
   }
 
   has(ino: number, peer: PeerId): boolean {
@@ -73,15 +73,15 @@ export class Followers {
 
   /** Every read of a process comes after a look at the attributes, or brings them. */
   noteRead(ino: number, peer: PeerId, size: number): void {
-    const follower = this.files.get(ino)?.get(peer);
-    if (follower) Object.assign(follower, { size, mayHavePages: true, unreadGrowths: 0 });
+    const mount = this.files.get(ino)?.get(peer);
+    if (mount) Object.assign(mount, { size, mayHavePages: true, unreadGrowths: 0 });
   }
 
   /** Up to where `writer` can change the file with nobody to be told, and so may write behind. */
   unwatchedEnd(ino: number, writer: PeerId | undefined): number {
     let end = Infinity;
-    for (const [peer, follower] of this.files.get(ino) ?? []) {
-      if (peer !== writer) end = Math.min(end, watchedFrom(follower));
+    for (const [peer, mount] of this.files.get(ino) ?? []) {
+      if (peer !== writer) end = Math.min(end, watchedFrom(mount));
     }
     return end;
   }
@@ -98,9 +98,9 @@ export class Followers {
       const stat = await this.handlesOf(ino)[0]?.file.stat().catch(asNoAnswer);
       if (!stat) return;
       const told = [];
-      for (const [peer, follower] of this.files.get(ino) ?? []) {
-        const isConcerned = follower.mayHavePages || stat.size > watchedFrom(follower);
-        if (peer !== writer && isConcerned) told.push(this.tell(peer, follower, { ino, size: stat.size }));
+      for (const [peer, mount] of this.files.get(ino) ?? []) {
+        const isConcerned = mount.mayHavePages || stat.size > watchedFrom(mount);
+        if (peer !== writer && isConcerned) told.push(this.tell(peer, mount, { ino, size: stat.size }));
       }
       await Promise.all(told);
     });
@@ -113,9 +113,9 @@ export class Followers {
     const told = [];
     for (const { owner, access } of this.handlesOf(ino)) {
       if (owner === undefined || owner === opener || access === 'read' || !(mayWrite || owner === rpc.self)) continue;
-      const follower = this.files.get(ino)?.get(owner);
-      if (follower?.knowsOfOthers !== false) continue;
-      follower.knowsOfOthers = true;
+      const mount = this.files.get(ino)?.get(owner);
+      if (mount?.knowsOfOthers !== false) continue;
+      mount.knowsOfOthers = true;
       told.push(rpc.call(owner, toOpener.shared, { ino }));
     }
     return told.length === 0 ? undefined : this.withinLease(Promise.allSettled(told));
@@ -136,14 +136,14 @@ export class Followers {
     this.polled.delete(ino);
   }
 
-  private async tell(peer: PeerId, follower: Follower, news: { ino: number; size: number }) {
-    if (news.size > follower.size) follower.unreadGrowths++;
-    Object.assign(follower, { size: news.size, mayHavePages: false });
+  private async tell(peer: PeerId, mount: MountCache, news: { ino: number; size: number }) {
+    if (news.size > mount.size) mount.unreadGrowths++;
+    Object.assign(mount, { size: news.size, mayHavePages: false });
     const told = this.context.rpc.call(peer, toOpener.changed, news).then(({ wantsAll }) => {
-      if (wantsAll) follower.unreadGrowths = 0;
+      if (wantsAll) mount.unreadGrowths = 0;
     });
     // A silent follower holds up one change, not each.
-    if (!(await this.withinLease(told))) follower.unreadGrowths = MAX_UNREAD_GROWTHS;
+    if (!(await this.withinLease(told))) mount.unreadGrowths = MAX_UNREAD_GROWTHS;
   }
 
   private withinLease(call: Promise<unknown>): Promise<boolean> {
@@ -152,7 +152,7 @@ export class Followers {
   }
 }
 
-function watchedFrom({ size, mayHavePages, unreadGrowths }: Follower): number {
+function watchedFrom({ size, mayHavePages, unreadGrowths }: MountCache): number {
   if (mayHavePages) return -1;
   return unreadGrowths < MAX_UNREAD_GROWTHS ? size : Infinity;
 }

@@ -19,7 +19,7 @@ const FILES_AT_ONCE = 8;
 const MAX_DRAIN_PASSES = 5;
 
 /** Sets how many copies this node's files have: for `replicate`, for a drain, and for equal files that were found. */
-export class Counts {
+export class CopyCounts {
   constructor(
     private readonly home: HomeParts,
     private readonly repair: Repair,

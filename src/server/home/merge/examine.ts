@@ -73,7 +73,7 @@ export function serveExaminations({ context, store, inodes, tokens, replicas }: 
     isPlainCopy: await isPlainCopy(store, clock, path, provenCtimeNs),
   }));
 
-  rpc.handle(toHomeNames.tellApart, async ({ path, homes }, { progress }) => {
+  rpc.handle(toHomeNames.detectSharedStore, async ({ path, homes }, { progress }) => {
     if (parentOf(path) !== ROOT || !isCopyName(nameOf(path))) throw new FsError('EINVAL');
     const plain = replicas.disk.store;
     const made = await plain.create(path, PROBE, 'read').catch((error: unknown) => codeOf(error));
@@ -82,7 +82,7 @@ export function serveExaminations({ context, store, inodes, tokens, replicas }: 
       const [next, ...rest] = homes;
       return next === undefined
         ? {}
-        : await rpc.call(next, toHomeNames.tellApart, { path, homes: rest }, progress).catch(asStale);
+        : await rpc.call(next, toHomeNames.detectSharedStore, { path, homes: rest }, progress).catch(asStale);
     } finally {
       if (typeof made !== 'string') await plain.unlink(path).finally(() => made.close());
     }

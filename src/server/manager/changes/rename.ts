@@ -9,15 +9,15 @@ import { toManager } from '../../../net/rpc/messages/manager';
 import type { Call } from '../../../net/rpc/rpc';
 import type { Directories } from '../directories';
 import { awaitSubscribers, checkFileIsExpected, onHomes, recallIfEmpty } from './home-steps';
-import { intending } from './intents';
+import { withIntent } from './intents';
 import { renameOnHomes } from './rename-on-homes';
-import { changeName, isUnsettled, mayNeedSettling, settle } from '../merge/settle';
+import { changeName, isUnresolved, mayNeedResolving, resolveConflicts } from './conflicts';
 import type { VirtualDirectory } from '../virtual-directory';
 
 type Messages = typeof toManager;
-type Move = RequestOf<Messages['move']>;
-type Arrival = RequestOf<Messages['receive']>;
-type Outcome = ReplyOf<Messages['receive']>;
+type RenameOrLink = RequestOf<Messages['renameOrLink']>;
+type TargetRequest = RequestOf<Messages['takeTarget']>;
+type Outcome = ReplyOf<Messages['takeTarget']>;
 
 const BUSY: Outcome = { outcome: 'busy', sourceParents: [] };
 const MAX_BACKOFF_MS = 50;
@@ -26,37 +26,37 @@ const MAX_BACKOFF_MS = 50;
  * Renames or links. The source's manager holds the source name while the target's manager takes the target name and
  * has the homes act. If the target is not free at once, the source is let go, and the move starts over.
  */
-export async function move(
+export async function renameOrLink(
   directories: Directories,
-  request: Move,
+  request: RenameOrLink,
   { progress }: Call,
-): Promise<ReplyOf<Messages['move']>> {
-  const { term } = directories;
-  const { clock, random, config } = term.context;
+): Promise<ReplyOf<Messages['renameOrLink']>> {
+  const { scope } = directories;
+  const { clock, random, config } = scope.context;
   const { directory: path, name, to, kind, by, operation, expected } = request;
   const from = join(path, name);
-  const target = { epoch: term.epoch, directory: parentOf(to), name: nameOf(to) };
-  const targetManager = term.view.managerOf(target.directory);
+  const target = { epoch: scope.epoch, directory: parentOf(to), name: nameOf(to) };
+  const targetManager = scope.view.managerOf(target.directory);
   const visit = { directory: path, need: 'names', progress } as const;
   let deadlineMs = Infinity;
 
-  for (let attempt = 0; term.nowMs() < deadlineMs; attempt++) {
+  for (let attempt = 0; scope.nowMs() < deadlineMs; attempt++) {
     // Equal files must be one before they get a second name, or a write through either would part them.
-    if (kind === 'link') await settle(directories, visit, name, true);
+    if (kind === 'link') await resolveConflicts(directories, visit, name, true);
     const { reply, homes, type } = await changeName(directories, visit, name, async (directory) => {
       directory.checkIsExpected(expected);
       const type = directory.collisions.bindingOf(name)?.type;
       if (type === undefined) throw new FsError('ENOENT');
       const homes = directory.names.homesOf(name);
-      for (const home of homes) term.checkIsUp(home);
-      if (isNoMove(request, from, type === 'directory'))
+      for (const home of homes) scope.checkIsUp(home);
+      if (isSamePath(request, from, type === 'directory'))
         return { reply: { ...BUSY, outcome: 'same-file' }, homes, type };
       if (kind !== 'link') await directory.recall(name, by);
       const arrival = { ...target, by, operation, expected, from, type, homes, kind, isPrepared: attempt > 0 };
-      const reply = await term
-        .order(targetManager, toManager.receive, arrival, directory.tellVisitors)
+      const reply = await scope
+        .command(targetManager, toManager.takeTarget, arrival, directory.tellVisitors)
         .catch((error: unknown) => {
-          directory.distrust();
+          directory.invalidate();
           throw error;
         });
       if (reply.outcome === 'done' && kind !== 'link') {
@@ -68,18 +68,18 @@ export async function move(
       return { reply, homes, type };
     });
     if (reply.outcome === 'done' && type === 'directory')
-      await awaitSubscribers(term, [...homes, ...(reply.otherHomes ?? [])], to);
+      await awaitSubscribers(scope, [...homes, ...(reply.otherHomes ?? [])], to);
     if (reply.outcome !== 'busy') return { attributes: reply.attributes };
     if (attempt > 0) await sleep(clock, random.fraction() * Math.min(MAX_BACKOFF_MS, 2 ** attempt));
-    await term.ask(targetManager, toManager.prepare, { ...target, homes }, progress);
+    await scope.ask(targetManager, toManager.prepareTarget, { ...target, homes }, progress);
     // Not from the start: comparing the copies of either name may rightly have taken minutes.
-    if (attempt === 0) deadlineMs = term.nowMs() + patienceMsOf(config);
+    if (attempt === 0) deadlineMs = scope.nowMs() + patienceMsOf(config);
   }
   throw new FsError('EIO', 'the target stayed busy');
 }
 
 /** The cases that the two paths alone decide. */
-function isNoMove({ to, kind }: Move, from: Path, isDirectory: boolean): boolean {
+function isSamePath({ to, kind }: RenameOrLink, from: Path, isDirectory: boolean): boolean {
   if (isWithin(from, to)) {
     if (kind !== 'rename') throw new FsError('EEXIST');
     if (from !== to) throw new FsError('ENOTEMPTY');
@@ -91,43 +91,47 @@ function isNoMove({ to, kind }: Move, from: Path, isDirectory: boolean): boolean
   return false;
 }
 
-export async function prepare(
+export async function prepareTarget(
   directories: Directories,
-  { directory, name, homes }: RequestOf<Messages['prepare']>,
+  { directory, name, homes }: RequestOf<Messages['prepareTarget']>,
   { progress }: Call,
 ): Promise<void> {
   const visit = { directory, need: 'names', progress } as const;
-  await settle(directories, visit, name);
-  for (const home of homes) await directories.extend(visit, home);
+  await resolveConflicts(directories, visit, name);
+  for (const home of homes) await directories.addHome(visit, home);
   await directories.withName(visit, name, () => undefined);
 }
 
-export function receive(directories: Directories, arrival: Arrival, { progress }: Call): Outcome | Promise<Outcome> {
+export function takeTarget(
+  directories: Directories,
+  arrival: TargetRequest,
+  { progress }: Call,
+): Outcome | Promise<Outcome> {
   const { name, homes, isPrepared } = arrival;
   const directory = directories.peek(arrival.directory);
   if (!directory?.wantsNames || !directory.isMerged || directory.nameLocks.isHeld(name)) return BUSY;
   if (!homes.every((home) => directory.parts.has(home))) return BUSY;
-  if (isPrepared ? isUnsettled(directory, name) : mayNeedSettling(directory, name)) return BUSY;
+  if (isPrepared ? isUnresolved(directory, name) : mayNeedResolving(directory, name)) return BUSY;
   const takeName = () => {
-    directory.arrivals.add(progress);
+    directory.incomingRenames.add(progress);
     return directory.nameLocks
-      .holding(name, () => arrive(directory, arrival))
-      .finally(() => directory.arrivals.delete(progress));
+      .holding(name, () => changeTarget(directory, arrival))
+      .finally(() => directory.incomingRenames.delete(progress));
   };
   // Within one directory the caller holds its lock already.
   if (parentOf(arrival.from) === directory.path) return takeName();
   const isFresh = isPrepared ? directory.parts.size > 0 : directory.validMs > 0;
-  if (!isFresh || directory.lock.hasWriter || directory.term.nowMs() < directory.graceEndMs) return BUSY;
-  directory.lastUsedMs = directory.term.nowMs();
+  if (!isFresh || directory.lock.hasWriter || directory.scope.nowMs() < directory.graceEndMs) return BUSY;
+  directory.lastUsedMs = directory.scope.nowMs();
   return directory.lock.reading(takeName);
 }
 
-async function arrive(directory: VirtualDirectory, arrival: Arrival): Promise<Outcome> {
+async function changeTarget(directory: VirtualDirectory, arrival: TargetRequest): Promise<Outcome> {
   const { name, type, kind, by } = arrival;
   directory.checkIsExpected(arrival.expected);
-  await directory.claim(name);
+  await directory.revalidate(name);
   // In a directory that cannot be listed, only the claim shows a collision.
-  if (isUnsettled(directory, name)) return BUSY;
+  if (isUnresolved(directory, name)) return BUSY;
   const replaced = directory.collisions.bindingOf(name)?.type;
   if (replaced !== undefined && kind !== 'rename') throw new FsError('EEXIST');
   if (type === 'directory' && kind === 'link') throw new FsError('EPERM');
@@ -142,19 +146,19 @@ async function arrive(directory: VirtualDirectory, arrival: Arrival): Promise<Ou
   return onHomes(directory, () =>
     kind === 'link'
       ? linkOnHomes(directory, arrival)
-      : intending(directory.term, plan, () => renameOnHomes(directory, arrival)),
+      : withIntent(directory.scope, plan, () => renameOnHomes(directory, arrival)),
   );
 }
 
 async function linkOnHomes(
   directory: VirtualDirectory,
-  { name, from, type, homes, operation, expected }: Arrival,
+  { name, from, type, homes, operation, expected }: TargetRequest,
 ): Promise<Outcome> {
-  const { term } = directory;
-  const request = { epoch: term.epoch, operation, report: true, from, to: join(directory.path, name) };
+  const { scope } = directory;
+  const request = { epoch: scope.epoch, operation, isFromManager: true, from, to: join(directory.path, name) };
   const [home] = homes;
   if (home === undefined || homes.length > 1) return BUSY;
-  const { attributes, parent } = await term.order(
+  const { attributes, parent } = await scope.command(
     home,
     toHomeNames.link,
     { expected: expectedAt(expected, from), ...request },

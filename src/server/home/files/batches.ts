@@ -1,11 +1,11 @@
-import { Pacer } from '../../base/clock';
-import { asNoAnswer } from '../../base/errors';
-import { join, type Path } from '../../base/path';
-import { INLINE_BYTES, toHomeBatches } from '../../net/rpc/messages/batches';
-import type { NodeId } from '../../net/rpc/rpc';
-import { closeHandles, readOpen } from './files/opening';
-import type { HomeParts } from './parts';
-import { describeFile } from './names/path-access';
+import { Pacer } from '../../../base/clock';
+import { asNoAnswer } from '../../../base/errors';
+import { join, type Path } from '../../../base/path';
+import { INLINE_BYTES, toHomeBatches } from '../../../net/rpc/messages/batches';
+import type { NodeId } from '../../../net/rpc/rpc';
+import { closeHandles, readOpen } from './opening';
+import type { HomeParts } from '../parts';
+import { describeFile } from './path-access';
 
 const READS_AT_ONCE = 4;
 /** One more round of reads must still fit a message. */
@@ -21,7 +21,7 @@ export function serveBatches(home: HomeParts): void {
       const askedAtWallMs = clock.wallMs();
       const { moment } = tokens;
       const stat = await store.lstat(path).catch(asNoAnswer);
-      const isSettled = stat && tokens.isUndisturbed(inodes.inoOf(stat), moment);
+      const isSettled = stat && tokens.isUnchangedSince(inodes.inoOf(stat), moment);
       return isSettled ? describeFile(home, stat, askedAtWallMs, from) : undefined;
     };
     return { files: await Promise.all(paths.map(describe)) };

@@ -6,9 +6,9 @@ import { join, type Name } from '../../../base/path';
 import { type ProvenFile, toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { Loser } from './collisions';
+import type { ConflictLoser } from '../merge/collisions';
 import { AGAIN, type Directories, type Visit } from '../directories';
-import { onHomes } from '../changes/home-steps';
+import { onHomes } from './home-steps';
 import type { VirtualDirectory } from '../virtual-directory';
 
 /** Another program may keep changing the copies. */
@@ -19,12 +19,12 @@ function keepChanging(): FsError {
 }
 
 /** Whether changing `name` could uncover or destroy another node's different file. */
-export function isUnsettled({ names, collisions }: VirtualDirectory, name: Name): boolean {
+export function isUnresolved({ names, collisions }: VirtualDirectory, name: Name): boolean {
   if (names.colliding.size === 0) return false;
   return names.colliding.has(name) ? !collisions.isProven(name) : collisions.aliases.get(name) !== undefined;
 }
 
-export function mayNeedSettling({ names }: VirtualDirectory, name: Name): boolean {
+export function mayNeedResolving({ names }: VirtualDirectory, name: Name): boolean {
   return names.colliding.size > 0 && (names.colliding.has(name) || looksLikeConflictName(name));
 }
 
@@ -33,12 +33,17 @@ export function mayNeedSettling({ names }: VirtualDirectory, name: Name): boolea
  * open and that have no other link. Every other file under it gets a conflict name of its own. With `unite`, the copies
  * then become one file with one primary.
  */
-export async function settle(directories: Directories, visit: Visit, name: Name, unite = false): Promise<void> {
+export async function resolveConflicts(
+  directories: Directories,
+  visit: Visit,
+  name: Name,
+  unite = false,
+): Promise<void> {
   let rounds = 0;
   await directories.visit(visit, async (directory) => {
-    const { names, collisions, term } = directory;
-    await term.sleepUntil(directory.graceEndMs);
-    if (!mayNeedSettling(directory, name)) return undefined;
+    const { names, collisions, scope } = directory;
+    await scope.sleepUntil(directory.graceEndMs);
+    if (!mayNeedResolving(directory, name)) return undefined;
     if (++rounds > MAX_ROUNDS) throw keepChanging();
     const inQuestion = names.index.get(name) ? [name] : realNamesFor(name, names.colliding);
     return withProof(directory, inQuestion, visit.progress, async () => {
@@ -47,7 +52,7 @@ export async function settle(directories: Directories, visit: Visit, name: Name,
       collisions.separate(realName, await copiesInUse(directory, realName));
       const losers = collisions.losersOf(realName);
       // Otherwise each of the equal files would get replicas of its own.
-      const isToUnite = unite || settingAt(term.context.config, join(directory.path, name), 'replicas') > 1;
+      const isToUnite = unite || settingAt(scope.context.config, join(directory.path, name), 'replicas') > 1;
       if (losers.length === 0) return isToUnite ? uniteCopies(directory, name, true, visit.progress) : undefined;
       await renameLosers(directory, realName, losers);
       return AGAIN;
@@ -59,7 +64,7 @@ export async function settle(directories: Directories, visit: Visit, name: Name,
 export async function uniteEquals(directories: Directories, visit: Visit, name: Name): Promise<void> {
   let rounds = 0;
   await directories.visit(visit, async (directory) => {
-    await directory.term.sleepUntil(directory.graceEndMs);
+    await directory.scope.sleepUntil(directory.graceEndMs);
     if (!directory.names.colliding.has(name)) return undefined;
     if (++rounds > MAX_ROUNDS) throw keepChanging();
     return withProof(directory, [name], visit.progress, () => uniteCopies(directory, name, false, visit.progress));
@@ -74,20 +79,21 @@ async function withProof<T>(
   work: () => Promise<T>,
 ): Promise<T | typeof AGAIN> {
   const { collisions } = directory;
-  await collisions.study(collisions.dueOf(names, Infinity), 'proof', progress);
+  await collisions.compareAhead(collisions.dueOf(names, Infinity), 'proof', progress);
   return directory.lock.writing(async () => {
     if (directory.isRetired || !directory.isMerged) return AGAIN;
     await collisions.judge(collisions.dueOf(names, Infinity), 'proof', progress);
     for (const name of names) {
-      if (collisions.hasTwins(name)) await directory.term.checkStoresAreApart(directory.names.homesOf(name), progress);
+      if (collisions.hasEqualBirthTimes(name))
+        await directory.scope.checkStoresAreApart(directory.names.homesOf(name), progress);
     }
     return work();
   });
 }
 
-async function copiesInUse({ term, path, collisions }: VirtualDirectory, name: Name): Promise<NodeId[]> {
+async function copiesInUse({ scope, path, collisions }: VirtualDirectory, name: Name): Promise<NodeId[]> {
   const check = async ({ node, provenCtimeNs }: ProvenFile) => {
-    const { isPlainCopy } = await term.ask(node, toHomeNames.checkCopy, { path: join(path, name), provenCtimeNs });
+    const { isPlainCopy } = await scope.ask(node, toHomeNames.checkCopy, { path: join(path, name), provenCtimeNs });
     return isPlainCopy ? [] : [node];
   };
   return (await allFinished(collisions.provenFilesOf(name).slice(1).map(check))).flat();
@@ -95,12 +101,17 @@ async function copiesInUse({ term, path, collisions }: VirtualDirectory, name: N
 
 /** @param isForChange A copy that cannot follow its primary's changes would go stale, and so gets a conflict name. */
 async function uniteCopies(directory: VirtualDirectory, name: Name, isForChange: boolean, progress: () => void) {
-  const { term, names, collisions } = directory;
+  const { scope, names, collisions } = directory;
   const [primary, ...others] = collisions.provenFilesOf(name);
   if (!primary || others.length === 0) return undefined;
   await directory.recall(name);
-  const request = { epoch: term.epoch, path: join(directory.path, name), provenCtimeNs: primary.provenCtimeNs, others };
-  const { refused } = await onHomes(directory, () => term.ask(primary.node, toHomeCopies.unite, request, progress));
+  const request = {
+    epoch: scope.epoch,
+    path: join(directory.path, name),
+    provenCtimeNs: primary.provenCtimeNs,
+    others,
+  };
+  const { refused } = await onHomes(directory, () => scope.ask(primary.node, toHomeCopies.unite, request, progress));
   if (!refused) return AGAIN;
   if (isForChange) collisions.separate(name, refused);
   const losers = collisions.losersOf(name);
@@ -109,20 +120,20 @@ async function uniteCopies(directory: VirtualDirectory, name: Name, isForChange:
   return undefined;
 }
 
-async function renameLosers(directory: VirtualDirectory, name: Name, losers: readonly Loser[]): Promise<void> {
-  const { term, names, path } = directory;
+async function renameLosers(directory: VirtualDirectory, name: Name, losers: readonly ConflictLoser[]): Promise<void> {
+  const { scope, names, path } = directory;
   await directory.tokens.recallNames([name, ...losers.map(({ alias }) => alias)]);
   for (const { group, alias } of losers) {
     const request = {
-      epoch: term.epoch,
+      epoch: scope.epoch,
       operation: 0,
-      report: true,
+      isFromManager: true,
       from: join(path, name),
       to: join(path, alias),
       replace: false,
     };
     for (const home of group.homes) {
-      directory.update(home, (await onHomes(directory, () => term.ask(home, toHomeNames.rename, request))).parent);
+      directory.update(home, (await onHomes(directory, () => scope.ask(home, toHomeNames.rename, request))).parent);
       names.set(name, home, undefined);
       names.set(alias, home, group.type);
     }
@@ -138,13 +149,13 @@ export async function changeName<T>(
 ): Promise<T> {
   for (let round = 0; round < MAX_ROUNDS; round++) {
     const outcome = await directories.withName(visit, name, async (directory) => {
-      const isHeldUp = round === 0 ? mayNeedSettling(directory, name) : isUnsettled(directory, name);
-      return isHeldUp || directory.term.nowMs() < directory.graceEndMs
+      const isHeldUp = round === 0 ? mayNeedResolving(directory, name) : isUnresolved(directory, name);
+      return isHeldUp || directory.scope.nowMs() < directory.graceEndMs
         ? undefined
         : { result: await change(directory) };
     });
     if (outcome) return outcome.result;
-    await settle(directories, visit, name);
+    await resolveConflicts(directories, visit, name);
   }
   throw keepChanging();
 }

@@ -6,10 +6,10 @@ import { type Path, ROOT } from '../../../base/path';
 import { type Context, enterEpoch, patienceMsOf } from '../../../cluster/context';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
-import { fingerprintOf } from '../../../net/rpc/messages/rechecks';
+import { directoryFingerprint } from '../../../net/rpc/messages/rechecks';
 import type { LocalStat, Store, StoreDirectory } from '../../../store/store';
-import type { Inodes } from '../inodes';
-import { InventoryScanner } from './inventory-scanner';
+import type { StoreInodes } from '../inodes';
+import { InventoryScanner } from '../names/inventory-scanner';
 import { OwnSummary } from './own-summary';
 import type { HomeParts } from '../parts';
 import { serveRechecks } from './rechecks';
@@ -19,10 +19,10 @@ import { isDirectory, namesIn, statIfThere } from '../../../store/walk';
 const MAX_SMALL_NAMES = 1024;
 const PAGE_NAMES = 4096;
 
-type Survey = ReplyOf<typeof toHomeNames.survey>;
-type Page = ReplyOf<typeof toHomeNames.surveyMore>;
+type Answer = ReplyOf<typeof toHomeNames.readDirectory>;
+type Page = ReplyOf<typeof toHomeNames.readNextPage>;
 
-const NO_DIRECTORY: Survey = { stamp: 0, content: 'all', names: [], types: [], summaryId: 0, wallMs: 0 };
+const NO_DIRECTORY: Answer = { stamp: 0, content: 'all', names: [], types: [], summaryId: 0, wallMs: 0 };
 
 interface Cursor {
   /** The next page; short at the end. */
@@ -31,7 +31,7 @@ interface Cursor {
 }
 
 /** A home's side of a dirmerge. */
-export class Surveys {
+export class DirectoryReader {
   readonly scanner: InventoryScanner;
   private readonly summary: OwnSummary;
   private readonly cursors = new Map<number, { cursor: Cursor; expiry: Timer }>();
@@ -39,7 +39,7 @@ export class Surveys {
 
   private readonly context: Context;
   private readonly store: Store;
-  private readonly inodes: Inodes;
+  private readonly inodes: StoreInodes;
 
   constructor(private readonly home: HomeParts) {
     const { context, store, inodes } = home;
@@ -47,12 +47,12 @@ export class Surveys {
     this.summary = new OwnSummary(context, store, inodes, MAX_SMALL_NAMES);
     this.scanner = new InventoryScanner(context, home.replicas, inodes);
     const { rpc } = context;
-    rpc.handle(toHomeNames.survey, (request) =>
-      request.isPrivate ? this.survey(request) : this.published(this.survey(request)),
+    rpc.handle(toHomeNames.readDirectory, (request) =>
+      request.isForHolder ? this.readDirectory(request) : this.published(this.readDirectory(request)),
     );
     serveRechecks(context, (epoch, directory) => this.published(this.fingerprint(epoch, directory)));
-    rpc.handle(toHomeNames.surveyMore, ({ cursor }) => this.published(this.nextPage(this.take(cursor))));
-    rpc.handle(toHomeNames.identify, ({ part, knownAs }) => {
+    rpc.handle(toHomeNames.readNextPage, ({ cursor }) => this.published(this.nextPage(this.take(cursor))));
+    rpc.handle(toHomeNames.setIdentity, ({ part, knownAs }) => {
       inodes.identify(part, knownAs);
       return {};
     });
@@ -68,7 +68,7 @@ export class Surveys {
   }
 
   async close(): Promise<void> {
-    this.home.journals.close();
+    this.home.changeLogs.close();
     await Promise.allSettled([
       this.summary.close(),
       this.scanner.close(),
@@ -110,11 +110,11 @@ export class Surveys {
 
   private async fingerprint(epoch: number, directory: Path): Promise<number | undefined> {
     const found = await this.look(epoch, directory);
-    return found?.isQuiet ? fingerprintOf(found.quietStamp, this.inodes.directoryOf(found.stat)) : undefined;
+    return found?.isQuiet ? directoryFingerprint(found.quietStamp, this.inodes.directoryOf(found.stat)) : undefined;
   }
 
-  private async survey(request: RequestOf<typeof toHomeNames.survey>): Promise<Survey> {
-    const { epoch, directory, stamp, evenIfLarge, wantsSummary, isPrivate } = request;
+  private async readDirectory(request: RequestOf<typeof toHomeNames.readDirectory>): Promise<Answer> {
+    const { epoch, directory, stamp, evenIfLarge, wantsSummary, isForHolder } = request;
     const { marks, wants, catalog } = this.home.replicas;
     const found = await this.look(epoch, directory);
     if (!found) return NO_DIRECTORY;
@@ -123,7 +123,7 @@ export class Surveys {
     const storeId = directory === ROOT ? `${this.store.diskId} ${stat.ino}` : undefined;
     const wallMs = Math.floor(this.context.clock.wallMs());
     const answer = { ...NO_DIRECTORY, local: this.inodes.directoryOf(stat), stamp: quietStamp, storeId, wallMs };
-    const large = (): Survey => ({
+    const large = (): Answer => ({
       ...answer,
       content: 'large',
       summaryId: wantsSummary ? this.summary.idFor(stat) : 0,
@@ -131,38 +131,38 @@ export class Surveys {
     if (isQuiet && stamp === quietStamp) return { ...answer, content: 'unchanged' };
     if (isQuiet && stamp === largeStamp(quietStamp) && !evenIfLarge) return { ...large(), stamp };
 
-    const journaled = this.home.journals.since(directory, stamp, stat);
-    if (journaled) {
-      const [names, types] = [[...journaled.changes.keys()], [...journaled.changes.values()]];
+    const logged = this.home.changeLogs.since(directory, stamp, stat);
+    if (logged) {
+      const [names, types] = [[...logged.changes.keys()], [...logged.changes.values()]];
       const cursor: Cursor = {
         read: () => Promise.resolve({ names: names.splice(0, PAGE_NAMES), types: types.splice(0, PAGE_NAMES) }),
         close: () => Promise.resolve(),
       };
-      return { ...answer, stamp: journaled.stamp, content: 'changes', ...(await this.nextPage(cursor)) };
+      return { ...answer, stamp: logged.stamp, content: 'changes', ...(await this.nextPage(cursor)) };
     }
 
     try {
       const { moment } = marks;
       const small = await namesIn(this.store, directory, MAX_SMALL_NAMES + 1);
       if (small.names.length <= MAX_SMALL_NAMES) {
-        if (!isPrivate && !marks.noteListing(directory, small, moment)) wants.review(catalog.folderAt(directory));
-        if (!isPrivate) this.scanner.noteShown(directory, small);
+        if (!isForHolder && !marks.noteListing(directory, small, moment)) wants.review(catalog.folderAt(directory));
+        if (!isForHolder) this.scanner.noteShown(directory, small);
         return { ...answer, ...small };
       }
-      const isTracked = !isPrivate && marks.noteUnlisted(directory);
+      const isTracked = !isForHolder && marks.noteUnlisted(directory);
       if (!evenIfLarge) return { ...large(), stamp: largeStamp(quietStamp) };
       return { ...answer, ...(await this.readLarge(directory, stat, isTracked)) };
     } catch (error) {
       if (hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP')) return NO_DIRECTORY;
       if (!hasCode(error, 'EACCES')) throw error;
-      if (!isPrivate) marks.noteUnlisted(directory);
+      if (!isForHolder) marks.noteUnlisted(directory);
       return { ...answer, stamp: 0, content: 'unreadable' };
     }
   }
 
   private async readLarge(directory: Path, stat: LocalStat, isTracked: boolean): Promise<Page & { stamp: number }> {
     const reader: StoreDirectory = await this.store.openDirectory(directory);
-    const journal = this.home.journals.begin(directory, stat, reader);
+    const changeLog = this.home.changeLogs.begin(directory, stat, reader);
     const cursor: Cursor = {
       read: async () => {
         await this.context.clock.yield();
@@ -171,11 +171,11 @@ export class Surveys {
         return page;
       },
       close: () => {
-        this.home.journals.finishReading(journal);
+        this.home.changeLogs.finishReading(changeLog);
         return reader.close();
       },
     };
-    return { stamp: journal.stamp, ...(await this.nextPage(cursor)) };
+    return { stamp: changeLog.stamp, ...(await this.nextPage(cursor)) };
   }
 
   private async nextPage(cursor: Cursor): Promise<Page> {

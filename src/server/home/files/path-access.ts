@@ -18,7 +18,7 @@ export function describeFile(
   let attributes = inodes.attributesOf(stat, askedAtWallMs);
   // A shared mapping changes the contents without moving the change time.
   if (tokens.isLentToWrite(attributes.ino)) attributes = { ...attributes, version: inodes.uniqueVersion() };
-  if (reader !== undefined) handles.followers.noteRead(attributes.ino, reader, attributes.size);
+  if (reader !== undefined) handles.mounts.noteRead(attributes.ino, reader, attributes.size);
   const validMs = reader === undefined || isDirectory(stat) ? 0 : tokens.grantRead(attributes.ino, reader);
   return { attributes, validMs, secondaries: stat.lineage && replicas.catalog.copies.get(attributes.ino)?.secondaries };
 }
@@ -34,7 +34,7 @@ export function servePathAccess(home: HomeParts): void {
     const askedAtWallMs = clock.wallMs();
     const { moment } = tokens;
     let stat = await store.lstat(path);
-    if (stat && tokens.isUndisturbed(inodes.inoOf(stat), moment))
+    if (stat && tokens.isUnchangedSince(inodes.inoOf(stat), moment))
       return describeFile(home, stat, askedAtWallMs, reader);
     while (stat) {
       const ino = inodes.inoOf(stat);
@@ -70,7 +70,7 @@ export function servePathAccess(home: HomeParts): void {
         await store.setAttributes(path, changes, operation);
         return { attributes: inodes.attributesOf(await statOrFail(store, path)) };
       });
-      if (resizes) await handles.followers.announceChange(reply.attributes.ino, undefined);
+      if (resizes) await handles.mounts.announceChange(reply.attributes.ino, undefined);
       return reply;
     },
   );

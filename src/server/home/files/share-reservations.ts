@@ -1,13 +1,13 @@
-import type { Reservation } from '../../../base/files/attributes';
+import type { ShareReservation } from '../../../base/files/attributes';
 import { succeedsWithin } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
 import { type Context, leaseMsOf, patiently } from '../../../cluster/context';
 import type { WireLock } from '../../../net/rpc/messages/fields';
 import { toOpener } from '../../../net/rpc/messages/open-files';
 import type { PeerId } from '../../../net/rpc/rpc';
-import type { Handle, Handles } from './handles';
+import type { HomeHandle, HomeHandles } from './handles';
 
-type Conflicts = (other: Handle) => boolean;
+type Conflicts = (other: HomeHandle) => boolean;
 
 const isRunning: Conflicts = ({ reservation }) => reservation === 'execute';
 const isWritable: Conflicts = ({ access }) => access !== 'read';
@@ -21,14 +21,14 @@ function isMemoryOfOtherThan(peer: PeerId | undefined): Conflicts {
  * mounts. close(2) and exit(2) return before a mount hears of them, so nothing is refused until the owners of the handles
  * in the way have finished their closes.
  */
-export class Reservations {
+export class ShareReservations {
   constructor(
     private readonly context: Context,
-    private readonly handles: Handles,
+    private readonly handles: HomeHandles,
   ) {}
 
   /** @throws ETXTBSY to `execute`, and EBUSY to `shared-memory`. */
-  async reserve(handle: Handle, use: Reservation, progress: () => void): Promise<void> {
+  async reserve(handle: HomeHandle, use: ShareReservation, progress: () => void): Promise<void> {
     const { ino } = handle.state;
     const conflicts = use === 'execute' ? isWritable : isMemoryOfOtherThan(handle.owner);
     await this.awaitCloses(ino, conflicts, progress);
@@ -66,7 +66,7 @@ export class Reservations {
     const { rpc, clock, config } = this.context;
     const asked = new Set<PeerId>();
     for (let holder = findHolder(); holder !== undefined && !asked.has(holder); holder = findHolder()) {
-      if (!this.handles.followers.has(ino, holder)) return;
+      if (!this.handles.mounts.has(ino, holder)) return;
       asked.add(holder);
       await succeedsWithin(clock, leaseMsOf(config), rpc.call(holder, toOpener.finishCloses, { ino }));
     }
@@ -80,7 +80,7 @@ export class Reservations {
     return patiently(this.context, progress, Promise.allSettled(asked));
   }
 
-  private ownerOf({ owner }: Handle): string {
+  private ownerOf({ owner }: HomeHandle): string {
     const member = owner === undefined ? undefined : this.context.membership.view.memberOf(owner);
     return member ? `node ${member.name}` : 'a client';
   }
