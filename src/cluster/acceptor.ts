@@ -1,6 +1,6 @@
 import type { Ballot, Proposal } from '../net/rpc/messages/membership';
 
-export function compare(a: Ballot, b: Ballot): number {
+export function compareBallots(a: Ballot, b: Ballot): number {
   return a.round - b.round || a.proposer - b.proposer;
 }
 
@@ -11,7 +11,7 @@ export class Acceptor {
 
   /** @returns whether `ballot` is now the one promised. */
   promise(ballot: Ballot): boolean {
-    if (compare(ballot, this.promised) < 0) return false;
+    if (compareBallots(ballot, this.promised) < 0) return false;
     this.promised = ballot;
     return true;
   }

@@ -1,11 +1,18 @@
 import { SetupError } from '../base/errors';
-import { outgrow, status } from '../net/rpc/messages/membership';
+import { raiseEpoch, heartbeat } from '../net/rpc/messages/membership';
 import { CLIENT, type NodeId } from '../net/rpc/rpc';
-import { ask, Follower, type FollowerOptions, isMismatch, mismatchError, networkProblemIn } from './follower';
+import {
+  ask,
+  BaseMembership,
+  type MembershipOptions,
+  isMismatch,
+  mismatchError,
+  networkProblemIn,
+} from './base-membership';
 import type { Membership } from './membership';
-import { incarnationIn, LOST, membersOf, nameNodes, seatOf, withAddress } from './roster';
+import { incarnationIn, LOST, membersOf, nameNodes, entryOf, withAddress } from './roster';
 
-export interface ClientOptions extends FollowerOptions {
+export interface ClientMembershipOptions extends MembershipOptions {
   /** The node to ask first. */
   readonly preferred: NodeId;
 }
@@ -17,7 +24,7 @@ export class NoViewError extends SetupError {}
  * Resolves with the view of the first node that has one.
  * @throws SetupError if no node answers, none has a view within `failureTimeout`, or this client does not fit them.
  */
-export async function joinAsClient(options: ClientOptions): Promise<Membership> {
+export async function joinAsClient(options: ClientMembershipOptions): Promise<Membership> {
   const client = new ClientMembership(options);
   try {
     await client.join();
@@ -36,7 +43,7 @@ type Finding =
   | { readonly state: 'failed'; readonly error: unknown };
 
 /** A client follows one node, which tells it of each view, and looks for another when that one does not serve. */
-class ClientMembership extends Follower {
+class ClientMembership extends BaseMembership {
   readonly dismissed = new Promise<void>(() => undefined);
   private contact: NodeId;
   private release: () => void;
@@ -45,12 +52,12 @@ class ClientMembership extends Follower {
   private isSearching = false;
   private suspect: NodeId | undefined;
 
-  constructor(private readonly options: ClientOptions) {
+  constructor(private readonly options: ClientMembershipOptions) {
     super(options);
     this.contact = options.preferred;
     this.release = options.rpc.retain(this.contact);
     options.rpc.onPeerGone((peer) => {
-      if (peer === this.contact && this.hasView) this.lookAround();
+      if (peer === this.contact && this.hasView) this.pollNodes();
     });
   }
 
@@ -61,15 +68,15 @@ class ClientMembership extends Follower {
   async join(): Promise<void> {
     const { clock, failureTimeoutMs, signal, keepsTrying } = this.options;
     const startMs = clock.nowMs();
-    const isHopeless = () => this.errors.length === this.roster.seats.length;
-    for (let delayMs = 2; !this.hasView; delayMs = Math.min(2 * delayMs, this.pace.pauseMs)) {
+    const isHopeless = () => this.errors.length === this.roster.entries.length;
+    for (let delayMs = 2; !this.hasView; delayMs = Math.min(2 * delayMs, this.timing.pauseMs)) {
       const waitedMs = clock.nowMs() - startMs;
       const isOver = isHopeless() || waitedMs >= failureTimeoutMs;
       const mismatch = this.errors.find(isMismatch);
       // Other nodes get a moment to show that the stranger is the one at that address, and not this client.
-      if (mismatch && (isOver || waitedMs >= 2 * this.pace.pauseMs)) throw mismatchError(mismatch);
+      if (mismatch && (isOver || waitedMs >= 2 * this.timing.pauseMs)) throw mismatchError(mismatch);
       if (signal?.aborted === true || (isOver && !keepsTrying?.(this.noViewError()))) throw this.noViewError();
-      this.lookAround();
+      this.pollNodes();
       await this.waits.until(delayMs, () => this.hasView || (!isOver && isHopeless()));
     }
     void this.beat();
@@ -80,19 +87,19 @@ class ClientMembership extends Follower {
     this.release();
   }
 
-  protected override lookAround(suspect?: NodeId): void {
+  protected override pollNodes(suspect?: NodeId): void {
     this.suspect = suspect ?? this.suspect;
     if (!this.isSearching && !this.waits.isClosed) void this.search();
   }
 
   protected override adopted(isRefounded: boolean): void {
-    for (const node of this.findings.keys()) if (isRefounded || !seatOf(this.roster, node)) this.findings.delete(node);
+    for (const node of this.findings.keys()) if (isRefounded || !entryOf(this.roster, node)) this.findings.delete(node);
     this.publish(this.roster);
-    if (!isRefounded && seatOf(this.roster, this.contact)) return;
+    if (!isRefounded && entryOf(this.roster, this.contact)) return;
     const { preferred, nodes } = this.options;
     const name = nodes.find(({ id }) => id === preferred)?.name;
     this.follow(this.view.idOf(name ?? '') ?? this.view.up[0] ?? preferred);
-    this.lookAround();
+    this.pollNodes();
   }
 
   protected override ownId(): NodeId {
@@ -112,8 +119,8 @@ class ClientMembership extends Follower {
 
   private async beat(): Promise<void> {
     while (!this.waits.isClosed) {
-      await this.waits.until(this.pace.heartbeatMs);
-      this.lookAround();
+      await this.waits.until(this.timing.heartbeatMs);
+      this.pollNodes();
       this.askAnother();
     }
   }
@@ -126,7 +133,7 @@ class ClientMembership extends Follower {
   }
 
   private async search(): Promise<void> {
-    const everyone = () => membersOf(this.roster).map((seat) => seat.id);
+    const everyone = () => membersOf(this.roster).map((entry) => entry.id);
     this.isSearching = true;
     const server = (await this.findServer([this.contact])) ?? (await this.findServer(everyone()));
     this.isSearching = false;
@@ -142,7 +149,7 @@ class ClientMembership extends Follower {
     for (const node of nodes) if (!this.asked.has(node) && !this.waits.isClosed) void this.inquire(node);
     this.suspect = undefined;
     await this.waits.until(
-      this.pace.pauseMs,
+      this.timing.pauseMs,
       () => server() !== undefined || !nodes.some((node) => this.asked.has(node)),
     );
     return server();
@@ -153,13 +160,13 @@ class ClientMembership extends Follower {
     const known = this.roster;
     this.asked.add(node);
     try {
-      const reply = await ask(rpc, node, status, { epoch: known.epoch, suspect: this.suspect });
+      const reply = await ask(rpc, node, heartbeat, { epoch: known.epoch, suspect: this.suspect });
       const { servingEpoch, missing } = reply;
       this.learn(reply.newer);
-      if (seatOf(known, node)?.name !== seatOf(this.roster, node)?.name) return;
+      if (entryOf(known, node)?.name !== entryOf(this.roster, node)?.name) return;
       // A process that is newer than this client's view and serves in an older epoch: all restarted, and a clock fell back.
       const isReborn = ![LOST, reply.incarnation].includes(incarnationIn(known, node));
-      if (isReborn && servingEpoch !== 0 && servingEpoch <= known.epoch) await ask(rpc, node, outgrow, known);
+      if (isReborn && servingEpoch !== 0 && servingEpoch <= known.epoch) await ask(rpc, node, raiseEpoch, known);
       this.findings.set(
         node,
         servingEpoch > 0 && missing.length === 0 ? { state: 'serving' } : { state: 'waiting', missing },
@@ -174,7 +181,7 @@ class ClientMembership extends Follower {
 
   /** With no node found serving: the nodes that others miss, or those that failed if all did. Empty if it is too early to say. */
   private missingNodes(): NodeId[] {
-    const findings = [...this.findings].filter(([node]) => seatOf(this.roster, node));
+    const findings = [...this.findings].filter(([node]) => entryOf(this.roster, node));
     const missed = findings.flatMap(([, found]) => (found.state === 'waiting' ? found.missing : []));
     if (missed.length > 0) return [...new Set(missed)];
     const isPlain =
@@ -184,9 +191,9 @@ class ClientMembership extends Follower {
 
   private noViewError(): SetupError {
     const { roster, findings } = this;
-    const absent = roster.seats.map((seat) => seat.id).filter((id) => findings.get(id)?.state !== 'waiting');
+    const absent = roster.entries.map((entry) => entry.id).filter((id) => findings.get(id)?.state !== 'waiting');
     const names = nameNodes(roster, absent, withAddress);
-    if (absent.length === roster.seats.length) {
+    if (absent.length === roster.entries.length) {
       return new NoViewError(
         `No answer came from ${names}${networkProblemIn(this.errors)}; start the federation, or check the addresses in the configuration.`,
       );

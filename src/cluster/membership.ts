@@ -22,14 +22,14 @@ export interface Member extends NodeAddress {
 }
 
 /** `drained` removes a node only if it is still leaving, which it stops being when it is lost or restarts. */
-export type Change = 'leaving' | 'staying' | 'drained' | 'remove';
+export type MemberChangeKind = 'leaving' | 'staying' | 'drained' | 'remove';
 
 /** A node that was up when a drain began. */
-export type Heir = Pick<Member, 'id' | 'since' | 'incarnation'>;
+export type DrainTarget = Pick<Member, 'id' | 'since' | 'incarnation'>;
 
 export interface ChangeOptions {
   readonly force?: boolean;
-  readonly heirs?: readonly Heir[];
+  readonly drainTargets?: readonly DrainTarget[];
 }
 
 /** The agreed member list. Two processes that have a view of one epoch have the same view. */
@@ -89,7 +89,7 @@ export interface Membership {
    * @throws ECANCELED for `drained` if the node is not leaving, and EAGAIN if one of its `heirs` has gone since.
    * @throws EAGAIN if `force` takes effect only once more nodes have been declared dead, or have come back.
    */
-  change(node: NodeId, change: Change, options?: ChangeOptions): Promise<void>;
+  change(node: NodeId, change: MemberChangeKind, options?: ChangeOptions): Promise<void>;
 
   /** Ends every timer and fails every wait. */
   close(): void;

@@ -1,19 +1,26 @@
 // Single-decree Paxos. Each roster has one instance, which decides the next, and its voters are the roster's processes.
 import type { Clock } from '../base/clock';
 import type { ReplyOf } from '../net/rpc/message';
-import { accept, type Ballot, prepare, type Proposal, type Roster, type Seat } from '../net/rpc/messages/membership';
+import {
+  paxosAccept,
+  type Ballot,
+  paxosPrepare,
+  type Proposal,
+  type Roster,
+  type RosterEntry,
+} from '../net/rpc/messages/membership';
 import { type NodeId, type Rpc, WITNESS } from '../net/rpc/rpc';
-import { compare } from './acceptor';
-import { amendmentOf } from './amendment';
-import { ask, type Follower } from './follower';
+import { compareBallots } from './acceptor';
+import { deltaOf } from './roster-delta';
+import { ask, type BaseMembership } from './base-membership';
 import { isMajority, isUp, LOST, membersOf, votersOf } from './roster';
-import { areAlike, type Seating, successorOf, withWish } from './succession';
-import type { Wishes } from './wishes';
+import { areAlike, type RosterDraft, successorOf, withChange } from './next-roster';
+import type { PendingChanges } from './pending-changes';
 
 /** How far a view made without a majority steps over epochs that dead processes may have agreed on. */
 const EPOCH_GAP = 64;
 
-export type Outcome =
+export type RoundOutcome =
   | { readonly kind: 'decided'; readonly roster: Roster }
   /** Every node is as the view says. */
   | { readonly kind: 'unchanged' }
@@ -22,26 +29,26 @@ export type Outcome =
   /** Another ballot or a newer view came between. */
   | { readonly kind: 'interrupted' };
 
-export interface Proposer extends Pick<Follower, 'roster' | 'waits' | 'pace' | 'learn'> {
+export interface Proposer extends Pick<BaseMembership, 'roster' | 'waits' | 'timing' | 'learn'> {
   /** Nodes that a call has failed to reach since they last answered. */
   readonly suspects: ReadonlySet<NodeId>;
   /** The next view must have an epoch above this. */
-  readonly epochToOutgrow: number;
-  readonly isSeated: boolean;
+  readonly epochToExceed: number;
+  readonly isVoter: boolean;
   readonly standing: Answer['standing'];
-  readonly wishes: Wishes;
+  readonly pendingChanges: PendingChanges;
   answered(node: NodeId, incarnation: number): void;
   failed(node: NodeId, error: unknown): void;
 }
 
-type Answer = ReplyOf<typeof prepare>;
+type Answer = ReplyOf<typeof paxosPrepare>;
 
 /** One try at the next view. Phase 1 goes to every seat, and so also finds out who is alive. */
-export class Round {
+export class PaxosRound {
   /** The highest round that any node has promised. */
   highestRound: number;
   private readonly base: Roster;
-  private readonly voters: readonly Seat[];
+  private readonly voters: readonly RosterEntry[];
   private readonly answers = new Map<NodeId, Answer>();
   private readonly unsettled = new Set<NodeId>();
   private isOutbid = false;
@@ -57,12 +64,12 @@ export class Round {
     this.highestRound = ballot.round;
   }
 
-  async run(): Promise<Outcome> {
-    const { waits, pace } = this.proposer;
+  async run(): Promise<RoundOutcome> {
+    const { waits, timing } = this.proposer;
     const { base, voters, unsettled } = this;
     const isSettled = () => unsettled.size === 0 || this.isOver;
-    for (const { id } of base.seats) void this.prepare(id);
-    await waits.until(pace.pauseMs, isSettled);
+    for (const { id } of base.entries) void this.prepare(id);
+    await waits.until(timing.pauseMs, isSettled);
     await waits.until(Infinity, () => isSettled() || isMajority(voters, this.votes) || !this.mayGetMajority);
     const isKeptOut = isMajority(voters, this.votes) && this.proposer.standing === 'outside';
     if (isKeptOut) await waits.until(Infinity, () => isSettled() || !this.unheardMembers().some(this.isAwaited));
@@ -79,9 +86,9 @@ export class Round {
   }
 
   /** Takes the consent of every member, or of a majority of the voters once those declared dead are left out. */
-  private async runWithoutMajority(): Promise<Outcome> {
-    const dead = [...this.proposer.wishes.declaredDead].filter((id) => !this.answers.has(id));
-    const isLeft = ({ id }: Seat) => !dead.includes(id);
+  private async runWithoutMajority(): Promise<RoundOutcome> {
+    const dead = [...this.proposer.pendingChanges.declaredDead].filter((id) => !this.answers.has(id));
+    const isLeft = ({ id }: RosterEntry) => !dead.includes(id);
     const members = membersOf(this.base).filter(isLeft);
     const isForced = dead.length > 0 && isMajority(this.voters.filter(isLeft), this.votes);
     if (isForced || members.every(({ id }) => this.hasPromised(id)))
@@ -95,7 +102,7 @@ export class Round {
   }
 
   private get mayGetMajority(): boolean {
-    const { declaredDead } = this.proposer.wishes;
+    const { declaredDead } = this.proposer.pendingChanges;
     return isMajority(this.voters, (id) => this.votes(id) || (this.isAwaited(id) && !declaredDead.has(id)));
   }
 
@@ -111,11 +118,11 @@ export class Round {
     const { proposer, ballot } = this;
     this.unsettled.add(node);
     try {
-      const answer = await ask(this.rpc, node, prepare, { epoch: this.base.epoch, ballot });
+      const answer = await ask(this.rpc, node, paxosPrepare, { epoch: this.base.epoch, ballot });
       proposer.learn(answer.newer);
       this.answers.set(node, answer);
       proposer.answered(node, answer.incarnation);
-      if (answer.promised && compare(answer.promised, ballot) > 0) {
+      if (answer.promised && compareBallots(answer.promised, ballot) > 0) {
         this.isOutbid = true;
         this.highestRound = Math.max(this.highestRound, answer.promised.round);
       }
@@ -132,37 +139,37 @@ export class Round {
 
   private highestAccepted(): Proposal | undefined {
     const voters = [...this.answers.keys()].filter(this.votes);
-    return this.acceptedBy(voters).sort((a, b) => compare(b.ballot, a.ballot))[0];
+    return this.acceptedBy(voters).sort((a, b) => compareBallots(b.ballot, a.ballot))[0];
   }
 
   /** @param incarnationOf The process that a seat is to have. A witness without its own has no seat. */
-  private seating(incarnationOf: (seat: Seat) => number): Seating {
-    const seats = this.base.seats.flatMap((seat) => {
-      const incarnation = incarnationOf(seat);
-      if (incarnation === seat.incarnation) return seat;
-      if (seat.id === WITNESS) return [];
-      const { address, store } = this.answers.get(seat.id) ?? {};
+  private draft(incarnationOf: (entry: RosterEntry) => number): RosterDraft {
+    const entries = this.base.entries.flatMap((entry) => {
+      const incarnation = incarnationOf(entry);
+      if (incarnation === entry.incarnation) return entry;
+      if (entry.id === WITNESS) return [];
+      const { address, store } = this.answers.get(entry.id) ?? {};
       // A drain ends with the process that it was for.
-      const next = { ...seat, incarnation, isLeaving: false, ...(address && { address, isListed: false }) };
+      const next = { ...entry, incarnation, isLeaving: false, ...(address && { address, isListed: false }) };
       return incarnation === LOST ? next : { ...next, ...store };
     });
-    return { seats, lastId: this.base.lastId };
+    return { entries, lastId: this.base.lastId };
   }
 
   /** A new process is in, and a voter's suspect is out; a node that is merely slow stays as it was. */
   private nextRoster(): Roster | undefined {
     const { base, proposer } = this;
-    const present = this.seating((seat) => {
-      const answer = this.answers.get(seat.id);
-      if (!answer?.promised) return proposer.isSeated && proposer.suspects.has(seat.id) ? LOST : seat.incarnation;
-      const staysOut = answer.standing === 'outside' && !isUp(seat) && seat.id !== this.rpc.self;
+    const present = this.draft((entry) => {
+      const answer = this.answers.get(entry.id);
+      if (!answer?.promised) return proposer.isVoter && proposer.suspects.has(entry.id) ? LOST : entry.incarnation;
+      const staysOut = answer.standing === 'outside' && !isUp(entry) && entry.id !== this.rpc.self;
       return staysOut ? LOST : answer.incarnation;
     });
-    const seating = proposer.wishes.all.reduce(withWish, present);
-    const isNewView = base.viewEpoch <= proposer.epochToOutgrow;
-    if (areAlike(seating.seats, base.seats) && !isNewView) return undefined;
-    const epoch = Math.max(base.epoch, proposer.epochToOutgrow) + 1;
-    return successorOf(base, seating, { epoch, isNewView, mayHaveGap: false });
+    const draft = proposer.pendingChanges.all.reduce(withChange, present);
+    const isNewView = base.viewEpoch <= proposer.epochToExceed;
+    if (areAlike(draft.entries, base.entries) && !isNewView) return undefined;
+    const epoch = Math.max(base.epoch, proposer.epochToExceed) + 1;
+    return successorOf(base, draft, { epoch, isNewView, mayHaveGap: false });
   }
 
   /**
@@ -172,16 +179,16 @@ export class Round {
   private freshRoster(dead: readonly NodeId[]): Roster {
     const { base, answers } = this;
     const epochs = this.acceptedBy(answers.keys()).map((proposal) => proposal.roster.epoch);
-    const highest = Math.max(base.epoch, this.proposer.epochToOutgrow, ...epochs);
+    const highest = Math.max(base.epoch, this.proposer.epochToExceed, ...epochs);
     const epoch = Math.max(highest + EPOCH_GAP, Math.floor(this.clock.wallMs()));
-    const { seats, lastId } = this.seating(({ id }) => (this.hasPromised(id) && answers.get(id)?.incarnation) || LOST);
+    const { entries, lastId } = this.draft(({ id }) => (this.hasPromised(id) && answers.get(id)?.incarnation) || LOST);
     const mayHaveGap = isMajority(this.voters, (id) => !this.votes(id) || answers.get(id)?.accepted !== undefined);
-    const seating = { seats: seats.filter(({ id }) => !dead.includes(id)), lastId };
-    return { ...successorOf(base, seating, { epoch, isNewView: true, mayHaveGap }), isFirst: highest === 0 };
+    const draft = { entries: entries.filter(({ id }) => !dead.includes(id)), lastId };
+    return { ...successorOf(base, draft, { epoch, isNewView: true, mayHaveGap }), isFirst: highest === 0 };
   }
 
   /** @param lacksMajority Then all of `acceptors` must accept. */
-  private async propose(roster: Roster, acceptors: readonly NodeId[], lacksMajority: boolean): Promise<Outcome> {
+  private async propose(roster: Roster, acceptors: readonly NodeId[], lacksMajority: boolean): Promise<RoundOutcome> {
     const { waits } = this.proposer;
     const isEnough = (counts: (node: NodeId) => boolean) =>
       lacksMajority ? acceptors.every(counts) : isMajority(this.voters, counts);
@@ -189,13 +196,13 @@ export class Round {
     const request = {
       epoch: this.base.epoch,
       ballot: this.ballot,
-      amendment: amendmentOf(this.base, roster),
+      delta: deltaOf(this.base, roster),
       lacksMajority,
     };
     const poll = async (node: NodeId) => {
       const incarnation = this.answers.get(node)?.incarnation ?? LOST;
       try {
-        if ((await ask(this.rpc, node, accept, { ...request, incarnation })).isAccepted) accepted.add(node);
+        if ((await ask(this.rpc, node, paxosAccept, { ...request, incarnation })).isAccepted) accepted.add(node);
       } catch (error) {
         this.proposer.failed(node, error);
       }

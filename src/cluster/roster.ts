@@ -1,6 +1,6 @@
 import { formatAddress } from '../base/host/address';
 import { FsError } from '../base/errors';
-import type { Roster, Seat } from '../net/rpc/messages/membership';
+import type { Roster, RosterEntry } from '../net/rpc/messages/membership';
 import { type NodeAddress, type NodeId, WITNESS } from '../net/rpc/rpc';
 import type { Member, View } from './membership';
 import { Rendezvous } from './rendezvous';
@@ -22,7 +22,7 @@ export function numberNodes(nodes: readonly Omit<ListedNode, 'id'>[]): ListedNod
 
 /** What precedes the first view. */
 export function emptyRoster(nodes: readonly ListedNode[]): Roster {
-  const seats = nodes.map(({ id, name, address, dir = '' }) => ({
+  const entries = nodes.map(({ id, name, address, dir = '' }) => ({
     name,
     address,
     dir,
@@ -34,32 +34,32 @@ export function emptyRoster(nodes: readonly ListedNode[]): Roster {
     isLeaving: false,
     isListed: true,
   }));
-  seats.sort((a, b) => a.id - b.id);
-  return { epoch: 0, viewEpoch: 0, origin: 0, founded: 0, isFirst: false, lastId: seats.at(-1)?.id ?? 0, seats };
+  entries.sort((a, b) => a.id - b.id);
+  return { epoch: 0, viewEpoch: 0, origin: 0, founded: 0, isFirst: false, lastId: entries.at(-1)?.id ?? 0, entries };
 }
 
-type Seats = Pick<Roster, 'seats'>;
+type Entries = Pick<Roster, 'entries'>;
 
-export function isUp(seat: Seat): boolean {
-  return seat.incarnation !== LOST;
+export function isUp(entry: RosterEntry): boolean {
+  return entry.incarnation !== LOST;
 }
 
-export function membersOf({ seats }: Seats): Seat[] {
-  return seats.filter((seat) => seat.id !== WITNESS);
+export function membersOf({ entries }: Entries): RosterEntry[] {
+  return entries.filter((entry) => entry.id !== WITNESS);
 }
 
-export function votersOf({ seats }: Seats): Seat[] {
-  return seats.filter(isUp);
+export function votersOf({ entries }: Entries): RosterEntry[] {
+  return entries.filter(isUp);
 }
 
 /** Whether those for which `counts` holds are a majority. The witness has half a vote, so all it does is break a tie. */
-export function isMajority(voters: readonly Seat[], counts: (node: NodeId) => boolean): boolean {
-  const weightOf = ({ id }: Seat) => (id === WITNESS ? 1 : 2) * (counts(id) ? 1 : -1);
+export function isMajority(voters: readonly RosterEntry[], counts: (node: NodeId) => boolean): boolean {
+  const weightOf = ({ id }: RosterEntry) => (id === WITNESS ? 1 : 2) * (counts(id) ? 1 : -1);
   return voters.reduce((lead, voter) => lead + weightOf(voter), 0) > 0;
 }
 
 /** How many of `sorted`, which is in the order of ids, come before `node`. */
-export function placeOf(sorted: readonly { readonly id: NodeId }[], node: NodeId): number {
+export function indexAmong(sorted: readonly { readonly id: NodeId }[], node: NodeId): number {
   let low = 0;
   for (let high = sorted.length; low < high;) {
     const middle = (low + high) >>> 1;
@@ -70,21 +70,21 @@ export function placeOf(sorted: readonly { readonly id: NodeId }[], node: NodeId
 }
 
 function find<T extends { readonly id: NodeId }>(sorted: readonly T[], node: NodeId): T | undefined {
-  const found = sorted[placeOf(sorted, node)];
+  const found = sorted[indexAmong(sorted, node)];
   return found?.id === node ? found : undefined;
 }
 
-export function seatOf({ seats }: Seats, node: NodeId): Seat | undefined {
-  return find(seats, node);
+export function entryOf({ entries }: Entries, node: NodeId): RosterEntry | undefined {
+  return find(entries, node);
 }
 
-export function incarnationIn(roster: Seats, node: NodeId): number {
-  return seatOf(roster, node)?.incarnation ?? LOST;
+export function incarnationIn(roster: Entries, node: NodeId): number {
+  return entryOf(roster, node)?.incarnation ?? LOST;
 }
 
-function memberIn(seat: Seat): Member {
-  const { id, name, address, dir, incarnation, since, isLeaving, isListed, storeId, hasJournal } = seat;
-  const state = isUp(seat) ? 'up' : 'lost';
+function memberIn(entry: RosterEntry): Member {
+  const { id, name, address, dir, incarnation, since, isLeaving, isListed, storeId, hasJournal } = entry;
+  const state = isUp(entry) ? 'up' : 'lost';
   return { id, name, address, dir, incarnation, since, isLeaving, isListed, storeId, hasJournal, state };
 }
 
@@ -107,14 +107,18 @@ export function viewOf(roster: Roster): View {
 }
 
 /** `node a`, or `nodes a, b`, with a count in place of the end of a long list. */
-export function nameNodes(roster: Roster, ids: readonly NodeId[], describe = (seat: Seat) => seat.name): string {
+export function nameNodes(
+  roster: Roster,
+  ids: readonly NodeId[],
+  describe = (entry: RosterEntry) => entry.name,
+): string {
   const wanted = new Set(ids);
-  const names = roster.seats.filter((seat) => wanted.has(seat.id)).map(describe);
+  const names = roster.entries.filter((entry) => wanted.has(entry.id)).map(describe);
   const more = names.splice(MAX_NAMES_IN_A_MESSAGE).length;
   return `${ids.length === 1 ? 'node' : 'nodes'} ${names.join(', ')}${more > 0 ? ` and ${more} more` : ''}`;
 }
 
-export function withAddress({ name, address }: Seat): string {
+export function withAddress({ name, address }: RosterEntry): string {
   return `${name} (${formatAddress(address)})`;
 }
 

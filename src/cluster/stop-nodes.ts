@@ -1,10 +1,11 @@
 import { sleep } from '../base/clock';
 import { FsError } from '../base/errors';
-import { dismiss, unmount } from '../net/rpc/messages/membership';
+import { dismiss, stopServing } from '../net/rpc/messages/membership';
 import type { NodeId } from '../net/rpc/rpc';
 import { Unreachable } from '../net/rpc/unreachable';
-import { type Context, patienceMsOf } from './context';
-import { ask } from './follower';
+import type { Context } from './context';
+import { patienceMsOf } from './timing';
+import { ask } from './base-membership';
 
 const POLL_MS = 20;
 const FLUSH_LIMIT_MS = 60_000;
@@ -14,7 +15,7 @@ const FLUSH_LIMIT_MS = 60_000;
  * @throws FsError if one could not flush, or did not stop.
  */
 export async function stopNodes(context: Context, nodes: readonly NodeId[]): Promise<void> {
-  const flushes = nodes.map((node) => ask(context.rpc, node, unmount, {}).catch(unlessUnreachable));
+  const flushes = nodes.map((node) => ask(context.rpc, node, stopServing, {}).catch(unlessUnreachable));
   await Promise.allSettled(flushes);
   await Promise.all(nodes.map((node) => dismissUntilGone(context, node).catch(unlessUnreachable)));
   await Promise.all(flushes);

@@ -1,6 +1,7 @@
 import { succeedsWithin } from '../base/clock';
 import { ROOT } from '../base/path';
-import { type Context, leaseMsOf } from '../cluster/context';
+import type { Context } from '../cluster/context';
+import { leaseMsOf } from '../cluster/timing';
 import { farewell } from '../net/rpc/messages/holder';
 import { forgetImmutable } from '../net/rpc/messages/immutable';
 import { toManager } from '../net/rpc/messages/manager';

@@ -5,7 +5,7 @@ import { realNamesFor } from '../base/files/conflict-name';
 import { FsError, ignoring } from '../base/errors';
 import { HISTORY_NAME } from '../base/files/history-paths';
 import { join, type Name, type Path, ROOT, toEscapedText } from '../base/path';
-import { patienceMsOf } from '../cluster/context';
+import { patienceMsOf } from '../cluster/timing';
 import type { Member } from '../cluster/membership';
 import type { Message } from '../net/rpc/message';
 import type { Binding } from '../net/rpc/messages/fields';

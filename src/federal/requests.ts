@@ -1,7 +1,9 @@
 import { Pacer, sleep, succeedsWithin } from '../base/clock';
 import { FsError, hasCode, interrupted } from '../base/errors';
 import type { Path } from '../base/path';
-import { type Context, isIntact, patienceMsOf } from '../cluster/context';
+import type { Context } from '../cluster/context';
+import { isIntact } from '../cluster/epochs';
+import { patienceMsOf } from '../cluster/timing';
 import type { View } from '../cluster/membership';
 import type { Message } from '../net/rpc/message';
 import type { NodeId, PeerId } from '../net/rpc/rpc';

@@ -5,10 +5,11 @@ import type { NodeStats } from '../federal/reports';
 import { History } from '../policies/history/history';
 import { factsOf, type Home, serveHome } from '../server/home/home';
 import { type Manager, serveManager } from '../server/manager/manager';
-import { type Context, patiently } from '../cluster/context';
+import type { Context } from '../cluster/context';
+import { patiently } from '../cluster/timing';
 import { stopNodes } from '../cluster/stop-nodes';
 import { farewell } from '../net/rpc/messages/holder';
-import { unmount } from '../net/rpc/messages/membership';
+import { stopServing } from '../net/rpc/messages/membership';
 import { toNode } from '../net/rpc/messages/reports';
 import type { NodeId } from '../net/rpc/rpc';
 import type { Store } from '../store/store';
@@ -155,7 +156,7 @@ function serviceOf(
   const stopFrontEnds = async () => {
     await (stopped = Promise.all([stopped, ...frontEnds.splice(0).map((frontEnd) => frontEnd.close())]));
   };
-  rpc.handle(unmount, (_request, { progress }) => patiently(context, progress, stopFrontEnds()).then(() => ({})));
+  rpc.handle(stopServing, (_request, { progress }) => patiently(context, progress, stopFrontEnds()).then(() => ({})));
   let closed: Promise<void> | undefined;
   const close = async () => {
     try {

@@ -6,10 +6,10 @@ import { ConfigError } from '../base/errors';
 import type { Log } from '../base/log';
 import { joinAsClient } from '../cluster/client-membership';
 import type { Context } from '../cluster/context';
-import type { FollowerOptions } from '../cluster/follower';
+import type { MembershipOptions } from '../cluster/base-membership';
 import type { Membership } from '../cluster/membership';
-import type { NodeOptions } from '../cluster/node';
-import { joinAsNode } from '../cluster/node-membership';
+import type { NodeMembershipOptions } from '../cluster/node-membership';
+import { joinAsNode } from '../cluster/join';
 import { numberNodes } from '../cluster/roster';
 import { createRpc, type RpcOptions } from '../net/rpc/create-rpc';
 import { type Rpc, WITNESS } from '../net/rpc/rpc';
@@ -26,15 +26,15 @@ export interface Environment {
   readonly log: Log;
   readonly transport: Transport;
   readonly settings?: RpcOptions['settings'];
-  readonly signal?: FollowerOptions['signal'];
-  readonly keepsTrying?: FollowerOptions['keepsTrying'];
+  readonly signal?: MembershipOptions['signal'];
+  readonly keepsTrying?: MembershipOptions['keepsTrying'];
   /** Called as soon as this process can exchange messages, which is before it has a view. */
   readonly onRpc?: ((rpc: Rpc) => void) | undefined;
 }
 
 export interface VoterEnvironment extends Environment {
   readonly listener: Listener;
-  readonly storeId?: NodeOptions['storeId'];
+  readonly storeId?: NodeMembershipOptions['storeId'];
 }
 
 /** @param isJoining It makes no first view, and the others learn its address from it. */
@@ -84,7 +84,7 @@ async function enter(
   { config, clock, random, log, transport, settings, signal, keepsTrying, onRpc }: Environment,
   listed: Config['nodes'],
   role: Pick<RpcOptions, 'self' | 'name' | 'listener'>,
-  join: (options: FollowerOptions) => Promise<Membership>,
+  join: (options: MembershipOptions) => Promise<Membership>,
 ): Promise<Context> {
   const { name: federation, secret, failureTimeoutMs } = config;
   const basics = { nodes: numberNodes(listed), clock, random, log, failureTimeoutMs };

@@ -3,7 +3,7 @@ import { mountSourceOf } from '../config/mount-source';
 import { asksForBranches, isImmutable } from '../config/policies';
 import type { Address } from '../base/host/address';
 import type { Log } from '../base/log';
-import { patienceMsOf } from '../cluster/context';
+import { patienceMsOf } from '../cluster/timing';
 import type { Member } from '../cluster/membership';
 import type { FrontEnd, Service } from './service';
 

@@ -47,12 +47,12 @@ export async function leaveNode(service: Service, name: string, { drain, signal 
 async function drainAndRemove(service: Service, { id, name }: Member, signal: AbortSignal | undefined): Promise<void> {
   const aborted = signal ? [once(signal, 'abort')] : [];
   for (let roundsLeft = service.members().length + SPARE_DRAIN_ROUNDS; ; roundsLeft--) {
-    const heirs = service.members().filter((member) => member.id !== id && member.state === 'up');
+    const drainTargets = service.members().filter((member) => member.id !== id && member.state === 'up');
     signal?.throwIfAborted();
     await Promise.race([service.drain(name), ...aborted]);
     signal?.throwIfAborted();
     try {
-      await service.change(id, 'drained', { heirs });
+      await service.change(id, 'drained', { drainTargets });
       return;
     } catch (error) {
       if (!hasCode(error, 'EAGAIN') || roundsLeft === 0) throw error;

@@ -6,7 +6,7 @@ import type { Address } from '../base/host/address';
 import { systemClock, systemRandom } from '../base/clock';
 import { loadHashes } from '../base/hash';
 import { type Log, silentLog } from '../base/log';
-import { leaseMsOf } from '../cluster/context';
+import { leaseMsOf } from '../cluster/timing';
 import { openLocalStore } from '../store/local-store';
 import { createTransport } from '../net/transport/create-transport';
 import type { Listener, Transport } from '../net/transport/transport';

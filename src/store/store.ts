@@ -19,7 +19,7 @@ export interface LocalStat extends Metadata {
   /** 32 bits that tell apart the files that get `ino` in turn, also across restarts. 0 if the disk cannot say. */
   readonly generation: number;
   /** For a file that has, or had, copies elsewhere: what the federation knows it by. */
-  readonly lineage?: (Identity & { readonly birthtimeNs: bigint }) | undefined;
+  readonly globalId?: (Identity & { readonly birthtimeNs: bigint }) | undefined;
 }
 
 export interface LocalEntries {

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { MAX_NODES } from '#dist/config/config.js';
 import { numberNodes } from '#dist/cluster/roster.js';
-import { objectionTo, withWish } from '#dist/cluster/succession.js';
+import { objectionTo, withChange } from '#dist/cluster/next-roster.js';
 import { AT_ONCE_MS, FAILURE_TIMEOUT_MS, simulate } from './federation.mjs';
 
 const idsIn = ({ view }) => Object.fromEntries(view.members.map(({ name, id }) => [name, id]));
@@ -97,7 +97,7 @@ describe('the witness', () => {
       const [a] = await fed.startAll();
       const startMs = fed.scheduler.nowMs;
       await fed.startWitness();
-      assert(fed.scheduler.nowMs - startMs < a.pace.pauseMs, `it took ${fed.scheduler.nowMs - startMs} ms`);
+      assert(fed.scheduler.nowMs - startMs < a.timing.pauseMs, `it took ${fed.scheduler.nowMs - startMs} ms`);
     }));
 
   it('comes, dies and comes again without a new view', () =>
@@ -203,15 +203,15 @@ describe('joining', () => {
     }));
 
   it('is not granted to a late request from a node that may have come and gone since', () => {
-    const wish = { kind: 'join', node: 1, applicant: { name: 'late', incarnation: 1 } };
-    assert.equal(objectionTo({ seats: listOf('ab'), lastId: 2 }, wish), undefined);
-    assert.equal(objectionTo({ seats: listOf('a'), lastId: 2 }, wish).code, 'EAGAIN');
+    const change = { kind: 'join', node: 1, applicant: { name: 'late', incarnation: 1 } };
+    assert.equal(objectionTo({ entries: listOf('ab'), lastId: 2 }, change), undefined);
+    assert.equal(objectionTo({ entries: listOf('a'), lastId: 2 }, change).code, 'EAGAIN');
   });
 
   it('is refused once every id has been given', () => {
-    const wish = { kind: 'join', node: MAX_NODES, applicant: { name: 'last', incarnation: 1 } };
-    assert.equal(withWish({ seats: [], lastId: MAX_NODES - 1 }, wish).seats[0].id, MAX_NODES);
-    assert.equal(objectionTo({ seats: [], lastId: MAX_NODES }, wish).code, 'ENOSPC');
+    const change = { kind: 'join', node: MAX_NODES, applicant: { name: 'last', incarnation: 1 } };
+    assert.equal(withChange({ entries: [], lastId: MAX_NODES - 1 }, change).entries[0].id, MAX_NODES);
+    assert.equal(objectionTo({ entries: [], lastId: MAX_NODES }, change).code, 'ENOSPC');
   });
 
   it('stops a listed node that has founded another federation, not knowing of the joined', () =>

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { isDeepStrictEqual } from 'node:util';
 import { loadHashes } from '#dist/base/hash.js';
 import { joinAsClient } from '#dist/cluster/client-membership.js';
-import { joinAsNode, numberNodes } from '#dist/cluster/node-membership.js';
+import { joinAsNode, numberNodes } from '#dist/cluster/join.js';
 import { createRpc } from '#dist/net/rpc/create-rpc.js';
 import { WITNESS } from '#dist/net/rpc/rpc.js';
 import { Network } from '../sim/network.mjs';
@@ -89,7 +89,7 @@ class Federation {
   /** Waits until `witness` has its vote, as far as all of `names` know. */
   async witnessed(names, limitMs) {
     const { incarnation } = this.processes.get('witness').rpc;
-    const knows = (name) => this.membership(name).roster.seats.some((seat) => seat.incarnation === incarnation);
+    const knows = (name) => this.membership(name).roster.entries.some((entry) => entry.incarnation === incarnation);
     for (const endMs = this.scheduler.nowMs + limitMs; !names.every(knows); await this.scheduler.sleep(5))
       assert(this.scheduler.nowMs < endMs, `after ${limitMs} ms the witness has no vote`);
   }
@@ -119,9 +119,9 @@ class Federation {
       return view && `${view.epoch} without [${view.lost.map(view.nameOf).join()}]`;
     };
     const isCurrent = (name) =>
-      this.membership(name).roster.seats.every(
-        ({ id, name: seated, incarnation }) =>
-          id === WITNESS || incarnation === 0 || incarnation === this.processes.get(seated).rpc.incarnation,
+      this.membership(name).roster.entries.every(
+        ({ id, name: recorded, incarnation }) =>
+          id === WITNESS || incarnation === 0 || incarnation === this.processes.get(recorded).rpc.incarnation,
       );
     for (let stepMs = 1; ; stepMs = Math.min(stepMs + 1, 50)) {
       const views = names.map(describe);
@@ -158,8 +158,8 @@ class Federation {
     }
     let lastEpoch = 0;
     const record = ({ epoch }) => {
-      const { seats, founded, origin, lastId } = process.membership.roster;
-      const roster = { founded, origin, lastId, members: seats.filter(({ id }) => id !== WITNESS) };
+      const { entries, founded, origin, lastId } = process.membership.roster;
+      const roster = { founded, origin, lastId, members: entries.filter(({ id }) => id !== WITNESS) };
       if (epoch <= lastEpoch) this.violations.push(`${process.name} went from epoch ${lastEpoch} to ${epoch}`);
       if (!isDeepStrictEqual(this.#views.get(epoch) ?? roster, roster))
         this.violations.push(`epoch ${epoch} has two views`);

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { systemClock, systemRandom } from '#dist/base/clock.js';
 import { joinAsClient } from '#dist/cluster/client-membership.js';
-import { joinAsNode } from '#dist/cluster/node-membership.js';
+import { joinAsNode } from '#dist/cluster/join.js';
 import { createRpc } from '#dist/net/rpc/create-rpc.js';
 import { createTransport } from '#dist/net/transport/create-transport.js';
 

@@ -2,8 +2,8 @@
 import assert from 'node:assert/strict';
 import { formatAddress } from '#dist/base/host/address.js';
 import { FsError, SetupError } from '#dist/base/errors.js';
-import { parseFrame, Kind } from '#dist/net/rpc/frames.js';
-import { hold, release, takeBuffer } from '#dist/net/transport/slabs.js';
+import { parseFrame, FrameKind } from '#dist/net/rpc/frames.js';
+import { holdSlab, releaseSlab, takeBuffer } from '#dist/net/transport/slabs.js';
 import { MAX_DATA_BYTES, MAX_HEADER_BYTES } from '#dist/net/transport/transport.js';
 
 /** What may be on its way to a receiver, or waiting there, before the sender is held back. */
@@ -81,7 +81,7 @@ class SimulatedConnection {
     if (this.#state !== 'open') return;
     assert(header.length <= MAX_HEADER_BYTES && data.length <= MAX_DATA_BYTES, 'a message is within the limits');
     if (this.#network.loses(this.process, header)) return;
-    hold(data);
+    holdSlab(data);
     this.#outbox.push({ header, data });
     this.backlogBytes += header.length + data.length;
     this.#transmit();
@@ -124,7 +124,7 @@ class SimulatedConnection {
       const { header, data } = this.#outbox.shift();
       const message = { header: Buffer.from(header), data: takeBuffer(data.length) };
       message.data.set(data);
-      release(data);
+      releaseSlab(data);
       this.backlogBytes -= sizeOf(message);
       this.#windowBytes -= sizeOf(message);
       this.#network.messagesSent++;
@@ -371,7 +371,7 @@ export class Network {
   }
 
   loses({ name }, header) {
-    if (this.#lost.size === 0 || header[0] !== Kind.request) return false;
+    if (this.#lost.size === 0 || header[0] !== FrameKind.request) return false;
     return this.#lost.has(`${name}>${parseFrame(Buffer.from(header), Buffer.alloc(0)).body.varint()}`);
   }
 

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import compare from '#dist/server/manager/merge/compare.js';
 import { Disk } from '#dist/server/replica/disk.js';
-import { Mirror } from '#dist/server/replica/primary/mirror.js';
+import { FileMirror } from '#dist/server/replica/primary/file-mirror.js';
 import inUse from '#dist/store/in-use.js';
 import { attempt, parseSeeds, RUNS } from './seeds.mjs';
 
@@ -42,7 +42,7 @@ describe('fault runs with other programs in the stores @slow', function () {
       function (copy, nodes) {
         return drop.call(this, copy, nodes, 'remove');
       };
-    return mutating(Mirror.prototype, 'drop', removing, failsWith(/unasked|bytes are lost/));
+    return mutating(FileMirror.prototype, 'drop', removing, failsWith(/unasked|bytes are lost/));
   });
 
   it('fail if a listing trusts samples', () => {

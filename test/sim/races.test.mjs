@@ -2,8 +2,8 @@
 import { FsError } from '#dist/base/errors.js';
 import assert from 'node:assert/strict';
 import { ReplicatedStore } from '#dist/server/replica/replicated-store.js';
-import { prepare } from '#dist/net/rpc/messages/membership.js';
-import { toKeeper } from '#dist/net/rpc/messages/keepers.js';
+import { paxosPrepare } from '#dist/net/rpc/messages/membership.js';
+import { toBackupNode } from '#dist/net/rpc/messages/inventory.js';
 import { toSecondary } from '#dist/net/rpc/messages/replicas.js';
 import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
 
@@ -154,7 +154,7 @@ describe('an open file', () => {
           await assert.rejects(file.read(0, 4), { code: 'EIO' });
           // As if the others' ballots kept it from having one.
           sim.network.heal();
-          sim.network.lose('a', prepare);
+          sim.network.lose('a', paxosPrepare);
           await sim.sleep(LEASE_MS / 4);
           assert.equal(Buffer.from(await file.read(0, 4)).toString(), 'text');
         },
@@ -174,7 +174,7 @@ describe('a lock on a file that is handed over', () => {
       return sim.sleep(LEASE_MS / 10).then(() => sim.process('c').freeze(2 * VOTED_OUT_MS));
     },
     'takes over, and dies long after without having answered': (sim) => {
-      sim.network.lose('c', toKeeper.keep);
+      sim.network.lose('c', toBackupNode.keep);
       return sim.sleep(4 * LEASE_MS).then(() => sim.crash('c'));
     },
   };

@@ -10,12 +10,12 @@ import { Watchers } from '#dist/federal/cache/watchers.js';
 import { FileTokens } from '#dist/server/home/files/file-tokens.js';
 import { WriteTokenHolder } from '#dist/server/home/files/write-tokens.js';
 import { DirectoryTokens } from '#dist/server/manager/directory-tokens.js';
-import context from '#dist/cluster/context.js';
+import epochs from '#dist/cluster/epochs.js';
 import { JournalFile } from '#dist/server/replica/journal/file.js';
 import { OwnInventory } from '#dist/server/replica/inventory/own-inventory.js';
-import { Partners } from '#dist/server/replica/partners.js';
-import { Reservations } from '#dist/server/replica/inventory/reservations.js';
-import { Succession } from '#dist/server/replica/failover/succession.js';
+import { ReplicaPeers } from '#dist/server/replica/peers.js';
+import { NameReservations } from '#dist/server/replica/inventory/reservations.js';
+import { Failover } from '#dist/server/replica/failover/failover.js';
 import { toSecondary } from '#dist/net/rpc/messages/replicas.js';
 import { attempt, parseSeeds, report, RUNS, shrink } from './seeds.mjs';
 
@@ -112,17 +112,17 @@ describe('seeded runs of the simulation @slow', function () {
     without(OwnInventory, 'reserve', faultsFailWith(/looks absent|not to exist|ENOENT/), () => () => false));
 
   it('fail if its reservations never end', () =>
-    without(Reservations, 'endRound', faultsFailWith(/new name cannot be made/)));
+    without(NameReservations, 'endRound', faultsFailWith(/new name cannot be made/)));
 
   it('fail without the epoch fence', async () => {
-    const { checkEpoch, enterEpoch } = context;
-    Object.assign(context, { checkEpoch() {}, enterEpoch: (membership, epoch) => membership.reach(epoch) });
-    const caught = without(Partners, 'checkStanding', faultsFailWith(/./));
-    await caught.finally(() => Object.assign(context, { checkEpoch, enterEpoch }));
+    const { checkEpoch, enterEpoch } = epochs;
+    Object.assign(epochs, { checkEpoch() {}, enterEpoch: (membership, epoch) => membership.reach(epoch) });
+    const caught = without(ReplicaPeers, 'checkFence', faultsFailWith(/./));
+    await caught.finally(() => Object.assign(epochs, { checkEpoch, enterEpoch }));
   });
 
   it('fail if a new primary does not wait out the lease', () =>
-    without(Succession, 'graceMs', faultsFailWith(/lacks flushed bytes|hold one lock|fails with EIO/), () => () => 0));
+    without(Failover, 'graceMs', faultsFailWith(/lacks flushed bytes|hold one lock|fails with EIO/), () => () => 0));
 
   it('fail if a primary does not wait for its secondary', () => {
     const notWaiting = (deliver) =>
@@ -131,7 +131,7 @@ describe('seeded runs of the simulation @slow', function () {
         delivered.catch(() => undefined);
         return message === toSecondary.update ? Promise.resolve({}) : delivered;
       };
-    return without(Partners, 'deliver', faultsFailWith(/flushed|copies differ|should be gone/), notWaiting);
+    return without(ReplicaPeers, 'deliver', faultsFailWith(/flushed|copies differ|should be gone/), notWaiting);
   });
 
   it('fail if the nodes keep no replica journal', () =>

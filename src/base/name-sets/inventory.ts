@@ -60,7 +60,7 @@ export function reserves({ directory, prefix, middle, suffix, isDeep }: Reservat
 
 /**
  * The names that one node may have the only copy of: those that it listed, and those that it has reserved since. Its
- * keepers hold this, so that most names are known to be free once the node is lost. A hash that collides, or a
+ * backup nodes hold this, so that most names are known to be free once the node is lost. A hash that collides, or a
  * reservation that went unused, can only make a free name look taken.
  */
 export class Inventory {

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { release, slabOf } from '../../net/transport/slabs';
+import { releaseSlab, slabOf } from '../../net/transport/slabs';
 
 const OVERHEAD_BYTES = 300;
 
@@ -29,7 +29,7 @@ export class Arena {
         for (const keys of this.spent) keys.delete(key);
         const slab = slabOf(data);
         if (slab) slab.isCached = false;
-        release(data);
+        releaseSlab(data);
       },
     });
   }

@@ -1,7 +1,7 @@
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
 import type { ReplyOf } from '../../net/rpc/message';
 import type { toHomeFiles } from '../../net/rpc/messages/home-files';
-import { release, takeBuffer } from '../../net/transport/slabs';
+import { releaseSlab, takeBuffer } from '../../net/transport/slabs';
 import type { BlockExchange, BlockSource } from './block-exchange';
 import { BLOCK_BYTES, type CachedFile, type FileCache, PAGE_BYTES } from './file-cache';
 
@@ -172,7 +172,7 @@ export class CachedReader {
     this.isUncacheable = wantsToken && !file;
     if (attributes) this.see(attributes);
     if (file) cache.addBlocks(file, offset, data);
-    release(data);
+    releaseSlab(data);
     return data;
   }
 }
@@ -200,6 +200,6 @@ export function assemble(cache: FileCache, file: CachedFile, offset: number, len
     joined.set(part, filled);
     filled += part.length;
   }
-  release(joined);
+  releaseSlab(joined);
   return joined;
 }

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
-import { type Context, patiently } from '../../cluster/context';
+import type { Context } from '../../cluster/context';
+import { patiently } from '../../cluster/timing';
 import { toHolder } from '../../net/rpc/messages/holder';
 import type { NodeId } from '../../net/rpc/rpc';
 import { Arena, compacted, type Extent } from './arena';

@@ -2,7 +2,9 @@ import type { AccessMode, Identity, ShareReservation } from '../../base/files/at
 import { FsError, hasCode } from '../../base/errors';
 import { withLock } from '../../base/files/held-locks';
 import type { Stripe } from '../../base/files/stripe';
-import { type Context, isIntact, patienceMsOf } from '../../cluster/context';
+import type { Context } from '../../cluster/context';
+import { isIntact } from '../../cluster/epochs';
+import { patienceMsOf } from '../../cluster/timing';
 import type { View } from '../../cluster/membership';
 import { notServing } from '../../net/rpc/handlers';
 import type { Message, ReplyOf } from '../../net/rpc/message';
@@ -222,7 +224,7 @@ export class HomeLink {
       ino: identity.ino,
       generation: identity.generation,
       handle: seat.handle,
-      turn: seat.turn,
+      term: seat.term,
       access,
       near,
       ...claims,
@@ -230,7 +232,7 @@ export class HomeLink {
     try {
       const { outcome, opened } = await rpc.call(node, toHomeCopies.reopen, request);
       if (!opened) return outcome;
-      if (this.seat.turn > opened.turn) return 'unknown';
+      if (this.seat.term > opened.term) return 'unknown';
       this.release?.();
       this.release = node === rpc.self ? undefined : rpc.retain(node);
       this.seat = { home: node, epoch, ...opened };

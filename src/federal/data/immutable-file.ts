@@ -1,9 +1,9 @@
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
-import { leaseMsOf } from '../../cluster/context';
+import { leaseMsOf } from '../../cluster/timing';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';
 import type { NodeId } from '../../net/rpc/rpc';
-import { hold } from '../../net/transport/slabs';
+import { holdSlab } from '../../net/transport/slabs';
 import { assemble } from '../cache/cached-reader';
 import type { CacheableAttributes, FileLock, OpenFile } from '../file-system';
 import { readOnly } from '../names/immutable';
@@ -57,7 +57,7 @@ export class ImmutableFile implements OpenFile {
     const length = Math.min(wanted, MAX_IO_BYTES);
     if (lasting && !this.handle) {
       const cached = assemble(cache, lasting, offset, length);
-      if (cached && !isBrief) hold(cached);
+      if (cached && !isBrief) holdSlab(cached);
       const data = cached ?? (await readNearCopy(parts, lasting, near, offset, length));
       if (data) return data;
     }

@@ -18,7 +18,7 @@ import { toHomeHistory } from '../../net/rpc/messages/history';
 import { toHomeFiles, type WriteToken } from '../../net/rpc/messages/home-files';
 import { toOpenFile } from '../../net/rpc/messages/open-files';
 import type { NodeId } from '../../net/rpc/rpc';
-import { hold, release } from '../../net/transport/slabs';
+import { holdSlab, releaseSlab } from '../../net/transport/slabs';
 import { CachedReader } from '../cache/cached-reader';
 import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../file-system';
 import { HomeLink, type LinkedFile, type Seat } from './home-link';
@@ -119,13 +119,13 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if (remote?.writeBehind.isDirty) await remote.writeBehind.drain();
     if (!remote || this.link.isLocal) {
       const { data } = await this.link.call(toHomeFiles.read, { offset, length, wantsToken: false });
-      if (isBrief) release(data);
+      if (isBrief) releaseSlab(data);
       return data;
     }
     const near = this.hasNearCopy() ? await this.readNear(offset, length) : undefined;
     if (near) return near;
     const data = await remote.reader.read(offset, length);
-    if (!isBrief) hold(data);
+    if (!isBrief) holdSlab(data);
     return data;
   }
 

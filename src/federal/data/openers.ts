@@ -1,4 +1,5 @@
-import { type Context, patiently } from '../../cluster/context';
+import type { Context } from '../../cluster/context';
+import { patiently } from '../../cluster/timing';
 import { toOpener } from '../../net/rpc/messages/open-files';
 import type { FileCache } from '../cache/file-cache';
 import type { Opener } from '../file-system';

@@ -4,7 +4,7 @@ import { FsError } from '../../base/errors';
 import type { Piece } from '../../base/files/pieces';
 import { contains, rangeOf, type Stripe, WHOLE_FILE } from '../../base/files/stripe';
 import type { WriteToken } from '../../net/rpc/messages/home-files';
-import { release } from '../../net/transport/slabs';
+import { releaseSlab } from '../../net/transport/slabs';
 import { WriteBatch } from './write-batch';
 import { WritePattern } from './write-pattern';
 
@@ -159,7 +159,7 @@ export class WriteBehind {
         if (this.lastOutage && this.lastOutage !== lastOutage) throw this.lastOutage;
         await this.renewing(send);
         // Not after a failure: a call to this node itself goes on when it has been given up, and still needs the bytes.
-        release(data);
+        releaseSlab(data);
       } catch (error) {
         if (error instanceof FsError && error.code === 'EIO') this.lastOutage = error;
         target.fail(error);

@@ -3,7 +3,7 @@ import { conflictName } from '../../base/files/conflict-name';
 import { FsError, ignoring } from '../../base/errors';
 import { homeOfInode, isIssued } from '../../base/files/inode-number';
 import { join, nameOf, parentOf, type Path, ROOT } from '../../base/path';
-import { checkEpoch } from '../../cluster/context';
+import { checkEpoch } from '../../cluster/epochs';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { FederalParts } from '../parts';

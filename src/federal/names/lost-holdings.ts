@@ -3,10 +3,10 @@ import { isInHistory } from '../../base/files/history-paths';
 import { Holdings } from '../../base/name-sets/holdings';
 import type { Standing } from '../../base/name-sets/inventory';
 import type { Path } from '../../base/path';
-import { keepersOf } from '../../cluster/context';
+import { backupNodesOf } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
 import type { ReplyOf } from '../../net/rpc/message';
-import { KEEPERS_ASKED, toKeeper } from '../../net/rpc/messages/keepers';
+import { BACKUP_NODES_ASKED, toBackupNode } from '../../net/rpc/messages/inventory';
 import type { NodeId, Rpc } from '../../net/rpc/rpc';
 
 export interface Finding {
@@ -15,23 +15,23 @@ export interface Finding {
   readonly directory?: Attributes | undefined;
 }
 
-/** What the keepers know of one lost node, in one view. */
+/** What the backup nodes know of one lost node, in one view. */
 export class LostHoldings {
-  /** @param keeper Absent if none knows anything that can be trusted. Then the node may hold anything. */
+  /** @param backup node Absent if none knows anything that can be trusted. Then the node may hold anything. */
   constructor(
     private readonly rpc: Rpc,
     private readonly view: View,
     readonly node: NodeId,
     readonly holdings = new Holdings(),
-    private readonly keeper?: NodeId,
+    private readonly backupNode?: NodeId,
   ) {}
 
-  /** The marks are fetched whole. An inventory is large, and stays with its keeper. */
+  /** The marks are fetched whole. An inventory is large, and stays with its backup node. */
   static async fetchAll(rpc: Rpc, view: View): Promise<LostHoldings[]> {
     const all = new Map<NodeId, LostHoldings>();
     const fetch = async (node: NodeId) => {
       const kept = await Promise.all(
-        keepersOf(view, node, KEEPERS_ASKED).map((keeper) => fetchFrom(rpc, view, keeper, node)),
+        backupNodesOf(view, node, BACKUP_NODES_ASKED).map((backupNode) => fetchFrom(rpc, view, backupNode, node)),
       );
       const [latest] = kept.filter((it) => it !== undefined).sort((a, b) => b.holdings.epoch - a.holdings.epoch);
       if (latest) all.set(node, latest);
@@ -43,9 +43,9 @@ export class LostHoldings {
   }
 
   async find(path: Path): Promise<Finding> {
-    const { rpc, view, node, keeper } = this;
-    if (keeper === undefined || isInHistory(path)) return { standing: 'unknown' };
-    return rpc.call(keeper, toKeeper.find, { epoch: view.epoch, node, path });
+    const { rpc, view, node, backupNode } = this;
+    if (backupNode === undefined || isInHistory(path)) return { standing: 'unknown' };
+    return rpc.call(backupNode, toBackupNode.find, { epoch: view.epoch, node, path });
   }
 
   /** Whether it may have names in the directory that no other node has. */
@@ -63,8 +63,8 @@ export class LostHoldings {
   async suspect(path: Path): Promise<void> {
     const { rpc, view, node, holdings } = this;
     if (holdings.mayHoldIn(path) || holdings.unmarkedTopOf(path) !== path || isInHistory(path)) return;
-    const tell = (keeper: NodeId) => rpc.call(keeper, toKeeper.suspect, { epoch: view.epoch, node, path });
-    await Promise.all(keepersOf(view, node, KEEPERS_ASKED).map(tell));
+    const tell = (backupNode: NodeId) => rpc.call(backupNode, toBackupNode.suspect, { epoch: view.epoch, node, path });
+    await Promise.all(backupNodesOf(view, node, BACKUP_NODES_ASKED).map(tell));
   }
 
   /** A directory that only this node had may have been made on another since. */
@@ -74,10 +74,10 @@ export class LostHoldings {
   }
 }
 
-async function fetchFrom(rpc: Rpc, view: View, keeper: NodeId, node: NodeId): Promise<LostHoldings | undefined> {
+async function fetchFrom(rpc: Rpc, view: View, backupNode: NodeId, node: NodeId): Promise<LostHoldings | undefined> {
   const holdings = new Holdings();
   for (let after: number | undefined = 0; after !== undefined;) {
-    const { known }: ReplyOf<typeof toKeeper.holdings> = await rpc.call(keeper, toKeeper.holdings, {
+    const { known }: ReplyOf<typeof toBackupNode.holdings> = await rpc.call(backupNode, toBackupNode.holdings, {
       epoch: view.epoch,
       node,
       after,
@@ -86,7 +86,7 @@ async function fetchFrom(rpc: Rpc, view: View, keeper: NodeId, node: NodeId): Pr
     holdings.apply(known.marks);
     ({ epoch: holdings.epoch, partners: holdings.partners, next: after } = known);
   }
-  return new LostHoldings(rpc, view, node, holdings, keeper);
+  return new LostHoldings(rpc, view, node, holdings, backupNode);
 }
 
 /** Whether, of each set of nodes that shared its copies, one is there, or took them over and has answered for them since. */

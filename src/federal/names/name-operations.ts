@@ -9,7 +9,7 @@ import {
 import { FsError, hasCode } from '../../base/errors';
 import { checkExpected, type Expected } from '../../base/files/expected';
 import { nameOf, parentOf, type Path, ROOT } from '../../base/path';
-import { checkEpoch, isIntact } from '../../cluster/context';
+import { checkEpoch, isIntact } from '../../cluster/epochs';
 import type { Message, ReplyOf } from '../../net/rpc/message';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
@@ -83,7 +83,7 @@ export class NameOperations {
     const recover = async ({ handle }: Outcome) => {
       holder = handle?.home ?? home;
       // Without a handle, the first use of the file finds its next primary.
-      const orphan = { handle: 0, incarnation: 0, turn: 0, secondaries: [] };
+      const orphan = { handle: 0, incarnation: 0, term: 0, secondaries: [] };
       return { attributes: await this.stat(path), opened: open && (handle?.opened ?? orphan) };
     };
     checkEpoch(context.membership, epoch);

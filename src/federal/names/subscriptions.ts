@@ -8,7 +8,9 @@ import {
   typeOf,
 } from '../../base/files/attributes';
 import { succeedsWithin } from '../../base/clock';
-import { type Context, isIntact, leaseMsOf } from '../../cluster/context';
+import type { Context } from '../../cluster/context';
+import { isIntact } from '../../cluster/epochs';
+import { leaseMsOf } from '../../cluster/timing';
 import { subscriptions } from '../../net/rpc/messages/subscriptions';
 import { CLIENT, type NodeId } from '../../net/rpc/rpc';
 import type { FrontEnd, Watchers } from '../cache/watchers';

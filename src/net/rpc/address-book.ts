@@ -1,4 +1,4 @@
-import type { Directory, NodeAddress, NodeId } from './rpc';
+import type { NodeNumbering, NodeAddress, NodeId } from './rpc';
 
 /** Which node each id stands for: by the configuration at first, and then by the rosters. */
 export class AddressBook {
@@ -16,7 +16,7 @@ export class AddressBook {
   }
 
   /** A node that has been removed stays in the book, since it may still have writes to flush. */
-  update({ founded, epoch, nodes }: Directory): void {
+  update({ founded, epoch, nodes }: NodeNumbering): void {
     if (founded !== this.founded) this.nodes.clear();
     for (const node of nodes) this.nodes.set(node.id, node);
     this.founded = founded;

@@ -1,16 +1,16 @@
 import assert from 'node:assert';
 import { FsError } from '../../base/errors';
 import { asName, asPath, type Bytes, type Name, type Path, toBytes } from '../../base/path';
-import { Malformed, type Reader, type Writer } from './wire';
+import { Malformed, type WireReader, type WireWriter } from './wire';
 
 /** How one type crosses the wire. Nothing there names a field, so both sides need the same table. */
 export interface Codec<T> {
   /** How many `payload`s a value may hold. */
   readonly payloads: number;
   /** @throws EOVERFLOW or EINVAL for a value that the type does not hold. */
-  write(writer: Writer, value: T): void;
+  write(writer: WireWriter, value: T): void;
   /** Throws for bytes that are no such value. */
-  read(reader: Reader): T;
+  read(reader: WireReader): T;
 }
 
 export interface OptionalCodec<T> extends Codec<T | undefined> {
@@ -19,7 +19,7 @@ export interface OptionalCodec<T> extends Codec<T | undefined> {
 
 export type Infer<C> = C extends Codec<infer T> ? T : never;
 
-export type Fields = Readonly<Record<string, Codec<unknown>>>;
+export type FieldCodecs = Readonly<Record<string, Codec<unknown>>>;
 
 type OptionalKeys<F> = { [K in keyof F]: F[K] extends { readonly isOptional: true } ? K : never }[keyof F];
 type Flatten<T> = { [K in keyof T]: T[K] };
@@ -127,7 +127,7 @@ export function optional<T>(present: Codec<T>): OptionalCodec<T> {
 }
 
 /** A value's other fields stay behind. */
-export function struct<F extends Fields>(fields: F): Codec<Struct<F>> {
+export function struct<F extends FieldCodecs>(fields: F): Codec<Struct<F>> {
   const entries = Object.entries(fields).map(([key, codec]) => ({ key, codec }));
   return define<Struct<F>>(
     (writer, value) => {

@@ -4,17 +4,17 @@ import { type Clock, type Random, succeedsWithin } from '../../base/clock';
 import { messageOf } from '../../base/errors';
 import type { Log } from '../../base/log';
 import type { Listener, Transport, TransportKind } from '../transport/transport';
-import { Gate } from './gate';
-import { Handlers } from './handlers';
-import type { Answer, Hello } from './handshake';
-import { Identity } from './identity';
-import type { Link } from './link';
-import { Links } from './links';
+import { HandshakeGate } from './gate';
+import { MessageHandlers } from './handlers';
+import type { HelloReply, Hello } from './handshake';
+import { ProcessIdentity } from './identity';
+import type { PeerLink } from './link';
+import { PeerLinks } from './links';
 import type { Message } from './message';
 import { Peer, type PeerContext } from './peer';
 import {
   CLIENT,
-  type Directory,
+  type NodeNumbering,
   type Handler,
   type NodeAddress,
   type NodeId,
@@ -23,7 +23,7 @@ import {
   WITNESS,
 } from './rpc';
 import { SelfCalls } from './self-calls';
-import { Sweeper } from './sweeper';
+import { TimeoutSweeper } from './sweeper';
 import { Unreachable } from './unreachable';
 
 const MAX_CLIENTS = 16_384;
@@ -62,8 +62,8 @@ class Endpoint implements Rpc {
 
   private readonly context: PeerContext;
   private readonly selfCalls: SelfCalls;
-  private readonly gate: Gate;
-  private readonly links: Links;
+  private readonly gate: HandshakeGate;
+  private readonly links: PeerLinks;
   private readonly peers = new Map<PeerId, Peer>();
   /** By the session that the client chose, and the other way round. */
   private readonly clients = new Map<number, Peer>();
@@ -77,12 +77,12 @@ class Endpoint implements Rpc {
   constructor(private readonly options: RpcOptions) {
     const { self = CLIENT, settings = {}, clock, log, failureTimeoutMs } = options;
     const name = options.name ?? options.nodes.find((node) => node.id === self)?.name;
-    const identity = new Identity(self, name, options.federation, options.nodes, settings, options.random);
-    const handlers = new Handlers(log);
-    const sweeper = new Sweeper(clock, Math.min(failureTimeoutMs / SWEEPS_PER_TIMEOUT, MAX_SWEEP_MS));
+    const identity = new ProcessIdentity(self, name, options.federation, options.nodes, settings, options.random);
+    const handlers = new MessageHandlers(log);
+    const sweeper = new TimeoutSweeper(clock, Math.min(failureTimeoutMs / SWEEPS_PER_TIMEOUT, MAX_SWEEP_MS));
     const stallLimitMs = TIMEOUTS_WITHOUT_PROGRESS * failureTimeoutMs;
     this.incarnation = identity.incarnation;
-    this.links = new Links(clock, name === undefined);
+    this.links = new PeerLinks(clock, name === undefined);
     this.selfCalls = new SelfCalls(self, name ? `node ${name}` : 'this client', handlers, sweeper, stallLimitMs);
     this.context = {
       ...options,
@@ -91,7 +91,7 @@ class Endpoint implements Rpc {
       unlinked: (peer) => this.links.delete(peer),
       gone: (peer) => this.reportGone(peer),
     };
-    this.gate = new Gate(options, (hello, respond) => this.greet(hello, respond));
+    this.gate = new HandshakeGate(options, (hello, respond) => this.greet(hello, respond));
     options.listener?.accept((connection) => (this.isClosed ? connection.abort() : this.gate.admit(connection)));
   }
 
@@ -126,11 +126,11 @@ class Endpoint implements Rpc {
     this.goneListeners.push(listener);
   }
 
-  useDirectory(directory: Directory): void {
+  useNumbering(numbering: NodeNumbering): void {
     const { identity } = this.context;
-    const isRenumbered = directory.self !== this.self;
-    identity.book.update(directory);
-    identity.self = this.selfCalls.self = directory.self;
+    const isRenumbered = numbering.self !== this.self;
+    identity.book.update(numbering);
+    identity.self = this.selfCalls.self = numbering.self;
     for (const peer of [...this.peers.values()]) {
       const [node, greeting] = [identity.book.node(peer.id), this.greetings.get(peer)];
       if (isRenumbered || (greeting ? identity.isFromNode(greeting) : node?.name !== peer.node?.name)) {
@@ -177,7 +177,7 @@ class Endpoint implements Rpc {
     return peer;
   }
 
-  private greet(hello: Hello, respond: (answer: Answer) => Link | undefined): void {
+  private greet(hello: Hello, respond: (answer: HelloReply) => PeerLink | undefined): void {
     const { identity } = this.context;
     const objection = identity.objectTo(hello);
     if (!objection && identity.isBehind(hello)) {

@@ -2,8 +2,8 @@ import type { Timer } from '../../base/clock';
 import { FsError, messageOf } from '../../base/errors';
 import { SecretMismatch } from '../transport/connecting';
 import type { Connection, Transport } from '../transport/transport';
-import { type Answer, Handshake, type HandshakeOptions, type Hello } from './handshake';
-import type { Link } from './link';
+import { type HelloReply, Handshake, type HandshakeOptions, type Hello } from './handshake';
+import type { PeerLink } from './link';
 import type { NodeAddress } from './rpc';
 import type { Mismatch } from './unreachable';
 
@@ -16,9 +16,9 @@ export interface DialOptions extends HandshakeOptions {
 /** One of these but `hello` ends a dial. */
 export interface DialEvents {
   hello(): Hello;
-  welcomed(answer: Answer, link: Link): void;
+  welcomed(answer: HelloReply, link: PeerLink): void;
   /** The node does not know the session that was to be resumed. */
-  forgotten(answer: Answer): void;
+  forgotten(answer: HelloReply): void;
   refused(): void;
   unconnectable(problem: string): void;
   mismatched(mismatch: Mismatch, detail?: string): void;

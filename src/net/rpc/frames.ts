@@ -1,13 +1,13 @@
 import { FsError, isErrorCode } from '../../base/errors';
 import { MAX_DATA_BYTES, MAX_HEADER_BYTES } from '../transport/transport';
 import { type Codec, mapped, struct, text } from './codec';
-import { Malformed, Reader, Writer } from './wire';
+import { Malformed, WireReader, WireWriter } from './wire';
 
 /**
  * After the handshake every header starts with a kind (1 byte), a slot (2) and a serial number (6). A call holds one of
  * its caller's slots until it settles, and has a higher serial than every call before it.
  */
-export const Kind = {
+export const FrameKind = {
   /** Then the message's id and the request. */
   request: 1,
   reply: 2,
@@ -23,7 +23,7 @@ export const Kind = {
   /** The session ends. */
   goodbye: 9,
 } as const;
-export type Kind = (typeof Kind)[keyof typeof Kind];
+export type FrameKind = (typeof FrameKind)[keyof typeof FrameKind];
 
 const PREFIX_BYTES = 9;
 const MAX_DETAIL_LENGTH = 4096;
@@ -38,7 +38,7 @@ export interface ReceivedFrame {
   readonly slot: number;
   readonly serial: number;
   readonly bytes: number;
-  readonly body: Reader;
+  readonly body: WireReader;
 }
 
 export const failure: Codec<FsError> = mapped(
@@ -47,10 +47,10 @@ export const failure: Codec<FsError> = mapped(
   ({ code, detail }) => new FsError(isErrorCode(code) ? code : 'EIO', detail),
 );
 
-const writer = new Writer();
+const writer = new WireWriter();
 
 /** A frame that still needs its `stamp`. @throws EMSGSIZE, or what the codec throws. */
-export function encodeFrame<T>(kind: Kind, codec: Codec<T>, value: T, messageId?: number): Frame {
+export function encodeFrame<T>(kind: FrameKind, codec: Codec<T>, value: T, messageId?: number): Frame {
   writer.begin(PREFIX_BYTES);
   if (messageId !== undefined) writer.varint(messageId);
   codec.write(writer, value);
@@ -71,7 +71,7 @@ export function stamp(frame: Frame, slot: number, serial: number): Frame {
 const nothing = struct({});
 
 /** A frame without a body. */
-export function signal(kind: Kind, serial = 0, slot = 0): Frame {
+export function signal(kind: FrameKind, serial = 0, slot = 0): Frame {
   return stamp(encodeFrame(kind, nothing, {}), slot, serial);
 }
 
@@ -82,12 +82,12 @@ export function parseFrame(header: Buffer, data: Buffer): ReceivedFrame {
     slot: header.readUInt16LE(1),
     serial: header.readUIntLE(3, 6),
     bytes: header.length + data.length,
-    body: new Reader(header, data, PREFIX_BYTES),
+    body: new WireReader(header, data, PREFIX_BYTES),
   };
 }
 
 /** Reads all that is left of `body`. */
-export function decode<T>(codec: Codec<T>, body: Reader): T {
+export function decode<T>(codec: Codec<T>, body: WireReader): T {
   const value = codec.read(body);
   body.finish();
   return value;

@@ -1,12 +1,12 @@
 import type { Log } from '../../base/log';
 import type { Connection } from '../transport/transport';
-import { type Answer, Handshake, type HandshakeOptions, type Hello } from './handshake';
-import type { Link } from './link';
+import { type HelloReply, Handshake, type HandshakeOptions, type Hello } from './handshake';
+import type { PeerLink } from './link';
 
 export const MAX_UNAUTHENTICATED = 256;
 
 /** Holds incoming connections until they have proven the secret. */
-export class Gate {
+export class HandshakeGate {
   /** Oldest first. */
   private readonly handshakes = new Set<Handshake>();
   /** Those last turned away, which may still be waiting for their peers to hang up. Oldest first. */
@@ -15,7 +15,7 @@ export class Gate {
 
   constructor(
     private readonly options: HandshakeOptions & { readonly log: Log },
-    private readonly onHello: (hello: Hello, respond: (answer: Answer) => Link | undefined) => void,
+    private readonly onHello: (hello: Hello, respond: (answer: HelloReply) => PeerLink | undefined) => void,
   ) {}
 
   admit(connection: Connection): void {

@@ -4,7 +4,7 @@ import type { Log } from '../../base/log';
 import type { Message } from './message';
 import type { Handler } from './rpc';
 
-export interface Route {
+export interface HandlerRoute {
   readonly message: Message<unknown, unknown>;
   readonly handler: Handler<unknown, unknown>;
 }
@@ -14,8 +14,8 @@ export function notServing(): FsError {
   return new FsError('ESTALE', 'the process is not serving yet');
 }
 
-export class Handlers {
-  private readonly routes = new Map<number, Route>();
+export class MessageHandlers {
+  private readonly routes = new Map<number, HandlerRoute>();
 
   constructor(private readonly log: Log) {}
 
@@ -24,7 +24,7 @@ export class Handlers {
     this.routes.set(message.id, { message, handler: handler as Handler<unknown, unknown> });
   }
 
-  find(messageId: number): Route | undefined {
+  find(messageId: number): HandlerRoute | undefined {
     return this.routes.get(messageId);
   }
 

@@ -1,11 +1,11 @@
 import { createHmac, hkdfSync, timingSafeEqual } from 'node:crypto';
 import type { Clock, Random, Timer } from '../../base/clock';
 import { hasCode } from '../../base/errors';
-import { type Connection, MAX_DATA_BYTES, MAX_HEADER_BYTES, type Role } from '../transport/transport';
+import { type Connection, MAX_DATA_BYTES, MAX_HEADER_BYTES, type ConnectionRole } from '../transport/transport';
 import { blob, type Codec, type Infer, oneOf, struct, text, u16, u53 } from './codec';
 import { decode } from './frames';
-import { Link } from './link';
-import { Reader, Writer } from './wire';
+import { PeerLink } from './link';
+import { WireReader, WireWriter } from './wire';
 
 /** Raise it with any change to the frames or to a message's fields. */
 export const PROTOCOL_VERSION = 3;
@@ -27,7 +27,7 @@ const side = {
   /** Orders one process's handshakes, so that one that was delayed cannot displace a later one. */
   serial: u53,
 };
-export type Side = Infer<ReturnType<typeof struct<typeof side>>>;
+export type SessionSide = Infer<ReturnType<typeof struct<typeof side>>>;
 
 const hello = struct({
   ...side,
@@ -51,11 +51,11 @@ export type Hello = Infer<typeof hello>;
 
 /** `busy`: ask again soon. `stale`: the session to resume is over. The rest are mismatches. */
 const VERDICTS = ['welcome', 'busy', 'stale', 'federation', 'nodes', 'settings', 'identity', 'duplicate'] as const;
-export type Verdict = (typeof VERDICTS)[number];
+export type HelloVerdict = (typeof VERDICTS)[number];
 
 /** `detail` is the listener's name for the federation, or the key of the setting that differs. */
 const answer = struct({ ...side, verdict: oneOf(VERDICTS), detail: text });
-export type Answer = Infer<typeof answer>;
+export type HelloReply = Infer<typeof answer>;
 
 /** `broken`: the connection ended or timed out, which says nothing of the other side. */
 export type HandshakeFailure = 'version' | 'tls' | 'secret' | 'broken';
@@ -68,7 +68,7 @@ export interface HandshakeOptions {
   readonly failureTimeoutMs: number;
 }
 
-const writer = new Writer();
+const writer = new WireWriter();
 
 /**
  * Each side sends a challenge. The caller then sends its `Hello`, and the listener its `Answer`, each behind an HMAC of
@@ -78,7 +78,7 @@ const writer = new Writer();
  * With `tls`, all that follows the challenges is encrypted. So the limits on strangers hold for TLS's own handshake too.
  */
 export class Handshake {
-  private readonly link: Link;
+  private readonly link: PeerLink;
   private readonly timer: Timer;
   private readonly transcript: Uint8Array[] = [];
 
@@ -88,12 +88,12 @@ export class Handshake {
     private readonly onFailure: (failure: HandshakeFailure) => void,
   ) {
     connection.maxMessageBytes = MAX_HANDSHAKE_BYTES;
-    this.link = new Link(connection);
+    this.link = new PeerLink(connection);
     this.timer = options.clock.after(options.failureTimeoutMs, () => this.fail('broken'));
   }
 
   /** `onAnswer` owns the link, whatever the verdict. */
-  call(greeting: Hello, onAnswer: (answer: Answer, link: Link) => void): void {
+  call(greeting: Hello, onAnswer: (answer: HelloReply, link: PeerLink) => void): void {
     this.send(this.challenge());
     this.expect((challenge) => {
       const mismatch = this.mismatchIn(challenge);
@@ -113,7 +113,7 @@ export class Handshake {
   }
 
   /** `onHello` calls `respond` at once, and gets the link from it if the verdict is `welcome`. */
-  listen(onHello: (hello: Hello, respond: (answer: Answer) => Link | undefined) => void): void {
+  listen(onHello: (hello: Hello, respond: (answer: HelloReply) => PeerLink | undefined) => void): void {
     this.expect((challenge) => {
       if (versionOf(challenge) === undefined) {
         this.fail('broken');
@@ -142,7 +142,7 @@ export class Handshake {
     else this.link.abort();
   }
 
-  private respond(reply: Answer): Link | undefined {
+  private respond(reply: HelloReply): PeerLink | undefined {
     const sealed = this.seal('listener', answer, reply);
     if (reply.verdict === 'welcome') {
       this.send(sealed);
@@ -152,7 +152,7 @@ export class Handshake {
     return undefined;
   }
 
-  private succeed(): Link {
+  private succeed(): PeerLink {
     this.timer.cancel();
     this.link.receiver = undefined;
     this.link.connection.maxMessageBytes = MAX_HEADER_BYTES + MAX_DATA_BYTES;
@@ -186,7 +186,7 @@ export class Handshake {
   }
 
   /** @returns whether the handshake goes on. */
-  private encrypt(role: Role): boolean {
+  private encrypt(role: ConnectionRole): boolean {
     const { tls, secret } = this.options;
     const { connection } = this.link;
     if (!tls) return true;
@@ -204,25 +204,25 @@ export class Handshake {
     return challenge;
   }
 
-  private proof(role: Role, body: Uint8Array): Buffer {
+  private proof(role: ConnectionRole, body: Uint8Array): Buffer {
     const hmac = createHmac('sha256', this.options.secret).update(role);
     for (const header of this.transcript) hmac.update(header);
     return hmac.update(body).digest();
   }
 
-  private seal<T>(role: Role, codec: Codec<T>, value: T): Buffer {
+  private seal<T>(role: ConnectionRole, codec: Codec<T>, value: T): Buffer {
     codec.write(writer.begin(), value);
     const body = writer.finish();
     return Buffer.concat([this.proof(role, body), body]);
   }
 
-  private unseal<T>(role: Role, codec: Codec<T>, sealed: Buffer): T | undefined {
+  private unseal<T>(role: ConnectionRole, codec: Codec<T>, sealed: Buffer): T | undefined {
     const body = sealed.subarray(PROOF_BYTES);
     if (body.length === 0 || !timingSafeEqual(sealed.subarray(0, PROOF_BYTES), this.proof(role, body)))
       return undefined;
     this.transcript.push(sealed);
     try {
-      return decode(codec, new Reader(body));
+      return decode(codec, new WireReader(body));
     } catch {
       return undefined;
     }

@@ -3,7 +3,7 @@ import type { SharedSettings } from '../../config/shared-settings';
 import { formatAddress } from '../../base/host/address';
 import type { Random } from '../../base/clock';
 import { AddressBook } from './address-book';
-import { type Answer, type Hello, PROTOCOL_VERSION, type Verdict } from './handshake';
+import { type HelloReply, type Hello, PROTOCOL_VERSION, type HelloVerdict } from './handshake';
 import { CLIENT, type NodeAddress, type NodeId } from './rpc';
 import type { Mismatch } from './unreachable';
 
@@ -23,7 +23,7 @@ function digestOf(value: unknown): Buffer {
 }
 
 /** Who this process is, as it says in handshakes. */
-export class Identity {
+export class ProcessIdentity {
   readonly incarnation: number;
   readonly book: AddressBook;
   private readonly nameDigest: Buffer;
@@ -66,14 +66,14 @@ export class Identity {
     };
   }
 
-  answer(hello: Hello, verdict: Verdict, session = 0): Answer {
+  answer(hello: Hello, verdict: HelloVerdict, session = 0): HelloReply {
     const detail =
       verdict === 'settings' ? (this.differingKey(hello) ?? '') : this.federation.slice(0, MAX_QUOTED_NAME_LENGTH);
     return { incarnation: this.incarnation, session, serial: ++this.handshakes, verdict, detail };
   }
 
   /** Why the sender of `hello`, which knows the secret, cannot be let in. */
-  objectTo(hello: Hello): (Verdict & Mismatch) | undefined {
+  objectTo(hello: Hello): (HelloVerdict & Mismatch) | undefined {
     if (!this.federationDigest.equals(hello.federationDigest)) return 'federation';
     const areFounders = this.book.founded === 0 && this.nodesDigest.length > 0 && hello.nodesDigest.length > 0;
     if (areFounders && !this.nodesDigest.equals(hello.nodesDigest)) return 'nodes';

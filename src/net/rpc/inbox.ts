@@ -1,7 +1,7 @@
 import { FsError } from '../../base/errors';
 import type { Connection } from '../transport/transport';
-import { decode, encodeFrame, failure, type Frame, Kind, type ReceivedFrame, signal, stamp } from './frames';
-import { type Handlers, notServing, type Route } from './handlers';
+import { decode, encodeFrame, failure, type Frame, FrameKind, type ReceivedFrame, signal, stamp } from './frames';
+import { type MessageHandlers, notServing, type HandlerRoute } from './handlers';
 import { MAX_CALLS_IN_FLIGHT } from './outbox';
 import type { PeerId } from './rpc';
 import { Malformed } from './wire';
@@ -35,7 +35,7 @@ export class Inbox {
 
   constructor(
     private readonly from: PeerId,
-    private readonly handlers: Handlers,
+    private readonly handlers: MessageHandlers,
     private readonly requestSweep: () => void,
   ) {}
 
@@ -80,7 +80,7 @@ export class Inbox {
 
   sweep(): void {
     for (const { serial, slot, isRunning } of this.advanced)
-      if (isRunning) this.send(signal(Kind.progress, serial, slot));
+      if (isRunning) this.send(signal(FrameKind.progress, serial, slot));
     this.advanced.clear();
   }
 
@@ -114,7 +114,7 @@ export class Inbox {
     void connection?.drained().then(() => connection === this.connection && this.startDeferred());
   }
 
-  private run(served: Served, route: Route, request: unknown): void {
+  private run(served: Served, route: HandlerRoute, request: unknown): void {
     const progress = () => {
       if (!this.connection) return;
       this.advanced.add(served);
@@ -135,10 +135,10 @@ export class Inbox {
     }
   }
 
-  private succeed(served: Served, route: Route, reply: unknown): void {
+  private succeed(served: Served, route: HandlerRoute, reply: unknown): void {
     let frame;
     try {
-      frame = encodeFrame(Kind.reply, route.message.reply, reply);
+      frame = encodeFrame(FrameKind.reply, route.message.reply, reply);
     } catch (error) {
       this.fail(served, route, error);
       return;
@@ -146,14 +146,14 @@ export class Inbox {
     this.finish(served, frame, route.message.retry === 'once');
   }
 
-  private fail(served: Served, { message }: Route, error: unknown): void {
-    const frame = encodeFrame(Kind.failure, failure, this.handlers.failureFor(message.id, error));
+  private fail(served: Served, { message }: HandlerRoute, error: unknown): void {
+    const frame = encodeFrame(FrameKind.failure, failure, this.handlers.failureFor(message.id, error));
     this.finish(served, frame, message.retry === 'once');
   }
 
   /** The refusal is kept, since a caller that has seen it takes it that the handler never runs. */
   private refuse(served: Served, error: FsError): void {
-    this.finish(served, encodeFrame(Kind.failure, failure, error), true);
+    this.finish(served, encodeFrame(FrameKind.failure, failure, error), true);
   }
 
   private finish(served: Served, frame: Frame, isKept: boolean): void {

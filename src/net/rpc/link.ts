@@ -1,7 +1,7 @@
 import type { Connection, Receiver } from '../transport/transport';
 
 /** A connection whose receiver changes as the handshake advances, and that is silent once this side has ended it. */
-export class Link {
+export class PeerLink {
   receiver: Receiver | undefined;
 
   constructor(readonly connection: Connection) {

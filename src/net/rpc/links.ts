@@ -1,6 +1,6 @@
 import type { Clock } from '../../base/clock';
 import type { Peer } from './peer';
-import { Sweeper, type Swept } from './sweeper';
+import { TimeoutSweeper, type Swept } from './sweeper';
 
 /** Links to nodes beyond this many are closed once a sweep finds them unused, the longest unused first. */
 export const MAX_NODE_LINKS = 256;
@@ -8,17 +8,17 @@ export const IDLE_MS = 60_000;
 const SWEEP_MS = 5000;
 
 /** The peers that have a link, and the closing of those that are not needed. */
-export class Links implements Swept {
+export class PeerLinks implements Swept {
   private readonly nodes = new Set<Peer>();
   private readonly clients = new Set<Peer>();
-  private readonly sweeper: Sweeper;
+  private readonly sweeper: TimeoutSweeper;
 
   /** @param isClient A client's link is its session, which may hold open files, so idleness alone does not end it. */
   constructor(
     clock: Clock,
     private readonly isClient: boolean,
   ) {
-    this.sweeper = new Sweeper(clock, SWEEP_MS);
+    this.sweeper = new TimeoutSweeper(clock, SWEEP_MS);
   }
 
   add(peer: Peer): void {
@@ -33,10 +33,10 @@ export class Links implements Swept {
 
   sweep(elapsedMs: number): boolean {
     for (const node of this.nodes) {
-      if (node.disuse.hasRunOut(elapsedMs, IDLE_MS) && !node.isInUse && !this.isClient) node.rest();
+      if (node.idleTime.hasRunOut(elapsedMs, IDLE_MS) && !node.isInUse && !this.isClient) node.closeIdleLink();
     }
     // A client whose host lost power closes nothing.
-    for (const client of this.clients) if (client.disuse.hasRunOut(elapsedMs, IDLE_MS)) client.verify();
+    for (const client of this.clients) if (client.idleTime.hasRunOut(elapsedMs, IDLE_MS)) client.verify();
     this.trim();
     return this.nodes.size + this.clients.size > 0;
   }
@@ -48,8 +48,8 @@ export class Links implements Swept {
   private trim(): void {
     const excess = this.nodes.size - MAX_NODE_LINKS;
     if (excess <= 0) return;
-    const unused = [...this.nodes].filter((peer) => !peer.isInUse && peer.disuse.waitedMs > 0);
-    unused.sort((a, b) => b.disuse.waitedMs - a.disuse.waitedMs);
-    for (const peer of unused.slice(0, excess)) peer.rest();
+    const unused = [...this.nodes].filter((peer) => !peer.isInUse && peer.idleTime.waitedMs > 0);
+    unused.sort((a, b) => b.idleTime.waitedMs - a.idleTime.waitedMs);
+    for (const peer of unused.slice(0, excess)) peer.closeIdleLink();
   }
 }

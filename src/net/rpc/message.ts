@@ -1,5 +1,5 @@
 import assert from 'node:assert';
-import { type Codec, type Fields, struct, type Struct } from './codec';
+import { type Codec, type FieldCodecs, struct, type Struct } from './codec';
 
 interface Row {
   /** Goes on the wire: never reuse one. */
@@ -21,7 +21,7 @@ export type ReplyOf<M> = M extends { readonly reply: Codec<infer Reply> } ? Repl
 
 const usedIds = new Set<number>();
 
-export function message<Request extends Fields, Reply extends Fields>(
+export function message<Request extends FieldCodecs, Reply extends FieldCodecs>(
   row: Row & { readonly request: Request; readonly reply: Reply; readonly background?: true },
 ): Message<Struct<Request>, Struct<Reply>> {
   const { id, retry, background = false } = row;

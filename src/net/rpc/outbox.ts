@@ -1,8 +1,8 @@
 import type { FsError } from '../../base/errors';
 import type { Connection } from '../transport/transport';
-import { decode, encodeFrame, failure, type Frame, Kind, type ReceivedFrame, signal, stamp } from './frames';
+import { decode, encodeFrame, failure, type Frame, FrameKind, type ReceivedFrame, signal, stamp } from './frames';
 import type { Message } from './message';
-import { Patience } from './sweeper';
+import { WaitTime } from './sweeper';
 
 /** Calls of one message that are in flight to one peer: usually, and at most. */
 const SMALL_CALLS = { window: 256, limit: 4096 };
@@ -15,7 +15,7 @@ const FEW_SLOTS = 8;
 interface PendingCall {
   readonly lane: Lane;
   readonly frame: Frame;
-  readonly patience: Patience;
+  readonly waitTime: WaitTime;
   readonly resolve: (reply: unknown) => void;
   readonly reject: (error: FsError) => void;
   readonly onProgress: (() => void) | undefined;
@@ -79,10 +79,10 @@ export class Outbox {
 
   call(message: Message<unknown, unknown>, request: unknown, onProgress?: () => void): Promise<unknown> {
     return new Promise((resolve, reject) => {
-      const frame = encodeFrame(Kind.request, message.request, request, message.id);
+      const frame = encodeFrame(FrameKind.request, message.request, request, message.id);
       let lane = this.lanes.get(message.id);
       if (!lane) this.lanes.set(message.id, (lane = new Lane(message)));
-      const call = { lane, frame, patience: new Patience(), resolve, reject, onProgress, slot: 0, serial: 0 };
+      const call = { lane, frame, waitTime: new WaitTime(), resolve, reject, onProgress, slot: 0, serial: 0 };
       this.size++;
       if (this.hasRoom(lane, lane.size.window)) this.launch(call);
       else lane.push(call);
@@ -101,11 +101,11 @@ export class Outbox {
     const call = this.slots[slot];
     if (call?.serial !== serial) return;
     call.lane.hasAdvanced = true;
-    if (kind === Kind.progress) {
+    if (kind === FrameKind.progress) {
       advance(call);
       return;
     }
-    if (kind === Kind.reply) call.resolve(decode(call.lane.message.reply, body));
+    if (kind === FrameKind.reply) call.resolve(decode(call.lane.message.reply, body));
     else call.reject(decode(failure, body));
     this.land(call);
     this.fillWindow(call.lane);
@@ -113,7 +113,7 @@ export class Outbox {
 
   sweep(elapsedMs: number): void {
     for (const call of this.slots) {
-      if (!call?.patience.hasRunOut(elapsedMs, this.stallLimitMs)) continue;
+      if (!call?.waitTime.hasRunOut(elapsedMs, this.stallLimitMs)) continue;
       this.land(call);
       call.reject(this.stalled());
       // The caller may now change its payload, which must then not be sent.
@@ -121,7 +121,7 @@ export class Outbox {
     }
     for (const lane of this.lanes.values()) this.sweepQueue(lane, elapsedMs);
     if (this.inFlight === 0 && this.slots.length > FEW_SLOTS) {
-      this.send(signal(Kind.settled, this.lastSerial));
+      this.send(signal(FrameKind.settled, this.lastSerial));
       this.slots = [];
       this.freeSlots = [];
     }
@@ -139,7 +139,7 @@ export class Outbox {
   private sweepQueue(lane: Lane, elapsedMs: number): void {
     for (const call of lane.takeAll()) {
       if (lane.hasAdvanced) advance(call);
-      if (call.patience.hasRunOut(elapsedMs, this.stallLimitMs)) {
+      if (call.waitTime.hasRunOut(elapsedMs, this.stallLimitMs)) {
         this.size--;
         call.reject(this.stalled());
       } else lane.push(call);
@@ -185,6 +185,6 @@ export class Outbox {
 }
 
 function advance(call: PendingCall): void {
-  call.patience.reset();
+  call.waitTime.reset();
   call.onProgress?.();
 }

@@ -3,17 +3,17 @@ import { messageOf } from '../../base/errors';
 import type { Log } from '../../base/log';
 import type { TransportKind } from '../transport/transport';
 import { Dial, type DialOptions } from './dial';
-import { Kind, parseFrame, type ReceivedFrame, signal } from './frames';
-import type { Handlers } from './handlers';
-import type { Hello, Side, Verdict } from './handshake';
-import { type Identity, randomId } from './identity';
+import { FrameKind, parseFrame, type ReceivedFrame, signal } from './frames';
+import type { MessageHandlers } from './handlers';
+import type { Hello, SessionSide, HelloVerdict } from './handshake';
+import { type ProcessIdentity, randomId } from './identity';
 import { Inbox } from './inbox';
-import type { Link } from './link';
+import type { PeerLink } from './link';
 import type { Message } from './message';
 import { Outbox } from './outbox';
 import { CLIENT, type NodeAddress, type PeerId } from './rpc';
-import { Patience, type Sweeper, type Swept } from './sweeper';
-import { type Reason, Unreachable } from './unreachable';
+import { WaitTime, type TimeoutSweeper, type Swept } from './sweeper';
+import { type UnreachableReason, Unreachable } from './unreachable';
 import { Malformed } from './wire';
 
 const PINGS_PER_TIMEOUT = 5;
@@ -22,9 +22,9 @@ const CLIENT_RETURN_MS = 600;
 
 /** What the peers of one process share. */
 export interface PeerContext extends DialOptions {
-  readonly identity: Identity;
-  readonly handlers: Handlers;
-  readonly sweeper: Sweeper;
+  readonly identity: ProcessIdentity;
+  readonly handlers: MessageHandlers;
+  readonly sweeper: TimeoutSweeper;
   readonly stallLimitMs: number;
   readonly log: Log;
   linked(peer: Peer): void;
@@ -40,16 +40,16 @@ export interface PeerContext extends DialOptions {
 export class Peer implements Swept {
   transportKind: TransportKind | undefined;
   /** Since the last frame arrived. Its owner counts this one. */
-  readonly disuse = new Patience();
+  readonly idleTime = new WaitTime();
   session: number;
 
   private readonly outbox: Outbox;
   private inbox: Inbox;
   /** The other side of the session, once there has been a handshake. */
-  private remote: Side | undefined;
-  private link: Link | undefined;
+  private remote: SessionSide | undefined;
+  private link: PeerLink | undefined;
   private dial: Dial | undefined;
-  private readonly silence = new Patience();
+  private readonly silence = new WaitTime();
   private isSwept = false;
   private retainers = 0;
   /** The link ended unannounced, so the peer may be dead. */
@@ -57,7 +57,7 @@ export class Peer implements Swept {
   /** Its end has been reported, and being retained is no reason to try it again. */
   private isGivenUp = false;
   private saidGoodbye = false;
-  private readonly pings = { sent: 0, answered: 0, awaited: 0, sinceLast: new Patience() };
+  private readonly pings = { sent: 0, answered: 0, awaited: 0, sinceLast: new WaitTime() };
   /** A second process that claims this node's name, and the ping by which the first proves that it lives. */
   private rival: { readonly incarnation: number; readonly ping: number } | undefined;
 
@@ -102,7 +102,7 @@ export class Peer implements Swept {
   }
 
   /** Decides on a connection that the peer made. */
-  judge(hello: Hello): Verdict {
+  judge(hello: Hello): HelloVerdict {
     const { remote } = this;
     if (remote?.incarnation === hello.incarnation) {
       if (hello.serial < remote.serial) return 'busy';
@@ -118,17 +118,17 @@ export class Peer implements Swept {
     return isOwnDialFirst ? 'busy' : 'welcome';
   }
 
-  attach(remote: Side, link: Link): void {
+  attach(remote: SessionSide, link: PeerLink): void {
     this.detach()?.abort();
     this.remote = remote;
     this.link = link;
     this.transportKind = link.connection.kind;
     this.wasCut = this.isGivenUp = this.saidGoodbye = false;
     this.silence.reset();
-    this.disuse.reset();
+    this.idleTime.reset();
     link.receiver = {
       message: (header, data) => this.receive(header, data),
-      closed: () => this.mend(),
+      closed: () => this.reconnect(),
     };
     this.outbox.use(link.connection);
     this.inbox.use(link.connection);
@@ -144,15 +144,15 @@ export class Peer implements Swept {
   }
 
   /** Closes a link that is not in use. A client's session ends with it, since no node could call it back. */
-  rest(): void {
+  closeIdleLink(): void {
     if (this.context.identity.self === CLIENT) void this.leave(this.failure('interrupted', 'was not in use'));
-    else this.detach()?.closeWith(signal(Kind.idle).header);
+    else this.detach()?.closeWith(signal(FrameKind.idle).header);
   }
 
   /** Ends the session, and tells the peer if there is a link. @returns when that has been sent. */
   leave(error: Unreachable): Promise<void> | undefined {
     const link = this.detach();
-    link?.closeWith(signal(Kind.goodbye).header);
+    link?.closeWith(signal(FrameKind.goodbye).header);
     this.endSession(error);
     return link?.connection.drained();
   }
@@ -201,12 +201,12 @@ export class Peer implements Swept {
 
   private ping(): number {
     this.pings.sinceLast.reset();
-    this.link?.connection.send(signal(Kind.ping, ++this.pings.sent).header);
+    this.link?.connection.send(signal(FrameKind.ping, ++this.pings.sent).header);
     return this.pings.sent;
   }
 
   /** A restart looks like a duplicate until the old link has either answered or ended. */
-  private judgeRival(incarnation: number): Verdict {
+  private judgeRival(incarnation: number): HelloVerdict {
     if (this.rival?.incarnation !== incarnation) this.rival = { incarnation, ping: this.verify() };
     if (this.pings.answered < this.rival.ping) return 'busy';
     this.rival = undefined;
@@ -236,7 +236,7 @@ export class Peer implements Swept {
 
   private receive(header: Buffer, data: Buffer): void {
     this.silence.reset();
-    this.disuse.reset();
+    this.idleTime.reset();
     try {
       this.inbox.startDeferred();
       this.dispatch(parseFrame(header, data));
@@ -250,29 +250,29 @@ export class Peer implements Swept {
 
   private dispatch(frame: ReceivedFrame): void {
     switch (frame.kind) {
-      case Kind.request:
+      case FrameKind.request:
         this.inbox.receive(frame);
         return;
-      case Kind.reply:
-      case Kind.failure:
-      case Kind.progress:
+      case FrameKind.reply:
+      case FrameKind.failure:
+      case FrameKind.progress:
         this.outbox.receive(frame);
         return;
-      case Kind.settled:
+      case FrameKind.settled:
         this.inbox.forget(frame.serial);
         return;
-      case Kind.ping:
-        this.link?.connection.send(signal(Kind.pong, frame.serial).header);
+      case FrameKind.ping:
+        this.link?.connection.send(signal(FrameKind.pong, frame.serial).header);
         return;
-      case Kind.pong:
+      case FrameKind.pong:
         this.pings.answered = frame.serial;
         return;
-      case Kind.idle:
+      case FrameKind.idle:
         this.detach()?.abort();
         this.wasCut = !this.node;
         this.watch();
         return;
-      case Kind.goodbye:
+      case FrameKind.goodbye:
         this.saidGoodbye = true;
         this.endSession(this.failure('interrupted', 'has stopped'));
         return;
@@ -281,7 +281,7 @@ export class Peer implements Swept {
     }
   }
 
-  private mend(): void {
+  private reconnect(): void {
     this.detach();
     this.wasCut = true;
     if (!this.node) this.silence.reset();
@@ -289,7 +289,7 @@ export class Peer implements Swept {
   }
 
   /** Stops dialling, and gives up the link for the caller to end. */
-  private detach(): Link | undefined {
+  private detach(): PeerLink | undefined {
     const { link } = this;
     this.cancelDial();
     this.link = this.rival = undefined;
@@ -301,7 +301,7 @@ export class Peer implements Swept {
   }
 
   /** The peer has begun another session. */
-  private supersede({ incarnation }: Side): void {
+  private supersede({ incarnation }: SessionSide): void {
     if (incarnation === this.remote?.incarnation) {
       this.endSession(this.failure('interrupted', 'had given this process up'));
       return;
@@ -334,7 +334,7 @@ export class Peer implements Swept {
     return this.failure('unconnectable', `cannot be reached: ${problem}`);
   }
 
-  private failure(reason: Reason, cause: string): Unreachable {
+  private failure(reason: UnreachableReason, cause: string): Unreachable {
     const { id, node } = this;
     const label = node ? `node ${node.name} at ${formatAddress(node.address)}` : `client ${id}`;
     return new Unreachable(id, `${label} ${cause}`, reason);

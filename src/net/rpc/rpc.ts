@@ -20,20 +20,20 @@ export interface NodeAddress {
 }
 
 /** The ids of one roster. */
-export interface Directory {
+export interface NodeNumbering {
   readonly founded: number;
   readonly epoch: number;
   readonly nodes: readonly NodeAddress[];
   readonly self: NodeId;
 }
 
-export interface Call {
+export interface IncomingCall {
   readonly from: PeerId;
   /** Restarts the caller's deadline. Long work calls it as it advances; it is cheap to call often. */
   readonly progress: () => void;
 }
 
-export type Handler<Request, Reply> = (request: Request, call: Call) => Reply | Promise<Reply>;
+export type Handler<Request, Reply> = (request: Request, call: IncomingCall) => Reply | Promise<Reply>;
 
 /** Typed requests between authenticated processes. */
 export interface Rpc {
@@ -73,7 +73,7 @@ export interface Rpc {
   onPeerGone(listener: (peer: PeerId) => void): void;
 
   /** Replaces the ids of the configuration, or of an earlier roster. Sessions that were under other ids end. */
-  useDirectory(directory: Directory): void;
+  useNumbering(numbering: NodeNumbering): void;
 
   /** Tells when a caller is kept waiting because it knows of a later roster, in which it or this process has an id. */
   onBehind(listener: () => void): void;

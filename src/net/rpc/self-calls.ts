@@ -1,11 +1,11 @@
 import type { FsError } from '../../base/errors';
-import { type Handlers, notServing } from './handlers';
-import type { Call, PeerId } from './rpc';
-import { Patience, type Sweeper, type Swept } from './sweeper';
+import { type MessageHandlers, notServing } from './handlers';
+import type { IncomingCall, PeerId } from './rpc';
+import { WaitTime, type TimeoutSweeper, type Swept } from './sweeper';
 import { Unreachable } from './unreachable';
 
 interface Waiter {
-  readonly patience: Patience;
+  readonly waitTime: WaitTime;
   readonly reject: (error: FsError) => void;
 }
 
@@ -17,25 +17,25 @@ export class SelfCalls implements Swept {
   constructor(
     public self: PeerId,
     private readonly label: string,
-    private readonly handlers: Handlers,
-    private readonly sweeper: Sweeper,
+    private readonly handlers: MessageHandlers,
+    private readonly sweeper: TimeoutSweeper,
     private readonly stallLimitMs: number,
   ) {}
 
   call(messageId: number, request: unknown, onProgress?: () => void): Promise<unknown> {
     const route = this.handlers.find(messageId);
     if (!route) return Promise.reject(notServing());
-    const patience = new Patience();
-    const call: Call = {
+    const waitTime = new WaitTime();
+    const call: IncomingCall = {
       from: this.self,
       progress() {
-        patience.reset();
+        waitTime.reset();
         onProgress?.();
       },
     };
     try {
       const reply = route.handler(request, call);
-      return reply instanceof Promise ? this.watch(messageId, reply, patience) : Promise.resolve(reply);
+      return reply instanceof Promise ? this.watch(messageId, reply, waitTime) : Promise.resolve(reply);
     } catch (error) {
       return Promise.reject(this.handlers.failureFor(messageId, error));
     }
@@ -43,7 +43,7 @@ export class SelfCalls implements Swept {
 
   sweep(elapsedMs: number): boolean {
     for (const waiter of this.waiters) {
-      if (!waiter.patience.hasRunOut(elapsedMs, this.stallLimitMs)) continue;
+      if (!waiter.waitTime.hasRunOut(elapsedMs, this.stallLimitMs)) continue;
       this.waiters.delete(waiter);
       waiter.reject(
         new Unreachable(this.self, `${this.label} made no progress for ${this.stallLimitMs} ms`, 'stalled'),
@@ -57,11 +57,11 @@ export class SelfCalls implements Swept {
     this.waiters.clear();
   }
 
-  private watch(messageId: number, reply: Promise<unknown>, patience: Patience): Promise<unknown> {
+  private watch(messageId: number, reply: Promise<unknown>, waitTime: WaitTime): Promise<unknown> {
     if (!this.isSwept) this.sweeper.add(this);
     this.isSwept = true;
     return new Promise((resolve, reject) => {
-      const waiter = { patience, reject };
+      const waiter = { waitTime, reject };
       this.waiters.add(waiter);
       reply.then(
         (value) => {

@@ -9,7 +9,7 @@ export interface Swept {
  * One coarse timer in place of one for each call; it runs only while something needs it. A late sweep counts as two
  * periods at most, so time in which this process was frozen is not held against its peers.
  */
-export class Sweeper {
+export class TimeoutSweeper {
   private readonly members = new Set<Swept>();
   private timer: Timer | undefined;
   private isClosed = false;
@@ -42,7 +42,7 @@ export class Sweeper {
 }
 
 /** Time without some sign, as sweeps count it. It may end a period late, and never early. */
-export class Patience {
+export class WaitTime {
   waitedMs = 0;
 
   reset(): void {

@@ -10,7 +10,7 @@ export type Mismatch = 'version' | 'tls' | 'secret' | 'federation' | 'nodes' | '
  * - `unconnectable`: the network or the transport gave another reason.
  * - `interrupted`: the session ended on the peer's side, so a new call may well succeed.
  */
-export type Reason = 'refused' | 'stopped' | 'unconnectable' | 'silent' | 'stalled' | 'interrupted';
+export type UnreachableReason = 'refused' | 'stopped' | 'unconnectable' | 'silent' | 'stalled' | 'interrupted';
 
 /** A call that this process gave up on. It never crosses the wire: a caller further back sees a plain EIO. */
 export class Unreachable extends FsError {
@@ -18,7 +18,7 @@ export class Unreachable extends FsError {
   constructor(
     readonly peer: PeerId,
     detail: string,
-    readonly reason: Reason = 'refused',
+    readonly reason: UnreachableReason = 'refused',
     readonly mismatch?: Mismatch,
   ) {
     super('EIO', detail);

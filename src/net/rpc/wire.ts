@@ -15,7 +15,7 @@ function viewOf(buffer: Buffer): DataView {
 }
 
 /** Writes one header after another into a slab, so that a small message allocates no memory of its own. */
-export class Writer {
+export class WireWriter {
   /** The `payload` of the header being written. */
   data: Uint8Array | undefined;
   private slab = Buffer.allocUnsafeSlow(SLAB_BYTES);
@@ -99,7 +99,7 @@ const word = new Uint8Array(8);
 const wordView = new DataView(word.buffer);
 
 /** Reads one received message. Every method throws `Malformed` rather than pass its end. */
-export class Reader {
+export class WireReader {
   constructor(
     private readonly header: Buffer,
     private data: Buffer = NO_DATA,

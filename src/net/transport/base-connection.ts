@@ -1,7 +1,7 @@
 import assert from 'node:assert';
 import { FsError } from '../../base/errors';
 import { Queue } from './queue';
-import { hold, takeBuffer } from './slabs';
+import { holdSlab, takeBuffer } from './slabs';
 import { type Connection, MAX_DATA_BYTES, MAX_HEADER_BYTES, type Receiver, type TransportKind } from './transport';
 
 /** How long `close` waits for the peer to take more. In ticks, so that a stall of this process counts as only one. */
@@ -53,7 +53,7 @@ export abstract class BaseConnection implements Connection {
     assert(header.length <= MAX_HEADER_BYTES && data.length <= MAX_DATA_BYTES, 'a message is within the limits');
     if (this.state !== 'open') return;
     this.backlogBytes += header.length + data.length;
-    hold(data);
+    holdSlab(data);
     this.outbox.push({ header, data });
     this.transmit();
   }

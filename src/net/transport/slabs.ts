@@ -40,13 +40,13 @@ export function takeBuffer(bytes: number): Buffer {
 }
 
 /** Does nothing, as does `release`, for data that is in no slab. */
-export function hold(data: Uint8Array): void {
+export function holdSlab(data: Uint8Array): void {
   const slab = slabOf(data);
   if (slab) slab.holders++;
 }
 
 /** The bytes stay as they are, and may be held again, until this turn of the event loop ends. */
-export function release(data: Uint8Array): void {
+export function releaseSlab(data: Uint8Array): void {
   const slab = slabOf(data);
   if (!slab || --slab.holders > 0) return;
   if (cooling.size === 0) setImmediate(freeCooled).unref();

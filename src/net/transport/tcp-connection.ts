@@ -3,8 +3,8 @@ import { createRequire } from 'node:module';
 import type { OnReadOpts, Socket } from 'node:net';
 import { codeOf, FsError } from '../../base/errors';
 import { allocate, BaseConnection } from './base-connection';
-import { release } from './slabs';
-import type { Role } from './transport';
+import { releaseSlab } from './slabs';
+import type { ConnectionRole } from './transport';
 
 /** On the wire a message is its header's length and its data's, each 32 bits little-endian, then the two. */
 const PREFIX_BYTES = 8;
@@ -50,7 +50,7 @@ export class TcpConnection extends BaseConnection {
     this.socket.on('error', this.onError).on('end', this.onEnd);
   }
 
-  encrypt(role: Role, key: Uint8Array): void {
+  encrypt(role: ConnectionRole, key: Uint8Array): void {
     if (this.state !== 'open') return;
     assert(this.stream === this.socket && !this.outbox.first, 'a connection is encrypted once, between two messages');
     // Most federations do without, and need not load OpenSSL's half of Node.
@@ -129,7 +129,7 @@ export class TcpConnection extends BaseConnection {
 
   private readonly onWritten = (error?: Error | null): void => {
     if (error) return;
-    if (this.writingData.length > 0) for (const data of this.writingData.splice(0)) release(data);
+    if (this.writingData.length > 0) for (const data of this.writingData.splice(0)) releaseSlab(data);
     this.sent(this.writingBytes);
     this.isWriting = false;
     this.writingBytes = 0;

@@ -3,14 +3,14 @@
 import type { Socket } from 'node:net';
 import { connect, createSecureContext, type SecureContext, TLSSocket, type TLSSocketOptions } from 'node:tls';
 import { FsError } from '../../base/errors';
-import type { Role } from './transport';
+import type { ConnectionRole } from './transport';
 
 const IDENTITY = 'fedfs';
 
 let context: SecureContext | undefined;
 
 /** Takes `plain` over. Nothing may be written to the result, or read from it, before `onSecure`. */
-export function secure(plain: Socket, role: Role, key: Uint8Array, onSecure: () => void): TLSSocket {
+export function secure(plain: Socket, role: ConnectionRole, key: Uint8Array, onSecure: () => void): TLSSocket {
   // A key that is given from outside goes only with the suites of SHA-256.
   const ciphers = 'TLS_AES_128_GCM_SHA256:TLS_CHACHA20_POLY1305_SHA256';
   const secureContext = (context ??= createSecureContext({ minVersion: 'TLSv1.3', ciphers, ca: [] }));

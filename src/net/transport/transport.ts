@@ -6,7 +6,7 @@ export const MAX_DATA_BYTES = MAX_IO_BYTES;
 
 export type TransportKind = 'tcp' | 'rdma';
 
-export type Role = 'caller' | 'listener';
+export type ConnectionRole = 'caller' | 'listener';
 
 export interface Receiver {
   /** Both buffers are the receiver's to keep. `data` is empty if none was sent. */
@@ -33,7 +33,7 @@ export interface Connection {
    * Carries all later messages in TLS; TCP alone can. The caller does this once the listener has, and each only when
    * all that the other sent in the clear has been delivered. If the keys differ, the connection closes with EACCES.
    */
-  encrypt?(role: Role, key: Uint8Array): void;
+  encrypt?(role: ConnectionRole, key: Uint8Array): void;
   /** Resolves when the backlog is gone or the connection is closed. */
   drained(): Promise<void>;
   /** Stops delivery, which in time holds the sender back. */

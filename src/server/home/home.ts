@@ -3,7 +3,7 @@ import { sleep, succeedsWithin } from '../../base/clock';
 import { KeyedMutex, ReadWriteLock } from '../../base/locks';
 import { type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
-import { type Basics, JournalFile } from '../replica/journal/file';
+import { type JournalFileOptions, JournalFile } from '../replica/journal/file';
 import { keepReplicas, type StoreFacts } from '../replica/replicas';
 import { toNode } from '../../net/rpc/messages/reports';
 import type { PeerId } from '../../net/rpc/rpc';
@@ -54,7 +54,7 @@ export interface Home {
 }
 
 /** Reads what a home must know before it serves, so that `serveHome` can begin in the same turn as the first view. */
-export async function factsOf(basics: Basics, store: Store): Promise<StoreFacts> {
+export async function factsOf(basics: JournalFileOptions, store: Store): Promise<StoreFacts> {
   const device = (await statOrFail(store, ROOT)).dev;
   return { device, journalFile: await JournalFile.open(basics, store) };
 }
@@ -65,7 +65,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     isOpen: (ino): boolean => tokens.isOpen(ino),
     closeAll: (ino) => void handles.closeFile(ino),
   });
-  const { store, wants, partners } = replicas;
+  const { store, replication, peers } = replicas;
   const inodes = new StoreInodes(context, replicas.catalog);
   const tokens: FileTokens = new FileTokens(context, replicas, (peer) => handles.closeAllOf(peer));
   const locks = new FileLocks(context);
@@ -109,26 +109,26 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   const search = new CopySearch(parts, repair);
   const mayHaveCopies = () => !replicas.catalog.isEmpty || facts.journalFile.storeId !== undefined;
   const underReplicated = () =>
-    wants.shortfall || repair.links.backlog || +(search.isUnderWay || (!!partners.settling && mayHaveCopies()));
+    replication.shortfall || repair.links.backlog || +(search.isUnderWay || (!!peers.recovering && mayHaveCopies()));
 
   return {
     underReplicated,
     async ready() {
       const { clock, membership } = context;
       const untilMs = clock.nowMs() + MAX_START_WAIT_MS;
-      // Until its keepers know the top of its store, the loss of this node would leave every miss in doubt.
+      // Until its backup nodes know the top of its store, the loss of this node would leave every miss in doubt.
       await succeedsWithin(clock, MAX_START_WAIT_MS, directoryReader.scanner.started);
       while (membership.view.isFirst && underReplicated() > 0 && clock.nowMs() < untilMs) await sleep(clock, POLL_MS);
     },
     identityOf(stat) {
       const { catalog } = replicas;
-      return catalog.copyOf(stat)?.lineage ?? catalog.lineageOf(catalog.renumbered(stat));
+      return catalog.copyOf(stat)?.globalId ?? catalog.globalIdOf(catalog.renumbered(stat));
     },
     isOpenToWrite: (ino) => tokens.isOpenToWrite(ino),
     forgetHolder: (peer) => tokens.forgetReader(peer),
     async drain() {
       await tokens.recallAllWriters();
-      partners.isClosed = true;
+      peers.isClosed = true;
     },
     async close() {
       await Promise.all([

@@ -47,11 +47,11 @@ export class StoreInodes {
   }
 
   inoOf(stat: LocalStat): number {
-    return stat.lineage?.ino ?? this.catalog.localNumberOf(stat);
+    return stat.globalId?.ino ?? this.catalog.localNumberOf(stat);
   }
 
   generationOf(stat: LocalStat): number {
-    return (stat.lineage ?? stat).generation;
+    return (stat.globalId ?? stat).generation;
   }
 
   /** Notes what the directory that `part` belongs to goes by. */

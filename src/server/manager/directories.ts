@@ -1,7 +1,8 @@
 import { FsError, hasCode } from '../../base/errors';
 import { allFinished, KeyedMutex } from '../../base/locks';
 import { type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
-import { DRIFT_ALLOWANCE, hasPast } from '../../cluster/context';
+import { hasPast } from '../../cluster/epochs';
+import { DRIFT_ALLOWANCE } from '../../cluster/timing';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 import { dirmerge } from './merge/dirmerge';

@@ -1,7 +1,7 @@
 import type { ForeignNames } from '../../base/name-sets/foreign-names';
 import { allFinished } from '../../base/locks';
 import type { Name, Path } from '../../base/path';
-import { CONTENDED_MS, DRIFT_ALLOWANCE, recalledOrExpired } from '../../cluster/context';
+import { CONTENDED_MS, DRIFT_ALLOWANCE, recalledOrExpired } from '../../cluster/timing';
 import { toHolder } from '../../net/rpc/messages/holder';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import type { EpochScope } from './epoch-scope';

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { FsError, hasCode, ignoring } from '../../base/errors';
-import { type Context, leaseMsOf } from '../../cluster/context';
+import type { Context } from '../../cluster/context';
+import { leaseMsOf } from '../../cluster/timing';
 import type { View } from '../../cluster/membership';
 import { reservedPath } from '../replica/catalog';
 import type { Message } from '../../net/rpc/message';

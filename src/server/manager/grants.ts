@@ -1,10 +1,10 @@
 import { isImmutable } from '../../config/policies';
 import { ForeignNames } from '../../base/name-sets/foreign-names';
 import type { Name } from '../../base/path';
-import { CONTENDED_MS } from '../../cluster/context';
+import { CONTENDED_MS } from '../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import type { toManager } from '../../net/rpc/messages/manager';
-import type { Call, NodeId } from '../../net/rpc/rpc';
+import type { IncomingCall, NodeId } from '../../net/rpc/rpc';
 import { AGAIN, type Directories } from './directories';
 import { dirmerge, endExclusive } from './merge/dirmerge';
 import type { VirtualDirectory } from './virtual-directory';
@@ -18,7 +18,7 @@ type Grant = Omit<ReplyOf<typeof toManager.acquire>, 'merged'>;
 const NO_TOKEN: Grant = { kind: 'none', tokenId: 0, validMs: 0 };
 
 /** Decides which token a process gets for a directory. */
-export function grantToken(directories: Directories, request: Request, call: Call): Promise<Grant> {
+export function grantToken(directories: Directories, request: Request, call: IncomingCall): Promise<Grant> {
   const visit = { directory: request.directory, need: 'homes', progress: call.progress } as const;
   return directories.visit(visit, (directory) => {
     // Refusing takes no lock, so that it does not hold up the changes that contend.
@@ -29,7 +29,7 @@ export function grantToken(directories: Directories, request: Request, call: Cal
   });
 }
 
-async function grant(directory: VirtualDirectory, request: Request, { from, progress }: Call): Promise<Grant> {
+async function grant(directory: VirtualDirectory, request: Request, { from, progress }: IncomingCall): Promise<Grant> {
   const { tokens, names } = directory;
   if (tokens.exclusive?.home !== from) await endExclusive(directory, progress, from);
 

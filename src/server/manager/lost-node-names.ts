@@ -3,9 +3,9 @@ import type { FileType } from '../../base/files/attributes';
 import { isInHistory } from '../../base/files/history-paths';
 import { keyOf } from '../../base/name-sets/inventory';
 import { join, type Name, type Path } from '../../base/path';
-import { isIntact, keepersOf } from '../../cluster/context';
+import { isIntact, backupNodesOf } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
-import { KEEPERS_ASKED, toKeeper } from '../../net/rpc/messages/keepers';
+import { BACKUP_NODES_ASKED, toBackupNode } from '../../net/rpc/messages/inventory';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { EpochScope } from './epoch-scope';
 import type { VirtualDirectory } from './virtual-directory';
@@ -113,9 +113,14 @@ async function isWithinMemory(
   const known = new Set<number>();
   for (const name of [...names.keys(), ...takenOver]) known.add(keyOf(name));
   for (const name of takenOver) known.add(keyOf(name, true));
-  for (const keeper of keepersOf(scope.view, node, KEEPERS_ASKED)) {
+  for (const backupNode of backupNodesOf(scope.view, node, BACKUP_NODES_ASKED)) {
     for (let index = 0; ; index++) {
-      const { part } = await scope.ask(keeper, toKeeper.listing, { epoch: scope.epoch, node, directory, index });
+      const { part } = await scope.ask(backupNode, toBackupNode.listing, {
+        epoch: scope.epoch,
+        node,
+        directory,
+        index,
+      });
       if (!part) break;
       if (!part.keys.every((key) => known.has(key))) return false;
       if (part.isLast) return true;

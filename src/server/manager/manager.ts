@@ -1,6 +1,7 @@
 import { asNoAnswer } from '../../base/errors';
 import { type Path, ROOT } from '../../base/path';
-import { checkEpoch, type Context } from '../../cluster/context';
+import type { Context } from '../../cluster/context';
+import { checkEpoch } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
 import type { Message, RequestOf } from '../../net/rpc/message';
 import { toManagerBatches } from '../../net/rpc/messages/batches';
@@ -8,7 +9,7 @@ import type { Binding } from '../../net/rpc/messages/fields';
 import { proveCopies } from '../../net/rpc/messages/immutable';
 import { toManager } from '../../net/rpc/messages/manager';
 import { homesOf } from '../../net/rpc/messages/replicas';
-import type { Call, PeerId } from '../../net/rpc/rpc';
+import type { IncomingCall, PeerId } from '../../net/rpc/rpc';
 import { BackgroundComparisons } from './merge/background-comparisons';
 import { addSubdirectoryHome, create, handOver, outcome, remove, setAttributes } from './changes/changes';
 import { Directories } from './directories';
@@ -55,9 +56,9 @@ export function serveManager(context: Context): Manager {
 
   function serve<Request extends { epoch: number }, Reply>(
     message: Message<Request, Reply>,
-    handler: (directories: Directories, request: Request, call: Call) => Reply | Promise<Reply>,
+    handler: (directories: Directories, request: Request, call: IncomingCall) => Reply | Promise<Reply>,
   ): void {
-    const inEpoch = (request: Request, call: Call) => {
+    const inEpoch = (request: Request, call: IncomingCall) => {
       checkEpoch(membership, request.epoch);
       return handler(directories, request, call);
     };
@@ -74,7 +75,7 @@ export function serveManager(context: Context): Manager {
       handler(...args).then(() => ({}));
   const needsMerge = (held: Directories, path: Path) => held.peek(path)?.isMerged !== true;
 
-  const acquire = async (held: Directories, request: RequestOf<typeof toManager.acquire>, call: Call) => {
+  const acquire = async (held: Directories, request: RequestOf<typeof toManager.acquire>, call: IncomingCall) => {
     const merged = held.peek(request.directory) === undefined;
     return { merged, ...(await grantToken(held, request, call)) };
   };

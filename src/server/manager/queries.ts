@@ -9,7 +9,7 @@ import type { toManagerBatches } from '../../net/rpc/messages/batches';
 import type { Binding } from '../../net/rpc/messages/fields';
 import type { proveCopies } from '../../net/rpc/messages/immutable';
 import type { toManager } from '../../net/rpc/messages/manager';
-import type { Call, NodeId } from '../../net/rpc/rpc';
+import type { IncomingCall, NodeId } from '../../net/rpc/rpc';
 import type { BackgroundComparisons } from './merge/background-comparisons';
 import { AGAIN, type Directories } from './directories';
 import { endExclusive } from './merge/dirmerge';
@@ -19,7 +19,7 @@ import type { VirtualDirectory } from './virtual-directory';
 type Messages = typeof toManager;
 const PAGE_NAMES = 2048;
 
-export function describe(directories: Directories, request: RequestOf<Messages['describe']>, call: Call) {
+export function describe(directories: Directories, request: RequestOf<Messages['describe']>, call: IncomingCall) {
   const { from, progress } = call;
   const asker = request.allHomes ? undefined : from;
   return directories.visit({ directory: request.directory, need: 'homes', progress }, (directory) => {
@@ -43,7 +43,7 @@ export function describe(directories: Directories, request: RequestOf<Messages['
 export async function lookup(
   directories: Directories,
   { directory: path, name, doubted }: RequestOf<Messages['lookup']>,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ): Promise<Binding | undefined> {
   const visit = { directory: path, need: 'names', progress } as const;
   const { binding, mayBeAlias } = await directories.withName(visit, name, async (directory) => {
@@ -73,7 +73,7 @@ export async function list(
   directories: Directories,
   background: BackgroundComparisons,
   { directory: path, after, verify }: RequestOf<Messages['list']>,
-  { from, progress }: Call,
+  { from, progress }: IncomingCall,
 ): Promise<ReplyOf<Messages['list']>> {
   const visit = { directory: path, need: 'names', progress } as const;
   const mayAnswerFirst = !verify && isImmutable(directories.scope.context.config, path);
@@ -119,7 +119,7 @@ function pageOf({ names, collisions }: VirtualDirectory, after: number): ReplyOf
 export async function prove(
   directories: Directories,
   { directory: path, name }: RequestOf<typeof proveCopies>,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ): Promise<ReplyOf<typeof proveCopies>> {
   const visit = { directory: path, need: 'names', progress } as const;
   const due = ({ names }: VirtualDirectory) => (names.colliding.has(name) ? [name] : []);
@@ -133,7 +133,7 @@ export async function prove(
 export function lostNodesLacking(
   directories: Directories,
   { directory, name }: RequestOf<Messages['lostNodesLacking']>,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ) {
   return directories.visit({ directory, need: 'homes', progress }, async (held) => {
     const nodes = [];
@@ -150,7 +150,7 @@ export async function attach(
   directories: Directories,
   summaries: Summaries,
   request: RequestOf<Messages['attach']>,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ): Promise<ReplyOf<Messages['attach']>> {
   const visit = { directory: request.directory, need: 'homes', progress } as const;
   await directories.visit(visit, (directory) => fetchSummaries(directory, summaries));
@@ -162,7 +162,7 @@ export async function attachMany(
   directories: Directories,
   summaries: Summaries,
   { directory: path, subdirectories }: RequestOf<typeof toManagerBatches.attach>,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ): Promise<ReplyOf<typeof toManagerBatches.attach>> {
   return directories.visit({ directory: path, need: 'homes', progress }, async (directory) => {
     await fetchSummaries(directory, summaries);

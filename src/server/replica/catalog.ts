@@ -13,19 +13,19 @@ import {
 } from '../../base/files/inode-number';
 import { isWithin, join, type Name, nameOf, namesOf, parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
-import type { Lineage } from '../../net/rpc/messages/replicas';
+import type { GlobalId } from '../../net/rpc/messages/replicas';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { LocalStat } from '../../store/store';
 import { isDirectory } from '../../store/walk';
-import { Copy, Folder, type Link, type Watcher, STAND_IN_DELAY_NS } from './records';
+import { Copy, Folder, type CopyLink, type RecordListener, STAND_IN_DELAY_NS } from './records';
 import { SharedDirectories } from './shared-directories';
 
 /** About 3 GiB. */
 const MAX_RECORDS = 2_500_000;
 
 /** What this node knows of its files that have, or had, copies elsewhere. */
-export class Catalog implements Watcher {
-  onChange: Watcher['onChange'] = () => undefined;
+export class Catalog implements RecordListener {
+  onChange: RecordListener['onChange'] = () => undefined;
   readonly root: Folder = new Folder(this, undefined, '' as Name);
   /** By the number that the federation shows. */
   readonly copies = new Map<number, Copy>();
@@ -56,7 +56,7 @@ export class Catalog implements Watcher {
     return this.copies.size + this.root.entries.size + this.lent.size + this.root.wanted === 0;
   }
 
-  issueLineage(): Lineage {
+  issueGlobalId(): GlobalId {
     const { clock, random, rpc } = this.context;
     while (this.usedBlocks.has(blockOfIssued(issuedNumber(rpc.self, this.nextSerial))))
       this.nextSerial += SERIALS_PER_BLOCK;
@@ -68,9 +68,9 @@ export class Catalog implements Watcher {
   }
 
   /** Of a file as the federation sees it. */
-  lineageOf(stat: LocalStat): Lineage {
+  globalIdOf(stat: LocalStat): GlobalId {
     const { generation, birthtimeNs } = stat;
-    const own = stat.lineage ?? { ino: this.localNumberOf(stat), generation, birthtimeNs };
+    const own = stat.globalId ?? { ino: this.localNumberOf(stat), generation, birthtimeNs };
     const whole = isDirectory(stat) ? this.shared.wholeOf(own.ino, own.generation) : undefined;
     // Its own birth time is by this node's clock, and could put it and its mirrors before the part that speaks.
     return whole && whole.ino !== own.ino ? { ...whole, birthtimeNs: whole.birthtimeNs + STAND_IN_DELAY_NS } : own;
@@ -83,7 +83,7 @@ export class Catalog implements Watcher {
       this.noteLent(this.localNumberOf(stat));
     if (this.lent.size === 0 || !this.lent.has(this.localNumberOf(stat))) return stat;
     const { generation, birthtimeNs } = stat;
-    return { ...stat, lineage: { ino: this.substituteFor(stat), generation, birthtimeNs } };
+    return { ...stat, globalId: { ino: this.substituteFor(stat), generation, birthtimeNs } };
   }
 
   /** Call before this disk frees an inode whose file lives on. */
@@ -132,20 +132,20 @@ export class Catalog implements Watcher {
     );
   }
 
-  linkFor(path: Path): Link {
+  linkFor(path: Path): CopyLink {
     return { folder: this.ensureFolder(parentOf(path)), name: nameOf(path), parkedAt: undefined };
   }
 
-  setLineage(folder: Folder, lineage: Lineage | undefined): void {
-    if (folder.lineage && this.folders.get(folder.lineage.ino) === folder) this.folders.delete(folder.lineage.ino);
-    folder.lineage = lineage;
-    if (lineage) this.folders.set(lineage.ino, folder);
+  setGlobalId(folder: Folder, globalId: GlobalId | undefined): void {
+    if (folder.globalId && this.folders.get(folder.globalId.ino) === folder) this.folders.delete(folder.globalId.ino);
+    folder.globalId = globalId;
+    if (globalId) this.folders.set(globalId.ino, folder);
     this.onChange(folder);
   }
 
   removeFolder(folder: Folder): void {
     for (const entry of folder.entries.values()) if (entry instanceof Folder) this.removeFolder(entry);
-    this.setLineage(folder, undefined);
+    this.setGlobalId(folder, undefined);
     folder.detach();
     folder.isRemoved = true;
     this.removals++;
@@ -157,20 +157,20 @@ export class Catalog implements Watcher {
     yield folder;
   }
 
-  add(lineage: Lineage, type: FileType, role: Copy['role']): Copy {
+  add(globalId: GlobalId, type: FileType, role: Copy['role']): Copy {
     if (this.copies.size + this.folders.size >= MAX_RECORDS) {
       throw new FsError('ENOSPC', `a node holds at most ${MAX_RECORDS} files and directories that have copies`);
     }
-    const copy = new Copy(this, lineage, type, role);
-    this.copies.set(lineage.ino, copy);
+    const copy = new Copy(this, globalId, type, role);
+    this.copies.set(globalId.ino, copy);
     return copy;
   }
 
   /** From now on the federation knows the file as another. */
-  renumber(copy: Copy, lineage: Lineage): void {
+  renumber(copy: Copy, globalId: GlobalId): void {
     this.copies.delete(copy.ino);
-    copy.lineage = lineage;
-    this.copies.set(lineage.ino, copy);
+    copy.globalId = globalId;
+    this.copies.set(globalId.ino, copy);
     this.onChange(copy);
   }
 
@@ -226,7 +226,7 @@ export class Catalog implements Watcher {
 }
 
 /** Tells a file from any other of its store, across restarts. */
-export function markOf(stat: Pick<LocalStat, 'ino' | 'generation'>): number {
+export function inodeHashOf(stat: Pick<LocalStat, 'ino' | 'generation'>): number {
   return hash53(`${stat.ino}:${stat.generation}`) || 1;
 }
 

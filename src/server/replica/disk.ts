@@ -2,18 +2,19 @@ import { conflictName } from '../../base/files/conflict-name';
 import { FsError, ignoring } from '../../base/errors';
 import { ReadWriteLock, WorkUnderWay } from '../../base/locks';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
-import { type Context, patienceMsOf } from '../../cluster/context';
-import { isUsers } from '../../net/rpc/messages/replicas';
+import type { Context } from '../../cluster/context';
+import { patienceMsOf } from '../../cluster/timing';
+import { isUsersFile } from '../../net/rpc/messages/replicas';
 import type { NodeId } from '../../net/rpc/rpc';
 import { useOf } from '../../store/in-use';
 import { inDirectoriesAnyway, openAnyway, quietly } from '../../store/insisting';
 import type { LocalStat, Store, StoreFile } from '../../store/store';
 import { isDirectory, namesIn, statIfThere } from '../../store/walk';
 import { type Catalog, isReserved, reservedPath } from './catalog';
-import type { Journal } from './journal/journal';
-import { Copy, Folder, type Link, pathOf, storedPathOf, union } from './records';
+import type { ReplicaJournal } from './journal/journal';
+import { Copy, Folder, type CopyLink, pathOfLink, storedPathOf, union } from './records';
 
-export interface Sight {
+export interface PathState {
   readonly stat?: LocalStat;
   readonly copy?: Copy;
   /** The secondary copy that another program has linked or moved to this name. */
@@ -29,7 +30,7 @@ const NS_PER_MS = 1_000_000n;
 export class Disk {
   private readonly lock = new ReadWriteLock();
   /** `held` keeps the file open, which shows a node that starts on this store that it is no leftover. */
-  private readonly parked = new Map<Link, { readonly copy: Copy; readonly held: StoreFile | undefined }>();
+  private readonly parked = new Map<CopyLink, { readonly copy: Copy; readonly held: StoreFile | undefined }>();
   /** The secondary copies that were given up lately, the oldest first. Their primaries may not have heard of it yet. */
   private readonly released = new Set<{ primary: NodeId | undefined; paths: Path[]; untilMs: number }>();
   private readonly reads = new WeakMap<Copy, WorkUnderWay>();
@@ -39,19 +40,19 @@ export class Disk {
     readonly store: Store,
     private readonly catalog: Catalog,
     private readonly isOpenThroughFedFS: (ino: number) => boolean,
-    private readonly journal: Pick<Journal, 'flush'>,
+    private readonly journal: Pick<ReplicaJournal, 'flush'>,
   ) {}
 
-  looking<T>(work: () => T | Promise<T>): Promise<T> {
+  withReadLock<T>(work: () => T | Promise<T>): Promise<T> {
     return this.lock.reading(work);
   }
 
-  changing<T>(work: () => T | Promise<T>): Promise<T> {
+  withWriteLock<T>(work: () => T | Promise<T>): Promise<T> {
     return this.lock.writing(work).finally(() => this.journal.flush());
   }
 
   /** What the federation sees at `path`. */
-  async look(path: Path): Promise<Sight> {
+  async look(path: Path): Promise<PathState> {
     const { catalog } = this;
     const stat = isReserved(path) ? undefined : await this.store.lstat(path);
     if (!stat) return {};
@@ -83,8 +84,8 @@ export class Disk {
   }
 
   /** For work that may take long, and so holds no lock. Call with none held. */
-  async reading<T>(copy: Copy, isInsistent: boolean, work: (file: StoreFile) => Promise<T>): Promise<T> {
-    const { done } = await this.looking(async () => {
+  async withOpenFile<T>(copy: Copy, isInsistent: boolean, work: (file: StoreFile) => Promise<T>): Promise<T> {
+    const { done } = await this.withReadLock(async () => {
       const file = await this.open(copy, 'read', isInsistent);
       const reads = this.reads.get(copy) ?? new WorkUnderWay();
       this.reads.set(copy, reads);
@@ -107,7 +108,7 @@ export class Disk {
     await this.reads.get(copy)?.finished();
     await this.closeFileOf(copy);
     const use = await useOf(store, context.clock, path, stat);
-    return use === 'unknown' ? isUsers(copy.holderAt(context.rpc.self)) : use === 'open';
+    return use === 'unknown' ? isUsersFile(copy.holderAt(context.rpc.self)) : use === 'open';
   }
 
   /** Gives a hidden copy one more name, by `put`. If another file has that name, the copy waits for it. */
@@ -126,10 +127,10 @@ export class Disk {
   }
 
   /** Call once the name has left the disk. */
-  async unname(copy: Copy, link: Link): Promise<void> {
+  async unname(copy: Copy, link: CopyLink): Promise<void> {
     copy.dropName(link);
     this.catalog.removals++;
-    if (!(await this.endPark(link))) await this.refill(pathOf(link));
+    if (!(await this.endPark(link))) await this.refill(pathOfLink(link));
   }
 
   /** Moves a hidden copy out of the way of a file that is about to get its name. */
@@ -149,7 +150,7 @@ export class Disk {
   /** Gives the name, if it is free, to a copy that waits for it. */
   async refill(path: Path): Promise<void> {
     for (const [link, { copy }] of this.parked) {
-      if (pathOf(link) === path && !(await this.store.lstat(path))) await this.unpark(copy, link, link.name);
+      if (pathOfLink(link) === path && !(await this.store.lstat(path))) await this.unpark(copy, link, link.name);
     }
   }
 
@@ -159,8 +160,8 @@ export class Disk {
   }
 
   /** @returns where it is now. */
-  async unparkAnyway(copy: Copy, link: Link): Promise<Path> {
-    const own = pathOf(link);
+  async unparkAnyway(copy: Copy, link: CopyLink): Promise<Path> {
+    const own = pathOfLink(link);
     const path = (await this.store.lstat(own)) ? await this.conflictPathFor(own) : own;
     await this.unpark(copy, link, nameOf(path));
     this.reveal(link.folder);
@@ -190,7 +191,7 @@ export class Disk {
     const { names } = copy;
     for (const link of names) await unlink(storedPathOf(link));
     await this.forget(copy);
-    for (const link of names) if (link.parkedAt === undefined) await this.refill(pathOf(link));
+    for (const link of names) if (link.parkedAt === undefined) await this.refill(pathOfLink(link));
   }
 
   /** Leaves the copy as a file like any other. */
@@ -198,7 +199,7 @@ export class Disk {
     if (copy.role === 'secondary') this.noteRelease(copy);
     for (const link of copy.names) if (link.parkedAt) await this.unparkAnyway(copy, link).catch(ignoring('ENOENT'));
     for (const { folder } of copy.names) this.reveal(folder);
-    copy.voidDebts();
+    copy.voidHints();
     const forgotten = this.forget(copy);
     copy.role = 'released';
     await forgotten;
@@ -216,9 +217,9 @@ export class Disk {
   async setAside(copy: Copy): Promise<void> {
     if (await this.check(copy).catch(() => undefined)) {
       for (const link of copy.names) {
-        const name = nameOf(await this.conflictPathFor(pathOf(link)));
+        const name = nameOf(await this.conflictPathFor(pathOfLink(link)));
         await this.unpark(copy, link, name);
-        await this.refill(pathOf(link));
+        await this.refill(pathOfLink(link));
       }
     }
     await this.release(copy);
@@ -273,7 +274,7 @@ export class Disk {
   /** Renames a hidden mirror to where another part of the same directory is already, which stays what it is. */
   joinDirectory(mirror: Folder, target: Folder): Promise<void> {
     return this.moving(mirror, target.path, async () => {
-      await this.pour(mirror.path, target.path);
+      await this.moveContents(mirror.path, target.path);
       this.absorb(target, mirror);
     });
   }
@@ -316,16 +317,16 @@ export class Disk {
     const { clock, config } = this.context;
     for (const old of this.released) if (old.untilMs > clock.nowMs() || !this.released.delete(old)) break;
     const untilMs = clock.nowMs() + patienceMsOf(config);
-    this.released.add({ primary: holders[0]?.node, paths: names.map(pathOf), untilMs });
+    this.released.add({ primary: holders[0]?.node, paths: names.map(pathOfLink), untilMs });
   }
 
-  private async notePark(copy: Copy, link: Link): Promise<void> {
+  private async notePark(copy: Copy, link: CopyLink): Promise<void> {
     const held = await this.store.open(storedPathOf(link), 'read').catch(() => undefined);
     this.parked.set(link, { copy, held });
   }
 
   /** @returns whether it was parked. */
-  private async endPark(link: Link): Promise<boolean> {
+  private async endPark(link: CopyLink): Promise<boolean> {
     const parked = this.parked.get(link);
     this.parked.delete(link);
     await parked?.held?.close().catch(() => undefined);
@@ -333,9 +334,9 @@ export class Disk {
   }
 
   private describe(folder: Folder, stat: LocalStat): LocalStat {
-    const { lineage, changedAtNs, hiddenSubdirectories } = folder;
+    const { globalId, changedAtNs, hiddenSubdirectories } = folder;
     return {
-      ...(lineage ? { lineage, ...stat, birthtimeNs: lineage.birthtimeNs } : this.catalog.renumbered(stat)),
+      ...(globalId ? { globalId, ...stat, birthtimeNs: globalId.birthtimeNs } : this.catalog.renumbered(stat)),
       nlink: stat.nlink < 2 ? stat.nlink : Math.max(2, stat.nlink - hiddenSubdirectories),
       ctimeNs: changedAtNs > stat.ctimeNs ? changedAtNs : stat.ctimeNs,
     };
@@ -343,18 +344,18 @@ export class Disk {
 
   /** Moves what is in `to` into `from`, which then takes its place. */
   private async merge(from: Path, to: Path): Promise<void> {
-    await this.pour(to, from);
+    await this.moveContents(to, from);
     await this.store.rename(from, to, false);
   }
 
-  private async pour(source: Path, target: Path): Promise<void> {
+  private async moveContents(source: Path, target: Path): Promise<void> {
     const { store, catalog } = this;
     for (const name of (await namesIn(store, source)).names) {
       const [one, other] = [join(source, name), join(target, name)];
       if (isDirectory(await store.lstat(other))) {
         // Without a record, it would take that of the hidden one, and go out of sight.
         catalog.ensureFolder(other);
-        await this.pour(one, other);
+        await this.moveContents(one, other);
       } else await inDirectoriesAnyway(store, [source, target], () => store.rename(one, other, false));
     }
     await store.rmdir(source);
@@ -380,7 +381,7 @@ export class Disk {
     this.catalog.removeFolder(other);
   }
 
-  private async unpark(copy: Copy, link: Link, name: Name): Promise<void> {
+  private async unpark(copy: Copy, link: CopyLink, name: Name): Promise<void> {
     await this.moveQuietly(storedPathOf(link), join(link.folder.path, name));
     copy.dropName(link);
     copy.addName({ folder: link.folder, name, parkedAt: undefined });

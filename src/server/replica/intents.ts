@@ -1,5 +1,5 @@
 import type { Path } from '../../base/path';
-import { isIntact } from '../../cluster/context';
+import { isIntact } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
 import type { Intent } from '../../net/rpc/messages/fields';
 import type { NodeId } from '../../net/rpc/rpc';

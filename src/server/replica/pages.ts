@@ -9,14 +9,14 @@ interface Item {
   readonly keys?: Float64Array | undefined;
 }
 
-export interface Page<T> {
+export interface MessagePage<T> {
   readonly items: T[];
   readonly start: number;
   readonly next: number | undefined;
 }
 
 /** As many of `all` as fit in a message, from `start` on. */
-export function pageOf<T extends Item>(all: readonly T[], start: number): Page<T> {
+export function pageOf<T extends Item>(all: readonly T[], start: number): MessagePage<T> {
   let end = start;
   for (let bytes = 0; end < all.length && bytes < PAGE_BYTES; end++) {
     bytes += BYTES_PER_ITEM + (all[end]?.path?.length ?? 0) + (all[end]?.keys?.byteLength ?? 0);
@@ -25,9 +25,9 @@ export function pageOf<T extends Item>(all: readonly T[], start: number): Page<T
 }
 
 /** At least one, which may be empty. */
-export function* pagesOf<T extends Item>(all: readonly T[]): Generator<Page<T>> {
+export function* pagesOf<T extends Item>(all: readonly T[]): Generator<MessagePage<T>> {
   for (let start: number | undefined = 0; start !== undefined;) {
-    const page: Page<T> = pageOf(all, start);
+    const page: MessagePage<T> = pageOf(all, start);
     yield page;
     start = page.next;
   }

@@ -1,11 +1,11 @@
 import type { FileType } from '../../base/files/attributes';
 import { join, type Name, type Path, ROOT } from '../../base/path';
-import type { Group, Holder, Lineage, WireDebt } from '../../net/rpc/messages/replicas';
+import type { ReplicaGroup, CopyHolder, GlobalId, WireRejoinHint } from '../../net/rpc/messages/replicas';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import type { LocalStat, StoreFile } from '../../store/store';
 
 /** One of a file's names. */
-export interface Link {
+export interface CopyLink {
   readonly folder: Folder;
   readonly name: Name;
   /** Where the file lies while another still has the name. */
@@ -13,7 +13,7 @@ export interface Link {
 }
 
 /** A name that a lost node had. */
-export interface Debt extends Omit<WireDebt, 'lostForMs' | 'kept' | 'rights' | 'isVoid' | 'invitation'> {
+export interface RejoinHint extends Omit<WireRejoinHint, 'lostForMs' | 'kept' | 'rights' | 'isVoid' | 'invitation'> {
   readonly lostAtMs: number;
   /** The file's count of changes then, if this node knew it. */
   readonly sequence: number | undefined;
@@ -23,12 +23,12 @@ export interface Debt extends Omit<WireDebt, 'lostForMs' | 'kept' | 'rights' | '
 }
 
 /** A holder by its store, which may be no member's. */
-export interface StoreHolder extends Omit<Holder, 'node'> {
+export interface StoreHolder extends Omit<CopyHolder, 'node'> {
   readonly store: number;
 }
 
 /** A change to this store's copy that has begun. */
-export interface UnderWay {
+export interface ChangeUnderWay {
   /** In an `arrival` it is being made, or gets its first names, which are its `otherNames` meanwhile. */
   readonly what: 'contents' | 'names' | 'arrival';
   /** The count of changes that the copy has if the process dies now, before any for names that have changed. */
@@ -37,8 +37,8 @@ export interface UnderWay {
 }
 
 /** Told of each change to what the journal keeps. */
-export interface Watcher {
-  readonly onChange: (item: Copy | Folder | Debt) => void;
+export interface RecordListener {
+  readonly onChange: (item: Copy | Folder | RejoinHint) => void;
 }
 
 /** Other nodes with which this one shares the copies of some records. */
@@ -50,22 +50,22 @@ export interface PartnerSet {
 
 const NONE: readonly never[] = [];
 
-export function pathOf({ folder, name }: Link): Path {
+export function pathOfLink({ folder, name }: CopyLink): Path {
   return join(folder.path, name);
 }
 
-export function storedPathOf(link: Link): Path {
-  return link.parkedAt ?? pathOf(link);
+export function storedPathOf(link: CopyLink): Path {
+  return link.parkedAt ?? pathOfLink(link);
 }
 
 /** A directory of this store that has a mirror, is one, or leads to something that has a record. */
 export class Folder {
   readonly entries = new Map<Name, Folder | Copy>();
-  lineage: Lineage | undefined;
+  globalId: GlobalId | undefined;
   journalKey = 0;
   /** Where a rename that is under way is taking it. */
   movingTo: Path | undefined;
-  debts: readonly Debt[] = NONE;
+  hints: readonly RejoinHint[] = NONE;
   partnerSet: PartnerSet | undefined;
   hiddenSubdirectories = 0;
   /** Showing or hiding a name changes nothing on the disk, but must move the change time that managers watch. */
@@ -83,7 +83,7 @@ export class Folder {
   private wantedCount = 0;
 
   constructor(
-    private readonly watcher: Watcher,
+    private readonly listener: RecordListener,
     public parent: Folder | undefined,
     public name: Name,
   ) {}
@@ -98,7 +98,7 @@ export class Folder {
   }
 
   set mirrors(nodes: readonly NodeId[]) {
-    if (!areSame(nodes, this.mirrorNodes)) this.watcher.onChange(this);
+    if (!areSame(nodes, this.mirrorNodes)) this.listener.onChange(this);
     this.mirrorNodes = nodes;
   }
 
@@ -108,7 +108,7 @@ export class Folder {
   }
 
   set primaries(nodes: readonly NodeId[]) {
-    if (!areSame(nodes, this.primaryNodes)) this.watcher.onChange(this);
+    if (!areSame(nodes, this.primaryNodes)) this.listener.onChange(this);
     this.primaryNodes = nodes;
   }
 
@@ -118,7 +118,7 @@ export class Folder {
 
   set wanted(count: number) {
     this.wantedCount = count;
-    this.watcher.onChange(this);
+    this.listener.onChange(this);
   }
 
   /** On how many other nodes it is known to be. */
@@ -134,13 +134,13 @@ export class Folder {
   set isOwn(isOwn: boolean) {
     if (this.parent?.entries.get(this.name) === this) this.parent.hiddenSubdirectories += +this.isShown - +isOwn;
     this.isShown = isOwn;
-    this.watcher.onChange(this);
+    this.listener.onChange(this);
   }
 
   attach(): this {
     this.parent?.entries.set(this.name, this);
     if (this.parent && !this.isOwn) this.parent.hiddenSubdirectories++;
-    this.watcher.onChange(this);
+    this.listener.onChange(this);
     return this;
   }
 
@@ -155,24 +155,24 @@ export class Folder {
 export class Copy {
   /** The last change made here as the primary, which may have been cut short before it counted as applied. */
   lastOperation = 0;
-  turn = 0;
-  names: readonly Link[] = NONE;
+  term = 0;
+  names: readonly CopyLink[] = NONE;
   /** While it is hot: names that another holder may have though this one has not. */
-  otherNames: readonly Link[] = NONE;
-  debts: readonly Debt[] = NONE;
+  otherNames: readonly CopyLink[] = NONE;
+  hints: readonly RejoinHint[] = NONE;
   /** Changes may be under way, so the holders may differ. */
-  isHot = false;
+  isDirty = false;
   /** This node was voted out meanwhile, so any other holder may have gone on without it. */
-  isDoubted = false;
+  isInDoubt = false;
   /** The holders of a copy in doubt whose stores are no member's, and so cannot be asked. */
-  unheard: readonly StoreHolder[] = NONE;
+  absentHolders: readonly StoreHolder[] = NONE;
   /** Its turn in the journal, if it was read from there. This process knows nothing of the calls of that turn. */
-  turnAtStart = -1;
+  termAtStart = -1;
   /** Its primary was about to begin the next turn when this node last heard of it. */
-  isTurnBehind = false;
+  isTermBehind = false;
   /** A holder no longer knew it after a restart, but may still have it as an ordinary file. */
-  mayHaveTwin = false;
-  underWay: UnderWay | undefined;
+  mayHaveUnrecordedCopy = false;
+  underWay: ChangeUnderWay | undefined;
   journalKey = 0;
   /** Where an incoming copy lies. */
   incomingAt: Path | undefined;
@@ -181,9 +181,9 @@ export class Copy {
   /** A node that is getting a copy, and so every change too. */
   learner: NodeId | undefined;
   /** When this node last stepped down, and the turn that began then. */
-  handedOver: { readonly turn: number; readonly to: NodeId; readonly atMs: number } | undefined;
+  handedOver: { readonly term: number; readonly to: NodeId; readonly atMs: number } | undefined;
   /** Since this node took the file over. */
-  inheritance: Inheritance | undefined;
+  grace: GracePeriod | undefined;
   partnerSet: PartnerSet | undefined;
   servedBytes = 0;
 
@@ -203,18 +203,18 @@ export class Copy {
 
   private changes = 0;
   private wantedCount = 0;
-  private holderList: readonly Holder[] = NONE;
+  private holderList: readonly CopyHolder[] = NONE;
 
   /** @param role `undecided` while the holders choose a primary; `stranded` if that must wait for one that is lost. */
   constructor(
-    private readonly watcher: Watcher,
-    public lineage: Lineage,
+    private readonly listener: RecordListener,
+    public globalId: GlobalId,
     readonly type: FileType,
     public role: 'primary' | 'secondary' | 'incoming' | 'undecided' | 'stranded' | 'gone' | 'released',
   ) {}
 
   get ino(): number {
-    return this.lineage.ino;
+    return this.globalId.ino;
   }
 
   get sequence(): number {
@@ -223,7 +223,7 @@ export class Copy {
 
   set sequence(sequence: number) {
     this.changes = sequence;
-    this.watcher.onChange(this);
+    this.listener.onChange(this);
   }
 
   get wanted(): number {
@@ -232,16 +232,16 @@ export class Copy {
 
   set wanted(count: number) {
     this.wantedCount = count;
-    this.watcher.onChange(this);
+    this.listener.onChange(this);
   }
 
-  get holders(): readonly Holder[] {
+  get holders(): readonly CopyHolder[] {
     return this.holderList;
   }
 
-  set holders(holders: readonly Holder[]) {
+  set holders(holders: readonly CopyHolder[]) {
     this.holderList = holders;
-    this.watcher.onChange(this);
+    this.listener.onChange(this);
   }
 
   /** Only one holder shows the file, so to its manager it has one home. */
@@ -253,15 +253,15 @@ export class Copy {
     return this.holders.slice(1).map(({ node }) => node);
   }
 
-  get group(): Group {
-    const { ino, sequence, turn, wanted, holders } = this;
-    return { ino, sequence, turn, wanted, holders };
+  get group(): ReplicaGroup {
+    const { ino, sequence, term, wanted, holders } = this;
+    return { ino, sequence, term, wanted, holders };
   }
 
-  set group({ sequence, turn, wanted, holders }: Group) {
+  set group({ sequence, term, wanted, holders }: ReplicaGroup) {
     this.sequence = sequence;
-    this.turn = turn;
-    this.isTurnBehind = false;
+    this.term = term;
+    this.isTermBehind = false;
     this.wanted = wanted;
     this.holders = holders;
   }
@@ -270,11 +270,11 @@ export class Copy {
     return this.incomingAt ?? (this.names[0] && storedPathOf(this.names[0]));
   }
 
-  holderAt(node: NodeId): Holder | undefined {
+  holderAt(node: NodeId): CopyHolder | undefined {
     return this.holders.find((holder) => holder.node === node);
   }
 
-  changeHolder(node: NodeId, changes: Partial<Holder>): void {
+  changeHolder(node: NodeId, changes: Partial<CopyHolder>): void {
     this.holders = this.holders.map((holder) => (holder.node === node ? { ...holder, ...changes } : holder));
   }
 
@@ -282,20 +282,20 @@ export class Copy {
     this.holders = this.holders.filter((holder) => holder.node !== node);
   }
 
-  linkAt(path: Path): Link | undefined {
-    return this.names.find((link) => path.endsWith(link.name) && pathOf(link) === path);
+  linkAt(path: Path): CopyLink | undefined {
+    return this.names.find((link) => path.endsWith(link.name) && pathOfLink(link) === path);
   }
 
-  addName(link: Link): void {
+  addName(link: CopyLink): void {
     this.names = [...this.names, link];
     if (link.parkedAt === undefined) link.folder.entries.set(link.name, this);
-    this.watcher.onChange(this);
+    this.listener.onChange(this);
   }
 
-  dropName(link: Link): void {
+  dropName(link: CopyLink): void {
     this.names = this.names.filter((other) => other !== link);
     if (link.folder.entries.get(link.name) === this) link.folder.entries.delete(link.name);
-    this.watcher.onChange(this);
+    this.listener.onChange(this);
   }
 
   noteOwn({ size, mtimeNs, ctimeNs, mode, uid, gid, nlink }: LocalStat, shownCtimeNs?: bigint): void {
@@ -307,21 +307,21 @@ export class Copy {
     this.gid = gid;
     this.nlink = nlink;
     this.shownCtimeNs = shownCtimeNs;
-    this.watcher.onChange(this);
+    this.listener.onChange(this);
   }
 
   /** Once another program has touched this copy, a lost node's can no longer be proven to be one, or an older one. */
-  voidDebts(): void {
-    for (const debt of this.debts) {
-      debt.subject = undefined;
-      this.watcher.onChange(debt);
+  voidHints(): void {
+    for (const hint of this.hints) {
+      hint.subject = undefined;
+      this.listener.onChange(hint);
     }
-    this.debts = NONE;
+    this.hints = NONE;
   }
 
   /** False if another program has written to it, or changed its mode or owner. */
-  isAsLeft(stat: LocalStat, isHot = this.isHot): boolean {
-    if (!isHot && this.hasOtherChangeTime(stat)) return false;
+  isAsLeft(stat: LocalStat, isDirty = this.isDirty): boolean {
+    if (!isDirty && this.hasOtherChangeTime(stat)) return false;
     const hasSameRights = stat.mode === this.mode && stat.uid === this.uid && stat.gid === this.gid;
     return hasSameRights && stat.size === this.size && stat.mtimeNs === this.mtimeNs;
   }
@@ -331,26 +331,26 @@ export class Copy {
    * when it parks a copy or changes a link. So it counts only for users' files that are still as they were united.
    */
   private hasOtherChangeTime({ ctimeNs, nlink }: LocalStat): boolean {
-    if (ctimeNs === this.ctimeNs || this.turn > 0 || nlink !== 1 || this.nlink !== 1) return false;
+    if (ctimeNs === this.ctimeNs || this.term > 0 || nlink !== 1 || this.nlink !== 1) return false;
     const isUnited = this.holders.slice(1).some(({ origin, readmitted }) => origin === 'found' && !readmitted);
     return isUnited && this.names[0]?.parkedAt === undefined;
   }
 
   describe(stat: LocalStat): LocalStat {
-    const { lineage } = this;
+    const { globalId } = this;
     const ctimeNs = stat.ctimeNs === this.ctimeNs ? (this.shownCtimeNs ?? stat.ctimeNs) : stat.ctimeNs;
-    return { lineage, ...stat, birthtimeNs: lineage.birthtimeNs, ctimeNs };
+    return { globalId, ...stat, birthtimeNs: globalId.birthtimeNs, ctimeNs };
   }
 }
 
 /** What a new primary owes those who had the file open at the old one. */
-export interface Inheritance {
+export interface GracePeriod {
   /** The old primary's tokens may be in use until this. */
   readonly tokensUntilMs: number;
   /** Locks can be reclaimed until this, and no new ones are given. */
   readonly locksUntilMs: number;
   /** Locks from before this turn are void: a primary in between has had them to give. */
-  readonly locksFromTurn: number;
+  readonly locksFromTerm: number;
   /** Who has changed or locked the file since. A late reclaim is good only if nobody else has. */
   usedBy: PeerId | 'several' | undefined;
 }

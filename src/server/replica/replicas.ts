@@ -1,30 +1,30 @@
 import type { Context } from '../../cluster/context';
 import type { Store } from '../../store/store';
-import { Applied } from './secondary/applied';
+import { AppliedOperations } from './applied';
 import { Catalog } from './catalog';
-import { serveDebts } from './failover/creditor';
+import { serveRejoins } from './failover/rejoin-server';
 import { Disk } from './disk';
 import { FolderMirror } from './primary/folder-mirror';
 import { Intents } from './intents';
 import type { JournalFile } from './journal/file';
-import { Journal } from './journal/journal';
-import { Keeper } from './inventory/keeper';
-import { Ledger } from './failover/ledger';
-import { Marks } from './inventory/marks';
-import { Mirror } from './primary/mirror';
+import { ReplicaJournal } from './journal/journal';
+import { InventoryBackup } from './inventory/backup';
+import { RejoinLog } from './failover/rejoin-log';
+import { InventoryPublisher } from './inventory/publisher';
+import { FileMirror } from './primary/file-mirror';
 import { NameMirror } from './primary/name-mirror';
-import { Partners } from './partners';
+import { ReplicaPeers } from './peers';
 import type { ReplicaParts } from './parts';
 import { ReplicatedStore } from './replicated-store';
 import { RollForward } from './failover/roll-forward';
 import { Secondary } from './secondary/secondary';
 import { serveFolders } from './secondary/secondary-folders';
-import { Succession } from './failover/succession';
-import { Sweep } from './sweep';
-import { Wants } from './primary/wants';
+import { Failover } from './failover/failover';
+import { Scrubber } from './scrubber';
+import { ReplicationQueue } from './primary/replication-queue';
 
 /** What the home knows of the files that are open at this node. */
-export interface OpenFiles {
+export interface HomeHandles {
   readonly isOpen: (ino: number) => boolean;
   /** This node is no longer sure to be the file's primary. */
   readonly closeAll: (ino: number) => void;
@@ -38,10 +38,10 @@ export interface StoreFacts {
 
 export interface Replicas extends ReplicaParts {
   readonly store: ReplicatedStore;
-  readonly mirror: Mirror;
+  readonly mirror: FileMirror;
   readonly folders: FolderMirror;
   readonly names: NameMirror;
-  readonly keeper: Keeper;
+  readonly inventoryBackup: InventoryBackup;
   /** Ends the work in the background, and fails what waits for another node. */
   stop(): Promise<void>;
 }
@@ -51,51 +51,52 @@ export function keepReplicas(
   context: Context,
   plain: Store,
   { device, journalFile }: StoreFacts,
-  openFiles: OpenFiles,
+  openFiles: HomeHandles,
 ): Replicas {
-  const [catalog, ledger, intents] = [new Catalog(context, device), new Ledger(context), new Intents()];
-  const partners: Partners = new Partners(context, () => journal.flush());
-  const journal = new Journal(context, journalFile, { catalog, ledger, intents }, () => partners.view);
-  const marks = new Marks(context, catalog);
+  const [catalog, rejoinLog, intents] = [new Catalog(context, device), new RejoinLog(context), new Intents()];
+  const peers: ReplicaPeers = new ReplicaPeers(context, () => journal.flush());
+  const journal = new ReplicaJournal(context, journalFile, { catalog, rejoinLog, intents }, () => peers.view);
+  const publisher = new InventoryPublisher(context, catalog);
   const parts: ReplicaParts = {
     context,
     catalog,
-    marks,
+    publisher,
     disk: new Disk(context, plain, catalog, openFiles.isOpen, journal),
-    partners,
-    wants: new Wants(context, marks),
-    ledger,
+    peers,
+    replication: new ReplicationQueue(context, publisher),
+    rejoinLog,
     intents,
     journal,
-    applied: new Applied(context),
+    applied: new AppliedOperations(context),
     isOpen: openFiles.isOpen,
   };
-  const mirror = new Mirror(parts);
+  const mirror = new FileMirror(parts);
   const folders = new FolderMirror(parts, mirror);
   const names = new NameMirror(parts, mirror, folders);
   // A primary that hands over has recalled its tokens, so only locks remain to be reclaimed.
   const secondary = new Secondary(parts, (copy, hasLocks) =>
-    succession.promote(copy, 0, hasLocks ? 2 * succession.graceMs() : 0),
+    failover.promote(copy, 0, hasLocks ? 2 * failover.graceMs() : 0),
   );
-  const rollForward = new RollForward(context, catalog, parts.disk, parts.partners, secondary);
-  const succession: Succession = new Succession(parts, mirror, rollForward, openFiles.closeAll);
-  const sweep = new Sweep(parts, mirror, folders);
+  const rollForward = new RollForward(context, catalog, parts.disk, parts.peers, secondary);
+  const failover: Failover = new Failover(parts, mirror, rollForward, openFiles.closeAll);
+  const scrubber = new Scrubber(parts, mirror, folders);
   serveFolders(parts);
-  serveDebts(parts, mirror);
+  serveRejoins(parts, mirror);
   return {
     ...parts,
     store: new ReplicatedStore(parts, mirror, names, folders),
     mirror,
     folders,
     names,
-    keeper: new Keeper(context),
+    inventoryBackup: new InventoryBackup(context),
     async stop() {
-      parts.partners.isClosed = true;
+      parts.peers.isClosed = true;
       mirror.close();
-      await sweep.close();
-      await partners.sorted();
+      await scrubber.close();
+      await peers.viewApplied();
       for (const copy of catalog.copies.values()) {
-        if (copy.role === 'incoming') await parts.disk.changing(() => parts.disk.discard(copy)).catch(() => undefined);
+        if (copy.role === 'incoming')
+          await parts.disk.withWriteLock(() => parts.disk.discard(copy)).catch(() => undefined);
         else if (copy.file) await parts.disk.closeFileOf(copy);
       }
       await parts.disk.close();

@@ -4,8 +4,8 @@ import type { ByteLock, LockFamily } from '../../base/files/held-locks';
 import { allFinished, WorkUnderWay } from '../../base/locks';
 import { type Piece, writePieces } from '../../base/files/pieces';
 import type { LocalStat, LockableFile, StoreFile } from '../../store/store';
-import { markOf } from './catalog';
-import type { Mirror, Target } from './primary/mirror';
+import { inodeHashOf } from './catalog';
+import type { FileMirror, ChangeTarget } from './primary/file-mirror';
 import type { ReplicaParts } from './parts';
 import type { Copy } from './records';
 
@@ -19,7 +19,7 @@ export class ReplicatedFile implements StoreFile {
   /** @param isBorrowed The descriptor is the record's, and outlives this. */
   constructor(
     private readonly parts: ReplicaParts,
-    private readonly mirror: Mirror,
+    private readonly mirror: FileMirror,
     private readonly file: StoreFile,
     private isBorrowed = false,
   ) {}
@@ -38,7 +38,7 @@ export class ReplicatedFile implements StoreFile {
     const stat = (this.local = await this.file.stat());
     const { copy } = this;
     if (!copy) return this.parts.catalog.renumbered(stat);
-    await this.parts.partners.confirm(copy);
+    await this.parts.peers.ensureLease(copy);
     return copy.describe(stat);
   }
 
@@ -47,7 +47,7 @@ export class ReplicatedFile implements StoreFile {
   }
 
   /** If the file has no name left: its record, which takes this descriptor over unless it has one. Call under its gate. */
-  async enrolIfNameless(access: AccessMode): Promise<Copy | undefined> {
+  async recordIfUnlinked(access: AccessMode): Promise<Copy | undefined> {
     const { catalog, context } = this.parts;
     const stat = (this.local = await this.file.stat());
     if (stat.nlink > 0 || this.isClosed) return undefined;
@@ -55,13 +55,13 @@ export class ReplicatedFile implements StoreFile {
     const readable = this.copy?.file ?? (access === 'write' ? await this.file.reopenToWrite() : this.file);
     let { copy } = this;
     if (!copy) {
-      copy = catalog.add(catalog.lineageOf(catalog.renumbered(stat)), 'file', 'primary');
+      copy = catalog.add(catalog.globalIdOf(catalog.renumbered(stat)), 'file', 'primary');
       catalog.bind(copy, stat);
-      copy.holders = [{ node: context.rpc.self, mark: markOf(stat), origin: 'found' }];
+      copy.holders = [{ node: context.rpc.self, inodeHash: inodeHashOf(stat), origin: 'found' }];
     }
     this.isBorrowed ||= readable === this.file;
     copy.file = readable;
-    this.mirror.warm(copy);
+    this.mirror.markDirty(copy);
     return copy;
   }
 
@@ -128,7 +128,7 @@ export class ReplicatedFile implements StoreFile {
 
   async sync(dataOnly: boolean): Promise<void> {
     const { copy, file } = this;
-    if (copy) await this.parts.partners.confirm(copy);
+    if (copy) await this.parts.peers.ensureLease(copy);
     await (copy
       ? allFinished([file.sync(dataOnly), this.mirror.sync(copy, dataOnly), this.parts.journal.sync()])
       : file.sync(dataOnly));
@@ -156,7 +156,7 @@ export class ReplicatedFile implements StoreFile {
     return this.changes ? this.changes.finished().then(() => this.file.close()) : this.file.close();
   }
 
-  private get target(): Target {
+  private get target(): ChangeTarget {
     const { file } = this;
     return {
       stat: () => file.stat(),
@@ -177,7 +177,7 @@ export class ReplicatedFile implements StoreFile {
     const { copy } = this;
     if (!copy) return work;
     return work.then(async (result) => {
-      await this.parts.partners.confirm(copy);
+      await this.parts.peers.ensureLease(copy);
       return result;
     });
   }

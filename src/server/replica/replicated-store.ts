@@ -4,21 +4,21 @@ import { typeOf } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
 import { allFinished } from '../../base/locks';
 import { type Bytes, isWithin, parentOf, type Path } from '../../base/path';
-import type { Lineage, XattrChange } from '../../net/rpc/messages/replicas';
+import type { GlobalId, XattrChange } from '../../net/rpc/messages/replicas';
 import { makeDirectoryLike, openAnyway } from '../../store/insisting';
 import type { LocalStat, Store, StoreDirectory, StoreFile } from '../../store/store';
 import { isDirectory, statOrFail } from '../../store/walk';
-import { isReserved, markOf } from './catalog';
-import type { Sight } from './disk';
-import type { FolderMirror, Making } from './primary/folder-mirror';
-import type { Action, Mirror } from './primary/mirror';
+import { isReserved, inodeHashOf } from './catalog';
+import type { PathState } from './disk';
+import type { FolderMirror, DirectorySource } from './primary/folder-mirror';
+import type { MirroredChange, FileMirror } from './primary/file-mirror';
 import type { NameMirror } from './primary/name-mirror';
 import type { ReplicaParts } from './parts';
 import { type Copy, type Folder, STAND_IN_DELAY_NS } from './records';
 import { ReplicatedFile } from './replicated-file';
 import { ShownNames } from './shown-names';
 
-type Found = Sight & { readonly stat: LocalStat };
+type Found = PathState & { readonly stat: LocalStat };
 
 /**
  * A store as the federation sees it. Each file that has copies shows on its primary alone, so managers and tokens work
@@ -33,7 +33,7 @@ export class ReplicatedStore implements Store {
 
   constructor(
     private readonly parts: ReplicaParts,
-    private readonly mirror: Mirror,
+    private readonly mirror: FileMirror,
     private readonly names: NameMirror,
     private readonly folders: FolderMirror,
   ) {
@@ -53,7 +53,7 @@ export class ReplicatedStore implements Store {
   /** For whoever had the file open at its last primary, where their right to was checked. */
   async reopen(copy: Copy, access: AccessMode): Promise<ReplicatedFile> {
     const { disk } = this.parts;
-    return disk.looking(async () => {
+    return disk.withReadLock(async () => {
       const path = copy.storedPath;
       if (path !== undefined) return this.wrap(await openAnyway(this.store, path, access));
       if (!copy.file) throw new FsError('ENOENT');
@@ -72,21 +72,21 @@ export class ReplicatedStore implements Store {
     if (this.isPlain(path)) return this.store.make(path, file);
     const makeHere = () => this.store.make(path, file);
     if (typeOf(file.mode) !== 'directory') await this.makeFile(path, file, operation, makeHere);
-    else await this.makeDirectory(path, () => this.parts.catalog.issueLineage(), { file }, operation, makeHere);
+    else await this.makeDirectory(path, () => this.parts.catalog.issueGlobalId(), { file }, operation, makeHere);
     return (await this.find(path)).stat;
   }
 
   /** Makes a directory that another node has. @returns whether it has no lineage, and so could pass for the original. */
   async makeStandIn(path: Path, like: Attributes): Promise<boolean> {
-    const lineage = { ino: like.ino, generation: like.generation, birthtimeNs: like.birthtimeNs + STAND_IN_DELAY_NS };
+    const globalId = { ino: like.ino, generation: like.generation, birthtimeNs: like.birthtimeNs + STAND_IN_DELAY_NS };
     await this.makeDirectory(
       path,
-      () => lineage,
+      () => globalId,
       { like },
       0,
       () => makeDirectoryLike(this.store, path, like),
     );
-    return !this.parts.catalog.folderAt(path)?.lineage;
+    return !this.parts.catalog.folderAt(path)?.globalId;
   }
 
   async link(from: Path, to: Path, operation = 0): Promise<void> {
@@ -97,12 +97,12 @@ export class ReplicatedStore implements Store {
     const linkHere = () => this.parts.disk.vacate(to).then(() => this.store.link(from, to));
     if (copy) return this.names.rename({ moved: { copy, to } }, operation, linkHere);
     await this.adding(to, linkHere);
-    await this.enrolIfWanted(to, from);
+    await this.replicateIfWanted(to, from);
   }
 
   async rename(from: Path, to: Path, replace: boolean, operation = 0): Promise<void> {
     if (this.isPlain(from, to)) return this.store.rename(from, to, replace);
-    const { disk, marks } = this.parts;
+    const { disk, publisher } = this.parts;
     const [source, target] = [await this.find(from), await this.look(to)];
     if (isReserved(to)) throw reservedName();
     if (target.stat && !replace) throw new FsError('EEXIST');
@@ -118,10 +118,10 @@ export class ReplicatedStore implements Store {
     const removed = target.copy && replaced && { copy: target.copy, link: replaced, isReplaced: true };
     const plainly = () => renameHere().then(() => disk.refill(from));
     if (moved) return this.names.rename({ moved, removed }, operation, renameHere);
-    await marks.adding(parentOf(to), () =>
-      removed ? this.names.rename({ removed }, operation, plainly) : disk.changing(plainly),
+    await publisher.adding(parentOf(to), () =>
+      removed ? this.names.rename({ removed }, operation, plainly) : disk.withWriteLock(plainly),
     );
-    await this.enrolIfWanted(to);
+    await this.replicateIfWanted(to);
   }
 
   async unlink(path: Path, operation = 0): Promise<void> {
@@ -132,26 +132,26 @@ export class ReplicatedStore implements Store {
     const link = copy?.linkAt(path);
     const unlinkHere = () => this.store.unlink(path);
     if (copy && link) return this.names.rename({ removed: { copy, link, isReplaced: false } }, operation, unlinkHere);
-    await disk.changing(() => unlinkHere().then(() => disk.refill(path)));
+    await disk.withWriteLock(() => unlinkHere().then(() => disk.refill(path)));
   }
 
   /** Where the directory is kept for other nodes too, it only goes out of sight until they let go of it. */
   async rmdir(path: Path, operation = 0): Promise<void> {
-    const { catalog, disk, marks } = this.parts;
+    const { catalog, disk, publisher } = this.parts;
     if (this.isPlain(path)) await this.store.rmdir(path);
     else {
       await this.find(path);
       const folder = catalog.folderAt(path);
       if (folder?.primaries.length && !(await this.isEmpty(path))) throw new FsError('ENOTEMPTY');
-      await disk.changing(async () => {
+      await disk.withWriteLock(async () => {
         if (!folder?.primaries.length) await this.store.rmdir(path);
         if (folder) Object.assign(folder, { isOwn: false, isPending: true });
         if (folder?.parent) disk.reveal(folder.parent);
       });
       if (folder) await this.folders.withdraw(folder, operation, false).finally(() => (folder.isPending = false));
-      if (folder) await disk.changing(() => disk.dropIfUnused(folder));
+      if (folder) await disk.withWriteLock(() => disk.dropIfUnused(folder));
     }
-    marks.noteRemoved(path);
+    publisher.noteRemoved(path);
   }
 
   setAttributes(path: Path, changes: AttributeChanges, operation = 0): Promise<void> {
@@ -213,18 +213,18 @@ export class ReplicatedStore implements Store {
   }
 
   /** The record of the file at `path`. One that had none gets one, with this node as its only holder. */
-  async enrol(path: Path): Promise<Copy> {
-    const { catalog, disk, context, partners, wants } = this.parts;
-    await partners.settled();
-    return disk.changing(async () => {
+  async ensureRecord(path: Path): Promise<Copy> {
+    const { catalog, disk, context, peers, replication } = this.parts;
+    await peers.recovered();
+    return disk.withWriteLock(async () => {
       const { stat, copy: known } = await disk.look(path);
       if (!stat || isDirectory(stat)) throw new FsError(stat ? 'EISDIR' : 'ENOENT');
       if (known && (known.holders.length > 1 || known.linkAt(path))) return known;
-      const copy = known ?? catalog.add(catalog.lineageOf(stat), typeOf(stat.mode), 'primary');
+      const copy = known ?? catalog.add(catalog.globalIdOf(stat), typeOf(stat.mode), 'primary');
       if (!known) {
         catalog.bind(copy, stat);
-        copy.holders = [{ node: context.rpc.self, mark: markOf(stat), origin: 'found' }];
-        if (stat.nlink > 1) wants.onLinked(copy, stat.nlink);
+        copy.holders = [{ node: context.rpc.self, inodeHash: inodeHashOf(stat), origin: 'found' }];
+        if (stat.nlink > 1) replication.onLinked(copy, stat.nlink);
       }
       copy.addName(catalog.linkFor(path));
       return copy;
@@ -232,39 +232,39 @@ export class ReplicatedStore implements Store {
   }
 
   /** Has the file at `paths` get the copies that it should have, in the background. */
-  async enrolIfWanted(...paths: Path[]): Promise<void> {
-    const { wants } = this.parts;
-    if (paths.every((path) => wants.at(path) === 1)) return;
-    for (const path of paths) wants.reconsider(await this.enrol(path));
+  async replicateIfWanted(...paths: Path[]): Promise<void> {
+    const { replication } = this.parts;
+    if (paths.every((path) => replication.wantedAt(path) === 1)) return;
+    for (const path of paths) replication.reconsider(await this.ensureRecord(path));
   }
 
   /** Whether the call can go straight to the store, because nothing here has or wants copies. */
   private isPlain(path: Path, other = path): boolean {
-    const { catalog, partners, wants } = this.parts;
-    if (this.isConfigured || partners.settling || !catalog.isEmpty) return false;
-    return wants.at(path) === 1 && !isReserved(path) && !isReserved(other);
+    const { catalog, peers, replication } = this.parts;
+    if (this.isConfigured || peers.recovering || !catalog.isEmpty) return false;
+    return replication.wantedAt(path) === 1 && !isReserved(path) && !isReserved(other);
   }
 
   private wrap(file: StoreFile): ReplicatedFile {
     return new ReplicatedFile(this.parts, this.mirror, file);
   }
 
-  private async look(path: Path): Promise<Sight> {
-    const { disk, partners } = this.parts;
-    if (partners.settling) await partners.settled();
-    const sight = await disk.looking(() => disk.look(path));
-    if (sight.copy) await partners.confirm(sight.copy);
+  private async look(path: Path): Promise<PathState> {
+    const { disk, peers } = this.parts;
+    if (peers.recovering) await peers.recovered();
+    const sight = await disk.withReadLock(() => disk.look(path));
+    if (sight.copy) await peers.ensureLease(sight.copy);
     return sight.stray ? this.releaseStray(path).then(() => this.look(path)) : sight;
   }
 
   /** Under a name that another program has given it, a secondary copy is a file like any other. */
   private releaseStray(path: Path): Promise<void> {
-    const { disk, partners } = this.parts;
-    return disk.changing(async () => {
+    const { disk, peers } = this.parts;
+    return disk.withWriteLock(async () => {
       const { stray } = await disk.look(path);
       if (!stray) return;
       await disk.release(stray);
-      partners.reportMissing(stray.group);
+      peers.reportMissing(stray.group);
     });
   }
 
@@ -280,17 +280,17 @@ export class ReplicatedStore implements Store {
   }
 
   private async readingShown<T>(path: Path, work: () => Promise<T>): Promise<T> {
-    const { disk, partners } = this.parts;
+    const { disk, peers } = this.parts;
     for (;;) {
-      await partners.settled();
-      const outcome = await disk.looking(async () => {
+      await peers.recovered();
+      const outcome = await disk.withReadLock(async () => {
         const { stat, copy, stray } = await disk.look(path);
         if (!stat) throw new FsError('ENOENT');
         if (stray) return undefined;
-        return copy && !partners.isVouchedFor(copy) ? { copy } : { result: await work() };
+        return copy && !peers.hasLease(copy) ? { copy } : { result: await work() };
       });
       if (!outcome) await this.releaseStray(path);
-      else if (outcome.copy) await partners.confirm(outcome.copy);
+      else if (outcome.copy) await peers.ensureLease(outcome.copy);
       else return outcome.result;
     }
   }
@@ -301,44 +301,45 @@ export class ReplicatedStore implements Store {
   }
 
   private adding<T>(path: Path, work: () => Promise<T>): Promise<T> {
-    const { marks, disk } = this.parts;
-    return marks.adding(parentOf(path), () => disk.changing(() => disk.vacate(path).then(work)));
+    const { publisher, disk } = this.parts;
+    return publisher.adding(parentOf(path), () => disk.withWriteLock(() => disk.vacate(path).then(work)));
   }
 
   private async makeFile(path: Path, file: NewFile, operation: number, makeHere: () => Promise<LocalStat>) {
     await this.checkFree(path);
     this.parts.applied.checkNotOvertaken(operation);
-    if (this.parts.wants.at(path) > 1) await this.names.make(path, file, operation, makeHere);
+    if (this.parts.replication.wantedAt(path) > 1) await this.names.make(path, file, operation, makeHere);
     else await this.adding(path, async () => this.parts.catalog.noteMade(await makeHere()));
   }
 
   private async makeDirectory(
     path: Path,
-    lineage: () => Lineage,
-    making: Making,
+    globalId: () => GlobalId,
+    making: DirectorySource,
     operation: number,
     makeHere: () => Promise<unknown>,
   ) {
-    const { catalog, disk, wants } = this.parts;
+    const { catalog, disk, replication } = this.parts;
     await this.checkFree(path);
     this.parts.applied.checkNotOvertaken(operation);
-    if (wants.at(path) > 1) return this.folders.make(path, lineage(), making, operation, makeHere);
+    if (replication.wantedAt(path) > 1) return this.folders.make(path, globalId(), making, operation, makeHere);
     await this.adding(path, () => disk.makeDirectory(path, makeHere));
     const folder = catalog.folderAt(path);
-    if (folder) wants.reconsider(folder);
+    if (folder) replication.reconsider(folder);
   }
 
   private async moveDirectory(from: Path, to: Path, target: LocalStat | undefined, operation: number): Promise<void> {
-    const { context, catalog, wants, marks } = this.parts;
+    const { context, catalog, replication, publisher } = this.parts;
     if (target && !isDirectory(target)) throw new FsError('ENOTDIR');
     const hasRecord = target && catalog.folderAt(to);
     if (hasRecord && !(await this.isEmpty(to))) throw new FsError('ENOTEMPTY');
     const move = () => this.folders.move(from, to, target !== undefined, operation);
-    await (catalog.folderAt(from)?.others ? move() : marks.adding(parentOf(to), move));
+    await (catalog.folderAt(from)?.others ? move() : publisher.adding(parentOf(to), move));
     const hasPolicyBeneath = context.config.policies.some(
       ({ path, replicas }) => replicas !== undefined && (isWithin(path, from) || isWithin(path, to)),
     );
-    if (hasPolicyBeneath || wants.at(to) > wants.at(from)) wants.addTree(catalog.ensureFolder(to));
+    if (hasPolicyBeneath || replication.wantedAt(to) > replication.wantedAt(from))
+      replication.addTree(catalog.ensureFolder(to));
   }
 
   private async isEmpty(path: Path): Promise<boolean> {
@@ -355,11 +356,11 @@ export class ReplicatedStore implements Store {
     const { store } = this;
     const { stat, copy } = await this.find(path);
     const target = { stat: () => statOrFail(store, path), setAttributes: () => work() };
-    const action: Action = { xattr: change.xattr };
+    const action: MirroredChange = { xattr: change.xattr };
     if (copy) return this.mirror.change(copy, operation, target, () => work().then(() => action));
     await work();
     const folder = this.parts.catalog.folderAt(path);
-    if (!isDirectory(stat)) await this.enrolIfWanted(path);
+    if (!isDirectory(stat)) await this.replicateIfWanted(path);
     else if (folder?.mirrors.length) await this.folders.change(folder, change);
   }
 }

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Identity } from '../../base/files/attributes';
-import type { Lineage } from '../../net/rpc/messages/replicas';
+import type { GlobalId } from '../../net/rpc/messages/replicas';
 
 /** About 50 MiB. */
 const MAX_DIRECTORIES = 250_000;
@@ -8,16 +8,16 @@ const MAX_DIRECTORIES = 250_000;
 /** For the directories of this store that have parts on other nodes too: what their managers say the whole goes by. */
 export class SharedDirectories {
   /** By the number of the part. */
-  private readonly wholes = new LRUCache<number, { readonly generation: number; readonly whole: Lineage }>({
+  private readonly wholes = new LRUCache<number, { readonly generation: number; readonly whole: GlobalId }>({
     maxSize: MAX_DIRECTORIES,
     sizeCalculation: () => 1,
   });
 
-  note(part: Identity, { ino, generation, birthtimeNs }: Lineage): void {
+  note(part: Identity, { ino, generation, birthtimeNs }: GlobalId): void {
     this.wholes.set(part.ino, { generation: part.generation, whole: { ino, generation, birthtimeNs } });
   }
 
-  wholeOf(ino: number, generation: number): Lineage | undefined {
+  wholeOf(ino: number, generation: number): GlobalId | undefined {
     const known = this.wholes.get(ino);
     return known?.generation === generation ? known.whole : undefined;
   }

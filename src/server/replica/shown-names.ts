@@ -24,7 +24,7 @@ export class ShownNames implements StoreDirectory {
       const batch = await this.reader.read(wanted);
       isLast = batch.names.length < wanted;
       if (this.path !== ROOT && this.parts.catalog.isEmpty && this.isUndisturbed && wanted === count) return batch;
-      await this.parts.disk.looking(async () => {
+      await this.parts.disk.withReadLock(async () => {
         const entries = this.parts.catalog.folderAt(this.path)?.entries;
         for (const [index, name] of batch.names.entries()) {
           const entry = entries?.get(name);

@@ -4,18 +4,18 @@ import { FsError } from '#dist/base/errors.js';
 import * as c from '#dist/net/rpc/codec.js';
 import { decode } from '#dist/net/rpc/frames.js';
 import { message } from '#dist/net/rpc/message.js';
-import { Malformed, Reader, Writer } from '#dist/net/rpc/wire.js';
+import { Malformed, WireReader, WireWriter } from '#dist/net/rpc/wire.js';
 import { echo } from './messages.mjs';
 
 const SEEDED = { seed: 20, numRuns: 500 };
-const writer = new Writer();
+const writer = new WireWriter();
 
 function encode(codec, value) {
   codec.write(writer.begin(), value);
   return writer.finish();
 }
 
-const read = (codec, header, data) => decode(codec, new Reader(Buffer.from(header), data));
+const read = (codec, header, data) => decode(codec, new WireReader(Buffer.from(header), data));
 
 const buffers = (constraints) => fc.uint8Array(constraints).map((array) => Buffer.from(array));
 const latin1 = buffers({ maxLength: 100, size: 'max' }).map((buffer) => buffer.toString('latin1'));

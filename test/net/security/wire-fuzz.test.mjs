@@ -6,8 +6,8 @@ import { systemClock, systemRandom } from '#dist/base/clock.js';
 import { FsError } from '#dist/base/errors.js';
 import { silentLog } from '#dist/base/log.js';
 import { createRpc } from '#dist/net/rpc/create-rpc.js';
-import { decode, encodeFrame, failure, Kind, stamp } from '#dist/net/rpc/frames.js';
-import { Malformed, Reader, Writer } from '#dist/net/rpc/wire.js';
+import { decode, encodeFrame, failure, FrameKind, stamp } from '#dist/net/rpc/frames.js';
+import { Malformed, WireReader, WireWriter } from '#dist/net/rpc/wire.js';
 import { createTransport } from '#dist/net/transport/create-transport.js';
 import { echo, SECRET } from '../rpc/messages.mjs';
 
@@ -70,12 +70,12 @@ function valueOf(codec, seed) {
 const isRejection = (error) => error instanceof Malformed || error instanceof FsError;
 
 function encode(codec, value) {
-  const writer = new Writer();
+  const writer = new WireWriter();
   codec.write(writer.begin(), value);
   return { header: writer.finish(), data: writer.data };
 }
 
-const read = (codec, { header, data }) => decode(codec, new Reader(header, data));
+const read = (codec, { header, data }) => decode(codec, new WireReader(header, data));
 
 /** Each replaces up to two bytes with up to nine. */
 const damages = fc.array(
@@ -164,7 +164,7 @@ describe('the message table, fuzzed', () => {
         const [connection] = connections;
         for (const [index, seed, kind, slot, damage] of plans) {
           const [, row] = table[index];
-          const frame = encodeFrame(kind || Kind.request, row.request, valueOf(row.request, seed), row.id);
+          const frame = encodeFrame(kind || FrameKind.request, row.request, valueOf(row.request, seed), row.id);
           const { header, data } = stamp(frame, slot, 2 + (seed & 3));
           connection.send(damaged(header, damage ?? []), data);
         }

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { toKeeper } from '#dist/net/rpc/messages/keepers.js';
+import { toBackupNode } from '#dist/net/rpc/messages/inventory.js';
 import { outcomeOf } from '../../frontends/library/federation.mjs';
 import { emptyFiles, numbered } from '../../federal/support.mjs';
 import { HANG_MS, LEASE_MS, simulate } from '../../sim/simulation.mjs';
@@ -163,7 +163,7 @@ describe('while a node with sole copies is lost', () => {
       }
     }));
 
-  it('its keepers can be lost too, one after the other or one with it', () =>
+  it('its backup nodes can be lost too, one after the other or one with it', () =>
     simulate({ ...FIVE, f: {}, g: {} }, async (sim) => {
       for (const nodes of ['cd', 'e']) {
         for (const node of nodes) sim.crash(node);
@@ -172,7 +172,7 @@ describe('while a node with sole copies is lost', () => {
       }
     }));
 
-  it('every miss gives EIO if its inventory has gone with its keepers, and the library makes names all the same', () =>
+  it('every miss gives EIO if its inventory has gone with its backup nodes, and the library makes names all the same', () =>
     simulate({ ...FIVE, f: {}, g: {} }, async (sim) => {
       for (const node of 'cde') sim.crash(node);
       await assertOutcomes(sim, { '/both/c': 'EIO', '/both/new': 'EIO' });
@@ -252,14 +252,14 @@ describe('while a node with sole copies is lost', () => {
 });
 
 describe("the messages that keep a node's inventory", () => {
-  /** How many pages the keepers get while `work` runs on node c. */
+  /** How many pages the backup nodes get while `work` runs on node c. */
   async function pagesDuring(work) {
-    const { read } = toKeeper.keep.request;
+    const { read } = toBackupNode.keep.request;
     let pages = 0;
     await simulate(STORES, async (sim) => {
       await sim.sleep(2 * LEASE_MS);
-      toKeeper.keep.request.read = (reader) => (pages++, read(reader));
-      await work(sim.fs('c'), sim).finally(() => (toKeeper.keep.request.read = read));
+      toBackupNode.keep.request.read = (reader) => (pages++, read(reader));
+      await work(sim.fs('c'), sim).finally(() => (toBackupNode.keep.request.read = read));
     });
     return pages;
   }

@@ -1,7 +1,7 @@
 // Loaded into each node. While the file FEDFS_TEST_TRAP exists, it logs each message that the node handles as a step, and
 // at the step that the file names it sends SIGKILL. No watcher outside could be sure to catch these moments.
 import fs from 'node:fs';
-import { Handlers } from '#dist/net/rpc/handlers.js';
+import { MessageHandlers } from '#dist/net/rpc/handlers.js';
 import { toHomeCopies } from '#dist/net/rpc/messages/home-copies.js';
 import { toHomeNames } from '#dist/net/rpc/messages/home-names.js';
 import { toManager } from '#dist/net/rpc/messages/manager.js';
@@ -37,8 +37,8 @@ function strike({ pid, log }) {
   process.kill(pid, 'SIGKILL');
 }
 
-const { add } = Handlers.prototype;
-Handlers.prototype.add = function (message, handler) {
+const { add } = MessageHandlers.prototype;
+MessageHandlers.prototype.add = function (message, handler) {
   const kind = kinds.get(message);
   const watched = (request, call) => {
     const trap = note(kind);

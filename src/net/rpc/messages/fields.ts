@@ -99,7 +99,7 @@ export const stripe = struct({ start: u53, end: f64, runBytes: u53, strideBytes:
 export const opened = struct({
   handle: u53,
   incarnation: f64,
-  turn: u32,
+  term: u32,
   secondaries: list(nodeId),
   sharing: optional(oneOf(SHARINGS)),
 });

@@ -42,7 +42,7 @@ export const toHomeCopies = {
       generation: u32,
       /** What it had: the handle, and the count of primaries then. */
       handle: u53,
-      turn: u32,
+      term: u32,
       access: oneOf(ACCESS_MODES),
       near: nodeId,
       isMounted: bool,

@@ -15,7 +15,7 @@ const applicant = {
   incarnation: u53,
 };
 
-const seat = struct({
+const entry = struct({
   ...applicant,
   id: u16,
   since: u53,
@@ -23,7 +23,7 @@ const seat = struct({
   /** It is where the first configuration put it, so a process reaches it by the address in its own. */
   isListed: bool,
 });
-export type Seat = Infer<typeof seat>;
+export type RosterEntry = Infer<typeof entry>;
 
 /** What the nodes agree on: a view, with the process behind each member, and the witness. */
 const roster = struct({
@@ -37,25 +37,25 @@ const roster = struct({
   /** The highest id that a node has been given. */
   lastId: u16,
   /** In the order of their ids. */
-  seats: list(seat),
+  entries: list(entry),
 });
 export type Roster = Infer<typeof roster>;
 
 /** A roster with only the seats that differ from those of the one before, and the ids that it no longer has. */
-const amendment = struct({ changed: roster, removed: list(u16) });
-export type Amendment = Infer<typeof amendment>;
+const delta = struct({ changed: roster, removed: list(u16) });
+export type RosterDelta = Infer<typeof delta>;
 
 /**
  * `join` has an applicant, and its `node` is the witness or else the `lastId` that the applicant knows.
  * `force` removes without a majority. `drained` has the `heirs` that were up when the drain began.
  */
-const wish = struct({
+const change = struct({
   kind: oneOf(['join', 'leaving', 'staying', 'drained', 'remove', 'force']),
   node: u16,
   applicant: optional(struct(applicant)),
-  heirs: optional(list(struct({ id: u16, since: u53, incarnation: u53 }))),
+  drainTargets: optional(list(struct({ id: u16, since: u53, incarnation: u53 }))),
 });
-export type Wish = Infer<typeof wish>;
+export type MemberChange = Infer<typeof change>;
 
 const ballot = struct({ round: u53, proposer: u53 });
 export type Ballot = Infer<typeof ballot>;
@@ -66,7 +66,7 @@ export type Proposal = Infer<typeof proposal>;
 const upkeep = { retry: 'safe', background: true } as const;
 
 /** The heartbeat, and how anyone catches up. `epoch` is the latest that the sender knows, or 0. */
-export const status = message({
+export const heartbeat = message({
   id: 1,
   ...upkeep,
   request: { epoch: u53, suspect: optional(u16) },
@@ -76,14 +76,14 @@ export const status = message({
     servingEpoch: u53,
     newer: optional(roster),
     /** In place of `newer`, for a node that is one roster behind, as many are while a decision spreads. */
-    step: optional(amendment),
+    step: optional(delta),
     /** The nodes for want of which it has no majority; empty if it has one. */
     missing: list(u16),
   },
 });
 
 /** Phase 1 of Paxos, for the view that follows the one of `epoch`. */
-export const prepare = message({
+export const paxosPrepare = message({
   id: 2,
   ...upkeep,
   request: { epoch: u53, ballot },
@@ -102,10 +102,10 @@ export const prepare = message({
 });
 
 /** Phase 2, to the process that promised. */
-export const accept = message({
+export const paxosAccept = message({
   id: 3,
   ...upkeep,
-  request: { epoch: u53, incarnation: u53, ballot, amendment, lacksMajority: bool },
+  request: { epoch: u53, incarnation: u53, ballot, delta, lacksMajority: bool },
   reply: { isAccepted: bool },
 });
 
@@ -121,13 +121,13 @@ export const confirm = message({
 export const announce = message({ id: 4, ...upkeep, request: { roster }, reply: {} });
 
 /** From a client that knows `epoch` from an earlier life of the federation, and so needs a higher one. */
-export const outgrow = message({ id: 5, ...upkeep, request: { epoch: u53 }, reply: {} });
+export const raiseEpoch = message({ id: 5, ...upkeep, request: { epoch: u53 }, reply: {} });
 
 /** To a node that votes: answered once a roster is as wished. */
-export const propose = message({ id: 6, ...upkeep, request: { wish }, reply: { roster } });
+export const propose = message({ id: 6, ...upkeep, request: { change }, reply: { roster } });
 
 /** Has a node stop its mount and NFS server, and flush their writes. */
-export const unmount = message({ id: 8, ...upkeep, request: {}, reply: {} });
+export const stopServing = message({ id: 8, ...upkeep, request: {}, reply: {} });
 
 /** Tells a node to stop, as at the end of the job. `isRival`: it has founded a federation beside the sender's. */
 export const dismiss = message({ id: 7, ...upkeep, request: { isRival: bool }, reply: {} });

@@ -10,16 +10,16 @@ const ino = u53;
 const holder = struct({
   node: nodeId,
   /** Tells its copy from any other file of its store; 0 until it has said. */
-  mark: u53,
+  inodeHash: u53,
   /** `made` by FedFS, `found` there, `placed` by `migrate` or `replicate`, or `left` by a move, and so to go. */
   origin: oneOf(['made', 'found', 'placed', 'left'] as const),
   /** The epoch in which it was last taken back with the copy that it had. Debts from before then are out of date. */
   readmitted: optional(epoch),
 });
-export type Holder = Infer<typeof holder>;
+export type CopyHolder = Infer<typeof holder>;
 
 /** Whether the copy is a file that FedFS did not make. */
-export function isUsers(holder: Pick<Holder, 'origin'> | undefined): boolean {
+export function isUsersFile(holder: Pick<CopyHolder, 'origin'> | undefined): boolean {
   return holder?.origin === 'found' || holder?.origin === 'left';
 }
 
@@ -29,17 +29,17 @@ const group = struct({
   /** Counts the file's changes. */
   sequence: u53,
   /** Counts its primaries. */
-  turn: u32,
+  term: u32,
   /** The count that `replicate` set, or 0. */
   wanted: u16,
   /** The primary first. */
   holders: list(holder),
 });
-export type Group = Infer<typeof group>;
+export type ReplicaGroup = Infer<typeof group>;
 
 /** What all copies show in place of their own. */
-const lineage = struct({ ino, generation: u32, birthtimeNs: i64 });
-export type Lineage = Infer<typeof lineage>;
+const globalId = struct({ ino, generation: u32, birthtimeNs: i64 });
+export type GlobalId = Infer<typeof globalId>;
 
 const xattrs = list(struct({ key: bytes, value: blob }));
 export type Xattrs = Infer<typeof xattrs>;
@@ -49,14 +49,14 @@ const xattrChange = struct({ key: bytes, value: optional(blob) });
 export type XattrChange = Infer<typeof xattrChange>;
 
 /** A name that a node had when it was lost. */
-const debt = struct({
+const hint = struct({
   store: u53,
   /** The store whose node went on without it. */
   by: u53,
-  lineage,
+  globalId,
   isDirectory: bool,
   path,
-  mark: u53,
+  inodeHash: u53,
   readmitted: optional(epoch),
   /** Absent if the file was being changed. */
   contents: optional(struct({ size: u53, mtimeNs: i64 })),
@@ -74,11 +74,11 @@ const debt = struct({
   /** The directory is still there, and now has these. */
   rights: optional(struct({ mode: u32, uid: u32, gid: u32 })),
 });
-export type WireDebt = Infer<typeof debt>;
+export type WireRejoinHint = Infer<typeof hint>;
 
 /** Of a copy that is dismissed. `keep` leaves it as a file like any other, and `set-aside` does so under a conflict name. */
 const fate = oneOf(['remove', 'keep', 'set-aside'] as const);
-export type Fate = Infer<typeof fate>;
+export type CopyFate = Infer<typeof fate>;
 
 const about = { epoch, group };
 
@@ -107,14 +107,14 @@ export const toSecondary = {
   make: message({
     id: 160,
     retry: 'safe',
-    request: { ...about, operation, lineage, path: optional(path), names: optional(list(path)), file: newFile },
-    reply: { mark: u53, hasRoom: bool },
+    request: { ...about, operation, globalId, path: optional(path), names: optional(list(path)), file: newFile },
+    reply: { inodeHash: u53, hasRoom: bool },
   }),
   changeNames: message({ id: 161, retry: 'safe', request: { epoch, ...nameChange }, reply: {} }),
   /** Repeats a change. Without attributes it says that changes are coming. */
   update: message({ id: 162, retry: 'safe', request: { epoch, ...fileChange }, reply: {} }),
   /** The changes are over, and the primary has them all. */
-  cool: message({
+  markClean: message({
     id: 163,
     retry: 'safe',
     background: true,
@@ -126,21 +126,21 @@ export const toSecondary = {
   complete: message({
     id: 166,
     retry: 'safe',
-    request: { ...about, attributes, xattrs, paths: list(path), debts: list(debt) },
+    request: { ...about, attributes, xattrs, paths: list(path), hints: list(hint) },
     reply: {},
   }),
   /** Makes a file that the store has, and that is proven equal, a secondary copy. It must have just the primary's names. */
-  enlist: message({
+  adoptFile: message({
     id: 167,
     retry: 'safe',
-    request: { ...about, lineage, path, otherPaths: list(path), provenCtimeNs: i64, attributes },
-    reply: { mark: u53 },
+    request: { ...about, globalId, path, otherPaths: list(path), provenCtimeNs: i64, attributes },
+    reply: { inodeHash: u53 },
   }),
   dismiss: message({ id: 168, retry: 'safe', request: { epoch, ino, fate, ifIncoming: bool }, reply: {} }),
   /** Makes the copy the primary. */
   takeOver: message({ id: 169, retry: 'safe', request: { ...about, hasLocks: bool }, reply: {} }),
   /** The reply is a lease: the secondary will not serve in the caller's place before it ends. */
-  vouch: message({ id: 170, retry: 'safe', background: true, request: { epoch }, reply: { hasRoom: bool } }),
+  lease: message({ id: 170, retry: 'safe', background: true, request: { epoch }, reply: { hasRoom: bool } }),
   /** From a reader that holds the primary's read token, whose attributes it quotes. */
   read: message({
     id: 171,
@@ -159,11 +159,11 @@ export const toSecondary = {
       epoch,
       operation,
       path,
-      lineage,
+      globalId,
       file: optional(newFile),
       like: optional(attributes),
       xattrs,
-      debts: list(debt),
+      hints: list(hint),
     },
     reply: {},
   }),
@@ -197,7 +197,7 @@ export const homesOf = message({
 
 export const toSurvivor = {
   /** From another holder of files whose primary is in question. */
-  consult: message({
+  compareGroups: message({
     id: 180,
     retry: 'safe',
     request: { epoch, files: list(struct({ ino, sequence: u53 })) },
@@ -205,12 +205,12 @@ export const toSurvivor = {
     reply: { groups: list(optional(group)), primaries: list(ino) },
   }),
   /** From a node that has come back. */
-  debts: message({
+  hints: message({
     id: 181,
     retry: 'safe',
     request: { epoch, after: u32 },
     reply: {
-      debts: list(debt),
+      hints: list(hint),
       /** Directory renames that were under way. */
       moves: list(struct({ from: path, to: path })),
       /** Numbers from the caller's disk that files elsewhere go by. */
@@ -243,5 +243,5 @@ export const toSurvivor = {
     request: { epoch, paths: list(path) },
     reply: { roles: list(struct({ isMirror: bool, isPrimary: bool })) },
   }),
-  paid: message({ id: 182, retry: 'safe', request: { epoch }, reply: {} }),
+  rejoined: message({ id: 182, retry: 'safe', request: { epoch }, reply: {} }),
 };

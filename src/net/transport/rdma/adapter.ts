@@ -1,8 +1,8 @@
-import { FRAME_BYTES, readFrame, type ReceivedFrame } from './frame';
+import { FRAME_BYTES, readFrame, type ReceivedRdmaFrame } from './frame';
 import { registrableSlabs } from './locked-memory';
 import { Pool } from './pool';
 import { Registrations } from './registrations';
-import { type AdapterFacts, COMPLETION_FIELDS, type Fabric, type Link } from './verbs';
+import { type AdapterFacts, COMPLETION_FIELDS, type Fabric, type RdmaLink } from './verbs';
 
 const PAGE_BYTES = 4096;
 const POLL_BATCH = 64;
@@ -11,7 +11,7 @@ const SUCCESS = 0;
 /** Hears of one queue pair's completions. */
 export interface CompletionHandler {
   /** @param frame Absent if what arrived is not one. */
-  onReceived(frame: ReceivedFrame | undefined): void;
+  onReceived(frame: ReceivedRdmaFrame | undefined): void;
   /** The oldest SEND or READ is done. */
   onWorkDone(): void;
   /** @param status An `ibv_wc_status`. */
@@ -43,7 +43,7 @@ export class Adapter {
 
   constructor(
     readonly fabric: Fabric,
-    link: Link,
+    link: RdmaLink,
     registeredBytes: number,
   ) {
     const frameBytes = registeredBytes / 16;

@@ -1,5 +1,5 @@
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
-import type { Role } from '../transport';
+import type { ConnectionRole } from '../transport';
 
 const SALT_BYTES = 8;
 /** The listener's salt, and the time on its clock. */
@@ -15,7 +15,7 @@ const CHALLENGE_LIFETIME_MS = 10_000;
 const REJECTION = { challenge: 1, wrongSecret: 2 } as const;
 
 /** The private data with which to accept or reject a request. */
-export interface Verdict {
+export interface AdmissionVerdict {
   readonly kind: 'accept' | keyof typeof REJECTION;
   readonly data: Buffer;
 }
@@ -44,7 +44,7 @@ export class Admission {
     return Buffer.concat([signed, this.proof('caller', ends, signed)]);
   }
 
-  judge(ends: string, request: Buffer): Verdict {
+  judge(ends: string, request: Buffer): AdmissionVerdict {
     const nowMs = this.nowMs();
     if (!this.hasLiveChallenge(request, nowMs)) return this.challenge(nowMs);
     const proof = request.subarray(SIGNED_BYTES, REQUEST_BYTES);
@@ -73,13 +73,13 @@ export class Admission {
   }
 
   /** It takes no memory, so that strangers cannot displace a member's. */
-  private challenge(nowMs: number): Verdict {
+  private challenge(nowMs: number): AdmissionVerdict {
     const time = Buffer.alloc(CHALLENGE_BYTES - SALT_BYTES);
     time.writeDoubleLE(nowMs);
     return { kind: 'challenge', data: Buffer.concat([Buffer.of(REJECTION.challenge), this.salt, time]) };
   }
 
-  private proof(role: Role, ends: string, request: Buffer): Buffer {
+  private proof(role: ConnectionRole, ends: string, request: Buffer): Buffer {
     const hmac = createHmac('sha256', this.secret).update(`RDMA ${role} ${ends}\n`);
     return hmac.update(request.subarray(0, SIGNED_BYTES)).digest().subarray(0, PROOF_BYTES);
   }

@@ -14,7 +14,7 @@ const KINDS = ['piece', 'credit', 'goodbye'] as const;
  * What one SEND carries. A message travels as one or more pieces, each with the next bytes of its header or its data:
  * first those that are `inline`, then those that it offers for the receiver to READ.
  */
-export interface Frame {
+export interface RdmaFrame {
   readonly kind: (typeof KINDS)[number];
   /** Of the whole message. */
   readonly headerBytes: number;
@@ -25,21 +25,21 @@ export interface Frame {
   readonly offerKey: number;
 }
 
-export interface ReceivedFrame extends Frame {
+export interface ReceivedRdmaFrame extends RdmaFrame {
   /** How many more frames the peer is done with, their offers included. */
   readonly credits: number;
   readonly inline: Buffer;
 }
 
-export function pieceFrame(headerBytes: number, dataBytes: number, inline: Uint8Array): Frame {
+export function pieceFrame(headerBytes: number, dataBytes: number, inline: Uint8Array): RdmaFrame {
   return { kind: 'piece', headerBytes, dataBytes, inline, offerBytes: 0, offerAddress: 0, offerKey: 0 };
 }
 
-export const CREDIT: Frame = { ...pieceFrame(0, 0, allocate(0)), kind: 'credit' };
-export const GOODBYE: Frame = { ...CREDIT, kind: 'goodbye' };
+export const CREDIT: RdmaFrame = { ...pieceFrame(0, 0, allocate(0)), kind: 'credit' };
+export const GOODBYE: RdmaFrame = { ...CREDIT, kind: 'goodbye' };
 
 /** @returns the frame's length. */
-export function writeFrame(memory: Buffer, offset: number, frame: Frame, credits: number): number {
+export function writeFrame(memory: Buffer, offset: number, frame: RdmaFrame, credits: number): number {
   memory.writeUInt32LE(KINDS.indexOf(frame.kind), offset);
   memory.writeUInt32LE(credits, offset + 4);
   memory.writeUInt32LE(frame.headerBytes, offset + 8);
@@ -52,7 +52,7 @@ export function writeFrame(memory: Buffer, offset: number, frame: Frame, credits
 }
 
 /** Copies a frame out of `memory`. @returns undefined if it is none. */
-export function readFrame(memory: Buffer, offset: number, bytes: number): ReceivedFrame | undefined {
+export function readFrame(memory: Buffer, offset: number, bytes: number): ReceivedRdmaFrame | undefined {
   const kind = KINDS[memory.readUInt32LE(offset)];
   if (!kind || bytes < FIELD_BYTES) return undefined;
   const inline = allocate(bytes - FIELD_BYTES);

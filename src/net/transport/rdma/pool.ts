@@ -1,6 +1,6 @@
 import assert from 'node:assert';
 
-export interface Extent {
+export interface PoolExtent {
   readonly offset: number;
   readonly bytes: number;
 }
@@ -26,7 +26,7 @@ export class Pool {
   private hasGrown = false;
 
   constructor(
-    span: Extent,
+    span: PoolExtent,
     private readonly unitBytes: number,
   ) {
     assert(span.bytes % unitBytes === 0, 'a pool is a whole number of units');
@@ -43,7 +43,7 @@ export class Pool {
   }
 
   /** Lends from one byte up to `wantedBytes`, to a share that it `admits`. */
-  take(share: Share, wantedBytes: number): Extent {
+  take(share: Share, wantedBytes: number): PoolExtent {
     const fairBytes = Math.min(this.roundUp(wantedBytes), this.allowance(share));
     assert(fairBytes > 0, 'only an admitted share takes');
     const gap =
@@ -59,7 +59,7 @@ export class Pool {
     return { offset, bytes: Math.min(bytes, wantedBytes) };
   }
 
-  giveBack(share: Share, extent: Extent): void {
+  giveBack(share: Share, extent: PoolExtent): void {
     const freed = { offset: extent.offset, bytes: this.roundUp(extent.bytes) };
     this.freeBytes += freed.bytes;
     share.heldBytes -= freed.bytes;

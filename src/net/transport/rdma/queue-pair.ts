@@ -1,10 +1,10 @@
 import { codeOf, FsError, messageOf } from '../../../base/errors';
 import { Queue } from '../queue';
 import type { Adapter, CompletionHandler } from './adapter';
-import { CREDIT, type Frame, FRAME_BYTES, type ReceivedFrame, WINDOW_FRAMES, writeFrame } from './frame';
-import { type Extent, Share } from './pool';
+import { CREDIT, type RdmaFrame, FRAME_BYTES, type ReceivedRdmaFrame, WINDOW_FRAMES, writeFrame } from './frame';
+import { type PoolExtent, Share } from './pool';
 import type { Registration } from './registrations';
-import type { Link } from './verbs';
+import type { RdmaLink } from './verbs';
 
 const MAX_SENDS = 48;
 const MAX_READS = 16;
@@ -13,7 +13,7 @@ const MAX_OFFER_BYTES = 256 << 10;
 const WORK_RETRIES_EXCEEDED = 12;
 
 export interface QueuePairOwner {
-  onFrame(frame: ReceivedFrame): void;
+  onFrame(frame: ReceivedRdmaFrame): void;
   /** There may be room again to send or to read. */
   onRoom(): void;
   /** The peer has `bytes` more of what was sent. */
@@ -23,10 +23,10 @@ export interface QueuePairOwner {
 }
 
 type Work =
-  | { readonly kind: 'send'; readonly extent: Extent; readonly inlineBytes: number }
+  | { readonly kind: 'send'; readonly extent: PoolExtent; readonly inlineBytes: number }
   | {
       readonly kind: 'read';
-      readonly extent: Extent;
+      readonly extent: PoolExtent;
       readonly onRead: () => void;
       readonly slab: Registration | undefined;
     };
@@ -36,7 +36,7 @@ interface Unreturned {
   readonly offerBytes: number;
   readonly isData: boolean;
   /** Where the offer is. */
-  readonly copy?: Extent;
+  readonly copy?: PoolExtent;
   readonly slab?: Registration;
 }
 
@@ -63,7 +63,7 @@ export class QueuePair implements CompletionHandler {
 
   constructor(
     private readonly adapter: Adapter,
-    private readonly link: Link,
+    private readonly link: RdmaLink,
     private readonly owner: QueuePairOwner,
   ) {
     this.number = adapter.fabric.createQueuePair(link, adapter.facts.number, MAX_SENDS + MAX_READS, MAX_READS);
@@ -77,13 +77,13 @@ export class QueuePair implements CompletionHandler {
   }
 
   /** Sends a frame that offers nothing. */
-  send(frame: Frame): void {
+  send(frame: RdmaFrame): void {
     this.unreturned.push(NO_OFFER);
     this.postFrame(frame);
   }
 
   /** Sends `frame` with an offer of the start of `bulk`. @returns how many bytes that was. */
-  sendOffering(frame: Frame, bulk: Uint8Array, isData: boolean): number {
+  sendOffering(frame: RdmaFrame, bulk: Uint8Array, isData: boolean): number {
     const { fabric, offers, exposedMemory, facts, slabs } = this.adapter;
     if (!this.mayPeerRead) this.attempt(() => fabric.allowReads(this.link));
     this.mayPeerRead = true;
@@ -108,7 +108,7 @@ export class QueuePair implements CompletionHandler {
   }
 
   /** Reads some of what `frame` offers past `skipBytes` to the same place in `target`. @returns how many bytes. */
-  read(frame: Frame, skipBytes: number, target: Buffer, onRead: (bytes: number) => void): number {
+  read(frame: RdmaFrame, skipBytes: number, target: Buffer, onRead: (bytes: number) => void): number {
     const { fabric, landings, slabs, privateMemory } = this.adapter;
     const [wantedBytes, address] = [frame.offerBytes - skipBytes, frame.offerAddress + skipBytes];
     const slab = slabs.take(target);
@@ -130,7 +130,7 @@ export class QueuePair implements CompletionHandler {
   }
 
   /** The oldest frame received is done with. Its credit goes back with the next frame, or by `returnCredits`. */
-  doneWith(frame: Frame): void {
+  doneWith(frame: RdmaFrame): void {
     this.creditsOwed++;
     if (frame.offerBytes > 0 || this.creditsOwed >= WINDOW_FRAMES / 2) this.isCreditAwaited = true;
   }
@@ -148,7 +148,7 @@ export class QueuePair implements CompletionHandler {
     process.nextTick(() => this.dispose(cause));
   }
 
-  onReceived(frame: ReceivedFrame | undefined): void {
+  onReceived(frame: ReceivedRdmaFrame | undefined): void {
     if (!frame || !this.isLawful(frame)) {
       this.takeDown(new FsError('EPROTO', 'it broke the protocol'));
       return;
@@ -175,7 +175,7 @@ export class QueuePair implements CompletionHandler {
     this.takeDown(new FsError(isSilent ? 'ETIMEDOUT' : 'ECONNRESET', `RDMA work failed with status ${status}`));
   }
 
-  private isLawful({ kind, credits }: ReceivedFrame): boolean {
+  private isLawful({ kind, credits }: ReceivedRdmaFrame): boolean {
     return credits <= this.unreturned.length && (kind === 'credit' ? credits > 0 : this.framesHeld < WINDOW_FRAMES);
   }
 
@@ -196,7 +196,7 @@ export class QueuePair implements CompletionHandler {
     return this.isUp && this.underWay.send < MAX_SENDS && this.adapter.frames.admits(this.frameShare);
   }
 
-  private postFrame(frame: Frame): void {
+  private postFrame(frame: RdmaFrame): void {
     const { fabric, frames, privateMemory } = this.adapter;
     const extent = frames.take(this.frameShare, FRAME_BYTES);
     const bytes = writeFrame(privateMemory, extent.offset, frame, this.creditsOwed);

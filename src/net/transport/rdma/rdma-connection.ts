@@ -1,11 +1,11 @@
 import { codeOf, FsError } from '../../../base/errors';
 import { allocate, BaseConnection, type Outgoing } from '../base-connection';
 import { Queue } from '../queue';
-import { release } from '../slabs';
+import { releaseSlab } from '../slabs';
 import type { Adapter } from './adapter';
-import { type Frame, GOODBYE, MAX_INLINE_BYTES, pieceFrame, type ReceivedFrame } from './frame';
+import { type RdmaFrame, GOODBYE, MAX_INLINE_BYTES, pieceFrame, type ReceivedRdmaFrame } from './frame';
 import { QueuePair } from './queue-pair';
-import type { Link } from './verbs';
+import type { RdmaLink } from './verbs';
 
 interface Incoming {
   readonly header: Buffer;
@@ -16,7 +16,7 @@ interface Incoming {
 
 /** A frame, and where its bytes go. */
 interface Piece {
-  readonly frame: Frame;
+  readonly frame: RdmaFrame;
   readonly message: Incoming;
   readonly isLast: boolean;
   readonly isData: boolean;
@@ -39,7 +39,7 @@ export class RdmaConnection extends BaseConnection {
   private hasSaidGoodbye = false;
 
   /** Frames not yet looked at. The window bounds them. */
-  private readonly inbox = new Queue<ReceivedFrame>();
+  private readonly inbox = new Queue<ReceivedRdmaFrame>();
   /** Frames looked at and not yet done with. Only the latest can have READs still to post. */
   private readonly pieces = new Queue<Piece>();
   private latest: Piece | undefined;
@@ -50,7 +50,7 @@ export class RdmaConnection extends BaseConnection {
   constructor(
     remote: string,
     private readonly adapter: Adapter,
-    link: Link,
+    link: RdmaLink,
     private readonly onClosed: () => void,
   ) {
     super(remote);
@@ -85,7 +85,7 @@ export class RdmaConnection extends BaseConnection {
       if (this.sentBytes < sizeOf(message)) continue;
       this.sentBytes = 0;
       this.outbox.shift();
-      release(message.data);
+      releaseSlab(message.data);
     }
     if (this.state === 'closing' && !this.outbox.first && !this.hasSaidGoodbye && this.queuePair.canSend(false)) {
       this.hasSaidGoodbye = true;
@@ -162,7 +162,7 @@ export class RdmaConnection extends BaseConnection {
   }
 
   /** Reads ahead only within `maxMessageBytes`, which the delivery of an earlier message may yet raise. */
-  private beginMessage({ headerBytes, dataBytes, inline }: ReceivedFrame): Incoming | undefined {
+  private beginMessage({ headerBytes, dataBytes, inline }: ReceivedRdmaFrame): Incoming | undefined {
     const bytes = headerBytes + dataBytes;
     if (this.pieces.first && this.assemblingBytes + bytes > this.maxMessageBytes) return undefined;
     if (!this.isAllowed(headerBytes, dataBytes)) {
@@ -188,7 +188,7 @@ export class RdmaConnection extends BaseConnection {
 }
 
 /** Finds where the bytes of `frame` go. @returns undefined if they are not the next ones of `message`. */
-function place(frame: Frame, message: Incoming): Piece | undefined {
+function place(frame: RdmaFrame, message: Incoming): Piece | undefined {
   const { header, data } = message;
   if (frame.inline.length > 0 && (frame.inline !== header || message.coveredBytes > 0)) return undefined;
   const position = message.coveredBytes + frame.inline.length;

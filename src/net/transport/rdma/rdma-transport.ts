@@ -11,7 +11,7 @@ import { Adapter } from './adapter';
 import { Admission, challengeIn, saysWrongSecret } from './admission';
 import { RAISE_THE_LIMIT, registrableBytes } from './locked-memory';
 import { RdmaConnection } from './rdma-connection';
-import { type Fabric, type Link, type LinkEvent, openFabric } from './verbs';
+import { type Fabric, type RdmaLink, type LinkEvent, openFabric } from './verbs';
 
 const HANDSHAKE_MS = 10_000;
 /** InfiniBand's reason for rejecting a request to a port where nothing listens. */
@@ -38,9 +38,9 @@ export class RdmaTransport implements Transport {
   private readonly fabric: Fabric;
   /** By device name. */
   private readonly adapters = new Map<string, Adapter>();
-  private readonly eventHandlers = new Map<Link, (event: LinkEvent) => void>();
+  private readonly eventHandlers = new Map<RdmaLink, (event: LinkEvent) => void>();
   /** For each listener, attempt and connection, what ends it. */
-  private readonly aborts = new Map<Link, () => void>();
+  private readonly aborts = new Map<RdmaLink, () => void>();
   private readonly admission: Promise<Admission>;
   private handshakes = 0;
   private hasMetStranger = false;
@@ -68,7 +68,7 @@ export class RdmaTransport implements Transport {
   }
 
   async listen(address: Address): Promise<Listener> {
-    let link: Link | undefined;
+    let link: RdmaLink | undefined;
     try {
       const ip = await ownAddressOf(await resolveHost(address.host));
       link = this.createLink();
@@ -100,12 +100,12 @@ export class RdmaTransport implements Transport {
     this.fabric.close();
   }
 
-  private createLink(): Link {
+  private createLink(): RdmaLink {
     if (this.isClosed) throw new FsError('ECONNABORTED');
     return this.fabric.createLink();
   }
 
-  private serve(link: Link, host: string): Listener {
+  private serve(link: RdmaLink, host: string): Listener {
     const { localPort, device } = this.fabric.describe(link);
     if (device !== undefined) this.adapterOf(link);
     const listener = new QueueingListener({ host, port: localPort }, () => this.destroy(link));
@@ -117,7 +117,7 @@ export class RdmaTransport implements Transport {
     return listener;
   }
 
-  private answer(link: Link, request: Buffer, listener: QueueingListener): void {
+  private answer(link: RdmaLink, request: Buffer, listener: QueueingListener): void {
     if (this.handshakes >= MAX_WAITING_CONNECTIONS) {
       this.destroy(link);
       return;
@@ -132,7 +132,7 @@ export class RdmaTransport implements Transport {
   }
 
   /** A peer that has not proven the secret gets no queue pair. */
-  private async admit(link: Link, request: Buffer): Promise<Connection | undefined> {
+  private async admit(link: RdmaLink, request: Buffer): Promise<Connection | undefined> {
     const admission = await this.admission;
     if (this.isClosed) return undefined;
     const { local, remote } = this.endsOf(link);
@@ -183,7 +183,7 @@ export class RdmaTransport implements Transport {
   }
 
   /** Follows the connection manager's events, on either side, from `begin` until the connection stands. */
-  private handshake(link: Link, timeoutMs: number, steps: Steps): Promise<Connection> {
+  private handshake(link: RdmaLink, timeoutMs: number, steps: Steps): Promise<Connection> {
     const { fabric } = this;
     return new Promise((resolve, reject) => {
       let connection: RdmaConnection | undefined;
@@ -233,11 +233,11 @@ export class RdmaTransport implements Transport {
     });
   }
 
-  private openConnection(link: Link): RdmaConnection {
+  private openConnection(link: RdmaLink): RdmaConnection {
     return new RdmaConnection(this.endsOf(link).remote, this.adapterOf(link), link, () => this.forget(link));
   }
 
-  private endsOf(link: Link): { local: string; remote: string } {
+  private endsOf(link: RdmaLink): { local: string; remote: string } {
     const { localHost, localPort, remoteHost, remotePort } = this.fabric.describe(link);
     return {
       local: formatAddress({ host: localHost, port: localPort }),
@@ -245,7 +245,7 @@ export class RdmaTransport implements Transport {
     };
   }
 
-  private adapterOf(link: Link): Adapter {
+  private adapterOf(link: RdmaLink): Adapter {
     const { device, isIwarp } = this.fabric.describe(link);
     // iWARP connects a caller's queue pair before the caller has seen the listener's proof.
     if (device === undefined || isIwarp) throw new FsError('ENODEV');
@@ -265,12 +265,12 @@ export class RdmaTransport implements Transport {
     }
   }
 
-  private destroy(link: Link): void {
+  private destroy(link: RdmaLink): void {
     this.forget(link);
     this.fabric.destroyLink(link);
   }
 
-  private forget(link: Link): void {
+  private forget(link: RdmaLink): void {
     this.eventHandlers.delete(link);
     this.aborts.delete(link);
   }

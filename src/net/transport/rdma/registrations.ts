@@ -1,4 +1,4 @@
-import { hold, release, type Slab, slabOf } from '../slabs';
+import { holdSlab, releaseSlab, type Slab, slabOf } from '../slabs';
 import type { Fabric, RegionFacts } from './verbs';
 
 /** Slabs that stay registered though they are neither in the cache nor in use. */
@@ -32,13 +32,13 @@ export class Registrations {
     this.all.delete(slab);
     this.all.set(slab, registration);
     registration.users++;
-    hold(data);
+    holdSlab(data);
     return registration;
   }
 
   giveBack(registration: Registration): void {
     registration.users--;
-    release(registration.slab.memory);
+    releaseSlab(registration.slab.memory);
   }
 
   /** Unlocks the spare slabs but for the latest `count`. Some have been left to the garbage collector. */

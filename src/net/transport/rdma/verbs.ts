@@ -1,10 +1,10 @@
 import { loadAddon } from '../../../base/host/addon';
 
 /** A connection manager id: a listener, or one end of a connection. */
-export type Link = number;
+export type RdmaLink = number;
 
 export interface LinkEvent {
-  readonly link: Link;
+  readonly link: RdmaLink;
   /** As librdmacm names it, such as `RDMA_CM_EVENT_ESTABLISHED`. */
   readonly type: string;
   /** A negative errno, or the reason for a rejection. */
@@ -12,7 +12,7 @@ export interface LinkEvent {
   /** The private data of a request, an acceptance or a rejection, which may be padded with zeros. */
   readonly data: Buffer;
   /** The new link, if a peer asks the listener `link` for a connection. It must be destroyed in the end. */
-  readonly request?: Link;
+  readonly request?: RdmaLink;
 }
 
 export interface LinkFacts {
@@ -45,16 +45,16 @@ export const COMPLETION_FIELDS = 4;
  * an errno `code`. Offsets are into an adapter's private memory. While it has a link, it keeps the process alive.
  */
 export interface Fabric {
-  createLink(): Link;
-  listen(link: Link, ip: string, port: number, backlog: number): void;
-  resolveAddress(link: Link, ip: string, port: number, timeoutMs: number): void;
-  resolveRoute(link: Link, timeoutMs: number): void;
-  describe(link: Link): LinkFacts;
+  createLink(): RdmaLink;
+  listen(link: RdmaLink, ip: string, port: number, backlog: number): void;
+  resolveAddress(link: RdmaLink, ip: string, port: number, timeoutMs: number): void;
+  resolveRoute(link: RdmaLink, timeoutMs: number): void;
+  describe(link: RdmaLink): LinkFacts;
   nextEvent(): LinkEvent | undefined;
 
   /** Registers both memories with the device of `link` until `close`. Peers can never reach the private one. */
   openAdapter(
-    link: Link,
+    link: RdmaLink,
     privateMemory: Uint8Array,
     exposedMemory: Uint8Array,
     maxReceives: number,
@@ -65,26 +65,26 @@ export interface Fabric {
   register(adapter: number, memory: Uint8Array): RegionFacts;
   deregister(adapter: number, region: number): void;
   /** @returns the queue pair's number. */
-  createQueuePair(link: Link, adapter: number, maxWork: number, maxReads: number): number;
-  connect(link: Link, data: Uint8Array): void;
-  reject(link: Link, data: Uint8Array): void;
+  createQueuePair(link: RdmaLink, adapter: number, maxWork: number, maxReads: number): number;
+  connect(link: RdmaLink, data: Uint8Array): void;
+  reject(link: RdmaLink, data: Uint8Array): void;
   /** Until this, or `establish` on the other side, a queue pair takes no packet. */
-  accept(link: Link, data: Uint8Array): void;
+  accept(link: RdmaLink, data: Uint8Array): void;
   /** Answers `RDMA_CM_EVENT_CONNECT_RESPONSE`. */
-  establish(link: Link): void;
+  establish(link: RdmaLink): void;
   /** Lets the peer read the exposed memory, which some drivers do from the start. It can never write. */
-  allowReads(link: Link): void;
+  allowReads(link: RdmaLink): void;
   /** Stops all traffic, and fails the work under way. */
-  halt(link: Link): void;
+  halt(link: RdmaLink): void;
   /** Rejects or disconnects the peer. After it the device touches no memory for this link. It may be repeated. */
-  destroyLink(link: Link): void;
+  destroyLink(link: RdmaLink): void;
 
   postReceive(adapter: number, offset: number, bytes: number): void;
-  postSend(link: Link, offset: number, bytes: number): void;
-  postRead(link: Link, offset: number, bytes: number, remoteAddress: number, remoteKey: number): void;
+  postSend(link: RdmaLink, offset: number, bytes: number): void;
+  postRead(link: RdmaLink, offset: number, bytes: number, remoteAddress: number, remoteKey: number): void;
   /** As `postRead`, but the bytes go to `start` in `region`. `offset` only names the work. */
   postReadInto(
-    link: Link,
+    link: RdmaLink,
     offset: number,
     bytes: number,
     remoteAddress: number,

@@ -3,10 +3,10 @@ import { FsError, messageOf } from '../../../base/errors';
 import { checkExpected, type Expected } from '../../../base/files/expected';
 import { ReadWriteLock } from '../../../base/locks';
 import { isWithin } from '../../../base/path';
-import { patiently } from '../../../cluster/context';
+import { patiently } from '../../../cluster/timing';
 import type { Message } from '../../../net/rpc/message';
 import { toPartitionLeader } from '../../../net/rpc/messages/branch';
-import type { Call, PeerId } from '../../../net/rpc/rpc';
+import type { IncomingCall, PeerId } from '../../../net/rpc/rpc';
 import type { Store } from '../../../store/store';
 import { StoreUnion } from './store-union';
 import type { ReplayTarget } from '../healing/live-inspector';
@@ -273,7 +273,7 @@ export class PartitionLeader {
   }
 
   /** The turn before may be the copying of a large file. */
-  private inTurn<T>({ progress }: Call, work: () => Promise<T>): Promise<T> {
+  private inTurn<T>({ progress }: IncomingCall, work: () => Promise<T>): Promise<T> {
     const turn = () => work().finally(() => this.overlay.discardUnclaimed());
     return patiently(this.basics, progress, this.turns.writing(turn));
   }

@@ -106,7 +106,7 @@ export class AdaptiveMigration {
 
   private schedule(): void {
     const { context, replicas } = this.home;
-    if (this.timer || this.running || this.active.size === 0 || replicas.partners.isClosed) return;
+    if (this.timer || this.running || this.active.size === 0 || replicas.peers.isClosed) return;
     this.timer = context.clock.after(this.isUrgent ? 0 : PERIOD_MS, () => {
       this.timer = undefined;
       this.isUrgent = false;
@@ -123,9 +123,9 @@ export class AdaptiveMigration {
     this.active.clear();
     for (const ino of inos) {
       const usage = this.files.peek(ino);
-      if (!usage || replicas.partners.isClosed) continue;
+      if (!usage || replicas.peers.isClosed) continue;
       // A file that comes back finds its old record here, which knows nothing of that move.
-      const arrivedMs = replicas.catalog.copies.get(ino)?.inheritance?.tokensUntilMs ?? -Infinity;
+      const arrivedMs = replicas.catalog.copies.get(ino)?.grace?.tokensUntilMs ?? -Infinity;
       const isResting = context.clock.nowMs() < Math.max(usage.restUntilMs, arrivedMs + REST_MS);
       if (isResting && !usage.hasExpanded) continue;
       const hasChanged = await this.judge(ino, usage, isResting).catch((error: unknown) => {
@@ -159,15 +159,15 @@ export class AdaptiveMigration {
     const busiest = (nodes: readonly NodeId[], measure: (node: NodeId) => number) =>
       nodes.toSorted((a, b) => measure(b) - measure(a))[0];
     const totalAt = (node: NodeId) => of(node).reads + of(node).writes;
-    const { partners } = replicas;
-    const users = partners.candidates(holders.map(({ node }) => node)).filter((node) => usage.byNode.has(node));
-    const outsiders = await partners.withRoom(users);
+    const { peers } = replicas;
+    const users = peers.candidates(holders.map(({ node }) => node)).filter((node) => usage.byNode.has(node));
+    const outsiders = await peers.withRoom(users);
 
     if (!mayOnlyExpand) usage.hasExpanded = false;
 
     // Contract
     const spare =
-      known && holders.length > replicas.wants.of(known)
+      known && holders.length > replicas.replication.wantedFor(known)
         ? holders.find(({ node, origin }) => origin === 'made' && -gainAt(node) > price)
         : undefined;
     if (known && spare && !mayOnlyExpand) {
@@ -180,7 +180,9 @@ export class AdaptiveMigration {
     // Switch
     const user = busiest(outsiders, totalAt);
     const isMovable =
-      holders.length === 1 && holders[0]?.origin !== 'placed' && replicas.wants.at(usage.path, known?.wanted) === 1;
+      holders.length === 1 &&
+      holders[0]?.origin !== 'placed' &&
+      replicas.replication.wantedAt(usage.path, known?.wanted) === 1;
     if (
       isMovable &&
       !mayOnlyExpand &&

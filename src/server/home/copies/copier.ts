@@ -2,10 +2,10 @@ import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { allFinished, KeyedMutex, type ReadWriteLock } from '../../../base/locks';
 import { readXattrs } from '../../replica/primary/folder-mirror';
-import { attributesOf } from '../../replica/primary/mirror';
-import { type Copy, pathOf } from '../../replica/records';
+import { attributesOfCopy } from '../../replica/primary/file-mirror';
+import { type Copy, pathOfLink } from '../../replica/records';
 import { toHolder } from '../../../net/rpc/messages/holder';
-import { type Holder, toSecondary } from '../../../net/rpc/messages/replicas';
+import { type CopyHolder, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { LocalStat, StoreFile } from '../../../store/store';
 import type { HomeParts } from '../parts';
@@ -26,60 +26,58 @@ export class Copier {
   constructor(private readonly home: HomeParts) {}
 
   /** Copies the file to as many nodes as it is short of. @throws the last refusal, if those that are up are too few. */
-  fill(copy: Copy, origin: Holder['origin'], step: CopyStep): Promise<void> {
-    const { partners, wants } = this.home.replicas;
+  fill(copy: Copy, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
+    const { peers, replication } = this.home.replicas;
     return this.copying.holding(copy, async () => {
       const refusals = new Map<NodeId, unknown>();
-      while (wants.isShort(copy)) {
-        const untried = partners
-          .candidates(copy.holders.map((holder) => holder.node))
-          .filter((it) => !refusals.has(it));
-        const [node] = await partners.preferRoomy(untried, 1);
+      while (replication.isUnderReplicated(copy)) {
+        const untried = peers.candidates(copy.holders.map((holder) => holder.node)).filter((it) => !refusals.has(it));
+        const [node] = await peers.preferRoomy(untried, 1);
         if (node === undefined) break;
         await this.copyTo(copy, node, origin, step).catch((error: unknown) => {
           if (hasCode(error, 'EBUSY', 'EINPROGRESS', 'ECANCELED')) throw error;
           refusals.set(node, error);
         });
       }
-      if (wants.isShort(copy) && refusals.size > 0) throw [...refusals.values()].at(-1);
+      if (replication.isUnderReplicated(copy) && refusals.size > 0) throw [...refusals.values()].at(-1);
     });
   }
 
-  add(copy: Copy, node: NodeId, origin: Holder['origin'], step: CopyStep): Promise<void> {
+  add(copy: Copy, node: NodeId, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
     return this.copying.holding(copy, () => this.copyTo(copy, node, origin, step));
   }
 
-  private async copyTo(copy: Copy, node: NodeId, origin: Holder['origin'], step: CopyStep): Promise<void> {
+  private async copyTo(copy: Copy, node: NodeId, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
     // A node that has just come back answers once it has caught up, and may have kept its copy.
-    if (this.home.replicas.ledger.isOwed(node, copy))
-      await this.home.replicas.partners.deliver(node, toSecondary.vouch, {});
+    if (this.home.replicas.rejoinLog.hasHintFor(node, copy))
+      await this.home.replicas.peers.deliver(node, toSecondary.lease, {});
     if (copy.holderAt(node)) return;
     const send = () => this.send(copy, node, origin, step);
     // One without a name is read through the record's descriptor, which stays open while it is hot.
-    return copy.names.length === 0 ? this.home.replicas.mirror.using(copy, send) : send();
+    return copy.names.length === 0 ? this.home.replicas.mirror.whileDirty(copy, send) : send();
   }
 
-  private async send(copy: Copy, node: NodeId, origin: Holder['origin'], step: CopyStep): Promise<void> {
+  private async send(copy: Copy, node: NodeId, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
     const { tokens, treeLock, replicas } = this.home;
-    const { partners, disk } = replicas;
+    const { peers, disk } = replicas;
     const state = tokens.hold(copy.ino);
     const { ioLock } = state;
     const borrowed = copy.names.length === 0 ? copy.file : undefined;
     let file = borrowed;
     try {
-      const mark = await ioLock.writing(async () => {
-        if (copy.type === 'file') file ??= await disk.looking(() => disk.open(copy, 'read'));
+      const inodeHash = await ioLock.writing(async () => {
+        if (copy.type === 'file') file ??= await disk.withReadLock(() => disk.open(copy, 'read'));
         return this.begin(copy, node);
       });
       if (file) {
         await this.sendContents(copy, file, ioLock, node, step);
-        await partners.deliverFor(copy, node, toSecondary.sync, { ino: copy.ino, dataOnly: false }, () => void step());
+        await peers.deliverFor(copy, node, toSecondary.sync, { ino: copy.ino, dataOnly: false }, () => void step());
       }
-      await treeLock.reading(() => ioLock.writing(() => this.complete(copy, { node, mark, origin })));
+      await treeLock.reading(() => ioLock.writing(() => this.complete(copy, { node, inodeHash, origin })));
     } catch (error) {
       copy.learner = undefined;
       const dismissal = { ino: copy.ino, fate: 'remove', ifIncoming: true } as const;
-      await partners.deliver(node, toSecondary.dismiss, dismissal).catch(() => undefined);
+      await peers.deliver(node, toSecondary.dismiss, dismissal).catch(() => undefined);
       throw this.explained(error, node);
     } finally {
       tokens.release(state);
@@ -89,22 +87,22 @@ export class Copier {
 
   private async begin(copy: Copy, node: NodeId): Promise<number> {
     const { tokens, replicas } = this.home;
-    const { partners, mirror, disk } = replicas;
-    await partners.confirm(copy);
+    const { peers, mirror, disk } = replicas;
+    await peers.ensureLease(copy);
     if (tokens.isLent(copy.ino)) throw new FsError('EBUSY', 'it is open with passthrough');
     const stat = await this.statOf(copy);
     await mirror.dropIfOverwritten(copy, stat);
     const { mode, uid, gid, rdev } = stat;
     const path = copy.storedPath;
     const target = copy.type === 'symlink' && path !== undefined ? await disk.store.readlink(path) : undefined;
-    const [names, file] = [copy.names.map(pathOf), { mode, uid, gid, rdev, target }];
-    const request = { group: copy.group, operation: 0, lineage: copy.lineage, names, file };
+    const [names, file] = [copy.names.map(pathOfLink), { mode, uid, gid, rdev, target }];
+    const request = { group: copy.group, operation: 0, globalId: copy.globalId, names, file };
     if (copy.holderAt(node)) throw new FsError('ESTALE', 'the node has come back with its copy');
     copy.learner = node;
-    const made = await partners.deliverFor(copy, node, toSecondary.make, request);
+    const made = await peers.deliverFor(copy, node, toSecondary.make, request);
     if (!made) throw this.lost(node);
-    partners.room.note(node, made.hasRoom);
-    return made.mark;
+    peers.freeSpace.note(node, made.hasRoom);
+    return made.inodeHash;
   }
 
   private async sendContents(copy: Copy, file: StoreFile, ioLock: ReadWriteLock, node: NodeId, step: CopyStep) {
@@ -115,7 +113,7 @@ export class Copier {
       const buffer = Buffer.allocUnsafe(length);
       const data = buffer.subarray(0, await file.read(buffer, offset));
       if (data.length === 0 || (mayBeHole && ZEROS.compare(data, 0, data.length, 0, data.length) === 0)) return;
-      await this.home.replicas.partners.deliverFor(copy, node, toSecondary.fill, { ino: copy.ino, offset, data });
+      await this.home.replicas.peers.deliverFor(copy, node, toSecondary.fill, { ino: copy.ino, offset, data });
       this.home.context.counters.bytesCopied += data.length;
     };
     const sendSome = async () => {
@@ -127,41 +125,41 @@ export class Copier {
     await allFinished(Array.from({ length: size > MAX_IO_BYTES ? CHUNKS_IN_FLIGHT : 1 }, sendSome));
   }
 
-  private async complete(copy: Copy, holder: Holder): Promise<void> {
-    const { partners, mirror, folders, wants, ledger, disk } = this.home.replicas;
+  private async complete(copy: Copy, holder: CopyHolder): Promise<void> {
+    const { peers, mirror, folders, replication, rejoinLog, disk } = this.home.replicas;
     const { node } = holder;
-    await partners.confirm(copy);
+    await peers.ensureLease(copy);
     const stat = await this.statOf(copy);
     if (!copy.isAsLeft(stat)) throw new FsError('EBUSY', 'another program is changing it');
-    const paths = copy.names.map(pathOf);
+    const paths = copy.names.map(pathOfLink);
     for (const { folder } of copy.names) await folders.ensure(folder.path, node);
     const xattrs = copy.type === 'file' && paths[0] !== undefined ? await readXattrs(disk.store, paths[0]) : [];
     if (copy.learner !== node) throw this.lost(node);
-    await mirror.using(copy, async () => {
+    await mirror.whileDirty(copy, async () => {
       copy.learner = undefined;
       copy.holders = [...copy.holders, holder];
       const request = {
         group: copy.group,
-        attributes: attributesOf(copy, stat),
+        attributes: attributesOfCopy(copy, stat),
         xattrs,
         paths,
-        debts: ledger.handOn(copy),
+        hints: rejoinLog.exportHints(copy),
       };
-      await partners.deliverFor(copy, node, toSecondary.complete, request).catch(async (error: unknown) => {
+      await peers.deliverFor(copy, node, toSecondary.complete, request).catch(async (error: unknown) => {
         await mirror.drop(copy, [node]);
         throw error;
       });
-      if (copy.holders.length > 2) await mirror.regroup(copy);
+      if (copy.holders.length > 2) await mirror.sendGroup(copy);
     });
     if (!copy.holderAt(node)) throw this.lost(node);
     await this.home.handles.tellOwners(toHolder.noteCopies, { ino: copy.ino, secondaries: copy.secondaries });
-    for (const { folder } of copy.names) wants.review(folder);
-    wants.reconsider(copy);
+    for (const { folder } of copy.names) replication.review(folder);
+    replication.reconsider(copy);
   }
 
   private async statOf(copy: Copy): Promise<LocalStat> {
     const { disk } = this.home.replicas;
-    const stat = await disk.looking(() => disk.check(copy));
+    const stat = await disk.withReadLock(() => disk.check(copy));
     if (!stat) throw new FsError('ENOENT');
     return stat;
   }

@@ -1,13 +1,13 @@
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import { type Path, ROOT, toText } from '../../../base/path';
-import { checkEpoch, enterEpoch } from '../../../cluster/context';
-import { attributesOf } from '../../replica/primary/mirror';
-import { Copy, type Folder, pathOf } from '../../replica/records';
+import { checkEpoch, enterEpoch } from '../../../cluster/epochs';
+import { attributesOfCopy } from '../../replica/primary/file-mirror';
+import { Copy, type Folder, pathOfLink } from '../../replica/records';
 import type { RequestOf } from '../../../net/rpc/message';
 import { toHolder } from '../../../net/rpc/messages/holder';
 import { type ProvenFile, toHomeCopies } from '../../../net/rpc/messages/home-copies';
-import { isUsers, toSecondary } from '../../../net/rpc/messages/replicas';
+import { isUsersFile, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
 import { isDirectory, namesIn, statOrFail, walk } from '../../../store/walk';
@@ -34,11 +34,11 @@ export class CopyCounts {
       return { refused: await this.unite(request) };
     });
     rpc.handle(toHomeCopies.prepareToWrite, async ({ path }, { progress }) => {
-      if (replicas.wants.at(path) > 1) await this.prepareToWrite(path, progress);
+      if (replicas.replication.wantedAt(path) > 1) await this.prepareToWrite(path, progress);
       return {};
     });
     rpc.handle(toHomeCopies.drain, async ({ epoch }, { progress }) => {
-      await replicas.partners.enter(epoch);
+      await replicas.peers.enter(epoch);
       await this.drain(progress);
       return {};
     });
@@ -50,62 +50,62 @@ export class CopyCounts {
 
   /** Before a file that should have copies is written to, it gets them. If it cannot, the background keeps trying. */
   async prepareToWrite(path: Path, progress: () => void): Promise<void> {
-    const { wants } = this.home.replicas;
+    const { replication } = this.home.replicas;
     const copy = await this.repair.enrol(path);
-    wants.reconsider(copy);
-    if (wants.isShort(copy)) await this.repair.restore(copy, 'made', progress).catch(() => undefined);
+    replication.reconsider(copy);
+    if (replication.isUnderReplicated(copy)) await this.repair.restore(copy, 'made', progress).catch(() => undefined);
   }
 
   private async setCount(path: Path, count: number, progress: () => void): Promise<void> {
     const { store, tokens, replicas } = this.home;
-    const { catalog, mirror, wants, marks } = replicas;
+    const { catalog, mirror, replication, publisher } = replicas;
     const record = isDirectory(await statOrFail(store, path))
       ? catalog.ensureFolder(path)
       : await this.repair.enrol(path);
     record.wanted = count;
-    wants.reconsider(record);
+    replication.reconsider(record);
     await this.repair.restore(record, 'placed', progress);
     this.checkEnough(record);
     if (record instanceof Copy) {
       const trim = async () => {
-        const usersFirst = record.holders.slice(1).sort((a, b) => Number(isUsers(b)) - Number(isUsers(a)));
+        const usersFirst = record.holders.slice(1).sort((a, b) => Number(isUsersFile(b)) - Number(isUsersFile(a)));
         await mirror.drop(
           record,
           usersFirst.slice(count - 1).map(({ node }) => node),
         );
-        await mirror.regroup(record);
+        await mirror.sendGroup(record);
       };
-      await tokens.changing(record.ino, undefined, () => mirror.using(record, trim));
+      await tokens.changing(record.ino, undefined, () => mirror.whileDirty(record, trim));
     } else await this.repair.review(record);
-    await marks.published();
+    await publisher.published();
   }
 
   private checkEnough(record: Copy | Folder): void {
-    const { wants, partners } = this.home.replicas;
-    const { view } = partners;
-    if (wants.isShort(record))
+    const { replication, peers } = this.home.replicas;
+    const { view } = peers;
+    if (replication.isUnderReplicated(record))
       throw new FsError('EIO', `too few nodes are up without ${view.lost.map((node) => view.nameOf(node)).join(', ')}`);
   }
 
   private async unite({ epoch, path, provenCtimeNs, others }: RequestOf<typeof toHomeCopies.unite>) {
     const { context, store, tokens, handles, replicas } = this.home;
-    const { partners, mirror, folders, wants } = replicas;
+    const { peers, mirror, folders, replication } = replicas;
     const copy = await this.repair.enrol(path);
     const enlist = async ({ node, provenCtimeNs }: ProvenFile, stat: LocalStat) => {
       for (const { folder } of copy.names) await folders.ensure(folder.path, node);
       // A copy that is on its way there is no longer needed.
       if (copy.learner === node) copy.learner = undefined;
-      copy.holders = [...copy.holders, { node, mark: 0, origin: 'found' }];
+      copy.holders = [...copy.holders, { node, inodeHash: 0, origin: 'found' }];
       const request = {
         group: copy.group,
-        lineage: copy.lineage,
+        globalId: copy.globalId,
         path,
-        otherPaths: copy.names.map(pathOf).filter((other) => other !== path),
+        otherPaths: copy.names.map(pathOfLink).filter((other) => other !== path),
         provenCtimeNs,
-        attributes: attributesOf(copy, stat),
+        attributes: attributesOfCopy(copy, stat),
       };
-      const enlisted = await partners
-        .deliverFor(copy, node, toSecondary.enlist, request)
+      const enlisted = await peers
+        .deliverFor(copy, node, toSecondary.adoptFile, request)
         .catch(async (error: unknown) => {
           await mirror.drop(copy, [node]);
           throw error;
@@ -127,15 +127,15 @@ export class CopyCounts {
         if (canShare && !copy.holderAt(other.node)) await enlist(other, stat).catch(refuse);
         else refuse();
       }
-      await mirror.regroup(copy);
+      await mirror.sendGroup(copy);
       return refused;
     };
     const refused = await holdingPath(this.home, path, () =>
-      tokens.changing(copy.ino, undefined, () => mirror.using(copy, enlistAll)),
+      tokens.changing(copy.ino, undefined, () => mirror.whileDirty(copy, enlistAll)),
     );
     await handles.tellOwners(toHolder.noteCopies, { ino: copy.ino, secondaries: copy.secondaries });
-    for (const { folder } of copy.names) wants.review(folder);
-    wants.reconsider(copy);
+    for (const { folder } of copy.names) replication.review(folder);
+    replication.reconsider(copy);
     return refused;
   }
 
@@ -146,7 +146,7 @@ export class CopyCounts {
       if (!context.membership.view.memberOf(context.rpc.self)?.isLeaving)
         throw new FsError('EINVAL', 'it is no longer leaving');
       const { copied, failures } = await this.drainOnce(progress);
-      if (copied === 0 && failures.length === 0) return replicas.marks.published();
+      if (copied === 0 && failures.length === 0) return replicas.publisher.published();
       if (pass < MAX_DRAIN_PASSES && (copied > 0 || pass === 1)) continue;
       const [first = 'files keep appearing in its directory'] = failures;
       throw new FsError('EBUSY', failures.length > 1 ? `${first}; ${failures.length - 1} more are only there` : first);
@@ -155,7 +155,7 @@ export class CopyCounts {
 
   private async drainOnce(progress: () => void): Promise<{ copied: number; failures: string[] }> {
     const { store, tokens, handles, replicas } = this.home;
-    const { catalog, wants, folders } = replicas;
+    const { catalog, replication, folders } = replicas;
     const outcome = { copied: 0, failures: [] as string[] };
     const noting = (path: Path) => (error: unknown) => {
       if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'EISDIR'))
@@ -167,7 +167,7 @@ export class CopyCounts {
           ? record.role === 'primary' && record.holders.length === 1 && (record.names.length > 0 || !!record.file)
           : record.others === 0 && !record.isRemoved;
       const wasSole = isSole();
-      wants.reconsider(record);
+      replication.reconsider(record);
       await this.repair
         .restore(record, 'made', progress)
         .catch((error: unknown) => (isSole() ? Promise.reject(error as FsError) : undefined));
@@ -202,7 +202,7 @@ export class CopyCounts {
       if (folder && outcome.copied > before) await folders.sync(folder).catch(ignoring('ENOENT'));
     }
     for (const handle of handles.onePerFile()) {
-      const enrol = async () => (handle.isClosed ? undefined : handle.file.enrolIfNameless(handle.access));
+      const enrol = async () => (handle.isClosed ? undefined : handle.file.recordIfUnlinked(handle.access));
       await tokens
         .reading(handle.state.ino, undefined, enrol)
         .then((copy) => copy && secure(copy))

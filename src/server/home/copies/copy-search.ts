@@ -39,12 +39,12 @@ export class CopySearch {
 
   private async run(): Promise<void> {
     const { context, replicas } = this.home;
-    const { partners, journal } = replicas;
-    await partners.settled();
+    const { peers, journal } = replicas;
+    await peers.recovered();
     // Without the journal, the equal files may be the copies of another federation that is running.
     if (journal.isSearched || !journal.isKept) return;
     const pending = [ROOT];
-    for (let directory = pending.pop(); directory !== undefined && !partners.isClosed; directory = pending.pop()) {
+    for (let directory = pending.pop(); directory !== undefined && !peers.isClosed; directory = pending.pop()) {
       const { epoch } = context.membership.view;
       try {
         for (const found of await this.search(directory)) pending.push(found);
@@ -52,11 +52,11 @@ export class CopySearch {
         context.log('debug', `Searching for copies failed: ${messageOf(error)}.`);
         if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE', 'EINPROGRESS')) continue;
         pending.push(directory);
-        await partners.awaitNews(epoch);
+        await peers.pauseForNewView(epoch);
       }
     }
     // A lost node may have the other copies.
-    if (!partners.isClosed && partners.view.lost.length === 0) journal.isSearched = true;
+    if (!peers.isClosed && peers.view.lost.length === 0) journal.isSearched = true;
   }
 
   /** @returns the subdirectories to search. */
@@ -66,14 +66,14 @@ export class CopySearch {
     const subdirectories: Path[] = [];
     for await (const batch of walk(store, directory, false)) {
       const names = this.unknownIn(batch, subdirectories);
-      if (names.length === 0 || replicas.partners.isClosed) continue;
+      if (names.length === 0 || replicas.peers.isClosed) continue;
       const { view } = membership;
       const { homes } = await rpc.call(view.managerOf(directory), homesOf, { epoch: view.epoch, directory, names });
       const queue = names.entries();
       const work = async () => {
         for (const [index, name] of queue) {
           const others = (homes[index] ?? []).filter((node) => node !== rpc.self && view.up.includes(node));
-          if (others.length === 0 || replicas.partners.isClosed) continue;
+          if (others.length === 0 || replicas.peers.isClosed) continue;
           const isDirectory = batch.types[batch.names.indexOf(name)] === 'directory';
           if (isDirectory) subdirectories.push(join(directory, name));
           const step = isDirectory
@@ -89,12 +89,12 @@ export class CopySearch {
 
   /** The names that have no copy, as far as the catalog knows. Directories that have one are added to `subdirectories`. */
   private unknownIn(batch: Batch, subdirectories: Path[]): Name[] {
-    const { catalog, wants } = this.home.replicas;
+    const { catalog, replication } = this.home.replicas;
     const entries = catalog.folderAt(batch.directory)?.entries;
     return batch.names.filter((name, index) => {
       const [path, entry] = [batch.pathOf(index), entries?.get(name)];
       if (path === undefined || entry instanceof Copy) return false;
-      if (batch.types[index] !== 'directory') return wants.at(path) > 1;
+      if (batch.types[index] !== 'directory') return replication.wantedAt(path) > 1;
       if (entry?.others) subdirectories.push(path);
       return !entry?.others;
     });
@@ -114,7 +114,7 @@ export class CopySearch {
     // One with several names is united in the background once they are all known, by the node that it is read from.
     if (own.nlink > 1) {
       const isFirst = others.every((node, index) => node > rpc.self || !areAlike[index]);
-      if (isFirst) replicas.wants.reconsider(await this.repair.enrol(join(directory, name)));
+      if (isFirst) replicas.replication.reconsider(await this.repair.enrol(join(directory, name)));
       return;
     }
     const { view } = membership;
@@ -125,7 +125,12 @@ export class CopySearch {
   /** Any other gets its mirror with the first file that is united in it. */
   private async mirrorIfEmpty(path: Path, [node]: readonly NodeId[]): Promise<void> {
     const { store, treeLock, replicas } = this.home;
-    if (node === undefined || replicas.wants.at(path) === 1 || (await namesIn(store, path, 1)).names.length > 0) return;
+    if (
+      node === undefined ||
+      replicas.replication.wantedAt(path) === 1 ||
+      (await namesIn(store, path, 1)).names.length > 0
+    )
+      return;
     await treeLock.reading(() => replicas.folders.ensure(path, node));
   }
 }

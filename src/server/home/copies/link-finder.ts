@@ -26,7 +26,7 @@ export class LinkFinder {
     private readonly home: Pick<HomeParts, 'context' | 'store' | 'replicas'>,
     private readonly enrol: (path: Path) => Promise<unknown>,
   ) {
-    home.replicas.wants.onLinked = (copy, links) => {
+    home.replicas.replication.onLinked = (copy, links) => {
       if (!this.sought.has(copy)) this.waiting.set(copy, links);
       this.schedule();
     };
@@ -48,7 +48,7 @@ export class LinkFinder {
   private schedule(): void {
     const { context, replicas } = this.home;
     const { clock } = context;
-    if (this.timer || this.running || this.waiting.size === 0 || replicas.partners.isClosed) return;
+    if (this.timer || this.running || this.waiting.size === 0 || replicas.peers.isClosed) return;
     this.timer = clock.after(Math.max(DELAY_MS, Math.ceil(this.restUntilMs - clock.nowMs())), () => {
       this.timer = undefined;
       this.running = this.pass().then(() => {
@@ -63,7 +63,8 @@ export class LinkFinder {
     const { clock } = context;
     const startMs = clock.nowMs();
     [this.sought, this.waiting] = [this.waiting, new Map<Copy, number>()];
-    for (const copy of this.sought.keys()) if (replicas.wants.of(copy) === 1 || this.isWhole(copy)) this.finish(copy);
+    for (const copy of this.sought.keys())
+      if (replicas.replication.wantedFor(copy) === 1 || this.isWhole(copy)) this.finish(copy);
     await this.search().catch((error: unknown) =>
       context.log('warn', `Looking for hard links failed: ${messageOf(error)}.`),
     );
@@ -73,12 +74,12 @@ export class LinkFinder {
 
   private async search(): Promise<void> {
     const { context, store, replicas } = this.home;
-    const { catalog, disk, partners } = replicas;
+    const { catalog, disk, peers } = replicas;
     const pacer = new Pacer(context.clock);
     if (this.sought.size === 0) return;
     for await (const batch of walk(store, ROOT)) {
       for (const [index, type] of batch.types.entries()) {
-        if (this.sought.size === 0 || partners.isClosed) return;
+        if (this.sought.size === 0 || peers.isClosed) return;
         const path = batch.pathOf(index);
         if (path === undefined || type === 'directory' || catalog.entryAt(path)) continue;
         const stat = await statIfThere(disk.store, path).catch(ignoring('EACCES'));
@@ -96,6 +97,6 @@ export class LinkFinder {
 
   private finish(copy: Copy): void {
     this.sought.delete(copy);
-    this.home.replicas.wants.reconsider(copy);
+    this.home.replicas.replication.reconsider(copy);
   }
 }

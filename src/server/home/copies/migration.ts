@@ -2,13 +2,14 @@ import { sleep } from '../../../base/clock';
 import { FsError, hasCode, interrupted, messageOf } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import { nameOf, parentOf, type Path } from '../../../base/path';
-import { checkEpoch, enterEpoch, leaseMsOf, patiently } from '../../../cluster/context';
+import { checkEpoch, enterEpoch } from '../../../cluster/epochs';
+import { leaseMsOf, patiently } from '../../../cluster/timing';
 import { Copy } from '../../replica/records';
 import type { RequestOf } from '../../../net/rpc/message';
 import { toHolder } from '../../../net/rpc/messages/holder';
 import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toManager } from '../../../net/rpc/messages/manager';
-import { type Holder, isUsers, toSecondary } from '../../../net/rpc/messages/replicas';
+import { type CopyHolder, isUsersFile, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { statOrFail } from '../../../store/walk';
 import type { Copier } from './copier';
@@ -47,7 +48,7 @@ export class Migration {
   }
 
   /** @returns false if it is there already. @throws EMLINK or EBUSY, with the reason, for a file that cannot move. */
-  async move(path: Path, node: NodeId, origin: Holder['origin'], progress: () => void): Promise<boolean> {
+  async move(path: Path, node: NodeId, origin: CopyHolder['origin'], progress: () => void): Promise<boolean> {
     const { context, store, tokens, inodes, replicas } = this.home;
     const { rpc, membership } = context;
     const stat = await statOrFail(store, path);
@@ -56,14 +57,14 @@ export class Migration {
     if (tokens.isLent(inodes.inoOf(stat))) throw new FsError('EBUSY', 'it is open with passthrough');
     const copy = await this.repair.enrol(path);
     const isShared = copy.holderAt(node) !== undefined;
-    const isToGo = !isShared || copy.holders.length > replicas.wants.of(copy);
+    const isToGo = !isShared || copy.holders.length > replicas.replication.wantedFor(copy);
     // Through FedFS it may be open; whether another program has it open too then shows only after the move.
     if (isToGo && (await this.isInUse(copy)) && !replicas.isOpen(copy.ino)) {
       throw new FsError('EBUSY', 'another program has it open');
     }
     await this.copier.add(copy, node, origin, progress);
     // A file that the user had there stays the user's for as long as it has other holders.
-    const staysFound = isUsers(copy.holderAt(node)) && copy.holders.length - Number(isToGo) > 1;
+    const staysFound = isUsersFile(copy.holderAt(node)) && copy.holders.length - Number(isToGo) > 1;
     if (origin === 'placed' && !staysFound) copy.changeHolder(node, { origin });
     if (isToGo) copy.changeHolder(rpc.self, { origin: 'left' });
     const { view } = membership;
@@ -79,7 +80,7 @@ export class Migration {
     const copy = await store.recordAt(path);
     if (!(copy instanceof Copy)) return;
     for (const { node, origin } of copy.holders.slice(1)) {
-      if (origin === 'left' && copy.holders.length > replicas.wants.of(copy))
+      if (origin === 'left' && copy.holders.length > replicas.replication.wantedFor(copy))
         await context.rpc.call(node, toHomeCopies.finishMigration, { ino: copy.ino }, progress);
     }
   }
@@ -115,7 +116,7 @@ export class Migration {
         throw new FsError('ENOTSUP', `there is no telling whether another program has it open, because ${cause}`);
       });
     };
-    for (let checks = 1; await disk.changing(check); checks++) {
+    for (let checks = 1; await disk.withWriteLock(check); checks++) {
       if (checks === USE_CHECKS || replicas.isOpen(copy.ino)) return true;
       await sleep(context.clock, USE_CHECK_PAUSE_MS);
     }
@@ -140,23 +141,23 @@ export class Migration {
   /** @returns false if `node` is lost before it answers. */
   private async stepDown(ino: number, node: NodeId): Promise<boolean> {
     const { context, handles, locks, replicas } = this.home;
-    const { catalog, partners, mirror, disk, wants } = replicas;
+    const { catalog, peers, mirror, disk, replication } = replicas;
     const copy = catalog.copies.get(ino);
     if (!copy) throw new FsError('ESTALE');
-    await partners.confirm(copy);
-    return mirror.using(copy, async () => {
-      await mirror.regroup(copy);
+    await peers.ensureLease(copy);
+    return mirror.whileDirty(copy, async () => {
+      await mirror.sendGroup(copy);
       const successor = copy.holderAt(node);
       if (!successor || copy.role !== 'primary' || copy.learner !== undefined)
         throw new FsError('ESTALE', 'its copies have changed');
       copy.role = 'secondary';
-      copy.turn++;
-      copy.handedOver = { turn: copy.turn, to: node, atMs: context.clock.nowMs() };
+      copy.term++;
+      copy.handedOver = { term: copy.term, to: node, atMs: context.clock.nowMs() };
       copy.holders = [successor, ...copy.holders.filter((holder) => holder !== successor)];
       for (const { folder } of copy.names) disk.reveal(folder);
-      wants.reconsider(copy);
+      replication.reconsider(copy);
       const request = { group: copy.group, hasLocks: locks.isLocked(ino) };
-      const taking = partners.deliver(node, toSecondary.takeOver, request).catch(async (error: unknown) => {
+      const taking = peers.deliver(node, toSecondary.takeOver, request).catch(async (error: unknown) => {
         if (hasCode(error, 'EINPROGRESS') || copy.role !== 'secondary') throw error;
         copy.role = 'primary';
         copy.holders = [...copy.holders.slice(1), successor];

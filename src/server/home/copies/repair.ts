@@ -3,9 +3,9 @@ import { sleep, type Timer } from '../../../base/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import { type Path, toText } from '../../../base/path';
-import { Copy, type Folder, pathOf, union } from '../../replica/records';
+import { Copy, type Folder, pathOfLink, union } from '../../replica/records';
 import { toManager } from '../../../net/rpc/messages/manager';
-import type { Holder } from '../../../net/rpc/messages/replicas';
+import type { CopyHolder } from '../../../net/rpc/messages/replicas';
 import { namesIn, walk } from '../../../store/walk';
 import type { Copier, CopyStep } from './copier';
 import { LinkFinder } from './link-finder';
@@ -38,10 +38,10 @@ export class Repair {
   ) {
     const { context, replicas } = home;
     this.links = new LinkFinder(home, (path) => this.enrol(path));
-    replicas.wants.onWork = () => this.schedule(DELAY_MS);
+    replicas.replication.onWork = () => this.schedule(DELAY_MS);
     // Until a newcomer has looked into its store, losing it would hide every directory, so `status` must not say all is safe.
     if (!context.membership.view.isFirst && asksForReplicas(context.config))
-      replicas.wants.review(replicas.catalog.root);
+      replicas.replication.review(replicas.catalog.root);
   }
 
   async close(): Promise<void> {
@@ -53,7 +53,7 @@ export class Repair {
   async enrol(path: Path): Promise<Copy> {
     const { store, tokens, replicas } = this.home;
     return holdingPath(this.home, path, async () => {
-      const copy = await store.enrol(path);
+      const copy = await store.ensureRecord(path);
       const addName = () =>
         replicas.names.rename({ moved: { copy, to: path, isFound: true } }, 0, () => Promise.resolve());
       if (!copy.linkAt(path)) await tokens.changing(copy.ino, undefined, addName);
@@ -62,46 +62,47 @@ export class Repair {
   }
 
   /** Returns when `record` has all the copies that the nodes that are up can take. @throws why it has not. */
-  async restore(record: Copy | Folder, origin: Holder['origin'], step: CopyStep): Promise<void> {
-    const { wants } = this.home.replicas;
+  async restore(record: Copy | Folder, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
+    const { replication } = this.home.replicas;
     if (record instanceof Copy) await this.copier.fill(record, origin, step);
     else await this.home.treeLock.reading(() => this.mirror(record));
-    if (!wants.isShort(record)) wants.reconsider(record);
+    if (!replication.isUnderReplicated(record)) replication.reconsider(record);
   }
 
   /** Brings a directory's mark up to date. */
   async review(folder: Folder): Promise<void> {
     const { store, treeLock, replicas } = this.home;
-    const { marks, wants } = replicas;
-    wants.toReview.delete(folder);
+    const { publisher, replication } = replicas;
+    replication.toReview.delete(folder);
     await treeLock.reading(async () => {
       if (!folder.isOwn || folder.isRemoved) return;
-      const [{ path }, { moment }] = [folder, marks];
+      const [{ path }, { moment }] = [folder, publisher];
       const entries = await namesIn(store, path).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES'));
-      if (entries && !marks.noteListing(path, entries, moment)) wants.review(folder);
+      if (entries && !publisher.noteListing(path, entries, moment)) replication.review(folder);
     });
   }
 
   private async mirror(folder: Folder): Promise<void> {
     const { context, replicas } = this.home;
-    const { partners, folders, wants } = replicas;
+    const { peers, folders, replication } = replicas;
     const { path } = folder;
     let refusal: { error: unknown } | undefined;
     await this.home.pathLocks.holding(path, async () => {
-      const candidates = partners.candidates([context.rpc.self, ...folder.mirrors, ...folder.primaries]);
-      const roomy = await partners.withRoom(candidates, Math.max(0, wants.of(folder) - 1 - folder.others));
+      const candidates = peers.candidates([context.rpc.self, ...folder.mirrors, ...folder.primaries]);
+      const roomy = await peers.withRoom(candidates, Math.max(0, replication.wantedFor(folder) - 1 - folder.others));
       for (const node of union(roomy, candidates)) {
-        if (wants.isShort(folder)) await folders.ensure(path, node)?.catch((error: unknown) => (refusal = { error }));
+        if (replication.isUnderReplicated(folder))
+          await folders.ensure(path, node)?.catch((error: unknown) => (refusal = { error }));
       }
     });
-    if (refusal && wants.isShort(folder)) throw refusal.error;
+    if (refusal && replication.isUnderReplicated(folder)) throw refusal.error;
   }
 
   private schedule(delayMs: number): void {
     const { context, replicas } = this.home;
     const atMs = context.clock.nowMs() + delayMs;
     if (this.running) this.isWanted = true;
-    if (this.running || replicas.partners.isClosed || replicas.wants.backlog === 0) return;
+    if (this.running || replicas.peers.isClosed || replicas.replication.backlog === 0) return;
     if (this.timer && this.timer.atMs <= atMs) return;
     this.timer?.timer.cancel();
     const start = () => {
@@ -118,31 +119,31 @@ export class Repair {
 
   private async pass(): Promise<void> {
     const { context, replicas } = this.home;
-    const { wants, partners, marks } = replicas;
-    await partners.settled();
-    if (!partners.view.up.includes(context.rpc.self)) return;
+    const { replication, peers, publisher } = replicas;
+    await peers.recovered();
+    if (!peers.view.up.includes(context.rpc.self)) return;
     const isRetry = context.clock.nowMs() >= this.retryAtMs;
-    if (isRetry) for (const record of this.failed.keys()) if (this.failed.delete(record)) wants.due.add(record);
-    for (const folder of [...wants.trees]) await this.attempt(folder, () => this.enrolTree(folder));
-    const queue = [...wants.due].values();
-    wants.due.clear();
+    if (isRetry) for (const record of this.failed.keys()) if (this.failed.delete(record)) replication.due.add(record);
+    for (const folder of [...replication.trees]) await this.attempt(folder, () => this.enrolTree(folder));
+    const queue = [...replication.due].values();
+    replication.due.clear();
     const work = async () => {
       for (const record of queue) await this.attempt(record, () => this.mend(record));
     };
     await allFinished(Array.from({ length: FILES_AT_ONCE }, work));
 
-    // Until the keepers have the marks, the loss of this node would still hide names.
-    wants.unpublished++;
-    if (wants.short.size === 0)
-      for (const folder of wants.marked) if (wants.marked.delete(folder)) wants.toReview.add(folder);
-    for (const folder of [...wants.toReview]) await this.attempt(folder, () => this.review(folder));
-    if (!partners.isClosed) await marks.published()?.catch(() => undefined);
-    wants.unpublished--;
+    // Until the backup nodes have the marks, the loss of this node would still hide names.
+    replication.unpublished++;
+    if (replication.underReplicated.size === 0)
+      for (const folder of replication.marked) if (replication.marked.delete(folder)) replication.toReview.add(folder);
+    for (const folder of [...replication.toReview]) await this.attempt(folder, () => this.review(folder));
+    if (!peers.isClosed) await publisher.published()?.catch(() => undefined);
+    replication.unpublished--;
     if (isRetry) this.backOff();
   }
 
   private async attempt(record: Copy | Folder, work: () => Promise<void>): Promise<void> {
-    if (this.home.replicas.partners.isClosed) return;
+    if (this.home.replicas.peers.isClosed) return;
     await work().catch((error: unknown) => this.failed.set(record, messageOf(error)));
   }
 
@@ -151,9 +152,9 @@ export class Repair {
     const [first] = this.failed;
     this.retryMs = first ? Math.min(MAX_RETRY_MS, Math.max(FIRST_RETRY_MS, 2 * this.retryMs)) : 0;
     this.retryAtMs = context.clock.nowMs() + this.retryMs;
-    if (!first || replicas.partners.isClosed) return;
+    if (!first || replicas.peers.isClosed) return;
     const [record, reason] = first;
-    const path = record instanceof Copy ? record.names.map(pathOf)[0] : record.path;
+    const path = record instanceof Copy ? record.names.map(pathOfLink)[0] : record.path;
     const example = `${path === undefined ? 'a removed file' : toText(path)}: ${reason}`;
     const level = this.retryMs === WARN_AT_RETRY_MS ? 'warn' : 'debug';
     context.log(level, `${this.failed.size} files or directories cannot be copied for now, such as ${example}.`);
@@ -164,12 +165,12 @@ export class Repair {
     const wasFound = isCopy && record.holders.length === 1 && record.holders[0]?.origin === 'found';
     // Another node may have it under all its names. It is due again once those are known.
     if (wasFound && this.links.has(record)) return;
-    if (isCopy && (wasFound || record.mayHaveTwin)) await this.unite(record);
+    if (isCopy && (wasFound || record.mayHaveUnrecordedCopy)) await this.unite(record);
     await this.restore(record, 'made', () => this.pace()).catch(async (error: unknown) => {
       if (!isCopy || !hasCode(error, 'EEXIST')) throw error;
       await this.unite(record);
       // Uniting makes it due at once, but a file that stands in its way will still be there.
-      this.home.replicas.wants.due.delete(record);
+      this.home.replicas.replication.due.delete(record);
       throw error;
     });
     await this.pace();
@@ -179,33 +180,33 @@ export class Repair {
   private async unite(copy: Copy): Promise<void> {
     const { rpc, membership } = this.home.context;
     const { view } = membership;
-    for (const { folder, name } of this.home.replicas.wants.isShort(copy) ? copy.names : []) {
+    for (const { folder, name } of this.home.replicas.replication.isUnderReplicated(copy) ? copy.names : []) {
       const request = { epoch: view.epoch, directory: folder.path, name, unite: true, onlyUnite: true };
       await rpc.call(view.managerOf(request.directory), toManager.resolveConflicts, request);
     }
-    copy.mayHaveTwin = false;
+    copy.mayHaveUnrecordedCopy = false;
   }
 
   private async enrolTree(top: Folder): Promise<void> {
     const { store, replicas } = this.home;
-    const { catalog, wants } = replicas;
+    const { catalog, replication } = replicas;
     for await (const batch of walk(store, top.path)) {
-      wants.reconsider(catalog.ensureFolder(batch.directory));
+      replication.reconsider(catalog.ensureFolder(batch.directory));
       for (const [index, type] of batch.types.entries()) {
         const path = batch.pathOf(index);
-        if (path === undefined || type === 'directory' || wants.at(path) === 1) continue;
+        if (path === undefined || type === 'directory' || replication.wantedAt(path) === 1) continue;
         const copy = await this.enrol(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR'));
-        if (copy) wants.reconsider(copy);
+        if (copy) replication.reconsider(copy);
         await this.pace();
       }
     }
-    wants.trees.delete(top);
+    replication.trees.delete(top);
   }
 
   private async pace(): Promise<void> {
     const { clock, counters } = this.home.context;
     const { slice } = this;
-    if (this.home.replicas.partners.isClosed) throw new FsError('ECANCELED');
+    if (this.home.replicas.peers.isClosed) throw new FsError('ECANCELED');
     if (!slice.resting && clock.nowMs() >= slice.endMs) {
       const servedBytes = counters.bytesRead + counters.bytesWritten;
       slice.resting = (servedBytes === slice.servedBytes ? clock.yield() : sleep(clock, SLICE_MS)).then(() => {

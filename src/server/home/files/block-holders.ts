@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { Attributes } from '../../../base/files/attributes';
-import { type Context, leaseMsOf } from '../../../cluster/context';
+import type { Context } from '../../../cluster/context';
+import { leaseMsOf } from '../../../cluster/timing';
 import { type NodeId, type PeerId, WITNESS } from '../../../net/rpc/rpc';
 import { isUniqueVersion } from '../inodes';
 

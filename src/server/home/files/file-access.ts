@@ -2,7 +2,7 @@ import { type AccessMode, MAX_IO_BYTES } from '../../../base/files/attributes';
 import { maskBytesFor } from '../../../base/files/byte-mask';
 import { asNoAnswer, FsError, hasCode } from '../../../base/errors';
 import { contains, rangeOf, type Stripe } from '../../../base/files/stripe';
-import { patiently } from '../../../cluster/context';
+import { patiently } from '../../../cluster/timing';
 import type { ReplicatedFile } from '../../replica/replicated-file';
 import { blocks } from '../../../net/rpc/messages/blocks';
 import type { WireLock } from '../../../net/rpc/messages/fields';
@@ -10,7 +10,7 @@ import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import { toOpenFile } from '../../../net/rpc/messages/open-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { StoreFile } from '../../../store/store';
-import { release } from '../../../net/transport/slabs';
+import { releaseSlab } from '../../../net/transport/slabs';
 import type { AdaptiveMigration } from '../copies/adaptive';
 import { CopyLocks } from '../locks/copy-locks';
 import { NO_WRITE_TOKEN } from './file-tokens';
@@ -63,7 +63,7 @@ export function serveFileAccess(home: HomeParts, adaptive: AdaptiveMigration | u
     const data = await readOpen(home, handle.file, offset, length);
     adaptive?.note(handle.state.ino, handle.near, 'reads', data.length, 0);
     // The reply leaves in this turn, and from then on the transport holds it.
-    if (handle.owner !== rpc.self) release(data);
+    if (handle.owner !== rpc.self) releaseSlab(data);
     return data;
   };
 
@@ -72,7 +72,7 @@ export function serveFileAccess(home: HomeParts, adaptive: AdaptiveMigration | u
     const { file, state } = handles.get(id, peer);
     if (file.copy) {
       await tokens.awaitReclaims(state.ino);
-      await home.replicas.partners.confirm(file.copy);
+      await home.replicas.peers.ensureLease(file.copy);
     }
     return state.ino;
   };
@@ -132,7 +132,7 @@ export function serveFileAccess(home: HomeParts, adaptive: AdaptiveMigration | u
   };
 
   const endWrite = (handle: HomeHandle, from: PeerId, data: Uint8Array, last?: Stripe, wantedStripe?: Stripe) => {
-    if (from !== rpc.self) release(data);
+    if (from !== rpc.self) releaseSlab(data);
     if (handle.isClosed) return NO_WRITE_TOKEN;
     return tokens.grantWrite(handle.state, from, last, wantedStripe, mounts.unwatchedEnd(handle.state.ino, from));
   };
@@ -187,7 +187,7 @@ export function serveFileAccess(home: HomeParts, adaptive: AdaptiveMigration | u
       const isLent = tokens.isLent(handle.state.ino) && !file.copy;
       await (isLent ? writeRuns(file, request, context.clock, advance) : writeMerged(file, request));
       countWrite(handle, offset, data.length);
-      if (from !== rpc.self) release(data);
+      if (from !== rpc.self) releaseSlab(data);
       return {};
     };
     return changingData(handle, progress, work, rangeOf(offset, offset + data.length));

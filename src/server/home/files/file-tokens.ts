@@ -1,8 +1,9 @@
 import { ReadWriteLock } from '../../../base/locks';
 import { type Stripe, WHOLE_FILE } from '../../../base/files/stripe';
-import { CONTENDED_MS, type Context, DRIFT_ALLOWANCE, leaseMsOf } from '../../../cluster/context';
-import { recalledOrExpired, sleepUntil } from '../../../cluster/context';
-import type { Inheritance } from '../../replica/records';
+import type { Context } from '../../../cluster/context';
+import { CONTENDED_MS, DRIFT_ALLOWANCE, leaseMsOf } from '../../../cluster/timing';
+import { recalledOrExpired, sleepUntil } from '../../../cluster/timing';
+import type { GracePeriod } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import { toHolder } from '../../../net/rpc/messages/holder';
 import type { WriteToken } from '../../../net/rpc/messages/home-files';
@@ -61,7 +62,7 @@ export class FileTokens {
   /** @param abandon Cuts off a writer that does not answer, so that what it wrote behind fails rather than lands late. */
   constructor(
     private readonly context: Context,
-    private readonly replicas: Pick<Replicas, 'catalog' | 'partners'>,
+    private readonly replicas: Pick<Replicas, 'catalog' | 'peers'>,
     private readonly abandon: (peer: PeerId) => void,
   ) {
     this.blockHolders = new BlockHolders(context);
@@ -158,8 +159,8 @@ export class FileTokens {
 
   /** From now on, a late reclaim by anyone else would meet a file that has moved on. */
   noteUser(ino: number, peer: PeerId | undefined): void {
-    const inheritance = this.inheritanceOf(ino);
-    if (inheritance) inheritance.usedBy = (inheritance.usedBy ?? peer) === peer ? (peer ?? 'several') : 'several';
+    const grace = this.inheritanceOf(ino);
+    if (grace) grace.usedBy = (grace.usedBy ?? peer) === peer ? (peer ?? 'several') : 'several';
   }
 
   isOpen(ino: number): boolean {
@@ -282,9 +283,9 @@ export class FileTokens {
     return handles === 1 && (this.replicas.catalog.copies.get(ino)?.holders.length ?? 1) > 1;
   }
 
-  private inheritanceOf(ino: number): Inheritance | undefined {
+  private inheritanceOf(ino: number): GracePeriod | undefined {
     const { copies } = this.replicas.catalog;
-    return copies.size === 0 ? undefined : copies.get(ino)?.inheritance;
+    return copies.size === 0 ? undefined : copies.get(ino)?.grace;
   }
 
   /** The last primary may still be serving, and its tokens be in use. */
@@ -295,10 +296,10 @@ export class FileTokens {
 
   /** No token outlasts this node's own right to the file. */
   private leaseFor(ino: number): number {
-    const { catalog, partners } = this.replicas;
+    const { catalog, peers } = this.replicas;
     const copy = catalog.copies.size === 0 ? undefined : catalog.copies.get(ino);
     if (!copy) return this.leaseMs;
-    return copy.role === 'primary' ? Math.max(0, Math.min(this.leaseMs, partners.leaseLeftMs(copy))) : 0;
+    return copy.role === 'primary' ? Math.max(0, Math.min(this.leaseMs, peers.leaseLeftMs(copy))) : 0;
   }
 
   private noteUse(file: FileState, peer: PeerId): void {

@@ -2,7 +2,8 @@ import type { AccessMode, ShareReservation, Sharing } from '../../../base/files/
 import { succeedsWithin, type Timer } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
 import { WorkUnderWay } from '../../../base/locks';
-import { type Context, leaseMsOf, patienceMsOf } from '../../../cluster/context';
+import type { Context } from '../../../cluster/context';
+import { leaseMsOf, patienceMsOf } from '../../../cluster/timing';
 import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { Message } from '../../../net/rpc/message';
 import type { OpenedHandle } from '../../../net/rpc/messages/fields';
@@ -97,7 +98,7 @@ export class HomeHandles {
     const { incarnation } = this.context.rpc;
     const { copy } = handle.file;
     const sharing = this.sharingOf(handle);
-    return { handle: handle.id, incarnation, turn: copy?.turn ?? 0, secondaries: copy?.secondaries ?? [], sharing };
+    return { handle: handle.id, incarnation, term: copy?.term ?? 0, secondaries: copy?.secondaries ?? [], sharing };
   }
 
   /** Those that have been claimed. */

@@ -1,7 +1,8 @@
 import { sleep, succeedsWithin } from '../../../base/clock';
 import { asNoAnswer } from '../../../base/errors';
 import { KeyedMutex } from '../../../base/locks';
-import { type Context, leaseMsOf } from '../../../cluster/context';
+import type { Context } from '../../../cluster/context';
+import { leaseMsOf } from '../../../cluster/timing';
 import { toOpener } from '../../../net/rpc/messages/open-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { LocalStat, StoreFile } from '../../../store/store';

@@ -36,7 +36,7 @@ export function serveOpening(home: HomeParts, counts: CopyCounts, adaptive: Adap
   const { context, store, inodes, tokens, handles, reservations } = home;
   const { mounts } = handles;
   const { rpc, clock } = context;
-  const { wants } = home.replicas;
+  const { replication } = home.replicas;
 
   /** For a file from before the federation. What is about to be cut off is not worth copying. */
   const giveCopies = async (path: Path, file: ReplicatedFile, isToBeEmptied: boolean, progress: () => void) => {
@@ -54,7 +54,7 @@ export function serveOpening(home: HomeParts, counts: CopyCounts, adaptive: Adap
       if (closes.length > 0) void closeHandles(home, closes, from);
       const file = await store.open(path, access);
       try {
-        const wantsCopies = wants.at(path) > 1;
+        const wantsCopies = replication.wantedAt(path) > 1;
         // Where other nodes have the name too, nothing happens to any of the files before the first change.
         if (wantsCopies && access !== 'read' && !collision) await giveCopies(path, file, isToBeEmptied, progress);
         const askedAtWallMs = clock.wallMs();

@@ -20,7 +20,11 @@ export function describeFile(
   if (tokens.isLentToWrite(attributes.ino)) attributes = { ...attributes, version: inodes.uniqueVersion() };
   if (reader !== undefined) handles.mounts.noteRead(attributes.ino, reader, attributes.size);
   const validMs = reader === undefined || isDirectory(stat) ? 0 : tokens.grantRead(attributes.ino, reader);
-  return { attributes, validMs, secondaries: stat.lineage && replicas.catalog.copies.get(attributes.ino)?.secondaries };
+  return {
+    attributes,
+    validMs,
+    secondaries: stat.globalId && replicas.catalog.copies.get(attributes.ino)?.secondaries,
+  };
 }
 
 /** Serves the calls that name a file by its path and leave its name alone. */

@@ -1,5 +1,5 @@
 import { FsError } from '../../../base/errors';
-import { patiently } from '../../../cluster/context';
+import { patiently } from '../../../cluster/timing';
 import { toHomeHistory } from '../../../net/rpc/messages/history';
 import type { HomeParts } from '../parts';
 

@@ -11,30 +11,30 @@ type Reply = ReplyOf<typeof toHomeCopies.reopen>;
 /** Gives processes back the open files, locks and write tokens that they had at a file's last primary. */
 export function serveReclaims(home: HomeParts): void {
   const { context, handles, replicas } = home;
-  const { catalog, partners } = replicas;
+  const { catalog, peers } = replicas;
 
   context.rpc.handle(toHomeCopies.reopen, async (request, { from }): Promise<Reply> => {
-    await partners.enter(request.epoch);
+    await peers.enter(request.epoch);
     const copy = catalog.copies.get(request.ino);
-    if (copy?.lineage.generation !== request.generation || copy.role === 'incoming') return { outcome: 'unknown' };
+    if (copy?.globalId.generation !== request.generation || copy.role === 'incoming') return { outcome: 'unknown' };
     // A write that is sent again could be made twice.
-    if (request.turn <= copy.turnAtStart) return { outcome: 'unknown' };
+    if (request.term <= copy.termAtStart) return { outcome: 'unknown' };
     if (!copy.isShown) return { outcome: 'secondary' };
-    await partners.confirm(copy);
+    await peers.ensureLease(copy);
     const old = handles.find(request.handle, from);
     if (old) return { outcome: 'opened', opened: handles.describe(old) };
     // This primary itself has given the process up, and with that its locks and what it held back.
-    if (copy.turn <= request.turn || isTooLate(home, copy, request, from)) return { outcome: 'refused' };
+    if (copy.term <= request.term || isTooLate(home, copy, request, from)) return { outcome: 'refused' };
     return reopen(home, copy, request, from);
   });
 }
 
-function isTooLate({ context }: HomeParts, copy: Copy, { locks, stripes, turn }: Request, peer: PeerId): boolean {
-  const { inheritance } = copy;
-  if (locks.length > 0 && turn < (inheritance?.locksFromTurn ?? copy.turn - 1)) return true;
-  if (!inheritance || (locks.length === 0 && stripes.length === 0)) return false;
-  const untilMs = stripes.length > 0 ? inheritance.tokensUntilMs : inheritance.locksUntilMs;
-  return context.clock.nowMs() >= untilMs && (inheritance.usedBy ?? peer) !== peer;
+function isTooLate({ context }: HomeParts, copy: Copy, { locks, stripes, term }: Request, peer: PeerId): boolean {
+  const { grace } = copy;
+  if (locks.length > 0 && term < (grace?.locksFromTerm ?? copy.term - 1)) return true;
+  if (!grace || (locks.length === 0 && stripes.length === 0)) return false;
+  const untilMs = stripes.length > 0 ? grace.tokensUntilMs : grace.locksUntilMs;
+  return context.clock.nowMs() >= untilMs && (grace.usedBy ?? peer) !== peer;
 }
 
 async function reopen(home: HomeParts, copy: Copy, request: Request, peer: PeerId): Promise<Reply> {

@@ -1,7 +1,8 @@
 import type { ShareReservation } from '../../../base/files/attributes';
 import { succeedsWithin } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
-import { type Context, leaseMsOf, patiently } from '../../../cluster/context';
+import type { Context } from '../../../cluster/context';
+import { leaseMsOf, patiently } from '../../../cluster/timing';
 import type { WireLock } from '../../../net/rpc/messages/fields';
 import { toOpener } from '../../../net/rpc/messages/open-files';
 import type { PeerId } from '../../../net/rpc/rpc';

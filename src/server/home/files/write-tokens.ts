@@ -1,5 +1,5 @@
 import { contains, meetingOf, type Stripe } from '../../../base/files/stripe';
-import { CONTENDED_MS } from '../../../cluster/context';
+import { CONTENDED_MS } from '../../../cluster/timing';
 import type { PeerId } from '../../../net/rpc/rpc';
 
 const MAX_STRIPES = 8;

@@ -20,7 +20,7 @@ export class CopyLocks {
     context.rpc.handle(findLock.onSecondary, async ({ ino, lock }) => {
       const copy = replicas.catalog.copies.get(ino);
       if (copy?.role !== 'secondary') return {};
-      const look = () => replicas.disk.reading(copy, false, (file) => conflictOn(file, lock));
+      const look = () => replicas.disk.withOpenFile(copy, false, (file) => conflictOn(file, lock));
       return { conflict: await locks.ifUnlocked(ino, look)?.catch(asNoAnswer) };
     });
 
@@ -34,7 +34,7 @@ export class CopyLocks {
   async find(handle: HomeHandle, openedAt: OpenedAt | undefined, lock: WireLock): Promise<WireLock | undefined> {
     if (lock.type === 'none') return undefined;
     const { rpc, membership } = this.home.context;
-    const { partners } = this.home.replicas;
+    const { peers } = this.home.replicas;
     const mayBeAnywhere = openedAt !== undefined && (await this.mayHaveNamesakes(handle, openedAt));
     const { up } = membership.view;
     const { copy } = handle.file;
@@ -44,7 +44,7 @@ export class CopyLocks {
     );
     const replies = await allFinished([
       ...(copy
-        ? secondaries.map((node) => partners.deliverFor(copy, node, findLock.onSecondary, { ino: copy.ino, lock }))
+        ? secondaries.map((node) => peers.deliverFor(copy, node, findLock.onSecondary, { ino: copy.ino, lock }))
         : []),
       ...(openedAt
         ? others.map((node) => rpc.call(node, findLock.atPath, { path: openedAt.path, lock }).catch(asNoAnswer))

@@ -3,7 +3,9 @@ import type { Timer } from '../../../base/clock';
 import { FsError, hasCode } from '../../../base/errors';
 import { hash53 } from '../../../base/hash';
 import { type Path, ROOT } from '../../../base/path';
-import { type Context, enterEpoch, patienceMsOf } from '../../../cluster/context';
+import type { Context } from '../../../cluster/context';
+import { enterEpoch } from '../../../cluster/epochs';
+import { patienceMsOf } from '../../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { directoryFingerprint } from '../../../net/rpc/messages/rechecks';
@@ -80,16 +82,16 @@ export class DirectoryReader {
   private async enter(epoch: number): Promise<void> {
     await enterEpoch(this.context.membership, epoch);
     if (this.drainedEpoch === epoch) return;
-    const { partners, disk } = this.home.replicas;
-    await partners.settled();
-    await this.home.treeLock.writing(() => disk.changing(() => disk.unparkShown()));
+    const { peers, disk } = this.home.replicas;
+    await peers.recovered();
+    await this.home.treeLock.writing(() => disk.withWriteLock(() => disk.unparkShown()));
     this.drainedEpoch = epoch;
   }
 
-  /** No name is shown to a manager before this node's keepers could tell that it may be missing. */
+  /** No name is shown to a manager before this node's backup nodes could tell that it may be missing. */
   private async published<T>(answer: Promise<T>): Promise<T> {
     const result = await answer;
-    await this.home.replicas.marks.published();
+    await this.home.replicas.publisher.published();
     return result;
   }
 
@@ -115,7 +117,7 @@ export class DirectoryReader {
 
   private async readDirectory(request: RequestOf<typeof toHomeNames.readDirectory>): Promise<Answer> {
     const { epoch, directory, stamp, evenIfLarge, wantsSummary, isForHolder } = request;
-    const { marks, wants, catalog } = this.home.replicas;
+    const { publisher, replication, catalog } = this.home.replicas;
     const found = await this.look(epoch, directory);
     if (!found) return NO_DIRECTORY;
 
@@ -142,20 +144,21 @@ export class DirectoryReader {
     }
 
     try {
-      const { moment } = marks;
+      const { moment } = publisher;
       const small = await namesIn(this.store, directory, MAX_SMALL_NAMES + 1);
       if (small.names.length <= MAX_SMALL_NAMES) {
-        if (!isForHolder && !marks.noteListing(directory, small, moment)) wants.review(catalog.folderAt(directory));
+        if (!isForHolder && !publisher.noteListing(directory, small, moment))
+          replication.review(catalog.folderAt(directory));
         if (!isForHolder) this.scanner.noteShown(directory, small);
         return { ...answer, ...small };
       }
-      const isTracked = !isForHolder && marks.noteUnlisted(directory);
+      const isTracked = !isForHolder && publisher.noteUnlisted(directory);
       if (!evenIfLarge) return { ...large(), stamp: largeStamp(quietStamp) };
       return { ...answer, ...(await this.readLarge(directory, stat, isTracked)) };
     } catch (error) {
       if (hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP')) return NO_DIRECTORY;
       if (!hasCode(error, 'EACCES')) throw error;
-      if (!isForHolder) marks.noteUnlisted(directory);
+      if (!isForHolder) publisher.noteUnlisted(directory);
       return { ...answer, stamp: 0, content: 'unreadable' };
     }
   }
@@ -167,7 +170,7 @@ export class DirectoryReader {
       read: async () => {
         await this.context.clock.yield();
         const page = await reader.read(PAGE_NAMES);
-        if (isTracked) this.home.replicas.marks.noteListing(directory, page);
+        if (isTracked) this.home.replicas.publisher.noteListing(directory, page);
         return page;
       },
       close: () => {

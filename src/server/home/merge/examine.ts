@@ -57,7 +57,7 @@ export function serveExaminations({ context, store, inodes, tokens, replicas }: 
   rpc.handle(toHomeNames.examine, async (request, call) => {
     const pacer = new Pacer(clock);
     const progress = () => {
-      if (replicas.partners.isClosed) throw new FsError('ESTALE', 'the node is stopping');
+      if (replicas.peers.isClosed) throw new FsError('ESTALE', 'the node is stopping');
       call.progress();
     };
     const files = [];

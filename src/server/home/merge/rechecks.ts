@@ -1,7 +1,8 @@
 import { asNoAnswer, FsError } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import type { Path } from '../../../base/path';
-import { type Context, enterEpoch } from '../../../cluster/context';
+import type { Context } from '../../../cluster/context';
+import { enterEpoch } from '../../../cluster/epochs';
 import { toHomeBatches } from '../../../net/rpc/messages/batches';
 import { branchesOf, recheck } from '../../../net/rpc/messages/rechecks';
 import type { NodeId } from '../../../net/rpc/rpc';

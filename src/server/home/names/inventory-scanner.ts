@@ -20,7 +20,7 @@ const MIN_ROUND_MS = 50;
 const DIRECTORIES_PER_SECOND = 4096;
 const MAX_DIRECTORIES = 65_536;
 const CHECKS_AT_ONCE = 16;
-/** 32 MiB, here and at each keeper. Beyond it only directories of up to `FEW_NAMES` are listed. */
+/** 32 MiB, here and at each backup node. Beyond it only directories of up to `FEW_NAMES` are listed. */
 const MAX_NAMES = 4_194_304;
 const FEW_NAMES = 64;
 /** What a round reads at once. The rest counts as unknown until the background gets to it. */
@@ -52,7 +52,7 @@ interface Observation {
  * directories as it can check within `revalidate`, preferring those that the federation uses.
  */
 export class InventoryScanner {
-  /** Resolves when the keepers have the result of the first round, which reads a bounded part of the store. */
+  /** Resolves when the backup nodes have the result of the first round, which reads a bounded part of the store. */
   readonly started: Promise<void>;
   /** The least recently used first. */
   private readonly watches = new Map<Path, Watch>();
@@ -73,12 +73,12 @@ export class InventoryScanner {
 
   constructor(
     private readonly context: Context,
-    private readonly replicas: Pick<Replicas, 'catalog' | 'disk' | 'marks'>,
+    private readonly replicas: Pick<Replicas, 'catalog' | 'disk' | 'publisher'>,
     private readonly inodes: StoreInodes,
   ) {
     this.capacity = Math.min(MAX_DIRECTORIES, Math.ceil((DIRECTORIES_PER_SECOND * context.config.revalidateMs) / 1000));
     this.pacer = new Pacer(context.clock);
-    this.inventory = replicas.marks.inventory;
+    this.inventory = replicas.publisher.inventory;
     const first = this.inventory.isKept ? this.guarded(() => this.round()) : undefined;
     this.started = first?.then(() => this.publish()) ?? Promise.resolve();
     this.running = first?.then(() => this.run()) ?? Promise.resolve();
@@ -136,10 +136,10 @@ export class InventoryScanner {
   }
 
   private async publish(): Promise<void> {
-    const { marks } = this.replicas;
+    const { publisher } = this.replicas;
     const { inventory } = this;
     inventory.flush();
-    if (inventory.isDue && !this.isClosed) await marks.published()?.catch(asNoAnswer);
+    if (inventory.isDue && !this.isClosed) await publisher.published()?.catch(asNoAnswer);
   }
 
   /** Between two steps of the background's work. */
@@ -250,7 +250,7 @@ export class InventoryScanner {
   private async look(path: Path): Promise<Observation | undefined> {
     const { disk, catalog } = this.replicas;
     const askedAtWallMs = this.context.clock.wallMs();
-    const stat = (await disk.looking(() => disk.look(path)).catch(asNoAnswer))?.stat;
+    const stat = (await disk.withReadLock(() => disk.look(path)).catch(asNoAnswer))?.stat;
     if (!stat || !isDirectory(stat)) return undefined;
     const isSole = !hasCopies(catalog.folderAt(path));
     const stamp = this.inodes.wasQuietAt(stat, askedAtWallMs) ? `${stat.ino} ${stat.ctimeNs} ${isSole}` : '';
@@ -318,7 +318,7 @@ export class InventoryScanner {
   }
 }
 
-/** The node is about to stop, and the keepers are to go on with the names that it had. */
+/** The node is about to stop, and the backup nodes are to go on with the names that it had. */
 function unlessStoreIsRemoved(error: unknown): undefined {
   if (error instanceof RemovedStoreError) throw error;
   asNoAnswer(error);

@@ -9,54 +9,55 @@ const NS_PER_MS = 1_000_000n;
 
 /**
  * Reserves in this node's inventory what a change of names needs. A name that has copies needs nothing, and removing a
- * file only leaves its name taken for a moment longer. Each method returns whether the keepers have yet to hear of it.
+ * file only leaves its name taken for a moment longer. Each method returns whether the backup nodes have yet to hear of it.
  */
 export class InventoryUpdater {
   constructor(
     private readonly clock: Clock,
-    private readonly replicas: Pick<Replicas, 'catalog' | 'marks' | 'wants'>,
+    private readonly replicas: Pick<Replicas, 'catalog' | 'publisher' | 'replication'>,
   ) {}
 
   making(path: Path, { mode, uid, gid }: Pick<NewFile, 'mode' | 'uid' | 'gid'>): boolean {
-    const { catalog, marks, wants } = this.replicas;
-    if (wants.at(path) > 1) return false;
-    if (typeOf(mode) !== 'directory') return marks.inventory.reserve(path, false);
+    const { catalog, publisher, replication } = this.replicas;
+    if (replication.wantedAt(path) > 1) return false;
+    if (typeOf(mode) !== 'directory') return publisher.inventory.reserve(path, false);
     const nowNs = BigInt(Math.floor(this.clock.wallMs())) * NS_PER_MS;
     const times = { atimeNs: nowNs, mtimeNs: nowNs, ctimeNs: nowNs };
     const sizes = { nlink: 2, rdev: 0, size: 0, blocks: 0 };
-    return marks.inventory.reserve(path, false, {
+    return publisher.inventory.reserve(path, false, {
       mode,
       uid,
       gid,
       version: 0,
       ...sizes,
       ...times,
-      ...catalog.issueLineage(),
+      ...catalog.issueGlobalId(),
     });
   }
 
-  /** The keepers get a new directory's true attributes before any other node can know them. */
+  /** The backup nodes get a new directory's true attributes before any other node can know them. */
   made(directory: Path, attributes: Attributes): void {
-    this.replicas.marks.inventory.amend(directory, attributes);
+    this.replicas.publisher.inventory.amend(directory, attributes);
   }
 
   /** For a directory that could not be made, and must not be shown once this node is lost. @throws `error` */
   async retract(path: Path, error: unknown): Promise<never> {
-    const { marks } = this.replicas;
-    if (!hasCode(error, 'EEXIST') && marks.inventory.amend(path, undefined)) await marks.published()?.catch(asNoAnswer);
+    const { publisher } = this.replicas;
+    if (!hasCode(error, 'EEXIST') && publisher.inventory.amend(path, undefined))
+      await publisher.published()?.catch(asNoAnswer);
     throw error;
   }
 
   /** For a rename or a link. A directory's listings are kept by path, so those beneath either name no longer hold. */
   moving(from: Path, to: Path, isDirectory: boolean): boolean {
-    const { catalog, marks } = this.replicas;
-    if (!isDirectory) return !hasCopies(catalog.entryAt(from)) && marks.inventory.reserve(to, false);
-    return [from, to].map((path) => marks.inventory.reserve(path, true)).includes(true);
+    const { catalog, publisher } = this.replicas;
+    if (!isDirectory) return !hasCopies(catalog.entryAt(from)) && publisher.inventory.reserve(to, false);
+    return [from, to].map((path) => publisher.inventory.reserve(path, true)).includes(true);
   }
 
   /** Otherwise it would be shown again once this node is lost. */
   removingDirectory(path: Path): boolean {
-    const { catalog, marks } = this.replicas;
-    return !hasCopies(catalog.entryAt(path)) && marks.inventory.reserve(path, true);
+    const { catalog, publisher } = this.replicas;
+    return !hasCopies(catalog.entryAt(path)) && publisher.inventory.reserve(path, true);
   }
 }

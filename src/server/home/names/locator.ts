@@ -5,7 +5,7 @@ import { ignoring } from '../../../base/errors';
 import { homeOfInode, isIssued } from '../../../base/files/inode-number';
 import { type Bytes, isPath, isWithin, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import { pathOf } from '../../replica/records';
+import { pathOfLink } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { LocalStat, Store } from '../../../store/store';
@@ -31,18 +31,18 @@ export class Locator {
 
   constructor(
     private readonly context: Context,
-    { store, catalog, partners }: Replicas,
+    { store, catalog, peers }: Replicas,
     private readonly inodes: StoreInodes,
   ) {
     this.store = store;
     context.rpc.handle(toHomeNames.locate, async (request, call) => {
       const { ino, generation, lastPath } = request;
-      await partners.settled();
+      await peers.recovered();
       // A rename that overlaps the search can take the file from a path not yet tried to one that is not yet known.
       for (let round = 0, begun = -1; round < MAX_ROUNDS && begun !== this.renamesBegun; round++) {
         begun = this.renamesBegun;
         if (this.renamesUnderWay.size > 0) await Promise.allSettled(this.renamesUnderWay);
-        const recorded = catalog.copies.get(ino)?.names.map(pathOf) ?? [catalog.folders.get(ino)?.path];
+        const recorded = catalog.copies.get(ino)?.names.map(pathOfLink) ?? [catalog.folders.get(ino)?.path];
         for (const start of [...recorded, this.lastKnown.get(ino)?.path, lastPath]) {
           const path = await this.follow(request, start);
           if (path !== undefined) return { path, mayBeElsewhere: false };

@@ -3,12 +3,13 @@ import { typeOf } from '../../../base/files/attributes';
 import { FsError, hasCode, interrupted } from '../../../base/errors';
 import { homeOfInode } from '../../../base/files/inode-number';
 import { isWithin, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
-import { checkEpoch, isIntact, patiently } from '../../../cluster/context';
+import { checkEpoch, isIntact } from '../../../cluster/epochs';
+import { patiently } from '../../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import type { DirectoryStat } from '../../../net/rpc/messages/fields';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { isPlainCopy } from '../../../store/in-use';
-import type { Call } from '../../../net/rpc/rpc';
+import type { IncomingCall } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
 import type { AdaptiveMigration } from '../copies/adaptive';
 import { InventoryUpdater } from './inventory-updater';
@@ -39,7 +40,7 @@ export class NameChanges {
     ]);
     const inEpoch =
       <Request extends { epoch: number }, Reply>(handler: (request: Request, progress: () => void) => Promise<Reply>) =>
-      (request: Request, { progress }: Call) =>
+      (request: Request, { progress }: IncomingCall) =>
         request.epoch > membership.view.epoch
           ? membership.reach(request.epoch).then(() => handler(request, progress))
           : handler(request, progress);
@@ -144,7 +145,7 @@ export class NameChanges {
     progress?: () => void,
   ): Promise<ReplyOf<Messages['rename']>> {
     const { store, inodes, changeLogs, locator, replicas } = this.home;
-    const { marks, applied } = replicas;
+    const { publisher, applied } = replicas;
     if (provenCtimeNs !== undefined) await this.setAsideUnlessCopy(epoch, to, provenCtimeNs);
     const target = await store.lstat(to);
     if (target && inodes.inoOf(target) === inodes.inoOf(source)) {
@@ -153,8 +154,8 @@ export class NameChanges {
     }
     // What a token's holder moves, no other node has.
     const isShared = isFromManager && isDirectory(source) && !isWithin(to, from) && !isWithin(from, to);
-    if (isShared) marks.noteMove(from, to);
-    if (isShared) await marks.published();
+    if (isShared) publisher.noteMove(from, to);
+    if (isShared) await publisher.published();
     await this.changingLinks(target ? [source, target] : [source], progress, () =>
       changeLogs.recording(parentOf(from), (noteSource) =>
         changeLogs.recording(parentOf(to), async (noteTarget) => {
@@ -165,7 +166,7 @@ export class NameChanges {
       ),
     );
     applied.note(operation);
-    if (isShared) marks.noteMoved(from);
+    if (isShared) publisher.noteMoved(from);
     if (target) this.noteRemoved(target, to);
     this.adaptive?.noteRename(inodes.inoOf(source), to);
     if (isDirectory(source)) this.subscribers.noteRename(inodes.inoOf(source), to);
@@ -248,7 +249,7 @@ export class NameChanges {
 
   /**
    * Past the fence, ESTALE would invite a retry of something that may have happened.
-   * @param announce Says whether the keepers must hear of the change first.
+   * @param announce Says whether the backup nodes must hear of the change first.
    */
   private async fenced<T>(
     { epoch, operation }: { epoch: number; operation: number },
@@ -256,10 +257,10 @@ export class NameChanges {
     announce: () => boolean,
   ): Promise<T> {
     const { context, replicas } = this.home;
-    const { reservations } = replicas.marks.inventory;
+    const { reservations } = replicas.publisher.inventory;
     const ticket = reservations.begin();
     try {
-      if (announce()) await replicas.marks.published();
+      if (announce()) await replicas.publisher.published();
       checkEpoch(context.membership, epoch);
       replicas.applied.checkNotWithdrawn(operation);
     } catch (error) {

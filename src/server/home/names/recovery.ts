@@ -1,9 +1,9 @@
 import type { Identity } from '../../../base/files/attributes';
 import { messageOf } from '../../../base/errors';
 import { parentOf, type Path, toText } from '../../../base/path';
-import { checkEpoch, enterEpoch } from '../../../cluster/context';
+import { checkEpoch, enterEpoch } from '../../../cluster/epochs';
 import { isSameTime } from '../../replica/records';
-import { VanishedCopies } from '../../replica/vanished';
+import { VanishedCopies } from '../../replica/failover/vanished';
 import type { Intent } from '../../../net/rpc/messages/fields';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { isDirectory, statIfThere } from '../../../store/walk';
@@ -15,13 +15,13 @@ import type { Repair } from '../copies/repair';
 export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Repair): void {
   const { context, store, inodes, treeLock, replicas } = home;
   const { rpc, membership } = context;
-  const { partners, intents, applied, catalog, disk, marks, keeper, journal } = replicas;
-  const vanished = new VanishedCopies(context, disk, replicas.ledger);
+  const { peers, intents, applied, catalog, disk, publisher, inventoryBackup, journal } = replicas;
+  const vanished = new VanishedCopies(context, disk, replicas.rejoinLog);
 
   /** Whatever was under way here has ended, one way or the other. */
   const quiesce = async (epoch: number, progress: () => void) => {
     await enterEpoch(membership, epoch);
-    await partners.settled(progress);
+    await peers.recovered(progress);
     await treeLock.writing(() => checkEpoch(membership, epoch));
   };
 
@@ -36,7 +36,7 @@ export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Rep
     const ensure = async (path: Path): Promise<void> => {
       if (await statIfThere(store, path)) return;
       await ensure(parentOf(path));
-      await changes.makeStandIn({ epoch, path, like: { ...inodes.attributesOf(source), ...catalog.issueLineage() } });
+      await changes.makeStandIn({ epoch, path, like: { ...inodes.attributesOf(source), ...catalog.issueGlobalId() } });
     };
     await ensure(parentOf(to));
     await changes.rename({ epoch, isFromManager: true, operation: 0, from, to, replace: true });
@@ -53,7 +53,7 @@ export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Rep
     for (const { ino, mtimeNs } of targets) {
       const copy = catalog.copies.get(ino);
       const link = copy?.isShown && isSameTime(copy.mtimeNs, mtimeNs) ? copy.linkAt(to) : undefined;
-      const path = copy && link?.parkedAt && (await disk.changing(() => disk.unparkAnyway(copy, link)));
+      const path = copy && link?.parkedAt && (await disk.withWriteLock(() => disk.unparkAnyway(copy, link)));
       if (path) await changes.remove({ ...change, path, isDirectory: false });
     }
   };
@@ -75,7 +75,7 @@ export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Rep
 
   rpc.handle(toHomeNames.listIntents, async ({ epoch }, { progress }) => {
     await quiesce(epoch, progress);
-    await marks.published();
+    await publisher.published();
     await vanished.report(progress);
     return { intents: intents.orphans(membership.view) };
   });
@@ -99,7 +99,7 @@ export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Rep
     checkEpoch(membership, epoch);
     intents.dropOrphans(intent.id, membership.view);
     if (rest) intents.hold(rest);
-    for (const node of rest?.isDirectory ? rest.homes : []) keeper.noteMove(node, intent.from, intent.to);
+    for (const node of rest?.isDirectory ? rest.homes : []) inventoryBackup.noteMove(node, intent.from, intent.to);
     await journal.flush();
     return {};
   });

@@ -1,6 +1,7 @@
 import { succeedsWithin } from '../../../base/clock';
 import type { Path } from '../../../base/path';
-import { type Context, leaseMsOf } from '../../../cluster/context';
+import type { Context } from '../../../cluster/context';
+import { leaseMsOf } from '../../../cluster/timing';
 import type { RequestOf } from '../../../net/rpc/message';
 import { subscriptions } from '../../../net/rpc/messages/subscriptions';
 import { type PeerId, WITNESS } from '../../../net/rpc/rpc';

@@ -8,7 +8,7 @@ import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { toManager } from '../../../net/rpc/messages/manager';
-import type { Call, NodeId } from '../../../net/rpc/rpc';
+import type { IncomingCall, NodeId } from '../../../net/rpc/rpc';
 import { AGAIN, type Directories } from '../directories';
 import { endExclusive } from '../merge/dirmerge';
 import { awaitSubscribers, checkFileIsExpected, onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
@@ -21,7 +21,7 @@ const OWNER_MAY_LIST = 0o500;
 export async function create(
   directories: Directories,
   { directory: path, name, file, home, open, by, operation, expected }: RequestOf<Messages['create']>,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ): Promise<ReplyOf<Messages['create']>> {
   const { scope } = directories;
   const visit = { directory: path, need: 'names', progress } as const;
@@ -53,7 +53,7 @@ function parentIsGone(error: unknown): never {
 export async function remove(
   directories: Directories,
   { directory: path, name, isDirectory, by, operation, expected }: RequestOf<Messages['remove']>,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ): Promise<void> {
   const homes = await changeName(directories, { directory: path, need: 'names', progress }, name, async (directory) => {
     directory.checkIsExpected(expected);
@@ -82,7 +82,7 @@ export async function remove(
 export async function outcome(
   directories: Directories,
   { epoch, directory, name, operation }: RequestOf<Messages['outcome']>,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ): Promise<ReplyOf<Messages['outcome']>> {
   const { scope } = directories;
   const ask = async (home: NodeId) => ({ home, ...(await scope.ask(home, toHomeNames.outcome, { epoch, operation })) });
@@ -97,7 +97,7 @@ export async function outcome(
 export async function handOver(
   directories: Directories,
   { epoch, directory: path, name, ino, node }: RequestOf<Messages['handOver']>,
-  { from, progress }: Call,
+  { from, progress }: IncomingCall,
 ): Promise<void> {
   const visit = { directory: path, need: 'names', progress } as const;
   await directories.addHome(visit, node);
@@ -119,7 +119,7 @@ export async function handOver(
 export async function addSubdirectoryHome(
   directories: Directories,
   { directory: path, name, attachment, home, like }: RequestOf<Messages['addSubdirectoryHome']>,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ): Promise<void> {
   const { scope } = directories;
   // A manager has just had its own directory checked, and with it this one.
@@ -145,7 +145,7 @@ export async function addSubdirectoryHome(
 export function setAttributes(
   directories: Directories,
   { directory: path, changes, by, expected }: RequestOf<Messages['setAttributes']>,
-  { from, progress }: Call,
+  { from, progress }: IncomingCall,
 ): Promise<ReplyOf<Messages['setAttributes']>> {
   const { scope } = directories;
   const visit = { directory: path, need: 'homes', progress } as const;

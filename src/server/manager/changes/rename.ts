@@ -2,11 +2,11 @@ import { sleep } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
 import { expectedAt } from '../../../base/files/expected';
 import { isWithin, join, nameOf, parentOf, type Path } from '../../../base/path';
-import { patienceMsOf } from '../../../cluster/context';
+import { patienceMsOf } from '../../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { toManager } from '../../../net/rpc/messages/manager';
-import type { Call } from '../../../net/rpc/rpc';
+import type { IncomingCall } from '../../../net/rpc/rpc';
 import type { Directories } from '../directories';
 import { awaitSubscribers, checkFileIsExpected, onHomes, recallIfEmpty } from './home-steps';
 import { withIntent } from './intents';
@@ -29,7 +29,7 @@ const MAX_BACKOFF_MS = 50;
 export async function renameOrLink(
   directories: Directories,
   request: RenameOrLink,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ): Promise<ReplyOf<Messages['renameOrLink']>> {
   const { scope } = directories;
   const { clock, random, config } = scope.context;
@@ -94,7 +94,7 @@ function isSamePath({ to, kind }: RenameOrLink, from: Path, isDirectory: boolean
 export async function prepareTarget(
   directories: Directories,
   { directory, name, homes }: RequestOf<Messages['prepareTarget']>,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ): Promise<void> {
   const visit = { directory, need: 'names', progress } as const;
   await resolveConflicts(directories, visit, name);
@@ -105,7 +105,7 @@ export async function prepareTarget(
 export function takeTarget(
   directories: Directories,
   arrival: TargetRequest,
-  { progress }: Call,
+  { progress }: IncomingCall,
 ): Outcome | Promise<Outcome> {
   const { name, homes, isPrepared } = arrival;
   const directory = directories.peek(arrival.directory);

@@ -3,7 +3,7 @@ import { Pacer } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import type { Name } from '../../../base/path';
-import { CONTENDED_MS } from '../../../cluster/context';
+import { CONTENDED_MS } from '../../../cluster/timing';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { branchesOf, FAN_OUT, directoryFingerprint, recheck } from '../../../net/rpc/messages/rechecks';
 import type { NodeId } from '../../../net/rpc/rpc';

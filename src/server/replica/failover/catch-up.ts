@@ -3,16 +3,17 @@ import { Pacer } from '../../../base/clock';
 import { ignoring, messageOf } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import { type Bytes, isPath, isWithin, parentOf, type Path } from '../../../base/path';
-import { checkEpoch, DRIFT_ALLOWANCE } from '../../../cluster/context';
+import { checkEpoch } from '../../../cluster/epochs';
+import { DRIFT_ALLOWANCE } from '../../../cluster/timing';
 import type { View } from '../../../cluster/membership';
 import type { ReplyOf } from '../../../net/rpc/message';
-import { type Group, type Lineage, toSurvivor, type WireDebt } from '../../../net/rpc/messages/replicas';
+import { type ReplicaGroup, type GlobalId, toSurvivor, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { useOf } from '../../../store/in-use';
 import { inDirectoriesAnyway, quietly } from '../../../store/insisting';
 import type { LocalStat } from '../../../store/store';
 import { isDirectory, statIfThere, statOrFail } from '../../../store/walk';
-import { markOf } from '../catalog';
+import { inodeHashOf } from '../catalog';
 import type { ReplicaParts } from '../parts';
 import { type Copy, isSameTime, STAND_IN_DELAY_NS } from '../records';
 
@@ -23,7 +24,7 @@ function slackFor(absenceMs: number): number {
   return 500 + Math.min((DRIFT_ALLOWANCE - 1) * absenceMs, 2000) + absenceMs / 10_000;
 }
 
-interface Owed extends WireDebt {
+interface ReceivedHint extends WireRejoinHint {
   /** On this node's clock. */
   readonly lostAtWallMs: number;
 }
@@ -37,24 +38,24 @@ interface Owed extends WireDebt {
 export async function catchUp(parts: ReplicaParts, view: View, scope: 'all' | 'doubted'): Promise<void> {
   const { rpc, membership } = parts.context;
   const others = view.up.filter((node) => node !== rpc.self);
-  const returning = new Returning(parts);
-  await allFinished(others.map((node) => returning.gather(node, view.epoch)));
-  await parts.disk.changing(() => {
+  const catchingUp = new CatchUp(parts);
+  await allFinished(others.map((node) => catchingUp.gather(node, view.epoch)));
+  await parts.disk.withWriteLock(() => {
     checkEpoch(membership, view.epoch);
-    return scope === 'all' ? returning.tidy() : returning.tidyDoubted();
+    return scope === 'all' ? catchingUp.tidy() : catchingUp.tidyDoubted();
   });
-  await allFinished(others.map((node) => rpc.call(node, toSurvivor.paid, { epoch: view.epoch })));
+  await allFinished(others.map((node) => rpc.call(node, toSurvivor.rejoined, { epoch: view.epoch })));
 }
 
-function ownMarkOf({ localIno = 0n, localGeneration }: Copy): number {
-  return markOf({ ino: localIno, generation: localGeneration });
+function ownInodeHashOf({ localIno = 0n, localGeneration }: Copy): number {
+  return inodeHashOf({ ino: localIno, generation: localGeneration });
 }
 
-class Returning {
-  private readonly debts: Owed[] = [];
+class CatchUp {
+  private readonly hints: ReceivedHint[] = [];
   private readonly moves: { from: Path; to: Path }[] = [];
   private readonly pacer: Pacer;
-  private doubtedByMark: Map<number, Copy> | undefined;
+  private inDoubtByHash: Map<number, Copy> | undefined;
   private wasOut = false;
 
   constructor(private readonly parts: ReplicaParts) {
@@ -62,19 +63,19 @@ class Returning {
   }
 
   async gather(node: NodeId, epoch: number): Promise<void> {
-    const { context, catalog, partners } = this.parts;
-    const progress = () => partners.noteProgress();
+    const { context, catalog, peers } = this.parts;
+    const progress = () => peers.noteProgress();
     for (let after: number | undefined = 0; after !== undefined;) {
-      const page: ReplyOf<typeof toSurvivor.debts> = await context.rpc.call(
+      const page: ReplyOf<typeof toSurvivor.hints> = await context.rpc.call(
         node,
-        toSurvivor.debts,
+        toSurvivor.hints,
         { epoch, after },
         progress,
       );
       progress();
       const nowWallMs = context.clock.wallMs();
-      for (const debt of page.debts) {
-        this.debts.push({ ...debt, lostAtWallMs: nowWallMs - debt.lostForMs + slackFor(debt.lostForMs) });
+      for (const hint of page.hints) {
+        this.hints.push({ ...hint, lostAtWallMs: nowWallMs - hint.lostForMs + slackFor(hint.lostForMs) });
       }
       this.moves.push(...page.moves);
       for (const ino of page.borrowed) catalog.lent.add(ino);
@@ -85,114 +86,117 @@ class Returning {
   }
 
   async tidy(): Promise<void> {
-    const { catalog, wants, intents } = this.parts;
+    const { catalog, replication, intents } = this.parts;
     // Others have finished them, and what they name may have been made again since.
     if (this.wasOut) intents.clearRestored();
-    const files = this.debts.filter(({ isDirectory, isVoid, invitation }) => !isDirectory && !isVoid && !invitation);
-    const unrecorded = new Set(files.filter((debt) => !this.copyFor(debt)));
+    const files = this.hints.filter(({ isDirectory, isVoid, invitation }) => !isDirectory && !isVoid && !invitation);
+    const unrecorded = new Set(files.filter((hint) => !this.copyFor(hint)));
     await this.tidyDoubted(true);
     // Removing one name of a file changes it, so all are proven first.
     const stale: Path[] = [];
-    await this.each([...unrecorded], async (debt) => {
-      const own = this.copyFor(debt);
+    await this.each([...unrecorded], async (hint) => {
+      const own = this.copyFor(hint);
       // A file of the user's that is as good as ever stays, even if it cannot be a copy again.
-      if (own || (debt.kept && debt.usersSequence !== undefined)) return;
-      for (const path of this.pathsFor(debt.path)) {
-        const stat = await this.proven(debt, path);
-        if (stat && !(await this.setAsideIfOpen(debt, path, stat))) stale.push(path);
+      if (own || (hint.kept && hint.usersSequence !== undefined)) return;
+      for (const path of this.pathsFor(hint.path)) {
+        const stat = await this.proven(hint, path);
+        if (stat && !(await this.setAsideIfOpen(hint, path, stat))) stale.push(path);
       }
     });
     await this.removeFiles(stale);
 
-    const directories = this.debts.filter(({ isDirectory }) => isDirectory);
-    const places = directories.flatMap((debt) => this.pathsFor(debt.path).map((path) => ({ path, debt })));
+    const directories = this.hints.filter(({ isDirectory }) => isDirectory);
+    const places = directories.flatMap((hint) => this.pathsFor(hint.path).map((path) => ({ path, hint })));
     await this.each(
       places.sort((a, b) => b.path.length - a.path.length),
-      ({ path, debt }) => this.removeDirectory(debt, path).catch(ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY')),
+      ({ path, hint }) => this.removeDirectory(hint, path).catch(ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY')),
     );
-    await this.each(directories, (debt) => this.restoreDirectory(debt));
-    for (const folder of catalog.allFolders()) wants.reconsider(folder);
+    await this.each(directories, (hint) => this.restoreDirectory(hint));
+    for (const folder of catalog.allFolders()) replication.reconsider(folder);
   }
 
   /** @param mayAdopt A file without a record may become a copy again too. */
   async tidyDoubted(mayAdopt = false): Promise<void> {
-    const { catalog, disk, partners } = this.parts;
-    const files = this.debts.filter(({ isDirectory }) => !isDirectory);
-    const kept = files.filter((debt) => debt.kept);
+    const { catalog, disk, peers } = this.parts;
+    const files = this.hints.filter(({ isDirectory }) => !isDirectory);
+    const kept = files.filter((hint) => hint.kept);
     const names = new Map<number, number>();
-    for (const { lineage } of kept) names.set(lineage.ino, (names.get(lineage.ino) ?? 0) + 1);
-    await this.each(kept, (debt) => this.keep(debt, names.get(debt.lineage.ino) ?? 0, mayAdopt));
-    await this.each(files, async (debt) => {
-      const own = this.doubtedFor(debt);
-      if (own && this.isSuperseded(own, debt)) await disk.discard(own);
+    for (const { globalId } of kept) names.set(globalId.ino, (names.get(globalId.ino) ?? 0) + 1);
+    await this.each(kept, (hint) => this.keep(hint, names.get(hint.globalId.ino) ?? 0, mayAdopt));
+    await this.each(files, async (hint) => {
+      const own = this.doubtedFor(hint);
+      if (own && this.isSuperseded(own, hint)) await disk.discard(own);
     });
     const invited = new Set<Copy>();
-    for (const debt of files) {
-      const own = debt.invitation && this.doubtedFor(debt);
-      if (own && debt.invitation && this.accept(own, debt.lineage, debt.invitation)) invited.add(own);
+    for (const hint of files) {
+      const own = hint.invitation && this.doubtedFor(hint);
+      if (own && hint.invitation && this.accept(own, hint.globalId, hint.invitation)) invited.add(own);
     }
     // Both sides may have changed it, so neither copy gives way.
-    await this.each(files, async (debt) => {
-      const own = this.doubtedFor(debt);
-      if (own && debt.forkSequence === undefined && !invited.has(own)) await disk.release(own);
+    await this.each(files, async (hint) => {
+      const own = this.doubtedFor(hint);
+      if (own && hint.forkSequence === undefined && !invited.has(own)) await disk.release(own);
     });
     for (const { kept: offer } of kept)
-      if (offer && !catalog.copies.has(offer.group.ino)) partners.reportMissing(offer.group);
+      if (offer && !catalog.copies.has(offer.group.ino)) peers.reportMissing(offer.group);
   }
 
   /** The copy stays in doubt, and these holders are asked too. @returns false if another file has that number here. */
-  private accept(own: Copy, lineage: Lineage, { turn, holders }: Group): boolean {
+  private accept(own: Copy, globalId: GlobalId, { term, holders }: ReplicaGroup): boolean {
     const { catalog } = this.parts;
-    if ((catalog.copies.get(lineage.ino) ?? own) !== own) return false;
-    catalog.renumber(own, lineage);
-    const [first, rest] = turn >= own.turn ? [holders, own.holders] : [own.holders, holders];
+    if ((catalog.copies.get(globalId.ino) ?? own) !== own) return false;
+    catalog.renumber(own, globalId);
+    const [first, rest] = term >= own.term ? [holders, own.holders] : [own.holders, holders];
     own.holders = [...first, ...rest.filter(({ node }) => !first.some((holder) => holder.node === node))];
-    own.turn = Math.max(own.turn, turn);
+    own.term = Math.max(own.term, term);
     return true;
   }
 
   /** This node's record of the file. Its number may differ, where one side has had to guess its home's id. */
-  private copyFor({ lineage, mark }: Owed): Copy | undefined {
+  private copyFor({ globalId, inodeHash }: ReceivedHint): Copy | undefined {
     const { catalog } = this.parts;
-    this.doubtedByMark ??= new Map(
-      [...catalog.copies.values()].flatMap((copy) => (copy.isDoubted ? [[ownMarkOf(copy), copy]] : [])),
+    this.inDoubtByHash ??= new Map(
+      [...catalog.copies.values()].flatMap((copy) => (copy.isInDoubt ? [[ownInodeHashOf(copy), copy]] : [])),
     );
-    return [this.doubtedByMark.get(mark), catalog.copies.get(lineage.ino)].find(
+    return [this.inDoubtByHash.get(inodeHash), catalog.copies.get(globalId.ino)].find(
       (copy) =>
         copy &&
         catalog.has(copy) &&
-        copy.lineage.generation === lineage.generation &&
-        copy.lineage.birthtimeNs === lineage.birthtimeNs,
+        copy.globalId.generation === globalId.generation &&
+        copy.globalId.birthtimeNs === globalId.birthtimeNs,
     );
   }
 
   /** The copy that `debt` is about, unless it has been confirmed since. A node that was away itself has old debts. */
-  private doubtedFor(debt: Owed): Copy | undefined {
-    const own = this.copyFor(debt);
-    if (!own?.isDoubted || own.holderAt(this.parts.context.rpc.self)?.readmitted !== debt.readmitted) return undefined;
-    const isIt = debt.mark === 0 ? Number(own.ctimeNs / NS_PER_MS) <= debt.lostAtWallMs : ownMarkOf(own) === debt.mark;
+  private doubtedFor(hint: ReceivedHint): Copy | undefined {
+    const own = this.copyFor(hint);
+    if (!own?.isInDoubt || own.holderAt(this.parts.context.rpc.self)?.readmitted !== hint.readmitted) return undefined;
+    const isIt =
+      hint.inodeHash === 0
+        ? Number(own.ctimeNs / NS_PER_MS) <= hint.lostAtWallMs
+        : ownInodeHashOf(own) === hint.inodeHash;
     return isIt ? own : undefined;
   }
 
   /** Whether the other side has had every change that this copy was acknowledged for. */
-  private isSuperseded(own: Copy, { by, isVoid, invitation, forkSequence, contents }: Owed): boolean {
-    const { view } = this.parts.partners;
+  private isSuperseded(own: Copy, { by, isVoid, invitation, forkSequence, contents }: ReceivedHint): boolean {
+    const { view } = this.parts.peers;
     if (isVoid || invitation) return false;
     const stores = [
       ...own.holders.map(({ node }) => view.memberOf(node)?.storeId),
-      ...own.unheard.map(({ store }) => store),
+      ...own.absentHolders.map(({ store }) => store),
     ];
     if (stores.includes(by)) return true;
-    if (forkSequence === undefined) return !own.debts.some(({ store }) => store === by);
+    if (forkSequence === undefined) return !own.hints.some(({ store }) => store === by);
     return own.sequence === forkSequence && own.size === contents?.size && isSameTime(own.mtimeNs, contents.mtimeNs);
   }
 
   /** One file that cannot be dealt with must not keep the node out. */
   private async each<T>(items: readonly T[], work: (item: T) => Promise<unknown>): Promise<void> {
-    const { context, partners } = this.parts;
+    const { context, peers } = this.parts;
     for (const item of items) {
       await work(item).catch((error: unknown) => context.log('warn', `An old copy stays: ${messageOf(error)}.`));
-      partners.noteProgress();
+      peers.noteProgress();
       if (this.pacer.isDue()) await this.pacer.rest();
     }
   }
@@ -207,11 +211,14 @@ class Returning {
   }
 
   /** The file at `path`, if it is the copy that `debt` is about and nobody has changed it since. */
-  private async proven({ lineage, mark, contents, lostAtWallMs }: Owed, path: Path): Promise<LocalStat | undefined> {
+  private async proven(
+    { globalId, inodeHash, contents, lostAtWallMs }: ReceivedHint,
+    path: Path,
+  ): Promise<LocalStat | undefined> {
     const { disk, catalog, journal } = this.parts;
     const stat = await statIfThere(disk.store, path);
-    if (!stat || isDirectory(stat) || (mark !== 0 && markOf(stat) !== mark)) return undefined;
-    if (journal.isTouched(lineage, stat)) return undefined;
+    if (!stat || isDirectory(stat) || (inodeHash !== 0 && inodeHashOf(stat) !== inodeHash)) return undefined;
+    if (journal.isTouched(globalId, stat)) return undefined;
     const isAsLeft = contents
       ? stat.size === contents.size && isSameTime(stat.mtimeNs, contents.mtimeNs)
       : Number(stat.ctimeNs / NS_PER_MS) <= lostAtWallMs;
@@ -219,7 +226,7 @@ class Returning {
   }
 
   /** What a program goes on writing to a removed file would be lost. @returns whether it has got a conflict name. */
-  private async setAsideIfOpen({ usersSequence }: Owed, path: Path, stat: LocalStat): Promise<boolean> {
+  private async setAsideIfOpen({ usersSequence }: ReceivedHint, path: Path, stat: LocalStat): Promise<boolean> {
     const { context, catalog, disk } = this.parts;
     const { store } = disk;
     if (catalog.entryAt(path)) return false;
@@ -231,26 +238,26 @@ class Returning {
   }
 
   /** @param names How many its primary knows. Any other would lead to a secondary, which serves nobody. */
-  private async keep(debt: Owed, names: number, mayAdopt: boolean): Promise<void> {
-    const { catalog, wants } = this.parts;
-    const stat = await this.proven(debt, debt.path);
-    if (!stat || !debt.kept || stat.nlink > names) return;
-    const own = this.copyFor(debt);
-    const holder = catalog.copies.get(debt.lineage.ino);
-    if (own ? own.isShown && !own.isDoubted : !mayAdopt) return;
+  private async keep(hint: ReceivedHint, names: number, mayAdopt: boolean): Promise<void> {
+    const { catalog, replication } = this.parts;
+    const stat = await this.proven(hint, hint.path);
+    if (!stat || !hint.kept || stat.nlink > names) return;
+    const own = this.copyFor(hint);
+    const holder = catalog.copies.get(hint.globalId.ino);
+    if (own ? own.isShown && !own.isInDoubt : !mayAdopt) return;
     if (holder && holder !== own) return;
-    if (own !== catalog.copyOf(stat) || (own && own.sequence !== debt.kept.group.sequence)) return;
-    const copy = own ?? catalog.add(debt.lineage, typeOf(stat.mode), 'secondary');
-    if (copy.ino !== debt.lineage.ino) catalog.renumber(copy, debt.lineage);
+    if (own !== catalog.copyOf(stat) || (own && own.sequence !== hint.kept.group.sequence)) return;
+    const copy = own ?? catalog.add(hint.globalId, typeOf(stat.mode), 'secondary');
+    if (copy.ino !== hint.globalId.ino) catalog.renumber(copy, hint.globalId);
     catalog.bind(copy, stat);
-    copy.group = debt.kept.group;
-    copy.shownCtimeNs = debt.kept.ctimeNs;
+    copy.group = hint.kept.group;
+    copy.shownCtimeNs = hint.kept.ctimeNs;
     copy.role = 'secondary';
-    copy.isDoubted = copy.isHot = false;
-    copy.unheard = [];
-    copy.turnAtStart = -1;
-    if (!copy.linkAt(debt.path)) copy.addName(catalog.linkFor(debt.path));
-    wants.reconsider(copy);
+    copy.isInDoubt = copy.isDirty = false;
+    copy.absentHolders = [];
+    copy.termAtStart = -1;
+    if (!copy.linkAt(hint.path)) copy.addName(catalog.linkFor(hint.path));
+    replication.reconsider(copy);
   }
 
   /** Names wait for this, so a directory's times are put back once for all of its files. */
@@ -269,32 +276,32 @@ class Returning {
     );
   }
 
-  private async removeDirectory(debt: Owed, path: Path): Promise<void> {
+  private async removeDirectory(hint: ReceivedHint, path: Path): Promise<void> {
     const { catalog, disk } = this.parts;
     const { store } = disk;
     const folder = catalog.folderAt(path);
     // The other node may be about to remove its own part, on the strength of this one.
-    if (debt.rights && path === debt.path && folder?.debts.length) return;
+    if (hint.rights && path === hint.path && folder?.hints.length) return;
     // An old debt may be about an earlier directory of that name.
-    const isAnother = folder?.lineage && folder.lineage.generation !== debt.lineage.generation;
-    if (isAnother && Number((await statOrFail(store, path)).birthtimeNs / NS_PER_MS) > debt.lostAtWallMs) return;
+    const isAnother = folder?.globalId && folder.globalId.generation !== hint.globalId.generation;
+    if (isAnother && Number((await statOrFail(store, path)).birthtimeNs / NS_PER_MS) > hint.lostAtWallMs) return;
     await quietly(store, [parentOf(path)], () => store.rmdir(path));
-    this.parts.marks.noteRemoved(path);
-    this.parts.wants.review(catalog.folderAt(parentOf(path)));
+    this.parts.publisher.noteRemoved(path);
+    this.parts.replication.review(catalog.folderAt(parentOf(path)));
     if (folder) catalog.removeFolder(folder);
   }
 
   /** What is left of it here no longer speaks for the directory. */
-  private async restoreDirectory({ path, lineage, rights, by, lostForMs }: Owed): Promise<void> {
-    const { context, catalog, disk, marks, wants } = this.parts;
+  private async restoreDirectory({ path, globalId, rights, by, lostForMs }: ReceivedHint): Promise<void> {
+    const { context, catalog, disk, publisher, replication } = this.parts;
     const stat = rights && (await statIfThere(disk.store, path));
     if (!rights || !stat || !isDirectory(stat)) return;
     const folder = catalog.ensureFolder(path);
     // Each has gone on without the other, and this one did so last.
-    if (folder.debts.some((own) => own.store === by && own.lostAtMs > context.clock.nowMs() - lostForMs)) return;
-    catalog.setLineage(folder, { ...lineage, birthtimeNs: lineage.birthtimeNs + STAND_IN_DELAY_NS });
-    marks.noteUnexplored(path);
-    wants.review(folder);
+    if (folder.hints.some((own) => own.store === by && own.lostAtMs > context.clock.nowMs() - lostForMs)) return;
+    catalog.setGlobalId(folder, { ...globalId, birthtimeNs: globalId.birthtimeNs + STAND_IN_DELAY_NS });
+    publisher.noteUnexplored(path);
+    replication.review(folder);
     const { mode, uid, gid } = rights;
     if (stat.uid !== uid || stat.gid !== gid)
       await disk.store.setAttributes(path, { uid, gid }).catch(ignoring('EPERM'));

@@ -1,6 +1,6 @@
 import { allFinished } from '../../../base/locks';
 import type { Path } from '../../../base/path';
-import { checkEpoch } from '../../../cluster/context';
+import { checkEpoch } from '../../../cluster/epochs';
 import { toSurvivor } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { Catalog } from '../catalog';
@@ -10,7 +10,7 @@ import { type Folder, union, without } from '../records';
 
 /** After a restart, a directory keeps a mirror only if both nodes say so. A mirror that its primary denies comes into view. */
 export async function rejoinFolders(parts: ReplicaParts, epoch: number): Promise<void> {
-  const { context, catalog, disk, partners, wants } = parts;
+  const { context, catalog, disk, peers, replication } = parts;
   const byNode = new Map<NodeId, { path: Path; folder: Folder }[]>();
   for (const folder of catalog.allFolders()) {
     for (const node of union(folder.mirrors, folder.primaries))
@@ -19,7 +19,7 @@ export async function rejoinFolders(parts: ReplicaParts, epoch: number): Promise
   const ask = async ([node, shared]: [NodeId, { path: Path; folder: Folder }[]]) => {
     for (const { items } of pagesOf(shared)) {
       const request = { epoch, paths: items.map(({ path }) => path) };
-      const { roles } = await context.rpc.call(node, toSurvivor.folders, request, () => partners.noteProgress());
+      const { roles } = await context.rpc.call(node, toSurvivor.folders, request, () => peers.noteProgress());
       checkEpoch(context.membership, epoch);
       items.forEach(({ folder }, index) => {
         const { isMirror = false, isPrimary = false } = roles[index] ?? {};
@@ -31,7 +31,7 @@ export async function rejoinFolders(parts: ReplicaParts, epoch: number): Promise
     }
   };
   await allFinished([...byNode].map(ask));
-  for (const folder of catalog.allFolders()) wants.reconsider(folder);
+  for (const folder of catalog.allFolders()) replication.reconsider(folder);
 }
 
 /** What this node is to `asker`, for each directory. */

@@ -1,12 +1,13 @@
 import { messageOf } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
-import { checkEpoch, type Context } from '../../../cluster/context';
+import type { Context } from '../../../cluster/context';
+import { checkEpoch } from '../../../cluster/epochs';
 import { toSurvivor } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { Catalog } from '../catalog';
 import type { Disk } from '../disk';
 import { batchesOf } from '../pages';
-import type { Partners } from '../partners';
+import type { ReplicaPeers } from '../peers';
 import type { Copy } from '../records';
 import type { Secondary } from '../secondary/secondary';
 
@@ -23,13 +24,13 @@ export class RollForward {
     private readonly context: Context,
     catalog: Catalog,
     private readonly disk: Disk,
-    partners: Partners,
+    peers: ReplicaPeers,
     private readonly secondary: Secondary,
   ) {
     const { rpc, membership } = context;
     const enter = async (epoch: number) => {
       await membership.reach(epoch);
-      await partners.sorted();
+      await peers.viewApplied();
       checkEpoch(membership, epoch);
     };
     const aheadOf = (asker: NodeId, ino: number, sequence: number) => {
@@ -43,7 +44,7 @@ export class RollForward {
     rpc.handle(toSurvivor.lastChange, async ({ epoch, ino, sequence }, { from }) => {
       await enter(epoch);
       const copy = aheadOf(from, ino, sequence);
-      return (copy && (await disk.looking(() => secondary.lastChangeOf(copy).catch(() => undefined)))) ?? {};
+      return (copy && (await disk.withReadLock(() => secondary.lastChangeOf(copy).catch(() => undefined)))) ?? {};
     });
   }
 
@@ -75,7 +76,7 @@ export class RollForward {
   private async fetch(epoch: number, node: NodeId, { ino, sequence }: Copy): Promise<void> {
     const { rpc, membership, log } = this.context;
     const change = await rpc.call(node, toSurvivor.lastChange, { epoch, ino, sequence });
-    await this.disk.changing(async () => {
+    await this.disk.withWriteLock(async () => {
       checkEpoch(membership, epoch);
       await this.secondary
         .repeat(change, epoch, hasLostPrimary)
@@ -86,5 +87,5 @@ export class RollForward {
 
 /** A node that was voted out itself may have missed any number of changes. */
 function hasLostPrimary(copy: Copy): boolean {
-  return copy.role === 'undecided' && !copy.isDoubted;
+  return copy.role === 'undecided' && !copy.isInDoubt;
 }

@@ -2,20 +2,20 @@ import type { Attributes } from '../../../base/files/attributes';
 import { isInHistory } from '../../../base/files/history-paths';
 import type { Listing } from '../../../base/name-sets/inventory';
 import type { Path } from '../../../base/path';
-import { partsOf } from '../../../net/rpc/messages/keepers';
+import { partsOf } from '../../../net/rpc/messages/inventory';
 import { Copy, type Folder } from '../records';
-import { Reservations } from './reservations';
+import { NameReservations } from './reservations';
 
-/** Whether the name outlives this node, as far as its keepers have been told. */
+/** Whether the name outlives this node, as far as its backup nodes have been told. */
 export function hasCopies(record: Copy | Folder | undefined): boolean {
   if (!record) return false;
   return record.partnerSet !== undefined || !(record instanceof Copy ? record.isShown : record.isOwn);
 }
 
-/** This node's `Inventory`, and what its keepers still lack of it. */
+/** This node's `Inventory`, and what its backup nodes still lack of it. */
 export class OwnInventory {
   readonly listings = new Map<Path, Listing>();
-  readonly reservations = new Reservations();
+  readonly reservations = new NameReservations();
   /** Directories whose listings are out of date, though the disk shows no change. */
   readonly outdated = new Set<Path>();
   private unsent = new Set<Path>();
@@ -27,12 +27,12 @@ export class OwnInventory {
   /** @param isKept False where a miss is believed anyway. */
   constructor(readonly isKept: boolean) {}
 
-  /** Whether the keepers must be told now. */
+  /** Whether the backup nodes must be told now. */
   get isDue(): boolean {
     return this.isFlushDue || this.neededVersion > this.takenVersion;
   }
 
-  /** Call before `path` is made. @returns whether the keepers have yet to hear of it. */
+  /** Call before `path` is made. @returns whether the backup nodes have yet to hear of it. */
   reserve(path: Path, isDeep: boolean, attributes?: Attributes): boolean {
     return this.tracks(path) && this.need(this.reservations.reserve(path, isDeep, attributes));
   }
@@ -68,7 +68,7 @@ export class OwnInventory {
     this.isFlushDue ||= this.unsent.size > 0 || this.reservations.version > this.takenVersion;
   }
 
-  /** For one message to each keeper. If that fails, the keepers must be sent `all` next time. */
+  /** For one message to each backup node. If that fails, the backup nodes must be sent `all` next time. */
   take() {
     const [changed, { version, all: reservations }] = [this.unsent, this.reservations];
     [this.unsent, this.isFlushDue, this.takenVersion] = [new Set<Path>(), false, version];

@@ -2,7 +2,7 @@ import type { Attributes } from '../../../base/files/attributes';
 import { type Reservation, reservationOf, reserves } from '../../../base/name-sets/inventory';
 import { isWithin, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
 
-// Each new reservation costs a round trip to the keepers, so the more a round has had, the wider the next one is.
+// Each new reservation costs a round trip to the backup nodes, so the more a round has had, the wider the next one is.
 /** Up to this many in a round are for just one name. */
 const EXACT_PER_ROUND = 4;
 /** New directories, and names unlike their neighbours, get one of their own for longer. */
@@ -17,7 +17,7 @@ interface Entry {
   reservation: Reservation;
   /** One name that it is for. */
   readonly example: string;
-  /** The `version` from which on the keepers have it. */
+  /** The `version` from which on the backup nodes have it. */
   readonly version: number;
   /** The ticket of the last change that relied on it. */
   lastTicket: number;
@@ -26,10 +26,10 @@ interface Entry {
 }
 
 /**
- * The names that this node may have made since its directories were last read. The keepers must know of a name before
+ * The names that this node may have made since its directories were last read. The backup nodes must know of a name before
  * it exists, and a message for each would slow a node's own work. So a run of names is reserved as a pattern.
  */
-export class Reservations {
+export class NameReservations {
   /** Moves with every change to `all`. */
   version = 0;
   private entries: Entry[] = [];
@@ -52,7 +52,7 @@ export class Reservations {
     this.underWay.delete(ticket);
   }
 
-  /** @returns the `version` that the keepers must have before `path` is made. */
+  /** @returns the `version` that the backup nodes must have before `path` is made. */
   reserve(path: Path, isDeep: boolean, attributes?: Attributes): number {
     const needsOwn = attributes !== undefined && this.madeInRound < EXACT_DIRECTORIES_PER_ROUND;
     const serves = ({ reservation, isExpired }: Entry) =>

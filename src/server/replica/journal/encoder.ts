@@ -3,23 +3,23 @@ import type { Clock } from '../../../base/clock';
 import { homeOfInode, isIssued } from '../../../base/files/inode-number';
 import { toEscapedText } from '../../../base/path';
 import type { View } from '../../../cluster/membership';
-import type { Lineage } from '../../../net/rpc/messages/replicas';
+import type { GlobalId } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { HeldIntent } from '../intents';
-import type { Account } from '../failover/ledger';
-import { Copy, type Debt, Folder, type Link, type StoreHolder } from '../records';
+import type { AbsentStore } from '../failover/rejoin-log';
+import { Copy, type RejoinHint, Folder, type CopyLink, type StoreHolder } from '../records';
 import {
-  type Entry,
+  type JournalEntry,
   ROOT_KEY,
   type SavedHolder,
   type SavedIdentity,
-  type SavedLineage,
+  type SavedGlobalId,
   type SavedName,
 } from './entries';
-import type { Line } from './file';
+import type { JournalLine } from './file';
 
 /** Each has a `journalKey`, which is 0 until it needs one. */
-export type Journaled = Copy | Folder | Account | Debt | HeldIntent | Dropped;
+export type Journaled = Copy | Folder | AbsentStore | RejoinHint | HeldIntent | Dropped;
 
 /** An entry that was read, and stands for nothing any more. */
 interface Dropped {
@@ -28,7 +28,7 @@ interface Dropped {
 }
 
 /** Turns what a node knows into the journal's entries. */
-export class Encoder {
+export class JournalEncoder {
   lastKey = ROOT_KEY;
 
   constructor(
@@ -37,7 +37,7 @@ export class Encoder {
   ) {}
 
   /** None for what the journal has never had, and is not to have. */
-  lineOf(item: Journaled): Line | undefined {
+  lineOf(item: Journaled): JournalLine | undefined {
     const entry = this.entryOf(item);
     if (!entry && item.journalKey === 0) return undefined;
     return { key: this.keyOf(item), value: entry && JSON.stringify(entry) };
@@ -47,22 +47,22 @@ export class Encoder {
     return (item.journalKey ||= item instanceof Folder && !item.parent ? ROOT_KEY : ++this.lastKey);
   }
 
-  private entryOf(item: Journaled): Entry | undefined {
+  private entryOf(item: Journaled): JournalEntry | undefined {
     if (item instanceof Copy) return this.fileEntry(item);
     if (item instanceof Folder) return item.isRemoved ? undefined : this.directoryEntry(item);
     if (item.isClosed) return undefined;
     if ('intent' in item) return this.renameEntry(item);
-    if ('subject' in item) return this.debtEntry(item);
+    if ('subject' in item) return this.hintEntry(item);
     const moves = item.moves.map(({ from, to }) => [toEscapedText(from), toEscapedText(to)] as const);
     return { kind: 'account', store: item.store, openedAtMs: item.openedAtWallMs, moves };
   }
 
-  private directoryEntry(folder: Folder): Entry {
+  private directoryEntry(folder: Folder): JournalEntry {
     return {
       kind: 'directory',
       parent: folder.parent && this.keyOf(folder.parent),
       name: toEscapedText(folder.name),
-      id: folder.lineage && this.lineage(folder.lineage),
+      id: folder.globalId && this.globalId(folder.globalId),
       isHidden: !folder.isOwn || undefined,
       mirrors: this.stores(folder.mirrors),
       primaries: this.stores(folder.primaries),
@@ -71,18 +71,18 @@ export class Encoder {
     };
   }
 
-  private fileEntry(copy: Copy): Entry | undefined {
+  private fileEntry(copy: Copy): JournalEntry | undefined {
     const { role, underWay, shownCtimeNs, sequence } = copy;
-    if (role === 'gone') return copy.debts.length > 0 ? { kind: 'gone', sequence } : undefined;
+    if (role === 'gone') return copy.hints.length > 0 ? { kind: 'gone', sequence } : undefined;
     const isUnmade = role === 'incoming' || copy.localIno === undefined || copy.holders.length === 0;
     if (role === 'released' || (isUnmade && underWay?.what !== 'arrival')) return undefined;
     const view = this.viewOf();
     const holders = copy.holders.map((holder) => savedHolder(view.memberOf(holder.node)?.storeId ?? 0, holder));
-    for (const holder of copy.unheard) holders.push(savedHolder(holder.store, holder));
-    const isShown = shownCtimeNs !== undefined && !copy.isHot;
+    for (const holder of copy.absentHolders) holders.push(savedHolder(holder.store, holder));
+    const isShown = shownCtimeNs !== undefined && !copy.isDirty;
     return {
       kind: 'file',
-      id: this.lineage(copy.lineage),
+      id: this.globalId(copy.globalId),
       type: copy.type,
       local: copy.localIno === undefined ? undefined : [`${copy.localIno}`, copy.localGeneration],
       size: copy.size,
@@ -90,37 +90,37 @@ export class Encoder {
       rights: [copy.mode, copy.uid, copy.gid],
       ctimes: isShown ? [`${copy.ctimeNs}`, `${shownCtimeNs}`] : undefined,
       sequence: underWay?.sequence ?? sequence,
-      turn: copy.turn,
+      turn: copy.term,
       wanted: copy.wanted || undefined,
       holders,
       names: copy.names.map((link) => this.name(link)),
       otherNames: copy.otherNames.length === 0 ? undefined : copy.otherNames.map((link) => this.name(link)),
-      isHot: copy.isHot || undefined,
+      isHot: copy.isDirty || undefined,
       changing: underWay && { what: underWay.what, atMs: underWay.atWallMs },
     };
   }
 
-  private debtEntry(debt: Debt): Entry {
-    const { store, by, mark, readmitted, contents, sequence, usersSequence, forkSequence, subject } = debt;
+  private hintEntry(hint: RejoinHint): JournalEntry {
+    const { store, by, inodeHash, readmitted, contents, sequence, usersSequence, forkSequence, subject } = hint;
     return {
       kind: 'debt',
       store,
       by,
-      id: this.lineage(debt.lineage),
-      isDirectory: debt.isDirectory || undefined,
-      path: toEscapedText(debt.path),
-      mark,
+      id: this.globalId(hint.globalId),
+      isDirectory: hint.isDirectory || undefined,
+      path: toEscapedText(hint.path),
+      mark: inodeHash,
       readmitted,
       contents: contents && [contents.size, `${contents.mtimeNs}`],
       sequence,
       usersSequence,
       forkSequence,
-      lostAtMs: Math.ceil(this.clock.wallMs() - (this.clock.nowMs() - debt.lostAtMs)),
+      lostAtMs: Math.ceil(this.clock.wallMs() - (this.clock.nowMs() - hint.lostAtMs)),
       subject: subject && this.keyOf(subject),
     };
   }
 
-  private renameEntry({ intent }: HeldIntent): Entry {
+  private renameEntry({ intent }: HeldIntent): JournalEntry {
     return {
       kind: 'rename',
       operation: intent.id,
@@ -142,17 +142,17 @@ export class Encoder {
     return { ino, generation, home: isIssued(ino) ? undefined : this.viewOf().memberOf(homeOfInode(ino))?.storeId };
   }
 
-  private lineage(lineage: Lineage): SavedLineage {
-    const { ino, generation, home } = this.identity(lineage);
-    return { ino, generation, home, birthtime: `${lineage.birthtimeNs}` };
+  private globalId(globalId: GlobalId): SavedGlobalId {
+    const { ino, generation, home } = this.identity(globalId);
+    return { ino, generation, home, birthtime: `${globalId.birthtimeNs}` };
   }
 
-  private name({ folder, name, parkedAt }: Link): SavedName {
+  private name({ folder, name, parkedAt }: CopyLink): SavedName {
     const key = this.keyOf(folder);
     return parkedAt === undefined ? [key, toEscapedText(name)] : [key, toEscapedText(name), parkedAt];
   }
 }
 
-function savedHolder(store: number, { mark, origin, readmitted }: Omit<StoreHolder, 'store'>): SavedHolder {
-  return readmitted === undefined ? [store, mark, origin] : [store, mark, origin, readmitted];
+function savedHolder(store: number, { inodeHash, origin, readmitted }: Omit<StoreHolder, 'store'>): SavedHolder {
+  return readmitted === undefined ? [store, inodeHash, origin] : [store, inodeHash, origin, readmitted];
 }

@@ -21,7 +21,7 @@ export interface SavedIdentity {
   readonly home?: number | undefined;
 }
 
-export interface SavedLineage extends SavedIdentity {
+export interface SavedGlobalId extends SavedIdentity {
   readonly birthtime: string;
 }
 
@@ -29,7 +29,7 @@ export interface DirectoryEntry {
   readonly kind: 'directory';
   readonly parent?: number | undefined;
   readonly name: string;
-  readonly id?: SavedLineage | undefined;
+  readonly id?: SavedGlobalId | undefined;
   readonly isHidden?: true | undefined;
   readonly mirrors: readonly number[];
   readonly primaries: readonly number[];
@@ -48,7 +48,7 @@ export type SavedHolder = readonly [
 
 export interface FileEntry {
   readonly kind: 'file';
-  readonly id: SavedLineage;
+  readonly id: SavedGlobalId;
   readonly type: FileType;
   /** Absent before it is made. */
   readonly local?: readonly [ino: string, generation: number] | undefined;
@@ -75,7 +75,7 @@ export interface GoneEntry {
 }
 
 /** A store whose node was lost. */
-export interface AccountEntry {
+export interface AbsentStoreEntry {
   readonly kind: 'account';
   readonly store: number;
   readonly openedAtMs: number;
@@ -83,11 +83,11 @@ export interface AccountEntry {
 }
 
 /** A name that such a store had. */
-export interface DebtEntry {
+export interface HintEntry {
   readonly kind: 'debt';
   readonly store: number;
   readonly by: number;
-  readonly id: SavedLineage;
+  readonly id: SavedGlobalId;
   readonly isDirectory?: true | undefined;
   readonly path: string;
   readonly mark: number;
@@ -114,4 +114,5 @@ export interface RenameEntry {
   readonly isOwed: boolean;
 }
 
-export type Entry = JobEntry | DirectoryEntry | FileEntry | GoneEntry | AccountEntry | DebtEntry | RenameEntry;
+export type JournalEntry =
+  JobEntry | DirectoryEntry | FileEntry | GoneEntry | AbsentStoreEntry | HintEntry | RenameEntry;

@@ -29,7 +29,7 @@ const LOCK_ATTEMPTS = 10;
 const LOCK_PAUSE_MS = 100;
 
 /** Sets the value of a key, or without one removes the key. */
-export interface Line {
+export interface JournalLine {
   readonly key: number;
   readonly value: string | undefined;
 }
@@ -41,7 +41,7 @@ interface Header {
   readonly folder: string;
 }
 
-export interface Basics {
+export interface JournalFileOptions {
   readonly clock: Clock;
   readonly log: Log;
   /** When this host was started. */
@@ -71,12 +71,12 @@ export class JournalFile {
   private owner = { uid: process.geteuid?.() ?? 0, gid: process.getegid?.() ?? 0 };
 
   private constructor(
-    private readonly basics: Basics,
+    private readonly basics: JournalFileOptions,
     private readonly store: Store,
   ) {}
 
   /** Reads only the header, so its time does not depend on the number of files. It makes no journal where there is none. */
-  static async open(basics: Basics, store: Store): Promise<JournalFile> {
+  static async open(basics: JournalFileOptions, store: Store): Promise<JournalFile> {
     const journal = new JournalFile(basics, store);
     try {
       const folder = await store.lstat(JOURNAL_FOLDER);
@@ -92,7 +92,7 @@ export class JournalFile {
   }
 
   /** The lines that count, in no particular order. Call once, before `append`. @throws EIO if it is damaged. */
-  async *read(): AsyncGenerator<Line[]> {
+  async *read(): AsyncGenerator<JournalLine[]> {
     const { file } = this;
     if (!file) return;
     const { offsets, end } = await this.index(file, this.size);
@@ -110,7 +110,7 @@ export class JournalFile {
   }
 
   /** Makes the journal if there is none. One call at a time. */
-  async append(storeId: number, lines: readonly Line[]): Promise<void> {
+  async append(storeId: number, lines: readonly JournalLine[]): Promise<void> {
     if (!this.file && !this.isAbandoned) await this.create(storeId);
     const data = Buffer.from(lines.map(formatLine).join(''));
     await this.appending.writing(async () => {
@@ -325,12 +325,12 @@ function parseHeader(line: Buffer): Header {
   return header as Header;
 }
 
-function formatLine({ key, value }: Line): string {
+function formatLine({ key, value }: JournalLine): string {
   const text = value === undefined ? `${key}` : `${key} ${value}`;
   return `${checksumOf(text)} ${text}\n`;
 }
 
-function parseLine(text: string): Line {
+function parseLine(text: string): JournalLine {
   const start = CHECKSUM_DIGITS + 1;
   const space = text.indexOf(' ', start);
   if (space < 0) return { key: Number(text.slice(start)), value: undefined };

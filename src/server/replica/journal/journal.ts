@@ -3,15 +3,15 @@ import type { Timer } from '../../../base/clock';
 import { messageOf } from '../../../base/errors';
 import type { Context } from '../../../cluster/context';
 import type { View } from '../../../cluster/membership';
-import type { Lineage } from '../../../net/rpc/messages/replicas';
+import type { GlobalId } from '../../../net/rpc/messages/replicas';
 import type { LocalStat } from '../../../store/store';
 import type { Catalog } from '../catalog';
 import type { Intents } from '../intents';
-import type { Ledger } from '../failover/ledger';
-import { Copy, Folder, type UnderWay } from '../records';
-import { Encoder, type Journaled } from './encoder';
+import type { RejoinLog } from '../failover/rejoin-log';
+import { Copy, Folder, type ChangeUnderWay } from '../records';
+import { JournalEncoder, type Journaled } from './encoder';
 import { JOB_KEY, type JobEntry } from './entries';
-import type { JournalFile, Line } from './file';
+import type { JournalFile, JournalLine } from './file';
 
 const LINES_AT_ONCE = 1024;
 /** For what no call waits for, such as a file's cooling. */
@@ -22,8 +22,8 @@ const RETRY_MS = 1000;
  * Keeps the catalog, the ledger and the intents in the store, so that they outlive this process. Whatever changes in them
  * is noted here, and `flush` appends it. Call that before another node or a program can depend on the change.
  */
-export class Journal {
-  readonly encoder: Encoder;
+export class ReplicaJournal {
+  readonly encoder: JournalEncoder;
   /** Of the copies in it that another program has touched. */
   private readonly touched = new Set<string>();
   private isWanted: boolean;
@@ -40,14 +40,14 @@ export class Journal {
   constructor(
     private readonly context: Context,
     readonly file: JournalFile,
-    private readonly state: { readonly catalog: Catalog; readonly ledger: Ledger; readonly intents: Intents },
+    private readonly state: { readonly catalog: Catalog; readonly rejoinLog: RejoinLog; readonly intents: Intents },
     private readonly viewOf: () => View,
   ) {
-    const { catalog, ledger, intents } = state;
-    this.encoder = new Encoder(context.clock, viewOf);
+    const { catalog, rejoinLog, intents } = state;
+    this.encoder = new JournalEncoder(context.clock, viewOf);
     this.isWanted = file.storeId !== undefined || asksForReplicas(context.config);
-    catalog.onChange = ledger.onChange = intents.onChange = (item: Journaled) => this.note(item);
-    ledger.isLasting = () => this.isKept;
+    catalog.onChange = rejoinLog.onChange = intents.onChange = (item: Journaled) => this.note(item);
+    rejoinLog.isLasting = () => this.isKept;
   }
 
   /** Copies that only `migrate` or a drain has made do not call for one. */
@@ -67,7 +67,7 @@ export class Journal {
   }
 
   /** Says that the copy is about to change, so that a crash in the middle is not taken for another program's doing. */
-  begin(copy: Copy, what: UnderWay['what'], sequence = copy.sequence): void {
+  begin(copy: Copy, what: ChangeUnderWay['what'], sequence = copy.sequence): void {
     if (!this.isKept) return;
     copy.underWay = { what, sequence, atWallMs: Math.ceil(this.context.clock.wallMs()) };
     this.note(copy);
@@ -80,7 +80,7 @@ export class Journal {
   }
 
   /** Runs `work` between `begin` and `end`. */
-  async changing<T>(copies: readonly Copy[], what: UnderWay['what'], work: () => Promise<T>): Promise<T> {
+  async changing<T>(copies: readonly Copy[], what: ChangeUnderWay['what'], work: () => Promise<T>): Promise<T> {
     for (const copy of copies) this.begin(copy, what);
     try {
       await this.flush();
@@ -96,14 +96,14 @@ export class Journal {
     this.unsaved.catalog.delete(item);
   }
 
-  noteTouched(lineage: Lineage): void {
-    this.touched.add(`${lineage.generation} ${lineage.birthtimeNs}`);
+  noteTouched(globalId: GlobalId): void {
+    this.touched.add(`${globalId.generation} ${globalId.birthtimeNs}`);
   }
 
   /** Whether the copy is known to be another program's work. A host that has crashed may have lost the journal's last lines. */
-  isTouched(lineage: Lineage, { ctimeNs }: LocalStat): boolean {
+  isTouched(globalId: GlobalId, { ctimeNs }: LocalStat): boolean {
     const isSinceBoot = Number(ctimeNs / 1_000_000n) >= this.file.bootedAtWallMs;
-    return isSinceBoot && this.touched.has(`${lineage.generation} ${lineage.birthtimeNs}`);
+    return isSinceBoot && this.touched.has(`${globalId.generation} ${globalId.birthtimeNs}`);
   }
 
   drop(journalKey: number): void {
@@ -143,9 +143,10 @@ export class Journal {
   /** `replicate` has asked for copies, where the settings do not. */
   private start(): void {
     if (this.isClosed) return;
-    const { catalog, ledger } = this.state;
+    const { catalog, rejoinLog } = this.state;
     this.isWanted = true;
-    for (const account of ledger.accounts.values()) for (const item of [account, ...account.debts]) this.note(item);
+    for (const absentStore of rejoinLog.absentStores.values())
+      for (const item of [absentStore, ...absentStore.hints]) this.note(item);
     for (const record of [...catalog.allFolders(), ...catalog.copies.values()]) this.note(record);
   }
 
@@ -181,8 +182,8 @@ export class Journal {
 
   private async append(items: readonly Journaled[]): Promise<void> {
     const view = this.viewOf();
-    const lines: Line[] = items.flatMap((item) => this.encoder.lineOf(item) ?? []);
-    const storeId = this.state.ledger.ownStore;
+    const lines: JournalLine[] = items.flatMap((item) => this.encoder.lineOf(item) ?? []);
+    const storeId = this.state.rejoinLog.ownStore;
     if (lines.length === 0 || !this.isKept) return;
     if (!this.isJobSaved) {
       const job: JobEntry = { kind: 'job', origin: view.origin, isSearched: this.isSearchDone };

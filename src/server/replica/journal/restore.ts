@@ -17,21 +17,29 @@ import {
   ROOT,
 } from '../../../base/path';
 import type { View } from '../../../cluster/membership';
-import type { Lineage } from '../../../net/rpc/messages/replicas';
+import type { GlobalId } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
 import { isDirectory, namesIn } from '../../../store/walk';
 import type { ReplicaParts } from '../parts';
 import { Copy, Folder, union } from '../records';
-import type { DebtEntry, DirectoryEntry, Entry, FileEntry, SavedIdentity, SavedLineage, SavedName } from './entries';
+import type {
+  HintEntry,
+  DirectoryEntry,
+  JournalEntry,
+  FileEntry,
+  SavedIdentity,
+  SavedGlobalId,
+  SavedName,
+} from './entries';
 import { ROOT_KEY } from './entries';
 
 /** A change that was announced begins within this, so a later change time is another program's. */
 const CHANGE_BEGINS_MS = 1000;
 
-type Entries = { readonly [Kind in Entry['kind']]: Map<number, Extract<Entry, { kind: Kind }>> };
+type Entries = { readonly [Kind in JournalEntry['kind']]: Map<number, Extract<JournalEntry, { kind: Kind }>> };
 
-interface Place {
+interface NameLocation {
   readonly path: Path;
   readonly parkedAt: Path | undefined;
 }
@@ -40,39 +48,39 @@ interface Place {
  * Reads the journal into the catalog, the ledger and the intents, and looks at each file that it names. Every copy comes
  * back in doubt, as on a node that was voted out. One that another program has touched is left out, and so is the user's.
  */
-export async function restore(parts: ReplicaParts): Promise<void> {
-  const { context, journal, partners } = parts;
+export async function restoreFromJournal(parts: ReplicaParts): Promise<void> {
+  const { context, journal, peers } = parts;
   const { file } = journal;
   try {
-    const first = partners.view.members.find(({ storeId }) => storeId === file.storeId);
+    const first = peers.view.members.find(({ storeId }) => storeId === file.storeId);
     if (first && first.id !== context.rpc.self) throw new FsError('EIO', `node ${first.name} has the same one`);
-    await new Restorer(parts, await readEntries(parts)).run();
+    await new JournalLoader(parts, await readEntries(parts)).run();
   } catch (error) {
     await file.abandon(error);
   }
 }
 
-async function readEntries({ journal, partners }: ReplicaParts): Promise<Entries> {
+async function readEntries({ journal, peers }: ReplicaParts): Promise<Entries> {
   const kinds = ['job', 'directory', 'file', 'gone', 'account', 'debt', 'rename'];
   const entries = Object.fromEntries(kinds.map((kind) => [kind, new Map()])) as Entries;
   const { encoder } = journal;
   for await (const lines of journal.file.read()) {
-    if (partners.isClosed) throw new FsError('ECANCELED');
+    if (peers.isClosed) throw new FsError('ECANCELED');
     for (const { key, value = '' } of lines) {
       try {
-        const entry = JSON.parse(value) as Entry;
-        (entries[entry.kind] as Map<number, Entry>).set(key, entry);
+        const entry = JSON.parse(value) as JournalEntry;
+        (entries[entry.kind] as Map<number, JournalEntry>).set(key, entry);
         encoder.lastKey = Math.max(encoder.lastKey, key, entry.kind === 'debt' ? (entry.subject ?? 0) : 0);
       } catch {
         throw new FsError('EIO', `its entry ${key} is damaged`);
       }
     }
-    partners.noteProgress();
+    peers.noteProgress();
   }
   return entries;
 }
 
-class Restorer {
+class JournalLoader {
   private readonly view: View;
   private readonly nodesByStore: Map<number, NodeId>;
   /** No process has served in this federation yet. */
@@ -83,13 +91,13 @@ class Restorer {
   private readonly moves: { from: Path; to: Path }[] = [];
   private readonly records = new Map<number, Copy | Folder>();
   private readonly pacer: Pacer;
-  private strangers = 0;
+  private touchedCount = 0;
 
   constructor(
     private readonly parts: ReplicaParts,
     private readonly entries: Entries,
   ) {
-    const view = (this.view = parts.partners.view);
+    const view = (this.view = parts.peers.view);
     const since = view.memberOf(parts.context.rpc.self)?.since ?? 0;
     this.nodesByStore = new Map(view.members.toReversed().map(({ id, storeId }) => [storeId, id]));
     this.isFreshStart = view.members.every((member) => member.state === 'lost' || member.since >= since);
@@ -102,40 +110,40 @@ class Restorer {
   }
 
   async run(): Promise<void> {
-    const { context, journal, catalog, marks, wants } = this.parts;
+    const { context, journal, catalog, publisher, replication } = this.parts;
     const { entries } = this;
     await this.each(entries.directory, (key, entry) => this.restoreFolder(key, entry));
     await this.each(entries.file, (key, entry) => this.restoreCopy(key, entry));
-    await this.restoreLedger();
+    await this.restoreRejoinLog();
     await this.each(entries.rename, (key) => this.restoreIntent(key));
     for (const [key, entry] of entries.directory) this.noteAbsentPartners(key, entry);
     await this.each(entries.directory, (key) => this.revealIfUsed(key));
     for (const folder of catalog.allFolders()) {
       if (!folder.isOwn) continue;
-      if (folder.parent) marks.noteUnexplored(folder.path);
-      wants.review(folder);
+      if (folder.parent) publisher.noteUnexplored(folder.path);
+      replication.review(folder);
     }
     for (const block of catalog.numbersFrom(context.rpc.self).usedBlocks) catalog.usedBlocks.add(block);
-    journal.isSearched = this.strangers === 0 && [...entries.job.values()].some(({ isSearched }) => isSearched);
-    if (this.strangers === 0) return;
+    journal.isSearched = this.touchedCount === 0 && [...entries.job.values()].some(({ isSearched }) => isSearched);
+    if (this.touchedCount === 0) return;
     context.log(
       'info',
-      `${this.strangers} copies have been changed or removed outside FedFS, and are now ordinary files.`,
+      `${this.touchedCount} copies have been changed or removed outside FedFS, and are now ordinary files.`,
     );
   }
 
   /** One entry that cannot be used must not keep the node out. */
   private async each<T>(entries: ReadonlyMap<number, T>, work: (key: number, entry: T) => unknown): Promise<void> {
-    const { context, partners } = this.parts;
+    const { context, peers } = this.parts;
     for (const [key, entry] of entries) {
-      if (partners.isClosed) throw new FsError('ECANCELED');
+      if (peers.isClosed) throw new FsError('ECANCELED');
       try {
         await work(key, entry);
       } catch (error) {
         context.log('warn', `Entry ${key} of the replica journal cannot be used: ${messageOf(error)}.`);
       }
       if (!this.pacer.isDue()) continue;
-      partners.noteProgress();
+      peers.noteProgress();
       await this.pacer.rest();
     }
   }
@@ -152,8 +160,8 @@ class Restorer {
     }
     if (folder.journalKey !== 0) journal.drop(folder.journalKey);
     folder.journalKey = key;
-    catalog.setLineage(folder, entry.id && this.lineageOf(entry.id));
-    if (folder.lineage) this.noteIfLent(folder.lineage);
+    catalog.setGlobalId(folder, entry.id && this.globalIdOf(entry.id));
+    if (folder.globalId) this.noteIfLent(folder.globalId);
     folder.isOwn = !entry.isHidden;
     folder.mirrors = entry.isHidden ? [] : this.nodesUp(entry.mirrors);
     folder.primaries = union(folder.primaries, this.nodesUp(entry.primaries));
@@ -168,16 +176,16 @@ class Restorer {
     const { context, catalog, disk, journal } = this.parts;
     const isArrival = entry.changing?.what === 'arrival';
     const found = await (isArrival ? this.examineArrival(entry) : this.examine(entry));
-    const lineage = this.lineageOf(entry.id);
-    if (!found || catalog.copies.has(lineage.ino) || (found.stat && catalog.copyOf(found.stat))) {
+    const globalId = this.globalIdOf(entry.id);
+    if (!found || catalog.copies.has(globalId.ino) || (found.stat && catalog.copyOf(found.stat))) {
       journal.drop(key);
       if (isArrival) return;
-      this.strangers++;
-      journal.noteTouched(lineage);
+      this.touchedCount++;
+      journal.noteTouched(globalId);
       return;
     }
     const { stat, places, isRenamed } = found;
-    const copy = catalog.add(lineage, entry.type, 'undecided');
+    const copy = catalog.add(globalId, entry.type, 'undecided');
     copy.journalKey = key;
     if (stat) catalog.bind(copy, stat);
     else if (entry.local) [copy.localIno, copy.localGeneration] = [BigInt(entry.local[0]), entry.local[1]];
@@ -187,19 +195,19 @@ class Restorer {
       .filter(({ path }) => catalog.folderAt(parentOf(path)))
       .map(({ path }) => catalog.linkFor(path));
     const holders = [];
-    for (const [store, mark, origin, readmitted] of entry.holders) {
+    for (const [store, inodeHash, origin, readmitted] of entry.holders) {
       const node = this.nodesByStore.get(store);
-      if (node === undefined) copy.unheard = [...copy.unheard, { store, mark, origin, readmitted }];
-      else holders.push({ node, mark, origin, readmitted });
+      if (node === undefined) copy.absentHolders = [...copy.absentHolders, { store, inodeHash, origin, readmitted }];
+      else holders.push({ node, inodeHash, origin, readmitted });
     }
     const sequence = entry.sequence + +isRenamed;
-    copy.group = { ino: lineage.ino, sequence, turn: entry.turn, wanted: entry.wanted ?? 0, holders };
-    copy.turnAtStart = entry.turn;
-    copy.isHot = entry.isHot === true || places.length === 0;
-    copy.isDoubted = true;
+    copy.group = { ino: globalId.ino, sequence, term: entry.turn, wanted: entry.wanted ?? 0, holders };
+    copy.termAtStart = entry.turn;
+    copy.isDirty = entry.isHot === true || places.length === 0;
+    copy.isInDoubt = true;
     if (!copy.holderAt(context.rpc.self))
-      copy.holders = [...holders, { node: context.rpc.self, mark: 0, origin: 'made' }];
-    if (copy.localNumber !== lineage.ino) this.noteIfLent(lineage);
+      copy.holders = [...holders, { node: context.rpc.self, inodeHash: 0, origin: 'made' }];
+    if (copy.localNumber !== globalId.ino) this.noteIfLent(globalId);
     this.records.set(key, copy);
     if (this.moves.length === 0 && !entry.changing) journal.markSaved(copy);
   }
@@ -207,7 +215,7 @@ class Restorer {
   /** Where the file is, and as what. Nothing if another program has changed, replaced, moved or removed it. */
   private async examine({ local, size, mtime, rights, names, otherNames = [], changing }: FileEntry) {
     const isIt = (stat: LocalStat) => isLocal(stat, local);
-    const places: Place[] = [];
+    const places: NameLocation[] = [];
     let [stat, isRenamed]: [LocalStat | undefined, boolean] = [undefined, false];
     const candidates = this.placesOf(changing?.what === 'names' ? [...names, ...otherNames] : names);
     if (candidates.length < names.length) return undefined;
@@ -234,7 +242,7 @@ class Restorer {
       typeOf(mode) === type &&
       (type !== 'file' || size === 0) &&
       Math.abs(Number(ctimeNs / 1_000_000n) - (changing?.atMs ?? 0)) <= CHANGE_BEGINS_MS;
-    const places: Place[] = [];
+    const places: NameLocation[] = [];
     let stat: LocalStat | undefined;
     for (const place of this.placesOf(otherNames)) {
       const found = await this.find(place.path, (it) => (local ? isLocal(it, local) : isNew(it)));
@@ -245,31 +253,31 @@ class Restorer {
     return stat && { stat, places, isRenamed: false };
   }
 
-  private async restoreLedger(): Promise<void> {
-    const { ledger, journal } = this.parts;
+  private async restoreRejoinLog(): Promise<void> {
+    const { rejoinLog, journal } = this.parts;
     const { entries } = this;
     const oldestFirst = [...entries.account].sort(([, a], [, b]) => a.openedAtMs - b.openedAtMs);
     await this.each(new Map(oldestFirst), (journalKey, { store, openedAtMs, moves }) => {
-      const account = Object.assign(ledger.accountOf(store), { journalKey, openedAtWallMs: openedAtMs });
+      const account = Object.assign(rejoinLog.ensureAbsent(store), { journalKey, openedAtWallMs: openedAtMs });
       account.moves = moves.map(([from, to]) => ({ from: pathFrom(from), to: pathFrom(to) }));
       journal.markSaved(account);
     });
-    await this.each(entries.debt, (key, entry) => this.restoreDebt(key, entry));
+    await this.each(entries.debt, (key, entry) => this.restoreHint(key, entry));
     for (const key of entries.gone.keys()) if (!this.records.has(key)) journal.drop(key);
   }
 
-  private restoreDebt(journalKey: number, entry: DebtEntry): void {
-    const { context, ledger, journal } = this.parts;
-    const { store, by, mark, readmitted, contents, sequence, usersSequence, forkSequence } = entry;
-    const lineage = this.lineageOf(entry.id);
-    const subject = this.subjectOf(entry, lineage);
-    const debt = ledger.add({
+  private restoreHint(journalKey: number, entry: HintEntry): void {
+    const { context, rejoinLog, journal } = this.parts;
+    const { store, by, mark: inodeHash, readmitted, contents, sequence, usersSequence, forkSequence } = entry;
+    const globalId = this.globalIdOf(entry.id);
+    const subject = this.subjectOf(entry, globalId);
+    const hint = rejoinLog.add({
       store,
       by,
-      lineage,
+      globalId,
       isDirectory: entry.isDirectory === true,
       path: pathFrom(entry.path),
-      mark,
+      inodeHash,
       readmitted,
       contents: contents && { size: contents[0], mtimeNs: BigInt(contents[1]) },
       sequence,
@@ -278,17 +286,17 @@ class Restorer {
       lostAtMs: context.clock.nowMs() - Math.max(0, context.clock.wallMs() - entry.lostAtMs),
       subject,
     });
-    debt.journalKey = journalKey;
-    if (subject || entry.subject === undefined) journal.markSaved(debt);
+    hint.journalKey = journalKey;
+    if (subject || entry.subject === undefined) journal.markSaved(hint);
   }
 
   /** Nothing for a file that another program has touched, since the debt is void then. */
-  private subjectOf({ subject: key, isDirectory, sequence }: DebtEntry, lineage: Lineage): Copy | Folder | undefined {
+  private subjectOf({ subject: key, isDirectory, sequence }: HintEntry, globalId: GlobalId): Copy | Folder | undefined {
     if (key === undefined || this.entries.file.has(key) || this.records.has(key)) return this.records.get(key ?? -1);
     const { catalog, journal } = this.parts;
     const gone = isDirectory
       ? Object.assign(new Folder(catalog, catalog.root, '' as Name), { isRemoved: true })
-      : new Copy(catalog, lineage, 'file', 'gone');
+      : new Copy(catalog, globalId, 'file', 'gone');
     if (gone instanceof Copy) gone.sequence = this.entries.gone.get(key)?.sequence ?? sequence ?? 0;
     gone.journalKey = key;
     journal.markSaved(gone);
@@ -298,7 +306,7 @@ class Restorer {
 
   /** If the federation has gone on meanwhile, it has finished them. */
   private restoreIntent(key: number): void {
-    const { intents, ledger, journal } = this.parts;
+    const { intents, rejoinLog, journal } = this.parts;
     const entry = this.entries.rename.get(key);
     journal.drop(key);
     if (!entry || !this.isFreshStart) return;
@@ -308,17 +316,17 @@ class Restorer {
     const targets = entry.targets.map((file) => ({ mtimeNs: BigInt(file.mtime), ...this.identityOf(file) }));
     const homes = entry.stores.flatMap((store) => this.nodesByStore.get(store) ?? []);
     intents.restore({ id, from, to, isDirectory, sources, targets, homes, isOwed });
-    for (const store of this.absent(entry.stores)) ledger.noteMoves(store, isDirectory ? [{ from, to }] : []);
+    for (const store of this.absent(entry.stores)) rejoinLog.noteMoves(store, isDirectory ? [{ from, to }] : []);
   }
 
   /** The directory goes on without them. */
   private noteAbsentPartners(key: number, { mirrors, primaries }: DirectoryEntry): void {
-    const { disk, ledger, intents } = this.parts;
+    const { disk, rejoinLog, intents } = this.parts;
     const folder = this.records.get(key);
     if (!folder || folder instanceof Copy || folder.isRemoved) return;
     for (const store of this.absent(union(mirrors, primaries))) {
-      ledger.noteFolder(store, folder);
-      ledger.noteMoves(store, intents.directoryMoves());
+      rejoinLog.noteFolder(store, folder);
+      rejoinLog.noteMoves(store, intents.directoryMoves());
     }
     if (folder.primaries.length < primaries.length) disk.reveal(folder);
   }
@@ -367,7 +375,7 @@ class Restorer {
     }
   }
 
-  private placesOf(names: readonly SavedName[]): Place[] {
+  private placesOf(names: readonly SavedName[]): NameLocation[] {
     return names.flatMap(([directory, name, parkedAt]) => {
       const path = this.joined(directory, name);
       return path === undefined ? [] : { path, parkedAt: parkedAt === undefined ? undefined : pathFrom(parkedAt) };
@@ -395,12 +403,12 @@ class Restorer {
     return { ino: withHome(ino, id), generation };
   }
 
-  private lineageOf(saved: SavedLineage): Lineage {
+  private globalIdOf(saved: SavedGlobalId): GlobalId {
     const { ino, generation } = this.identityOf(saved);
     return { ino, generation, birthtimeNs: BigInt(saved.birthtime) };
   }
 
-  private noteIfLent({ ino }: Lineage): void {
+  private noteIfLent({ ino }: GlobalId): void {
     const { context, catalog } = this.parts;
     if (homeOfInode(ino) === context.rpc.self && !isIssued(ino)) catalog.lent.add(ino);
   }

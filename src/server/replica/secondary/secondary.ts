@@ -3,19 +3,26 @@ import { FsError } from '../../../base/errors';
 import { allFinished, KeyedMutex } from '../../../base/locks';
 import { parentOf, type Path, ROOT } from '../../../base/path';
 import { writePieces } from '../../../base/files/pieces';
-import { isIntact, patiently } from '../../../cluster/context';
+import { isIntact } from '../../../cluster/epochs';
+import { patiently } from '../../../cluster/timing';
 import type { Message, ReplyOf, RequestOf } from '../../../net/rpc/message';
-import { type Group, type Holder, isUsers, toSecondary, type toSurvivor } from '../../../net/rpc/messages/replicas';
-import type { Call } from '../../../net/rpc/rpc';
+import {
+  type ReplicaGroup,
+  type CopyHolder,
+  isUsersFile,
+  toSecondary,
+  type toSurvivor,
+} from '../../../net/rpc/messages/replicas';
+import type { IncomingCall } from '../../../net/rpc/rpc';
 import { isPlainCopy } from '../../../store/in-use';
 import { inDirectoriesAnyway, quietly } from '../../../store/insisting';
 import type { LocalStat, StoreFile } from '../../../store/store';
 import { statIfThere, statOrFail } from '../../../store/walk';
-import { markOf, reservedPath } from '../catalog';
+import { inodeHashOf, reservedPath } from '../catalog';
 import { changeXattr, writeXattrs } from '../primary/folder-mirror';
-import { type Target, takeAttributes } from '../primary/mirror';
+import { type ChangeTarget, takeAttributes } from '../primary/file-mirror';
 import type { ReplicaParts } from '../parts';
-import { type Copy, isSameTime, type Link, storedPathOf } from '../records';
+import { type Copy, isSameTime, type CopyLink, storedPathOf } from '../records';
 
 type Request<Name extends keyof typeof toSecondary> = RequestOf<(typeof toSecondary)[Name]>;
 type Change = ReplyOf<typeof toSurvivor.lastChange>;
@@ -24,19 +31,19 @@ const NO_DATA = new Uint8Array();
 
 /** Runs `work` on behalf of a primary, under the disk's lock, unless a view has parted the two. */
 export function forPrimary<Request extends { epoch: number }, Reply>(
-  { context, partners, disk, marks, journal }: ReplicaParts,
+  { context, peers, disk, publisher, journal }: ReplicaParts,
   message: Message<Request, Reply>,
-  lock: 'looking' | 'changing',
-  work: (request: Request, call: Call) => Reply | Promise<Reply>,
+  lock: 'withReadLock' | 'withWriteLock',
+  work: (request: Request, call: IncomingCall) => Reply | Promise<Reply>,
 ): void {
   context.rpc.handle(message, async (request, call) => {
-    if (partners.settling || request.epoch > partners.view.epoch) await partners.enter(request.epoch);
+    if (peers.recovering || request.epoch > peers.view.epoch) await peers.enter(request.epoch);
     const reply = await disk[lock](() => {
-      partners.checkStanding(call.from, request.epoch);
+      peers.checkFence(call.from, request.epoch);
       return work(request, call);
     });
     await journal.flush();
-    await marks.published();
+    await publisher.published();
     return reply;
   });
 }
@@ -55,39 +62,39 @@ export class Secondary {
     private readonly parts: ReplicaParts,
     promote: (copy: Copy, hasLocks: boolean) => void,
   ) {
-    const { context, catalog, disk, partners } = parts;
+    const { context, catalog, disk, peers } = parts;
     const done = () => ({});
-    forPrimary(parts, toSecondary.vouch, 'looking', async () => ({ hasRoom: await this.hasRoom() }));
-    forPrimary(parts, toSecondary.make, 'changing', (request) => this.make(request));
-    forPrimary(parts, toSecondary.enlist, 'changing', (request) => this.enlist(request));
-    forPrimary(parts, toSecondary.changeNames, 'changing', (request) => this.changeNames(request).then(done));
-    forPrimary(parts, toSecondary.complete, 'changing', (request) => this.complete(request).then(done));
-    forPrimary(parts, toSecondary.cool, 'changing', (request) => this.cool(request).then(done));
-    forPrimary(parts, toSecondary.update, 'looking', (request, { progress }) =>
+    forPrimary(parts, toSecondary.lease, 'withReadLock', async () => ({ hasRoom: await this.hasRoom() }));
+    forPrimary(parts, toSecondary.make, 'withWriteLock', (request) => this.make(request));
+    forPrimary(parts, toSecondary.adoptFile, 'withWriteLock', (request) => this.adoptFile(request));
+    forPrimary(parts, toSecondary.changeNames, 'withWriteLock', (request) => this.changeNames(request).then(done));
+    forPrimary(parts, toSecondary.complete, 'withWriteLock', (request) => this.complete(request).then(done));
+    forPrimary(parts, toSecondary.markClean, 'withWriteLock', (request) => this.markClean(request).then(done));
+    forPrimary(parts, toSecondary.update, 'withReadLock', (request, { progress }) =>
       this.updating.holding(request.group.ino, () =>
         this.update(this.find(request.group.ino), request, progress).then(done),
       ),
     );
-    forPrimary(parts, toSecondary.fill, 'looking', async ({ ino, offset, data }) => {
+    forPrimary(parts, toSecondary.fill, 'withReadLock', async ({ ino, offset, data }) => {
       await (await this.fileOf(this.find(ino))).write(data, offset);
       return {};
     });
-    forPrimary(parts, toSecondary.dismiss, 'changing', async ({ ino, fate, ifIncoming }) => {
+    forPrimary(parts, toSecondary.dismiss, 'withWriteLock', async ({ ino, fate, ifIncoming }) => {
       const copy = catalog.copies.get(ino);
       if (copy && (ifIncoming ? copy.role === 'incoming' : !copy.isShown))
         await (fate === 'remove' ? disk.discard(copy) : fate === 'keep' ? disk.release(copy) : disk.setAside(copy));
       return {};
     });
-    forPrimary(parts, toSecondary.takeOver, 'changing', async ({ epoch, group, hasLocks }) => {
-      if ((catalog.copies.get(group.ino)?.turn ?? -1) >= group.turn) return {};
-      const copy = await this.heated(this.find(group.ino), group, epoch);
+    forPrimary(parts, toSecondary.takeOver, 'withWriteLock', async ({ epoch, group, hasLocks }) => {
+      if ((catalog.copies.get(group.ino)?.term ?? -1) >= group.term) return {};
+      const copy = await this.dirtied(this.find(group.ino), group, epoch);
       if (copy.names.some((link) => link.parkedAt)) throw new FsError('EEXIST');
       promote(copy, hasLocks);
       return {};
     });
     context.rpc.handle(toSecondary.sync, async ({ epoch, ino, dataOnly }, { from, progress }) => {
-      await partners.enter(epoch);
-      partners.checkStanding(from, epoch);
+      await peers.enter(epoch);
+      peers.checkFence(from, epoch);
       await this.withFile(ino, true, (file) =>
         patiently(context, progress, allFinished([file.sync(dataOnly), parts.journal.sync()])),
       );
@@ -105,7 +112,7 @@ export class Secondary {
   /** Gives up a copy that another program has changed, and tells its primary. Call with the disk's lock held. */
   async giveUp(copy: Copy): Promise<void> {
     await this.parts.disk.release(copy);
-    this.parts.partners.reportMissing(copy.group);
+    this.parts.peers.reportMissing(copy.group);
   }
 
   /** For a survivor that has missed it. */
@@ -126,11 +133,11 @@ export class Secondary {
     const { copies } = this.parts.catalog;
     const find = (ino: number) => copies.get(ino) as Copy;
     const groups = [file, names?.moved, names?.removed].flatMap((part) => this.ifHeld(part)?.group ?? []);
-    const isNext = ({ ino, sequence }: Group) =>
+    const isNext = ({ ino, sequence }: ReplicaGroup) =>
       copies.has(ino) && isEligible(find(ino)) && find(ino).sequence + 1 === sequence;
     if (groups.length === 0 || !groups.every(isNext)) return;
     // The lists of holders in the change still name the lost primary.
-    const current = <Part extends { group: Group }>(part: Part): Part => ({
+    const current = <Part extends { group: ReplicaGroup }>(part: Part): Part => ({
       ...part,
       group: { ...find(part.group.ino).group, sequence: part.group.sequence },
     });
@@ -144,7 +151,7 @@ export class Secondary {
     );
   }
 
-  private ifHeld<Part extends { group: Group }>(part: Part | undefined): Part | undefined {
+  private ifHeld<Part extends { group: ReplicaGroup }>(part: Part | undefined): Part | undefined {
     return part?.group.holders.some(({ node }) => node === this.parts.context.rpc.self) ? part : undefined;
   }
 
@@ -154,24 +161,24 @@ export class Secondary {
     return copy;
   }
 
-  private adopt(copy: Copy, group: Group, epoch: number): void {
+  private setGroup(copy: Copy, group: ReplicaGroup, epoch: number): void {
     // Those whom a later view takes out must stay until it is sorted, which notes what they are owed.
-    const { view } = this.parts.partners;
-    const isStillIn = ({ node }: Holder) => isIntact(view, node, epoch);
+    const { view } = this.parts.peers;
+    const isStillIn = ({ node }: CopyHolder) => isIntact(view, node, epoch);
     copy.group = view.epoch === epoch ? group : { ...group, holders: group.holders.filter(isStillIn) };
   }
 
   /** The copy, ready for a change. It keeps its count of changes until that has been made. */
-  private async heated(copy: Copy, group: Group, epoch: number): Promise<Copy> {
-    if (!copy.isHot) {
+  private async dirtied(copy: Copy, group: ReplicaGroup, epoch: number): Promise<Copy> {
+    if (!copy.isDirty) {
       const stat = await this.parts.disk.check(copy);
       if (!stat || !copy.isAsLeft(stat)) {
         await this.giveUp(copy);
         throw new FsError('ENOENT');
       }
-      copy.isHot = true;
+      copy.isDirty = true;
     }
-    if (group.sequence >= copy.sequence) this.adopt(copy, { ...group, sequence: copy.sequence }, epoch);
+    if (group.sequence >= copy.sequence) this.setGroup(copy, { ...group, sequence: copy.sequence }, epoch);
     return copy;
   }
 
@@ -180,14 +187,14 @@ export class Secondary {
    * it loses a name; a file that was the user's is checked every time.
    */
   private async admitChange(copy: Copy, isRemoval = false): Promise<void> {
-    const { context, disk, partners } = this.parts;
-    const isDue = isRemoval || !this.checked.has(copy) || isUsers(copy.holderAt(context.rpc.self));
+    const { context, disk, peers } = this.parts;
+    const isDue = isRemoval || !this.checked.has(copy) || isUsersFile(copy.holderAt(context.rpc.self));
     if (!isDue || copy.role === 'incoming' || copy.names.length === 0) return;
     const before = await disk.check(copy);
     const isInUse = before && (await disk.isInUse(copy, before));
     const stat = await disk.check(copy);
     if (!stat || !copy.isAsLeft(stat)) await this.giveUp(copy);
-    else if (isInUse) await disk.setAside(copy).then(() => partners.reportMissing(copy.group));
+    else if (isInUse) await disk.setAside(copy).then(() => peers.reportMissing(copy.group));
     else return void this.checked.add(copy);
     throw new FsError('ENOENT');
   }
@@ -200,7 +207,7 @@ export class Secondary {
     return (copy.file = other ?? file);
   }
 
-  private async targetOf(copy: Copy): Promise<Target> {
+  private async targetOf(copy: Copy): Promise<ChangeTarget> {
     if (copy.type === 'file') return this.fileOf(copy);
     const { store } = this.parts.disk;
     const path = copy.storedPath;
@@ -212,23 +219,23 @@ export class Secondary {
     copy.noteOwn(await takeAttributes(await this.targetOf(copy), attributes), attributes.ctimeNs);
   }
 
-  private async make({ epoch, group, operation, lineage, path, names = [], file }: Request<'make'>) {
+  private async make({ epoch, group, operation, globalId, path, names = [], file }: Request<'make'>) {
     const { context, catalog, disk, applied, journal } = this.parts;
     const { store } = disk;
     const earlier = catalog.copies.get(group.ino);
     if (earlier?.isShown) throw new FsError('EEXIST');
     if (earlier) await disk.discard(earlier);
     for (const name of names) if (await statIfThere(store, name)) throw new FsError('EEXIST');
-    const copy = catalog.add(lineage, typeOf(file.mode), path === undefined ? 'incoming' : 'secondary');
-    let mark = 0;
+    const copy = catalog.add(globalId, typeOf(file.mode), path === undefined ? 'incoming' : 'secondary');
+    let inodeHash = 0;
     const put = async (at: Path) => {
       if (copy.type === 'file') copy.file = await store.create(at, file, 'read-write');
       const stat = await (copy.file?.stat() ?? store.make(at, file));
       catalog.bind(copy, stat);
-      mark = markOf(stat);
+      inodeHash = inodeHashOf(stat);
     };
-    copy.isHot = true;
-    this.adopt(copy, group, epoch);
+    copy.isDirty = true;
+    this.setGroup(copy, group, epoch);
     try {
       if (path === undefined) await quietly(store, [ROOT], () => put((copy.incomingAt ??= reservedPath(context))));
       else {
@@ -243,18 +250,26 @@ export class Secondary {
     }
     this.checked.add(copy);
     applied.note(operation, copy.ino);
-    return { mark, hasRoom: await this.hasRoom() };
+    return { inodeHash, hasRoom: await this.hasRoom() };
   }
 
-  private async enlist({ epoch, group, lineage, path, otherPaths, provenCtimeNs, attributes }: Request<'enlist'>) {
-    const { context, catalog, disk, wants, isOpen } = this.parts;
+  private async adoptFile({
+    epoch,
+    group,
+    globalId,
+    path,
+    otherPaths,
+    provenCtimeNs,
+    attributes,
+  }: Request<'adoptFile'>) {
+    const { context, catalog, disk, replication, isOpen } = this.parts;
     const stat = await statOrFail(disk.store, path);
     const earlier = catalog.copyOf(stat);
-    if (earlier?.ino === group.ino) return { mark: markOf(stat) };
-    const isFree = !earlier || (earlier.holders.length === 1 && !earlier.isHot && earlier.learner === undefined);
+    if (earlier?.ino === group.ino) return { inodeHash: inodeHashOf(stat) };
+    const isFree = !earlier || (earlier.holders.length === 1 && !earlier.isDirty && earlier.learner === undefined);
     const isAsProven = (earlier?.describe(stat) ?? stat).ctimeNs === provenCtimeNs;
     if (!isFree || !isAsProven || !hasSameRights(stat, attributes)) throw new FsError('EBUSY');
-    if (isOpen(earlier?.ino ?? catalog.lineageOf(stat).ino)) throw new FsError('EBUSY');
+    if (isOpen(earlier?.ino ?? catalog.globalIdOf(stat).ino)) throw new FsError('EBUSY');
     if (!(await isPlainCopy(disk.store, context.clock, path, stat.ctimeNs, 1 + otherPaths.length)))
       throw new FsError('EBUSY');
     for (const other of otherPaths) {
@@ -265,17 +280,17 @@ export class Secondary {
     if (incoming && incoming.role !== 'incoming') throw new FsError('EBUSY');
     if (incoming) await disk.discard(incoming);
     if (earlier) await disk.forget(earlier);
-    const copy = catalog.add(lineage, typeOf(stat.mode), 'secondary');
+    const copy = catalog.add(globalId, typeOf(stat.mode), 'secondary');
     catalog.bind(copy, stat);
     for (const each of [path, ...otherPaths]) copy.addName(catalog.linkFor(each));
-    copy.isHot = true;
-    this.adopt(copy, group, epoch);
+    copy.isDirty = true;
+    this.setGroup(copy, group, epoch);
     for (const { folder } of copy.names) {
       disk.reveal(folder);
-      wants.review(folder);
+      replication.review(folder);
     }
     await this.parts.journal.changing([copy], 'contents', () => this.takeAttributes(copy, attributes));
-    return { mark: markOf(stat) };
+    return { inodeHash: inodeHashOf(stat) };
   }
 
   private async changeNames(request: Request<'changeNames'>, find = (ino: number) => this.find(ino)): Promise<void> {
@@ -283,8 +298,8 @@ export class Secondary {
     const [moved, removed] = [this.ifHeld(request.moved), this.ifHeld(request.removed)];
     const { disk, applied } = this.parts;
     const { store } = disk;
-    const source = moved && (await this.heated(find(moved.group.ino), moved.group, epoch));
-    const target = removed && (await this.heated(find(removed.group.ino), removed.group, epoch));
+    const source = moved && (await this.dirtied(find(moved.group.ino), moved.group, epoch));
+    const target = removed && (await this.dirtied(find(removed.group.ino), removed.group, epoch));
     if (source ? source.sequence >= moved.group.sequence : target && target.sequence >= removed.group.sequence) return;
     if (source) await this.admitChange(source);
     if (target) await this.admitChange(target, true);
@@ -322,7 +337,7 @@ export class Secondary {
   }
 
   /** The primary may have the name for a moment longer. */
-  private retire(copy: Copy, link: Link): Promise<void> {
+  private retire(copy: Copy, link: CopyLink): Promise<void> {
     copy.otherNames = [...copy.otherNames, link];
     return this.parts.disk.unname(copy, link);
   }
@@ -330,7 +345,7 @@ export class Secondary {
   private async update(copy: Copy, request: Request<'update'>, progress: () => void): Promise<void> {
     const { epoch, group, operation, offset, pieces, data, allocation, xattr, attributes } = request;
     const { context, disk, applied, journal } = this.parts;
-    await this.heated(copy, group, epoch);
+    await this.dirtied(copy, group, epoch);
     if (!attributes || copy.sequence >= group.sequence) return;
     await this.admitChange(copy);
     // A copy is hot for as long as the file is open, and another program can write to it then too.
@@ -369,8 +384,8 @@ export class Secondary {
     if (copy.holders.length > 2) this.lastChanges.set(copy, change);
   }
 
-  private async complete({ epoch, group, attributes, xattrs, paths, debts }: Request<'complete'>): Promise<void> {
-    const { catalog, disk, ledger, journal } = this.parts;
+  private async complete({ epoch, group, attributes, xattrs, paths, hints }: Request<'complete'>): Promise<void> {
+    const { catalog, disk, rejoinLog, journal } = this.parts;
     const { store } = disk;
     const copy = this.find(group.ino);
     const at = copy.incomingAt;
@@ -378,7 +393,7 @@ export class Secondary {
     for (const path of paths) if (await store.lstat(path)) throw new FsError('EEXIST');
     await this.takeAttributes(copy, attributes);
     await writeXattrs(store, at, xattrs);
-    this.adopt(copy, group, epoch);
+    this.setGroup(copy, group, epoch);
     copy.otherNames = paths.map((path) => catalog.linkFor(path));
     await journal.changing([copy], 'arrival', async () => {
       for (const [index, path] of paths.entries()) {
@@ -388,26 +403,26 @@ export class Secondary {
       if (paths.length === 0) await quietly(store, [ROOT], () => store.unlink(at));
       copy.incomingAt = undefined;
       copy.role = 'secondary';
-      ledger.takeOn(copy, debts);
+      rejoinLog.importHints(copy, hints);
     });
   }
 
-  private async cool({ epoch, files }: Request<'cool'>): Promise<void> {
+  private async markClean({ epoch, files }: Request<'markClean'>): Promise<void> {
     const { catalog, journal } = this.parts;
     const copies = files.flatMap(({ group }) => catalog.copies.get(group.ino) ?? []);
     await journal.changing(
       copies.filter(({ role }) => role === 'secondary'),
       'contents',
-      () => this.coolAll(epoch, files),
+      () => this.markAllClean(epoch, files),
     );
   }
 
-  private async coolAll(epoch: number, files: Request<'cool'>['files']): Promise<void> {
+  private async markAllClean(epoch: number, files: Request<'markClean'>['files']): Promise<void> {
     const { catalog, disk } = this.parts;
     for (const { group, mtimeNs, ctimeNs } of files) {
       const copy = catalog.copies.get(group.ino);
-      if (copy?.role !== 'secondary' || copy.turn > group.turn || copy.sequence > group.sequence) continue;
-      this.adopt(copy, group, epoch);
+      if (copy?.role !== 'secondary' || copy.term > group.term || copy.sequence > group.sequence) continue;
+      this.setGroup(copy, group, epoch);
       let stat = copy.names.length > 0 ? await disk.check(copy) : undefined;
       const path = copy.storedPath;
       if (path === undefined) await disk.forget(copy);
@@ -419,7 +434,7 @@ export class Secondary {
           stat = await statOrFail(disk.store, path);
         }
         copy.noteOwn(stat, ctimeNs);
-        copy.isHot = false;
+        copy.isDirty = false;
         this.lastChanges.delete(copy);
         this.checked.delete(copy);
         copy.otherNames = [];
@@ -450,7 +465,7 @@ export class Secondary {
     const { disk } = this.parts;
     const copy = this.find(ino);
     if (copy.file && copy.names.length === 0) return work(copy.file, copy);
-    return disk.reading(copy, isInsistent, (file) => work(file, copy));
+    return disk.withOpenFile(copy, isInsistent, (file) => work(file, copy));
   }
 
   private async hasRoom(): Promise<boolean> {
@@ -471,7 +486,7 @@ function hasSameRights(stat: LocalStat, primary: Attributes): boolean {
   return stat.mode === primary.mode && (!mayChangeOwner || (stat.uid === primary.uid && stat.gid === primary.gid));
 }
 
-function linkOf(copy: Copy, path: Path): Link {
+function linkOf(copy: Copy, path: Path): CopyLink {
   const link = copy.linkAt(path);
   if (!link) throw new FsError('ENOENT');
   return link;

@@ -2,29 +2,35 @@ import type { AttributeChanges, Attributes } from '../../../base/files/attribute
 import type { Timer } from '../../../base/clock';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
-import { patienceMsOf } from '../../../cluster/context';
+import { patienceMsOf } from '../../../cluster/timing';
 import type { RequestOf } from '../../../net/rpc/message';
-import { type Fate, type Group, isUsers, toPrimary, toSecondary } from '../../../net/rpc/messages/replicas';
+import {
+  type CopyFate,
+  type ReplicaGroup,
+  isUsersFile,
+  toPrimary,
+  toSecondary,
+} from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
 import { batchesOf } from '../pages';
 import type { ReplicaParts } from '../parts';
-import { checkIsPrimary } from '../partners';
+import { checkIsPrimary } from '../peers';
 import type { Copy } from '../records';
 
 /** A secondary holds a descriptor for each hot file, so they cool soon. */
-const COOLING_MS = 100;
+const CLEAN_AFTER_MS = 100;
 const FILES_PER_MESSAGE = 256;
 const MIRRORED = ['size', 'uid', 'gid', 'mode', 'atimeNs', 'mtimeNs'] as const;
 const NO_DATA = new Uint8Array();
 
 /** A change for the secondaries to repeat. */
-export type Action = Partial<
+export type MirroredChange = Partial<
   Pick<RequestOf<typeof toSecondary.update>, 'offset' | 'pieces' | 'data' | 'allocation' | 'xattr'>
 >;
 
 /** The primary's copy, by descriptor or by path. */
-export interface Target {
+export interface ChangeTarget {
   stat(): Promise<LocalStat>;
   setAttributes(changes: AttributeChanges): Promise<void>;
   /** Puts off the closing of its descriptor until `work` has ended. */
@@ -33,7 +39,7 @@ export interface Target {
 
 export type Refusals = Map<NodeId, FsError>;
 
-interface Warmth {
+interface DirtyState {
   changesUnderWay: number;
   isRecent: boolean;
 }
@@ -44,17 +50,17 @@ interface Warmth {
  * Before a file changes it is made hot on every holder, and a moment after it is cooled. A cold file is the same on all,
  * so a holder can tell what another program has done to it, and a lost node's copy can be told from a stranger's file.
  */
-export class Mirror {
-  private readonly hot = new Map<Copy, Warmth>();
-  private readonly cooling = new Map<Copy, Promise<unknown>>();
+export class FileMirror {
+  private readonly dirty = new Map<Copy, DirtyState>();
+  private readonly cleaning = new Map<Copy, Promise<unknown>>();
   private timer: Timer | undefined;
 
   constructor(private readonly parts: ReplicaParts) {
-    const { context, partners, catalog } = parts;
+    const { context, peers, catalog } = parts;
     context.rpc.handle(toPrimary.missing, async ({ epoch, inos }, { from }) => {
-      await partners.enter(epoch);
+      await peers.enter(epoch);
       // Any answer renews the caller's leases.
-      partners.checkStanding(from, epoch);
+      peers.checkFence(from, epoch);
       for (const copy of inos.map((ino) => catalog.copies.get(ino))) {
         // Not awaited: the caller may have to settle before it can be dismissed.
         if (copy?.role === 'primary' && copy.holderAt(from)) this.drop(copy, [from]).catch(() => undefined);
@@ -67,17 +73,17 @@ export class Mirror {
   async change(
     copy: Copy,
     operation: number,
-    target: Target,
-    work: (before: LocalStat) => Promise<Action>,
+    target: ChangeTarget,
+    work: (before: LocalStat) => Promise<MirroredChange>,
     progress?: () => void,
   ) {
-    const { partners, applied, journal } = this.parts;
-    await partners.confirm(copy);
+    const { peers, applied, journal } = this.parts;
+    await peers.ensureLease(copy);
     if (applied.find(operation)) return;
-    await this.using(copy, async (wasCold) => {
+    await this.whileDirty(copy, async (wasClean) => {
       const before = await target.stat();
-      await this.dropIfOverwritten(copy, before, 'set-aside', !wasCold);
-      if (wasCold && copy.holders.length > 1) await this.regroup(copy);
+      await this.dropIfOverwritten(copy, before, 'set-aside', !wasClean);
+      if (wasClean && copy.holders.length > 1) await this.sendGroup(copy);
       checkIsPrimary(copy);
       // The writer may die meanwhile. Left unrecorded, its change would pass for another program's.
       const attempt = async () => [(await Promise.allSettled([work(before)]))[0], await target.stat()] as const;
@@ -90,16 +96,16 @@ export class Mirror {
         });
       journal.end(copy);
       if (outcome.status === 'rejected') {
-        await this.spread(copy, 0, after, {});
+        await this.propagate(copy, 0, after, {});
         throw outcome.reason;
       }
       const action = outcome.value;
-      if (isIdle(action, before, after)) {
+      if (changedNothing(action, before, after)) {
         copy.noteOwn(after);
         applied.note(operation);
         return;
       }
-      const refusals = await this.spread(copy, operation, after, action, progress);
+      const refusals = await this.propagate(copy, operation, after, action, progress);
       for (const error of refusals.values()) if (!hasCode(error, 'ENOENT')) throw error;
       applied.note(operation);
     });
@@ -107,27 +113,27 @@ export class Mirror {
   }
 
   /** Keeps the file hot while `work` runs. */
-  async using<T>(copy: Copy, work: (wasCold: boolean) => Promise<T>): Promise<T> {
-    const wasCold = !copy.isHot;
-    const warmth = this.warm(copy);
-    warmth.changesUnderWay++;
+  async whileDirty<T>(copy: Copy, work: (wasClean: boolean) => Promise<T>): Promise<T> {
+    const wasClean = !copy.isDirty;
+    const state = this.markDirty(copy);
+    state.changesUnderWay++;
     try {
-      const cooling = this.cooling.get(copy);
+      const cooling = this.cleaning.get(copy);
       if (cooling) await cooling;
-      return await work(wasCold);
+      return await work(wasClean);
     } finally {
-      warmth.changesUnderWay--;
-      warmth.isRecent = true;
+      state.changesUnderWay--;
+      state.isRecent = true;
     }
   }
 
   /** Its cooling will tell the secondaries who the holders are. */
-  warm(copy: Copy): Warmth {
-    let warmth = this.hot.get(copy);
-    if (!warmth) this.hot.set(copy, (warmth = { changesUnderWay: 0, isRecent: true }));
-    copy.isHot = true;
+  markDirty(copy: Copy): DirtyState {
+    let state = this.dirty.get(copy);
+    if (!state) this.dirty.set(copy, (state = { changesUnderWay: 0, isRecent: true }));
+    copy.isDirty = true;
     this.schedule();
-    return warmth;
+    return state;
   }
 
   /** Sends to each of `nodes`. @throws only if this node is out. */
@@ -143,39 +149,39 @@ export class Mirror {
     return refusals;
   }
 
-  async drop(copy: Copy, nodes: readonly NodeId[], fate: Fate = 'remove'): Promise<void> {
+  async drop(copy: Copy, nodes: readonly NodeId[], fate: CopyFate = 'remove'): Promise<void> {
     if (nodes.length === 0) return;
     checkIsPrimary(copy);
-    const { partners, marks, wants } = this.parts;
+    const { peers, publisher, replication } = this.parts;
     const holders = copy.holders.filter(({ node }) => !nodes.includes(node));
-    if (holders.length === 1) for (const { folder } of copy.names) marks.noteSole(folder.path);
-    marks.notePartners(
+    if (holders.length === 1) for (const { folder } of copy.names) publisher.noteSole(folder.path);
+    publisher.notePartners(
       copy,
       holders.map(({ node }) => node),
     );
-    await marks.published();
+    await publisher.published();
     // Those who stay hear of it first, or they could wait for a successor that has nothing.
     if (holders.length > 1) {
       const staying = holders.slice(1).map(({ node }) => node);
-      await this.using(copy, () => this.update(copy, staying, { ...copy.group, holders }, 0, {}));
+      await this.whileDirty(copy, () => this.update(copy, staying, { ...copy.group, holders }, 0, {}));
     }
     await this.toEach(nodes, (node) =>
-      partners.deliverFor(copy, node, toSecondary.dismiss, { ino: copy.ino, fate, ifIncoming: false }),
+      peers.deliverFor(copy, node, toSecondary.dismiss, { ino: copy.ino, fate, ifIncoming: false }),
     );
     for (const node of nodes) copy.dropHolder(node);
-    wants.reconsider(copy);
+    replication.reconsider(copy);
   }
 
   async sync(copy: Copy, dataOnly: boolean, progress?: () => void): Promise<void> {
     const request = { ino: copy.ino, dataOnly };
-    const sync = (node: NodeId) => this.parts.partners.deliverFor(copy, node, toSecondary.sync, request, progress);
+    const sync = (node: NodeId) => this.parts.peers.deliverFor(copy, node, toSecondary.sync, request, progress);
     const refusals = await this.toEach(copy.secondaries, sync);
     await this.drop(copy, [...refusals.keys()]);
     for (const error of refusals.values()) if (!hasCode(error, 'ENOENT')) throw error;
   }
 
   /** Tells the secondaries who the holders are. Call within `using`. */
-  async regroup(copy: Copy): Promise<void> {
+  async sendGroup(copy: Copy): Promise<void> {
     await this.drop(copy, [...(await this.update(copy, copy.secondaries, copy.group, 0, {})).keys()]);
   }
 
@@ -187,12 +193,12 @@ export class Mirror {
     copy: Copy,
     stat: LocalStat,
     usersFate: 'keep' | 'set-aside' = 'keep',
-    wasHot = copy.isHot,
+    wasDirty = copy.isDirty,
   ): Promise<void> {
-    if (copy.isAsLeft(stat, wasHot)) return;
-    copy.voidDebts();
+    if (copy.isAsLeft(stat, wasDirty)) return;
+    copy.voidHints();
     copy.learner = undefined;
-    const users = copy.secondaries.filter((node) => isUsers(copy.holderAt(node)));
+    const users = copy.secondaries.filter((node) => isUsersFile(copy.holderAt(node)));
     await this.drop(copy, users, usersFate);
     await this.drop(copy, copy.secondaries);
     copy.sequence++;
@@ -203,11 +209,11 @@ export class Mirror {
     this.timer?.cancel();
   }
 
-  private async spread(
+  private async propagate(
     copy: Copy,
     operation: number,
     stat: LocalStat,
-    action: Action,
+    action: MirroredChange,
     progress?: () => void,
   ): Promise<Refusals> {
     const { learner } = copy;
@@ -216,7 +222,15 @@ export class Mirror {
     copy.noteOwn(stat);
     checkIsPrimary(copy);
     const nodes = learner === undefined ? copy.secondaries : [...copy.secondaries, learner];
-    const refusals = await this.update(copy, nodes, copy.group, operation, action, attributesOf(copy, stat), progress);
+    const refusals = await this.update(
+      copy,
+      nodes,
+      copy.group,
+      operation,
+      action,
+      attributesOfCopy(copy, stat),
+      progress,
+    );
     if (learner !== undefined && refusals.delete(learner)) copy.learner = undefined;
     if (refusals.size > 0) await this.drop(copy, [...refusals.keys()]);
     return refusals;
@@ -225,40 +239,38 @@ export class Mirror {
   private update(
     copy: Copy,
     nodes: readonly NodeId[],
-    group: Group,
+    group: ReplicaGroup,
     operation: number,
-    action: Action,
+    action: MirroredChange,
     attributes?: Attributes,
     progress?: () => void,
   ) {
     const request = { group, operation, ...action, data: action.data ?? NO_DATA, attributes };
-    return this.toEach(nodes, (node) =>
-      this.parts.partners.deliverFor(copy, node, toSecondary.update, request, progress),
-    );
+    return this.toEach(nodes, (node) => this.parts.peers.deliverFor(copy, node, toSecondary.update, request, progress));
   }
 
   private schedule(): void {
-    if (this.timer || this.parts.partners.isClosed) return;
-    this.timer = this.parts.context.clock.after(COOLING_MS, () => {
+    if (this.timer || this.parts.peers.isClosed) return;
+    this.timer = this.parts.context.clock.after(CLEAN_AFTER_MS, () => {
       this.timer = undefined;
-      this.coolIdle();
-      if (this.hot.size > 0) this.schedule();
+      this.cleanIdle();
+      if (this.dirty.size > 0) this.schedule();
     });
   }
 
-  private coolIdle(): void {
-    const { context, partners, disk, isOpen } = this.parts;
-    if (partners.settling) return;
+  private cleanIdle(): void {
+    const { context, peers, disk, isOpen } = this.parts;
+    if (peers.recovering) return;
     const abandonedMs = context.clock.nowMs() - patienceMsOf(context.config);
     const byNode = new Map<NodeId, Copy[]>();
-    for (const [copy, warmth] of this.hot) {
-      const mayBeReclaimed = copy.names.length === 0 && (copy.inheritance?.locksUntilMs ?? -Infinity) > abandonedMs;
-      const isBusy = warmth.changesUnderWay > 0 || warmth.isRecent || mayBeReclaimed || isOpen(copy.ino);
-      warmth.isRecent = false;
-      if (isBusy && (copy.role === 'primary' || warmth.changesUnderWay > 0)) continue;
-      this.hot.delete(copy);
+    for (const [copy, state] of this.dirty) {
+      const mayBeReclaimed = copy.names.length === 0 && (copy.grace?.locksUntilMs ?? -Infinity) > abandonedMs;
+      const isBusy = state.changesUnderWay > 0 || state.isRecent || mayBeReclaimed || isOpen(copy.ino);
+      state.isRecent = false;
+      if (isBusy && (copy.role === 'primary' || state.changesUnderWay > 0)) continue;
+      this.dirty.delete(copy);
       if (copy.role !== 'primary') continue;
-      copy.isHot = false;
+      copy.isDirty = false;
       copy.otherNames = [];
       this.parts.catalog.onChange(copy);
       for (const node of copy.secondaries) (byNode.get(node) ?? byNode.set(node, []).get(node))?.push(copy);
@@ -266,37 +278,37 @@ export class Mirror {
       if (copy.names.length === 0) this.parts.catalog.forget(copy);
     }
     for (const [node, copies] of byNode)
-      for (const batch of batchesOf(copies, FILES_PER_MESSAGE)) this.cool(node, batch);
+      for (const batch of batchesOf(copies, FILES_PER_MESSAGE)) this.sendClean(node, batch);
   }
 
-  private cool(node: NodeId, copies: readonly Copy[]): void {
+  private sendClean(node: NodeId, copies: readonly Copy[]): void {
     const files = copies.map(({ group, mtimeNs, ctimeNs, shownCtimeNs }) => ({
       group,
       mtimeNs,
       ctimeNs: shownCtimeNs ?? ctimeNs,
     }));
-    const sent = this.parts.partners.deliver(node, toSecondary.cool, { files }).catch(() => undefined);
+    const sent = this.parts.peers.deliver(node, toSecondary.markClean, { files }).catch(() => undefined);
     for (const copy of copies) {
-      const earlier = this.cooling.get(copy);
+      const earlier = this.cleaning.get(copy);
       const done: Promise<unknown> = (earlier ? Promise.all([earlier, sent]) : sent).then(
-        () => this.cooling.get(copy) === done && this.cooling.delete(copy),
+        () => this.cleaning.get(copy) === done && this.cleaning.delete(copy),
       );
-      this.cooling.set(copy, done);
+      this.cleaning.set(copy, done);
     }
   }
 }
 
 /** As when tar gives a file the owner that it has. Only the change time has moved, and the cooling carries that. */
-function isIdle({ data, allocation, xattr }: Action, before: LocalStat, after: LocalStat): boolean {
+function changedNothing({ data, allocation, xattr }: MirroredChange, before: LocalStat, after: LocalStat): boolean {
   return !(data ?? allocation ?? xattr) && MIRRORED.every((key) => before[key] === after[key]);
 }
 
-export function attributesOf(copy: Copy, stat: LocalStat): Attributes {
-  return { version: 0, ...copy.describe(stat), ...copy.lineage };
+export function attributesOfCopy(copy: Copy, stat: LocalStat): Attributes {
+  return { version: 0, ...copy.describe(stat), ...copy.globalId };
 }
 
 /** Gives a copy its primary's size, owner, mode and times. */
-export async function takeAttributes(target: Target, wanted: Attributes): Promise<LocalStat> {
+export async function takeAttributes(target: ChangeTarget, wanted: Attributes): Promise<LocalStat> {
   const { size, uid, gid, mode, atimeNs, mtimeNs } = wanted;
   const has = await target.stat();
   const isOtherOwner = has.uid !== uid || has.gid !== gid;

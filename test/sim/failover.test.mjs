@@ -19,7 +19,7 @@ describe('the survivors of a primary that died in the middle of a write', () => 
         await sim.sleep(LEASE_MS / 10);
         assert.deepEqual([sim.store('c')['/log'], sim.store('b')['/log']], [`12${LONG}`, '12']);
         // So b cannot decide, and c cannot finish a new copy.
-        sim.network.lose('b', toSurvivor.consult);
+        sim.network.lose('b', toSurvivor.compareGroups);
         sim.network.lose('c', toSecondary.sync);
         sim.network.partition(['writer'], ['b']);
         sim.crash('a');

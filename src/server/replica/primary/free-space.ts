@@ -9,7 +9,7 @@ const REFUSED_MS = 10_000;
 export const ASKED_AT_ONCE = 16;
 
 /** What this node knows of which others have `minFree`. */
-export class Room {
+export class FreeSpaceReports {
   private readonly reports = new Map<NodeId, { readonly hasRoom: boolean; readonly untilMs: number }>();
   private readonly refusedUntilMs = new Map<NodeId, number>();
 

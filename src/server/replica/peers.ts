@@ -1,29 +1,31 @@
 import { sleep } from '../../base/clock';
 import { FsError, hasCode, interrupted } from '../../base/errors';
-import { type Context, isIntact, leaseMsOf } from '../../cluster/context';
+import type { Context } from '../../cluster/context';
+import { isIntact } from '../../cluster/epochs';
+import { leaseMsOf } from '../../cluster/timing';
 import type { View } from '../../cluster/membership';
 import type { Message } from '../../net/rpc/message';
-import { type Group, toPrimary, toSecondary } from '../../net/rpc/messages/replicas';
+import { type ReplicaGroup, toPrimary, toSecondary } from '../../net/rpc/messages/replicas';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
 import type { Copy } from './records';
-import { ASKED_AT_ONCE, Room } from './primary/room';
+import { ASKED_AT_ONCE, FreeSpaceReports } from './primary/free-space';
 
 /** This node's dealings with the others that hold copies of its files: who counts, leases, and delivery. */
-export class Partners {
+export class ReplicaPeers {
   /** The view that the catalog's lists of holders are up to. */
   view: View;
   /** Set from a new view until the catalog is up to it. */
-  sorting: Promise<void> | undefined;
+  applyingView: Promise<void> | undefined;
   /** Set from a new view until every file has its primary, and this node has caught up. */
-  settling: Promise<void> | undefined;
+  recovering: Promise<void> | undefined;
   isClosed = false;
-  readonly room: Room;
+  readonly freeSpace: FreeSpaceReports;
   private readonly leaseMs: number;
   private readonly waiting = new Set<() => void>();
-  private readonly vouchedUntilMs = new Map<NodeId, number>();
+  private readonly leaseUntilMs = new Map<NodeId, number>();
   private readonly answeredAtMs = new Map<PeerId, number>();
-  private readonly vouching = new Map<NodeId, Promise<unknown>>();
+  private readonly leaseRequests = new Map<NodeId, Promise<unknown>>();
 
   /** @param saved Resolves once the journal has all that this node knows. */
   constructor(
@@ -32,20 +34,20 @@ export class Partners {
   ) {
     this.view = context.membership.view;
     this.leaseMs = leaseMsOf(context.config);
-    this.room = new Room(context);
+    this.freeSpace = new FreeSpaceReports(context);
   }
 
   /** @param progress Told as long as a catching up advances. */
-  async settled(progress?: () => void): Promise<void> {
-    while (this.settling) await this.reporting(progress, this.settling);
+  async recovered(progress?: () => void): Promise<void> {
+    while (this.recovering) await this.reporting(progress, this.recovering);
   }
 
   noteProgress(): void {
     for (const progress of this.waiting) progress();
   }
 
-  async sorted(progress?: () => void): Promise<void> {
-    while (this.sorting) await this.reporting(progress, this.sorting);
+  async viewApplied(progress?: () => void): Promise<void> {
+    while (this.applyingView) await this.reporting(progress, this.applyingView);
   }
 
   /** Tells `progress` as long as a catching up advances, until `work` has ended. */
@@ -58,11 +60,11 @@ export class Partners {
   async enter(epoch: number): Promise<void> {
     const { membership } = this.context;
     if (epoch > membership.view.epoch) await membership.reach(epoch);
-    await this.settled();
+    await this.recovered();
   }
 
   /** The fence that keeps an old primary out. @throws ESTALE if either side has missed a view since `epoch`. */
-  checkStanding(peer: PeerId, epoch: number): void {
+  checkFence(peer: PeerId, epoch: number): void {
     const { membership, rpc } = this.context;
     const { view } = membership;
     if (!isIntact(view, peer, epoch) || !isIntact(view, rpc.self, epoch)) {
@@ -94,16 +96,16 @@ export class Partners {
     for (;;) {
       const { view } = membership;
       if (this.isClosed || !isIntact(view, rpc.self, epoch)) throw interrupted(`node ${view.nameOf(rpc.self)} is out`);
-      if (!isIntact(view, node, epoch)) return this.sorted().then(() => undefined);
+      if (!isIntact(view, node, epoch)) return this.viewApplied().then(() => undefined);
       const askedMs = clock.nowMs();
       try {
         const reply = await rpc.call(node, message, request, onProgress);
-        this.vouchedUntilMs.set(node, Math.max(this.vouchedUntilMs.get(node) ?? -Infinity, askedMs + this.leaseMs));
+        this.leaseUntilMs.set(node, Math.max(this.leaseUntilMs.get(node) ?? -Infinity, askedMs + this.leaseMs));
         return reply;
       } catch (error) {
-        if (hasCode(error, 'ENOSPC', 'EDQUOT')) this.room.noteRefusal(node);
+        if (hasCode(error, 'ENOSPC', 'EDQUOT')) this.freeSpace.noteRefusal(node);
         if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
-        await this.awaitNews(view.epoch, node);
+        await this.pauseForNewView(view.epoch, node);
       }
     }
   }
@@ -123,12 +125,12 @@ export class Partners {
   }
 
   /** Tells the primary, in the background, that this node no longer has a copy. */
-  reportMissing({ ino, holders: [primary] }: Group): void {
+  reportMissing({ ino, holders: [primary] }: ReplicaGroup): void {
     if (primary) this.deliver(primary.node, toPrimary.missing, { inos: [ino] }).catch(() => undefined);
   }
 
   /** Pauses after a failed call, but no longer than until the next view. */
-  async awaitNews(epoch: number, suspect?: NodeId): Promise<void> {
+  async pauseForNewView(epoch: number, suspect?: NodeId): Promise<void> {
     const { membership, clock } = this.context;
     await membership.recover(epoch, suspect).catch(() => (this.isClosed ? undefined : sleep(clock, this.leaseMs / 10)));
   }
@@ -137,18 +139,18 @@ export class Partners {
   leaseLeftMs({ holders }: Copy): number {
     let untilMs = Infinity;
     for (const { node } of holders) {
-      if (node !== this.context.rpc.self) untilMs = Math.min(untilMs, this.vouchedUntilMs.get(node) ?? -Infinity);
+      if (node !== this.context.rpc.self) untilMs = Math.min(untilMs, this.leaseUntilMs.get(node) ?? -Infinity);
     }
     return untilMs - this.context.clock.nowMs();
   }
 
-  isVouchedFor(copy: Copy): boolean {
+  hasLease(copy: Copy): boolean {
     return copy.role === 'primary' && this.leaseLeftMs(copy) > 0;
   }
 
   /** Call before a reply that says anything of the file. @throws ESTALE if this node is no longer its primary. */
-  confirm(copy: Copy): Promise<void> | undefined {
-    const isSure = !this.settling && copy.role === 'primary' && this.leaseLeftMs(copy) > this.leaseMs / 2;
+  ensureLease(copy: Copy): Promise<void> | undefined {
+    const isSure = !this.recovering && copy.role === 'primary' && this.leaseLeftMs(copy) > this.leaseMs / 2;
     return isSure ? undefined : this.renew(copy);
   }
 
@@ -172,13 +174,13 @@ export class Partners {
 
   /** The first `count` of `nodes` that have `minFree`. Those that have not said so lately are asked. */
   async withRoom(nodes: readonly NodeId[], count = nodes.length): Promise<NodeId[]> {
-    const { room } = this;
+    const { freeSpace } = this;
     const roomy: NodeId[] = [];
     for (let start = 0; start < nodes.length && roomy.length < count;) {
       const batch = nodes.slice(start, (start += start === 0 ? count : ASKED_AT_ONCE));
-      const unknown = batch.filter((node) => !room.isKnownAt(node));
-      if (unknown.length > 0) await Promise.all(unknown.map((node) => this.vouch(node)));
-      roomy.push(...batch.filter((node) => room.isFreeAt(node)));
+      const unknown = batch.filter((node) => !freeSpace.isKnownAt(node));
+      if (unknown.length > 0) await Promise.all(unknown.map((node) => this.requestLease(node)));
+      roomy.push(...batch.filter((node) => freeSpace.isFreeAt(node)));
     }
     return roomy.filter((node) => this.view.up.includes(node)).slice(0, count);
   }
@@ -186,7 +188,7 @@ export class Partners {
   private async renew(copy: Copy): Promise<void> {
     const { membership, rpc } = this.context;
     for (let isRenewed = false; ; isRenewed = true) {
-      await this.settled();
+      await this.recovered();
       if (copy.role === 'stranded') {
         const lost = copy.holders.filter(({ node }) => !this.view.up.includes(node));
         const names = lost.map(({ node }) => this.view.nameOf(node)).join(', ');
@@ -195,17 +197,17 @@ export class Partners {
       if (copy.role !== 'primary') throw new FsError('ESTALE', 'the file has another primary');
       if (this.leaseLeftMs(copy) > (isRenewed ? 0 : this.leaseMs / 2)) return;
       if (membership.isCutOff) throw new FsError('EIO', `node ${this.view.nameOf(rpc.self)} is cut off`);
-      await Promise.all(copy.secondaries.map((node) => this.vouch(node)));
+      await Promise.all(copy.secondaries.map((node) => this.requestLease(node)));
     }
   }
 
-  private vouch(node: NodeId): Promise<unknown> {
-    let asked = this.vouching.get(node);
+  private requestLease(node: NodeId): Promise<unknown> {
+    let asked = this.leaseRequests.get(node);
     if (!asked) {
-      asked = this.deliver(node, toSecondary.vouch, {})
-        .then((reply) => reply && this.room.note(node, reply.hasRoom))
-        .finally(() => this.vouching.delete(node));
-      this.vouching.set(node, asked);
+      asked = this.deliver(node, toSecondary.lease, {})
+        .then((reply) => reply && this.freeSpace.note(node, reply.hasRoom))
+        .finally(() => this.leaseRequests.delete(node));
+      this.leaseRequests.set(node, asked);
     }
     return asked;
   }

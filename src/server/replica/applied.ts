@@ -1,6 +1,8 @@
-import { FsError, interrupted } from '../../../base/errors';
-import { type Context, isIntact, patienceMsOf } from '../../../cluster/context';
-import type { OpenedHandle } from '../../../net/rpc/messages/fields';
+import { FsError, interrupted } from '../../base/errors';
+import type { Context } from '../../cluster/context';
+import { isIntact } from '../../cluster/epochs';
+import { patienceMsOf } from '../../cluster/timing';
+import type { OpenedHandle } from '../../net/rpc/messages/fields';
 
 /** Twice this many are remembered at most; about 40 MiB. */
 const MAX_PER_GENERATION = 400_000;
@@ -9,10 +11,10 @@ const MAX_PER_GENERATION = 400_000;
 type Outcome = number | { readonly ino: number; readonly opened: OpenedHandle } | 'withdrawn';
 
 /** The recent operations that this node has carried out, so that one whose reply was lost is not carried out twice. */
-export class Applied {
+export class AppliedOperations {
   private recent = new Map<number, Outcome>();
   private older = new Map<number, Outcome>();
-  private turnAtMs = 0;
+  private rotateAtMs = 0;
   /** The changes of names under way, each with the epoch in which it was ordered. */
   readonly underWay = new Map<number, number>();
 
@@ -51,9 +53,9 @@ export class Applied {
 
   private set(operation: number, outcome: Outcome): void {
     const nowMs = this.context.clock.nowMs();
-    if (nowMs >= this.turnAtMs || this.recent.size >= MAX_PER_GENERATION) {
+    if (nowMs >= this.rotateAtMs || this.recent.size >= MAX_PER_GENERATION) {
       [this.older, this.recent] = [this.recent, new Map<number, Outcome>()];
-      this.turnAtMs = nowMs + 2 * patienceMsOf(this.context.config);
+      this.rotateAtMs = nowMs + 2 * patienceMsOf(this.context.config);
     }
     this.recent.set(operation, outcome);
   }

@@ -2,26 +2,33 @@ import { asNoAnswer, FsError } from '../../../base/errors';
 import { Holdings } from '../../../base/name-sets/holdings';
 import { Inventory, reservationOf } from '../../../base/name-sets/inventory';
 import { isWithin, parentOf, type Path, ROOT } from '../../../base/path';
-import { type Context, enterEpoch, isIntact, keepersOf } from '../../../cluster/context';
+import type { Context } from '../../../cluster/context';
+import { enterEpoch, isIntact, backupNodesOf } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
 import type { RequestOf } from '../../../net/rpc/message';
-import { byKind, type Entry, type ListingPart, partsOf, toKeeper } from '../../../net/rpc/messages/keepers';
+import {
+  byKind,
+  type InventoryItem,
+  type ListingPart,
+  partsOf,
+  toBackupNode,
+} from '../../../net/rpc/messages/inventory';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { pageOf, pagesOf } from '../pages';
 
 const MAX_SUSPECTS = 1024;
 
 /** What this node keeps of one other. */
-class Kept {
+class NodeBackup {
   readonly holdings = new Holdings();
   readonly inventory = new Inventory();
   /** The view in which it last came here. */
   keptSince = 0;
-  /** Set if it came from another keeper. */
+  /** Set if it came from another backup node. */
   lostSince: number | undefined;
   private partial: Float64Array[] = [];
 
-  apply({ marks, listings, isLast, epoch, partners, reservations }: RequestOf<typeof toKeeper.keep>): void {
+  apply({ marks, listings, isLast, epoch, partners, reservations }: RequestOf<typeof toBackupNode.keep>): void {
     this.holdings.apply(marks);
     for (const part of listings) this.applyPart(part);
     if (!isLast) return;
@@ -50,21 +57,21 @@ class Kept {
 }
 
 /** Keeps the holdings and inventories of the nodes before this one, and tells of them once they are lost. */
-export class Keeper {
-  private readonly kept = new Map<NodeId, Kept>();
+export class InventoryBackup {
+  private readonly kept = new Map<NodeId, NodeBackup>();
   /** By the node that they are of, and the node that sends them. */
-  private readonly arriving = new Map<string, Kept>();
+  private readonly arriving = new Map<string, NodeBackup>();
   /** Directories made since a node was lost, under names that it may have too. */
   private readonly suspects = new Map<NodeId, Set<Path>>();
 
   constructor(private readonly context: Context) {
     const { rpc, membership } = context;
-    rpc.handle(toKeeper.keep, async (page, { from }) => {
+    rpc.handle(toBackupNode.keep, async (page, { from }) => {
       await enterEpoch(membership, page.epoch);
       this.receive(from, from, page);
       return {};
     });
-    rpc.handle(toKeeper.takeOver, async (page, { from }) => {
+    rpc.handle(toBackupNode.takeOver, async (page, { from }) => {
       const { epoch, node, lostSince, spokeIn } = page;
       await enterEpoch(membership, epoch);
       if (this.kept.has(node)) return { isWanted: false };
@@ -73,7 +80,7 @@ export class Keeper {
       kept.holdings.epoch = spokeIn;
       return { isWanted: true };
     });
-    rpc.handle(toKeeper.holdings, async ({ epoch, node, after }) => {
+    rpc.handle(toBackupNode.holdings, async ({ epoch, node, after }) => {
       await enterEpoch(membership, epoch);
       const kept = this.kept.get(node);
       // One that was handed over in this view may have missed the renames that the view began with.
@@ -82,19 +89,19 @@ export class Keeper {
       const { items, next } = pageOf(marksOf(holdings), after);
       return { known: { epoch: holdings.epoch, partners: holdings.partners, marks: items, next } };
     });
-    rpc.handle(toKeeper.find, async ({ epoch, node, path }) => {
+    rpc.handle(toBackupNode.find, async ({ epoch, node, path }) => {
       await enterEpoch(membership, epoch);
       if (this.suspects.get(node)?.has(path)) return { standing: 'held' as const };
-      const { inventory } = this.kept.get(node) ?? new Kept();
+      const { inventory } = this.kept.get(node) ?? new NodeBackup();
       return { standing: inventory.standingOf(path), directory: inventory.directoryAt(path) };
     });
-    rpc.handle(toKeeper.listing, async ({ epoch, node, directory, index }) => {
+    rpc.handle(toBackupNode.listing, async ({ epoch, node, directory, index }) => {
       await enterEpoch(membership, epoch);
       const parts = this.kept.get(node)?.inventory.listings.get(directory)?.keys ?? [];
       const keys = parts[index];
       return { part: keys && { keys, isLast: index === parts.length - 1 } };
     });
-    rpc.handle(toKeeper.suspect, async ({ epoch, node, path }) => {
+    rpc.handle(toBackupNode.suspect, async ({ epoch, node, path }) => {
       await enterEpoch(membership, epoch);
       const paths = this.suspects.get(node) ?? new Set();
       if (paths.size >= MAX_SUSPECTS)
@@ -102,7 +109,7 @@ export class Keeper {
       this.suspects.set(node, paths.add(path));
       return {};
     });
-    rpc.handle(toKeeper.vanished, async ({ epoch, node, paths }) => {
+    rpc.handle(toBackupNode.vanished, async ({ epoch, node, paths }) => {
       await enterEpoch(membership, epoch);
       if (paths.includes(ROOT)) this.kept.delete(node);
       for (const path of paths) this.kept.get(node)?.doubt(path);
@@ -111,8 +118,8 @@ export class Keeper {
     membership.onView((view) => {
       this.dropStale(view);
       for (const [node, kept] of this.kept) {
-        const others = view.lost.includes(node) ? keepersOf(view, node).filter((it) => it !== rpc.self) : [];
-        for (const keeper of others) this.handOver(view, node, kept, keeper).catch(asNoAnswer);
+        const others = view.lost.includes(node) ? backupNodesOf(view, node).filter((it) => it !== rpc.self) : [];
+        for (const backupNode of others) this.handOver(view, node, kept, backupNode).catch(asNoAnswer);
       }
     });
   }
@@ -126,18 +133,23 @@ export class Keeper {
     kept.doubt(to);
   }
 
-  private receive(node: NodeId, from: NodeId, page: RequestOf<typeof toKeeper.keep>): Kept {
+  private receive(node: NodeId, from: NodeId, page: RequestOf<typeof toBackupNode.keep>): NodeBackup {
     const key = `${node} ${from}`;
-    if (page.isFromScratch) this.arriving.set(key, new Kept());
+    if (page.isFromScratch) this.arriving.set(key, new NodeBackup());
     const kept = this.arriving.get(key) ?? this.kept.get(node);
-    if (!kept) throw new FsError('ESTALE', 'the keeper has started afresh');
+    if (!kept) throw new FsError('ESTALE', 'the backup node has started afresh');
     kept.apply(page);
     if (page.isLast && this.arriving.delete(key)) this.kept.set(node, kept);
     return kept;
   }
 
-  /** A lost node cannot inform a new keeper, so what is known of it would go with the last of its old ones. */
-  private async handOver(view: View, node: NodeId, { holdings, inventory }: Kept, keeper: NodeId): Promise<void> {
+  /** A lost node cannot inform a new backup node, so what is known of it would go with the last of its old ones. */
+  private async handOver(
+    view: View,
+    node: NodeId,
+    { holdings, inventory }: NodeBackup,
+    backupNode: NodeId,
+  ): Promise<void> {
     const about = {
       epoch: view.epoch,
       node,
@@ -145,15 +157,15 @@ export class Keeper {
       spokeIn: holdings.epoch,
       partners: holdings.partners,
     };
-    const send = async (items: readonly Entry[], isFromScratch: boolean, isLast: boolean) => {
+    const send = async (items: readonly InventoryItem[], isFromScratch: boolean, isLast: boolean) => {
       const suspects = [...(this.suspects.get(node) ?? [])].map((path) => reservationOf(path, false));
       const reservations = isLast ? [...inventory.reservations, ...suspects] : [];
       const page = { ...about, ...byKind(items), reservations, isFromScratch, isLast };
-      return (await this.context.rpc.call(keeper, toKeeper.takeOver, page)).isWanted;
+      return (await this.context.rpc.call(backupNode, toBackupNode.takeOver, page)).isWanted;
     };
     if (!(await send([], true, false))) return;
     const listings = [...inventory.listings].flatMap(([path, listing]) => partsOf(path, listing));
-    for (const { items, next } of pagesOf<Entry>([...listings, ...marksOf(holdings)]))
+    for (const { items, next } of pagesOf<InventoryItem>([...listings, ...marksOf(holdings)]))
       if (!(await send(items, false, next === undefined))) return;
   }
 
@@ -166,7 +178,7 @@ export class Keeper {
       const isCurrent =
         member?.state === 'lost'
           ? member.since === (lostSince ?? member.since)
-          : isIntact(view, node, keptSince) && keepersOf(view, node).includes(self);
+          : isIntact(view, node, keptSince) && backupNodesOf(view, node).includes(self);
       if (!isCurrent || !isIntact(view, self, keptSince)) this.kept.delete(node);
     }
   }

@@ -4,9 +4,10 @@ import { Holdings, type Mark } from '../../../base/name-sets/holdings';
 import type { Reservation } from '../../../base/name-sets/inventory';
 import { allFinished } from '../../../base/locks';
 import { isPath, isWithin, type Bytes, type Path, ROOT } from '../../../base/path';
-import { type Context, keepersOf } from '../../../cluster/context';
+import type { Context } from '../../../cluster/context';
+import { backupNodesOf } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
-import { byKind, type Entry, toKeeper } from '../../../net/rpc/messages/keepers';
+import { byKind, type InventoryItem, toBackupNode } from '../../../net/rpc/messages/inventory';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
 import type { LocalEntries } from '../../../store/store';
@@ -15,19 +16,19 @@ import { OwnInventory } from './own-inventory';
 import { pagesOf } from '../pages';
 import { Copy, type Folder, type PartnerSet } from '../records';
 
-/** About 40 MiB, here and at each keeper. With more, the node counts as holding anything. */
+/** About 40 MiB, here and at each backup node. With more, the node counts as holding anything. */
 const MAX_MARKS = 250_000;
 const MAX_PARTNER_SETS = 4096;
 
-/** This node's holdings. Its keepers have each change to them before anyone can depend on it. */
-export class Marks {
+/** This node's holdings. Its backup nodes have each change to them before anyone can depend on it. */
+export class InventoryPublisher {
   readonly inventory: OwnInventory;
   private readonly holdings = new Holdings();
   private readonly partnerSets = new Map<string, PartnerSet>();
   private unsent = new Map<Path, Mark | undefined>();
   private isUrgent = false;
   private isOverflowed = false;
-  /** The keepers that have had everything so far, each with its `since`. */
+  /** The backup nodes that have had everything so far, each with its `since`. */
   private informed = new Map<NodeId, number>();
   private sending: Promise<void> | undefined;
   /** Moves when a name becomes a sole one, which a listing under way may have missed. */
@@ -46,7 +47,7 @@ export class Marks {
     return this.additions;
   }
 
-  /** Resolves once the keepers know all that they must. @throws EIO without a majority. */
+  /** Resolves once the backup nodes know all that they must. @throws EIO without a majority. */
   published(): Promise<void> | undefined {
     const isDue = this.isUrgent || this.inventory.isDue || this.holdings.epoch !== this.context.membership.view.epoch;
     if (!isDue) return this.sending;
@@ -94,7 +95,7 @@ export class Marks {
       const entry = folder?.entries.get(name);
       if (entry && (entry instanceof Copy ? entry.holders.length > 1 : entry.others > 0)) return;
       hasSole = true;
-      if (types[index] !== 'directory' || entry?.lineage) return;
+      if (types[index] !== 'directory' || entry?.globalId) return;
       const path = `${directory === ROOT ? '' : directory}/${name}` as Bytes;
       if (isPath(path)) this.noteUnexplored(path);
     });
@@ -187,16 +188,16 @@ export class Marks {
     const [changes, { informed }] = [this.unsent, this];
     [this.unsent, this.informed, this.isUrgent] = [new Map<Path, Mark>(), new Map<NodeId, number>(), false];
     const inventory = this.inventory.take();
-    const inform = async (keeper: NodeId) => {
-      const since = view.memberOf(keeper)?.since ?? 0;
-      const isFromScratch = this.isOverflowed || informed.get(keeper) !== since;
+    const inform = async (backupNode: NodeId) => {
+      const since = view.memberOf(backupNode)?.since ?? 0;
+      const isFromScratch = this.isOverflowed || informed.get(backupNode) !== since;
       const marks = [...(isFromScratch ? this.holdings.marks : changes)].map(([path, mark]) => ({ path, mark }));
       const listings = isFromScratch ? inventory.all() : inventory.changes();
-      await this.sendTo(keeper, view, [...listings, ...marks], inventory.reservations, isFromScratch);
-      this.informed.set(keeper, since);
+      await this.sendTo(backupNode, view, [...listings, ...marks], inventory.reservations, isFromScratch);
+      this.informed.set(backupNode, since);
     };
     try {
-      if (view.up.includes(rpc.self)) await allFinished(keepersOf(view, rpc.self).map(inform));
+      if (view.up.includes(rpc.self)) await allFinished(backupNodesOf(view, rpc.self).map(inform));
       this.holdings.epoch = view.epoch;
       inventory.onPublished();
     } catch (error) {
@@ -206,12 +207,18 @@ export class Marks {
     }
   }
 
-  private async sendTo(keeper: NodeId, view: View, entries: Entry[], reservations: Reservation[], isAll: boolean) {
+  private async sendTo(
+    backupNode: NodeId,
+    view: View,
+    entries: InventoryItem[],
+    reservations: Reservation[],
+    isAll: boolean,
+  ) {
     const partners = [...this.partnerSets.values()].map(({ nodes }) => nodes);
     const about = { epoch: view.epoch, partners, reservations };
     for (const { items, start, next } of pagesOf(entries)) {
       const page = { ...byKind(items), isFromScratch: isAll && start === 0, isLast: next === undefined };
-      await this.context.rpc.call(keeper, toKeeper.keep, { ...about, ...page });
+      await this.context.rpc.call(backupNode, toBackupNode.keep, { ...about, ...page });
     }
   }
 }

@@ -1,13 +1,14 @@
-import { ignoring } from '../../base/errors';
-import { allFinished } from '../../base/locks';
-import { nameOf, parentOf, type Path, ROOT } from '../../base/path';
-import { type Context, keepersOf } from '../../cluster/context';
-import { KEEPERS_ASKED, toKeeper } from '../../net/rpc/messages/keepers';
-import type { NodeId } from '../../net/rpc/rpc';
-import { namesIn, statIfThere } from '../../store/walk';
-import type { Disk } from './disk';
-import type { Ledger } from './failover/ledger';
-import { Copy } from './records';
+import { ignoring } from '../../../base/errors';
+import { allFinished } from '../../../base/locks';
+import { nameOf, parentOf, type Path, ROOT } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
+import { backupNodesOf } from '../../../cluster/epochs';
+import { BACKUP_NODES_ASKED, toBackupNode } from '../../../net/rpc/messages/inventory';
+import type { NodeId } from '../../../net/rpc/rpc';
+import { namesIn, statIfThere } from '../../../store/walk';
+import type { Disk } from '../disk';
+import type { RejoinLog } from './rejoin-log';
+import { Copy } from '../records';
 
 /** With more, the lost node counts as holding anything. */
 const MAX_PATHS = 256;
@@ -22,10 +23,10 @@ export class VanishedCopies {
   constructor(
     private readonly context: Context,
     private readonly disk: Disk,
-    private readonly ledger: Ledger,
+    private readonly rejoinLog: RejoinLog,
   ) {}
 
-  /** Tells each lost node's keepers. Call in each view, before names are served. */
+  /** Tells each lost node's backup nodes. Call in each view, before names are served. */
   async report(progress: () => void): Promise<void> {
     const { rpc, membership } = this.context;
     const { view } = membership;
@@ -35,8 +36,9 @@ export class VanishedCopies {
       if (this.found.get(node)?.since !== since)
         this.found.set(node, { since, paths: await this.find(node, progress) });
       const paths = this.found.get(node)?.paths ?? [];
-      const tell = (keeper: NodeId) => rpc.call(keeper, toKeeper.vanished, { epoch: view.epoch, node, paths });
-      if (paths.length > 0) await allFinished(keepersOf(view, node, KEEPERS_ASKED).map(tell));
+      const tell = (backupNode: NodeId) =>
+        rpc.call(backupNode, toBackupNode.vanished, { epoch: view.epoch, node, paths });
+      if (paths.length > 0) await allFinished(backupNodesOf(view, node, BACKUP_NODES_ASKED).map(tell));
     }
   }
 
@@ -63,8 +65,8 @@ export class VanishedCopies {
 
   private *sharedWith(node: NodeId): Generator<Path> {
     yield* this.disk.lastReleasedFrom(node);
-    for (const { debts } of this.ledger.accountsOf(node)) {
-      for (const { subject, path } of debts) {
+    for (const { hints } of this.rejoinLog.absentStoresOf(node)) {
+      for (const { subject, path } of hints) {
         const link = subject instanceof Copy && subject.isShown ? subject.linkAt(path) : undefined;
         if (link && link.parkedAt === undefined) yield path;
       }

@@ -9,7 +9,7 @@ import { quietly } from '../../store/insisting';
 import { isDirectory, namesIn, statIfThere, walk } from '../../store/walk';
 import { isCopyName } from './catalog';
 import type { FolderMirror } from './primary/folder-mirror';
-import type { Mirror } from './primary/mirror';
+import type { FileMirror } from './primary/file-mirror';
 import type { ReplicaParts } from './parts';
 import { Copy, type Folder } from './records';
 
@@ -23,7 +23,7 @@ const MAX_PERIOD_MS = 2000;
 const ABANDONED_NS = 86_400_000_000_000n;
 
 /** Goes round the records, for what other programs have done to their files. What they touch stops being a copy. */
-export class Sweep {
+export class Scrubber {
   private timer: Timer | undefined;
   private round: Iterator<Copy | Folder> | undefined;
   /** The round has outlasted its period. */
@@ -32,7 +32,7 @@ export class Sweep {
 
   constructor(
     private readonly parts: ReplicaParts,
-    private readonly mirror: Mirror,
+    private readonly mirror: FileMirror,
     private readonly folders: FolderMirror,
   ) {
     this.working = this.run(() => this.removeLeftovers());
@@ -49,20 +49,20 @@ export class Sweep {
   }
 
   private async run(work: () => Promise<void>): Promise<void> {
-    const { context, partners } = this.parts;
+    const { context, peers } = this.parts;
     await work().catch((error: unknown) => context.log('debug', `Checking the copies failed: ${messageOf(error)}.`));
-    if (partners.isClosed) return;
+    if (peers.isClosed) return;
     this.timer = context.clock.after(this.periodMs, () => void (this.working = this.run(() => this.advance())));
   }
 
   /** Of copies that were on their way in when a node was killed. A live one, of any federation, holds its own open. */
   private async removeLeftovers(): Promise<void> {
-    const { context, disk, partners } = this.parts;
+    const { context, disk, peers } = this.parts;
     const startedAtNs = BigInt(Math.floor(context.clock.wallMs())) * 1_000_000n;
     for await (const { directory, names } of walk(disk.store, ROOT, false)) {
-      if (partners.isClosed) return;
+      if (peers.isClosed) return;
       for (const path of names.filter(isCopyName).map((name) => join(directory, name))) {
-        await disk.changing(async () => {
+        await disk.withWriteLock(async () => {
           const stat = await disk.store.lstat(path);
           if (!stat || stat.ctimeNs > startedAtNs || this.parts.catalog.copyOf(stat)) return;
           const use = typeOf(stat.mode) === 'file' ? await useNow(disk.store, path, stat) : 'unknown';
@@ -80,11 +80,11 @@ export class Sweep {
   }
 
   private async advance(): Promise<void> {
-    const { context, partners, catalog } = this.parts;
+    const { context, peers, catalog } = this.parts;
     const untilMs = context.clock.nowMs() + DUTY * this.periodMs;
     let checked = 0;
     const isSpent = () => checked >= MIN_RECORDS && context.clock.nowMs() >= untilMs;
-    for (; !catalog.isEmpty && !partners.settling && !partners.isClosed && !isSpent(); checked++) {
+    for (; !catalog.isEmpty && !peers.recovering && !peers.isClosed && !isSpent(); checked++) {
       const next = (this.round ??= this.records()).next();
       if (next.done) {
         [this.round, this.isBehind] = [undefined, false];
@@ -98,11 +98,11 @@ export class Sweep {
 
   /** A whole round at once. */
   private async checkAll(progress: () => void): Promise<void> {
-    const { context, partners } = this.parts;
+    const { context, peers } = this.parts;
     const pacer = new Pacer(context.clock);
     for (const record of this.records()) {
-      await partners.settled(progress);
-      if (partners.isClosed) return;
+      await peers.recovered(progress);
+      if (peers.isClosed) return;
       // As in the background, one record that cannot be checked must not hold up the others.
       await this.check(record).catch(ignoring('ENOENT', 'EACCES'));
       progress();
@@ -115,24 +115,24 @@ export class Sweep {
   }
 
   private async checkCopy(copy: Copy): Promise<void> {
-    const { disk, partners } = this.parts;
+    const { disk, peers } = this.parts;
     // A secondary changes only under the disk's lock, so it can be checked while its file is open.
     const isAtRest = () =>
-      copy.role === 'secondary' ? !copy.isHot || copy.names.length > 0 : copy.role === 'primary' && !copy.isHot;
+      copy.role === 'secondary' ? !copy.isDirty || copy.names.length > 0 : copy.role === 'primary' && !copy.isDirty;
     const find = async () => {
       const stat = isAtRest() ? await disk.check(copy) : undefined;
       const isLinked = stat && copy.role === 'secondary' && stat.nlink > copy.names.length;
       return isAtRest() && (!stat || !copy.isAsLeft(stat) || isLinked) ? { stat } : undefined;
     };
-    const found = await disk.looking(find);
+    const found = await disk.withReadLock(find);
     if (!found) return;
     if (copy.role === 'primary') {
       if (found.stat) return this.mirror.dropIfOverwritten(copy, found.stat);
       await this.mirror.drop(copy, copy.secondaries, 'keep');
     }
-    await disk.changing(async () => {
+    await disk.withWriteLock(async () => {
       if (!(await find())) return;
-      if (copy.role === 'secondary') partners.reportMissing(copy.group);
+      if (copy.role === 'secondary') peers.reportMissing(copy.group);
       await disk.release(copy);
     });
   }
@@ -142,23 +142,23 @@ export class Sweep {
    * for. As an ordinary file again, it is looked at whenever its name is used.
    */
   private async separateIfUnwanted(copy: Copy): Promise<void> {
-    const { context, disk, partners, wants } = this.parts;
+    const { context, disk, peers, replication } = this.parts;
     // Once separated, files with several links could not be united again.
-    const isUnwanted = () => !copy.isHot && copy.names.length === 1 && wants.of(copy) === 1;
+    const isUnwanted = () => !copy.isDirty && copy.names.length === 1 && replication.wantedFor(copy) === 1;
     const isFound = (node: NodeId) => copy.holderAt(node)?.origin === 'found';
     if (!isUnwanted()) return;
     if (copy.role === 'primary') return this.mirror.drop(copy, copy.secondaries.filter(isFound), 'keep');
     if (!isFound(context.rpc.self)) return;
-    await disk.changing(async () => {
+    await disk.withWriteLock(async () => {
       if (copy.role !== 'secondary' || !isUnwanted()) return;
       await disk.release(copy);
-      partners.reportMissing(copy.group);
+      peers.reportMissing(copy.group);
     });
   }
 
   private async checkFolder(folder: Folder): Promise<void> {
-    const { disk, catalog, wants } = this.parts;
-    const isGone = await disk.looking(async () => {
+    const { disk, catalog, replication } = this.parts;
+    const isGone = await disk.withReadLock(async () => {
       if (folder.isRemoved || folder.isPending || !folder.parent) return false;
       const stat = await statIfThere(disk.store, folder.path);
       if (!stat || !isDirectory(stat)) return !folder.isPending;
@@ -168,7 +168,7 @@ export class Sweep {
       }
       if ((await namesIn(disk.store, folder.path)).names.every((name) => folder.entries.has(name))) return false;
       disk.reveal(folder);
-      wants.reconsider(folder);
+      replication.reconsider(folder);
       return false;
     });
     if (!isGone) return;

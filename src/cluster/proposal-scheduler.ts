@@ -1,14 +1,14 @@
 import type { Ballot, Roster } from '../net/rpc/messages/membership';
 import type { NodeId } from '../net/rpc/rpc';
-import type { FollowerOptions } from './follower';
-import { type Proposer, Round } from './paxos';
+import type { MembershipOptions } from './base-membership';
+import { type Proposer, PaxosRound } from './paxos';
 import { votersOf } from './roster';
 
 /** Proposers wait their turn, each a tenth of a pause after the one before, so that most changes take one ballot. */
 const TURNS_PER_PAUSE = 10;
 const NODES_ASKED_PER_HEARTBEAT = 16;
 
-export interface Governed extends Proposer {
+export interface ProposingNode extends Proposer {
   readonly wantsNewView: boolean;
   /** Counts the signs that a round which failed might now succeed. */
   readonly news: number;
@@ -18,20 +18,20 @@ export interface Governed extends Proposer {
 }
 
 /** Decides when a node proposes. */
-export class Governor {
+export class ProposalScheduler {
   private highestRound = 0;
   /** While another's ballot for the roster after `epoch` is under way, this node starts none. */
   private quiet = { epoch: 0, untilMs: -Infinity };
 
   constructor(
-    private readonly node: Governed,
-    private readonly options: FollowerOptions,
+    private readonly node: ProposingNode,
+    private readonly options: MembershipOptions,
   ) {}
 
   noteBallot(round: number, yieldsToIt: boolean): void {
-    const { roster, pace } = this.node;
+    const { roster, timing } = this.node;
     this.highestRound = Math.max(this.highestRound, round);
-    if (yieldsToIt) this.quiet = { epoch: roster.epoch, untilMs: this.options.clock.nowMs() + 1.5 * pace.pauseMs };
+    if (yieldsToIt) this.quiet = { epoch: roster.epoch, untilMs: this.options.clock.nowMs() + 1.5 * timing.pauseMs };
   }
 
   get quietMs(): number {
@@ -40,13 +40,13 @@ export class Governor {
 
   async run(): Promise<void> {
     const { node } = this;
-    const { waits, pace, wishes } = node;
+    const { waits, timing, pendingChanges } = node;
     const { rpc, clock, random } = this.options;
     for (let setbacks = 0; !waits.isClosed;) {
       await waits.until(Infinity, () => node.wantsNewView);
       const { roster } = node;
       const isMoot = () => node.roster !== roster || !node.wantsNewView;
-      const turnMs = (Math.min(this.turn, 2 * TURNS_PER_PAUSE) * pace.pauseMs) / TURNS_PER_PAUSE;
+      const turnMs = (Math.min(this.turn, 2 * TURNS_PER_PAUSE) * timing.pauseMs) / TURNS_PER_PAUSE;
       if (turnMs > 0) await waits.until(turnMs, isMoot);
       // Once only: a proposer that keeps failing must not keep the others from trying.
       const { quietMs } = this;
@@ -54,33 +54,36 @@ export class Governor {
       if (isMoot() || waits.isClosed) continue;
 
       const { news } = node;
-      const carried = wishes.all;
+      const carried = pendingChanges.all;
       const ballot = { round: ++this.highestRound, proposer: rpc.incarnation };
-      const round = new Round(node, rpc, clock, ballot);
+      const round = new PaxosRound(node, rpc, clock, ballot);
       const outcome = await round.run();
       this.highestRound = Math.max(this.highestRound, round.highestRound);
       setbacks = outcome.kind === 'interrupted' && node.roster === roster ? setbacks + 1 : 0;
       if (outcome.kind === 'decided') {
         node.decided(outcome.roster, ballot);
       } else if (outcome.kind === 'interrupted') {
-        await waits.until(random.fraction() * Math.min(2 ** setbacks, 8 * pace.pauseMs), isMoot);
+        await waits.until(random.fraction() * Math.min(2 ** setbacks, 8 * timing.pauseMs), isMoot);
       } else if (outcome.kind === 'unchanged') {
         node.undecided([]);
       } else {
-        wishes.fail(carried, outcome.missing);
+        pendingChanges.fail(carried, outcome.missing);
         node.undecided(outcome.missing);
         // A round asks every node, so a large federation tries less often, unless someone turns up.
-        const heartbeats = Math.ceil(roster.seats.length / NODES_ASKED_PER_HEARTBEAT) * (0.5 + random.fraction());
-        await waits.until(heartbeats * pace.heartbeatMs, () => isMoot() || node.news !== news || wishes.all.length > 0);
+        const heartbeats = Math.ceil(roster.entries.length / NODES_ASKED_PER_HEARTBEAT) * (0.5 + random.fraction());
+        await waits.until(
+          heartbeats * timing.heartbeatMs,
+          () => isMoot() || node.news !== news || pendingChanges.all.length > 0,
+        );
       }
     }
   }
 
   /** A node that wants in or has a wish goes first, and then the others by their distance after the one in doubt. */
   private get turn(): number {
-    const { suspects, roster, isSeated, wishes } = this.node;
+    const { suspects, roster, isVoter, pendingChanges } = this.node;
     const [doubted] = suspects;
-    if (!isSeated || wishes.all.length > 0) return 0;
+    if (!isVoter || pendingChanges.all.length > 0) return 0;
     if (doubted === undefined) return 1 + this.options.random.fraction() * TURNS_PER_PAUSE;
     const ids = votersOf(roster).flatMap(({ id }) => (suspects.has(id) ? [] : id));
     return [...ids.filter((id) => id > doubted), ...ids.filter((id) => id < doubted)].indexOf(this.options.rpc.self);

@@ -7,7 +7,7 @@ import { message } from '../message';
 import { attributes, epoch, nodeId } from './fields';
 
 /** More than the two that hold a node's marks, since a join can put new nodes between them. */
-export const KEEPERS_ASKED = 4;
+export const BACKUP_NODES_ASKED = 4;
 
 const mark = struct({ path, mark: optional(oneOf(MARKS)) });
 
@@ -34,9 +34,9 @@ export function partsOf(path: Path, listing: Listing | undefined): ListingPart[]
   return parts.map((keys, index) => ({ path, isRemoved: false, index, count: parts.length, keys, attributes }));
 }
 
-export type Entry = Infer<typeof mark> | ListingPart;
+export type InventoryItem = Infer<typeof mark> | ListingPart;
 
-export function byKind(entries: readonly Entry[]) {
+export function byKind(entries: readonly InventoryItem[]) {
   return {
     marks: entries.filter((entry): entry is Infer<typeof mark> => !('count' in entry)),
     listings: entries.filter((entry) => 'count' in entry),
@@ -68,7 +68,7 @@ const page = {
   isLast: bool,
 };
 
-export const toKeeper = {
+export const toBackupNode = {
   keep: message({ id: 734, retry: 'safe', background: true, request: page, reply: {} }),
   holdings: message({
     id: 735,
@@ -94,7 +94,7 @@ export const toKeeper = {
   suspect: message({ id: 731, retry: 'safe', request: { epoch, node: nodeId, path }, reply: {} }),
   /** The copies of what the lost node has at `paths` turn out to have been removed by another program. */
   vanished: message({ id: 733, retry: 'safe', request: { epoch, node: nodeId, paths: list(path) }, reply: {} }),
-  /** From another keeper of a node that has been lost since `lostSince`, and that last spoke in `spokeIn`. */
+  /** From another backup node of a node that has been lost since `lostSince`, and that last spoke in `spokeIn`. */
   takeOver: message({
     id: 732,
     retry: 'safe',

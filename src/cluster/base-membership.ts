@@ -4,17 +4,17 @@ import type { Clock, Random } from '../base/clock';
 import { FsError, hasCode, messageOf, SetupError } from '../base/errors';
 import type { Log } from '../base/log';
 import type { Message } from '../net/rpc/message';
-import { announce, propose, type Roster, type Wish } from '../net/rpc/messages/membership';
+import { announce, propose, type Roster, type MemberChange } from '../net/rpc/messages/membership';
 import type { NodeId, Rpc } from '../net/rpc/rpc';
 import { Unreachable } from '../net/rpc/unreachable';
-import type { Change, ChangeOptions, Membership, View } from './membership';
+import type { MemberChangeKind, ChangeOptions, Membership, View } from './membership';
 import { emptyRoster, isMajority, isUp, type ListedNode, membersOf, noMajority, viewOf, votersOf } from './roster';
-import { isGranted } from './succession';
+import { isInEffect } from './next-roster';
 import { Waits } from './waits';
 
 const TIMEOUTS_TO_REQUEST = 4;
 
-export interface FollowerOptions {
+export interface MembershipOptions {
   readonly rpc: Rpc;
   /** Those of the configuration. */
   readonly nodes: readonly ListedNode[];
@@ -28,19 +28,19 @@ export interface FollowerOptions {
   readonly keepsTrying?: ((error: SetupError) => boolean) | undefined;
 }
 
-export interface Pace {
+export interface Timing {
   readonly heartbeatMs: number;
   /** How long to wait for an answer that one can do without, and between tries. */
   readonly pauseMs: number;
 }
 
-function paceOf(failureTimeoutMs: number): Pace {
+function timingOf(failureTimeoutMs: number): Timing {
   return { heartbeatMs: Math.min(failureTimeoutMs / 5, 1000), pauseMs: Math.min(failureTimeoutMs / 10, 200) };
 }
 
 /** How late an idle client may hear of a view: it asks two nodes at the next heartbeat, and then the others. */
 export function newsDelayMsOf(failureTimeoutMs: number): number {
-  const { heartbeatMs, pauseMs } = paceOf(failureTimeoutMs);
+  const { heartbeatMs, pauseMs } = timingOf(failureTimeoutMs);
   return heartbeatMs + 2 * pauseMs;
 }
 
@@ -76,12 +76,12 @@ export function mismatchError({ detail }: Unreachable): SetupError {
 }
 
 /** What nodes and clients have in common: they learn of views, and wait for them. */
-export abstract class Follower implements Membership {
+export abstract class BaseMembership implements Membership {
   /** The latest that is known to be agreed. */
   roster: Roster;
   abstract readonly dismissed: Promise<void>;
   readonly waits: Waits;
-  readonly pace: Pace;
+  readonly timing: Timing;
   /** The nodes for want of which no view can be made; empty while one can. */
   protected missing: readonly NodeId[] = [];
   private current: View | undefined;
@@ -89,16 +89,16 @@ export abstract class Follower implements Membership {
   private readonly listed: Map<string, Address>;
   private readonly listeners: ((view: View) => void)[] = [];
 
-  constructor(private readonly basics: FollowerOptions) {
+  constructor(private readonly basics: MembershipOptions) {
     this.roster = emptyRoster(basics.nodes);
     this.listed = new Map(basics.nodes.map(({ name, address }) => [name, address]));
     this.waits = new Waits(basics.clock);
-    this.pace = paceOf(basics.failureTimeoutMs);
+    this.timing = timingOf(basics.failureTimeoutMs);
     basics.rpc.handle(announce, ({ roster }) => {
       this.learn(roster);
       return {};
     });
-    basics.rpc.onBehind(() => this.lookAround());
+    basics.rpc.onBehind(() => this.pollNodes());
   }
 
   get isCutOff(): boolean {
@@ -125,8 +125,8 @@ export abstract class Follower implements Membership {
     while (!isReached()) {
       this.checkOpen();
       if (clock.nowMs() >= endMs) throw new FsError('EIO', `no node in reach knows the view of epoch ${epoch}`);
-      this.lookAround();
-      await this.waits.until(this.pace.pauseMs, isReached);
+      this.pollNodes();
+      await this.waits.until(this.timing.pauseMs, isReached);
     }
   }
 
@@ -136,45 +136,48 @@ export abstract class Follower implements Membership {
     this.checkOpen();
     // An earlier finding of no majority gets one pause in which to be overturned.
     const earlier = this.missing;
-    this.lookAround(suspect);
-    await this.waits.until(this.pace.pauseMs, () => isNewer() || (this.missing !== earlier && this.missing.length > 0));
+    this.pollNodes(suspect);
+    await this.waits.until(
+      this.timing.pauseMs,
+      () => isNewer() || (this.missing !== earlier && this.missing.length > 0),
+    );
     if (isNewer()) return;
     this.checkOpen();
     if (this.missing.length > 0) throw this.cutOffError();
   }
 
-  change(node: NodeId, change: Change, { force = false, heirs }: ChangeOptions = {}): Promise<void> {
-    return this.request({ kind: force && change === 'remove' ? 'force' : change, node, heirs });
+  change(node: NodeId, change: MemberChangeKind, { force = false, drainTargets }: ChangeOptions = {}): Promise<void> {
+    return this.request({ kind: force && change === 'remove' ? 'force' : change, node, drainTargets });
   }
 
   /** Has some node that votes propose `wish`, and resolves once the roster is as wished. */
-  async request(wish: Wish): Promise<void> {
+  async request(change: MemberChange): Promise<void> {
     const { rpc, clock, failureTimeoutMs } = this.basics;
     const endMs = clock.nowMs() + TIMEOUTS_TO_REQUEST * failureTimeoutMs;
     const tried = new Set<NodeId>();
     // It asks even if this process's roster agrees, since that may be old.
     do {
       this.checkOpen();
-      const untried = membersOf(this.roster).filter((seat) => isUp(seat) && !tried.has(seat.id));
-      const rankOf = (id: NodeId) => (id === wish.node ? 2 : this.isInTouchWith(id) ? 0 : 1);
+      const untried = membersOf(this.roster).filter((entry) => isUp(entry) && !tried.has(entry.id));
+      const rankOf = (id: NodeId) => (id === change.node ? 2 : this.isInTouchWith(id) ? 0 : 1);
       const [node] = untried.map(({ id }) => id).sort((a, b) => rankOf(a) - rankOf(b));
       if (clock.nowMs() >= endMs) throw new FsError('EIO', 'no node that votes has answered');
       if (node === undefined) {
         tried.clear();
-        this.lookAround();
+        this.pollNodes();
         // A node that seats an applicant ends its session as a client, so the news can come without a reply.
         const { roster } = this;
-        await this.waits.until(this.pace.pauseMs, () => this.roster !== roster);
+        await this.waits.until(this.timing.pauseMs, () => this.roster !== roster);
         continue;
       }
       tried.add(node);
       try {
-        this.learn((await rpc.call(node, propose, { wish })).roster);
+        this.learn((await rpc.call(node, propose, { change })).roster);
         return;
       } catch (error) {
         if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
       }
-    } while (!isGranted(this.roster, wish));
+    } while (!isInEffect(this.roster, change));
   }
 
   close(): void {
@@ -187,19 +190,19 @@ export abstract class Follower implements Membership {
     if (isRefounded && roster.viewEpoch <= this.roster.epoch) return;
     this.roster = roster;
     this.missing = [];
-    const nodes = roster.seats.map((seat) => {
-      const address = seat.isListed ? this.listed.get(seat.name) : undefined;
-      return address && (address.host !== seat.address.host || address.port !== seat.address.port)
-        ? { ...seat, address }
-        : seat;
+    const nodes = roster.entries.map((entry) => {
+      const address = entry.isListed ? this.listed.get(entry.name) : undefined;
+      return address && (address.host !== entry.address.host || address.port !== entry.address.port)
+        ? { ...entry, address }
+        : entry;
     });
-    this.basics.rpc.useDirectory({ founded: roster.founded, epoch: roster.epoch, nodes, self: this.ownId() });
+    this.basics.rpc.useNumbering({ founded: roster.founded, epoch: roster.epoch, nodes, self: this.ownId() });
     this.adopted(isRefounded);
     this.waits.notify();
   }
 
   /** Asks other nodes for a newer view, and has `suspect` checked. */
-  protected abstract lookAround(suspect?: NodeId): void;
+  protected abstract pollNodes(suspect?: NodeId): void;
 
   /** Follows each change of `roster`. @param isRefounded Ids may mean other nodes than before. */
   protected abstract adopted(isRefounded: boolean): void;

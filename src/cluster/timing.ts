@@ -1,0 +1,48 @@
+// The time limits that all protocols share, and ways to wait by them.
+import type { Config } from '../config/config';
+import { type Clock, sleep, succeedsWithin } from '../base/clock';
+import type { Context } from './context';
+
+const MAX_LEASE_MS = 2000;
+/** A lease's giver waits this much longer than its holder uses it, in case their clocks run at different rates. */
+export const DRIFT_ALLOWANCE = 1.05;
+/** How long something that two nodes contend for goes without tokens. */
+export const CONTENDED_MS = 1000;
+
+/** Every token ends within this, which is also how changes made directly in a store come to show. */
+export function leaseMsOf(config: Config): number {
+  return Math.min(MAX_LEASE_MS, config.revalidateMs);
+}
+
+/** How long a call may go without progress. */
+export function patienceMsOf(config: Config): number {
+  return 4 * config.failureTimeoutMs;
+}
+
+/** Resolves when the holder has answered `recall`, or else when its lease has ended. */
+export async function recalledOrExpired(clock: Clock, recall: Promise<unknown>, untilMs: number): Promise<void> {
+  if (await succeedsWithin(clock, untilMs - clock.nowMs(), recall)) return;
+  await sleepUntil(clock, untilMs);
+}
+
+/** For a system call that may rightly take minutes, such as an `fsync` of gigabytes: a busy disk is not a dead node. */
+export async function patiently<T>(
+  { clock, config }: Pick<Context, 'clock' | 'config'>,
+  progress: () => void,
+  work: Promise<T>,
+): Promise<T> {
+  const tick = () => {
+    progress();
+    timer = clock.after(config.failureTimeoutMs, tick);
+  };
+  let timer = clock.after(config.failureTimeoutMs, tick);
+  try {
+    return await work;
+  } finally {
+    timer.cancel();
+  }
+}
+
+export async function sleepUntil(clock: Clock, timeMs: number): Promise<void> {
+  while (clock.nowMs() < timeMs) await sleep(clock, Math.ceil(timeMs - clock.nowMs()));
+}

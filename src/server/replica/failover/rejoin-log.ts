@@ -1,0 +1,202 @@
+import type { Path } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
+import type { View } from '../../../cluster/membership';
+import { isUsersFile, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
+import type { NodeId } from '../../../net/rpc/rpc';
+import { Copy, type RejoinHint, type Folder, pathOfLink, type StoreHolder } from '../records';
+
+/** Beyond either, the oldest account of a store that is no member's is closed. */
+const MAX_ABSENT_STORES = 64;
+const MAX_ABSENT_HINTS = 2_500_000;
+
+interface Move {
+  readonly from: Path;
+  readonly to: Path;
+}
+
+export interface AbsentStore {
+  readonly store: number;
+  /** The node that was lost with it, which may come back under another store id if it has no journal. */
+  lost: { readonly node: NodeId; readonly since: number } | undefined;
+  readonly hints: Set<RejoinHint>;
+  /** Renames of directories that were under way. */
+  moves: readonly Move[];
+  openedAtWallMs: number;
+  journalKey: number;
+  isClosed: boolean;
+}
+
+/** What each store that is out had of the files that this one holds, so that its node can tidy it when it comes back. */
+export class RejoinLog {
+  /** By store, the oldest first. */
+  readonly absentStores = new Map<number, AbsentStore>();
+  readonly ownStore: number;
+  onChange: (item: AbsentStore | RejoinHint | Copy) => void = () => undefined;
+  /** Whether stores keep their ids, so that an account is of use after its node has been removed. */
+  isLasting: () => boolean = () => false;
+
+  constructor(private readonly context: Context) {
+    this.ownStore = context.membership.view.memberOf(context.rpc.self)?.storeId ?? 0;
+  }
+
+  /** @param node The member that has just been lost with it. */
+  ensureAbsent(store: number, node?: NodeId): AbsentStore {
+    const { clock, membership } = this.context;
+    let absentStore = this.absentStores.get(store);
+    if (!absentStore) {
+      const openedAtWallMs = Math.floor(clock.wallMs());
+      absentStore = {
+        store,
+        lost: undefined,
+        hints: new Set(),
+        moves: [],
+        openedAtWallMs,
+        journalKey: 0,
+        isClosed: false,
+      };
+      this.absentStores.set(store, absentStore);
+      this.onChange(absentStore);
+    }
+    if (node !== undefined) absentStore.lost = { node, since: membership.view.memberOf(node)?.since ?? 0 };
+    return absentStore;
+  }
+
+  absentStoresOf(node: NodeId): AbsentStore[] {
+    const store = this.context.membership.view.memberOf(node)?.storeId;
+    return [...this.absentStores.values()].filter(
+      (absentStore) => absentStore.store === store || absentStore.lost?.node === node,
+    );
+  }
+
+  hasHintFor(node: NodeId, { hints }: Copy): boolean {
+    return (
+      hints.length > 0 && this.absentStoresOf(node).some(({ store }) => hints.some((hint) => hint.store === store))
+    );
+  }
+
+  /** With `isFork` the copy is about to go on as another file, without having heard from that holder. */
+  noteCopy(holder: StoreHolder, copy: Copy, { isFork = false, isPrimary = false }): void {
+    const { globalId, size, mtimeNs, isDirty, sequence } = copy;
+    const { store, inodeHash, origin, readmitted } = holder;
+    // Without a journal its node cannot tell its last change from another program's, so a united file that differs stays.
+    const isUnited = origin === 'found' && !readmitted && copy.term === 0 && !isPrimary;
+    const isToMatch = !isDirty || isFork || (isUnited && !this.isLasting());
+    const about = {
+      store,
+      by: this.ownStore,
+      globalId,
+      isDirectory: false,
+      inodeHash,
+      readmitted,
+      contents: isToMatch ? { size, mtimeNs } : undefined,
+      lostAtMs: this.context.clock.nowMs(),
+      sequence,
+      usersSequence: isUsersFile(holder) ? sequence : undefined,
+      forkSequence: isFork ? sequence : undefined,
+      subject: copy,
+    };
+    for (const path of new Set([...copy.names, ...copy.otherNames].map(pathOfLink))) this.add({ path, ...about });
+  }
+
+  noteFolder(store: number, folder: Folder): void {
+    const { globalId, path } = folder;
+    const [by, lostAtMs] = [this.ownStore, this.context.clock.nowMs()];
+    if (!globalId || folder.hints.some((hint) => hint.store === store && hint.path === path)) return;
+    this.add({ store, by, globalId, isDirectory: true, path, inodeHash: 0, lostAtMs, sequence: 0, subject: folder });
+  }
+
+  noteMoves(store: number, moves: readonly Move[]): void {
+    const absentStore = this.ensureAbsent(store);
+    const isNew = ({ from, to }: Move) => !absentStore.moves.some((move) => move.from === from && move.to === to);
+    if (!moves.some(isNew)) return;
+    absentStore.moves = [...absentStore.moves, ...moves.filter(isNew)];
+    this.onChange(absentStore);
+  }
+
+  /** A new holder gets the debts with the copy, so they outlive this node. */
+  exportHints(record: Copy | Folder): WireRejoinHint[] {
+    return record.hints.map((hint) => this.toWire(hint));
+  }
+
+  importHints(subject: Copy | Folder, hints: readonly WireRejoinHint[]): void {
+    const { clock, membership } = this.context;
+    for (const { lostForMs, ...hint } of hints) {
+      const member = membership.view.members.find(({ storeId }) => storeId === hint.store);
+      const isKnown = subject.hints.some(({ store, path }) => store === hint.store && path === hint.path);
+      if (isKnown || (member ? member.state === 'up' : !this.isLasting())) continue;
+      this.ensureAbsent(hint.store, member?.id);
+      this.add({ lostAtMs: clock.nowMs() - lostForMs, sequence: hint.usersSequence, subject, ...hint });
+    }
+  }
+
+  toWire(hint: RejoinHint): WireRejoinHint {
+    const { store, by, globalId, isDirectory, path, inodeHash, readmitted, contents, usersSequence, forkSequence } =
+      hint;
+    const lostForMs = this.context.clock.nowMs() - hint.lostAtMs;
+    return {
+      store,
+      by,
+      globalId,
+      isDirectory,
+      path,
+      inodeHash,
+      readmitted,
+      contents,
+      usersSequence,
+      forkSequence,
+      lostForMs,
+    };
+  }
+
+  add(fields: Omit<RejoinHint, 'journalKey' | 'isClosed'>): RejoinHint {
+    const hint = { journalKey: 0, isClosed: false, ...fields };
+    this.ensureAbsent(hint.store).hints.add(hint);
+    if (hint.subject) hint.subject.hints = [...hint.subject.hints, hint];
+    this.onChange(hint);
+    return hint;
+  }
+
+  cancel(hint: RejoinHint): void {
+    const { subject } = hint;
+    this.absentStores.get(hint.store)?.hints.delete(hint);
+    hint.isClosed = true;
+    this.onChange(hint);
+    if (subject) subject.hints = subject.hints.filter((other) => other !== hint);
+    if (subject instanceof Copy && subject.role === 'gone') this.onChange(subject);
+  }
+
+  close(absentStore: AbsentStore): void {
+    for (const hint of absentStore.hints) this.cancel(hint);
+    this.absentStores.delete(absentStore.store);
+    absentStore.isClosed = true;
+    this.onChange(absentStore);
+  }
+
+  /** Closes the accounts of stores that are no member's, as far as they are of no use or too many. */
+  trim(view: View): void {
+    if (this.absentStores.size === 0) return;
+    const stores = new Set(view.members.map(({ storeId }) => storeId));
+    const isAbsent = ({ store, lost }: AbsentStore) => !stores.has(store) && !(lost && view.memberOf(lost.node));
+    let [count, hints] = [0, 0];
+    for (const absentStore of [...this.absentStores.values()].filter(isAbsent).reverse()) {
+      hints += absentStore.hints.size;
+      if (!this.isLasting() || ++count > MAX_ABSENT_STORES || hints > MAX_ABSENT_HINTS) this.close(absentStore);
+    }
+  }
+}
+
+/** Whether the lost node's copy is a file of the user's that no change through FedFS has superseded. */
+export function isUntouchedOriginal({ subject, contents, usersSequence }: RejoinHint): boolean {
+  return subject instanceof Copy && contents !== undefined && subject.sequence === usersSequence;
+}
+
+/** Whether the lost node's copy is the file as it is now. */
+export function isStillGood(hint: RejoinHint): boolean {
+  return hint.contents !== undefined && hasMissedNothing(hint);
+}
+
+/** Whether the file has not changed since the loss. A change that was under way then may not have reached that node. */
+export function hasMissedNothing({ subject, sequence, forkSequence, path }: RejoinHint): boolean {
+  if (!(subject instanceof Copy) || forkSequence !== undefined) return false;
+  return subject.sequence === sequence && subject.linkAt(path) !== undefined;
+}

@@ -1,0 +1,106 @@
+import { checkEpoch } from '../../../cluster/epochs';
+import { toSurvivor, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
+import type { NodeId } from '../../../net/rpc/rpc';
+import { statIfThere } from '../../../store/walk';
+import { hasMissedNothing, isStillGood, isUntouchedOriginal } from './rejoin-log';
+import type { FileMirror } from '../primary/file-mirror';
+import { pageOf } from '../pages';
+import type { ReplicaParts } from '../parts';
+import { Copy, type RejoinHint, Folder } from '../records';
+
+interface Item {
+  readonly path?: RejoinHint['path'];
+  readonly hint?: RejoinHint;
+  readonly borrowed?: number;
+  readonly usedBlock?: number;
+}
+
+/** Tells a node that has come back what became of the files that it had. */
+export function serveRejoins(parts: ReplicaParts, mirror: FileMirror): void {
+  const { context, catalog, disk, peers, rejoinLog, publisher, replication, intents, journal } = parts;
+  const { rpc, membership } = context;
+  const statements = new Map<NodeId, Item[]>();
+
+  const statementFor = (node: NodeId): Item[] => {
+    const hints = rejoinLog.absentStoresOf(node).flatMap((absentStore) => [...absentStore.hints]);
+    const numbers = catalog.numbersFrom(node);
+    return [
+      ...hints.map((hint) => ({ path: hint.path, hint })),
+      ...numbers.borrowed.map((ino) => ({ borrowed: ino })),
+      ...numbers.usedBlocks.map((block) => ({ usedBlock: block })),
+    ];
+  };
+
+  /** A copy that is as good as ever, and is wanted, need not be made again. The user's own file is always wanted. */
+  const takeBack = (copy: Copy, node: NodeId, { inodeHash, usersSequence }: RejoinHint): WireRejoinHint['kept'] => {
+    const origin = usersSequence === undefined ? 'made' : 'found';
+    if (!copy.holderAt(node)) {
+      if (origin === 'made' && (copy.isDirty || copy.learner !== undefined || !replication.isUnderReplicated(copy)))
+        return undefined;
+      if (copy.learner === node) return undefined;
+      copy.holders = [...copy.holders, { node, inodeHash, origin, readmitted: membership.view.epoch }];
+      if (copy.holders.length > 2) mirror.markDirty(copy);
+      replication.reconsider(copy);
+      for (const { folder } of copy.names) replication.review(folder);
+    }
+    return { group: copy.group, ctimeNs: copy.shownCtimeNs ?? copy.ctimeNs };
+  };
+
+  /** The caller is about to remove its copy on the strength of this one. */
+  const voidIfTouched = async (copy: Copy) => {
+    if (copy.isDirty || copy.names.length === 0) return;
+    const stat = await disk.check(copy).catch(() => undefined);
+    if (!(copy.isDirty as boolean) && !(stat && copy.isAsLeft(stat))) copy.voidHints();
+  };
+
+  const describe = async (node: NodeId, hint: RejoinHint): Promise<WireRejoinHint> => {
+    const { subject, path } = hint;
+    if (!subject) return { ...rejoinLog.toWire(hint), isVoid: true };
+    if (subject instanceof Folder && !subject.isRemoved && subject.path === path) {
+      return { ...rejoinLog.toWire(hint), rights: await statIfThere(disk.store, path).catch(() => undefined) };
+    }
+    if (subject instanceof Copy && subject.isInDoubt && subject.holderAt(node) && hasMissedNothing(hint))
+      return { ...rejoinLog.toWire(hint), globalId: subject.globalId, invitation: subject.group };
+    const isGood = subject instanceof Copy && subject.role === 'primary' && isStillGood(hint);
+    const kept = isGood ? takeBack(subject, node, hint) : undefined;
+    if (isGood && kept) return { ...rejoinLog.toWire(hint), globalId: subject.globalId, kept };
+    return { ...rejoinLog.toWire(hint), isVoid: isUntouchedOriginal(hint) };
+  };
+
+  rpc.handle(toSurvivor.hints, async ({ epoch, after }, { from, progress }) => {
+    await membership.reach(epoch);
+    await peers.viewApplied(progress);
+    // Once the caller has removed its copies, these may be the only ones.
+    await publisher.published();
+    checkEpoch(membership, epoch);
+    if (after === 0) statements.set(from, statementFor(from));
+    const { items, next } = pageOf(statements.get(from) ?? [], after);
+    const hints = await disk.withReadLock(async () => {
+      const described = [];
+      for (const { hint } of items) {
+        checkEpoch(membership, epoch);
+        if (hint?.subject instanceof Copy) await voidIfTouched(hint.subject);
+        if (hint) described.push(await describe(from, hint));
+      }
+      return described;
+    });
+    await journal.flush();
+    const absentStores = rejoinLog.absentStoresOf(from);
+    return {
+      hints,
+      moves: after === 0 ? [...absentStores.flatMap(({ moves }) => moves), ...intents.directoryMoves()] : [],
+      borrowed: items.flatMap(({ borrowed }) => borrowed ?? []),
+      usedBlocks: items.flatMap(({ usedBlock }) => usedBlock ?? []),
+      wasOut: absentStores.length > 0,
+      next,
+    };
+  });
+
+  rpc.handle(toSurvivor.rejoined, async ({ epoch }, { from }) => {
+    checkEpoch(membership, epoch);
+    statements.delete(from);
+    for (const absentStore of rejoinLog.absentStoresOf(from)) rejoinLog.close(absentStore);
+    await journal.flush();
+    return {};
+  });
+}
