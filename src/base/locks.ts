@@ -1,3 +1,5 @@
+import type { Path } from './path';
+
 /** Many readers or one writer, first come first served. */
 export class ReadWriteLock {
   /** Readers inside, or -1 for a writer. */
@@ -66,6 +68,23 @@ export class KeyedMutex<Key> {
   }
 }
 
+/** A mutex for each path of a tree, and a lock on the whole tree for a change that moves many paths at once. */
+export class PathLocks {
+  /** Read while any path is held. Taken before `paths`. */
+  readonly tree = new ReadWriteLock();
+  readonly paths = new KeyedMutex<Path>();
+
+  holding<T>(path: Path, work: () => Promise<T>): Promise<T> {
+    return this.tree.reading(() => this.paths.holding(path, work));
+  }
+
+  /** Takes them in one order for all callers, so that no two wait for each other. */
+  holdingAll<T>(paths: readonly Path[], work: () => Promise<T>): Promise<T> {
+    const sorted = paths.length > 1 ? [...new Set(paths)].sort() : paths;
+    return this.tree.reading(sorted.reduceRight((inner, path) => () => this.paths.holding(path, inner), work));
+  }
+}
+
 /** Lets one wait for the work that is under way now, however much starts later. */
 export class WorkUnderWay {
   private current: { count: number; ended?: () => void } = { count: 0 };
@@ -96,4 +115,17 @@ export class WorkUnderWay {
 export async function allFinished<T>(work: readonly Promise<T>[]): Promise<T[]> {
   await Promise.allSettled(work);
   return Promise.all(work);
+}
+
+/** Runs `work` on each item, `limit` at a time and starting in order. It throws only when none is running any more. */
+export function inParallel<T>(
+  items: readonly T[],
+  limit: number,
+  work: (item: T, index: number) => Promise<unknown>,
+): Promise<unknown> {
+  const queue = items.entries();
+  const worker = async () => {
+    for (const [index, item] of queue) await work(item, index);
+  };
+  return allFinished(Array.from({ length: limit }, worker));
 }

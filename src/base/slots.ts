@@ -4,6 +4,10 @@ export class Slots {
 
   constructor(private freeCount: number) {}
 
+  get waitingCount(): number {
+    return this.waiters.length;
+  }
+
   tryTake(): boolean {
     if (this.freeCount === 0) return false;
     this.freeCount--;

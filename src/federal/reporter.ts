@@ -5,6 +5,7 @@ import { realNamesFor } from '../base/files/conflict-name';
 import { FsError, ignoring } from '../base/errors';
 import { HISTORY_NAME } from '../base/files/history-paths';
 import { join, type Name, type Path, ROOT, toEscapedText } from '../base/path';
+import { allPages } from '../base/walk';
 import { patienceMsOf } from '../cluster/timing';
 import type { Member } from '../cluster/membership';
 import type { Message } from '../net/rpc/message';
@@ -113,19 +114,19 @@ export class Reporter {
     const addLoser = (name: Name, loser: Name) => losers.set(name, [...(losers.get(name) ?? []), loser]);
     const mayBranch = asksForBranches(context.config);
     const realNames = new Set<Name>();
-    for (let after = 0, isLast = false; !isLast;) {
-      const page = await requests.retrying(
+    const list = (after: number) =>
+      requests.retrying(
         (progress) => resolver.page(directory, after, true, progress),
         () => resolver.checkDirectory(directory),
         [],
       );
+    for await (const page of allPages(list)) {
       for (const { name, binding } of page.entries) {
         const { type, realName }: Binding = binding;
         if (type === 'directory' && (directory !== ROOT || name !== HISTORY_NAME)) pending.push(join(directory, name));
         if (realName) addLoser(realName, name);
         else if (mayBranch) realNames.add(name);
       }
-      [after, isLast] = [page.entries.at(-1)?.cookie ?? after, page.isLast];
     }
     // The branch that a partition left without the name is a file of its own.
     for (const loser of realNames) {

@@ -1,8 +1,9 @@
 import { ALL_REPLICAS } from '../config/config';
 import { typeOf } from '../base/files/attributes';
 import { FsError, hasCode } from '../base/errors';
-import { allFinished } from '../base/locks';
+import { allFinished, inParallel } from '../base/locks';
 import { join, type Path, ROOT, toText } from '../base/path';
+import { allPages, visitTree } from '../base/walk';
 import type { Member } from '../cluster/membership';
 import { toHomeCopies } from '../net/rpc/messages/home-copies';
 import { toManager } from '../net/rpc/messages/manager';
@@ -99,29 +100,34 @@ export class Reshaper {
       if (!(error instanceof FsError)) throw error;
       if (!hasCode(error, 'ENOENT', 'ENOTDIR')) failures.push({ path, error });
     };
-    const visit = async (directory: Path): Promise<void> => {
+    const visitFiles = async (directory: Path): Promise<Path[] | undefined> => {
       if (within === undefined) await this.fileSystem.list(directory, 0);
-      else if (!(await this.homesOf(directory)).includes(within)) return;
+      else if (!(await this.homesOf(directory)).includes(within)) return undefined;
       const subdirectories: Path[] = [];
-      for (let after = 0, isLast = false; !isLast;) {
-        const page = await this.inDirectory(directory, (progress) => resolver.page(directory, after, false, progress));
-        const queue = page.entries.values();
-        const work = async () => {
-          for (const { name, binding } of queue) {
-            const path = join(directory, name);
-            if (binding.type === 'directory') subdirectories.push(path);
-            if (within === undefined ? binding.type !== 'directory' : binding.collides)
-              await onFile(path).catch(noting(path));
-          }
-        };
-        await allFinished(Array.from({ length: FILES_AT_ONCE }, work));
-        [after, isLast] = [page.entries.at(-1)?.cookie ?? after, page.isLast];
+      const list = (after: number) =>
+        this.inDirectory(directory, (progress) => resolver.page(directory, after, false, progress));
+      for await (const { entries } of allPages(list)) {
+        await inParallel(entries, FILES_AT_ONCE, async ({ name, binding }) => {
+          const path = join(directory, name);
+          if (binding.type === 'directory') subdirectories.push(path);
+          if (within === undefined ? binding.type !== 'directory' : binding.collides)
+            await onFile(path).catch(noting(path));
+        });
       }
-      for (const path of subdirectories) await visit(path).catch(noting(path));
-      await onDirectory(directory);
+      return subdirectories;
     };
     if (typeOf((await this.fileSystem.stat(top)).mode) !== 'directory') return onFile(top);
-    await visit(top);
+    await visitTree(top, async function* (directory) {
+      try {
+        const subdirectories = await visitFiles(directory);
+        if (!subdirectories) return;
+        yield* subdirectories;
+        await onDirectory(directory);
+      } catch (error) {
+        if (directory === top) throw error;
+        noting(directory)(error);
+      }
+    });
     const [first] = failures;
     if (!first) return;
     const named = failures

@@ -1,6 +1,7 @@
 import { typeOf } from '../base/files/attributes';
 import { FsError, ignoring } from '../base/errors';
 import { MAX_ROOTED_PATH_BYTES, type Path } from '../base/path';
+import { walkTree } from '../base/walk';
 import type { LocalEntries, LocalStat, Store } from './store';
 
 const BATCH_NAMES = 1024;
@@ -34,10 +35,9 @@ export interface Batch extends LocalEntries {
 
 /** Every entry of a store. It passes over directories that vanish or cannot be read. */
 export async function* walk(store: Store, start: Path, isDeep = true): AsyncGenerator<Batch> {
-  const pending = [start];
+  const subdirectories: Path[] = [];
   const unreadable = ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES');
-  for (let next = pending.pop(); next !== undefined; next = pending.pop()) {
-    const directory = next;
+  for await (const directory of walkTree(start, () => subdirectories.splice(0).reverse())) {
     const stat = await store.lstat(directory).catch(unreadable);
     const reader = await store.openDirectory(directory).catch(unreadable);
     try {
@@ -51,7 +51,7 @@ export async function* walk(store: Store, start: Path, isDeep = true): AsyncGene
         };
         types.forEach((type, index) => {
           const path = type === 'directory' ? pathOf(index) : undefined;
-          if (path !== undefined && isDeep) pending.push(path);
+          if (path !== undefined && isDeep) subdirectories.push(path);
         });
         yield { directory, stat, names, types, pathOf };
       }

@@ -5,7 +5,8 @@ import { formatLocalTime, formatMode, formatTable } from '../format';
 import type { CommonOptions } from '../options';
 import { printLines, toJson, write } from '../output';
 import { type Session, withSession } from '../session';
-import { Slots, TaskGroup } from '../../base/slots';
+import { visitTree } from '../../base/walk';
+import { inParallel } from '../../base/locks';
 
 interface Options extends CommonOptions {
   readonly long?: boolean;
@@ -35,7 +36,6 @@ export function ls(paths: string[], options: Options): Promise<number> {
 }
 
 class Listing {
-  private readonly slots = new Slots(PARALLEL_STATS);
   private hasPrinted = false;
 
   constructor(
@@ -50,7 +50,7 @@ class Listing {
     const type = typeOf((await session.fileSystem.stat(path)).mode);
     const directory =
       type === 'directory' ? path : type === 'symlink' && !this.options.long && (await session.findDirectory(argument));
-    if (directory) await this.listDirectory(directory);
+    if (directory) await this.listTree(directory);
     else await this.print([{ path, type, name: this.options.json ? toEscapedText(nameOf(path)) : argument }]);
   }
 
@@ -58,7 +58,17 @@ class Listing {
     if (this.options.json) await write(Buffer.from(this.hasPrinted ? '\n]\n' : '[]\n'));
   }
 
-  private async listDirectory(directory: Path): Promise<void> {
+  private listTree(top: Path): Promise<void> {
+    return visitTree(top, async (directory) => {
+      let subdirectories: Path[] = [];
+      const list = async () => void (subdirectories = await this.listDirectory(directory));
+      await (directory === top ? list() : this.session.attempt(`list ${toEscapedText(directory)}`, list));
+      return subdirectories;
+    });
+  }
+
+  /** @returns the subdirectories that are to be listed too. */
+  private async listDirectory(directory: Path): Promise<Path[]> {
     const entries = [];
     for await (const page of this.session.pages(directory, { partial: true }))
       for (const entry of page) entries.push(entry);
@@ -74,11 +84,8 @@ class Listing {
         batch.map(({ name, type }) => ({ path: join(directory, name), name: toEscapedText(name), type })),
       );
     }
-    if (!this.options.recursive) return;
-    for (const { name } of entries.filter(({ type }) => type === 'directory')) {
-      const path = join(directory, name);
-      await this.session.attempt(`list ${toEscapedText(path)}`, () => this.listDirectory(path));
-    }
+    if (!this.options.recursive) return [];
+    return entries.filter(({ type }) => type === 'directory').map(({ name }) => join(directory, name));
   }
 
   private async print(rows: Row[]): Promise<void> {
@@ -89,17 +96,13 @@ class Listing {
     this.hasPrinted = true;
   }
 
-  private examineAll(rows: Row[]): Promise<void> {
+  private examineAll(rows: Row[]): Promise<unknown> {
     const { session } = this;
-    return TaskGroup.of(async (group) => {
-      for (const row of rows) {
-        await group.start(this.slots, async () => {
-          await session.attempt(`examine ${toEscapedText(row.path)}`, async () => {
-            row.examined = await examine(session.fileSystem, row.path);
-          });
-        });
-      }
-    });
+    return inParallel(rows, PARALLEL_STATS, (row) =>
+      session.attempt(`examine ${toEscapedText(row.path)}`, async () => {
+        row.examined = await examine(session.fileSystem, row.path);
+      }),
+    );
   }
 }
 

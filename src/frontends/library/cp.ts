@@ -3,6 +3,7 @@ import { posix } from 'node:path';
 import { type AttributeChanges, type Attributes, PERMISSION_MASK, typeOf } from '../../base/files/attributes';
 import { type ErrorCode, ignoring } from '../../base/errors';
 import { type Bytes, isWithin, type Path, ROOT, toText } from '../../base/path';
+import { visitTree } from '../../base/walk';
 import { bitsArgument, booleanOption, objectArgument, pathArgument } from './arguments';
 import type { Backend } from './backend';
 import { newFile } from './creator';
@@ -77,7 +78,9 @@ class Copy {
     if (!(await this.statIfPresent(parent, true))) {
       await this.backend.call('mkdirWithParents', parent, newFile('directory', 0o777)).catch(failedIn('mkdir', parent));
     }
-    await this.copy(pair);
+    await visitTree(pair, (each) =>
+      isDirectory(each.source) ? this.copyDirectory(each) : this.copyLeaf(each).then(() => []),
+    );
   }
 
   /** @returns `undefined` for what the filter leaves out. */
@@ -122,10 +125,8 @@ class Copy {
     }
   }
 
-  private copy(pair: Pair): Promise<void> {
+  private copyLeaf(pair: Pair): Promise<void> {
     switch (typeOf(pair.source.mode)) {
-      case 'directory':
-        return this.copyDirectory(pair);
       case 'symlink':
         return this.copyLink(pair);
       case 'socket':
@@ -137,13 +138,14 @@ class Copy {
     }
   }
 
-  private async copyDirectory({ from, to, source, target }: Pair): Promise<void> {
+  /** Yields each entry for the walk to copy. */
+  private async *copyDirectory({ from, to, source, target }: Pair): AsyncGenerator<Pair> {
     if (!this.settings.recursive) throw directoryRefused('cp', `${toText(from)} is a directory (not copied)`, from);
     if (!target) await this.backend.call('mkdir', to, newFile('directory', 0o777)).catch(failedIn('mkdir', to));
     for await (const { names } of pagesOf(this.backend, from, 'opendir')) {
       for (const name of names) {
         const pair = await this.examine(joinBytes(from, name), joinBytes(to, name));
-        if (pair) await this.copy(pair);
+        if (pair) yield pair;
       }
     }
     if (!target) await this.change('chmod', to, { mode: source.mode & PERMISSION_MASK });

@@ -3,6 +3,7 @@ import { posix } from 'node:path';
 import type { FileType } from '../../base/files/attributes';
 import { ignoring } from '../../base/errors';
 import { type Bytes, isWithin, type Path, toBuffer, toText } from '../../base/path';
+import { visitTree, walkTree } from '../../base/walk';
 import { encode, integerArgument, MAX_UINT32, type Options, optionsArgument, pathArgument } from './arguments';
 import type { Backend } from './backend';
 import { Sequence } from './open-files/descriptor';
@@ -41,7 +42,7 @@ function parentPathOf(path: Bytes, given: unknown): string | Buffer {
 export async function readdir(backend: Backend, given: unknown, givenOptions: unknown): Promise<unknown[]> {
   const { encoding, recursive, withFileTypes } = optionsArgument(givenOptions);
   const results: unknown[] = [];
-  const pending = [{ path: pathArgument(given), prefix: '', ancestors: [] as Path[] }];
+  const top = { path: pathArgument(given), prefix: '', ancestors: [] as Path[] };
 
   /** Node descends through links when it lists names, and not when it lists types. A cycle ends at its link. */
   const leadsDeeper = async (path: Bytes, type: FileType, ancestors: Path[]) => {
@@ -51,7 +52,8 @@ export async function readdir(backend: Backend, given: unknown, givenOptions: un
     return isDirectory(await backend.call('stat', target, false));
   };
 
-  for (let next = pending.pop(); next; next = pending.pop()) {
+  const visit = async (next: typeof top) => {
+    const children: (typeof top)[] = [];
     const { path, prefix } = next;
     const pages: Listing[] = [];
     for await (const page of pagesOf(backend, path, 'scandir')) pages.push(page);
@@ -63,10 +65,12 @@ export async function readdir(backend: Backend, given: unknown, givenOptions: un
       if (!recursive) continue;
       const child = joinBytes(path, name);
       if (await leadsDeeper(child, type, ancestors).catch(failedIn('stat', child))) {
-        pending.push({ path: child, prefix: `${relative}/`, ancestors });
+        children.push({ path: child, prefix: `${relative}/`, ancestors });
       }
     }
-  }
+    return children.reverse();
+  };
+  await (recursive ? visitTree(top, visit) : visit(top));
   return results;
 }
 
@@ -89,8 +93,8 @@ export class Dir {
   readonly #options: Options;
   readonly #reads = new Sequence();
   readonly #subdirectories: Bytes[] = [];
+  readonly #pages = this.#allPages();
   #directory: Bytes;
-  #pages: AsyncGenerator<Listing, undefined>;
   /** The next one last. */
   #entries: Entry[] = [];
   #failure: Error | undefined;
@@ -101,7 +105,6 @@ export class Dir {
     this.#directory = pathArgument(given);
     this.#options = optionsArgument(options);
     integerArgument(this.#options.bufferSize ?? 1, 'options.bufferSize', 1, MAX_UINT32);
-    this.#pages = pagesOf(backend, this.#directory, 'opendir');
     this.path = parentPathOf(this.#directory, given);
   }
 
@@ -159,14 +162,14 @@ export class Dir {
     const { value: page } = await this.#pages.next().catch((error: unknown) => {
       throw (this.#failure = error as Error);
     });
-    if (page) {
-      this.#entries = entriesOf(page).reverse();
-      return true;
+    if (page) this.#entries = entriesOf(page).reverse();
+    return page !== undefined;
+  }
+
+  async *#allPages(): AsyncGenerator<Listing, undefined> {
+    for await (const directory of walkTree(this.#directory, () => this.#subdirectories.splice(0).reverse())) {
+      this.#directory = directory;
+      yield* pagesOf(this.#backend, directory, 'opendir');
     }
-    const subdirectory = this.#subdirectories.pop();
-    if (subdirectory === undefined) return false;
-    this.#directory = subdirectory;
-    this.#pages = pagesOf(this.#backend, subdirectory, 'opendir');
-    return true;
   }
 }

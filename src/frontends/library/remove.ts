@@ -1,6 +1,8 @@
 import { Pacer, systemClock } from '../../base/clock';
 import { hasCode, ignoring } from '../../base/errors';
 import { type Bytes, join, type Path } from '../../base/path';
+import { allPages, visitTree } from '../../base/walk';
+import { allFinished } from '../../base/locks';
 import { inStep } from './errors';
 import { rmdir } from './names';
 import { find } from './resolve';
@@ -12,41 +14,36 @@ const UNLINKS_IN_FLIGHT = 32;
 export async function removeTree(fileSystem: Tree, bytes: Bytes): Promise<void> {
   const pacer = new Pacer(systemClock);
 
-  const unlinkAll = async (paths: Path[]) => {
-    const unlinks = paths.map((path) =>
-      fileSystem.unlink(path).catch(ignoring('ENOENT')).catch(inStep('unlink', path)),
-    );
-    // Nothing may still be going once the failure is reported.
-    await Promise.allSettled(unlinks);
-    await Promise.all(unlinks);
-  };
+  const unlink = (path: Path) => fileSystem.unlink(path).catch(ignoring('ENOENT')).catch(inStep('unlink', path));
 
-  const empty = async (directory: Path, after = 0): Promise<void> => {
-    const page = await fileSystem.list(directory, after).catch(ignoring('ENOENT')).catch(inStep('scandir', directory));
-    const files: Path[] = [];
-    for (const { name, type } of page?.entries ?? []) {
-      if (type === 'directory') await remove(join(directory, name));
-      else files.push(join(directory, name));
+  /** Removes the files, and yields each subdirectory for the walk to remove. */
+  async function* empty(directory: Path): AsyncGenerator<Path> {
+    const list = (after: number) =>
+      fileSystem.list(directory, after).catch(ignoring('ENOENT')).catch(inStep('scandir', directory));
+    for await (const { entries } of allPages(list)) {
+      const files: Path[] = [];
+      for (const { name, type } of entries) {
+        if (type === 'directory') yield join(directory, name);
+        else files.push(join(directory, name));
+      }
+      do {
+        if (pacer.isDue()) await pacer.rest();
+        await allFinished(files.splice(0, UNLINKS_IN_FLIGHT).map(unlink));
+      } while (files.length > 0);
     }
-    do {
-      if (pacer.isDue()) await pacer.rest();
-      await unlinkAll(files.splice(0, UNLINKS_IN_FLIGHT));
-    } while (files.length > 0);
-    // Not awaited here, which would keep every page in memory until the last.
-    if (page?.isLast === false) return empty(directory, page.entries.at(-1)?.cookie);
-  };
+  }
 
-  const remove = async (directory: Path) => {
+  async function* remove(directory: Path): AsyncGenerator<Path> {
     const removeEmpty = () => fileSystem.rmdir(directory).catch(ignoring('ENOENT'));
-    // In this order, an empty directory goes even if it cannot be listed.
-    await removeEmpty()
-      .catch(async (error: unknown) => {
-        if (!hasCode(error, 'ENOTEMPTY')) throw error;
-        await empty(directory);
-        await removeEmpty();
-      })
-      .catch(inStep('rmdir', directory));
-  };
+    try {
+      // In this order, an empty directory goes even if it cannot be listed.
+      if (await removeEmpty().then(() => true, ignoring('ENOTEMPTY'))) return;
+      yield* empty(directory);
+      await removeEmpty();
+    } catch (error) {
+      inStep('rmdir', directory)(error);
+    }
+  }
 
   try {
     await rmdir(fileSystem, bytes);
@@ -54,7 +51,8 @@ export async function removeTree(fileSystem: Tree, bytes: Bytes): Promise<void> 
     // ENOTDIR is `link/`, which Node leaves alone.
     if (hasCode(error, 'ENOENT', 'ENOTDIR')) return;
     if (!hasCode(error, 'ENOTEMPTY')) throw error;
-    await empty((await find(fileSystem, bytes, false)).path);
+    const { path: top } = await find(fileSystem, bytes, false);
+    await visitTree(top, (directory) => (directory === top ? empty(top) : remove(directory)));
     await rmdir(fileSystem, bytes).catch(ignoring('ENOENT'));
   }
 }

@@ -2,6 +2,7 @@ import { type Attributes, type Identity, isSameFile, typeOf } from '../../base/f
 import { FsError, ignoring } from '../../base/errors';
 import type { Expected } from '../../base/files/expected';
 import { join, type Path, ROOT } from '../../base/path';
+import { Slots } from '../../base/slots';
 import type { Entry, FileSystem } from '../../federal/file-system';
 import { type CookieRange, type HandleContents } from './handle';
 
@@ -47,8 +48,7 @@ export function moved(): FsError {
 
 /** Finds the file of a handle whose path is unknown or out of date, by ever dearer means. */
 export class Search {
-  private scans = 0;
-  private readonly waitingScans: (() => void)[] = [];
+  private readonly scans = new Slots(MAX_SCANS);
 
   /** @param onSeen Told of the other files that a search meets, whose handles tend to come next. */
   constructor(
@@ -122,15 +122,12 @@ export class Search {
   }
 
   private async scan(file: HandleContents, lastPath: Path | undefined): Promise<Located | undefined> {
-    if (this.scans < MAX_SCANS) this.scans++;
-    else if (this.waitingScans.length >= MAX_WAITING_SCANS) throw new FsError('EAGAIN');
-    else await new Promise<void>((resolve) => this.waitingScans.push(resolve));
+    if (this.scans.waitingCount >= MAX_WAITING_SCANS) throw new FsError('EAGAIN');
+    await this.scans.take();
     try {
       return await this.askHome(file, lastPath, true);
     } finally {
-      const next = this.waitingScans.shift();
-      if (next) next();
-      else this.scans--;
+      this.scans.release();
     }
   }
 }

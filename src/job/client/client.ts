@@ -6,6 +6,7 @@ import type { Config } from '../../config/config';
 import { ignoring } from '../../base/errors';
 import { fromEscapedText, type Path } from '../../base/path';
 import type { Caller } from '../../base/files/permissions';
+import { allPages } from '../../base/walk';
 import type { Entry, ListOptions, Page } from '../../federal/file-system';
 import { historyOperations } from '../../node/history-operations';
 import type { Service } from '../../node/service';
@@ -56,11 +57,8 @@ export class Client {
   }
 
   async *pages(path: Path, options?: ListOptions): AsyncGenerator<readonly Entry[]> {
-    for (let after = 0, isLast = false; !isLast;) {
-      const page = await this.page(path, after, options);
+    for await (const page of allPages((after) => this.page(path, after, options))) {
       this.noteLost(page.missing);
-      isLast = page.isLast;
-      after = page.entries.at(-1)?.cookie ?? after;
       yield page.entries;
     }
   }

@@ -2,6 +2,7 @@ import { type Metadata, typeOf } from '../../base/files/attributes';
 import { Pacer, systemClock } from '../../base/clock';
 import { counted, formatSize } from '../../base/figures';
 import { join, type Path } from '../../base/path';
+import { walkTree } from '../../base/walk';
 import type { Place, Side } from './side';
 
 const REDRAW_MS = 200;
@@ -71,21 +72,20 @@ export class Progress {
     this.survey ??= this.bytesIn(side, path).then((bytes) => (this.totalBytes = bytes));
   }
 
-  private async bytesIn(side: Side, path: Path): Promise<number> {
+  private async bytesIn(side: Side, top: Path): Promise<number> {
     let bytes = 0;
-    try {
-      const { mode, size } = await side.stat(path);
-      if (typeOf(mode) !== 'directory') return typeOf(mode) === 'file' ? size : 0;
-      for await (const page of side.list(path)) {
-        for (const { name } of page) {
-          if (this.pacer.isDue()) await this.pacer.rest();
-          if (!this.timer) return bytes;
-          bytes += await this.bytesIn(side, join(path, name));
-        }
+    const paths = walkTree(top, async function* (path) {
+      try {
+        const { mode, size } = await side.stat(path);
+        if (typeOf(mode) === 'file') bytes += size;
+        if (typeOf(mode) !== 'directory') return;
+        for await (const page of side.list(path)) for (const { name } of page) yield join(path, name);
+      } catch {
+        // The copy meets the same failure, and reports it.
       }
-    } catch {
-      // The copy meets the same failure, and reports it.
-    }
+    });
+    while (this.timer && !(await paths.next()).done) if (this.pacer.isDue()) await this.pacer.rest();
+    await paths.return(undefined);
     return bytes;
   }
 

@@ -1,7 +1,7 @@
 import { historyPolicies } from '../../config/policies';
 import { FsError, ignoring } from '../../base/errors';
 import { isInHistory } from '../../base/files/history-paths';
-import { allFinished } from '../../base/locks';
+import { allFinished, PathLocks } from '../../base/locks';
 import { type Path, ROOT } from '../../base/path';
 import type { Caller } from '../../base/files/permissions';
 import type { Federal } from '../../federal/federal';
@@ -20,7 +20,6 @@ import { renameWithHistory } from './renames';
 import { type Resolution, Restorer } from './restorer';
 import { Rights } from './rights';
 import { HistorySweeper } from './sweeper';
-import { Turns } from './turns';
 import { VersionedTree } from './versioned-tree';
 import { Versions } from './versions';
 import { VisibleTree } from './visible-tree';
@@ -54,7 +53,7 @@ export class History {
       [...(writers.get(attributes.ino) ?? [])].some(({ changedMs }) => changedMs !== undefined);
     const cleaner = new Cleaner(context, archive);
     const recorder = new Recorder(context, archive, cleaner, isBeingWritten);
-    this.parts = { context, archive, recorder, cleaner, turns: new Turns(), writers };
+    this.parts = { context, archive, recorder, cleaner, pathLocks: new PathLocks(), writers };
     this.hasPolicies = historyPolicies(config).length > 0;
     if (this.hasPolicies && local === rpc.self) this.sweeper = new HistorySweeper(this.parts);
   }
@@ -66,8 +65,8 @@ export class History {
 
   /** Gives the live file a version, unless it has one. @returns the head that it is. */
   async keep(path: Path): Promise<HistoryRecord | undefined> {
-    const { recorder, turns } = this.parts;
-    return (await turns.at(path, () => recorder.keep(path)))?.tip;
+    const { recorder, pathLocks } = this.parts;
+    return (await pathLocks.holding(path, () => recorder.keep(path)))?.tip;
   }
 
   /** Moves a file's history as a rename does. @param rename Sees to the live file. If it fails, the history stays. */

@@ -18,14 +18,16 @@ const MOVE_MARGIN_MS = 2;
  * @param rename Renames the live file, or says why not.
  */
 export async function renameWithHistory(parts: HistoryParts, move: Move, rename: () => Promise<void>): Promise<void> {
-  const { archive, turns } = parts;
+  const { archive, pathLocks } = parts;
   const { from, to } = move;
   const source = await archive.tree.stat(from).catch(ignoring('ENOENT', 'ENOTDIR'));
   if (!source || isWithin(from, to) || isWithin(to, from)) return rename();
-  if (typeOf(source.mode) === 'directory') return turns.everywhere(() => renameDirectory(parts, move, rename));
+  if (typeOf(source.mode) === 'directory') return pathLocks.tree.writing(() => renameDirectory(parts, move, rename));
   // A rename from one link of a file to another does nothing.
   const twin = source.nlink > 1 ? await archive.tree.stat(to).catch(ignoring('ENOENT', 'ENOTDIR')) : undefined;
-  return twin?.ino === source.ino ? rename() : turns.atBoth(from, to, () => renameFile(parts, move, source, rename));
+  return twin?.ino === source.ino
+    ? rename()
+    : pathLocks.holdingAll([from, to], () => renameFile(parts, move, source, rename));
 }
 
 async function renameFile(parts: HistoryParts, move: Move, file: Identity, rename: () => Promise<void>): Promise<void> {

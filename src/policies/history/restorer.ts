@@ -28,12 +28,12 @@ export class Restorer {
 
   /** The directory of `to` must exist. */
   async restore(path: Path, id: string, to: Path): Promise<void> {
-    const { recorder, turns } = this.parts;
+    const { recorder, pathLocks } = this.parts;
     const version = await this.versions.require(path, id);
     await this.demandReplace(to);
     const isRecorded = await this.isRecorded(to);
     await this.withVersion(version, (chosen) =>
-      turns.at(to, async () => {
+      pathLocks.holding(to, async () => {
         if (isRecorded) await recorder.keep(to);
         await this.replace(to, chosen, isRecorded ? [] : undefined);
       }),
@@ -41,12 +41,12 @@ export class Restorer {
   }
 
   async resolve(path: Path, resolution: Resolution): Promise<void> {
-    const { archive, recorder, turns } = this.parts;
+    const { archive, recorder, pathLocks } = this.parts;
     await this.rights.demandLook(path);
     // Under a policy the user counts on the other sides being kept.
     const isRecorded = retentionAt(this.parts.context.config, path) !== undefined;
     if (isRecorded) await this.versions.demandUsable(path);
-    await turns.at(path, async () => {
+    await pathLocks.holding(path, async () => {
       const branches = isRecorded ? [...(await archive.ledgerOf(path)).unresolved] : [];
       const rivals = await conflictingFilesOf(archive, path, branches);
       if (rivals.length + branches.length === 0) throw noConflict();

@@ -58,13 +58,13 @@ export class HistorySweeper {
   }
 
   private async sweep(): Promise<void> {
-    const { context, archive, turns } = this.parts;
+    const { context, archive, pathLocks } = this.parts;
     const pacer = new Pacer(context.clock);
     const lineage = new AncestryFinder(archive);
     for await (const each of ledgersBeneath(archive, ROOT)) {
       if (this.isClosed) return;
       if (pacer.isDue()) await pacer.rest();
-      await turns.at(each.path, () => this.sweepFolder(each, lineage)).catch(ignoring('ENOENT', 'EIO'));
+      await pathLocks.holding(each.path, () => this.sweepFolder(each, lineage)).catch(ignoring('ENOENT', 'EIO'));
     }
     const oldestMs = context.clock.wallMs() - Math.max(...this.agesMs);
     for (const move of (await archive.ledgerIn(HISTORY_MOVES)).records)

@@ -95,7 +95,7 @@ export class VersionedFile implements OpenFile {
     const written = size === 0 ? [...this.siblings()].filter(({ hasWritten }) => hasWritten) : [];
     for (const sibling of written) await sibling.finishChange();
     // A sibling that is closing may still be copying what this would cut off.
-    if (this.siblings().size > 1) await this.parts.turns.at(this.path, () => Promise.resolve());
+    if (this.siblings().size > 1) await this.parts.pathLocks.holding(this.path, () => Promise.resolve());
     return this.changing(work);
   }
 
@@ -149,11 +149,11 @@ export class VersionedFile implements OpenFile {
 
   /** It takes its turn, since the version that a closing sibling makes of a large file is given up if the time changes. */
   private async retime(change: () => Promise<Attributes>): Promise<Attributes> {
-    const { recorder, turns } = this.parts;
+    const { recorder, pathLocks } = this.parts;
     const { path } = this;
     // If this handle has changed the file, its own version is still to come.
     if (this.changedMs !== undefined || (await this.file.stat()).attributes.size <= DIGESTED_BYTES) return change();
-    return turns.at(path, async () => ((await this.isAt(path)) ? recorder.retime(path, change) : change()));
+    return pathLocks.holding(path, async () => ((await this.isAt(path)) ? recorder.retime(path, change) : change()));
   }
 
   private async isAt(path: Path): Promise<boolean> {
@@ -211,10 +211,10 @@ export class VersionedFile implements OpenFile {
 
   /** Under the name that the file has now, if it has one with a history. */
   private async keep(change?: FinishedWrite): Promise<KeptVersion | undefined> {
-    const { context, archive, recorder, turns } = this.parts;
+    const { context, archive, recorder, pathLocks } = this.parts;
     for (let pursuit = 0; pursuit < MAX_PURSUITS; pursuit++) {
       const { path } = this;
-      const outcome = await turns.at(path, async () =>
+      const outcome = await pathLocks.holding(path, async () =>
         (await this.isAt(path)) ? { kept: await recorder.keepOpen(path, this.file, change) } : undefined,
       );
       if (outcome) return outcome.kept;

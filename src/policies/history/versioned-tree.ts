@@ -34,14 +34,14 @@ export class VersionedTree extends VisibleTree {
   }
 
   override unlink(path: Path, expected?: readonly Expected[]): Promise<void> {
-    const { recorder, turns } = this.parts;
+    const { recorder, pathLocks } = this.parts;
     const plain = () => super.unlink(path, expected);
     const remove = async () => {
       const kept = await recorder.keep(path);
       await plain();
       if (kept) await this.afterwards(path, recorder.recordDeletion(path, kept));
     };
-    return this.choose(this.hasHistory(path), plain, () => turns.at(path, remove));
+    return this.choose(this.hasHistory(path), plain, () => pathLocks.holding(path, remove));
   }
 
   override rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
@@ -53,7 +53,9 @@ export class VersionedTree extends VisibleTree {
 
   override link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes> {
     const plain = () => super.link(from, to, expected);
-    return this.choose(this.hasHistory(to), plain, () => this.parts.turns.at(to, () => this.recording(to, plain)));
+    return this.choose(this.hasHistory(to), plain, () =>
+      this.parts.pathLocks.holding(to, () => this.recording(to, plain)),
+    );
   }
 
   override setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
@@ -101,12 +103,12 @@ export class VersionedTree extends VisibleTree {
   }
 
   private async resize(path: Path, size: number, work: () => Promise<Attributes>): Promise<Attributes> {
-    const { recorder, turns, writers } = this.parts;
+    const { recorder, pathLocks, writers } = this.parts;
     const [writer] = writers.get((await this.tree.stat(path)).ino) ?? [];
     // It may be closing, since that lasts until its version is made.
     const resized = await writer?.resizing(size, work).catch(ignoring('EBADF'));
     if (resized) return resized;
-    return turns.at(path, async () => {
+    return pathLocks.holding(path, async () => {
       await recorder.keep(path);
       return this.recording(path, work);
     });
@@ -114,9 +116,9 @@ export class VersionedTree extends VisibleTree {
 
   /** It takes its turn, since a large file's version is given up if the time changes while that is being made. */
   private async retime(path: Path, work: () => Promise<Attributes>): Promise<Attributes> {
-    const { recorder, turns } = this.parts;
+    const { recorder, pathLocks } = this.parts;
     const { size } = await this.tree.stat(path);
-    return size > DIGESTED_BYTES ? turns.at(path, () => recorder.retime(path, work)) : work();
+    return size > DIGESTED_BYTES ? pathLocks.holding(path, () => recorder.retime(path, work)) : work();
   }
 
   private async recording<T>(path: Path, change: () => Promise<T>): Promise<T> {

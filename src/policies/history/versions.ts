@@ -126,7 +126,7 @@ export class Versions {
   }
 
   private async settledVersionAt(path: Path): Promise<string | undefined> {
-    const { context, archive, recorder, turns } = this.parts;
+    const { context, archive, recorder, pathLocks } = this.parts;
     const { clock, config } = context;
     const versionIn = (ledger: VersionLedger) =>
       recorder.withLive(path, async (live) => {
@@ -136,7 +136,9 @@ export class Versions {
       });
     for (const untilMs = clock.nowMs() + (retentionAt(config, path) ? SETTLING_MS : 0); ;) {
       // The live file may be on a lost node, and its versions not.
-      const live = await turns.at(path, async () => versionIn(await archive.ledgerOf(path))).catch(ignoring('EIO'));
+      const live = await pathLocks
+        .holding(path, async () => versionIn(await archive.ledgerOf(path)))
+        .catch(ignoring('EIO'));
       if (!live || live.isSettled || clock.nowMs() >= untilMs) return live?.id;
       await sleep(clock, SETTLING_STEP_MS);
     }

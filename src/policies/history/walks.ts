@@ -2,6 +2,7 @@ import { type FileType, typeOf } from '../../base/files/attributes';
 import { ignoring } from '../../base/errors';
 import { isInHistory, subjectOf } from '../../base/files/history-paths';
 import { asPath, type Bytes, isPath, isWithin, join, parentOf, type Path, ROOT } from '../../base/path';
+import { walkTree } from '../../base/walk';
 import type { Archive } from './storage/archive';
 import { folderOf, mayBeShortened, REST_NAME, restOf } from './storage/format';
 import type { VersionLedger } from './storage/ledger';
@@ -19,30 +20,28 @@ export function movedPath(path: Path, from: Path, to: Path): Path {
 
 /** Those of `top` and of every path beneath it that has a folder, the deepest first. */
 export async function* ledgersBeneath(archive: Archive, top: Path): AsyncGenerator<PathLedger> {
-  async function* walk(folder: Path): AsyncGenerator<PathLedger> {
-    const ledger = await archive.ledgerIn(folder);
+  const read = async (folder: Path) => ({ folder, ledger: await archive.ledgerIn(folder) });
+  async function* childrenOf({ folder, ledger }: Omit<PathLedger, 'path'>) {
     for (const child of ledger.children) {
       const beneath = `${folder}/${child}` as Bytes;
-      if (isPath(beneath)) yield* walk(beneath);
+      if (isPath(beneath)) yield await read(beneath);
     }
+  }
+  const start = await read(restOf(top) ? parentOf(folderOf(top)) : folderOf(top));
+  for await (const { folder, ledger } of walkTree(start, childrenOf, 'bottom-up')) {
     const rest = mayBeShortened(folder) ? await archive.readNote(join(folder, REST_NAME)) : undefined;
     const path = rest ? (`${subjectOf(parentOf(folder))}${rest}` as Bytes) : subjectOf(folder);
     if (path && isPath(path) && isWithin(path, top)) yield { path, folder, ledger };
   }
-  yield* walk(restOf(top) ? parentOf(folderOf(top)) : folderOf(top));
 }
 
 /** The live tree at `top`, each directory before its contents. It passes over what cannot be listed. */
 export async function* filesBeneath(archive: Archive, top: Path): AsyncGenerator<{ path: Path; type: FileType }> {
   const found = await archive.tree.stat(top).catch(ignoring('ENOENT', 'ENOTDIR'));
-  const pending = found ? [{ path: top, type: typeOf(found.mode) }] : [];
-  for (let next = pending.pop(); next; next = pending.pop()) {
-    const { path, type } = next;
-    yield next;
+  if (!found) return;
+  yield* walkTree({ path: top, type: typeOf(found.mode) }, async ({ path, type }) => {
     const entries = type === 'directory' ? await archive.entriesOf(path).catch(ignoring('EACCES', 'ENOTDIR')) : [];
-    for (const entry of entries ?? []) {
-      const beneath = join(path, entry.name);
-      if (path !== ROOT || !isInHistory(beneath)) pending.push({ path: beneath, type: entry.type });
-    }
-  }
+    const children = (entries ?? []).map((entry) => ({ path: join(path, entry.name), type: entry.type }));
+    return children.filter((child) => path !== ROOT || !isInHistory(child.path)).reverse();
+  });
 }

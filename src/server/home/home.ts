@@ -1,7 +1,7 @@
 import type { Identity } from '../../base/files/attributes';
 import { sleep, succeedsWithin } from '../../base/clock';
-import { KeyedMutex, ReadWriteLock } from '../../base/locks';
-import { type Path, ROOT } from '../../base/path';
+import { PathLocks } from '../../base/locks';
+import { ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { type JournalFileOptions, JournalFile } from '../replica/journal/file';
 import { keepReplicas, type StoreFacts } from '../replica/replicas';
@@ -72,7 +72,6 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   const handles: HomeHandles = new HomeHandles(context, tokens, locks);
   const changeLogs = new ChangeLogs(context, store, inodes);
   const locator = new Locator(context, replicas, inodes);
-  const [treeLock, pathLocks] = [new ReadWriteLock(), new KeyedMutex<Path>()];
   const parts: HomeParts = {
     context,
     store,
@@ -84,8 +83,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     reservations: new ShareReservations(context, handles),
     changeLogs,
     locator,
-    treeLock,
-    pathLocks,
+    pathLocks: new PathLocks(),
   };
 
   const copier = new Copier(parts);

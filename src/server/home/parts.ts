@@ -1,5 +1,5 @@
 import { checkExpected, type Expected } from '../../base/files/expected';
-import type { KeyedMutex, ReadWriteLock } from '../../base/locks';
+import type { PathLocks } from '../../base/locks';
 import type { Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import type { Replicas } from '../replica/replicas';
@@ -25,17 +25,14 @@ export interface HomeParts {
   readonly reservations: ShareReservations;
   readonly changeLogs: ChangeLogs;
   readonly locator: Locator;
-  /** Read by every change by path; written to rename a directory or make a stand-in. Taken before `pathLocks`. */
-  readonly treeLock: ReadWriteLock;
-  /** Keeps a path on one file from when its tokens are recalled until it is changed. Taken before a file's gate. */
-  readonly pathLocks: KeyedMutex<Path>;
+  /**
+   * Keeps a path on one file from when its tokens are recalled until it is changed. Taken before a file's gate. The whole
+   * tree is locked to rename a directory or make a stand-in.
+   */
+  readonly pathLocks: PathLocks;
 }
 
-export function holdingPath<T>(home: HomeParts, path: Path, work: () => Promise<T>): Promise<T> {
-  return home.treeLock.reading(() => home.pathLocks.holding(path, work));
-}
-
-/** Holds `paths` and those of `expected`, in one order for all callers. @throws EIDRM */
+/** Holds `paths` and those of `expected`. @throws EIDRM */
 export function holdingPaths<T>(
   home: HomeParts,
   paths: readonly Path[],
@@ -43,9 +40,7 @@ export function holdingPaths<T>(
   work: () => Promise<T>,
 ): Promise<T> {
   const checked = expected ? () => checkPaths(home, expected).then(work) : work;
-  const all =
-    expected || paths.length > 1 ? [...new Set(paths.concat(expected?.map(({ path }) => path) ?? []))].sort() : paths;
-  return home.treeLock.reading(all.reduceRight((inner, path) => () => home.pathLocks.holding(path, inner), checked));
+  return home.pathLocks.holdingAll(expected ? paths.concat(expected.map(({ path }) => path)) : paths, checked);
 }
 
 export async function checkPaths({ store, inodes }: HomeParts, expected: readonly Expected[]): Promise<void> {

@@ -4,6 +4,7 @@ import { cookieOf } from '../../../base/files/cookie';
 import { FsError } from '../../../base/errors';
 import { homeOfInode } from '../../../base/files/inode-number';
 import { type Bytes, isWithin, join, parentOf, type Path, ROOT, toBuffer } from '../../../base/path';
+import { allPages, visitTree } from '../../../base/walk';
 import type { Entry, Page } from '../../../federal/file-system';
 import { digestOf } from '../../history/storage/format';
 import { digestOfSpecial, copyAndHash, type Read, readerOfBytes } from '../contents';
@@ -24,6 +25,12 @@ export interface SideEntry {
   readonly attributes: Attributes;
   readonly item?: OverlayItem | undefined;
   readonly copy?: StoredCopy | undefined;
+}
+
+interface PlannedMove {
+  readonly source: SideEntry;
+  readonly to: Path;
+  readonly targetBase: BaseVersion | undefined;
 }
 
 /** The tree of a side without a majority: an overlay on the copies in its stores. Make one change at a time. */
@@ -126,7 +133,8 @@ export class SideTree {
     for (const path of [to, from]) await this.enterParent(path);
     await this.seal(to);
     const steps: OverlayStep[] = [];
-    await this.planMove(source, to, target ? await this.baseOf(target) : this.overlay.at(to)?.base, steps);
+    const targetBase = target ? await this.baseOf(target) : this.overlay.at(to)?.base;
+    await visitTree({ source, to, targetBase }, (move) => this.planMove(move, steps));
     await this.overlay.record(steps);
     if (target) await this.release(target);
   }
@@ -196,12 +204,8 @@ export class SideTree {
     if (isDirectory && (await this.list(path, 0)).entries.length > 0) throw new FsError('ENOTEMPTY');
   }
 
-  private async planMove(
-    source: SideEntry,
-    to: Path,
-    targetBase: BaseVersion | undefined,
-    steps: OverlayStep[],
-  ): Promise<void> {
+  /** Adds the steps that move one name, and yields the moves of the names in it. */
+  private async *planMove({ source, to, targetBase }: PlannedMove, steps: OverlayStep[]): AsyncGenerator<PlannedMove> {
     const { path } = source;
     const [base, item] = [
       await this.baseOf(source),
@@ -212,13 +216,12 @@ export class SideTree {
       { step: 'set', path: to, base: targetBase, item },
       { step: 'inherit', path: to, origin: path },
     );
-    for (let after = 0, isLast = item.type !== 'directory'; !isLast;) {
-      const page = await this.list(path, after);
+    if (item.type !== 'directory') return;
+    for await (const page of allPages((after) => this.list(path, after))) {
       for (const { name } of page.entries) {
         const [child, target] = [await this.require(join(path, name)), join(to, name)];
-        await this.planMove(child, target, this.overlay.at(target)?.base, steps);
+        yield { source: child, to: target, targetBase: this.overlay.at(target)?.base };
       }
-      [after, isLast] = [page.entries.at(-1)?.cookie ?? after, page.isLast];
     }
   }
 

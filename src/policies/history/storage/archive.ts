@@ -12,6 +12,7 @@ import {
   toBytes,
   toText,
 } from '../../../base/path';
+import { allPages } from '../../../base/walk';
 import type { Entry, FileSystem, ListOptions, OpenFile } from '../../../federal/file-system';
 import type { Context } from '../../../cluster/context';
 import { type VersionContents, contentsOfBytes, contentsOfFile, copyContents } from '../contents';
@@ -110,12 +111,8 @@ export class Archive {
     // While a node is lost a miss gives EIO.
     const isDegraded = options.partial === true && Boolean(this.world.membership?.view.lost.length);
     const misses: ErrorCode[] = isDegraded ? ['ENOENT', 'EIO'] : ['ENOENT'];
-    for (let isLast = false; !isLast;) {
-      const after = entries.at(-1)?.cookie ?? 0;
-      const page = await this.tree.list(directory, after, options).catch(ignoring(...misses));
-      entries.push(...(page?.entries ?? []));
-      isLast = page?.isLast ?? true;
-    }
+    const list = (after: number) => this.tree.list(directory, after, options).catch(ignoring(...misses));
+    for await (const page of allPages(list)) entries.push(...page.entries);
     return entries;
   }
 

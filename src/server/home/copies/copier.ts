@@ -58,7 +58,7 @@ export class Copier {
   }
 
   private async send(copy: Copy, node: NodeId, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
-    const { tokens, treeLock, replicas } = this.home;
+    const { tokens, pathLocks, replicas } = this.home;
     const { peers, disk } = replicas;
     const state = tokens.hold(copy.ino);
     const { ioLock } = state;
@@ -73,7 +73,7 @@ export class Copier {
         await this.sendContents(copy, file, ioLock, node, step);
         await peers.deliverFor(copy, node, toSecondary.sync, { ino: copy.ino, dataOnly: false }, () => void step());
       }
-      await treeLock.reading(() => ioLock.writing(() => this.complete(copy, { node, inodeHash, origin })));
+      await pathLocks.tree.reading(() => ioLock.writing(() => this.complete(copy, { node, inodeHash, origin })));
     } catch (error) {
       copy.learner = undefined;
       const dismissal = { ino: copy.ino, fate: 'remove', ifIncoming: true } as const;

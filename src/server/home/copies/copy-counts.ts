@@ -1,5 +1,5 @@
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
+import { inParallel } from '../../../base/locks';
 import { type Path, ROOT, toText } from '../../../base/path';
 import { checkEpoch, enterEpoch } from '../../../cluster/epochs';
 import { attributesOfCopy } from '../../replica/primary/file-mirror';
@@ -11,7 +11,7 @@ import { isUsersFile, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
 import { isDirectory, namesIn, statOrFail, walk } from '../../../store/walk';
-import { holdingPath, type HomeParts } from '../parts';
+import type { HomeParts } from '../parts';
 import type { Repair } from './repair';
 
 const FILES_AT_ONCE = 8;
@@ -130,7 +130,7 @@ export class CopyCounts {
       await mirror.sendGroup(copy);
       return refused;
     };
-    const refused = await holdingPath(this.home, path, () =>
+    const refused = await this.home.pathLocks.holding(path, () =>
       tokens.changing(copy.ino, undefined, () => mirror.whileDirty(copy, enlistAll)),
     );
     await handles.tellOwners(toHolder.noteCopies, { ino: copy.ino, secondaries: copy.secondaries });
@@ -181,23 +181,18 @@ export class CopyCounts {
       await secure(copy);
     };
     for await (const batch of walk(store, ROOT)) {
-      const queue = batch.names.keys();
       const before = outcome.copied;
-      const work = async () => {
-        for (const index of queue) {
-          const path = batch.pathOf(index);
-          progress();
-          if (path === undefined)
-            outcome.failures.push(`a path in ${toText(batch.directory)} is too long to be copied`);
-          else if (batch.types[index] !== 'directory') await secureFile(path).catch(noting(path));
-          // The walk passes over a directory that it cannot read.
-          else
-            await namesIn(store, path, 1)
-              .then(() => secure(catalog.ensureFolder(path)))
-              .catch(noting(path));
-        }
-      };
-      await allFinished(Array.from({ length: FILES_AT_ONCE }, work));
+      await inParallel(batch.types, FILES_AT_ONCE, async (type, index) => {
+        const path = batch.pathOf(index);
+        progress();
+        if (path === undefined) outcome.failures.push(`a path in ${toText(batch.directory)} is too long to be copied`);
+        else if (type !== 'directory') await secureFile(path).catch(noting(path));
+        // The walk passes over a directory that it cannot read.
+        else
+          await namesIn(store, path, 1)
+            .then(() => secure(catalog.ensureFolder(path)))
+            .catch(noting(path));
+      });
       const folder = catalog.folderAt(batch.directory);
       if (folder && outcome.copied > before) await folders.sync(folder).catch(ignoring('ENOENT'));
     }

@@ -1,7 +1,8 @@
 import { asksForReplicas } from '../../../config/policies';
 import { hasCode, ignoring, messageOf } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
+import { allFinished, inParallel } from '../../../base/locks';
 import { join, type Name, type Path, ROOT } from '../../../base/path';
+import { visitTree } from '../../../base/walk';
 import { Copy, isSameTime } from '../../replica/records';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { toManager } from '../../../net/rpc/messages/manager';
@@ -43,18 +44,19 @@ export class CopySearch {
     await peers.recovered();
     // Without the journal, the equal files may be the copies of another federation that is running.
     if (journal.isSearched || !journal.isKept) return;
-    const pending = [ROOT];
-    for (let directory = pending.pop(); directory !== undefined && !peers.isClosed; directory = pending.pop()) {
-      const { epoch } = context.membership.view;
-      try {
-        for (const found of await this.search(directory)) pending.push(found);
-      } catch (error) {
-        context.log('debug', `Searching for copies failed: ${messageOf(error)}.`);
-        if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE', 'EINPROGRESS')) continue;
-        pending.push(directory);
-        await peers.pauseForNewView(epoch);
+    await visitTree(ROOT, async (directory) => {
+      while (!peers.isClosed) {
+        const { epoch } = context.membership.view;
+        try {
+          return (await this.search(directory)).reverse();
+        } catch (error) {
+          context.log('debug', `Searching for copies failed: ${messageOf(error)}.`);
+          if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE', 'EINPROGRESS')) break;
+          await peers.pauseForNewView(epoch);
+        }
       }
-    }
+      return [];
+    });
     // A lost node may have the other copies.
     if (!peers.isClosed && peers.view.lost.length === 0) journal.isSearched = true;
   }
@@ -69,20 +71,16 @@ export class CopySearch {
       if (names.length === 0 || replicas.peers.isClosed) continue;
       const { view } = membership;
       const { homes } = await rpc.call(view.managerOf(directory), homesOf, { epoch: view.epoch, directory, names });
-      const queue = names.entries();
-      const work = async () => {
-        for (const [index, name] of queue) {
-          const others = (homes[index] ?? []).filter((node) => node !== rpc.self && view.up.includes(node));
-          if (others.length === 0 || replicas.peers.isClosed) continue;
-          const isDirectory = batch.types[batch.names.indexOf(name)] === 'directory';
-          if (isDirectory) subdirectories.push(join(directory, name));
-          const step = isDirectory
-            ? this.mirrorIfEmpty(join(directory, name), others)
-            : this.unite(directory, name, others);
-          await step.catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'EBUSY', 'EEXIST'));
-        }
-      };
-      await allFinished(Array.from({ length: FILES_AT_ONCE }, work));
+      await inParallel(names, FILES_AT_ONCE, async (name, index) => {
+        const others = (homes[index] ?? []).filter((node) => node !== rpc.self && view.up.includes(node));
+        if (others.length === 0 || replicas.peers.isClosed) return;
+        const isDirectory = batch.types[batch.names.indexOf(name)] === 'directory';
+        if (isDirectory) subdirectories.push(join(directory, name));
+        const step = isDirectory
+          ? this.mirrorIfEmpty(join(directory, name), others)
+          : this.unite(directory, name, others);
+        await step.catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'EBUSY', 'EEXIST'));
+      });
     }
     return subdirectories;
   }
@@ -124,13 +122,13 @@ export class CopySearch {
 
   /** Any other gets its mirror with the first file that is united in it. */
   private async mirrorIfEmpty(path: Path, [node]: readonly NodeId[]): Promise<void> {
-    const { store, treeLock, replicas } = this.home;
+    const { store, pathLocks, replicas } = this.home;
     if (
       node === undefined ||
       replicas.replication.wantedAt(path) === 1 ||
       (await namesIn(store, path, 1)).names.length > 0
     )
       return;
-    await treeLock.reading(() => replicas.folders.ensure(path, node));
+    await pathLocks.tree.reading(() => replicas.folders.ensure(path, node));
   }
 }

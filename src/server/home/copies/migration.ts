@@ -13,7 +13,7 @@ import { type CopyHolder, isUsersFile, toSecondary } from '../../../net/rpc/mess
 import type { NodeId } from '../../../net/rpc/rpc';
 import { statOrFail } from '../../../store/walk';
 import type { Copier } from './copier';
-import { holdingPath, type HomeParts } from '../parts';
+import type { HomeParts } from '../parts';
 import type { Repair } from './repair';
 
 /** A reader on this node has the copy open for an instant. */
@@ -126,7 +126,7 @@ export class Migration {
   private async handOver({ epoch, path, ino, node }: RequestOf<typeof toHomeCopies.handOver>): Promise<void> {
     const { context, store, tokens, handles, inodes, replicas } = this.home;
     const { membership } = context;
-    await holdingPath(this.home, path, async () => {
+    await this.home.pathLocks.holding(path, async () => {
       checkEpoch(membership, epoch);
       const stat = await statOrFail(store, path);
       if (inodes.inoOf(stat) !== ino) throw new FsError('ESTALE', 'another file has its name now');

@@ -1,7 +1,7 @@
 import { asksForReplicas } from '../../../config/policies';
 import { sleep, type Timer } from '../../../base/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
+import { inParallel } from '../../../base/locks';
 import { type Path, toText } from '../../../base/path';
 import { Copy, type Folder, pathOfLink, union } from '../../replica/records';
 import { toManager } from '../../../net/rpc/messages/manager';
@@ -9,7 +9,7 @@ import type { CopyHolder } from '../../../net/rpc/messages/replicas';
 import { namesIn, walk } from '../../../store/walk';
 import type { Copier, CopyStep } from './copier';
 import { LinkFinder } from './link-finder';
-import { holdingPath, type HomeParts } from '../parts';
+import type { HomeParts } from '../parts';
 
 const FILES_AT_ONCE = 8;
 /** Changes come in runs, and a file that is short of copies is often gone again by then. */
@@ -52,7 +52,7 @@ export class Repair {
   /** The record of the file at `path`, which from now on has that name on every holder. */
   async enrol(path: Path): Promise<Copy> {
     const { store, tokens, replicas } = this.home;
-    return holdingPath(this.home, path, async () => {
+    return this.home.pathLocks.holding(path, async () => {
       const copy = await store.ensureRecord(path);
       const addName = () =>
         replicas.names.rename({ moved: { copy, to: path, isFound: true } }, 0, () => Promise.resolve());
@@ -65,16 +65,16 @@ export class Repair {
   async restore(record: Copy | Folder, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
     const { replication } = this.home.replicas;
     if (record instanceof Copy) await this.copier.fill(record, origin, step);
-    else await this.home.treeLock.reading(() => this.mirror(record));
+    else await this.home.pathLocks.tree.reading(() => this.mirror(record));
     if (!replication.isUnderReplicated(record)) replication.reconsider(record);
   }
 
   /** Brings a directory's mark up to date. */
   async review(folder: Folder): Promise<void> {
-    const { store, treeLock, replicas } = this.home;
+    const { store, pathLocks, replicas } = this.home;
     const { publisher, replication } = replicas;
     replication.toReview.delete(folder);
-    await treeLock.reading(async () => {
+    await pathLocks.tree.reading(async () => {
       if (!folder.isOwn || folder.isRemoved) return;
       const [{ path }, { moment }] = [folder, publisher];
       const entries = await namesIn(store, path).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES'));
@@ -87,7 +87,7 @@ export class Repair {
     const { peers, folders, replication } = replicas;
     const { path } = folder;
     let refusal: { error: unknown } | undefined;
-    await this.home.pathLocks.holding(path, async () => {
+    await this.home.pathLocks.paths.holding(path, async () => {
       const candidates = peers.candidates([context.rpc.self, ...folder.mirrors, ...folder.primaries]);
       const roomy = await peers.withRoom(candidates, Math.max(0, replication.wantedFor(folder) - 1 - folder.others));
       for (const node of union(roomy, candidates)) {
@@ -125,12 +125,9 @@ export class Repair {
     const isRetry = context.clock.nowMs() >= this.retryAtMs;
     if (isRetry) for (const record of this.failed.keys()) if (this.failed.delete(record)) replication.due.add(record);
     for (const folder of [...replication.trees]) await this.attempt(folder, () => this.enrolTree(folder));
-    const queue = [...replication.due].values();
+    const due = [...replication.due];
     replication.due.clear();
-    const work = async () => {
-      for (const record of queue) await this.attempt(record, () => this.mend(record));
-    };
-    await allFinished(Array.from({ length: FILES_AT_ONCE }, work));
+    await inParallel(due, FILES_AT_ONCE, (record) => this.attempt(record, () => this.mend(record)));
 
     // Until the backup nodes have the marks, the loss of this node would still hide names.
     replication.unpublished++;

@@ -5,7 +5,7 @@ import type { Path } from '../../../base/path';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { NodeId, PeerId } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
-import { holdingPath, type HomeParts } from '../parts';
+import type { HomeParts } from '../parts';
 import { isDirectory, statOrFail } from '../../../store/walk';
 
 /** Attributes for a peer, with a read token if `reader` is given. The file must not be changing. */
@@ -57,7 +57,7 @@ export function servePathAccess(home: HomeParts): void {
   });
 
   const changeFile = <T>(path: Path, progress: () => void, work: (before: LocalStat) => Promise<T>) =>
-    holdingPath(home, path, async () => {
+    home.pathLocks.holding(path, async () => {
       const before = await statOrFail(store, path);
       return tokens.changing(inodes.inoOf(before), undefined, () => work(before), progress);
     });

@@ -84,7 +84,7 @@ export class DirectoryReader {
     if (this.drainedEpoch === epoch) return;
     const { peers, disk } = this.home.replicas;
     await peers.recovered();
-    await this.home.treeLock.writing(() => disk.withWriteLock(() => disk.unparkShown()));
+    await this.home.pathLocks.tree.writing(() => disk.withWriteLock(() => disk.unparkShown()));
     this.drainedEpoch = epoch;
   }
 
@@ -99,7 +99,7 @@ export class DirectoryReader {
     await this.enter(epoch);
     const askedAtWallMs = this.context.clock.wallMs();
     // Under the lock, so as not to see the times that making a stand-in is about to set back.
-    const stat = await this.home.treeLock.reading(() => statIfThere(this.store, directory));
+    const stat = await this.home.pathLocks.tree.reading(() => statIfThere(this.store, directory));
     if (!stat || !isDirectory(stat)) return undefined;
     this.scanner.noteUse(directory);
     const isQuiet = this.inodes.wasQuietAt(stat, askedAtWallMs);

@@ -120,7 +120,7 @@ export class NameChanges {
   }
 
   async rename(request: RequestOf<Messages['rename']>, progress?: () => void): Promise<ReplyOf<Messages['rename']>> {
-    const { store, treeLock } = this.home;
+    const { store, pathLocks } = this.home;
     const { from, to } = request;
     const rename = (source: LocalStat) =>
       this.fenced(
@@ -133,7 +133,7 @@ export class NameChanges {
       return isDirectory(source) ? undefined : rename(source);
     });
     if (asFile) return asFile;
-    return treeLock.writing(async () => {
+    return pathLocks.tree.writing(async () => {
       if (request.expected) await checkPaths(this.home, request.expected);
       return rename(await statOrFail(store, from));
     });
@@ -208,7 +208,7 @@ export class NameChanges {
 
   /** Makes a directory that the federation already has, leaving what is seen of it and of its parent as it was. */
   makeStandIn({ epoch, path, like }: RequestOf<Messages['makeStandIn']>) {
-    const { context, store, inodes, changeLogs, treeLock } = this.home;
+    const { context, store, inodes, changeLogs, pathLocks } = this.home;
     const parentPath = parentOf(path);
     const make = async () => {
       if (!isDirectory(await store.lstat(path))) {
@@ -232,7 +232,9 @@ export class NameChanges {
       }
       return { parent: await this.parentOf(path) };
     };
-    return treeLock.writing(() => this.fenced({ epoch, operation: 0 }, make, () => this.inventory.making(path, like)));
+    return pathLocks.tree.writing(() =>
+      this.fenced({ epoch, operation: 0 }, make, () => this.inventory.making(path, like)),
+    );
   }
 
   /** A program syncs the directories that it made. It knows nothing of stand-ins, so their names are synced for it. */

@@ -13,7 +13,7 @@ import type { Repair } from '../copies/repair';
 
 /** A home's part in changes that were cut short: it holds intents, finishes them, and says what it has carried out. */
 export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Repair): void {
-  const { context, store, inodes, treeLock, replicas } = home;
+  const { context, store, inodes, pathLocks, replicas } = home;
   const { rpc, membership } = context;
   const { peers, intents, applied, catalog, disk, publisher, inventoryBackup, journal } = replicas;
   const vanished = new VanishedCopies(context, disk, replicas.rejoinLog);
@@ -22,7 +22,7 @@ export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Rep
   const quiesce = async (epoch: number, progress: () => void) => {
     await enterEpoch(membership, epoch);
     await peers.recovered(progress);
-    await treeLock.writing(() => checkEpoch(membership, epoch));
+    await pathLocks.tree.writing(() => checkEpoch(membership, epoch));
   };
 
   const attributesAt = async (path: Path) => {
