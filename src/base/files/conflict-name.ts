@@ -1,5 +1,5 @@
 import { hash32 } from '../hash';
-import { MAX_NAME_BYTES, type Name, toBytes } from '../path';
+import { join, MAX_NAME_BYTES, type Name, nameOf, parentOf, type Path, toBytes } from '../path';
 
 const MARK = '.fedfs-conflict-';
 const MAX_CHARACTER_BYTES = 4;
@@ -33,4 +33,8 @@ export function conflictName(name: Name, node: string, attempt: number): Name {
   // Do not cut a UTF-8 character in two.
   while (room - kept < MAX_CHARACTER_BYTES - 1 && (name.charCodeAt(kept) & 0xc0) === 0x80) kept--;
   return (name.slice(0, kept) + tail) as Name;
+}
+
+export function conflictPath(path: Path, node: string, attempt: number): Path {
+  return join(parentOf(path), conflictName(nameOf(path), node, attempt));
 }

@@ -1,13 +1,13 @@
 import { sleep } from '../../base/clock';
 import { hasCode } from '../../base/errors';
+import type { Context } from '../../cluster/context';
 import { toPartitionLeader } from '../../net/rpc/messages/branch';
 import type { NodeId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
-import { DirectoryIdentities } from './directory-identities';
 import { BranchingFiles } from './branching-files';
-import type { Basics } from './parts';
-import type { PartitionSide } from './side/side';
+import { DirectoryIdentities } from './directory-identities';
 import type { PartitionLeader } from './side/partition-leader';
+import type { PartitionSide } from './side/side';
 
 const MAX_TURNS = 4;
 
@@ -15,17 +15,17 @@ const MAX_TURNS = 4;
 export class BranchRouter {
   readonly identities = new DirectoryIdentities();
   readonly openFiles: BranchingFiles;
-  /** Another node that may have changes which this process has seen. */
+  /** A leader that may still hold changes which this process has seen. The federation is not used until it has them. */
   private lastLeader: NodeId | undefined;
   private settling: Promise<void> | undefined;
 
-  /** @param own Absent for a client. */
+  /** @param own This node's own leader role. Absent for a client. */
   constructor(
-    readonly basics: Basics,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc'>,
     readonly side: PartitionSide,
     private readonly own: PartitionLeader | undefined,
   ) {
-    this.openFiles = new BranchingFiles(basics.clock, side);
+    this.openFiles = new BranchingFiles(context.clock, side);
   }
 
   /** @param isRepeatable Whether it may be sent to another leader, though the first may have carried it out. */
@@ -44,15 +44,15 @@ export class BranchRouter {
     }
   }
 
-  /** For a call that the federation has failed. */
+  /** After the federation has failed a call: checks whether that was because a partition has begun. */
   async turnsOutApart(): Promise<boolean> {
     const { membership } = this.side;
     if (membership && !membership.isCutOff) await membership.recover(membership.view.epoch).catch(() => undefined);
     return this.side.isApart;
   }
 
-  /** A client sees no less than its local node does. */
-  heed(node: NodeId | undefined): void {
+  /** Has calls wait until `node` has handed over its changes, so that a client sees all that its local node does. */
+  dependOn(node: NodeId | undefined): void {
     this.lastLeader = node;
   }
 
@@ -62,7 +62,7 @@ export class BranchRouter {
   }
 
   private get isSettled(): boolean {
-    return !this.side.isApart && this.lastLeader === undefined && !this.own?.owes;
+    return !this.side.isApart && this.lastLeader === undefined && !this.own?.mustHandOver;
   }
 
   private async destination(): Promise<NodeId | undefined> {
@@ -75,8 +75,8 @@ export class BranchRouter {
   }
 
   private async settle(): Promise<void> {
-    const { side, basics } = this;
-    const { clock, config, rpc } = basics;
+    const { side, context } = this;
+    const { clock, config, rpc } = context;
     await this.own?.handOver();
     const endMs = clock.nowMs() + config.failureTimeoutMs;
     // The nodes of a side come back one by one. One that stays away is a side of its own.

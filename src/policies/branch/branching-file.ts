@@ -1,11 +1,18 @@
-import type { AccessMode, AttributeChanges, Attributes, ShareReservation, Sharing } from '../../base/files/attributes';
-import type { ByteMask } from '../../base/files/byte-mask';
 import { FsError, hasCode, ignoring } from '../../base/errors';
+import {
+  type AccessMode,
+  type AttributeChanges,
+  type Attributes,
+  isSameFile,
+  type ShareReservation,
+  type Sharing,
+} from '../../base/files/attributes';
+import type { ByteMask } from '../../base/files/byte-mask';
 import { withLock } from '../../base/files/held-locks';
 import type { Path } from '../../base/path';
 import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../../federal/file-system';
-import { SideFile } from './side/side-file';
 import type { BranchRouter } from './branch-router';
+import { SideFile } from './side/side-file';
 
 const MAX_MOVES = 3;
 
@@ -16,14 +23,14 @@ export class BranchingFile implements OpenFile {
   private locks: FileLock[] = [];
   private reservation: ShareReservation | undefined;
   private moving: Promise<void> | undefined;
-  private crossing: Promise<unknown> | undefined;
-  /** The federation may hold writes back, and tell of their loss at any later call. */
+  private migrating: Promise<unknown> | undefined;
+  /** Counts of writes. Until a flush, the federation may hold one back, and report its loss at any later call. */
   private writes = 0;
   private flushedWrites = 0;
   private failure: { error: unknown } | undefined;
   private isClosed = false;
 
-  /** @param path Its last name that this process knows of. */
+  /** @param path The file's latest name that this process knows of. */
   constructor(
     private readonly router: BranchRouter,
     private readonly openAt: (path: Path, access: AccessMode) => Promise<OpenFile>,
@@ -43,10 +50,10 @@ export class BranchingFile implements OpenFile {
     return this.locks.length > 0;
   }
 
-  /** Follows the beginning or end of a partition now, rather than at the next use. */
-  cross(): Promise<unknown> {
+  /** Moves the file to or from the leader now, rather than at its next use. */
+  migrate(): Promise<unknown> {
     const settled = this.isOnSide ? this.router.settled() : Promise.resolve();
-    return (this.crossing ??= settled.then(() => this.stat()).finally(() => (this.crossing = undefined)));
+    return (this.migrating ??= settled.then(() => this.stat()).finally(() => (this.migrating = undefined)));
   }
 
   get validity(): Validity | undefined {
@@ -65,7 +72,7 @@ export class BranchingFile implements OpenFile {
     return this.current.homeIncarnation;
   }
 
-  /** A file without a name cannot be carried to a side. */
+  /** The new handle is a plain one, since a file without a name cannot be opened again at a leader. */
   reopen(access: AccessMode): Promise<OpenFile | undefined> {
     return this.use(async (file) => file.reopen?.(access));
   }
@@ -75,7 +82,7 @@ export class BranchingFile implements OpenFile {
   }
 
   write(data: Uint8Array, offset: number | 'end'): Promise<void> {
-    // An append that failed at the cut may be in this side's copy.
+    // An append that failed as the partition began may have reached this side's copy, so it is not repeated.
     let isRepeatable = false;
     const write = (file: OpenFile) => {
       isRepeatable = offset !== 'end' && this.writes === this.flushedWrites && !this.failure;
@@ -133,7 +140,7 @@ export class BranchingFile implements OpenFile {
   }
 
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
-    await this.router.openFiles.bringAcross();
+    await this.router.openFiles.migrateAll();
     await this.use((file) => file.lock(lock, wait));
     this.locks = withLock(this.locks, lock, ({ family, owner }) => family === lock.family && owner === lock.owner);
     if (!this.isClosed) this.router.openFiles.note(this);
@@ -194,7 +201,7 @@ export class BranchingFile implements OpenFile {
         throw new FsError('EIO', 'a partition has come between this process and the file that it has open');
       for (const lock of this.locks) await next.lock(lock);
       if (this.reservation === 'shared-memory') await next.reserve(this.reservation);
-      // A running program is better left to run.
+      // Losing the reservation does less harm than failing the reads of a running program.
       else if (this.reservation) await next.reserve(this.reservation).catch(ignoring('ETXTBSY'));
     } catch (error) {
       await next?.close();
@@ -202,15 +209,13 @@ export class BranchingFile implements OpenFile {
     }
     [this.current, this.path, this.flushedWrites] = [next, path, this.writes];
     if (!this.isClosed) this.router.openFiles.note(this);
-    // It is flushed, and its home may be out of reach.
+    // Not awaited: the old handle is flushed, and its home may be out of reach.
     old.close().catch(() => undefined);
   }
 
   private asOpened(attributes: Attributes): Attributes {
     const { ino, generation } = this.attributes;
-    return attributes.ino === ino && attributes.generation === generation
-      ? attributes
-      : { ...attributes, ino, generation };
+    return isSameFile(attributes, this.attributes) ? attributes : { ...attributes, ino, generation };
   }
 
   private reportFailure(): void {

@@ -3,8 +3,9 @@ import type { BranchingFile } from './branching-file';
 import type { PartitionSide } from './side/side';
 
 /**
- * A process's open files on paths that branch. Each crosses the beginning or end of a partition when it is next used.
- * Those that others could meanwhile lock, rename or replace unawares are brought across at once.
+ * A process's open files on paths that branch. When a partition begins or ends, each migrates to or from the leader at
+ * its next use. A timer migrates those that cannot wait, because another process could lock, rename or replace them
+ * without knowing that they are open.
  */
 export class BranchingFiles {
   readonly all = new Set<BranchingFile>();
@@ -17,7 +18,7 @@ export class BranchingFiles {
     private readonly side: PartitionSide,
   ) {}
 
-  /** Call when a file is opened, crosses, or changes its locks. */
+  /** Call when a file is opened, migrates, or changes its locks. */
   note(file: BranchingFile): void {
     this.all.add(file);
     this.unwatch(file);
@@ -31,15 +32,15 @@ export class BranchingFiles {
     this.unwatch(file);
   }
 
-  /** One that cannot cross tells its program at the next use. */
-  async bringAcross(): Promise<void> {
+  /** A file that cannot migrate reports that to its program at its next use. */
+  async migrateAll(): Promise<void> {
     const behind = this.side.isApart ? this.lockedInFederation : this.onSide;
-    if (behind.size > 0) await Promise.all([...behind].map((file) => file.cross().catch(() => this.unwatch(file))));
+    if (behind.size > 0) await Promise.all([...behind].map((file) => file.migrate().catch(() => this.unwatch(file))));
   }
 
   private tick(): void {
     this.timer = this.clock.after(this.side.pauseMs / 4, () => this.tick());
-    void this.bringAcross();
+    void this.migrateAll();
   }
 
   private unwatch(file: BranchingFile): void {

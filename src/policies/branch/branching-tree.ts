@@ -1,10 +1,18 @@
-import type { Config } from '../../config/config';
-import { isImmutable } from '../../config/policies';
-import type { AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../../base/files/attributes';
-import { typeOf } from '../../base/files/attributes';
 import { FsError, ignoring } from '../../base/errors';
+import {
+  type AttributeChanges,
+  type Attributes,
+  type Identity,
+  type NewFile,
+  type Space,
+  typeOf,
+  type XattrMode,
+} from '../../base/files/attributes';
 import { checkExpected, type Expected } from '../../base/files/expected';
 import { type Bytes, isWithin, type Path } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import type { Config } from '../../config/config';
+import { isImmutable } from '../../config/policies';
 import type {
   FileSystem,
   ListOptions,
@@ -17,20 +25,20 @@ import type {
 } from '../../federal/file-system';
 import { toPartitionLeader } from '../../net/rpc/messages/branch';
 import type { NodeId, Rpc } from '../../net/rpc/rpc';
+import type { BranchRouter } from './branch-router';
 import { BranchingFile } from './branching-file';
 import { isOnTheWay, isServed, isServedWhole } from './paths';
 import { SideFile } from './side/side-file';
-import type { BranchRouter } from './branch-router';
 
 const NEVER = -Infinity;
 
 type Expectations = readonly Expected[] | undefined;
 
-/** A front end's `FileSystem` in the federation, which a process that started apart gets only later. */
+/** A front end's `FileSystem` in the federation. A process that starts without a majority gets it only on joining. */
 export interface PendingFileSystem {
-  /** @throws EIO until then. */
+  /** @throws EIO until the process has joined. */
   tree(): FileSystem;
-  /** Calls `listener` then, or at once. */
+  /** Calls `listener` when the process joins, or at once if it has. */
   whenJoined(listener: () => void): void;
 }
 
@@ -40,10 +48,11 @@ export class BranchingTree implements FileSystem {
   private readonly rpc: Rpc;
 
   constructor(
+    context: Pick<Context, 'config' | 'rpc'>,
     private readonly router: BranchRouter,
-    private readonly joining: PendingFileSystem,
+    private readonly pending: PendingFileSystem,
   ) {
-    ({ config: this.config, rpc: this.rpc } = router.basics);
+    ({ config: this.config, rpc: this.rpc } = context);
   }
 
   stat(path: Path): Promise<Attributes> {
@@ -136,7 +145,7 @@ export class BranchingTree implements FileSystem {
       });
     };
     const areServed = isServedWhole(this.config, from) && isServedWhole(this.config, to);
-    await this.router.openFiles.bringAcross();
+    await this.router.openFiles.migrateAll();
     await this.either(
       areServed,
       this.expecting(expected, (tree, there) => tree.rename(from, to, replace, there)),
@@ -217,7 +226,7 @@ export class BranchingTree implements FileSystem {
     return this.either(mayBeOnSide, (tree) => tree.locate(file, lastPath, scan), onSide, true);
   }
 
-  /** Nothing that a side says may be cached, so it has nothing to tell. */
+  /** Only the federation's answers may be cached, so a watcher has nothing to hear from a leader. */
   watch(watcher: Watcher): () => void {
     return this.subscribe((tree) => tree.watch(watcher));
   }
@@ -229,7 +238,7 @@ export class BranchingTree implements FileSystem {
   private subscribe(begin: (tree: FileSystem) => () => void): () => void {
     let isWanted = true;
     let end: (() => void) | undefined;
-    this.joining.whenJoined(() => (end = isWanted ? begin(this.joining.tree()) : undefined));
+    this.pending.whenJoined(() => (end = isWanted ? begin(this.pending.tree()) : undefined));
     return () => {
       isWanted = false;
       end?.();
@@ -251,7 +260,7 @@ export class BranchingTree implements FileSystem {
     return this.expecting(options.expected, (tree, expected) => tree.open(path, { ...options, expected }));
   }
 
-  /** Gives `change` what is expected, in the federation's numbers. */
+  /** Gives `change` the expected files, with the inode numbers that the federation has for them. */
   private expecting<T>(
     expected: Expectations,
     change: (tree: FileSystem, expected: Expectations) => Promise<T>,
@@ -260,7 +269,7 @@ export class BranchingTree implements FileSystem {
     return async (tree) => change(tree, await this.renumbered(expected, (path) => tree.stat(path), 'fromFederation'));
   }
 
-  /** What is expected, in the side's numbers. */
+  /** The expected files, with the inode numbers that the leader has for them. */
   private async onSide(leader: NodeId, expected: Expectations): Promise<Expectations> {
     const stat = async (path: Path) => (await this.rpc.call(leader, toPartitionLeader.stat, { path })).attributes;
     return expected && this.renumbered(expected, stat, 'fromSide');
@@ -284,7 +293,7 @@ export class BranchingTree implements FileSystem {
 
   private joined<T>(work: (tree: FileSystem) => Promise<T>): Promise<T> {
     try {
-      return work(this.joining.tree());
+      return work(this.pending.tree());
     } catch (error) {
       return Promise.reject(error as Error);
     }

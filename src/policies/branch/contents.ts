@@ -3,7 +3,7 @@ import { MAX_IO_BYTES, type Metadata, typeOf } from '../../base/files/attributes
 import { type Bytes, toBuffer } from '../../base/path';
 import type { StoreFile } from '../../store/store';
 
-/** Short only at the end of the file. */
+/** Reads a range of a file. The result is short only at the end of the file. */
 export type Read = (offset: number, length: number) => Promise<Uint8Array>;
 
 type Sink = Pick<StoreFile, 'write'> & { setAttributes(changes: { size: number }): Promise<unknown> };
@@ -53,7 +53,7 @@ export async function readWhole(read: Read): Promise<Buffer> {
   }
 }
 
-/** Of anything but a regular file. @param target Of a symbolic link. */
+/** The digest of anything but a regular file. @param target That of a symbolic link. */
 export function digestOfSpecial({ mode, rdev }: Metadata, target: Bytes | undefined): string {
   const type = typeOf(mode);
   if (type === 'directory') return DIRECTORY_DIGEST;

@@ -13,13 +13,13 @@ const LIMIT = { maxSize: 100_000, sizeCalculation: () => 1 };
  * working directory it is can go on. A side numbers directories by their paths, and knows nothing of the federation's.
  */
 export class DirectoryIdentities {
-  /** By the number that was shown. */
+  /** The directories seen in the federation, by the inode number that programs were given. */
   private readonly seenInFederation = new LRUCache<number, Identity & { readonly path: Path }>(LIMIT);
-  /** The same by the side's numbers, made when first needed. */
+  /** `seenInFederation`, by the identity that a side gives each path. Built when first needed. */
   private onSide: Map<string, Identity> | undefined;
   /** Directories that were first seen on a side. */
   private readonly seenOnSide = new LRUCache<Path, Identity>(LIMIT);
-  /** The same by the federation's numbers. */
+  /** Those of `seenOnSide` that the federation has by now, by its inode numbers. */
   private readonly adopted = new LRUCache<number, { readonly generation: number; readonly shown: Identity }>(LIMIT);
 
   fromFederation(path: Path, attributes: Attributes): Attributes {

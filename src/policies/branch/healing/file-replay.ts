@@ -1,20 +1,20 @@
-import { policyAt } from '../../../config/policies';
-import { type AttributeChanges, type Metadata, PERMISSION_MASK, typeOf } from '../../../base/files/attributes';
-import { conflictName } from '../../../base/files/conflict-name';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
+import { type AttributeChanges, type Metadata, PERMISSION_MASK, typeOf } from '../../../base/files/attributes';
+import { conflictPath } from '../../../base/files/conflict-name';
 import type { Expected } from '../../../base/files/expected';
-import { join, type Name, nameOf, parentOf, type Path, toText } from '../../../base/path';
+import { join, type Name, parentOf, type Path, toText } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
+import { policyAt } from '../../../config/policies';
 import type { FileSystem } from '../../../federal/file-system';
 import type { Archive } from '../../history/storage/archive';
 import { folderOf, type HistoryRecord, newId, PARTIAL_PREFIX } from '../../history/storage/format';
 import { copyXattrs } from '../../history/storage/xattrs';
 import { DIRECTORY_DIGEST, readWhole } from '../contents';
-import type { ReplayTarget, LiveSnapshot, LiveInspector } from './live-inspector';
 import type { BaseVersion, ClosedVersion, OverlayItem } from '../side/journal';
-import { idOf, VersionImporter } from './version-importer';
+import type { Overlay, OverlayChange } from '../side/overlay';
+import type { LiveInspector, LiveSnapshot, ReplayTarget } from './live-inspector';
 import { MAX_MERGED_BYTES } from './merge';
-import type { OverlayChange, Overlay } from '../side/overlay';
-import type { Basics } from '../parts';
+import { idOf, VersionImporter } from './version-importer';
 
 export interface ReplayOptions {
   readonly signal: AbortSignal;
@@ -41,11 +41,11 @@ export class FileReplay {
   private readonly importer: VersionImporter;
 
   constructor(
-    private readonly basics: Basics,
+    private readonly context: Pick<Context, 'config' | 'random' | 'log'>,
     private readonly federation: ReplayTarget,
     private readonly overlay: Overlay,
     private readonly live: LiveInspector,
-    private readonly circumstances: ReplayOptions,
+    private readonly options: ReplayOptions,
     private readonly makeDirectory: (path: Path) => Promise<void>,
   ) {
     this.archive = federation.history.archive;
@@ -54,8 +54,8 @@ export class FileReplay {
   }
 
   /**
-   * Repeats a rename as one where nothing speaks against it, so that the file keeps its identity and history.
-   * @param fill Hands the change over, if the side has changed the contents too. The old ones must never show under the
+   * Replays a rename as a rename where it can, so that the file keeps its identity and history.
+   * @param fill Replays the new contents, if the side has changed those too. The old contents must never show under the
    * new name, where another replay would take them for this side's.
    */
   async move({ path, base, item }: OverlayChange, fill: (donor: Path) => Promise<void>): Promise<void> {
@@ -66,7 +66,7 @@ export class FileReplay {
     for (let above = parentOf(path); above !== parentOf(above); above = parentOf(above))
       if ((this.overlay.at(above)?.base?.digest ?? DIRECTORY_DIGEST) !== DIRECTORY_DIGEST) return;
     const isChanged = (await this.overlay.digestOf(item as OverlayItem)) !== digest;
-    await this.live.looking(source.path, true, async (live) => {
+    await this.live.inspect(source.path, true, async (live) => {
       if (live?.digest !== digest || (await this.live.isOpenToWrite(source.path, live))) return;
       await this.makeDirectory(parentOf(path));
       if (!isChanged) return this.rename(source.path, path, live);
@@ -76,12 +76,12 @@ export class FileReplay {
     });
   }
 
-  /** A change beats a delete. */
+  /** Replays a deletion, unless the federation's file has changed meanwhile: then the file stays. */
   async delete(change: OverlayChange): Promise<void> {
     const { path, base, closed, offered } = change;
     const hadFile = (base !== undefined && base.digest !== DIRECTORY_DIGEST) || offered.length > 0;
     if (!hadFile && closed.length === 0) return;
-    await this.live.looking(path, hadFile, async (live) => {
+    await this.live.inspect(path, hadFile, async (live) => {
       const isOwn = await this.isReplaceable(change, path, live);
       if (live === undefined && base && this.isLost(base.node)) throw new FsError('EBUSY', `node ${base.node} is lost`);
       await this.importer.enter(change, isOwn || (live === undefined && !base));
@@ -93,15 +93,15 @@ export class FileReplay {
   }
 
   /**
-   * @param donor The file that it was before a rename, for its extended attributes.
-   * @returns the path that has the side's contents now, unless they were no news or have been merged.
+   * @param donor The file's path before a rename, from which it takes its extended attributes.
+   * @returns the path that has the side's contents now; `undefined` if those were unchanged, or have been merged.
    */
   async put(change: OverlayChange, donor?: Path): Promise<Path | undefined> {
     const { path, base, offered, closed } = change;
     const item = change.item as OverlayItem;
     const [digest, stat] = [await this.overlay.digestOf(item), await this.overlay.statOf(item.file)];
     const isAsFound = digest === base?.digest && offered.length === 0;
-    return this.live.looking(path, !isAsFound, async (live) => {
+    return this.live.inspect(path, !isAsFound, async (live) => {
       if (isAsFound || live?.digest === digest) {
         if (closed.length > 0) await this.enterBeside(change, live);
         const found = base ?? (item.origin && offered.length > 0 ? this.overlay.at(item.origin)?.base : undefined);
@@ -122,7 +122,7 @@ export class FileReplay {
     });
   }
 
-  /** No rename can be told which file to take, so one that has taken another's change along is undone. */
+  /** Another program may replace `from` just before the rename. If the wrong file has moved, it is moved back. */
   private async rename(from: Path, to: Path, live: LiveSnapshot): Promise<void> {
     const { tree } = this;
     await this.offer(to, live.digest);
@@ -136,7 +136,7 @@ export class FileReplay {
     for (const each of [to, from]) await tree.syncDirectory(parentOf(each));
   }
 
-  /** Both sides have changed it. */
+  /** For a file that both sides have changed: merges the two if it can, and otherwise keeps both. */
   private async reconcile(change: OverlayChange, live: LiveSnapshot, stat: Metadata): Promise<Path | undefined> {
     const { path, base, closed } = change;
     const last = idOf(closed.at(-1) as ClosedVersion);
@@ -150,7 +150,7 @@ export class FileReplay {
       if (!isToInstall || (await this.isBeingWritten(path, live))) return this.branch(change, stat);
       version = earlier.result;
     } else {
-      // A file that does not descend from the base would seem to have dropped all of it.
+      // If the federation's file does not descend from the base, a merge would take all of the base for deleted.
       const merged = (await this.isAtAlias(change)) ? undefined : await this.tryMerging(change, live, stat);
       if (!merged) return this.branch(change, stat);
       await this.checkStillReplaceable(path, live);
@@ -166,8 +166,8 @@ export class FileReplay {
     live: LiveSnapshot,
     stat: Metadata,
   ): Promise<Uint8Array | undefined> {
-    const { overlay, circumstances } = this;
-    const command = policyAt(this.basics.config, path, 'merge');
+    const { overlay, options } = this;
+    const command = policyAt(this.context.config, path, 'merge');
     const { file } = live;
     if (!command || !file || item?.type !== 'file') return undefined;
     try {
@@ -179,10 +179,10 @@ export class FileReplay {
         ours: await readWhole((offset, length) => file.read(offset, length)),
         theirs: await overlay.reading(item.file, readWhole),
       };
-      return await this.federation.merge(command, path, texts, circumstances.signal);
+      return await this.federation.merge(command, path, texts, options.signal);
     } catch (error) {
-      if (error instanceof FsError || circumstances.signal.aborted) throw error;
-      this.basics.log('warn', `${JSON.stringify(toText(path))} is not merged: ${messageOf(error)}.`);
+      if (error instanceof FsError || options.signal.aborted) throw error;
+      this.context.log('warn', `${JSON.stringify(toText(path))} is not merged: ${messageOf(error)}.`);
       return undefined;
     }
   }
@@ -194,7 +194,7 @@ export class FileReplay {
     const alias = this.aliasOfBase(change);
     for (let attempt = alias ? 0 : 1; ; attempt++) {
       const shownAt = attempt === 0 && alias ? alias : conflictPath(path, this.federation.node, attempt);
-      const isPlaced = await this.live.looking(shownAt, false, async (live) => {
+      const isPlaced = await this.live.inspect(shownAt, false, async (live) => {
         const isThere = live?.digest === closed.digest;
         if (!isThere && (attempt === 0 ? !(await this.isReplaceable(change, shownAt, live)) : live)) return false;
         const { last } = await this.importer.enter(change, false);
@@ -209,14 +209,14 @@ export class FileReplay {
     }
   }
 
-  /** For versions that leave the live file as it is. */
+  /** Adds the side's versions to the history, and leaves the live file as it is. */
   private async enterBeside(change: OverlayChange, live: LiveSnapshot | undefined): Promise<void> {
     await this.importer.enter(change, live !== undefined && isAncestor(change, live));
     await (live ? this.federation.history.keep(change.path) : this.importer.noteDeleted(change.path));
   }
 
   private async isBeingWritten(path: Path, live: LiveSnapshot): Promise<boolean> {
-    return this.circumstances.beingWritten.has(path) || this.live.isOpenToWrite(path, live);
+    return this.options.beingWritten.has(path) || this.live.isOpenToWrite(path, live);
   }
 
   private async isReplaceable(change: OverlayChange, path: Path, live: LiveSnapshot | undefined): Promise<boolean> {
@@ -232,13 +232,13 @@ export class FileReplay {
   private async isAtAlias(change: OverlayChange): Promise<boolean> {
     const alias = this.aliasOfBase(change);
     const isOwn = (live: LiveSnapshot) => isAncestor(change, live) || live.digest === change.closed.at(-1)?.digest;
-    return alias !== undefined && this.live.looking(alias, false, (live) => Promise.resolve(!!live && isOwn(live)));
+    return alias !== undefined && this.live.inspect(alias, false, (live) => Promise.resolve(!!live && isOwn(live)));
   }
 
   private async removeAlias(change: OverlayChange): Promise<void> {
     const alias = this.aliasOfBase(change);
     if (!alias) return;
-    await this.live.looking(alias, false, async (live) => {
+    await this.live.inspect(alias, false, async (live) => {
       if (await this.isReplaceable(change, alias, live)) await this.federation.fileSystem.unlink(alias);
     });
   }
@@ -268,7 +268,7 @@ export class FileReplay {
       if (donor && version.kind === 'file') await copyXattrs(tree, donor, staged);
       await this.setAttributes(staged, changes);
       await (live
-        ? this.displace(path, to, live, (expected) => tree.rename(staged, to, true, expected))
+        ? this.takeName(path, to, live, (expected) => tree.rename(staged, to, true, expected))
         : tree.rename(staged, to, false));
     } catch (error) {
       await tree.unlink(staged).catch(() => undefined);
@@ -278,15 +278,16 @@ export class FileReplay {
   }
 
   private async remove(path: Path, live: LiveSnapshot): Promise<void> {
-    await this.displace(path, path, live, (expected) => this.tree.unlink(path, expected));
+    await this.takeName(path, path, live, (expected) => this.tree.unlink(path, expected));
     await this.tree.syncDirectory(parentOf(path));
   }
 
   /**
-   * Runs `unname`, which takes the name `at` from `live`. A program may open that file to write just then, so it has a
-   * second name in the history folder of `path` until it is known that none has.
+   * Runs `unname`, which removes or replaces the name `at` of `live`. A program may open that file for writing just
+   * then, so the file is first linked into the history folder of `path`. If a program has opened it, it gets a name in
+   * the tree again.
    */
-  private async displace(
+  private async takeName(
     path: Path,
     at: Path,
     live: LiveSnapshot,
@@ -315,11 +316,14 @@ export class FileReplay {
   }
 
   private partialFor(path: Path): Path {
-    return join(folderOf(path), (PARTIAL_PREFIX + newId(this.basics.random)) as Name);
+    return join(folderOf(path), (PARTIAL_PREFIX + newId(this.context.random)) as Name);
   }
 
   private logConflict(shownAt: Path): void {
-    this.basics.log('warn', `Both sides of a partition changed a file; one is now ${JSON.stringify(toText(shownAt))}.`);
+    this.context.log(
+      'warn',
+      `Both sides of a partition changed a file; one is now ${JSON.stringify(toText(shownAt))}.`,
+    );
   }
 
   private async checkStillReplaceable(path: Path, live: LiveSnapshot): Promise<void> {
@@ -328,7 +332,7 @@ export class FileReplay {
     await this.live.checkUnchanged(path, live);
   }
 
-  /** The side's time goes only with the side's contents. */
+  /** Applies the side's mode and owner. Its modification time applies only if the file has the side's contents. */
   private async adjust(path: Path, live: LiveSnapshot, changes: AttributeChanges, digest: string): Promise<void> {
     const mode = live.file ? changes.mode : undefined;
     await this.setAttributes(path, { ...changes, mode, mtimeNs: live.digest === digest ? changes.mtimeNs : undefined });
@@ -343,10 +347,6 @@ export class FileReplay {
 
 function isAncestor({ base, offered }: OverlayChange, { digest }: LiveSnapshot): boolean {
   return digest !== DIRECTORY_DIGEST && (digest === base?.digest || offered.includes(digest));
-}
-
-function conflictPath(path: Path, node: string, attempt: number): Path {
-  return join(parentOf(path), conflictName(nameOf(path), node, attempt));
 }
 
 /** The side's attributes where it has changed them, and otherwise those of the file that it replaces. */

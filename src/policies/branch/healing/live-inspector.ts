@@ -1,21 +1,20 @@
-import { type Attributes, typeOf } from '../../../base/files/attributes';
-import type { Clock } from '../../../base/clock';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
+import { type Attributes, typeOf } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
+import type { Membership } from '../../../cluster/membership';
 import type { FileLock, FileSystem, OpenFile } from '../../../federal/file-system';
 import type { Whereabouts } from '../../../federal/reports';
-import type { History } from '../../history/history';
-import type { Membership } from '../../../cluster/membership';
 import { toCopyHolder } from '../../../net/rpc/messages/branch';
-import { digestOfSpecial, copyAndHash } from '../contents';
+import type { History } from '../../history/history';
+import { copyAndHash, digestOfSpecial } from '../contents';
 import type { Merge } from './merge';
-import type { Basics } from '../parts';
 
 /** What a replay works on. */
 export interface ReplayTarget {
   readonly membership: Membership;
   readonly history: History;
-  /** Makes versions, as a front end's does. */
+  /** Changes made through this get versions in the history, as a front end's do. */
   readonly fileSystem: FileSystem;
   readonly where: (path: Path) => Promise<Whereabouts>;
   readonly merge: Merge;
@@ -40,7 +39,7 @@ export class LiveInspector {
   private readonly tree: FileSystem;
 
   constructor(
-    private readonly basics: Basics,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc'>,
     private readonly federation: ReplayTarget,
   ) {
     this.tree = federation.history.archive.tree;
@@ -51,7 +50,7 @@ export class LiveInspector {
   }
 
   /** Runs `use` on what is at `path`. With `isLocked`, no other replay does so meanwhile. */
-  async looking<T>(path: Path, isLocked: boolean, use: (live: LiveSnapshot | undefined) => Promise<T>): Promise<T> {
+  async inspect<T>(path: Path, isLocked: boolean, use: (live: LiveSnapshot | undefined) => Promise<T>): Promise<T> {
     const found = await this.stat(path);
     if (!found) return use(undefined);
     const type = typeOf(found.mode);
@@ -61,7 +60,7 @@ export class LiveInspector {
     }
     const file = await this.tree.open(path, { access: 'read' });
     try {
-      if (isLocked) await this.lock(file, this.basics.clock);
+      if (isLocked) await this.lock(file);
       const { attributes } = await file.stat();
       const live = {
         attributes,
@@ -76,7 +75,7 @@ export class LiveInspector {
     }
   }
 
-  /** Calls outlast a cut, and locks do not. @throws EAGAIN or EIO */
+  /** A lock is lost if this node is cut off for a while, though its calls go on to succeed. @throws EAGAIN or EIO */
   async checkStillLocked({ file, isLocked }: LiveSnapshot): Promise<void> {
     if (isLocked) await file?.lock(LOCK);
   }
@@ -91,20 +90,21 @@ export class LiveInspector {
     return now?.ino === before.ino && now.size === before.size && now.mtimeNs === before.mtimeNs;
   }
 
-  /** To replace such a file would lose the writes to come. */
+  /** Whether a program has the file open for writing. Replacing it then would lose that program's later writes. */
   async isOpenToWrite(path: Path, { attributes, file }: LiveSnapshot): Promise<boolean> {
     const home = file && this.federation.membership.view.idOf(await this.homeOf(path));
     if (home === undefined) return false;
-    return (await this.basics.rpc.call(home, toCopyHolder.isOpenToWrite, { ino: attributes.ino })).isOpen;
+    return (await this.context.rpc.call(home, toCopyHolder.isOpenToWrite, { ino: attributes.ino })).isOpen;
   }
 
   async homeOf(path: Path): Promise<string> {
     return (await this.federation.where(path)).homes[0] ?? this.federation.node;
   }
 
-  private async lock(file: OpenFile, clock: Clock): Promise<void> {
+  private async lock(file: OpenFile): Promise<void> {
+    const { clock, config } = this.context;
     const patience = new AbortController();
-    const timer = clock.after(this.basics.config.failureTimeoutMs, () => patience.abort());
+    const timer = clock.after(config.failureTimeoutMs, () => patience.abort());
     try {
       await file.lock(LOCK, patience.signal);
     } catch (error) {

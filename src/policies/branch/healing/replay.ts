@@ -1,3 +1,6 @@
+// This folder heals a partition: it replays the changes that a leader has kept in its overlay into the federation.
+// Where both sides changed a file, the two are merged by the policy's command, or both are kept as a conflict.
+import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import {
   type AttributeChanges,
   type Metadata,
@@ -5,15 +8,14 @@ import {
   TYPE_BITS,
   typeOf,
 } from '../../../base/files/attributes';
-import { conflictName } from '../../../base/files/conflict-name';
-import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
-import { join, nameOf, parentOf, type Path, ROOT, toText } from '../../../base/path';
+import { conflictPath } from '../../../base/files/conflict-name';
+import { parentOf, type Path, ROOT, toText } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import type { FileSystem } from '../../../federal/file-system';
 import { DIRECTORY_DIGEST } from '../contents';
-import { type ReplayTarget, LiveInspector } from './live-inspector';
+import type { Overlay, OverlayChange } from '../side/overlay';
 import { changesSince, FileReplay, type ReplayOptions } from './file-replay';
-import type { OverlayChange, Overlay } from '../side/overlay';
-import type { Basics } from '../parts';
+import { LiveInspector, type ReplayTarget } from './live-inspector';
 
 /** Another replay, or a program, may get in between a look and a change. */
 const ATTEMPTS = 4;
@@ -26,7 +28,7 @@ export interface ReplayedFile {
 
 export interface ReplayResult {
   /** Where the federation now has the contents that the side had open at a path. */
-  readonly landings: ReadonlyMap<Path, ReplayedFile>;
+  readonly replayedFiles: ReadonlyMap<Path, ReplayedFile>;
   /** Why changes stay in the overlay. */
   readonly failures: readonly string[];
 }
@@ -36,32 +38,30 @@ export class Replay {
   private readonly live: LiveInspector;
   private readonly files: FileReplay;
   private readonly tree: FileSystem;
-  private readonly landings = new Map<Path, ReplayedFile>();
+  private readonly replayedFiles = new Map<Path, ReplayedFile>();
   private readonly failures: string[] = [];
   /** The changes that have failed, and the directories above them. */
   private readonly held = new Set<Path>();
   private readonly madeDirectories = new Set<Path>();
 
   constructor(
-    private readonly basics: Basics,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'random' | 'log' | 'rpc'>,
     private readonly federation: ReplayTarget,
     private readonly overlay: Overlay,
-    private readonly circumstances: ReplayOptions & { readonly isOver: () => boolean },
+    private readonly options: ReplayOptions & { readonly isOver: () => boolean },
   ) {
-    this.live = new LiveInspector(basics, federation);
+    this.live = new LiveInspector(context, federation);
     this.tree = federation.history.archive.tree;
-    this.files = new FileReplay(basics, federation, overlay, this.live, circumstances, (path) =>
-      this.makeDirectory(path),
-    );
+    this.files = new FileReplay(context, federation, overlay, this.live, options, (path) => this.makeDirectory(path));
   }
 
   async run(): Promise<ReplayResult> {
-    const { overlay, files, landings, failures } = this;
+    const { overlay, files, replayedFiles, failures } = this;
     const obstacle = overlay.isEmpty ? undefined : await this.federation.history.archive.obstacle();
-    if (obstacle !== undefined) return { landings, failures: [obstacle] };
+    if (obstacle !== undefined) return { replayedFiles, failures: [obstacle] };
     const downward = overlay.all().sort((a, b) => (a.path < b.path ? -1 : 1));
     const upward = downward.toReversed();
-    await this.each(downward, (change) => this.loosen(change));
+    await this.each(downward, (change) => this.makeWritable(change));
     await this.each(downward, (change) => files.move(change, (donor) => this.fill(change, donor)));
     // A file keeps its old name until it can have the new one.
     for (const { path, item } of downward)
@@ -69,13 +69,13 @@ export class Replay {
     await this.each(upward, (change) => this.clear(change));
     await this.each(downward, (change) => this.fill(change));
     await this.each(upward, (change) => this.finish(change));
-    return { landings, failures };
+    return { replayedFiles, failures };
   }
 
   private async each(changes: readonly OverlayChange[], work: (change: OverlayChange) => Promise<void>): Promise<void> {
     for (const change of changes) {
       const { path } = change;
-      for (let attempt = 1; this.overlay.at(path) && !this.circumstances.isOver(); attempt++) {
+      for (let attempt = 1; this.overlay.at(path) && !this.options.isOver(); attempt++) {
         try {
           if (!this.held.has(path) || change.item?.type === 'directory') await work(change);
           break;
@@ -94,7 +94,7 @@ export class Replay {
   }
 
   /** The side may have made a directory writable before it changed its names. */
-  private async loosen({ path, base, item }: OverlayChange): Promise<void> {
+  private async makeWritable({ path, base, item }: OverlayChange): Promise<void> {
     if (base?.digest !== DIRECTORY_DIGEST || (base.mode & OWNER_MAY_ALL) === OWNER_MAY_ALL) return;
     if (item && (await this.overlay.statOf(item.file)).mode === base.mode) return;
     await this.setOnDirectory(path, { mode: (base.mode & PERMISSION_MASK) | OWNER_MAY_ALL });
@@ -115,10 +115,10 @@ export class Replay {
       if (base?.digest !== DIRECTORY_DIGEST) await this.makeDirectory(path);
       return;
     }
-    const landing = await this.files.put(change, donor);
-    const found = landing && this.circumstances.open.has(path) ? await this.live.stat(landing) : undefined;
+    const replayed = await this.files.put(change, donor);
+    const found = replayed && this.options.open.has(path) ? await this.live.stat(replayed) : undefined;
     await this.overlay.record({ step: 'done', path });
-    if (landing && found) this.landings.set(path, { path: landing, ino: found.ino });
+    if (replayed && found) this.replayedFiles.set(path, { path: replayed, ino: found.ino });
   }
 
   private async finish({ path, base, item }: OverlayChange): Promise<void> {
@@ -150,11 +150,11 @@ export class Replay {
   private async moveAside(path: Path): Promise<void> {
     const node = await this.live.homeOf(path);
     for (let attempt = 1; ; attempt++) {
-      const aside = join(parentOf(path), conflictName(nameOf(path), node, attempt));
+      const aside = conflictPath(path, node, attempt);
       if (await this.live.stat(aside)) continue;
       // Another replay may have done this meanwhile.
       if (isDirectory(await this.live.stat(path))) throw new FsError('EAGAIN');
-      this.basics.log('warn', `A directory takes the name of a file, which is now ${JSON.stringify(toText(aside))}.`);
+      this.context.log('warn', `A directory takes the name of a file, which is now ${JSON.stringify(toText(aside))}.`);
       return this.federation.fileSystem.rename(path, aside, false);
     }
   }

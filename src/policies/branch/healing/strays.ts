@@ -1,7 +1,7 @@
-import type { Config } from '../../../config/config';
-import { asksForBranches } from '../../../config/policies';
 import type { Log } from '../../../base/log';
 import { toText } from '../../../base/path';
+import type { Config } from '../../../config/config';
+import { asksForBranches } from '../../../config/policies';
 import { BRANCH_FOLDER } from '../../../server/replica/catalog';
 import type { Store } from '../../../store/store';
 import { namesIn } from '../../../store/walk';
@@ -9,7 +9,10 @@ import { folderNameOf } from '../side/overlay';
 
 const MAX_NAMED = 8;
 
-/** Changes from a partition that this node will not hand over would otherwise lie hidden for good. */
+/**
+ * Warns of changes from a partition that this configuration will not replay, which would otherwise stay hidden for
+ * good.
+ */
 export async function warnOfStrays(config: Config, store: Store, log: Log): Promise<void> {
   const own = folderNameOf(config.name);
   for (const name of (await namesIn(store, BRANCH_FOLDER, MAX_NAMED).catch(() => undefined))?.names ?? []) {

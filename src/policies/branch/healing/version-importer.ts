@@ -1,7 +1,7 @@
 import { ignoring } from '../../../base/errors';
 import type { Path } from '../../../base/path';
-import type { Archive } from '../../history/storage/archive';
 import { contentsOfBytes, type VersionContents } from '../../history/contents';
+import type { Archive } from '../../history/storage/archive';
 import {
   DIGESTED_BYTES,
   digestOfBytes,
@@ -10,11 +10,11 @@ import {
   type VersionId,
 } from '../../history/storage/format';
 import type { VersionLedger } from '../../history/storage/ledger';
-import { DIRECTORY_DIGEST, copyAndHash, type Read, readWhole } from '../contents';
-import type { ReplayTarget, LiveSnapshot } from './live-inspector';
+import { copyAndHash, DIRECTORY_DIGEST, type Read, readWhole } from '../contents';
 import type { BaseVersion, ClosedVersion } from '../side/journal';
+import type { Overlay, OverlayChange } from '../side/overlay';
+import type { LiveSnapshot, ReplayTarget } from './live-inspector';
 import { MAX_MERGED_BYTES } from './merge';
-import type { OverlayChange, Overlay } from '../side/overlay';
 
 export function idOf({ file }: ClosedVersion): VersionId {
   return file.slice(0, 16);
@@ -111,7 +111,7 @@ export class VersionImporter {
     return this.archive.import(path, { ...origin, id: idOfMerge(origin.parents, merged) }, 'file', contents);
   }
 
-  /** The latest version that has the contents of `base`. There is none if the cleaner has been at it. */
+  /** The latest version that has the contents of `base`. There is none if retention has removed it. */
   private async versionsLike(
     path: Path,
     base: BaseVersion | undefined,

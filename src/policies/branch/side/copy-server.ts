@@ -1,15 +1,15 @@
+import { FsError, ignoring } from '../../../base/errors';
 import { type Attributes, type Identity, MAX_IO_BYTES, typeOf } from '../../../base/files/attributes';
 import { cookieOf } from '../../../base/files/cookie';
-import { FsError, ignoring } from '../../../base/errors';
 import { hash53 } from '../../../base/hash';
 import { join, type Path, ROOT } from '../../../base/path';
 import type { Entry } from '../../../federal/file-system';
-import type { Home } from '../../../server/home/home';
 import { toCopyHolder } from '../../../net/rpc/messages/branch';
+import type { Rpc } from '../../../net/rpc/rpc';
+import type { Home } from '../../../server/home/home';
 import type { LocalStat, Store } from '../../../store/store';
 import { namesIn, statIfThere } from '../../../store/walk';
 import { readerOfFile } from '../contents';
-import type { Basics } from '../parts';
 import { isHidden } from '../paths';
 import { identityOfPath } from './side-numbers';
 
@@ -22,10 +22,9 @@ export class CopyServer {
   home: Home | undefined;
 
   constructor(
-    basics: Basics,
+    rpc: Rpc,
     private readonly store: Store,
   ) {
-    const { rpc } = basics;
     rpc.handle(toCopyHolder.stat, async ({ path }) => {
       const stat = isHidden(path) ? undefined : await statIfThere(store, path);
       return { attributes: stat && this.sideAttributesOf(path, stat) };
@@ -60,7 +59,8 @@ export class CopyServer {
   }
 
   private sideAttributesOf(path: Path, stat: LocalStat): Attributes {
-    // A directory is on many nodes, and each name of a linked file is changed by itself.
+    // A directory is on many nodes, and a side changes each name of a linked file by itself, so both are numbered by
+    // path.
     const goesByPath = typeOf(stat.mode) === 'directory' || stat.nlink > 1;
     const identity = goesByPath ? undefined : this.home?.identityOf(stat);
     return sideAttributesOf(stat, identity ?? identityOfPath(path), versionOf(stat));

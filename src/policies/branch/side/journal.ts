@@ -1,5 +1,5 @@
-import type { FileType } from '../../../base/files/attributes';
 import { FsError, ignoring } from '../../../base/errors';
+import type { FileType } from '../../../base/files/attributes';
 import { fromEscapedText, isPath, type Path, toEscapedText, toText } from '../../../base/path';
 import type { Store, StoreFile } from '../../../store/store';
 import { readerOfFile, readWhole } from '../contents';
@@ -10,7 +10,7 @@ export type FileId = string;
 /** What a path was before this side changed it. */
 export interface BaseVersion {
   readonly digest: string;
-  /** These two are as in the name of its version. */
+  /** `size` and `sample` are the size and digest by which the history names a version of these contents. */
   readonly size: number;
   readonly sample: string;
   /** The node whose copy it was. */
@@ -38,7 +38,7 @@ export interface ClosedVersion {
   readonly file: FileId;
   readonly digest: string;
   readonly timeMs: number;
-  /** Then `file` holds its target. */
+  /** For a symbolic link. `file` is then a regular file that holds its target. */
   readonly isLink?: true | undefined;
 }
 

@@ -1,13 +1,14 @@
-import { retentionAt } from '../../../config/policies';
-import { type AccessMode, type Metadata, PERMISSION_MASK, TYPE_BITS } from '../../../base/files/attributes';
 import { FsError, ignoring } from '../../../base/errors';
+import { type AccessMode, type Metadata, PERMISSION_MASK, TYPE_BITS } from '../../../base/files/attributes';
 import { hash53 } from '../../../base/hash';
 import { join, type Name, nameOf, parentOf, type Path, ROOT, toBuffer } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
+import { retentionAt } from '../../../config/policies';
 import { BRANCH_FOLDER } from '../../../server/replica/catalog';
 import { openAnyway, quietly } from '../../../store/insisting';
 import type { LocalStat, Store, StoreFile } from '../../../store/store';
 import { isDirectory, namesIn, statOrFail } from '../../../store/walk';
-import { digestOfSpecial, copyAndHash, type Read, readerOfFile, readerOfBytes } from '../contents';
+import { copyAndHash, digestOfSpecial, type Read, readerOfBytes, readerOfFile } from '../contents';
 import {
   type BaseVersion,
   type ClosedVersion,
@@ -17,7 +18,6 @@ import {
   OverlayJournal,
   type OverlayStep,
 } from './journal';
-import type { Basics } from '../parts';
 
 /** About 500 MiB of memory. */
 const MAX_RECORDS = 1_000_000;
@@ -43,17 +43,17 @@ export class Overlay {
   private readonly directories = new Map<Path, Map<Name, OverlayChange>>();
   private readonly byIno = new Map<number, OverlayChange>();
   private journal: OverlayJournal | undefined;
-  /** Those that retention has dropped count too, since the journal still has their lines. */
+  /** The closed versions, including those that retention has dropped, since the journal still has their lines. */
   private closedCount = 0;
   /** Files that no step has named yet, or that are needed no more. */
   private readonly unclaimed = new Set<FileId>();
 
   constructor(
-    private readonly basics: Basics,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'random'>,
     readonly store: Store,
   ) {
     // Several federations may use one directory.
-    this.folder = join(BRANCH_FOLDER, folderNameOf(basics.config.name));
+    this.folder = join(BRANCH_FOLDER, folderNameOf(context.config.name));
   }
 
   get isEmpty(): boolean {
@@ -105,7 +105,7 @@ export class Overlay {
   async newFile(): Promise<FileId> {
     this.checkRoom();
     await this.begin();
-    const file = Buffer.from(this.basics.random.bytes(16)).toString('hex');
+    const file = Buffer.from(this.context.random.bytes(16)).toString('hex');
     this.unclaimed.add(file);
     return file;
   }
@@ -159,7 +159,7 @@ export class Overlay {
     const last = closed.at(-1);
     const mayBeEqual = last && (await this.statOf(last.file)).size === stat.size;
     if (mayBeEqual && last.digest === (await this.digestOf(item))) return;
-    const timeMs = Math.floor(this.basics.clock.wallMs());
+    const timeMs = Math.floor(this.context.clock.wallMs());
     if (item.type === 'file') {
       const kept = await this.reading(item.file, (read) => this.keep(read, stat));
       return this.record({ step: 'close', path, closed: { timeMs, ...kept } });
@@ -220,7 +220,7 @@ export class Overlay {
     return join(this.folder, 'journal' as Name);
   }
 
-  /** Unless something is in them. */
+  /** Removes the overlay's folder and its parent, each only if it is empty. */
   private async removeFolders(): Promise<void> {
     const { store } = this;
     if (!(await store.lstat(BRANCH_FOLDER))) return;
@@ -228,10 +228,13 @@ export class Overlay {
     await quietly(store, [ROOT], () => store.rmdir(BRANCH_FOLDER)).catch(ignoring('ENOTEMPTY', 'ENOENT'));
   }
 
-  /** Drops the versions beyond the policy's count. It takes no step: a version without its file is none. */
+  /**
+   * Drops the versions beyond the policy's count. The journal needs no step, since `load` ignores a version whose file
+   * is gone.
+   */
   private prune(path: Path): void {
     const { closed } = this.at(path) as OverlayChange;
-    const excess = closed.length - (retentionAt(this.basics.config, path)?.versions ?? Infinity);
+    const excess = closed.length - (retentionAt(this.context.config, path)?.versions ?? Infinity);
     for (const { file } of closed.splice(0, Math.max(0, excess))) this.unclaimed.add(file);
   }
 

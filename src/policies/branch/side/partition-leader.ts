@@ -1,27 +1,31 @@
+// This folder serves the paths that branch on a side of a partition that has no majority. One node of the side, its
+// leader, shows the union of the stores in reach, and keeps all changes in an overlay, so that no store's file changes.
 import type { Timer } from '../../../base/clock';
 import { FsError, messageOf } from '../../../base/errors';
 import { checkExpected, type Expected } from '../../../base/files/expected';
 import { ReadWriteLock } from '../../../base/locks';
 import { isWithin } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
 import type { Message } from '../../../net/rpc/message';
 import { toPartitionLeader } from '../../../net/rpc/messages/branch';
 import type { IncomingCall, PeerId } from '../../../net/rpc/rpc';
 import type { Store } from '../../../store/store';
-import { StoreUnion } from './store-union';
 import type { ReplayTarget } from '../healing/live-inspector';
+import { Replay, type ReplayedFile } from '../healing/replay';
 import { Overlay } from './overlay';
-import type { Basics } from '../parts';
-import { type ReplayedFile, Replay } from '../healing/replay';
 import type { PartitionSide } from './side';
 import { SideFiles } from './side-files';
 import { SideTree } from './side-tree';
+import { StoreUnion } from './store-union';
 
 const LOCK_WAIT_MS = 500;
-/** Between tries of changes that the federation could not take, unless the view changes. */
+/**
+ * How many `failureTimeout`s pass before changes that the federation could not take are tried again in the same view.
+ */
 const TIMEOUTS_TO_RETRY = 4;
 
-/** A node's part in keeping a side's changes: it serves them while it is apart, and hands them over afterwards. */
+/** A node's role as leader of its side: it serves the side's calls while it is apart, and replays them afterwards. */
 export class PartitionLeader {
   /** Absent until this node has been in a view. */
   federation: ReplayTarget | undefined;
@@ -31,8 +35,8 @@ export class PartitionLeader {
   private readonly turns = new ReadWriteLock();
   private readonly stopping = new AbortController();
   /** Where the last replays put the files that were open. */
-  private readonly landings = new Map<number, ReplayedFile>();
-  /** Why the overlay has to be left alone. */
+  private readonly replayedFiles = new Map<number, ReplayedFile>();
+  /** Set if the overlay cannot be read. It is then left untouched. */
   private damage: FsError | undefined;
   private isLoaded = false;
   private readonly loading: Promise<void>;
@@ -43,13 +47,13 @@ export class PartitionLeader {
   private timer: Timer | undefined;
 
   constructor(
-    private readonly basics: Basics,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'random' | 'log' | 'rpc'>,
     private readonly side: PartitionSide,
     store: Store,
   ) {
-    this.overlay = new Overlay(basics, store);
-    this.tree = new SideTree(basics, this.overlay, new StoreUnion(basics.rpc, side));
-    this.files = new SideFiles(basics, this.tree);
+    this.overlay = new Overlay(context, store);
+    this.tree = new SideTree(context, this.overlay, new StoreUnion(context.rpc, side));
+    this.files = new SideFiles(context, this.tree);
     this.loading = this.load();
     this.serveNames();
     this.serveFiles();
@@ -57,7 +61,7 @@ export class PartitionLeader {
   }
 
   /** Whether this node must hand over before it uses the federation's paths that branch. */
-  get owes(): boolean {
+  get mustHandOver(): boolean {
     return !this.isLoaded || (this.isFresh && this.isInUse && !this.stopping.signal.aborted);
   }
 
@@ -69,15 +73,15 @@ export class PartitionLeader {
   /** Resolves once the federation has been offered every change, or this node turns out to be apart. */
   async handOver(): Promise<void> {
     await this.loading;
-    if (this.owes) await this.replay();
+    if (this.mustHandOver) await this.replay();
   }
 
-  /** Call when the view changes. */
+  /** Starts a replay if one is due, and keeps checking while there are changes. Call it when the view changes. */
   look(): void {
     this.timer?.cancel();
     this.timer = undefined;
     if (!this.isInUse || this.stopping.signal.aborted) return;
-    const { clock, config } = this.basics;
+    const { clock, config } = this.context;
     this.timer = clock.after(this.side.pauseMs / 4, () => this.look());
     if (this.side.isApart) return void (this.isFresh = true);
     const { atMs, epoch } = this.lastReplay;
@@ -100,7 +104,7 @@ export class PartitionLeader {
     await this.overlay.load().catch((error: unknown) => {
       const cause = error instanceof FsError && error.detail ? error.detail : messageOf(error);
       this.damage = new FsError('EIO', `the changes from an earlier partition cannot be read: ${cause}`);
-      this.basics.log(
+      this.context.log(
         'error',
         `This node leaves its changes from a partition untouched, and takes no new ones: ${cause}.`,
       );
@@ -118,7 +122,7 @@ export class PartitionLeader {
   }
 
   private async replayInTurn(): Promise<void> {
-    const { basics, side, overlay, files, federation } = this;
+    const { context, side, overlay, files, federation } = this;
     const { signal } = this.stopping;
     const isOver = () => side.isApart || signal.aborted;
     if (!federation || isOver()) return;
@@ -128,28 +132,28 @@ export class PartitionLeader {
       const retired = [...files.retired.values()];
       const open = new Set(retired.flatMap(({ path }) => path ?? []));
       const beingWritten = new Set(retired.flatMap(({ path, mayWrite }) => (mayWrite && path) || []));
-      const { landings, failures } = await new Replay(basics, federation, overlay, {
+      const { replayedFiles, failures } = await new Replay(context, federation, overlay, {
         isOver,
         signal,
         open,
         beingWritten,
       }).run();
       for (const [handle, { path }] of files.retired) {
-        const landing = path && landings.get(path);
-        if (landing && !this.landings.has(handle)) this.landings.set(handle, landing);
+        const replayed = path && replayedFiles.get(path);
+        if (replayed && !this.replayedFiles.has(handle)) this.replayedFiles.set(handle, replayed);
       }
       this.tree.written.clear();
       await overlay.tidy();
       if (!isOver()) this.complain(failures[0]);
     } finally {
       this.isFresh = isOver();
-      Object.assign(this.lastReplay, { atMs: basics.clock.nowMs(), epoch });
+      Object.assign(this.lastReplay, { atMs: context.clock.nowMs(), epoch });
     }
   }
 
   private complain(complaint = ''): void {
     if (complaint !== '' && complaint !== this.lastReplay.complaint)
-      this.basics.log('warn', `Changes from a partition wait on this node, and will be tried again: ${complaint}.`);
+      this.context.log('warn', `Changes from a partition wait on this node, and will be tried again: ${complaint}.`);
     this.lastReplay.complaint = complaint;
   }
 
@@ -171,14 +175,14 @@ export class PartitionLeader {
       return { attributes: await files.setAttributes(handle, changes).finally(() => files.close(handle)) };
     });
     this.changing(toPartitionLeader.open, async (request, peer) => {
-      return { incarnation: this.basics.rpc.incarnation, ...(await files.open(request, peer)) };
+      return { incarnation: this.context.rpc.incarnation, ...(await files.open(request, peer)) };
     });
   }
 
   /** A handle works until the replay retires it. */
   private serveFiles(): void {
-    const { files, overlay, basics } = this;
-    const { rpc } = basics;
+    const { files, overlay, context } = this;
+    const { rpc } = context;
     const { locks } = files;
     rpc.handle(toPartitionLeader.read, async ({ handle, offset, length }) => ({
       data: await files.read(handle, offset, length),
@@ -209,7 +213,7 @@ export class PartitionLeader {
       return { conflict: locks.conflictWith(ino, from, lock) };
     });
     const close = (handle: number) => {
-      this.landings.delete(handle);
+      this.replayedFiles.delete(handle);
       return files.close(handle);
     };
     rpc.handle(toPartitionLeader.close, ({ handle }, call) => this.inTurn(call, () => close(handle).then(nothing)));
@@ -219,20 +223,20 @@ export class PartitionLeader {
   }
 
   private serveHandOver(): void {
-    const { basics, side, files, overlay } = this;
-    basics.rpc.handle(toPartitionLeader.handOver, async (_request, { progress }) => {
-      await patiently(basics, progress, this.handOver());
+    const { context, side, files, overlay } = this;
+    context.rpc.handle(toPartitionLeader.handOver, async (_request, { progress }) => {
+      await patiently(context, progress, this.handOver());
       return { isApart: side.isApart, isDone: overlay.isEmpty && !this.damage };
     });
-    basics.rpc.handle(toPartitionLeader.countChanges, async ({ top }) => {
+    context.rpc.handle(toPartitionLeader.countChanges, async ({ top }) => {
       await this.loading;
       return { count: this.damage ? undefined : overlay.all().filter(({ path }) => isWithin(path, top)).length };
     });
-    basics.rpc.handle(toPartitionLeader.follow, ({ handle }, call) =>
+    context.rpc.handle(toPartitionLeader.follow, ({ handle }, call) =>
       this.inTurn(call, () => {
-        const [landing, path] = [this.landings.get(handle), files.retired.get(handle)?.path];
+        const [replayed, path] = [this.replayedFiles.get(handle), files.retired.get(handle)?.path];
         const isHeldBack = path !== undefined && overlay.at(path) !== undefined && !side.isApart;
-        return Promise.resolve(landing ?? { path: isHeldBack ? undefined : path, ino: undefined });
+        return Promise.resolve(replayed ?? { path: isHeldBack ? undefined : path, ino: undefined });
       }),
     );
   }
@@ -241,7 +245,7 @@ export class PartitionLeader {
     message: Message<Request, Reply>,
     answer: (request: Request) => Promise<Reply>,
   ): void {
-    this.basics.rpc.handle(message, async (request) => {
+    this.context.rpc.handle(message, async (request) => {
       await this.loading;
       this.checkServing();
       return answer(request);
@@ -252,7 +256,7 @@ export class PartitionLeader {
     message: Message<Request, Reply>,
     change: (request: Request, peer: PeerId) => Promise<Reply>,
   ): void {
-    this.basics.rpc.handle(message, (request, call) =>
+    this.context.rpc.handle(message, (request, call) =>
       this.inTurn(call, async () => {
         await this.loading;
         this.checkServing();
@@ -262,7 +266,7 @@ export class PartitionLeader {
         this.isFresh = true;
         return change(request, call.from).finally(() => {
           if (wasEmpty && !this.overlay.isEmpty)
-            this.basics.log(
+            this.context.log(
               'warn',
               'This node keeps the changes of a side without a majority, until the partition heals.',
             );
@@ -272,10 +276,10 @@ export class PartitionLeader {
     );
   }
 
-  /** The turn before may be the copying of a large file. */
+  /** Reports progress while it waits, since the call ahead of it may be copying a large file. */
   private inTurn<T>({ progress }: IncomingCall, work: () => Promise<T>): Promise<T> {
     const turn = () => work().finally(() => this.overlay.discardUnclaimed());
-    return patiently(this.basics, progress, this.turns.writing(turn));
+    return patiently(this.context, progress, this.turns.writing(turn));
   }
 
   private checkServing(): void {

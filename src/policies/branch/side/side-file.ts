@@ -1,3 +1,4 @@
+import { FsError, hasCode } from '../../../base/errors';
 import {
   type AttributeChanges,
   type Attributes,
@@ -5,13 +6,15 @@ import {
   type ShareReservation,
 } from '../../../base/files/attributes';
 import { type ByteMask, runsOf } from '../../../base/files/byte-mask';
-import { FsError, hasCode } from '../../../base/errors';
 import type { CacheableAttributes, FileLock, OpenFile } from '../../../federal/file-system';
 import type { ReplyOf } from '../../../net/rpc/message';
 import { toPartitionLeader } from '../../../net/rpc/messages/branch';
 import type { NodeId, Rpc } from '../../../net/rpc/rpc';
 
-/** Far beyond any mapping. Every second one is used, since locks that touch are joined. */
+/**
+ * Lock offsets that stand for reservations, far beyond any real file. Only even ones are used, since adjacent locks
+ * merge.
+ */
 const RESERVING_BYTES = { start: 2 ** 52, count: 2 ** 32 };
 
 /** A handle at a side's leader. Nothing is cached or written behind. Calls give ESTALE once the partition is over. */
@@ -42,7 +45,7 @@ export class SideFile implements OpenFile {
     return this.leader;
   }
 
-  /** After ESTALE. */
+  /** After ESTALE: asks where the replay has put the file. */
   follow(): Promise<ReplyOf<typeof toPartitionLeader.follow>> {
     return this.rpc.call(this.leader, toPartitionLeader.follow, { handle: this.handle });
   }
@@ -92,7 +95,7 @@ export class SideFile implements OpenFile {
     return Promise.reject(new FsError('EXDEV'));
   }
 
-  /** As a file system that does not tell of its holes. */
+  /** Reports no holes, as lseek(2) allows. */
   async seek(offset: number, target: 'data' | 'hole'): Promise<number> {
     const { size } = (await this.stat()).attributes;
     if (offset >= size) throw new FsError('ENXIO');

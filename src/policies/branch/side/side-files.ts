@@ -1,3 +1,4 @@
+import { FsError } from '../../../base/errors';
 import {
   type AccessMode,
   type AttributeChanges,
@@ -5,18 +6,18 @@ import {
   MAX_IO_BYTES,
   typeOf,
 } from '../../../base/files/attributes';
-import { FsError } from '../../../base/errors';
 import type { Path } from '../../../base/path';
-import { LockTable } from '../../../server/home/locks/lock-table';
+import type { Context } from '../../../cluster/context';
 import type { RequestOf } from '../../../net/rpc/message';
 import type { toPartitionLeader } from '../../../net/rpc/messages/branch';
 import type { PeerId } from '../../../net/rpc/rpc';
+import { LockTable } from '../../../server/home/locks/lock-table';
 import type { StoreFile } from '../../../store/store';
 import { readerOfFile } from '../contents';
-import type { StoredCopy } from './store-union';
 import { sideAttributesOf } from './copy-server';
-import { type Basics, randomNumber } from '../parts';
+import { randomSerial } from './side-numbers';
 import type { SideEntry, SideTree } from './side-tree';
+import type { StoredCopy } from './store-union';
 
 const OWNER_BITS: Readonly<Record<AccessMode, number>> = { read: 0o400, write: 0o200, 'read-write': 0o600 };
 
@@ -50,11 +51,11 @@ export class SideFiles {
   private lastHandle: number;
 
   constructor(
-    basics: Basics,
+    context: Pick<Context, 'clock' | 'random'>,
     private readonly tree: SideTree,
   ) {
-    this.locks = new LockTable(basics.clock);
-    this.lastHandle = randomNumber(basics);
+    this.locks = new LockTable(context.clock);
+    this.lastHandle = randomSerial(context.random);
   }
 
   get isEmpty(): boolean {
@@ -73,7 +74,7 @@ export class SideFiles {
     if (existing && (truncate || access !== 'read')) {
       // A mount does not wait for a close, so the last writer's may still be on its way.
       await tree.seal(path);
-      await tree.own(found, truncate);
+      await tree.copyUp(found, truncate);
     }
 
     const shared = this.byIno.get(ino) ?? { found, file: undefined, users: 0 };
@@ -117,7 +118,7 @@ export class SideFiles {
     if (changes.size !== undefined) await this.write(handle, (file) => file.setAttributes(changes));
     else {
       if (!shared.file && this.pathOf(shared) === shared.found.path && !this.tree.overlay.at(shared.found.path))
-        await this.tree.own(shared.found);
+        await this.tree.copyUp(shared.found);
       await (await this.fileOf(shared))?.setAttributes(changes);
     }
     return this.stat(handle);
@@ -184,7 +185,7 @@ export class SideFiles {
     return (shared.file ??= item && overlay.open(item.file, 'read-write'));
   }
 
-  /** Marks it at both ends, since a version may be made meanwhile. */
+  /** Marks the file as written both before and after `work`, since a version made meanwhile clears the mark. */
   private async writing({ found }: Shared, work: Promise<void> | undefined): Promise<void> {
     const mark = () => this.tree.written.add(found.attributes.ino);
     mark();

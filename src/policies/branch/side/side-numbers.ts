@@ -1,16 +1,22 @@
-import type { Identity } from '../../../base/files/attributes';
+import type { Random } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
-import { hash32 } from '../../../base/hash';
+import type { Identity } from '../../../base/files/attributes';
 import { issuedNumber, substituteNumber } from '../../../base/files/inode-number';
+import { hash32 } from '../../../base/hash';
 import type { Path } from '../../../base/path';
 import { NO_HOME } from '../paths';
 
 /** About 400 MiB. */
 const MAX_PATHS = 2_000_000;
 
-/** What a side calls a file that goes by its path, unless another has that number. */
+/** The identity that a side derives from a file's path. It takes another number if the first `isTaken`. */
 export function identityOfPath(path: Path, isTaken: (ino: number) => boolean = () => false): Identity {
   return { ino: substituteNumber(NO_HOME, path, isTaken), generation: hash32(path) };
+}
+
+/** Where a counter starts, so that its values differ from those that it gave before a restart. */
+export function randomSerial(random: Random): number {
+  return Buffer.from(random.bytes(6)).readUIntLE(0, 6);
 }
 
 /** The inode numbers that a side makes up, each for one file. */

@@ -1,21 +1,21 @@
-import { policyAt } from '../../../config/policies';
+import { FsError } from '../../../base/errors';
 import { type AttributeChanges, type Attributes, type NewFile, SET_GID, typeOf } from '../../../base/files/attributes';
 import { cookieOf } from '../../../base/files/cookie';
-import { FsError } from '../../../base/errors';
 import { homeOfInode } from '../../../base/files/inode-number';
 import { type Bytes, isWithin, join, parentOf, type Path, ROOT, toBuffer } from '../../../base/path';
 import { allPages, visitTree } from '../../../base/walk';
+import type { Context } from '../../../cluster/context';
+import { policyAt } from '../../../config/policies';
 import type { Entry, Page } from '../../../federal/file-system';
 import { digestOf } from '../../history/storage/format';
-import { digestOfSpecial, copyAndHash, type Read, readerOfBytes } from '../contents';
-import type { StoreUnion, StoredCopy } from './store-union';
-import { sideAttributesOf, PAGE_ENTRIES } from './copy-server';
-import type { BaseVersion, OverlayItem, OverlayStep } from './journal';
+import { copyAndHash, digestOfSpecial, type Read, readerOfBytes } from '../contents';
 import { MAX_MERGED_BYTES } from '../healing/merge';
-import type { Overlay } from './overlay';
-import { type Basics, randomNumber } from '../parts';
 import { NO_HOME } from '../paths';
-import { SideNumbers } from './side-numbers';
+import { PAGE_ENTRIES, sideAttributesOf } from './copy-server';
+import type { BaseVersion, OverlayItem, OverlayStep } from './journal';
+import type { Overlay } from './overlay';
+import { randomSerial, SideNumbers } from './side-numbers';
+import type { StoredCopy, StoreUnion } from './store-union';
 
 const OWNER_MAY_WRITE = 0o200;
 
@@ -41,11 +41,11 @@ export class SideTree {
   private lastVersion: number;
 
   constructor(
-    private readonly basics: Basics,
+    private readonly context: Pick<Context, 'config' | 'random'>,
     readonly overlay: Overlay,
     readonly copies: StoreUnion,
   ) {
-    this.lastVersion = randomNumber(basics);
+    this.lastVersion = randomSerial(context.random);
     this.numbers = new SideNumbers(this.lastVersion, (ino) => overlay.holding(ino) !== undefined);
   }
 
@@ -141,16 +141,17 @@ export class SideTree {
 
   /** Not the size, which takes an open file. */
   async setAttributes(path: Path, changes: AttributeChanges): Promise<Attributes> {
-    const item = await this.own(await this.require(path));
+    const item = await this.copyUp(await this.require(path));
     await this.overlay.store.setAttributes(this.overlay.pathOf(item.file), changes);
     return (await this.require(path)).attributes;
   }
 
   /** Brings a file into the overlay, so that it can be changed. @param isEmptied Its contents are not needed. */
-  async own(found: SideEntry, isEmptied = false): Promise<OverlayItem> {
+  async copyUp(found: SideEntry, isEmptied = false): Promise<OverlayItem> {
     if (found.item) return found.item;
     const { path } = found;
-    if (path !== ROOT && !this.overlay.at(parentOf(path))) await this.own(await this.requireDirectory(parentOf(path)));
+    if (path !== ROOT && !this.overlay.at(parentOf(path)))
+      await this.copyUp(await this.requireDirectory(parentOf(path)));
     const [base, item] = [await this.baseOf(found), await this.copyOf(found.copy as StoredCopy, isEmptied)];
     await this.overlay.record({ step: 'set', path, base, item });
     return item;
@@ -193,7 +194,7 @@ export class SideTree {
   private async enterParent(path: Path): Promise<Attributes> {
     const parent = await this.requireDirectory(parentOf(path));
     this.checkOwnerMay(parent.attributes, OWNER_MAY_WRITE);
-    const { file } = await this.own(parent);
+    const { file } = await this.copyUp(parent);
     await this.overlay.store.setAttributes(this.overlay.pathOf(file), { mtimeNs: 'now' });
     return parent.attributes;
   }
@@ -244,7 +245,7 @@ export class SideTree {
       return { digest: digestOfSpecial(attributes, target), ...(await sampled(readerOfBytes(bytes), bytes.length)) };
     }
     const read = this.copies.readerOf(copy);
-    const mayBeMerged = policyAt(this.basics.config, path, 'merge') && attributes.size <= MAX_MERGED_BYTES;
+    const mayBeMerged = policyAt(this.context.config, path, 'merge') && attributes.size <= MAX_MERGED_BYTES;
     const contents = mayBeMerged ? await this.overlay.keep(read, attributes) : { digest: await copyAndHash(read) };
     return Object.assign(await sampled(read, attributes.size), contents);
   }

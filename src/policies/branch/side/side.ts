@@ -1,11 +1,11 @@
 import { sleep, succeedsWithin } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
+import type { Context } from '../../../cluster/context';
 import type { Membership } from '../../../cluster/membership';
 import { numberNodes } from '../../../cluster/roster';
 import type { ReplyOf } from '../../../net/rpc/message';
 import { toCopyHolder } from '../../../net/rpc/messages/branch';
 import type { NodeAddress, NodeId } from '../../../net/rpc/rpc';
-import type { Basics } from '../parts';
 
 type Standing = ReplyOf<typeof toCopyHolder.standing>;
 
@@ -17,12 +17,12 @@ export class PartitionSide {
   private readonly asking = new Map<NodeId, Promise<void>>();
   private surveyedAtMs = -Infinity;
   private firstSurvey: Promise<unknown> | undefined;
-  /** For a better leader than the best that is apart. */
+  /** Since when this process has waited for a better leader than the best node that knows itself to be apart. */
   private waitingSinceMs: number | undefined;
 
   /** @param localNode This node, or the one that this client counts as local. */
   constructor(
-    private readonly basics: Basics,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc'>,
     private readonly localNode: string,
   ) {}
 
@@ -32,7 +32,7 @@ export class PartitionSide {
   }
 
   get nodes(): readonly NodeAddress[] {
-    return this.membership?.view.members ?? numberNodes(this.basics.config.nodes);
+    return this.membership?.view.members ?? numberNodes(this.context.config.nodes);
   }
 
   get local(): NodeId | undefined {
@@ -43,14 +43,14 @@ export class PartitionSide {
     return this.surveyedAtMs !== -Infinity;
   }
 
-  /** As of the last survey. */
+  /** The nodes that did not answer the last survey. */
   get missing(): string[] {
     return this.nodes.flatMap(({ id, name }) => (this.standings.has(id) ? [] : name));
   }
 
   /** How long a node has to answer, and how long its answer is believed. */
   get pauseMs(): number {
-    return this.basics.config.failureTimeoutMs / 5;
+    return this.context.config.failureTimeoutMs / 5;
   }
 
   nameOf(node: NodeId): string {
@@ -59,8 +59,8 @@ export class PartitionSide {
 
   /** In the order of their ids. Nodes that have come or gone show within a pause of being looked for. */
   async reachable(): Promise<NodeId[]> {
-    const ageMs = this.basics.clock.nowMs() - this.surveyedAtMs;
-    if (ageMs > this.basics.config.failureTimeoutMs) this.firstSurvey = this.survey(true);
+    const ageMs = this.context.clock.nowMs() - this.surveyedAtMs;
+    if (ageMs > this.context.config.failureTimeoutMs) this.firstSurvey = this.survey(true);
     else if (ageMs > this.pauseMs) void this.survey(false);
     await this.firstSurvey;
     return [...this.standings.keys()].sort((a, b) => a - b);
@@ -71,7 +71,7 @@ export class PartitionSide {
    * @returns `undefined` if this process is back in the federation.
    */
   async leader(): Promise<NodeId | undefined> {
-    const { clock, config } = this.basics;
+    const { clock, config } = this.context;
     while (this.isApart) {
       const ranked = (await this.reachable()).sort((a, b) => this.rankOf(a) - this.rankOf(b));
       const index = ranked.findIndex((node) => this.standings.get(node)?.isApart);
@@ -92,7 +92,7 @@ export class PartitionSide {
     this.standings.delete(node);
   }
 
-  /** The next partition may have other sides. */
+  /** Forgets the last survey, since the next partition may divide the nodes differently. */
   reset(): void {
     this.surveyedAtMs = -Infinity;
     this.waitingSinceMs = undefined;
@@ -104,25 +104,25 @@ export class PartitionSide {
   }
 
   private survey(isFromScratch: boolean): Promise<unknown> {
-    const { clock } = this.basics;
+    const { clock } = this.context;
     const everyone = this.nodes.map(({ id }) => id);
     const expected = this.isSurveyed ? [...this.standings.keys()] : everyone;
     const askAll = (nodes: readonly NodeId[]) => Promise.all(nodes.map((node) => this.ask(node)));
     this.surveyedAtMs = clock.nowMs();
     if (!isFromScratch) return askAll(everyone);
     this.standings.clear();
-    // Those that were silent last time would hold up every call after a rest.
+    // Nodes that were silent last time get a shorter wait, or they would hold up each call that follows an idle spell.
     return Promise.all([
       succeedsWithin(clock, this.pauseMs, askAll(expected)),
       succeedsWithin(clock, this.pauseMs / 10, askAll(everyone)),
     ]);
   }
 
-  /** Learns anew how `node` stands. */
+  /** Asks `node` whether it is apart, and whether it has changes. */
   ask(node: NodeId): Promise<void> {
     let asking = this.asking.get(node);
     if (!asking) {
-      asking = this.basics.rpc
+      asking = this.context.rpc
         .call(node, toCopyHolder.standing, {})
         .then(
           (standing) => void this.standings.set(node, standing),
