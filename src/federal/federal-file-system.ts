@@ -19,18 +19,27 @@ import { toHomeCopies } from '../net/rpc/messages/home-copies';
 import { toHomeFiles } from '../net/rpc/messages/home-files';
 import { toHomeNames } from '../net/rpc/messages/home-names';
 import type { NodeId } from '../net/rpc/rpc';
-import { LostDirectory } from './names/absence';
-import type { FileSystem, ListOptions, Lookup, Opener, OpenFile, OpenOptions, Page, Watcher } from './file-system';
+import { LostDirectory } from './names/lost-node-guard';
+import type {
+  FileSystem,
+  ListOptions,
+  Lookup,
+  OpenFileListener,
+  OpenFile,
+  OpenOptions,
+  Page,
+  Watcher,
+} from './file-system';
 import { isFixedName, isFixedTree, readOnly } from './names/immutable';
 import { ImmutableFile } from './data/immutable-file';
 import { locate } from './names/locate';
-import { Looks, type Seen } from './cache/looks';
+import { AttributeFetcher, type LeasedAttributes } from './cache/attribute-fetcher';
 import { NameOperations } from './names/name-operations';
-import { FederalFile, type Opening } from './data/open-file';
+import { FederalFile, type OpenResult } from './data/open-file';
 import type { FederalParts } from './parts';
-import { MissingName, type Place, primaryOf, type Purpose, Router } from './names/router';
+import { MissingName, type FileLocation, primaryOf, type Purpose, Router } from './names/router';
 import { setsRights } from './names/subscriptions';
-import { FrontEnd } from './cache/watchers';
+import { CallOrigin } from './cache/watchers';
 
 const NEVER = -Infinity;
 /** Settling a name can give the open file a conflict name, which must be settled in its turn. */
@@ -40,35 +49,35 @@ const MAX_SETTLINGS = 8;
 export class FederalFileSystem implements FileSystem {
   private readonly router: Router;
   private readonly names: NameOperations;
-  private readonly looks: Looks;
+  private readonly fetcher: AttributeFetcher;
   private readonly config: Config;
 
   /** @param local The node that counts as local when files are placed. */
   constructor(
     private readonly parts: FederalParts,
     private readonly local: NodeId,
-    private readonly origin = new FrontEnd(),
+    private readonly origin = new CallOrigin(),
   ) {
     this.config = parts.context.config;
     this.router = new Router(parts);
-    this.looks = new Looks(parts, local);
+    this.fetcher = new AttributeFetcher(parts, local);
     this.names = new NameOperations(parts, this.router, this.origin, local, (path) => this.stat(path));
   }
 
   stat(path: Path): Promise<Attributes> {
-    return this.router.at(path, 'look', (place) => this.requireAt(path, place)).catch(attributesIfLost);
+    return this.router.at(path, 'look', (location) => this.requireAt(path, location)).catch(attributesIfLost);
   }
 
   async lookup(path: Path): Promise<Lookup> {
     const { origin, router } = this;
     const { moment } = origin;
-    const look = async (place: Place) => {
+    const look = async (location: FileLocation) => {
       // A miss comes before every create, and is cheaper to return than to throw. Elsewhere it may be a stale hint.
-      const isFinal = place.cover !== undefined && !this.parts.absence.isInDoubt;
-      const mayMove = place.type === 'directory' && origin.followsDirectories && !isFixedName(this.config, path);
+      const isFinal = location.exclusiveToken !== undefined && !this.parts.lostNodeGuard.isInDoubt;
+      const mayMove = location.type === 'directory' && origin.followsDirectories && !isFixedName(this.config, path);
       const found = await (mayMove && path !== ROOT
         ? this.describeAndSubscribe(path)
-        : this.looks.attributes(path, place, true));
+        : this.fetcher.attributes(path, location, true));
       if (!found && !isFinal) throw new FsError('ENOENT');
       return found;
     };
@@ -91,27 +100,27 @@ export class FederalFileSystem implements FileSystem {
   }
 
   list(path: Path, after: number, { partial = false, verify = false }: ListOptions = {}): Promise<Page> {
-    const { context, requests, resolver, absence, statAhead } = this.parts;
+    const { context, retrier, resolver, lostNodeGuard, statAhead } = this.parts;
     const attempt = async (progress?: () => void) => {
       const { view } = context.membership;
-      const hiders = view.lost.length === 0 ? view.lost : await absence.hidersIn(path);
+      const suspects = view.lost.length === 0 ? view.lost : await lostNodeGuard.suspectsIn(path);
       const page = await resolver.page(path, after, verify, progress);
       // A node that is back by now may be missing from the page.
       checkEpoch(context.membership, view.epoch);
-      if (!partial && absence.isInDoubtAt(path)) absence.refuseFor(hiders, path);
+      if (!partial && lostNodeGuard.isInDoubtAt(path)) lostNodeGuard.refuseFor(suspects, path);
       statAhead.notePage(path, after, page.entries);
       const entries = page.entries.map(({ name, cookie, binding }) => ({ name, cookie, type: binding.type }));
-      return { entries, isLast: page.isLast, missing: hiders.map((node) => view.nameOf(node)) };
+      return { entries, isLast: page.isLast, missing: suspects.map((node) => view.nameOf(node)) };
     };
-    return requests.retrying(attempt, () => resolver.checkDirectory(path), [path]);
+    return retrier.retrying(attempt, () => resolver.checkDirectory(path), [path]);
   }
 
   readlink(path: Path): Promise<Bytes> {
-    return this.router.at(path, 'look', (place) => this.looks.target(path, place));
+    return this.router.at(path, 'look', (location) => this.fetcher.target(path, location));
   }
 
   readSmall(path: Path): Promise<Uint8Array | undefined> {
-    return this.router.at(path, 'look', (place) => this.looks.readSmall(path, place));
+    return this.router.at(path, 'look', (location) => this.fetcher.readSmall(path, location));
   }
 
   async open(path: Path, options: OpenOptions): Promise<OpenFile> {
@@ -139,15 +148,17 @@ export class FederalFileSystem implements FileSystem {
     // A name elsewhere would be a way to write to it.
     if (isImmutable(this.config, from) || isFixedName(this.config, to)) return this.refuse(from, to);
     const explain = async () => {
-      await this.router.retrying(from, () => this.router.route(from, 'look', (place) => this.requireAt(from, place)));
+      await this.router.retrying(from, () =>
+        this.router.route(from, 'look', (location) => this.requireAt(from, location)),
+      );
       await this.parts.resolver.checkDirectory(parentOf(to));
     };
-    return this.parts.requests.retrying(() => this.names.link(from, to, expected), explain, [from, parentOf(to)]);
+    return this.parts.retrier.retrying(() => this.names.link(from, to, expected), explain, [from, parentOf(to)]);
   }
 
   rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
     if (isFixedTree(this.config, from) || isFixedTree(this.config, to)) return this.refuse(from, to);
-    const { requests, resolver } = this.parts;
+    const { retrier, resolver } = this.parts;
     const checkParents = async () => {
       for (const path of [from, to]) await resolver.checkDirectory(parentOf(path));
     };
@@ -157,7 +168,7 @@ export class FederalFileSystem implements FileSystem {
         if (hasCode(error, 'ENOENT', 'EINVAL')) await checkParents();
         throw error;
       });
-    return requests.retrying(attempt, checkParents, [from, parentOf(to)]);
+    return retrier.retrying(attempt, checkParents, [from, parentOf(to)]);
   }
 
   unlink(path: Path, expected?: readonly Expected[]): Promise<void> {
@@ -172,23 +183,28 @@ export class FederalFileSystem implements FileSystem {
 
   async setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
     if (isImmutable(this.config, path)) return this.refuse(path);
-    const { requests, watchers } = this.parts;
-    const operation = requests.newOperation();
-    let changed: Place | undefined;
-    const attributes = await this.router.at(path, purposeOf(changes), async (place) => {
-      changed = place;
-      if (place.type === 'directory') return this.names.setDirectoryAttributes(path, changes, expected);
-      const request = { operation, path: place.path, changes, isDirectory: place.cover ? undefined : false };
-      const order = (home: NodeId) => requests.order(home, toHomeFiles.setAttributes, request);
+    const { retrier, watchers } = this.parts;
+    const operation = retrier.newOperation();
+    let changed: FileLocation | undefined;
+    const attributes = await this.router.at(path, purposeOf(changes), async (location) => {
+      changed = location;
+      if (location.type === 'directory') return this.names.setDirectoryAttributes(path, changes, expected);
+      const request = {
+        operation,
+        path: location.path,
+        changes,
+        isDirectory: location.exclusiveToken ? undefined : false,
+      };
+      const order = (home: NodeId) => retrier.order(home, toHomeFiles.setAttributes, request);
       // Only the primary has the identity that was seen, so it goes first.
       const applyIfExpected = async () => {
-        const checked = { expected: expected?.map((file) => ({ ...file, path: place.path })), ...request };
-        const first = await requests.order(primaryOf(place), toHomeFiles.setAttributes, checked);
-        return [first, ...(await allFinished(place.homes.slice(1).map(order)))];
+        const checked = { expected: expected?.map((file) => ({ ...file, path: location.path })), ...request };
+        const first = await retrier.order(primaryOf(location), toHomeFiles.setAttributes, checked);
+        return [first, ...(await allFinished(location.homes.slice(1).map(order)))];
       };
-      const apply = expected ? applyIfExpected : () => allFinished(place.homes.map(order));
+      const apply = expected ? applyIfExpected : () => allFinished(location.homes.map(order));
       // Under a cover it may be a directory, whose attributes no home recalls.
-      const applied = place.cover
+      const applied = location.exclusiveToken
         ? watchers.changing(this.origin, (watcher) => watcher.names(path, []), apply)
         : apply().catch(doubtOnDirectory);
       return ((await applied)[0] as { attributes: Attributes }).attributes;
@@ -201,23 +217,25 @@ export class FederalFileSystem implements FileSystem {
 
   syncDirectory(path: Path): Promise<void> {
     const { rpc } = this.parts.context;
-    return this.router.at(path, 'look', async (place) => {
-      await allFinished((await this.homesOf(place)).map((home) => rpc.call(home, toHomeNames.syncDirectory, { path })));
+    return this.router.at(path, 'look', async (location) => {
+      await allFinished(
+        (await this.homesOf(location)).map((home) => rpc.call(home, toHomeNames.syncDirectory, { path })),
+      );
     });
   }
 
   async getXattr(path: Path, key: Bytes): Promise<Uint8Array> {
     checkXattrKey(key);
     const { rpc } = this.parts.context;
-    const ask = async (place: Place) =>
-      rpc.call(await this.firstHomeOf(place), toHomeFiles.getXattr, { path: place.path, key });
+    const ask = async (location: FileLocation) =>
+      rpc.call(await this.firstHomeOf(location), toHomeFiles.getXattr, { path: location.path, key });
     return (await this.router.at(path, 'look', ask)).value;
   }
 
   async listXattrs(path: Path, scope?: 'all'): Promise<Bytes[]> {
     const { rpc } = this.parts.context;
-    const ask = async (place: Place) =>
-      rpc.call(await this.firstHomeOf(place), toHomeFiles.listXattrs, { path: place.path });
+    const ask = async (location: FileLocation) =>
+      rpc.call(await this.firstHomeOf(location), toHomeFiles.listXattrs, { path: location.path });
     const { keys } = await this.router.at(path, 'look', ask);
     return keys.filter((key) => scope === 'all' || isUsersKey(key));
   }
@@ -242,8 +260,8 @@ export class FederalFileSystem implements FileSystem {
     return this.parts.watchers.add(this.origin, watcher);
   }
 
-  listen(opener: Opener): () => void {
-    return this.parts.openers.add(this.origin, opener);
+  listen(listener: OpenFileListener): () => void {
+    return this.parts.listeners.add(this.origin, listener);
   }
 
   /** A change through an open file would reach one copy, and could turn the contest for its name. */
@@ -262,19 +280,19 @@ export class FederalFileSystem implements FileSystem {
     for (let attempt = 0; attempt < MAX_SETTLINGS; attempt++) {
       const now = await this.locate(file, path, false);
       if (now === undefined) return;
-      const prepare = async (place: Place) => {
-        const { ino, generation } = await this.requireAt(now, place);
+      const prepare = async (location: FileLocation) => {
+        const { ino, generation } = await this.requireAt(now, location);
         if (ino !== file.ino || generation !== file.generation) return false;
-        await rpc.call(primaryOf(place), toHomeCopies.prepareToWrite, { path: place.path });
+        await rpc.call(primaryOf(location), toHomeCopies.prepareToWrite, { path: location.path });
         return true;
       };
-      if (await this.router.at(now, 'reshape', prepare).catch(ignoring('ENOENT', 'ENOTDIR'))) return;
+      if (await this.router.at(now, 'relocate', prepare).catch(ignoring('ENOENT', 'ENOTDIR'))) return;
     }
     throw new FsError('EBUSY', "the nodes' files of this name keep changing");
   }
 
   /** It may have moved just before the subscription began, so that is followed by another look. */
-  private async describeAndSubscribe(directory: Path): Promise<Seen> {
+  private async describeAndSubscribe(directory: Path): Promise<LeasedAttributes> {
     const { resolver, subscriptions } = this.parts;
     for (;;) {
       const description = await resolver.describe(directory);
@@ -284,8 +302,8 @@ export class FederalFileSystem implements FileSystem {
     }
   }
 
-  private async requireAt(path: Path, place: Place): Promise<Attributes> {
-    const found = await this.looks.attributes(path, place, false);
+  private async requireAt(path: Path, location: FileLocation): Promise<Attributes> {
+    const found = await this.fetcher.attributes(path, location, false);
     if (!found) throw new FsError('ENOENT');
     return found.attributes;
   }
@@ -298,8 +316,8 @@ export class FederalFileSystem implements FileSystem {
   /** Call in the same turn as the check that the front end is undisturbed. */
   private nameUntilMs(path: Path, attributes: Attributes | undefined): number {
     if (path === ROOT) return NEVER;
-    const cover = this.router.coverOf(path);
-    if (cover) return cover.untilMs;
+    const exclusiveToken = this.router.exclusiveTokenFor(path);
+    if (exclusiveToken) return exclusiveToken.untilMs;
     const token = this.parts.table.held(parentOf(path));
     const known = token?.get(nameOf(path));
     const agrees = known !== undefined && (typeof known === 'object') === (attributes !== undefined);
@@ -309,10 +327,10 @@ export class FederalFileSystem implements FileSystem {
   private async openOrCreate(
     path: Path,
     { access, create, exclusive, truncate, placeAs, expected }: OpenOptions,
-  ): Promise<Opening> {
+  ): Promise<OpenResult> {
     const purpose = truncate ? 'rewrite' : 'look';
     const openExisting = () =>
-      this.router.route(path, purpose, (place) => this.openAt(path, place, access, truncate === true));
+      this.router.route(path, purpose, (location) => this.openAt(path, location, access, truncate === true));
     if (!create) return openExisting();
     if (isFixedName(this.config, path)) {
       return (exclusive ? undefined : await openExisting().catch(ignoring('ENOENT'))) ?? this.refuseToMake(path);
@@ -322,14 +340,14 @@ export class FederalFileSystem implements FileSystem {
     if (existing) return existing;
     try {
       const replaces = truncate === true && !exclusive;
-      const { attributes, seat, validity } = await this.names.create(path, create, {
+      const { attributes, remoteHandle, validity } = await this.names.create(path, create, {
         open: access,
         placeAs,
         replaces,
         expected,
       });
-      if (!seat) throw new FsError('EIO');
-      return { seat, attributes, access, near: this.local, created: true, validity };
+      if (!remoteHandle) throw new FsError('EIO');
+      return { remoteHandle, attributes, access, near: this.local, created: true, validity };
     } catch (error) {
       if (exclusive === true || !hasCode(error, 'EEXIST')) throw error;
     }
@@ -339,24 +357,29 @@ export class FederalFileSystem implements FileSystem {
     });
   }
 
-  private async openAt(path: Path, place: Place, access: AccessMode, isToBeEmptied: boolean): Promise<Opening> {
-    const opening = await this.looks.open(path, place, access, isToBeEmptied);
-    if (!place.binding?.collides) return opening;
+  private async openAt(
+    path: Path,
+    location: FileLocation,
+    access: AccessMode,
+    isToBeEmptied: boolean,
+  ): Promise<OpenResult> {
+    const opening = await this.fetcher.open(path, location, access, isToBeEmptied);
+    if (!location.binding?.collides) return opening;
     return {
-      changeCopies: (changes) => this.changeCopies(place.path, opening.attributes, changes),
-      openedAt: { path: place.path, homes: place.homes },
-      beforeWriting: access === 'read' ? undefined : () => this.uniteCopies(place.path, opening.attributes),
+      changeCopies: (changes) => this.changeCopies(location.path, opening.attributes, changes),
+      openedAt: { path: location.path, homes: location.homes },
+      beforeWriting: access === 'read' ? undefined : () => this.uniteCopies(location.path, opening.attributes),
       ...opening,
     };
   }
 
   private async openImmutable(path: Path, { access, create, exclusive, truncate }: OpenOptions): Promise<OpenFile> {
-    const { router, looks } = this;
+    const { router, fetcher } = this;
     if (create && exclusive) return this.refuseToMake(path);
-    const reopen = () => router.at(path, 'look', (place) => looks.open(path, place, 'read', false));
-    const open = (place: Place) => {
-      if ((access !== 'read' || truncate) && (place.type ?? 'file') === 'file') throw readOnly();
-      return looks.openImmutable(path, place, reopen);
+    const reopen = () => router.at(path, 'look', (location) => fetcher.open(path, location, 'read', false));
+    const open = (location: FileLocation) => {
+      if ((access !== 'read' || truncate) && (location.type ?? 'file') === 'file') throw readOnly();
+      return fetcher.openImmutable(path, location, reopen);
     };
     const opening = await router.at(path, 'look', open).catch((error: unknown) => {
       throw create && hasCode(error, 'ENOENT') ? readOnly() : error;
@@ -371,10 +394,10 @@ export class FederalFileSystem implements FileSystem {
 
   /** A front end follows a symbolic link on ENOTDIR, and that may lead out of the immutable tree. */
   private async refuse(...paths: Path[]): Promise<never> {
-    const { requests, resolver } = this.parts;
+    const { retrier, resolver } = this.parts;
     for (const path of paths) {
       const check = () => resolver.checkDirectory(parentOf(path));
-      await requests.retrying(check, check, [path]);
+      await retrier.retrying(check, check, [path]);
     }
     throw readOnly();
   }
@@ -382,20 +405,20 @@ export class FederalFileSystem implements FileSystem {
   private async changeXattr(path: Path, key: Bytes, value: Uint8Array | undefined, mode: XattrMode): Promise<void> {
     checkXattrKey(key);
     if (isImmutable(this.config, path)) await this.refuse(path);
-    const operation = this.parts.requests.newOperation();
-    await this.router.at(path, 'change', async (place) => {
-      const request = { operation, path: place.path, key, value, mode };
-      const homes = place.type === 'directory' ? [await this.firstHomeOf(place)] : place.homes;
-      for (const home of homes) await this.parts.requests.order(home, toHomeFiles.setXattr, request);
+    const operation = this.parts.retrier.newOperation();
+    await this.router.at(path, 'change', async (location) => {
+      const request = { operation, path: location.path, key, value, mode };
+      const homes = location.type === 'directory' ? [await this.firstHomeOf(location)] : location.homes;
+      for (const home of homes) await this.parts.retrier.order(home, toHomeFiles.setXattr, request);
     });
   }
 
-  private async homesOf(place: Place): Promise<readonly NodeId[]> {
-    return place.type === 'directory' ? await this.parts.resolver.homesOf(place.path) : place.homes;
+  private async homesOf(location: FileLocation): Promise<readonly NodeId[]> {
+    return location.type === 'directory' ? await this.parts.resolver.homesOf(location.path) : location.homes;
   }
 
-  private async firstHomeOf(place: Place): Promise<NodeId> {
-    return primaryOf(place.type === 'directory' ? await this.parts.resolver.describe(place.path) : place);
+  private async firstHomeOf(location: FileLocation): Promise<NodeId> {
+    return primaryOf(location.type === 'directory' ? await this.parts.resolver.describe(location.path) : location);
   }
 }
 

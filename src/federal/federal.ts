@@ -7,69 +7,69 @@ import { forgetImmutable } from '../net/rpc/messages/immutable';
 import { toManager } from '../net/rpc/messages/manager';
 import { checkCopies } from '../net/rpc/messages/staging';
 import type { NodeId } from '../net/rpc/rpc';
-import { Absence } from './names/absence';
+import { LostNodeGuard } from './names/lost-node-guard';
 import { BlockExchange } from './cache/block-exchange';
-import { Closer } from './data/closer';
+import { DeferredCloses } from './data/deferred-closes';
 import { DirectoryTable } from './names/directory-table';
 import { EarlyOpens } from './data/early-opens';
 import { FederalFileSystem } from './federal-file-system';
 import { FileCache } from './cache/file-cache';
 import type { FileSystem } from './file-system';
-import { FoundCopies } from './names/found-copies';
+import { EqualCopies } from './cache/equal-copies';
 import { HomeLinks } from './data/home-link';
-import { KnownFiles } from './cache/known-files';
-import { Neighbours } from './cache/neighbours';
-import { Openers } from './data/openers';
+import { PathCache } from './cache/path-cache';
+import { SmallFilePrefetcher } from './cache/small-file-prefetcher';
+import { OpenFileListeners } from './data/open-file-listeners';
 import type { FederalParts } from './parts';
 import { Placer } from './names/placement';
 import { Reporter } from './reporter';
-import { Requests } from './requests';
-import { Reshaper } from './reshaper';
+import { Retrier } from './names/retrier';
+import { DataMover } from './data-mover';
 import { Resolver } from './names/resolver';
 import { StatAhead } from './cache/stat-ahead';
 import { StatBatches } from './cache/stat-batches';
 import { Subscriptions } from './names/subscriptions';
-import { FrontEnd, Watchers } from './cache/watchers';
+import { CallOrigin, Watchers } from './cache/watchers';
 
 /** The part of a process that uses the federation: all of a client, and the user's side of a node. */
 export class Federal {
   readonly reporter: Reporter;
-  readonly reshaper: Reshaper;
+  readonly dataMover: DataMover;
   private readonly parts: FederalParts;
 
   constructor(context: Context) {
     const watchers = new Watchers();
     const table = new DirectoryTable(context, watchers);
     const resolver = new Resolver(context, table);
-    const absence = new Absence(context, resolver);
+    const lostNodeGuard = new LostNodeGuard(context, resolver);
     const cache = new FileCache(context, watchers);
-    const known = new KnownFiles(context, table, cache);
+    const known = new PathCache(context, table, cache);
     const statBatches = new StatBatches(context);
-    const closer = new Closer(context);
+    const deferredCloses = new DeferredCloses(context);
     this.parts = {
       context,
       watchers,
-      openers: new Openers(context, cache),
+      listeners: new OpenFileListeners(context, cache),
       subscriptions: new Subscriptions(context, watchers),
       table,
-      requests: new Requests(context, absence),
+      retrier: new Retrier(context, lostNodeGuard),
       resolver,
-      absence,
+      lostNodeGuard,
       links: new HomeLinks(context),
       cache,
       exchange: new BlockExchange(context, cache),
       known,
       statBatches,
       statAhead: new StatAhead(context, table, known, statBatches),
-      earlyOpens: new EarlyOpens(context.clock, closer),
-      closer,
-      neighbours: new Neighbours(context, table, cache, known),
-      foundCopies: new FoundCopies(context),
+      earlyOpens: new EarlyOpens(context.clock, deferredCloses),
+      deferredCloses,
+      prefetcher: new SmallFilePrefetcher(context, table, cache, known),
+      equalCopies: new EqualCopies(context),
       placer: new Placer(context),
       openFiles: new Set(),
     };
     this.reporter = new Reporter(this.parts);
-    this.reshaper = new Reshaper(this.parts, this.fileSystem(context.rpc.self));
+    this.dataMover = new DataMover(this.parts, this.fileSystem(context.rpc.self));
   }
 
   fileSystem(local: NodeId): FileSystem {
@@ -78,22 +78,22 @@ export class Federal {
 
   /** For changes to the history folder alone, of which no front end need hear. */
   unseenFileSystem(local: NodeId): FileSystem {
-    return new FederalFileSystem(this.parts, local, new FrontEnd(true));
+    return new FederalFileSystem(this.parts, local, new CallOrigin(true));
   }
 
   lostNodes(): string[] {
-    return this.parts.requests.lostNodes();
+    return this.parts.retrier.lostNodes();
   }
 
   async announceStaged(): Promise<void> {
-    const { context, requests } = this.parts;
+    const { context, retrier } = this.parts;
     const tellAll = () =>
       Promise.all(context.membership.view.up.map((node) => context.rpc.call(node, forgetImmutable, {})));
-    await requests.retrying(tellAll, () => Promise.resolve(), []);
+    await retrier.retrying(tellAll, () => Promise.resolve(), []);
   }
 
   async lookAfresh(): Promise<void> {
-    const { context, requests } = this.parts;
+    const { context, retrier } = this.parts;
     const { rpc, membership } = context;
     const forget = async () => {
       const { view } = membership;
@@ -101,16 +101,16 @@ export class Federal {
       // Every cached directory is attached to the root, and is retired with it.
       await rpc.call(view.managerOf(ROOT), toManager.retire, { epoch: view.epoch, directory: ROOT });
     };
-    await requests.retrying(forget, () => Promise.resolve(), []);
+    await retrier.retrying(forget, () => Promise.resolve(), []);
   }
 
   /** Flushes and closes the open files, and gives every token back. @throws the first failure of a flush, at the end. */
   async close(): Promise<void> {
-    const { context, requests, table, cache, openFiles, earlyOpens, closer } = this.parts;
-    requests.close();
+    const { context, retrier, table, cache, openFiles, earlyOpens, deferredCloses } = this.parts;
+    retrier.close();
     const closed = await Promise.allSettled([...openFiles].map((file) => file.close()));
     earlyOpens.close();
-    const released = closer.close();
+    const released = deferredCloses.close();
     table.dropAll();
     cache.dropAll();
     const { up } = context.membership.view;

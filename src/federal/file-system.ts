@@ -75,7 +75,7 @@ export interface FileSystem {
   /** @returns a function that ends the watch. */
   watch(watcher: Watcher): () => void;
   /** @returns a function that ends the listening. */
-  listen(opener: Opener): () => void;
+  listen(listener: OpenFileListener): () => void;
 }
 
 /** Times are on the monotonic clock, `Clock.nowMs()`, and are at most a lease ahead. One in the past means "do not cache". */
@@ -127,7 +127,7 @@ export interface Watcher {
 }
 
 /** A front end that keeps files open on behalf of others, and is told what happens to those. */
-export interface Opener {
+export interface OpenFileListener {
   /** Another process needs the file closed. Resolves when the opens that no program uses any more are. */
   finishCloses(ino: number): Promise<void>;
   /**

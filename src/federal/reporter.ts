@@ -29,17 +29,17 @@ export class Reporter {
     const { context, resolver } = this.parts;
     const { membership, rpc } = context;
     this.parts.table.doubtIfImmutable(path);
-    return new Router(this.parts).at(path, 'look', async (place) => {
+    return new Router(this.parts).at(path, 'look', async (location) => {
       const isThere = async () => (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
-      if (place.cover && !(await isThere())) throw new FsError('ENOENT');
+      if (location.exclusiveToken && !(await isThere())) throw new FsError('ENOENT');
       const { view } = membership;
-      const shown = place.type === 'directory' ? await resolver.homesOf(path) : place.homes;
+      const shown = location.type === 'directory' ? await resolver.homesOf(path) : location.homes;
       const hidden = await Promise.all(
-        shown.map((home) => rpc.call(home, toHomeCopies.secondaries, { path: place.path })),
+        shown.map((home) => rpc.call(home, toHomeCopies.secondaries, { path: location.path })),
       );
       const ids = [...new Set([...shown, ...hidden.flatMap(({ nodes }) => nodes)])];
       const homes = ids.map((home) => view.nameOf(home));
-      const inStore = place.path === ROOT ? '' : toEscapedText(place.path);
+      const inStore = location.path === ROOT ? '' : toEscapedText(location.path);
       const localPaths = Object.fromEntries(
         ids.map((id) => [view.nameOf(id), (view.memberOf(id)?.dir ?? '') + inStore]),
       );
@@ -87,15 +87,15 @@ export class Reporter {
   }
 
   private async isComplete(silent: readonly NodeId[]): Promise<boolean> {
-    const { context, requests, absence } = this.parts;
+    const { context, retrier, lostNodeGuard } = this.parts;
     const check = async () => {
       const unnoticed = silent.find((node) => context.membership.view.up.includes(node));
       if (unnoticed !== undefined) await context.rpc.call(unnoticed, toNode.space, {});
-      return (await absence.hidersBeneath(ROOT)).length === 0;
+      return (await lostNodeGuard.suspectsBeneath(ROOT)).length === 0;
     };
     // A quick answer matters more here than waiting out a failure.
     const startedMs = context.clock.nowMs() - patienceMsOf(context.config) + context.config.failureTimeoutMs;
-    return requests.retrying(check, () => Promise.resolve(), [], startedMs).catch(() => false);
+    return retrier.retrying(check, () => Promise.resolve(), [], startedMs).catch(() => false);
   }
 
   private askAll<Reply>(message: Message<object, Reply>) {
@@ -109,13 +109,13 @@ export class Reporter {
   }
 
   private async searchDirectory(directory: Path, pending: Path[], conflicts: Conflict[]): Promise<void> {
-    const { context, requests, resolver } = this.parts;
+    const { context, retrier, resolver } = this.parts;
     const losers = new Map<Name, Name[]>();
     const addLoser = (name: Name, loser: Name) => losers.set(name, [...(losers.get(name) ?? []), loser]);
     const mayBranch = asksForBranches(context.config);
     const realNames = new Set<Name>();
     const list = (after: number) =>
-      requests.retrying(
+      retrier.retrying(
         (progress) => resolver.page(directory, after, true, progress),
         () => resolver.checkDirectory(directory),
         [],

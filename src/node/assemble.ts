@@ -149,7 +149,7 @@ function serviceOf(
   // The node that the configuration puts on this host may have left.
   const local = membership.view.idOf(localNode) ?? membership.view.up[0] ?? rpc.self;
   const federal = new Federal(context);
-  const { reporter, reshaper } = federal;
+  const { reporter, dataMover } = federal;
   const history = new History(context, federal, local);
   const frontEnds: FrontEnd[] = [];
   let stopped: Promise<unknown> = Promise.resolve();
@@ -178,7 +178,7 @@ function serviceOf(
     conflicts: () => history.conflicts(),
     migrate: async (path, node) => history.migrate(path, idOf(node)),
     replicate: (path, count) => history.replicate(path, count),
-    drain: async (node) => reshaper.drain(idOf(node)),
+    drain: async (node) => dataMover.drain(idOf(node)),
     announceStaged: () => federal.announceStaged(),
     lookAfresh: () => federal.lookAfresh(),
     handOverBranches: () => Promise.resolve(new Map()),

@@ -4,7 +4,7 @@ import { fileURLToPath } from 'node:url';
 import { WHOLE_FILE } from '#dist/base/files/stripe.js';
 import { FileReplay } from '#dist/policies/branch/healing/file-replay.js';
 import { SideTree } from '#dist/policies/branch/side/side-tree.js';
-import { Absence } from '#dist/federal/names/absence.js';
+import { LostNodeGuard } from '#dist/federal/names/lost-node-guard.js';
 import { BlockExchange } from '#dist/federal/cache/block-exchange.js';
 import { Watchers } from '#dist/federal/cache/watchers.js';
 import { FileTokens } from '#dist/server/home/files/file-tokens.js';
@@ -106,7 +106,7 @@ describe('seeded runs of the simulation @slow', function () {
   it('fail if watchers are not told of recalls', () => without(Watchers, 'tellAll', assertCaught));
 
   it("fail if a lost node's names are passed over in silence", () =>
-    without(Absence, 'refuseFor', faultsFailWith(/silently short|not to exist|looks absent|ENOENT/)));
+    without(LostNodeGuard, 'refuseFor', faultsFailWith(/silently short|not to exist|looks absent|ENOENT/)));
 
   it('fail if a node makes names that it has not reserved', () =>
     without(OwnInventory, 'reserve', faultsFailWith(/looks absent|not to exist|ENOENT/), () => () => false));

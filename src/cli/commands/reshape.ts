@@ -1,6 +1,6 @@
 import { ALL_REPLICAS } from '../../config/config';
 import { ConfigError } from '../../base/errors';
-import { excessOf } from '../../federal/reshaper';
+import { excessOf } from '../../federal/data-mover';
 import { printError } from '../exit';
 import type { CommonOptions } from '../options';
 import { withSession } from '../session';

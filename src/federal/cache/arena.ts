@@ -4,7 +4,7 @@ import { releaseSlab, slabOf } from '../../net/transport/slabs';
 const OVERHEAD_BYTES = 300;
 
 /** A stretch of a remote file. */
-export interface Extent {
+export interface CachedRange {
   /** In the file. */
   readonly start: number;
   data: Uint8Array;
@@ -17,7 +17,7 @@ export interface Extent {
  * arrived in, from where peers read it, and its eviction frees that slab for the next.
  */
 export class Arena {
-  private readonly extents: LRUCache<string, Extent>;
+  private readonly extents: LRUCache<string, CachedRange>;
   /** What goes before the least recently used: first the borrowed, then the others, each oldest first. */
   private readonly spent = [new Set<string>(), new Set<string>()] as const;
 
@@ -38,12 +38,12 @@ export class Arena {
     return this.extents.calculatedSize;
   }
 
-  get(key: string): Extent | undefined {
+  get(key: string): CachedRange | undefined {
     return this.extents.get(key);
   }
 
   /** Takes over a hold on the extent's slab, if it has one. */
-  add(key: string, extent: Extent): void {
+  add(key: string, extent: CachedRange): void {
     for (const keys of this.spent) {
       for (const old of keys) {
         if (this.bytes + sizeOf(extent) <= this.limitBytes) break;
@@ -71,6 +71,6 @@ export function compacted(data: Uint8Array): Uint8Array {
   return data.length * 2 < data.buffer.byteLength ? new Uint8Array(data) : data;
 }
 
-function sizeOf({ data }: Extent): number {
+function sizeOf({ data }: CachedRange): number {
   return data.length + OVERHEAD_BYTES;
 }

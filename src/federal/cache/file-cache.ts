@@ -4,7 +4,7 @@ import type { Context } from '../../cluster/context';
 import { patiently } from '../../cluster/timing';
 import { toHolder } from '../../net/rpc/messages/holder';
 import type { NodeId } from '../../net/rpc/rpc';
-import { Arena, compacted, type Extent } from './arena';
+import { Arena, compacted, type CachedRange } from './arena';
 import type { Watchers } from './watchers';
 import { WriteBehind, WriteBudget } from '../data/write-behind';
 
@@ -45,7 +45,7 @@ function pageKey(file: CachedFile, index: number): string {
 }
 
 /** Taken before a request, so that its answer is not cached if something happened to the file meanwhile. */
-export interface Moment {
+export interface CacheStamp {
   readonly events: number;
   readonly askedMs: number;
 }
@@ -77,7 +77,7 @@ export class FileCache {
     });
   }
 
-  get moment(): Moment {
+  get moment(): CacheStamp {
     return { events: this.events, askedMs: this.context.clock.nowMs() };
   }
 
@@ -92,7 +92,7 @@ export class FileCache {
   }
 
   /** Takes in a home's answer. @returns until when it holds, and the file if it is one to cache. */
-  admit(reply: Token, since: Moment, home: NodeId): { untilMs: number; file?: CachedFile } {
+  admit(reply: Token, since: CacheStamp, home: NodeId): { untilMs: number; file?: CachedFile } {
     const { attributes, validMs, secondaries } = reply;
     const { ino, version } = attributes;
     if (validMs > 0) this.homes.add(home);
@@ -113,7 +113,7 @@ export class FileCache {
     return { untilMs, file };
   }
 
-  isUndisturbed(ino: number, since: Moment): boolean {
+  isUndisturbed(ino: number, since: CacheStamp): boolean {
     return (this.lastEvents[ino % SLOTS] ?? 0) <= since.events;
   }
 
@@ -122,17 +122,17 @@ export class FileCache {
     this.files.delete(ino);
   }
 
-  blockOf(file: CachedFile, index: number): Extent | undefined {
+  blockOf(file: CachedFile, index: number): CachedRange | undefined {
     return this.arena.get(this.blockKeyOf(file, index));
   }
 
   /** It may be only the part that a scattered read asked for. */
-  pageOf(file: CachedFile, index: number): Extent | undefined {
+  pageOf(file: CachedFile, index: number): CachedRange | undefined {
     return this.arena.get(pageKey(file, index));
   }
 
   /** The block or page that has this byte. */
-  extentAt(file: CachedFile, at: number): Extent | undefined {
+  extentAt(file: CachedFile, at: number): CachedRange | undefined {
     const block = this.blockOf(file, Math.floor(at / BLOCK_BYTES));
     const extent = block ?? this.pageOf(file, Math.floor(at / PAGE_BYTES));
     return extent && extent.start <= at && at < extent.start + extent.data.length ? extent : undefined;

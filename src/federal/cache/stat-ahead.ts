@@ -6,7 +6,7 @@ import type { Context } from '../../cluster/context';
 import { leaseMsOf } from '../../cluster/timing';
 import type { DirectoryTable } from '../names/directory-table';
 import type { BoundPage } from '../names/directory-token';
-import type { KnownFiles } from './known-files';
+import type { PathCache } from './path-cache';
 import type { StatBatches } from './stat-batches';
 
 /** Of all listings together; about 16 MiB. */
@@ -29,7 +29,7 @@ interface Stretch {
 
 interface Listing {
   readonly stretches: Stretch[];
-  looks: number;
+  fetcher: number;
   lastIndex: number;
   stepsInOrder: number;
 }
@@ -48,7 +48,7 @@ export class StatAhead {
   constructor(
     private readonly context: Context,
     private readonly table: DirectoryTable,
-    private readonly known: KnownFiles,
+    private readonly known: PathCache,
     private readonly batches: StatBatches,
   ) {}
 
@@ -60,20 +60,20 @@ export class StatAhead {
       const part = entries.slice(start, start + STRETCH_NAMES);
       stretches.push({ entries: part, lastCookie: part.at(-1)?.cookie ?? 0, askedMs: -Infinity, fetching: undefined });
     }
-    this.listings.set(directory, { stretches, looks: 0, lastIndex: 0, stepsInOrder: 0 });
+    this.listings.set(directory, { stretches, fetcher: 0, lastIndex: 0, stepsInOrder: 0 });
   }
 
   /** Call for a remote file that is not cached. @returns a fetch that may bring it. */
   fetchAround(path: Path): Promise<unknown> | undefined {
     const directory = parentOf(path);
     const listing = this.listings.size === 0 ? undefined : this.listings.get(directory);
-    if (!listing || !this.table.held(directory) || ++listing.looks === 1) return undefined;
+    if (!listing || !this.table.held(directory) || ++listing.fetcher === 1) return undefined;
     const cookie = cookieOf(nameOf(path));
-    const place = firstFrom(listing.stretches, ({ lastCookie }) => lastCookie >= cookie);
-    const stretch = listing.stretches[place];
+    const location = firstFrom(listing.stretches, ({ lastCookie }) => lastCookie >= cookie);
+    const stretch = listing.stretches[location];
     if (!stretch || stretch.fetching) return stretch?.fetching;
 
-    const index = place * STRETCH_NAMES + firstFrom(stretch.entries, (entry) => entry.cookie >= cookie);
+    const index = location * STRETCH_NAMES + firstFrom(stretch.entries, (entry) => entry.cookie >= cookie);
     const step = index - listing.lastIndex;
     listing.stepsInOrder = step > 0 && step <= MAX_STEP ? listing.stepsInOrder + 1 : 0;
     listing.lastIndex = index;

@@ -3,7 +3,7 @@ import type { Watcher } from '../file-system';
 type Tell = (watcher: Watcher) => Promise<void> | undefined;
 
 /** One user of the federation within a process: the library, the mount or the NFS server. */
-export class FrontEnd {
+export class CallOrigin {
   readonly watchers = new Set<Watcher>();
   /** Counts the recalls, and the starts and ends of others' changes, that it has been told of. */
   moment = 0;
@@ -25,9 +25,9 @@ export class FrontEnd {
 
 /** The front ends of this process that keep caches of their own. */
 export class Watchers {
-  private watching: readonly FrontEnd[] = [];
+  private watching: readonly CallOrigin[] = [];
 
-  add(frontEnd: FrontEnd, watcher: Watcher): () => void {
+  add(frontEnd: CallOrigin, watcher: Watcher): () => void {
     frontEnd.watchers.add(watcher);
     if (!this.watching.includes(frontEnd)) this.watching = [...this.watching, frontEnd];
     return () => {
@@ -42,14 +42,14 @@ export class Watchers {
   }
 
   /** For news of a change that has been made, which voids nothing that is cached. */
-  announce(tell: Tell, origin?: FrontEnd): Promise<unknown> | undefined {
+  announce(tell: Tell, origin?: CallOrigin): Promise<unknown> | undefined {
     const others = this.watching.filter((frontEnd) => frontEnd !== origin);
     const waits = others.flatMap(({ watchers }) => [...watchers].flatMap((watcher) => tell(watcher) ?? []));
     return waits.length === 0 ? undefined : Promise.all(waits);
   }
 
   /** Runs a change made in this process, which no manager or home recalls from it. */
-  changing<T>(origin: FrontEnd, tell: Tell, work: () => Promise<T>): Promise<T> {
+  changing<T>(origin: CallOrigin, tell: Tell, work: () => Promise<T>): Promise<T> {
     const { watching } = this;
     const isAlone = origin.isUnseen || watching.length === 0 || (watching.length === 1 && watching[0] === origin);
     return isAlone
@@ -61,7 +61,7 @@ export class Watchers {
         );
   }
 
-  private async changingBeside<T>(others: readonly FrontEnd[], tell: Tell, work: () => Promise<T>): Promise<T> {
+  private async changingBeside<T>(others: readonly CallOrigin[], tell: Tell, work: () => Promise<T>): Promise<T> {
     for (const other of others) other.othersChanging++;
     try {
       await this.tell(others, tell);
@@ -74,7 +74,7 @@ export class Watchers {
     }
   }
 
-  private tell(frontEnds: readonly FrontEnd[], tell: Tell): Promise<unknown> {
+  private tell(frontEnds: readonly CallOrigin[], tell: Tell): Promise<unknown> {
     for (const frontEnd of frontEnds) frontEnd.moment++;
     return Promise.all(
       frontEnds.flatMap((frontEnd) => [...frontEnd.watchers].flatMap((watcher) => tell(watcher) ?? [])),

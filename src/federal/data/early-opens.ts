@@ -1,8 +1,8 @@
 import type { Clock, Timer } from '../../base/clock';
 import type { NodeId } from '../../net/rpc/rpc';
-import type { Closer } from './closer';
+import type { DeferredCloses } from './deferred-closes';
 import type { CachedFile } from '../cache/file-cache';
-import type { Opening } from './open-file';
+import type { OpenResult } from './open-file';
 
 /** A read after a look earns two, and a look costs one. The cap bounds the opens wasted when the reading stops. */
 const CREDIT = { earned: 2, needed: 3, most: 32 };
@@ -13,14 +13,14 @@ const KEEP_MS = 100;
  * file at once, and the handle waits here. It may be taken as long as the read token that came with it lasts.
  */
 export class EarlyOpens {
-  private readonly kept = new Map<CachedFile, { readonly opening: Opening; readonly untilMs: number }>();
+  private readonly kept = new Map<CachedFile, { readonly opening: OpenResult; readonly untilMs: number }>();
   private credit = 0;
   private timer: Timer | undefined;
   private isClosed = false;
 
   constructor(
     private readonly clock: Clock,
-    private readonly closer: Closer,
+    private readonly deferredCloses: DeferredCloses,
   ) {}
 
   /** Call for each look at a remote file that takes a request. @returns whether a read is likely to follow. */
@@ -36,7 +36,7 @@ export class EarlyOpens {
   }
 
   /** @param file `undefined` if no token came. */
-  keep(file: CachedFile | undefined, opening: Opening): void {
+  keep(file: CachedFile | undefined, opening: OpenResult): void {
     if (!file || this.kept.has(file) || this.isClosed) {
       this.discard(opening);
       return;
@@ -45,9 +45,9 @@ export class EarlyOpens {
     this.sweepLater();
   }
 
-  take(file: CachedFile, near: NodeId, epoch: number): Opening | undefined {
+  take(file: CachedFile, near: NodeId, epoch: number): OpenResult | undefined {
     const opening = this.kept.get(file)?.opening;
-    if (opening?.near !== near || opening.seat.epoch !== epoch) return undefined;
+    if (opening?.near !== near || opening.remoteHandle.epoch !== epoch) return undefined;
     this.kept.delete(file);
     return opening;
   }
@@ -74,7 +74,7 @@ export class EarlyOpens {
     }
   }
 
-  private discard({ seat }: Opening): void {
-    this.closer.add(seat.home, seat.handle);
+  private discard({ remoteHandle }: OpenResult): void {
+    this.deferredCloses.add(remoteHandle.home, remoteHandle.handle);
   }
 }

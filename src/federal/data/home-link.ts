@@ -16,10 +16,10 @@ import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import { toOpenFile } from '../../net/rpc/messages/open-files';
 import type { NodeId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
-import type { Closer } from './closer';
+import type { DeferredCloses } from './deferred-closes';
 
 /** A handle at one primary. */
-export interface Seat extends OpenedHandle {
+export interface RemoteHandle extends OpenedHandle {
   readonly home: NodeId;
   secondaries: OpenedHandle['secondaries'];
   /** A view in which that node was the primary. */
@@ -49,7 +49,8 @@ export class HomeLinks {
       return {};
     });
     context.rpc.handle(toHolder.noteCopies, ({ ino, secondaries }, { from }) => {
-      for (const { seat } of this.byFile.get(ino) ?? []) if (seat.home === from) seat.secondaries = secondaries;
+      for (const { remoteHandle } of this.byFile.get(ino) ?? [])
+        if (remoteHandle.home === from) remoteHandle.secondaries = secondaries;
       return {};
     });
     // Locks and write tokens are kept for their holders only for a moment.
@@ -72,16 +73,16 @@ export class HomeLink {
   constructor(
     private readonly links: HomeLinks,
     private readonly file: LinkedFile,
-    public seat: Seat,
+    public remoteHandle: RemoteHandle,
   ) {
     const { byFile, context } = links;
     const { ino } = file.identity;
     byFile.set(ino, (byFile.get(ino) ?? new Set()).add(this));
-    if (seat.home !== context.rpc.self) this.release = context.rpc.retain(seat.home);
+    if (remoteHandle.home !== context.rpc.self) this.release = context.rpc.retain(remoteHandle.home);
   }
 
   get isLocal(): boolean {
-    return this.seat.home === this.links.context.rpc.self;
+    return this.remoteHandle.home === this.links.context.rpc.self;
   }
 
   /** A change must carry an `operation`, since it may be sent twice. */
@@ -95,17 +96,17 @@ export class HomeLink {
         deadlineMs ??= clock.nowMs() + patienceMsOf(config);
         await this.moving.catch(() => undefined);
       }
-      const { seat } = this;
+      const { remoteHandle } = this;
       try {
-        if (membership.view.lost.includes(seat.home))
-          throw new FsError('ESTALE', `node ${membership.view.nameOf(seat.home)} is lost`);
-        return await rpc.call(seat.home, message, { handle: seat.handle, ...fields } as Request);
+        if (membership.view.lost.includes(remoteHandle.home))
+          throw new FsError('ESTALE', `node ${membership.view.nameOf(remoteHandle.home)} is lost`);
+        return await rpc.call(remoteHandle.home, message, { handle: remoteHandle.handle, ...fields } as Request);
       } catch (error) {
         if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE', 'EINPROGRESS')) throw error;
         deadlineMs ??= clock.nowMs() + patienceMsOf(config) - (isSilence(error) ? config.failureTimeoutMs : 0);
         if (clock.nowMs() >= deadlineMs || (error as Partial<Unreachable>).reason === 'stalled')
           throw finalError(error as FsError);
-        if (this.seat === seat) await this.move(error as FsError, deadlineMs);
+        if (this.remoteHandle === remoteHandle) await this.move(error as FsError, deadlineMs);
       }
     }
   }
@@ -133,30 +134,30 @@ export class HomeLink {
   }
 
   notice(view: View): void {
-    const { home, epoch, secondaries } = this.seat;
+    const { home, epoch, secondaries } = this.remoteHandle;
     const isAtStake = secondaries.length > 0 || this.locks.length > 0;
     if (isAtStake && !isIntact(view, home, epoch)) this.follow().catch(() => undefined);
   }
 
   follow(to?: NodeId): Promise<void> {
     const { clock, config } = this.links.context;
-    if (to === this.seat.home) return Promise.resolve();
+    if (to === this.remoteHandle.home) return Promise.resolve();
     return this.move(new FsError('ESTALE', 'the file has another primary'), clock.nowMs() + patienceMsOf(config), to);
   }
 
   /**
    * Even to a home that counts as lost: it may come back with the file still open.
-   * @param closer Takes the handle if nothing depends on when it is closed.
+   * @param deferredCloses Takes the handle if nothing depends on when it is closed.
    */
-  async close(closer?: Closer): Promise<void> {
+  async close(deferredCloses?: DeferredCloses): Promise<void> {
     const { byFile, context } = this.links;
     const { ino } = this.file.identity;
     this.isClosed = true;
     if (byFile.get(ino)?.delete(this) && byFile.get(ino)?.size === 0) byFile.delete(ino);
     if (this.moving) await this.moving.catch(() => undefined);
-    const { home, handle, secondaries } = this.seat;
+    const { home, handle, secondaries } = this.remoteHandle;
     try {
-      if (closer) closer.add(home, handle);
+      if (deferredCloses) deferredCloses.add(home, handle);
       else await context.rpc.call(home, toHomeFiles.close, { handle });
     } catch (error) {
       if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
@@ -171,11 +172,11 @@ export class HomeLink {
 
   /** The answer of a primary that has been left meanwhile counts for nothing: the next was not told of it. */
   private async acquire<Reply>(ask: () => Promise<Reply>, note: () => void): Promise<Reply> {
-    let seat, reply;
+    let remoteHandle, reply;
     do {
-      ({ seat } = this);
+      ({ remoteHandle } = this);
       reply = await ask();
-    } while (this.moving ?? this.seat !== seat);
+    } while (this.moving ?? this.remoteHandle !== remoteHandle);
     note();
     return reply;
   }
@@ -186,7 +187,7 @@ export class HomeLink {
 
   private async search(cause: FsError, deadlineMs: number, hint: NodeId | undefined): Promise<void> {
     const { clock, membership } = this.links.context;
-    const { home, secondaries } = this.seat;
+    const { home, secondaries } = this.remoteHandle;
     // The first call has shown that a home is silent. Asking it again would only put off the next view's news.
     const mayAskHome = !isSilence(cause);
     while (!this.isClosed && !this.isRefused && clock.nowMs() < deadlineMs) {
@@ -216,15 +217,15 @@ export class HomeLink {
   private async reopenAt(node: NodeId): Promise<Answer> {
     const { rpc, membership } = this.links.context;
     const { identity, access, near, isMounted } = this.file;
-    const { seat } = this;
+    const { remoteHandle } = this;
     const { epoch } = membership.view;
     const claims = { isMounted, reservation: this.reservation, locks: this.locks, stripes: this.file.claimedStripes() };
     const request = {
       epoch,
       ino: identity.ino,
       generation: identity.generation,
-      handle: seat.handle,
-      term: seat.term,
+      handle: remoteHandle.handle,
+      term: remoteHandle.term,
       access,
       near,
       ...claims,
@@ -232,15 +233,16 @@ export class HomeLink {
     try {
       const { outcome, opened } = await rpc.call(node, toHomeCopies.reopen, request);
       if (!opened) return outcome;
-      if (this.seat.term > opened.term) return 'unknown';
+      if (this.remoteHandle.term > opened.term) return 'unknown';
       this.release?.();
       this.release = node === rpc.self ? undefined : rpc.retain(node);
-      this.seat = { home: node, epoch, ...opened };
+      this.remoteHandle = { home: node, epoch, ...opened };
       this.file.moved();
       return outcome;
     } catch (error) {
       if (error instanceof Unreachable) membership.recover(epoch, node).catch(() => undefined);
-      const mayHaveIt = seat.secondaries.length > 0 && (node === seat.home || seat.secondaries.includes(node));
+      const mayHaveIt =
+        remoteHandle.secondaries.length > 0 && (node === remoteHandle.home || remoteHandle.secondaries.includes(node));
       return mayHaveIt && (error instanceof Unreachable || hasCode(error, 'ESTALE', 'EINPROGRESS'))
         ? 'busy'
         : 'unknown';

@@ -7,21 +7,21 @@ import { holdSlab } from '../../net/transport/slabs';
 import { assemble } from '../cache/cached-reader';
 import type { CacheableAttributes, FileLock, OpenFile } from '../file-system';
 import { readOnly } from '../names/immutable';
-import type { LastingFile } from '../cache/known-files';
+import type { PermanentFile } from '../cache/path-cache';
 import { readNearCopy } from './near-copy';
-import { FederalFile, type Opening } from './open-file';
+import { FederalFile, type OpenResult } from './open-file';
 import type { FederalParts } from '../parts';
-import type { FrontEnd } from '../cache/watchers';
+import type { CallOrigin } from '../cache/watchers';
 
-export interface ImmutableOpening {
+export interface ImmutableOpenResult {
   readonly attributes: Attributes;
   /** Absent for a local file, and for one that may change through another name. */
-  readonly lasting: LastingFile | undefined;
+  readonly permanent: PermanentFile | undefined;
   readonly near: NodeId;
   /** As last known. */
   readonly home: NodeId;
   /** A handle, or the way to get one. */
-  readonly opening: Opening | (() => Promise<Opening>);
+  readonly opening: OpenResult | (() => Promise<OpenResult>);
 }
 
 /** A file at an immutable path. It cannot lose its name, so it takes a handle only when the cache will not do. */
@@ -36,36 +36,36 @@ export class ImmutableFile implements OpenFile {
 
   constructor(
     private readonly parts: FederalParts,
-    private readonly origin: FrontEnd,
-    private readonly source: ImmutableOpening,
+    private readonly origin: CallOrigin,
+    private readonly source: ImmutableOpenResult,
   ) {
     ({ attributes: this.attributes, home: this.home } = source);
     if (typeof source.opening !== 'function') this.handle = Promise.resolve(this.adopt(source.opening));
   }
 
   get contents(): Uint8Array | undefined {
-    const { lasting } = this.source;
+    const { permanent } = this.source;
     const { size } = this.attributes;
-    return lasting && size <= INLINE_BYTES ? assemble(this.parts.cache, lasting, 0, size) : undefined;
+    return permanent && size <= INLINE_BYTES ? assemble(this.parts.cache, permanent, 0, size) : undefined;
   }
 
   async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {
     const { parts } = this;
     const { cache, context } = parts;
-    const { lasting, near } = this.source;
+    const { permanent, near } = this.source;
     await this.begin();
     const length = Math.min(wanted, MAX_IO_BYTES);
-    if (lasting && !this.handle) {
-      const cached = assemble(cache, lasting, offset, length);
+    if (permanent && !this.handle) {
+      const cached = assemble(cache, permanent, offset, length);
       if (cached && !isBrief) holdSlab(cached);
-      const data = cached ?? (await readNearCopy(parts, lasting, near, offset, length));
+      const data = cached ?? (await readNearCopy(parts, permanent, near, offset, length));
       if (data) return data;
     }
     const file = await this.open();
     const { attributes } = file;
-    if (lasting && !cache.valid(attributes.ino)) {
+    if (permanent && !cache.valid(attributes.ino)) {
       // It cannot have changed, so this process renews the token itself.
-      const token = { attributes, validMs: leaseMsOf(context.config), secondaries: lasting.secondaries };
+      const token = { attributes, validMs: leaseMsOf(context.config), secondaries: permanent.secondaries };
       cache.admit(token, cache.moment, file.home);
     }
     return file.read(offset, length, isBrief);
@@ -75,7 +75,7 @@ export class ImmutableFile implements OpenFile {
     const { clock, config } = this.parts.context;
     await this.begin();
     // A local copy may stand in for the file, and has attributes of its own.
-    const own = this.source.lasting ? undefined : await (await this.open()).stat();
+    const own = this.source.permanent ? undefined : await (await this.open()).stat();
     if (own?.attributes.ino === this.attributes.ino) return own;
     return { attributes: this.attributes, attributesUntilMs: clock.nowMs() + leaseMsOf(config) };
   }
@@ -136,7 +136,7 @@ export class ImmutableFile implements OpenFile {
 
   private begin(): Promise<void> | undefined {
     if (this.isClosed) throw new FsError('EBADF');
-    return this.parts.requests.pace();
+    return this.parts.retrier.pace();
   }
 
   private open(): Promise<FederalFile> {
@@ -149,7 +149,7 @@ export class ImmutableFile implements OpenFile {
     }));
   }
 
-  private adopt(opening: Opening): FederalFile {
+  private adopt(opening: OpenResult): FederalFile {
     return new FederalFile(this.parts, this.origin, opening);
   }
 }

@@ -21,18 +21,18 @@ import type { NodeId } from '../../net/rpc/rpc';
 import { holdSlab, releaseSlab } from '../../net/transport/slabs';
 import { CachedReader } from '../cache/cached-reader';
 import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../file-system';
-import { HomeLink, type LinkedFile, type Seat } from './home-link';
+import { HomeLink, type LinkedFile, type RemoteHandle } from './home-link';
 import { readNearCopy } from './near-copy';
 import type { FederalParts } from '../parts';
 import { setsRights } from '../names/subscriptions';
-import type { FrontEnd } from '../cache/watchers';
+import type { CallOrigin } from '../cache/watchers';
 import type { WriteBehind, WriteTarget } from './write-behind';
 
 const NO_DATA = new Uint8Array();
 
-export interface Opening {
+export interface OpenResult {
   readonly contents?: Uint8Array | undefined;
-  readonly seat: Seat;
+  readonly remoteHandle: RemoteHandle;
   readonly attributes: Attributes;
   readonly access: AccessMode;
   readonly created: boolean;
@@ -66,15 +66,15 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   constructor(
     private readonly parts: FederalParts,
-    private readonly origin: FrontEnd,
-    private readonly opening: Opening,
+    private readonly origin: CallOrigin,
+    private readonly opening: OpenResult,
     private readonly path?: Path,
   ) {
     ({ attributes: this.attributes, created: this.created, access: this.access, near: this.near } = opening);
     this.identity = opening.attributes;
     this.isSettled = opening.beforeWriting === undefined;
     this.ino = opening.attributes.ino;
-    this.link = new HomeLink(parts.links, this, opening.seat);
+    this.link = new HomeLink(parts.links, this, opening.remoteHandle);
     parts.openFiles.add(this);
     this.attachIfRemote();
   }
@@ -88,19 +88,19 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   get homeIncarnation(): number {
-    return this.link.seat.incarnation;
+    return this.link.remoteHandle.incarnation;
   }
 
   get home(): NodeId {
-    return this.link.seat.home;
+    return this.link.remoteHandle.home;
   }
 
   get sharing(): Sharing | undefined {
-    return this.opening.seat.sharing;
+    return this.opening.remoteHandle.sharing;
   }
 
   get isMounted(): boolean {
-    return this.parts.openers.hasMount;
+    return this.parts.listeners.hasMount;
   }
 
   claimedStripes(): readonly Stripe[] {
@@ -142,13 +142,13 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   async writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
     await this.begin('write');
     this.reportFailure();
-    const operation = this.parts.requests.newOperation();
+    const operation = this.parts.retrier.newOperation();
     await this.changing(() => this.link.call(toHomeFiles.writeMasked, { operation, offset, mask, data }));
   }
 
   send(data: Uint8Array, offset: number | 'end', wantedStripe?: Stripe): Promise<WriteToken> {
     const request = {
-      operation: this.parts.requests.newOperation(),
+      operation: this.parts.retrier.newOperation(),
       offset: offset === 'end' ? undefined : offset,
       wantedStripe,
       data,
@@ -157,7 +157,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wantedStripe?: Stripe): Promise<WriteToken> {
-    const operation = this.parts.requests.newOperation();
+    const operation = this.parts.retrier.newOperation();
     return this.link.call(toHomeFiles.writePieces, { operation, pieces, within, wantedStripe, data });
   }
 
@@ -184,7 +184,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if (!known) {
       const { moment } = cache;
       const reply = await this.link.call(toHomeFiles.fstat, {});
-      known = { attributes: reply.attributes, untilMs: cache.admit(reply, moment, this.link.seat.home).untilMs };
+      known = {
+        attributes: reply.attributes,
+        untilMs: cache.admit(reply, moment, this.link.remoteHandle.home).untilMs,
+      };
     }
     const attributesUntilMs = this.origin.isUndisturbedSince(originMoment) ? known.untilMs : -Infinity;
     return { attributes: known.attributes, attributesUntilMs };
@@ -197,7 +200,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       const attributes = await changeCopies(changes);
       if (attributes) return attributes;
     }
-    const operation = this.parts.requests.newOperation();
+    const operation = this.parts.retrier.newOperation();
     const { attributes } = await this.changing(() =>
       this.link.call(toHomeFiles.fsetAttributes, { operation, changes }),
     );
@@ -207,16 +210,22 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   async allocate(offset: number, length: number, mode: number): Promise<void> {
-    const operation = this.parts.requests.newOperation();
+    const operation = this.parts.retrier.newOperation();
     await this.changing(() => this.link.call(toHomeFiles.allocate, { operation, offset, length, mode }));
   }
 
   async copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
     if (!(source instanceof FederalFile) || source.home !== this.home) throw new FsError('EXDEV');
-    const request = { source: source.link.seat.handle, operation: this.parts.requests.newOperation(), offset, length };
+    const request = {
+      source: source.link.remoteHandle.handle,
+      operation: this.parts.retrier.newOperation(),
+      offset,
+      length,
+    };
     // Not through the link, which would take the source's loss for this file's own.
     const { rpc } = this.parts.context;
-    const copy = () => rpc.call(this.home, toHomeHistory.copyRange, { handle: this.link.seat.handle, ...request });
+    const copy = () =>
+      rpc.call(this.home, toHomeHistory.copyRange, { handle: this.link.remoteHandle.handle, ...request });
     return (await this.changing(copy)).count;
   }
 
@@ -270,10 +279,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   async reopen(access: AccessMode): Promise<OpenFile | undefined> {
     const { file } = await this.link.call(toHomeFiles.openNameless, { access });
     if (!file) return undefined;
-    const { home, epoch } = this.link.seat;
-    const seat = { home, epoch, ...file.opened };
+    const { home, epoch } = this.link.remoteHandle;
+    const remoteHandle = { home, epoch, ...file.opened };
     return new FederalFile(this.parts, this.origin, {
-      seat,
+      remoteHandle,
       attributes: file.attributes,
       access,
       created: false,
@@ -291,7 +300,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     }
     // Nothing that anyone can see depends on when a reader's close arrives.
     const mayWait = !this.link.isLocal && access === 'read' && !this.hasLocked;
-    const closed = this.link.close(mayWait ? parts.closer : undefined);
+    const closed = this.link.close(mayWait ? parts.deferredCloses : undefined);
     parts.openFiles.delete(this);
     if (mayWait) closed.catch(() => undefined);
     else await closed.catch((error: unknown) => this.fail(error));
@@ -304,7 +313,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     // Another handle may have followed the file to a new primary first, and hold writes back already.
     if (!this.remote && this.parts.cache.isAttached(this.ino)) this.attachIfRemote();
     if (needs && this.parts.context.membership.isCutOff) return this.awaitMajority();
-    return this.parts.requests.pace();
+    return this.parts.retrier.pace();
   }
 
   /** The finding may be a heartbeat old, so it is checked, as for a call by path. */
@@ -334,10 +343,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   private telling<T>(work: () => Promise<T>): Promise<T> {
-    const { watchers, openers } = this.parts;
+    const { watchers, listeners } = this.parts;
     const changing = watchers.changing(this.origin, (watcher) => watcher.file(this.ino), work);
-    if (!openers.hasMountBeside(this.origin)) return changing;
-    return changing.finally(() => openers.announceChange(this.origin, this.ino));
+    if (!listeners.hasMountBeside(this.origin)) return changing;
+    return changing.finally(() => listeners.announceChange(this.origin, this.ino));
   }
 
   private reportFailure(): void {
@@ -349,19 +358,20 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   private attachIfRemote(): void {
     const { link, ino, parts } = this;
     // Each write to a file with copies waits for another node. The home recalls nothing between one process's handles.
-    const mayHoldBack = (this.access !== 'read' && link.seat.secondaries.length > 0) || parts.cache.isAttached(ino);
+    const mayHoldBack =
+      (this.access !== 'read' && link.remoteHandle.secondaries.length > 0) || parts.cache.isAttached(ino);
     if (this.remote || (link.isLocal && !mayHoldBack)) return;
     const reader = new CachedReader(parts.cache, parts.exchange, this.attributes, {
       fetch: (request) => link.call(blocks.fetch, request),
       read: (offset, length, wantsToken) => link.call(toHomeFiles.read, { offset, length, wantsToken }),
       renew: () => this.stat(),
-      home: () => link.seat.home,
+      home: () => link.remoteHandle.home,
     });
     this.remote = { writeBehind: parts.cache.attach(ino), reader };
   }
 
   private hasNearCopy(): boolean {
-    return (this.parts.cache.expired(this.ino) ?? this.link.seat).secondaries?.includes(this.near) === true;
+    return (this.parts.cache.expired(this.ino) ?? this.link.remoteHandle).secondaries?.includes(this.near) === true;
   }
 
   private async readNear(offset: number, length: number): Promise<Uint8Array | undefined> {

@@ -11,9 +11,9 @@ import { toManagerBatches } from '../../net/rpc/messages/batches';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
-import { BusyTokens } from './busy-tokens';
+import { RenewalGroups } from './renewal-groups';
 import { ABSENT, DirectoryToken, type Grant } from './directory-token';
-import type { FrontEnd, Watchers } from '../cache/watchers';
+import type { CallOrigin, Watchers } from '../cache/watchers';
 
 const MAX_BYTES = 96 << 20;
 /** A token in use is renewed in the background once less than this share of a lease is left. */
@@ -38,7 +38,7 @@ export class DirectoryTable {
   /** A change that failed with EIO may still take effect. */
   private uncertainUntilMs = -Infinity;
   private readonly leaseMs: number;
-  private readonly busy: BusyTokens;
+  private readonly busy: RenewalGroups;
   private readonly renewals: Batcher<NodeId, RequestOf<typeof toManager.acquire>, Grant>;
 
   constructor(
@@ -47,7 +47,7 @@ export class DirectoryTable {
   ) {
     this.leaseMs = leaseMsOf(context.config);
     const { rpc, membership } = context;
-    this.busy = new BusyTokens(this.leaseMs);
+    this.busy = new RenewalGroups(this.leaseMs);
     this.renewals = new Batcher(context.clock, async (manager, requests) => {
       // If the view has changed meanwhile, all are refused and asked for again.
       const epoch = Math.min(...requests.map((request) => request.epoch));
@@ -93,18 +93,18 @@ export class DirectoryTable {
   }
 
   /** The exclusive token, of `directory` or an ancestor, that makes this node's store the whole truth about `name`. */
-  coverOf(directory: Path, name: Name | undefined): DirectoryToken | undefined {
+  exclusiveTokenFor(directory: Path, name: Name | undefined): DirectoryToken | undefined {
     // An immutable directory is better off with a token of its own, which is never renewed.
     if (isImmutable(this.context.config, directory)) return undefined;
     for (let [at, below] = [directory, name]; ; [at, below] = [parentOf(at), nameOf(at)]) {
       const token = this.held(at);
-      if (token) return token.covers(below) ? token : undefined;
+      if (token) return token.isExclusiveFor(below) ? token : undefined;
       if (at === ROOT) return undefined;
     }
   }
 
-  /** Runs work that relies on `coverOf`, in the same turn. A recall waits for it. */
-  covered<T>(work: () => Promise<T>): Promise<T> {
+  /** Runs work that relies on `exclusiveTokenFor`, in the same turn. A recall waits for it. */
+  usingExclusiveToken<T>(work: () => Promise<T>): Promise<T> {
     return this.ownWork.run(work);
   }
 
@@ -121,7 +121,7 @@ export class DirectoryTable {
     for (let at = directory; at !== ROOT; at = parentOf(at)) {
       const above = this.tokens.peek(parentOf(at));
       if (!above) continue;
-      if (above.covers(nameOf(at))) return this.renewCover(above, directory, name, toChange);
+      if (above.isExclusiveFor(nameOf(at))) return this.renewAncestor(above, directory, name, toChange);
       if (!this.held(above.directory)) continue;
       const known = above.get(nameOf(at));
       if (known !== undefined && (known === ABSENT || known.type !== 'directory')) throw new FsError('ENOLINK');
@@ -146,7 +146,7 @@ export class DirectoryTable {
   }
 
   /** Runs a change that a manager makes for this process to `names` in `directory`, or with none to its attributes. */
-  changing<T>(origin: FrontEnd, directory: Path, names: readonly Name[], work: () => Promise<T>): Promise<T> {
+  changing<T>(origin: CallOrigin, directory: Path, names: readonly Name[], work: () => Promise<T>): Promise<T> {
     const { changesUnderWay } = this;
     const run = async () => {
       changesUnderWay.set(directory, (changesUnderWay.get(directory) ?? 0) + 1);
@@ -203,9 +203,9 @@ export class DirectoryTable {
   }
 
   /** Asking for the directory's own token instead would carve it out of the one above. */
-  private async renewCover(above: DirectoryToken, directory: Path, name: Name | undefined, toChange: boolean) {
+  private async renewAncestor(above: DirectoryToken, directory: Path, name: Name | undefined, toChange: boolean) {
     await this.acquire(above, toChange);
-    if (!this.coverOf(directory, name)) await this.acquire(this.recordOf(directory), toChange);
+    if (!this.exclusiveTokenFor(directory, name)) await this.acquire(this.recordOf(directory), toChange);
   }
 
   private acquire(token: DirectoryToken, toChange: boolean, inBatch = false): Promise<void> | undefined {

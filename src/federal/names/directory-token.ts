@@ -42,7 +42,7 @@ export class DirectoryToken {
   readonly recalledTokenIds = new Set<number>();
   renewAtMs = Infinity;
   wasRenewed = false;
-  /** It is among the `BusyTokens`. */
+  /** It is among the `RenewalGroups`. */
   isBusy = false;
   /** The manager last said that it gives no tokens, for the changes that are going on. */
   wasContended = false;
@@ -64,7 +64,7 @@ export class DirectoryToken {
   }
 
   /** Whether the name, or without one the whole directory, is this node's alone for as long as the token is valid. */
-  covers(name: Name | undefined): boolean {
+  isExclusiveFor(name: Name | undefined): boolean {
     return this.foreign !== undefined && (name === undefined ? this.foreign.size === 0 : !this.foreign.has(name));
   }
 

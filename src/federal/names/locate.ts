@@ -31,8 +31,8 @@ export async function locate(
     const heir = answers.find(({ path }) => path !== undefined);
     checkEpoch(membership, view.epoch);
     if (heir) return heir;
-    const hiders = await parts.absence.hidersBeneath(ROOT);
-    const [lost] = answer || isIssued(ino) ? hiders : hiders.filter((node) => node === first);
+    const suspects = await parts.lostNodeGuard.suspectsBeneath(ROOT);
+    const [lost] = answer || isIssued(ino) ? suspects : suspects.filter((node) => node === first);
     if (lost !== undefined) throw new FsError('EIO', `node ${view.nameOf(lost)} is lost`);
     return undefined;
   });
@@ -48,7 +48,9 @@ async function aliasOf(
   home: NodeId,
 ): Promise<Path | undefined> {
   const bindingAt = (path: Path) =>
-    router.at(path, 'look', (place) => Promise.resolve(place.binding)).catch(ignoring('ENOENT', 'ENOTDIR', 'EIO'));
+    router
+      .at(path, 'look', (location) => Promise.resolve(location.binding))
+      .catch(ignoring('ENOENT', 'ENOTDIR', 'EIO'));
   const winner = await bindingAt(stored);
   if (!winner?.collides || winner.homes.includes(home)) return undefined;
   const [name, node] = [nameOf(stored), context.membership.view.nameOf(home)];

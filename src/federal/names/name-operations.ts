@@ -17,15 +17,15 @@ import { toManager } from '../../net/rpc/messages/manager';
 import { subscriptions } from '../../net/rpc/messages/subscriptions';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { Validity, Watcher } from '../file-system';
-import type { Seat } from '../data/home-link';
+import type { RemoteHandle } from '../data/home-link';
 import type { FederalParts } from '../parts';
-import { lostInTheMiddle, NotMade } from '../requests';
+import { lostInTheMiddle, NotMade } from './retrier';
 import type { Router } from './router';
-import type { FrontEnd } from '../cache/watchers';
+import type { CallOrigin } from '../cache/watchers';
 
 export interface Created {
   readonly attributes: Attributes;
-  readonly seat?: Seat | undefined;
+  readonly remoteHandle?: RemoteHandle | undefined;
   readonly validity?: Validity | undefined;
 }
 
@@ -57,7 +57,7 @@ export class NameOperations {
   constructor(
     private readonly parts: FederalParts,
     private readonly router: Router,
-    private readonly origin: FrontEnd,
+    private readonly origin: CallOrigin,
     private readonly local: NodeId,
     private readonly stat: (path: Path) => Promise<Attributes>,
   ) {}
@@ -68,15 +68,15 @@ export class NameOperations {
     { open, placeAs = path, replaces = false, expected }: Creation,
   ): Promise<Created> {
     if (path === ROOT) throw new FsError('EEXIST');
-    const { context, placer, table, absence } = this.parts;
+    const { context, placer, table, lostNodeGuard } = this.parts;
     const { rpc } = context;
     const { epoch } = this;
     const home = await placer.homeFor(placeAs, this.local);
-    if (absence.isInDoubt)
-      await absence.prepareName(path, { isDirectory: typeOf(file.mode) === 'directory', replaces }, home);
+    if (lostNodeGuard.isInDoubt)
+      await lostNodeGuard.prepareName(path, { isDirectory: typeOf(file.mode) === 'directory', replaces }, home);
     checkEpoch(context.membership, epoch);
     if (home === rpc.self) {
-      if (!this.router.coverOf(path)) await this.router.prepare(path, true);
+      if (!this.router.exclusiveTokenFor(path)) await this.router.prepare(path, true);
       if (this.mayActAlone(path, expected)) return this.createAlone(path, file, { open, expected });
     }
     let holder = home;
@@ -98,18 +98,18 @@ export class NameOperations {
     const { attributes, opened } = await this.throughManager(path, order);
     if (home === rpc.self) table.allowUpgrade(parentOf(path));
     // Any other call on the handle claims it too, so none has to wait for this one.
-    const claim = opened && { handle: opened.handle, near: this.local, isMounted: this.parts.openers.hasMount };
+    const claim = opened && { handle: opened.handle, near: this.local, isMounted: this.parts.listeners.hasMount };
     if (claim) rpc.call(holder, toHomeFiles.claim, claim).catch(() => undefined);
-    return { attributes, seat: opened && { home: holder, epoch, ...opened } };
+    return { attributes, remoteHandle: opened && { home: holder, epoch, ...opened } };
   }
 
   async remove(path: Path, isDirectory: boolean, expected?: readonly Expected[]): Promise<void> {
     if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
-    const { context, absence } = this.parts;
+    const { context, lostNodeGuard } = this.parts;
     const { rpc } = context;
     const { epoch } = this;
-    if (isDirectory && absence.isInDoubt) await absence.checkWhole(path);
-    if (!this.router.coverOf(path)) await this.prepareToChange(path);
+    if (isDirectory && lostNodeGuard.isInDoubt) await lostNodeGuard.checkWhole(path);
+    if (!this.router.exclusiveTokenFor(path)) await this.prepareToChange(path);
     if (isDirectory) checkEpoch(context.membership, epoch);
     if (!this.mayActAlone(path, expected)) {
       await this.throughManager(path, {
@@ -126,12 +126,12 @@ export class NameOperations {
 
   async rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
     if (from === ROOT || to === ROOT) throw new FsError('EBUSY');
-    const { context, absence } = this.parts;
+    const { context, lostNodeGuard } = this.parts;
     const { rpc } = context;
     const { epoch } = this;
-    if (absence.isInDoubt) for (const path of [from, to]) await absence.checkWhole(path);
-    if (absence.isInDoubt) await this.prepareTarget(from, to, replace);
-    if (!this.areCovered(from, to)) await this.prepareToMove(from, to);
+    if (lostNodeGuard.isInDoubt) for (const path of [from, to]) await lostNodeGuard.checkWhole(path);
+    if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, replace);
+    if (!this.areBothExclusive(from, to)) await this.prepareToMove(from, to);
     checkEpoch(context.membership, epoch);
     if (!this.mayActAlone(from, expected) || !this.mayActAlone(to, expected)) {
       await this.move(from, to, replace ? 'rename' : 'rename-if-absent', expected);
@@ -144,13 +144,13 @@ export class NameOperations {
 
   async link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes> {
     if (from === ROOT || to === ROOT) throw new FsError(to === ROOT ? 'EEXIST' : 'EPERM');
-    const { context, absence } = this.parts;
+    const { context, lostNodeGuard } = this.parts;
     const { rpc } = context;
     const { epoch } = this;
-    if (absence.isInDoubt) await this.prepareTarget(from, to, false);
-    if (!this.areCovered(from, to)) await this.prepareToMove(from, to);
+    if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, false);
+    if (!this.areBothExclusive(from, to)) await this.prepareToMove(from, to);
     checkEpoch(context.membership, epoch);
-    if (!this.router.coverOf(from) || !this.mayActAlone(to, expected))
+    if (!this.router.exclusiveTokenFor(from) || !this.mayActAlone(to, expected))
       return (await this.move(from, to, 'link', expected)) as Attributes;
     const request = { from, to, ...this.ownChange(expected) };
     return (await this.alone([to], () => rpc.call(rpc.self, toHomeNames.link, request))).attributes;
@@ -162,10 +162,10 @@ export class NameOperations {
     expected?: readonly Expected[],
   ): Promise<Attributes> {
     if (changes.size !== undefined) throw new FsError('EISDIR');
-    const { context, requests, table } = this.parts;
+    const { context, retrier, table } = this.parts;
     const { view } = context.membership;
     const request = { epoch: view.epoch, directory, by: context.rpc.incarnation, operation: 0, changes, expected };
-    const order = () => requests.order(view.managerOf(directory), toManager.setAttributes, request);
+    const order = () => retrier.order(view.managerOf(directory), toManager.setAttributes, request);
     return (await table.changing(this.origin, directory, [], order)).attributes;
   }
 
@@ -181,11 +181,12 @@ export class NameOperations {
     const { attributes, opened, validMs } = await this.alone([path], () =>
       rpc.call(rpc.self, toHomeNames.create, request),
     );
-    const cover = validMs > 0 && origin.isUndisturbedSince(moment) ? this.router.coverOf(path) : undefined;
+    const exclusiveToken =
+      validMs > 0 && origin.isUndisturbedSince(moment) ? this.router.exclusiveTokenFor(path) : undefined;
     return {
       attributes,
-      seat: opened && { home: rpc.self, epoch: request.epoch, ...opened },
-      validity: cover && { nameUntilMs: cover.untilMs, attributesUntilMs: askedMs + validMs },
+      remoteHandle: opened && { home: rpc.self, epoch: request.epoch, ...opened },
+      validity: exclusiveToken && { nameUntilMs: exclusiveToken.untilMs, attributesUntilMs: askedMs + validMs },
     };
   }
 
@@ -200,10 +201,10 @@ export class NameOperations {
 
   /** While a node is lost. A source that is not there is the call's first complaint. */
   private async prepareTarget(from: Path, to: Path, replaces: boolean): Promise<void> {
-    const { resolver, placer, absence } = this.parts;
+    const { resolver, placer, lostNodeGuard } = this.parts;
     const type = await resolver.typeOf(from, false);
     if (type === undefined) return;
-    await absence.prepareName(
+    await lostNodeGuard.prepareName(
       to,
       { isDirectory: type === 'directory', replaces },
       await placer.homeFor(to, this.local),
@@ -212,8 +213,11 @@ export class NameOperations {
 
   /** The token's holder needs a description of the parent to tell whether its store alone can vouch for that. */
   private mayActAlone(path: Path, expected: readonly Expected[] | undefined): boolean {
-    const cover = this.router.coverOf(path);
-    return cover !== undefined && (!expected || cover.directory !== parentOf(path) || cover.description !== undefined);
+    const exclusiveToken = this.router.exclusiveTokenFor(path);
+    return (
+      exclusiveToken !== undefined &&
+      (!expected || exclusiveToken.directory !== parentOf(path) || exclusiveToken.description !== undefined)
+    );
   }
 
   /** Checks the directories that have other homes too, whose identities the token keeps. @returns the rest, for the store. */
@@ -226,13 +230,13 @@ export class NameOperations {
     });
   }
 
-  private areCovered(from: Path, to: Path): boolean {
-    return this.router.coverOf(from) !== undefined && this.router.coverOf(to) !== undefined;
+  private areBothExclusive(from: Path, to: Path): boolean {
+    return this.router.exclusiveTokenFor(from) !== undefined && this.router.exclusiveTokenFor(to) !== undefined;
   }
 
   private async prepareToMove(from: Path, to: Path): Promise<void> {
-    if (!this.router.coverOf(from)) await this.prepareToChange(from);
-    if (this.router.coverOf(from) && !this.router.coverOf(to)) await this.prepareToChange(to);
+    if (!this.router.exclusiveTokenFor(from)) await this.prepareToChange(from);
+    if (this.router.exclusiveTokenFor(from) && !this.router.exclusiveTokenFor(to)) await this.prepareToChange(to);
   }
 
   private async move(
@@ -263,24 +267,24 @@ export class NameOperations {
     const tell = async (watcher: Watcher) => {
       await Promise.all(paths.flatMap((path) => watcher.names(parentOf(path), [nameOf(path)]) ?? []));
     };
-    return table.covered(() => watchers.changing(this.origin, tell, work)).catch(giveUpIfCutShort);
+    return table.usingExclusiveToken(() => watchers.changing(this.origin, tell, work)).catch(giveUpIfCutShort);
   }
 
   /** A change that is cut short is asked after, and starts over, with all of its checks, only if no node has made it. */
   private async throughManager<Request, Reply>(path: Path, order: Order<Request, Reply>): Promise<Reply> {
-    const { context, requests, table } = this.parts;
+    const { context, retrier, table } = this.parts;
     const { rpc, membership, clock } = context;
     const { view } = membership;
     const [directory, name, operation, startedMs] = [
       parentOf(path),
       nameOf(path),
-      requests.newOperation(),
+      retrier.newOperation(),
       clock.nowMs(),
     ];
     const request = { epoch: view.epoch, directory, name, by: rpc.incarnation, operation, ...order.fields } as Request;
     const send = async (): Promise<{ reply: Reply } | Outcome> => {
       try {
-        return { reply: await requests.order(view.managerOf(directory), order.message, request) };
+        return { reply: await retrier.order(view.managerOf(directory), order.message, request) };
       } catch (error) {
         if (!hasCode(error, 'EINPROGRESS')) throw error;
         return this.outcomeOf(order.target ?? path, operation, startedMs);
@@ -296,7 +300,7 @@ export class NameOperations {
   }
 
   private outcomeOf(path: Path, operation: number, startedMs: number): Promise<Outcome> {
-    const { context, requests } = this.parts;
+    const { context, retrier } = this.parts;
     const [directory, name] = [parentOf(path), nameOf(path)];
     const ask = () => {
       const { view } = context.membership;
@@ -307,7 +311,7 @@ export class NameOperations {
         operation,
       });
     };
-    return requests.retrying(ask, () => Promise.resolve(), [], startedMs);
+    return retrier.retrying(ask, () => Promise.resolve(), [], startedMs);
   }
 }
 

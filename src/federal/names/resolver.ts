@@ -87,8 +87,10 @@ export class Resolver {
 
   async page(directory: Path, after: number, verify: boolean, progress?: () => void): Promise<BoundPage> {
     const { table } = this;
-    if (!table.coverOf(directory, undefined)) await table.prepare(directory, undefined, false);
-    const own = table.coverOf(directory, undefined) && (await table.covered(() => this.ownListing(directory)));
+    if (!table.exclusiveTokenFor(directory, undefined)) await table.prepare(directory, undefined, false);
+    const own =
+      table.exclusiveTokenFor(directory, undefined) &&
+      (await table.usingExclusiveToken(() => this.ownListing(directory)));
     const whole = own ?? (verify ? undefined : table.held(directory)?.listing);
     if (!whole) return this.fetchPage(directory, after, verify, progress);
     return after === 0 ? whole : { entries: whole.entries.filter(({ cookie }) => cookie > after), isLast: true };
@@ -97,9 +99,9 @@ export class Resolver {
   async typeOf(path: Path, doubted: boolean): Promise<FileType | undefined> {
     const { table } = this;
     const [directory, name] = [parentOf(path), nameOf(path)];
-    if (!table.coverOf(directory, name)) await table.prepare(directory, name, false);
-    if (!table.coverOf(directory, name)) return (await this.bindingOf(path, doubted))?.type;
-    const attributes = await table.covered(() => this.ownAttributes(path));
+    if (!table.exclusiveTokenFor(directory, name)) await table.prepare(directory, name, false);
+    if (!table.exclusiveTokenFor(directory, name)) return (await this.bindingOf(path, doubted))?.type;
+    const attributes = await table.usingExclusiveToken(() => this.ownAttributes(path));
     return attributes && typeOf(attributes.mode);
   }
 
@@ -108,7 +110,7 @@ export class Resolver {
     const [directory, name] = [parentOf(path), nameOf(path)];
     const cached = (): Pick<Answer, 'binding'> | undefined => {
       const token = table.held(directory);
-      const known = token?.covers(name) === false ? token.get(name) : undefined;
+      const known = token?.isExclusiveFor(name) === false ? token.get(name) : undefined;
       return known === undefined ? undefined : { binding: known === ABSENT ? undefined : known };
     };
     if (doubted) table.held(directory)?.forget([name]);

@@ -12,19 +12,19 @@ import type { FederalParts } from '../parts';
 const MAX_DOUBTS = 8;
 
 /** What a call will do to the file: look at it, or change its attributes, its times, its contents or where its copies are. */
-export type Purpose = 'look' | 'change' | 'touch' | 'rewrite' | 'reshape';
+export type Purpose = 'look' | 'change' | 'touch' | 'rewrite' | 'relocate';
 
 /** Where a file is. */
-export interface Place {
-  /** Absent under `cover`, where the store has not been asked yet. */
+export interface FileLocation {
+  /** Absent under `exclusiveToken`, where the store has not been asked yet. */
   readonly type: FileType | undefined;
-  /** Empty for a directory, unless under `cover`. */
+  /** Empty for a directory, unless under `exclusiveToken`. */
   readonly homes: readonly NodeId[];
   /** In the homes' stores. */
   readonly path: Path;
   readonly binding?: Binding;
   /** The exclusive token under which this node's store is the whole truth. */
-  readonly cover: DirectoryToken | undefined;
+  readonly exclusiveToken: DirectoryToken | undefined;
 }
 
 /** The directory is there, and lacks the name. */
@@ -34,7 +34,7 @@ export class MissingName extends FsError {
   }
 }
 
-export function primaryOf({ homes }: Pick<Place, 'homes'>): NodeId {
+export function primaryOf({ homes }: Pick<FileLocation, 'homes'>): NodeId {
   return homes[0] as NodeId;
 }
 
@@ -51,16 +51,16 @@ export class Router {
   }
 
   /** `route`, again and again until it gives an answer. */
-  at<T>(path: Path, purpose: Purpose, work: (place: Place) => Promise<T>): Promise<T> {
+  at<T>(path: Path, purpose: Purpose, work: (location: FileLocation) => Promise<T>): Promise<T> {
     return this.retrying(path, () => this.route(path, purpose, work));
   }
 
   retrying<T>(path: Path, attempt: () => Promise<T>): Promise<T> {
-    return this.parts.requests.retrying(attempt, () => this.parts.resolver.checkDirectory(parentOf(path)), [path]);
+    return this.parts.retrier.retrying(attempt, () => this.parts.resolver.checkDirectory(parentOf(path)), [path]);
   }
 
-  coverOf(path: Path): DirectoryToken | undefined {
-    return path === ROOT ? undefined : this.parts.table.coverOf(parentOf(path), nameOf(path));
+  exclusiveTokenFor(path: Path): DirectoryToken | undefined {
+    return path === ROOT ? undefined : this.parts.table.exclusiveTokenFor(parentOf(path), nameOf(path));
   }
 
   prepare(path: Path, toChange: boolean): Promise<void> | undefined {
@@ -68,25 +68,25 @@ export class Router {
   }
 
   /** Runs `work` on the file's place. If it fails with ENOENT, ENOTDIR or ENOLINK, the place was a stale hint. */
-  async route<T>(path: Path, purpose: Purpose, work: (place: Place) => Promise<T>): Promise<T> {
+  async route<T>(path: Path, purpose: Purpose, work: (location: FileLocation) => Promise<T>): Promise<T> {
     const { table, resolver, context } = this.parts;
-    if (purpose === 'reshape') table.doubtIfImmutable(path);
+    if (purpose === 'relocate') table.doubtIfImmutable(path);
     for (let doubts = 0; doubts < MAX_DOUBTS; doubts++) {
-      let cover = this.coverOf(path);
-      const preparing = cover ? undefined : this.prepare(path, false);
+      let exclusiveToken = this.exclusiveTokenFor(path);
+      const preparing = exclusiveToken ? undefined : this.prepare(path, false);
       if (preparing) {
         await preparing;
-        cover = this.coverOf(path);
+        exclusiveToken = this.exclusiveTokenFor(path);
       }
-      if (cover) {
+      if (exclusiveToken) {
         context.counters.lookups.table++;
-        const place = { type: undefined, homes: this.self, path, cover };
-        if (purpose !== 'reshape') return await table.covered(() => work(place));
+        const location = { type: undefined, homes: this.self, path, exclusiveToken };
+        if (purpose !== 'relocate') return await table.usingExclusiveToken(() => work(location));
         // It takes long and may call the manager, so no recall must have to wait for it.
         try {
-          return await work(place);
+          return await work(location);
         } catch (error) {
-          if (!hasCode(error, 'ENOENT', 'ENOTDIR') || this.coverOf(path)) throw error;
+          if (!hasCode(error, 'ENOENT', 'ENOTDIR') || this.exclusiveTokenFor(path)) throw error;
           continue;
         }
       }
@@ -102,9 +102,9 @@ export class Router {
       const { view } = context.membership;
       const [lost] = view.lost.length === 0 ? [] : homes.filter((home) => view.lost.includes(home));
       if (lost !== undefined && view.epoch !== epoch) throw new FsError('ESTALE', `node ${view.nameOf(lost)} is lost`);
-      if (lost !== undefined) this.parts.absence.refuseFor([lost], path);
+      if (lost !== undefined) this.parts.lostNodeGuard.refuseFor([lost], path);
       try {
-        return await work({ type, homes, path: storedPathOf(path, binding), binding, cover });
+        return await work({ type, homes, path: storedPathOf(path, binding), binding, exclusiveToken });
       } catch (error) {
         if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'ENOLINK')) throw error;
       }

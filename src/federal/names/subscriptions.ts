@@ -13,7 +13,7 @@ import { isIntact } from '../../cluster/epochs';
 import { leaseMsOf } from '../../cluster/timing';
 import { subscriptions } from '../../net/rpc/messages/subscriptions';
 import { CLIENT, type NodeId } from '../../net/rpc/rpc';
-import type { FrontEnd, Watchers } from '../cache/watchers';
+import type { CallOrigin, Watchers } from '../cache/watchers';
 
 /** Twice what a mount lets its kernel hold. One that is forgotten here is made again at the next lookup. */
 const MAX_SUBSCRIPTIONS = 200_000;
@@ -90,7 +90,7 @@ export class Subscriptions {
   }
 
   /** Call with no lock or token in use. The change has been made, so this does not fail. */
-  async announceRights(origin: FrontEnd, ino: number, home: NodeId): Promise<void> {
+  async announceRights(origin: CallOrigin, ino: number, home: NodeId): Promise<void> {
     const { rpc, clock, config } = this.context;
     const here = this.watchers.announce((watcher) => watcher.rightsChanged?.(ino), origin);
     const elsewhere = rpc.call(home, subscriptions.announceRights, { ino });

@@ -17,7 +17,7 @@ import type {
   FileSystem,
   ListOptions,
   Lookup,
-  Opener,
+  OpenFileListener,
   OpenFile,
   OpenOptions,
   Page,
@@ -231,8 +231,8 @@ export class BranchingTree implements FileSystem {
     return this.subscribe((tree) => tree.watch(watcher));
   }
 
-  listen(opener: Opener): () => void {
-    return this.subscribe((tree) => tree.listen(opener));
+  listen(listener: OpenFileListener): () => void {
+    return this.subscribe((tree) => tree.listen(listener));
   }
 
   private subscribe(begin: (tree: FileSystem) => () => void): () => void {

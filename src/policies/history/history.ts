@@ -106,11 +106,11 @@ export class History {
   }
 
   migrate(top: Path, node: NodeId): Promise<void> {
-    return this.withVersions(top, (path) => this.federal.reshaper.migrate(path, node));
+    return this.withVersions(top, (path) => this.federal.dataMover.migrate(path, node));
   }
 
   replicate(top: Path, count: number): Promise<void> {
-    return this.withVersions(top, (path) => this.federal.reshaper.replicate(path, count));
+    return this.withVersions(top, (path) => this.federal.dataMover.replicate(path, count));
   }
 
   /** Call once the front ends have stopped. Files that are still open get their versions. */

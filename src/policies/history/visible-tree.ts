@@ -7,7 +7,7 @@ import type {
   FileSystem,
   ListOptions,
   Lookup,
-  Opener,
+  OpenFileListener,
   OpenFile,
   OpenOptions,
   Page,
@@ -113,8 +113,8 @@ export class VisibleTree implements FileSystem {
     return this.tree.watch(watcher);
   }
 
-  listen(opener: Opener): () => void {
-    return this.tree.listen(opener);
+  listen(listener: OpenFileListener): () => void {
+    return this.tree.listen(listener);
   }
 
   private async listRoot(after: number, options?: ListOptions): Promise<Page> {

@@ -4,12 +4,12 @@ import type { Context } from '../../cluster/context';
 import { SAMPLED_BYTES } from '../../net/rpc/messages/home-names';
 import { proveCopies } from '../../net/rpc/messages/immutable';
 import type { NodeId } from '../../net/rpc/rpc';
-import type { CachedFile } from '../cache/file-cache';
+import type { CachedFile } from './file-cache';
 
 const MAX_WAITING = 1024;
 
 /** Tells which of the equal files that several nodes had under an immutable path may be read in place of the first. */
-export class FoundCopies {
+export class EqualCopies {
   private readonly proven = new WeakMap<CachedFile, readonly NodeId[]>();
   private readonly waiting = new LRUCache<Path, CachedFile>({ max: MAX_WAITING });
   private isProving = false;

@@ -1,14 +1,14 @@
-import { Pacer, sleep, succeedsWithin } from '../base/clock';
-import { FsError, hasCode, interrupted } from '../base/errors';
-import type { Path } from '../base/path';
-import type { Context } from '../cluster/context';
-import { isIntact } from '../cluster/epochs';
-import { patienceMsOf } from '../cluster/timing';
-import type { View } from '../cluster/membership';
-import type { Message } from '../net/rpc/message';
-import type { NodeId, PeerId } from '../net/rpc/rpc';
-import { Unreachable } from '../net/rpc/unreachable';
-import type { Absence } from './names/absence';
+import { Pacer, sleep, succeedsWithin } from '../../base/clock';
+import { FsError, hasCode, interrupted } from '../../base/errors';
+import type { Path } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import { isIntact } from '../../cluster/epochs';
+import { patienceMsOf } from '../../cluster/timing';
+import type { View } from '../../cluster/membership';
+import type { Message } from '../../net/rpc/message';
+import type { NodeId, PeerId } from '../../net/rpc/rpc';
+import { Unreachable } from '../../net/rpc/unreachable';
+import type { LostNodeGuard } from './lost-node-guard';
 
 const MAX_PAUSE_MS = 50;
 /** A first attempt that took long, but made progress, still gets a second. */
@@ -34,14 +34,14 @@ interface Retries {
 }
 
 /** What becomes of a call when a node is lost, a view changes, or a directory is not there. */
-export class Requests {
+export class Retrier {
   private readonly pacer: Pacer;
   private isClosed = false;
   private lastOperation: number;
 
   constructor(
     private readonly context: Context,
-    private readonly absence: Absence,
+    private readonly lostNodeGuard: LostNodeGuard,
   ) {
     this.lastOperation = Math.floor(context.random.fraction() * 2 ** 52);
     this.pacer = new Pacer(context.clock);
@@ -77,7 +77,7 @@ export class Requests {
       if (rest) await rest;
       return await attempt();
     } catch (error) {
-      const isInDoubt = hasCode(error, 'ENOENT') && this.absence.isInDoubt;
+      const isInDoubt = hasCode(error, 'ENOENT') && this.lostNodeGuard.isInDoubt;
       const failure = isInDoubt ? (error as FsError) : this.passing(error, epoch);
       let untilMs = Math.max(clock.nowMs() + MIN_RETRY_MS, startedMs + patienceMsOf(config));
       const again = () => attempt(() => (untilMs = clock.nowMs() + patienceMsOf(config)));
@@ -151,7 +151,7 @@ export class Requests {
   /** Returns a reason to look again, or throws the miss, or what a lost node makes of it. */
   private async checkMiss(miss: FsError, epoch: number, sought: readonly Path[]): Promise<FsError> {
     try {
-      if (this.absence.isInDoubt) for (const path of sought) await this.absence.checkMiss(path);
+      if (this.lostNodeGuard.isInDoubt) for (const path of sought) await this.lostNodeGuard.checkMiss(path);
     } catch (error) {
       return hasCode(error, 'ENOENT') ? new FsError('ENOLINK') : this.passing(error, epoch);
     }

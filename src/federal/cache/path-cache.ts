@@ -10,10 +10,10 @@ import type { DirectoryTable } from '../names/directory-table';
 import type { CachedFile, FileCache } from './file-cache';
 
 /** A record takes about 600 bytes, so beside a large cache they add less than a third. */
-const CACHE_BYTES_PER_LASTING_FILE = 2048;
-const MIN_LASTING_FILES = 50_000;
+const CACHE_BYTES_PER_PERMANENT_FILE = 2048;
+const MIN_PERMANENT_FILES = 50_000;
 /** Whatever the size of the cache, the records must fit V8's heap. */
-const MAX_LASTING_FILES = 1_500_000;
+const MAX_PERMANENT_FILES = 1_500_000;
 
 interface Answer {
   readonly attributes: Attributes;
@@ -22,7 +22,7 @@ interface Answer {
 }
 
 /** A file that cannot change, and so needs no token. */
-export interface LastingFile extends CachedFile {
+export interface PermanentFile extends CachedFile {
   secondaries: CachedFile['secondaries'];
   /** Its home has let it be opened. */
   isReadable: boolean;
@@ -32,41 +32,41 @@ export interface LastingFile extends CachedFile {
 }
 
 /** What is cached of the remote file at one path. Take it before a request, and give it the answer. */
-export interface Known {
+export interface PathCacheEntry {
   readonly file: CachedFile | undefined;
   /** The same, if it is cached for good. */
-  readonly lasting: LastingFile | undefined;
+  readonly permanent: PermanentFile | undefined;
   /** Whether the path has led to one file ever since this was taken, so that an answer can be found again by it. */
   isBound(): boolean;
   /** @returns until when the answer holds, and the file if it is one to cache. */
-  admit(answer: Answer, home: NodeId): { untilMs: number; file?: CachedFile; lasting?: LastingFile };
+  admit(answer: Answer, home: NodeId): { untilMs: number; file?: CachedFile; permanent?: PermanentFile };
 }
 
 /** Leads from a path to what is cached of its file: under a read token, or for good where the path is immutable. */
-export class KnownFiles {
-  private lasting: LRUCache<Path, LastingFile>;
+export class PathCache {
+  private permanent: LRUCache<Path, PermanentFile>;
 
   constructor(
     private readonly context: Context,
     private readonly table: DirectoryTable,
     private readonly cache: FileCache,
   ) {
-    this.lasting = this.newLasting();
+    this.permanent = this.newPermanent();
     // A node that joins may bring a newer file of the same name.
-    context.membership.onView(() => (this.lasting = this.newLasting()));
+    context.membership.onView(() => (this.permanent = this.newPermanent()));
     context.rpc.handle(forgetImmutable, () => {
-      this.lasting = this.newLasting();
+      this.permanent = this.newPermanent();
       table.dropAll();
       return {};
     });
   }
 
-  at(path: Path, binding: Binding | undefined): Known {
+  at(path: Path, binding: Binding | undefined): PathCacheEntry {
     const leased = this.leasedAt(path, binding);
     if (!isImmutable(this.context.config, path)) return leased;
-    const files = this.lasting;
-    const lasting = files.get(path);
-    const admit: Known['admit'] = (answer, home) => {
+    const files = this.permanent;
+    const permanent = files.get(path);
+    const admit: PathCacheEntry['admit'] = (answer, home) => {
       const { attributes, secondaries, validMs } = answer;
       // Another of its names may be one that can be written to.
       if (attributes.nlink > 1) return leased.admit(answer, home);
@@ -88,12 +88,12 @@ export class KnownFiles {
         };
         files.set(path, file);
       }
-      return { untilMs, file, lasting: file };
+      return { untilMs, file, permanent: file };
     };
-    return { file: lasting ?? leased.file, lasting, isBound: () => true, admit };
+    return { file: permanent ?? leased.file, permanent, isBound: () => true, admit };
   }
 
-  private leasedAt(path: Path, binding: Binding | undefined): Known {
+  private leasedAt(path: Path, binding: Binding | undefined): PathCacheEntry {
     const { table, cache } = this;
     const name = nameOf(path);
     const held = table.held(parentOf(path));
@@ -102,7 +102,7 @@ export class KnownFiles {
     const generation = token?.generation ?? 0;
     const ino = token?.inos.get(name);
     const { moment } = cache;
-    const admit: Known['admit'] = (answer, home) => {
+    const admit: PathCacheEntry['admit'] = (answer, home) => {
       if (token && table.mayCache(token, generation)) {
         token.inos.set(name, answer.attributes.ino);
         table.account(token);
@@ -111,16 +111,16 @@ export class KnownFiles {
     };
     return {
       file: ino === undefined ? undefined : cache.valid(ino),
-      lasting: undefined,
+      permanent: undefined,
       isBound: () => token !== undefined && table.held(token.directory) === token && table.mayCache(token, generation),
       admit,
     };
   }
 
   /** A new one, so that answers which are on their way go to the old. */
-  private newLasting(): LRUCache<Path, LastingFile> {
-    const fitting = Math.floor(this.context.config.cacheSizeBytes / CACHE_BYTES_PER_LASTING_FILE);
-    const maxSize = Math.min(Math.max(MIN_LASTING_FILES, fitting), MAX_LASTING_FILES);
+  private newPermanent(): LRUCache<Path, PermanentFile> {
+    const fitting = Math.floor(this.context.config.cacheSizeBytes / CACHE_BYTES_PER_PERMANENT_FILE);
+    const maxSize = Math.min(Math.max(MIN_PERMANENT_FILES, fitting), MAX_PERMANENT_FILES);
     return new LRUCache({ maxSize, sizeCalculation: () => 1 });
   }
 }

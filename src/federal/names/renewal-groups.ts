@@ -9,7 +9,7 @@ const PAUSE = 0.1;
  * The directory tokens that have been renewed and then used again. A program that keeps many sibling directories in use,
  * as a shuffled epoch does, has them all renewed together when it needs the first.
  */
-export class BusyTokens {
+export class RenewalGroups {
   private readonly byParent = new Map<Path, { readonly tokens: Set<DirectoryToken>; pausedUntilMs: number }>();
 
   constructor(private readonly leaseMs: number) {}

@@ -23,7 +23,7 @@ export function excessOf(count: number, members: readonly Member[]): string | un
 }
 
 /** Moves files and sets their counts of copies, a whole tree at a time. */
-export class Reshaper {
+export class DataMover {
   private readonly router: Router;
 
   constructor(
@@ -45,11 +45,11 @@ export class Reshaper {
     };
     checkTarget();
     const moveFile = (path: Path) =>
-      this.router.at(path, 'reshape', async (place) => {
+      this.router.at(path, 'relocate', async (location) => {
         checkTarget();
         // The file that was listed has gone, and a directory has taken its name.
-        if (place.type === 'directory') return;
-        await rpc.call(primaryOf(place), toHomeCopies.migrate, { path: place.path, node });
+        if (location.type === 'directory') return;
+        await rpc.call(primaryOf(location), toHomeCopies.migrate, { path: location.path, node });
       });
     const addHome = (directory: Path) =>
       this.inDirectory(directory, async () => {
@@ -64,10 +64,10 @@ export class Reshaper {
     const excess = excessOf(count, context.membership.view.members);
     if (excess) context.log('warn', excess);
     const setCount = (path: Path) =>
-      this.router.at(path, 'reshape', async (place) => {
-        const homes = place.type === 'directory' ? await resolver.homesOf(path) : [primaryOf(place)];
+      this.router.at(path, 'relocate', async (location) => {
+        const homes = location.type === 'directory' ? await resolver.homesOf(path) : [primaryOf(location)];
         await allFinished(
-          homes.map((home) => context.rpc.call(home, toHomeCopies.setCount, { path: place.path, count })),
+          homes.map((home) => context.rpc.call(home, toHomeCopies.setCount, { path: location.path, count })),
         );
       });
     return this.walk(top, setCount, setCount);
@@ -77,7 +77,7 @@ export class Reshaper {
   async drain(node: NodeId): Promise<void> {
     const { rpc, membership } = this.parts.context;
     // Files that are equal on several nodes need no new copy, but must be proven so.
-    const unite = (path: Path) => this.router.at(path, 'reshape', () => Promise.resolve());
+    const unite = (path: Path) => this.router.at(path, 'relocate', () => Promise.resolve());
     await this.walk(ROOT, unite, () => Promise.resolve(), node);
     await this.router.retrying(ROOT, async () => {
       const { view } = membership;
@@ -140,13 +140,13 @@ export class Reshaper {
   }
 
   private inDirectory<T>(directory: Path, attempt: (progress?: () => void) => Promise<T>): Promise<T> {
-    const { requests, resolver } = this.parts;
-    return requests.retrying(attempt, () => resolver.checkDirectory(directory), [directory]);
+    const { retrier, resolver } = this.parts;
+    return retrier.retrying(attempt, () => resolver.checkDirectory(directory), [directory]);
   }
 
   private homesOf(directory: Path): Promise<readonly NodeId[]> {
-    return this.router.at(directory, 'look', async (place) =>
-      place.cover ? place.homes : await this.parts.resolver.homesOf(directory),
+    return this.router.at(directory, 'look', async (location) =>
+      location.exclusiveToken ? location.homes : await this.parts.resolver.homesOf(directory),
     );
   }
 }

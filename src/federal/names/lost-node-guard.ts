@@ -27,19 +27,19 @@ export class LostDirectory extends LostNodeError {
 }
 
 /** What a call is about to put at a path. */
-export interface Arrival {
+export interface NameToMake {
   readonly isDirectory: boolean;
   /** It would have taken the place of a file of that name, so its success does not say that there was none. */
   readonly replaces: boolean;
 }
 
 /** A lost node that may have a name. */
-interface Hider extends Finding {
+interface Suspect extends Finding {
   readonly lost: LostHoldings;
 }
 
 /** Tells where a lost node may hold names that nobody else has, so that no job runs on half its input unawares. */
-export class Absence {
+export class LostNodeGuard {
   private known: { readonly epoch: number; readonly holdings: Promise<LostHoldings[]> } | undefined;
   private logged = { untilMs: -Infinity, paths: new Set<Path>() };
 
@@ -60,28 +60,29 @@ export class Absence {
   }
 
   /** The lost nodes that may have unknown names in the directory. */
-  async hidersIn(directory: Path): Promise<NodeId[]> {
-    return nodesOf(await this.suspectsIn(directory));
+  async suspectsIn(directory: Path): Promise<NodeId[]> {
+    return nodesOf(await this.candidatesIn(directory));
   }
 
-  async hidersBeneath(directory: Path): Promise<NodeId[]> {
+  async suspectsBeneath(directory: Path): Promise<NodeId[]> {
     return nodesOf(await this.thoseThat((lost) => lost.mayHoldBeneath(directory)));
   }
 
   /** @throws EIO if the part of `path` that is not found may be on a lost node. */
   async checkMiss(path: Path): Promise<void> {
     const missing = await this.firstMissing(path);
-    const hiders = missing === undefined ? [] : await this.hidersOf(path, missing);
-    const directory = hiders.find((hider) => hider.directory)?.directory;
-    const nodes = hiders.map(({ lost }) => lost.node);
+    const suspects = missing === undefined ? [] : await this.suspectsOf(path, missing);
+    const directory = suspects.find((suspect) => suspect.directory)?.directory;
+    const nodes = suspects.map(({ lost }) => lost.node);
     if (directory) throw new LostDirectory(this.blame(nodes), path, directory);
     this.refuseFor(nodes, path);
   }
 
   /** Call before a directory is removed, replaced or renamed. @throws EIO if a lost node may have a part of it. */
   async checkWhole(path: Path): Promise<void> {
-    const hiders = makesDoAt(this.context.config, path) ? [] : await this.hidersBeneath(path);
-    if (hiders.length > 0 && (await this.resolver.typeOf(path, false)) === 'directory') this.refuseFor(hiders, path);
+    const suspects = makesDoAt(this.context.config, path) ? [] : await this.suspectsBeneath(path);
+    if (suspects.length > 0 && (await this.resolver.typeOf(path, false)) === 'directory')
+      this.refuseFor(suspects, path);
   }
 
   /**
@@ -89,29 +90,29 @@ export class Absence {
    * at worst ends as a conflict. The directories above it that only lost nodes have get stand-ins on `home`.
    * @throws EEXIST or EIO if a lost node has the name.
    */
-  async prepareName(path: Path, { isDirectory, replaces }: Arrival, home: NodeId): Promise<void> {
+  async prepareName(path: Path, { isDirectory, replaces }: NameToMake, home: NodeId): Promise<void> {
     const missing = await this.firstMissing(path);
     if (missing === undefined) return;
-    const hiders = await this.hidersOf(path, missing);
-    const holders = hiders.filter(({ standing }) => standing === 'held');
+    const suspects = await this.suspectsOf(path, missing);
+    const holders = suspects.filter(({ standing }) => standing === 'held');
     const isLostDirectory = holders.some(({ directory }) => directory);
     if (isLostDirectory && !replaces) throw new FsError('EEXIST');
     if (isLostDirectory || isDirectory || !replaces) this.refuseFor(nodesOf(holders.map(({ lost }) => lost)), path);
-    if (isDirectory) await Promise.all(hiders.map(({ lost }) => lost.suspect(path)));
+    if (isDirectory) await Promise.all(suspects.map(({ lost }) => lost.suspect(path)));
     if (missing !== path && !isInHistory(path)) await this.standInFor(parentOf(path), missing, home);
   }
 
-  /** @throws EIO, unless there are no `hiders`. */
-  refuseFor(hiders: readonly NodeId[], path: Path): void {
-    if (hiders.length === 0) return;
-    const detail = this.blame(hiders);
+  /** @throws EIO, unless there are no `suspects`. */
+  refuseFor(suspects: readonly NodeId[], path: Path): void {
+    if (suspects.length === 0) return;
+    const detail = this.blame(suspects);
     // History expects such errors in its own folder, and reports them under the user's path.
     if (!isInHistory(path)) this.log(path, detail);
     throw new LostNodeError(detail);
   }
 
-  private blame(hiders: readonly NodeId[]): string {
-    const names = hiders.map((node) => this.context.membership.view.nameOf(node));
+  private blame(suspects: readonly NodeId[]): string {
+    const names = suspects.map((node) => this.context.membership.view.nameOf(node));
     const who = names.length === 1 ? `node ${names.join()} is` : `nodes ${names.join(', ')} are`;
     return `${who} lost and may hold a part of this`;
   }
@@ -142,14 +143,14 @@ export class Absence {
   }
 
   /** The lost nodes that may have `path`, of which `missing` is the first part that no other node has. */
-  private async hidersOf(path: Path, missing: Path): Promise<Hider[]> {
-    const suspects = await this.suspectsIn(parentOf(missing), nameOf(missing));
+  private async suspectsOf(path: Path, missing: Path): Promise<Suspect[]> {
+    const suspects = await this.candidatesIn(parentOf(missing), nameOf(missing));
     const findings = await Promise.all(suspects.map(async (lost) => ({ lost, ...(await lost.find(path)) })));
     return findings.filter(({ standing }) => standing === 'unknown' || standing === 'held');
   }
 
   /** Those that may have unknown names in the directory, or with `name` that one, as far as its manager can tell. */
-  private async suspectsIn(directory: Path, name?: Name): Promise<LostHoldings[]> {
+  private async candidatesIn(directory: Path, name?: Name): Promise<LostHoldings[]> {
     const { rpc, membership } = this.context;
     const { view } = membership;
     const suspects = await this.thoseThat((lost) => lost.mayHoldIn(directory));
@@ -165,7 +166,7 @@ export class Absence {
     const { view } = membership;
     const standIns = [];
     for (const step of stepsTo(directory).filter(({ length }) => length >= missing.length)) {
-      const like = (await this.hidersOf(step, missing)).find((hider) => hider.directory)?.directory;
+      const like = (await this.suspectsOf(step, missing)).find((suspect) => suspect.directory)?.directory;
       if (!like) return;
       standIns.push({ epoch: view.epoch, directory: parentOf(step), name: nameOf(step), home, like });
     }

@@ -6,7 +6,7 @@ import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from '../names/directory-table';
 import type { DirectoryToken } from '../names/directory-token';
 import type { FileCache } from './file-cache';
-import type { KnownFiles, LastingFile } from './known-files';
+import type { PathCache, PermanentFile } from './path-cache';
 
 /** Of `cacheSize`, for files that were fetched ahead and have not been used. */
 const AHEAD_SHARE = 0.5;
@@ -28,7 +28,7 @@ interface Cursor {
  * Fetches the small files of an immutable directory, each with twice as many neighbours as the one before. A program
  * that has read some will likely read all, in whatever order. No file is fetched ahead twice.
  */
-export class Neighbours {
+export class SmallFilePrefetcher {
   private readonly cursors = new WeakMap<DirectoryToken, Map<NodeId, Cursor>>();
   private aheadBytes = 0;
 
@@ -36,7 +36,7 @@ export class Neighbours {
     private readonly context: Context,
     private readonly table: DirectoryTable,
     private readonly cache: FileCache,
-    private readonly known: KnownFiles,
+    private readonly known: PathCache,
   ) {}
 
   /** Afterwards the file may be cached. If not, ask for it alone, which tells what is wrong with it. */
@@ -51,7 +51,7 @@ export class Neighbours {
     return cursor.fetching;
   }
 
-  noteUse(file: LastingFile): void {
+  noteUse(file: PermanentFile): void {
     if (!file.isAhead) return;
     file.isAhead = false;
     this.release(file);
@@ -74,10 +74,10 @@ export class Neighbours {
     cursor.leftOver.push(...names.slice(files.length));
     if ((files[0]?.attributes.nlink ?? 1) > 1) cursor.window = 0;
     let offset = 0;
-    let used: LastingFile | undefined;
+    let used: PermanentFile | undefined;
     for (const [index, answer] of files.entries()) {
       const own = answer?.isSent ? data.subarray(offset, (offset += answer.attributes.size)) : undefined;
-      const file = answer && knowns[index]?.admit(answer, home).lasting;
+      const file = answer && knowns[index]?.admit(answer, home).permanent;
       if (!file) continue;
       file.isReadable = true;
       if (!own) continue;
@@ -96,7 +96,7 @@ export class Neighbours {
       const binding = token.get(name);
       if (typeof binding !== 'object' || binding.type !== 'file' || binding.collides) continue;
       if (binding.homes[0] !== home) continue;
-      if (!this.known.at(join(token.directory, name), binding).lasting?.isReadable) return name;
+      if (!this.known.at(join(token.directory, name), binding).permanent?.isReadable) return name;
     }
     return undefined;
   }
@@ -108,12 +108,12 @@ export class Neighbours {
     return cursor;
   }
 
-  private release(file: LastingFile): void {
+  private release(file: PermanentFile): void {
     this.aheadBytes = Math.max(0, this.aheadBytes - weightOf(file));
     this.cache.spendPages(file);
   }
 }
 
-function weightOf({ attributes }: LastingFile): number {
+function weightOf({ attributes }: PermanentFile): number {
   return Math.max(MIN_FILE_BYTES, attributes.size);
 }

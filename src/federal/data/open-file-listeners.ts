@@ -1,0 +1,58 @@
+import type { Context } from '../../cluster/context';
+import { patiently } from '../../cluster/timing';
+import { toOpener } from '../../net/rpc/messages/open-files';
+import type { FileCache } from '../cache/file-cache';
+import type { OpenFileListener } from '../file-system';
+import type { CallOrigin } from '../cache/watchers';
+
+/** Passes on to this process's front ends what happens to the files that they have open. */
+export class OpenFileListeners {
+  /** Whether one of them is a kernel's. */
+  hasMount = false;
+  private all: readonly { readonly frontEnd: CallOrigin; readonly listener: OpenFileListener }[] = [];
+
+  constructor(context: Context, cache: FileCache) {
+    const { rpc } = context;
+
+    rpc.handle(toOpener.changed, async ({ ino, size }) => {
+      // The next read must ask the home, which learns from that that there are pages to drop again.
+      cache.invalidate(ino);
+      const wishes = await Promise.all(this.all.flatMap(({ listener }) => listener.changed?.(ino, size) ?? []));
+      return { wantsAll: wishes.includes(true) };
+    });
+
+    rpc.handle(toOpener.shared, ({ ino }) => {
+      for (const { listener } of this.all) listener.shared?.(ino);
+      return {};
+    });
+
+    rpc.handle(toOpener.finishCloses, async ({ ino }, { progress }) => {
+      await patiently(context, progress, Promise.all(this.all.map(({ listener }) => listener.finishCloses(ino))));
+      return {};
+    });
+  }
+
+  add(frontEnd: CallOrigin, listener: OpenFileListener): () => void {
+    this.replace([...this.all, { frontEnd, listener }]);
+    return () => this.replace(this.all.filter((other) => other.listener !== listener));
+  }
+
+  hasMountBeside(origin: CallOrigin): boolean {
+    return (
+      this.hasMount &&
+      !origin.isUnseen &&
+      this.all.some(({ frontEnd, listener }) => frontEnd !== origin && listener.changed !== undefined)
+    );
+  }
+
+  /** For a change made in this process, which no home announces to it. */
+  announceChange(origin: CallOrigin, ino: number): Promise<unknown> {
+    const others = this.all.filter(({ frontEnd }) => frontEnd !== origin);
+    return Promise.allSettled(others.flatMap(({ listener }) => listener.changed?.(ino, undefined) ?? []));
+  }
+
+  private replace(all: OpenFileListeners['all']): void {
+    this.all = all;
+    this.hasMount = all.some(({ listener }) => listener.changed !== undefined);
+  }
+}
