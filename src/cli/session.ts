@@ -1,4 +1,4 @@
-import { currentCaller } from '../frontends/library/creator';
+import { currentCaller } from '../frontends/library/caller';
 import { Client } from '../job/client/client';
 import type { Config } from '../config/config';
 import { loadConfig, localNodeOf } from '../config/load';

@@ -1,8 +1,8 @@
 import { type Backend, InlineBackend } from '../frontends/library/backend';
-import { currentCaller } from '../frontends/library/creator';
+import { currentCaller } from '../frontends/library/caller';
 import { closingAfter } from '../frontends/library/open-files/description';
 import { guard } from '../frontends/library/guard';
-import { createOperations, OpenFiles } from '../frontends/library/operations';
+import { createOperations, DescriptorTable } from '../frontends/library/operations';
 import { resolvePath } from '../frontends/library/resolve';
 import type { Tree } from '../frontends/library/tree';
 import type { Config } from '../config/config';
@@ -27,7 +27,7 @@ async function callerToCheck(service: Service): Promise<Caller | undefined> {
   return caller.uid !== 0 && (await service.actsAsRoot()) ? caller : undefined;
 }
 
-function libraryOperations(config: Config, service: Service, caller: Caller | undefined, files: OpenFiles) {
+function libraryOperations(config: Config, service: Service, caller: Caller | undefined, files: DescriptorTable) {
   const fileSystem: Tree = caller ? guard(service.fileSystem(), caller) : service.fileSystem();
   return {
     ...createOperations(fileSystem, files, (path) => isImmutable(config, path)),
@@ -59,7 +59,7 @@ export async function openEndpoint({ kind, config, node }: EndpointRole): Promis
     await service.close();
     throw error;
   });
-  const files = new OpenFiles();
+  const files = new DescriptorTable();
   const backend = new InlineBackend(libraryOperations(config, service, caller, files));
   let flushed: Promise<void> | undefined;
   let closed: Promise<void> | undefined;

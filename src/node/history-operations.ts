@@ -1,6 +1,6 @@
 import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { newFile } from '../frontends/library/creator';
+import { newFileOfCaller } from '../frontends/library/caller';
 import { mkdirWithParents } from '../frontends/library/names';
 import { resolveFormerPath } from '../frontends/library/resolve';
 import type { Tree } from '../frontends/library/tree';
@@ -46,15 +46,15 @@ export function historyOperations(history: History, tree: Tree, caller: Caller |
       // A restore that is refused must leave no directories behind.
       await (await versions.open(path, version)).close();
       // Nothing says who could enter a directory that is gone, and the file's own mode may have relied on it.
-      await mkdirWithParents(tree, parentOf(to), newFile('directory', to === path ? 0o700 : 0o777));
+      await mkdirWithParents(tree, parentOf(to), newFileOfCaller('directory', to === path ? 0o700 : 0o777));
       await history.restore(path, version, to, caller);
     },
 
     resolveKeeping: async (bytes: Bytes, keep: string) => history.resolve(await pathOf(bytes), { keep }, caller),
     resolveWithBytes: (bytes: Bytes, data: Uint8Array) =>
-      resolveWith(bytes, contentsOfBytes(data, newFile('file', 0o666))),
+      resolveWith(bytes, contentsOfBytes(data, newFileOfCaller('file', 0o666))),
     resolveWithFile: (bytes: Bytes, local: Bytes) =>
-      withLocalFile(local, newFile('file', 0o666), (contents) => resolveWith(bytes, contents)),
+      withLocalFile(local, newFileOfCaller('file', 0o666), (contents) => resolveWith(bytes, contents)),
   };
   return { operations, openVersion };
 }

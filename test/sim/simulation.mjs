@@ -1,7 +1,7 @@
 // A federation of production nodes in virtual time, on simulated disks and a simulated network.
 import assert from 'node:assert/strict';
 import { fsOver } from '#dist/frontends/library/fs.js';
-import { createOperations, OpenFiles } from '#dist/frontends/library/operations.js';
+import { createOperations, DescriptorTable } from '#dist/frontends/library/operations.js';
 import { succeedsWithin } from '#dist/base/clock.js';
 import { loadHashes } from '#dist/base/hash.js';
 import { assembleClient, assembleNode, assembleWitness } from '#dist/node/assemble.js';
@@ -78,7 +78,7 @@ class Simulation {
 
   /** The library's `fs`, without its pauses for the real event loop. */
   fs(name) {
-    const operations = createOperations(this.fileSystem(name), new OpenFiles());
+    const operations = createOperations(this.fileSystem(name), new DescriptorTable());
     return fsOver({ call: async (method, ...args) => operations[method](...args), keep: (data) => Buffer.from(data) });
   }
 

@@ -1,6 +1,13 @@
 import { lstatSync, mkdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { find, type Found, isDirectory, pathOf, resolveFormerPath, Walk } from '../../frontends/library/resolve';
+import {
+  find,
+  type ResolvedFile,
+  isDirectory,
+  pathOf,
+  resolveFormerPath,
+  PathWalk,
+} from '../../frontends/library/resolve';
 import type { Config } from '../../config/config';
 import { loadConfig } from '../../config/load';
 import { typeOf } from '../../base/files/attributes';
@@ -68,7 +75,7 @@ async function putTree(session: Session, local: string, path: string, spread: bo
   const directory = await session.findDirectory(path);
   const to = directory
     ? placeIn(directory, local)
-    : pathOf(await new Walk(session.fileSystem).toPlace(fromEscapedText(checkNewName(path, isTree))));
+    : pathOf(await new PathWalk(session.fileSystem).toParent(fromEscapedText(checkNewName(path, isTree))));
   await checkNoOverlap(session, 'put', from, to);
 
   const dealer = spread ? new Dealer(session.nodesUp()) : undefined;
@@ -80,7 +87,7 @@ async function getTree(session: Session, path: string, local: string): Promise<v
   const found = await find(session.fileSystem, fromEscapedText(path), false);
   const to = localTarget(path, local, isDirectory(found.attributes));
   const rivals = nameIn(path) === undefined || found.path === ROOT ? [] : await rivalsOf(session, found.path);
-  const getFound = ({ path: from, attributes }: Found, target: Path) =>
+  const getFound = ({ path: from, attributes }: ResolvedFile, target: Path) =>
     copyOut(session, { side: new FederalSide(session), path: from }, isDirectory(attributes), target);
   await getFound(found, to);
   for (const rival of rivals) await getFound(rival, conflictPath(to, rival));

@@ -1,4 +1,4 @@
-import { newFile } from '../../frontends/library/creator';
+import { newFileOfCaller } from '../../frontends/library/caller';
 import * as names from '../../frontends/library/names';
 import { readAhead } from '../../frontends/library/open-files/read-ahead';
 import { removeTree } from '../../frontends/library/remove';
@@ -58,7 +58,7 @@ export function mkdir(paths: string[], options: CommonOptions & { readonly paren
   const make = options.parents ? names.mkdirWithParents : names.mkdir;
   return withSession(options, async (session) => {
     for (const argument of paths) {
-      const work = () => make(session.fileSystem, fromEscapedText(argument), newFile('directory', 0o777));
+      const work = () => make(session.fileSystem, fromEscapedText(argument), newFileOfCaller('directory', 0o777));
       await session.attempt(
         `make the directory ${argument}`,
         work,

@@ -1,7 +1,7 @@
 import { loadAddon } from '../../base/host/addon';
 
 /** An open /dev/fuse. A call that fails returns its errno, negated. */
-export interface Device {
+export interface FuseDevice {
   /** Reads one request, without waiting. @returns its length. */
   read(buffer: Uint8Array): number;
   /** A reply, whose `code` is 0 or a negated errno; or, with `unique` 0, a notification. */
@@ -15,7 +15,7 @@ export interface Device {
 /** These throw errors with a `code`. */
 export interface FuseAddon {
   /** Takes `fd` over, and calls `serveOne` while it is readable and until that returns false. */
-  readonly Device: new (fd: number, serveOne: () => boolean) => Device;
+  readonly Device: new (fd: number, serveOne: () => boolean) => FuseDevice;
   /** With nosuid and nodev. */
   mount(source: string, target: string, type: string, options: string): void;
   /** Lazily, so that it succeeds on a busy mount. */

@@ -1,26 +1,26 @@
 import type { FileSystem } from '../../federal/file-system';
-import type { Dentries } from './cache/dentries';
+import type { DentryTable } from './cache/dentry-table';
 import type { DirectoryMover } from './cache/directory-mover';
-import type { Finder } from './cache/finder';
-import type { Handle, HandleTable } from './handles';
-import type { Inodes } from './cache/inodes';
+import type { InodeResolver } from './cache/inode-resolver';
+import type { FuseHandle, HandleTable } from './handles';
+import type { InodeTable } from './cache/inode-table';
 import type { KernelCache } from './cache/kernel-cache';
 import type { PageCache } from './cache/page-cache';
-import type { SharedMemory } from './cache/shared-memory';
-import type { Sizes } from './cache/sizes';
-import type { Retries } from './operations/retries';
+import type { SharedMemoryGuard } from './cache/shared-memory';
+import type { SizeTracker } from './cache/size-tracker';
+import type { StaleRetries } from './cache/stale-retries';
 
 /** What the operations of one mount share. */
 export interface Context {
   readonly fileSystem: FileSystem;
-  readonly inodes: Inodes;
-  readonly dentries: Dentries;
+  readonly inodes: InodeTable;
+  readonly dentries: DentryTable;
   readonly mover: DirectoryMover;
-  readonly retries: Retries;
-  readonly handles: HandleTable<Handle>;
-  readonly finder: Finder;
+  readonly retries: StaleRetries;
+  readonly handles: HandleTable<FuseHandle>;
+  readonly resolver: InodeResolver;
   readonly cache: KernelCache;
   readonly pages: PageCache;
-  readonly sizes: Sizes;
-  readonly sharedMemory: SharedMemory;
+  readonly sizes: SizeTracker;
+  readonly sharedMemory: SharedMemoryGuard;
 }

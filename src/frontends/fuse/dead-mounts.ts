@@ -6,7 +6,7 @@ import { connect, createServer, type Server } from 'node:net';
 import { codeOf } from '../../base/errors';
 import { type MountEntry, mountOn, mountTable } from '../../base/host/mount-table';
 import { fuseAddon } from './addon';
-import { Handover } from './standby';
+import { StandbyHandover } from './standby';
 import { MOUNT_TYPE, unmountAll } from './system-mount';
 
 const servedAddress = (device: string) => `\0fedfs-served-${device}`;
@@ -44,7 +44,7 @@ export async function deadMountsOf(source: string): Promise<MountEntry[]> {
 
 /** Unmounts it, and ends its standby. */
 export async function clearDeadMount(mount: MountEntry): Promise<void> {
-  const connection = await (await Handover.begin(mount.device))?.relieve();
+  const connection = await (await StandbyHandover.begin(mount.device))?.relieve();
   if (connection !== undefined) fuseAddon().close(connection);
   await unmountAll(mount);
 }

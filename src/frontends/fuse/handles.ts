@@ -1,7 +1,7 @@
 import type { AccessMode } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
 import type { OpenFile } from '../../federal/file-system';
-import type { Inode } from './cache/inodes';
+import type { Inode } from './cache/inode-table';
 
 /** An `OpenFile` that is closed when the last of its users has done. */
 export class SharedFile {
@@ -33,7 +33,7 @@ export class SharedFile {
 }
 
 /** The same file with `access`, for one that has no name to open it by. */
-export async function reopen(shared: SharedFile, access: AccessMode): Promise<SharedFile> {
+export async function reopenUnlinked(shared: SharedFile, access: AccessMode): Promise<SharedFile> {
   if (shared.access === access || shared.access === 'read-write') return shared.share();
   const file = await shared.borrow(async (held) => held.reopen?.(access));
   if (!file) throw new FsError('ENOENT');
@@ -41,7 +41,7 @@ export async function reopen(shared: SharedFile, access: AccessMode): Promise<Sh
 }
 
 /** One open(2). */
-export interface Handle {
+export interface FuseHandle {
   readonly id: number;
   readonly inode: Inode;
   readonly shared: SharedFile;
@@ -82,11 +82,14 @@ export class HandleTable<T> {
   }
 }
 
-export function findHandle(inode: Inode, matches: (handle: Handle) => boolean = () => true): Handle | undefined {
+export function findHandle(
+  inode: Inode,
+  matches: (handle: FuseHandle) => boolean = () => true,
+): FuseHandle | undefined {
   for (const handle of inode.handles ?? []) if (matches(handle)) return handle;
   return undefined;
 }
 
-export function isWritable(handle: Handle): boolean {
+export function isWritable(handle: FuseHandle): boolean {
   return handle.shared.access !== 'read';
 }

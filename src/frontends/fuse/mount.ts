@@ -7,8 +7,8 @@ import type { Log } from '../../base/log';
 import { ROOT } from '../../base/path';
 import type { FileSystem } from '../../federal/file-system';
 import { fuseAddon } from './addon';
-import { Attachment, type AttachOptions } from './attachment';
-import { Session } from './session';
+import { KernelMount, type KernelMountOptions } from './kernel-mount';
+import { FuseSession } from './session';
 
 /** Names wait while nodes read the replica journal of a large store. The start does not. */
 const ROOT_WAIT_MS = 1000;
@@ -17,7 +17,7 @@ const UNKNOWN_ROOT: Attributes = {
   ...{ size: 0, blocks: 0, atimeNs: 0n, mtimeNs: 0n, ctimeNs: 0n, birthtimeNs: 0n },
 };
 
-export interface MountOptions extends Omit<AttachOptions, 'warn'> {
+export interface MountOptions extends Omit<KernelMountOptions, 'warn'> {
   /** One of its own: the mount hears of every change but those made through it. */
   readonly fileSystem: FileSystem;
   /** The limit on the copies of pages that it keeps for writable mappings. */
@@ -62,9 +62,9 @@ async function mount(options: MountOptions): Promise<Mount> {
   if (endianness() !== 'LE') throw new Error('mounts need a little-endian machine');
   fuseAddon();
   const root = await rootOf(fileSystem);
-  const attachment = await Attachment.create({ mountPoint, source, nodes, warn: (message) => log('warn', message) });
-  const wasDead = attachment.agreement !== undefined;
-  let session: Session | undefined;
+  const kernelMount = await KernelMount.create({ mountPoint, source, nodes, warn: (message) => log('warn', message) });
+  const wasDead = kernelMount.agreement !== undefined;
+  let session: FuseSession | undefined;
   let closing: Promise<void> | undefined;
   const end = async (letGo: () => Promise<void> | void) => {
     try {
@@ -72,15 +72,15 @@ async function mount(options: MountOptions): Promise<Mount> {
     } catch (error) {
       log('warn', `Unmounting ${mountPoint} failed: ${messageOf(error)}`);
     }
-    await Promise.all([attachment.close(), session?.close()]);
+    await Promise.all([kernelMount.close(), session?.close()]);
   };
   const close: Mount['close'] = (survivors) =>
-    (closing ??= end(() => (survivors ? attachment.keep(survivors) : attachment.unmount())));
+    (closing ??= end(() => (survivors ? kernelMount.keep(survivors) : kernelMount.unmount())));
 
   try {
-    session = new Session(attachment, fileSystem, root, cacheSizeBytes, log);
-    attachment.agree(await session.ready);
-    await attachment.widenReadahead();
+    session = new FuseSession(kernelMount, fileSystem, root, cacheSizeBytes, log);
+    kernelMount.agree(await session.ready);
+    await kernelMount.widenReadahead();
   } catch (error) {
     await close(wasDead ? [] : undefined);
     throw error;

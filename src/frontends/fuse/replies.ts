@@ -11,32 +11,32 @@ import type { FileLock } from '../../federal/file-system';
 import { LOCK_TYPES, MAJOR_VERSION, MINOR_VERSION } from './protocol';
 
 /** What follows the header of a reply. */
-export type Reply = Uint8Array | undefined;
+export type ReplyBody = Uint8Array | undefined;
 
 /** A file as the kernel is told of it, and for how long it may believe that. */
-export interface Described {
+export interface AttributesReply {
   readonly attributes: Attributes;
   readonly attributesMs: number;
 }
 
-export interface Named extends Described {
+export interface EntryReply extends AttributesReply {
   readonly nodeId: number;
   readonly nameMs: number;
 }
 
-export interface Opened {
+export interface OpenReply {
   readonly handle: number;
   readonly flags: number;
   readonly backingId: number;
 }
 
-export interface Listed {
+export interface ListingEntry {
   readonly name: string;
   readonly type: FileType;
   readonly cookie: number;
   readonly ino: number;
   /** For READDIRPLUS. */
-  readonly named?: Named | undefined;
+  readonly named?: EntryReply | undefined;
 }
 
 const TWO_TO_32 = 2 ** 32;
@@ -101,21 +101,21 @@ class Struct {
   }
 
   /** Node ids are never reused, so the generation stays 0. */
-  entry(at: number, entry: Named): this {
+  entry(at: number, entry: EntryReply): this {
     return this.u64(at, entry.nodeId)
       .duration(at + 16, at + 32, entry.nameMs)
       .duration(at + 24, at + 36, entry.attributesMs)
       .attributes(at + 40, entry.attributes);
   }
 
-  opened(at: number, { handle, flags, backingId }: Opened): this {
+  opened(at: number, { handle, flags, backingId }: OpenReply): this {
     return this.u64(at, handle)
       .u32(at + 8, flags)
       .u32(at + 12, backingId);
   }
 }
 
-export function encodeInit(features: bigint, readaheadBytes: number): Reply {
+export function encodeInit(features: bigint, readaheadBytes: number): ReplyBody {
   return new Struct(64)
     .u32(0, MAJOR_VERSION)
     .u32(4, MINOR_VERSION)
@@ -130,28 +130,28 @@ export function encodeInit(features: bigint, readaheadBytes: number): Reply {
     .u32(36, 1).bytes; // Passthrough to unstacked file systems only, which leaves room for an overlay on the mount.
 }
 
-export function encodeEntry(entry: Named): Reply {
+export function encodeEntry(entry: EntryReply): ReplyBody {
   return new Struct(ENTRY_BYTES).entry(0, entry).bytes;
 }
 
-export function encodeAttributes({ attributes, attributesMs }: Described): Reply {
+export function encodeAttributes({ attributes, attributesMs }: AttributesReply): ReplyBody {
   return new Struct(104).duration(0, 8, attributesMs).attributes(16, attributes).bytes;
 }
 
-export function encodeOpened(opened: Opened): Reply {
+export function encodeOpened(opened: OpenReply): ReplyBody {
   return new Struct(16).opened(0, opened).bytes;
 }
 
-export function encodeCreated(entry: Named, opened: Opened): Reply {
+export function encodeCreated(entry: EntryReply, opened: OpenReply): ReplyBody {
   return new Struct(ENTRY_BYTES + 16).entry(0, entry).opened(ENTRY_BYTES, opened).bytes;
 }
 
 /** A size or an offset. */
-export function encodeNumber(value: number): Reply {
+export function encodeNumber(value: number): ReplyBody {
   return new Struct(8).u64(0, value).bytes;
 }
 
-export function encodeSpace(space: Space): Reply {
+export function encodeSpace(space: Space): ReplyBody {
   return new Struct(80)
     .u64(0, Math.floor(space.bytesTotal / BLOCK_BYTES))
     .u64(8, Math.floor(space.bytesFree / BLOCK_BYTES))
@@ -163,7 +163,7 @@ export function encodeSpace(space: Space): Reply {
     .u32(48, BLOCK_BYTES).bytes;
 }
 
-export function encodeLock(lock: FileLock | undefined): Reply {
+export function encodeLock(lock: FileLock | undefined): ReplyBody {
   const struct = new Struct(24).u32(16, LOCK_TYPES.indexOf(lock?.type ?? 'none'));
   if (!lock) return struct.bytes;
   if (lock.end === Infinity) struct.u32(8, -1).u32(12, 0x7fffffff);
@@ -175,7 +175,7 @@ export function listedBytes(name: string, isPlus: boolean): number {
   return (isPlus ? ENTRY_BYTES : 0) + DIRENT_BYTES + ((name.length + 7) & ~7);
 }
 
-export function encodeListing(entries: readonly Listed[], isPlus: boolean): Reply {
+export function encodeListing(entries: readonly ListingEntry[], isPlus: boolean): ReplyBody {
   const struct = new Struct(entries.reduce((sum, { name }) => sum + listedBytes(name, isPlus), 0));
   let start = 0;
   for (const { name, type, cookie, ino, named } of entries) {

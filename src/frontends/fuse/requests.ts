@@ -245,7 +245,7 @@ const OPERATION_BY_OPCODE = new Map<number, Operation>(
   Object.entries(OPERATIONS).map(([operation, [opcode]]) => [opcode, operation as Operation]),
 );
 
-export interface Header {
+export interface RequestHeader {
   /** `undefined` for one that FedFS does not serve. */
   readonly operation: Operation | undefined;
   readonly unique: number;
@@ -257,7 +257,7 @@ export interface Header {
 }
 
 /** @returns `undefined` unless the first `length` bytes of `buffer` are one whole request. */
-export function decodeHeader(buffer: Buffer, length: number): Header | undefined {
+export function decodeHeader(buffer: Buffer, length: number): RequestHeader | undefined {
   if (length < HEADER_BYTES || buffer.readUInt32LE(0) !== length) return undefined;
   return {
     operation: OPERATION_BY_OPCODE.get(buffer.readUInt32LE(4)),

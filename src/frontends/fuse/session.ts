@@ -5,29 +5,29 @@ import { codeOf, FsError, LostNodeError, messageOf } from '../../base/errors';
 import { Linger } from '../../base/linger';
 import type { Log } from '../../base/log';
 import type { FileSystem } from '../../federal/file-system';
-import { type Device, fuseAddon } from './addon';
-import type { Attachment } from './attachment';
+import { type FuseDevice, fuseAddon } from './addon';
+import type { KernelMount } from './kernel-mount';
 import type { Context } from './context';
-import { Dentries } from './cache/dentries';
+import { DentryTable } from './cache/dentry-table';
 import { DirectoryMover } from './cache/directory-mover';
-import { Finder } from './cache/finder';
+import { InodeResolver } from './cache/inode-resolver';
 import { HandleTable } from './handles';
-import { Inodes } from './cache/inodes';
+import { InodeTable } from './cache/inode-table';
 import { KernelCache } from './cache/kernel-cache';
-import { Locks } from './operations/locks';
+import { LockHandlers } from './operations/locks';
 import { Notifier } from './cache/notifier';
-import { Opens } from './operations/opens';
-import { createHandlers, dispatch, type Handlers, NO_REPLY, type Outcome } from './operations/operations';
+import { OpenHandlers } from './operations/opens';
+import { createHandlers, dispatch, type Handlers, NO_REPLY, type HandlerResult } from './operations/handlers';
 import { PageCache } from './cache/page-cache';
 import { FEATURE, MAJOR_VERSION, OLDEST_MINOR_VERSION, PRUNE_MINOR_VERSION, ROOT_ID } from './protocol';
 import { encodeInit } from './replies';
-import { type Arguments, decodeArguments, decodeHeader, type Header, type Operation } from './requests';
-import { Retries } from './operations/retries';
-import type { Agreement } from './standby';
-import { SharedMemory } from './cache/shared-memory';
-import { Sizes } from './cache/sizes';
-import { Trimmer } from './cache/trimmer';
-import { Walker } from './cache/walker';
+import { type Arguments, decodeArguments, decodeHeader, type RequestHeader, type Operation } from './requests';
+import { StaleRetries } from './cache/stale-retries';
+import type { NegotiatedInit } from './standby';
+import { SharedMemoryGuard } from './cache/shared-memory';
+import { SizeTracker } from './cache/size-tracker';
+import { InodeTrimmer } from './cache/trimmer';
+import { LookupThread } from './cache/lookup-thread';
 
 const { errno } = constants;
 
@@ -47,19 +47,19 @@ const FROM_EARLIER_SERVER = new FsError('ESTALE');
 const firstIdOfSuccessor = () => Number(process.hrtime.bigint() / 1000n);
 
 /** One connection to the kernel: reads its requests, and answers each when the federation has. */
-export class Session {
+export class FuseSession {
   /** Resolves once the kernel has agreed on the protocol; rejects if it cannot. */
-  readonly ready: Promise<Agreement>;
+  readonly ready: Promise<NegotiatedInit>;
   /** Resolves when the kernel has dropped the connection, as it does after an unmount. */
   readonly disconnected: Promise<void>;
 
-  private readonly device: Device;
+  private readonly device: FuseDevice;
   private readonly linger: Linger<number>;
   private readonly notifiers: Notifier[] = [];
   private readonly context: Context;
-  private readonly locks: Locks;
-  private readonly opens: Opens;
-  private readonly trimmer: Trimmer;
+  private readonly locks: LockHandlers;
+  private readonly opens: OpenHandlers;
+  private readonly trimmer: InodeTrimmer;
   private readonly handlers: Handlers;
   private readonly unwatch: () => void;
   private readonly stopListening: () => void;
@@ -68,13 +68,13 @@ export class Session {
   private readonly spareBuffers: Buffer[] = [];
   private unanswered = 0;
   private isOpen = true;
-  private onReady!: (agreement: Agreement) => void;
+  private onReady!: (agreement: NegotiatedInit) => void;
   private onRefused!: (error: Error) => void;
   private onDisconnected!: () => void;
   private onIdle: (() => void) | undefined;
 
   constructor(
-    { connection: fd, path: mountPoint, agreement }: Pick<Attachment, 'connection' | 'path' | 'agreement'>,
+    { connection: fd, path: mountPoint, agreement }: Pick<KernelMount, 'connection' | 'path' | 'agreement'>,
     fileSystem: FileSystem,
     root: Attributes,
     maxCopiedBytes: number,
@@ -88,17 +88,23 @@ export class Session {
       return length === -errno.EAGAIN ? undefined : length;
     });
 
-    const inodes = new Inodes(root, agreement && firstIdOfSuccessor());
+    const inodes = new InodeTable(root, agreement && firstIdOfSuccessor());
     // One thread each, since a name can wait long for its directory's lock.
     const forNames = this.startNotifier(fd);
     const pages = new PageCache(this.startNotifier(fd), maxCopiedBytes, () => this.readRequests());
-    this.trimmer = new Trimmer(inodes, this.startNotifier(fd));
+    this.trimmer = new InodeTrimmer(inodes, this.startNotifier(fd));
     const cache = new KernelCache(inodes, pages, this.device, forNames);
-    const [dentries, retries] = [new Dentries(inodes), new Retries()];
-    const finder = new Finder(fileSystem, inodes, cache, retries, (directory) => void mover.move(directory));
-    const mover: DirectoryMover = new DirectoryMover(inodes, dentries, finder, new Walker(mountPoint), forNames);
-    const sizes = new Sizes(inodes, pages);
-    const sharedMemory = new SharedMemory(fileSystem, inodes, log);
+    const [dentries, retries] = [new DentryTable(inodes), new StaleRetries()];
+    const resolver = new InodeResolver(fileSystem, inodes, cache, retries, (directory) => void mover.move(directory));
+    const mover: DirectoryMover = new DirectoryMover(
+      inodes,
+      dentries,
+      resolver,
+      new LookupThread(mountPoint),
+      forNames,
+    );
+    const sizes = new SizeTracker(inodes, pages);
+    const sharedMemory = new SharedMemoryGuard(fileSystem, inodes, log);
     this.context = {
       fileSystem,
       inodes,
@@ -106,14 +112,14 @@ export class Session {
       mover,
       retries,
       handles: new HandleTable(inodes.firstId),
-      finder,
+      resolver,
       cache,
       pages,
       sizes,
       sharedMemory,
     };
-    this.locks = new Locks(this.context);
-    this.opens = new Opens(this.context, this.locks, this.device);
+    this.locks = new LockHandlers(this.context);
+    this.opens = new OpenHandlers(this.context, this.locks, this.device);
     this.handlers = createHandlers(this.context, this.opens, this.locks, (offer) => this.negotiate(offer));
     this.stopListening = fileSystem.listen({
       finishCloses: (ino) => this.finishCloses(ino),
@@ -160,7 +166,7 @@ export class Session {
     }
   }
 
-  private negotiate({ major, minor, readaheadBytes, features: offered }: Arguments<'init'>): Outcome {
+  private negotiate({ major, minor, readaheadBytes, features: offered }: Arguments<'init'>): HandlerResult {
     if (major !== MAJOR_VERSION || minor < OLDEST_MINOR_VERSION) {
       this.onRefused(new Error(`the kernel's FUSE protocol, ${major}.${minor}, is too old; use Linux 3.15 or later`));
       return new FsError('EPROTO');
@@ -211,14 +217,14 @@ export class Session {
     return true;
   }
 
-  private async serve(operation: Operation, header: Header, length: number): Promise<void> {
+  private async serve(operation: Operation, header: RequestHeader, length: number): Promise<void> {
     // A write's data must outlast the reading of further requests.
     const keepsBuffer = operation === 'write' && length >= KEEP_BUFFER_BYTES;
     const buffer = operation === 'write' && !keepsBuffer ? Buffer.from(this.buffer.subarray(0, length)) : this.buffer;
     if (keepsBuffer) this.buffer = this.spareBuffers.pop() ?? Buffer.allocUnsafeSlow(BUFFER_BYTES);
 
     this.unanswered++;
-    let outcome: Outcome;
+    let outcome: HandlerResult;
     try {
       const answer = dispatch(this.handlers, operation, decodeArguments(operation, buffer, length), header);
       outcome = answer instanceof Promise ? await answer : answer;
@@ -245,7 +251,7 @@ export class Session {
   }
 
   /** Sending fails only when the connection has gone, and then nobody waits. */
-  private reply({ unique }: Header, outcome: Outcome): void {
+  private reply({ unique }: RequestHeader, outcome: HandlerResult): void {
     if (outcome instanceof FsError) this.device.send(unique, -errno[outcome.code]);
     else if (outcome !== NO_REPLY) this.device.send(unique, 0, outcome);
   }

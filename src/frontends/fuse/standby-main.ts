@@ -7,7 +7,7 @@ import { mountOn, mountTable } from '../../base/host/mount-table';
 import { nameThisProcess } from '../../base/host/processes';
 import { fuseAddon } from './addon';
 import { decodeHeader } from './requests';
-import { type Orders, probe, standbyAddress } from './standby';
+import { type StandbyInstructions, probeNodes, standbyAddress } from './standby';
 import { unmountAll } from './system-mount';
 
 const CONNECTION_FD = 3;
@@ -19,7 +19,7 @@ const AFTER_SIGTERM_MS = 5000;
 const { EAGAIN, EINTR, ENOTCONN } = constants.errno;
 const addon = fuseAddon();
 const [, , ordersText = '', earlierSignal] = process.argv;
-const orders = JSON.parse(ordersText) as Orders;
+const orders = JSON.parse(ordersText) as StandbyInstructions;
 
 function refuseRequests(): void {
   const buffer = Buffer.allocUnsafeSlow(MAX_IO_BYTES + 4096);
@@ -53,7 +53,7 @@ function offerConnection(listener: number): void {
 async function watchMount(): Promise<void> {
   const { device, path, nodes, endsWithNodes } = orders;
   while (mountTable().some((mount) => mount.device === device)) {
-    const hasEnded = endsWithNodes && (await probe(nodes)).every((answer) => answer === 'refuses');
+    const hasEnded = endsWithNodes && (await probeNodes(nodes)).every((answer) => answer === 'refuses');
     const mount = hasEnded ? mountOn(path) : undefined;
     if (mount?.device === device) await unmountAll(mount);
     else await sleep(systemClock, WATCH_POLL_MS);

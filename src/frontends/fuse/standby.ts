@@ -30,7 +30,7 @@ while interrupted=; read -r line || [ -n "$interrupted" ]; do orders=\${line:-$o
 [ "$orders" = ${DISMISSAL} ] || exec "$@" "$orders" "$signal"`;
 
 /** What a server has agreed on with the kernel, which says it only once. */
-export interface Agreement {
+export interface NegotiatedInit {
   readonly major: number;
   readonly minor: number;
   readonly readaheadBytes: number;
@@ -38,11 +38,11 @@ export interface Agreement {
   readonly features: string;
 }
 
-export interface Orders {
+export interface StandbyInstructions {
   readonly path: string;
   /** `major:minor`, as in the mount table. */
   readonly device: string;
-  readonly agreement: Agreement;
+  readonly agreement: NegotiatedInit;
   /** Where nodes of the federation take TCP connections. */
   readonly nodes: readonly Address[];
   /** It unmounts when none of `nodes` does so any more. */
@@ -74,7 +74,7 @@ export class Standby {
   }
 
   /** Says what to do once this process has gone. */
-  instruct(orders: Orders): void {
+  instruct(orders: StandbyInstructions): void {
     this.child.stdin?.write(`${JSON.stringify({ ...orders, nodes: orders.nodes.slice(0, MAX_ADDRESSES) })}\n`);
   }
 
@@ -94,15 +94,15 @@ export class Standby {
 }
 
 /** A call on the standby of a dead mount, which goes on answering the kernel until it is relieved. */
-export class Handover {
+export class StandbyHandover {
   private constructor(
     private readonly socket: Socket,
     private readonly connection: number,
-    readonly orders: Orders,
+    readonly orders: StandbyInstructions,
   ) {}
 
   /** @returns nothing unless the mount has a standby of this user's. */
-  static async begin(device: string): Promise<Handover | undefined> {
+  static async begin(device: string): Promise<StandbyHandover | undefined> {
     const addon = fuseAddon();
     let fd, connection, socket;
     try {
@@ -111,7 +111,7 @@ export class Handover {
       if (addon.peerUser(fd) !== process.geteuid?.()) throw new Error('it belongs to another user');
       connection = await descriptorFrom(fd);
       socket = new Socket({ fd, readable: true, writable: true }).on('error', () => undefined);
-      return new Handover(socket, connection, JSON.parse(await firstLineOf(socket)) as Orders);
+      return new StandbyHandover(socket, connection, JSON.parse(await firstLineOf(socket)) as StandbyInstructions);
     } catch {
       if (socket) socket.destroy();
       else if (fd !== undefined) addon.close(fd);
@@ -158,7 +158,7 @@ function firstLineOf(socket: Socket): Promise<string> {
 }
 
 /** How each of `nodes` meets a connection. A host that is down or cut off is `silent`. */
-export function probe(nodes: readonly Address[]): Promise<('listens' | 'refuses' | 'silent')[]> {
+export function probeNodes(nodes: readonly Address[]): Promise<('listens' | 'refuses' | 'silent')[]> {
   const probeOne = async (address: Address) => {
     const socket = connect(address).on('error', () => undefined);
     try {

@@ -70,12 +70,12 @@ async function mountAsUser(path: string, source: string): Promise<number> {
 }
 
 /** @returns the connection to the kernel, for the addon to close. */
-export async function mount(path: string, source: string): Promise<number> {
+export async function mountFuse(path: string, source: string): Promise<number> {
   return isRoot() ? mountAsRoot(path, source) : mountAsUser(path, source);
 }
 
 /** Succeeds on a busy mount. */
-export async function unmount(path: string): Promise<void> {
+export async function unmountFuse(path: string): Promise<void> {
   if (isRoot()) fuseAddon().unmount(path);
   else await fusermount(['-u', '-z', '--', path]);
 }
@@ -85,7 +85,7 @@ export async function unmountAll(top: MountEntry): Promise<void> {
   const { mountPoint, source, type } = top;
   for (let next = mountOn(mountPoint); next?.source === source && next.type === type; next = mountOn(mountPoint)) {
     const { id } = next;
-    await unmount(mountPoint).catch((error: unknown) => {
+    await unmountFuse(mountPoint).catch((error: unknown) => {
       if (mountOn(mountPoint)?.id === id) throw error;
     });
   }

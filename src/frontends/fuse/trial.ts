@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { MAX_IO_BYTES } from '../../base/files/attributes';
 import { codeOf } from '../../base/errors';
 import { fuseAddon } from './addon';
-import { Attachment } from './attachment';
+import { KernelMount } from './kernel-mount';
 import { FEATURE } from './protocol';
 import { decodeArguments } from './requests';
 
@@ -24,7 +24,7 @@ export async function tryMounting(): Promise<KernelOffer> {
     throw new Error(`no folder can be made in ${tmpdir()} (${codeOf(error)}), so set TMPDIR to another`);
   });
   try {
-    const attachment = await Attachment.create({
+    const kernelMount = await KernelMount.create({
       mountPoint: folder,
       source: 'trial',
       nodes: [],
@@ -32,10 +32,10 @@ export async function tryMounting(): Promise<KernelOffer> {
     });
     try {
       const request = Buffer.alloc(MAX_IO_BYTES);
-      const { major, minor, features } = decodeArguments('init', request, readSync(attachment.connection, request));
+      const { major, minor, features } = decodeArguments('init', request, readSync(kernelMount.connection, request));
       return { protocol: `${major}.${minor}`, hasPassthrough: (features & FEATURE.passthrough) !== 0n };
     } finally {
-      await attachment.unmount().finally(() => attachment.close());
+      await kernelMount.unmount().finally(() => kernelMount.close());
     }
   } finally {
     await rmdir(folder);

@@ -5,7 +5,7 @@ import { Pacer, systemClock } from '../../base/clock';
 import { FsError } from '../../base/errors';
 import type { Bytes } from '../../base/path';
 import type { OpenFile } from '../../federal/file-system';
-import { closingAfter, type Description, FileDescription, open } from './open-files/description';
+import { closingAfter, type OpenDescription, FileDescription, openDescription } from './open-files/description';
 import { extentsOf } from '../../base/files/extents';
 import { readAhead } from './open-files/read-ahead';
 import type { Tree } from './tree';
@@ -36,10 +36,10 @@ export async function copyFile(
   copyMode: number,
   owner: NewFile,
 ): Promise<void> {
-  const copy = async (source: Description) => {
+  const copy = async (source: OpenDescription) => {
     const mode = source.attributes.mode & PERMISSION_MASK;
     const flags = O_WRONLY | O_CREAT | (copyMode & COPYFILE_EXCL ? O_EXCL : 0);
-    const target = await open(fileSystem, to, flags, { ...owner, mode: TYPE_BITS.file | mode });
+    const target = await openDescription(fileSystem, to, flags, { ...owner, mode: TYPE_BITS.file | mode });
     assert(target instanceof FileDescription, 'only a file opens for writing');
     const { file, path } = target;
     let isSpoiled = file.created;
@@ -61,6 +61,6 @@ export async function copyFile(
       throw error;
     }
   };
-  const source = await open(fileSystem, from, O_RDONLY, undefined);
+  const source = await openDescription(fileSystem, from, O_RDONLY, undefined);
   await closingAfter(copy(source), () => source.close());
 }

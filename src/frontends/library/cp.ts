@@ -6,8 +6,8 @@ import { type Bytes, isWithin, type Path, ROOT, toText } from '../../base/path';
 import { visitTree } from '../../base/walk';
 import { bitsArgument, booleanOption, objectArgument, pathArgument } from './arguments';
 import type { Backend } from './backend';
-import { newFile } from './creator';
-import { joinBytes, pagesOf } from './directory';
+import { newFileOfCaller } from './caller';
+import { joinBytes, directoryPages } from './directory';
 import { directoryRefused, failedIn, SystemError, withCode, wrongType } from './errors';
 import { isDirectory } from './resolve';
 
@@ -63,7 +63,7 @@ interface Pair {
   readonly target: Attributes | undefined;
 }
 
-class Copy {
+class RecursiveCopy {
   constructor(
     private readonly backend: Backend,
     private readonly settings: ReturnType<typeof settingsOf>,
@@ -76,7 +76,9 @@ class Copy {
     const parent = posix.dirname(to) as Bytes;
     if (this.settings.recursive && isDirectory(pair.source)) await this.refuseTargetDeepInSource(pair);
     if (!(await this.statIfPresent(parent, true))) {
-      await this.backend.call('mkdirWithParents', parent, newFile('directory', 0o777)).catch(failedIn('mkdir', parent));
+      await this.backend
+        .call('mkdirWithParents', parent, newFileOfCaller('directory', 0o777))
+        .catch(failedIn('mkdir', parent));
     }
     await visitTree(pair, (each) =>
       isDirectory(each.source) ? this.copyDirectory(each) : this.copyLeaf(each).then(() => []),
@@ -141,8 +143,8 @@ class Copy {
   /** Yields each entry for the walk to copy. */
   private async *copyDirectory({ from, to, source, target }: Pair): AsyncGenerator<Pair> {
     if (!this.settings.recursive) throw directoryRefused('cp', `${toText(from)} is a directory (not copied)`, from);
-    if (!target) await this.backend.call('mkdir', to, newFile('directory', 0o777)).catch(failedIn('mkdir', to));
-    for await (const { names } of pagesOf(this.backend, from, 'opendir')) {
+    if (!target) await this.backend.call('mkdir', to, newFileOfCaller('directory', 0o777)).catch(failedIn('mkdir', to));
+    for await (const { names } of directoryPages(this.backend, from, 'opendir')) {
       for (const name of names) {
         const pair = await this.examine(joinBytes(from, name), joinBytes(to, name));
         if (pair) yield pair;
@@ -158,7 +160,9 @@ class Copy {
       return;
     }
     if (target) await this.unlink(to);
-    await this.backend.call('copyFile', from, to, mode, newFile('file', 0)).catch(failedIn('copyfile', from, to));
+    await this.backend
+      .call('copyFile', from, to, mode, newFileOfCaller('file', 0))
+      .catch(failedIn('copyfile', from, to));
     if (preserveTimestamps) await this.change('utime', to, { atimeNs: source.atimeNs, mtimeNs: source.mtimeNs });
   }
 
@@ -173,7 +177,9 @@ class Copy {
       }
       await this.unlink(to);
     }
-    await this.backend.call('symlink', text, to, newFile('symlink', 0o777)).catch(failedIn('symlink', text, to));
+    await this.backend
+      .call('symlink', text, to, newFileOfCaller('symlink', 0o777))
+      .catch(failedIn('symlink', text, to));
   }
 
   private stat(path: Bytes, follow: boolean): Promise<Attributes> {
@@ -199,5 +205,5 @@ class Copy {
 }
 
 export async function cp(backend: Backend, from: unknown, to: unknown, options: unknown): Promise<void> {
-  await new Copy(backend, settingsOf(options)).run(pathArgument(from, 'src'), pathArgument(to, 'dest'));
+  await new RecursiveCopy(backend, settingsOf(options)).run(pathArgument(from, 'src'), pathArgument(to, 'dest'));
 }

@@ -6,9 +6,9 @@ import { type Bytes, isWithin, type Path, toBuffer, toText } from '../../base/pa
 import { visitTree, walkTree } from '../../base/walk';
 import { encode, integerArgument, MAX_UINT32, type Options, optionsArgument, pathArgument } from './arguments';
 import type { Backend } from './backend';
-import { Sequence } from './open-files/descriptor';
+import { TaskQueue } from './open-files/descriptor';
 import { failedIn, withCode, wrongType } from './errors';
-import type { Listing } from './operations';
+import type { DirectoryPage } from './operations';
 import { isDirectory } from './resolve';
 import { toDirent } from './stats';
 import { callBack } from './open-files/streams';
@@ -22,12 +22,16 @@ export function joinBytes(directory: Bytes, name: Bytes): Bytes {
   return posix.join(directory, name) as Bytes;
 }
 
-function entriesOf({ names, types }: Listing): Entry[] {
+function entriesOf({ names, types }: DirectoryPage): Entry[] {
   return names.map((name, index) => ({ name, type: types[index] as FileType }));
 }
 
 /** A directory's entries, a page at a time. There is always a first page. */
-export async function* pagesOf(backend: Backend, path: Bytes, syscall: string): AsyncGenerator<Listing, undefined> {
+export async function* directoryPages(
+  backend: Backend,
+  path: Bytes,
+  syscall: string,
+): AsyncGenerator<DirectoryPage, undefined> {
   const failed = failedIn(syscall, path);
   let page = await backend.call('list', path, 0).catch(failed);
   yield page;
@@ -55,9 +59,9 @@ export async function readdir(backend: Backend, given: unknown, givenOptions: un
   const visit = async (next: typeof top) => {
     const children: (typeof top)[] = [];
     const { path, prefix } = next;
-    const pages: Listing[] = [];
-    for await (const page of pagesOf(backend, path, 'scandir')) pages.push(page);
-    const ancestors = [...next.ancestors, (pages[0] as Listing).directory];
+    const pages: DirectoryPage[] = [];
+    for await (const page of directoryPages(backend, path, 'scandir')) pages.push(page);
+    const ancestors = [...next.ancestors, (pages[0] as DirectoryPage).directory];
     const parentPath = parentPathOf(path, given);
     for (const { name, type } of pages.flatMap(entriesOf).sort((a, b) => (a.name < b.name ? -1 : 1))) {
       const relative = (prefix + name) as Bytes;
@@ -91,7 +95,7 @@ export class Dir {
   readonly path: string | Buffer;
   readonly #backend: Backend;
   readonly #options: Options;
-  readonly #reads = new Sequence();
+  readonly #reads = new TaskQueue();
   readonly #subdirectories: Bytes[] = [];
   readonly #pages = this.#allPages();
   #directory: Bytes;
@@ -166,10 +170,10 @@ export class Dir {
     return page !== undefined;
   }
 
-  async *#allPages(): AsyncGenerator<Listing, undefined> {
+  async *#allPages(): AsyncGenerator<DirectoryPage, undefined> {
     for await (const directory of walkTree(this.#directory, () => this.#subdirectories.splice(0).reverse())) {
       this.#directory = directory;
-      yield* pagesOf(this.#backend, directory, 'opendir');
+      yield* directoryPages(this.#backend, directory, 'opendir');
     }
   }
 }

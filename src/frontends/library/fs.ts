@@ -22,12 +22,12 @@ import {
   timesChange,
 } from './arguments';
 import { type Backend, InlineBackend } from './backend';
-import { contentMethods } from './open-files/contents';
+import { fileMethods } from './open-files/file-methods';
 import { cp } from './cp';
-import { currentCaller, newFile } from './creator';
+import { currentCaller, newFileOfCaller } from './caller';
 import { Dir, readdir } from './directory';
 import { directoryRefused, failedIn, systemError } from './errors';
-import { createOperations, OpenFiles } from './operations';
+import { createOperations, DescriptorTable } from './operations';
 import { isDirectory } from './resolve';
 import { toStatFs, toStats } from './stats';
 import type { Tree } from './tree';
@@ -125,7 +125,7 @@ function nameMethods(backend: Backend) {
       const options = isMode ? { mode: modeOrOptions } : objectArgument(modeOrOptions || undefined);
       const path = pathArgument(given);
       const operation = booleanOption(options, 'recursive') ? 'mkdirWithParents' : 'mkdir';
-      const directory = newFile('directory', modeArgument(options.mode, 0o777));
+      const directory = newFileOfCaller('directory', modeArgument(options.mode, 0o777));
       const first = await backend.call(operation, path, directory).catch(failedIn('mkdir', path));
       return typeof first === 'string' ? toText(first) : undefined;
     },
@@ -135,7 +135,7 @@ function nameMethods(backend: Backend) {
       for (let attempts = 1; ; attempts++) {
         const path = (prefix + tempSuffix()) as Bytes;
         try {
-          await backend.call('mkdir', path, newFile('directory', 0o700));
+          await backend.call('mkdir', path, newFileOfCaller('directory', 0o700));
           return encode(path, encoding);
         } catch (error) {
           if (!hasCode(error, 'EEXIST') || attempts === MAX_TEMP_ATTEMPTS) throw systemError(error, 'mkdtemp', path);
@@ -145,7 +145,9 @@ function nameMethods(backend: Backend) {
 
     async symlink(givenTarget: unknown, given: unknown): Promise<void> {
       const [target, path] = [pathArgument(givenTarget, 'target'), pathArgument(given)];
-      await backend.call('symlink', target, path, newFile('symlink', 0o777)).catch(failedIn('symlink', target, path));
+      await backend
+        .call('symlink', target, path, newFileOfCaller('symlink', 0o777))
+        .catch(failedIn('symlink', target, path));
     },
 
     async link(existingPath: unknown, newPath: unknown): Promise<void> {
@@ -161,7 +163,7 @@ function nameMethods(backend: Backend) {
     async copyFile(src: unknown, dest: unknown, mode?: unknown): Promise<void> {
       const [from, to] = [pathArgument(src, 'src'), pathArgument(dest, 'dest')];
       await backend
-        .call('copyFile', from, to, bitsArgument(mode), newFile('file', 0))
+        .call('copyFile', from, to, bitsArgument(mode), newFileOfCaller('file', 0))
         .catch(failedIn('copyfile', from, to));
     },
 
@@ -191,12 +193,12 @@ function nameMethods(backend: Backend) {
 }
 
 export function fsOver(backend: Backend): FederationFs {
-  const fs = { constants, ...attributeMethods(backend), ...nameMethods(backend), ...contentMethods(backend) };
+  const fs = { constants, ...attributeMethods(backend), ...nameMethods(backend), ...fileMethods(backend) };
   // Node declares an overload for each combination of options; here each method is one function that checks its own.
   return fs satisfies Record<keyof FederationFs, unknown> as unknown as FederationFs;
 }
 
 /** `fs` for a `FileSystem` on this thread. */
 export function createFs(fileSystem: Tree): FederationFs {
-  return fsOver(new InlineBackend(createOperations(fileSystem, new OpenFiles())));
+  return fsOver(new InlineBackend(createOperations(fileSystem, new DescriptorTable())));
 }

@@ -3,16 +3,25 @@ import type { NewFile } from '../../base/files/attributes';
 import { codeOf, FsError, hasCode, ignoring } from '../../base/errors';
 import { type Bytes, MAX_PATH_BYTES, type Path } from '../../base/path';
 import { inStep, StepError } from './errors';
-import { directOrWalked, endsInName, find, isDirectory, pathOf, type Place, plainPath, Walk } from './resolve';
+import {
+  directOrWalked,
+  endsInName,
+  find,
+  isDirectory,
+  pathOf,
+  type ResolvedParent,
+  plainPath,
+  PathWalk,
+} from './resolve';
 import type { Tree } from './tree';
 
-function placeOf(fileSystem: Tree, bytes: Bytes): Promise<Place> {
-  return new Walk(fileSystem).toPlace(bytes);
+function resolveParent(fileSystem: Tree, bytes: Bytes): Promise<ResolvedParent> {
+  return new PathWalk(fileSystem).toParent(bytes);
 }
 
 /** Where a new name goes. Only a directory's may end in a slash. */
-async function vacancy(fileSystem: Tree, bytes: Bytes, isForDirectory: boolean): Promise<Path> {
-  const place = await placeOf(fileSystem, bytes);
+async function freePath(fileSystem: Tree, bytes: Bytes, isForDirectory: boolean): Promise<Path> {
+  const place = await resolveParent(fileSystem, bytes);
   const path = pathOf(place);
   if (!endsInName(place) || (await fileSystem.stat(path).catch(ignoring('ENOENT')))) throw new FsError('EEXIST');
   if (place.endsInSlash && !isForDirectory) throw new FsError('ENOENT');
@@ -21,7 +30,7 @@ async function vacancy(fileSystem: Tree, bytes: Bytes, isForDirectory: boolean):
 
 async function make(fileSystem: Tree, bytes: Bytes, file: NewFile, isForDirectory: boolean): Promise<void> {
   const makeAt = (path: Path) => fileSystem.make(path, file);
-  await directOrWalked(bytes, makeAt, async () => makeAt(await vacancy(fileSystem, bytes, isForDirectory)));
+  await directOrWalked(bytes, makeAt, async () => makeAt(await freePath(fileSystem, bytes, isForDirectory)));
 }
 
 export function mkdir(fileSystem: Tree, bytes: Bytes, directory: NewFile): Promise<void> {
@@ -78,7 +87,7 @@ export async function symlink(fileSystem: Tree, target: Bytes, bytes: Bytes, lin
 
 export function unlink(fileSystem: Tree, bytes: Bytes): Promise<void> {
   const walked = async () => {
-    const place = await placeOf(fileSystem, bytes);
+    const place = await resolveParent(fileSystem, bytes);
     if (!endsInName(place)) throw new FsError('EISDIR');
     if (!place.endsInSlash) return fileSystem.unlink(pathOf(place));
     throw new FsError(isDirectory(await fileSystem.stat(pathOf(place))) ? 'EISDIR' : 'ENOTDIR');
@@ -88,7 +97,7 @@ export function unlink(fileSystem: Tree, bytes: Bytes): Promise<void> {
 
 export function rmdir(fileSystem: Tree, bytes: Bytes): Promise<void> {
   const walked = async () => {
-    const place = await placeOf(fileSystem, bytes);
+    const place = await resolveParent(fileSystem, bytes);
     if (endsInName(place)) return fileSystem.rmdir(pathOf(place));
     throw new FsError(place.last === '..' ? 'ENOTEMPTY' : place.last === '.' ? 'EINVAL' : 'EBUSY');
   };
@@ -120,15 +129,15 @@ async function onTwoPaths(
 export function link(fileSystem: Tree, from: Bytes, to: Bytes): Promise<void> {
   const walk = async (): Promise<[Path, Path]> => [
     (await find(fileSystem, from, false)).path,
-    await vacancy(fileSystem, to, false),
+    await freePath(fileSystem, to, false),
   ];
   return onTwoPaths(from, to, (source, target) => fileSystem.link(source, target), walk);
 }
 
 export function rename(fileSystem: Tree, from: Bytes, to: Bytes): Promise<void> {
   const walk = async (): Promise<[Path, Path]> => {
-    const source = await placeOf(fileSystem, from);
-    const target = await placeOf(fileSystem, to);
+    const source = await resolveParent(fileSystem, from);
+    const target = await resolveParent(fileSystem, to);
     if (!endsInName(source) || !endsInName(target)) throw new FsError('EBUSY');
     const moved = await fileSystem.stat(pathOf(source));
     const paths: [Path, Path] = [pathOf(source), pathOf(target)];

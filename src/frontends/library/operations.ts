@@ -5,19 +5,19 @@ import { type AttributeChanges, type FileType, MAX_IO_BYTES, type NewFile } from
 import { FsError, hasCode } from '../../base/errors';
 import type { Bytes, Name, Path } from '../../base/path';
 import { copyFile } from './copy-file';
-import { closingAfter, type Description, FileDescription, open } from './open-files/description';
+import { closingAfter, type OpenDescription, FileDescription, openDescription } from './open-files/description';
 import { inStep } from './errors';
 import type { LockType } from './open-files/lock';
 import { link, mkdir, mkdirWithParents, rename, rmdir, symlink, unlink } from './names';
 import { removeTree } from './remove';
-import { atEndOf, directOrWalked, find, Walk } from './resolve';
+import { atEndOf, directOrWalked, find, PathWalk } from './resolve';
 import type { Tree } from './tree';
 
 /** Above any real descriptor, so that one handed to node:fs by mistake gives EBADF and harms no file. */
 const FIRST_FD = 2 ** 30;
 const LAST_FD = 2 ** 31 - 1;
 
-export interface Listing {
+export interface DirectoryPage {
   /** Resolved; the next page is asked for with it. */
   readonly directory: Path;
   readonly names: Name[];
@@ -27,19 +27,19 @@ export interface Listing {
 }
 
 /** The files that a program has open, by descriptor. */
-export class OpenFiles {
-  private readonly descriptions = new Map<number, Description>();
+export class DescriptorTable {
+  private readonly descriptions = new Map<number, OpenDescription>();
   private readonly lockWaits = new Map<number, AbortController>();
   private lastFd = LAST_FD;
 
-  add(description: Description): number {
+  add(description: OpenDescription): number {
     do this.lastFd = this.lastFd === LAST_FD ? FIRST_FD : this.lastFd + 1;
     while (this.descriptions.has(this.lastFd));
     this.descriptions.set(this.lastFd, description);
     return this.lastFd;
   }
 
-  get(fd: number): Description {
+  get(fd: number): OpenDescription {
     const description = this.descriptions.get(fd);
     if (!description) throw new FsError('EBADF');
     return description;
@@ -85,14 +85,14 @@ function asLink(error: unknown): never {
 
 export function createOperations(
   fileSystem: Tree,
-  files: OpenFiles,
+  files: DescriptorTable,
   isReadOnly: (path: Path) => boolean = () => false,
 ) {
   /** For calls that never follow a link themselves, and so fail on one that is in their way. */
   const at = <T>(bytes: Bytes, follow: boolean, act: (path: Path) => Promise<T>) =>
-    directOrWalked(bytes, act, async () => act((await new Walk(fileSystem).toExisting(bytes, follow)).path));
+    directOrWalked(bytes, act, async () => act((await new PathWalk(fileSystem).toExisting(bytes, follow)).path));
 
-  const whileOpen = <T>(description: Description, work: Promise<T>) =>
+  const whileOpen = <T>(description: OpenDescription, work: Promise<T>) =>
     closingAfter(work, () => description.close().catch(inStep('close')));
 
   return {
@@ -107,7 +107,7 @@ export function createOperations(
     space: (bytes: Bytes) => find(fileSystem, bytes, true).then(() => fileSystem.space()),
 
     list: (bytes: Bytes, after: number) =>
-      at(bytes, true, async (directory): Promise<Listing> => {
+      at(bytes, true, async (directory): Promise<DirectoryPage> => {
         const { entries, isLast } = await fileSystem.list(directory, after);
         const next = isLast ? undefined : entries.at(-1)?.cookie;
         return { directory, names: entries.map(({ name }) => name), types: entries.map(({ type }) => type), next };
@@ -140,7 +140,7 @@ export function createOperations(
         const small = await directOrWalked(bytes, readSmall, () => Promise.resolve(undefined));
         if (small) return small;
       }
-      const description = await open(fileSystem, bytes, flags, create);
+      const description = await openDescription(fileSystem, bytes, flags, create);
       const { size } = description.attributes;
       if (size > MAX_IO_BYTES) return files.add(description);
       return whileOpen(description, description.read(0, size).catch(inStep('read')));
@@ -148,7 +148,7 @@ export function createOperations(
 
     /** For `data` that fits in one write. */
     async writeFile(bytes: Bytes, flags: number, create: NewFile | undefined, data: Uint8Array, sync: boolean) {
-      const description = await open(fileSystem, bytes, flags, create);
+      const description = await openDescription(fileSystem, bytes, flags, create);
       const write = async () => {
         if (data.length > 0)
           await description.write(data, flags & constants.O_APPEND ? 'end' : 0).catch(inStep('write'));
@@ -158,12 +158,12 @@ export function createOperations(
     },
 
     async truncate(bytes: Bytes, size: number): Promise<void> {
-      const description = await open(fileSystem, bytes, constants.O_RDWR, undefined);
+      const description = await openDescription(fileSystem, bytes, constants.O_RDWR, undefined);
       await whileOpen(description, description.setAttributes({ size }).catch(inStep('ftruncate')));
     },
 
     open: async (bytes: Bytes, flags: number, create: NewFile | undefined) =>
-      files.add(await open(fileSystem, bytes, flags, create)),
+      files.add(await openDescription(fileSystem, bytes, flags, create)),
     // Both reads copy the bytes at once, so the cache can use their memory again.
     read: async (fd: number, offset: number, length: number) =>
       new Uint8Array(await files.get(fd).read(offset, length, true)),

@@ -7,7 +7,7 @@ import type { Tree } from './tree';
 const MAX_LINKS = 40;
 
 /** A path resolved up to its last part, which nobody has looked at yet. */
-export interface Place {
+export interface ResolvedParent {
   /** It exists, and no part of it is a link. */
   readonly directory: Path;
   /** A name, `.` or `..`; empty for the root. */
@@ -15,7 +15,7 @@ export interface Place {
   readonly endsInSlash: boolean;
 }
 
-export interface Found {
+export interface ResolvedFile {
   readonly path: Path;
   readonly attributes: Attributes;
 }
@@ -26,12 +26,12 @@ interface Destination {
   readonly attributes: Attributes | undefined;
 }
 
-export function endsInName({ last }: Place): boolean {
+export function endsInName({ last }: ResolvedParent): boolean {
   return last !== '' && last !== '.' && last !== '..';
 }
 
 /** @throws ENAMETOOLONG */
-export function pathOf(place: Place): Path {
+export function pathOf(place: ResolvedParent): Path {
   if (endsInName(place)) return join(place.directory, asName(place.last));
   return place.last === '..' ? parentOf(place.directory) : place.directory;
 }
@@ -41,12 +41,12 @@ export function isDirectory(attributes: Attributes): boolean {
 }
 
 /** One resolution of one path, part by part, as path_resolution(7) describes it under a chroot. */
-export class Walk {
+export class PathWalk {
   private linksFollowed = 0;
 
   constructor(private readonly fileSystem: Tree) {}
 
-  async toPlace(bytes: Bytes, start: Path = ROOT): Promise<Place> {
+  async toParent(bytes: Bytes, start: Path = ROOT): Promise<ResolvedParent> {
     if (bytes === '') throw new FsError('ENOENT');
     if (bytes.length > MAX_PATH_BYTES) throw new FsError('ENAMETOOLONG');
     const parts = bytes.split('/').filter((part) => part !== '') as Bytes[];
@@ -61,16 +61,16 @@ export class Walk {
   }
 
   async toEnd(bytes: Bytes, follow: boolean, isCreating = false): Promise<Destination> {
-    return this.arrive(await this.toPlace(bytes), follow, isCreating);
+    return this.arrive(await this.toParent(bytes), follow, isCreating);
   }
 
-  async toExisting(bytes: Bytes, follow: boolean): Promise<Found> {
+  async toExisting(bytes: Bytes, follow: boolean): Promise<ResolvedFile> {
     const { path, attributes } = await this.toEnd(bytes, follow);
     if (!attributes) throw new FsError('ENOENT');
     return { path, attributes };
   }
 
-  private async arrive(place: Place, follow: boolean, isCreating: boolean): Promise<Destination> {
+  private async arrive(place: ResolvedParent, follow: boolean, isCreating: boolean): Promise<Destination> {
     const { directory, endsInSlash } = place;
     if (isCreating && endsInSlash && endsInName(place)) throw new FsError('EISDIR');
     const path = pathOf(place);
@@ -81,7 +81,7 @@ export class Walk {
       const link = await this.fileSystem.readlink(path).catch(ignoring('EINVAL', 'ENOENT'));
       // It has been replaced or removed since the look above.
       if (link === undefined) return this.arrive(place, follow, isCreating);
-      const target = await this.toPlace(link, directory);
+      const target = await this.toParent(link, directory);
       return this.arrive({ ...target, endsInSlash: endsInSlash || target.endsInSlash }, true, isCreating);
     }
     if (endsInSlash && !isDirectory(attributes)) throw new FsError('ENOTDIR');
@@ -127,13 +127,13 @@ export async function atEndOf<T>(
 }
 
 /** stat(2), or without `follow` lstat(2), and where that led. */
-export function find(fileSystem: Tree, bytes: Bytes, follow: boolean): Promise<Found> {
+export function find(fileSystem: Tree, bytes: Bytes, follow: boolean): Promise<ResolvedFile> {
   const direct = async (path: Path) => {
     const attributes = await fileSystem.stat(path);
     if (follow && typeOf(attributes.mode) === 'symlink') throw new FsError('ELOOP');
     return { path, attributes };
   };
-  return directOrWalked(bytes, direct, () => new Walk(fileSystem).toExisting(bytes, follow));
+  return directOrWalked(bytes, direct, () => new PathWalk(fileSystem).toExisting(bytes, follow));
 }
 
 /**
@@ -147,7 +147,7 @@ export async function resolvePath(
   { follow }: { readonly follow: boolean },
 ): Promise<Path> {
   const found = await find(fileSystem, bytes, follow).catch(ignoring('ENOENT'));
-  return (found ?? (await new Walk(fileSystem).toEnd(bytes, follow))).path;
+  return (found ?? (await new PathWalk(fileSystem).toEnd(bytes, follow))).path;
 }
 
 /** For a path that may be gone with its directories: resolves as much of it as is there. It follows no link at the end. */

@@ -2,11 +2,11 @@ import type { Attributes, Identity } from '../../base/files/attributes';
 import type { Path } from '../../base/path';
 import type { Caller } from '../../base/files/permissions';
 import type { FileSystem } from '../../federal/file-system';
-import type { Gate } from './gate';
-import type { Handles } from './handles';
-import type { OpenFiles } from './open-files';
-import type { Patience } from './patience';
-import type { Located } from './search';
+import type { ExportPolicy } from './export-policy';
+import type { HandleCache } from './handle-cache';
+import type { OpenFileCache } from './open-file-cache';
+import type { OutageRetrier } from './outage-retrier';
+import type { LocatedFile } from './search';
 import type { WriteVerifier } from './verifier';
 import type { XdrReader, XdrWriter } from './rpc/xdr';
 
@@ -14,10 +14,10 @@ import type { XdrReader, XdrWriter } from './rpc/xdr';
 export interface Export {
   readonly fileSystem: FileSystem;
   readonly isReadOnly: (path: Path) => boolean;
-  readonly gate: Gate;
-  readonly handles: Handles;
-  readonly openFiles: OpenFiles;
-  readonly patience: Patience;
+  readonly gate: ExportPolicy;
+  readonly handles: HandleCache;
+  readonly openFiles: OpenFileCache;
+  readonly patience: OutageRetrier;
   readonly verifier: WriteVerifier;
   readonly allow: readonly string[];
   /** Equal on every node. */
@@ -28,21 +28,21 @@ export interface Export {
 }
 
 /** The memory that a call counts for, against the limits of its connection. */
-export interface Charge {
+export interface MemoryCharge {
   readonly requestBytes: number;
   /** Set it for a large reply, before the first `await`, so that the next call is not started on the same room. */
   replyBytes: number;
 }
 
-export interface Call {
+export interface NfsCall {
   readonly server: Export;
   readonly caller: Caller;
   readonly input: XdrReader;
   /** Stands after the status OK, which a throw replaces. */
   readonly output: XdrWriter;
-  readonly charge: Charge;
+  readonly charge: MemoryCharge;
   /** Where this run found its handles. */
-  readonly located: Located[];
+  readonly located: LocatedFile[];
   /** Whether an earlier run ended in EIO, and so may have done part of the work. */
   isRetry: boolean;
   /** An earlier run may have changed a name, in this process or in one that has died. */
@@ -54,4 +54,4 @@ export interface Call {
 }
 
 /** Reads all its arguments before it acts. If it throws EIO it is run again. */
-export type Procedure = (call: Call) => Promise<void> | void;
+export type Procedure = (call: NfsCall) => Promise<void> | void;

@@ -4,7 +4,7 @@ import type { Expected } from '../../base/files/expected';
 import { join, type Path, ROOT } from '../../base/path';
 import { Slots } from '../../base/slots';
 import type { Entry, FileSystem } from '../../federal/file-system';
-import { type CookieRange, type HandleContents } from './handle';
+import { type CookieRange, type HandleContents } from './handle-codec';
 
 const MAX_SCANS = 2;
 const MAX_WAITING_SCANS = 256;
@@ -14,7 +14,7 @@ const EVERY_COOKIE: CookieRange = { start: 0, end: Infinity };
 const ignoringAbsence = ignoring('ENOENT', 'ENOTDIR');
 
 /** A file, where it is now. */
-export interface Located {
+export interface LocatedFile {
   readonly path: Path;
   /** With the identity that its handle has. */
   readonly attributes: Attributes;
@@ -23,37 +23,37 @@ export interface Located {
 }
 
 /** A client drops a handle whose file id changes. */
-export function knownAs({ ino, generation }: Identity, { path, attributes }: Located): Located {
+export function knownAs({ ino, generation }: Identity, { path, attributes }: LocatedFile): LocatedFile {
   const actual = { ino: attributes.ino, generation: attributes.generation };
   return { path, attributes: { ...attributes, ino, generation }, actual };
 }
 
-export function actualOf({ attributes, actual }: Located): Identity {
+export function actualOf({ attributes, actual }: LocatedFile): Identity {
   return actual ?? { ino: attributes.ino, generation: attributes.generation };
 }
 
 /** `attributes`, which are newer than `file`'s, with the identity that its handle has. */
-export function shownAs(file: Located, attributes: Attributes): Attributes {
+export function shownAs(file: LocatedFile, attributes: Attributes): Attributes {
   return file.actual ? knownAs(file.attributes, { path: file.path, attributes }).attributes : attributes;
 }
 
-export function expecting(...files: Located[]): Expected[] {
+export function expecting(...files: LocatedFile[]): Expected[] {
   return files.map((file) => ({ path: file.path, ...actualOf(file) }));
 }
 
 /** As EIO, it has the call run again. */
-export function moved(): FsError {
+export function movedError(): FsError {
   return new FsError('EIO', 'a file moved while it was being used');
 }
 
 /** Finds the file of a handle whose path is unknown or out of date, by ever dearer means. */
-export class Search {
+export class HandleSearch {
   private readonly scans = new Slots(MAX_SCANS);
 
   /** @param onSeen Told of the other files that a search meets, whose handles tend to come next. */
   constructor(
     private readonly fileSystem: FileSystem,
-    private readonly onSeen: (file: Located) => void,
+    private readonly onSeen: (file: LocatedFile) => void,
   ) {}
 
   /**
@@ -61,7 +61,7 @@ export class Search {
    * @returns `undefined` if the file is gone.
    * @throws EIO if it may be on a node that is lost.
    */
-  async find(file: HandleContents, lastPath: Path | undefined, isThorough: boolean): Promise<Located | undefined> {
+  async find(file: HandleContents, lastPath: Path | undefined, isThorough: boolean): Promise<LocatedFile | undefined> {
     const { trail } = file;
     if (trail?.length === 0) return knownAs(file, { path: ROOT, attributes: await this.fileSystem.stat(ROOT) });
     const shortcuts = [
@@ -80,7 +80,11 @@ export class Search {
     return isThorough ? this.scan(file, lastPath) : this.askHome(file, lastPath, false);
   }
 
-  private async askHome(file: HandleContents, lastPath: Path | undefined, scan: boolean): Promise<Located | undefined> {
+  private async askHome(
+    file: HandleContents,
+    lastPath: Path | undefined,
+    scan: boolean,
+  ): Promise<LocatedFile | undefined> {
     const identity = { ino: file.ino, generation: file.generation };
     const path = await this.fileSystem.locate(identity, lastPath, scan);
     if (path === undefined) return undefined;
@@ -92,10 +96,10 @@ export class Search {
       const again = await this.fileSystem.stat(path).catch(ignoringAbsence);
       if (isSameFile(again, attributes)) return knownAs(file, { path, attributes });
     }
-    throw moved();
+    throw movedError();
   }
 
-  private async walk(file: Identity, path: Path, trail: readonly CookieRange[]): Promise<Located | undefined> {
+  private async walk(file: Identity, path: Path, trail: readonly CookieRange[]): Promise<LocatedFile | undefined> {
     const [range, ...rest] = trail;
     if (range === undefined) {
       const found = { path, attributes: await this.fileSystem.stat(path) };
@@ -121,7 +125,7 @@ export class Search {
     return found;
   }
 
-  private async scan(file: HandleContents, lastPath: Path | undefined): Promise<Located | undefined> {
+  private async scan(file: HandleContents, lastPath: Path | undefined): Promise<LocatedFile | undefined> {
     if (this.scans.waitingCount >= MAX_WAITING_SCANS) throw new FsError('EAGAIN');
     await this.scans.take();
     try {

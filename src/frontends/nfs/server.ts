@@ -7,13 +7,13 @@ import { hash32, loadHashes } from '../../base/hash';
 import type { Path } from '../../base/path';
 import type { FileSystem } from '../../federal/file-system';
 import type { Export } from './call';
-import { Connection, Load } from './rpc/connection';
-import { Dispatcher } from './rpc/dispatcher';
-import { Gate, type GateOptions, plainHost } from './gate';
-import { HandleCodec } from './handle';
-import { Handles } from './handles';
-import { OpenFiles } from './open-files';
-import { Patience } from './patience';
+import { NfsConnection, ServerLoad } from './rpc/connection';
+import { NfsDispatcher } from './rpc/dispatcher';
+import { ExportPolicy, type ExportOptions, plainHost } from './export-policy';
+import { HandleCodec } from './handle-codec';
+import { HandleCache } from './handle-cache';
+import { OpenFileCache } from './open-file-cache';
+import { OutageRetrier } from './outage-retrier';
 import { WriteVerifier } from './verifier';
 
 const MAX_CONNECTIONS = 1024;
@@ -26,7 +26,7 @@ const LISTEN_FAILURES: Partial<Record<ErrorCode, string>> = {
   EADDRNOTAVAIL: 'this machine has no such address; give one of its own in "nfs"',
 };
 
-export interface NfsOptions extends GateOptions {
+export interface NfsOptions extends ExportOptions {
   readonly fileSystem: FileSystem;
   /** Whether `fileSystem` refuses every change to a file, whatever its mode. */
   readonly isReadOnly?: ((path: Path) => boolean) | undefined;
@@ -53,10 +53,10 @@ function createExport(options: NfsOptions): Export {
     fileSystem,
     isReadOnly,
     verifier,
-    gate: new Gate(options),
-    handles: new Handles(fileSystem, new HandleCodec(options.secret, federation)),
-    openFiles: new OpenFiles(fileSystem, verifier),
-    patience: new Patience(options.patienceMs ?? DEFAULT_PATIENCE_MS, options.log),
+    gate: new ExportPolicy(options),
+    handles: new HandleCache(fileSystem, new HandleCodec(options.secret, federation)),
+    openFiles: new OpenFileCache(fileSystem, verifier),
+    patience: new OutageRetrier(options.patienceMs ?? DEFAULT_PATIENCE_MS, options.log),
     allow: options.allow,
     fsid: hash32(federation),
     uid: process.geteuid?.() ?? 0,
@@ -88,8 +88,8 @@ function mountCommand({ host, port }: Address): string {
 export async function serveNfs(options: NfsOptions): Promise<NfsServer> {
   await loadHashes();
   const server = createExport(options);
-  const shared = { dispatcher: new Dispatcher(server), gate: server.gate, load: new Load() };
-  const connections = new Set<Connection>();
+  const shared = { dispatcher: new NfsDispatcher(server), gate: server.gate, load: new ServerLoad() };
+  const connections = new Set<NfsConnection>();
 
   function accept(socket: Socket): void {
     const { remoteAddress, remotePort: port = 0 } = socket;
@@ -101,7 +101,7 @@ export async function serveNfs(options: NfsOptions): Promise<NfsServer> {
       connections.delete(quietest);
       quietest.close();
     }
-    const connection = new Connection(socket, { host, port }, shared);
+    const connection = new NfsConnection(socket, { host, port }, shared);
     connections.add(connection);
     socket.on('close', () => connections.delete(connection));
   }

@@ -30,16 +30,16 @@ export const STATUS = {
   BADTYPE: 10007,
   JUKEBOX: 10008,
 } as const;
-export type Status = keyof typeof STATUS;
+export type NfsStatus = keyof typeof STATUS;
 
 /** A final answer, for what has no errno. Unlike EIO, it is never tried again. */
 export class NfsError extends Error {
-  constructor(readonly status: Status) {
+  constructor(readonly status: NfsStatus) {
     super(status);
   }
 }
 
-const STATUS_OF_CODE: Partial<Record<ErrorCode, Status>> = {
+const STATUS_OF_CODE: Partial<Record<ErrorCode, NfsStatus>> = {
   EPERM: 'PERM',
   ENOENT: 'NOENT',
   ENXIO: 'NXIO',
@@ -70,13 +70,21 @@ const STATUS_OF_CODE: Partial<Record<ErrorCode, Status>> = {
   ENOMEM: 'JUKEBOX',
 };
 
-const MOUNT_STATUSES: readonly Status[] = ['PERM', 'NOENT', 'ACCES', 'NOTDIR', 'INVAL', 'NAMETOOLONG', 'SERVERFAULT'];
+const MOUNT_STATUSES: readonly NfsStatus[] = [
+  'PERM',
+  'NOENT',
+  'ACCES',
+  'NOTDIR',
+  'INVAL',
+  'NAMETOOLONG',
+  'SERVERFAULT',
+];
 
-export function statusOf(error: unknown): Status {
+export function statusOf(error: unknown): NfsStatus {
   if (error instanceof NfsError) return error.status;
   return error instanceof FsError ? (STATUS_OF_CODE[error.code] ?? 'IO') : 'SERVERFAULT';
 }
 
-export function asMountStatus(status: Status): Status {
+export function asMountStatus(status: NfsStatus): NfsStatus {
   return MOUNT_STATUSES.includes(status) ? status : 'IO';
 }

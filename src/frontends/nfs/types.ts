@@ -7,8 +7,8 @@ import {
 } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
 import { asName, type Bytes, type Name } from '../../base/path';
-import type { Call } from './call';
-import { MAX_HANDLE_BYTES } from './handle';
+import type { NfsCall } from './call';
+import { MAX_HANDLE_BYTES } from './handle-codec';
 import type { XdrReader, XdrWriter } from './rpc/xdr';
 
 // The data types of RFC 1813, section 2.6.
@@ -37,12 +37,12 @@ export function readHandle(input: XdrReader): Bytes {
 }
 
 /** `diropargs3`. */
-export interface Place {
+export interface DirOpArgs {
   readonly directory: Bytes;
   readonly name: Bytes;
 }
 
-export function readPlace(input: XdrReader): Place {
+export function readDirOpArgs(input: XdrReader): DirOpArgs {
   return { directory: readHandle(input), name: input.bytes() };
 }
 
@@ -101,7 +101,7 @@ function writeTime(output: XdrWriter, timeNs: bigint): void {
 }
 
 /** `fattr3`. */
-export function writeAttributes({ output, server }: Call, file: Attributes): void {
+export function writeAttributes({ output, server }: NfsCall, file: Attributes): void {
   output.u32(TYPE_NUMBERS[typeOf(file.mode)]).u32(file.mode & PERMISSION_MASK);
   output.u32(file.nlink).u32(file.uid).u32(file.gid);
   output.u64(file.size).u64(file.blocks * BLOCK_BYTES);
@@ -113,7 +113,7 @@ export function writeAttributes({ output, server }: Call, file: Attributes): voi
 }
 
 /** `post_op_attr`. */
-export function writeOptionalAttributes(call: Call, file: Attributes | undefined): void {
+export function writeOptionalAttributes(call: NfsCall, file: Attributes | undefined): void {
   call.output.boolean(file !== undefined);
   if (file) writeAttributes(call, file);
 }
@@ -122,7 +122,7 @@ export function writeOptionalAttributes(call: Call, file: Attributes | undefined
  * `wcc_data`. Attributes from before would tell the client that nothing else happened in between, and it would keep its
  * cache. Other nodes and other programs can change a file at any moment, so that is never claimed.
  */
-export function writeChange(call: Call, after: Attributes | undefined): void {
+export function writeWccData(call: NfsCall, after: Attributes | undefined): void {
   call.output.boolean(false);
   writeOptionalAttributes(call, after);
 }

@@ -1,4 +1,4 @@
-import { currentCaller } from '../../frontends/library/creator';
+import { currentCaller } from '../../frontends/library/caller';
 import { guard } from '../../frontends/library/guard';
 import { find, isDirectory, resolvePath } from '../../frontends/library/resolve';
 import type { Tree } from '../../frontends/library/tree';

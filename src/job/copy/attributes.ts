@@ -1,4 +1,4 @@
-import { currentCaller } from '../../frontends/library/creator';
+import { currentCaller } from '../../frontends/library/caller';
 import {
   type AttributeChanges,
   type Metadata,

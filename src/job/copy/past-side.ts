@@ -1,4 +1,4 @@
-import { currentCaller } from '../../frontends/library/creator';
+import { currentCaller } from '../../frontends/library/caller';
 import type { Client } from '../client/client';
 import { TYPE_BITS } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';

@@ -1,11 +1,11 @@
-import type { Found } from '../../frontends/library/resolve';
+import type { ResolvedFile } from '../../frontends/library/resolve';
 import { typeOf } from '../../base/files/attributes';
 import { conflictName, looksLikeConflictName } from '../../base/files/conflict-name';
 import { ignoring } from '../../base/errors';
 import { join, nameOf, parentOf, type Path, toEscapedText } from '../../base/path';
 import type { Client } from '../client/client';
 
-export interface Rival extends Found {
+export interface Rival extends ResolvedFile {
   readonly node: string;
   /** Above 1 if earlier conflicts have left files under the first names. */
   readonly attempt: number;

@@ -1,7 +1,7 @@
 // Finds the two ends of a transfer, and makes the directories that lead to its target.
 import { closeSync, fsyncSync, mkdirSync, openSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
-import { newFile } from '../../frontends/library/creator';
+import { newFileOfCaller } from '../../frontends/library/caller';
 import { find, isDirectory } from '../../frontends/library/resolve';
 import type { Client } from '../client/client';
 import { CommandError } from '../client/explain';
@@ -93,7 +93,7 @@ async function makeFederalDirectory(client: Client, path: string, mode = PARENT_
   if (existing !== undefined) return existing;
   const parent = await makeFederalDirectory(client, dirname(path));
   const made = await client.resolve(path, false);
-  await client.fileSystem.make(made, newFile('directory', mode));
+  await client.fileSystem.make(made, newFileOfCaller('directory', mode));
   await client.fileSystem.syncDirectory(parent);
   return made;
 }

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
-import { Inodes } from '#dist/frontends/fuse/cache/inodes.js';
+import { InodeTable } from '#dist/frontends/fuse/cache/inode-table.js';
 
 const directory = (ino) => ({ ino, generation: 1, mode: 0o40755, nlink: 2 });
 const file = (ino, nlink = 1, generation = 1) => ({ ino, generation, mode: 0o100644, nlink });
@@ -13,7 +13,7 @@ function lookUp(inodes, parent, name, attributes) {
 
 describe('the table of inodes', () => {
   it('gives hard links one id, and a later file with the same number another', () => {
-    const inodes = new Inodes(directory(2));
+    const inodes = new InodeTable(directory(2));
     const first = lookUp(inodes, inodes.root, 'one', file(3, 2));
     assert.equal(lookUp(inodes, inodes.root, 'two', file(3, 2)), first);
     assert.notEqual(lookUp(inodes, inodes.root, 'two', file(3, 1, 2)).id, first.id);
@@ -21,7 +21,7 @@ describe('the table of inodes', () => {
   });
 
   it('takes a directory out of one that turns out to be in it', () => {
-    const inodes = new Inodes(directory(2));
+    const inodes = new InodeTable(directory(2));
     const outer = lookUp(inodes, inodes.root, 'outer', directory(3));
     const inner = lookUp(inodes, outer, 'inner', directory(4));
     inodes.bind(inner, 'outer', directory(3));
@@ -33,7 +33,7 @@ describe('the table of inodes', () => {
   it('keeps what the kernel holds at its path, and nothing once that is forgotten', () => {
     const step = fc.record({ at: fc.nat(), name: fc.constantFrom('x', 'y', 'z'), ino: fc.nat(7), kind: fc.nat(4) });
     const property = fc.property(fc.array(step, { maxLength: 60, size: 'max' }), (steps) => {
-      const inodes = new Inodes(directory(100));
+      const inodes = new InodeTable(directory(100));
       const held = [];
       for (const { at, name, ino, kind } of steps) {
         const directories = [inodes.root, ...held.filter(({ type }) => type === 'directory')];

@@ -1,12 +1,12 @@
 import assert from 'node:assert/strict';
 import { setImmediate as turn } from 'node:timers/promises';
-import { Inodes } from '#dist/frontends/fuse/cache/inodes.js';
-import { MAX_INODES, Trimmer } from '#dist/frontends/fuse/cache/trimmer.js';
+import { InodeTable } from '#dist/frontends/fuse/cache/inode-table.js';
+import { MAX_INODES, InodeTrimmer } from '#dist/frontends/fuse/cache/trimmer.js';
 
 describe('the trimmer of inodes', () => {
   for (const canPrune of [true, false]) {
     it(`has the oldest closed files forgotten, ${canPrune ? 'by node id' : 'by name'}`, async () => {
-      const inodes = new Inodes({ ino: 2, generation: 1, mode: 0o40755, nlink: 2 });
+      const inodes = new InodeTable({ ino: 2, generation: 1, mode: 0o40755, nlink: 2 });
       for (let index = 0; index < MAX_INODES + 1000; index++) {
         inodes.bind(inodes.root, String(index), { ino: 3 + index, generation: 1, mode: 0o100644, nlink: 1 }).inode
           .lookups++;
@@ -19,7 +19,7 @@ describe('the trimmer of inodes', () => {
       const kernel = {
         send: async (_, body) => (canPrune ? prunedIds : namedIds)(body).forEach((id) => inodes.forget(id, 1)),
       };
-      const trimmer = Object.assign(new Trimmer(inodes, kernel), { canPrune });
+      const trimmer = Object.assign(new InodeTrimmer(inodes, kernel), { canPrune });
       for (let request = 0; request < 10; request++) {
         trimmer.check();
         await turn();

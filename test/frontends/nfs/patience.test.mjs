@@ -1,18 +1,18 @@
 import assert from 'node:assert/strict';
 import { FsError } from '#dist/base/errors.js';
-import { Patience } from '#dist/frontends/nfs/patience.js';
+import { OutageRetrier } from '#dist/frontends/nfs/outage-retrier.js';
 
 describe('an NFS call that waits for a lost node', () => {
   const lost = new FsError('EIO', 'node b is lost');
   const afterFailingFor = (durationMs) =>
-    new Patience(20_000, () => undefined).retry(lost, 1, async () => 'served', performance.now() - durationMs);
+    new OutageRetrier(20_000, () => undefined).retry(lost, 1, async () => 'served', performance.now() - durationMs);
 
   it('is tried again while there is time', async () => assert.equal(await afterFailingFor(2000), 'served'));
 
   it('begins no attempt that would end after the limit', () => assert.rejects(afterFailingFor(11_000), /IO/));
 
   it('does not wait for a node that an earlier call gave up on', async () => {
-    const patience = new Patience(20_000, () => undefined);
+    const patience = new OutageRetrier(20_000, () => undefined);
     const serve = async () => 'served';
     await assert.rejects(patience.retry(lost, 1, serve, performance.now() - 11_000), /IO/);
     await assert.rejects(patience.retry(lost, 1, serve), /IO/);

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
 import { loadHashes } from '#dist/base/hash.js';
-import { Outcomes } from '#dist/frontends/nfs/rpc/outcomes.js';
+import { OutcomeLog } from '#dist/frontends/nfs/rpc/outcome-log.js';
 import { nextXid } from './client.mjs';
 import { useServers } from './servers.mjs';
 
@@ -69,7 +69,7 @@ describe('the outcomes of NFS calls', () => {
   before(loadHashes);
 
   it("cover a connection's last 65,536 changes, however many others make", () => {
-    const outcomes = new Outcomes();
+    const outcomes = new OutcomeLog();
     const [quiet, busy] = [{ host: 'h' }, { host: 'h' }];
     outcomes.add(quiet, 7, 'quiet', 'kept');
     const count = 10 * 8192 + 1;

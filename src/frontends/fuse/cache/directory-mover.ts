@@ -1,13 +1,13 @@
 import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
 import { KeyedMutex } from '../../../base/locks';
 import type { Path } from '../../../base/path';
-import type { Dentries, Dentry, Place } from './dentries';
-import type { Finder } from './finder';
-import type { Inode, Inodes } from './inodes';
+import type { DentryTable, Dentry, EntryName } from './dentry-table';
+import type { InodeResolver } from './inode-resolver';
+import type { Inode, InodeTable } from './inode-table';
 import type { Notifier } from './notifier';
 import { NOTIFY } from '../protocol';
 import { encodeEntryInvalidation } from '../replies';
-import type { Walker } from './walker';
+import type { LookupThread } from './lookup-thread';
 
 /** About 5 s. After that the directory is moved when it is next used. */
 const MAX_ATTEMPTS = 250;
@@ -18,7 +18,7 @@ const LOCK_WAIT_MS = 20;
 interface Walk {
   readonly directory: Inode;
   /** Where the walker has been given the directory. Only the end of the walk tells whether the kernel has put it there. */
-  place: Place | undefined;
+  place: EntryName | undefined;
   readonly ended: Promise<unknown>;
 }
 
@@ -42,10 +42,10 @@ export class DirectoryMover {
   private isClosed = false;
 
   constructor(
-    private readonly inodes: Inodes,
-    private readonly dentries: Dentries,
-    private readonly finder: Finder,
-    private readonly walker: Walker,
+    private readonly inodes: InodeTable,
+    private readonly dentries: DentryTable,
+    private readonly resolver: InodeResolver,
+    private readonly lookupThread: LookupThread,
     private readonly notifier: Notifier,
   ) {}
 
@@ -58,7 +58,7 @@ export class DirectoryMover {
   }
 
   directoryMoved(ino: number, to: Path | undefined): Promise<void> | undefined {
-    this.finder.movesHeard++;
+    this.resolver.movesHeard++;
     const directory = this.inodes.withIno(ino);
     const isOwn = [...this.ownChanges].some((change) => change.moved === directory && change.to === to);
     return directory?.dentries && !isOwn ? this.unlessDeadlocked(this.move(directory)) : undefined;
@@ -86,12 +86,12 @@ export class DirectoryMover {
     }
   }
 
-  isWalker(threadId: number): boolean {
-    return threadId === this.walker.threadId;
+  isLookupThread(threadId: number): boolean {
+    return threadId === this.lookupThread.threadId;
   }
 
-  /** Counts a lookup by the walker. @returns the dentry that the kernel is to move, if that is what the walk is for. */
-  offer(directory: Inode, place: Place): Dentry | undefined {
+  /** Counts a lookup by the lookup thread. @returns the dentry that the kernel is to move, if that is what the walk is for. */
+  offer(directory: Inode, place: EntryName): Dentry | undefined {
     const dentry = directory.dentries?.[0];
     if (this.walk?.directory !== directory || !dentry) return undefined;
     this.walk.place = place;
@@ -111,7 +111,7 @@ export class DirectoryMover {
 
   close(): void {
     this.isClosed = true;
-    this.walker.close();
+    this.lookupThread.close();
   }
 
   /**
@@ -137,7 +137,7 @@ export class DirectoryMover {
   /** @returns whether nothing is left to do. */
   private async tryMoving(directory: Inode): Promise<boolean> {
     if (directory.lookups <= 0) return true;
-    if (!(await this.finder.find(directory))) {
+    if (!(await this.resolver.find(directory))) {
       for (const dentry of directory.dentries ?? []) this.dentries.vacate(dentry);
       return true;
     }
@@ -162,7 +162,7 @@ export class DirectoryMover {
   private async walkTo(directory: Inode): Promise<boolean> {
     const path = this.inodes.pathOf(directory);
     if (path === undefined) return false;
-    const ended = this.walker.walk(path).then((isFound) => {
+    const ended = this.lookupThread.walk(path).then((isFound) => {
       const place = this.walk?.place;
       const dentry = directory.dentries?.[0];
       this.walk = undefined;

@@ -3,14 +3,14 @@ import { type Attributes, SET_GID, SET_UID } from '../../../base/files/attribute
 import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
 import type { Name, Path } from '../../../base/path';
 import type { Validity, Watcher } from '../../../federal/file-system';
-import type { Device } from '../addon';
+import type { FuseDevice } from '../addon';
 import { findHandle } from '../handles';
-import type { Inode, Inodes, Link } from './inodes';
+import type { Inode, InodeTable, InodeLink } from './inode-table';
 import type { Notifier } from './notifier';
 import type { PageCache } from './page-cache';
 import { NOTIFY } from '../protocol';
-import { type Described, encodeEntryInvalidation, encodeInodeInvalidation, type Named } from '../replies';
-import { RETRY_MS } from '../operations/retries';
+import { type AttributesReply, encodeEntryInvalidation, encodeInodeInvalidation, type EntryReply } from '../replies';
+import { RETRY_MS } from './stale-retries';
 
 /** The kernel counts in ticks of up to 10 ms, rounds a timeout up, and honours it through its last tick. */
 const TICK_SLACK_MS = 20;
@@ -55,7 +55,7 @@ function noteRights(inode: Inode, { mode, uid, gid }: Attributes, nowMs: number)
   else if (inode.rightsUnsureUntilMs === Infinity) inode.rightsUnsureUntilMs = nowMs + NEW_RIGHTS_MS;
 }
 
-function* linksBeneath(directory: Inode): Generator<Link> {
+function* linksBeneath(directory: Inode): Generator<InodeLink> {
   const directories = [directory];
   for (const { children } of directories) {
     for (const link of children?.values() ?? []) {
@@ -85,17 +85,23 @@ export class KernelCache implements Watcher {
   /** Read it before asking the federation, and pass it on with the answer: a change between the two forbids caching. */
   changes = 0;
   /** By directory, each with a promise of the moment when the kernel no longer uses it. */
-  private readonly withdrawn = new Map<Inode, Map<Link, Promise<unknown>>>();
+  private readonly withdrawn = new Map<Inode, Map<InodeLink, Promise<unknown>>>();
 
   constructor(
-    private readonly inodes: Inodes,
+    private readonly inodes: InodeTable,
     private readonly pages: PageCache,
-    private readonly device: Device,
+    private readonly device: FuseDevice,
     private readonly notifier: Notifier,
   ) {}
 
   /** Counts as one lookup, so the result must reach the kernel. */
-  name(parent: Inode, name: Name, attributes: Attributes, validity = UNCACHEABLE, changes = this.changes): Named {
+  entryReply(
+    parent: Inode,
+    name: Name,
+    attributes: Attributes,
+    validity = UNCACHEABLE,
+    changes = this.changes,
+  ): EntryReply {
     const nowMs = clock.nowMs();
     const known = this.inodes.withIno(attributes.ino);
     // Under a second name it would get fresh attributes, and the kernel would go on using the first.
@@ -105,7 +111,7 @@ export class KernelCache implements Watcher {
     const { inode } = link;
     inode.lookups++;
     const mayCache =
-      changes === this.changes && parent.unsettledUntilMs <= nowMs && !parent.hasAliases && !inode.hasAliases;
+      changes === this.changes && parent.noNameCachingUntilMs <= nowMs && !parent.hasAliases && !inode.hasAliases;
     const untilMs = Math.min(
       validity.nameUntilMs,
       nowMs + (isHeldUnseen(inode) && !validity.isFixed ? BRIEF_MS : LONGEST_MS),
@@ -115,11 +121,11 @@ export class KernelCache implements Watcher {
     const nameMs = mayCache && !isSetId ? timeoutMs(untilMs, nowMs) : 0;
     if (inode.doubtedUntilMs > 0) inode.doubtedUntilMs = link.untilMs = 0;
     if (nameMs > 0) link.untilMs = Math.max(link.untilMs, untilMs);
-    const { attributesMs } = this.describe(inode, attributes, validity.attributesUntilMs, changes);
+    const { attributesMs } = this.attributesReply(inode, attributes, validity.attributesUntilMs, changes);
     return { nodeId: inode.id, nameMs, attributes, attributesMs };
   }
 
-  describe(inode: Inode, attributes: Attributes, untilMs: number, changes: number): Described {
+  attributesReply(inode: Inode, attributes: Attributes, untilMs: number, changes: number): AttributesReply {
     const nowMs = clock.nowMs();
     noteRights(inode, attributes, nowMs);
     const mayCache =
@@ -143,13 +149,13 @@ export class KernelCache implements Watcher {
   }
 
   /** The federation vouches for `link` again. */
-  vouch(link: Link, untilMs: number, changes: number): void {
+  confirm(link: InodeLink, untilMs: number, changes: number): void {
     if (changes === this.changes && untilMs >= link.untilMs) link.inode.doubtedUntilMs = 0;
   }
 
   /** Stops caching names in `directory` for as long as a retry may last, so that what it finds does not become doubted. */
-  unsettle(directory: Inode): void {
-    directory.unsettledUntilMs = clock.nowMs() + RETRY_MS;
+  suspendNameCaching(directory: Inode): void {
+    directory.noNameCachingUntilMs = clock.nowMs() + RETRY_MS;
   }
 
   /** For a directory that has just got an alias. */
@@ -158,7 +164,7 @@ export class KernelCache implements Watcher {
     return allOf([this.invalidateAttributes(directory), ...links.map((link) => this.takeBack(link))]);
   }
 
-  withdrawnFrom(directory: Inode): ReadonlyMap<Link, Promise<unknown>> | undefined {
+  withdrawnFrom(directory: Inode): ReadonlyMap<InodeLink, Promise<unknown>> | undefined {
     return this.withdrawn.get(directory);
   }
 
@@ -169,7 +175,7 @@ export class KernelCache implements Watcher {
   }
 
   /** After a rename through this mount: names keep their timeouts, but no one vouches for their new paths. */
-  moved(link: Link): Wait {
+  moved(link: InodeLink): Wait {
     return allOf([this.takeBack(link, true), this.takeBackBeneath(link.inode, true)]);
   }
 
@@ -223,7 +229,7 @@ export class KernelCache implements Watcher {
     return allOf(waits);
   }
 
-  private takeBack(link: Link | undefined, isOwnRename = false): Wait {
+  private takeBack(link: InodeLink | undefined, isOwnRename = false): Wait {
     const leftMs = (link?.untilMs ?? 0) - clock.nowMs();
     if (!link || leftMs <= 0) return undefined;
     const { inode, parent, name } = link;
@@ -248,14 +254,14 @@ export class KernelCache implements Watcher {
     return !handles && links.length === 1 && attributes.nlink === 1;
   }
 
-  private doubt({ inode, untilMs }: Link): Wait {
+  private doubt({ inode, untilMs }: InodeLink): Wait {
     inode.doubtedUntilMs = untilMs + DOUBT_SLACK_MS;
     return this.invalidateAttributes(inode);
   }
 
-  private withdraw(link: Link, gone: Promise<unknown>): Wait {
+  private withdraw(link: InodeLink, gone: Promise<unknown>): Wait {
     const { parent } = link;
-    const links = this.withdrawn.get(parent) ?? new Map<Link, Promise<unknown>>();
+    const links = this.withdrawn.get(parent) ?? new Map<InodeLink, Promise<unknown>>();
     this.withdrawn.set(parent, links.set(link, gone));
     void gone.then(() => {
       if (links.get(link) === gone && links.delete(link) && links.size === 0) this.withdrawn.delete(parent);

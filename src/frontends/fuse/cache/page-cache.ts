@@ -1,6 +1,6 @@
 import type { Attributes } from '../../../base/files/attributes';
 import { succeedsWithin, systemClock } from '../../../base/clock';
-import type { Inode } from './inodes';
+import type { Inode } from './inode-table';
 import type { Notifier } from './notifier';
 import { PageCopies } from './page-copies';
 import { NOTIFY } from '../protocol';
@@ -9,7 +9,7 @@ import { encodeGrowth, encodeInodeInvalidation, encodePageInvalidation } from '.
 const RECALL_WAIT_MS = 100;
 
 /** What the kernel may hold of one file's contents. */
-export class Pages {
+export class CachedPages {
   isEmpty = true;
   /** Reads and writes under way, which hold pages locked. */
   readonly transfers = new Set<Promise<unknown>>();
@@ -102,7 +102,7 @@ export class PageCache {
 
   /** @returns whether the kernel may keep the pages that it has. */
   noteOpen(inode: Inode, { version }: Attributes): boolean {
-    const pages = (inode.pages ??= new Pages(NaN, inode.attributes.size));
+    const pages = (inode.pages ??= new CachedPages(NaN, inode.attributes.size));
     const isCurrent = pages.version === version;
     pages.version = version;
     return isCurrent;
@@ -165,12 +165,12 @@ export class PageCache {
     return done;
   }
 
-  private drop(nodeId: number, pages: Pages): void {
+  private drop(nodeId: number, pages: CachedPages): void {
     pages.isEmpty = true;
     this.noteDropping(pages, this.notifier.send(NOTIFY.invalidateInode, encodeInodeInvalidation(nodeId, true)));
   }
 
-  private noteDropping(pages: Pages, done: Promise<void>): void {
+  private noteDropping(pages: CachedPages, done: Promise<void>): void {
     const dropping = done.then(() => {
       if (pages.dropping === dropping) pages.dropping = undefined;
     });

@@ -3,8 +3,8 @@ import { asNoAnswer, FsError, hasCode } from '../../../base/errors';
 import type { Log } from '../../../base/log';
 import { type Path, toText } from '../../../base/path';
 import type { FileLock, FileSystem, OpenFile } from '../../../federal/file-system';
-import type { Handle } from '../handles';
-import type { Inode, Inodes } from './inodes';
+import type { FuseHandle } from '../handles';
+import type { Inode, InodeTable } from './inode-table';
 
 const SQLITE_SUFFIX = '-shm';
 const LMDB_LOCK_NAME = 'lock.mdb';
@@ -14,7 +14,7 @@ const LMDB_MAGIC = { offset: 16, bytes: Buffer.from('dec0efbe', 'hex') };
 const MAX_CHECKS_PER_HANDLE = 8;
 
 /** A lock on one byte, by which a process may be telling others that it uses the file. */
-interface Presence {
+interface LivenessLock {
   readonly start: number;
   type: FileLock['type'];
   /** The locks on other bytes that have been set under it. */
@@ -31,20 +31,20 @@ interface Presence {
  * program that only reads does without one. SQLite is refused at its first lock: on a failed open it would go on with a
  * read-only descriptor, with which its last checkpoint fails unnoticed and the log is deleted.
  */
-export class SharedMemory {
-  private readonly reserved = new WeakSet<Handle>();
-  private readonly presences = new WeakMap<Handle, Presence>();
-  private readonly checks = new WeakMap<Handle, number>();
+export class SharedMemoryGuard {
+  private readonly reserved = new WeakSet<FuseHandle>();
+  private readonly presences = new WeakMap<FuseHandle, LivenessLock>();
+  private readonly checks = new WeakMap<FuseHandle, number>();
   private readonly logged = new WeakSet<Inode>();
 
   constructor(
     private readonly fileSystem: FileSystem,
-    private readonly inodes: Inodes,
+    private readonly inodes: InodeTable,
     private readonly log: Log,
   ) {}
 
   /** For a handle that can read and write. An ordinary file costs no promise. @throws EROFS */
-  noteOpen(handle: Handle): Promise<void> | undefined {
+  noteOpen(handle: FuseHandle): Promise<void> | undefined {
     const { inode } = handle;
     const name = nameOf(inode);
     if (name === LMDB_LOCK_NAME) return this.reserve(handle, 'EROFS');
@@ -53,12 +53,12 @@ export class SharedMemory {
   }
 
   /** SQLite begins with a test, and takes a refusal of that as final. @throws ENOLCK */
-  noteTest(handle: Handle, lock: FileLock): Promise<void> | undefined {
+  noteTest(handle: FuseHandle, lock: FileLock): Promise<void> | undefined {
     return nameOf(handle.inode).endsWith(SQLITE_SUFFIX) ? this.noteLock(handle, lock) : undefined;
   }
 
   /** Before `lock` is set. @throws ENOLCK */
-  async noteLock(handle: Handle, lock: FileLock): Promise<void> {
+  async noteLock(handle: FuseHandle, lock: FileLock): Promise<void> {
     const { inode, shared } = handle;
     if (lock.family !== 'range' || shared.access !== 'read-write' || this.reserved.has(handle)) return;
     const isSqlite = lock.type !== 'none' && nameOf(inode).endsWith(SQLITE_SUFFIX);
@@ -86,7 +86,7 @@ export class SharedMemory {
     return false;
   }
 
-  private async isUsedAsMemory(handle: Handle, lock: FileLock): Promise<boolean> {
+  private async isUsedAsMemory(handle: FuseHandle, lock: FileLock): Promise<boolean> {
     const checks = this.checks.get(handle) ?? 0;
     if (checks >= MAX_CHECKS_PER_HANDLE || !this.showsPresence(handle, lock)) return false;
     this.checks.set(handle, checks + 1);
@@ -94,7 +94,7 @@ export class SharedMemory {
   }
 
   /** The byte goes from exclusive to shared, or stays shared across several other locks. */
-  private showsPresence(handle: Handle, { type, start, end }: FileLock): boolean {
+  private showsPresence(handle: FuseHandle, { type, start, end }: FileLock): boolean {
     const presence = this.presences.get(handle);
     if (!presence) {
       if (type !== 'none' && end === start + 1) this.presences.set(handle, { start, type, laterLocks: 0 });
@@ -109,7 +109,7 @@ export class SharedMemory {
     return isDowngrade;
   }
 
-  private async reserve(handle: Handle, refusal: 'EROFS' | 'ENOLCK'): Promise<void> {
+  private async reserve(handle: FuseHandle, refusal: 'EROFS' | 'ENOLCK'): Promise<void> {
     try {
       await handle.shared.borrow((file) => file.reserve('shared-memory'));
       this.reserved.add(handle);
@@ -120,7 +120,7 @@ export class SharedMemory {
   }
 
   /** A database that is one file, NAME, has its locks in NAME-lock. */
-  private async reserveIfLmdb(handle: Handle): Promise<void> {
+  private async reserveIfLmdb(handle: FuseHandle): Promise<void> {
     const path = this.inodes.pathOf(handle.inode)?.slice(0, -LMDB_LOCK_SUFFIX.length) as Path | undefined;
     if (path === undefined || path.endsWith('/')) return;
     const database = await this.fileSystem.open(path, { access: 'read' }).catch(asNoAnswer);

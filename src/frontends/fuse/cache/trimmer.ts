@@ -1,4 +1,4 @@
-import type { Inode, Inodes } from './inodes';
+import type { Inode, InodeTable } from './inode-table';
 import type { Notifier } from './notifier';
 import { NOTIFY } from '../protocol';
 import { encodeEntryInvalidation, encodePrune } from '../replies';
@@ -7,7 +7,7 @@ export const MAX_INODES = 100_000;
 const BATCH = 512;
 
 /** Left alone, the kernel forgets inodes only when memory runs short. This asks it to, oldest first. */
-export class Trimmer {
+export class InodeTrimmer {
   /** Whether the kernel can drop just what is unused. If not, directories stay: one may be a working directory. */
   canPrune = false;
   private cursor: Iterator<Inode, undefined> | undefined;
@@ -15,7 +15,7 @@ export class Trimmer {
   private triedAtSize = 0;
 
   constructor(
-    private readonly inodes: Inodes,
+    private readonly inodes: InodeTable,
     private readonly notifier: Notifier,
   ) {}
 

@@ -2,11 +2,18 @@ import type { Attributes } from '../../../base/files/attributes';
 import { join, type Name, type Path } from '../../../base/path';
 import type { Entry, Lookup, Validity } from '../../../federal/file-system';
 import type { Context } from '../context';
-import type { Place } from '../cache/dentries';
+import type { EntryName } from '../cache/dentry-table';
 import { HandleTable } from '../handles';
-import type { Inode } from '../cache/inodes';
+import type { Inode } from '../cache/inode-table';
 import { UNKNOWN_INO } from '../protocol';
-import { encodeListing, encodeOpened, type Listed, listedBytes, type Named, type Reply } from '../replies';
+import {
+  encodeListing,
+  encodeOpened,
+  type ListingEntry,
+  listedBytes,
+  type EntryReply,
+  type ReplyBody,
+} from '../replies';
 import type { Arguments } from '../requests';
 
 /** They are all looked up at once. */
@@ -24,14 +31,14 @@ interface Cursor {
 }
 
 /** Reads directories. An offset is the cookie of the entry before it. */
-export class Listings {
+export class ListingHandlers {
   private readonly cursors: HandleTable<Cursor>;
 
   constructor(private readonly context: Context) {
     this.cursors = new HandleTable(context.inodes.firstId);
   }
 
-  open(): Reply {
+  open(): ReplyBody {
     const { id } = this.cursors.add((id) => ({ id, after: Infinity, entries: [], isLast: false }));
     return encodeOpened({ handle: id, flags: 0, backingId: 0 });
   }
@@ -40,7 +47,7 @@ export class Listings {
     this.cursors.take(handle);
   }
 
-  async read(nodeId: number, { handle, offset, length }: Arguments<'readdir'>, isPlus: boolean): Promise<Reply> {
+  async read(nodeId: number, { handle, offset, length }: Arguments<'readdir'>, isPlus: boolean): Promise<ReplyBody> {
     const directory = this.context.inodes.get(nodeId);
     const cursor = this.cursors.get(handle);
     if (offset === 0) cursor.after = Infinity;
@@ -64,15 +71,15 @@ export class Listings {
       if (start >= 0) return cursor.entries.slice(start, start + MAX_ENTRIES_PER_REPLY);
       if (cursor.isLast) return [];
     }
-    const { fileSystem, finder } = this.context;
-    const { entries, isLast } = await finder.inOpenDirectory(directory, (path) => fileSystem.list(path, after));
+    const { fileSystem, resolver } = this.context;
+    const { entries, isLast } = await resolver.inOpenDirectory(directory, (path) => fileSystem.list(path, after));
     Object.assign(cursor, { after, entries, isLast });
     return entries.slice(0, MAX_ENTRIES_PER_REPLY);
   }
 
   /** Even a plain listing needs inode numbers: `find -inum` and others trust them. */
-  private async examine(nodeId: number, entries: readonly Entry[], isPlus: boolean): Promise<Listed[]> {
-    const { fileSystem, finder, inodes, cache } = this.context;
+  private async examine(nodeId: number, entries: readonly Entry[], isPlus: boolean): Promise<ListingEntry[]> {
+    const { fileSystem, resolver, inodes, cache } = this.context;
     const directory = inodes.get(nodeId);
     const { changes } = cache;
     const lookUp = async (path: Path, name: Name): Promise<Lookup | undefined> => {
@@ -83,10 +90,10 @@ export class Listings {
         return undefined;
       }
     };
-    const lookups = await finder.inOpenDirectory(directory, (path) =>
+    const lookups = await resolver.inOpenDirectory(directory, (path) =>
       Promise.all(entries.map(({ name }) => lookUp(path, name))),
     );
-    return entries.flatMap((entry, index): Listed | [] => {
+    return entries.flatMap((entry, index): ListingEntry | [] => {
       const lookup = lookups[index];
       if (!lookup) return { ...entry, ino: UNKNOWN_INO };
       const { attributes } = lookup;
@@ -97,18 +104,18 @@ export class Listings {
   }
 
   /** Leaves it to a lookup if the kernel would have to move or detach a directory's dentry. */
-  private name(place: Place, attributes: Attributes, validity: Validity, changes: number): Named | undefined {
+  private name(place: EntryName, attributes: Attributes, validity: Validity, changes: number): EntryReply | undefined {
     const { inodes, dentries, cache } = this.context;
     const known = inodes.withIdentity(attributes);
     if (known?.hasAliases === true || dentries.at(place) !== known?.dentries?.[0]) return undefined;
-    const named = cache.name(inodes.get(place.parentId), place.name, attributes, validity, changes);
+    const named = cache.entryReply(inodes.get(place.parentId), place.name, attributes, validity, changes);
     const inode = inodes.get(named.nodeId);
     if (inode.type === 'directory') dentries.enter(inode, place);
     return named;
   }
 }
 
-function dots(directory: Inode): Listed[] {
+function dots(directory: Inode): ListingEntry[] {
   const parent = directory.links.at(-1)?.parent ?? directory;
   return [
     { name: '.', type: 'directory', cookie: DOT_COOKIE, ino: directory.attributes.ino },

@@ -1,15 +1,15 @@
 import { randomUUID } from 'node:crypto';
 import type { FileLock } from '../../../federal/file-system';
 import type { Context } from '../context';
-import type { Handle } from '../handles';
-import type { Inode } from '../cache/inodes';
-import { encodeLock, type Reply } from '../replies';
+import type { FuseHandle } from '../handles';
+import type { Inode } from '../cache/inode-table';
+import { encodeLock, type ReplyBody } from '../replies';
 import type { Arguments } from '../requests';
 
 /** The owners that may hold locks on one file. */
 interface Holders {
   /** By family and owner, each with the handle that it last locked through. */
-  readonly owners: Map<string, { readonly lock: FileLock; readonly handle: Handle }>;
+  readonly owners: Map<string, { readonly lock: FileLock; readonly handle: FuseHandle }>;
   /** The kernel does not wait for a file's last close, so the next lock waits for it here. */
   releasing: Promise<unknown> | undefined;
 }
@@ -17,7 +17,7 @@ interface Holders {
 const keyOf = (family: FileLock['family'], owner: string) => `${family} ${owner}`;
 
 /** fcntl(2) and flock(2) locks. The federation keeps them; this frees them when the kernel would. */
-export class Locks {
+export class LockHandlers {
   /** The kernel's owners are unique only within one mount. */
   private readonly ownerPrefix = `${randomUUID()} `;
   private readonly holders = new WeakMap<Inode, Holders>();
@@ -25,7 +25,7 @@ export class Locks {
 
   constructor(private readonly context: Context) {}
 
-  async test({ handle: id, lock }: Arguments<'getlk'>): Promise<Reply> {
+  async test({ handle: id, lock }: Arguments<'getlk'>): Promise<ReplyBody> {
     const handle = this.context.handles.get(id);
     const { inode, shared } = handle;
     await this.context.sharedMemory.noteTest(handle, lock);
@@ -87,13 +87,13 @@ export class Locks {
   }
 
   /** A process loses its byte ranges when it closes any descriptor of the file. */
-  releaseOwner(handle: Handle, owner: string): Promise<void> | undefined {
+  releaseOwner(handle: FuseHandle, owner: string): Promise<void> | undefined {
     const holders = this.holders.get(handle.inode);
     return holders && this.release(holders, keyOf('range', owner), handle);
   }
 
   /** flock(2) and open file description locks last until the last close. */
-  releaseHandle(handle: Handle): Promise<unknown> | undefined {
+  releaseHandle(handle: FuseHandle): Promise<unknown> | undefined {
     const holders = this.holders.get(handle.inode);
     if (!holders) return undefined;
     const keys = [...holders.owners].filter(([, held]) => held.handle === handle).map(([key]) => key);
@@ -104,7 +104,7 @@ export class Locks {
     return (holders.releasing = releasing);
   }
 
-  private release({ owners }: Holders, key: string, { shared }: Handle): Promise<void> | undefined {
+  private release({ owners }: Holders, key: string, { shared }: FuseHandle): Promise<void> | undefined {
     const held = owners.get(key);
     owners.delete(key);
     return held && shared.file.lock({ ...held.lock, type: 'none', start: 0, end: Infinity });

@@ -5,21 +5,21 @@ import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { join, type Name, type Path } from '../../../base/path';
 import type { Lookup } from '../../../federal/file-system';
 import type { Context } from '../context';
-import type { Dentry, Place } from '../cache/dentries';
+import type { Dentry, EntryName } from '../cache/dentry-table';
 import { SharedFile } from '../handles';
-import type { Inode } from '../cache/inodes';
+import type { Inode } from '../cache/inode-table';
 import { UNCACHEABLE } from '../cache/kernel-cache';
-import type { Named } from '../replies';
-import { type Kept, release } from './retries';
+import type { EntryReply } from '../replies';
+import { type PinnedFile, unpin } from '../cache/stale-retries';
 
 const MAX_ATTEMPTS = 4;
 const MAX_THREADS = 1024;
 const MAX_MOVE_WAIT_MS = 500;
 
-type Answer = Lookup & { readonly kept?: Kept };
+type Answer = Lookup & { readonly kept?: PinnedFile };
 
 /** Answers the kernel's lookups of names. */
-export class Lookups {
+export class LookupHandlers {
   private renamesBegun = 0;
   private renamesEnded = 0;
   /** By thread, if its latest lookup has given an alias while the first dentry was on its way there. */
@@ -28,14 +28,14 @@ export class Lookups {
   constructor(private readonly context: Context) {}
 
   /** @returns `undefined` for a miss, which is too common to throw. */
-  async lookUp(place: Place, threadId: number): Promise<Named | undefined> {
-    const { inodes, dentries, finder, cache, mover, retries } = this.context;
+  async lookUp(place: EntryName, threadId: number): Promise<EntryReply | undefined> {
+    const { inodes, dentries, resolver, cache, mover, retries } = this.context;
     const { name } = place;
     const parent = inodes.get(place.parentId);
     const checked = dentries.checkedAt(place);
     const isRetry = retries.isRetry(threadId, parent, place);
     this.aliasesGiven.delete(threadId);
-    let named: Named | undefined;
+    let named: EntryReply | undefined;
     try {
       for (let attempt = 1; ; attempt++) {
         const { changes } = cache;
@@ -44,14 +44,14 @@ export class Lookups {
         const known = parent.children?.get(name);
         const answer: Answer = await (isRetry
           ? this.findAndKeep(parent, place, threadId)
-          : finder.lookUp(parent, name));
+          : resolver.lookUp(parent, name));
         const { attributes, kept } = answer;
 
         // The kernel renews a name without any lock, so a rename through this mount may have overtaken the answer.
         if (this.renamesBegun > renamesEnded && attempt < MAX_ATTEMPTS) {
-          if (!attributes) await finder.find(parent);
+          if (!attributes) await resolver.find(parent);
           if (inodes.pathOf(parent) !== before || parent.children?.get(name) !== known) {
-            if (kept) release(kept);
+            if (kept) unpin(kept);
             continue;
           }
         }
@@ -60,20 +60,20 @@ export class Lookups {
           return undefined;
         }
         if (typeOf(attributes.mode) !== 'directory') {
-          if (kept) cache.unsettle(parent);
-          named = cache.name(parent, name, attributes, answer, changes);
-          if (kept) retries.keep(threadId, inodes.get(named.nodeId), kept);
+          if (kept) cache.suspendNameCaching(parent);
+          named = cache.entryReply(parent, name, attributes, answer, changes);
+          if (kept) retries.pin(threadId, inodes.get(named.nodeId), kept);
           return named;
         }
         const directory = inodes.withIdentity(attributes);
-        const arrival = directory && !mover.isWalker(threadId) ? mover.arrivalOf(directory) : undefined;
+        const arrival = directory && !mover.isLookupThread(threadId) ? mover.arrivalOf(directory) : undefined;
         if (arrival && attempt < MAX_ATTEMPTS) await arrival;
         else return (named = await this.nameDirectory(place, attributes, answer, changes, threadId));
       }
     } finally {
       // The kernel detaches that dentry, even if it has been moved to its new name in the meantime.
       if (checked && checked.nodeId !== named?.nodeId && checked.inode.attributes.nlink > 0) {
-        if (!(mover.isWalker(threadId) && mover.isWalkingTo(checked.inode))) void mover.move(checked.inode);
+        if (!(mover.isLookupThread(threadId) && mover.isWalkingTo(checked.inode))) void mover.move(checked.inode);
       }
     }
   }
@@ -89,7 +89,7 @@ export class Lookups {
     if (given?.alias.nodeId !== nodeId) return undefined;
     const { dentries, retries } = this.context;
     return succeedsWithin(systemClock, MAX_MOVE_WAIT_MS, given.moved).then(() => {
-      if (dentries.at(given.alias.place) !== given.alias) retries.demand(threadId, given.alias.inode);
+      if (dentries.at(given.alias.place) !== given.alias) retries.retryOnce(threadId, given.alias.inode);
     });
   }
 
@@ -104,43 +104,43 @@ export class Lookups {
   }
 
   private async nameDirectory(
-    place: Place,
+    place: EntryName,
     attributes: Attributes,
     lookup: Lookup,
     changes: number,
     threadId: number,
-  ): Promise<Named> {
+  ): Promise<EntryReply> {
     const { inodes, dentries, cache, mover, retries } = this.context;
     const parent = inodes.get(place.parentId);
     const directory = inodes.bind(parent, place.name, attributes).inode;
     retries.noteDirectory(threadId, directory, place);
-    const isWalker = mover.isWalker(threadId);
-    const offered = isWalker ? mover.offer(directory, place) : undefined;
-    if (offered) return cache.name(parent, place.name, attributes);
+    const isLookupThread = mover.isLookupThread(threadId);
+    const offered = isLookupThread ? mover.offer(directory, place) : undefined;
+    if (offered) return cache.entryReply(parent, place.name, attributes);
 
     // The walk is for another directory, and this one has to be moved first.
-    if (isWalker && dentries.isElsewhere(directory, place)) throw new FsError('EAGAIN');
+    if (isLookupThread && dentries.isElsewhere(directory, place)) throw new FsError('EAGAIN');
 
     const hadAliases = directory.hasAliases;
     const dentry = dentries.enter(directory, place);
     const { nodeId } = dentry;
     // An alias of the parent is no place for the first dentry.
-    if (nodeId !== directory.id && place.parentId === parent.id && !isWalker) {
+    if (nodeId !== directory.id && place.parentId === parent.id && !isLookupThread) {
       this.aliasesGiven.set(threadId, { alias: dentry, moved: mover.move(directory) });
     }
-    const named = cache.name(parent, place.name, attributes, lookup, changes);
+    const named = cache.entryReply(parent, place.name, attributes, lookup, changes);
     if (directory.hasAliases && !hadAliases) await cache.takeBackFrom(directory);
     return nodeId === named.nodeId ? named : { ...named, nodeId };
   }
 
-  private async findAndKeep(parent: Inode, place: Place, threadId: number): Promise<Answer> {
-    const { finder, retries } = this.context;
+  private async findAndKeep(parent: Inode, place: EntryName, threadId: number): Promise<Answer> {
+    const { resolver, retries } = this.context;
     for (;;) {
-      const lookup = await finder.lookUp(parent, place.name);
+      const lookup = await resolver.lookUp(parent, place.name);
       const type = lookup.attributes && typeOf(lookup.attributes.mode);
       if (type !== 'symlink' && !(type === 'file' && retries.reachesFile(threadId, place))) return lookup;
       try {
-        return await finder.inDirectory(parent, (path) => this.keep(path, place.name, lookup, type));
+        return await resolver.inDirectory(parent, (path) => this.keep(path, place.name, lookup, type));
       } catch (error) {
         // Any other failure is for the call itself to meet, if it needs the file's contents.
         if (!(error instanceof FsError)) throw error;

@@ -2,66 +2,66 @@ import { type NewFile, STICKY } from '../../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { join, type Name, type Path } from '../../../base/path';
 import type { Context } from '../context';
-import type { Dentry, Place } from '../cache/dentries';
-import type { Inode, Link } from '../cache/inodes';
-import type { Lookups } from './lookups';
-import { encodeEntry, type Reply } from '../replies';
-import type { Arguments, Header } from '../requests';
+import type { Dentry, EntryName } from '../cache/dentry-table';
+import type { Inode, InodeLink } from '../cache/inode-table';
+import type { LookupHandlers } from './lookups';
+import { encodeEntry, type ReplyBody } from '../replies';
+import type { Arguments, RequestHeader } from '../requests';
 
 /** The operations that make, move and remove names. */
-export class Names {
+export class NameHandlers {
   constructor(
     private readonly context: Context,
-    private readonly lookups: Lookups,
+    private readonly lookups: LookupHandlers,
   ) {}
 
-  async make(place: Place, file: NewFile): Promise<Reply> {
-    const { fileSystem, finder, inodes, dentries, cache } = this.context;
+  async make(place: EntryName, file: NewFile): Promise<ReplyBody> {
+    const { fileSystem, resolver, inodes, dentries, cache } = this.context;
     const parent = inodes.get(place.parentId);
-    const attributes = await finder.inDirectory(parent, (path, expected) =>
+    const attributes = await resolver.inDirectory(parent, (path, expected) =>
       fileSystem.make(join(path, place.name), file, expected),
     );
-    const named = cache.name(parent, place.name, attributes);
+    const named = cache.entryReply(parent, place.name, attributes);
     const inode = inodes.get(named.nodeId);
     return encodeEntry(inode.type === 'directory' ? { ...named, nodeId: dentries.enter(inode, place).nodeId } : named);
   }
 
-  async link(parent: Inode, { source: sourceId, name }: Arguments<'link'>, threadId: number): Promise<Reply> {
-    const { fileSystem, finder, inodes, cache, retries } = this.context;
+  async link(parent: Inode, { source: sourceId, name }: Arguments<'link'>, threadId: number): Promise<ReplyBody> {
+    const { fileSystem, resolver, inodes, cache, retries } = this.context;
     const inode = inodes.get(sourceId);
-    const linked = await finder.atFile(inode, threadId, (from, source = []) =>
-      finder.inDirectory(parent, (path, target = []) =>
+    const linked = await resolver.atFile(inode, threadId, (from, source = []) =>
+      resolver.inDirectory(parent, (path, target = []) =>
         fileSystem.link(from, join(path, name), [...source, ...target]),
       ),
     );
-    if (linked) return encodeEntry(cache.name(parent, name, linked.result));
-    retries.demandFor(threadId, inode);
+    if (linked) return encodeEntry(cache.entryReply(parent, name, linked.result));
+    retries.retryForFile(threadId, inode);
     throw new FsError('ENOENT');
   }
 
   async unlink(parent: Inode, name: Name, uid: number): Promise<undefined> {
-    const { fileSystem, finder, inodes } = this.context;
+    const { fileSystem, resolver, inodes } = this.context;
     const link = parent.children?.get(name);
     await this.checkSticky(link, uid);
-    await finder.inDirectory(parent, (path, expected) => fileSystem.unlink(join(path, name), expected));
+    await resolver.inDirectory(parent, (path, expected) => fileSystem.unlink(join(path, name), expected));
     inodes.remove(link);
   }
 
-  async rmdir(place: Place, uid: number): Promise<undefined> {
-    const { fileSystem, finder, inodes, dentries, mover } = this.context;
+  async rmdir(place: EntryName, uid: number): Promise<undefined> {
+    const { fileSystem, resolver, inodes, dentries, mover } = this.context;
     const parent = inodes.get(place.parentId);
     const link = parent.children?.get(place.name);
     const dentry = dentries.at(place);
     await this.checkSticky(link, uid);
     const remove = () =>
-      finder.inDirectory(parent, (path, expected) => fileSystem.rmdir(join(path, place.name), expected));
+      resolver.inDirectory(parent, (path, expected) => fileSystem.rmdir(join(path, place.name), expected));
     await mover.during({ removed: link?.inode }, remove).catch((error: unknown) => this.fail(error, [place]));
     inodes.remove(link);
     this.bury(dentry);
   }
 
-  async rename({ name, newParent, newName, replace }: Arguments<'rename'>, header: Header): Promise<undefined> {
-    const { fileSystem, finder, inodes, dentries, cache, mover } = this.context;
+  async rename({ name, newParent, newName, replace }: Arguments<'rename'>, header: RequestHeader): Promise<undefined> {
+    const { fileSystem, resolver, inodes, dentries, cache, mover } = this.context;
     const [from, to] = [
       { parentId: header.nodeId, name },
       { parentId: newParent, name: newName },
@@ -73,7 +73,7 @@ export class Names {
     await this.checkSticky(link, header.uid);
     await this.checkSticky(replaced, header.uid);
     const rename = () =>
-      finder.inDirectories([parent, target], (paths, expected) => {
+      resolver.inDirectories([parent, target], (paths, expected) => {
         const [fromPath, toPath] = [join(paths[0] as Path, name), join(paths[1] as Path, newName)];
         const work = () => fileSystem.rename(fromPath, toPath, replace, expected);
         return dentry ? mover.during({ moved: dentry.inode, to: toPath, removed: replaced?.inode }, work) : work();
@@ -88,19 +88,19 @@ export class Names {
     if (moved) await cache.moved(moved);
   }
 
-  async readlink(inode: Inode, threadId: number): Promise<Reply> {
-    const { fileSystem, finder, retries } = this.context;
+  async readlink(inode: Inode, threadId: number): Promise<ReplyBody> {
+    const { fileSystem, resolver, retries } = this.context;
     // EINVAL says that something else has taken its name.
     const read = (path: Path) => fileSystem.readlink(path).catch(ignoring('EINVAL'));
-    const target = retries.keptFor(threadId, inode)?.target ?? (await finder.atFile(inode, threadId, read))?.result;
+    const target = retries.pinnedFor(threadId, inode)?.target ?? (await resolver.atFile(inode, threadId, read))?.result;
     if (target !== undefined) return Buffer.from(target, 'latin1');
-    retries.demandFor(threadId, inode);
+    retries.retryForFile(threadId, inode);
     throw new FsError('ENOENT');
   }
 
   async syncDirectory(directory: Inode): Promise<undefined> {
-    const { fileSystem, finder } = this.context;
-    await finder.inOpenDirectory(directory, (path) => fileSystem.syncDirectory(path));
+    const { fileSystem, resolver } = this.context;
+    await resolver.inOpenDirectory(directory, (path) => fileSystem.syncDirectory(path));
   }
 
   /**
@@ -114,7 +114,7 @@ export class Names {
   }
 
   /** On ENOENT the kernel detaches the dentries of both names, though their directories may live on. */
-  private fail(error: unknown, places: readonly Place[]): never {
+  private fail(error: unknown, places: readonly EntryName[]): never {
     const { dentries, mover } = this.context;
     for (const place of hasCode(error, 'ENOENT') ? places : []) {
       const dentry = dentries.at(place);
@@ -124,12 +124,12 @@ export class Names {
   }
 
   /** The kernel has applied the sticky bit, but perhaps to an owner that another node has changed since. */
-  private async checkSticky(link: Link | undefined, uid: number): Promise<void> {
+  private async checkSticky(link: InodeLink | undefined, uid: number): Promise<void> {
     if (!link?.inode.mayPassAsOwner(uid)) return;
     const { parent, name } = link;
     if ((parent.attributes.mode & STICKY) === 0 || parent.attributes.uid === uid) return;
-    const { fileSystem, finder } = this.context;
-    const file = await finder.inDirectory(parent, (path) => fileSystem.stat(join(path, name)));
+    const { fileSystem, resolver } = this.context;
+    const file = await resolver.inDirectory(parent, (path) => fileSystem.stat(join(path, name)));
     if (file.uid !== uid) throw new FsError('EPERM');
   }
 }

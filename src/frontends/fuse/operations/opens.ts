@@ -6,40 +6,40 @@ import { join, type Path, ROOT } from '../../../base/path';
 import { MAY_READ, MAY_WRITE, permits } from '../../../base/files/permissions';
 import { groupsOf } from '../../../base/host/processes';
 import type { OpenFile } from '../../../federal/file-system';
-import type { Device } from '../addon';
+import type { FuseDevice } from '../addon';
 import type { Context } from '../context';
-import { findHandle, type Handle, reopen, SharedFile } from '../handles';
-import type { Inode } from '../cache/inodes';
-import type { Locks } from './locks';
-import { modeWithoutPrivileges } from './metadata';
-import { Pages } from '../cache/page-cache';
+import { findHandle, type FuseHandle, reopenUnlinked, SharedFile } from '../handles';
+import type { Inode } from '../cache/inode-table';
+import type { LockHandlers } from './locks';
+import { modeWithoutPrivileges } from './attributes';
+import { CachedPages } from '../cache/page-cache';
 import { FEATURE, NOTIFY, OPEN_REPLY } from '../protocol';
-import { encodeCreated, encodeOpened, encodeStore, type Opened, type Reply } from '../replies';
-import type { Arguments, Header, OpenFlags } from '../requests';
+import { encodeCreated, encodeOpened, encodeStore, type OpenReply, type ReplyBody } from '../replies';
+import type { Arguments, RequestHeader, OpenFlags } from '../requests';
 
 const WANTED: Record<AccessMode, number> = { read: MAY_READ, write: MAY_WRITE, 'read-write': MAY_READ | MAY_WRITE };
 const NOT_REGULAR = ['ELOOP', 'EISDIR', 'ENXIO'] as const;
 const ignoreOtherThanFile = ignoring('ENOENT', 'ENOTDIR', ...NOT_REGULAR);
 
-function isReadWrite({ shared }: Handle): boolean {
+function isReadWrite({ shared }: FuseHandle): boolean {
   return shared.access === 'read-write';
 }
 
 /** A shared mapping can be written only if its descriptor can also be read. With passthrough it is the store's. */
-function mayDirtyPages({ backingId }: Opened, { access }: OpenFlags): boolean {
+function mayDirtyPages({ backingId }: OpenReply, { access }: OpenFlags): boolean {
   return access === 'read-write' && backingId === 0;
 }
 
 /** Opens and closes regular files, and chooses how their data travels. */
-export class Opens {
+export class OpenHandlers {
   private mayPassThrough = false;
   private directIoKeepsMappingsRight = false;
-  private readonly releases = new Map<Handle, Promise<void>>();
+  private readonly releases = new Map<FuseHandle, Promise<void>>();
 
   constructor(
     private readonly context: Context,
-    private readonly locks: Locks,
-    private readonly device: Device,
+    private readonly locks: LockHandlers,
+    private readonly device: FuseDevice,
   ) {}
 
   useFeatures(features: bigint): void {
@@ -47,7 +47,7 @@ export class Opens {
     this.directIoKeepsMappingsRight = (features & FEATURE.directIoAllowsMmap) !== 0n;
   }
 
-  async open(inode: Inode, flags: OpenFlags, threadId: number): Promise<Reply> {
+  async open(inode: Inode, flags: OpenFlags, threadId: number): Promise<ReplyBody> {
     const { cache } = this.context;
     const { changes } = cache;
     const shared = await this.openFile(inode, flags.access, threadId);
@@ -64,20 +64,20 @@ export class Opens {
     }
   }
 
-  async create(parent: Inode, { name, mode, flags }: Arguments<'create'>, caller: Header): Promise<Reply> {
-    const { fileSystem, finder, inodes, cache, retries } = this.context;
+  async create(parent: Inode, { name, mode, flags }: Arguments<'create'>, caller: RequestHeader): Promise<ReplyBody> {
+    const { fileSystem, resolver, inodes, cache, retries } = this.context;
     const { access, exclusive } = flags;
     const create = { mode, uid: caller.uid, gid: caller.gid };
     const { changes } = cache;
     let file;
     let path = ROOT;
     try {
-      file = await finder.inDirectory(parent, (directory, expected) =>
+      file = await resolver.inDirectory(parent, (directory, expected) =>
         fileSystem.open((path = join(directory, name)), { access, create, exclusive, expected }),
       );
       const attributes = file.created ? file.attributes : await this.takeOver(file, path, flags, caller);
       const fd = this.mayPassThrough ? await file.lend() : undefined;
-      const named = cache.name(parent, name, attributes, file.validity, changes);
+      const named = cache.entryReply(parent, name, attributes, file.validity, changes);
       const inode = inodes.get(named.nodeId);
       const opened = this.register(inode, new SharedFile(file, access), flags, fd);
       const preparing = this.prepare(opened, flags);
@@ -87,7 +87,7 @@ export class Opens {
       await file?.close();
       // Another node has made something else there since the kernel looked.
       if (exclusive && hasCode(error, ...NOT_REGULAR)) throw new FsError('EEXIST');
-      if (hasCode(error, 'ELOOP', 'ENXIO')) retries.demand(caller.threadId);
+      if (hasCode(error, 'ELOOP', 'ENXIO')) retries.retryOnce(caller.threadId);
       throw error;
     }
   }
@@ -110,7 +110,7 @@ export class Opens {
   }
 
   /** What some handles need before the kernel gets them. If that fails, the handle is released. */
-  private prepare(opened: Opened, flags: OpenFlags): Promise<unknown> | undefined {
+  private prepare(opened: OpenReply, flags: OpenFlags): Promise<unknown> | undefined {
     const { handles, pages, sizes, sharedMemory } = this.context;
     const handle = handles.get(opened.handle);
     const steps = [
@@ -126,7 +126,7 @@ export class Opens {
     });
   }
 
-  private async close(handle: Handle): Promise<void> {
+  private async close(handle: FuseHandle): Promise<void> {
     const { inode } = handle;
     inode.handles?.delete(handle);
     if (isReadWrite(handle) && !findHandle(inode, isReadWrite)) this.context.pages.copies.end(inode.id);
@@ -140,18 +140,18 @@ export class Opens {
   }
 
   private async openFile(inode: Inode, access: AccessMode, threadId: number): Promise<SharedFile> {
-    const { inodes, finder, retries } = this.context;
+    const { inodes, resolver, retries } = this.context;
     const known = inodes.pathOf(inode);
     const atKnownPath = known && (await this.openAt(known, inode, access).catch(ignoring('ENOENT')));
     if (atKnownPath) return atKnownPath;
-    const found = await finder.atFile(inode, threadId, (path) => this.openAt(path, inode, access));
+    const found = await resolver.atFile(inode, threadId, (path) => this.openAt(path, inode, access));
     if (found) return found.result;
 
     // It has been removed or replaced since the kernel found it.
     const held =
-      (findHandle(inode, isReadWrite) ?? findHandle(inode))?.shared ?? retries.keptFor(threadId, inode)?.file;
-    if (held) return reopen(held, access);
-    retries.demandFor(threadId, inode);
+      (findHandle(inode, isReadWrite) ?? findHandle(inode))?.shared ?? retries.pinnedFor(threadId, inode)?.file;
+    if (held) return reopenUnlinked(held, access);
+    retries.retryForFile(threadId, inode);
     throw new FsError('ENOENT');
   }
 
@@ -164,7 +164,7 @@ export class Opens {
   }
 
   /** For a file that another node made after the kernel looked. The kernel believes it new, and checks nothing. */
-  private async takeOver(file: OpenFile, path: Path, flags: OpenFlags, caller: Header): Promise<Attributes> {
+  private async takeOver(file: OpenFile, path: Path, flags: OpenFlags, caller: RequestHeader): Promise<Attributes> {
     const { attributes } = file;
     const { uid, gid, threadId } = caller;
     const wanted = WANTED[flags.access] | (flags.truncates ? MAY_WRITE : 0);
@@ -188,7 +188,7 @@ export class Opens {
     if (inode.pages ?? inode.handles) return;
     const contents = size > 0 && version === inode.attributes.version ? file.contents : undefined;
     if (!contents || this.device.send(0, NOTIFY.store, encodeStore(inode.id, contents)) < 0) return;
-    inode.pages = new Pages(version, size);
+    inode.pages = new CachedPages(version, size);
     inode.pages.isEmpty = false;
   }
 
@@ -196,7 +196,7 @@ export class Opens {
     return findHandle(inode)?.backingId === 0 ? undefined : file.lend();
   }
 
-  private register(inode: Inode, shared: SharedFile, flags: OpenFlags, fd: number | undefined): Opened {
+  private register(inode: Inode, shared: SharedFile, flags: OpenFlags, fd: number | undefined): OpenReply {
     // The kernel requires that all opens of an inode agree on passthrough, and on the file behind it.
     const backingId = findHandle(inode)?.backingId ?? this.openBacking(fd);
     const route =
@@ -211,7 +211,7 @@ export class Opens {
     return { handle: handle.id, flags: reply, backingId };
   }
 
-  private routeFor(inode: Inode, file: OpenFile, { access, appends, executes }: OpenFlags): Handle['route'] {
+  private routeFor(inode: Inode, file: OpenFile, { access, appends, executes }: OpenFlags): FuseHandle['route'] {
     // Through its pages the kernel would cut an append in two where it believes a page ends.
     if (appends && access !== 'read') return 'direct';
     // Nobody can announce the writes that a home's kernel makes, and sendfile(2) would go on using old pages.

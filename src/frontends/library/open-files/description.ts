@@ -10,7 +10,7 @@ import { FsError, ignoring } from '../../../base/errors';
 import type { Bytes, Path } from '../../../base/path';
 import type { OpenFile } from '../../../federal/file-system';
 import { WholeFileLock } from './lock';
-import { atEndOf, directOrWalked, find, type Found, isDirectory, Walk } from '../resolve';
+import { atEndOf, directOrWalked, find, type ResolvedFile, isDirectory, PathWalk } from '../resolve';
 import type { Tree } from '../tree';
 
 const { O_CREAT, O_DIRECTORY, O_DSYNC, O_EXCL, O_NOFOLLOW, O_RDWR, O_SYNC, O_TRUNC, O_WRONLY } = constants;
@@ -20,7 +20,7 @@ export function accessOf(flags: number): AccessMode {
 }
 
 /** What open(2) calls an open file description, less its offset, which stays with the program. */
-export interface Description {
+export interface OpenDescription {
   /** As they were on opening. */
   readonly attributes: Attributes;
   read(offset: number, length: number, isBrief?: boolean): Promise<Uint8Array>;
@@ -31,7 +31,7 @@ export interface Description {
   close(): Promise<void>;
 }
 
-export class FileDescription implements Description {
+export class FileDescription implements OpenDescription {
   readonly attributes: Attributes;
   private readonly access: AccessMode;
   private ownLock: WholeFileLock | undefined;
@@ -80,13 +80,13 @@ export class FileDescription implements Description {
 }
 
 /** Programs open a directory to sync it. The federation keeps nothing open for one, so this follows it by identity. */
-class DirectoryDescription implements Description {
+class DirectoryDescription implements OpenDescription {
   readonly attributes: Attributes;
   private path: Path;
 
   constructor(
     private readonly fileSystem: Tree,
-    found: Found,
+    found: ResolvedFile,
   ) {
     this.attributes = found.attributes;
     this.path = found.path;
@@ -126,12 +126,12 @@ class DirectoryDescription implements Description {
 }
 
 /** open(2). `create` is given with `O_CREAT`, and only then. */
-export async function open(
+export async function openDescription(
   fileSystem: Tree,
   bytes: Bytes,
   flags: number,
   create: NewFile | undefined,
-): Promise<Description> {
+): Promise<OpenDescription> {
   const access = accessOf(flags);
   const exclusive = (flags & O_CREAT) !== 0 && (flags & O_EXCL) !== 0;
   const truncate = (flags & O_TRUNC) !== 0;
@@ -142,7 +142,7 @@ export async function open(
     const openAt = async (path: Path) =>
       new FileDescription(await fileSystem.open(path, { access, create, exclusive, truncate }), path, flags);
     const resolve = async () => {
-      const { path, attributes } = await new Walk(fileSystem).toEnd(bytes, follow, create !== undefined);
+      const { path, attributes } = await new PathWalk(fileSystem).toEnd(bytes, follow, create !== undefined);
       if (attributes && exclusive) throw new FsError('EEXIST');
       if (attributes && typeOf(attributes.mode) === 'directory') throw new FsError('EISDIR');
       return path;
@@ -159,7 +159,7 @@ export async function open(
   if (!isDirectory(found.attributes)) {
     if (flags & O_DIRECTORY) throw new FsError('ENOTDIR');
     // A file has taken the name of the directory that was there a moment ago.
-    return open(fileSystem, bytes, flags, create);
+    return openDescription(fileSystem, bytes, flags, create);
   }
   if (!mayBeDirectory) throw new FsError('EISDIR');
   return new DirectoryDescription(fileSystem, found);

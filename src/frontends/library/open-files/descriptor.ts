@@ -4,7 +4,7 @@ import { hasCode } from '../../../base/errors';
 import type { Bytes } from '../../../base/path';
 import { type Chunks, dataArgument, MAX_INT32, modeArgument, type Options } from '../arguments';
 import type { Backend } from '../backend';
-import { newFile } from '../creator';
+import { newFileOfCaller } from '../caller';
 import { failedIn, systemError, throwIfAborted, withCode } from '../errors';
 import type { LockType } from './lock';
 import { readAhead } from './read-ahead';
@@ -12,7 +12,7 @@ import { readAhead } from './read-ahead';
 const { O_APPEND, O_CREAT, O_RDWR } = constants;
 
 /** Runs tasks one at a time, in the order they were given. */
-export class Sequence {
+export class TaskQueue {
   private last: Promise<unknown> = Promise.resolve();
 
   run<T>(task: () => Promise<T>): Promise<T> {
@@ -25,7 +25,7 @@ export class Sequence {
 /** What `open` creates with `flags`, if anything. */
 export function fileToCreate(flags: number, mode: unknown): NewFile | undefined {
   const permissions = modeArgument(mode, 0o666);
-  return flags & O_CREAT ? newFile('file', permissions) : undefined;
+  return flags & O_CREAT ? newFileOfCaller('file', permissions) : undefined;
 }
 
 /** Regroups `parts` into single writes. A part that fits in one is never split, so that its append is whole. */
@@ -48,10 +48,10 @@ function* writesOf(parts: readonly Uint8Array[]): Generator<Uint8Array> {
 }
 
 /** The program's end of an open file: its offset, and transfers of any size. A `position` of `null` is that offset. */
-export class Descriptor {
+export class FileDescriptor {
   private offset = 0;
-  private readonly offsetUsers = new Sequence();
-  private readonly lockChanges = new Sequence();
+  private readonly offsetUsers = new TaskQueue();
+  private readonly lockChanges = new TaskQueue();
 
   constructor(
     private readonly backend: Backend,
@@ -59,9 +59,9 @@ export class Descriptor {
     private readonly flags: number,
   ) {}
 
-  static async open(backend: Backend, path: Bytes, flags: number, mode: unknown): Promise<Descriptor> {
+  static async open(backend: Backend, path: Bytes, flags: number, mode: unknown): Promise<FileDescriptor> {
     const fd = await backend.call('open', path, flags, fileToCreate(flags, mode)).catch(failedIn('open', path));
-    return new Descriptor(backend, fd, flags);
+    return new FileDescriptor(backend, fd, flags);
   }
 
   /** Lets `read` work from `position`, and moves the offset by the count of bytes that it returns. */

@@ -16,7 +16,7 @@ import {
   timesChange,
   viewsArgument,
 } from '../arguments';
-import type { Descriptor } from './descriptor';
+import type { FileDescriptor } from './descriptor';
 import { withCode, wrongType, wrongValue } from '../errors';
 import { toStats } from '../stats';
 import { readStream, writeStream } from './streams';
@@ -46,8 +46,8 @@ function closedHandleError(syscall: string): Error {
 }
 
 /** Node's `FileHandle`, with locks. */
-export class Handle extends EventEmitter {
-  readonly #descriptor: Descriptor;
+export class FederationFileHandle extends EventEmitter {
+  readonly #descriptor: FileDescriptor;
   /** The calls and streams that `close` waits for. */
   #users = 0;
   #whenUnused: (() => void) | undefined;
@@ -56,7 +56,7 @@ export class Handle extends EventEmitter {
   #lockWaits: AbortController | undefined;
   #hasWebStream = false;
 
-  constructor(descriptor: Descriptor) {
+  constructor(descriptor: FileDescriptor) {
     super();
     this.#descriptor = descriptor;
   }
@@ -214,7 +214,7 @@ export class Handle extends EventEmitter {
     await this.#descriptor.close();
   }
 
-  async #use<T>(syscall: string, work: (file: Descriptor) => Promise<T>): Promise<T> {
+  async #use<T>(syscall: string, work: (file: FileDescriptor) => Promise<T>): Promise<T> {
     if (this.#isClosed) throw closedHandleError(syscall);
     this.#users++;
     try {

@@ -1,15 +1,15 @@
 // Node's own stream classes take their system calls as an option; these are the federation's.
 import { createReadStream, createWriteStream, type PathLike, type ReadStream, type WriteStream } from 'node:fs';
 import type { Options } from '../arguments';
-import type { Descriptor } from './descriptor';
+import type { FileDescriptor } from './descriptor';
 
 type Callback<T = void> = (error: unknown, result?: T, buffer?: unknown) => void;
 
 /** Where a stream gets its file, and how it gives it back. */
 export interface StreamSource {
   /** Open already, or the way to open it. */
-  readonly file: Descriptor | ((flags: unknown, mode: unknown) => Promise<Descriptor>);
-  close(descriptor: Descriptor): Promise<void>;
+  readonly file: FileDescriptor | ((flags: unknown, mode: unknown) => Promise<FileDescriptor>);
+  close(descriptor: FileDescriptor): Promise<void>;
 }
 
 /** Outside the promise, so that an exception from a stream's listener is an uncaught one, as usual. */
@@ -22,7 +22,7 @@ export function callBack<T>(work: Promise<T>, callback: Callback<T>, buffer?: un
 
 function streamOptions(source: StreamSource, options: Options): object {
   // A stream makes no other call before `open` has succeeded.
-  let descriptor = source.file as Descriptor;
+  let descriptor = source.file as FileDescriptor;
   const fs = {
     open(_path: unknown, flags: unknown, mode: unknown, callback: Callback<number>) {
       const open = async () =>

@@ -2,13 +2,13 @@ import { type AttributeChanges, type Attributes, typeOf } from '../../../base/fi
 import { hasCode } from '../../../base/errors';
 import { parentOf } from '../../../base/path';
 import { MAY_EXECUTE, MAY_READ, MAY_WRITE, permits } from '../../../base/files/permissions';
-import type { Call } from '../call';
-import { resolvePath } from '../moves';
+import type { NfsCall } from '../call';
+import { resolvePath } from '../rename-guard';
 import { checkChanges } from '../rights';
-import { expecting, type Located, moved, shownAs } from '../search';
-import { finishing, syncDirectory } from '../stable';
+import { expecting, type LocatedFile, movedError, shownAs } from '../search';
+import { finishing, syncDirectory } from './stable-storage';
 import { NfsError } from '../status';
-import { readChanges, readHandle, readTime, writeAttributes, writeChange, writeOptionalAttributes } from '../types';
+import { readChanges, readHandle, readTime, writeAttributes, writeWccData, writeOptionalAttributes } from '../types';
 
 const READ = 0x01;
 const LOOKUP = 0x02;
@@ -28,12 +28,12 @@ const FILE_RIGHTS = [
   [EXECUTE, MAY_EXECUTE],
 ] as const;
 
-export async function getattr(call: Call): Promise<void> {
+export async function getattr(call: NfsCall): Promise<void> {
   const { attributes } = await call.server.handles.resolve(readHandle(call.input));
   writeAttributes(call, attributes);
 }
 
-export async function access(call: Call): Promise<void> {
+export async function access(call: NfsCall): Promise<void> {
   const handle = readHandle(call.input);
   const asked = call.input.u32();
 
@@ -47,18 +47,22 @@ export async function access(call: Call): Promise<void> {
   call.output.u32(asked & granted);
 }
 
-export async function setattr(call: Call): Promise<void> {
+export async function setattr(call: NfsCall): Promise<void> {
   const handle = readHandle(call.input);
   const changes = readChanges(call.input);
   const guardNs = call.input.boolean() ? readTime(call.input) : undefined;
 
   const target = await resolvePath(call, handle);
   if (guardNs !== undefined && guardNs !== target.attributes.ctimeNs) throw new NfsError('NOT_SYNC');
-  writeChange(call, await changeAttributes(call, target, changes));
+  writeWccData(call, await changeAttributes(call, target, changes));
 }
 
 /** Checks the caller's right to the changes, makes them and puts them on disk. */
-export async function changeAttributes(call: Call, target: Located, asked: AttributeChanges): Promise<Attributes> {
+export async function changeAttributes(
+  call: NfsCall,
+  target: LocatedFile,
+  asked: AttributeChanges,
+): Promise<Attributes> {
   const { fileSystem, openFiles, verifier } = call.server;
   const changes = checkChanges(target.attributes, call.caller, asked);
   if (Object.values(changes).every((change) => change === undefined)) return target.attributes;
@@ -72,7 +76,7 @@ export async function changeAttributes(call: Call, target: Located, asked: Attri
     return shownAs(target, after);
   }
   const after = await fileSystem.setAttributes(target.path, changes, expecting(target)).catch((error: unknown) => {
-    throw hasCode(error, 'EIDRM', 'ENOENT', 'ENOTDIR') ? moved() : error;
+    throw hasCode(error, 'EIDRM', 'ENOENT', 'ENOTDIR') ? movedError() : error;
   });
   await syncDirectory(call, type === 'directory' ? target.path : parentOf(target.path));
   return shownAs(target, after);

@@ -14,23 +14,23 @@ import {
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { join, MAX_PATH_BYTES, type Path } from '../../../base/path';
 import { MAY_EXECUTE, MAY_WRITE, permits } from '../../../base/files/permissions';
-import type { Call } from '../call';
-import { changing, confirmPaths, resolvePath } from '../moves';
-import { isAsMade, judgeFailure } from '../own-work';
+import type { NfsCall } from '../call';
+import { changing, confirmPaths, resolvePath } from '../rename-guard';
+import { isAsMade, judgeFailure } from './repeated-creates';
 import { checkDirectory, mayUseGroup } from '../rights';
-import { expecting, type Located } from '../search';
-import { attributesIfAny, finishing, settle } from '../stable';
+import { expecting, type LocatedFile } from '../search';
+import { attributesIfAny, finishing, settle } from './stable-storage';
 import { NfsError } from '../status';
 import {
   checkName,
   isDots,
   NS_PER_SECOND,
-  type Place,
+  type DirOpArgs,
   readChanges,
   readDevice,
-  readPlace,
+  readDirOpArgs,
   TYPE_NUMBERS,
-  writeChange,
+  writeWccData,
   writeOptionalAttributes,
 } from '../types';
 import { changeAttributes } from './attributes';
@@ -42,12 +42,12 @@ const DEFAULT_MODES = { directory: 0o700, symlink: 0o777, other: 0o600 };
 const UNFINISHED_MODE = STICKY;
 
 export interface NewName {
-  readonly parent: Located;
+  readonly parent: LocatedFile;
   readonly path: Path;
 }
 
 /** Where a name would go. It does not check that the caller may write there. */
-export async function findPlace(call: Call, { directory, name }: Place): Promise<NewName> {
+export async function findPlace(call: NfsCall, { directory, name }: DirOpArgs): Promise<NewName> {
   const parent = await resolvePath(call, directory);
   checkDirectory(parent.attributes, call.caller, MAY_EXECUTE);
   if (isDots(name)) throw new FsError('EEXIST');
@@ -55,12 +55,12 @@ export async function findPlace(call: Call, { directory, name }: Place): Promise
 }
 
 /** As in the kernel, a name that is taken counts before a directory that is closed. */
-export async function checkMayAdd(call: Call, { parent, path }: NewName): Promise<void> {
+export async function checkMayAdd(call: NfsCall, { parent, path }: NewName): Promise<void> {
   if (permits(parent.attributes, call.caller, MAY_WRITE)) return;
   throw new FsError((await attributesIfAny(call, path)) ? 'EEXIST' : 'EACCES');
 }
 
-async function describeNew(call: Call, place: NewName, type: FileType, asked: AttributeChanges): Promise<NewFile> {
+async function describeNew(call: NfsCall, place: NewName, type: FileType, asked: AttributeChanges): Promise<NewFile> {
   const { caller, server } = call;
   await checkMayAdd(call, place);
   if (server.uid !== 0 && caller.uid !== 0 && caller.uid !== server.uid) {
@@ -83,7 +83,7 @@ async function describeNew(call: Call, place: NewName, type: FileType, asked: At
 }
 
 /** Applies what a `NewFile` cannot say, and answers. */
-async function finishNew(call: Call, place: NewName, made: Attributes, asked: AttributeChanges): Promise<void> {
+async function finishNew(call: NfsCall, place: NewName, made: Attributes, asked: AttributeChanges): Promise<void> {
   const { path, parent } = place;
   const size = typeOf(made.mode) === 'file' && asked.size !== made.size ? asked.size : undefined;
   const [atimeNs, mtimeNs] = [asked.atimeNs, asked.mtimeNs].map((time) => (time === 'now' ? undefined : time));
@@ -95,21 +95,25 @@ async function finishNew(call: Call, place: NewName, made: Attributes, asked: At
 }
 
 /** `finishing`, for a step on a file that may have moved on by the time that it is tried again. */
-function finishingFile<Result>(call: Call, file: Located, step: (file: Located) => Promise<Result>): Promise<Result> {
+function finishingFile<Result>(
+  call: NfsCall,
+  file: LocatedFile,
+  step: (file: LocatedFile) => Promise<Result>,
+): Promise<Result> {
   const { handles } = call.server;
   const handle = handles.handleOf(file);
   let tries = 0;
   return finishing(call, async () => step(tries++ === 0 ? file : await handles.resolve(handle)));
 }
 
-function writeCreated(call: Call, file: Located, directory: Attributes | undefined): void {
+function writeCreated(call: NfsCall, file: LocatedFile, directory: Attributes | undefined): void {
   call.output.boolean(true).bytes(call.server.handles.handleOf(file));
   writeOptionalAttributes(call, file.attributes);
-  writeChange(call, directory);
+  writeWccData(call, directory);
 }
 
 /** @returns `undefined` if the name is taken. */
-async function createFile(call: Call, place: NewName, asked: AttributeChanges): Promise<Attributes | undefined> {
+async function createFile(call: NfsCall, place: NewName, asked: AttributeChanges): Promise<Attributes | undefined> {
   try {
     const file = await describeNew(call, place, 'file', asked);
     const options = { access: 'read-write', create: file, exclusive: true, expected: expecting(place.parent) } as const;
@@ -122,7 +126,7 @@ async function createFile(call: Call, place: NewName, asked: AttributeChanges): 
   }
 }
 
-async function existingFile(call: Call, path: Path): Promise<Located> {
+async function existingFile(call: NfsCall, path: Path): Promise<LocatedFile> {
   const attributes = await call.server.fileSystem.stat(path).catch(ignoring('ENOENT'));
   if (!attributes) throw new FsError('EIO', 'a file was removed while it was being made');
   await confirmPaths(call);
@@ -130,8 +134,8 @@ async function existingFile(call: Call, path: Path): Promise<Located> {
   return { path, attributes };
 }
 
-export async function create(call: Call): Promise<void> {
-  const named = readPlace(call.input);
+export async function create(call: NfsCall): Promise<void> {
+  const named = readDirOpArgs(call.input);
   const how = call.input.upTo(EXCLUSIVE);
   if (how === EXCLUSIVE) return createExclusively(call, named);
   const asked = readChanges(call.input);
@@ -147,7 +151,7 @@ export async function create(call: Call): Promise<void> {
 }
 
 /** The client's verifier is kept in the file's times until the client sets them, so any node knows a repeated call. */
-async function createExclusively(call: Call, named: Place): Promise<void> {
+async function createExclusively(call: NfsCall, named: DirOpArgs): Promise<void> {
   const { input, caller, server } = call;
   // Some disks keep only 31 bits of seconds.
   const readHalf = () => BigInt(input.u32() % 2 ** 31) * NS_PER_SECOND;
@@ -180,8 +184,8 @@ async function createExclusively(call: Call, named: Place): Promise<void> {
 }
 
 async function make(
-  call: Call,
-  named: Place,
+  call: NfsCall,
+  named: DirOpArgs,
   type: FileType,
   asked: AttributeChanges,
   contents: Pick<NewFile, 'rdev' | 'target'> = {},
@@ -195,12 +199,12 @@ async function make(
   await finishNew(call, place, made, asked);
 }
 
-export function mkdir(call: Call): Promise<void> {
-  return make(call, readPlace(call.input), 'directory', readChanges(call.input));
+export function mkdir(call: NfsCall): Promise<void> {
+  return make(call, readDirOpArgs(call.input), 'directory', readChanges(call.input));
 }
 
-export function symlink(call: Call): Promise<void> {
-  const named = readPlace(call.input);
+export function symlink(call: NfsCall): Promise<void> {
+  const named = readDirOpArgs(call.input);
   const asked = readChanges(call.input);
   const target = call.input.bytes();
   if (target.length > MAX_PATH_BYTES) throw new FsError('ENAMETOOLONG');
@@ -208,8 +212,8 @@ export function symlink(call: Call): Promise<void> {
   return make(call, named, 'symlink', asked, { target });
 }
 
-export function mknod(call: Call): Promise<void> {
-  const named = readPlace(call.input);
+export function mknod(call: NfsCall): Promise<void> {
+  const named = readDirOpArgs(call.input);
   const typeNumber = call.input.u32();
   const type = FILE_TYPES.find((candidate) => TYPE_NUMBERS[candidate] === typeNumber);
   if (type === 'fifo' || type === 'socket') return make(call, named, type, readChanges(call.input));

@@ -1,16 +1,16 @@
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
-import type { Call } from '../call';
+import type { NfsCall } from '../call';
 import { checkRead, checkRegular, checkWrite, modeAfterWrite } from '../rights';
 import { shownAs } from '../search';
-import { readHandle, writeChange, writeOptionalAttributes } from '../types';
+import { readHandle, writeWccData, writeOptionalAttributes } from '../types';
 
 const UNSTABLE = 0;
 const DATA_SYNC = 1;
 const FILE_SYNC = 2;
 const NOTHING = new Uint8Array();
 
-export async function read(call: Call): Promise<void> {
+export async function read(call: NfsCall): Promise<void> {
   const { input, output, server } = call;
   const handle = readHandle(input);
   const offset = input.u64();
@@ -30,7 +30,7 @@ export async function read(call: Call): Promise<void> {
   output.finalOpaque(data);
 }
 
-export async function write(call: Call): Promise<void> {
+export async function write(call: NfsCall): Promise<void> {
   const { input, output, caller, server } = call;
   const handle = readHandle(input);
   const offset = input.u64();
@@ -52,12 +52,12 @@ export async function write(call: Call): Promise<void> {
     const synced = stability === UNSTABLE ? undefined : server.verifier.sync(file, stability === DATA_SYNC);
     const [{ attributes }] = await Promise.all([file.stat(), synced]);
     if (synced && verifier !== server.verifier.current) throw new FsError('EIO', 'a write may be lost before its sync');
-    writeChange(call, shownAs(target, attributes));
+    writeWccData(call, shownAs(target, attributes));
     output.u32(data.length).u32(stability).fixed(verifier);
   });
 }
 
-export async function commit(call: Call): Promise<void> {
+export async function commit(call: NfsCall): Promise<void> {
   const { input, output, server } = call;
   const handle = readHandle(input);
   // The whole file is synced, whatever the offset and count.
@@ -68,7 +68,7 @@ export async function commit(call: Call): Promise<void> {
   checkRegular(target.attributes);
   await server.openFiles.use(target, 'read', async (file) => {
     const [{ attributes }] = await Promise.all([file.stat(), server.verifier.sync(file, false)]);
-    writeChange(call, shownAs(target, attributes));
+    writeWccData(call, shownAs(target, attributes));
     output.fixed(server.verifier.current);
   });
 }

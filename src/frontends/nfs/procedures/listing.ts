@@ -2,11 +2,11 @@ import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
 import { type Bytes, join, type Name, parentOf, toBytes } from '../../../base/path';
 import { MAY_EXECUTE, MAY_READ, permits } from '../../../base/files/permissions';
-import type { Call } from '../call';
-import { MAX_HANDLE_BYTES } from '../handle';
-import { confirmPaths, resolvePath } from '../moves';
+import type { NfsCall } from '../call';
+import { MAX_HANDLE_BYTES } from '../handle-codec';
+import { confirmPaths, resolvePath } from '../rename-guard';
 import { checkDirectory } from '../rights';
-import type { Located } from '../search';
+import type { LocatedFile } from '../search';
 import { NfsError } from '../status';
 import { ATTRIBUTES_BYTES, readHandle, writeOptionalAttributes } from '../types';
 import { padded } from '../rpc/xdr';
@@ -31,15 +31,15 @@ interface Listed {
   readonly cookie: number;
 }
 
-export function readdir(call: Call): Promise<void> {
+export function readdir(call: NfsCall): Promise<void> {
   return list(call, false);
 }
 
-export function readdirplus(call: Call): Promise<void> {
+export function readdirplus(call: NfsCall): Promise<void> {
   return list(call, true);
 }
 
-async function list(call: Call, isPlus: boolean): Promise<void> {
+async function list(call: NfsCall, isPlus: boolean): Promise<void> {
   const { input, output, server } = call;
   const handle = readHandle(input);
   let after = input.u64();
@@ -91,7 +91,7 @@ function countFitting(entries: readonly Listed[], roomBytes: number, isPlus: boo
 }
 
 /** A name stays listed even if its node is lost or it has just gone, so that no error can shorten a listing. */
-async function examine(call: Call, directory: Located, name: Bytes): Promise<Located | undefined> {
+async function examine(call: NfsCall, directory: LocatedFile, name: Bytes): Promise<LocatedFile | undefined> {
   if (name === '.') return directory;
   try {
     const path = name === '..' ? parentOf(directory.path) : join(directory.path, name as Name);
@@ -102,7 +102,7 @@ async function examine(call: Call, directory: Located, name: Bytes): Promise<Loc
   }
 }
 
-async function writeEntries(call: Call, directory: Located, entries: Listed[], isPlus: boolean): Promise<void> {
+async function writeEntries(call: NfsCall, directory: LocatedFile, entries: Listed[], isPlus: boolean): Promise<void> {
   const { output, server } = call;
   const maySearch = permits(directory.attributes, call.caller, MAY_EXECUTE);
   const files = await Promise.all(entries.map(({ name }) => examine(call, directory, name)));

@@ -2,14 +2,14 @@ import { typeOf } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
 import { join, parentOf } from '../../../base/path';
 import { MAY_EXECUTE } from '../../../base/files/permissions';
-import type { Call } from '../call';
-import { confirmPaths, resolvePath } from '../moves';
+import type { NfsCall } from '../call';
+import { confirmPaths, resolvePath } from '../rename-guard';
 import { checkDirectory } from '../rights';
-import { checkName, readHandle, readPlace, writeOptionalAttributes } from '../types';
+import { checkName, readHandle, readDirOpArgs, writeOptionalAttributes } from '../types';
 
-export async function lookup(call: Call): Promise<void> {
+export async function lookup(call: NfsCall): Promise<void> {
   const { fileSystem, handles } = call.server;
-  const { directory, name } = readPlace(call.input);
+  const { directory, name } = readDirOpArgs(call.input);
 
   const parent = await resolvePath(call, directory);
   call.subject = parent.attributes;
@@ -23,7 +23,7 @@ export async function lookup(call: Call): Promise<void> {
   writeOptionalAttributes(call, parent.attributes);
 }
 
-export async function readlink(call: Call): Promise<void> {
+export async function readlink(call: NfsCall): Promise<void> {
   const { path, attributes } = await resolvePath(call, readHandle(call.input));
   call.subject = attributes;
   if (typeOf(attributes.mode) !== 'symlink') throw new FsError('EINVAL');

@@ -2,17 +2,25 @@ import { type Attributes, isSameFile, STICKY, typeOf } from '../../../base/files
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../../base/errors';
 import { join } from '../../../base/path';
 import { MAY_EXECUTE, MAY_WRITE } from '../../../base/files/permissions';
-import type { Call } from '../call';
-import { changing, confirmPaths, resolvePath } from '../moves';
-import { judgeFailure } from '../own-work';
+import type { NfsCall } from '../call';
+import { changing, confirmPaths, resolvePath } from '../rename-guard';
+import { judgeFailure } from './repeated-creates';
 import { checkDirectory, checkRemove } from '../rights';
 import { actualOf, expecting, shownAs } from '../search';
-import { attributesIfAny, settle } from '../stable';
-import { checkName, isDots, type Place, readHandle, readPlace, writeChange, writeOptionalAttributes } from '../types';
+import { attributesIfAny, settle } from './stable-storage';
+import {
+  checkName,
+  isDots,
+  type DirOpArgs,
+  readHandle,
+  readDirOpArgs,
+  writeWccData,
+  writeOptionalAttributes,
+} from '../types';
 import { checkMayAdd, findPlace } from './create';
 
 /** A name that the caller may remove or replace, and the file that has it, if any. */
-async function findRemovable(call: Call, { directory, name }: Place, codeForDots: ErrorCode) {
+async function findRemovable(call: NfsCall, { directory, name }: DirOpArgs, codeForDots: ErrorCode) {
   const parent = await resolvePath(call, directory);
   checkDirectory(parent.attributes, call.caller, MAY_EXECUTE);
   if (isDots(name)) throw new FsError(codeForDots);
@@ -22,13 +30,18 @@ async function findRemovable(call: Call, { directory, name }: Place, codeForDots
   return { parent, path, file };
 }
 
-function noteRemoved({ server }: Call, file: Attributes): void {
+function noteRemoved({ server }: NfsCall, file: Attributes): void {
   if (file.nlink > 1 && typeOf(file.mode) !== 'directory') return;
   server.openFiles.forget(file);
   server.handles.noteGone(file);
 }
 
-async function removeWith(call: Call, named: Place, how: 'unlink' | 'rmdir', codeForDots: ErrorCode): Promise<void> {
+async function removeWith(
+  call: NfsCall,
+  named: DirOpArgs,
+  how: 'unlink' | 'rmdir',
+  codeForDots: ErrorCode,
+): Promise<void> {
   const { parent, path, file } = await findRemovable(call, named, codeForDots);
   const isDone = call.actedOn !== undefined && !isSameFile(file, call.actedOn);
   if (isDone) await confirmPaths(call);
@@ -37,22 +50,22 @@ async function removeWith(call: Call, named: Place, how: 'unlink' | 'rmdir', cod
     await changing(call, call.server.fileSystem[how](path, expecting(parent)), file);
     noteRemoved(call, file);
   }
-  writeChange(call, await settle(call, parent));
+  writeWccData(call, await settle(call, parent));
 }
 
-export function remove(call: Call): Promise<void> {
-  return removeWith(call, readPlace(call.input), 'unlink', 'EISDIR');
+export function remove(call: NfsCall): Promise<void> {
+  return removeWith(call, readDirOpArgs(call.input), 'unlink', 'EISDIR');
 }
 
-export function rmdir(call: Call): Promise<void> {
-  const named = readPlace(call.input);
+export function rmdir(call: NfsCall): Promise<void> {
+  const named = readDirOpArgs(call.input);
   return removeWith(call, named, 'rmdir', named.name === '.' ? 'EINVAL' : 'EEXIST');
 }
 
-export async function rename(call: Call): Promise<void> {
+export async function rename(call: NfsCall): Promise<void> {
   const { caller, server } = call;
-  const source = readPlace(call.input);
-  const destination = readPlace(call.input);
+  const source = readDirOpArgs(call.input);
+  const destination = readDirOpArgs(call.input);
 
   const from = await findRemovable(call, source, 'EINVAL');
   const to = await findRemovable(call, destination, 'EINVAL');
@@ -75,13 +88,13 @@ export async function rename(call: Call): Promise<void> {
 
   const fromSettled = settle(call, from.parent);
   for (const after of await Promise.all([fromSettled, isInOneDirectory ? fromSettled : settle(call, to.parent)])) {
-    writeChange(call, after);
+    writeWccData(call, after);
   }
 }
 
-export async function link(call: Call): Promise<void> {
+export async function link(call: NfsCall): Promise<void> {
   const handle = readHandle(call.input);
-  const named = readPlace(call.input);
+  const named = readDirOpArgs(call.input);
 
   const source = await resolvePath(call, handle);
   const place = await findPlace(call, named);
@@ -97,5 +110,5 @@ export async function link(call: Call): Promise<void> {
   call.server.handles.noteAt(attributes, place.path);
 
   writeOptionalAttributes(call, shownAs(source, attributes));
-  writeChange(call, await settle(call, place.parent));
+  writeWccData(call, await settle(call, place.parent));
 }

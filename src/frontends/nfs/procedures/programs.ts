@@ -12,7 +12,7 @@ export const VERSION = 3;
 export const NFS_PROGRAM = 100003;
 export const MOUNT_PROGRAM = 100005;
 
-export interface Row {
+export interface ProcedureSpec {
   readonly run: Procedure;
   /** What follows the status in the reply to a failure. Absent where the reply has no status. */
   readonly failure?: readonly ('attributes' | 'change')[];
@@ -27,7 +27,7 @@ export interface Row {
 const nothing: Procedure = () => undefined;
 
 /** By program and procedure number, from RFC 1813. */
-export const PROGRAMS: Readonly<Record<number, Readonly<Record<number, Row>>>> = {
+export const PROGRAMS: Readonly<Record<number, Readonly<Record<number, ProcedureSpec>>>> = {
   [NFS_PROGRAM]: {
     0: { run: nothing },
     1: { run: getattr, failure: [] },

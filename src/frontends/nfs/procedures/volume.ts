@@ -1,6 +1,6 @@
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { MAX_NAME_BYTES } from '../../../base/path';
-import type { Call } from '../call';
+import type { NfsCall } from '../call';
 import { readHandle, writeOptionalAttributes } from '../types';
 
 const PAGE_BYTES = 4096;
@@ -12,12 +12,12 @@ const HAS_SYMLINKS = 0x02;
 const IS_HOMOGENEOUS = 0x08;
 const CAN_SET_TIME = 0x10;
 
-async function begin(call: Call): Promise<void> {
+async function begin(call: NfsCall): Promise<void> {
   const { attributes } = await call.server.handles.resolve(readHandle(call.input));
   writeOptionalAttributes(call, attributes);
 }
 
-export async function fsstat(call: Call): Promise<void> {
+export async function fsstat(call: NfsCall): Promise<void> {
   await begin(call);
   const { bytesTotal, bytesFree, bytesAvailable, filesTotal, filesFree } = await call.server.fileSystem.space();
   const unchangingSeconds = 0;
@@ -25,7 +25,7 @@ export async function fsstat(call: Call): Promise<void> {
   call.output.u64(filesTotal).u64(filesFree).u64(filesFree).u32(unchangingSeconds);
 }
 
-export async function fsinfo(call: Call): Promise<void> {
+export async function fsinfo(call: NfsCall): Promise<void> {
   await begin(call);
   const { output } = call;
   const writeTransferSizes = () => output.u32(MAX_IO_BYTES).u32(MAX_IO_BYTES).u32(PAGE_BYTES);
@@ -37,7 +37,7 @@ export async function fsinfo(call: Call): Promise<void> {
   output.u32(HAS_LINKS | HAS_SYMLINKS | IS_HOMOGENEOUS | CAN_SET_TIME);
 }
 
-export async function pathconf(call: Call): Promise<void> {
+export async function pathconf(call: NfsCall): Promise<void> {
   await begin(call);
   const traits = { refusesLongNames: true, restrictsChown: true, ignoresCase: false, preservesCase: true };
   call.output.u32(MAX_LINKS).u32(MAX_NAME_BYTES);

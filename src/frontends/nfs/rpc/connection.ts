@@ -1,10 +1,10 @@
 import type { Socket } from 'node:net';
 import type { Address } from '../../../base/host/address';
 import { messageOf } from '../../../base/errors';
-import type { Dispatcher } from './dispatcher';
-import type { Gate } from '../gate';
+import type { NfsDispatcher } from './dispatcher';
+import type { ExportPolicy } from '../export-policy';
 import { RecordReader } from './records';
-import type { Reply } from './rpc';
+import type { RpcReply } from './rpc';
 
 const MAX_CALLS_PER_CONNECTION = 512;
 const MAX_BYTES_PER_CONNECTION = 32 << 20;
@@ -13,7 +13,7 @@ const MAX_BYTES_PER_SERVER = 128 << 20;
 const BYTES_PER_CALL = 4096;
 
 /** The calls under way on all connections. A call counts until its reply has left, or can no longer leave. */
-export class Load {
+export class ServerLoad {
   bytes = 0;
   private onIdle: (() => void) | undefined;
 
@@ -28,7 +28,7 @@ export class Load {
 }
 
 /** Runs a client's calls side by side and answers each when it is done. At a limit it stops reading, and TCP waits. */
-export class Connection {
+export class NfsConnection {
   lastActiveMs = performance.now();
   private readonly records = new RecordReader();
   private calls = 0;
@@ -38,7 +38,11 @@ export class Connection {
   constructor(
     private readonly socket: Socket,
     private readonly client: Address,
-    private readonly shared: { readonly dispatcher: Dispatcher; readonly gate: Gate; readonly load: Load },
+    private readonly shared: {
+      readonly dispatcher: NfsDispatcher;
+      readonly gate: ExportPolicy;
+      readonly load: ServerLoad;
+    },
   ) {
     socket.on('data', (chunk: Buffer) => {
       this.lastActiveMs = performance.now();
@@ -97,7 +101,7 @@ export class Connection {
     else this.send(answer, onSent);
   }
 
-  private send(reply: Reply, onSent: () => void): void {
+  private send(reply: RpcReply, onSent: () => void): void {
     const { socket } = this;
     // Replies that are ready together leave in one system call.
     if ((reply.length > 1 || this.calls > 1) && socket.writableCorked === 0) {

@@ -1,9 +1,9 @@
 import type { Address } from '../../../base/host/address';
 import { hasCode, messageOf } from '../../../base/errors';
-import type { Call, Charge, Export } from '../call';
-import { runMindingMoves } from '../moves';
-import { MOUNT_PROGRAM, PROGRAMS, type Row, VERSION } from '../procedures/programs';
-import { isMounting, Repeats } from './repeats';
+import type { NfsCall, MemoryCharge, Export } from '../call';
+import { runMindingMoves } from '../rename-guard';
+import { MOUNT_PROGRAM, PROGRAMS, type ProcedureSpec, VERSION } from '../procedures/programs';
+import { isMounting, RestartWindow } from './restart-window';
 import { ReplyCache } from './reply-cache';
 import {
   ACCEPTED,
@@ -12,26 +12,26 @@ import {
   denyVersion,
   finishReply,
   readCallHeader,
-  type Reply,
+  type RpcReply,
   RESULTS_AT,
   RPC_VERSION,
   startAccepted,
 } from './rpc';
 import { asMountStatus, STATUS, statusOf } from '../status';
-import { writeChange, writeOptionalAttributes } from '../types';
+import { writeWccData, writeOptionalAttributes } from '../types';
 import { XdrError, XdrReader } from './xdr';
 
 const PING = 0;
 
 /** Turns the record of a call into the record of its reply. */
-export class Dispatcher {
+export class NfsDispatcher {
   private readonly replies = new ReplyCache();
-  private readonly repeats = new Repeats();
+  private readonly repeats = new RestartWindow();
 
   constructor(private readonly server: Export) {}
 
   /** The promise never fails. @throws XdrError if the record is not a call, and so cannot be answered. */
-  answer(record: Buffer, client: Address, charge: Charge): Reply | Promise<Reply> {
+  answer(record: Buffer, client: Address, charge: MemoryCharge): RpcReply | Promise<RpcReply> {
     const { server } = this;
     const input = new XdrReader(record);
     const header = readCallHeader(input);
@@ -69,7 +69,7 @@ export class Dispatcher {
     return this.replies.answer({ sender: client, xid, row, key }, () => this.run(header, row, call));
   }
 
-  private async run(header: CallHeader, row: Row, call: Call): Promise<Reply> {
+  private async run(header: CallHeader, row: ProcedureSpec, call: NfsCall): Promise<RpcReply> {
     const { input, output, charge } = call;
     const argumentsAt = input.offset;
     if (row.failure) output.u32(STATUS.OK);
@@ -93,7 +93,7 @@ export class Dispatcher {
     return finishReply(output);
   }
 
-  private writeFailure({ program, procedure }: CallHeader, row: Row, call: Call, error: unknown): void {
+  private writeFailure({ program, procedure }: CallHeader, row: ProcedureSpec, call: NfsCall, error: unknown): void {
     const mayBeOwnWork = row.once && call.mayHaveActed && hasCode(error, 'EEXIST', 'ENOENT');
     if (mayBeOwnWork) {
       this.server.gate.warn(
@@ -105,7 +105,7 @@ export class Dispatcher {
     call.output.truncate(RESULTS_AT).u32(STATUS[program === MOUNT_PROGRAM ? asMountStatus(status) : status]);
     for (const part of row.failure ?? []) {
       if (part === 'attributes') writeOptionalAttributes(call, call.subject);
-      else writeChange(call, undefined);
+      else writeWccData(call, undefined);
     }
   }
 }

@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import { hash53 } from '../../../base/hash';
 import type { Bytes } from '../../../base/path';
-import { MAX_UNANSWERED_CALLS, Outcomes, type Sender } from './outcomes';
-import type { Row } from '../procedures/programs';
-import { ACCEPTED, finishReply, type Reply, RESULTS_AT, startAccepted } from './rpc';
+import { MAX_UNANSWERED_CALLS, OutcomeLog, type ClientConnection } from './outcome-log';
+import type { ProcedureSpec } from '../procedures/programs';
+import { ACCEPTED, finishReply, type RpcReply, RESULTS_AT, startAccepted } from './rpc';
 import { STATUS } from '../status';
 
 const MAX_CACHE_BYTES = 16 << 20;
@@ -15,14 +15,14 @@ const COMPARED_BYTES = 700;
 const STATUS_BYTES = 4;
 
 /** A call that changes something. */
-export interface Change {
-  readonly sender: Sender;
+export interface NonIdempotentCall {
+  readonly sender: ClientConnection;
   readonly xid: number;
-  readonly row: Row;
+  readonly row: ProcedureSpec;
   readonly key: string;
 }
 
-interface Kept extends Omit<Change, 'key'> {
+interface CachedReply extends Omit<NonIdempotentCall, 'key'> {
   /** As a string, which unlike a small buffer does not hold on to a shared slab. */
   readonly reply: string;
   readonly untilMs: number;
@@ -30,15 +30,15 @@ interface Kept extends Omit<Change, 'key'> {
 
 /** The duplicate request cache: a call that changes something and arrives twice runs once. */
 export class ReplyCache {
-  private readonly underWay = new Map<string, Promise<Reply>>();
-  private readonly outcomes = new Outcomes();
-  private readonly kept = new LRUCache<string, Kept>({
+  private readonly underWay = new Map<string, Promise<RpcReply>>();
+  private readonly outcomes = new OutcomeLog();
+  private readonly kept = new LRUCache<string, CachedReply>({
     maxSize: MAX_CACHE_BYTES,
     sizeCalculation: ({ reply }) => BYTES_PER_ENTRY + reply.length,
     dispose: ({ sender, xid, row, reply }, key) => this.outcomes.add(sender, xid, key, outcomeOf(row, reply)),
   });
   /** How many more of a connection's changes may have come before on another. */
-  private readonly resumable = new WeakMap<Sender, number>();
+  private readonly resumable = new WeakMap<ClientConnection, number>();
 
   /** Leaves out the port, since a client may send a call again on a new connection. */
   static keyOf(host: string, xid: number, procedure: number, uid: number, args: Buffer): string {
@@ -47,12 +47,12 @@ export class ReplyCache {
   }
 
   /** Call for each call. A new mount repeats nothing, though its ids may be those of an earlier one. */
-  noteCall(sender: Sender, isMounting: boolean): void {
+  noteCall(sender: ClientConnection, isMounting: boolean): void {
     if (!this.resumable.has(sender)) this.resumable.set(sender, isMounting ? 0 : MAX_UNANSWERED_CALLS);
   }
 
   /** @param run Never fails, and gives a reply in one piece. */
-  async answer(change: Change, run: () => Promise<Reply>): Promise<Reply> {
+  async answer(change: NonIdempotentCall, run: () => Promise<RpcReply>): Promise<RpcReply> {
     const { sender, xid, row, key } = change;
     const resumable = this.resumable.get(sender) ?? 0;
     if (resumable > 0) this.resumable.set(sender, resumable - 1);
@@ -81,7 +81,7 @@ export class ReplyCache {
   }
 }
 
-function isFinal([reply]: Reply): boolean {
+function isFinal([reply]: RpcReply): boolean {
   return reply.length > RESULTS_AT && reply.readUInt32BE(RESULTS_AT) !== STATUS.JUKEBOX;
 }
 
@@ -90,14 +90,14 @@ function isSuccess(status: string): boolean {
 }
 
 /** What a reply cannot do without. */
-function outcomeOf({ resultBytes }: Row, reply: string): string {
+function outcomeOf({ resultBytes }: ProcedureSpec, reply: string): string {
   const status = reply.slice(RESULTS_AT, RESULTS_AT + STATUS_BYTES);
   // Unlike a slice, this does not hold on to the whole reply.
   return resultBytes && isSuccess(status) ? [status, reply.slice(-resultBytes)].join('') : status;
 }
 
 /** RFC 1813 lets a reply leave out all attributes, and a new file's handle. The client then asks for them. */
-function shortReply(xid: number, row: Row, outcome: string): Reply {
+function shortReply(xid: number, row: ProcedureSpec, outcome: string): RpcReply {
   const output = startAccepted(xid, ACCEPTED.SUCCESS).fixed(outcome.slice(0, STATUS_BYTES) as Bytes);
   if (row.creates && isSuccess(outcome)) output.boolean(false).boolean(false);
   for (const part of row.failure ?? []) {

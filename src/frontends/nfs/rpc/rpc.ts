@@ -32,7 +32,7 @@ export interface CallHeader {
 }
 
 /** A record with its mark, in pieces. */
-export type Reply = readonly [Buffer, ...Uint8Array[]];
+export type RpcReply = readonly [Buffer, ...Uint8Array[]];
 
 /** Leaves `input` at the arguments, unless the credentials are bad. @throws XdrError if this is no call. */
 export function readCallHeader(input: XdrReader): CallHeader {
@@ -84,16 +84,16 @@ export function startAccepted(xid: number, status: (typeof ACCEPTED)[keyof typeo
   return startReply(xid).u32(MSG_ACCEPTED).u32(AUTH_NONE).u32(0).u32(status);
 }
 
-export function finishReply(output: XdrWriter): Reply {
+export function finishReply(output: XdrWriter): RpcReply {
   const reply = output.finish();
   reply[0].writeUInt32BE(LAST_FRAGMENT + output.length - MARK_BYTES);
   return reply;
 }
 
-export function denyVersion(xid: number): Reply {
+export function denyVersion(xid: number): RpcReply {
   return finishReply(startReply(xid).u32(MSG_DENIED).u32(RPC_MISMATCH).u32(RPC_VERSION).u32(RPC_VERSION));
 }
 
-export function denyCredentials(xid: number, why: keyof typeof AUTH_FAILURES): Reply {
+export function denyCredentials(xid: number, why: keyof typeof AUTH_FAILURES): RpcReply {
   return finishReply(startReply(xid).u32(MSG_DENIED).u32(AUTH_ERROR).u32(AUTH_FAILURES[why]));
 }

@@ -1,13 +1,13 @@
 import { type Attributes, type FileType, type Identity, TYPE_MASK, typeOf } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
 import { join, type Name, namesOf, type Path, ROOT } from '../../../base/path';
-import type { Dentry } from './dentries';
-import type { Handle } from '../handles';
-import type { Pages } from './page-cache';
+import type { Dentry } from './dentry-table';
+import type { FuseHandle } from '../handles';
+import type { CachedPages } from './page-cache';
 import { ROOT_ID } from '../protocol';
 
 /** A name that the kernel has been given. */
-export interface Link {
+export interface InodeLink {
   readonly parent: Inode;
   readonly name: Name;
   readonly inode: Inode;
@@ -21,14 +21,14 @@ export class Inode {
   /** How often the kernel was given it, less what it has forgotten. */
   lookups = 0;
   /** The most recently seen comes last. A directory has at most one. */
-  links: Link[] = [];
-  children: Map<Name, Link> | undefined;
+  links: InodeLink[] = [];
+  children: Map<Name, InodeLink> | undefined;
   /** For a directory that the kernel holds. The first is that of `id`. */
   dentries: Dentry[] | undefined;
   /** Where it was when it last lost a link. */
   lastPath: Path | undefined;
-  handles: Set<Handle> | undefined;
-  pages: Pages | undefined;
+  handles: Set<FuseHandle> | undefined;
+  pages: CachedPages | undefined;
   /** Who lost it through another node. The kernel may have discarded the reply that said so. */
   formerOwners: Set<number> | undefined;
 
@@ -37,7 +37,7 @@ export class Inode {
   /** Until when the kernel may reach it by a name that the federation no longer vouches for. */
   doubtedUntilMs = 0;
   /** Until when no name in this directory is to be cached. */
-  unsettledUntilMs = 0;
+  noNameCachingUntilMs = 0;
   /** Until when the kernel may lack its latest mode and owners. Infinite until it asks for them again. */
   rightsUnsureUntilMs = 0;
 
@@ -70,7 +70,7 @@ export class Inode {
 }
 
 /** The part of the tree that the kernel holds, by node id, by inode number and by path. */
-export class Inodes {
+export class InodeTable {
   readonly root: Inode;
   private readonly byId = new Map<number, Inode>();
   private readonly byIno = new Map<number, Inode>();
@@ -133,13 +133,13 @@ export class Inodes {
     return link && this.pathOfLink(link);
   }
 
-  pathOfLink({ parent, name }: Link): Path | undefined {
+  pathOfLink({ parent, name }: InodeLink): Path | undefined {
     const directory = this.pathOf(parent);
     return directory && join(directory, name);
   }
 
   /** Records that `name` in `parent` is the file with these attributes. */
-  bind(parent: Inode, name: Name, attributes: Attributes): Link {
+  bind(parent: Inode, name: Name, attributes: Attributes): InodeLink {
     const inode = this.withIdentity(attributes) ?? this.add(attributes);
     const link = parent.children?.get(name);
     if (link?.inode === inode) return link;
@@ -152,7 +152,7 @@ export class Inodes {
   }
 
   /** Records a rename. */
-  move(link: Link, parent: Inode, name: Name): Link {
+  move(link: InodeLink, parent: Inode, name: Name): InodeLink {
     const { inode, untilMs } = link;
     // A directory may have been followed to its new name already.
     const others = inode.type === 'directory' ? inode.links.slice() : [link];
@@ -164,7 +164,7 @@ export class Inodes {
   }
 
   /** Records that a name no longer leads to its file, which may live on elsewhere. */
-  unbind(link: Link): void {
+  unbind(link: InodeLink): void {
     const { parent, name, inode } = link;
     if (parent.children?.get(name) !== link) return;
     const path = this.pathOf(parent)?.concat(parent === this.root ? '' : '/', name) as Path | undefined;
@@ -174,7 +174,7 @@ export class Inodes {
   }
 
   /** Records that a name was removed through this mount. */
-  remove(link: Link | undefined): void {
+  remove(link: InodeLink | undefined): void {
     if (!link) return;
     const { inode } = link;
     const nlink = inode.type === 'directory' ? 0 : Math.max(inode.attributes.nlink - 1, 0);
@@ -221,7 +221,7 @@ export class Inodes {
     return inode;
   }
 
-  private link(parent: Inode, name: Name, inode: Inode): Link {
+  private link(parent: Inode, name: Name, inode: Inode): InodeLink {
     if (inode === parent) throw new FsError('ENOENT');
     const displaced = parent.children?.get(name);
     // These names may be all that keeps the two in the table.
@@ -243,7 +243,7 @@ export class Inodes {
     return link;
   }
 
-  private detach(link: Link): void {
+  private detach(link: InodeLink): void {
     const { parent, name, inode } = link;
     parent.children?.delete(name);
     inode.links.splice(inode.links.lastIndexOf(link), 1);

@@ -2,21 +2,21 @@
 import { type Identity, isSameFile } from '../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import type { Bytes } from '../../base/path';
-import type { Call, Procedure } from './call';
-import { actualOf, type Located, moved } from './search';
+import type { NfsCall, Procedure } from './call';
+import { actualOf, type LocatedFile, movedError } from './search';
 
 /** The file of a handle, for a call that goes on to use its path. */
-export async function resolvePath(call: Call, handle: Bytes): Promise<Located> {
+export async function resolvePath(call: NfsCall, handle: Bytes): Promise<LocatedFile> {
   const found = await call.server.handles.resolve(handle);
   call.located.push(found);
   return found;
 }
 
 /** Call after reading by path, before anything is made of what was read. */
-export async function confirmPaths({ located, server }: Call): Promise<void> {
+export async function confirmPaths({ located, server }: NfsCall): Promise<void> {
   for (const file of located) {
     const now = await server.fileSystem.stat(file.path).catch(ignoring('ENOENT', 'ENOTDIR'));
-    if (!isSameFile(now, actualOf(file))) throw moved();
+    if (!isSameFile(now, actualOf(file))) throw movedError();
   }
 }
 
@@ -24,7 +24,7 @@ export async function confirmPaths({ located, server }: Call): Promise<void> {
  * Runs a change of names, which the file system refuses unless its paths lead where they did.
  * @param file What it removes, moves or links.
  */
-export async function changing<Result>(call: Call, change: Promise<Result>, file?: Identity): Promise<Result> {
+export async function changing<Result>(call: NfsCall, change: Promise<Result>, file?: Identity): Promise<Result> {
   try {
     const result = await change;
     call.mayHaveActed = true;
@@ -36,12 +36,12 @@ export async function changing<Result>(call: Call, change: Promise<Result>, file
 }
 
 /** A failure at a path that the file has left is no answer: it gives EIO, and so another run. */
-export async function runMindingMoves(procedure: Procedure, call: Call): Promise<void> {
+export async function runMindingMoves(procedure: Procedure, call: NfsCall): Promise<void> {
   call.located.length = 0;
   try {
     await procedure(call);
   } catch (error) {
-    if (hasCode(error, 'EIDRM')) throw moved();
+    if (hasCode(error, 'EIDRM')) throw movedError();
     if (error instanceof FsError && !hasCode(error, 'EIO', 'EAGAIN')) await confirmPaths(call);
     throw error;
   }

@@ -1,8 +1,8 @@
 import { type Identity, isSameFile, PERMISSION_MASK } from '../../base/files/attributes';
 import { FsError, hasCode } from '../../base/errors';
 import type { FileSystem, OpenFile } from '../../federal/file-system';
-import type { Hint } from './handles';
-import { actualOf, expecting, type Located, moved } from './search';
+import type { HandleHint } from './handle-cache';
+import { actualOf, expecting, type LocatedFile, movedError } from './search';
 import type { WriteVerifier } from './verifier';
 
 const MAX_IDLE_FILES = 256;
@@ -23,11 +23,11 @@ interface Slot extends Identity {
 async function checked(file: OpenFile, wanted: Identity): Promise<OpenFile> {
   if (isSameFile(file.attributes, wanted)) return file;
   await file.close();
-  throw moved();
+  throw movedError();
 }
 
 /** NFS has no open and no close, so a file stays open for a second or two after each use. */
-export class OpenFiles {
+export class OpenFileCache {
   private readonly slots = new Map<number, Slot>();
   private readonly closing = new Map<number, Promise<unknown>>();
   private sweeper: NodeJS.Timeout | undefined;
@@ -42,7 +42,7 @@ export class OpenFiles {
   }
 
   /** Runs `work` on the very file that `target` names, never on another that took its path. Do not nest calls. */
-  async use<Result>(target: Located, access: Access, work: (file: OpenFile) => Promise<Result>): Promise<Result> {
+  async use<Result>(target: LocatedFile, access: Access, work: (file: OpenFile) => Promise<Result>): Promise<Result> {
     const identity = target.actual ?? target.attributes;
     let slot = this.slots.get(identity.ino);
     if (!slot || !isSameFile(slot, identity) || (slot.access === 'read' && access !== 'read')) {
@@ -66,7 +66,7 @@ export class OpenFiles {
    * For a read of a file that is not open: opening it tells all that a look at its path would.
    * @returns `undefined` if it is open already or cannot be opened there, and so has to be looked for.
    */
-  async openAt(hint: Hint): Promise<Located | undefined> {
+  async openAt(hint: HandleHint): Promise<LocatedFile | undefined> {
     const { ino, path } = hint;
     if (this.slots.has(ino) || this.closing.has(ino)) return undefined;
     const opening = this.fileSystem.open(path, { access: 'read' }).then((file) => checked(file, hint));
@@ -74,7 +74,7 @@ export class OpenFiles {
     const slot = this.add(
       hint,
       'read',
-      opening.catch(() => Promise.reject(moved())),
+      opening.catch(() => Promise.reject(movedError())),
     );
     try {
       return { path, attributes: (await slot.file).attributes };
@@ -117,7 +117,7 @@ export class OpenFiles {
     return slot;
   }
 
-  private async open(target: Located, access: Access): Promise<OpenFile> {
+  private async open(target: LocatedFile, access: Access): Promise<OpenFile> {
     // Otherwise a COMMIT could overtake the flush of earlier writes.
     const closing = this.closing.get(actualOf(target).ino);
     if (closing) await closing;
@@ -126,7 +126,7 @@ export class OpenFiles {
     try {
       file = await this.fileSystem.open(target.path, { access });
     } catch (error) {
-      if (hasCode(error, 'ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP', 'ENXIO')) throw moved();
+      if (hasCode(error, 'ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP', 'ENXIO')) throw movedError();
       if (!hasCode(error, 'EACCES')) throw error;
       file = await this.openAsOwner(target, access);
     }
@@ -137,14 +137,14 @@ export class OpenFiles {
    * A program may write to a file that it made read-only, as git does, and NFS cannot tell that from a later open.
    * A node that is not root gets in only by giving itself permission for a moment.
    */
-  private async openAsOwner(target: Located, access: Access): Promise<OpenFile> {
+  private async openAsOwner(target: LocatedFile, access: Access): Promise<OpenFile> {
     const { path } = target;
     const setMode = (mode: number) =>
       this.fileSystem.setAttributes(path, { mode }, expecting(target)).catch((error: unknown) => {
-        throw hasCode(error, 'EIDRM') ? moved() : hasCode(error, 'EPERM') ? new FsError('EACCES') : error;
+        throw hasCode(error, 'EIDRM') ? movedError() : hasCode(error, 'EPERM') ? new FsError('EACCES') : error;
       });
     const now = await this.fileSystem.stat(path);
-    if (!isSameFile(now, actualOf(target))) throw moved();
+    if (!isSameFile(now, actualOf(target))) throw movedError();
     const mode = now.mode & PERMISSION_MASK;
     await setMode(mode | OWNER_READ_WRITE);
     const file = await this.fileSystem.open(path, { access }).catch(async (error: unknown) => {

@@ -1,14 +1,14 @@
 import { succeedsWithin, systemClock } from '../../../base/clock';
 import type { OpenFile } from '../../../federal/file-system';
-import { findHandle, type Handle } from '../handles';
-import type { Inode, Inodes } from './inodes';
+import { findHandle, type FuseHandle } from '../handles';
+import type { Inode, InodeTable } from './inode-table';
 import type { PageCache } from './page-cache';
 
 /** The kernel takes a size at once, but confirms it only when it has the last page, which the waiting read may hold. */
 const LOCKED_PAGE_WAIT_MS = 20;
 
 /** An open file that other processes have open too. */
-interface Shared {
+interface SharedSize {
   /** It may have grown since the kernel last got its size, without the home saying so. */
   isBehind: boolean;
   catchingUp: Promise<void> | undefined;
@@ -18,11 +18,11 @@ interface Shared {
  * Keeps the kernel's size of an open file right while other processes write it. sendfile(2), splice(2),
  * copy_file_range(2) and RWF_APPEND use that size without asking for it.
  */
-export class Sizes {
-  private readonly shared = new WeakMap<Inode, Shared>();
+export class SizeTracker {
+  private readonly shared = new WeakMap<Inode, SharedSize>();
 
   constructor(
-    private readonly inodes: Inodes,
+    private readonly inodes: InodeTable,
     private readonly pages: PageCache,
   ) {}
 
@@ -36,7 +36,7 @@ export class Sizes {
     if (inode) this.noteShared(inode);
   }
 
-  noteOpen({ inode, shared: { file }, backingId }: Handle): Promise<void> | undefined {
+  noteOpen({ inode, shared: { file }, backingId }: FuseHandle): Promise<void> | undefined {
     if (file.sharing) this.noteShared(inode);
     const hasGrown = backingId === 0 && file.attributes.size > (inode.pages?.size ?? Infinity);
     return hasGrown ? this.refresh(inode, undefined) : undefined;
@@ -55,7 +55,7 @@ export class Sizes {
   }
 
   /** Before a read is answered, so that the kernel does not then stop at an old size. */
-  catchUp({ inode, shared: { file } }: Handle): Promise<void> | undefined {
+  catchUp({ inode, shared: { file } }: FuseHandle): Promise<void> | undefined {
     const shared = this.shared.get(inode);
     if (!shared?.isBehind) return shared?.catchingUp;
     shared.isBehind = false;
@@ -65,7 +65,7 @@ export class Sizes {
     return (shared.catchingUp = catchingUp);
   }
 
-  private noteShared(inode: Inode): Shared {
+  private noteShared(inode: Inode): SharedSize {
     const shared = this.shared.get(inode) ?? { isBehind: false, catchingUp: undefined };
     this.shared.set(inode, shared);
     return shared;

@@ -12,7 +12,7 @@ const ANONYMOUS: Caller = { uid: NOBODY, gid: NOBODY, groups: [] };
 const WARNING_PERIOD_MS = 60_000;
 const MAX_WARNINGS_PER_PERIOD = 20;
 
-export interface GateOptions {
+export interface ExportOptions {
   /** Addresses that may connect, each with a prefix length: `127.0.0.0/8`. */
   readonly allow: readonly string[];
   readonly rootSquash: boolean;
@@ -32,12 +32,12 @@ export function plainHost(host: string): string {
 }
 
 /** Decides who gets in, and as whom. */
-export class Gate {
+export class ExportPolicy {
   private readonly allowed = new BlockList();
   private readonly warned = new Set<string>();
   private periodEndMs = 0;
 
-  constructor(private readonly options: GateOptions) {
+  constructor(private readonly options: ExportOptions) {
     for (const range of options.allow) {
       const [, host = '', prefix] = /^(.+)\/(\d+)$/.exec(range) ?? [];
       try {

@@ -16,7 +16,7 @@ const BYTES_PER_OUTCOME = 80;
 const STEP_BYTES = 16 << 10;
 
 /** One object for each connection. */
-export interface Sender {
+export interface ClientConnection {
   readonly host: string;
 }
 
@@ -31,9 +31,9 @@ interface Block {
 }
 
 /** How the calls ended whose replies the reply cache has dropped, for as long as their clients could repeat them. */
-export class Outcomes {
-  private readonly sendersByHost = new Map<string, Set<Sender>>();
-  private readonly bySender = new LRUCache<Sender, Block[]>({
+export class OutcomeLog {
+  private readonly sendersByHost = new Map<string, Set<ClientConnection>>();
+  private readonly bySender = new LRUCache<ClientConnection, Block[]>({
     max: MAX_CONNECTIONS,
     maxSize: MAX_BYTES,
     sizeCalculation: bytesOf,
@@ -46,7 +46,7 @@ export class Outcomes {
   });
 
   /** Call in the order of the replies. */
-  add(sender: Sender, xid: number, key: string, outcome: string): void {
+  add(sender: ClientConnection, xid: number, key: string, outcome: string): void {
     const blocks = this.bySender.get(sender) ?? [];
     const bytesBefore = blocks.length === 0 ? 0 : bytesOf(blocks);
     let block = blocks.at(-1);
@@ -63,11 +63,14 @@ export class Outcomes {
 
     // The cache measures a value only when it is a new one.
     this.bySender.set(sender, [...blocks]);
-    this.sendersByHost.set(sender.host, (this.sendersByHost.get(sender.host) ?? new Set<Sender>()).add(sender));
+    this.sendersByHost.set(
+      sender.host,
+      (this.sendersByHost.get(sender.host) ?? new Set<ClientConnection>()).add(sender),
+    );
   }
 
   /** @param mayBeResumed Whether the call may first have come on another connection of its host. */
-  find(sender: Sender, xid: number, key: string, mayBeResumed: boolean): string | undefined {
+  find(sender: ClientConnection, xid: number, key: string, mayBeResumed: boolean): string | undefined {
     for (const first of mayBeResumed ? (this.sendersByHost.get(sender.host) ?? []) : [sender]) {
       for (const { lowestXid, highestXid, digests, outcomes } of this.bySender.peek(first) ?? []) {
         const index = xid >= lowestXid && xid <= highestXid ? digests.indexOf(hash53(key)) : -1;

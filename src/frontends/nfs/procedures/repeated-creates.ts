@@ -1,17 +1,17 @@
 // A call that may have run before gets NFS3ERR_IO for EEXIST, since it may have met its own work. Mostly the file shows that
 // it has not.
-import { type Attributes, type FileType, typeOf } from '../../base/files/attributes';
-import { hasCode } from '../../base/errors';
-import type { Bytes, Path } from '../../base/path';
-import type { Call } from './call';
-import { confirmPaths } from './moves';
-import { attributesIfAny } from './stable';
-import { NfsError } from './status';
+import { type Attributes, type FileType, typeOf } from '../../../base/files/attributes';
+import { hasCode } from '../../../base/errors';
+import type { Bytes, Path } from '../../../base/path';
+import type { NfsCall } from '../call';
+import { confirmPaths } from '../rename-guard';
+import { attributesIfAny } from './stable-storage';
+import { NfsError } from '../status';
 
 type MayBeOwn = (found: Attributes) => boolean | Promise<boolean>;
 
 /** For `catch`. Makes an EEXIST at `path` certain, unless the file there may be the call's own. */
-export async function judgeFailure(call: Call, path: Path, error: unknown, mayBeOwn: MayBeOwn): Promise<never> {
+export async function judgeFailure(call: NfsCall, path: Path, error: unknown, mayBeOwn: MayBeOwn): Promise<never> {
   const found = call.mayHaveActed && hasCode(error, 'EEXIST') && (await attributesIfAny(call, path));
   if (!found || (await mayBeOwn(found))) throw error;
   await confirmPaths(call);
@@ -19,7 +19,7 @@ export async function judgeFailure(call: Call, path: Path, error: unknown, mayBe
 }
 
 /** Tests whether a file is as the call would have left it. Its caller has had no answer, and so has put nothing into it. */
-export function isAsMade({ server, caller, isRetry }: Call, path: Path, type: FileType, target?: Bytes): MayBeOwn {
+export function isAsMade({ server, caller, isRetry }: NfsCall, path: Path, type: FileType, target?: Bytes): MayBeOwn {
   return async ({ mode, uid, ctimeNs }) => {
     const isCallers = caller.uid === 0 || caller.uid === uid;
     const isOldEnough = isRetry || ctimeNs < server.startedNs;

@@ -9,10 +9,10 @@ import { FsError } from '../../../base/errors';
 import { type Bytes, type Path, toBuffer } from '../../../base/path';
 import type { CacheableAttributes } from '../../../federal/file-system';
 import type { Context } from '../context';
-import { findHandle, isWritable, reopen } from '../handles';
-import type { Inode } from '../cache/inodes';
-import { encodeAttributes, encodeNumber, type Reply } from '../replies';
-import type { Arguments, Header } from '../requests';
+import { findHandle, isWritable, reopenUnlinked } from '../handles';
+import type { Inode } from '../cache/inode-table';
+import { encodeAttributes, encodeNumber, type ReplyBody } from '../replies';
+import type { Arguments, RequestHeader } from '../requests';
 
 const GROUP_EXECUTE = 0o010;
 
@@ -32,7 +32,7 @@ function needsOwner({ mode, uid, gid, atimeNs, mtimeNs, size }: AttributeChanges
   return setsTime || (mode ?? uid ?? gid) !== undefined;
 }
 
-function sized(value: Uint8Array, roomBytes: number): Reply {
+function sized(value: Uint8Array, roomBytes: number): ReplyBody {
   if (roomBytes === 0) return encodeNumber(value.length);
   if (value.length > roomBytes) throw new FsError('ERANGE');
   return value;
@@ -49,23 +49,23 @@ function changed(
 }
 
 /** The operations on attributes, plain and extended. */
-export class Metadata {
+export class AttributeHandlers {
   constructor(private readonly context: Context) {}
 
   /** The kernel names a handle only when it is about to read, seek or change the file. */
-  async get(inode: Inode, handle: number | undefined, threadId: number): Promise<Reply> {
-    const { cache, finder, pages } = this.context;
+  async get(inode: Inode, handle: number | undefined, threadId: number): Promise<ReplyBody> {
+    const { cache, resolver, pages } = this.context;
     const { changes } = cache;
     const { attributes, attributesUntilMs } = await this.examine(inode, threadId);
     if (inode.type === 'directory') {
-      await finder.checkWithdrawn(inode);
+      await resolver.checkWithdrawn(inode);
     } else if (handle !== undefined) {
       await (pages.wouldStayStale(inode, attributes) ? pages.renew(inode, attributes.version) : inode.pages?.dropping);
     }
-    return encodeAttributes(cache.describe(inode, attributes, attributesUntilMs, changes));
+    return encodeAttributes(cache.attributesReply(inode, attributes, attributesUntilMs, changes));
   }
 
-  async set(inode: Inode, request: Arguments<'setattr'>, caller: Header): Promise<Reply> {
+  async set(inode: Inode, request: Arguments<'setattr'>, caller: RequestHeader): Promise<ReplyBody> {
     const { uid, threadId } = caller;
     if (
       needsOwner(request.changes) &&
@@ -82,11 +82,11 @@ export class Metadata {
     return encodeAttributes({ attributes, attributesMs: 0 });
   }
 
-  async getXattr(inode: Inode, { key, roomBytes }: Arguments<'getxattr'>, threadId: number): Promise<Reply> {
+  async getXattr(inode: Inode, { key, roomBytes }: Arguments<'getxattr'>, threadId: number): Promise<ReplyBody> {
     return sized(await this.byPath(inode, threadId, (path) => this.context.fileSystem.getXattr(path, key)), roomBytes);
   }
 
-  async listXattrs(inode: Inode, roomBytes: number, threadId: number): Promise<Reply> {
+  async listXattrs(inode: Inode, roomBytes: number, threadId: number): Promise<ReplyBody> {
     const keys = await this.byPath(inode, threadId, (path) => this.context.fileSystem.listXattrs(path));
     return sized(toBuffer(keys.map((key) => `${key}\0`).join('') as Bytes), roomBytes);
   }
@@ -100,20 +100,20 @@ export class Metadata {
   }
 
   private async change(inode: Inode, changes: AttributeChanges, threadId: number): Promise<Attributes> {
-    const { fileSystem, finder, retries } = this.context;
+    const { fileSystem, resolver, retries } = this.context;
     const handle = findHandle(inode, changes.size === undefined ? undefined : isWritable);
     if (handle) return handle.shared.borrow((file) => file.setAttributes(changes));
-    const done = await finder.atFile(inode, threadId, (path, expected) =>
+    const done = await resolver.atFile(inode, threadId, (path, expected) =>
       fileSystem.setAttributes(path, changes, expected),
     );
     if (done) return inode.is(done.result) ? done.result : changed(inode.attributes, changes);
 
-    const held = findHandle(inode)?.shared ?? retries.keptFor(threadId, inode)?.file;
+    const held = findHandle(inode)?.shared ?? retries.pinnedFor(threadId, inode)?.file;
     if (held) {
-      const shared = changes.size === undefined ? held.share() : await reopen(held, 'write');
+      const shared = changes.size === undefined ? held.share() : await reopenUnlinked(held, 'write');
       return shared.file.setAttributes(changes).finally(() => shared.release());
     }
-    retries.demandFor(threadId, inode);
+    retries.retryForFile(threadId, inode);
     // Another program may have renamed the directory in a store.
     if (inode.type === 'file' || (inode.type === 'directory' && inode.attributes.nlink > 0))
       throw new FsError('ENOENT');
@@ -123,13 +123,13 @@ export class Metadata {
 
   /** Extended attributes are reached only by path, so a file that has lost its last name has none. */
   private async byPath<T>(inode: Inode, threadId: number, act: (path: Path) => Promise<T>): Promise<T> {
-    const { fileSystem, finder, retries } = this.context;
-    const done = await finder.atFile(inode, threadId, act);
+    const { fileSystem, resolver, retries } = this.context;
+    const done = await resolver.atFile(inode, threadId, act);
     if (done) return done.result;
     // A call on a descriptor is not retried.
     if (inode.handles) throw new FsError('ENOTSUP', 'the file has no name');
     if (inode.type === 'directory') throw new FsError('ENOENT');
-    retries.demandFor(threadId, inode);
+    retries.retryForFile(threadId, inode);
     // The kernel has checked the permissions of the old file, so the one that has replaced it must have the same.
     const { lastPath, attributes: old } = inode;
     const successor = lastPath && (await fileSystem.stat(lastPath));
@@ -141,17 +141,17 @@ export class Metadata {
 
   /** A file that has gone keeps the attributes it had: the caller found it a moment ago, or is working in it. */
   private async examine(inode: Inode, threadId: number): Promise<CacheableAttributes> {
-    const { finder, retries } = this.context;
-    const held = findHandle(inode)?.shared ?? retries.keptFor(threadId, inode)?.file;
+    const { resolver, retries } = this.context;
+    const held = findHandle(inode)?.shared ?? retries.pinnedFor(threadId, inode)?.file;
     if (held) return held.borrow((file) => file.stat());
-    return (await finder.find(inode, threadId)) ?? { attributes: inode.attributes, attributesUntilMs: 0 };
+    return (await resolver.find(inode, threadId)) ?? { attributes: inode.attributes, attributesUntilMs: 0 };
   }
 
   /** Adds the clearing of set-ID bits, which the store's system does for a new owner but not for root's writes. */
   private async changesFor(
     inode: Inode,
     request: Arguments<'setattr'>,
-    { uid, threadId }: Header,
+    { uid, threadId }: RequestHeader,
   ): Promise<AttributeChanges> {
     const { changes, killsPrivileges } = request;
     // Before a write the kernel asks for that with an empty request, which anyone can also send by chown(-1, -1).

@@ -3,10 +3,10 @@ import { endOf, runsOf } from '../../../base/files/byte-mask';
 import { FsError } from '../../../base/errors';
 import { isAppending } from './append-flag';
 import type { Context } from '../context';
-import type { Handle } from '../handles';
-import type { Locks } from './locks';
-import { modeWithoutPrivileges } from './metadata';
-import { encodeNumber, type Reply } from '../replies';
+import type { FuseHandle } from '../handles';
+import type { LockHandlers } from './locks';
+import { modeWithoutPrivileges } from './attributes';
+import { encodeNumber, type ReplyBody } from '../replies';
 import type { Arguments } from '../requests';
 
 /** The caller asks again for the rest, and can be interrupted in between. */
@@ -17,20 +17,20 @@ const FALLOCATE_CLEARS = 0x02 | 0x10;
 /** Up to this many runs of changed bytes are written one by one, and so can be written behind. */
 const MAX_PLAIN_RUNS = 4;
 
-function extend({ inode: { pages } }: Handle, end: number): void {
+function extend({ inode: { pages } }: FuseHandle, end: number): void {
   if (!pages) return;
   pages.size = Math.max(pages.size, end);
   pages.leastSize = Math.max(pages.leastSize, end);
 }
 
 /** The operations on an open file's data. */
-export class Contents {
+export class DataHandlers {
   constructor(
     private readonly context: Context,
-    private readonly locks: Locks,
+    private readonly locks: LockHandlers,
   ) {}
 
-  read({ handle: id, offset, length, isDirect }: Arguments<'read'>): Promise<Reply> {
+  read({ handle: id, offset, length, isDirect }: Arguments<'read'>): Promise<ReplyBody> {
     const handle = this.context.handles.get(id);
     const { pages } = handle.inode;
     if (!isDirect && pages) return pages.transfer(this.readPages(handle, offset, length));
@@ -38,7 +38,7 @@ export class Contents {
     return this.context.sizes.catchUp(handle)?.then(read) ?? read();
   }
 
-  async write(request: Arguments<'write'>, threadId: number): Promise<Reply> {
+  async write(request: Arguments<'write'>, threadId: number): Promise<ReplyBody> {
     const { handle: id, offset, data, isDirect, isWriteBack, sync, killsPrivileges } = request;
     const handle = this.context.handles.get(id);
     const { inode, shared, route } = handle;
@@ -77,12 +77,12 @@ export class Contents {
     if ((mode & FALLOCATE_KEEP_SIZE) === 0) extend(handle, offset + length);
   }
 
-  async seek({ handle, offset, target }: Arguments<'lseek'>): Promise<Reply> {
+  async seek({ handle, offset, target }: Arguments<'lseek'>): Promise<ReplyBody> {
     if (offset > Number.MAX_SAFE_INTEGER) throw new FsError('ENXIO');
     return encodeNumber(await this.context.handles.get(handle).shared.file.seek(offset, target));
   }
 
-  async copy({ from, fromOffset, to, toOffset, length }: Arguments<'copyRange'>): Promise<Reply> {
+  async copy({ from, fromOffset, to, toOffset, length }: Arguments<'copyRange'>): Promise<ReplyBody> {
     const source = this.context.handles.get(from);
     const target = this.context.handles.get(to);
     await this.context.sizes.catchUp(source);
@@ -101,7 +101,7 @@ export class Contents {
     return encodeNumber(copiedBytes);
   }
 
-  private async readPages(handle: Handle, offset: number, length: number): Promise<Reply> {
+  private async readPages(handle: FuseHandle, offset: number, length: number): Promise<ReplyBody> {
     const { inode, shared } = handle;
     const catchingUp = this.context.sizes.catchUp(handle);
     if (catchingUp) await catchingUp;
@@ -113,7 +113,7 @@ export class Contents {
     return data;
   }
 
-  private writeThrough({ inode, shared }: Handle, request: Arguments<'write'>, threadId: number): Promise<void> {
+  private writeThrough({ inode, shared }: FuseHandle, request: Arguments<'write'>, threadId: number): Promise<void> {
     const { sizes, pages } = this.context;
     const { data, offset, isDirect } = request;
     if (!sizes.isShared(inode)) return shared.file.write(data, request.appends ? 'end' : offset);
@@ -127,7 +127,7 @@ export class Contents {
   }
 
   /** Writes only the bytes that mappings have changed. Other nodes may have written the rest of these pages. */
-  private async writeBack({ inode, shared: { file } }: Handle, offset: number, data: Uint8Array): Promise<void> {
+  private async writeBack({ inode, shared: { file } }: FuseHandle, offset: number, data: Uint8Array): Promise<void> {
     const { copies } = this.context.pages;
     const mask = copies.changesIn(inode.id, offset, data);
     const runs = [];
@@ -137,7 +137,7 @@ export class Contents {
     copies.update(inode.id, offset, data);
   }
 
-  private async flushAndUnlock(handle: Handle, owner: string): Promise<undefined> {
+  private async flushAndUnlock(handle: FuseHandle, owner: string): Promise<undefined> {
     try {
       await handle.shared.file.flush();
     } finally {
@@ -145,7 +145,7 @@ export class Contents {
     }
   }
 
-  private async killPrivileges({ inode, shared: { file } }: Handle): Promise<void> {
+  private async killPrivileges({ inode, shared: { file } }: FuseHandle): Promise<void> {
     const mode = modeWithoutPrivileges((await file.stat()).attributes);
     if (mode === undefined) return;
     inode.attributes = { ...inode.attributes, mode: (await file.setAttributes({ mode })).mode };

@@ -29,7 +29,7 @@ function currentCreator(): { umask: number; uid: number; gid: number } {
 }
 
 /** A name that this process asks for with `mode`, under its present umask. */
-export function newFile(type: 'file' | 'directory' | 'symlink', mode: number): NewFile {
+export function newFileOfCaller(type: 'file' | 'directory' | 'symlink', mode: number): NewFile {
   const { umask, uid, gid } = currentCreator();
   const allowed = type === 'symlink' ? 0o777 : (type === 'file' ? PERMISSION_MASK : STICKY | 0o777) & ~umask;
   return { mode: TYPE_BITS[type] | (mode & allowed), uid, gid };

@@ -11,18 +11,18 @@ import {
 } from '../arguments';
 import { asBuffer, type Backend } from '../backend';
 import { closingAfter } from './description';
-import { Descriptor, fileToCreate } from './descriptor';
+import { FileDescriptor, fileToCreate } from './descriptor';
 import { failedIn, throwIfAborted, wrongType } from '../errors';
-import { Handle } from './file-handle';
+import { FederationFileHandle } from './file-handle';
 import { readStream, type StreamSource, writeStream } from './streams';
 
-export function contentMethods(backend: Backend) {
+export function fileMethods(backend: Backend) {
   /** For streams, which take a handle's number in its place. */
-  const handles = new Map<unknown, Handle>();
+  const handles = new Map<unknown, FederationFileHandle>();
 
   async function write(given: unknown, data: unknown, options: Options, defaultFlag: string): Promise<void> {
     const sync = options.flush != null && booleanOption(options, 'flush');
-    if (given instanceof Handle) return given.writeFile(data, options);
+    if (given instanceof FederationFileHandle) return given.writeFile(data, options);
     const contents = contentsArgument(data, options.encoding);
     throwIfAborted(options.signal);
     const path = pathArgument(given);
@@ -31,13 +31,13 @@ export function contentMethods(backend: Backend) {
       const create = fileToCreate(flags, options.mode);
       return backend.call('writeFile', path, flags, create, contents, sync).catch(failedIn('open', path));
     }
-    const file = await Descriptor.open(backend, path, flags, options.mode);
+    const file = await FileDescriptor.open(backend, path, flags, options.mode);
     const writing = file.writeAll(contents, options).then(() => (sync ? file.sync(false) : undefined));
     await closingAfter(writing, () => file.close());
   }
 
-  function handleOf({ fd }: Options): Handle | undefined {
-    const handle = fd instanceof Handle ? fd : handles.get(fd);
+  function handleOf({ fd }: Options): FederationFileHandle | undefined {
+    const handle = fd instanceof FederationFileHandle ? fd : handles.get(fd);
     if (fd != null && !handle) throw wrongType('options.fd', 'an open FileHandle of this federation, or its fd', fd);
     return handle;
   }
@@ -45,21 +45,21 @@ export function contentMethods(backend: Backend) {
   function sourceAt(given: unknown): StreamSource {
     const path = pathArgument(given);
     return {
-      file: (flags, mode) => Descriptor.open(backend, path, flagsArgument(flags), mode),
+      file: (flags, mode) => FileDescriptor.open(backend, path, flagsArgument(flags), mode),
       close: (file) => file.close(),
     };
   }
 
   return {
-    async open(path: unknown, flags?: unknown, mode?: unknown): Promise<Handle> {
-      const file = await Descriptor.open(backend, pathArgument(path), flagsArgument(flags), mode);
-      const handle = new Handle(file);
+    async open(path: unknown, flags?: unknown, mode?: unknown): Promise<FederationFileHandle> {
+      const file = await FileDescriptor.open(backend, pathArgument(path), flagsArgument(flags), mode);
+      const handle = new FederationFileHandle(file);
       handles.set(file.fd, handle);
       return handle.once('close', () => handles.delete(file.fd));
     },
 
     async readFile(given: unknown, givenOptions?: unknown): Promise<string | Buffer> {
-      if (given instanceof Handle) return given.readFile(givenOptions);
+      if (given instanceof FederationFileHandle) return given.readFile(givenOptions);
       const options = optionsArgument(givenOptions);
       throwIfAborted(options.signal);
       const path = pathArgument(given);
@@ -68,7 +68,7 @@ export function contentMethods(backend: Backend) {
         .call('readFile', path, flags, fileToCreate(flags, undefined))
         .catch(failedIn('open', path));
       if (typeof result === 'number') {
-        const file = new Descriptor(backend, result, flags);
+        const file = new FileDescriptor(backend, result, flags);
         return closingAfter(file.readToEnd(options), () => file.close());
       }
       throwIfAborted(options.signal);

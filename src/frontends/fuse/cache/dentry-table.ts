@@ -1,8 +1,8 @@
 import type { Name } from '../../../base/path';
-import type { Inode, Inodes } from './inodes';
+import type { Inode, InodeTable } from './inode-table';
 
 /** A name in a directory, as a request gives them. */
-export interface Place {
+export interface EntryName {
   readonly parentId: number;
   readonly name: Name;
 }
@@ -11,14 +11,14 @@ export interface Place {
 export interface Dentry {
   readonly inode: Inode;
   readonly nodeId: number;
-  place: Place;
+  place: EntryName;
   lookups: number;
 }
 
 /** How long after a move the kernel may still act on an answer about the old name. */
 const LATE_ANSWER_MS = 1000;
 
-export function keyOf({ parentId, name }: Place): string {
+export function keyOfEntry({ parentId, name }: EntryName): string {
   return `${parentId}/${name}`;
 }
 
@@ -30,29 +30,29 @@ export function keyOf({ parentId, name }: Place): string {
  * holds one of those locks itself, and mkdir(2) does not try again. So only `DirectoryMover` is given the id there. Whoever
  * comes before it gets an *alias*, which is a further id for the same directory.
  */
-export class Dentries {
+export class DentryTable {
   private readonly byPlace = new Map<string, Dentry>();
   private readonly byFormerPlace = new Map<string, Dentry>();
 
-  constructor(private readonly inodes: Inodes) {}
+  constructor(private readonly inodes: InodeTable) {}
 
-  at(place: Place): Dentry | undefined {
-    return this.byPlace.get(keyOf(place));
+  at(place: EntryName): Dentry | undefined {
+    return this.byPlace.get(keyOfEntry(place));
   }
 
   /** The dentry that a lookup of `place` may be checking. The kernel detaches it unless the answer is its node id. */
-  checkedAt(place: Place): Dentry | undefined {
-    const key = keyOf(place);
+  checkedAt(place: EntryName): Dentry | undefined {
+    const key = keyOfEntry(place);
     return this.byPlace.get(key) ?? this.byFormerPlace.get(key);
   }
 
   /** Whether the kernel holds `directory`, but only under other parents. */
-  isElsewhere({ dentries }: Inode, { parentId }: Place): boolean {
+  isElsewhere({ dentries }: Inode, { parentId }: EntryName): boolean {
     return dentries?.every(({ place }) => place.parentId !== parentId) === true;
   }
 
   /** Counts a lookup that gives `directory` at `place`, where the kernel needs no lock to put it. */
-  enter(directory: Inode, place: Place): Dentry {
+  enter(directory: Inode, place: EntryName): Dentry {
     const beside = directory.dentries?.filter((dentry) => dentry.place.parentId === place.parentId);
     let dentry = beside?.find((dentry) => dentry.place.name === place.name) ?? beside?.[0];
     if (!dentry) {
@@ -65,9 +65,9 @@ export class Dentries {
   }
 
   /** Records that a lookup has moved it. */
-  move(dentry: Dentry, place: Place): void {
-    const from = keyOf(dentry.place);
-    if (from !== keyOf(place)) {
+  move(dentry: Dentry, place: EntryName): void {
+    const from = keyOfEntry(dentry.place);
+    if (from !== keyOfEntry(place)) {
       this.byFormerPlace.set(from, dentry);
       const expire = () => this.byFormerPlace.get(from) === dentry && this.byFormerPlace.delete(from);
       setTimeout(expire, LATE_ANSWER_MS).unref();
@@ -76,15 +76,15 @@ export class Dentries {
   }
 
   /** Records a rename through this mount. */
-  rename(dentry: Dentry, place: Place): void {
+  rename(dentry: Dentry, place: EntryName): void {
     this.vacate(dentry);
     dentry.place = place;
-    if (dentry.lookups > 0) this.byPlace.set(keyOf(place), dentry);
+    if (dentry.lookups > 0) this.byPlace.set(keyOfEntry(place), dentry);
   }
 
   /** For a dentry that the kernel has detached for good. */
   vacate(dentry: Dentry): void {
-    if (this.at(dentry.place) === dentry) this.byPlace.delete(keyOf(dentry.place));
+    if (this.at(dentry.place) === dentry) this.byPlace.delete(keyOfEntry(dentry.place));
   }
 
   /** Takes a FORGET, of any type of file. */

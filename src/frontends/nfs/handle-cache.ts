@@ -3,8 +3,8 @@ import { type Identity, isSameFile, typeOf } from '../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import { type Bytes, type Path, ROOT } from '../../base/path';
 import type { FileSystem } from '../../federal/file-system';
-import { claimedIno, type HandleCodec, isDirectoryHandle } from './handle';
-import { actualOf, knownAs, type Located, Search } from './search';
+import { claimedIno, type HandleCodec, isDirectoryHandle } from './handle-codec';
+import { actualOf, knownAs, type LocatedFile, HandleSearch } from './search';
 
 const MAX_CACHE_BYTES = 48 << 20;
 const BYTES_PER_KNOWN_FILE = 250;
@@ -14,7 +14,7 @@ const NS_PER_MS = 1e6;
 
 const ignoringDoubt = ignoring('ENOENT', 'ENOTDIR', 'EIO');
 
-interface Known extends Identity {
+interface CachedHandle extends Identity {
   readonly path: Path | undefined;
   /** The first that was given out or shown. */
   handle: Bytes | undefined;
@@ -25,43 +25,43 @@ interface Known extends Identity {
   goneUntilMs: number;
 }
 
-export interface Hint extends Identity {
+export interface HandleHint extends Identity {
   readonly path: Path;
 }
 
 /** Turns files into handles and back. What it remembers is a hint: each use checks the identity of what it finds. */
-export class Handles {
-  private readonly known = new LRUCache<number, Known>({
+export class HandleCache {
+  private readonly known = new LRUCache<number, CachedHandle>({
     maxSize: MAX_CACHE_BYTES,
     sizeCalculation: ({ path }) => BYTES_PER_KNOWN_FILE + (path?.length ?? 0),
   });
-  private readonly searches = new Map<Bytes, Promise<Located>>();
-  private readonly search: Search;
+  private readonly searches = new Map<Bytes, Promise<LocatedFile>>();
+  private readonly search: HandleSearch;
 
   constructor(
     private readonly fileSystem: FileSystem,
     private readonly codec: HandleCodec,
   ) {
-    this.search = new Search(fileSystem, (file) => this.noteAt(file.attributes, file.path));
+    this.search = new HandleSearch(fileSystem, (file) => this.noteAt(file.attributes, file.path));
   }
 
   /**
    * A file keeps its handle through renames and under all its links for as long as it is remembered, because clients
    * take two handles for two files, with a cache each.
    */
-  handleOf({ path, attributes }: Located): Bytes {
+  handleOf({ path, attributes }: LocatedFile): Bytes {
     return (this.remember(attributes, path).handle ??= this.codec.encode(attributes, path));
   }
 
   /** Where the file was last seen, if this handle is the one that is remembered. Nothing is checked. */
-  hintFor(handle: Bytes): Hint | undefined {
+  hintFor(handle: Bytes): HandleHint | undefined {
     const known = this.known.get(claimedIno(handle));
     if (known?.handle !== handle || known.path === undefined || known.goneUntilMs > 0 || known.equal) return undefined;
     return { ino: known.ino, generation: known.generation, path: known.path };
   }
 
   /** @throws ESTALE only if the file is gone; BADHANDLE. */
-  async resolve(handle: Bytes): Promise<Located> {
+  async resolve(handle: Bytes): Promise<LocatedFile> {
     let known = this.known.get(claimedIno(handle));
     if (known?.handle !== handle) {
       known = this.recall(this.codec.decode(handle));
@@ -101,7 +101,7 @@ export class Handles {
    * A directory on several nodes has the identity of its oldest part, and so another while that node is lost. The lost
    * node cannot vouch for it, but a part that is older than the last sighting belonged to it then.
    */
-  private async isSameDirectory(known: Known, { path, attributes }: Located): Promise<boolean> {
+  private async isSameDirectory(known: CachedHandle, { path, attributes }: LocatedFile): Promise<boolean> {
     if (typeOf(attributes.mode) !== 'directory') return false;
     if (path === ROOT) return true;
     try {
@@ -112,7 +112,7 @@ export class Handles {
     }
   }
 
-  private async find(handle: Bytes): Promise<Located> {
+  private async find(handle: Bytes): Promise<LocatedFile> {
     const file = this.codec.decode(handle);
     const known = this.recall(file);
     const isThorough = performance.now() >= (known?.goneUntilMs ?? 0);
@@ -132,12 +132,12 @@ export class Handles {
     return found;
   }
 
-  private recall(file: Identity): Known | undefined {
+  private recall(file: Identity): CachedHandle | undefined {
     const known = this.known.get(file.ino);
     return isSameFile(known, file) ? known : undefined;
   }
 
-  private remember({ ino, generation }: Identity, path: Path | undefined): Known {
+  private remember({ ino, generation }: Identity, path: Path | undefined): CachedHandle {
     let known = this.recall({ ino, generation });
     if (!known || known.path !== path) {
       known = { ino, generation, path, handle: known?.handle, equal: known?.equal, seenWallMs: 0, goneUntilMs: 0 };

@@ -1,8 +1,8 @@
 import { FsError, hasCode } from '../../../base/errors';
 import type { Bytes } from '../../../base/path';
-import { keyOf, type Place } from '../cache/dentries';
+import { keyOfEntry, type EntryName } from './dentry-table';
 import type { SharedFile } from '../handles';
-import type { Inode } from '../cache/inodes';
+import type { Inode } from './inode-table';
 import type { Operation } from '../requests';
 
 /** The kernel does not say when a call has ended. A thread counts as retrying for at most this long. */
@@ -11,7 +11,7 @@ export const RETRY_MS = 3000;
 const ON_THE_WAY = new Set<Operation>(['lookup', 'getattr', 'readlink', 'getxattr', 'release', 'releasedir']);
 
 /** What keeps a file usable after it has lost its name. */
-export interface Kept {
+export interface PinnedFile {
   readonly file?: SharedFile | undefined;
   /** Of a symbolic link. */
   readonly target?: Bytes | undefined;
@@ -19,7 +19,7 @@ export interface Kept {
 
 interface Retry {
   /** The file for which it got ESTALE, and those that it has looked up since. */
-  readonly inodes: Map<Inode, Kept>;
+  readonly inodes: Map<Inode, PinnedFile>;
   /** Where it has found a regular file, which is the end of a path. */
   fileKey: string | undefined;
   /** The directory for which it got ESTALE, and where it has found that again. */
@@ -32,7 +32,7 @@ interface Retry {
  * (`retry_estale` in linux/namei.h), so the second pass must not fail, whatever other nodes do meanwhile. Therefore the
  * file that it finds is kept open for it, and outlives its name as an inode does on a local disk.
  */
-export class Retries {
+export class StaleRetries {
   private readonly byThread = new Map<number, Retry>();
 
   private has(threadId: number): boolean {
@@ -40,7 +40,7 @@ export class Retries {
   }
 
   /** @throws ESTALE, unless that is how the thread has come to `inode`, or a retry could not keep a file of its type. */
-  demandFor(threadId: number, inode: Inode): void {
+  retryForFile(threadId: number, inode: Inode): void {
     const isKept = inode.type === 'file' || inode.type === 'symlink';
     if (!isKept || this.byThread.get(threadId)?.inodes.has(inode)) return;
     this.begin(threadId).inodes.set(inode, {});
@@ -48,45 +48,45 @@ export class Retries {
   }
 
   /** @throws ESTALE, unless the thread is retrying already. */
-  demand(threadId: number, directory?: Inode): void {
+  retryOnce(threadId: number, directory?: Inode): void {
     if (this.has(threadId)) return;
     this.begin(threadId).directory = directory && { inode: directory };
     throw new FsError('ESTALE');
   }
 
   /** Before a lookup in `parent`. One that has come back out of the directory belongs to a later call. */
-  isRetry(threadId: number, parent: Inode, place: Place): boolean {
+  isRetry(threadId: number, parent: Inode, place: EntryName): boolean {
     const directory = this.byThread.get(threadId)?.directory;
-    if (directory?.key !== undefined && directory.key !== keyOf(place) && !isWithin(parent, directory.inode))
+    if (directory?.key !== undefined && directory.key !== keyOfEntry(place) && !isWithin(parent, directory.inode))
       this.end(threadId);
     return this.has(threadId);
   }
 
-  noteDirectory(threadId: number, inode: Inode, place: Place): void {
+  noteDirectory(threadId: number, inode: Inode, place: EntryName): void {
     const directory = this.byThread.get(threadId)?.directory;
-    if (directory?.inode === inode) directory.key = keyOf(place);
+    if (directory?.inode === inode) directory.key = keyOfEntry(place);
   }
 
   /** For a lookup that has found a regular file. A second path shows that the retry is over. @returns whether it is not. */
-  reachesFile(threadId: number, place: Place): boolean {
+  reachesFile(threadId: number, place: EntryName): boolean {
     const retry = this.byThread.get(threadId);
-    if (retry && (retry.fileKey ??= keyOf(place)) !== keyOf(place)) this.end(threadId);
+    if (retry && (retry.fileKey ??= keyOfEntry(place)) !== keyOfEntry(place)) this.end(threadId);
     return this.has(threadId);
   }
 
   /** Takes `kept` over. */
-  keep(threadId: number, inode: Inode, kept: Kept): void {
+  pin(threadId: number, inode: Inode, kept: PinnedFile): void {
     const inodes = this.byThread.get(threadId)?.inodes;
     for (const [other, old] of inodes ?? []) {
       if (other !== inode && !(old.file && kept.file)) continue;
-      release(old);
+      unpin(old);
       inodes?.delete(other);
     }
     if (inodes) inodes.set(inode, kept);
-    else release(kept);
+    else unpin(kept);
   }
 
-  keptFor(threadId: number, inode: Inode): Kept | undefined {
+  pinnedFor(threadId: number, inode: Inode): PinnedFile | undefined {
     return this.byThread.get(threadId)?.inodes.get(inode);
   }
 
@@ -99,7 +99,7 @@ export class Retries {
     if (!retry) return;
     this.byThread.delete(threadId);
     clearTimeout(retry.timer);
-    for (const kept of retry.inodes.values()) release(kept);
+    for (const kept of retry.inodes.values()) unpin(kept);
   }
 
   close(): void {
@@ -120,6 +120,6 @@ function isWithin(inode: Inode | undefined, directory: Inode): boolean {
 }
 
 /** Nothing that was written through the file is lost here: whoever wrote has flushed it. */
-export function release({ file }: Kept): void {
+export function unpin({ file }: PinnedFile): void {
   file?.release().catch(() => undefined);
 }

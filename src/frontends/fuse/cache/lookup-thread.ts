@@ -3,7 +3,7 @@ import { namesOf, type Path, toBytes } from '../../../base/path';
 import { fuseAddon } from '../addon';
 
 /** Has the kernel look up and examine files in the mount, from a thread of its own: this one has to answer the lookups. */
-export class Walker {
+export class LookupThread {
   /** The requests that it causes carry this. */
   threadId: number | undefined;
   private socket: Socket | undefined;

@@ -7,12 +7,12 @@ import { codeOf } from '../../base/errors';
 import { type MountEntry, mountOn, mountTable } from '../../base/host/mount-table';
 import { fuseAddon } from './addon';
 import { announceServer, isDead } from './dead-mounts';
-import { type Agreement, Handover, probe, Standby } from './standby';
-import { isRoot, mount, MOUNT_TYPE, unmount, unmountAll } from './system-mount';
+import { type NegotiatedInit, StandbyHandover, probeNodes, Standby } from './standby';
+import { isRoot, mountFuse, MOUNT_TYPE, unmountFuse, unmountAll } from './system-mount';
 
 const MAX_DEAD_MOUNTS = 8;
 
-export interface AttachOptions {
+export interface KernelMountOptions {
   /** Made if it is missing. */
   readonly mountPoint: string;
   /** The federation's name in the mount table, by which its dead mounts are known. */
@@ -23,7 +23,7 @@ export interface AttachOptions {
 }
 
 /** A mount in the kernel's table. If this process dies it stays there, and gives errors. */
-export class Attachment {
+export class KernelMount {
   private readonly device: string;
   private readonly standby: Standby;
   private readonly announcement: Server;
@@ -32,9 +32,9 @@ export class Attachment {
     /** For notifications. Requests are read from a clone, whose closing fails those that it has left unanswered. */
     readonly connection: number,
     readonly path: string,
-    private readonly options: AttachOptions,
+    private readonly options: KernelMountOptions,
     /** From the start, if the connection was taken over from a server that has gone. */
-    public agreement?: Agreement,
+    public agreement?: NegotiatedInit,
   ) {
     this.device = mountOn(path)?.device ?? '';
     this.standby = new Standby(connection, options.warn);
@@ -43,27 +43,27 @@ export class Attachment {
   }
 
   /** @throws an error whose message gives the cause and the remedy. */
-  static async create(options: AttachOptions): Promise<Attachment> {
+  static async create(options: KernelMountOptions): Promise<KernelMount> {
     const { mountPoint, source } = options;
     const point = realPathOf(mountPoint);
     for (let count = 0; count < MAX_DEAD_MOUNTS; count++) {
       const dead = mountOn(point);
       if (!dead || !(await isDead(dead))) break;
-      const handover = await Handover.begin(dead.device);
+      const handover = await StandbyHandover.begin(dead.device);
       if (dead.source !== source) await clearForeign(dead, handover, options.nodes);
-      else if (handover) return new Attachment(await handover.relieve(), point, options, handover.orders.agreement);
-      else if (isRoot()) return new Attachment(await mountOver(dead), point, options);
+      else if (handover) return new KernelMount(await handover.relieve(), point, options, handover.orders.agreement);
+      else if (isRoot()) return new KernelMount(await mountOver(dead), point, options);
       else {
         options.warn(`The dead mount on ${point} has lost its standby, so the directory beneath shows for a moment.`);
         await unmountAll(dead);
       }
     }
     const path = await prepare(mountPoint);
-    return new Attachment(await mount(path, source), path, options);
+    return new KernelMount(await mountFuse(path, source), path, options);
   }
 
   /** From now on the standby can answer in this process's place. */
-  agree(agreement: Agreement): void {
+  agree(agreement: NegotiatedInit): void {
     this.agreement = agreement;
     this.instructStandby(this.options.nodes, false);
   }
@@ -100,11 +100,15 @@ export class Attachment {
 }
 
 /** Another federation's programs would take this one's tree for theirs, so its dead mount goes only if it has ended. */
-async function clearForeign(dead: MountEntry, handover: Handover | undefined, own: readonly Address[]): Promise<void> {
+async function clearForeign(
+  dead: MountEntry,
+  handover: StandbyHandover | undefined,
+  own: readonly Address[],
+): Promise<void> {
   if (handover) {
     const ownAddresses = new Set(own.map(formatAddress));
     const { nodes } = handover.orders;
-    if (!nodes.some((node) => ownAddresses.has(formatAddress(node))) && (await probe(nodes)).includes('listens')) {
+    if (!nodes.some((node) => ownAddresses.has(formatAddress(node))) && (await probeNodes(nodes)).includes('listens')) {
       handover.cancel();
       throw new Error(
         `${dead.source} is still running and has lost its mount there, so stop that or choose another mount point`,
@@ -118,8 +122,8 @@ async function clearForeign(dead: MountEntry, handover: Handover | undefined, ow
 /** One dead mount stays beneath, however often this is done. */
 async function mountOver({ mountPoint, source }: MountEntry): Promise<number> {
   const stack = mountTable().filter((each) => each.mountPoint === mountPoint && each.source === source);
-  for (let depth = stack.length; depth > 1; depth--) await unmount(mountPoint);
-  return mount(mountPoint, source);
+  for (let depth = stack.length; depth > 1; depth--) await unmountFuse(mountPoint);
+  return mountFuse(mountPoint, source);
 }
 
 /** Makes the directory. @returns its real path. */

@@ -18,7 +18,7 @@ export function isMounting({ program, procedure }: CallHeader): boolean {
  * Picks out the calls that the server before this one may have carried out without answering. Nothing in a call says that
  * it has been sent before, and the reply cache went with that process.
  */
-export class Repeats {
+export class RestartWindow {
   private readonly startedMs = performance.now();
   /** By connection. */
   private readonly resendingUntilMs = new WeakMap<Address, number>();

@@ -1,33 +1,36 @@
 import { TYPE_BITS } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
 import type { Name } from '../../../base/path';
-import { Contents } from './contents';
+import { DataHandlers } from './data';
 import type { Context } from '../context';
-import { Listings } from './listings';
-import type { Locks } from './locks';
-import { Lookups } from './lookups';
-import { isUserXattr, Metadata } from './metadata';
-import { Names } from './names';
-import type { Opens } from './opens';
-import { encodeEntry, encodeSpace, type Reply } from '../replies';
-import type { Arguments, Header, Operation } from '../requests';
+import { ListingHandlers } from './listings';
+import type { LockHandlers } from './locks';
+import { LookupHandlers } from './lookups';
+import { isUserXattr, AttributeHandlers } from './attributes';
+import { NameHandlers } from './names';
+import type { OpenHandlers } from './opens';
+import { encodeEntry, encodeSpace, type ReplyBody } from '../replies';
+import type { Arguments, RequestHeader, Operation } from '../requests';
 
 /** For the requests that take none. */
 export const NO_REPLY = Symbol('no reply');
 
 /** Routine failures are returned rather than thrown, which is cheaper. */
-export type Outcome = Reply | FsError | typeof NO_REPLY;
+export type HandlerResult = ReplyBody | FsError | typeof NO_REPLY;
 
 export type Handlers = {
-  readonly [Kind in Operation]: (request: Arguments<Kind>, header: Header) => Outcome | Promise<Outcome>;
+  readonly [Kind in Operation]: (
+    request: Arguments<Kind>,
+    header: RequestHeader,
+  ) => HandlerResult | Promise<HandlerResult>;
 };
 
 export function dispatch<Kind extends Operation>(
   handlers: Handlers,
   operation: Kind,
   request: Arguments<Kind>,
-  header: Header,
-): Outcome | Promise<Outcome> {
+  header: RequestHeader,
+): HandlerResult | Promise<HandlerResult> {
   return handlers[operation](request, header);
 }
 
@@ -35,16 +38,21 @@ const MISSING = new FsError('ENOENT');
 const UNSUPPORTED = new FsError('ENOTSUP');
 
 /** What is done for each request. */
-export function createHandlers(context: Context, opens: Opens, locks: Locks, init: Handlers['init']): Handlers {
+export function createHandlers(
+  context: Context,
+  opens: OpenHandlers,
+  locks: LockHandlers,
+  init: Handlers['init'],
+): Handlers {
   const { fileSystem, inodes, dentries } = context;
-  const lookups = new Lookups(context);
-  const names = new Names(context, lookups);
-  const listings = new Listings(context);
-  const metadata = new Metadata(context);
-  const contents = new Contents(context, locks);
-  const inode = ({ nodeId }: Header) => inodes.get(nodeId);
-  const place = ({ nodeId }: Header, name: Name) => ({ parentId: nodeId, name });
-  const owner = ({ uid, gid }: Header) => ({ uid, gid });
+  const lookups = new LookupHandlers(context);
+  const names = new NameHandlers(context, lookups);
+  const listings = new ListingHandlers(context);
+  const metadata = new AttributeHandlers(context);
+  const contents = new DataHandlers(context, locks);
+  const inode = ({ nodeId }: RequestHeader) => inodes.get(nodeId);
+  const place = ({ nodeId }: RequestHeader, name: Name) => ({ parentId: nodeId, name });
+  const owner = ({ uid, gid }: RequestHeader) => ({ uid, gid });
 
   return {
     init,

@@ -21,7 +21,7 @@ interface Outage {
  * Rides out the restart of a node, which shows as EIO. Calls wait here, since not every client knows to ask again after
  * NFS3ERR_JUKEBOX. The time counts from the first failure with the same cause, so a node that stays lost costs one wait.
  */
-export class Patience {
+export class OutageRetrier {
   private readonly outages = new LRUCache<string, Outage>({ max: MAX_OUTAGES });
   private waitingCalls = 0;
   private waitingBytes = 0;

@@ -4,11 +4,11 @@ import { FsError, hasCode, ignoring } from '../../../base/errors';
 import type { Expected } from '../../../base/files/expected';
 import { join, type Name, namesOf, type Path, ROOT } from '../../../base/path';
 import type { CacheableAttributes, FileSystem, Lookup } from '../../../federal/file-system';
-import type { Inode, Inodes, Link } from './inodes';
+import type { Inode, InodeTable, InodeLink } from './inode-table';
 import { type KernelCache, UNCACHEABLE } from './kernel-cache';
-import type { Retries } from '../operations/retries';
+import type { StaleRetries } from './stale-retries';
 
-export interface Found extends CacheableAttributes {
+export interface ResolvedInode extends CacheableAttributes {
   readonly path: Path;
 }
 
@@ -33,15 +33,15 @@ function keepsMoving(): FsError {
 }
 
 /** Turns the kernel's inodes into paths, and follows them when another node has moved them. */
-export class Finder {
+export class InodeResolver {
   /** Counts the renames of directories that have been announced. */
   movesHeard = 0;
 
   constructor(
     private readonly fileSystem: FileSystem,
-    private readonly inodes: Inodes,
+    private readonly inodes: InodeTable,
     private readonly cache: KernelCache,
-    private readonly retries: Retries,
+    private readonly retries: StaleRetries,
     private readonly onDirectoryMoved: (directory: Inode) => void,
   ) {}
 
@@ -128,7 +128,7 @@ export class Finder {
    * @param threadId For a request about the file itself.
    * @throws ESTALE if that thread may have reached it by a name that is no longer its own.
    */
-  async find(inode: Inode, threadId?: number): Promise<Found | undefined> {
+  async find(inode: Inode, threadId?: number): Promise<ResolvedInode | undefined> {
     if (inode === this.inodes.root) return found(ROOT, await this.fileSystem.lookup(ROOT));
     for (let link = inode.links.at(-1), moves = 0; link; link = inode.links.at(-1)) {
       if (moves++ > MAX_MOVES + inode.attributes.nlink) throw keepsMoving();
@@ -136,14 +136,14 @@ export class Finder {
       const path = this.inodes.pathOfLink(link);
       const lookup = path && (await this.fileSystem.lookup(path).catch(ignoreMissing));
       if (path && lookup && inode.is(lookup.attributes)) {
-        this.cache.vouch(link, lookup.nameUntilMs, changes);
+        this.cache.confirm(link, lookup.nameUntilMs, changes);
         return found(path, lookup);
       }
       // The name may be right, in a directory that has moved.
       const hasParent = link.parent === this.inodes.root || (await this.find(link.parent)) !== undefined;
       if (!hasParent || path === this.inodes.pathOfLink(link)) this.inodes.unbind(link);
     }
-    if (threadId !== undefined && this.cache.isDoubted(inode)) this.retries.demandFor(threadId, inode);
+    if (threadId !== undefined && this.cache.isDoubted(inode)) this.retries.retryForFile(threadId, inode);
     if (inode.attributes.nlink === 0) return undefined;
     return this.follow(inode);
   }
@@ -157,10 +157,10 @@ export class Finder {
     if (doubted.length > 0) {
       await succeedsWithin(systemClock, INVALIDATION_WAIT_MS, Promise.all(doubted.map(([, gone]) => gone)));
     }
-    const check = async ([link, gone]: [Link, Promise<unknown>]) => {
+    const check = async ([link, gone]: [InodeLink, Promise<unknown>]) => {
       if ((await this.isHarmless(link)) || link.untilMs === 0) return;
       // The caller may hold the lock that the invalidation needs, and wait out the name: let that not happen again.
-      if (link.inode.type === 'file') this.cache.unsettle(directory);
+      if (link.inode.type === 'file') this.cache.suspendNameCaching(directory);
       await gone;
     };
     const withdrawn = this.cache.withdrawnFrom(directory);
@@ -178,7 +178,7 @@ export class Finder {
     return misses < MAX_MISSES && expected.length > 0 ? expected : undefined;
   }
 
-  private async isHarmless(link: Link): Promise<boolean> {
+  private async isHarmless(link: InodeLink): Promise<boolean> {
     const { inode } = link;
     const path = this.inodes.pathOfLink(link);
     const lookup = path && (await this.fileSystem.lookup(path).catch(() => undefined));
@@ -187,7 +187,7 @@ export class Finder {
   }
 
   /** It may move again between its home's answer and the look at that path. */
-  private async follow(inode: Inode): Promise<Found | undefined> {
+  private async follow(inode: Inode): Promise<ResolvedInode | undefined> {
     let tried: Path | undefined;
     for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
       const path = await this.fileSystem.locate(inode.identity, tried ?? inode.lastPath, false);
@@ -201,7 +201,7 @@ export class Finder {
   }
 
   /** Enters `inode` at its new path, with the directories above it, which the kernel may never have seen. */
-  private async adopt(inode: Inode, path: Path): Promise<Found | undefined> {
+  private async adopt(inode: Inode, path: Path): Promise<ResolvedInode | undefined> {
     let above = ROOT;
     const names = namesOf(path);
     const lookups = await Promise.all(
@@ -223,6 +223,6 @@ export class Finder {
   }
 }
 
-function found(path: Path, { attributes, attributesUntilMs }: Lookup): Found | undefined {
+function found(path: Path, { attributes, attributesUntilMs }: Lookup): ResolvedInode | undefined {
   return attributes && { path, attributes, attributesUntilMs };
 }
