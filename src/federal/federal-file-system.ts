@@ -13,6 +13,7 @@ import { asNoAnswer, FsError, hasCode, ignoring } from '../base/errors';
 import type { Expected } from '../base/files/expected';
 import { allFinished } from '../base/locks';
 import { type Bytes, nameOf, parentOf, type Path, ROOT } from '../base/path';
+import { ACCESS_ACL } from '../base/files/permissions';
 import { checkEpoch } from '../cluster/epochs';
 import { leaseMsOf } from '../cluster/timing';
 import { toHomeCopies } from '../net/rpc/messages/home-copies';
@@ -225,7 +226,7 @@ export class FederalFileSystem implements FileSystem {
   }
 
   async getXattr(path: Path, key: Bytes): Promise<Uint8Array> {
-    checkXattrKey(key);
+    if (key !== ACCESS_ACL) checkXattrKey(key);
     const { rpc } = this.parts.context;
     const ask = async (location: FileLocation) =>
       rpc.call(await this.firstHomeOf(location), toHomeFiles.getXattr, { path: location.path, key });

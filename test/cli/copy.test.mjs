@@ -214,7 +214,7 @@ describe('a file with an ACL @slow', () => {
   let cluster;
   after(() => cluster?.close());
 
-  it('is copied with a warning, by put and by get', async function () {
+  it('is copied with a warning and without its group gaining the mask, by put and by get', async function () {
     need(this, hasProgram('python3'), 'python3');
     cluster = await startCluster({ a: { '/stored': 'text' } });
     // The owner, user 1234, the group, the mask and others, as the kernel stores them.
@@ -229,6 +229,28 @@ describe('a file with an ACL @slow', () => {
       const { status, stderr } = await cluster.fedfs(args);
       assert.match(stderr, /warning: ACLs .* are left out/);
       assert.equal(status, 0);
+    }
+    assert.equal(await shellOutput('stat -c %a local a/local got', { cwd: cluster.root }), '640\n600\n600\n');
+  });
+
+  it('keeps the permissions that it gave to all of the group and to all others, whatever its type', async function () {
+    need(this, hasProgram('python3'), 'python3');
+    await cluster?.close();
+    cluster = await startCluster({ a: { '/stored/directory': null, '/stored/file': '' } });
+    await shellOutput('mkfifo a/stored/pipe; cp -a a/stored tree', { cwd: cluster.root });
+    // Each entry is a tag, its permissions and an id. Tag 2 is a named user, 4 the owning group and 8 a named group.
+    const script = `
+import os, struct
+for top in 'tree', 'a/stored':
+  for name, entries in dict(directory=(2,7,9, 4,5,0), file=(2,0,9, 4,4,0), pipe=(4,6,0, 8,0,9)).items():
+    os.setxattr(f'{top}/{name}', 'system.posix_acl_access', struct.pack('<I' + 'HHI' * 5, 2, 1,7,0, *entries, 16,7,0, 32,5,0))`;
+    await shellOutput(`python3 -c "${script}"`, { cwd: cluster.root });
+    for (const [args, copy] of [
+      [['put', 'tree', '/'], 'a/tree'],
+      [['get', '/stored', 'got'], 'got'],
+    ]) {
+      assert.equal((await cluster.fedfs(args)).status, 0);
+      assert.equal(await shellOutput(`stat -c %a ${copy}/*`, { cwd: cluster.root }), '755\n700\n760\n');
     }
   });
 });

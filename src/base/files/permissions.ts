@@ -1,10 +1,14 @@
 import { type Metadata, STICKY, typeOf } from './attributes';
+import type { Bytes } from '../path';
 
 export interface Caller {
   readonly uid: number;
   readonly gid: number;
   readonly groups: readonly number[];
 }
+
+/** The extended attribute that holds a file's POSIX ACL. */
+export const ACCESS_ACL = 'system.posix_acl_access' as Bytes;
 
 export const MAY_READ = 4;
 export const MAY_WRITE = 2;

@@ -103,7 +103,7 @@ export function guard(tree: Tree, caller: Caller): Tree {
     rmdir: (path) => mayReplace(path, true).then(() => tree.rmdir(path)),
     setAttributes: async (path, changes) => tree.setAttributes(path, allowed(await stat(path), changes)),
     syncDirectory: (path) => tree.syncDirectory(path),
-    listXattrs: (path) => reach(path).then(() => tree.listXattrs(path)),
+    listXattrs: (path, scope) => reach(path).then(() => tree.listXattrs(path, scope)),
     getXattr: (path, key) => may(path, MAY_READ).then(() => tree.getXattr(path, key)),
     setXattr: (path, key, value, mode) => may(path, MAY_WRITE).then(() => tree.setXattr(path, key, value, mode)),
     space: () => tree.space(),

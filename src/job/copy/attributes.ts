@@ -51,7 +51,7 @@ const SECURITY_LABEL = 'security.selinux';
 
 const isUsersKey = (key: Bytes) => key.startsWith('user.');
 
-function listXattrs({ side, path }: Place): Promise<Bytes[] | undefined> {
+export function listXattrs({ side, path }: Place): Promise<Bytes[] | undefined> {
   return side.names.listXattrs(path, 'all').catch(ignoring('ENOTSUP', 'EOPNOTSUPP'));
 }
 
@@ -59,8 +59,12 @@ export async function userXattrKeys(place: Place): Promise<Bytes[]> {
   return (await listXattrs(place))?.filter(isUsersKey) ?? [];
 }
 
-export async function copyUserXattrs(from: Place, to: Place): Promise<XattrLoss | undefined> {
-  const keys = await listXattrs(from);
+/** @param keys As `listXattrs` gives them for `from`. */
+export async function copyUserXattrs(
+  from: Place,
+  to: Place,
+  keys: Bytes[] | undefined,
+): Promise<XattrLoss | undefined> {
   if (!keys) return 'unlisted';
   for (const key of keys.filter(isUsersKey)) {
     const value = await from.side.names.getXattr(from.path, key);
@@ -82,6 +86,6 @@ export function describeLoss(loss: XattrLoss, path: string): string {
     case 'unsupported':
       return `The target's disk keeps no extended attributes, so those of ${path} and any others are left out.`;
     case 'not-user':
-      return `ACLs and extended attributes outside "user." are left out, of ${path} and any others; check who may use the copies.`;
+      return `ACLs and extended attributes outside "user." are left out, of ${path} and any others; a copy has fewer permissions where its ACL kept someone out.`;
   }
 }

@@ -3,7 +3,8 @@ import { Pacer, systemClock } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import { join, type Name, type Path } from '../../base/path';
 import { Slots, TaskGroup } from '../../base/slots';
-import { CALLER, copyUserXattrs, describeLoss, preserveMetadata, type XattrLoss } from './attributes';
+import { withoutAcl } from './acl';
+import { CALLER, copyUserXattrs, describeLoss, listXattrs, preserveMetadata, type XattrLoss } from './attributes';
 import { checkAtRest, ContentsCopier } from './contents';
 import { NEW_PART, newPartFor, withPart } from './parts';
 import { type Found, type Reader, type Side, using } from './side';
@@ -68,14 +69,15 @@ export class TreeCopier {
 
   private async copyDirectory(from: Path, to: Path, found: Metadata): Promise<void> {
     const oldMode = await this.makeWritableDirectory(to);
+    let metadata;
     try {
       await this.copyEntries(from, to);
-      await this.copyXattrs(from, to);
+      metadata = await this.copyXattrs(from, to, found);
     } catch (error) {
       await this.restoreMode(to, oldMode);
       throw error;
     }
-    await this.preserve(found, to);
+    await this.preserve(metadata, to);
   }
 
   /** A read-only directory must not stay writable. An earlier failure is the one to tell. */
@@ -144,23 +146,25 @@ export class TreeCopier {
     const type = typeOf(found.mode);
     if (type === 'file') return this.copyFile(from, to, found);
     const target = type === 'symlink' ? await this.source.names.readlink(from) : undefined;
+    const place = { side: this.source, path: from };
+    const metadata = type === 'symlink' ? found : await withoutAcl(place, found, await listXattrs(place));
     const file = {
-      mode: TYPE_BITS[type] | (found.mode & 0o777),
+      mode: TYPE_BITS[type] | (metadata.mode & 0o777),
       uid: CALLER.uid,
       gid: CALLER.gid,
       rdev: found.rdev,
       target,
     };
     await this.makeOrReplace(from, to, found, (path) => this.target.names.make(path, file));
-    await this.preserve(found, to);
+    await this.preserve(metadata, to);
   }
 
   protected copyFile(from: Path, to: Path, found: Found): Promise<void> {
     const write = (part: Path, reader: Reader) =>
       using(this.target.create(part, NEW_PART, to, found.size), async (writer) => {
         await this.contents.copy(reader, writer, (count) => this.events.copiedBytes(count));
-        await this.copyXattrs(from, part);
-        await preserveMetadata(reader.metadata, (changes) => writer.setAttributes(changes));
+        const metadata = await this.copyXattrs(from, part, reader.metadata);
+        await preserveMetadata(metadata, (changes) => writer.setAttributes(changes));
       });
     const copy = async (part: Path, reader: Reader) => {
       await write(part, reader);
@@ -199,8 +203,12 @@ export class TreeCopier {
     return preserveMetadata(found, (changes) => this.target.names.setAttributes(to, changes));
   }
 
-  private async copyXattrs(from: Path, to: Path): Promise<void> {
-    this.warnOfXattrs(from, await copyUserXattrs({ side: this.source, path: from }, { side: this.target, path: to }));
+  /** @returns the metadata that the copy is to have, given what was left out. */
+  private async copyXattrs(from: Path, to: Path, metadata: Metadata): Promise<Metadata> {
+    const place = { side: this.source, path: from };
+    const keys = await listXattrs(place);
+    this.warnOfXattrs(from, await copyUserXattrs(place, { side: this.target, path: to }, keys));
+    return withoutAcl(place, metadata, keys);
   }
 
   protected warnOfXattrs(from: Path, loss: XattrLoss | undefined): void {

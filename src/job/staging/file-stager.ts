@@ -1,4 +1,5 @@
-import { CALLER, copyUserXattrs, preserveMetadata, type XattrLoss } from '../copy/attributes';
+import { withoutAcl } from '../copy/acl';
+import { CALLER, copyUserXattrs, listXattrs, preserveMetadata, type XattrLoss } from '../copy/attributes';
 import { checkAtRest, ContentsCopier } from '../copy/contents';
 import { NEW_PART, withPart } from '../copy/parts';
 import { type Reader, type Side, using, type Writer } from '../copy/side';
@@ -55,10 +56,11 @@ export class FileStager {
   private async keep({ from, to }: FileJob, reader: Reader, count: (bytes: number) => void): Promise<void> {
     const { source, target } = this;
     await using(target.open(to), async (old) => {
+      const place = { side: source, path: from };
       const isEqual =
-        looksCopied(reader.metadata, old.metadata) &&
+        looksCopied(await withoutAcl(place, reader.metadata, await listXattrs(place)), old.metadata) &&
         (CALLER.uid !== 0 || (old.metadata.uid === reader.metadata.uid && old.metadata.gid === reader.metadata.gid)) &&
-        (await hasXattrsOf({ side: source, path: from }, { side: target, path: to })) &&
+        (await hasXattrsOf(place, { side: target, path: to })) &&
         (await this.comparer.areEqual(reader, old, count));
       if (!isEqual) throw new FsError('EEXIST');
       // Another program may have made it, and not synced it.
@@ -76,8 +78,12 @@ export class FileStager {
       if (!(await using(target.open(part), (copy) => this.comparer.areEqual(reader, copy, countHalf)))) {
         throw new FsError('EAGAIN', 'the copy differs from its source');
       }
-      const xattrLoss = await copyUserXattrs({ side: source, path: from }, { side: target, path: part });
-      await preserveMetadata(reader.metadata, (changes) => writer.setAttributes(changes));
+      const place = { side: source, path: from };
+      const keys = await listXattrs(place);
+      const xattrLoss = await copyUserXattrs(place, { side: target, path: part }, keys);
+      await preserveMetadata(await withoutAcl(place, reader.metadata, keys), (changes) =>
+        writer.setAttributes(changes),
+      );
       await writer.sync(false);
       const hasGrown = (await checkAtRest(reader)) === 'grown';
       await this.installer.install(part, job, reader.metadata.mtimeNs);

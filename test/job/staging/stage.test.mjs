@@ -338,6 +338,20 @@ describe('staging @slow', () => {
   });
 
   // Last, since the node does not come back.
+  it('gives the group of a file with an ACL no more than it had, and corrects a copy that has the mask', async function () {
+    need(this, hasProgram('python3'), 'python3');
+    writeTree(folder, { '/source/file': 'text' });
+    // The owner, user 1234, the group, the mask and others, as the kernel stores them.
+    const acl = "struct.pack('<I' + 'HHI' * 5, 2, 1,6,0, 2,6,1234, 4,4,0, 16,6,0, 32,0,0)";
+    const script = `import os, struct; os.setxattr('source/file', 'system.posix_acl_access', ${acl})`;
+    execFileSync('python3', ['-c', script], { cwd: folder });
+    const copy = () => cluster.nodes.map(({ name }) => `${storeOf(name)}/file`).find((file) => fs.existsSync(file));
+    const stagedMode = () => staged({ in: [`source:${path}`] }).then(() => fs.statSync(copy()).mode & 0o777);
+    assert.equal(await stagedMode(), 0o640);
+    fs.chmodSync(copy(), 0o660);
+    assert.equal(await stagedMode(), 0o640);
+  });
+
   it('stages out what there is while a node is lost, and fails', async () => {
     await writeStores({ a: { '/here': 'saved' }, c: { '/there': 'lost' } });
     await cluster.node('c').kill();
