@@ -124,6 +124,8 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   table.Add<CopyRange>("copyRange");
   table.Add<Seek>("seek");
   table.Add<IsShared>("isShared");
+  table.Add<TakeLease>("takeLease");
+  table.Add<EndLease>("endLease");
   table.Add<Duplicate>("duplicate");
   table.Add<Flock>("flock");
   table.Add<LockRange>("lockRange");

@@ -200,11 +200,18 @@ Result Seek(int fd, int64_t offset, bool to_hole) {
 }
 
 // A write lease is granted only on a file's one descriptor.
-Result IsShared(int fd) {
-  // Breaking the lease in the instant that it is held sends a signal, and SIGIO would end the process.
+Result TakeLease(int fd) {
+  // Breaking the lease sends a signal, and SIGIO would end the process.
   if (fcntl(fd, F_SETSIG, SIGURG) < 0) return -errno;
-  if (fcntl(fd, F_SETLEASE, F_WRLCK) < 0) return errno == EAGAIN ? 1 : -errno;
-  return ResultOf(fcntl(fd, F_SETLEASE, F_UNLCK));
+  return ResultOf(fcntl(fd, F_SETLEASE, F_WRLCK));
+}
+
+Result EndLease(int fd) { return ResultOf(fcntl(fd, F_SETLEASE, F_UNLCK)); }
+
+Result IsShared(int fd) {
+  const Result taken = TakeLease(fd);
+  if (taken < 0) return taken == -EAGAIN ? 1 : taken;
+  return EndLease(fd);
 }
 
 Result Duplicate(int fd) { return ResultOf(fcntl(fd, F_DUPFD_CLOEXEC, 0)); }

@@ -46,6 +46,8 @@ Result Allocate(int fd, int mode, int64_t offset, int64_t length);
 Result CopyRange(int from, int to, int64_t offset, int64_t length);
 Result Seek(int fd, int64_t offset, bool to_hole);
 Result IsShared(int fd);
+Result TakeLease(int fd);
+Result EndLease(int fd);
 Result Duplicate(int fd);
 Result Flock(int fd, int operation);
 Result LockRange(int fd, int type, int64_t start, int64_t length);

@@ -3,7 +3,7 @@ import type { LocalStat } from './store';
 import type { BackEnd, Lane, System } from './system';
 
 /** A copy of this much takes about 100 µs. Beyond it, the trip through the thread pool adds little to the call. */
-const MAX_INLINE_IO_BYTES = 256 << 10;
+export const MAX_INLINE_IO_BYTES = 256 << 10;
 /** Freeing a file's blocks and cached pages takes time in proportion to them. */
 const MAX_INLINE_FREED_BYTES = 4 << 20;
 
@@ -25,7 +25,8 @@ const STALL_MS = 100;
 export class Lanes {
   /** For what is long on any store. */
   readonly offLoop: System;
-  private readonly inline: System;
+  /** Directly only for calls between which nothing else may run. */
+  readonly inline: System;
   /** Off the loop, for the small calls of a slow store. */
   private readonly detour: System;
   /** Oldest first. */

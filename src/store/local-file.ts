@@ -3,7 +3,7 @@ import { type AccessMode, type AttributeChanges, MAX_IO_BYTES } from '../base/fi
 import { FsError } from '../base/errors';
 import type { ByteLock, LockFamily } from '../base/files/held-locks';
 import { Descriptor } from './descriptor';
-import type { Lanes } from './lanes';
+import { type Lanes, MAX_INLINE_IO_BYTES } from './lanes';
 import { changeMetadata, truncate } from './local-attributes';
 import type { LocalStat, LockableFile, StoreFile } from './store';
 import { check, checkPosition, errno, type System, valueOf, withDescriptor } from './system';
@@ -68,6 +68,28 @@ export class LocalFile implements StoreFile {
         written += check(
           await (offset === 'end' ? this.append(system, rest) : system.write(fd, rest, offset + written)),
         );
+      }
+    });
+  }
+
+  async editIfAlone(offset: number, length: number, edit: (bytes: Uint8Array) => void): Promise<boolean> {
+    // The calls under the lease run inline, since opens that wait for it could fill the thread pool. So that they need
+    // not wait for the disk, this brings the range into the page cache.
+    const bytes = Buffer.allocUnsafe(length);
+    await this.read(bytes, offset);
+    const system = this.lanes.inline;
+    const stepAt = (at: number) => bytes.subarray(at, at + MAX_INLINE_IO_BYTES);
+    return this.descriptor.use(async (fd) => {
+      if ((await system.takeLease(fd)) < 0) return false;
+      try {
+        let filled = 0;
+        for (let count = 1; filled < length && count > 0; filled += count)
+          count = check(await system.read(fd, stepAt(filled), offset + filled));
+        edit(bytes.fill(0, filled));
+        for (let at = 0; at < length;) at += check(await system.write(fd, stepAt(at), offset + at));
+        return true;
+      } finally {
+        await system.endLease(fd);
       }
     });
   }

@@ -18,7 +18,8 @@ import {
 
 type Unchanged = 'open' | 'mkdir' | 'mknod' | 'symlink' | 'link' | 'rename' | 'unlink' | 'rmdir';
 type UnchangedOnDescriptor = 'reopen' | 'duplicate' | 'close' | 'chown' | 'chmod' | 'removeXattr';
-type UnchangedOnFile = 'read' | 'write' | 'append' | 'allocate' | 'copyRange' | 'seek' | 'isShared';
+type UnchangedOnFile =
+  'read' | 'write' | 'append' | 'allocate' | 'copyRange' | 'seek' | 'isShared' | 'takeLease' | 'endLease';
 
 /** native/sys/calls.h. Each gives a number; one that has more to say fills a buffer and gives the count of bytes. */
 interface Calls extends Pick<System, Unchanged | UnchangedOnDescriptor | UnchangedOnFile> {

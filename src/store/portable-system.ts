@@ -98,6 +98,8 @@ export function portableSystem(lane: Lane): System {
     copyRange: unsupported,
     seek: unsupported,
     isShared: unsupported,
+    takeLease: unsupported,
+    endLease: unsupported,
     duplicate: unsupported,
     flock: unsupported,
     lockRange: unsupported,

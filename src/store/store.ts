@@ -116,6 +116,11 @@ export interface StoreFile extends LockableFile {
   read(buffer: Uint8Array, offset: number): Promise<number>;
   /** Writes all of `data` or fails. `'end'` appends as `O_APPEND` does. */
   write(data: Uint8Array, offset: number | 'end'): Promise<void>;
+  /**
+   * Reads a range, with zeros beyond the end, and writes back what `edit` makes of it, while nobody else can write.
+   * @returns false, with nothing done, if the file is open by another description or there is no telling.
+   */
+  editIfAlone?(offset: number, length: number, edit: (bytes: Uint8Array) => void): Promise<boolean>;
   setAttributes(changes: AttributeChanges): Promise<void>;
   sync(dataOnly: boolean): Promise<void>;
   /** fallocate(2), with its `mode`. */

@@ -66,6 +66,9 @@ export interface System {
   readonly seek: (fd: number, offset: number, toHole: boolean) => Outcome;
   /** 1 if the file has another open descriptor, in any process. */
   readonly isShared: (fd: number) => Outcome;
+  /** F_SETLEASE for writing: whoever opens the file waits until `endLease`. EAGAIN if it is open already. */
+  readonly takeLease: (fd: number) => Outcome;
+  readonly endLease: (fd: number) => Outcome;
   readonly duplicate: (fd: number) => Outcome;
   /** Never waits. */
   readonly flock: (fd: number, type: ByteLock['type']) => Outcome;

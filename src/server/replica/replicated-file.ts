@@ -1,4 +1,4 @@
-import { type AccessMode, type AttributeChanges, MAX_IO_BYTES } from '../../base/files/attributes';
+import { type AccessMode, type AttributeChanges, MAX_IO_BYTES, type Rights } from '../../base/files/attributes';
 import { FsError, ignoring } from '../../base/errors';
 import type { ByteLock, LockFamily } from '../../base/files/held-locks';
 import { allFinished, WorkUnderWay } from '../../base/locks';
@@ -11,6 +11,8 @@ import type { Copy } from './records';
 
 /** An open file of this store, whose changes reach its other copies. It may get its first copy while it is open. */
 export class ReplicatedFile implements StoreFile {
+  /** As the first `stat` found them. */
+  rightsAtOpen: Rights | undefined;
   private local: LocalStat | undefined;
   private known: Copy | undefined;
   private isClosed = false;
@@ -36,10 +38,16 @@ export class ReplicatedFile implements StoreFile {
 
   async stat(): Promise<LocalStat> {
     const stat = (this.local = await this.file.stat());
+    this.rightsAtOpen ??= stat;
     const { copy } = this;
     if (!copy) return this.parts.catalog.renumbered(stat);
     await this.parts.peers.ensureLease(copy);
     return copy.describe(stat);
+  }
+
+  /** Unlike `stat`, it never waits for the other holders. */
+  rights(): Promise<Rights> {
+    return this.file.stat();
   }
 
   async reopen(access: AccessMode): Promise<ReplicatedFile> {
@@ -95,6 +103,17 @@ export class ReplicatedFile implements StoreFile {
       return { pieces, data };
     };
     return this.mirror.change(copy, operation, this.target, work, progress);
+  }
+
+  /** Lets `write` change some bytes of a range in this store's file. The secondaries get all of the range as one write. */
+  writeWithin({ offset, length }: Piece, operation: number, write: (file: StoreFile) => Promise<void>): Promise<void> {
+    const { copy, file } = this;
+    if (!copy) return write(file);
+    return this.mirror.change(copy, operation, this.target, async ({ size }) => {
+      await write(file).catch((error: unknown) => this.undoWrite(copy, offset, size, error));
+      const buffer = Buffer.allocUnsafe(length);
+      return { offset, data: buffer.subarray(0, await file.read(buffer, offset)) };
+    });
   }
 
   setAttributes(changes: AttributeChanges, operation = 0): Promise<void> {

@@ -184,8 +184,9 @@ export function serveFileAccess(home: HomeParts, adaptive: AdaptiveMigration | u
       tokens.noteProgress(handle.state);
     };
     const work = async (file: ReplicatedFile) => {
-      const isLent = tokens.isLent(handle.state.ino) && !file.copy;
-      await (isLent ? writeRuns(file, request, context.clock, advance) : writeMerged(file, request));
+      await file.writeWithin({ offset, length: data.length }, request.operation, (stored) =>
+        writeMasked(stored, request, context.clock, advance),
+      );
       countWrite(handle, offset, data.length);
       if (from !== rpc.self) releaseSlab(data);
       return {};
