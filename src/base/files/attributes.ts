@@ -82,6 +82,8 @@ export interface NewFile {
   readonly rdev?: number | undefined;
   /** For a symbolic link. */
   readonly target?: Bytes | undefined;
+  /** Its name was drawn at random, so it may be made where it is not known which names a lost node has. */
+  readonly hasRandomName?: boolean | undefined;
 }
 
 export interface Space {
@@ -112,4 +114,11 @@ export const MAX_IO_BYTES = 1 << 20;
 
 export function isoTimeOf(timeNs: bigint): string {
   return new Date(Number(timeNs / 1_000_000n)).toISOString();
+}
+
+/** What a mount's kernel goes by without renewing it: the owner, the group and the set-ID bits. */
+export type Rights = Pick<Metadata, 'uid' | 'gid' | 'mode'>;
+
+export function haveSameRights(one: Rights, other: Rights): boolean {
+  return one.uid === other.uid && one.gid === other.gid && ((one.mode ^ other.mode) & (SET_UID | SET_GID)) === 0;
 }

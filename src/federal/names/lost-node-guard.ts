@@ -2,6 +2,7 @@ import { branchesAt, makesDoAt } from '../../config/policies';
 import type { Attributes } from '../../base/files/attributes';
 import { FsError, LostNodeError } from '../../base/errors';
 import { isInHistory } from '../../base/files/history-paths';
+import { tagInPart } from '../../base/files/part-name';
 import { join, type Name, nameOf, namesOf, parentOf, type Path, ROOT, toEscapedText } from '../../base/path';
 import { printable } from '../../base/host/terminal';
 import type { Context } from '../../cluster/context';
@@ -31,6 +32,8 @@ export interface NameToMake {
   readonly isDirectory: boolean;
   /** It would have taken the place of a file of that name, so its success does not say that there was none. */
   readonly replaces: boolean;
+  /** As in `NewFile`. */
+  readonly hasRandomName?: boolean | undefined;
 }
 
 /** A lost node that may have a name. */
@@ -86,11 +89,11 @@ export class LostNodeGuard {
   }
 
   /**
-   * Call before `path` is made. Where it is not known whether a lost node has the name, it may be made all the same, and
-   * at worst ends as a conflict. The directories above it that only lost nodes have get stand-ins on `home`.
-   * @throws EEXIST or EIO if a lost node has the name.
+   * Call before `path` is made. A call that replaces may take a name that a lost node may have, which at worst ends as a
+   * conflict. The directories above it that only lost nodes have get stand-ins on `home`.
+   * @throws EEXIST or EIO if a lost node has the name, and EIO if one may have it and the call's success would deny that.
    */
-  async prepareName(path: Path, { isDirectory, replaces }: NameToMake, home: NodeId): Promise<void> {
+  async prepareName(path: Path, { isDirectory, replaces, hasRandomName }: NameToMake, home: NodeId): Promise<void> {
     const missing = await this.firstMissing(path);
     if (missing === undefined) return;
     const suspects = await this.suspectsOf(path, missing);
@@ -98,7 +101,11 @@ export class LostNodeGuard {
     const isLostDirectory = holders.some(({ directory }) => directory);
     if (isLostDirectory && !replaces) throw new FsError('EEXIST');
     if (isLostDirectory || isDirectory || !replaces) this.refuseFor(nodesOf(holders.map(({ lost }) => lost)), path);
-    if (isDirectory) await Promise.all(suspects.map(({ lost }) => lost.suspect(path)));
+    // No other node has drawn the same random name, and history allows for what lost nodes have in its folder.
+    const isSafe = hasRandomName === true || tagInPart(nameOf(path)) !== undefined || isInHistory(path);
+    const doubters = isSafe ? [] : suspects.map(({ lost }) => lost);
+    if (!replaces) this.refuseFor(nodesOf(doubters), path);
+    if (isDirectory) await Promise.all(doubters.map((lost) => lost.suspect(path)));
     if (missing !== path && !isInHistory(path)) await this.standInFor(parentOf(path), missing, home);
   }
 

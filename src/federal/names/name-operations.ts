@@ -72,8 +72,10 @@ export class NameOperations {
     const { rpc } = context;
     const { epoch } = this;
     const home = await placer.homeFor(placeAs, this.local);
-    if (lostNodeGuard.isInDoubt)
-      await lostNodeGuard.prepareName(path, { isDirectory: typeOf(file.mode) === 'directory', replaces }, home);
+    if (lostNodeGuard.isInDoubt) {
+      const { mode, hasRandomName } = file;
+      await lostNodeGuard.prepareName(path, { isDirectory: typeOf(mode) === 'directory', replaces, hasRandomName }, home);
+    }
     checkEpoch(context.membership, epoch);
     if (home === rpc.self) {
       if (!this.router.exclusiveTokenFor(path)) await this.router.prepare(path, true);

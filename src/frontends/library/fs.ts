@@ -135,7 +135,7 @@ function nameMethods(backend: Backend) {
       for (let attempts = 1; ; attempts++) {
         const path = (prefix + tempSuffix()) as Bytes;
         try {
-          await backend.call('mkdir', path, newFileOfCaller('directory', 0o700));
+          await backend.call('mkdir', path, { ...newFileOfCaller('directory', 0o700), hasRandomName: true });
           return encode(path, encoding);
         } catch (error) {
           if (!hasCode(error, 'EEXIST') || attempts === MAX_TEMP_ATTEMPTS) throw systemError(error, 'mkdtemp', path);

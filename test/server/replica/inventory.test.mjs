@@ -6,6 +6,8 @@ import { HANG_MS, LEASE_MS, simulate } from '../../sim/simulation.mjs';
 
 const STORES = { a: { '/both/a': '' }, b: {}, c: { '/both/c': 'c', '/only/deep/c': 'c' } };
 const FIVE = { ...STORES, d: {}, e: {} };
+/** Made in a row, they put all new names of their directory in doubt. */
+const UNNUMBERED = [...'abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMN'].map((letter) => `/both/${letter}${letter}`);
 
 /** What `stat` on node a gives for each path of `expected`. */
 async function assertOutcomes(sim, expected) {
@@ -176,21 +178,40 @@ describe('while a node with sole copies is lost', () => {
     simulate({ ...FIVE, f: {}, g: {} }, async (sim) => {
       for (const node of 'cde') sim.crash(node);
       await assertOutcomes(sim, { '/both/c': 'EIO', '/both/new': 'EIO' });
-      await sim.fs('a').writeFile('/both/new', '', { flag: 'wx' });
+      assert.equal(await outcomeOf(sim.fs('a').writeFile('/both/new', '', { flag: 'wx' })), 'EIO');
+      await sim.fs('a').writeFile('/both/new', '');
     }));
 
-  it('a directory made under a name that it may have had is not listed short', () =>
+  it('a name in doubt is never shown to be free, but random names can be made beside it', () =>
     simulate(STORES, async (sim) => {
-      const names = numbered(
-        40,
-        (index) => `/both/${[...String(index + 10)].map((digit) => 'qwertyuiop'[digit]).join('')}`,
-      );
-      for (const path of names) await sim.fs('c').mkdir(path);
-      await sim.fs('c').writeFile(`${names.at(-1)}/file`, '');
+      for (const path of UNNUMBERED) await sim.fs('c').writeFile(path, '');
       sim.crash('c');
-      await sim.fs('a').mkdir(names.at(-1));
-      assert.equal(await outcomeOf(sim.fs('b').readdir(names.at(-1))), 'EIO');
-      await assertOutcomes(sim, { [`${names.at(-1)}/file`]: 'EIO' });
+      const [fs, taken] = [sim.fs('a'), UNNUMBERED.at(-1)];
+      for (const call of [
+        () => fs.open(taken, 'wx'),
+        () => fs.open(taken, 'a'),
+        () => fs.mkdir(taken),
+        () => fs.symlink('a', taken),
+        () => fs.link('/both/a', taken),
+      ])
+        assert.equal(await outcomeOf(call()), 'EIO', String(call));
+      const part = `/both/${partName(tagOf(''), 1)}`;
+      await assertOutcomes(sim, { [part]: 'EIO', '/both/random': 'EIO' });
+      await fs.writeFile(part, '', { flag: 'wx' });
+      const temporary = await fs.mkdtemp('/both/');
+      await fs.writeFile(`${temporary}/file`, '', { flag: 'wx' });
+      assert.deepEqual(await sim.fs('b').readdir(temporary), ['file']);
+    }));
+
+  it('a directory renamed to a name that it may have had is not listed short', () =>
+    simulate(STORES, async (sim) => {
+      await sim.fs('a').mkdir('/old');
+      for (const path of UNNUMBERED) await sim.fs('c').mkdir(path);
+      await sim.fs('c').writeFile(`${UNNUMBERED.at(-1)}/file`, '');
+      sim.crash('c');
+      await sim.fs('a').rename('/old', UNNUMBERED.at(-1));
+      assert.equal(await outcomeOf(sim.fs('b').readdir(UNNUMBERED.at(-1))), 'EIO');
+      await assertOutcomes(sim, { [`${UNNUMBERED.at(-1)}/file`]: 'EIO' });
     }));
 
   it('a large directory is unknown until it has been read in the background @slow', async () => {
