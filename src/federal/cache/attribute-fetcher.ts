@@ -1,5 +1,5 @@
 import { isImmutable } from '../../config/policies';
-import { type AccessMode, type Attributes, typeOf } from '../../base/files/attributes';
+import { type AccessMode, type Attributes, haveSameRights, typeOf } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
 import type { Bytes, Path } from '../../base/path';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';

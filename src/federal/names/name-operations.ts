@@ -74,7 +74,11 @@ export class NameOperations {
     const home = await placer.homeFor(placeAs, this.local);
     if (lostNodeGuard.isInDoubt) {
       const { mode, hasRandomName } = file;
-      await lostNodeGuard.prepareName(path, { isDirectory: typeOf(mode) === 'directory', replaces, hasRandomName }, home);
+      await lostNodeGuard.prepareName(
+        path,
+        { isDirectory: typeOf(mode) === 'directory', replaces, hasRandomName },
+        home,
+      );
     }
     checkEpoch(context.membership, epoch);
     if (home === rpc.self) {

@@ -32,6 +32,7 @@ import { serveRangeCopies } from './files/range-copies';
 import { serveReclaims } from './files/reclaims';
 import { serveRecovery } from './names/recovery';
 import { Repair } from './copies/repair';
+import { RightsPoller } from './files/rights-poller';
 import { ShareReservations } from './files/share-reservations';
 import { DirectoryReader } from './merge/directory-reader';
 
@@ -104,6 +105,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   context.rpc.handle(toNode.space, async () => ({ diskId: store.diskId, space: await store.space() }));
   context.rpc.onPeerGone((peer) => handles.closeAllOf(peer));
 
+  const rightsPoller = new RightsPoller(context, handles, tokens);
   const search = new CopySearch(parts, repair);
   const mayHaveCopies = () => !replicas.catalog.isEmpty || facts.journalFile.storeId !== undefined;
   const underReplicated = () =>
@@ -129,6 +131,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
       peers.isClosed = true;
     },
     async close() {
+      rightsPoller.close();
       await Promise.all([
         directoryReader.close(),
         handles.closeAll(),

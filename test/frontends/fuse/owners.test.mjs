@@ -49,3 +49,32 @@ describe('owners and set-ID bits that another node changes @slow', () => {
     assert.equal(await run(script), '0o100777\n'.repeat(6));
   });
 });
+
+describe('owners and set-ID bits that another program changes in a store @slow', () => {
+  const mounts = useMounts();
+
+  for (const when of ['after', 'just before']) {
+    it(`reach the kernel of a mount, if that happens ${when} the file is opened there`, async () => {
+      const script = `
+      a, b, *stores = args
+      def soon(check):
+        for attempt in range(200):
+          if check(): return True
+          time.sleep(0.05)
+      def opened(name, home, store, change):
+        os.mknod(f'{home}/{name}'); time.sleep(0.15)
+        for look in range(2): os.stat(f'{a}/{name}')
+        if ${when === 'after' ? 'False' : 'True'}: change(f'{store}/{name}'); change = id
+        fd = os.open(f'{a}/{name}', os.O_RDWR)
+        change(f'{store}/{name}')
+        return fd
+      for index, (home, store) in enumerate(zip((a, b), stores)):
+        fd = opened(f'owned-{index}', home, store, lambda path: os.chown(path, ${NOBODY}, ${NOBODY}))
+        say(soon(lambda: not as_nobody(os.fchmod, fd, 0o600)))
+        fd = opened(f'set-id-{index}', home, store, lambda path: os.chmod(path, 0o6777))
+        say(soon(lambda: not as_nobody(os.write, fd, b'x') and os.stat(f'{store}/set-id-{index}').st_mode == 0o100777))`;
+      const stores = ['a', 'b'].map((node) => mounts.cluster.node(node).dir + mounts.path);
+      assert.equal(await python(AS_NOBODY + script, [mounts.a, mounts.b, ...stores]), 'True\n'.repeat(4));
+    });
+  }
+});

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { partName, tagOf } from '#dist/base/files/part-name.js';
 import { toBackupNode } from '#dist/net/rpc/messages/inventory.js';
 import { outcomeOf } from '../../frontends/library/federation.mjs';
 import { emptyFiles, numbered } from '../../federal/support.mjs';
@@ -174,7 +175,7 @@ describe('while a node with sole copies is lost', () => {
       }
     }));
 
-  it('every miss gives EIO if its inventory has gone with its backup nodes, and the library makes names all the same', () =>
+  it('every miss gives EIO if its inventory has gone with its backup nodes, and only a call that replaces makes a name', () =>
     simulate({ ...FIVE, f: {}, g: {} }, async (sim) => {
       for (const node of 'cde') sim.crash(node);
       await assertOutcomes(sim, { '/both/c': 'EIO', '/both/new': 'EIO' });

@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import type { AccessMode, Attributes } from '../../../base/files/attributes';
+import { type AccessMode, type Attributes, haveSameRights } from '../../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import { join, type Path, ROOT } from '../../../base/path';
@@ -58,6 +58,7 @@ export class OpenHandlers {
       const preparing = this.prepare(opened, flags);
       if (preparing) await preparing;
       if (cache.isDoubted(inode)) await cache.withdrawInstead(inode);
+      if (!haveSameRights(shared.file.attributes, inode.attributes)) await this.renewRights(inode);
       return encodeOpened(opened);
     } finally {
       await shared.release();
@@ -107,6 +108,14 @@ export class OpenHandlers {
   async awaitReleases(ino: number): Promise<void> {
     const ofFile = [...this.releases].filter(([{ inode }]) => inode.attributes.ino === ino);
     await Promise.allSettled(ofFile.map(([, closing]) => closing));
+  }
+
+  /** Another program has changed them since the kernel last looked, and the home reports only later changes. */
+  private async renewRights(inode: Inode): Promise<void> {
+    const { cache, mover } = this.context;
+    await cache.invalidateAttributes(inode);
+    // The kernel discards attributes that cross a write, so it must have them before the open returns.
+    await mover.rightsChanged(inode.attributes.ino);
   }
 
   /** What some handles need before the kernel gets them. If that fails, the handle is released. */

@@ -15,7 +15,7 @@ import type { AdaptiveMigration } from '../copies/adaptive';
 import { CopyLocks } from '../locks/copy-locks';
 import { NO_WRITE_TOKEN } from './file-tokens';
 import type { HomeHandle } from './handles';
-import { writeMerged, writeRuns } from './masked-writes';
+import { writeMasked } from './masked-writes';
 import { describeOpen, readOpen } from './opening';
 import type { HomeParts } from '../parts';
 

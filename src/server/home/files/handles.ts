@@ -117,6 +117,13 @@ export class HomeHandles {
     return [...this.owners].flatMap(([peer, { files }]) => (files.has(ino) ? peer : []));
   }
 
+  /** Those whose owners have a mount. */
+  onMounts(): HomeHandle[] {
+    return [...this.handles.values()].filter(
+      ({ state, owner }) => owner !== undefined && this.mounts.has(state.ino, owner),
+    );
+  }
+
   /** One handle for each open file: if there is one that can read, that one. */
   onePerFile(): HomeHandle[] {
     const writersFirst = [...this.handles.values()].sort((a, b) => +(a.access !== 'write') - +(b.access !== 'write'));
