@@ -1,21 +1,25 @@
+import { Batcher } from '../../base/batcher';
 import { FsError, hasCode } from '../../base/errors';
 import { allFinished, KeyedMutex } from '../../base/locks';
 import { type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import { hasPast } from '../../cluster/epochs';
 import { DRIFT_ALLOWANCE } from '../../cluster/timing';
+import type { ReplyOf } from '../../net/rpc/message';
+import { toManagerBatches } from '../../net/rpc/messages/batches';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
-import { dirmerge } from './merge/dirmerge';
 import { recoverRenames } from './changes/intents';
-import type { LostNodeNames } from './lost-node-names';
 import type { EpochScope } from './epoch-scope';
+import type { LostNodeNames } from './lost-node-names';
+import { dirmerge } from './merge/dirmerge';
+import { Summaries } from './merge/summaries';
 import { VirtualDirectory } from './virtual-directory';
 
 const MAX_BYTES = 128 << 20;
 const EVICT_TO_BYTES = MAX_BYTES * 0.75;
 const EVICTION_INTERVAL_MS = 250;
 
-/** What a request needs to know: who has the directory, or also what is in it. */
+/** What a request needs to know of a directory: only which nodes have it, or also the names in it. */
 export type Need = 'homes' | 'names';
 
 /** One request's use of a directory. */
@@ -23,15 +27,23 @@ export interface Visit {
   readonly directory: Path;
   readonly need: Need;
   readonly progress: () => void;
-  /** Once is enough for a request, however many steps it has: each check can go all the way up to the root. */
+  /**
+   * Set once the lease has been checked. A request checks only once, since a check can go all the way up to the root.
+   */
   isFresh?: boolean;
 }
 
 interface Refresh {
   readonly startedMs: number;
-  /** Of each request that waits for it. */
+  /** The `progress` callbacks of the requests that wait for it. */
   readonly progresses: Set<() => void>;
   readonly done: Promise<void>;
+}
+
+interface Attachment {
+  readonly name: Name;
+  readonly attachment: number;
+  readonly progress: () => void;
 }
 
 /** Returned by work that found the directory changed while it waited, to be run again. */
@@ -39,24 +51,32 @@ export const AGAIN = Symbol('again');
 type Work<T> = (directory: VirtualDirectory) => T | typeof AGAIN | Promise<T | typeof AGAIN>;
 
 /**
- * The virtual directories of one manager. Each is attached to its parent's, up to the root, whose manager asks every
- * node. So a lease anywhere in the tree proves that all nodes were in this epoch when it began, and a change to a
- * directory's name reaches everything cached beneath it.
+ * The virtual directories that one manager has cached in one epoch. Each is attached to the manager of its parent, and
+ * so on up to the root, whose manager asks every node. So a lease anywhere in the tree proves that all nodes were in
+ * this epoch when it began, and a change to a directory's name reaches everything cached beneath it.
  */
 export class Directories {
   /** Keeps a directory's mode from changing while it is being made on one more node. */
   readonly modeLocks = new KeyedMutex<Path>();
+  readonly summaries: Summaries;
   private readonly cached = new Map<Path, VirtualDirectory>();
   private readonly refreshing = new Map<VirtualDirectory, Refresh>();
   private readonly retiring = new Map<VirtualDirectory, Promise<void>>();
+  /** By parent, so that siblings whose leases fall due together share a message. */
+  private readonly attachments: Batcher<Path, Attachment, ReplyOf<typeof toManager.attach>>;
   private nextEvictionMs = 0;
-
   private areRenamesRecovered: boolean;
 
   constructor(
     readonly scope: EpochScope,
     readonly lostNames: LostNodeNames,
   ) {
+    this.summaries = new Summaries(scope);
+    this.attachments = new Batcher(scope.context.clock, async (directory, subdirectories) => {
+      const request = { epoch: scope.epoch, directory, subdirectories };
+      const progress = () => subdirectories.forEach((each) => each.progress());
+      return (await scope.ask(scope.view.managerOf(directory), toManagerBatches.attach, request, progress)).answers;
+    });
     this.areRenamesRecovered = !hasPast(scope.view);
   }
 
@@ -64,13 +84,16 @@ export class Directories {
     return this.cached.values();
   }
 
-  /** The directory if it is cached, as it is. */
+  /** The directory if it is cached, however old its lease. */
   peek(path: Path): VirtualDirectory | undefined {
     const directory = this.cached.get(path);
     return directory?.isRetired === false ? directory : undefined;
   }
 
-  /** The directory, if it can answer within this turn: it is fresh, all known, and nothing is being done to the whole. */
+  /**
+   * The directory, if it can answer without waiting: its lease is fresh, all its names are known, and nobody has it
+   * alone.
+   */
   ifIdle(path: Path): VirtualDirectory | undefined {
     const directory = this.peek(path);
     const nowMs = this.scope.nowMs();
@@ -80,12 +103,12 @@ export class Directories {
     return directory;
   }
 
-  /** Runs `work` with the name's lock held and the name claimed. */
+  /** Runs `work` with the name's lock held, once what is known of the name is exact. */
   withName<T>(visit: Visit, name: Name, work: Work<T>): Promise<T> {
     return this.visit(visit, (directory) =>
       directory.lock.reading(() =>
         directory.nameLocks.holding(name, async () => {
-          if (!isFit(directory, visit.need)) return AGAIN;
+          if (!canServe(directory, visit.need)) return AGAIN;
           await directory.revalidate(name);
           return work(directory);
         }),
@@ -96,11 +119,13 @@ export class Directories {
   /** Runs `work` while nothing else happens in the directory. */
   withWhole<T>(visit: Visit, work: Work<T>): Promise<T> {
     return this.visit(visit, (directory) =>
-      directory.lock.writing(() => (isFit(directory, visit.need) ? work(directory) : AGAIN)),
+      directory.lock.writing(() => (canServe(directory, visit.need) ? work(directory) : AGAIN)),
     );
   }
 
-  /** Runs `work`, with no lock held, on a directory that is fresh enough. @throws ENOLINK if no store has it. */
+  /**
+   * Runs `work`, with no lock held, after renewing the lease if need be. @throws ENOLINK if no store has the directory.
+   */
   async visit<T>(visit: Visit, work: Work<T>): Promise<T> {
     const { directory: path, need, progress } = visit;
     const arrivedMs = this.scope.nowMs();
@@ -111,7 +136,7 @@ export class Directories {
         await this.retire(directory);
         continue;
       }
-      // At half a lease, so that the tokens it gives are worth having.
+      // The lease is renewed at half time, so that the tokens given under it last long enough to be of use.
       const isDue = visit.isFresh
         ? directory.checkedAtMs === -Infinity
         : directory.checkedAtMs < arrivedMs - this.scope.leaseMs / 2;
@@ -134,7 +159,7 @@ export class Directories {
     }
   }
 
-  /** Makes `home` one of the directory's homes. Call with no lock held. */
+  /** Has the directory made on `home`, as a stand-in, unless it is there. Call with no lock held. */
   addHome(visit: Visit, home: NodeId): Promise<void> {
     const { scope } = this;
     const { directory: path, progress } = visit;
@@ -171,7 +196,7 @@ export class Directories {
     const recallAll = async () => {
       const beneath = [...attached.keys()].map((name) => directory.retireSubdirectory(name));
       await allFinished([tokens.stopExclusive(), tokens.recallAllShared(), ...beneath]);
-      // Only now may a successor be made, which would know nothing of these tokens.
+      // Only now may the path get a new virtual directory, which would know nothing of these tokens.
       this.cached.delete(directory.path);
     };
     done = directory.lock.writing(recallAll).finally(() => this.retiring.delete(directory));
@@ -200,6 +225,7 @@ export class Directories {
     return refresh;
   }
 
+  /** Renews the lease with the parent's manager, and asks the homes what has changed. */
   private async refresh(directory: VirtualDirectory, progress: () => void): Promise<void> {
     const { scope } = this;
     const askedMs = scope.nowMs();
@@ -226,7 +252,7 @@ export class Directories {
 
   private async attach({ path, id }: VirtualDirectory, progress: () => void) {
     const { view, leaseMs } = this.scope;
-    // Once every node has answered in this epoch, no older lease can begin.
+    // The root has no parent. Once every node has answered it in this epoch, no lease of an older one can begin.
     if (path === ROOT) {
       if (!this.areRenamesRecovered) await recoverRenames(this.scope, progress);
       this.areRenamesRecovered = true;
@@ -236,7 +262,7 @@ export class Directories {
     try {
       const { directory: parent, name } = request;
       const alone = () => this.scope.ask(view.managerOf(parent), toManager.attach, request, progress);
-      return await this.scope.attachments.call(parent, { name, attachment: id, progress }, alone);
+      return await this.attachments.call(parent, { name, attachment: id, progress }, alone);
     } catch (error) {
       if (!hasCode(error, 'ENOLINK')) throw error;
       return { candidates: [], validMs: 0, graceMs: Infinity };
@@ -292,6 +318,6 @@ export class Directories {
   }
 }
 
-function isFit(directory: VirtualDirectory, need: Need): boolean {
+function canServe(directory: VirtualDirectory, need: Need): boolean {
   return !directory.isRetired && (need === 'homes' || directory.isMerged);
 }

@@ -1,5 +1,5 @@
-// A directory on several homes goes by the identity of one of its parts. The homes remember which, so that it outlasts the
-// loss of that part, a change of manager, and clocks by which a later part looks older.
+// A directory on several homes has the inode number and generation of one of its parts. The homes remember which, so
+// that the choice survives the loss of that part, a change of manager, and clocks by which a later part looks older.
 import { type Identity, isSameFile } from '../../base/files/attributes';
 import { allFinished } from '../../base/locks';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
@@ -7,7 +7,7 @@ import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryPart } from './directory-parts';
 import type { EpochScope } from './epoch-scope';
 
-/** One that is left is enough. */
+/** The identity survives as long as any one of these homes does. */
 const MAX_HOMES_TOLD = 8;
 
 type Ranked = [NodeId, DirectoryPart];
@@ -18,21 +18,21 @@ function byAge([a, { local: one }]: Ranked, [b, { local: other }]: Ranked): numb
   return born === otherBorn ? a - b : born < otherBorn ? -1 : 1;
 }
 
-/** Puts first the part that speaks for the directory: the one that the homes know it by, or else the oldest. */
+/** Sorts first the part that represents the directory: the one that most homes remember, or else the oldest. */
 export function byRank(parts: ReadonlyMap<NodeId, DirectoryPart>): (one: Ranked, other: Ranked) => number {
   const known = [...parts.values()].flatMap(({ local }) => local.knownAs ?? []);
   const votesFor = ([, { local }]: Ranked) => known.filter((identity) => isSameFile(identity, local.attributes)).length;
   return (one, other) => votesFor(other) - votesFor(one) || byAge(one, other);
 }
 
-/** Tells the homes what the directory goes by, unless they know. */
+/** Tells the homes the directory's identity, unless they know it. */
 export async function shareIdentity(scope: EpochScope, parts: ReadonlyMap<NodeId, DirectoryPart>): Promise<void> {
   const order = [...parts].sort(byRank(parts));
   const representative = order[0]?.[1].local.attributes;
   if (!representative) return;
   const knownAs: Identity = { ino: representative.ino, generation: representative.generation };
   const differs = ([, { local }]: Ranked) => !isSameFile(local.attributes, knownAs);
-  // Should a part that looks no younger forget, the speaker's own word must decide.
+  // If another part looks as old, age cannot decide, so the representative's home must remember the choice too.
   const isContested = order.some(
     (part) => differs(part) && part[1].local.attributes.birthtimeNs <= representative.birthtimeNs,
   );

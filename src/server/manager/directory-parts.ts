@@ -1,20 +1,23 @@
 import type { DirectoryStat } from '../../net/rpc/messages/fields';
 import type { NodeId } from '../../net/rpc/rpc';
 
-/** What the manager knows of one home's directory. */
+/** A part is one home's directory of a path. This is what the manager knows of it. */
 export interface DirectoryPart {
   local: DirectoryStat;
+  /** The version of its names that the manager has, to be shown to the home at the next reading. 0 for none. */
   stamp: number;
-  /** `listed`: its names are in the union. The others are asked name by name, or merged when names are needed. */
+  /**
+   * The names of a `listed` part are merged. A `large` one is read on demand, an `unreadable` one asked name by name.
+   */
   readonly state: 'listed' | 'large' | 'unreadable';
   summaryId: number;
   /** Bounds on how far the home's wall clock is ahead of the manager's monotonic one. */
   readonly clock: { readonly minOffsetMs: number; readonly maxOffsetMs: number };
-  /** Its last survey found it unchanged, so the next probably will. */
+  /** It was unchanged when last read, so it probably will be next time. */
   isSteady?: boolean;
 }
 
-/** A directory's parts by home. Every request asks for those that are not listed, and must not have to go through all. */
+/** A directory's parts by home, with an index of those that are not listed, which every request asks for. */
 export class DirectoryParts extends Map<NodeId, DirectoryPart> {
   private readonly unlisted = new Set<NodeId>();
 

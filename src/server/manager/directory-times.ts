@@ -1,9 +1,9 @@
 import type { Attributes } from '../../base/files/attributes';
-import { isSameTime } from '../replica/records';
 import type { NodeId } from '../../net/rpc/rpc';
+import { isSameTime } from '../replica/records';
 import type { DirectoryPart } from './directory-parts';
 
-/** The least step that a program sees, which holds a time as a floating-point number of seconds. */
+/** The smallest step that shows in a program that holds times as floating-point seconds. */
 const STEP_NS = 1000n;
 const NS_PER_MS = 1_000_000n;
 
@@ -17,12 +17,12 @@ type DirectoryParts = ReadonlyMap<NodeId, DirectoryPart>;
 export class DirectoryTimes {
   private readonly modified = new MergedTime('mtimeNs');
   private readonly changed = new MergedTime('ctimeNs');
-  /** It had the exclusive token when the parts were last merged, and so may have shown later times of its own. */
+  /** The home that had the exclusive token at the last merge. It may have shown its programs later times than these. */
   private holder: NodeId | undefined;
 
   /**
-   * @param holder Has the exclusive token.
-   * @param isHolderCurrent Its part is as it is now. Without that, its changes and others' cannot be put in order.
+   * @param holder The home that has the exclusive token now.
+   * @param isHolderCurrent Its entry in `parts` is up to date. If not, its changes and others' cannot be put in order.
    */
   merge(parts: DirectoryParts, holder: NodeId | undefined, isHolderCurrent: boolean): ChangeTimes {
     const { modified, changed } = this;
@@ -34,20 +34,21 @@ export class DirectoryTimes {
     return { mtimeNs: modified.shownNs, ctimeNs: changed.shownNs };
   }
 
-  /** The holder's times at the last merge, unless another home has changed its part since. */
+  /** The exclusive holder's times at the last merge, unless another home has changed its part since. */
   ofHolder(parts: DirectoryParts): ChangeTimes | undefined {
     const { modified, changed, holder } = this;
-    const movers = [...modified.moversAmong(parts), ...changed.moversAmong(parts)];
-    if (holder === undefined || movers.some((home) => home !== holder)) return undefined;
+    const changers = [...modified.changedHomes(parts), ...changed.changedHomes(parts)];
+    if (holder === undefined || changers.some((home) => home !== holder)) return undefined;
     return { mtimeNs: modified.seenAt(holder), ctimeNs: changed.seenAt(holder) };
   }
 
-  /** After the modification time has been set on every home, it is shown as it is. */
+  /** Call after the modification time has been set on every home, so that exactly that time is shown. */
   noteSet(parts: DirectoryParts): void {
     this.modified.take(parts);
   }
 }
 
+/** One of the two times. `seen` has each part's time at the last merge, and `latestNs` the latest of those. */
 class MergedTime {
   shownNs = 0n;
   private latestNs = 0n;
@@ -60,7 +61,7 @@ class MergedTime {
     return this.seen.get(home) ?? this.shownNs;
   }
 
-  moversAmong(parts: DirectoryParts): NodeId[] {
+  changedHomes(parts: DirectoryParts): NodeId[] {
     return [...parts].flatMap(([home, part]) => (this.timeOf(part) === this.seenAt(home) ? [] : home));
   }
 
@@ -74,18 +75,21 @@ class MergedTime {
       this.begin(parts);
       return;
     }
-    const movers = this.moversAmong(parts);
-    if (movers.length === 0) return;
+    const changers = this.changedHomes(parts);
+    if (changers.length === 0) return;
     const { shownNs, latestNs } = this;
     this.take(parts);
     if (parts.size === 1) return;
     const isHidden = this.latestNs >= latestNs && this.latestNs <= shownNs;
-    const mayHaveBeenShown = holder !== undefined && movers.length > 1 && this.seenAt(holder) === this.latestNs;
+    const mayHaveBeenShown = holder !== undefined && changers.length > 1 && this.seenAt(holder) === this.latestNs;
     if (isHidden) this.shownNs = shownNs + STEP_NS;
     else if (mayHaveBeenShown) this.shownNs += STEP_NS;
   }
 
-  /** What an earlier manager showed is not known, so each part counts with what the fastest clock read when it changed. */
+  /**
+   * What an earlier manager showed is not known, and must not be shown again for other names. So each part counts with
+   * the time that the fastest of the homes' clocks had when the part changed.
+   */
   private begin(parts: DirectoryParts): void {
     this.take(parts);
     const fastestMs = [...parts.values()].reduce((most, { clock }) => Math.max(most, clock.minOffsetMs), -Infinity);
@@ -96,7 +100,7 @@ class MergedTime {
     }
   }
 
-  /** A time that was set into the future counts only until some part has changed, as one disk would overwrite it. */
+  /** A time that was set into the future counts only until any part changes, which on one disk would overwrite it. */
   private counted(parts: DirectoryParts): DirectoryPart[] {
     const past = [...parts.values()].filter((part) => this.timeOf(part) <= part.local.attributes.ctimeNs);
     return past.length > 0 ? past : [...parts.values()];

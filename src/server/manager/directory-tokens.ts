@@ -1,5 +1,5 @@
-import type { ForeignNames } from '../../base/name-sets/foreign-names';
 import { allFinished } from '../../base/locks';
+import type { ForeignNames } from '../../base/name-sets/foreign-names';
 import type { Name, Path } from '../../base/path';
 import { CONTENDED_MS, DRIFT_ALLOWANCE, recalledOrExpired } from '../../cluster/timing';
 import { toHolder } from '../../net/rpc/messages/holder';
@@ -8,7 +8,7 @@ import type { EpochScope } from './epoch-scope';
 
 /** Recalls of single names that one lease may cause before the directory counts as contended. */
 const MAX_RECALLS_PER_LEASE = 8;
-/** It stays so until its changes pause for this long. Each token given meanwhile would cost its listing and its recalls. */
+/** A directory stays contended until its changes pause for this long. Tokens given sooner would be recalled at once. */
 const CALM_MS = CONTENDED_MS / MAX_RECALLS_PER_LEASE;
 const READER_MEMORY_MS = 30_000;
 
@@ -21,13 +21,14 @@ interface SharedToken {
   ending?: Promise<void>;
 }
 
-/** It stays on record after its lease, until the holder has answered a recall: it may be in the middle of a change. */
+/** It stays on record after its lease, until the holder has answered a recall: the holder may be in mid-change. */
 export interface ExclusiveToken {
   readonly home: NodeId;
   readonly incarnation: number;
   readonly tokenId: number;
+  /** The names that other nodes have, which the token does not cover. */
   readonly foreign: ForeignNames;
-  /** To end it before this is a sign of contention. */
+  /** A recall before this time is a sign of contention. */
   readonly settledAtMs: number;
 }
 
@@ -56,7 +57,7 @@ export class DirectoryTokens {
     return this.exclusive?.home === peer || this.shared.has(peer);
   }
 
-  /** A reader whose lease has just ended still counts: it is likely to be back, and would recall an exclusive token. */
+  /** Whether another peer shares it. One whose lease has just ended counts too, since it is likely to come back. */
   isSharedBeyond(peer: PeerId): boolean {
     const sinceMs = this.scope.nowMs() - READER_MEMORY_MS;
     for (const [other, { untilMs }] of this.shared) if (other !== peer && untilMs > sinceMs) return true;
@@ -67,7 +68,7 @@ export class DirectoryTokens {
     return this.lastChange.by !== incarnation && this.scope.nowMs() - this.lastChange.atMs < CONTENDED_MS;
   }
 
-  /** @returns the token id, which is `heldTokenId` if that holder has missed no recall. */
+  /** Gives or renews a shared token. @returns its id, which stays `heldTokenId` if the holder has missed no recall. */
   share(peer: PeerId, incarnation: number, heldTokenId: number, validMs: number): number {
     const old = this.shared.get(peer);
     const tokenId = old?.tokenId === heldTokenId ? heldTokenId : this.scope.nextId();
@@ -81,7 +82,10 @@ export class DirectoryTokens {
     this.shared.delete(peer);
   }
 
-  /** Call before `names` change, or with none before only the attributes do. Process `by` needs no telling. */
+  /**
+   * Call before `names` change, or with none before the directory's attributes do.
+   * @param by The incarnation of the process that makes the change, which needs no recall.
+   */
   async recallNames(names: readonly Name[], by?: number): Promise<void> {
     if (by !== undefined) this.noteChange(by);
     const { exclusive } = this;

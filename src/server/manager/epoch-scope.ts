@@ -1,33 +1,25 @@
-import { LRUCache } from 'lru-cache';
+import { Batcher } from '../../base/batcher';
 import { FsError, hasCode, ignoring } from '../../base/errors';
+import type { Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
-import { leaseMsOf } from '../../cluster/timing';
 import type { View } from '../../cluster/membership';
-import { reservedPath } from '../replica/catalog';
+import { leaseMsOf } from '../../cluster/timing';
 import type { Message } from '../../net/rpc/message';
-import { toHomeNames } from '../../net/rpc/messages/home-names';
+import { toHomeBatches } from '../../net/rpc/messages/batches';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
-import { attachmentsOf, rechecksOf } from './batchers';
+import { SharedStoreDetector } from './merge/shared-stores';
 
-const MAX_SETS_TOLD_APART = 1000;
-
-function sameDirectory(...nodes: string[]): FsError {
-  return new FsError('EIO', `nodes ${nodes.join(' and ')} have one and the same directory; give each its own`);
-}
-
-/** A manager's time in office: one epoch. Everything it knows ends with it, and all it sends carries that epoch. */
+/** A manager's link to the cluster for one epoch: the view, and calls to other nodes. The next view gets a new one. */
 export class EpochScope {
   readonly epoch: number;
   readonly leaseMs: number;
-  /** For the checks of many directories that fall due together. */
-  readonly attachments: ReturnType<typeof attachmentsOf>;
-  readonly rechecks: ReturnType<typeof rechecksOf>;
+  /** Asks a home about many directories in one message. One that has changed gets no result, and is then read alone. */
+  readonly rechecks: Batcher<NodeId, { directory: Path; fingerprint: number }, true>;
+  readonly sharedStores: SharedStoreDetector;
   private isClosed = false;
   private readonly sleepers = new Set<() => void>();
   private lastId: number;
-  private readonly storeOwners = new Map<string, NodeId>();
-  private readonly apart = new LRUCache<string, true>({ maxSize: MAX_SETS_TOLD_APART, sizeCalculation: () => 1 });
 
   constructor(
     readonly context: Context,
@@ -35,7 +27,11 @@ export class EpochScope {
   ) {
     this.epoch = view.epoch;
     this.leaseMs = leaseMsOf(context.config);
-    [this.attachments, this.rechecks] = [attachmentsOf(this), rechecksOf(this)];
+    this.rechecks = new Batcher(context.clock, async (home, directories) => {
+      const { areUnchanged } = await this.ask(home, toHomeBatches.recheck, { epoch: this.epoch, directories });
+      return areUnchanged.map((isUnchanged) => isUnchanged || undefined);
+    });
+    this.sharedStores = new SharedStoreDetector(context, view, this.ask.bind(this));
     this.lastId = Math.floor(context.random.fraction() * 2 ** 52);
   }
 
@@ -43,45 +39,22 @@ export class EpochScope {
     return this.context.clock.nowMs();
   }
 
-  /** Grows, and differs from those of other terms. */
+  /** For tokens and attachments. Ids grow from a random start, so they differ from those of other epochs. */
   nextId(): number {
     return ++this.lastId;
-  }
-
-  /** @throws EIO if another node has this store too. Each file would pass for its own copy, and be removed as one. */
-  checkStoreIsOwn(home: NodeId, storeId: string): void {
-    const owner = this.storeOwners.get(storeId) ?? home;
-    this.storeOwners.set(storeId, owner);
-    if (owner === home) return;
-    throw sameDirectory(...[owner, home].map((node) => this.view.nameOf(node)).sort());
-  }
-
-  /**
-   * Where hosts share a file system that names itself differently on each, only a file made on one and met on the other
-   * shows that two nodes have the same directory. @throws EIO if two of `homes` have.
-   */
-  async checkStoresAreApart(homes: readonly NodeId[], progress: () => void): Promise<void> {
-    const [first, ...rest] = homes;
-    const key = homes.join();
-    if (first === undefined || this.apart.has(key)) return;
-    const request = { path: reservedPath(this.context), homes: rest };
-    const { sharer } = await this.ask(first, toHomeNames.detectSharedStore, request, progress);
-    if (sharer === undefined) return void this.apart.set(key, true);
-    const earlier = homes.slice(0, homes.indexOf(sharer)).map((node) => this.view.nameOf(node));
-    throw sameDirectory(earlier.join(' or '), this.view.nameOf(sharer));
   }
 
   get isOver(): boolean {
     return this.isClosed || this.context.membership.view.epoch !== this.epoch;
   }
 
-  /** For the next term, or for the process to stop. */
+  /** Call when a new view has come, or the process stops. */
   close(): void {
     this.isClosed = true;
     for (const wake of this.sleepers) wake();
   }
 
-  /** @throws ESTALE if the term ends first. */
+  /** @throws ESTALE if the epoch ends first. */
   async sleepUntil(timeMs: number): Promise<void> {
     while (this.nowMs() < timeMs) {
       if (this.isClosed) throw new FsError('ESTALE', 'the list of nodes has changed');
@@ -102,18 +75,18 @@ export class EpochScope {
     if (this.view.lost.includes(node)) throw new FsError('EIO', `node ${this.view.nameOf(node)} is lost`);
   }
 
-  /** Pauses after a failure, but no longer than until the next view. */
-  async awaitNews(): Promise<void> {
+  /** Waits for the next view, or for a moment if none is coming. */
+  async pauseBeforeRetry(): Promise<void> {
     const pause = () => this.sleepUntil(this.nowMs() + this.leaseMs / 10);
     await this.context.membership.recover(this.epoch).catch(pause).catch(ignoring('ESTALE'));
   }
 
-  /** For a request that changes nothing that users see. @throws ESTALE if the peer is out of reach. */
+  /** Sends a request that is safe to repeat. @throws ESTALE, which invites a retry, if the peer is out of reach. */
   ask<Request, Reply>(peer: PeerId, message: Message<Request, Reply>, request: Request, onProgress?: () => void) {
     return this.send('ESTALE', peer, message, request, onProgress);
   }
 
-  /** For a change. @throws EINPROGRESS if the peer is out of reach, since it may have been made. */
+  /** Sends a change. @throws EINPROGRESS if the peer is out of reach, since the change may have been made. */
   command<Request, Reply>(peer: PeerId, message: Message<Request, Reply>, request: Request, onProgress?: () => void) {
     return this.send('EINPROGRESS', peer, message, request, onProgress);
   }

@@ -1,15 +1,17 @@
-import { isImmutable } from '../../config/policies';
+import { asNoAnswer } from '../../base/errors';
 import { ForeignNames } from '../../base/name-sets/foreign-names';
 import type { Name } from '../../base/path';
 import { CONTENDED_MS } from '../../cluster/timing';
+import { isImmutable } from '../../config/policies';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
+import type { toManagerBatches } from '../../net/rpc/messages/batches';
 import type { toManager } from '../../net/rpc/messages/manager';
 import type { IncomingCall, NodeId } from '../../net/rpc/rpc';
 import { AGAIN, type Directories } from './directories';
 import { dirmerge, endExclusive } from './merge/dirmerge';
 import type { VirtualDirectory } from './virtual-directory';
 
-/** A grant carries a hash of each, so with more names than this on other nodes there is no exclusive token. */
+/** An exclusive token lists the names that other nodes have, so with more than this none is given. */
 const MAX_FOREIGN_NAMES = 262_144;
 
 type Request = RequestOf<typeof toManager.acquire>;
@@ -17,8 +19,26 @@ type Grant = Omit<ReplyOf<typeof toManager.acquire>, 'merged'>;
 
 const NO_TOKEN: Grant = { kind: 'none', tokenId: 0, validMs: 0 };
 
-/** Decides which token a process gets for a directory. */
-export function grantToken(directories: Directories, request: Request, call: IncomingCall): Promise<Grant> {
+/** Gives a process a token for a directory: shared to cache its names, or exclusive to change them without asking. */
+export async function acquire(directories: Directories, request: Request, call: IncomingCall) {
+  const merged = directories.peek(request.directory) === undefined;
+  return { merged, ...(await grantToken(directories, request, call)) };
+}
+
+/** Leaves out the directories that are busy or not cached, so that none holds up the rest. */
+export async function acquireMany(
+  directories: Directories,
+  { requests }: RequestOf<typeof toManagerBatches.acquire>,
+  call: IncomingCall,
+) {
+  const acquireIfIdle = async (request: Request) =>
+    directories.peek(request.directory)?.lock.isIdle
+      ? acquire(directories, request, call).catch(asNoAnswer)
+      : undefined;
+  return { grants: await Promise.all(requests.map(acquireIfIdle)) };
+}
+
+function grantToken(directories: Directories, request: Request, call: IncomingCall): Promise<Grant> {
   const visit = { directory: request.directory, need: 'homes', progress: call.progress } as const;
   return directories.visit(visit, (directory) => {
     // Refusing takes no lock, so that it does not hold up the changes that contend.
@@ -33,7 +53,7 @@ async function grant(directory: VirtualDirectory, request: Request, { from, prog
   const { tokens, names } = directory;
   if (tokens.exclusive?.home !== from) await endExclusive(directory, progress, from);
 
-  // A verdict on colliding files changes without a recall, so what was cached beside one ends with the lease.
+  // Which of several colliding files keeps a name can change without a recall, so such a token is never renewed.
   const heldTokenId = names.colliding.size === 0 ? request.heldTokenId : 0;
   let held: Pick<Grant, 'kind' | 'tokenId' | 'foreign'>;
   if (tokens.exclusive?.tokenId === heldTokenId) {
@@ -83,7 +103,10 @@ function mayShare(directory: VirtualDirectory): boolean {
   return !directory.tokens.isContended && directory.homesThatAre('unreadable').length === 0;
 }
 
-/** A writer may take the directory from idle readers. A reader gets it only where nobody else has a stake. */
+/**
+ * Whether `peer` may have the exclusive token. A writer may take it from idle readers; a reader gets it only if no
+ * other node has a part of the directory or has read it lately.
+ */
 function mayActAlone(directory: VirtualDirectory, { toChange, incarnation }: Request, peer: NodeId): boolean {
   const { tokens, parts, names, scope } = directory;
   if (tokens.exclusive?.home === peer) return true;

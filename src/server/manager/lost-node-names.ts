@@ -1,10 +1,10 @@
-import { isImmutable, makesDoAt, settingAt } from '../../config/policies';
 import type { FileType } from '../../base/files/attributes';
 import { isInHistory } from '../../base/files/history-paths';
 import { keyOf } from '../../base/name-sets/inventory';
 import { join, type Name, type Path } from '../../base/path';
-import { isIntact, backupNodesOf } from '../../cluster/epochs';
+import { backupNodesOf, isIntact } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
+import { isImmutable, makesDoAt, settingAt } from '../../config/policies';
 import { BACKUP_NODES_ASKED, toBackupNode } from '../../net/rpc/messages/inventory';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { EpochScope } from './epoch-scope';
@@ -14,30 +14,38 @@ const MAX_DIRECTORIES = 1000;
 /** About 100 MiB. */
 const MAX_NAMES = 1_000_000;
 
+/** The names that one lost node had in one directory. */
 interface LostListing {
   readonly node: NodeId;
-  /** The first view without it. */
+  /** The epoch of the first view without the node. */
   readonly since: number;
   readonly names: Map<Name, FileType>;
-  /** Names whose copies took over have been struck out. That is possible only before anything has changed. */
+  /**
+   * The names whose replicas took over have been moved to `takenOver`. That can be told only before any name changes.
+   */
   isReconciled: boolean;
   readonly takenOver: Name[];
   /** Whether the node's inventory has no other names, once that has been checked. */
   isComplete?: Promise<boolean> | undefined;
 }
 
-/** The one thing that a manager keeps from view to view: the names that it knew a lost node to have. */
+/**
+ * The names that a manager knew a node to have when it was lost, so that they give EIO instead of looking absent. This
+ * is all that a manager keeps from one view to the next.
+ */
 export class LostNodeNames {
   private readonly directories = new Map<Path, LostListing[]>();
 
-  /** @returns the directories to visit at once, so that what is remembered of them can be sifted. */
+  /**
+   * Call with each new view. @returns the directories to visit at once, so that they are reconciled before any change.
+   */
   carryOver(old: EpochScope, cached: Iterable<VirtualDirectory>, view: View): Promise<Path | undefined>[] {
     const { rpc, config, membership } = old.context;
     const isUnbroken = isIntact(view, rpc.self, old.epoch);
     const holds = ({ node, since, isReconciled }: LostListing) =>
       isReconciled && view.lost.includes(node) && view.memberOf(node)?.since === since;
-    for (const [path, memories] of this.directories) {
-      const kept = isUnbroken && view.managerOf(path) === rpc.self ? memories.filter(holds) : [];
+    for (const [path, listings] of this.directories) {
+      const kept = isUnbroken && view.managerOf(path) === rpc.self ? listings.filter(holds) : [];
       if (kept.length > 0) this.directories.set(path, kept);
       else this.directories.delete(path);
     }
@@ -50,52 +58,55 @@ export class LostNodeNames {
       const { path, names } = directory;
       const nodes = membership.view === view ? lost.filter((node) => directory.knowsAllOf(node)) : [];
       for (const node of nodes) {
-        const memory = {
+        const listing = {
           node,
           since: view.memberOf(node)?.since ?? 0,
           names: names.allAt(node),
           isReconciled: false,
           takenOver: [],
         };
-        this.directories.set(path, [...(this.directories.get(path) ?? []), memory]);
+        this.directories.set(path, [...(this.directories.get(path) ?? []), listing]);
       }
       return nodes.length > 0 ? path : undefined;
     };
-    // A change that is under way may yet be acknowledged.
+    // Under the lock, since a change that is under way may yet succeed.
     const worthy = latest.slice(0, MAX_DIRECTORIES).filter(isWorthIt);
     return worthy.map((directory) => directory.lock.writing(() => remember(directory)));
   }
 
-  /** Lists the lost nodes' names in a directory that has just been merged whole. */
+  /** Adds the lost nodes' names to a directory whose other parts have all been read. */
   restore(directory: VirtualDirectory): void {
     const { names, listedLostNodes, scope } = directory;
     if (scope.isOver || !directory.isFullyListed) return;
-    for (const memory of this.directories.get(directory.path) ?? []) {
-      if (listedLostNodes.has(memory.node) || (!memory.isReconciled && scope.nowMs() >= directory.graceEndMs)) continue;
+    for (const listing of this.directories.get(directory.path) ?? []) {
+      if (listedLostNodes.has(listing.node) || (!listing.isReconciled && scope.nowMs() >= directory.graceEndMs))
+        continue;
       let isWhole = true;
-      for (const [name, type] of memory.names) {
+      for (const [name, type] of listing.names) {
         if (names.homesOf(name).some((home) => directory.parts.has(home))) {
-          memory.names.delete(name);
-          memory.takenOver.push(name);
+          listing.names.delete(name);
+          listing.takenOver.push(name);
         }
-        // Without inventories nothing could be made in it, so its name is left free.
+        // Without inventories nothing could be made in a lost node's directory, so its name is left free for a new one.
         else if (type === 'directory' && scope.context.config.degraded === 'partial') isWhole = false;
         else if (!names.index.get(name) && !makesDoAt(scope.context.config, join(directory.path, name)))
-          names.set(name, memory.node, type);
+          names.set(name, listing.node, type);
       }
-      memory.isReconciled = true;
-      if (isWhole) listedLostNodes.add(memory.node);
+      listing.isReconciled = true;
+      if (isWhole) listedLostNodes.add(listing.node);
     }
   }
 
-  /** A directory that nobody used was not surveyed, so another program's names may have come since. */
+  /**
+   * Whether the remembered names are all that the node had. Another program may have added some after the last reading.
+   */
   async isComplete({ scope, path }: VirtualDirectory, node: NodeId): Promise<boolean> {
     const { config } = scope.context;
-    const memory = this.directories.get(path)?.find((each) => each.node === node);
-    if (!memory || config.degraded === 'partial' || isImmutable(config, path) || isInHistory(path)) return true;
-    memory.isComplete ??= isWithinMemory(scope, path, memory);
-    return memory.isComplete.catch((error: unknown) => {
-      memory.isComplete = undefined;
+    const listing = this.directories.get(path)?.find((each) => each.node === node);
+    if (!listing || config.degraded === 'partial' || isImmutable(config, path) || isInHistory(path)) return true;
+    listing.isComplete ??= coversInventory(scope, path, listing);
+    return listing.isComplete.catch((error: unknown) => {
+      listing.isComplete = undefined;
       throw error;
     });
   }
@@ -105,7 +116,8 @@ export class LostNodeNames {
   }
 }
 
-async function isWithinMemory(
+/** Whether the node's inventory, as other nodes keep it, has no name in `directory` that is not remembered here. */
+async function coversInventory(
   scope: EpochScope,
   directory: Path,
   { node, names, takenOver }: LostListing,

@@ -1,59 +1,59 @@
-import { asNoAnswer } from '../../base/errors';
+// This folder is the manager: the node that a directory's path hashes to. It merges the stores' directories of that
+// path into one virtual directory, answers lookups and listings, orders every change of a name, and gives out directory
+// tokens, which let other processes cache names. This file lists the messages that it serves.
 import { type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { checkEpoch } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
-import type { Message, RequestOf } from '../../net/rpc/message';
+import type { Message } from '../../net/rpc/message';
 import { toManagerBatches } from '../../net/rpc/messages/batches';
-import type { Binding } from '../../net/rpc/messages/fields';
 import { proveCopies } from '../../net/rpc/messages/immutable';
 import { toManager } from '../../net/rpc/messages/manager';
 import { homesOf } from '../../net/rpc/messages/replicas';
 import type { IncomingCall, PeerId } from '../../net/rpc/rpc';
-import { BackgroundComparisons } from './merge/background-comparisons';
+import { attach, attachMany, detach } from './attachments';
 import { addSubdirectoryHome, create, handOver, outcome, remove, setAttributes } from './changes/changes';
-import { Directories } from './directories';
-import { grantToken } from './grants';
-import { prepareTarget, renameOrLink, takeTarget } from './changes/rename';
-import { lostNodesLacking, attach, attachMany, describe, list, lookup, prove } from './queries';
-import { LostNodeNames } from './lost-node-names';
 import { resolveConflicts, uniteEquals } from './changes/conflicts';
-import { Summaries } from './merge/summaries';
+import { prepareTarget, renameOrLink, takeTarget } from './changes/rename';
+import { Directories } from './directories';
 import { EpochScope } from './epoch-scope';
+import { acquire, acquireMany } from './grants';
+import { LostNodeNames } from './lost-node-names';
+import { BackgroundComparisons } from './merge/background-comparisons';
+import { describe, homesOfNames, list, listProvenCopies, lookup, lostNodesLacking } from './queries';
 
 export interface Manager {
-  /** For a peer that has said it caches nothing any more. */
+  /** Drops the directory tokens of a peer that has returned them all. */
   forgetHolder(peer: PeerId): void;
   close(): void;
 }
 
-/** Decides the names of the directories that hash to this node. It keeps nothing that the homes cannot tell it again. */
+/** A manager keeps nothing that the homes cannot tell it again, so it starts afresh with each new view. */
 export function serveManager(context: Context): Manager {
   const { rpc, membership } = context;
   const lostNames = new LostNodeNames();
   const background = new BackgroundComparisons();
-  let scope = new EpochScope(context, membership.view);
-  let [directories, summaries] = [new Directories(scope, lostNames), new Summaries(scope)];
+  let directories = new Directories(new EpochScope(context, membership.view), lostNames);
 
-  const begin = (view: View, due: readonly Promise<Path | undefined>[]) => {
-    const held = directories;
+  const visitAtOnce = (view: View, due: readonly Promise<Path | undefined>[]) => {
+    const current = directories;
     const visit = (directory: Path | undefined) =>
       directory &&
-      !held.scope.isOver &&
-      held.visit({ directory, need: 'homes', progress: () => undefined }, () => undefined);
-    // The wait for older leases starts with the root's first dirmerge, so do not leave that to the first change.
+      !current.scope.isOver &&
+      current.visit({ directory, need: 'homes', progress: () => undefined }, () => undefined);
+    // The wait for the last epoch's leases to end starts with the root's first dirmerge, so that should come early.
     const hasRoot = !view.isFirst && view.up.includes(rpc.self) && view.managerOf(ROOT) === rpc.self;
     for (const path of hasRoot ? [Promise.resolve(ROOT), ...due] : due) path.then(visit).catch(() => undefined);
   };
-  begin(membership.view, []);
+  visitAtOnce(membership.view, []);
   membership.onView((view) => {
-    const due = lostNames.carryOver(scope, directories.all(), view);
-    scope.close();
-    scope = new EpochScope(context, view);
-    [directories, summaries] = [new Directories(scope, lostNames), new Summaries(scope)];
-    begin(view, due);
+    const due = lostNames.carryOver(directories.scope, directories.all(), view);
+    directories.scope.close();
+    directories = new Directories(new EpochScope(context, view), lostNames);
+    visitAtOnce(view, due);
   });
 
+  /** Serves a message only in its own epoch: a newer one is waited for, and an older one gets ESTALE. */
   function serve<Request extends { epoch: number }, Reply>(
     message: Message<Request, Reply>,
     handler: (directories: Directories, request: Request, call: IncomingCall) => Reply | Promise<Reply>,
@@ -73,69 +73,39 @@ export function serveManager(context: Context): Manager {
     <Args extends unknown[]>(handler: (...args: Args) => Promise<void>) =>
     (...args: Args) =>
       handler(...args).then(() => ({}));
-  const needsMerge = (held: Directories, path: Path) => held.peek(path)?.isMerged !== true;
 
-  const acquire = async (held: Directories, request: RequestOf<typeof toManager.acquire>, call: IncomingCall) => {
-    const merged = held.peek(request.directory) === undefined;
-    return { merged, ...(await grantToken(held, request, call)) };
-  };
   serve(toManager.acquire, acquire);
-  serve(toManagerBatches.acquire, async (held, { requests }, call) => {
-    const grant = async (request: RequestOf<typeof toManager.acquire>) =>
-      held.peek(request.directory)?.lock.isIdle ? acquire(held, request, call).catch(asNoAnswer) : undefined;
-    return { grants: await Promise.all(requests.map(grant)) };
-  });
-  serve(toManager.lookup, (held, request, call) => {
-    const merged = needsMerge(held, request.directory);
-    const answer = (binding: Binding | undefined) => {
-      const directory = held.peek(request.directory);
-      return { binding, merged, nameCount: directory?.nameCount, isContended: directory?.tokens.isContended ?? false };
-    };
-    const idle = request.doubted ? undefined : held.ifIdle(request.directory);
-    const isPlain = idle?.wantsNames && idle.names.colliding.size === 0 && !idle.nameLocks.isHeld(request.name);
-    return isPlain ? answer(idle.collisions.bindingOf(request.name)) : lookup(held, request, call).then(answer);
-  });
-  serve(toManager.describe, (held, request, call) => {
-    const idle = held.ifIdle(request.directory);
-    if (idle && !idle.tokens.isHeldBy(call.from))
-      return { description: idle.describe(request.allHomes ? undefined : call.from) };
-    return describe(held, request, call).then((description) => ({ description }));
-  });
-  serve(toManager.list, (held, request, call) => list(held, background, request, call));
-  serve(proveCopies, prove);
+  serve(toManagerBatches.acquire, acquireMany);
+
+  serve(toManager.lookup, lookup);
+  serve(toManager.describe, describe);
+  serve(toManager.list, (current, request, call) => list(current, background, request, call));
+  serve(toManager.lostNodesLacking, lostNodesLacking);
+  serve(proveCopies, listProvenCopies);
+  serve(homesOf, homesOfNames);
+
   serve(toManager.create, create);
   serve(toManager.remove, acknowledging(remove));
   serve(toManager.renameOrLink, renameOrLink);
   serve(toManager.setAttributes, setAttributes);
-  serve(toManager.resolveConflicts, async (held, { directory, name, unite, onlyUnite }, { progress }) => {
-    const visit = { directory, need: 'names', progress } as const;
-    await (onlyUnite ? uniteEquals(held, visit, name) : resolveConflicts(held, visit, name, unite));
-    return {};
-  });
-
-  serve(homesOf, (held, { directory, names }, { progress }) =>
-    held.visit({ directory, need: 'names', progress }, (found) => ({
-      homes: names.map((name) => found.names.homesOf(name)),
-    })),
-  );
-
   serve(toManager.outcome, outcome);
-  serve(toManager.lostNodesLacking, lostNodesLacking);
   serve(toManager.handOver, acknowledging(handOver));
-  serve(toManager.addHome, async (held, { directory, home }, { progress }) => {
-    await held.addHome({ directory, need: 'homes', progress }, home);
+  serve(toManager.resolveConflicts, async (current, { directory, name, unite, onlyUnite }, { progress }) => {
+    const visit = { directory, need: 'names', progress } as const;
+    await (onlyUnite ? uniteEquals(current, visit, name) : resolveConflicts(current, visit, name, unite));
+    return {};
+  });
+  serve(toManager.addHome, async (current, { directory, home }, { progress }) => {
+    await current.addHome({ directory, need: 'homes', progress }, home);
     return {};
   });
 
-  serve(toManager.attach, (held, request, call) => attach(held, summaries, request, call));
-  serve(toManagerBatches.attach, (held, request, call) => attachMany(held, summaries, request, call));
-  serve(toManager.detach, (held, { directory, name, attachment }) => {
-    const attached = held.peek(directory)?.attached;
-    if (attached?.get(name) === attachment) attached.delete(name);
-    return {};
-  });
-  serve(toManager.retire, async (held, { directory }) => {
-    await held.retirePath(directory);
+  // From other managers.
+  serve(toManager.attach, attach);
+  serve(toManagerBatches.attach, attachMany);
+  serve(toManager.detach, detach);
+  serve(toManager.retire, async (current, { directory }) => {
+    await current.retirePath(directory);
     return {};
   });
   serve(toManager.addSubdirectoryHome, acknowledging(addSubdirectoryHome));
@@ -146,6 +116,6 @@ export function serveManager(context: Context): Manager {
     forgetHolder(peer) {
       for (const directory of directories.all()) directory.tokens.forget(peer);
     },
-    close: () => scope.close(),
+    close: () => directories.scope.close(),
   };
 }

@@ -1,30 +1,38 @@
-import { isImmutable } from '../../config/policies';
-import { looksLikeConflictName } from '../../base/files/conflict-name';
+// The requests that read a directory and change nothing.
 import { FsError } from '../../base/errors';
-import { allFinished } from '../../base/locks';
+import { looksLikeConflictName } from '../../base/files/conflict-name';
 import { byCookie } from '../../base/name-sets/name-index';
-import type { Name } from '../../base/path';
+import { isImmutable } from '../../config/policies';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
-import type { toManagerBatches } from '../../net/rpc/messages/batches';
 import type { Binding } from '../../net/rpc/messages/fields';
 import type { proveCopies } from '../../net/rpc/messages/immutable';
 import type { toManager } from '../../net/rpc/messages/manager';
-import type { IncomingCall, NodeId } from '../../net/rpc/rpc';
-import type { BackgroundComparisons } from './merge/background-comparisons';
+import type { homesOf } from '../../net/rpc/messages/replicas';
+import type { IncomingCall, PeerId } from '../../net/rpc/rpc';
 import { AGAIN, type Directories } from './directories';
+import type { BackgroundComparisons } from './merge/background-comparisons';
 import { endExclusive } from './merge/dirmerge';
-import type { Summaries } from './merge/summaries';
 import type { VirtualDirectory } from './virtual-directory';
 
 type Messages = typeof toManager;
 const PAGE_NAMES = 2048;
 
 export function describe(directories: Directories, request: RequestOf<Messages['describe']>, call: IncomingCall) {
-  const { from, progress } = call;
-  const asker = request.allHomes ? undefined : from;
+  const idle = directories.ifIdle(request.directory);
+  const asker = request.allHomes ? undefined : call.from;
+  if (idle && !idle.tokens.isHeldBy(call.from)) return { description: idle.describe(asker) };
+  return describeLocked(directories, request, call, asker).then((description) => ({ description }));
+}
+
+function describeLocked(
+  directories: Directories,
+  request: RequestOf<Messages['describe']>,
+  { from, progress }: IncomingCall,
+  asker: PeerId | undefined,
+) {
   return directories.visit({ directory: request.directory, need: 'homes', progress }, (directory) => {
     const { lock, tokens } = directory;
-    // A holder will cache the answer, so for it no change may be under way.
+    // A token's holder will cache the answer, so it must wait for the changes that are under way.
     if (!tokens.exclusive && !tokens.isHeldBy(from)) {
       return lock.reading(() => (directory.isRetired || tokens.exclusive ? AGAIN : directory.describe(asker)));
     }
@@ -40,7 +48,20 @@ export function describe(directories: Directories, request: RequestOf<Messages['
   });
 }
 
-export async function lookup(
+/** Answers in the same turn if the directory is idle and has no conflicts. */
+export function lookup(directories: Directories, request: RequestOf<Messages['lookup']>, call: IncomingCall) {
+  const merged = directories.peek(request.directory)?.isMerged !== true;
+  const answer = (binding: Binding | undefined) => {
+    const directory = directories.peek(request.directory);
+    return { binding, merged, nameCount: directory?.nameCount, isContended: directory?.tokens.isContended ?? false };
+  };
+  const idle = request.doubted ? undefined : directories.ifIdle(request.directory);
+  return idle?.wantsNames && idle.names.colliding.size === 0 && !idle.nameLocks.isHeld(request.name)
+    ? answer(idle.collisions.bindingOf(request.name))
+    : lookupLocked(directories, request, call).then(answer);
+}
+
+async function lookupLocked(
   directories: Directories,
   { directory: path, name, doubted }: RequestOf<Messages['lookup']>,
   { progress }: IncomingCall,
@@ -49,7 +70,7 @@ export async function lookup(
   const { binding, mayBeAlias } = await directories.withName(visit, name, async (directory) => {
     const { names, collisions } = directory;
     if (doubted && (await directory.probe(name, names.homesOf(name)))) {
-      // Another program has been here, so more may have changed.
+      // Another program has changed the store, so other names may be out of date too.
       directory.invalidate();
       await directory.tokens.recallNames([name]);
     }
@@ -58,6 +79,7 @@ export async function lookup(
     return { binding: collisions.bindingOf(name), mayBeAlias: looksLikeConflictName(name) && !names.index.get(name) };
   });
   if (!mayBeAlias) return binding;
+  // Which conflict names exist is known only once the colliding files have been compared in full.
   const due = ({ collisions, checkedAtMs }: VirtualDirectory) => collisions.dueForAlias(name, checkedAtMs);
   await directories.visit(visit, (directory) => directory.collisions.compareAhead(due(directory), 'full', progress));
   return directories.withWhole(visit, async (directory) => {
@@ -116,7 +138,7 @@ function pageOf({ names, collisions }: VirtualDirectory, after: number): ReplyOf
   return { entries, isLast: end === Infinity };
 }
 
-export async function prove(
+export async function listProvenCopies(
   directories: Directories,
   { directory: path, name }: RequestOf<typeof proveCopies>,
   { progress }: IncomingCall,
@@ -128,6 +150,12 @@ export async function prove(
     await directory.collisions.judge(due(directory), 'full', progress);
     return { homes: directory.collisions.bindingOf(name)?.homes ?? [] };
   });
+}
+
+export function homesOfNames(directories: Directories, request: RequestOf<typeof homesOf>, { progress }: IncomingCall) {
+  return directories.visit({ directory: request.directory, need: 'names', progress }, ({ names }) => ({
+    homes: request.names.map((name) => names.homesOf(name)),
+  }));
 }
 
 export function lostNodesLacking(
@@ -143,59 +171,4 @@ export function lostNodesLacking(
     }
     return { nodes };
   });
-}
-
-/** Names the nodes that may have a subdirectory, without merging a large directory to find out. */
-export async function attach(
-  directories: Directories,
-  summaries: Summaries,
-  request: RequestOf<Messages['attach']>,
-  { progress }: IncomingCall,
-): Promise<ReplyOf<Messages['attach']>> {
-  const visit = { directory: request.directory, need: 'homes', progress } as const;
-  await directories.visit(visit, (directory) => fetchSummaries(directory, summaries));
-  return directories.withName(visit, request.name, (directory) => attachKnown(directory, summaries, request));
-}
-
-/** It waits for no name's lock: a rename that holds one may itself be waiting for another of the subdirectories. */
-export async function attachMany(
-  directories: Directories,
-  summaries: Summaries,
-  { directory: path, subdirectories }: RequestOf<typeof toManagerBatches.attach>,
-  { progress }: IncomingCall,
-): Promise<ReplyOf<typeof toManagerBatches.attach>> {
-  return directories.visit({ directory: path, need: 'homes', progress }, async (directory) => {
-    await fetchSummaries(directory, summaries);
-    const { lock, nameLocks, tokens } = directory;
-    const isKnown = (name: Name) => !nameLocks.isHeld(name) && tokens.exclusive?.foreign.has(name) !== false;
-    return lock.reading(() => {
-      if (directory.isRetired) return AGAIN;
-      // Beside a lost node one of them may fail.
-      const isPlain = directory.homesThatAre('unreadable').length === 0 && directory.scope.view.lost.length === 0;
-      const answers = subdirectories.map((each) =>
-        isPlain && isKnown(each.name) ? attachKnown(directory, summaries, each) : undefined,
-      );
-      return { answers };
-    });
-  });
-}
-
-function fetchSummaries({ parts }: VirtualDirectory, summaries: Summaries): Promise<unknown> {
-  return allFinished(
-    parts.thatAre('large').flatMap(([home, part]) => (part.summaryId === 0 ? [] : summaries.fetch(home, part))),
-  );
-}
-
-function attachKnown(
-  directory: VirtualDirectory,
-  summaries: Summaries,
-  { name, attachment }: Pick<RequestOf<Messages['attach']>, 'name' | 'attachment'>,
-): ReplyOf<Messages['attach']> {
-  const { parts, names, tokens, attached, scope } = directory;
-  const isListedThere = (home: NodeId) => (parts.get(home)?.state ?? 'large') !== 'large';
-  const candidates = names.homesOf(name, 'directory').filter(isListedThere);
-  for (const [home, part] of parts.thatAre('large'))
-    if (tokens.exclusive?.home === home || summaries.mayHave(home, part, name)) candidates.push(home);
-  if (candidates.length > 0) attached.set(name, Math.max(attachment, attached.get(name) ?? 0));
-  return { candidates, validMs: directory.validMs, graceMs: Math.max(0, directory.graceEndMs - scope.nowMs()) };
 }

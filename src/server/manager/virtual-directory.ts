@@ -1,5 +1,5 @@
-import type { Attributes } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
+import type { Attributes } from '../../base/files/attributes';
 import { checkExpected, type Expected } from '../../base/files/expected';
 import { allFinished, KeyedMutex, ReadWriteLock } from '../../base/locks';
 import { join, type Name, type Path, ROOT } from '../../base/path';
@@ -8,18 +8,18 @@ import { toHolder } from '../../net/rpc/messages/holder';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
 import { type DirectoryDescription, toManager } from '../../net/rpc/messages/manager';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
-import { Collisions } from './merge/collisions';
 import { byRank } from './directory-identity';
+import { DirectoryParts } from './directory-parts';
 import { DirectoryTimes } from './directory-times';
 import { DirectoryTokens } from './directory-tokens';
-import { MergedNames } from './merge/merged-names';
-import { DirectoryParts } from './directory-parts';
 import type { EpochScope } from './epoch-scope';
+import { Collisions } from './merge/collisions';
+import { MergedNames } from './merge/merged-names';
 
 const OVERHEAD_BYTES = 3000;
 const BYTES_PER_HOME = 400;
 /** Every grant describes its directory, and would otherwise grow with the federation. */
-const MAX_HOMES_TOLD = 16;
+const MAX_HOMES_IN_REPLY = 16;
 
 /**
  * The union of the same-named directories of all stores, as its manager holds it.
@@ -28,7 +28,7 @@ const MAX_HOMES_TOLD = 16;
  * either held, a manager calls homes, holders and the managers of subdirectories, but never waits on any other manager.
  */
 export class VirtualDirectory {
-  /** Its attachment to its parent. */
+  /** Identifies its attachment to its parent. */
   readonly id: number;
   readonly lock = new ReadWriteLock();
   readonly nameLocks = new KeyedMutex<Name>();
@@ -37,27 +37,30 @@ export class VirtualDirectory {
   readonly names: MergedNames;
   readonly collisions: Collisions;
   readonly tokens: DirectoryTokens;
-  /** The `progress` of each request that is at work here, or waits for one that is. */
+  /** The `progress` callbacks of the requests that work or wait here. Calling one keeps its request from timing out. */
   readonly visitors = new Set<() => void>();
-  /** That of the renames that come here. Kept apart, or two in opposite directions would tell each other for ever. */
+  /**
+   * Those of the renames into this directory. As visitors, two in opposite directions would keep each other alive for
+   * ever.
+   */
   readonly incomingRenames = new Set<() => void>();
   readonly tellVisitors = (): void => this.visitors.forEach((tell) => tell());
-  /** For a change that waits at a home behind a file's writers, and holds up others meanwhile. */
+  /** Reports the progress of a slow change at a home to all the requests that it holds up. */
   readonly progress = (): void => [...this.visitors, ...this.incomingRenames].forEach((tell) => tell());
-  /** Subdirectories whose managers hold a virtual directory, with its `id`. */
+  /** The subdirectories that their managers have cached, each with the `id` of its attachment. */
   readonly attached = new Map<Name, number>();
 
   /** The lost nodes whose names are all in `names`, as they were last known. */
   readonly listedLostNodes = new Set<NodeId>();
 
-  /** Leases count from this: the start of the root's round that last vouched for it. */
+  /** Its lease counts from this time, at which the root's manager began the check that the lease rests on. */
   checkedAtMs = -Infinity;
-  /** All that was done directly in its homes before this is known. */
+  /** Every change that another program made in its homes before this time is known. */
   readAtMs = -Infinity;
-  /** Tokens of earlier epochs may be in use until this, so nothing changes before it. */
+  /** Tokens of earlier epochs may be in use until this time, so nothing may change before it. */
   graceEndMs = Infinity;
   lastUsedMs = 0;
-  /** Someone has asked about names, so a large home is kept listed. */
+  /** A request has needed its names, so from now on large parts are read too. */
   wantsNames = false;
   isRetired = false;
 
@@ -75,12 +78,15 @@ export class VirtualDirectory {
     return OVERHEAD_BYTES + this.path.length + this.parts.size * BYTES_PER_HOME + this.names.bytes;
   }
 
-  /** What is left of the leases that it can give. */
+  /** How long a token that is given now may last. */
   get validMs(): number {
     return Math.max(-this.scope.leaseMs, this.checkedAtMs + this.scope.leaseMs - this.scope.nowMs());
   }
 
-  /** Whether a new lease could outlast `revalidate`. The root asks for every lease, since that also proves the epoch. */
+  /**
+   * Whether the homes must be asked again, to show others' changes within `revalidate`. The root asks them for every
+   * lease, since their answers also prove the epoch.
+   */
   get isReadDue(): boolean {
     const { scope } = this;
     return this.path === ROOT || scope.nowMs() + scope.leaseMs >= this.readAtMs + scope.context.config.revalidateMs;
@@ -90,6 +96,7 @@ export class VirtualDirectory {
     return this.parts.thatAre(state).map(([home]) => home);
   }
 
+  /** Whether every part that can be read has been. */
   get isMerged(): boolean {
     return this.homesThatAre('large').length === 0;
   }
@@ -98,30 +105,32 @@ export class VirtualDirectory {
     return this.parts.areAllListed;
   }
 
+  /** Absent unless all names are known and none collides. */
   get nameCount(): number | undefined {
     return this.isFullyListed && this.names.colliding.size === 0 ? this.names.index.size : undefined;
   }
 
+  /** Whether `names` has every name that `home` has here. */
   knowsAllOf(home: NodeId): boolean {
     const isListed = (this.parts.get(home)?.state ?? 'listed') === 'listed';
     return isListed && !this.isRetired && this.graceEndMs < Infinity && this.tokens.exclusive?.home !== home;
   }
 
-  /** After a store has turned out to differ from what is known of it. */
+  /** Makes the next request ask the homes again. */
   invalidate(): void {
     this.checkedAtMs = this.readAtMs = -Infinity;
   }
 
-  /** Takes in what a home said of the directory after changing it. Such replies may overtake each other. */
+  /** Takes in a part's attributes from the reply to a change. Such replies may overtake each other. */
   update(home: NodeId, local: DirectoryStat | undefined): void {
     const part = this.parts.get(home);
     if (part && local && local.diskCtimeNs >= part.local.diskCtimeNs) part.local = local;
   }
 
   /**
-   * One home speaks for identity, mode and owner; the times are merged from all.
-   * @param asker Is told of many homes only in short.
-   * @param isHolderCurrent The holder of the exclusive token has just said how its part is.
+   * One part gives the identity, mode and owner; the times are merged from all.
+   * @param asker If given, a long list of homes is cut down to the first and the asker.
+   * @param isHolderCurrent The holder of the exclusive token has just reported its own part.
    */
   describe(asker?: PeerId, isHolderCurrent = false): DirectoryDescription {
     const parts = [...this.parts];
@@ -130,7 +139,7 @@ export class VirtualDirectory {
     const [representative, { local }] = parts.reduce((one, other) => (order(one, other) < 0 ? one : other));
     const first = local.attributes;
     const all = parts.map(([, part]) => part.local.attributes);
-    const hasMoreHomes = asker !== undefined && parts.length > MAX_HOMES_TOLD;
+    const hasMoreHomes = asker !== undefined && parts.length > MAX_HOMES_IN_REPLY;
     const homes = hasMoreHomes
       ? [...new Set([representative, asker])].filter((home) => this.parts.has(home))
       : parts.sort(order).map(([home]) => home);
@@ -151,12 +160,14 @@ export class VirtualDirectory {
     return { attributes, homes, hasMoreHomes, lacksHolder, holderTimes, subdirectoriesElsewhere };
   }
 
-  /** With `lock` held, which keeps this directory at its path. @throws EIDRM */
+  /**
+   * Call with `lock` held, which keeps this directory at its path. @throws EIDRM if the caller means another directory.
+   */
   checkIsExpected(expected: readonly Expected[] | undefined): void {
     if (expected) checkExpected(expected, this.path, this.describe().attributes);
   }
 
-  /** With the name's lock held: makes what is known of the name exact, taking it from an exclusive holder if need be. */
+  /** Makes what is known of a name exact, taking it out of an exclusive token if need be. Call with its lock held. */
   async revalidate(name: Name): Promise<void> {
     const { exclusive } = this.tokens;
     if (exclusive && !exclusive.foreign.has(name)) {
@@ -173,7 +184,7 @@ export class VirtualDirectory {
     if (unreadable.length > 0) await this.probe(name, unreadable);
   }
 
-  /** @returns whether any of `homes` had news. */
+  /** Asks `homes` whether they have the name. @returns whether any answer differed from what was known. */
   async probe(name: Name, homes: readonly NodeId[]): Promise<boolean> {
     const request = { epoch: this.scope.epoch, path: join(this.path, name) };
     const ask = async (home: NodeId) => {
@@ -183,7 +194,7 @@ export class VirtualDirectory {
     return (await allFinished(homes.map(ask))).includes(true);
   }
 
-  /** With the name's lock held: ends all caching of the name and of everything beneath it. */
+  /** Ends all caching of a name and of everything beneath it, except in process `by`. Call with its lock held. */
   async recall(name: Name, by?: number): Promise<void> {
     const holders = this.tokens.recallNames([name], by);
     await (this.attached.has(name) ? allFinished([holders, this.retireSubdirectory(name)]) : holders);

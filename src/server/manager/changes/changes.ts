@@ -1,6 +1,8 @@
+// This folder makes the changes to names. Each follows the same steps: lock the name, check it, recall the tokens that
+// cover it, have the homes act, and record the result in the virtual directory. This file has all but rename and link.
+import { FsError, hasCode } from '../../../base/errors';
 import { typeOf } from '../../../base/files/attributes';
 import { looksLikeConflictName } from '../../../base/files/conflict-name';
-import { FsError, hasCode } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import { join } from '../../../base/path';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
@@ -10,10 +12,10 @@ import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { toManager } from '../../../net/rpc/messages/manager';
 import type { IncomingCall, NodeId } from '../../../net/rpc/rpc';
 import { AGAIN, type Directories } from '../directories';
-import { endExclusive } from '../merge/dirmerge';
-import { awaitSubscribers, checkFileIsExpected, onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
 import type { DirectoryPart } from '../directory-parts';
+import { endExclusive } from '../merge/dirmerge';
 import { changeName, resolveConflicts } from './conflicts';
+import { awaitSubscribers, checkFileIsExpected, onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
 
 type Messages = typeof toManager;
 const OWNER_MAY_LIST = 0o500;
@@ -45,7 +47,7 @@ export async function create(
   }
 }
 
-/** Another program has removed the home's directory: a retry finds that out. */
+/** Another program has removed the home's directory. ENOLINK makes the caller look the directory up again. */
 function parentIsGone(error: unknown): never {
   throw hasCode(error, 'ENOENT', 'ENOTDIR') ? new FsError('ENOLINK') : error;
 }
@@ -66,7 +68,7 @@ export async function remove(
     if (isDirectory && (homes.length > 1 || directory.attached.has(name))) await recallIfEmpty(directory, name, by);
     else await directory.recall(name, by);
     const wasThere = await onHomes(directory, async () => {
-      // The last step carries the operation, so that one which is cut short counts as still to do.
+      // Only the last home records the operation, so that a removal which is cut short counts as not done.
       const [others, last] = [homes.slice(0, -1), homes.slice(-1)];
       const first = await removeCopies(directory, name, others.slice(0, 1), proofs);
       const rest = await removeCopies(directory, name, others.slice(1), proofs);
@@ -78,7 +80,7 @@ export async function remove(
   if (isDirectory) await awaitSubscribers(directories.scope, homes, join(path, name));
 }
 
-/** Under the name's lock, so that whatever this manager was doing about the operation has ended. */
+/** Asks every node whether it has made a change. The name's lock ensures that this manager is no longer at it. */
 export async function outcome(
   directories: Directories,
   { epoch, directory, name, operation }: RequestOf<Messages['outcome']>,
@@ -94,6 +96,7 @@ export async function outcome(
   return { isDone: answers.some(({ done }) => done), handle };
 }
 
+/** Makes `node`, which has a copy of the file, its home in place of the caller. */
 export async function handOver(
   directories: Directories,
   { epoch, directory: path, name, ino, node }: RequestOf<Messages['handOver']>,
@@ -115,14 +118,14 @@ export async function handOver(
   });
 }
 
-/** Makes a subdirectory on one more node: for its manager, or for a caller who found it only on lost nodes. */
+/** Makes a stand-in for a subdirectory on `home`: for its manager, or for a caller who found it only on lost nodes. */
 export async function addSubdirectoryHome(
   directories: Directories,
   { directory: path, name, attachment, home, like }: RequestOf<Messages['addSubdirectoryHome']>,
   { progress }: IncomingCall,
 ): Promise<void> {
   const { scope } = directories;
-  // A manager has just had its own directory checked, and with it this one.
+  // The subdirectory's manager has just renewed its lease, which renewed this directory's too.
   const visit = { directory: path, need: 'names', progress, isFresh: attachment !== undefined } as const;
   await directories.addHome(visit, home);
   await changeName(directories, visit, name, async (directory) => {
@@ -131,9 +134,9 @@ export async function addSubdirectoryHome(
       if (directory.names.homesOf(name).some((node) => scope.view.up.includes(node))) return;
       await directory.recall(name);
     }
-    // If it has been retired meanwhile, the asker knows and starts over.
+    // The subdirectory has been retired meanwhile, so its manager will start over.
     else if ((directory.attached.get(name) ?? 0) < attachment) return;
-    // The holder adds the subdirectories that are only elsewhere to its own, and this one is about to be its own.
+    // The exclusive holder's link count adds others' subdirectories to its own, and would count this one twice.
     if (directory.tokens.exclusive?.home === home) await directory.tokens.recallNames([]);
     const request = { epoch: scope.epoch, path: join(path, name), like };
     const made = await onHomes(directory, () => scope.ask(home, toHomeNames.makeStandIn, request).catch(parentIsGone));
@@ -142,6 +145,7 @@ export async function addSubdirectoryHome(
   });
 }
 
+/** Changes the directory's own attributes, on all its homes. */
 export function setAttributes(
   directories: Directories,
   { directory: path, changes, by, expected }: RequestOf<Messages['setAttributes']>,
@@ -157,6 +161,7 @@ export function setAttributes(
       if (parts.size === 0) return AGAIN;
       directory.checkIsExpected(expected);
       const modes = [directory.describe().attributes.mode, changes.mode ?? OWNER_MAY_LIST];
+      // Whether a home can read its part may change, and with it the names that are known.
       const mayChangeAccess =
         changes.mode !== undefined && modes.some((mode) => (mode & OWNER_MAY_LIST) !== OWNER_MAY_LIST);
       await (mayChangeAccess ? tokens.recallAllShared() : tokens.recallNames([], by));

@@ -1,15 +1,17 @@
-import { settingAt } from '../../../config/policies';
-import { looksLikeConflictName, realNamesFor } from '../../../base/files/conflict-name';
+// Several nodes may have files of one name. Before that name changes, the files that differ get conflict names of their
+// own, so that the change neither destroys nor uncovers one, and equal ones may be united into one replicated file.
 import { FsError } from '../../../base/errors';
+import { looksLikeConflictName, realNamesFor } from '../../../base/files/conflict-name';
 import { allFinished } from '../../../base/locks';
 import { join, type Name } from '../../../base/path';
+import { settingAt } from '../../../config/policies';
 import { type ProvenFile, toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { ConflictLoser } from '../merge/collisions';
 import { AGAIN, type Directories, type Visit } from '../directories';
-import { onHomes } from './home-steps';
+import type { ConflictLoser } from '../merge/collisions';
 import type { VirtualDirectory } from '../virtual-directory';
+import { onHomes } from './home-steps';
 
 /** Another program may keep changing the copies. */
 const MAX_ROUNDS = 8;
@@ -24,6 +26,7 @@ export function isUnresolved({ names, collisions }: VirtualDirectory, name: Name
   return names.colliding.has(name) ? !collisions.isProven(name) : collisions.aliases.get(name) !== undefined;
 }
 
+/** Like `isUnresolved`, but trusts no earlier comparison. */
 export function mayNeedResolving({ names }: VirtualDirectory, name: Name): boolean {
   return names.colliding.size > 0 && (names.colliding.has(name) || looksLikeConflictName(name));
 }
@@ -85,7 +88,7 @@ async function withProof<T>(
     await collisions.judge(collisions.dueOf(names, Infinity), 'proof', progress);
     for (const name of names) {
       if (collisions.hasEqualBirthTimes(name))
-        await directory.scope.checkStoresAreApart(directory.names.homesOf(name), progress);
+        await directory.scope.sharedStores.probe(directory.names.homesOf(name), progress);
     }
     return work();
   });
@@ -99,7 +102,7 @@ async function copiesInUse({ scope, path, collisions }: VirtualDirectory, name: 
   return (await allFinished(collisions.provenFilesOf(name).slice(1).map(check))).flat();
 }
 
-/** @param isForChange A copy that cannot follow its primary's changes would go stale, and so gets a conflict name. */
+/** @param isForChange The file is about to change, so a copy that cannot follow it gets a conflict name. */
 async function uniteCopies(directory: VirtualDirectory, name: Name, isForChange: boolean, progress: () => void) {
   const { scope, names, collisions } = directory;
   const [primary, ...others] = collisions.provenFilesOf(name);
@@ -140,7 +143,7 @@ async function renameLosers(directory: VirtualDirectory, name: Name, losers: rea
   }
 }
 
-/** Runs a change to an existing name, with its lock held, once it is settled. */
+/** Runs a change to an existing name, with its lock held, once its conflicts are resolved. */
 export async function changeName<T>(
   directories: Directories,
   visit: Visit,

@@ -1,3 +1,4 @@
+// The steps that several kinds of change ask of the homes.
 import { FsError, hasCode, interrupted } from '../../../base/errors';
 import { checkExpected, type Expected } from '../../../base/files/expected';
 import { allFinished } from '../../../base/locks';
@@ -17,7 +18,10 @@ export async function awaitSubscribers(scope: EpochScope, homes: readonly NodeId
   await Promise.allSettled(homes.map((home) => scope.ask(home, subscriptions.awaitSubscribers, { path })));
 }
 
-/** With the name's lock held, before its file is replaced or removed. @throws EIDRM if the caller expects another. */
+/**
+ * Call with the name's lock held, before its file is replaced or removed. @throws EIDRM if the caller means another
+ * file.
+ */
 export async function checkFileIsExpected(
   directory: VirtualDirectory,
   name: Name,
@@ -50,11 +54,11 @@ export async function pastTheFirstStep<T>(steps: () => Promise<T>): Promise<T> {
   }
 }
 
-/** By home, for the files that go along with the one that has a name: the change time at which each was proven equal. */
+/** For the equal files that are removed along with a name: by home, the change time at which each was proven equal. */
 export type Proofs = ReadonlyMap<NodeId, bigint>;
 const NO_PROOFS: Proofs = new Map();
 
-/** Call before the first step of a change, which ends the verdict on the name. */
+/** Call before the first step of a change, which discards the result of the comparison. */
 export function proofsOf({ names, collisions }: VirtualDirectory, name: Name): Proofs {
   if (!names.colliding.has(name)) return NO_PROOFS;
   const copies = collisions.provenFilesOf(name).slice(1);

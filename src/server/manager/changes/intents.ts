@@ -1,13 +1,15 @@
-import { settingAt } from '../../../config/policies';
+// A rename that takes several homes is not atomic. So each of them first records the intent, and whoever is left after
+// a failure finishes the rename from that record.
 import { hasCode, interrupted } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import { nameOf, parentOf, type Path } from '../../../base/path';
+import { settingAt } from '../../../config/policies';
 import type { Intent } from '../../../net/rpc/messages/fields';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { EpochScope } from '../epoch-scope';
 
-/** What the root's manager does before any name is served in a new view: it finishes the renames that were cut short. */
+/** Finishes the renames that were cut short. The root's manager does this before any name is served in a new view. */
 export async function recoverRenames(scope: EpochScope, progress: () => void): Promise<void> {
   const { epoch, view } = scope;
   const answers = await allFinished(
@@ -24,8 +26,8 @@ export async function recoverRenames(scope: EpochScope, progress: () => void): P
 }
 
 /**
- * A directory's rename always goes forward. A file's does only if its source has the new name somewhere, so that a
- * target is never removed for a successor that is out of reach. What a lost node has still to do waits for it.
+ * A directory's rename always goes forward. A file's does only if its source has the new name on some node that is up,
+ * so that a target is never removed for a replacement that is out of reach. The intent is kept for the lost homes.
  */
 async function finish(scope: EpochScope, intent: Intent, progress?: () => void): Promise<void> {
   const { epoch, view } = scope;
@@ -60,7 +62,7 @@ export async function withIntent<T>(scope: EpochScope, plan: RenamePlan, steps: 
   const homes = [...new Set([...plan.sources, ...plan.targets])];
   if (homes.length === 1) return steps();
   const examine = (path: Path, nodes: readonly NodeId[]) =>
-    isDirectory ? Promise.resolve([]) : identify(scope, path, nodes);
+    isDirectory ? Promise.resolve([]) : attributesOn(scope, path, nodes);
   const [sources = [], targets = []] = await allFinished([examine(from, plan.sources), examine(to, plan.targets)]);
   for (const home of homes) scope.checkIsUp(home);
   const intent = { id, from, to, isDirectory, sources, targets, homes, isOwed: false };
@@ -75,26 +77,26 @@ export async function withIntent<T>(scope: EpochScope, plan: RenamePlan, steps: 
     return result;
   } catch (error) {
     const isCutShort = hasCode(error, 'EINPROGRESS', 'ESTALE');
-    // Left to a later view, an intent could meet names that have been made again since.
+    // It is ended now, since in a later view the intent could meet names that have been made again.
     const isSettled = await retryWithinEpoch(scope, isCutShort ? () => finish(scope, intent) : forget);
     throw isCutShort || !isSettled ? interrupted('a rename was cut short') : error;
   }
 }
 
-/** @returns false if the term ended first. Then the next one's roll call sees to it. */
+/** @returns false if the epoch ended first. Then `recoverRenames` does the rest in the next one. */
 async function retryWithinEpoch(scope: EpochScope, work: () => Promise<unknown>): Promise<boolean> {
   while (!scope.isOver) {
     try {
       await work();
       return true;
     } catch {
-      await scope.awaitNews();
+      await scope.pauseBeforeRetry();
     }
   }
   return false;
 }
 
-async function identify(scope: EpochScope, path: Path, homes: readonly NodeId[]) {
+async function attributesOn(scope: EpochScope, path: Path, homes: readonly NodeId[]) {
   const request = { directory: parentOf(path), names: [nameOf(path)], depth: 'attributes' } as const;
   const answers = await allFinished(homes.map((home) => scope.ask(home, toHomeNames.examine, request)));
   return answers.flatMap(({ files: [file] }) => (file ? [file.attributes] : []));

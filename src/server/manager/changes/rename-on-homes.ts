@@ -5,8 +5,8 @@ import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { toManager } from '../../../net/rpc/messages/manager';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { pastTheFirstStep, proofsOf, removeCopies } from './home-steps';
 import type { VirtualDirectory } from '../virtual-directory';
+import { pastTheFirstStep, proofsOf, removeCopies } from './home-steps';
 
 /**
  * Renames on the source's homes and removes the target's other copies. Whatever destroys the target comes last, so that
@@ -45,7 +45,7 @@ export async function renameOnHomes(
     names.set(name, home, undefined);
   };
   const undo = async (error: unknown): Promise<never> => {
-    // One that was cut short is finished instead.
+    // A rename that was cut short is finished from its intent instead.
     if (!hasCode(error, 'EINPROGRESS', 'ESTALE')) await Promise.allSettled([...renamed].map(renameBack));
     throw error;
   };
@@ -55,6 +55,7 @@ export async function renameOnHomes(
     return undo(error);
   };
 
+  // First the homes that gain the name, then those where it replaces the target, then the target's other homes.
   const adding = homes.filter((home) => !replaced.includes(home));
   const replacing = homes.filter((home) => replaced.includes(home));
   const elsewhere = replaced.filter((home) => !homes.includes(home));

@@ -8,11 +8,11 @@ import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { toManager } from '../../../net/rpc/messages/manager';
 import type { IncomingCall } from '../../../net/rpc/rpc';
 import type { Directories } from '../directories';
+import type { VirtualDirectory } from '../virtual-directory';
+import { changeName, isUnresolved, mayNeedResolving, resolveConflicts } from './conflicts';
 import { awaitSubscribers, checkFileIsExpected, onHomes, recallIfEmpty } from './home-steps';
 import { withIntent } from './intents';
 import { renameOnHomes } from './rename-on-homes';
-import { changeName, isUnresolved, mayNeedResolving, resolveConflicts } from './conflicts';
-import type { VirtualDirectory } from '../virtual-directory';
 
 type Messages = typeof toManager;
 type RenameOrLink = RequestOf<Messages['renameOrLink']>;
@@ -23,8 +23,9 @@ const BUSY: Outcome = { outcome: 'busy', sourceParents: [] };
 const MAX_BACKOFF_MS = 50;
 
 /**
- * Renames or links. The source's manager holds the source name while the target's manager takes the target name and
- * has the homes act. If the target is not free at once, the source is let go, and the move starts over.
+ * Runs on the manager of the source's directory, and is where a rename is ordered. It holds the source name while the
+ * target's manager takes the target name and has the homes act. If the target is not free at once, it lets the source
+ * go and starts over, so two renames never wait for each other.
  */
 export async function renameOrLink(
   directories: Directories,
@@ -52,9 +53,9 @@ export async function renameOrLink(
       if (isSamePath(request, from, type === 'directory'))
         return { reply: { ...BUSY, outcome: 'same-file' }, homes, type };
       if (kind !== 'link') await directory.recall(name, by);
-      const arrival = { ...target, by, operation, expected, from, type, homes, kind, isPrepared: attempt > 0 };
+      const targetRequest = { ...target, by, operation, expected, from, type, homes, kind, isPrepared: attempt > 0 };
       const reply = await scope
-        .command(targetManager, toManager.takeTarget, arrival, directory.tellVisitors)
+        .command(targetManager, toManager.takeTarget, targetRequest, directory.tellVisitors)
         .catch((error: unknown) => {
           directory.invalidate();
           throw error;
@@ -72,13 +73,13 @@ export async function renameOrLink(
     if (reply.outcome !== 'busy') return { attributes: reply.attributes };
     if (attempt > 0) await sleep(clock, random.fraction() * Math.min(MAX_BACKOFF_MS, 2 ** attempt));
     await scope.ask(targetManager, toManager.prepareTarget, { ...target, homes }, progress);
-    // Not from the start: comparing the copies of either name may rightly have taken minutes.
+    // The deadline starts only now, since comparing the copies of either name may rightly have taken minutes.
     if (attempt === 0) deadlineMs = scope.nowMs() + patienceMsOf(config);
   }
   throw new FsError('EIO', 'the target stayed busy');
 }
 
-/** The cases that the two paths alone decide. */
+/** Decides the cases in which one path lies within the other. @throws as rename(2) or link(2) would. */
 function isSamePath({ to, kind }: RenameOrLink, from: Path, isDirectory: boolean): boolean {
   if (isWithin(from, to)) {
     if (kind !== 'rename') throw new FsError('EEXIST');
@@ -91,6 +92,7 @@ function isSamePath({ to, kind }: RenameOrLink, from: Path, isDirectory: boolean
   return false;
 }
 
+/** Does the slow work for which `takeTarget` has said "busy", while the source's manager holds no lock. */
 export async function prepareTarget(
   directories: Directories,
   { directory, name, homes }: RequestOf<Messages['prepareTarget']>,
@@ -102,35 +104,36 @@ export async function prepareTarget(
   await directories.withName(visit, name, () => undefined);
 }
 
+/** Runs on the manager of the target's directory. Wherever it would have to wait for a lock, it says "busy" instead. */
 export function takeTarget(
   directories: Directories,
-  arrival: TargetRequest,
+  request: TargetRequest,
   { progress }: IncomingCall,
 ): Outcome | Promise<Outcome> {
-  const { name, homes, isPrepared } = arrival;
-  const directory = directories.peek(arrival.directory);
+  const { name, homes, isPrepared } = request;
+  const directory = directories.peek(request.directory);
   if (!directory?.wantsNames || !directory.isMerged || directory.nameLocks.isHeld(name)) return BUSY;
   if (!homes.every((home) => directory.parts.has(home))) return BUSY;
   if (isPrepared ? isUnresolved(directory, name) : mayNeedResolving(directory, name)) return BUSY;
   const takeName = () => {
     directory.incomingRenames.add(progress);
     return directory.nameLocks
-      .holding(name, () => changeTarget(directory, arrival))
+      .holding(name, () => changeTarget(directory, request))
       .finally(() => directory.incomingRenames.delete(progress));
   };
   // Within one directory the caller holds its lock already.
-  if (parentOf(arrival.from) === directory.path) return takeName();
+  if (parentOf(request.from) === directory.path) return takeName();
   const isFresh = isPrepared ? directory.parts.size > 0 : directory.validMs > 0;
   if (!isFresh || directory.lock.hasWriter || directory.scope.nowMs() < directory.graceEndMs) return BUSY;
   directory.lastUsedMs = directory.scope.nowMs();
   return directory.lock.reading(takeName);
 }
 
-async function changeTarget(directory: VirtualDirectory, arrival: TargetRequest): Promise<Outcome> {
-  const { name, type, kind, by } = arrival;
-  directory.checkIsExpected(arrival.expected);
+async function changeTarget(directory: VirtualDirectory, request: TargetRequest): Promise<Outcome> {
+  const { name, type, kind, by } = request;
+  directory.checkIsExpected(request.expected);
   await directory.revalidate(name);
-  // In a directory that cannot be listed, only the claim shows a collision.
+  // In a directory that cannot be listed, a collision shows only now that the homes have been asked for the name.
   if (isUnresolved(directory, name)) return BUSY;
   const replaced = directory.collisions.bindingOf(name)?.type;
   if (replaced !== undefined && kind !== 'rename') throw new FsError('EEXIST');
@@ -138,15 +141,15 @@ async function changeTarget(directory: VirtualDirectory, arrival: TargetRequest)
   if (replaced !== undefined && (replaced === 'directory') !== (type === 'directory')) {
     throw new FsError(type === 'directory' ? 'ENOTDIR' : 'EISDIR');
   }
-  if (replaced !== undefined && arrival.expected) await checkFileIsExpected(directory, name, arrival.expected);
+  if (replaced !== undefined && request.expected) await checkFileIsExpected(directory, name, request.expected);
   await (replaced === 'directory' ? recallIfEmpty(directory, name, by) : directory.recall(name, by));
-  const { operation, from, homes: sources } = arrival;
+  const { operation, from, homes: sources } = request;
   const [to, targets] = [join(directory.path, name), directory.names.homesOf(name)];
   const plan = { operation, from, to, isDirectory: type === 'directory', sources, targets };
   return onHomes(directory, () =>
     kind === 'link'
-      ? linkOnHomes(directory, arrival)
-      : withIntent(directory.scope, plan, () => renameOnHomes(directory, arrival)),
+      ? linkOnHomes(directory, request)
+      : withIntent(directory.scope, plan, () => renameOnHomes(directory, request)),
   );
 }
 

@@ -4,15 +4,16 @@ import type { Name, Path } from '../../../base/path';
 import type { Binding } from '../../../net/rpc/messages/fields';
 import type { ProvenFile } from '../../../net/rpc/messages/home-copies';
 import type { NodeId } from '../../../net/rpc/rpc';
+import type { EpochScope } from '../epoch-scope';
 import { compare, type Comparison, type ComparisonDepth, type EqualFiles } from './compare';
 import type { MergedNames } from './merged-names';
-import type { EpochScope } from '../epoch-scope';
 
 const BATCH_NAMES = 256;
 
+/** How the files of one name compared, and when. */
 interface Verdict {
   readonly comparison: Comparison;
-  /** One for each group but the first. */
+  /** The conflict names: one for each group of equal files but the first. */
   readonly aliases: readonly Name[];
   readonly checkedAtMs: number;
 }
@@ -24,13 +25,16 @@ export interface ConflictLoser {
 
 const NO_ALIASES: readonly Name[] = [];
 
-/** Which file keeps each name that several nodes have, and the aliases of the others. It changes no store. */
+/**
+ * Decides which file keeps a name that several nodes have, and gives each other one an alias: a conflict name that
+ * exists only in memory. It changes no store.
+ */
 export class Collisions {
   readonly aliases = new NameIndex<Binding>();
   private readonly verdicts = new Map<Name, Verdict>();
   /** The names whose verdict rests on samples. */
   readonly sampled = new Set<Name>();
-  /** Full comparisons made with no lock held, which save `judge` the reading while they still hold. */
+  /** Full comparisons made with no lock held. While the files stay the same, they spare `judge` the reading. */
   private readonly comparedAhead = new Map<Name, Comparison>();
 
   constructor(
@@ -82,7 +86,7 @@ export class Collisions {
       ...losers,
       ...homes.map((home) => ({ type, homes: [home] })),
     ];
-    // No later comparison can match an empty fingerprint, so this holds for one change only.
+    // No later comparison can match an empty fingerprint, so this verdict holds for one change only.
     this.record(name, { ...verdict.comparison, groups, fingerprint: '' }, -Infinity);
   }
 
@@ -114,7 +118,9 @@ export class Collisions {
     });
   }
 
-  /** Call while `names` cannot change. */
+  /**
+   * Compares the files of each name and records the verdict. Call with a lock held that keeps `names` from changing.
+   */
   judge(names: readonly Name[], depth: ComparisonDepth, progress: () => void): Promise<void> {
     const checkedAtMs = this.scope.nowMs();
     const earlierOf = (name: Name) => this.latestOf(name);
@@ -123,7 +129,7 @@ export class Collisions {
     );
   }
 
-  /** For a name whose copies have changed. A real name also displaces an alias. */
+  /** Call when a name's copies have changed. If it was an alias, a real file has now taken it. */
   forget(name: Name): void {
     const realName = this.aliases.size === 0 ? undefined : this.aliases.get(name)?.realName;
     for (const stale of realName === undefined ? [name] : [name, realName]) {

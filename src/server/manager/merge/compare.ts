@@ -6,7 +6,10 @@ import { SAMPLED_BYTES, toHomeNames } from '../../../net/rpc/messages/home-names
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { EpochScope } from '../epoch-scope';
 
-/** `sample` serves reading by name and `full` a listing. `proof` is `full`, made afresh for one change. */
+/**
+ * Samples are enough for a lookup, and a listing needs every byte (`full`). A `proof` is `full`, made anew for a
+ * change.
+ */
 const DEPTHS = ['sample', 'full', 'proof'] as const;
 export type ComparisonDepth = (typeof DEPTHS)[number];
 
@@ -18,11 +21,11 @@ export interface EqualFiles {
 }
 
 export interface Comparison {
-  /** The first keeps the name. */
+  /** The first group keeps the name. */
   readonly groups: readonly EqualFiles[];
-  /** `sample` only if reading on could split a group. */
+  /** It is `sample` only if reading the rest could split a group. */
   readonly depth: ComparisonDepth;
-  /** Of the files' identities and versions: while it stays the same, so does the outcome. */
+  /** A hash of the files' identities and versions: while it stays the same, so does the outcome. */
   readonly fingerprint: string;
   /** Two of the files have one birth time, as they would if two nodes had the same directory. */
   readonly hasEqualBirthTimes: boolean;
@@ -44,8 +47,8 @@ interface ExaminedFile {
 }
 
 /**
- * Applies the rule for the same path on several nodes. Each file is read on its own home: samples of it if another has
- * its size, and all of it if another has its samples too.
+ * Groups the files of each name into equal ones, and ranks the groups. Each file is read on its own home: samples of it
+ * if another has its size, and all of it if another has its samples too.
  */
 export async function compare(
   scope: EpochScope,
@@ -131,7 +134,7 @@ function equalBySamples(copies: readonly ExaminedFile[]): NodeId[] {
   return homesAlike(large, contentsOf);
 }
 
-/** Such a file is read in place of the newest only if the two are equal in full. */
+/** A file that is open or replicated is read in place of the newest, but only if the two are equal in full. */
 function hasOlderInUse(copies: readonly ExaminedFile[]): boolean {
   const newest = copies.reduce<ExaminedFile | undefined>(
     (a, b) => (a && a.attributes.mtimeNs >= b.attributes.mtimeNs ? a : b),

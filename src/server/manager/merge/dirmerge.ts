@@ -1,18 +1,21 @@
-import type { FileType } from '../../../base/files/attributes';
+// This folder builds a virtual directory from its parts. A dirmerge, in this file, asks each home for its names and
+// takes their union (merged-names.ts). Where several homes have files of one name, it compares them (compare.ts) and
+// decides which keeps the name (collisions.ts).
 import { Pacer } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
+import type { FileType } from '../../../base/files/attributes';
 import { allFinished } from '../../../base/locks';
 import type { Name } from '../../../base/path';
 import { CONTENDED_MS } from '../../../cluster/timing';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
-import { branchesOf, FAN_OUT, directoryFingerprint, recheck } from '../../../net/rpc/messages/rechecks';
+import { branchesOf, directoryFingerprint, FAN_OUT, recheck } from '../../../net/rpc/messages/rechecks';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { shareIdentity } from '../directory-identity';
 import type { VirtualDirectory } from '../virtual-directory';
 
 /** About 800 MiB of the manager's memory. */
 const MAX_NAMES = 8_000_000;
-/** With more news than this, tokens are recalled whole. */
+/** If more names than this have changed, tokens are recalled whole. */
 const MAX_RECALLED_NAMES = 256;
 /** With fewer homes, asking them all about a subdirectory costs no more than fetching their summaries. */
 const MIN_HOMES_TO_NARROW = 3;
@@ -32,15 +35,18 @@ export async function dirmerge(
     await merge.readAll(nodes);
     await shareIdentity(directory.scope, directory.parts);
   } finally {
-    const { news, isAllNews } = merge;
-    if (isAllNews || news.length > 0) {
+    const { staleNames, mustRecallAll } = merge;
+    if (mustRecallAll || staleNames.length > 0) {
       if (directory.tokens.exclusive) await endExclusive(directory, progress);
-      else await (isAllNews ? directory.tokens.recallAllShared() : directory.tokens.recallNames(news));
+      else await (mustRecallAll ? directory.tokens.recallAllShared() : directory.tokens.recallNames(staleNames));
     }
   }
 }
 
-/** Takes the exclusive token back and learns what its holder did. Call with the directory's lock held for writing. */
+/**
+ * Takes the exclusive token back and learns what its holder did. Call with the directory's lock held for writing.
+ * @param forPeer Whose request this is for. If it is the holder's own, it is no sign of contention.
+ */
 export async function endExclusive(directory: VirtualDirectory, progress: () => void, forPeer?: number): Promise<void> {
   const { tokens, scope } = directory;
   const { exclusive } = tokens;
@@ -53,10 +59,11 @@ export async function endExclusive(directory: VirtualDirectory, progress: () => 
   tokens.exclusive = undefined;
 }
 
+/** One reading of a directory's homes. */
 class Merge {
   /** Names that a token's holder may have cached wrongly. */
-  readonly news: Name[] = [];
-  isAllNews = false;
+  readonly staleNames: Name[] = [];
+  mustRecallAll = false;
   private readonly pacer: Pacer;
 
   constructor(
@@ -110,13 +117,13 @@ class Merge {
     const askedMs = scope.nowMs();
     const answer = await scope.ask(home, toHomeNames.readDirectory, request);
     const { local, stamp, content, summaryId, storeId, wallMs, ...firstPage } = answer;
-    // The home's reading was rounded down.
+    // The home's time was rounded down to a millisecond.
     const clock = { minOffsetMs: wallMs - scope.nowMs(), maxOffsetMs: wallMs + 1 - askedMs };
-    if (storeId !== undefined) scope.checkStoreIsOwn(home, storeId);
+    if (storeId !== undefined) scope.sharedStores.checkId(home, storeId);
     // Nobody can have cached the names of a home that was known and never listed.
-    const isWatched = (known?.state ?? 'listed') === 'listed';
+    const mayBeCached = (known?.state ?? 'listed') === 'listed';
     if (!local) {
-      await this.removeAllBut(new Set(), home, isWatched);
+      await this.removeAllBut(new Set(), home, mayBeCached);
       parts.delete(home);
       return;
     }
@@ -125,45 +132,45 @@ class Merge {
       known.isSteady = true;
       return;
     }
-    // Until it has been read to its end, it counts as not listed.
+    // Until the last page has come, the part counts as not listed.
     parts.set(home, { local, stamp: 0, state: 'large', summaryId: 0, clock });
     const seen = content !== 'changes' && names.countAt(home) > 0 ? new Set<Name>() : undefined;
     for (let page = firstPage; ;) {
       page.names.forEach((name, index) => {
         seen?.add(name);
-        this.set(name, home, page.types[index], isWatched);
+        this.set(name, home, page.types[index], mayBeCached);
       });
       if (names.index.size > MAX_NAMES) throw new FsError('EOVERFLOW', `a directory has at most ${MAX_NAMES} names`);
       if (page.cursor === undefined) break;
       this.progress();
       page = await scope.ask(home, toHomeNames.readNextPage, { cursor: page.cursor });
     }
-    if (seen) await this.removeAllBut(seen, home, isWatched && content === 'all');
+    if (seen) await this.removeAllBut(seen, home, mayBeCached && content === 'all');
     const state = content === 'large' || content === 'unreadable' ? content : 'listed';
     parts.set(home, { local, stamp, state, summaryId, clock });
-    if (state !== 'listed' && isWatched) this.loseTrackOf(home);
+    if (state !== 'listed' && mayBeCached) this.loseTrackOf(home);
   }
 
-  private async removeAllBut(kept: ReadonlySet<Name>, home: NodeId, isWatched: boolean): Promise<void> {
+  private async removeAllBut(kept: ReadonlySet<Name>, home: NodeId, mayBeCached: boolean): Promise<void> {
     const { names } = this.directory;
     for (const batch of names.index.batches()) {
       if (names.countAt(home) === kept.size) return;
-      for (const name of [...batch.keys()]) if (!kept.has(name)) this.set(name, home, undefined, isWatched);
+      for (const name of [...batch.keys()]) if (!kept.has(name)) this.set(name, home, undefined, mayBeCached);
       if (this.pacer.isDue()) await this.pacer.rest();
     }
   }
 
-  private set(name: Name, home: NodeId, type: FileType | undefined, isWatched: boolean): void {
+  private set(name: Name, home: NodeId, type: FileType | undefined, mayBeCached: boolean): void {
     const { names, tokens } = this.directory;
-    if (!names.set(name, home, type) || !isWatched || !tokens.hasHolders) return;
+    if (!names.set(name, home, type) || !mayBeCached || !tokens.hasHolders) return;
     if (tokens.exclusive?.home === home && !tokens.exclusive.foreign.has(name)) return;
-    if (this.news.length < MAX_RECALLED_NAMES) this.news.push(name);
-    else this.isAllNews = true;
+    if (this.staleNames.length < MAX_RECALLED_NAMES) this.staleNames.push(name);
+    else this.mustRecallAll = true;
   }
 
-  /** Changes on a home that is not listed go unseen, so no token can vouch for its names, unless its own does. */
+  /** Changes to a part that is not listed go unseen, so every token must end but that home's own exclusive one. */
   private loseTrackOf(home: NodeId): void {
     const { tokens } = this.directory;
-    if (tokens.hasHolders && tokens.exclusive?.home !== home) this.isAllNews = true;
+    if (tokens.hasHolders && tokens.exclusive?.home !== home) this.mustRecallAll = true;
   }
 }

@@ -4,7 +4,7 @@ import type { Name } from '../../../base/path';
 import type { Binding } from '../../../net/rpc/messages/fields';
 import type { NodeId } from '../../../net/rpc/rpc';
 
-/** The stores that have one name. Names that are spread alike share one object. */
+/** The homes that have one name. All names with the same homes and types share one object. */
 export interface NameLocations {
   /** In the order of node ids. */
   readonly copies: readonly { readonly home: NodeId; readonly type: FileType }[];
@@ -28,11 +28,12 @@ export class MergedNames {
   readonly colliding = new Set<Name>();
   bytes = 0;
   private readonly sharedLocations = new Map<string, NameLocations>();
+  /** By home: how many names it has, how many of them no other home has, and how many are directories. */
   private readonly counts = new Map<NodeId, { names: number; alone: number; subdirectories: number }>();
   private subdirectories = 0;
   private lastChange: Change | undefined;
 
-  /** @param onChange Told of a name that collided, or now does, or has come into being. */
+  /** @param onChange Is called for each change that may concern a collision. */
   constructor(
     private readonly lost: readonly NodeId[],
     private readonly onChange: (name: Name) => void,
@@ -70,7 +71,7 @@ export class MergedNames {
     return this.subdirectories - (home === undefined ? 0 : (this.counts.get(home)?.subdirectories ?? 0));
   }
 
-  /** Records that `home` has the name, or without `type` that it has not. @returns whether that was news. */
+  /** Records that `home` has the name, or without `type` that it has not. @returns whether that changed anything. */
   set(name: Name, home: NodeId, type: FileType | undefined): boolean {
     const before = this.index.get(name);
     const oldType = before?.copies.find((copy) => copy.home === home)?.type;
@@ -100,7 +101,10 @@ export class MergedNames {
     return count;
   }
 
-  /** A home's names tend to be spread alike, and working out a spread takes as long as it has homes. */
+  /**
+   * Reuses the last result, since a home's names tend to have the same locations, which take long to build for many
+   * homes.
+   */
   private changed(
     before: NameLocations | undefined,
     home: NodeId,
@@ -130,7 +134,7 @@ export class MergedNames {
 
 function plainBinding(copies: NameLocations['copies'], lost: readonly NodeId[]): Binding | undefined {
   if (copies.every((copy) => copy.type === 'directory')) {
-    // A directory's homes are its own manager's business, and one that only lost nodes have has no manager.
+    // A subdirectory's own manager knows its homes. They are listed here only if all are lost, since then it has none.
     const homes = copies.every(({ home }) => lost.includes(home)) ? copies.map(({ home }) => home) : [];
     return { type: 'directory', homes, collides: false };
   }

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
-import type { Name } from '../../../base/path';
 import { Summary } from '../../../base/name-sets/summary';
+import type { Name } from '../../../base/path';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { DirectoryPart } from '../directory-parts';
@@ -8,7 +8,10 @@ import type { EpochScope } from '../epoch-scope';
 
 const MAX_BYTES = 32 << 20;
 
-/** Other nodes' summaries, fetched on demand. */
+/**
+ * Other nodes' summaries, fetched on demand. A summary is a Bloom filter of a node's directories, which tells who may
+ * have a subdirectory without the reading of a large parent.
+ */
 export class Summaries {
   private readonly cached = new LRUCache<NodeId, { id: number; summary: Summary }>({
     maxSize: MAX_BYTES,
