@@ -182,6 +182,9 @@ export class AttributeFetcher {
       closes: deferredCloses.take(home),
     };
     const reply = await context.rpc.call(home, toHomeFiles.open, request);
+    // If another program has changed the file's rights in the store, a mount is about to ask for the new ones.
+    const cached = cache.valid(reply.attributes.ino)?.attributes;
+    if (cached && !haveSameRights(cached, reply.attributes)) cache.invalidate(cached.ino);
     const { file, permanent, untilMs = -Infinity } = isCaching ? known.admit(reply, home) : {};
     if (file) cache.addBlocks(file, 0, reply.data);
     if (permanent) permanent.isReadable = true;
