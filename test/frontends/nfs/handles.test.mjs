@@ -104,6 +104,7 @@ describe('NFS file handles on a server that has never seen them @slow', () => {
     '/near/old': 'near',
     '/far/old': 'far',
     '/seen/old': 'seen',
+    '/held/old': 'held',
   });
   const handleOf = async (path) => (await node.serve()).client.find(path);
 
@@ -130,6 +131,13 @@ describe('NFS file handles on a server that has never seen them @slow', () => {
       assert.equal(await client.readText(await handleOf(nested(depth))), `at ${depth}`);
       assert.equal(counts.scans, depth > 42 ? 1 : 0);
     }
+  });
+
+  it('stay the same when the client renames their file', async () => {
+    const handle = await handleOf('/held/old');
+    const { client } = await node.serve();
+    await client.ok('rename', { ...(await client.place('/held/old')), to: await client.place('/held/new') });
+    assert.deepEqual(await client.find('/held/new'), handle);
   });
 
   it('lead into a large directory without listing all of it', async () => {

@@ -82,6 +82,8 @@ export async function rename(call: NfsCall): Promise<void> {
     await changing(call, renaming, from.file).catch((error: unknown) => {
       throw !replace && hasCode(error, 'EEXIST') ? new FsError('EIO', 'a name was taken during a rename') : error;
     });
+    // The client has the handle that the old path gave, even if this server has forgotten it.
+    server.handles.handleOf({ path: from.path, attributes: from.file });
     server.handles.noteAt(from.file, to.path);
     if (to.file && !isSameFile(to.file, from.file)) noteRemoved(call, to.file);
   }
