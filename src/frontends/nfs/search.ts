@@ -92,7 +92,7 @@ export class HandleSearch {
     if (attributes && isSameFile(attributes, file)) return { path, attributes };
     // Something else stands for it, unless it left that path before the look.
     const isAlike = attributes && file.isDirectory === (typeOf(attributes.mode) === 'directory');
-    if (isAlike && (await this.fileSystem.locate(identity, path, false)) === path) {
+    if (isAlike && (await this.fileSystem.locate(identity, path, scan)) === path) {
       const again = await this.fileSystem.stat(path).catch(ignoringAbsence);
       if (isSameFile(again, attributes)) return knownAs(file, { path, attributes });
     }

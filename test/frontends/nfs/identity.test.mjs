@@ -104,6 +104,15 @@ describe('NFS handles on several nodes @slow', () => {
     assert.equal((await c.ok('commit', { handle })).status, 'OK');
     assert.equal((await c.stat(handle)).fileid, fileid);
     assert.equal(await c.readText(await c.find('/twin')), 'EQual');
+
+    // These two have never seen the handle, and it no longer leads to its file's name.
+    await c.ok('rename', { ...(await c.place('/twin')), to: await c.place('/united') });
+    for (const stranger of [servers.a, servers.b]) {
+      assert.equal(await stranger.readText(handle), 'EQual');
+      assert.equal((await stranger.stat(handle)).fileid, fileid);
+    }
+    await c.ok('remove', await c.place('/united'));
+    for (const client of [servers.a, servers.b, c]) assert.equal(await client.status('getattr', { handle }), 'STALE');
   });
 
   it('do not blame a call that is sent again after a SIGKILL for its own work', async () => {

@@ -48,6 +48,9 @@ export class Locator {
           if (path !== undefined) return { path, mayBeElsewhere: false };
         }
       }
+      // A scan would not find a file that has become a secondary, since the store hides those.
+      const [unitedName] = (request.scan && catalog.unitedFrom(request)?.names) || [];
+      if (unitedName) return { path: pathOfLink(unitedName), mayBeElsewhere: false };
       const copy = catalog.copies.get(ino);
       const known = this.lastKnown.get(ino);
       const isGone = known?.generation === generation && known.path === undefined;
