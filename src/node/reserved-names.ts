@@ -2,7 +2,7 @@ import { asNoAnswer } from '../base/errors';
 import { HISTORY } from '../base/files/history-paths';
 import type { Log } from '../base/log';
 import { toText } from '../base/path';
-import { BRANCH_FOLDER, JOURNAL_FOLDER } from '../server/replica/catalog';
+import { BRANCH_FOLDER, JOURNAL_FOLDER } from '../server/replica/hidden-names';
 import type { Store } from '../store/store';
 import { isDirectory, namesIn } from '../store/walk';
 

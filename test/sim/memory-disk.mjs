@@ -2,7 +2,7 @@
 import { PERMISSION_MASK, SET_GID, SET_UID, TYPE_BITS, typeOf } from '#dist/base/files/attributes.js';
 import { FsError } from '#dist/base/errors.js';
 import { asPath, nameOf, namesOf, parentOf, isWithin, ROOT, toBytes, toText } from '#dist/base/path.js';
-import { JOURNAL_FOLDER } from '#dist/server/replica/catalog.js';
+import { JOURNAL_FOLDER } from '#dist/server/replica/hidden-names.js';
 
 const BLOCK_BYTES = 4096;
 const KEEP_SIZE = 1;

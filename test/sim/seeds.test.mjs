@@ -15,7 +15,7 @@ import { JournalFile } from '#dist/server/replica/journal/file.js';
 import { OwnInventory } from '#dist/server/replica/inventory/own-inventory.js';
 import { ReplicaPeers } from '#dist/server/replica/peers.js';
 import { NameReservations } from '#dist/server/replica/inventory/reservations.js';
-import { Failover } from '#dist/server/replica/failover/failover.js';
+import { Promoter } from '#dist/server/replica/failover/promoter.js';
 import { toSecondary } from '#dist/net/rpc/messages/replicas.js';
 import { attempt, parseSeeds, report, RUNS, shrink } from './seeds.mjs';
 
@@ -122,7 +122,7 @@ describe('seeded runs of the simulation @slow', function () {
   });
 
   it('fail if a new primary does not wait out the lease', () =>
-    without(Failover, 'graceMs', faultsFailWith(/lacks flushed bytes|hold one lock|fails with EIO/), () => () => 0));
+    without(Promoter, 'graceMs', faultsFailWith(/lacks flushed bytes|hold one lock|fails with EIO/), () => () => 0));
 
   it('fail if a primary does not wait for its secondary', () => {
     const notWaiting = (deliver) =>

@@ -2,7 +2,7 @@ import type { Config } from '../../config/config';
 import { branchesAt, branchesWhole, leadsToBranches } from '../../config/policies';
 import { isInHistory } from '../../base/files/history-paths';
 import type { Path } from '../../base/path';
-import { isReserved } from '../../server/replica/catalog';
+import { isReserved } from '../../server/replica/hidden-names';
 
 /** No node has this id, so inode numbers that a side makes up are no file's in the federation. */
 export const NO_HOME = 0;

@@ -1,23 +1,23 @@
-import type { FileType, Identity } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
-import { hash53 } from '../../base/hash';
+import type { FileType, Identity } from '../../base/files/attributes';
 import {
   blockOfIssued,
   homeOfInode,
   InodeNumbers,
-  ISSUED_RANGE,
   isIssued,
+  ISSUED_RANGE,
   issuedNumber,
   SERIALS_PER_BLOCK,
   substituteNumber,
 } from '../../base/files/inode-number';
-import { isWithin, join, type Name, nameOf, namesOf, parentOf, type Path, ROOT } from '../../base/path';
+import { hash53 } from '../../base/hash';
+import { type Name, nameOf, namesOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import type { GlobalId } from '../../net/rpc/messages/replicas';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { LocalStat } from '../../store/store';
 import { isDirectory } from '../../store/walk';
-import { Copy, Folder, type CopyLink, type RecordListener, STAND_IN_DELAY_NS } from './records';
+import { Copy, type CopyLink, Folder, type RecordListener, STAND_IN_DELAY_NS } from './records';
 import { SharedDirectories } from './shared-directories';
 
 /** About 3 GiB. */
@@ -234,33 +234,4 @@ export class Catalog implements RecordListener {
 /** Tells a file from any other of its store, across restarts. */
 export function inodeHashOf(stat: Pick<LocalStat, 'ino' | 'generation'>): number {
   return hash53(`${stat.ino}:${stat.generation}`) || 1;
-}
-
-/** Copies that are on their way in, or wait for their name, lie in the store's top directory under this prefix. */
-const RESERVED_PREFIX = '.fedfs-copy-';
-const RESERVED_PATHS = `/${RESERVED_PREFIX}`;
-/** Any other name with the prefix is the user's. */
-const COPY_NAME = /^\.fedfs-copy-[0-9a-f]{20}$/;
-/** Holds what was changed on a node without a majority, until the federation has it. */
-export const BRANCH_FOLDER = '/.fedfs-branch' as Path;
-export const JOURNAL_FOLDER = '/.fedfs-replicas' as Path;
-
-export function isReserved(path: Path): boolean {
-  return (
-    (path.startsWith(RESERVED_PATHS) && isCopyName(path.slice(1) as Name)) ||
-    isWithin(path, BRANCH_FOLDER) ||
-    isWithin(path, JOURNAL_FOLDER)
-  );
-}
-
-export function isReservedName(name: Name): boolean {
-  return isCopyName(name) || name === nameOf(BRANCH_FOLDER) || name === nameOf(JOURNAL_FOLDER);
-}
-
-export function isCopyName(name: Name): boolean {
-  return COPY_NAME.test(name);
-}
-
-export function reservedPath({ random }: Context): Path {
-  return join(ROOT, (RESERVED_PREFIX + Buffer.from(random.bytes(10)).toString('hex')) as Name);
 }

@@ -1,5 +1,5 @@
-import { conflictName } from '../../base/files/conflict-name';
 import { FsError, ignoring } from '../../base/errors';
+import { conflictName } from '../../base/files/conflict-name';
 import { ReadWriteLock, WorkUnderWay } from '../../base/locks';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
@@ -10,9 +10,10 @@ import { useOf } from '../../store/in-use';
 import { inDirectoriesAnyway, openAnyway, quietly } from '../../store/insisting';
 import type { LocalStat, Store, StoreFile } from '../../store/store';
 import { isDirectory, namesIn, statIfThere } from '../../store/walk';
-import { type Catalog, isReserved, reservedPath } from './catalog';
+import type { Catalog } from './catalog';
+import { isReserved, reservedPath } from './hidden-names';
 import type { ReplicaJournal } from './journal/journal';
-import { Copy, Folder, type CopyLink, pathOfLink, storedPathOf, union } from './records';
+import { Copy, type CopyLink, Folder, pathOfLink, storedPathOf, union } from './records';
 
 export interface PathState {
   readonly stat?: LocalStat;
@@ -38,9 +39,9 @@ export class Disk {
   constructor(
     private readonly context: Context,
     readonly store: Store,
-    private readonly catalog: Catalog,
-    private readonly isOpenThroughFedFS: (ino: number) => boolean,
-    private readonly journal: Pick<ReplicaJournal, 'flush'>,
+    readonly catalog: Catalog,
+    readonly isOpen: (ino: number) => boolean,
+    readonly journal: ReplicaJournal,
   ) {}
 
   withReadLock<T>(work: () => T | Promise<T>): Promise<T> {
@@ -104,7 +105,7 @@ export class Disk {
     if (path === undefined || copy.incomingAt || copy.names.some((link) => link.parkedAt)) return false;
     if (stat.nlink > copy.names.length) return true;
     // A primary that has just handed over still has its handles, and one that was voted out may be in mid-change.
-    if (copy.type !== 'file' || this.isOpenThroughFedFS(copy.ino) || copy.underWay) return false;
+    if (copy.type !== 'file' || this.isOpen(copy.ino) || copy.underWay) return false;
     await this.reads.get(copy)?.finished();
     await this.closeFileOf(copy);
     const use = await useOf(store, context.clock, path, stat);

@@ -1,8 +1,13 @@
-import type { Path } from '../../base/path';
+import { type Bytes, isPath, isWithin, type Path } from '../../base/path';
 import { isIntact } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
 import type { Intent } from '../../net/rpc/messages/fields';
 import type { NodeId } from '../../net/rpc/rpc';
+
+export interface DirectoryMove {
+  readonly from: Path;
+  readonly to: Path;
+}
 
 export interface HeldIntent {
   readonly intent: Intent;
@@ -56,7 +61,7 @@ export class Intents {
     for (const held of this.restored.splice(0)) if (!held.isClosed) this.close(held);
   }
 
-  directoryMoves(): { from: Path; to: Path }[] {
+  directoryMoves(): DirectoryMove[] {
     return [...this.held.values()].flatMap(({ intent: { from, to, isDirectory } }) =>
       isDirectory ? { from, to } : [],
     );
@@ -68,6 +73,15 @@ export class Intents {
     held.isClosed = true;
     this.onChange(held);
   }
+}
+
+/** `path`, and then where it lies on the other side of each of `moves`, any of which may or may not have happened. */
+export function pathsAcross(moves: readonly DirectoryMove[], path: Path): Path[] {
+  const others = moves.flatMap(({ from, to }) => {
+    if (isWithin(path, from)) return (to + path.slice(from.length)) as Bytes;
+    return isWithin(path, to) ? ((from + path.slice(to.length)) as Bytes) : [];
+  });
+  return [...new Set([path, ...others.filter(isPath)])];
 }
 
 function keyOf(id: number, primary: NodeId | undefined): string {

@@ -4,6 +4,9 @@ import type { Path } from '../../base/path';
 const PAGE_BYTES = 1 << 20;
 const BYTES_PER_ITEM = 250;
 
+/** For messages that list files by number. */
+export const FILES_PER_MESSAGE = 256;
+
 interface Item {
   readonly path?: Path | undefined;
   readonly keys?: Float64Array | undefined;
@@ -35,4 +38,11 @@ export function* pagesOf<T extends Item>(all: readonly T[]): Generator<MessagePa
 
 export function* batchesOf<T>(all: readonly T[], size: number): Generator<T[]> {
   for (let start = 0; start < all.length; start += size) yield all.slice(start, start + size);
+}
+
+/** Appends `item` to the list that `lists` has under `key`. */
+export function addTo<Key, Item>(lists: Map<Key, Item[]>, key: Key, item: Item): void {
+  const list = lists.get(key);
+  if (list) list.push(item);
+  else lists.set(key, [item]);
 }

@@ -1,15 +1,16 @@
 import { sleep } from '../../base/clock';
 import { FsError, hasCode, interrupted } from '../../base/errors';
+import { allFinished } from '../../base/locks';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
-import { leaseMsOf } from '../../cluster/timing';
 import type { View } from '../../cluster/membership';
+import { leaseMsOf } from '../../cluster/timing';
 import type { Message } from '../../net/rpc/message';
 import { type ReplicaGroup, toPrimary, toSecondary } from '../../net/rpc/messages/replicas';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
-import type { Copy } from './records';
 import { ASKED_AT_ONCE, FreeSpaceReports } from './primary/free-space';
+import type { Copy } from './records';
 
 /** This node's dealings with the others that hold copies of its files: who counts, leases, and delivery. */
 export class ReplicaPeers {
@@ -20,6 +21,7 @@ export class ReplicaPeers {
   /** Set from a new view until every file has its primary, and this node has caught up. */
   recovering: Promise<void> | undefined;
   isClosed = false;
+  readonly self: NodeId;
   readonly freeSpace: FreeSpaceReports;
   private readonly leaseMs: number;
   private readonly waiting = new Set<() => void>();
@@ -33,6 +35,7 @@ export class ReplicaPeers {
     private readonly saved: () => Promise<void> | undefined,
   ) {
     this.view = context.membership.view;
+    this.self = context.rpc.self;
     this.leaseMs = leaseMsOf(context.config);
     this.freeSpace = new FreeSpaceReports(context);
   }
@@ -220,4 +223,22 @@ function deposed(): FsError {
 /** Call before each step of a change. @throws EINPROGRESS, for its caller to ask the next primary. */
 export function checkIsPrimary(copy: Copy): void {
   if (copy.role !== 'primary') throw deposed();
+}
+
+export type Refusals = Map<NodeId, FsError>;
+
+/** Sends to each of `nodes`. @throws only if this node is out. */
+export async function sendToEach(
+  nodes: readonly NodeId[],
+  send: (node: NodeId) => Promise<unknown>,
+): Promise<Refusals> {
+  const refusals: Refusals = new Map();
+  const noting = (node: NodeId) => (error: unknown) => {
+    if (!(error instanceof FsError) || error.code === 'EINPROGRESS') throw error;
+    refusals.set(node, error);
+  };
+  const [only] = nodes;
+  if (only !== undefined && nodes.length === 1) await send(only).catch(noting(only));
+  else await allFinished(nodes.map((node) => send(node).catch(noting(node))));
+  return refusals;
 }

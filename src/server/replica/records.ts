@@ -1,6 +1,6 @@
 import type { FileType } from '../../base/files/attributes';
 import { join, type Name, type Path, ROOT } from '../../base/path';
-import type { ReplicaGroup, CopyHolder, GlobalId, WireRejoinHint } from '../../net/rpc/messages/replicas';
+import type { CopyHolder, GlobalId, ReplicaGroup, WireRejoinHint } from '../../net/rpc/messages/replicas';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import type { LocalStat, StoreFile } from '../../store/store';
 

@@ -2,29 +2,35 @@ import type { Context } from '../../cluster/context';
 import type { Store } from '../../store/store';
 import { AppliedOperations } from './applied';
 import { Catalog } from './catalog';
-import { serveRejoins } from './failover/rejoin-server';
 import { Disk } from './disk';
-import { FolderMirror } from './primary/folder-mirror';
+import { Election } from './failover/election';
+import { Failover } from './failover/failover';
+import { Promoter } from './failover/promoter';
+import { Rejoin } from './failover/rejoin';
+import { RejoinLog } from './failover/rejoin-log';
+import { serveRejoins } from './failover/rejoin-server';
+import { RollForward } from './failover/roll-forward';
+import { ViewChange } from './failover/view-change';
 import { Intents } from './intents';
+import { InventoryBackup } from './inventory/backup';
+import { InventoryPublisher } from './inventory/publisher';
 import type { JournalFile } from './journal/file';
 import { ReplicaJournal } from './journal/journal';
-import { InventoryBackup } from './inventory/backup';
-import { RejoinLog } from './failover/rejoin-log';
-import { InventoryPublisher } from './inventory/publisher';
-import { FileMirror } from './primary/file-mirror';
-import { NameMirror } from './primary/name-mirror';
 import { ReplicaPeers } from './peers';
-import type { ReplicaParts } from './parts';
-import { ReplicatedStore } from './replicated-store';
-import { RollForward } from './failover/roll-forward';
-import { Secondary } from './secondary/secondary';
-import { serveFolders } from './secondary/secondary-folders';
-import { Failover } from './failover/failover';
-import { Scrubber } from './scrubber';
+import { FileMirror } from './primary/file-mirror';
+import { FolderMirror } from './primary/folder-mirror';
+import { NameMirror } from './primary/name-mirror';
 import { ReplicationQueue } from './primary/replication-queue';
+import { ReplicatedStore } from './replicated-store';
+import { Scrubber } from './scrubber';
+import { SecondaryCopies } from './secondary/copies';
+import { NewCopies } from './secondary/new-copies';
+import { PrimaryRequests } from './secondary/requests';
+import { Secondary } from './secondary/secondary';
+import { SecondaryFolders } from './secondary/secondary-folders';
 
 /** What the home knows of the files that are open at this node. */
-export interface HomeHandles {
+export interface HandleHooks {
   readonly isOpen: (ino: number) => boolean;
   /** This node is no longer sure to be the file's primary. */
   readonly closeAll: (ino: number) => void;
@@ -36,71 +42,61 @@ export interface StoreFacts {
   readonly journalFile: JournalFile;
 }
 
-export interface Replicas extends ReplicaParts {
-  readonly store: ReplicatedStore;
-  readonly mirror: FileMirror;
-  readonly folders: FolderMirror;
-  readonly names: NameMirror;
-  readonly inventoryBackup: InventoryBackup;
-  /** Ends the work in the background, and fails what waits for another node. */
-  stop(): Promise<void>;
-}
+export type Replicas = ReturnType<typeof keepReplicas>;
 
 /** Puts the keeping of copies between a node's store and its home. */
 export function keepReplicas(
   context: Context,
   plain: Store,
   { device, journalFile }: StoreFacts,
-  openFiles: HomeHandles,
-): Replicas {
+  handles: HandleHooks,
+) {
   const [catalog, rejoinLog, intents] = [new Catalog(context, device), new RejoinLog(context), new Intents()];
   const peers: ReplicaPeers = new ReplicaPeers(context, () => journal.flush());
   const journal = new ReplicaJournal(context, journalFile, { catalog, rejoinLog, intents }, () => peers.view);
   const publisher = new InventoryPublisher(context, catalog);
-  const parts: ReplicaParts = {
-    context,
-    catalog,
-    publisher,
-    disk: new Disk(context, plain, catalog, openFiles.isOpen, journal),
-    peers,
-    replication: new ReplicationQueue(context, publisher),
-    rejoinLog,
-    intents,
-    journal,
-    applied: new AppliedOperations(context),
-    isOpen: openFiles.isOpen,
-  };
-  const mirror = new FileMirror(parts);
-  const folders = new FolderMirror(parts, mirror);
-  const names = new NameMirror(parts, mirror, folders);
-  // A primary that hands over has recalled its tokens, so only locks remain to be reclaimed.
-  const secondary = new Secondary(parts, (copy, hasLocks) =>
-    failover.promote(copy, 0, hasLocks ? 2 * failover.graceMs() : 0),
-  );
-  const rollForward = new RollForward(context, catalog, parts.disk, parts.peers, secondary);
-  const failover: Failover = new Failover(parts, mirror, rollForward, openFiles.closeAll);
-  const scrubber = new Scrubber(parts, mirror, folders);
-  serveFolders(parts);
-  serveRejoins(parts, mirror);
+  const disk = new Disk(context, plain, catalog, handles.isOpen, journal);
+  const replication = new ReplicationQueue(context, publisher);
+  const applied = new AppliedOperations(context);
+
+  const mirror = new FileMirror(context, catalog, disk, peers, applied, publisher, replication);
+  const folders = new FolderMirror(context, disk, peers, applied, publisher, replication, rejoinLog, intents);
+  const names = new NameMirror(disk, peers, applied, publisher, replication, mirror, folders);
+  const promoter = new Promoter(context, disk, peers, replication, mirror, handles.closeAll);
+
+  const requests = new PrimaryRequests(context, disk, peers, publisher);
+  const copies = new SecondaryCopies(catalog, disk, peers);
+  const secondary = new Secondary(context, disk, applied, copies, requests, promoter);
+  new NewCopies(context, disk, applied, replication, rejoinLog, copies, requests);
+  new SecondaryFolders(context, disk, peers, applied, publisher, replication, rejoinLog, intents, requests);
+
+  const election = new Election(context, disk, peers, applied, rejoinLog, promoter);
+  const viewChange = new ViewChange(context, disk, peers, publisher, replication, rejoinLog, intents, election);
+  const rejoin = new Rejoin(context, disk, peers, publisher, replication, rejoinLog, intents);
+  const rollForward = new RollForward(context, catalog, disk, peers, secondary);
+  new Failover(context, disk, peers, replication, viewChange, rejoin, rollForward, election);
+  const scrubber = new Scrubber(context, catalog, disk, peers, replication, mirror, folders);
+  serveRejoins(context, disk, peers, publisher, replication, rejoinLog, intents, mirror);
+
+  /** Ends the work in the background, and fails what waits for another node. */
+  async function stop(): Promise<void> {
+    peers.isClosed = true;
+    mirror.close();
+    await scrubber.close();
+    await peers.viewApplied();
+    for (const copy of catalog.copies.values()) {
+      if (copy.role === 'incoming') await disk.withWriteLock(() => disk.discard(copy)).catch(() => undefined);
+      else if (copy.file) await disk.closeFileOf(copy);
+    }
+    await disk.close();
+    await journal.close();
+  }
+
   return {
-    ...parts,
-    store: new ReplicatedStore(parts, mirror, names, folders),
-    mirror,
-    folders,
-    names,
+    store: new ReplicatedStore(context.config, disk, peers, applied, publisher, replication, mirror, names, folders),
     inventoryBackup: new InventoryBackup(context),
-    async stop() {
-      parts.peers.isClosed = true;
-      mirror.close();
-      await scrubber.close();
-      await peers.viewApplied();
-      for (const copy of catalog.copies.values()) {
-        if (copy.role === 'incoming')
-          await parts.disk.withWriteLock(() => parts.disk.discard(copy)).catch(() => undefined);
-        else if (copy.file) await parts.disk.closeFileOf(copy);
-      }
-      await parts.disk.close();
-      await journal.close();
-    },
+    isOpen: handles.isOpen,
+    ...{ catalog, disk, journal, peers, applied, publisher, replication, rejoinLog, intents },
+    ...{ mirror, folders, names, stop },
   };
 }

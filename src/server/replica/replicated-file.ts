@@ -1,12 +1,13 @@
-import { type AccessMode, type AttributeChanges, MAX_IO_BYTES, type Rights } from '../../base/files/attributes';
 import { FsError, ignoring } from '../../base/errors';
+import { type AccessMode, type AttributeChanges, MAX_IO_BYTES, type Rights } from '../../base/files/attributes';
 import type { ByteLock, LockFamily } from '../../base/files/held-locks';
-import { allFinished, WorkUnderWay } from '../../base/locks';
 import { type Piece, writePieces } from '../../base/files/pieces';
+import { allFinished, WorkUnderWay } from '../../base/locks';
 import type { LocalStat, LockableFile, StoreFile } from '../../store/store';
 import { inodeHashOf } from './catalog';
-import type { FileMirror, ChangeTarget } from './primary/file-mirror';
-import type { ReplicaParts } from './parts';
+import type { Disk } from './disk';
+import type { ReplicaPeers } from './peers';
+import type { ChangeTarget, FileMirror } from './primary/file-mirror';
 import type { Copy } from './records';
 
 /** An open file of this store, whose changes reach its other copies. It may get its first copy while it is open. */
@@ -20,7 +21,8 @@ export class ReplicatedFile implements StoreFile {
 
   /** @param isBorrowed The descriptor is the record's, and outlives this. */
   constructor(
-    private readonly parts: ReplicaParts,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
     private readonly mirror: FileMirror,
     private readonly file: StoreFile,
     private isBorrowed = false,
@@ -33,15 +35,15 @@ export class ReplicatedFile implements StoreFile {
   /** Known once `stat` has been called. */
   get copy(): Copy | undefined {
     if (this.known?.role === 'released') this.known = undefined;
-    return (this.known ??= this.local && this.parts.catalog.copyOf(this.local));
+    return (this.known ??= this.local && this.disk.catalog.copyOf(this.local));
   }
 
   async stat(): Promise<LocalStat> {
     const stat = (this.local = await this.file.stat());
     this.rightsAtOpen ??= stat;
     const { copy } = this;
-    if (!copy) return this.parts.catalog.renumbered(stat);
-    await this.parts.peers.ensureLease(copy);
+    if (!copy) return this.disk.catalog.renumbered(stat);
+    await this.peers.ensureLease(copy);
     return copy.describe(stat);
   }
 
@@ -51,12 +53,13 @@ export class ReplicatedFile implements StoreFile {
   }
 
   async reopen(access: AccessMode): Promise<ReplicatedFile> {
-    return new ReplicatedFile(this.parts, this.mirror, await this.file.reopen(access));
+    return new ReplicatedFile(this.disk, this.peers, this.mirror, await this.file.reopen(access));
   }
 
   /** If the file has no name left: its record, which takes this descriptor over unless it has one. Call under its gate. */
   async recordIfUnlinked(access: AccessMode): Promise<Copy | undefined> {
-    const { catalog, context } = this.parts;
+    const { peers } = this;
+    const { catalog } = this.disk;
     const stat = (this.local = await this.file.stat());
     if (stat.nlink > 0 || this.isClosed) return undefined;
     // Its contents are to be read, which a descriptor for writing alone does not allow.
@@ -65,7 +68,7 @@ export class ReplicatedFile implements StoreFile {
     if (!copy) {
       copy = catalog.add(catalog.globalIdOf(catalog.renumbered(stat)), 'file', 'primary');
       catalog.bind(copy, stat);
-      copy.holders = [{ node: context.rpc.self, inodeHash: inodeHashOf(stat), origin: 'found' }];
+      copy.holders = [{ node: peers.self, inodeHash: inodeHashOf(stat), origin: 'found' }];
     }
     this.isBorrowed ||= readable === this.file;
     copy.file = readable;
@@ -147,9 +150,9 @@ export class ReplicatedFile implements StoreFile {
 
   async sync(dataOnly: boolean): Promise<void> {
     const { copy, file } = this;
-    if (copy) await this.parts.peers.ensureLease(copy);
+    if (copy) await this.peers.ensureLease(copy);
     await (copy
-      ? allFinished([file.sync(dataOnly), this.mirror.sync(copy, dataOnly), this.parts.journal.sync()])
+      ? allFinished([file.sync(dataOnly), this.mirror.sync(copy, dataOnly), this.disk.journal.sync()])
       : file.sync(dataOnly));
   }
 
@@ -196,7 +199,7 @@ export class ReplicatedFile implements StoreFile {
     const { copy } = this;
     if (!copy) return work;
     return work.then(async (result) => {
-      await this.parts.peers.ensureLease(copy);
+      await this.peers.ensureLease(copy);
       return result;
     });
   }

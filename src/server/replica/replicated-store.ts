@@ -1,19 +1,31 @@
-import { asksForReplicas } from '../../config/policies';
-import type { AccessMode, AttributeChanges, Attributes, NewFile, Space, XattrMode } from '../../base/files/attributes';
-import { typeOf } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
+import {
+  type AccessMode,
+  type AttributeChanges,
+  type Attributes,
+  type NewFile,
+  type Space,
+  typeOf,
+  type XattrMode,
+} from '../../base/files/attributes';
 import { allFinished } from '../../base/locks';
 import { type Bytes, isWithin, parentOf, type Path } from '../../base/path';
+import type { Config } from '../../config/config';
+import { asksForReplicas } from '../../config/policies';
 import type { GlobalId, XattrChange } from '../../net/rpc/messages/replicas';
 import { makeDirectoryLike, openAnyway } from '../../store/insisting';
 import type { LocalStat, Store, StoreDirectory, StoreFile } from '../../store/store';
 import { isDirectory, statOrFail } from '../../store/walk';
-import { isReserved, inodeHashOf } from './catalog';
-import type { PathState } from './disk';
-import type { FolderMirror, DirectorySource } from './primary/folder-mirror';
-import type { MirroredChange, FileMirror } from './primary/file-mirror';
+import type { AppliedOperations } from './applied';
+import { inodeHashOf } from './catalog';
+import type { Disk, PathState } from './disk';
+import { isReserved } from './hidden-names';
+import type { InventoryPublisher } from './inventory/publisher';
+import type { ReplicaPeers } from './peers';
+import type { FileMirror, MirroredChange } from './primary/file-mirror';
+import type { DirectorySource, FolderMirror } from './primary/folder-mirror';
 import type { NameMirror } from './primary/name-mirror';
-import type { ReplicaParts } from './parts';
+import type { ReplicationQueue } from './primary/replication-queue';
 import { type Copy, type Folder, STAND_IN_DELAY_NS } from './records';
 import { ReplicatedFile } from './replicated-file';
 import { ShownNames } from './shown-names';
@@ -32,14 +44,19 @@ export class ReplicatedStore implements Store {
   private readonly isConfigured: boolean;
 
   constructor(
-    private readonly parts: ReplicaParts,
+    private readonly config: Config,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
+    private readonly applied: AppliedOperations,
+    private readonly publisher: InventoryPublisher,
+    private readonly replication: ReplicationQueue,
     private readonly mirror: FileMirror,
     private readonly names: NameMirror,
     private readonly folders: FolderMirror,
   ) {
-    this.store = parts.disk.store;
+    this.store = disk.store;
     this.diskId = this.store.diskId;
-    this.isConfigured = asksForReplicas(parts.context.config);
+    this.isConfigured = asksForReplicas(config);
   }
 
   lstat(path: Path): Promise<LocalStat | undefined> {
@@ -52,12 +69,12 @@ export class ReplicatedStore implements Store {
 
   /** For whoever had the file open at its last primary, where their right to was checked. */
   async reopen(copy: Copy, access: AccessMode): Promise<ReplicatedFile> {
-    const { disk } = this.parts;
+    const { disk } = this;
     return disk.withReadLock(async () => {
       const path = copy.storedPath;
       if (path !== undefined) return this.wrap(await openAnyway(this.store, path, access));
       if (!copy.file) throw new FsError('ENOENT');
-      return new ReplicatedFile(this.parts, this.mirror, copy.file, true);
+      return new ReplicatedFile(this.disk, this.peers, this.mirror, copy.file, true);
     });
   }
 
@@ -72,7 +89,7 @@ export class ReplicatedStore implements Store {
     if (this.isPlain(path)) return this.store.make(path, file);
     const makeHere = () => this.store.make(path, file);
     if (typeOf(file.mode) !== 'directory') await this.makeFile(path, file, operation, makeHere);
-    else await this.makeDirectory(path, () => this.parts.catalog.issueGlobalId(), { file }, operation, makeHere);
+    else await this.makeDirectory(path, () => this.disk.catalog.issueGlobalId(), { file }, operation, makeHere);
     return (await this.find(path)).stat;
   }
 
@@ -86,7 +103,7 @@ export class ReplicatedStore implements Store {
       0,
       () => makeDirectoryLike(this.store, path, like),
     );
-    return !this.parts.catalog.folderAt(path)?.globalId;
+    return !this.disk.catalog.folderAt(path)?.globalId;
   }
 
   async link(from: Path, to: Path, operation = 0): Promise<void> {
@@ -94,7 +111,7 @@ export class ReplicatedStore implements Store {
     const { copy, stat } = await this.find(from);
     await this.checkFree(to);
     if (copy) await this.mirror.dropIfOverwritten(copy, stat, 'set-aside');
-    const linkHere = () => this.parts.disk.vacate(to).then(() => this.store.link(from, to));
+    const linkHere = () => this.disk.vacate(to).then(() => this.store.link(from, to));
     if (copy) return this.names.rename({ moved: { copy, to } }, operation, linkHere);
     await this.adding(to, linkHere);
     await this.replicateIfWanted(to, from);
@@ -102,7 +119,7 @@ export class ReplicatedStore implements Store {
 
   async rename(from: Path, to: Path, replace: boolean, operation = 0): Promise<void> {
     if (this.isPlain(from, to)) return this.store.rename(from, to, replace);
-    const { disk, publisher } = this.parts;
+    const { disk, publisher } = this;
     const [source, target] = [await this.find(from), await this.look(to)];
     if (isReserved(to)) throw reservedName();
     if (target.stat && !replace) throw new FsError('EEXIST');
@@ -126,7 +143,7 @@ export class ReplicatedStore implements Store {
 
   async unlink(path: Path, operation = 0): Promise<void> {
     if (this.isPlain(path)) return this.store.unlink(path);
-    const { disk } = this.parts;
+    const { disk } = this;
     const { copy, stat } = await this.find(path);
     if (copy) await this.mirror.dropIfOverwritten(copy, stat, 'set-aside');
     const link = copy?.linkAt(path);
@@ -137,7 +154,8 @@ export class ReplicatedStore implements Store {
 
   /** Where the directory is kept for other nodes too, it only goes out of sight until they let go of it. */
   async rmdir(path: Path, operation = 0): Promise<void> {
-    const { catalog, disk, publisher } = this.parts;
+    const { disk, publisher } = this;
+    const { catalog } = disk;
     if (this.isPlain(path)) await this.store.rmdir(path);
     else {
       await this.find(path);
@@ -190,13 +208,16 @@ export class ReplicatedStore implements Store {
   }
 
   openDirectory(path: Path): Promise<StoreDirectory> {
-    return this.reading(path, async () => new ShownNames(this.parts, path, await this.store.openDirectory(path)));
+    return this.reading(
+      path,
+      async () => new ShownNames(this.disk.catalog, this.disk, path, await this.store.openDirectory(path)),
+    );
   }
 
   async syncDirectory(path: Path): Promise<void> {
     await this.store.syncDirectory(path);
-    const folder = this.parts.catalog.folderAt(path);
-    if (folder) await allFinished([this.folders.sync(folder), this.parts.journal.sync()]);
+    const folder = this.disk.catalog.folderAt(path);
+    if (folder) await allFinished([this.folders.sync(folder), this.disk.journal.sync()]);
   }
 
   space(): Promise<Space> {
@@ -209,12 +230,13 @@ export class ReplicatedStore implements Store {
 
   async recordAt(path: Path): Promise<Copy | Folder | undefined> {
     const { stat, copy } = await this.find(path);
-    return isDirectory(stat) ? this.parts.catalog.folderAt(path) : copy;
+    return isDirectory(stat) ? this.disk.catalog.folderAt(path) : copy;
   }
 
   /** The record of the file at `path`. One that had none gets one, with this node as its only holder. */
   async ensureRecord(path: Path): Promise<Copy> {
-    const { catalog, disk, context, peers, replication } = this.parts;
+    const { disk, peers, replication } = this;
+    const { catalog } = disk;
     await peers.recovered();
     return disk.withWriteLock(async () => {
       const { stat, copy: known } = await disk.look(path);
@@ -223,7 +245,7 @@ export class ReplicatedStore implements Store {
       const copy = known ?? catalog.add(catalog.globalIdOf(stat), typeOf(stat.mode), 'primary');
       if (!known) {
         catalog.bind(copy, stat);
-        copy.holders = [{ node: context.rpc.self, inodeHash: inodeHashOf(stat), origin: 'found' }];
+        copy.holders = [{ node: peers.self, inodeHash: inodeHashOf(stat), origin: 'found' }];
         if (stat.nlink > 1) replication.onLinked(copy, stat.nlink);
       }
       copy.addName(catalog.linkFor(path));
@@ -233,24 +255,25 @@ export class ReplicatedStore implements Store {
 
   /** Has the file at `paths` get the copies that it should have, in the background. */
   async replicateIfWanted(...paths: Path[]): Promise<void> {
-    const { replication } = this.parts;
+    const { replication } = this;
     if (paths.every((path) => replication.wantedAt(path) === 1)) return;
     for (const path of paths) replication.reconsider(await this.ensureRecord(path));
   }
 
   /** Whether the call can go straight to the store, because nothing here has or wants copies. */
   private isPlain(path: Path, other = path): boolean {
-    const { catalog, peers, replication } = this.parts;
+    const { peers, replication } = this;
+    const { catalog } = this.disk;
     if (this.isConfigured || peers.recovering || !catalog.isEmpty) return false;
     return replication.wantedAt(path) === 1 && !isReserved(path) && !isReserved(other);
   }
 
   private wrap(file: StoreFile): ReplicatedFile {
-    return new ReplicatedFile(this.parts, this.mirror, file);
+    return new ReplicatedFile(this.disk, this.peers, this.mirror, file);
   }
 
   private async look(path: Path): Promise<PathState> {
-    const { disk, peers } = this.parts;
+    const { disk, peers } = this;
     if (peers.recovering) await peers.recovered();
     const sight = await disk.withReadLock(() => disk.look(path));
     if (sight.copy) await peers.ensureLease(sight.copy);
@@ -259,7 +282,7 @@ export class ReplicatedStore implements Store {
 
   /** Under a name that another program has given it, a secondary copy is a file like any other. */
   private releaseStray(path: Path): Promise<void> {
-    const { disk, peers } = this.parts;
+    const { disk, peers } = this;
     return disk.withWriteLock(async () => {
       const { stray } = await disk.look(path);
       if (!stray) return;
@@ -280,7 +303,7 @@ export class ReplicatedStore implements Store {
   }
 
   private async readingShown<T>(path: Path, work: () => Promise<T>): Promise<T> {
-    const { disk, peers } = this.parts;
+    const { disk, peers } = this;
     for (;;) {
       await peers.recovered();
       const outcome = await disk.withReadLock(async () => {
@@ -301,15 +324,15 @@ export class ReplicatedStore implements Store {
   }
 
   private adding<T>(path: Path, work: () => Promise<T>): Promise<T> {
-    const { publisher, disk } = this.parts;
+    const { publisher, disk } = this;
     return publisher.adding(parentOf(path), () => disk.withWriteLock(() => disk.vacate(path).then(work)));
   }
 
   private async makeFile(path: Path, file: NewFile, operation: number, makeHere: () => Promise<LocalStat>) {
     await this.checkFree(path);
-    this.parts.applied.checkNotOvertaken(operation);
-    if (this.parts.replication.wantedAt(path) > 1) await this.names.make(path, file, operation, makeHere);
-    else await this.adding(path, async () => this.parts.catalog.noteMade(await makeHere()));
+    this.applied.checkNotOvertaken(operation);
+    if (this.replication.wantedAt(path) > 1) await this.names.make(path, file, operation, makeHere);
+    else await this.adding(path, async () => this.disk.catalog.noteMade(await makeHere()));
   }
 
   private async makeDirectory(
@@ -319,9 +342,10 @@ export class ReplicatedStore implements Store {
     operation: number,
     makeHere: () => Promise<unknown>,
   ) {
-    const { catalog, disk, replication } = this.parts;
+    const { disk, replication } = this;
+    const { catalog } = disk;
     await this.checkFree(path);
-    this.parts.applied.checkNotOvertaken(operation);
+    this.applied.checkNotOvertaken(operation);
     if (replication.wantedAt(path) > 1) return this.folders.make(path, globalId(), making, operation, makeHere);
     await this.adding(path, () => disk.makeDirectory(path, makeHere));
     const folder = catalog.folderAt(path);
@@ -329,13 +353,14 @@ export class ReplicatedStore implements Store {
   }
 
   private async moveDirectory(from: Path, to: Path, target: LocalStat | undefined, operation: number): Promise<void> {
-    const { context, catalog, replication, publisher } = this.parts;
+    const { config, replication, publisher } = this;
+    const { catalog } = this.disk;
     if (target && !isDirectory(target)) throw new FsError('ENOTDIR');
     const hasRecord = target && catalog.folderAt(to);
     if (hasRecord && !(await this.isEmpty(to))) throw new FsError('ENOTEMPTY');
     const move = () => this.folders.move(from, to, target !== undefined, operation);
     await (catalog.folderAt(from)?.others ? move() : publisher.adding(parentOf(to), move));
-    const hasPolicyBeneath = context.config.policies.some(
+    const hasPolicyBeneath = config.policies.some(
       ({ path, replicas }) => replicas !== undefined && (isWithin(path, from) || isWithin(path, to)),
     );
     if (hasPolicyBeneath || replication.wantedAt(to) > replication.wantedAt(from))
@@ -359,7 +384,7 @@ export class ReplicatedStore implements Store {
     const action: MirroredChange = { xattr: change.xattr };
     if (copy) return this.mirror.change(copy, operation, target, () => work().then(() => action));
     await work();
-    const folder = this.parts.catalog.folderAt(path);
+    const folder = this.disk.catalog.folderAt(path);
     if (!isDirectory(stat)) await this.replicateIfWanted(path);
     else if (folder?.mirrors.length) await this.folders.change(folder, change);
   }

@@ -1,16 +1,20 @@
-import { typeOf } from '../../base/files/attributes';
 import { Pacer, type Timer } from '../../base/clock';
 import { ignoring, messageOf } from '../../base/errors';
+import { typeOf } from '../../base/files/attributes';
 import { join, ROOT } from '../../base/path';
+import type { Context } from '../../cluster/context';
 import { checkCopies } from '../../net/rpc/messages/staging';
 import type { NodeId } from '../../net/rpc/rpc';
 import { useNow } from '../../store/in-use';
 import { quietly } from '../../store/insisting';
 import { isDirectory, namesIn, statIfThere, walk } from '../../store/walk';
-import { isCopyName } from './catalog';
-import type { FolderMirror } from './primary/folder-mirror';
+import type { Catalog } from './catalog';
+import type { Disk } from './disk';
+import { isCopyName } from './hidden-names';
+import type { ReplicaPeers } from './peers';
 import type { FileMirror } from './primary/file-mirror';
-import type { ReplicaParts } from './parts';
+import type { FolderMirror } from './primary/folder-mirror';
+import type { ReplicationQueue } from './primary/replication-queue';
 import { Copy, type Folder } from './records';
 
 /** It takes at most this share of a node's time, so with many files a round outlasts `revalidate`. */
@@ -31,12 +35,16 @@ export class Scrubber {
   private working: Promise<void>;
 
   constructor(
-    private readonly parts: ReplicaParts,
+    private readonly context: Context,
+    private readonly catalog: Catalog,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
+    private readonly replication: ReplicationQueue,
     private readonly mirror: FileMirror,
     private readonly folders: FolderMirror,
   ) {
     this.working = this.run(() => this.removeLeftovers());
-    parts.context.rpc.handle(checkCopies, (_request, { progress }) => this.checkAll(progress).then(() => ({})));
+    context.rpc.handle(checkCopies, (_request, { progress }) => this.checkAll(progress).then(() => ({})));
   }
 
   async close(): Promise<void> {
@@ -45,11 +53,11 @@ export class Scrubber {
   }
 
   private get periodMs(): number {
-    return Math.max(MIN_PERIOD_MS, Math.min(MAX_PERIOD_MS, this.parts.context.config.revalidateMs));
+    return Math.max(MIN_PERIOD_MS, Math.min(MAX_PERIOD_MS, this.context.config.revalidateMs));
   }
 
   private async run(work: () => Promise<void>): Promise<void> {
-    const { context, peers } = this.parts;
+    const { context, peers } = this;
     await work().catch((error: unknown) => context.log('debug', `Checking the copies failed: ${messageOf(error)}.`));
     if (peers.isClosed) return;
     this.timer = context.clock.after(this.periodMs, () => void (this.working = this.run(() => this.advance())));
@@ -57,14 +65,14 @@ export class Scrubber {
 
   /** Of copies that were on their way in when a node was killed. A live one, of any federation, holds its own open. */
   private async removeLeftovers(): Promise<void> {
-    const { context, disk, peers } = this.parts;
+    const { context, disk, peers } = this;
     const startedAtNs = BigInt(Math.floor(context.clock.wallMs())) * 1_000_000n;
     for await (const { directory, names } of walk(disk.store, ROOT, false)) {
       if (peers.isClosed) return;
       for (const path of names.filter(isCopyName).map((name) => join(directory, name))) {
         await disk.withWriteLock(async () => {
           const stat = await disk.store.lstat(path);
-          if (!stat || stat.ctimeNs > startedAtNs || this.parts.catalog.copyOf(stat)) return;
+          if (!stat || stat.ctimeNs > startedAtNs || this.catalog.copyOf(stat)) return;
           const use = typeOf(stat.mode) === 'file' ? await useNow(disk.store, path, stat) : 'unknown';
           if (use === 'open' || (use === 'unknown' && stat.ctimeNs > startedAtNs - ABANDONED_NS)) return;
           await quietly(disk.store, [ROOT], () => disk.store.unlink(path)).catch(ignoring('ENOENT', 'EISDIR'));
@@ -74,13 +82,13 @@ export class Scrubber {
   }
 
   private *records(): Generator<Copy | Folder> {
-    const { catalog } = this.parts;
+    const { catalog } = this;
     yield* catalog.copies.values();
     yield* catalog.allFolders();
   }
 
   private async advance(): Promise<void> {
-    const { context, peers, catalog } = this.parts;
+    const { context, peers, catalog } = this;
     const untilMs = context.clock.nowMs() + DUTY * this.periodMs;
     let checked = 0;
     const isSpent = () => checked >= MIN_RECORDS && context.clock.nowMs() >= untilMs;
@@ -98,7 +106,7 @@ export class Scrubber {
 
   /** A whole round at once. */
   private async checkAll(progress: () => void): Promise<void> {
-    const { context, peers } = this.parts;
+    const { context, peers } = this;
     const pacer = new Pacer(context.clock);
     for (const record of this.records()) {
       await peers.recovered(progress);
@@ -115,7 +123,7 @@ export class Scrubber {
   }
 
   private async checkCopy(copy: Copy): Promise<void> {
-    const { disk, peers } = this.parts;
+    const { disk, peers } = this;
     // A secondary changes only under the disk's lock, so it can be checked while its file is open.
     const isAtRest = () =>
       copy.role === 'secondary' ? !copy.isDirty || copy.names.length > 0 : copy.role === 'primary' && !copy.isDirty;
@@ -142,7 +150,7 @@ export class Scrubber {
    * for. As an ordinary file again, it is looked at whenever its name is used.
    */
   private async separateIfUnwanted(copy: Copy): Promise<void> {
-    const { context, disk, peers, replication } = this.parts;
+    const { context, disk, peers, replication } = this;
     // Once separated, files with several links could not be united again.
     const isUnwanted = () => !copy.isDirty && copy.names.length === 1 && replication.wantedFor(copy) === 1;
     const isFound = (node: NodeId) => copy.holderAt(node)?.origin === 'found';
@@ -157,13 +165,13 @@ export class Scrubber {
   }
 
   private async checkFolder(folder: Folder): Promise<void> {
-    const { disk, catalog, replication } = this.parts;
+    const { disk, catalog, replication } = this;
     const isGone = await disk.withReadLock(async () => {
       if (folder.isRemoved || folder.isPending || !folder.parent) return false;
       const stat = await statIfThere(disk.store, folder.path);
       if (!stat || !isDirectory(stat)) return !folder.isPending;
       if (folder.isOwn || stat.ctimeNs === folder.checkedCtimeNs) return false;
-      if (Number(stat.ctimeNs / 1_000_000n) + this.periodMs < this.parts.context.clock.wallMs()) {
+      if (Number(stat.ctimeNs / 1_000_000n) + this.periodMs < this.context.clock.wallMs()) {
         folder.checkedCtimeNs = stat.ctimeNs;
       }
       if ((await namesIn(disk.store, folder.path)).names.every((name) => folder.entries.has(name))) return false;

@@ -1,8 +1,9 @@
 import { join, type Name, type Path, ROOT } from '../../base/path';
 import type { LocalEntries, StoreDirectory } from '../../store/store';
 import { statIfThere } from '../../store/walk';
-import { isReservedName } from './catalog';
-import type { ReplicaParts } from './parts';
+import type { Catalog } from './catalog';
+import type { Disk } from './disk';
+import { isReservedName } from './hidden-names';
 import { Copy } from './records';
 
 /** Lists a directory without the copies and mirrors that are here for other nodes. */
@@ -10,11 +11,12 @@ export class ShownNames implements StoreDirectory {
   private readonly removalsAtStart: number;
 
   constructor(
-    private readonly parts: ReplicaParts,
+    private readonly catalog: Catalog,
+    private readonly disk: Disk,
     private readonly path: Path,
     private readonly reader: StoreDirectory,
   ) {
-    this.removalsAtStart = parts.catalog.removals;
+    this.removalsAtStart = catalog.removals;
   }
 
   async read(count: number): Promise<LocalEntries> {
@@ -23,9 +25,9 @@ export class ShownNames implements StoreDirectory {
       const wanted = count - shown.names.length;
       const batch = await this.reader.read(wanted);
       isLast = batch.names.length < wanted;
-      if (this.path !== ROOT && this.parts.catalog.isEmpty && this.isUndisturbed && wanted === count) return batch;
-      await this.parts.disk.withReadLock(async () => {
-        const entries = this.parts.catalog.folderAt(this.path)?.entries;
+      if (this.path !== ROOT && this.catalog.isEmpty && this.isUndisturbed && wanted === count) return batch;
+      await this.disk.withReadLock(async () => {
+        const entries = this.catalog.folderAt(this.path)?.entries;
         for (const [index, name] of batch.names.entries()) {
           const entry = entries?.get(name);
           const isShown = entry ? (entry instanceof Copy ? entry.isShown : entry.isOwn) : this.isPlain(name);
@@ -47,7 +49,7 @@ export class ShownNames implements StoreDirectory {
   }
 
   private get isUndisturbed(): boolean {
-    return this.parts.catalog.removals === this.removalsAtStart;
+    return this.catalog.removals === this.removalsAtStart;
   }
 
   /** A name without a record can be a hidden one that has been removed since the system read it. */
@@ -55,7 +57,7 @@ export class ShownNames implements StoreDirectory {
     if (this.path === ROOT && isReservedName(name)) return false;
     if (this.isUndisturbed) return true;
     return Promise.resolve()
-      .then(() => statIfThere(this.parts.disk.store, join(this.path, name)))
+      .then(() => statIfThere(this.disk.store, join(this.path, name)))
       .then(
         (stat) => stat !== undefined,
         () => true,

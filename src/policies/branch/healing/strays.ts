@@ -2,7 +2,7 @@ import type { Log } from '../../../base/log';
 import { toText } from '../../../base/path';
 import type { Config } from '../../../config/config';
 import { asksForBranches } from '../../../config/policies';
-import { BRANCH_FOLDER } from '../../../server/replica/catalog';
+import { BRANCH_FOLDER } from '../../../server/replica/hidden-names';
 import type { Store } from '../../../store/store';
 import { namesIn } from '../../../store/walk';
 import { folderNameOf } from '../side/overlay';

@@ -4,7 +4,7 @@ import { hash53 } from '../../../base/hash';
 import { join, type Name, nameOf, parentOf, type Path, ROOT, toBuffer } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { retentionAt } from '../../../config/policies';
-import { BRANCH_FOLDER } from '../../../server/replica/catalog';
+import { BRANCH_FOLDER } from '../../../server/replica/hidden-names';
 import { openAnyway, quietly } from '../../../store/insisting';
 import type { LocalStat, Store, StoreFile } from '../../../store/store';
 import { isDirectory, namesIn, statOrFail } from '../../../store/walk';

@@ -1,7 +1,7 @@
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { allFinished, KeyedMutex, type ReadWriteLock } from '../../../base/locks';
-import { readXattrs } from '../../replica/primary/folder-mirror';
+import { readXattrs } from '../../replica/xattrs';
 import { attributesOfCopy } from '../../replica/primary/file-mirror';
 import { type Copy, pathOfLink } from '../../replica/records';
 import { toHolder } from '../../../net/rpc/messages/holder';

@@ -2,7 +2,7 @@ import { TYPE_BITS, typeOf } from '../../../base/files/attributes';
 import { Pacer, sleep } from '../../../base/clock';
 import { codeOf, FsError, ignoring } from '../../../base/errors';
 import { join, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
-import { isCopyName } from '../../replica/catalog';
+import { isCopyName } from '../../replica/hidden-names';
 import type { RequestOf } from '../../../net/rpc/message';
 import { SAMPLED_BYTES, toHomeNames } from '../../../net/rpc/messages/home-names';
 import { Unreachable } from '../../../net/rpc/unreachable';

@@ -5,7 +5,7 @@ import { isListed, keyOf, type Listing, reserves } from '../../../base/name-sets
 import { type Bytes, isPath, isWithin, type Name, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { batchesOf } from '../../replica/pages';
-import { isReservedName } from '../../replica/catalog';
+import { isReservedName } from '../../replica/hidden-names';
 import { hasCopies, type OwnInventory } from '../../replica/inventory/own-inventory';
 import type { Replicas } from '../../replica/replicas';
 import { type LocalEntries, type LocalStat, RemovedStoreError } from '../../../store/store';

@@ -4,7 +4,7 @@ import type { Context } from '../../../cluster/context';
 import type { View } from '../../../cluster/membership';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId, Rpc } from '../../../net/rpc/rpc';
-import { reservedPath } from '../../replica/catalog';
+import { reservedPath } from '../../replica/hidden-names';
 
 const MAX_CHECKED_SETS = 1000;
 

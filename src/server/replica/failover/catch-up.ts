@@ -1,20 +1,26 @@
-import { PERMISSION_MASK, typeOf } from '../../../base/files/attributes';
 import { Pacer } from '../../../base/clock';
 import { ignoring, messageOf } from '../../../base/errors';
+import { PERMISSION_MASK, typeOf } from '../../../base/files/attributes';
 import { allFinished } from '../../../base/locks';
-import { type Bytes, isPath, isWithin, parentOf, type Path } from '../../../base/path';
+import { parentOf, type Path } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
-import { DRIFT_ALLOWANCE } from '../../../cluster/timing';
 import type { View } from '../../../cluster/membership';
+import { DRIFT_ALLOWANCE } from '../../../cluster/timing';
 import type { ReplyOf } from '../../../net/rpc/message';
-import { type ReplicaGroup, type GlobalId, toSurvivor, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
+import { type GlobalId, type ReplicaGroup, toSurvivor, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { useOf } from '../../../store/in-use';
 import { inDirectoriesAnyway, quietly } from '../../../store/insisting';
 import type { LocalStat } from '../../../store/store';
 import { isDirectory, statIfThere, statOrFail } from '../../../store/walk';
-import { inodeHashOf } from '../catalog';
-import type { ReplicaParts } from '../parts';
+import { type Catalog, inodeHashOf } from '../catalog';
+import type { Disk } from '../disk';
+import { type DirectoryMove, type Intents, pathsAcross } from '../intents';
+import type { InventoryPublisher } from '../inventory/publisher';
+import { addTo } from '../pages';
+import type { ReplicaPeers } from '../peers';
+import type { ReplicationQueue } from '../primary/replication-queue';
 import { type Copy, isSameTime, STAND_IN_DELAY_NS } from '../records';
 
 const NS_PER_MS = 1_000_000n;
@@ -29,41 +35,43 @@ interface ReceivedHint extends WireRejoinHint {
   readonly lostAtWallMs: number;
 }
 
-/**
- * For a node that has come back: learns from the others what became of the files that it had, and removes the copies
- * that are out of date or no longer wanted. What it cannot prove to be such a copy stays, as a file like any other.
- *
- * @param scope `doubted` for a node that has been serving since, and has copies left that wait for a lost holder.
- */
-export async function catchUp(parts: ReplicaParts, view: View, scope: 'all' | 'doubted'): Promise<void> {
-  const { rpc, membership } = parts.context;
-  const others = view.up.filter((node) => node !== rpc.self);
-  const catchingUp = new CatchUp(parts);
-  await allFinished(others.map((node) => catchingUp.gather(node, view.epoch)));
-  await parts.disk.withWriteLock(() => {
-    checkEpoch(membership, view.epoch);
-    return scope === 'all' ? catchingUp.tidy() : catchingUp.tidyDoubted();
-  });
-  await allFinished(others.map((node) => rpc.call(node, toSurvivor.rejoined, { epoch: view.epoch })));
-}
-
 function ownInodeHashOf({ localIno = 0n, localGeneration }: Copy): number {
   return inodeHashOf({ ino: localIno, generation: localGeneration });
 }
 
-class CatchUp {
+export class CatchUp {
   private readonly hints: ReceivedHint[] = [];
-  private readonly moves: { from: Path; to: Path }[] = [];
+  private readonly moves: DirectoryMove[] = [];
   private readonly pacer: Pacer;
   private inDoubtByHash: Map<number, Copy> | undefined;
   private wasOut = false;
 
-  constructor(private readonly parts: ReplicaParts) {
-    this.pacer = new Pacer(parts.context.clock);
+  constructor(
+    private readonly context: Context,
+    private readonly catalog: Catalog,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
+    private readonly publisher: InventoryPublisher,
+    private readonly replication: ReplicationQueue,
+    private readonly intents: Intents,
+  ) {
+    this.pacer = new Pacer(context.clock);
   }
 
-  async gather(node: NodeId, epoch: number): Promise<void> {
-    const { context, catalog, peers } = this.parts;
+  /** @param scope `in-doubt` for a node that has been serving since, and has copies left that wait for a lost holder. */
+  async run({ up, epoch }: View, scope: 'all' | 'in-doubt'): Promise<void> {
+    const { rpc, membership } = this.context;
+    const others = up.filter((node) => node !== rpc.self);
+    await allFinished(others.map((node) => this.gather(node, epoch)));
+    await this.disk.withWriteLock(() => {
+      checkEpoch(membership, epoch);
+      return scope === 'all' ? this.tidy() : this.tidyDoubted();
+    });
+    await allFinished(others.map((node) => rpc.call(node, toSurvivor.rejoined, { epoch })));
+  }
+
+  private async gather(node: NodeId, epoch: number): Promise<void> {
+    const { context, catalog, peers } = this;
     const progress = () => peers.noteProgress();
     for (let after: number | undefined = 0; after !== undefined;) {
       const page: ReplyOf<typeof toSurvivor.hints> = await context.rpc.call(
@@ -85,8 +93,8 @@ class CatchUp {
     }
   }
 
-  async tidy(): Promise<void> {
-    const { catalog, replication, intents } = this.parts;
+  private async tidy(): Promise<void> {
+    const { catalog, replication, intents } = this;
     // Others have finished them, and what they name may have been made again since.
     if (this.wasOut) intents.clearRestored();
     const files = this.hints.filter(({ isDirectory, isVoid, invitation }) => !isDirectory && !isVoid && !invitation);
@@ -98,7 +106,7 @@ class CatchUp {
       const own = this.copyFor(hint);
       // A file of the user's that is as good as ever stays, even if it cannot be a copy again.
       if (own || (hint.kept && hint.usersSequence !== undefined)) return;
-      for (const path of this.pathsFor(hint.path)) {
+      for (const path of pathsAcross(this.moves, hint.path)) {
         const stat = await this.proven(hint, path);
         if (stat && !(await this.setAsideIfOpen(hint, path, stat))) stale.push(path);
       }
@@ -106,7 +114,7 @@ class CatchUp {
     await this.removeFiles(stale);
 
     const directories = this.hints.filter(({ isDirectory }) => isDirectory);
-    const places = directories.flatMap((hint) => this.pathsFor(hint.path).map((path) => ({ path, hint })));
+    const places = directories.flatMap((hint) => pathsAcross(this.moves, hint.path).map((path) => ({ path, hint })));
     await this.each(
       places.sort((a, b) => b.path.length - a.path.length),
       ({ path, hint }) => this.removeDirectory(hint, path).catch(ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY')),
@@ -116,8 +124,8 @@ class CatchUp {
   }
 
   /** @param mayAdopt A file without a record may become a copy again too. */
-  async tidyDoubted(mayAdopt = false): Promise<void> {
-    const { catalog, disk, peers } = this.parts;
+  private async tidyDoubted(mayAdopt = false): Promise<void> {
+    const { catalog, disk, peers } = this;
     const files = this.hints.filter(({ isDirectory }) => !isDirectory);
     const kept = files.filter((hint) => hint.kept);
     const names = new Map<number, number>();
@@ -143,7 +151,7 @@ class CatchUp {
 
   /** The copy stays in doubt, and these holders are asked too. @returns false if another file has that number here. */
   private accept(own: Copy, globalId: GlobalId, { term, holders }: ReplicaGroup): boolean {
-    const { catalog } = this.parts;
+    const { catalog } = this;
     if ((catalog.copies.get(globalId.ino) ?? own) !== own) return false;
     catalog.renumber(own, globalId);
     const [first, rest] = term >= own.term ? [holders, own.holders] : [own.holders, holders];
@@ -154,7 +162,7 @@ class CatchUp {
 
   /** This node's record of the file. Its number may differ, where one side has had to guess its home's id. */
   private copyFor({ globalId, inodeHash }: ReceivedHint): Copy | undefined {
-    const { catalog } = this.parts;
+    const { catalog } = this;
     this.inDoubtByHash ??= new Map(
       [...catalog.copies.values()].flatMap((copy) => (copy.isInDoubt ? [[ownInodeHashOf(copy), copy]] : [])),
     );
@@ -170,7 +178,7 @@ class CatchUp {
   /** The copy that `debt` is about, unless it has been confirmed since. A node that was away itself has old debts. */
   private doubtedFor(hint: ReceivedHint): Copy | undefined {
     const own = this.copyFor(hint);
-    if (!own?.isInDoubt || own.holderAt(this.parts.context.rpc.self)?.readmitted !== hint.readmitted) return undefined;
+    if (!own?.isInDoubt || own.holderAt(this.context.rpc.self)?.readmitted !== hint.readmitted) return undefined;
     const isIt =
       hint.inodeHash === 0
         ? Number(own.ctimeNs / NS_PER_MS) <= hint.lostAtWallMs
@@ -180,7 +188,7 @@ class CatchUp {
 
   /** Whether the other side has had every change that this copy was acknowledged for. */
   private isSuperseded(own: Copy, { by, isVoid, invitation, forkSequence, contents }: ReceivedHint): boolean {
-    const { view } = this.parts.peers;
+    const { view } = this.peers;
     if (isVoid || invitation) return false;
     const stores = [
       ...own.holders.map(({ node }) => view.memberOf(node)?.storeId),
@@ -193,7 +201,7 @@ class CatchUp {
 
   /** One file that cannot be dealt with must not keep the node out. */
   private async each<T>(items: readonly T[], work: (item: T) => Promise<unknown>): Promise<void> {
-    const { context, peers } = this.parts;
+    const { context, peers } = this;
     for (const item of items) {
       await work(item).catch((error: unknown) => context.log('warn', `An old copy stays: ${messageOf(error)}.`));
       peers.noteProgress();
@@ -201,21 +209,13 @@ class CatchUp {
     }
   }
 
-  /** This node may have been lost on either side of a directory's rename. */
-  private pathsFor(path: Path): Path[] {
-    const others = this.moves.flatMap(({ from, to }) => {
-      if (isWithin(path, from)) return (to + path.slice(from.length)) as Bytes;
-      return isWithin(path, to) ? ((from + path.slice(to.length)) as Bytes) : [];
-    });
-    return [...new Set([path, ...others.filter(isPath)])];
-  }
-
   /** The file at `path`, if it is the copy that `debt` is about and nobody has changed it since. */
   private async proven(
     { globalId, inodeHash, contents, lostAtWallMs }: ReceivedHint,
     path: Path,
   ): Promise<LocalStat | undefined> {
-    const { disk, catalog, journal } = this.parts;
+    const { disk, catalog } = this;
+    const { journal } = disk;
     const stat = await statIfThere(disk.store, path);
     if (!stat || isDirectory(stat) || (inodeHash !== 0 && inodeHashOf(stat) !== inodeHash)) return undefined;
     if (journal.isTouched(globalId, stat)) return undefined;
@@ -227,7 +227,7 @@ class CatchUp {
 
   /** What a program goes on writing to a removed file would be lost. @returns whether it has got a conflict name. */
   private async setAsideIfOpen({ usersSequence }: ReceivedHint, path: Path, stat: LocalStat): Promise<boolean> {
-    const { context, catalog, disk } = this.parts;
+    const { context, catalog, disk } = this;
     const { store } = disk;
     if (catalog.entryAt(path)) return false;
     const use = await useOf(store, context.clock, path, stat);
@@ -239,7 +239,7 @@ class CatchUp {
 
   /** @param names How many its primary knows. Any other would lead to a secondary, which serves nobody. */
   private async keep(hint: ReceivedHint, names: number, mayAdopt: boolean): Promise<void> {
-    const { catalog, replication } = this.parts;
+    const { catalog, replication } = this;
     const stat = await this.proven(hint, hint.path);
     if (!stat || !hint.kept || stat.nlink > names) return;
     const own = this.copyFor(hint);
@@ -262,13 +262,10 @@ class CatchUp {
 
   /** Names wait for this, so a directory's times are put back once for all of its files. */
   private removeFiles(paths: readonly Path[]): Promise<void> {
-    const { catalog, disk } = this.parts;
+    const { catalog, disk } = this;
     const { store } = disk;
     const byDirectory = new Map<Path, Path[]>();
-    for (const path of paths.filter((each) => !catalog.entryAt(each))) {
-      const directory = parentOf(path);
-      (byDirectory.get(directory) ?? byDirectory.set(directory, []).get(directory))?.push(path);
-    }
+    for (const path of paths.filter((each) => !catalog.entryAt(each))) addTo(byDirectory, parentOf(path), path);
     const unlink = (path: Path) =>
       inDirectoriesAnyway(store, [parentOf(path)], () => store.unlink(path)).catch(ignoring('ENOENT'));
     return this.each([...byDirectory], ([directory, files]) =>
@@ -277,7 +274,7 @@ class CatchUp {
   }
 
   private async removeDirectory(hint: ReceivedHint, path: Path): Promise<void> {
-    const { catalog, disk } = this.parts;
+    const { catalog, disk } = this;
     const { store } = disk;
     const folder = catalog.folderAt(path);
     // The other node may be about to remove its own part, on the strength of this one.
@@ -286,14 +283,14 @@ class CatchUp {
     const isAnother = folder?.globalId && folder.globalId.generation !== hint.globalId.generation;
     if (isAnother && Number((await statOrFail(store, path)).birthtimeNs / NS_PER_MS) > hint.lostAtWallMs) return;
     await quietly(store, [parentOf(path)], () => store.rmdir(path));
-    this.parts.publisher.noteRemoved(path);
-    this.parts.replication.review(catalog.folderAt(parentOf(path)));
+    this.publisher.noteRemoved(path);
+    this.replication.review(catalog.folderAt(parentOf(path)));
     if (folder) catalog.removeFolder(folder);
   }
 
   /** What is left of it here no longer speaks for the directory. */
   private async restoreDirectory({ path, globalId, rights, by, lostForMs }: ReceivedHint): Promise<void> {
-    const { context, catalog, disk, publisher, replication } = this.parts;
+    const { context, catalog, disk, publisher, replication } = this;
     const stat = rights && (await statIfThere(disk.store, path));
     if (!rights || !stat || !isDirectory(stat)) return;
     const folder = catalog.ensureFolder(path);

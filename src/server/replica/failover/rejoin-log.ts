@@ -1,18 +1,13 @@
-import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import type { View } from '../../../cluster/membership';
-import { isUsersFile, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
+import { type CopyHolder, isUsersFile, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { Copy, type RejoinHint, type Folder, pathOfLink, type StoreHolder } from '../records';
+import type { DirectoryMove } from '../intents';
+import { Copy, type Folder, pathOfLink, type RejoinHint, type StoreHolder } from '../records';
 
 /** Beyond either, the oldest account of a store that is no member's is closed. */
 const MAX_ABSENT_STORES = 64;
 const MAX_ABSENT_HINTS = 2_500_000;
-
-interface Move {
-  readonly from: Path;
-  readonly to: Path;
-}
 
 export interface AbsentStore {
   readonly store: number;
@@ -20,7 +15,7 @@ export interface AbsentStore {
   lost: { readonly node: NodeId; readonly since: number } | undefined;
   readonly hints: Set<RejoinHint>;
   /** Renames of directories that were under way. */
-  moves: readonly Move[];
+  moves: readonly DirectoryMove[];
   openedAtWallMs: number;
   journalKey: number;
   isClosed: boolean;
@@ -105,9 +100,10 @@ export class RejoinLog {
     this.add({ store, by, globalId, isDirectory: true, path, inodeHash: 0, lostAtMs, sequence: 0, subject: folder });
   }
 
-  noteMoves(store: number, moves: readonly Move[]): void {
+  noteMoves(store: number, moves: readonly DirectoryMove[]): void {
     const absentStore = this.ensureAbsent(store);
-    const isNew = ({ from, to }: Move) => !absentStore.moves.some((move) => move.from === from && move.to === to);
+    const isNew = ({ from, to }: DirectoryMove) =>
+      !absentStore.moves.some((move) => move.from === from && move.to === to);
     if (!moves.some(isNew)) return;
     absentStore.moves = [...absentStore.moves, ...moves.filter(isNew)];
     this.onChange(absentStore);
@@ -199,4 +195,12 @@ export function isStillGood(hint: RejoinHint): boolean {
 export function hasMissedNothing({ subject, sequence, forkSequence, path }: RejoinHint): boolean {
   if (!(subject instanceof Copy) || forkSequence !== undefined) return false;
   return subject.sequence === sequence && subject.linkAt(path) !== undefined;
+}
+
+export function storeIn(view: View, node: NodeId): number {
+  return view.memberOf(node)?.storeId ?? 0;
+}
+
+export function byStore({ node, ...holder }: CopyHolder, view: View): StoreHolder {
+  return { store: storeIn(view, node), ...holder };
 }

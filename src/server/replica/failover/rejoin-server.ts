@@ -1,12 +1,17 @@
+import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
 import { toSurvivor, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { statIfThere } from '../../../store/walk';
-import { hasMissedNothing, isStillGood, isUntouchedOriginal } from './rejoin-log';
-import type { FileMirror } from '../primary/file-mirror';
+import type { Disk } from '../disk';
+import type { Intents } from '../intents';
+import type { InventoryPublisher } from '../inventory/publisher';
 import { pageOf } from '../pages';
-import type { ReplicaParts } from '../parts';
-import { Copy, type RejoinHint, Folder } from '../records';
+import type { ReplicaPeers } from '../peers';
+import type { FileMirror } from '../primary/file-mirror';
+import type { ReplicationQueue } from '../primary/replication-queue';
+import { Copy, Folder, type RejoinHint } from '../records';
+import { hasMissedNothing, isStillGood, isUntouchedOriginal, type RejoinLog } from './rejoin-log';
 
 interface Item {
   readonly path?: RejoinHint['path'];
@@ -16,8 +21,17 @@ interface Item {
 }
 
 /** Tells a node that has come back what became of the files that it had. */
-export function serveRejoins(parts: ReplicaParts, mirror: FileMirror): void {
-  const { context, catalog, disk, peers, rejoinLog, publisher, replication, intents, journal } = parts;
+export function serveRejoins(
+  context: Context,
+  disk: Disk,
+  peers: ReplicaPeers,
+  publisher: InventoryPublisher,
+  replication: ReplicationQueue,
+  rejoinLog: RejoinLog,
+  intents: Intents,
+  mirror: FileMirror,
+): void {
+  const { catalog, journal } = disk;
   const { rpc, membership } = context;
   const statements = new Map<NodeId, Item[]>();
 

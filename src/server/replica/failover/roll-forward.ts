@@ -6,19 +6,18 @@ import { toSurvivor } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { Catalog } from '../catalog';
 import type { Disk } from '../disk';
-import { batchesOf } from '../pages';
+import { batchesOf, FILES_PER_MESSAGE } from '../pages';
 import type { ReplicaPeers } from '../peers';
 import type { Copy } from '../records';
 import type { Secondary } from '../secondary/secondary';
-
-const FILES_PER_MESSAGE = 256;
+import { OncePerEpoch } from './once-per-epoch';
 
 /**
  * A primary that dies in the middle of a change may have reached only some of its secondaries. It runs one change of a
  * file at a time, so the others are just one behind. They fetch that change from a survivor, and keep their copies.
  */
 export class RollForward {
-  private round: { readonly epoch: number; readonly done: Promise<void> } | undefined;
+  private readonly round = new OncePerEpoch();
 
   constructor(
     private readonly context: Context,
@@ -50,11 +49,7 @@ export class RollForward {
 
   /** Runs once in each view. Await it before telling another node how many changes a copy has had. */
   run(epoch: number, copies: Iterable<Copy>): Promise<void> {
-    if (this.round?.epoch !== epoch) {
-      const round = (this.round = { epoch, done: this.fetchAll(epoch, [...copies].filter(hasLostPrimary)) });
-      round.done.catch(() => this.round === round && (this.round = undefined));
-    }
-    return this.round.done;
+    return this.round.run(epoch, () => this.fetchAll(epoch, [...copies].filter(hasLostPrimary)));
   }
 
   private async fetchAll(epoch: number, copies: readonly Copy[]): Promise<void> {

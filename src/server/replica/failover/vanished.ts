@@ -7,8 +7,9 @@ import { BACKUP_NODES_ASKED, toBackupNode } from '../../../net/rpc/messages/inve
 import type { NodeId } from '../../../net/rpc/rpc';
 import { namesIn, statIfThere } from '../../../store/walk';
 import type { Disk } from '../disk';
-import type { RejoinLog } from './rejoin-log';
+import { addTo } from '../pages';
 import { Copy } from '../records';
+import type { RejoinLog } from './rejoin-log';
 
 /** With more, the lost node counts as holding anything. */
 const MAX_PATHS = 256;
@@ -46,10 +47,7 @@ export class VanishedCopies {
   private async find(node: NodeId, progress: () => void): Promise<Path[]> {
     const { store } = this.disk;
     const byDirectory = new Map<Path, Path[]>();
-    for (const path of this.sharedWith(node)) {
-      const directory = parentOf(path);
-      (byDirectory.get(directory) ?? byDirectory.set(directory, []).get(directory))?.push(path);
-    }
+    for (const path of this.sharedWith(node)) addTo(byDirectory, parentOf(path), path);
     const vanished = new Set<Path>();
     for (const [directory, paths] of byDirectory) {
       const entries = await namesIn(store, directory).catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES'));

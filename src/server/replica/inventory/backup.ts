@@ -3,7 +3,7 @@ import { Holdings } from '../../../base/name-sets/holdings';
 import { Inventory, reservationOf } from '../../../base/name-sets/inventory';
 import { isWithin, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import { enterEpoch, isIntact, backupNodesOf } from '../../../cluster/epochs';
+import { backupNodesOf, enterEpoch, isIntact } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
 import type { RequestOf } from '../../../net/rpc/message';
 import {

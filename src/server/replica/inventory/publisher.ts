@@ -1,20 +1,20 @@
-import { settingAt } from '../../../config/policies';
 import { hasCode } from '../../../base/errors';
+import { allFinished } from '../../../base/locks';
 import { Holdings, type Mark } from '../../../base/name-sets/holdings';
 import type { Reservation } from '../../../base/name-sets/inventory';
-import { allFinished } from '../../../base/locks';
-import { isPath, isWithin, type Bytes, type Path, ROOT } from '../../../base/path';
+import { type Bytes, isPath, isWithin, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { backupNodesOf } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
+import { settingAt } from '../../../config/policies';
 import { byKind, type InventoryItem, toBackupNode } from '../../../net/rpc/messages/inventory';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
 import type { LocalEntries } from '../../../store/store';
 import type { Catalog } from '../catalog';
-import { OwnInventory } from './own-inventory';
 import { pagesOf } from '../pages';
 import { Copy, type Folder, type PartnerSet } from '../records';
+import { OwnInventory } from './own-inventory';
 
 /** About 40 MiB, here and at each backup node. With more, the node counts as holding anything. */
 const MAX_MARKS = 250_000;

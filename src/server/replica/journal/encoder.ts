@@ -1,19 +1,19 @@
-import type { Identity } from '../../../base/files/attributes';
 import type { Clock } from '../../../base/clock';
+import type { Identity } from '../../../base/files/attributes';
 import { homeOfInode, isIssued } from '../../../base/files/inode-number';
 import { toEscapedText } from '../../../base/path';
 import type { View } from '../../../cluster/membership';
 import type { GlobalId } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { HeldIntent } from '../intents';
 import type { AbsentStore } from '../failover/rejoin-log';
-import { Copy, type RejoinHint, Folder, type CopyLink, type StoreHolder } from '../records';
+import type { HeldIntent } from '../intents';
+import { Copy, type CopyLink, Folder, type RejoinHint, type StoreHolder } from '../records';
 import {
   type JournalEntry,
   ROOT_KEY,
+  type SavedGlobalId,
   type SavedHolder,
   type SavedIdentity,
-  type SavedGlobalId,
   type SavedName,
 } from './entries';
 import type { JournalLine } from './file';

@@ -1,6 +1,6 @@
-import { TYPE_BITS } from '../../../base/files/attributes';
 import { type Clock, sleep } from '../../../base/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
+import { TYPE_BITS } from '../../../base/files/attributes';
 import { hash32 } from '../../../base/hash';
 import { ReadWriteLock } from '../../../base/locks';
 import type { Log } from '../../../base/log';
@@ -8,7 +8,7 @@ import { type Path, ROOT } from '../../../base/path';
 import { quietly } from '../../../store/insisting';
 import type { LocalStat, Store, StoreFile } from '../../../store/store';
 import { statIfThere, statOrFail } from '../../../store/walk';
-import { JOURNAL_FOLDER } from '../catalog';
+import { JOURNAL_FOLDER } from '../hidden-names';
 
 const JOURNAL = `${JOURNAL_FOLDER}/journal` as Path;
 const REWRITTEN = `${JOURNAL_FOLDER}/journal.new` as Path;

@@ -1,15 +1,15 @@
-import { asksForReplicas } from '../../../config/policies';
 import type { Timer } from '../../../base/clock';
 import { messageOf } from '../../../base/errors';
 import type { Context } from '../../../cluster/context';
 import type { View } from '../../../cluster/membership';
+import { asksForReplicas } from '../../../config/policies';
 import type { GlobalId } from '../../../net/rpc/messages/replicas';
 import type { LocalStat } from '../../../store/store';
 import type { Catalog } from '../catalog';
-import type { Intents } from '../intents';
 import type { RejoinLog } from '../failover/rejoin-log';
-import { Copy, Folder, type ChangeUnderWay } from '../records';
-import { JournalEncoder, type Journaled } from './encoder';
+import type { Intents } from '../intents';
+import { type ChangeUnderWay, Copy, Folder } from '../records';
+import { type Journaled, JournalEncoder } from './encoder';
 import { JOB_KEY, type JobEntry } from './entries';
 import type { JournalFile, JournalLine } from './file';
 

@@ -1,68 +1,30 @@
-import { MAX_NODES } from '../../../config/config';
-import { type Identity, typeOf } from '../../../base/files/attributes';
 import { Pacer } from '../../../base/clock';
 import { FsError, messageOf } from '../../../base/errors';
-import { homeOfInode, isIssued, withHome } from '../../../base/files/inode-number';
-import {
-  asName,
-  asPath,
-  type Bytes,
-  fromEscapedText,
-  isPath,
-  isWithin,
-  join,
-  type Name,
-  parentOf,
-  type Path,
-  ROOT,
-} from '../../../base/path';
+import type { Identity } from '../../../base/files/attributes';
+import { withHome } from '../../../base/files/inode-number';
+import { type Name, parentOf } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import type { View } from '../../../cluster/membership';
+import { MAX_NODES } from '../../../config/config';
 import type { GlobalId } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { LocalStat } from '../../../store/store';
 import { isDirectory, namesIn } from '../../../store/walk';
-import type { ReplicaParts } from '../parts';
+import type { Disk } from '../disk';
+import type { RejoinLog } from '../failover/rejoin-log';
+import type { Intents } from '../intents';
+import type { InventoryPublisher } from '../inventory/publisher';
+import type { ReplicaPeers } from '../peers';
+import type { ReplicationQueue } from '../primary/replication-queue';
 import { Copy, Folder, union } from '../records';
-import type {
-  HintEntry,
-  DirectoryEntry,
-  JournalEntry,
-  FileEntry,
-  SavedIdentity,
-  SavedGlobalId,
-  SavedName,
-} from './entries';
-import { ROOT_KEY } from './entries';
+import type { DirectoryEntry, FileEntry, HintEntry, JournalEntry, SavedGlobalId, SavedIdentity } from './entries';
+import { FileFinder, pathFrom } from './file-finder';
+import type { ReplicaJournal } from './journal';
 
-/** A change that was announced begins within this, so a later change time is another program's. */
-const CHANGE_BEGINS_MS = 1000;
+type SavedEntries = { readonly [Kind in JournalEntry['kind']]: Map<number, Extract<JournalEntry, { kind: Kind }>> };
 
-type Entries = { readonly [Kind in JournalEntry['kind']]: Map<number, Extract<JournalEntry, { kind: Kind }>> };
-
-interface NameLocation {
-  readonly path: Path;
-  readonly parkedAt: Path | undefined;
-}
-
-/**
- * Reads the journal into the catalog, the ledger and the intents, and looks at each file that it names. Every copy comes
- * back in doubt, as on a node that was voted out. One that another program has touched is left out, and so is the user's.
- */
-export async function restoreFromJournal(parts: ReplicaParts): Promise<void> {
-  const { context, journal, peers } = parts;
-  const { file } = journal;
-  try {
-    const first = peers.view.members.find(({ storeId }) => storeId === file.storeId);
-    if (first && first.id !== context.rpc.self) throw new FsError('EIO', `node ${first.name} has the same one`);
-    await new JournalLoader(parts, await readEntries(parts)).run();
-  } catch (error) {
-    await file.abandon(error);
-  }
-}
-
-async function readEntries({ journal, peers }: ReplicaParts): Promise<Entries> {
+export async function readEntries(journal: ReplicaJournal, peers: ReplicaPeers): Promise<SavedEntries> {
   const kinds = ['job', 'directory', 'file', 'gone', 'account', 'debt', 'rename'];
-  const entries = Object.fromEntries(kinds.map((kind) => [kind, new Map()])) as Entries;
+  const entries = Object.fromEntries(kinds.map((kind) => [kind, new Map()])) as SavedEntries;
   const { encoder } = journal;
   for await (const lines of journal.file.read()) {
     if (peers.isClosed) throw new FsError('ECANCELED');
@@ -80,37 +42,39 @@ async function readEntries({ journal, peers }: ReplicaParts): Promise<Entries> {
   return entries;
 }
 
-class JournalLoader {
+export class JournalLoader {
   private readonly view: View;
   private readonly nodesByStore: Map<number, NodeId>;
   /** No process has served in this federation yet. */
   private readonly isFreshStart: boolean;
   private readonly isSameFederation: boolean;
-  private readonly paths = new Map<number, Path | undefined>([[ROOT_KEY, ROOT]]);
-  /** Renames of directories that were under way. */
-  private readonly moves: { from: Path; to: Path }[] = [];
   private readonly records = new Map<number, Copy | Folder>();
+  private readonly finder: FileFinder;
   private readonly pacer: Pacer;
   private touchedCount = 0;
 
   constructor(
-    private readonly parts: ReplicaParts,
-    private readonly entries: Entries,
+    private readonly context: Context,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
+    private readonly publisher: InventoryPublisher,
+    private readonly replication: ReplicationQueue,
+    private readonly rejoinLog: RejoinLog,
+    private readonly intents: Intents,
+    private readonly entries: SavedEntries,
   ) {
-    const view = (this.view = parts.peers.view);
-    const since = view.memberOf(parts.context.rpc.self)?.since ?? 0;
+    const view = (this.view = peers.view);
+    const since = view.memberOf(context.rpc.self)?.since ?? 0;
     this.nodesByStore = new Map(view.members.toReversed().map(({ id, storeId }) => [storeId, id]));
     this.isFreshStart = view.members.every((member) => member.state === 'lost' || member.since >= since);
     this.isSameFederation = [...entries.job.values()].some(({ origin }) => origin === view.origin);
-    this.pacer = new Pacer(parts.context.clock);
-    for (const [key, { movingTo }] of entries.directory) {
-      const from = this.pathOf(key);
-      if (from && movingTo !== undefined) this.moves.push({ from, to: asPath(fromEscapedText(movingTo)) });
-    }
+    this.pacer = new Pacer(context.clock);
+    this.finder = new FileFinder(disk.store, entries.directory);
   }
 
   async run(): Promise<void> {
-    const { context, journal, catalog, publisher, replication } = this.parts;
+    const { context, publisher, replication } = this;
+    const { journal, catalog } = this.disk;
     const { entries } = this;
     await this.each(entries.directory, (key, entry) => this.restoreFolder(key, entry));
     await this.each(entries.file, (key, entry) => this.restoreCopy(key, entry));
@@ -134,7 +98,7 @@ class JournalLoader {
 
   /** One entry that cannot be used must not keep the node out. */
   private async each<T>(entries: ReadonlyMap<number, T>, work: (key: number, entry: T) => unknown): Promise<void> {
-    const { context, peers } = this.parts;
+    const { context, peers } = this;
     for (const [key, entry] of entries) {
       if (peers.isClosed) throw new FsError('ECANCELED');
       try {
@@ -149,9 +113,9 @@ class JournalLoader {
   }
 
   private async restoreFolder(key: number, entry: DirectoryEntry): Promise<void> {
-    const { catalog, journal } = this.parts;
-    const saved = this.pathOf(key);
-    const path = (await this.find(saved, isDirectory))?.path;
+    const { catalog, journal } = this.disk;
+    const saved = this.finder.pathOf(key);
+    const path = (await this.finder.find(saved, isDirectory))?.path;
     const folder = path && catalog.ensureFolder(path);
     // Of two entries for one path, one is of the directory that a rename has replaced.
     if (!folder || (folder.journalKey !== 0 && path === saved)) {
@@ -161,7 +125,7 @@ class JournalLoader {
     if (folder.journalKey !== 0) journal.drop(folder.journalKey);
     folder.journalKey = key;
     catalog.setGlobalId(folder, entry.id && this.globalIdOf(entry.id));
-    if (folder.globalId) this.noteIfLent(folder.globalId);
+    if (folder.globalId) catalog.noteLent(folder.globalId.ino);
     folder.isOwn = !entry.isHidden;
     folder.mirrors = entry.isHidden ? [] : this.nodesUp(entry.mirrors);
     folder.primaries = union(folder.primaries, this.nodesUp(entry.primaries));
@@ -169,13 +133,14 @@ class JournalLoader {
     this.records.set(key, folder);
     const hasAllPartners =
       folder.mirrors.length + folder.primaries.length === entry.mirrors.length + entry.primaries.length;
-    if (this.moves.length === 0 && hasAllPartners) journal.markSaved(folder);
+    if (this.finder.moves.length === 0 && hasAllPartners) journal.markSaved(folder);
   }
 
   private async restoreCopy(key: number, entry: FileEntry): Promise<void> {
-    const { context, catalog, disk, journal } = this.parts;
+    const { context, disk } = this;
+    const { catalog, journal } = disk;
     const isArrival = entry.changing?.what === 'arrival';
-    const found = await (isArrival ? this.examineArrival(entry) : this.examine(entry));
+    const found = await (isArrival ? this.finder.examineArrival(entry) : this.finder.examine(entry));
     const globalId = this.globalIdOf(entry.id);
     if (!found || catalog.copies.has(globalId.ino) || (found.stat && catalog.copyOf(found.stat))) {
       journal.drop(key);
@@ -191,7 +156,8 @@ class JournalLoader {
     else if (entry.local) [copy.localIno, copy.localGeneration] = [BigInt(entry.local[0]), entry.local[1]];
     if (entry.ctimes && `${stat?.ctimeNs}` === entry.ctimes[0]) copy.shownCtimeNs = BigInt(entry.ctimes[1]);
     for (const { path, parkedAt } of places) await disk.addName(copy, path, parkedAt);
-    copy.otherNames = this.placesOf([...(entry.otherNames ?? []), ...(isRenamed ? entry.names : [])])
+    copy.otherNames = this.finder
+      .placesOf([...(entry.otherNames ?? []), ...(isRenamed ? entry.names : [])])
       .filter(({ path }) => catalog.folderAt(parentOf(path)))
       .map(({ path }) => catalog.linkFor(path));
     const holders = [];
@@ -207,54 +173,14 @@ class JournalLoader {
     copy.isInDoubt = true;
     if (!copy.holderAt(context.rpc.self))
       copy.holders = [...holders, { node: context.rpc.self, inodeHash: 0, origin: 'made' }];
-    if (copy.localNumber !== globalId.ino) this.noteIfLent(globalId);
+    if (copy.localNumber !== globalId.ino) catalog.noteLent(globalId.ino);
     this.records.set(key, copy);
-    if (this.moves.length === 0 && !entry.changing) journal.markSaved(copy);
-  }
-
-  /** Where the file is, and as what. Nothing if another program has changed, replaced, moved or removed it. */
-  private async examine({ local, size, mtime, rights, names, otherNames = [], changing }: FileEntry) {
-    const isIt = (stat: LocalStat) => isLocal(stat, local);
-    const places: NameLocation[] = [];
-    let [stat, isRenamed]: [LocalStat | undefined, boolean] = [undefined, false];
-    const candidates = this.placesOf(changing?.what === 'names' ? [...names, ...otherNames] : names);
-    if (candidates.length < names.length) return undefined;
-    for (const [index, { path, parkedAt }] of candidates.entries()) {
-      if (places.some((place) => place.path === path)) continue;
-      const parked = await this.find(parkedAt, isIt);
-      const found = parked ?? (await this.find(path, isIt));
-      if (found) places.push(parked ? { path, parkedAt } : { path: found.path, parkedAt: undefined });
-      stat = found?.stat ?? stat;
-      isRenamed ||= (found !== undefined) !== index < names.length;
-    }
-    if (isRenamed && changing?.what !== 'names') return undefined;
-    const isAsLeft =
-      !stat ||
-      (stat.size === size && `${stat.mtimeNs}` === mtime && [stat.mode, stat.uid, stat.gid].join() === rights.join());
-    const isOwnChange =
-      changing?.what === 'contents' && Number((stat?.ctimeNs ?? 0n) / 1_000_000n) <= changing.atMs + CHANGE_BEGINS_MS;
-    return isAsLeft || isOwnChange ? { stat, places, isRenamed } : undefined;
-  }
-
-  /** A copy that was being made counts if it has got all its names. One that had no inode yet is an empty, new file. */
-  private async examineArrival({ local, type, otherNames = [], changing }: FileEntry) {
-    const isNew = ({ mode, size, ctimeNs }: LocalStat) =>
-      typeOf(mode) === type &&
-      (type !== 'file' || size === 0) &&
-      Math.abs(Number(ctimeNs / 1_000_000n) - (changing?.atMs ?? 0)) <= CHANGE_BEGINS_MS;
-    const places: NameLocation[] = [];
-    let stat: LocalStat | undefined;
-    for (const place of this.placesOf(otherNames)) {
-      const found = await this.find(place.path, (it) => (local ? isLocal(it, local) : isNew(it)));
-      if (!found) return undefined;
-      places.push({ path: found.path, parkedAt: undefined });
-      ({ stat } = found);
-    }
-    return stat && { stat, places, isRenamed: false };
+    if (this.finder.moves.length === 0 && !entry.changing) journal.markSaved(copy);
   }
 
   private async restoreRejoinLog(): Promise<void> {
-    const { rejoinLog, journal } = this.parts;
+    const { rejoinLog } = this;
+    const { journal } = this.disk;
     const { entries } = this;
     const oldestFirst = [...entries.account].sort(([, a], [, b]) => a.openedAtMs - b.openedAtMs);
     await this.each(new Map(oldestFirst), (journalKey, { store, openedAtMs, moves }) => {
@@ -267,7 +193,8 @@ class JournalLoader {
   }
 
   private restoreHint(journalKey: number, entry: HintEntry): void {
-    const { context, rejoinLog, journal } = this.parts;
+    const { context, rejoinLog } = this;
+    const { journal } = this.disk;
     const { store, by, mark: inodeHash, readmitted, contents, sequence, usersSequence, forkSequence } = entry;
     const globalId = this.globalIdOf(entry.id);
     const subject = this.subjectOf(entry, globalId);
@@ -293,7 +220,7 @@ class JournalLoader {
   /** Nothing for a file that another program has touched, since the debt is void then. */
   private subjectOf({ subject: key, isDirectory, sequence }: HintEntry, globalId: GlobalId): Copy | Folder | undefined {
     if (key === undefined || this.entries.file.has(key) || this.records.has(key)) return this.records.get(key ?? -1);
-    const { catalog, journal } = this.parts;
+    const { catalog, journal } = this.disk;
     const gone = isDirectory
       ? Object.assign(new Folder(catalog, catalog.root, '' as Name), { isRemoved: true })
       : new Copy(catalog, globalId, 'file', 'gone');
@@ -306,7 +233,8 @@ class JournalLoader {
 
   /** If the federation has gone on meanwhile, it has finished them. */
   private restoreIntent(key: number): void {
-    const { intents, rejoinLog, journal } = this.parts;
+    const { intents, rejoinLog } = this;
+    const { journal } = this.disk;
     const entry = this.entries.rename.get(key);
     journal.drop(key);
     if (!entry || !this.isFreshStart) return;
@@ -321,7 +249,7 @@ class JournalLoader {
 
   /** The directory goes on without them. */
   private noteAbsentPartners(key: number, { mirrors, primaries }: DirectoryEntry): void {
-    const { disk, rejoinLog, intents } = this.parts;
+    const { disk, rejoinLog, intents } = this;
     const folder = this.records.get(key);
     if (!folder || folder instanceof Copy || folder.isRemoved) return;
     for (const store of this.absent(union(mirrors, primaries))) {
@@ -333,53 +261,13 @@ class JournalLoader {
 
   /** A directory stays hidden only while it is kept for another node, and all in it is a copy. */
   private async revealIfUsed(key: number): Promise<void> {
-    const { disk } = this.parts;
+    const { disk } = this;
     const folder = this.records.get(key);
     if (!folder || folder instanceof Copy || folder.isRemoved) return;
     if (folder.isOwn && folder.parent?.isOwn === false) disk.reveal(folder.parent);
     if (folder.isOwn) return;
     const entries = await namesIn(disk.store, folder.path).catch(() => undefined);
     if (folder.primaries.length === 0 || entries?.names.some((name) => !folder.entries.has(name))) disk.reveal(folder);
-  }
-
-  /** What is at `path`, or where a rename that was under way may have put it. */
-  private async find(path: Path | undefined, isIt: (stat: LocalStat) => boolean) {
-    if (path === undefined) return undefined;
-    const others = this.moves.flatMap(({ from, to }) => {
-      if (isWithin(path, from)) return (to + path.slice(from.length)) as Bytes;
-      return isWithin(path, to) ? ((from + path.slice(to.length)) as Bytes) : [];
-    });
-    for (const candidate of [path, ...others.filter(isPath)]) {
-      const stat = await this.parts.disk.store.lstat(candidate).catch(() => undefined);
-      if (stat && isIt(stat)) return { path: candidate, stat };
-    }
-    return undefined;
-  }
-
-  private pathOf(key: number): Path | undefined {
-    if (this.paths.has(key)) return this.paths.get(key);
-    this.paths.set(key, undefined);
-    const { parent, name = '' } = this.entries.directory.get(key) ?? {};
-    const path = parent === undefined ? undefined : this.joined(parent, name);
-    this.paths.set(key, path);
-    return path;
-  }
-
-  private joined(directory: number, name: string): Path | undefined {
-    const parent = this.pathOf(directory);
-    try {
-      return parent && join(parent, asName(fromEscapedText(name)));
-    } catch {
-      // A rename of a directory above it has made the path too long.
-      return undefined;
-    }
-  }
-
-  private placesOf(names: readonly SavedName[]): NameLocation[] {
-    return names.flatMap(([directory, name, parkedAt]) => {
-      const path = this.joined(directory, name);
-      return path === undefined ? [] : { path, parkedAt: parkedAt === undefined ? undefined : pathFrom(parkedAt) };
-    });
   }
 
   private nodesUp(stores: readonly number[]): NodeId[] {
@@ -398,7 +286,7 @@ class JournalLoader {
   private identityOf({ ino, generation, home }: SavedIdentity): Identity {
     if (home === undefined) return { ino, generation };
     const node = this.nodesByStore.get(home);
-    const mayShare = this.isFreshStart || this.isSameFederation || node === this.parts.context.rpc.self;
+    const mayShare = this.isFreshStart || this.isSameFederation || node === this.context.rpc.self;
     const id = node !== undefined && mayShare ? node : MAX_NODES - (home % Math.floor(MAX_NODES / 2));
     return { ino: withHome(ino, id), generation };
   }
@@ -407,17 +295,4 @@ class JournalLoader {
     const { ino, generation } = this.identityOf(saved);
     return { ino, generation, birthtimeNs: BigInt(saved.birthtime) };
   }
-
-  private noteIfLent({ ino }: GlobalId): void {
-    const { context, catalog } = this.parts;
-    if (homeOfInode(ino) === context.rpc.self && !isIssued(ino)) catalog.lent.add(ino);
-  }
-}
-
-function isLocal(stat: LocalStat, local: FileEntry['local']): boolean {
-  return `${stat.ino}` === local?.[0] && stat.generation === local[1];
-}
-
-function pathFrom(text: string): Path {
-  return asPath(fromEscapedText(text));
 }

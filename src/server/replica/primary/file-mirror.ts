@@ -1,26 +1,29 @@
-import type { AttributeChanges, Attributes } from '../../../base/files/attributes';
 import type { Timer } from '../../../base/clock';
-import { FsError, hasCode, ignoring } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
+import { hasCode } from '../../../base/errors';
+import type { AttributeChanges, Attributes } from '../../../base/files/attributes';
+import type { Context } from '../../../cluster/context';
 import { patienceMsOf } from '../../../cluster/timing';
 import type { RequestOf } from '../../../net/rpc/message';
 import {
   type CopyFate,
-  type ReplicaGroup,
   isUsersFile,
+  type ReplicaGroup,
   toPrimary,
   toSecondary,
 } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
-import { batchesOf } from '../pages';
-import type { ReplicaParts } from '../parts';
-import { checkIsPrimary } from '../peers';
+import type { AppliedOperations } from '../applied';
+import type { Catalog } from '../catalog';
+import type { Disk } from '../disk';
+import type { InventoryPublisher } from '../inventory/publisher';
+import { addTo, batchesOf, FILES_PER_MESSAGE } from '../pages';
+import { checkIsPrimary, type Refusals, type ReplicaPeers, sendToEach } from '../peers';
 import type { Copy } from '../records';
+import type { ReplicationQueue } from './replication-queue';
 
 /** A secondary holds a descriptor for each hot file, so they cool soon. */
 const CLEAN_AFTER_MS = 100;
-const FILES_PER_MESSAGE = 256;
 const MIRRORED = ['size', 'uid', 'gid', 'mode', 'atimeNs', 'mtimeNs'] as const;
 const NO_DATA = new Uint8Array();
 
@@ -36,8 +39,6 @@ export interface ChangeTarget {
   /** Puts off the closing of its descriptor until `work` has ended. */
   keepingOpen?<T>(work: () => Promise<T>): Promise<T>;
 }
-
-export type Refusals = Map<NodeId, FsError>;
 
 interface DirtyState {
   changesUnderWay: number;
@@ -55,8 +56,15 @@ export class FileMirror {
   private readonly cleaning = new Map<Copy, Promise<unknown>>();
   private timer: Timer | undefined;
 
-  constructor(private readonly parts: ReplicaParts) {
-    const { context, peers, catalog } = parts;
+  constructor(
+    private readonly context: Context,
+    private readonly catalog: Catalog,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
+    private readonly applied: AppliedOperations,
+    private readonly publisher: InventoryPublisher,
+    private readonly replication: ReplicationQueue,
+  ) {
     context.rpc.handle(toPrimary.missing, async ({ epoch, inos }, { from }) => {
       await peers.enter(epoch);
       // Any answer renews the caller's leases.
@@ -77,7 +85,8 @@ export class FileMirror {
     work: (before: LocalStat) => Promise<MirroredChange>,
     progress?: () => void,
   ) {
-    const { peers, applied, journal } = this.parts;
+    const { peers, applied } = this;
+    const { journal } = this.disk;
     await peers.ensureLease(copy);
     if (applied.find(operation)) return;
     await this.whileDirty(copy, async (wasClean) => {
@@ -136,23 +145,10 @@ export class FileMirror {
     return state;
   }
 
-  /** Sends to each of `nodes`. @throws only if this node is out. */
-  async toEach(nodes: readonly NodeId[], send: (node: NodeId) => Promise<unknown>): Promise<Refusals> {
-    const refusals: Refusals = new Map();
-    const noting = (node: NodeId) => (error: unknown) => {
-      if (!(error instanceof FsError) || error.code === 'EINPROGRESS') throw error;
-      refusals.set(node, error);
-    };
-    const [only] = nodes;
-    if (only !== undefined && nodes.length === 1) await send(only).catch(noting(only));
-    else await allFinished(nodes.map((node) => send(node).catch(noting(node))));
-    return refusals;
-  }
-
   async drop(copy: Copy, nodes: readonly NodeId[], fate: CopyFate = 'remove'): Promise<void> {
     if (nodes.length === 0) return;
     checkIsPrimary(copy);
-    const { peers, publisher, replication } = this.parts;
+    const { peers, publisher, replication } = this;
     const holders = copy.holders.filter(({ node }) => !nodes.includes(node));
     if (holders.length === 1) for (const { folder } of copy.names) publisher.noteSole(folder.path);
     publisher.notePartners(
@@ -165,7 +161,7 @@ export class FileMirror {
       const staying = holders.slice(1).map(({ node }) => node);
       await this.whileDirty(copy, () => this.update(copy, staying, { ...copy.group, holders }, 0, {}));
     }
-    await this.toEach(nodes, (node) =>
+    await sendToEach(nodes, (node) =>
       peers.deliverFor(copy, node, toSecondary.dismiss, { ino: copy.ino, fate, ifIncoming: false }),
     );
     for (const node of nodes) copy.dropHolder(node);
@@ -174,8 +170,8 @@ export class FileMirror {
 
   async sync(copy: Copy, dataOnly: boolean, progress?: () => void): Promise<void> {
     const request = { ino: copy.ino, dataOnly };
-    const sync = (node: NodeId) => this.parts.peers.deliverFor(copy, node, toSecondary.sync, request, progress);
-    const refusals = await this.toEach(copy.secondaries, sync);
+    const sync = (node: NodeId) => this.peers.deliverFor(copy, node, toSecondary.sync, request, progress);
+    const refusals = await sendToEach(copy.secondaries, sync);
     await this.drop(copy, [...refusals.keys()]);
     for (const error of refusals.values()) if (!hasCode(error, 'ENOENT')) throw error;
   }
@@ -246,12 +242,12 @@ export class FileMirror {
     progress?: () => void,
   ) {
     const request = { group, operation, ...action, data: action.data ?? NO_DATA, attributes };
-    return this.toEach(nodes, (node) => this.parts.peers.deliverFor(copy, node, toSecondary.update, request, progress));
+    return sendToEach(nodes, (node) => this.peers.deliverFor(copy, node, toSecondary.update, request, progress));
   }
 
   private schedule(): void {
-    if (this.timer || this.parts.peers.isClosed) return;
-    this.timer = this.parts.context.clock.after(CLEAN_AFTER_MS, () => {
+    if (this.timer || this.peers.isClosed) return;
+    this.timer = this.context.clock.after(CLEAN_AFTER_MS, () => {
       this.timer = undefined;
       this.cleanIdle();
       if (this.dirty.size > 0) this.schedule();
@@ -259,23 +255,23 @@ export class FileMirror {
   }
 
   private cleanIdle(): void {
-    const { context, peers, disk, isOpen } = this.parts;
+    const { context, peers, disk } = this;
     if (peers.recovering) return;
     const abandonedMs = context.clock.nowMs() - patienceMsOf(context.config);
     const byNode = new Map<NodeId, Copy[]>();
     for (const [copy, state] of this.dirty) {
       const mayBeReclaimed = copy.names.length === 0 && (copy.grace?.locksUntilMs ?? -Infinity) > abandonedMs;
-      const isBusy = state.changesUnderWay > 0 || state.isRecent || mayBeReclaimed || isOpen(copy.ino);
+      const isBusy = state.changesUnderWay > 0 || state.isRecent || mayBeReclaimed || disk.isOpen(copy.ino);
       state.isRecent = false;
       if (isBusy && (copy.role === 'primary' || state.changesUnderWay > 0)) continue;
       this.dirty.delete(copy);
       if (copy.role !== 'primary') continue;
       copy.isDirty = false;
       copy.otherNames = [];
-      this.parts.catalog.onChange(copy);
-      for (const node of copy.secondaries) (byNode.get(node) ?? byNode.set(node, []).get(node))?.push(copy);
+      this.catalog.onChange(copy);
+      for (const node of copy.secondaries) addTo(byNode, node, copy);
       void disk.closeFileOf(copy);
-      if (copy.names.length === 0) this.parts.catalog.forget(copy);
+      if (copy.names.length === 0) this.catalog.forget(copy);
     }
     for (const [node, copies] of byNode)
       for (const batch of batchesOf(copies, FILES_PER_MESSAGE)) this.sendClean(node, batch);
@@ -287,7 +283,7 @@ export class FileMirror {
       mtimeNs,
       ctimeNs: shownCtimeNs ?? ctimeNs,
     }));
-    const sent = this.parts.peers.deliver(node, toSecondary.markClean, { files }).catch(() => undefined);
+    const sent = this.peers.deliver(node, toSecondary.markClean, { files }).catch(() => undefined);
     for (const copy of copies) {
       const earlier = this.cleaning.get(copy);
       const done: Promise<unknown> = (earlier ? Promise.all([earlier, sent]) : sent).then(
@@ -305,17 +301,4 @@ function changedNothing({ data, allocation, xattr }: MirroredChange, before: Loc
 
 export function attributesOfCopy(copy: Copy, stat: LocalStat): Attributes {
   return { version: 0, ...copy.describe(stat), ...copy.globalId };
-}
-
-/** Gives a copy its primary's size, owner, mode and times. */
-export async function takeAttributes(target: ChangeTarget, wanted: Attributes): Promise<LocalStat> {
-  const { size, uid, gid, mode, atimeNs, mtimeNs } = wanted;
-  const has = await target.stat();
-  const isOtherOwner = has.uid !== uid || has.gid !== gid;
-  // Ordinary users' nodes can run under other ids on other hosts.
-  if (isOtherOwner) await target.setAttributes({ uid, gid }).catch(ignoring('EPERM', 'EINVAL'));
-  if (has.size !== size) await target.setAttributes({ size });
-  const keepsMode = has.mode === mode && ((mode & 0o6000) === 0 || (has.size === size && !isOtherOwner));
-  await target.setAttributes({ mode: keepsMode ? undefined : mode, atimeNs, mtimeNs });
-  return target.stat();
 }

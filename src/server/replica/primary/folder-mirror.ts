@@ -1,16 +1,22 @@
+import { FsError } from '../../../base/errors';
 import type { AttributeChanges, Attributes, NewFile } from '../../../base/files/attributes';
-import { FsError, ignoring } from '../../../base/errors';
 import { KeyedMutex } from '../../../base/locks';
 import { isWithin, parentOf, type Path } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import type { Intent } from '../../../net/rpc/messages/fields';
-import { type GlobalId, toSecondary, type XattrChange, type Xattrs } from '../../../net/rpc/messages/replicas';
+import { type GlobalId, toSecondary, type XattrChange } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { onFileAnyway } from '../../../store/insisting';
 import type { LocalStat, Store } from '../../../store/store';
 import { isDirectory, statOrFail } from '../../../store/walk';
-import type { FileMirror } from './file-mirror';
-import type { ReplicaParts } from '../parts';
+import type { AppliedOperations } from '../applied';
+import type { Disk } from '../disk';
+import type { RejoinLog } from '../failover/rejoin-log';
+import type { Intents } from '../intents';
+import type { InventoryPublisher } from '../inventory/publisher';
+import { type ReplicaPeers, sendToEach } from '../peers';
 import { type Folder, union, without } from '../records';
+import { readXattrs } from '../xattrs';
+import type { ReplicationQueue } from './replication-queue';
 
 /** How a new directory comes about: a user makes it, or it stands in for one that another node has. */
 export type DirectorySource = { readonly file: NewFile } | { readonly like: Attributes };
@@ -23,13 +29,19 @@ export class FolderMirror {
   private readonly extending = new KeyedMutex<NodeId>();
 
   constructor(
-    private readonly parts: ReplicaParts,
-    private readonly mirror: FileMirror,
+    private readonly context: Context,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
+    private readonly applied: AppliedOperations,
+    private readonly publisher: InventoryPublisher,
+    private readonly replication: ReplicationQueue,
+    private readonly rejoinLog: RejoinLog,
+    private readonly intents: Intents,
   ) {}
 
   /** Makes sure that `node` mirrors the directory. @throws its refusal, or ENOENT if there is no such directory here. */
   ensure(path: Path, node: NodeId): Promise<void> | undefined {
-    const folder = this.parts.catalog.folderAt(path);
+    const folder = this.disk.catalog.folderAt(path);
     const isThere = folder && (!folder.parent || folder.mirrors.includes(node)) && !this.extending.isHeld(node);
     return isThere ? undefined : this.extending.holding(node, () => this.extend(path, node));
   }
@@ -41,7 +53,8 @@ export class FolderMirror {
     operation: number,
     makeHere: () => Promise<unknown>,
   ) {
-    const { context, catalog, disk, peers, replication, publisher, applied } = this.parts;
+    const { context, disk, peers, replication, publisher, applied } = this;
+    const { catalog } = disk;
     const chosen = await peers.preferRoomy(peers.candidates([context.rpc.self]), replication.wantedAt(path) - 1);
     await checkIsDirectory(disk.store, parentOf(path));
     const folder = await disk.withWriteLock(async () => {
@@ -52,7 +65,7 @@ export class FolderMirror {
     if (!folder.globalId) catalog.setGlobalId(folder, globalId);
     const request = { operation, path, globalId, ...making, xattrs: [], hints: [] };
     try {
-      await this.mirror.toEach(chosen, async (node) => {
+      await sendToEach(chosen, async (node) => {
         await this.ensure(parentOf(path), node);
         applied.checkNotOvertaken(operation);
         await this.add(folder, node, () => peers.deliver(node, toSecondary.makeFolder, request));
@@ -76,25 +89,26 @@ export class FolderMirror {
   /** Call once the directory is no longer this node's own. With `keep` it becomes the mirrors' own. */
   async withdraw(folder: Folder, operation: number, keep: boolean): Promise<void> {
     const request = { operation, path: folder.path, keep };
-    const remove = (node: NodeId) => this.parts.peers.deliver(node, toSecondary.removeFolder, request);
-    await this.mirror.toEach(folder.mirrors, remove);
+    const remove = (node: NodeId) => this.peers.deliver(node, toSecondary.removeFolder, request);
+    await sendToEach(folder.mirrors, remove);
     folder.mirrors = [];
   }
 
   async change(folder: Folder, change: { changes?: AttributeChanges; xattr?: XattrChange }): Promise<void> {
     const request = { path: folder.path, ...change };
-    const send = (node: NodeId) => this.parts.peers.deliver(node, toSecondary.changeFolder, request);
-    await this.mirror.toEach(folder.mirrors, send);
+    const send = (node: NodeId) => this.peers.deliver(node, toSecondary.changeFolder, request);
+    await sendToEach(folder.mirrors, send);
   }
 
   async sync(folder: Folder): Promise<void> {
     const request = { path: folder.path };
-    const sync = (node: NodeId) => this.parts.peers.deliver(node, toSecondary.syncFolder, request);
-    for (const error of (await this.mirror.toEach(folder.mirrors, sync)).values()) throw error;
+    const sync = (node: NodeId) => this.peers.deliver(node, toSecondary.syncFolder, request);
+    for (const error of (await sendToEach(folder.mirrors, sync)).values()) throw error;
   }
 
   async move(from: Path, to: Path, replace: boolean, operation: number): Promise<void> {
-    const { catalog, disk, publisher, applied } = this.parts;
+    const { disk, publisher, applied } = this;
+    const { catalog } = disk;
     // While this node was out, its mirrors have come into view under the old name.
     applied.checkNotOvertaken(operation);
     const [source, target] = [catalog.folderAt(from), catalog.folderAt(to)];
@@ -103,7 +117,7 @@ export class FolderMirror {
       disk.withWriteLock(() => disk.moveDirectory(from, to, replace).then(() => applied.note(operation)));
     if (nodes.length === 0 || isWithin(to, from)) return moveHere();
     await checkIsDirectory(disk.store, parentOf(to));
-    await this.mirror.toEach(nodes, async (node) => {
+    await sendToEach(nodes, async (node) => {
       await this.ensure(from, node);
       await this.ensure(parentOf(to), node);
     });
@@ -119,16 +133,16 @@ export class FolderMirror {
     plan: Omit<Intent, 'homes' | 'isOwed'>,
     work: () => Promise<void>,
   ): Promise<void> {
-    const { context, peers, intents, applied } = this.parts;
+    const { context, peers, intents, applied } = this;
     applied.checkNotOvertaken(plan.id);
     const { self } = context.rpc;
     const id = plan.id || 1 + Math.floor(context.random.fraction() * 2 ** 52);
     const intent = { ...plan, id, homes: [self], isOwed: false };
     const conclude = (isDone: boolean) =>
-      this.mirror.toEach(nodes, (node) => peers.deliver(node, toSecondary.conclude, { id, isDone }));
+      sendToEach(nodes, (node) => peers.deliver(node, toSecondary.conclude, { id, isDone }));
     intents.hold(intent, { node: self, epoch: peers.view.epoch });
     try {
-      await this.mirror.toEach(nodes, (node) => peers.deliver(node, toSecondary.intend, { intent }));
+      await sendToEach(nodes, (node) => peers.deliver(node, toSecondary.intend, { intent }));
       await work().catch(async (error: unknown) => {
         await conclude(false);
         throw error;
@@ -136,12 +150,13 @@ export class FolderMirror {
       await conclude(true);
     } finally {
       intents.drop(id, self);
-      await this.parts.journal.flush();
+      await this.disk.journal.flush();
     }
   }
 
   private async extend(path: Path, node: NodeId): Promise<void> {
-    const { catalog, disk, peers, publisher, replication, rejoinLog } = this.parts;
+    const { disk, peers, publisher, replication, rejoinLog } = this;
+    const { catalog } = disk;
     const known = catalog.folderAt(path);
     if (known && (!known.parent || known.mirrors.includes(node))) return;
     await this.extend(parentOf(path), node);
@@ -164,7 +179,7 @@ export class FolderMirror {
 
   /** It counts as a mirror from before it is asked, so that it is owed a word should it be lost meanwhile. */
   private async add(folder: Folder, node: NodeId, make: () => Promise<unknown>): Promise<void> {
-    const { view } = this.parts.peers;
+    const { view } = this.peers;
     if (!view.up.includes(node)) throw new FsError('EIO', `node ${view.nameOf(node)} is lost`);
     folder.mirrors = union(folder.mirrors, [node]);
     await make().catch((error: unknown) => {
@@ -178,28 +193,4 @@ export async function checkIsDirectory(store: Store, path: Path): Promise<LocalS
   const stat = await statOrFail(store, path);
   if (!isDirectory(stat)) throw new FsError('ENOTDIR');
   return stat;
-}
-
-export function readXattrs(store: Store, path: Path): Promise<Xattrs> {
-  return onFileAnyway(store, path, async () => {
-    const xattrs = [];
-    for (const key of (await store.listXattrs(path).catch(ignoring('ENOTSUP'))) ?? []) {
-      const value = await store.getXattr(path, key).catch(ignoring('ENODATA'));
-      if (value) xattrs.push({ key, value });
-    }
-    return xattrs;
-  });
-}
-
-/** The users' own must arrive. Those of the system are as far as this node's user may set them. */
-export async function writeXattrs(store: Store, path: Path, xattrs: Xattrs): Promise<void> {
-  for (const { key, value } of xattrs) {
-    const set = onFileAnyway(store, path, () => store.setXattr(path, key, value, 'any'));
-    await (key.startsWith('user.') ? set : set.catch(ignoring('EPERM', 'EACCES', 'ENOTSUP', 'EINVAL')));
-  }
-}
-
-export async function changeXattr(store: Store, path: Path, { key, value }: XattrChange): Promise<void> {
-  if (value) return writeXattrs(store, path, [{ key, value }]);
-  await onFileAnyway(store, path, () => store.removeXattr(path, key)).catch(ignoring('ENODATA'));
 }

@@ -4,12 +4,15 @@ import { toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
 import { statIfThere } from '../../../store/walk';
+import type { AppliedOperations } from '../applied';
 import { inodeHashOf } from '../catalog';
-import { checkIsDirectory, type FolderMirror } from './folder-mirror';
-import type { FileMirror } from './file-mirror';
-import type { ReplicaParts } from '../parts';
-import { checkIsPrimary } from '../peers';
+import type { Disk } from '../disk';
+import type { InventoryPublisher } from '../inventory/publisher';
+import { checkIsPrimary, type ReplicaPeers, sendToEach } from '../peers';
 import { type Copy, type CopyLink, pathOfLink, union } from '../records';
+import type { FileMirror } from './file-mirror';
+import { checkIsDirectory, type FolderMirror } from './folder-mirror';
+import type { ReplicationQueue } from './replication-queue';
 
 /** A change to the names of up to two files, as the primary's store is about to make it. */
 export interface NameChangePlan {
@@ -27,18 +30,23 @@ export interface NameChangePlan {
  */
 export class NameMirror {
   constructor(
-    private readonly parts: ReplicaParts,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
+    private readonly applied: AppliedOperations,
+    private readonly publisher: InventoryPublisher,
+    private readonly replication: ReplicationQueue,
     private readonly mirror: FileMirror,
     private readonly folders: FolderMirror,
   ) {}
 
   /** @param makeHere Makes the file in this store, and describes it. */
   async make(path: Path, file: NewFile, operation: number, makeHere: () => Promise<LocalStat>): Promise<void> {
-    const { context, catalog, disk, peers, replication, publisher, applied } = this.parts;
-    const { self } = context.rpc;
+    const { disk, peers, replication, publisher, applied } = this;
+    const { catalog } = disk;
+    const { self } = peers;
     if (!catalog.folderAt(parentOf(path))) await checkIsDirectory(disk.store, parentOf(path));
     const chosen = await peers.preferRoomy(peers.candidates([self]), replication.wantedAt(path) - 1);
-    const unready = await this.mirror.toEach(chosen, async (node) => this.folders.ensure(parentOf(path), node));
+    const unready = await sendToEach(chosen, async (node) => this.folders.ensure(parentOf(path), node));
 
     applied.checkNotOvertaken(operation);
     const copy = catalog.add(catalog.issueGlobalId(), typeOf(file.mode), 'primary');
@@ -48,7 +56,7 @@ export class NameMirror {
     copy.otherNames = [link];
     await this.mirror.whileDirty(copy, async () => {
       const request = { group: copy.group, operation, globalId: copy.globalId, path, file };
-      const refusals = await this.mirror.toEach(nodes, async (node) => {
+      const refusals = await sendToEach(nodes, async (node) => {
         const made = await peers.deliverFor(copy, node, toSecondary.make, request);
         if (made) copy.changeHolder(node, { inodeHash: made.inodeHash });
         if (made) peers.freeSpace.note(node, made.hasRoom);
@@ -74,7 +82,7 @@ export class NameMirror {
     const { moved, removed } = renaming;
     const change = () =>
       this.renameDirty(renaming, operation, changeHere).finally(() => {
-        for (const part of [moved, removed]) if (part) this.parts.journal.end(part.copy);
+        for (const part of [moved, removed]) if (part) this.disk.journal.end(part.copy);
       });
     const withRemoved = () => (removed ? this.mirror.whileDirty(removed.copy, change) : change());
     const work = () => (moved ? this.mirror.whileDirty(moved.copy, withRemoved) : withRemoved());
@@ -87,7 +95,8 @@ export class NameMirror {
   }
 
   private async renameDirty({ moved, removed }: NameChangePlan, operation: number, changeHere: () => Promise<void>) {
-    const { catalog, disk, peers, replication, publisher, journal, isOpen } = this.parts;
+    const { disk, peers, replication, publisher } = this;
+    const { catalog, journal } = disk;
     if (moved) await this.prepareTarget(moved.copy, moved.to);
     const copies = [moved?.copy, removed?.copy].filter((copy) => copy !== undefined);
     copies.forEach(checkIsPrimary);
@@ -106,14 +115,14 @@ export class NameMirror {
         removed: removed && {
           group: removed.copy.group,
           path: pathOfLink(removed.link),
-          isOpen: isOpen(removed.copy.ino),
+          isOpen: disk.isOpen(removed.copy.ino),
         },
       });
     };
 
     // A replaced file stays where its successor has no copy, until the successor has the name here.
     const first = (removed?.isReplaced === false ? removed : moved)?.copy.secondaries ?? [];
-    const refusals = await this.mirror.toEach(first, send);
+    const refusals = await sendToEach(first, send);
     await journal.flush();
     await this.changeOwnStore(
       copies,
@@ -132,7 +141,7 @@ export class NameMirror {
       first.filter((node) => !refusals.has(node)),
     );
     const later = removed?.copy.secondaries.filter((node) => !first.includes(node)) ?? [];
-    const refused = [...refusals.keys(), ...(await this.mirror.toEach(later, send)).keys()];
+    const refused = [...refusals.keys(), ...(await sendToEach(later, send)).keys()];
     for (const copy of copies) {
       await this.mirror.drop(
         copy,
@@ -145,15 +154,15 @@ export class NameMirror {
 
   /** Without a name, a file can be copied again only through a descriptor. */
   private async keepIfOpen(copy: Copy): Promise<void> {
-    const { disk, isOpen } = this.parts;
-    if (copy.type !== 'file' || copy.names.length > 1 || !isOpen(copy.ino)) return;
+    const { disk } = this;
+    if (copy.type !== 'file' || copy.names.length > 1 || !disk.isOpen(copy.ino)) return;
     copy.file ??= await disk.open(copy, 'read-write').catch(() => undefined);
   }
 
   private async prepareTarget(copy: Copy, to: Path): Promise<void> {
-    const { disk, publisher } = this.parts;
+    const { disk, publisher } = this;
     await checkIsDirectory(disk.store, parentOf(to));
-    const unready = await this.mirror.toEach(copy.secondaries, async (node) => this.folders.ensure(parentOf(to), node));
+    const unready = await sendToEach(copy.secondaries, async (node) => this.folders.ensure(parentOf(to), node));
     await this.mirror.drop(copy, [...unready.keys()]);
     if (copy.holders.length === 1) publisher.noteSole(parentOf(to));
     await publisher.published();
@@ -165,7 +174,7 @@ export class NameMirror {
     work: () => Promise<void>,
     ahead?: readonly NodeId[],
   ): Promise<void> {
-    const { disk } = this.parts;
+    const { disk } = this;
     try {
       await disk.withWriteLock(() => {
         copies.forEach(checkIsPrimary);

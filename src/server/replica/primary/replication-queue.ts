@@ -1,6 +1,6 @@
-import { settingAt } from '../../../config/policies';
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
+import { settingAt } from '../../../config/policies';
 import type { InventoryPublisher } from '../inventory/publisher';
 import { Copy, type Folder, pathOfLink, union } from '../records';
 

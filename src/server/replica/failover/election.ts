@@ -1,0 +1,166 @@
+import { Pacer } from '../../../base/clock';
+import { allFinished } from '../../../base/locks';
+import type { Context } from '../../../cluster/context';
+import { checkEpoch } from '../../../cluster/epochs';
+import type { View } from '../../../cluster/membership';
+import type { RequestOf } from '../../../net/rpc/message';
+import {
+  type CopyHolder,
+  isUsersFile,
+  type ReplicaGroup,
+  toSecondary,
+  toSurvivor,
+} from '../../../net/rpc/messages/replicas';
+import type { NodeId } from '../../../net/rpc/rpc';
+import type { AppliedOperations } from '../applied';
+import type { Disk } from '../disk';
+import { batchesOf, FILES_PER_MESSAGE } from '../pages';
+import type { ReplicaPeers } from '../peers';
+import type { Copy } from '../records';
+import type { Promoter } from './promoter';
+import { byStore, type RejoinLog } from './rejoin-log';
+
+export class Election {
+  readonly undecided = new Set<Copy>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
+    private readonly applied: AppliedOperations,
+    private readonly rejoinLog: RejoinLog,
+    private readonly promoter: Promoter,
+  ) {}
+
+  /** Call when a primary's copy comes into doubt. */
+  demote(copy: Copy): void {
+    this.promoter.onDemoted(copy.ino);
+  }
+
+  /** Tells another holder, which has sent its own counts of changes, what this node knows of the files. */
+  answer(asker: NodeId, { epoch, files }: RequestOf<typeof toSurvivor.compareGroups>) {
+    const { catalog } = this.disk;
+    return this.disk.withWriteLock(async () => {
+      checkEpoch(this.context.membership, epoch);
+      for (const { ino, sequence } of files) await this.giveWay(catalog.copies.get(ino), asker, sequence);
+      const copies = files.map(({ ino }) => catalog.copies.get(ino));
+      return {
+        groups: copies.map((copy) => (copy?.role === 'incoming' ? undefined : copy?.group)),
+        primaries: copies.flatMap((copy) => (copy?.role === 'primary' ? copy.ino : [])),
+      };
+    });
+  }
+
+  async decideAll(view: View): Promise<void> {
+    const { context, disk, peers } = this;
+    const { rpc, membership } = context;
+    const progress = () => peers.noteProgress();
+    const [ready, pacer] = [new Array<Copy>(), new Pacer(context.clock)];
+    for (const copy of this.undecided) {
+      const present = copy.holders.filter(({ node }) => view.up.includes(node));
+      if (copy.role !== 'undecided' && copy.role !== 'stranded') this.undecided.delete(copy);
+      else if (present.length === copy.holders.length) ready.push(copy);
+      else copy.role = present[0]?.node === rpc.self ? 'stranded' : 'undecided';
+    }
+    for (const batch of batchesOf(ready, FILES_PER_MESSAGE)) {
+      const answers = new Map(batch.map((copy) => [copy, new Map<NodeId, ReplicaGroup>()]));
+      const decided = new Set<number>();
+      const consult = async (node: NodeId) => {
+        const shared = batch.filter((copy) => copy.holderAt(node));
+        const request = { epoch: view.epoch, files: shared.map(({ ino, sequence }) => ({ ino, sequence })) };
+        const { groups, primaries } = await rpc.call(node, toSurvivor.compareGroups, request, progress);
+        for (const ino of primaries) decided.add(ino);
+        shared.forEach((copy, index) => groups[index] && answers.get(copy)?.set(node, groups[index]));
+      };
+      const others = new Set(batch.flatMap(({ holders }) => holders.map(({ node }) => node)));
+      others.delete(rpc.self);
+      await allFinished([...others].map(consult));
+      await disk.withWriteLock(async () => {
+        checkEpoch(membership, view.epoch);
+        for (const [copy, groups] of answers)
+          if (this.undecided.has(copy)) await this.decide(copy, groups, decided.has(copy.ino));
+      });
+      progress();
+      if (pacer.isDue()) await pacer.rest();
+    }
+  }
+
+  /** A holder that is ahead goes on alone once it has its answer, so a copy that is behind must be gone by then. */
+  private async giveWay(copy: Copy | undefined, asker: NodeId, sequence: number): Promise<void> {
+    if (!copy?.holderAt(asker) || copy.sequence >= sequence || !this.undecided.has(copy)) return;
+    if (copy.role !== 'undecided' && copy.role !== 'stranded') return;
+    await this.disk.discard(copy);
+    this.undecided.delete(copy);
+  }
+
+  /** The holders that have had the most changes go on, in the order of the latest list. */
+  private async decide(copy: Copy, others: ReadonlyMap<NodeId, ReplicaGroup>, hasPrimary: boolean): Promise<void> {
+    const { context, disk, peers, applied } = this;
+    const { self } = context.rpc;
+    this.undecided.delete(copy);
+    if ([...others.values()].some(({ sequence }) => sequence > copy.sequence)) return disk.discard(copy);
+    const equals = new Map([...others].filter(([, { sequence }]) => sequence === copy.sequence));
+    const leftOutBy = [...equals.values()].find((group) => group.term >= copy.term && !isAmong(group, self));
+    if (leftOutBy) {
+      // The primary may have counted on this copy all the same.
+      peers.reportMissing(leftOutBy);
+      return isUsersFile(copy.holderAt(self)) ? disk.release(copy) : disk.discard(copy);
+    }
+    copy.mayHaveUnrecordedCopy = copy.isInDoubt && copy.absentHolders.length + copy.holders.length > others.size + 1;
+    const isEqual = ({ node }: CopyHolder) => node === self || equals.has(node);
+    const firstOf = ({ holders }: ReplicaGroup) => holders.find(isEqual)?.node ?? Infinity;
+    const latest = [...equals.values()].reduce(
+      (a, b) => ((b.term - a.term || firstOf(a) - firstOf(b)) > 0 ? b : a),
+      copy.group,
+    );
+    // A holder that this one had not heard of, and so has not asked, may be the primary.
+    const isUnasked = ({ node }: CopyHolder) =>
+      firstOf(latest) !== self && !copy.holderAt(node) && peers.view.up.includes(node);
+    const holders = latest.holders.filter((holder) => isEqual(holder) || isUnasked(holder));
+    // Its cooling will tell the others who the holders are.
+    copy.isDirty ||= holders[0]?.node === self && [...equals.values()].some((group) => !hasHolders(group, holders));
+    copy.group = { ...latest, holders };
+    copy.isTermBehind = copy.isInDoubt && !hasPrimary && holders[0]?.node !== self;
+    copy.isInDoubt = false;
+    applied.note(copy.lastOperation);
+    copy.role = 'secondary';
+    if (copy.holders[0]?.node !== self) return;
+    copy.term++;
+    if (copy.absentHolders.length > 0) this.fork(copy);
+    if (peers.view.isFirst) this.promoter.promote(copy, 0, 0);
+    else this.promoter.promote(copy);
+  }
+
+  /**
+   * A holder that cannot be asked may have gone on with the file, and may come back with it. Two files must not share an
+   * identity, so this copy takes a new one, and is copied anew.
+   */
+  private fork(copy: Copy): void {
+    const { rejoinLog, peers } = this;
+    const { catalog } = this.disk;
+    const { ino, globalId } = copy;
+    const others = copy.holders.slice(1);
+    for (const holder of [...copy.absentHolders, ...others.map((other) => byStore(other, peers.view))])
+      rejoinLog.noteCopy(holder, copy, { isFork: true });
+    catalog.renumber(copy, { ...catalog.issueGlobalId(), birthtimeNs: globalId.birthtimeNs });
+    copy.absentHolders = [];
+    copy.holders = copy.holders.slice(0, 1);
+    for (const other of others) {
+      const { store } = byStore(other, peers.view);
+      const dismissal = { ino, fate: isUsersFile(other) ? 'keep' : 'remove', ifIncoming: false } as const;
+      const settled = () => copy.hints.filter((hint) => hint.store === store && hint.globalId === globalId);
+      peers.deliver(other.node, toSecondary.dismiss, dismissal).then(
+        (reply) => reply && settled().forEach((hint) => rejoinLog.cancel(hint)),
+        () => undefined,
+      );
+    }
+  }
+}
+
+function isAmong({ holders }: ReplicaGroup, node: NodeId): boolean {
+  return holders.some((holder) => holder.node === node);
+}
+
+function hasHolders({ holders }: ReplicaGroup, others: readonly CopyHolder[]): boolean {
+  return holders.length === others.length && holders.every(({ node }, index) => node === others[index]?.node);
+}

@@ -1,0 +1,117 @@
+import { FsError } from '../../../base/errors';
+import { allFinished } from '../../../base/locks';
+import type { Path } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
+import { checkEpoch, hasPast } from '../../../cluster/epochs';
+import type { View } from '../../../cluster/membership';
+import { toSurvivor } from '../../../net/rpc/messages/replicas';
+import type { NodeId } from '../../../net/rpc/rpc';
+import type { Disk } from '../disk';
+import type { Intents } from '../intents';
+import type { InventoryPublisher } from '../inventory/publisher';
+import { JournalLoader, readEntries } from '../journal/restore';
+import { addTo, pagesOf } from '../pages';
+import type { ReplicaPeers } from '../peers';
+import type { ReplicationQueue } from '../primary/replication-queue';
+import { Copy, type Folder, union, without } from '../records';
+import { CatchUp } from './catch-up';
+import { OncePerEpoch } from './once-per-epoch';
+import { hasMissedNothing, type RejoinLog } from './rejoin-log';
+
+/** What a node does before it serves when it has been away: after a restart, or after it was voted out. */
+export class Rejoin {
+  hasBeenAway: boolean;
+  /** The directories' mirrors are as the journal had them, and the other nodes have yet to confirm them. */
+  private hasRestoredFolders = false;
+  private readonly catchingUp = new OncePerEpoch();
+
+  constructor(
+    private readonly context: Context,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
+    private readonly publisher: InventoryPublisher,
+    private readonly replication: ReplicationQueue,
+    private readonly rejoinLog: RejoinLog,
+    private readonly intents: Intents,
+  ) {
+    this.hasBeenAway = hasPast(context.membership.view);
+  }
+
+  /** Takes up where this store's last process left off. */
+  async resume(): Promise<void> {
+    const { peers, rejoinLog, replication } = this;
+    await this.loadJournal();
+    this.hasRestoredFolders = true;
+    rejoinLog.trim(peers.view);
+    // Nodes stop one after another, so the last ones have seen the first as lost. A copy that has missed nothing counts again.
+    for (const { id: node, storeId, state } of peers.view.members) {
+      for (const hint of (state === 'up' && rejoinLog.absentStores.get(storeId)?.hints) || []) {
+        const { subject: copy, inodeHash, readmitted, usersSequence } = hint;
+        if (!(copy instanceof Copy) || !hasMissedNothing(hint)) continue;
+        const origin = usersSequence === undefined ? 'made' : 'found';
+        const isWanted = origin === 'found' || copy.holders.length < replication.wantedFor(copy);
+        if (isWanted && !copy.holderAt(node)) copy.holders = [...copy.holders, { node, inodeHash, origin, readmitted }];
+      }
+    }
+  }
+
+  /** Removes the copies that are out of date. It runs once in each view. */
+  catchUpIn(view: View, undecided: Iterable<Copy>): Promise<void> {
+    const { context, disk, peers, publisher, replication, intents } = this;
+    const catchUp = () => new CatchUp(context, disk.catalog, disk, peers, publisher, replication, intents);
+    return this.catchingUp.run(view.epoch, async () => {
+      if (this.hasBeenAway) await catchUp().run(view, 'all');
+      else if ([...undecided].some(({ isInDoubt }) => isInDoubt)) await catchUp().run(view, 'in-doubt');
+      if (view === context.membership.view) this.hasBeenAway = false;
+    });
+  }
+
+  /** After a restart, a directory keeps a mirror only if both nodes say so. A mirror that its primary denies comes into view. */
+  async confirmMirrors(epoch: number): Promise<void> {
+    if (!this.hasRestoredFolders) return;
+    const { context, disk, peers, replication } = this;
+    const { catalog } = disk;
+    const byNode = new Map<NodeId, { path: Path; folder: Folder }[]>();
+    for (const folder of catalog.allFolders()) {
+      for (const node of union(folder.mirrors, folder.primaries)) addTo(byNode, node, { path: folder.path, folder });
+    }
+    const ask = async ([node, shared]: [NodeId, { path: Path; folder: Folder }[]]) => {
+      for (const { items } of pagesOf(shared)) {
+        const request = { epoch, paths: items.map(({ path }) => path) };
+        const { roles } = await context.rpc.call(node, toSurvivor.folders, request, () => peers.noteProgress());
+        checkEpoch(context.membership, epoch);
+        items.forEach(({ folder }, index) => {
+          const { isMirror = false, isPrimary = false } = roles[index] ?? {};
+          if (!isMirror && folder.mirrors.includes(node)) folder.mirrors = without(folder.mirrors, node);
+          if (isPrimary || !folder.primaries.includes(node)) return;
+          folder.primaries = without(folder.primaries, node);
+          disk.reveal(folder);
+        });
+      }
+    };
+    await allFinished([...byNode].map(ask));
+    for (const folder of catalog.allFolders()) replication.reconsider(folder);
+    this.hasRestoredFolders = false;
+  }
+
+  /** What this node is to `asker`, for each directory. */
+  rolesFor(asker: NodeId, paths: readonly Path[]) {
+    return paths.map((path) => {
+      const { primaries = [], mirrors = [] } = this.disk.catalog.folderAt(path) ?? {};
+      return { isMirror: primaries.includes(asker), isPrimary: mirrors.includes(asker) };
+    });
+  }
+
+  private async loadJournal(): Promise<void> {
+    const { context, disk, peers, publisher, replication, rejoinLog, intents } = this;
+    const { file } = disk.journal;
+    try {
+      const first = peers.view.members.find(({ storeId }) => storeId === file.storeId);
+      if (first && first.id !== peers.self) throw new FsError('EIO', `node ${first.name} has the same one`);
+      const entries = await readEntries(disk.journal, peers);
+      await new JournalLoader(context, disk, peers, publisher, replication, rejoinLog, intents, entries).run();
+    } catch (error) {
+      await file.abandon(error);
+    }
+  }
+}

@@ -1,0 +1,127 @@
+import type { Context } from '../../../cluster/context';
+import { isIntact } from '../../../cluster/epochs';
+import type { View } from '../../../cluster/membership';
+import type { NodeId } from '../../../net/rpc/rpc';
+import type { Disk } from '../disk';
+import type { Intents } from '../intents';
+import type { InventoryPublisher } from '../inventory/publisher';
+import type { ReplicaPeers } from '../peers';
+import type { ReplicationQueue } from '../primary/replication-queue';
+import { type Copy, type Folder, union } from '../records';
+import type { Election } from './election';
+import { byStore, type RejoinLog, storeIn } from './rejoin-log';
+
+export class ViewChange {
+  constructor(
+    private readonly context: Context,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
+    private readonly publisher: InventoryPublisher,
+    private readonly replication: ReplicationQueue,
+    private readonly rejoinLog: RejoinLog,
+    private readonly intents: Intents,
+    private readonly election: Election,
+  ) {}
+
+  /** @param onAway Told if this node has missed a view. */
+  async apply(onAway: () => void): Promise<void> {
+    const { context, disk, peers, publisher, replication, rejoinLog, intents } = this;
+    const { catalog } = disk;
+    const { view } = context.membership;
+    const before = peers.view;
+    if (view === before) return;
+    const isOut = (node: NodeId) => !isIntact(view, node, before.epoch);
+    const wasAway = isOut(context.rpc.self);
+    const [copies, folders] = [[...catalog.copies.values()], [...catalog.allFolders()]];
+    peers.view = view;
+    publisher.forgetPartners();
+    if (wasAway) {
+      onAway();
+      this.doubtAll(view, before, copies, folders);
+    } else {
+      const justOut = before.up.filter(isOut);
+      const absent = union(justOut, view.lost);
+      const storeOf = (node: NodeId) => storeIn(before.memberOf(node) ? before : view, node);
+      for (const node of absent) rejoinLog.ensureAbsent(storeOf(node), node);
+      for (const node of justOut) rejoinLog.noteMoves(storeOf(node), intents.directoryMoves());
+      for (const copy of copies) this.applyToCopy(copy, before, isOut);
+      for (const folder of folders) this.applyToFolder(folder, justOut, absent, isOut, storeOf);
+    }
+    for (const copy of this.election.undecided) if (copy.isInDoubt) this.noteAbsentHolders(copy, view, before);
+    rejoinLog.trim(view);
+    for (const record of [...copies, ...folders]) replication.reconsider(record);
+    const isAbandoned = ({ role, holders: [primary] }: Copy) =>
+      role === 'incoming' && (wasAway || !primary || isOut(primary.node));
+    for (const copy of copies.filter(isAbandoned)) await disk.discard(copy);
+  }
+
+  private applyToCopy(copy: Copy, before: View, isOut: (node: NodeId) => boolean): void {
+    if (copy.learner !== undefined && isOut(copy.learner)) copy.learner = undefined;
+    if (copy.role === 'incoming' || copy.isInDoubt) return;
+    const out = copy.holders.filter(({ node }) => isOut(node));
+    if (out.length === 0) return;
+    const hasLostPrimary = out[0] === copy.holders[0];
+    for (const holder of out) {
+      this.rejoinLog.noteCopy(byStore(holder, before), copy, { isPrimary: hasLostPrimary && holder === out[0] });
+      copy.dropHolder(holder.node);
+    }
+    if (!hasLostPrimary || copy.role !== 'secondary') return;
+    if (copy.isTermBehind) copy.term++;
+    copy.isTermBehind = false;
+    copy.role = 'undecided';
+    this.election.undecided.add(copy);
+  }
+
+  /** A copy in doubt waits for a lost holder, but not for one that has been removed, or is back with another store. */
+  private noteAbsentHolders(copy: Copy, view: View, before: View): void {
+    for (const holder of copy.holders) {
+      if (storeIn(view, holder.node) === storeIn(before, holder.node)) continue;
+      copy.absentHolders = [...copy.absentHolders, byStore(holder, before)];
+      copy.dropHolder(holder.node);
+    }
+  }
+
+  private applyToFolder(
+    folder: Folder,
+    justOut: readonly NodeId[],
+    absent: readonly NodeId[],
+    isOut: (node: NodeId) => boolean,
+    storeOf: (node: NodeId) => number,
+  ): void {
+    const { rejoinLog, disk } = this;
+    const hasLostPrimary = folder.primaries.some(isOut);
+    folder.isInherited ||= hasLostPrimary;
+    // Only the primary knew its other mirrors, so any node that is out, now or later, may be one.
+    const suspects = folder.isInherited ? justOut : folder.mirrors.filter(isOut);
+    for (const node of hasLostPrimary ? absent : suspects) rejoinLog.noteFolder(storeOf(node), folder);
+    if (hasLostPrimary) disk.reveal(folder);
+    folder.mirrors = folder.mirrors.filter((node) => !isOut(node));
+    folder.primaries = folder.primaries.filter((node) => !isOut(node));
+  }
+
+  private doubtAll(view: View, before: View, copies: readonly Copy[], folders: readonly Folder[]): void {
+    const { disk, rejoinLog, intents } = this;
+    const { journal } = disk;
+    for (const copy of copies) {
+      copy.learner = undefined;
+      if (copy.role === 'incoming' || (copy.role === 'primary' && copy.holders.length === 1)) continue;
+      if (copy.role === 'primary') this.election.demote(copy);
+      copy.role = 'undecided';
+      copy.isInDoubt = true;
+      this.election.undecided.add(copy);
+    }
+    for (const folder of folders) {
+      disk.reveal(folder);
+      folder.mirrors = folder.primaries = [];
+    }
+    // A node that has been back meanwhile may now hold the only copy of what these would remove. Only by its
+    // journal can it tell that they are old.
+    for (const absentStore of [...rejoinLog.absentStores.values()]) {
+      const { lost } = absentStore;
+      if (lost && view.lost.includes(lost.node) && view.memberOf(lost.node)?.since === lost.since) continue;
+      if (journal.isKept) absentStore.lost = undefined;
+      else rejoinLog.close(absentStore);
+    }
+    if (view.up.some((node) => isIntact(view, node, before.epoch))) intents.clear();
+  }
+}

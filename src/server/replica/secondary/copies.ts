@@ -1,0 +1,106 @@
+import { FsError, ignoring } from '../../../base/errors';
+import type { Attributes } from '../../../base/files/attributes';
+import { isIntact } from '../../../cluster/epochs';
+import { type CopyHolder, isUsersFile, type ReplicaGroup } from '../../../net/rpc/messages/replicas';
+import type { LocalStat, StoreFile } from '../../../store/store';
+import { statOrFail } from '../../../store/walk';
+import type { Catalog } from '../catalog';
+import type { Disk } from '../disk';
+import type { ReplicaPeers } from '../peers';
+import type { ChangeTarget } from '../primary/file-mirror';
+import type { Copy } from '../records';
+
+/** The steps that all changes to this store's secondary copies share. Call them with the disk's lock held. */
+export class SecondaryCopies {
+  /** The hot copies that no other program was using at their first change. */
+  readonly checked = new WeakSet<Copy>();
+
+  constructor(
+    private readonly catalog: Catalog,
+    private readonly disk: Disk,
+    private readonly peers: ReplicaPeers,
+  ) {}
+
+  find(ino: number): Copy {
+    const copy = this.catalog.copies.get(ino);
+    if (copy?.role !== 'secondary' && copy?.role !== 'incoming') throw new FsError('ENOENT');
+    return copy;
+  }
+
+  setGroup(copy: Copy, group: ReplicaGroup, epoch: number): void {
+    // Those whom a later view takes out must stay until it is sorted, which notes what they are owed.
+    const { view } = this.peers;
+    const isStillIn = ({ node }: CopyHolder) => isIntact(view, node, epoch);
+    copy.group = view.epoch === epoch ? group : { ...group, holders: group.holders.filter(isStillIn) };
+  }
+
+  /** The copy, ready for a change. It keeps its count of changes until that has been made. */
+  async dirtied(copy: Copy, group: ReplicaGroup, epoch: number): Promise<Copy> {
+    if (!copy.isDirty) {
+      const stat = await this.disk.check(copy);
+      if (!stat || !copy.isAsLeft(stat)) {
+        await this.giveUp(copy);
+        throw new FsError('ENOENT');
+      }
+      copy.isDirty = true;
+    }
+    if (group.sequence >= copy.sequence) this.setGroup(copy, { ...group, sequence: copy.sequence }, epoch);
+    return copy;
+  }
+
+  /**
+   * Gives the copy up unless a change may reach it. One that FedFS made is checked once while it is hot, and again before
+   * it loses a name; a file that was the user's is checked every time.
+   */
+  async admitChange(copy: Copy, isRemoval = false): Promise<void> {
+    const { disk, peers } = this;
+    const isDue = isRemoval || !this.checked.has(copy) || isUsersFile(copy.holderAt(peers.self));
+    if (!isDue || copy.role === 'incoming' || copy.names.length === 0) return;
+    const before = await disk.check(copy);
+    const isInUse = before && (await disk.isInUse(copy, before));
+    const stat = await disk.check(copy);
+    if (!stat || !copy.isAsLeft(stat)) await this.giveUp(copy);
+    else if (isInUse) await disk.setAside(copy).then(() => peers.reportMissing(copy.group));
+    else return void this.checked.add(copy);
+    throw new FsError('ENOENT');
+  }
+
+  /** Gives up a copy that another program has changed, and tells its primary. Call with the disk's lock held. */
+  async giveUp(copy: Copy): Promise<void> {
+    await this.disk.release(copy);
+    this.peers.reportMissing(copy.group);
+  }
+
+  async fileOf(copy: Copy): Promise<StoreFile> {
+    if (copy.file) return copy.file;
+    const file = await this.disk.open(copy, 'read-write');
+    const other = copy.file as StoreFile | undefined;
+    if (other) await file.close();
+    return (copy.file = other ?? file);
+  }
+
+  async targetOf(copy: Copy): Promise<ChangeTarget> {
+    if (copy.type === 'file') return this.fileOf(copy);
+    const { store } = this.disk;
+    const path = copy.storedPath;
+    if (path === undefined) throw new FsError('ENOENT');
+    return { stat: () => statOrFail(store, path), setAttributes: (changes) => store.setAttributes(path, changes) };
+  }
+
+  async takeAttributes(copy: Copy, attributes: Attributes): Promise<void> {
+    copy.noteOwn(await takeAttributes(await this.targetOf(copy), attributes), attributes.ctimeNs);
+  }
+}
+
+/** Gives a copy its primary's size, owner, mode and times. */
+async function takeAttributes(target: ChangeTarget, wanted: Attributes): Promise<LocalStat> {
+  const { size, uid, gid, mode, atimeNs, mtimeNs } = wanted;
+  const has = await target.stat();
+  const isOtherOwner = has.uid !== uid || has.gid !== gid;
+  // Ordinary users' nodes can run under other ids on other hosts.
+  if (isOtherOwner) await target.setAttributes({ uid, gid }).catch(ignoring('EPERM', 'EINVAL'));
+  if (has.size !== size) await target.setAttributes({ size });
+  const keepsMode = has.mode === mode && ((mode & 0o6000) === 0 || (has.size === size && !isOtherOwner));
+  await target.setAttributes({ mode: keepsMode ? undefined : mode, atimeNs, mtimeNs });
+  return target.stat();
+}
