@@ -7,29 +7,36 @@ import { forgetImmutable } from '../net/rpc/messages/immutable';
 import { toManager } from '../net/rpc/messages/manager';
 import { checkCopies } from '../net/rpc/messages/staging';
 import type { NodeId } from '../net/rpc/rpc';
-import { LostNodeGuard } from './names/lost-node-guard';
 import { BlockExchange } from './cache/block-exchange';
-import { DeferredCloses } from './data/deferred-closes';
-import { DirectoryTable } from './names/directory-table';
-import { EarlyOpens } from './data/early-opens';
-import { FederalFileSystem } from './federal-file-system';
-import { FileCache } from './cache/file-cache';
-import type { FileSystem } from './file-system';
 import { EqualCopies } from './cache/equal-copies';
-import { HomeLinks } from './data/home-link';
+import { FileCache } from './cache/file-cache';
 import { PathCache } from './cache/path-cache';
 import { SmallFilePrefetcher } from './cache/small-file-prefetcher';
-import { OpenFileListeners } from './data/open-file-listeners';
-import type { FederalParts } from './parts';
-import { Placer } from './names/placement';
-import { Reporter } from './reporter';
-import { Retrier } from './names/retrier';
-import { DataMover } from './data-mover';
-import { Resolver } from './names/resolver';
 import { StatAhead } from './cache/stat-ahead';
 import { StatBatches } from './cache/stat-batches';
-import { Subscriptions } from './names/subscriptions';
 import { CallOrigin, Watchers } from './cache/watchers';
+import { DataMover } from './data-mover';
+import { DeferredCloses } from './data/deferred-closes';
+import { EarlyOpens } from './data/early-opens';
+import { HomeLinks } from './data/home-link';
+import { OpenFileListeners } from './data/open-file-listeners';
+import { FederalFileSystem } from './federal-file-system';
+import type { FileSystem } from './file-system';
+import { DirectoryTable } from './names/directory-table';
+import { LostNodeGuard } from './names/lost-node-guard';
+import { Placer } from './names/placement';
+import { Resolver } from './names/resolver';
+import { Retrier } from './names/retrier';
+import { Subscriptions } from './names/subscriptions';
+import type { FederalParts } from './parts';
+import { Reporter } from './reporter';
+import { VisibleTree } from './visible-tree';
+
+/**
+ * What a `FileSystem` is for: the tree that users see; that and the history folder; or changes to the history folder
+ * alone, of which no front end need hear.
+ */
+type Scope = 'visible' | 'whole' | 'history-only';
 
 /** The part of a process that uses the federation: all of a client, and the user's side of a node. */
 export class Federal {
@@ -69,16 +76,13 @@ export class Federal {
       openFiles: new Set(),
     };
     this.reporter = new Reporter(this.parts);
-    this.dataMover = new DataMover(this.parts, this.fileSystem(context.rpc.self));
+    this.dataMover = new DataMover(this.parts, this.fileSystem(context.rpc.self, 'whole'));
   }
 
-  fileSystem(local: NodeId): FileSystem {
-    return new FederalFileSystem(this.parts, local);
-  }
-
-  /** For changes to the history folder alone, of which no front end need hear. */
-  unseenFileSystem(local: NodeId): FileSystem {
-    return new FederalFileSystem(this.parts, local, new CallOrigin(true));
+  /** @param local The node that counts as local when files are placed. */
+  fileSystem(local: NodeId, scope: Scope = 'visible'): FileSystem {
+    const tree = new FederalFileSystem(this.parts, local, new CallOrigin(scope === 'history-only'));
+    return scope === 'visible' ? new VisibleTree(tree) : tree;
   }
 
   lostNodes(): string[] {

@@ -261,3 +261,52 @@ export interface OpenFile {
   /** Flushes. The file is closed even if that fails. */
   close(): Promise<void>;
 }
+
+const OPERATIONS = [
+  'stat',
+  'lookup',
+  'list',
+  'readlink',
+  'open',
+  'readSmall',
+  'make',
+  'link',
+  'rename',
+  'unlink',
+  'rmdir',
+  'setAttributes',
+  'syncDirectory',
+  'getXattr',
+  'listXattrs',
+  'setXattr',
+  'removeXattr',
+  'space',
+  'locate',
+  'watch',
+  'listen',
+] as const;
+
+/** `below`, with the operations that `layer` has in place of its own. The others are bound once, and pass through nothing. */
+export function layerOver(below: FileSystem, layer: Partial<FileSystem>): FileSystem {
+  const bound = OPERATIONS.map((name) => [name, layer[name]?.bind(layer) ?? below[name].bind(below)]);
+  return Object.fromEntries(bound) as Pick<FileSystem, (typeof OPERATIONS)[number]>;
+}
+
+/** Does what `O_TRUNC` asks for a file that has just been opened, and closes it if that fails. */
+export async function emptyOnOpen(
+  fileSystem: Pick<FileSystem, 'setAttributes'>,
+  path: Path,
+  file: OpenFile & { attributes: Attributes },
+  access: AccessMode,
+): Promise<OpenFile> {
+  try {
+    // A handle that can only read cannot truncate.
+    file.attributes = await (access === 'read'
+      ? fileSystem.setAttributes(path, { size: 0 })
+      : file.setAttributes({ size: 0 }));
+    return file;
+  } catch (error) {
+    await file.close().catch(() => undefined);
+    throw error;
+  }
+}

@@ -1,31 +1,41 @@
+import { createRequire } from 'node:module';
+import { FsError } from '../base/errors';
+import { isInHistory } from '../base/files/history-paths';
+import type { Path } from '../base/path';
+import type { Context } from '../cluster/context';
+import { stopNodes } from '../cluster/stop-nodes';
+import { patiently } from '../cluster/timing';
 import { nodeNamed } from '../config/config';
-import { asksForBranches } from '../config/policies';
+import { asksForBranches, historyPolicies } from '../config/policies';
 import { Federal } from '../federal/federal';
 import type { NodeStats } from '../federal/reports';
-import { History } from '../policies/history/history';
-import { factsOf, type Home, serveHome } from '../server/home/home';
-import { type Manager, serveManager } from '../server/manager/manager';
-import type { Context } from '../cluster/context';
-import { patiently } from '../cluster/timing';
-import { stopNodes } from '../cluster/stop-nodes';
 import { farewell } from '../net/rpc/messages/holder';
 import { stopServing } from '../net/rpc/messages/membership';
 import { toNode } from '../net/rpc/messages/reports';
 import type { NodeId } from '../net/rpc/rpc';
-import type { Store } from '../store/store';
 import type { Transport } from '../net/transport/transport';
-import { assembleBranching, type BranchingEnvironment, type JoinedProcess } from './branching';
+import type { History } from '../policies/history/history';
+import { factsOf, type Home, serveHome } from '../server/home/home';
+import { type Manager, serveManager } from '../server/manager/manager';
+import type { Store } from '../store/store';
+import type { BranchingEnvironment, JoinedProcess } from './branching';
 import {
   enterAsClient,
   enterAsNode,
   enterAsWitness,
+  type Environment,
   noSuchNode,
   type VoterEnvironment,
-  type Environment,
 } from './enter';
-import type { FrontEnd, Service } from './service';
+import { FrontEnds } from './front-ends';
+import type { Service } from './service';
 
-export interface NodeEnvironment extends VoterEnvironment, BranchingEnvironment {
+// A policy's code is loaded only where it is used. Not with `import()`, whose real I/O would disturb simulated time.
+const requireHere = createRequire(__filename);
+const historyModule = () => requireHere('../policies/history/history') as typeof import('../policies/history/history');
+const branchingModule = () => requireHere('./branching') as typeof import('./branching');
+
+interface NodeEnvironment extends VoterEnvironment, BranchingEnvironment {
   /** Among `config.nodes`. */
   readonly name: string;
   readonly store: Store;
@@ -38,7 +48,7 @@ export interface NodeEnvironment extends VoterEnvironment, BranchingEnvironment 
 }
 
 interface ClientEnvironment extends Environment {
-  /** If the configuration does not list it, it must be a node that has joined. */
+  /** The node that counts as local. If the configuration does not list it, it must be one that has joined. */
   readonly localNode: string;
 }
 
@@ -47,7 +57,7 @@ export async function assembleNode(environment: NodeEnvironment): Promise<Servic
   let joined: JoinedProcess | undefined;
   const join = async (hooks = {}) => (joined = await joinNode({ ...environment, ...hooks }));
   const service = asksForBranches(environment.config)
-    ? await assembleBranching(environment, environment.name, join)
+    ? await branchingModule().assembleBranching(environment, environment.name, join)
     : (await join()).service;
   await joined?.home?.ready();
   return service;
@@ -89,7 +99,9 @@ async function joinNode(environment: NodeEnvironment): Promise<JoinedProcess> {
 
 export async function assembleClient(environment: ClientEnvironment): Promise<Service> {
   if (!asksForBranches(environment.config)) return (await joinClient(environment)).service;
-  return assembleBranching(environment, environment.localNode, (hooks) => joinClient({ ...environment, ...hooks }));
+  return branchingModule().assembleBranching(environment, environment.localNode, (hooks) =>
+    joinClient({ ...environment, ...hooks }),
+  );
 }
 
 async function joinClient(environment: ClientEnvironment): Promise<JoinedProcess> {
@@ -112,25 +124,11 @@ function leave({ membership, rpc }: Context): Promise<void> {
   return rpc.close();
 }
 
-function statsOf({ rpc, counters }: Context, transport: Transport): NodeStats {
-  const { dirmerges, dirmergeAsks, recalls, lookups, bytesRead, bytesWritten, bytesCopied, openFiles } = counters;
-  return {
-    requestsSent: rpc.requestsSent,
-    dirmerges,
-    dirmergeAsks,
-    recalls,
-    lookups: { ...lookups },
-    bytesRead,
-    bytesWritten,
-    bytesCopied,
-    bytesLent: counters.bytesLent,
-    bytesBorrowed: counters.bytesBorrowed,
-    borrowsMissed: counters.borrowsMissed,
-    referrals: counters.referrals,
-    rdmaBytes: transport.rdmaBytes,
-    openFiles,
-    memoryBytes: process.memoryUsage.rss(),
-  };
+function statsOf({ rpc, counters }: Context, { rdmaBytes }: Transport): NodeStats {
+  const { requestsSent } = rpc;
+  const { openFiles, ...totals } = counters;
+  const memoryBytes = process.memoryUsage.rss();
+  return { requestsSent, ...totals, lookups: { ...totals.lookups }, rdmaBytes, openFiles, memoryBytes };
 }
 
 function serviceOf(
@@ -150,18 +148,22 @@ function serviceOf(
   const local = membership.view.idOf(localNode) ?? membership.view.up[0] ?? rpc.self;
   const federal = new Federal(context);
   const { reporter, dataMover } = federal;
-  const history = new History(context, federal, local);
-  const frontEnds: FrontEnd[] = [];
-  let stopped: Promise<unknown> = Promise.resolve();
-  const stopFrontEnds = async () => {
-    await (stopped = Promise.all([stopped, ...frontEnds.splice(0).map((frontEnd) => frontEnd.close())]));
+  let history: History | undefined;
+  const loadHistory = () => (history ??= new (historyModule().History)(context, federal, local));
+  // Without a policy, history is in the path of no call, and is loaded only for a command that asks for old versions.
+  const versioning = historyPolicies(context.config).length > 0 ? loadHistory() : undefined;
+  const relocate = async (top: Path, work: (path: Path) => Promise<void>) => {
+    if (isInHistory(top)) throw new FsError('ENOENT');
+    await (versioning?.withVersions(top, work) ?? work(top));
   };
-  rpc.handle(stopServing, (_request, { progress }) => patiently(context, progress, stopFrontEnds()).then(() => ({})));
+  const frontEnds = new FrontEnds();
+  rpc.handle(stopServing, (_request, { progress }) => patiently(context, progress, frontEnds.close()).then(() => ({})));
   let closed: Promise<void> | undefined;
   const close = async () => {
     try {
-      await stopFrontEnds()
-        .finally(() => history.close())
+      await frontEnds
+        .close()
+        .finally(() => history?.close())
         .finally(() => federal.close());
     } finally {
       await home?.drain();
@@ -172,12 +174,20 @@ function serviceOf(
     }
   };
   return {
-    fileSystem: (node) => history.fileSystem(node === undefined ? local : idOf(node)),
-    history,
+    fileSystem(node) {
+      const tree = federal.fileSystem(node === undefined ? local : idOf(node));
+      return versioning?.layerOver(tree) ?? tree;
+    },
+    get history() {
+      return loadHistory();
+    },
     where: (path) => reporter.where(path),
-    conflicts: () => history.conflicts(),
-    migrate: async (path, node) => history.migrate(path, idOf(node)),
-    replicate: (path, count) => history.replicate(path, count),
+    conflicts: () => reporter.conflicts().then((found) => versioning?.withBranches(found) ?? found),
+    async migrate(top, node) {
+      const id = idOf(node);
+      await relocate(top, (path) => dataMover.migrate(path, id));
+    },
+    replicate: (top, count) => relocate(top, (path) => dataMover.replicate(path, count)),
     drain: async (node) => dataMover.drain(idOf(node)),
     announceStaged: () => federal.announceStaged(),
     lookAfresh: () => federal.lookAfresh(),
@@ -197,8 +207,8 @@ function serviceOf(
     change: (node, change, options) => membership.change(node, change, options),
     stopNode: (...nodes) => stopNodes(context, nodes),
     dismissed: membership.dismissed,
-    addFrontEnd: (frontEnd) => void frontEnds.push(frontEnd),
-    stopFrontEnds,
+    addFrontEnd: (frontEnd) => frontEnds.add(frontEnd),
+    stopFrontEnds: () => frontEnds.close(),
     close: () => (closed ??= close()),
   };
 }

@@ -1,15 +1,16 @@
-import { Branches } from '../policies/branch/branches';
-import { type Merge, runMergeCommand } from '../policies/branch/healing/merge';
-import { formatAddress } from '../base/host/address';
 import { FsError, messageOf, type SetupError } from '../base/errors';
+import { formatAddress } from '../base/host/address';
 import { ROOT } from '../base/path';
+import type { Membership } from '../cluster/membership';
 import type { FileSystem } from '../federal/file-system';
 import type { Status } from '../federal/reports';
+import { Branches } from '../policies/branch/branches';
+import { type Merge, runMergeCommand } from '../policies/branch/healing/merge';
 import type { Home } from '../server/home/home';
-import type { Membership } from '../cluster/membership';
 import type { Store } from '../store/store';
 import type { Environment } from './enter';
-import type { FrontEnd, Service } from './service';
+import { FrontEnds } from './front-ends';
+import type { Service } from './service';
 
 /** A process that is in a view. */
 export interface JoinedProcess {
@@ -41,14 +42,13 @@ export async function assembleBranching(
 
 class BranchingProcess {
   joined: Service | undefined;
-  readonly frontEnds: FrontEnd[] = [];
+  readonly frontEnds = new FrontEnds();
   readonly dismissed: Promise<void>;
   private dismiss: () => void = () => undefined;
   private made: Branches | undefined;
   private joining: Promise<unknown> = Promise.resolve();
   private readonly giveUp = new AbortController();
   private readonly listeners: (() => void)[] = [];
-  private stopped: Promise<unknown> = Promise.resolve();
 
   constructor(
     readonly environment: BranchingEnvironment,
@@ -115,13 +115,9 @@ class BranchingProcess {
     });
   }
 
-  async stopFrontEnds(): Promise<void> {
-    await (this.stopped = Promise.all([this.stopped, ...this.frontEnds.splice(0).map((each) => each.close())]));
-  }
-
   async close(): Promise<void> {
     try {
-      await this.stopFrontEnds().finally(() => this.branches.close());
+      await this.frontEnds.close().finally(() => this.branches.close());
     } finally {
       this.giveUp.abort();
       await this.joining;
@@ -139,7 +135,7 @@ class BranchingProcess {
       { membership, history, fileSystem: service.fileSystem(), where, merge, node: this.localNode },
       home,
     );
-    service.addFrontEnd({ close: () => this.stopFrontEnds() });
+    service.addFrontEnd(this.frontEnds);
     if (home) void service.dismissed.then(this.dismiss);
     for (const listener of this.listeners.splice(0)) listener();
   }
@@ -162,7 +158,7 @@ function serviceOf(process: BranchingProcess): Service {
     migrate: (path, node) => afterHealing((inner) => inner.migrate(path, node)),
     replicate: (path, count) => afterHealing((inner) => inner.replicate(path, count)),
     drain: (node) => afterHealing((inner) => process.branches.checkHandedOver(node).then(() => inner.drain(node))),
-    announceStaged: (...staged) => afterHealing((inner) => inner.announceStaged(...staged)),
+    announceStaged: () => afterHealing((inner) => inner.announceStaged()),
     // Without a majority nothing is cached.
     lookAfresh: () => afterHealing(async (inner) => (side.isApart ? undefined : inner.lookAfresh())),
     handOverBranches: (top) => process.branches.waitingChanges(top, true),
@@ -185,8 +181,8 @@ function serviceOf(process: BranchingProcess): Service {
     change: async (node, change, options) => process.inner.change(node, change, options),
     stopNode: async (...nodes) => process.inner.stopNode(...nodes),
     dismissed: process.dismissed,
-    addFrontEnd: (frontEnd) => void process.frontEnds.push(frontEnd),
-    stopFrontEnds: () => process.stopFrontEnds(),
+    addFrontEnd: (frontEnd) => process.frontEnds.add(frontEnd),
+    stopFrontEnds: () => process.frontEnds.close(),
     close: () => (closed ??= process.close()),
   };
 }

@@ -1,19 +1,19 @@
+import type { Caller } from '../base/files/permissions';
+import type { Bytes } from '../base/path';
+import type { Config } from '../config/config';
+import { isImmutable } from '../config/policies';
 import { type Backend, InlineBackend } from '../frontends/library/backend';
 import { currentCaller } from '../frontends/library/caller';
-import { closingAfter } from '../frontends/library/open-files/description';
 import { guard } from '../frontends/library/guard';
+import { closingAfter } from '../frontends/library/open-files/description';
 import { createOperations, DescriptorTable } from '../frontends/library/operations';
 import { resolvePath } from '../frontends/library/resolve';
 import type { Tree } from '../frontends/library/tree';
-import type { Config } from '../config/config';
-import { isImmutable } from '../config/policies';
-import type { Bytes } from '../base/path';
-import type { Caller } from '../base/files/permissions';
 import { historyOperations } from './history-operations';
 import type { Service } from './service';
 import { connectService, startService } from './start';
 
-/** What the library is asked to be. Plain data. */
+/** What the library is asked to be. It is plain data, since it is sent to the worker thread. */
 export interface EndpointRole {
   readonly kind: 'node' | 'client';
   readonly config: Config;
@@ -31,7 +31,7 @@ function libraryOperations(config: Config, service: Service, caller: Caller | un
   const fileSystem: Tree = caller ? guard(service.fileSystem(), caller) : service.fileSystem();
   return {
     ...createOperations(fileSystem, files, (path) => isImmutable(config, path)),
-    ...historyOperations(service.history, fileSystem, caller).operations,
+    ...historyOperations(service, fileSystem, caller).operations,
     where: async (path: Bytes) => service.where(await resolvePath(fileSystem, path, { follow: false })),
     migrate: async (path: Bytes, node: string) =>
       service.migrate(await resolvePath(fileSystem, path, { follow: false }), node),

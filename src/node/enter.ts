@@ -1,24 +1,24 @@
-import type { Config, NodeConfig } from '../config/config';
-import type { Address } from '../base/host/address';
 import type { Clock, Random } from '../base/clock';
 import { Counters } from '../base/counters';
 import { ConfigError } from '../base/errors';
+import type { Address } from '../base/host/address';
 import type { Log } from '../base/log';
+import type { MembershipOptions } from '../cluster/base-membership';
 import { joinAsClient } from '../cluster/client-membership';
 import type { Context } from '../cluster/context';
-import type { MembershipOptions } from '../cluster/base-membership';
+import { joinAsNode } from '../cluster/join';
 import type { Membership } from '../cluster/membership';
 import type { NodeMembershipOptions } from '../cluster/node-membership';
-import { joinAsNode } from '../cluster/join';
 import { numberNodes } from '../cluster/roster';
+import type { Config, NodeConfig } from '../config/config';
 import { createRpc, type RpcOptions } from '../net/rpc/create-rpc';
 import { type Rpc, WITNESS } from '../net/rpc/rpc';
 import type { Listener, Transport } from '../net/transport/transport';
 
-/** No node can have it. */
+/** Not a valid name for a node, so it clashes with none. */
 const WITNESS_NAME = '(witness)';
 
-/** Everything through which protocol code meets the world: real in production, seeded in the simulation. */
+/** All that protocol code takes from outside: real in production, seeded in the simulation. */
 export interface Environment {
   readonly config: Config;
   readonly clock: Clock;
@@ -37,7 +37,9 @@ export interface VoterEnvironment extends Environment {
   readonly storeId?: NodeMembershipOptions['storeId'];
 }
 
-/** @param isJoining It makes no first view, and the others learn its address from it. */
+/**
+ * @param isJoining It joins a running federation rather than founding one, and the others learn its address from it.
+ */
 export function enterAsNode(environment: VoterEnvironment, own: NodeConfig, isJoining: boolean): Promise<Context> {
   if (!isJoining) {
     const self = numberNodes(environment.config.nodes).find(({ name }) => name === own.name)?.id;

@@ -1,10 +1,10 @@
+import type { Address } from '../base/host/address';
+import type { Log } from '../base/log';
+import type { Member } from '../cluster/membership';
+import { patienceMsOf } from '../cluster/timing';
 import type { Config, NodeConfig } from '../config/config';
 import { mountSourceOf } from '../config/mount-source';
 import { asksForBranches, isImmutable } from '../config/policies';
-import type { Address } from '../base/host/address';
-import type { Log } from '../base/log';
-import { patienceMsOf } from '../cluster/timing';
-import type { Member } from '../cluster/membership';
 import type { FrontEnd, Service } from './service';
 
 export interface FrontEndOptions {
@@ -14,6 +14,21 @@ export interface FrontEndOptions {
   readonly log: Log;
   /** What is being stopped, if that is known: the whole federation, or this node alone. */
   readonly ending: () => 'federation' | 'node' | undefined;
+}
+
+/** The front ends that stop with a service. */
+export class FrontEnds implements FrontEnd {
+  private readonly running: FrontEnd[] = [];
+  private closed: Promise<unknown> = Promise.resolve();
+
+  add(frontEnd: FrontEnd): void {
+    this.running.push(frontEnd);
+  }
+
+  /** Also waits for those that an earlier call has begun to close. */
+  async close(): Promise<void> {
+    await (this.closed = Promise.all([this.closed, ...this.running.splice(0).map((frontEnd) => frontEnd.close())]));
+  }
 }
 
 /** Starts the node's mount and NFS server, if it has them. They stop with the service, and it stops if they fail to start. */

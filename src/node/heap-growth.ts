@@ -2,7 +2,7 @@ import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { getEnvironmentData, setEnvironmentData } from 'node:worker_threads';
 
 const CHECK_MS = 500;
-/** Below this, four times the heap is little, and a program that links the library keeps V8's own rule. */
+/** Below this, even four times the heap is little, so V8's own rule stays for the program that uses the library. */
 const LARGE_HEAP_BYTES = 64 << 20;
 const GROWTH_PERCENT = 100;
 const CHOICE_KEY = 'fedfs:heap-growth-is-chosen';

@@ -1,29 +1,35 @@
 import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
+import { codeOf, FsError } from '../base/errors';
+import { MAX_IO_BYTES } from '../base/files/attributes';
+import type { Caller } from '../base/files/permissions';
+import { type Bytes, parentOf, toBuffer, toText } from '../base/path';
 import { newFileOfCaller } from '../frontends/library/caller';
 import { mkdirWithParents } from '../frontends/library/names';
 import { resolveFormerPath } from '../frontends/library/resolve';
 import type { Tree } from '../frontends/library/tree';
-import { MAX_IO_BYTES, type NewFile } from '../base/files/attributes';
-import { codeOf, FsError } from '../base/errors';
-import { type Bytes, parentOf, toBuffer, toText } from '../base/path';
-import type { Caller } from '../base/files/permissions';
-import { type VersionContents, contentsOfBytes } from '../policies/history/contents';
-import type { History } from '../policies/history/history';
+import type { VersionContents } from '../policies/history/contents';
 import type { VersionListing } from '../policies/history/versions';
+import type { Service } from './service';
 
 /** As for `readFile`. */
 const MAX_READ_BYTES = 2 ** 31 - 1;
 
 /** History as the library and the commands use it: by paths that a user gave, which may be gone. */
-export function historyOperations(history: History, tree: Tree, caller: Caller | undefined) {
-  const versions = history.versions(caller);
+export function historyOperations(service: Pick<Service, 'history'>, tree: Tree, caller: Caller | undefined) {
+  // `service.history` loads the history's code, so it is left alone until an operation is called.
+  const versions = () => service.history.versions(caller);
+  const restorer = () => service.history.restorer(caller);
   const pathOf = (bytes: Bytes) => resolveFormerPath(tree, bytes);
-  const openVersion = async (bytes: Bytes, version: string) => versions.open(await pathOf(bytes), version);
-  const resolveWith = async (bytes: Bytes, contents: VersionContents) =>
-    history.resolve(await pathOf(bytes), { with: contents }, caller);
+  const openVersion = async (bytes: Bytes, version: string) => versions().open(await pathOf(bytes), version);
+  const resolveWith = async (bytes: Bytes, size: number, read: VersionContents['read']) => {
+    const { mode, uid, gid } = newFileOfCaller('file', 0o666);
+    await restorer().resolve(await pathOf(bytes), {
+      with: { attributes: { size, mode, uid, gid, mtimeNs: 0n }, read },
+    });
+  };
   const operations = {
-    history: async (bytes: Bytes): Promise<VersionListing> => versions.list(await pathOf(bytes)),
+    history: async (bytes: Bytes): Promise<VersionListing> => versions().list(await pathOf(bytes)),
 
     async readVersion(bytes: Bytes, version: string): Promise<Uint8Array> {
       const file = await openVersion(bytes, version);
@@ -44,26 +50,22 @@ export function historyOperations(history: History, tree: Tree, caller: Caller |
       if (toBytes.endsWith('/')) throw new FsError('EISDIR', 'the target must be the name of a file');
       const [path, to] = [await pathOf(bytes), await pathOf(toBytes)];
       // A restore that is refused must leave no directories behind.
-      await (await versions.open(path, version)).close();
+      await (await versions().open(path, version)).close();
       // Nothing says who could enter a directory that is gone, and the file's own mode may have relied on it.
       await mkdirWithParents(tree, parentOf(to), newFileOfCaller('directory', to === path ? 0o700 : 0o777));
-      await history.restore(path, version, to, caller);
+      await restorer().restore(path, version, to);
     },
 
-    resolveKeeping: async (bytes: Bytes, keep: string) => history.resolve(await pathOf(bytes), { keep }, caller),
+    resolveKeeping: async (bytes: Bytes, keep: string) => restorer().resolve(await pathOf(bytes), { keep }),
     resolveWithBytes: (bytes: Bytes, data: Uint8Array) =>
-      resolveWith(bytes, contentsOfBytes(data, newFileOfCaller('file', 0o666))),
+      resolveWith(bytes, data.length, (offset, length) => Promise.resolve(data.subarray(offset, offset + length))),
     resolveWithFile: (bytes: Bytes, local: Bytes) =>
-      withLocalFile(local, newFileOfCaller('file', 0o666), (contents) => resolveWith(bytes, contents)),
+      withLocalFile(local, (size, read) => resolveWith(bytes, size, read)),
   };
   return { operations, openVersion };
 }
 
-async function withLocalFile(
-  local: Bytes,
-  { mode, uid, gid }: NewFile,
-  use: (contents: VersionContents) => Promise<void>,
-) {
+async function withLocalFile(local: Bytes, use: (size: number, read: VersionContents['read']) => Promise<void>) {
   // Opening a pipe must not wait for a writer.
   const file = await open(toBuffer(local), constants.O_RDONLY | constants.O_NONBLOCK).catch((error: unknown) => {
     throw new FsError(codeOf(error), `the local file ${toText(local)}`);
@@ -76,7 +78,7 @@ async function withLocalFile(
       if (bytesRead < length) throw new FsError('EAGAIN', `${toText(local)} shrank while it was being read`);
       return buffer;
     };
-    await use({ attributes: { size: stats.size, mode, uid, gid, mtimeNs: 0n }, read });
+    await use(stats.size, read);
   } finally {
     await file.close();
   }

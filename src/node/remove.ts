@@ -41,8 +41,9 @@ export async function leaveNode(service: Service, name: string, { drain, signal 
 }
 
 /**
- * A node that goes meanwhile may take with it copies that the drain counted on, or leave this one with sole copies that
- * it has passed over. The drain then runs again. So that all can be drained at once, each may cause that.
+ * Another node that goes meanwhile may take with it copies that the drain counted on, or leave this one with sole
+ * copies that the drain has passed over. The drain then runs again, with a round for each member, since all may be
+ * drained at once.
  */
 async function drainAndRemove(service: Service, { id, name }: Member, signal: AbortSignal | undefined): Promise<void> {
   const aborted = signal ? [once(signal, 'abort')] : [];

@@ -1,20 +1,27 @@
+import { createRequire } from 'node:module';
 import { asNoAnswer } from '../base/errors';
 import { HISTORY } from '../base/files/history-paths';
 import type { Log } from '../base/log';
 import { toText } from '../base/path';
+import type { Config } from '../config/config';
 import { BRANCH_FOLDER, JOURNAL_FOLDER } from '../server/replica/hidden-names';
 import type { Store } from '../store/store';
 import { isDirectory, namesIn } from '../store/walk';
 
-/** FedFS puts only a folder for each format there, so a few names tell. */
+/** FedFS puts very few names into these folders, so the first few show whether a user has put any there. */
 const MAX_NAMES = 16;
 
+/** Loaded only for a store that a partition has left changes in. */
+const straysModule = () =>
+  createRequire(__filename)('../policies/branch/healing/strays') as typeof import('../policies/branch/healing/strays');
+
 /** The tree never shows the reserved folders, so a user who has files under their names must hear of it. */
-export async function warnOfHiddenFiles(store: Store, log: Log): Promise<void> {
+export async function warnOfHiddenFiles(config: Config, store: Store, log: Log): Promise<void> {
   const hidden: string[] = [];
   for (const folder of [HISTORY, BRANCH_FOLDER, JOURNAL_FOLDER]) {
     const found = await store.lstat(folder).catch(asNoAnswer);
     if (found && !isDirectory(found)) hidden.push(folder);
+    else if (found && folder === BRANCH_FOLDER) await straysModule().warnOfStrays(config, store, log);
   }
   for (const name of (await namesIn(store, HISTORY, MAX_NAMES).catch(asNoAnswer))?.names ?? [])
     if (!/^v\d+$/.test(name)) hidden.push(`${HISTORY}/${toText(name)}`);

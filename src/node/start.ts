@@ -1,15 +1,17 @@
+// This folder assembles a process from the rooms below it. This file starts a node, client or witness on the real
+// clock, disk and network; assemble.ts builds one from any of those, as the simulation needs. The result is a `Service`
+// (service.ts), which the library (endpoint.ts), the mount and NFS (front-ends.ts), and the commands use.
 import { uptime } from 'node:os';
-import { warnOfStrays } from '../policies/branch/healing/strays';
-import { type Config, type NodeConfig, nodeNamed } from '../config/config';
-import { sharedSettingsOf } from '../config/shared-settings';
-import type { Address } from '../base/host/address';
 import { systemClock, systemRandom } from '../base/clock';
 import { loadHashes } from '../base/hash';
+import type { Address } from '../base/host/address';
 import { type Log, silentLog } from '../base/log';
 import { leaseMsOf } from '../cluster/timing';
-import { openLocalStore } from '../store/local-store';
+import { type Config, type NodeConfig, nodeNamed } from '../config/config';
+import { sharedSettingsOf } from '../config/shared-settings';
 import { createTransport } from '../net/transport/create-transport';
 import type { Listener, Transport } from '../net/transport/transport';
+import { openLocalStore } from '../store/local-store';
 import { assembleClient, assembleNode, assembleWitness } from './assemble';
 import type { Environment } from './enter';
 import { type FrontEndOptions, startFrontEnds } from './front-ends';
@@ -58,8 +60,7 @@ export async function startService(listed: Config, name: string, options: StartO
     await loadHashes();
     store = openLocalStore(node.dir, systemClock);
     const watch = (storeWatch = await StoreWatch.start(node.dir, leaseMsOf(config) / 2));
-    await warnOfStrays(config, store, log);
-    await warnOfHiddenFiles(store, log);
+    await warnOfHiddenFiles(config, store, log);
     const listener = bound?.listener ?? (await transport.listen(node.address));
     const parts = { ...realEnvironment(config, log, transport), signal };
     const service = await assembleNode({

@@ -34,7 +34,7 @@ export class Client {
   }
 
   get history(): ReturnType<typeof historyOperations> {
-    return historyOperations(this.service.history, this.fileSystem, this.caller);
+    return historyOperations(this.service, this.fileSystem, this.caller);
   }
 
   /** @param node Which counts as local for new files. */

@@ -1,12 +1,12 @@
 // The program that `join` starts. It gets one `JoinOrder` from its parent, and answers with one `JoinReport`.
 import { writeSync } from 'node:fs';
 import { messageOf } from '../../base/errors';
-import type { Log } from '../../base/log';
-import { filteredLog, logLine } from '../../base/host/terminal';
 import { nameThisProcess } from '../../base/host/processes';
+import { filteredLog, logLine } from '../../base/host/terminal';
+import type { Log } from '../../base/log';
+import { startService } from '../start';
 import { serializeError } from '../thread/messages';
 import type { JoinOrder, JoinReport } from './joined';
-import { startService } from '../start';
 
 const stopping = new AbortController();
 const stop = () => stopping.abort();
@@ -44,6 +44,6 @@ async function serve({ config, node, isFounder, logLevel }: JoinOrder): Promise<
 
 process.on('disconnect', stop);
 for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, stop);
-// Left alone, it would open Node's debugger.
+// Without a listener, this signal would open Node's debugger.
 process.on('SIGUSR1', () => undefined);
 process.once('message', (order: JoinOrder) => void serve(order).then((status) => process.exit(status)));

@@ -1,19 +1,20 @@
-// Starts and stops nodes that no launcher knows of.
+// This folder starts and stops the nodes that `fedfs join` adds to a running federation. No launcher knows of them:
+// each is a detached process (joined-main.ts) that notes itself in a folder on its host (registry.ts).
 import { spawn } from 'node:child_process';
 import { closeSync, openSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Config, NodeConfig } from '../../config/config';
 import { sleep, systemClock } from '../../base/clock';
 import { SetupError } from '../../base/errors';
-import type { LogLevel } from '../../base/log';
 import { isRunning, type ProcessId, signalProcess } from '../../base/host/processes';
-import { type SerializedError, deserializeError } from '../thread/messages';
-import { JoinedNodeRegistry } from './registry';
+import type { LogLevel } from '../../base/log';
+import type { Config, NodeConfig } from '../../config/config';
 import type { Service } from '../service';
 import { connectService } from '../start';
+import { deserializeError, type SerializedError } from '../thread/messages';
+import { JoinedNodeRegistry } from './registry';
 
 const POLL_MS = 10;
-/** For a process that has stopped answering to be gone. */
+/** How long a process that has stopped answering may take to exit. */
 const EXIT_LIMIT_MS = 10_000;
 
 export interface JoinOrder {

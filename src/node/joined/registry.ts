@@ -2,11 +2,11 @@ import { createHmac } from 'node:crypto';
 import { lstatSync, mkdirSync, readdirSync, readFileSync, renameSync, rmdirSync, rmSync, writeFileSync } from 'node:fs';
 import { hostname, tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
-import type { Config, NodeConfig } from '../../config/config';
-import { formatAddress } from '../../base/host/address';
 import { describeError } from '../../base/describe';
 import { SetupError } from '../../base/errors';
+import { formatAddress } from '../../base/host/address';
 import { isRunning, type ProcessId, thisProcess } from '../../base/host/processes';
+import type { Config, NodeConfig } from '../../config/config';
 
 const NOTE = '.json';
 
@@ -40,7 +40,7 @@ export class JoinedNodeRegistry {
     return this.notes().filter(isRunning);
   }
 
-  /** As it last ran, unless it stopped in good order. */
+  /** The node's configuration as it last ran; `undefined` if it stopped in good order. */
   nodeNamed(name: string): NodeConfig | undefined {
     return this.notes().find(({ node }) => node.name === name)?.node;
   }

@@ -22,8 +22,9 @@ export class ThreadChannel<Sent extends unknown[], Received> {
   }
 
   /**
-   * File data in `item`, unless it is in a window, is copied now, once, into memory that then changes hands. It cannot be handed over itself, as it
-   * belongs to the program or to a cache, and cloning would copy all the memory behind a view, twice.
+   * File data in `item`, unless it is in a shared buffer, is copied now, once, into memory that is then transferred.
+   * The original cannot be, as it belongs to the program or to a cache, and cloning would copy all the memory behind a
+   * view, twice.
    */
   send(item: Sent): void {
     for (let index = 1; index < item.length; index++) {

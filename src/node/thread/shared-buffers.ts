@@ -34,7 +34,7 @@ export class SharedBuffers {
       this.free.push(memory);
       return result;
     } catch (error) {
-      // A write that was given up may still need its bytes.
+      // The buffer is not reused, since a write that was given up may still read it.
       this.count--;
       throw error;
     }

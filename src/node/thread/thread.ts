@@ -1,13 +1,15 @@
+// This folder runs the library's node or client on a worker thread, so that it answers its peers while the program's
+// own event loop is busy. This file is the program's end, and worker.ts the other.
 import { join } from 'node:path';
 import { MessageChannel, Worker } from 'node:worker_threads';
+import { FsError, messageOf } from '../../base/errors';
 import { asBuffer, closedError } from '../../frontends/library/backend';
 import type { Operations } from '../../frontends/library/operations';
-import { FsError, messageOf } from '../../base/errors';
-import { ThreadChannel } from './channel';
-import { BLOCKING, deserializeError, OUTCOME, type WorkerReply, type WorkerRequest, START, STOP } from './messages';
 import type { Endpoint, EndpointRole } from '../endpoint';
-import { closeAtExit } from './exit-hook';
 import { tellThreadsOfHeapChoice } from '../heap-growth';
+import { ThreadChannel } from './channel';
+import { closeAtExit } from './exit-hook';
+import { BLOCKING, deserializeError, OUTCOME, START, STOP, type WorkerReply, type WorkerRequest } from './messages';
 import { SharedBuffers } from './shared-buffers';
 
 /** Bounds the copies that a program makes by starting many writes at once. Later calls wait their turn. */

@@ -15,7 +15,7 @@ export interface PlacedRecord {
   readonly path: Path;
 }
 
-/** Its `parents` are versions too, whatever lies between. */
+/** A version, with the nearest versions that it descends from as its `parents`, passing over deletions and renames. */
 export interface PlacedVersion extends PlacedRecord {
   readonly parents: readonly VersionId[];
 }

@@ -1,17 +1,17 @@
+import { ignoring } from '../../base/errors';
 import { isoTimeOf, typeOf } from '../../base/files/attributes';
 import { conflictName, nodeInConflictName } from '../../base/files/conflict-name';
-import { FsError, ignoring } from '../../base/errors';
 import { join, nameOf, parentOf, type Path, ROOT, toEscapedText } from '../../base/path';
 import type { Conflict } from '../../federal/reports';
 import type { Archive } from './storage/archive';
 import type { VersionId } from './storage/format';
 import { ledgersBeneath } from './walks';
 
-/** One of the files that lost the contest for a name. */
+/** A file that is shown under a conflict name, because another has its own. */
 export interface ConflictingFile {
   readonly alias: Path;
   readonly node: string;
-  /** If it is an unresolved branch. */
+  /** Its version, if it is an unresolved branch. */
   readonly branch: VersionId | undefined;
 }
 
@@ -66,8 +66,4 @@ export async function branchConflicts(archive: Archive): Promise<Conflict[]> {
       });
   }
   return conflicts;
-}
-
-export function noConflict(): FsError {
-  return new FsError('EINVAL', 'it is not in conflict');
 }

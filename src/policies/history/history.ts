@@ -1,102 +1,105 @@
-import { historyPolicies } from '../../config/policies';
-import { FsError, ignoring } from '../../base/errors';
-import { isInHistory } from '../../base/files/history-paths';
+// This folder implements the `history` policy. A layer over `FileSystem` (versioned-tree.ts) keeps a file's contents
+// before they are overwritten or removed, and again when a writer closes it. Each version is an ordinary file in a
+// hidden folder of the tree (`storage/`). Other files list, restore and expire versions. This one wires them together.
+import { ignoring } from '../../base/errors';
+import type { AccessMode } from '../../base/files/attributes';
+import type { Caller } from '../../base/files/permissions';
 import { allFinished, PathLocks } from '../../base/locks';
 import { type Path, ROOT } from '../../base/path';
-import type { Caller } from '../../base/files/permissions';
-import type { Federal } from '../../federal/federal';
-import type { FileSystem, OpenFile } from '../../federal/file-system';
-import type { Conflict } from '../../federal/reports';
 import type { Context } from '../../cluster/context';
+import { historyPolicies } from '../../config/policies';
+import type { Federal } from '../../federal/federal';
+import { type FileSystem, layerOver, type OpenFile } from '../../federal/file-system';
+import type { Conflict } from '../../federal/reports';
 import type { NodeId } from '../../net/rpc/rpc';
+import { branchConflicts } from './conflicts';
+import { type PastTree, PastTreeBuilder } from './past';
+import { Recorder } from './recorder';
+import { Renamer } from './renames';
+import { Restorer } from './restorer';
+import { Rights } from './rights';
 import { Archive } from './storage/archive';
 import { Cleaner } from './storage/cleaner';
-import { branchConflicts } from './conflicts';
 import { folderOf, type HistoryRecord, type Move } from './storage/format';
-import type { HistoryParts } from './parts';
-import { PastTreeBuilder, type PastTree } from './past';
-import { Recorder } from './recorder';
-import { renameWithHistory } from './renames';
-import { type Resolution, Restorer } from './restorer';
-import { Rights } from './rights';
 import { HistorySweeper } from './sweeper';
+import { VersionedFile, type WritersByIno } from './versioned-file';
 import { VersionedTree } from './versioned-tree';
 import { Versions } from './versions';
-import { VisibleTree } from './visible-tree';
 
 /**
- * The part of a process that keeps versions. Front ends get their `FileSystem` from it.
+ * The part of a process that keeps versions. Without a policy it only reads and restores those that earlier jobs made.
  * A `caller` is an ordinary user whose nodes run as root, and whose permissions must be checked here.
  */
 export class History {
   /** Its changes to the tree make no versions, and reach every front end's caches. */
   readonly archive: Archive;
-  private readonly parts: HistoryParts;
-  private readonly hasPolicies: boolean;
+  private readonly cleaner: Cleaner;
+  private readonly recorder: Recorder;
+  private readonly renamer: Renamer;
   private readonly sweeper: HistorySweeper | undefined;
+  /**
+   * Orders this process's work on the history of each path. A mount learns of a close only after the program has gone on,
+   * and this keeps its next call behind that version. Processes need no order: records are only added, under new names.
+   */
+  private readonly pathLocks = new PathLocks();
+  private readonly writers: WritersByIno = new Map();
 
   constructor(
-    context: Context,
+    private readonly context: Context,
     private readonly federal: Federal,
     local: NodeId,
   ) {
-    const { config, membership, rpc } = context;
-    const treeAt = (home = local) => federal.unseenFileSystem(home);
-    const archive = (this.archive = new Archive(
-      federal.fileSystem(local),
-      context,
-      membership.view.nameOf(local),
-      treeAt,
-    ));
-    const writers: HistoryParts['writers'] = new Map();
+    const { pathLocks, writers } = this;
+    const treeAt = (home = local) => federal.fileSystem(home, 'history-only');
+    const node = context.membership.view.nameOf(local);
+    const archive = (this.archive = new Archive(federal.fileSystem(local, 'whole'), context, node, treeAt));
     const isBeingWritten = ({ attributes }: OpenFile) =>
       [...(writers.get(attributes.ino) ?? [])].some(({ changedMs }) => changedMs !== undefined);
-    const cleaner = new Cleaner(context, archive);
-    const recorder = new Recorder(context, archive, cleaner, isBeingWritten);
-    this.parts = { context, archive, recorder, cleaner, pathLocks: new PathLocks(), writers };
-    this.hasPolicies = historyPolicies(config).length > 0;
-    if (this.hasPolicies && local === rpc.self) this.sweeper = new HistorySweeper(this.parts);
+    const cleaner = (this.cleaner = new Cleaner(context, archive));
+    const recorder = (this.recorder = new Recorder(context, archive, cleaner, isBeingWritten));
+    this.renamer = new Renamer(context, archive, recorder, cleaner, pathLocks);
+    if (historyPolicies(context.config).length > 0 && local === context.rpc.self)
+      this.sweeper = new HistorySweeper(context, archive, recorder, cleaner, pathLocks);
   }
 
-  fileSystem(local: NodeId): FileSystem {
-    const tree = this.federal.fileSystem(local);
-    return this.hasPolicies ? new VersionedTree(tree, this.parts) : new VisibleTree(tree);
+  /** A front end's `tree`, with versions made of what is changed through it. */
+  layerOver(tree: FileSystem): FileSystem {
+    const { context, archive, recorder, renamer, pathLocks, writers } = this;
+    const wrap = (path: Path, file: OpenFile, access: AccessMode) =>
+      new VersionedFile(context, archive.tree, recorder, pathLocks, writers, path, file, access);
+    return layerOver(tree, new VersionedTree(context, tree, recorder, renamer, pathLocks, writers, wrap));
   }
 
-  /** Gives the live file a version, unless it has one. @returns the head that it is. */
+  /** Gives the live file a version, unless it has one. @returns that version's record. */
   async keep(path: Path): Promise<HistoryRecord | undefined> {
-    const { recorder, pathLocks } = this.parts;
-    return (await pathLocks.holding(path, () => recorder.keep(path)))?.tip;
+    return (await this.pathLocks.holding(path, () => this.recorder.keep(path)))?.tip;
   }
 
-  /** Moves a file's history as a rename does. @param rename Sees to the live file. If it fails, the history stays. */
+  /** Moves a file's history as a rename does. @param rename Renames the live file. If it fails, the history stays. */
   passOn(move: Move, rename: () => Promise<void> = () => Promise.resolve()): Promise<void> {
-    return renameWithHistory(this.parts, move, rename);
+    return this.renamer.rename(move, rename);
   }
 
   versions(caller?: Caller): Versions {
-    return new Versions(this.parts, new Rights(this.archive.tree, caller));
+    const { context, archive, recorder, pathLocks } = this;
+    return new Versions(context, archive, recorder, pathLocks, new Rights(archive.tree, caller));
   }
 
-  /** Makes a version of `path` the file at `to`, as a new version. */
-  restore(path: Path, version: string, to: Path, caller?: Caller): Promise<void> {
-    return this.restorer(caller).restore(path, version, to);
-  }
-
-  /** Ends a conflict: one file is left, and under a policy its version has all the others as parents. */
-  resolve(path: Path, resolution: Resolution, caller?: Caller): Promise<void> {
-    return this.restorer(caller).resolve(path, resolution);
+  /** Restores versions and resolves conflicts. */
+  restorer(caller: Caller | undefined): Restorer {
+    const { context, archive, recorder, cleaner, pathLocks } = this;
+    const homesOf = async (path: Path) => (await this.federal.reporter.where(path)).homes;
+    return new Restorer(context, archive, recorder, cleaner, pathLocks, this.versions(caller), homesOf);
   }
 
   async treeAt(top: Path, timeMs: number, caller?: Caller): Promise<PastTree> {
     await this.versions(caller).demandUsable(top);
-    return new PastTreeBuilder(this.parts, top, timeMs).read();
+    return new PastTreeBuilder(this.context, this.archive, top, timeMs).read();
   }
 
-  async conflicts(): Promise<Conflict[]> {
-    const found = await this.federal.reporter.conflicts();
-    if (!this.hasPolicies || !(await this.parts.recorder.isUsable())) return found;
-    // The search by names finds a branch's file too, but not its version.
+  /** Adds the unresolved branches to conflicts that were `found` by their names, which do not tell a branch's version. */
+  async withBranches(found: Conflict[]): Promise<Conflict[]> {
+    if (!(await this.recorder.isUsable())) return found;
     const byPath = new Map(found.map((conflict) => [conflict.path, conflict]));
     for (const { path, versions } of await branchConflicts(this.archive)) {
       const others = byPath.get(path)?.versions.filter((other) => versions.every((it) => it.path !== other.path));
@@ -105,34 +108,21 @@ export class History {
     return [...byPath.values()].sort((a, b) => (a.path < b.path ? -1 : 1));
   }
 
-  migrate(top: Path, node: NodeId): Promise<void> {
-    return this.withVersions(top, (path) => this.federal.dataMover.migrate(path, node));
-  }
-
-  replicate(top: Path, count: number): Promise<void> {
-    return this.withVersions(top, (path) => this.federal.dataMover.replicate(path, count));
+  /** Runs `relocate` on a tree, and then on the folder of its versions, even if it has failed for some of the files. */
+  async withVersions(top: Path, relocate: (path: Path) => Promise<void>): Promise<void> {
+    try {
+      await relocate(top);
+    } finally {
+      // The root includes the history folder.
+      if (top !== ROOT && (await this.recorder.isUsable()))
+        await relocate(folderOf(top)).catch(ignoring('ENOENT', 'ENOTDIR'));
+    }
   }
 
   /** Call once the front ends have stopped. Files that are still open get their versions. */
   async close(): Promise<void> {
     await this.sweeper?.close();
-    const open = [...this.parts.writers.values()].flatMap((files) => [...files]);
+    const open = [...this.writers.values()].flatMap((files) => [...files]);
     await allFinished(open.map((file) => file.close()));
-  }
-
-  private restorer(caller: Caller | undefined): Restorer {
-    const homesOf = async (path: Path) => (await this.federal.reporter.where(path)).homes;
-    return new Restorer(this.parts, new Rights(this.archive.tree, caller), this.versions(caller), homesOf);
-  }
-
-  /** The versions go too, even if some of the files could not. */
-  private async withVersions(top: Path, reshape: (path: Path) => Promise<void>): Promise<void> {
-    if (isInHistory(top)) throw new FsError('ENOENT');
-    try {
-      await reshape(top);
-    } finally {
-      const isApart = this.hasPolicies && top !== ROOT && (await this.parts.recorder.isUsable());
-      if (isApart) await reshape(folderOf(top)).catch(ignoring('ENOENT', 'ENOTDIR'));
-    }
   }
 }

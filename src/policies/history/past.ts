@@ -1,11 +1,12 @@
-import { historyPolicies, retentionAt } from '../../config/policies';
-import { type FileType, type Metadata, typeOf } from '../../base/files/attributes';
 import { ignoring } from '../../base/errors';
+import { type FileType, type Metadata, typeOf } from '../../base/files/attributes';
 import { isWithin, parentOf, type Path, ROOT } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import { historyPolicies, retentionAt } from '../../config/policies';
+import { AncestryFinder, type DirectoryMove, type PlacedRecord } from './ancestry';
 import { settleArrivals } from './arrivals';
+import type { Archive } from './storage/archive';
 import type { HistoryRecord } from './storage/format';
-import { type DirectoryMove, AncestryFinder, type PlacedRecord } from './ancestry';
-import type { HistoryParts } from './parts';
 import { filesBeneath, ledgersBeneath, movedPath, type PathLedger } from './walks';
 
 /** What a path held: a version, or what is live at `livePath` now. A directory that is gone has neither. */
@@ -40,17 +41,18 @@ export class PastTreeBuilder {
   private readonly cutOff = new Set<Path>();
   /** When each path got a version that has been cleaned away since, while the record of its arrival has not. */
   private readonly cleanedMs = new Map<Path, number>();
-  /** Those since that time, the latest first. */
+  /** The moves of directories since that time, the latest first. */
   private moves: DirectoryMove[] = [];
 
   constructor(
-    private readonly parts: HistoryParts,
+    private readonly context: Pick<Context, 'config' | 'clock'>,
+    private readonly archive: Archive,
     private readonly top: Path,
     private readonly timeMs: number,
   ) {}
 
   async read(): Promise<PastTree> {
-    const { archive, context } = this.parts;
+    const { archive, context } = this;
     const { top, timeMs, files } = this;
     this.moves = (await new AncestryFinder(archive).directoryMoves(Math.floor(timeMs) + 1)).reverse();
     let ledgers = await this.ledgersAt(top);
@@ -79,7 +81,7 @@ export class PastTreeBuilder {
   }
 
   private unrecorded(): Path[] {
-    const { config, clock } = this.parts.context;
+    const { config, clock } = this.context;
     if (this.files.get(this.top)?.type !== 'directory') return [];
     const beneath = historyPolicies(config).flatMap(({ path }) => (isWithin(path, this.top) ? path : []));
     return [...new Set([this.top, ...beneath])].filter((path) => {
@@ -89,7 +91,7 @@ export class PastTreeBuilder {
   }
 
   private async ledgersAt(top: Path): Promise<PathLedger[]> {
-    const { archive } = this.parts;
+    const { archive } = this;
     const ledgers = [];
     let hasSettled = false;
     for await (const each of ledgersBeneath(archive, top)) {
@@ -119,7 +121,7 @@ export class PastTreeBuilder {
         if (record.kind === 'arrived' && !version) this.cleanedMs.set(path, record.timeMs);
         continue;
       }
-      const from = record.kind === 'arrived' ? (await this.parts.archive.moveOf(folder, record)).from : path;
+      const from = record.kind === 'arrived' ? (await this.archive.moveOf(folder, record)).from : path;
       for (const [index, id] of record.parents.entries()) {
         const [parent, at] = [ledger.get(id), index === 0 ? from : path];
         if (parent) pending.push({ record: parent, path: at, untilMs: record.timeMs });
@@ -131,9 +133,7 @@ export class PastTreeBuilder {
 
   /** A live file counts if it has not changed since, and its history, if it has one, says nothing later. */
   private async considerLive(livePath: Path): Promise<void> {
-    const found: Metadata | undefined = await this.parts.archive.tree
-      .stat(livePath)
-      .catch(ignoring('ENOENT', 'EACCES'));
+    const found: Metadata | undefined = await this.archive.tree.stat(livePath).catch(ignoring('ENOENT', 'EACCES'));
     if (!found) return;
     const [type, changedMs, path] = [typeOf(found.mode), msOf(found.mtimeNs), this.before(livePath, () => true)];
     const wasBorn = found.birthtimeNs > 0n && msOf(found.birthtimeNs) <= this.timeMs;
@@ -155,7 +155,7 @@ export class PastTreeBuilder {
     return isWithin(path, this.top) && !this.timesMs.has(path) && !this.unknown.has(path);
   }
 
-  /** The path ahead of the moves that `applies` picks. */
+  /** What `path` was before the moves that `applies` picks. */
   private before(path: Path, applies: (move: DirectoryMove) => boolean): Path {
     return this.moves.reduce(
       (at, move) => (applies(move) && isWithin(at, move.to) ? movedPath(at, move.to, move.from) : at),
@@ -163,7 +163,7 @@ export class PastTreeBuilder {
     );
   }
 
-  /** Of several claims to one path, the latest holds, and of two at one time, that of a file. */
+  /** Notes what `path` held from `timeMs` on. The latest record counts; of two at one time, a file beats a deletion. */
   private offer(path: Path, timeMs: number, file: PastFile | undefined): void {
     const knownMs = this.timesMs.get(path) ?? -Infinity;
     if (!isWithin(path, this.top) || timeMs < knownMs || (timeMs === knownMs && !file)) return;

@@ -1,14 +1,14 @@
-import { type Attributes, type Metadata, typeOf } from '../../base/files/attributes';
 import { FsError, hasCode, ignoring, messageOf } from '../../base/errors';
-import { join, type Path, toBuffer, toText } from '../../base/path';
-import type { OpenFile } from '../../federal/file-system';
+import { type Attributes, type Metadata, typeOf } from '../../base/files/attributes';
+import { type Path, toBuffer, toText } from '../../base/path';
 import type { Context } from '../../cluster/context';
-import { type Archive, KEPT_PERMISSIONS } from './storage/archive';
+import type { OpenFile } from '../../federal/file-system';
 import { settleArrivals } from './arrivals';
-import type { Cleaner } from './storage/cleaner';
 import { hasSameBytes } from './comparison';
-import { type VersionContents, contentsOfBytes, contentsOfFile } from './contents';
-import { DIGESTED_BYTES, digestOf, folderOf, type HistoryRecord, recordName, type VersionId } from './storage/format';
+import { contentsOfBytes, contentsOfFile, type VersionContents } from './contents';
+import { type Archive, KEPT_PERMISSIONS } from './storage/archive';
+import type { Cleaner } from './storage/cleaner';
+import { DIGESTED_BYTES, digestOf, folderOf, type HistoryRecord, recordPath, type VersionId } from './storage/format';
 import { VersionLedger } from './storage/ledger';
 import { copyXattrs } from './storage/xattrs';
 
@@ -22,12 +22,15 @@ export interface LiveFile extends VersionContents {
   readonly path?: Path | undefined;
 }
 
-/** How a file above `DIGESTED_BYTES` is compared with a version. `sampled` will do only where the file survives. */
+/**
+ * How a file above `DIGESTED_BYTES` is compared with a version. `sampled` is safe only if the file is not about to
+ * change.
+ */
 export type MatchDepth = 'full' | 'sampled';
 
-/** A live file has its version. */
+/** The version that has a live file's contents. */
 export interface KeptVersion {
-  /** The head that the file is. */
+  /** The head of the path's records that stands for these contents. */
   readonly tip: HistoryRecord;
   /** For the path's next record; `tip` comes first. */
   readonly parents: readonly VersionId[];
@@ -37,26 +40,26 @@ export interface KeptVersion {
 /** What a writer knows of the change that it has finished. */
 export interface FinishedWrite {
   readonly timeMs: number;
-  /** The head from which it began. */
+  /** The file's version before the change. */
   readonly base?: VersionId | undefined;
   readonly isNewFile?: boolean | undefined;
   readonly isDurable?: boolean | undefined;
 }
 
-/** Makes the versions of live files. Call it in the path's turn. */
+/** Makes the versions of live files, which are those that the tree shows now. Call it with the path's lock held. */
 export class Recorder {
   private check: { readonly untilMs: number; readonly obstacle: Promise<string | undefined> } | undefined;
   private reported: string | undefined;
 
   /** @param isBeingWritten Whether this process has changed the file, and has yet to close it. */
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'log' | 'rpc'>,
     private readonly archive: Archive,
     private readonly cleaner: Cleaner,
     private readonly isBeingWritten: (file: OpenFile) => boolean,
   ) {}
 
-  /** If not, the live files go on without history, and the log says why. */
+  /** Whether the history folder can be used. If not, files are changed without versions, and the log says why. */
   async isUsable(): Promise<boolean> {
     const nowMs = this.context.clock.nowMs();
     if (!this.check || nowMs >= this.check.untilMs)
@@ -93,7 +96,7 @@ export class Recorder {
       file = await tree.open(path, { access: 'read' });
     } catch (error) {
       if (hasCode(error, 'ELOOP')) return this.withLink(path, use);
-      if (hasCode(error, 'EACCES')) this.complain(path, error);
+      if (hasCode(error, 'EACCES')) this.logGap(path, error);
       if (hasCode(error, 'ENOENT', 'ENOTDIR', 'EISDIR', 'ENXIO', 'EACCES')) return undefined;
       throw error;
     }
@@ -118,7 +121,7 @@ export class Recorder {
       const version = ledger.contentsOf(candidate);
       if (version?.kind !== live.kind || version.size !== size) continue;
       if (version.digest !== (digest ??= await digestOf(live, size))) continue;
-      const storedAt = join(folderOf(path), recordName(version));
+      const storedAt = recordPath(path, version);
       const stored = await this.archive.tree.stat(storedAt).catch(ignoring('ENOENT'));
       if (stored?.size !== size) continue;
       const isLargeEqual = async () =>
@@ -129,19 +132,22 @@ export class Recorder {
     return undefined;
   }
 
-  /** A large file is compared only with a version of its modification time, so a `change` of that goes to both. */
+  /**
+   * Runs `change`, which sets the file's modification time, and gives its current version the same time. A large file
+   * is compared only with a version of equal time, so it would otherwise be copied again.
+   */
   async retime(path: Path, change: () => Promise<Attributes>): Promise<Attributes> {
     const { archive } = this;
-    const complain = (error: unknown) => {
-      this.complain(path, error);
+    const logGap = (error: unknown) => {
+      this.logGap(path, error);
       return undefined;
     };
     const known = await this.withLive(path, async (live) => {
       const ledger = await archive.ledgerOf(path);
       return this.match(path, ledger, ledger.tips, live, 'sampled');
-    }).catch(complain);
+    }).catch(logGap);
     const attributes = await change();
-    if (known) await archive.tree.setAttributes(known.storedAt, { mtimeNs: attributes.mtimeNs }).catch(complain);
+    if (known) await archive.tree.setAttributes(known.storedAt, { mtimeNs: attributes.mtimeNs }).catch(logGap);
     return attributes;
   }
 
@@ -149,8 +155,11 @@ export class Recorder {
     await this.archive.add(path, this.archive.originAfter(parents), 'deleted', undefined, { home });
   }
 
-  /** For a failure after the user's change has been made. The live file is whole, and gets a version ahead of the next. */
-  complain(path: Path, error: unknown): void {
+  /**
+   * Logs a failure to record a change that has been made. The live file is whole, and gets a version before its next
+   * change.
+   */
+  logGap(path: Path, error: unknown): void {
     this.context.log('warn', `The history of ${toText(path)} lacks its latest change: ${messageOf(error)}.`);
   }
 
@@ -184,16 +193,17 @@ export class Recorder {
       }
       const add = () => this.add(path, ledger, live, change);
       const version = await add().catch(async (error: unknown) => {
-        // What this version would push out may be all that is in its way.
+        // The versions that this one would expire may free enough space.
         if (hasCode(error, 'ENOSPC', 'EDQUOT') && (await this.cleaner.makeRoom(path))) return add();
         throw error;
       });
-      if (!change) await this.keepXattrs(path, live, join(folderOf(path), recordName(version)));
+      if (!change) await this.keepXattrs(path, live, recordPath(path, version));
       if (this.cleaner.mayHaveWork(path, ledger)) await this.cleaner.clean(path);
       return { tip: version, parents: [version.id], home };
     } catch (error) {
       if (hasCode(error, 'EAGAIN')) {
-        // Whoever keeps changing the file will make a version on closing it, but not one who has only set its times.
+        // The file changed during the copy. A writer makes a version on closing it, but one who has only set its times
+        // does not, so this is tried once more.
         if (change || isRetry || !live.file) return undefined;
         return this.keepLive(
           path,
@@ -205,7 +215,7 @@ export class Recorder {
       }
       // A damaged or foreign folder must not make the live file unusable.
       if (hasCode(error, 'ENOTDIR', 'EACCES')) {
-        this.complain(path, error);
+        this.logGap(path, error);
         return undefined;
       }
       if (change || !(error instanceof FsError)) throw error;
@@ -227,9 +237,11 @@ export class Recorder {
       await tree.setAttributes(storedAt, { uid, gid }).catch(ignoring('EPERM'));
   }
 
-  /** They can be set at any time, so they are taken when the version is about to cease being current. */
+  /**
+   * Extended attributes can be set at any time, so they are copied when the version is about to cease being current.
+   */
   private async keepXattrs(path: Path, { file }: LiveFile, storedAt: Path): Promise<void> {
-    if (file) await copyXattrs(this.archive.tree, path, storedAt).catch((error: unknown) => this.complain(path, error));
+    if (file) await copyXattrs(this.archive.tree, path, storedAt).catch((error: unknown) => this.logGap(path, error));
   }
 
   private add(
@@ -241,7 +253,8 @@ export class Recorder {
     const { file, attributes } = live;
     const origin = this.archive.originAfter(ledger.nextParents);
     const timeMs = Math.floor(change?.timeMs ?? Math.min(origin.timeMs, foundSinceMs(live, ledger)));
-    // They may have been on disk for years, and their version must be there before they are overwritten.
+    // Contents that were only found may have been on disk for years, so their version is synced before they are
+    // overwritten.
     const isDurable = change ? change.isDurable : !(file && this.isBeingWritten(file));
     const isUnchanged = async (large: OpenFile) => {
       const { size, mtimeNs } = (await large.stat()).attributes;
@@ -253,8 +266,9 @@ export class Recorder {
 }
 
 /**
- * Contents that were merely found have been there since they were written. If that was before the version which they
- * replaced, as after `cp -p`, nothing says when they came, and that version's age must not count from too early.
+ * The time to record for contents that no writer has reported: their modification time. If that is before the version
+ * which they replaced, as after `cp -p`, nothing says when they came. The result is then `Infinity`, for "now", so that
+ * the replaced version does not expire early.
  */
 function foundSinceMs({ attributes }: LiveFile, ledger: VersionLedger): number {
   const writtenMs = Number(attributes.mtimeNs / 1_000_000n);

@@ -1,16 +1,18 @@
-import { retentionAt } from '../../config/policies';
-import { NODE_NAME } from '../../config/nodes';
-import { typeOf } from '../../base/files/attributes';
 import { FsError, ignoring } from '../../base/errors';
+import { typeOf } from '../../base/files/attributes';
 import { isInHistory } from '../../base/files/history-paths';
-import { join, parentOf, type Path } from '../../base/path';
-import { noConflict, type ConflictingFile, conflictingFilesOf } from './conflicts';
-import { type VersionContents, contentsOfFile } from './contents';
-import { folderOf, recordName, type VersionId } from './storage/format';
+import type { PathLocks } from '../../base/locks';
+import { parentOf, type Path } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import { NODE_NAME } from '../../config/nodes';
+import { retentionAt } from '../../config/policies';
 import type { PlacedRecord } from './ancestry';
-import type { HistoryParts } from './parts';
-import type { LiveFile } from './recorder';
-import type { Rights } from './rights';
+import { type ConflictingFile, conflictingFilesOf } from './conflicts';
+import { contentsOfFile, type VersionContents } from './contents';
+import type { LiveFile, Recorder } from './recorder';
+import type { Archive } from './storage/archive';
+import type { Cleaner } from './storage/cleaner';
+import { folderOf, recordPath, type VersionId } from './storage/format';
 import type { Versions } from './versions';
 
 /** What ends a conflict: a version or the name of a node that is in it, or new contents. */
@@ -20,15 +22,18 @@ export type Resolution = { readonly keep: string } | { readonly with: VersionCon
 export class Restorer {
   /** @param homesOf The names of the nodes that hold a live file. */
   constructor(
-    private readonly parts: HistoryParts,
-    private readonly rights: Rights,
+    private readonly context: Pick<Context, 'config'>,
+    private readonly archive: Archive,
+    private readonly recorder: Recorder,
+    private readonly cleaner: Cleaner,
+    private readonly pathLocks: PathLocks,
     private readonly versions: Versions,
     private readonly homesOf: (path: Path) => Promise<string[]>,
   ) {}
 
   /** The directory of `to` must exist. */
   async restore(path: Path, id: string, to: Path): Promise<void> {
-    const { recorder, pathLocks } = this.parts;
+    const { recorder, pathLocks } = this;
     const version = await this.versions.require(path, id);
     await this.demandReplace(to);
     const isRecorded = await this.isRecorded(to);
@@ -41,58 +46,61 @@ export class Restorer {
   }
 
   async resolve(path: Path, resolution: Resolution): Promise<void> {
-    const { archive, recorder, pathLocks } = this.parts;
-    await this.rights.demandLook(path);
+    const { archive, recorder, pathLocks } = this;
+    await this.versions.rights.demandLook(path);
     // Under a policy the user counts on the other sides being kept.
-    const isRecorded = retentionAt(this.parts.context.config, path) !== undefined;
+    const isRecorded = retentionAt(this.context.config, path) !== undefined;
     if (isRecorded) await this.versions.demandUsable(path);
     await pathLocks.holding(path, async () => {
       const branches = isRecorded ? [...(await archive.ledgerOf(path)).unresolved] : [];
-      const rivals = await conflictingFilesOf(archive, path, branches);
-      if (rivals.length + branches.length === 0) throw noConflict();
-      for (const each of [path, ...rivals.map(({ alias }) => alias)]) await this.demandReplace(each);
+      const conflictingFiles = await conflictingFilesOf(archive, path, branches);
+      if (conflictingFiles.length + branches.length === 0) throw new FsError('EINVAL', 'it is not in conflict');
+      for (const each of [path, ...conflictingFiles.map(({ alias }) => alias)]) await this.demandReplace(each);
 
-      await this.withChoice(path, rivals, resolution, async (chosen) => {
-        const others = new Set(isRecorded ? branches.filter((id) => !rivals.some(({ branch }) => branch === id)) : []);
+      await this.withChoice(path, conflictingFiles, resolution, async (chosen) => {
+        const others = new Set(
+          isRecorded ? branches.filter((id) => !conflictingFiles.some(({ branch }) => branch === id)) : [],
+        );
         if (isRecorded) await recorder.keep(path);
-        for (const rival of isRecorded ? rivals : []) others.add(await this.keepRival(path, rival));
+        for (const conflicting of isRecorded ? conflictingFiles : [])
+          others.add(await this.keepConflicting(path, conflicting));
         await this.replace(path, chosen, isRecorded ? [...others] : undefined);
       });
-      for (const { alias } of rivals) await archive.tree.unlink(alias).catch(ignoring('ENOENT'));
+      for (const { alias } of conflictingFiles) await archive.tree.unlink(alias).catch(ignoring('ENOENT'));
       for (const id of branches) await archive.markResolved(path, id);
     });
   }
 
   private async isRecorded(path: Path): Promise<boolean> {
-    const { context, recorder } = this.parts;
+    const { context, recorder } = this;
     return retentionAt(context.config, path) !== undefined && recorder.isUsable();
   }
 
   private async demandReplace(path: Path): Promise<void> {
     if (isInHistory(path)) throw new FsError('EINVAL', 'that folder is reserved');
-    const found = await this.parts.archive.tree.stat(path).catch(ignoring('ENOENT', 'EIO'));
+    const found = await this.archive.tree.stat(path).catch(ignoring('ENOENT', 'EIO'));
     if (found && typeOf(found.mode) === 'directory') throw new FsError('EISDIR');
-    await this.rights.demandReplace(path);
+    await this.versions.rights.demandReplace(path);
   }
 
   private async withVersion(version: PlacedRecord, use: (chosen: LiveFile) => Promise<void>): Promise<void> {
     const file = await this.versions.openPlaced(version);
     const kind = version.record.kind === 'symlink' ? 'symlink' : 'file';
-    const path = join(folderOf(version.path), recordName(version.record));
+    const path = recordPath(version.path, version.record);
     await use({ kind, path, ...contentsOfFile(file) }).finally(() => file.close());
   }
 
   private async withChoice(
     path: Path,
-    rivals: ConflictingFile[],
+    conflictingFiles: ConflictingFile[],
     resolution: Resolution,
     use: (chosen: LiveFile) => Promise<void>,
   ) {
     if ('with' in resolution) return use({ kind: 'file', ...resolution.with });
     const { keep } = resolution;
-    const rival = rivals.find(({ node }) => node === keep);
-    const homes = rival ? [] : ((await this.homesOf(path).catch(ignoring('ENOENT'))) ?? []);
-    const source = rival?.alias ?? (homes.includes(keep) ? path : undefined);
+    const conflicting = conflictingFiles.find(({ node }) => node === keep);
+    const homes = conflicting ? [] : ((await this.homesOf(path).catch(ignoring('ENOENT'))) ?? []);
+    const source = conflicting?.alias ?? (homes.includes(keep) ? path : undefined);
     if (!source) {
       const version = await this.versions.find(path, keep);
       if (version) return this.withVersion(version, use);
@@ -101,14 +109,14 @@ export class Restorer {
         `${JSON.stringify(keep.slice(0, 64))} is neither a version of it nor a node in the conflict`,
       );
     }
-    await this.rights.demandRead(source, await this.parts.archive.tree.stat(source));
-    const isDone = await this.parts.recorder.withLive(source, (live) => use(live).then(() => true));
+    await this.versions.rights.demandRead(source, await this.archive.tree.stat(source));
+    const isDone = await this.recorder.withLive(source, (live) => use(live).then(() => true));
     if (!isDone) throw new FsError('EINVAL', `node ${keep} has no readable file or link there`);
   }
 
   /** @returns the version of `path` that has the rival's contents, which the user may have edited. */
-  private async keepRival(path: Path, { alias, branch, node }: ConflictingFile): Promise<VersionId> {
-    const { archive, recorder } = this.parts;
+  private async keepConflicting(path: Path, { alias, branch, node }: ConflictingFile): Promise<VersionId> {
+    const { archive, recorder } = this;
     const id = await recorder.withLive(alias, async (live) => {
       const ledger = await archive.ledgerOf(path);
       const record = ledger.get(branch);
@@ -126,13 +134,13 @@ export class Restorer {
    * @param otherParents Of the new version, beside the path's heads; `undefined` if none is to be made.
    */
   private async replace(path: Path, chosen: LiveFile, otherParents: readonly VersionId[] | undefined): Promise<void> {
-    const { archive, recorder, cleaner } = this.parts;
+    const { archive, recorder, cleaner } = this;
     const old = await archive.tree.stat(path).catch(ignoring('ENOENT', 'EIO'));
     const isFile = old !== undefined && typeOf(old.mode) === 'file';
-    const { mode, uid, gid } = isFile ? old : { ...chosen.attributes, ...this.rights.caller };
+    const { mode, uid, gid } = isFile ? old : { ...chosen.attributes, ...this.versions.rights.caller };
     const attributes = { size: chosen.attributes.size, mode, uid, gid, mtimeNs: 0n };
-    const workshop = otherParents ? folderOf(path) : parentOf(path);
-    await archive.put(path, chosen.kind, { ...chosen, attributes }, workshop, isFile ? path : chosen.path);
+    const stagingFolder = otherParents ? folderOf(path) : parentOf(path);
+    await archive.put(path, chosen.kind, { ...chosen, attributes }, stagingFolder, isFile ? path : chosen.path);
     if (!otherParents) return;
     await recorder.withLive(path, async (live) => {
       const own = (await archive.ledgerOf(path)).nextParents.filter((id) => !otherParents.includes(id));

@@ -1,21 +1,24 @@
-import { historyPolicies, retentionAt } from '../../config/policies';
 import { Pacer, type Timer } from '../../base/clock';
 import { ignoring, messageOf } from '../../base/errors';
 import { HISTORY_FILES, HISTORY_MOVES } from '../../base/files/history-paths';
+import type { PathLocks } from '../../base/locks';
 import { join, type Path, ROOT } from '../../base/path';
-import { settleArrivals } from './arrivals';
-import { expiredIn } from './storage/cleaner';
-import { aliasOf } from './conflicts';
-import { mayBeShortened, recordName, REST_NAME } from './storage/format';
+import type { Context } from '../../cluster/context';
+import { historyPolicies, retentionAt } from '../../config/policies';
 import { AncestryFinder } from './ancestry';
-import type { HistoryParts } from './parts';
+import { settleArrivals } from './arrivals';
+import { aliasOf } from './conflicts';
+import type { Recorder } from './recorder';
+import type { Archive } from './storage/archive';
+import { type Cleaner, expiredIn } from './storage/cleaner';
+import { mayBeShortened, recordName, REST_NAME } from './storage/format';
 import { ledgersBeneath, type PathLedger } from './walks';
 
 const MIN_PERIOD_MS = 1000;
 const MAX_PERIOD_MS = 300_000;
-/** A sweep takes this part of a node's time at most. */
+/** The largest share of a node's time that sweeps may take. */
 const DUTY = 0.02;
-/** What has lain untouched for so long has no writer any more. */
+/** A temporary file or mark that is this old was left by a process that has ended. */
 const ABANDONED_MS = 3_600_000;
 
 /** On one node, cleans the history of paths that nobody changes, and what crashes and renames have left behind. */
@@ -25,8 +28,14 @@ export class HistorySweeper {
   private sweeping: Promise<void> | undefined;
   private isClosed = false;
 
-  constructor(private readonly parts: HistoryParts) {
-    const { config } = parts.context;
+  constructor(
+    private readonly context: Pick<Context, 'config' | 'clock' | 'log' | 'membership' | 'rpc'>,
+    private readonly archive: Archive,
+    private readonly recorder: Recorder,
+    private readonly cleaner: Cleaner,
+    private readonly pathLocks: PathLocks,
+  ) {
+    const { config } = context;
     this.agesMs = historyPolicies(config).map(({ path }) => retentionAt(config, path)?.ageMs ?? Infinity);
     this.schedule(0);
   }
@@ -40,17 +49,17 @@ export class HistorySweeper {
   private schedule(lastSweepMs: number): void {
     const periodMs = Math.max(MIN_PERIOD_MS, Math.min(MAX_PERIOD_MS, Math.min(...this.agesMs) / 2));
     const start = () => void (this.sweeping = this.takeTurn());
-    this.timer = this.parts.context.clock.after(Math.max(periodMs, lastSweepMs / DUTY), start);
+    this.timer = this.context.clock.after(Math.max(periodMs, lastSweepMs / DUTY), start);
   }
 
   private async takeTurn(): Promise<void> {
-    const { clock, log, membership, rpc } = this.parts.context;
+    const { clock, log, membership, rpc } = this.context;
     const startMs = clock.nowMs();
     try {
       // A lost node may have the records that say which others are still needed.
       const { view } = membership;
       const isDue = view.managerOf(HISTORY_FILES) === rpc.self && view.lost.length === 0;
-      if (isDue && (await this.parts.recorder.isUsable())) await this.sweep();
+      if (isDue && (await this.recorder.isUsable())) await this.sweep();
     } catch (error) {
       log('warn', `The history could not be swept: ${messageOf(error)}.`);
     }
@@ -58,7 +67,7 @@ export class HistorySweeper {
   }
 
   private async sweep(): Promise<void> {
-    const { context, archive, pathLocks } = this.parts;
+    const { context, archive, pathLocks } = this;
     const pacer = new Pacer(context.clock);
     const lineage = new AncestryFinder(archive);
     for await (const each of ledgersBeneath(archive, ROOT)) {
@@ -72,7 +81,7 @@ export class HistorySweeper {
   }
 
   private async sweepFolder({ path, folder, ledger }: PathLedger, lineage: AncestryFinder): Promise<void> {
-    const { context, archive, cleaner } = this.parts;
+    const { context, archive, cleaner } = this;
     const retention = retentionAt(context.config, path);
     if (!retention || ledger.strangers.length > 0) return;
     if ((await settleArrivals(archive, path, ledger)) !== ledger) return;
@@ -91,12 +100,12 @@ export class HistorySweeper {
   }
 
   private async isAbandoned(path: Path): Promise<boolean> {
-    const { archive, context } = this.parts;
+    const { archive, context } = this;
     const { ctimeNs } = await archive.tree.stat(path);
     return Number(ctimeNs / 1_000_000n) < context.clock.wallMs() - ABANDONED_MS;
   }
 
   private async remove(path: Path): Promise<void> {
-    await this.parts.archive.tree.unlink(path).catch(ignoring('ENOENT'));
+    await this.archive.tree.unlink(path).catch(ignoring('ENOENT'));
   }
 }

@@ -1,15 +1,28 @@
-import { retentionAt } from '../../config/policies';
-import type { AccessMode, AttributeChanges, Attributes, ShareReservation, Sharing } from '../../base/files/attributes';
-import type { ByteMask } from '../../base/files/byte-mask';
 import { FsError, ignoring } from '../../base/errors';
+import {
+  type AccessMode,
+  type AttributeChanges,
+  type Attributes,
+  isSameFile,
+  type ShareReservation,
+  type Sharing,
+} from '../../base/files/attributes';
+import type { ByteMask } from '../../base/files/byte-mask';
+import type { PathLocks } from '../../base/locks';
 import type { Path } from '../../base/path';
-import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../../federal/file-system';
+import type { Context } from '../../cluster/context';
+import { retentionAt } from '../../config/policies';
+import type { CacheableAttributes, FileLock, FileSystem, OpenFile, Validity } from '../../federal/file-system';
+import type { FinishedWrite, KeptVersion, Recorder } from './recorder';
 import { DIGESTED_BYTES, type VersionId } from './storage/format';
-import type { HistoryParts } from './parts';
-import type { FinishedWrite, KeptVersion } from './recorder';
 
-/** A file that moves more often than this while its version is being made gets one ahead of its next change. */
-const MAX_PURSUITS = 4;
+/**
+ * A file that is renamed more often than this while its version is being made gets one before its next change instead.
+ */
+const MAX_RENAMES = 4;
+
+/** The files that this process has open for writing. */
+export type WritersByIno = Map<number, Set<VersionedFile>>;
 
 /** An open file under a history policy. What it held is kept ahead of its first change, and what it holds on closing. */
 export class VersionedFile implements OpenFile {
@@ -26,16 +39,20 @@ export class VersionedFile implements OpenFile {
 
   /** @param file Open for reading too, whatever `access` the caller has. */
   constructor(
-    private readonly parts: HistoryParts,
+    private readonly context: Pick<Context, 'config' | 'clock'>,
+    private readonly tree: FileSystem,
+    private readonly recorder: Recorder,
+    private readonly pathLocks: PathLocks,
+    private readonly writers: WritersByIno,
     private path: Path,
     private readonly file: OpenFile,
     private readonly access: AccessMode,
   ) {
     const { ino } = (this.attributes = file.attributes);
-    if (access !== 'read') parts.writers.set(ino, (parts.writers.get(ino) ?? new Set()).add(this));
+    if (access !== 'read') writers.set(ino, (writers.get(ino) ?? new Set()).add(this));
     if (!file.created) return;
     this.preparing = Promise.resolve();
-    this.changedMs = parts.context.clock.wallMs();
+    this.changedMs = context.clock.wallMs();
   }
 
   get created(): boolean {
@@ -89,13 +106,16 @@ export class VersionedFile implements OpenFile {
     return changes.mtimeNs === undefined ? change() : this.retime(change);
   }
 
-  /** Emptying a file ends what was written before, though nobody has closed it: NFS never does, and a mount does so late. */
+  /**
+   * Runs `work`, which truncates the file. Emptying it first makes a version of what was written so far, though nobody
+   * has closed it: NFS never closes a file, and a mount does so late.
+   */
   async resizing<T>(size: number, work: () => Promise<T>): Promise<T> {
     if (this.access === 'read') return work();
     const written = size === 0 ? [...this.siblings()].filter(({ hasWritten }) => hasWritten) : [];
     for (const sibling of written) await sibling.finishChange();
     // A sibling that is closing may still be copying what this would cut off.
-    if (this.siblings().size > 1) await this.parts.pathLocks.holding(this.path, () => Promise.resolve());
+    if (this.siblings().size > 1) await this.pathLocks.holding(this.path, () => Promise.resolve());
     return this.changing(work);
   }
 
@@ -129,7 +149,10 @@ export class VersionedFile implements OpenFile {
     return this.file.reserve(use);
   }
 
-  /** Not even to a reader: the kernel would then map the file for a writer too, unseen. */
+  /**
+   * The descriptor is not lent even to a reader, since the kernel would then pass a writer's changes through too,
+   * unseen.
+   */
   lend(): Promise<undefined> {
     return Promise.resolve(undefined);
   }
@@ -139,17 +162,20 @@ export class VersionedFile implements OpenFile {
   }
 
   private async closeOnce(): Promise<void> {
-    const { writers, recorder } = this.parts;
+    const { writers, recorder } = this;
     this.isInMidChange = false;
-    await this.finishChange().catch((error: unknown) => recorder.complain(this.path, error));
+    await this.finishChange().catch((error: unknown) => recorder.logGap(this.path, error));
     const siblings = this.siblings();
     if (siblings.delete(this) && siblings.size === 0) writers.delete(this.attributes.ino);
     await this.file.close();
   }
 
-  /** It takes its turn, since the version that a closing sibling makes of a large file is given up if the time changes. */
+  /**
+   * It takes the path's lock, since the version that another handle makes of a large file on closing is given up if the
+   * time changes.
+   */
   private async retime(change: () => Promise<Attributes>): Promise<Attributes> {
-    const { recorder, pathLocks } = this.parts;
+    const { recorder, pathLocks } = this;
     const { path } = this;
     // If this handle has changed the file, its own version is still to come.
     if (this.changedMs !== undefined || (await this.file.stat()).attributes.size <= DIGESTED_BYTES) return change();
@@ -157,12 +183,12 @@ export class VersionedFile implements OpenFile {
   }
 
   private async isAt(path: Path): Promise<boolean> {
-    const found = await this.parts.archive.tree.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
-    return found?.ino === this.attributes.ino && found.generation === this.attributes.generation;
+    const found = await this.tree.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
+    return isSameFile(found, this.attributes);
   }
 
   private siblings(): Set<VersionedFile> {
-    return this.parts.writers.get(this.attributes.ino) ?? new Set();
+    return this.writers.get(this.attributes.ino) ?? new Set();
   }
 
   private writing<T>(work: () => Promise<T>): Promise<T> {
@@ -176,7 +202,7 @@ export class VersionedFile implements OpenFile {
   private async changing<T>(work: () => Promise<T>): Promise<T> {
     if (this.closed) throw new FsError('EBADF');
     await (this.preparing ??= this.keepAhead());
-    const { clock } = this.parts.context;
+    const { clock } = this.context;
     this.changedMs = clock.wallMs();
     const result = await work();
     // A version may have been made meanwhile.
@@ -209,16 +235,16 @@ export class VersionedFile implements OpenFile {
     }
   }
 
-  /** Under the name that the file has now, if it has one with a history. */
+  /** Makes a version under the name that the file has now, if it has one with a history. */
   private async keep(change?: FinishedWrite): Promise<KeptVersion | undefined> {
-    const { context, archive, recorder, pathLocks } = this.parts;
-    for (let pursuit = 0; pursuit < MAX_PURSUITS; pursuit++) {
+    const { context, tree, recorder, pathLocks } = this;
+    for (let renames = 0; renames < MAX_RENAMES; renames++) {
       const { path } = this;
       const outcome = await pathLocks.holding(path, async () =>
         (await this.isAt(path)) ? { kept: await recorder.keepOpen(path, this.file, change) } : undefined,
       );
       if (outcome) return outcome.kept;
-      const now = await archive.tree.locate(this.attributes, path, false);
+      const now = await tree.locate(this.attributes, path, false);
       if (now === undefined || !retentionAt(context.config, now)) break;
       this.path = now;
     }

@@ -1,17 +1,20 @@
-import { retentionAt } from '../../config/policies';
-import { type Attributes, typeOf } from '../../base/files/attributes';
 import { sleep } from '../../base/clock';
 import { FsError, ignoring } from '../../base/errors';
+import { type Attributes, typeOf } from '../../base/files/attributes';
 import { isInHistory } from '../../base/files/history-paths';
-import { type Bytes, join, type Path, toEscapedText } from '../../base/path';
+import type { PathLocks } from '../../base/locks';
+import { type Bytes, type Path, toEscapedText } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import { retentionAt } from '../../config/policies';
 import type { OpenFile } from '../../federal/file-system';
-import { settleArrivals } from './arrivals';
-import { folderOf, recordName } from './storage/format';
-import type { VersionLedger } from './storage/ledger';
 import { AncestryFinder, type PlacedRecord } from './ancestry';
-import type { HistoryParts } from './parts';
+import { settleArrivals } from './arrivals';
+import type { Recorder } from './recorder';
 import type { Version } from './reports';
 import type { Rights } from './rights';
+import type { Archive } from './storage/archive';
+import { folderOf, recordPath } from './storage/format';
+import type { VersionLedger } from './storage/ledger';
 
 const MIN_ID_DIGITS = 4;
 /** A mount makes a version just after close(2) has returned, so a file that changed within this time is waited for. */
@@ -28,21 +31,24 @@ export interface VersionListing {
 /** Reads the history of paths, with or without a policy, on behalf of one caller. */
 export class Versions {
   constructor(
-    private readonly parts: HistoryParts,
-    private readonly rights: Rights,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'membership'>,
+    private readonly archive: Archive,
+    private readonly recorder: Recorder,
+    private readonly pathLocks: PathLocks,
+    readonly rights: Rights,
   ) {}
 
   /** @throws ENOTSUP if the history folder is not one that this release can use. */
   async demandUsable(path: Path): Promise<void> {
     if (isInHistory(path)) throw new FsError('ENOENT');
     await this.rights.demandLook(path);
-    const obstacle = await this.parts.archive.obstacle();
+    const obstacle = await this.archive.obstacle();
     if (obstacle) throw new FsError('ENOTSUP', obstacle);
   }
 
   /** @throws ENOENT if there is neither a file nor a history. */
   async list(path: Path): Promise<VersionListing> {
-    const { archive, context } = this.parts;
+    const { archive, context } = this;
     await this.demandUsable(path);
     await this.finishRename(path);
     const current = await this.settledVersionAt(path);
@@ -53,8 +59,8 @@ export class Versions {
     const listed: Version[] = [];
     for (const { record, parents, path: at } of versions) {
       const { id, size, node } = record;
-      const stored = await archive.tree.stat(join(folderOf(at), recordName(record))).catch(ignoring('ENOENT'));
-      const standing = id === current ? 'current' : ledger.unresolved.has(id) ? 'unresolved' : 'old';
+      const stored = await archive.tree.stat(recordPath(at, record)).catch(ignoring('ENOENT'));
+      const state = id === current ? 'current' : ledger.unresolved.has(id) ? 'unresolved' : 'old';
       const time = new Date(record.timeMs).toISOString();
       if (stored)
         listed.push({
@@ -63,7 +69,7 @@ export class Versions {
           size,
           node,
           parents: [...parents],
-          state: stored.size === size ? standing : 'damaged',
+          state: stored.size === size ? state : 'damaged',
         });
     }
     return { versions: listed, strangers: strangers.map(toEscapedText) };
@@ -73,7 +79,7 @@ export class Versions {
   async find(path: Path, id: string): Promise<PlacedRecord | undefined> {
     await this.demandUsable(path);
     await this.finishRename(path);
-    const { versions } = await new AncestryFinder(this.parts.archive).of(path);
+    const { versions } = await new AncestryFinder(this.archive).of(path);
     const [first, second] = id.length < MIN_ID_DIGITS ? [] : versions.filter(({ record }) => record.id.startsWith(id));
     if (second) throw new FsError('EINVAL', `several versions begin with ${id}`);
     return first;
@@ -87,7 +93,7 @@ export class Versions {
   async require(path: Path, id: string): Promise<PlacedRecord> {
     const found = await this.find(path, id);
     if (found) return found;
-    const { view } = this.parts.context.membership;
+    const { view } = this.context.membership;
     const missing = `it has no version ${JSON.stringify(id.slice(0, 64))}`;
     if (id.length < MIN_ID_DIGITS) throw new FsError('ENOENT', `${missing}; give ${MIN_ID_DIGITS} digits or more`);
     throw view.lost.length > 0
@@ -97,22 +103,22 @@ export class Versions {
 
   async stat({ path, record }: PlacedRecord): Promise<Attributes> {
     await this.rights.demandLook(path);
-    return this.parts.archive.tree.stat(join(folderOf(path), recordName(record)));
+    return this.archive.tree.stat(recordPath(path, record));
   }
 
   async listXattrs({ path, record }: PlacedRecord): Promise<Bytes[]> {
     await this.rights.demandLook(path);
-    return this.parts.archive.tree.listXattrs(join(folderOf(path), recordName(record)));
+    return this.archive.tree.listXattrs(recordPath(path, record));
   }
 
   async getXattr(version: PlacedRecord, key: Bytes): Promise<Uint8Array> {
     const { path, record } = version;
     await this.rights.demandRead(path, await this.stat(version));
-    return this.parts.archive.tree.getXattr(join(folderOf(path), recordName(record)), key);
+    return this.archive.tree.getXattr(recordPath(path, record), key);
   }
 
   async openPlaced({ path, record }: PlacedRecord): Promise<OpenFile> {
-    const file = await this.parts.archive.open(folderOf(path), record);
+    const file = await this.archive.open(folderOf(path), record);
     await this.rights.demandRead(path, file.attributes).catch(async (error: unknown) => {
       await file.close();
       throw error;
@@ -121,12 +127,12 @@ export class Versions {
   }
 
   private async finishRename(path: Path): Promise<void> {
-    const { archive } = this.parts;
+    const { archive } = this;
     await settleArrivals(archive, path, await archive.ledgerOf(path)).catch(ignoring('EIO'));
   }
 
   private async settledVersionAt(path: Path): Promise<string | undefined> {
-    const { context, archive, recorder, pathLocks } = this.parts;
+    const { context, archive, recorder, pathLocks } = this;
     const { clock, config } = context;
     const versionIn = (ledger: VersionLedger) =>
       recorder.withLive(path, async (live) => {

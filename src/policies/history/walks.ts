@@ -1,5 +1,5 @@
-import { type FileType, typeOf } from '../../base/files/attributes';
 import { ignoring } from '../../base/errors';
+import { type FileType, typeOf } from '../../base/files/attributes';
 import { isInHistory, subjectOf } from '../../base/files/history-paths';
 import { asPath, type Bytes, isPath, isWithin, join, parentOf, type Path, ROOT } from '../../base/path';
 import { walkTree } from '../../base/walk';
@@ -18,7 +18,7 @@ export function movedPath(path: Path, from: Path, to: Path): Path {
   return asPath((to + path.slice(from.length)) as Bytes);
 }
 
-/** Those of `top` and of every path beneath it that has a folder, the deepest first. */
+/** The ledgers of `top` and of every path beneath it that has a folder, the deepest first. */
 export async function* ledgersBeneath(archive: Archive, top: Path): AsyncGenerator<PathLedger> {
   const read = async (folder: Path) => ({ folder, ledger: await archive.ledgerIn(folder) });
   async function* childrenOf({ folder, ledger }: Omit<PathLedger, 'path'>) {

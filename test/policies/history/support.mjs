@@ -8,7 +8,7 @@ export const FILES = '/.fedfs-history/v1/files';
 /** The library's history calls on one simulated process, with versions as text. */
 export function historyOn(sim, name, caller) {
   const service = sim.service(name);
-  const { operations } = historyOperations(service.history, service.fileSystem(), caller);
+  const { operations } = historyOperations(service, service.fileSystem(), caller);
   const list = async (path) => (await operations.history(toBytes(path))).versions;
   const read = async (path, version) => Buffer.from(await operations.readVersion(toBytes(path), version)).toString();
   return {

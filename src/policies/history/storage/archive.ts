@@ -1,5 +1,8 @@
-import { type NewFile, TYPE_BITS } from '../../../base/files/attributes';
+// This folder stores the history. Each path has a folder of records: immutable files, each for one version, deletion or
+// rename, whose names say when they were made and which records they follow (format.ts). A ledger is one such folder,
+// read into memory. This file reads and writes the records.
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../../base/errors';
+import { type NewFile, TYPE_BITS } from '../../../base/files/attributes';
 import { HISTORY, HISTORY_FORMAT, HISTORY_MOVES, isInHistory } from '../../../base/files/history-paths';
 import {
   type Bytes,
@@ -13,9 +16,9 @@ import {
   toText,
 } from '../../../base/path';
 import { allPages } from '../../../base/walk';
-import type { Entry, FileSystem, ListOptions, OpenFile } from '../../../federal/file-system';
 import type { Context } from '../../../cluster/context';
-import { type VersionContents, contentsOfBytes, contentsOfFile, copyContents } from '../contents';
+import type { Entry, FileSystem, ListOptions, OpenFile } from '../../../federal/file-system';
+import { contentsOfBytes, contentsOfFile, copyContents, type VersionContents } from '../contents';
 import {
   decodeMove,
   DIGESTED_BYTES,
@@ -25,14 +28,14 @@ import {
   folderOf,
   type HistoryRecord,
   idSource,
-  type RecordKind,
   MAX_PARENTS,
   type Move,
   newerFormatAmong,
-  type RecordOrigin,
   parseRecordName,
   PARTIAL_PREFIX,
+  type RecordKind,
   recordName,
+  type RecordOrigin,
   REST_NAME,
   restOf,
   UNRESOLVED_SUFFIX,
@@ -64,16 +67,16 @@ export class Archive {
   private readonly newId: () => VersionId;
 
   /**
-   * @param tree Sees the history folder, and makes no versions by itself.
-   * @param treeAt Gives one for changes within the history folder, with `home` as its local node.
+   * @param tree Shows the history folder too, and makes no versions.
+   * @param treeAt Gives a tree for changes within the history folder, which places new files on `home`.
    */
   constructor(
     readonly tree: FileSystem,
-    private readonly world: Pick<Context, 'clock' | 'random'> & Partial<Pick<Context, 'membership'>>,
+    private readonly context: Pick<Context, 'clock' | 'random' | 'membership'>,
     private readonly node: string,
-    private readonly treeAt: (home?: number) => FileSystem = () => tree,
+    private readonly treeAt: (home?: number) => FileSystem,
   ) {
-    this.newId = idSource(world.random);
+    this.newId = idSource(context.random);
   }
 
   /** @returns why this release must leave the history folder alone, if it must. */
@@ -90,13 +93,13 @@ export class Archive {
     }
   }
 
-  /** For a record that is made here and now. */
+  /** The id, node and time of a new record with these parents. */
   originAfter(parents: readonly VersionId[]): RecordOrigin {
-    const timeMs = Math.floor(this.world.clock.wallMs());
+    const timeMs = Math.floor(this.context.clock.wallMs());
     return { id: this.newId(), parents: parents.slice(0, MAX_PARENTS), node: this.node, timeMs };
   }
 
-  /** While a node is lost, it gives what there is. */
+  /** While a node is lost, it lacks the records that only that node has. */
   ledgerOf(path: Path): Promise<VersionLedger> {
     return this.ledgerIn(folderOf(path));
   }
@@ -105,11 +108,11 @@ export class Archive {
     return new VersionLedger(await this.entriesOf(folder));
   }
 
-  /** Of any directory; none if it is missing. */
+  /** All entries of any directory; none if it is missing. */
   async entriesOf(directory: Path, options: ListOptions = { partial: true }): Promise<Entry[]> {
     const entries: Entry[] = [];
     // While a node is lost a miss gives EIO.
-    const isDegraded = options.partial === true && Boolean(this.world.membership?.view.lost.length);
+    const isDegraded = options.partial === true && this.context.membership.view.lost.length > 0;
     const misses: ErrorCode[] = isDegraded ? ['ENOENT', 'EIO'] : ['ENOENT'];
     const list = (after: number) => this.tree.list(directory, after, options).catch(ignoring(...misses));
     for await (const page of allPages(list)) entries.push(...page.entries);
@@ -174,17 +177,28 @@ export class Archive {
     await this.put(to, version.kind, contentsOfFile(file), folderOf(path)).finally(() => file.close());
   }
 
-  /** Replaces the live file in one step, and records nothing. @param workshop The directory in which it is put together. */
-  async put(to: Path, kind: RecordKind, contents: VersionContents, workshop: Path, xattrsFrom?: Path): Promise<void> {
-    if (kind !== 'symlink') return this.write(workshop, to, contents, { isDurable: true, xattrsFrom });
+  /**
+   * Replaces the live file in one step, and records nothing. @param stagingFolder Where the new file is written first.
+   */
+  async put(
+    to: Path,
+    kind: RecordKind,
+    contents: VersionContents,
+    stagingFolder: Path,
+    xattrsFrom?: Path,
+  ): Promise<void> {
+    if (kind !== 'symlink') return this.write(stagingFolder, to, contents, { isDurable: true, xattrsFrom });
     const { size, uid, gid } = contents.attributes;
-    const [target, partial] = [toBytes(await contents.read(0, size)), this.partialIn(workshop)];
+    const [target, partial] = [toBytes(await contents.read(0, size)), this.partialIn(stagingFolder)];
     const link = { mode: TYPE_BITS.symlink | 0o777, uid, gid, target };
-    await this.inFolder(workshop, undefined, () => this.tree.make(partial, link));
+    await this.inFolder(stagingFolder, undefined, () => this.tree.make(partial, link));
     await this.tree.rename(partial, to, true).catch(this.discarding(partial));
   }
 
-  /** The cleaner spares `path` from now on, and `conflicts` lists it. @param shownAt Where the tree shows the branch. */
+  /**
+   * Marks a version as an unresolved branch: retention spares `path` from now on, and `conflicts` lists it.
+   * @param shownAt The branch's conflict name in the tree.
+   */
   markUnresolved(path: Path, id: VersionId, shownAt: Path): Promise<void> {
     const folder = folderOf(path);
     return this.write(folder, markOf(folder, id), contentsOfBytes(toBuffer(shownAt)), { isDurable: true });
@@ -214,7 +228,7 @@ export class Archive {
     if (rest) await this.write(folder, join(folder, REST_NAME), contentsOfBytes(toBuffer(rest)), {});
   }
 
-  /** With all that is missing above it. @returns whether this call made it. */
+  /** Makes the folder and any missing parents. @returns whether this call made it. */
   async makeFolder(folder: Path, home?: number): Promise<boolean> {
     const make = () => this.placing(home).make(folder, FOLDER).catch(ignoring('EEXIST'));
     return (await this.inFolder(parentOf(folder), home, make)) !== undefined;
@@ -258,7 +272,7 @@ export class Archive {
     return record;
   }
 
-  /** The file is written in `folder` under a name that nobody heeds, so a crash leaves nothing half done at `to`. */
+  /** The file is written in `folder` under a temporary name, so a crash leaves nothing half done at `to`. */
   private async write(folder: Path, to: Path, contents: VersionContents, options: AddOptions): Promise<void> {
     const { size, mode, uid, gid, mtimeNs } = contents.attributes;
     const partial = this.partialIn(folder);

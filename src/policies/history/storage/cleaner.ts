@@ -1,8 +1,8 @@
-import type { Retention } from '../../../config/config';
-import { retentionAt } from '../../../config/policies';
 import { FsError, ignoring, messageOf } from '../../../base/errors';
 import { join, type Path, toText } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
+import type { Retention } from '../../../config/config';
+import { retentionAt } from '../../../config/policies';
 import type { Archive } from './archive';
 import { folderOf, hasContents, type HistoryRecord, recordName, type VersionId } from './format';
 import type { VersionLedger } from './ledger';
@@ -35,8 +35,8 @@ export function expiredIn(ledger: VersionLedger, { versions = Infinity, ageMs = 
 }
 
 /**
- * When each record ceased to be current. Its neighbour in time does not tell: a rename joins two lines, and what it
- * brings may be far older than what it replaces.
+ * When each record ceased to be current. The next record in time does not tell, since a rename joins the histories of
+ * two paths, and the version that it brings may be far older than the one that it replaces.
  */
 function endsOf(records: readonly HistoryRecord[]): Map<VersionId, number> {
   const endsMs = new Map(records.map(({ id, timeMs }) => [id, timeMs]));
@@ -59,10 +59,10 @@ function byEnd(records: readonly HistoryRecord[], endsMs: ReadonlyMap<VersionId,
   return [...ended.values()].sort((a, b) => a.endMs - b.endMs);
 }
 
-/** Enforces a path's retention. Call it in the path's turn. */
+/** Enforces a path's retention. Call it with the path's lock held. */
 export class Cleaner {
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'log'>,
     private readonly archive: Archive,
   ) {}
 
@@ -72,7 +72,9 @@ export class Cleaner {
     return records.length >= versions || (records[0]?.timeMs ?? Infinity) < this.context.clock.wallMs() - ageMs;
   }
 
-  /** It only logs its failures. Where it meets damage it removes nothing. */
+  /**
+   * Removes the expired records. It logs its failures rather than throwing, and removes nothing from a damaged folder.
+   */
   async clean(path: Path, folder = folderOf(path)): Promise<void> {
     const retention = retentionAt(this.context.config, path);
     if (retention) await this.enforce(retention, path, folder);

@@ -1,13 +1,13 @@
 // Format 1 of the history folder, as docs/reference/history.md describes it. Every later release must go on reading it.
 import { createHash } from 'node:crypto';
-import { NODE_NAME } from '../../../config/nodes';
-import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import type { Random } from '../../../base/clock';
+import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { HISTORY_FILES, HISTORY_FORMAT } from '../../../base/files/history-paths';
 import {
   type Bytes,
   fromEscapedText,
   isPath,
+  join,
   MAX_NAME_BYTES,
   MAX_ROOTED_PATH_BYTES,
   type Name,
@@ -16,6 +16,7 @@ import {
   toBuffer,
   toEscapedText,
 } from '../../../base/path';
+import { NODE_NAME } from '../../../config/nodes';
 
 /** 16 hexadecimal digits. */
 export type VersionId = string;
@@ -25,7 +26,7 @@ export type VersionId = string;
  * empty. The others hold a `Move`: a file has `left` this path, or has `arrived` with the contents of the first parent,
  * or a directory was `moved`.
  */
-export const KINDS = ['file', 'symlink', 'deleted', 'left', 'arrived', 'moved'] as const;
+const KINDS = ['file', 'symlink', 'deleted', 'left', 'arrived', 'moved'] as const;
 export type RecordKind = (typeof KINDS)[number];
 
 /** Where a record comes from. Parents give the order; the time is for people, and for `get --at`. */
@@ -116,6 +117,11 @@ export function folderOf(path: Path): Path {
   const rest = restOf(path) as Bytes;
   const hash = createHash('sha256').update(toBuffer(rest)).digest('hex');
   return `${HISTORY_FILES}${path.slice(0, -rest.length)}/~${hash}` as Path;
+}
+
+/** Where a record of `path` is stored. */
+export function recordPath(path: Path, record: HistoryRecord): Path {
+  return join(folderOf(path), recordName(record));
 }
 
 /** What `folderOf` cuts off, with its leading slash. */

@@ -12,7 +12,7 @@ import {
   type VersionId,
 } from './format';
 
-/** What the listing of one folder of records says. It does no I/O, so it serves for a plain store too. */
+/** The records of one path, parsed from the listing of its folder. It does no I/O. */
 export class VersionLedger {
   /** Parents first, and otherwise by time. */
   readonly records: readonly HistoryRecord[];
@@ -46,7 +46,10 @@ export class VersionLedger {
     return id === undefined ? undefined : this.byId.get(id);
   }
 
-  /** The heads that the live file's next record follows, the latest first. Writers that close at once leave several. */
+  /**
+   * The heads that are no unresolved branches, the latest first. The live file's next record has these as its parents.
+   * There are several after writers have closed the file at the same time.
+   */
   get tips(): HistoryRecord[] {
     return this.heads.filter(({ id }) => !this.unresolved.has(id)).reverse();
   }

@@ -1,18 +1,18 @@
-import type { AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../../base/files/attributes';
-import { FsError } from '../../base/errors';
-import type { Expected } from '../../base/files/expected';
-import { HISTORY, HISTORY_NAME, isInHistory } from '../../base/files/history-paths';
-import { type Bytes, type Path, ROOT } from '../../base/path';
+import { FsError } from '../base/errors';
+import type { AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../base/files/attributes';
+import type { Expected } from '../base/files/expected';
+import { HISTORY, HISTORY_NAME, isInHistory } from '../base/files/history-paths';
+import { type Bytes, type Path, ROOT } from '../base/path';
 import type {
   FileSystem,
   ListOptions,
   Lookup,
-  OpenFileListener,
   OpenFile,
+  OpenFileListener,
   OpenOptions,
   Page,
   Watcher,
-} from '../../federal/file-system';
+} from './file-system';
 
 const NOTHING: Lookup = { attributes: undefined, nameUntilMs: -Infinity, attributesUntilMs: -Infinity };
 
