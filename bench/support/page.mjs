@@ -59,6 +59,6 @@ export async function writeDocs(project, measured) {
   await writeFormatted(store, JSON.stringify({ options: {}, suites }));
   fs.mkdirSync(charts, { recursive: true });
   for (const [file, chart] of suites.flatMap((suite) => Object.entries(chartsOf(suite)))) {
-    fs.writeFileSync(path.join(charts, `${file}.svg`), drawChart(chart));
+    fs.writeFileSync(path.join(charts, `${file}.svg`), await drawChart(chart));
   }
 }

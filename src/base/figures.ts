@@ -1,8 +1,11 @@
-const SIZE_UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB'];
+import { createRequire } from 'node:module';
+import type * as Filesize from 'filesize' with { 'resolution-mode': 'import' };
 
+/** `0 B`, `3.3 MiB`. */
 export function formatSize(bytes: number): string {
-  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), SIZE_UNITS.length - 1);
-  return `${(bytes / 1024 ** power).toFixed(power === 0 ? 0 : 1)} ${SIZE_UNITS[power] ?? ''}`;
+  // Most runs print no size, so a start does not load it. It has a CommonJS build, but types for its ES module alone.
+  const { filesize } = createRequire(__filename)('filesize') as typeof Filesize;
+  return filesize(Math.trunc(bytes), { standard: 'iec', round: bytes < 1024 ? 0 : 1, pad: true });
 }
 
 export function counted(count: number, noun: string): string {

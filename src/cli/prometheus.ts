@@ -1,3 +1,4 @@
+import { createRequire } from 'node:module';
 import type { NodeStats, Stats } from '../federal/reports';
 
 /** By convention, only a counter's name ends in `_total`. */
@@ -18,36 +19,28 @@ const METRICS: readonly (readonly [key: Exclude<keyof NodeStats, 'lookups'>, nam
   ['memoryBytes', 'memory_bytes', 'Resident memory.'],
 ];
 
-type Sample = readonly [labels: Readonly<Record<string, string>>, value: number];
-
 /** Prometheus's text exposition format. */
-export function prometheusLines(federation: string, { nodes, lost }: Stats): string[] {
-  const answered = Object.entries(nodes);
-  const family = (name: string, help: string, samples: readonly Sample[]) => [
-    `# HELP fedfs_${name} ${help}`,
-    `# TYPE fedfs_${name} ${name.endsWith('_total') ? 'counter' : 'gauge'}`,
-    ...samples.map(([labels, value]) => `fedfs_${name}{${formatLabels({ federation, ...labels })}} ${value}`),
-  ];
-  const states = [...answered.map(([node]): Sample => [{ node }, 1]), ...lost.map((node): Sample => [{ node }, 0])];
-  const lookups = answered.flatMap(([node, stats]) =>
-    Object.entries(stats.lookups).map(([source, count]): Sample => [{ node, source }, count]),
-  );
-  return [
-    ...family('node_up', 'Whether the node answered.', states),
-    ...family('lookups_total', 'Lookups, by what answered them.', lookups),
-    ...METRICS.flatMap(([key, name, help]) =>
-      family(
-        name,
-        help,
-        answered.map(([node, stats]) => [{ node }, stats[key]]),
-      ),
-    ),
-  ];
-}
-
-/** Names hold no line break, so two escapes are enough. */
-function formatLabels(labels: Readonly<Record<string, string>>): string {
-  return Object.entries(labels)
-    .map(([key, value]) => `${key}="${value.replace(/["\\]/g, '\\$&')}"`)
-    .join(',');
+export async function prometheusLines(federation: string, { nodes, lost }: Stats): Promise<string[]> {
+  // It takes longer to load than the other reports take to run.
+  const { Counter, Gauge, Registry } = createRequire(__filename)('prom-client') as typeof import('prom-client');
+  const registry = new Registry();
+  const metric = (name: string, help: string) => {
+    const options = {
+      name: `fedfs_${name}`,
+      help,
+      labelNames: ['federation', 'node', 'source'],
+      registers: [registry],
+    };
+    return name.endsWith('_total') ? new Counter(options) : new Gauge(options);
+  };
+  const up = metric('node_up', 'Whether the node answered.');
+  const lookups = metric('lookups_total', 'Lookups, by what answered them.');
+  const others = METRICS.map(([key, name, help]) => [key, metric(name, help)] as const);
+  for (const [node, stats] of Object.entries(nodes)) {
+    up.inc({ federation, node }, 1);
+    for (const [source, count] of Object.entries(stats.lookups)) lookups.inc({ federation, node, source }, count);
+    for (const [key, other] of others) other.inc({ federation, node }, stats[key]);
+  }
+  for (const node of lost) up.inc({ federation, node }, 0);
+  return (await registry.metrics()).split('\n').filter((line) => line !== '');
 }

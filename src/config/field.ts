@@ -1,16 +1,17 @@
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
-import { errorAt, quote, type Value } from './document';
+import { errorAt, type KeyPath, type ParsedDocument, quote } from './document';
 import { nearest } from './nearest';
 import { parseQuantity, type Units } from './units';
 
-export interface Source {
+interface Source {
   /** What errors call it. */
   readonly origin: string;
   /** Where relative paths start. */
   readonly folder: string;
   /** False for text that a shell has expanded already. */
   readonly expands: boolean;
+  readonly lineOf?: ParsedDocument['lineOf'];
 }
 
 const VARIABLE = /\$\$\{|\$\{([^}]*)(\}?)/g;
@@ -23,7 +24,7 @@ export function escapeVariables(text: string): string {
 }
 
 export function flagField(flag: string, text: string): Field {
-  return new Field({ origin: 'the command line', folder: '.', expands: false }, flag, { content: text });
+  return new Field({ origin: 'the command line', folder: '.', expands: false }, flag, text);
 }
 
 /** One value of a configuration, which knows where it was written. Its methods throw `ConfigError`. */
@@ -31,48 +32,51 @@ export class Field {
   constructor(
     private readonly source: Source,
     readonly label: string,
-    private readonly value: Value,
+    private readonly value: unknown,
+    private readonly keyPath: KeyPath = [],
   ) {}
 
   fail(cause: string, remedy: string): never {
-    throw errorAt(this.source.origin, this.value.line, cause, remedy);
+    throw errorAt(this.source.origin, this.source.lineOf?.(this.keyPath), cause, remedy);
   }
 
   /** Fails with what was written and what is wanted. */
   reject(wanted: string): never {
-    const { content } = this.value;
-    const shape = content === null ? 'empty' : Array.isArray(content) ? 'a list' : 'a group of keys';
-    this.fail(`${this.label} is ${typeof content === 'string' ? quote(content) : shape}`, `give ${wanted}`);
+    const { value, written } = this;
+    const kind = Array.isArray(value) ? 'a list' : this.isGroup ? 'a group of keys' : `a ${typeof value}`;
+    this.fail(
+      `${this.label} is ${written !== undefined ? quote(written) : isAbsent(value) ? 'empty' : kind}`,
+      `give ${wanted}`,
+    );
   }
 
   /** A key without a value counts as absent. */
   keys<Key extends string>(known: readonly Key[]): Partial<Record<Key, Field>> {
-    const { content } = this.value;
-    if (!(content instanceof Map)) this.reject(`keys with values, such as "${known[0] ?? ''}: ..."`);
+    if (!this.isGroup) this.reject(`keys with values, such as "${known[0] ?? ''}: ..."`);
     const fields: Partial<Record<Key, Field>> = {};
-    for (const [key, value] of content as Map<Key, Value>) {
-      const field = new Field(this.source, key, value);
+    const entries = this.value instanceof Map ? this.value : Object.entries(this.value as object);
+    for (const [key, value] of entries as Iterable<[Key, unknown]>) {
+      const field = new Field(this.source, key, value, [...this.keyPath, key]);
       if (!known.includes(key)) {
         field.fail(`the key ${quote(key)} is unknown`, `the nearest known key is "${nearest(key, known)}"`);
       }
-      if (value.content !== null) fields[key] = field;
+      if (!isAbsent(value)) fields[key] = field;
     }
     return fields;
   }
 
   /** A single scalar counts as a list of one. */
   items(itemLabel: string, limit: number): Field[] {
-    const { content } = this.value;
-    if (content instanceof Map) this.reject('a list, with "- " before each item');
-    const values = Array.isArray(content) ? (content as Value[]) : [this.value];
+    if (this.isGroup) this.reject('a list, with "- " before each item');
+    const values = Array.isArray(this.value) ? (this.value as unknown[]) : [this.value];
     if (values.length > limit) this.fail(`${this.label} has ${values.length} items`, `give at most ${limit}`);
-    return values.map((value) => new Field(this.source, itemLabel, value));
+    return Array.from(values, (value, index) => new Field(this.source, itemLabel, value, [...this.keyPath, index]));
   }
 
   /** Exactly as written, but for `${VARIABLE}`. */
   text(wanted: string): string {
-    const { content } = this.value;
-    if (typeof content !== 'string' || content === '' || content.includes('\0')) this.reject(wanted);
+    const content = this.written;
+    if (!content || content.includes('\0')) this.reject(wanted);
     if (!this.source.expands) return content;
     return content.replace(VARIABLE, (match, name?: string, close?: string) => {
       if (name === undefined) return '${';
@@ -122,4 +126,17 @@ export class Field {
     if (amount > parseQuantity(most, units)) this.reject(`at most ${most}`);
     return amount;
   }
+
+  private get isGroup(): boolean {
+    return typeof this.value === 'object' && this.value !== null && !Array.isArray(this.value);
+  }
+
+  /** `undefined` unless it is a scalar. */
+  private get written(): string | undefined {
+    return ['string', 'number', 'bigint', 'boolean'].includes(typeof this.value) ? String(this.value) : undefined;
+  }
+}
+
+function isAbsent(value: unknown): boolean {
+  return value === null || value === undefined;
 }

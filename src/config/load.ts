@@ -2,10 +2,9 @@ import { createRequire } from 'node:module';
 import { dirname, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Config } from './config';
-import { fromObject, type Value } from './document';
+import type { ParsedDocument } from './document';
 import { Field } from './field';
 import { thisHostTest } from './hosts';
-import { fromJson, isJson } from './json';
 import { checkNodes, readNodes } from './nodes';
 import { readSecret, SECRET_RECIPE } from './secret';
 import { readSettings, SETTING_KEYS } from './settings';
@@ -13,26 +12,31 @@ import { readTextFile } from './text-file';
 
 export const CONFIG_KEYS = ['nodes', 'secretFile', ...SETTING_KEYS] as const;
 
-function parseFile(path: string): Value {
+function parseFile(path: string): ParsedDocument {
   const text = readTextFile(path);
-  if (isJson(text)) return fromJson(path, text);
-  // The YAML library takes longer to load than all the rest of a node.
-  const { fromYaml } = createRequire(__filename)('./yaml') as typeof import('./yaml');
-  return fromYaml(path, text);
+  // The YAML library takes longer to load than all the rest of a node, so plain JSON needs it only for an error's line.
+  const asYaml = () => (createRequire(__filename)('./yaml') as typeof import('./yaml')).parseYaml(path, text);
+  const data = plainJson(text);
+  return data === undefined ? asYaml() : { data, lineOf: (keys) => asYaml().lineOf(keys) };
+}
+
+/** `undefined` unless `text` is JSON that loses nothing in `JSON.parse`, as a repeated key or the name `1.0` would. */
+function plainJson(text: string): unknown {
+  try {
+    const data: unknown = JSON.parse(text);
+    return JSON.stringify(data).replace(/\s/g, '') === text.replace(/\s/g, '') ? data : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 /** The whole of a configuration, parsed but not yet checked. */
 export function openConfig(source: string | object): Field {
   if (source instanceof URL) return openConfig(fileURLToPath(source));
-  if (typeof source === 'string') {
-    return new Field(
-      { origin: source, folder: dirname(resolve(source)), expands: true },
-      'the file',
-      parseFile(source),
-    );
-  }
-  const origin = 'the configuration';
-  return new Field({ origin, folder: '.', expands: true }, 'the top level', fromObject(origin, source));
+  if (typeof source !== 'string')
+    return new Field({ origin: 'the configuration', folder: '.', expands: true }, 'the top level', source);
+  const { data, lineOf } = parseFile(source);
+  return new Field({ origin: source, folder: dirname(resolve(source)), expands: true, lineOf }, 'the file', data);
 }
 
 /**

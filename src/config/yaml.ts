@@ -11,12 +11,13 @@ import {
   Parser,
   type YAMLMap,
 } from 'yaml';
-import { addEntry, checkDepth, errorAt, quote, type Value } from './document';
+import { errorAt, type KeyPath, type ParsedDocument, quote } from './document';
 
 /** With every alias written out. The largest federation needs about 25,000. */
 const MAX_VALUES = 200_000;
 /** Text counts as one more value for each so many characters, or many aliases of one long text would be a bomb too. */
 const CHARACTERS_PER_VALUE = 64;
+const MAX_DEPTH = 16;
 const MERGE_KEY = '<<';
 /** The parser quotes what it stumbles over, however long. */
 const MAX_DETAIL_LENGTH = 200;
@@ -33,11 +34,12 @@ const PASTED: readonly (readonly [RegExp, string])[] = [
   [/^\s*\/[/*]/, 'start a comment with "#"'],
 ];
 
-export function fromYaml(origin: string, text: string): Value {
+/** It reads JSON too. @throws ConfigError */
+export function parseYaml(origin: string, text: string): ParsedDocument {
   const lineCounter = new LineCounter();
   const lineAt = (offset: number) => lineCounter.linePos(offset).line;
   // The library's own check for repeated keys takes quadratic time.
-  const composer = new Composer({ schema: 'failsafe', customTags: ['null'], uniqueKeys: false });
+  const composer = new Composer({ schema: 'failsafe', customTags: ['null'], merge: true, uniqueKeys: false });
   const [document, another] = composer.compose(tokensOf(origin, text, lineCounter), true, text.length);
 
   const [error] = document?.errors ?? [];
@@ -52,7 +54,16 @@ export function fromYaml(origin: string, text: string): Value {
     throw errorAt(origin, line, `the text is not valid YAML or JSON (${detail})`, remedy);
   }
   if (another) throw errorAt(origin, lineAt(another.range[0]), 'the text holds several documents', 'keep one of them');
-  return new Converter(origin, lineAt).convert(document?.contents ?? null, 0);
+  const top = new Checker(origin, lineAt).check(document?.contents ?? null);
+  return { data: document?.toJS({ mapAsMap: true }), lineOf: (path) => lineAt(offsetOf(top, path)) };
+}
+
+/** Of the key or item at `path`. For a key that came by a merge, it is that of the group which has it now. */
+function offsetOf(node: ParsedNode | null, [step, ...rest]: KeyPath, offset = node?.range[0] ?? 0): number {
+  const pair = isMap(node) ? node.items.find(({ key }) => isScalar(key) && key.source === step) : undefined;
+  if (pair) return offsetOf(pair.value, rest, pair.key.range[0]);
+  const item = isSeq(node) && typeof step === 'number' ? node.items[step] : undefined;
+  return item ? offsetOf(item, rest) : offset;
 }
 
 /** Stops where the text is beyond hope, since the library would take many seconds over a mebibyte of mistakes. */
@@ -72,15 +83,18 @@ function* tokensOf(origin: string, text: string, lineCounter: LineCounter): Gene
         return;
       }
     }
-    // Loosely, as the stack holds more than collections. The converter has the exact check.
-    checkDepth(origin, lineCounter.lineStarts.length, parser.stack.length / 4);
+    // Loosely, as the stack holds more than collections.
+    if (parser.stack.length > 4 * MAX_DEPTH) {
+      const cause = `values are nested more than ${MAX_DEPTH} deep`;
+      throw errorAt(origin, lineCounter.lineStarts.length, cause, 'give a FedFS configuration');
+    }
   }
   yield* parser.end();
 }
 
-/** An alias shares its anchor's value and is charged its size, so that a bomb is refused without being expanded. */
-class Converter {
-  private readonly anchors = new Map<string, { value: Value; size: number }>();
+/** Refuses, with its line, what the library would report without one, or take too much time or memory over. */
+class Checker {
+  private readonly anchors = new Map<string, { node: ParsedNode; size: number }>();
   private valueCount = 0;
 
   constructor(
@@ -88,52 +102,43 @@ class Converter {
     private readonly lineAt: (offset: number) => number,
   ) {}
 
-  convert(node: ParsedNode | null, depth: number): Value {
-    if (!node) return { content: null };
-    const line = this.lineAt(node.range[0]);
-    checkDepth(this.origin, line, depth);
+  /** @returns the node to put in place of `node`: for an alias its anchor, which the library would search the document for. */
+  check<Node extends ParsedNode | null>(node: Node): Node | ParsedNode {
+    if (!node) return node;
     if (isAlias(node)) {
       const anchor = this.anchors.get(node.source);
-      if (!anchor) {
-        throw errorAt(this.origin, line, `the alias ${quote(node.source)} has no anchor`, 'define it above, with "&"');
-      }
-      this.charge(anchor.size, line);
-      return { ...anchor.value, line };
+      if (!anchor) this.fail(node, `the alias ${quote(node.source)} has no anchor`, 'define it above, with "&"');
+      this.count(node, anchor.size);
+      return anchor.node;
     }
     const countBefore = this.valueCount;
-    this.charge(1 + (isScalar(node) ? Math.floor(node.source.length / CHARACTERS_PER_VALUE) : 0), line);
-    const value = { content: this.contentOf(node, depth), line };
-    if (node.anchor) this.anchors.set(node.anchor, { value, size: this.valueCount - countBefore });
-    return value;
+    this.count(node, 1 + (isScalar(node) ? Math.floor(node.source.length / CHARACTERS_PER_VALUE) : 0));
+    if (isSeq(node)) node.items = node.items.map((item) => this.check(item));
+    if (isMap(node)) this.checkEntries(node);
+    if (node.anchor) this.anchors.set(node.anchor, { node, size: this.valueCount - countBefore });
+    return node;
   }
 
-  private contentOf(node: ParsedNode, depth: number): Value['content'] {
-    if (isMap(node)) return this.entriesOf(node, depth);
-    if (isSeq(node)) return node.items.map((item) => this.convert(item, depth + 1));
-    return isScalar(node) && node.value !== null ? node.source : null;
-  }
-
-  private entriesOf(node: YAMLMap.Parsed, depth: number): Map<string, Value> {
-    const entries = new Map<string, Value>();
-    for (const pair of node.items) {
-      const { content: key, line } = this.convert(pair.key, depth + 1);
-      if (typeof key !== 'string') throw errorAt(this.origin, line, 'a key is not a word', 'write "key: value"');
-      addEntry(this.origin, entries, key, { content: this.convert(pair.value, depth + 1).content, line });
+  private checkEntries({ items }: YAMLMap.Parsed): void {
+    const keys = new Set<string>();
+    for (const pair of items) {
+      const key = (pair.key = this.check(pair.key));
+      if (!isScalar(key) || key.value === null) this.fail(key, 'a key is not a word', 'write "key: value"');
+      if (keys.has(key.source)) this.fail(key, `the key ${quote(key.source)} is given twice`, 'remove one');
+      keys.add(key.source);
+      pair.value = this.check(pair.value);
+      if (key.source === MERGE_KEY && !(isSeq(pair.value) ? pair.value.items : [pair.value]).every(isMap))
+        this.fail(key, '"<<" has no keys to merge', 'remove it');
     }
-    const merged = entries.get(MERGE_KEY);
-    if (!merged) return entries;
-    entries.delete(MERGE_KEY);
-    for (const { content } of Array.isArray(merged.content) ? (merged.content as Value[]) : [merged]) {
-      if (!(content instanceof Map)) throw errorAt(this.origin, merged.line, '"<<" has no keys to merge', 'remove it');
-      for (const [key, value] of content as Map<string, Value>) if (!entries.has(key)) entries.set(key, value);
-    }
-    return entries;
   }
 
-  private charge(count: number, line: number): void {
-    this.valueCount += count;
-    if (this.valueCount <= MAX_VALUES) return;
-    const cause = `there are more than ${MAX_VALUES} values once aliases are written out`;
-    throw errorAt(this.origin, line, cause, 'use fewer aliases');
+  private count(node: ParsedNode, size: number): void {
+    this.valueCount += size;
+    if (this.valueCount > MAX_VALUES)
+      this.fail(node, `there are more than ${MAX_VALUES} values once aliases are written out`, 'use fewer aliases');
+  }
+
+  private fail(node: ParsedNode, cause: string, remedy: string): never {
+    throw errorAt(this.origin, this.lineAt(node.range[0]), cause, remedy);
   }
 }

@@ -47,8 +47,8 @@ describe('what the commands print', () => {
     assert.equal(formatExactTime(-1n), '1969-12-31T23:59:59.999999999Z');
   });
 
-  it("keeps a federation's name inside its metric label", () => {
-    const lines = prometheusLines('a"} 1\\', { nodes: {}, lost: ['b'] });
+  it("keeps a federation's name inside its metric label", async () => {
+    const lines = await prometheusLines('a"} 1\\', { nodes: {}, lost: ['b'] });
     assert.ok(lines.includes('fedfs_node_up{federation="a\\"} 1\\\\",node="b"} 0'));
   });
 });

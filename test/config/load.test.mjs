@@ -196,6 +196,11 @@ nodes:
     );
   });
 
+  it('keeps a number in JSON as it is written', () => {
+    const text = '{"secretFile": "secret", "nodes": [{"name": 1.0, "address": "a.example:1", "dir": "/d"}]}';
+    assert.equal(load(text).nodes[0].name, '1.0');
+  });
+
   it('takes the largest federation', () => {
     const nodes = Array.from({ length: 4096 }, (_, index) => ({
       name: `n${index}`,
@@ -225,10 +230,8 @@ nodes:
       'the marks of two joined files': (text) => `\ufeff# First\n\ufeff${text}`,
       CR: (text) => text.replaceAll('\n', '\r'),
       'UTF-16': (text) => utf16(`\ufeff${text}`),
-      'UTF-16 without a mark': utf16,
       'big-endian UTF-16': (text) => utf16(`\ufeff${text}`).swap16(),
       'blank lines and trailing spaces': (text) => `\n${text.replaceAll('\n', '  \n\n')}`,
-      'a comment in Latin-1': (text) => Buffer.concat([Buffer.from('# caf\xe9\n', 'latin1'), Buffer.from(text)]),
     };
     for (const [name, save] of Object.entries(savings)) {
       it(`means the same with ${name}`, () => {
@@ -273,6 +276,11 @@ nodes:
       'with a no-break space': [BASE.replace(': ./secret', ':\u00a0./secret'), /line 1.*no-break space/],
       'with two documents': [`${BASE}---\nname: x`, /line 6.*several documents/],
       'with a path in Latin-1': [Buffer.from(BASE.replace('./a', './caf\xe9'), 'latin1'), /line 5.*not UTF-8/],
+      'with a comment in Latin-1': [Buffer.from(`${BASE}# caf\xe9`, 'latin1'), /line 6.*not UTF-8.*save the file as/],
+      'in UTF-16 without a mark': [Buffer.from(BASE, 'utf16le'), /line 1.*nor UTF-16 with a byte-order mark/],
+      'with an alias that has no anchor': [`${BASE}name: &x [*x]`, /line 6, the alias "x" has no anchor/],
+      'with a merge of what has no keys': [`${BASE}    <<: x`, /line 6, "<<" has no keys to merge/],
+      'with a fault in an item of JSON': ['{"nfsAllow": [\n"::1",\n"x"]}', /line 3, a network in nfsAllow is "x"/],
       'when empty': ['', /the file is empty/],
       'when too large': [`#${' '.repeat(1 << 20)}`, /larger than the limit of 1 MiB/],
       'with an alias bomb': [bomb, /more than 200000 values/],

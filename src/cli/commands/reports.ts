@@ -93,7 +93,7 @@ export function stats(options: CommonOptions & { readonly prometheus?: boolean }
     const session = new Session(config, service);
     const report = await session.service.stats();
     if (options.json) await printJson(report);
-    else await printLines(options.prometheus ? prometheusLines(session.config.name, report) : statsLines(report));
+    else await printLines(options.prometheus ? await prometheusLines(session.config.name, report) : statsLines(report));
     session.noteLost(report.lost);
     return session.partialOutcome('its counters are missing');
   });

@@ -1,3 +1,5 @@
+import { createRequire } from 'node:module';
+import type { MultiBar } from 'cli-progress';
 import { type Metadata, typeOf } from '../../base/files/attributes';
 import { Pacer, systemClock } from '../../base/clock';
 import { counted, formatSize } from '../../base/figures';
@@ -5,8 +7,7 @@ import { join, type Path } from '../../base/path';
 import { walkTree } from '../../base/walk';
 import type { Place, Side } from './side';
 
-const REDRAW_MS = 200;
-const BAR_WIDTH = 20;
+const BAR_OPTIONS = { fps: 5, forceRedraw: true, barsize: 20, barCompleteChar: '#', barIncompleteChar: '-' };
 /** The pause between two lines in a log doubles from the first to the last, so that hours of copying do not flood it. */
 const FIRST_LOG_PAUSE_MS = 2000;
 const LAST_LOG_PAUSE_MS = 60_000;
@@ -20,7 +21,9 @@ export class Progress {
   private totalBytes: number | undefined;
   private readonly startMs = systemClock.nowMs();
   private readonly pacer = new Pacer(systemClock);
-  private timer: NodeJS.Timeout | undefined;
+  private bar: MultiBar | undefined;
+  private logTimer: NodeJS.Timeout | undefined;
+  private isStopped = false;
   private survey: Promise<unknown> | undefined;
 
   /** @param log Takes the lines where there is no terminal. */
@@ -28,7 +31,7 @@ export class Progress {
 
   start(source: Place): void {
     if (process.stderr.isTTY) {
-      this.timer = setInterval(() => this.draw(), REDRAW_MS);
+      this.startBar();
       this.startSurvey(source);
     } else if (this.log) {
       this.logAfter(FIRST_LOG_PAUSE_MS, source);
@@ -41,24 +44,21 @@ export class Progress {
   }
 
   async stop(isComplete: boolean): Promise<void> {
-    if (!this.timer) return;
-    clearTimeout(this.timer);
-    this.timer = undefined;
+    this.isStopped = true;
+    clearTimeout(this.logTimer);
     await this.survey;
-    if (!process.stderr.isTTY) return;
     if (isComplete) this.copiedBytes = this.finishedBytes;
     this.totalBytes = isComplete ? this.copiedBytes : undefined;
-    this.draw();
-    process.stderr.write('\n');
+    this.bar?.stop();
   }
 
   /** Makes room for a message. */
   clearLine(): void {
-    if (this.timer && process.stderr.isTTY) process.stderr.write('\r\x1b[K');
+    if (this.bar && !this.isStopped) process.stderr.write('\r\x1b[K');
   }
 
   private logAfter(pauseMs: number, source: Place): void {
-    this.timer = setTimeout(() => {
+    this.logTimer = setTimeout(() => {
       const share = this.share();
       const ofTotal = share === undefined ? '' : `${Math.floor(share * 100)}% of ${formatSize(this.totalBytes ?? 0)}, `;
       this.log?.(`${ofTotal}${this.figures()}`);
@@ -84,7 +84,7 @@ export class Progress {
         // The copy meets the same failure, and reports it.
       }
     });
-    while (this.timer && !(await paths.next()).done) if (this.pacer.isDue()) await this.pacer.rest();
+    while (!this.isStopped && !(await paths.next()).done) if (this.pacer.isDue()) await this.pacer.rest();
     await paths.return(undefined);
     return bytes;
   }
@@ -99,14 +99,19 @@ export class Progress {
     return `${formatSize(this.copiedBytes)}, ${counted(this.fileCount, 'file')}, ${formatSize(this.copiedBytes / seconds)}/s`;
   }
 
-  private draw(): void {
-    const line = `${this.bar()}${this.figures()}`.slice(0, (process.stderr.columns || 80) - 1);
-    process.stderr.write(`\r${line}\x1b[K`);
-  }
-
-  private bar(): string {
-    const share = this.share();
-    if (share === undefined) return '';
-    return `[${'#'.repeat(Math.floor(share * BAR_WIDTH)).padEnd(BAR_WIDTH, '-')}] ${Math.floor(share * 100)}% `;
+  private startBar(): void {
+    // Jobs mostly have no terminal, and then need not load it.
+    const { Format, MultiBar } = createRequire(__filename)('cli-progress') as typeof import('cli-progress');
+    // A SingleBar ends by moving the cursor back to where it began, over the messages that were printed since.
+    this.bar = new MultiBar({
+      ...BAR_OPTIONS,
+      linewrap: true,
+      format: (options) => {
+        const share = this.share();
+        const bar = share === undefined ? '' : `[${Format.BarFormat(share, options)}] ${Math.floor(share * 100)}% `;
+        return bar + this.figures();
+      },
+    });
+    this.bar.create(1, 0);
   }
 }

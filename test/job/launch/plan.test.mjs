@@ -93,17 +93,7 @@ describe('planning a launch', () => {
     it('gives the same hosts however it was saved', () => {
       const crlf = TEXT.replaceAll('\n', '\r\n');
       const utf16 = Buffer.from(`\ufeff${crlf}`, 'utf16le');
-      const latin1 = Buffer.from(`# café\n${TEXT}`, 'latin1');
-      for (const content of [
-        TEXT,
-        TEXT.trim(),
-        crlf,
-        `\ufeff${crlf}`,
-        utf16,
-        utf16.subarray(2),
-        Buffer.from(utf16).swap16(),
-        latin1,
-      ])
+      for (const content of [TEXT, TEXT.trim(), crlf, `\ufeff${crlf}`, utf16, Buffer.from(utf16).swap16()])
         assert.deepEqual(readHosts(`@${saved('hosts', content)}`), HOSTS);
     });
 
@@ -117,6 +107,10 @@ describe('planning a launch', () => {
         () => readHosts(`@${saved('bad', 'a\r\n\r\nb/c\r\n')}`),
         /bad, line 3, "b\/c" is not a host's name/,
       );
+      for (const encoding of ['latin1', 'utf16le']) {
+        const file = saved('encoded', Buffer.from(`# café\n${TEXT}`, encoding));
+        assertRefused(() => readHosts(`@${file}`), /line 1, the text is not UTF-8, nor UTF-16 with a byte-order mark/);
+      }
       assertRefused(() => readHosts(`@${saved('empty', '# none\n')}`), /names no host/);
       assertRefused(() => readHosts(`@${root}/absent`), /Cannot read .*absent: no such file/);
       assertRefused(() => readHosts('@/dev/zero'), /larger than the limit of 64 MiB/);

@@ -33,7 +33,7 @@ function readHostFile(file: string, flag: Field): string[] {
   for (const [index, line] of readTextFile(file, MAX_FILE_BYTES).split('\n').entries()) {
     if (seen.has(line)) continue;
     seen.add(line);
-    addHosts(hosts, withoutSlots(line), new Field(source, 'the line', { content: line, line: index + 1 }));
+    addHosts(hosts, withoutSlots(line), new Field({ ...source, lineOf: () => index + 1 }, 'the line', line));
   }
   return [...hosts];
 }
