@@ -29,7 +29,8 @@ export function mount(argument: string, options: CommonOptions): Promise<number>
     });
     process.stdout.write('ready\n');
     await Promise.race([happened, mounted.disconnected]);
-    await mounted.close();
+    // The programs that had errors from the dead mount must not go on in the bare directory.
+    await mounted.close(mounted.wasDead ? tcpAddressesOf(config, service.members()) : undefined);
     return EXIT.ok;
   });
 }

@@ -3,8 +3,10 @@ import type { Address } from '../../base/host/address';
 import { type Attributes, TYPE_BITS } from '../../base/files/attributes';
 import { succeedsWithin, systemClock } from '../../base/clock';
 import { messageOf, SetupError } from '../../base/errors';
+import { mountOn } from '../../base/host/mount-table';
 import type { Log } from '../../base/log';
 import { ROOT } from '../../base/path';
+import { realPathOf } from '../../config/real-path';
 import type { FileSystem } from '../../federal/file-system';
 import { fuseAddon } from './addon';
 import { KernelMount, type KernelMountOptions } from './kernel-mount';
@@ -32,6 +34,8 @@ export interface Mount {
    * connections, or if there are none, until it is cleared.
    */
   close(survivors?: readonly Address[]): Promise<void>;
+  /** It has taken the place of a dead mount of its federation. */
+  readonly wasDead: boolean;
   /** Resolves after someone else has unmounted it. */
   readonly disconnected: Promise<void>;
 }
@@ -62,8 +66,8 @@ async function mount(options: MountOptions): Promise<Mount> {
   if (endianness() !== 'LE') throw new Error('mounts need a little-endian machine');
   fuseAddon();
   const root = await rootOf(fileSystem);
+  const wasDead = mountOn(realPathOf(mountPoint))?.source === source;
   const kernelMount = await KernelMount.create({ mountPoint, source, nodes, warn: (message) => log('warn', message) });
-  const wasDead = kernelMount.agreement !== undefined;
   let session: FuseSession | undefined;
   let closing: Promise<void> | undefined;
   const end = async (letGo: () => Promise<void> | void) => {
@@ -86,5 +90,5 @@ async function mount(options: MountOptions): Promise<Mount> {
     throw error;
   }
   // A connection that was aborted leaves a dead mount, which must stay like any other.
-  return { close, disconnected: session.disconnected.then(() => (closing ??= end(() => undefined))) };
+  return { close, wasDead, disconnected: session.disconnected.then(() => (closing ??= end(() => undefined))) };
 }
