@@ -57,7 +57,7 @@ export async function run(command: string[], options: Options): Promise<number> 
   }
 
   const env = { FEDFS_CONFIG: launch.configFile, FEDFS_MOUNT: plan.config.nodes.find((node) => node.mount)?.mount };
-  const status = await runCommand(command, { env, log, stop: timeUp });
+  const status = await runCommand(command, { env, log, stop: timeUp, watchdog: launch.startWatchdog() });
   return printFailures(await launch.finish(nextCtrlC())) ? status : EXIT.federationFailed;
 }
 

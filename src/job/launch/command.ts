@@ -8,6 +8,7 @@ import { fromEscapedText } from '../../base/path';
 import { CommandSteps } from './remote/command-steps';
 import { isInForeground } from '../../base/host/processes';
 import { statusOfSignal } from './signals';
+import type { Watchdog } from './watchdog';
 
 const PASSED_ON = ['SIGTERM', 'SIGINT', 'SIGQUIT', 'SIGHUP', 'SIGUSR1', 'SIGUSR2'] as const;
 const NOT_EXECUTABLE = 126;
@@ -33,17 +34,22 @@ export interface CommandOptions {
   readonly log: Log;
   /** Sends the command SIGTERM. */
   readonly stop: AbortSignal | undefined;
+  readonly watchdog: Watchdog | undefined;
 }
 
 /**
  * Runs the user's command on this process's streams. From now on this process passes signals on, and outlasts them.
  * @returns its exit status as a shell gives it.
  */
-export async function runCommand(words: readonly string[], { env, log, stop }: CommandOptions): Promise<number> {
+export async function runCommand(
+  words: readonly string[],
+  { env, log, stop, watchdog }: CommandOptions,
+): Promise<number> {
   const [program = '', ...args] = spawnable(words);
   const steps = new CommandSteps(env.FEDFS_CONFIG, log);
   try {
     const child = spawn(program, args, { stdio: 'inherit', env: { ...process.env, ...env } });
+    if (child.pid !== undefined) watchdog?.watch(child.pid);
     const pass = (signal: NodeJS.Signals) => {
       const sruns = signal === 'SIGTERM' ? steps.terminate() : [];
       if (!sruns.some(({ pid }) => pid === child.pid)) child.kill(signal);
@@ -58,6 +64,8 @@ export async function runCommand(words: readonly string[], { env, log, stop }: C
   } catch (error) {
     log('error', `Cannot run "${words[0] ?? ''}": ${describeError(error)}; check its name, its mode and PATH.`);
     return codeOf(error) === 'ENOENT' ? NOT_FOUND : NOT_EXECUTABLE;
+  } finally {
+    watchdog?.dismiss();
   }
 }
 

@@ -1,3 +1,4 @@
+import type { ChildProcess } from 'node:child_process';
 import type { Config } from '../../config/config';
 import { mountSourceOf } from '../../config/mount-source';
 import { succeedsWithin, systemClock } from '../../base/clock';
@@ -51,6 +52,10 @@ export class Crew {
 
   private get running(): LaunchedNode[] {
     return this.nodes.filter((node) => !node.hasEnded);
+  }
+
+  get children(): ChildProcess[] {
+    return [...this.options.local.children, ...(this.remote?.children ?? [])];
   }
 
   get patienceMs(): number {

@@ -8,6 +8,7 @@ import { fileIn, leaveFolder, makeFolder, saveConfig } from './folder';
 import { startOrderOf } from './launched-node';
 import { listed } from './remote/host-list';
 import type { Plan } from './plan';
+import { Watchdog } from './watchdog';
 
 export interface LaunchOptions extends CrewOptions {
   readonly logLevel: LogLevel;
@@ -45,6 +46,13 @@ export class Launch {
     const [first] = this.crew.nodes;
     if (first && this.config.policies.some(({ immutable }) => immutable))
       await this.orStop(Promise.race([first.checkPolicies().catch(() => undefined), aborted]));
+  }
+
+  /** Only a mount needs one: the other front ends give errors once the nodes have gone. */
+  startWatchdog(): Watchdog | undefined {
+    return this.config.nodes.some(({ mount }) => mount)
+      ? new Watchdog(this.crew.children, this.options.log)
+      : undefined;
   }
 
   /** Leaves the nodes running, for `down`. @throws SetupError, with nothing left running. */

@@ -1,3 +1,4 @@
+import type { ChildProcess } from 'node:child_process';
 import type { NodeConfig } from '../../config/config';
 import type { NetworkChoice } from './remote/network';
 import type { Order, Report } from './protocol';
@@ -26,6 +27,8 @@ export type Approach = 'start' | 'attach';
 
 /** All that differs between ways to launch. */
 export interface Launcher {
+  /** The processes that it has started on this host. */
+  readonly children: readonly ChildProcess[];
   /** `hear` is called only after this has returned, and last with `ended`. */
   open(approach: Approach, post: Post, folder: string, hear: (report: Report) => void): Channel;
   /** Call it once every channel has ended or been released. */

@@ -13,6 +13,7 @@ type NodeProcess = ChildProcessByStdio<Writable, Readable, null>;
 
 /** Starts nodes on this machine. A process learns which node it is only from its input, so it can start early. */
 export class LocalLauncher implements Launcher {
+  readonly children: NodeProcess[] = [];
   private readonly early: NodeProcess[] = [];
 
   /** @param stderr Where a crash shows. A detached node must not hold its caller's pipe open. */
@@ -29,7 +30,9 @@ export class LocalLauncher implements Launcher {
 
   open(approach: Approach, { node }: Post, folder: string, hear: (report: Report) => void): Channel {
     if (approach === 'attach') return attach(folder, node.name, hear);
-    return channelTo(this.early.shift() ?? this.spawn(), node.name, hear);
+    const child = this.early.shift() ?? this.spawn();
+    this.children.push(child);
+    return channelTo(child, node.name, hear);
   }
 
   /** Ends the early processes that were not wanted. */

@@ -149,7 +149,7 @@ describe('a mount whose node has gone @slow', () => {
     assert.deepEqual(readTree(node.mount), { '/dir/file': 'text' });
   });
 
-  it('gives errors after a linked program or fedfs mount is killed', async () => {
+  it('gives errors after a linked program or fedfs mount is killed, and after one that took over is stopped', async () => {
     const main = ({ startNode }) => startNode({ name: 'a' }).then(() => console.log('ready'));
     const program = runProgram(cluster, main);
     await Promise.all([program.printed(/ready/), cluster.node('b').start(), cluster.node('c').start()]);
@@ -162,9 +162,10 @@ describe('a mount whose node has gone @slow', () => {
       await client.printed(/ready/);
       assert.equal(fs.readFileSync(`${point}/dir/file`, 'utf8'), 'text');
       await client.stop(signal);
-      if (signal === 'SIGKILL') await assertDead(point);
+      await assertDead(point);
     }
-    assert.deepEqual(mounted(), [node.mount]);
+    for (const name of ['b', 'c']) await cluster.node(name).stop();
+    await eventually(() => !mounted().includes(point));
   });
 
   it('is refused to another federation until its own has ended', async () => {
@@ -264,6 +265,15 @@ for (const user of ['root', 'an ordinary user']) {
       const script = `fedfs run --dir one --mount mnt -- bash -c '${lone}' || echo $?; mkdir one
         fedfs run --dir one --dir two --mount mnt -- bash -ec '${left}' || echo $?`;
       await assertPrints(script, 'refused\n125\nrefused\n125\n');
+    });
+
+    it('is not uncovered by the death of run, but serves the command to its end', async () => {
+      // Nodes that had lost their launcher would unmount before this much work was done.
+      const job = `kill -KILL $PPID; for i in $(seq 3); do fedfs ls / > /dev/null; done; cp mnt/file mnt/copy`;
+      const script = `fedfs run --dir two --mount mnt -- bash -ec '${job}' | cat
+        while [ -n "$(ls tmp)" ]; do sleep 0.05; done`;
+      await assertPrints(script, '');
+      assert.deepEqual(readTree(`${root}/two`), { '/copy': 'text', '/file': 'text' });
     });
 
     it('is cleared by down', async () => {

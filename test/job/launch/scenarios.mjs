@@ -90,7 +90,7 @@ export function behavesAsALauncher(context) {
     assert.doesNotMatch(stdout, /started/);
   });
 
-  it('has nodes that flush, unmount and exit when the launcher is killed', async () => {
+  it('has nodes that flush, unmount and exit when the launcher is killed and the command has ended', async () => {
     const { site, home } = context;
     const [writer, store] = site.compute;
     await store.write('/srv/scratch', { '/log': '' });
@@ -104,11 +104,11 @@ export function behavesAsALauncher(context) {
     );
     await holder.printed(/written/);
     await signal(home, 'KILL', /^\S+ \S+main.js run /);
-    const isOurs = (leftover) => /fedfs (node|agent)|fuse.fedfs|: fedfs-/.test(leftover);
+    await letFinish();
+    const isOurs = (leftover) => /fedfs (node|agent|watchdog)|fuse.fedfs|: fedfs-/.test(leftover);
     await eventually(() => !site.hosts.some((host) => host.leftovers().some(isOurs)));
     assert.deepEqual(store.tree('/srv/scratch'), { '/log': 'never closed' });
     await signal(writer, 'KILL', /^node -e/);
-    await letFinish();
     await assertEnds(program, 0);
   });
 

@@ -1,4 +1,4 @@
-import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import { type ChildProcess, type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { succeedsWithin, systemClock } from '../../../base/clock';
 import { describeError } from '../../../base/describe';
@@ -57,6 +57,10 @@ export class Link implements Launcher {
     this.listeners.set(node.name, { host, hear });
     this.send({ type: 'open', slurmHost: this.carrier.program === 'srun' ? host : undefined, approach, post, folder });
     return (order) => this.order(node.name, order);
+  }
+
+  get children(): ChildProcess[] {
+    return [this.child];
   }
 
   get step(): ProcessId | undefined {

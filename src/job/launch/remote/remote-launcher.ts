@@ -1,4 +1,5 @@
 import assert from 'node:assert';
+import type { ChildProcess } from 'node:child_process';
 import type { Log } from '../../../base/log';
 import type { ProcessId } from '../../../base/host/processes';
 import { agentWords, type Carrier } from './carrier';
@@ -35,6 +36,10 @@ export class RemoteLauncher implements Launcher {
     const link = this.byHost.get(post.host ?? '');
     assert(link, 'every post was given to the constructor');
     return link.open(approach, post, folder, hear);
+  }
+
+  get children(): ChildProcess[] {
+    return this.links.flatMap(({ children }) => children);
   }
 
   /** The srun that lasts as long as the nodes. */

@@ -1,0 +1,23 @@
+// The program that the watchdog runs once `fedfs run` has been killed. See watchdog.ts.
+import { Socket } from 'node:net';
+import { sleep, systemClock } from '../../base/clock';
+import { isRunning, nameThisProcess, type ProcessId } from '../../base/host/processes';
+
+const FIRST_PIPE = 3;
+const POLL_MS = 100;
+
+async function outlast(command: ProcessId): Promise<void> {
+  while (isRunning(command)) await sleep(systemClock, POLL_MS);
+  process.exit(0);
+}
+
+// A scheduler signals all of a job's processes at once, and the command may still have to save its work.
+for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2'])
+  process.on(signal, () => undefined);
+nameThisProcess('fedfs watchdog');
+
+const [, , pipeCount, command = ''] = process.argv;
+// A node would block on a full pipe.
+for (let fd = FIRST_PIPE; fd < FIRST_PIPE + Number(pipeCount); fd++)
+  new Socket({ fd, readable: true, writable: false }).on('error', () => undefined).resume();
+void outlast(JSON.parse(command) as ProcessId);

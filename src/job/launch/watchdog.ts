@@ -1,0 +1,37 @@
+// Nodes stop and unmount at the end of their input, which comes when `fedfs run` is killed. A command that outlived them
+// would write into the bare directory at the mount point. So another process holds their pipes open until it has ended.
+import { type ChildProcess, spawn } from 'node:child_process';
+import { join } from 'node:path';
+import { identify } from '../../base/host/processes';
+import type { Log } from '../../base/log';
+
+/** Until it is needed the watchdog is only a shell. Its first line of input names the command, and a second dismisses it. */
+const SHELL = `trap '' HUP INT QUIT TERM USR1 USR2; read -r command && ! read -r dismissal && exec "$@" "$command"`;
+
+export class Watchdog {
+  private readonly child: ChildProcess;
+
+  /** @param children The nodes, or the programs that carry their streams from other hosts. */
+  constructor(children: readonly ChildProcess[], log: Log) {
+    const pipes = children.flatMap(({ stdio }) => stdio.flatMap((pipe) => (pipe && !pipe.destroyed ? pipe : [])));
+    const program = [process.execPath, join(__dirname, 'watchdog-main.js'), String(pipes.length)];
+    this.child = spawn('/bin/sh', ['-c', SHELL, 'fedfs-watchdog', ...program], {
+      cwd: '/',
+      env: {},
+      detached: true,
+      stdio: ['pipe', 'ignore', 'ignore', ...pipes],
+    });
+    this.child.on('error', ({ message }) => log('warn', `The command has no watchdog: ${message}`));
+    this.child.stdin?.on('error', () => undefined);
+    // Node stops reading a stream that it passes to a child.
+    for (const { stdout, stderr } of children) for (const output of [stdout, stderr]) output?.resume();
+  }
+
+  watch(pid: number): void {
+    this.child.stdin?.write(`${JSON.stringify(identify(pid))}\n`);
+  }
+
+  dismiss(): void {
+    this.child.stdin?.end('\n');
+  }
+}
