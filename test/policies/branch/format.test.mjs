@@ -16,7 +16,7 @@ const base = (text, file) => {
 const item = (digit, origin, type = 'file') => ({ file: id(digit), ino: digit, generation: 0, type, origin });
 const closed = (digit, text) => ({ file: id(digit), digest: sha(text), timeMs: 1767225700000 + digit });
 
-// As docs/reference/partitions.md describes it. Every later release must replay this, so it never changes.
+// As docs/reference/formats.md describes it. Every later release must replay this, so it never changes.
 const FORMAT_1 = [
   { format: 'fedfs-branch', version: 1 },
   [{ step: 'set', path: '/work/both', base: base('old', id(1)), item: item(2, '/work/both') }],

@@ -60,7 +60,7 @@ describe('a store that the first format was written to @slow', () => {
     assert.deepEqual(await textsOf('/h/edited'), ['two', 'three']);
   });
 
-  it('can be recovered from as docs/reference/history.md says, without FedFS', async () => {
+  it('can be recovered from as docs/reference/formats.md says, without FedFS', async () => {
     const script = `cd h/edited; last=$(ls | grep ,file, | tail -n 1); cat "$last"
       [ "$(sha256sum < "$last" | cut -c 1-16)" = "\${last##*,}" ]`;
     assert.equal(await shellOutput(script, { cwd: files }), 'two');

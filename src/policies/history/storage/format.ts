@@ -1,4 +1,4 @@
-// Format 1 of the history folder, as docs/reference/history.md describes it. Every later release must go on reading it.
+// Format 1 of the history folder, as docs/reference/formats.md describes it. Every later release must go on reading it.
 import { createHash } from 'node:crypto';
 import type { Random } from '../../../base/clock';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
