@@ -1,4 +1,4 @@
-// `npm run bench`. The method is in docs/performance.md.
+// `npm run bench`. bench/README.md describes the suites.
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import os from 'node:os';
@@ -41,7 +41,7 @@ const command = new Command('npm run bench --')
   .option('--patient', 'set no limit on the time that a suite takes')
   .option('--output <file>', 'where the figures go; by default a new file in bench/results')
   .addOption(new Option('--from <file>', 'run nothing, and take the figures of an earlier run').argParser(reportIn))
-  .option('--write-docs', 'put the tables and charts into docs/performance.md')
+  .option('--write-docs', 'put the tables and charts into bench/README.md and docs/performance.md')
   .parse();
 const { from, output, patient, writeDocs: writesDocs, ...options } = command.opts();
 const [oddOption] = Object.keys(from?.options ?? options);

@@ -1,10 +1,11 @@
-// docs/performance.md and its charts. bench/figures.json keeps what they show, so that a run of some suites leaves the
-// others' rows in the tables that gather from all.
+// The tables and charts of bench/README.md, and their summary in docs/performance.md. bench/figures.json keeps what they
+// show, so that a run of some suites leaves the others' rows in the tables that gather from all.
 import fs from 'node:fs';
 import path from 'node:path';
 import { SUITES } from '../suites.mjs';
 import { drawChart } from './chart.mjs';
 import { isRate } from './figures.mjs';
+import { headlineText } from './headline.mjs';
 import { paragraphs, prototypeText, suiteText, targetsText } from './report.mjs';
 
 function chartsOf({ name: suite, rows = [], charts }) {
@@ -46,9 +47,8 @@ function merged(kept, measured) {
 }
 
 export async function writeDocs(project, measured) {
-  const [store, page, charts] = ['bench/figures.json', 'docs/performance.md', 'docs/charts'].map((name) =>
-    path.join(project, name),
-  );
+  const names = ['bench/figures.json', 'bench/README.md', 'docs/performance.md', 'bench/charts'];
+  const [store, page, summary, charts] = names.map((name) => path.join(project, name));
   const suites = merged(fs.existsSync(store) ? JSON.parse(fs.readFileSync(store, 'utf8')).suites : [], measured);
   const sections = [
     ['targets', targetsText(suites)],
@@ -56,6 +56,7 @@ export async function writeDocs(project, measured) {
     ...suites.map((suite) => [suite.name, sectionOf(suite)]),
   ];
   await writeFormatted(page, sections.reduce(withSection, fs.readFileSync(page, 'utf8')));
+  await writeFormatted(summary, withSection(fs.readFileSync(summary, 'utf8'), ['headline', headlineText(suites)]));
   await writeFormatted(store, JSON.stringify({ options: {}, suites }));
   fs.mkdirSync(charts, { recursive: true });
   for (const [file, chart] of suites.flatMap((suite) => Object.entries(chartsOf(suite)))) {

@@ -30,7 +30,7 @@ function tableOf(headings, body) {
 
 const firstCells = ({ name, unit, fedfs, spread }) => [name, unit, figureText(fedfs, spread)];
 
-function pairsTable(rows) {
+export function pairsTable(rows) {
   const cellsOf = (row) => [
     ...firstCells(row),
     row.peerName ?? '',

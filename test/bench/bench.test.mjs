@@ -4,12 +4,15 @@ import { fileURLToPath } from 'node:url';
 import { Field } from '../../bench/mounts/contest.mjs';
 import { missingFor, SUITES } from '../../bench/suites.mjs';
 import { meetsTarget } from '../../bench/support/figures.mjs';
+import { headlineText, HEADLINES } from '../../bench/support/headline.mjs';
 import { writeDocs } from '../../bench/support/page.mjs';
 import { eventually, makeScratch, Program, removeScratch, writeTree } from '../support/cluster.mjs';
 import { need } from '../support/needs.mjs';
 
 const MAIN = fileURLToPath(new URL('../../bench/main.mjs', import.meta.url));
-const PAGE = fs.readFileSync(new URL('../../docs/performance.md', import.meta.url), 'utf8');
+const [PAGE, SUMMARY, FIGURES] = ['bench/README.md', 'docs/performance.md', 'bench/figures.json'].map((name) =>
+  fs.readFileSync(new URL(`../../${name}`, import.meta.url), 'utf8'),
+);
 
 /** A field that has scored `samples`, by kind. */
 function fieldWith(samples) {
@@ -53,13 +56,13 @@ describe('the benchmarks', () => {
   });
 
   it("write a suite's table and chart, and keep the figures of those that did not run or failed", async () => {
-    writeTree(scratch, { 'docs/performance.md': PAGE, bench: null });
+    writeTree(scratch, { 'bench/README.md': PAGE, 'docs/performance.md': SUMMARY });
     const where = { date: '2030-01-02T03:04:05Z', machine: 'a machine' };
     const suite = (name, rate) => ({ name, ...where, ...resultOf({ fedfs: [rate], glusterfs: [10], moosefs: [20] }) });
     await writeDocs(scratch, [suite('epoch', 41), suite('own-file', 22), suite('shared-dir', 5)]);
     await writeDocs(scratch, [suite('own-file', 24), { name: 'epoch', ...where, problems: ['It failed.'] }]);
 
-    const page = fs.readFileSync(`${scratch}/docs/performance.md`, 'utf8');
+    const page = fs.readFileSync(`${scratch}/bench/README.md`, 'utf8');
     const targets = /<!-- targets -->(.*)<!-- \/targets -->/s.exec(page)[1];
     assert.deepEqual(targets.match(/\d\.\d\d(?= +\| ≥)|met(?= +\|)|missed/g), [
       '0.25',
@@ -71,7 +74,14 @@ describe('the benchmarks', () => {
     ]);
     assert.match(targets, /1 of these 3 targets are met[^]*factor of 6\n.*factor of 1\.25\n/);
     assert.match(page, /\]\(charts\/own-file\.svg\)/);
-    assert.match(fs.readFileSync(`${scratch}/docs/charts/own-file.svg`, 'utf8'), />FedFS<.*>24<.*>MooseFS<.*>20</s);
+    assert.match(fs.readFileSync(`${scratch}/bench/charts/own-file.svg`, 'utf8'), />FedFS<.*>24<.*>MooseFS<.*>20</s);
+  });
+
+  it('have every headline row in their figures, and the summary shows those figures', () => {
+    const cellsOf = (text) => text.match(/^\|.*/gm).map((line) => line.replace(/[ -]+/g, ' '));
+    const expected = cellsOf(headlineText(JSON.parse(FIGURES).suites));
+    assert.equal(expected.length, 2 + HEADLINES.length);
+    assert.deepEqual(cellsOf(SUMMARY), expected);
   });
 
   describe('as a command @slow', () => {
