@@ -5,7 +5,7 @@ import { filteredLog, logLine, printable } from '../base/host/terminal';
 import { EXIT, explained, QuietExit } from './exit';
 
 /** Waits for the reader, so that output never piles up in memory. */
-export function write(data: Uint8Array): Promise<void> {
+export function writeOutput(data: Uint8Array): Promise<void> {
   return new Promise((resolve, reject) => {
     process.stdout.write(data, (error) => {
       if (!error) resolve();
@@ -17,7 +17,7 @@ export function write(data: Uint8Array): Promise<void> {
 /** Names in `lines` are as `toEscapedText` gives them. A pipe gets their very bytes, and a terminal nothing it would obey. */
 export function printLines(lines: readonly string[]): Promise<void> {
   const text = lines.map((line) => `${process.stdout.isTTY ? printable(line) : line}\n`).join('');
-  return write(toBuffer(fromEscapedText(text)));
+  return writeOutput(toBuffer(fromEscapedText(text)));
 }
 
 /** Escapes the controls that JSON itself allows. */
@@ -26,7 +26,7 @@ export function toJson(value: unknown, indent = 0): string {
 }
 
 export function printJson(value: unknown, indent = 2): Promise<void> {
-  return write(Buffer.from(`${toJson(value, indent)}\n`));
+  return writeOutput(Buffer.from(`${toJson(value, indent)}\n`));
 }
 
 export function stderrLog(threshold: LogLevel): Log {

@@ -12,7 +12,7 @@ import { stderrLog } from './output';
 export { READING_ONCE } from '../job/client/client';
 
 /** One command's use of a federation, and how it has fared so far. */
-export class Session extends Client {
+export class CommandSession extends Client {
   private readonly failureCodes = new Set<string | undefined>();
 
   /** Reports a failure of `work`, and lets the command go on to its next path. @returns whether it succeeded. */
@@ -58,11 +58,11 @@ export class Session extends Client {
 /** `withClient` for a command on files. Stores check permissions themselves, unless their nodes run as root. */
 export function withSession(
   options: CommonOptions,
-  use: (session: Session) => Promise<number>,
+  use: (session: CommandSession) => Promise<number>,
   overrides?: Partial<Config>,
 ): Promise<number> {
   const useAsCaller = async (config: Config, service: Service) =>
-    use(new Session(config, service, currentCaller().uid !== 0 && (await service.actsAsRoot())));
+    use(new CommandSession(config, service, currentCaller().uid !== 0 && (await service.actsAsRoot())));
   return withClient(options, useAsCaller, overrides);
 }
 

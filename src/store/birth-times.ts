@@ -5,7 +5,7 @@ import { FsError } from '../base/errors';
 import type { MountEntry } from '../base/host/mount-table';
 import { mountOfDevice } from './file-handle';
 import type { LocalStat } from './store';
-import { type Errno, O_PATH, type Outcome, type System, type SystemStat } from './system';
+import { type Errno, O_PATH, type CallResult, type System, type SystemStat } from './system';
 
 /** Longer than a tick of the clock that stamps files. */
 const TICK_MS = 25;
@@ -25,7 +25,7 @@ export class BirthTimes {
 
   /** `system`, whose `lstat` and `fstat` now throw ENOTSUP for a file that could be taken for another. */
   guard(system: System): System {
-    const checked = (outcome: Outcome<SystemStat>, hold: () => Outcome): Outcome<SystemStat> => {
+    const checked = (outcome: CallResult<SystemStat>, hold: () => CallResult): CallResult<SystemStat> => {
       if (outcome instanceof Promise) return outcome.then((stat) => checked(stat, hold));
       if (typeof outcome === 'number' || outcome.hasHandle) return outcome;
       this.checkDisk(outcome);
@@ -48,7 +48,7 @@ export class BirthTimes {
   }
 
   /** Describes the file that is held, since the one seen before may have gone in between. */
-  private async statAndHold(system: System, opening: Outcome): Promise<SystemStat | Errno> {
+  private async statAndHold(system: System, opening: CallResult): Promise<SystemStat | Errno> {
     const fd = await opening;
     if (fd < 0) return fd;
     const stat = await system.fstat(fd);

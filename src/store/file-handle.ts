@@ -1,7 +1,7 @@
 import { mountTable } from '../base/host/mount-table';
 
 /** What name_to_handle_at(2) says of a file. */
-export interface FileHandle {
+export interface KernelFileHandle {
   readonly type: number;
   /** The handle is the first `length` of these. */
   readonly words: Uint32Array;
@@ -27,7 +27,7 @@ const isXfsByDevice = new Map<bigint, boolean>();
  * Two handles that differ in one word never give the same result, so no layout need be known.
  * @returns `undefined` if the handle does not tell the file from others that have had its number.
  */
-export function generationIn({ type, words, length }: FileHandle, dev: bigint): number | undefined {
+export function generationIn({ type, words, length }: KernelFileHandle, dev: bigint): number | undefined {
   if (length === 0 || (type === FILEID_INO64_GEN && !isXfs(dev))) return undefined;
   let generation = 0;
   for (let at = 0; at < length; at++) generation = (Math.imul(generation, ODD_MULTIPLIER) + (words[at] ?? 0)) >>> 0;
@@ -38,7 +38,7 @@ export function generationIn({ type, words, length }: FileHandle, dev: bigint): 
  * An overlay of several file systems, without `xino`, numbers a directory anew whenever the kernel has evicted it. The
  * directory's number in its layer lasts, and together with the UUID of that layer it is no other's.
  */
-export function lastingDirectoryNumber({ type, words, length }: FileHandle, ino: bigint): bigint {
+export function lastingDirectoryNumber({ type, words, length }: KernelFileHandle, ino: bigint): bigint {
   if (type !== OVL_FILEID_V1) return ino;
   const header = words.subarray(0, OVERLAY_HEADER_WORDS);
   const inner = words.subarray(OVERLAY_HEADER_WORDS, length);

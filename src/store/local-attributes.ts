@@ -1,14 +1,14 @@
 import { type AttributeChanges, type NewFile, PERMISSION_MASK, SET_GID, typeOf } from '../base/files/attributes';
 import { FsError } from '../base/errors';
-import type { Lanes } from './lanes';
+import type { CallScheduler } from './call-scheduler';
 import type { LocalStat } from './store';
-import { check, checkPosition, type Outcome, type System, valueOf } from './system';
+import { check, checkPosition, type CallResult, type System, valueOf } from './system';
 
 const GROUP_EXECUTE = 0o010;
 
 /** `fd` must be open for writing. */
-export async function truncate(lanes: Lanes, fd: number, size: number): Promise<void> {
-  check(await lanes.forFreeing(await lanes.small.fstat(fd)).truncate(fd, checkPosition(size)));
+export async function truncate(scheduler: CallScheduler, fd: number, size: number): Promise<void> {
+  check(await scheduler.forFreeing(await scheduler.small.fstat(fd)).truncate(fd, checkPosition(size)));
 }
 
 /** All but the size. The mode follows the owner, because chown(2) clears the set-ID bits. */
@@ -29,7 +29,7 @@ export async function finishNewFile(
   system: System,
   fd: number,
   file: NewFile,
-  statParent: () => Outcome<LocalStat>,
+  statParent: () => CallResult<LocalStat>,
 ): Promise<LocalStat> {
   const made = valueOf(await system.fstat(fd));
   const type = typeOf(file.mode);

@@ -2,7 +2,7 @@ import { watch } from 'node:fs';
 import { type FileType, typeOf } from '../base/files/attributes';
 import type { Name } from '../base/path';
 import { Descriptor } from './descriptor';
-import type { Lanes } from './lanes';
+import type { CallScheduler } from './call-scheduler';
 import { procPath } from './portable-system';
 import { type LocalEntries, RemovedStoreError, type StoreDirectory } from './store';
 import { check, type DirectoryBatch, errno, type Relative, valueOf } from './system';
@@ -18,11 +18,11 @@ export class LocalDirectory implements StoreDirectory {
   private entriesSeen = 0;
 
   constructor(
-    private readonly lanes: Lanes,
+    private readonly scheduler: CallScheduler,
     fd: number,
     private readonly isRoot: boolean,
   ) {
-    this.descriptor = new Descriptor(fd, async () => void check(await lanes.small.close(fd)));
+    this.descriptor = new Descriptor(fd, async () => void check(await scheduler.small.close(fd)));
   }
 
   read(count: number): Promise<LocalEntries> {
@@ -64,8 +64,8 @@ export class LocalDirectory implements StoreDirectory {
   private async readBatch(fd: number): Promise<boolean> {
     const isLong =
       this.entriesSeen > MAX_INLINE_ENTRIES ||
-      (this.entriesSeen === 0 && valueOf(await this.lanes.small.fstat(fd)).size > MAX_INLINE_DIRECTORY_BYTES);
-    const batch = await (isLong ? this.lanes.offLoop : this.lanes.small).readDirectory(fd);
+      (this.entriesSeen === 0 && valueOf(await this.scheduler.small.fstat(fd)).size > MAX_INLINE_DIRECTORY_BYTES);
+    const batch = await (isLong ? this.scheduler.offLoop : this.scheduler.small).readDirectory(fd);
     if (batch === errno('ENOENT') && this.isRoot) throw new RemovedStoreError();
     if (batch === errno('ENOENT')) return false;
     this.batch = valueOf(batch);
@@ -77,7 +77,7 @@ export class LocalDirectory implements StoreDirectory {
   /** @returns `undefined` if the name has gone. */
   private async examine(fd: number, name: Name): Promise<FileType | undefined> {
     const isLong = this.entriesSeen > MAX_INLINE_ENTRIES;
-    const file = await (isLong ? this.lanes.offLoop : this.lanes.small).lstat(fd, name as string as Relative);
+    const file = await (isLong ? this.scheduler.offLoop : this.scheduler.small).lstat(fd, name as string as Relative);
     return file === errno('ENOENT') ? undefined : typeOf(valueOf(file).mode);
   }
 }

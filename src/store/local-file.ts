@@ -3,7 +3,7 @@ import { type AccessMode, type AttributeChanges, MAX_IO_BYTES } from '../base/fi
 import { FsError } from '../base/errors';
 import type { ByteLock, LockFamily } from '../base/files/held-locks';
 import { Descriptor } from './descriptor';
-import { type Lanes, MAX_INLINE_IO_BYTES } from './lanes';
+import { type CallScheduler, MAX_INLINE_IO_BYTES } from './call-scheduler';
 import { changeMetadata, truncate } from './local-attributes';
 import type { LocalStat, LockableFile, StoreFile } from './store';
 import { check, checkPosition, errno, type System, valueOf, withDescriptor } from './system';
@@ -13,9 +13,9 @@ export const ACCESS_FLAGS: Record<AccessMode, number> = { read: O_RDONLY, write:
 const CANNOT_COPY_RANGES = (['ENOTSUP', 'ENOSYS', 'EXDEV', 'EINVAL'] as const).map(errno);
 
 /** Opening waits while another program has a lease on the file, and that wait belongs off the loop. */
-export async function reopen(lanes: Lanes, held: number, access: AccessMode): Promise<number> {
-  const fd = await lanes.small.reopen(held, ACCESS_FLAGS[access] | O_NONBLOCK);
-  return fd === errno('EAGAIN') ? lanes.offLoop.reopen(held, ACCESS_FLAGS[access]) : fd;
+export async function reopen(scheduler: CallScheduler, held: number, access: AccessMode): Promise<number> {
+  const fd = await scheduler.small.reopen(held, ACCESS_FLAGS[access] | O_NONBLOCK);
+  return fd === errno('EAGAIN') ? scheduler.offLoop.reopen(held, ACCESS_FLAGS[access]) : fd;
 }
 
 export class LocalFile implements StoreFile {
@@ -23,25 +23,25 @@ export class LocalFile implements StoreFile {
   private lastEmulatedAppend: Promise<unknown> | undefined;
 
   constructor(
-    private readonly lanes: Lanes,
+    private readonly scheduler: CallScheduler,
     readonly fd: number,
     private readonly access: AccessMode,
   ) {
     this.descriptor = new Descriptor(fd, async () => {
-      const file = await lanes.small.fstat(fd);
+      const file = await scheduler.small.fstat(fd);
       const isNameless = typeof file !== 'number' && file.nlink === 0;
-      check(await (isNameless ? lanes.forFreeing(file) : lanes.small).close(fd));
+      check(await (isNameless ? scheduler.forFreeing(file) : scheduler.small).close(fd));
     });
   }
 
   reopen(access: AccessMode): Promise<StoreFile> {
     return this.descriptor.use(
-      async (fd) => new LocalFile(this.lanes, check(await reopen(this.lanes, fd, access)), access),
+      async (fd) => new LocalFile(this.scheduler, check(await reopen(this.scheduler, fd, access)), access),
     );
   }
 
   stat(): Promise<LocalStat> {
-    return this.descriptor.use(async (fd) => valueOf(await this.lanes.small.fstat(fd)));
+    return this.descriptor.use(async (fd) => valueOf(await this.scheduler.small.fstat(fd)));
   }
 
   read(buffer: Uint8Array, offset: number): Promise<number> {
@@ -50,7 +50,7 @@ export class LocalFile implements StoreFile {
       let filled = 0;
       while (filled < buffer.length) {
         // After a short read the next one nearly always just confirms the end of the file.
-        const system = filled === 0 ? this.lanes.forIo(buffer.length) : this.lanes.small;
+        const system = filled === 0 ? this.scheduler.forIo(buffer.length) : this.scheduler.small;
         const count = check(await system.read(fd, filled === 0 ? buffer : buffer.subarray(filled), offset + filled));
         if (count === 0) break;
         filled += count;
@@ -61,7 +61,7 @@ export class LocalFile implements StoreFile {
 
   write(data: Uint8Array, offset: number | 'end'): Promise<void> {
     return this.descriptor.use(async (fd) => {
-      const system = this.lanes.forIo(data.length);
+      const system = this.scheduler.forIo(data.length);
       if (offset !== 'end') checkPosition(offset);
       for (let written = 0; written < data.length;) {
         const rest = written === 0 ? data : data.subarray(written);
@@ -77,7 +77,7 @@ export class LocalFile implements StoreFile {
     // not wait for the disk, this brings the range into the page cache.
     const bytes = Buffer.allocUnsafe(length);
     await this.read(bytes, offset);
-    const system = this.lanes.inline;
+    const system = this.scheduler.inline;
     const stepAt = (at: number) => bytes.subarray(at, at + MAX_INLINE_IO_BYTES);
     return this.descriptor.use(async (fd) => {
       if ((await system.takeLease(fd)) < 0) return false;
@@ -96,24 +96,24 @@ export class LocalFile implements StoreFile {
 
   setAttributes(changes: AttributeChanges): Promise<void> {
     return this.descriptor.use(async (fd) => {
-      if (changes.size !== undefined) await truncate(this.lanes, fd, changes.size);
-      await changeMetadata(this.lanes.small, fd, changes);
+      if (changes.size !== undefined) await truncate(this.scheduler, fd, changes.size);
+      await changeMetadata(this.scheduler.small, fd, changes);
     });
   }
 
   sync(dataOnly: boolean): Promise<void> {
-    return this.descriptor.use(async (fd) => void check(await this.lanes.offLoop.sync(fd, dataOnly)));
+    return this.descriptor.use(async (fd) => void check(await this.scheduler.offLoop.sync(fd, dataOnly)));
   }
 
   allocate(offset: number, length: number, mode: number): Promise<void> {
     return this.descriptor.use(async (fd) => {
-      check(await this.lanes.forIo(length).allocate(fd, mode, checkPosition(offset), checkPosition(length)));
+      check(await this.scheduler.forIo(length).allocate(fd, mode, checkPosition(offset), checkPosition(length)));
     });
   }
 
   async copyFrom(source: StoreFile, offset: number, length: number): Promise<number> {
     const copied = await this.descriptor.use(async (fd) =>
-      this.lanes.forIo(length).copyRange(source.fd ?? -1, fd, checkPosition(offset), checkPosition(length)),
+      this.scheduler.forIo(length).copyRange(source.fd ?? -1, fd, checkPosition(offset), checkPosition(length)),
     );
     if (!CANNOT_COPY_RANGES.includes(copied)) return check(copied);
     const buffer = Buffer.allocUnsafe(Math.min(length, MAX_IO_BYTES));
@@ -124,13 +124,13 @@ export class LocalFile implements StoreFile {
 
   seek(offset: number, target: 'data' | 'hole'): Promise<number> {
     return this.descriptor.use(async (fd) => {
-      return check(await this.lanes.small.seek(fd, checkPosition(offset), target === 'hole'));
+      return check(await this.scheduler.small.seek(fd, checkPosition(offset), target === 'hole'));
     });
   }
 
   duplicate(): Promise<LockableFile> {
     return this.descriptor.use(
-      async (fd) => new LocalFile(this.lanes, check(await this.lanes.small.duplicate(fd)), this.access),
+      async (fd) => new LocalFile(this.scheduler, check(await this.scheduler.small.duplicate(fd)), this.access),
     );
   }
 
@@ -138,13 +138,13 @@ export class LocalFile implements StoreFile {
     // Without O_NONBLOCK it would wait for another program's lease on the file.
     const flags = constants.O_RDWR | constants.O_NONBLOCK;
     return this.descriptor.use(
-      async (fd) => new LocalFile(this.lanes, check(await this.lanes.small.reopen(fd, flags)), 'read-write'),
+      async (fd) => new LocalFile(this.scheduler, check(await this.scheduler.small.reopen(fd, flags)), 'read-write'),
     );
   }
 
   lock(family: LockFamily, lock: ByteLock): Promise<void> {
     return this.descriptor.use(async (fd) => {
-      const system = this.lanes.small;
+      const system = this.scheduler.small;
       const result = await (family === 'whole' ? system.flock(fd, lock.type) : system.lockRange(fd, lock));
       // POSIX lets a file system give either for a conflict.
       check(result === errno('EACCES') ? errno('EAGAIN') : result);
@@ -153,7 +153,7 @@ export class LocalFile implements StoreFile {
 
   findLock(lock: ByteLock): Promise<ByteLock | undefined> {
     return this.descriptor.use(async (fd) => {
-      const found = valueOf(await this.lanes.small.findLock(fd, lock));
+      const found = valueOf(await this.scheduler.small.findLock(fd, lock));
       return found.type === 'none' ? undefined : found;
     });
   }

@@ -13,7 +13,7 @@ import { FsError, hasCode, SetupError } from '../base/errors';
 import { asPath, type Bytes, parentOf, type Path, ROOT } from '../base/path';
 import { BirthTimes } from './birth-times';
 import { Descriptor } from './descriptor';
-import { Lanes } from './lanes';
+import { CallScheduler } from './call-scheduler';
 import { changeMetadata, finishNewFile, initialMode, truncate } from './local-attributes';
 import { LocalDirectory } from './local-directory';
 import { ACCESS_FLAGS, LocalFile, reopen } from './local-file';
@@ -27,7 +27,7 @@ import {
   type Errno,
   errno,
   O_PATH,
-  type Outcome,
+  type CallResult,
   type Relative,
   type System,
   valueOf,
@@ -41,7 +41,7 @@ const ALL_BYTES = { start: 0, end: Infinity };
 /** @throws ConfigError if `dir` is missing, unreadable or not a directory. */
 export function openLocalStore(dir: string, clock: Clock, backEnd = bestBackEnd()): Store {
   const birthTimes = new BirthTimes(clock);
-  const lanes = new Lanes((lane) => birthTimes.guard(backEnd(lane)), clock);
+  const scheduler = new CallScheduler((callMode) => birthTimes.guard(backEnd(callMode)), clock);
   const { fd, diskId } = openStoreRoot(dir);
   const close = () => {
     birthTimes.close();
@@ -49,8 +49,8 @@ export function openLocalStore(dir: string, clock: Clock, backEnd = bestBackEnd(
   };
   const root = new Descriptor(fd, close);
   // By this, other federations' nodes know of this one. It is in nobody's way: a directory cannot be locked for writing.
-  void root.use(async () => lanes.small.lockRange(fd, { type: 'shared', ...ALL_BYTES }));
-  return new LocalStore(root, diskId, lanes);
+  void root.use(async () => scheduler.small.lockRange(fd, { type: 'shared', ...ALL_BYTES }));
+  return new LocalStore(root, diskId, scheduler);
 }
 
 /**
@@ -58,9 +58,9 @@ export function openLocalStore(dir: string, clock: Clock, backEnd = bestBackEnd(
  * may be inexact. @throws as open(2).
  */
 export function openLocalTree(dir: Buffer, clock: Clock): Store {
-  const lanes = new Lanes(bestBackEnd(), clock);
+  const scheduler = new CallScheduler(bestBackEnd(), clock);
   const { fd, diskId } = identifyRoot(openSync(dir, O_PATH | O_DIRECTORY));
-  return new LocalStore(new Descriptor(fd, closeSync), diskId, lanes);
+  return new LocalStore(new Descriptor(fd, closeSync), diskId, scheduler);
 }
 
 function bestBackEnd(): BackEnd {
@@ -79,12 +79,12 @@ class LocalStore implements Store {
   constructor(
     private readonly root: Descriptor,
     readonly diskId: string,
-    private readonly lanes: Lanes,
+    private readonly scheduler: CallScheduler,
   ) {}
 
   lstat(path: Path): Promise<LocalStat | undefined> {
     return this.root.use(async (root) => {
-      const file = await this.lanes.small.lstat(root, relative(path));
+      const file = await this.scheduler.small.lstat(root, relative(path));
       this.lastSeen = { path, file };
       return file === ENOENT ? undefined : valueOf(file);
     });
@@ -92,15 +92,15 @@ class LocalStore implements Store {
 
   open(path: Path, access: AccessMode): Promise<StoreFile> {
     return this.holding(path, async (held) => {
-      const type = typeOf(valueOf(await this.lanes.small.fstat(held)).mode);
+      const type = typeOf(valueOf(await this.scheduler.small.fstat(held)).mode);
       if (type !== 'file') throw new FsError(type === 'symlink' ? 'ELOOP' : type === 'directory' ? 'EISDIR' : 'ENXIO');
-      return new LocalFile(this.lanes, check(await reopen(this.lanes, held, access)), access);
+      return new LocalFile(this.scheduler, check(await reopen(this.scheduler, held, access)), access);
     });
   }
 
   create(path: Path, file: NewFile, access: AccessMode): Promise<StoreFile> {
     return this.root.use(async (root) => {
-      const system = this.lanes.small;
+      const system = this.scheduler.small;
       const flags = ACCESS_FLAGS[access] | O_CREAT | O_EXCL;
       const fd = check(await system.open(root, relative(path), flags, initialMode(file)));
       try {
@@ -109,7 +109,7 @@ class LocalStore implements Store {
         await system.close(fd);
         throw error;
       }
-      return new LocalFile(this.lanes, fd, access);
+      return new LocalFile(this.scheduler, fd, access);
     });
   }
 
@@ -119,7 +119,7 @@ class LocalStore implements Store {
       return made.stat().finally(() => made.close());
     }
     return this.root.use(async (root) => {
-      const system = this.lanes.small;
+      const system = this.scheduler.small;
       check(await makeName(system, root, relative(path), file));
       return withDescriptor(system, system.open(root, relative(path), O_PATH, 0), (held) =>
         this.finish(system, path, held, file),
@@ -128,17 +128,19 @@ class LocalStore implements Store {
   }
 
   readlink(path: Path): Promise<Bytes> {
-    return this.root.use(async (root) => valueOf(await this.lanes.small.readlink(root, relative(path))));
+    return this.root.use(async (root) => valueOf(await this.scheduler.small.readlink(root, relative(path))));
   }
 
   link(from: Path, to: Path): Promise<void> {
-    return this.root.use(async (root) => void check(await this.lanes.small.link(root, relative(from), relative(to))));
+    return this.root.use(
+      async (root) => void check(await this.scheduler.small.link(root, relative(from), relative(to))),
+    );
   }
 
   rename(from: Path, to: Path, replace: boolean): Promise<void> {
     return this.root.use(async (root) => {
       const [source, target] = [relative(from), relative(to)];
-      const system = replace ? await this.systemToRemove(to) : this.lanes.small;
+      const system = replace ? await this.systemToRemove(to) : this.scheduler.small;
       const result = await system.rename(root, source, target, replace);
       const lacksNoReplace = !replace && (['ENOTSUP', 'EINVAL', 'ENOSYS'] as const).map(errno).includes(result);
       check(lacksNoReplace ? await emulateNoReplace(system, root, source, target) : result);
@@ -155,7 +157,7 @@ class LocalStore implements Store {
   rmdir(path: Path): Promise<void> {
     return this.root.use(async (root) => {
       if (path === ROOT) throw new FsError('EBUSY');
-      check(await this.lanes.small.rmdir(root, relative(path)));
+      check(await this.scheduler.small.rmdir(root, relative(path)));
     });
   }
 
@@ -165,7 +167,7 @@ class LocalStore implements Store {
       const type = typeOf(valueOf(await system.fstat(held)).mode);
       if (size !== undefined) {
         if (type !== 'file') throw new FsError(type === 'directory' ? 'EISDIR' : 'EINVAL');
-        await withDescriptor(system, reopen(this.lanes, held, 'write'), (fd) => truncate(this.lanes, fd, size));
+        await withDescriptor(system, reopen(this.scheduler, held, 'write'), (fd) => truncate(this.scheduler, fd, size));
       }
       if (type === 'symlink' && changes.mode !== undefined) throw new FsError('ENOTSUP');
       await changeMetadata(system, held, changes);
@@ -174,14 +176,14 @@ class LocalStore implements Store {
 
   openDirectory(path: Path): Promise<StoreDirectory> {
     return this.root.use(
-      async () => new LocalDirectory(this.lanes, check(await this.openForListing(path)), path === ROOT),
+      async () => new LocalDirectory(this.scheduler, check(await this.openForListing(path)), path === ROOT),
     );
   }
 
   syncDirectory(path: Path): Promise<void> {
     return this.root.use(() =>
-      withDescriptor(this.lanes.small, this.openForListing(path), async (fd) => {
-        check(await this.lanes.offLoop.sync(fd, false));
+      withDescriptor(this.scheduler.small, this.openForListing(path), async (fd) => {
+        check(await this.scheduler.offLoop.sync(fd, false));
       }),
     );
   }
@@ -206,19 +208,19 @@ class LocalStore implements Store {
 
   isInUse(path: Path): Promise<boolean> {
     return this.holding(path, (held, system) =>
-      withDescriptor(system, reopen(this.lanes, held, 'read'), async (fd) => check(await system.isShared(fd)) > 0),
+      withDescriptor(system, reopen(this.scheduler, held, 'read'), async (fd) => check(await system.isShared(fd)) > 0),
     );
   }
 
   hasOtherNode(): Promise<boolean> {
     return this.root.use(async (root) => {
-      const found = await this.lanes.small.findLock(root, { type: 'exclusive', ...ALL_BYTES });
+      const found = await this.scheduler.small.findLock(root, { type: 'exclusive', ...ALL_BYTES });
       return typeof found !== 'number' && found.type !== 'none';
     });
   }
 
   space(): Promise<Space> {
-    return this.root.use(async (root) => valueOf(await this.lanes.small.space(root)));
+    return this.root.use(async (root) => valueOf(await this.scheduler.small.space(root)));
   }
 
   close(): Promise<void> {
@@ -227,22 +229,22 @@ class LocalStore implements Store {
 
   private holding<T>(path: Path, use: (held: number, system: System) => Promise<T>): Promise<T> {
     return this.root.use((root) => {
-      const system = this.lanes.small;
+      const system = this.scheduler.small;
       return withDescriptor(system, system.open(root, relative(path), O_PATH, 0), (held) => use(held, system));
     });
   }
 
   /** Callers mostly look at a file just before they remove it, and for the choice of a lane that look will do. */
   private async systemToRemove(path: Path): Promise<System> {
-    const { lanes, lastSeen } = this;
+    const { scheduler, lastSeen } = this;
     this.lastSeen = undefined;
-    return lanes.forFreeing(
-      lastSeen?.path === path ? lastSeen.file : await lanes.small.lstat(this.root.fd, relative(path)),
+    return scheduler.forFreeing(
+      lastSeen?.path === path ? lastSeen.file : await scheduler.small.lstat(this.root.fd, relative(path)),
     );
   }
 
-  private openForListing(path: Path): Outcome {
-    return this.lanes.small.open(this.root.fd, relative(path), O_RDONLY | O_DIRECTORY, 0);
+  private openForListing(path: Path): CallResult {
+    return this.scheduler.small.open(this.root.fd, relative(path), O_RDONLY | O_DIRECTORY, 0);
   }
 
   /** A file that cannot be given its owner or mode is removed again. */
@@ -269,7 +271,7 @@ function relative(path: Path): Relative {
   return (asPath(cString(path)).slice(1) || '.') as Relative;
 }
 
-function makeName(system: System, root: number, path: Relative, file: NewFile): Outcome {
+function makeName(system: System, root: number, path: Relative, file: NewFile): CallResult {
   switch (typeOf(file.mode)) {
     case 'directory':
       return system.mkdir(root, path, initialMode(file));

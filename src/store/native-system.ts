@@ -8,9 +8,9 @@ import {
   type BackEnd,
   type DirectoryBatch,
   generationByBirth,
-  type Lane,
+  type CallMode,
   type NewTime,
-  type Outcome,
+  type CallResult,
   type Relative,
   type System,
   type SystemStat,
@@ -23,17 +23,17 @@ type UnchangedOnFile =
 
 /** native/sys/calls.h. Each gives a number; one that has more to say fills a buffer and gives the count of bytes. */
 interface Calls extends Pick<System, Unchanged | UnchangedOnDescriptor | UnchangedOnFile> {
-  lstat(root: number, path: Relative, fields: Uint8Array): Outcome;
-  fstat(fd: number, fields: Uint8Array): Outcome;
-  readlink(root: number, path: Relative, target: Buffer): Outcome;
-  utimes(fd: number, atimeS: number, atimeNs: number, mtimeS: number, mtimeNs: number): Outcome;
-  getXattr(fd: number, key: Bytes, value: Buffer): Outcome;
-  listXattrs(fd: number, keys: Buffer): Outcome;
-  setXattr(fd: number, key: Bytes, value: Uint8Array, flags: number): Outcome;
-  flock(fd: number, operation: number): Outcome;
-  lockRange(fd: number, type: number, start: number, length: number): Outcome;
-  findLock(fd: number, type: number, start: number, length: number, fields: Uint8Array): Outcome;
-  getdents(fd: number, records: Buffer): Outcome;
+  lstat(root: number, path: Relative, fields: Uint8Array): CallResult;
+  fstat(fd: number, fields: Uint8Array): CallResult;
+  readlink(root: number, path: Relative, target: Buffer): CallResult;
+  utimes(fd: number, atimeS: number, atimeNs: number, mtimeS: number, mtimeNs: number): CallResult;
+  getXattr(fd: number, key: Bytes, value: Buffer): CallResult;
+  listXattrs(fd: number, keys: Buffer): CallResult;
+  setXattr(fd: number, key: Bytes, value: Uint8Array, flags: number): CallResult;
+  flock(fd: number, operation: number): CallResult;
+  lockRange(fd: number, type: number, start: number, length: number): CallResult;
+  findLock(fd: number, type: number, start: number, length: number, fields: Uint8Array): CallResult;
+  getdents(fd: number, records: Buffer): CallResult;
 }
 
 interface Addon {
@@ -56,20 +56,20 @@ const RANGE_LOCK_TYPES = ['shared', 'exclusive', 'none'] as const;
  */
 export function nativeBackEnd(walks = false): BackEnd {
   const addon = loadAddon('sys') as Addon;
-  return (lane) => {
-    const untimed = Object.entries(addon.calls(lane.isOffLoop, walks || !addon.hasOpenat2));
-    const timed = untimed.map(([name, call]) => [name, lane.timed(call as () => Outcome)]);
-    return nativeSystem(Object.fromEntries(timed) as Calls, lane);
+  return (callMode) => {
+    const untimed = Object.entries(addon.calls(callMode.isOffLoop, walks || !addon.hasOpenat2));
+    const timed = untimed.map(([name, call]) => [name, callMode.timed(call as () => CallResult)]);
+    return nativeSystem(Object.fromEntries(timed) as Calls, callMode);
   };
 }
 
-function nativeSystem(calls: Calls, lane: Lane): System {
-  const withStatFields = filler(lane, () => new StatFields());
-  const withTarget = filler(lane, () => Buffer.allocUnsafeSlow(MAX_PATH_BYTES));
-  const withXattr = filler(lane, () => Buffer.allocUnsafeSlow(MAX_XATTR_BYTES));
-  const withRecords = filler(lane, () => Buffer.allocUnsafeSlow(DIRECTORY_BATCH_BYTES));
-  const withLockFields = filler(lane, () => new Float64Array(3));
-  const { space, truncate, sync } = portableSystem(lane);
+function nativeSystem(calls: Calls, callMode: CallMode): System {
+  const withStatFields = filler(callMode, () => new StatFields());
+  const withTarget = filler(callMode, () => Buffer.allocUnsafeSlow(MAX_PATH_BYTES));
+  const withXattr = filler(callMode, () => Buffer.allocUnsafeSlow(MAX_XATTR_BYTES));
+  const withRecords = filler(callMode, () => Buffer.allocUnsafeSlow(DIRECTORY_BATCH_BYTES));
+  const withLockFields = filler(callMode, () => new Float64Array(3));
+  const { space, truncate, sync } = portableSystem(callMode);
   return {
     ...calls,
     space,
@@ -99,10 +99,10 @@ function nativeSystem(calls: Calls, lane: Lane): System {
 }
 
 /** Runs calls that fill a buffer. Inline, one buffer serves them all, because it is decoded before the next call. */
-function filler<B>(lane: Lane, allocate: () => B) {
+function filler<B>(callMode: CallMode, allocate: () => B) {
   let shared: B | undefined;
-  return <T>(fill: (buffer: B) => Outcome, decode: (buffer: B, length: number) => T): Outcome<T> => {
-    const buffer = lane.isOffLoop ? allocate() : (shared ??= allocate());
+  return <T>(fill: (buffer: B) => CallResult, decode: (buffer: B, length: number) => T): CallResult<T> => {
+    const buffer = callMode.isOffLoop ? allocate() : (shared ??= allocate());
     const outcome = fill(buffer);
     if (typeof outcome === 'number') return outcome < 0 ? outcome : decode(buffer, outcome);
     return outcome.then((length) => (length < 0 ? length : decode(buffer, length)));

@@ -7,7 +7,7 @@ import {
   type Errno,
   errno,
   generationByBirth,
-  type Lane,
+  type CallMode,
   type NewTime,
   O_PATH,
   type Relative,
@@ -28,8 +28,8 @@ function nameIn(directory: number, name: string): Buffer {
 }
 
 /** The back end that needs no addon. Times are set to the microsecond. */
-export function portableSystem(lane: Lane): System {
-  const call = nodeCaller(lane);
+export function portableSystem(callMode: CallMode): System {
+  const call = nodeCaller(callMode);
   const unsupported = () => errno('ENOTSUP');
 
   /** Opens each parent in turn, and gives `use` a name for the last part that leads through no other directory. */
@@ -117,10 +117,10 @@ export function portableSystem(lane: Lane): System {
 }
 
 /** Calls a function of `node:fs`, in the form that suits `lane`. */
-function nodeCaller(lane: Lane) {
+function nodeCaller(callMode: CallMode) {
   const functions = fs as unknown as Record<string, (...args: unknown[]) => unknown>;
-  const start = lane.timed((name: string, args: unknown[]) => {
-    if (!lane.isOffLoop) return functions[`${name}Sync`]?.(...args);
+  const start = callMode.timed((name: string, args: unknown[]) => {
+    if (!callMode.isOffLoop) return functions[`${name}Sync`]?.(...args);
     return promisify((done: (error: unknown, result: unknown) => void) => functions[name]?.(...args, done))();
   });
   return async <T = number>(name: keyof typeof fs, ...args: unknown[]): Promise<T | Errno> => {

@@ -8,7 +8,7 @@ import type { LocalStat } from './store';
 /** Below zero: minus an errno. A failure is a value here, because a throw costs more than the call. */
 export type Errno = number;
 /** A value on the event loop, a promise off it. */
-export type Outcome<T = number> = T | Errno | Promise<T | Errno>;
+export type CallResult<T = number> = T | Errno | Promise<T | Errno>;
 /** A path without its leading `/`, or `.` for the root. */
 export type Relative = Bytes & { readonly relative: unique symbol };
 
@@ -30,65 +30,65 @@ export interface DirectoryBatch {
  * one in place of a parent gives ENOTDIR. Descriptors are close-on-exec. What a back end cannot do gives ENOTSUP.
  */
 export interface System {
-  readonly open: (root: number, path: Relative, flags: number, mode: number) => Outcome;
-  readonly lstat: (root: number, path: Relative) => Outcome<SystemStat>;
-  readonly mkdir: (root: number, path: Relative, mode: number) => Outcome;
-  readonly mknod: (root: number, path: Relative, mode: number, rdev: number) => Outcome;
-  readonly symlink: (root: number, path: Relative, target: Bytes) => Outcome;
-  readonly readlink: (root: number, path: Relative) => Outcome<Bytes>;
-  readonly link: (root: number, from: Relative, to: Relative) => Outcome;
-  readonly rename: (root: number, from: Relative, to: Relative, replace: boolean) => Outcome;
-  readonly unlink: (root: number, path: Relative) => Outcome;
-  readonly rmdir: (root: number, path: Relative) => Outcome;
+  readonly open: (root: number, path: Relative, flags: number, mode: number) => CallResult;
+  readonly lstat: (root: number, path: Relative) => CallResult<SystemStat>;
+  readonly mkdir: (root: number, path: Relative, mode: number) => CallResult;
+  readonly mknod: (root: number, path: Relative, mode: number, rdev: number) => CallResult;
+  readonly symlink: (root: number, path: Relative, target: Bytes) => CallResult;
+  readonly readlink: (root: number, path: Relative) => CallResult<Bytes>;
+  readonly link: (root: number, from: Relative, to: Relative) => CallResult;
+  readonly rename: (root: number, from: Relative, to: Relative, replace: boolean) => CallResult;
+  readonly unlink: (root: number, path: Relative) => CallResult;
+  readonly rmdir: (root: number, path: Relative) => CallResult;
 
   // These also take an `O_PATH` descriptor.
-  readonly reopen: (fd: number, flags: number) => Outcome;
-  readonly close: (fd: number) => Outcome;
-  readonly fstat: (fd: number) => Outcome<SystemStat>;
+  readonly reopen: (fd: number, flags: number) => CallResult;
+  readonly close: (fd: number) => CallResult;
+  readonly fstat: (fd: number) => CallResult<SystemStat>;
   /** -1 leaves an id as it is. */
-  readonly chown: (fd: number, uid: number, gid: number) => Outcome;
-  readonly chmod: (fd: number, mode: number) => Outcome;
-  readonly utimes: (fd: number, atimeNs: NewTime, mtimeNs: NewTime) => Outcome;
-  readonly getXattr: (fd: number, key: Bytes) => Outcome<Uint8Array>;
-  readonly listXattrs: (fd: number) => Outcome<Bytes[]>;
-  readonly setXattr: (fd: number, key: Bytes, value: Uint8Array, mode: XattrMode) => Outcome;
-  readonly removeXattr: (fd: number, key: Bytes) => Outcome;
-  readonly space: (fd: number) => Outcome<Space>;
+  readonly chown: (fd: number, uid: number, gid: number) => CallResult;
+  readonly chmod: (fd: number, mode: number) => CallResult;
+  readonly utimes: (fd: number, atimeNs: NewTime, mtimeNs: NewTime) => CallResult;
+  readonly getXattr: (fd: number, key: Bytes) => CallResult<Uint8Array>;
+  readonly listXattrs: (fd: number) => CallResult<Bytes[]>;
+  readonly setXattr: (fd: number, key: Bytes, value: Uint8Array, mode: XattrMode) => CallResult;
+  readonly removeXattr: (fd: number, key: Bytes) => CallResult;
+  readonly space: (fd: number) => CallResult<Space>;
 
-  readonly read: (fd: number, buffer: Uint8Array, offset: number) => Outcome;
-  readonly write: (fd: number, data: Uint8Array, offset: number) => Outcome;
-  readonly append: (fd: number, data: Uint8Array) => Outcome;
-  readonly truncate: (fd: number, size: number) => Outcome;
-  readonly sync: (fd: number, dataOnly: boolean) => Outcome;
-  readonly allocate: (fd: number, mode: number, offset: number, length: number) => Outcome;
+  readonly read: (fd: number, buffer: Uint8Array, offset: number) => CallResult;
+  readonly write: (fd: number, data: Uint8Array, offset: number) => CallResult;
+  readonly append: (fd: number, data: Uint8Array) => CallResult;
+  readonly truncate: (fd: number, size: number) => CallResult;
+  readonly sync: (fd: number, dataOnly: boolean) => CallResult;
+  readonly allocate: (fd: number, mode: number, offset: number, length: number) => CallResult;
   /** copy_file_range(2), to the same offset. */
-  readonly copyRange: (from: number, to: number, offset: number, length: number) => Outcome;
-  readonly seek: (fd: number, offset: number, toHole: boolean) => Outcome;
+  readonly copyRange: (from: number, to: number, offset: number, length: number) => CallResult;
+  readonly seek: (fd: number, offset: number, toHole: boolean) => CallResult;
   /** 1 if the file has another open descriptor, in any process. */
-  readonly isShared: (fd: number) => Outcome;
+  readonly isShared: (fd: number) => CallResult;
   /** F_SETLEASE for writing: whoever opens the file waits until `endLease`. EAGAIN if it is open already. */
-  readonly takeLease: (fd: number) => Outcome;
-  readonly endLease: (fd: number) => Outcome;
-  readonly duplicate: (fd: number) => Outcome;
+  readonly takeLease: (fd: number) => CallResult;
+  readonly endLease: (fd: number) => CallResult;
+  readonly duplicate: (fd: number) => CallResult;
   /** Never waits. */
-  readonly flock: (fd: number, type: ByteLock['type']) => Outcome;
+  readonly flock: (fd: number, type: ByteLock['type']) => CallResult;
   /** F_OFD_SETLK. */
-  readonly lockRange: (fd: number, lock: ByteLock) => Outcome;
+  readonly lockRange: (fd: number, lock: ByteLock) => CallResult;
   /** F_OFD_GETLK. The answer's type is `none` if nothing is in the way. */
-  readonly findLock: (fd: number, lock: ByteLock) => Outcome<ByteLock>;
-  readonly readDirectory: (fd: number) => Outcome<DirectoryBatch>;
+  readonly findLock: (fd: number, lock: ByteLock) => CallResult<ByteLock>;
+  readonly readDirectory: (fd: number) => CallResult<DirectoryBatch>;
 }
 
 export type NewTime = AttributeChanges['mtimeNs'];
 
 /** Where a `System` makes its calls. */
-export interface Lane {
+export interface CallMode {
   readonly isOffLoop: boolean;
   /** Wraps a function that makes system calls and nothing else, so that they are timed. */
   readonly timed: <Args extends unknown[], T>(call: (...args: Args) => T) => (...args: Args) => T;
 }
 
-export type BackEnd = (lane: Lane) => System;
+export type BackEnd = (callMode: CallMode) => System;
 
 /** Holds a file without opening it. Node does not export it. */
 export const O_PATH = 0o10000000;
@@ -135,7 +135,7 @@ export function checkPosition(bytes: number): number {
 /** Lends `use` the descriptor that `opening` gives, and closes it afterwards. */
 export async function withDescriptor<T>(
   system: System,
-  opening: Outcome,
+  opening: CallResult,
   use: (fd: number) => T | Promise<T>,
 ): Promise<T> {
   const fd = check(await opening);

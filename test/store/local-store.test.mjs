@@ -118,14 +118,14 @@ describe('a store on a real directory', () => {
     fs.mkdirSync(`${dir}/d`);
     fs.writeFileSync(`${dir}/f`, '');
     const readDirectory = () => ({ names: ['d', 'gone', 'f'], types: [], isLast: true });
-    const store = openLocalStore(dir, systemClock, (lane) => ({ ...portableSystem(lane), readDirectory }));
+    const store = openLocalStore(dir, systemClock, (callMode) => ({ ...portableSystem(callMode), readDirectory }));
     assert.deepEqual(await using(store, () => list(store, '/')), { d: 'directory', f: 'file' });
   });
 
   it('leaves nothing behind when it cannot give a new file its owner', async function () {
     need(this, isRoot, 'root');
-    const store = openLocalStore(dir, systemClock, (lane) => ({
-      ...portableSystem(lane),
+    const store = openLocalStore(dir, systemClock, (callMode) => ({
+      ...portableSystem(callMode),
       chown: () => errno('EDQUOT'),
     }));
     await using(store, async () => {

@@ -6,7 +6,7 @@ import { fromEscapedText, toEscapedText } from '../../base/path';
 import { printable } from '../../base/host/terminal';
 import { EXIT } from '../exit';
 import type { CommonOptions } from '../options';
-import { printLines, write } from '../output';
+import { printLines, writeOutput } from '../output';
 
 /** What an argument takes, by its name in the command table. Any other takes a local file. */
 const PATH_ARGUMENTS = ['path', 'source', 'target'];
@@ -18,7 +18,7 @@ const MAX_CANDIDATES = 10_000;
 type Candidates = readonly string[] | 'files';
 
 export async function completion(shell: string): Promise<number> {
-  await write(readFileSync(join(__dirname, `../../../completions/fedfs.${shell}`)));
+  await writeOutput(readFileSync(join(__dirname, `../../../completions/fedfs.${shell}`)));
   return EXIT.ok;
 }
 

@@ -13,20 +13,20 @@ import { loadConfig } from '../../config/load';
 import { typeOf } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
 import { asName, fromEscapedText, join, type Name, type Path, ROOT, toBuffer, toEscapedText } from '../../base/path';
-import { Dealer } from '../../job/copy/dealer';
-import { FederalSide } from '../../job/copy/federal-side';
-import { withLocal } from '../../job/copy/local-side';
+import { SizeBalancer } from '../../job/copy/size-balancer';
+import { FederationEndpoint } from '../../job/copy/federation-endpoint';
+import { withLocal } from '../../job/copy/local-endpoint';
 import { checkNoOverlap } from '../../job/copy/overlap';
-import { PastSide } from '../../job/copy/past-side';
+import { HistoryEndpoint } from '../../job/copy/history-endpoint';
 import { Progress } from '../../job/copy/progress';
-import { conflictPath, conflictWarning, rivalsOf } from '../../job/copy/rivals';
-import type { Place } from '../../job/copy/side';
+import { conflictPath, conflictWarning, conflictingCopiesOf } from '../../job/copy/conflicting-copies';
+import type { EndpointPath } from '../../job/copy/endpoint';
 import { isDescriptor, isSink } from '../../job/copy/streams';
 import { TreeCopier } from '../../job/copy/tree-copier';
 import { catchInterruption, CommandError, printError } from '../exit';
 import { lastNameOf } from '../operands';
 import { type CommonOptions, configFileOf } from '../options';
-import { READING_ONCE, type Session, withSession } from '../session';
+import { READING_ONCE, type CommandSession, withSession } from '../session';
 import { parseTime } from '../times';
 
 const REMEDIES = {
@@ -39,7 +39,7 @@ export function put(
   path: string,
   options: CommonOptions & { readonly spread?: boolean },
 ): Promise<number> {
-  const use = async (session: Session) => {
+  const use = async (session: CommandSession) => {
     await session.attempt(
       `copy ${local} to ${path}`,
       () => putTree(session, local, path, options.spread === true),
@@ -58,7 +58,7 @@ function placingLocally(options: CommonOptions): Partial<Config> {
 
 export function get(path: string, local: string, options: CommonOptions & { readonly at?: string }): Promise<number> {
   const timeMs = options.at === undefined ? undefined : parseTime(options.at, Date.now());
-  const use = async (session: Session) => {
+  const use = async (session: CommandSession) => {
     const work = () => (timeMs === undefined ? getTree(session, path, local) : getPast(session, path, local, timeMs));
     await session.attempt(`copy ${path} to ${local}`, work, REMEDIES);
     return session.partialOutcome('this copy may lack its files');
@@ -66,7 +66,7 @@ export function get(path: string, local: string, options: CommonOptions & { read
   return withSession(options, use, READING_ONCE);
 }
 
-async function putTree(session: Session, local: string, path: string, spread: boolean): Promise<void> {
+async function putTree(session: CommandSession, local: string, path: string, spread: boolean): Promise<void> {
   const isTree = lstatSync(bufferOf(local)).isDirectory();
   const from = isTree ? realLocalPath(local) : realLocalName(local);
   if (isDescriptor(from)) {
@@ -78,22 +78,23 @@ async function putTree(session: Session, local: string, path: string, spread: bo
     : pathOf(await new PathWalk(session.fileSystem).toParent(fromEscapedText(checkNewName(path, isTree))));
   await checkNoOverlap(session, 'put', from, to);
 
-  const dealer = spread ? new Dealer(session.nodesUp()) : undefined;
-  const side = new FederalSide(session, (_, sizeBytes) => dealer?.deal(sizeBytes));
-  await withLocal(from, isTree, (source) => copy(session, source, { side, path: to }));
+  const balancer = spread ? new SizeBalancer(session.nodesUp()) : undefined;
+  const endpoint = new FederationEndpoint(session, (_, sizeBytes) => balancer?.assign(sizeBytes));
+  await withLocal(from, isTree, (source) => copy(session, source, { endpoint, path: to }));
 }
 
-async function getTree(session: Session, path: string, local: string): Promise<void> {
+async function getTree(session: CommandSession, path: string, local: string): Promise<void> {
   const found = await find(session.fileSystem, fromEscapedText(path), false);
   const to = localTarget(path, local, isDirectory(found.attributes));
-  const rivals = nameIn(path) === undefined || found.path === ROOT ? [] : await rivalsOf(session, found.path);
+  const conflicting =
+    nameIn(path) === undefined || found.path === ROOT ? [] : await conflictingCopiesOf(session, found.path);
   const getFound = ({ path: from, attributes }: ResolvedFile, target: Path) =>
-    copyOut(session, { side: new FederalSide(session), path: from }, isDirectory(attributes), target);
+    copyOut(session, { endpoint: new FederationEndpoint(session), path: from }, isDirectory(attributes), target);
   await getFound(found, to);
-  for (const rival of rivals) await getFound(rival, conflictPath(to, rival));
+  for (const other of conflicting) await getFound(other, conflictPath(to, other));
 }
 
-async function getPast(session: Session, path: string, local: string, timeMs: number): Promise<void> {
+async function getPast(session: CommandSession, path: string, local: string, timeMs: number): Promise<void> {
   const top = await resolveFormerPath(session.fileSystem, fromEscapedText(path));
   const past = await session.service.history.treeAt(top, timeMs, session.caller);
   const noVersion = () =>
@@ -109,9 +110,9 @@ async function getPast(session: Session, path: string, local: string, timeMs: nu
       `warning: the history of ${toEscapedText(path)} does not go back that far, so files that have been deleted since may be left out.`,
     );
   if (past.unknown.includes(top)) return;
-  const side = new PastSide(session, past, timeMs);
-  const isTree = typeOf((await side.stat(top)).mode) === 'directory';
-  await copyOut(session, { side, path: top }, isTree, localTarget(path, local, isTree));
+  const endpoint = new HistoryEndpoint(session, past, timeMs);
+  const isTree = typeOf((await endpoint.stat(top)).mode) === 'directory';
+  await copyOut(session, { endpoint, path: top }, isTree, localTarget(path, local, isTree));
 }
 
 function localTarget(path: string, local: string, isTree: boolean): Path {
@@ -124,7 +125,7 @@ function localTarget(path: string, local: string, isTree: boolean): Path {
   return to;
 }
 
-async function copyOut(session: Session, source: Place, isTree: boolean, to: Path): Promise<void> {
+async function copyOut(session: CommandSession, source: EndpointPath, isTree: boolean, to: Path): Promise<void> {
   await checkNoOverlap(session, 'get', to, source.path);
   if (isTree) {
     const existing = lstatSync(toBuffer(to), { throwIfNoEntry: false });
@@ -170,12 +171,17 @@ function checkNewName(target: string, isTree: boolean): string {
   return target;
 }
 
-async function copy(session: Session, source: Place, target: Place, onCopied?: (path: Path) => void): Promise<void> {
+async function copy(
+  session: CommandSession,
+  source: EndpointPath,
+  target: EndpointPath,
+  onCopied?: (path: Path) => void,
+): Promise<void> {
   const progress = new Progress();
-  const copier = new TreeCopier(source.side, target.side, {
+  const copier = new TreeCopier(source.endpoint, target.endpoint, {
     signal: catchInterruption('once').signal,
     attempt: (from, to, work) =>
-      session.attempt(`copy ${source.side.show(from)} to ${target.side.show(to)}`, work, REMEDIES),
+      session.attempt(`copy ${source.endpoint.show(from)} to ${target.endpoint.show(to)}`, work, REMEDIES),
     warn: (message) => printError(`warning: ${message}`),
     copiedBytes: (count) => (progress.copiedBytes += count),
     copiedName(path, found) {

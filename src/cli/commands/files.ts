@@ -11,8 +11,8 @@ import { examine, reportOf } from '../file-report';
 import { formatMode, formatTable } from '../format';
 import { lastNameOf } from '../operands';
 import type { CommonOptions } from '../options';
-import { printJson, printLines, write } from '../output';
-import { READING_ONCE, type Session, withSession } from '../session';
+import { printJson, printLines, writeOutput } from '../output';
+import { READING_ONCE, type CommandSession, withSession } from '../session';
 
 export function stat(paths: string[], options: CommonOptions & { readonly dereference?: boolean }): Promise<number> {
   return withSession(options, async (session) => {
@@ -35,7 +35,7 @@ export function stat(paths: string[], options: CommonOptions & { readonly derefe
 
 export function cat(paths: string[], options: CommonOptions & { readonly version?: string }): Promise<number> {
   const { version } = options;
-  const use = async (session: Session) => {
+  const use = async (session: CommandSession) => {
     for (const argument of paths) {
       await session.attempt(`read ${argument}`, async () => {
         const file = await (version === undefined
@@ -43,7 +43,7 @@ export function cat(paths: string[], options: CommonOptions & { readonly version
           : session.history.openVersion(fromEscapedText(argument), version));
         try {
           for await (const data of readAhead((offset, length) => file.read(offset, length), 0, Infinity))
-            await write(data);
+            await writeOutput(data);
         } finally {
           await file.close();
         }
@@ -104,7 +104,7 @@ export function mv(first: string, rest: string[], options: CommonOptions): Promi
   });
 }
 
-async function moveAll(session: Session, sources: readonly string[], target: string): Promise<void> {
+async function moveAll(session: CommandSession, sources: readonly string[], target: string): Promise<void> {
   const isIntoDirectory = (await session.findDirectory(target)) !== undefined;
   if (!isIntoDirectory && sources.length > 1) {
     throw new ConfigError(`${target} is not a directory; name one last to move several files into it.`);
@@ -127,7 +127,7 @@ async function moveAll(session: Session, sources: readonly string[], target: str
 }
 
 /** `undefined` for what cannot be found. If that matters, the rename says why. */
-async function inodeOf({ fileSystem }: Session, argument: string, follow: boolean): Promise<number | undefined> {
+async function inodeOf({ fileSystem }: CommandSession, argument: string, follow: boolean): Promise<number | undefined> {
   const finding = find(fileSystem, fromEscapedText(argument), follow);
   return (await finding.catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES', 'EIO')))?.attributes.ino;
 }

@@ -5,7 +5,7 @@ import { printError } from '../exit';
 import { formatTable } from '../format';
 import type { CommonOptions } from '../options';
 import { printJson, printLines } from '../output';
-import { READING_ONCE, type Session, withSession } from '../session';
+import { READING_ONCE, type CommandSession, withSession } from '../session';
 import { drawVersions } from '../version-graph';
 
 const REMEDIES = {
@@ -54,7 +54,7 @@ export function restore(
   options: CommonOptions & { readonly to?: string },
 ): Promise<number> {
   const [path, to] = [fromEscapedText(argument), fromEscapedText(options.to ?? argument)];
-  const use = async (session: Session) => {
+  const use = async (session: CommandSession) => {
     await session.attempt(`restore ${argument}`, () => session.history.operations.restore(path, version, to), REMEDIES);
     return session.outcome();
   };
@@ -68,7 +68,7 @@ export function resolve(
   const { keep, with: local } = options;
   if ((keep ?? local) === undefined) throw new ConfigError('Nothing is chosen; add --keep VERSION or --with FILE.');
   const path = fromEscapedText(argument);
-  const use = async (session: Session) => {
+  const use = async (session: CommandSession) => {
     const { resolveKeeping, resolveWithFile } = session.history.operations;
     const work = () =>
       local === undefined ? resolveKeeping(path, keep ?? '') : resolveWithFile(path, fromEscapedText(local));

@@ -4,7 +4,7 @@ import { quoteForShell } from '../../base/host/shell';
 import { runCommand } from '../../job/launch/command';
 import { stopDetached } from '../../job/launch/detached';
 import { Launch, type LaunchOptions } from '../../job/launch/launch';
-import { type LaunchFlags, type Plan, planOf } from '../../job/launch/plan';
+import { type LaunchFlags, type LaunchPlan, planOf } from '../../job/launch/plan';
 import { isChildOfMortalBatchScript, watchTimeLimit } from '../../job/launch/remote/time-limit';
 import { parseTransfer } from '../../job/staging/transfer';
 import { catchInterruption, EXIT, printError } from '../exit';
@@ -33,7 +33,7 @@ function printFailures(failures: readonly SetupError[]): boolean {
   return failures.length === 0;
 }
 
-function warnOfMortalScript({ stageOut }: Plan, { stopBefore }: Options, log: Log): void {
+function warnOfMortalScript({ stageOut }: LaunchPlan, { stopBefore }: Options, log: Log): void {
   if (stageOut.length === 0 || stopBefore !== undefined || !isChildOfMortalBatchScript()) return;
   const remedy = 'write "exec fedfs run", or give --stop-before';
   log('warn', `SIGTERM would end this batch script, and Slurm would then kill the stage-out; ${remedy}.`);

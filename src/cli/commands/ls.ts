@@ -3,8 +3,8 @@ import { join, nameOf, type Path, toEscapedText } from '../../base/path';
 import { examine, type Examined, reportOf } from '../file-report';
 import { formatLocalTime, formatMode, formatTable } from '../format';
 import type { CommonOptions } from '../options';
-import { printLines, toJson, write } from '../output';
-import { type Session, withSession } from '../session';
+import { printLines, toJson, writeOutput } from '../output';
+import { type CommandSession, withSession } from '../session';
 import { visitTree } from '../../base/walk';
 import { inParallel } from '../../base/locks';
 
@@ -39,7 +39,7 @@ class Listing {
   private hasPrinted = false;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: CommandSession,
     private readonly options: Options,
     private readonly hasHeadings: boolean,
   ) {}
@@ -55,7 +55,7 @@ class Listing {
   }
 
   async end(): Promise<void> {
-    if (this.options.json) await write(Buffer.from(this.hasPrinted ? '\n]\n' : '[]\n'));
+    if (this.options.json) await writeOutput(Buffer.from(this.hasPrinted ? '\n]\n' : '[]\n'));
   }
 
   private listTree(top: Path): Promise<void> {
@@ -91,7 +91,7 @@ class Listing {
   private async print(rows: Row[]): Promise<void> {
     const { json, long } = this.options;
     if (long) await this.examineAll(rows);
-    if (json) await write(Buffer.from(`${this.hasPrinted ? ',' : '['}\n${rows.map(jsonLineOf).join(',\n')}`));
+    if (json) await writeOutput(Buffer.from(`${this.hasPrinted ? ',' : '['}\n${rows.map(jsonLineOf).join(',\n')}`));
     else await printLines(long ? formatTable(rows.map(longCellsOf), '<>>>>') : rows.map(({ name }) => name));
     this.hasPrinted = true;
   }

@@ -3,9 +3,9 @@ import type { Conflict, NodeStatus, Stats, Status } from '../../federal/reports'
 import { catchInterruption, EXIT } from '../exit';
 import { counted, formatSize, formatTable } from '../format';
 import type { CommonOptions } from '../options';
-import { printJson, printLines, write } from '../output';
+import { printJson, printLines, writeOutput } from '../output';
 import { prometheusLines } from '../prometheus';
-import { Session, withClient, withSession } from '../session';
+import { CommandSession, withClient, withSession } from '../session';
 
 const WATCH_PERIOD_MS = 1000;
 const CLEAR_SCREEN = Buffer.from('\x1b[H\x1b[J');
@@ -42,7 +42,7 @@ function conflictLines(found: readonly Conflict[]): string[] {
 
 export function status(options: CommonOptions & { readonly watch?: boolean }): Promise<number> {
   return withClient(options, async (config, service) => {
-    const session = new Session(config, service);
+    const session = new CommandSession(config, service);
     if (options.watch) return watchStatus(session, options);
     const report = await session.service.status();
     await (options.json ? printJson(report) : printLines(statusLines(report)));
@@ -51,11 +51,11 @@ export function status(options: CommonOptions & { readonly watch?: boolean }): P
   });
 }
 
-async function watchStatus({ service }: Session, { json }: CommonOptions): Promise<number> {
+async function watchStatus({ service }: CommandSession, { json }: CommonOptions): Promise<number> {
   const { signal } = catchInterruption('once');
   while (!signal.aborted) {
     const report = await service.status();
-    if (!json && process.stdout.isTTY) await write(CLEAR_SCREEN);
+    if (!json && process.stdout.isTTY) await writeOutput(CLEAR_SCREEN);
     await (json ? printJson(report, 0) : printLines([...statusLines(report), '']));
     await sleep(WATCH_PERIOD_MS, undefined, { signal }).catch(() => undefined);
   }
@@ -90,7 +90,7 @@ function branchLines({ name, branchChanges = 0 }: NodeStatus): string[] {
 
 export function stats(options: CommonOptions & { readonly prometheus?: boolean }): Promise<number> {
   return withClient(options, async (config, service) => {
-    const session = new Session(config, service);
+    const session = new CommandSession(config, service);
     const report = await session.service.stats();
     if (options.json) await printJson(report);
     else await printLines(options.prometheus ? await prometheusLines(session.config.name, report) : statsLines(report));

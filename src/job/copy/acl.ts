@@ -3,7 +3,7 @@ import type { Metadata } from '../../base/files/attributes';
 import { asNoAnswer } from '../../base/errors';
 import { ACCESS_ACL } from '../../base/files/permissions';
 import type { Bytes } from '../../base/path';
-import type { Place } from './side';
+import type { EndpointPath } from './endpoint';
 
 // The attribute's layout and tags, from linux/posix_acl_xattr.h and linux/posix_acl.h.
 const VERSION = 2;
@@ -17,9 +17,13 @@ const GROUP_AND_OTHERS = 0o077;
  * The metadata for a copy of `source`. If that has an ACL which cannot be read, the copy is its owner's alone.
  * @param keys Of the source's extended attributes.
  */
-export async function withoutAcl(source: Place, metadata: Metadata, keys: Bytes[] | undefined): Promise<Metadata> {
+export async function withoutAcl(
+  source: EndpointPath,
+  metadata: Metadata,
+  keys: Bytes[] | undefined,
+): Promise<Metadata> {
   if (!keys?.includes(ACCESS_ACL)) return metadata;
-  const acl = await source.side.names.getXattr(source.path, ACCESS_ACL).catch(asNoAnswer);
+  const acl = await source.endpoint.names.getXattr(source.path, ACCESS_ACL).catch(asNoAnswer);
   const allowed = acl ? allowedBits(Buffer.from(acl), metadata.mode) : 0;
   return { ...metadata, mode: metadata.mode & (~GROUP_AND_OTHERS | allowed) };
 }

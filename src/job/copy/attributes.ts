@@ -10,7 +10,7 @@ import {
 import { hasCode, ignoring } from '../../base/errors';
 import type { Bytes } from '../../base/path';
 import { isInGroup } from '../../base/files/permissions';
-import type { Place } from './side';
+import type { EndpointPath } from './endpoint';
 
 export const CALLER = currentCaller();
 
@@ -51,25 +51,25 @@ const SECURITY_LABEL = 'security.selinux';
 
 const isUsersKey = (key: Bytes) => key.startsWith('user.');
 
-export function listXattrs({ side, path }: Place): Promise<Bytes[] | undefined> {
-  return side.names.listXattrs(path, 'all').catch(ignoring('ENOTSUP', 'EOPNOTSUPP'));
+export function listXattrs({ endpoint, path }: EndpointPath): Promise<Bytes[] | undefined> {
+  return endpoint.names.listXattrs(path, 'all').catch(ignoring('ENOTSUP', 'EOPNOTSUPP'));
 }
 
-export async function userXattrKeys(place: Place): Promise<Bytes[]> {
+export async function userXattrKeys(place: EndpointPath): Promise<Bytes[]> {
   return (await listXattrs(place))?.filter(isUsersKey) ?? [];
 }
 
 /** @param keys As `listXattrs` gives them for `from`. */
 export async function copyUserXattrs(
-  from: Place,
-  to: Place,
+  from: EndpointPath,
+  to: EndpointPath,
   keys: Bytes[] | undefined,
 ): Promise<XattrLoss | undefined> {
   if (!keys) return 'unlisted';
   for (const key of keys.filter(isUsersKey)) {
-    const value = await from.side.names.getXattr(from.path, key);
+    const value = await from.endpoint.names.getXattr(from.path, key);
     try {
-      await to.side.names.setXattr(to.path, key, value, 'any');
+      await to.endpoint.names.setXattr(to.path, key, value, 'any');
     } catch (error) {
       if (hasCode(error, 'ENOTSUP', 'EOPNOTSUPP')) return 'unsupported';
       throw error;

@@ -2,7 +2,7 @@ import { extentsOf } from '../../base/files/extents';
 import { MAX_IO_BYTES } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
 import { Slots, TaskGroup } from '../../base/slots';
-import type { Reader, Writer } from './side';
+import type { CopyReader, CopyWriter } from './endpoint';
 
 /** Over all files, which bounds the memory of a copy. */
 const PIECES_IN_FLIGHT = 16;
@@ -16,7 +16,7 @@ export class ContentsCopier {
   constructor(private readonly signal: AbortSignal) {}
 
   /** Copies as many bytes as the file had on opening, and keeps its holes. */
-  async copy(reader: Reader, writer: Writer, onCopied: OnCopied): Promise<void> {
+  async copy(reader: CopyReader, writer: CopyWriter, onCopied: OnCopied): Promise<void> {
     const { size } = reader.metadata;
     if (size === 0) return this.copyUnsized(reader, writer, onCopied);
     let reached = 0;
@@ -37,7 +37,7 @@ export class ContentsCopier {
   }
 
   /** Files in /proc and the like have contents, but give their size as 0. */
-  private async copyUnsized(reader: Reader, writer: Writer, onCopied: OnCopied): Promise<void> {
+  private async copyUnsized(reader: CopyReader, writer: CopyWriter, onCopied: OnCopied): Promise<void> {
     for (let offset = 0; ; offset += SMALL_FILE_BYTES) {
       this.signal.throwIfAborted();
       const data = await reader.read(offset, SMALL_FILE_BYTES);
@@ -48,8 +48,8 @@ export class ContentsCopier {
   }
 
   private async copyPiece(
-    reader: Reader,
-    writer: Writer,
+    reader: CopyReader,
+    writer: CopyWriter,
     offset: number,
     length: number,
     onCopied: OnCopied,
@@ -62,7 +62,7 @@ export class ContentsCopier {
 }
 
 /** Call when a file has been read. @throws EAGAIN if it has changed since it was opened, other than by growing. */
-export async function checkAtRest(reader: Reader): Promise<'unchanged' | 'grown'> {
+export async function checkAtRest(reader: CopyReader): Promise<'unchanged' | 'grown'> {
   const [before, now] = [reader.metadata, await reader.stat()];
   if (now.size > before.size) return 'grown';
   if (now.size < before.size || now.mtimeNs !== before.mtimeNs)

@@ -8,7 +8,7 @@ import { CommandError } from '../client/explain';
 import type { Client } from '../client/client';
 
 /** A local directory that shows the federation's root, or one node's part of it. */
-interface Window {
+interface LocalView {
   readonly root: Path;
   readonly description: string;
   /** Whether it shows this federation's `path`, and not another federation's. */
@@ -25,13 +25,13 @@ export async function checkNoOverlap(
   local: Path,
   federal: Path,
 ): Promise<void> {
-  for (const window of [...storesHere(client, local), ...mountsHere(client)]) {
-    const image = beneath(window.root, federal);
+  for (const view of [...storesHere(client, local), ...mountsHere(client)]) {
+    const image = beneath(view.root, federal);
     const [source, target] = direction === 'put' ? [local, image] : [image, local];
     if (!isWithin(target, source)) continue;
-    if (!(await window.shows(isWithin(source, window.root) ? within(window.root, source) : ROOT))) continue;
+    if (!(await view.shows(isWithin(source, view.root) ? within(view.root, source) : ROOT))) continue;
     const cause = `Cannot copy ${toEscapedText(direction === 'put' ? local : federal)} ${source === target ? 'onto' : 'into'} itself`;
-    throw new CommandError(`${cause}, through ${window.description}; choose a target outside it.`);
+    throw new CommandError(`${cause}, through ${view.description}; choose a target outside it.`);
   }
 }
 
@@ -52,7 +52,7 @@ function statOf(path: Path) {
 }
 
 /** Each by its own path, and by the one under which a bind mount shows it on the way to `local`. */
-function storesHere({ service }: Client, local: Path): Window[] {
+function storesHere({ service }: Client, local: Path): LocalView[] {
   const isThisHost = thisHostTest();
   const ancestors = (lineageOf(local) as Path[]).map((path) => ({ path, stats: statOf(path) }));
   return service
@@ -62,13 +62,13 @@ function storesHere({ service }: Client, local: Path): Window[] {
       const root = toBytes(realPathOf(dir)) as Path;
       const store = statOf(root);
       const aliases = ancestors.filter(({ stats }) => store && stats?.dev === store.dev && stats.ino === store.ino);
-      const window = { description: `the store of node "${name}"`, shows: () => Promise.resolve(true) };
-      return [root, ...aliases.map(({ path }) => path)].map((path) => ({ ...window, root: path }));
+      const view = { description: `the store of node "${name}"`, shows: () => Promise.resolve(true) };
+      return [root, ...aliases.map(({ path }) => path)].map((path) => ({ ...view, root: path }));
     });
 }
 
 /** The kernel's table has the clients' mounts too, and other federations', which only what they show tells apart. */
-function mountsHere({ config, fileSystem }: Client): Window[] {
+function mountsHere({ config, fileSystem }: Client): LocalView[] {
   const configured = config.nodes.flatMap(({ mount }) => (mount === undefined ? [] : [realPathOf(mount)]));
   return mountTable()
     .filter(({ type }) => type === 'fuse.fedfs')

@@ -5,7 +5,7 @@ import { Pacer, systemClock } from '../../base/clock';
 import { counted, formatSize } from '../../base/figures';
 import { join, type Path } from '../../base/path';
 import { walkTree } from '../../base/walk';
-import type { Place, Side } from './side';
+import type { EndpointPath, CopyEndpoint } from './endpoint';
 
 const BAR_OPTIONS = { fps: 5, forceRedraw: true, barsize: 20, barCompleteChar: '#', barIncompleteChar: '-' };
 /** The pause between two lines in a log doubles from the first to the last, so that hours of copying do not flood it. */
@@ -24,15 +24,15 @@ export class Progress {
   private bar: MultiBar | undefined;
   private logTimer: NodeJS.Timeout | undefined;
   private isStopped = false;
-  private survey: Promise<unknown> | undefined;
+  private measuring: Promise<unknown> | undefined;
 
   /** @param log Takes the lines where there is no terminal. */
   constructor(private readonly log?: (line: string) => void) {}
 
-  start(source: Place): void {
+  start(source: EndpointPath): void {
     if (process.stderr.isTTY) {
       this.startBar();
-      this.startSurvey(source);
+      this.startMeasuring(source);
     } else if (this.log) {
       this.logAfter(FIRST_LOG_PAUSE_MS, source);
     }
@@ -46,7 +46,7 @@ export class Progress {
   async stop(isComplete: boolean): Promise<void> {
     this.isStopped = true;
     clearTimeout(this.logTimer);
-    await this.survey;
+    await this.measuring;
     if (isComplete) this.copiedBytes = this.finishedBytes;
     this.totalBytes = isComplete ? this.copiedBytes : undefined;
     this.bar?.stop();
@@ -57,29 +57,29 @@ export class Progress {
     if (this.bar && !this.isStopped) process.stderr.write('\r\x1b[K');
   }
 
-  private logAfter(pauseMs: number, source: Place): void {
+  private logAfter(pauseMs: number, source: EndpointPath): void {
     this.logTimer = setTimeout(() => {
       const share = this.share();
       const ofTotal = share === undefined ? '' : `${Math.floor(share * 100)}% of ${formatSize(this.totalBytes ?? 0)}, `;
       this.log?.(`${ofTotal}${this.figures()}`);
       this.logAfter(Math.min(2 * pauseMs, LAST_LOG_PAUSE_MS), source);
       // Not before now, which spares a short copy the second walk.
-      this.startSurvey(source);
+      this.startMeasuring(source);
     }, pauseMs);
   }
 
-  private startSurvey({ side, path }: Place): void {
-    this.survey ??= this.bytesIn(side, path).then((bytes) => (this.totalBytes = bytes));
+  private startMeasuring({ endpoint, path }: EndpointPath): void {
+    this.measuring ??= this.bytesIn(endpoint, path).then((bytes) => (this.totalBytes = bytes));
   }
 
-  private async bytesIn(side: Side, top: Path): Promise<number> {
+  private async bytesIn(endpoint: CopyEndpoint, top: Path): Promise<number> {
     let bytes = 0;
     const paths = walkTree(top, async function* (path) {
       try {
-        const { mode, size } = await side.stat(path);
+        const { mode, size } = await endpoint.stat(path);
         if (typeOf(mode) === 'file') bytes += size;
         if (typeOf(mode) !== 'directory') return;
-        for await (const page of side.list(path)) for (const { name } of page) yield join(path, name);
+        for await (const page of endpoint.list(path)) for (const { name } of page) yield join(path, name);
       } catch {
         // The copy meets the same failure, and reports it.
       }

@@ -6,8 +6,8 @@ import { Slots, TaskGroup } from '../../base/slots';
 import { withoutAcl } from './acl';
 import { CALLER, copyUserXattrs, describeLoss, listXattrs, preserveMetadata, type XattrLoss } from './attributes';
 import { checkAtRest, ContentsCopier } from './contents';
-import { NEW_PART, newPartFor, withPart } from './parts';
-import { type Found, type Reader, type Side, using } from './side';
+import { NEW_PART, newPartFor, withPart } from './part-files';
+import { type EndpointStat, type CopyReader, type CopyEndpoint, using } from './endpoint';
 
 const FILES_AT_ONCE = 48;
 const DIRECTORIES_AT_ONCE = 16;
@@ -19,13 +19,13 @@ export interface CopyEvents {
   attempt(from: Path, to: Path, work: () => Promise<void>): Promise<boolean>;
   warn(message: string): void;
   copiedBytes(count: number): void;
-  copiedName(from: Path, found: Found): void;
+  copiedName(from: Path, found: EndpointStat): void;
 }
 
 export interface FileCopy {
   readonly from: Path;
   readonly to: Path;
-  readonly found: Found;
+  readonly found: EndpointStat;
 }
 
 /** Copies as `cp -a` does. It holds a page of each directory that it is in, and the hard links not yet seen in full. */
@@ -38,8 +38,8 @@ export class TreeCopier {
   private readonly lossesTold = new Set<XattrLoss>();
 
   constructor(
-    protected readonly source: Side,
-    protected readonly target: Side,
+    protected readonly source: CopyEndpoint,
+    protected readonly target: CopyEndpoint,
     protected readonly events: CopyEvents,
     filesAtOnce = FILES_AT_ONCE,
   ) {
@@ -120,7 +120,7 @@ export class TreeCopier {
     }
   }
 
-  private async copyLinked(from: Path, to: Path, found: Found): Promise<void> {
+  private async copyLinked(from: Path, to: Path, found: EndpointStat): Promise<void> {
     const group = this.linked.get(found.id);
     if (!group) {
       const copying = this.copyLeaf(from, to, found);
@@ -142,11 +142,11 @@ export class TreeCopier {
     this.events.copiedBytes(found.size);
   }
 
-  private async copyLeaf(from: Path, to: Path, found: Found): Promise<void> {
+  private async copyLeaf(from: Path, to: Path, found: EndpointStat): Promise<void> {
     const type = typeOf(found.mode);
     if (type === 'file') return this.copyFile(from, to, found);
     const target = type === 'symlink' ? await this.source.names.readlink(from) : undefined;
-    const place = { side: this.source, path: from };
+    const place = { endpoint: this.source, path: from };
     const metadata = type === 'symlink' ? found : await withoutAcl(place, found, await listXattrs(place));
     const file = {
       mode: TYPE_BITS[type] | (metadata.mode & 0o777),
@@ -159,14 +159,14 @@ export class TreeCopier {
     await this.preserve(metadata, to);
   }
 
-  protected copyFile(from: Path, to: Path, found: Found): Promise<void> {
-    const write = (part: Path, reader: Reader) =>
+  protected copyFile(from: Path, to: Path, found: EndpointStat): Promise<void> {
+    const write = (part: Path, reader: CopyReader) =>
       using(this.target.create(part, NEW_PART, to, found.size), async (writer) => {
         await this.contents.copy(reader, writer, (count) => this.events.copiedBytes(count));
         const metadata = await this.copyXattrs(from, part, reader.metadata);
         await preserveMetadata(metadata, (changes) => writer.setAttributes(changes));
       });
-    const copy = async (part: Path, reader: Reader) => {
+    const copy = async (part: Path, reader: CopyReader) => {
       await write(part, reader);
       const hasGrown = (await checkAtRest(reader)) === 'grown';
       await this.install(part, { from, to, found });
@@ -186,7 +186,7 @@ export class TreeCopier {
   private async makeOrReplace(
     from: Path,
     to: Path,
-    found: Found,
+    found: EndpointStat,
     make: (path: Path) => Promise<unknown>,
   ): Promise<void> {
     try {
@@ -205,9 +205,9 @@ export class TreeCopier {
 
   /** @returns the metadata that the copy is to have, given what was left out. */
   private async copyXattrs(from: Path, to: Path, metadata: Metadata): Promise<Metadata> {
-    const place = { side: this.source, path: from };
+    const place = { endpoint: this.source, path: from };
     const keys = await listXattrs(place);
-    this.warnOfXattrs(from, await copyUserXattrs(place, { side: this.target, path: to }, keys));
+    this.warnOfXattrs(from, await copyUserXattrs(place, { endpoint: this.target, path: to }, keys));
     return withoutAcl(place, metadata, keys);
   }
 

@@ -4,9 +4,9 @@ import { closeSync, openSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect, createServer, type Socket } from 'node:net';
 import { sleep, systemClock } from '../../base/clock';
 import { checkPrivate, nodeFileIn } from './folder';
-import type { Channel } from './launcher';
+import type { NodeChannel } from './launcher';
 import { isRunning, type ProcessId, signalProcess, thisProcess } from '../../base/host/processes';
-import { receive, type Report, send } from './protocol';
+import { receive, type NodeReport, send } from './protocol';
 
 const POLL_MS = 10;
 
@@ -15,7 +15,7 @@ function socketIn(folderFd: number, name: string): string {
   return nodeFileIn(`/proc/self/fd/${folderFd}`, name, 'socket');
 }
 
-export async function offerControl(folder: string, name: string, onSocket: (socket: Socket) => void): Promise<void> {
+export async function listenForOrders(folder: string, name: string, onSocket: (socket: Socket) => void): Promise<void> {
   writeFileSync(nodeFileIn(folder, name, 'process'), JSON.stringify(thisProcess()), { mode: 0o600 });
   await once(createServer(onSocket).listen(socketIn(openSync(folder, 'r'), name)), 'listening');
 }
@@ -31,7 +31,7 @@ function processOf(folder: string, name: string): ProcessId | undefined {
 }
 
 /** A node that is dead already ends without a failure: there is nothing left to stop. */
-export function attach(folder: string, name: string, hear: (report: Report) => void): Channel {
+export function attachToNode(folder: string, name: string, hear: (report: NodeReport) => void): NodeChannel {
   const node = processOf(folder, name);
   if (!node || !isRunning(node)) {
     setImmediate(() => hear({ type: 'ended' }));
@@ -42,7 +42,7 @@ export function attach(folder: string, name: string, hear: (report: Report) => v
   const socket = connect(socketIn(folderFd, name));
   let hasStopped = false;
   receive(socket, (message) => {
-    const report = message as Report;
+    const report = message as NodeReport;
     hasStopped ||= report.type === 'stopped';
     hear(report);
   });

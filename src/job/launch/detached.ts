@@ -4,15 +4,15 @@ import { dirname, resolve } from 'node:path';
 import { loadConfig } from '../../config/load';
 import { ConfigError, type SetupError } from '../../base/errors';
 import type { Transfer } from '../staging/transfer';
-import { Crew, type CrewOptions } from './crew';
+import { NodeGroup, type NodeGroupOptions } from './node-group';
 import { checkPrivate, claimFolder, fileIn, leaveFolder, writePrivate } from './folder';
-import type { Plan } from './plan';
+import type { LaunchPlan } from './plan';
 import { hostsOfJob } from './remote/slurm';
 
-type LaunchRecord = Pick<Plan, 'route' | 'posts' | 'stageOut'>;
+type LaunchRecord = Pick<LaunchPlan, 'route' | 'specs' | 'stageOut'>;
 
-export function recordLaunch(folder: string, { route, posts, stageOut }: LaunchRecord): void {
-  writePrivate(fileIn(folder, 'record'), JSON.stringify({ route, posts, stageOut } satisfies LaunchRecord));
+export function recordLaunch(folder: string, { route, specs, stageOut }: LaunchRecord): void {
+  writePrivate(fileIn(folder, 'record'), JSON.stringify({ route, specs, stageOut } satisfies LaunchRecord));
 }
 
 /**
@@ -24,17 +24,17 @@ export async function stopDetached(
   configFile: string,
   moreStageOut: readonly Transfer[],
   signal: AbortSignal,
-  options: CrewOptions,
+  options: NodeGroupOptions,
 ): Promise<SetupError[]> {
   const folder = dirname(resolve(configFile));
   const record = await withoutFailedHosts(readRecord(folder, configFile));
   const config = loadConfig(configFile);
   claimFolder(folder);
-  const crew = new Crew('attach', record, config, folder, options);
-  await crew.dropSilentHosts(config.startTimeoutMs);
-  const unreached = await Promise.all(crew.nodes.filter((node) => node.hasEnded).map((node) => node.ended));
-  const failures = await crew.save([...record.stageOut, ...moreStageOut], config, signal);
-  failures.push(...(await crew.stopAll(config)));
+  const group = new NodeGroup('attach', record, config, folder, options);
+  await group.dropSilentHosts(config.startTimeoutMs);
+  const unreached = await Promise.all(group.nodes.filter((node) => node.hasEnded).map((node) => node.ended));
+  const failures = await group.save([...record.stageOut, ...moreStageOut], config, signal);
+  failures.push(...(await group.stopAll(config)));
   const hostFailures = unreached.filter((failure) => failure !== undefined);
   // Another `down` can then try those hosts again. Slurm ends its own with the job.
   if (hostFailures.length > 0 && record.route.kind === 'ssh') recordLaunch(folder, { ...record, stageOut: [] });
@@ -46,8 +46,8 @@ export async function stopDetached(
 async function withoutFailedHosts(record: LaunchRecord): Promise<LaunchRecord> {
   if (record.route.kind !== 'slurm') return record;
   const hosts = new Set(await hostsOfJob(record.route.jobId).catch(() => []));
-  const posts = record.posts.filter(({ host }) => host === undefined || hosts.has(host));
-  return posts.some(({ host }) => host !== undefined) ? { ...record, posts } : record;
+  const specs = record.specs.filter(({ host }) => host === undefined || hosts.has(host));
+  return specs.some(({ host }) => host !== undefined) ? { ...record, specs } : record;
 }
 
 function readRecord(folder: string, configFile: string): LaunchRecord {

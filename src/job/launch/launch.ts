@@ -2,22 +2,22 @@ import type { Config } from '../../config/config';
 import { succeedsWithin, systemClock } from '../../base/clock';
 import { SetupError } from '../../base/errors';
 import type { LogLevel } from '../../base/log';
-import { Crew, type CrewOptions } from './crew';
+import { NodeGroup, type NodeGroupOptions } from './node-group';
 import { recordLaunch } from './detached';
 import { fileIn, leaveFolder, makeFolder, saveConfig } from './folder';
 import { startOrderOf } from './launched-node';
 import { listed } from './remote/host-list';
-import type { Plan } from './plan';
+import type { LaunchPlan } from './plan';
 import { Watchdog } from './watchdog';
 
-export interface LaunchOptions extends CrewOptions {
+export interface LaunchOptions extends NodeGroupOptions {
   readonly logLevel: LogLevel;
 }
 
 /** The nodes that this process starts. Until they are detached, they stop by themselves if it dies. */
 export class Launch {
   private readonly folder = makeFolder();
-  private readonly crew: Crew;
+  private readonly group: NodeGroup;
   /** With the addresses that the nodes have found, once they have. */
   private config: Config;
   private readonly warnings = new Set<string>();
@@ -26,11 +26,11 @@ export class Launch {
   readonly configFile = fileIn(this.folder, 'config');
 
   constructor(
-    private readonly plan: Plan,
+    private readonly plan: LaunchPlan,
     private readonly options: LaunchOptions,
   ) {
     this.config = plan.config;
-    this.crew = new Crew('start', plan, plan.config, this.folder, options);
+    this.group = new NodeGroup('start', plan, plan.config, this.folder, options);
   }
 
   /**
@@ -42,8 +42,8 @@ export class Launch {
       signal.addEventListener('abort', () => reject(signal.reason as Error)),
     );
     await this.orStop(Promise.race([this.bringUp(), aborted]));
-    await this.orStop(this.crew.stage(this.plan.stageIn, this.config, signal).then(() => signal.throwIfAborted()));
-    const [first] = this.crew.nodes;
+    await this.orStop(this.group.stage(this.plan.stageIn, this.config, signal).then(() => signal.throwIfAborted()));
+    const [first] = this.group.nodes;
     if (first && this.config.policies.some(({ immutable }) => immutable))
       await this.orStop(Promise.race([first.checkPolicies().catch(() => undefined), aborted]));
   }
@@ -51,7 +51,7 @@ export class Launch {
   /** Only a mount needs one: the other front ends give errors once the nodes have gone. */
   startWatchdog(): Watchdog | undefined {
     return this.config.nodes.some(({ mount }) => mount)
-      ? new Watchdog(this.crew.children, this.options.log)
+      ? new Watchdog(this.group.children, this.options.log)
       : undefined;
   }
 
@@ -59,7 +59,7 @@ export class Launch {
   async detach(): Promise<void> {
     const record = async () => {
       recordLaunch(this.folder, this.plan);
-      await this.crew.detach();
+      await this.group.detach();
     };
     await this.orStop(record());
   }
@@ -70,18 +70,21 @@ export class Launch {
    * @returns all that makes this a failed run.
    */
   async finish(signal: AbortSignal): Promise<SetupError[]> {
-    const { crew } = this;
-    const [failures] = await Promise.all([crew.save(this.plan.stageOut, this.config, signal), crew.dropSilentHosts()]);
-    const lostMounts = await crew.clearMounts(this.config);
+    const { group } = this;
+    const [failures] = await Promise.all([
+      group.save(this.plan.stageOut, this.config, signal),
+      group.dropSilentHosts(),
+    ]);
+    const lostMounts = await group.clearMounts(this.config);
     if (lostMounts.length > 0) {
       const cause = `${listed('Mount', lostMounts)} stopped working while the command ran`;
       failures.push(new SetupError(`${cause}; check the command's results before you use them.`));
     }
-    if (!(await crew.isWhole(this.config))) {
+    if (!(await group.isWhole(this.config))) {
       const cause = 'Lost nodes took the majority, or the only copy of some files, out of reach';
       failures.push(new SetupError(`${cause}; check the command's results before you use them.`));
     }
-    failures.push(...(await crew.stopAll(this.config)));
+    failures.push(...(await group.stopAll(this.config)));
     leaveFolder(this.folder);
     return failures;
   }
@@ -90,29 +93,29 @@ export class Launch {
     try {
       await work;
     } catch (error) {
-      await this.crew.stop(this.config);
+      await this.group.stop(this.config);
       leaveFolder(this.folder);
       throw error;
     }
   }
 
   private async bringUp(): Promise<void> {
-    const { crew } = this;
-    const witnessListens = crew.witness?.listen(this.assignment);
+    const { group } = this;
+    const witnessListens = group.witness?.listen(this.assignment);
     witnessListens?.catch(() => undefined);
     const config = (this.config = { ...this.plan.config, nodes: await this.listenAll() });
-    if (crew.isEnding) return;
+    if (group.isEnding) return;
     saveConfig(this.folder, config);
     const order = startOrderOf(config);
-    await Promise.all(crew.nodes.map((node) => node.start(order)));
-    if (witnessListens) await this.awaitWitness(witnessListens.then(() => crew.witness?.start(order)));
-    for (const node of crew.nodes) void node.ended.then((failure) => this.reportLoss(failure));
+    await Promise.all(group.nodes.map((node) => node.start(order)));
+    if (witnessListens) await this.awaitWitness(witnessListens.then(() => group.witness?.start(order)));
+    for (const node of group.nodes) void node.ended.then((failure) => this.reportLoss(failure));
   }
 
   private async awaitWitness(started: Promise<void>): Promise<void> {
-    if (await succeedsWithin(systemClock, this.crew.patienceMs, started)) return;
+    if (await succeedsWithin(systemClock, this.group.patienceMs, started)) return;
     const remedy = 'launch from a host on their network';
-    if (!this.crew.isEnding)
+    if (!this.group.isEnding)
       this.options.log(
         'warn',
         `The launcher cannot vote with the nodes, so they will stop if half of them are lost; ${remedy}.`,
@@ -125,17 +128,17 @@ export class Launch {
 
   private async listenAll(): Promise<Config['nodes']> {
     const { startTimeoutMs } = this.config;
-    const silent = new Set(this.crew.nodes.map((node) => node.name));
+    const silent = new Set(this.group.nodes.map((node) => node.name));
     const listening = Promise.all(
-      this.crew.nodes.map(async (launched) => {
+      this.group.nodes.map(async (launched) => {
         const address = await launched.listen(this.assignment);
         silent.delete(launched.name);
-        return { ...launched.post.node, address };
+        return { ...launched.spec.node, address };
       }),
     );
     if (await succeedsWithin(systemClock, startTimeoutMs, Promise.allSettled([listening]))) return listening;
     // Under srun, one host that hangs holds up all the others.
-    const unheard = this.crew.unheardHosts();
+    const unheard = this.group.unheardHosts();
     const [subject, late] = unheard.length > 0 ? ['Host', unheard] : ['Node', [...silent]];
     throw new SetupError(
       `${listed(subject, late)} did not start within startTimeout; raise it, or check the host and its network.`,
@@ -144,7 +147,7 @@ export class Launch {
 
   private reportLoss(failure: SetupError | undefined): void {
     // A host's nodes all end with the same words.
-    if (!failure || this.crew.isEnding || this.warnings.has(failure.message)) return;
+    if (!failure || this.group.isEnding || this.warnings.has(failure.message)) return;
     this.warnings.add(failure.message);
     this.options.log('warn', failure.message);
   }

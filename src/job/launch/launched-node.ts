@@ -4,18 +4,18 @@ import { ConfigError, SetupError } from '../../base/errors';
 import type { Log } from '../../base/log';
 import type { ProcessId } from '../../base/host/processes';
 import type { StagingChannel } from '../staging/protocol';
-import type { Channel, Post } from './launcher';
-import type { Assignment, Order, Report } from './protocol';
+import type { NodeChannel, NodeSpec } from './launcher';
+import type { NodeAssignment, NodeOrder, NodeReport } from './protocol';
 
-type Answer<Type extends Report['type']> = Report & { readonly type: Type };
+type Answer<Type extends NodeReport['type']> = NodeReport & { readonly type: Type };
 
 // A link sends an order once if it is the same object for every node.
-const DETACH: Order = { type: 'detach' };
-const RELEASE: Order = { type: 'release' };
-const FLUSH: Order = { type: 'flush' };
-const STOP: Order = { type: 'stop' };
+const DETACH: NodeOrder = { type: 'detach' };
+const RELEASE: NodeOrder = { type: 'release' };
+const FLUSH: NodeOrder = { type: 'flush' };
+const STOP: NodeOrder = { type: 'stop' };
 
-export function startOrderOf({ secret, ...config }: Config): Order {
+export function startOrderOf({ secret, ...config }: Config): NodeOrder {
   return { type: 'start', config, secretBase64: Buffer.from(secret).toString('base64') };
 }
 
@@ -25,12 +25,12 @@ export class LaunchedNode {
   readonly ended: Promise<SetupError | undefined>;
   hasEnded = false;
   private failure: SetupError | undefined;
-  private readonly tell: Channel;
-  private readonly awaited = new Map<Report['type'], (report: Report) => void>();
+  private readonly tell: NodeChannel;
+  private readonly awaited = new Map<NodeReport['type'], (report: NodeReport) => void>();
 
   constructor(
-    readonly post: Post,
-    open: (hear: (report: Report) => void) => Channel,
+    readonly spec: NodeSpec,
+    open: (hear: (report: NodeReport) => void) => NodeChannel,
     private readonly log: Log,
   ) {
     this.ended = new Promise((resolve) => {
@@ -43,14 +43,14 @@ export class LaunchedNode {
   }
 
   get name(): string {
-    return this.post.node.name;
+    return this.spec.node.name;
   }
 
-  async listen(assignment: Omit<Assignment, keyof Post>): Promise<Address> {
-    return (await this.ask({ type: 'listen', ...this.post, ...assignment }, 'listening')).address;
+  async listen(assignment: Omit<NodeAssignment, keyof NodeSpec>): Promise<Address> {
+    return (await this.ask({ type: 'listen', ...this.spec, ...assignment }, 'listening')).address;
   }
 
-  async start(order: Order): Promise<void> {
+  async start(order: NodeOrder): Promise<void> {
     await this.ask(order, 'ready');
   }
 
@@ -101,11 +101,11 @@ export class LaunchedNode {
     return this.ended.finally(() => clearTimeout(timer));
   }
 
-  private on<Type extends Report['type']>(type: Type, listener: (answer: Answer<Type>) => void): void {
-    this.awaited.set(type, listener as (report: Report) => void);
+  private on<Type extends NodeReport['type']>(type: Type, listener: (answer: Answer<Type>) => void): void {
+    this.awaited.set(type, listener as (report: NodeReport) => void);
   }
 
-  private ask<Type extends Report['type']>(order: Order, answer: Type): Promise<Answer<Type>> {
+  private ask<Type extends NodeReport['type']>(order: NodeOrder, answer: Type): Promise<Answer<Type>> {
     this.tell(order);
     return new Promise((resolve, reject) => {
       this.on<Type>(answer, resolve);
@@ -115,14 +115,14 @@ export class LaunchedNode {
     });
   }
 
-  private hear(report: Report): void {
+  private hear(report: NodeReport): void {
     if (report.type === 'log') this.log(report.level, `${this.name}: ${report.message}`);
     else if (report.type === 'failed') this.failure ??= this.errorOf(report);
     else this.awaited.get(report.type)?.(report);
   }
 
   private errorOf({ message, isUsersFault }: Answer<'failed'>): SetupError {
-    const { host } = this.post;
+    const { host } = this.spec;
     // What is wrong on one host of a cluster is that host's failure, whoever is to blame.
     if (host !== undefined) return new SetupError(`On ${host}: ${message}`);
     return new (isUsersFault ? ConfigError : SetupError)(message);

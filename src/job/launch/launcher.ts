@@ -1,15 +1,15 @@
 import type { ChildProcess } from 'node:child_process';
 import type { NodeConfig } from '../../config/config';
 import type { NetworkChoice } from './remote/network';
-import type { Order, Report } from './protocol';
+import type { NodeOrder, NodeReport } from './protocol';
 
 export const LAUNCHER_KINDS = ['local', 'ssh', 'slurm'] as const;
 
 /** How the hosts are reached. */
-export type Route = { readonly kind: 'local' | 'ssh' } | { readonly kind: 'slurm'; readonly jobId: string };
+export type LaunchRoute = { readonly kind: 'local' | 'ssh' } | { readonly kind: 'slurm'; readonly jobId: string };
 
 /** A node, and where it runs. */
-export interface Post {
+export interface NodeSpec {
   readonly node: NodeConfig;
   /** As ssh or Slurm knows it. Absent for a node that this process starts itself. */
   readonly host?: string | undefined;
@@ -20,17 +20,17 @@ export interface Post {
 }
 
 /** Gives one node its orders. */
-export type Channel = (order: Order) => void;
+export type NodeChannel = (order: NodeOrder) => void;
 
 /** `up` and `run` start nodes, and `down` attaches to those that `up` left. */
-export type Approach = 'start' | 'attach';
+export type LaunchMode = 'start' | 'attach';
 
 /** All that differs between ways to launch. */
 export interface Launcher {
   /** The processes that it has started on this host. */
   readonly children: readonly ChildProcess[];
   /** `hear` is called only after this has returned, and last with `ended`. */
-  open(approach: Approach, post: Post, folder: string, hear: (report: Report) => void): Channel;
+  open(launchMode: LaunchMode, spec: NodeSpec, folder: string, hear: (report: NodeReport) => void): NodeChannel;
   /** Call it once every channel has ended or been released. */
   close(): Promise<void>;
 }

@@ -2,9 +2,9 @@ import { type ChildProcessByStdio, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import type { Readable, Writable } from 'node:stream';
-import { attach } from './control';
-import type { Approach, Channel, Launcher, Post } from './launcher';
-import { receive, type Report, send } from './protocol';
+import { attachToNode } from './control';
+import type { LaunchMode, NodeChannel, Launcher, NodeSpec } from './launcher';
+import { receive, type NodeReport, send } from './protocol';
 import { describeExit } from './signals';
 
 const MAX_EARLY_STARTS = 16;
@@ -28,8 +28,8 @@ export class LocalLauncher implements Launcher {
     }
   }
 
-  open(approach: Approach, { node }: Post, folder: string, hear: (report: Report) => void): Channel {
-    if (approach === 'attach') return attach(folder, node.name, hear);
+  open(launchMode: LaunchMode, { node }: NodeSpec, folder: string, hear: (report: NodeReport) => void): NodeChannel {
+    if (launchMode === 'attach') return attachToNode(folder, node.name, hear);
     const child = this.early.shift() ?? this.spawn();
     this.children.push(child);
     return channelTo(child, node.name, hear);
@@ -53,7 +53,7 @@ export class LocalLauncher implements Launcher {
   }
 }
 
-function channelTo(child: NodeProcess, name: string, hear: (report: Report) => void): Channel {
+function channelTo(child: NodeProcess, name: string, hear: (report: NodeReport) => void): NodeChannel {
   // A process that could not be made may have no streams.
   if (child.pid === undefined) {
     child.on('error', ({ message }) => {
@@ -63,7 +63,7 @@ function channelTo(child: NodeProcess, name: string, hear: (report: Report) => v
     return () => undefined;
   }
   child.stdin.on('error', () => undefined);
-  receive(child.stdout, (report) => hear(report as Report));
+  receive(child.stdout, (report) => hear(report as NodeReport));
   child.on('close', (status, signal) => {
     const failure = `Node "${name}" ${describeExit(status, signal)}; check the memory limit and the system log.`;
     hear({ type: 'ended', failure: status === 0 ? undefined : failure });

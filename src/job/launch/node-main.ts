@@ -12,12 +12,12 @@ import { nameThisProcess, isRunning, type ProcessId } from '../../base/host/proc
 import { filteredLog, logLine } from '../../base/host/terminal';
 import { type StartOptions, startService, startWitness } from '../../node/start';
 import { createTransport } from '../../net/transport/create-transport';
-import { offerControl } from './control';
+import { listenForOrders } from './control';
 import { fileIn, leaveFolder, saveConfig } from './folder';
 import { clearMountsOf } from './mounts';
 import { clusterHost } from './remote/network';
-import { type Assignment, configIn, type Order, receive, type Report, send } from './protocol';
-import { lingerForOthers, ServingNode } from './serving-node';
+import { type NodeAssignment, configIn, type NodeOrder, receive, type NodeReport, send } from './protocol';
+import { waitForOtherMounts, ServingNode } from './serving-node';
 
 const ANCHOR_POLL_MS = 500;
 
@@ -25,7 +25,7 @@ const stopping = new AbortController();
 const stopRequested = new Promise<void>((resolve) => stopping.signal.addEventListener('abort', () => resolve()));
 let deliverConfig: (config: Config) => void;
 const configDelivered = new Promise<Config>((resolve) => (deliverConfig = resolve));
-let assignment: Assignment | undefined;
+let assignment: NodeAssignment | undefined;
 let serving: ServingNode | undefined;
 /** Whoever gives the orders: the launcher, then nobody, then `down`. */
 let launcher: Writable | undefined = process.stdout;
@@ -36,7 +36,7 @@ let isEnding = false;
 /** Takes the log while there is no launcher to tell. */
 let logFd = 2;
 
-function tell(report: Report): void {
+function tell(report: NodeReport): void {
   if (launcher) send(launcher, report);
 }
 
@@ -55,7 +55,7 @@ function ending(): 'federation' | 'node' | undefined {
   return stopping.signal.aborted ? undefined : 'node';
 }
 
-async function serve({ node, network, isWitness, transport: choice, logLevel, folder }: Assignment): Promise<void> {
+async function serve({ node, network, isWitness, transport: choice, logLevel, folder }: NodeAssignment): Promise<void> {
   const log = filteredLog(logLevel, report);
   const transport = createTransport(
     choice,
@@ -86,7 +86,7 @@ async function serveAsWitness(config: Config, address: Address, options: StartOp
   });
   tell({ type: 'ready' });
   await stopRequested;
-  if (!isToldToStop) await lingerForOthers(config);
+  if (!isToldToStop) await waitForOtherMounts(config);
   await witness.close();
 }
 
@@ -99,7 +99,7 @@ async function serveAsNode(config: Config, name: string, folder: string, options
   await serving.staging.close();
   if (stopping.signal.aborted && !isToldToStop) {
     await serving.flush();
-    await lingerForOthers(config, name);
+    await waitForOtherMounts(config, name);
     // Nobody else is left to tell them that the job is over.
     if (!isDetached) await serving.dismissJoined();
   }
@@ -108,9 +108,9 @@ async function serveAsNode(config: Config, name: string, folder: string, options
   if (!launcher && !isDetached && assignment?.host === undefined) await clearMountsOf(mountSourceOf(config), report);
 }
 
-async function detach({ folder, node }: Assignment, anchor: ProcessId | undefined): Promise<void> {
+async function detach({ folder, node }: NodeAssignment, anchor: ProcessId | undefined): Promise<void> {
   logFd = openSync(fileIn(folder, 'log'), 'a', 0o600);
-  await offerControl(folder, node.name, obeyOver);
+  await listenForOrders(folder, node.name, obeyOver);
   isDetached = true;
   tell({ type: 'detached' });
   if (!anchor) return;
@@ -121,7 +121,7 @@ async function detach({ folder, node }: Assignment, anchor: ProcessId | undefine
 
 function obeyOver(socket: Socket): void {
   launcher = socket;
-  receive(socket, (order) => obey(order as Order));
+  receive(socket, (order) => obey(order as NodeOrder));
   socket.on('error', () => undefined).on('close', () => loseLauncher(socket));
 }
 
@@ -135,14 +135,14 @@ function fail(error: unknown): void {
   exit(1, { type: 'failed', message: messageOf(error), isUsersFault: error instanceof ConfigError });
 }
 
-function exit(status: number, lastWord: Report): void {
+function exit(status: number, lastReport: NodeReport): void {
   if (assignment && !launcher && !isDetached) leaveFolder(assignment.folder);
-  tell(lastWord);
+  tell(lastReport);
   if (launcher) launcher.write('', () => process.exit(status));
   else process.exit(status);
 }
 
-function obey(order: Order): void {
+function obey(order: NodeOrder): void {
   switch (order.type) {
     case 'listen':
       assignment = order;
@@ -178,7 +178,7 @@ function obey(order: Order): void {
 }
 
 for (const stream of [process.stdin, process.stdout, process.stderr]) stream.on('error', () => undefined);
-receive(process.stdin, (order) => obey(order as Order));
+receive(process.stdin, (order) => obey(order as NodeOrder));
 process.stdin.on('close', () => loseLauncher(process.stdout));
 process.on('uncaughtExceptionMonitor', (error) => report('error', error.stack ?? error.message));
 

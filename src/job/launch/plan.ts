@@ -13,16 +13,16 @@ import { readSettings } from '../../config/settings';
 import { describeError } from '../../base/describe';
 import { ConfigError } from '../../base/errors';
 import { parseTransfer, type Transfer } from '../staging/transfer';
-import type { Post, Route } from './launcher';
+import type { NodeSpec, LaunchRoute } from './launcher';
 import { listeningHost } from './remote/network';
-import { clusterOf, nodesOfFlags, type PostedNode, postNodes } from './remote/posts';
+import { hostSelectionOf, nodesOfFlags, type HostedNode, assignHosts } from './remote/node-hosts';
 
 /** The options of `run` and `up`, as typed. They override the file. */
 export interface LaunchFlags {
   readonly config?: string;
   readonly dir?: readonly string[];
   readonly hosts?: string;
-  readonly launcher?: Route['kind'];
+  readonly launcher?: LaunchRoute['kind'];
   readonly mount?: string;
   readonly nfs?: string;
   readonly replicas?: string;
@@ -34,12 +34,12 @@ export interface LaunchFlags {
   readonly immutable?: readonly string[];
 }
 
-export interface Plan {
+export interface LaunchPlan {
   /** A node whose port is 0 chooses its own. */
   readonly config: Config;
-  readonly route: Route;
+  readonly route: LaunchRoute;
   /** The nodes, then the witness. */
-  readonly posts: readonly Post[];
+  readonly specs: readonly NodeSpec[];
   readonly stageIn: readonly Transfer[];
   readonly stageOut: readonly Transfer[];
 }
@@ -49,7 +49,7 @@ const SECRET_BYTES = 32;
 const WITNESS_NAME = '(witness)';
 
 /** @throws ConfigError */
-export function planOf(flags: LaunchFlags): Plan {
+export function planOf(flags: LaunchFlags): LaunchPlan {
   const fields = openConfig(flags.config ?? {}).keys(CONFIG_KEYS);
   for (const key of ['replicas', 'placement', 'transport'] as const) {
     if (flags[key] !== undefined) fields[key] = flagField(`--${key}`, flags[key]);
@@ -62,40 +62,40 @@ export function planOf(flags: LaunchFlags): Plan {
   const fileNodes = fields.nodes && !flags.dir ? readNodes(fields.nodes, true) : [];
   if (!flags.dir && fileNodes.length === 0)
     throw new ConfigError('There are no nodes to start; give --dir PATH once for each, or --config FILE.');
-  const cluster = clusterOf(flags, fileNodes);
-  let posted = flags.dir ? nodesOfFlags(flags.dir, cluster) : postNodes(fileNodes, cluster);
-  if (flags.mount !== undefined) posted = withMount(posted, flagField('--mount', flags.mount));
-  if (flags.nfs !== undefined) posted = withNfs(posted, flagField('--nfs', flags.nfs));
-  if (cluster.route.kind === 'local')
-    posted = withHost(posted, () => listeningHost(flags.interface, settings.transport));
-  const nodes = checkNodes(posted);
+  const selection = hostSelectionOf(flags, fileNodes);
+  let hosted = flags.dir ? nodesOfFlags(flags.dir, selection) : assignHosts(fileNodes, selection);
+  if (flags.mount !== undefined) hosted = withMount(hosted, flagField('--mount', flags.mount));
+  if (flags.nfs !== undefined) hosted = withNfs(hosted, flagField('--nfs', flags.nfs));
+  if (selection.route.kind === 'local')
+    hosted = withHost(hosted, () => listeningHost(flags.interface, settings.transport));
+  const nodes = checkNodes(hosted);
   const stageIn = (flags.stageIn ?? []).map((text) => parseTransfer('in', text));
   const stageOut = (flags.stageOut ?? []).map((text) => parseTransfer('out', text));
   const secret = fields.secretFile ? secretIn(fields.secretFile) : randomBytes(SECRET_BYTES);
-  const posts = postsOf(posted, flags.interface);
+  const specs = specsOf(hosted, flags.interface);
   for (const { local } of [...stageIn, ...stageOut]) checkOutsideMounts(local, nodes);
-  return { config: { ...settings, policies, nodes, secret }, route: cluster.route, posts, stageIn, stageOut };
+  return { config: { ...settings, policies, nodes, secret }, route: selection.route, specs, stageIn, stageOut };
 }
 
-function postsOf(nodes: readonly PostedNode[], interfaceName: string | undefined): Post[] {
+function specsOf(nodes: readonly HostedNode[], interfaceName: string | undefined): NodeSpec[] {
   const isThisHost = thisHostTest();
   const network = { interface: interfaceName, isOneMachine: nodes.every(({ node }) => isThisHost(node.address.host)) };
-  const posts = nodes.map(({ node, fields, host }) => ({
+  const specs = nodes.map(({ node, fields, host }) => ({
     node,
     host,
     network: host === undefined || fields.address ? undefined : network,
   }));
-  const [first] = posts;
-  if (!first || (posts.length === 1 && first.host === undefined)) return posts;
+  const [first] = specs;
+  if (!first || (specs.length === 1 && first.host === undefined)) return specs;
   const node = {
     name: WITNESS_NAME,
     address: { host: first.host === undefined ? first.node.address.host : hostname(), port: 0 },
     dir: '',
   };
-  return [...posts, { node, network: first.host === undefined ? undefined : network, isWitness: true }];
+  return [...specs, { node, network: first.host === undefined ? undefined : network, isWitness: true }];
 }
 
-function withHost(nodes: readonly PostedNode[], chooseHost: () => string): PostedNode[] {
+function withHost(nodes: readonly HostedNode[], chooseHost: () => string): HostedNode[] {
   let host: string | undefined;
   return nodes.map(({ node, fields }) => ({
     node: fields.address ? node : { ...node, address: { host: (host ??= chooseHost()), port: 0 } },
@@ -120,7 +120,7 @@ function checkOutsideMounts(local: string, nodes: readonly { readonly mount?: st
     throw new ConfigError(`Cannot stage ${local}, which is within the mount ${point}; choose a place outside it.`);
 }
 
-function withMount(nodes: readonly PostedNode[], field: Field): PostedNode[] {
+function withMount(nodes: readonly HostedNode[], field: Field): HostedNode[] {
   const indexOn = countByHost();
   return nodes.map(({ node, fields, host }) => ({
     node: { ...node, mount: indexOn(host) === 0 ? readLocalPath(field) : undefined },
@@ -129,7 +129,7 @@ function withMount(nodes: readonly PostedNode[], field: Field): PostedNode[] {
   }));
 }
 
-function withNfs(nodes: readonly PostedNode[], field: Field): PostedNode[] {
+function withNfs(nodes: readonly HostedNode[], field: Field): HostedNode[] {
   const first = readNfsAddress(field);
   const indexOn = countByHost();
   return nodes.map(({ node, fields, host }) => {

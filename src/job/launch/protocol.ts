@@ -5,10 +5,10 @@ import type { Config, TransportChoice } from '../../config/config';
 import type { Address } from '../../base/host/address';
 import type { LogLevel } from '../../base/log';
 import type { ProcessId } from '../../base/host/processes';
-import type { Post } from './launcher';
+import type { NodeSpec } from './launcher';
 import type { ToAgent } from './remote/relay';
 
-export interface Assignment extends Post {
+export interface NodeAssignment extends NodeSpec {
   readonly transport: TransportChoice;
   readonly logLevel: LogLevel;
   /** The private folder, which has the same path on every host. */
@@ -16,8 +16,8 @@ export interface Assignment extends Post {
 }
 
 /** Roughly in this order. The end of input, unless `detach` came first, stops the node too. */
-export type Order =
-  | ({ readonly type: 'listen' } & Assignment)
+export type NodeOrder =
+  | ({ readonly type: 'listen' } & NodeAssignment)
   | { readonly type: 'start'; readonly config: Omit<Config, 'secret'>; readonly secretBase64: string }
   | { readonly type: 'staging'; readonly message: unknown }
   // With `anchor`, it stops by itself once that process has ended.
@@ -26,7 +26,7 @@ export type Order =
   // The channel itself obeys these. After `release`, neither process keeps the other alive.
   | { readonly type: 'release' | 'kill' };
 
-export type Report =
+export type NodeReport =
   | { readonly type: 'listening'; readonly address: Address }
   | { readonly type: 'ready' | 'checked-policies' | 'detached' | 'flushed' | 'dismissed-joined' | 'stopped' }
   | { readonly type: 'assessed'; readonly isWhole: boolean }
@@ -36,11 +36,11 @@ export type Report =
   // The channel's last word. `failure` is a sentence, unless the node stopped cleanly.
   | { readonly type: 'ended'; readonly failure?: string | undefined };
 
-export function configIn({ config, secretBase64 }: Extract<Order, { type: 'start' }>): Config {
+export function configIn({ config, secretBase64 }: Extract<NodeOrder, { type: 'start' }>): Config {
   return { ...config, secret: Buffer.from(secretBase64, 'base64') };
 }
 
-export function send(stream: Writable, message: Order | Report | ToAgent): void {
+export function send(stream: Writable, message: NodeOrder | NodeReport | ToAgent): void {
   stream.write(`${JSON.stringify(message)}\n`);
 }
 

@@ -6,11 +6,12 @@ import { checkImmutablePaths } from '../../node/immutable-check';
 import type { Service } from '../../node/service';
 import { StagingHelper } from '../staging/helper';
 
-const LINGER_MS = 2000;
+const OTHER_MOUNTS_WAIT_MS = 2000;
 
 /** With no launcher to say when every mount has flushed, a voter stays a little longer for the sake of the others'. */
-export async function lingerForOthers({ nodes }: Config, ownName?: string): Promise<void> {
-  if (nodes.some(({ name, mount, nfs }) => name !== ownName && (mount ?? nfs))) await sleep(systemClock, LINGER_MS);
+export async function waitForOtherMounts({ nodes }: Config, ownName?: string): Promise<void> {
+  if (nodes.some(({ name, mount, nfs }) => name !== ownName && (mount ?? nfs)))
+    await sleep(systemClock, OTHER_MOUNTS_WAIT_MS);
 }
 
 /** What a launcher can ask of a node that serves. */

@@ -1,5 +1,5 @@
 import { userXattrKeys } from '../copy/attributes';
-import type { Place } from '../copy/side';
+import type { EndpointPath } from '../copy/endpoint';
 import type { Metadata } from '../../base/files/attributes';
 import { hasCode } from '../../base/errors';
 
@@ -15,12 +15,12 @@ export function looksCopied(source: Metadata, copy: Metadata): boolean {
 }
 
 /** A disk that keeps no extended attributes has all that it can have. */
-export async function hasXattrsOf(source: Place, copy: Place): Promise<boolean> {
+export async function hasXattrsOf(source: EndpointPath, copy: EndpointPath): Promise<boolean> {
   const [wanted, present] = await Promise.all([userXattrKeys(source), userXattrKeys(copy)]);
   for (const key of wanted) {
-    const value = await source.side.names.getXattr(source.path, key);
+    const value = await source.endpoint.names.getXattr(source.path, key);
     try {
-      if (Buffer.compare(value, await copy.side.names.getXattr(copy.path, key)) !== 0) return false;
+      if (Buffer.compare(value, await copy.endpoint.names.getXattr(copy.path, key)) !== 0) return false;
     } catch (error) {
       return hasCode(error, 'ENOTSUP', 'EOPNOTSUPP');
     }

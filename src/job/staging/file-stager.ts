@@ -1,15 +1,15 @@
 import { withoutAcl } from '../copy/acl';
 import { CALLER, copyUserXattrs, listXattrs, preserveMetadata, type XattrLoss } from '../copy/attributes';
 import { checkAtRest, ContentsCopier } from '../copy/contents';
-import { NEW_PART, withPart } from '../copy/parts';
-import { type Reader, type Side, using, type Writer } from '../copy/side';
+import { NEW_PART, withPart } from '../copy/part-files';
+import { type CopyReader, type CopyEndpoint, using, type CopyWriter } from '../copy/endpoint';
 import { ContentsComparer } from '../../base/files/contents-comparer';
 import { FsError, ignoring } from '../../base/errors';
 import { Slots } from '../../base/slots';
 import { hasXattrsOf, looksCopied } from './compare';
 import type { Installer } from './installer';
-import type { FileJob, Outcome } from './protocol';
-import { NO_LOCKS } from './sweep';
+import type { FileJob, StagedFile } from './protocol';
+import { NO_LOCKS } from './stale-parts';
 
 export const FILES_AT_ONCE = 48;
 
@@ -21,8 +21,8 @@ export class FileStager {
 
   /** @param onProgress Its counts add up to the size of each file that succeeds. Work in vain is taken back. */
   constructor(
-    private readonly source: Side,
-    private readonly target: Side,
+    private readonly source: CopyEndpoint,
+    private readonly target: CopyEndpoint,
     private readonly installer: Installer,
     private readonly signal: AbortSignal,
     private readonly onProgress: (bytes: number) => void,
@@ -31,7 +31,7 @@ export class FileStager {
     this.comparer = new ContentsComparer(signal);
   }
 
-  async stage(job: FileJob): Promise<Outcome> {
+  async stage(job: FileJob): Promise<StagedFile> {
     await this.slots.take();
     try {
       this.signal.throwIfAborted();
@@ -45,7 +45,7 @@ export class FileStager {
   }
 
   /** Whatever keeps the old file from being proven equal, a new copy cures it or meets it again. */
-  private isCopied(job: FileJob, reader: Reader): Promise<boolean> {
+  private isCopied(job: FileJob, reader: CopyReader): Promise<boolean> {
     return this.counting((count) => this.keep(job, reader, count)).then(
       () => true,
       () => false,
@@ -53,14 +53,14 @@ export class FileStager {
   }
 
   /** @throws unless the target is a finished copy already. */
-  private async keep({ from, to }: FileJob, reader: Reader, count: (bytes: number) => void): Promise<void> {
+  private async keep({ from, to }: FileJob, reader: CopyReader, count: (bytes: number) => void): Promise<void> {
     const { source, target } = this;
     await using(target.open(to), async (old) => {
-      const place = { side: source, path: from };
+      const place = { endpoint: source, path: from };
       const isEqual =
         looksCopied(await withoutAcl(place, reader.metadata, await listXattrs(place)), old.metadata) &&
         (CALLER.uid !== 0 || (old.metadata.uid === reader.metadata.uid && old.metadata.gid === reader.metadata.gid)) &&
-        (await hasXattrsOf(place, { side: target, path: to })) &&
+        (await hasXattrsOf(place, { endpoint: target, path: to })) &&
         (await this.comparer.areEqual(reader, old, count));
       if (!isEqual) throw new FsError('EEXIST');
       // Another program may have made it, and not synced it.
@@ -68,19 +68,19 @@ export class FileStager {
     });
   }
 
-  private copy(job: FileJob, reader: Reader, count: (bytes: number) => void): Promise<XattrLoss | undefined> {
+  private copy(job: FileJob, reader: CopyReader, count: (bytes: number) => void): Promise<XattrLoss | undefined> {
     const { source, target } = this;
     const { from, to, part } = job;
     const countHalf = (bytes: number) => count(bytes / 2);
-    const write = async (writer: Writer) => {
+    const write = async (writer: CopyWriter) => {
       await writer.lock().catch(ignoring(...NO_LOCKS));
       await this.copier.copy(reader, writer, countHalf);
       if (!(await using(target.open(part), (copy) => this.comparer.areEqual(reader, copy, countHalf)))) {
         throw new FsError('EAGAIN', 'the copy differs from its source');
       }
-      const place = { side: source, path: from };
+      const place = { endpoint: source, path: from };
       const keys = await listXattrs(place);
-      const xattrLoss = await copyUserXattrs(place, { side: target, path: part }, keys);
+      const xattrLoss = await copyUserXattrs(place, { endpoint: target, path: part }, keys);
       await preserveMetadata(await withoutAcl(place, reader.metadata, keys), (changes) =>
         writer.setAttributes(changes),
       );

@@ -1,7 +1,7 @@
 // The process that copies one node's part of a transfer. It ends when its node hangs up on it, or dies.
 import { Client } from '../client/client';
-import { FederalSide } from '../copy/federal-side';
-import { LocalSide } from '../copy/local-side';
+import { FederationEndpoint } from '../copy/federation-endpoint';
+import { LocalEndpoint } from '../copy/local-endpoint';
 import { messageOf } from '../../base/errors';
 import type { Path } from '../../base/path';
 import { nameThisProcess } from '../../base/host/processes';
@@ -9,24 +9,24 @@ import { connectService } from '../../node/start';
 import { FileStager } from './file-stager';
 import { Installer } from './installer';
 import {
-  type Answer,
-  type Briefing,
+  type JobResult,
+  type HelperStart,
   fingerprintOf,
-  type Job,
+  type HelperJob,
   PROGRESS_MS,
-  type Reply,
-  type Request,
+  type HelperReply,
+  type HelperRequest,
   stagingConfig,
   writtenOf,
 } from './protocol';
 
-type JobRequest = Extract<Request, { type: 'job' }>;
+type JobRequest = Extract<HelperRequest, { type: 'job' }>;
 
 const ending = new AbortController();
 const jobs = new Set<Promise<void>>();
 let progressBytes = 0;
 
-function reply(message: Reply, onSent: () => void = () => undefined): void {
+function reply(message: HelperReply, onSent: () => void = () => undefined): void {
   if (process.connected) process.send?.(message, undefined, {}, onSent);
   else onSent();
 }
@@ -41,13 +41,13 @@ function tellProgress(): void {
   progressBytes = 0;
 }
 
-async function prepare({ config, node, direction, root, diskId }: Briefing) {
+async function prepare({ config, node, direction, root, diskId }: HelperStart) {
   nameThisProcess(`fedfs staging ${node}`);
-  const local = new LocalSide(root);
+  const local = new LocalEndpoint(root);
   // A source may be read-only, and must not change, so there is no probe for it.
   if (direction === 'in' && local.names.diskId !== diskId) throw new Error('its host has another disk at that path');
   const client = new Client(config, await connectService(stagingConfig(config), { node }));
-  const federal = new FederalSide(client);
+  const federal = new FederationEndpoint(client);
   const [source, target] = direction === 'in' ? [local, federal] : [federal, local];
   const installer = new Installer(source, target, ending.signal, tellKept);
   const stager = new FileStager(source, target, installer, ending.signal, (bytes) => (progressBytes += bytes));
@@ -56,7 +56,10 @@ async function prepare({ config, node, direction, root, diskId }: Briefing) {
   return { direction, local, stager, service: client.service };
 }
 
-async function perform(job: Job, { direction, local, stager }: Awaited<ReturnType<typeof prepare>>): Promise<Answer> {
+async function perform(
+  job: HelperJob,
+  { direction, local, stager }: Awaited<ReturnType<typeof prepare>>,
+): Promise<JobResult> {
   if (job.kind === 'probe') {
     await local.names.rename(job.from, job.to, true);
     return { isDone: true, wasEqual: false };
@@ -74,14 +77,14 @@ let prepared: ReturnType<typeof prepare> | undefined;
 
 process.on('message', (message) => {
   if (!prepared) {
-    prepared = prepare(message as Briefing);
+    prepared = prepare(message as HelperStart);
     prepared.catch((error: unknown) => reply({ type: 'gone', reason: messageOf(error) }));
     return;
   }
   const { id, job } = message as JobRequest;
   const running: Promise<void> = prepared
     .then((parts) => perform(job, parts))
-    .catch((error: unknown): Answer => ({ isDone: false, reason: messageOf(error) }))
+    .catch((error: unknown): JobResult => ({ isDone: false, reason: messageOf(error) }))
     .then((answer) => reply({ type: 'answer', id, answer }))
     .finally(() => jobs.delete(running));
   jobs.add(running);

@@ -3,9 +3,9 @@ import { join } from 'node:path';
 import type { Config } from '../../config/config';
 import { succeedsWithin, systemClock } from '../../base/clock';
 import { messageOf } from '../../base/errors';
-import type { Addressed, Briefing, Reply, Request } from './protocol';
+import type { Addressed, HelperStart, HelperReply, HelperRequest } from './protocol';
 
-interface Running {
+interface HelperProcess {
   readonly child: ChildProcess;
   readonly gone: Promise<void>;
 }
@@ -15,7 +15,7 @@ interface Running {
  * holds up neither the node's event loop nor its thread pool.
  */
 export class StagingHelper {
-  private readonly running = new Map<string, Running>();
+  private readonly running = new Map<string, HelperProcess>();
 
   constructor(
     private readonly config: Config,
@@ -24,7 +24,7 @@ export class StagingHelper {
   ) {}
 
   receive(message: unknown): void {
-    const request = message as Addressed<Request>;
+    const request = message as Addressed<HelperRequest>;
     if (request.type === 'begin') this.begin(request);
     else if (request.type === 'end') void this.end(this.running.get(request.transferId));
     else this.running.get(request.transferId)?.child.send(request, () => undefined);
@@ -35,8 +35,8 @@ export class StagingHelper {
     await Promise.all([...this.running.values()].map((running) => this.end(running)));
   }
 
-  private begin({ transferId, direction, root, diskId }: Addressed<Extract<Request, { type: 'begin' }>>): void {
-    const reply = (message: Reply) => this.send({ ...message, transferId });
+  private begin({ transferId, direction, root, diskId }: Addressed<Extract<HelperRequest, { type: 'begin' }>>): void {
+    const reply = (message: HelperReply) => this.send({ ...message, transferId });
     let child: ChildProcess;
     try {
       child = fork(join(__dirname, 'helper-main.js'), {
@@ -60,11 +60,14 @@ export class StagingHelper {
     });
     if (child.pid === undefined) return;
     this.running.set(transferId, { child, gone });
-    child.on('message', (message) => reply(message as Reply));
-    child.send({ config: this.config, node: this.node, direction, root, diskId } satisfies Briefing, () => undefined);
+    child.on('message', (message) => reply(message as HelperReply));
+    child.send(
+      { config: this.config, node: this.node, direction, root, diskId } satisfies HelperStart,
+      () => undefined,
+    );
   }
 
-  private async end(running: Running | undefined): Promise<void> {
+  private async end(running: HelperProcess | undefined): Promise<void> {
     if (!running) return;
     const { child, gone } = running;
     if (child.connected) child.disconnect();

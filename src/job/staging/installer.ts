@@ -1,4 +1,4 @@
-import { type Found, type Side, using } from '../copy/side';
+import { type EndpointStat, type CopyEndpoint, using } from '../copy/endpoint';
 import { typeOf } from '../../base/files/attributes';
 import { conflictName } from '../../base/files/conflict-name';
 import { ContentsComparer } from '../../base/files/contents-comparer';
@@ -17,8 +17,8 @@ export class Installer {
   private readonly comparer: ContentsComparer;
 
   constructor(
-    private readonly source: Side,
-    private readonly target: Side,
+    private readonly source: CopyEndpoint,
+    private readonly target: CopyEndpoint,
     signal: AbortSignal,
     private readonly onKept: OnKept,
   ) {
@@ -43,11 +43,11 @@ export class Installer {
     }
   }
 
-  private lookAt(path: Path): Promise<Found | undefined> {
+  private lookAt(path: Path): Promise<EndpointStat | undefined> {
     return this.target.stat(path).catch(ignoring('ENOENT'));
   }
 
-  private async areAlike(part: Path, to: Path, old: Found): Promise<boolean> {
+  private async areAlike(part: Path, to: Path, old: EndpointStat): Promise<boolean> {
     const { target } = this;
     const made = await target.stat(part);
     const type = typeOf(made.mode);
@@ -62,7 +62,7 @@ export class Installer {
     return now !== undefined && fingerprintOf(now) === fingerprintOf(old);
   }
 
-  private async keep({ from, to }: FileRoute, old: Found): Promise<void> {
+  private async keep({ from, to }: FileRoute, old: EndpointStat): Promise<void> {
     for (let attempt = 1; ; attempt++) {
       const beside = (path: Path) => join(parentOf(path), conflictName(nameOf(path), NEWER, attempt));
       // A file of that name in the source, such as one that an earlier transfer kept, would be copied over it.

@@ -4,7 +4,7 @@ import type { Config } from '../../config/config';
 import { sharedSettingsOf } from '../../config/shared-settings';
 import type { Path } from '../../base/path';
 import type { XattrLoss } from '../copy/attributes';
-import type { Found } from '../copy/side';
+import type { EndpointStat } from '../copy/endpoint';
 import type { Transfer } from './transfer';
 
 /** Ordered messages of JSON to and from one node's `StagingHelper`. */
@@ -20,7 +20,7 @@ export interface StagingChannel {
 /** How often a helper tells its progress, which also shows that it lives. */
 export const PROGRESS_MS = 200;
 
-export interface Setup {
+export interface TransferSetup {
   readonly direction: Transfer['direction'];
   /** The local directory at which the jobs' local paths start. */
   readonly root: Path;
@@ -29,7 +29,7 @@ export interface Setup {
 }
 
 /** The first message that a helper's process gets. */
-export interface Briefing extends Setup {
+export interface HelperStart extends TransferSetup {
   readonly config: Config;
   readonly node: string;
 }
@@ -45,29 +45,29 @@ export interface FileJob extends FileRoute {
   readonly part: Path;
 }
 
-export type Job =
+export type HelperJob =
   /** Renames a local file of the launcher's. If the launcher sees that, the two write to the same disk. */
   | { readonly kind: 'probe'; readonly from: Path; readonly to: Path }
   /** A local source must be the very file that the launcher sees, as `fingerprint` tells. */
   | ({ readonly kind: 'copy'; readonly fingerprint?: string } & FileJob);
 
-export interface Outcome {
+export interface StagedFile {
   readonly wasEqual: boolean;
   readonly xattrLoss?: XattrLoss | undefined;
 }
 
-export type Answer =
+export type JobResult =
   /** `written` lets the launcher check that it sees a local target too. */
-  | ({ readonly isDone: true; readonly written?: string } & Outcome)
+  | ({ readonly isDone: true; readonly written?: string } & StagedFile)
   | { readonly isDone: false; readonly reason: string };
 
-export type Request =
-  | ({ readonly type: 'begin' } & Setup)
-  | { readonly type: 'job'; readonly id: number; readonly job: Job }
+export type HelperRequest =
+  | ({ readonly type: 'begin' } & TransferSetup)
+  | { readonly type: 'job'; readonly id: number; readonly job: HelperJob }
   | { readonly type: 'end' };
 
-export type Reply =
-  | { readonly type: 'answer'; readonly id: number; readonly answer: Answer }
+export type HelperReply =
+  | { readonly type: 'answer'; readonly id: number; readonly answer: JobResult }
   | { readonly type: 'progress'; readonly bytes: number }
   | { readonly type: 'kept'; readonly path: Path; readonly keptAs: Path }
   | { readonly type: 'gone'; readonly reason: string };
@@ -76,11 +76,11 @@ export type Reply =
 export type Addressed<Message> = Message & { readonly transferId: string };
 
 /** Tells the files of one disk apart, on every host. A copy, however exact, has another. */
-export function fingerprintOf({ ino, size, mtimeNs, ctimeNs }: Found): string {
+export function fingerprintOf({ ino, size, mtimeNs, ctimeNs }: EndpointStat): string {
   return [ino, size, mtimeNs, ctimeNs].join(':');
 }
 
-export function writtenOf({ ino, size }: Found): string {
+export function writtenOf({ ino, size }: EndpointStat): string {
   return `${ino}:${size}`;
 }
 

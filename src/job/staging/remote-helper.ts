@@ -2,16 +2,16 @@ import { randomBytes } from 'node:crypto';
 import type { OnKept } from './installer';
 import {
   type Addressed,
-  type Answer,
-  type Job,
+  type JobResult,
+  type HelperJob,
   PROGRESS_MS,
-  type Reply,
-  type Request,
-  type Setup,
+  type HelperReply,
+  type HelperRequest,
+  type TransferSetup,
   type StagingChannel,
 } from './protocol';
 
-interface Watch {
+interface HelperWatch {
   /** After which the helper is given up, as it is when its node is lost. */
   readonly silenceLimitMs: number;
   isLost(): boolean;
@@ -22,32 +22,32 @@ interface Watch {
 /** The launcher's end of one node's helper, for one transfer. */
 export class RemoteHelper {
   private readonly transferId = randomBytes(6).toString('base64');
-  private readonly waiting = new Map<number, (answer: Answer) => void>();
+  private readonly waiting = new Map<number, (answer: JobResult) => void>();
   private readonly watchdog: NodeJS.Timeout;
   private readonly gone: Promise<void>;
   private onGone: (() => void) | undefined;
-  private refusal: Answer | undefined;
+  private refusal: JobResult | undefined;
   private lastId = 0;
   /** In ticks, so that a stall of this process counts as only one. */
   private silentTicks = 0;
 
   constructor(
     private readonly channel: StagingChannel,
-    setup: Setup,
-    private readonly watch: Watch,
+    setup: TransferSetup,
+    private readonly watch: HelperWatch,
   ) {
     this.gone = new Promise((resolve) => (this.onGone = resolve));
     this.watchdog = setInterval(() => {
       if (watch.isLost()) this.giveUp('it is lost');
       else if (++this.silentTicks * PROGRESS_MS > watch.silenceLimitMs) this.giveUp('its helper does not answer');
     }, PROGRESS_MS);
-    channel.listen((message) => this.hear(message as Addressed<Reply>));
+    channel.listen((message) => this.hear(message as Addressed<HelperReply>));
     void channel.ended.then(() => this.giveUp('it has ended'));
     this.send({ type: 'begin', ...setup });
   }
 
   /** Never fails: a helper that is gone answers that it has not done the job. */
-  ask(job: Job): Promise<Answer> {
+  ask(job: HelperJob): Promise<JobResult> {
     if (this.refusal) return Promise.resolve(this.refusal);
     const id = ++this.lastId;
     this.send({ type: 'job', id, job });
@@ -70,11 +70,11 @@ export class RemoteHelper {
     this.onGone?.();
   }
 
-  private send(request: Request): void {
+  private send(request: HelperRequest): void {
     this.channel.send({ ...request, transferId: this.transferId });
   }
 
-  private hear(reply: Addressed<Reply>): void {
+  private hear(reply: Addressed<HelperReply>): void {
     if (reply.transferId !== this.transferId) return;
     // Even a helper that has been given up may have done that.
     if (reply.type === 'kept') return void this.watch.onKept(reply.path, reply.keptAs);

@@ -2,10 +2,10 @@ import { Client } from '../client/client';
 import { CommandError, explained } from '../client/explain';
 import type { Config } from '../../config/config';
 import { thisHostTest } from '../../config/hosts';
-import { FederalSide } from '../copy/federal-side';
-import { withLocal } from '../copy/local-side';
+import { FederationEndpoint } from '../copy/federation-endpoint';
+import { withLocal } from '../copy/local-endpoint';
 import { Progress } from '../copy/progress';
-import { conflictPath, conflictWarning, rivalsOf } from '../copy/rivals';
+import { conflictPath, conflictWarning, conflictingCopiesOf } from '../copy/conflicting-copies';
 import type { CopyEvents } from '../copy/tree-copier';
 import { ignoring, SetupError } from '../../base/errors';
 import { counted, formatSize } from '../../base/figures';
@@ -13,8 +13,8 @@ import type { Log } from '../../base/log';
 import { type Path, ROOT } from '../../base/path';
 import type { ListOptions, Page } from '../../federal/file-system';
 import { connectService } from '../../node/start';
-import { Crew } from './crew';
-import { type Ends, endsOfStageIn, endsOfStageOut } from './ends';
+import { HelperPool } from './helper-pool';
+import { type TransferPaths, pathsOfStageIn, pathsOfStageOut } from './transfer-paths';
 import { type StagingChannel, stagingConfig } from './protocol';
 import type { Transfer } from './transfer';
 import { TreeStager } from './tree-stager';
@@ -128,19 +128,19 @@ class Staging {
   private async copyAll(): Promise<void> {
     const { client, transfer } = this;
     if (transfer.direction === 'in') {
-      await this.copy(await endsOfStageIn(client, transfer));
+      await this.copy(await pathsOfStageIn(client, transfer));
       if (client.config.policies.some(({ immutable }) => immutable)) await client.service.announceStaged();
       return;
     }
     // A partition may have made the very path.
     await client.service.handOverBranches(ROOT);
     await client.service.lookAfresh();
-    const ends = await endsOfStageOut(client, transfer);
-    await this.reportBranches(ends.federal);
-    const rivals = ends.isTree ? [] : await rivalsOf(client, ends.federal);
-    await this.copy(ends);
-    for (const rival of rivals)
-      await this.copy({ ...ends, federal: rival.path, local: conflictPath(ends.local, rival) });
+    const paths = await pathsOfStageOut(client, transfer);
+    await this.reportBranches(paths.federal);
+    const conflicting = paths.isTree ? [] : await conflictingCopiesOf(client, paths.federal);
+    await this.copy(paths);
+    for (const other of conflicting)
+      await this.copy({ ...paths, federal: other.path, local: conflictPath(paths.local, other) });
   }
 
   private async reportBranches(top: Path): Promise<void> {
@@ -152,17 +152,18 @@ class Staging {
     }
   }
 
-  private copy(ends: Ends): Promise<void> {
+  private copy(paths: TransferPaths): Promise<void> {
     const { client, progress, signal } = this;
     const { direction } = this.transfer;
     const { channels, log } = this.options;
-    return withLocal(ends.local, ends.isTree, async (local) => {
-      const federal = { side: new FederalSide(client), path: ends.federal };
+    return withLocal(paths.local, paths.isTree, async (local) => {
+      const federal = { endpoint: new FederationEndpoint(client), path: paths.federal };
       const [source, target] = direction === 'in' ? [local, federal] : [federal, local];
       const onProgress = (bytes: number) => void (progress.copiedBytes += bytes);
       const events: CopyEvents = {
         signal,
-        attempt: (from, to, work) => this.attempt(`copy ${source.side.show(from)} to ${target.side.show(to)}`, work),
+        attempt: (from, to, work) =>
+          this.attempt(`copy ${source.endpoint.show(from)} to ${target.endpoint.show(to)}`, work),
         warn: (message) => log('warn', message),
         copiedBytes: onProgress,
         copiedName(path, found) {
@@ -173,22 +174,31 @@ class Staging {
       };
       const onKept = (path: Path, keptAs: Path) => {
         progress.clearLine();
-        const [name, kept] = [path, keptAs].map((each) => target.side.show(each));
+        const [name, kept] = [path, keptAs].map((each) => target.endpoint.show(each));
         log('warn', `${name} was newer than the file that is staged ${direction} over it, and is kept as ${kept}.`);
       };
-      const crew = new Crew({ client, direction, local: local.side, channels, signal, log, onProgress, onKept });
-      const stager = new TreeStager(source.side, target.side, events, crew, Math.max(channels.length, 1));
+      const pool = new HelperPool({
+        client,
+        direction,
+        local: local.endpoint,
+        channels,
+        signal,
+        log,
+        onProgress,
+        onKept,
+      });
+      const stager = new TreeStager(source.endpoint, target.endpoint, events, pool, Math.max(channels.length, 1));
       let isComplete = false;
       progress.start(source);
       try {
-        if (!ends.isTree) await stager.copyAlone(source.path, target.path);
-        else await (ends.isMerge ? stager.merge(source.path, target.path) : stager.copy(source.path, target.path));
+        if (!paths.isTree) await stager.copyAlone(source.path, target.path);
+        else await (paths.isMerge ? stager.merge(source.path, target.path) : stager.copy(source.path, target.path));
         isComplete = this.failureCount === 0;
       } finally {
-        await crew.close();
+        await pool.close();
         await progress.stop(isComplete);
         this.equalCount += stager.equalCount;
-        this.byNodesCount += crew.byNodesCount;
+        this.byNodesCount += pool.byNodesCount;
       }
     });
   }

@@ -1,11 +1,11 @@
-import type { Found, Side } from '../copy/side';
+import type { EndpointStat, CopyEndpoint } from '../copy/endpoint';
 import { type CopyEvents, type FileCopy, TreeCopier } from '../copy/tree-copier';
 import { ignoring } from '../../base/errors';
 import { tagInPart } from '../../base/files/part-name';
 import { join, type Name, nameOf, parentOf, type Path } from '../../base/path';
-import type { Crew } from './crew';
+import type { HelperPool } from './helper-pool';
 import { FILES_AT_ONCE } from './file-stager';
-import { sweep } from './sweep';
+import { removeStaleParts } from './stale-parts';
 
 /** Over all nodes. */
 const MAX_FILES_AT_ONCE = 4096;
@@ -18,10 +18,10 @@ export class TreeStager extends TreeCopier {
   private readonly newDirectories = new Set<Path>();
 
   constructor(
-    source: Side,
-    target: Side,
+    source: CopyEndpoint,
+    target: CopyEndpoint,
     events: CopyEvents,
-    private readonly crew: Crew,
+    private readonly pool: HelperPool,
     nodeCount: number,
   ) {
     super(source, target, events, Math.min(nodeCount * FILES_AT_ONCE, MAX_FILES_AT_ONCE));
@@ -43,11 +43,11 @@ export class TreeStager extends TreeCopier {
   }
 
   protected override install(part: Path, { from, to, found }: FileCopy): Promise<void> {
-    return this.crew.installer.install(part, { from, to, isNew: false }, found.mtimeNs);
+    return this.pool.installer.install(part, { from, to, isNew: false }, found.mtimeNs);
   }
 
-  protected override async copyFile(from: Path, to: Path, found: Found): Promise<void> {
-    const { wasEqual, xattrLoss } = await this.crew.stage(
+  protected override async copyFile(from: Path, to: Path, found: EndpointStat): Promise<void> {
+    const { wasEqual, xattrLoss } = await this.pool.stage(
       { from, to, isNew: this.newDirectories.has(parentOf(to)) },
       found,
     );
@@ -55,9 +55,14 @@ export class TreeStager extends TreeCopier {
     this.warnOfXattrs(from, xattrLoss);
   }
 
-  private async filling(path: Path, coming: Parameters<typeof sweep>[1], fill: () => Promise<void>): Promise<void> {
+  private async filling(
+    path: Path,
+    coming: Parameters<typeof removeStaleParts>[1],
+    fill: () => Promise<void>,
+  ): Promise<void> {
     // A directory may take files and yet not be readable, and some shared file systems cannot sync one.
-    if (await sweep({ side: this.target, path }, coming).catch(ignoring('EACCES'))) this.newDirectories.add(path);
+    if (await removeStaleParts({ endpoint: this.target, path }, coming).catch(ignoring('EACCES')))
+      this.newDirectories.add(path);
     await fill().finally(() => this.newDirectories.delete(path));
     await this.target.names.syncDirectory(path).catch(ignoring('EACCES', 'EINVAL', 'ENOTSUP'));
   }

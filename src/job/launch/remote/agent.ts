@@ -4,10 +4,10 @@ import { messageOf } from '../../../base/errors';
 import { silentLog } from '../../../base/log';
 import { nameThisProcess } from '../../../base/host/processes';
 import { leaveFolder, mirrorFolder } from '../folder';
-import type { Channel } from '../launcher';
+import type { NodeChannel } from '../launcher';
 import { LocalLauncher } from '../local-launcher';
 import { clearMountsOf, hasDeadMounts } from '../mounts';
-import { configIn, receive, type Report } from '../protocol';
+import { configIn, receive, type NodeReport } from '../protocol';
 import { type FromAgent, sendInPieces, type ToAgent } from './relay';
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
@@ -17,7 +17,7 @@ const MOUNT_POLL_MS = 500;
 class Agent {
   private readonly slurmHost = process.env.SLURMD_NODENAME;
   private readonly launcher = new LocalLauncher('ignore');
-  private readonly channels = new Map<string, Channel>();
+  private readonly channels = new Map<string, NodeChannel>();
   private areDetached = false;
   private opened: Extract<ToAgent, { type: 'open' }> | undefined;
   private hasLauncher = true;
@@ -49,25 +49,25 @@ class Agent {
     this.hasLauncher = false;
     // Slurm kills what a step leaves behind, so there the agent stays with detached nodes.
     if (this.areDetached && this.opened?.slurmHost === undefined) process.exit(0);
-    if (this.opened?.approach === 'attach' && this.channels.size > 0) process.exit(1);
+    if (this.opened?.launchMode === 'attach' && this.channels.size > 0) process.exit(1);
     // Nodes that are not detached stop at the end of their input.
     for (const channel of this.channels.values()) channel({ type: 'release' });
     setInterval(() => undefined, LONGEST_TIMER_MS);
     this.exitIfDone();
   }
 
-  private open({ approach, post, folder }: Extract<ToAgent, { type: 'open' }>): void {
-    const hear = (report: Report) => this.relay(post.node.name, report);
+  private open({ launchMode, spec, folder }: Extract<ToAgent, { type: 'open' }>): void {
+    const hear = (report: NodeReport) => this.relay(spec.node.name, report);
     try {
-      if (approach === 'start') mirrorFolder(folder);
-      this.channels.set(post.node.name, this.launcher.open(approach, post, folder, hear));
+      if (launchMode === 'start') mirrorFolder(folder);
+      this.channels.set(spec.node.name, this.launcher.open(launchMode, spec, folder, hear));
     } catch (error) {
       hear({ type: 'failed', message: messageOf(error), isUsersFault: false });
       hear({ type: 'ended', failure: messageOf(error) });
     }
   }
 
-  private relay(from: string, report: Report): void {
+  private relay(from: string, report: NodeReport): void {
     this.tell({ type: 'report', from, report });
     if (report.type !== 'ended') return;
     this.channels.delete(from);

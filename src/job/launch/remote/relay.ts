@@ -1,7 +1,7 @@
 // What a launcher and the agent on each host say to each other. They pass on orders and reports, unread.
 import type { Writable } from 'node:stream';
-import type { Approach, Post } from '../launcher';
-import type { Order, Report } from '../protocol';
+import type { LaunchMode, NodeSpec } from '../launcher';
+import type { NodeOrder, NodeReport } from '../protocol';
 
 /** The word after `fedfs` that runs an agent. Users never type it. */
 export const AGENT_COMMAND = 'launch-agent';
@@ -12,17 +12,17 @@ export type ToAgent =
       readonly type: 'open';
       /** Slurm's name for the host. Over ssh there is only one to hear it. */
       readonly slurmHost: string | undefined;
-      readonly approach: Approach;
-      readonly post: Post;
+      readonly launchMode: LaunchMode;
+      readonly spec: NodeSpec;
       readonly folder: string;
     }
-  | { readonly type: 'order'; readonly to: readonly string[]; readonly order: Order }
+  | { readonly type: 'order'; readonly to: readonly string[]; readonly order: NodeOrder }
   | { readonly type: 'clear-mounts'; readonly source: string }
   | { readonly type: 'ping' };
 
 export type FromAgent =
   | { readonly type: 'hello'; readonly version: string }
-  | { readonly type: 'report'; readonly from: string; readonly report: Report }
+  | { readonly type: 'report'; readonly from: string; readonly report: NodeReport }
   | { readonly type: 'cleared-mounts'; readonly paths: readonly string[]; readonly errors: readonly string[] }
   | { readonly type: 'pong' };
 

@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import { flagField } from '../../../config/field';
-import type { Carrier } from './carrier';
+import type { RemoteShell } from './remote-shell';
 import { expandHosts } from './host-list';
 
 const COMMAND_LIMIT_MS = 60_000;
@@ -43,7 +43,7 @@ function plainEnvironment(): NodeJS.ProcessEnv {
 }
 
 /** One step for all hosts, since a step for each would swamp the controller. */
-export function slurmCarrier(jobId: string, hosts: readonly string[], agent: readonly string[]): Carrier {
+export function srunShell(jobId: string, hosts: readonly string[], agent: readonly string[]): RemoteShell {
   const shape = [`--nodelist=${hosts.join(',')}`, `--nodes=${hosts.length}`, `--ntasks=${hosts.length}`];
   return {
     program: 'srun',

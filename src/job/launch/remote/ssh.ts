@@ -1,10 +1,10 @@
 import { quoteForShell } from '../../../base/host/shell';
-import type { Carrier } from './carrier';
+import type { RemoteShell } from './remote-shell';
 
 /** What a user's configuration may ask for at a login, and which would garble or hold up the agent's streams. */
 const OPTIONS = ['BatchMode=yes', 'ClearAllForwardings=yes', 'RemoteCommand=none'];
 
-export function sshCarrier(host: string, agent: readonly string[]): Carrier {
+export function sshShell(host: string, agent: readonly string[]): RemoteShell {
   const command = ['exec', ...agent].map(quoteForShell).join(' ');
   return {
     program: 'ssh',

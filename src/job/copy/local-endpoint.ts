@@ -4,12 +4,19 @@ import { FsError } from '../../base/errors';
 import { join, nameOf, parentOf, type Path, ROOT, toBuffer, toEscapedText } from '../../base/path';
 import { openLocalTree } from '../../store/local-store';
 import type { Store } from '../../store/store';
-import { ALL_BYTES, type Found, type Reader, type Side, type Writer, writerOf } from './side';
+import {
+  ALL_BYTES,
+  type EndpointStat,
+  type CopyReader,
+  type CopyEndpoint,
+  type CopyWriter,
+  writerOf,
+} from './endpoint';
 
 const NAMES_PER_READ = 1024;
 
 /** A local directory. Paths start at it, so the longest that the federation allows fits too. */
-export class LocalSide implements Side {
+export class LocalEndpoint implements CopyEndpoint {
   readonly names: Store;
 
   /** @param root Its real path. */
@@ -21,13 +28,13 @@ export class LocalSide implements Side {
     return toEscapedText(path === ROOT ? this.root : this.root === ROOT ? path : ((this.root + path) as Path));
   }
 
-  async stat(path: Path): Promise<Found> {
+  async stat(path: Path): Promise<EndpointStat> {
     const found = await this.names.lstat(path);
     if (!found) throw new FsError('ENOENT');
     return { ...found, id: `${found.dev}:${found.ino}:${found.generation}` };
   }
 
-  async *list(path: Path): ReturnType<Side['list']> {
+  async *list(path: Path): ReturnType<CopyEndpoint['list']> {
     const directory = await this.names.openDirectory(path);
     try {
       for (let isLast = false; !isLast;) {
@@ -40,7 +47,7 @@ export class LocalSide implements Side {
     }
   }
 
-  async open(path: Path): Promise<Reader> {
+  async open(path: Path): Promise<CopyReader> {
     const file = await this.names.open(path, 'read');
     const metadata = await file.stat().catch(async (error: unknown) => {
       await file.close();
@@ -60,7 +67,7 @@ export class LocalSide implements Side {
     };
   }
 
-  async create(path: Path, wanted: NewFile): Promise<Writer> {
+  async create(path: Path, wanted: NewFile): Promise<CopyWriter> {
     const file = await this.names.create(path, wanted, 'write');
     return writerOf(file, () => file.lock('range', ALL_BYTES));
   }
@@ -74,12 +81,12 @@ export class LocalSide implements Side {
 export async function withLocal(
   path: Path,
   isTree: boolean,
-  use: (place: { side: LocalSide; path: Path }) => Promise<void>,
+  use: (place: { endpoint: LocalEndpoint; path: Path }) => Promise<void>,
 ): Promise<void> {
-  const side = new LocalSide(isTree ? path : parentOf(path));
+  const endpoint = new LocalEndpoint(isTree ? path : parentOf(path));
   try {
-    await use({ side, path: isTree ? ROOT : join(ROOT, nameOf(path)) });
+    await use({ endpoint, path: isTree ? ROOT : join(ROOT, nameOf(path)) });
   } finally {
-    await side.close();
+    await endpoint.close();
   }
 }

@@ -5,28 +5,28 @@ import { LOOPBACK } from '../../../config/hosts';
 import { readLocalPath, splitDirFlag, type WrittenNode } from '../../../config/nodes';
 import { ConfigError } from '../../../base/errors';
 import { machineOf, readHosts } from './host-list';
-import type { Route } from '../launcher';
+import type { LaunchRoute } from '../launcher';
 import { currentAllocation } from './slurm';
 
 const MAX_NAME_LENGTH = 64;
 
-export interface PostedNode extends WrittenNode {
+export interface HostedNode extends WrittenNode {
   readonly host?: string | undefined;
 }
 
-export interface Cluster {
-  readonly route: Route;
+export interface HostSelection {
+  readonly route: LaunchRoute;
   /** Empty where only the configuration's nodes say which they are. */
   readonly hosts: readonly string[];
 }
 
-const THIS_MACHINE: Cluster = { route: { kind: 'local' }, hosts: [] };
+const THIS_MACHINE: HostSelection = { route: { kind: 'local' }, hosts: [] };
 
 /** @param fileNodes Those of the configuration, unless `--dir` replaces them. */
-export function clusterOf(
-  flags: { readonly launcher?: Route['kind']; readonly hosts?: string },
+export function hostSelectionOf(
+  flags: { readonly launcher?: LaunchRoute['kind']; readonly hosts?: string },
   fileNodes: readonly WrittenNode[],
-): Cluster {
+): HostSelection {
   const hosts = flags.hosts === undefined ? undefined : readHosts(flags.hosts);
   const allocation = currentAllocation();
   const kind = flags.launcher ?? (hosts ? 'ssh' : allocation ? 'slurm' : 'local');
@@ -47,7 +47,7 @@ export function clusterOf(
 }
 
 /** A node for each `--dir` on each host. */
-export function nodesOfFlags(dirs: readonly string[], { route, hosts }: Cluster): PostedNode[] {
+export function nodesOfFlags(dirs: readonly string[], { route, hosts }: HostSelection): HostedNode[] {
   if (route.kind !== 'local' && hosts.length === 0)
     throw new ConfigError('--launcher ssh has no hosts to start nodes on; give --hosts LIST or --hosts @FILE.');
   if (dirs.length * Math.max(hosts.length, 1) > MAX_NODES)
@@ -81,7 +81,7 @@ function storeOfFlag(flag: string) {
 }
 
 /** A configuration's node runs on the host of its address, or else of its name. */
-export function postNodes(nodes: readonly WrittenNode[], { route, hosts }: Cluster): PostedNode[] {
+export function assignHosts(nodes: readonly WrittenNode[], { route, hosts }: HostSelection): HostedNode[] {
   if (route.kind === 'local') return [...nodes];
   return nodes.map((written) => {
     const { node, fields } = written;

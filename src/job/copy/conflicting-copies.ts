@@ -5,13 +5,13 @@ import { ignoring } from '../../base/errors';
 import { join, nameOf, parentOf, type Path, toEscapedText } from '../../base/path';
 import type { Client } from '../client/client';
 
-export interface Rival extends ResolvedFile {
+export interface ConflictingCopy extends ResolvedFile {
   readonly node: string;
   /** Above 1 if earlier conflicts have left files under the first names. */
   readonly attempt: number;
 }
 
-export function conflictPath(path: Path, { node, attempt }: Pick<Rival, 'node' | 'attempt'>): Path {
+export function conflictPath(path: Path, { node, attempt }: Pick<ConflictingCopy, 'node' | 'attempt'>): Path {
   return join(parentOf(path), conflictName(nameOf(path), node, attempt));
 }
 
@@ -22,7 +22,7 @@ export function conflictWarning(path: Path): string | undefined {
 }
 
 /** The other nodes' differing versions of `path`. A listing shows them, but a path that is named by itself has none. */
-export async function rivalsOf(client: Client, path: Path): Promise<Rival[]> {
+export async function conflictingCopiesOf(client: Client, path: Path): Promise<ConflictingCopy[]> {
   const { fileSystem, service } = client;
   const isFile = typeOf((await fileSystem.stat(path)).mode) === 'file';
   if (isFile && (await service.where(path)).homes.length > 1) {
@@ -30,10 +30,10 @@ export async function rivalsOf(client: Client, path: Path): Promise<Rival[]> {
     const pages = client.pages(parentOf(path), { partial: true, verify: true });
     while (!(await pages.next()).done);
   }
-  const rivalsOn = async (node: string, attempt: number): Promise<Rival[]> => {
+  const copiesOn = async (node: string, attempt: number): Promise<ConflictingCopy[]> => {
     const alias = conflictPath(path, { node, attempt });
     const attributes = await fileSystem.stat(alias).catch(ignoring('ENOENT', 'ENAMETOOLONG', 'EIO'));
-    return attributes ? [{ node, attempt, path: alias, attributes }, ...(await rivalsOn(node, attempt + 1))] : [];
+    return attributes ? [{ node, attempt, path: alias, attributes }, ...(await copiesOn(node, attempt + 1))] : [];
   };
-  return (await Promise.all(service.members().map(({ name }) => rivalsOn(name, 1)))).flat();
+  return (await Promise.all(service.members().map(({ name }) => copiesOn(name, 1)))).flat();
 }

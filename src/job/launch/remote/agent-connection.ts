@@ -4,37 +4,37 @@ import { succeedsWithin, systemClock } from '../../../base/clock';
 import { describeError } from '../../../base/describe';
 import type { Log } from '../../../base/log';
 import { identify, type ProcessId } from '../../../base/host/processes';
-import { type Carrier, NOT_INSTALLED } from './carrier';
+import { type RemoteShell, NOT_INSTALLED } from './remote-shell';
 import { listed } from './host-list';
-import type { Approach, Channel, Launcher, Post } from '../launcher';
-import { type Order, receiveLines, type Report, send } from '../protocol';
+import type { LaunchMode, NodeChannel, Launcher, NodeSpec } from '../launcher';
+import { type NodeOrder, receiveLines, type NodeReport, send } from '../protocol';
 import { type FromAgent, joinPieces, type ToAgent } from './relay';
 import { describeExit } from '../signals';
 
-const LAST_WORDS_MS = 1000;
+const LAST_OUTPUT_MS = 1000;
 const EXIT_LIMIT_MS = 30_000;
 /** Long enough for the hosts that still answer to tidy up. */
 const EXIT_LIMIT_AFTER_SILENCE_MS = 2000;
-const KEPT_COMPLAINTS = 3;
+const KEPT_STDERR_LINES = 3;
 const INSTALL_REMEDY = 'install FedFS and Node there, at the same paths as here or on PATH';
 
 interface Listener {
   readonly host: string;
-  readonly hear: (report: Report) => void;
+  readonly hear: (report: NodeReport) => void;
 }
 
 /** One running carrier, and the channels that go through it. */
-export class Link implements Launcher {
+export class AgentConnection implements Launcher {
   private readonly child: ChildProcessWithoutNullStreams;
   private readonly exited: Promise<unknown>;
   /** By node, until it has ended. */
   private readonly listeners = new Map<string, Listener>();
-  private readonly complaints: string[] = [];
+  private readonly stderrLines: string[] = [];
   /** Hosts whose agents have yet to speak. Until none is left, messages wait in `held`. */
   readonly unheard: Set<string>;
   private held: ToAgent[] | undefined = [];
   /** The orders of this turn of the event loop. One that goes to many nodes is sent once. */
-  private readonly batch: { to: string[]; order: Order }[] = [];
+  private readonly batch: { to: string[]; order: NodeOrder }[] = [];
   private onPong: ((host: string) => void) | undefined;
   private onCleared: ((host: string, paths: readonly string[]) => void) | undefined;
   private readonly lostHosts = new Set<string>();
@@ -42,20 +42,20 @@ export class Link implements Launcher {
   private isReleased = false;
 
   constructor(
-    private readonly carrier: Carrier,
+    private readonly shell: RemoteShell,
     private readonly version: string,
     private readonly log: Log,
   ) {
-    this.unheard = new Set(carrier.hosts);
+    this.unheard = new Set(shell.hosts);
     // In a session of its own, signals to the job's process group do not reach it. srun would kill the nodes.
-    this.child = spawn(carrier.program, carrier.args, { env: carrier.env, detached: true });
+    this.child = spawn(shell.program, shell.args, { env: shell.env, detached: true });
     this.exited = this.child.pid === undefined ? this.watchFailure() : this.watch();
   }
 
-  open(approach: Approach, post: Post, folder: string, hear: (report: Report) => void): Channel {
-    const { node, host = '' } = post;
+  open(launchMode: LaunchMode, spec: NodeSpec, folder: string, hear: (report: NodeReport) => void): NodeChannel {
+    const { node, host = '' } = spec;
     this.listeners.set(node.name, { host, hear });
-    this.send({ type: 'open', slurmHost: this.carrier.program === 'srun' ? host : undefined, approach, post, folder });
+    this.send({ type: 'open', slurmHost: this.shell.program === 'srun' ? host : undefined, launchMode, spec, folder });
     return (order) => this.order(node.name, order);
   }
 
@@ -65,7 +65,7 @@ export class Link implements Launcher {
 
   get step(): ProcessId | undefined {
     const { pid } = this.child;
-    return this.carrier.program === 'srun' && pid !== undefined ? identify(pid) : undefined;
+    return this.shell.program === 'srun' && pid !== undefined ? identify(pid) : undefined;
   }
 
   async probe(limitMs: number): Promise<void> {
@@ -83,7 +83,7 @@ export class Link implements Launcher {
 
   /** Has each host that is in reach clear the dead mounts of `source`. @returns them, as `HOST:PATH`. */
   async clearMounts(source: string, limitMs: number): Promise<string[]> {
-    const awaited = new Set(this.carrier.hosts.filter((host) => !this.lostHosts.has(host)));
+    const awaited = new Set(this.shell.hosts.filter((host) => !this.lostHosts.has(host)));
     const cleared: string[] = [];
     if (this.held || awaited.size === 0) return cleared;
     const answered = new Promise<void>((resolve) => {
@@ -101,7 +101,7 @@ export class Link implements Launcher {
     if (this.child.pid === undefined) return;
     this.sendBatch();
     this.child.stdin.end();
-    if (this.isReleased && this.carrier.program === 'srun') {
+    if (this.isReleased && this.shell.program === 'srun') {
       // The step must last as long as its nodes.
       await once(this.child.stdin, 'finish').catch(() => undefined);
     } else {
@@ -118,7 +118,7 @@ export class Link implements Launcher {
     else send(this.child.stdin, message);
   }
 
-  private order(name: string, order: Order): void {
+  private order(name: string, order: NodeOrder): void {
     if (this.held && order.type === 'stop') {
       // No node has been started, and a host that hangs must not hold up the end.
       for (const other of [...this.listeners.keys()]) this.report(other, { type: 'ended' });
@@ -137,27 +137,27 @@ export class Link implements Launcher {
 
   private async watchFailure(): Promise<void> {
     const [error] = (await once(this.child, 'error')) as [unknown];
-    const { program, hosts } = this.carrier;
+    const { program, hosts } = this.shell;
     this.lose(hosts, `cannot run ${program}: ${describeError(error)}`, 'install it, or choose another --launcher');
   }
 
   private async watch(): Promise<void> {
-    const { child, carrier } = this;
+    const { child, shell } = this;
     child.stdin.on('error', () => undefined);
     const onLine = joinPieces((sender, message) => {
-      this.hear(carrier.program === 'ssh' ? (carrier.hosts[0] ?? '') : sender, message);
+      this.hear(shell.program === 'ssh' ? (shell.hosts[0] ?? '') : sender, message);
     });
     receiveLines(child.stdout, onLine);
-    receiveLines(child.stderr, (line) => this.hearComplaint(line.trim()));
+    receiveLines(child.stderr, (line) => this.hearStderr(line.trim()));
     const closed = once(child, 'close');
     const [status, signal] = (await once(child, 'exit')) as [number | null, NodeJS.Signals | null];
     // ssh's ControlPersist leaves a process that holds stderr open.
-    await succeedsWithin(systemClock, LAST_WORDS_MS, closed);
+    await succeedsWithin(systemClock, LAST_OUTPUT_MS, closed);
     // srun chatters on stderr too.
-    const errors = this.complaints.filter((line) => line.startsWith('srun: error:'));
+    const errors = this.stderrLines.filter((line) => line.startsWith('srun: error:'));
     const cause =
-      (errors.length > 0 ? errors : this.complaints).join(', ') || `${carrier.program} ${describeExit(status, signal)}`;
-    this.lose(carrier.hosts, cause, status === NOT_INSTALLED ? INSTALL_REMEDY : carrier.remedy);
+      (errors.length > 0 ? errors : this.stderrLines).join(', ') || `${shell.program} ${describeExit(status, signal)}`;
+    this.lose(shell.hosts, cause, status === NOT_INSTALLED ? INSTALL_REMEDY : shell.remedy);
   }
 
   private hear(host: string, message: FromAgent): void {
@@ -170,13 +170,13 @@ export class Link implements Launcher {
     else this.lose([host], `it has FedFS ${message.version}, not ${this.version}`, 'install the same on every host');
   }
 
-  private hearComplaint(line: string): void {
+  private hearStderr(line: string): void {
     if (line === '') return;
     this.log('debug', line);
-    const loss = this.carrier.lossIn?.(line);
+    const loss = this.shell.lossIn?.(line);
     if (loss?.cause.endsWith(`exit code ${NOT_INSTALLED}`)) this.lose(loss.hosts, 'fedfs is not found', INSTALL_REMEDY);
     else if (loss) this.lose(loss.hosts, `Slurm reports "${loss.cause}"`, 'check the memory limit and the system log');
-    else if (this.complaints.push(line.replace(/\.$/, '')) > KEPT_COMPLAINTS) this.complaints.shift();
+    else if (this.stderrLines.push(line.replace(/\.$/, '')) > KEPT_STDERR_LINES) this.stderrLines.shift();
   }
 
   private noteHeard(host: string): void {
@@ -187,7 +187,7 @@ export class Link implements Launcher {
     for (const message of held) this.send(message);
   }
 
-  private report(name: string, report: Report): void {
+  private report(name: string, report: NodeReport): void {
     const listener = this.listeners.get(name);
     if (report.type === 'ended') this.listeners.delete(name);
     listener?.hear(report);

@@ -3,13 +3,13 @@ import type { ByteLock } from '../../base/files/held-locks';
 import type { Path } from '../../base/path';
 import type { Entry, FileSystem } from '../../federal/file-system';
 
-export interface Found extends Metadata {
+export interface EndpointStat extends Metadata {
   /** Equal for two hard links to one file. */
   readonly id: string;
   readonly ino: number | bigint;
 }
 
-export interface Reader {
+export interface CopyReader {
   /** As it was on opening. */
   readonly metadata: Metadata;
   stat(): Promise<Metadata>;
@@ -21,7 +21,7 @@ export interface Reader {
   close(): Promise<void>;
 }
 
-export interface Writer {
+export interface CopyWriter {
   /** Takes a byte-range lock on all of it, until `close`. */
   lock(): Promise<void>;
   write(data: Uint8Array, offset: number): Promise<void>;
@@ -31,7 +31,7 @@ export interface Writer {
 }
 
 /** What a store and a `FileSystem` both offer as it is. */
-export interface Names extends Pick<
+export interface EndpointNames extends Pick<
   FileSystem,
   'readlink' | 'rename' | 'unlink' | 'syncDirectory' | 'listXattrs' | 'getXattr' | 'setXattr'
 > {
@@ -41,26 +41,26 @@ export interface Names extends Pick<
 }
 
 /** Either end of a copy: the federation, or a local directory. */
-export interface Side {
-  readonly names: Names;
+export interface CopyEndpoint {
+  readonly names: EndpointNames;
   /** The path as the user knows it. */
   show(path: Path): string;
   /** @throws ENOENT */
-  stat(path: Path): Promise<Found>;
+  stat(path: Path): Promise<EndpointStat>;
   list(path: Path): AsyncIterable<readonly Pick<Entry, 'name' | 'type'>[]>;
-  open(path: Path): Promise<Reader>;
+  open(path: Path): Promise<CopyReader>;
   /** Makes a file that will be renamed to `finalPath`, and hold `sizeBytes`. */
-  create(path: Path, file: NewFile, finalPath: Path, sizeBytes: number): Promise<Writer>;
+  create(path: Path, file: NewFile, finalPath: Path, sizeBytes: number): Promise<CopyWriter>;
 }
 
-export interface Place {
-  readonly side: Side;
+export interface EndpointPath {
+  readonly endpoint: CopyEndpoint;
   readonly path: Path;
 }
 
 export const ALL_BYTES: ByteLock = { type: 'exclusive', start: 0, end: Infinity };
 
-export function writerOf(file: Omit<Writer, 'lock'>, lock: Writer['lock']): Writer {
+export function writerOf(file: Omit<CopyWriter, 'lock'>, lock: CopyWriter['lock']): CopyWriter {
   return {
     lock,
     write: (data, offset) => file.write(data, offset),
@@ -71,7 +71,7 @@ export function writerOf(file: Omit<Writer, 'lock'>, lock: Writer['lock']): Writ
 }
 
 /** Closes a file after `use`, however that ends. */
-export async function using<File extends Reader | Writer, T>(
+export async function using<File extends CopyReader | CopyWriter, T>(
   opening: Promise<File>,
   use: (file: File) => Promise<T>,
 ): Promise<T> {

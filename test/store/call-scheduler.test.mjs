@@ -1,30 +1,30 @@
 import assert from 'node:assert/strict';
-import { Lanes } from '#dist/store/lanes.js';
+import { CallScheduler } from '#dist/store/call-scheduler.js';
 
-/** Lanes on a disk whose calls take as long as the test says. */
+/** A scheduler on a disk whose calls take as long as the test says. */
 function setUp() {
   let nowMs = 0;
   const backEnd = ({ isOffLoop, timed }) => ({ isOffLoop, call: timed((work) => work()) });
-  const lanes = new Lanes(backEnd, { nowMs: () => nowMs });
+  const scheduler = new CallScheduler(backEnd, { nowMs: () => nowMs });
   /** @returns how many of the calls ran inline. */
   async function run(count, durationMs) {
     let inline = 0;
     for (let index = 0; index < count; index++) {
-      if (!lanes.small.isOffLoop) inline++;
-      await lanes.small.call(() => (nowMs += durationMs));
+      if (!scheduler.small.isOffLoop) inline++;
+      await scheduler.small.call(() => (nowMs += durationMs));
     }
     return inline;
   }
-  return { lanes, run };
+  return { scheduler, run };
 }
 
 describe('where the calls of a store run', () => {
   it('is inline, but for large I/O and the freeing of large files', () => {
-    const { lanes } = setUp();
+    const { scheduler } = setUp();
     const systems = [
-      lanes.forIo(4096),
-      lanes.forIo(1 << 20),
-      ...[8, 1 << 20].map((blocks) => lanes.forFreeing({ blocks })),
+      scheduler.forIo(4096),
+      scheduler.forIo(1 << 20),
+      ...[8, 1 << 20].map((blocks) => scheduler.forFreeing({ blocks })),
     ];
     assert.deepEqual(
       systems.map(({ isOffLoop }) => isOffLoop),
@@ -38,9 +38,9 @@ describe('where the calls of a store run', () => {
   });
 
   it('comes back within a fifth of a second of one long delay, even if the loop is busy', async () => {
-    const { lanes, run } = setUp();
+    const { scheduler, run } = setUp();
     await run(1, 500);
-    assert.ok(lanes.small.isOffLoop);
+    assert.ok(scheduler.small.isOffLoop);
     await run(10, 10);
     assert.equal(await run(1000, 0.01), 1000);
   });
@@ -53,10 +53,10 @@ describe('where the calls of a store run', () => {
   });
 
   it('makes no trial inline while calls stall or one hangs', async () => {
-    const { lanes, run } = setUp();
+    const { scheduler, run } = setUp();
     assert.equal(await run(100, 300), 1);
     let finish;
-    const hung = lanes.small.call(() => new Promise((resolve) => (finish = resolve)));
+    const hung = scheduler.small.call(() => new Promise((resolve) => (finish = resolve)));
     assert.equal(await run(5000, 1), 0);
     finish();
     await hung;

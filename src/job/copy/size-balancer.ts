@@ -2,19 +2,19 @@
 const FILE_WEIGHT_BYTES = 64 << 10;
 
 /** Gives each file to the node that has had least. */
-export class Dealer {
-  private readonly dealtBytes: Map<string, number>;
+export class SizeBalancer {
+  private readonly assignedBytes: Map<string, number>;
 
   constructor(private readonly nodes: readonly string[]) {
-    this.dealtBytes = new Map(nodes.map((node) => [node, 0]));
+    this.assignedBytes = new Map(nodes.map((node) => [node, 0]));
   }
 
   /** @param preferred Chosen among, if the dealer has any of them. */
-  deal(sizeBytes: number, preferred: readonly string[] = []): string {
-    const loadOf = (node: string) => this.dealtBytes.get(node) ?? 0;
-    const known = preferred.filter((node) => this.dealtBytes.has(node));
+  assign(sizeBytes: number, preferred: readonly string[] = []): string {
+    const loadOf = (node: string) => this.assignedBytes.get(node) ?? 0;
+    const known = preferred.filter((node) => this.assignedBytes.has(node));
     const node = (known.length > 0 ? known : this.nodes).reduce((a, b) => (loadOf(b) < loadOf(a) ? b : a));
-    this.dealtBytes.set(node, loadOf(node) + sizeBytes + FILE_WEIGHT_BYTES);
+    this.assignedBytes.set(node, loadOf(node) + sizeBytes + FILE_WEIGHT_BYTES);
     return node;
   }
 }

@@ -1,7 +1,7 @@
 import { AGENT_COMMAND } from './relay';
 
 /** A program, such as ssh, that runs an agent on each of some hosts and carries their standard streams. */
-export interface Carrier {
+export interface RemoteShell {
   readonly program: 'ssh' | 'srun';
   readonly args: readonly string[];
   readonly env: NodeJS.ProcessEnv;

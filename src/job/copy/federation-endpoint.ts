@@ -3,11 +3,18 @@ import type { NewFile } from '../../base/files/attributes';
 import { type Path, toEscapedText } from '../../base/path';
 import type { Client } from '../client/client';
 import type { FileLock, OpenFile } from '../../federal/file-system';
-import { ALL_BYTES, type Found, type Reader, type Side, type Writer, writerOf } from './side';
+import {
+  ALL_BYTES,
+  type EndpointStat,
+  type CopyReader,
+  type CopyEndpoint,
+  type CopyWriter,
+  writerOf,
+} from './endpoint';
 
 const LOCK: FileLock = { ...ALL_BYTES, family: 'range', owner: 'writer', pid: process.pid };
 
-export class FederalSide implements Side {
+export class FederationEndpoint implements CopyEndpoint {
   readonly names: Tree;
   private readonly trees = new Map<string | undefined, Tree>();
 
@@ -24,20 +31,20 @@ export class FederalSide implements Side {
     return toEscapedText(path);
   }
 
-  async stat(path: Path): Promise<Found> {
+  async stat(path: Path): Promise<EndpointStat> {
     const attributes = await this.names.stat(path);
     return { ...attributes, id: `${attributes.ino}:${attributes.generation}` };
   }
 
-  list(path: Path): ReturnType<Side['list']> {
+  list(path: Path): ReturnType<CopyEndpoint['list']> {
     return this.client.pages(path, { partial: true, verify: true });
   }
 
-  async open(path: Path): Promise<Reader> {
+  async open(path: Path): Promise<CopyReader> {
     return readerOf(await this.names.open(path, { access: 'read' }));
   }
 
-  async create(path: Path, create: NewFile, finalPath: Path, sizeBytes: number): Promise<Writer> {
+  async create(path: Path, create: NewFile, finalPath: Path, sizeBytes: number): Promise<CopyWriter> {
     const home = this.homeFor?.(finalPath, sizeBytes);
     const tree = this.trees.get(home) ?? this.client.treeAt(home);
     this.trees.set(home, tree);
@@ -46,7 +53,7 @@ export class FederalSide implements Side {
   }
 }
 
-export function readerOf(file: OpenFile): Reader {
+export function readerOf(file: OpenFile): CopyReader {
   return {
     metadata: file.attributes,
     stat: async () => (await file.stat()).attributes,

@@ -15,7 +15,7 @@ const PARENT_MODE = 0o777;
 const OWNER_ALL = 0o700;
 
 /** Real paths. A tree's target exists. */
-export interface Ends {
+export interface TransferPaths {
   readonly local: Path;
   readonly federal: Path;
   readonly isTree: boolean;
@@ -23,7 +23,7 @@ export interface Ends {
   readonly isMerge: boolean;
 }
 
-export async function endsOfStageIn(client: Client, { local: source, path }: Transfer): Promise<Ends> {
+export async function pathsOfStageIn(client: Client, { local: source, path }: Transfer): Promise<TransferPaths> {
   const local = realLocalPath(source);
   const stats = statSync(toBuffer(local));
   const isTree = stats.isDirectory();
@@ -43,7 +43,7 @@ export async function endsOfStageIn(client: Client, { local: source, path }: Tra
   return { local, federal, isTree, isMerge: existing !== undefined };
 }
 
-export async function endsOfStageOut(client: Client, { local: target, path }: Transfer): Promise<Ends> {
+export async function pathsOfStageOut(client: Client, { local: target, path }: Transfer): Promise<TransferPaths> {
   const { path: federal, attributes } = await find(client.fileSystem, fromEscapedText(path), true);
   const isTree = isDirectory(attributes);
   const exists = statSync(bufferOf(target), { throwIfNoEntry: false })?.isDirectory() === true;

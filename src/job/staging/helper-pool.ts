@@ -1,15 +1,15 @@
 import type { Client } from '../client/client';
-import { Dealer } from '../copy/dealer';
-import { FederalSide } from '../copy/federal-side';
-import type { LocalSide } from '../copy/local-side';
-import { NEW_PART, newLockedPartFor, newPartFor } from '../copy/parts';
-import type { Found, Side } from '../copy/side';
+import { SizeBalancer } from '../copy/size-balancer';
+import { FederationEndpoint } from '../copy/federation-endpoint';
+import type { LocalEndpoint } from '../copy/local-endpoint';
+import { NEW_PART, newLockedPartFor, newPartFor } from '../copy/part-files';
+import type { EndpointStat, CopyEndpoint } from '../copy/endpoint';
 import { hasCode, ignoring, messageOf } from '../../base/errors';
 import type { Log } from '../../base/log';
 import type { Path } from '../../base/path';
 import { FileStager } from './file-stager';
 import { Installer, type OnKept } from './installer';
-import { type FileRoute, fingerprintOf, type Outcome, type StagingChannel, writtenOf } from './protocol';
+import { type FileRoute, fingerprintOf, type StagedFile, type StagingChannel, writtenOf } from './protocol';
 import { RemoteHelper } from './remote-helper';
 import type { Transfer } from './transfer';
 
@@ -18,10 +18,10 @@ const MIN_SILENCE_LIMIT_MS = 20_000;
 /** A file may change while it is read, and a transfer that cannot see the lock on its part may sweep that away. */
 const MAX_ATTEMPTS = 4;
 
-export interface CrewOptions {
+export interface HelperPoolOptions {
   readonly client: Client;
   readonly direction: Transfer['direction'];
-  readonly local: LocalSide;
+  readonly local: LocalEndpoint;
   readonly channels: readonly StagingChannel[];
   readonly signal: AbortSignal;
   readonly log: Log;
@@ -30,23 +30,23 @@ export interface CrewOptions {
 }
 
 /** Has each file copied by the node that is or will be its home, and copies itself what that node does not. */
-export class Crew {
+export class HelperPool {
   /** How many files the nodes have done themselves. */
   byNodesCount = 0;
   readonly installer: Installer;
-  private readonly dealer: Dealer;
-  private readonly federal: FederalSide;
+  private readonly balancer: SizeBalancer;
+  private readonly federal: FederationEndpoint;
   private readonly ownStager: FileStager;
   private readonly helpers = new Map<string, { helper: RemoteHelper; probed: Promise<void> | undefined }>();
-  private readonly excused = new Set<string>();
+  private readonly fallbacksLogged = new Set<string>();
   /** Of the files that this process is staging in. */
   private readonly homes = new Map<Path, string>();
-  private readonly target: Side;
+  private readonly target: CopyEndpoint;
 
-  constructor(private readonly options: CrewOptions) {
+  constructor(private readonly options: HelperPoolOptions) {
     const { client, direction, local, signal, onProgress, onKept } = options;
-    this.dealer = new Dealer(client.nodesUp());
-    this.federal = new FederalSide(client, (path) => this.homes.get(path));
+    this.balancer = new SizeBalancer(client.nodesUp());
+    this.federal = new FederationEndpoint(client, (path) => this.homes.get(path));
     const source = direction === 'in' ? local : this.federal;
     this.target = direction === 'in' ? this.federal : local;
     this.installer = new Installer(source, this.target, signal, onKept);
@@ -54,8 +54,8 @@ export class Crew {
     signal.addEventListener('abort', this.endHelpers);
   }
 
-  async stage(route: FileRoute, found: Found): Promise<Outcome> {
-    const node = this.dealer.deal(found.size, await this.homesOf(route));
+  async stage(route: FileRoute, found: EndpointStat): Promise<StagedFile> {
+    const node = this.balancer.assign(found.size, await this.homesOf(route));
     return (await this.delegate(node, route, found)) ?? this.stageHere(node, route);
   }
 
@@ -75,7 +75,7 @@ export class Crew {
     return (await client.service.where(direction === 'in' ? to : from).catch(ignoring('ENOENT', 'EIO')))?.homes;
   }
 
-  private async delegate(node: string, route: FileRoute, found: Found): Promise<Outcome | undefined> {
+  private async delegate(node: string, route: FileRoute, found: EndpointStat): Promise<StagedFile | undefined> {
     const { to } = route;
     const { direction, local, signal } = this.options;
     signal.throwIfAborted();
@@ -85,13 +85,13 @@ export class Crew {
     const checks = direction === 'in' ? { fingerprint: fingerprintOf(found) } : {};
     const answer = await helper.ask({ kind: 'copy', ...route, part, ...checks });
     if (!answer.isDone) {
-      this.excuse(node, answer.reason);
+      this.logFallback(node, answer.reason);
       await this.target.names.unlink(part).catch(() => undefined);
       return undefined;
     }
     // Though LOCAL is shared, a directory in it may be a disk of each host's own.
     if (direction === 'out' && (await local.stat(to).then(writtenOf, () => undefined)) !== answer.written) {
-      this.excuse(node, `what it wrote to ${local.show(to)} does not show here`);
+      this.logFallback(node, `what it wrote to ${local.show(to)} does not show here`);
       return undefined;
     }
     this.byNodesCount++;
@@ -131,7 +131,7 @@ export class Crew {
     }
   }
 
-  private async stageHere(node: string, route: FileRoute): Promise<Outcome> {
+  private async stageHere(node: string, route: FileRoute): Promise<StagedFile> {
     const { to } = route;
     this.homes.set(to, node);
     try {
@@ -147,9 +147,9 @@ export class Crew {
     }
   }
 
-  private excuse(node: string, reason: string): void {
-    if (this.excused.has(node)) return;
-    this.excused.add(node);
+  private logFallback(node: string, reason: string): void {
+    if (this.fallbacksLogged.has(node)) return;
+    this.fallbacksLogged.add(node);
     this.options.log('debug', `The launcher copies in place of node "${node}": ${reason}.`);
   }
 }

@@ -7,7 +7,7 @@ import type { Log } from '../../base/log';
 import { JoinedNodeRegistry } from '../../node/joined/registry';
 import type { Transfer } from '../staging/transfer';
 import { LaunchedNode } from './launched-node';
-import type { Approach, Launcher, Post, Route } from './launcher';
+import type { LaunchMode, Launcher, NodeSpec, LaunchRoute } from './launcher';
 import { clearMountsOf } from './mounts';
 import { type Installation, RemoteLauncher } from './remote/remote-launcher';
 
@@ -16,14 +16,14 @@ const LEAST_PATIENCE_MS = 10_000;
 /** How many are asked what any node can answer. One may be frozen, or cut off. */
 const ASKED_NODES = 3;
 
-export interface CrewOptions {
+export interface NodeGroupOptions {
   readonly local: Launcher;
   readonly installation: Installation;
   readonly log: Log;
 }
 
 /** The launcher's hold on all of a federation's processes, on whichever hosts. */
-export class Crew {
+export class NodeGroup {
   readonly nodes: readonly LaunchedNode[];
   readonly witness: LaunchedNode | undefined;
   /** The nodes are being stopped, so the loss of one is no news. */
@@ -31,23 +31,23 @@ export class Crew {
   private readonly remote: RemoteLauncher | undefined;
 
   constructor(
-    approach: Approach,
-    { route, posts }: { readonly route: Route; readonly posts: readonly Post[] },
+    launchMode: LaunchMode,
+    { route, specs }: { readonly route: LaunchRoute; readonly specs: readonly NodeSpec[] },
     private readonly timeouts: Pick<Config, 'failureTimeoutMs'>,
     folder: string,
-    private readonly options: CrewOptions,
+    private readonly options: NodeGroupOptions,
   ) {
     // While they stop, the nodes would warn of losing each other.
     const log: Log = (level, message) => {
       if (!this.isEnding || level === 'error' || level === 'debug') options.log(level, message);
     };
-    this.remote = route.kind === 'local' ? undefined : new RemoteLauncher(route, posts, options.installation, log);
-    const all = posts.map((post) => {
-      const launcher = (post.host !== undefined && this.remote) || options.local;
-      return new LaunchedNode(post, (hear) => launcher.open(approach, post, folder, hear), log);
+    this.remote = route.kind === 'local' ? undefined : new RemoteLauncher(route, specs, options.installation, log);
+    const all = specs.map((spec) => {
+      const launcher = (spec.host !== undefined && this.remote) || options.local;
+      return new LaunchedNode(spec, (hear) => launcher.open(launchMode, spec, folder, hear), log);
     });
-    this.nodes = all.filter(({ post }) => !post.isWitness);
-    this.witness = all.find(({ post }) => post.isWitness);
+    this.nodes = all.filter(({ spec }) => !spec.isWitness);
+    this.witness = all.find(({ spec }) => spec.isWitness);
   }
 
   private get running(): LaunchedNode[] {
@@ -89,8 +89,8 @@ export class Crew {
    * @returns the failure of that, if any.
    */
   async save(stageOut: readonly Transfer[], config: Config, signal: AbortSignal): Promise<SetupError[]> {
-    const fronts = this.running.filter(({ post: { node } }) => node.mount ?? node.nfs);
-    await succeedsWithin(systemClock, this.stopLimitMs, Promise.all(fronts.map((node) => node.flush())));
+    const frontEndNodes = this.running.filter(({ spec: { node } }) => node.mount ?? node.nfs);
+    await succeedsWithin(systemClock, this.stopLimitMs, Promise.all(frontEndNodes.map((node) => node.flush())));
     try {
       await this.stage(stageOut, config, signal);
       return [];

@@ -6,18 +6,18 @@ import { nameOf, parentOf, type Path, ROOT, toBytes } from '../../base/path';
 import type { Entry } from '../../federal/file-system';
 import type { PastFile, PastTree } from '../../policies/history/past';
 import type { Versions } from '../../policies/history/versions';
-import { FederalSide, readerOf } from './federal-side';
-import { type Found, type Names, type Reader, type Side, using } from './side';
+import { FederationEndpoint, readerOf } from './federation-endpoint';
+import { type EndpointStat, type EndpointNames, type CopyReader, type CopyEndpoint, using } from './endpoint';
 
 function readOnly(): Promise<never> {
   return Promise.reject(new FsError('EROFS'));
 }
 
 /** The tree as it was, as the source of a copy. */
-export class PastSide implements Side {
-  readonly names: Names;
+export class HistoryEndpoint implements CopyEndpoint {
+  readonly names: EndpointNames;
   readonly create = readOnly;
-  private readonly live: FederalSide;
+  private readonly live: FederationEndpoint;
   private readonly versions: Versions;
   private readonly entries = new Map<Path, Pick<Entry, 'name' | 'type'>[]>();
 
@@ -26,7 +26,7 @@ export class PastSide implements Side {
     private readonly past: PastTree,
     private readonly timeMs: number,
   ) {
-    this.live = new FederalSide(client);
+    this.live = new FederationEndpoint(client);
     this.versions = client.service.history.versions(client.caller);
     for (const [path, { type }] of past.files) {
       const siblings = this.entries.get(parentOf(path)) ?? [];
@@ -58,7 +58,7 @@ export class PastSide implements Side {
     return this.live.show(path);
   }
 
-  async stat(path: Path): Promise<Found> {
+  async stat(path: Path): Promise<EndpointStat> {
     const { type, livePath, version } = this.at(path);
     if (livePath) return this.live.stat(livePath);
     const identity = { id: path, ino: 0, nlink: 1 };
@@ -73,14 +73,14 @@ export class PastSide implements Side {
     return { mode: TYPE_BITS.directory | 0o700, uid, gid, rdev: 0, size: 0, blocks: 0, ...identity, ...times };
   }
 
-  async *list(path: Path): ReturnType<Side['list']> {
+  async *list(path: Path): ReturnType<CopyEndpoint['list']> {
     const { livePath } = this.at(path);
     // Fails if the caller may not list it.
     if (livePath) await this.live.names.list(livePath, 0, { partial: true });
     yield this.entries.get(path) ?? [];
   }
 
-  async open(path: Path): Promise<Reader> {
+  async open(path: Path): Promise<CopyReader> {
     const { livePath = path, version } = this.at(path);
     return version ? readerOf(await this.versions.openPlaced(version)) : this.live.open(livePath);
   }

@@ -1,4 +1,4 @@
-import { type Place, using } from '../copy/side';
+import { type EndpointPath, using } from '../copy/endpoint';
 import { type ErrorCode, ignoring } from '../../base/errors';
 import { tagInPart, tagOf } from '../../base/files/part-name';
 import { join, type Name } from '../../base/path';
@@ -14,13 +14,13 @@ export const NO_LOCKS: readonly ErrorCode[] = ['ENOTSUP', 'ENOSYS', 'ENOLCK'];
  * @param coming Those names. They are read only if there are parts.
  * @returns whether the directory was empty.
  */
-export async function sweep(
-  { side, path }: Place,
+export async function removeStaleParts(
+  { endpoint, path }: EndpointPath,
   coming: AsyncIterable<readonly { name: Name }[]> | readonly { name: Name }[][],
 ): Promise<boolean> {
   let isEmpty = true;
   const parts: { name: Name; tag: string }[] = [];
-  for await (const page of side.list(path)) {
+  for await (const page of endpoint.list(path)) {
     for (const { name, type } of page) {
       isEmpty = false;
       const tag = tagInPart(name);
@@ -34,12 +34,12 @@ export async function sweep(
   for (const { name, tag } of parts) {
     const part = join(path, name);
     const remove = async () => {
-      const isOld = Date.now() - Number((await side.stat(part)).ctimeNs / 1_000_000n) >= ABANDONED_MS;
+      const isOld = Date.now() - Number((await endpoint.stat(part)).ctimeNs / 1_000_000n) >= ABANDONED_MS;
       if (!isOld && othersTags.has(tag)) return;
-      const isLocked = await using(side.open(part), (file) => file.isLocked()).catch(
+      const isLocked = await using(endpoint.open(part), (file) => file.isLocked()).catch(
         ignoring('EACCES', 'ELOOP', 'ENXIO', ...NO_LOCKS),
       );
-      if (!(isLocked ?? !isOld)) await side.names.unlink(part);
+      if (!(isLocked ?? !isOld)) await endpoint.names.unlink(part);
     };
     await remove().catch(ignoring('ENOENT', 'EPERM', 'EACCES'));
   }

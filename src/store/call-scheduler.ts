@@ -1,6 +1,6 @@
 import type { Clock } from '../base/clock';
 import type { LocalStat } from './store';
-import type { BackEnd, Lane, System } from './system';
+import type { BackEnd, CallMode, System } from './system';
 
 /** A copy of this much takes about 100 µs. Beyond it, the trip through the thread pool adds little to the call. */
 export const MAX_INLINE_IO_BYTES = 256 << 10;
@@ -22,15 +22,15 @@ const STALL_MS = 100;
  * A busy CPU delays a few calls and a slow disk most of them, so the mean tells them apart. Off the loop that
  * difference drowns in the wait for the loop itself, so a slow store gets a new trial inline from time to time.
  */
-export class Lanes {
+export class CallScheduler {
   /** For what is long on any store. */
   readonly offLoop: System;
   /** Directly only for calls between which nothing else may run. */
   readonly inline: System;
   /** Off the loop, for the small calls of a slow store. */
-  private readonly detour: System;
+  private readonly deferred: System;
   /** Oldest first. */
-  private readonly detoured = new Set<{ startMs: number }>();
+  private readonly deferredCalls = new Set<{ startMs: number }>();
   private isSlow = false;
   private overrunMs = 0;
   private holdMs = MIN_HOLD_MS;
@@ -42,12 +42,12 @@ export class Lanes {
   ) {
     this.offLoop = backEnd({ isOffLoop: true, timed: (call) => call });
     this.inline = backEnd({ isOffLoop: false, timed: this.timedInline });
-    this.detour = backEnd({ isOffLoop: true, timed: this.timedDetour });
+    this.deferred = backEnd({ isOffLoop: true, timed: this.timedDeferred });
   }
 
   /** For a call that a healthy disk answers in microseconds. */
   get small(): System {
-    return this.isSlow ? this.detour : this.inline;
+    return this.isSlow ? this.deferred : this.inline;
   }
 
   forIo(bytes: number): System {
@@ -59,7 +59,7 @@ export class Lanes {
     return typeof file !== 'number' && file.blocks * 512 > MAX_INLINE_FREED_BYTES ? this.offLoop : this.small;
   }
 
-  private readonly timedInline: Lane['timed'] =
+  private readonly timedInline: CallMode['timed'] =
     (call) =>
     (...args) => {
       const startMs = this.clock.nowMs();
@@ -71,13 +71,13 @@ export class Lanes {
       }
     };
 
-  private readonly timedDetour: Lane['timed'] =
+  private readonly timedDeferred: CallMode['timed'] =
     (call) =>
     (...args) => {
       const entry = { startMs: this.clock.nowMs() };
       const outcome = call(...args);
-      const finish = () => this.finishDetour(entry);
-      this.detoured.add(entry);
+      const finish = () => this.finishDeferred(entry);
+      this.deferredCalls.add(entry);
       Promise.resolve(outcome).then(finish, finish);
       return outcome;
     };
@@ -90,9 +90,9 @@ export class Lanes {
     this.isSlow = true;
   }
 
-  private finishDetour(entry: { startMs: number }): void {
-    const [oldest = entry] = this.detoured;
-    this.detoured.delete(entry);
+  private finishDeferred(entry: { startMs: number }): void {
+    const [oldest = entry] = this.deferredCalls;
+    this.deferredCalls.delete(entry);
     if (!this.isSlow) return;
     const nowMs = this.clock.nowMs();
     if (nowMs - oldest.startMs >= STALL_MS) {

@@ -4,7 +4,7 @@ import { type NewFile, TYPE_BITS } from '../../base/files/attributes';
 import { partName, tagOf } from '../../base/files/part-name';
 import { join, nameOf, parentOf, type Path } from '../../base/path';
 import { CALLER } from './attributes';
-import type { Side } from './side';
+import type { CopyEndpoint } from './endpoint';
 
 export const NEW_PART: NewFile = { mode: TYPE_BITS.file | 0o600, uid: CALLER.uid, gid: CALLER.gid };
 
@@ -23,7 +23,7 @@ function partBeside(path: Path, tag: string): Path {
 }
 
 /** Runs `work`, which makes `part` and renames it. If that fails, the part is removed. */
-export async function withPart<T>({ names }: Side, part: Path, work: (part: Path) => Promise<T>): Promise<T> {
+export async function withPart<T>({ names }: CopyEndpoint, part: Path, work: (part: Path) => Promise<T>): Promise<T> {
   try {
     return await work(part);
   } catch (error) {
