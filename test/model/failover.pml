@@ -31,8 +31,8 @@ typedef Node {
   byte sequence;
   byte contents;           /* the writes that are in its copy */
   byte applied;            /* the operation numbers that it remembers */
-  byte vouched;            /* the nodes whose leases it has */
-  byte writing;            /* the write under way, which holds the file's gate */
+  byte leases;            /* the nodes whose leases it has */
+  byte writing;            /* the write under way, which holds the file's lock */
   byte awaited;            /* the nodes that have yet to answer its update, or its consultation */
   byte equals;             /* those that have answered with its own sequence */
   bool isBehind
@@ -48,14 +48,14 @@ bool hasDiscarded;
 #define ME node[self]
 #define PEER node[peer]
 #define OTHERS (ME.holders & ~BIT(self))
-#define MAY_SERVE (ME.role == primary && !ME.writing && (OTHERS & ~ME.vouched) == 0)
+#define MAY_SERVE (ME.role == primary && !ME.writing && (OTHERS & ~ME.leases) == 0)
 
 #ifdef NO_FENCE
 #define HAS_STANDING true
 #else
 #define HAS_STANDING !HAS(lostIn[PEER.epoch], self)
 #endif
-/* forPrimary: the peer has reached the request's view and has settled, and then Partners.checkStanding. */
+/* PrimaryRequests.handle: the peer has reached the request's view and has recovered, and then ReplicaPeers.checkFence. */
 #define ADMITS (PEER.epoch >= ME.epoch && PEER.role != undecided && PEER.role != out && HAS_STANDING)
 
 #ifdef NO_WAIT_FOR_SECONDARY
@@ -72,10 +72,10 @@ inline apply(copy, write) {
 inline giveUp(copy, newRole) {
   copy.role = newRole;
   copy.holders = 0; copy.sequence = 0; copy.contents = 0; copy.applied = 0;
-  copy.vouched = 0; copy.writing = 0; copy.awaited = 0; copy.equals = 0; copy.isBehind = false
+  copy.leases = 0; copy.writing = 0; copy.awaited = 0; copy.equals = 0; copy.isBehind = false
 }
 
-/* Succession.sort. A consultation counts only in its own view. */
+/* ViewChange.apply. A consultation counts only in its own view. */
 inline learn(newEpoch) {
   ME.epoch = newEpoch;
   if
@@ -92,7 +92,7 @@ inline learn(newEpoch) {
   fi
 }
 
-/* Mirror.change, up to the updates. */
+/* FileMirror.change, up to the updates. */
 inline begin(write) {
   if
   :: ME.applied & write -> promised = promised | write
@@ -118,7 +118,7 @@ inline update() {
   fi
 }
 
-/* One answer, as Succession.decide weighs it. A peer that is behind gives way before it answers. */
+/* One answer, as Election.decide weighs it. A peer that is behind gives way before it answers. */
 inline consult() {
   ME.awaited = ME.awaited & ~BIT(peer);
   if
@@ -151,7 +151,7 @@ inline decide() {
 
 inline endLeaseWait() {
 #ifndef NO_LEASE_WAIT
-  for (index : 0 .. (NODES - 1)) { node[index].vouched = node[index].vouched & ~BIT(self) }
+  for (index : 0 .. (NODES - 1)) { node[index].leases = node[index].leases & ~BIT(self) }
   index = 0;
 #endif
   ME.role = primary
@@ -186,7 +186,7 @@ end:
 proctype Link(byte self; byte peer) {
 end:
   do
-  :: d_step { ME.role == primary && HAS(ME.holders, peer) && ADMITS -> ME.vouched = ME.vouched | BIT(peer) }
+  :: d_step { ME.role == primary && HAS(ME.holders, peer) && ADMITS -> ME.leases = ME.leases | BIT(peer) }
   :: d_step { ME.writing && HAS(ME.awaited, peer) && ADMITS -> update() }
   :: d_step {
     ME.writing && HAS(ME.awaited, peer) && ADMITS ->
@@ -200,17 +200,17 @@ end:
 
 /* Some node that is left has all that was promised, unless a second loss has followed the discarding of a copy. */
 inline checkNothingIsLost() {
-  keepers = 0;
+  intact = 0;
   for (one : 0 .. (NODES - 1)) {
-    keepers = keepers + (!HAS(lostIn[epoch], one) && (promised & ~node[one].contents) == 0)
+    intact = intact + (!HAS(lostIn[epoch], one) && (promised & ~node[one].contents) == 0)
   }
-  assert(keepers > 0 || (epoch > 1 && hasDiscarded));
+  assert(intact > 0 || (epoch > 1 && hasDiscarded));
   one = 0;
-  keepers = 0
+  intact = 0
 }
 
 init {
-  byte one, other, keepers;
+  byte one, other, intact;
   atomic {
     node[0].role = primary;
     for (one : 0 .. (NODES - 1)) {

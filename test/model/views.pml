@@ -14,12 +14,12 @@
  * fails: -DIGNORES_ACCEPTED -DNODES=2 -DFIRST_MEMBERS=2 -DWITNESSED=1 -DROUNDS=2 -DRESTARTS=0
  * fails: -DRESTARTED_VOTES -DNODES=2 -DFIRST_MEMBERS=2 -DWITNESSED=1 -DROUNDS=2 -DRESTARTS=1
  * fails: -DKEEPS_SINCE -DNODES=2 -DFIRST_MEMBERS=2 -DWITNESSED=1 -DROUNDS=2 -DRESTARTS=1
- * fails: -DNO_PLEDGE -DNODES=2 -DFIRST_MEMBERS=2 -DWITNESSED=1 -DROUNDS=3 -DRESTARTS=1
+ * fails: -DNO_MINORITY_VOTE -DNODES=2 -DFIRST_MEMBERS=2 -DWITNESSED=1 -DROUNDS=3 -DRESTARTS=1
  */
 
 #define WITNESS NODES
-#define SEATS (NODES + WITNESSED)
-#define EACH(index) for (index : 0 .. (SEATS - 1))
+#define ENTRIES (NODES + WITNESSED)
+#define EACH(index) for (index : 0 .. (ENTRIES - 1))
 #define HAS(set, index) (((set) >> (index)) & 1)
 
 /* In place of an incarnation. */
@@ -28,8 +28,8 @@
 
 typedef Roster {
   byte epoch;
-  byte seat[SEATS];
-  byte since[SEATS];
+  byte entry[ENTRIES];
+  byte since[ENTRIES];
   bool isChosen
 }
 
@@ -39,13 +39,13 @@ typedef Process {
   byte promised;
   byte acceptedBallot;
   byte acceptedRoster;
-  byte pledgeBase;     /* it has no vote in epochs between these two */
-  byte pledge
+  byte minorityVoteBase;     /* it has no vote in epochs between these two */
+  byte minorityVote
 }
 
 /* The first, and one for each round to propose. */
 Roster roster[ROUNDS + 1];
-Process process[SEATS];
+Process process[ENTRIES];
 byte roundsBegun, restarts;
 byte wallClock;
 /* The last roster chosen without a majority leaps from one of these epochs to the other. */
@@ -55,7 +55,7 @@ byte leapFrom, leapTo;
 hidden byte i, r;
 hidden short lead;
 
-#define IS_UP(of, index) (roster[of].seat[index] != LOST && roster[of].seat[index] != ABSENT)
+#define IS_UP(of, index) (roster[of].entry[index] != LOST && roster[of].entry[index] != ABSENT)
 
 #ifdef HALF_IS_A_MAJORITY
 #define LEADS (lead >= 0)
@@ -64,9 +64,9 @@ hidden short lead;
 #endif
 
 #ifdef RESTARTED_VOTES
-#define IS_SEATED(index) IS_UP(base, index)
+#define IS_VOTER(index) IS_UP(base, index)
 #else
-#define IS_SEATED(index) (roster[base].seat[index] == process[index].incarnation)
+#define IS_VOTER(index) (roster[base].entry[index] == process[index].incarnation)
 #endif
 
 #ifdef KEEPS_SINCE
@@ -75,10 +75,10 @@ hidden short lead;
 #define MAY_HAVE_GAP (lacksMajority && LEADS)
 #endif
 
-#ifdef NO_PLEDGE
-#define IS_PLEDGED(index) false
+#ifdef NO_MINORITY_VOTE
+#define IS_BELOW_MINORITY_VOTE(index) false
 #else
-#define IS_PLEDGED(index) (process[index].pledgeBase < roster[base].epoch && roster[base].epoch < process[index].pledge)
+#define IS_BELOW_MINORITY_VOTE(index) (process[index].minorityVoteBase < roster[base].epoch && roster[base].epoch < process[index].minorityVote)
 #endif
 
 /* By how much `set` outweighs the other voters. The witness has half a vote. */
@@ -106,7 +106,7 @@ inline prepare(node) {
     process[node].promised = ballot;
     answer[node] = process[node].incarnation;
     if
-    :: IS_SEATED(node) && !IS_PLEDGED(node) ->
+    :: IS_VOTER(node) && !IS_BELOW_MINORITY_VOTE(node) ->
       votes = votes | (1 << node);
       if
       :: process[node].acceptedBallot > 0 -> hadAccepted = hadAccepted | (1 << node)
@@ -132,10 +132,10 @@ inline checkChosen() {
     if
     :: roster[r].isChosen ->
       EACH(i) {
-        assert(roster[r].epoch != roster[value].epoch || roster[r].seat[i] == roster[value].seat[i]);
+        assert(roster[r].epoch != roster[value].epoch || roster[r].entry[i] == roster[value].entry[i]);
 #define VOUCHES(later, earlier) \
         (i != WITNESS && IS_UP(later, i) && roster[later].since[i] <= roster[earlier].epoch && roster[earlier].epoch < roster[later].epoch)
-        assert(!(VOUCHES(r, value) || VOUCHES(value, r)) || roster[r].seat[i] == roster[value].seat[i])
+        assert(!(VOUCHES(r, value) || VOUCHES(value, r)) || roster[r].entry[i] == roster[value].entry[i])
       }
     :: else
     fi
@@ -145,8 +145,8 @@ inline checkChosen() {
 inline restart(node) {
   restarts++;
   process[node].incarnation++;
-  process[node].pledgeBase = 0;
-  process[node].pledge = 0;
+  process[node].minorityVoteBase = 0;
+  process[node].minorityVote = 0;
   enter(node, 0)
 }
 
@@ -156,10 +156,10 @@ inline findAcceptors() {
   lacksMajority = !LEADS;
   acceptors = (lacksMajority -> 0 : votes);
   EACH(i) {
-    acceptors = acceptors | (lacksMajority && answer[i] != LOST && roster[base].seat[i] != ABSENT -> 1 << i : 0)
+    acceptors = acceptors | (lacksMajority && answer[i] != LOST && roster[base].entry[i] != ABSENT -> 1 << i : 0)
   }
   for (i : 0 .. (NODES - 1)) {
-    acceptors = (lacksMajority && answer[i] == LOST && roster[base].seat[i] != ABSENT -> 0 : acceptors)
+    acceptors = (lacksMajority && answer[i] == LOST && roster[base].entry[i] != ABSENT -> 0 : acceptors)
   }
   skip
 }
@@ -170,19 +170,19 @@ inline draftRoster() {
     wallClock = wallClock + (lacksMajority -> 10 : 0);
     roster[value].epoch = (lacksMajority -> wallClock : roster[base].epoch + 1);
     EACH(i) {
-      roster[value].seat[i] = (roster[base].seat[i] == ABSENT -> ABSENT :
-        (answer[i] != LOST -> answer[i] : (lacksMajority -> LOST : roster[base].seat[i])))
+      roster[value].entry[i] = (roster[base].entry[i] == ABSENT -> ABSENT :
+        (answer[i] != LOST -> answer[i] : (lacksMajority -> LOST : roster[base].entry[i])))
     }
     skip
   }
   if
   :: skip
   :: !lacksMajority ->
-    select(node : 0 .. (SEATS - 1));
+    select(node : 0 .. (ENTRIES - 1));
     if
-    :: answer[node] == LOST && IS_UP(base, node) -> roster[value].seat[node] = LOST
-    :: node != WITNESS && (votes & ~(1 << node) & ~(1 << WITNESS)) -> roster[value].seat[node] = ABSENT
-    :: roster[base].seat[node] == ABSENT -> roster[value].seat[node] = process[node].incarnation
+    :: answer[node] == LOST && IS_UP(base, node) -> roster[value].entry[node] = LOST
+    :: node != WITNESS && (votes & ~(1 << node) & ~(1 << WITNESS)) -> roster[value].entry[node] = ABSENT
+    :: roster[base].entry[node] == ABSENT -> roster[value].entry[node] = process[node].incarnation
     :: else
     fi
   fi;
@@ -190,7 +190,7 @@ inline draftRoster() {
     weigh(~votes | hadAccepted);
     EACH(i) {
       roster[value].since[i] =
-        (roster[value].seat[i] == roster[base].seat[i] && !MAY_HAVE_GAP -> roster[base].since[i] : roster[value].epoch)
+        (roster[value].entry[i] == roster[base].entry[i] && !MAY_HAVE_GAP -> roster[base].since[i] : roster[value].epoch)
     }
     skip
   }
@@ -201,8 +201,8 @@ inline accept(node) {
   process[node].acceptedRoster = value;
   if
   :: lacksMajority ->
-    process[node].pledgeBase = (IS_PLEDGED(node) -> process[node].pledgeBase : roster[base].epoch);
-    process[node].pledge = roster[value].epoch
+    process[node].minorityVoteBase = (IS_BELOW_MINORITY_VOTE(node) -> process[node].minorityVoteBase : roster[base].epoch);
+    process[node].minorityVote = roster[value].epoch
   :: else
   fi;
   accepted = accepted | (1 << node);
@@ -222,7 +222,7 @@ inline accept(node) {
 
 active [ROUNDS] proctype Round() {
   byte ballot, base, node, value, begunBallot;
-  byte answer[SEATS];
+  byte answer[ENTRIES];
   byte votes, hadAccepted, acceptors, accepted;
   bool lacksMajority, isOvertaken;
 
@@ -251,7 +251,7 @@ active [ROUNDS] proctype Round() {
 
   do
   :: atomic {
-      node < SEATS ->
+      node < ENTRIES ->
       if
       :: skip
       :: d_step {
@@ -277,7 +277,7 @@ active [ROUNDS] proctype Round() {
 init {
   d_step {
     EACH(i) {
-      roster[0].seat[i] = (i < FIRST_MEMBERS || i == WITNESS -> 1 : ABSENT);
+      roster[0].entry[i] = (i < FIRST_MEMBERS || i == WITNESS -> 1 : ABSENT);
       roster[0].since[i] = 1
     }
     roster[0].epoch = 1;

@@ -4,7 +4,7 @@ import { isIntact } from '../../cluster/epochs';
 import { patienceMsOf } from '../../cluster/timing';
 import type { OpenedHandle } from '../../net/rpc/messages/fields';
 
-/** Twice this many are remembered at most; about 40 MiB. */
+/** Operations are kept in two generations, which together take about 40 MiB at most. */
 const MAX_PER_GENERATION = 400_000;
 
 /** `ino` is that of the file that the operation made, or 0. */
@@ -18,9 +18,9 @@ export class AppliedOperations {
   /** The changes of names under way, each with the epoch in which it was ordered. */
   readonly underWay = new Map<number, number>();
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly context: Pick<Context, 'clock' | 'config' | 'membership' | 'rpc'>) {}
 
-  /** Operation 0 is one that nobody will ask about. */
+  /** Operation 0 is one that is never retried, and so is not remembered. */
   note(operation: number, ino = 0, opened?: OpenedHandle): void {
     if (operation !== 0) this.set(operation, opened ? { ino, opened } : ino);
   }
@@ -30,7 +30,7 @@ export class AppliedOperations {
     return typeof outcome === 'number' ? { ino: outcome } : outcome === 'withdrawn' ? undefined : outcome;
   }
 
-  /** From now on it is refused, unless it has been carried out. */
+  /** The caller has given the operation up. It is refused from now on, unless it has been carried out already. */
   withdraw(operation: number): void {
     if (this.get(operation) === undefined) this.set(operation, 'withdrawn');
   }
@@ -39,7 +39,10 @@ export class AppliedOperations {
     if (this.get(operation) === 'withdrawn') throw new FsError('ECANCELED');
   }
 
-  /** Call before a step that makes a name. If this node has been away, the caller may have had it made elsewhere. */
+  /**
+   * Call before a step that makes a name. If this node was voted out since the operation began, its caller may have
+   * retried it on another node.
+   */
   checkNotOvertaken(operation: number): void {
     const epoch = this.underWay.get(operation);
     const { membership, rpc } = this.context;

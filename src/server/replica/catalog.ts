@@ -20,32 +20,41 @@ import { isDirectory } from '../../store/walk';
 import { Copy, type CopyLink, Folder, type RecordListener, STAND_IN_DELAY_NS } from './records';
 import { SharedDirectories } from './shared-directories';
 
-/** About 3 GiB. */
+/** About 3 GiB of memory. */
 const MAX_RECORDS = 2_500_000;
 
-/** What this node knows of its files that have, or had, copies elsewhere. */
+/**
+ * The records of this store's files and directories that have, or had, copies on other nodes.
+ *
+ * All copies of a file show one inode number, that of its `GlobalId`. It is either the number of the disk on which the
+ * file was first, or one that was issued when it was created with copies. The catalog sees to it that no two files show
+ * the same.
+ */
 export class Catalog implements RecordListener {
   onChange: RecordListener['onChange'] = () => undefined;
   readonly root: Folder = new Folder(this, undefined, '' as Name);
-  /** By the number that the federation shows. */
+  /** By the inode number that the federation shows. */
   readonly copies = new Map<number, Copy>();
   readonly folders = new Map<number, Folder>();
-  /** Numbers from this disk that files elsewhere go by, so that no file here may. */
+  /**
+   * This disk's inode numbers that copies still show after the original was removed. The disk may reuse one, so the new
+   * file that gets it must show a substitute.
+   */
   readonly lent = new Set<number>();
-  /** The blocks of serial numbers that earlier processes with this node's id have issued from. */
+  /** The blocks of serial numbers from which earlier processes with this node's id have issued inode numbers. */
   readonly usedBlocks = new Set<number>();
   readonly shared = new SharedDirectories();
-  /** Counts the hidden names that have left the disk, which a listing under way may have read already. */
+  /** Counts removals of hidden names, so that a listing under way can tell that a name it has read may be gone. */
   removals = 0;
   private readonly byLocalNumber = new Map<number, Copy>();
-  /** By local number, for the files that have come to get a lent one. */
+  /** By local inode number: what a file shows whose own number is `lent`. */
   private readonly substitutes = new Map<number, Identity>();
   private readonly substituteNumbers = new Set<number>();
   private readonly numbers: InodeNumbers;
   private nextSerial: number;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'random' | 'rpc'>,
     device: bigint,
   ) {
     this.numbers = new InodeNumbers(context.rpc.self, device);
@@ -67,18 +76,19 @@ export class Catalog implements RecordListener {
     };
   }
 
-  /** Of a file as the federation sees it. */
+  /** The identity that the federation shows for a file or directory. */
   globalIdOf(stat: LocalStat): GlobalId {
     const { generation, birthtimeNs } = stat;
     const own = stat.globalId ?? { ino: this.localNumberOf(stat), generation, birthtimeNs };
     const whole = isDirectory(stat) ? this.shared.wholeOf(own.ino, own.generation) : undefined;
-    // Its own birth time is by this node's clock, and could put it and its mirrors before the part that speaks.
+    // The oldest part of a directory gives the whole its identity. This part's own birth time is by this node's clock,
+    // and could rank it and its mirrors before that one.
     return whole && whole.ino !== own.ino ? { ...whole, birthtimeNs: whole.birthtimeNs + STAND_IN_DELAY_NS } : own;
   }
 
-  /** For a file without a record. */
+  /** The attributes to show for a file that has no record: with a substitute number if its own is `lent`. */
   renumbered(stat: LocalStat): LocalStat {
-    // Another program has removed a file that has a record, and this one has got its number.
+    // Another program has removed a file that has a record, and the disk has reused its number for this one.
     if (this.copies.size > 0 && this.copies.has(this.localNumberOf(stat)) && !this.copyOf(stat))
       this.noteLent(this.localNumberOf(stat));
     if (this.lent.size === 0 || !this.lent.has(this.localNumberOf(stat))) return stat;
@@ -86,12 +96,12 @@ export class Catalog implements RecordListener {
     return { ...stat, globalId: { ino: this.substituteFor(stat), generation, birthtimeNs } };
   }
 
-  /** Call before this disk frees an inode whose file lives on. */
+  /** Call before this disk frees an inode whose number other copies go on showing. */
   noteLent(ino: number): void {
     if (homeOfInode(ino) === this.context.rpc.self && !isIssued(ino)) this.lent.add(ino);
   }
 
-  /** What the numbers here that have `node` as their home rule out for that node's own files. */
+  /** The inode numbers in use here that came from `node`, which must not give them to other files. */
   numbersFrom(node: NodeId): { borrowed: number[]; usedBlocks: number[] } {
     const [borrowed, usedBlocks] = [new Array<number>(), new Set<number>()];
     for (const numbers of [this.copies.keys(), this.folders.keys()]) {
@@ -121,7 +131,7 @@ export class Catalog implements RecordListener {
     return entry instanceof Folder ? entry : undefined;
   }
 
-  /** Adds those on the way that have no record, as this node's own. */
+  /** The directory's record. Directories on the way that have none get one, as this node's own. */
   ensureFolder(path: Path): Folder {
     return (
       this.folderAt(path) ??
@@ -166,7 +176,7 @@ export class Catalog implements RecordListener {
     return copy;
   }
 
-  /** From now on the federation knows the file as another. */
+  /** Gives the copy a new identity, so that the federation takes it for another file. */
   renumber(copy: Copy, globalId: GlobalId): void {
     this.copies.delete(copy.ino);
     copy.globalId = globalId;
@@ -194,7 +204,7 @@ export class Catalog implements RecordListener {
     return copy?.localGeneration === generation && copy.ino !== ino ? copy : undefined;
   }
 
-  /** On a disk without generations, a new file can look like one that has been removed. */
+  /** Call for a new file that gets no record. On a disk without generations it could pass for a removed copy. */
   noteMade(stat: LocalStat): void {
     this.byLocalNumber.delete(this.localNumberOf(stat));
   }
@@ -231,7 +241,7 @@ export class Catalog implements RecordListener {
   }
 }
 
-/** Tells a file from any other of its store, across restarts. */
+/** Tells a file from every other of its store, also after a restart. Never 0, which stands for unknown. */
 export function inodeHashOf(stat: Pick<LocalStat, 'ino' | 'generation'>): number {
   return hash53(`${stat.ino}:${stat.generation}`) || 1;
 }

@@ -15,6 +15,7 @@ import { isReserved, reservedPath } from './hidden-names';
 import type { ReplicaJournal } from './journal/journal';
 import { Copy, type CopyLink, Folder, pathOfLink, storedPathOf, union } from './records';
 
+/** What the federation sees at a path. Without `stat` the name is free, or belongs to something hidden. */
 export interface PathState {
   readonly stat?: LocalStat;
   readonly copy?: Copy;
@@ -25,19 +26,24 @@ export interface PathState {
 const NS_PER_MS = 1_000_000n;
 
 /**
- * Changes the store and the catalog together. Call its methods within `changing`, or those that only look within
- * `looking`. Neither is held while another node is waited for, so a node always serves its primaries.
+ * A store together with its catalog and journal, and the operations that keep the three in step.
+ *
+ * Call those that change anything within `withWriteLock`, and those that only look within `withReadLock`. Never wait
+ * for another node with the lock held: that node may be waiting for this one to serve it as a secondary.
+ *
+ * A hidden copy whose name is taken by another file is parked: it lies under a reserved name until its own is free.
  */
 export class Disk {
   private readonly lock = new ReadWriteLock();
-  /** `held` keeps the file open, which shows a node that starts on this store that it is no leftover. */
+  /** `held` keeps the file open, so that another node that starts on this store does not remove it as a leftover. */
   private readonly parked = new Map<CopyLink, { readonly copy: Copy; readonly held: StoreFile | undefined }>();
   /** The secondary copies that were given up lately, the oldest first. Their primaries may not have heard of it yet. */
   private readonly released = new Set<{ primary: NodeId | undefined; paths: Path[]; untilMs: number }>();
   private readonly reads = new WeakMap<Copy, WorkUnderWay>();
 
+  /** @param isOpen Whether any process has the file open through this node. */
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'membership' | 'random' | 'rpc'>,
     readonly store: Store,
     readonly catalog: Catalog,
     readonly isOpen: (ino: number) => boolean,
@@ -65,7 +71,7 @@ export class Disk {
     return copy && copy === entry ? {} : { stat: catalog.renumbered(stat) };
   }
 
-  /** The file as it is, if each of its names still leads to it. */
+  /** The attributes of the copy's file, or nothing if one of its names no longer leads to it. */
   async check(copy: Copy): Promise<LocalStat | undefined> {
     let stat = await copy.file?.stat();
     for (const path of copy.incomingAt ? [copy.incomingAt] : copy.names.map(storedPathOf)) {
@@ -75,6 +81,7 @@ export class Disk {
     return stat;
   }
 
+  /** @param isInsistent Opens it even if its mode forbids that. */
   async open(copy: Copy, access: 'read' | 'read-write', isInsistent = true): Promise<StoreFile> {
     const path = copy.storedPath;
     if (path === undefined) throw new FsError('ENOENT');
@@ -84,7 +91,7 @@ export class Disk {
     throw new FsError('ENOENT');
   }
 
-  /** For work that may take long, and so holds no lock. Call with none held. */
+  /** Runs `work` on the copy without the lock, for work that may take long. Call with no lock held. */
   async withOpenFile<T>(copy: Copy, isInsistent: boolean, work: (file: StoreFile) => Promise<T>): Promise<T> {
     const { done } = await this.withReadLock(async () => {
       const file = await this.open(copy, 'read', isInsistent);
@@ -96,8 +103,8 @@ export class Disk {
   }
 
   /**
-   * Whether another program has a hidden copy open, or has given it a link, so that no change may reach it. Where there
-   * is no telling, a file that was the user's counts as open, and one that FedFS made does not.
+   * Whether another program has a hidden copy open or has linked it, in which case no change may reach it. Where the
+   * system cannot tell, a file that was the user's counts as open, and one that FedFS made does not.
    */
   async isInUse(copy: Copy, stat: LocalStat): Promise<boolean> {
     const { context, store } = this;
@@ -112,7 +119,7 @@ export class Disk {
     return use === 'unknown' ? isUsersFile(copy.holderAt(context.rpc.self)) : use === 'open';
   }
 
-  /** Gives a hidden copy one more name, by `put`. If another file has that name, the copy waits for it. */
+  /** Gives a hidden copy one more name, which `put` makes. If another file has that name, the copy is parked. */
   async place(copy: Copy, path: Path, put: (at: Path) => Promise<void>): Promise<void> {
     const isTaken = (await this.store.lstat(path)) !== undefined;
     const at = isTaken ? reservedPath(this.context) : path;
@@ -120,21 +127,21 @@ export class Disk {
     await this.addName(copy, path, isTaken ? at : undefined);
   }
 
-  /** Notes a name that the copy has on the disk, or waits for at `parkedAt`. */
+  /** Records a name of the copy. With `parkedAt` the file lies there until the name is free. */
   addName(copy: Copy, path: Path, parkedAt: Path | undefined): Promise<void> | undefined {
     const link = { folder: this.catalog.ensureFolder(parentOf(path)), name: nameOf(path), parkedAt };
     copy.addName(link);
     return parkedAt && this.notePark(copy, link);
   }
 
-  /** Call once the name has left the disk. */
+  /** Call once the name has been removed from the disk. */
   async unname(copy: Copy, link: CopyLink): Promise<void> {
     copy.dropName(link);
     this.catalog.removals++;
     if (!(await this.endPark(link))) await this.refill(pathOfLink(link));
   }
 
-  /** Moves a hidden copy out of the way of a file that is about to get its name. */
+  /** Parks the hidden copy at `path`, if there is one, for a file that is about to get that name. */
   async vacate(path: Path): Promise<void> {
     const copy = this.catalog.entryAt(path);
     const link = copy instanceof Copy && !copy.isShown ? copy.linkAt(path) : undefined;
@@ -148,14 +155,14 @@ export class Disk {
     await this.notePark(copy, link);
   }
 
-  /** Gives the name, if it is free, to a copy that waits for it. */
+  /** Gives the name, if it is free, to a copy that is parked for it. */
   async refill(path: Path): Promise<void> {
     for (const [link, { copy }] of this.parked) {
       if (pathOfLink(link) === path && !(await this.store.lstat(path))) await this.unpark(copy, link, link.name);
     }
   }
 
-  /** A parked copy that is now the only one must be seen, if need be under the name of a conflict. */
+  /** Unparks the copies that this node now shows, under conflict names where their own are taken. */
   async unparkShown(): Promise<void> {
     for (const [link, { copy }] of this.parked) if (copy.isShown) await this.unparkAnyway(copy, link);
   }
@@ -178,7 +185,7 @@ export class Disk {
     }
   }
 
-  /** Removes the copy, which another holder has. One that another program has changed or is using is kept. */
+  /** Removes a copy that is no longer needed. One that another program has changed or is using is released instead. */
   async discard(copy: Copy): Promise<void> {
     const stat = await this.check(copy).catch(() => undefined);
     // A primary that was voted out may be in the middle of a change of its own.
@@ -188,14 +195,15 @@ export class Disk {
     this.catalog.noteLent(copy.ino);
     const unlink = (path: Path) => quietly(this.store, [parentOf(path)], () => this.store.unlink(path));
     if (copy.incomingAt) await unlink(copy.incomingAt).catch(ignoring('ENOENT'));
-    // The journal must never have it with fewer names, which would look like a change that the other holders have missed.
+    // The names leave the record only after the last unlink. If the journal had the copy with fewer names, that would
+    // look like a change which the other holders have missed.
     const { names } = copy;
     for (const link of names) await unlink(storedPathOf(link));
     await this.forget(copy);
     for (const link of names) if (link.parkedAt === undefined) await this.refill(pathOfLink(link));
   }
 
-  /** Leaves the copy as a file like any other. */
+  /** Drops the copy's record and keeps its file, which becomes an ordinary file of this store. */
   async release(copy: Copy): Promise<void> {
     if (copy.role === 'secondary') this.noteRelease(copy);
     for (const link of copy.names) if (link.parkedAt) await this.unparkAnyway(copy, link).catch(ignoring('ENOENT'));
@@ -206,7 +214,7 @@ export class Disk {
     await forgotten;
   }
 
-  /** The paths of the copies of that primary's files that were given up so lately that it may not have heard of it. */
+  /** The paths of `node`'s files whose copies here were released so recently that it may not have heard of it. */
   lastReleasedFrom(node: NodeId): Path[] {
     const nowMs = this.context.clock.nowMs();
     return [...this.released].flatMap(({ primary, paths, untilMs }) =>
@@ -238,7 +246,10 @@ export class Disk {
     await file?.close().catch(() => undefined);
   }
 
-  /** Makes the directory, and those above it, this node's own, and has its manager read it again. */
+  /**
+   * Shows the directory and those above it as this node's own, and moves its change time, so that its manager reads it
+   * again.
+   */
   reveal(folder: Folder): void {
     const nowNs = BigInt(Math.floor(this.context.clock.wallMs())) * NS_PER_MS + 1n;
     folder.changedAtNs = nowNs > folder.changedAtNs ? nowNs : folder.changedAtNs + 1n;
@@ -247,7 +258,7 @@ export class Disk {
     this.reveal(folder.parent);
   }
 
-  /** Runs `make`, unless the directory is here already for another node. */
+  /** Runs `make`, unless the directory is here already as another node's mirror. Then it only comes into view. */
   async makeDirectory(path: Path, make: () => Promise<unknown>): Promise<void> {
     const folder = this.catalog.folderAt(path);
     const isMirror = folder && (folder.isPending || !folder.isOwn) && isDirectory(await this.store.lstat(path));
@@ -255,7 +266,7 @@ export class Disk {
     if (folder && !folder.isOwn) this.reveal(folder);
   }
 
-  /** Removes a directory that is no longer here for anyone. One that is not empty becomes this node's own. */
+  /** Removes a mirror that no node needs any more. One that is not empty becomes this node's own. */
   async dropIfUnused(folder: Folder): Promise<void> {
     if (folder.isOwn || folder.primaries.length > 0) return;
     const { path } = folder;
@@ -267,12 +278,12 @@ export class Disk {
     }
   }
 
-  /** Renames a directory. A copy made meanwhile can have put hidden names at `to`, which are merged in. */
+  /** Renames a directory. Hidden copies that lie beneath `to` are merged into it. */
   moveDirectory(from: Path, to: Path, replace: boolean): Promise<void> {
     return this.moving(this.catalog.folderAt(from), to, () => this.moveAnnounced(from, to, replace));
   }
 
-  /** Renames a hidden mirror to where another part of the same directory is already, which stays what it is. */
+  /** Merges a hidden mirror into `target`, another part of the same directory that has been renamed already. */
   joinDirectory(mirror: Folder, target: Folder): Promise<void> {
     return this.moving(mirror, target.path, async () => {
       await this.moveContents(mirror.path, target.path);
@@ -362,6 +373,7 @@ export class Disk {
     await store.rmdir(source);
   }
 
+  /** Merges the record `other` into `folder`, once their directories are one on the disk. */
   private absorb(folder: Folder, other: Folder): void {
     folder.isOwn ||= other.isOwn;
     folder.mirrors = union(folder.mirrors, other.mirrors);

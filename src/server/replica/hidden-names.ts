@@ -1,7 +1,8 @@
+// The names that FedFS keeps for itself in the top directory of a store, and hides from the federation.
 import { isWithin, join, type Name, nameOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 
-/** Copies that are on their way in, or wait for their name, lie in the store's top directory under this prefix. */
+/** Copies that are being filled, or wait for their name, lie in the store's top directory under this prefix. */
 const RESERVED_PREFIX = '.fedfs-copy-';
 const RESERVED_PATHS = `/${RESERVED_PREFIX}`;
 /** Any other name with the prefix is the user's. */

@@ -11,13 +11,18 @@ export interface DirectoryMove {
 
 export interface HeldIntent {
   readonly intent: Intent;
-  /** The primary that is carrying it out, which goes on in a new view. A manager does not. */
+  /**
+   * The primary that is carrying it out, or nothing for a manager. A primary goes on in a new view; a manager does not.
+   */
   readonly primary: { readonly node: NodeId; readonly epoch: number } | undefined;
   journalKey: number;
   isClosed: boolean;
 }
 
-/** The renames that take more than one node, and that this one has been told of and not seen the end of. */
+/**
+ * An intent describes a rename that takes several nodes. Each holds it until the rename has ended, so that the others
+ * can finish it if one is lost. These are the ones that this node holds.
+ */
 export class Intents {
   onChange: (held: HeldIntent) => void = () => undefined;
   private readonly held = new Map<string, HeldIntent>();
@@ -37,7 +42,7 @@ export class Intents {
     return held?.intent;
   }
 
-  /** Those that nobody is carrying out in `view`. */
+  /** The intents that nobody is carrying out in `view`. */
   orphans(view: View): Intent[] {
     return [...this.held.values()].flatMap((held) => (isOrphan(held, view) ? held.intent : []));
   }
@@ -46,7 +51,7 @@ export class Intents {
     for (const held of this.held.values()) if (held.intent.id === id && isOrphan(held, view)) this.close(held);
   }
 
-  /** For a node that has been away. Others have finished them, and what they name may have been made again since. */
+  /** For a node that was voted out. The others have finished its intents, and their paths may be in use again. */
   clear(): void {
     for (const held of this.held.values()) this.close(held);
   }

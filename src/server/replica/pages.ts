@@ -1,3 +1,4 @@
+// Cutting lists into pieces that fit in a message.
 import type { Path } from '../../base/path';
 
 /** Half of what a message may carry. */

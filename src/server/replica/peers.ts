@@ -12,11 +12,14 @@ import { Unreachable } from '../../net/rpc/unreachable';
 import { ASKED_AT_ONCE, FreeSpaceReports } from './primary/free-space';
 import type { Copy } from './records';
 
-/** This node's dealings with the others that hold copies of its files: who counts, leases, and delivery. */
+/**
+ * This node's dealings with the other holders of its files: delivering requests to them, fencing out those that have
+ * missed a view, leases from its secondaries, and choosing nodes for new copies.
+ */
 export class ReplicaPeers {
-  /** The view that the catalog's lists of holders are up to. */
+  /** The view that the catalog's lists of holders reflect. It lags behind the membership's during `applyingView`. */
   view: View;
-  /** Set from a new view until the catalog is up to it. */
+  /** Set from a new view until the catalog reflects it. */
   applyingView: Promise<void> | undefined;
   /** Set from a new view until every file has its primary, and this node has caught up. */
   recovering: Promise<void> | undefined;
@@ -31,7 +34,7 @@ export class ReplicaPeers {
 
   /** @param saved Resolves once the journal has all that this node knows. */
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'membership' | 'rpc'>,
     private readonly saved: () => Promise<void> | undefined,
   ) {
     this.view = context.membership.view;
@@ -40,7 +43,7 @@ export class ReplicaPeers {
     this.freeSpace = new FreeSpaceReports(context);
   }
 
-  /** @param progress Told as long as a catching up advances. */
+  /** Waits for the end of `recovering`. @param progress Called whenever the recovery advances. */
   async recovered(progress?: () => void): Promise<void> {
     while (this.recovering) await this.reporting(progress, this.recovering);
   }
@@ -53,13 +56,13 @@ export class ReplicaPeers {
     while (this.applyingView) await this.reporting(progress, this.applyingView);
   }
 
-  /** Tells `progress` as long as a catching up advances, until `work` has ended. */
+  /** Awaits `work`, and meanwhile calls `progress` whenever a recovery advances. */
   async reporting<T>(progress: (() => void) | undefined, work: Promise<T>): Promise<T> {
     if (progress) this.waiting.add(progress);
     return work.finally(() => progress && this.waiting.delete(progress));
   }
 
-  /** Waits until this node can judge a request from `epoch`. */
+  /** Waits until this node has the view of `epoch` or a later one, and has recovered in it. */
   async enter(epoch: number): Promise<void> {
     const { membership } = this.context;
     if (epoch > membership.view.epoch) await membership.reach(epoch);
@@ -114,8 +117,8 @@ export class ReplicaPeers {
   }
 
   /**
-   * `deliver`, as the file's primary. The fence sees only the epoch of one message, and a change of several steps can
-   * outlast this node's absence: its next step would pass, in the epoch of the return.
+   * `deliver`, but only while this node is the file's primary. The fence checks one message at a time, and a change has
+   * several. Without this, a node that was voted out and came back in mid-change would send the rest in the new epoch.
    */
   deliverFor<Request extends { epoch: number }, Reply>(
     copy: Copy,
@@ -127,7 +130,7 @@ export class ReplicaPeers {
     return copy.role === 'primary' ? this.deliver(node, message, fields, onProgress) : Promise.reject(deposed());
   }
 
-  /** Tells the primary, in the background, that this node no longer has a copy. */
+  /** Tells the file's primary, in the background, that this node no longer has its copy. */
   reportMissing({ ino, holders: [primary] }: ReplicaGroup): void {
     if (primary) this.deliver(primary.node, toPrimary.missing, { inos: [ino] }).catch(() => undefined);
   }
@@ -138,7 +141,10 @@ export class ReplicaPeers {
     await membership.recover(epoch, suspect).catch(() => (this.isClosed ? undefined : sleep(clock, this.leaseMs / 10)));
   }
 
-  /** For how much longer no secondary of the file can have taken this node's place. */
+  /**
+   * For how much longer all of the file's secondaries have promised not to take over. Each of their replies is such a
+   * promise.
+   */
   leaseLeftMs({ holders }: Copy): number {
     let untilMs = Infinity;
     for (const { node } of holders) {
@@ -151,13 +157,16 @@ export class ReplicaPeers {
     return copy.role === 'primary' && this.leaseLeftMs(copy) > 0;
   }
 
-  /** Call before a reply that says anything of the file. @throws ESTALE if this node is no longer its primary. */
+  /**
+   * Call before a reply that says anything about the file.
+   * @throws ESTALE if this node is no longer its primary.
+   */
   ensureLease(copy: Copy): Promise<void> | undefined {
     const isSure = !this.recovering && copy.role === 'primary' && this.leaseLeftMs(copy) > this.leaseMs / 2;
     return isSure ? undefined : this.renew(copy);
   }
 
-  /** The nodes that could take a copy, the best first: those on other hosts, and next in the order of ids. */
+  /** The nodes that could take a copy, the best first: those on other hosts, and then the next in the order of ids. */
   candidates(holders: readonly NodeId[]): NodeId[] {
     const { rpc } = this.context;
     const { view } = this;
@@ -168,14 +177,14 @@ export class ReplicaPeers {
     return free.sort((a, b) => rank(a) - rank(b) || a - b);
   }
 
-  /** The first `count` of `nodes` that have room, and others only if those are too few. */
+  /** `count` of `nodes`: those that have `minFree` first, and others only if those are too few. */
   async preferRoomy(nodes: readonly NodeId[], count: number): Promise<NodeId[]> {
     const roomy = await this.withRoom(nodes, count);
     if (roomy.length === count) return roomy;
     return [...roomy, ...nodes.filter((node) => !roomy.includes(node) && this.view.up.includes(node))].slice(0, count);
   }
 
-  /** The first `count` of `nodes` that have `minFree`. Those that have not said so lately are asked. */
+  /** The first `count` of `nodes` that have `minFree`. Those that have not reported it lately are asked. */
   async withRoom(nodes: readonly NodeId[], count = nodes.length): Promise<NodeId[]> {
     const { freeSpace } = this;
     const roomy: NodeId[] = [];
@@ -227,7 +236,7 @@ export function checkIsPrimary(copy: Copy): void {
 
 export type Refusals = Map<NodeId, FsError>;
 
-/** Sends to each of `nodes`. @throws only if this node is out. */
+/** Sends to all of `nodes` at once, and collects their refusals. @throws only if this node has been voted out. */
 export async function sendToEach(
   nodes: readonly NodeId[],
   send: (node: NodeId) => Promise<unknown>,

@@ -1,3 +1,4 @@
+// What a node knows of each file and directory that has copies. The catalog holds these, and the journal saves them.
 import type { FileType } from '../../base/files/attributes';
 import { join, type Name, type Path, ROOT } from '../../base/path';
 import type { CopyHolder, GlobalId, ReplicaGroup, WireRejoinHint } from '../../net/rpc/messages/replicas';
@@ -12,26 +13,30 @@ export interface CopyLink {
   parkedAt: Path | undefined;
 }
 
-/** A name that a lost node had. */
+/**
+ * A name of a file or directory of which an absent store has a copy. It is kept until that store's node comes back, and
+ * tells it what to do with the copy. `WireRejoinHint` describes the other fields.
+ */
 export interface RejoinHint extends Omit<WireRejoinHint, 'lostForMs' | 'kept' | 'rights' | 'isVoid' | 'invitation'> {
   readonly lostAtMs: number;
-  /** The file's count of changes then, if this node knew it. */
+  /** The file's count of changes at the loss, if this node knew it. */
   readonly sequence: number | undefined;
+  /** This store's record of the file. Without one the hint is void, and lets nothing be removed. */
   subject: Copy | Folder | undefined;
   journalKey: number;
   isClosed: boolean;
 }
 
-/** A holder by its store, which may be no member's. */
+/** A holder that is known by its store's id, since that store may belong to no member. */
 export interface StoreHolder extends Omit<CopyHolder, 'node'> {
   readonly store: number;
 }
 
 /** A change to this store's copy that has begun. */
 export interface ChangeUnderWay {
-  /** In an `arrival` it is being made, or gets its first names, which are its `otherNames` meanwhile. */
+  /** `arrival`: the copy is being made, or is getting its first names, which are its `otherNames` meanwhile. */
   readonly what: 'contents' | 'names' | 'arrival';
-  /** The count of changes that the copy has if the process dies now, before any for names that have changed. */
+  /** The count of changes that the copy has if the process dies now. A rename found to have happened adds one. */
   readonly sequence: number;
   readonly atWallMs: number;
 }
@@ -41,7 +46,7 @@ export interface RecordListener {
   readonly onChange: (item: Copy | Folder | RejoinHint) => void;
 }
 
-/** Other nodes with which this one shares the copies of some records. */
+/** A set of other nodes, and how many of this node's records have their copies on just those. */
 export interface PartnerSet {
   readonly key: string;
   readonly nodes: readonly NodeId[];
@@ -58,7 +63,10 @@ export function storedPathOf(link: CopyLink): Path {
   return link.parkedAt ?? pathOfLink(link);
 }
 
-/** A directory of this store that has a mirror, is one, or leads to something that has a record. */
+/**
+ * The record of a directory. A node keeps a hidden copy of a directory, a mirror, on each node that has copies of its
+ * files. A directory has a record if it has a mirror, is one, or leads to something that has a record.
+ */
 export class Folder {
   readonly entries = new Map<Name, Folder | Copy>();
   globalId: GlobalId | undefined;
@@ -72,10 +80,10 @@ export class Folder {
   changedAtNs = 0n;
   /** The change time at which it was last checked for other programs' names. */
   checkedCtimeNs = 0n;
-  /** It is being made or removed, and for the moment only its mirrors have it. */
+  /** It is being made or removed, and for the moment exists only on its mirrors. */
   isPending = false;
   isRemoved = false;
-  /** A node that kept it here has been lost. */
+  /** A node that it was a mirror for has been lost. */
   isInherited = false;
   private isShown = true;
   private mirrorNodes: readonly NodeId[] = NONE;
@@ -92,7 +100,7 @@ export class Folder {
     return this.parent ? join(this.parent.path, this.name) : ROOT;
   }
 
-  /** The nodes on which this one keeps the directory too. */
+  /** The nodes that have a mirror of it for this one. */
   get mirrors(): readonly NodeId[] {
     return this.mirrorNodes;
   }
@@ -102,7 +110,7 @@ export class Folder {
     this.mirrorNodes = nodes;
   }
 
-  /** The nodes that keep it here. */
+  /** The nodes for which this one has it as a mirror. */
   get primaries(): readonly NodeId[] {
     return this.primaryNodes;
   }
@@ -126,7 +134,7 @@ export class Folder {
     return union(this.mirrors, this.primaries).length;
   }
 
-  /** Otherwise it is here only for its primaries, and the federation does not see it. */
+  /** Whether the federation sees it on this node. If not, it is here only as a mirror. */
   get isOwn(): boolean {
     return this.isShown;
   }
@@ -151,46 +159,52 @@ export class Folder {
   }
 }
 
-/** This store's copy of a file that is no directory. */
+/** The record of this store's copy of a file, symbolic link or special file. */
 export class Copy {
-  /** The last change made here as the primary, which may have been cut short before it counted as applied. */
+  /** The last change that this node made as the primary. It may have been cut short before it was noted as applied. */
   lastOperation = 0;
+  /** Counts the file's primaries. */
   term = 0;
   names: readonly CopyLink[] = NONE;
-  /** While it is hot: names that another holder may have though this one has not. */
+  /** While it is dirty: names that other holders may have, though this one has not. */
   otherNames: readonly CopyLink[] = NONE;
   hints: readonly RejoinHint[] = NONE;
   /** Changes may be under way, so the holders may differ. */
   isDirty = false;
-  /** This node was voted out meanwhile, so any other holder may have gone on without it. */
+  /** This node has restarted or was voted out, so the other holders may have gone on without it. */
   isInDoubt = false;
   /** The holders of a copy in doubt whose stores are no member's, and so cannot be asked. */
   absentHolders: readonly StoreHolder[] = NONE;
-  /** Its turn in the journal, if it was read from there. This process knows nothing of the calls of that turn. */
+  /**
+   * The term that the journal had for it, or -1. This process knows of no handles or locks from that term or before.
+   */
   termAtStart = -1;
-  /** Its primary was about to begin the next turn when this node last heard of it. */
+  /** When this node last heard of the primary, it was about to begin the next term. */
   isTermBehind = false;
-  /** A holder no longer knew it after a restart, but may still have it as an ordinary file. */
+  /** A holder had no record of it after a restart, but may still have it as an ordinary file. */
   mayHaveUnrecordedCopy = false;
   underWay: ChangeUnderWay | undefined;
   journalKey = 0;
-  /** Where an incoming copy lies. */
+  /** The reserved name of a copy that is still being filled. */
   incomingAt: Path | undefined;
-  /** A secondary's descriptor while it is hot, and any holder's for an open file without a name, which it keeps alive. */
+  /**
+   * Held by a secondary while the copy is dirty, and by any holder to keep alive an open file that has no name left.
+   */
   file: StoreFile | undefined;
-  /** A node that is getting a copy, and so every change too. */
+  /** A node whose copy is still being filled. It gets every change, but is no holder yet. */
   learner: NodeId | undefined;
-  /** When this node last stepped down, and the turn that began then. */
+  /** When this node last handed the file to another primary, and the term that began then. */
   handedOver: { readonly term: number; readonly to: NodeId; readonly atMs: number } | undefined;
-  /** Since this node took the file over. */
+  /** Set when this node takes the file over. */
   grace: GracePeriod | undefined;
   partnerSet: PartnerSet | undefined;
   servedBytes = 0;
 
+  /** The inode on this disk. */
   localNumber = 0;
   localIno: bigint | undefined;
   localGeneration = 0;
-  /** As the federation last left this copy. */
+  /** The attributes as FedFS last left them. Any difference is another program's doing. */
   size = 0;
   mtimeNs = 0n;
   ctimeNs = 0n;
@@ -198,14 +212,20 @@ export class Copy {
   uid = 0;
   gid = 0;
   private nlink = 0;
-  /** The primary's, which is shown for as long as this copy keeps `ctimeNs`. */
+  /** The primary's change time, which is shown for as long as this copy's own is still `ctimeNs`. */
   shownCtimeNs: bigint | undefined;
 
   private changes = 0;
   private wantedCount = 0;
   private holderList: readonly CopyHolder[] = NONE;
 
-  /** @param role `undecided` while the holders choose a primary; `stranded` if that must wait for one that is lost. */
+  /**
+   * @param role
+   * - `incoming`: it is being filled.
+   * - `undecided`: the holders are choosing a primary.
+   * - `stranded`: that choice waits for a lost holder. This one shows the file meanwhile, and gives EIO for it.
+   * - `gone`, `released`: the record has been dropped. A released copy stays as an ordinary file.
+   */
   constructor(
     private readonly listener: RecordListener,
     public globalId: GlobalId,
@@ -217,6 +237,7 @@ export class Copy {
     return this.globalId.ino;
   }
 
+  /** Counts the file's changes. */
   get sequence(): number {
     return this.changes;
   }
@@ -298,6 +319,7 @@ export class Copy {
     this.listener.onChange(this);
   }
 
+  /** Records attributes that FedFS itself has given the file. */
   noteOwn({ size, mtimeNs, ctimeNs, mode, uid, gid, nlink }: LocalStat, shownCtimeNs?: bigint): void {
     this.size = size;
     this.mtimeNs = mtimeNs;
@@ -310,7 +332,7 @@ export class Copy {
     this.listener.onChange(this);
   }
 
-  /** Once another program has touched this copy, a lost node's can no longer be proven to be one, or an older one. */
+  /** Call when another program has touched this copy. A lost node's copy can then no longer be proven redundant. */
   voidHints(): void {
     for (const hint of this.hints) {
       hint.subject = undefined;
@@ -327,8 +349,9 @@ export class Copy {
   }
 
   /**
-   * A write that sets the time back shows only in the change time. FedFS moves that too, unrecorded, in a failover or
-   * when it parks a copy or changes a link. So it counts only for users' files that are still as they were united.
+   * A write that sets the modification time back shows only in the change time. But FedFS also moves that without
+   * recording it: in a failover, and when it parks a copy or changes a link. So it is compared only for users' own
+   * files that none of these can have happened to.
    */
   private hasOtherChangeTime({ ctimeNs, nlink }: LocalStat): boolean {
     if (ctimeNs === this.ctimeNs || this.term > 0 || nlink !== 1 || this.nlink !== 1) return false;
@@ -343,13 +366,15 @@ export class Copy {
   }
 }
 
-/** What a new primary owes those who had the file open at the old one. */
+/**
+ * The time after a failover in which those who had the file open at the old primary can reclaim their tokens and locks.
+ */
 export interface GracePeriod {
   /** The old primary's tokens may be in use until this. */
   readonly tokensUntilMs: number;
   /** Locks can be reclaimed until this, and no new ones are given. */
   readonly locksUntilMs: number;
-  /** Locks from before this turn are void: a primary in between has had them to give. */
+  /** Locks from before this term are void, since a primary in between could have given them to others. */
   readonly locksFromTerm: number;
   /** Who has changed or locked the file since. A late reclaim is good only if nobody else has. */
   usedBy: PeerId | 'several' | undefined;
@@ -369,12 +394,15 @@ export function without<T>(items: readonly T[], item: T): readonly T[] {
 
 const NS_PER_SECOND = 1_000_000_000n;
 
-/** As far as two disks, or the back end without the addon, can store one time. */
+/** Whether two times are equal, as far as different disks, or a store without the addon, can store them. */
 export function isSameTime(oneNs: bigint, otherNs: bigint): boolean {
   const gapNs = oneNs > otherNs ? oneNs - otherNs : otherNs - oneNs;
   const isCoarse = (oneNs % NS_PER_SECOND === 0n) !== (otherNs % NS_PER_SECOND === 0n);
   return gapNs < (isCoarse ? NS_PER_SECOND : 2000n);
 }
 
-/** Added to a directory's birth time where it only stands in, so that this part ranks behind every mirror. */
+/**
+ * The oldest part of a directory gives the whole its identity. A stand-in, which is made only to hold a file, adds this
+ * to the directory's birth time, and so ranks behind the original and its mirrors.
+ */
 export const STAND_IN_DELAY_NS = 1000n;

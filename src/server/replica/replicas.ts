@@ -1,3 +1,10 @@
+// This folder keeps copies of a node's files on other nodes. It sits between the node's store and its home, which sees
+// only `ReplicatedStore`. The nodes that have a copy of a file are its holders. The first is the primary, which alone
+// shows the file and orders its changes; the secondaries hide their copies. `records.ts` has what a node knows of each
+// copy.
+//
+// primary/ sends changes and secondary/ applies them. failover/ deals with nodes that are lost or come back, journal/
+// saves the records across restarts, and inventory/ tells other nodes which names would be lost with this one.
 import type { Context } from '../../cluster/context';
 import type { Store } from '../../store/store';
 import { AppliedOperations } from './applied';
@@ -32,7 +39,7 @@ import { SecondaryFolders } from './secondary/secondary-folders';
 /** What the home knows of the files that are open at this node. */
 export interface HandleHooks {
   readonly isOpen: (ino: number) => boolean;
-  /** This node is no longer sure to be the file's primary. */
+  /** Closes a file's handles, when this node is no longer sure to be its primary. */
   readonly closeAll: (ino: number) => void;
 }
 
@@ -44,7 +51,7 @@ export interface StoreFacts {
 
 export type Replicas = ReturnType<typeof keepReplicas>;
 
-/** Puts the keeping of copies between a node's store and its home. */
+/** Wires up this folder. The home uses the `store` that it returns in place of `plain`. */
 export function keepReplicas(
   context: Context,
   plain: Store,

@@ -19,7 +19,7 @@ export class ReplicatedFile implements StoreFile {
   private isClosed = false;
   private changes: WorkUnderWay | undefined;
 
-  /** @param isBorrowed The descriptor is the record's, and outlives this. */
+  /** @param isBorrowed The descriptor belongs to the file's record, so `close` leaves it open. */
   constructor(
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
@@ -56,7 +56,10 @@ export class ReplicatedFile implements StoreFile {
     return new ReplicatedFile(this.disk, this.peers, this.mirror, await this.file.reopen(access));
   }
 
-  /** If the file has no name left: its record, which takes this descriptor over unless it has one. Call under its gate. */
+  /**
+   * If the file has no name left, gives it a record, which takes over this descriptor unless it has one. The caller
+   * holds the file's lock.
+   */
   async recordIfUnlinked(access: AccessMode): Promise<Copy | undefined> {
     const { peers } = this;
     const { catalog } = this.disk;
@@ -94,7 +97,7 @@ export class ReplicatedFile implements StoreFile {
     });
   }
 
-  /** They are one change, and take one trip to each secondary. */
+  /** The pieces are one change, and take one round trip to each secondary. */
   writePieces(data: Uint8Array, pieces: readonly Piece[], operation: number, progress: () => void): Promise<void> {
     const { copy, file } = this;
     if (!copy) return writePieces(this, data, pieces, progress);
@@ -188,7 +191,11 @@ export class ReplicatedFile implements StoreFile {
     };
   }
 
-  /** What a full disk took of a write must not stay on one holder alone. @throws `error` */
+  /**
+   * A write that fails part way, as on a full disk, must not leave the holders different. An append is cut off again;
+   * after an overwrite the secondaries are dropped, to be copied anew.
+   * @throws `error`
+   */
   private async undoWrite(copy: Copy, offset: number, sizeBefore: number, error: unknown): Promise<never> {
     if (offset >= sizeBefore) await this.file.setAttributes({ size: sizeBefore }).catch(ignoring('EINVAL', 'EIO'));
     else await this.mirror.drop(copy, copy.secondaries);

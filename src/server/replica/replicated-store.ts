@@ -33,10 +33,11 @@ import { ShownNames } from './shown-names';
 type Found = PathState & { readonly stat: LocalStat };
 
 /**
- * A store as the federation sees it. Each file that has copies shows on its primary alone, so managers and tokens work
- * as if it had one home; and each change to it here has reached its other holders when the call returns.
+ * A store as the federation sees it. A file that has copies shows only on its primary, so managers and tokens work as
+ * if it had one home. When a change returns, it has reached all other holders.
  *
- * The caller runs one change of a file at a time. `operation` names a change for the holders to remember.
+ * The caller runs one change of a file at a time. `operation` is a change's random id, which the holders remember so
+ * that a retry is not carried out twice.
  */
 export class ReplicatedStore implements Store {
   readonly diskId: string;
@@ -67,7 +68,9 @@ export class ReplicatedStore implements Store {
     return this.wrap(await this.reading(path, () => this.store.open(path, access)));
   }
 
-  /** For whoever had the file open at its last primary, where their right to was checked. */
+  /**
+   * For a process that had the file open at its last primary. Its permission was checked there, so the mode is ignored.
+   */
   async reopen(copy: Copy, access: AccessMode): Promise<ReplicatedFile> {
     const { disk } = this;
     return disk.withReadLock(async () => {
@@ -93,7 +96,10 @@ export class ReplicatedStore implements Store {
     return (await this.find(path)).stat;
   }
 
-  /** Makes a directory that another node has. @returns whether it has no lineage, and so could pass for the original. */
+  /**
+   * Makes a directory that another node has, so that a file can be placed in it.
+   * @returns whether it has got no global id, and so could be taken for the original.
+   */
   async makeStandIn(path: Path, like: Attributes): Promise<boolean> {
     const globalId = { ino: like.ino, generation: like.generation, birthtimeNs: like.birthtimeNs + STAND_IN_DELAY_NS };
     await this.makeDirectory(
@@ -152,7 +158,7 @@ export class ReplicatedStore implements Store {
     await disk.withWriteLock(() => unlinkHere().then(() => disk.refill(path)));
   }
 
-  /** Where the directory is kept for other nodes too, it only goes out of sight until they let go of it. */
+  /** A directory that is also a mirror for other nodes is only hidden, until they remove theirs. */
   async rmdir(path: Path, operation = 0): Promise<void> {
     const { disk, publisher } = this;
     const { catalog } = disk;
@@ -253,7 +259,7 @@ export class ReplicatedStore implements Store {
     });
   }
 
-  /** Has the file at `paths` get the copies that it should have, in the background. */
+  /** Queues the file that has the names `paths` for copying, if it should have copies. */
   async replicateIfWanted(...paths: Path[]): Promise<void> {
     const { replication } = this;
     if (paths.every((path) => replication.wantedAt(path) === 1)) return;

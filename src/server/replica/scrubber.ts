@@ -17,16 +17,21 @@ import type { FolderMirror } from './primary/folder-mirror';
 import type { ReplicationQueue } from './primary/replication-queue';
 import { Copy, type Folder } from './records';
 
-/** It takes at most this share of a node's time, so with many files a round outlasts `revalidate`. */
+/** The share of a node's time that scrubbing may take. With many files, a round therefore outlasts `revalidate`. */
 const DUTY = 0.02;
-/** In each period, however long they take. On a slow disk the time goes in waiting, which costs the node nothing. */
+/**
+ * Checked in each period, however long that takes. On a slow disk the time is spent waiting, which costs the node
+ * nothing.
+ */
 const MIN_RECORDS = 64;
 const MIN_PERIOD_MS = 1000;
 const MAX_PERIOD_MS = 2000;
-/** Where there is no telling whether a copy on its way in is still held open, it counts as left over after a day. */
+/** Where the system cannot tell whether a half-made copy is still open, it counts as abandoned after a day. */
 const ABANDONED_NS = 86_400_000_000_000n;
 
-/** Goes round the records, for what other programs have done to their files. What they touch stops being a copy. */
+/**
+ * Checks the records against the disk in the background. A file that another program has touched stops being a copy.
+ */
 export class Scrubber {
   private timer: Timer | undefined;
   private round: Iterator<Copy | Folder> | undefined;
@@ -35,7 +40,7 @@ export class Scrubber {
   private working: Promise<void>;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'log' | 'rpc'>,
     private readonly catalog: Catalog,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
@@ -63,7 +68,7 @@ export class Scrubber {
     this.timer = context.clock.after(this.periodMs, () => void (this.working = this.run(() => this.advance())));
   }
 
-  /** Of copies that were on their way in when a node was killed. A live one, of any federation, holds its own open. */
+  /** Removes half-made copies that a killed node has left. A live node, of any federation, keeps its own open. */
   private async removeLeftovers(): Promise<void> {
     const { context, disk, peers } = this;
     const startedAtNs = BigInt(Math.floor(context.clock.wallMs())) * 1_000_000n;
@@ -146,12 +151,12 @@ export class Scrubber {
   }
 
   /**
-   * A user's file stays united with its equals only while each round can look at it in time, unless replicas are asked
-   * for. As an ordinary file again, it is looked at whenever its name is used.
+   * Equal files of the user's were made copies of each other, though no replicas are asked for. That is safe only while
+   * the scrubber keeps up, so now they become ordinary files again, which are checked whenever their name is used.
    */
   private async separateIfUnwanted(copy: Copy): Promise<void> {
     const { context, disk, peers, replication } = this;
-    // Once separated, files with several links could not be united again.
+    // Files with several links could not be made copies of each other again.
     const isUnwanted = () => !copy.isDirty && copy.names.length === 1 && replication.wantedFor(copy) === 1;
     const isFound = (node: NodeId) => copy.holderAt(node)?.origin === 'found';
     if (!isUnwanted()) return;

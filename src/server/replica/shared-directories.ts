@@ -5,9 +5,11 @@ import type { GlobalId } from '../../net/rpc/messages/replicas';
 /** About 50 MiB. */
 const MAX_DIRECTORIES = 250_000;
 
-/** For the directories of this store that have parts on other nodes too: what their managers say the whole goes by. */
+/**
+ * For each directory of this store that other nodes have too: the identity that its manager has chosen for the whole.
+ */
 export class SharedDirectories {
-  /** By the number of the part. */
+  /** By the inode number of this node's part. */
   private readonly wholes = new LRUCache<number, { readonly generation: number; readonly whole: GlobalId }>({
     maxSize: MAX_DIRECTORIES,
     sizeCalculation: () => 1,

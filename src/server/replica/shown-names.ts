@@ -52,7 +52,7 @@ export class ShownNames implements StoreDirectory {
     return this.catalog.removals === this.removalsAtStart;
   }
 
-  /** A name without a record can be a hidden one that has been removed since the system read it. */
+  /** Whether to show a name that has no record. It may be that of a hidden copy, removed since the system listed it. */
   private isPlain(name: Name): boolean | Promise<boolean> {
     if (this.path === ROOT && isReservedName(name)) return false;
     if (this.isUndisturbed) return true;

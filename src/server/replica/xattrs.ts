@@ -1,3 +1,4 @@
+// Copying extended attributes, also of files whose mode would keep their owner out.
 import { ignoring } from '../../base/errors';
 import type { Path } from '../../base/path';
 import type { XattrChange, Xattrs } from '../../net/rpc/messages/replicas';
@@ -15,7 +16,7 @@ export function readXattrs(store: Store, path: Path): Promise<Xattrs> {
   });
 }
 
-/** The users' own must arrive. Those of the system are as far as this node's user may set them. */
+/** Fails if a `user.` attribute cannot be set. Other kinds are skipped where this node's user may not set them. */
 export async function writeXattrs(store: Store, path: Path, xattrs: Xattrs): Promise<void> {
   for (const { key, value } of xattrs) {
     const set = onFileAnyway(store, path, () => store.setXattr(path, key, value, 'any'));

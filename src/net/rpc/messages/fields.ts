@@ -95,7 +95,7 @@ export type WireLock = Infer<typeof fileLock>;
 
 export const stripe = struct({ start: u53, end: f64, runBytes: u53, strideBytes: u53 });
 
-/** `turn` counts the file's primaries. `secondaries` are where to look for the next. */
+/** `term` counts the file's primaries. `secondaries` are where to look for the next. */
 export const opened = struct({
   handle: u53,
   incarnation: f64,

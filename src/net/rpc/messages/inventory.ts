@@ -1,4 +1,5 @@
-// To the nodes after one in the order of ids, which keep its holdings and its inventory for the day that it is lost.
+// To a node's backup nodes, the next in the order of ids. They keep a record of which names only that node has, so that
+// after its loss the others can tell a name that is out of reach from one that does not exist.
 import { MARKS } from '../../../base/name-sets/holdings';
 import { type Listing, MIDDLES, STANDINGS } from '../../../base/name-sets/inventory';
 import type { Bytes, Path } from '../../../base/path';

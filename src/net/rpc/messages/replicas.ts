@@ -9,11 +9,11 @@ const ino = u53;
 
 const holder = struct({
   node: nodeId,
-  /** Tells its copy from any other file of its store; 0 until it has said. */
+  /** Tells its copy from any other file of its store; 0 until the node has reported it. */
   inodeHash: u53,
   /** `made` by FedFS, `found` there, `placed` by `migrate` or `replicate`, or `left` by a move, and so to go. */
   origin: oneOf(['made', 'found', 'placed', 'left'] as const),
-  /** The epoch in which it was last taken back with the copy that it had. Debts from before then are out of date. */
+  /** The epoch in which it was last taken back with the copy that it had. Hints from before then are out of date. */
   readmitted: optional(epoch),
 });
 export type CopyHolder = Infer<typeof holder>;
@@ -37,7 +37,7 @@ const group = struct({
 });
 export type ReplicaGroup = Infer<typeof group>;
 
-/** What all copies show in place of their own. */
+/** The identity that all copies of a file show, in place of that of their own inodes. */
 const globalId = struct({ ino, generation: u32, birthtimeNs: i64 });
 export type GlobalId = Infer<typeof globalId>;
 
@@ -48,7 +48,7 @@ export type Xattrs = Infer<typeof xattrs>;
 const xattrChange = struct({ key: bytes, value: optional(blob) });
 export type XattrChange = Infer<typeof xattrChange>;
 
-/** A name that a node had when it was lost. */
+/** A name that a node had when it was lost, and what has become of that file since. */
 const hint = struct({
   store: u53,
   /** The store whose node went on without it. */
@@ -58,16 +58,21 @@ const hint = struct({
   path,
   inodeHash: u53,
   readmitted: optional(epoch),
-  /** Absent if the file was being changed. */
+  /** What the copy must look like to be removed. Absent if the file was being changed at the loss. */
   contents: optional(struct({ size: u53, mtimeNs: i64 })),
   lostForMs: f64,
-  /** For a file that was the user's own: its count of changes then. Only a later change is a reason to remove it. */
+  /**
+   * For a file that was the user's own: its count of changes at the loss. Only a later change is a reason to remove it.
+   */
   usersSequence: optional(u53),
   /** `by` started without that store, and so went on with a new identity from this count of changes. */
   forkSequence: optional(u53),
-  /** Nothing may be removed for it: another program has touched the survivor's copy, or this one is the user's and as good as ever. */
+  /**
+   * Nothing may be removed: another program has touched the survivor's copy, or the lost node's is the user's and is
+   * still current.
+   */
   isVoid: optional(bool),
-  /** The copy is still good, and its node is a holder again. */
+  /** The copy is still current, and its node is a holder again. */
   kept: optional(struct({ group, ctimeNs: i64 })),
   /** The survivor has restarted too, and counts the node among these holders, who have yet to choose a primary. */
   invitation: optional(group),
@@ -111,9 +116,9 @@ export const toSecondary = {
     reply: { inodeHash: u53, hasRoom: bool },
   }),
   changeNames: message({ id: 161, retry: 'safe', request: { epoch, ...nameChange }, reply: {} }),
-  /** Repeats a change. Without attributes it says that changes are coming. */
+  /** Repeats a change. Without attributes it only marks the copy dirty, and says who the holders are. */
   update: message({ id: 162, retry: 'safe', request: { epoch, ...fileChange }, reply: {} }),
-  /** The changes are over, and the primary has them all. */
+  /** The changes are over, and all holders have them. */
   markClean: message({
     id: 163,
     retry: 'safe',
@@ -122,7 +127,9 @@ export const toSecondary = {
     reply: {},
   }),
   sync: message({ id: 164, retry: 'safe', request: { epoch, ino, dataOnly: bool }, reply: {} }),
+  /** Data for an incoming copy. */
   fill: message({ id: 165, retry: 'safe', request: { epoch, ino, offset: u53, data: payload }, reply: {} }),
+  /** Gives an incoming copy its attributes and names, which makes it a secondary. */
   complete: message({
     id: 166,
     retry: 'safe',
@@ -136,6 +143,7 @@ export const toSecondary = {
     request: { ...about, globalId, path, otherPaths: list(path), provenCtimeNs: i64, attributes },
     reply: { inodeHash: u53 },
   }),
+  /** The callee is no longer a holder. With `ifIncoming`, only a copy that is still being filled is affected. */
   dismiss: message({ id: 168, retry: 'safe', request: { epoch, ino, fate, ifIncoming: bool }, reply: {} }),
   /** Makes the copy the primary. */
   takeOver: message({ id: 169, retry: 'safe', request: { ...about, hasLocks: bool }, reply: {} }),
@@ -151,7 +159,7 @@ export const toSecondary = {
   /** How much of the file it has served since it was last asked. */
   served: message({ id: 172, retry: 'safe', request: { ino }, reply: { bytes: u53 } }),
 
-  /** With `file` it is being made; with `like` it exists, and nothing that is seen of its parent changes. */
+  /** Makes a mirror. With `file` the directory is being created. With `like` it exists, and its parent's times stay. */
   makeFolder: message({
     id: 173,
     retry: 'safe',
@@ -195,8 +203,9 @@ export const homesOf = message({
   reply: { homes: list(list(nodeId)) },
 });
 
+/** Between nodes that are recovering in a new view. */
 export const toSurvivor = {
-  /** From another holder of files whose primary is in question. */
+  /** From another holder of files that need a primary. */
   compareGroups: message({
     id: 180,
     retry: 'safe',
@@ -204,7 +213,7 @@ export const toSurvivor = {
     /** `primaries` are those of which the callee is the primary already. */
     reply: { groups: list(optional(group)), primaries: list(ino) },
   }),
-  /** From a node that has come back. */
+  /** From a node that has come back: a page of the rejoin hints for its store. */
   hints: message({
     id: 181,
     retry: 'safe',
@@ -213,7 +222,7 @@ export const toSurvivor = {
       hints: list(hint),
       /** Directory renames that were under way. */
       moves: list(struct({ from: path, to: path })),
-      /** Numbers from the caller's disk that files elsewhere go by. */
+      /** Inode numbers from the caller's disk that files here still show. */
       borrowed: list(ino),
       /** The blocks of serial numbers that have been issued under the caller's id. */
       usedBlocks: list(u32),
@@ -243,5 +252,6 @@ export const toSurvivor = {
     request: { epoch, paths: list(path) },
     reply: { roles: list(struct({ isMirror: bool, isPrimary: bool })) },
   }),
+  /** The caller has caught up, so its hints can be dropped. */
   rejoined: message({ id: 182, retry: 'safe', request: { epoch }, reply: {} }),
 };

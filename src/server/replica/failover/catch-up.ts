@@ -25,7 +25,9 @@ import { type Copy, isSameTime, STAND_IN_DELAY_NS } from '../records';
 
 const NS_PER_MS = 1_000_000n;
 
-/** How far two clocks can differ on an absence: their rates may for a while, but over days they are kept in step. */
+/**
+ * How far two nodes' measures of an absence can differ. Their clocks drift for a while, but over days are kept in step.
+ */
 function slackFor(absenceMs: number): number {
   return 500 + Math.min((DRIFT_ALLOWANCE - 1) * absenceMs, 2000) + absenceMs / 10_000;
 }
@@ -39,6 +41,10 @@ function ownInodeHashOf({ localIno = 0n, localGeneration }: Copy): number {
   return inodeHashOf({ ino: localIno, generation: localGeneration });
 }
 
+/**
+ * For a node that has come back: fetches the rejoin hints that the others have kept for it, and removes its copies that
+ * are out of date or no longer wanted. A file that it cannot prove to be such a copy stays, as an ordinary file.
+ */
 export class CatchUp {
   private readonly hints: ReceivedHint[] = [];
   private readonly moves: DirectoryMove[] = [];
@@ -47,7 +53,7 @@ export class CatchUp {
   private wasOut = false;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'log' | 'membership' | 'rpc'>,
     private readonly catalog: Catalog,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
@@ -65,7 +71,7 @@ export class CatchUp {
     await allFinished(others.map((node) => this.gather(node, epoch)));
     await this.disk.withWriteLock(() => {
       checkEpoch(membership, epoch);
-      return scope === 'all' ? this.tidy() : this.tidyDoubted();
+      return scope === 'all' ? this.tidy() : this.resolveDoubts();
     });
     await allFinished(others.map((node) => rpc.call(node, toSurvivor.rejoined, { epoch })));
   }
@@ -95,16 +101,16 @@ export class CatchUp {
 
   private async tidy(): Promise<void> {
     const { catalog, replication, intents } = this;
-    // Others have finished them, and what they name may have been made again since.
+    // The others have finished the renames in the journal, and their paths may be in use again.
     if (this.wasOut) intents.clearRestored();
     const files = this.hints.filter(({ isDirectory, isVoid, invitation }) => !isDirectory && !isVoid && !invitation);
     const unrecorded = new Set(files.filter((hint) => !this.copyFor(hint)));
-    await this.tidyDoubted(true);
-    // Removing one name of a file changes it, so all are proven first.
+    await this.resolveDoubts(true);
+    // Removing one link changes the file's change time, so all are proven stale before any is removed.
     const stale: Path[] = [];
     await this.each([...unrecorded], async (hint) => {
       const own = this.copyFor(hint);
-      // A file of the user's that is as good as ever stays, even if it cannot be a copy again.
+      // A file of the user's that is still current stays, even if it cannot be a copy again.
       if (own || (hint.kept && hint.usersSequence !== undefined)) return;
       for (const path of pathsAcross(this.moves, hint.path)) {
         const stat = await this.proven(hint, path);
@@ -123,8 +129,11 @@ export class CatchUp {
     for (const folder of catalog.allFolders()) replication.reconsider(folder);
   }
 
-  /** @param mayAdopt A file without a record may become a copy again too. */
-  private async tidyDoubted(mayAdopt = false): Promise<void> {
+  /**
+   * Settles the copies in doubt: each becomes a secondary again, is removed, awaits an election, or is released.
+   * @param mayAdopt A file without a record may become a copy again too.
+   */
+  private async resolveDoubts(mayAdopt = false): Promise<void> {
     const { catalog, disk, peers } = this;
     const files = this.hints.filter(({ isDirectory }) => !isDirectory);
     const kept = files.filter((hint) => hint.kept);
@@ -132,24 +141,27 @@ export class CatchUp {
     for (const { globalId } of kept) names.set(globalId.ino, (names.get(globalId.ino) ?? 0) + 1);
     await this.each(kept, (hint) => this.keep(hint, names.get(hint.globalId.ino) ?? 0, mayAdopt));
     await this.each(files, async (hint) => {
-      const own = this.doubtedFor(hint);
+      const own = this.inDoubtFor(hint);
       if (own && this.isSuperseded(own, hint)) await disk.discard(own);
     });
     const invited = new Set<Copy>();
     for (const hint of files) {
-      const own = hint.invitation && this.doubtedFor(hint);
+      const own = hint.invitation && this.inDoubtFor(hint);
       if (own && hint.invitation && this.accept(own, hint.globalId, hint.invitation)) invited.add(own);
     }
     // Both sides may have changed it, so neither copy gives way.
     await this.each(files, async (hint) => {
-      const own = this.doubtedFor(hint);
+      const own = this.inDoubtFor(hint);
       if (own && hint.forkSequence === undefined && !invited.has(own)) await disk.release(own);
     });
     for (const { kept: offer } of kept)
       if (offer && !catalog.copies.has(offer.group.ino)) peers.reportMissing(offer.group);
   }
 
-  /** The copy stays in doubt, and these holders are asked too. @returns false if another file has that number here. */
+  /**
+   * Takes up an invitation: the copy stays in doubt, and these holders join its election.
+   * @returns false if another file has that inode number here.
+   */
   private accept(own: Copy, globalId: GlobalId, { term, holders }: ReplicaGroup): boolean {
     const { catalog } = this;
     if ((catalog.copies.get(globalId.ino) ?? own) !== own) return false;
@@ -160,7 +172,7 @@ export class CatchUp {
     return true;
   }
 
-  /** This node's record of the file. Its number may differ, where one side has had to guess its home's id. */
+  /** This node's record of the hint's file. Inode numbers contain a node id, which one side may have had to guess. */
   private copyFor({ globalId, inodeHash }: ReceivedHint): Copy | undefined {
     const { catalog } = this;
     this.inDoubtByHash ??= new Map(
@@ -175,8 +187,10 @@ export class CatchUp {
     );
   }
 
-  /** The copy that `debt` is about, unless it has been confirmed since. A node that was away itself has old debts. */
-  private doubtedFor(hint: ReceivedHint): Copy | undefined {
+  /**
+   * The copy in doubt that `hint` is about. Nothing if the hint is out of date, as from a node that was away itself.
+   */
+  private inDoubtFor(hint: ReceivedHint): Copy | undefined {
     const own = this.copyFor(hint);
     if (!own?.isInDoubt || own.holderAt(this.context.rpc.self)?.readmitted !== hint.readmitted) return undefined;
     const isIt =
@@ -186,7 +200,7 @@ export class CatchUp {
     return isIt ? own : undefined;
   }
 
-  /** Whether the other side has had every change that this copy was acknowledged for. */
+  /** Whether the hint's side has every change that was acknowledged for this copy, so that the copy may be removed. */
   private isSuperseded(own: Copy, { by, isVoid, invitation, forkSequence, contents }: ReceivedHint): boolean {
     const { view } = this.peers;
     if (isVoid || invitation) return false;
@@ -209,7 +223,7 @@ export class CatchUp {
     }
   }
 
-  /** The file at `path`, if it is the copy that `debt` is about and nobody has changed it since. */
+  /** The file at `path`, if it is the copy that the hint is about and nobody has changed it since. */
   private async proven(
     { globalId, inodeHash, contents, lostAtWallMs }: ReceivedHint,
     path: Path,
@@ -225,7 +239,10 @@ export class CatchUp {
     return isAsLeft && (contents !== undefined || !catalog.copyOf(stat)) ? stat : undefined;
   }
 
-  /** What a program goes on writing to a removed file would be lost. @returns whether it has got a conflict name. */
+  /**
+   * What a program goes on writing to a removed file would be lost, so an open one gets a conflict name instead.
+   * @returns whether it did.
+   */
   private async setAsideIfOpen({ usersSequence }: ReceivedHint, path: Path, stat: LocalStat): Promise<boolean> {
     const { context, catalog, disk } = this;
     const { store } = disk;
@@ -237,7 +254,10 @@ export class CatchUp {
     return true;
   }
 
-  /** @param names How many its primary knows. Any other would lead to a secondary, which serves nobody. */
+  /**
+   * Makes a copy that is still current a secondary again.
+   * @param names How many links its primary knows. With more it is not kept, since they would lead to a hidden copy.
+   */
   private async keep(hint: ReceivedHint, names: number, mayAdopt: boolean): Promise<void> {
     const { catalog, replication } = this;
     const stat = await this.proven(hint, hint.path);
@@ -260,7 +280,7 @@ export class CatchUp {
     replication.reconsider(copy);
   }
 
-  /** Names wait for this, so a directory's times are put back once for all of its files. */
+  /** Lookups wait for the catch-up, so a directory's times are restored once for all of its files. */
   private removeFiles(paths: readonly Path[]): Promise<void> {
     const { catalog, disk } = this;
     const { store } = disk;
@@ -277,9 +297,9 @@ export class CatchUp {
     const { catalog, disk } = this;
     const { store } = disk;
     const folder = catalog.folderAt(path);
-    // The other node may be about to remove its own part, on the strength of this one.
+    // The other node may be catching up too, and about to remove its own part because this one exists.
     if (hint.rights && path === hint.path && folder?.hints.length) return;
-    // An old debt may be about an earlier directory of that name.
+    // An old hint may be about an earlier directory of that name.
     const isAnother = folder?.globalId && folder.globalId.generation !== hint.globalId.generation;
     if (isAnother && Number((await statOrFail(store, path)).birthtimeNs / NS_PER_MS) > hint.lostAtWallMs) return;
     await quietly(store, [parentOf(path)], () => store.rmdir(path));
@@ -288,13 +308,13 @@ export class CatchUp {
     if (folder) catalog.removeFolder(folder);
   }
 
-  /** What is left of it here no longer speaks for the directory. */
+  /** Gives what is left of a directory here the others' owner and mode, and ranks it behind their parts. */
   private async restoreDirectory({ path, globalId, rights, by, lostForMs }: ReceivedHint): Promise<void> {
     const { context, catalog, disk, publisher, replication } = this;
     const stat = rights && (await statIfThere(disk.store, path));
     if (!rights || !stat || !isDirectory(stat)) return;
     const folder = catalog.ensureFolder(path);
-    // Each has gone on without the other, and this one did so last.
+    // Each store has gone on without the other, and this one did so last, so its attributes are the newer.
     if (folder.hints.some((own) => own.store === by && own.lostAtMs > context.clock.nowMs() - lostForMs)) return;
     catalog.setGlobalId(folder, { ...globalId, birthtimeNs: globalId.birthtimeNs + STAND_IN_DELAY_NS });
     publisher.noteUnexplored(path);

@@ -20,11 +20,15 @@ import type { Copy } from '../records';
 import type { Promoter } from './promoter';
 import { byStore, type RejoinLog } from './rejoin-log';
 
+/**
+ * Chooses a primary for each file that has none. Every holder asks the others for their counts of changes and their
+ * lists of holders, and applies the same rule to them, so they agree without a vote.
+ */
 export class Election {
   readonly undecided = new Set<Copy>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'membership' | 'rpc'>,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly applied: AppliedOperations,
@@ -85,7 +89,7 @@ export class Election {
     }
   }
 
-  /** A holder that is ahead goes on alone once it has its answer, so a copy that is behind must be gone by then. */
+  /** Removes this copy if the asker's is ahead. The asker goes on alone once it has the reply, so that cannot wait. */
   private async giveWay(copy: Copy | undefined, asker: NodeId, sequence: number): Promise<void> {
     if (!copy?.holderAt(asker) || copy.sequence >= sequence || !this.undecided.has(copy)) return;
     if (copy.role !== 'undecided' && copy.role !== 'stranded') return;
@@ -93,7 +97,9 @@ export class Election {
     this.undecided.delete(copy);
   }
 
-  /** The holders that have had the most changes go on, in the order of the latest list. */
+  /**
+   * The holders that have had the most changes go on. The first of them on the latest list of holders is the primary.
+   */
   private async decide(copy: Copy, others: ReadonlyMap<NodeId, ReplicaGroup>, hasPrimary: boolean): Promise<void> {
     const { context, disk, peers, applied } = this;
     const { self } = context.rpc;
@@ -117,7 +123,7 @@ export class Election {
     const isUnasked = ({ node }: CopyHolder) =>
       firstOf(latest) !== self && !copy.holderAt(node) && peers.view.up.includes(node);
     const holders = latest.holders.filter((holder) => isEqual(holder) || isUnasked(holder));
-    // Its cooling will tell the others who the holders are.
+    // Marking it clean again will tell the others who the holders are.
     copy.isDirty ||= holders[0]?.node === self && [...equals.values()].some((group) => !hasHolders(group, holders));
     copy.group = { ...latest, holders };
     copy.isTermBehind = copy.isInDoubt && !hasPrimary && holders[0]?.node !== self;
@@ -132,8 +138,8 @@ export class Election {
   }
 
   /**
-   * A holder that cannot be asked may have gone on with the file, and may come back with it. Two files must not share an
-   * identity, so this copy takes a new one, and is copied anew.
+   * A holder whose store is absent may have gone on with the file, and may come back with it. Two different files must
+   * not share an identity, so this copy takes a new one, and is copied anew.
    */
   private fork(copy: Copy): void {
     const { rejoinLog, peers } = this;

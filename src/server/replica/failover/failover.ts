@@ -1,3 +1,9 @@
+// This folder deals with nodes that are lost or come back. After each new view a node recovers in four steps:
+//
+// 1. It takes the nodes that are out off its lists of holders, and keeps hints for their return (`view-change.ts`).
+// 2. If it has been away itself, it fetches the others' hints and removes its stale copies (`rejoin.ts`).
+// 3. It fetches the last change of a lost primary, if only other secondaries got it (`roll-forward.ts`).
+// 4. It chooses new primaries with the other holders (`election.ts`).
 import { messageOf } from '../../../base/errors';
 import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
@@ -12,10 +18,10 @@ import type { Rejoin } from './rejoin';
 import type { RollForward } from './roll-forward';
 import type { ViewChange } from './view-change';
 
-/** Brings the catalog up to each new view: who is out, what they are owed, and who is each file's primary now. */
+/** Runs the steps of a recovery in order, and again until they succeed in the latest view. Requests wait meanwhile. */
 export class Failover {
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'log' | 'membership' | 'rpc'>,
     disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly replication: ReplicationQueue,
@@ -61,7 +67,7 @@ export class Failover {
   private noteApplying(work: Promise<void>): void {
     const { context, peers } = this;
     const applied: Promise<void> = work
-      .catch((error: unknown) => context.log('error', `Sorting the copies failed: ${messageOf(error)}`))
+      .catch((error: unknown) => context.log('error', `Applying a view to the copies failed: ${messageOf(error)}`))
       .then(() => {
         if (peers.applyingView === applied) peers.applyingView = undefined;
       });
@@ -92,7 +98,7 @@ export class Failover {
       await this.election.decideAll(view);
       return true;
     } catch (error) {
-      this.context.log('debug', `Settling the copies must be tried again: ${messageOf(error)}.`);
+      this.context.log('debug', `Recovering the copies must be tried again: ${messageOf(error)}.`);
       await this.peers.pauseForNewView(view.epoch, error instanceof Unreachable ? error.peer : undefined);
       return false;
     }

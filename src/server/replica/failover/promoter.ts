@@ -11,7 +11,7 @@ import type { Copy } from '../records';
 export class Promoter {
   /** @param onDemoted Closes the handles that this node has given out for a file. */
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config'>,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly replication: ReplicationQueue,
@@ -30,7 +30,7 @@ export class Promoter {
   ): void {
     const { context, disk, replication } = this;
     const nowMs = context.clock.nowMs();
-    // Any that are left are from before a hand-over.
+    // Handles that this node still has for the file are from before it handed it over.
     this.onDemoted(copy.ino);
     copy.role = 'primary';
     copy.grace = {
@@ -44,12 +44,15 @@ export class Promoter {
     replication.reconsider(copy);
   }
 
-  /** The lease wait: the old primary serves only while this node's last word to it holds. */
+  /** The old primary may serve until the last lease that this node gave it has ended. */
   graceMs(): number {
     return leaseMsOf(this.context.config) * DRIFT_ALLOWANCE;
   }
 
-  /** One that is handed locks gives no new ones for two leases, and gives none a lease after this node's last word. */
+  /**
+   * Whether this node handed the file over in the last term, and that primary cannot have given out a lock. It gives no
+   * new ones for two leases after a hand-over, and none at all once its last lease from this node has ended.
+   */
   private hasComeStraightBack({ handedOver, term }: Copy): boolean {
     const { context, peers } = this;
     if (handedOver?.term !== term - 1) return false;

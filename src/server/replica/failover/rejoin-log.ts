@@ -5,10 +5,11 @@ import type { NodeId } from '../../../net/rpc/rpc';
 import type { DirectoryMove } from '../intents';
 import { Copy, type Folder, pathOfLink, type RejoinHint, type StoreHolder } from '../records';
 
-/** Beyond either, the oldest account of a store that is no member's is closed. */
+/** Limits for stores that belong to no member. Beyond either, the hints of the one that left first are dropped. */
 const MAX_ABSENT_STORES = 64;
 const MAX_ABSENT_HINTS = 2_500_000;
 
+/** A store that the federation has gone on without. */
 export interface AbsentStore {
   readonly store: number;
   /** The node that was lost with it, which may come back under another store id if it has no journal. */
@@ -21,16 +22,21 @@ export interface AbsentStore {
   isClosed: boolean;
 }
 
-/** What each store that is out had of the files that this one holds, so that its node can tidy it when it comes back. */
+/**
+ * For each absent store, hints on what it had of the files that this node holds. When its node comes back, they tell it
+ * which of its copies are stale. Without them, deleted files would come back and old versions would show as conflicts.
+ */
 export class RejoinLog {
-  /** By store, the oldest first. */
+  /** By store id, the oldest first. */
   readonly absentStores = new Map<number, AbsentStore>();
   readonly ownStore: number;
   onChange: (item: AbsentStore | RejoinHint | Copy) => void = () => undefined;
-  /** Whether stores keep their ids, so that an account is of use after its node has been removed. */
+  /**
+   * Whether stores keep their ids, as they do with journals. Only then are hints of use after a node has been removed.
+   */
   isLasting: () => boolean = () => false;
 
-  constructor(private readonly context: Context) {
+  constructor(private readonly context: Pick<Context, 'clock' | 'membership' | 'rpc'>) {
     this.ownStore = context.membership.view.memberOf(context.rpc.self)?.storeId ?? 0;
   }
 
@@ -69,11 +75,15 @@ export class RejoinLog {
     );
   }
 
-  /** With `isFork` the copy is about to go on as another file, without having heard from that holder. */
+  /**
+   * Adds a hint for each name that `holder` may have for the file.
+   * @param isFork The copy is about to go on under a new identity, without having heard from that holder.
+   */
   noteCopy(holder: StoreHolder, copy: Copy, { isFork = false, isPrimary = false }): void {
     const { globalId, size, mtimeNs, isDirty, sequence } = copy;
     const { store, inodeHash, origin, readmitted } = holder;
-    // Without a journal its node cannot tell its last change from another program's, so a united file that differs stays.
+    // Without a journal, that node cannot tell the last change through FedFS from another program's. So a file that was
+    // the user's is removed only if it matches exactly.
     const isUnited = origin === 'found' && !readmitted && copy.term === 0 && !isPrimary;
     const isToMatch = !isDirty || isFork || (isUnited && !this.isLasting());
     const about = {
@@ -109,7 +119,7 @@ export class RejoinLog {
     this.onChange(absentStore);
   }
 
-  /** A new holder gets the debts with the copy, so they outlive this node. */
+  /** The hints for lost nodes travel with each new copy, so that they survive this node. */
   exportHints(record: Copy | Folder): WireRejoinHint[] {
     return record.hints.map((hint) => this.toWire(hint));
   }
@@ -168,7 +178,7 @@ export class RejoinLog {
     this.onChange(absentStore);
   }
 
-  /** Closes the accounts of stores that are no member's, as far as they are of no use or too many. */
+  /** Drops the hints for stores that belong to no member, if they are of no use or too many. */
   trim(view: View): void {
     if (this.absentStores.size === 0) return;
     const stores = new Set(view.members.map(({ storeId }) => storeId));

@@ -20,9 +20,9 @@ interface Item {
   readonly usedBlock?: number;
 }
 
-/** Tells a node that has come back what became of the files that it had. */
+/** Gives a node that has come back its rejoin hints, each with what has become of the file since. */
 export function serveRejoins(
-  context: Context,
+  context: Pick<Context, 'membership' | 'rpc'>,
   disk: Disk,
   peers: ReplicaPeers,
   publisher: InventoryPublisher,
@@ -45,7 +45,7 @@ export function serveRejoins(
     ];
   };
 
-  /** A copy that is as good as ever, and is wanted, need not be made again. The user's own file is always wanted. */
+  /** Makes the node a holder again, if its copy is still needed. A file that was the user's always is. */
   const takeBack = (copy: Copy, node: NodeId, { inodeHash, usersSequence }: RejoinHint): WireRejoinHint['kept'] => {
     const origin = usersSequence === undefined ? 'made' : 'found';
     if (!copy.holderAt(node)) {
@@ -60,7 +60,7 @@ export function serveRejoins(
     return { group: copy.group, ctimeNs: copy.shownCtimeNs ?? copy.ctimeNs };
   };
 
-  /** The caller is about to remove its copy on the strength of this one. */
+  /** The caller is about to remove its copy because this one exists, so this one must be intact. */
   const voidIfTouched = async (copy: Copy) => {
     if (copy.isDirty || copy.names.length === 0) return;
     const stat = await disk.check(copy).catch(() => undefined);
@@ -84,7 +84,7 @@ export function serveRejoins(
   rpc.handle(toSurvivor.hints, async ({ epoch, after }, { from, progress }) => {
     await membership.reach(epoch);
     await peers.viewApplied(progress);
-    // Once the caller has removed its copies, these may be the only ones.
+    // Once the caller has removed its copies, these may be the only ones, which the backup nodes must know first.
     await publisher.published();
     checkEpoch(membership, epoch);
     if (after === 0) statements.set(from, statementFor(from));

@@ -26,7 +26,7 @@ export class Rejoin {
   private readonly catchingUp = new OncePerEpoch();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'log' | 'membership' | 'rpc'>,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly publisher: InventoryPublisher,
@@ -37,13 +37,14 @@ export class Rejoin {
     this.hasBeenAway = hasPast(context.membership.view);
   }
 
-  /** Takes up where this store's last process left off. */
+  /** Loads the journal, and so takes up where this store's last process left off. */
   async resume(): Promise<void> {
     const { peers, rejoinLog, replication } = this;
     await this.loadJournal();
     this.hasRestoredFolders = true;
     rejoinLog.trim(peers.view);
-    // Nodes stop one after another, so the last ones have seen the first as lost. A copy that has missed nothing counts again.
+    // At the end of a job the nodes stop one after another, so the last have seen the first as lost. A copy that has
+    // missed nothing counts as a holder's again.
     for (const { id: node, storeId, state } of peers.view.members) {
       for (const hint of (state === 'up' && rejoinLog.absentStores.get(storeId)?.hints) || []) {
         const { subject: copy, inodeHash, readmitted, usersSequence } = hint;
@@ -66,7 +67,7 @@ export class Rejoin {
     });
   }
 
-  /** After a restart, a directory keeps a mirror only if both nodes say so. A mirror that its primary denies comes into view. */
+  /** After a restart, a mirror counts only if both nodes say so. One that its primary denies comes into view. */
   async confirmMirrors(epoch: number): Promise<void> {
     if (!this.hasRestoredFolders) return;
     const { context, disk, peers, replication } = this;
@@ -94,7 +95,7 @@ export class Rejoin {
     this.hasRestoredFolders = false;
   }
 
-  /** What this node is to `asker`, for each directory. */
+  /** For each directory, whether this node has a mirror for `asker`, and whether `asker` has one for this node. */
   rolesFor(asker: NodeId, paths: readonly Path[]) {
     return paths.map((path) => {
       const { primaries = [], mirrors = [] } = this.disk.catalog.folderAt(path) ?? {};

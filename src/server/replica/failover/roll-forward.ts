@@ -20,7 +20,7 @@ export class RollForward {
   private readonly round = new OncePerEpoch();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'log' | 'membership' | 'rpc'>,
     catalog: Catalog,
     private readonly disk: Disk,
     peers: ReplicaPeers,
@@ -80,7 +80,7 @@ export class RollForward {
   }
 }
 
-/** A node that was voted out itself may have missed any number of changes. */
+/** Not for a copy in doubt, which may have missed any number of changes. */
 function hasLostPrimary(copy: Copy): boolean {
   return copy.role === 'undecided' && !copy.isInDoubt;
 }

@@ -11,18 +11,18 @@ import { addTo } from '../pages';
 import { Copy } from '../records';
 import type { RejoinLog } from './rejoin-log';
 
-/** With more, the lost node counts as holding anything. */
+/** With more vanished paths than this, the lost node counts as holding anything. */
 const MAX_PATHS = 256;
 
 /**
- * Finds the copies that another program removed from this store before their other holder could learn of it. That node's
- * marks say that the names outlive it, so once it is lost they would look absent.
+ * Finds copies that another program removed from this store before their other holder could learn of it. That node has
+ * told its backup nodes that the names have copies, so once it is lost they would wrongly look absent.
  */
 export class VanishedCopies {
   private readonly found = new Map<NodeId, { readonly since: number; readonly paths: readonly Path[] }>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'membership' | 'rpc'>,
     private readonly disk: Disk,
     private readonly rejoinLog: RejoinLog,
   ) {}

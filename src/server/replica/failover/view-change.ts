@@ -11,9 +11,13 @@ import { type Copy, type Folder, union } from '../records';
 import type { Election } from './election';
 import { byStore, type RejoinLog, storeIn } from './rejoin-log';
 
+/**
+ * Brings the catalog up to a new view. Holders that are out are dropped, and get rejoin hints. A copy whose primary is
+ * out needs an election. If this node was out itself, all its copies are in doubt.
+ */
 export class ViewChange {
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'membership' | 'rpc'>,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly publisher: InventoryPublisher,
@@ -114,8 +118,8 @@ export class ViewChange {
       disk.reveal(folder);
       folder.mirrors = folder.primaries = [];
     }
-    // A node that has been back meanwhile may now hold the only copy of what these would remove. Only by its
-    // journal can it tell that they are old.
+    // A node that has been back meanwhile may now hold the only copy of what these hints would remove. Only a journal
+    // lets it tell that they are out of date.
     for (const absentStore of [...rejoinLog.absentStores.values()]) {
       const { lost } = absentStore;
       if (lost && view.lost.includes(lost.node) && view.memberOf(lost.node)?.since === lost.since) continue;

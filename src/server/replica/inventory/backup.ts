@@ -18,13 +18,13 @@ import { pageOf, pagesOf } from '../pages';
 
 const MAX_SUSPECTS = 1024;
 
-/** What this node keeps of one other. */
+/** One other node's marks and inventory. */
 class NodeBackup {
   readonly holdings = new Holdings();
   readonly inventory = new Inventory();
-  /** The view in which it last came here. */
+  /** The epoch in which they last arrived. */
   keptSince = 0;
-  /** Set if it came from another backup node. */
+  /** Set if they came from another backup node: the epoch in which their node was lost. */
   lostSince: number | undefined;
   private partial: Float64Array[] = [];
 
@@ -56,15 +56,18 @@ class NodeBackup {
   }
 }
 
-/** Keeps the holdings and inventories of the nodes before this one, and tells of them once they are lost. */
+/**
+ * Keeps the marks and inventories of the nodes before this one in the order of ids, and answers for them once they are
+ * lost.
+ */
 export class InventoryBackup {
   private readonly kept = new Map<NodeId, NodeBackup>();
-  /** By the node that they are of, and the node that sends them. */
+  /** Backups that have not arrived in full, by the node that they describe and the node that sends them. */
   private readonly arriving = new Map<string, NodeBackup>();
   /** Directories made since a node was lost, under names that it may have too. */
   private readonly suspects = new Map<NodeId, Set<Path>>();
 
-  constructor(private readonly context: Context) {
+  constructor(private readonly context: Pick<Context, 'membership' | 'rpc'>) {
     const { rpc, membership } = context;
     rpc.handle(toBackupNode.keep, async (page, { from }) => {
       await enterEpoch(membership, page.epoch);
@@ -124,7 +127,10 @@ export class InventoryBackup {
     });
   }
 
-  /** A lost node will have its part of a directory under the new name. One that is up speaks for itself. */
+  /**
+   * A lost node will rename its part of the directory when it is back, so it may have names under `to` as well. A node
+   * that is up reports that itself.
+   */
   noteMove(node: NodeId, from: Path, to: Path): void {
     const kept = this.kept.get(node);
     if (!kept || !this.context.membership.view.lost.includes(node)) return;
@@ -143,7 +149,7 @@ export class InventoryBackup {
     return kept;
   }
 
-  /** A lost node cannot inform a new backup node, so what is known of it would go with the last of its old ones. */
+  /** A lost node cannot inform a new backup node, so the old ones do. Otherwise its backup would be lost with them. */
   private async handOver(
     view: View,
     node: NodeId,

@@ -24,7 +24,7 @@ export class OwnInventory {
   private takenVersion = 0;
   private publishedVersion = 0;
 
-  /** @param isKept False where a miss is believed anyway. */
+  /** @param isKept False under `degraded: partial`, where a lost node's names count as absent anyway. */
   constructor(readonly isKept: boolean) {}
 
   /** Whether the backup nodes must be told now. */
@@ -52,7 +52,7 @@ export class OwnInventory {
     if (this.isKept) this.outdated.add(directory);
   }
 
-  /** The history folder changes with every version, and makes do without exact misses. */
+  /** The history folder is left out, since it changes with every version. */
   tracks(path: Path): boolean {
     return this.isKept && !isInHistory(path);
   }
@@ -68,7 +68,7 @@ export class OwnInventory {
     this.isFlushDue ||= this.unsent.size > 0 || this.reservations.version > this.takenVersion;
   }
 
-  /** For one message to each backup node. If that fails, the backup nodes must be sent `all` next time. */
+  /** Takes what is to be sent to the backup nodes. If sending fails, they must get `all` next time. */
   take() {
     const [changed, { version, all: reservations }] = [this.unsent, this.reservations];
     [this.unsent, this.isFlushDue, this.takenVersion] = [new Set<Path>(), false, version];

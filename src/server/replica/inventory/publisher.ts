@@ -1,3 +1,9 @@
+// This folder lets the federation go on while a node is lost, without ever calling one of its names absent. Each node
+// sends three things to its backup nodes, the next two in the order of ids (`backup.ts`):
+//
+// - marks, which say for a directory whether it has sole names, those without a copy elsewhere;
+// - an inventory, with a hash of each such name (`own-inventory.ts`);
+// - reservations, patterns that cover the names made since the inventory was taken (`reservations.ts`).
 import { hasCode } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import { Holdings, type Mark } from '../../../base/name-sets/holdings';
@@ -20,7 +26,7 @@ import { OwnInventory } from './own-inventory';
 const MAX_MARKS = 250_000;
 const MAX_PARTNER_SETS = 4096;
 
-/** This node's holdings. Its backup nodes have each change to them before anyone can depend on it. */
+/** Keeps this node's backup nodes up to date. They have each change before anyone can depend on it. */
 export class InventoryPublisher {
   readonly inventory: OwnInventory;
   private readonly holdings = new Holdings();
@@ -28,15 +34,15 @@ export class InventoryPublisher {
   private unsent = new Map<Path, Mark | undefined>();
   private isUrgent = false;
   private isOverflowed = false;
-  /** The backup nodes that have had everything so far, each with its `since`. */
+  /** The backup nodes that have had everything so far, each with the epoch since which it has been up. */
   private informed = new Map<NodeId, number>();
   private sending: Promise<void> | undefined;
-  /** Moves when a name becomes a sole one, which a listing under way may have missed. */
+  /** Counts names added without a copy, which a listing under way may have missed. */
   private additions = 0;
   private additionsUnderWay = 0;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'membership' | 'rpc'>,
     private readonly catalog: Catalog,
   ) {
     this.inventory = new OwnInventory(context.config.degraded === 'fail');
@@ -55,13 +61,13 @@ export class InventoryPublisher {
     return this.sending.then(() => this.published());
   }
 
-  /** For a name that has a record, and has or will have no copy. */
+  /** For a directory in which a name that has a record has, or is about to have, no other copy. */
   noteSole(directory: Path): void {
     this.inventory.reserveAllIn(directory);
     this.markSole(directory);
   }
 
-  /** For a directory that others are about to have too. */
+  /** For a directory that other nodes are about to have too, and whose names have not been read. */
   noteUnexplored(directory: Path): void {
     if (!this.holdings.marks.has(directory)) this.set(directory, 'unexplored');
   }
@@ -82,8 +88,9 @@ export class InventoryPublisher {
   }
 
   /**
+   * Marks the directory by whether all its names have copies.
    * @param since The `moment` before the first name was read, if `entries` are all that the directory has.
-   * @returns false if its mark may now say more than is true, because names were added meanwhile.
+   * @returns false if it could not be marked clean, because names were added meanwhile.
    */
   noteListing(directory: Path, { names, types }: LocalEntries, since?: number): boolean {
     const { holdings } = this;
@@ -139,10 +146,13 @@ export class InventoryPublisher {
     this.set(directory, undefined);
   }
 
-  /** Call before a record that this node shows loses a holder, and after it has gained one. */
+  /**
+   * Tracks which sets of nodes share copies with this one: if it is lost along with a whole set, any name may be
+   * missing. Call before a record that this node shows loses a holder, and after it has gained one.
+   */
   notePartners(record: Copy | Folder, holders: readonly NodeId[]): void {
     const others = holders.filter((node) => node !== this.context.rpc.self).sort((a, b) => a - b);
-    // With too many sets, one node stands for each, which only errs on the side of caution.
+    // With too many sets, the first node stands for its set. That can only make a loss look worse than it is.
     if (this.partnerSets.size >= MAX_PARTNER_SETS && !this.partnerSets.has(others.join())) others.splice(1);
     const key = others.join();
     const [old, known] = [record.partnerSet, this.partnerSets.get(key)];

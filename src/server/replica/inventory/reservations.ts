@@ -2,10 +2,11 @@ import type { Attributes } from '../../../base/files/attributes';
 import { type Reservation, reservationOf, reserves } from '../../../base/name-sets/inventory';
 import { isWithin, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
 
-// Each new reservation costs a round trip to the backup nodes, so the more a round has had, the wider the next one is.
+// A round is the time between two scans of the store. Each new reservation costs a round trip to the backup nodes, so
+// the more a round has had, the wider the next one is.
 /** Up to this many in a round are for just one name. */
 const EXACT_PER_ROUND = 4;
-/** New directories, and names unlike their neighbours, get one of their own for longer. */
+/** New directories, and names unlike their neighbours, get exact reservations for longer. */
 const EXACT_DIRECTORIES_PER_ROUND = 12;
 const EXACT_PER_DIRECTORY = 8;
 /** After this many, whole trees are reserved. */
@@ -42,7 +43,10 @@ export class NameReservations {
     return this.entries.map(({ reservation }) => reservation);
   }
 
-  /** Call before a change of names, and `end` after it. No reservation that is used meanwhile ends before that. */
+  /**
+   * Call before a change of names, and pass its ticket to `end`. No reservation that is used meanwhile ends before
+   * that.
+   */
   begin(): number {
     this.underWay.add(this.nextTicket);
     return this.nextTicket++;
@@ -80,7 +84,10 @@ export class NameReservations {
     return ++this.version;
   }
 
-  /** Only the patterns that are still in use go on. @returns the ticket below which all changes have ended. */
+  /**
+   * Expires all reservations but the patterns that are still in use.
+   * @returns the ticket below which all changes have ended.
+   */
   startRound(): number {
     for (const entry of this.entries) {
       const { reservation, lastTicket } = entry;

@@ -21,7 +21,7 @@ import type { JournalLine } from './file';
 /** Each has a `journalKey`, which is 0 until it needs one. */
 export type Journaled = Copy | Folder | AbsentStore | RejoinHint | HeldIntent | Dropped;
 
-/** An entry that was read, and stands for nothing any more. */
+/** An entry that was loaded, and is to be removed from the journal. */
 interface Dropped {
   journalKey: number;
   readonly isClosed: true;
@@ -36,7 +36,7 @@ export class JournalEncoder {
     private readonly viewOf: () => View,
   ) {}
 
-  /** None for what the journal has never had, and is not to have. */
+  /** Nothing for an item that the journal has never had, and is not to have. */
   lineOf(item: Journaled): JournalLine | undefined {
     const entry = this.entryOf(item);
     if (!entry && item.journalKey === 0) return undefined;

@@ -14,7 +14,10 @@ export interface JobEntry {
   readonly isSearched: boolean;
 }
 
-/** `home` is the store that the number comes from, unless it was issued. The number changes with that store's node id. */
+/**
+ * `home` is the store whose disk the number comes from, unless it was issued. The number contains that store's node id,
+ * and so changes with it.
+ */
 export interface SavedIdentity {
   readonly ino: number;
   readonly generation: number;
@@ -46,6 +49,7 @@ export type SavedHolder = readonly [
   readmitted?: number,
 ];
 
+/** A `Copy`. `turn` is its `term`, and `isHot` its `isDirty`. */
 export interface FileEntry {
   readonly kind: 'file';
   readonly id: SavedGlobalId;
@@ -68,13 +72,13 @@ export interface FileEntry {
   readonly changing?: { readonly what: 'contents' | 'names' | 'arrival'; readonly atMs: number } | undefined;
 }
 
-/** A file that has left this store, for as long as a debt is about it. */
+/** A file that has left this store, for as long as a rejoin hint is about it. */
 export interface GoneEntry {
   readonly kind: 'gone';
   readonly sequence: number;
 }
 
-/** A store whose node was lost. */
+/** A store that the federation has gone on without. */
 export interface AbsentStoreEntry {
   readonly kind: 'account';
   readonly store: number;
@@ -82,7 +86,7 @@ export interface AbsentStoreEntry {
   readonly moves: readonly (readonly [from: string, to: string])[];
 }
 
-/** A name that such a store had. */
+/** A `RejoinHint`. `mark` is its `inodeHash`. */
 export interface HintEntry {
   readonly kind: 'debt';
   readonly store: number;
@@ -97,7 +101,7 @@ export interface HintEntry {
   readonly usersSequence?: number | undefined;
   readonly forkSequence?: number | undefined;
   readonly lostAtMs: number;
-  /** The key of what this store has or had of it. Without one the debt is void. */
+  /** The key of what this store has or had of it. Without one the hint is void. */
   readonly subject?: number | undefined;
 }
 
@@ -111,6 +115,7 @@ export interface RenameEntry {
   readonly sources: readonly SavedIdentity[];
   readonly targets: readonly (SavedIdentity & { readonly mtime: string })[];
   readonly stores: readonly number[];
+  /** It has been finished on all but `stores`. */
   readonly isOwed: boolean;
 }
 

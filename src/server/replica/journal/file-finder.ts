@@ -4,7 +4,7 @@ import type { LocalStat, Store } from '../../../store/store';
 import { type DirectoryMove, pathsAcross } from '../intents';
 import { type DirectoryEntry, type FileEntry, ROOT_KEY, type SavedName } from './entries';
 
-/** A change that was announced begins within this, so a later change time is another program's. */
+/** A change that the journal announces begins within this, so a later change time is another program's. */
 const CHANGE_BEGINS_MS = 1000;
 
 interface NameLocation {

@@ -105,7 +105,7 @@ export class JournalFile {
     // What follows the last newline was cut short by a crash, and nothing has depended on it.
     if (end < this.size) await file.setAttributes({ size: end });
     this.size = end;
-    // Where there are no locks, a process that still has it is left with a file that has no name.
+    // Without locks, another process may still be appending. Replacing the file leaves it writing to the old one.
     if (!this.lock) await this.compact();
   }
 
@@ -163,9 +163,10 @@ export class JournalFile {
     for (const file of held) await file?.close().catch(() => undefined);
   }
 
+  /** Locks the journal, opens it and reads its header. */
   private async claim(folder: LocalStat): Promise<void> {
     const { store } = this;
-    // It says which files may be removed, so in a store that all may write to, it must not be just anyone's.
+    // The journal says which files may be removed, so one that a third user has put into the store is not trusted.
     if (folder.uid !== this.owner.uid && folder.uid !== (await statOrFail(store, ROOT)).uid)
       throw new FsError('EACCES', 'it belongs to another user');
     this.owner = { uid: folder.uid, gid: folder.gid };
@@ -306,7 +307,7 @@ export class JournalFile {
   }
 }
 
-/** A copy of the store has another folder, and none of the files that the journal speaks of. */
+/** A copy of the store, as by `cp -a`, has other inodes, so the journal in it describes none of its files. */
 function identityOf({ ino, generation }: LocalStat): string {
   return `${ino}:${generation}`;
 }

@@ -1,3 +1,5 @@
+// This folder saves what a node knows of its copies in its store, so that the next process or job can go on from there.
+// This file decides what is written when. `entries.ts` and `file.ts` define the format, and `restore.ts` loads it.
 import type { Timer } from '../../../base/clock';
 import { messageOf } from '../../../base/errors';
 import type { Context } from '../../../cluster/context';
@@ -14,23 +16,23 @@ import { JOB_KEY, type JobEntry } from './entries';
 import type { JournalFile, JournalLine } from './file';
 
 const LINES_AT_ONCE = 1024;
-/** For what no call waits for, such as a file's cooling. */
+/** How soon changes are written that no call waits for, such as a file becoming clean. */
 const DELAY_MS = 20;
 const RETRY_MS = 1000;
 
 /**
- * Keeps the catalog, the ledger and the intents in the store, so that they outlive this process. Whatever changes in them
- * is noted here, and `flush` appends it. Call that before another node or a program can depend on the change.
+ * Notes every change to the catalog, the rejoin log and the intents, and `flush` appends what has changed. Call that
+ * before another node or a program can depend on a change.
  */
 export class ReplicaJournal {
   readonly encoder: JournalEncoder;
-  /** Of the copies in it that another program has touched. */
+  /** The files in the journal that were found changed by another program at the start. */
   private readonly touched = new Set<string>();
   private isWanted: boolean;
   private isSearchDone = false;
   private isJobSaved = false;
-  /** The ledger is written first: a file must not be seen to have lost a holder without the debt to that holder. */
-  private readonly unsaved = { ledger: new Set<Journaled>(), catalog: new Set<Journaled>() };
+  /** Hints are written first. After a crash, a file must not have lost a holder without a hint for that holder. */
+  private readonly unsaved = { hints: new Set<Journaled>(), catalog: new Set<Journaled>() };
   private writing: Promise<void> | undefined;
   private timer: Timer | undefined;
   private isFailing = false;
@@ -38,7 +40,7 @@ export class ReplicaJournal {
 
   /** @param viewOf The view that the catalog's node ids belong to. */
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'log'>,
     readonly file: JournalFile,
     private readonly state: { readonly catalog: Catalog; readonly rejoinLog: RejoinLog; readonly intents: Intents },
     private readonly viewOf: () => View,
@@ -50,7 +52,7 @@ export class ReplicaJournal {
     rejoinLog.isLasting = () => this.isKept;
   }
 
-  /** Copies that only `migrate` or a drain has made do not call for one. */
+  /** Whether there is a journal. Copies that only `migrate` or a drain has made do not need one. */
   get isKept(): boolean {
     return this.isWanted && !this.file.isAbandoned;
   }
@@ -92,7 +94,7 @@ export class ReplicaJournal {
 
   /** For what has just been read from the journal, and so need not be written. */
   markSaved(item: Journaled): void {
-    this.unsaved.ledger.delete(item);
+    this.unsaved.hints.delete(item);
     this.unsaved.catalog.delete(item);
   }
 
@@ -100,7 +102,10 @@ export class ReplicaJournal {
     this.touched.add(`${globalId.generation} ${globalId.birthtimeNs}`);
   }
 
-  /** Whether the copy is known to be another program's work. A host that has crashed may have lost the journal's last lines. */
+  /**
+   * Whether another program is known to have changed the copy. A change from before the host's last boot may be FedFS's
+   * own, since a crash can lose the journal's last lines.
+   */
   isTouched(globalId: GlobalId, { ctimeNs }: LocalStat): boolean {
     const isSinceBoot = Number(ctimeNs / 1_000_000n) >= this.file.bootedAtWallMs;
     return isSinceBoot && this.touched.has(`${globalId.generation} ${globalId.birthtimeNs}`);
@@ -112,7 +117,7 @@ export class ReplicaJournal {
 
   /** Resolves once all that has been noted is in the store's file system. A failure is logged, and fails no call. */
   flush(): Promise<void> | undefined {
-    if (this.unsaved.ledger.size + this.unsaved.catalog.size === 0) return this.writing;
+    if (this.unsaved.hints.size + this.unsaved.catalog.size === 0) return this.writing;
     const written: Promise<void> = (this.writing ? this.writing.then(() => this.write()) : this.write()).then(() => {
       if (this.writing === written) this.writing = undefined;
     });
@@ -140,7 +145,7 @@ export class ReplicaJournal {
     await this.file.close();
   }
 
-  /** `replicate` has asked for copies, where the settings do not. */
+  /** Begins a journal when `replicate` asks for copies, though the settings do not. */
   private start(): void {
     if (this.isClosed) return;
     const { catalog, rejoinLog } = this.state;
@@ -154,7 +159,7 @@ export class ReplicaJournal {
     const isRecord = item instanceof Copy || item instanceof Folder;
     if (!this.isWanted && isRecord && item.wanted > 1) this.start();
     if (!this.isKept) return;
-    (isRecord ? this.unsaved.catalog : this.unsaved.ledger).add(item);
+    (isRecord ? this.unsaved.catalog : this.unsaved.hints).add(item);
     if (this.timer || this.isClosed) return;
     this.timer = this.context.clock.after(this.isFailing ? RETRY_MS : DELAY_MS, () => {
       this.timer = undefined;
@@ -163,9 +168,9 @@ export class ReplicaJournal {
   }
 
   private async write(): Promise<void> {
-    const { ledger, catalog } = this.unsaved;
-    for (let left = ledger.size + catalog.size; left > 0; left = Math.min(left, ledger.size + catalog.size)) {
-      const items = take(ledger, LINES_AT_ONCE);
+    const { hints, catalog } = this.unsaved;
+    for (let left = hints.size + catalog.size; left > 0; left = Math.min(left, hints.size + catalog.size)) {
+      const items = take(hints, LINES_AT_ONCE);
       items.push(...take(catalog, LINES_AT_ONCE - items.length));
       left -= items.length;
       try {

@@ -42,6 +42,11 @@ export async function readEntries(journal: ReplicaJournal, peers: ReplicaPeers):
   return entries;
 }
 
+/**
+ * Puts the journal's entries into the catalog, the rejoin log and the intents, and looks at each file that they name.
+ * Every copy comes back in doubt, as on a node that was voted out. One that another program has touched gets no record,
+ * and so is an ordinary file.
+ */
 export class JournalLoader {
   private readonly view: View;
   private readonly nodesByStore: Map<number, NodeId>;
@@ -54,7 +59,7 @@ export class JournalLoader {
   private touchedCount = 0;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'log' | 'rpc'>,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly publisher: InventoryPublisher,
@@ -184,9 +189,9 @@ export class JournalLoader {
     const { entries } = this;
     const oldestFirst = [...entries.account].sort(([, a], [, b]) => a.openedAtMs - b.openedAtMs);
     await this.each(new Map(oldestFirst), (journalKey, { store, openedAtMs, moves }) => {
-      const account = Object.assign(rejoinLog.ensureAbsent(store), { journalKey, openedAtWallMs: openedAtMs });
-      account.moves = moves.map(([from, to]) => ({ from: pathFrom(from), to: pathFrom(to) }));
-      journal.markSaved(account);
+      const absentStore = Object.assign(rejoinLog.ensureAbsent(store), { journalKey, openedAtWallMs: openedAtMs });
+      absentStore.moves = moves.map(([from, to]) => ({ from: pathFrom(from), to: pathFrom(to) }));
+      journal.markSaved(absentStore);
     });
     await this.each(entries.debt, (key, entry) => this.restoreHint(key, entry));
     for (const key of entries.gone.keys()) if (!this.records.has(key)) journal.drop(key);
@@ -217,7 +222,7 @@ export class JournalLoader {
     if (subject || entry.subject === undefined) journal.markSaved(hint);
   }
 
-  /** Nothing for a file that another program has touched, since the debt is void then. */
+  /** Nothing for a file that another program has touched, since the hint is void then. */
   private subjectOf({ subject: key, isDirectory, sequence }: HintEntry, globalId: GlobalId): Copy | Folder | undefined {
     if (key === undefined || this.entries.file.has(key) || this.records.has(key)) return this.records.get(key ?? -1);
     const { catalog, journal } = this.disk;
@@ -231,7 +236,7 @@ export class JournalLoader {
     return gone;
   }
 
-  /** If the federation has gone on meanwhile, it has finished them. */
+  /** Only at a fresh start. A federation that has been running meanwhile has finished the rename. */
   private restoreIntent(key: number): void {
     const { intents, rejoinLog } = this;
     const { journal } = this.disk;
@@ -247,7 +252,7 @@ export class JournalLoader {
     for (const store of this.absent(entry.stores)) rejoinLog.noteMoves(store, isDirectory ? [{ from, to }] : []);
   }
 
-  /** The directory goes on without them. */
+  /** Adds hints for the stores that shared the directory and are no member's now. */
   private noteAbsentPartners(key: number, { mirrors, primaries }: DirectoryEntry): void {
     const { disk, rejoinLog, intents } = this;
     const folder = this.records.get(key);
@@ -280,8 +285,9 @@ export class JournalLoader {
   }
 
   /**
-   * A number from a disk moves with that store's node id. A store that is absent has none, and one that has been serving
-   * without knowing of this file may have given the number to another. Then an id that no node is likely to get stands in.
+   * An inode number from a disk contains that store's node id, which may have changed. An absent store has no id, and
+   * one that has been serving without knowing of this file may have given the number to another. In both cases an id is
+   * used that no node is likely to get.
    */
   private identityOf({ ino, generation, home }: SavedIdentity): Identity {
     if (home === undefined) return { ino, generation };

@@ -1,3 +1,6 @@
+// This folder is the primary's side of replication: it sends each change to the other holders before the call returns.
+// This file does so for contents and attributes, `name-mirror.ts` for names, and `folder-mirror.ts` for directories.
+// `replication-queue.ts` lists what has too few copies.
 import type { Timer } from '../../../base/clock';
 import { hasCode } from '../../../base/errors';
 import type { AttributeChanges, Attributes } from '../../../base/files/attributes';
@@ -22,7 +25,7 @@ import { checkIsPrimary, type Refusals, type ReplicaPeers, sendToEach } from '..
 import type { Copy } from '../records';
 import type { ReplicationQueue } from './replication-queue';
 
-/** A secondary holds a descriptor for each hot file, so they cool soon. */
+/** Short, because a secondary holds a descriptor for each dirty file. */
 const CLEAN_AFTER_MS = 100;
 const MIRRORED = ['size', 'uid', 'gid', 'mode', 'atimeNs', 'mtimeNs'] as const;
 const NO_DATA = new Uint8Array();
@@ -46,10 +49,11 @@ interface DirtyState {
 }
 
 /**
- * The primary's side of a file's changes. Its home orders them, so there is one at a time.
+ * Makes changes to a file's contents and attributes on all its holders. The home runs one change of a file at a time.
  *
- * Before a file changes it is made hot on every holder, and a moment after it is cooled. A cold file is the same on all,
- * so a holder can tell what another program has done to it, and a lost node's copy can be told from a stranger's file.
+ * Before a file changes, it is marked dirty on every holder, and soon after the last change it is marked clean. A clean
+ * file is the same on all of them. So a holder can tell what another program has done to it, and a lost node's copy can
+ * be told from an unrelated file.
  */
 export class FileMirror {
   private readonly dirty = new Map<Copy, DirtyState>();
@@ -57,7 +61,7 @@ export class FileMirror {
   private timer: Timer | undefined;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'rpc'>,
     private readonly catalog: Catalog,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
@@ -67,10 +71,10 @@ export class FileMirror {
   ) {
     context.rpc.handle(toPrimary.missing, async ({ epoch, inos }, { from }) => {
       await peers.enter(epoch);
-      // Any answer renews the caller's leases.
+      // The caller takes any reply for a lease, so this one must pass the fence too.
       peers.checkFence(from, epoch);
       for (const copy of inos.map((ino) => catalog.copies.get(ino))) {
-        // Not awaited: the caller may have to settle before it can be dismissed.
+        // Not awaited: the caller may be recovering, and cannot answer the dismissal until it has this reply.
         if (copy?.role === 'primary' && copy.holderAt(from)) this.drop(copy, [from]).catch(() => undefined);
       }
       return {};
@@ -121,14 +125,14 @@ export class FileMirror {
     await journal.flush();
   }
 
-  /** Keeps the file hot while `work` runs. */
+  /** Keeps the file dirty while `work` runs. */
   async whileDirty<T>(copy: Copy, work: (wasClean: boolean) => Promise<T>): Promise<T> {
     const wasClean = !copy.isDirty;
     const state = this.markDirty(copy);
     state.changesUnderWay++;
     try {
-      const cooling = this.cleaning.get(copy);
-      if (cooling) await cooling;
+      const cleaning = this.cleaning.get(copy);
+      if (cleaning) await cleaning;
       return await work(wasClean);
     } finally {
       state.changesUnderWay--;
@@ -136,7 +140,7 @@ export class FileMirror {
     }
   }
 
-  /** Its cooling will tell the secondaries who the holders are. */
+  /** The message that marks it clean again will also tell the secondaries who the holders are. */
   markDirty(copy: Copy): DirtyState {
     let state = this.dirty.get(copy);
     if (!state) this.dirty.set(copy, (state = { changesUnderWay: 0, isRecent: true }));
@@ -145,6 +149,7 @@ export class FileMirror {
     return state;
   }
 
+  /** Takes `nodes` off the file's holders, and tells them what to do with their copies. */
   async drop(copy: Copy, nodes: readonly NodeId[], fate: CopyFate = 'remove'): Promise<void> {
     if (nodes.length === 0) return;
     checkIsPrimary(copy);
@@ -156,7 +161,8 @@ export class FileMirror {
       holders.map(({ node }) => node),
     );
     await publisher.published();
-    // Those who stay hear of it first, or they could wait for a successor that has nothing.
+    // The remaining secondaries hear of it first. Otherwise, after a failover, they could wait for a holder that has no
+    // copy.
     if (holders.length > 1) {
       const staying = holders.slice(1).map(({ node }) => node);
       await this.whileDirty(copy, () => this.update(copy, staying, { ...copy.group, holders }, 0, {}));
@@ -176,14 +182,15 @@ export class FileMirror {
     for (const error of refusals.values()) if (!hasCode(error, 'ENOENT')) throw error;
   }
 
-  /** Tells the secondaries who the holders are. Call within `using`. */
+  /** Tells the secondaries who the holders are, which also marks their copies dirty. Call within `whileDirty`. */
   async sendGroup(copy: Copy): Promise<void> {
     await this.drop(copy, [...(await this.update(copy, copy.secondaries, copy.group, 0, {})).keys()]);
   }
 
   /**
-   * Another program has changed the primary's copy, so the others are of what it overwrote. Those that FedFS made go.
-   * @param usersFate Of the others. Before a change through FedFS they are set aside, as any file that differs is.
+   * If another program has changed the primary's copy, the secondaries have the old contents, and are dropped. Copies
+   * that FedFS made are removed.
+   * @param usersFate For copies that were the user's own files. Before a change through FedFS they get conflict names.
    */
   async dropIfOverwritten(
     copy: Copy,
@@ -294,7 +301,7 @@ export class FileMirror {
   }
 }
 
-/** As when tar gives a file the owner that it has. Only the change time has moved, and the cooling carries that. */
+/** As when tar gives a file the owner that it has. Only the change time moves, and `markClean` carries that. */
 function changedNothing({ data, allocation, xattr }: MirroredChange, before: LocalStat, after: LocalStat): boolean {
   return !(data ?? allocation ?? xattr) && MIRRORED.every((key) => before[key] === after[key]);
 }

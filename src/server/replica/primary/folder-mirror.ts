@@ -22,14 +22,15 @@ import type { ReplicationQueue } from './replication-queue';
 export type DirectorySource = { readonly file: NewFile } | { readonly like: Attributes };
 
 /**
- * Keeps this node's directories on the nodes that have copies of what is in them. Directories merge, so a mirror needs no
- * primary: when the node that it is kept for is lost, it simply comes into view.
+ * Keeps hidden copies of this node's directories, their mirrors, on the nodes that have copies of the files in them.
+ * Directories of one name merge anyway, so there is no election: when this node is lost, its mirrors simply come into
+ * view.
  */
 export class FolderMirror {
   private readonly extending = new KeyedMutex<NodeId>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'random' | 'rpc'>,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly applied: AppliedOperations,
@@ -86,7 +87,7 @@ export class FolderMirror {
     replication.reconsider(folder);
   }
 
-  /** Call once the directory is no longer this node's own. With `keep` it becomes the mirrors' own. */
+  /** Removes the mirrors of a directory that this node no longer has. With `keep` they come into view instead. */
   async withdraw(folder: Folder, operation: number, keep: boolean): Promise<void> {
     const request = { operation, path: folder.path, keep };
     const remove = (node: NodeId) => this.peers.deliver(node, toSecondary.removeFolder, request);
@@ -109,7 +110,7 @@ export class FolderMirror {
   async move(from: Path, to: Path, replace: boolean, operation: number): Promise<void> {
     const { disk, publisher, applied } = this;
     const { catalog } = disk;
-    // While this node was out, its mirrors have come into view under the old name.
+    // If this node was voted out meanwhile, its mirrors have come into view under the old name.
     applied.checkNotOvertaken(operation);
     const [source, target] = [catalog.folderAt(from), catalog.folderAt(to)];
     const nodes = union(source?.mirrors ?? [], target?.mirrors ?? []);
@@ -127,7 +128,7 @@ export class FolderMirror {
     publisher.noteMoved(from);
   }
 
-  /** Runs `work` while `nodes` hold the intent, which they finish if this node is lost. */
+  /** Runs `work`, a rename, while `nodes` hold its intent, so that they can finish it if this node is lost. */
   async withIntent(
     nodes: readonly NodeId[],
     plan: Omit<Intent, 'homes' | 'isOwed'>,
@@ -154,6 +155,7 @@ export class FolderMirror {
     }
   }
 
+  /** Makes mirrors of the directory and of those above it on `node`. */
   private async extend(path: Path, node: NodeId): Promise<void> {
     const { disk, peers, publisher, replication, rejoinLog } = this;
     const { catalog } = disk;
@@ -177,7 +179,7 @@ export class FolderMirror {
     replication.reconsider(folder);
   }
 
-  /** It counts as a mirror from before it is asked, so that it is owed a word should it be lost meanwhile. */
+  /** The node counts as a mirror before it is asked, so that it gets a rejoin hint if it is lost before it answers. */
   private async add(folder: Folder, node: NodeId, make: () => Promise<unknown>): Promise<void> {
     const { view } = this.peers;
     if (!view.up.includes(node)) throw new FsError('EIO', `node ${view.nameOf(node)} is lost`);

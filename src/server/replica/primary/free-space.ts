@@ -1,7 +1,7 @@
 import type { Context } from '../../../cluster/context';
 import type { NodeId } from '../../../net/rpc/rpc';
 
-/** For how long a node's word on its free space holds. */
+/** For how long a node's report of its free space is believed. */
 const MAX_AGE_MS = 1000;
 /** For how long a node whose disk refused a write gets copies last, whatever it says. */
 const REFUSED_MS = 10_000;
@@ -15,7 +15,7 @@ export class FreeSpaceReports {
 
   constructor(private readonly context: Pick<Context, 'clock' | 'config' | 'membership'>) {}
 
-  /** Otherwise the node must be asked. */
+  /** Whether there is a recent report. If not, the node must be asked. */
   isKnownAt(node: NodeId): boolean {
     const { clock, config } = this.context;
     return config.minFreeBytes === 0 || clock.nowMs() < (this.reports.get(node)?.untilMs ?? -Infinity);

@@ -120,7 +120,7 @@ export class NameMirror {
       });
     };
 
-    // A replaced file stays where its successor has no copy, until the successor has the name here.
+    // A node that has only the replaced file keeps it until the rename is done here, so the name is never missing.
     const first = (removed?.isReplaced === false ? removed : moved)?.copy.secondaries ?? [];
     const refusals = await sendToEach(first, send);
     await journal.flush();
@@ -152,7 +152,7 @@ export class NameMirror {
     await publisher.published();
   }
 
-  /** Without a name, a file can be copied again only through a descriptor. */
+  /** Call before an unlink. Once an open file has no name, only a descriptor allows it to be copied again. */
   private async keepIfOpen(copy: Copy): Promise<void> {
     const { disk } = this;
     if (copy.type !== 'file' || copy.names.length > 1 || !disk.isOpen(copy.ino)) return;
@@ -168,7 +168,10 @@ export class NameMirror {
     await publisher.published();
   }
 
-  /** This store's part. If it refuses, the secondaries that have gone ahead lose their copies, and get new ones. */
+  /**
+   * If this store refuses the change, the secondaries that have made it (`ahead`, or all) are dropped, to be copied
+   * anew.
+   */
   private async changeOwnStore(
     copies: readonly Copy[],
     work: () => Promise<void>,

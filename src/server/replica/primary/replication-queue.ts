@@ -4,26 +4,30 @@ import { settingAt } from '../../../config/policies';
 import type { InventoryPublisher } from '../inventory/publisher';
 import { Copy, type Folder, pathOfLink, union } from '../records';
 
-/** How many copies things should have, and which of this node's have fewer. */
+/**
+ * How many copies each file and directory should have, and the work that is left to get them. The home's repair loop
+ * does that work. Part of it is to review directories: to read one again, and tell the backup nodes whether it still
+ * has names that exist only here.
+ */
 export class ReplicationQueue {
   readonly underReplicated = new Set<Copy | Folder>();
-  /** Those of them to try next. One that is short for lack of nodes is due again with the next view. */
+  /** The under-replicated records to try next. One for which there are too few nodes is due again in the next view. */
   readonly due = new Set<Copy | Folder>();
-  /** Directories in which a name has got its copy, so that their mark may be out of date. */
+  /** Directories in which a name has got a copy. */
   readonly toReview = new Set<Folder>();
-  /** Directories that were marked for something that was short, to be reviewed when nothing is. */
+  /** Directories in which a name lacks its copies. They are reviewed once nothing is under-replicated. */
   readonly marked = new Set<Folder>();
   /** Directories that were moved to where more copies are wanted. */
   readonly trees = new Set<Folder>();
-  /** Reviews whose marks are on their way to the backup nodes. */
+  /** Reviews whose results are on their way to the backup nodes. */
   unpublished = 0;
   onWork: () => void = () => undefined;
-  /** Told of a file that has just got a record, and has more links than that knows. */
+  /** Told of a file that has just got a record, and has hard links that the record lacks. */
   onLinked: (copy: Copy, links: number) => void = () => undefined;
   private nodeCount: { epoch: number; nodes: number; own: number } | undefined;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'membership' | 'rpc'>,
     private readonly publisher: InventoryPublisher,
   ) {}
 
@@ -31,12 +35,15 @@ export class ReplicationQueue {
     return this.underReplicated.size + this.toReview.size + this.trees.size + this.marked.size;
   }
 
-  /** It is 0 only once the loss of this node would hide nothing that should have a copy. */
+  /** What `status` reports. It is 0 only when the loss of this node would hide nothing that should have a copy. */
   get shortfall(): number {
     return this.underReplicated.size || Math.min(1, this.backlog + this.unpublished);
   }
 
-  /** A lost node still counts, so that what it leaves short is reported. */
+  /**
+   * The number of copies for `path`. Lost nodes count as places for them, so that what they leave short is reported.
+   * @param set The count that `replicate` has set, or 0.
+   */
   wantedAt(path: Path, set = 0): number {
     return this.capped(set || settingAt(this.context.config, path, 'replicas'));
   }
@@ -57,7 +64,7 @@ export class ReplicationQueue {
     return record.isOwn && !record.isRemoved && 1 + record.others < this.wantedFor(record);
   }
 
-  /** Call when a record's holders or names have changed, and then await the marks. */
+  /** Call when a record's holders or names have changed, and then await the publisher's `published`. */
   reconsider(record: Copy | Folder): void {
     const { publisher } = this;
     if (record instanceof Copy && record.isShown) {
@@ -95,7 +102,7 @@ export class ReplicationQueue {
     this.onWork();
   }
 
-  /** A node that is leaving does not count its own copy. */
+  /** No more copies than there are nodes that stay. If this node is leaving, its own copy comes on top. */
   private capped(wanted: number): number {
     const { membership, rpc } = this.context;
     const { view } = membership;

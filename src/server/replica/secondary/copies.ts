@@ -12,7 +12,7 @@ import type { Copy } from '../records';
 
 /** The steps that all changes to this store's secondary copies share. Call them with the disk's lock held. */
 export class SecondaryCopies {
-  /** The hot copies that no other program was using at their first change. */
+  /** The dirty copies that no other program was using at their first change. */
   readonly checked = new WeakSet<Copy>();
 
   constructor(
@@ -28,13 +28,14 @@ export class SecondaryCopies {
   }
 
   setGroup(copy: Copy, group: ReplicaGroup, epoch: number): void {
-    // Those whom a later view takes out must stay until it is sorted, which notes what they are owed.
+    // Only holders that an applied view has taken out are left off. Any that a newer view takes out must stay until
+    // that is applied, which notes their rejoin hints.
     const { view } = this.peers;
     const isStillIn = ({ node }: CopyHolder) => isIntact(view, node, epoch);
     copy.group = view.epoch === epoch ? group : { ...group, holders: group.holders.filter(isStillIn) };
   }
 
-  /** The copy, ready for a change. It keeps its count of changes until that has been made. */
+  /** Marks the copy dirty, ready for a change. It keeps its count of changes until that has been made. */
   async dirtied(copy: Copy, group: ReplicaGroup, epoch: number): Promise<Copy> {
     if (!copy.isDirty) {
       const stat = await this.disk.check(copy);
@@ -49,8 +50,9 @@ export class SecondaryCopies {
   }
 
   /**
-   * Gives the copy up unless a change may reach it. One that FedFS made is checked once while it is hot, and again before
-   * it loses a name; a file that was the user's is checked every time.
+   * Gives the copy up if another program has changed it or is using it. One that FedFS made is checked at its first
+   * change and before it loses a name; a file that was the user's is checked every time.
+   * @throws ENOENT if it has been given up.
    */
   async admitChange(copy: Copy, isRemoval = false): Promise<void> {
     const { disk, peers } = this;
@@ -65,7 +67,7 @@ export class SecondaryCopies {
     throw new FsError('ENOENT');
   }
 
-  /** Gives up a copy that another program has changed, and tells its primary. Call with the disk's lock held. */
+  /** Releases a copy that another program has changed, and tells its primary. */
   async giveUp(copy: Copy): Promise<void> {
     await this.disk.release(copy);
     this.peers.reportMissing(copy.group);

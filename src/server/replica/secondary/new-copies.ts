@@ -24,7 +24,7 @@ export class NewCopies {
   private room = { untilMs: -Infinity, hasRoom: true };
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'random'>,
     private readonly disk: Disk,
     private readonly applied: AppliedOperations,
     private readonly replication: ReplicationQueue,
@@ -160,7 +160,9 @@ export class NewCopies {
   }
 }
 
-/** A copy takes its primary's mode and owner, which must not give the user's file to other people. */
+/**
+ * An adopted file takes its primary's mode and owner. They must be its own already, or it could pass to other people.
+ */
 function hasSameRights(stat: LocalStat, primary: Attributes): boolean {
   // An ordinary user's nodes can run under other ids on other hosts, and cannot change an owner.
   const mayChangeOwner = process.geteuid?.() === 0;

@@ -11,7 +11,7 @@ export type SecondaryRequest<Name extends keyof typeof toSecondary> = RequestOf<
 /** Takes the requests of primaries, and turns away one from a primary that a view has parted from this node. */
 export class PrimaryRequests {
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'rpc'>,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly publisher: InventoryPublisher,

@@ -19,10 +19,13 @@ import { Copy, type Folder, union, without } from '../records';
 import { changeXattr, readXattrs, writeXattrs } from '../xattrs';
 import type { PrimaryRequests, SecondaryRequest } from './requests';
 
-/** Keeps other nodes' directories here. One that is this node's own too gets its changes from its manager. */
+/**
+ * Keeps mirrors of other nodes' directories. One that is also this node's own gets its changes from its manager
+ * instead.
+ */
 export class SecondaryFolders {
   constructor(
-    context: Context,
+    context: Pick<Context, 'clock' | 'config'>,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly applied: AppliedOperations,
@@ -94,7 +97,7 @@ export class SecondaryFolders {
     if (found) this.noteFound(folder, found);
     else {
       try {
-        // Without an entry, a crash would leave it as a directory of the user's that has no copy.
+        // Without a journal entry, a crash would leave it looking like a directory of the user's.
         await journal.flush();
         if (file) await inDirectoriesAnyway(store, [parentOf(path)], () => store.make(path, file));
         else if (like) await makeDirectoryLike(store, path, like);
@@ -104,7 +107,8 @@ export class SecondaryFolders {
       }
       folder.isOwn = false;
     }
-    // The oldest part speaks for a directory. A mirror comes just after its primary, and so next when that is lost.
+    // The oldest part of a directory gives the whole its identity. A mirror ranks just behind the original, and so is
+    // next when that is lost.
     const birthtimeNs = globalId.birthtimeNs + 1n;
     if (!folder.globalId || birthtimeNs < folder.globalId.birthtimeNs) {
       catalog.setGlobalId(folder, { ...globalId, birthtimeNs });
@@ -128,7 +132,10 @@ export class SecondaryFolders {
     replication.review(folder.parent);
   }
 
-  /** As for any mirror, the older of the two speaks for both. */
+  /**
+   * Merges a mirror into the directory that is at `to`. The older of the two gives its identity and extended
+   * attributes.
+   */
   private async joinFolder(mirror: Folder, to: Path, found: LocalStat): Promise<void> {
     const { disk, replication } = this;
     const { catalog } = disk;
@@ -141,7 +148,9 @@ export class SecondaryFolders {
     if (target.isOwn) replication.reconsider(target);
   }
 
-  /** Makes the mirror of a directory that has been replaced stand for its replacement, whose own mirror could not be moved. */
+  /**
+   * For a mirror that could not be moved onto `replaced`: gives that directory the mirror's identity and attributes.
+   */
   private async takeOver(replaced: Folder, mirror: Folder): Promise<void> {
     const { catalog, store } = this.disk;
     const { globalId } = mirror;
@@ -154,8 +163,9 @@ export class SecondaryFolders {
   }
 
   /**
-   * Of several primaries, the first moves it. Copies that cannot move with it go, and their primaries make others.
-   * @param hasArrived This node has made the rename already, so what is at `to` is not the directory that it replaces.
+   * Renames a mirror, when the first of its primaries says so. Copies that cannot move with it are removed, and their
+   * primaries make others.
+   * @param hasArrived This node has renamed its own part already, so that is what lies at `to`.
    */
   private async moveFolder(from: Path, to: Path, hasArrived: boolean): Promise<void> {
     const { disk, peers } = this;

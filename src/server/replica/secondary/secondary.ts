@@ -1,3 +1,5 @@
+// This folder is the secondary's side of replication: it keeps hidden copies as their primaries say. This file applies
+// changes to existing copies, `new-copies.ts` makes new ones, and `secondary-folders.ts` keeps their directories.
 import { FsError } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { writePieces } from '../../../base/files/pieces';
@@ -21,14 +23,17 @@ import type { PrimaryRequests, SecondaryRequest } from './requests';
 type Change = ReplyOf<typeof toSurvivor.lastChange>;
 const NO_DATA = new Uint8Array();
 
-/** Keeps this store's hidden copies as their primaries say. A request that comes twice is carried out once. */
+/** Repeats the primaries' changes on this store's hidden copies. A request that comes twice is carried out once. */
 export class Secondary {
   private readonly updating = new KeyedMutex<number>();
-  /** Of the hot copies that have another secondary, which may miss it. Its bytes are read back from the file. */
+  /**
+   * The last change to each dirty copy that has another secondary, which may have missed it. Data is not kept, but read
+   * back.
+   */
   private readonly lastChanges = new WeakMap<Copy, Change>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'counters' | 'rpc'>,
     private readonly disk: Disk,
     private readonly applied: AppliedOperations,
     private readonly copies: SecondaryCopies,
@@ -72,7 +77,7 @@ export class Secondary {
     });
   }
 
-  /** For a survivor that has missed it. */
+  /** For another secondary, which has missed this change because the primary was lost. */
   async lastChangeOf(copy: Copy): Promise<Change | undefined> {
     const change = this.lastChanges.get(copy);
     if (!change?.file) return change;
@@ -85,7 +90,9 @@ export class Secondary {
     return { file: { ...change.file, data } };
   }
 
-  /** Makes a change that another survivor has had, if each copy that it is about `isEligible` and just one behind. */
+  /**
+   * Makes a change that another secondary has had, if each copy that it concerns `isEligible` and is just one behind.
+   */
   async repeat({ names, file }: Change, epoch: number, isEligible: (copy: Copy) => boolean): Promise<void> {
     const { copies } = this.disk.catalog;
     const find = (ino: number) => copies.get(ino) as Copy;
@@ -108,6 +115,7 @@ export class Secondary {
     );
   }
 
+  /** A rename concerns two files, of which this node may hold only one. */
   private ifHeld<Part extends { group: ReplicaGroup }>(part: Part | undefined): Part | undefined {
     return part?.group.holders.some(({ node }) => node === this.context.rpc.self) ? part : undefined;
   }
@@ -158,7 +166,7 @@ export class Secondary {
     applied.note(operation);
   }
 
-  /** The primary may have the name for a moment longer. */
+  /** Drops a name from the record. The primary, which acts last, may still have it. */
   private retire(copy: Copy, link: CopyLink): Promise<void> {
     copy.otherNames = [...copy.otherNames, link];
     return this.disk.unname(copy, link);
@@ -171,7 +179,7 @@ export class Secondary {
     await this.copies.dirtied(copy, group, epoch);
     if (!attributes || copy.sequence >= group.sequence) return;
     await this.copies.admitChange(copy);
-    // A copy is hot for as long as the file is open, and another program can write to it then too.
+    // A copy is dirty for as long as the file is open, and another program can write to it then too.
     if (copy.role !== 'incoming' && !copy.isAsLeft(await (await this.copies.targetOf(copy)).stat())) {
       await this.copies.giveUp(copy);
       throw new FsError('ENOENT');
