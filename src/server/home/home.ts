@@ -1,40 +1,44 @@
-import type { Identity } from '../../base/files/attributes';
 import { sleep, succeedsWithin } from '../../base/clock';
+import type { Identity } from '../../base/files/attributes';
 import { PathLocks } from '../../base/locks';
 import { ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
-import { type JournalFileOptions, JournalFile } from '../replica/journal/file';
-import { keepReplicas, type StoreFacts } from '../replica/replicas';
 import { toNode } from '../../net/rpc/messages/reports';
 import type { PeerId } from '../../net/rpc/rpc';
 import type { LocalStat, Store } from '../../store/store';
 import { statOrFail } from '../../store/walk';
+import { JournalFile, type JournalFileOptions } from '../replica/journal/file';
+import { keepReplicas, type StoreFacts } from '../replica/replicas';
 import { AdaptiveMigration } from './copies/adaptive';
-import { serveBatches } from './files/batches';
-import { serveComparisons } from './files/comparisons';
 import { Copier } from './copies/copier';
+import { serveCopyCounts } from './copies/copy-counts';
 import { CopySearch } from './copies/copy-search';
-import { CopyCounts } from './copies/copy-counts';
-import { serveExaminations } from './merge/examine';
-import { serveFileAccess } from './files/file-access';
-import { FileLocks } from './locks/file-locks';
+import { serveDrain } from './copies/drain';
+import { serveHandOver } from './copies/hand-over';
+import { Migration } from './copies/migration';
+import { Repair } from './copies/repair';
+import { serveUniting } from './copies/unite';
+import { serveAttributeChanges } from './files/attribute-changes';
+import { serveComparisons } from './files/comparisons';
+import { FileReader } from './files/file-reader';
 import { FileTokens } from './files/file-tokens';
 import { HomeHandles } from './files/handles';
-import { StoreInodes } from './inodes';
-import { ChangeLogs } from './merge/change-logs';
-import { Locator } from './names/locator';
-import { Migration } from './copies/migration';
-import { NameChanges } from './names/name-changes';
 import { serveOpening } from './files/opening';
-import type { HomeParts } from './parts';
-import { servePathAccess } from './files/path-access';
-import { serveRangeCopies } from './files/range-copies';
+import { servePathReads } from './files/path-reads';
+import { serveReads } from './files/reads';
 import { serveReclaims } from './files/reclaims';
-import { serveRecovery } from './names/recovery';
-import { Repair } from './copies/repair';
 import { RightsPoller } from './files/rights-poller';
 import { ShareReservations } from './files/share-reservations';
+import { serveWrites } from './files/writes';
+import { StoreInodes } from './inodes';
+import { CopyLocks } from './locks/copy-locks';
+import { FileLocks } from './locks/file-locks';
+import { serveLocking } from './locks/locking';
+import { ChangeLogs } from './merge/change-logs';
 import { DirectoryReader } from './merge/directory-reader';
+import { serveExaminations } from './merge/examine';
+import { NameChanges } from './names/name-changes';
+import { serveRecovery } from './names/recovery';
 
 /** A start must not take longer the more files there are. What is left then goes on in the background. */
 const MAX_START_WAIT_MS = 1000;
@@ -66,48 +70,51 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     isOpen: (ino): boolean => tokens.isOpen(ino),
     closeAll: (ino) => void handles.closeFile(ino),
   });
-  const { store, replication, peers } = replicas;
-  const inodes = new StoreInodes(context, replicas.catalog);
+  const { store, catalog, replication, peers } = replicas;
+  const inodes = new StoreInodes(context, catalog);
   const tokens: FileTokens = new FileTokens(context, replicas, (peer) => handles.closeAllOf(peer));
   const locks = new FileLocks(context);
   const handles: HomeHandles = new HomeHandles(context, tokens, locks);
+  const reservations = new ShareReservations(context, handles);
   const changeLogs = new ChangeLogs(context, store, inodes);
-  const locator = new Locator(context, replicas, inodes);
-  const parts: HomeParts = {
-    context,
-    store,
-    replicas,
-    inodes,
-    tokens,
-    handles,
-    locks,
-    reservations: new ShareReservations(context, handles),
-    changeLogs,
-    locator,
-    pathLocks: new PathLocks(),
-  };
+  // Keeps a path on one file from when its tokens are recalled until it is changed. Taken before a file's `ioLock`. The
+  // whole tree is locked to rename a directory or make a stand-in.
+  const pathLocks = new PathLocks();
 
-  const copier = new Copier(parts);
-  const repair = new Repair(parts, copier);
-  const migration = new Migration(parts, copier, repair);
+  const copier = new Copier(context, replicas, pathLocks, tokens, handles);
+  const repair = new Repair(context, replicas, pathLocks, copier);
+  const migration = new Migration(context, replicas, inodes, tokens, copier);
   const adaptive =
-    context.config.migration === 'adaptive' ? new AdaptiveMigration(parts, copier, repair, migration) : undefined;
-  const directoryReader = new DirectoryReader(parts);
-  serveRecovery(parts, new NameChanges(parts, adaptive), repair);
-  servePathAccess(parts);
-  serveBatches(parts);
-  serveOpening(parts, new CopyCounts(parts, repair), adaptive);
-  serveFileAccess(parts, adaptive);
-  serveRangeCopies(parts);
-  serveComparisons(parts);
-  serveReclaims(parts);
-  serveExaminations(parts);
+    context.config.migration === 'adaptive'
+      ? new AdaptiveMigration(context, replicas, inodes, tokens, copier, migration)
+      : undefined;
+  serveHandOver(context, replicas, inodes, pathLocks, tokens, handles, locks);
+  serveCopyCounts(context, replicas, tokens, copier, repair);
+  serveUniting(context, replicas, pathLocks, tokens, copier);
+  serveDrain(context, replicas, tokens, handles, copier);
+
+  const directoryReader = new DirectoryReader(context, replicas, inodes, pathLocks, changeLogs);
+  serveExaminations(context, replicas, inodes, tokens);
+
+  const nameChanges = new NameChanges(context, replicas, inodes, pathLocks, tokens, handles, changeLogs, adaptive);
+  serveRecovery(context, replicas, inodes, pathLocks, nameChanges, copier);
+
+  const reader = new FileReader(context, catalog, inodes, tokens, handles.mounts);
+  serveOpening(context, replicas, inodes, tokens, handles, reader, reservations, copier, adaptive);
+  serveReads(context, tokens, handles, reader, adaptive);
+  serveWrites(context, tokens, handles, reader, adaptive);
+  servePathReads(context, store, inodes, tokens, reader, adaptive);
+  serveAttributeChanges(context, replicas, inodes, pathLocks, tokens, handles.mounts, reservations);
+  serveComparisons(context, store, inodes);
+  serveReclaims(context, replicas, tokens, handles, locks);
+  serveLocking(context, tokens, handles, reader, locks, new CopyLocks(context, replicas, inodes, locks), reservations);
+
   context.rpc.handle(toNode.space, async () => ({ diskId: store.diskId, space: await store.space() }));
   context.rpc.onPeerGone((peer) => handles.closeAllOf(peer));
 
   const rightsPoller = new RightsPoller(context, handles, tokens);
-  const search = new CopySearch(parts, repair);
-  const mayHaveCopies = () => !replicas.catalog.isEmpty || facts.journalFile.storeId !== undefined;
+  const search = new CopySearch(context, replicas, pathLocks, copier);
+  const mayHaveCopies = () => !catalog.isEmpty || facts.journalFile.storeId !== undefined;
   const underReplicated = () =>
     replication.shortfall || repair.links.backlog || +(search.isUnderWay || (!!peers.recovering && mayHaveCopies()));
 
@@ -121,7 +128,6 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
       while (membership.view.isFirst && underReplicated() > 0 && clock.nowMs() < untilMs) await sleep(clock, POLL_MS);
     },
     identityOf(stat) {
-      const { catalog } = replicas;
       return catalog.copyOf(stat)?.globalId ?? catalog.globalIdOf(catalog.renumbered(stat));
     },
     isOpenToWrite: (ino) => tokens.isOpenToWrite(ino),

@@ -2,10 +2,10 @@ import { LRUCache } from 'lru-cache';
 import type { Attributes, Identity } from '../../base/files/attributes';
 import { homeOfInode } from '../../base/files/inode-number';
 import type { Context } from '../../cluster/context';
-import type { Catalog } from '../replica/catalog';
 import type { DirectoryStat } from '../../net/rpc/messages/fields';
 import type { LocalStat } from '../../store/store';
 import { isDirectory } from '../../store/walk';
+import type { Catalog } from '../replica/catalog';
 
 const NS_PER_MS = 1_000_000n;
 const NS_PER_SECOND = 1_000_000_000n;

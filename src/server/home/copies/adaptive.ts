@@ -1,14 +1,16 @@
 import { LRUCache } from 'lru-cache';
-import type { Timer } from '../../../base/clock';
 import { messageOf } from '../../../base/errors';
 import { type Path, toText } from '../../../base/path';
-import type { Copy } from '../../replica/records';
+import type { Context } from '../../../cluster/context';
 import { toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
+import type { Copy } from '../../replica/records';
+import type { Replicas } from '../../replica/replicas';
+import type { FileTokens } from '../files/file-tokens';
+import type { StoreInodes } from '../inodes';
+import { BackgroundJob } from './background-job';
 import type { Copier } from './copier';
 import type { Migration } from './migration';
-import type { HomeParts } from '../parts';
-import type { Repair } from './repair';
 
 const PERIOD_MS = 250;
 /** Traffic counts half after this. */
@@ -47,19 +49,26 @@ function priceOf({ size }: Usage): number {
 export class AdaptiveMigration {
   private readonly files = new LRUCache<number, Usage>({ max: MAX_FILES });
   private readonly active = new Set<number>();
-  private timer: Timer | undefined;
+  private readonly job: BackgroundJob;
   private isUrgent = false;
-  private running: Promise<void> | undefined;
 
   constructor(
-    private readonly home: HomeParts,
+    private readonly context: Context,
+    private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'mirror' | 'peers' | 'replication'>,
+    private readonly inodes: StoreInodes,
+    private readonly tokens: FileTokens,
     private readonly copier: Copier,
-    private readonly repair: Repair,
     private readonly migration: Migration,
-  ) {}
+  ) {
+    this.job = new BackgroundJob(
+      context.clock,
+      () => this.judgeAll(),
+      () => this.schedule(),
+    );
+  }
 
   noteOpen(ino: number, path: Path, size: number): void {
-    const { context } = this.home;
+    const { context } = this;
     const usage = this.files.get(ino);
     if (usage) Object.assign(usage, { path, size });
     else
@@ -89,36 +98,21 @@ export class AdaptiveMigration {
     usage.size = Math.max(usage.size, end);
     this.active.add(ino);
     // A fast reader would fetch the file several times more within one period.
-    if (!hadPaid && traffic.reads > priceOf(usage) && node !== this.home.context.rpc.self) this.hurry();
+    if (!hadPaid && traffic.reads > priceOf(usage) && node !== this.context.rpc.self) this.isUrgent = true;
     this.schedule();
   }
 
-  async close(): Promise<void> {
-    this.timer?.cancel();
-    await this.running;
-  }
-
-  private hurry(): void {
-    this.isUrgent = true;
-    this.timer?.cancel();
-    this.timer = undefined;
+  close(): Promise<void> {
+    return this.job.close();
   }
 
   private schedule(): void {
-    const { context, replicas } = this.home;
-    if (this.timer || this.running || this.active.size === 0 || replicas.peers.isClosed) return;
-    this.timer = context.clock.after(this.isUrgent ? 0 : PERIOD_MS, () => {
-      this.timer = undefined;
-      this.isUrgent = false;
-      this.running = this.judgeAll().then(() => {
-        this.running = undefined;
-        this.schedule();
-      });
-    });
+    if (this.active.size > 0 && !this.replicas.peers.isClosed) this.job.schedule(this.isUrgent ? 0 : PERIOD_MS);
   }
 
   private async judgeAll(): Promise<void> {
-    const { context, replicas } = this.home;
+    this.isUrgent = false;
+    const { context, replicas } = this;
     const inos = [...this.active];
     this.active.clear();
     for (const ino of inos) {
@@ -141,7 +135,7 @@ export class AdaptiveMigration {
 
   /** @returns whether it changed the file's copies. */
   private async judge(ino: number, usage: Usage, mayOnlyExpand: boolean): Promise<boolean> {
-    const { context, replicas, tokens } = this.home;
+    const { context, replicas, tokens } = this;
     const { self } = context.rpc;
     const known = replicas.catalog.copies.get(ino);
     if (known && known.role !== 'primary') return this.files.delete(ino);
@@ -197,7 +191,7 @@ export class AdaptiveMigration {
     // Expand
     const reader = busiest(outsiders, gainAt);
     if (reader === undefined || gainAt(reader) <= price) return false;
-    await this.copier.add(await this.repair.enrol(await this.pathOf(ino, usage)), reader, 'made', idle);
+    await this.copier.add(await this.copier.ensureRecord(await this.pathOf(ino, usage)), reader, 'made', idle);
     // Readers learn of the copy with their next token.
     await tokens.changing(ino, undefined, idle);
     usage.hasExpanded = true;
@@ -205,7 +199,7 @@ export class AdaptiveMigration {
   }
 
   private age(usage: Usage): void {
-    const nowMs = this.home.context.clock.nowMs();
+    const nowMs = this.context.clock.nowMs();
     const share = 0.5 ** ((nowMs - usage.agedAtMs) / HALF_LIFE_MS);
     usage.agedAtMs = nowMs;
     for (const traffic of usage.byNode.values()) {
@@ -218,16 +212,15 @@ export class AdaptiveMigration {
   private async countServed(copy: Copy, { byNode }: Usage): Promise<void> {
     if (![...byNode.values()].some(({ writes }) => writes > 0)) return;
     for (const node of copy.secondaries) {
-      const { bytes } = await this.home.context.rpc.call(node, toSecondary.served, { ino: copy.ino });
+      const { bytes } = await this.context.rpc.call(node, toSecondary.served, { ino: copy.ino });
       const traffic = byNode.get(node) ?? { reads: 0, writes: 0 };
       byNode.set(node, { ...traffic, reads: traffic.reads + bytes });
     }
   }
 
   private async pathOf(ino: number, { path }: Usage): Promise<Path> {
-    const { store, inodes } = this.home;
-    const stat = await store.lstat(path);
-    if (!stat || inodes.inoOf(stat) !== ino) throw new Error('it has been renamed');
+    const stat = await this.replicas.store.lstat(path);
+    if (!stat || this.inodes.inoOf(stat) !== ino) throw new Error('it has been renamed');
     return path;
   }
 }

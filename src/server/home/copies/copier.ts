@@ -1,14 +1,18 @@
-import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
-import { allFinished, KeyedMutex, type ReadWriteLock } from '../../../base/locks';
-import { readXattrs } from '../../replica/xattrs';
-import { attributesOfCopy } from '../../replica/primary/file-mirror';
-import { type Copy, pathOfLink } from '../../replica/records';
+import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import { allFinished, KeyedMutex, type PathLocks, type ReadWriteLock } from '../../../base/locks';
+import type { Path } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import { toHolder } from '../../../net/rpc/messages/holder';
 import { type CopyHolder, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { LocalStat, StoreFile } from '../../../store/store';
-import type { HomeParts } from '../parts';
+import { attributesOfCopy } from '../../replica/primary/file-mirror';
+import { Copy, type Folder, pathOfLink, union } from '../../replica/records';
+import type { Replicas } from '../../replica/replicas';
+import { readXattrs } from '../../replica/xattrs';
+import type { FileTokens } from '../files/file-tokens';
+import type { HomeHandles } from '../files/handles';
 
 const CHUNKS_IN_FLIGHT = 4;
 const ZEROS = Buffer.alloc(MAX_IO_BYTES);
@@ -23,11 +27,73 @@ export type CopyStep = () => void | Promise<void>;
 export class Copier {
   private readonly copying = new KeyedMutex<Copy>();
 
-  constructor(private readonly home: HomeParts) {}
+  constructor(
+    private readonly context: Context,
+    private readonly replicas: Replicas,
+    private readonly pathLocks: PathLocks,
+    private readonly tokens: FileTokens,
+    private readonly handles: HomeHandles,
+  ) {}
+
+  /** The record of the file at `path`, which from now on has that name on every holder. */
+  async ensureRecord(path: Path): Promise<Copy> {
+    const { tokens, replicas } = this;
+    return this.pathLocks.holding(path, async () => {
+      const copy = await replicas.store.ensureRecord(path);
+      const addName = () =>
+        replicas.names.rename({ moved: { copy, to: path, isFound: true } }, 0, () => Promise.resolve());
+      if (!copy.linkAt(path)) await tokens.changing(copy.ino, undefined, addName);
+      return copy;
+    });
+  }
+
+  /** Returns when `record` has all the copies that the nodes that are up can take. @throws why it has not. */
+  async restore(record: Copy | Folder, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
+    const { replication } = this.replicas;
+    if (record instanceof Copy) await this.fill(record, origin, step);
+    else await this.pathLocks.tree.reading(() => this.mirrorFolder(record));
+    if (!replication.isUnderReplicated(record)) replication.reconsider(record);
+  }
+
+  /** Before a file that should have copies is written to, it gets them. If it cannot, the background keeps trying. */
+  async prepareToWrite(path: Path, progress: () => void): Promise<void> {
+    const { replication } = this.replicas;
+    const copy = await this.ensureRecord(path);
+    replication.reconsider(copy);
+    if (replication.isUnderReplicated(copy)) await this.restore(copy, 'made', progress).catch(() => undefined);
+  }
+
+  add(copy: Copy, node: NodeId, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
+    return this.copying.holding(copy, () => this.copyTo(copy, node, origin, step));
+  }
+
+  /** Call when a file has got more holders. */
+  async announce(copy: Copy): Promise<void> {
+    const { replication } = this.replicas;
+    await this.handles.tellOwners(toHolder.noteCopies, { ino: copy.ino, secondaries: copy.secondaries });
+    for (const { folder } of copy.names) replication.review(folder);
+    replication.reconsider(copy);
+  }
+
+  private async mirrorFolder(folder: Folder): Promise<void> {
+    const { context, replicas } = this;
+    const { peers, folders, replication } = replicas;
+    const { path } = folder;
+    let refusal: { error: unknown } | undefined;
+    await this.pathLocks.paths.holding(path, async () => {
+      const candidates = peers.candidates([context.rpc.self, ...folder.mirrors, ...folder.primaries]);
+      const roomy = await peers.withRoom(candidates, Math.max(0, replication.wantedFor(folder) - 1 - folder.others));
+      for (const node of union(roomy, candidates)) {
+        if (replication.isUnderReplicated(folder))
+          await folders.ensure(path, node)?.catch((error: unknown) => (refusal = { error }));
+      }
+    });
+    if (refusal && replication.isUnderReplicated(folder)) throw refusal.error;
+  }
 
   /** Copies the file to as many nodes as it is short of. @throws the last refusal, if those that are up are too few. */
-  fill(copy: Copy, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
-    const { peers, replication } = this.home.replicas;
+  private fill(copy: Copy, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
+    const { peers, replication } = this.replicas;
     return this.copying.holding(copy, async () => {
       const refusals = new Map<NodeId, unknown>();
       while (replication.isUnderReplicated(copy)) {
@@ -43,22 +109,17 @@ export class Copier {
     });
   }
 
-  add(copy: Copy, node: NodeId, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
-    return this.copying.holding(copy, () => this.copyTo(copy, node, origin, step));
-  }
-
   private async copyTo(copy: Copy, node: NodeId, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
     // A node that has just come back answers once it has caught up, and may have kept its copy.
-    if (this.home.replicas.rejoinLog.hasHintFor(node, copy))
-      await this.home.replicas.peers.deliver(node, toSecondary.lease, {});
+    if (this.replicas.rejoinLog.hasHintFor(node, copy)) await this.replicas.peers.deliver(node, toSecondary.lease, {});
     if (copy.holderAt(node)) return;
     const send = () => this.send(copy, node, origin, step);
     // One without a name is read through the record's descriptor, which stays open while it is hot.
-    return copy.names.length === 0 ? this.home.replicas.mirror.whileDirty(copy, send) : send();
+    return copy.names.length === 0 ? this.replicas.mirror.whileDirty(copy, send) : send();
   }
 
   private async send(copy: Copy, node: NodeId, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
-    const { tokens, pathLocks, replicas } = this.home;
+    const { tokens, pathLocks, replicas } = this;
     const { peers, disk } = replicas;
     const state = tokens.hold(copy.ino);
     const { ioLock } = state;
@@ -86,7 +147,7 @@ export class Copier {
   }
 
   private async begin(copy: Copy, node: NodeId): Promise<number> {
-    const { tokens, replicas } = this.home;
+    const { tokens, replicas } = this;
     const { peers, mirror, disk } = replicas;
     await peers.ensureLease(copy);
     if (tokens.isLent(copy.ino)) throw new FsError('EBUSY', 'it is open with passthrough');
@@ -113,8 +174,8 @@ export class Copier {
       const buffer = Buffer.allocUnsafe(length);
       const data = buffer.subarray(0, await file.read(buffer, offset));
       if (data.length === 0 || (mayBeHole && ZEROS.compare(data, 0, data.length, 0, data.length) === 0)) return;
-      await this.home.replicas.peers.deliverFor(copy, node, toSecondary.fill, { ino: copy.ino, offset, data });
-      this.home.context.counters.bytesCopied += data.length;
+      await this.replicas.peers.deliverFor(copy, node, toSecondary.fill, { ino: copy.ino, offset, data });
+      this.context.counters.bytesCopied += data.length;
     };
     const sendSome = async () => {
       for await (const { offset, length, mayBeHole } of pieces) {
@@ -126,7 +187,7 @@ export class Copier {
   }
 
   private async complete(copy: Copy, holder: CopyHolder): Promise<void> {
-    const { peers, mirror, folders, replication, rejoinLog, disk } = this.home.replicas;
+    const { peers, mirror, folders, rejoinLog, disk } = this.replicas;
     const { node } = holder;
     await peers.ensureLease(copy);
     const stat = await this.statOf(copy);
@@ -152,13 +213,11 @@ export class Copier {
       if (copy.holders.length > 2) await mirror.sendGroup(copy);
     });
     if (!copy.holderAt(node)) throw this.lost(node);
-    await this.home.handles.tellOwners(toHolder.noteCopies, { ino: copy.ino, secondaries: copy.secondaries });
-    for (const { folder } of copy.names) replication.review(folder);
-    replication.reconsider(copy);
+    await this.announce(copy);
   }
 
   private async statOf(copy: Copy): Promise<LocalStat> {
-    const { disk } = this.home.replicas;
+    const { disk } = this.replicas;
     const stat = await disk.withReadLock(() => disk.check(copy));
     if (!stat) throw new FsError('ENOENT');
     return stat;
@@ -176,7 +235,7 @@ export class Copier {
   }
 
   private nameOf(node: NodeId): string {
-    return this.home.context.membership.view.nameOf(node);
+    return this.context.membership.view.nameOf(node);
   }
 }
 

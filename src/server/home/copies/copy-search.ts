@@ -1,17 +1,18 @@
-import { asksForReplicas } from '../../../config/policies';
 import { hasCode, ignoring, messageOf } from '../../../base/errors';
-import { allFinished, inParallel } from '../../../base/locks';
+import { allFinished, inParallel, type PathLocks } from '../../../base/locks';
 import { join, type Name, type Path, ROOT } from '../../../base/path';
 import { visitTree } from '../../../base/walk';
-import { Copy, isSameTime } from '../../replica/records';
+import type { Context } from '../../../cluster/context';
+import { asksForReplicas } from '../../../config/policies';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { toManager } from '../../../net/rpc/messages/manager';
 import { homesOf } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
 import { type Batch, namesIn, statIfThere, walk } from '../../../store/walk';
-import type { HomeParts } from '../parts';
-import type { Repair } from './repair';
+import { Copy, isSameTime } from '../../replica/records';
+import type { Replicas } from '../../replica/replicas';
+import type { Copier } from './copier';
 
 const FILES_AT_ONCE = 4;
 
@@ -24,10 +25,12 @@ export class CopySearch {
   private running: Promise<void> | undefined;
 
   constructor(
-    private readonly home: HomeParts,
-    private readonly repair: Pick<Repair, 'enrol'>,
+    private readonly context: Context,
+    private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'folders' | 'journal' | 'peers' | 'replication'>,
+    private readonly pathLocks: PathLocks,
+    private readonly copier: Pick<Copier, 'ensureRecord'>,
   ) {
-    if (asksForReplicas(home.context.config)) this.running = this.run().finally(() => (this.running = undefined));
+    if (asksForReplicas(context.config)) this.running = this.run().finally(() => (this.running = undefined));
   }
 
   get isUnderWay(): boolean {
@@ -39,7 +42,7 @@ export class CopySearch {
   }
 
   private async run(): Promise<void> {
-    const { context, replicas } = this.home;
+    const { context, replicas } = this;
     const { peers, journal } = replicas;
     await peers.recovered();
     // Without the journal, the equal files may be the copies of another federation that is running.
@@ -63,17 +66,17 @@ export class CopySearch {
 
   /** @returns the subdirectories to search. */
   private async search(directory: Path): Promise<Path[]> {
-    const { context, store, replicas } = this.home;
-    const { rpc, membership } = context;
+    const { rpc, membership } = this.context;
+    const { store, peers } = this.replicas;
     const subdirectories: Path[] = [];
     for await (const batch of walk(store, directory, false)) {
       const names = this.unknownIn(batch, subdirectories);
-      if (names.length === 0 || replicas.peers.isClosed) continue;
+      if (names.length === 0 || peers.isClosed) continue;
       const { view } = membership;
       const { homes } = await rpc.call(view.managerOf(directory), homesOf, { epoch: view.epoch, directory, names });
       await inParallel(names, FILES_AT_ONCE, async (name, index) => {
         const others = (homes[index] ?? []).filter((node) => node !== rpc.self && view.up.includes(node));
-        if (others.length === 0 || replicas.peers.isClosed) return;
+        if (others.length === 0 || peers.isClosed) return;
         const isDirectory = batch.types[batch.names.indexOf(name)] === 'directory';
         if (isDirectory) subdirectories.push(join(directory, name));
         const step = isDirectory
@@ -87,7 +90,7 @@ export class CopySearch {
 
   /** The names that have no copy, as far as the catalog knows. Directories that have one are added to `subdirectories`. */
   private unknownIn(batch: Batch, subdirectories: Path[]): Name[] {
-    const { catalog, replication } = this.home.replicas;
+    const { catalog, replication } = this.replicas;
     const entries = catalog.folderAt(batch.directory)?.entries;
     return batch.names.filter((name, index) => {
       const [path, entry] = [batch.pathOf(index), entries?.get(name)];
@@ -99,8 +102,8 @@ export class CopySearch {
   }
 
   private async unite(directory: Path, name: Name, others: readonly NodeId[]): Promise<void> {
-    const { context, store, replicas } = this.home;
-    const { rpc, membership } = context;
+    const { rpc, membership } = this.context;
+    const { store, replication } = this.replicas;
     const own = await statIfThere(store, join(directory, name));
     const request = { directory, names: [name], depth: 'attributes' } as const;
     const isAlike = async (node: NodeId) => {
@@ -112,7 +115,7 @@ export class CopySearch {
     // One with several names is united in the background once they are all known, by the node that it is read from.
     if (own.nlink > 1) {
       const isFirst = others.every((node, index) => node > rpc.self || !areAlike[index]);
-      if (isFirst) replicas.replication.reconsider(await this.repair.enrol(join(directory, name)));
+      if (isFirst) replication.reconsider(await this.copier.ensureRecord(join(directory, name)));
       return;
     }
     const { view } = membership;
@@ -122,13 +125,9 @@ export class CopySearch {
 
   /** Any other gets its mirror with the first file that is united in it. */
   private async mirrorIfEmpty(path: Path, [node]: readonly NodeId[]): Promise<void> {
-    const { store, pathLocks, replicas } = this.home;
-    if (
-      node === undefined ||
-      replicas.replication.wantedAt(path) === 1 ||
-      (await namesIn(store, path, 1)).names.length > 0
-    )
-      return;
-    await pathLocks.tree.reading(() => replicas.folders.ensure(path, node));
+    const { store, folders, replication } = this.replicas;
+    if (node === undefined || replication.wantedAt(path) === 1) return;
+    const isEmpty = (await namesIn(store, path, 1)).names.length === 0;
+    if (isEmpty) await this.pathLocks.tree.reading(() => folders.ensure(path, node));
   }
 }

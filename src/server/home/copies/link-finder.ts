@@ -1,9 +1,12 @@
-import { Pacer, type Timer } from '../../../base/clock';
+import { Pacer } from '../../../base/clock';
 import { ignoring, messageOf } from '../../../base/errors';
-import { type Path, ROOT } from '../../../base/path';
-import type { Copy } from '../../replica/records';
+import { ROOT } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import { statIfThere, walk } from '../../../store/walk';
-import type { HomeParts } from '../parts';
+import type { Copy } from '../../replica/records';
+import type { Replicas } from '../../replica/replicas';
+import { BackgroundJob } from './background-job';
+import type { Copier } from './copier';
 
 const DELAY_MS = 20;
 /** Links outside the store are never found, so files that have them could keep it walking. It rests this many times as long. */
@@ -17,16 +20,20 @@ export class LinkFinder {
   /** With their counts of links. */
   private waiting = new Map<Copy, number>();
   private sought = new Map<Copy, number>();
-  private timer: Timer | undefined;
-  private running: Promise<void> | undefined;
+  private readonly job: BackgroundJob;
   private restUntilMs = -Infinity;
 
-  /** @param enrol Gives the file at a path that name on every holder. */
   constructor(
-    private readonly home: Pick<HomeParts, 'context' | 'store' | 'replicas'>,
-    private readonly enrol: (path: Path) => Promise<unknown>,
+    private readonly context: Context,
+    private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'peers' | 'replication'>,
+    private readonly copier: Pick<Copier, 'ensureRecord'>,
   ) {
-    home.replicas.replication.onLinked = (copy, links) => {
+    this.job = new BackgroundJob(
+      context.clock,
+      () => this.pass(),
+      () => this.schedule(),
+    );
+    replicas.replication.onLinked = (copy, links) => {
       if (!this.sought.has(copy)) this.waiting.set(copy, links);
       this.schedule();
     };
@@ -40,26 +47,17 @@ export class LinkFinder {
     return this.waiting.has(copy) || this.sought.has(copy);
   }
 
-  async close(): Promise<void> {
-    this.timer?.cancel();
-    await this.running;
+  close(): Promise<void> {
+    return this.job.close();
   }
 
   private schedule(): void {
-    const { context, replicas } = this.home;
-    const { clock } = context;
-    if (this.timer || this.running || this.waiting.size === 0 || replicas.peers.isClosed) return;
-    this.timer = clock.after(Math.max(DELAY_MS, Math.ceil(this.restUntilMs - clock.nowMs())), () => {
-      this.timer = undefined;
-      this.running = this.pass().then(() => {
-        this.running = undefined;
-        this.schedule();
-      });
-    });
+    if (this.waiting.size === 0 || this.replicas.peers.isClosed) return;
+    this.job.schedule(Math.max(DELAY_MS, Math.ceil(this.restUntilMs - this.context.clock.nowMs())));
   }
 
   private async pass(): Promise<void> {
-    const { context, replicas } = this.home;
+    const { context, replicas } = this;
     const { clock } = context;
     const startMs = clock.nowMs();
     [this.sought, this.waiting] = [this.waiting, new Map<Copy, number>()];
@@ -73,9 +71,8 @@ export class LinkFinder {
   }
 
   private async search(): Promise<void> {
-    const { context, store, replicas } = this.home;
-    const { catalog, disk, peers } = replicas;
-    const pacer = new Pacer(context.clock);
+    const { store, catalog, disk, peers } = this.replicas;
+    const pacer = new Pacer(this.context.clock);
     if (this.sought.size === 0) return;
     for await (const batch of walk(store, ROOT)) {
       for (const [index, type] of batch.types.entries()) {
@@ -84,7 +81,7 @@ export class LinkFinder {
         if (path === undefined || type === 'directory' || catalog.entryAt(path)) continue;
         const stat = await statIfThere(disk.store, path).catch(ignoring('EACCES'));
         const copy = stat && catalog.copyOf(stat);
-        if (copy && this.has(copy)) await this.enrol(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR'));
+        if (copy && this.has(copy)) await this.copier.ensureRecord(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR'));
         if (copy && this.sought.has(copy) && this.isWhole(copy)) this.finish(copy);
         if (pacer.isDue()) await pacer.rest();
       }
@@ -97,6 +94,6 @@ export class LinkFinder {
 
   private finish(copy: Copy): void {
     this.sought.delete(copy);
-    this.home.replicas.replication.reconsider(copy);
+    this.replicas.replication.reconsider(copy);
   }
 }

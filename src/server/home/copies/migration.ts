@@ -1,20 +1,19 @@
 import { sleep } from '../../../base/clock';
-import { FsError, hasCode, interrupted, messageOf } from '../../../base/errors';
+import { FsError, hasCode, messageOf } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import { nameOf, parentOf, type Path } from '../../../base/path';
-import { checkEpoch, enterEpoch } from '../../../cluster/epochs';
-import { leaseMsOf, patiently } from '../../../cluster/timing';
-import { Copy } from '../../replica/records';
-import type { RequestOf } from '../../../net/rpc/message';
-import { toHolder } from '../../../net/rpc/messages/holder';
+import type { Context } from '../../../cluster/context';
+import { patiently } from '../../../cluster/timing';
 import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toManager } from '../../../net/rpc/messages/manager';
-import { type CopyHolder, isUsersFile, toSecondary } from '../../../net/rpc/messages/replicas';
+import { type CopyHolder, isUsersFile } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { statOrFail } from '../../../store/walk';
+import { Copy } from '../../replica/records';
+import type { Replicas } from '../../replica/replicas';
+import type { FileTokens } from '../files/file-tokens';
+import type { StoreInodes } from '../inodes';
 import type { Copier } from './copier';
-import type { HomeParts } from '../parts';
-import type { Repair } from './repair';
 
 /** A reader on this node has the copy open for an instant. */
 const USE_CHECKS = 5;
@@ -23,25 +22,22 @@ const USE_CHECK_PAUSE_MS = 20;
 /** Moves a file in three steps, each of which leaves it whole: copy it, change its primary, and drop the old copy. */
 export class Migration {
   constructor(
-    private readonly home: HomeParts,
+    private readonly context: Context,
+    private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'mirror' | 'replication'>,
+    private readonly inodes: StoreInodes,
+    private readonly tokens: FileTokens,
     private readonly copier: Copier,
-    private readonly repair: Repair,
   ) {
-    const { rpc, membership } = home.context;
+    const { rpc } = context;
     rpc.handle(toHomeCopies.migrate, async ({ path, node }, { progress }) => ({
       hasMoved: await this.move(path, node, 'placed', progress),
     }));
-    rpc.handle(toHomeCopies.handOver, async (request) => {
-      await enterEpoch(membership, request.epoch);
-      await this.handOver(request);
-      return {};
-    });
     rpc.handle(toHomeCopies.commitMigration, async ({ ino, drop }, { from, progress }) => {
       await this.commitMigration(ino, drop ? from : undefined, progress);
       return {};
     });
     rpc.handle(toHomeCopies.finishMigration, async ({ ino }, { from, progress }) => {
-      const copy = home.replicas.catalog.copies.get(ino);
+      const copy = replicas.catalog.copies.get(ino);
       if (copy?.role === 'secondary') await this.dropOwnCopy(copy, from, progress);
       return {};
     });
@@ -49,17 +45,17 @@ export class Migration {
 
   /** @returns false if it is there already. @throws EMLINK or EBUSY, with the reason, for a file that cannot move. */
   async move(path: Path, node: NodeId, origin: CopyHolder['origin'], progress: () => void): Promise<boolean> {
-    const { context, store, tokens, inodes, replicas } = this.home;
+    const { context, tokens, inodes, replicas } = this;
     const { rpc, membership } = context;
-    const stat = await statOrFail(store, path);
+    const stat = await statOrFail(replicas.store, path);
     if (node === rpc.self) return this.finishEarlierMove(path, progress).then(() => false);
     if (stat.nlink > 1) throw new FsError('EMLINK', 'it has several links, which would be split');
     if (tokens.isLent(inodes.inoOf(stat))) throw new FsError('EBUSY', 'it is open with passthrough');
-    const copy = await this.repair.enrol(path);
+    const copy = await this.copier.ensureRecord(path);
     const isShared = copy.holderAt(node) !== undefined;
     const isToGo = !isShared || copy.holders.length > replicas.replication.wantedFor(copy);
     // Through FedFS it may be open; whether another program has it open too then shows only after the move.
-    if (isToGo && (await this.isInUse(copy)) && !replicas.isOpen(copy.ino)) {
+    if (isToGo && (await this.isInUse(copy)) && !this.tokens.isOpen(copy.ino)) {
       throw new FsError('EBUSY', 'another program has it open');
     }
     await this.copier.add(copy, node, origin, progress);
@@ -76,8 +72,8 @@ export class Migration {
   }
 
   private async finishEarlierMove(path: Path, progress: () => void): Promise<void> {
-    const { context, store, replicas } = this.home;
-    const copy = await store.recordAt(path);
+    const { context, replicas } = this;
+    const copy = await replicas.store.recordAt(path);
     if (!(copy instanceof Copy)) return;
     for (const { node, origin } of copy.holders.slice(1)) {
       if (origin === 'left' && copy.holders.length > replicas.replication.wantedFor(copy))
@@ -87,7 +83,7 @@ export class Migration {
 
   /** Has the file's new primary, `node`, drop the copy here. */
   private async dropOwnCopy(copy: Copy, node: NodeId, progress: () => void): Promise<void> {
-    const { rpc, membership } = this.home.context;
+    const { rpc, membership } = this.context;
     const { view } = membership;
     await rpc.call(node, toHomeCopies.commitMigration, { ino: copy.ino, drop: false }, progress);
     if (await this.isInUse(copy)) {
@@ -102,7 +98,7 @@ export class Migration {
   }
 
   private async isInUse(copy: Copy): Promise<boolean> {
-    const { context, replicas } = this.home;
+    const { context, replicas } = this;
     const { disk } = replicas;
     const check = async () => {
       const path = copy.storedPath;
@@ -117,67 +113,19 @@ export class Migration {
       });
     };
     for (let checks = 1; await disk.withWriteLock(check); checks++) {
-      if (checks === USE_CHECKS || replicas.isOpen(copy.ino)) return true;
+      if (checks === USE_CHECKS || this.tokens.isOpen(copy.ino)) return true;
       await sleep(context.clock, USE_CHECK_PAUSE_MS);
     }
     return false;
   }
 
-  private async handOver({ epoch, path, ino, node }: RequestOf<typeof toHomeCopies.handOver>): Promise<void> {
-    const { context, store, tokens, handles, inodes, replicas } = this.home;
-    const { membership } = context;
-    await this.home.pathLocks.holding(path, async () => {
-      checkEpoch(membership, epoch);
-      const stat = await statOrFail(store, path);
-      if (inodes.inoOf(stat) !== ino) throw new FsError('ESTALE', 'another file has its name now');
-      const isTaken = await tokens.changing(ino, undefined, () => this.stepDown(ino, node));
-      await handles.tellOwners(toHolder.followFile, { ino, node });
-      // If the successor has been lost since, the handles may be new ones.
-      if (replicas.catalog.copies.get(ino)?.role !== 'primary') await handles.closeFile(ino);
-      if (!isTaken) throw interrupted(`node ${membership.view.nameOf(node)} was lost as it took the file over`);
-    });
-  }
-
-  /** @returns false if `node` is lost before it answers. */
-  private async stepDown(ino: number, node: NodeId): Promise<boolean> {
-    const { context, handles, locks, replicas } = this.home;
-    const { catalog, peers, mirror, disk, replication } = replicas;
-    const copy = catalog.copies.get(ino);
-    if (!copy) throw new FsError('ESTALE');
-    await peers.ensureLease(copy);
-    return mirror.whileDirty(copy, async () => {
-      await mirror.sendGroup(copy);
-      const successor = copy.holderAt(node);
-      if (!successor || copy.role !== 'primary' || copy.learner !== undefined)
-        throw new FsError('ESTALE', 'its copies have changed');
-      copy.role = 'secondary';
-      copy.term++;
-      copy.handedOver = { term: copy.term, to: node, atMs: context.clock.nowMs() };
-      copy.holders = [successor, ...copy.holders.filter((holder) => holder !== successor)];
-      for (const { folder } of copy.names) disk.reveal(folder);
-      replication.reconsider(copy);
-      const request = { group: copy.group, hasLocks: locks.isLocked(ino) };
-      const taking = peers.deliver(node, toSecondary.takeOver, request).catch(async (error: unknown) => {
-        if (hasCode(error, 'EINPROGRESS') || copy.role !== 'secondary') throw error;
-        copy.role = 'primary';
-        copy.holders = [...copy.holders.slice(1), successor];
-        await mirror.drop(copy, [node]);
-        throw error;
-      });
-      // It may be the primary long before it answers, and keeps locks for their holders only for a while.
-      const tell = () => void handles.tellOwners(toHolder.followFile, { ino, node });
-      const reminder = context.clock.after(leaseMsOf(context.config) / 4, tell);
-      return (await taking.finally(() => reminder.cancel())) !== undefined;
-    });
-  }
-
   private async commitMigration(ino: number, dropped: NodeId | undefined, progress: () => void): Promise<void> {
-    const { context, store, tokens, replicas } = this.home;
+    const { context, tokens, replicas } = this;
     const copy = replicas.catalog.copies.get(ino);
     if (copy?.role !== 'primary') return;
     if (dropped !== undefined) return tokens.changing(ino, undefined, () => replicas.mirror.drop(copy, [dropped]));
-    const file = copy.type === 'file' ? await store.reopen(copy, 'read') : undefined;
-    const synced = copy.names.map(({ folder }) => store.syncDirectory(folder.path).catch(() => undefined));
+    const file = copy.type === 'file' ? await replicas.store.reopen(copy, 'read') : undefined;
+    const synced = copy.names.map(({ folder }) => replicas.store.syncDirectory(folder.path).catch(() => undefined));
     await patiently(context, progress, allFinished<unknown>([Promise.resolve(file?.sync(false)), ...synced])).finally(
       () => file?.close(),
     );

@@ -1,15 +1,16 @@
-import { asksForReplicas } from '../../../config/policies';
-import { sleep, type Timer } from '../../../base/clock';
+import { sleep } from '../../../base/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
-import { inParallel } from '../../../base/locks';
-import { type Path, toText } from '../../../base/path';
-import { Copy, type Folder, pathOfLink, union } from '../../replica/records';
+import { inParallel, type PathLocks } from '../../../base/locks';
+import { toText } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
+import { asksForReplicas } from '../../../config/policies';
 import { toManager } from '../../../net/rpc/messages/manager';
-import type { CopyHolder } from '../../../net/rpc/messages/replicas';
 import { namesIn, walk } from '../../../store/walk';
-import type { Copier, CopyStep } from './copier';
+import { Copy, type Folder, pathOfLink } from '../../replica/records';
+import type { Replicas } from '../../replica/replicas';
+import { BackgroundJob } from './background-job';
+import type { Copier } from './copier';
 import { LinkFinder } from './link-finder';
-import type { HomeParts } from '../parts';
 
 const FILES_AT_ONCE = 8;
 /** Changes come in runs, and a file that is short of copies is often gone again by then. */
@@ -23,8 +24,7 @@ const SLICE_MS = 50;
 /** Gives files and directories the copies that they are short of, in the background. */
 export class Repair {
   readonly links: LinkFinder;
-  private timer: { readonly atMs: number; readonly timer: Timer } | undefined;
-  private running: Promise<void> | undefined;
+  private readonly job: BackgroundJob;
   private isWanted = false;
   /** With the reason. */
   private readonly failed = new Map<Copy | Folder, string>();
@@ -33,11 +33,17 @@ export class Repair {
   private slice = { endMs: 0, servedBytes: 0, resting: undefined as Promise<void> | undefined };
 
   constructor(
-    private readonly home: HomeParts,
+    private readonly context: Context,
+    private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'peers' | 'publisher' | 'replication'>,
+    private readonly pathLocks: PathLocks,
     private readonly copier: Copier,
   ) {
-    const { context, replicas } = home;
-    this.links = new LinkFinder(home, (path) => this.enrol(path));
+    this.links = new LinkFinder(context, replicas, copier);
+    this.job = new BackgroundJob(
+      context.clock,
+      () => this.pass(),
+      () => this.scheduleNext(),
+    );
     replicas.replication.onWork = () => this.schedule(DELAY_MS);
     // Until a newcomer has looked into its store, losing it would hide every directory, so `status` must not say all is safe.
     if (!context.membership.view.isFirst && asksForReplicas(context.config))
@@ -45,36 +51,14 @@ export class Repair {
   }
 
   async close(): Promise<void> {
-    this.timer?.timer.cancel();
-    await Promise.all([this.running, this.links.close()]);
-  }
-
-  /** The record of the file at `path`, which from now on has that name on every holder. */
-  async enrol(path: Path): Promise<Copy> {
-    const { store, tokens, replicas } = this.home;
-    return this.home.pathLocks.holding(path, async () => {
-      const copy = await store.ensureRecord(path);
-      const addName = () =>
-        replicas.names.rename({ moved: { copy, to: path, isFound: true } }, 0, () => Promise.resolve());
-      if (!copy.linkAt(path)) await tokens.changing(copy.ino, undefined, addName);
-      return copy;
-    });
-  }
-
-  /** Returns when `record` has all the copies that the nodes that are up can take. @throws why it has not. */
-  async restore(record: Copy | Folder, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
-    const { replication } = this.home.replicas;
-    if (record instanceof Copy) await this.copier.fill(record, origin, step);
-    else await this.home.pathLocks.tree.reading(() => this.mirror(record));
-    if (!replication.isUnderReplicated(record)) replication.reconsider(record);
+    await Promise.all([this.job.close(), this.links.close()]);
   }
 
   /** Brings a directory's mark up to date. */
   async review(folder: Folder): Promise<void> {
-    const { store, pathLocks, replicas } = this.home;
-    const { publisher, replication } = replicas;
+    const { store, publisher, replication } = this.replicas;
     replication.toReview.delete(folder);
-    await pathLocks.tree.reading(async () => {
+    await this.pathLocks.tree.reading(async () => {
       if (!folder.isOwn || folder.isRemoved) return;
       const [{ path }, { moment }] = [folder, publisher];
       const entries = await namesIn(store, path).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES'));
@@ -82,52 +66,29 @@ export class Repair {
     });
   }
 
-  private async mirror(folder: Folder): Promise<void> {
-    const { context, replicas } = this.home;
-    const { peers, folders, replication } = replicas;
-    const { path } = folder;
-    let refusal: { error: unknown } | undefined;
-    await this.home.pathLocks.paths.holding(path, async () => {
-      const candidates = peers.candidates([context.rpc.self, ...folder.mirrors, ...folder.primaries]);
-      const roomy = await peers.withRoom(candidates, Math.max(0, replication.wantedFor(folder) - 1 - folder.others));
-      for (const node of union(roomy, candidates)) {
-        if (replication.isUnderReplicated(folder))
-          await folders.ensure(path, node)?.catch((error: unknown) => (refusal = { error }));
-      }
-    });
-    if (refusal && replication.isUnderReplicated(folder)) throw refusal.error;
+  private schedule(delayMs: number): void {
+    const { peers, replication } = this.replicas;
+    this.isWanted = true;
+    if (!peers.isClosed && replication.backlog > 0) this.job.schedule(delayMs);
   }
 
-  private schedule(delayMs: number): void {
-    const { context, replicas } = this.home;
-    const atMs = context.clock.nowMs() + delayMs;
-    if (this.running) this.isWanted = true;
-    if (this.running || replicas.peers.isClosed || replicas.replication.backlog === 0) return;
-    if (this.timer && this.timer.atMs <= atMs) return;
-    this.timer?.timer.cancel();
-    const start = () => {
-      this.timer = undefined;
-      this.isWanted = false;
-      this.running = this.pass().then(() => {
-        this.running = undefined;
-        if (this.isWanted) this.schedule(DELAY_MS);
-        else if (this.failed.size > 0) this.schedule(Math.max(DELAY_MS, this.retryAtMs - context.clock.nowMs()));
-      });
-    };
-    this.timer = { atMs, timer: context.clock.after(delayMs, start) };
+  private scheduleNext(): void {
+    if (this.isWanted) this.schedule(DELAY_MS);
+    else if (this.failed.size > 0) this.schedule(Math.max(DELAY_MS, this.retryAtMs - this.context.clock.nowMs()));
   }
 
   private async pass(): Promise<void> {
-    const { context, replicas } = this.home;
+    this.isWanted = false;
+    const { context, replicas } = this;
     const { replication, peers, publisher } = replicas;
     await peers.recovered();
     if (!peers.view.up.includes(context.rpc.self)) return;
     const isRetry = context.clock.nowMs() >= this.retryAtMs;
     if (isRetry) for (const record of this.failed.keys()) if (this.failed.delete(record)) replication.due.add(record);
-    for (const folder of [...replication.trees]) await this.attempt(folder, () => this.enrolTree(folder));
+    for (const folder of [...replication.trees]) await this.attempt(folder, () => this.recordTree(folder));
     const due = [...replication.due];
     replication.due.clear();
-    await inParallel(due, FILES_AT_ONCE, (record) => this.attempt(record, () => this.mend(record)));
+    await inParallel(due, FILES_AT_ONCE, (record) => this.attempt(record, () => this.repair(record)));
 
     // Until the backup nodes have the marks, the loss of this node would still hide names.
     replication.unpublished++;
@@ -140,12 +101,12 @@ export class Repair {
   }
 
   private async attempt(record: Copy | Folder, work: () => Promise<void>): Promise<void> {
-    if (this.home.replicas.peers.isClosed) return;
+    if (this.replicas.peers.isClosed) return;
     await work().catch((error: unknown) => this.failed.set(record, messageOf(error)));
   }
 
   private backOff(): void {
-    const { context, replicas } = this.home;
+    const { context, replicas } = this;
     const [first] = this.failed;
     this.retryMs = first ? Math.min(MAX_RETRY_MS, Math.max(FIRST_RETRY_MS, 2 * this.retryMs)) : 0;
     this.retryAtMs = context.clock.nowMs() + this.retryMs;
@@ -157,42 +118,43 @@ export class Repair {
     context.log(level, `${this.failed.size} files or directories cannot be copied for now, such as ${example}.`);
   }
 
-  private async mend(record: Copy | Folder): Promise<void> {
+  private async repair(record: Copy | Folder): Promise<void> {
     const isCopy = record instanceof Copy;
     const wasFound = isCopy && record.holders.length === 1 && record.holders[0]?.origin === 'found';
     // Another node may have it under all its names. It is due again once those are known.
     if (wasFound && this.links.has(record)) return;
     if (isCopy && (wasFound || record.mayHaveUnrecordedCopy)) await this.unite(record);
-    await this.restore(record, 'made', () => this.pace()).catch(async (error: unknown) => {
-      if (!isCopy || !hasCode(error, 'EEXIST')) throw error;
-      await this.unite(record);
-      // Uniting makes it due at once, but a file that stands in its way will still be there.
-      this.home.replicas.replication.due.delete(record);
-      throw error;
-    });
+    await this.copier
+      .restore(record, 'made', () => this.pace())
+      .catch(async (error: unknown) => {
+        if (!isCopy || !hasCode(error, 'EEXIST')) throw error;
+        await this.unite(record);
+        // Uniting makes it due at once, but a file that stands in its way will still be there.
+        this.replicas.replication.due.delete(record);
+        throw error;
+      });
     await this.pace();
   }
 
   /** Other nodes may have the file already, with no journal that knows it. */
   private async unite(copy: Copy): Promise<void> {
-    const { rpc, membership } = this.home.context;
+    const { rpc, membership } = this.context;
     const { view } = membership;
-    for (const { folder, name } of this.home.replicas.replication.isUnderReplicated(copy) ? copy.names : []) {
+    for (const { folder, name } of this.replicas.replication.isUnderReplicated(copy) ? copy.names : []) {
       const request = { epoch: view.epoch, directory: folder.path, name, unite: true, onlyUnite: true };
       await rpc.call(view.managerOf(request.directory), toManager.resolveConflicts, request);
     }
     copy.mayHaveUnrecordedCopy = false;
   }
 
-  private async enrolTree(top: Folder): Promise<void> {
-    const { store, replicas } = this.home;
-    const { catalog, replication } = replicas;
+  private async recordTree(top: Folder): Promise<void> {
+    const { store, catalog, replication } = this.replicas;
     for await (const batch of walk(store, top.path)) {
       replication.reconsider(catalog.ensureFolder(batch.directory));
       for (const [index, type] of batch.types.entries()) {
         const path = batch.pathOf(index);
         if (path === undefined || type === 'directory' || replication.wantedAt(path) === 1) continue;
-        const copy = await this.enrol(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR'));
+        const copy = await this.copier.ensureRecord(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR'));
         if (copy) replication.reconsider(copy);
         await this.pace();
       }
@@ -201,9 +163,9 @@ export class Repair {
   }
 
   private async pace(): Promise<void> {
-    const { clock, counters } = this.home.context;
+    const { clock, counters } = this.context;
     const { slice } = this;
-    if (this.home.replicas.peers.isClosed) throw new FsError('ECANCELED');
+    if (this.replicas.peers.isClosed) throw new FsError('ECANCELED');
     if (!slice.resting && clock.nowMs() >= slice.endMs) {
       const servedBytes = counters.bytesRead + counters.bytesWritten;
       slice.resting = (servedBytes === slice.servedBytes ? clock.yield() : sleep(clock, SLICE_MS)).then(() => {

@@ -1,11 +1,13 @@
-import { type Comparable, ContentsComparer } from '../../../base/files/contents-comparer';
 import { FsError } from '../../../base/errors';
+import { type Comparable, ContentsComparer } from '../../../base/files/contents-comparer';
 import type { Path } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import { toHomeHistory } from '../../../net/rpc/messages/history';
-import type { HomeParts } from '../parts';
+import type { Store } from '../../../store/store';
+import type { StoreInodes } from '../inodes';
 
 /** Compares two files of this store, so that the bytes need not travel. */
-export function serveComparisons({ context, store, inodes }: Pick<HomeParts, 'context' | 'store' | 'inodes'>): void {
+export function serveComparisons(context: Context, store: Store, inodes: StoreInodes): void {
   const comparer = new ContentsComparer();
 
   const reading = async <T>({ path, ino }: { path: Path; ino: number }, use: (file: Comparable) => Promise<T>) => {

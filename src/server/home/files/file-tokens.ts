@@ -1,13 +1,12 @@
-import { ReadWriteLock } from '../../../base/locks';
 import { type Stripe, WHOLE_FILE } from '../../../base/files/stripe';
+import { ReadWriteLock } from '../../../base/locks';
 import type { Context } from '../../../cluster/context';
-import { CONTENDED_MS, DRIFT_ALLOWANCE, leaseMsOf } from '../../../cluster/timing';
-import { recalledOrExpired, sleepUntil } from '../../../cluster/timing';
-import type { GracePeriod } from '../../replica/records';
-import type { Replicas } from '../../replica/replicas';
+import { CONTENDED_MS, DRIFT_ALLOWANCE, leaseMsOf, recalledOrExpired, sleepUntil } from '../../../cluster/timing';
 import { toHolder } from '../../../net/rpc/messages/holder';
 import type { WriteToken } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
+import type { Copy, GracePeriod } from '../../replica/records';
+import type { Replicas } from '../../replica/replicas';
 import { BlockHolders } from './block-holders';
 import { RecentReaders } from './recent-readers';
 import { type WriteTokenHolder, WriteTokens } from './write-tokens';
@@ -151,15 +150,16 @@ export class FileTokens {
     return isGranted ? this.leaseFor(ino) : 0;
   }
 
-  /** Waits until those who had locks at the file's last primary have had time to reclaim them. */
-  awaitReclaims(ino: number): Promise<void> | undefined {
-    const untilMs = this.inheritanceOf(ino)?.locksUntilMs;
-    return untilMs === undefined ? undefined : sleepUntil(this.context.clock, untilMs);
+  /** Waits until this node may give out locks: others have had time to reclaim theirs, and it is surely the primary. */
+  async awaitRightToLock(copy: Copy): Promise<void> {
+    const untilMs = this.gracePeriodOf(copy.ino)?.locksUntilMs;
+    if (untilMs !== undefined) await sleepUntil(this.context.clock, untilMs);
+    await this.replicas.peers.ensureLease(copy);
   }
 
   /** From now on, a late reclaim by anyone else would meet a file that has moved on. */
   noteUser(ino: number, peer: PeerId | undefined): void {
-    const grace = this.inheritanceOf(ino);
+    const grace = this.gracePeriodOf(ino);
     if (grace) grace.usedBy = (grace.usedBy ?? peer) === peer ? (peer ?? 'several') : 'several';
   }
 
@@ -261,7 +261,7 @@ export class FileTokens {
       if (progress && (file.writers || !file.ioLock.isIdle)) (file.waiters ??= new Set()).add(progress);
       if (actor !== undefined) this.noteUse(file, actor);
       for (;;) {
-        if (this.isInGrace(ino)) await sleepUntil(this.context.clock, this.inheritanceOf(ino)?.tokensUntilMs ?? 0);
+        if (this.isInGrace(ino)) await sleepUntil(this.context.clock, this.gracePeriodOf(ino)?.tokensUntilMs ?? 0);
         const rivals = rivalsOf(file, actor, changed);
         if (rivals.length > 0) {
           setRecaller(true);
@@ -283,14 +283,14 @@ export class FileTokens {
     return handles === 1 && (this.replicas.catalog.copies.get(ino)?.holders.length ?? 1) > 1;
   }
 
-  private inheritanceOf(ino: number): GracePeriod | undefined {
+  private gracePeriodOf(ino: number): GracePeriod | undefined {
     const { copies } = this.replicas.catalog;
     return copies.size === 0 ? undefined : copies.get(ino)?.grace;
   }
 
   /** The last primary may still be serving, and its tokens be in use. */
   private isInGrace(ino: number): boolean {
-    const untilMs = this.inheritanceOf(ino)?.tokensUntilMs;
+    const untilMs = this.gracePeriodOf(ino)?.tokensUntilMs;
     return untilMs !== undefined && this.context.clock.nowMs() < untilMs;
   }
 

@@ -1,13 +1,14 @@
-import type { AccessMode, ShareReservation, Sharing } from '../../../base/files/attributes';
 import { succeedsWithin, type Timer } from '../../../base/clock';
-import { FsError } from '../../../base/errors';
+import { FsError, hasCode } from '../../../base/errors';
+import type { AccessMode, ShareReservation, Sharing } from '../../../base/files/attributes';
+import type { Stripe } from '../../../base/files/stripe';
 import { WorkUnderWay } from '../../../base/locks';
 import type { Context } from '../../../cluster/context';
-import { leaseMsOf, patienceMsOf } from '../../../cluster/timing';
-import type { ReplicatedFile } from '../../replica/replicated-file';
+import { leaseMsOf, patienceMsOf, patiently } from '../../../cluster/timing';
 import type { Message } from '../../../net/rpc/message';
 import type { OpenedHandle } from '../../../net/rpc/messages/fields';
 import type { NodeId, PeerId } from '../../../net/rpc/rpc';
+import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { FileLocks } from '../locks/file-locks';
 import type { FileState, FileTokens } from './file-tokens';
 import { OpenMounts } from './open-mounts';
@@ -33,6 +34,8 @@ export interface HomeHandle {
 }
 
 type Use = Pick<HomeHandle, 'mayBeLent'> & Partial<Pick<HomeHandle, 'owner' | 'near' | 'isAmongEquals'>>;
+
+type Work<T> = (file: ReplicatedFile) => Promise<T>;
 
 const NO_HANDLES: readonly HomeHandle[] = [];
 
@@ -153,6 +156,39 @@ export class HomeHandles {
   /** @throws ESTALE if the handle is gone. */
   get(id: number, peer: PeerId): HomeHandle {
     return this.checkOpen(this.find(id, peer));
+  }
+
+  /** @throws EBADF unless it was opened with that access. */
+  getFor(id: number, peer: PeerId, access: AccessMode): HomeHandle {
+    const handle = this.get(id, peer);
+    if (handle.access !== access && handle.access !== 'read-write') throw new FsError('EBADF');
+    return handle;
+  }
+
+  /** Runs `work` if the handle is still open. A writer that was given up on while it waited must not write after all. */
+  using<T>(handle: HomeHandle, work: Work<T>): Promise<T> {
+    return work(this.checkOpen(handle).file).catch((error: unknown) => {
+      if (hasCode(error, 'EBADF')) this.checkOpen(handle);
+      throw error;
+    });
+  }
+
+  /** Runs `work` once other processes' write tokens have been recalled. */
+  reading<T>(handle: HomeHandle, progress: () => void, work: Work<T>): Promise<T> {
+    return this.tokens.reading(handle.state.ino, handle.owner, () => this.using(handle, work), progress);
+  }
+
+  /** Runs `work` once other processes' read tokens, and their write tokens for `bytes`, have been recalled. */
+  changing<T>(handle: HomeHandle, progress: () => void, work: Work<T>, bytes?: Stripe): Promise<T> {
+    return this.tokens.changing(handle.state.ino, handle.owner, () => this.using(handle, work), progress, bytes);
+  }
+
+  /** Like `changing`, and then tells the other mounts that have the file open of a change before `end`. */
+  async changingData<T>(handle: HomeHandle, progress: () => void, work: Work<T>, bytes?: Stripe, end = bytes?.end) {
+    const result = await this.changing(handle, progress, work, bytes);
+    const announcing = this.mounts.announceChange(handle.state.ino, handle.owner, end);
+    if (announcing) await patiently(this.context, progress, announcing);
+    return result;
   }
 
   checkOpen(handle: HomeHandle | undefined): HomeHandle {

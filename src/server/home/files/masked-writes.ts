@@ -1,5 +1,5 @@
-import { type ByteMask, copySelected, runsOf } from '../../../base/files/byte-mask';
 import { type Clock, Pacer } from '../../../base/clock';
+import { type ByteMask, copySelected, runsOf } from '../../../base/files/byte-mask';
 import type { StoreFile } from '../../../store/store';
 
 export interface MaskedWrite {

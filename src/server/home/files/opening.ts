@@ -1,42 +1,39 @@
-import { MAX_IO_BYTES } from '../../../base/files/attributes';
-import { ignoring } from '../../../base/errors';
 import type { Path } from '../../../base/path';
-import type { ReplicatedFile } from '../../replica/replicated-file';
+import type { Context } from '../../../cluster/context';
+import { toHomeBatches } from '../../../net/rpc/messages/batches';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
-import type { StoreFile } from '../../../store/store';
-import { takeBuffer } from '../../../net/transport/slabs';
+import type { Replicas } from '../../replica/replicas';
+import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { AdaptiveMigration } from '../copies/adaptive';
-import type { CopyCounts } from '../copies/copy-counts';
-import type { HomeParts } from '../parts';
-import { describeFile } from './path-access';
+import type { Copier } from '../copies/copier';
+import type { StoreInodes } from '../inodes';
+import type { FileReader } from './file-reader';
+import type { FileTokens } from './file-tokens';
+import type { HomeHandles } from './handles';
+import type { ShareReservations } from './share-reservations';
 
 const NO_DATA = new Uint8Array();
 
-export async function describeOpen(home: HomeParts, file: StoreFile, reader: PeerId | undefined) {
-  const askedAtWallMs = home.context.clock.wallMs();
-  return describeFile(home, await file.stat(), askedAtWallMs, reader);
-}
-
-export async function readOpen({ context }: HomeParts, file: StoreFile, offset: number, length: number) {
-  const buffer = takeBuffer(Math.min(length, MAX_IO_BYTES));
-  const count = await file.read(buffer, offset);
-  context.counters.bytesRead += count;
-  return count === buffer.length ? buffer : buffer.subarray(0, count);
-}
-
-/** For handles that could only read, whose closing has nothing to report. */
-export function closeHandles({ handles }: HomeParts, ids: readonly number[], owner: PeerId): Promise<unknown> {
-  const found = [...new Set(ids)].flatMap((id) => handles.find(id, owner) ?? []);
-  return Promise.allSettled(found.map((handle) => handles.close(handle)));
-}
-
 /** Opens and closes files for the federation. */
-export function serveOpening(home: HomeParts, counts: CopyCounts, adaptive: AdaptiveMigration | undefined): void {
-  const { context, store, inodes, tokens, handles, reservations } = home;
+export function serveOpening(
+  { rpc, clock }: Context,
+  { store, replication }: Pick<Replicas, 'store' | 'replication'>,
+  inodes: StoreInodes,
+  tokens: FileTokens,
+  handles: HomeHandles,
+  reader: FileReader,
+  reservations: ShareReservations,
+  copier: Pick<Copier, 'prepareToWrite'>,
+  adaptive: AdaptiveMigration | undefined,
+): void {
   const { mounts } = handles;
-  const { rpc, clock } = context;
-  const { replication } = home.replicas;
+
+  /** For handles that could only read, whose closing has nothing to report. */
+  const closeHandles = (ids: readonly number[], owner: PeerId) => {
+    const found = [...new Set(ids)].flatMap((id) => handles.find(id, owner) ?? []);
+    return Promise.allSettled(found.map((handle) => handles.close(handle)));
+  };
 
   /** For a file from before the federation. What is about to be cut off is not worth copying. */
   const giveCopies = async (path: Path, file: ReplicatedFile, isToBeEmptied: boolean, progress: () => void) => {
@@ -45,13 +42,13 @@ export function serveOpening(home: HomeParts, counts: CopyCounts, adaptive: Adap
     await reservations.awaitExits(ino, progress);
     reservations.checkNotRunning(ino);
     if (isToBeEmptied) await tokens.changing(ino, undefined, () => file.setAttributes({ size: 0 }), progress);
-    await counts.prepareToWrite(path, progress);
+    await copier.prepareToWrite(path, progress);
   };
 
   rpc.handle(
     toHomeFiles.open,
     async ({ path, access, inlineBytes, near, isToBeEmptied, collision, isMounted, closes }, { from, progress }) => {
-      if (closes.length > 0) void closeHandles(home, closes, from);
+      if (closes.length > 0) void closeHandles(closes, from);
       const file = await store.open(path, access);
       try {
         const wantsCopies = replication.wantedAt(path) > 1;
@@ -67,17 +64,17 @@ export function serveOpening(home: HomeParts, counts: CopyCounts, adaptive: Adap
         if (exits) await exits;
         const described =
           inlineBytes === 0 && tokens.isUnchangedSince(ino, moment)
-            ? { data: NO_DATA, ...describeFile(home, stat, askedAtWallMs, undefined) }
+            ? { data: NO_DATA, ...reader.describe(stat, askedAtWallMs, undefined) }
             : await tokens.reading(
                 ino,
                 undefined,
                 async () => {
-                  const token = await describeOpen(home, file, inlineBytes > 0 ? from : undefined);
+                  const token = await reader.describeOpen(file, inlineBytes > 0 ? from : undefined);
                   const { size } = token.attributes;
                   const isInline =
                     token.validMs > 0 && size > 0 && size <= inlineBytes && !token.secondaries?.includes(near);
                   if (isInline) adaptive?.note(ino, near, 'reads', size, size);
-                  return { data: isInline ? await readOpen(home, file, 0, size) : NO_DATA, ...token };
+                  return { data: isInline ? await reader.read(file, 0, size) : NO_DATA, ...token };
                 },
                 progress,
               );
@@ -94,30 +91,6 @@ export function serveOpening(home: HomeParts, counts: CopyCounts, adaptive: Adap
       }
     },
   );
-
-  rpc.handle(toHomeFiles.readSmall, async ({ path, maxBytes, wantsToken, near }, { from, progress }) => {
-    const file = await store.open(path, 'read').catch(ignoring('EISDIR', 'ELOOP', 'ENXIO'));
-    if (!file) return {};
-    try {
-      return await tokens.reading(
-        inodes.inoOf(await file.stat()),
-        undefined,
-        async () => {
-          const askedAtWallMs = clock.wallMs();
-          const stat = await file.stat();
-          if (stat.size > Math.min(maxBytes, MAX_IO_BYTES)) return {};
-          const token = describeFile(home, stat, askedAtWallMs, wantsToken ? from : undefined);
-          if (token.validMs > 0 && token.secondaries?.includes(near)) return { whole: { data: NO_DATA, ...token } };
-          adaptive?.noteOpen(token.attributes.ino, path, stat.size);
-          adaptive?.note(token.attributes.ino, near, 'reads', stat.size, stat.size);
-          return { whole: { data: await readOpen(home, file, 0, stat.size), ...token } };
-        },
-        progress,
-      );
-    } finally {
-      await file.close();
-    }
-  });
 
   rpc.handle(toHomeFiles.openNameless, async ({ handle: id, access }, { from }) => {
     const { file: held, near } = handles.get(id, from);
@@ -139,6 +112,11 @@ export function serveOpening(home: HomeParts, counts: CopyCounts, adaptive: Adap
     const handle = handles.find(id, from);
     if (handle) handle.near = near;
     if (handle && isMounted) mounts.addLate(handle.state.ino, from);
+    return {};
+  });
+
+  rpc.handle(toHomeBatches.close, async ({ handles: ids }, { from }) => {
+    await closeHandles(ids, from);
     return {};
   });
 

@@ -1,19 +1,26 @@
 import { hasCode } from '../../../base/errors';
-import type { Copy } from '../../replica/records';
+import type { Context } from '../../../cluster/context';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import type { PeerId } from '../../../net/rpc/rpc';
-import type { HomeParts } from '../parts';
+import type { Copy } from '../../replica/records';
+import type { Replicas } from '../../replica/replicas';
+import type { FileLocks } from '../locks/file-locks';
+import type { FileTokens } from './file-tokens';
+import type { HomeHandles } from './handles';
 
 type Request = RequestOf<typeof toHomeCopies.reopen>;
 type Reply = ReplyOf<typeof toHomeCopies.reopen>;
 
 /** Gives processes back the open files, locks and write tokens that they had at a file's last primary. */
-export function serveReclaims(home: HomeParts): void {
-  const { context, handles, replicas } = home;
-  const { catalog, peers } = replicas;
-
-  context.rpc.handle(toHomeCopies.reopen, async (request, { from }): Promise<Reply> => {
+export function serveReclaims(
+  { rpc, clock }: Context,
+  { store, catalog, peers }: Pick<Replicas, 'store' | 'catalog' | 'peers'>,
+  tokens: FileTokens,
+  handles: HomeHandles,
+  locks: FileLocks,
+): void {
+  rpc.handle(toHomeCopies.reopen, async (request, { from }): Promise<Reply> => {
     await peers.enter(request.epoch);
     const copy = catalog.copies.get(request.ino);
     if (copy?.globalId.generation !== request.generation || copy.role === 'incoming') return { outcome: 'unknown' };
@@ -24,37 +31,34 @@ export function serveReclaims(home: HomeParts): void {
     const old = handles.find(request.handle, from);
     if (old) return { outcome: 'opened', opened: handles.describe(old) };
     // This primary itself has given the process up, and with that its locks and what it held back.
-    if (copy.term <= request.term || isTooLate(home, copy, request, from)) return { outcome: 'refused' };
-    return reopen(home, copy, request, from);
+    if (copy.term <= request.term || isTooLate(copy, request, from, clock.nowMs())) return { outcome: 'refused' };
+
+    const file = await store.reopen(copy, request.access);
+    await file.stat().catch(async (error: unknown) => {
+      await file.close();
+      throw error;
+    });
+    const opened = handles.add(file, copy.ino, request.access, { owner: from, near: request.near, mayBeLent: false });
+    const handle = handles.get(opened.handle, from);
+    try {
+      await locks.reclaim(handle, from, request.locks, () => handles.checkOpen(handle));
+    } catch (error) {
+      if (!handle.isClosed) await handles.close(handle);
+      if (hasCode(error, 'EAGAIN')) return { outcome: 'refused' };
+      throw error;
+    }
+    handle.reservation = request.reservation;
+    if (request.isMounted) handles.mounts.addLate(copy.ino, from);
+    tokens.reclaimWrite(handle.state, from, request.stripes);
+    return { outcome: 'opened', opened };
   });
 }
 
-function isTooLate({ context }: HomeParts, copy: Copy, { locks, stripes, term }: Request, peer: PeerId): boolean {
+/** Whether others may have used the file in a way that the reclaimed locks or write token should have prevented. */
+function isTooLate(copy: Copy, { locks, stripes, term }: Request, peer: PeerId, nowMs: number): boolean {
   const { grace } = copy;
   if (locks.length > 0 && term < (grace?.locksFromTerm ?? copy.term - 1)) return true;
   if (!grace || (locks.length === 0 && stripes.length === 0)) return false;
   const untilMs = stripes.length > 0 ? grace.tokensUntilMs : grace.locksUntilMs;
-  return context.clock.nowMs() >= untilMs && (grace.usedBy ?? peer) !== peer;
-}
-
-async function reopen(home: HomeParts, copy: Copy, request: Request, peer: PeerId): Promise<Reply> {
-  const { store, handles, locks } = home;
-  const file = await store.reopen(copy, request.access);
-  await file.stat().catch(async (error: unknown) => {
-    await file.close();
-    throw error;
-  });
-  const opened = handles.add(file, copy.ino, request.access, { owner: peer, near: request.near, mayBeLent: false });
-  const handle = handles.get(opened.handle, peer);
-  try {
-    await locks.reclaim(handle, peer, request.locks, () => handles.checkOpen(handle));
-  } catch (error) {
-    if (!handle.isClosed) await handles.close(handle);
-    if (hasCode(error, 'EAGAIN')) return { outcome: 'refused' };
-    throw error;
-  }
-  handle.reservation = request.reservation;
-  if (request.isMounted) handles.mounts.addLate(copy.ino, peer);
-  home.tokens.reclaimWrite(handle.state, peer, request.stripes);
-  return { outcome: 'opened', opened };
+  return nowMs >= untilMs && (grace.usedBy ?? peer) !== peer;
 }

@@ -1,6 +1,6 @@
-import { haveSameRights, type Rights } from '../../../base/files/attributes';
 import { Pacer, type Timer } from '../../../base/clock';
 import { asNoAnswer } from '../../../base/errors';
+import { haveSameRights, type Rights } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
 import { leaseMsOf } from '../../../cluster/timing';
 import { subscriptions } from '../../../net/rpc/messages/subscriptions';

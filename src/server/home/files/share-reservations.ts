@@ -1,6 +1,6 @@
-import type { ShareReservation } from '../../../base/files/attributes';
 import { succeedsWithin } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
+import type { ShareReservation } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
 import { leaseMsOf, patiently } from '../../../cluster/timing';
 import type { WireLock } from '../../../net/rpc/messages/fields';

@@ -1,10 +1,13 @@
 import { asNoAnswer, hasCode } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
+import type { Context } from '../../../cluster/context';
 import { findLock, type OpenedAt } from '../../../net/rpc/messages/copy-locks';
 import type { WireLock } from '../../../net/rpc/messages/fields';
 import type { LockableFile } from '../../../store/store';
+import type { Replicas } from '../../replica/replicas';
 import type { HomeHandle } from '../files/handles';
-import type { HomeParts } from '../parts';
+import type { StoreInodes } from '../inodes';
+import type { FileLocks } from './file-locks';
 
 /** One in which the other federation can miss a new file, one in which this one can miss the other's, and one to spare. */
 const UNSEEN_REVALIDATES = 3;
@@ -14,8 +17,13 @@ const UNSEEN_REVALIDATES = 3;
  * federation locks its own copy first and looks afterwards, so of two that lock at once, at least one sees the other.
  */
 export class CopyLocks {
-  constructor(private readonly home: Pick<HomeParts, 'context' | 'store' | 'replicas' | 'locks' | 'inodes'>) {
-    const { context, store, replicas, locks } = home;
+  constructor(
+    private readonly context: Context,
+    private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'peers'>,
+    private readonly inodes: StoreInodes,
+    locks: FileLocks,
+  ) {
+    const { store } = replicas;
 
     context.rpc.handle(findLock.onSecondary, async ({ ino, lock }) => {
       const copy = replicas.catalog.copies.get(ino);
@@ -33,8 +41,8 @@ export class CopyLocks {
   /** A lock on another copy that excludes `lock`. */
   async find(handle: HomeHandle, openedAt: OpenedAt | undefined, lock: WireLock): Promise<WireLock | undefined> {
     if (lock.type === 'none') return undefined;
-    const { rpc, membership } = this.home.context;
-    const { peers } = this.home.replicas;
+    const { rpc, membership } = this.context;
+    const { peers } = this.replicas;
     const mayBeAnywhere = openedAt !== undefined && (await this.mayHaveNamesakes(handle, openedAt));
     const { up } = membership.view;
     const { copy } = handle.file;
@@ -58,7 +66,8 @@ export class CopyLocks {
    * choice if it has not seen the other's yet.
    */
   private async mayHaveNamesakes({ state, openedAtWallMs }: HomeHandle, { path, homes }: OpenedAt): Promise<boolean> {
-    const { context, store, inodes } = this.home;
+    const { context, inodes } = this;
+    const { store } = this.replicas;
     if (!(await store.hasOtherNode())) return false;
     const stat = await store.lstat(path).catch(asNoAnswer);
     if (!stat || inodes.inoOf(stat) !== state.ino) return false;

@@ -1,5 +1,5 @@
-import type { AccessMode } from '../../../base/files/attributes';
 import { asNoAnswer, FsError, hasCode } from '../../../base/errors';
+import type { AccessMode } from '../../../base/files/attributes';
 import { type ByteLock, gapsBetween, type LockFamily } from '../../../base/files/held-locks';
 import type { LockableFile } from '../../../store/store';
 

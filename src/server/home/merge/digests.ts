@@ -1,8 +1,8 @@
 import { createHash, type Hash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import { MAX_IO_BYTES, typeOf } from '../../../base/files/attributes';
 import { Pacer } from '../../../base/clock';
 import { counted, formatSize } from '../../../base/figures';
+import { MAX_IO_BYTES, typeOf } from '../../../base/files/attributes';
 import { type Path, toBuffer, toText } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { SAMPLED_BYTES } from '../../../net/rpc/messages/home-names';

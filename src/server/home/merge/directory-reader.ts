@@ -1,7 +1,8 @@
-import { typeOf } from '../../../base/files/attributes';
 import type { Timer } from '../../../base/clock';
 import { FsError, hasCode } from '../../../base/errors';
+import { typeOf } from '../../../base/files/attributes';
 import { hash53 } from '../../../base/hash';
+import type { PathLocks } from '../../../base/locks';
 import { type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { enterEpoch } from '../../../cluster/epochs';
@@ -10,12 +11,13 @@ import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { directoryFingerprint } from '../../../net/rpc/messages/rechecks';
 import type { LocalStat, Store, StoreDirectory } from '../../../store/store';
+import { isDirectory, namesIn, statIfThere } from '../../../store/walk';
+import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
 import { InventoryScanner } from '../names/inventory-scanner';
+import type { ChangeLogs } from './change-logs';
 import { OwnSummary } from './own-summary';
-import type { HomeParts } from '../parts';
 import { serveRechecks } from './rechecks';
-import { isDirectory, namesIn, statIfThere } from '../../../store/walk';
 
 /** A directory with more names than this is listed only when asked for by name. */
 const MAX_SMALL_NAMES = 1024;
@@ -38,16 +40,19 @@ export class DirectoryReader {
   private readonly summary: OwnSummary;
   private readonly cursors = new Map<number, { cursor: Cursor; expiry: Timer }>();
   private drainedEpoch = 0;
-
-  private readonly context: Context;
   private readonly store: Store;
-  private readonly inodes: StoreInodes;
 
-  constructor(private readonly home: HomeParts) {
-    const { context, store, inodes } = home;
-    [this.context, this.store, this.inodes] = [context, store, inodes];
+  constructor(
+    private readonly context: Context,
+    private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'peers' | 'publisher' | 'replication'>,
+    private readonly inodes: StoreInodes,
+    private readonly pathLocks: PathLocks,
+    private readonly changeLogs: ChangeLogs,
+  ) {
+    const { store } = replicas;
+    this.store = store;
     this.summary = new OwnSummary(context, store, inodes, MAX_SMALL_NAMES);
-    this.scanner = new InventoryScanner(context, home.replicas, inodes);
+    this.scanner = new InventoryScanner(context, replicas, inodes);
     const { rpc } = context;
     rpc.handle(toHomeNames.readDirectory, (request) =>
       request.isForHolder ? this.readDirectory(request) : this.published(this.readDirectory(request)),
@@ -70,7 +75,7 @@ export class DirectoryReader {
   }
 
   async close(): Promise<void> {
-    this.home.changeLogs.close();
+    this.changeLogs.close();
     await Promise.allSettled([
       this.summary.close(),
       this.scanner.close(),
@@ -82,16 +87,16 @@ export class DirectoryReader {
   private async enter(epoch: number): Promise<void> {
     await enterEpoch(this.context.membership, epoch);
     if (this.drainedEpoch === epoch) return;
-    const { peers, disk } = this.home.replicas;
+    const { peers, disk } = this.replicas;
     await peers.recovered();
-    await this.home.pathLocks.tree.writing(() => disk.withWriteLock(() => disk.unparkShown()));
+    await this.pathLocks.tree.writing(() => disk.withWriteLock(() => disk.unparkShown()));
     this.drainedEpoch = epoch;
   }
 
   /** No name is shown to a manager before this node's backup nodes could tell that it may be missing. */
   private async published<T>(answer: Promise<T>): Promise<T> {
     const result = await answer;
-    await this.home.replicas.publisher.published();
+    await this.replicas.publisher.published();
     return result;
   }
 
@@ -99,7 +104,7 @@ export class DirectoryReader {
     await this.enter(epoch);
     const askedAtWallMs = this.context.clock.wallMs();
     // Under the lock, so as not to see the times that making a stand-in is about to set back.
-    const stat = await this.home.pathLocks.tree.reading(() => statIfThere(this.store, directory));
+    const stat = await this.pathLocks.tree.reading(() => statIfThere(this.store, directory));
     if (!stat || !isDirectory(stat)) return undefined;
     this.scanner.noteUse(directory);
     const isQuiet = this.inodes.wasQuietAt(stat, askedAtWallMs);
@@ -117,7 +122,7 @@ export class DirectoryReader {
 
   private async readDirectory(request: RequestOf<typeof toHomeNames.readDirectory>): Promise<Answer> {
     const { epoch, directory, stamp, evenIfLarge, wantsSummary, isForHolder } = request;
-    const { publisher, replication, catalog } = this.home.replicas;
+    const { publisher, replication, catalog } = this.replicas;
     const found = await this.look(epoch, directory);
     if (!found) return NO_DIRECTORY;
 
@@ -133,7 +138,7 @@ export class DirectoryReader {
     if (isQuiet && stamp === quietStamp) return { ...answer, content: 'unchanged' };
     if (isQuiet && stamp === largeStamp(quietStamp) && !evenIfLarge) return { ...large(), stamp };
 
-    const logged = this.home.changeLogs.since(directory, stamp, stat);
+    const logged = this.changeLogs.since(directory, stamp, stat);
     if (logged) {
       const [names, types] = [[...logged.changes.keys()], [...logged.changes.values()]];
       const cursor: Cursor = {
@@ -165,16 +170,16 @@ export class DirectoryReader {
 
   private async readLarge(directory: Path, stat: LocalStat, isTracked: boolean): Promise<Page & { stamp: number }> {
     const reader: StoreDirectory = await this.store.openDirectory(directory);
-    const changeLog = this.home.changeLogs.begin(directory, stat, reader);
+    const changeLog = this.changeLogs.begin(directory, stat, reader);
     const cursor: Cursor = {
       read: async () => {
         await this.context.clock.yield();
         const page = await reader.read(PAGE_NAMES);
-        if (isTracked) this.home.replicas.publisher.noteListing(directory, page);
+        if (isTracked) this.replicas.publisher.noteListing(directory, page);
         return page;
       },
       close: () => {
-        this.home.changeLogs.finishReading(changeLog);
+        this.changeLogs.finishReading(changeLog);
         return reader.close();
       },
     };

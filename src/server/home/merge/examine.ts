@@ -1,23 +1,31 @@
-import { TYPE_BITS, typeOf } from '../../../base/files/attributes';
 import { Pacer, sleep } from '../../../base/clock';
 import { codeOf, FsError, ignoring } from '../../../base/errors';
+import { TYPE_BITS, typeOf } from '../../../base/files/attributes';
 import { join, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
-import { isCopyName } from '../../replica/hidden-names';
+import type { Context } from '../../../cluster/context';
 import type { RequestOf } from '../../../net/rpc/message';
 import { SAMPLED_BYTES, toHomeNames } from '../../../net/rpc/messages/home-names';
 import { Unreachable } from '../../../net/rpc/unreachable';
 import { isPlainCopy } from '../../../store/in-use';
 import { statIfThere } from '../../../store/walk';
+import { isCopyName } from '../../replica/hidden-names';
+import type { Replicas } from '../../replica/replicas';
+import type { FileTokens } from '../files/file-tokens';
+import { type StoreInodes, tickMsOf } from '../inodes';
 import { Digests } from './digests';
-import { tickMsOf } from '../inodes';
-import type { HomeParts } from '../parts';
 
 type Request = RequestOf<typeof toHomeNames.examine>;
 const PROBE = { mode: TYPE_BITS.file | 0o600, uid: 0, gid: 0 };
 const unlessUnreadable = ignoring('EACCES', 'ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP', 'ENXIO', 'EINVAL');
 
 /** Answers a manager that is comparing files which several nodes have under one path. */
-export function serveExaminations({ context, store, inodes, tokens, replicas }: HomeParts): void {
+export function serveExaminations(
+  context: Context,
+  replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'peers'>,
+  inodes: StoreInodes,
+  tokens: FileTokens,
+): void {
+  const { store } = replicas;
   const { clock, rpc } = context;
   const digests = new Digests(context, store);
 

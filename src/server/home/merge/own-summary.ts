@@ -1,12 +1,12 @@
 import { Pacer } from '../../../base/clock';
 import { messageOf } from '../../../base/errors';
-import { type Path, ROOT } from '../../../base/path';
 import { Summary } from '../../../base/name-sets/summary';
+import { type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { LocalStat, Store } from '../../../store/store';
-import type { StoreInodes } from '../inodes';
 import { walk } from '../../../store/walk';
+import type { StoreInodes } from '../inodes';
 
 /** Rebuilding takes at most this share of a node's time. */
 const DUTY = 0.01;

@@ -1,15 +1,15 @@
-import { isImmutable } from '../../../config/policies';
 import { Pacer, type Timer } from '../../../base/clock';
 import { asNoAnswer, messageOf } from '../../../base/errors';
 import { isListed, keyOf, type Listing, reserves } from '../../../base/name-sets/inventory';
 import { type Bytes, isPath, isWithin, type Name, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import { batchesOf } from '../../replica/pages';
-import { isReservedName } from '../../replica/hidden-names';
-import { hasCopies, type OwnInventory } from '../../replica/inventory/own-inventory';
-import type { Replicas } from '../../replica/replicas';
+import { isImmutable } from '../../../config/policies';
 import { type LocalEntries, type LocalStat, RemovedStoreError } from '../../../store/store';
 import { isDirectory } from '../../../store/walk';
+import { isReservedName } from '../../replica/hidden-names';
+import { hasCopies, type OwnInventory } from '../../replica/inventory/own-inventory';
+import { batchesOf } from '../../replica/pages';
+import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
 
 /** A check takes this share of `revalidate` to come round, which leaves time to read what has changed. */

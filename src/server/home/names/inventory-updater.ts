@@ -1,6 +1,6 @@
-import { type Attributes, type NewFile, typeOf } from '../../../base/files/attributes';
 import type { Clock } from '../../../base/clock';
 import { asNoAnswer, hasCode } from '../../../base/errors';
+import { type Attributes, type NewFile, typeOf } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
 import { hasCopies } from '../../replica/inventory/own-inventory';
 import type { Replicas } from '../../replica/replicas';

@@ -1,21 +1,30 @@
 import { LRUCache } from 'lru-cache';
-import { typeOf } from '../../../base/files/attributes';
 import { FsError, hasCode, interrupted } from '../../../base/errors';
+import { typeOf } from '../../../base/files/attributes';
+import { checkExpected, type Expected } from '../../../base/files/expected';
 import { homeOfInode } from '../../../base/files/inode-number';
+import type { PathLocks } from '../../../base/locks';
 import { isWithin, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import { checkEpoch, isIntact } from '../../../cluster/epochs';
 import { patiently } from '../../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import type { DirectoryStat } from '../../../net/rpc/messages/fields';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
-import { isPlainCopy } from '../../../store/in-use';
 import type { IncomingCall } from '../../../net/rpc/rpc';
+import { isPlainCopy } from '../../../store/in-use';
 import type { LocalStat } from '../../../store/store';
+import { isDirectory, statIfThere, statOrFail } from '../../../store/walk';
+import type { Replicas } from '../../replica/replicas';
+import type { ReplicatedStore } from '../../replica/replicated-store';
 import type { AdaptiveMigration } from '../copies/adaptive';
+import type { FileTokens } from '../files/file-tokens';
+import type { HomeHandles } from '../files/handles';
+import type { StoreInodes } from '../inodes';
+import type { ChangeLogs } from '../merge/change-logs';
 import { InventoryUpdater } from './inventory-updater';
-import { checkPaths, holdingPaths, type HomeParts } from '../parts';
+import { Locator } from './locator';
 import { Subscribers } from './subscribers';
-import { isDirectory, statOrFail } from '../../../store/walk';
 
 type Messages = typeof toHomeNames;
 const MAX_UNSYNCED = 100_000;
@@ -25,19 +34,26 @@ export class NameChanges {
   /** By inode number. One that drops out is old enough for the kernel to have written it. */
   private readonly unsyncedStandIns = new LRUCache<number, true>({ maxSize: MAX_UNSYNCED, sizeCalculation: () => 1 });
 
+  private readonly store: ReplicatedStore;
+  private readonly locator: Locator;
   private readonly subscribers: Subscribers;
   private readonly inventory: InventoryUpdater;
 
   constructor(
-    private readonly home: HomeParts,
+    private readonly context: Context,
+    private readonly replicas: Replicas,
+    private readonly inodes: StoreInodes,
+    private readonly pathLocks: PathLocks,
+    private readonly tokens: FileTokens,
+    private readonly handles: HomeHandles,
+    private readonly changeLogs: ChangeLogs,
     private readonly adaptive: AdaptiveMigration | undefined,
   ) {
-    const { rpc, membership } = home.context;
-    this.inventory = new InventoryUpdater(home.context.clock, home.replicas);
-    this.subscribers = new Subscribers(home.context, (ino) => [
-      ...home.handles.ownersOf(ino),
-      ...home.tokens.recentReaders.of(ino),
-    ]);
+    const { rpc, membership } = context;
+    this.store = replicas.store;
+    this.locator = new Locator(context, replicas, inodes);
+    this.inventory = new InventoryUpdater(context.clock, replicas);
+    this.subscribers = new Subscribers(context, (ino) => [...handles.ownersOf(ino), ...tokens.recentReaders.of(ino)]);
     const inEpoch =
       <Request extends { epoch: number }, Reply>(handler: (request: Request, progress: () => void) => Promise<Reply>) =>
       (request: Request, { progress }: IncomingCall) =>
@@ -50,15 +66,14 @@ export class NameChanges {
     rpc.handle(toHomeNames.rename, inEpoch(this.rename.bind(this)));
     rpc.handle(toHomeNames.link, inEpoch(this.link.bind(this)));
     rpc.handle(toHomeNames.syncDirectory, async ({ path }, { progress }) => {
-      await patiently(home.context, progress, this.syncDirectory(path));
+      await patiently(context, progress, this.syncDirectory(path));
       return {};
     });
   }
 
   private create(request: RequestOf<Messages['create']>): Promise<ReplyOf<Messages['create']>> {
     const { operation, path, file, open, isFromManager, wantsToken } = request;
-    const { context, store, inodes, changeLogs, handles, tokens, locator, replicas } = this.home;
-    const { inventory } = this;
+    const { context, store, inodes, changeLogs, handles, tokens, locator, replicas, inventory } = this;
     const make = async () => {
       const outcome = await changeLogs.recording(parentOf(path), async (note) => {
         const created = await (open ? store.create(path, file, open, operation) : store.make(path, file, operation));
@@ -87,7 +102,7 @@ export class NameChanges {
         throw error;
       }
     };
-    const made = holdingPaths(this.home, [path], request.expected, () =>
+    const made = this.holdingPaths([path], request.expected, () =>
       this.fenced(request, make, () => inventory.making(path, file)),
     );
     return typeOf(file.mode) === 'directory' ? made.catch((error: unknown) => inventory.retract(path, error)) : made;
@@ -95,7 +110,7 @@ export class NameChanges {
 
   remove(request: RequestOf<Messages['remove']>, progress?: () => void): Promise<ReplyOf<Messages['remove']>> {
     const { operation, path, isFromManager } = request;
-    const { store, changeLogs, replicas } = this.home;
+    const { store, changeLogs, replicas } = this;
     const remove = async () => {
       if (
         request.provenCtimeNs !== undefined &&
@@ -116,11 +131,11 @@ export class NameChanges {
       return { parent: isFromManager ? await this.parentOf(path) : undefined };
     };
     const announce = () => request.isDirectory && this.inventory.removingDirectory(path);
-    return holdingPaths(this.home, [path], request.expected, () => this.fenced(request, remove, announce));
+    return this.holdingPaths([path], request.expected, () => this.fenced(request, remove, announce));
   }
 
   async rename(request: RequestOf<Messages['rename']>, progress?: () => void): Promise<ReplyOf<Messages['rename']>> {
-    const { store, pathLocks } = this.home;
+    const { store, pathLocks } = this;
     const { from, to } = request;
     const rename = (source: LocalStat) =>
       this.fenced(
@@ -128,13 +143,13 @@ export class NameChanges {
         () => this.renameHeld(request, source, progress),
         () => this.inventory.moving(from, to, isDirectory(source)),
       );
-    const asFile = await holdingPaths(this.home, [from, to], request.expected, async () => {
+    const asFile = await this.holdingPaths([from, to], request.expected, async () => {
       const source = await statOrFail(store, from);
       return isDirectory(source) ? undefined : rename(source);
     });
     if (asFile) return asFile;
     return pathLocks.tree.writing(async () => {
-      if (request.expected) await checkPaths(this.home, request.expected);
+      if (request.expected) await this.checkPaths(request.expected);
       return rename(await statOrFail(store, from));
     });
   }
@@ -144,7 +159,7 @@ export class NameChanges {
     source: LocalStat,
     progress?: () => void,
   ): Promise<ReplyOf<Messages['rename']>> {
-    const { store, inodes, changeLogs, locator, replicas } = this.home;
+    const { store, inodes, changeLogs, locator, replicas } = this;
     const { publisher, applied } = replicas;
     if (provenCtimeNs !== undefined) await this.setAsideUnlessCopy(epoch, to, provenCtimeNs);
     const target = await store.lstat(to);
@@ -176,7 +191,7 @@ export class NameChanges {
 
   /** A program may have opened the file since its manager checked. @returns whether it has got a conflict name. */
   private async setAsideUnlessCopy(epoch: number, path: Path, provenCtimeNs: bigint): Promise<boolean> {
-    const { context, store, replicas } = this.home;
+    const { context, store, replicas } = this;
     if (await isPlainCopy(store, context.clock, path, provenCtimeNs)) return false;
     const stat = await store.lstat(path);
     if (!stat) return false;
@@ -187,7 +202,7 @@ export class NameChanges {
 
   private link(request: RequestOf<Messages['link']>, progress: () => void): Promise<ReplyOf<Messages['link']>> {
     const { operation, from, to, isFromManager } = request;
-    const { store, inodes, changeLogs, locator, replicas } = this.home;
+    const { store, inodes, changeLogs, locator, replicas } = this;
     const link = async () => {
       const source = await statOrFail(store, from);
       const linked = await this.changingLinks([source], progress, () =>
@@ -201,14 +216,14 @@ export class NameChanges {
       locator.noteName(source, to);
       return { attributes: inodes.attributesOf(linked), parent: isFromManager ? await this.parentOf(to) : undefined };
     };
-    return holdingPaths(this.home, [from, to], request.expected, () =>
+    return this.holdingPaths([from, to], request.expected, () =>
       this.fenced(request, link, () => this.inventory.moving(from, to, false)),
     );
   }
 
   /** Makes a directory that the federation already has, leaving what is seen of it and of its parent as it was. */
   makeStandIn({ epoch, path, like }: RequestOf<Messages['makeStandIn']>) {
-    const { context, store, inodes, changeLogs, pathLocks } = this.home;
+    const { context, store, inodes, changeLogs, pathLocks } = this;
     const parentPath = parentOf(path);
     const make = async () => {
       if (!isDirectory(await store.lstat(path))) {
@@ -239,13 +254,27 @@ export class NameChanges {
 
   /** A program syncs the directories that it made. It knows nothing of stand-ins, so their names are synced for it. */
   private async syncDirectory(path: Path): Promise<void> {
-    const { store, inodes } = this.home;
+    const { store, inodes } = this;
     await store.syncDirectory(path);
     for (let at = path; at !== ROOT && this.unsyncedStandIns.size > 0; at = parentOf(at)) {
       const ino = inodes.inoOf(await statOrFail(store, at));
       if (!this.unsyncedStandIns.has(ino)) continue;
       await store.syncDirectory(parentOf(at));
       this.unsyncedStandIns.delete(ino);
+    }
+  }
+
+  /** Holds `paths`, and those at which the caller expects certain files. @throws EIDRM if it finds others. */
+  private holdingPaths<T>(paths: readonly Path[], expected: readonly Expected[] | undefined, work: () => Promise<T>) {
+    if (!expected) return this.pathLocks.holdingAll(paths, work);
+    const all = paths.concat(expected.map(({ path }) => path));
+    return this.pathLocks.holdingAll(all, () => this.checkPaths(expected).then(work));
+  }
+
+  private async checkPaths(expected: readonly Expected[]): Promise<void> {
+    for (const { path } of expected) {
+      const stat = await statIfThere(this.store, path);
+      checkExpected(expected, path, stat && this.inodes.attributesOf(stat));
     }
   }
 
@@ -258,7 +287,7 @@ export class NameChanges {
     change: () => Promise<T>,
     announce: () => boolean,
   ): Promise<T> {
-    const { context, replicas } = this.home;
+    const { context, replicas } = this;
     const { reservations } = replicas.publisher.inventory;
     const ticket = reservations.begin();
     try {
@@ -289,7 +318,7 @@ export class NameChanges {
     progress: (() => void) | undefined,
     work: () => Promise<T>,
   ): Promise<T> {
-    const { inodes, tokens } = this.home;
+    const { inodes, tokens } = this;
     const inos = stats.filter((stat) => !isDirectory(stat)).map((stat) => inodes.inoOf(stat));
     return inos
       .sort((a, b) => b - a)
@@ -297,13 +326,13 @@ export class NameChanges {
   }
 
   private noteRemoved(stat: LocalStat, path: Path): void {
-    if (isDirectory(stat) || stat.nlink === 1) this.home.locator.noteLastNameRemoved(stat);
-    if (isDirectory(stat)) this.subscribers.noteRemoval(this.home.inodes.inoOf(stat), path);
+    if (isDirectory(stat) || stat.nlink === 1) this.locator.noteLastNameRemoved(stat);
+    if (isDirectory(stat)) this.subscribers.noteRemoval(this.inodes.inoOf(stat), path);
   }
 
   /** The change has happened, so a failure to describe its parent must not be reported as its own. */
   private async parentOf(path: Path): Promise<DirectoryStat | undefined> {
-    const stat = await this.home.store.lstat(parentOf(path)).catch(() => undefined);
-    return stat && this.home.inodes.directoryOf(stat);
+    const stat = await this.store.lstat(parentOf(path)).catch(() => undefined);
+    return stat && this.inodes.directoryOf(stat);
   }
 }

@@ -1,21 +1,30 @@
-import type { Identity } from '../../../base/files/attributes';
 import { messageOf } from '../../../base/errors';
+import type { Identity } from '../../../base/files/attributes';
+import type { PathLocks } from '../../../base/locks';
 import { parentOf, type Path, toText } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import { checkEpoch, enterEpoch } from '../../../cluster/epochs';
-import { isSameTime } from '../../replica/records';
-import { VanishedCopies } from '../../replica/failover/vanished';
 import type { Intent } from '../../../net/rpc/messages/fields';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { isDirectory, statIfThere } from '../../../store/walk';
+import { VanishedCopies } from '../../replica/failover/vanished';
+import { isSameTime } from '../../replica/records';
+import type { Replicas } from '../../replica/replicas';
+import type { Copier } from '../copies/copier';
+import type { StoreInodes } from '../inodes';
 import type { NameChanges } from './name-changes';
-import type { HomeParts } from '../parts';
-import type { Repair } from '../copies/repair';
 
 /** A home's part in changes that were cut short: it holds intents, finishes them, and says what it has carried out. */
-export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Repair): void {
-  const { context, store, inodes, pathLocks, replicas } = home;
+export function serveRecovery(
+  context: Context,
+  replicas: Replicas,
+  inodes: StoreInodes,
+  pathLocks: PathLocks,
+  changes: NameChanges,
+  copier: Pick<Copier, 'restore'>,
+): void {
   const { rpc, membership } = context;
-  const { peers, intents, applied, catalog, disk, publisher, inventoryBackup, journal } = replicas;
+  const { store, peers, intents, applied, catalog, disk, publisher, inventoryBackup, journal } = replicas;
   const vanished = new VanishedCopies(context, disk, replicas.rejoinLog);
 
   /** Whatever was under way here has ended, one way or the other. */
@@ -110,7 +119,7 @@ export function serveRecovery(home: HomeParts, changes: NameChanges, repair: Rep
     const done = applied.find(operation);
     // A primary that died while it made the file may have reached only this secondary.
     const made = done && catalog.copies.get(done.ino);
-    if (made?.sequence === 0) await repair.restore(made, 'made', progress).catch(() => undefined);
+    if (made?.sequence === 0) await copier.restore(made, 'made', progress).catch(() => undefined);
     return { done };
   });
 }

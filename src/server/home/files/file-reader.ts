@@ -1,0 +1,44 @@
+import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import type { Context } from '../../../cluster/context';
+import type { PeerId } from '../../../net/rpc/rpc';
+import { takeBuffer } from '../../../net/transport/slabs';
+import type { LocalStat, StoreFile } from '../../../store/store';
+import { isDirectory } from '../../../store/walk';
+import type { Catalog } from '../../replica/catalog';
+import type { StoreInodes } from '../inodes';
+import type { FileTokens } from './file-tokens';
+import type { OpenMounts } from './open-mounts';
+
+/** Reads a file's attributes and bytes for a peer. Call while the file cannot change, as within `FileTokens.reading`. */
+export class FileReader {
+  constructor(
+    private readonly context: Context,
+    private readonly catalog: Pick<Catalog, 'copies'>,
+    private readonly inodes: StoreInodes,
+    private readonly tokens: FileTokens,
+    private readonly mounts: OpenMounts,
+  ) {}
+
+  /** @param holder Gets a read token, which lasts for `validMs`. */
+  describe(stat: LocalStat, askedAtWallMs: number, holder: PeerId | undefined) {
+    const { catalog, inodes, tokens } = this;
+    let attributes = inodes.attributesOf(stat, askedAtWallMs);
+    // A shared mapping changes the contents without moving the change time.
+    if (tokens.isLentToWrite(attributes.ino)) attributes = { ...attributes, version: inodes.uniqueVersion() };
+    if (holder !== undefined) this.mounts.noteRead(attributes.ino, holder, attributes.size);
+    const validMs = holder === undefined || isDirectory(stat) ? 0 : tokens.grantRead(attributes.ino, holder);
+    return { attributes, validMs, secondaries: stat.globalId && catalog.copies.get(attributes.ino)?.secondaries };
+  }
+
+  async describeOpen(file: StoreFile, holder: PeerId | undefined) {
+    const askedAtWallMs = this.context.clock.wallMs();
+    return this.describe(await file.stat(), askedAtWallMs, holder);
+  }
+
+  async read(file: StoreFile, offset: number, length: number) {
+    const buffer = takeBuffer(Math.min(length, MAX_IO_BYTES));
+    const count = await file.read(buffer, offset);
+    this.context.counters.bytesRead += count;
+    return count === buffer.length ? buffer : buffer.subarray(0, count);
+  }
+}

@@ -1,0 +1,154 @@
+import { FsError } from '../../../base/errors';
+import { maskBytesFor } from '../../../base/files/byte-mask';
+import { contains, rangeOf, type Stripe } from '../../../base/files/stripe';
+import type { Context } from '../../../cluster/context';
+import { patiently } from '../../../cluster/timing';
+import { toHomeHistory } from '../../../net/rpc/messages/history';
+import { toHomeFiles } from '../../../net/rpc/messages/home-files';
+import { toOpenFile } from '../../../net/rpc/messages/open-files';
+import type { PeerId } from '../../../net/rpc/rpc';
+import { releaseSlab } from '../../../net/transport/slabs';
+import type { ReplicatedFile } from '../../replica/replicated-file';
+import type { AdaptiveMigration } from '../copies/adaptive';
+import type { FileReader } from './file-reader';
+import { type FileTokens, NO_WRITE_TOKEN } from './file-tokens';
+import type { HomeHandle, HomeHandles } from './handles';
+import { writeMasked } from './masked-writes';
+
+/** The most that one `copyRange` copies, since the source's writers wait for it. */
+const MAX_COPY_BYTES = 64 << 20;
+
+/** Serves the calls that change open files. */
+export function serveWrites(
+  context: Context,
+  tokens: FileTokens,
+  handles: HomeHandles,
+  reader: FileReader,
+  adaptive: AdaptiveMigration | undefined,
+): void {
+  const { rpc, counters } = context;
+  const { mounts } = handles;
+
+  /** A long write shows progress to its own caller and to the calls that wait behind it. */
+  const advancing = (handle: HomeHandle, progress: () => void) => () => {
+    progress();
+    tokens.noteProgress(handle.state);
+  };
+
+  const countWrite = (handle: HomeHandle, offset: number, length: number) => {
+    adaptive?.note(handle.state.ino, handle.near, 'writes', length, offset + length);
+    counters.bytesWritten += length;
+  };
+
+  const endWrite = (handle: HomeHandle, from: PeerId, data: Uint8Array, last?: Stripe, wantedStripe?: Stripe) => {
+    if (from !== rpc.self) releaseSlab(data);
+    if (handle.isClosed) return NO_WRITE_TOKEN;
+    return tokens.grantWrite(handle.state, from, last, wantedStripe, mounts.unwatchedEnd(handle.state.ino, from));
+  };
+
+  rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, wantedStripe, data }, { from, progress }) => {
+    const handle = handles.getFor(id, from, 'write');
+    const bytes = offset === undefined ? undefined : rangeOf(offset, offset + data.length);
+    const work = async (file: ReplicatedFile) => {
+      await file.write(data, offset ?? 'end', operation);
+      countWrite(handle, offset ?? 0, data.length);
+      return endWrite(handle, from, data, bytes, wantedStripe);
+    };
+    return handles.changingData(handle, progress, work, bytes);
+  });
+
+  rpc.handle(toHomeFiles.writePieces, (request, { from, progress }) => {
+    const { operation, pieces, within, wantedStripe, data } = request;
+    const handle = handles.getFor(request.handle, from, 'write');
+    const ranges = pieces.map(({ offset, length }) => rangeOf(offset, offset + length));
+    const totalBytes = pieces.reduce((sum, { length }) => sum + length, 0);
+    if (totalBytes !== data.length || !ranges.every((range) => contains(within, range)))
+      throw new FsError('EINVAL', 'the pieces of a write do not match its data or its stripe');
+    const work = async (file: ReplicatedFile) => {
+      await file.writePieces(data, pieces, operation, advancing(handle, progress));
+      for (const { offset, length } of pieces) countWrite(handle, offset, length);
+      return endWrite(handle, from, data, ranges.at(-1), wantedStripe);
+    };
+    const end = ranges.reduce((last, range) => Math.max(last, range.end), 0);
+    return handles.changingData(handle, progress, work, within, end);
+  });
+
+  rpc.handle(toHomeFiles.writeMasked, (request, { from, progress }) => {
+    const { offset, mask, data } = request;
+    const handle = handles.getFor(request.handle, from, 'read-write');
+    if (mask.length < maskBytesFor(data.length)) throw new FsError('EINVAL', 'the mask of a write is too short');
+    const work = async (file: ReplicatedFile) => {
+      await file.writeWithin({ offset, length: data.length }, request.operation, (stored) =>
+        writeMasked(stored, request, context.clock, advancing(handle, progress)),
+      );
+      countWrite(handle, offset, data.length);
+      if (from !== rpc.self) releaseSlab(data);
+      return {};
+    };
+    return handles.changingData(handle, progress, work, rangeOf(offset, offset + data.length));
+  });
+
+  rpc.handle(toHomeFiles.fsetAttributes, ({ handle, operation, changes }, { from, progress }) => {
+    const work = async (file: ReplicatedFile) => {
+      await file.setAttributes(changes, operation);
+      return reader.describeOpen(file, undefined);
+    };
+    return handles[changes.size === undefined ? 'changing' : 'changingData'](handles.get(handle, from), progress, work);
+  });
+
+  rpc.handle(toHomeFiles.allocate, ({ handle, operation, offset, length, mode }, { from, progress }) =>
+    handles.changingData(handles.getFor(handle, from, 'write'), progress, async (file) => {
+      await patiently(context, progress, file.allocate(offset, length, mode, operation));
+      return {};
+    }),
+  );
+
+  rpc.handle(toHomeFiles.sync, async ({ handle, dataOnly }, { from, progress }) => {
+    // Others' written-behind data comes in first; the disk is then waited for outside the gate.
+    await handles.reading(handles.get(handle, from), progress, () => Promise.resolve());
+    await handles.using(handles.get(handle, from), (file) => patiently(context, progress, file.sync(dataOnly)));
+    return {};
+  });
+
+  rpc.handle(toHomeFiles.lend, async ({ handle: id }, { from, progress }) => {
+    const handle = handles.get(id, from);
+    if (from !== rpc.self || handle.file.fd === undefined || !handle.mayBeLent) return {};
+    const isWritable = handle.access !== 'read';
+    // Other mounts could not be told of the kernel's writes. But once it has the file, it maps that for every open.
+    if (isWritable && mounts.hasOtherThan(handle.state.ino, from) && !tokens.isLent(handle.state.ino)) return {};
+    return handles[isWritable ? 'changing' : 'reading'](handle, progress, (file) => {
+      // The kernel's I/O would reach this copy alone.
+      if ((handle.file.copy?.holders.length ?? 1) > 1 || handle.file.copy?.learner !== undefined)
+        return Promise.resolve({ fd: undefined });
+      if (!handle.isLent) handle.state[isWritable ? 'lentToWrite' : 'lentToRead']++;
+      handle.isLent = true;
+      if (mounts.hasOtherThan(handle.state.ino, from)) void mounts.poll(handle.state);
+      return Promise.resolve({ fd: file.fd });
+    });
+  });
+
+  rpc.handle(toOpenFile.reportWrites, async ({ handle }, { from }) => {
+    await mounts.announceChange(handles.get(handle, from).state.ino, from);
+    return {};
+  });
+
+  // Between two files of this store, so that the bytes need not travel, and a disk may share their blocks.
+  rpc.handle(toHomeHistory.copyRange, async (request, { from, progress }) => {
+    const { operation, offset, length } = request;
+    const [source, target] = [handles.get(request.source, from), handles.get(request.handle, from)];
+    if (source.access === 'write' || target.access === 'read') throw new FsError('EBADF');
+    if (source.state.ino === target.state.ino) throw new FsError('EINVAL');
+    const copy = () =>
+      handles
+        .checkOpen(target)
+        .file.copyFrom(handles.checkOpen(source).file, offset, Math.min(length, MAX_COPY_BYTES), operation);
+    const reading = (work: typeof copy) => tokens.reading(source.state.ino, from, work);
+    const changing = (work: typeof copy) => tokens.changing(target.state.ino, from, work);
+    // Gates are taken in the order of inode numbers.
+    const [outer, inner] = source.state.ino < target.state.ino ? [reading, changing] : [changing, reading];
+    const copying = outer(() => inner(copy));
+    const count = await patiently(context, progress, copying);
+    await mounts.announceChange(target.state.ino, from);
+    return { count };
+  });
+}
