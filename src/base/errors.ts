@@ -68,3 +68,12 @@ export function asNoAnswer(error: unknown): undefined {
   if (!(error instanceof FsError)) throw error;
   return undefined;
 }
+
+/** For a look at files that may not be there. */
+export function orNone<T>(read: () => T[]): T[] {
+  try {
+    return read();
+  } catch {
+    return [];
+  }
+}

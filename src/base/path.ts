@@ -19,7 +19,7 @@ const NOT_ASCII = /[\u0080-\uffff]/;
 const NOT_CANONICAL = /\0|\/\.{0,2}(?:\/|$)/;
 const LONG_NAME = /(?:^|\/)[^/]{256}/;
 
-export function isAscii(text: string): boolean {
+function isAscii(text: string): boolean {
   return !NOT_ASCII.test(text);
 }
 

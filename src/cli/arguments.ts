@@ -8,3 +8,9 @@ export function argumentsOfProcess(): string[] {
   const exact = readFileSync('/proc/self/cmdline', 'latin1').split('\0').slice(0, -1) as Bytes[];
   return exact.slice(-decoded.length).map(toEscapedText);
 }
+
+/** The name that a path as typed ends in; `undefined` for `/`, `.` and `..`, which stand for a directory's contents. */
+export function lastNameOf(argument: string): string | undefined {
+  const name = argument.split('/').findLast((part) => part !== '');
+  return name === '.' || name === '..' ? undefined : name;
+}

@@ -3,8 +3,6 @@ import { ConfigError, messageOf, SetupError } from '../base/errors';
 import { printable } from '../base/host/terminal';
 import { statusOfSignal } from '../job/launch/signals';
 
-export { CommandError, explained };
-
 export const EXIT = { ok: 0, failed: 1, usage: 2, nodeLost: 3, federationFailed: 125 } as const;
 
 /** Ends a command without a word, after it has cleaned up. */
@@ -27,7 +25,7 @@ export function reportFailure(error: unknown): number {
   return error instanceof ConfigError ? EXIT.usage : EXIT.failed;
 }
 
-export interface Interruption {
+interface Interruption {
   /** Its reason is a `QuietExit` with the status that the signal would have given. */
   readonly signal: AbortSignal;
   readonly happened: Promise<void>;

@@ -9,7 +9,7 @@ export interface Examined {
   readonly target: string | undefined;
 }
 
-export interface FileReport extends Pick<Attributes, 'size' | 'blocks' | 'mode' | 'nlink' | 'uid' | 'gid' | 'ino'> {
+interface FileReport extends Pick<Attributes, 'size' | 'blocks' | 'mode' | 'nlink' | 'uid' | 'gid' | 'ino'> {
   readonly path: string;
   readonly type: FileType;
   readonly target: string | undefined;

@@ -1,7 +1,5 @@
 import { type FileType, type Metadata, SET_GID, SET_UID, STICKY, typeOf } from '../base/files/attributes';
 
-export { counted, formatSize } from '../base/figures';
-
 const NS_PER_SECOND = 1_000_000_000n;
 const TYPE_LETTERS: Readonly<Record<FileType, string>> = {
   file: '-',

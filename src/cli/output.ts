@@ -2,7 +2,8 @@ import { codeOf } from '../base/errors';
 import type { Log, LogLevel } from '../base/log';
 import { fromEscapedText, toBuffer } from '../base/path';
 import { filteredLog, logLine, printable } from '../base/host/terminal';
-import { EXIT, explained, QuietExit } from './exit';
+import { explained } from '../job/client/explain';
+import { EXIT, QuietExit } from './exit';
 
 /** Waits for the reader, so that output never piles up in memory. */
 export function writeOutput(data: Uint8Array): Promise<void> {

@@ -38,29 +38,35 @@ type CommonKey = keyof typeof COMMON_OPTIONS;
 const CLIENT: CommonKey[] = ['config', 'node', 'logLevel'];
 const REPORT: CommonKey[] = ['json', ...CLIENT];
 
-function examples(...lines: string[]): string {
-  return `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
+class CommandWithExamples extends Command {
+  override createCommand(name?: string): CommandWithExamples {
+    return new CommandWithExamples(name);
+  }
+
+  examples(...lines: string[]): this {
+    return this.addHelpText('after', `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`);
+  }
 }
-
-const OVERVIEW = `${examples(
-  'fedfs run --dir /disk1/data --dir /disk2/data --mount /tmp/fed -- python train.py /tmp/fed',
-  'eval "$(fedfs up --dir /disk1/data --dir /disk2/data)"; fedfs ls -l /; fedfs down',
-  'fedfs help put',
-)}
-
-Exit status: 0; 1 failed; 2 wrong usage or configuration; 3 answered, but a node is lost.`;
 
 class Program {
   private status: number = EXIT.ok;
   private helpHint = 'fedfs --help';
-  private readonly root = new Command('fedfs')
+  private readonly root = new CommandWithExamples('fedfs')
     .description('One file tree from the directories already on your nodes, for the length of a job.')
     .version((requireHere('../../package.json') as { version: string }).version)
     .enablePositionalOptions()
     .exitOverride()
     .configureOutput({ outputError: (text) => this.printUsageError(text) })
     .hook('preSubcommand', (_, command) => void (this.helpHint = `fedfs help ${command.name()}`))
-    .addHelpText('after', OVERVIEW);
+    .examples(
+      'fedfs run --dir /disk1/data --dir /disk2/data --mount /tmp/fed -- python train.py /tmp/fed',
+      'eval "$(fedfs up --dir /disk1/data --dir /disk2/data)"; fedfs ls -l /; fedfs down',
+      'fedfs help put',
+    )
+    .addHelpText(
+      'after',
+      '\nExit status: 0; 1 failed; 2 wrong usage or configuration; 3 answered, but a node is lost.',
+    );
 
   constructor() {
     for (const option of Object.values(COMMON_OPTIONS)) this.root.addOption(option().hideHelp());
@@ -75,7 +81,7 @@ class Program {
     description: string,
     common: CommonKey[],
     handler: () => (...args: never[]) => Promise<number>,
-  ): Command {
+  ): CommandWithExamples {
     const command = this.root.command(syntax).description(description);
     for (const key of common) command.addOption(COMMON_OPTIONS[key]());
     return command.action(async () => {
@@ -107,7 +113,7 @@ class Program {
 
 const collect = (value: string, earlier: string[] = []) => [...earlier, value];
 
-function withLaunchOptions(command: Command): Command {
+function withLaunchOptions(command: CommandWithExamples): CommandWithExamples {
   return command
     .option('--config <file>', 'a configuration, which the other options override')
     .option('--dir <[name=]path>', "a node's directory, on every host; repeat it for more nodes", collect)
@@ -138,52 +144,51 @@ function addStarting(program: Program): void {
   )
     .usage('[options] -- <command...>')
     .passThroughOptions()
-    .addHelpText(
-      'after',
-      examples(
-        'fedfs run --dir /disk1/data --dir /disk2/data --mount /tmp/fed -- python train.py /tmp/fed',
-        'fedfs run --dir /local/scratch --mount /tmp/fed --stage-out /out:./out --stop-before 5m -- srun ./simulate',
-        'fedfs run --dir a=./a --dir b=./b -- fedfs get / merged',
-      ),
+    .examples(
+      'fedfs run --dir /disk1/data --dir /disk2/data --mount /tmp/fed -- python train.py /tmp/fed',
+      'fedfs run --dir /local/scratch --mount /tmp/fed --stage-out /out:./out --stop-before 5m -- srun ./simulate',
+      'fedfs run --dir a=./a --dir b=./b -- fedfs get / merged',
     )
     .addHelpText('after', '\nExits as the command did, or with 125 if the federation itself failed.');
   withLaunchOptions(
     program.add('up', 'start a federation in the background', ['logLevel'], () => load('launch').up),
-  ).addHelpText(
-    'after',
-    examples(
-      'eval "$(fedfs up --dir /disk1/data --dir /disk2/data --mount /tmp/fed)"',
-      `eval "$(fedfs up --hosts 'gpu[01-08]' --dir /local/scratch --mount /tmp/fed)"`,
-    ),
+  ).examples(
+    'eval "$(fedfs up --dir /disk1/data --dir /disk2/data --mount /tmp/fed)"',
+    `eval "$(fedfs up --hosts 'gpu[01-08]' --dir /local/scratch --mount /tmp/fed)"`,
   );
   program
     .add('down', 'stop a federation that "up" started', ['config', 'logLevel'], () => load('launch').down)
     .option('--stage-out <path:local>', 'copy a tree out first; repeatable', collect)
-    .addHelpText('after', examples('fedfs down', 'fedfs down --stage-out /results:./results'));
+    .examples('fedfs down', 'fedfs down --stage-out /results:./results');
   program
     .add('node', 'run one node in the foreground', ['config', 'logLevel'], () => load('node').node)
     .requiredOption('--name <name>', "which of the configuration's nodes this is")
-    .addHelpText('after', examples('fedfs node --config cluster.yaml --name a'));
+    .examples('fedfs node --config cluster.yaml --name a');
   program
     .add('mount <path>', 'mount the tree as a client, in the foreground', CLIENT, () => load('mount').mount)
-    .addHelpText('after', examples('fedfs mount /tmp/fed &'));
+    .examples('fedfs mount /tmp/fed &');
 }
 
 function addMembers(program: Program): void {
   program
-    .add('join', 'add a node on this machine, in the background', ['config', 'logLevel'], () => load('members').join)
+    .add(
+      'join',
+      'add a node on this machine, in the background',
+      ['config', 'logLevel'],
+      () => load('members').joinFederation,
+    )
     .requiredOption('--dir <[name=]path>', "its directory; a lost node's starts that node again")
     .option('--address <host:port>', 'where it listens (default: a free port on the network of the others)')
     .option('--mount <path>', 'mount the tree here')
-    .addHelpText('after', examples('fedfs join --dir /disk3/data', 'fedfs join --dir gpu09=/local --mount /tmp/fed'));
+    .examples('fedfs join --dir /disk3/data', 'fedfs join --dir gpu09=/local --mount /tmp/fed');
   program
     .add('leave <node>', 'remove a node, and stop it', CLIENT, () => load('members').leave)
     .option('--drain', 'first copy the files that are only there to the others')
-    .addHelpText('after', examples('fedfs leave --drain n3'));
+    .examples('fedfs leave --drain n3');
   program
     .add('evict <node>', 'give up a lost node', CLIENT, () => load('members').evict)
     .option('--force', 'even without a majority, on your word that it is dead')
-    .addHelpText('after', examples('fedfs evict n3', 'fedfs evict --force n2'));
+    .examples('fedfs evict n3', 'fedfs evict --force n2');
 }
 
 function addFiles(program: Program): void {
@@ -192,86 +197,83 @@ function addFiles(program: Program): void {
     .option('-l, --long', 'with mode, owner, size and time')
     .option('-R, --recursive', 'with subdirectories')
     .option('-a, --all', 'with names that start with a dot, as always')
-    .addHelpText('after', examples('fedfs ls -lR /results'));
+    .examples('fedfs ls -lR /results');
   program
     .add('stat <path...>', "show a file's attributes", REPORT, () => load('files').stat)
     .option('-L, --dereference', 'follow a symbolic link')
-    .addHelpText('after', examples('fedfs stat --json /results/rank-0.json'));
+    .examples('fedfs stat --json /results/rank-0.json');
   program
     .add('cat <path...>', 'print files', CLIENT, () => load('files').cat)
     .option('--version <version>', 'print this version from its history')
-    .addHelpText('after', examples('fedfs cat /logs/rank-0.log | tail'));
+    .examples('fedfs cat /logs/rank-0.log | tail');
   program
-    .add('mkdir <path...>', 'make directories', CLIENT, () => load('files').mkdir)
+    .add('mkdir <path...>', 'make directories', CLIENT, () => load('files').makeDirectories)
     .option('-p, --parents', 'make parents too, and accept one that exists')
-    .addHelpText('after', examples('fedfs mkdir -p /results/run-7'));
+    .examples('fedfs mkdir -p /results/run-7');
   program
     .add('rm <path...>', 'remove files', CLIENT, () => load('files').rm)
     .option('-r, --recursive', 'remove directories and all they hold')
     .option('-f, --force', 'accept a path that does not exist')
-    .addHelpText('after', examples('fedfs rm -r /scratch'));
+    .examples('fedfs rm -r /scratch');
   program
     .add('mv <source> <target...>', 'rename a file, or move files into a directory', CLIENT, () => load('files').mv)
     .usage('[options] <source...> <target>')
-    .addHelpText('after', examples('fedfs mv /model.tmp /model', 'fedfs mv /a.log /b.log /logs'));
+    .examples('fedfs mv /model.tmp /model', 'fedfs mv /a.log /b.log /logs');
   program
     .add('put <local> <path>', 'copy a file or tree in, as cp -a does', CLIENT, () => load('copy').put)
     .option('--spread', 'deal the files over all nodes')
-    .addHelpText('after', examples('fedfs put --spread ./dataset /dataset', 'fedfs put --node b input.csv /'));
+    .examples('fedfs put --spread ./dataset /dataset', 'fedfs put --node b input.csv /');
   program
     .add('get <path> <local>', 'copy a file or tree out, as cp -a does', CLIENT, () => load('copy').get)
     .option('--at <time>', 'as it was then, by its history: such as "2026-01-31 14:05" or "2h ago"')
-    .addHelpText('after', examples('fedfs get /results ./results', 'fedfs get --at "2h ago" /results ./earlier'));
+    .examples('fedfs get /results ./results', 'fedfs get --at "2h ago" /results ./earlier');
 }
 
 function addCopies(program: Program): void {
   program
     .add('migrate <path> <node>', 'move a file or tree to a node', CLIENT, () => load('reshape').migrate)
-    .addHelpText('after', examples('fedfs migrate /dataset/shard-3 gpu03'));
+    .examples('fedfs migrate /dataset/shard-3 gpu03');
   program
     .add('replicate <path> <count>', 'set how many copies a file or tree has', CLIENT, () => load('reshape').replicate)
-    .addHelpText('after', examples('fedfs replicate /checkpoints 2', 'fedfs replicate /dataset all'));
+    .examples('fedfs replicate /checkpoints 2', 'fedfs replicate /dataset all');
 }
 
 function addHistory(program: Program): void {
   program
     .add('history <path>', "list a file's versions, oldest first", REPORT, () => load('history').history)
-    .addHelpText('after', examples('fedfs history /checkpoints/model.pt'));
+    .examples('fedfs history /checkpoints/model.pt');
   program
     .add('restore <path> <version>', 'bring a version back, as a new version', CLIENT, () => load('history').restore)
     .option('--to <path>', 'put it at this path of the federation instead')
-    .addHelpText(
-      'after',
-      examples('fedfs restore /checkpoints/model.pt 3fa9', 'fedfs restore /notes 3fa9 --to /notes.old'),
-    );
+    .examples('fedfs restore /checkpoints/model.pt 3fa9', 'fedfs restore /notes 3fa9 --to /notes.old');
   program
     .add('resolve <path>', 'end a conflict', CLIENT, () => load('history').resolve)
     .addOption(new Option('--keep <version>', "keep this version, or this node's file").conflicts('with'))
     .option('--with <file>', 'take the contents of this local file')
-    .addHelpText('after', examples('fedfs resolve /notes --keep 3fa9', 'fedfs resolve /notes --with merged.txt'));
+    .examples('fedfs resolve /notes --keep 3fa9', 'fedfs resolve /notes --with merged.txt');
 }
 
 function addReports(program: Program): void {
   program
     .add('where <path>', 'show which nodes hold a path', REPORT, () => load('reports').where)
-    .addHelpText('after', examples('fedfs where --json /results/rank-0.json'));
+    .examples('fedfs where --json /results/rank-0.json');
   program
     .add('conflicts', 'list the paths that differ between nodes', REPORT, () => load('reports').conflicts)
-    .addHelpText('after', examples('fedfs conflicts'));
+    .examples('fedfs conflicts');
   program
     .add('status', 'show the nodes and their disks', REPORT, () => load('reports').status)
     .option('--watch', 'keep reporting until interrupted')
-    .addHelpText('after', examples('fedfs status --watch'));
+    .examples('fedfs status --watch');
   program
     .add('stats', "show the nodes' counters", REPORT, () => load('reports').stats)
     .addOption(new Option('--prometheus', "print Prometheus's text format").conflicts('json'))
-    .addHelpText('after', examples('fedfs stats --prometheus > fedfs.prom'));
+    .examples('fedfs stats --prometheus > fedfs.prom');
 }
 
 function addSetUp(program: Program): void {
   program
     .add('doctor', 'show what this machine offers, and how to get the rest', ['json'], () => load('doctor').doctor)
-    .addHelpText('after', examples('fedfs doctor', 'srun --ntasks-per-node 1 --label fedfs doctor'));
+    .examples('fedfs doctor', 'srun --ntasks-per-node 1 --label fedfs doctor');
   program
     .add(
       'completion',
@@ -280,7 +282,7 @@ function addSetUp(program: Program): void {
       () => load('completion').completion,
     )
     .addArgument(new Argument('<shell>').choices(['bash', 'zsh', 'fish']))
-    .addHelpText('after', examples('source <(fedfs completion bash)', 'fedfs completion fish | source'));
+    .examples('source <(fedfs completion bash)', 'fedfs completion fish | source');
 }
 
 /** @returns the exit status. It prints any failure itself. */

@@ -5,22 +5,17 @@ import { loadConfig, localNodeOf } from '../config/load';
 import type { Status } from '../federal/reports';
 import type { Service } from '../node/service';
 import { connectService } from '../node/start';
-import { CommandError, EXIT, explained, printError } from './exit';
+import { EXIT, printError } from './exit';
 import { type CommonOptions, configFileOf } from './options';
 import { stderrLog } from './output';
-
-export { READING_ONCE } from '../job/client/client';
+import { CommandError, explained, type Remedies } from '../job/client/explain';
 
 /** One command's use of a federation, and how it has fared so far. */
 export class CommandSession extends Client {
   private readonly failureCodes = new Set<string | undefined>();
 
   /** Reports a failure of `work`, and lets the command go on to its next path. @returns whether it succeeded. */
-  async attempt(
-    action: string,
-    work: () => Promise<unknown>,
-    remedies?: Parameters<typeof explained>[2],
-  ): Promise<boolean> {
+  async attempt(action: string, work: () => Promise<unknown>, remedies?: Remedies): Promise<boolean> {
     try {
       await work();
       return true;
@@ -81,4 +76,26 @@ export async function withClient(
   } finally {
     await service.close();
   }
+}
+
+interface PathCommand {
+  /** Such as `read`, for the message `Cannot read PATH`. */
+  readonly verb: string;
+  readonly remedies?: Remedies;
+  /** Settings of this client alone. */
+  readonly overrides?: Partial<Config>;
+}
+
+/** Runs `work` for each argument in turn. A failure is reported, and does not keep the others from being tried. */
+export function forEachArgument(
+  args: readonly string[],
+  options: CommonOptions,
+  { verb, remedies, overrides }: PathCommand,
+  work: (session: CommandSession, argument: string) => Promise<unknown>,
+): Promise<number> {
+  const use = async (session: CommandSession) => {
+    for (const argument of args) await session.attempt(`${verb} ${argument}`, () => work(session, argument), remedies);
+    return session.outcome();
+  };
+  return withSession(options, use, overrides);
 }

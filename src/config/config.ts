@@ -1,7 +1,6 @@
 import type { Address } from '../base/host/address';
 import { ConfigError } from '../base/errors';
 import type { Path } from '../base/path';
-import type { SharedSettings } from './shared-settings';
 
 export const TRANSPORT_CHOICES = ['auto', 'rdma', 'tcp'] as const;
 export type TransportChoice = (typeof TRANSPORT_CHOICES)[number];
@@ -41,6 +40,9 @@ export interface Policy {
   /** A command and its arguments. */
   readonly merge?: readonly string[] | undefined;
 }
+
+/** The settings that all processes must have alike, by the name of their key as a message shows it. */
+export type SharedSettings = Readonly<Record<string, unknown>>;
 
 /** A checked configuration with every default filled in. Plain data: it crosses to threads and child processes. */
 export interface Config {

@@ -55,7 +55,7 @@ export function readReplicas(field: Field): number {
   return word === 'all' ? ALL_REPLICAS : Math.min(Number(word), ALL_REPLICAS);
 }
 
-export function readPolicyPath(field: Field): Path {
+function readPolicyPath(field: Field): Path {
   const wanted = 'a path in the federation that starts with "/"';
   const path = fromEscapedText(posix.normalize(field.text(wanted)).replace(/(.)\/$/s, '$1'));
   return isPath(path) ? path : field.reject(wanted);

@@ -25,7 +25,7 @@ export const SETTING_KEYS = [
   'nfsSecurePorts',
   'policies',
 ] as const;
-export type SettingFields = Partial<Record<(typeof SETTING_KEYS)[number], Field | undefined>>;
+type SettingFields = Partial<Record<(typeof SETTING_KEYS)[number], Field | undefined>>;
 
 const MAX_NETWORKS = 10_000;
 

@@ -1,7 +1,4 @@
-import type { Config, Policy } from './config';
-
-/** Values by the name of their key, as a message shows it. */
-export type SharedSettings = Readonly<Record<string, unknown>>;
+import type { Config, Policy, SharedSettings } from './config';
 
 const POLICY_KEYS = ['replicas', 'placement', 'immutable', 'history', 'partition', 'merge'] as const;
 

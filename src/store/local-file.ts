@@ -8,7 +8,7 @@ import { changeMetadata, truncate } from './local-attributes';
 import type { LocalStat, LockableFile, StoreFile } from './store';
 import { check, checkPosition, errno, type System, valueOf, withDescriptor } from './system';
 
-const { O_NONBLOCK, O_RDONLY, O_RDWR, O_WRONLY } = constants;
+const { O_APPEND, O_NONBLOCK, O_RDONLY, O_RDWR, O_WRONLY } = constants;
 export const ACCESS_FLAGS: Record<AccessMode, number> = { read: O_RDONLY, write: O_WRONLY, 'read-write': O_RDWR };
 const CANNOT_COPY_RANGES = (['ENOTSUP', 'ENOSYS', 'EXDEV', 'EINVAL'] as const).map(errno);
 
@@ -136,9 +136,9 @@ export class LocalFile implements StoreFile {
 
   reopenToWrite(): Promise<StoreFile> {
     // Without O_NONBLOCK it would wait for another program's lease on the file.
-    const flags = constants.O_RDWR | constants.O_NONBLOCK;
     return this.descriptor.use(
-      async (fd) => new LocalFile(this.scheduler, check(await this.scheduler.small.reopen(fd, flags)), 'read-write'),
+      async (fd) =>
+        new LocalFile(this.scheduler, check(await this.scheduler.small.reopen(fd, O_RDWR | O_NONBLOCK)), 'read-write'),
     );
   }
 
@@ -172,7 +172,7 @@ export class LocalFile implements StoreFile {
   /** Through a second descriptor, or, if the file's mode no longer allows one, at the size that it has now. */
   private async emulateAppend(system: System, data: Uint8Array): Promise<number> {
     if (this.access === 'read') throw new FsError('EBADF');
-    const appender = await system.reopen(this.fd, constants.O_WRONLY | constants.O_APPEND);
+    const appender = await system.reopen(this.fd, O_WRONLY | O_APPEND);
     if (appender !== errno('EACCES')) return withDescriptor(system, appender, (fd) => system.write(fd, data, 0));
     return system.write(this.fd, data, valueOf(await system.fstat(this.fd)).size);
   }

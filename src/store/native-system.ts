@@ -163,7 +163,7 @@ const TYPE_AT = 18;
 const NAME_AT = 19;
 const DT_UNKNOWN = 0;
 
-export function decodeDirents(records: Buffer, length: number): DirectoryBatch {
+function decodeDirents(records: Buffer, length: number): DirectoryBatch {
   const names: Name[] = [];
   const types: (FileType | undefined)[] = [];
   const nativeOrder = new Uint16Array(records.buffer, records.byteOffset, length / 2);

@@ -1,6 +1,7 @@
 import { accessSync, closeSync, constants, fstatSync, openSync, readFileSync } from 'node:fs';
 import { codeOf, ConfigError, type ErrorCode, SetupError } from '../base/errors';
 import { type MountEntry, mountTable } from '../base/host/mount-table';
+import { bootId } from '../base/host/processes';
 import { procPath } from './portable-system';
 
 const PROBLEMS: Partial<Record<ErrorCode, string>> = {
@@ -39,12 +40,8 @@ export function identifyRoot(fd: number): { fd: number; diskId: string } {
   try {
     accessSync(procPath(fd));
     const [, mountId] = /^mnt_id:\s*(\d+)/m.exec(readFileSync(`/proc/self/fdinfo/${fd}`, 'latin1')) ?? [];
-    // Unlike the host's name, this is the same in all of its containers and different on its clones.
-    const bootId = readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
-    return {
-      fd,
-      diskId: sharedDiskId(mountTable().find(({ id }) => id === mountId)) ?? `${bootId}:${fstatSync(fd).dev}`,
-    };
+    const mount = mountTable().find(({ id }) => id === mountId);
+    return { fd, diskId: sharedDiskId(mount) ?? `${bootId()}:${fstatSync(fd).dev}` };
   } catch (error) {
     closeSync(fd);
     throw new SetupError(`A store needs /proc, which cannot be read here (${codeOf(error)}); mount it.`);

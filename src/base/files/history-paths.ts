@@ -4,7 +4,7 @@ export const HISTORY_NAME = '.fedfs-history' as Name;
 /** Reserved in every store, with or without a policy. */
 export const HISTORY = `/${HISTORY_NAME}` as Path;
 export const HISTORY_FORMAT = 1;
-export const HISTORY_TOP = `${HISTORY}/v${HISTORY_FORMAT}` as Path;
+const HISTORY_TOP = `${HISTORY}/v${HISTORY_FORMAT}` as Path;
 /** Repeats the tree, with a folder of records in place of each file. */
 export const HISTORY_FILES = `${HISTORY_TOP}/files` as Path;
 /** A record for each rename of a directory. */

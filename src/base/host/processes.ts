@@ -30,11 +30,16 @@ function statOf(pid: number): string[] {
   return text === '' ? [] : text.slice(text.lastIndexOf(')') + 2).split(' ');
 }
 
+/** Unlike the host's name, this is the same in all of its containers and different on its clones. */
+export function bootId(): string {
+  return readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
+}
+
 function birthOf(pid: number): string | undefined {
   const fields = statOf(pid);
   const startTime = fields[START_TIME];
   if (startTime === undefined || fields[STATE] === 'Z') return undefined;
-  return `${readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim()}/${startTime}`;
+  return `${bootId()}/${startTime}`;
 }
 
 export function identify(pid: number): ProcessId {

@@ -1,4 +1,4 @@
-import { lstatSync, mkdirSync, realpathSync, statSync } from 'node:fs';
+import { lstatSync, mkdirSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import {
   find,
@@ -13,20 +13,23 @@ import { loadConfig } from '../../config/load';
 import { typeOf } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
 import { asName, fromEscapedText, join, type Name, type Path, ROOT, toBuffer, toEscapedText } from '../../base/path';
+import { conflictPath } from '../../base/files/conflict-name';
+import { READING_ONCE } from '../../job/client/client';
+import { CommandError } from '../../job/client/explain';
 import { SizeBalancer } from '../../job/copy/size-balancer';
 import { FederationEndpoint } from '../../job/copy/federation-endpoint';
 import { withLocal } from '../../job/copy/local-endpoint';
 import { checkNoOverlap } from '../../job/copy/overlap';
 import { HistoryEndpoint } from '../../job/copy/history-endpoint';
 import { Progress } from '../../job/copy/progress';
-import { conflictPath, conflictWarning, conflictingCopiesOf } from '../../job/copy/conflicting-copies';
+import { conflictWarning, conflictingCopiesOf } from '../../job/copy/conflicting-copies';
 import type { EndpointPath } from '../../job/copy/endpoint';
-import { isDescriptor, isSink } from '../../job/copy/streams';
+import { bufferOf, isDescriptor, isSink, realLocalPath } from '../../job/copy/local-paths';
 import { TreeCopier } from '../../job/copy/tree-copier';
-import { catchInterruption, CommandError, printError } from '../exit';
-import { lastNameOf } from '../operands';
+import { catchInterruption, printError } from '../exit';
+import { lastNameOf } from '../arguments';
 import { type CommonOptions, configFileOf } from '../options';
-import { READING_ONCE, type CommandSession, withSession } from '../session';
+import { type CommandSession, forEachArgument, withSession } from '../session';
 import { parseTime } from '../times';
 
 const REMEDIES = {
@@ -39,15 +42,10 @@ export function put(
   path: string,
   options: CommonOptions & { readonly spread?: boolean },
 ): Promise<number> {
-  const use = async (session: CommandSession) => {
-    await session.attempt(
-      `copy ${local} to ${path}`,
-      () => putTree(session, local, path, options.spread === true),
-      REMEDIES,
-    );
-    return session.outcome();
-  };
-  return withSession(options, use, options.spread ? placingLocally(options) : {});
+  const overrides = options.spread ? placingLocally(options) : {};
+  return forEachArgument([path], options, { verb: `copy ${local} to`, remedies: REMEDIES, overrides }, (session) =>
+    putTree(session, local, path, options.spread === true),
+  );
 }
 
 /** The policies' other keys still apply. */
@@ -91,7 +89,7 @@ async function getTree(session: CommandSession, path: string, local: string): Pr
   const getFound = ({ path: from, attributes }: ResolvedFile, target: Path) =>
     copyOut(session, { endpoint: new FederationEndpoint(session), path: from }, isDirectory(attributes), target);
   await getFound(found, to);
-  for (const other of conflicting) await getFound(other, conflictPath(to, other));
+  for (const other of conflicting) await getFound(other, conflictPath(to, other.node, other.attempt));
 }
 
 async function getPast(session: CommandSession, path: string, local: string, timeMs: number): Promise<void> {
@@ -138,14 +136,6 @@ async function copyOut(session: CommandSession, source: EndpointPath, isTree: bo
 function warnOfConflict(path: Path): void {
   const warning = conflictWarning(path);
   if (warning) printError(`warning: ${warning}`);
-}
-
-function bufferOf(argument: string): Buffer {
-  return toBuffer(fromEscapedText(argument));
-}
-
-function realLocalPath(argument: string): Path {
-  return realpathSync.native(bufferOf(argument), 'latin1') as Path;
 }
 
 /** Follows links up to the last name, which need not exist. */

@@ -1,18 +1,18 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { release } from 'node:os';
 import { loadAddon } from '../../base/host/addon';
 import { messageOf } from '../../base/errors';
 import { silentLog } from '../../base/log';
 import { hasCapability, limitOn } from '../../base/host/privileges';
+import { rdmaPorts } from '../../base/host/rdma-devices';
+import { formatSize } from '../../base/figures';
 import { type KernelOffer, tryMounting } from '../../frontends/fuse/trial';
 import { createTransport } from '../../net/transport/create-transport';
 import { registrableBytes } from '../../net/transport/rdma/locked-memory';
 import { EXIT } from '../exit';
-import { formatSize, formatTable } from '../format';
+import { formatTable } from '../format';
 import type { CommonOptions } from '../options';
 import { printJson, printLines } from '../output';
 
-const RDMA_DEVICES = '/sys/class/infiniband';
 /** A node holds one for each peer, each NFS client and each open file of its store. */
 const AMPLE_OPEN_FILES = 4096;
 
@@ -73,16 +73,6 @@ async function rdma(): Promise<string> {
   if (active.length > 0) return `Active: ${active.join(', ')}`;
   const names = ports.map(({ name }) => name).join(', ') || 'none is listed';
   throw new Error(`No port is active (${names}); check the cable, the link and the subnet manager with "rdma link"`);
-}
-
-function rdmaPorts(): { name: string; isActive: boolean }[] {
-  const namesIn = (folder: string) => (existsSync(folder) ? readdirSync(folder) : []);
-  return namesIn(RDMA_DEVICES).flatMap((device) =>
-    namesIn(`${RDMA_DEVICES}/${device}/ports`).map((port) => ({
-      name: `${device} port ${port}`,
-      isActive: readFileSync(`${RDMA_DEVICES}/${device}/ports/${port}/state`, 'latin1').includes('ACTIVE'),
-    })),
-  );
 }
 
 function openFiles(): string {

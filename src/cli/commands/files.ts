@@ -6,67 +6,51 @@ import { find, isDirectory } from '../../frontends/library/resolve';
 import { PERMISSION_MASK } from '../../base/files/attributes';
 import { ConfigError, FsError, ignoring } from '../../base/errors';
 import { fromEscapedText } from '../../base/path';
-import { CommandError } from '../exit';
+import { READING_ONCE } from '../../job/client/client';
+import { CommandError } from '../../job/client/explain';
 import { examine, reportOf } from '../file-report';
 import { formatMode, formatTable } from '../format';
-import { lastNameOf } from '../operands';
+import { lastNameOf } from '../arguments';
 import type { CommonOptions } from '../options';
 import { printJson, printLines, writeOutput } from '../output';
-import { READING_ONCE, type CommandSession, withSession } from '../session';
+import { type CommandSession, forEachArgument } from '../session';
 
 export function stat(paths: string[], options: CommonOptions & { readonly dereference?: boolean }): Promise<number> {
-  return withSession(options, async (session) => {
-    for (const argument of paths) {
-      await session.attempt(`examine ${argument}`, async () => {
-        const path = await session.resolve(argument, options.dereference === true);
-        const examined = await examine(session.fileSystem, path);
-        const report = reportOf(path, examined);
-        if (options.json) return printJson(report, paths.length > 1 ? 0 : 2);
-        const mode = `${(report.mode & PERMISSION_MASK).toString(8).padStart(4, '0')} (${formatMode(examined.attributes)})`;
-        const fields = Object.entries<string | number | undefined>({ ...report, mode });
-        return printLines(
-          formatTable(fields.flatMap(([key, value]) => (value === undefined ? [] : [[`${key}:`, value]]))),
-        );
-      });
-    }
-    return session.outcome();
+  return forEachArgument(paths, options, { verb: 'examine' }, async (session, argument) => {
+    const path = await session.resolve(argument, options.dereference === true);
+    const examined = await examine(session.fileSystem, path);
+    const report = reportOf(path, examined);
+    if (options.json) return printJson(report, paths.length > 1 ? 0 : 2);
+    const mode = `${(report.mode & PERMISSION_MASK).toString(8).padStart(4, '0')} (${formatMode(examined.attributes)})`;
+    const fields = Object.entries<string | number | undefined>({ ...report, mode });
+    return printLines(formatTable(fields.flatMap(([key, value]) => (value === undefined ? [] : [[`${key}:`, value]]))));
   });
 }
 
 export function cat(paths: string[], options: CommonOptions & { readonly version?: string }): Promise<number> {
   const { version } = options;
-  const use = async (session: CommandSession) => {
-    for (const argument of paths) {
-      await session.attempt(`read ${argument}`, async () => {
-        const file = await (version === undefined
-          ? session.fileSystem.open(await session.resolve(argument, true), { access: 'read' })
-          : session.history.openVersion(fromEscapedText(argument), version));
-        try {
-          for await (const data of readAhead((offset, length) => file.read(offset, length), 0, Infinity))
-            await writeOutput(data);
-        } finally {
-          await file.close();
-        }
-      });
+  return forEachArgument(paths, options, { verb: 'read', overrides: READING_ONCE }, async (session, argument) => {
+    const file = await (version === undefined
+      ? session.fileSystem.open(await session.resolve(argument, true), { access: 'read' })
+      : session.history.openVersion(fromEscapedText(argument), version));
+    try {
+      for await (const data of readAhead((offset, length) => file.read(offset, length), 0, Infinity))
+        await writeOutput(data);
+    } finally {
+      await file.close();
     }
-    return session.outcome();
-  };
-  return withSession(options, use, READING_ONCE);
+  });
 }
 
-export function mkdir(paths: string[], options: CommonOptions & { readonly parents?: boolean }): Promise<number> {
+export function makeDirectories(
+  paths: string[],
+  options: CommonOptions & { readonly parents?: boolean },
+): Promise<number> {
   const make = options.parents ? names.mkdirWithParents : names.mkdir;
-  return withSession(options, async (session) => {
-    for (const argument of paths) {
-      const work = () => make(session.fileSystem, fromEscapedText(argument), newFileOfCaller('directory', 0o777));
-      await session.attempt(
-        `make the directory ${argument}`,
-        work,
-        options.parents ? {} : { ENOENT: 'add -p to make its parents too' },
-      );
-    }
-    return session.outcome();
-  });
+  const remedies = options.parents ? {} : { ENOENT: 'add -p to make its parents too' };
+  return forEachArgument(paths, options, { verb: 'make the directory', remedies }, ({ fileSystem }, argument) =>
+    make(fileSystem, fromEscapedText(argument), newFileOfCaller('directory', 0o777)),
+  );
 }
 
 function checkEndsInName(argument: string): void {
@@ -77,31 +61,24 @@ export function rm(
   paths: string[],
   options: CommonOptions & { readonly recursive?: boolean; readonly force?: boolean },
 ): Promise<number> {
-  return withSession(options, async (session) => {
+  const remove = async (session: CommandSession, argument: string) => {
     const { fileSystem } = session;
-    const remove = async (argument: string) => {
-      checkEndsInName(argument);
-      const bytes = fromEscapedText(argument);
-      const named = await session.resolve(argument.replace(/\/+$/, ''), false);
-      const isTree = options.recursive && isDirectory(await fileSystem.stat(named));
-      await (isTree ? removeTree(fileSystem, bytes) : names.unlink(fileSystem, bytes));
-    };
-    const remedies = { EISDIR: 'add -r to remove it with all it holds', EINVAL: 'name what is to go' };
-    for (const argument of paths) {
-      const work = () => (options.force ? remove(argument).catch(ignoring('ENOENT')) : remove(argument));
-      await session.attempt(`remove ${argument}`, work, remedies);
-    }
-    return session.outcome();
-  });
+    checkEndsInName(argument);
+    const bytes = fromEscapedText(argument);
+    const named = await session.resolve(argument.replace(/\/+$/, ''), false);
+    const isTree = options.recursive && isDirectory(await fileSystem.stat(named));
+    await (isTree ? removeTree(fileSystem, bytes) : names.unlink(fileSystem, bytes));
+  };
+  const remedies = { EISDIR: 'add -r to remove it with all it holds', EINVAL: 'name what is to go' };
+  return forEachArgument(paths, options, { verb: 'remove', remedies }, (session, argument) =>
+    options.force ? remove(session, argument).catch(ignoring('ENOENT')) : remove(session, argument),
+  );
 }
 
 export function mv(first: string, rest: string[], options: CommonOptions): Promise<number> {
   const sources = [first, ...rest];
   const target = sources.pop() ?? first;
-  return withSession(options, async (session) => {
-    await session.attempt(`move to ${target}`, () => moveAll(session, sources, target));
-    return session.outcome();
-  });
+  return forEachArgument([target], options, { verb: 'move to' }, (session) => moveAll(session, sources, target));
 }
 
 async function moveAll(session: CommandSession, sources: readonly string[], target: string): Promise<void> {

@@ -1,11 +1,12 @@
 import { ConfigError, FsError } from '../../base/errors';
 import { fromEscapedText } from '../../base/path';
+import { READING_ONCE } from '../../job/client/client';
 import type { Version } from '../../policies/history/reports';
 import { printError } from '../exit';
 import { formatTable } from '../format';
 import type { CommonOptions } from '../options';
 import { printJson, printLines } from '../output';
-import { READING_ONCE, type CommandSession, withSession } from '../session';
+import { forEachArgument, withSession } from '../session';
 import { drawVersions } from '../version-graph';
 
 const REMEDIES = {
@@ -54,11 +55,8 @@ export function restore(
   options: CommonOptions & { readonly to?: string },
 ): Promise<number> {
   const [path, to] = [fromEscapedText(argument), fromEscapedText(options.to ?? argument)];
-  const use = async (session: CommandSession) => {
-    await session.attempt(`restore ${argument}`, () => session.history.operations.restore(path, version, to), REMEDIES);
-    return session.outcome();
-  };
-  return withSession(options, use, READING_ONCE);
+  const command = { verb: 'restore', remedies: REMEDIES, overrides: READING_ONCE };
+  return forEachArgument([argument], options, command, ({ history }) => history.operations.restore(path, version, to));
 }
 
 export function resolve(
@@ -68,14 +66,10 @@ export function resolve(
   const { keep, with: local } = options;
   if ((keep ?? local) === undefined) throw new ConfigError('Nothing is chosen; add --keep VERSION or --with FILE.');
   const path = fromEscapedText(argument);
-  const use = async (session: CommandSession) => {
+  const see = 'see "fedfs conflicts"';
+  const remedies = { ...REMEDIES, ENOENT: see, EINVAL: see, EISDIR: 'rename or remove one of the two instead' };
+  return forEachArgument([argument], options, { verb: 'resolve', remedies, overrides: READING_ONCE }, (session) => {
     const { resolveKeeping, resolveWithFile } = session.history.operations;
-    const work = () =>
-      local === undefined ? resolveKeeping(path, keep ?? '') : resolveWithFile(path, fromEscapedText(local));
-    const see = 'see "fedfs conflicts"';
-    const remedies = { ...REMEDIES, ENOENT: see, EINVAL: see, EISDIR: 'rename or remove one of the two instead' };
-    await session.attempt(`resolve ${argument}`, work, remedies);
-    return session.outcome();
-  };
-  return withSession(options, use, READING_ONCE);
+    return local === undefined ? resolveKeeping(path, keep ?? '') : resolveWithFile(path, fromEscapedText(local));
+  });
 }

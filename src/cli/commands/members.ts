@@ -16,7 +16,7 @@ import { withClient } from '../session';
 
 const LAST_NODE = 'add another with "fedfs join", or stop the federation';
 
-export async function join(options: CommonOptions & JoinFlags): Promise<number> {
+export async function joinFederation(options: CommonOptions & JoinFlags): Promise<number> {
   const { logLevel = 'info' } = options;
   const config = loadConfig(configFileOf(options));
   const order = await placeIn(config, options);

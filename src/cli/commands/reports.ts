@@ -1,26 +1,24 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Conflict, NodeStatus, Stats, Status } from '../../federal/reports';
 import { catchInterruption, EXIT } from '../exit';
-import { counted, formatSize, formatTable } from '../format';
+import { formatTable } from '../format';
 import type { CommonOptions } from '../options';
 import { printJson, printLines, writeOutput } from '../output';
 import { prometheusLines } from '../prometheus';
-import { CommandSession, withClient, withSession } from '../session';
+import { CommandSession, forEachArgument, withClient, withSession } from '../session';
+import { counted, formatSize } from '../../base/figures';
 
 const WATCH_PERIOD_MS = 1000;
 const CLEAR_SCREEN = Buffer.from('\x1b[H\x1b[J');
 
 export function where(argument: string, options: CommonOptions): Promise<number> {
-  return withSession(options, async (session) => {
-    await session.attempt(`find ${argument}`, async () => {
-      const report = await session.service.where(await session.resolve(argument, false));
-      if (options.json) return printJson(report);
-      const homes = formatTable(report.homes.map((home) => [home, report.localPaths[home] ?? '']));
-      return printLines(
-        formatTable([['path:', report.path], ['manager:', report.manager], ...homes.map((home) => ['home:', home])]),
-      );
-    });
-    return session.outcome();
+  return forEachArgument([argument], options, { verb: 'find' }, async (session) => {
+    const report = await session.service.where(await session.resolve(argument, false));
+    if (options.json) return printJson(report);
+    const homes = formatTable(report.homes.map((home) => [home, report.localPaths[home] ?? '']));
+    return printLines(
+      formatTable([['path:', report.path], ['manager:', report.manager], ...homes.map((home) => ['home:', home])]),
+    );
   });
 }
 

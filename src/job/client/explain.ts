@@ -13,7 +13,10 @@ export class CommandError extends Error {
   }
 }
 
-const REMEDIES: Partial<Record<ErrorCode, string>> = {
+/** What a user can do about each error. */
+export type Remedies = Partial<Record<ErrorCode, string>>;
+
+const REMEDIES: Remedies = {
   ENOENT: 'check the path',
   ENOTDIR: 'check that each parent in the path is a directory',
   EISDIR: 'name a file instead',
@@ -32,7 +35,7 @@ const REMEDIES: Partial<Record<ErrorCode, string>> = {
 };
 
 /** Turns an errno into a sentence, and leaves any other error as it is. @param action Such as `read /a/b`. */
-export function explained(action: string, error: unknown, remedies: typeof REMEDIES = {}): unknown {
+export function explained(action: string, error: unknown, remedies: Remedies = {}): unknown {
   const isErrno = error instanceof FsError || (error instanceof Error && 'errno' in error);
   if (!isErrno) return error;
   const code = codeOf(error);

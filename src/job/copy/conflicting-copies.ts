@@ -1,18 +1,14 @@
 import type { ResolvedFile } from '../../frontends/library/resolve';
 import { typeOf } from '../../base/files/attributes';
-import { conflictName, looksLikeConflictName } from '../../base/files/conflict-name';
+import { conflictPath, looksLikeConflictName } from '../../base/files/conflict-name';
 import { ignoring } from '../../base/errors';
-import { join, nameOf, parentOf, type Path, toEscapedText } from '../../base/path';
+import { nameOf, parentOf, type Path, toEscapedText } from '../../base/path';
 import type { Client } from '../client/client';
 
-export interface ConflictingCopy extends ResolvedFile {
+interface ConflictingCopy extends ResolvedFile {
   readonly node: string;
   /** Above 1 if earlier conflicts have left files under the first names. */
   readonly attempt: number;
-}
-
-export function conflictPath(path: Path, { node, attempt }: Pick<ConflictingCopy, 'node' | 'attempt'>): Path {
-  return join(parentOf(path), conflictName(nameOf(path), node, attempt));
 }
 
 /** What to say on copying `path` out, if it is a loser's name. */
@@ -31,7 +27,7 @@ export async function conflictingCopiesOf(client: Client, path: Path): Promise<C
     while (!(await pages.next()).done);
   }
   const copiesOn = async (node: string, attempt: number): Promise<ConflictingCopy[]> => {
-    const alias = conflictPath(path, { node, attempt });
+    const alias = conflictPath(path, node, attempt);
     const attributes = await fileSystem.stat(alias).catch(ignoring('ENOENT', 'ENAMETOOLONG', 'EIO'));
     return attributes ? [{ node, attempt, path: alias, attributes }, ...(await copiesOn(node, attempt + 1))] : [];
   };

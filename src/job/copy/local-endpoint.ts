@@ -1,7 +1,8 @@
 import type { NewFile } from '../../base/files/attributes';
 import { systemClock } from '../../base/clock';
-import { FsError } from '../../base/errors';
 import { join, nameOf, parentOf, type Path, ROOT, toBuffer, toEscapedText } from '../../base/path';
+import { beneath } from './local-paths';
+import { statOrFail } from '../../store/walk';
 import { openLocalTree } from '../../store/local-store';
 import type { Store } from '../../store/store';
 import {
@@ -25,12 +26,11 @@ export class LocalEndpoint implements CopyEndpoint {
   }
 
   show(path: Path): string {
-    return toEscapedText(path === ROOT ? this.root : this.root === ROOT ? path : ((this.root + path) as Path));
+    return toEscapedText(beneath(this.root, path));
   }
 
   async stat(path: Path): Promise<EndpointStat> {
-    const found = await this.names.lstat(path);
-    if (!found) throw new FsError('ENOENT');
+    const found = await statOrFail(this.names, path);
     return { ...found, id: `${found.dev}:${found.ino}:${found.generation}` };
   }
 

@@ -4,6 +4,7 @@ import { lineageOf, realPathOf } from '../../config/real-path';
 import { ignoring } from '../../base/errors';
 import { isWithin, type Path, ROOT, toBuffer, toBytes, toEscapedText } from '../../base/path';
 import { mountTable } from '../../base/host/mount-table';
+import { beneath } from './local-paths';
 import { CommandError } from '../client/explain';
 import type { Client } from '../client/client';
 
@@ -33,10 +34,6 @@ export async function checkNoOverlap(
     const cause = `Cannot copy ${toEscapedText(direction === 'put' ? local : federal)} ${source === target ? 'onto' : 'into'} itself`;
     throw new CommandError(`${cause}, through ${view.description}; choose a target outside it.`);
   }
-}
-
-function beneath(root: Path, path: Path): Path {
-  return root === ROOT ? path : path === ROOT ? root : ((root + path) as Path);
 }
 
 function within(root: Path, path: Path): Path {

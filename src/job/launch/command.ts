@@ -28,7 +28,7 @@ function spawnable(words: readonly string[]): readonly string[] {
   ];
 }
 
-export interface CommandOptions {
+interface CommandOptions {
   /** Added to this process's. `FEDFS_CONFIG` tells the command's processes from all others. */
   readonly env: NodeJS.ProcessEnv & { readonly FEDFS_CONFIG: string };
   readonly log: Log;

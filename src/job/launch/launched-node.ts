@@ -4,8 +4,8 @@ import { ConfigError, SetupError } from '../../base/errors';
 import type { Log } from '../../base/log';
 import type { ProcessId } from '../../base/host/processes';
 import type { StagingChannel } from '../staging/protocol';
-import type { NodeChannel, NodeSpec } from './launcher';
-import type { NodeAssignment, NodeOrder, NodeReport } from './protocol';
+import type { NodeChannel } from './launcher';
+import type { NodeAssignment, NodeOrder, NodeReport, NodeSpec } from './protocol';
 
 type Answer<Type extends NodeReport['type']> = NodeReport & { readonly type: Type };
 

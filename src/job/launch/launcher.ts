@@ -1,23 +1,10 @@
 import type { ChildProcess } from 'node:child_process';
-import type { NodeConfig } from '../../config/config';
-import type { NetworkChoice } from './remote/network';
-import type { NodeOrder, NodeReport } from './protocol';
+import type { NodeOrder, NodeReport, NodeSpec } from './protocol';
 
 export const LAUNCHER_KINDS = ['local', 'ssh', 'slurm'] as const;
 
 /** How the hosts are reached. */
 export type LaunchRoute = { readonly kind: 'local' | 'ssh' } | { readonly kind: 'slurm'; readonly jobId: string };
-
-/** A node, and where it runs. */
-export interface NodeSpec {
-  readonly node: NodeConfig;
-  /** As ssh or Slurm knows it. Absent for a node that this process starts itself. */
-  readonly host?: string | undefined;
-  /** If present, the node finds its own address by it. */
-  readonly network?: NetworkChoice | undefined;
-  /** The launcher's own vote, which breaks ties. It has a process of its own so that it can outlive `up`, and no store. */
-  readonly isWitness?: boolean | undefined;
-}
 
 /** Gives one node its orders. */
 export type NodeChannel = (order: NodeOrder) => void;

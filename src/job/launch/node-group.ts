@@ -4,10 +4,11 @@ import { mountSourceOf } from '../../config/mount-source';
 import { succeedsWithin, systemClock } from '../../base/clock';
 import { messageOf, SetupError } from '../../base/errors';
 import type { Log } from '../../base/log';
+import type { NodeSpec } from './protocol';
 import { JoinedNodeRegistry } from '../../node/joined/registry';
 import type { Transfer } from '../staging/transfer';
 import { LaunchedNode } from './launched-node';
-import type { LaunchMode, Launcher, NodeSpec, LaunchRoute } from './launcher';
+import type { LaunchMode, Launcher, LaunchRoute } from './launcher';
 import { clearMountsOf } from './mounts';
 import { type Installation, RemoteLauncher } from './remote/remote-launcher';
 

@@ -12,10 +12,11 @@ import { readSecret } from '../../config/secret';
 import { readSettings } from '../../config/settings';
 import { describeError } from '../../base/describe';
 import { ConfigError } from '../../base/errors';
+import type { NodeSpec } from './protocol';
 import { parseTransfer, type Transfer } from '../staging/transfer';
-import type { NodeSpec, LaunchRoute } from './launcher';
+import type { LaunchRoute } from './launcher';
 import { listeningHost } from './remote/network';
-import { hostSelectionOf, nodesOfFlags, type HostedNode, assignHosts } from './remote/node-hosts';
+import { hostSelectionOf, nodesOfFlags, type HostedNode, assignHosts } from './node-hosts';
 
 /** The options of `run` and `up`, as typed. They override the file. */
 export interface LaunchFlags {

@@ -1,12 +1,22 @@
 // A launcher and a node talk in lines of JSON on the node's standard streams, which ssh and srun carry as well as a pipe
 // does. So no port is fixed in advance, and the secret is in no argument or variable.
 import type { Readable, Writable } from 'node:stream';
-import type { Config, TransportChoice } from '../../config/config';
+import type { Config, NodeConfig, TransportChoice } from '../../config/config';
 import type { Address } from '../../base/host/address';
 import type { LogLevel } from '../../base/log';
 import type { ProcessId } from '../../base/host/processes';
-import type { NodeSpec } from './launcher';
-import type { ToAgent } from './remote/relay';
+import type { NetworkChoice } from './remote/network';
+
+/** A node, and where it runs. */
+export interface NodeSpec {
+  readonly node: NodeConfig;
+  /** As ssh or Slurm knows it. Absent for a node that this process starts itself. */
+  readonly host?: string | undefined;
+  /** If present, the node finds its own address by it. */
+  readonly network?: NetworkChoice | undefined;
+  /** The launcher's own vote, which breaks ties. It has a process of its own so that it can outlive `up`, and no store. */
+  readonly isWitness?: boolean | undefined;
+}
 
 export interface NodeAssignment extends NodeSpec {
   readonly transport: TransportChoice;
@@ -40,7 +50,7 @@ export function configIn({ config, secretBase64 }: Extract<NodeOrder, { type: 's
   return { ...config, secret: Buffer.from(secretBase64, 'base64') };
 }
 
-export function send(stream: Writable, message: NodeOrder | NodeReport | ToAgent): void {
+export function send(stream: Writable, message: { readonly type: string }): void {
   stream.write(`${JSON.stringify(message)}\n`);
 }
 

@@ -1,9 +1,9 @@
 import { type EndpointStat, type CopyEndpoint, using } from '../copy/endpoint';
 import { typeOf } from '../../base/files/attributes';
-import { conflictName } from '../../base/files/conflict-name';
+import { conflictPath } from '../../base/files/conflict-name';
 import { ContentsComparer } from '../../base/files/contents-comparer';
 import { hasCode, ignoring } from '../../base/errors';
-import { join, nameOf, parentOf, type Path } from '../../base/path';
+import type { Path } from '../../base/path';
 import { fingerprintOf, type FileRoute } from './protocol';
 
 /** Stands where a conflict's name has a node: `NAME.fedfs-conflict-newer`. */
@@ -64,10 +64,9 @@ export class Installer {
 
   private async keep({ from, to }: FileRoute, old: EndpointStat): Promise<void> {
     for (let attempt = 1; ; attempt++) {
-      const beside = (path: Path) => join(parentOf(path), conflictName(nameOf(path), NEWER, attempt));
       // A file of that name in the source, such as one that an earlier transfer kept, would be copied over it.
-      if (await this.source.stat(beside(from)).catch(ignoring('ENOENT', 'EIO'))) continue;
-      const keptAs = beside(to);
+      if (await this.source.stat(conflictPath(from, NEWER, attempt)).catch(ignoring('ENOENT', 'EIO'))) continue;
+      const keptAs = conflictPath(to, NEWER, attempt);
       try {
         await this.addName(to, keptAs);
       } catch (error) {

@@ -5,12 +5,13 @@ import { thisHostTest } from '../../config/hosts';
 import { FederationEndpoint } from '../copy/federation-endpoint';
 import { withLocal } from '../copy/local-endpoint';
 import { Progress } from '../copy/progress';
-import { conflictPath, conflictWarning, conflictingCopiesOf } from '../copy/conflicting-copies';
+import { conflictWarning, conflictingCopiesOf } from '../copy/conflicting-copies';
 import type { CopyEvents } from '../copy/tree-copier';
 import { ignoring, SetupError } from '../../base/errors';
 import { counted, formatSize } from '../../base/figures';
 import type { Log } from '../../base/log';
 import { type Path, ROOT } from '../../base/path';
+import { conflictPath } from '../../base/files/conflict-name';
 import type { ListOptions, Page } from '../../federal/file-system';
 import { connectService } from '../../node/start';
 import { HelperPool } from './helper-pool';
@@ -26,7 +27,7 @@ const REMEDIES = {
   EAGAIN: 'check that nothing still writes to it, and that the disk is sound',
 };
 
-export interface StageOptions {
+interface StageOptions {
   readonly config: Config;
   /** The launcher copies the part of a node that has none. */
   readonly channels: readonly StagingChannel[];
@@ -140,7 +141,7 @@ class Staging {
     const conflicting = paths.isTree ? [] : await conflictingCopiesOf(client, paths.federal);
     await this.copy(paths);
     for (const other of conflicting)
-      await this.copy({ ...paths, federal: other.path, local: conflictPath(paths.local, other) });
+      await this.copy({ ...paths, federal: other.path, local: conflictPath(paths.local, other.node, other.attempt) });
   }
 
   private async reportBranches(top: Path): Promise<void> {

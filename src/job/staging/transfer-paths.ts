@@ -1,15 +1,15 @@
 // Finds the two ends of a transfer, and makes the directories that lead to its target.
-import { closeSync, fsyncSync, mkdirSync, openSync, realpathSync, statSync } from 'node:fs';
+import { closeSync, fsyncSync, mkdirSync, openSync, statSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { newFileOfCaller } from '../../frontends/library/caller';
 import { find, isDirectory } from '../../frontends/library/resolve';
 import type { Client } from '../client/client';
 import { CommandError } from '../client/explain';
 import { checkNoOverlap } from '../copy/overlap';
-import { isDescriptor, isSink } from '../copy/streams';
+import { bufferOf, isDescriptor, isSink, realLocalPath } from '../copy/local-paths';
 import { codeOf, FsError } from '../../base/errors';
 import { asName, fromEscapedText, join, type Path, toBuffer } from '../../base/path';
-import { bufferOf, type Transfer } from './transfer';
+import type { Transfer } from './transfer';
 
 const PARENT_MODE = 0o777;
 const OWNER_ALL = 0o700;
@@ -58,10 +58,6 @@ export async function pathsOfStageOut(client: Client, { local: target, path }: T
   }
   await checkNoOverlap(client, 'get', local, federal);
   return { local, federal, isTree, isMerge: isTree && exists };
-}
-
-function realLocalPath(local: string): Path {
-  return realpathSync.native(bufferOf(local), 'latin1') as Path;
 }
 
 /** As `mkdir -p`. @returns its real path. */

@@ -3,7 +3,7 @@ import { homedir } from 'node:os';
 import { dirname, isAbsolute } from 'node:path';
 import { describeError } from '../../base/describe';
 import { ConfigError, FsError } from '../../base/errors';
-import { fromEscapedText, toBuffer } from '../../base/path';
+import { bufferOf } from '../copy/local-paths';
 
 /** One `--stage-in` or `--stage-out`. Plain data. */
 export interface Transfer {
@@ -48,10 +48,6 @@ function absolutePathOf(typed: string): string {
   if (typed.startsWith('~'))
     throw new ConfigError(`Cannot tell where ${typed} is, since only "~/" expands; write a full path, or ./${typed}.`);
   return isAbsolute(typed) ? typed : `${process.cwd()}/${typed}`;
-}
-
-export function bufferOf(local: string): Buffer {
-  return toBuffer(fromEscapedText(local));
 }
 
 function checkWritable(local: string, mayBeFile = true): void {

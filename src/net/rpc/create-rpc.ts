@@ -1,4 +1,4 @@
-import type { SharedSettings } from '../../config/shared-settings';
+import type { SharedSettings } from '../../config/config';
 import { formatAddress } from '../../base/host/address';
 import { type Clock, type Random, succeedsWithin } from '../../base/clock';
 import { messageOf } from '../../base/errors';

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { SharedSettings } from '../../config/shared-settings';
+import type { SharedSettings } from '../../config/config';
 import { formatAddress } from '../../base/host/address';
 import type { Random } from '../../base/clock';
 import { AddressBook } from './address-book';

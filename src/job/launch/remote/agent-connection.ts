@@ -6,8 +6,8 @@ import type { Log } from '../../../base/log';
 import { identify, type ProcessId } from '../../../base/host/processes';
 import { type RemoteShell, NOT_INSTALLED } from './remote-shell';
 import { listed } from './host-list';
-import type { LaunchMode, NodeChannel, Launcher, NodeSpec } from '../launcher';
-import { type NodeOrder, receiveLines, type NodeReport, send } from '../protocol';
+import type { LaunchMode, NodeChannel, Launcher } from '../launcher';
+import { type NodeOrder, type NodeReport, type NodeSpec, receiveLines, send } from '../protocol';
 import { type FromAgent, joinPieces, type ToAgent } from './relay';
 import { describeExit } from '../signals';
 

@@ -1,7 +1,7 @@
 // What a launcher and the agent on each host say to each other. They pass on orders and reports, unread.
 import type { Writable } from 'node:stream';
-import type { LaunchMode, NodeSpec } from '../launcher';
-import type { NodeOrder, NodeReport } from '../protocol';
+import type { LaunchMode } from '../launcher';
+import type { NodeOrder, NodeReport, NodeSpec } from '../protocol';
 
 /** The word after `fedfs` that runs an agent. Users never type it. */
 export const AGENT_COMMAND = 'launch-agent';

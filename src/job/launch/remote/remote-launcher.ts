@@ -3,9 +3,9 @@ import type { ChildProcess } from 'node:child_process';
 import type { Log } from '../../../base/log';
 import type { ProcessId } from '../../../base/host/processes';
 import { agentWords, type RemoteShell } from './remote-shell';
-import type { LaunchMode, NodeChannel, Launcher, NodeSpec, LaunchRoute } from '../launcher';
+import type { LaunchMode, NodeChannel, Launcher, LaunchRoute } from '../launcher';
 import { AgentConnection } from './agent-connection';
-import type { NodeReport } from '../protocol';
+import type { NodeReport, NodeSpec } from '../protocol';
 import { srunShell } from './slurm';
 import { sshShell } from './ssh';
 

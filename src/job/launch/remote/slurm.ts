@@ -26,7 +26,7 @@ const STEP_OPTIONS = [
   '--job-name=fedfs',
 ];
 
-export interface Allocation {
+interface Allocation {
   readonly jobId: string;
   hosts(): string[];
 }

@@ -1,12 +1,12 @@
 // Which host each node runs on, and how that host is reached.
-import { MAX_NODES, type NodeConfig } from '../../../config/config';
-import { flagField } from '../../../config/field';
-import { LOOPBACK } from '../../../config/hosts';
-import { readLocalPath, splitDirFlag, type WrittenNode } from '../../../config/nodes';
-import { ConfigError } from '../../../base/errors';
-import { machineOf, readHosts } from './host-list';
-import type { LaunchRoute } from '../launcher';
-import { currentAllocation } from './slurm';
+import { MAX_NODES, type NodeConfig } from '../../config/config';
+import { flagField } from '../../config/field';
+import { LOOPBACK } from '../../config/hosts';
+import { readLocalPath, splitDirFlag, type WrittenNode } from '../../config/nodes';
+import { ConfigError } from '../../base/errors';
+import { machineOf, readHosts } from './remote/host-list';
+import type { LaunchRoute } from './launcher';
+import { currentAllocation } from './remote/slurm';
 
 const MAX_NAME_LENGTH = 64;
 

@@ -1,5 +1,5 @@
-import { lstatSync, readlinkSync, statSync } from 'node:fs';
-import { type Path, toBuffer } from '../../base/path';
+import { lstatSync, readlinkSync, realpathSync, statSync } from 'node:fs';
+import { fromEscapedText, type Path, ROOT, toBuffer } from '../../base/path';
 
 const DESCRIPTOR = /^\/proc\/[^/]+\/fd\/\d+$/;
 
@@ -18,4 +18,18 @@ export function isSink(path: Path): boolean {
   } catch {
     return false;
   }
+}
+
+/** A local path as the user typed it, in the form that `node:fs` takes whatever its bytes. */
+export function bufferOf(typed: string): Buffer {
+  return toBuffer(fromEscapedText(typed));
+}
+
+export function realLocalPath(typed: string): Path {
+  return realpathSync.native(bufferOf(typed), 'latin1') as Path;
+}
+
+/** Where `path` is, in a tree whose root is the local directory `root`. */
+export function beneath(root: Path, path: Path): Path {
+  return root === ROOT ? path : path === ROOT ? root : ((root + path) as Path);
 }
