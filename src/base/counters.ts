@@ -1,5 +1,6 @@
 /** What one process has done, for `stats`. */
 export class Counters {
+  /** Merges of the stores' directories of one path into one listing. */
   dirmerges = 0;
   dirmergeAsks = 0;
   recalls = 0;
@@ -7,6 +8,7 @@ export class Counters {
   bytesRead = 0;
   bytesWritten = 0;
   bytesCopied = 0;
+  /** This and the next three count the blocks that readers fetch from each other's caches. */
   bytesLent = 0;
   bytesBorrowed = 0;
   borrowsMissed = 0;

@@ -1,7 +1,7 @@
 import { getSystemErrorMap } from 'node:util';
 import { codeOf, type ErrorCode } from './errors';
 
-/** Those that libuv lacks, or words for sockets alone. */
+/** For the codes that libuv has no text for, or a text that fits only sockets. */
 const OWN_WORDS: Partial<Record<ErrorCode, string>> = {
   EDQUOT: 'disk quota exceeded',
   ENOTSUP: 'operation not supported',

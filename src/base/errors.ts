@@ -63,7 +63,7 @@ export function ignoring(...codes: ErrorCode[]): (error: unknown) => undefined {
   };
 }
 
-/** For `catch`, where the caller will ask again in a way that tells what is wrong. */
+/** For `catch`: turns every `FsError` into `undefined`, where a later step will meet the same failure and report it. */
 export function asNoAnswer(error: unknown): undefined {
   if (!(error instanceof FsError)) throw error;
   return undefined;

@@ -85,7 +85,7 @@ export class PathLocks {
   }
 }
 
-/** Lets one wait for the work that is under way now, however much starts later. */
+/** Lets a caller wait for the work that is under way now, without waiting for any that starts later. */
 export class WorkUnderWay {
   private current: { count: number; ended?: () => void } = { count: 0 };
   private earlier: Promise<unknown> = Promise.resolve();

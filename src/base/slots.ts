@@ -25,7 +25,7 @@ export class Slots {
   }
 }
 
-/** Tasks that run side by side, each in a slot. It holds only those under way. */
+/** Tasks that run side by side, each in a slot. It forgets those that have ended, so there may be any number. */
 export class TaskGroup {
   private readonly running = new Set<Promise<void>>();
   private failure: { error: unknown } | undefined;

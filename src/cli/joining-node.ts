@@ -1,4 +1,4 @@
-// What the options of `join` come to.
+// Works out the name, address and front ends of the node that `fedfs join` is to start.
 import { createSocket } from 'node:dgram';
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
@@ -64,7 +64,7 @@ export async function joiningNode(
   };
   const listed = new Map(config.nodes.map((each) => [each.name, each]));
   const present = others.map((member) => ({ node: { ...listed.get(member.name), ...member }, fields: {} }));
-  // A fault is laid on the later of two nodes, or on the inner of two directories.
+  // `checkNodes` blames the later of two nodes or the inner of two directories, so either needs a flag to blame.
   checkNodes([
     ...present.map((each) => ({ ...each, fields: { dir: fields.dir, mount: fields.dir } })),
     { node, fields },

@@ -1,4 +1,6 @@
 #!/usr/bin/env node
+// This folder is the `fedfs` program. This file starts it, program.ts lists the commands and their options, and
+// commands/ carries them out. The other files connect to a federation, print, and turn failures into exit statuses.
 import { createRequire } from 'node:module';
 import { AGENT_COMMAND } from '../job/launch/remote/relay';
 import { argumentsOfProcess } from './arguments';

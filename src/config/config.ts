@@ -1,3 +1,6 @@
+// This folder turns a YAML or JSON file, an object, or command-line flags into a checked `Config`, which this file
+// defines. load.ts is the way in. Every value is read through a `Field`, so that each error names its line and a
+// remedy.
 import type { Address } from '../base/host/address';
 import { ConfigError } from '../base/errors';
 import type { Path } from '../base/path';
@@ -66,7 +69,7 @@ export interface Config {
   readonly nfsSecurePorts: boolean;
   readonly nodes: readonly NodeConfig[];
   readonly policies: readonly Policy[];
-  /** The federation's, in a process that departs from them on purpose, as one that stages does. */
+  /** The federation's own values, in a process that overrides some on purpose, as a staging client does. */
   readonly sharedSettings?: SharedSettings | undefined;
 }
 

@@ -12,7 +12,7 @@ export function policyAt<Key extends keyof Policy>(config: Config, path: Path, k
   return best?.[key];
 }
 
-/** What the policies say, or else the top level. History is put beside its file, and has as many copies. */
+/** What the policies say, or else the top level. A file's history is put on that file's node, and has as many copies. */
 export function settingAt<Key extends 'placement' | 'replicas'>(config: Config, path: Path, key: Key): Config[Key] {
   if (key === 'placement' && isInHistory(path)) return 'local' as Config[Key];
   if (config.policies.length === 0) return config[key];

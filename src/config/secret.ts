@@ -27,7 +27,7 @@ export function readSecret(field: Field): Uint8Array {
     const secret = readUpTo(fd, MAX_SECRET_BYTES);
     if (secret.length < MIN_SECRET_BYTES) fail(`holds fewer than ${MIN_SECRET_BYTES} bytes`, remake);
     if (secret.length > MAX_SECRET_BYTES) fail(`holds more than ${MAX_SECRET_BYTES} bytes`, remake);
-    // A copy of its own, since a view would take the whole buffer along to other threads.
+    // Copied, since a view would take its whole 64 KiB buffer along to other threads.
     return new Uint8Array(secret);
   } finally {
     closeSync(fd);

@@ -65,7 +65,7 @@ export class BirthTimes {
     closeSync(held.fd);
   }
 
-  /** The first file that is seen of a disk is its top, as far as the store goes. */
+  /** Paths are looked up from the root down, so the first file seen on a disk is its topmost directory within the store. */
   private checkDisk(stat: LocalStat): void {
     const isNew = !this.mounts.has(stat.dev);
     const mount = isNew ? mountOfDevice(stat.dev) : this.mounts.get(stat.dev);
@@ -83,7 +83,7 @@ function keyOf({ dev, ino }: LocalStat): string {
   return `${dev}:${ino}`;
 }
 
-/** Only a lower layer's files are born again, when they are copied up. A directory of several layers has one link. */
+/** Copy-up gives a lower layer's file a new birth time. A directory that merges several layers reports one link. */
 function mayHaveLowerFiles(top: LocalStat, { mountPoint }: MountEntry): boolean {
   if (typeOf(top.mode) !== 'directory' || top.nlink === 1) return true;
   return top.birthtimeNs < lstatSync(mountPoint, { bigint: true }).birthtimeNs;

@@ -13,7 +13,7 @@ const MAX_OVERRUN_MS = 50;
 /** How long it then stays off the loop: twice as long each time that it proves slow again at once. */
 const MIN_HOLD_MS = 100;
 const MAX_HOLD_MS = 3200;
-/** A call that takes this long even off the loop would be too dear a way to find out whether the store has recovered. */
+/** A call that takes this long even off the loop would stall the process for as long inline, so it puts off the next trial. */
 const STALL_MS = 100;
 
 /**
@@ -23,7 +23,7 @@ const STALL_MS = 100;
  * difference drowns in the wait for the loop itself, so a slow store gets a new trial inline from time to time.
  */
 export class CallScheduler {
-  /** For what is long on any store. */
+  /** For calls that are slow on any store, such as fsync(2). */
   readonly offLoop: System;
   /** Directly only for calls between which nothing else may run. */
   readonly inline: System;

@@ -34,7 +34,7 @@ export async function useOf(store: Store, clock: Clock, path: Path, stat: LocalS
  * Whether a user's file may be changed or removed along with the file that it was proven equal to: it has no other
  * link, nobody has it open, and it still has the change time that it had in the comparison.
  *
- * @param links Those that the other file has too.
+ * @param links How many links it may have: those that the other file has too.
  */
 export async function isPlainCopy(
   store: Store,

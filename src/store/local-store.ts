@@ -48,7 +48,7 @@ export function openLocalStore(dir: string, clock: Clock, backEnd = bestBackEnd(
     closeSync(fd);
   };
   const root = new Descriptor(fd, close);
-  // By this, other federations' nodes know of this one. It is in nobody's way: a directory cannot be locked for writing.
+  // `hasOtherNode` in other federations finds this lock. It blocks nobody, since a directory cannot be locked for writing.
   void root.use(async () => scheduler.small.lockRange(fd, { type: 'shared', ...ALL_BYTES }));
   return new LocalStore(root, diskId, scheduler);
 }
@@ -234,7 +234,7 @@ class LocalStore implements Store {
     });
   }
 
-  /** Callers mostly look at a file just before they remove it, and for the choice of a lane that look will do. */
+  /** Callers mostly look at a file just before they remove it, and that size will do to choose where the call runs. */
   private async systemToRemove(path: Path): Promise<System> {
     const { scheduler, lastSeen } = this;
     this.lastSeen = undefined;

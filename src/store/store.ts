@@ -1,3 +1,6 @@
+// This folder reads and writes one node's directory, its store, and never anything outside it. This file is the
+// contract. local-store.ts fulfils it with system calls, which come from the `sys` addon (native-system.ts) or else
+// from `node:fs` (portable-system.ts), and run inline or on the thread pool as call-scheduler.ts decides.
 import type {
   AccessMode,
   AttributeChanges,

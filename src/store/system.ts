@@ -13,7 +13,7 @@ export type CallResult<T = number> = T | Errno | Promise<T | Errno>;
 export type Relative = Bytes & { readonly relative: unique symbol };
 
 export interface SystemStat extends LocalStat {
-  /** Otherwise its generation is made of its birth time. */
+  /** Whether its generation comes from a kernel file handle, rather than from its birth time. */
   readonly hasHandle: boolean;
 }
 

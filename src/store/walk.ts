@@ -26,6 +26,7 @@ export async function namesIn(store: Store, directory: Path, most = Infinity): P
   return reader.read(most).finally(() => reader.close());
 }
 
+/** Some of one directory's entries. */
 export interface Batch extends LocalEntries {
   readonly directory: Path;
   readonly stat: LocalStat;
@@ -33,7 +34,7 @@ export interface Batch extends LocalEntries {
   pathOf(index: number): Path | undefined;
 }
 
-/** Every entry of a store. It passes over directories that vanish or cannot be read. */
+/** Every entry at `start`, and with `isDeep` beneath it. It passes over directories that vanish or cannot be read. */
 export async function* walk(store: Store, start: Path, isDeep = true): AsyncGenerator<Batch> {
   const subdirectories: Path[] = [];
   const unreadable = ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES');

@@ -1,3 +1,5 @@
+// This folder describes files in the terms that the stores, the messages and the front ends share: attributes (this
+// file), permissions, inode numbers, byte ranges and locks, and the names that FedFS gives to files of its own.
 import type { Bytes } from '../path';
 
 export const FILE_TYPES = ['file', 'directory', 'symlink', 'fifo', 'socket', 'block', 'character'] as const;

@@ -1,7 +1,8 @@
 import { FsError } from '../errors';
 import { hash53 } from '../hash';
 
-// A federation's inode number has 12 bits for the file's first home, and 41 in one of four ranges.
+// A federation's inode number has 12 bits for the node that first held the file, and 41 in one of four ranges: direct
+// (the disk's own number), mapped (a larger one, through a table), substitute (a hash) and issued (a serial number).
 const LOCAL_RANGE = 2 ** 41;
 const DIRECT_RANGE = LOCAL_RANGE / 2;
 const MAPPED_RANGE = LOCAL_RANGE / 8;
@@ -15,7 +16,7 @@ const DIRECT_LIMIT = BigInt(DIRECT_RANGE);
 const RUN_LENGTH = 4096;
 const RUN_BITS = BigInt(Math.log2(RUN_LENGTH));
 const SLOTS = MAPPED_RANGE / RUN_LENGTH;
-/** About 1 GiB. */
+/** A table of this many takes about 1 GiB. */
 const MAX_RUNS = 8_000_000;
 
 /**
@@ -75,7 +76,7 @@ export function withHome(ino: number, home: number): number {
   return home * LOCAL_RANGE + (ino % LOCAL_RANGE);
 }
 
-/** Serial numbers are taken in blocks, so that a node can be told in few words which are in use. */
+/** Serial numbers are taken in blocks, so that a short list tells a node which are in use. */
 export const SERIALS_PER_BLOCK = 2 ** 20;
 
 export function blockOfIssued(ino: number): number {

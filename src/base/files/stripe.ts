@@ -24,7 +24,7 @@ export function contains(outer: Stripe, inner: Stripe): boolean {
   return inner.strideBytes === outer.strideBytes && inner.runBytes <= roomBytes;
 }
 
-/** The two have no byte in common before this; `Infinity` if they have none at all. Unequal strides are taken to meet. */
+/** A lower bound on the first byte that both have; `Infinity` if they have none. Unequal strides are taken to overlap. */
 export function meetingOf(one: Stripe, other: Stripe): number {
   let at = Math.max(one.start, other.start);
   if (isRange(one) || isRange(other)) {

@@ -1,3 +1,5 @@
+// This folder asks the machine about itself, mostly through /proc and /sys: its processes (this file), mounts, limits
+// and RDMA devices. It also loads the addons, and makes text safe for a terminal or a shell.
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { constants, hostname } from 'node:os';
 

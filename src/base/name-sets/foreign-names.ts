@@ -3,8 +3,9 @@ import { hash32 } from '../hash';
 import type { Name } from '../path';
 
 /**
- * The names that an exclusive directory token leaves with the manager. Every other name, with all that lies beneath it,
- * is the holder's: its own store says whether it exists. Manager and holder each keep one of these.
+ * An exclusive token lets one node change a directory without asking the directory's manager. These are the names that
+ * it leaves out, since other nodes have them. For every other name, and all beneath it, the holder's own store says
+ * whether it exists. Manager and holder each keep this set.
  */
 export class ForeignNames {
   private readonly atGrant: ReadonlySet<number>;

@@ -1,3 +1,6 @@
+// This folder has the sets of names that nodes keep of each other's stores, each built to answer one question without
+// asking the store. The inventory (this file) and the directory marks tell which names a lost node may have had; the
+// Bloom filter, which nodes lack a directory; the others serve a manager's listings and tokens.
 import type { Attributes } from '../files/attributes';
 import { hash53 } from '../hash';
 import { isWithin, type Name, nameOf, parentOf, type Path, ROOT } from '../path';

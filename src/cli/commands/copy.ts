@@ -48,7 +48,7 @@ export function put(
   );
 }
 
-/** The policies' other keys still apply. */
+/** Turns placement off, so that each file goes to the node chosen for it. The policies' other keys still apply. */
 function placingLocally(options: CommonOptions): Partial<Config> {
   const { policies } = loadConfig(configFileOf(options));
   return { placement: 'local', policies: policies.map((policy) => ({ ...policy, placement: undefined })) };

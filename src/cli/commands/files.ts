@@ -1,3 +1,6 @@
+// This folder has a function for each command, grouped by subject, so that a run loads only its own group. Each takes
+// the command's arguments and options, and resolves to the exit status. This file has the plainest: stat, cat, mkdir,
+// rm and mv.
 import { newFileOfCaller } from '../../frontends/library/caller';
 import * as names from '../../frontends/library/names';
 import { readAhead } from '../../frontends/library/open-files/read-ahead';

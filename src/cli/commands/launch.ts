@@ -27,7 +27,7 @@ function nextCtrlC(): AbortSignal {
   return controller.signal;
 }
 
-/** @returns whether there were none. */
+/** @returns whether there was no failure. */
 function printFailures(failures: readonly SetupError[]): boolean {
   for (const message of new Set(failures.map((failure) => failure.message))) printError(message);
   return failures.length === 0;

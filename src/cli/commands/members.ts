@@ -27,7 +27,7 @@ export async function joinFederation(options: CommonOptions & JoinFlags): Promis
   return EXIT.ok;
 }
 
-/** When no node is left to ask, a listed one can only start as it first did. */
+/** If no node is left to ask, one from the configuration starts as it did at first, and no other can. */
 async function placeIn(
   config: Config,
   options: CommonOptions & JoinFlags,

@@ -1,3 +1,5 @@
+// This folder has what the commands and staging share as clients of a federation: a connection that resolves the paths
+// a user has typed (this file), and the wording of errors as sentences with a remedy.
 import { currentCaller } from '../../frontends/library/caller';
 import { guard } from '../../frontends/library/guard';
 import { find, isDirectory, resolvePath } from '../../frontends/library/resolve';

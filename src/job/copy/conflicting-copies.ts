@@ -11,13 +11,13 @@ interface ConflictingCopy extends ResolvedFile {
   readonly attempt: number;
 }
 
-/** What to say on copying `path` out, if it is a loser's name. */
+/** What to say on copying `path` out, if it is the conflict name of a file that another of the same path hides. */
 export function conflictWarning(path: Path): string | undefined {
   if (!looksLikeConflictName(nameOf(path))) return undefined;
   return `${toEscapedText(path)} is in conflict with another node's version, and both are copied; see "fedfs conflicts".`;
 }
 
-/** The other nodes' differing versions of `path`. A listing shows them, but a path that is named by itself has none. */
+/** The other nodes' differing versions of `path`. The copy of a directory meets them in its listing; that of one file must ask. */
 export async function conflictingCopiesOf(client: Client, path: Path): Promise<ConflictingCopy[]> {
   const { fileSystem, service } = client;
   const isFile = typeOf((await fileSystem.stat(path)).mode) === 'file';

@@ -30,7 +30,7 @@ export interface CopyWriter {
   close(): Promise<void>;
 }
 
-/** What a store and a `FileSystem` both offer as it is. */
+/** The calls that a store and a `FileSystem` have in common, and that so need no adapter. */
 export interface EndpointNames extends Pick<
   FileSystem,
   'readlink' | 'rename' | 'unlink' | 'syncDirectory' | 'listXattrs' | 'getXattr' | 'setXattr'

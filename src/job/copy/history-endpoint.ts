@@ -66,7 +66,7 @@ export class HistoryEndpoint implements CopyEndpoint {
       const attributes = await this.versions.stat(version);
       return { ...attributes, ...identity, mode: TYPE_BITS[type] | (attributes.mode & 0o777) };
     }
-    // Nothing says who could enter a directory that is gone.
+    // History does not record a deleted directory's mode, so its copy is the caller's alone.
     const { uid, gid } = currentCaller();
     const timeNs = BigInt(this.timeMs) * 1_000_000n;
     const times = { atimeNs: timeNs, mtimeNs: timeNs, ctimeNs: timeNs, birthtimeNs: 0n };

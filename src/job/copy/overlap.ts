@@ -48,7 +48,7 @@ function statOf(path: Path) {
   }
 }
 
-/** Each by its own path, and by the one under which a bind mount shows it on the way to `local`. */
+/** This host's stores: each by its own path, and by any ancestor of `local` that is the same directory through a bind mount. */
 function storesHere({ service }: Client, local: Path): LocalView[] {
   const isThisHost = thisHostTest();
   const ancestors = (lineageOf(local) as Path[]).map((path) => ({ path, stats: statOf(path) }));
@@ -64,7 +64,7 @@ function storesHere({ service }: Client, local: Path): LocalView[] {
     });
 }
 
-/** The kernel's table has the clients' mounts too, and other federations', which only what they show tells apart. */
+/** This host's FedFS mounts. One that is not configured may be another federation's, so its files' times are compared. */
 function mountsHere({ config, fileSystem }: Client): LocalView[] {
   const configured = config.nodes.flatMap(({ mount }) => (mount === undefined ? [] : [realPathOf(mount)]));
   return mountTable()

@@ -8,12 +8,12 @@ import type { CopyEndpoint } from './endpoint';
 
 export const NEW_PART: NewFile = { mode: TYPE_BITS.file | 0o600, uid: CALLER.uid, gid: CALLER.gid };
 
-/** Nothing tells whether its maker lives, so it is swept only when it is old. */
+/** Nothing tells whether its maker still runs, so a later copy removes it only when it is old. */
 export function newPartFor(path: Path): Path {
   return partBeside(path, tagOf(''));
 }
 
-/** Its maker must keep it locked. The next copy to `path` sweeps it if it is not. */
+/** Its maker must keep it locked. The next copy to `path` removes it if it is not. */
 export function newLockedPartFor(path: Path): Path {
   return partBeside(path, tagOf(nameOf(path)));
 }

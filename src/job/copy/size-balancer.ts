@@ -1,7 +1,7 @@
-/** What a file costs its home apart from its bytes, so that small files are dealt evenly too. */
+/** What a file costs its home apart from its bytes, so that small files are spread evenly too. */
 const FILE_WEIGHT_BYTES = 64 << 10;
 
-/** Gives each file to the node that has had least. */
+/** Spreads files over nodes: each goes to the node that has been given the fewest bytes so far. */
 export class SizeBalancer {
   private readonly assignedBytes: Map<string, number>;
 
@@ -9,7 +9,7 @@ export class SizeBalancer {
     this.assignedBytes = new Map(nodes.map((node) => [node, 0]));
   }
 
-  /** @param preferred Chosen among, if the dealer has any of them. */
+  /** @param preferred The choice is limited to these, if any of them is among the nodes. */
   assign(sizeBytes: number, preferred: readonly string[] = []): string {
     const loadOf = (node: string) => this.assignedBytes.get(node) ?? 0;
     const known = preferred.filter((node) => this.assignedBytes.has(node));

@@ -1,3 +1,6 @@
+// This folder copies trees into and out of a federation, for `put`, `get` and staging. The copier (this file) works
+// between two endpoints: the federation, its history, or a local directory. Each file is written under a temporary
+// name, as a part file, and renamed once it is whole.
 import { type Metadata, PERMISSION_MASK, TYPE_BITS, typeOf } from '../../base/files/attributes';
 import { Pacer, systemClock } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
@@ -28,7 +31,7 @@ export interface FileCopy {
   readonly found: EndpointStat;
 }
 
-/** Copies as `cp -a` does. It holds a page of each directory that it is in, and the hard links not yet seen in full. */
+/** Copies as `cp -a` does. It keeps in memory one page of each open directory, and the files with links yet to come. */
 export class TreeCopier {
   private readonly fileSlots: Slots;
   private readonly directorySlots = new Slots(DIRECTORIES_AT_ONCE);

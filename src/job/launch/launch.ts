@@ -1,3 +1,6 @@
+// This folder starts a federation around a job and stops it again, for `run`, `up` and `down`. plan.ts turns the flags
+// into a list of nodes. This file starts a process for each (node-main.ts), collects their addresses, hands out the
+// configuration, stages in, and in the end stages out and stops them. remote/ reaches other hosts.
 import type { Config } from '../../config/config';
 import { succeedsWithin, systemClock } from '../../base/clock';
 import { SetupError } from '../../base/errors';

@@ -9,7 +9,7 @@ import type { NodeAssignment, NodeOrder, NodeReport, NodeSpec } from './protocol
 
 type Answer<Type extends NodeReport['type']> = NodeReport & { readonly type: Type };
 
-// A link sends an order once if it is the same object for every node.
+// A connection to an agent sends an order once for all its nodes if each is given the same object.
 const DETACH: NodeOrder = { type: 'detach' };
 const RELEASE: NodeOrder = { type: 'release' };
 const FLUSH: NodeOrder = { type: 'flush' };
@@ -54,7 +54,7 @@ export class LaunchedNode {
     await this.ask(order, 'ready');
   }
 
-  /** From now on it outlives its launcher, though not `anchor`. */
+  /** From now on the node outlives its launcher. It stops when the process `anchor` ends. */
   async detach(anchor?: ProcessId): Promise<void> {
     await this.ask(anchor ? { type: 'detach', anchor } : DETACH, 'detached');
   }

@@ -14,7 +14,7 @@ import { type Installation, RemoteLauncher } from './remote/remote-launcher';
 
 const FLUSH_LIMIT_MS = 60_000;
 const LEAST_PATIENCE_MS = 10_000;
-/** How many are asked what any node can answer. One may be frozen, or cut off. */
+/** A question that any node can answer goes to this many, since one may be frozen or cut off. */
 const ASKED_NODES = 3;
 
 export interface NodeGroupOptions {
@@ -23,7 +23,7 @@ export interface NodeGroupOptions {
   readonly log: Log;
 }
 
-/** The launcher's hold on all of a federation's processes, on whichever hosts. */
+/** All the processes that one launcher starts or attaches to, on whichever hosts. */
 export class NodeGroup {
   readonly nodes: readonly LaunchedNode[];
   readonly witness: LaunchedNode | undefined;
@@ -63,7 +63,7 @@ export class NodeGroup {
     return Math.max(2 * this.timeouts.failureTimeoutMs, LEAST_PATIENCE_MS);
   }
 
-  /** Every call under way can time out, and the rest be flushed. */
+  /** Long enough for every call under way to time out, and then for the mounts to flush. */
   private get stopLimitMs(): number {
     return 4 * this.timeouts.failureTimeoutMs + FLUSH_LIMIT_MS;
   }
@@ -118,7 +118,7 @@ export class NodeGroup {
     this.isEnding = true;
     const failures = [];
     try {
-      // A node does it for a launcher that is outside their network, but all of this crew may have left.
+      // The launcher may be outside the nodes' network, so it asks a node to do this, unless all of its own have left.
       if (this.running.length === 0 || new JoinedNodeRegistry(config).hasNotes)
         await (await import('../../node/joined/joined.js')).stopJoinedNodes(config);
       else await this.askAny((node) => node.dismissJoined());

@@ -49,7 +49,7 @@ const report: Log = (level, message) => {
   }
 };
 
-/** A signal, or the loss of the launcher, may be this node's alone or everyone's. */
+/** What is stopping. `undefined` after a signal or the loss of the launcher, which may have hit this node or all. */
 function ending(): 'federation' | 'node' | undefined {
   if (isEnding) return 'federation';
   return stopping.signal.aborted ? undefined : 'node';
@@ -79,7 +79,7 @@ async function serve({ node, network, isWitness, transport: choice, logLevel, fo
 }
 
 async function serveAsWitness(config: Config, address: Address, options: StartOptions): Promise<void> {
-  // The nodes tell the same news.
+  // The nodes log the same events, so the witness's are only for debugging.
   const witness = await startWitness(config, address, {
     ...options,
     log: (_, message) => options.log?.('debug', message),
@@ -100,7 +100,7 @@ async function serveAsNode(config: Config, name: string, folder: string, options
   if (stopping.signal.aborted && !isToldToStop) {
     await serving.flush();
     await waitForOtherMounts(config, name);
-    // Nobody else is left to tell them that the job is over.
+    // With the launcher gone, nobody else would stop the nodes that joined later.
     if (!isDetached) await serving.dismissJoined();
   }
   await service.close();

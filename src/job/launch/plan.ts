@@ -46,7 +46,7 @@ export interface LaunchPlan {
 }
 
 const SECRET_BYTES = 32;
-/** No node can have it. */
+/** No node can have this name, for its brackets. */
 const WITNESS_NAME = '(witness)';
 
 /** @throws ConfigError */

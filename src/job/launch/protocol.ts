@@ -14,7 +14,7 @@ export interface NodeSpec {
   readonly host?: string | undefined;
   /** If present, the node finds its own address by it. */
   readonly network?: NetworkChoice | undefined;
-  /** The launcher's own vote, which breaks ties. It has a process of its own so that it can outlive `up`, and no store. */
+  /** A voter without a store, which breaks ties between halves of the nodes. It is a process apart, so it can outlive `up`. */
   readonly isWitness?: boolean | undefined;
 }
 

@@ -44,7 +44,7 @@ export class FileStager {
     }
   }
 
-  /** Whatever keeps the old file from being proven equal, a new copy cures it or meets it again. */
+  /** Any failure counts as no: the new copy then either succeeds or reports the same error. */
   private isCopied(job: FileJob, reader: CopyReader): Promise<boolean> {
     return this.counting((count) => this.keep(job, reader, count)).then(
       () => true,

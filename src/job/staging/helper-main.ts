@@ -51,7 +51,7 @@ async function prepare({ config, node, direction, root, diskId }: HelperStart) {
   const [source, target] = direction === 'in' ? [local, federal] : [federal, local];
   const installer = new Installer(source, target, ending.signal, tellKept);
   const stager = new FileStager(source, target, installer, ending.signal, (bytes) => (progressBytes += bytes));
-  // Not before now: a helper that hangs on opening LOCAL must fall silent, so that it is given up.
+  // Not before now: a helper that hangs on opening the local directory must fall silent, so that it is given up.
   setInterval(tellProgress, PROGRESS_MS);
   return { direction, local, stager, service: client.service };
 }

@@ -15,7 +15,7 @@ import type { Transfer } from './transfer';
 
 /** A loaded host may take this long just to start a helper, however short `failureTimeout` is. */
 const MIN_SILENCE_LIMIT_MS = 20_000;
-/** A file may change while it is read, and a transfer that cannot see the lock on its part may sweep that away. */
+/** A file may change while it is read, and a transfer that cannot see the lock on its part may remove that as stale. */
 const MAX_ATTEMPTS = 4;
 
 export interface HelperPoolOptions {
@@ -29,7 +29,7 @@ export interface HelperPoolOptions {
   readonly onKept: OnKept;
 }
 
-/** Has each file copied by the node that is or will be its home, and copies itself what that node does not. */
+/** Has each file copied by a helper on the node that is or will be its home. If that fails, this process copies it. */
 export class HelperPool {
   /** How many files the nodes have done themselves. */
   byNodesCount = 0;
@@ -39,7 +39,7 @@ export class HelperPool {
   private readonly ownStager: FileStager;
   private readonly helpers = new Map<string, { helper: RemoteHelper; probed: Promise<void> | undefined }>();
   private readonly fallbacksLogged = new Set<string>();
-  /** Of the files that this process is staging in. */
+  /** The node chosen for each file that this process is staging in itself. */
   private readonly homes = new Map<Path, string>();
   private readonly target: CopyEndpoint;
 
@@ -89,7 +89,7 @@ export class HelperPool {
       await this.target.names.unlink(part).catch(() => undefined);
       return undefined;
     }
-    // Though LOCAL is shared, a directory in it may be a disk of each host's own.
+    // Even on a shared file system, a directory of the target may be a mount of each host's own disk.
     if (direction === 'out' && (await local.stat(to).then(writtenOf, () => undefined)) !== answer.written) {
       this.logFallback(node, `what it wrote to ${local.show(to)} does not show here`);
       return undefined;

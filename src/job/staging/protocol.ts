@@ -1,4 +1,4 @@
-// The launcher walks the tree, and hands each regular file to a helper process on the host of its home.
+// The messages between the launcher and the helper processes that copy files for it.
 import { READING_ONCE } from '../client/client';
 import type { Config } from '../../config/config';
 import { sharedSettingsOf } from '../../config/shared-settings';
@@ -84,7 +84,7 @@ export function writtenOf({ ino, size }: EndpointStat): string {
   return `${ino}:${size}`;
 }
 
-/** The settings of a client that stages: a new file goes to the node that it is dealt to, and no path is immutable. */
+/** The settings of a client that stages: a new file goes to the node that it is assigned to, and no path is immutable. */
 export function stagingConfig(config: Config): Config {
   const policies = config.policies.map((policy) => ({ ...policy, placement: undefined, immutable: undefined }));
   return {

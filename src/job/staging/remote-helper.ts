@@ -76,7 +76,7 @@ export class RemoteHelper {
 
   private hear(reply: Addressed<HelperReply>): void {
     if (reply.transferId !== this.transferId) return;
-    // Even a helper that has been given up may have done that.
+    // A helper that has been given up may still have set a newer file aside, and the user must hear of it.
     if (reply.type === 'kept') return void this.watch.onKept(reply.path, reply.keptAs);
     if (this.refusal) return;
     this.silentTicks = 0;

@@ -1,3 +1,6 @@
+// This folder carries out `--stage-in` and `--stage-out`. The launcher walks the tree (this file starts that), and
+// hands each regular file to a helper process on the host of the file's home, so that all nodes copy at once. Every
+// copy is compared with its source and synced before it gets its name, so a transfer can be run again to resume it.
 import { Client } from '../client/client';
 import { CommandError, explained } from '../client/explain';
 import type { Config } from '../../config/config';

@@ -1,4 +1,4 @@
-// Finds the two ends of a transfer, and makes the directories that lead to its target.
+// Finds the source and the target of a transfer, and makes the directories that lead to its target.
 import { closeSync, fsyncSync, mkdirSync, openSync, statSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { newFileOfCaller } from '../../frontends/library/caller';

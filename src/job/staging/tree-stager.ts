@@ -10,11 +10,11 @@ import { removeStaleParts } from './stale-parts';
 /** Over all nodes. */
 const MAX_FILES_AT_ONCE = 4096;
 
-/** Walks a tree as `put` and `get` do, but leaves regular files to a crew, and sweeps and syncs each directory. */
+/** Walks a tree as `put` and `get` do, but leaves regular files to helpers. It clears each directory of stale parts, and syncs it. */
 export class TreeStager extends TreeCopier {
   /** How many files were there already. */
   equalCount = 0;
-  /** Those being filled that were empty, where no file need be looked for. */
+  /** The target directories being filled that were empty, so that no file in them needs comparing with an old one. */
   private readonly newDirectories = new Set<Path>();
 
   constructor(

@@ -23,7 +23,7 @@ interface Listener {
   readonly hear: (report: NodeReport) => void;
 }
 
-/** One running carrier, and the channels that go through it. */
+/** One running ssh or srun, and the channels to the nodes that go through it. */
 export class AgentConnection implements Launcher {
   private readonly child: ChildProcessWithoutNullStreams;
   private readonly exited: Promise<unknown>;
@@ -77,7 +77,7 @@ export class AgentConnection implements Launcher {
     this.send({ type: 'ping' });
     if (await succeedsWithin(systemClock, limitMs, answered)) return;
     this.hasSilentHost = true;
-    // While some have yet to greet, the others have not been asked.
+    // Until every agent has said hello the ping is held back, so only those that have not are to blame.
     this.lose([...(this.held ? this.unheard : silent)], 'there is no answer', 'check the host and its network');
   }
 

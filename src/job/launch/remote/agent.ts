@@ -13,7 +13,7 @@ import { type FromAgent, sendInPieces, type ToAgent } from './relay';
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const MOUNT_POLL_MS = 500;
 
-/** The launcher's hand on another host. It runs that host's nodes, and tells how they end. */
+/** Acts for the launcher on another host: it runs that host's nodes, and tells how they end. */
 class Agent {
   private readonly slurmHost = process.env.SLURMD_NODENAME;
   private readonly launcher = new LocalLauncher('ignore');
@@ -84,7 +84,7 @@ class Agent {
     if (!this.hasLauncher && this.channels.size === 0) void this.outlastMounts().finally(() => this.exit());
   }
 
-  /** Slurm kills a dead mount's standby with this step, so the step lasts while the federation may, and then clears it. */
+  /** A standby process makes a dead mount give errors, and Slurm would kill it with this step. So the step outlasts it. */
   private async outlastMounts(): Promise<void> {
     const { mountSource } = this;
     if (mountSource === undefined || this.opened?.slurmHost === undefined) return;

@@ -52,7 +52,7 @@ export class CommandSteps {
         return id && host === thisHost && sruns.some((srun) => srun.pid === Number(pid)) ? id : [];
       });
       if (steps.length > 0) await askSlurm('scancel', '--signal=TERM', ...steps);
-      // It has no tasks yet.
+      // No step has been made yet, so there are no tasks for srun to kill.
       else for (const srun of sruns) signalProcess(srun, 'SIGTERM');
     } catch (error) {
       // A job that is ending takes no more signals, but then Slurm has sent this one itself.

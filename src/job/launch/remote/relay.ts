@@ -53,7 +53,7 @@ export function joinPieces(onMessage: (sender: string, message: FromAgent) => vo
   };
 }
 
-/** A carrier that is cut off can leave a message without its end. The loss of that host is reported by itself. */
+/** A remote shell that is cut off can leave a message without its end. The loss of that host is reported by itself. */
 function parsed(text: string): FromAgent | undefined {
   try {
     return JSON.parse(text) as FromAgent;

@@ -1,3 +1,6 @@
+// This folder starts nodes on other hosts. A remote shell (ssh or srun) runs an agent on each host, which starts that
+// host's nodes and relays the launcher's orders and their reports over its standard streams. It also reads host lists,
+// and asks Slurm about the job.
 import assert from 'node:assert';
 import type { ChildProcess } from 'node:child_process';
 import type { Log } from '../../../base/log';
@@ -34,7 +37,7 @@ export class RemoteLauncher implements Launcher {
 
   open(launchMode: LaunchMode, spec: NodeSpec, folder: string, hear: (report: NodeReport) => void): NodeChannel {
     const connection = this.byHost.get(spec.host ?? '');
-    assert(connection, 'every post was given to the constructor');
+    assert(connection, 'every node was given to the constructor');
     return connection.open(launchMode, spec, folder, hear);
   }
 
