@@ -61,6 +61,11 @@ export function isSameFile(one: Identity | undefined, other: Identity): boolean 
 export interface Attributes extends Metadata, Identity {
   /** Equal in two answers only if the contents did not change between them. */
   readonly version: number;
+  /**
+   * Of a directory that was looked up by path. Equal in two answers only if no rename through the federation took it from
+   * that path between them, even for a moment.
+   */
+  readonly pathVersion?: string;
 }
 
 /** Applied in this order: size, owner, mode, times. */

@@ -30,18 +30,24 @@ export class AttributeFetcher {
 
   /** @param isForCache The caller keeps the answer, and so needs a token even for a local file. */
   async attributes(path: Path, location: FileLocation, isForCache: boolean): Promise<LeasedAttributes | undefined> {
-    const { context, resolver, cache } = this.parts;
-    if (location.type === 'directory') return resolver.describe(path);
+    const { context, resolver, cache, table } = this.parts;
+    if (location.type === 'directory') {
+      const { attributes, attachment, untilMs } = await resolver.describe(path);
+      return { attributes: { pathVersion: String(attachment), ...attributes }, untilMs };
+    }
     const home = primaryOf(location);
     if (home !== context.rpc.self) return this.remoteAttributes(path, location);
 
     const { moment } = cache;
+    // A recall clears it while the store is being asked.
+    const tokenId = location.exclusiveToken?.tokenId ?? 0;
     const request = { path: location.path, wantsToken: isForCache };
     const { attributes, validMs, secondaries } = await context.rpc.call(home, toHomeFiles.stat, request);
     if (!attributes) return undefined;
     if (typeOf(attributes.mode) === 'directory') {
       if (!location.exclusiveToken) throw new FsError('ENOLINK');
-      return { attributes, untilMs: location.exclusiveToken.untilMs };
+      const pathVersion = `${tokenId}:${table.ownRenames.versionOf(path)}`;
+      return { attributes: { pathVersion, ...attributes }, untilMs: location.exclusiveToken.untilMs };
     }
     return { attributes, untilMs: cache.admit({ attributes, validMs, secondaries }, moment, home).untilMs };
   }

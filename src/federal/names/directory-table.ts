@@ -13,6 +13,7 @@ import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 import { RenewalGroups } from './renewal-groups';
 import { ABSENT, DirectoryToken, type Grant } from './directory-token';
+import { OwnRenames } from './own-renames';
 import type { CallOrigin, Watchers } from '../cache/watchers';
 
 const MAX_BYTES = 96 << 20;
@@ -23,6 +24,7 @@ const RENEW_AT = 0.2;
 export class DirectoryTable {
   /** Those to bid farewell. */
   readonly managers = new Set<NodeId>();
+  readonly ownRenames = new OwnRenames();
   private readonly tokens = new LRUCache<Path, DirectoryToken>({
     maxSize: MAX_BYTES,
     sizeCalculation: (token) => token.bytes,

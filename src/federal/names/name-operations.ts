@@ -144,7 +144,13 @@ export class NameOperations {
       return;
     }
     const request = { from, to, replace, ...this.ownChange(expected) };
-    await this.alone([from, to], () => rpc.call(rpc.self, toHomeNames.rename, request));
+    const { ownRenames } = this.parts.table;
+    ownRenames.begin(to);
+    try {
+      await this.alone([from, to], () => rpc.call(rpc.self, toHomeNames.rename, request));
+    } finally {
+      ownRenames.end(to);
+    }
     await rpc.call(rpc.self, subscriptions.awaitSubscribers, { path: to });
   }
 

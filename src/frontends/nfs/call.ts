@@ -43,9 +43,9 @@ export interface NfsCall {
   readonly charge: MemoryCharge;
   /** Where this run found its handles. */
   readonly located: LocatedFile[];
-  /** Whether an earlier run ended in EIO, and so may have done part of the work. */
-  isRetry: boolean;
-  /** An earlier run may have changed a name, in this process or in one that has died. */
+  /** The server before this one may have carried it out, and died before it answered. */
+  readonly mayBeResent: boolean;
+  /** A run in this process has changed a name, or has failed in a way that leaves that open. */
   mayHaveActed: boolean;
   /** The file that an earlier run began to remove, move or link. */
   actedOn: Identity | undefined;

@@ -1,5 +1,5 @@
 // A call finds its files by their handles and then uses their paths, which a rename can give to others in between.
-import { type Identity, isSameFile } from '../../base/files/attributes';
+import { type Attributes, type Identity, isSameFile, typeOf } from '../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import type { Bytes } from '../../base/path';
 import type { NfsCall, Procedure } from './call';
@@ -12,12 +12,20 @@ export async function resolvePath(call: NfsCall, handle: Bytes): Promise<Located
   return found;
 }
 
-/** Call after reading by path, before anything is made of what was read. */
-export async function confirmPaths({ located, server }: NfsCall): Promise<void> {
+/**
+ * Call after reading by path, before anything is made of what was read.
+ * @param isStrict Whether a file that has left its path and come back counts as moved.
+ */
+export async function confirmPaths({ located, server }: NfsCall, isStrict = true): Promise<void> {
   for (const file of located) {
     const now = await server.fileSystem.stat(file.path).catch(ignoring('ENOENT', 'ENOTDIR'));
-    if (!isSameFile(now, actualOf(file))) throw movedError();
+    if (!now || !isSameFile(now, actualOf(file)) || (isStrict && mayHaveLeft(file.attributes, now))) throw movedError();
   }
+}
+
+/** A symbolic link's `version` follows its change time, which moves whenever it gains or loses a name. */
+function mayHaveLeft(before: Attributes, now: Attributes): boolean {
+  return typeOf(now.mode) === 'symlink' ? now.version !== before.version : now.pathVersion !== before.pathVersion;
 }
 
 /**
@@ -42,7 +50,9 @@ export async function runMindingMoves(procedure: Procedure, call: NfsCall): Prom
     await procedure(call);
   } catch (error) {
     if (hasCode(error, 'EIDRM')) throw movedError();
-    if (error instanceof FsError && !hasCode(error, 'EIO', 'EAGAIN')) await confirmPaths(call);
+    // A rename that fails with another code may itself have renewed the `pathVersion` of all beneath its two names.
+    const isStrict = hasCode(error, 'ENOENT', 'ENOTDIR', 'EACCES', 'EPERM');
+    if (error instanceof FsError && !hasCode(error, 'EIO', 'EAGAIN')) await confirmPaths(call, isStrict);
     throw error;
   }
 }

@@ -146,7 +146,9 @@ export class VirtualDirectory {
     const subdirectoriesElsewhere = this.names.subdirectoriesBeyond(this.tokens.exclusive?.home);
     const lacksHolder = this.tokens.exclusive !== undefined;
     const times = this.times.merge(this.parts, this.tokens.exclusive?.home, isHolderCurrent);
-    if (all.length === 1) return { attributes: first, homes, hasMoreHomes, lacksHolder, subdirectoriesElsewhere: 0 };
+    const attachment = this.id;
+    if (all.length === 1)
+      return { attributes: first, attachment, homes, hasMoreHomes, lacksHolder, subdirectoriesElsewhere: 0 };
     const attributes: Attributes = {
       ...first,
       // 1 is how file systems say that they do not count subdirectories.
@@ -157,7 +159,7 @@ export class VirtualDirectory {
       ctimeNs: times.ctimeNs,
     };
     const holderTimes = this.times.ofHolder(this.parts);
-    return { attributes, homes, hasMoreHomes, lacksHolder, holderTimes, subdirectoriesElsewhere };
+    return { attributes, attachment, homes, hasMoreHomes, lacksHolder, holderTimes, subdirectoriesElsewhere };
   }
 
   /**

@@ -89,6 +89,72 @@ describe('an NFS call whose path another file takes over', () => {
     }));
 });
 
+describe('an NFS call whose file is replaced and put back @slow', () => {
+  const trees = (top) =>
+    ['mine', 'theirs'].flatMap((name) => [`${top}/${name}/sub/file`, `${top}/${name}/sub/only-${name}`]);
+  const [own, shared] = [trees('/own'), trees('/shared')].map((paths) => Object.fromEntries(paths.map((p) => [p, p])));
+  const node = useNode({ ...own, ...shared }, { b: { '/shared/mine/sub/on-b': '', '/shared/theirs/sub/on-b': '' } });
+
+  for (const [top, where] of [
+    ['/own', 'on one node'],
+    ['/shared', 'on two nodes'],
+  ]) {
+    /** The paths `one` and `other` change places for just the time of the server's first `method` on `path`. */
+    async function swappingTwice([one, other], method, path, call) {
+      const hooks = {};
+      const [{ client }, { client: mover }] = [await node.serve({ hooks }), await node.serve()];
+      const rename = async (from, to) =>
+        mover.ok('rename', { ...(await mover.place(top + from)), to: await mover.place(top + to) });
+      const swap = async () => {
+        await rename(one, '/aside');
+        await rename(other, one);
+        await rename('/aside', other);
+      };
+      const handle = await client.find(`${top}/mine/sub`);
+      for (const [name, target] of [
+        ['/mine/sub/link', 'mine'],
+        ['/theirs/sub/link', 'theirs'],
+      ]) {
+        await mover.status('symlink', { ...(await mover.place(top + name)), target });
+      }
+      const [file, link] = [await client.find(`${top}/mine/sub/file`), await client.find(`${top}/mine/sub/link`)];
+      hooks[method] = async (original, asked, ...rest) => {
+        if (asked !== `${top}/mine/sub${path}`) return original(asked, ...rest);
+        delete hooks[method];
+        await swap();
+        return original(asked, ...rest).finally(swap);
+      };
+      await call(client, { handle, file, link });
+      assert.equal(hooks[method], undefined);
+    }
+
+    const readsOwnLink = async (client, { link }) =>
+      assert.equal((await client.ok('readlink', { handle: link })).target, 'mine');
+
+    for (const [what, paths] of [
+      ['its directory', ['/mine/sub', '/theirs/sub']],
+      ['a directory above', ['/mine', '/theirs']],
+    ]) {
+      it(`reads nothing of the other, if that is ${what} ${where}`, async () => {
+        await swappingTwice(paths, 'stat', '/file', async (client, { handle, file }) => {
+          assert.deepEqual((await client.ok('lookup', { handle, name: 'file' })).handle, file);
+        });
+        await swappingTwice(paths, 'stat', '/only-mine', (client, { handle }) =>
+          client.ok('lookup', { handle, name: 'only-mine' }),
+        );
+        await swappingTwice(paths, 'list', '', async (client, { handle }) => {
+          const names = await client.names(handle);
+          assert.deepEqual([names.includes('only-mine'), names.includes('only-theirs')], [true, false]);
+        });
+        await swappingTwice(paths, 'readlink', '/link', readsOwnLink);
+      });
+    }
+
+    it(`reads its own symbolic link, if that is the file ${where}`, () =>
+      swappingTwice(['/mine/sub/link', '/theirs/sub/link'], 'readlink', '/link', readsOwnLink));
+  }
+});
+
 describe('NFS handles on several nodes @slow', () => {
   const servers = useServers({ a: {}, b: { '/twin': 'equal' }, c: {} });
 

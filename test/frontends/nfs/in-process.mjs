@@ -19,8 +19,9 @@ export function hooked(target, hooks) {
 /**
  * Gives a suite a real node in this process. `serve` puts a fresh NFS server, which remembers nothing, on it for one test;
  * `hooks` and `fileHooks` come between the two.
+ * @param otherTrees Of further nodes, by name, each in a process of its own.
  */
-export function useNode(tree) {
+export function useNode(tree, otherTrees = {}) {
   let cluster, service, config;
   const closers = [];
   const node = {
@@ -49,9 +50,10 @@ export function useNode(tree) {
   };
 
   before(async () => {
-    cluster = await prepareCluster({ a: tree });
+    cluster = await prepareCluster({ a: tree, ...otherTrees });
     config = loadConfig(cluster.configFile);
-    service = await startService(config, 'a');
+    const others = Object.keys(otherTrees).map((name) => cluster.node(name).start());
+    [service] = await Promise.all([startService(config, 'a'), ...others]);
     node.dir = cluster.node('a').dir;
   });
   afterEach(() => Promise.all(closers.splice(0).map((close) => close())));

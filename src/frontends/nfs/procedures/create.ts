@@ -164,7 +164,7 @@ async function createExclusively(call: NfsCall, named: DirOpArgs): Promise<void>
   const isUnfinished = (mode & PERMISSION_MASK) === UNFINISHED_MODE;
   if (!made) {
     const isStamped = mtimeNs === stamp.mtimeNs && atimeNs === stamp.atimeNs;
-    const wasCutShort = isUnfinished && (call.isRetry || ctimeNs < server.startedNs);
+    const wasCutShort = isUnfinished && (call.mayHaveActed || ctimeNs < server.startedNs);
     const isCallers = size === 0 && (caller.uid === 0 || caller.uid === uid);
     if (!isCallers || !(isStamped || wasCutShort)) throw new NfsError('EXIST');
   }

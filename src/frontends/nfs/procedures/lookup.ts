@@ -27,6 +27,9 @@ export async function readlink(call: NfsCall): Promise<void> {
   const { path, attributes } = await resolvePath(call, readHandle(call.input));
   call.subject = attributes;
   if (typeOf(attributes.mode) !== 'symlink') throw new FsError('EINVAL');
+  // Nothing in a link's attributes shows that a directory above it has moved.
+  const directory = parentOf(path);
+  call.located.push({ path: directory, attributes: await call.server.fileSystem.stat(directory) });
   const target = await call.server.fileSystem.readlink(path);
   await confirmPaths(call);
 

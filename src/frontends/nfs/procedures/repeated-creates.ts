@@ -12,17 +12,23 @@ type MayBeOwn = (found: Attributes) => boolean | Promise<boolean>;
 
 /** For `catch`. Makes an EEXIST at `path` certain, unless the file there may be the call's own. */
 export async function judgeFailure(call: NfsCall, path: Path, error: unknown, mayBeOwn: MayBeOwn): Promise<never> {
-  const found = call.mayHaveActed && hasCode(error, 'EEXIST') && (await attributesIfAny(call, path));
+  const found =
+    (call.mayBeResent || call.mayHaveActed) && hasCode(error, 'EEXIST') && (await attributesIfAny(call, path));
   if (!found || (await mayBeOwn(found))) throw error;
   await confirmPaths(call);
   throw new NfsError('EXIST');
 }
 
 /** Tests whether a file is as the call would have left it. Its caller has had no answer, and so has put nothing into it. */
-export function isAsMade({ server, caller, isRetry }: NfsCall, path: Path, type: FileType, target?: Bytes): MayBeOwn {
+export function isAsMade(
+  { server, caller, mayHaveActed }: NfsCall,
+  path: Path,
+  type: FileType,
+  target?: Bytes,
+): MayBeOwn {
   return async ({ mode, uid, ctimeNs }) => {
     const isCallers = caller.uid === 0 || caller.uid === uid;
-    const isOldEnough = isRetry || ctimeNs < server.startedNs;
+    const isOldEnough = mayHaveActed || ctimeNs < server.startedNs;
     if (typeOf(mode) !== type || !isCallers || !isOldEnough) return false;
     if (type === 'symlink') return (await server.fileSystem.readlink(path)) === target;
     return type !== 'directory' || (await server.fileSystem.list(path, 0)).entries.length === 0;

@@ -58,8 +58,8 @@ export class NfsDispatcher {
       output,
       charge,
       located: [],
-      isRetry: false,
-      mayHaveActed: this.repeats.mayBeRepeat(client, header),
+      mayBeResent: this.repeats.mayBeRepeat(client, header),
+      mayHaveActed: false,
       actedOn: undefined,
       subject: undefined,
     };
@@ -81,7 +81,6 @@ export class NfsDispatcher {
         const again = async () => {
           input.offset = argumentsAt;
           output.truncate(bodyAt);
-          call.isRetry = true;
           await runMindingMoves(row.run, call);
         };
         await this.server.patience.retry(firstError, charge.requestBytes + charge.replyBytes, again, startMs);
@@ -94,7 +93,7 @@ export class NfsDispatcher {
   }
 
   private writeFailure({ program, procedure }: CallHeader, row: ProcedureSpec, call: NfsCall, error: unknown): void {
-    const mayBeOwnWork = row.once && call.mayHaveActed && hasCode(error, 'EEXIST', 'ENOENT');
+    const mayBeOwnWork = row.once && (call.mayBeResent || call.mayHaveActed) && hasCode(error, 'EEXIST', 'ENOENT');
     if (mayBeOwnWork) {
       this.server.gate.warn(
         'NFS gave an I/O error for a change of a name, which a node may have made just before it died.',

@@ -12,6 +12,8 @@ const change = { ...about, by: f64, operation, expected };
 
 const description = struct({
   attributes,
+  /** The id of the manager's virtual directory, which ends when the directory or one above it is renamed. */
+  attachment: u53,
   /** The one that speaks for it comes first. With `hasMoreHomes`, there is only that, and the asker if it is one. */
   homes: list(nodeId),
   hasMoreHomes: bool,
