@@ -1,9 +1,8 @@
 import assert from 'node:assert';
 import type { Address } from '../base/host/address';
 import type { Clock, Random } from '../base/clock';
-import { FsError, hasCode, messageOf, SetupError } from '../base/errors';
+import { FsError, hasCode, messageOf, type SetupError } from '../base/errors';
 import type { Log } from '../base/log';
-import type { Message } from '../net/rpc/message';
 import { announce, propose, type Roster, type MemberChange } from '../net/rpc/messages/membership';
 import type { NodeId, Rpc } from '../net/rpc/rpc';
 import { Unreachable } from '../net/rpc/unreachable';
@@ -16,7 +15,7 @@ const TIMEOUTS_TO_REQUEST = 4;
 
 export interface MembershipOptions {
   readonly rpc: Rpc;
-  /** Those of the configuration. */
+  /** The nodes that the configuration lists. */
   readonly nodes: readonly ListedNode[];
   readonly clock: Clock;
   readonly random: Random;
@@ -24,7 +23,7 @@ export interface MembershipOptions {
   readonly failureTimeoutMs: number;
   /** Aborts the wait for a first view. */
   readonly signal?: AbortSignal | undefined;
-  /** Asked at each look after the time to join is up, with the error that would end it. If true, it keeps trying. */
+  /** Asked before each new try once the time to join is up, with the error that would end it. If true, it goes on. */
   readonly keepsTrying?: ((error: SetupError) => boolean) | undefined;
 }
 
@@ -44,61 +43,30 @@ export function newsDelayMsOf(failureTimeoutMs: number): number {
   return heartbeatMs + 2 * pauseMs;
 }
 
-/** A call that is made again if it only ran into the end of an old session, which says nothing of the peer's health. */
-export async function ask<Request, Reply>(
-  rpc: Rpc,
-  node: NodeId,
-  message: Message<Request, Reply>,
-  request: Request,
-): Promise<Reply> {
-  try {
-    return await rpc.call(node, message, request);
-  } catch (error) {
-    if (!(error instanceof Unreachable && error.reason === 'interrupted')) throw error;
-    return rpc.call(node, message, request);
-  }
-}
-
-export function isMismatch(error: unknown): error is Unreachable {
-  return error instanceof Unreachable && error.mismatch !== undefined;
-}
-
-/** For the end of a sentence on missing nodes: what the network said of one of them, if it said more than "refused". */
-export function networkProblemIn(errors: readonly unknown[]): string {
-  const known = errors.find(
-    (error): error is Unreachable => error instanceof Unreachable && error.reason === 'unconnectable',
-  );
-  return known ? ` (${known.detail})` : '';
-}
-
-export function mismatchError({ detail }: Unreachable): SetupError {
-  return new SetupError(`${detail.charAt(0).toUpperCase()}${detail.slice(1)}.`);
-}
-
 /** What nodes and clients have in common: they learn of views, and wait for them. */
 export abstract class BaseMembership implements Membership {
-  /** The latest that is known to be agreed. */
+  /** The latest roster that is known to be agreed. */
   roster: Roster;
   abstract readonly dismissed: Promise<void>;
   readonly waits: Waits;
   readonly timing: Timing;
-  /** The nodes for want of which no view can be made; empty while one can. */
+  /** The nodes without which there is no majority; empty while there is one. */
   protected missing: readonly NodeId[] = [];
   private current: View | undefined;
   /** The configuration's addresses, by name. */
   private readonly listed: Map<string, Address>;
   private readonly listeners: ((view: View) => void)[] = [];
 
-  constructor(private readonly basics: MembershipOptions) {
-    this.roster = emptyRoster(basics.nodes);
-    this.listed = new Map(basics.nodes.map(({ name, address }) => [name, address]));
-    this.waits = new Waits(basics.clock);
-    this.timing = timingOf(basics.failureTimeoutMs);
-    basics.rpc.handle(announce, ({ roster }) => {
+  constructor(private readonly baseOptions: MembershipOptions) {
+    this.roster = emptyRoster(baseOptions.nodes);
+    this.listed = new Map(baseOptions.nodes.map(({ name, address }) => [name, address]));
+    this.waits = new Waits(baseOptions.clock);
+    this.timing = timingOf(baseOptions.failureTimeoutMs);
+    baseOptions.rpc.handle(announce, ({ roster }) => {
       this.learn(roster);
       return {};
     });
-    basics.rpc.onBehind(() => this.pollNodes());
+    baseOptions.rpc.onBehind(() => this.pollNodes());
   }
 
   get isCutOff(): boolean {
@@ -106,7 +74,7 @@ export abstract class BaseMembership implements Membership {
   }
 
   get isDispensable(): boolean {
-    return isMajority(votersOf(this.roster), (node) => node !== this.basics.rpc.self);
+    return isMajority(votersOf(this.roster), (node) => node !== this.baseOptions.rpc.self);
   }
 
   get view(): View {
@@ -119,7 +87,7 @@ export abstract class BaseMembership implements Membership {
   }
 
   async reach(epoch: number): Promise<void> {
-    const { clock, failureTimeoutMs } = this.basics;
+    const { clock, failureTimeoutMs } = this.baseOptions;
     const endMs = clock.nowMs() + failureTimeoutMs;
     const isReached = () => this.view.epoch >= epoch;
     while (!isReached()) {
@@ -134,7 +102,7 @@ export abstract class BaseMembership implements Membership {
     const isNewer = () => this.view.epoch > epoch;
     if (isNewer()) return;
     this.checkOpen();
-    // An earlier finding of no majority gets one pause in which to be overturned.
+    // An earlier finding that there is no majority may be out of date, so it counts only after one more pause.
     const earlier = this.missing;
     this.pollNodes(suspect);
     await this.waits.until(
@@ -150,9 +118,9 @@ export abstract class BaseMembership implements Membership {
     return this.request({ kind: force && change === 'remove' ? 'force' : change, node, drainTargets });
   }
 
-  /** Has some node that votes propose `wish`, and resolves once the roster is as wished. */
+  /** Has some node that votes propose `change`, and resolves once it is in effect. */
   async request(change: MemberChange): Promise<void> {
-    const { rpc, clock, failureTimeoutMs } = this.basics;
+    const { rpc, clock, failureTimeoutMs } = this.baseOptions;
     const endMs = clock.nowMs() + TIMEOUTS_TO_REQUEST * failureTimeoutMs;
     const tried = new Set<NodeId>();
     // It asks even if this process's roster agrees, since that may be old.
@@ -165,7 +133,7 @@ export abstract class BaseMembership implements Membership {
       if (node === undefined) {
         tried.clear();
         this.pollNodes();
-        // A node that seats an applicant ends its session as a client, so the news can come without a reply.
+        // A node that admits an applicant ends its session as a client, so the new roster may come in place of a reply.
         const { roster } = this;
         await this.waits.until(this.timing.pauseMs, () => this.roster !== roster);
         continue;
@@ -184,6 +152,7 @@ export abstract class BaseMembership implements Membership {
     this.waits.close();
   }
 
+  /** Takes `roster` in place of its own, if it is newer. */
   learn(roster: Roster | undefined): void {
     if (!roster || roster.epoch <= this.roster.epoch || this.waits.isClosed) return;
     const isRefounded = roster.founded !== this.roster.founded;
@@ -196,7 +165,7 @@ export abstract class BaseMembership implements Membership {
         ? { ...entry, address }
         : entry;
     });
-    this.basics.rpc.useNumbering({ founded: roster.founded, epoch: roster.epoch, nodes, self: this.ownId() });
+    this.baseOptions.rpc.useNumbering({ founded: roster.founded, epoch: roster.epoch, nodes, self: this.ownId() });
     this.adopted(isRefounded);
     this.waits.notify();
   }
@@ -204,7 +173,10 @@ export abstract class BaseMembership implements Membership {
   /** Asks other nodes for a newer view, and has `suspect` checked. */
   protected abstract pollNodes(suspect?: NodeId): void;
 
-  /** Follows each change of `roster`. @param isRefounded Ids may mean other nodes than before. */
+  /**
+   * Called after each change of `roster`.
+   * @param isRefounded All nodes have started afresh, so ids may mean other nodes than before.
+   */
   protected abstract adopted(isRefounded: boolean): void;
 
   /** What this process is called under `roster`. */
@@ -228,7 +200,7 @@ export abstract class BaseMembership implements Membership {
       try {
         listener(view);
       } catch (error) {
-        this.basics.log('error', `Entering epoch ${view.epoch} failed: ${messageOf(error)}`);
+        this.baseOptions.log('error', `Entering epoch ${view.epoch} failed: ${messageOf(error)}`);
       }
     }
     return true;

@@ -1,14 +1,8 @@
 import { SetupError } from '../base/errors';
 import { raiseEpoch, heartbeat } from '../net/rpc/messages/membership';
 import { CLIENT, type NodeId } from '../net/rpc/rpc';
-import {
-  ask,
-  BaseMembership,
-  type MembershipOptions,
-  isMismatch,
-  mismatchError,
-  networkProblemIn,
-} from './base-membership';
+import { BaseMembership, type MembershipOptions } from './base-membership';
+import { ask, isMismatch, mismatchError, networkProblemIn } from './calls';
 import type { Membership } from './membership';
 import { incarnationIn, LOST, membersOf, nameNodes, entryOf, withAddress } from './roster';
 
@@ -73,7 +67,7 @@ class ClientMembership extends BaseMembership {
       const waitedMs = clock.nowMs() - startMs;
       const isOver = isHopeless() || waitedMs >= failureTimeoutMs;
       const mismatch = this.errors.find(isMismatch);
-      // Other nodes get a moment to show that the stranger is the one at that address, and not this client.
+      // The mismatch may be the fault of the process at that address, so the other nodes get a moment to answer.
       if (mismatch && (isOver || waitedMs >= 2 * this.timing.pauseMs)) throw mismatchError(mismatch);
       if (signal?.aborted === true || (isOver && !keepsTrying?.(this.noViewError()))) throw this.noViewError();
       this.pollNodes();
@@ -125,7 +119,10 @@ class ClientMembership extends BaseMembership {
     }
   }
 
-  /** A contact that has been voted out may not know it for seconds, and this client's locks would be given away meanwhile. */
+  /**
+   * A contact that has been voted out may not know it for seconds, in which this client's locks would be given away. So
+   * each heartbeat also asks a second node.
+   */
   private askAnother(): void {
     const { up } = this.view;
     const other = up.find((node) => node > this.contact) ?? up.find((node) => node !== this.contact);
@@ -164,7 +161,8 @@ class ClientMembership extends BaseMembership {
       const { servingEpoch, missing } = reply;
       this.learn(reply.newer);
       if (entryOf(known, node)?.name !== entryOf(this.roster, node)?.name) return;
-      // A process that is newer than this client's view and serves in an older epoch: all restarted, and a clock fell back.
+      // A new process serves in an epoch that this client has seen already: all nodes have restarted, and the clock
+      // from which they take their first epoch has been set back.
       const isReborn = ![LOST, reply.incarnation].includes(incarnationIn(known, node));
       if (isReborn && servingEpoch !== 0 && servingEpoch <= known.epoch) await ask(rpc, node, raiseEpoch, known);
       this.findings.set(
@@ -179,7 +177,10 @@ class ClientMembership extends BaseMembership {
     }
   }
 
-  /** With no node found serving: the nodes that others miss, or those that failed if all did. Empty if it is too early to say. */
+  /**
+   * When no node serves: the nodes that the others miss, or else those that did not answer. Empty if it is too early to
+   * say.
+   */
   private missingNodes(): NodeId[] {
     const findings = [...this.findings].filter(([node]) => entryOf(this.roster, node));
     const missed = findings.flatMap(([, found]) => (found.state === 'waiting' ? found.missing : []));

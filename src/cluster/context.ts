@@ -5,7 +5,7 @@ import type { Log } from '../base/log';
 import type { Rpc } from '../net/rpc/rpc';
 import type { Membership } from './membership';
 
-/** What the manager, the home and the federal code of one process share. */
+/** A process's basic services, which the simulation replaces. A class names those that it uses with `Pick`. */
 export interface Context {
   readonly config: Config;
   readonly clock: Clock;

@@ -14,7 +14,7 @@ export function hasPast(view: View): boolean {
   return !view.isFirst || view.members.some(({ hasJournal }) => hasJournal);
 }
 
-/** The nodes that keep a node's holdings: the next that are up, in the order of ids. */
+/** The nodes that keep a backup of `node`'s inventory: the next that are up, in the order of ids. */
 export function backupNodesOf({ up }: View, node: NodeId, count = 2): NodeId[] {
   const next = up.findIndex((id) => id > node);
   const after = next < 0 ? [] : up.slice(next, next + count);

@@ -1,14 +1,12 @@
 import { FsError, SetupError } from '../base/errors';
 import { type NodeId, WITNESS } from '../net/rpc/rpc';
 import type { Unreachable } from '../net/rpc/unreachable';
-import { isMismatch, mismatchError, networkProblemIn } from './base-membership';
+import { isMismatch, mismatchError, networkProblemIn } from './calls';
 import type { Membership } from './membership';
 import { NodeMembership, type NodeMembershipOptions, storeOf } from './node-membership';
 import { membersOf, nameNodes, entryOf, votersOf, withAddress } from './roster';
 
-export { numberNodes } from './roster';
-
-/** A process that does not fit and came after this one has this long to find that out and leave. */
+/** A process with other settings that started after this one has this long to find that out and leave. */
 const MISMATCH_GRACE_MS = 1000;
 const FIRST_CONTACTS = 16;
 
@@ -54,14 +52,14 @@ async function stayWitness(witness: NodeMembership, options: NodeMembershipOptio
   }
 }
 
-/** A starting node's search for the others. What it finds, its `NodeMembership` acts on. */
+/** A starting node's search for the others. Its `NodeMembership` acts on what it finds. */
 class NodeSearch {
   private readonly startMs: number;
-  /** Nodes that have not turned this one away from the start. */
+  /** Nodes that have failed for another reason than a mismatch, and so must have started after this one. */
   private readonly seenOtherwise = new Set<NodeId>();
   private readonly mismatches = new Map<NodeId, { readonly sinceMs: number; readonly error: Unreachable }>();
   private formerMismatch: Unreachable | undefined;
-  /** Why its last application for a seat failed. */
+  /** Why its last application to join failed. */
   private refusal: SetupError | undefined;
 
   constructor(
@@ -120,7 +118,10 @@ class NodeSearch {
     return asked.map((entry) => entry.id).filter((id) => !present.has(id));
   }
 
-  /** Of two processes that do not fit, the later gives way. One that has found its federation ignores strangers. */
+  /**
+   * Of two processes whose settings or secrets differ, the later gives up. One that has found its federation never
+   * does.
+   */
   private fatalMismatch(): Unreachable | undefined {
     const { failures, present, roster } = this.node;
     const nowMs = this.options.clock.nowMs();

@@ -1,13 +1,20 @@
+// This folder keeps all processes agreed on who the members are. The agreed list is a view, and each has a higher epoch
+// than the one before. Nodes watch their neighbours with heartbeats, and decide the next view by Paxos; clients only
+// follow. The other layers use the interfaces in this file, and fence their requests with `epochs.ts`.
+//
+// What the nodes vote on is a roster (`roster.ts`): a view plus the witness, a process of the launcher's that breaks
+// ties. `join.ts` and `client-membership.ts` are the ways in.
 import type { NodeAddress, NodeId } from '../net/rpc/rpc';
 
 export interface Member extends NodeAddress {
   readonly state: 'up' | 'lost';
   /**
-   * The epoch since which it has been in this state without a break, so up with the same `since` proves that it missed
-   * no view. A view made without a majority starts it anew if the absent voters could have agreed on one of their own.
+   * The epoch since which it has been in this state without a break. So a node that is up with the same `since` has
+   * missed no view. A view made without a majority resets it, if the absent voters could have agreed on one of their
+   * own.
    */
   readonly since: number;
-  /** Its process, or 0 if it is lost. A node that was voted out and taken back keeps it. */
+  /** The random id of its process, or 0 if it is lost. A node that was voted out and taken back keeps it. */
   readonly incarnation: number;
   /** It votes and manages, but gets no new files. */
   readonly isLeaving: boolean;
@@ -15,7 +22,10 @@ export interface Member extends NodeAddress {
   readonly isListed: boolean;
   /** Its store, on its own host. */
   readonly dir: string;
-  /** Names its store in every federation, whatever the node's name and id. It lasts for as long as the store's replica journal. */
+  /**
+   * Identifies its store in every federation, whatever the node's name and id, for as long as the store's replica
+   * journal lasts.
+   */
   readonly storeId: number;
   /** Its process found a replica journal when it started. */
   readonly hasJournal: boolean;
@@ -24,7 +34,7 @@ export interface Member extends NodeAddress {
 /** `drained` removes a node only if it is still leaving, which it stops being when it is lost or restarts. */
 export type MemberChangeKind = 'leaving' | 'staying' | 'drained' | 'remove';
 
-/** A node that was up when a drain began. */
+/** A node that was up when a drain began, and so may have got the leaving node's files. */
 export type DrainTarget = Pick<Member, 'id' | 'since' | 'incarnation'>;
 
 export interface ChangeOptions {
@@ -38,7 +48,10 @@ export interface View {
   readonly epoch: number;
   /** No process of this federation served before this view, so there is no lease to wait out. */
   readonly isFirst: boolean;
-  /** Where the federation's memory begins: the first view, or the last that kept no process of the view before. */
+  /**
+   * The epoch from which on some process has always been running: that of the first view, or of the last in which all
+   * were new.
+   */
   readonly origin: number;
   /** In the order of their ids, none of which is given twice within an origin. */
   readonly members: readonly Member[];
@@ -83,10 +96,11 @@ export interface Membership {
   recover(epoch: number, suspect?: NodeId): Promise<void>;
 
   /**
-   * Resolves once `view` says so. With `force`, removing needs no majority, on the user's word that the node is dead.
+   * Resolves once `view` shows the change. With `force`, a removal needs no majority: the user vouches that the node is
+   * dead.
    *
-   * @throws EBUSY for the last node that is up and stays, ENOENT for one that has been removed, and EIO without a majority.
-   * @throws ECANCELED for `drained` if the node is not leaving, and EAGAIN if one of its `heirs` has gone since.
+   * @throws EBUSY for the last node that is up and stays, ENOENT for a removed one, and EIO without a majority.
+   * @throws ECANCELED for `drained` if the node is not leaving, and EAGAIN if one of the `drainTargets` has gone since.
    * @throws EAGAIN if `force` takes effect only once more nodes have been declared dead, or have come back.
    */
   change(node: NodeId, change: MemberChangeKind, options?: ChangeOptions): Promise<void>;

@@ -6,7 +6,7 @@ import { WITNESS } from '../net/rpc/rpc';
 import type { DrainTarget } from './membership';
 import { isUp, LOST, membersOf, entryOf } from './roster';
 
-/** How far a roster steps over ids that dead processes may have given. */
+/** How many ids a roster skips, where dead processes may have given some out. */
 const ID_GAP = 16;
 
 const REMOVALS: readonly MemberChange['kind'][] = ['drained', 'remove', 'force'];
@@ -20,7 +20,7 @@ export function isInEffect(draft: RosterDraft, { kind, node, applicant }: Member
   return REMOVALS.includes(kind) ? !entry : entry?.isLeaving === (kind === 'leaving');
 }
 
-/** Why a wish that is not granted cannot be. */
+/** Why a change that is not in effect cannot be made, if it cannot. */
 export function objectionTo(
   draft: RosterDraft,
   { kind, node, applicant, drainTargets }: MemberChange,
@@ -51,7 +51,7 @@ export function objectionTo(
     : new FsError('EBUSY', `${entry.name} is the last node that is up and stays`);
 }
 
-/** Leaves out a wish to which there is an objection. */
+/** The draft with the change made, or as it is if there is an objection. */
 export function withChange(draft: RosterDraft, change: MemberChange): RosterDraft {
   if (isInEffect(draft, change) || objectionTo(draft, change)) return draft;
   const { entries, lastId } = draft;

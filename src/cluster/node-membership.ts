@@ -19,7 +19,8 @@ import { CLIENT, type NodeId, type PeerId, WITNESS } from '../net/rpc/rpc';
 import { Unreachable } from '../net/rpc/unreachable';
 import { Acceptor, compareBallots } from './acceptor';
 import { applyDelta, deltaOf } from './roster-delta';
-import { ask, BaseMembership, type MembershipOptions } from './base-membership';
+import { BaseMembership, type MembershipOptions } from './base-membership';
+import { ask } from './calls';
 import { type ProposingNode, ProposalScheduler } from './proposal-scheduler';
 import { incarnationIn, isMajority, LOST, nameNodes, indexAmong, entryOf, votersOf } from './roster';
 import { PendingChanges } from './pending-changes';
@@ -38,7 +39,7 @@ export interface NodeMembershipOptions extends MembershipOptions {
   readonly isUnlisted?: boolean | undefined;
 }
 
-/** The membership of a node or the witness: it watches its neighbours and votes. A node also proposes. */
+/** The membership of a node or the witness: it watches its neighbours and votes. A node also proposes new rosters. */
 export class NodeMembership extends BaseMembership implements ProposingNode {
   readonly dismissed: Promise<void>;
   readonly suspects = new Set<NodeId>();
@@ -54,15 +55,15 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
   private readonly scheduler: ProposalScheduler;
   private acceptor = new Acceptor();
   /**
-   * Of the last roster that it accepted without a majority. The absent voters may yet turn out to have agreed on an
-   * earlier one, and this process must not carry on both histories.
+   * The epochs before and after the last roster that it accepted without a majority. The absent voters may turn out to
+   * have agreed on one in between. This process has no vote in such a roster, or two histories could go on.
    */
   private minorityVote = { baseEpoch: 0, epoch: 0 };
-  /** How its roster follows from the one that it had before. */
+  /** The difference between its roster and the one before, for nodes that are just one behind. */
   private lastStep: { baseEpoch: number; delta: RosterDelta } | undefined;
   /** Nodes whose process is not the one in the view. */
   private readonly changed = new Set<NodeId>();
-  /** Nodes that a `status` call is on its way to. */
+  /** Nodes to which a heartbeat is on its way. */
   private readonly asked = new Set<NodeId>();
   private readonly watched = new Map<NodeId, () => void>();
   private readonly clients = new Set<PeerId>();
@@ -101,7 +102,7 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
     if (rpc.self !== WITNESS) this.keepRunning(this.scheduler.run());
   }
 
-  /** Whether the roster has a place for this node, even if it is lost. */
+  /** Whether the roster has an entry for this node, even as lost. */
   get isOnRoster(): boolean {
     return entryOf(this.roster, this.options.rpc.self)?.name === this.options.own.name;
   }
@@ -139,8 +140,8 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
   }
 
   /**
-   * Listed nodes that all restart cannot know of those that joined, and found a federation anew.
-   * @throws EIO for its roster while this one may have a majority.
+   * If the listed nodes all restart, they cannot know of nodes that joined later, and found a rival federation.
+   * @throws EIO for a rival's roster, while this federation may still have a majority.
    */
   override learn(roster: Roster | undefined, from?: NodeId): void {
     const { rpc } = this.options;
@@ -162,7 +163,7 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
     this.watch([]);
   }
 
-  /** Exchanges epochs with `node`, unless that is under way, and takes note of how it went. */
+  /** Sends `node` a heartbeat, unless one is on its way, and notes the outcome. */
   check(node: NodeId): void {
     if (node === this.options.rpc.self || this.asked.has(node) || this.waits.isClosed) return;
     this.asked.add(node);
@@ -214,7 +215,7 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
     this.waits.notify();
   }
 
-  /** Its neighbours among `nodes`, which are in the order of their ids. */
+  /** This node's neighbours on the ring of `nodes`, which are in the order of their ids. */
   neighbours(nodes: readonly { readonly id: NodeId }[]): NodeId[] {
     const { self } = this.options.rpc;
     const place = indexAmong(nodes, self);
@@ -274,7 +275,8 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
     for (const node of suspects) if (incarnationIn(roster, node) !== LOST) this.check(node);
     void this.announce(roster, this.clients);
     if (this.isOnRoster || self === WITNESS) return;
-    // Without this node, those that have not heard yet might lack a majority.
+    // This node has been removed. It tells the others before it stops: those that have not heard may need it for a
+    // majority.
     const drainTargets = votersOf(roster).map((entry) => entry.id);
     void this.confirm(roster, drainTargets).then(this.dismiss);
   }
@@ -369,7 +371,9 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
     await Promise.allSettled([...peers].map((peer) => ask(this.options.rpc, peer, announce, { roster })));
   }
 
-  /** As `announce`, for voters: all of them hear from this one node, and most have the roster already. */
+  /**
+   * As `announce`, but cheaper for voters: most have accepted the roster already, and need only hear that it is agreed.
+   */
   private async confirm(roster: Roster, nodes: Iterable<NodeId>, ballot?: Ballot): Promise<void> {
     const tell = async (node: NodeId) => {
       const { isKnown } = await ask(this.options.rpc, node, confirm, { epoch: roster.epoch, ballot });

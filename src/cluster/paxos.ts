@@ -12,7 +12,8 @@ import {
 import { type NodeId, type Rpc, WITNESS } from '../net/rpc/rpc';
 import { compareBallots } from './acceptor';
 import { deltaOf } from './roster-delta';
-import { ask, type BaseMembership } from './base-membership';
+import { type BaseMembership } from './base-membership';
+import { ask } from './calls';
 import { isMajority, isUp, LOST, membersOf, votersOf } from './roster';
 import { areAlike, type RosterDraft, successorOf, withChange } from './next-roster';
 import type { PendingChanges } from './pending-changes';
@@ -43,7 +44,7 @@ export interface Proposer extends Pick<BaseMembership, 'roster' | 'waits' | 'tim
 
 type Answer = ReplyOf<typeof paxosPrepare>;
 
-/** One try at the next view. Phase 1 goes to every seat, and so also finds out who is alive. */
+/** One try at the next roster. Phase 1 goes to every node, lost ones too, and so also finds out who is alive. */
 export class PaxosRound {
   /** The highest round that any node has promised. */
   highestRound: number;
@@ -77,7 +78,7 @@ export class PaxosRound {
     if (!isMajority(voters, this.votes)) return this.runWithoutMajority();
 
     const begun = this.highestAccepted();
-    // Were it to return while it cannot reach a member, one of the two would soon be voted out again.
+    // If this node came back while it cannot reach a member, one of the two would soon be voted out again.
     const missing = isKeptOut && !begun ? this.unheardMembers() : [];
     if (missing.length > 0) return { kind: 'blocked', missing };
     const roster = begun?.roster ?? this.nextRoster();
@@ -85,7 +86,7 @@ export class PaxosRound {
     return this.propose(roster, voters.map(({ id }) => id).filter(this.votes), false);
   }
 
-  /** Takes the consent of every member, or of a majority of the voters once those declared dead are left out. */
+  /** Needs the consent of every member, or of a majority of the voters that have not been declared dead. */
   private async runWithoutMajority(): Promise<RoundOutcome> {
     const dead = [...this.proposer.pendingChanges.declaredDead].filter((id) => !this.answers.has(id));
     const isLeft = ({ id }: RosterEntry) => !dead.includes(id);
@@ -142,7 +143,7 @@ export class PaxosRound {
     return this.acceptedBy(voters).sort((a, b) => compareBallots(b.ballot, a.ballot))[0];
   }
 
-  /** @param incarnationOf The process that a seat is to have. A witness without its own has no seat. */
+  /** @param incarnationOf The process that each entry is to have. A witness whose process has changed is left out. */
   private draft(incarnationOf: (entry: RosterEntry) => number): RosterDraft {
     const entries = this.base.entries.flatMap((entry) => {
       const incarnation = incarnationOf(entry);
@@ -156,7 +157,10 @@ export class PaxosRound {
     return { entries, lastId: this.base.lastId };
   }
 
-  /** A new process is in, and a voter's suspect is out; a node that is merely slow stays as it was. */
+  /**
+   * A restarted node comes in, and one that this voter suspects is marked lost. One that is merely slow stays as it
+   * was.
+   */
   private nextRoster(): Roster | undefined {
     const { base, proposer } = this;
     const present = this.draft((entry) => {
@@ -173,8 +177,8 @@ export class PaxosRound {
   }
 
   /**
-   * Too few voters are left, so the old majority is dead. What it may have agreed on died with it, except in clients; an
-   * epoch taken from the wall clock is above all of that.
+   * Too few voters are left, so the old majority is dead. Only clients can remember what it agreed on, and an epoch
+   * taken from the wall clock is above all of that.
    */
   private freshRoster(dead: readonly NodeId[]): Roster {
     const { base, answers } = this;

@@ -17,7 +17,7 @@ export interface ProposingNode extends Proposer {
   undecided(missing: readonly NodeId[]): void;
 }
 
-/** Decides when a node proposes. */
+/** Decides when a node starts a round of Paxos, so that proposers seldom outbid each other. */
 export class ProposalScheduler {
   private highestRound = 0;
   /** While another's ballot for the roster after `epoch` is under way, this node starts none. */
@@ -79,7 +79,10 @@ export class ProposalScheduler {
     }
   }
 
-  /** A node that wants in or has a wish goes first, and then the others by their distance after the one in doubt. */
+  /**
+   * A node that wants to come in or has a change to make goes first. The others follow by their distance after the
+   * suspect.
+   */
   private get turn(): number {
     const { suspects, roster, isVoter, pendingChanges } = this.node;
     const [doubted] = suspects;

@@ -2,7 +2,7 @@
 import type { RosterDelta, Roster } from '../net/rpc/messages/membership';
 import { entryOf } from './roster';
 
-/** `next` must share with `base` the seats that it leaves alone, or they are sent too. */
+/** Unchanged entries must be the same objects in `next` as in `base`, or they are sent too. */
 export function deltaOf(base: Roster, next: Roster): RosterDelta {
   return {
     changed: { ...next, entries: next.entries.filter((entry) => entry !== entryOf(agreedIn(base), entry.id)) },

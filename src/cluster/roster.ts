@@ -1,3 +1,4 @@
+// A roster is what Paxos decides: an entry for each node and the witness, with its process. A view is made from it.
 import { formatAddress } from '../base/host/address';
 import { FsError } from '../base/errors';
 import type { Roster, RosterEntry } from '../net/rpc/messages/membership';
@@ -52,7 +53,9 @@ export function votersOf({ entries }: Entries): RosterEntry[] {
   return entries.filter(isUp);
 }
 
-/** Whether those for which `counts` holds are a majority. The witness has half a vote, so all it does is break a tie. */
+/**
+ * Whether those for which `counts` holds are a majority. The witness has half a vote, so all it does is break a tie.
+ */
 export function isMajority(voters: readonly RosterEntry[], counts: (node: NodeId) => boolean): boolean {
   const weightOf = ({ id }: RosterEntry) => (id === WITNESS ? 1 : 2) * (counts(id) ? 1 : -1);
   return voters.reduce((lead, voter) => lead + weightOf(voter), 0) > 0;

@@ -5,7 +5,7 @@ import type { NodeId } from '../net/rpc/rpc';
 import { Unreachable } from '../net/rpc/unreachable';
 import type { Context } from './context';
 import { patienceMsOf } from './timing';
-import { ask } from './base-membership';
+import { ask } from './calls';
 
 const POLL_MS = 20;
 const FLUSH_LIMIT_MS = 60_000;

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { loadHashes } from '#dist/base/hash.js';
-import { numberNodes } from '#dist/cluster/join.js';
+import { numberNodes } from '#dist/cluster/roster.js';
 import { Rendezvous } from '#dist/cluster/rendezvous.js';
 
 const PATHS = Array.from({ length: 20_000 }, (_, index) => `/run/rank-${index}`);

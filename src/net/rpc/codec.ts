@@ -96,7 +96,9 @@ export const payload = define<Uint8Array>(
   1,
 );
 
-/** Of items that each take a byte or more, as all do but an empty struct. */
+/**
+ * Each item must take at least a byte, as all do but an empty struct. That bounds the memory that a length can ask for.
+ */
 export function list<T>(item: Codec<T>): Codec<readonly T[]> {
   assert(item.payloads === 0, 'a list holds no payload');
   return define<readonly T[]>(
@@ -126,7 +128,7 @@ export function optional<T>(present: Codec<T>): OptionalCodec<T> {
   return { ...codec, isOptional: true };
 }
 
-/** A value's other fields stay behind. */
+/** Fields that a value has beyond these are not sent. */
 export function struct<F extends FieldCodecs>(fields: F): Codec<Struct<F>> {
   const entries = Object.entries(fields).map(([key, codec]) => ({ key, codec }));
   return define<Struct<F>>(

@@ -13,7 +13,7 @@ export interface DialOptions extends HandshakeOptions {
   readonly transport: Transport;
 }
 
-/** One of these but `hello` ends a dial. */
+/** Each of these but `hello` ends the dial. */
 export interface DialEvents {
   hello(): Hello;
   welcomed(answer: HelloReply, link: PeerLink): void;

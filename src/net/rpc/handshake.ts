@@ -12,7 +12,7 @@ export const PROTOCOL_VERSION = 3;
 
 /** A challenge is the magic, the version and a nonce. That stays so in every version. */
 const MAGIC = Buffer.from('FedFS');
-/** In its place, from a side that goes on in TLS. */
+/** Replaces `MAGIC` on a side that goes on in TLS. */
 const TLS_MAGIC = Buffer.from('FedTS');
 const TLS_KEY_BYTES = 32;
 const NONCE_BYTES = 32;

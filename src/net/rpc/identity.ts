@@ -10,7 +10,7 @@ import type { Mismatch } from './unreachable';
 const NO_DIGEST = Buffer.alloc(0);
 /** Keeps an answer within the handshake's frame limit. */
 const MAX_QUOTED_NAME_LENGTH = 100;
-/** Enough to catch a mistake, which is all that a peer with the secret is suspected of. */
+/** Short, since it need only catch mistakes: a peer that has the secret is trusted. */
 const SETTING_DIGEST_BYTES = 8;
 
 /** From 1 to 2^48. */
@@ -80,12 +80,15 @@ export class ProcessIdentity {
     if (!this.nameDigest.equals(hello.toDigest)) return 'identity';
     if (this.nameDigest.equals(hello.fromDigest)) return 'duplicate';
     if (this.differingKey(hello) !== undefined) return 'settings';
-    // It wants a node of this name that has been removed. If it has yet to hear of that, this process may have to tell it.
+    // The caller wants an earlier node of this name, which has been removed. If its roster is older, it is let in, so
+    // that it can learn that.
     const knowsAsMuch = this.sharesIdsWith(hello) && hello.epoch === this.book.epoch;
     return knowsAsMuch && hello.to !== this.self ? 'identity' : undefined;
   }
 
-  /** Whether both know each other by the same ids. Anyone else is served as a client, and so can ask for the roster. */
+  /**
+   * Whether both sides know each other by the same ids. Anyone else is served as a client, and can ask for the roster.
+   */
   isFromNode({ from, fromDigest, to }: Hello): boolean {
     const node = this.book.node(from);
     return node !== undefined && to === this.self && this.self !== CLIENT && digestOf(node.name).equals(fromDigest);

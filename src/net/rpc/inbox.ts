@@ -151,7 +151,9 @@ export class Inbox {
     this.finish(served, frame, message.retry === 'once');
   }
 
-  /** The refusal is kept, since a caller that has seen it takes it that the handler never runs. */
+  /**
+   * The refusal is kept for a repeated request, since a caller that has seen it relies on the handler never running.
+   */
   private refuse(served: Served, error: FsError): void {
     this.finish(served, encodeFrame(FrameKind.failure, failure, error), true);
   }

@@ -4,7 +4,9 @@ import { decode, encodeFrame, failure, type Frame, FrameKind, type ReceivedFrame
 import type { Message } from './message';
 import { WaitTime } from './sweeper';
 
-/** Calls of one message that are in flight to one peer: usually, and at most. */
+/**
+ * How many calls of one message may be in flight to one peer: `window` as a rule, and `limit` if they make no progress.
+ */
 const SMALL_CALLS = { window: 256, limit: 4096 };
 const PAYLOAD_CALLS = { window: 16, limit: 64 };
 /** Of all messages. `background` ones may go beyond it. */
@@ -149,7 +151,9 @@ export class Outbox {
     lane.hasAdvanced = false;
   }
 
-  /** The calls that fill a window may be waiting for calls behind them, and those are the newest. */
+  /**
+   * The calls that fill a window may be waiting for nested calls, queued behind them. So the newest are sent beyond it.
+   */
   private overtake(lane: Lane): void {
     const limit = Math.min(lane.inFlight + lane.size.window, lane.size.limit);
     for (let call; this.hasRoom(lane, limit) && (call = lane.takeNewest());) this.launch(call);

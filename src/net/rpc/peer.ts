@@ -39,7 +39,7 @@ export interface PeerContext extends DialOptions {
  */
 export class Peer implements Swept {
   transportKind: TransportKind | undefined;
-  /** Since the last frame arrived. Its owner counts this one. */
+  /** Time since the last frame arrived. `PeerLinks` advances it. */
   readonly idleTime = new WaitTime();
   session: number;
 
@@ -54,7 +54,7 @@ export class Peer implements Swept {
   private retainers = 0;
   /** The link ended unannounced, so the peer may be dead. */
   private wasCut = false;
-  /** Its end has been reported, and being retained is no reason to try it again. */
+  /** Its end has been reported, so being retained is no reason to dial it again. */
   private isGivenUp = false;
   private saidGoodbye = false;
   private readonly pings = { sent: 0, answered: 0, awaited: 0, sinceLast: new WaitTime() };
@@ -101,7 +101,7 @@ export class Peer implements Swept {
     this.watch();
   }
 
-  /** Decides on a connection that the peer made. */
+  /** Decides whether to accept a connection that the peer has made. */
   judge(hello: Hello): HelloVerdict {
     const { remote } = this;
     if (remote?.incarnation === hello.incarnation) {

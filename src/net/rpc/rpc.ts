@@ -1,3 +1,7 @@
+// This folder gives the layers above typed calls between processes that have proven the secret: the `Rpc` below, made
+// by `create-rpc.ts`. Each `Peer` has a session, which outlives its connections, so a cut one costs no call. Calls
+// leave through an `Outbox` and arrive in an `Inbox`. `handshake.ts` admits a connection, `codec.ts` turns fields into
+// bytes, and messages/ lists what can be said.
 import { MAX_NODES } from '../../config/config';
 import type { Address } from '../../base/host/address';
 import type { TransportKind } from '../transport/transport';
@@ -19,7 +23,7 @@ export interface NodeAddress {
   readonly address: Address;
 }
 
-/** The ids of one roster. */
+/** Which node each id stands for, in one roster. `founded` is the same in all rosters that share their ids. */
 export interface NodeNumbering {
   readonly founded: number;
   readonly epoch: number;
@@ -75,7 +79,7 @@ export interface Rpc {
   /** Replaces the ids of the configuration, or of an earlier roster. Sessions that were under other ids end. */
   useNumbering(numbering: NodeNumbering): void;
 
-  /** Tells when a caller is kept waiting because it knows of a later roster, in which it or this process has an id. */
+  /** Tells when a caller cannot be let in yet, because it uses ids from a roster that this process has not learnt. */
   onBehind(listener: () => void): void;
 
   /** What carries, or last carried, messages to `peer`. */

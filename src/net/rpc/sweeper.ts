@@ -41,7 +41,7 @@ export class TimeoutSweeper {
   }
 }
 
-/** Time without some sign, as sweeps count it. It may end a period late, and never early. */
+/** How long something has been awaited, counted in sweeps. A limit may be noticed a period late, and never early. */
 export class WaitTime {
   waitedMs = 0;
 

@@ -35,7 +35,9 @@ export abstract class BaseConnection implements Connection {
 
   constructor(readonly remote: string) {}
 
-  /** Moves what it can of the outbox to the peer, releasing data that has left, and says goodbye after it when closing. */
+  /**
+   * Moves what it can of the outbox to the peer, releasing data that has left, and says goodbye after it when closing.
+   */
   protected abstract transmit(): void;
   /** Takes up delivery where it stopped. */
   protected abstract receive(): void;
@@ -87,7 +89,9 @@ export abstract class BaseConnection implements Connection {
     this.finish(new FsError('ECONNABORTED'));
   }
 
-  /** While closing, what arrives is taken and dropped, so that two peers that close at once do not wait for each other. */
+  /**
+   * While closing, what arrives is taken and dropped, so that two peers that close at once do not wait for each other.
+   */
   protected get isReceiving(): boolean {
     return this.state === 'open' ? !this.isPaused : this.state === 'closing';
   }

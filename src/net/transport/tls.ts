@@ -26,7 +26,8 @@ export function secure(plain: Socket, role: ConnectionRole, key: Uint8Array, onS
           rejectUnauthorized: false,
         });
   return socket.once('secure', () => {
-    // To TLS 1.3, a pre-shared key is a resumed session. A listener that passes it over for a certificate is a stranger.
+    // To TLS 1.3, a pre-shared key is a resumed session. A listener that passes it over for a certificate is a
+    // stranger.
     if (socket.isSessionReused()) onSecure();
     else socket.destroy(new FsError('EACCES'));
   });

@@ -1,3 +1,6 @@
+// This folder carries messages between two processes, in order and without loss, by TCP or RDMA. It knows nothing of
+// what they say. This file is the interface, which the simulation implements too; `create-transport.ts` picks an
+// implementation.
 import type { Address } from '../../base/host/address';
 import { MAX_IO_BYTES } from '../../base/files/attributes';
 

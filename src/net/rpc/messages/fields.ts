@@ -1,3 +1,6 @@
+// This folder is the message table: every request that one process can send another, with its fields, its reply and
+// whether it may run twice. Each file has the messages for one receiver or one purpose. This one has the fields that
+// several use.
 import { FILE_TYPES, SHARINGS } from '../../../base/files/attributes';
 import { bool, bytes, f64, i64, type Infer, list, mapped, name, oneOf, optional, path, struct } from '../codec';
 import { text, u16, u32, u53 } from '../codec';

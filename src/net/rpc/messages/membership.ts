@@ -41,13 +41,13 @@ const roster = struct({
 });
 export type Roster = Infer<typeof roster>;
 
-/** A roster with only the seats that differ from those of the one before, and the ids that it no longer has. */
+/** A roster with only the entries that differ from those of the one before, and the ids that it no longer has. */
 const delta = struct({ changed: roster, removed: list(u16) });
 export type RosterDelta = Infer<typeof delta>;
 
 /**
- * `join` has an applicant, and its `node` is the witness or else the `lastId` that the applicant knows.
- * `force` removes without a majority. `drained` has the `heirs` that were up when the drain began.
+ * `join` has an applicant. Its `node` is the witness, or else the `lastId` that the applicant knows. `force` removes
+ * without a majority. `drained` has the `drainTargets`, the nodes that were up when the drain began.
  */
 const change = struct({
   kind: oneOf(['join', 'leaving', 'staying', 'drained', 'remove', 'force']),
@@ -89,7 +89,7 @@ export const paxosPrepare = message({
   request: { epoch: u53, ballot },
   reply: {
     incarnation: u53,
-    /** `outside`: it has served, and has no vote now. It alone proposes its return. */
+    /** `outside`: it has served, and has been voted out. Only it may propose its return. */
     standing: oneOf(['voter', 'starting', 'outside']),
     /** Where a process that its configuration does not list is to be reached. */
     address: optional(address),
@@ -109,7 +109,9 @@ export const paxosAccept = message({
   reply: { isAccepted: bool },
 });
 
-/** The roster of `epoch` is agreed, by `ballot` if the sender knows. Whoever has not accepted that gets `announce` next. */
+/**
+ * The roster of `epoch` is agreed, by `ballot` if the sender knows that. Whoever lacks the roster gets `announce` next.
+ */
 export const confirm = message({
   id: 9,
   ...upkeep,
@@ -123,7 +125,7 @@ export const announce = message({ id: 4, ...upkeep, request: { roster }, reply: 
 /** From a client that knows `epoch` from an earlier life of the federation, and so needs a higher one. */
 export const raiseEpoch = message({ id: 5, ...upkeep, request: { epoch: u53 }, reply: {} });
 
-/** To a node that votes: answered once a roster is as wished. */
+/** To a node that votes, which answers once the change is in effect. */
 export const propose = message({ id: 6, ...upkeep, request: { change }, reply: { roster } });
 
 /** Has a node stop its mount and NFS server, and flush their writes. */

@@ -81,7 +81,10 @@ const hint = struct({
 });
 export type WireRejoinHint = Infer<typeof hint>;
 
-/** Of a copy that is dismissed. `keep` leaves it as a file like any other, and `set-aside` does so under a conflict name. */
+/**
+ * Of a copy that is dismissed. `keep` leaves it as a file like any other, and `set-aside` does so under a conflict
+ * name.
+ */
 const fate = oneOf(['remove', 'keep', 'set-aside'] as const);
 export type CopyFate = Infer<typeof fate>;
 
@@ -108,7 +111,10 @@ const fileChange = {
 };
 
 export const toSecondary = {
-  /** Without `path` the copy is incoming, and has no name until `complete`. It is refused at once if any of `names` is taken. */
+  /**
+   * Without `path` the copy is incoming, and has no name until `complete`. It is refused at once if any of `names` is
+   * taken.
+   */
   make: message({
     id: 160,
     retry: 'safe',
@@ -136,7 +142,9 @@ export const toSecondary = {
     request: { ...about, attributes, xattrs, paths: list(path), hints: list(hint) },
     reply: {},
   }),
-  /** Makes a file that the store has, and that is proven equal, a secondary copy. It must have just the primary's names. */
+  /**
+   * Makes a file that the store has, and that is proven equal, a secondary copy. It must have just the primary's names.
+   */
   adoptFile: message({
     id: 167,
     retry: 'safe',

@@ -26,9 +26,9 @@ export class Adapter {
   readonly exposedMemory: Buffer;
   /** For frames on their way out. */
   readonly frames: Pool;
-  /** For what is being read from peers. */
+  /** For data that this side READs from peers, before it is copied to its place. */
   readonly landings: Pool;
-  /** For what peers are yet to read. */
+  /** For data that peers have yet to READ. */
   readonly offers: Pool;
   readonly facts: AdapterFacts;
   readonly slabs: Registrations;

@@ -72,7 +72,7 @@ export class Admission {
     return ageMs >= 0 && ageMs < CHALLENGE_LIFETIME_MS;
   }
 
-  /** It takes no memory, so that strangers cannot displace a member's. */
+  /** Nothing is remembered of a challenge, so that a flood of requests cannot push out a member's. */
   private challenge(nowMs: number): AdmissionVerdict {
     const time = Buffer.alloc(CHALLENGE_BYTES - SALT_BYTES);
     time.writeDoubleLE(nowMs);

@@ -5,7 +5,7 @@ export interface PoolExtent {
   readonly bytes: number;
 }
 
-/** One connection's account with a pool. */
+/** What one connection has borrowed from a pool. */
 export class Share {
   heldBytes = 0;
 

@@ -112,7 +112,7 @@ export class QueuePair implements CompletionHandler {
     const { fabric, landings, slabs, privateMemory } = this.adapter;
     const [wantedBytes, address] = [frame.offerBytes - skipBytes, frame.offerAddress + skipBytes];
     const slab = slabs.take(target);
-    // A READ in place takes a unit all the same, since those bound the completions.
+    // A READ straight into a slab still takes one unit of the pool, since the units bound the number of completions.
     const extent = landings.take(this.landingShare, slab ? 1 : wantedBytes);
     const { offset } = extent;
     const bytes = slab ? wantedBytes : extent.bytes;

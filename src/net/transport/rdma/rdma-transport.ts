@@ -1,3 +1,6 @@
+// This folder is the transport for InfiniBand and RoCE. A message's header travels in a small frame, by SEND. For bulk
+// data the frame carries only an offer, an address from which the receiver READs it. This file makes connections,
+// `rdma-connection.ts` cuts messages into frames, and `queue-pair.ts` posts them to the device, through native/verbs.
 import { lookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
 import { getSystemErrorName } from 'node:util';

@@ -72,7 +72,9 @@ export class InventoryPublisher {
     if (!this.holdings.marks.has(directory)) this.set(directory, 'unexplored');
   }
 
-  /** Runs `work`, which adds a name that has no copy. In a directory that no other node knows of, that needs no mark. */
+  /**
+   * Runs `work`, which adds a name that has no copy. In a directory that no other node knows of, that needs no mark.
+   */
   async adding<T>(directory: Path, work: () => Promise<T>): Promise<T> {
     this.additionsUnderWay++;
     try {

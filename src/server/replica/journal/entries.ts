@@ -73,13 +73,13 @@ export interface FileEntry {
 }
 
 /** A file that has left this store, for as long as a rejoin hint is about it. */
-export interface GoneEntry {
+interface GoneEntry {
   readonly kind: 'gone';
   readonly sequence: number;
 }
 
 /** A store that the federation has gone on without. */
-export interface AbsentStoreEntry {
+interface AbsentStoreEntry {
   readonly kind: 'account';
   readonly store: number;
   readonly openedAtMs: number;
@@ -106,7 +106,7 @@ export interface HintEntry {
 }
 
 /** A rename that takes several nodes. */
-export interface RenameEntry {
+interface RenameEntry {
   readonly kind: 'rename';
   readonly operation: number;
   readonly from: string;
