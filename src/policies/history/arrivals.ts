@@ -20,11 +20,14 @@ import {
 } from './storage/format';
 import type { VersionLedger } from './storage/ledger';
 
-export interface PendingArrival {
+export interface PendingRecord {
   readonly move: Move;
   readonly record: HistoryRecord;
   /** Where the record lies until the move is finished. */
   readonly pendingAt: Path;
+}
+
+export interface PendingArrival extends PendingRecord {
   /** The source's heads. */
   readonly parents: readonly VersionId[];
   readonly home?: number | undefined;
@@ -36,21 +39,50 @@ function keyOf({ ino, generation }: Identity): string {
   return `${ino},${generation}`;
 }
 
+/** Writes the record of a move that is about to be made, under a name that says which file it is for. */
+export async function writePending(
+  archive: Archive,
+  folder: Path,
+  move: Move,
+  file: Identity,
+  origin: Omit<HistoryRecord, 'size' | 'digest'>,
+  home?: number,
+): Promise<PendingRecord> {
+  const bytes = encodeMove(move);
+  const record = { ...origin, size: bytes.length, digest: digestOfBytes(bytes) };
+  const pendingAt = join(folder, `${PARTIAL_PREFIX}${keyOf(file)},${recordName(record)}` as Name);
+  await archive.writeNote(pendingAt, bytes, home);
+  return { move, record, pendingAt };
+}
+
+/** The pending records of a folder whose moves have been made in the live tree. */
+export async function* pendingIn(archive: Archive, folder: Path, ledger: VersionLedger): AsyncGenerator<PendingRecord> {
+  const keyAt = async (at: Path) => {
+    const found = await archive.tree.stat(at).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'EIO'));
+    return found && keyOf(found);
+  };
+  for (const name of ledger.partials) {
+    const [, key, rest] = PENDING_NAME.exec(name) ?? [];
+    const record = rest === undefined ? undefined : parseRecordName(rest as Name);
+    const pendingAt = join(folder, name);
+    const bytes = record && (await archive.tree.readSmall(pendingAt).catch(ignoring('ENOENT', 'EIO')));
+    const move = bytes && decodeMove(bytes);
+    if (move && (await keyAt(move.to)) === key && (await keyAt(move.from)) !== key) yield { move, record, pendingAt };
+  }
+}
+
 export async function announceArrival(
   archive: Archive,
   move: Move,
   file: Identity,
-  { parents, home }: Pick<PendingArrival, 'parents' | 'home'>,
+  { parents, home, timeMs }: Pick<PendingArrival, 'parents' | 'home'> & { readonly timeMs?: number },
 ): Promise<PendingArrival> {
   const folder = folderOf(move.to);
   const replaced = (await archive.makeFolder(folder, home)) ? [] : (await archive.ledgerOf(move.to)).nextParents;
   await archive.noteRestOf(move.to);
-  const bytes = encodeMove(move);
   const origin = archive.originAfter([...new Set([...parents, ...replaced])]);
-  const record: HistoryRecord = { ...origin, kind: 'arrived', size: bytes.length, digest: digestOfBytes(bytes) };
-  const pendingAt = join(folder, `${PARTIAL_PREFIX}${keyOf(file)},${recordName(record)}` as Name);
-  await archive.writeNote(pendingAt, bytes, home);
-  return { move, record, pendingAt, parents, home };
+  const arrived = { ...origin, kind: 'arrived', timeMs: timeMs ?? origin.timeMs } as const;
+  return { ...(await writePending(archive, folder, move, file, arrived, home)), parents, home };
 }
 
 /** Each step can be repeated, and leaves every record in one of the two folders. */
@@ -74,18 +106,8 @@ export async function completeArrival(
 
 /** Finishes the rename that brought the live file to `path`, if that was cut short. @returns the ledger as it is then. */
 export async function settleArrivals(archive: Archive, path: Path, ledger: VersionLedger): Promise<VersionLedger> {
-  const keyAt = async (at: Path) => {
-    const found = await archive.tree.stat(at).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'EIO'));
-    return found && keyOf(found);
-  };
-  for (const name of ledger.partials) {
-    const [, key, rest] = PENDING_NAME.exec(name) ?? [];
-    const record = rest === undefined ? undefined : parseRecordName(rest as Name);
-    if (!record || (await keyAt(path)) !== key) continue;
-    const pendingAt = join(folderOf(path), name);
-    const bytes = await archive.tree.readSmall(pendingAt).catch(ignoring('ENOENT'));
-    const move = bytes && decodeMove(bytes);
-    if (move?.to !== path || (await keyAt(move.from)) === key) continue;
+  for await (const { move, record, pendingAt } of pendingIn(archive, folderOf(path), ledger)) {
+    if (move.to !== path) continue;
     // The old name may have had another file since, whose records stay.
     const source = await archive.ledgerOf(move.from);
     const own = new Set([...record.parents, ...source.unresolved].flatMap((id) => [...source.ancestryOf(id)]));

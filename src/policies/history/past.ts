@@ -5,6 +5,7 @@ import type { Context } from '../../cluster/context';
 import { historyPolicies, retentionAt } from '../../config/policies';
 import { AncestryFinder, type DirectoryMove, type PlacedRecord } from './ancestry';
 import { settleArrivals } from './arrivals';
+import { settleDirectoryMoves } from './directory-moves';
 import type { Archive } from './storage/archive';
 import type { HistoryRecord } from './storage/format';
 import { filesBeneath, ledgersBeneath, movedPath, type PathLedger } from './walks';
@@ -54,6 +55,7 @@ export class PastTreeBuilder {
   async read(): Promise<PastTree> {
     const { archive, context } = this;
     const { top, timeMs, files } = this;
+    await settleDirectoryMoves(archive);
     this.moves = (await new AncestryFinder(archive).directoryMoves(Math.floor(timeMs) + 1)).reverse();
     let ledgers = await this.ledgersAt(top);
     // What has been renamed since may be anywhere.

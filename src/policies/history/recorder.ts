@@ -1,4 +1,4 @@
-import { FsError, hasCode, ignoring, messageOf } from '../../base/errors';
+import { asNoAnswer, FsError, hasCode, ignoring, messageOf } from '../../base/errors';
 import { type Attributes, type Metadata, typeOf } from '../../base/files/attributes';
 import { type Path, toBuffer, toText } from '../../base/path';
 import type { Context } from '../../cluster/context';
@@ -6,6 +6,7 @@ import type { OpenFile } from '../../federal/file-system';
 import { settleArrivals } from './arrivals';
 import { hasSameBytes } from './comparison';
 import { contentsOfBytes, contentsOfFile, type VersionContents } from './contents';
+import { settleDirectoryMoves } from './directory-moves';
 import { type Archive, KEPT_PERMISSIONS } from './storage/archive';
 import type { Cleaner } from './storage/cleaner';
 import { DIGESTED_BYTES, digestOf, folderOf, type HistoryRecord, recordPath, type VersionId } from './storage/format';
@@ -191,6 +192,10 @@ export class Recorder {
         if (!change) await this.keepXattrs(path, live, known.storedAt);
         return { tip: known.record, parents: [...new Set([known.record.id, ...ledger.nextParents])], home };
       }
+      // Records that do not fit the file may be those that a directory's rename has left behind.
+      const isUnexplained = !isFirst && (!change || change.isNewFile === true);
+      if (isUnexplained && !isRetry && (await settleDirectoryMoves(archive).catch(asNoAnswer)))
+        return await this.keepLive(path, live, change, depth, true);
       const add = () => this.add(path, ledger, live, change);
       const version = await add().catch(async (error: unknown) => {
         // The versions that this one would expire may free enough space.

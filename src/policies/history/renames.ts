@@ -5,11 +5,12 @@ import type { PathLocks } from '../../base/locks';
 import { isWithin, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { historyPolicies, retentionAt } from '../../config/policies';
-import { announceArrival, completeArrival } from './arrivals';
+import { announceArrival, completeArrival, type PendingRecord } from './arrivals';
+import { announceDirectoryMove, completeDirectoryMove, settleDirectoryMoves } from './directory-moves';
 import type { KeptVersion, Recorder } from './recorder';
 import type { Archive } from './storage/archive';
 import type { Cleaner } from './storage/cleaner';
-import { folderOf, type Move, restOf } from './storage/format';
+import type { Move } from './storage/format';
 import { filesBeneath, ledgersBeneath, movedPath } from './walks';
 
 /**
@@ -37,7 +38,8 @@ export class Renamer {
     const { from, to } = move;
     const source = await archive.tree.stat(from).catch(ignoring('ENOENT', 'ENOTDIR'));
     if (!source || isWithin(from, to) || isWithin(to, from)) return rename();
-    if (typeOf(source.mode) === 'directory') return pathLocks.tree.writing(() => this.renameDirectory(move, rename));
+    if (typeOf(source.mode) === 'directory')
+      return pathLocks.tree.writing(() => this.renameDirectory(move, source, rename));
     // A rename from one link of a file to another does nothing.
     const twin = source.nlink > 1 ? await archive.tree.stat(to).catch(ignoring('ENOENT', 'ENOTDIR')) : undefined;
     return twin?.ino === source.ino
@@ -55,11 +57,7 @@ export class Renamer {
     const replaced = isTaken && (await recorder.keep(to));
     // A failure must not stop the rename. It is tried again afterwards, where it is reported.
     const arrival = kept && enters && (await announceArrival(archive, move, file, kept).catch(asNoAnswer));
-    await rename().catch(async (error: unknown) => {
-      // After EIO the rename may yet have been made.
-      if (arrival && !hasCode(error, 'EIO')) await archive.tree.unlink(arrival.pendingAt).catch(asNoAnswer);
-      throw error;
-    });
+    await this.renameOrWithdraw(rename, arrival);
     try {
       if (kept && enters) {
         const announced = arrival ?? (await announceArrival(archive, move, file, kept));
@@ -76,8 +74,9 @@ export class Renamer {
     }
   }
 
-  private async renameDirectory(move: Move, rename: () => Promise<void>): Promise<void> {
-    const { context, archive, recorder } = this;
+  private async renameDirectory(move: Move, directory: Identity, rename: () => Promise<void>): Promise<void> {
+    const { context, archive, recorder, cleaner } = this;
+    await settleDirectoryMoves(archive).catch(asNoAnswer);
     const staysWithin = retentionAt(context.config, move.from) && retentionAt(context.config, move.to);
     const leaving = new Map<Path, KeptVersion>();
     for await (const path of staysWithin ? [] : this.versionedFilesBeneath(move.from)) {
@@ -87,10 +86,12 @@ export class Renamer {
     // A file that takes the place of one with a history needs a version to say where it came from.
     for await (const { path, ledger } of staysWithin ? ledgersBeneath(archive, move.to) : [])
       if (ledger.records.length > 0) await recorder.keep(movedPath(path, move.to, move.from));
-    await rename();
+    const pending = staysWithin && (await this.announce(move, directory).catch(asNoAnswer));
+    await this.renameOrWithdraw(rename, pending);
     try {
       if (staysWithin) {
-        await this.moveFolders(move);
+        const joined = await completeDirectoryMove(archive, pending ?? (await this.announce(move, directory)));
+        for (const path of joined) await cleaner.clean(path);
         return;
       }
       for (const [path, kept] of leaving) await recorder.recordDeletion(path, kept);
@@ -101,41 +102,19 @@ export class Renamer {
     }
   }
 
-  /** Moves the records beneath a directory: in one rename if the new path has no history, and otherwise file by file. */
-  private async moveFolders(move: Move): Promise<void> {
-    const { context, archive, cleaner } = this;
-    await sleep(context.clock, MOVE_MARGIN_MS);
-    const origin = archive.originAfter([]);
-    const whole = await this.moveWhole(move);
-    await archive.addDirectoryMove(origin, { ...move, whole });
-    await sleep(context.clock, MOVE_MARGIN_MS);
-    if (whole) return;
-    for await (const { path: from, ledger } of ledgersBeneath(archive, move.from)) {
-      const [tip] = ledger.tips;
-      // The history of a file that was gone before the move stays where that file was.
-      if (from === move.from || !tip || !ledger.contentsOf(tip)) continue;
-      const to = movedPath(from, move.from, move.to);
-      const file = (await archive.tree.stat(to).catch(asNoAnswer)) ?? { ino: 0, generation: 0 };
-      const arrival = await announceArrival(archive, { from, to }, file, { parents: ledger.nextParents });
-      await completeArrival(archive, arrival, ledger);
-      await cleaner.clean(to);
-    }
+  private async announce(move: Move, directory: Identity): Promise<PendingRecord> {
+    await sleep(this.context.clock, MOVE_MARGIN_MS);
+    const pending = await announceDirectoryMove(this.archive, move, directory);
+    await sleep(this.context.clock, MOVE_MARGIN_MS);
+    return pending;
   }
 
-  private async moveWhole({ from, to }: Move): Promise<boolean> {
-    const { archive } = this;
-    // The folder of a shortened path does not hold those of the paths beneath it.
-    if (restOf(from) ?? restOf(to)) return false;
-    // Records of a file that once had the directory's name must stay.
-    if ((await archive.ledgerOf(from)).records.length > 0) return false;
-    await archive.makeFolder(parentOf(folderOf(to)));
-    try {
-      await archive.tree.rename(folderOf(from), folderOf(to), true);
-      return true;
-    } catch (error) {
-      if (!hasCode(error, 'ENOENT', 'ENOTEMPTY', 'EEXIST')) throw error;
-      return false;
-    }
+  private async renameOrWithdraw(rename: () => Promise<void>, pending: PendingRecord | undefined): Promise<void> {
+    await rename().catch(async (error: unknown) => {
+      // After EIO the rename may yet have been made.
+      if (pending && !hasCode(error, 'EIO')) await this.archive.tree.unlink(pending.pendingAt).catch(asNoAnswer);
+      throw error;
+    });
   }
 
   private async *versionedFilesBeneath(directory: Path): AsyncGenerator<Path> {

@@ -8,10 +8,12 @@ import { historyPolicies, retentionAt } from '../../config/policies';
 import { AncestryFinder } from './ancestry';
 import { settleArrivals } from './arrivals';
 import { aliasOf } from './conflicts';
+import { PENDING_MOVES, settleDirectoryMoves } from './directory-moves';
 import type { Recorder } from './recorder';
 import type { Archive } from './storage/archive';
 import { type Cleaner, expiredIn } from './storage/cleaner';
 import { mayBeShortened, recordName, REST_NAME } from './storage/format';
+import type { VersionLedger } from './storage/ledger';
 import { ledgersBeneath, type PathLedger } from './walks';
 
 const MIN_PERIOD_MS = 1000;
@@ -70,6 +72,8 @@ export class HistorySweeper {
     const { context, archive, pathLocks } = this;
     const pacer = new Pacer(context.clock);
     const lineage = new AncestryFinder(archive);
+    await settleDirectoryMoves(archive);
+    await this.removeAbandoned(PENDING_MOVES, await archive.ledgerIn(PENDING_MOVES)).catch(ignoring('ENOENT'));
     for await (const each of ledgersBeneath(archive, ROOT)) {
       if (this.isClosed) return;
       if (pacer.isDue()) await pacer.rest();
@@ -85,8 +89,7 @@ export class HistorySweeper {
     const retention = retentionAt(context.config, path);
     if (!retention || ledger.strangers.length > 0) return;
     if ((await settleArrivals(archive, path, ledger)) !== ledger) return;
-    for (const name of ledger.partials)
-      if (await this.isAbandoned(join(folder, name))) await this.remove(join(folder, name));
+    await this.removeAbandoned(folder, ledger);
     for (const id of ledger.unresolved)
       if (!(await aliasOf(archive, path, id)) && (await this.isAbandoned(folder))) await archive.markResolved(path, id);
     if (expiredIn(ledger, retention, context.clock.wallMs()).length > 0) return cleaner.clean(path, folder);
@@ -97,6 +100,10 @@ export class HistorySweeper {
     if (only ?? ledger.children[0] ?? ledger.partials[0]) return;
     if (mayBeShortened(folder)) await this.remove(join(folder, REST_NAME));
     await archive.tree.rmdir(folder).catch(ignoring('ENOTEMPTY', 'EEXIST'));
+  }
+
+  private async removeAbandoned(folder: Path, { partials }: VersionLedger): Promise<void> {
+    for (const name of partials) if (await this.isAbandoned(join(folder, name))) await this.remove(join(folder, name));
   }
 
   private async isAbandoned(path: Path): Promise<boolean> {

@@ -9,6 +9,7 @@ import { retentionAt } from '../../config/policies';
 import type { OpenFile } from '../../federal/file-system';
 import { AncestryFinder, type PlacedRecord } from './ancestry';
 import { settleArrivals } from './arrivals';
+import { settleDirectoryMoves } from './directory-moves';
 import type { Recorder } from './recorder';
 import type { Version } from './reports';
 import type { Rights } from './rights';
@@ -128,6 +129,7 @@ export class Versions {
 
   private async finishRename(path: Path): Promise<void> {
     const { archive } = this;
+    await settleDirectoryMoves(archive).catch(ignoring('EIO'));
     await settleArrivals(archive, path, await archive.ledgerOf(path)).catch(ignoring('EIO'));
   }
 

@@ -13,6 +13,26 @@ async function whileCopying(sim, path) {
     await sim.sleep(0.05);
 }
 
+/** Kills a client after its rename has changed the store `steps` times. @returns whether the rename had returned. */
+async function renameAndKill(sim, from, to, steps) {
+  let isDone = false;
+  void sim
+    .fs('client')
+    .rename(from, to)
+    .then(
+      () => (isDone = true),
+      () => undefined,
+    );
+  for (let left = steps, last = Object.keys(sim.store('a')).join(); left > 0 && !isDone; await sim.sleep(0.02)) {
+    const now = Object.keys(sim.store('a')).join();
+    if (now !== last) left--;
+    last = now;
+  }
+  sim.crash('client');
+  await sim.sleep(3000);
+  return isDone;
+}
+
 describe('versions', () => {
   it('makes one on closing a changed file, with its parent and node', () =>
     withHistory(TWO, async ({ sim, fs, history }) => {
@@ -77,20 +97,7 @@ describe('versions', () => {
         await sim.sleep(5);
         const before = sim.process('a').clock.wallMs();
         await sim.sleep(5);
-        void sim
-          .fs('client')
-          .rename('/h/old', '/h/new')
-          .then(
-            () => (isDone = true),
-            () => undefined,
-          );
-        for (let left = steps, last = Object.keys(sim.store('a')).join(); left > 0 && !isDone; await sim.sleep(0.02)) {
-          const now = Object.keys(sim.store('a')).join();
-          if (now !== last) left--;
-          last = now;
-        }
-        sim.crash('client');
-        await sim.sleep(3000);
+        isDone = await renameAndKill(sim, '/h/old', '/h/new', steps);
         const path = '/h/new' in sim.store('a') ? '/h/new' : '/h/old';
         assert.deepEqual(await history.texts(path), ['one', 'two', 'three'], `step ${steps}`);
         assert.deepEqual(await history.treeAt('/h', before), { '/h/old': 'three' }, `step ${steps}`);
@@ -99,6 +106,42 @@ describe('versions', () => {
       await withHistory(ONE, scenario, { clients: ['client'], expectsComplaints: true });
     }
   });
+
+  const SEQUELS = {
+    'are listed': () => [],
+    'get a version': (fs, top) => fs.writeFile(`${top}/sub/f`, 'three').then(() => ['three']),
+    'see the old name used again': async (fs, top) => {
+      if (top === '/h/old') return [];
+      await fs.mkdir('/h/old/sub', { recursive: true });
+      for (const name of ['other', 'f']) await fs.writeFile(`/h/old/sub/${name}`, 'stranger');
+      return [];
+    },
+  };
+  for (const [title, sequel] of Object.entries(SEQUELS)) {
+    for (const hasHistory of [false, true]) {
+      const target = hasHistory ? 'a path with a history' : 'a new path';
+      it(`go along with a directory to ${target} though its renamer is killed at any step, and ${title}`, async () => {
+        for (let steps = 0, isDone = false; !isDone; steps++) {
+          const scenario = async ({ sim, fs, history }) => {
+            for (const top of hasHistory ? ['/h/old', '/h/new'] : ['/h/old'])
+              await fs.mkdir(`${top}/sub`, { recursive: true });
+            for (const text of ['one', 'two']) await fs.writeFile('/h/old/sub/f', text);
+            if (hasHistory) await fs.writeFile('/h/new/gone', '').then(() => fs.rm('/h/new', { recursive: true }));
+            await sim.sleep(5);
+            const before = sim.process('a').clock.wallMs();
+            await sim.sleep(5);
+            isDone = await renameAndKill(sim, '/h/old', '/h/new', steps);
+            const top = '/h/new/sub/f' in sim.store('a') ? '/h/new' : '/h/old';
+            const later = await sequel(fs, top);
+            assert.deepEqual(await history.texts(`${top}/sub/f`), ['one', 'two', ...later], `step ${steps}`);
+            assert.deepEqual(await history.treeAt('/h', before), { '/h/old/sub/f': 'two' }, `step ${steps}`);
+            assert.deepEqual(await history.treeAt('/h', before + 2000), { [`${top}/sub/f`]: 'two' }, `step ${steps}`);
+          };
+          await withHistory(ONE, scenario, { clients: ['client'], expectsComplaints: true });
+        }
+      });
+    }
+  }
 
   it('follows a file that is renamed while it is open, and its directory', () =>
     withHistory(TWO, async ({ sim, fs, history }) => {
