@@ -66,6 +66,17 @@ for (const [title, config] of Object.entries(SETTINGS)) {
       os.pwrite(os.open(there, os.O_WRONLY), b'again', 0)
       assert sendfile(reader, 0) == mapping[:] == b'again', home`));
 
+    it('shows them new bytes in pages that this mount has written and never read', () =>
+      run(`
+      own, other = os.open(here, os.O_RDWR), os.open(there, os.O_RDWR)
+      os.ftruncate(other, 8192)
+      mapping = mmap.mmap(own, 8192)
+      for old, new in (b'a', b'b'), (b'c', b'd'):
+        os.pwrite(other, b'first', 0)
+        os.pwrite(own, old * 8192, 0); os.fsync(own)
+        os.pwrite(other, new * 8192, 0); os.fsync(other)
+        assert mapping[:] == sendfile(own, 0) == new * 8192, (home, mapping[:1], new)`));
+
     it('never overwrites with RWF_APPEND, in turn or at once', async () => {
       await run(`
       fds = [os.open(path, os.O_RDWR) for path in (there, here)]

@@ -30,6 +30,11 @@ export class SizeTracker {
     return this.shared.has(inode);
   }
 
+  /** Whether nothing has been read since the home announced a change. Until the next read it announces only growth. */
+  isUnread(inode: Inode): boolean {
+    return this.shared.get(inode)?.isBehind === true;
+  }
+
   /** As `Opener.shared`. */
   noteOpenElsewhere(ino: number): void {
     const inode = this.inodes.withIno(ino);

@@ -120,8 +120,9 @@ export class DataHandlers {
     const write = async () => {
       const appends = request.appends || (await isAppending(threadId, !request.mayBeAsynchronous));
       await shared.file.write(data, appends ? 'end' : offset);
-      // The kernel has put the data where it believed the end to be.
-      if (appends && !isDirect) void pages.renew(inode, NaN);
+      // The kernel keeps the written pages. It has put an append where it believed the end to be, and the other pages
+      // would go stale unnoticed while the home takes this mount to have none.
+      if (!isDirect && (appends || sizes.isUnread(inode))) void pages.renew(inode, NaN);
     };
     return write();
   }
