@@ -19,6 +19,14 @@ export function patienceMsOf(config: Config): number {
   return 4 * config.failureTimeoutMs;
 }
 
+/** For telling peers something: one that does not answer is waited for only until its tokens have run out. */
+export function succeedsWithinLease(
+  context: Pick<Context, 'clock' | 'config'>,
+  call: Promise<unknown>,
+): Promise<boolean> {
+  return succeedsWithin(context.clock, leaseMsOf(context.config), call);
+}
+
 /** Resolves when the holder has answered `recall`, or else when its lease has ended. */
 export async function recalledOrExpired(clock: Clock, recall: Promise<unknown>, untilMs: number): Promise<void> {
   if (await succeedsWithin(clock, untilMs - clock.nowMs(), recall)) return;

@@ -1,3 +1,7 @@
+// This folder is the home: the side of a node that serves its own directory, the store, to the federation. It opens,
+// reads and writes files and gives out their tokens (files/), holds their locks (locks/), changes names as managers
+// decide (names/), tells managers what it has (merge/), and copies and moves files to other nodes (copies/). This file
+// wires those together.
 import { sleep, succeedsWithin } from '../../base/clock';
 import type { Identity } from '../../base/files/attributes';
 import { PathLocks } from '../../base/locks';
@@ -40,28 +44,29 @@ import { serveExaminations } from './merge/examine';
 import { NameChanges } from './names/name-changes';
 import { serveRecovery } from './names/recovery';
 
-/** A start must not take longer the more files there are. What is left then goes on in the background. */
+/** A start must not take longer the more files there are, so work that is left after this goes on in the background. */
 const MAX_START_WAIT_MS = 1000;
 const POLL_MS = 5;
 
 export interface Home {
+  /** How many files and directories lack copies. It is at least 1 while that is still being found out. */
   underReplicated(): number;
   /** Resolves once the copies of an earlier job are safe, but within `MAX_START_WAIT_MS`. */
   ready(): Promise<void>;
-  /** What the federation knows a file of the plain store by, also a secondary copy. */
+  /** The inode number and generation that the federation shows for a file in the store, even for a secondary copy. */
   identityOf(stat: LocalStat): Identity;
   isOpenToWrite(ino: number): boolean;
-  /** For a peer that has said it caches nothing any more. */
+  /** Drops the read tokens of a peer that has returned them all. */
   forgetHolder(peer: PeerId): void;
-  /** Call while peers can still be reached: it brings in what they have written behind. */
+  /** Has peers flush the writes that they hold back. Call before `close`, while they can still be reached. */
   drain(): Promise<void>;
   close(): Promise<void>;
 }
 
 /** Reads what a home must know before it serves, so that `serveHome` can begin in the same turn as the first view. */
-export async function factsOf(basics: JournalFileOptions, store: Store): Promise<StoreFacts> {
+export async function factsOf(options: JournalFileOptions, store: Store): Promise<StoreFacts> {
   const device = (await statOrFail(store, ROOT)).dev;
-  return { device, journalFile: await JournalFile.open(basics, store) };
+  return { device, journalFile: await JournalFile.open(options, store) };
 }
 
 /** Serves this node's store to the federation, and closes it in the end. */

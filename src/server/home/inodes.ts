@@ -16,7 +16,7 @@ const FIRST_UNIQUE_VERSION = 2 ** 52;
 /** About 20 MiB. */
 const MAX_STAND_INS = 100_000;
 
-interface StandInMark {
+interface CtimeOverride {
   readonly generation: number;
   readonly isStandIn: boolean;
   /** Making a stand-in moves the change time of it and of its parent, which no call can set back. */
@@ -24,7 +24,7 @@ interface StandInMark {
   readonly shownCtimeNs: bigint;
 }
 
-/** Whether no other answer has this version, though the file may be the same. */
+/** Whether the version was made up for one answer, because the file had changed too recently for its time to serve. */
 export function isUniqueVersion(version: number): boolean {
   return version >= FIRST_UNIQUE_VERSION;
 }
@@ -34,10 +34,16 @@ export function tickMsOf(stat: LocalStat): number {
   return stat.ctimeNs % NS_PER_SECOND === 0n ? COARSE_TICK_MS : FINE_TICK_MS;
 }
 
-/** Turns what the store says of a file into what the federation says. */
+/**
+ * Turns the store's `lstat` results into the federation's attributes. A file's version is its change time, unless that
+ * is so recent that another change could get the same one.
+ */
 export class StoreInodes {
   private nextUniqueVersion: number;
-  private readonly marks = new LRUCache<number, StandInMark>({ maxSize: MAX_STAND_INS, sizeCalculation: () => 1 });
+  private readonly overrides = new LRUCache<number, CtimeOverride>({
+    maxSize: MAX_STAND_INS,
+    sizeCalculation: () => 1,
+  });
 
   constructor(
     private readonly context: Context,
@@ -54,12 +60,12 @@ export class StoreInodes {
     return (stat.globalId ?? stat).generation;
   }
 
-  /** Notes what the directory that `part` belongs to goes by. */
-  identify(part: Identity, whole: Attributes): void {
+  /** Records the identity of the whole directory that `part` belongs to. */
+  setIdentity(part: Identity, whole: Attributes): void {
     this.catalog.shared.note(part, whole);
   }
 
-  /** A part of a directory takes on the identity of the whole while the home that gave it is away. */
+  /** A part shows the identity of the whole directory while the home that it comes from is not up. */
   private inheritedIdentityOf(stat: LocalStat): Identity | undefined {
     const knownAs = this.knownAs(stat);
     return knownAs && !this.context.membership.view.up.includes(homeOfInode(knownAs.ino)) ? knownAs : undefined;
@@ -77,7 +83,7 @@ export class StoreInodes {
   /** @param askedAtWallMs When the store was asked, if it may have taken a while to answer. */
   attributesOf(stat: LocalStat, askedAtWallMs = this.context.clock.wallMs()): Attributes {
     const ino = this.inoOf(stat);
-    const mark = this.marks.size === 0 ? undefined : this.marks.get(ino);
+    const override = this.overrides.size === 0 ? undefined : this.overrides.get(ino);
     const inherited = this.inheritedIdentityOf(stat);
     return {
       ino: inherited?.ino ?? ino,
@@ -92,25 +98,26 @@ export class StoreInodes {
       blocks: stat.blocks,
       atimeNs: stat.atimeNs,
       mtimeNs: stat.mtimeNs,
-      ctimeNs: mark?.actualCtimeNs === stat.ctimeNs ? mark.shownCtimeNs : stat.ctimeNs,
+      ctimeNs: override?.actualCtimeNs === stat.ctimeNs ? override.shownCtimeNs : stat.ctimeNs,
       birthtimeNs: stat.birthtimeNs,
     };
   }
 
   directoryOf(stat: LocalStat): DirectoryStat {
-    const mark = this.marks.get(this.inoOf(stat));
-    const isStandIn = mark?.generation === this.generationOf(stat) && mark.isStandIn;
+    const override = this.overrides.get(this.inoOf(stat));
+    const isStandIn = override?.generation === this.generationOf(stat) && override.isStandIn;
     return { attributes: this.attributesOf(stat), isStandIn, diskCtimeNs: stat.ctimeNs, knownAs: this.knownAs(stat) };
   }
 
   /** Shows a directory's change time as `shownCtimeNs` until it next changes. */
-  mask(stat: LocalStat, shownCtimeNs: bigint, isStandIn: boolean): void {
+  showCtime(stat: LocalStat, shownCtimeNs: bigint, isStandIn: boolean): void {
     const generation = this.generationOf(stat);
-    this.marks.set(this.inoOf(stat), { generation, isStandIn, actualCtimeNs: stat.ctimeNs, shownCtimeNs });
+    this.overrides.set(this.inoOf(stat), { generation, isStandIn, actualCtimeNs: stat.ctimeNs, shownCtimeNs });
   }
 
-  unmask(stat: LocalStat): void {
-    this.marks.delete(this.inoOf(stat));
+  /** Call for a new directory, which may have the inode number of a removed one. */
+  forget(stat: LocalStat): void {
+    this.overrides.delete(this.inoOf(stat));
     this.catalog.shared.forget(this.inoOf(stat));
   }
 

@@ -38,7 +38,7 @@ export const toHomeBatches = {
     request: { directory: path, names: batch(name), maxBytes: u32, near: nodeId },
     reply: { files: batch(optional(struct({ ...cacheable, isSent: bool }))), data: payload },
   }),
-  /** Whether a survey of each would say that it is unchanged. */
+  /** Whether each directory still has its fingerprint, and so need not be read. */
   recheck: message({
     id: 255,
     retry: 'safe',

@@ -14,7 +14,10 @@ export const blocks = {
       attributes,
       validMs: f64,
       secondaries: optional(list(nodeId)),
-      /** It comes with a token. `turn` orders a block's holders: one may wait only for an earlier one. */
+      /**
+       * Only with a read token. `turn` orders a block's holders: one may wait only for an earlier one, so none wait in
+       * a circle.
+       */
       dataVersion: optional(struct({ id: u53, validMs: f64, turn: u53 })),
       holders: list(nodeId),
       data: payload,

@@ -11,7 +11,7 @@ export const toHolder = {
     request: { directory: path, tokenId: u53, names: optional(list(name)) },
     reply: {},
   }),
-  /** Takes one name, and all beneath it, out of an exclusive token. The reply follows the holder's work on it. */
+  /** Takes one name, and all beneath it, out of an exclusive token. The reply waits for the holder's changes to it. */
   recallName: message({ id: 68, retry: 'safe', request: { directory: path, tokenId: u53, name }, reply: {} }),
   /** Takes back the read and write tokens. The reply follows the holder's flush. */
   recallFile: message({ id: 65, retry: 'safe', request: { ino: u53 }, reply: {} }),

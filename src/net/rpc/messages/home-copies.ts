@@ -11,9 +11,9 @@ export type ProvenFile = Infer<typeof provenFile>;
 export const toHomeCopies = {
   /** Copies the file to `node`, makes that its primary, and removes the copy here unless it is still wanted. */
   migrate: message({ id: 192, retry: 'safe', request: { path, node: nodeId }, reply: { hasMoved: bool } }),
-  /** From the manager, which holds the name. */
+  /** From the manager, which holds the name: makes the secondary on `node` the primary. */
   handOver: message({ id: 193, retry: 'once', request: { epoch, path, ino: u53, node: nodeId }, reply: {} }),
-  /** From the last primary. First this one's copy is put on disk, and with `drop` the caller's then goes. */
+  /** From the last primary. Without `drop`, puts the copy here on disk; with it, removes the caller's. */
   commitMigration: message({ id: 194, retry: 'safe', request: { ino: u53, drop: bool }, reply: {} }),
   /** To the last primary, which still has its copy because the move was cut short. */
   finishMigration: message({ id: 200, retry: 'safe', request: { ino: u53 }, reply: {} }),
@@ -40,7 +40,7 @@ export const toHomeCopies = {
       epoch,
       ino: u53,
       generation: u32,
-      /** What it had: the handle, and the count of primaries then. */
+      /** The handle that it had, and the file's term then, which counts its primaries. */
       handle: u53,
       term: u32,
       access: oneOf(ACCESS_MODES),

@@ -10,7 +10,7 @@ const handle = u53;
 const token = { validMs: f64, secondaries: optional(list(nodeId)) };
 const writeToken = { validMs: f64, stripes: list(stripe) };
 export const cacheable = { attributes, ...token };
-/** The node that the caller counts as local. Data that it has a copy of is left out of a reply. */
+/** The node whose copies the caller reads without the network. Data that this node has is left out of a reply. */
 const near = nodeId;
 /** The caller has a mount, which must hear of changes for as long as the file is open. */
 const isMounted = bool;
@@ -59,7 +59,7 @@ export const toHomeFiles = {
     },
     reply: { opened, ...cacheable, data: payload },
   }),
-  /** A further handle for an open file. None if the file has a name. */
+  /** Opens a removed file again, through a handle. No `file` if it still has a name. */
   openNameless: message({
     id: 473,
     retry: 'once',
@@ -73,7 +73,7 @@ export const toHomeFiles = {
     request: { path, maxBytes: u32, wantsToken: bool, near },
     reply: { whole: optional(struct({ ...cacheable, data: payload })) },
   }),
-  /** Makes a handle that a manager had opened the caller's own. */
+  /** Makes the caller the owner of a handle that a manager has opened for it. */
   claim: message({ id: 119, retry: 'safe', request: { handle, near, isMounted }, reply: {} }),
   close: message({ id: 120, retry: 'safe', request: { handle }, reply: {} }),
   read: message({
@@ -130,7 +130,7 @@ export const toHomeFiles = {
     request: { handle, offset: u53, target: oneOf(['data', 'hole'] as const) },
     reply: { offset: u53 },
   }),
-  /** Only within the home's own process. */
+  /** Gives the store's descriptor for FUSE passthrough. Only within the home's own process. */
   lend: message({ id: 128, retry: 'safe', request: { handle }, reply: { fd: optional(u32) } }),
 
   /** Gives the file's version with a lock, since its last holder may have been a program that wrote in the store. */

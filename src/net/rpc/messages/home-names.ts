@@ -19,10 +19,15 @@ import {
 /** A name's type, or nothing for one that was removed. */
 const names = { names: list(name), types: list(optional(fileType)), cursor: optional(u53) };
 
-/** `isFromManager`: reply with the parent as the change left it. A token's holder acts without its manager, and needs none. */
+/**
+ * `isFromManager`: the reply describes the parent as the change left it. The holder of an exclusive token needs no such
+ * reply.
+ */
 const change = { epoch, operation, isFromManager: bool, expected };
 const parent = optional(directoryStat);
-/** The file to be removed or replaced goes only as another's copy. If `checkCopy` would deny that, it gets a conflict name. */
+/**
+ * The file that goes was proven a copy of another. If `checkCopy` would now deny that, it gets a conflict name instead.
+ */
 const asCopy = { provenCtimeNs: optional(i64) };
 
 /** What a `sample` digest reads. It covers a file up to this size whole. */
@@ -49,12 +54,14 @@ export const toHomeNames = {
       wallMs: f64,
     },
   }),
-  /** Says what a directory with parts on several homes goes by. */
+  /** Tells a home the identity of the whole directory that its `part` belongs to. */
   setIdentity: message({ id: 104, retry: 'safe', request: { part: identity, knownAs: attributes }, reply: {} }),
   readNextPage: message({ id: 81, retry: 'once', request: { cursor: u53 }, reply: names }),
   summary: message({ id: 82, retry: 'safe', request: {}, reply: { id: u53, bits: blob } }),
+  /** The type of one name, for a directory that cannot be listed or may be out of date. */
   probe: message({ id: 83, retry: 'safe', request: { epoch, path }, reply: { type: optional(fileType) } }),
   isEmpty: message({ id: 84, retry: 'safe', request: { epoch, path }, reply: { isEmpty: bool } }),
+  /** Describes files that other nodes have under the same names, so that their manager can compare them. */
   examine: message({
     id: 85,
     retry: 'safe',
@@ -103,6 +110,7 @@ export const toHomeNames = {
   }),
   link: message({ id: 90, retry: 'once', request: { ...change, from: path, to: path }, reply: { attributes, parent } }),
   syncDirectory: message({ id: 91, retry: 'safe', request: { path }, reply: {} }),
+  /** Finds a file by its identity. With `scan` it searches the store if it must. */
   locate: message({
     id: 92,
     retry: 'safe',
@@ -115,7 +123,7 @@ export const toHomeNames = {
 
   holdIntent: message({ id: 93, retry: 'safe', request: { epoch, intent }, reply: {} }),
   dropIntent: message({ id: 94, retry: 'safe', request: { epoch, id: operation }, reply: {} }),
-  /** The reply follows the node's settling into this view. */
+  /** The intents of renames that were cut short. The reply follows the node's recovery in this view. */
   listIntents: message({ id: 95, retry: 'safe', request: { epoch }, reply: { intents: list(intent) } }),
   /** Whether the source has the new name here. If not, it will not get it. */
   isRenamed: message({ id: 96, retry: 'safe', request: { epoch, intent }, reply: { isRenamed: bool } }),

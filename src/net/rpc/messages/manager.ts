@@ -14,10 +14,10 @@ const description = struct({
   attributes,
   /** The id of the manager's virtual directory, which ends when the directory or one above it is renamed. */
   attachment: u53,
-  /** The one that speaks for it comes first. With `hasMoreHomes`, there is only that, and the asker if it is one. */
+  /** The home that gives the identity comes first. `hasMoreHomes`: only that one is listed, and the asker. */
   homes: list(nodeId),
   hasMoreHomes: bool,
-  /** It is for the holder of the exclusive token, who adds the times and the link count of its own part. */
+  /** The answer is for the holder of the exclusive token, who must add the times and link count of its own part. */
   lacksHolder: bool,
   /** The times of the holder's part that `attributes` takes in. Absent if the manager must see that part again. */
   holderTimes: optional(struct({ mtimeNs: i64, ctimeNs: i64 })),
@@ -26,12 +26,13 @@ const description = struct({
 
 export type DirectoryDescription = Infer<typeof description>;
 
-/** How many names a directory has, if that is known and no two nodes share one. */
+/** How many names a directory has. Absent if that is not known, or two nodes have files of one name. */
 const nameCount = optional(u32);
 
 const moveKind = oneOf(['rename', 'rename-if-absent', 'link'] as const);
 
 export const toManager = {
+  /** Asks for a directory token, or renews the one with `heldTokenId`. `toChange`: the caller wants to change names. */
   acquire: message({
     id: 32,
     retry: 'once',
@@ -40,8 +41,9 @@ export const toManager = {
       kind: oneOf(['none', 'shared', 'exclusive'] as const),
       /** Equal to `heldTokenId` if all that was cached under that token still holds. */
       tokenId: u53,
-      /** From when the request was sent. */
+      /** Counts from when the request was sent. */
       validMs: f64,
+      /** With a new exclusive token: hashes of the names that other nodes have, which it does not cover. */
       foreign: optional(list(u32)),
       description: optional(description),
       nameCount,
@@ -51,14 +53,14 @@ export const toManager = {
   describe: message({
     id: 33,
     retry: 'safe',
-    /** `ownPart`: as the holder of the exclusive token has just seen it. */
+    /** `ownPart`: the attributes of the caller's own part, if it holds the exclusive token. */
     request: { ...about, allHomes: bool, ownPart: optional(attributes) },
     reply: { description },
   }),
   lookup: message({
     id: 34,
     retry: 'safe',
-    /** `doubted`: a home did not have what an earlier answer said. */
+    /** `doubted`: a home did not have what an earlier answer said, so the manager must ask the homes again. */
     request: { ...about, name, doubted: bool },
     reply: { binding: optional(binding), merged: bool, nameCount, isContended: bool },
   }),
@@ -84,8 +86,8 @@ export const toManager = {
     reply: { attributes: optional(attributes) },
   }),
   /**
-   * Gives conflict aliases their names for good, and with `unite` makes proven copies one file with one primary. With
-   * `onlyUnite`, which is for work that no user has asked for, it only unites, and renames nothing.
+   * Renames the files that lose a name to their conflict names, and with `unite` makes the equal ones one replicated
+   * file. With `onlyUnite`, which is for work that no user has asked for, it renames nothing.
    */
   resolveConflicts: message({
     id: 39,
@@ -116,6 +118,7 @@ export const toManager = {
   }),
   /** From a file's primary: makes `node`, which has a copy, its home. */
   handOver: message({ id: 49, retry: 'once', request: { ...about, name, ino: u53, node: nodeId }, reply: {} }),
+  /** Has the directory made on `home`, as a stand-in. */
   addHome: message({ id: 50, retry: 'safe', request: { ...about, home: nodeId }, reply: {} }),
 
   // From other managers.
@@ -137,7 +140,10 @@ export const toManager = {
     request: { ...about, name, attachment: optional(u53), home: nodeId, like: attributes },
     reply: {},
   }),
-  /** The second half of `move`, whose caller holds the source name. It waits for no lock, so no two moves deadlock. */
+  /**
+   * The second half of `renameOrLink`, whose manager holds the source name. It says `busy` instead of waiting for a
+   * lock.
+   */
   takeTarget: message({
     id: 45,
     retry: 'once',
@@ -151,6 +157,6 @@ export const toManager = {
       attributes: optional(attributes),
     },
   }),
-  /** Does, while the caller holds nothing, what `receive` could not wait for. */
+  /** Does what `takeTarget` could not wait for, while the caller holds no lock. */
   prepareTarget: message({ id: 46, retry: 'safe', request: { ...about, name, homes: list(nodeId) }, reply: {} }),
 };

@@ -1,4 +1,4 @@
-// Between the homes of a directory, for its manager. Ids 280 to 299.
+// How a manager checks many homes of one directory for changes: they pass the request on as a tree. Ids 280 to 299.
 import { hash53 } from '../../../base/hash';
 import { type Infer, list, path, struct, u53 } from '../codec';
 import { message } from '../message';
@@ -11,7 +11,7 @@ export const FAN_OUT = 16;
 const known = struct({ home: nodeId, fingerprint: u53 });
 export type HomeFingerprint = Infer<typeof known>;
 
-/** To the first of `homes`, which passes it on to the others. Each answers in `epoch`, as it would a survey. */
+/** To the first of `homes`, which passes it on to the others. Each must answer, and in `epoch`. */
 export const recheck = message({
   id: 280,
   retry: 'safe',
@@ -19,7 +19,7 @@ export const recheck = message({
   reply: { changed: list(nodeId) },
 });
 
-/** Of all that a survey can say about a directory whose stamp is the same. */
+/** A hash of all that `readDirectory` says about a directory apart from its names, for which the stamp stands. */
 export function directoryFingerprint(stamp: number, { attributes, isStandIn, knownAs }: DirectoryStat): number {
   const { ino, mode, nlink, uid, gid, atimeNs, mtimeNs, ctimeNs } = attributes;
   return hash53([stamp, isStandIn, knownAs?.ino, ino, mode, nlink, uid, gid, atimeNs, mtimeNs, ctimeNs].join());

@@ -17,13 +17,16 @@ const PERIOD_MS = 250;
 const HALF_LIFE_MS = 10_000;
 /** A file is left alone for this long after its copies have changed. */
 const REST_MS = 5000;
-/** A copy must first have been paid for this many times over, so a file that is read once stays where it is. */
+/** A copy is made only after traffic of this many times its cost, so a file that is read once stays where it is. */
 const PAYBACK = 1.5;
 /** A request costs about as much as this many bytes, and a copy as much as 16 requests beyond its contents. */
 const REQUEST_BYTES = 4096;
 const COPY_BYTES = 16 * REQUEST_BYTES;
-/** The share of a file's traffic that one node must make for the file to move there. Of two that take turns, one can have two thirds. */
-const MOST = 3 / 4;
+/**
+ * The share of a file's traffic that one node must make for the file to move there. It is above two thirds, which one
+ * of two nodes that take turns can reach.
+ */
+const MIN_SHARE_TO_MOVE = 3 / 4;
 const MAX_FILES = 50_000;
 
 interface Traffic {
@@ -37,7 +40,7 @@ interface Usage {
   readonly byNode: Map<NodeId, Traffic>;
   agedAtMs: number;
   restUntilMs: number;
-  /** One more copy undoes nothing then, so it need not wait for the rest to end. */
+  /** Its last change added a copy. Another one would undo nothing, and so need not wait for `restUntilMs`. */
   hasExpanded: boolean;
 }
 
@@ -118,7 +121,7 @@ export class AdaptiveMigration {
     for (const ino of inos) {
       const usage = this.files.peek(ino);
       if (!usage || replicas.peers.isClosed) continue;
-      // A file that comes back finds its old record here, which knows nothing of that move.
+      // A file that has moved back here finds its old usage, which knows nothing of that move.
       const arrivedMs = replicas.catalog.copies.get(ino)?.grace?.tokensUntilMs ?? -Infinity;
       const isResting = context.clock.nowMs() < Math.max(usage.restUntilMs, arrivedMs + REST_MS);
       if (isResting && !usage.hasExpanded) continue;
@@ -159,19 +162,20 @@ export class AdaptiveMigration {
 
     if (!mayOnlyExpand) usage.hasExpanded = false;
 
-    // Contract
+    // Drop a copy that costs more in writes than it saves in reads.
     const spare =
       known && holders.length > replicas.replication.wantedFor(known)
         ? holders.find(({ node, origin }) => origin === 'made' && -gainAt(node) > price)
         : undefined;
     if (known && spare && !mayOnlyExpand) {
-      const heir = busiest(known.secondaries, totalAt);
+      const successor = busiest(known.secondaries, totalAt);
       if (spare.node !== self) await tokens.changing(ino, undefined, () => replicas.mirror.drop(known, [spare.node]));
-      else if (heir !== undefined) await this.migration.move(await this.pathOf(ino, usage), heir, 'made', idle);
+      else if (successor !== undefined)
+        await this.migration.move(await this.pathOf(ino, usage), successor, 'made', idle);
       return true;
     }
 
-    // Switch
+    // Move a file's only copy to the node that writes it and makes most of its traffic.
     const user = busiest(outsiders, totalAt);
     const isMovable =
       holders.length === 1 &&
@@ -181,14 +185,14 @@ export class AdaptiveMigration {
       isMovable &&
       !mayOnlyExpand &&
       user !== undefined &&
-      totalAt(user) > MOST * (reads + writes) &&
+      totalAt(user) > MIN_SHARE_TO_MOVE * (reads + writes) &&
       2 * totalAt(user) - reads - writes > price &&
       of(user).writes > 0
     ) {
       return this.migration.move(await this.pathOf(ino, usage), user, holders[0]?.origin ?? 'made', idle);
     }
 
-    // Expand
+    // Add a copy on the node that would gain most.
     const reader = busiest(outsiders, gainAt);
     if (reader === undefined || gainAt(reader) <= price) return false;
     await this.copier.add(await this.copier.ensureRecord(await this.pathOf(ino, usage)), reader, 'made', idle);
@@ -208,7 +212,7 @@ export class AdaptiveMigration {
     }
   }
 
-  /** What a secondary serves matters only once others write. */
+  /** Adds the reads that secondaries have served. They matter only once the file is written, when a copy has a cost. */
   private async countServed(copy: Copy, { byNode }: Usage): Promise<void> {
     if (![...byNode.values()].some(({ writes }) => writes > 0)) return;
     for (const node of copy.secondaries) {

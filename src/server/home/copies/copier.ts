@@ -1,3 +1,6 @@
+// This folder decides where this node's files have copies, and sends them there: on request (copy-counts.ts,
+// migration.ts, drain.ts), after a loss (repair.ts), or by who uses them (adaptive.ts). All of those copy through this
+// file. Keeping existing copies up to date is the job of ../../replica.
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { allFinished, KeyedMutex, type PathLocks, type ReadWriteLock } from '../../../base/locks';
@@ -21,8 +24,8 @@ const ZEROS = Buffer.alloc(MAX_IO_BYTES);
 export type CopyStep = () => void | Promise<void>;
 
 /**
- * Gives a file one more copy while it is in use. The new holder gets every change from the start, and each piece of the
- * old contents is sent under the file's gate, so the two arrive in the order in which they were true.
+ * Gives a file more copies while it is in use. A new holder gets every change from the start, and each piece of the old
+ * contents is sent under the file's `ioLock`, so the two arrive in the order in which they were true.
  */
 export class Copier {
   private readonly copying = new KeyedMutex<Copy>();
@@ -35,7 +38,7 @@ export class Copier {
     private readonly handles: HomeHandles,
   ) {}
 
-  /** The record of the file at `path`, which from now on has that name on every holder. */
+  /** Enters the file at `path` in the catalog, if need be, and gives it that name on every holder. */
   async ensureRecord(path: Path): Promise<Copy> {
     const { tokens, replicas } = this;
     return this.pathLocks.holding(path, async () => {
@@ -47,7 +50,10 @@ export class Copier {
     });
   }
 
-  /** Returns when `record` has all the copies that the nodes that are up can take. @throws why it has not. */
+  /**
+   * Returns when `record` has as many copies as it should, or as the nodes that are up can take. @throws a node's
+   * refusal.
+   */
   async restore(record: Copy | Folder, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
     const { replication } = this.replicas;
     if (record instanceof Copy) await this.fill(record, origin, step);
@@ -114,7 +120,7 @@ export class Copier {
     if (this.replicas.rejoinLog.hasHintFor(node, copy)) await this.replicas.peers.deliver(node, toSecondary.lease, {});
     if (copy.holderAt(node)) return;
     const send = () => this.send(copy, node, origin, step);
-    // One without a name is read through the record's descriptor, which stays open while it is hot.
+    // A file without a name is read through its record's descriptor, which stays open only while the record is dirty.
     return copy.names.length === 0 ? this.replicas.mirror.whileDirty(copy, send) : send();
   }
 
@@ -239,7 +245,7 @@ export class Copier {
   }
 }
 
-/** The parts of a file that are no holes. Where the system does not say, any piece may be one. */
+/** The pieces of a file that are not holes. Where the system cannot tell, any piece may be one. */
 async function* piecesOf(file: StoreFile, size: number) {
   for (let offset = 0; offset < size;) {
     const start = await file.seek(offset, 'data').catch((error: unknown) => {

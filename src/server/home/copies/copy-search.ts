@@ -123,7 +123,7 @@ export class CopySearch {
     await rpc.call(view.managerOf(directory), toManager.resolveConflicts, settling);
   }
 
-  /** Any other gets its mirror with the first file that is united in it. */
+  /** A directory that is not empty is replicated with the first file that is united in it. */
   private async mirrorIfEmpty(path: Path, [node]: readonly NodeId[]): Promise<void> {
     const { store, folders, replication } = this.replicas;
     if (node === undefined || replication.wantedAt(path) === 1) return;

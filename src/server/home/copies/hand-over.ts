@@ -51,7 +51,7 @@ export function serveHandOver(
         await mirror.drop(copy, [node]);
         throw error;
       });
-      // It may be the primary long before it answers, and keeps locks for their holders only for a while.
+      // The successor may take over long before it answers, and keeps locks for their holders only for a while.
       const tell = () => void handles.tellOwners(toHolder.followFile, { ino, node });
       const reminder = context.clock.after(leaseMsOf(context.config) / 4, tell);
       return (await taking.finally(() => reminder.cancel())) !== undefined;

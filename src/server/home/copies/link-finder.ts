@@ -9,7 +9,9 @@ import { BackgroundJob } from './background-job';
 import type { Copier } from './copier';
 
 const DELAY_MS = 20;
-/** Links outside the store are never found, so files that have them could keep it walking. It rests this many times as long. */
+/**
+ * It rests this many times as long as it has walked. Links outside the store are never found, and could keep it busy.
+ */
 const REST_FACTOR = 4;
 
 /**
@@ -17,7 +19,7 @@ const REST_FACTOR = 4;
  * A file system cannot be asked for them, so it walks the store in the background, once for all files that wait.
  */
 export class LinkFinder {
-  /** With their counts of links. */
+  /** The files for the next walk and for this one, with their link counts. */
   private waiting = new Map<Copy, number>();
   private sought = new Map<Copy, number>();
   private readonly job: BackgroundJob;

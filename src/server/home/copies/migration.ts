@@ -15,7 +15,7 @@ import type { FileTokens } from '../files/file-tokens';
 import type { StoreInodes } from '../inodes';
 import type { Copier } from './copier';
 
-/** A reader on this node has the copy open for an instant. */
+/** A reader on this node has the copy open for an instant, so one check is not enough. */
 const USE_CHECKS = 5;
 const USE_CHECK_PAUSE_MS = 20;
 
@@ -54,12 +54,12 @@ export class Migration {
     const copy = await this.copier.ensureRecord(path);
     const isShared = copy.holderAt(node) !== undefined;
     const isToGo = !isShared || copy.holders.length > replicas.replication.wantedFor(copy);
-    // Through FedFS it may be open; whether another program has it open too then shows only after the move.
+    // If FedFS has it open, whether another program has too shows only after the move.
     if (isToGo && (await this.isInUse(copy)) && !this.tokens.isOpen(copy.ino)) {
       throw new FsError('EBUSY', 'another program has it open');
     }
     await this.copier.add(copy, node, origin, progress);
-    // A file that the user had there stays the user's for as long as it has other holders.
+    // A file that the user already had on `node` stays marked as the user's for as long as it has other holders.
     const staysFound = isUsersFile(copy.holderAt(node)) && copy.holders.length - Number(isToGo) > 1;
     if (origin === 'placed' && !staysFound) copy.changeHolder(node, { origin });
     if (isToGo) copy.changeHolder(rpc.self, { origin: 'left' });
@@ -81,7 +81,7 @@ export class Migration {
     }
   }
 
-  /** Has the file's new primary, `node`, drop the copy here. */
+  /** Has the file's new primary, `node`, put its copy on disk and then drop the one here. */
   private async dropOwnCopy(copy: Copy, node: NodeId, progress: () => void): Promise<void> {
     const { rpc, membership } = this.context;
     const { view } = membership;

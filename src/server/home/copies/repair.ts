@@ -25,8 +25,9 @@ const SLICE_MS = 50;
 export class Repair {
   readonly links: LinkFinder;
   private readonly job: BackgroundJob;
+  /** Work has come since the last pass began. */
   private isWanted = false;
-  /** With the reason. */
+  /** What could not be copied, and why. */
   private readonly failed = new Map<Copy | Folder, string>();
   private retryMs = 0;
   private retryAtMs = -Infinity;
@@ -45,7 +46,8 @@ export class Repair {
       () => this.scheduleNext(),
     );
     replicas.replication.onWork = () => this.schedule(DELAY_MS);
-    // Until a newcomer has looked into its store, losing it would hide every directory, so `status` must not say all is safe.
+    // Until a node that joins has looked into its store, its loss would hide every directory, so `status` must wait for
+    // that.
     if (!context.membership.view.isFirst && asksForReplicas(context.config))
       replicas.replication.review(replicas.catalog.root);
   }
@@ -54,7 +56,9 @@ export class Repair {
     await Promise.all([this.job.close(), this.links.close()]);
   }
 
-  /** Brings a directory's mark up to date. */
+  /**
+   * Brings a directory's mark up to date, which tells the backup nodes whether it has names that only this node has.
+   */
   async review(folder: Folder): Promise<void> {
     const { store, publisher, replication } = this.replicas;
     replication.toReview.delete(folder);
@@ -121,7 +125,7 @@ export class Repair {
   private async repair(record: Copy | Folder): Promise<void> {
     const isCopy = record instanceof Copy;
     const wasFound = isCopy && record.holders.length === 1 && record.holders[0]?.origin === 'found';
-    // Another node may have it under all its names. It is due again once those are known.
+    // Another node may have the same file with the same hard links, so it waits until those have all been found.
     if (wasFound && this.links.has(record)) return;
     if (isCopy && (wasFound || record.mayHaveUnrecordedCopy)) await this.unite(record);
     await this.copier
@@ -136,7 +140,7 @@ export class Repair {
     await this.pace();
   }
 
-  /** Other nodes may have the file already, with no journal that knows it. */
+  /** Other nodes may have an equal file already, which no journal records. Adopting that spares a copy. */
   private async unite(copy: Copy): Promise<void> {
     const { rpc, membership } = this.context;
     const { view } = membership;

@@ -18,7 +18,7 @@ export interface DataVersion {
 
 /** Which nodes have which blocks of this home's files. These are hints: nobody reports an eviction. */
 export class BlockHolders {
-  /** The node that the home sent the block to, then the latest of those that it sent elsewhere. */
+  /** For each block: the node that got it from this home, and then the latest of those that were referred to others. */
   private readonly holders = new LRUCache<string, NodeId[]>({ maxSize: MAX_BLOCKS, sizeCalculation: () => 1 });
   private readonly fresh = new LRUCache<number, { first: Attributes; untilMs: number }>({
     maxSize: MAX_FRESH_FILES,
@@ -29,9 +29,9 @@ export class BlockHolders {
   constructor(private readonly context: Context) {}
 
   /**
-   * A file's data version is its version. But one that changed a moment ago has a new version in every answer, since another
-   * program could change it again within the same tick. The first of those then serves for a lease, which is how long
-   * such a change may take to show.
+   * The data version names a file's contents in other nodes' caches, and is normally its version. But a file that
+   * changed a moment ago has a new version in every answer, since another program could change it again within the same
+   * tick. The first of those then serves for a lease, which is how long such a change may take to show.
    */
   dataVersionOf(attributes: Attributes): DataVersion {
     const { ino, version, ctimeNs, size } = attributes;
@@ -54,10 +54,10 @@ export class BlockHolders {
     const key = `${ino}:${dataVersion.id}:${index}`;
     const isWorthAsking = (node: NodeId) => !missed.includes(node) && membership.view.memberOf(node)?.state === 'up';
     const others = (this.holders.get(key) ?? []).filter((node) => node !== reader && isWorthAsking(node));
-    // Nobody can call a client.
+    // A client accepts no connections, so it cannot pass a block on.
     const all = reader < WITNESS && reader !== rpc.self ? [...others, reader] : others;
     this.holders.set(key, all.length > MAX_HOLDERS ? all.toSpliced(1, 1) : all);
-    // Starting anywhere makes a tree of the readers, where the first would make a star and the last a chain.
+    // A random start makes a tree of the readers. Always the first would make a star, and always the last a chain.
     const start = Math.floor(random.fraction() * others.length);
     return [...others.slice(start), ...others.slice(0, start)];
   }

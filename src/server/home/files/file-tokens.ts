@@ -17,7 +17,7 @@ const SWEEP_FLOOR = 1024;
 const NO_WRITERS: readonly WriteTokenHolder[] = [];
 export const NO_WRITE_TOKEN: WriteToken = { validMs: 0, stripes: [] };
 
-/** Who may cache one file. */
+/** The tokens and the users of one file. */
 export class FileState {
   /** Orders the file's I/O. */
   readonly ioLock = new ReadWriteLock();
@@ -29,6 +29,7 @@ export class FileState {
   recallers = 0;
   handles = 0;
   handlesToWrite = 0;
+  /** Those of `handlesToWrite` whose writes will also reach the equal files that other nodes have under this name. */
   handlesAmongEquals = 0;
   /** Descriptors on which the kernel does I/O that the home does not see. */
   lentToRead = 0;
@@ -38,20 +39,23 @@ export class FileState {
   contendedUntilMs = -Infinity;
   /** Open handles and calls under way. */
   users = 0;
-  /** The calls that wait for their turn, which may be long behind many writers. Each tells its caller of progress. */
+  /** The `progress` callbacks of the calls that wait for `ioLock`, which may take long behind many writers. */
   waiters: Set<() => void> | undefined;
   waitersToldMs = -Infinity;
 
   constructor(readonly ino: number) {}
 }
 
-/** The primary's record of read and write tokens. Every access to a file passes through here. */
+/**
+ * The read and write tokens of this node's files. A read token lets a process cache a file, and a write token lets it
+ * hold writes back. Every access to a file passes through here, and first recalls the tokens in its way.
+ */
 export class FileTokens {
   readonly blockHolders: BlockHolders;
   readonly recentReaders: RecentReaders;
   private readonly files = new Map<number, FileState>();
   private readonly leaseMs: number;
-  /** A process before this one may have given out read tokens. */
+  /** Before a restart this node may have given out read tokens, so nothing changes until they have run out. */
   private readonly graceEndMs: number;
   private sweepAtSize = SWEEP_FLOOR;
   private sweptAtMs = -Infinity;
@@ -66,21 +70,24 @@ export class FileTokens {
   ) {
     this.blockHolders = new BlockHolders(context);
     this.leaseMs = leaseMsOf(context.config);
-    // A reader may give the name to its kernel for a lease, until its token ends.
+    // A reader's kernel may keep the name for a lease, counted from as late as the end of the reader's token.
     this.recentReaders = new RecentReaders(context.clock, 2 * this.leaseMs * DRIFT_ALLOWANCE);
     this.graceEndMs = context.clock.nowMs() + (context.membership.view.isFirst ? 0 : this.leaseMs * DRIFT_ALLOWANCE);
   }
 
-  /** Pass to `isUnchangedSince`. */
-  get moment(): number {
+  /** Read it before asking the store, and pass it to `isUnchangedSince` afterwards. */
+  get changeCount(): number {
     return this.changesEnded;
   }
 
-  /** Whether what the store said of a file, without the gate, at some time since `moment`, is still the whole truth. */
-  isUnchangedSince(ino: number, moment: number): boolean {
+  /**
+   * Whether what the store has said of a file since `changeCount`, with no lock held, still holds. That spares the
+   * lock.
+   */
+  isUnchangedSince(ino: number, changeCount: number): boolean {
     const file = this.files.get(ino);
     if (this.isInGrace(ino)) return false;
-    return moment === this.changesEnded && (!file || (!file.writers?.holders.length && !file.ioLock.hasWriter));
+    return changeCount === this.changesEnded && (!file || (!file.writers?.holders.length && !file.ioLock.hasWriter));
   }
 
   /** Keeps the file's state until `release`. */
@@ -98,7 +105,10 @@ export class FileTokens {
     if (--file.users === 0 && file.readers.size === 0) this.files.delete(file.ino);
   }
 
-  /** Runs `work` once no peer but `actor` has unsent writes. A call by path has no actor: its caller cannot tell. */
+  /**
+   * Runs `work` once no peer but `actor` holds writes back. A call by path has no actor, since its caller may hold
+   * some.
+   */
   reading<T>(
     ino: number,
     actor: PeerId | undefined,
@@ -138,7 +148,7 @@ export class FileTokens {
     for (const progress of file.waiters) progress();
   }
 
-  /** @returns for how long, or 0. */
+  /** Gives a read token. @returns for how long, or 0 for none. */
   grantRead(ino: number, peer: PeerId): number {
     if (peer !== this.context.rpc.self) this.recentReaders.note(ino, peer);
     if (this.files.size >= MAX_FILES && this.context.clock.nowMs() >= this.sweptAtMs + this.leaseMs) this.sweep();
@@ -157,7 +167,7 @@ export class FileTokens {
     await this.replicas.peers.ensureLease(copy);
   }
 
-  /** From now on, a late reclaim by anyone else would meet a file that has moved on. */
+  /** Records who has used the file since a failover. A late reclaim by anyone else is then refused. */
   noteUser(ino: number, peer: PeerId | undefined): void {
     const grace = this.gracePeriodOf(ino);
     if (grace) grace.usedBy = (grace.usedBy ?? peer) === peer ? (peer ?? 'several') : 'several';
@@ -176,7 +186,7 @@ export class FileTokens {
     return (this.files.get(ino)?.handlesToWrite ?? 0) > 0;
   }
 
-  /** Whether writes may come that no file of its name on another node will get. */
+  /** Whether it is open for writes that other nodes' files of its name will not get. */
   isWrittenAlone(ino: number): boolean {
     const file = this.files.get(ino);
     return file !== undefined && file.handlesToWrite > file.handlesAmongEquals;
@@ -187,8 +197,8 @@ export class FileTokens {
   }
 
   /**
-   * Call within `changing`. A process that has the file to itself gets all of it. Otherwise it gets what it foresees
-   * writing, as far as that is clear of the other writers. Either way it gets no byte from `end` on.
+   * Gives a write token; call within `changing`. A process that has the file to itself gets all of it. Any other gets
+   * as much of `wantedStripe` as is clear of the other writers. Neither gets a byte from `end` on.
    */
   grantWrite(
     file: FileState,
@@ -211,7 +221,7 @@ export class FileTokens {
         ? WHOLE_FILE
         : wantedStripe && !writer.isThrashing(clock.nowMs()) && writers.clip(writer, wantedStripe);
       if (stripe && stripe.start < end && !writer.add(stripe.end <= end ? stripe : { ...stripe, end })) {
-        // It starts afresh. This is not waited for, since its flush needs the gate.
+        // It has too many stripes, and starts afresh. The recall is not awaited, since its flush needs `ioLock`.
         void this.recallWriter(file, writer);
         return NO_WRITE_TOKEN;
       }
@@ -230,7 +240,6 @@ export class FileTokens {
     await Promise.all(written.map(({ ino }) => this.reading(ino, undefined, () => undefined)));
   }
 
-  /** For a peer that has said it caches nothing any more. */
   forgetReader(peer: PeerId): void {
     for (const file of this.files.values()) file.readers.delete(peer);
   }
@@ -265,7 +274,7 @@ export class FileTokens {
         const rivals = rivalsOf(file, actor, changed);
         if (rivals.length > 0) {
           setRecaller(true);
-          // Outside the gate, which they need in order to flush.
+          // With `ioLock` not held, since they need it to flush.
           await Promise.all(rivals.map((writer) => this.recallWriter(file, writer)));
         }
         const outcome = await (changed ? file.ioLock.writing(enter) : file.ioLock.reading(enter));
@@ -278,7 +287,10 @@ export class FileTokens {
     }
   }
 
-  /** It spares trips to the secondaries. A handle that is open already might not look at what is held back. */
+  /**
+   * Whether this node may hold its own writes back, which spares trips to the secondaries. A second handle might miss
+   * them.
+   */
   private mayHoldBackHere({ ino, handles }: FileState): boolean {
     return handles === 1 && (this.replicas.catalog.copies.get(ino)?.holders.length ?? 1) > 1;
   }
@@ -288,13 +300,13 @@ export class FileTokens {
     return copies.size === 0 ? undefined : copies.get(ino)?.grace;
   }
 
-  /** The last primary may still be serving, and its tokens be in use. */
+  /** After a failover, the last primary may still be serving for a while, and its tokens be in use. */
   private isInGrace(ino: number): boolean {
     const untilMs = this.gracePeriodOf(ino)?.tokensUntilMs;
     return untilMs !== undefined && this.context.clock.nowMs() < untilMs;
   }
 
-  /** No token outlasts this node's own right to the file. */
+  /** No token outlasts this node's own lease as the file's primary. */
   private leaseFor(ino: number): number {
     const { catalog, peers } = this.replicas;
     const copy = catalog.copies.size === 0 ? undefined : catalog.copies.get(ino);

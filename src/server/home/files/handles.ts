@@ -1,10 +1,10 @@
-import { succeedsWithin, type Timer } from '../../../base/clock';
+import type { Timer } from '../../../base/clock';
 import { FsError, hasCode } from '../../../base/errors';
 import type { AccessMode, ShareReservation, Sharing } from '../../../base/files/attributes';
 import type { Stripe } from '../../../base/files/stripe';
 import { WorkUnderWay } from '../../../base/locks';
 import type { Context } from '../../../cluster/context';
-import { leaseMsOf, patienceMsOf, patiently } from '../../../cluster/timing';
+import { patienceMsOf, patiently, succeedsWithinLease } from '../../../cluster/timing';
 import type { Message } from '../../../net/rpc/message';
 import type { OpenedHandle } from '../../../net/rpc/messages/fields';
 import type { NodeId, PeerId } from '../../../net/rpc/rpc';
@@ -19,16 +19,18 @@ export interface HomeHandle {
   readonly state: FileState;
   readonly access: AccessMode;
   readonly openedAtWallMs: number;
-  /** Absent until the process that a manager opened it for has claimed it. */
+  /** Absent if a manager has opened it for a process, until that process first uses it. */
   owner: PeerId | undefined;
-  /** The node that its owner counts as local. */
+  /** The node whose copy its owner can read without the network. */
   near: NodeId;
   unclaimedExpiry: Timer | undefined;
-  /** False where the file's I/O must be seen: it should have copies, or its traffic is counted. */
+  /** Whether the kernel may get the descriptor. Not if this node must see all I/O, to replicate it or to count it. */
   mayBeLent: boolean;
   isLent: boolean;
   reservation: ShareReservation | undefined;
-  /** It is open for writing on one of a name's equal files, and its owner has them united before it writes. */
+  /**
+   * It is open for writing on one of several equal files of a name, which its owner has united before the first write.
+   */
   readonly isAmongEquals: boolean;
   isClosed: boolean;
 }
@@ -45,7 +47,7 @@ interface Owner {
   readonly stopWatching: (() => void) | undefined;
 }
 
-/** The files that this node holds open for others, which are the open tokens. They end with their owner. */
+/** The files that this node holds open for other processes. A handle is closed when its owner goes. */
 export class HomeHandles {
   readonly mounts: OpenMounts;
   private readonly handles = new Map<number, HomeHandle>();
@@ -104,12 +106,13 @@ export class HomeHandles {
     return { handle: handle.id, incarnation, term: copy?.term ?? 0, secondaries: copy?.secondaries ?? [], sharing };
   }
 
-  /** Those that have been claimed. */
+  /** A file's handles, without those that have no owner yet. */
   ofFile(ino: number): readonly HomeHandle[] {
     if (!this.tokens.isOpen(ino)) return NO_HANDLES;
     return [...this.owners.values()].flatMap(({ files }) => [...(files.get(ino) ?? [])]);
   }
 
+  /** Whether other processes have the file open, and if so whether a kernel writes to it unseen. */
   private sharingOf({ state, owner }: HomeHandle): Sharing | undefined {
     const own = owner === undefined ? 1 : (this.owners.get(owner)?.files.get(state.ino)?.size ?? 0);
     if (state.handles === own) return undefined;
@@ -135,9 +138,8 @@ export class HomeHandles {
 
   /** Tells those who have the file open. One that does not answer within a lease has to find out by itself. */
   async tellOwners<Request extends { ino: number }>(message: Message<Request, unknown>, request: Request) {
-    const { rpc, clock, config } = this.context;
-    const told = this.ownersOf(request.ino).map((peer) => rpc.call(peer, message, request));
-    if (told.length > 0) await succeedsWithin(clock, leaseMsOf(config), Promise.allSettled(told));
+    const told = this.ownersOf(request.ino).map((peer) => this.context.rpc.call(peer, message, request));
+    if (told.length > 0) await succeedsWithinLease(this.context, Promise.allSettled(told));
   }
 
   /** For a file that has another primary now. */

@@ -1,13 +1,13 @@
-import { sleep, succeedsWithin } from '../../../base/clock';
+import { sleep } from '../../../base/clock';
 import { asNoAnswer } from '../../../base/errors';
 import { KeyedMutex } from '../../../base/locks';
 import type { Context } from '../../../cluster/context';
-import { leaseMsOf } from '../../../cluster/timing';
+import { succeedsWithinLease } from '../../../cluster/timing';
 import { toOpener } from '../../../net/rpc/messages/open-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { LocalStat, StoreFile } from '../../../store/store';
 
-/** A follower is told of growth this often in a row, and then no more until it reads the file. */
+/** A mount is told of growth this often in a row, and then no more until it reads the file. */
 const MAX_UNREAD_GROWTHS = 8;
 const POLL_MS = 20;
 
@@ -21,19 +21,19 @@ interface MountCache {
 }
 
 /** The parts of a handle that are used here. */
-interface Opening {
+interface OpenHandle {
   readonly file: StoreFile;
   readonly access: string;
   readonly owner: PeerId | undefined;
 }
 
 /**
- * The mounts that have this node's files open. A mapping, sendfile(2), splice(2) and copy_file_range(2) use the kernel's
- * pages and size without asking, even after the read token has run out. So a change returns only when these followers
- * have dropped their pages and taken the new size.
+ * The mounts that have this node's files open. A mapping, sendfile(2), splice(2) and copy_file_range(2) use the
+ * kernel's pages and size without asking, even after the read token has run out. So a change returns only when these
+ * mounts have dropped their pages and taken the new size.
  *
- * One that does not read is soon left alone. It then has no pages, and a size beyond all that it has read, so it cannot
- * get to the end of the file without a request, at which it catches up.
+ * A mount that does not read is soon told no more. It then has no pages, and a size beyond all that it has read, so it
+ * cannot get to the end of the file without a request, at which it catches up.
  */
 export class OpenMounts {
   private readonly files = new Map<number, Map<PeerId, MountCache>>();
@@ -42,7 +42,7 @@ export class OpenMounts {
 
   constructor(
     private readonly context: Context,
-    private readonly handlesOf: (ino: number) => readonly Opening[],
+    private readonly handlesOf: (ino: number) => readonly OpenHandle[],
   ) {}
 
   add(ino: number, peer: PeerId, size: number): void {
@@ -52,7 +52,10 @@ export class OpenMounts {
     else mounts.set(peer, { size, mayHavePages: true, unreadGrowths: 0, knowsOfOthers: false });
   }
 
-  /** For a handle that others may have opened the file beside, unknown to its owner. */
+  /**
+   * For a handle that was opened for the mount by a manager or at a failover. Others may have opened the file
+   * meanwhile.
+   */
   addLate(ino: number, peer: PeerId): void {
     this.add(ino, peer, 0);
     const rival = this.handlesOf(ino).find(({ owner }) => owner !== peer)?.owner;
@@ -72,7 +75,7 @@ export class OpenMounts {
     return (this.files.get(ino)?.size ?? 0) > Number(this.has(ino, peer));
   }
 
-  /** Every read of a process comes after a look at the attributes, or brings them. */
+  /** Call when a peer gets the file's attributes, which it does before or with every read. */
   noteRead(ino: number, peer: PeerId, size: number): void {
     const mount = this.files.get(ino)?.get(peer);
     if (mount) Object.assign(mount, { size, mayHavePages: true, unreadGrowths: 0 });
@@ -88,8 +91,8 @@ export class OpenMounts {
   }
 
   /**
-   * Call after a change of bytes before `end`, and outside the file's gate: a follower's pages may be locked by reads that
-   * wait there.
+   * Call after a change of bytes before `end`, with the file's `ioLock` not held: a mount's pages may be locked by
+   * reads that wait for it.
    */
   announceChange(ino: number, writer: PeerId | undefined, end = Infinity): Promise<void> | undefined {
     if (end <= this.unwatchedEnd(ino, writer) && !this.telling.isHeld(ino)) return undefined;
@@ -119,7 +122,7 @@ export class OpenMounts {
       mount.knowsOfOthers = true;
       told.push(rpc.call(owner, toOpener.shared, { ino }));
     }
-    return told.length === 0 ? undefined : this.withinLease(Promise.allSettled(told));
+    return told.length === 0 ? undefined : succeedsWithinLease(this.context, Promise.allSettled(told));
   }
 
   /** Looks for the writes that this node's kernel makes in the store, while it may and other mounts have the file open. */
@@ -143,16 +146,12 @@ export class OpenMounts {
     const told = this.context.rpc.call(peer, toOpener.changed, news).then(({ wantsAll }) => {
       if (wantsAll) mount.unreadGrowths = 0;
     });
-    // A silent follower holds up one change, not each.
-    if (!(await this.withinLease(told))) mount.unreadGrowths = MAX_UNREAD_GROWTHS;
-  }
-
-  private withinLease(call: Promise<unknown>): Promise<boolean> {
-    const { clock, config } = this.context;
-    return succeedsWithin(clock, leaseMsOf(config), call);
+    // A silent mount holds up one change, not each.
+    if (!(await succeedsWithinLease(this.context, told))) mount.unreadGrowths = MAX_UNREAD_GROWTHS;
   }
 }
 
+/** The mount must be told of any change that ends beyond this offset. */
 function watchedFrom({ size, mayHavePages, unreadGrowths }: MountCache): number {
   if (mayHavePages) return -1;
   return unreadGrowths < MAX_UNREAD_GROWTHS ? size : Infinity;

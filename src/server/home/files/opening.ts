@@ -1,3 +1,6 @@
+// This folder serves the contents and attributes of this node's files. A file is opened here, and then read in reads.ts
+// and written in writes.ts. Every access first passes through file-tokens.ts, which recalls the tokens under which
+// other processes cache the file or hold writes back.
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { toHomeBatches } from '../../../net/rpc/messages/batches';
@@ -35,7 +38,7 @@ export function serveOpening(
     return Promise.allSettled(found.map((handle) => handles.close(handle)));
   };
 
-  /** For a file from before the federation. What is about to be cut off is not worth copying. */
+  /** Replicates a file that has too few copies before it is written. One that is to be emptied is emptied first. */
   const giveCopies = async (path: Path, file: ReplicatedFile, isToBeEmptied: boolean, progress: () => void) => {
     const ino = inodes.inoOf(await file.stat());
     if (file.copy?.linkAt(path) && file.copy.holders.length > 1) return;
@@ -52,18 +55,19 @@ export function serveOpening(
       const file = await store.open(path, access);
       try {
         const wantsCopies = replication.wantedAt(path) > 1;
-        // Where other nodes have the name too, nothing happens to any of the files before the first change.
+        // If other nodes have files of this name, none of them is touched before the first change.
         if (wantsCopies && access !== 'read' && !collision) await giveCopies(path, file, isToBeEmptied, progress);
         const askedAtWallMs = clock.wallMs();
-        const { moment } = tokens;
+        const { changeCount } = tokens;
         const stat = await file.stat();
         const ino = inodes.inoOf(stat);
         adaptive?.noteOpen(ino, path, stat.size);
         const mayWrite = access !== 'read';
         const exits = mayWrite && reservations.awaitExits(ino, progress);
         if (exits) await exits;
+        // A small file is read at once and goes with the reply, under a read token.
         const described =
-          inlineBytes === 0 && tokens.isUnchangedSince(ino, moment)
+          inlineBytes === 0 && tokens.isUnchangedSince(ino, changeCount)
             ? { data: NO_DATA, ...reader.describe(stat, askedAtWallMs, undefined) }
             : await tokens.reading(
                 ino,

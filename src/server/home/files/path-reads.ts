@@ -29,10 +29,11 @@ export function servePathReads(
   rpc.handle(toHomeFiles.stat, async ({ path, wantsToken }, { from, progress }) => {
     const holder = wantsToken ? from : undefined;
     const askedAtWallMs = clock.wallMs();
-    const { moment } = tokens;
+    const { changeCount } = tokens;
     let stat = await store.lstat(path);
-    if (stat && tokens.isUnchangedSince(inodes.inoOf(stat), moment))
+    if (stat && tokens.isUnchangedSince(inodes.inoOf(stat), changeCount))
       return reader.describe(stat, askedAtWallMs, holder);
+    // Once the file's writers have been recalled, the path may lead to another file.
     while (stat) {
       const ino = inodes.inoOf(stat);
       const reply = await tokens.reading(
@@ -80,9 +81,9 @@ export function servePathReads(
   rpc.handle(toHomeBatches.stat, async ({ paths }, { from }) => {
     const describe = async (path: Path) => {
       const askedAtWallMs = clock.wallMs();
-      const { moment } = tokens;
+      const { changeCount } = tokens;
       const stat = await store.lstat(path).catch(asNoAnswer);
-      const isSettled = stat && tokens.isUnchangedSince(inodes.inoOf(stat), moment);
+      const isSettled = stat && tokens.isUnchangedSince(inodes.inoOf(stat), changeCount);
       return isSettled ? reader.describe(stat, askedAtWallMs, from) : undefined;
     };
     return { files: await Promise.all(paths.map(describe)) };

@@ -21,7 +21,7 @@ export function serveReads(
   const read = async (handle: HomeHandle, offset: number, length: number) => {
     const data = await reader.read(handle.file, offset, length);
     adaptive?.note(handle.state.ino, handle.near, 'reads', data.length, 0);
-    // The reply leaves in this turn, and from then on the transport holds it.
+    // The reply leaves in this turn, and from then on the transport keeps the buffer alive.
     if (handle.owner !== rpc.self) releaseSlab(data);
     return data;
   };
@@ -37,6 +37,7 @@ export function serveReads(
     });
   });
 
+  // If other nodes have the block cached, the reader is sent to them, which spares this node's disk and link.
   rpc.handle(blocks.fetch, ({ handle: id, index, missed, mustSend }, { from, progress }) => {
     const handle = handles.getFor(id, from, 'read');
     return handles.reading(handle, progress, async (file) => {

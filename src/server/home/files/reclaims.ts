@@ -24,13 +24,14 @@ export function serveReclaims(
     await peers.enter(request.epoch);
     const copy = catalog.copies.get(request.ino);
     if (copy?.globalId.generation !== request.generation || copy.role === 'incoming') return { outcome: 'unknown' };
-    // A write that is sent again could be made twice.
+    // This node has restarted since, and so could not tell whether a write that is sent again has been made already.
     if (request.term <= copy.termAtStart) return { outcome: 'unknown' };
     if (!copy.isShown) return { outcome: 'secondary' };
     await peers.ensureLease(copy);
     const old = handles.find(request.handle, from);
     if (old) return { outcome: 'opened', opened: handles.describe(old) };
-    // This primary itself has given the process up, and with that its locks and what it held back.
+    // In the same term, it was this primary that gave the process up, and with it its locks and the writes it held
+    // back.
     if (copy.term <= request.term || isTooLate(copy, request, from, clock.nowMs())) return { outcome: 'refused' };
 
     const file = await store.reopen(copy, request.access);

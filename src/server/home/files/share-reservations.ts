@@ -1,8 +1,7 @@
-import { succeedsWithin } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
 import type { ShareReservation } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
-import { leaseMsOf, patiently } from '../../../cluster/timing';
+import { patiently, succeedsWithinLease } from '../../../cluster/timing';
 import type { WireLock } from '../../../net/rpc/messages/fields';
 import { toOpener } from '../../../net/rpc/messages/open-files';
 import type { PeerId } from '../../../net/rpc/rpc';
@@ -55,21 +54,22 @@ export class ShareReservations {
     return this.awaitCloses(ino, isMemoryOfOtherThan(peer), progress);
   }
 
-  /** Locks on shared memory guard what only one kernel can see. @throws ENOLCK to any other process. */
+  /**
+   * A lock on a file that is another mount's shared memory would guard data that only that kernel sees. @throws ENOLCK
+   */
   checkMayLock(ino: number, peer: PeerId, { family, type }: WireLock): void {
     if (family !== 'range' || type === 'none') return;
     const user = this.handles.ofFile(ino).find(isMemoryOfOtherThan(peer));
     if (user) throw new FsError('ENOLCK', `programs on ${this.ownerOf(user)} use it as shared memory`);
   }
 
-  /** A lock that lasts until its file's last close may be free already, unknown to its mount. */
+  /** Asks the mounts that hold locks in the way to finish their closes, since such a lock may be free already. */
   async awaitUnlocks(ino: number, findHolder: () => PeerId | undefined): Promise<void> {
-    const { rpc, clock, config } = this.context;
     const asked = new Set<PeerId>();
     for (let holder = findHolder(); holder !== undefined && !asked.has(holder); holder = findHolder()) {
       if (!this.handles.mounts.has(ino, holder)) return;
       asked.add(holder);
-      await succeedsWithin(clock, leaseMsOf(config), rpc.call(holder, toOpener.finishCloses, { ino }));
+      await succeedsWithinLease(this.context, this.context.rpc.call(holder, toOpener.finishCloses, { ino }));
     }
   }
 

@@ -9,8 +9,8 @@ const MAX_RECALLS = 4;
 /** One process that writes a file, until it closes it. */
 export class WriteTokenHolder {
   /**
-   * Its write token. It holds until it is recalled, since there may be unsent data even after the lease, and for the
-   * same reason it only grows.
+   * The bytes that its write token covers. The token holds until it is recalled, since there may be unsent data even
+   * after the lease, and for the same reason it only grows.
    */
   stripes: readonly Stripe[] = [];
   recall: Promise<void> | undefined;
@@ -43,7 +43,7 @@ export class WriteTokenHolder {
   }
 }
 
-/** The writers of one file. No byte is in the stripes of two. */
+/** The write tokens of one file. No byte is in the stripes of two holders. */
 export class WriteTokens {
   private readonly all = new Map<PeerId, WriteTokenHolder>();
 

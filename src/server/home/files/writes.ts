@@ -104,17 +104,18 @@ export function serveWrites(
   );
 
   rpc.handle(toHomeFiles.sync, async ({ handle, dataOnly }, { from, progress }) => {
-    // Others' written-behind data comes in first; the disk is then waited for outside the gate.
+    // First others flush the writes that they hold back. The disk is then waited for with no lock held.
     await handles.reading(handles.get(handle, from), progress, () => Promise.resolve());
     await handles.using(handles.get(handle, from), (file) => patiently(context, progress, file.sync(dataOnly)));
     return {};
   });
 
+  // Lends the store's descriptor to this node's mount, so that the kernel does the I/O itself (passthrough).
   rpc.handle(toHomeFiles.lend, async ({ handle: id }, { from, progress }) => {
     const handle = handles.get(id, from);
     if (from !== rpc.self || handle.file.fd === undefined || !handle.mayBeLent) return {};
     const isWritable = handle.access !== 'read';
-    // Other mounts could not be told of the kernel's writes. But once it has the file, it maps that for every open.
+    // Other mounts could not be told of the kernel's writes. But a kernel with passthrough needs it for every open.
     if (isWritable && mounts.hasOtherThan(handle.state.ino, from) && !tokens.isLent(handle.state.ino)) return {};
     return handles[isWritable ? 'changing' : 'reading'](handle, progress, (file) => {
       // The kernel's I/O would reach this copy alone.
@@ -144,7 +145,7 @@ export function serveWrites(
         .file.copyFrom(handles.checkOpen(source).file, offset, Math.min(length, MAX_COPY_BYTES), operation);
     const reading = (work: typeof copy) => tokens.reading(source.state.ino, from, work);
     const changing = (work: typeof copy) => tokens.changing(target.state.ino, from, work);
-    // Gates are taken in the order of inode numbers.
+    // The files are locked in the order of their inode numbers.
     const [outer, inner] = source.state.ino < target.state.ino ? [reading, changing] : [changing, reading];
     const copying = outer(() => inner(copy));
     const count = await patiently(context, progress, copying);

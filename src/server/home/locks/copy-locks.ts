@@ -9,7 +9,10 @@ import type { HomeHandle } from '../files/handles';
 import type { StoreInodes } from '../inodes';
 import type { FileLocks } from './file-locks';
 
-/** One in which the other federation can miss a new file, one in which this one can miss the other's, and one to spare. */
+/**
+ * For how many `revalidate` periods a new file may have an unseen namesake: one in which the other federation can miss
+ * it, one in which this one can miss the other's, and one to spare.
+ */
 const UNSEEN_REVALIDATES = 3;
 
 /**

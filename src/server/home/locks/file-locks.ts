@@ -1,3 +1,6 @@
+// This folder holds the advisory locks (fcntl and flock) on this node's files. A lock is entered in a table that knows
+// its owner, taken on the file in the store so that other programs meet it, and checked against the file's other
+// copies.
 import { sleep } from '../../../base/clock';
 import { asNoAnswer, FsError, hasCode, messageOf } from '../../../base/errors';
 import { type ByteLock, excludes, type LockFamily } from '../../../base/files/held-locks';
@@ -20,7 +23,7 @@ export interface LockingHandle extends OpenedFile {
 /** Looks for a lock in the way on the file's other copies. */
 type FindElsewhere = () => Promise<WireLock | undefined> | undefined;
 
-/** The advisory locks on this node's files. Each is in the table, which knows its owner, and on the file in the store. */
+/** Keeps the lock table and the locks in the store in step. Changes to one file's locks take turns. */
 export class FileLocks {
   private readonly table: LockTable;
   private readonly inStore = new Map<number, StoreLocks>();
@@ -33,7 +36,7 @@ export class FileLocks {
     this.table = new LockTable(context.clock);
   }
 
-  /** Also while a lock is being set. */
+  /** True also while a lock is being set. */
   isLocked(ino: number): boolean {
     return this.table.isLocked(ino) || this.turns.isHeld(ino);
   }

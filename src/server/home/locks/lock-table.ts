@@ -11,14 +11,14 @@ interface Held extends WireLock {
   readonly handle: number;
 }
 
-interface FileLocks {
+interface LocksOfFile {
   held: Held[];
   readonly waiters: Set<() => void>;
 }
 
 /** The advisory locks on this node's files, by inode number. */
 export class LockTable {
-  private readonly files = new Map<number, FileLocks>();
+  private readonly files = new Map<number, LocksOfFile>();
 
   constructor(private readonly clock: Clock) {}
 

@@ -24,7 +24,7 @@ export function serveLocking(
   copyLocks: CopyLocks,
   reservations: ShareReservations,
 ): void {
-  /** Locks are the primary's to give, and for a while after it has taken over, only to those who had them. */
+  /** Only the primary gives locks, and for a while after a failover only to those who had them. */
   const lockable = async (id: number, peer: PeerId) => {
     const { file, state } = handles.get(id, peer);
     if (file.copy) await tokens.awaitRightToLock(file.copy);

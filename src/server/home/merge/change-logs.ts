@@ -6,7 +6,7 @@ import type { LocalStat, Store, StoreDirectory } from '../../../store/store';
 import { type StoreInodes, tickMsOf } from '../inodes';
 
 const MAX_LOGS = 256;
-/** Over all journals; about 30 MiB. */
+/** Over all logs; about 30 MiB. */
 const MAX_CHANGES = 262_144;
 /** Reading a directory again only to be sure takes at most this share of a node's time. */
 const DUTY = 0.05;
@@ -22,9 +22,10 @@ export interface ChangeLog {
   expectedCtimeNs: bigint | undefined;
   changes: LoggedChanges;
   changesUnderWay: number;
-  /** Another program's change could have hidden behind the time of one of the federation's. */
+  /** Another program's change could have got the same change time as one of the federation's. */
   isUnsure: boolean;
   readonly startedMs: number;
+  /** When the directory must be read again, if it is unsure. */
   rereadMs: number;
   /** While the federation changes the directory, the system reports every change to it. */
   stopWatching: (() => void) | undefined;
@@ -40,12 +41,12 @@ export interface ChangeLog {
  */
 export class ChangeLogs {
   private totalChanges = 0;
-  private readonly changeLogs = new LRUCache<Path, ChangeLog>({
+  private readonly logs = new LRUCache<Path, ChangeLog>({
     max: MAX_LOGS,
-    dispose: (changeLog) => {
-      this.drain(changeLog);
-      changeLog.expectedCtimeNs = undefined;
-      changeLog.stopWatching?.();
+    dispose: (log) => {
+      this.drain(log);
+      log.expectedCtimeNs = undefined;
+      log.stopWatching?.();
     },
   });
 
@@ -58,7 +59,7 @@ export class ChangeLogs {
   /** Call before the first name is read. A change under way at that moment shows as another program's. */
   begin(directory: Path, stat: LocalStat, reader: StoreDirectory): ChangeLog {
     const { clock } = this.context;
-    const changeLog: ChangeLog = {
+    const log: ChangeLog = {
       stamp: this.inodes.uniqueVersion(),
       ino: this.inodes.inoOf(stat),
       expectedCtimeNs: stat.ctimeNs,
@@ -72,101 +73,101 @@ export class ChangeLogs {
       tickMs: tickMsOf(stat),
       unexplained: new Map(),
     };
-    this.changeLogs.set(directory, changeLog);
-    if (changeLog.isUnsure) this.watch(changeLog, reader);
-    return changeLog;
+    this.logs.set(directory, log);
+    if (log.isUnsure) this.watch(log, reader);
+    return log;
   }
 
   /** Call when the last name has been read. */
-  finishReading(changeLog: ChangeLog): void {
-    const pauseMs = (this.context.clock.nowMs() - changeLog.startedMs) / DUTY;
-    changeLog.rereadMs = Math.min(changeLog.rereadMs, changeLog.startedMs + pauseMs);
+  finishReading(log: ChangeLog): void {
+    const pauseMs = (this.context.clock.nowMs() - log.startedMs) / DUTY;
+    log.rereadMs = Math.min(log.rereadMs, log.startedMs + pauseMs);
   }
 
   close(): void {
-    this.changeLogs.clear();
+    this.logs.clear();
   }
 
   /** What has changed since `stamp`, or `undefined` if the directory must be read again. */
   since(directory: Path, stamp: number, stat: LocalStat): { stamp: number; changes: LoggedChanges } | undefined {
-    const changeLog = this.changeLogs.get(directory);
-    if (changeLog?.stamp !== stamp || changeLog.ino !== this.inodes.inoOf(stat)) return undefined;
-    if (changeLog.expectedCtimeNs === undefined) return undefined;
-    if (changeLog.changesUnderWay === 0 && changeLog.expectedCtimeNs !== stat.ctimeNs) return undefined;
-    if (changeLog.isUnsure && this.context.clock.nowMs() >= changeLog.rereadMs) return undefined;
-    for (const count of changeLog.unexplained.values())
-      if (count > 0 && changeLog.changesUnderWay === 0) return undefined;
-    if (changeLog.changes.size > 0) changeLog.stamp = this.inodes.uniqueVersion();
-    return { stamp: changeLog.stamp, changes: this.drain(changeLog) };
+    const log = this.logs.get(directory);
+    if (log?.stamp !== stamp || log.ino !== this.inodes.inoOf(stat)) return undefined;
+    if (log.expectedCtimeNs === undefined) return undefined;
+    if (log.changesUnderWay === 0 && log.expectedCtimeNs !== stat.ctimeNs) return undefined;
+    if (log.isUnsure && this.context.clock.nowMs() >= log.rereadMs) return undefined;
+    for (const count of log.unexplained.values()) if (count > 0 && log.changesUnderWay === 0) return undefined;
+    if (log.changes.size > 0) log.stamp = this.inodes.uniqueVersion();
+    return { stamp: log.stamp, changes: this.drain(log) };
   }
 
   /** Runs `work`, which changes names in `directory` and tells `note` of each. */
   recording<T>(directory: Path, work: (note: NoteChange) => Promise<T>): Promise<T> {
-    const changeLog = this.changeLogs.size === 0 ? undefined : this.changeLogs.peek(directory);
-    if (changeLog?.expectedCtimeNs !== undefined) return this.record(directory, changeLog, work);
-    // A journal begun while this change is under way would lack it.
-    return work(() => this.changeLogs.size > 0 && this.changeLogs.delete(directory));
+    const log = this.logs.size === 0 ? undefined : this.logs.peek(directory);
+    if (log?.expectedCtimeNs !== undefined) return this.record(directory, log, work);
+    // A log that is begun while this change is under way would lack it.
+    return work(() => this.logs.size > 0 && this.logs.delete(directory));
   }
 
-  private async record<T>(directory: Path, changeLog: ChangeLog, work: (note: NoteChange) => Promise<T>): Promise<T> {
+  private async record<T>(directory: Path, log: ChangeLog, work: (note: NoteChange) => Promise<T>): Promise<T> {
     const ctimeNs = () =>
       this.store.lstat(directory).then(
         (stat) => stat?.ctimeNs,
         () => undefined,
       );
-    changeLog.isUnsure = true;
-    const isFirst = changeLog.changesUnderWay++ === 0;
+    log.isUnsure = true;
+    const isFirst = log.changesUnderWay++ === 0;
     try {
-      changeLog.watchUntilMs = Infinity;
-      if (!changeLog.stopWatching) await this.resumeWatch(directory, changeLog);
-      if (isFirst && changeLog.expectedCtimeNs !== (await ctimeNs())) changeLog.expectedCtimeNs = undefined;
+      log.watchUntilMs = Infinity;
+      if (!log.stopWatching) await this.resumeWatch(directory, log);
+      if (isFirst && log.expectedCtimeNs !== (await ctimeNs())) log.expectedCtimeNs = undefined;
       return await work((name, type) => {
-        if (this.changeLogs.peek(directory) !== changeLog || this.totalChanges >= MAX_CHANGES) {
-          this.changeLogs.delete(directory);
+        if (this.logs.peek(directory) !== log || this.totalChanges >= MAX_CHANGES) {
+          this.logs.delete(directory);
           return;
         }
-        if (!changeLog.changes.has(name)) this.totalChanges++;
-        changeLog.changes.set(name, type);
-        tally(changeLog.unexplained, name, -1);
+        if (!log.changes.has(name)) this.totalChanges++;
+        log.changes.set(name, type);
+        tally(log.unexplained, name, -1);
       });
     } finally {
       const nowNs = await ctimeNs();
-      if (changeLog.expectedCtimeNs !== undefined) changeLog.expectedCtimeNs = nowNs;
-      if (--changeLog.changesUnderWay === 0)
-        changeLog.watchUntilMs = this.context.clock.nowMs() + WATCH_MS + changeLog.tickMs;
+      if (log.expectedCtimeNs !== undefined) log.expectedCtimeNs = nowNs;
+      if (--log.changesUnderWay === 0) log.watchUntilMs = this.context.clock.nowMs() + WATCH_MS + log.tickMs;
     }
   }
 
-  private async resumeWatch(directory: Path, changeLog: ChangeLog): Promise<void> {
+  private async resumeWatch(directory: Path, log: ChangeLog): Promise<void> {
     const reader = await this.store.openDirectory(directory).catch(() => undefined);
-    if (!changeLog.stopWatching && this.changeLogs.peek(directory) === changeLog) this.watch(changeLog, reader);
+    if (!log.stopWatching && this.logs.peek(directory) === log) this.watch(log, reader);
     await reader?.close();
   }
 
-  /** Another program's change can share a tick of the disk's clock with one of the federation's, but not a report. */
-  private watch(changeLog: ChangeLog, reader: StoreDirectory | undefined): void {
+  /**
+   * Has the system report each change. Another program's may share a tick with the federation's, but is reported apart.
+   */
+  private watch(log: ChangeLog, reader: StoreDirectory | undefined): void {
     const { clock, config } = this.context;
     const stop = reader?.watch((name) => {
-      tally(changeLog.unexplained, name, 1);
-      if (changeLog.unexplained.size > MAX_CHANGES) changeLog.expectedCtimeNs = undefined;
+      tally(log.unexplained, name, 1);
+      if (log.unexplained.size > MAX_CHANGES) log.expectedCtimeNs = undefined;
     });
-    if (!stop) changeLog.rereadMs = Math.min(changeLog.rereadMs, changeLog.startedMs + config.revalidateMs / 2);
+    if (!stop) log.rereadMs = Math.min(log.rereadMs, log.startedMs + config.revalidateMs / 2);
     const endIfDue = () => {
-      const leftMs = Math.min(WATCH_MS, changeLog.watchUntilMs - clock.nowMs());
-      if (leftMs > 0 && changeLog.expectedCtimeNs !== undefined) timer = clock.after(leftMs, endIfDue);
-      else changeLog.stopWatching?.();
+      const leftMs = Math.min(WATCH_MS, log.watchUntilMs - clock.nowMs());
+      if (leftMs > 0 && log.expectedCtimeNs !== undefined) timer = clock.after(leftMs, endIfDue);
+      else log.stopWatching?.();
     };
     let timer = clock.after(WATCH_MS, endIfDue);
-    changeLog.stopWatching = () => {
+    log.stopWatching = () => {
       stop?.();
       timer.cancel();
-      changeLog.stopWatching = undefined;
+      log.stopWatching = undefined;
     };
   }
 
-  private drain(changeLog: ChangeLog): LoggedChanges {
-    const { changes } = changeLog;
-    changeLog.changes = new Map();
+  private drain(log: ChangeLog): LoggedChanges {
+    const { changes } = log;
+    log.changes = new Map();
     this.totalChanges -= changes.size;
     return changes;
   }

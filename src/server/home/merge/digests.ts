@@ -55,8 +55,8 @@ export class Digests {
   }
 
   /**
-   * @param key Differs for every file, and for every version of one.
-   * @param isForChange A file may be removed on the strength of it.
+   * @param key Identifies the file and its version.
+   * @param isForChange A file may be removed because of this digest.
    * @returns `undefined` if the file changes while it is read.
    */
   async ofWhole(path: Path, key: string, isForChange: boolean, progress: () => void): Promise<string | undefined> {

@@ -1,3 +1,6 @@
+// This folder is the home's side of a dirmerge, in which a manager takes the union of a directory's parts. This file
+// tells the manager which names the store has, or what has changed since it last asked. examine.ts describes the files
+// that collide with other nodes'.
 import type { Timer } from '../../../base/clock';
 import { FsError, hasCode } from '../../../base/errors';
 import { typeOf } from '../../../base/files/attributes';
@@ -19,7 +22,7 @@ import type { ChangeLogs } from './change-logs';
 import { OwnSummary } from './own-summary';
 import { serveRechecks } from './rechecks';
 
-/** A directory with more names than this is listed only when asked for by name. */
+/** A directory with more names than this is listed only when the manager needs its names. */
 const MAX_SMALL_NAMES = 1024;
 const PAGE_NAMES = 4096;
 
@@ -34,7 +37,10 @@ interface Cursor {
   close(): Promise<void>;
 }
 
-/** A home's side of a dirmerge. */
+/**
+ * Each answer has a stamp, which the manager shows next time. If the directory's change time is old enough to be
+ * trusted, the stamp is a hash of that; otherwise it names a place in the directory's change log.
+ */
 export class DirectoryReader {
   readonly scanner: InventoryScanner;
   private readonly summary: OwnSummary;
@@ -60,7 +66,7 @@ export class DirectoryReader {
     serveRechecks(context, (epoch, directory) => this.published(this.fingerprint(epoch, directory)));
     rpc.handle(toHomeNames.readNextPage, ({ cursor }) => this.published(this.nextPage(this.take(cursor))));
     rpc.handle(toHomeNames.setIdentity, ({ part, knownAs }) => {
-      inodes.identify(part, knownAs);
+      inodes.setIdentity(part, knownAs);
       return {};
     });
     rpc.handle(toHomeNames.probe, async ({ epoch, path }) => {
@@ -83,7 +89,7 @@ export class DirectoryReader {
     ]);
   }
 
-  /** Changes granted in an older epoch end before anything is said in this one. */
+  /** Waits for the changes of older epochs to end, before anything is said in this one. */
   private async enter(epoch: number): Promise<void> {
     await enterEpoch(this.context.membership, epoch);
     if (this.drainedEpoch === epoch) return;
@@ -93,7 +99,9 @@ export class DirectoryReader {
     this.drainedEpoch = epoch;
   }
 
-  /** No name is shown to a manager before this node's backup nodes could tell that it may be missing. */
+  /**
+   * Holds an answer back until this node's backup nodes know of its names, which must not look absent if it is lost.
+   */
   private async published<T>(answer: Promise<T>): Promise<T> {
     const result = await answer;
     await this.replicas.publisher.published();
@@ -223,7 +231,7 @@ export class DirectoryReader {
   }
 }
 
-/** Tells "large, and not listed" from "listed" for a directory in one state. */
+/** The stamp for an answer that said only "large", which must differ from that of a full listing. */
 function largeStamp(quietStamp: number): number {
   return quietStamp === 0 ? 0 : quietStamp - 1;
 }

@@ -36,7 +36,7 @@ export function serveExaminations(
     return stat && { stat, isQuiet, attributes: inodes.attributesOf(stat, askedAtWallMs) };
   };
 
-  /** Whoever opens the name must get the file that is in use by it already, whatever becomes of the times. */
+  /** Among equal files, one that is being written or has replicas ranks first, whatever their times say. */
   const precedenceOf = (ino: number) => {
     const copy = replicas.catalog.copies.get(ino);
     if (tokens.isOpenToWrite(ino)) return 3;
@@ -81,6 +81,7 @@ export function serveExaminations(
     isPlainCopy: await isPlainCopy(store, clock, path, provenCtimeNs),
   }));
 
+  // If the next home finds the file that this one has just made, the two have the same store.
   rpc.handle(toHomeNames.detectSharedStore, async ({ path, homes }, { progress }) => {
     if (parentOf(path) !== ROOT || !isCopyName(nameOf(path))) throw new FsError('EINVAL');
     const plain = replicas.disk.store;

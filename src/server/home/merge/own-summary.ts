@@ -21,7 +21,10 @@ interface Built {
   readonly covered: ReadonlySet<number>;
 }
 
-/** This node's summary. It is built in the background, from when a manager first has a use for it. */
+/**
+ * This node's summary: a Bloom filter of its directories, which spares a manager the reading of a large parent. It is
+ * built in the background, from when a manager first has a use for it.
+ */
 export class OwnSummary {
   private built: Built | undefined;
   private building: Promise<void> | undefined;

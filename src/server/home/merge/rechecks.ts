@@ -9,8 +9,8 @@ import type { NodeId } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
 
 /**
- * A home's place in the tree through which a manager finds the few changed among many homes. No home is taken to be
- * unchanged without its own answer, so one that is out of reach fails the whole, as it would a survey.
+ * Tells a manager whether a directory has changed. Where it has many homes, each passes the question on to some others,
+ * as a tree. No home counts as unchanged without its own answer, so one that is out of reach fails the whole request.
  */
 export function serveRechecks(
   { rpc, membership }: Context,

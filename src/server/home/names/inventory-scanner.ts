@@ -12,7 +12,7 @@ import { batchesOf } from '../../replica/pages';
 import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
 
-/** A check takes this share of `revalidate` to come round, which leaves time to read what has changed. */
+/** Directories are checked at this share of `revalidate`, which leaves time to read those that have changed. */
 const CHECK_AT = 0.75;
 const MAX_ROUND_MS = 750;
 const MIN_ROUND_MS = 50;
@@ -33,7 +33,7 @@ const SLICE_MS = 10;
 /** For a directory that could not be listed. */
 const RETRY_MS = 60_000;
 
-interface Watch {
+interface Tracked {
   /** The directory's state when it was last looked at. Empty if it can change again without another change time. */
   stamp: string;
   names: number;
@@ -43,19 +43,21 @@ interface Watch {
 interface Observation {
   readonly stat: LocalStat;
   readonly stamp: string;
+  /** No other node has a replica of the directory. */
   readonly isSole: boolean;
 }
 
 /**
- * Keeps this node's inventory up to its store. It reads the directories in the background, from the top down, and then
- * checks their change times in rounds, which finds this node's changes and other programs' alike. It lists only as many
- * directories as it can check within `revalidate`, preferring those that the federation uses.
+ * Keeps this node's inventory, the list of its names that other nodes hold, in step with its store. It reads the
+ * directories in the background, from the top down, and then checks their change times in rounds, which finds this
+ * node's changes and other programs' alike. It lists only as many directories as it can check within `revalidate`,
+ * preferring those that the federation uses.
  */
 export class InventoryScanner {
   /** Resolves when the backup nodes have the result of the first round, which reads a bounded part of the store. */
   readonly started: Promise<void>;
   /** The least recently used first. */
-  private readonly watches = new Map<Path, Watch>();
+  private readonly tracked = new Map<Path, Tracked>();
   private readonly queue = new Set<Path>([ROOT]);
   private readonly inventory: OwnInventory;
   private readonly capacity: number;
@@ -79,7 +81,7 @@ export class InventoryScanner {
     this.capacity = Math.min(MAX_DIRECTORIES, Math.ceil((DIRECTORIES_PER_SECOND * context.config.revalidateMs) / 1000));
     this.pacer = new Pacer(context.clock);
     this.inventory = replicas.publisher.inventory;
-    const first = this.inventory.isKept ? this.guarded(() => this.round()) : undefined;
+    const first = this.inventory.isKept ? this.logFailure(() => this.round()) : undefined;
     this.started = first?.then(() => this.publish()) ?? Promise.resolve();
     this.running = first?.then(() => this.run()) ?? Promise.resolve();
   }
@@ -93,8 +95,8 @@ export class InventoryScanner {
 
   /** The federation uses the directory, so it is listed even if another has to make way. */
   noteUse(directory: Path): void {
-    const watch = this.watches.get(directory);
-    if (watch && this.watches.delete(directory)) this.watches.set(directory, watch);
+    const entry = this.tracked.get(directory);
+    if (entry && this.tracked.delete(directory)) this.tracked.set(directory, entry);
     else if (this.isWanted(directory) && this.queue.size < 2 * this.capacity) this.queue.add(directory);
   }
 
@@ -119,8 +121,8 @@ export class InventoryScanner {
       if (directory === undefined) {
         void this.publish();
         await this.sleep(this.nextRoundMs - clock.nowMs());
-      } else await this.guarded(() => this.scanSlowly(directory));
-      await this.guarded(() => this.pause());
+      } else await this.logFailure(() => this.scanSlowly(directory));
+      await this.logFailure(() => this.pause());
     }
   }
 
@@ -129,7 +131,7 @@ export class InventoryScanner {
   }
 
   /** A failure leaves the listings and the reservations as they are. */
-  private guarded(work: () => Promise<void>): Promise<void> {
+  private logFailure(work: () => Promise<void>): Promise<void> {
     return work().catch((error: unknown) =>
       this.context.log('debug', `The inventory of this node's names is not up to date: ${messageOf(error)}.`),
     );
@@ -161,7 +163,10 @@ export class InventoryScanner {
     this.sliceStartMs = clock.nowMs();
   }
 
-  /** Afterwards the listings show each change that had ended before it, so its reservation is no longer needed. */
+  /**
+   * Checks the directories that are due. The listings then show each change that ended before, so its reservation can
+   * go.
+   */
   private async round(): Promise<void> {
     const { clock, config } = this.context;
     const { reservations, outdated } = this.inventory;
@@ -170,8 +175,8 @@ export class InventoryScanner {
     this.nextRoundMs = startMs + Math.min(MAX_ROUND_MS, checkMs);
     this.rounds++;
     for (const path of outdated) {
-      const watch = this.watches.get(path);
-      if (watch) watch.stamp = '';
+      const entry = this.tracked.get(path);
+      if (entry) entry.stamp = '';
       if (path === this.reading) this.reading = undefined;
     }
     outdated.clear();
@@ -181,7 +186,7 @@ export class InventoryScanner {
       reserved.some(({ directory, isDeep }) => isWithin(directory, path) || (isDeep && isWithin(path, directory)));
     const isCheckDue = this.nextRoundMs > this.nextCheckMs;
     if (isCheckDue) this.nextCheckMs = startMs + checkMs;
-    const due = [...this.watches.keys()].filter((path) => isCheckDue || isReserved(path));
+    const due = [...this.tracked.keys()].filter((path) => isCheckDue || isReserved(path));
 
     let budget = NAMES_PER_ROUND;
     for (const batch of batchesOf(due, CHECKS_AT_ONCE)) {
@@ -194,7 +199,7 @@ export class InventoryScanner {
     let count = 0;
     for (const path of this.isAlone ? [] : this.queue) {
       if (budget <= 0 || ++count > NEW_DIRECTORIES_PER_ROUND) break;
-      if (!this.watches.has(path)) budget -= await this.scan(path, await this.look(path), budget);
+      if (!this.tracked.has(path)) budget -= await this.scan(path, await this.look(path), budget);
     }
     reservations.endRound(ticket);
     this.sliceStartMs = clock.nowMs();
@@ -203,20 +208,23 @@ export class InventoryScanner {
   /** @returns how many names it has read. */
   private async check(path: Path, observation: Observation | undefined, budget: number): Promise<number> {
     const { listings } = this.inventory;
-    const watch = this.watches.get(path);
-    if (!watch) return 0;
-    const isUnchanged = watch.stamp !== '' && watch.stamp === observation?.stamp;
+    const entry = this.tracked.get(path);
+    if (!entry) return 0;
+    const isUnchanged = entry.stamp !== '' && entry.stamp === observation?.stamp;
     const hasNames = listings.get(path)?.keys !== undefined;
-    if (isUnchanged && !hasNames && this.context.clock.nowMs() >= watch.notBeforeMs) this.queue.add(path);
+    if (isUnchanged && !hasNames && this.context.clock.nowMs() >= entry.notBeforeMs) this.queue.add(path);
     if (isUnchanged) return 0;
-    if (observation && (!hasNames || watch.names > budget)) {
+    if (observation && (!hasNames || entry.names > budget)) {
       this.record(path, observation, undefined);
       return 0;
     }
     return this.scan(path, observation, budget);
   }
 
-  /** Within a round. A directory with more than `most` names is left to the background. @returns how many it has read. */
+  /**
+   * Reads a directory within a round, or leaves it to the background if it has more than `most` names.
+   * @returns how many names it has read.
+   */
   private async scan(path: Path, observation: Observation | undefined, most: number): Promise<number> {
     const found =
       observation && (await this.read(path, most, () => (this.pacer.isDue() ? this.pacer.rest() : undefined)));
@@ -243,8 +251,8 @@ export class InventoryScanner {
       this.forget(path);
       return;
     }
-    const watch = this.record(path, now, isGood ? found?.keys : undefined);
-    watch.notBeforeMs = clock.nowMs() + (found?.keys ? REST * (clock.nowMs() - startMs) : RETRY_MS);
+    const entry = this.record(path, now, isGood ? found?.keys : undefined);
+    entry.notBeforeMs = clock.nowMs() + (found?.keys ? REST * (clock.nowMs() - startMs) : RETRY_MS);
   }
 
   private async look(path: Path): Promise<Observation | undefined> {
@@ -285,9 +293,9 @@ export class InventoryScanner {
       if (directory === ROOT && isReservedName(name)) return;
       const [isCopied, isSubdirectory] = [hasCopies(entries?.get(name)), types[index] === 'directory'];
       if (isSubdirectory || !isCopied) keys.push(keyOf(name, isCopied));
-      const hasRoom = isSubdirectory && this.watches.size + this.queue.size < this.capacity;
+      const hasRoom = isSubdirectory && this.tracked.size + this.queue.size < this.capacity;
       const path = hasRoom ? childOf(directory, name) : undefined;
-      if (path !== undefined && !this.watches.has(path) && this.isWanted(path)) this.queue.add(path);
+      if (path !== undefined && !this.tracked.has(path) && this.isWanted(path)) this.queue.add(path);
     });
     return Float64Array.from(keys);
   }
@@ -296,29 +304,32 @@ export class InventoryScanner {
     return this.inventory.tracks(directory) && !isImmutable(this.context.config, directory);
   }
 
-  private record(path: Path, { stat, stamp, isSole }: Observation, found: Listing['keys']): Watch {
+  private record(path: Path, { stat, stamp, isSole }: Observation, found: Listing['keys']): Tracked {
     const { inventory } = this;
-    const watch = this.watches.get(path) ?? { stamp, names: 0, notBeforeMs: -Infinity };
+    const entry = this.tracked.get(path) ?? { stamp, names: 0, notBeforeMs: -Infinity };
     const count = found?.reduce((sum, part) => sum + part.length, 0) ?? 0;
-    const keys = count <= FEW_NAMES || this.names - watch.names + count <= MAX_NAMES ? found : undefined;
+    const keys = count <= FEW_NAMES || this.names - entry.names + count <= MAX_NAMES ? found : undefined;
     const names = keys ? count : 0;
-    this.names += names - watch.names;
-    this.watches.set(path, Object.assign(watch, { stamp, names }));
+    this.names += names - entry.names;
+    this.tracked.set(path, Object.assign(entry, { stamp, names }));
     const listing = { keys, attributes: isSole ? this.inodes.attributesOf(stat) : undefined };
     if (!isSame(inventory.listings.get(path), listing)) inventory.set(path, listing);
-    const [oldest] = this.watches.keys();
-    if (oldest !== undefined && this.watches.size > this.capacity) this.forget(oldest);
-    return watch;
+    const [oldest] = this.tracked.keys();
+    if (oldest !== undefined && this.tracked.size > this.capacity) this.forget(oldest);
+    return entry;
   }
 
   private forget(path: Path): void {
     const { inventory } = this;
-    this.names -= this.watches.get(path)?.names ?? 0;
-    if (this.watches.delete(path)) inventory.set(path, undefined);
+    this.names -= this.tracked.get(path)?.names ?? 0;
+    if (this.tracked.delete(path)) inventory.set(path, undefined);
   }
 }
 
-/** The node is about to stop, and the backup nodes are to go on with the names that it had. */
+/**
+ * A removed store must not look empty: the node is about to stop, and its backup nodes are to keep the names that it
+ * had.
+ */
 function unlessStoreIsRemoved(error: unknown): undefined {
   if (error instanceof RemovedStoreError) throw error;
   asNoAnswer(error);

@@ -8,8 +8,9 @@ import type { Replicas } from '../../replica/replicas';
 const NS_PER_MS = 1_000_000n;
 
 /**
- * Reserves in this node's inventory what a change of names needs. A name that has copies needs nothing, and removing a
- * file only leaves its name taken for a moment longer. Each method returns whether the backup nodes have yet to hear of it.
+ * Reserves a name in this node's inventory before it is made, so that it never looks absent if the node is lost. A name
+ * that has copies needs nothing, and removing a file only leaves its name taken for a moment longer. Each method that
+ * returns a boolean says whether the backup nodes have yet to hear of the change.
  */
 export class InventoryUpdater {
   constructor(
@@ -55,7 +56,7 @@ export class InventoryUpdater {
     return [from, to].map((path) => publisher.inventory.reserve(path, true)).includes(true);
   }
 
-  /** Otherwise it would be shown again once this node is lost. */
+  /** A directory that stayed in the inventory would be shown again once this node is lost. */
   removingDirectory(path: Path): boolean {
     const { catalog, publisher } = this.replicas;
     return !hasCopies(catalog.entryAt(path)) && publisher.inventory.reserve(path, true);

@@ -14,14 +14,14 @@ import type { StoreInodes } from '../inodes';
 
 const MAX_DIRECTORY_RENAMES = 1024;
 const MAX_ROUNDS = 16;
-const MAX_REMEMBERED_BYTES = 8 << 20;
+const MAX_LAST_KNOWN_BYTES = 8 << 20;
 
 /** Finds a file of this store by its identity, for front ends that hold one across renames. */
 export class Locator {
   private readonly directoryRenames: { from: Path; to: Path }[] = [];
-  /** By inode number. No path: removed for good. */
+  /** By inode number. An entry without a path is a file that has been removed. */
   private readonly lastKnown = new LRUCache<number, { generation: number; path?: Path }>({
-    maxSize: MAX_REMEMBERED_BYTES,
+    maxSize: MAX_LAST_KNOWN_BYTES,
     sizeCalculation: ({ path }) => 150 + (path?.length ?? 0),
   });
 
@@ -31,7 +31,7 @@ export class Locator {
 
   constructor(
     private readonly context: Context,
-    { store, catalog, peers }: Replicas,
+    { store, catalog, peers }: Pick<Replicas, 'store' | 'catalog' | 'peers'>,
     private readonly inodes: StoreInodes,
   ) {
     this.store = store;
@@ -90,6 +90,7 @@ export class Locator {
     this.lastKnown.set(this.inodes.inoOf(stat), { generation: this.inodes.generationOf(stat) });
   }
 
+  /** Tries `start`, and the paths that the recent renames of directories would have made of it. */
   private async follow(file: Identity, start: Path | undefined): Promise<Path | undefined> {
     if (start === undefined) return undefined;
     const candidates = new Set([start]);

@@ -1,3 +1,7 @@
+// This folder changes the names in this node's store: create, remove, rename and link. A manager, or the holder of an
+// exclusive token, has decided on the change already. The other files finish renames that were cut short, find files
+// that have moved, tell mounts of moved directories, and keep the inventory: the list of this node's names that other
+// nodes consult if it is lost.
 import { LRUCache } from 'lru-cache';
 import { FsError, hasCode, interrupted } from '../../../base/errors';
 import { typeOf } from '../../../base/files/attributes';
@@ -29,9 +33,11 @@ import { Subscribers } from './subscribers';
 type Messages = typeof toHomeNames;
 const MAX_UNSYNCED = 100_000;
 
-/** Makes, removes and moves the names in this node's store, as a manager or a token's holder has decided. */
 export class NameChanges {
-  /** By inode number. One that drops out is old enough for the kernel to have written it. */
+  /**
+   * The stand-ins whose names are not yet on disk, by inode number. One that drops out is old enough to have been
+   * written.
+   */
   private readonly unsyncedStandIns = new LRUCache<number, true>({ maxSize: MAX_UNSYNCED, sizeCalculation: () => 1 });
 
   private readonly store: ReplicatedStore;
@@ -83,12 +89,13 @@ export class NameChanges {
       const made = 'close' in outcome ? outcome : undefined;
       try {
         const stat = 'close' in outcome ? await outcome.stat() : outcome;
-        if (isDirectory(stat)) inodes.unmask(stat);
+        if (isDirectory(stat)) inodes.forget(stat);
         const attributes = inodes.attributesOf(stat);
         if (isDirectory(stat)) inventory.made(path, attributes);
         locator.noteMade(attributes.ino);
         const parent = isFromManager ? await this.parentOf(path) : undefined;
-        // Only a token's holder asks for itself; a manager asks for someone that it alone knows by number.
+        // A token's holder is this process. A manager asks for another, which becomes the owner when it uses the
+        // handle.
         const use = { owner: isFromManager ? undefined : context.rpc.self, mayBeLent: !made?.copy };
         const opened = made && open && handles.add(made, attributes.ino, open, use);
         // Only a mount wants a token for a file that it makes.
@@ -167,7 +174,7 @@ export class NameChanges {
       if (!replace) throw new FsError('EEXIST');
       return { isSameFile: true };
     }
-    // What a token's holder moves, no other node has.
+    // Only a manager renames a directory that other nodes may have too.
     const isShared = isFromManager && isDirectory(source) && !isWithin(to, from) && !isWithin(from, to);
     if (isShared) publisher.noteMove(from, to);
     if (isShared) await publisher.published();
@@ -189,7 +196,10 @@ export class NameChanges {
     return { isSameFile: false, sourceParent: await this.parentOf(from), parent: await this.parentOf(to) };
   }
 
-  /** A program may have opened the file since its manager checked. @returns whether it has got a conflict name. */
+  /**
+   * For a file that is to go as a proven copy. If a program has opened or changed it since the proof, it gets a
+   * conflict name instead. @returns whether it has.
+   */
   private async setAsideUnlessCopy(epoch: number, path: Path, provenCtimeNs: bigint): Promise<boolean> {
     const { context, store, replicas } = this;
     if (await isPlainCopy(store, context.clock, path, provenCtimeNs)) return false;
@@ -221,7 +231,9 @@ export class NameChanges {
     );
   }
 
-  /** Makes a directory that the federation already has, leaving what is seen of it and of its parent as it was. */
+  /**
+   * Makes a stand-in: a local part of a directory that other nodes have. Its times and its parent's appear unchanged.
+   */
   makeStandIn({ epoch, path, like }: RequestOf<Messages['makeStandIn']>) {
     const { context, store, inodes, changeLogs, pathLocks } = this;
     const parentPath = parentOf(path);
@@ -230,7 +242,7 @@ export class NameChanges {
         const before = inodes.directoryOf(await statOrFail(store, parentPath));
         const isUnranked = await changeLogs.recording(parentPath, async (note) => {
           const outcome = await store.makeStandIn(path, like).catch(async (error: unknown) => {
-            // A hidden mirror can come into view at any moment, and serves as well.
+            // A hidden replica of the directory can come into view at any moment, and serves as well.
             if (hasCode(error, 'EEXIST') && isDirectory(await store.lstat(path))) return false;
             throw error;
           });
@@ -238,12 +250,12 @@ export class NameChanges {
           return outcome;
         });
         const made = await statOrFail(store, path);
-        inodes.mask(made, like.ctimeNs, isUnranked);
-        // Those who are in a lost node's directory know it by that node's number.
+        inodes.showCtime(made, like.ctimeNs, isUnranked);
+        // Programs that are in a lost node's directory know it by that node's inode number.
         if (context.membership.view.lost.includes(homeOfInode(like.ino)))
-          inodes.identify(inodes.attributesOf(made), like);
+          inodes.setIdentity(inodes.attributesOf(made), like);
         this.unsyncedStandIns.set(inodes.inoOf(made), true);
-        inodes.mask(await statOrFail(store, parentPath), before.attributes.ctimeNs, before.isStandIn);
+        inodes.showCtime(await statOrFail(store, parentPath), before.attributes.ctimeNs, before.isStandIn);
       }
       return { parent: await this.parentOf(path) };
     };
@@ -279,8 +291,9 @@ export class NameChanges {
   }
 
   /**
-   * Past the fence, ESTALE would invite a retry of something that may have happened.
-   * @param announce Says whether the backup nodes must hear of the change first.
+   * Runs a change unless its epoch is over, or its operation has been reported as not done. Once it has begun, no error
+   * may invite a retry, since the change may have happened.
+   * @param announce Enters the change in the inventory, and says whether the backup nodes must hear of it first.
    */
   private async fenced<T>(
     { epoch, operation }: { epoch: number; operation: number },
@@ -303,7 +316,7 @@ export class NameChanges {
       return await change();
     } catch (error) {
       if (hasCode(error, 'ESTALE')) throw interrupted((error as FsError).detail);
-      // So would any refusal once this node has been away, since its secondaries may have gone on with the change.
+      // If this node has been voted out meanwhile, its secondaries may have completed the change that failed here.
       if (isIntact(context.membership.view, context.rpc.self, epoch)) throw error;
       throw interrupted('the node was voted out in the middle of the change');
     } finally {
@@ -312,7 +325,9 @@ export class NameChanges {
     }
   }
 
-  /** A file's link count and change time are under its tokens. Gates are taken in the order of inode numbers. */
+  /**
+   * Recalls the files' tokens, which cover link count and change time. Files are locked in the order of inode numbers.
+   */
   private changingLinks<T>(
     stats: readonly LocalStat[],
     progress: (() => void) | undefined,

@@ -1,5 +1,5 @@
 import { messageOf } from '../../../base/errors';
-import type { Identity } from '../../../base/files/attributes';
+import { isSameFile } from '../../../base/files/attributes';
 import type { PathLocks } from '../../../base/locks';
 import { parentOf, type Path, toText } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -14,7 +14,10 @@ import type { Copier } from '../copies/copier';
 import type { StoreInodes } from '../inodes';
 import type { NameChanges } from './name-changes';
 
-/** A home's part in changes that were cut short: it holds intents, finishes them, and says what it has carried out. */
+/**
+ * A home's part in changes that a failure can cut short: it keeps the intents of renames, finishes them, and says
+ * whether it has made a change.
+ */
 export function serveRecovery(
   context: Context,
   replicas: Replicas,
@@ -27,7 +30,7 @@ export function serveRecovery(
   const { store, peers, intents, applied, catalog, disk, publisher, inventoryBackup, journal } = replicas;
   const vanished = new VanishedCopies(context, disk, replicas.rejoinLog);
 
-  /** Whatever was under way here has ended, one way or the other. */
+  /** Waits until whatever was under way here has ended, one way or the other. */
   const quiesce = async (epoch: number, progress: () => void) => {
     await enterEpoch(membership, epoch);
     await peers.recovered(progress);
@@ -55,10 +58,10 @@ export function serveRecovery(
     const change = { epoch, isFromManager: true, operation: 0 };
     const [source, target] = [await attributesAt(from), await attributesAt(to)];
     // One that has been written to since is no longer the file that the user asked to replace.
-    const replace = targets.some((file) => isSame(file, target) && file.mtimeNs === target?.mtimeNs);
-    if (sources.some((file) => isSame(file, source))) await changes.rename({ ...change, from, to, replace });
+    const replace = targets.some((file) => isSameFile(target, file) && file.mtimeNs === target?.mtimeNs);
+    if (sources.some((file) => isSameFile(source, file))) await changes.rename({ ...change, from, to, replace });
     else if (replace) await changes.remove({ ...change, path: to, isDirectory: false });
-    // A copy of the target that made way for the source may have taken over since.
+    // A copy of the target that was moved aside for the source may have become the primary since.
     for (const { ino, mtimeNs } of targets) {
       const copy = catalog.copies.get(ino);
       const link = copy?.isShown && isSameTime(copy.mtimeNs, mtimeNs) ? copy.linkAt(to) : undefined;
@@ -93,7 +96,7 @@ export function serveRecovery(
     applied.withdraw(id);
     await quiesce(epoch, progress);
     const found = await attributesAt(to);
-    return { isRenamed: sources.some((file) => isSame(file, found) || !!catalog.copies.get(file.ino)?.linkAt(to)) };
+    return { isRenamed: sources.some((file) => isSameFile(found, file) || !!catalog.copies.get(file.ino)?.linkAt(to)) };
   });
 
   rpc.handle(toHomeNames.finishIntent, async ({ epoch, intent, mustAct, rest }, { progress }) => {
@@ -122,8 +125,4 @@ export function serveRecovery(
     if (made?.sequence === 0) await copier.restore(made, 'made', progress).catch(() => undefined);
     return { done };
   });
-}
-
-function isSame(one: Identity, other: Identity | undefined): boolean {
-  return one.ino === other?.ino && one.generation === other.generation;
 }

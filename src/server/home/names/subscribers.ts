@@ -1,7 +1,6 @@
-import { succeedsWithin } from '../../../base/clock';
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import { leaseMsOf } from '../../../cluster/timing';
+import { succeedsWithinLease } from '../../../cluster/timing';
 import type { RequestOf } from '../../../net/rpc/message';
 import { subscriptions } from '../../../net/rpc/messages/subscriptions';
 import { type PeerId, WITNESS } from '../../../net/rpc/rpc';
@@ -13,9 +12,9 @@ const MAX_SUBSCRIPTIONS = 500_000;
 export class Subscribers {
   private readonly inosByPeer = new Map<PeerId, Set<number>>();
   private count = 0;
-  /** There was no room for their subscriptions, so they are told of every directory, as this process is. */
+  /** The peers whose subscriptions did not fit. Like this process, they are told of every directory. */
   private readonly toldOfAll = new Set<PeerId>();
-  /** By the path that was removed, or renamed to. */
+  /** The notices on their way, by the path that was removed or renamed to. */
   private readonly telling = new Map<Path, Promise<unknown>>();
 
   /** @param usersOf The peers that have a file open, or whose kernels may have its name. */
@@ -23,13 +22,13 @@ export class Subscribers {
     private readonly context: Context,
     usersOf: (ino: number) => PeerId[],
   ) {
-    const { rpc, clock, config } = context;
+    const { rpc } = context;
     rpc.handle(subscriptions.announceRights, async ({ ino }, { from }) => {
       const subscribed = [...this.inosByPeer].flatMap(([peer, inos]) => (inos.has(ino) ? peer : []));
       const peers = new Set([rpc.self, ...this.toldOfAll, ...subscribed, ...usersOf(ino)]);
       peers.delete(from);
       const told = [...peers].map((peer) => rpc.call(peer, subscriptions.rightsChanged, { ino }));
-      if (told.length > 0) await succeedsWithin(clock, leaseMsOf(config), Promise.allSettled(told));
+      if (told.length > 0) await succeedsWithinLease(context, Promise.allSettled(told));
       return {};
     });
     rpc.handle(subscriptions.subscribe, ({ ino }, { from }) => {
@@ -53,7 +52,7 @@ export class Subscribers {
 
   /** Does not wait: a subscriber looks the directory up, which it cannot before the change has released its locks. */
   private tell(path: Path, news: RequestOf<typeof subscriptions.moved>): void {
-    const { rpc, clock, config } = this.context;
+    const { rpc } = this.context;
     const peers = [rpc.self, ...this.toldOfAll];
     for (const [peer, inos] of this.inosByPeer) {
       if (!inos.delete(news.ino)) continue;
@@ -61,7 +60,7 @@ export class Subscribers {
       peers.push(peer);
     }
     const told = Promise.allSettled(peers.map((peer) => rpc.call(peer, subscriptions.moved, news)));
-    const ended = Promise.all([this.telling.get(path), succeedsWithin(clock, leaseMsOf(config), told)]);
+    const ended = Promise.all([this.telling.get(path), succeedsWithinLease(this.context, told)]);
     this.telling.set(path, ended);
     void ended.then(() => this.telling.get(path) === ended && this.telling.delete(path));
   }
