@@ -15,7 +15,10 @@ export function writeOutput(data: Uint8Array): Promise<void> {
   });
 }
 
-/** Names in `lines` are as `toEscapedText` gives them. A pipe gets their very bytes, and a terminal nothing it would obey. */
+/**
+ * Names in `lines` are as `toEscapedText` gives them. A pipe gets their very bytes, and a terminal nothing it would
+ * obey.
+ */
 export function printLines(lines: readonly string[]): Promise<void> {
   const text = lines.map((line) => `${process.stdout.isTTY ? printable(line) : line}\n`).join('');
   return writeOutput(toBuffer(fromEscapedText(text)));

@@ -64,7 +64,10 @@ export function leadsToBranches(config: Config, path: Path): boolean {
   return isAbove || branchesAt(config, path);
 }
 
-/** Whether what a lost node has at `path` counts as not there, so that work goes on: on paths that branch, and in their history. */
+/**
+ * Whether what a lost node has at `path` counts as not there, so that work goes on: on paths that branch, and in their
+ * history.
+ */
 export function makesDoAt(config: Config, path: Path): boolean {
   return isInHistory(path) ? leadsToBranches(config, subjectOf(path) ?? ROOT) : branchesWhole(config, path);
 }

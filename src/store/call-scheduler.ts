@@ -13,7 +13,10 @@ const MAX_OVERRUN_MS = 50;
 /** How long it then stays off the loop: twice as long each time that it proves slow again at once. */
 const MIN_HOLD_MS = 100;
 const MAX_HOLD_MS = 3200;
-/** A call that takes this long even off the loop would stall the process for as long inline, so it puts off the next trial. */
+/**
+ * A call that takes this long even off the loop would stall the process for as long inline, so it puts off the next
+ * trial.
+ */
 const STALL_MS = 100;
 
 /**

@@ -43,7 +43,10 @@ export async function preserveMetadata(
   await changeTo({});
 }
 
-/** Why a copy lacks extended attributes: they cannot be listed, the target's disk keeps none, or they are not `user.` ones. */
+/**
+ * Why a copy lacks extended attributes: they cannot be listed, the target's disk keeps none, or they are not `user.`
+ * ones.
+ */
 export type XattrLoss = 'unlisted' | 'unsupported' | 'not-user';
 
 /** A new file gets its label from the policy of its own disk. */

@@ -17,7 +17,10 @@ export function conflictWarning(path: Path): string | undefined {
   return `${toEscapedText(path)} is in conflict with another node's version, and both are copied; see "fedfs conflicts".`;
 }
 
-/** The other nodes' differing versions of `path`. The copy of a directory meets them in its listing; that of one file must ask. */
+/**
+ * The other nodes' differing versions of `path`. The copy of a directory meets them in its listing; that of one file
+ * must ask.
+ */
 export async function conflictingCopiesOf(client: Client, path: Path): Promise<ConflictingCopy[]> {
   const { fileSystem, service } = client;
   const isFile = typeOf((await fileSystem.stat(path)).mode) === 'file';

@@ -48,7 +48,10 @@ function statOf(path: Path) {
   }
 }
 
-/** This host's stores: each by its own path, and by any ancestor of `local` that is the same directory through a bind mount. */
+/**
+ * This host's stores: each by its own path, and by any ancestor of `local` that is the same directory through a bind
+ * mount.
+ */
 function storesHere({ service }: Client, local: Path): LocalView[] {
   const isThisHost = thisHostTest();
   const ancestors = (lineageOf(local) as Path[]).map((path) => ({ path, stats: statOf(path) }));

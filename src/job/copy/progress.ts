@@ -12,7 +12,10 @@ const BAR_OPTIONS = { fps: 5, forceRedraw: true, barsize: 20, barCompleteChar: '
 const FIRST_LOG_PAUSE_MS = 2000;
 const LAST_LOG_PAUSE_MS = 60_000;
 
-/** A line on the terminal, or lines in a log. A second walk beside the copy finds the total; until then no percentage shows. */
+/**
+ * A line on the terminal, or lines in a log. A second walk beside the copy finds the total; until then no percentage
+ * shows.
+ */
 export class Progress {
   /** With the files under way. */
   copiedBytes = 0;

@@ -14,7 +14,10 @@ export interface NodeSpec {
   readonly host?: string | undefined;
   /** If present, the node finds its own address by it. */
   readonly network?: NetworkChoice | undefined;
-  /** A voter without a store, which breaks ties between halves of the nodes. It is a process apart, so it can outlive `up`. */
+  /**
+   * A voter without a store, which breaks ties between halves of the nodes. It is a process apart, so it can outlive
+   * `up`.
+   */
   readonly isWitness?: boolean | undefined;
 }
 

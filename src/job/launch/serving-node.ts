@@ -8,7 +8,10 @@ import { StagingHelper } from '../staging/helper';
 
 const OTHER_MOUNTS_WAIT_MS = 2000;
 
-/** With no launcher to say when every mount has flushed, a node stays a little longer: the others need its vote and store. */
+/**
+ * With no launcher to say when every mount has flushed, a node stays a little longer: the others need its vote and
+ * store.
+ */
 export async function waitForOtherMounts({ nodes }: Config, ownName?: string): Promise<void> {
   if (nodes.some(({ name, mount, nfs }) => name !== ownName && (mount ?? nfs)))
     await sleep(systemClock, OTHER_MOUNTS_WAIT_MS);

@@ -5,7 +5,10 @@ import { join } from 'node:path';
 import { identify } from '../../base/host/processes';
 import type { Log } from '../../base/log';
 
-/** Until it is needed the watchdog is only a shell. Its first line of input names the command, and a second dismisses it. */
+/**
+ * Until it is needed the watchdog is only a shell. Its first line of input names the command, and a second dismisses
+ * it.
+ */
 const SHELL = `trap '' HUP INT QUIT TERM USR1 USR2; read -r command && ! read -r dismissal && exec "$@" "$command"`;
 
 export class Watchdog {

@@ -10,7 +10,10 @@ import { removeStaleParts } from './stale-parts';
 /** Over all nodes. */
 const MAX_FILES_AT_ONCE = 4096;
 
-/** Walks a tree as `put` and `get` do, but leaves regular files to helpers. It clears each directory of stale parts, and syncs it. */
+/**
+ * Walks a tree as `put` and `get` do, but leaves regular files to helpers. It clears each directory of stale parts,
+ * and syncs it.
+ */
 export class TreeStager extends TreeCopier {
   /** How many files were there already. */
   equalCount = 0;

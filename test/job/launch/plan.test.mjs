@@ -118,8 +118,8 @@ describe('planning a launch', () => {
   });
 
   describe('nodes', () => {
-    const placesOf = ({ posts }) =>
-      posts.filter(({ isWitness }) => !isWitness).map(({ node, host }) => `${node.name} on ${host}`);
+    const placesOf = ({ specs }) =>
+      specs.filter(({ isWitness }) => !isWitness).map(({ node, host }) => `${node.name} on ${host}`);
 
     it('are named after their hosts, with one mount and its own NFS ports on each', () => {
       assert.deepEqual(placesOf(planOf({ hosts: 'me@a,01', dir: ['/s'] })), ['a on me@a', '01 on 01']);
