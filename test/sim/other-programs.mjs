@@ -27,7 +27,9 @@ const [LARGE_BYTES, UNSAMPLED_AT] = [80_000, 4200];
 /** Adds steps to some plans, from a random stream of its own. */
 export function addOtherPrograms(plan) {
   const random = seededRandom(plan.seed + 2 ** 40);
-  if (random.fraction() < 0.6) return plan;
+  // Their work can leave a file with two copies of three, and an orderly run strikes no more nodes than it can spare.
+  const strikesTwo = ({ steps }) => steps.filter(({ actor }) => actor === '!!').length > 1;
+  if (random.fraction() < 0.6 || (plan.isOrderly && plan.bursts.some(strikesTwo))) return plan;
   const step = (actor, kind, delaysMs) => ({
     actor,
     delayMs: random.pick(delaysMs) * random.fraction(),
@@ -328,6 +330,8 @@ export class OtherPrograms {
       for (const token of tokens) if (inode.text().includes(token)) tokens.delete(token);
       for (const file of this.#held) file.isRemoved ||= file.inode === inode;
       disk.remove(path, false);
+      const file = this.witness.files.get(inode);
+      if (file && inode.opens === 0 && inode.nlink === 1) file.inUseSinceMs = undefined;
     },
   };
 

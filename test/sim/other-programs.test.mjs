@@ -4,7 +4,7 @@ import compare from '#dist/server/manager/merge/compare.js';
 import { Disk } from '#dist/server/replica/disk.js';
 import { FileMirror } from '#dist/server/replica/primary/file-mirror.js';
 import inUse from '#dist/store/in-use.js';
-import { attempt, parseSeeds, RUNS } from './seeds.mjs';
+import { assertSomeFails, parseSeeds, RUNS } from './seeds.mjs';
 
 const hasPrograms = ({ bursts }) => bursts[0].steps.some(({ operation }) => operation.isShared);
 
@@ -16,13 +16,8 @@ async function mutating(owner, name, mutate, work) {
   await work().finally(() => (owner[name] = original));
 }
 
-const failsWith = (symptom) => async () => {
-  for (const plan of parseSeeds('1-500').map(RUNS.faults.plan).filter(hasPrograms)) {
-    const { error } = await attempt('faults', plan);
-    if (error) return assert.match(error.message, symptom);
-  }
-  assert.fail('No seed fails');
-};
+const failsWith = (symptom) => () =>
+  assertSomeFails('faults', parseSeeds('1-500').map(RUNS.faults.plan).filter(hasPrograms), symptom);
 
 describe('fault runs with other programs in the stores @slow', function () {
   this.timeout(0);

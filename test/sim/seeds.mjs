@@ -1,4 +1,5 @@
 // Runs seeds, and makes a failing one small and repeatable.
+import assert from 'node:assert/strict';
 import { planBranches, runBranches } from './branch-run.mjs';
 import { planFaults, runFaults } from './fault-run.mjs';
 import { runHistory } from './history-run.mjs';
@@ -24,6 +25,17 @@ export async function attempt(kind, plan) {
   const trace = new Trace();
   const error = await RUNS[kind].run(plan, trace).catch((thrown) => thrown);
   return { trace: [...trace], error };
+}
+
+/** @throws unless one of `plans` fails with `symptom`. With a safeguard taken out, others may fail in other ways first. */
+export async function assertSomeFails(kind, plans, symptom) {
+  const others = new Set();
+  for (const plan of plans) {
+    const { error } = await attempt(kind, plan);
+    if (error && symptom.test(error.message)) return;
+    if (error) others.add(symptomOf(error));
+  }
+  assert.fail(`No seed fails with ${symptom}. Other symptoms: ${[...others].join('; ') || 'none'}`);
 }
 
 /** Equal for failures that look alike. */

@@ -17,7 +17,7 @@ import { ReplicaPeers } from '#dist/server/replica/peers.js';
 import { NameReservations } from '#dist/server/replica/inventory/reservations.js';
 import { Promoter } from '#dist/server/replica/failover/promoter.js';
 import { toSecondary } from '#dist/net/rpc/messages/replicas.js';
-import { attempt, parseSeeds, report, RUNS, shrink } from './seeds.mjs';
+import { assertSomeFails, attempt, parseSeeds, report, RUNS, shrink } from './seeds.mjs';
 
 const DEFAULT_SEEDS = { history: '1-100', faults: '1-500', branches: '1-8' };
 
@@ -51,11 +51,8 @@ async function assertCaught() {
 const faultsFailWith = (symptom) => failsWith('faults', DEFAULT_SEEDS.faults, symptom);
 const branchesFailWith = (symptom) => failsWith('branches', '1-100', symptom);
 
-const failsWith = (kind, seeds, symptom) => async () => {
-  const failure = await firstFailure(kind, parseSeeds(seeds));
-  assert.match(failure?.outcome.error.message ?? 'no seed fails', symptom);
-  assert.ok(failure);
-};
+const failsWith = (kind, seeds, symptom) => () =>
+  assertSomeFails(kind, parseSeeds(seeds).map(RUNS[kind].plan), symptom);
 
 describe('seeded runs of the simulation @slow', function () {
   this.timeout(0); // Virtual time has its own limit, and the count of seeds is the caller's.
