@@ -206,6 +206,8 @@ export class Disk {
   /** Drops the copy's record and keeps its file, which becomes an ordinary file of this store. */
   async release(copy: Copy): Promise<void> {
     if (copy.role === 'secondary') this.noteRelease(copy);
+    // The other holders go on under the file's number, which may be that of this very inode.
+    if (copy.role !== 'primary') this.catalog.noteLent(copy.ino);
     for (const link of copy.names) if (link.parkedAt) await this.unparkAnyway(copy, link).catch(ignoring('ENOENT'));
     for (const { folder } of copy.names) this.reveal(folder);
     copy.voidHints();

@@ -225,7 +225,7 @@ export class CatchUp {
 
   /** The file at `path`, if it is the copy that the hint is about and nobody has changed it since. */
   private async proven(
-    { globalId, inodeHash, contents, lostAtWallMs }: ReceivedHint,
+    { store, globalId, inodeHash, contents, lostAtWallMs }: ReceivedHint,
     path: Path,
   ): Promise<LocalStat | undefined> {
     const { disk, catalog } = this;
@@ -233,10 +233,10 @@ export class CatchUp {
     const stat = await statIfThere(disk.store, path);
     if (!stat || isDirectory(stat) || (inodeHash !== 0 && inodeHashOf(stat) !== inodeHash)) return undefined;
     if (journal.isTouched(globalId, stat)) return undefined;
-    const isAsLeft = contents
-      ? stat.size === contents.size && isSameTime(stat.mtimeNs, contents.mtimeNs)
-      : Number(stat.ctimeNs / NS_PER_MS) <= lostAtWallMs;
-    return isAsLeft && (contents !== undefined || !catalog.copyOf(stat)) ? stat : undefined;
+    if (contents) return stat.size === contents.size && isSameTime(stat.mtimeNs, contents.mtimeNs) ? stat : undefined;
+    // A copy that this node once had a record of, and has none now, was given up to a program just before the loss.
+    if (inodeHash !== 0 && journal.wouldKnowOf(store, stat)) return undefined;
+    return Number(stat.ctimeNs / NS_PER_MS) <= lostAtWallMs && !catalog.copyOf(stat) ? stat : undefined;
   }
 
   /**

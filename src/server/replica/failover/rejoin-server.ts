@@ -53,7 +53,7 @@ export function serveRejoins(
         return undefined;
       if (copy.learner === node) return undefined;
       copy.holders = [...copy.holders, { node, inodeHash, origin, readmitted: membership.view.epoch }];
-      if (copy.holders.length > 2) mirror.markDirty(copy);
+      if (copy.holders.length > 2) mirror.announceHolders(copy);
       replication.reconsider(copy);
       for (const { folder } of copy.names) replication.review(folder);
     }

@@ -102,13 +102,14 @@ export class ReplicaJournal {
     this.touched.add(`${globalId.generation} ${globalId.birthtimeNs}`);
   }
 
-  /**
-   * Whether another program is known to have changed the copy. A change from before the host's last boot may be FedFS's
-   * own, since a crash can lose the journal's last lines.
-   */
-  isTouched(globalId: GlobalId, { ctimeNs }: LocalStat): boolean {
-    const isSinceBoot = Number(ctimeNs / 1_000_000n) >= this.file.bootedAtWallMs;
-    return isSinceBoot && this.touched.has(`${globalId.generation} ${globalId.birthtimeNs}`);
+  /** Whether another program is known to have changed the copy. */
+  isTouched(globalId: GlobalId, stat: LocalStat): boolean {
+    return this.isSinceBoot(stat) && this.touched.has(`${globalId.generation} ${globalId.birthtimeNs}`);
+  }
+
+  /** Whether this node would have a record of the file, if that were still a copy that `store` holds. */
+  wouldKnowOf(store: number, stat: LocalStat): boolean {
+    return store === this.state.rejoinLog.ownStore && !this.file.isAbandoned && this.isSinceBoot(stat);
   }
 
   drop(journalKey: number): void {
@@ -153,6 +154,11 @@ export class ReplicaJournal {
     for (const absentStore of rejoinLog.absentStores.values())
       for (const item of [absentStore, ...absentStore.hints]) this.note(item);
     for (const record of [...catalog.allFolders(), ...catalog.copies.values()]) this.note(record);
+  }
+
+  /** A change from before the host's last boot may be FedFS's own, since a crash can lose the journal's last lines. */
+  private isSinceBoot({ ctimeNs }: LocalStat): boolean {
+    return Number(ctimeNs / 1_000_000n) >= this.file.bootedAtWallMs;
   }
 
   private note(item: Journaled): void {

@@ -46,6 +46,8 @@ export interface ChangeTarget {
 interface DirtyState {
   changesUnderWay: number;
   isRecent: boolean;
+  /** A secondary may not know who the holders are, so the file is made clean even while it is open. */
+  hasNewHolders?: true;
 }
 
 /**
@@ -138,6 +140,11 @@ export class FileMirror {
       state.changesUnderWay--;
       state.isRecent = true;
     }
+  }
+
+  /** Has the secondaries told who the holders are, without waiting for a change. */
+  announceHolders(copy: Copy): void {
+    Object.assign(this.markDirty(copy), { hasNewHolders: true, isRecent: false });
   }
 
   /** The message that marks it clean again will also tell the secondaries who the holders are. */
@@ -268,7 +275,8 @@ export class FileMirror {
     const byNode = new Map<NodeId, Copy[]>();
     for (const [copy, state] of this.dirty) {
       const mayBeReclaimed = copy.names.length === 0 && (copy.grace?.locksUntilMs ?? -Infinity) > abandonedMs;
-      const isBusy = state.changesUnderWay > 0 || state.isRecent || mayBeReclaimed || disk.isOpen(copy.ino);
+      const isKeptOpen = disk.isOpen(copy.ino) && !(state.hasNewHolders && copy.names.length > 0);
+      const isBusy = state.changesUnderWay > 0 || state.isRecent || mayBeReclaimed || isKeptOpen;
       state.isRecent = false;
       if (isBusy && (copy.role === 'primary' || state.changesUnderWay > 0)) continue;
       this.dirty.delete(copy);

@@ -7,7 +7,7 @@ import type { Intent } from '../../../net/rpc/messages/fields';
 import { type GlobalId, toSecondary, type XattrChange } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { LocalStat, Store } from '../../../store/store';
-import { isDirectory, statOrFail } from '../../../store/walk';
+import { isDirectory, statIfThere, statOrFail } from '../../../store/walk';
 import type { AppliedOperations } from '../applied';
 import type { Disk } from '../disk';
 import type { RejoinLog } from '../failover/rejoin-log';
@@ -77,9 +77,12 @@ export class FolderMirror {
       applied.checkNotOvertaken(operation);
       await disk.withWriteLock(() => disk.makeDirectory(path, makeHere));
     } catch (error) {
-      folder.isOwn = false;
-      await this.withdraw(folder, 0, false).catch(() => undefined);
-      if (folder.primaries.length === 0) catalog.removeFolder(folder);
+      // A mirror that is here already keeps its record, without which the copies in it would pass for the user's files.
+      const isMirror = isDirectory(await statIfThere(disk.store, path).catch(() => undefined));
+      folder.isOwn &&= isMirror;
+      if (!folder.isOwn) await this.withdraw(folder, 0, false).catch(() => undefined);
+      if (isMirror) await disk.withWriteLock(() => disk.dropIfUnused(folder));
+      else if (folder.primaries.length === 0) catalog.removeFolder(folder);
       throw error;
     } finally {
       folder.isPending = false;

@@ -1,0 +1,100 @@
+// What becomes of a copy when its node is away, or another program takes it over.
+import assert from 'node:assert/strict';
+import { FAILURE_TIMEOUT_MS, LEASE_MS, simulate } from './simulation.mjs';
+
+const REPLICATED = { config: { replicas: 2 } };
+const VOTED_OUT_MS = 1.3 * FAILURE_TIMEOUT_MS;
+
+function appendInStore(sim, node, path, text) {
+  const inode = sim.disk(node).get(path);
+  inode.write(Buffer.from(text), inode.size);
+}
+
+async function cutOff(sim, node, others, meanwhile = () => undefined) {
+  sim.network.partition([node], others);
+  meanwhile();
+  await sim.sleep(VOTED_OUT_MS);
+  sim.network.heal();
+  await sim.sleep(3 * LEASE_MS);
+}
+
+async function contentsIn(fs, directory) {
+  const names = await fs.readdir(directory);
+  return (await Promise.all(names.map((name) => fs.readFile(`${directory}/${name}`, 'utf8')))).sort();
+}
+
+describe('a copy that another program writes to', () => {
+  it('gets a number of its own, though the file had taken its number', () =>
+    simulate(
+      { a: { '/d/f': 'same' }, b: { '/d/f': 'same' }, c: {} },
+      async (sim) => {
+        const fs = sim.fs('c');
+        await sim.service('c').migrate('/d/f', 'b');
+        await fs.appendFile('/d/f', '+');
+        appendInStore(sim, 'a', '/d/f', 'direct');
+        await sim.sleep(3 * LEASE_MS);
+
+        const stats = await Promise.all((await fs.readdir('/d')).map((name) => fs.stat(`/d/${name}`)));
+        assert.equal(new Set(stats.map(({ ino }) => ino)).size, 2);
+        assert.deepEqual(await contentsIn(fs, '/d'), ['same+', 'same+direct']);
+      },
+      REPLICATED,
+    ));
+
+  it('stays, though its node is cut off before it can tell the primary', () =>
+    simulate(
+      { a: { '/d': {} }, b: {}, c: {} },
+      async (sim) => {
+        const file = await sim.fs('a').open('/d/f', 'w');
+        await file.write('written');
+        await file.sync();
+        await cutOff(sim, 'b', ['a', 'c'], () => appendInStore(sim, 'b', '/d/f', ' direct'));
+        await file.close();
+
+        assert.deepEqual(await contentsIn(sim.fs('c'), '/d'), ['written', 'written direct']);
+      },
+      REPLICATED,
+    ));
+});
+
+describe('a node that was voted out', () => {
+  it("keeps the user's file as a copy of one that is open, through the loss of its primary", () =>
+    simulate(
+      { a: {}, b: { '/d/f': 'data' }, c: {}, d: {} },
+      async (sim) => {
+        await sim.service('a').replicate('/', 2);
+        await sim.sleep(LEASE_MS);
+        const opening = sim.sleep(VOTED_OUT_MS - 200).then(() => sim.fs('a').open('/d/f', 'r+'));
+        await cutOff(sim, 'b', ['a', 'c', 'd']);
+        sim.crash('c');
+        const file = await opening;
+        await file.write('more');
+        await file.close();
+
+        assert.deepEqual([sim.store('b'), sim.store('d')], [{ '/d/f': 'more' }, { '/d/f': 'more' }]);
+      },
+      REPLICATED,
+    ));
+
+  it('still hides the copies in a mirror that it was about to make its own', () =>
+    simulate(
+      { a: {}, b: {}, c: { '/d/f': 'data' } },
+      async (sim) => {
+        await sim.service('c').replicate('/', 2);
+        // Node a mirrors /d for c. To make a name there it needs a part of its own, which b is to mirror.
+        const disk = sim.disk('b');
+        const make = disk.make.bind(disk);
+        let absence;
+        disk.make = (path, file) => {
+          if (path === '/d') absence ??= cutOff(sim, 'a', ['b', 'c']);
+          return make(path, file);
+        };
+        await sim.fs('a').mkdir('/d/new');
+        await absence;
+        await sim.fs('b').chmod('/d/f', 0o600);
+
+        assert.deepEqual((await sim.fs('b').readdir('/d')).sort(), ['f', 'new']);
+      },
+      REPLICATED,
+    ));
+});
