@@ -1,4 +1,5 @@
-// `npm run bench`. bench/README.md describes the suites.
+// This folder holds the benchmarks. This file is `npm run bench`: it runs the suites that suites.mjs lists, each in a
+// process of its own, and prints or saves their figures. bench/README.md describes them.
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import os from 'node:os';
@@ -7,7 +8,7 @@ import { fileURLToPath } from 'node:url';
 import { Argument, Command, InvalidArgumentError, Option } from 'commander';
 import { CONTENDERS } from './mounts/contender.mjs';
 import { missingFor, SUITES } from './suites.mjs';
-import { runApart } from './support/apart.mjs';
+import { runIsolated } from './support/isolation.mjs';
 import { describeMachine } from './support/machine.mjs';
 import { writeDocs } from './support/page.mjs';
 import { suiteText, targetsText } from './support/report.mjs';
@@ -58,7 +59,7 @@ async function runSuite(name) {
   const startMs = performance.now();
   // What the last suite left for the disk is not to slow this one.
   if (!options.quick) execFileSync('sync', ['-f', os.tmpdir()]);
-  const result = await runApart(name, options, patient ? undefined : limitSecondsOf(name), interruption);
+  const result = await runIsolated(name, options, patient ? undefined : limitSecondsOf(name), interruption);
   return { ...result, seconds: Math.round((performance.now() - startMs) / 1000) };
 }
 

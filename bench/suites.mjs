@@ -7,7 +7,7 @@
 //   byName       it is left out of the default run
 import fs from 'node:fs';
 import { hasProgram, isRoot } from '../test/support/needs.mjs';
-import { hasNamespaces } from './support/apart.mjs';
+import { hasNamespaces } from './support/isolation.mjs';
 
 const MOUNT = ['root', 'namespaces', '/dev/fuse', 'ip', 'gcc'];
 

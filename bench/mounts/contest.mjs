@@ -1,4 +1,5 @@
-// Sets FedFS and its peers the same work, in alternation, and makes rows of the result.
+// This folder compares a FedFS mount with other file systems. Each suite is a workload, which this file gives to FedFS
+// and its peers in alternation, so that a slow moment of the machine hits them alike.
 import { addSamples, isRate, median, rotated, spreadOf, turnsOf } from '../support/figures.mjs';
 import { Contender, CONTENDERS } from './contender.mjs';
 import { holdingMemory } from './hold-memory.mjs';
@@ -15,7 +16,7 @@ async function rehearse(contender, workload, { rehearsalSeconds = 0 }) {
 }
 
 /** Who takes part, and what each has scored. One that fails is out, and the others go on. */
-export class Field {
+export class Lineup {
   problems = [];
 
   /** @param entries Each is a key of `CONTENDERS`, or `{ kind, name, env }`. */
@@ -115,9 +116,9 @@ function targetRows({ name, unit, targets = [] }, scores) {
   return scores.filter(({ kind }) => kind === 'fedfs').flatMap(rowsFor);
 }
 
-/** Runs a workload on a new field, and gives the suite's result. */
+/** Runs a workload on a new lineup, and gives the suite's result. */
 export async function contest(options, { entries, size, workload, prepare, figures }) {
-  const field = new Field(options, entries);
-  await holdingMemory(size.heldMebibytes, () => field.compete(options, size, workload, prepare));
-  return field.result(figures);
+  const lineup = new Lineup(options, entries);
+  await holdingMemory(size.heldMebibytes, () => lineup.compete(options, size, workload, prepare));
+  return lineup.result(figures);
 }

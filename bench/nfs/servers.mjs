@@ -1,3 +1,4 @@
+// This folder has the servers and the client of the suite in ../nfs.mjs.
 // NFS servers with the same files, each with a client (load.c) that is ready to offer it calls.
 import { execFileSync, spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';

@@ -1,3 +1,4 @@
+// This folder has the programs that suites start as processes of their own.
 // Runs one suite, and sends its result to the parent: suite.mjs NAME OPTIONS-AS-JSON.
 import { SUITES } from '../suites.mjs';
 

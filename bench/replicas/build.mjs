@@ -1,3 +1,6 @@
+// This folder has the parts of the suite in ../replicas.mjs: what replicas cost in time, traffic and memory, and how fast
+// a lost node is made up for.
+//
 // Unpacking and building a source tree through the mount, with two copies and with one.
 import assert from 'node:assert/strict';
 import fs from 'node:fs';

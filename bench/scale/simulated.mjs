@@ -1,3 +1,5 @@
+// This folder measures federations of many nodes for the suite in ../scale.mjs: simulated here, and real in real.mjs.
+//
 // Usage: node --expose-gc simulated.mjs STEPS NODES...   Prints what `measureScale` finds at each size, as JSON.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { measureScale } from '../../test/sim/scale-run.mjs';

@@ -1,3 +1,6 @@
+// This folder has what the suites share: starting federations and peers, timing, and turning samples into rows (this
+// file), tables and charts.
+//
 // A row is `{ name, unit, fedfs }`, and may have:
 //
 //   spread                             of FedFS's figure

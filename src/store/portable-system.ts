@@ -116,7 +116,7 @@ export function portableSystem(callMode: CallMode): System {
   };
 }
 
-/** Calls a function of `node:fs`, in the form that suits `lane`. */
+/** Calls a function of `node:fs`, in the form that suits `callMode`. */
 function nodeCaller(callMode: CallMode) {
   const functions = fs as unknown as Record<string, (...args: unknown[]) => unknown>;
   const start = callMode.timed((name: string, args: unknown[]) => {

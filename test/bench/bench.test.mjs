@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { Field } from '../../bench/mounts/contest.mjs';
+import { Lineup } from '../../bench/mounts/contest.mjs';
 import { missingFor, SUITES } from '../../bench/suites.mjs';
 import { meetsTarget } from '../../bench/support/figures.mjs';
 import { headlineText, HEADLINES } from '../../bench/support/headline.mjs';
@@ -16,9 +16,9 @@ const [PAGE, SUMMARY, FIGURES] = ['bench/README.md', 'docs/performance.md', 'ben
 
 /** A field that has scored `samples`, by kind. */
 function fieldWith(samples) {
-  const field = new Field({});
-  for (const entrant of field.entrants) if (samples[entrant.kind]) entrant.samples.work = samples[entrant.kind];
-  return field;
+  const lineup = new Lineup({});
+  for (const entrant of lineup.entrants) if (samples[entrant.kind]) entrant.samples.work = samples[entrant.kind];
+  return lineup;
 }
 
 const resultOf = (samples, unit = 'files/s') =>
@@ -38,9 +38,9 @@ describe('the benchmarks', () => {
   });
 
   it('keep the others in when a peer fails, and claim no win over it', async () => {
-    const field = fieldWith({ fedfs: [90], glusterfs: [10] });
-    await field.attempt(field.entrants.at(-1), () => Promise.reject(new Error('No master.')));
-    const { rows, problems } = field.result({
+    const lineup = fieldWith({ fedfs: [90], glusterfs: [10] });
+    await lineup.attempt(lineup.entrants.at(-1), () => Promise.reject(new Error('No master.')));
+    const { rows, problems } = lineup.result({
       work: { name: 'work', unit: 'files/s', targets: [[1, 'glusterfs', 'moosefs']] },
     });
 

@@ -40,7 +40,7 @@ function resultOf(child, limitSeconds, interruption) {
 }
 
 /** @returns `{ rows, charts, problems }`, any of which may be missing. */
-export async function runApart(name, options, limitSeconds, interruption) {
+export async function runIsolated(name, options, limitSeconds, interruption) {
   const scratch = makeScratch();
   const command = [...(hasNamespaces() ? IN_NAMESPACES : []), process.execPath, SUITE, name, JSON.stringify(options)];
   const child = spawn(command[0], command.slice(1), {
