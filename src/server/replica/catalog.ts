@@ -1,5 +1,5 @@
 import { FsError } from '../../base/errors';
-import type { FileType, Identity } from '../../base/files/attributes';
+import { type FileType, type Identity, typeOf } from '../../base/files/attributes';
 import {
   blockOfIssued,
   homeOfInode,
@@ -173,6 +173,14 @@ export class Catalog implements RecordListener {
     }
     const copy = new Copy(this, globalId, type, role);
     this.copies.set(globalId.ino, copy);
+    return copy;
+  }
+
+  /** Adds a record for a file that the store has already, with this node as its only holder. */
+  addFound(globalId: GlobalId, stat: LocalStat): Copy {
+    const copy = this.add(globalId, typeOf(stat.mode), 'primary');
+    this.bind(copy, stat);
+    copy.holders = [{ node: this.context.rpc.self, inodeHash: inodeHashOf(stat), origin: 'found' }];
     return copy;
   }
 

@@ -4,7 +4,7 @@ import type { View } from '../../cluster/membership';
 import type { Intent } from '../../net/rpc/messages/fields';
 import type { NodeId } from '../../net/rpc/rpc';
 
-export interface DirectoryMove {
+export interface DirectoryRename {
   readonly from: Path;
   readonly to: Path;
 }
@@ -66,7 +66,7 @@ export class Intents {
     for (const held of this.restored.splice(0)) if (!held.isClosed) this.close(held);
   }
 
-  directoryMoves(): DirectoryMove[] {
+  directoryMoves(): DirectoryRename[] {
     return [...this.held.values()].flatMap(({ intent: { from, to, isDirectory } }) =>
       isDirectory ? { from, to } : [],
     );
@@ -81,7 +81,7 @@ export class Intents {
 }
 
 /** `path`, and then where it lies on the other side of each of `moves`, any of which may or may not have happened. */
-export function pathsAcross(moves: readonly DirectoryMove[], path: Path): Path[] {
+export function pathsAcross(moves: readonly DirectoryRename[], path: Path): Path[] {
   const others = moves.flatMap(({ from, to }) => {
     if (isWithin(path, from)) return (to + path.slice(from.length)) as Bytes;
     return isWithin(path, to) ? ((from + path.slice(to.length)) as Bytes) : [];

@@ -4,7 +4,6 @@ import type { ByteLock, LockFamily } from '../../base/files/held-locks';
 import { type Piece, writePieces } from '../../base/files/pieces';
 import { allFinished, WorkUnderWay } from '../../base/locks';
 import type { LocalStat, LockableFile, StoreFile } from '../../store/store';
-import { inodeHashOf } from './catalog';
 import type { Disk } from './disk';
 import type { ReplicaPeers } from './peers';
 import type { ChangeTarget, FileMirror } from './primary/file-mirror';
@@ -61,18 +60,12 @@ export class ReplicatedFile implements StoreFile {
    * holds the file's lock.
    */
   async recordIfUnlinked(access: AccessMode): Promise<Copy | undefined> {
-    const { peers } = this;
     const { catalog } = this.disk;
     const stat = (this.local = await this.file.stat());
     if (stat.nlink > 0 || this.isClosed) return undefined;
     // Its contents are to be read, which a descriptor for writing alone does not allow.
     const readable = this.copy?.file ?? (access === 'write' ? await this.file.reopenToWrite() : this.file);
-    let { copy } = this;
-    if (!copy) {
-      copy = catalog.add(catalog.globalIdOf(catalog.renumbered(stat)), 'file', 'primary');
-      catalog.bind(copy, stat);
-      copy.holders = [{ node: peers.self, inodeHash: inodeHashOf(stat), origin: 'found' }];
-    }
+    const copy = this.copy ?? catalog.addFound(catalog.globalIdOf(catalog.renumbered(stat)), stat);
     this.isBorrowed ||= readable === this.file;
     copy.file = readable;
     this.mirror.markDirty(copy);

@@ -17,7 +17,6 @@ import { makeDirectoryLike, openAnyway } from '../../store/insisting';
 import type { LocalStat, Store, StoreDirectory, StoreFile } from '../../store/store';
 import { isDirectory, statOrFail } from '../../store/walk';
 import type { AppliedOperations } from './applied';
-import { inodeHashOf } from './catalog';
 import type { Disk, PathState } from './disk';
 import { isReserved } from './hidden-names';
 import type { InventoryPublisher } from './inventory/publisher';
@@ -248,12 +247,8 @@ export class ReplicatedStore implements Store {
       const { stat, copy: known } = await disk.look(path);
       if (!stat || isDirectory(stat)) throw new FsError(stat ? 'EISDIR' : 'ENOENT');
       if (known && (known.holders.length > 1 || known.linkAt(path))) return known;
-      const copy = known ?? catalog.add(catalog.globalIdOf(stat), typeOf(stat.mode), 'primary');
-      if (!known) {
-        catalog.bind(copy, stat);
-        copy.holders = [{ node: peers.self, inodeHash: inodeHashOf(stat), origin: 'found' }];
-        if (stat.nlink > 1) replication.onLinked(copy, stat.nlink);
-      }
+      const copy = known ?? catalog.addFound(catalog.globalIdOf(stat), stat);
+      if (!known && stat.nlink > 1) replication.onLinked(copy, stat.nlink);
       copy.addName(catalog.linkFor(path));
       return copy;
     });

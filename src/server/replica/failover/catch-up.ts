@@ -16,7 +16,7 @@ import type { LocalStat } from '../../../store/store';
 import { isDirectory, statIfThere, statOrFail } from '../../../store/walk';
 import { type Catalog, inodeHashOf } from '../catalog';
 import type { Disk } from '../disk';
-import { type DirectoryMove, type Intents, pathsAcross } from '../intents';
+import { type DirectoryRename, type Intents, pathsAcross } from '../intents';
 import type { InventoryPublisher } from '../inventory/publisher';
 import { addTo } from '../pages';
 import type { ReplicaPeers } from '../peers';
@@ -47,7 +47,7 @@ function ownInodeHashOf({ localIno = 0n, localGeneration }: Copy): number {
  */
 export class CatchUp {
   private readonly hints: ReceivedHint[] = [];
-  private readonly moves: DirectoryMove[] = [];
+  private readonly moves: DirectoryRename[] = [];
   private readonly pacer: Pacer;
   private inDoubtByHash: Map<number, Copy> | undefined;
   private wasOut = false;

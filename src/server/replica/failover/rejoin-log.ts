@@ -2,7 +2,7 @@ import type { Context } from '../../../cluster/context';
 import type { View } from '../../../cluster/membership';
 import { type CopyHolder, isUsersFile, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { DirectoryMove } from '../intents';
+import type { DirectoryRename } from '../intents';
 import { Copy, type Folder, pathOfLink, type RejoinHint, type StoreHolder } from '../records';
 
 /** Limits for stores that belong to no member. Beyond either, the hints of the one that left first are dropped. */
@@ -16,7 +16,7 @@ export interface AbsentStore {
   lost: { readonly node: NodeId; readonly since: number } | undefined;
   readonly hints: Set<RejoinHint>;
   /** Renames of directories that were under way. */
-  moves: readonly DirectoryMove[];
+  moves: readonly DirectoryRename[];
   openedAtWallMs: number;
   journalKey: number;
   isClosed: boolean;
@@ -110,9 +110,9 @@ export class RejoinLog {
     this.add({ store, by, globalId, isDirectory: true, path, inodeHash: 0, lostAtMs, sequence: 0, subject: folder });
   }
 
-  noteMoves(store: number, moves: readonly DirectoryMove[]): void {
+  noteMoves(store: number, moves: readonly DirectoryRename[]): void {
     const absentStore = this.ensureAbsent(store);
-    const isNew = ({ from, to }: DirectoryMove) =>
+    const isNew = ({ from, to }: DirectoryRename) =>
       !absentStore.moves.some((move) => move.from === from && move.to === to);
     if (!moves.some(isNew)) return;
     absentStore.moves = [...absentStore.moves, ...moves.filter(isNew)];

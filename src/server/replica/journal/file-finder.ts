@@ -1,7 +1,7 @@
 import { typeOf } from '../../../base/files/attributes';
 import { asName, asPath, fromEscapedText, join, type Path, ROOT } from '../../../base/path';
 import type { LocalStat, Store } from '../../../store/store';
-import { type DirectoryMove, pathsAcross } from '../intents';
+import { type DirectoryRename, pathsAcross } from '../intents';
 import { type DirectoryEntry, type FileEntry, ROOT_KEY, type SavedName } from './entries';
 
 /** A change that the journal announces begins within this, so a later change time is another program's. */
@@ -16,7 +16,7 @@ interface NameLocation {
 export class FileFinder {
   private readonly paths = new Map<number, Path | undefined>([[ROOT_KEY, ROOT]]);
   /** Renames of directories that were under way. */
-  readonly moves: DirectoryMove[] = [];
+  readonly moves: DirectoryRename[] = [];
 
   constructor(
     private readonly store: Store,
