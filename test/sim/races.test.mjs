@@ -81,6 +81,26 @@ describe('a primary that is voted out, and is back before its disk answers', () 
     ));
 });
 
+describe('a directory whose home is voted out after telling one backup node of it', () => {
+  for (const [home, unheard] of ['ac', 'bd', 'ca', 'db']) {
+    it(`is not found in its own way, if ${home} cannot reach ${unheard}`, () =>
+      simulate(
+        nodes('abcd'),
+        async (sim) => {
+          const fs = sim.fs('client');
+          await fs.readdir('/');
+          sim.network.block(home, unheard);
+          const made = await Promise.allSettled([...'0123456789'].map((name) => fs.mkdir(`/${name}`)));
+          assert.deepEqual(
+            made.filter(({ reason }) => reason && reason.code !== 'EIO'),
+            [],
+          );
+        },
+        { config: { placement: 'manager' }, clients: ['client'] },
+      ));
+  }
+});
+
 describe('a directory that a node is to get', () => {
   for (const [maker, mirror] of ['ab', 'bc', 'cd', 'da']) {
     it(`may come into view on ${mirror} meanwhile, because ${maker} is lost`, () =>

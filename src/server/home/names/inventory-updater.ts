@@ -1,7 +1,7 @@
-import type { Clock } from '../../../base/clock';
-import { asNoAnswer, hasCode } from '../../../base/errors';
+import { asNoAnswer, hasCode, interrupted } from '../../../base/errors';
 import { type Attributes, type NewFile, typeOf } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import { hasCopies } from '../../replica/inventory/own-inventory';
 import type { Replicas } from '../../replica/replicas';
 
@@ -14,7 +14,7 @@ const NS_PER_MS = 1_000_000n;
  */
 export class InventoryUpdater {
   constructor(
-    private readonly clock: Clock,
+    private readonly context: Pick<Context, 'clock' | 'membership' | 'rpc'>,
     private readonly replicas: Pick<Replicas, 'catalog' | 'publisher' | 'replication'>,
   ) {}
 
@@ -22,7 +22,7 @@ export class InventoryUpdater {
     const { catalog, publisher, replication } = this.replicas;
     if (replication.wantedAt(path) > 1) return false;
     if (typeOf(mode) !== 'directory') return publisher.inventory.reserve(path, false);
-    const nowNs = BigInt(Math.floor(this.clock.wallMs())) * NS_PER_MS;
+    const nowNs = BigInt(Math.floor(this.context.clock.wallMs())) * NS_PER_MS;
     const times = { atimeNs: nowNs, mtimeNs: nowNs, ctimeNs: nowNs };
     const sizes = { nlink: 2, rdev: 0, size: 0, blocks: 0 };
     return publisher.inventory.reserve(path, false, {
@@ -41,12 +41,17 @@ export class InventoryUpdater {
     this.replicas.publisher.inventory.amend(directory, attributes);
   }
 
-  /** For a directory that could not be made, and must not be shown once this node is lost. @throws `error` */
+  /**
+   * For a directory that could not be made, and must not be shown once this node is lost.
+   * @throws `error`, or EINPROGRESS if a backup node may show it all the same. A retry would then get a false EEXIST.
+   */
   async retract(path: Path, error: unknown): Promise<never> {
     const { publisher } = this.replicas;
-    if (!hasCode(error, 'EEXIST') && publisher.inventory.amend(path, undefined))
-      await publisher.published()?.catch(asNoAnswer);
-    throw error;
+    if (hasCode(error, 'EEXIST') || !publisher.inventory.amend(path, undefined)) throw error;
+    const isPublished = await Promise.resolve(publisher.published()).then(() => true, asNoAnswer);
+    // A node that has been voted out tells its backup nodes nothing.
+    if (isPublished && this.context.membership.view.up.includes(this.context.rpc.self)) throw error;
+    throw interrupted('the node was voted out in the middle of the change');
   }
 
   /** For a rename or a link. A directory's listings are kept by path, so those beneath either name no longer hold. */

@@ -58,7 +58,7 @@ export class NameChanges {
     const { rpc, membership } = context;
     this.store = replicas.store;
     this.locator = new Locator(context, replicas, inodes);
-    this.inventory = new InventoryUpdater(context.clock, replicas);
+    this.inventory = new InventoryUpdater(context, replicas);
     this.subscribers = new Subscribers(context, (ino) => [...handles.ownersOf(ino), ...tokens.recentReaders.of(ino)]);
     const inEpoch =
       <Request extends { epoch: number }, Reply>(handler: (request: Request, progress: () => void) => Promise<Reply>) =>
