@@ -20,7 +20,7 @@ const EVICT_TO_BYTES = MAX_BYTES * 0.75;
 const EVICTION_INTERVAL_MS = 250;
 
 /** What a request needs to know of a directory: only which nodes have it, or also the names in it. */
-export type Need = 'homes' | 'names';
+type Need = 'homes' | 'names';
 
 /** One request's use of a directory. */
 export interface Visit {

@@ -7,7 +7,7 @@ import type { DirectoryPart } from './directory-parts';
 const STEP_NS = 1000n;
 const NS_PER_MS = 1_000_000n;
 
-export type ChangeTimes = Pick<Attributes, 'mtimeNs' | 'ctimeNs'>;
+type ChangeTimes = Pick<Attributes, 'mtimeNs' | 'ctimeNs'>;
 type DirectoryParts = ReadonlyMap<NodeId, DirectoryPart>;
 
 /**

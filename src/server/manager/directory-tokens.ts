@@ -22,7 +22,7 @@ interface SharedToken {
 }
 
 /** It stays on record after its lease, until the holder has answered a recall: the holder may be in mid-change. */
-export interface ExclusiveToken {
+interface ExclusiveToken {
   readonly home: NodeId;
   readonly incarnation: number;
   readonly tokenId: number;

@@ -12,7 +12,7 @@ import { toManager } from '../../net/rpc/messages/manager';
 import { homesOf } from '../../net/rpc/messages/replicas';
 import type { IncomingCall, PeerId } from '../../net/rpc/rpc';
 import { attach, attachMany, detach } from './attachments';
-import { addSubdirectoryHome, create, handOver, outcome, remove, setAttributes } from './changes/changes';
+import { addSubdirectoryHome, createName, handOver, outcome, removeName, setAttributes } from './changes/changes';
 import { resolveConflicts, uniteEquals } from './changes/conflicts';
 import { prepareTarget, renameOrLink, takeTarget } from './changes/rename';
 import { Directories } from './directories';
@@ -20,7 +20,7 @@ import { EpochScope } from './epoch-scope';
 import { acquire, acquireMany } from './grants';
 import { LostNodeNames } from './lost-node-names';
 import { BackgroundComparisons } from './merge/background-comparisons';
-import { describe, homesOfNames, list, listProvenCopies, lookup, lostNodesLacking } from './queries';
+import { describe, homesOfNames, listNames, listProvenCopies, lookupName, lostNodesLacking } from './queries';
 
 export interface Manager {
   /** Drops the directory tokens of a peer that has returned them all. */
@@ -77,15 +77,15 @@ export function serveManager(context: Context): Manager {
   serve(toManager.acquire, acquire);
   serve(toManagerBatches.acquire, acquireMany);
 
-  serve(toManager.lookup, lookup);
+  serve(toManager.lookup, lookupName);
   serve(toManager.describe, describe);
-  serve(toManager.list, (current, request, call) => list(current, background, request, call));
+  serve(toManager.list, (current, request, call) => listNames(current, background, request, call));
   serve(toManager.lostNodesLacking, lostNodesLacking);
   serve(proveCopies, listProvenCopies);
   serve(homesOf, homesOfNames);
 
-  serve(toManager.create, create);
-  serve(toManager.remove, acknowledging(remove));
+  serve(toManager.create, createName);
+  serve(toManager.remove, acknowledging(removeName));
   serve(toManager.renameOrLink, renameOrLink);
   serve(toManager.setAttributes, setAttributes);
   serve(toManager.outcome, outcome);

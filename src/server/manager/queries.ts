@@ -49,7 +49,7 @@ function describeLocked(
 }
 
 /** Answers in the same turn if the directory is idle and has no conflicts. */
-export function lookup(directories: Directories, request: RequestOf<Messages['lookup']>, call: IncomingCall) {
+export function lookupName(directories: Directories, request: RequestOf<Messages['lookup']>, call: IncomingCall) {
   const merged = directories.peek(request.directory)?.isMerged !== true;
   const answer = (binding: Binding | undefined) => {
     const directory = directories.peek(request.directory);
@@ -91,7 +91,7 @@ async function lookupLocked(
 }
 
 /** Files that samples cannot tell apart are read in full first, with no lock held, so that other calls go on meanwhile. */
-export async function list(
+export async function listNames(
   directories: Directories,
   background: BackgroundComparisons,
   { directory: path, after, verify }: RequestOf<Messages['list']>,

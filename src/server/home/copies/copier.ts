@@ -21,7 +21,7 @@ const CHUNKS_IN_FLIGHT = 4;
 const ZEROS = Buffer.alloc(MAX_IO_BYTES);
 
 /** Called as a copy advances. It may rest, or throw to give the copy up. */
-export type CopyStep = () => void | Promise<void>;
+type CopyStep = () => void | Promise<void>;
 
 /**
  * Gives a file more copies while it is in use. A new holder gets every change from the start, and each piece of the old

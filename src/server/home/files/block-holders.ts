@@ -10,7 +10,7 @@ const MAX_BLOCKS = 100_000;
 const MAX_HOLDERS = 8;
 const MAX_FRESH_FILES = 10_000;
 
-export interface DataVersion {
+interface DataVersion {
   readonly id: number;
   readonly validMs: number;
   readonly turn: number;

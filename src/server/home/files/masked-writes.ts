@@ -2,7 +2,7 @@ import { type Clock, Pacer } from '../../../base/clock';
 import { type ByteMask, copySelected, runsOf } from '../../../base/files/byte-mask';
 import type { StoreFile } from '../../../store/store';
 
-export interface MaskedWrite {
+interface MaskedWrite {
   readonly offset: number;
   readonly mask: ByteMask;
   readonly data: Uint8Array;

@@ -15,7 +15,7 @@ import { type OpenedFile, StoreLocks } from './store-locks';
 const FIRST_PAUSE_MS = 2;
 const MAX_PAUSE_MS = 128;
 
-export interface LockingHandle extends OpenedFile {
+interface LockingHandle extends OpenedFile {
   readonly id: number;
   readonly state: { readonly ino: number };
 }

@@ -13,7 +13,7 @@ const DUTY = 0.05;
 /** Each write to a file in a watched directory wakes the node, so a watch ends once the federation's changes pause. */
 const WATCH_MS = 1000;
 
-export type LoggedChanges = Map<Name, FileType | undefined>;
+type LoggedChanges = Map<Name, FileType | undefined>;
 
 export interface ChangeLog {
   stamp: number;
@@ -180,4 +180,4 @@ function tally(counts: Map<Name, number>, name: Name, step: 1 | -1): void {
 }
 
 /** `type` is absent for a name that is now gone. */
-export type NoteChange = (name: Name, type?: FileType) => unknown;
+type NoteChange = (name: Name, type?: FileType) => unknown;

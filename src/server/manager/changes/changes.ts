@@ -20,7 +20,7 @@ import { awaitSubscribers, checkFileIsExpected, onHomes, proofsOf, recallIfEmpty
 type Messages = typeof toManager;
 const OWNER_MAY_LIST = 0o500;
 
-export async function create(
+export async function createName(
   directories: Directories,
   { directory: path, name, file, home, open, by, operation, expected }: RequestOf<Messages['create']>,
   { progress }: IncomingCall,
@@ -52,7 +52,7 @@ function parentIsGone(error: unknown): never {
   throw hasCode(error, 'ENOENT', 'ENOTDIR') ? new FsError('ENOLINK') : error;
 }
 
-export async function remove(
+export async function removeName(
   directories: Directories,
   { directory: path, name, isDirectory, by, operation, expected }: RequestOf<Messages['remove']>,
   { progress }: IncomingCall,

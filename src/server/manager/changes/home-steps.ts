@@ -55,7 +55,7 @@ export async function pastTheFirstStep<T>(steps: () => Promise<T>): Promise<T> {
 }
 
 /** For the equal files that are removed along with a name: by home, the change time at which each was proven equal. */
-export type Proofs = ReadonlyMap<NodeId, bigint>;
+type Proofs = ReadonlyMap<NodeId, bigint>;
 const NO_PROOFS: Proofs = new Map();
 
 /** Call before the first step of a change, which discards the result of the comparison. */
@@ -99,7 +99,7 @@ export async function removeCopies(
 }
 
 /** @throws ENOTEMPTY if any home has something in the subdirectory. */
-export async function checkEmpty(directory: VirtualDirectory, name: Name): Promise<void> {
+async function checkEmpty(directory: VirtualDirectory, name: Name): Promise<void> {
   const { scope, names } = directory;
   const request = { epoch: scope.epoch, path: join(directory.path, name) };
   const answers = await allFinished(names.homesOf(name).map((home) => scope.ask(home, toHomeNames.isEmpty, request)));

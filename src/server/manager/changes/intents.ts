@@ -46,7 +46,7 @@ async function finish(scope: EpochScope, intent: Intent, progress?: () => void):
   await allFinished(view.up.map((node) => tell(node, false, rest)));
 }
 
-export interface RenamePlan {
+interface RenamePlan {
   readonly operation: number;
   readonly from: Path;
   readonly to: Path;

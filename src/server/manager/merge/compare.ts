@@ -33,7 +33,7 @@ export interface Comparison {
   readonly ctimesNs?: ReadonlyMap<NodeId, bigint> | undefined;
 }
 
-export interface CollidingName {
+interface CollidingName {
   readonly name: Name;
   readonly homes: readonly NodeId[];
   readonly earlier: Comparison | undefined;

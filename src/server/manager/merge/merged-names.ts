@@ -5,7 +5,7 @@ import type { Binding } from '../../../net/rpc/messages/fields';
 import type { NodeId } from '../../../net/rpc/rpc';
 
 /** The homes that have one name. All names with the same homes and types share one object. */
-export interface NameLocations {
+interface NameLocations {
   /** In the order of node ids. */
   readonly copies: readonly { readonly home: NodeId; readonly type: FileType }[];
   /** Absent if the copies collide: there are several, and not all are directories. */
