@@ -19,11 +19,12 @@ import type { Bytes, Name, Path } from '../base/path';
  *
  * No call follows a symbolic link: a link in place of a parent gives ENOTDIR, and the front end resolves it. No call
  * checks permissions beyond what the store's own system does for the node's user; a front end that serves other users
- * checks them first. Calls fail with `FsError`, with the codes of the system calls they are named for, and with EIO if a
- * node is lost that has the only copy of what they need, in which case a change may still take effect. None hangs.
+ * checks them first. Calls fail with `FsError`, with the codes of the system calls they are named for, and with EIO if
+ * a node is lost that has the only copy of what they need, in which case a change may still take effect. None hangs.
  *
- * A front end that holds files by identity gives a change what it `expected`: the parent of each name, the source of a link,
- * or the file that it changes, replaces or removes. If one of those paths leads to another file by then, it gets EIDRM and nothing changes.
+ * A front end that holds files by identity gives a change what it `expected`: the parent of each name, the source of a
+ * link, or the file that it changes, replaces or removes. If one of those paths leads to another file by then, it gets
+ * EIDRM and nothing changes.
  */
 export interface FileSystem {
   /** lstat(2). */
@@ -100,11 +101,12 @@ export interface CacheableAttributes {
 }
 
 /**
- * Told before something that `lookup` let it cache changes, and the change waits for its promise, so that must settle
- * by the time the cached answer would have expired. A `lookup` under way at that moment comes back uncacheable.
+ * Told before something that `lookup` let it cache changes. The change waits for its promise, so that must settle by
+ * the time the cached answer would have expired. A `lookup` under way at that moment comes back uncacheable.
  *
  * It hears of every change but those made through the `FileSystem` it watches: a front end knows its own changes, and
- * waiting for its caller there would deadlock. (It may hear `file` and `tree` in the course of its own calls.) Each front end of a process has a `FileSystem` object of its own.
+ * waiting for its caller there would deadlock. (It may hear `file` and `tree` in the course of its own calls.) So each
+ * front end of a process has a `FileSystem` object of its own.
  */
 export interface Watcher {
   /** These names in `directory`, and the directory's own attributes. */

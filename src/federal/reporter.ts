@@ -1,13 +1,13 @@
-import { asksForBranches, branchesAt } from '../config/policies';
-import { formatAddress } from '../base/host/address';
+import { FsError, ignoring } from '../base/errors';
 import { isoTimeOf, typeOf } from '../base/files/attributes';
 import { realNamesFor } from '../base/files/conflict-name';
-import { FsError, ignoring } from '../base/errors';
 import { HISTORY_NAME } from '../base/files/history-paths';
+import { formatAddress } from '../base/host/address';
 import { join, type Name, type Path, ROOT, toEscapedText } from '../base/path';
 import { allPages } from '../base/walk';
-import { patienceMsOf } from '../cluster/timing';
 import type { Member } from '../cluster/membership';
+import { patienceMsOf } from '../cluster/timing';
+import { asksForBranches, branchesAt } from '../config/policies';
 import type { Message } from '../net/rpc/message';
 import type { Binding } from '../net/rpc/messages/fields';
 import { toHomeCopies } from '../net/rpc/messages/home-copies';
@@ -15,9 +15,9 @@ import { toHomeFiles } from '../net/rpc/messages/home-files';
 import { toNode } from '../net/rpc/messages/reports';
 import type { NodeId } from '../net/rpc/rpc';
 import { FederalFileSystem } from './federal-file-system';
+import { Router } from './names/router';
 import type { FederalParts } from './parts';
 import type { Conflict, NodeStatus, Stats, Status, Whereabouts } from './reports';
-import { Router } from './names/router';
 
 const PARALLEL_DIRECTORIES = 16;
 
@@ -128,7 +128,7 @@ export class Reporter {
         else if (mayBranch) realNames.add(name);
       }
     }
-    // The branch that a partition left without the name is a file of its own.
+    // After a partition, the branch that lost the name is a real file under its conflict name, not an alias.
     for (const loser of realNames) {
       for (const name of realNamesFor(loser, realNames))
         if (branchesAt(context.config, join(directory, name))) addLoser(name, loser);

@@ -18,15 +18,17 @@ export interface CachedRange {
  */
 export class Arena {
   private readonly extents: LRUCache<string, CachedRange>;
-  /** What goes before the least recently used: first the borrowed, then the others, each oldest first. */
-  private readonly spent = [new Set<string>(), new Set<string>()] as const;
+  /**
+   * The keys that are evicted before the least recently used: first the borrowed, then the others, each oldest first.
+   */
+  private readonly evictedFirst = [new Set<string>(), new Set<string>()] as const;
 
   constructor(readonly limitBytes: number) {
     this.extents = new LRUCache({
       maxSize: Math.max(1, limitBytes),
       sizeCalculation: sizeOf,
       dispose: ({ data }, key) => {
-        for (const keys of this.spent) keys.delete(key);
+        for (const keys of this.evictedFirst) keys.delete(key);
         const slab = slabOf(data);
         if (slab) slab.isCached = false;
         releaseSlab(data);
@@ -44,7 +46,7 @@ export class Arena {
 
   /** Takes over a hold on the extent's slab, if it has one. */
   add(key: string, extent: CachedRange): void {
-    for (const keys of this.spent) {
+    for (const keys of this.evictedFirst) {
       for (const old of keys) {
         if (this.bytes + sizeOf(extent) <= this.limitBytes) break;
         this.extents.delete(old);
@@ -55,10 +57,10 @@ export class Arena {
     if (slab) slab.isCached = this.extents.has(key);
   }
 
-  /** For what this process is done with. It stays for the peers, but pushes nothing else out. */
-  spend(key: string): void {
+  /** For a range that this process is done with. It stays for peers to borrow, but only until its room is needed. */
+  evictEarly(key: string): void {
     const extent = this.extents.peek(key);
-    if (extent) this.spent[extent.isBorrowed ? 0 : 1].add(key);
+    if (extent) this.evictedFirst[extent.isBorrowed ? 0 : 1].add(key);
   }
 
   clear(): void {
@@ -66,7 +68,7 @@ export class Arena {
   }
 }
 
-/** A small piece of a larger buffer would keep all of that alive, and count only for itself. */
+/** Copies a small piece out of a larger buffer, which it would keep alive while counting only for its own size. */
 export function compacted(data: Uint8Array): Uint8Array {
   return data.length * 2 < data.buffer.byteLength ? new Uint8Array(data) : data;
 }

@@ -13,7 +13,7 @@ const PATIENCE = 1 / 5;
 const MAX_ASKS = 8;
 const MAX_REFERRALS = 2;
 
-type Loan = RequestOf<typeof blocks.borrow>;
+type BorrowRequest = RequestOf<typeof blocks.borrow>;
 
 /** An open file's way to its primary. */
 export interface BlockSource {
@@ -22,7 +22,7 @@ export interface BlockSource {
 }
 
 interface Fetch {
-  /** This node's place among the block's holders, once the home has answered. */
+  /** This node's position in the order in which the home listed the block's holders, once the home has answered. */
   turn: number | undefined;
   /** Peers' requests that wait for it to get further. */
   readonly waiters: (() => void)[];
@@ -31,13 +31,13 @@ interface Fetch {
 /** Gets whole blocks from the peers that hold them, or else from their home, and lends this node's to others. */
 export class BlockExchange {
   private readonly fetches = new Map<string, { fetch: Fetch; done: Promise<unknown> }>();
-  /** Until when each node that did not answer is left alone. */
-  private readonly shunned = new Map<NodeId, number>();
+  /** Nodes that did not answer are not asked again until these times. */
+  private readonly avoidedUntilMs = new Map<NodeId, number>();
   private readonly lastHeardMs = new Map<NodeId, number>();
   private readonly patienceMs: number;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'counters'>,
     private readonly cache: FileCache,
   ) {
     this.patienceMs = context.config.failureTimeoutMs * PATIENCE;
@@ -49,7 +49,9 @@ export class BlockExchange {
     return this.fetches.get(`${ino}:${index}`)?.done;
   }
 
-  /** Brings a block that is not under way into the cache. @returns the file as it was meanwhile, unless it cannot be cached. */
+  /**
+   * Brings a block that is not under way into the cache. @returns the file that it belongs to, if that can be cached.
+   */
   fetch(ino: number, index: number, source: BlockSource): Promise<CachedFile | undefined> {
     const key = `${ino}:${index}`;
     const fetch: Fetch = { turn: undefined, waiters: [] };
@@ -96,11 +98,11 @@ export class BlockExchange {
     }
   }
 
-  private async borrow(holder: NodeId, loan: Loan): Promise<Uint8Array | undefined> {
+  private async borrow(holder: NodeId, loan: BorrowRequest): Promise<Uint8Array | undefined> {
     const { rpc, clock, config } = this.context;
-    for (let asks = 0; asks < MAX_ASKS && clock.nowMs() >= (this.shunned.get(holder) ?? -Infinity); asks++) {
+    for (let asks = 0; asks < MAX_ASKS && clock.nowMs() >= (this.avoidedUntilMs.get(holder) ?? -Infinity); asks++) {
       const reply = await this.unlessSilent(holder, rpc.call(holder, blocks.borrow, loan));
-      if (!reply) this.shunned.set(holder, clock.nowMs() + config.failureTimeoutMs);
+      if (!reply) this.avoidedUntilMs.set(holder, clock.nowMs() + config.failureTimeoutMs);
       if (reply?.outcome !== 'coming') return reply?.outcome === 'lent' ? reply.data : undefined;
     }
     return undefined;
@@ -121,7 +123,7 @@ export class BlockExchange {
     return answer;
   }
 
-  private async lend({ ino, dataVersion, index, turn }: Loan): Promise<ReplyOf<typeof blocks.borrow>> {
+  private async lend({ ino, dataVersion, index, turn }: BorrowRequest): Promise<ReplyOf<typeof blocks.borrow>> {
     const { clock, counters } = this.context;
     const endMs = clock.nowMs() + this.patienceMs / 2;
     for (;;) {

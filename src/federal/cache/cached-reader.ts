@@ -31,7 +31,10 @@ export class CachedReader {
   private streakBytes = 0;
   private aheadUpTo = 0;
   private steadyReads = STEADY_READS;
-  /** By block. Only for a file that fits into the cache, which bounds it. */
+  /**
+   * The bytes that reads have missed in each block. Kept only for a file that fits into the cache, which bounds its
+   * size.
+   */
   private readonly missedBytes = new Map<number, number>();
   /** The last answer brought no token, so fetching more than was asked for would be wasted. */
   private isUncacheable = false;
@@ -68,7 +71,7 @@ export class CachedReader {
       return isLone ? this.fetch(offset, length) : this.fetchAround(offset, length);
     }
     // A file that cannot stay in the cache would only push out those that can.
-    if (isStreaming && file.attributes.size > this.cacheBytes / 2) cache.spendBlocks(file, offset, length);
+    if (isStreaming && file.attributes.size > this.cacheBytes / 2) cache.evictBlocksEarly(file, offset, length);
     if (!isStreaming && length <= PAGE_BYTES) cache.isolatePage(file, Math.floor(offset / PAGE_BYTES));
     return data;
   }
@@ -92,7 +95,7 @@ export class CachedReader {
     this.seen = attributes;
   }
 
-  /** Where the data is at hand, or on its way, only a token is missing. */
+  /** Renews the token if the data is cached or on its way, since only the token is missing then. */
   private async renewIfUseful(offset: number): Promise<CachedFile | undefined> {
     const { cache, seen } = this;
     const expired = cache.expired(seen.ino);

@@ -14,7 +14,7 @@ export class EqualCopies {
   private readonly waiting = new LRUCache<Path, CachedFile>({ max: MAX_WAITING });
   private isProving = false;
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly context: Pick<Context, 'rpc' | 'membership'>) {}
 
   /** Samples cover a small file whole. A larger one is compared in the background, and read from its first home meanwhile. */
   isProven(path: Path, file: CachedFile, node: NodeId): boolean {
@@ -34,7 +34,7 @@ export class EqualCopies {
       const [{ view }, directory] = [membership, parentOf(path)];
       const request = { epoch: view.epoch, directory, name: nameOf(path) };
       const reply = await rpc.call(view.managerOf(directory), proveCopies, request).catch(() => undefined);
-      // The next use of each asks again.
+      // After a failure the queue is dropped. The next read of each file queues it again.
       if (!reply) this.waiting.clear();
       else this.proven.set(file, reply.homes);
       this.waiting.delete(path);

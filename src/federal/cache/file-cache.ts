@@ -1,16 +1,18 @@
+// This folder is what a process caches of other nodes' files: attributes and data, valid under a read token from the
+// file's home, and what it fetches ahead. This file holds both by inode number, and answers the homes' recalls.
 import { LRUCache } from 'lru-cache';
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
 import type { Context } from '../../cluster/context';
 import { patiently } from '../../cluster/timing';
 import { toHolder } from '../../net/rpc/messages/holder';
 import type { NodeId } from '../../net/rpc/rpc';
-import { Arena, compacted, type CachedRange } from './arena';
-import type { Watchers } from './watchers';
 import { WriteBehind, WriteBudget } from '../data/write-behind';
+import { Arena, type CachedRange, compacted } from './arena';
+import type { Watchers } from './watchers';
 
-/** What peers share, and streams are fetched in. */
+/** The unit in which streams are fetched, and which nodes lend each other from their caches. */
 export const BLOCK_BYTES = MAX_IO_BYTES;
-/** What small files and scattered reads are kept in. */
+/** The unit in which small files and scattered reads are cached. */
 export const PAGE_BYTES = 32 << 10;
 /** A larger read that did not bring in its blocks is of a file that is too large or too busy to cache. */
 const MAX_PAGED_BYTES = 256 << 10;
@@ -24,9 +26,9 @@ export interface CachedFile {
   readonly untilMs: number;
   /** The nodes whose copies are current for as long as the token lasts. */
   readonly secondaries: readonly NodeId[] | undefined;
-  /** Names this version's pages. Made on first use: it takes microseconds, and many files are only looked at. */
+  /** The prefix of the arena's keys for this version's pages. Made on first use, since many files are never read. */
   key: string | undefined;
-  /** Names its blocks in place of the version, for a while. */
+  /** The version under which its blocks are cached and lent, in place of `attributes.version`, until `untilMs`. */
   dataVersion: { readonly id: number; readonly untilMs: number } | undefined;
 }
 
@@ -52,18 +54,21 @@ export interface CacheStamp {
 
 /** What this process holds of other nodes' files. Its own are in the kernel's page cache already. */
 export class FileCache {
-  /** Those to bid farewell. */
+  /** The homes that have given tokens, and must be told when this process leaves. */
   readonly homes = new Set<NodeId>();
   readonly arena: Arena;
   private readonly files = new LRUCache<number, CachedFile>({ maxSize: MAX_FILES, sizeCalculation: () => 1 });
   private readonly open = new Map<number, { writeBehind: WriteBehind; handles: number }>();
   private readonly budget = new WriteBudget();
   private events = 0;
-  /** The last event for any file in each slot: a recall may be for a file that this process does not know it has asked for. */
+  /**
+   * When a file in each slot was last invalidated. By slot, not by file, since a recall can overtake the answer that
+   * would tell this process the file's number.
+   */
   private readonly lastEvents = new Float64Array(SLOTS);
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc'>,
     watchers: Watchers,
   ) {
     this.arena = new Arena(context.config.cacheSizeBytes);
@@ -81,7 +86,7 @@ export class FileCache {
     return { events: this.events, askedMs: this.context.clock.nowMs() };
   }
 
-  /** The file, if it is under a read token. */
+  /** The file, if its read token is valid. */
   valid(ino: number): CachedFile | undefined {
     const file = this.files.get(ino);
     return file && this.context.clock.nowMs() < file.untilMs ? file : undefined;
@@ -138,22 +143,22 @@ export class FileCache {
     return extent && extent.start <= at && at < extent.start + extent.data.length ? extent : undefined;
   }
 
-  /** For a page in use by itself, which would keep alive the whole answer that it came in. */
+  /** Copies a page out of the answer that it came in, all of which it would otherwise keep in memory. */
   isolatePage(file: CachedFile, index: number): void {
     const page = this.pageOf(file, index);
     if (page && page.data.buffer.byteLength > 2 * PAGE_BYTES) page.data = new Uint8Array(page.data);
   }
 
   /** For the blocks that end in this range, which a stream has passed. */
-  spendBlocks(file: CachedFile, offset: number, length: number): void {
+  evictBlocksEarly(file: CachedFile, offset: number, length: number): void {
     const end = Math.floor((offset + length) / BLOCK_BYTES);
     for (let index = Math.floor(offset / BLOCK_BYTES); index < end; index++)
-      this.arena.spend(this.blockKeyOf(file, index));
+      this.arena.evictEarly(this.blockKeyOf(file, index));
   }
 
   /** For a small file that has been read, and should make way before those that are still to be. */
-  spendPages(file: CachedFile): void {
-    for (let index = 0; index * PAGE_BYTES < file.attributes.size; index++) this.arena.spend(pageKey(file, index));
+  evictPagesEarly(file: CachedFile): void {
+    for (let index = 0; index * PAGE_BYTES < file.attributes.size; index++) this.arena.evictEarly(pageKey(file, index));
   }
 
   addBlocks(file: CachedFile, offset: number, data: Uint8Array): void {

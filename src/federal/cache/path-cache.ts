@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
-import { isImmutable } from '../../config/policies';
 import type { Attributes } from '../../base/files/attributes';
 import { type Bytes, nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
+import { isImmutable } from '../../config/policies';
 import type { Binding } from '../../net/rpc/messages/fields';
 import { forgetImmutable } from '../../net/rpc/messages/immutable';
 import type { NodeId } from '../../net/rpc/rpc';
@@ -24,7 +24,7 @@ interface Answer {
 /** A file that cannot change, and so needs no token. */
 export interface PermanentFile extends CachedFile {
   secondaries: CachedFile['secondaries'];
-  /** Its home has let it be opened. */
+  /** Its home has let this process open it, so it may be read without asking again. */
   isReadable: boolean;
   /** It was fetched ahead, and has not been used yet. */
   isAhead: boolean;
@@ -34,7 +34,7 @@ export interface PermanentFile extends CachedFile {
 /** What is cached of the remote file at one path. Take it before a request, and give it the answer. */
 export interface PathCacheEntry {
   readonly file: CachedFile | undefined;
-  /** The same, if it is cached for good. */
+  /** `file`, if it is immutable and so cached without a token. */
   readonly permanent: PermanentFile | undefined;
   /** Whether the path has led to one file ever since this was taken, so that an answer can be found again by it. */
   isBound(): boolean;
@@ -47,7 +47,7 @@ export class PathCache {
   private permanent: LRUCache<Path, PermanentFile>;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'rpc' | 'membership'>,
     private readonly table: DirectoryTable,
     private readonly cache: FileCache,
   ) {
@@ -117,7 +117,7 @@ export class PathCache {
     };
   }
 
-  /** A new one, so that answers which are on their way go to the old. */
+  /** The cache is replaced rather than cleared, so that answers which are on their way go into the old one. */
   private newPermanent(): LRUCache<Path, PermanentFile> {
     const fitting = Math.floor(this.context.config.cacheSizeBytes / CACHE_BYTES_PER_PERMANENT_FILE);
     const maxSize = Math.min(Math.max(MIN_PERMANENT_FILES, fitting), MAX_PERMANENT_FILES);

@@ -8,7 +8,7 @@ import type { DirectoryToken } from '../names/directory-token';
 import type { FileCache } from './file-cache';
 import type { PathCache, PermanentFile } from './path-cache';
 
-/** Of `cacheSize`, for files that were fetched ahead and have not been used. */
+/** The share of `cacheSize` for files that were fetched ahead and have not been used. */
 const AHEAD_SHARE = 0.5;
 /** Such a file counts as at least this, which keeps their records from pushing each other out. */
 const MIN_FILE_BYTES = 1024;
@@ -19,7 +19,10 @@ interface Cursor {
   names: Iterator<Name, undefined> | undefined;
   /** Those that the last reply had no room for. */
   leftOver: Name[];
-  /** 0 where files have several names, and so cannot be kept. */
+  /**
+   * How many files the next request asks for; 0 where files have several names, and so cannot be cached without a
+   * token.
+   */
   window: number;
   fetching: Promise<void> | undefined;
 }
@@ -33,13 +36,13 @@ export class SmallFilePrefetcher {
   private aheadBytes = 0;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'rpc'>,
     private readonly table: DirectoryTable,
     private readonly cache: FileCache,
-    private readonly known: PathCache,
+    private readonly pathCache: PathCache,
   ) {}
 
-  /** Afterwards the file may be cached. If not, ask for it alone, which tells what is wrong with it. */
+  /** Fetches the file and some neighbours. If it is not cached afterwards, ask for it alone, which gives the reason. */
   fetch(path: Path, home: NodeId, near: NodeId): Promise<void> | undefined {
     const token = this.table.held(parentOf(path));
     if (token?.untilMs !== Infinity) return undefined;
@@ -68,7 +71,7 @@ export class SmallFilePrefetcher {
     }
     cursor.window = Math.min(2 * cursor.window, MAX_BATCH);
 
-    const knowns = names.map((name) => this.known.at(join(directory, name), undefined));
+    const entries = names.map((name) => this.pathCache.at(join(directory, name), undefined));
     const maxBytes = Math.max(1, Math.min(roomBytes, 2 ** 30));
     const { files, data } = await rpc.call(home, toHomeBatches.read, { directory, names, maxBytes, near });
     cursor.leftOver.push(...names.slice(files.length));
@@ -77,7 +80,7 @@ export class SmallFilePrefetcher {
     let used: PermanentFile | undefined;
     for (const [index, answer] of files.entries()) {
       const own = answer?.isSent ? data.subarray(offset, (offset += answer.attributes.size)) : undefined;
-      const file = answer && knowns[index]?.admit(answer, home).permanent;
+      const file = answer && entries[index]?.admit(answer, home).permanent;
       if (!file) continue;
       file.isReadable = true;
       if (!own) continue;
@@ -96,7 +99,7 @@ export class SmallFilePrefetcher {
       const binding = token.get(name);
       if (typeof binding !== 'object' || binding.type !== 'file' || binding.collides) continue;
       if (binding.homes[0] !== home) continue;
-      if (!this.known.at(join(token.directory, name), binding).permanent?.isReadable) return name;
+      if (!this.pathCache.at(join(token.directory, name), binding).permanent?.isReadable) return name;
     }
     return undefined;
   }
@@ -110,7 +113,7 @@ export class SmallFilePrefetcher {
 
   private release(file: PermanentFile): void {
     this.aheadBytes = Math.max(0, this.aheadBytes - weightOf(file));
-    this.cache.spendPages(file);
+    this.cache.evictPagesEarly(file);
   }
 }
 

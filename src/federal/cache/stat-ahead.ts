@@ -9,11 +9,11 @@ import type { BoundPage } from '../names/directory-token';
 import type { PathCache } from './path-cache';
 import type { StatBatches } from './stat-batches';
 
-/** Of all listings together; about 16 MiB. */
+/** The most names remembered of all listings together; about 16 MiB. */
 const MAX_NAMES = 131_072;
 const LISTING_OVERHEAD_NAMES = 8;
 const STRETCH_NAMES = 512;
-/** A look counts as the next in order if it passes over no more names than this, which may be local files. */
+/** A `stat` counts as the next in order if it passes over no more names than this, which may be local files. */
 const MAX_STEP = 16;
 const STEPS_IN_ORDER = 4;
 
@@ -29,14 +29,14 @@ interface Stretch {
 
 interface Listing {
   readonly stretches: Stretch[];
-  fetcher: number;
+  stats: number;
   lastIndex: number;
   stepsInOrder: number;
 }
 
 /**
- * Fetches attributes for a program that lists a directory and then looks at what it found. A listing pays for one
- * fetch of each file; only a program that goes through it in order gets more.
+ * Fetches attributes in batches for a program that lists a directory and then calls `stat` on what it found. After a
+ * listing each file is fetched once, and again only for a program that goes through the listing in order.
  */
 export class StatAhead {
   private readonly listings = new LRUCache<Path, Listing>({
@@ -46,9 +46,9 @@ export class StatAhead {
   });
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
     private readonly table: DirectoryTable,
-    private readonly known: PathCache,
+    private readonly pathCache: PathCache,
     private readonly batches: StatBatches,
   ) {}
 
@@ -60,20 +60,20 @@ export class StatAhead {
       const part = entries.slice(start, start + STRETCH_NAMES);
       stretches.push({ entries: part, lastCookie: part.at(-1)?.cookie ?? 0, askedMs: -Infinity, fetching: undefined });
     }
-    this.listings.set(directory, { stretches, fetcher: 0, lastIndex: 0, stepsInOrder: 0 });
+    this.listings.set(directory, { stretches, stats: 0, lastIndex: 0, stepsInOrder: 0 });
   }
 
   /** Call for a remote file that is not cached. @returns a fetch that may bring it. */
   fetchAround(path: Path): Promise<unknown> | undefined {
     const directory = parentOf(path);
     const listing = this.listings.size === 0 ? undefined : this.listings.get(directory);
-    if (!listing || !this.table.held(directory) || ++listing.fetcher === 1) return undefined;
+    if (!listing || !this.table.held(directory) || ++listing.stats === 1) return undefined;
     const cookie = cookieOf(nameOf(path));
-    const location = firstFrom(listing.stretches, ({ lastCookie }) => lastCookie >= cookie);
-    const stretch = listing.stretches[location];
+    const stretchIndex = firstFrom(listing.stretches, ({ lastCookie }) => lastCookie >= cookie);
+    const stretch = listing.stretches[stretchIndex];
     if (!stretch || stretch.fetching) return stretch?.fetching;
 
-    const index = location * STRETCH_NAMES + firstFrom(stretch.entries, (entry) => entry.cookie >= cookie);
+    const index = stretchIndex * STRETCH_NAMES + firstFrom(stretch.entries, (entry) => entry.cookie >= cookie);
     const step = index - listing.lastIndex;
     listing.stepsInOrder = step > 0 && step <= MAX_STEP ? listing.stepsInOrder + 1 : 0;
     listing.lastIndex = index;
@@ -81,7 +81,7 @@ export class StatAhead {
     const isDueAgain = listing.stepsInOrder >= STEPS_IN_ORDER && clock.nowMs() >= stretch.askedMs + leaseMsOf(config);
     if (stretch.askedMs > -Infinity && !isDueAgain) return undefined;
     stretch.askedMs = clock.nowMs();
-    // It is only ever a saving: the look that follows reports what is wrong.
+    // Failures are ignored, since the `stat` that follows reports them.
     const fetched = Promise.allSettled(stretch.entries.map(({ name }) => this.fetch(directory, name)));
     return (stretch.fetching = fetched.finally(() => (stretch.fetching = undefined)));
   }
@@ -93,10 +93,10 @@ export class StatAhead {
     const [home] = binding.homes;
     if (home === undefined || home === rpc.self || membership.view.lost.includes(home)) return;
     const path = join(directory, name);
-    const known = this.known.at(path, binding);
-    const answer = known.file ? undefined : await this.batches.inBatch(home, path);
+    const entry = this.pathCache.at(path, binding);
+    const answer = entry.file ? undefined : await this.batches.inBatch(home, path);
     const attributes = answer?.attributes;
-    if (attributes && typeOf(attributes.mode) !== 'directory') known.admit({ ...answer, attributes }, home);
+    if (attributes && typeOf(attributes.mode) !== 'directory') entry.admit({ ...answer, attributes }, home);
   }
 }
 

@@ -10,7 +10,7 @@ type Answer = ReplyOf<typeof toHomeFiles.stat>;
 
 /** Asks other nodes for attributes, with one request for all that are wanted of a home at the same time. */
 export class StatBatches extends Batcher<NodeId, Path, Answer> {
-  constructor(private readonly context: Context) {
+  constructor(private readonly context: Pick<Context, 'clock' | 'rpc'>) {
     super(context.clock, async (home, paths) => (await context.rpc.call(home, toHomeBatches.stat, { paths })).files);
   }
 

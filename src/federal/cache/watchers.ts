@@ -2,14 +2,14 @@ import type { Watcher } from '../file-system';
 
 type Tell = (watcher: Watcher) => Promise<void> | undefined;
 
-/** One user of the federation within a process: the library, the mount or the NFS server. */
+/** Where calls come from: one front end of this process, such as the library, the mount or the NFS server. */
 export class CallOrigin {
   readonly watchers = new Set<Watcher>();
   /** Counts the recalls, and the starts and ends of others' changes, that it has been told of. */
   moment = 0;
   othersChanging = 0;
 
-  /** @param isUnseen It changes only what no other front end shows. */
+  /** @param isUnseen It changes only the history folder, which no front end shows, so none needs telling. */
   constructor(readonly isUnseen = false) {}
 
   get followsDirectories(): boolean {
@@ -36,7 +36,7 @@ export class Watchers {
     };
   }
 
-  /** For a recall. */
+  /** For a recall: tells every watcher, and makes the lookups that are under way uncacheable. */
   tellAll(tell: Tell): Promise<unknown> | undefined {
     return this.watching.length === 0 ? undefined : this.tell(this.watching, tell);
   }
@@ -48,7 +48,7 @@ export class Watchers {
     return waits.length === 0 ? undefined : Promise.all(waits);
   }
 
-  /** Runs a change made in this process, which no manager or home recalls from it. */
+  /** Runs a change, and tells the other front ends first. No manager or home recalls a process's own change from it. */
   changing<T>(origin: CallOrigin, tell: Tell, work: () => Promise<T>): Promise<T> {
     const { watching } = this;
     const isAlone = origin.isUnseen || watching.length === 0 || (watching.length === 1 && watching[0] === origin);

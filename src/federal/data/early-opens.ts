@@ -1,16 +1,17 @@
 import type { Clock, Timer } from '../../base/clock';
 import type { NodeId } from '../../net/rpc/rpc';
-import type { DeferredCloses } from './deferred-closes';
 import type { CachedFile } from '../cache/file-cache';
+import type { DeferredCloses } from './deferred-closes';
 import type { OpenResult } from './open-file';
 
-/** A read after a look earns two, and a look costs one. The cap bounds the opens wasted when the reading stops. */
+/** A read after a `stat` earns two, and a `stat` costs one. The cap bounds the opens wasted when the reading stops. */
 const CREDIT = { earned: 2, needed: 3, most: 32 };
 const KEEP_MS = 100;
 
 /**
- * The kernel, and NFS, look at a file before they open it. While those looks are followed by reads, a look opens the
- * file at once, and the handle waits here. It may be taken as long as the read token that came with it lasts.
+ * The kernel and NFS clients `stat` a file before they open it. While reads keep following, each `stat` opens the file
+ * in the same request, and the handle waits here. It may be taken for as long as the read token that came with it
+ * lasts.
  */
 export class EarlyOpens {
   private readonly kept = new Map<CachedFile, { readonly opening: OpenResult; readonly untilMs: number }>();
@@ -23,7 +24,7 @@ export class EarlyOpens {
     private readonly deferredCloses: DeferredCloses,
   ) {}
 
-  /** Call for each look at a remote file that takes a request. @returns whether a read is likely to follow. */
+  /** Call for each `stat` of a remote file that takes a request. @returns whether a read is likely to follow. */
   noteLook(): boolean {
     const isLikely = this.credit >= CREDIT.needed;
     this.credit = Math.max(0, this.credit - 1);

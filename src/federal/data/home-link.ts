@@ -1,11 +1,11 @@
-import type { AccessMode, Identity, ShareReservation } from '../../base/files/attributes';
 import { FsError, hasCode } from '../../base/errors';
+import type { AccessMode, Identity, ShareReservation } from '../../base/files/attributes';
 import { withLock } from '../../base/files/held-locks';
 import type { Stripe } from '../../base/files/stripe';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
-import { patienceMsOf } from '../../cluster/timing';
 import type { View } from '../../cluster/membership';
+import { patienceMsOf } from '../../cluster/timing';
 import { notServing } from '../../net/rpc/handlers';
 import type { Message, ReplyOf } from '../../net/rpc/message';
 import type { OpenedAt } from '../../net/rpc/messages/copy-locks';
@@ -18,7 +18,7 @@ import type { NodeId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
 import type { DeferredCloses } from './deferred-closes';
 
-/** A handle at one primary. */
+/** A handle at a file's primary, which may be this node. */
 export interface RemoteHandle extends OpenedHandle {
   readonly home: NodeId;
   secondaries: OpenedHandle['secondaries'];
@@ -33,7 +33,7 @@ export interface LinkedFile {
   readonly near: NodeId;
   /** Whether this process has a mount. */
   readonly isMounted: boolean;
-  /** Where it holds writes back, or may. */
+  /** The stripes in which it holds writes back, or has a token to. */
   claimedStripes(): readonly Stripe[];
   /** Told in the same turn as the file gets another primary. */
   moved(): void;
@@ -53,21 +53,23 @@ export class HomeLinks {
         if (remoteHandle.home === from) remoteHandle.secondaries = secondaries;
       return {};
     });
-    // Locks and write tokens are kept for their holders only for a moment.
+    // A new primary keeps locks and write tokens for their old holders only briefly, so those must claim them at once.
     context.membership.onView((view) => {
       for (const links of this.byFile.values()) for (const link of links) link.notice(view);
     });
   }
 }
 
-/** An open file's tie to its primary. When that is lost or hands over, it opens the file at the next and goes on. */
+/**
+ * An open file's connection to its primary. When that node is lost or hands over, it opens the file at the next one.
+ */
 export class HomeLink {
   private locks: readonly WireLock[] = [];
   private reservation: ShareReservation | undefined;
   private moving: Promise<void> | undefined;
   private release: (() => void) | undefined;
   private isClosed = false;
-  /** What it had has been given to others, so it must not claim that from a later primary. */
+  /** A primary has given its locks or tokens to others, so it must not claim them from a later one. */
   private isRefused = false;
 
   constructor(
@@ -170,7 +172,9 @@ export class HomeLink {
     }
   }
 
-  /** The answer of a primary that has been left meanwhile counts for nothing: the next was not told of it. */
+  /**
+   * Asks again if the file has got another primary meanwhile, since that one does not know what the old one granted.
+   */
   private async acquire<Reply>(ask: () => Promise<Reply>, note: () => void): Promise<Reply> {
     let remoteHandle, reply;
     do {
@@ -188,7 +192,7 @@ export class HomeLink {
   private async search(cause: FsError, deadlineMs: number, hint: NodeId | undefined): Promise<void> {
     const { clock, membership } = this.links.context;
     const { home, secondaries } = this.remoteHandle;
-    // The first call has shown that a home is silent. Asking it again would only put off the next view's news.
+    // A home that has just been silent is not asked again, since that would only delay the news of the next view.
     const mayAskHome = !isSilence(cause);
     while (!this.isClosed && !this.isRefused && clock.nowMs() < deadlineMs) {
       const { epoch, up } = membership.view;

@@ -2,20 +2,20 @@ import type { Context } from '../../cluster/context';
 import { patiently } from '../../cluster/timing';
 import { toOpener } from '../../net/rpc/messages/open-files';
 import type { FileCache } from '../cache/file-cache';
-import type { OpenFileListener } from '../file-system';
 import type { CallOrigin } from '../cache/watchers';
+import type { OpenFileListener } from '../file-system';
 
 /** Passes on to this process's front ends what happens to the files that they have open. */
 export class OpenFileListeners {
-  /** Whether one of them is a kernel's. */
+  /** Whether one of the listeners is a mount. */
   hasMount = false;
   private all: readonly { readonly frontEnd: CallOrigin; readonly listener: OpenFileListener }[] = [];
 
-  constructor(context: Context, cache: FileCache) {
+  constructor(context: Pick<Context, 'config' | 'clock' | 'rpc'>, cache: FileCache) {
     const { rpc } = context;
 
     rpc.handle(toOpener.changed, async ({ ino, size }) => {
-      // The next read must ask the home, which learns from that that there are pages to drop again.
+      // The next read must go to the home, which then knows that this process has pages to drop again.
       cache.invalidate(ino);
       const wishes = await Promise.all(this.all.flatMap(({ listener }) => listener.changed?.(ino, size) ?? []));
       return { wantsAll: wishes.includes(true) };

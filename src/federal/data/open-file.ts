@@ -1,3 +1,6 @@
+// This folder opens files, and reads and writes through them. This file is an open file: a handle at the file's home
+// (home-link.ts), with reads through the cache and writes held back under a write token (write-behind.ts).
+import { FsError, hasCode, ignoring } from '../../base/errors';
 import {
   type AccessMode,
   type AttributeChanges,
@@ -8,11 +11,10 @@ import {
   type Sharing,
 } from '../../base/files/attributes';
 import type { ByteMask } from '../../base/files/byte-mask';
-import { FsError, hasCode, ignoring } from '../../base/errors';
 import type { Piece } from '../../base/files/pieces';
 import type { Stripe } from '../../base/files/stripe';
-import { blocks } from '../../net/rpc/messages/blocks';
 import type { Path } from '../../base/path';
+import { blocks } from '../../net/rpc/messages/blocks';
 import type { OpenedAt } from '../../net/rpc/messages/copy-locks';
 import { toHomeHistory } from '../../net/rpc/messages/history';
 import { toHomeFiles, type WriteToken } from '../../net/rpc/messages/home-files';
@@ -20,12 +22,12 @@ import { toOpenFile } from '../../net/rpc/messages/open-files';
 import type { NodeId } from '../../net/rpc/rpc';
 import { holdSlab, releaseSlab } from '../../net/transport/slabs';
 import { CachedReader } from '../cache/cached-reader';
+import type { CallOrigin } from '../cache/watchers';
 import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../file-system';
+import { setsRights } from '../names/subscriptions';
+import type { FederalParts } from '../parts';
 import { HomeLink, type LinkedFile, type RemoteHandle } from './home-link';
 import { readNearCopy } from './near-copy';
-import type { FederalParts } from '../parts';
-import { setsRights } from '../names/subscriptions';
-import type { CallOrigin } from '../cache/watchers';
 import type { WriteBehind, WriteTarget } from './write-behind';
 
 const NO_DATA = new Uint8Array();
@@ -39,11 +41,14 @@ export interface OpenResult {
   readonly validity?: Validity | undefined;
   /** The node that counts as local. */
   readonly near: NodeId;
-  /** For a file whose name is on several nodes. @returns `undefined` if it has lost the name. */
+  /**
+   * The rest is for a file whose name is on several nodes. This changes the attributes of all of those files.
+   * @returns `undefined` if it has lost the name.
+   */
   readonly changeCopies?: ((changes: AttributeChanges) => Promise<Attributes | undefined>) | undefined;
-  /** For such a file: where the others are, on which another federation may hold locks. */
+  /** Where the other files are, on which another federation may hold locks. */
   readonly openedAt?: OpenedAt | undefined;
-  /** For such a file: makes each of the others a copy that follows its changes, or a conflict. */
+  /** Makes each of the other files a copy that follows this one's changes, or else a conflict. */
   readonly beforeWriting?: (() => Promise<void>) | undefined;
 }
 
@@ -316,7 +321,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     return this.parts.retrier.pace();
   }
 
-  /** The finding may be a heartbeat old, so it is checked, as for a call by path. */
+  /** That this process is cut off may be a heartbeat out of date, so it is checked, as for a call by path. */
   private async awaitMajority(): Promise<void> {
     const { membership } = this.parts.context;
     await membership.recover(membership.view.epoch).catch(ignoring('EIO'));
@@ -357,7 +362,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   private attachIfRemote(): void {
     const { link, ino, parts } = this;
-    // Each write to a file with copies waits for another node. The home recalls nothing between one process's handles.
+    // A local file is written behind too if it has copies, since each write would wait for another node. Once one
+    // handle of this process does so, all must, since the home recalls nothing between them.
     const mayHoldBack =
       (this.access !== 'read' && link.remoteHandle.secondaries.length > 0) || parts.cache.isAttached(ino);
     if (this.remote || (link.isLocal && !mayHoldBack)) return;

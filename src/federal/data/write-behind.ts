@@ -1,6 +1,6 @@
-import { MAX_IO_BYTES } from '../../base/files/attributes';
 import type { Clock, Timer } from '../../base/clock';
 import { FsError } from '../../base/errors';
+import { MAX_IO_BYTES } from '../../base/files/attributes';
 import type { Piece } from '../../base/files/pieces';
 import { contains, rangeOf, type Stripe, WHOLE_FILE } from '../../base/files/stripe';
 import type { WriteToken } from '../../net/rpc/messages/home-files';
@@ -31,14 +31,14 @@ export interface WriteTarget {
   fail(error: unknown): void;
 }
 
-interface Run {
+interface HeldWrites {
   readonly target: WriteTarget;
   readonly stripe: Stripe;
   readonly batch: WriteBatch;
   readonly timer: Timer;
 }
 
-interface Shipment {
+interface InFlightWrite {
   readonly start: number;
   readonly end: number;
   readonly stripe: Stripe;
@@ -51,9 +51,9 @@ export class WriteBehind {
   private stripes: readonly Stripe[] = [];
   private readonly pattern = new WritePattern();
   private tokensGivenUp = 0;
-  private run: Run | undefined;
-  private readonly shipments = new Set<Shipment>();
-  private shippedBytes = 0;
+  private held: HeldWrites | undefined;
+  private readonly inFlight = new Set<InFlightWrite>();
+  private inFlightBytes = 0;
   private changesUnderWay = 0;
   private lastOutage: FsError | undefined;
 
@@ -65,12 +65,12 @@ export class WriteBehind {
   ) {}
 
   get isDirty(): boolean {
-    return this.run !== undefined || this.shipments.size > 0;
+    return this.held !== undefined || this.inFlight.size > 0;
   }
 
   /** Where it holds writes back, or has the right to. */
   get claim(): readonly Stripe[] {
-    const inUse = [...this.shipments, ...(this.run ? [this.run] : [])].map(({ stripe }) => stripe);
+    const inUse = [...this.inFlight, ...(this.held ? [this.held] : [])].map(({ stripe }) => stripe);
     return [...new Set([...(this.clock.nowMs() < this.untilMs ? this.stripes : []), ...inUse])];
   }
 
@@ -80,8 +80,8 @@ export class WriteBehind {
   }
 
   async write(target: WriteTarget, data: Uint8Array, offset: number | 'end'): Promise<void> {
-    for (const { done } of this.shipments) {
-      if (this.shippedBytes < MAX_BYTES_PER_FILE) break;
+    for (const { done } of this.inFlight) {
+      if (this.inFlightBytes < MAX_BYTES_PER_FILE) break;
       await done;
     }
     if (offset !== 'end') this.pattern.note(offset, data.length);
@@ -105,8 +105,8 @@ export class WriteBehind {
 
   /** Resolves when every earlier write has reached the home or failed. */
   async drain(): Promise<void> {
-    this.ship();
-    await Promise.all([...this.shipments].map(({ done }) => done));
+    this.sendHeld();
+    await Promise.all([...this.inFlight].map(({ done }) => done));
   }
 
   giveUp(): Promise<void> {
@@ -123,25 +123,25 @@ export class WriteBehind {
 
   private hold(target: WriteTarget, data: Uint8Array, offset: number | 'end', stripe: Stripe): void {
     this.invalidate();
-    let { run } = this;
-    const isAlike = run?.target === target && contains(run.stripe, stripe);
-    if (!run || !isAlike || !run.batch.hasRoomFor(offset, data.length)) {
-      // One full batch behind another is a stream, which will fill this one too.
-      const batch = new WriteBatch(isAlike && run?.batch.isFollowedBy(offset) ? MAX_IO_BYTES : data.length);
-      this.ship();
-      run = this.run = { target, stripe, batch, timer: this.clock.after(DELAY_MS, () => this.ship()) };
+    let { held } = this;
+    const isAlike = held?.target === target && contains(held.stripe, stripe);
+    if (!held || !isAlike || !held.batch.hasRoomFor(offset, data.length)) {
+      // A write that continues a full batch is part of a stream, and will fill this batch too.
+      const batch = new WriteBatch(isAlike && held?.batch.isFollowedBy(offset) ? MAX_IO_BYTES : data.length);
+      this.sendHeld();
+      held = this.held = { target, stripe, batch, timer: this.clock.after(DELAY_MS, () => this.sendHeld()) };
     }
-    run.batch.add(data, offset);
+    held.batch.add(data, offset);
     this.budget.bytes += data.length;
-    if (run.batch.isFull) this.ship();
+    if (held.batch.isFull) this.sendHeld();
   }
 
-  private ship(): void {
-    const { run } = this;
-    if (!run) return;
-    this.run = undefined;
-    run.timer.cancel();
-    const { target, stripe, batch } = run;
+  private sendHeld(): void {
+    const { held } = this;
+    if (!held) return;
+    this.held = undefined;
+    held.timer.cancel();
+    const { target, stripe, batch } = held;
     const { data, pieces } = batch;
     const [{ length }, [start, end]] = [data, batch.bounds];
     const weight = weightOf(batch);
@@ -150,28 +150,28 @@ export class WriteBehind {
         ? target.sendPieces(data, pieces, stripe, wantedStripe)
         : target.send(data, pieces[0]?.offset ?? 'end', wantedStripe);
     // Calls may overtake each other, so one waits for the earlier ones that it overlaps.
-    const earlier = [...this.shipments].filter((other) => other.start < end && start < other.end);
+    const earlier = [...this.inFlight].filter((other) => other.start < end && start < other.end);
     const deliver = async () => {
       try {
         const { lastOutage } = this;
         if (earlier.length > 0) await Promise.all(earlier.map((other) => other.done));
-        // Otherwise each in turn would wait out a home that does not answer.
+        // If an earlier write has met an outage, this fails too. Otherwise each in turn would wait out the silent home.
         if (this.lastOutage && this.lastOutage !== lastOutage) throw this.lastOutage;
         await this.renewing(send);
-        // Not after a failure: a call to this node itself goes on when it has been given up, and still needs the bytes.
+        // Only after success: a call to this node itself goes on when it has been given up, and still needs the bytes.
         releaseSlab(data);
       } catch (error) {
         if (error instanceof FsError && error.code === 'EIO') this.lastOutage = error;
         target.fail(error);
       }
-      this.shipments.delete(shipment);
-      this.shippedBytes -= weight;
+      this.inFlight.delete(write);
+      this.inFlightBytes -= weight;
       this.budget.bytes -= length;
       this.invalidate();
     };
-    const shipment = { start, end, stripe, done: deliver() };
-    this.shipments.add(shipment);
-    this.shippedBytes += weight;
+    const write = { start, end, stripe, done: deliver() };
+    this.inFlight.add(write);
+    this.inFlightBytes += weight;
   }
 
   private async renewing(send: (wantedStripe: Stripe | undefined) => Promise<WriteToken>): Promise<void> {
@@ -182,7 +182,9 @@ export class WriteBehind {
   }
 }
 
-/** Small shipments and pieces count for more than their bytes, which bounds their number, and so the wait for a flush. */
+/**
+ * Small requests and pieces count for more than their bytes, which bounds their number, and so the wait for a flush.
+ */
 function weightOf({ data, pieces }: WriteBatch): number {
   return Math.max(data.length, 128 << 10, pieces.length * (4 << 10));
 }

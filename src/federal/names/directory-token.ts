@@ -31,9 +31,9 @@ export class DirectoryToken {
   /** Which file each name was at its last `stat`. Kept for one lease, since another program may replace it. */
   readonly inos = new Map<Name, number>();
 
-  /** Moves whenever an answer that is on its way may have become wrong. */
+  /** Counts the events that may have made an answer wrong while it was on its way. */
   generation = 0;
-  /** No name has changed since the manager last vouched for all of them. */
+  /** No name has changed since the manager granted or renewed the token, so all holders agree on the directory. */
   isQuiet = false;
   misses = 0;
 

@@ -38,7 +38,8 @@ export class LostHoldings {
     };
     await Promise.all(view.lost.map(fetch));
     return view.lost.map(
-      (node) => (isOutlived(view, node, all) ? all.get(node) : undefined) ?? new LostHoldings(rpc, view, node),
+      (node) =>
+        (areCopiesAccountedFor(view, node, all) ? all.get(node) : undefined) ?? new LostHoldings(rpc, view, node),
     );
   }
 
@@ -89,8 +90,11 @@ async function fetchFrom(rpc: Rpc, view: View, backupNode: NodeId, node: NodeId)
   return new LostHoldings(rpc, view, node, holdings, backupNode);
 }
 
-/** Whether, of each set of nodes that shared its copies, one is there, or took them over and has answered for them since. */
-function isOutlived(view: View, node: NodeId, all: ReadonlyMap<NodeId, LostHoldings>): boolean {
+/**
+ * Whether every file that the node had a copy of is within reach: of each set of nodes that shared copies with it, one
+ * is up, or took them over before it was lost itself.
+ */
+function areCopiesAccountedFor(view: View, node: NodeId, all: ReadonlyMap<NodeId, LostHoldings>): boolean {
   const { partners, epoch } = all.get(node)?.holdings ?? new Holdings();
   const lostSince = view.memberOf(node)?.since ?? Infinity;
   const answersForThem = (partner: NodeId) => {

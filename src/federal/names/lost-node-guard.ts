@@ -1,18 +1,18 @@
-import { branchesAt, makesDoAt } from '../../config/policies';
-import type { Attributes } from '../../base/files/attributes';
 import { FsError, LostNodeError } from '../../base/errors';
+import type { Attributes } from '../../base/files/attributes';
 import { isInHistory } from '../../base/files/history-paths';
 import { tagInPart } from '../../base/files/part-name';
-import { join, type Name, nameOf, namesOf, parentOf, type Path, ROOT, toEscapedText } from '../../base/path';
 import { printable } from '../../base/host/terminal';
+import { join, type Name, nameOf, namesOf, parentOf, type Path, ROOT, toEscapedText } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { checkEpoch } from '../../cluster/epochs';
+import { branchesAt, makesDoAt } from '../../config/policies';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 import { type Finding, LostHoldings } from './lost-holdings';
 import type { Resolver } from './resolver';
 
-/** A program may try again and again, or try every file of a data set. */
+/** The log is limited, since a program may try again and again, or try every file of a data set. */
 const LOG_PERIOD_MS = 10_000;
 const PATHS_PER_PERIOD = 10;
 
@@ -47,11 +47,11 @@ export class LostNodeGuard {
   private logged = { untilMs: -Infinity, paths: new Set<Path>() };
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'log' | 'rpc' | 'membership'>,
     private readonly resolver: Resolver,
   ) {}
 
-  /** Whether a miss must be checked before it is believed. */
+  /** Whether a node is lost, so that a miss must be checked before it is believed. */
   get isInDoubt(): boolean {
     return this.context.membership.view.lost.length > 0 && this.context.config.degraded === 'fail';
   }
@@ -124,7 +124,7 @@ export class LostNodeGuard {
     return `${who} lost and may hold a part of this`;
   }
 
-  /** Through a mount or NFS, a program sees only the code. */
+  /** Logs the cause, since a program on a mount or NFS sees only the error code. */
   private log(path: Path, detail: string): void {
     const { clock, log } = this.context;
     if (clock.nowMs() >= this.logged.untilMs)

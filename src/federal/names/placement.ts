@@ -1,8 +1,8 @@
-import { settingAt } from '../../config/policies';
 import type { Space } from '../../base/files/attributes';
 import type { Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import type { Member } from '../../cluster/membership';
+import { settingAt } from '../../config/policies';
 import { toNode } from '../../net/rpc/messages/reports';
 import type { NodeId } from '../../net/rpc/rpc';
 
@@ -21,7 +21,7 @@ export class Placer {
   private readonly disks = new Map<NodeId, { untilMs: number; asked: Promise<Disk>; known?: Disk }>();
   private candidates: { epoch: number; untilMs: number; nodes: readonly NodeId[] } | undefined;
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly context: Pick<Context, 'config' | 'clock' | 'random' | 'rpc' | 'membership'>) {}
 
   homeFor(path: Path, local: NodeId): NodeId | Promise<NodeId> {
     const { config, membership, clock } = this.context;
@@ -36,7 +36,7 @@ export class Placer {
     return hasRoom ? preferred : this.choose(preferred);
   }
 
-  /** Each disk counted once. */
+  /** The space of the nodes that are up, with each disk counted once. */
   async totalSpace(): Promise<Space> {
     const disks = await Promise.all(this.context.membership.view.up.map((node) => this.diskOf(node)));
     const spaces = [...new Map(disks.map(({ diskId, space }) => [diskId, space])).values()];

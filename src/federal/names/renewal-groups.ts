@@ -1,7 +1,10 @@
 import { parentOf, type Path } from '../../base/path';
 import type { DirectoryToken } from './directory-token';
 
-/** Of a lease. A manager checks a directory again once half has passed, so an earlier renewal would gain nothing. */
+/**
+ * Shares of a lease: how near its end a token is renewed with a sibling, and the pause between such rounds. A manager
+ * checks a directory again once half has passed, so an earlier renewal would gain nothing.
+ */
 const DUE_WITHIN = 0.5;
 const PAUSE = 0.1;
 

@@ -1,6 +1,6 @@
+import { FsError, hasCode } from '../../base/errors';
 import { type Attributes, type FileType, typeOf } from '../../base/files/attributes';
 import { cookieOf } from '../../base/files/cookie';
-import { FsError, hasCode } from '../../base/errors';
 import { byCookie } from '../../base/name-sets/name-index';
 import { type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
@@ -23,10 +23,10 @@ type Answer = ReplyOf<typeof toHolder.lookup>;
 
 export const DIRECTORY: Binding = { type: 'directory', homes: [], collides: false };
 
-/** Finds out what names stand for. Where a directory is not there, its calls fail with ENOLINK. */
+/** Finds out what names stand for. Where a directory is not there, its calls fail with ESTALEPATH. */
 export class Resolver {
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'rpc' | 'membership' | 'counters'>,
     private readonly table: DirectoryTable,
   ) {
     context.rpc.handle(toHolder.lookup, async ({ epoch, path }) => {
@@ -37,14 +37,16 @@ export class Resolver {
   }
 
   /**
-   * The four-case lookup, for a name that no exclusive token covers.
-   * @param doubted A home did not have what the last answer said.
+   * Looks up a name that no exclusive token covers: in the table, at the file's manager, or at its parent's, which may
+   * have to merge the directory first.
+   * @param doubted A home did not have what the last answer said, so no cache is believed.
    */
   async bindingOf(path: Path, doubted: boolean): Promise<Binding | undefined> {
     if (path === ROOT) return DIRECTORY;
     const { binding, source } = await this.find(path, doubted, true);
     this.context.counters.lookups[source]++;
-    // A directory has homes here only if all of them are lost. It is listed, and the check of the miss knows more of it.
+    // A directory's binding names homes only if all of them are lost. It counts as a miss, which `LostNodeGuard`
+    // explains.
     return binding?.type === 'directory' && binding.homes.length > 0 ? undefined : binding;
   }
 
@@ -61,7 +63,7 @@ export class Resolver {
     }
   }
 
-  /** A directory that no ancestor's token covers. */
+  /** The attributes and homes of a directory that no ancestor's exclusive token covers. */
   async describe(directory: Path): Promise<DirectoryDescription & { untilMs: number }> {
     const { table } = this;
     await table.prepare(directory, undefined, false);
@@ -145,7 +147,7 @@ export class Resolver {
     let answer: Answer;
     // The names of a large directory spread their lookups over the nodes. While it is quiet, all its holders agree.
     const isSpread = token?.kind === 'shared' && token.isQuiet && (token.nameCount ?? 0) > SMALL_DIRECTORY_NAMES;
-    // A token for good is no such promise: files may have moved since.
+    // Not so under the endless token of an immutable directory, since files may have moved without a recall.
     const relay = mayRelay && isSpread && token.untilMs < Infinity ? view.managerOf(path) : rpc.self;
     if (relay !== rpc.self && relay !== view.managerOf(directory)) {
       answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path });
@@ -169,7 +171,7 @@ export class Resolver {
   private async fetchListingIfDue(token: DirectoryToken): Promise<void> {
     const size = token.nameCount ?? Infinity;
     const isSmall = size <= SMALL_DIRECTORY_NAMES;
-    // Once a token id. A listing would also end an exclusive token.
+    // Once for each token, and never for an exclusive one, which a listing would end.
     if (token.kind !== 'shared' || size >= MAX_CACHED_NAMES || token.listedUpTo === Infinity) return;
     if (++token.misses < (isSmall ? 1 : size / NAMES_PER_MISS)) return;
     token.misses = -Infinity;
@@ -178,7 +180,7 @@ export class Resolver {
         await this.fetchPage(token.directory, (after = token.listedUpTo), false);
       }
     };
-    // It is only ever a saving: the lookup that follows reports what is wrong.
+    // Failures are ignored, since the lookup that follows reports them.
     const fetched = fetchAll().catch(() => undefined);
     if (isSmall) await fetched;
   }

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { succeedsWithin } from '../../base/clock';
 import {
   type AttributeChanges,
   type Attributes,
@@ -7,7 +8,6 @@ import {
   SET_UID,
   typeOf,
 } from '../../base/files/attributes';
-import { succeedsWithin } from '../../base/clock';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
 import { leaseMsOf } from '../../cluster/timing';
@@ -44,7 +44,7 @@ export class Subscriptions {
   private readonly retained = new Map<NodeId, () => void>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
     private readonly watchers: Watchers,
   ) {
     const { rpc, membership } = context;
@@ -100,7 +100,7 @@ export class Subscriptions {
   /** A move may have been missed, so the watchers look for each directory, which subscribes to it again. */
   private async renew(isVoid: (subscription: Subscription) => boolean): Promise<void> {
     const voided = [...this.byIno].filter(([, subscription]) => isVoid(subscription));
-    // The entry stays, so that a directory which is out of reach now is looked for again in the next view.
+    // The entry stays, though void, so that a directory which is out of reach now is looked for again in the next view.
     for (const [ino, subscription] of voided) this.byIno.set(ino, { ...subscription, generation: NaN });
     for (const [ino] of voided) await this.watchers.announce((watcher) => watcher.directoryMoved?.(ino, undefined));
   }
