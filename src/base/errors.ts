@@ -1,6 +1,9 @@
 import { constants } from 'node:os';
 
-export type ErrorCode = keyof typeof constants.errno;
+/** The number of each code. ESTALEPATH is FedFS's own (see `stalePath`), and never the result of a user's call. */
+export const ERRNO = { ...constants.errno, ESTALEPATH: constants.errno.EIO };
+
+export type ErrorCode = keyof typeof ERRNO;
 
 /** The one error that file operations fail with. It has no stack: a miss is an answer, and a stack costs 20 µs. */
 export class FsError extends Error {
@@ -31,6 +34,11 @@ export function interrupted(detail: string): FsError {
   return new FsError('EINPROGRESS', detail);
 }
 
+/** A directory on the way is not there, or a name no longer leads where it did. The caller looks the path up again. */
+export function stalePath(): FsError {
+  return new FsError('ESTALEPATH');
+}
+
 /** A failure to start or to connect. Its message is one sentence with the cause and the remedy. */
 export class SetupError extends Error {}
 
@@ -38,7 +46,7 @@ export class SetupError extends Error {}
 export class ConfigError extends SetupError {}
 
 export function isErrorCode(code: unknown): code is ErrorCode {
-  return typeof code === 'string' && Object.hasOwn(constants.errno, code);
+  return typeof code === 'string' && Object.hasOwn(ERRNO, code);
 }
 
 /** The errno name of any thrown value; `EIO` for one that has none. */

@@ -1,16 +1,18 @@
-import { ALL_REPLICAS } from '../config/config';
-import { typeOf } from '../base/files/attributes';
 import { FsError, hasCode } from '../base/errors';
+import { typeOf } from '../base/files/attributes';
 import { allFinished, inParallel } from '../base/locks';
 import { join, type Path, ROOT, toText } from '../base/path';
 import { allPages, visitTree } from '../base/walk';
+import type { Context } from '../cluster/context';
 import type { Member } from '../cluster/membership';
+import { ALL_REPLICAS } from '../config/config';
 import { toHomeCopies } from '../net/rpc/messages/home-copies';
 import { toManager } from '../net/rpc/messages/manager';
 import type { NodeId } from '../net/rpc/rpc';
 import type { FileSystem } from './file-system';
-import type { FederalParts } from './parts';
-import { primaryOf, Router } from './names/router';
+import { askManager, type Resolver } from './names/resolver';
+import type { Retrier } from './names/retrier';
+import { primaryOf, type Router } from './names/router';
 
 const FILES_AT_ONCE = 8;
 const MAX_NAMED_FAILURES = 10;
@@ -24,17 +26,16 @@ export function excessOf(count: number, members: readonly Member[]): string | un
 
 /** Moves files and sets their counts of copies, a whole tree at a time. */
 export class DataMover {
-  private readonly router: Router;
-
   constructor(
-    private readonly parts: FederalParts,
+    private readonly context: Pick<Context, 'log' | 'rpc' | 'membership'>,
+    private readonly router: Router,
+    private readonly resolver: Resolver,
+    private readonly retrier: Retrier,
     private readonly fileSystem: FileSystem,
-  ) {
-    this.router = new Router(parts);
-  }
+  ) {}
 
   migrate(top: Path, node: NodeId): Promise<void> {
-    const { rpc, membership } = this.parts.context;
+    const { rpc, membership } = this.context;
     const checkTarget = () => {
       const member = membership.view.memberOf(node);
       if (member?.state === 'up' && !member.isLeaving) return;
@@ -52,15 +53,14 @@ export class DataMover {
         await rpc.call(primaryOf(location), toHomeCopies.migrate, { path: location.path, node });
       });
     const addHome = (directory: Path) =>
-      this.inDirectory(directory, async () => {
-        const { view } = membership;
-        await rpc.call(view.managerOf(directory), toManager.addHome, { epoch: view.epoch, directory, home: node });
+      this.retrier.runIn(directory, async () => {
+        await askManager(this.context, directory, toManager.addHome, { home: node });
       });
     return this.walk(top, moveFile, addHome);
   }
 
   replicate(top: Path, count: number): Promise<void> {
-    const { context, resolver } = this.parts;
+    const { context, resolver } = this;
     const excess = excessOf(count, context.membership.view.members);
     if (excess) context.log('warn', excess);
     const setCount = (path: Path) =>
@@ -75,11 +75,11 @@ export class DataMover {
 
   /** For a node that is leaving. @throws EBUSY, naming a file, if any is left on it alone. */
   async drain(node: NodeId): Promise<void> {
-    const { rpc, membership } = this.parts.context;
+    const { rpc, membership } = this.context;
     // Files that are equal on several nodes need no new copy, but must be proven so.
     const unite = (path: Path) => this.router.at(path, 'relocate', () => Promise.resolve());
     await this.walk(ROOT, unite, () => Promise.resolve(), node);
-    await this.router.retrying(ROOT, async () => {
+    await this.retrier.run(async () => {
       const { view } = membership;
       // No other node can answer in its place, so there is no failover to wait for.
       if (view.memberOf(node)?.state === 'lost') throw new FsError('EIO', `node ${view.nameOf(node)} is lost`);
@@ -94,7 +94,7 @@ export class DataMover {
     onDirectory: (path: Path) => Promise<void>,
     within?: NodeId,
   ) {
-    const { resolver } = this.parts;
+    const { resolver } = this;
     const failures: { path: Path; error: FsError }[] = [];
     const noting = (path: Path) => (error: unknown) => {
       if (!(error instanceof FsError)) throw error;
@@ -105,7 +105,7 @@ export class DataMover {
       else if (!(await this.homesOf(directory)).includes(within)) return undefined;
       const subdirectories: Path[] = [];
       const list = (after: number) =>
-        this.inDirectory(directory, (progress) => resolver.page(directory, after, false, progress));
+        this.retrier.runIn(directory, (retry) => resolver.page(directory, after, false, retry?.progress));
       for await (const { entries } of allPages(list)) {
         await inParallel(entries, FILES_AT_ONCE, async ({ name, binding }) => {
           const path = join(directory, name);
@@ -139,14 +139,9 @@ export class DataMover {
     );
   }
 
-  private inDirectory<T>(directory: Path, attempt: (progress?: () => void) => Promise<T>): Promise<T> {
-    const { retrier, resolver } = this.parts;
-    return retrier.retrying(attempt, () => resolver.checkDirectory(directory), [directory]);
-  }
-
   private homesOf(directory: Path): Promise<readonly NodeId[]> {
     return this.router.at(directory, 'look', async (location) =>
-      location.exclusiveToken ? location.homes : await this.parts.resolver.homesOf(directory),
+      location.exclusiveToken ? location.homes : await this.resolver.homesOf(directory),
     );
   }
 }

@@ -1,5 +1,8 @@
+// This folder is the user's side of FedFS: `FileSystem` (file-system.ts), the one interface that all front ends call,
+// implemented with requests to managers and homes. `names/` finds and changes names, `data/` opens, reads and writes
+// files, and `cache/` keeps what tokens allow. This file wires them together.
 import { succeedsWithin } from '../base/clock';
-import { ROOT } from '../base/path';
+import { type Path, ROOT } from '../base/path';
 import type { Context } from '../cluster/context';
 import { leaseMsOf } from '../cluster/timing';
 import { farewell } from '../net/rpc/messages/holder';
@@ -7,6 +10,7 @@ import { forgetImmutable } from '../net/rpc/messages/immutable';
 import { toManager } from '../net/rpc/messages/manager';
 import { checkCopies } from '../net/rpc/messages/staging';
 import type { NodeId } from '../net/rpc/rpc';
+import { AttributeFetcher } from './cache/attribute-fetcher';
 import { BlockExchange } from './cache/block-exchange';
 import { EqualCopies } from './cache/equal-copies';
 import { FileCache } from './cache/file-cache';
@@ -15,22 +19,36 @@ import { SmallFilePrefetcher } from './cache/small-file-prefetcher';
 import { StatAhead } from './cache/stat-ahead';
 import { StatBatches } from './cache/stat-batches';
 import { CallOrigin, Watchers } from './cache/watchers';
+import { ChangeNotifier } from './change-notifier';
 import { DataMover } from './data-mover';
+import { CollidingFiles } from './data/colliding-files';
 import { DeferredCloses } from './data/deferred-closes';
 import { EarlyOpens } from './data/early-opens';
+import { FileOpener } from './data/file-opener';
+import { HandleOpener } from './data/handle-opener';
 import { HomeLinks } from './data/home-link';
+import { ImmutableFile, type ImmutableOpenResult } from './data/immutable-file';
+import { FederalFile, type OpenResult } from './data/open-file';
 import { OpenFileListeners } from './data/open-file-listeners';
+import { ReadOnlyAccess } from './data/read-only-access';
 import { FederalFileSystem } from './federal-file-system';
 import type { FileSystem } from './file-system';
+import { AttributeOperations } from './names/attribute-operations';
 import { DirectoryTable } from './names/directory-table';
+import { ImmutableGuard } from './names/immutable';
+import { Listings } from './names/listings';
+import { Locator } from './names/locator';
+import { Lookups } from './names/lookups';
 import { LostNodeGuard } from './names/lost-node-guard';
+import { ManagerChanges } from './names/manager-changes';
+import { NameOperations } from './names/name-operations';
+import { OwnStoreChanges } from './names/own-store-changes';
 import { Placer } from './names/placement';
 import { Resolver } from './names/resolver';
 import { Retrier } from './names/retrier';
+import { Router } from './names/router';
 import { Subscriptions } from './names/subscriptions';
-import type { FederalParts } from './parts';
 import { Reporter } from './reporter';
-import { VisibleTree } from './visible-tree';
 
 /**
  * What a `FileSystem` is for: the tree that users see; that and the history folder; or changes to the history folder
@@ -42,62 +60,102 @@ type Scope = 'visible' | 'whole' | 'history-only';
 export class Federal {
   readonly reporter: Reporter;
   readonly dataMover: DataMover;
-  private readonly parts: FederalParts;
+  /** Makes the tree of one front end. @param local The node that counts as local when files are placed. */
+  readonly fileSystem: (local: NodeId, scope?: Scope) => FileSystem;
+  private readonly table: DirectoryTable;
+  private readonly retrier: Retrier;
+  private readonly cache: FileCache;
+  private readonly deferredCloses: DeferredCloses;
+  private readonly earlyOpens: EarlyOpens;
+  private readonly links: HomeLinks;
 
-  constructor(context: Context) {
+  constructor(private readonly context: Context) {
+    const { config, clock, rpc } = context;
+    // All front ends of the process share the tokens, and what is cached under them.
     const watchers = new Watchers();
-    const table = new DirectoryTable(context, watchers);
+    const table = (this.table = new DirectoryTable(context, watchers));
     const resolver = new Resolver(context, table);
     const lostNodeGuard = new LostNodeGuard(context, resolver);
-    const cache = new FileCache(context, watchers);
-    const known = new PathCache(context, table, cache);
-    const statBatches = new StatBatches(context);
-    const deferredCloses = new DeferredCloses(context);
-    this.parts = {
-      context,
-      watchers,
-      listeners: new OpenFileListeners(context, cache),
-      subscriptions: new Subscriptions(context, watchers),
-      table,
-      retrier: new Retrier(context, lostNodeGuard),
-      resolver,
-      lostNodeGuard,
-      links: new HomeLinks(context),
-      cache,
-      exchange: new BlockExchange(context, cache),
-      known,
-      statBatches,
-      statAhead: new StatAhead(context, table, known, statBatches),
-      earlyOpens: new EarlyOpens(context.clock, deferredCloses),
-      deferredCloses,
-      prefetcher: new SmallFilePrefetcher(context, table, cache, known),
-      equalCopies: new EqualCopies(context),
-      placer: new Placer(context),
-      openFiles: new Set(),
+    const retrier = (this.retrier = new Retrier(context, resolver, lostNodeGuard));
+    const router = new Router(context, table, resolver, lostNodeGuard, retrier);
+    const locator = new Locator(context, router, lostNodeGuard);
+    const placer = new Placer(context);
+    const space = () => retrier.run(() => placer.totalSpace());
+
+    const cache = (this.cache = new FileCache(context, watchers));
+    const pathCache = new PathCache(context, table, cache);
+    const exchange = new BlockExchange(context, cache);
+    const statAhead = new StatAhead(context, table, pathCache, new StatBatches(context));
+    const prefetcher = new SmallFilePrefetcher(context, table, cache, pathCache);
+    const equalCopies = new EqualCopies(context);
+    const listings = new Listings(context, retrier, resolver, lostNodeGuard, statAhead);
+
+    const listeners = new OpenFileListeners(context, cache);
+    const subscriptions = new Subscriptions(context, watchers);
+    const deferredCloses = (this.deferredCloses = new DeferredCloses(context));
+    const earlyOpens = (this.earlyOpens = new EarlyOpens(clock, deferredCloses));
+    const links = (this.links = new HomeLinks(context, deferredCloses));
+
+    // These depend on who calls, or on which node is local.
+    this.fileSystem = (local, scope = 'visible') => {
+      const origin = new CallOrigin(scope === 'history-only');
+      const notifier = new ChangeNotifier(origin, watchers, listeners, subscriptions);
+      const handles = new HandleOpener(context, cache, pathCache, earlyOpens, deferredCloses, listeners, local);
+      const fetcher = new AttributeFetcher(context, table, resolver, cache, pathCache, statAhead, prefetcher, handles);
+      const lookups = new Lookups(context, router, resolver, lostNodeGuard, subscriptions, fetcher, origin);
+      const stat = (path: Path) => lookups.stat(path);
+      const immutable = new ImmutableGuard(config, retrier, stat);
+
+      const ownStore = new OwnStoreChanges(context, table, router, notifier, local);
+      const manager = new ManagerChanges(context, table, retrier, notifier, local, stat);
+      const homeFor = (path: Path) => placer.homeFor(path, local);
+      const names = new NameOperations(context, router, resolver, lostNodeGuard, ownStore, manager, lookups, homeFor);
+      const attributes = new AttributeOperations(rpc, router, resolver, retrier, manager, notifier);
+
+      const adopt = (opening: OpenResult, path?: Path) =>
+        new FederalFile(context, links, cache, exchange, retrier, notifier, opening, path);
+      const adoptImmutable = (source: ImmutableOpenResult) => new ImmutableFile(context, cache, retrier, adopt, source);
+      const colliding = new CollidingFiles(rpc, router, locator, lookups, attributes);
+      const opener = new FileOpener(router, names, handles, colliding, attributes, immutable, adopt);
+      const reads = new ReadOnlyAccess(
+        context,
+        router,
+        cache,
+        prefetcher,
+        equalCopies,
+        fetcher,
+        handles,
+        adoptImmutable,
+      );
+      return new FederalFileSystem(
+        lookups,
+        listings,
+        locator,
+        names,
+        attributes,
+        opener,
+        reads,
+        immutable,
+        notifier,
+        space,
+        scope === 'visible',
+      );
     };
-    this.reporter = new Reporter(this.parts);
-    this.dataMover = new DataMover(this.parts, this.fileSystem(context.rpc.self, 'whole'));
-  }
 
-  /** @param local The node that counts as local when files are placed. */
-  fileSystem(local: NodeId, scope: Scope = 'visible'): FileSystem {
-    const tree = new FederalFileSystem(this.parts, local, new CallOrigin(scope === 'history-only'));
-    return scope === 'visible' ? new VisibleTree(tree) : tree;
-  }
-
-  lostNodes(): string[] {
-    return this.parts.retrier.lostNodes();
+    const tree = this.fileSystem(rpc.self, 'whole');
+    this.reporter = new Reporter(context, table, router, resolver, retrier, lostNodeGuard, (path) => tree.stat(path));
+    this.dataMover = new DataMover(context, router, resolver, retrier, tree);
   }
 
   async announceStaged(): Promise<void> {
-    const { context, retrier } = this.parts;
+    const { context, retrier } = this;
     const tellAll = () =>
       Promise.all(context.membership.view.up.map((node) => context.rpc.call(node, forgetImmutable, {})));
-    await retrier.retrying(tellAll, () => Promise.resolve(), []);
+    await retrier.run(tellAll);
   }
 
   async lookAfresh(): Promise<void> {
-    const { context, retrier } = this.parts;
+    const { context, retrier } = this;
     const { rpc, membership } = context;
     const forget = async () => {
       const { view } = membership;
@@ -105,14 +163,14 @@ export class Federal {
       // Every cached directory is attached to the root, and is retired with it.
       await rpc.call(view.managerOf(ROOT), toManager.retire, { epoch: view.epoch, directory: ROOT });
     };
-    await retrier.retrying(forget, () => Promise.resolve(), []);
+    await retrier.run(forget);
   }
 
   /** Flushes and closes the open files, and gives every token back. @throws the first failure of a flush, at the end. */
   async close(): Promise<void> {
-    const { context, retrier, table, cache, openFiles, earlyOpens, deferredCloses } = this.parts;
+    const { context, retrier, table, cache, links, earlyOpens, deferredCloses } = this;
     retrier.close();
-    const closed = await Promise.allSettled([...openFiles].map((file) => file.close()));
+    const closed = await Promise.allSettled(links.openFiles.map((file) => file.close()));
     earlyOpens.close();
     const released = deferredCloses.close();
     table.dropAll();

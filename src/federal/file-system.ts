@@ -1,14 +1,16 @@
-import type {
-  AccessMode,
-  AttributeChanges,
-  Attributes,
-  FileType,
-  Identity,
-  NewFile,
-  ShareReservation,
-  Sharing,
-  Space,
-  XattrMode,
+import { FsError } from '../base/errors';
+import {
+  type AccessMode,
+  type AttributeChanges,
+  type Attributes,
+  type FileType,
+  type Identity,
+  MAX_IO_BYTES,
+  type NewFile,
+  type ShareReservation,
+  type Sharing,
+  type Space,
+  type XattrMode,
 } from '../base/files/attributes';
 import type { ByteMask } from '../base/files/byte-mask';
 import type { Expected } from '../base/files/expected';
@@ -311,4 +313,15 @@ export async function emptyOnOpen(
     await file.close().catch(() => undefined);
     throw error;
   }
+}
+
+/** @throws what `open` does for a file that is not regular. */
+export function checkRegular(type: FileType): void {
+  if (type !== 'file') throw new FsError(type === 'directory' ? 'EISDIR' : type === 'symlink' ? 'ELOOP' : 'ENXIO');
+}
+
+/** @throws what `OpenFile.write` does for too many bytes, or too large an offset. */
+export function checkWrite({ length }: Uint8Array, offset: number | 'end'): void {
+  if (length > MAX_IO_BYTES) throw new FsError('EINVAL', `one write has at most ${MAX_IO_BYTES} bytes`);
+  if (offset !== 'end' && offset + length > Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
 }

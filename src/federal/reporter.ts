@@ -1,10 +1,11 @@
 import { FsError, ignoring } from '../base/errors';
-import { isoTimeOf, typeOf } from '../base/files/attributes';
+import { type Attributes, isoTimeOf, typeOf } from '../base/files/attributes';
 import { realNamesFor } from '../base/files/conflict-name';
 import { HISTORY_NAME } from '../base/files/history-paths';
 import { formatAddress } from '../base/host/address';
 import { join, type Name, type Path, ROOT, toEscapedText } from '../base/path';
 import { allPages } from '../base/walk';
+import type { Context } from '../cluster/context';
 import type { Member } from '../cluster/membership';
 import { patienceMsOf } from '../cluster/timing';
 import { asksForBranches, branchesAt } from '../config/policies';
@@ -14,22 +15,32 @@ import { toHomeCopies } from '../net/rpc/messages/home-copies';
 import { toHomeFiles } from '../net/rpc/messages/home-files';
 import { toNode } from '../net/rpc/messages/reports';
 import type { NodeId } from '../net/rpc/rpc';
-import { FederalFileSystem } from './federal-file-system';
-import { Router } from './names/router';
-import type { FederalParts } from './parts';
+import type { DirectoryTable } from './names/directory-table';
+import type { LostNodeGuard } from './names/lost-node-guard';
+import type { Resolver } from './names/resolver';
+import type { Retrier } from './names/retrier';
+import type { Router } from './names/router';
 import type { Conflict, NodeStatus, Stats, Status, Whereabouts } from './reports';
 
 const PARALLEL_DIRECTORIES = 16;
 
 /** Answers `where`, `conflicts`, `status` and `stats`. */
 export class Reporter {
-  constructor(private readonly parts: FederalParts) {}
+  constructor(
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
+    private readonly table: DirectoryTable,
+    private readonly router: Router,
+    private readonly resolver: Resolver,
+    private readonly retrier: Retrier,
+    private readonly lostNodeGuard: LostNodeGuard,
+    private readonly stat: (path: Path) => Promise<Attributes>,
+  ) {}
 
   where(path: Path): Promise<Whereabouts> {
-    const { context, resolver } = this.parts;
+    const { context, resolver } = this;
     const { membership, rpc } = context;
-    this.parts.table.doubtIfImmutable(path);
-    return new Router(this.parts).at(path, 'look', async (location) => {
+    this.table.doubtIfImmutable(path);
+    return this.router.at(path, 'look', async (location) => {
       const isThere = async () => (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
       if (location.exclusiveToken && !(await isThere())) throw new FsError('ENOENT');
       const { view } = membership;
@@ -59,7 +70,7 @@ export class Reporter {
   }
 
   async status(): Promise<Status> {
-    const { config, membership, rpc } = this.parts.context;
+    const { config, membership, rpc } = this.context;
     const answers = await this.askAll(toNode.status);
     const nodes = answers.map(({ member, reply }): NodeStatus => ({
       name: member.name,
@@ -87,7 +98,7 @@ export class Reporter {
   }
 
   private async isComplete(silent: readonly NodeId[]): Promise<boolean> {
-    const { context, retrier, lostNodeGuard } = this.parts;
+    const { context, retrier, lostNodeGuard } = this;
     const check = async () => {
       const unnoticed = silent.find((node) => context.membership.view.up.includes(node));
       if (unnoticed !== undefined) await context.rpc.call(unnoticed, toNode.space, {});
@@ -95,11 +106,11 @@ export class Reporter {
     };
     // A quick answer matters more here than waiting out a failure.
     const startedMs = context.clock.nowMs() - patienceMsOf(context.config) + context.config.failureTimeoutMs;
-    return retrier.retrying(check, () => Promise.resolve(), [], startedMs).catch(() => false);
+    return retrier.run(check, [], undefined, startedMs).catch(() => false);
   }
 
   private askAll<Reply>(message: Message<object, Reply>) {
-    const { membership, rpc } = this.parts.context;
+    const { membership, rpc } = this.context;
     const ask = async (member: Member) => {
       const reply =
         member.state === 'up' ? await rpc.call(member.id, message, {}).catch(ignoring('EIO', 'ESTALE')) : undefined;
@@ -109,17 +120,13 @@ export class Reporter {
   }
 
   private async searchDirectory(directory: Path, pending: Path[], conflicts: Conflict[]): Promise<void> {
-    const { context, retrier, resolver } = this.parts;
+    const { context, retrier, resolver } = this;
     const losers = new Map<Name, Name[]>();
     const addLoser = (name: Name, loser: Name) => losers.set(name, [...(losers.get(name) ?? []), loser]);
     const mayBranch = asksForBranches(context.config);
     const realNames = new Set<Name>();
     const list = (after: number) =>
-      retrier.retrying(
-        (progress) => resolver.page(directory, after, true, progress),
-        () => resolver.checkDirectory(directory),
-        [],
-      );
+      retrier.runIn(directory, (retry) => resolver.page(directory, after, true, retry?.progress), []);
     for await (const page of allPages(list)) {
       for (const { name, binding } of page.entries) {
         const { type, realName }: Binding = binding;
@@ -142,7 +149,7 @@ export class Reporter {
   }
 
   private async versionAt(path: Path): Promise<Conflict['versions'][number]> {
-    const { mode, size, mtimeNs } = await new FederalFileSystem(this.parts, this.parts.context.rpc.self).stat(path);
+    const { mode, size, mtimeNs } = await this.stat(path);
     const { homes } = await this.where(path);
     return { path: toEscapedText(path), nodes: homes, type: typeOf(mode), size, mtime: isoTimeOf(mtimeNs) };
   }

@@ -197,7 +197,7 @@ function serviceOf(
       ...(await reporter.stats()),
       ...(home ? {} : { client: statsOf(context, transport) }),
     }),
-    lostNodes: () => federal.lostNodes(),
+    lostNodes: () => membership.view.lost.map((node) => membership.view.nameOf(node)),
     async actsAsRoot() {
       const { up } = membership.view;
       return (await rpc.call(up.includes(local) ? local : (up[0] ?? local), toNode.status, {})).isRoot;

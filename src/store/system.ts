@@ -1,6 +1,6 @@
 import { constants } from 'node:os';
+import { ERRNO, type ErrorCode, FsError } from '../base/errors';
 import type { AttributeChanges, FileType, Space, XattrMode } from '../base/files/attributes';
-import { type ErrorCode, FsError } from '../base/errors';
 import type { ByteLock } from '../base/files/held-locks';
 import type { Bytes, Name } from '../base/path';
 import type { LocalStat } from './store';
@@ -98,7 +98,7 @@ export function generationByBirth(birthtimeNs: bigint): number {
 }
 
 export function errno(code: ErrorCode): Errno {
-  return -constants.errno[code];
+  return -ERRNO[code];
 }
 
 // Of two names for one number, the first in the alphabet: EAGAIN, ENOTSUP.

@@ -32,6 +32,12 @@ export interface CachedFile {
   dataVersion: { readonly id: number; readonly untilMs: number } | undefined;
 }
 
+/** Attributes, and until when they may be cached. */
+export interface LeasedAttributes {
+  readonly attributes: Attributes;
+  readonly untilMs: number;
+}
+
 interface Token extends Partial<Pick<CachedFile, 'secondaries'>> {
   readonly attributes: Attributes;
   readonly validMs: number;

@@ -49,7 +49,7 @@ export class StatAhead {
     private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
     private readonly table: DirectoryTable,
     private readonly pathCache: PathCache,
-    private readonly batches: StatBatches,
+    readonly batches: StatBatches,
   ) {}
 
   notePage(directory: Path, after: number, entries: Entries): void {

@@ -1,6 +1,6 @@
 import type { Watcher } from '../file-system';
 
-type Tell = (watcher: Watcher) => Promise<void> | undefined;
+export type Tell = (watcher: Watcher) => Promise<void> | undefined;
 
 /** Where calls come from: one front end of this process, such as the library, the mount or the NFS server. */
 export class CallOrigin {

@@ -37,13 +37,17 @@ export interface LinkedFile {
   claimedStripes(): readonly Stripe[];
   /** Told in the same turn as the file gets another primary. */
   moved(): void;
+  close(): Promise<void>;
 }
 
 /** This process's open files by number, so that they follow their primaries without waiting to be used. */
 export class HomeLinks {
   readonly byFile = new Map<number, Set<HomeLink>>();
 
-  constructor(readonly context: Context) {
+  constructor(
+    readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
+    readonly deferredCloses: DeferredCloses,
+  ) {
     context.rpc.handle(toHolder.followFile, async ({ ino, node }) => {
       await Promise.allSettled([...(this.byFile.get(ino) ?? [])].map((link) => link.follow(node)));
       return {};
@@ -57,6 +61,10 @@ export class HomeLinks {
     context.membership.onView((view) => {
       for (const links of this.byFile.values()) for (const link of links) link.notice(view);
     });
+  }
+
+  get openFiles(): LinkedFile[] {
+    return [...this.byFile.values()].flatMap((links) => [...links].map(({ file }) => file));
   }
 }
 
@@ -74,7 +82,7 @@ export class HomeLink {
 
   constructor(
     private readonly links: HomeLinks,
-    private readonly file: LinkedFile,
+    readonly file: LinkedFile,
     public remoteHandle: RemoteHandle,
   ) {
     const { byFile, context } = links;
@@ -149,17 +157,17 @@ export class HomeLink {
 
   /**
    * Even to a home that counts as lost: it may come back with the file still open.
-   * @param deferredCloses Takes the handle if nothing depends on when it is closed.
+   * @param mayWait Nothing depends on when the handle is closed, so that can go with a later request.
    */
-  async close(deferredCloses?: DeferredCloses): Promise<void> {
-    const { byFile, context } = this.links;
+  async close(mayWait: boolean): Promise<void> {
+    const { byFile, context, deferredCloses } = this.links;
     const { ino } = this.file.identity;
     this.isClosed = true;
     if (byFile.get(ino)?.delete(this) && byFile.get(ino)?.size === 0) byFile.delete(ino);
     if (this.moving) await this.moving.catch(() => undefined);
     const { home, handle, secondaries } = this.remoteHandle;
     try {
-      if (deferredCloses) deferredCloses.add(home, handle);
+      if (mayWait) deferredCloses.add(home, handle);
       else await context.rpc.call(home, toHomeFiles.close, { handle });
     } catch (error) {
       if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;

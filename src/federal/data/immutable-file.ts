@@ -1,17 +1,18 @@
-import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
+import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
+import type { Context } from '../../cluster/context';
 import { leaseMsOf } from '../../cluster/timing';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';
 import type { NodeId } from '../../net/rpc/rpc';
 import { holdSlab } from '../../net/transport/slabs';
 import { assemble } from '../cache/cached-reader';
+import type { FileCache } from '../cache/file-cache';
+import type { PermanentFile } from '../cache/path-cache';
 import type { CacheableAttributes, FileLock, OpenFile } from '../file-system';
 import { readOnly } from '../names/immutable';
-import type { PermanentFile } from '../cache/path-cache';
+import type { Retrier } from '../names/retrier';
 import { readNearCopy } from './near-copy';
-import { FederalFile, type OpenResult } from './open-file';
-import type { FederalParts } from '../parts';
-import type { CallOrigin } from '../cache/watchers';
+import type { FederalFile, OpenResult } from './open-file';
 
 export interface ImmutableOpenResult {
   readonly attributes: Attributes;
@@ -35,8 +36,10 @@ export class ImmutableFile implements OpenFile {
   private isClosed = false;
 
   constructor(
-    private readonly parts: FederalParts,
-    private readonly origin: CallOrigin,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
+    private readonly cache: FileCache,
+    private readonly retrier: Retrier,
+    private readonly adopt: (opening: OpenResult) => FederalFile,
     private readonly source: ImmutableOpenResult,
   ) {
     ({ attributes: this.attributes, home: this.home } = source);
@@ -46,19 +49,18 @@ export class ImmutableFile implements OpenFile {
   get contents(): Uint8Array | undefined {
     const { permanent } = this.source;
     const { size } = this.attributes;
-    return permanent && size <= INLINE_BYTES ? assemble(this.parts.cache, permanent, 0, size) : undefined;
+    return permanent && size <= INLINE_BYTES ? assemble(this.cache, permanent, 0, size) : undefined;
   }
 
   async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {
-    const { parts } = this;
-    const { cache, context } = parts;
+    const { cache, context } = this;
     const { permanent, near } = this.source;
     await this.begin();
     const length = Math.min(wanted, MAX_IO_BYTES);
     if (permanent && !this.handle) {
       const cached = assemble(cache, permanent, offset, length);
       if (cached && !isBrief) holdSlab(cached);
-      const data = cached ?? (await readNearCopy(parts, permanent, near, offset, length));
+      const data = cached ?? (await readNearCopy(context, cache, permanent, near, offset, length));
       if (data) return data;
     }
     const file = await this.open();
@@ -72,7 +74,7 @@ export class ImmutableFile implements OpenFile {
   }
 
   async stat(): Promise<CacheableAttributes> {
-    const { clock, config } = this.parts.context;
+    const { clock, config } = this.context;
     await this.begin();
     // A local copy may stand in for the file, and has attributes of its own.
     const own = this.source.permanent ? undefined : await (await this.open()).stat();
@@ -136,7 +138,7 @@ export class ImmutableFile implements OpenFile {
 
   private begin(): Promise<void> | undefined {
     if (this.isClosed) throw new FsError('EBADF');
-    return this.parts.retrier.pace();
+    return this.retrier.pace();
   }
 
   private open(): Promise<FederalFile> {
@@ -147,9 +149,5 @@ export class ImmutableFile implements OpenFile {
       this.handle = undefined;
       throw error;
     }));
-  }
-
-  private adopt(opening: OpenResult): FederalFile {
-    return new FederalFile(this.parts, this.origin, opening);
   }
 }

@@ -1,8 +1,8 @@
 import { FsError } from '../../base/errors';
+import type { Context } from '../../cluster/context';
 import { toSecondary } from '../../net/rpc/messages/replicas';
 import type { NodeId } from '../../net/rpc/rpc';
-import type { CachedFile } from '../cache/file-cache';
-import type { FederalParts } from '../parts';
+import type { CachedFile, FileCache } from '../cache/file-cache';
 
 /**
  * Reads a file from the reader's own node, if that has a copy. The primary changes no copy before it has recalled the
@@ -10,7 +10,8 @@ import type { FederalParts } from '../parts';
  * @returns `undefined` if the primary must be asked.
  */
 export async function readNearCopy(
-  { context, cache }: FederalParts,
+  context: Pick<Context, 'clock' | 'rpc' | 'membership'>,
+  cache: FileCache,
   file: CachedFile,
   near: NodeId,
   offset: number,

@@ -14,6 +14,7 @@ import type { ByteMask } from '../../base/files/byte-mask';
 import type { Piece } from '../../base/files/pieces';
 import type { Stripe } from '../../base/files/stripe';
 import type { Path } from '../../base/path';
+import type { Context } from '../../cluster/context';
 import { blocks } from '../../net/rpc/messages/blocks';
 import type { OpenedAt } from '../../net/rpc/messages/copy-locks';
 import { toHomeHistory } from '../../net/rpc/messages/history';
@@ -21,12 +22,14 @@ import { toHomeFiles, type WriteToken } from '../../net/rpc/messages/home-files'
 import { toOpenFile } from '../../net/rpc/messages/open-files';
 import type { NodeId } from '../../net/rpc/rpc';
 import { holdSlab, releaseSlab } from '../../net/transport/slabs';
+import type { BlockExchange } from '../cache/block-exchange';
 import { CachedReader } from '../cache/cached-reader';
-import type { CallOrigin } from '../cache/watchers';
-import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../file-system';
+import type { FileCache, LeasedAttributes } from '../cache/file-cache';
+import type { ChangeNotifier } from '../change-notifier';
+import { type CacheableAttributes, checkWrite, type FileLock, type OpenFile, type Validity } from '../file-system';
+import type { Retrier } from '../names/retrier';
 import { setsRights } from '../names/subscriptions';
-import type { FederalParts } from '../parts';
-import { HomeLink, type LinkedFile, type RemoteHandle } from './home-link';
+import { HomeLink, type HomeLinks, type LinkedFile, type RemoteHandle } from './home-link';
 import { readNearCopy } from './near-copy';
 import type { WriteBehind, WriteTarget } from './write-behind';
 
@@ -61,26 +64,29 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   readonly identity: Identity;
   private readonly ino: number;
   private readonly link: HomeLink;
-  private remote: { writeBehind: WriteBehind; reader: CachedReader } | undefined;
+  private cached: { writeBehind: WriteBehind; reader: CachedReader } | undefined;
   private failure: { error: unknown } | undefined;
-  private isSettled: boolean;
-  private settling: Promise<void> | undefined;
+  private isUnited: boolean;
+  private uniting: Promise<void> | undefined;
   private hasLocked = false;
   private isLentToWrite = false;
   private isClosed = false;
 
   constructor(
-    private readonly parts: FederalParts,
-    private readonly origin: CallOrigin,
+    private readonly context: Pick<Context, 'rpc' | 'clock' | 'membership'>,
+    private readonly links: HomeLinks,
+    private readonly cache: FileCache,
+    private readonly exchange: BlockExchange,
+    private readonly retrier: Retrier,
+    private readonly notifier: ChangeNotifier,
     private readonly opening: OpenResult,
     private readonly path?: Path,
   ) {
     ({ attributes: this.attributes, created: this.created, access: this.access, near: this.near } = opening);
     this.identity = opening.attributes;
-    this.isSettled = opening.beforeWriting === undefined;
+    this.isUnited = opening.beforeWriting === undefined;
     this.ino = opening.attributes.ino;
-    this.link = new HomeLink(parts.links, this, opening.remoteHandle);
-    parts.openFiles.add(this);
+    this.link = new HomeLink(links, this, opening.remoteHandle);
     this.attachIfRemote();
   }
 
@@ -105,11 +111,11 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   get isMounted(): boolean {
-    return this.parts.listeners.hasMount;
+    return this.notifier.hasMount;
   }
 
   claimedStripes(): readonly Stripe[] {
-    return this.access === 'read' || !this.remote ? [] : this.remote.writeBehind.claim;
+    return this.access === 'read' || !this.cached ? [] : this.cached.writeBehind.claim;
   }
 
   moved(): void {
@@ -118,18 +124,18 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {
     await this.begin('read');
-    const { remote } = this;
+    const { cached } = this;
     const length = Math.min(wanted, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset);
     if (length <= 0) return NO_DATA;
-    if (remote?.writeBehind.isDirty) await remote.writeBehind.drain();
-    if (!remote || this.link.isLocal) {
+    if (cached?.writeBehind.isDirty) await cached.writeBehind.drain();
+    if (!cached || this.link.isLocal) {
       const { data } = await this.link.call(toHomeFiles.read, { offset, length, wantsToken: false });
       if (isBrief) releaseSlab(data);
       return data;
     }
     const near = this.hasNearCopy() ? await this.readNear(offset, length) : undefined;
     if (near) return near;
-    const data = await remote.reader.read(offset, length);
+    const data = await cached.reader.read(offset, length);
     if (!isBrief) holdSlab(data);
     return data;
   }
@@ -137,23 +143,25 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   async write(data: Uint8Array, offset: number | 'end'): Promise<void> {
     await this.begin('write');
     this.reportFailure();
-    if (data.length > MAX_IO_BYTES) throw new FsError('EINVAL', `one write has at most ${MAX_IO_BYTES} bytes`);
-    if (offset !== 'end' && offset + data.length > Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
+    checkWrite(data, offset);
     if (data.length === 0) return;
-    if (!this.isSettled) await this.settle();
-    await this.telling<unknown>(() => this.remote?.writeBehind.write(this, data, offset) ?? this.send(data, offset));
+    if (!this.isUnited) await this.unite();
+    await this.notifier.changingFile<unknown>(
+      this.ino,
+      () => this.cached?.writeBehind.write(this, data, offset) ?? this.send(data, offset),
+    );
   }
 
   async writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
     await this.begin('write');
     this.reportFailure();
-    const operation = this.parts.retrier.newOperation();
+    const operation = this.retrier.newOperation();
     await this.changing(() => this.link.call(toHomeFiles.writeMasked, { operation, offset, mask, data }));
   }
 
   send(data: Uint8Array, offset: number | 'end', wantedStripe?: Stripe): Promise<WriteToken> {
     const request = {
-      operation: this.parts.retrier.newOperation(),
+      operation: this.retrier.newOperation(),
       offset: offset === 'end' ? undefined : offset,
       wantedStripe,
       data,
@@ -162,7 +170,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wantedStripe?: Stripe): Promise<WriteToken> {
-    const operation = this.parts.retrier.newOperation();
+    const operation = this.retrier.newOperation();
     return this.link.call(toHomeFiles.writePieces, { operation, pieces, within, wantedStripe, data });
   }
 
@@ -182,10 +190,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   async stat(): Promise<CacheableAttributes> {
-    const { cache } = this.parts;
+    const { cache } = this;
     await this.drained();
-    const { moment: originMoment } = this.origin;
-    let known: { attributes: Attributes; untilMs: number } | undefined = cache.valid(this.ino);
+    const { moment: originMoment } = this.notifier.origin;
+    let known: LeasedAttributes | undefined = cache.valid(this.ino);
     if (!known) {
       const { moment } = cache;
       const reply = await this.link.call(toHomeFiles.fstat, {});
@@ -194,7 +202,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
         untilMs: cache.admit(reply, moment, this.link.remoteHandle.home).untilMs,
       };
     }
-    const attributesUntilMs = this.origin.isUndisturbedSince(originMoment) ? known.untilMs : -Infinity;
+    const attributesUntilMs = this.notifier.origin.isUndisturbedSince(originMoment) ? known.untilMs : -Infinity;
     return { attributes: known.attributes, attributesUntilMs };
   }
 
@@ -205,17 +213,16 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       const attributes = await changeCopies(changes);
       if (attributes) return attributes;
     }
-    const operation = this.parts.retrier.newOperation();
+    const operation = this.retrier.newOperation();
     const { attributes } = await this.changing(() =>
       this.link.call(toHomeFiles.fsetAttributes, { operation, changes }),
     );
-    if (setsRights(changes, attributes))
-      await this.parts.subscriptions.announceRights(this.origin, this.ino, this.home);
+    if (setsRights(changes, attributes)) await this.notifier.announceRights(this.ino, this.home);
     return attributes;
   }
 
   async allocate(offset: number, length: number, mode: number): Promise<void> {
-    const operation = this.parts.retrier.newOperation();
+    const operation = this.retrier.newOperation();
     await this.changing(() => this.link.call(toHomeFiles.allocate, { operation, offset, length, mode }));
   }
 
@@ -223,12 +230,12 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if (!(source instanceof FederalFile) || source.home !== this.home) throw new FsError('EXDEV');
     const request = {
       source: source.link.remoteHandle.handle,
-      operation: this.parts.retrier.newOperation(),
+      operation: this.retrier.newOperation(),
       offset,
       length,
     };
     // Not through the link, which would take the source's loss for this file's own.
-    const { rpc } = this.parts.context;
+    const { rpc } = this.context;
     const copy = () =>
       rpc.call(this.home, toHomeHistory.copyRange, { handle: this.link.remoteHandle.handle, ...request });
     return (await this.changing(copy)).count;
@@ -244,7 +251,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
-    const { cache } = this.parts;
+    const { cache } = this;
     this.hasLocked = true;
     for (;;) {
       // The next holder may be a program in the store, which cannot recall what is held back here.
@@ -276,7 +283,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async lend(): Promise<number | undefined> {
     await this.begin();
-    const fd = this.remote ? undefined : (await this.link.call(toHomeFiles.lend, {})).fd;
+    const fd = this.cached ? undefined : (await this.link.call(toHomeFiles.lend, {})).fd;
     this.isLentToWrite = fd !== undefined && this.access !== 'read';
     return fd;
   }
@@ -284,9 +291,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   async reopen(access: AccessMode): Promise<OpenFile | undefined> {
     const { file } = await this.link.call(toHomeFiles.openNameless, { access });
     if (!file) return undefined;
+    const { context, links, cache, exchange, retrier, notifier } = this;
     const { home, epoch } = this.link.remoteHandle;
     const remoteHandle = { home, epoch, ...file.opened };
-    return new FederalFile(this.parts, this.origin, {
+    return new FederalFile(context, links, cache, exchange, retrier, notifier, {
       remoteHandle,
       attributes: file.attributes,
       access,
@@ -298,15 +306,14 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   async close(): Promise<void> {
     if (this.isClosed) return;
     this.isClosed = true;
-    const { remote, parts, access } = this;
-    if (remote) {
-      await remote.writeBehind.giveUp();
-      parts.cache.detach(this.ino);
+    const { cached, cache, access } = this;
+    if (cached) {
+      await cached.writeBehind.giveUp();
+      cache.detach(this.ino);
     }
     // Nothing that anyone can see depends on when a reader's close arrives.
     const mayWait = !this.link.isLocal && access === 'read' && !this.hasLocked;
-    const closed = this.link.close(mayWait ? parts.deferredCloses : undefined);
-    parts.openFiles.delete(this);
+    const closed = this.link.close(mayWait);
     if (mayWait) closed.catch(() => undefined);
     else await closed.catch((error: unknown) => this.fail(error));
     this.reportFailure();
@@ -316,42 +323,35 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     const { access } = this;
     if (this.isClosed || (needs && access !== needs && access !== 'read-write')) throw new FsError('EBADF');
     // Another handle may have followed the file to a new primary first, and hold writes back already.
-    if (!this.remote && this.parts.cache.isAttached(this.ino)) this.attachIfRemote();
-    if (needs && this.parts.context.membership.isCutOff) return this.awaitMajority();
-    return this.parts.retrier.pace();
+    if (!this.cached && this.cache.isAttached(this.ino)) this.attachIfRemote();
+    if (needs && this.context.membership.isCutOff) return this.awaitMajority();
+    return this.retrier.pace();
   }
 
   /** That this process is cut off may be a heartbeat out of date, so it is checked, as for a call by path. */
   private async awaitMajority(): Promise<void> {
-    const { membership } = this.parts.context;
+    const { membership } = this.context;
     await membership.recover(membership.view.epoch).catch(ignoring('EIO'));
     if (membership.isCutOff) throw new FsError('EIO', 'no majority of the nodes is in reach');
     await this.begin();
   }
 
-  private async settle(): Promise<void> {
-    this.settling ??= this.opening.beforeWriting?.().finally(() => (this.settling = undefined));
-    await this.settling;
-    this.isSettled = true;
+  private async unite(): Promise<void> {
+    this.uniting ??= this.opening.beforeWriting?.().finally(() => (this.uniting = undefined));
+    await this.uniting;
+    this.isUnited = true;
     this.moved();
   }
 
   private async drained(): Promise<void> {
     await this.begin();
-    if (this.remote?.writeBehind.isDirty) await this.remote.writeBehind.drain();
+    if (this.cached?.writeBehind.isDirty) await this.cached.writeBehind.drain();
   }
 
   private async changing<T>(work: () => Promise<T>): Promise<T> {
     await this.begin();
-    if (!this.isSettled) await this.settle();
-    return this.telling(() => this.remote?.writeBehind.changing(work) ?? work());
-  }
-
-  private telling<T>(work: () => Promise<T>): Promise<T> {
-    const { watchers, listeners } = this.parts;
-    const changing = watchers.changing(this.origin, (watcher) => watcher.file(this.ino), work);
-    if (!listeners.hasMountBeside(this.origin)) return changing;
-    return changing.finally(() => listeners.announceChange(this.origin, this.ino));
+    if (!this.isUnited) await this.unite();
+    return this.notifier.changingFile(this.ino, () => this.cached?.writeBehind.changing(work) ?? work());
   }
 
   private reportFailure(): void {
@@ -361,30 +361,29 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   private attachIfRemote(): void {
-    const { link, ino, parts } = this;
+    const { link, ino, cache, exchange } = this;
     // A local file is written behind too if it has copies, since each write would wait for another node. Once one
     // handle of this process does so, all must, since the home recalls nothing between them.
-    const mayHoldBack =
-      (this.access !== 'read' && link.remoteHandle.secondaries.length > 0) || parts.cache.isAttached(ino);
-    if (this.remote || (link.isLocal && !mayHoldBack)) return;
-    const reader = new CachedReader(parts.cache, parts.exchange, this.attributes, {
+    const mayHoldBack = (this.access !== 'read' && link.remoteHandle.secondaries.length > 0) || cache.isAttached(ino);
+    if (this.cached || (link.isLocal && !mayHoldBack)) return;
+    const reader = new CachedReader(cache, exchange, this.attributes, {
       fetch: (request) => link.call(blocks.fetch, request),
       read: (offset, length, wantsToken) => link.call(toHomeFiles.read, { offset, length, wantsToken }),
       renew: () => this.stat(),
       home: () => link.remoteHandle.home,
     });
-    this.remote = { writeBehind: parts.cache.attach(ino), reader };
+    this.cached = { writeBehind: cache.attach(ino), reader };
   }
 
   private hasNearCopy(): boolean {
-    return (this.parts.cache.expired(this.ino) ?? this.link.remoteHandle).secondaries?.includes(this.near) === true;
+    return (this.cache.expired(this.ino) ?? this.link.remoteHandle).secondaries?.includes(this.near) === true;
   }
 
   private async readNear(offset: number, length: number): Promise<Uint8Array | undefined> {
-    const { cache } = this.parts;
+    const { cache } = this;
     if (!cache.valid(this.ino)) await this.stat();
     const file = cache.valid(this.ino);
-    return file && readNearCopy(this.parts, file, this.near, offset, length);
+    return file && readNearCopy(this.context, cache, file, this.near, offset, length);
   }
 }
 

@@ -1,20 +1,20 @@
 import { LRUCache } from 'lru-cache';
-import { isImmutable } from '../../config/policies';
 import { Batcher } from '../../base/batcher';
-import { FsError, hasCode } from '../../base/errors';
+import { hasCode, stalePath } from '../../base/errors';
 import { WorkUnderWay } from '../../base/locks';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { CONTENDED_MS, leaseMsOf, patienceMsOf } from '../../cluster/timing';
+import { isImmutable } from '../../config/policies';
 import type { RequestOf } from '../../net/rpc/message';
 import { toManagerBatches } from '../../net/rpc/messages/batches';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
-import { RenewalGroups } from './renewal-groups';
+import type { CallOrigin, Watchers } from '../cache/watchers';
 import { ABSENT, DirectoryToken, type Grant } from './directory-token';
 import { OwnRenames } from './own-renames';
-import type { CallOrigin, Watchers } from '../cache/watchers';
+import { RenewalGroups } from './renewal-groups';
 
 const MAX_BYTES = 96 << 20;
 /** A token in use is renewed in the background once less than this share of a lease is left. */
@@ -22,7 +22,7 @@ const RENEW_AT = 0.2;
 
 /** This process's directory tokens: it gets them, gives them back, and says what they allow. */
 export class DirectoryTable {
-  /** Those to bid farewell. */
+  /** The managers that have been asked for tokens, and must be told when this process leaves. */
   readonly managers = new Set<NodeId>();
   readonly ownRenames = new OwnRenames();
   private readonly tokens = new LRUCache<Path, DirectoryToken>({
@@ -44,7 +44,7 @@ export class DirectoryTable {
   private readonly renewals: Batcher<NodeId, RequestOf<typeof toManager.acquire>, Grant>;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
     private readonly watchers: Watchers,
   ) {
     this.leaseMs = leaseMsOf(context.config);
@@ -112,7 +112,7 @@ export class DirectoryTable {
 
   /**
    * Gets the best token to be had for working on `name`, unless it is at hand or was just refused.
-   * @throws ENOLINK if the directory is not there.
+   * @throws ESTALEPATH if the directory is not there.
    */
   prepare(directory: Path, name: Name | undefined, toChange: boolean): Promise<void> | undefined {
     const held = this.held(directory);
@@ -126,7 +126,7 @@ export class DirectoryTable {
       if (above.isExclusiveFor(nameOf(at))) return this.renewAncestor(above, directory, name, toChange);
       if (!this.held(above.directory)) continue;
       const known = above.get(nameOf(at));
-      if (known !== undefined && (known === ABSENT || known.type !== 'directory')) throw new FsError('ENOLINK');
+      if (known !== undefined && (known === ABSENT || known.type !== 'directory')) throw stalePath();
       break;
     }
     return this.acquire(this.recordOf(directory), toChange);
@@ -171,7 +171,9 @@ export class DirectoryTable {
     return this.watchers.changing(origin, (watcher) => watcher.names(directory, names), run);
   }
 
-  /** For a caller who must know where `path` is now. A token for good is not told when a file moves. */
+  /**
+   * For a caller who must know where `path` is now. An immutable directory's token is not recalled when a file moves.
+   */
   doubtIfImmutable(path: Path): void {
     const [own, above] = [this.tokens.peek(path), this.tokens.peek(parentOf(path))];
     if (own?.untilMs === Infinity) own.forget([]);

@@ -1,4 +1,4 @@
-import { FsError, hasCode } from '../../base/errors';
+import { FsError, hasCode, stalePath } from '../../base/errors';
 import { type Attributes, type FileType, typeOf } from '../../base/files/attributes';
 import { cookieOf } from '../../base/files/cookie';
 import { byCookie } from '../../base/name-sets/name-index';
@@ -58,7 +58,7 @@ export class Resolver {
       const type = hinted === 'directory' ? await this.typeOf(path, true) : hinted;
       if (type !== 'directory') throw new FsError(type === undefined ? 'ENOENT' : 'ENOTDIR');
     } catch (error) {
-      if (!hasCode(error, 'ENOLINK')) throw error;
+      if (!hasCode(error, 'ESTALEPATH')) throw error;
       await this.checkDirectory(parentOf(path));
     }
   }
@@ -73,7 +73,7 @@ export class Resolver {
       : await this.fetchDescription(directory);
     if (!described.lacksHolder) return described;
     const own = await this.ownAttributes(directory);
-    if (!own || typeOf(own.mode) !== 'directory') throw new FsError('ENOLINK');
+    if (!own || typeOf(own.mode) !== 'directory') throw stalePath();
     const attributes = withOwnPart(described, own);
     if (attributes) return { ...described, attributes };
     const merged = await this.fetchDescription(directory, own);
@@ -84,7 +84,7 @@ export class Resolver {
   async homesOf(directory: Path): Promise<readonly NodeId[]> {
     const { homes, hasMoreHomes } = await this.describe(directory);
     if (!hasMoreHomes) return homes;
-    return (await this.askManager(directory, toManager.describe, { allHomes: true })).description.homes;
+    return (await askManager(this.context, directory, toManager.describe, { allHomes: true })).description.homes;
   }
 
   async page(directory: Path, after: number, verify: boolean, progress?: () => void): Promise<BoundPage> {
@@ -153,7 +153,7 @@ export class Resolver {
       answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path });
       if (answer.source === 'table') answer = { ...answer, source: 'manager' };
     } else {
-      const { binding, merged, nameCount, isContended } = await this.askManager(directory, toManager.lookup, {
+      const { binding, merged, nameCount, isContended } = await askManager(this.context, directory, toManager.lookup, {
         name,
         doubted,
       });
@@ -188,7 +188,7 @@ export class Resolver {
   private async fetchPage(directory: Path, after: number, verify: boolean, progress?: () => void): Promise<BoundPage> {
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
-    const page = await this.askManager(directory, toManager.list, { after, verify }, progress);
+    const page = await askManager(this.context, directory, toManager.list, { after, verify }, progress);
     const isCacheable = !page.isProvisional && (token?.nameCount ?? 0) < MAX_CACHED_NAMES;
     if (token && isCacheable && this.table.mayCache(token, generation)) {
       token.setPage(after, page);
@@ -226,7 +226,7 @@ export class Resolver {
   ): Promise<DirectoryDescription & { untilMs: number }> {
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
-    const { description } = await this.askManager(directory, toManager.describe, { allHomes: false, ownPart });
+    const { description } = await askManager(this.context, directory, toManager.describe, { allHomes: false, ownPart });
     if (!token || !this.table.mayCache(token, generation)) return { untilMs: -Infinity, ...description };
     token.description = description;
     return { untilMs: token.untilMs, ...description };
@@ -236,25 +236,17 @@ export class Resolver {
     const { rpc } = this.context;
     return (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
   }
+}
 
-  private askManager<Request extends { epoch: number; directory: Path }, Reply>(
-    directory: Path,
-    message: Message<Request, Reply>,
-    request: Omit<Request, 'epoch' | 'directory'>,
-    progress?: () => void,
-  ): Promise<Reply> {
-    const { view } = this.context.membership;
-    return this.context.rpc.call(
-      view.managerOf(directory),
-      message,
-      {
-        epoch: view.epoch,
-        directory,
-        ...request,
-      } as Request,
-      progress,
-    );
-  }
+/** Sends a request about a directory to its manager in the present view. */
+export function askManager<Request extends { epoch: number; directory: Path }, Reply>(
+  { rpc, membership: { view } }: Pick<Context, 'rpc' | 'membership'>,
+  directory: Path,
+  message: Message<Request, Reply>,
+  fields: Omit<Request, 'epoch' | 'directory'>,
+  progress?: () => void,
+): Promise<Reply> {
+  return rpc.call(view.managerOf(directory), message, { epoch: view.epoch, directory, ...fields } as Request, progress);
 }
 
 /**

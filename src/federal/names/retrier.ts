@@ -1,18 +1,28 @@
-import { Pacer, sleep, succeedsWithin } from '../../base/clock';
-import { FsError, hasCode, interrupted } from '../../base/errors';
-import type { Path } from '../../base/path';
+import { Pacer, sleep } from '../../base/clock';
+import { FsError, hasCode, interrupted, stalePath } from '../../base/errors';
+import { parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
-import { patienceMsOf } from '../../cluster/timing';
 import type { View } from '../../cluster/membership';
 import type { Message } from '../../net/rpc/message';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
 import type { LostNodeGuard } from './lost-node-guard';
+import type { Resolver } from './resolver';
+import { Retry } from './retry';
 
+/** After this many locations in a row that a home has denied, the manager gets time to catch up. */
+const MAX_STALE_LOCATIONS = 8;
+/** A path that stays stale is tried this often at once, and then after growing pauses. */
+const FAILURES_BEFORE_PAUSE = 3;
 const MAX_PAUSE_MS = 50;
-/** A first attempt that took long, but made progress, still gets a second. */
-const MIN_RETRY_MS = 500;
+
+/** A home does not have what a lookup said. The next attempt comes at once, and its lookup believes no cache. */
+export class StaleLocation extends FsError {
+  constructor() {
+    super('ESTALEPATH');
+  }
+}
 
 /** A change that was sent in `view` and cut short, and that no node which is up remembers having made. */
 export class NotMade extends FsError {
@@ -25,26 +35,67 @@ export function lostInTheMiddle(view: View, node: NodeId): FsError {
   return new FsError('EIO', `node ${view.nameOf(node)} was lost in the middle of the change`);
 }
 
-interface Retries {
-  failure: FsError;
-  epoch: number;
-  isOver: boolean;
-  /** Of the first attempt that was `NotMade`. */
-  cutShortIn?: View;
-}
-
-/** What becomes of a call when a node is lost, a view changes, or a directory is not there. */
+/**
+ * The one loop that repeats a call by path. What it does before the next attempt depends on the failure:
+ *
+ * - `StaleLocation`: nothing.
+ * - Any other ESTALEPATH: it checks the path's directories, and fails with ENOENT or ENOTDIR if one is not there.
+ * - `Unreachable`, ESTALE or EINPROGRESS: it waits until the node is back, or a new view has done without it.
+ * - ENOENT: that is the answer, unless the view has changed meanwhile or a lost node may have the name.
+ */
 export class Retrier {
   private readonly pacer: Pacer;
   private isClosed = false;
   private lastOperation: number;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'random' | 'rpc' | 'membership'>,
+    private readonly resolver: Resolver,
     private readonly lostNodeGuard: LostNodeGuard,
   ) {
     this.lastOperation = Math.floor(context.random.fraction() * 2 ** 52);
     this.pacer = new Pacer(context.clock);
+  }
+
+  /**
+   * Runs `attempt` until it gives an answer, or fails with EIO after four `failureTimeout`s without progress.
+   * @param sought The paths that ENOENT may be about.
+   * @param explain After ESTALEPATH, throws the reason if there still is one. By default it checks the parents of `sought`.
+   */
+  async run<T>(
+    attempt: (retry?: Retry) => Promise<T>,
+    sought: readonly Path[] = [],
+    explain?: () => Promise<void>,
+    startedMs = this.context.clock.nowMs(),
+  ): Promise<T> {
+    let retry: Retry | undefined;
+    let mustExplain = false;
+    for (;;) {
+      const { epoch } = this.context.membership.view;
+      try {
+        if (mustExplain) await retry?.beforeDeadline(explain ?? (() => this.checkParents(sought)));
+        const rest = this.pace();
+        if (rest) await rest;
+        return await (retry ? retry.beforeDeadline(attempt.bind(undefined, retry)) : attempt());
+      } catch (error) {
+        if (!this.mayPass(error, epoch)) throw this.answerFor(error, retry);
+        retry ??= new Retry(this.context, startedMs);
+        mustExplain = false;
+        if (error instanceof StaleLocation && ++retry.staleLocations < MAX_STALE_LOCATIONS) continue;
+        await this.recover(retry, error, epoch, sought);
+        mustExplain = hasCode(retry.failure, 'ESTALEPATH');
+      }
+    }
+  }
+
+  /** `run`, for a call on the names in a directory. */
+  runIn<T>(directory: Path, attempt: (retry?: Retry) => Promise<T>, sought = [directory]): Promise<T> {
+    return this.run(attempt, sought, () => this.resolver.checkDirectory(directory));
+  }
+
+  /** @throws ENOENT or ENOTDIR, for the first of `paths` whose parent is no directory. */
+  async checkParents(paths: readonly Path[]): Promise<void> {
+    for (const path of paths) await this.resolver.checkDirectory(parentOf(path));
   }
 
   /** Calls on a node's own store never wait for I/O, so a loop of them would keep the node from its peers. */
@@ -58,44 +109,8 @@ export class Retrier {
     return ++this.lastOperation;
   }
 
-  /**
-   * Runs `attempt` until it gives an answer. Where a lost node may hold what is not found, ENOENT is no answer.
-   * @param attempt Calls `progress` while work that may rightly take long advances, so that it is not given up.
-   * @param explain Called when a manager finds no directory; throws the reason, or returns if there is none any more.
-   * @param sought The paths that ENOENT may be about.
-   */
-  async retrying<T>(
-    attempt: (progress?: () => void) => Promise<T>,
-    explain: () => Promise<void>,
-    sought: readonly Path[],
-    startedMs = this.context.clock.nowMs(),
-  ): Promise<T> {
-    const { clock, config, membership } = this.context;
-    const { epoch } = membership.view;
-    try {
-      const rest = this.pace();
-      if (rest) await rest;
-      return await attempt();
-    } catch (error) {
-      const isInDoubt = hasCode(error, 'ENOENT') && this.lostNodeGuard.isInDoubt;
-      const failure = isInDoubt ? (error as FsError) : this.passing(error, epoch);
-      let untilMs = Math.max(clock.nowMs() + MIN_RETRY_MS, startedMs + patienceMsOf(config));
-      const again = () => attempt(() => (untilMs = clock.nowMs() + patienceMsOf(config)));
-      const state: Retries = { failure, epoch, isOver: false };
-      const retries = this.retry(state, again, explain, sought).catch((last: unknown) => this.doubt(last, state));
-      const ended = retries.finally(() => (state.isOver = true));
-      for (let awaitedMs = -Infinity; !state.isOver && awaitedMs < untilMs;) {
-        awaitedMs = untilMs;
-        await succeedsWithin(clock, untilMs - clock.nowMs(), ended);
-      }
-      if (state.isOver) return retries;
-      state.isOver = true;
-      throw new FsError('EIO', state.failure.detail);
-    }
-  }
-
   /** Sends a change. @throws EINPROGRESS if the peer is out of reach, since it may have been made. */
-  async order<Request, Reply>(peer: PeerId, message: Message<Request, Reply>, request: Request): Promise<Reply> {
+  async sendChange<Request, Reply>(peer: PeerId, message: Message<Request, Reply>, request: Request): Promise<Reply> {
     const { rpc, membership } = this.context;
     try {
       return await rpc.call(peer, message, request);
@@ -106,64 +121,54 @@ export class Retrier {
     }
   }
 
-  lostNodes(): string[] {
-    const { view } = this.context.membership;
-    return view.lost.map((node) => view.nameOf(node));
-  }
-
   close(): void {
     this.isClosed = true;
   }
 
-  private async retry<T>(
-    state: Retries,
-    attempt: () => Promise<T>,
-    explain: () => Promise<void>,
-    sought: readonly Path[],
-  ): Promise<T> {
+  /** Whether `error`, from an attempt that began in `epoch`, may not be the answer. */
+  private mayPass(error: unknown, epoch: number): error is FsError {
+    if (!hasCode(error, 'ENOENT')) return isTransient(error);
+    return this.lostNodeGuard.isInDoubt || this.context.membership.view.epoch !== epoch;
+  }
+
+  /** Waits for whatever the next attempt needs. @throws the call's answer, if a miss turns out to be that. */
+  private async recover(retry: Retry, error: FsError, epoch: number, sought: readonly Path[]): Promise<void> {
     const { clock, membership } = this.context;
-    for (let failures = 1; ; failures++) {
-      if (state.failure instanceof NotMade) state.cutShortIn ??= state.failure.view;
-      if (state.failure.code === 'ENOENT') state.failure = await this.checkMiss(state.failure, state.epoch, sought);
-      const isUnexplained = state.failure.code === 'ENOLINK';
-      if (!isUnexplained) await membership.recover(state.epoch, (state.failure as Partial<Unreachable>).peer);
-      else if (failures > 3) await sleep(clock, Math.min(MAX_PAUSE_MS, failures));
-      state.epoch = membership.view.epoch;
-      try {
-        if (isUnexplained) await explain();
-        if (state.isOver) throw new FsError('EIO');
-        await this.pace();
-        return await attempt();
-      } catch (error) {
-        state.failure = hasCode(error, 'ENOENT') ? (error as FsError) : this.passing(error, state.epoch);
-      }
-    }
+    retry.noteFailure(error);
+    if (error instanceof NotMade) retry.cutShortIn ??= error.view;
+    const wait = async () => {
+      const failure = (retry.failure = error.code === 'ENOENT' ? await this.checkMiss(error, epoch, sought) : error);
+      if (failure.code !== 'ESTALEPATH') await membership.recover(epoch, (failure as Partial<Unreachable>).peer);
+      else if (retry.failures > FAILURES_BEFORE_PAUSE) await sleep(clock, Math.min(MAX_PAUSE_MS, retry.failures));
+    };
+    await retry.beforeDeadline(wait).catch((last: unknown) => {
+      throw this.answerFor(last, retry);
+    });
   }
 
-  /** A node that is back has forgotten what it did, so the answer may be an earlier attempt's own doing. */
-  private doubt(error: unknown, { cutShortIn }: Retries): never {
-    if (!cutShortIn || !hasCode(error, 'ENOENT', 'EEXIST')) throw error;
-    const { view } = this.context.membership;
-    const returned = view.up.find((node) => !isIntact(view, node, cutShortIn.epoch));
-    throw returned === undefined ? error : lostInTheMiddle(view, returned);
-  }
-
-  /** Returns a reason to look again, or throws the miss, or what a lost node makes of it. */
+  /** @returns a reason to try again. @throws the miss, or EIO if a lost node may have the name. */
   private async checkMiss(miss: FsError, epoch: number, sought: readonly Path[]): Promise<FsError> {
     try {
       if (this.lostNodeGuard.isInDoubt) for (const path of sought) await this.lostNodeGuard.checkMiss(path);
     } catch (error) {
-      return hasCode(error, 'ENOENT') ? new FsError('ENOLINK') : this.passing(error, epoch);
+      if (hasCode(error, 'ENOENT')) return stalePath();
+      if (isTransient(error)) return error;
+      throw error;
     }
-    return this.passing(miss, epoch);
+    if (this.context.membership.view.epoch === epoch) throw miss;
+    return new FsError('ESTALE', 'the list of nodes keeps changing');
   }
 
-  /** Returns an error that another attempt may not meet, and throws one that is the answer. */
-  private passing(error: unknown, epoch: number): FsError {
-    if (hasCode(error, 'ENOENT') && this.context.membership.view.epoch !== epoch) {
-      return new FsError('ESTALE', 'the list of nodes keeps changing');
-    }
-    if (error instanceof Unreachable || hasCode(error, 'ESTALE', 'ENOLINK', 'EINPROGRESS')) return error as FsError;
-    throw error;
+  /** A node that has restarted has forgotten what it did, so ENOENT or EEXIST may be an earlier attempt's own doing. */
+  private answerFor(error: unknown, retry: Retry | undefined): unknown {
+    const cutShortIn = retry?.cutShortIn;
+    if (!cutShortIn || !hasCode(error, 'ENOENT', 'EEXIST')) return error;
+    const { view } = this.context.membership;
+    const returned = view.up.find((node) => !isIntact(view, node, cutShortIn.epoch));
+    return returned === undefined ? error : lostInTheMiddle(view, returned);
   }
+}
+
+function isTransient(error: unknown): error is FsError {
+  return error instanceof Unreachable || hasCode(error, 'ESTALE', 'ESTALEPATH', 'EINPROGRESS');
 }

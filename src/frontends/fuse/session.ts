@@ -1,35 +1,32 @@
-import { constants } from 'node:os';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { codeOf, ERRNO, FsError, LostNodeError, messageOf } from '../../base/errors';
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
-import { codeOf, FsError, LostNodeError, messageOf } from '../../base/errors';
 import { Linger } from '../../base/linger';
 import type { Log } from '../../base/log';
 import type { FileSystem } from '../../federal/file-system';
-import { type FuseDevice, fuseAddon } from './addon';
-import type { KernelMount } from './kernel-mount';
-import type { Context } from './context';
+import { fuseAddon, type FuseDevice } from './addon';
 import { DentryTable } from './cache/dentry-table';
 import { DirectoryMover } from './cache/directory-mover';
 import { InodeResolver } from './cache/inode-resolver';
-import { HandleTable } from './handles';
 import { InodeTable } from './cache/inode-table';
 import { KernelCache } from './cache/kernel-cache';
-import { LockHandlers } from './operations/locks';
+import { LookupThread } from './cache/lookup-thread';
 import { Notifier } from './cache/notifier';
-import { OpenHandlers } from './operations/opens';
-import { createHandlers, dispatch, type Handlers, NO_REPLY, type HandlerResult } from './operations/handlers';
 import { PageCache } from './cache/page-cache';
-import { FEATURE, MAJOR_VERSION, OLDEST_MINOR_VERSION, PRUNE_MINOR_VERSION, ROOT_ID } from './protocol';
-import { encodeInit } from './replies';
-import { type Arguments, decodeArguments, decodeHeader, type RequestHeader, type Operation } from './requests';
-import { StaleRetries } from './cache/stale-retries';
-import type { NegotiatedInit } from './standby';
 import { SharedMemoryGuard } from './cache/shared-memory';
 import { SizeTracker } from './cache/size-tracker';
+import { StaleRetries } from './cache/stale-retries';
 import { InodeTrimmer } from './cache/trimmer';
-import { LookupThread } from './cache/lookup-thread';
-
-const { errno } = constants;
+import type { Context } from './context';
+import { HandleTable } from './handles';
+import type { KernelMount } from './kernel-mount';
+import { createHandlers, dispatch, type HandlerResult, type Handlers, NO_REPLY } from './operations/handlers';
+import { LockHandlers } from './operations/locks';
+import { OpenHandlers } from './operations/opens';
+import { FEATURE, MAJOR_VERSION, OLDEST_MINOR_VERSION, PRUNE_MINOR_VERSION, ROOT_ID } from './protocol';
+import { encodeInit } from './replies';
+import { type Arguments, decodeArguments, decodeHeader, type Operation, type RequestHeader } from './requests';
+import type { NegotiatedInit } from './standby';
 
 /** The kernel refuses to read into less than the largest write with its headers. */
 const BUFFER_BYTES = MAX_IO_BYTES + 4096;
@@ -85,7 +82,7 @@ export class FuseSession {
     this.device = new (fuseAddon().Device)(fuseAddon().cloneDevice(fd), () => this.serveOne());
     this.linger = new Linger(LINGER_MS, () => {
       const length = this.device.read(this.buffer);
-      return length === -errno.EAGAIN ? undefined : length;
+      return length === -ERRNO.EAGAIN ? undefined : length;
     });
 
     const inodes = new InodeTable(root, agreement && firstIdOfSuccessor());
@@ -199,11 +196,11 @@ export class FuseSession {
   /** @returns whether another request may be waiting. */
   private serveOne(): boolean {
     let length = this.device.read(this.buffer);
-    if (length === -errno.EAGAIN && this.unanswered === 0) length = this.linger.next() ?? length;
-    if (length === -errno.EAGAIN || length === -errno.EINTR) return false;
+    if (length === -ERRNO.EAGAIN && this.unanswered === 0) length = this.linger.next() ?? length;
+    if (length === -ERRNO.EAGAIN || length === -ERRNO.EINTR) return false;
     const header = decodeHeader(this.buffer, length);
     if (!header) {
-      if (length !== -errno.ENODEV) this.log('error', `The mount's device failed (read gave ${length}).`);
+      if (length !== -ERRNO.ENODEV) this.log('error', `The mount's device failed (read gave ${length}).`);
       this.isOpen = false;
       this.device.close();
       this.onRefused(new Error('it was unmounted at once'));
@@ -252,7 +249,7 @@ export class FuseSession {
 
   /** Sending fails only when the connection has gone, and then nobody waits. */
   private reply({ unique }: RequestHeader, outcome: HandlerResult): void {
-    if (outcome instanceof FsError) this.device.send(unique, -errno[outcome.code]);
+    if (outcome instanceof FsError) this.device.send(unique, -ERRNO[outcome.code]);
     else if (outcome !== NO_REPLY) this.device.send(unique, 0, outcome);
   }
 }

@@ -1,6 +1,5 @@
-import { constants } from 'node:os';
 import { getSystemErrorMap, inspect } from 'node:util';
-import { codeOf, type ErrorCode, FsError, messageOf } from '../../base/errors';
+import { codeOf, ERRNO, type ErrorCode, FsError, messageOf } from '../../base/errors';
 import { type Bytes, toText } from '../../base/path';
 
 /** The failure of one step of an operation that has several, such as the `read` in `readFile`. */
@@ -32,7 +31,7 @@ let descriptions: Map<number, [string, string]> | undefined;
 export function systemError(error: unknown, syscall: string, path?: Bytes, dest?: Bytes): NodeJS.ErrnoException {
   if (error instanceof StepError) ({ syscall, path } = error);
   const code = codeOf(error);
-  const errno = -constants.errno[code];
+  const errno = -ERRNO[code];
   const detail = detailOf(error);
   descriptions ??= getSystemErrorMap();
 
@@ -69,7 +68,7 @@ export class SystemError extends Error {
     readonly path: string,
   ) {
     super(`${summary}: ${syscall} returned ${cause} (${reason}) ${path}`);
-    this.errno = constants.errno[cause];
+    this.errno = ERRNO[cause];
     this.info = { code: cause, message: reason, path, syscall, errno: this.errno };
   }
 }

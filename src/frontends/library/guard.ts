@@ -10,7 +10,7 @@ import {
   permits,
   stickyBitPermits,
 } from '../../base/files/permissions';
-import type { OpenFile, OpenOptions } from '../../federal/file-system';
+import { type FileSystem, layerOver, type OpenFile, type OpenOptions } from '../../federal/file-system';
 import { isDirectory } from './resolve';
 import type { Tree } from './tree';
 
@@ -20,7 +20,7 @@ const RIGHTS = { read: MAY_READ, write: MAY_WRITE, 'read-write': MAY_READ | MAY_
  * The kernel's permission checks, for an ordinary user whose nodes run as root and so refuse nothing. They guard against
  * accidents, not against the user: whoever has the secret can do without them.
  */
-export function guard(tree: Tree, caller: Caller): Tree {
+export function guard(tree: FileSystem, caller: Caller): Tree {
   function demand(file: Attributes, rights: number): void {
     if (!permits(file, caller, rights)) throw new FsError('EACCES');
   }
@@ -88,7 +88,7 @@ export function guard(tree: Tree, caller: Caller): Tree {
     return file;
   }
 
-  return {
+  return layerOver(tree, {
     stat,
     open,
     readlink: (path) => reach(path).then(() => tree.readlink(path)),
@@ -102,12 +102,9 @@ export function guard(tree: Tree, caller: Caller): Tree {
     unlink: (path) => mayReplace(path, true).then(() => tree.unlink(path)),
     rmdir: (path) => mayReplace(path, true).then(() => tree.rmdir(path)),
     setAttributes: async (path, changes) => tree.setAttributes(path, allowed(await stat(path), changes)),
-    syncDirectory: (path) => tree.syncDirectory(path),
     listXattrs: (path, scope) => reach(path).then(() => tree.listXattrs(path, scope)),
     getXattr: (path, key) => may(path, MAY_READ).then(() => tree.getXattr(path, key)),
     setXattr: (path, key, value, mode) => may(path, MAY_WRITE).then(() => tree.setXattr(path, key, value, mode)),
-    space: () => tree.space(),
-    locate: (file, lastPath, scan) => tree.locate(file, lastPath, scan),
 
     async list(path, after, options) {
       const directory = await stat(path);
@@ -130,5 +127,5 @@ export function guard(tree: Tree, caller: Caller): Tree {
       if (moved && isDirectory(moved) && parentOf(from) !== parentOf(to)) demand(moved, MAY_WRITE);
       return tree.rename(from, to, replace);
     },
-  };
+  });
 }

@@ -1,5 +1,5 @@
 import { Batcher } from '../../base/batcher';
-import { FsError, hasCode } from '../../base/errors';
+import { FsError, hasCode, stalePath } from '../../base/errors';
 import { allFinished, KeyedMutex } from '../../base/locks';
 import { type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import { hasPast } from '../../cluster/epochs';
@@ -124,7 +124,7 @@ export class Directories {
   }
 
   /**
-   * Runs `work`, with no lock held, after renewing the lease if need be. @throws ENOLINK if no store has the directory.
+   * Runs `work`, with no lock held, after renewing the lease if need be. @throws ESTALEPATH if no store has the directory.
    */
   async visit<T>(visit: Visit, work: Work<T>): Promise<T> {
     const { directory: path, need, progress } = visit;
@@ -247,7 +247,7 @@ export class Directories {
     if (directory.isRetired || directory.parts.size > 0) return;
     await this.retire(directory);
     if (candidates.length > 0) this.detach(directory);
-    throw directory.path === ROOT ? new FsError('EIO', "no node's directory can be read") : new FsError('ENOLINK');
+    throw directory.path === ROOT ? new FsError('EIO', "no node's directory can be read") : stalePath();
   }
 
   private async attach({ path, id }: VirtualDirectory, progress: () => void) {
@@ -264,7 +264,7 @@ export class Directories {
       const alone = () => this.scope.ask(view.managerOf(parent), toManager.attach, request, progress);
       return await this.attachments.call(parent, { name, attachment: id, progress }, alone);
     } catch (error) {
-      if (!hasCode(error, 'ENOLINK')) throw error;
+      if (!hasCode(error, 'ESTALEPATH')) throw error;
       return { candidates: [], validMs: 0, graceMs: Infinity };
     }
   }

@@ -1,4 +1,4 @@
-import { FsError } from '../../base/errors';
+import { stalePath } from '../../base/errors';
 import type { Attributes } from '../../base/files/attributes';
 import { checkExpected, type Expected } from '../../base/files/expected';
 import { allFinished, KeyedMutex, ReadWriteLock } from '../../base/locks';
@@ -134,7 +134,7 @@ export class VirtualDirectory {
    */
   describe(asker?: PeerId, isHolderCurrent = false): DirectoryDescription {
     const parts = [...this.parts];
-    if (parts.length === 0) throw new FsError('ENOLINK');
+    if (parts.length === 0) throw stalePath();
     const order = byRank(this.parts);
     const [representative, { local }] = parts.reduce((one, other) => (order(one, other) < 0 ? one : other));
     const first = local.attributes;

@@ -1,5 +1,5 @@
 // To the manager of a directory. It fails a request with ESTALE if it changed nothing and a retry, perhaps in a newer
-// view, can succeed; with ENOLINK if no store has the directory; and with EINPROGRESS if a change was cut short.
+// view, can succeed; with ESTALEPATH if no store has the directory; and with EINPROGRESS if a change was cut short.
 import { ACCESS_MODES } from '../../../base/files/attributes';
 import { bool, f64, i64, type Infer, list, name, oneOf, optional, path, struct, u32, u53 } from '../codec';
 import { message } from '../message';

@@ -8,6 +8,7 @@ import {
 } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
+import { checkRegular } from '../../../federal/file-system';
 import type { RequestOf } from '../../../net/rpc/message';
 import type { toPartitionLeader } from '../../../net/rpc/messages/branch';
 import type { PeerId } from '../../../net/rpc/rpc';
@@ -68,8 +69,7 @@ export class SideFiles {
     if (existing && create && exclusive) throw new FsError('EEXIST');
     const found = existing ?? (await tree.make(path, create as NonNullable<typeof create>));
     const { ino, mode } = found.attributes;
-    const type = typeOf(mode);
-    if (type !== 'file') throw new FsError(type === 'directory' ? 'EISDIR' : type === 'symlink' ? 'ELOOP' : 'ENXIO');
+    checkRegular(typeOf(mode));
     if (existing) tree.checkOwnerMay(found.attributes, OWNER_BITS[access] | (truncate ? OWNER_BITS.write : 0));
     if (existing && (truncate || access !== 'read')) {
       // A mount does not wait for a close, so the last writer's may still be on its way.

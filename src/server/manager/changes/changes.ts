@@ -1,6 +1,6 @@
 // This folder makes the changes to names. Each follows the same steps: lock the name, check it, recall the tokens that
 // cover it, have the homes act, and record the result in the virtual directory. This file has all but rename and link.
-import { FsError, hasCode } from '../../../base/errors';
+import { FsError, hasCode, stalePath } from '../../../base/errors';
 import { typeOf } from '../../../base/files/attributes';
 import { looksLikeConflictName } from '../../../base/files/conflict-name';
 import { allFinished } from '../../../base/locks';
@@ -47,9 +47,9 @@ export async function createName(
   }
 }
 
-/** Another program has removed the home's directory. ENOLINK makes the caller look the directory up again. */
+/** Another program has removed the home's directory. ESTALEPATH makes the caller look the directory up again. */
 function parentIsGone(error: unknown): never {
-  throw hasCode(error, 'ENOENT', 'ENOTDIR') ? new FsError('ENOLINK') : error;
+  throw hasCode(error, 'ENOENT', 'ENOTDIR') ? stalePath() : error;
 }
 
 export async function removeName(
@@ -91,7 +91,7 @@ export async function outcome(
   const askAll = () => allFinished(scope.view.up.map(ask));
   const answers = await directories
     .withName({ directory, need: 'homes', progress }, name, askAll)
-    .catch((error: unknown) => (hasCode(error, 'ENOLINK') ? askAll() : Promise.reject(error as FsError)));
+    .catch((error: unknown) => (hasCode(error, 'ESTALEPATH') ? askAll() : Promise.reject(error as FsError)));
   const [handle] = answers.flatMap(({ home, done }) => (done?.opened ? { home, opened: done.opened } : []));
   return { isDone: answers.some(({ done }) => done), handle };
 }

@@ -1,0 +1,77 @@
+import { FsError, hasCode, ignoring, stalePath } from '../../base/errors';
+import type { AccessMode } from '../../base/files/attributes';
+import { type Path, ROOT } from '../../base/path';
+import { emptyOnOpen, type OpenFile, type OpenOptions } from '../file-system';
+import type { AttributeOperations } from '../names/attribute-operations';
+import type { ImmutableGuard } from '../names/immutable';
+import type { NameOperations } from '../names/name-operations';
+import type { Retry } from '../names/retry';
+import type { FileLocation, Router } from '../names/router';
+import type { CollidingFiles } from './colliding-files';
+import type { HandleOpener } from './handle-opener';
+import type { FederalFile, OpenResult } from './open-file';
+
+/** open(2), with `O_CREAT`, `O_EXCL` and `O_TRUNC`, for a path that is not immutable. */
+export class FileOpener {
+  constructor(
+    private readonly router: Router,
+    private readonly names: NameOperations,
+    private readonly handles: HandleOpener,
+    private readonly colliding: CollidingFiles,
+    private readonly attributes: AttributeOperations,
+    private readonly immutable: ImmutableGuard,
+    private readonly adopt: (opening: OpenResult, path: Path) => FederalFile,
+  ) {}
+
+  async open(path: Path, options: OpenOptions): Promise<OpenFile> {
+    const opening = await this.router.retrier.run((retry) => this.openOrCreate(path, options, retry), [path]);
+    const file = this.adopt(opening, path);
+    return options.truncate && !file.created ? emptyOnOpen(this.attributes, path, file, options.access) : file;
+  }
+
+  private async openOrCreate(
+    path: Path,
+    { access, create, exclusive, truncate, placeAs, expected }: OpenOptions,
+    retry: Retry | undefined,
+  ): Promise<OpenResult> {
+    const purpose = truncate ? 'rewrite' : 'look';
+    const openExisting = () =>
+      this.router.route(path, purpose, (location) => this.openAt(path, location, access, truncate === true), retry);
+    if (!create) return openExisting();
+    if (this.immutable.isFixedName(path)) {
+      return (
+        (exclusive ? undefined : await openExisting().catch(ignoring('ENOENT'))) ?? this.immutable.refuseToMake(path)
+      );
+    }
+    const isKnown = path === ROOT || this.router.cachedBinding(path) !== undefined;
+    const existing = isKnown && !exclusive ? await openExisting().catch(ignoring('ENOENT')) : undefined;
+    if (existing) return existing;
+    try {
+      const replaces = truncate === true && !exclusive;
+      const { attributes, remoteHandle, validity } = await this.names.tryCreate(path, create, {
+        open: access,
+        placeAs,
+        replaces,
+        expected,
+      });
+      if (!remoteHandle) throw new FsError('EIO');
+      return { remoteHandle, attributes, access, near: this.handles.near, created: true, validity };
+    } catch (error) {
+      if (exclusive === true || !hasCode(error, 'EEXIST')) throw error;
+    }
+    // If it is gone again by now, start over.
+    return openExisting().catch((error: unknown) => {
+      throw hasCode(error, 'ENOENT') ? stalePath() : error;
+    });
+  }
+
+  private async openAt(
+    path: Path,
+    location: FileLocation,
+    access: AccessMode,
+    isToBeEmptied: boolean,
+  ): Promise<OpenResult> {
+    const opening = await this.handles.open(path, location, access, isToBeEmptied);
+    return location.binding?.collides ? this.colliding.extend(opening, location) : opening;
+  }
+}

@@ -1,0 +1,121 @@
+import { hasCode } from '../../base/errors';
+import type { Path } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import { isImmutable } from '../../config/policies';
+import { INLINE_BYTES } from '../../net/rpc/messages/batches';
+import { toHomeFiles } from '../../net/rpc/messages/home-files';
+import type { AttributeFetcher } from '../cache/attribute-fetcher';
+import { assemble } from '../cache/cached-reader';
+import type { EqualCopies } from '../cache/equal-copies';
+import type { FileCache } from '../cache/file-cache';
+import type { SmallFilePrefetcher } from '../cache/small-file-prefetcher';
+import { checkRegular, type OpenFile, type OpenOptions } from '../file-system';
+import { readOnly } from '../names/immutable';
+import { type FileLocation, primaryOf, type Router } from '../names/router';
+import type { HandleOpener } from './handle-opener';
+import type { ImmutableOpenResult } from './immutable-file';
+import { readNearCopy } from './near-copy';
+import type { OpenResult } from './open-file';
+
+/**
+ * Reads small files whole, and opens immutable ones: from the cache or a local copy where it can, and so with no
+ * handle.
+ */
+export class ReadOnlyAccess {
+  constructor(
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
+    private readonly router: Router,
+    private readonly cache: FileCache,
+    private readonly prefetcher: SmallFilePrefetcher,
+    private readonly equalCopies: EqualCopies,
+    private readonly fetcher: AttributeFetcher,
+    private readonly handles: HandleOpener,
+    private readonly adopt: (source: ImmutableOpenResult) => OpenFile,
+  ) {}
+
+  readSmall(path: Path): Promise<Uint8Array | undefined> {
+    return this.router.at(path, 'look', (location) => this.readSmallAt(path, location));
+  }
+
+  async openImmutable(path: Path, { access, create, truncate }: OpenOptions): Promise<OpenFile> {
+    const { router, handles } = this;
+    const reopen = () => router.at(path, 'look', (location) => handles.open(path, location, 'read', false));
+    const open = (location: FileLocation) => {
+      if ((access !== 'read' || truncate) && (location.type ?? 'file') === 'file') throw readOnly();
+      return this.openImmutableAt(path, location, reopen);
+    };
+    const opening = await router.at(path, 'look', open).catch((error: unknown) => {
+      throw create && hasCode(error, 'ENOENT') ? readOnly() : error;
+    });
+    return this.adopt(opening);
+  }
+
+  private async readSmallAt(path: Path, found: FileLocation): Promise<Uint8Array | undefined> {
+    const { context, cache } = this;
+    const { near } = this.handles;
+    if ((found.type ?? 'file') !== 'file') return undefined;
+    const copy = isImmutable(context.config, path) ? await this.prepareToRead(path, found) : undefined;
+    const [location, entry] = copy ? [copy, undefined] : [found, this.handles.entryAt(path, found)];
+    const size = entry?.file?.attributes.size ?? 0;
+    if (size > INLINE_BYTES) return undefined;
+    // Only a cached block proves that the home lets the file be read, and an empty file has none.
+    if (entry?.file && (size > 0 || entry.permanent?.isReadable)) {
+      const data =
+        assemble(cache, entry.file, 0, size) ?? (await readNearCopy(context, cache, entry.file, near, 0, size));
+      if (data) return data;
+    }
+
+    const home = primaryOf(location);
+    const request = { path: location.path, maxBytes: INLINE_BYTES, wantsToken: entry !== undefined, near };
+    const { whole } = await context.rpc.call(home, toHomeFiles.readSmall, request);
+    if (!whole) return undefined;
+    const { file, permanent } = entry?.admit(whole, home) ?? {};
+    if (permanent) permanent.isReadable = true;
+    if (whole.validMs > 0 && whole.secondaries?.includes(near))
+      return file && readNearCopy(context, cache, file, near, 0, INLINE_BYTES);
+    if (file) cache.addBlocks(file, 0, whole.data);
+    return whole.data;
+  }
+
+  /** @param reopen Gets a handle later, wherever the file is by then. */
+  private async openImmutableAt(
+    path: Path,
+    location: FileLocation,
+    reopen: () => Promise<OpenResult>,
+  ): Promise<ImmutableOpenResult> {
+    const [{ near }, home] = [this.handles, primaryOf(location)];
+    checkRegular(location.type ?? 'file');
+    if (this.handles.entryAt(path, location)?.file) this.handles.earlyOpens.noteRead();
+    const copy = await this.prepareToRead(path, location);
+    const entry = this.handles.entryAt(path, location);
+    if (entry?.permanent && copy) {
+      const { opening } = await this.handles.openAtHome(copy, undefined, 'read', false);
+      return { attributes: entry.permanent.attributes, permanent: undefined, near, home, opening };
+    }
+    if (entry?.permanent?.isReadable)
+      return { attributes: entry.permanent.attributes, permanent: entry.permanent, near, home, opening: reopen };
+    const { opening, permanent } = await this.handles.openAtHome(location, entry, 'read', false);
+    return { attributes: opening.attributes, permanent, near, home, opening };
+  }
+
+  /**
+   * Brings a small immutable file into the cache, unless the local node has it too.
+   * @returns the location of that node's own equal file, if it is the one to read.
+   */
+  private async prepareToRead(path: Path, location: FileLocation): Promise<FileLocation | undefined> {
+    const { prefetcher, equalCopies } = this;
+    const { near } = this.handles;
+    if (location.binding?.collides) {
+      const permanent = location.homes.indexOf(near) > 0 ? await this.fetcher.permanentAt(path, location) : undefined;
+      return permanent && equalCopies.isProven(path, permanent, near) ? { ...location, homes: [near] } : undefined;
+    }
+    const entry = this.handles.entryAt(path, location);
+    if (!entry) return undefined;
+    const { file, permanent } = entry;
+    if (permanent) prefetcher.noteUse(permanent);
+    const isNeedless = file && (!permanent || file.attributes.size > INLINE_BYTES);
+    if (!isNeedless && !(permanent?.isReadable && this.handles.isAtHand(permanent)))
+      await prefetcher.fetch(path, primaryOf(location), near);
+    return undefined;
+  }
+}

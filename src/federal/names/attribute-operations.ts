@@ -1,0 +1,121 @@
+import { asNoAnswer, FsError, hasCode, stalePath } from '../../base/errors';
+import type { AttributeChanges, Attributes, XattrMode } from '../../base/files/attributes';
+import type { Expected } from '../../base/files/expected';
+import { ACCESS_ACL } from '../../base/files/permissions';
+import { allFinished } from '../../base/locks';
+import type { Bytes, Path } from '../../base/path';
+import { toHomeFiles } from '../../net/rpc/messages/home-files';
+import { toHomeNames } from '../../net/rpc/messages/home-names';
+import type { NodeId, Rpc } from '../../net/rpc/rpc';
+import type { ChangeNotifier } from '../change-notifier';
+import type { ManagerChanges } from './manager-changes';
+import type { Resolver } from './resolver';
+import type { Retrier } from './retrier';
+import { type FileLocation, primaryOf, type Purpose, type Router } from './router';
+import { setsRights } from './subscriptions';
+
+/** Changes attributes, and reads and changes extended attributes, by path. */
+export class AttributeOperations {
+  constructor(
+    private readonly rpc: Rpc,
+    private readonly router: Router,
+    private readonly resolver: Resolver,
+    private readonly retrier: Retrier,
+    private readonly manager: ManagerChanges,
+    private readonly notifier: ChangeNotifier,
+  ) {}
+
+  async setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
+    const { retrier, notifier } = this;
+    const operation = retrier.newOperation();
+    let changed: FileLocation | undefined;
+    const attributes = await this.router.at(path, purposeOf(changes), async (location) => {
+      changed = location;
+      if (location.type === 'directory') return this.manager.setDirectoryAttributes(path, changes, expected);
+      const request = {
+        operation,
+        path: location.path,
+        changes,
+        isDirectory: location.exclusiveToken ? undefined : false,
+      };
+      const send = (home: NodeId) => retrier.sendChange(home, toHomeFiles.setAttributes, request);
+      // Only the primary has the identity that was seen, so it goes first.
+      const applyIfExpected = async () => {
+        const checked = { expected: expected?.map((file) => ({ ...file, path: location.path })), ...request };
+        const first = await retrier.sendChange(primaryOf(location), toHomeFiles.setAttributes, checked);
+        return [first, ...(await allFinished(location.homes.slice(1).map(send)))];
+      };
+      const apply = expected ? applyIfExpected : () => allFinished(location.homes.map(send));
+      // Under an exclusive token it may be a directory, whose attributes no home recalls.
+      const applied = location.exclusiveToken
+        ? notifier.changing((watcher) => watcher.names(path, []), apply)
+        : apply().catch(staleIfDirectory);
+      return ((await applied)[0] as { attributes: Attributes }).attributes;
+    });
+    // A directory that has gone by now is announced as such.
+    const home = changed && setsRights(changes, attributes) && (await this.firstHomeOf(changed).catch(asNoAnswer));
+    if (home) await notifier.announceRights(attributes.ino, home);
+    return attributes;
+  }
+
+  syncDirectory(path: Path): Promise<void> {
+    const { rpc } = this;
+    return this.router.at(path, 'look', async (location) => {
+      await allFinished(
+        (await this.homesOf(location)).map((home) => rpc.call(home, toHomeNames.syncDirectory, { path })),
+      );
+    });
+  }
+
+  async getXattr(path: Path, key: Bytes): Promise<Uint8Array> {
+    if (key !== ACCESS_ACL) checkXattrKey(key);
+    const { rpc } = this;
+    const ask = async (location: FileLocation) =>
+      rpc.call(await this.firstHomeOf(location), toHomeFiles.getXattr, { path: location.path, key });
+    return (await this.router.at(path, 'look', ask)).value;
+  }
+
+  async listXattrs(path: Path, scope?: 'all'): Promise<Bytes[]> {
+    const { rpc } = this;
+    const ask = async (location: FileLocation) =>
+      rpc.call(await this.firstHomeOf(location), toHomeFiles.listXattrs, { path: location.path });
+    const { keys } = await this.router.at(path, 'look', ask);
+    return keys.filter((key) => scope === 'all' || isUsersKey(key));
+  }
+
+  /** @param value `undefined` removes it. */
+  async changeXattr(path: Path, key: Bytes, value: Uint8Array | undefined, mode: XattrMode): Promise<void> {
+    const operation = this.retrier.newOperation();
+    await this.router.at(path, 'change', async (location) => {
+      const request = { operation, path: location.path, key, value, mode };
+      const homes = location.type === 'directory' ? [await this.firstHomeOf(location)] : location.homes;
+      for (const home of homes) await this.retrier.sendChange(home, toHomeFiles.setXattr, request);
+    });
+  }
+
+  private async homesOf(location: FileLocation): Promise<readonly NodeId[]> {
+    return location.type === 'directory' ? await this.resolver.homesOf(location.path) : location.homes;
+  }
+
+  private async firstHomeOf(location: FileLocation): Promise<NodeId> {
+    return primaryOf(location.type === 'directory' ? await this.resolver.describe(location.path) : location);
+  }
+}
+
+/** The times decide which of equal files is shown, so those become one file before their times change. */
+function purposeOf({ size, mtimeNs }: AttributeChanges): Purpose {
+  return size !== undefined ? 'rewrite' : mtimeNs !== undefined ? 'touch' : 'change';
+}
+
+function isUsersKey(key: Bytes): boolean {
+  return key.startsWith('user.');
+}
+
+export function checkXattrKey(key: Bytes): void {
+  if (!isUsersKey(key)) throw new FsError('ENOTSUP');
+}
+
+/** The name was a file's when it was looked up, so look again. */
+function staleIfDirectory(error: unknown): never {
+  throw hasCode(error, 'EISDIR') ? stalePath() : error;
+}

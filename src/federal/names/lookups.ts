@@ -1,0 +1,100 @@
+import { FsError, hasCode } from '../../base/errors';
+import type { Attributes } from '../../base/files/attributes';
+import { type Bytes, type Path, ROOT } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import { leaseMsOf } from '../../cluster/timing';
+import type { AttributeFetcher } from '../cache/attribute-fetcher';
+import type { LeasedAttributes } from '../cache/file-cache';
+import type { CallOrigin } from '../cache/watchers';
+import type { Lookup } from '../file-system';
+import { isFixedName } from './immutable';
+import { LostDirectory, type LostNodeGuard } from './lost-node-guard';
+import type { Resolver } from './resolver';
+import { type FileLocation, MissingName, primaryOf, type Router } from './router';
+import type { Subscriptions } from './subscriptions';
+
+const NEVER = -Infinity;
+
+/** `stat`, `lookup` and `readlink`, for one front end. */
+export class Lookups {
+  constructor(
+    private readonly context: Pick<Context, 'config' | 'clock'>,
+    private readonly router: Router,
+    private readonly resolver: Resolver,
+    private readonly lostNodeGuard: LostNodeGuard,
+    private readonly subscriptions: Subscriptions,
+    private readonly fetcher: AttributeFetcher,
+    private readonly origin: CallOrigin,
+  ) {}
+
+  stat(path: Path): Promise<Attributes> {
+    return this.router.at(path, 'look', (location) => this.requireAt(path, location)).catch(attributesIfLost);
+  }
+
+  async lookup(path: Path): Promise<Lookup> {
+    const { origin, router } = this;
+    const { moment } = origin;
+    const look = async (location: FileLocation) => {
+      // A miss comes before every create, and is cheaper to return than to throw. Without an exclusive token,
+      // it may only mean that the location is stale.
+      const isFinal = location.exclusiveToken !== undefined && !this.lostNodeGuard.isInDoubt;
+      const mayMove =
+        location.type === 'directory' && origin.followsDirectories && !isFixedName(this.context.config, path);
+      const found = await (mayMove && path !== ROOT
+        ? this.describeAndSubscribe(path)
+        : this.fetcher.attributes(path, location, true));
+      if (!found && !isFinal) throw new FsError('ENOENT');
+      return found;
+    };
+    let hasDirectory = false;
+    const found = await router.at(path, 'look', look).catch((error: unknown) => {
+      if (!hasCode(error, 'ENOENT')) return { attributes: attributesIfLost(error), untilMs: NEVER };
+      hasDirectory = error instanceof MissingName;
+      return undefined;
+    });
+    const attributes = found?.attributes;
+    const mayCache = origin.isUndisturbedSince(moment);
+    const nameUntilMs = mayCache ? router.nameUntilMs(path, attributes !== undefined) : NEVER;
+    return {
+      attributes,
+      hasDirectory,
+      nameUntilMs: this.withinLease(nameUntilMs),
+      attributesUntilMs: this.withinLease(mayCache && found ? found.untilMs : NEVER),
+      isFixed: nameUntilMs === Infinity,
+    };
+  }
+
+  readlink(path: Path): Promise<Bytes> {
+    return this.router.at(path, 'look', (location) => this.fetcher.target(path, location));
+  }
+
+  /** @throws ENOENT */
+  async requireAt(path: Path, location: FileLocation): Promise<Attributes> {
+    const found = await this.fetcher.attributes(path, location, false);
+    if (!found) throw new FsError('ENOENT');
+    return found.attributes;
+  }
+
+  /** The directory may have moved just before the subscription began, so it is described again afterwards. */
+  private async describeAndSubscribe(directory: Path): Promise<LeasedAttributes> {
+    const { resolver, subscriptions } = this;
+    for (;;) {
+      const description = await resolver.describe(directory);
+      const subscribing = subscriptions.ensure(description.attributes, primaryOf(description));
+      if (!subscribing) return description;
+      await subscribing;
+    }
+  }
+
+  /**
+   * Even an immutable file is given to a front end for one lease only. Renewing it from this process costs no message.
+   */
+  private withinLease(untilMs: number): number {
+    return untilMs < Infinity ? untilMs : this.context.clock.nowMs() + leaseMsOf(this.context.config);
+  }
+}
+
+function attributesIfLost(error: unknown): Attributes {
+  if (error instanceof LostDirectory) return error.attributes;
+  throw error;
+}

@@ -1,0 +1,139 @@
+import { FsError, hasCode } from '../../base/errors';
+import type { AttributeChanges, Attributes, NewFile } from '../../base/files/attributes';
+import type { Expected } from '../../base/files/expected';
+import { nameOf, parentOf, type Path } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import { isIntact } from '../../cluster/epochs';
+import { settingAt } from '../../config/policies';
+import type { Message, ReplyOf } from '../../net/rpc/message';
+import { toHomeFiles } from '../../net/rpc/messages/home-files';
+import { toManager } from '../../net/rpc/messages/manager';
+import type { NodeId } from '../../net/rpc/rpc';
+import type { ChangeNotifier } from '../change-notifier';
+import type { DirectoryTable } from './directory-table';
+import type { CreatedFile, CreateOptions } from './own-store-changes';
+import { askManager } from './resolver';
+import { lostInTheMiddle, NotMade, type Retrier } from './retrier';
+
+type Outcome = ReplyOf<typeof toManager.outcome>;
+
+/** A change that a manager makes. If that is cut short and it turns out to have been made, `recover` gives its reply. */
+interface ChangeRequest<Request, Reply> {
+  readonly message: Message<Request, Reply>;
+  readonly fields: Omit<Request, 'epoch' | 'directory' | 'name' | 'by' | 'operation'>;
+  /** The name that it makes, if that is not the one it is about. */
+  readonly target?: Path;
+  /** The node that alone can know that it was made. */
+  readonly onlyAt?: NodeId | undefined;
+  /** A creation reaches the secondaries first, so no node but `onlyAt` can have made it and forgotten. */
+  readonly isCreation?: boolean;
+  readonly recover: (outcome: Outcome) => Reply | Promise<Reply>;
+}
+
+/**
+ * Has a directory's manager change its names or attributes, and finds out how a change went that a failure has cut
+ * short.
+ */
+export class ManagerChanges {
+  /** @param local The node that counts as local for the front end. */
+  constructor(
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
+    private readonly table: DirectoryTable,
+    private readonly retrier: Retrier,
+    private readonly notifier: ChangeNotifier,
+    private readonly local: NodeId,
+    private readonly stat: (path: Path) => Promise<Attributes>,
+  ) {}
+
+  async create(path: Path, file: NewFile, home: NodeId, { open, expected }: CreateOptions): Promise<CreatedFile> {
+    const { context, table } = this;
+    const { rpc } = context;
+    const { epoch } = context.membership.view;
+    let holder = home;
+    const recover = async ({ handle }: Outcome) => {
+      holder = handle?.home ?? home;
+      // Without a handle, the first use of the file finds its next primary.
+      const orphan = { handle: 0, incarnation: 0, term: 0, secondaries: [] };
+      return { attributes: await this.stat(path), opened: open && (handle?.opened ?? orphan) };
+    };
+    const onlyAt = settingAt(context.config, path, 'replicas') === 1 ? home : undefined;
+    const change = {
+      message: toManager.create,
+      fields: { file, home, open, expected },
+      onlyAt,
+      isCreation: true,
+      recover,
+    };
+    const { attributes, opened } = await this.send(path, change);
+    if (home === rpc.self) table.allowUpgrade(parentOf(path));
+    // Any other call on the handle claims it too, so none has to wait for this one.
+    const claim = opened && { handle: opened.handle, near: this.local, isMounted: this.notifier.hasMount };
+    if (claim) rpc.call(holder, toHomeFiles.claim, claim).catch(() => undefined);
+    return { attributes, remoteHandle: opened && { home: holder, epoch, ...opened } };
+  }
+
+  remove(path: Path, isDirectory: boolean, expected: readonly Expected[] | undefined): Promise<unknown> {
+    return this.send(path, { message: toManager.remove, fields: { isDirectory, expected }, recover: () => ({}) });
+  }
+
+  async renameOrLink(
+    from: Path,
+    to: Path,
+    kind: 'rename' | 'rename-if-absent' | 'link',
+    expected?: readonly Expected[],
+  ) {
+    const recover = async () => ({ attributes: kind === 'link' ? await this.stat(to) : undefined });
+    const send = () =>
+      this.send(from, {
+        message: toManager.renameOrLink,
+        fields: { to, kind, expected },
+        target: to,
+        recover,
+      });
+    return (await this.table.changing(this.notifier.origin, parentOf(to), [nameOf(to)], send)).attributes;
+  }
+
+  async setDirectoryAttributes(
+    directory: Path,
+    changes: AttributeChanges,
+    expected?: readonly Expected[],
+  ): Promise<Attributes> {
+    if (changes.size !== undefined) throw new FsError('EISDIR');
+    const { context, retrier, table } = this;
+    const { view } = context.membership;
+    const request = { epoch: view.epoch, directory, by: context.rpc.incarnation, operation: 0, changes, expected };
+    const send = () => retrier.sendChange(view.managerOf(directory), toManager.setAttributes, request);
+    return (await table.changing(this.notifier.origin, directory, [], send)).attributes;
+  }
+
+  /** If it is cut short, it asks whether any node has made the change. Only if none has is the call tried again. */
+  private async send<Request, Reply>(path: Path, change: ChangeRequest<Request, Reply>): Promise<Reply> {
+    const { context, retrier, table } = this;
+    const { rpc, membership, clock } = context;
+    const { view } = membership;
+    const [directory, name] = [parentOf(path), nameOf(path)];
+    const [operation, startedMs] = [retrier.newOperation(), clock.nowMs()];
+    const request = { epoch: view.epoch, directory, name, by: rpc.incarnation, operation, ...change.fields } as Request;
+    const send = async (): Promise<{ reply: Reply } | Outcome> => {
+      try {
+        return { reply: await retrier.sendChange(view.managerOf(directory), change.message, request) };
+      } catch (error) {
+        if (!hasCode(error, 'EINPROGRESS')) throw error;
+        return this.outcomeOf(change.target ?? path, operation, startedMs);
+      }
+    };
+    const outcome = await table.changing(this.notifier.origin, directory, [name], send);
+    if ('reply' in outcome) return outcome.reply;
+    if (outcome.isDone) return change.recover(outcome);
+
+    if (change.onlyAt !== undefined && !isIntact(membership.view, change.onlyAt, view.epoch))
+      throw lostInTheMiddle(view, change.onlyAt);
+    throw change.isCreation ? new FsError('ESTALE', 'a change was cut short') : new NotMade(view);
+  }
+
+  private outcomeOf(path: Path, operation: number, startedMs: number): Promise<Outcome> {
+    const request = { name: nameOf(path), operation };
+    const ask = () => askManager(this.context, parentOf(path), toManager.outcome, request);
+    return this.retrier.run(ask, [], undefined, startedMs);
+  }
+}

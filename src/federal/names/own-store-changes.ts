@@ -1,0 +1,139 @@
+import { FsError, hasCode } from '../../base/errors';
+import type { AccessMode, Attributes, NewFile } from '../../base/files/attributes';
+import { checkExpected, type Expected } from '../../base/files/expected';
+import { nameOf, parentOf, type Path } from '../../base/path';
+import type { Context } from '../../cluster/context';
+import { toHomeNames } from '../../net/rpc/messages/home-names';
+import { subscriptions } from '../../net/rpc/messages/subscriptions';
+import type { NodeId } from '../../net/rpc/rpc';
+import type { ChangeNotifier } from '../change-notifier';
+import type { RemoteHandle } from '../data/home-link';
+import type { Validity, Watcher } from '../file-system';
+import type { DirectoryTable } from './directory-table';
+import type { Router } from './router';
+
+export interface CreatedFile {
+  readonly attributes: Attributes;
+  readonly remoteHandle?: RemoteHandle | undefined;
+  readonly validity?: Validity | undefined;
+}
+
+export interface CreateOptions {
+  readonly open?: AccessMode | undefined;
+  readonly placeAs?: Path | undefined;
+  /** The caller would have emptied a file that had the name. */
+  readonly replaces?: boolean | undefined;
+  readonly expected?: readonly Expected[] | undefined;
+}
+
+/**
+ * Changes names in this node's own store, with no message, where an exclusive token makes that store the whole truth.
+ * Call each change in the same turn as `mayChange`.
+ */
+export class OwnStoreChanges {
+  /** @param local The node that counts as local for the front end. */
+  constructor(
+    private readonly context: Pick<Context, 'clock' | 'rpc' | 'membership'>,
+    private readonly table: DirectoryTable,
+    private readonly router: Router,
+    private readonly notifier: ChangeNotifier,
+    private readonly local: NodeId,
+  ) {}
+
+  /** Asks for an exclusive token, if this node has the file or may have it, and so stands to gain from one. */
+  prepareToChange(path: Path): Promise<void> | undefined {
+    const { self } = this.context.rpc;
+    const isElsewhere = this.router.cachedBinding(path)?.homes.some((home) => home !== self);
+    return self === this.local && !isElsewhere ? this.router.prepare(path, true) : undefined;
+  }
+
+  async prepareToMove(from: Path, to: Path): Promise<void> {
+    if (!this.has(from)) await this.prepareToChange(from);
+    if (this.has(from) && !this.has(to)) await this.prepareToChange(to);
+  }
+
+  /** Whether an exclusive token covers `path`. */
+  has(path: Path): boolean {
+    return this.router.exclusiveTokenFor(path) !== undefined;
+  }
+
+  /** To check an `expected` parent, the token must have its description, since other nodes may have parts of it. */
+  mayChange(path: Path, expected: readonly Expected[] | undefined): boolean {
+    const exclusiveToken = this.router.exclusiveTokenFor(path);
+    return (
+      exclusiveToken !== undefined &&
+      (!expected || exclusiveToken.directory !== parentOf(path) || exclusiveToken.description !== undefined)
+    );
+  }
+
+  async create(path: Path, file: NewFile, { open, expected }: CreateOptions): Promise<CreatedFile> {
+    const { rpc, clock } = this.context;
+    const { origin } = this.notifier;
+    const [{ moment }, askedMs] = [origin, clock.nowMs()];
+    const request = { path, file, open, wantsToken: open && origin.watchers.size > 0, ...this.commonFields(expected) };
+    const { attributes, opened, validMs } = await this.changing([path], () =>
+      rpc.call(rpc.self, toHomeNames.create, request),
+    );
+    const exclusiveToken =
+      validMs > 0 && origin.isUndisturbedSince(moment) ? this.router.exclusiveTokenFor(path) : undefined;
+    return {
+      attributes,
+      remoteHandle: opened && { home: rpc.self, epoch: request.epoch, ...opened },
+      validity: exclusiveToken && { nameUntilMs: exclusiveToken.untilMs, attributesUntilMs: askedMs + validMs },
+    };
+  }
+
+  remove(path: Path, isDirectory: boolean, expected: readonly Expected[] | undefined): Promise<unknown> {
+    const { rpc } = this.context;
+    const request = { path, isDirectory, ...this.commonFields(expected) };
+    const removed = this.changing([path], () => rpc.call(rpc.self, toHomeNames.remove, request));
+    return isDirectory ? removed.then(() => rpc.call(rpc.self, subscriptions.awaitSubscribers, { path })) : removed;
+  }
+
+  async rename(from: Path, to: Path, replace: boolean, expected: readonly Expected[] | undefined): Promise<void> {
+    const { rpc } = this.context;
+    const request = { from, to, replace, ...this.commonFields(expected) };
+    const { ownRenames } = this.table;
+    ownRenames.begin(to);
+    try {
+      await this.changing([from, to], () => rpc.call(rpc.self, toHomeNames.rename, request));
+    } finally {
+      ownRenames.end(to);
+    }
+    await rpc.call(rpc.self, subscriptions.awaitSubscribers, { path: to });
+  }
+
+  link(from: Path, to: Path, expected: readonly Expected[] | undefined): Promise<{ attributes: Attributes }> {
+    const { rpc } = this.context;
+    const request = { from, to, ...this.commonFields(expected) };
+    return this.changing([to], () => rpc.call(rpc.self, toHomeNames.link, request));
+  }
+
+  /** The change needs no operation id: if this process is lost, so is the only one who could ask how it went. */
+  private commonFields(expected: readonly Expected[] | undefined) {
+    const { epoch } = this.context.membership.view;
+    return { epoch, operation: 0, isFromManager: false, expected: expected && this.leftToStore(expected) };
+  }
+
+  /** Checks the directories that have other homes too, whose identities the token keeps. @returns the rest, for the store. */
+  private leftToStore(expected: readonly Expected[]): Expected[] {
+    return expected.filter(({ path }) => {
+      const description = this.table.held(path)?.description;
+      const isOwn = !description || (description.homes.length === 1 && !description.hasMoreHomes);
+      if (!isOwn) checkExpected(expected, path, description.attributes);
+      return isOwn;
+    });
+  }
+
+  private changing<T>(paths: readonly Path[], work: () => Promise<T>): Promise<T> {
+    const { table, notifier } = this;
+    const tell = async (watcher: Watcher) => {
+      await Promise.all(paths.flatMap((path) => watcher.names(parentOf(path), [nameOf(path)]) ?? []));
+    };
+    return table.usingExclusiveToken(() => notifier.changing(tell, work)).catch(giveUpIfCutShort);
+  }
+}
+
+function giveUpIfCutShort(error: unknown): never {
+  throw hasCode(error, 'EINPROGRESS') ? new FsError('EIO', (error as FsError).detail) : error;
+}
