@@ -9,11 +9,11 @@ import type { NodeId } from '../../net/rpc/rpc';
 import { useOf } from '../../store/in-use';
 import { inDirectoriesAnyway, openAnyway, quietly } from '../../store/insisting';
 import type { LocalStat, Store, StoreFile } from '../../store/store';
-import { isDirectory, namesIn, statIfThere } from '../../store/walk';
+import { isDirectory, statIfThere } from '../../store/walk';
 import type { Catalog } from './catalog';
 import { isReserved, reservedPath } from './hidden-names';
 import type { ReplicaJournal } from './journal/journal';
-import { Copy, type CopyLink, Folder, pathOfLink, storedPathOf, union } from './records';
+import { Copy, type CopyLink, Folder, pathOfLink, storedPathOf } from './records';
 
 /** What the federation sees at a path. Without `stat` the name is free, or belongs to something hidden. */
 export interface PathState {
@@ -280,49 +280,6 @@ export class Disk {
     }
   }
 
-  /** Renames a directory. Hidden copies that lie beneath `to` are merged into it. */
-  moveDirectory(from: Path, to: Path, replace: boolean): Promise<void> {
-    return this.moving(this.catalog.folderAt(from), to, () => this.moveAnnounced(from, to, replace));
-  }
-
-  /** Merges a hidden mirror into `target`, another part of the same directory that has been renamed already. */
-  joinDirectory(mirror: Folder, target: Folder): Promise<void> {
-    return this.moving(mirror, target.path, async () => {
-      await this.moveContents(mirror.path, target.path);
-      this.absorb(target, mirror);
-    });
-  }
-
-  /** Tells the journal first, so that what lies in the directory is found wherever a crash leaves it. */
-  private async moving(folder: Folder | undefined, to: Path, work: () => Promise<void>): Promise<void> {
-    if (!folder) return work();
-    folder.movingTo = to;
-    this.catalog.onChange(folder);
-    try {
-      await this.journal.flush();
-      await work();
-    } finally {
-      folder.movingTo = undefined;
-      this.catalog.onChange(folder);
-    }
-  }
-
-  private async moveAnnounced(from: Path, to: Path, replace: boolean): Promise<void> {
-    const { store, catalog } = this;
-    const [source, target] = [catalog.folderAt(from), catalog.folderAt(to)];
-    if (target && target.entries.size > 0) await this.merge(from, to);
-    else await store.rename(from, to, replace || target?.isOwn === false);
-    if (!source && !target) return;
-    const moved = source ?? catalog.ensureFolder(from);
-    moved.detach();
-    if (target) this.absorb(moved, target);
-    moved.parent = catalog.ensureFolder(parentOf(to));
-    moved.name = nameOf(to);
-    moved.attach();
-    catalog.removals++;
-    if (moved.isOwn) this.reveal(moved.parent);
-  }
-
   async close(): Promise<void> {
     for (const link of this.parked.keys()) await this.endPark(link);
   }
@@ -354,46 +311,6 @@ export class Disk {
       nlink: stat.nlink < 2 ? stat.nlink : Math.max(2, stat.nlink - hiddenSubdirectories),
       ctimeNs: changedAtNs > stat.ctimeNs ? changedAtNs : stat.ctimeNs,
     };
-  }
-
-  /** Moves what is in `to` into `from`, which then takes its place. */
-  private async merge(from: Path, to: Path): Promise<void> {
-    await this.moveContents(to, from);
-    await this.store.rename(from, to, false);
-  }
-
-  private async moveContents(source: Path, target: Path): Promise<void> {
-    const { store, catalog } = this;
-    for (const name of (await namesIn(store, source)).names) {
-      const [one, other] = [join(source, name), join(target, name)];
-      if (isDirectory(await store.lstat(other))) {
-        // Without a record, it would take that of the hidden one, and go out of sight.
-        catalog.ensureFolder(other);
-        await this.moveContents(one, other);
-      } else await inDirectoriesAnyway(store, [source, target], () => store.rename(one, other, false));
-    }
-    await store.rmdir(source);
-  }
-
-  /** Merges the record `other` into `folder`, once their directories are one on the disk. */
-  private absorb(folder: Folder, other: Folder): void {
-    folder.isOwn ||= other.isOwn;
-    folder.mirrors = union(folder.mirrors, other.mirrors);
-    folder.primaries = union(folder.primaries, other.primaries);
-    for (const [name, entry] of [...other.entries]) {
-      const rival = folder.entries.get(name);
-      if (entry instanceof Copy) {
-        const link = entry.names.find((each) => each.folder === other && each.name === name);
-        if (link) entry.dropName(link);
-        entry.addName({ folder, name, parkedAt: undefined });
-      } else if (rival instanceof Folder) this.absorb(rival, entry);
-      else {
-        entry.parent = folder;
-        entry.attach();
-      }
-    }
-    other.entries.clear();
-    this.catalog.removeFolder(other);
   }
 
   private async unpark(copy: Copy, link: CopyLink, name: Name): Promise<void> {

@@ -9,6 +9,7 @@ import type { NodeId } from '../../../net/rpc/rpc';
 import type { LocalStat, Store } from '../../../store/store';
 import { isDirectory, statIfThere, statOrFail } from '../../../store/walk';
 import type { AppliedOperations } from '../applied';
+import { moveDirectory } from '../directory-moves';
 import type { Disk } from '../disk';
 import type { RejoinLog } from '../failover/rejoin-log';
 import type { Intents } from '../intents';
@@ -118,7 +119,7 @@ export class FolderMirror {
     const [source, target] = [catalog.folderAt(from), catalog.folderAt(to)];
     const nodes = union(source?.mirrors ?? [], target?.mirrors ?? []);
     const moveHere = () =>
-      disk.withWriteLock(() => disk.moveDirectory(from, to, replace).then(() => applied.note(operation)));
+      disk.withWriteLock(() => moveDirectory(disk, from, to, replace).then(() => applied.note(operation)));
     if (nodes.length === 0 || isWithin(to, from)) return moveHere();
     await checkIsDirectory(disk.store, parentOf(to));
     await sendToEach(nodes, async (node) => {

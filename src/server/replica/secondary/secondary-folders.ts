@@ -9,6 +9,7 @@ import { inDirectoriesAnyway, makeDirectoryLike } from '../../../store/insisting
 import type { LocalStat } from '../../../store/store';
 import { isDirectory, statOrFail } from '../../../store/walk';
 import type { AppliedOperations } from '../applied';
+import { joinDirectory, moveDirectory } from '../directory-moves';
 import type { Disk } from '../disk';
 import type { RejoinLog } from '../failover/rejoin-log';
 import type { Intents } from '../intents';
@@ -143,7 +144,7 @@ export class SecondaryFolders {
     this.noteFound(target, found);
     const isOlder = globalId && target.globalId && globalId.birthtimeNs < target.globalId.birthtimeNs;
     if (isOlder) await writeXattrs(disk.store, to, await readXattrs(disk.store, mirror.path));
-    await disk.joinDirectory(mirror, target);
+    await joinDirectory(disk, mirror, target);
     if (isOlder) catalog.setGlobalId(target, globalId);
     if (target.isOwn) replication.reconsider(target);
   }
@@ -175,7 +176,7 @@ export class SecondaryFolders {
     try {
       const found = hasArrived ? await disk.store.lstat(to) : undefined;
       await inDirectoriesAnyway(disk.store, [parentOf(from), parentOf(to)], () =>
-        found && isDirectory(found) ? this.joinFolder(folder, to, found) : disk.moveDirectory(from, to, true),
+        found && isDirectory(found) ? this.joinFolder(folder, to, found) : moveDirectory(disk, from, to, true),
       );
     } catch {
       const replaced = hasArrived ? undefined : catalog.folderAt(to);
