@@ -46,7 +46,7 @@ export class StoreInodes {
   });
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'membership' | 'random'>,
     private readonly catalog: Pick<Catalog, 'localNumberOf' | 'shared'>,
   ) {
     this.nextUniqueVersion = FIRST_UNIQUE_VERSION + Math.floor(context.random.fraction() * 2 ** 51);

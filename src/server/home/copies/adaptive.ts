@@ -56,7 +56,7 @@ export class AdaptiveMigration {
   private isUrgent = false;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'log' | 'rpc'>,
     private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'mirror' | 'peers' | 'replication'>,
     private readonly inodes: StoreInodes,
     private readonly tokens: FileTokens,

@@ -31,7 +31,7 @@ export class Copier {
   private readonly copying = new KeyedMutex<Copy>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'counters' | 'membership' | 'rpc'>,
     private readonly replicas: Replicas,
     private readonly pathLocks: PathLocks,
     private readonly tokens: FileTokens,

@@ -25,7 +25,7 @@ export class CopySearch {
   private running: Promise<void> | undefined;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'log' | 'membership' | 'rpc'>,
     private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'folders' | 'journal' | 'peers' | 'replication'>,
     private readonly pathLocks: PathLocks,
     private readonly copier: Pick<Copier, 'ensureRecord'>,

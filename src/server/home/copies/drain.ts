@@ -16,7 +16,7 @@ const MAX_DRAIN_PASSES = 5;
 
 /** Before this node leaves, gives every file and directory that only it has a copy on another node. */
 export function serveDrain(
-  context: Context,
+  context: Pick<Context, 'membership' | 'rpc'>,
   replicas: Pick<Replicas, 'store' | 'catalog' | 'replication' | 'folders' | 'peers' | 'publisher'>,
   tokens: FileTokens,
   handles: HomeHandles,

@@ -16,7 +16,7 @@ import type { FileLocks } from '../locks/file-locks';
 
 /** Makes one of a file's secondaries its primary, in place of this node. The file's manager holds its name meanwhile. */
 export function serveHandOver(
-  context: Context,
+  context: Pick<Context, 'clock' | 'config' | 'membership' | 'rpc'>,
   replicas: Pick<Replicas, 'store' | 'catalog' | 'peers' | 'mirror' | 'disk' | 'replication'>,
   inodes: StoreInodes,
   pathLocks: PathLocks,

@@ -26,7 +26,7 @@ export class LinkFinder {
   private restUntilMs = -Infinity;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'log'>,
     private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'peers' | 'replication'>,
     private readonly copier: Pick<Copier, 'ensureRecord'>,
   ) {

@@ -22,7 +22,7 @@ const USE_CHECK_PAUSE_MS = 20;
 /** Moves a file in three steps, each of which leaves it whole: copy it, change its primary, and drop the old copy. */
 export class Migration {
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'membership' | 'rpc'>,
     private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'mirror' | 'replication'>,
     private readonly inodes: StoreInodes,
     private readonly tokens: FileTokens,

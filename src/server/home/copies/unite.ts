@@ -15,7 +15,7 @@ import type { Copier } from './copier';
 
 /** Makes other nodes' files, which a manager has proven equal to this node's, its secondary copies. No data is sent. */
 export function serveUniting(
-  context: Context,
+  context: Pick<Context, 'membership' | 'rpc'>,
   replicas: Pick<Replicas, 'store' | 'peers' | 'mirror' | 'folders'>,
   pathLocks: PathLocks,
   tokens: FileTokens,

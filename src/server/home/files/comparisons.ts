@@ -7,7 +7,7 @@ import type { Store } from '../../../store/store';
 import type { StoreInodes } from '../inodes';
 
 /** Compares two files of this store, so that the bytes need not travel. */
-export function serveComparisons(context: Context, store: Store, inodes: StoreInodes): void {
+export function serveComparisons(context: Pick<Context, 'rpc'>, store: Store, inodes: StoreInodes): void {
   const comparer = new ContentsComparer();
 
   const reading = async <T>({ path, ino }: { path: Path; ino: number }, use: (file: Comparable) => Promise<T>) => {

@@ -12,7 +12,7 @@ import type { OpenMounts } from './open-mounts';
 /** Reads a file's attributes and bytes for a peer. Call while the file cannot change, as within `FileTokens.reading`. */
 export class FileReader {
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'counters'>,
     private readonly catalog: Pick<Catalog, 'copies'>,
     private readonly inodes: StoreInodes,
     private readonly tokens: FileTokens,

@@ -41,7 +41,7 @@ export class OpenMounts {
   private readonly telling = new KeyedMutex<number>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'rpc'>,
     private readonly handlesOf: (ino: number) => readonly OpenHandle[],
   ) {}
 

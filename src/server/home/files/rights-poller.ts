@@ -22,7 +22,7 @@ export class RightsPoller {
   private isClosed = false;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'rpc'>,
     private readonly handles: HomeHandles,
     private readonly tokens: FileTokens,
   ) {

@@ -23,7 +23,7 @@ function isMemoryOfOtherThan(peer: PeerId | undefined): Conflicts {
  */
 export class ShareReservations {
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'membership' | 'rpc'>,
     private readonly handles: HomeHandles,
   ) {}
 

@@ -20,7 +20,7 @@ const MAX_COPY_BYTES = 64 << 20;
 
 /** Serves the calls that change open files. */
 export function serveWrites(
-  context: Context,
+  context: Pick<Context, 'clock' | 'config' | 'counters' | 'rpc'>,
   tokens: FileTokens,
   handles: HomeHandles,
   reader: FileReader,

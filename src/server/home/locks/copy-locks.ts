@@ -21,7 +21,7 @@ const UNSEEN_REVALIDATES = 3;
  */
 export class CopyLocks {
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'config' | 'membership' | 'rpc'>,
     private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'peers'>,
     private readonly inodes: StoreInodes,
     locks: FileLocks,

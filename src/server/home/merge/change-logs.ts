@@ -51,7 +51,7 @@ export class ChangeLogs {
   });
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config'>,
     private readonly store: Store,
     private readonly inodes: StoreInodes,
   ) {}

@@ -32,7 +32,7 @@ export class OwnSummary {
   private isClosed = false;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'log' | 'rpc'>,
     private readonly store: Store,
     private readonly inodes: StoreInodes,
     private readonly maxSmallNames: number,

@@ -74,7 +74,7 @@ export class InventoryScanner {
   private sleeper: { readonly timer: Timer; readonly wake: () => void } | undefined;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'log' | 'membership'>,
     private readonly replicas: Pick<Replicas, 'catalog' | 'disk' | 'publisher'>,
     private readonly inodes: StoreInodes,
   ) {

@@ -30,7 +30,7 @@ export class Locator {
   private readonly store: Store;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'rpc'>,
     { store, catalog, peers }: Pick<Replicas, 'store' | 'catalog' | 'peers'>,
     private readonly inodes: StoreInodes,
   ) {

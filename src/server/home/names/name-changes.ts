@@ -46,7 +46,7 @@ export class NameChanges {
   private readonly inventory: InventoryUpdater;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'membership' | 'rpc'>,
     private readonly replicas: Replicas,
     private readonly inodes: StoreInodes,
     private readonly pathLocks: PathLocks,

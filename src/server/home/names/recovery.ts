@@ -19,7 +19,7 @@ import type { NameChanges } from './name-changes';
  * whether it has made a change.
  */
 export function serveRecovery(
-  context: Context,
+  context: Pick<Context, 'log' | 'membership' | 'rpc'>,
   replicas: Replicas,
   inodes: StoreInodes,
   pathLocks: PathLocks,

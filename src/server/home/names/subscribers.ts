@@ -19,7 +19,7 @@ export class Subscribers {
 
   /** @param usersOf The peers that have a file open, or whose kernels may have its name. */
   constructor(
-    private readonly context: Context,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'rpc'>,
     usersOf: (ino: number) => PeerId[],
   ) {
     const { rpc } = context;
