@@ -20,7 +20,7 @@ export function settingAt<Key extends 'placement' | 'replicas'>(config: Config, 
   return (policyAt(config, subjectOf(path) ?? path, key) as Config[Key] | undefined) ?? config[key];
 }
 
-function mostReplicas({ replicas, policies }: Config): number {
+export function mostReplicas({ replicas, policies }: Config): number {
   return Math.max(replicas, ...policies.map((policy) => policy.replicas ?? 1));
 }
 

@@ -25,6 +25,8 @@ export interface Reservation {
   readonly suffix: string;
   /** It goes for all that lies beneath those names too, and they may be directories that have been removed. */
   readonly isDeep: boolean;
+  /** It covers only the paths whose last name has from `min` to `max` bytes. */
+  readonly lengths?: { readonly min: number; readonly max: number } | undefined;
   /** Of the directory that is being made under this one name. */
   readonly attributes?: Attributes | undefined;
 }
@@ -50,7 +52,8 @@ export function reservationOf(path: Path, isDeep: boolean, attributes?: Attribut
   return { directory: parentOf(path), prefix: nameOf(path), middle: 'none', suffix: '', isDeep, attributes };
 }
 
-export function reserves({ directory, prefix, middle, suffix, isDeep }: Reservation, path: Path): boolean {
+export function reserves({ directory, prefix, middle, suffix, isDeep, lengths }: Reservation, path: Path): boolean {
+  if (lengths && (nameOf(path).length < lengths.min || nameOf(path).length > lengths.max)) return false;
   const start = directory === ROOT ? 1 : directory.length + 1;
   if (path.length <= start || !isWithin(path, directory)) return false;
   const slash = path.indexOf('/', start);

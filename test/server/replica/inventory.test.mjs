@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { partName, tagOf } from '#dist/base/files/part-name.js';
+import { hash53 } from '#dist/base/hash.js';
 import { toBackupNode } from '#dist/net/rpc/messages/inventory.js';
 import { outcomeOf } from '../../frontends/library/federation.mjs';
 import { emptyFiles, numbered } from '../../federal/support.mjs';
@@ -8,7 +9,9 @@ import { HANG_MS, LEASE_MS, simulate } from '../../sim/simulation.mjs';
 const STORES = { a: { '/both/a': '' }, b: {}, c: { '/both/c': 'c', '/only/deep/c': 'c' } };
 const FIVE = { ...STORES, d: {}, e: {} };
 /** Made in a row, they put all new names of their directory in doubt. */
-const UNNUMBERED = [...'abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMN'].map((letter) => `/both/${letter}${letter}`);
+const UNNUMBERED = [...'abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMN'].map(
+  (letter, index) => `/both/${letter.repeat(3 * index + 2)}`,
+);
 
 /** What `stat` on node a gives for each path of `expected`. */
 async function assertOutcomes(sim, expected) {
@@ -107,6 +110,32 @@ describe('while a node with sole copies is lost', () => {
         '/both/rank2-final.pt': 'ENOENT',
       });
     }));
+
+  for (const directories of [1, 60]) {
+    it(`the random names that it was making in ${directories} directories are taken, and others are free`, () => {
+      const tops = numbered(directories, (index) => (index === 0 ? '/logs' : `/shard-${index}`));
+      const stores = { a: {}, b: {}, c: Object.fromEntries(tops.map((top) => [`${top}/old`, ''])) };
+      return simulate(stores, async (sim) => {
+        await sim.sleep(2 * LEASE_MS);
+        const paths = numbered(600, (index) => `${tops[index % directories]}/${hash53(String(index)).toString(36)}`);
+        for (const path of paths)
+          await sim
+            .fs('c')
+            .writeFile(path, '')
+            .then(() => sim.sleep(4));
+        sim.crash('c');
+        await assertOutcomes(sim, Object.fromEntries(paths.map((path) => [path, 'EIO'])));
+        await assertOutcomes(sim, {
+          '/logs/rescue': 'ENOENT',
+          '/logs/emergency-checkpoint': 'ENOENT',
+          '/new': 'ENOENT',
+        });
+        await sim.fs('a').mkdir('/logs/rescue');
+        await sim.fs('a').writeFile('/logs/rescue/file', '', { flag: 'wx' });
+        assert.deepEqual(await sim.fs('b').readdir('/logs/rescue'), ['file']);
+      });
+    });
+  }
 
   it('what it removed or renamed a while before is free again, and a directory never comes back', () =>
     simulate(STORES, async (sim) => {

@@ -56,6 +56,7 @@ const reservation = struct({
   middle: oneOf(MIDDLES),
   suffix: affix,
   isDeep: bool,
+  lengths: optional(struct({ min: u32, max: u32 })),
   attributes: optional(attributes),
 });
 

@@ -15,7 +15,7 @@ export function hasCopies(record: Copy | Folder | undefined): boolean {
 /** This node's `Inventory`, and what its backup nodes still lack of it. */
 export class OwnInventory {
   readonly listings = new Map<Path, Listing>();
-  readonly reservations = new NameReservations();
+  readonly reservations: NameReservations;
   /** Directories whose listings are out of date, though the disk shows no change. */
   readonly outdated = new Set<Path>();
   private unsent = new Set<Path>();
@@ -25,7 +25,12 @@ export class OwnInventory {
   private publishedVersion = 0;
 
   /** @param isKept False under `degraded: partial`, where a lost node's names count as absent anyway. */
-  constructor(readonly isKept: boolean) {}
+  constructor(
+    readonly isKept: boolean,
+    hasReplicas: boolean,
+  ) {
+    this.reservations = new NameReservations(!hasReplicas);
+  }
 
   /** Whether the backup nodes must be told now. */
   get isDue(): boolean {

@@ -12,7 +12,7 @@ import { type Bytes, isPath, isWithin, type Path, ROOT } from '../../../base/pat
 import type { Context } from '../../../cluster/context';
 import { backupNodesOf } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
-import { settingAt } from '../../../config/policies';
+import { mostReplicas, settingAt } from '../../../config/policies';
 import { byKind, type InventoryItem, toBackupNode } from '../../../net/rpc/messages/inventory';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
@@ -45,7 +45,7 @@ export class InventoryPublisher {
     private readonly context: Pick<Context, 'config' | 'membership' | 'rpc'>,
     private readonly catalog: Catalog,
   ) {
-    this.inventory = new OwnInventory(context.config.degraded === 'fail');
+    this.inventory = new OwnInventory(context.config.degraded === 'fail', mostReplicas(context.config) > 1);
   }
 
   /** Pass to `noteListing`. */

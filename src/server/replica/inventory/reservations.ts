@@ -9,8 +9,11 @@ const EXACT_PER_ROUND = 4;
 /** New directories, and names unlike their neighbours, get exact reservations for longer. */
 const EXACT_DIRECTORIES_PER_ROUND = 12;
 const EXACT_PER_DIRECTORY = 8;
-/** After this many, whole trees are reserved. */
-const NARROW_PER_ROUND = 24;
+/** Random names have few lengths. Up to this many in a directory, a pattern leaves the names of other lengths free. */
+const SIZED_PER_DIRECTORY = 12;
+/** After this many, whole trees are reserved: at first for names of like length, and then for all. */
+const NARROW_PER_ROUND = 20;
+const SIZED_PER_ROUND = 24;
 /** A change that takes long keeps older reservations from ending. With this many, the whole store is reserved. */
 const MAX_RESERVATIONS = 128;
 
@@ -39,6 +42,12 @@ export class NameReservations {
   private roundTicket = 0;
   private madeInRound = 0;
 
+  /**
+   * @param reservesEveryDirectory False with replicas: a directory that has copies is made without a reservation, so one
+   * for a tree must cover the directories above its names too.
+   */
+  constructor(private readonly reservesEveryDirectory: boolean) {}
+
   get all(): Reservation[] {
     return this.entries.map(({ reservation }) => reservation);
   }
@@ -61,7 +70,7 @@ export class NameReservations {
     const needsOwn = attributes !== undefined && this.madeInRound < EXACT_DIRECTORIES_PER_ROUND;
     const serves = ({ reservation, isExpired }: Entry) =>
       !isExpired &&
-      (reservation.isDeep || (!isDeep && (!needsOwn || reservation.middle === 'none'))) &&
+      (coversTrees(reservation) || (!isDeep && (!needsOwn || reservation.middle === 'none'))) &&
       reserves(reservation, path);
     const exact = () => reservationOf(path, isDeep, attributes);
     const entry = this.entries.findLast(serves) ?? this.add(needsOwn ? exact() : this.widen(exact()), nameOf(path));
@@ -129,7 +138,10 @@ export class NameReservations {
   private widen(exact: Reservation): Reservation {
     const { directory, prefix: name, isDeep } = exact;
     if (this.madeInRound < EXACT_PER_ROUND) return exact;
-    if (this.madeInRound >= NARROW_PER_ROUND) return this.treeAround(directory);
+    if (this.madeInRound >= NARROW_PER_ROUND) {
+      const isSized = !isDeep && this.reservesEveryDirectory && this.madeInRound < SIZED_PER_ROUND;
+      return { lengths: isSized ? lengthsLike(name) : undefined, ...this.treeAround(directory) };
+    }
     const neighbours = this.entries.filter((entry) => !entry.isExpired && entry.reservation.directory === directory);
     const patterns = neighbours.map(({ reservation, example }) => {
       const pattern = patternOf(name, example);
@@ -141,7 +153,9 @@ export class NameReservations {
     const numbered = patterns.find(({ reservation }) => reservation.middle === 'digits');
     if (numbered) return numbered.reservation;
     if (neighbours.length < EXACT_PER_DIRECTORY) return exact;
-    return patterns.reduce((best, next) => (next.rank > best.rank ? next : best)).reservation;
+    const { reservation } = patterns.reduce((best, next) => (next.rank > best.rank ? next : best));
+    const isSized = !isDeep && neighbours.length < SIZED_PER_DIRECTORY && isBlanket(reservation);
+    return { lengths: isSized ? lengthsLike(name) : undefined, ...reservation };
   }
 
   /** The smallest tree that has both `directory` and another reservation. */
@@ -153,12 +167,22 @@ export class NameReservations {
   }
 }
 
+/** A random number that is written without leading zeros can be a digit or two shorter. */
+function lengthsLike({ length }: string): Reservation['lengths'] {
+  return { min: Math.max(1, length - 2), max: length };
+}
+
 function blanket(directory: Path, isDeep: boolean): Reservation {
   return { directory, prefix: '', middle: 'any', suffix: '', isDeep };
 }
 
-function isBlanket({ prefix, middle, suffix }: Reservation): boolean {
-  return middle === 'any' && prefix === '' && suffix === '';
+function isBlanket({ prefix, middle, suffix, lengths }: Reservation): boolean {
+  return middle === 'any' && prefix === '' && suffix === '' && !lengths;
+}
+
+/** Whether all that lies beneath a name that it covers is covered too. */
+function coversTrees({ isDeep, lengths }: Reservation): boolean {
+  return isDeep && !lengths;
 }
 
 /** What two names have in common at either end, without the digits of a number in which they differ. */
