@@ -4,9 +4,7 @@ import type { OpenFileListeners } from './data/open-file-listeners';
 import type { OpenFileListener, Watcher } from './file-system';
 import type { Subscriptions } from './names/subscriptions';
 
-/**
- * Tells a process's other front ends of the changes that one of them makes, which no manager or home recalls from them.
- */
+/** Tells a process's other front ends of the changes that one of them makes, which no manager or home recalls from them. */
 export class ChangeNotifier {
   constructor(
     readonly origin: CallOrigin,

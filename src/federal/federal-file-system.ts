@@ -1,6 +1,6 @@
 import { FsError } from '../base/errors';
 import type { AttributeChanges, Attributes, Identity, NewFile, Space, XattrMode } from '../base/files/attributes';
-import type { Expected } from '../base/files/expected';
+import type { Expectations } from '../base/files/expected';
 import { HISTORY, HISTORY_NAME, isInHistory } from '../base/files/history-paths';
 import { type Bytes, type Path, ROOT } from '../base/path';
 import type { ChangeNotifier } from './change-notifier';
@@ -17,15 +17,13 @@ import type {
   Watcher,
 } from './file-system';
 import { type AttributeOperations, checkXattrKey } from './names/attribute-operations';
+import type { FileLocator } from './names/file-locator';
 import type { ImmutableGuard } from './names/immutable';
 import type { Listings } from './names/listings';
-import type { Locator } from './names/locator';
 import type { Lookups } from './names/lookups';
 import type { NameOperations } from './names/name-operations';
 
 const NOTHING: Lookup = { attributes: undefined, nameUntilMs: -Infinity, attributesUntilMs: -Infinity };
-
-type Expectations = readonly Expected[];
 
 /**
  * The federation's tree as one front end sees it. Each call is refused here if its path is reserved or immutable, and
@@ -36,7 +34,7 @@ export class FederalFileSystem implements FileSystem {
   constructor(
     private readonly lookups: Lookups,
     private readonly listings: Listings,
-    private readonly locator: Locator,
+    private readonly locator: FileLocator,
     private readonly names: NameOperations,
     private readonly attributes: AttributeOperations,
     private readonly opener: FileOpener,
@@ -155,7 +153,7 @@ export class FederalFileSystem implements FileSystem {
     return entries.length > 0 || page.isLast ? { ...page, entries } : this.listings.list(ROOT, hidden.cookie, options);
   }
 
-  private remove(path: Path, isDirectory: boolean, expected: Expectations | undefined): Promise<void> {
+  private remove(path: Path, isDirectory: boolean, expected: Expectations): Promise<void> {
     if (this.hides(path)) return absent();
     return this.immutable.isFixedName(path)
       ? this.immutable.refuse(path)

@@ -13,7 +13,7 @@ import {
   type XattrMode,
 } from '../base/files/attributes';
 import type { ByteMask } from '../base/files/byte-mask';
-import type { Expected } from '../base/files/expected';
+import type { Expectations } from '../base/files/expected';
 import type { Bytes, Name, Path } from '../base/path';
 
 /**
@@ -45,17 +45,17 @@ export interface FileSystem {
    */
   readSmall(path: Path): Promise<Uint8Array | undefined>;
   /** mkdir(2), symlink(2) or mknod(2), by the type in `file.mode`. */
-  make(path: Path, file: NewFile, expected?: readonly Expected[]): Promise<Attributes>;
+  make(path: Path, file: NewFile, expected?: Expectations): Promise<Attributes>;
   /** @returns the file's attributes with the new link. */
-  link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes>;
+  link(from: Path, to: Path, expected?: Expectations): Promise<Attributes>;
   /**
    * Moves a name, never data. No node sees `to` missing while it is replaced, and open files stay usable.
    * @throws as rename(2), but never EXDEV; EEXIST if `to` exists and `replace` is false.
    */
-  rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void>;
-  unlink(path: Path, expected?: readonly Expected[]): Promise<void>;
-  rmdir(path: Path, expected?: readonly Expected[]): Promise<void>;
-  setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes>;
+  rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void>;
+  unlink(path: Path, expected?: Expectations): Promise<void>;
+  rmdir(path: Path, expected?: Expectations): Promise<void>;
+  setAttributes(path: Path, changes: AttributeChanges, expected?: Expectations): Promise<Attributes>;
   /** Puts a directory's names on disk, on each of its homes. */
   syncDirectory(path: Path): Promise<void>;
 
@@ -177,7 +177,7 @@ export interface OpenOptions {
   /** Places a new file as if it had this path, to which it will be renamed. */
   readonly placeAs?: Path | undefined;
   /** The parent, should the file have to be made. */
-  readonly expected?: readonly Expected[] | undefined;
+  readonly expected?: Expectations;
 }
 
 export interface FileLock {
@@ -316,12 +316,12 @@ export async function emptyOnOpen(
 }
 
 /** @throws what `open` does for a file that is not regular. */
-export function checkRegular(type: FileType): void {
+export function checkOpenable(type: FileType): void {
   if (type !== 'file') throw new FsError(type === 'directory' ? 'EISDIR' : type === 'symlink' ? 'ELOOP' : 'ENXIO');
 }
 
 /** @throws what `OpenFile.write` does for too many bytes, or too large an offset. */
-export function checkWrite({ length }: Uint8Array, offset: number | 'end'): void {
+export function checkWriteRange({ length }: Uint8Array, offset: number | 'end'): void {
   if (length > MAX_IO_BYTES) throw new FsError('EINVAL', `one write has at most ${MAX_IO_BYTES} bytes`);
   if (offset !== 'end' && offset + length > Number.MAX_SAFE_INTEGER) throw new FsError('EFBIG');
 }

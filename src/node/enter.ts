@@ -37,9 +37,7 @@ export interface VoterEnvironment extends Environment {
   readonly storeId?: NodeMembershipOptions['storeId'];
 }
 
-/**
- * @param isJoining It joins a running federation rather than founding one, and the others learn its address from it.
- */
+/** @param isJoining It joins a running federation rather than founding one, and the others learn its address from it. */
 export function enterAsNode(environment: VoterEnvironment, own: NodeConfig, isJoining: boolean): Promise<Context> {
   if (!isJoining) {
     const self = numberNodes(environment.config.nodes).find(({ name }) => name === own.name)?.id;

@@ -31,17 +31,12 @@ export class FrontEnds implements FrontEnd {
   }
 }
 
-/** Starts the node's mount and NFS server, if it has them. They stop with the service, and it stops if they fail to start. */
+/** Starts the node's mount and NFS server, if it has them. They stop with the service. */
 export async function startFrontEnds(service: Service, options: FrontEndOptions): Promise<void> {
   const { config, node, log } = options;
-  try {
-    if (node.nfs !== undefined) service.addFrontEnd(await serve(service, config, node.nfs, log));
-    // Last, so that a start that fails leaves no dead mount.
-    if (node.mount !== undefined) service.addFrontEnd(await mount(service, node.mount, options));
-  } catch (error) {
-    await service.close();
-    throw error;
-  }
+  if (node.nfs !== undefined) service.addFrontEnd(await serve(service, config, node.nfs, log));
+  // Last, so that a start that fails leaves no dead mount.
+  if (node.mount !== undefined) service.addFrontEnd(await mount(service, node.mount, options));
 }
 
 /** Where those of `members` that are up take TCP connections. */

@@ -34,7 +34,7 @@ export interface StartOptions {
   readonly ending?: FrontEndOptions['ending'] | undefined;
 }
 
-export interface ConnectServiceOptions {
+interface ConnectServiceOptions {
   readonly log?: Log | undefined;
   /** The node that counts as local. */
   readonly node: string;
@@ -73,8 +73,13 @@ export async function startService(listed: Config, name: string, options: StartO
       checkStore: () => watch.check(),
     });
     const ending = () => options.ending?.() ?? (watch.isLost ? 'node' : undefined);
-    await startFrontEnds(service, { config: listed, node, log, ending });
-    if (unlisted) await closingOnFailure(service, () => here.add({ ...node, address: listener.address }));
+    try {
+      await startFrontEnds(service, { config: listed, node, log, ending });
+      if (unlisted) here.add({ ...node, address: listener.address });
+    } catch (error) {
+      await service.close();
+      throw error;
+    }
     const closeService = service.close.bind(service);
     const close = async () => {
       await closeService().finally(() => watch.close());
@@ -89,15 +94,6 @@ export async function startService(listed: Config, name: string, options: StartO
 
 function realEnvironment(config: Config, log: Log, transport: Transport): Environment {
   return { config, settings: sharedSettingsOf(config), clock: systemClock, random: systemRandom, log, transport };
-}
-
-async function closingOnFailure(service: Service, work: () => void): Promise<void> {
-  try {
-    work();
-  } catch (error) {
-    await service.close();
-    throw error;
-  }
 }
 
 /**

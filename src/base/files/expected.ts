@@ -7,17 +7,15 @@ export interface Expected extends Identity {
   readonly path: Path;
 }
 
+export type Expectations = readonly Expected[] | undefined;
+
 /** @throws EIDRM if another file than `found` is expected at `path`. */
-export function checkExpected(
-  expected: readonly Expected[] | undefined,
-  path: Path,
-  found: Identity | undefined,
-): void {
+export function checkExpected(expected: Expectations, path: Path, found: Identity | undefined): void {
   if (expected?.some((file) => file.path === path && !isSameFile(found, file))) throw new FsError('EIDRM');
 }
 
 /** `undefined` if nothing is expected at `path`. */
-export function expectedAt(expected: readonly Expected[] | undefined, path: Path): Expected[] | undefined {
+export function expectedAt(expected: Expectations, path: Path): Expected[] | undefined {
   const there = expected?.filter((file) => file.path === path);
   return there?.length ? there : undefined;
 }

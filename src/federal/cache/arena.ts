@@ -18,9 +18,7 @@ export interface CachedRange {
  */
 export class Arena {
   private readonly extents: LRUCache<string, CachedRange>;
-  /**
-   * The keys that are evicted before the least recently used: first the borrowed, then the others, each oldest first.
-   */
+  /** The keys that are evicted before the least recently used: first the borrowed, then the others, each oldest first. */
   private readonly evictedFirst = [new Set<string>(), new Set<string>()] as const;
 
   constructor(readonly limitBytes: number) {

@@ -76,7 +76,7 @@ export class AttributeFetcher {
       if (seen ?? entry.file) return seen ?? entry.file;
     }
     const home = primaryOf(location);
-    const { attributes, validMs, secondaries } = await this.statAhead.batches.stat(home, location.path);
+    const { attributes, validMs, secondaries } = await this.statAhead.stat(home, location.path);
     if (!attributes) return undefined;
     if (typeOf(attributes.mode) === 'directory') throw stalePath();
     return { attributes, untilMs: entry.admit({ attributes, validMs, secondaries }, home).untilMs };

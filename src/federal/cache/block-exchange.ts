@@ -49,9 +49,7 @@ export class BlockExchange {
     return this.fetches.get(`${ino}:${index}`)?.done;
   }
 
-  /**
-   * Brings a block that is not under way into the cache. @returns the file that it belongs to, if that can be cached.
-   */
+  /** Brings a block that is not under way into the cache. @returns the file that it belongs to, if that can be cached. */
   fetch(ino: number, index: number, source: BlockSource): Promise<CachedFile | undefined> {
     const key = `${ino}:${index}`;
     const fetch: Fetch = { turn: undefined, waiters: [] };

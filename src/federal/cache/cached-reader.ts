@@ -16,7 +16,7 @@ const STEADY_READS = 8;
 /** A token with less than this left is renewed along with a read. */
 const TOKEN_MARGIN_MS = 50;
 
-export interface ReadSource extends BlockSource {
+interface ReadSource extends BlockSource {
   read(offset: number, length: number, wantsToken: boolean): Promise<ReplyOf<typeof toHomeFiles.read>>;
   /** Asks for a new read token. */
   renew(): Promise<unknown>;

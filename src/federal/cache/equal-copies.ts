@@ -4,6 +4,7 @@ import type { Context } from '../../cluster/context';
 import { SAMPLED_BYTES } from '../../net/rpc/messages/home-names';
 import { proveCopies } from '../../net/rpc/messages/immutable';
 import type { NodeId } from '../../net/rpc/rpc';
+import { askManager } from '../names/resolver';
 import type { CachedFile } from './file-cache';
 
 const MAX_WAITING = 1024;
@@ -27,13 +28,11 @@ export class EqualCopies {
   }
 
   private async proveAll(): Promise<void> {
-    const { rpc, membership } = this.context;
     this.isProving = true;
     for (let [next] = this.waiting.rentries(); next; [next] = this.waiting.rentries()) {
       const [path, file] = next as [Path, CachedFile];
-      const [{ view }, directory] = [membership, parentOf(path)];
-      const request = { epoch: view.epoch, directory, name: nameOf(path) };
-      const reply = await rpc.call(view.managerOf(directory), proveCopies, request).catch(() => undefined);
+      const proving = askManager(this.context, parentOf(path), proveCopies, { name: nameOf(path) });
+      const reply = await proving.catch(() => undefined);
       // After a failure the queue is dropped. The next read of each file queues it again.
       if (!reply) this.waiting.clear();
       else this.proven.set(file, reply.homes);

@@ -53,7 +53,7 @@ function pageKey(file: CachedFile, index: number): string {
 }
 
 /** Taken before a request, so that its answer is not cached if something happened to the file meanwhile. */
-export interface CacheStamp {
+interface CacheStamp {
   readonly events: number;
   readonly askedMs: number;
 }

@@ -1,13 +1,17 @@
 import { LRUCache } from 'lru-cache';
+import { Batcher } from '../../base/batcher';
 import { typeOf } from '../../base/files/attributes';
 import { cookieOf } from '../../base/files/cookie';
 import { join, type Name, nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { leaseMsOf } from '../../cluster/timing';
+import type { ReplyOf } from '../../net/rpc/message';
+import { toHomeBatches } from '../../net/rpc/messages/batches';
+import { toHomeFiles } from '../../net/rpc/messages/home-files';
+import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from '../names/directory-table';
 import type { BoundPage } from '../names/directory-token';
 import type { PathCache } from './path-cache';
-import type { StatBatches } from './stat-batches';
 
 /** The most names remembered of all listings together; about 16 MiB. */
 const MAX_NAMES = 131_072;
@@ -17,6 +21,7 @@ const STRETCH_NAMES = 512;
 const MAX_STEP = 16;
 const STEPS_IN_ORDER = 4;
 
+type StatReply = ReplyOf<typeof toHomeFiles.stat>;
 type Entries = BoundPage['entries'];
 
 /** Names that follow each other in a listing, and are asked for together. */
@@ -39,6 +44,7 @@ interface Listing {
  * listing each file is fetched once, and again only for a program that goes through the listing in order.
  */
 export class StatAhead {
+  private readonly batches: Batcher<NodeId, Path, StatReply>;
   private readonly listings = new LRUCache<Path, Listing>({
     maxSize: MAX_NAMES,
     sizeCalculation: ({ stretches }) =>
@@ -49,8 +55,20 @@ export class StatAhead {
     private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
     private readonly table: DirectoryTable,
     private readonly pathCache: PathCache,
-    readonly batches: StatBatches,
-  ) {}
+  ) {
+    const { clock, rpc } = context;
+    this.batches = new Batcher(
+      clock,
+      async (home, paths) => (await rpc.call(home, toHomeBatches.stat, { paths })).files,
+    );
+  }
+
+  /** Asks `home`, with one request for all the files that are wanted of it at the same time. */
+  stat(home: NodeId, path: Path): Promise<StatReply> {
+    return this.batches.call(home, path, () =>
+      this.context.rpc.call(home, toHomeFiles.stat, { path, wantsToken: true }),
+    );
+  }
 
   notePage(directory: Path, after: number, entries: Entries): void {
     const earlier = this.listings.get(directory)?.stretches ?? [];

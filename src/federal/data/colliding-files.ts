@@ -4,7 +4,7 @@ import type { Path } from '../../base/path';
 import { toHomeCopies } from '../../net/rpc/messages/home-copies';
 import type { Rpc } from '../../net/rpc/rpc';
 import type { AttributeOperations } from '../names/attribute-operations';
-import type { Locator } from '../names/locator';
+import type { FileLocator } from '../names/file-locator';
 import type { Lookups } from '../names/lookups';
 import { type FileLocation, primaryOf, type Router } from '../names/router';
 import type { OpenResult } from './open-file';
@@ -12,14 +12,12 @@ import type { OpenResult } from './open-file';
 /** Uniting the files of a name can give the open one a conflict name, which must be dealt with in its turn. */
 const MAX_ROUNDS = 8;
 
-/**
- * Changes, through an open file, a file whose name is on several nodes. Opening it has left all of them as they were.
- */
+/** Changes, through an open file, a file whose name is on several nodes. Opening it has left all of them as they were. */
 export class CollidingFiles {
   constructor(
     private readonly rpc: Rpc,
     private readonly router: Router,
-    private readonly locator: Locator,
+    private readonly locator: FileLocator,
     private readonly lookups: Lookups,
     private readonly attributes: AttributeOperations,
   ) {}

@@ -9,7 +9,7 @@ import { Unreachable } from '../../net/rpc/unreachable';
 import { assemble } from '../cache/cached-reader';
 import type { CachedFile, FileCache, LeasedAttributes } from '../cache/file-cache';
 import type { PathCache, PathCacheEntry } from '../cache/path-cache';
-import { checkRegular } from '../file-system';
+import { checkOpenable } from '../file-system';
 import { type FileLocation, primaryOf } from '../names/router';
 import type { DeferredCloses } from './deferred-closes';
 import type { EarlyOpens } from './early-opens';
@@ -31,7 +31,7 @@ export class HandleOpener {
 
   async open(path: Path, location: FileLocation, access: AccessMode, isToBeEmptied: boolean): Promise<OpenResult> {
     const { context, earlyOpens } = this;
-    checkRegular(location.type ?? 'file');
+    checkOpenable(location.type ?? 'file');
     const entry = this.entryAt(path, location);
     if (entry?.file && access === 'read') {
       earlyOpens.noteRead();

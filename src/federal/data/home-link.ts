@@ -68,9 +68,7 @@ export class HomeLinks {
   }
 }
 
-/**
- * An open file's connection to its primary. When that node is lost or hands over, it opens the file at the next one.
- */
+/** An open file's connection to its primary. When that node is lost or hands over, it opens the file at the next one. */
 export class HomeLink {
   private locks: readonly WireLock[] = [];
   private reservation: ShareReservation | undefined;
@@ -180,9 +178,7 @@ export class HomeLink {
     }
   }
 
-  /**
-   * Asks again if the file has got another primary meanwhile, since that one does not know what the old one granted.
-   */
+  /** Asks again if the file has got another primary meanwhile, since that one does not know what the old one granted. */
   private async acquire<Reply>(ask: () => Promise<Reply>, note: () => void): Promise<Reply> {
     let remoteHandle, reply;
     do {

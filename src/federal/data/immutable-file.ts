@@ -32,6 +32,10 @@ export class ImmutableFile implements OpenFile {
   readonly created = false;
   /** Nothing was written that a home could lose. */
   readonly homeIncarnation = 0;
+  readonly write = notOpenToWrite;
+  readonly writeMasked = notOpenToWrite;
+  readonly allocate = notOpenToWrite;
+  readonly copyFrom = notOpenToWrite;
   private handle: Promise<FederalFile> | undefined;
   private isClosed = false;
 
@@ -80,22 +84,6 @@ export class ImmutableFile implements OpenFile {
     const own = this.source.permanent ? undefined : await (await this.open()).stat();
     if (own?.attributes.ino === this.attributes.ino) return own;
     return { attributes: this.attributes, attributesUntilMs: clock.nowMs() + leaseMsOf(config) };
-  }
-
-  write(): Promise<void> {
-    return Promise.reject(new FsError('EBADF'));
-  }
-
-  writeMasked(): Promise<void> {
-    return Promise.reject(new FsError('EBADF'));
-  }
-
-  allocate(): Promise<void> {
-    return Promise.reject(new FsError('EBADF'));
-  }
-
-  copyFrom(): Promise<number> {
-    return Promise.reject(new FsError('EBADF'));
   }
 
   setAttributes(): Promise<Attributes> {
@@ -150,4 +138,8 @@ export class ImmutableFile implements OpenFile {
       throw error;
     }));
   }
+}
+
+function notOpenToWrite(): Promise<never> {
+  return Promise.reject(new FsError('EBADF'));
 }

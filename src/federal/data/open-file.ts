@@ -26,7 +26,7 @@ import type { BlockExchange } from '../cache/block-exchange';
 import { CachedReader } from '../cache/cached-reader';
 import type { FileCache, LeasedAttributes } from '../cache/file-cache';
 import type { ChangeNotifier } from '../change-notifier';
-import { type CacheableAttributes, checkWrite, type FileLock, type OpenFile, type Validity } from '../file-system';
+import { type CacheableAttributes, checkWriteRange, type FileLock, type OpenFile, type Validity } from '../file-system';
 import type { Retrier } from '../names/retrier';
 import { setsRights } from '../names/subscriptions';
 import { HomeLink, type HomeLinks, type LinkedFile, type RemoteHandle } from './home-link';
@@ -143,7 +143,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   async write(data: Uint8Array, offset: number | 'end'): Promise<void> {
     await this.begin('write');
     this.reportFailure();
-    checkWrite(data, offset);
+    checkWriteRange(data, offset);
     if (data.length === 0) return;
     if (!this.isUnited) await this.unite();
     await this.notifier.changingFile<unknown>(

@@ -9,7 +9,7 @@ import { assemble } from '../cache/cached-reader';
 import type { EqualCopies } from '../cache/equal-copies';
 import type { FileCache } from '../cache/file-cache';
 import type { SmallFilePrefetcher } from '../cache/small-file-prefetcher';
-import { checkRegular, type OpenFile, type OpenOptions } from '../file-system';
+import { checkOpenable, type OpenFile, type OpenOptions } from '../file-system';
 import { readOnly } from '../names/immutable';
 import { type FileLocation, primaryOf, type Router } from '../names/router';
 import type { HandleOpener } from './handle-opener';
@@ -84,7 +84,7 @@ export class ReadOnlyAccess {
     reopen: () => Promise<OpenResult>,
   ): Promise<ImmutableOpenResult> {
     const [{ near }, home] = [this.handles, primaryOf(location)];
-    checkRegular(location.type ?? 'file');
+    checkOpenable(location.type ?? 'file');
     if (this.handles.entryAt(path, location)?.file) this.handles.earlyOpens.noteRead();
     const copy = await this.prepareToRead(path, location);
     const entry = this.handles.entryAt(path, location);

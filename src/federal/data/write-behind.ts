@@ -182,9 +182,7 @@ export class WriteBehind {
   }
 }
 
-/**
- * Small requests and pieces count for more than their bytes, which bounds their number, and so the wait for a flush.
- */
+/** Small requests and pieces count for more than their bytes, which bounds their number, and so the wait for a flush. */
 function weightOf({ data, pieces }: WriteBatch): number {
   return Math.max(data.length, 128 << 10, pieces.length * (4 << 10));
 }

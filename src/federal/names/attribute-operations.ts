@@ -1,6 +1,6 @@
 import { asNoAnswer, FsError, hasCode, stalePath } from '../../base/errors';
 import type { AttributeChanges, Attributes, XattrMode } from '../../base/files/attributes';
-import type { Expected } from '../../base/files/expected';
+import type { Expectations } from '../../base/files/expected';
 import { ACCESS_ACL } from '../../base/files/permissions';
 import { allFinished } from '../../base/locks';
 import type { Bytes, Path } from '../../base/path';
@@ -25,7 +25,7 @@ export class AttributeOperations {
     private readonly notifier: ChangeNotifier,
   ) {}
 
-  async setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
+  async setAttributes(path: Path, changes: AttributeChanges, expected?: Expectations): Promise<Attributes> {
     const { retrier, notifier } = this;
     const operation = retrier.newOperation();
     let changed: FileLocation | undefined;

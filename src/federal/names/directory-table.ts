@@ -171,9 +171,7 @@ export class DirectoryTable {
     return this.watchers.changing(origin, (watcher) => watcher.names(directory, names), run);
   }
 
-  /**
-   * For a caller who must know where `path` is now. An immutable directory's token is not recalled when a file moves.
-   */
+  /** For a caller who must know where `path` is now. An immutable directory's token is not recalled when a file moves. */
   doubtIfImmutable(path: Path): void {
     const [own, above] = [this.tokens.peek(path), this.tokens.peek(parentOf(path))];
     if (own?.untilMs === Infinity) own.forget([]);

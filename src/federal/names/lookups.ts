@@ -86,9 +86,7 @@ export class Lookups {
     }
   }
 
-  /**
-   * Even an immutable file is given to a front end for one lease only. Renewing it from this process costs no message.
-   */
+  /** Even an immutable file is given to a front end for one lease only. Renewing it from this process costs no message. */
   private withinLease(untilMs: number): number {
     return untilMs < Infinity ? untilMs : this.context.clock.nowMs() + leaseMsOf(this.context.config);
   }

@@ -28,7 +28,7 @@ export class LostDirectory extends LostNodeError {
 }
 
 /** What a call is about to put at a path. */
-export interface NameToMake {
+interface NameToMake {
   readonly isDirectory: boolean;
   /** It would have taken the place of a file of that name, so its success does not say that there was none. */
   readonly replaces: boolean;

@@ -1,6 +1,6 @@
 import { FsError, hasCode } from '../../base/errors';
 import type { AttributeChanges, Attributes, NewFile } from '../../base/files/attributes';
-import type { Expected } from '../../base/files/expected';
+import type { Expectations } from '../../base/files/expected';
 import { nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
@@ -72,16 +72,11 @@ export class ManagerChanges {
     return { attributes, remoteHandle: opened && { home: holder, epoch, ...opened } };
   }
 
-  remove(path: Path, isDirectory: boolean, expected: readonly Expected[] | undefined): Promise<unknown> {
+  remove(path: Path, isDirectory: boolean, expected: Expectations): Promise<unknown> {
     return this.send(path, { message: toManager.remove, fields: { isDirectory, expected }, recover: () => ({}) });
   }
 
-  async renameOrLink(
-    from: Path,
-    to: Path,
-    kind: 'rename' | 'rename-if-absent' | 'link',
-    expected?: readonly Expected[],
-  ) {
+  async renameOrLink(from: Path, to: Path, kind: 'rename' | 'rename-if-absent' | 'link', expected?: Expectations) {
     const recover = async () => ({ attributes: kind === 'link' ? await this.stat(to) : undefined });
     const send = () =>
       this.send(from, {
@@ -96,7 +91,7 @@ export class ManagerChanges {
   async setDirectoryAttributes(
     directory: Path,
     changes: AttributeChanges,
-    expected?: readonly Expected[],
+    expected?: Expectations,
   ): Promise<Attributes> {
     if (changes.size !== undefined) throw new FsError('EISDIR');
     const { context, retrier, table } = this;

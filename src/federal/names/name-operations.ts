@@ -1,6 +1,6 @@
 import { FsError, hasCode } from '../../base/errors';
 import { type Attributes, type NewFile, typeOf } from '../../base/files/attributes';
-import type { Expected } from '../../base/files/expected';
+import type { Expectations } from '../../base/files/expected';
 import { parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { checkEpoch } from '../../cluster/epochs';
@@ -12,9 +12,7 @@ import type { CreatedFile, CreateOptions, OwnStoreChanges } from './own-store-ch
 import type { Resolver } from './resolver';
 import type { Router } from './router';
 
-/**
- * Creates, removes, renames and links: in this node's own store under an exclusive token, and else through the manager.
- */
+/** Creates, removes, renames and links: in this node's own store under an exclusive token, and else through the manager. */
 export class NameOperations {
   /** @param homeFor Chooses the node for a new file. */
   constructor(
@@ -28,21 +26,21 @@ export class NameOperations {
     private readonly homeFor: (path: Path) => NodeId | Promise<NodeId>,
   ) {}
 
-  async make(path: Path, file: NewFile, expected?: readonly Expected[]): Promise<Attributes> {
+  async make(path: Path, file: NewFile, expected?: Expectations): Promise<Attributes> {
     return (await this.router.retrier.run(() => this.tryCreate(path, file, { expected }), [path])).attributes;
   }
 
-  remove(path: Path, isDirectory: boolean, expected?: readonly Expected[]): Promise<void> {
+  remove(path: Path, isDirectory: boolean, expected?: Expectations): Promise<void> {
     return this.router.retrier.run(() => this.tryRemove(path, isDirectory, expected), [path]);
   }
 
-  rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
+  rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void> {
     const { retrier } = this.router;
     const attempt = () => this.tryRename(from, to, replace, expected);
     return retrier.run(attempt, [from, parentOf(to)], () => retrier.checkParents([from, to]));
   }
 
-  link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes> {
+  link(from: Path, to: Path, expected?: Expectations): Promise<Attributes> {
     const { router, lookups } = this;
     const explain = async () => {
       await router.at(from, 'look', (location) => lookups.requireAt(from, location));
@@ -72,7 +70,7 @@ export class NameOperations {
     return this.manager.create(path, file, home, options);
   }
 
-  private async tryRemove(path: Path, isDirectory: boolean, expected: readonly Expected[] | undefined): Promise<void> {
+  private async tryRemove(path: Path, isDirectory: boolean, expected: Expectations): Promise<void> {
     if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
     const { lostNodeGuard, ownStore } = this;
     const { membership } = this.context;
@@ -83,12 +81,7 @@ export class NameOperations {
     await (ownStore.mayChange(path, expected) ? ownStore : this.manager).remove(path, isDirectory, expected);
   }
 
-  private async tryRename(
-    from: Path,
-    to: Path,
-    replace: boolean,
-    expected: readonly Expected[] | undefined,
-  ): Promise<void> {
+  private async tryRename(from: Path, to: Path, replace: boolean, expected: Expectations): Promise<void> {
     if (from === ROOT || to === ROOT) throw new FsError('EBUSY');
     const { lostNodeGuard, ownStore } = this;
     const { membership } = this.context;
@@ -108,7 +101,7 @@ export class NameOperations {
     }
   }
 
-  private async tryLink(from: Path, to: Path, expected: readonly Expected[] | undefined): Promise<Attributes> {
+  private async tryLink(from: Path, to: Path, expected: Expectations): Promise<Attributes> {
     if (from === ROOT || to === ROOT) throw new FsError(to === ROOT ? 'EEXIST' : 'EPERM');
     const { lostNodeGuard, ownStore } = this;
     const { membership } = this.context;

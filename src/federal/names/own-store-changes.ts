@@ -1,6 +1,6 @@
 import { FsError, hasCode } from '../../base/errors';
 import type { AccessMode, Attributes, NewFile } from '../../base/files/attributes';
-import { checkExpected, type Expected } from '../../base/files/expected';
+import { checkExpected, type Expectations, type Expected } from '../../base/files/expected';
 import { nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
@@ -23,7 +23,7 @@ export interface CreateOptions {
   readonly placeAs?: Path | undefined;
   /** The caller would have emptied a file that had the name. */
   readonly replaces?: boolean | undefined;
-  readonly expected?: readonly Expected[] | undefined;
+  readonly expected?: Expectations;
 }
 
 /**
@@ -58,7 +58,7 @@ export class OwnStoreChanges {
   }
 
   /** To check an `expected` parent, the token must have its description, since other nodes may have parts of it. */
-  mayChange(path: Path, expected: readonly Expected[] | undefined): boolean {
+  mayChange(path: Path, expected: Expectations): boolean {
     const exclusiveToken = this.router.exclusiveTokenFor(path);
     return (
       exclusiveToken !== undefined &&
@@ -83,14 +83,14 @@ export class OwnStoreChanges {
     };
   }
 
-  remove(path: Path, isDirectory: boolean, expected: readonly Expected[] | undefined): Promise<unknown> {
+  remove(path: Path, isDirectory: boolean, expected: Expectations): Promise<unknown> {
     const { rpc } = this.context;
     const request = { path, isDirectory, ...this.commonFields(expected) };
     const removed = this.changing([path], () => rpc.call(rpc.self, toHomeNames.remove, request));
     return isDirectory ? removed.then(() => rpc.call(rpc.self, subscriptions.awaitSubscribers, { path })) : removed;
   }
 
-  async rename(from: Path, to: Path, replace: boolean, expected: readonly Expected[] | undefined): Promise<void> {
+  async rename(from: Path, to: Path, replace: boolean, expected: Expectations): Promise<void> {
     const { rpc } = this.context;
     const request = { from, to, replace, ...this.commonFields(expected) };
     const { ownRenames } = this.table;
@@ -103,14 +103,14 @@ export class OwnStoreChanges {
     await rpc.call(rpc.self, subscriptions.awaitSubscribers, { path: to });
   }
 
-  link(from: Path, to: Path, expected: readonly Expected[] | undefined): Promise<{ attributes: Attributes }> {
+  link(from: Path, to: Path, expected: Expectations): Promise<{ attributes: Attributes }> {
     const { rpc } = this.context;
     const request = { from, to, ...this.commonFields(expected) };
     return this.changing([to], () => rpc.call(rpc.self, toHomeNames.link, request));
   }
 
   /** The change needs no operation id: if this process is lost, so is the only one who could ask how it went. */
-  private commonFields(expected: readonly Expected[] | undefined) {
+  private commonFields(expected: Expectations) {
     const { epoch } = this.context.membership.view;
     return { epoch, operation: 0, isFromManager: false, expected: expected && this.leftToStore(expected) };
   }

@@ -4,7 +4,7 @@ import { writeSync } from 'node:fs';
 import { FLUSH, STOP } from './messages';
 
 /** Runs an operation on a worker thread, and blocks until it is done. @returns whether it succeeded. */
-export type BlockingCall = (name: typeof FLUSH | typeof STOP) => boolean;
+type BlockingCall = (name: typeof FLUSH | typeof STOP) => boolean;
 
 const calls = new Set<BlockingCall>();
 

@@ -12,12 +12,13 @@ import { withLock } from '../../base/files/held-locks';
 import type { Path } from '../../base/path';
 import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../../federal/file-system';
 import type { BranchRouter } from './branch-router';
+import type { MigratingFile } from './branching-files';
 import { SideFile } from './side/side-file';
 
 const MAX_MOVES = 3;
 
 /** A file on a path that branches. It is opened anew on the side when a partition begins, and back when it ends. */
-export class BranchingFile implements OpenFile {
+export class BranchingFile implements OpenFile, MigratingFile {
   readonly attributes: Attributes;
   readonly created: boolean;
   private locks: FileLock[] = [];

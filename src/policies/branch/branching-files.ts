@@ -1,6 +1,14 @@
 import type { Clock, Timer } from '../../base/clock';
-import type { BranchingFile } from './branching-file';
+import type { Path } from '../../base/path';
 import type { PartitionSide } from './side/side';
+
+export interface MigratingFile {
+  path: Path;
+  readonly isOnSide: boolean;
+  readonly hasLocks: boolean;
+  migrate(): Promise<unknown>;
+  close(): Promise<void>;
+}
 
 /**
  * A process's open files on paths that branch. When a partition begins or ends, each migrates to or from the leader at
@@ -8,9 +16,9 @@ import type { PartitionSide } from './side/side';
  * without knowing that they are open.
  */
 export class BranchingFiles {
-  readonly all = new Set<BranchingFile>();
-  private readonly onSide = new Set<BranchingFile>();
-  private readonly lockedInFederation = new Set<BranchingFile>();
+  readonly all = new Set<MigratingFile>();
+  private readonly onSide = new Set<MigratingFile>();
+  private readonly lockedInFederation = new Set<MigratingFile>();
   private timer: Timer | undefined;
 
   constructor(
@@ -19,7 +27,7 @@ export class BranchingFiles {
   ) {}
 
   /** Call when a file is opened, migrates, or changes its locks. */
-  note(file: BranchingFile): void {
+  note(file: MigratingFile): void {
     this.all.add(file);
     this.unwatch(file);
     if (!file.isOnSide && !file.hasLocks) return;
@@ -27,7 +35,7 @@ export class BranchingFiles {
     this.timer ??= this.clock.after(this.side.pauseMs / 4, () => this.tick());
   }
 
-  forget(file: BranchingFile): void {
+  forget(file: MigratingFile): void {
     this.all.delete(file);
     this.unwatch(file);
   }
@@ -43,7 +51,7 @@ export class BranchingFiles {
     void this.migrateAll();
   }
 
-  private unwatch(file: BranchingFile): void {
+  private unwatch(file: MigratingFile): void {
     this.onSide.delete(file);
     this.lockedInFederation.delete(file);
     if (this.onSide.size + this.lockedInFederation.size > 0) return;

@@ -8,7 +8,7 @@ import {
   typeOf,
   type XattrMode,
 } from '../../base/files/attributes';
-import { checkExpected, type Expected } from '../../base/files/expected';
+import { checkExpected, type Expectations, type Expected } from '../../base/files/expected';
 import { type Bytes, isWithin, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import type { Config } from '../../config/config';
@@ -17,12 +17,13 @@ import type {
   FileSystem,
   ListOptions,
   Lookup,
-  OpenFileListener,
   OpenFile,
+  OpenFileListener,
   OpenOptions,
   Page,
   Watcher,
 } from '../../federal/file-system';
+import type { Message } from '../../net/rpc/message';
 import { toPartitionLeader } from '../../net/rpc/messages/branch';
 import type { NodeId, Rpc } from '../../net/rpc/rpc';
 import type { BranchRouter } from './branch-router';
@@ -31,8 +32,6 @@ import { isOnTheWay, isServed, isServedWhole } from './paths';
 import { SideFile } from './side/side-file';
 
 const NEVER = -Infinity;
-
-type Expectations = readonly Expected[] | undefined;
 
 /** A front end's `FileSystem` in the federation. A process that starts without a majority gets it only on joining. */
 export interface PendingFileSystem {
@@ -113,20 +112,15 @@ export class BranchingTree implements FileSystem {
     );
   }
 
-  make(path: Path, file: NewFile, expected?: readonly Expected[]): Promise<Attributes> {
+  make(path: Path, file: NewFile, expected?: Expectations): Promise<Attributes> {
     const isMadeOnSide = typeOf(file.mode) === 'directory' ? isOnTheWay : isServed;
     const inFederation = this.expecting(expected, (tree, there) => tree.make(path, file, there));
     if (!isMadeOnSide(this.config, path)) return this.joined(inFederation);
-    const onSide = async (leader: NodeId) =>
-      this.rpc.call(leader, toPartitionLeader.make, {
-        path: this.mutable(path),
-        file,
-        expected: await this.onSide(leader, expected),
-      });
+    const onSide = this.changeOnSide(toPartitionLeader.make, expected, () => ({ path: this.mutable(path), file }));
     return this.describing(path, inFederation, onSide);
   }
 
-  link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes> {
+  link(from: Path, to: Path, expected?: Expectations): Promise<Attributes> {
     const areServed = isServed(this.config, from) && isServed(this.config, to);
     return this.either(
       areServed,
@@ -135,37 +129,27 @@ export class BranchingTree implements FileSystem {
     );
   }
 
-  async rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
-    const onSide = async (leader: NodeId) => {
-      await this.rpc.call(leader, toPartitionLeader.rename, {
-        from: this.mutable(from, true),
-        to: this.mutable(to, true),
-        replace,
-        expected: await this.onSide(leader, expected),
-      });
-    };
+  async rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void> {
+    const fields = () => ({ from: this.mutable(from, true), to: this.mutable(to, true), replace });
+    const inFederation = this.expecting(expected, (tree, there) => tree.rename(from, to, replace, there));
     const areServed = isServedWhole(this.config, from) && isServedWhole(this.config, to);
     await this.router.openFiles.migrateAll();
-    await this.either(
-      areServed,
-      this.expecting(expected, (tree, there) => tree.rename(from, to, replace, there)),
-      onSide,
-    );
+    await this.either<unknown>(areServed, inFederation, this.changeOnSide(toPartitionLeader.rename, expected, fields));
     for (const file of this.router.openFiles.all)
       if (isWithin(file.path, from)) file.path = (to + file.path.slice(from.length)) as Path;
   }
 
-  unlink(path: Path, expected?: readonly Expected[]): Promise<void> {
+  unlink(path: Path, expected?: Expectations): Promise<void> {
     const inFederation = this.expecting(expected, (tree, there) => tree.unlink(path, there));
     return this.either(isServed(this.config, path), inFederation, this.removing(path, false, expected));
   }
 
-  rmdir(path: Path, expected?: readonly Expected[]): Promise<void> {
+  rmdir(path: Path, expected?: Expectations): Promise<void> {
     const inFederation = this.expecting(expected, (tree, there) => tree.rmdir(path, there));
     return this.either(isServedWhole(this.config, path), inFederation, this.removing(path, true, expected));
   }
 
-  setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
+  setAttributes(path: Path, changes: AttributeChanges, expected?: Expectations): Promise<Attributes> {
     const inFederation = this.expecting(expected, (tree, there) => tree.setAttributes(path, changes, there));
     if (!isServed(this.config, path)) {
       const changing = this.joined(inFederation);
@@ -173,12 +157,8 @@ export class BranchingTree implements FileSystem {
         ? changing.then((now) => this.router.identities.fromFederation(path, now))
         : changing;
     }
-    const onSide = async (leader: NodeId) =>
-      this.rpc.call(leader, toPartitionLeader.setAttributes, {
-        path: this.mutable(path),
-        changes,
-        expected: await this.onSide(leader, expected),
-      });
+    const fields = () => ({ path: this.mutable(path), changes });
+    const onSide = this.changeOnSide(toPartitionLeader.setAttributes, expected, fields);
     return this.describing(path, inFederation, onSide);
   }
 
@@ -269,6 +249,16 @@ export class BranchingTree implements FileSystem {
     return async (tree) => change(tree, await this.renumbered(expected, (path) => tree.stat(path), 'fromFederation'));
   }
 
+  /** @param fields Called only if the change does go to a leader, since it may refuse the path. */
+  private changeOnSide<Request, Reply>(
+    message: Message<Request, Reply>,
+    expected: Expectations,
+    fields: () => Omit<Request, 'expected'>,
+  ): (leader: NodeId) => Promise<Reply> {
+    return async (leader) =>
+      this.rpc.call(leader, message, { ...fields(), expected: await this.onSide(leader, expected) } as Request);
+  }
+
   /** The expected files, with the inode numbers that the leader has for them. */
   private async onSide(leader: NodeId, expected: Expectations): Promise<Expectations> {
     const stat = async (path: Path) => (await this.rpc.call(leader, toPartitionLeader.stat, { path })).attributes;
@@ -326,13 +316,11 @@ export class BranchingTree implements FileSystem {
   }
 
   private removing(path: Path, isDirectory: boolean, expected: Expectations): (leader: NodeId) => Promise<void> {
-    return async (leader) => {
-      await this.rpc.call(leader, toPartitionLeader.remove, {
-        path: this.mutable(path),
-        isDirectory,
-        expected: await this.onSide(leader, expected),
-      });
-    };
+    const remove = this.changeOnSide(toPartitionLeader.remove, expected, () => ({
+      path: this.mutable(path),
+      isDirectory,
+    }));
+    return async (leader) => void (await remove(leader));
   }
 
   private onXattrs<T>(path: Path, work: (tree: FileSystem) => Promise<T>): Promise<T> {

@@ -16,11 +16,11 @@ export interface PlacedRecord {
 }
 
 /** A version, with the nearest versions that it descends from as its `parents`, passing over deletions and renames. */
-export interface PlacedVersion extends PlacedRecord {
+interface PlacedVersion extends PlacedRecord {
   readonly parents: readonly VersionId[];
 }
 
-export interface Ancestry {
+interface Ancestry {
   readonly ledger: VersionLedger;
   /** Oldest first. */
   readonly versions: readonly PlacedVersion[];

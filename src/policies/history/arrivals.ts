@@ -1,7 +1,7 @@
 // Moves a file's records after its rename. The `arrived` record is written first, under a partial name that says which
 // file it is for, and gets its real name last. So whoever finds one can finish for a process that was killed in between.
-import type { Identity } from '../../base/files/attributes';
 import { ignoring } from '../../base/errors';
+import type { Identity } from '../../base/files/attributes';
 import { tagInPart } from '../../base/files/part-name';
 import { join, type Name, nameOf, type Path } from '../../base/path';
 import type { Archive } from './storage/archive';
@@ -27,7 +27,7 @@ export interface PendingRecord {
   readonly pendingAt: Path;
 }
 
-export interface PendingArrival extends PendingRecord {
+interface PendingArrival extends PendingRecord {
   /** The source's heads. */
   readonly parents: readonly VersionId[];
   readonly home?: number | undefined;

@@ -27,7 +27,7 @@ export interface LiveFile extends VersionContents {
  * How a file above `DIGESTED_BYTES` is compared with a version. `sampled` is safe only if the file is not about to
  * change.
  */
-export type MatchDepth = 'full' | 'sampled';
+type MatchDepth = 'full' | 'sampled';
 
 /** The version that has a live file's contents. */
 export interface KeptVersion {
@@ -242,9 +242,7 @@ export class Recorder {
       await tree.setAttributes(storedAt, { uid, gid }).catch(ignoring('EPERM'));
   }
 
-  /**
-   * Extended attributes can be set at any time, so they are copied when the version is about to cease being current.
-   */
+  /** Extended attributes can be set at any time, so they are copied when the version is about to cease being current. */
   private async keepXattrs(path: Path, { file }: LiveFile, storedAt: Path): Promise<void> {
     if (file) await copyXattrs(this.archive.tree, path, storedAt).catch((error: unknown) => this.logGap(path, error));
   }

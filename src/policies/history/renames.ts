@@ -13,9 +13,7 @@ import type { Cleaner } from './storage/cleaner';
 import type { Move } from './storage/format';
 import { filesBeneath, ledgersBeneath, movedPath } from './walks';
 
-/**
- * A pause before and after a directory's move, so that its time differs from that of each other record of this process.
- */
+/** A pause before and after a directory's move, so that its time differs from that of each other record of this process. */
 const MOVE_MARGIN_MS = 2;
 
 /** Moves the history of files as they are renamed. */

@@ -16,7 +16,7 @@ import { folderOf, recordPath, type VersionId } from './storage/format';
 import type { Versions } from './versions';
 
 /** What ends a conflict: a version or the name of a node that is in it, or new contents. */
-export type Resolution = { readonly keep: string } | { readonly with: VersionContents };
+type Resolution = { readonly keep: string } | { readonly with: VersionContents };
 
 /** Gives live files other contents in one step, on behalf of one caller: `restore` and `resolve`. */
 export class Restorer {

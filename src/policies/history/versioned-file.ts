@@ -16,9 +16,7 @@ import type { CacheableAttributes, FileLock, FileSystem, OpenFile, Validity } fr
 import type { FinishedWrite, KeptVersion, Recorder } from './recorder';
 import { DIGESTED_BYTES, type VersionId } from './storage/format';
 
-/**
- * A file that is renamed more often than this while its version is being made gets one before its next change instead.
- */
+/** A file that is renamed more often than this while its version is being made gets one before its next change instead. */
 const MAX_RENAMES = 4;
 
 /** The files that this process has open for writing. */

@@ -1,6 +1,6 @@
 import { hasCode, ignoring } from '../../base/errors';
 import type { AccessMode, AttributeChanges, Attributes } from '../../base/files/attributes';
-import type { Expected } from '../../base/files/expected';
+import type { Expectations } from '../../base/files/expected';
 import { isInHistory } from '../../base/files/history-paths';
 import type { PathLocks } from '../../base/locks';
 import { isWithin, type Path } from '../../base/path';
@@ -38,7 +38,7 @@ export class VersionedTree implements Partial<FileSystem> {
     return onlyReads && this.hasHistory(path) ? versioned() : this.choose(this.hasHistory(path), plain, versioned);
   }
 
-  unlink(path: Path, expected?: readonly Expected[]): Promise<void> {
+  unlink(path: Path, expected?: Expectations): Promise<void> {
     const { recorder, pathLocks } = this;
     const plain = () => this.tree.unlink(path, expected);
     const remove = async () => {
@@ -49,19 +49,19 @@ export class VersionedTree implements Partial<FileSystem> {
     return this.choose(this.hasHistory(path), plain, () => pathLocks.holding(path, remove));
   }
 
-  rename(from: Path, to: Path, replace: boolean, expected?: readonly Expected[]): Promise<void> {
+  rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void> {
     const plain = () => this.tree.rename(from, to, replace, expected);
     const touchesHistory = (path: Path) => this.hasHistory(path) || this.tops.some((top) => isWithin(top, path));
     const applies = (touchesHistory(from) || touchesHistory(to)) && !isInHistory(from) && !isInHistory(to);
     return this.choose(applies, plain, () => this.renamer.rename({ from, to }, plain));
   }
 
-  link(from: Path, to: Path, expected?: readonly Expected[]): Promise<Attributes> {
+  link(from: Path, to: Path, expected?: Expectations): Promise<Attributes> {
     const plain = () => this.tree.link(from, to, expected);
     return this.choose(this.hasHistory(to), plain, () => this.pathLocks.holding(to, () => this.recording(to, plain)));
   }
 
-  setAttributes(path: Path, changes: AttributeChanges, expected?: readonly Expected[]): Promise<Attributes> {
+  setAttributes(path: Path, changes: AttributeChanges, expected?: Expectations): Promise<Attributes> {
     const { size, mtimeNs } = changes;
     const plain = () => this.tree.setAttributes(path, changes, expected);
     if (size === undefined && mtimeNs === undefined) return plain();
@@ -108,9 +108,7 @@ export class VersionedTree implements Partial<FileSystem> {
     });
   }
 
-  /**
-   * It takes the path's lock, since a large file's version is given up if the time changes while that is being made.
-   */
+  /** It takes the path's lock, since a large file's version is given up if the time changes while that is being made. */
   private async retime(path: Path, work: () => Promise<Attributes>): Promise<Attributes> {
     const { recorder, pathLocks } = this;
     const { size } = await this.tree.stat(path);

@@ -15,7 +15,7 @@ const ROLES = ['ours', 'base', 'theirs'] as const;
 const PLACEHOLDER = /\{(ours|base|theirs)\}/g;
 
 /** `ours` has the name in the federation, and `theirs` is the branch that comes to it. */
-export type Texts = Readonly<Record<(typeof ROLES)[number], Uint8Array>>;
+type Texts = Readonly<Record<(typeof ROLES)[number], Uint8Array>>;
 
 /** @throws an error that says why the two could not be joined. */
 export type Merge = (command: readonly string[], path: Path, texts: Texts, signal: AbortSignal) => Promise<Uint8Array>;

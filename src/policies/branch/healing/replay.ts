@@ -26,7 +26,7 @@ export interface ReplayedFile {
   readonly ino: number;
 }
 
-export interface ReplayResult {
+interface ReplayResult {
   /** Where the federation now has the contents that the side had open at a path. */
   readonly replayedFiles: ReadonlyMap<Path, ReplayedFile>;
   /** Why changes stay in the overlay. */

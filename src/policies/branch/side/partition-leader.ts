@@ -2,7 +2,7 @@
 // leader, shows the union of the stores in reach, and keeps all changes in an overlay, so that no store's file changes.
 import type { Timer } from '../../../base/clock';
 import { FsError, messageOf } from '../../../base/errors';
-import { checkExpected, type Expected } from '../../../base/files/expected';
+import { checkExpected, type Expectations } from '../../../base/files/expected';
 import { ReadWriteLock } from '../../../base/locks';
 import { isWithin } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -20,9 +20,7 @@ import { SideTree } from './side-tree';
 import { StoreUnion } from './store-union';
 
 const LOCK_WAIT_MS = 500;
-/**
- * How many `failureTimeout`s pass before changes that the federation could not take are tried again in the same view.
- */
+/** How many `failureTimeout`s pass before changes that the federation could not take are tried again in the same view. */
 const TIMEOUTS_TO_RETRY = 4;
 
 /** A node's role as leader of its side: it serves the side's calls while it is apart, and replays them afterwards. */
@@ -252,7 +250,7 @@ export class PartitionLeader {
     });
   }
 
-  private changing<Request extends { readonly expected?: readonly Expected[] | undefined }, Reply>(
+  private changing<Request extends { readonly expected?: Expectations }, Reply>(
     message: Message<Request, Reply>,
     change: (request: Request, peer: PeerId) => Promise<Reply>,
   ): void {

@@ -6,7 +6,7 @@ import {
   type ShareReservation,
 } from '../../../base/files/attributes';
 import { type ByteMask, runsOf } from '../../../base/files/byte-mask';
-import { type CacheableAttributes, checkWrite, type FileLock, type OpenFile } from '../../../federal/file-system';
+import { type CacheableAttributes, checkWriteRange, type FileLock, type OpenFile } from '../../../federal/file-system';
 import type { ReplyOf } from '../../../net/rpc/message';
 import { toPartitionLeader } from '../../../net/rpc/messages/branch';
 import type { NodeId, Rpc } from '../../../net/rpc/rpc';
@@ -56,7 +56,7 @@ export class SideFile implements OpenFile {
   }
 
   async write(data: Uint8Array, at: number | 'end'): Promise<void> {
-    checkWrite(data, at);
+    checkWriteRange(data, at);
     await this.rpc.call(this.leader, toPartitionLeader.write, {
       handle: this.handle,
       offset: at === 'end' ? undefined : at,

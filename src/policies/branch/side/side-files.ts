@@ -8,7 +8,7 @@ import {
 } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import { checkRegular } from '../../../federal/file-system';
+import { checkOpenable } from '../../../federal/file-system';
 import type { RequestOf } from '../../../net/rpc/message';
 import type { toPartitionLeader } from '../../../net/rpc/messages/branch';
 import type { PeerId } from '../../../net/rpc/rpc';
@@ -36,7 +36,7 @@ interface Handle {
 }
 
 /** A handle that the end of the partition has closed. */
-export interface RetiredHandle {
+interface RetiredHandle {
   readonly peer: PeerId;
   /** Absent if its file had lost its name. */
   readonly path: Path | undefined;
@@ -69,7 +69,7 @@ export class SideFiles {
     if (existing && create && exclusive) throw new FsError('EEXIST');
     const found = existing ?? (await tree.make(path, create as NonNullable<typeof create>));
     const { ino, mode } = found.attributes;
-    checkRegular(typeOf(mode));
+    checkOpenable(typeOf(mode));
     if (existing) tree.checkOwnerMay(found.attributes, OWNER_BITS[access] | (truncate ? OWNER_BITS.write : 0));
     if (existing && (truncate || access !== 'read')) {
       // A mount does not wait for a close, so the last writer's may still be on its way.

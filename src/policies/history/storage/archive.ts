@@ -50,7 +50,7 @@ const FOLDER: NewFile = { mode: TYPE_BITS.directory | 0o700, uid: 0, gid: 0 };
 export const KEPT_PERMISSIONS = 0o777;
 const MAX_ATTEMPTS = 4;
 
-export interface AddOptions {
+interface AddOptions {
   /** The node that gets it. By default, that of the file which is copied, or else the local one. */
   readonly home?: number | undefined;
   /** It is on disk before it gets its name. */
@@ -177,9 +177,7 @@ export class Archive {
     await this.put(to, version.kind, contentsOfFile(file), folderOf(path)).finally(() => file.close());
   }
 
-  /**
-   * Replaces the live file in one step, and records nothing. @param stagingFolder Where the new file is written first.
-   */
+  /** Replaces the live file in one step, and records nothing. @param stagingFolder Where the new file is written first. */
   async put(
     to: Path,
     kind: RecordKind,

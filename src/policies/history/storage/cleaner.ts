@@ -72,9 +72,7 @@ export class Cleaner {
     return records.length >= versions || (records[0]?.timeMs ?? Infinity) < this.context.clock.wallMs() - ageMs;
   }
 
-  /**
-   * Removes the expired records. It logs its failures rather than throwing, and removes nothing from a damaged folder.
-   */
+  /** Removes the expired records. It logs its failures rather than throwing, and removes nothing from a damaged folder. */
   async clean(path: Path, folder = folderOf(path)): Promise<void> {
     const retention = retentionAt(this.context.config, path);
     if (retention) await this.enforce(retention, path, folder);

@@ -11,7 +11,7 @@ import type { LostNodeGuard } from './lost-node-guard';
 import type { Router } from './router';
 
 /** Finds the path of a file by its identity. */
-export class Locator {
+export class FileLocator {
   constructor(
     private readonly context: Pick<Context, 'rpc' | 'membership'>,
     private readonly router: Router,
