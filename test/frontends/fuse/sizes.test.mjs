@@ -57,6 +57,15 @@ for (const [title, config] of Object.entries(SETTINGS)) {
           time.sleep(0.01)
         assert got == b'%d' % round, (home, round)`));
 
+    it('gives sendfile what is written after this mount has truncated the file', () =>
+      run(`
+      own, other = os.open(here, os.O_RDWR), os.open(there, os.O_RDWR)
+      for target in (own, here):
+        for _ in range(20): os.write(other, b'unread')
+        os.truncate(target, 0)
+        os.pwrite(other, b'new', 0); os.fsync(other)
+        assert sendfile(own, 0) == b'new', (home, target)`));
+
     it('shows new bytes to sendfile and to a mapping after the read token has run out', () =>
       run(`
       reader = os.open(here, os.O_RDONLY)

@@ -38,6 +38,7 @@ export function serveAttributeChanges(
         if (expected) checkExpected(expected, path, inodes.attributesOf(before));
         if (wantsDirectory === !isDirectory(before)) throw new FsError(wantsDirectory ? 'ENOTDIR' : 'EISDIR');
         await store.setAttributes(path, changes, operation);
+        if (changes.size !== undefined) mounts.noteTruncation(inodes.inoOf(before), changes.size);
         return { attributes: inodes.attributesOf(await statOrFail(store, path)) };
       });
       if (resizes) await mounts.announceChange(reply.attributes.ino, undefined);

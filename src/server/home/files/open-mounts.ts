@@ -81,6 +81,13 @@ export class OpenMounts {
     if (mount) Object.assign(mount, { size, mayHavePages: true, unreadGrowths: 0 });
   }
 
+  /** The kernel that has asked for it takes the new size from the reply, and must be told of growth from there on. */
+  noteTruncation(ino: number, size: number): void {
+    for (const mount of this.files.get(ino)?.values() ?? []) {
+      if (size < mount.size) Object.assign(mount, { size, unreadGrowths: 0 });
+    }
+  }
+
   /** Up to where `writer` can change the file with nobody to be told, and so may write behind. */
   unwatchedEnd(ino: number, writer: PeerId | undefined): number {
     let end = Infinity;

@@ -88,12 +88,14 @@ export function serveWrites(
     return handles.changingData(handle, progress, work, rangeOf(offset, offset + data.length));
   });
 
-  rpc.handle(toHomeFiles.fsetAttributes, ({ handle, operation, changes }, { from, progress }) => {
+  rpc.handle(toHomeFiles.fsetAttributes, ({ handle: id, operation, changes }, { from, progress }) => {
+    const handle = handles.get(id, from);
     const work = async (file: ReplicatedFile) => {
       await file.setAttributes(changes, operation);
+      if (changes.size !== undefined) mounts.noteTruncation(handle.state.ino, changes.size);
       return reader.describeOpen(file, undefined);
     };
-    return handles[changes.size === undefined ? 'changing' : 'changingData'](handles.get(handle, from), progress, work);
+    return handles[changes.size === undefined ? 'changing' : 'changingData'](handle, progress, work);
   });
 
   rpc.handle(toHomeFiles.allocate, ({ handle, operation, offset, length, mode }, { from, progress }) =>
