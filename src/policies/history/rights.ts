@@ -1,7 +1,7 @@
 import { type Metadata, typeOf } from '../../base/files/attributes';
 import { FsError, ignoring } from '../../base/errors';
 import { parentOf, type Path, ROOT } from '../../base/path';
-import { type Caller, MAY_EXECUTE, MAY_READ, MAY_WRITE, permits, stickyBitPermits } from '../../base/files/permissions';
+import { type Caller, checkAccess, checkRemove, MAY_EXECUTE, MAY_READ, MAY_WRITE } from '../../base/files/permissions';
 import type { FileSystem } from '../../federal/file-system';
 
 /** Keeps history from being a way around permissions. Without a caller it allows all, since the stores then check. */
@@ -35,13 +35,12 @@ export class Rights {
     if (!caller) return;
     await this.demandLook(path);
     const [directory, file] = [await this.tree.stat(parentOf(path)), await this.find(path)];
-    this.demand(directory, MAY_WRITE);
     this.demand(file, MAY_WRITE);
-    if (file && !stickyBitPermits(directory, file, caller)) throw new FsError('EPERM');
+    checkRemove(directory, file, caller);
   }
 
   private demand(file: Metadata | undefined, wanted: number): void {
-    if (this.caller && file && !permits(file, this.caller, wanted)) throw new FsError('EACCES');
+    if (this.caller && file) checkAccess(file, this.caller, wanted);
   }
 
   private find(path: Path): Promise<Metadata | undefined> {

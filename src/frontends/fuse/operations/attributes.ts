@@ -1,12 +1,7 @@
-import {
-  type AttributeChanges,
-  type Attributes,
-  PERMISSION_MASK,
-  SET_GID,
-  SET_UID,
-} from '../../../base/files/attributes';
+import { type AttributeChanges, type Attributes, PERMISSION_MASK } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
 import { type Bytes, type Path, toBuffer } from '../../../base/path';
+import { modeWithoutSetId, needsOwner } from '../../../base/files/permissions';
 import type { CacheableAttributes } from '../../../federal/file-system';
 import type { Context } from '../context';
 import { findHandle, isWritable, reopenUnlinked } from '../handles';
@@ -14,22 +9,14 @@ import type { Inode } from '../cache/inode-table';
 import { encodeAttributes, encodeNumber, type ReplyBody } from '../replies';
 import type { Arguments, RequestHeader } from '../requests';
 
-const GROUP_EXECUTE = 0o010;
-
-/** The mode that a write by an unprivileged user leaves, or `undefined` if it leaves the same. */
-export function modeWithoutPrivileges({ mode }: Attributes): number | undefined {
-  const privileges = mode & (mode & GROUP_EXECUTE ? SET_UID | SET_GID : SET_UID);
-  return privileges === 0 ? undefined : mode & PERMISSION_MASK & ~privileges;
-}
-
 /** The kernel asks for `security.capability` before writes, so this is answered without the federation. */
 export function isUserXattr(key: Bytes): boolean {
   return key.startsWith('user.');
 }
 
-function needsOwner({ mode, uid, gid, atimeNs, mtimeNs, size }: AttributeChanges): boolean {
-  const setsTime = size === undefined && (typeof atimeNs === 'bigint' || typeof mtimeNs === 'bigint');
-  return setsTime || (mode ?? uid ?? gid) !== undefined;
+/** The times that come with a new size are the kernel's doing, and need no more right than the truncation. */
+function isForOwner(changes: AttributeChanges): boolean {
+  return needsOwner(changes.size === undefined ? changes : { ...changes, atimeNs: undefined, mtimeNs: undefined });
 }
 
 function sized(value: Uint8Array, roomBytes: number): ReplyBody {
@@ -68,7 +55,7 @@ export class AttributeHandlers {
   async set(inode: Inode, request: Arguments<'setattr'>, caller: RequestHeader): Promise<ReplyBody> {
     const { uid, threadId } = caller;
     if (
-      needsOwner(request.changes) &&
+      isForOwner(request.changes) &&
       inode.mayPassAsOwner(uid) &&
       (await this.examine(inode, threadId)).attributes.uid !== uid
     ) {
@@ -160,7 +147,7 @@ export class AttributeHandlers {
     if (inode.type !== 'file' || !(isByWriter || (killsPrivileges && changes.size !== undefined))) return changes;
     return {
       ...changes,
-      mode: changes.mode ?? modeWithoutPrivileges((await this.examine(inode, threadId)).attributes),
+      mode: changes.mode ?? modeWithoutSetId((await this.examine(inode, threadId)).attributes),
     };
   }
 }

@@ -1,11 +1,11 @@
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { endOf, runsOf } from '../../../base/files/byte-mask';
 import { FsError } from '../../../base/errors';
+import { modeWithoutSetId } from '../../../base/files/permissions';
 import { isAppending } from './append-flag';
 import type { Context } from '../context';
 import type { FuseHandle } from '../handles';
 import type { LockHandlers } from './locks';
-import { modeWithoutPrivileges } from './attributes';
 import { encodeNumber, type ReplyBody } from '../replies';
 import type { Arguments } from '../requests';
 
@@ -42,7 +42,7 @@ export class DataHandlers {
     const { handle: id, offset, data, isDirect, isWriteBack, sync, killsPrivileges } = request;
     const handle = this.context.handles.get(id);
     const { inode, shared, route } = handle;
-    if (killsPrivileges && modeWithoutPrivileges(inode.attributes) !== undefined) await this.killPrivileges(handle);
+    if (killsPrivileges && modeWithoutSetId(inode.attributes) !== undefined) await this.killPrivileges(handle);
     const { copies } = this.context.pages;
     if (!isDirect && !isWriteBack) copies.record(inode.id, offset, data);
     const writing = isWriteBack ? this.writeBack(handle, offset, data) : this.writeThrough(handle, request, threadId);
@@ -147,7 +147,7 @@ export class DataHandlers {
   }
 
   private async killPrivileges({ inode, shared: { file } }: FuseHandle): Promise<void> {
-    const mode = modeWithoutPrivileges((await file.stat()).attributes);
+    const mode = modeWithoutSetId((await file.stat()).attributes);
     if (mode === undefined) return;
     inode.attributes = { ...inode.attributes, mode: (await file.setAttributes({ mode })).mode };
     await this.context.cache.invalidateAttributes(inode);

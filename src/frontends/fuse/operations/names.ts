@@ -1,6 +1,7 @@
-import { type NewFile, STICKY } from '../../../base/files/attributes';
+import type { NewFile } from '../../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { join, type Name, type Path } from '../../../base/path';
+import { isStickyFor } from '../../../base/files/permissions';
 import type { Context } from '../context';
 import type { Dentry, EntryName } from '../cache/dentry-table';
 import type { Inode, InodeLink } from '../cache/inode-table';
@@ -127,7 +128,7 @@ export class NameHandlers {
   private async checkSticky(link: InodeLink | undefined, uid: number): Promise<void> {
     if (!link?.inode.mayPassAsOwner(uid)) return;
     const { parent, name } = link;
-    if ((parent.attributes.mode & STICKY) === 0 || parent.attributes.uid === uid) return;
+    if (!isStickyFor(parent.attributes, uid)) return;
     const { fileSystem, resolver } = this.context;
     const file = await resolver.inDirectory(parent, (path) => fileSystem.stat(join(path, name)));
     if (file.uid !== uid) throw new FsError('EPERM');

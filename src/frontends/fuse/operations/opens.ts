@@ -3,7 +3,7 @@ import { type AccessMode, type Attributes, haveSameRights } from '../../../base/
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { allFinished } from '../../../base/locks';
 import { join, type Path, ROOT } from '../../../base/path';
-import { MAY_READ, MAY_WRITE, permits } from '../../../base/files/permissions';
+import { checkOpen, modeWithoutSetId } from '../../../base/files/permissions';
 import { groupsOf } from '../../../base/host/processes';
 import type { OpenFile } from '../../../federal/file-system';
 import type { FuseDevice } from '../addon';
@@ -11,13 +11,11 @@ import type { Context } from '../context';
 import { findHandle, type FuseHandle, reopenUnlinked, SharedFile } from '../handles';
 import type { Inode } from '../cache/inode-table';
 import type { LockHandlers } from './locks';
-import { modeWithoutPrivileges } from './attributes';
 import { CachedPages } from '../cache/page-cache';
 import { FEATURE, NOTIFY, OPEN_REPLY } from '../protocol';
 import { encodeCreated, encodeOpened, encodeStore, type OpenReply, type ReplyBody } from '../replies';
 import type { Arguments, RequestHeader, OpenFlags } from '../requests';
 
-const WANTED: Record<AccessMode, number> = { read: MAY_READ, write: MAY_WRITE, 'read-write': MAY_READ | MAY_WRITE };
 const NOT_REGULAR = ['ELOOP', 'EISDIR', 'ENXIO'] as const;
 const ignoreOtherThanFile = ignoring('ENOENT', 'ENOTDIR', ...NOT_REGULAR);
 
@@ -176,15 +174,14 @@ export class OpenHandlers {
   private async takeOver(file: OpenFile, path: Path, flags: OpenFlags, caller: RequestHeader): Promise<Attributes> {
     const { attributes } = file;
     const { uid, gid, threadId } = caller;
-    const wanted = WANTED[flags.access] | (flags.truncates ? MAY_WRITE : 0);
     // A request does not carry the caller's other groups.
     const groups = uid === 0 || uid === attributes.uid ? [] : groupsOf(threadId);
-    if (!permits(attributes, { uid, gid, groups }, wanted)) throw new FsError('EACCES');
+    checkOpen(attributes, { uid, gid, groups }, flags.access, flags.truncates);
     if (!flags.truncates) return attributes;
     const changes = {
       size: 0,
       mtimeNs: 'now',
-      mode: uid === 0 ? undefined : modeWithoutPrivileges(attributes),
+      mode: uid === 0 ? undefined : modeWithoutSetId(attributes),
     } as const;
     if (flags.access !== 'read') return file.setAttributes(changes);
     await this.context.fileSystem.setAttributes(path, changes);

@@ -4,7 +4,7 @@ import { parentOf } from '../../../base/path';
 import { MAY_EXECUTE, MAY_READ, MAY_WRITE, permits } from '../../../base/files/permissions';
 import type { NfsCall } from '../call';
 import { resolvePath } from '../rename-guard';
-import { checkChanges } from '../rights';
+import { checkSetattr } from '../rights';
 import { expecting, type LocatedFile, movedError, shownAs } from '../search';
 import { finishing, syncDirectory } from './stable-storage';
 import { NfsError } from '../status';
@@ -64,7 +64,7 @@ export async function changeAttributes(
   asked: AttributeChanges,
 ): Promise<Attributes> {
   const { fileSystem, openFiles, verifier } = call.server;
-  const changes = checkChanges(target.attributes, call.caller, asked);
+  const changes = checkSetattr(target.attributes, call.caller, asked);
   if (Object.values(changes).every((change) => change === undefined)) return target.attributes;
 
   const type = typeOf(target.attributes.mode);

@@ -13,11 +13,10 @@ import {
 } from '../../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { join, MAX_PATH_BYTES, type Path } from '../../../base/path';
-import { MAY_EXECUTE, MAY_WRITE, permits } from '../../../base/files/permissions';
+import { checkDirectory, mayUseGroup, MAY_EXECUTE, MAY_WRITE, permits } from '../../../base/files/permissions';
 import type { NfsCall } from '../call';
 import { changing, confirmPaths, resolvePath } from '../rename-guard';
 import { isAsMade, judgeFailure } from './repeated-creates';
-import { checkDirectory, mayUseGroup } from '../rights';
 import { expecting, type LocatedFile } from '../search';
 import { attributesIfAny, finishing, settle } from './stable-storage';
 import { NfsError } from '../status';

@@ -1,7 +1,8 @@
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
+import { modeWithoutSetId } from '../../../base/files/permissions';
 import type { NfsCall } from '../call';
-import { checkRead, checkRegular, checkWrite, modeAfterWrite } from '../rights';
+import { checkRead, checkRegular, checkWrite } from '../rights';
 import { shownAs } from '../search';
 import { readHandle, writeWccData, writeOptionalAttributes } from '../types';
 
@@ -46,7 +47,7 @@ export async function write(call: NfsCall): Promise<void> {
 
   await server.openFiles.use(target, 'read-write', async (file) => {
     // A node that is not root has the kernel clear them.
-    const mode = server.uid === 0 && count > 0 ? modeAfterWrite(target.attributes, caller) : undefined;
+    const mode = server.uid === 0 && caller.uid !== 0 && count > 0 ? modeWithoutSetId(target.attributes) : undefined;
     if (mode !== undefined) await file.setAttributes({ mode });
     const verifier = count > 0 ? await server.verifier.write(file, data, offset) : server.verifier.current;
     const synced = stability === UNSTABLE ? undefined : server.verifier.sync(file, stability === DATA_SYNC);

@@ -1,11 +1,10 @@
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
 import { type Bytes, join, type Name, parentOf, toBytes } from '../../../base/path';
-import { MAY_EXECUTE, MAY_READ, permits } from '../../../base/files/permissions';
+import { checkDirectory, MAY_EXECUTE, MAY_READ, permits } from '../../../base/files/permissions';
 import type { NfsCall } from '../call';
 import { MAX_HANDLE_BYTES } from '../handle-codec';
 import { confirmPaths, resolvePath } from '../rename-guard';
-import { checkDirectory } from '../rights';
 import type { LocatedFile } from '../search';
 import { NfsError } from '../status';
 import { ATTRIBUTES_BYTES, readHandle, writeOptionalAttributes } from '../types';

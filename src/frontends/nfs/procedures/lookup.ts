@@ -1,10 +1,9 @@
 import { typeOf } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
 import { join, parentOf } from '../../../base/path';
-import { MAY_EXECUTE } from '../../../base/files/permissions';
+import { checkDirectory, MAY_EXECUTE } from '../../../base/files/permissions';
 import type { NfsCall } from '../call';
 import { confirmPaths, resolvePath } from '../rename-guard';
-import { checkDirectory } from '../rights';
 import { checkName, readHandle, readDirOpArgs, writeOptionalAttributes } from '../types';
 
 export async function lookup(call: NfsCall): Promise<void> {

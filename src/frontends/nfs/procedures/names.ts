@@ -1,11 +1,10 @@
 import { type Attributes, isSameFile, STICKY, typeOf } from '../../../base/files/attributes';
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../../base/errors';
 import { join } from '../../../base/path';
-import { MAY_EXECUTE, MAY_WRITE } from '../../../base/files/permissions';
+import { checkDirectory, checkRemove, MAY_EXECUTE, MAY_WRITE } from '../../../base/files/permissions';
 import type { NfsCall } from '../call';
 import { changing, confirmPaths, resolvePath } from '../rename-guard';
 import { judgeFailure } from './repeated-creates';
-import { checkDirectory, checkRemove } from '../rights';
 import { actualOf, expecting, shownAs } from '../search';
 import { attributesIfAny, settle } from './stable-storage';
 import {
