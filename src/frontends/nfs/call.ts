@@ -1,47 +1,26 @@
 import type { Attributes, Identity } from '../../base/files/attributes';
-import type { Path } from '../../base/path';
+import { hasCode } from '../../base/errors';
 import type { Caller } from '../../base/files/permissions';
-import type { FileSystem } from '../../federal/file-system';
-import type { ExportPolicy } from './export-policy';
-import type { HandleCache } from './handle-cache';
-import type { OpenFileCache } from './open-file-cache';
-import type { OutageRetrier } from './outage-retrier';
-import type { LocatedFile } from './search';
-import type { WriteVerifier } from './verifier';
+import type { LocatedFile } from './located-file';
 import type { XdrReader, XdrWriter } from './rpc/xdr';
-
-/** What the calls of one server share. */
-export interface Export {
-  readonly fileSystem: FileSystem;
-  readonly isReadOnly: (path: Path) => boolean;
-  readonly gate: ExportPolicy;
-  readonly handles: HandleCache;
-  readonly openFiles: OpenFileCache;
-  readonly patience: OutageRetrier;
-  readonly verifier: WriteVerifier;
-  readonly allow: readonly string[];
-  /** Equal on every node. */
-  readonly fsid: number;
-  /** Who this process runs as. */
-  readonly uid: number;
-  readonly startedNs: bigint;
-}
 
 /** The memory that a call counts for, against the limits of its connection. */
 export interface MemoryCharge {
   readonly requestBytes: number;
-  /** Set it for a large reply, before the first `await`, so that the next call is not started on the same room. */
+  /** Set it for a large reply before the first `await`: the connection then decides whether to start another call. */
   replyBytes: number;
 }
 
+/** One call, through all the times that its procedure is run. */
 export interface NfsCall {
-  readonly server: Export;
+  /** The file system id in the reply's attributes. It is equal on every node. */
+  readonly fsid: number;
   readonly caller: Caller;
   readonly input: XdrReader;
-  /** Stands after the status OK, which a throw replaces. */
+  /** Begins with the status OK. If the procedure throws, all of it is replaced. */
   readonly output: XdrWriter;
   readonly charge: MemoryCharge;
-  /** Where this run found its handles. */
+  /** The files whose paths this run relies on. */
   readonly located: LocatedFile[];
   /** The server before this one may have carried it out, and died before it answered. */
   readonly mayBeResent: boolean;
@@ -55,3 +34,23 @@ export interface NfsCall {
 
 /** Reads all its arguments before it acts. If it throws EIO it is run again. */
 export type Procedure = (call: NfsCall) => Promise<void> | void;
+
+/**
+ * Awaits a change of names, and notes for the call's later runs whether it may have been made.
+ * @param file What it removes, moves or links.
+ */
+export async function changing<Result>(call: NfsCall, change: Promise<Result>, file?: Identity): Promise<Result> {
+  try {
+    const result = await change;
+    call.mayHaveActed = true;
+    return result;
+  } catch (error) {
+    if (hasCode(error, 'EIO')) [call.mayHaveActed, call.actedOn] = [true, file];
+    throw error;
+  }
+}
+
+/** Whether EEXIST or ENOENT may be the result of an earlier run of the same call. */
+export function mayHaveRunBefore({ mayBeResent, mayHaveActed }: NfsCall): boolean {
+  return mayBeResent || mayHaveActed;
+}

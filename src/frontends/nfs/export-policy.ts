@@ -1,16 +1,14 @@
 import { BlockList, isIPv4, isIPv6 } from 'node:net';
 import type { Address } from '../../base/host/address';
 import { ConfigError } from '../../base/errors';
-import type { Log } from '../../base/log';
 import type { Caller } from '../../base/files/permissions';
+import type { Warn } from './warnings';
 
 const FIRST_UNPRIVILEGED_PORT = 1024;
 const NOBODY = 65534;
 /** chown(2) reads it as "no change", which would leave a new file to root. */
 const NO_ID = 2 ** 32 - 1;
 const ANONYMOUS: Caller = { uid: NOBODY, gid: NOBODY, groups: [] };
-const WARNING_PERIOD_MS = 60_000;
-const MAX_WARNINGS_PER_PERIOD = 20;
 
 export interface ExportOptions {
   /** Addresses that may connect, each with a prefix length: `127.0.0.0/8`. */
@@ -18,7 +16,6 @@ export interface ExportOptions {
   readonly rootSquash: boolean;
   /** Accept privileged source ports only. */
   readonly securePorts: boolean;
-  readonly log: Log;
 }
 
 function familyOf(host: string) {
@@ -34,10 +31,11 @@ export function plainHost(host: string): string {
 /** Decides who gets in, and as whom. */
 export class ExportPolicy {
   private readonly allowed = new BlockList();
-  private readonly warned = new Set<string>();
-  private periodEndMs = 0;
 
-  constructor(private readonly options: ExportOptions) {
+  constructor(
+    private readonly options: ExportOptions,
+    private readonly warn: Warn,
+  ) {
     for (const range of options.allow) {
       const [, host = '', prefix] = /^(.+)\/(\d+)$/.exec(range) ?? [];
       try {
@@ -66,16 +64,5 @@ export class ExportPolicy {
     if (credentials === 'none') return ANONYMOUS;
     const squash = (id: number) => (id === NO_ID || (id === 0 && this.options.rootSquash) ? NOBODY : id);
     return { uid: squash(credentials.uid), gid: squash(credentials.gid), groups: credentials.groups.map(squash) };
-  }
-
-  /** For what a client can repeat at will. */
-  warn(message: string): void {
-    if (performance.now() >= this.periodEndMs) {
-      this.warned.clear();
-      this.periodEndMs = performance.now() + WARNING_PERIOD_MS;
-    }
-    if (this.warned.has(message) || this.warned.size >= MAX_WARNINGS_PER_PERIOD) return;
-    this.warned.add(message);
-    this.options.log('warn', message);
   }
 }

@@ -4,7 +4,8 @@ import { FsError, hasCode, ignoring } from '../../base/errors';
 import { type Bytes, type Path, ROOT } from '../../base/path';
 import type { FileSystem } from '../../federal/file-system';
 import { claimedIno, type HandleCodec, isDirectoryHandle } from './handle-codec';
-import { actualOf, knownAs, type LocatedFile, HandleSearch } from './search';
+import { actualOf, knownAs, type LocatedFile } from './located-file';
+import { HandleSearch } from './search';
 
 const MAX_CACHE_BYTES = 48 << 20;
 const BYTES_PER_KNOWN_FILE = 250;
@@ -12,16 +13,17 @@ const BYTES_PER_KNOWN_FILE = 250;
 const NO_RESCAN_MS = 60_000;
 const NS_PER_MS = 1e6;
 
-const ignoringDoubt = ignoring('ENOENT', 'ENOTDIR', 'EIO');
+const ignoringMiss = ignoring('ENOENT', 'ENOTDIR', 'EIO');
 
 interface CachedHandle extends Identity {
   readonly path: Path | undefined;
-  /** The first that was given out or shown. */
+  /** The first that this server gave out for it, or got from a client. */
   handle: Bytes | undefined;
-  /** The equal file that was last found to stand for it. */
+  /** The equal file in another store that its path last led to. */
   equal?: Identity | undefined;
   /** When it was last seen at `path`. */
   seenWallMs: number;
+  /** It has been removed, and no scan is made for it before this. */
   goneUntilMs: number;
 }
 
@@ -64,13 +66,13 @@ export class HandleCache {
   async resolve(handle: Bytes): Promise<LocatedFile> {
     let known = this.known.get(claimedIno(handle));
     if (known?.handle !== handle) {
-      known = this.recall(this.codec.decode(handle));
+      known = this.cached(this.codec.decode(handle));
       if (known) known.handle ??= handle;
     }
     if (known?.path !== undefined) {
       const { path } = known;
-      // While any node is lost, a path that the file has left gives EIO. Its home has the last word.
-      const attributes = await this.fileSystem.stat(path).catch(ignoringDoubt);
+      // While any node is lost, a path that the file has left gives EIO. The search below then asks the file's home.
+      const attributes = await this.fileSystem.stat(path).catch(ignoringMiss);
       if (attributes && isSameFile(attributes, known)) {
         known.seenWallMs = Date.now();
         return { path, attributes };
@@ -92,14 +94,14 @@ export class HandleCache {
     this.remember(file, path);
   }
 
-  /** Spares the scan that would prove it. */
+  /** For a file that has been removed, so that no scan is needed to prove that. */
   noteGone(file: Identity): void {
-    (this.recall(file) ?? this.remember(file, undefined)).goneUntilMs = performance.now() + NO_RESCAN_MS;
+    (this.cached(file) ?? this.remember(file, undefined)).goneUntilMs = performance.now() + NO_RESCAN_MS;
   }
 
   /**
-   * A directory on several nodes has the identity of its oldest part, and so another while that node is lost. The lost
-   * node cannot vouch for it, but a part that is older than the last sighting belonged to it then.
+   * A directory on several nodes has the identity of its oldest part, and so another while that part's node is lost.
+   * That node cannot be asked, but a part that was born before the directory was last seen at this path belonged to it.
    */
   private async isSameDirectory(known: CachedHandle, { path, attributes }: LocatedFile): Promise<boolean> {
     if (typeOf(attributes.mode) !== 'directory') return false;
@@ -114,7 +116,7 @@ export class HandleCache {
 
   private async find(handle: Bytes): Promise<LocatedFile> {
     const file = this.codec.decode(handle);
-    const known = this.recall(file);
+    const known = this.cached(file);
     const isThorough = performance.now() >= (known?.goneUntilMs ?? 0);
     let found = await this.search.find(file, known?.path, isThorough);
     if (!found && known?.equal) {
@@ -132,13 +134,13 @@ export class HandleCache {
     return found;
   }
 
-  private recall(file: Identity): CachedHandle | undefined {
+  private cached(file: Identity): CachedHandle | undefined {
     const known = this.known.get(file.ino);
     return isSameFile(known, file) ? known : undefined;
   }
 
   private remember({ ino, generation }: Identity, path: Path | undefined): CachedHandle {
-    let known = this.recall({ ino, generation });
+    let known = this.cached({ ino, generation });
     if (!known || known.path !== path) {
       known = { ino, generation, path, handle: known?.handle, equal: known?.equal, seenWallMs: 0, goneUntilMs: 0 };
       this.known.set(ino, known);

@@ -19,7 +19,7 @@ const MAX_DEPTH = 255;
 const MAX_HASH_BYTES = 3;
 const COOKIE_BITS = 53;
 
-/** Where a name is in its directory's listing: from cookie `start` to just before `end`. */
+/** The cookies, from `start` to just before `end`, that begin with a name's hash. The name is in that part of the listing. */
 export interface CookieRange {
   readonly start: number;
   readonly end: number;

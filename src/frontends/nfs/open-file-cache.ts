@@ -2,7 +2,7 @@ import { type Identity, isSameFile, PERMISSION_MASK } from '../../base/files/att
 import { FsError, hasCode } from '../../base/errors';
 import type { FileSystem, OpenFile } from '../../federal/file-system';
 import type { HandleHint } from './handle-cache';
-import { actualOf, expecting, type LocatedFile, movedError } from './search';
+import { actualOf, expecting, type LocatedFile, movedError } from './located-file';
 import type { WriteVerifier } from './verifier';
 
 const MAX_IDLE_FILES = 256;
@@ -16,6 +16,7 @@ interface Slot extends Identity {
   readonly access: Access;
   readonly file: Promise<OpenFile>;
   users: number;
+  /** It has been used since the last sweep. */
   isFresh: boolean;
   onIdle: (() => void) | undefined;
 }
@@ -36,7 +37,7 @@ export class OpenFileCache {
 
   constructor(
     private readonly fileSystem: FileSystem,
-    private readonly verifier: WriteVerifier,
+    readonly verifier: WriteVerifier,
   ) {
     this.stopListening = fileSystem.listen({ finishCloses: (ino) => this.closeFile(ino) });
   }
@@ -63,7 +64,7 @@ export class OpenFileCache {
   }
 
   /**
-   * For a read of a file that is not open: opening it tells all that a look at its path would.
+   * For a read of a file that is not open: opening it gives its attributes, and so saves a `stat`.
    * @returns `undefined` if it is open already or cannot be opened there, and so has to be looked for.
    */
   async openAt(hint: HandleHint): Promise<LocatedFile | undefined> {

@@ -34,7 +34,7 @@ export class OutageRetrier {
 
   /**
    * Runs `work` again, after it failed with `firstError`, until it gives something other than EIO.
-   * @param heldBytes What the call holds meanwhile. 0 for one that has taken effect, which is never turned away.
+   * @param heldBytes The memory that the call holds meanwhile. 0 for one that has taken effect, which must not be refused.
    * @param startMs When the attempt that failed began.
    */
   async retry<Result>(

@@ -1,10 +1,10 @@
-import { type Attributes, type Identity, isSameFile, typeOf } from '../../base/files/attributes';
+import { type Identity, isSameFile, typeOf } from '../../base/files/attributes';
 import { FsError, ignoring } from '../../base/errors';
-import type { Expected } from '../../base/files/expected';
 import { join, type Path, ROOT } from '../../base/path';
 import { Slots } from '../../base/slots';
 import type { Entry, FileSystem } from '../../federal/file-system';
-import { type CookieRange, type HandleContents } from './handle-codec';
+import type { CookieRange, HandleContents } from './handle-codec';
+import { knownAs, type LocatedFile, movedError } from './located-file';
 
 const MAX_SCANS = 2;
 const MAX_WAITING_SCANS = 256;
@@ -13,44 +13,11 @@ const EVERY_COOKIE: CookieRange = { start: 0, end: Infinity };
 
 const ignoringAbsence = ignoring('ENOENT', 'ENOTDIR');
 
-/** A file, where it is now. */
-export interface LocatedFile {
-  readonly path: Path;
-  /** With the identity that its handle has. */
-  readonly attributes: Attributes;
-  /** What the federation knows it by, if that is something else: another part of a directory, or an equal file. */
-  readonly actual?: Identity | undefined;
-}
-
-/** A client drops a handle whose file id changes. */
-export function knownAs({ ino, generation }: Identity, { path, attributes }: LocatedFile): LocatedFile {
-  const actual = { ino: attributes.ino, generation: attributes.generation };
-  return { path, attributes: { ...attributes, ino, generation }, actual };
-}
-
-export function actualOf({ attributes, actual }: LocatedFile): Identity {
-  return actual ?? { ino: attributes.ino, generation: attributes.generation };
-}
-
-/** `attributes`, which are newer than `file`'s, with the identity that its handle has. */
-export function shownAs(file: LocatedFile, attributes: Attributes): Attributes {
-  return file.actual ? knownAs(file.attributes, { path: file.path, attributes }).attributes : attributes;
-}
-
-export function expecting(...files: LocatedFile[]): Expected[] {
-  return files.map((file) => ({ path: file.path, ...actualOf(file) }));
-}
-
-/** As EIO, it has the call run again. */
-export function movedError(): FsError {
-  return new FsError('EIO', 'a file moved while it was being used');
-}
-
-/** Finds the file of a handle whose path is unknown or out of date, by ever dearer means. */
+/** Finds the file of a handle whose path is unknown or out of date, trying the cheapest means first. */
 export class HandleSearch {
   private readonly scans = new Slots(MAX_SCANS);
 
-  /** @param onSeen Told of the other files that a search meets, whose handles tend to come next. */
+  /** @param onSeen Told of the other files that a search meets, since a client tends to present their handles next. */
   constructor(
     private readonly fileSystem: FileSystem,
     private readonly onSeen: (file: LocatedFile) => void,
@@ -90,7 +57,7 @@ export class HandleSearch {
     if (path === undefined) return undefined;
     const attributes = await this.fileSystem.stat(path).catch(ignoringAbsence);
     if (attributes && isSameFile(attributes, file)) return { path, attributes };
-    // Something else stands for it, unless it left that path before the look.
+    // The path shows another part of the directory, or an equal file, unless the file left it just before the `stat`.
     const isAlike = attributes && file.isDirectory === (typeOf(attributes.mode) === 'directory');
     if (isAlike && (await this.fileSystem.locate(identity, path, scan)) === path) {
       const again = await this.fileSystem.stat(path).catch(ignoringAbsence);
@@ -99,6 +66,7 @@ export class HandleSearch {
     throw movedError();
   }
 
+  /** Descends into each entry whose name has the hash that the handle gives for its level. */
   private async walk(file: Identity, path: Path, trail: readonly CookieRange[]): Promise<LocatedFile | undefined> {
     const [range, ...rest] = trail;
     if (range === undefined) {

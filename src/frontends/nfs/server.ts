@@ -1,12 +1,15 @@
+// This folder serves the federation's tree to NFSv3 clients. NFS names files by handles and keeps no state, while the
+// `FileSystem` takes paths and open files, so the files here translate between the two. This one wires them together.
 import { once } from 'node:events';
 import { type AddressInfo, createServer, isIPv6, type Server, type Socket } from 'node:net';
 import { hostname } from 'node:os';
 import { type Address, formatAddress } from '../../base/host/address';
 import { codeOf, type ErrorCode, messageOf, SetupError } from '../../base/errors';
 import { hash32, loadHashes } from '../../base/hash';
+import type { Log } from '../../base/log';
 import type { Path } from '../../base/path';
 import type { FileSystem } from '../../federal/file-system';
-import type { Export } from './call';
+import { createPrograms } from './procedures/programs';
 import { NfsConnection, ServerLoad } from './rpc/connection';
 import { NfsDispatcher } from './rpc/dispatcher';
 import { ExportPolicy, type ExportOptions, plainHost } from './export-policy';
@@ -14,7 +17,9 @@ import { HandleCodec } from './handle-codec';
 import { HandleCache } from './handle-cache';
 import { OpenFileCache } from './open-file-cache';
 import { OutageRetrier } from './outage-retrier';
+import { RenameGuard } from './rename-guard';
 import { WriteVerifier } from './verifier';
+import { throttledWarnings } from './warnings';
 
 const MAX_CONNECTIONS = 1024;
 const KEEP_ALIVE_MS = 60_000;
@@ -37,6 +42,7 @@ export interface NfsOptions extends ExportOptions {
   readonly federation: string;
   /** How long calls wait for a lost node to come back. */
   readonly patienceMs?: number | undefined;
+  readonly log: Log;
 }
 
 export interface NfsServer {
@@ -44,24 +50,6 @@ export interface NfsServer {
   readonly address: Address;
   /** Drops the clients, waits for the calls under way and flushes what they wrote. */
   close(): Promise<void>;
-}
-
-function createExport(options: NfsOptions): Export {
-  const { fileSystem, federation, isReadOnly = () => false } = options;
-  const verifier = new WriteVerifier();
-  return {
-    fileSystem,
-    isReadOnly,
-    verifier,
-    gate: new ExportPolicy(options),
-    handles: new HandleCache(fileSystem, new HandleCodec(options.secret, federation)),
-    openFiles: new OpenFileCache(fileSystem, verifier),
-    patience: new OutageRetrier(options.patienceMs ?? DEFAULT_PATIENCE_MS, options.log),
-    allow: options.allow,
-    fsid: hash32(federation),
-    uid: process.geteuid?.() ?? 0,
-    startedNs: BigInt(Date.now()) * 1_000_000n,
-  };
 }
 
 async function listen(listener: Server, address: Address): Promise<Address> {
@@ -87,21 +75,29 @@ function mountCommand({ host, port }: Address): string {
  */
 export async function serveNfs(options: NfsOptions): Promise<NfsServer> {
   await loadHashes();
-  const server = createExport(options);
-  const shared = { dispatcher: new NfsDispatcher(server), gate: server.gate, load: new ServerLoad() };
+  const { fileSystem, secret, federation, allow, isReadOnly = () => false, log } = options;
+  const warn = throttledWarnings(log);
+  const policy = new ExportPolicy(options, warn);
+  const handles = new HandleCache(fileSystem, new HandleCodec(secret, federation));
+  const guard = new RenameGuard(fileSystem, handles);
+  const openFiles = new OpenFileCache(fileSystem, new WriteVerifier());
+  const retrier = new OutageRetrier(options.patienceMs ?? DEFAULT_PATIENCE_MS, log);
+  const programs = createPrograms(fileSystem, handles, guard, openFiles, retrier, warn, { allow, isReadOnly });
+  const dispatcher = new NfsDispatcher(programs, policy, guard, retrier, hash32(federation), warn);
+  const load = new ServerLoad();
   const connections = new Set<NfsConnection>();
 
   function accept(socket: Socket): void {
     const { remoteAddress, remotePort: port = 0 } = socket;
     const host = remoteAddress && plainHost(remoteAddress);
-    if (!host || !server.gate.admitsHost(host)) return void socket.destroy();
+    if (!host || !policy.admitsHost(host)) return void socket.destroy();
     if (connections.size >= MAX_CONNECTIONS) {
       // An NFS client connects again when it next needs to.
       const quietest = [...connections].reduce((one, other) => (other.lastActiveMs < one.lastActiveMs ? other : one));
       connections.delete(quietest);
       quietest.close();
     }
-    const connection = new NfsConnection(socket, { host, port }, shared);
+    const connection = new NfsConnection(socket, { host, port }, dispatcher, load, warn);
     connections.add(connection);
     socket.on('close', () => connections.delete(connection));
   }
@@ -109,17 +105,17 @@ export async function serveNfs(options: NfsOptions): Promise<NfsServer> {
   const settings = { noDelay: true, allowHalfOpen: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
   const listener = createServer(settings, accept);
   const address = await listen(listener, options.address);
-  listener.on('error', (error) => server.gate.warn(`NFS could not accept a connection: ${error.message}`));
-  options.log('info', `NFS is on ${formatAddress(address)}. To use it, run as root: ${mountCommand(address)}`);
+  listener.on('error', (error) => warn(`NFS could not accept a connection: ${error.message}`));
+  log('info', `NFS is on ${formatAddress(address)}. To use it, run as root: ${mountCommand(address)}`);
 
   return {
     address,
     async close() {
       const stopped = new Promise((resolve) => listener.close(resolve));
-      server.patience.close();
+      retrier.close();
       for (const connection of connections) connection.close();
-      await shared.load.idle();
-      await Promise.all([server.openFiles.close(), stopped]);
+      await load.idle();
+      await Promise.all([openFiles.close(), stopped]);
     },
   };
 }

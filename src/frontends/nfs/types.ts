@@ -36,7 +36,7 @@ export function readHandle(input: XdrReader): Bytes {
   return input.bytes(MAX_HANDLE_BYTES);
 }
 
-/** `diropargs3`. */
+/** `diropargs3`: a directory's handle, and a name in it. */
 export interface DirOpArgs {
   readonly directory: Bytes;
   readonly name: Bytes;
@@ -101,12 +101,12 @@ function writeTime(output: XdrWriter, timeNs: bigint): void {
 }
 
 /** `fattr3`. */
-export function writeAttributes({ output, server }: NfsCall, file: Attributes): void {
+export function writeAttributes({ output, fsid }: NfsCall, file: Attributes): void {
   output.u32(TYPE_NUMBERS[typeOf(file.mode)]).u32(file.mode & PERMISSION_MASK);
   output.u32(file.nlink).u32(file.uid).u32(file.gid);
   output.u64(file.size).u64(file.blocks * BLOCK_BYTES);
   writeDevice(output, file.rdev);
-  output.u64(server.fsid).u64(file.ino);
+  output.u64(fsid).u64(file.ino);
   writeTime(output, file.atimeNs);
   writeTime(output, file.mtimeNs);
   writeTime(output, file.ctimeNs);

@@ -63,7 +63,7 @@ export class WriteVerifier {
     if (isClean && this.uncommitted.get(ino) === state) this.uncommitted.delete(ino);
   }
 
-  /** A write, flush or close failed, perhaps in place of an earlier write that was put off. */
+  /** A write, flush or close failed, which may be how the failure of an earlier, buffered write shows. */
   noteFailure(file: OpenFile): void {
     if (this.uncommitted.has(file.attributes.ino)) this.change();
   }

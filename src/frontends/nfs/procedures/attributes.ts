@@ -1,14 +1,12 @@
-import { type AttributeChanges, type Attributes, typeOf } from '../../../base/files/attributes';
-import { hasCode } from '../../../base/errors';
-import { parentOf } from '../../../base/path';
+import { typeOf } from '../../../base/files/attributes';
+import type { Path } from '../../../base/path';
 import { MAY_EXECUTE, MAY_READ, MAY_WRITE, permits } from '../../../base/files/permissions';
 import type { NfsCall } from '../call';
-import { resolvePath } from '../rename-guard';
-import { checkSetattr } from '../rights';
-import { expecting, type LocatedFile, movedError, shownAs } from '../search';
-import { finishing, syncDirectory } from './stable-storage';
 import { NfsError } from '../status';
 import { readChanges, readHandle, readTime, writeAttributes, writeWccData, writeOptionalAttributes } from '../types';
+import type { HandleCache } from '../handle-cache';
+import type { RenameGuard } from '../rename-guard';
+import type { AttributeSetter } from './attribute-setter';
 
 const READ = 0x01;
 const LOOKUP = 0x02;
@@ -28,56 +26,41 @@ const FILE_RIGHTS = [
   [EXECUTE, MAY_EXECUTE],
 ] as const;
 
-export async function getattr(call: NfsCall): Promise<void> {
-  const { attributes } = await call.server.handles.resolve(readHandle(call.input));
-  writeAttributes(call, attributes);
-}
-
-export async function access(call: NfsCall): Promise<void> {
-  const handle = readHandle(call.input);
-  const asked = call.input.u32();
-
-  const { path, attributes } = await call.server.handles.resolve(handle);
-  let granted = 0;
-  for (const [rights, needed] of typeOf(attributes.mode) === 'directory' ? DIRECTORY_RIGHTS : FILE_RIGHTS) {
-    if (permits(attributes, call.caller, needed)) granted |= rights;
+/** The procedures that read and change attributes. */
+export function attributeProcedures(
+  handles: HandleCache,
+  guard: RenameGuard,
+  setter: AttributeSetter,
+  isReadOnly: (path: Path) => boolean,
+) {
+  async function getattr(call: NfsCall): Promise<void> {
+    const { attributes } = await handles.resolve(readHandle(call.input));
+    writeAttributes(call, attributes);
   }
-  if (call.server.isReadOnly(path)) granted &= ~(MODIFY | EXTEND | DELETE);
-  writeOptionalAttributes(call, attributes);
-  call.output.u32(asked & granted);
-}
 
-export async function setattr(call: NfsCall): Promise<void> {
-  const handle = readHandle(call.input);
-  const changes = readChanges(call.input);
-  const guardNs = call.input.boolean() ? readTime(call.input) : undefined;
+  async function access(call: NfsCall): Promise<void> {
+    const handle = readHandle(call.input);
+    const asked = call.input.u32();
 
-  const target = await resolvePath(call, handle);
-  if (guardNs !== undefined && guardNs !== target.attributes.ctimeNs) throw new NfsError('NOT_SYNC');
-  writeWccData(call, await changeAttributes(call, target, changes));
-}
-
-/** Checks the caller's right to the changes, makes them and puts them on disk. */
-export async function changeAttributes(
-  call: NfsCall,
-  target: LocatedFile,
-  asked: AttributeChanges,
-): Promise<Attributes> {
-  const { fileSystem, openFiles, verifier } = call.server;
-  const changes = checkSetattr(target.attributes, call.caller, asked);
-  if (Object.values(changes).every((change) => change === undefined)) return target.attributes;
-
-  const type = typeOf(target.attributes.mode);
-  if (type === 'file') {
-    const after = await openFiles.use(target, changes.size === undefined ? 'read' : 'read-write', (file) =>
-      file.setAttributes(changes),
-    );
-    await finishing(call, () => openFiles.use(target, 'read', (file) => verifier.sync(file, false)));
-    return shownAs(target, after);
+    const { path, attributes } = await handles.resolve(handle);
+    let granted = 0;
+    for (const [rights, needed] of typeOf(attributes.mode) === 'directory' ? DIRECTORY_RIGHTS : FILE_RIGHTS) {
+      if (permits(attributes, call.caller, needed)) granted |= rights;
+    }
+    if (isReadOnly(path)) granted &= ~(MODIFY | EXTEND | DELETE);
+    writeOptionalAttributes(call, attributes);
+    call.output.u32(asked & granted);
   }
-  const after = await fileSystem.setAttributes(target.path, changes, expecting(target)).catch((error: unknown) => {
-    throw hasCode(error, 'EIDRM', 'ENOENT', 'ENOTDIR') ? movedError() : error;
-  });
-  await syncDirectory(call, type === 'directory' ? target.path : parentOf(target.path));
-  return shownAs(target, after);
+
+  async function setattr(call: NfsCall): Promise<void> {
+    const handle = readHandle(call.input);
+    const changes = readChanges(call.input);
+    const guardNs = call.input.boolean() ? readTime(call.input) : undefined;
+
+    const target = await guard.resolve(call, handle);
+    if (guardNs !== undefined && guardNs !== target.attributes.ctimeNs) throw new NfsError('NOT_SYNC');
+    writeWccData(call, await setter.set(target, call.caller, changes));
+  }
+
+  return { getattr, access, setattr };
 }

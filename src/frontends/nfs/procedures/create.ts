@@ -3,6 +3,7 @@ import {
   type Attributes,
   FILE_TYPES,
   type FileType,
+  isSameFile,
   type NewFile,
   PERMISSION_MASK,
   SET_GID,
@@ -11,14 +12,20 @@ import {
   TYPE_BITS,
   typeOf,
 } from '../../../base/files/attributes';
-import { FsError, hasCode, ignoring } from '../../../base/errors';
+import { asNoAnswer, FsError, hasCode, ignoring } from '../../../base/errors';
 import { join, MAX_PATH_BYTES, type Path } from '../../../base/path';
-import { checkDirectory, mayUseGroup, MAY_EXECUTE, MAY_WRITE, permits } from '../../../base/files/permissions';
-import type { NfsCall } from '../call';
-import { changing, confirmPaths, resolvePath } from '../rename-guard';
-import { isAsMade, judgeFailure } from './repeated-creates';
-import { expecting, type LocatedFile } from '../search';
-import { attributesIfAny, finishing, settle } from './stable-storage';
+import {
+  type Caller,
+  checkDirectory,
+  hasOwnersRights,
+  mayUseGroup,
+  MAY_EXECUTE,
+  MAY_WRITE,
+  permits,
+} from '../../../base/files/permissions';
+import { changing, type NfsCall } from '../call';
+import { RepeatedCreates } from './repeated-creates';
+import { actualOf, expecting, type LocatedFile, shownAs } from '../located-file';
 import { NfsError } from '../status';
 import {
   checkName,
@@ -27,12 +34,19 @@ import {
   type DirOpArgs,
   readChanges,
   readDevice,
+  readHandle,
   readDirOpArgs,
   TYPE_NUMBERS,
   writeWccData,
   writeOptionalAttributes,
 } from '../types';
-import { changeAttributes } from './attributes';
+import type { FileSystem } from '../../../federal/file-system';
+import type { HandleCache } from '../handle-cache';
+import type { RenameGuard } from '../rename-guard';
+import type { OpenFileCache } from '../open-file-cache';
+import type { StableStorage } from './stable-storage';
+import type { AttributeSetter } from './attribute-setter';
+import type { Warn } from '../warnings';
 
 const UNCHECKED = 0;
 const EXCLUSIVE = 2;
@@ -40,37 +54,13 @@ const DEFAULT_MODES = { directory: 0o700, symlink: 0o777, other: 0o600 };
 /** Marks a file whose exclusive CREATE has not yet stored its verifier. No program has a use for this mode. */
 const UNFINISHED_MODE = STICKY;
 
-export interface NewName {
+interface NewName {
   readonly parent: LocatedFile;
   readonly path: Path;
 }
 
-/** Where a name would go. It does not check that the caller may write there. */
-export async function findPlace(call: NfsCall, { directory, name }: DirOpArgs): Promise<NewName> {
-  const parent = await resolvePath(call, directory);
-  checkDirectory(parent.attributes, call.caller, MAY_EXECUTE);
-  if (isDots(name)) throw new FsError('EEXIST');
-  return { parent, path: join(parent.path, checkName(name)) };
-}
-
-/** As in the kernel, a name that is taken counts before a directory that is closed. */
-export async function checkMayAdd(call: NfsCall, { parent, path }: NewName): Promise<void> {
-  if (permits(parent.attributes, call.caller, MAY_WRITE)) return;
-  throw new FsError((await attributesIfAny(call, path)) ? 'EEXIST' : 'EACCES');
-}
-
-async function describeNew(call: NfsCall, place: NewName, type: FileType, asked: AttributeChanges): Promise<NewFile> {
-  const { caller, server } = call;
-  await checkMayAdd(call, place);
-  if (server.uid !== 0 && caller.uid !== 0 && caller.uid !== server.uid) {
-    server.gate.warn(
-      `NFS refused to make a file for user ${caller.uid}, as it would belong to user ${server.uid}, ` +
-        'who runs this node; run the nodes as root to serve several users.',
-    );
-    throw new FsError('EACCES');
-  }
-
-  const directory = place.parent.attributes;
+/** The mode and owners that open(2) or mkdir(2) would give the file. The client has applied its umask. */
+function newFileIn(directory: Attributes, caller: Caller, type: FileType, asked: AttributeChanges): NewFile {
   const inherited = directory.mode & SET_GID;
   const uid = caller.uid === 0 ? (asked.uid ?? 0) : caller.uid;
   const ownGid = asked.gid !== undefined && mayUseGroup(caller, asked.gid) ? asked.gid : caller.gid;
@@ -81,146 +71,207 @@ async function describeNew(call: NfsCall, place: NewName, type: FileType, asked:
   return { mode: TYPE_BITS[type] | mode, uid, gid };
 }
 
-/** Applies what a `NewFile` cannot say, and answers. */
-async function finishNew(call: NfsCall, place: NewName, made: Attributes, asked: AttributeChanges): Promise<void> {
-  const { path, parent } = place;
-  const size = typeOf(made.mode) === 'file' && asked.size !== made.size ? asked.size : undefined;
-  const [atimeNs, mtimeNs] = [asked.atimeNs, asked.mtimeNs].map((time) => (time === 'now' ? undefined : time));
-  const [attributes, directory] = await Promise.all([
-    finishingFile(call, { path, attributes: made }, (file) => changeAttributes(call, file, { size, atimeNs, mtimeNs })),
-    settle(call, parent),
-  ]);
-  writeCreated(call, { path, attributes }, directory);
-}
+/** The procedures that make a name. */
+export function createProcedures(
+  fileSystem: FileSystem,
+  handles: HandleCache,
+  guard: RenameGuard,
+  openFiles: OpenFileCache,
+  storage: StableStorage,
+  setter: AttributeSetter,
+  warn: Warn,
+) {
+  const serverUid = process.geteuid?.() ?? 0;
+  const repeats = new RepeatedCreates(fileSystem, guard);
 
-/** `finishing`, for a step on a file that may have moved on by the time that it is tried again. */
-function finishingFile<Result>(
-  call: NfsCall,
-  file: LocatedFile,
-  step: (file: LocatedFile) => Promise<Result>,
-): Promise<Result> {
-  const { handles } = call.server;
-  const handle = handles.handleOf(file);
-  let tries = 0;
-  return finishing(call, async () => step(tries++ === 0 ? file : await handles.resolve(handle)));
-}
-
-function writeCreated(call: NfsCall, file: LocatedFile, directory: Attributes | undefined): void {
-  call.output.boolean(true).bytes(call.server.handles.handleOf(file));
-  writeOptionalAttributes(call, file.attributes);
-  writeWccData(call, directory);
-}
-
-/** @returns `undefined` if the name is taken. */
-async function createFile(call: NfsCall, place: NewName, asked: AttributeChanges): Promise<Attributes | undefined> {
-  try {
-    const file = await describeNew(call, place, 'file', asked);
-    const options = { access: 'read-write', create: file, exclusive: true, expected: expecting(place.parent) } as const;
-    const opened = await changing(call, call.server.fileSystem.open(place.path, options));
-    call.server.openFiles.adopt(opened);
-    return opened.attributes;
-  } catch (error) {
-    if (hasCode(error, 'EEXIST')) return undefined;
-    throw error;
-  }
-}
-
-async function existingFile(call: NfsCall, path: Path): Promise<LocatedFile> {
-  const attributes = await call.server.fileSystem.stat(path).catch(ignoring('ENOENT'));
-  if (!attributes) throw new FsError('EIO', 'a file was removed while it was being made');
-  await confirmPaths(call);
-  if (typeOf(attributes.mode) !== 'file') throw new NfsError('EXIST');
-  return { path, attributes };
-}
-
-export async function create(call: NfsCall): Promise<void> {
-  const named = readDirOpArgs(call.input);
-  const how = call.input.upTo(EXCLUSIVE);
-  if (how === EXCLUSIVE) return createExclusively(call, named);
-  const asked = readChanges(call.input);
-
-  const place = await findPlace(call, named);
-  const made = await createFile(call, place, asked);
-  if (made) return finishNew(call, place, made, asked);
-  if (how !== UNCHECKED)
-    return judgeFailure(call, place.path, new FsError('EEXIST'), isAsMade(call, place.path, 'file'));
-  // As open(2) does with O_CREAT, this may truncate a file but leaves its mode and owner.
-  const attributes = await changeAttributes(call, await existingFile(call, place.path), { size: asked.size });
-  writeCreated(call, { path: place.path, attributes }, place.parent.attributes);
-}
-
-/** The client's verifier is kept in the file's times until the client sets them, so any node knows a repeated call. */
-async function createExclusively(call: NfsCall, named: DirOpArgs): Promise<void> {
-  const { input, caller, server } = call;
-  // Some disks keep only 31 bits of seconds.
-  const readHalf = () => BigInt(input.u32() % 2 ** 31) * NS_PER_SECOND;
-  const stamp = { mtimeNs: readHalf(), atimeNs: readHalf() };
-
-  const place = await findPlace(call, named);
-  const made = await createFile(call, place, { mode: UNFINISHED_MODE });
-  const target = made ? { path: place.path, attributes: made } : await existingFile(call, place.path);
-  const { mode, size, uid, mtimeNs, atimeNs, ctimeNs } = target.attributes;
-  const isUnfinished = (mode & PERMISSION_MASK) === UNFINISHED_MODE;
-  if (!made) {
-    const isStamped = mtimeNs === stamp.mtimeNs && atimeNs === stamp.atimeNs;
-    const wasCutShort = isUnfinished && (call.mayHaveActed || ctimeNs < server.startedNs);
-    const isCallers = size === 0 && (caller.uid === 0 || caller.uid === uid);
-    if (!isCallers || !(isStamped || wasCutShort)) throw new NfsError('EXIST');
+  /** Where a name would go. It does not check that the caller may write there. */
+  async function findNewName(call: NfsCall, { directory, name }: DirOpArgs): Promise<NewName> {
+    const parent = await guard.resolve(call, directory);
+    checkDirectory(parent.attributes, call.caller, MAY_EXECUTE);
+    if (isDots(name)) throw new FsError('EEXIST');
+    return { parent, path: join(parent.path, checkName(name)) };
   }
 
-  const [attributes, directory] = await Promise.all([
-    finishingFile(call, target, (located) =>
-      server.openFiles.use(located, 'read', async (file) => {
-        await file.setAttributes(stamp);
-        const after = await file.setAttributes({ mode: DEFAULT_MODES.other });
-        await server.verifier.sync(file, false);
-        return after;
-      }),
-    ),
-    settle(call, place.parent),
-  ]);
-  writeCreated(call, { path: place.path, attributes }, directory);
-}
+  /** As in the kernel, EEXIST comes before EACCES. */
+  async function checkMayAdd(call: NfsCall, { parent, path }: NewName): Promise<void> {
+    if (permits(parent.attributes, call.caller, MAY_WRITE)) return;
+    throw new FsError((await fileSystem.stat(path).catch(asNoAnswer)) ? 'EEXIST' : 'EACCES');
+  }
 
-async function make(
-  call: NfsCall,
-  named: DirOpArgs,
-  type: FileType,
-  asked: AttributeChanges,
-  contents: Pick<NewFile, 'rdev' | 'target'> = {},
-): Promise<void> {
-  const place = await findPlace(call, named);
-  const file = await describeNew(call, place, type, asked);
-  const making = call.server.fileSystem.make(place.path, { ...file, ...contents }, expecting(place.parent));
-  const made = await changing(call, making).catch((error: unknown) =>
-    judgeFailure(call, place.path, error, isAsMade(call, place.path, type, contents.target)),
-  );
-  await finishNew(call, place, made, asked);
-}
+  async function describeNew(
+    call: NfsCall,
+    newName: NewName,
+    type: FileType,
+    asked: AttributeChanges,
+  ): Promise<NewFile> {
+    const { caller } = call;
+    await checkMayAdd(call, newName);
+    if (serverUid !== 0 && caller.uid !== 0 && caller.uid !== serverUid) {
+      warn(
+        `NFS refused to make a file for user ${caller.uid}, as it would belong to user ${serverUid}, ` +
+          'who runs this node; run the nodes as root to serve several users.',
+      );
+      throw new FsError('EACCES');
+    }
+    return newFileIn(newName.parent.attributes, caller, type, asked);
+  }
 
-export function mkdir(call: NfsCall): Promise<void> {
-  return make(call, readDirOpArgs(call.input), 'directory', readChanges(call.input));
-}
+  /** Applies what a `NewFile` cannot say, and answers. */
+  async function finishNew(call: NfsCall, newName: NewName, made: Attributes, asked: AttributeChanges): Promise<void> {
+    const { path, parent } = newName;
+    const size = typeOf(made.mode) === 'file' && asked.size !== made.size ? asked.size : undefined;
+    const [atimeNs, mtimeNs] = [asked.atimeNs, asked.mtimeNs].map((time) => (time === 'now' ? undefined : time));
+    const [attributes, directory] = await Promise.all([
+      finishOnFile({ path, attributes: made }, (file) => setter.set(file, call.caller, { size, atimeNs, mtimeNs })),
+      storage.syncNames(parent),
+    ]);
+    writeCreated(call, { path, attributes }, directory);
+  }
 
-export function symlink(call: NfsCall): Promise<void> {
-  const named = readDirOpArgs(call.input);
-  const asked = readChanges(call.input);
-  const target = call.input.bytes();
-  if (target.length > MAX_PATH_BYTES) throw new FsError('ENAMETOOLONG');
-  if (target === '' || target.includes('\0')) throw new FsError('EINVAL');
-  return make(call, named, 'symlink', asked, { target });
-}
+  /** `StableStorage.finish`, for a step on a file that may have moved on by the time that it is tried again. */
+  function finishOnFile<Result>(file: LocatedFile, step: (file: LocatedFile) => Promise<Result>): Promise<Result> {
+    const handle = handles.handleOf(file);
+    let tries = 0;
+    return storage.finish(async () => step(tries++ === 0 ? file : await handles.resolve(handle)));
+  }
 
-export function mknod(call: NfsCall): Promise<void> {
-  const named = readDirOpArgs(call.input);
-  const typeNumber = call.input.u32();
-  const type = FILE_TYPES.find((candidate) => TYPE_NUMBERS[candidate] === typeNumber);
-  if (type === 'fifo' || type === 'socket') return make(call, named, type, readChanges(call.input));
-  if (type !== 'block' && type !== 'character') throw new NfsError('BADTYPE');
+  function writeCreated(call: NfsCall, file: LocatedFile, directory: Attributes | undefined): void {
+    call.output.boolean(true).bytes(handles.handleOf(file));
+    writeOptionalAttributes(call, file.attributes);
+    writeWccData(call, directory);
+  }
 
-  const asked = readChanges(call.input);
-  const rdev = readDevice(call.input);
-  if (rdev === undefined) throw new FsError('EINVAL');
-  if (call.caller.uid !== 0) throw new FsError('EPERM');
-  return make(call, named, type, asked, { rdev });
+  /** @returns `undefined` if the name is taken. */
+  async function createFile(call: NfsCall, newName: NewName, asked: AttributeChanges): Promise<Attributes | undefined> {
+    try {
+      const file = await describeNew(call, newName, 'file', asked);
+      const options = {
+        access: 'read-write',
+        create: file,
+        exclusive: true,
+        expected: expecting(newName.parent),
+      } as const;
+      const opened = await changing(call, fileSystem.open(newName.path, options));
+      openFiles.adopt(opened);
+      return opened.attributes;
+    } catch (error) {
+      if (hasCode(error, 'EEXIST')) return undefined;
+      throw error;
+    }
+  }
+
+  async function existingFile(call: NfsCall, path: Path): Promise<LocatedFile> {
+    const attributes = await fileSystem.stat(path).catch(ignoring('ENOENT'));
+    if (!attributes) throw new FsError('EIO', 'a file was removed while it was being made');
+    await guard.confirm(call);
+    if (typeOf(attributes.mode) !== 'file') throw new NfsError('EXIST');
+    return { path, attributes };
+  }
+
+  async function create(call: NfsCall): Promise<void> {
+    const named = readDirOpArgs(call.input);
+    const how = call.input.upTo(EXCLUSIVE);
+    if (how === EXCLUSIVE) return createExclusively(call, named);
+    const asked = readChanges(call.input);
+
+    const newName = await findNewName(call, named);
+    const made = await createFile(call, newName, asked);
+    if (made) return finishNew(call, newName, made, asked);
+    if (how !== UNCHECKED)
+      return repeats.explain(call, newName.path, new FsError('EEXIST'), repeats.isAsMade(call, newName.path, 'file'));
+    // As open(2) does with O_CREAT, this may truncate a file but leaves its mode and owner.
+    const attributes = await setter.set(await existingFile(call, newName.path), call.caller, { size: asked.size });
+    writeCreated(call, { path: newName.path, attributes }, newName.parent.attributes);
+  }
+
+  /** The client's verifier is kept in the file's times until the client sets them, so any node knows a repeated call. */
+  async function createExclusively(call: NfsCall, named: DirOpArgs): Promise<void> {
+    const { input, caller } = call;
+    // Some disks keep only 31 bits of seconds.
+    const readHalf = () => BigInt(input.u32() % 2 ** 31) * NS_PER_SECOND;
+    const stamp = { mtimeNs: readHalf(), atimeNs: readHalf() };
+
+    const newName = await findNewName(call, named);
+    const made = await createFile(call, newName, { mode: UNFINISHED_MODE });
+    const target = made ? { path: newName.path, attributes: made } : await existingFile(call, newName.path);
+    if (!made) {
+      const { mode, size, mtimeNs, atimeNs } = target.attributes;
+      const isStamped =
+        mtimeNs === stamp.mtimeNs && atimeNs === stamp.atimeNs && hasOwnersRights(target.attributes, caller);
+      const wasCutShort = (mode & PERMISSION_MASK) === UNFINISHED_MODE && repeats.mayHaveMade(call, target.attributes);
+      if (size > 0 || !(isStamped || wasCutShort)) throw new NfsError('EXIST');
+    }
+
+    const [attributes, directory] = await Promise.all([
+      finishOnFile(target, (file) => setter.setTimesThenMode(file, stamp, DEFAULT_MODES.other)),
+      storage.syncNames(newName.parent),
+    ]);
+    writeCreated(call, { path: newName.path, attributes }, directory);
+  }
+
+  async function make(
+    call: NfsCall,
+    named: DirOpArgs,
+    type: FileType,
+    asked: AttributeChanges,
+    contents: Pick<NewFile, 'rdev' | 'target'> = {},
+  ): Promise<void> {
+    const newName = await findNewName(call, named);
+    const file = await describeNew(call, newName, type, asked);
+    const making = fileSystem.make(newName.path, { ...file, ...contents }, expecting(newName.parent));
+    const made = await changing(call, making).catch((error: unknown) =>
+      repeats.explain(call, newName.path, error, repeats.isAsMade(call, newName.path, type, contents.target)),
+    );
+    await finishNew(call, newName, made, asked);
+  }
+
+  function mkdir(call: NfsCall): Promise<void> {
+    return make(call, readDirOpArgs(call.input), 'directory', readChanges(call.input));
+  }
+
+  function symlink(call: NfsCall): Promise<void> {
+    const named = readDirOpArgs(call.input);
+    const asked = readChanges(call.input);
+    const target = call.input.bytes();
+    if (target.length > MAX_PATH_BYTES) throw new FsError('ENAMETOOLONG');
+    if (target === '' || target.includes('\0')) throw new FsError('EINVAL');
+    return make(call, named, 'symlink', asked, { target });
+  }
+
+  function mknod(call: NfsCall): Promise<void> {
+    const named = readDirOpArgs(call.input);
+    const typeNumber = call.input.u32();
+    const type = FILE_TYPES.find((candidate) => TYPE_NUMBERS[candidate] === typeNumber);
+    if (type === 'fifo' || type === 'socket') return make(call, named, type, readChanges(call.input));
+    if (type !== 'block' && type !== 'character') throw new NfsError('BADTYPE');
+
+    const asked = readChanges(call.input);
+    const rdev = readDevice(call.input);
+    if (rdev === undefined) throw new FsError('EINVAL');
+    if (call.caller.uid !== 0) throw new FsError('EPERM');
+    return make(call, named, type, asked, { rdev });
+  }
+
+  async function link(call: NfsCall): Promise<void> {
+    const handle = readHandle(call.input);
+    const named = readDirOpArgs(call.input);
+
+    const source = await guard.resolve(call, handle);
+    const newName = await findNewName(call, named);
+    await checkMayAdd(call, newName);
+    const existing = call.actedOn && (await fileSystem.stat(newName.path).catch(asNoAnswer));
+    const file = actualOf(source);
+    const linking = () =>
+      changing(call, fileSystem.link(source.path, newName.path, expecting(source, newName.parent)), file).catch(
+        (error: unknown) => repeats.explain(call, newName.path, error, (found) => isSameFile(found, file)),
+      );
+    const attributes = existing && isSameFile(existing, file) ? existing : await linking();
+    // Programs that link a file tend to remove its older name next.
+    handles.noteAt(attributes, newName.path);
+
+    writeOptionalAttributes(call, shownAs(source, attributes));
+    writeWccData(call, await storage.syncNames(newName.parent));
+  }
+
+  return { create, mkdir, symlink, mknod, link };
 }

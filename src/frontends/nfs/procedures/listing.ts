@@ -4,11 +4,13 @@ import { type Bytes, join, type Name, parentOf, toBytes } from '../../../base/pa
 import { checkDirectory, MAY_EXECUTE, MAY_READ, permits } from '../../../base/files/permissions';
 import type { NfsCall } from '../call';
 import { MAX_HANDLE_BYTES } from '../handle-codec';
-import { confirmPaths, resolvePath } from '../rename-guard';
-import type { LocatedFile } from '../search';
+import type { LocatedFile } from '../located-file';
 import { NfsError } from '../status';
 import { ATTRIBUTES_BYTES, readHandle, writeOptionalAttributes } from '../types';
 import { padded } from '../rpc/xdr';
+import type { FileSystem } from '../../../federal/file-system';
+import type { HandleCache } from '../handle-cache';
+import type { RenameGuard } from '../rename-guard';
 
 const COOKIE_VERIFIER_BYTES = 8;
 /** Cookies come from names and never go out of date, so the verifier is always zero. */
@@ -30,54 +32,7 @@ interface Listed {
   readonly cookie: number;
 }
 
-export function readdir(call: NfsCall): Promise<void> {
-  return list(call, false);
-}
-
-export function readdirplus(call: NfsCall): Promise<void> {
-  return list(call, true);
-}
-
-async function list(call: NfsCall, isPlus: boolean): Promise<void> {
-  const { input, output, server } = call;
-  const handle = readHandle(input);
-  let after = input.u64();
-  input.skip(COOKIE_VERIFIER_BYTES);
-  // `dircount` is a hint, and heeding it would only cost round trips.
-  if (isPlus) input.u32();
-  const maxBytes = Math.min(input.u32(), MAX_IO_BYTES);
-  call.charge.replyBytes = maxBytes;
-
-  const directory = await resolvePath(call, handle);
-  call.subject = directory.attributes;
-  checkDirectory(directory.attributes, call.caller, MAY_READ);
-  if (maxBytes < FRAME_BYTES) throw new NfsError('TOOSMALL');
-  writeOptionalAttributes(call, directory.attributes);
-  output.fixed(COOKIE_VERIFIER);
-
-  const start = output.length;
-  let waiting: readonly Listed[] = DOTS.filter(({ cookie }) => cookie > after);
-  let isLast = !Number.isSafeInteger(after);
-  while (waiting.length > 0 || !isLast) {
-    if (waiting.length === 0) {
-      ({ entries: waiting, isLast } = await server.fileSystem.list(directory.path, after));
-      continue;
-    }
-    const roomBytes = maxBytes - FRAME_BYTES - (output.length - start);
-    const batch = waiting.slice(0, countFitting(waiting, roomBytes, isPlus));
-    if (batch.length === 0) break;
-    await writeEntries(call, directory, batch, isPlus);
-    after = batch.at(-1)?.cookie ?? after;
-    waiting = waiting.slice(batch.length);
-  }
-
-  await confirmPaths(call);
-  const isEnd = waiting.length === 0;
-  if (!isEnd && output.length === start) throw new NfsError('TOOSMALL');
-  output.boolean(false).boolean(isEnd);
-}
-
-/** Never parts two entries with one cookie, since the client would go on after both. */
+/** Two entries with one cookie go into the same reply, since the client asks next for what follows that cookie. */
 function countFitting(entries: readonly Listed[], roomBytes: number, isPlus: boolean): number {
   let count = 0;
   let bytes = 0;
@@ -89,30 +44,79 @@ function countFitting(entries: readonly Listed[], roomBytes: number, isPlus: boo
   return count;
 }
 
-/** A name stays listed even if its node is lost or it has just gone, so that no error can shorten a listing. */
-async function examine(call: NfsCall, directory: LocatedFile, name: Bytes): Promise<LocatedFile | undefined> {
-  if (name === '.') return directory;
-  try {
-    const path = name === '..' ? parentOf(directory.path) : join(directory.path, name as Name);
-    return { path, attributes: await call.server.fileSystem.stat(path) };
-  } catch (error) {
-    if (error instanceof FsError) return undefined;
-    throw error;
-  }
-}
+/** The procedures that list a directory. */
+export function listingProcedures(fileSystem: FileSystem, handles: HandleCache, guard: RenameGuard) {
+  async function list(call: NfsCall, isPlus: boolean): Promise<void> {
+    const { input, output } = call;
+    const handle = readHandle(input);
+    let after = input.u64();
+    input.skip(COOKIE_VERIFIER_BYTES);
+    // `dircount` is a hint, and heeding it would only cost round trips.
+    if (isPlus) input.u32();
+    const maxBytes = Math.min(input.u32(), MAX_IO_BYTES);
+    call.charge.replyBytes = maxBytes;
 
-async function writeEntries(call: NfsCall, directory: LocatedFile, entries: Listed[], isPlus: boolean): Promise<void> {
-  const { output, server } = call;
-  const maySearch = permits(directory.attributes, call.caller, MAY_EXECUTE);
-  const files = await Promise.all(entries.map(({ name }) => examine(call, directory, name)));
-  for (const [index, { name, cookie }] of entries.entries()) {
-    const file = files[index];
-    output.boolean(true).u64(file?.attributes.ino ?? cookie);
-    output.bytes(name).u64(cookie);
-    if (!isPlus) continue;
-    const shown = maySearch ? file : undefined;
-    writeOptionalAttributes(call, shown?.attributes);
-    output.boolean(shown !== undefined);
-    if (shown) output.bytes(server.handles.handleOf(shown));
+    const directory = await guard.resolve(call, handle);
+    call.subject = directory.attributes;
+    checkDirectory(directory.attributes, call.caller, MAY_READ);
+    if (maxBytes < FRAME_BYTES) throw new NfsError('TOOSMALL');
+    writeOptionalAttributes(call, directory.attributes);
+    output.fixed(COOKIE_VERIFIER);
+
+    const start = output.length;
+    let waiting: readonly Listed[] = DOTS.filter(({ cookie }) => cookie > after);
+    let isLast = !Number.isSafeInteger(after);
+    while (waiting.length > 0 || !isLast) {
+      if (waiting.length === 0) {
+        ({ entries: waiting, isLast } = await fileSystem.list(directory.path, after));
+        continue;
+      }
+      const roomBytes = maxBytes - FRAME_BYTES - (output.length - start);
+      const batch = waiting.slice(0, countFitting(waiting, roomBytes, isPlus));
+      if (batch.length === 0) break;
+      await writeEntries(call, directory, batch, isPlus);
+      after = batch.at(-1)?.cookie ?? after;
+      waiting = waiting.slice(batch.length);
+    }
+
+    await guard.confirm(call);
+    const isEnd = waiting.length === 0;
+    if (!isEnd && output.length === start) throw new NfsError('TOOSMALL');
+    output.boolean(false).boolean(isEnd);
   }
+
+  /** A name stays listed even if its node is lost or it has just gone, so that no error can shorten a listing. */
+  async function examine(directory: LocatedFile, name: Bytes): Promise<LocatedFile | undefined> {
+    if (name === '.') return directory;
+    try {
+      const path = name === '..' ? parentOf(directory.path) : join(directory.path, name as Name);
+      return { path, attributes: await fileSystem.stat(path) };
+    } catch (error) {
+      if (error instanceof FsError) return undefined;
+      throw error;
+    }
+  }
+
+  async function writeEntries(
+    call: NfsCall,
+    directory: LocatedFile,
+    entries: Listed[],
+    isPlus: boolean,
+  ): Promise<void> {
+    const { output } = call;
+    const maySearch = permits(directory.attributes, call.caller, MAY_EXECUTE);
+    const files = await Promise.all(entries.map(({ name }) => examine(directory, name)));
+    for (const [index, { name, cookie }] of entries.entries()) {
+      const file = files[index];
+      output.boolean(true).u64(file?.attributes.ino ?? cookie);
+      output.bytes(name).u64(cookie);
+      if (!isPlus) continue;
+      const shown = maySearch ? file : undefined;
+      writeOptionalAttributes(call, shown?.attributes);
+      output.boolean(shown !== undefined);
+      if (shown) output.bytes(handles.handleOf(shown));
+    }
+  }
+
+  return { readdir: (call: NfsCall) => list(call, false), readdirplus: (call: NfsCall) => list(call, true) };
 }

@@ -4,28 +4,35 @@ import { FsError } from '../../../base/errors';
 import { asPath, type Bytes, ROOT, toBytes } from '../../../base/path';
 import type { NfsCall } from '../call';
 import { AUTH_SYS } from '../rpc/rpc';
+import type { FileSystem } from '../../../federal/file-system';
+import type { HandleCache } from '../handle-cache';
 
 const MAX_MOUNT_PATH_BYTES = 1024;
 
-export async function mnt({ input, output, server }: NfsCall): Promise<void> {
-  const path = asPath(posix.resolve(ROOT, input.bytes(MAX_MOUNT_PATH_BYTES)) as Bytes);
-  const attributes = await server.fileSystem.stat(path);
-  if (typeOf(attributes.mode) !== 'directory') throw new FsError('ENOTDIR');
-  const flavorCount = 1;
-  output.bytes(server.handles.handleOf({ path, attributes })).u32(flavorCount).u32(AUTH_SYS);
-}
+/** The MOUNT program, which gives a client its first handle. */
+export function mountProcedures(fileSystem: FileSystem, handles: HandleCache, allow: readonly string[]) {
+  async function mnt({ input, output }: NfsCall): Promise<void> {
+    const path = asPath(posix.resolve(ROOT, input.bytes(MAX_MOUNT_PATH_BYTES)) as Bytes);
+    const attributes = await fileSystem.stat(path);
+    if (typeOf(attributes.mode) !== 'directory') throw new FsError('ENOTDIR');
+    const flavorCount = 1;
+    output.bytes(handles.handleOf({ path, attributes })).u32(flavorCount).u32(AUTH_SYS);
+  }
 
-/** A mount is good on every node and through restarts, so no node could keep a true list of them. */
-export function dump({ output }: NfsCall): void {
-  output.boolean(false);
-}
+  /** A mount is good on every node and through restarts, so no node could keep a true list of them. */
+  function dump({ output }: NfsCall): void {
+    output.boolean(false);
+  }
 
-export function umnt({ input }: NfsCall): void {
-  input.bytes(MAX_MOUNT_PATH_BYTES);
-}
+  function umnt({ input }: NfsCall): void {
+    input.bytes(MAX_MOUNT_PATH_BYTES);
+  }
 
-export function listExports({ output, server }: NfsCall): void {
-  output.boolean(true).bytes(ROOT);
-  for (const range of server.allow) output.boolean(true).bytes(toBytes(range));
-  output.boolean(false).boolean(false);
+  function listExports({ output }: NfsCall): void {
+    output.boolean(true).bytes(ROOT);
+    for (const range of allow) output.boolean(true).bytes(toBytes(range));
+    output.boolean(false).boolean(false);
+  }
+
+  return { mnt, dump, umnt, listExports };
 }

@@ -1,15 +1,27 @@
+// This folder has the procedures of NFS version 3 and of its MOUNT program (RFC 1813), a file for each group of them.
+// Each reads its arguments, checks the caller's rights, acts on the `FileSystem` and writes its results. This file builds
+// them, and gives them their numbers.
+import type { Path } from '../../../base/path';
+import type { FileSystem } from '../../../federal/file-system';
 import type { Procedure } from '../call';
-import { access, getattr, setattr } from './attributes';
-import { create, mkdir, mknod, symlink } from './create';
-import { commit, read, write } from './data';
-import { readdir, readdirplus } from './listing';
-import { lookup, readlink } from './lookup';
-import { dump, listExports, mnt, umnt } from './mount';
-import { link, remove, rename, rmdir } from './names';
-import { fsinfo, fsstat, pathconf } from './volume';
+import type { HandleCache } from '../handle-cache';
+import type { OpenFileCache } from '../open-file-cache';
+import type { OutageRetrier } from '../outage-retrier';
+import type { RenameGuard } from '../rename-guard';
+import type { Warn } from '../warnings';
+import { AttributeSetter } from './attribute-setter';
+import { attributeProcedures } from './attributes';
+import { createProcedures } from './create';
+import { dataProcedures } from './data';
+import { listingProcedures } from './listing';
+import { lookupProcedures } from './lookup';
+import { mountProcedures } from './mount';
+import { nameProcedures } from './names';
+import { StableStorage } from './stable-storage';
+import { volumeProcedures } from './volume';
 
 export const VERSION = 3;
-export const NFS_PROGRAM = 100003;
+const NFS_PROGRAM = 100003;
 export const MOUNT_PROGRAM = 100005;
 
 export interface ProcedureSpec {
@@ -26,38 +38,69 @@ export interface ProcedureSpec {
 
 const nothing: Procedure = () => undefined;
 
-/** By program and procedure number, from RFC 1813. */
-export const PROGRAMS: Readonly<Record<number, Readonly<Record<number, ProcedureSpec>>>> = {
-  [NFS_PROGRAM]: {
-    0: { run: nothing },
-    1: { run: getattr, failure: [] },
-    2: { run: setattr, failure: ['change'], once: true },
-    3: { run: lookup, failure: ['attributes'] },
-    4: { run: access, failure: ['attributes'] },
-    5: { run: readlink, failure: ['attributes'] },
-    6: { run: read, failure: ['attributes'] },
-    7: { run: write, failure: ['change'], once: true, resultBytes: 16 },
-    8: { run: create, failure: ['change'], once: true, creates: true },
-    9: { run: mkdir, failure: ['change'], once: true, creates: true },
-    10: { run: symlink, failure: ['change'], once: true, creates: true },
-    11: { run: mknod, failure: ['change'], once: true, creates: true },
-    12: { run: remove, failure: ['change'], once: true },
-    13: { run: rmdir, failure: ['change'], once: true },
-    14: { run: rename, failure: ['change', 'change'], once: true },
-    15: { run: link, failure: ['attributes', 'change'], once: true },
-    16: { run: readdir, failure: ['attributes'] },
-    17: { run: readdirplus, failure: ['attributes'] },
-    18: { run: fsstat, failure: ['attributes'] },
-    19: { run: fsinfo, failure: ['attributes'] },
-    20: { run: pathconf, failure: ['attributes'] },
-    21: { run: commit, failure: ['change'] },
-  },
-  [MOUNT_PROGRAM]: {
-    0: { run: nothing },
-    1: { run: mnt, failure: [] },
-    2: { run: dump },
-    3: { run: umnt },
-    4: { run: nothing },
-    5: { run: listExports },
-  },
-};
+/** By program and procedure number. */
+export type Programs = Readonly<Record<number, Readonly<Record<number, ProcedureSpec>>>>;
+
+export function createPrograms(
+  fileSystem: FileSystem,
+  handles: HandleCache,
+  guard: RenameGuard,
+  openFiles: OpenFileCache,
+  retrier: OutageRetrier,
+  warn: Warn,
+  { allow, isReadOnly }: { readonly allow: readonly string[]; readonly isReadOnly: (path: Path) => boolean },
+): Programs {
+  const storage = new StableStorage(fileSystem, retrier);
+  const setter = new AttributeSetter(fileSystem, openFiles, openFiles.verifier, storage);
+  const { getattr, access, setattr } = attributeProcedures(handles, guard, setter, isReadOnly);
+  const { lookup, readlink } = lookupProcedures(fileSystem, handles, guard);
+  const { read, write, commit } = dataProcedures(handles, openFiles, openFiles.verifier);
+  const { create, mkdir, symlink, mknod, link } = createProcedures(
+    fileSystem,
+    handles,
+    guard,
+    openFiles,
+    storage,
+    setter,
+    warn,
+  );
+  const { remove, rmdir, rename } = nameProcedures(fileSystem, handles, guard, openFiles, storage);
+  const { readdir, readdirplus } = listingProcedures(fileSystem, handles, guard);
+  const { fsstat, fsinfo, pathconf } = volumeProcedures(fileSystem, handles);
+  const { mnt, dump, umnt, listExports } = mountProcedures(fileSystem, handles, allow);
+
+  return {
+    [NFS_PROGRAM]: {
+      0: { run: nothing },
+      1: { run: getattr, failure: [] },
+      2: { run: setattr, failure: ['change'], once: true },
+      3: { run: lookup, failure: ['attributes'] },
+      4: { run: access, failure: ['attributes'] },
+      5: { run: readlink, failure: ['attributes'] },
+      6: { run: read, failure: ['attributes'] },
+      7: { run: write, failure: ['change'], once: true, resultBytes: 16 },
+      8: { run: create, failure: ['change'], once: true, creates: true },
+      9: { run: mkdir, failure: ['change'], once: true, creates: true },
+      10: { run: symlink, failure: ['change'], once: true, creates: true },
+      11: { run: mknod, failure: ['change'], once: true, creates: true },
+      12: { run: remove, failure: ['change'], once: true },
+      13: { run: rmdir, failure: ['change'], once: true },
+      14: { run: rename, failure: ['change', 'change'], once: true },
+      15: { run: link, failure: ['attributes', 'change'], once: true },
+      16: { run: readdir, failure: ['attributes'] },
+      17: { run: readdirplus, failure: ['attributes'] },
+      18: { run: fsstat, failure: ['attributes'] },
+      19: { run: fsinfo, failure: ['attributes'] },
+      20: { run: pathconf, failure: ['attributes'] },
+      21: { run: commit, failure: ['change'] },
+    },
+    [MOUNT_PROGRAM]: {
+      0: { run: nothing },
+      1: { run: mnt, failure: [] },
+      2: { run: dump },
+      3: { run: umnt },
+      4: { run: nothing },
+      5: { run: listExports },
+    },
+  };
+}

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import type { Address } from '../../../base/host/address';
 import { messageOf } from '../../../base/errors';
 import type { NfsDispatcher } from './dispatcher';
-import type { ExportPolicy } from '../export-policy';
+import type { Warn } from '../warnings';
 import { RecordReader } from './records';
 import type { RpcReply } from './rpc';
 
@@ -27,7 +27,7 @@ export class ServerLoad {
   }
 }
 
-/** Runs a client's calls side by side and answers each when it is done. At a limit it stops reading, and TCP waits. */
+/** Runs a client's calls side by side and answers each when it is done. At a limit it stops reading, which holds the client back. */
 export class NfsConnection {
   lastActiveMs = performance.now();
   private readonly records = new RecordReader();
@@ -38,11 +38,9 @@ export class NfsConnection {
   constructor(
     private readonly socket: Socket,
     private readonly client: Address,
-    private readonly shared: {
-      readonly dispatcher: NfsDispatcher;
-      readonly gate: ExportPolicy;
-      readonly load: ServerLoad;
-    },
+    private readonly dispatcher: NfsDispatcher,
+    private readonly load: ServerLoad,
+    private readonly warn: Warn,
   ) {
     socket.on('data', (chunk: Buffer) => {
       this.lastActiveMs = performance.now();
@@ -65,7 +63,7 @@ export class NfsConnection {
   private hasRoom(): boolean {
     if (this.calls === 0) return true;
     const isFull = this.calls >= MAX_CALLS_PER_CONNECTION || this.bytes >= MAX_BYTES_PER_CONNECTION;
-    return !isFull && this.shared.load.bytes < MAX_BYTES_PER_SERVER;
+    return !isFull && this.load.bytes < MAX_BYTES_PER_SERVER;
   }
 
   private startCalls(): void {
@@ -74,7 +72,7 @@ export class NfsConnection {
     try {
       for (let record; this.hasRoom() && (record = this.records.next());) this.start(record);
     } catch (error) {
-      this.shared.gate.warn(`NFS closed a connection from ${this.client.host}, because ${messageOf(error)}.`);
+      this.warn(`NFS closed a connection from ${this.client.host}, because ${messageOf(error)}.`);
       this.close();
     }
     if (this.hasEnded && this.calls === 0) socket.end();
@@ -83,7 +81,7 @@ export class NfsConnection {
   }
 
   private start(record: Buffer): void {
-    const { dispatcher, load } = this.shared;
+    const { dispatcher, load } = this;
     const charge = { requestBytes: BYTES_PER_CALL + record.length, replyBytes: 0 };
     const answer = dispatcher.answer(record, this.client, charge);
     const bytes = charge.requestBytes + charge.replyBytes;

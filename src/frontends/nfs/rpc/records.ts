@@ -4,7 +4,7 @@ import { XdrError } from './xdr';
 export const MARK_BYTES = 4;
 export const LAST_FRAGMENT = 2 ** 31;
 /** The largest WRITE, with room for the largest credentials. */
-export const MAX_RECORD_BYTES = MAX_IO_BYTES + 4096;
+const MAX_RECORD_BYTES = MAX_IO_BYTES + 4096;
 
 const EMPTY: Buffer = Buffer.alloc(0);
 

@@ -18,7 +18,7 @@ const STATUS_BYTES = 4;
 export interface NonIdempotentCall {
   readonly sender: ClientConnection;
   readonly xid: number;
-  readonly row: ProcedureSpec;
+  readonly spec: ProcedureSpec;
   readonly key: string;
 }
 
@@ -35,9 +35,9 @@ export class ReplyCache {
   private readonly kept = new LRUCache<string, CachedReply>({
     maxSize: MAX_CACHE_BYTES,
     sizeCalculation: ({ reply }) => BYTES_PER_ENTRY + reply.length,
-    dispose: ({ sender, xid, row, reply }, key) => this.outcomes.add(sender, xid, key, outcomeOf(row, reply)),
+    dispose: ({ sender, xid, spec, reply }, key) => this.outcomes.add(sender, xid, key, outcomeOf(spec, reply)),
   });
-  /** How many more of a connection's changes may have come before on another. */
+  /** How many more of a connection's changes may be repeats of calls that first came on an earlier connection. */
   private readonly resumable = new WeakMap<ClientConnection, number>();
 
   /** Leaves out the port, since a client may send a call again on a new connection. */
@@ -53,7 +53,7 @@ export class ReplyCache {
 
   /** @param run Never fails, and gives a reply in one piece. */
   async answer(change: NonIdempotentCall, run: () => Promise<RpcReply>): Promise<RpcReply> {
-    const { sender, xid, row, key } = change;
+    const { sender, xid, spec, key } = change;
     const resumable = this.resumable.get(sender) ?? 0;
     if (resumable > 0) this.resumable.set(sender, resumable - 1);
 
@@ -63,7 +63,7 @@ export class ReplyCache {
     const first = this.underWay.get(key);
     if (first) return first;
     const outcome = this.outcomes.find(sender, xid, key, resumable > 0);
-    if (outcome !== undefined) return shortReply(xid, row, outcome);
+    if (outcome !== undefined) return shortReply(xid, spec, outcome);
 
     const running = run();
     this.underWay.set(key, running);
@@ -73,7 +73,7 @@ export class ReplyCache {
       this.kept.set(key, {
         sender,
         xid,
-        row,
+        spec,
         reply: reply[0].toString('latin1'),
         untilMs: performance.now() + KEEP_MS,
       });
@@ -89,7 +89,7 @@ function isSuccess(status: string): boolean {
   return status.startsWith('\0\0\0\0');
 }
 
-/** What a reply cannot do without. */
+/** The part of a reply that RFC 1813 does not let a server leave out: the status, and a WRITE's count and verifier. */
 function outcomeOf({ resultBytes }: ProcedureSpec, reply: string): string {
   const status = reply.slice(RESULTS_AT, RESULTS_AT + STATUS_BYTES);
   // Unlike a slice, this does not hold on to the whole reply.
@@ -97,10 +97,10 @@ function outcomeOf({ resultBytes }: ProcedureSpec, reply: string): string {
 }
 
 /** RFC 1813 lets a reply leave out all attributes, and a new file's handle. The client then asks for them. */
-function shortReply(xid: number, row: ProcedureSpec, outcome: string): RpcReply {
+function shortReply(xid: number, spec: ProcedureSpec, outcome: string): RpcReply {
   const output = startAccepted(xid, ACCEPTED.SUCCESS).fixed(outcome.slice(0, STATUS_BYTES) as Bytes);
-  if (row.creates && isSuccess(outcome)) output.boolean(false).boolean(false);
-  for (const part of row.failure ?? []) {
+  if (spec.creates && isSuccess(outcome)) output.boolean(false).boolean(false);
+  for (const part of spec.failure ?? []) {
     output.boolean(false);
     if (part === 'change') output.boolean(false);
   }

@@ -1,12 +1,11 @@
 import type { Address } from '../../../base/host/address';
 import { MOUNT_PROGRAM } from '../procedures/programs';
-import type { CallHeader } from './rpc';
+import { type CallHeader, PING } from './rpc';
 
 /** Longer than a client waits between its attempts to connect. */
 const RECONNECTING_MS = 5 * 60_000;
 /** A client sends all its unanswered calls as soon as it has connected. */
 const RESENDING_MS = 5000;
-const PING = 0;
 const FSINFO = 19;
 
 /** Whether a connection that begins with this call is a new mount's. One that is resumed begins with unanswered calls. */

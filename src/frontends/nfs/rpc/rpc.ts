@@ -5,6 +5,8 @@ import { padded, XdrError, type XdrReader, XdrWriter } from './xdr';
 // The messages of ONC RPC, RFC 5531.
 
 export const RPC_VERSION = 2;
+/** Procedure 0 of every program does nothing. */
+export const PING = 0;
 export const AUTH_SYS = 1;
 const AUTH_NONE = 0;
 const CALL = 0;
@@ -20,7 +22,7 @@ const MAX_GROUPS = 16;
 export const RESULTS_AT = 28;
 
 export const ACCEPTED = { SUCCESS: 0, PROG_UNAVAIL: 1, PROG_MISMATCH: 2, PROC_UNAVAIL: 3, GARBAGE_ARGS: 4 } as const;
-export const AUTH_FAILURES = { BADCRED: 1, TOOWEAK: 5 } as const;
+const AUTH_FAILURES = { BADCRED: 1, TOOWEAK: 5 } as const;
 
 export interface CallHeader {
   readonly xid: number;

@@ -1,6 +1,6 @@
 // Where NFS departs from the kernel's permission checks, as RFC 1813 has it in section 4.4. A server never sees an open.
-import { type AttributeChanges, type Metadata, typeOf } from '../../base/files/attributes';
-import { FsError } from '../../base/errors';
+import { type AttributeChanges, type Metadata, typeOf } from '../../../base/files/attributes';
+import { FsError } from '../../../base/errors';
 import {
   type Caller,
   checkAccess,
@@ -11,7 +11,7 @@ import {
   MAY_WRITE,
   modeWithoutSetId,
   permits,
-} from '../../base/files/permissions';
+} from '../../../base/files/permissions';
 
 export function checkRegular(file: Metadata): void {
   const type = typeOf(file.mode);
