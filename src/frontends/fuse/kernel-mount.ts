@@ -1,14 +1,14 @@
 import { mkdir, realpath, stat, writeFile } from 'node:fs/promises';
 import type { Server } from 'node:net';
-import { realPathOf } from '../../config/real-path';
-import { type Address, formatAddress } from '../../base/host/address';
-import { MAX_IO_BYTES } from '../../base/files/attributes';
 import { codeOf } from '../../base/errors';
+import { MAX_IO_BYTES } from '../../base/files/attributes';
+import { type Address, formatAddress } from '../../base/host/address';
 import { type MountEntry, mountOn, mountTable } from '../../base/host/mount-table';
+import { realPathOf } from '../../config/real-path';
 import { fuseAddon } from './addon';
 import { announceServer, isDead } from './dead-mounts';
-import { type NegotiatedInit, StandbyHandover, probeNodes, Standby } from './standby';
-import { isRoot, mountFuse, MOUNT_TYPE, unmountFuse, unmountAll } from './system-mount';
+import { type NegotiatedInit, probeNodes, Standby, StandbyHandover } from './standby';
+import { isRoot, MOUNT_TYPE, mountFuse, unmountAll, unmountFuse } from './system-mount';
 
 const MAX_DEAD_MOUNTS = 8;
 

@@ -1,8 +1,11 @@
+// This folder makes the federation's tree a directory of this host, by speaking the FUSE protocol on /dev/fuse. This file
+// mounts and unmounts; session.ts serves the kernel's requests in between. If this process dies, standby.ts sees to it
+// that the mount gives errors rather than turning into the bare directory.
 import { endianness } from 'node:os';
-import type { Address } from '../../base/host/address';
-import { type Attributes, TYPE_BITS } from '../../base/files/attributes';
 import { succeedsWithin, systemClock } from '../../base/clock';
 import { messageOf, SetupError } from '../../base/errors';
+import { type Attributes, TYPE_BITS } from '../../base/files/attributes';
+import type { Address } from '../../base/host/address';
 import { mountOn } from '../../base/host/mount-table';
 import type { Log } from '../../base/log';
 import { ROOT } from '../../base/path';

@@ -1,6 +1,6 @@
 import { constants } from 'node:fs';
-import { ACCESS_MODES, type AttributeChanges, PERMISSION_MASK, XATTR_MODES } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
+import { ACCESS_MODES, type AttributeChanges, PERMISSION_MASK, XATTR_MODES } from '../../base/files/attributes';
 import { asName, type Bytes, type Name } from '../../base/path';
 import type { FileLock } from '../../federal/file-system';
 import { FEATURE, LOCK_TYPES } from './protocol';

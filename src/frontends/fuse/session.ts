@@ -9,6 +9,7 @@ import { DentryTable } from './cache/dentry-table';
 import { DirectoryMover } from './cache/directory-mover';
 import { InodeResolver } from './cache/inode-resolver';
 import { InodeTable } from './cache/inode-table';
+import type { FuseHandle } from './cache/inode';
 import { KernelCache } from './cache/kernel-cache';
 import { LookupThread } from './cache/lookup-thread';
 import { Notifier } from './cache/notifier';
@@ -17,14 +18,19 @@ import { SharedMemoryGuard } from './cache/shared-memory';
 import { SizeTracker } from './cache/size-tracker';
 import { StaleRetries } from './cache/stale-retries';
 import { InodeTrimmer } from './cache/trimmer';
-import type { Context } from './context';
-import { HandleTable } from './handles';
 import type { KernelMount } from './kernel-mount';
+import { AttributeHandlers } from './operations/attributes';
+import { DataHandlers } from './operations/data';
+import { HandleManager } from './operations/handle-manager';
+import { HandleTable } from './operations/handle-table';
 import { createHandlers, dispatch, type HandlerResult, type Handlers, NO_REPLY } from './operations/handlers';
+import { ListingHandlers } from './operations/listings';
 import { LockHandlers } from './operations/locks';
+import { LookupHandlers } from './operations/lookups';
+import { NameHandlers } from './operations/names';
 import { OpenHandlers } from './operations/opens';
 import { FEATURE, MAJOR_VERSION, OLDEST_MINOR_VERSION, PRUNE_MINOR_VERSION, ROOT_ID } from './protocol';
-import { encodeInit } from './replies';
+import { encodeInit, encodeSpace } from './replies';
 import { type Arguments, decodeArguments, decodeHeader, type Operation, type RequestHeader } from './requests';
 import type { NegotiatedInit } from './standby';
 
@@ -40,10 +46,10 @@ const WANTED_FEATURES = Object.values(FEATURE).reduce((all, feature) => all | fe
 const NOT_SERVED = new FsError('ENOSYS');
 const FROM_EARLIER_SERVER = new FsError('ESTALE');
 
-/** Above every id of an earlier server on this connection, since none gives out one in each microsecond. */
+/** Above every id of an earlier server on this connection, since no server gives out more than one in a microsecond. */
 const firstIdOfSuccessor = () => Number(process.hrtime.bigint() / 1000n);
 
-/** One connection to the kernel: reads its requests, and answers each when the federation has. */
+/** One connection to the kernel: wires the caches and the handlers together, reads requests and sends the replies. */
 export class FuseSession {
   /** Resolves once the kernel has agreed on the protocol; rejects if it cannot. */
   readonly ready: Promise<NegotiatedInit>;
@@ -53,9 +59,11 @@ export class FuseSession {
   private readonly device: FuseDevice;
   private readonly linger: Linger<number>;
   private readonly notifiers: Notifier[] = [];
-  private readonly context: Context;
+  private readonly inodes: InodeTable;
+  private readonly retries = new StaleRetries();
+  private readonly mover: DirectoryMover;
   private readonly locks: LockHandlers;
-  private readonly opens: OpenHandlers;
+  private readonly handleManager: HandleManager;
   private readonly trimmer: InodeTrimmer;
   private readonly handlers: Handlers;
   private readonly unwatch: () => void;
@@ -85,39 +93,38 @@ export class FuseSession {
       return length === -ERRNO.EAGAIN ? undefined : length;
     });
 
-    const inodes = new InodeTable(root, agreement && firstIdOfSuccessor());
-    // One thread each, since a name can wait long for its directory's lock.
+    const inodes = (this.inodes = new InodeTable(root, agreement && firstIdOfSuccessor()));
+    // Each notifier has a thread of its own, since the invalidation of a name can wait long for its directory's lock.
     const forNames = this.startNotifier(fd);
     const pages = new PageCache(this.startNotifier(fd), maxCopiedBytes, () => this.readRequests());
     this.trimmer = new InodeTrimmer(inodes, this.startNotifier(fd));
     const cache = new KernelCache(inodes, pages, this.device, forNames);
-    const [dentries, retries] = [new DentryTable(inodes), new StaleRetries()];
-    const resolver = new InodeResolver(fileSystem, inodes, cache, retries, (directory) => void mover.move(directory));
-    const mover: DirectoryMover = new DirectoryMover(
-      inodes,
-      dentries,
-      resolver,
-      new LookupThread(mountPoint),
-      forNames,
-    );
+    const { retries } = this;
+    const dentries = new DentryTable(inodes);
+    const resolver = new InodeResolver(fileSystem, inodes, cache, retries, (moved) => void this.mover.move(moved));
+    const mover = (this.mover = new DirectoryMover(inodes, dentries, resolver, new LookupThread(mountPoint), forNames));
     const sizes = new SizeTracker(inodes, pages);
     const sharedMemory = new SharedMemoryGuard(fileSystem, inodes, log);
-    this.context = {
-      fileSystem,
+
+    const handles = new HandleTable<FuseHandle>(inodes.firstId);
+    const lookups = new LookupHandlers(fileSystem, inodes, dentries, resolver, cache, mover, retries);
+    this.locks = new LockHandlers(handles, cache, pages, sharedMemory);
+    this.handleManager = new HandleManager(handles, pages, sizes, sharedMemory, this.locks, this.device);
+    this.handlers = createHandlers(
       inodes,
-      dentries,
-      mover,
-      retries,
-      handles: new HandleTable(inodes.firstId),
-      resolver,
-      cache,
-      pages,
-      sizes,
-      sharedMemory,
-    };
-    this.locks = new LockHandlers(this.context);
-    this.opens = new OpenHandlers(this.context, this.locks, this.device);
-    this.handlers = createHandlers(this.context, this.opens, this.locks, (offer) => this.negotiate(offer));
+      lookups,
+      new NameHandlers(fileSystem, inodes, dentries, resolver, cache, mover, lookups),
+      new ListingHandlers(fileSystem, inodes, dentries, resolver, cache),
+      new AttributeHandlers(fileSystem, resolver, cache, pages, mover, retries),
+      new OpenHandlers(fileSystem, inodes, resolver, cache, mover, retries, this.handleManager),
+      new DataHandlers(handles, cache, pages, sizes, this.locks),
+      this.locks,
+      {
+        init: (offer) => this.negotiate(offer),
+        statfs: async () => encodeSpace(await fileSystem.space()),
+        release: (handle) => this.handleManager.release(handle),
+      },
+    );
     this.stopListening = fileSystem.listen({
       finishCloses: (ino) => this.finishCloses(ino),
       changed: (ino, size) => sizes.changed(ino, size),
@@ -136,7 +143,7 @@ export class FuseSession {
 
   /** Programs that still use the mount get errors from now on. What they have written is flushed. */
   async close(): Promise<void> {
-    this.context.mover.close();
+    this.mover.close();
     await Promise.all(this.notifiers.map((notifier) => notifier.close()));
     this.isOpen = false;
     this.device.close();
@@ -144,9 +151,8 @@ export class FuseSession {
     this.stopListening();
     this.locks.interruptAll();
     if (this.unanswered > 0) await new Promise<void>((resolve) => (this.onIdle = resolve));
-    this.context.retries.close();
-    const releases = this.context.handles.ids().map((id) => this.opens.release(id));
-    for (const result of await Promise.allSettled(releases)) {
+    this.retries.close();
+    for (const result of await this.handleManager.releaseAll()) {
       if (result.status === 'rejected') this.log('error', `An open file was not flushed: ${messageOf(result.reason)}`);
     }
   }
@@ -169,7 +175,7 @@ export class FuseSession {
       return new FsError('EPROTO');
     }
     const features = offered & WANTED_FEATURES & (process.geteuid?.() === 0 ? ~0n : ~FEATURE.passthrough);
-    this.opens.useFeatures(features);
+    this.handleManager.useFeatures(features);
     this.trimmer.canPrune = minor >= PRUNE_MINOR_VERSION;
     this.log('debug', `FUSE ${major}.${minor}, ${features & FEATURE.passthrough ? 'with' : 'without'} passthrough`);
     this.onReady({ major, minor, readaheadBytes, features: String(features) });
@@ -179,13 +185,13 @@ export class FuseSession {
   /** The kernel reports a file's last close after close(2) has returned, and only once its read-ahead has been answered. */
   private async finishCloses(ino: number): Promise<void> {
     await this.readRequests();
-    const transfers = this.context.inodes.withIno(ino)?.pages?.transfers;
+    const transfers = this.inodes.withIno(ino)?.pages?.transfers;
     if (transfers?.size) {
       await Promise.allSettled([...transfers]);
       await nextTurn();
       await this.readRequests();
     }
-    await this.opens.awaitReleases(ino);
+    await this.handleManager.awaitReleases(ino);
   }
 
   /** Resolves when the requests that the kernel has queued so far are being served. */
@@ -207,7 +213,7 @@ export class FuseSession {
       this.onDisconnected();
       return false;
     }
-    if (header.nodeId > ROOT_ID && header.nodeId < this.context.inodes.firstId) this.reply(header, FROM_EARLIER_SERVER);
+    if (header.nodeId > ROOT_ID && header.nodeId < this.inodes.firstId) this.reply(header, FROM_EARLIER_SERVER);
     else if (header.operation) void this.serve(header.operation, header, length);
     else this.reply(header, NOT_SERVED);
     this.trimmer.check();
@@ -229,7 +235,7 @@ export class FuseSession {
       outcome = this.failure(operation, error);
     }
     this.reply(header, outcome);
-    this.context.retries.noteReply(header.threadId, operation, outcome);
+    this.retries.noteReply(header.threadId, operation, outcome);
     // A write that has timed out may still be waiting for the store, with its bytes in this buffer.
     const isSpare = keepsBuffer && !(outcome instanceof FsError);
     if (isSpare && this.spareBuffers.length < MAX_SPARE_BUFFERS) this.spareBuffers.push(buffer);

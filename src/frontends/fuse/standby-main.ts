@@ -1,13 +1,13 @@
 // The program that a mount's standby runs once the server has gone. See standby.ts.
 import { Socket } from 'node:net';
 import { constants } from 'node:os';
-import { MAX_IO_BYTES } from '../../base/files/attributes';
 import { sleep, systemClock } from '../../base/clock';
+import { MAX_IO_BYTES } from '../../base/files/attributes';
 import { mountOn, mountTable } from '../../base/host/mount-table';
 import { nameThisProcess } from '../../base/host/processes';
 import { fuseAddon } from './addon';
 import { decodeHeader } from './requests';
-import { type StandbyInstructions, probeNodes, standbyAddress } from './standby';
+import { probeNodes, standbyAddress, type StandbyInstructions } from './standby';
 import { unmountAll } from './system-mount';
 
 const CONNECTION_FD = 3;

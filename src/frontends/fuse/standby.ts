@@ -6,9 +6,9 @@ import { once } from 'node:events';
 import { connect, Socket } from 'node:net';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
-import type { Address } from '../../base/host/address';
 import { sleep, succeedsWithin, systemClock } from '../../base/clock';
 import { codeOf, messageOf } from '../../base/errors';
+import type { Address } from '../../base/host/address';
 import { fuseAddon } from './addon';
 
 /** Each update of the orders is one argument of a program. */

@@ -2,8 +2,8 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, openSync } from 'node:fs';
-import { MAX_IO_BYTES } from '../../base/files/attributes';
 import { codeOf } from '../../base/errors';
+import { MAX_IO_BYTES } from '../../base/files/attributes';
 import { type MountEntry, mountOn } from '../../base/host/mount-table';
 import { fuseAddon } from './addon';
 

@@ -1,5 +1,5 @@
-import type { Attributes, Identity } from '../../base/files/attributes';
 import { hasCode } from '../../base/errors';
+import type { Attributes, Identity } from '../../base/files/attributes';
 import type { Caller } from '../../base/files/permissions';
 import type { LocatedFile } from './located-file';
 import type { XdrReader, XdrWriter } from './rpc/xdr';

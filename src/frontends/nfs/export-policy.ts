@@ -1,7 +1,7 @@
 import { BlockList, isIPv4, isIPv6 } from 'node:net';
-import type { Address } from '../../base/host/address';
 import { ConfigError } from '../../base/errors';
 import type { Caller } from '../../base/files/permissions';
+import type { Address } from '../../base/host/address';
 import type { Warn } from './warnings';
 
 const FIRST_UNPRIVILEGED_PORT = 1024;

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
-import { type Identity, isSameFile, typeOf } from '../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../base/errors';
+import { type Identity, isSameFile, typeOf } from '../../base/files/attributes';
 import { type Bytes, type Path, ROOT } from '../../base/path';
 import type { FileSystem } from '../../federal/file-system';
 import { claimedIno, type HandleCodec, isDirectoryHandle } from './handle-codec';

@@ -1,7 +1,7 @@
 import { createHmac, createSecretKey, type KeyObject, timingSafeEqual } from 'node:crypto';
+import { FsError } from '../../base/errors';
 import { type Attributes, type Identity, typeOf } from '../../base/files/attributes';
 import { cookieOf } from '../../base/files/cookie';
-import { FsError } from '../../base/errors';
 import { type Bytes, namesOf, type Path, toBuffer, toBytes } from '../../base/path';
 import { NfsError } from './status';
 

@@ -1,5 +1,5 @@
-import type { Attributes, Identity } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
+import type { Attributes, Identity } from '../../base/files/attributes';
 import type { Expected } from '../../base/files/expected';
 import type { Path } from '../../base/path';
 

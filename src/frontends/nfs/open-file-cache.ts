@@ -1,5 +1,5 @@
-import { type Identity, isSameFile, PERMISSION_MASK } from '../../base/files/attributes';
 import { FsError, hasCode } from '../../base/errors';
+import { type Identity, isSameFile, PERMISSION_MASK } from '../../base/files/attributes';
 import type { FileSystem, OpenFile } from '../../federal/file-system';
 import type { HandleHint } from './handle-cache';
 import { actualOf, expecting, type LocatedFile, movedError } from './located-file';

@@ -1,5 +1,5 @@
-import { type Attributes, isSameFile, typeOf } from '../../base/files/attributes';
 import { FsError, hasCode, ignoring } from '../../base/errors';
+import { type Attributes, isSameFile, typeOf } from '../../base/files/attributes';
 import type { Bytes } from '../../base/path';
 import type { FileSystem } from '../../federal/file-system';
 import type { NfsCall, Procedure } from './call';

@@ -1,5 +1,5 @@
-import { type Identity, isSameFile, typeOf } from '../../base/files/attributes';
 import { FsError, ignoring } from '../../base/errors';
+import { type Identity, isSameFile, typeOf } from '../../base/files/attributes';
 import { join, type Path, ROOT } from '../../base/path';
 import { Slots } from '../../base/slots';
 import type { Entry, FileSystem } from '../../federal/file-system';

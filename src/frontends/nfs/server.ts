@@ -3,21 +3,21 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer, isIPv6, type Server, type Socket } from 'node:net';
 import { hostname } from 'node:os';
-import { type Address, formatAddress } from '../../base/host/address';
 import { codeOf, type ErrorCode, messageOf, SetupError } from '../../base/errors';
 import { hash32, loadHashes } from '../../base/hash';
+import { type Address, formatAddress } from '../../base/host/address';
 import type { Log } from '../../base/log';
 import type { Path } from '../../base/path';
 import type { FileSystem } from '../../federal/file-system';
-import { createPrograms } from './procedures/programs';
-import { NfsConnection, ServerLoad } from './rpc/connection';
-import { NfsDispatcher } from './rpc/dispatcher';
-import { ExportPolicy, type ExportOptions, plainHost } from './export-policy';
-import { HandleCodec } from './handle-codec';
+import { type ExportOptions, ExportPolicy, plainHost } from './export-policy';
 import { HandleCache } from './handle-cache';
+import { HandleCodec } from './handle-codec';
 import { OpenFileCache } from './open-file-cache';
 import { OutageRetrier } from './outage-retrier';
+import { createPrograms } from './procedures/programs';
 import { RenameGuard } from './rename-guard';
+import { NfsConnection, ServerLoad } from './rpc/connection';
+import { NfsDispatcher } from './rpc/dispatcher';
 import { WriteVerifier } from './verifier';
 import { throttledWarnings } from './warnings';
 

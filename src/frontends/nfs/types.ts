@@ -1,3 +1,4 @@
+import { FsError } from '../../base/errors';
 import {
   type AttributeChanges,
   type Attributes,
@@ -5,7 +6,6 @@ import {
   PERMISSION_MASK,
   typeOf,
 } from '../../base/files/attributes';
-import { FsError } from '../../base/errors';
 import { asName, type Bytes, type Name } from '../../base/path';
 import type { NfsCall } from './call';
 import { MAX_HANDLE_BYTES } from './handle-codec';

@@ -1,26 +1,8 @@
-import type { Name } from '../../../base/path';
-import type { Inode, InodeTable } from './inode-table';
-
-/** A name in a directory, as a request gives them. */
-export interface EntryName {
-  readonly parentId: number;
-  readonly name: Name;
-}
-
-/** The kernel's entry for one node id of a directory. */
-export interface Dentry {
-  readonly inode: Inode;
-  readonly nodeId: number;
-  place: EntryName;
-  lookups: number;
-}
+import type { InodeTable } from './inode-table';
+import { type Dentry, type EntryName, type Inode, keyOfEntry } from './inode';
 
 /** How long after a move the kernel may still act on an answer about the old name. */
 const LATE_ANSWER_MS = 1000;
-
-export function keyOfEntry({ parentId, name }: EntryName): string {
-  return `${parentId}/${name}`;
-}
 
 /**
  * Where the kernel has each directory, which lags behind the federation when another node has renamed it.

@@ -1,13 +1,14 @@
 import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
 import { KeyedMutex } from '../../../base/locks';
 import type { Path } from '../../../base/path';
-import type { DentryTable, Dentry, EntryName } from './dentry-table';
-import type { InodeResolver } from './inode-resolver';
-import type { Inode, InodeTable } from './inode-table';
-import type { Notifier } from './notifier';
 import { NOTIFY } from '../protocol';
 import { encodeEntryInvalidation } from '../replies';
+import type { DentryTable } from './dentry-table';
+import type { InodeResolver } from './inode-resolver';
+import type { InodeTable } from './inode-table';
+import type { Dentry, EntryName, Inode } from './inode';
 import type { LookupThread } from './lookup-thread';
+import type { Notifier } from './notifier';
 
 /** About 5 s. After that the directory is moved when it is next used. */
 const MAX_ATTEMPTS = 250;

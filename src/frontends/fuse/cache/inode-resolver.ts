@@ -1,10 +1,11 @@
-import { typeOf } from '../../../base/files/attributes';
 import { succeedsWithin, systemClock } from '../../../base/clock';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
+import { typeOf } from '../../../base/files/attributes';
 import type { Expected } from '../../../base/files/expected';
 import { join, type Name, namesOf, type Path, ROOT } from '../../../base/path';
 import type { CacheableAttributes, FileSystem, Lookup } from '../../../federal/file-system';
-import type { Inode, InodeTable, InodeLink } from './inode-table';
+import type { InodeTable } from './inode-table';
+import type { Inode, InodeLink } from './inode';
 import { type KernelCache, UNCACHEABLE } from './kernel-cache';
 import type { StaleRetries } from './stale-retries';
 
@@ -146,6 +147,12 @@ export class InodeResolver {
     if (threadId !== undefined && this.cache.isDoubted(inode)) this.retries.retryForFile(threadId, inode);
     if (inode.attributes.nlink === 0) return undefined;
     return this.follow(inode);
+  }
+
+  /** For a request about a file that has gone. @throws ESTALE if the kernel can still look its path up again; else ENOENT. */
+  failAsGone(inode: Inode, threadId: number): never {
+    this.retries.retryForFile(threadId, inode);
+    throw new FsError('ENOENT');
   }
 
   /** Resolves once no name that the kernel still has in `directory` can mislead it. */

@@ -1,73 +1,8 @@
-import { type Attributes, type FileType, type Identity, TYPE_MASK, typeOf } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
+import type { Attributes } from '../../../base/files/attributes';
 import { join, type Name, namesOf, type Path, ROOT } from '../../../base/path';
-import type { Dentry } from './dentry-table';
-import type { FuseHandle } from '../handles';
-import type { CachedPages } from './page-cache';
 import { ROOT_ID } from '../protocol';
-
-/** A name that the kernel has been given. */
-export interface InodeLink {
-  readonly parent: Inode;
-  readonly name: Name;
-  readonly inode: Inode;
-  /** Until when the kernel may use it without asking. */
-  untilMs: number;
-}
-
-/** A file that the kernel knows by a node id. Another node may have moved or removed it since. */
-export class Inode {
-  readonly type: FileType;
-  /** How often the kernel was given it, less what it has forgotten. */
-  lookups = 0;
-  /** The most recently seen comes last. A directory has at most one. */
-  links: InodeLink[] = [];
-  children: Map<Name, InodeLink> | undefined;
-  /** For a directory that the kernel holds. The first is that of `id`. */
-  dentries: Dentry[] | undefined;
-  /** Where it was when it last lost a link. */
-  lastPath: Path | undefined;
-  handles: Set<FuseHandle> | undefined;
-  pages: CachedPages | undefined;
-  /** Who lost it through another node. The kernel may have discarded the reply that said so. */
-  formerOwners: Set<number> | undefined;
-
-  /** Until when the kernel may use its attributes without asking. */
-  attributesUntilMs = 0;
-  /** Until when the kernel may reach it by a name that the federation no longer vouches for. */
-  doubtedUntilMs = 0;
-  /** Until when no name in this directory is to be cached. */
-  noNameCachingUntilMs = 0;
-  /** Until when the kernel may lack its latest mode and owners. Infinite until it asks for them again. */
-  rightsUnsureUntilMs = 0;
-
-  constructor(
-    public id: number,
-    /** The latest that the kernel was told. */
-    public attributes: Attributes,
-  ) {
-    this.type = typeOf(attributes.mode);
-  }
-
-  is(file: Attributes | undefined): file is Attributes {
-    const { ino, generation, mode } = this.attributes;
-    return file?.ino === ino && file.generation === generation && ((file.mode ^ mode) & TYPE_MASK) === 0;
-  }
-
-  /** The kernel grants an owner's rights by the attributes it last saw, however old. Root needs no such rights. */
-  mayPassAsOwner(uid: number): boolean {
-    return uid !== 0 && (uid === this.attributes.uid || this.formerOwners?.has(uid) === true);
-  }
-
-  /** The kernel takes them for different directories, so a change through one would not reach what it caches for another. */
-  get hasAliases(): boolean {
-    return this.dentries !== undefined && this.dentries.length > 1;
-  }
-
-  get identity(): Identity {
-    return { ino: this.attributes.ino, generation: this.attributes.generation };
-  }
-}
+import { Inode, type InodeLink } from './inode';
 
 /** The part of the tree that the kernel holds, by node id, by inode number and by path. */
 export class InodeTable {

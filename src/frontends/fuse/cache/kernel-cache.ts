@@ -1,16 +1,18 @@
+// This folder tracks what the kernel holds of the tree (inodes, dentries, attributes, pages and sizes), and keeps that
+// right while other nodes change it. This file decides what the kernel may cache, and takes it back.
 import { constants } from 'node:os';
 import { type Attributes, SET_GID, SET_UID } from '../../../base/files/attributes';
-import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
 import type { Name, Path } from '../../../base/path';
 import type { Validity, Watcher } from '../../../federal/file-system';
 import type { FuseDevice } from '../addon';
-import { findHandle } from '../handles';
-import type { Inode, InodeTable, InodeLink } from './inode-table';
-import type { Notifier } from './notifier';
-import type { PageCache } from './page-cache';
 import { NOTIFY } from '../protocol';
 import { type AttributesReply, encodeEntryInvalidation, encodeInodeInvalidation, type EntryReply } from '../replies';
+import type { InodeTable } from './inode-table';
+import type { Inode, InodeLink } from './inode';
+import type { Notifier } from './notifier';
+import type { PageCache } from './page-cache';
 import { RETRY_MS } from './stale-retries';
+import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
 
 /** The kernel counts in ticks of up to 10 ms, rounds a timeout up, and honours it through its last tick. */
 const TICK_SLACK_MS = 20;
@@ -238,7 +240,7 @@ export class KernelCache implements Watcher {
     if (mayDoubt && inode.doubtedUntilMs === link.untilMs + DOUBT_SLACK_MS) return this.invalidateAttributes(inode);
     // A dropped name shows as deleted in /proc, which loses a running program its own path. An expired one does not, but
     // a reply that is still on its way can revive it.
-    const expireOnly = mayDoubt || isOwnRename || findHandle(inode, ({ executes }) => executes) !== undefined;
+    const expireOnly = mayDoubt || isOwnRename || inode.findHandle(({ executes }) => executes) !== undefined;
     const invalidated = Promise.all(
       (parent.dentries ?? [{ nodeId: parent.id }]).map(({ nodeId }) =>
         this.notifier.send(NOTIFY.invalidateEntry, encodeEntryInvalidation(nodeId, name, expireOnly)),

@@ -1,54 +1,13 @@
-import type { Attributes } from '../../../base/files/attributes';
 import { succeedsWithin, systemClock } from '../../../base/clock';
-import type { Inode } from './inode-table';
-import type { Notifier } from './notifier';
-import { PageCopies } from './page-copies';
+import type { Attributes } from '../../../base/files/attributes';
 import { NOTIFY } from '../protocol';
 import { encodeGrowth, encodeInodeInvalidation, encodePageInvalidation } from '../replies';
+import { CachedPages } from './cached-pages';
+import type { Inode } from './inode';
+import type { Notifier } from './notifier';
+import { PageCopies } from './page-copies';
 
 const RECALL_WAIT_MS = 100;
-
-/** What the kernel may hold of one file's contents. */
-export class CachedPages {
-  isEmpty = true;
-  /** Reads and writes under way, which hold pages locked. */
-  readonly transfers = new Set<Promise<unknown>>();
-  /** Those of them that write. */
-  writes = 0;
-  onTransfer: (() => void) | undefined;
-  onWrite: (() => void) | undefined;
-  /** The kernel's size is at least this, even if it has discarded the replies that gave `size`. */
-  leastSize: number;
-  dropping: Promise<void> | undefined;
-
-  constructor(
-    /** No page is older than this version of the file. */
-    public version: number,
-    /** As the kernel has it: its own writes extend it. */
-    public size: number,
-  ) {
-    this.leastSize = size;
-  }
-
-  noteSize(size: number): void {
-    this.size = size;
-    this.leastSize = Math.min(this.leastSize, size);
-  }
-
-  async transfer<T>(work: Promise<T>, isWrite = false): Promise<T> {
-    this.isEmpty = false;
-    this.transfers.add(work);
-    this.writes += Number(isWrite);
-    this.onTransfer?.();
-    if (isWrite) this.onWrite?.();
-    try {
-      return await work;
-    } finally {
-      this.transfers.delete(work);
-      this.writes -= Number(isWrite);
-    }
-  }
-}
 
 /**
  * Keeps the kernel's pages right. Before a read the kernel renews expired attributes, and drops the pages if the size or

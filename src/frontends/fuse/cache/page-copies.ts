@@ -1,5 +1,5 @@
-import { type ByteMask, markDifferences, maskBytesFor } from '../../../base/files/byte-mask';
 import { succeedsWithin, systemClock } from '../../../base/clock';
+import { type ByteMask, markDifferences, maskBytesFor } from '../../../base/files/byte-mask';
 
 /** A multiple of the size of a page on every architecture. */
 const BLOCK_BYTES = 64 << 10;

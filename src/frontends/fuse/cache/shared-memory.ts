@@ -3,8 +3,8 @@ import { asNoAnswer, FsError, hasCode } from '../../../base/errors';
 import type { Log } from '../../../base/log';
 import { type Path, toText } from '../../../base/path';
 import type { FileLock, FileSystem, OpenFile } from '../../../federal/file-system';
-import type { FuseHandle } from '../handles';
-import type { Inode, InodeTable } from './inode-table';
+import type { InodeTable } from './inode-table';
+import type { FuseHandle, Inode } from './inode';
 
 const SQLITE_SUFFIX = '-shm';
 const LMDB_LOCK_NAME = 'lock.mdb';

@@ -1,7 +1,7 @@
 import { succeedsWithin, systemClock } from '../../../base/clock';
 import type { OpenFile } from '../../../federal/file-system';
-import { findHandle, type FuseHandle } from '../handles';
-import type { Inode, InodeTable } from './inode-table';
+import type { InodeTable } from './inode-table';
+import type { FuseHandle, Inode } from './inode';
 import type { PageCache } from './page-cache';
 
 /** The kernel takes a size at once, but confirms it only when it has the last page, which the waiting read may hold. */
@@ -56,7 +56,7 @@ export class SizeTracker {
     const inode = this.inodes.withIno(ino);
     if (!inode?.handles) return undefined;
     this.noteShared(inode).isBehind = true;
-    return this.refresh(inode, size).then(() => (findHandle(inode)?.backingId ?? 0) > 0);
+    return this.refresh(inode, size).then(() => (inode.findHandle()?.backingId ?? 0) > 0);
   }
 
   /** Before a read is answered, so that the kernel does not then stop at an old size. */
@@ -77,7 +77,7 @@ export class SizeTracker {
   }
 
   private async refresh(inode: Inode, knownSize: number | undefined): Promise<void> {
-    const handle = findHandle(inode, ({ shared }) => shared.access !== 'write');
+    const handle = inode.findHandle(({ shared }) => shared.access !== 'write');
     const size = knownSize ?? (await handle?.shared.borrow(sizeOf));
     if (size !== undefined) await this.pages.replace(inode, size);
   }

@@ -1,9 +1,8 @@
 import { FsError, hasCode } from '../../../base/errors';
 import type { Bytes } from '../../../base/path';
-import { keyOfEntry, type EntryName } from './dentry-table';
-import type { SharedFile } from '../handles';
-import type { Inode } from './inode-table';
 import type { Operation } from '../requests';
+import { type EntryName, type Inode, keyOfEntry } from './inode';
+import type { SharedFile } from './shared-file';
 
 /** The kernel does not say when a call has ended. A thread counts as retrying for at most this long. */
 export const RETRY_MS = 3000;

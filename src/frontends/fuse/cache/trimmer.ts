@@ -1,7 +1,8 @@
-import type { Inode, InodeTable } from './inode-table';
-import type { Notifier } from './notifier';
 import { NOTIFY } from '../protocol';
 import { encodeEntryInvalidation, encodePrune } from '../replies';
+import type { InodeTable } from './inode-table';
+import type { Inode } from './inode';
+import type { Notifier } from './notifier';
 
 export const MAX_INODES = 100_000;
 const BATCH = 512;

@@ -1,11 +1,14 @@
+import { FsError, ignoring } from '../../../base/errors';
 import { type AttributeChanges, type Attributes, PERMISSION_MASK } from '../../../base/files/attributes';
-import { FsError } from '../../../base/errors';
-import { type Bytes, type Path, toBuffer } from '../../../base/path';
 import { modeWithoutSetId, needsOwner } from '../../../base/files/permissions';
-import type { CacheableAttributes } from '../../../federal/file-system';
-import type { Context } from '../context';
-import { findHandle, isWritable, reopenUnlinked } from '../handles';
-import type { Inode } from '../cache/inode-table';
+import { type Bytes, type Path, toBuffer } from '../../../base/path';
+import type { CacheableAttributes, FileSystem } from '../../../federal/file-system';
+import type { DirectoryMover } from '../cache/directory-mover';
+import type { InodeResolver } from '../cache/inode-resolver';
+import { type Inode, isWritable } from '../cache/inode';
+import type { KernelCache } from '../cache/kernel-cache';
+import type { PageCache } from '../cache/page-cache';
+import type { StaleRetries } from '../cache/stale-retries';
 import { encodeAttributes, encodeNumber, type ReplyBody } from '../replies';
 import type { Arguments, RequestHeader } from '../requests';
 
@@ -35,13 +38,20 @@ function changed(
   return { ...file, ...times, uid, gid, mode: mode === undefined ? file.mode : (file.mode & ~PERMISSION_MASK) | mode };
 }
 
-/** The operations on attributes, plain and extended. */
+/** The operations on a file's attributes, plain and extended, and on a symbolic link's target. */
 export class AttributeHandlers {
-  constructor(private readonly context: Context) {}
+  constructor(
+    private readonly fileSystem: FileSystem,
+    private readonly resolver: InodeResolver,
+    private readonly cache: KernelCache,
+    private readonly pages: PageCache,
+    private readonly mover: DirectoryMover,
+    private readonly retries: StaleRetries,
+  ) {}
 
   /** The kernel names a handle only when it is about to read, seek or change the file. */
   async get(inode: Inode, handle: number | undefined, threadId: number): Promise<ReplyBody> {
-    const { cache, resolver, pages } = this.context;
+    const { cache, resolver, pages } = this;
     const { changes } = cache;
     const { attributes, attributesUntilMs } = await this.examine(inode, threadId);
     if (inode.type === 'directory') {
@@ -63,41 +73,50 @@ export class AttributeHandlers {
     }
     const changes = await this.changesFor(inode, request, caller);
     const change = () => this.change(inode, changes, threadId);
-    const attributes = await (inode.type === 'directory' ? this.context.mover.during({}, change) : change());
-    this.context.pages.noteChange(inode, attributes);
+    const attributes = await (inode.type === 'directory' ? this.mover.during({}, change) : change());
+    this.pages.noteChange(inode, attributes);
     inode.attributes = attributes;
     return encodeAttributes({ attributes, attributesMs: 0 });
   }
 
+  async readlink(inode: Inode, threadId: number): Promise<ReplyBody> {
+    const { fileSystem, resolver, retries } = this;
+    // EINVAL says that something else has taken its name.
+    const read = (path: Path) => fileSystem.readlink(path).catch(ignoring('EINVAL'));
+    const target = retries.pinnedFor(threadId, inode)?.target ?? (await resolver.atFile(inode, threadId, read))?.result;
+    if (target !== undefined) return Buffer.from(target, 'latin1');
+    return resolver.failAsGone(inode, threadId);
+  }
+
   async getXattr(inode: Inode, { key, roomBytes }: Arguments<'getxattr'>, threadId: number): Promise<ReplyBody> {
-    return sized(await this.byPath(inode, threadId, (path) => this.context.fileSystem.getXattr(path, key)), roomBytes);
+    return sized(await this.byPath(inode, threadId, (path) => this.fileSystem.getXattr(path, key)), roomBytes);
   }
 
   async listXattrs(inode: Inode, roomBytes: number, threadId: number): Promise<ReplyBody> {
-    const keys = await this.byPath(inode, threadId, (path) => this.context.fileSystem.listXattrs(path));
+    const keys = await this.byPath(inode, threadId, (path) => this.fileSystem.listXattrs(path));
     return sized(toBuffer(keys.map((key) => `${key}\0`).join('') as Bytes), roomBytes);
   }
 
   async setXattr(inode: Inode, { key, value, mode }: Arguments<'setxattr'>, threadId: number): Promise<undefined> {
-    await this.byPath(inode, threadId, (path) => this.context.fileSystem.setXattr(path, key, value, mode));
+    await this.byPath(inode, threadId, (path) => this.fileSystem.setXattr(path, key, value, mode));
   }
 
   async removeXattr(inode: Inode, key: Bytes, threadId: number): Promise<undefined> {
-    await this.byPath(inode, threadId, (path) => this.context.fileSystem.removeXattr(path, key));
+    await this.byPath(inode, threadId, (path) => this.fileSystem.removeXattr(path, key));
   }
 
   private async change(inode: Inode, changes: AttributeChanges, threadId: number): Promise<Attributes> {
-    const { fileSystem, resolver, retries } = this.context;
-    const handle = findHandle(inode, changes.size === undefined ? undefined : isWritable);
+    const { fileSystem, resolver, retries } = this;
+    const handle = inode.findHandle(changes.size === undefined ? undefined : isWritable);
     if (handle) return handle.shared.borrow((file) => file.setAttributes(changes));
     const done = await resolver.atFile(inode, threadId, (path, expected) =>
       fileSystem.setAttributes(path, changes, expected),
     );
     if (done) return inode.is(done.result) ? done.result : changed(inode.attributes, changes);
 
-    const held = findHandle(inode)?.shared ?? retries.pinnedFor(threadId, inode)?.file;
+    const held = inode.findHandle()?.shared ?? retries.pinnedFor(threadId, inode)?.file;
     if (held) {
-      const shared = changes.size === undefined ? held.share() : await reopenUnlinked(held, 'write');
+      const shared = changes.size === undefined ? held.share() : await held.reopen('write');
       return shared.file.setAttributes(changes).finally(() => shared.release());
     }
     retries.retryForFile(threadId, inode);
@@ -110,7 +129,7 @@ export class AttributeHandlers {
 
   /** Extended attributes are reached only by path, so a file that has lost its last name has none. */
   private async byPath<T>(inode: Inode, threadId: number, act: (path: Path) => Promise<T>): Promise<T> {
-    const { fileSystem, resolver, retries } = this.context;
+    const { fileSystem, resolver, retries } = this;
     const done = await resolver.atFile(inode, threadId, act);
     if (done) return done.result;
     // A call on a descriptor is not retried.
@@ -128,8 +147,8 @@ export class AttributeHandlers {
 
   /** A file that has gone keeps the attributes it had: the caller found it a moment ago, or is working in it. */
   private async examine(inode: Inode, threadId: number): Promise<CacheableAttributes> {
-    const { resolver, retries } = this.context;
-    const held = findHandle(inode)?.shared ?? retries.pinnedFor(threadId, inode)?.file;
+    const { resolver, retries } = this;
+    const held = inode.findHandle()?.shared ?? retries.pinnedFor(threadId, inode)?.file;
     if (held) return held.borrow((file) => file.stat());
     return (await resolver.find(inode, threadId)) ?? { attributes: inode.attributes, attributesUntilMs: 0 };
   }
@@ -143,7 +162,7 @@ export class AttributeHandlers {
     const { changes, killsPrivileges } = request;
     // Before a write the kernel asks for that with an empty request, which anyone can also send by chown(-1, -1).
     const isEmpty = Object.values(changes).every((change) => change === undefined);
-    const isByWriter = isEmpty && ([0, inode.attributes.uid].includes(uid) || findHandle(inode, isWritable));
+    const isByWriter = isEmpty && ([0, inode.attributes.uid].includes(uid) || inode.findHandle(isWritable));
     if (inode.type !== 'file' || !(isByWriter || (killsPrivileges && changes.size !== undefined))) return changes;
     return {
       ...changes,

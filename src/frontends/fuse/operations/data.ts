@@ -1,13 +1,16 @@
+import { FsError } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { endOf, runsOf } from '../../../base/files/byte-mask';
-import { FsError } from '../../../base/errors';
 import { modeWithoutSetId } from '../../../base/files/permissions';
-import { isAppending } from './append-flag';
-import type { Context } from '../context';
-import type { FuseHandle } from '../handles';
-import type { LockHandlers } from './locks';
+import type { FuseHandle } from '../cache/inode';
+import type { KernelCache } from '../cache/kernel-cache';
+import type { PageCache } from '../cache/page-cache';
+import type { SizeTracker } from '../cache/size-tracker';
 import { encodeNumber, type ReplyBody } from '../replies';
 import type { Arguments } from '../requests';
+import { isAppending } from './append-flag';
+import type { HandleTable } from './handle-table';
+import type { LockHandlers } from './locks';
 
 /** The caller asks again for the rest, and can be interrupted in between. */
 const MAX_COPY_BYTES = 16 * MAX_IO_BYTES;
@@ -26,24 +29,27 @@ function extend({ inode: { pages } }: FuseHandle, end: number): void {
 /** The operations on an open file's data. */
 export class DataHandlers {
   constructor(
-    private readonly context: Context,
+    private readonly handles: HandleTable<FuseHandle>,
+    private readonly cache: KernelCache,
+    private readonly pages: PageCache,
+    private readonly sizes: SizeTracker,
     private readonly locks: LockHandlers,
   ) {}
 
   read({ handle: id, offset, length, isDirect }: Arguments<'read'>): Promise<ReplyBody> {
-    const handle = this.context.handles.get(id);
+    const handle = this.handles.get(id);
     const { pages } = handle.inode;
     if (!isDirect && pages) return pages.transfer(this.readPages(handle, offset, length));
     const read = () => handle.shared.file.read(offset, length, true);
-    return this.context.sizes.catchUp(handle)?.then(read) ?? read();
+    return this.sizes.catchUp(handle)?.then(read) ?? read();
   }
 
   async write(request: Arguments<'write'>, threadId: number): Promise<ReplyBody> {
     const { handle: id, offset, data, isDirect, isWriteBack, sync, killsPrivileges } = request;
-    const handle = this.context.handles.get(id);
+    const handle = this.handles.get(id);
     const { inode, shared, route } = handle;
     if (killsPrivileges && modeWithoutSetId(inode.attributes) !== undefined) await this.killPrivileges(handle);
-    const { copies } = this.context.pages;
+    const { copies } = this.pages;
     if (!isDirect && !isWriteBack) copies.record(inode.id, offset, data);
     const writing = isWriteBack ? this.writeBack(handle, offset, data) : this.writeThrough(handle, request, threadId);
     await (isDirect || !inode.pages ? writing : inode.pages.transfer(writing, true));
@@ -57,35 +63,35 @@ export class DataHandlers {
 
   /** At each close(2), of any copy of the descriptor. */
   flush({ handle: id, owner }: Arguments<'flush'>): Promise<undefined> | undefined {
-    const handle = this.context.handles.get(id);
+    const handle = this.handles.get(id);
     const isInStore = handle.route === 'passthrough';
-    const isUnnoticed = isInStore && !this.locks.hasAny(handle.inode) && !this.context.sizes.isShared(handle.inode);
+    const isUnnoticed = isInStore && !this.locks.hasAny(handle.inode) && !this.sizes.isShared(handle.inode);
     return isUnnoticed ? undefined : this.flushAndUnlock(handle, owner);
   }
 
   async sync({ handle, dataOnly }: Arguments<'fsync'>): Promise<undefined> {
-    const { shared, inode } = this.context.handles.get(handle);
+    const { shared, inode } = this.handles.get(handle);
     await shared.file.sync(dataOnly);
     // Another node's change does not wait for the pages that were being written back.
     await inode.pages?.dropping;
   }
 
   async allocate({ handle: id, offset, length, mode }: Arguments<'fallocate'>): Promise<undefined> {
-    const handle = this.context.handles.get(id);
+    const handle = this.handles.get(id);
     await handle.shared.file.allocate(offset, length, mode);
-    if (mode & FALLOCATE_CLEARS) this.context.pages.copies.clear(handle.inode.id, offset, length);
+    if (mode & FALLOCATE_CLEARS) this.pages.copies.clear(handle.inode.id, offset, length);
     if ((mode & FALLOCATE_KEEP_SIZE) === 0) extend(handle, offset + length);
   }
 
   async seek({ handle, offset, target }: Arguments<'lseek'>): Promise<ReplyBody> {
     if (offset > Number.MAX_SAFE_INTEGER) throw new FsError('ENXIO');
-    return encodeNumber(await this.context.handles.get(handle).shared.file.seek(offset, target));
+    return encodeNumber(await this.handles.get(handle).shared.file.seek(offset, target));
   }
 
   async copy({ from, fromOffset, to, toOffset, length }: Arguments<'copyRange'>): Promise<ReplyBody> {
-    const source = this.context.handles.get(from);
-    const target = this.context.handles.get(to);
-    await this.context.sizes.catchUp(source);
+    const source = this.handles.get(from);
+    const target = this.handles.get(to);
+    await this.sizes.catchUp(source);
     // On this the kernel copies by itself, from store to store.
     if (source.route === 'passthrough' && target.route === 'passthrough') throw new FsError('EOPNOTSUPP');
     const wantedBytes = Math.min(length, MAX_COPY_BYTES);
@@ -103,9 +109,9 @@ export class DataHandlers {
 
   private async readPages(handle: FuseHandle, offset: number, length: number): Promise<ReplyBody> {
     const { inode, shared } = handle;
-    const catchingUp = this.context.sizes.catchUp(handle);
+    const catchingUp = this.sizes.catchUp(handle);
     if (catchingUp) await catchingUp;
-    const { copies } = this.context.pages;
+    const { copies } = this.pages;
     const room = copies.awaitRoom(inode.id);
     if (room) await room;
     const data = await shared.file.read(offset, length, true);
@@ -114,7 +120,7 @@ export class DataHandlers {
   }
 
   private writeThrough({ inode, shared }: FuseHandle, request: Arguments<'write'>, threadId: number): Promise<void> {
-    const { sizes, pages } = this.context;
+    const { sizes, pages } = this;
     const { data, offset, isDirect } = request;
     if (!sizes.isShared(inode)) return shared.file.write(data, request.appends ? 'end' : offset);
     const write = async () => {
@@ -129,7 +135,7 @@ export class DataHandlers {
 
   /** Writes only the bytes that mappings have changed. Other nodes may have written the rest of these pages. */
   private async writeBack({ inode, shared: { file } }: FuseHandle, offset: number, data: Uint8Array): Promise<void> {
-    const { copies } = this.context.pages;
+    const { copies } = this.pages;
     const mask = copies.changesIn(inode.id, offset, data);
     const runs = [];
     for (const run of runsOf(mask, data.length)) if (runs.push(run) > MAX_PLAIN_RUNS) break;
@@ -150,6 +156,6 @@ export class DataHandlers {
     const mode = modeWithoutSetId((await file.stat()).attributes);
     if (mode === undefined) return;
     inode.attributes = { ...inode.attributes, mode: (await file.setAttributes({ mode })).mode };
-    await this.context.cache.invalidateAttributes(inode);
+    await this.cache.invalidateAttributes(inode);
   }
 }

@@ -1,16 +1,18 @@
-import { TYPE_BITS } from '../../../base/files/attributes';
+// This folder answers the kernel's requests, with a class for each group of FUSE operations. The table in this file says
+// which method answers which request.
 import { FsError } from '../../../base/errors';
+import { TYPE_BITS } from '../../../base/files/attributes';
 import type { Name } from '../../../base/path';
-import { DataHandlers } from './data';
-import type { Context } from '../context';
-import { ListingHandlers } from './listings';
+import type { InodeTable } from '../cache/inode-table';
+import { encodeEntry, type ReplyBody } from '../replies';
+import type { Arguments, Operation, RequestHeader } from '../requests';
+import { type AttributeHandlers, isUserXattr } from './attributes';
+import type { DataHandlers } from './data';
+import type { ListingHandlers } from './listings';
 import type { LockHandlers } from './locks';
-import { LookupHandlers } from './lookups';
-import { isUserXattr, AttributeHandlers } from './attributes';
-import { NameHandlers } from './names';
+import type { LookupHandlers } from './lookups';
+import type { NameHandlers } from './names';
 import type { OpenHandlers } from './opens';
-import { encodeEntry, encodeSpace, type ReplyBody } from '../replies';
-import type { Arguments, RequestHeader, Operation } from '../requests';
 
 /** For the requests that take none. */
 export const NO_REPLY = Symbol('no reply');
@@ -39,30 +41,28 @@ const UNSUPPORTED = new FsError('ENOTSUP');
 
 /** What is done for each request. */
 export function createHandlers(
-  context: Context,
+  inodes: InodeTable,
+  lookups: LookupHandlers,
+  names: NameHandlers,
+  listings: ListingHandlers,
+  attributes: AttributeHandlers,
   opens: OpenHandlers,
+  data: DataHandlers,
   locks: LockHandlers,
-  init: Handlers['init'],
+  others: Pick<Handlers, 'init' | 'statfs' | 'release'>,
 ): Handlers {
-  const { fileSystem, inodes, dentries } = context;
-  const lookups = new LookupHandlers(context);
-  const names = new NameHandlers(context, lookups);
-  const listings = new ListingHandlers(context);
-  const metadata = new AttributeHandlers(context);
-  const contents = new DataHandlers(context, locks);
   const inode = ({ nodeId }: RequestHeader) => inodes.get(nodeId);
   const place = ({ nodeId }: RequestHeader, name: Name) => ({ parentId: nodeId, name });
   const owner = ({ uid, gid }: RequestHeader) => ({ uid, gid });
 
   return {
-    init,
-    statfs: async () => encodeSpace(await fileSystem.space()),
+    ...others,
     forget(count, { nodeId }) {
-      dentries.forget(nodeId, count);
+      lookups.forget(nodeId, count);
       return NO_REPLY;
     },
     batchForget(forgotten) {
-      for (const { nodeId, lookups: count } of forgotten) dentries.forget(nodeId, count);
+      for (const { nodeId, lookups: count } of forgotten) lookups.forget(nodeId, count);
       return NO_REPLY;
     },
     interrupt(unique) {
@@ -84,8 +84,8 @@ export function createHandlers(
     rmdir: (name, header) => names.rmdir(place(header, name), header.uid),
     rename: (request, header) => names.rename(request, header),
     rename2: (request, header) => names.rename(request, header),
-    readlink: (_, header) => names.readlink(inode(header), header.threadId),
-    fsyncdir: (_, header) => names.syncDirectory(inode(header)),
+    readlink: (_, header) => attributes.readlink(inode(header), header.threadId),
+    fsyncdir: (_, header) => listings.sync(inode(header)),
 
     opendir: () => listings.open(),
     readdir: (request, header) => listings.read(header.nodeId, request, false),
@@ -93,26 +93,25 @@ export function createHandlers(
     releasedir: (handle) => listings.release(handle),
 
     getattr(handle, header) {
-      const get = () => metadata.get(inode(header), handle, header.threadId);
+      const get = () => attributes.get(inode(header), handle, header.threadId);
       return lookups.checkAlias(header.nodeId, header.threadId)?.then(get) ?? get();
     },
-    setattr: (request, header) => metadata.set(inode(header), request, header),
+    setattr: (request, header) => attributes.set(inode(header), request, header),
     getxattr: (request, header) =>
-      isUserXattr(request.key) ? metadata.getXattr(inode(header), request, header.threadId) : UNSUPPORTED,
-    listxattr: (roomBytes, header) => metadata.listXattrs(inode(header), roomBytes, header.threadId),
-    setxattr: (request, header) => metadata.setXattr(inode(header), request, header.threadId),
-    removexattr: (key, header) => metadata.removeXattr(inode(header), key, header.threadId),
+      isUserXattr(request.key) ? attributes.getXattr(inode(header), request, header.threadId) : UNSUPPORTED,
+    listxattr: (roomBytes, header) => attributes.listXattrs(inode(header), roomBytes, header.threadId),
+    setxattr: (request, header) => attributes.setXattr(inode(header), request, header.threadId),
+    removexattr: (key, header) => attributes.removeXattr(inode(header), key, header.threadId),
 
     open: (flags, header) => opens.open(inode(header), flags, header.threadId),
     create: (request, header) => opens.create(inode(header), request, header),
-    release: (handle) => opens.release(handle),
-    read: (request) => contents.read(request),
-    write: (request, { threadId }) => contents.write(request, threadId),
-    flush: (request) => contents.flush(request),
-    fsync: (request) => contents.sync(request),
-    fallocate: (request) => contents.allocate(request),
-    lseek: (request) => contents.seek(request),
-    copyRange: (request) => contents.copy(request),
+    read: (request) => data.read(request),
+    write: (request, { threadId }) => data.write(request, threadId),
+    flush: (request) => data.flush(request),
+    fsync: (request) => data.sync(request),
+    fallocate: (request) => data.allocate(request),
+    lseek: (request) => data.seek(request),
+    copyRange: (request) => data.copy(request),
 
     getlk: (request) => locks.test(request),
     setlk: (request) => locks.set(request),

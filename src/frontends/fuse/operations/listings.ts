@@ -1,20 +1,22 @@
 import type { Attributes } from '../../../base/files/attributes';
 import { join, type Name, type Path } from '../../../base/path';
-import type { Entry, Lookup, Validity } from '../../../federal/file-system';
-import type { Context } from '../context';
-import type { EntryName } from '../cache/dentry-table';
-import { HandleTable } from '../handles';
-import type { Inode } from '../cache/inode-table';
+import type { Entry, FileSystem, Lookup, Validity } from '../../../federal/file-system';
+import type { DentryTable } from '../cache/dentry-table';
+import type { InodeResolver } from '../cache/inode-resolver';
+import type { InodeTable } from '../cache/inode-table';
+import type { EntryName, Inode } from '../cache/inode';
+import type { KernelCache } from '../cache/kernel-cache';
 import { UNKNOWN_INO } from '../protocol';
 import {
   encodeListing,
   encodeOpened,
-  type ListingEntry,
-  listedBytes,
   type EntryReply,
+  listedBytes,
+  type ListingEntry,
   type ReplyBody,
 } from '../replies';
 import type { Arguments } from '../requests';
+import { HandleTable } from './handle-table';
 
 /** They are all looked up at once. */
 const MAX_ENTRIES_PER_REPLY = 256;
@@ -30,12 +32,18 @@ interface Cursor {
   isLast: boolean;
 }
 
-/** Reads directories. An offset is the cookie of the entry before it. */
+/** The operations on an open directory. An offset is the cookie of the entry before it. */
 export class ListingHandlers {
   private readonly cursors: HandleTable<Cursor>;
 
-  constructor(private readonly context: Context) {
-    this.cursors = new HandleTable(context.inodes.firstId);
+  constructor(
+    private readonly fileSystem: FileSystem,
+    private readonly inodes: InodeTable,
+    private readonly dentries: DentryTable,
+    private readonly resolver: InodeResolver,
+    private readonly cache: KernelCache,
+  ) {
+    this.cursors = new HandleTable(inodes.firstId);
   }
 
   open(): ReplyBody {
@@ -47,8 +55,13 @@ export class ListingHandlers {
     this.cursors.take(handle);
   }
 
+  async sync(directory: Inode): Promise<undefined> {
+    const { fileSystem, resolver } = this;
+    await resolver.inOpenDirectory(directory, (path) => fileSystem.syncDirectory(path));
+  }
+
   async read(nodeId: number, { handle, offset, length }: Arguments<'readdir'>, isPlus: boolean): Promise<ReplyBody> {
-    const directory = this.context.inodes.get(nodeId);
+    const directory = this.inodes.get(nodeId);
     const cursor = this.cursors.get(handle);
     if (offset === 0) cursor.after = Infinity;
     const listed = dots(directory).filter(({ cookie }) => cookie > offset);
@@ -71,7 +84,7 @@ export class ListingHandlers {
       if (start >= 0) return cursor.entries.slice(start, start + MAX_ENTRIES_PER_REPLY);
       if (cursor.isLast) return [];
     }
-    const { fileSystem, resolver } = this.context;
+    const { fileSystem, resolver } = this;
     const { entries, isLast } = await resolver.inOpenDirectory(directory, (path) => fileSystem.list(path, after));
     Object.assign(cursor, { after, entries, isLast });
     return entries.slice(0, MAX_ENTRIES_PER_REPLY);
@@ -79,7 +92,7 @@ export class ListingHandlers {
 
   /** Even a plain listing needs inode numbers: `find -inum` and others trust them. */
   private async examine(nodeId: number, entries: readonly Entry[], isPlus: boolean): Promise<ListingEntry[]> {
-    const { fileSystem, resolver, inodes, cache } = this.context;
+    const { fileSystem, resolver, inodes, cache } = this;
     const directory = inodes.get(nodeId);
     const { changes } = cache;
     const lookUp = async (path: Path, name: Name): Promise<Lookup | undefined> => {
@@ -105,7 +118,7 @@ export class ListingHandlers {
 
   /** Leaves it to a lookup if the kernel would have to move or detach a directory's dentry. */
   private name(place: EntryName, attributes: Attributes, validity: Validity, changes: number): EntryReply | undefined {
-    const { inodes, dentries, cache } = this.context;
+    const { inodes, dentries, cache } = this;
     const known = inodes.withIdentity(attributes);
     if (known?.hasAliases === true || dentries.at(place) !== known?.dentries?.[0]) return undefined;
     const named = cache.entryReply(inodes.get(place.parentId), place.name, attributes, validity, changes);

@@ -1,10 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import type { FileLock } from '../../../federal/file-system';
-import type { Context } from '../context';
-import type { FuseHandle } from '../handles';
-import type { Inode } from '../cache/inode-table';
+import type { FuseHandle, Inode } from '../cache/inode';
+import type { KernelCache } from '../cache/kernel-cache';
+import type { PageCache } from '../cache/page-cache';
+import type { SharedMemoryGuard } from '../cache/shared-memory';
 import { encodeLock, type ReplyBody } from '../replies';
 import type { Arguments } from '../requests';
+import type { HandleTable } from './handle-table';
 
 /** The owners that may hold locks on one file. */
 interface Holders {
@@ -23,28 +25,33 @@ export class LockHandlers {
   private readonly holders = new WeakMap<Inode, Holders>();
   private readonly waits = new Map<number, AbortController>();
 
-  constructor(private readonly context: Context) {}
+  constructor(
+    private readonly handles: HandleTable<FuseHandle>,
+    private readonly cache: KernelCache,
+    private readonly pages: PageCache,
+    private readonly sharedMemory: SharedMemoryGuard,
+  ) {}
 
   async test({ handle: id, lock }: Arguments<'getlk'>): Promise<ReplyBody> {
-    const handle = this.context.handles.get(id);
+    const handle = this.handles.get(id);
     const { inode, shared } = handle;
-    await this.context.sharedMemory.noteTest(handle, lock);
+    await this.sharedMemory.noteTest(handle, lock);
     await this.holders.get(inode)?.releasing;
     const conflict = await shared.file
       .testLock({ ...lock, owner: this.ownerPrefix + lock.owner })
-      .catch((error: unknown) => this.context.sharedMemory.explainRefusal(inode, error));
+      .catch((error: unknown) => this.sharedMemory.explainRefusal(inode, error));
     // Another node's process id would name an unrelated process here.
     return encodeLock(conflict && !conflict.owner.startsWith(this.ownerPrefix) ? { ...conflict, pid: 0 } : conflict);
   }
 
   async set({ handle: id, lock: asked }: Arguments<'setlk'>, wait?: AbortSignal): Promise<undefined> {
-    const handle = this.context.handles.get(id);
+    const handle = this.handles.get(id);
     const { inode, shared } = handle;
     const lock = { ...asked, owner: this.ownerPrefix + asked.owner };
     const holders = this.holders.get(inode) ?? { owners: new Map(), releasing: undefined };
     this.holders.set(inode, holders);
     await holders.releasing;
-    const { sharedMemory } = this.context;
+    const { sharedMemory } = this;
     await sharedMemory.noteLock(handle, lock);
     await shared.file.lock(lock, wait).catch((error: unknown) => sharedMemory.explainRefusal(inode, error));
 
@@ -55,10 +62,9 @@ export class LockHandlers {
     }
     holders.owners.set(key, { lock, handle });
     // The last holder may have been a program in the store, whose writes nobody has recalled anything for.
-    await this.context.cache.invalidateAttributes(inode);
+    await this.cache.invalidateAttributes(inode);
     // A mapping never asks for attributes, and must show what the last holder wrote.
-    if (inode.pages?.isEmpty === false)
-      await this.context.pages.renew(inode, (await shared.file.stat()).attributes.version);
+    if (inode.pages?.isEmpty === false) await this.pages.renew(inode, (await shared.file.stat()).attributes.version);
     else await inode.pages?.dropping;
   }
 

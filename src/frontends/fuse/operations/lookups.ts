@@ -1,16 +1,18 @@
 import { LRUCache } from 'lru-cache';
-import { type AccessMode, type Attributes, typeOf } from '../../../base/files/attributes';
 import { succeedsWithin, systemClock } from '../../../base/clock';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
+import { type AccessMode, type Attributes, typeOf } from '../../../base/files/attributes';
 import { join, type Name, type Path } from '../../../base/path';
-import type { Lookup } from '../../../federal/file-system';
-import type { Context } from '../context';
-import type { Dentry, EntryName } from '../cache/dentry-table';
-import { SharedFile } from '../handles';
-import type { Inode } from '../cache/inode-table';
-import { UNCACHEABLE } from '../cache/kernel-cache';
+import type { FileSystem, Lookup } from '../../../federal/file-system';
+import type { DentryTable } from '../cache/dentry-table';
+import type { DirectoryMover } from '../cache/directory-mover';
+import type { InodeResolver } from '../cache/inode-resolver';
+import type { InodeTable } from '../cache/inode-table';
+import type { Dentry, EntryName, Inode } from '../cache/inode';
+import { type KernelCache, UNCACHEABLE } from '../cache/kernel-cache';
+import { SharedFile } from '../cache/shared-file';
+import { type PinnedFile, type StaleRetries, unpin } from '../cache/stale-retries';
 import type { EntryReply } from '../replies';
-import { type PinnedFile, unpin } from '../cache/stale-retries';
 
 const MAX_ATTEMPTS = 4;
 const MAX_THREADS = 1024;
@@ -25,11 +27,19 @@ export class LookupHandlers {
   /** By thread, if its latest lookup has given an alias while the first dentry was on its way there. */
   private readonly aliasesGiven = new LRUCache<number, { alias: Dentry; moved: Promise<void> }>({ max: MAX_THREADS });
 
-  constructor(private readonly context: Context) {}
+  constructor(
+    private readonly fileSystem: FileSystem,
+    private readonly inodes: InodeTable,
+    private readonly dentries: DentryTable,
+    private readonly resolver: InodeResolver,
+    private readonly cache: KernelCache,
+    private readonly mover: DirectoryMover,
+    private readonly retries: StaleRetries,
+  ) {}
 
   /** @returns `undefined` for a miss, which is too common to throw. */
   async lookUp(place: EntryName, threadId: number): Promise<EntryReply | undefined> {
-    const { inodes, dentries, resolver, cache, mover, retries } = this.context;
+    const { inodes, dentries, resolver, cache, mover, retries } = this;
     const { name } = place;
     const parent = inodes.get(place.parentId);
     const checked = dentries.checkedAt(place);
@@ -87,10 +97,14 @@ export class LookupHandlers {
     const given = this.aliasesGiven.size === 0 ? undefined : this.aliasesGiven.get(threadId);
     if (given) this.aliasesGiven.delete(threadId);
     if (given?.alias.nodeId !== nodeId) return undefined;
-    const { dentries, retries } = this.context;
+    const { dentries, retries } = this;
     return succeedsWithin(systemClock, MAX_MOVE_WAIT_MS, given.moved).then(() => {
       if (dentries.at(given.alias.place) !== given.alias) retries.retryOnce(threadId, given.alias.inode);
     });
+  }
+
+  forget(nodeId: number, count: number): void {
+    this.dentries.forget(nodeId, count);
   }
 
   /** Runs a rename through this mount, with its update of the table of inodes. */
@@ -110,7 +124,7 @@ export class LookupHandlers {
     changes: number,
     threadId: number,
   ): Promise<EntryReply> {
-    const { inodes, dentries, cache, mover, retries } = this.context;
+    const { inodes, dentries, cache, mover, retries } = this;
     const parent = inodes.get(place.parentId);
     const directory = inodes.bind(parent, place.name, attributes).inode;
     retries.noteDirectory(threadId, directory, place);
@@ -134,7 +148,7 @@ export class LookupHandlers {
   }
 
   private async findAndKeep(parent: Inode, place: EntryName, threadId: number): Promise<Answer> {
-    const { resolver, retries } = this.context;
+    const { resolver, retries } = this;
     for (;;) {
       const lookup = await resolver.lookUp(parent, place.name);
       const type = lookup.attributes && typeOf(lookup.attributes.mode);
@@ -150,7 +164,7 @@ export class LookupHandlers {
   }
 
   private async keep(directory: Path, name: Name, lookup: Lookup, type: 'file' | 'symlink'): Promise<Answer> {
-    const { fileSystem } = this.context;
+    const { fileSystem } = this;
     const path = join(directory, name);
     if (type === 'symlink') return { ...lookup, kept: { target: await fileSystem.readlink(path) } };
     const open = async (access: AccessMode) => new SharedFile(await fileSystem.open(path, { access }), access);

@@ -1,23 +1,32 @@
+import { FsError, hasCode } from '../../../base/errors';
 import type { NewFile } from '../../../base/files/attributes';
-import { FsError, hasCode, ignoring } from '../../../base/errors';
-import { join, type Name, type Path } from '../../../base/path';
 import { isStickyFor } from '../../../base/files/permissions';
-import type { Context } from '../context';
-import type { Dentry, EntryName } from '../cache/dentry-table';
-import type { Inode, InodeLink } from '../cache/inode-table';
-import type { LookupHandlers } from './lookups';
+import { join, type Name, type Path } from '../../../base/path';
+import type { FileSystem } from '../../../federal/file-system';
+import type { DentryTable } from '../cache/dentry-table';
+import type { DirectoryMover } from '../cache/directory-mover';
+import type { InodeResolver } from '../cache/inode-resolver';
+import type { InodeTable } from '../cache/inode-table';
+import type { Dentry, EntryName, Inode, InodeLink } from '../cache/inode';
+import type { KernelCache } from '../cache/kernel-cache';
 import { encodeEntry, type ReplyBody } from '../replies';
 import type { Arguments, RequestHeader } from '../requests';
+import type { LookupHandlers } from './lookups';
 
 /** The operations that make, move and remove names. */
 export class NameHandlers {
   constructor(
-    private readonly context: Context,
+    private readonly fileSystem: FileSystem,
+    private readonly inodes: InodeTable,
+    private readonly dentries: DentryTable,
+    private readonly resolver: InodeResolver,
+    private readonly cache: KernelCache,
+    private readonly mover: DirectoryMover,
     private readonly lookups: LookupHandlers,
   ) {}
 
   async make(place: EntryName, file: NewFile): Promise<ReplyBody> {
-    const { fileSystem, resolver, inodes, dentries, cache } = this.context;
+    const { fileSystem, resolver, inodes, dentries, cache } = this;
     const parent = inodes.get(place.parentId);
     const attributes = await resolver.inDirectory(parent, (path, expected) =>
       fileSystem.make(join(path, place.name), file, expected),
@@ -28,7 +37,7 @@ export class NameHandlers {
   }
 
   async link(parent: Inode, { source: sourceId, name }: Arguments<'link'>, threadId: number): Promise<ReplyBody> {
-    const { fileSystem, resolver, inodes, cache, retries } = this.context;
+    const { fileSystem, resolver, inodes, cache } = this;
     const inode = inodes.get(sourceId);
     const linked = await resolver.atFile(inode, threadId, (from, source = []) =>
       resolver.inDirectory(parent, (path, target = []) =>
@@ -36,12 +45,11 @@ export class NameHandlers {
       ),
     );
     if (linked) return encodeEntry(cache.entryReply(parent, name, linked.result));
-    retries.retryForFile(threadId, inode);
-    throw new FsError('ENOENT');
+    return resolver.failAsGone(inode, threadId);
   }
 
   async unlink(parent: Inode, name: Name, uid: number): Promise<undefined> {
-    const { fileSystem, resolver, inodes } = this.context;
+    const { fileSystem, resolver, inodes } = this;
     const link = parent.children?.get(name);
     await this.checkSticky(link, uid);
     await resolver.inDirectory(parent, (path, expected) => fileSystem.unlink(join(path, name), expected));
@@ -49,7 +57,7 @@ export class NameHandlers {
   }
 
   async rmdir(place: EntryName, uid: number): Promise<undefined> {
-    const { fileSystem, resolver, inodes, dentries, mover } = this.context;
+    const { fileSystem, resolver, inodes, dentries, mover } = this;
     const parent = inodes.get(place.parentId);
     const link = parent.children?.get(place.name);
     const dentry = dentries.at(place);
@@ -62,7 +70,7 @@ export class NameHandlers {
   }
 
   async rename({ name, newParent, newName, replace }: Arguments<'rename'>, header: RequestHeader): Promise<undefined> {
-    const { fileSystem, resolver, inodes, dentries, cache, mover } = this.context;
+    const { fileSystem, resolver, inodes, dentries, cache, mover } = this;
     const [from, to] = [
       { parentId: header.nodeId, name },
       { parentId: newParent, name: newName },
@@ -89,34 +97,19 @@ export class NameHandlers {
     if (moved) await cache.moved(moved);
   }
 
-  async readlink(inode: Inode, threadId: number): Promise<ReplyBody> {
-    const { fileSystem, resolver, retries } = this.context;
-    // EINVAL says that something else has taken its name.
-    const read = (path: Path) => fileSystem.readlink(path).catch(ignoring('EINVAL'));
-    const target = retries.pinnedFor(threadId, inode)?.target ?? (await resolver.atFile(inode, threadId, read))?.result;
-    if (target !== undefined) return Buffer.from(target, 'latin1');
-    retries.retryForFile(threadId, inode);
-    throw new FsError('ENOENT');
-  }
-
-  async syncDirectory(directory: Inode): Promise<undefined> {
-    const { fileSystem, resolver } = this.context;
-    await resolver.inOpenDirectory(directory, (path) => fileSystem.syncDirectory(path));
-  }
-
   /**
    * The kernel now refuses every use of that directory's node id. If another node had just put a different directory under
    * the name, this one lives on, and needs a new id.
    */
   private bury(dentry: Dentry | undefined): void {
     if (!dentry) return;
-    this.context.dentries.vacate(dentry);
-    this.context.inodes.removeDirectory(dentry.inode);
+    this.dentries.vacate(dentry);
+    this.inodes.removeDirectory(dentry.inode);
   }
 
   /** On ENOENT the kernel detaches the dentries of both names, though their directories may live on. */
   private fail(error: unknown, places: readonly EntryName[]): never {
-    const { dentries, mover } = this.context;
+    const { dentries, mover } = this;
     for (const place of hasCode(error, 'ENOENT') ? places : []) {
       const dentry = dentries.at(place);
       if (dentry) void mover.move(dentry.inode);
@@ -129,7 +122,7 @@ export class NameHandlers {
     if (!link?.inode.mayPassAsOwner(uid)) return;
     const { parent, name } = link;
     if (!isStickyFor(parent.attributes, uid)) return;
-    const { fileSystem, resolver } = this.context;
+    const { fileSystem, resolver } = this;
     const file = await resolver.inDirectory(parent, (path) => fileSystem.stat(join(path, name)));
     if (file.uid !== uid) throw new FsError('EPERM');
   }

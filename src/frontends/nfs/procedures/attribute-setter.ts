@@ -1,5 +1,5 @@
-import { type AttributeChanges, type Attributes, typeOf } from '../../../base/files/attributes';
 import { hasCode } from '../../../base/errors';
+import { type AttributeChanges, type Attributes, typeOf } from '../../../base/files/attributes';
 import type { Caller } from '../../../base/files/permissions';
 import { parentOf } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';

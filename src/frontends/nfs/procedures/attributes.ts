@@ -1,11 +1,11 @@
 import { typeOf } from '../../../base/files/attributes';
-import type { Path } from '../../../base/path';
 import { MAY_EXECUTE, MAY_READ, MAY_WRITE, permits } from '../../../base/files/permissions';
+import type { Path } from '../../../base/path';
 import type { NfsCall } from '../call';
-import { NfsError } from '../status';
-import { readChanges, readHandle, readTime, writeAttributes, writeWccData, writeOptionalAttributes } from '../types';
 import type { HandleCache } from '../handle-cache';
 import type { RenameGuard } from '../rename-guard';
+import { NfsError } from '../status';
+import { readChanges, readHandle, readTime, writeAttributes, writeOptionalAttributes, writeWccData } from '../types';
 import type { AttributeSetter } from './attribute-setter';
 
 const READ = 0x01;

@@ -1,3 +1,4 @@
+import { asNoAnswer, FsError, hasCode, ignoring } from '../../../base/errors';
 import {
   type AttributeChanges,
   type Attributes,
@@ -12,41 +13,40 @@ import {
   TYPE_BITS,
   typeOf,
 } from '../../../base/files/attributes';
-import { asNoAnswer, FsError, hasCode, ignoring } from '../../../base/errors';
-import { join, MAX_PATH_BYTES, type Path } from '../../../base/path';
 import {
   type Caller,
   checkDirectory,
   hasOwnersRights,
-  mayUseGroup,
   MAY_EXECUTE,
   MAY_WRITE,
+  mayUseGroup,
   permits,
 } from '../../../base/files/permissions';
+import { join, MAX_PATH_BYTES, type Path } from '../../../base/path';
+import type { FileSystem } from '../../../federal/file-system';
 import { changing, type NfsCall } from '../call';
-import { RepeatedCreates } from './repeated-creates';
+import type { HandleCache } from '../handle-cache';
 import { actualOf, expecting, type LocatedFile, shownAs } from '../located-file';
+import type { OpenFileCache } from '../open-file-cache';
+import type { RenameGuard } from '../rename-guard';
 import { NfsError } from '../status';
 import {
   checkName,
+  type DirOpArgs,
   isDots,
   NS_PER_SECOND,
-  type DirOpArgs,
   readChanges,
   readDevice,
-  readHandle,
   readDirOpArgs,
+  readHandle,
   TYPE_NUMBERS,
-  writeWccData,
   writeOptionalAttributes,
+  writeWccData,
 } from '../types';
-import type { FileSystem } from '../../../federal/file-system';
-import type { HandleCache } from '../handle-cache';
-import type { RenameGuard } from '../rename-guard';
-import type { OpenFileCache } from '../open-file-cache';
-import type { StableStorage } from './stable-storage';
-import type { AttributeSetter } from './attribute-setter';
 import type { Warn } from '../warnings';
+import type { AttributeSetter } from './attribute-setter';
+import { RepeatedCreates } from './repeated-creates';
+import type { StableStorage } from './stable-storage';
 
 const UNCHECKED = 0;
 const EXCLUSIVE = 2;

@@ -1,13 +1,13 @@
-import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
+import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { modeWithoutSetId } from '../../../base/files/permissions';
 import type { NfsCall } from '../call';
-import { checkRead, checkRegular, checkWrite } from './rights';
-import { shownAs } from '../located-file';
-import { readHandle, writeWccData, writeOptionalAttributes } from '../types';
 import type { HandleCache } from '../handle-cache';
+import { shownAs } from '../located-file';
 import type { OpenFileCache } from '../open-file-cache';
+import { readHandle, writeOptionalAttributes, writeWccData } from '../types';
 import type { WriteVerifier } from '../verifier';
+import { checkRead, checkRegular, checkWrite } from './rights';
 
 const UNSTABLE = 0;
 const DATA_SYNC = 1;

@@ -1,16 +1,16 @@
-import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
-import { type Bytes, join, type Name, parentOf, toBytes } from '../../../base/path';
+import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { checkDirectory, MAY_EXECUTE, MAY_READ, permits } from '../../../base/files/permissions';
+import { type Bytes, join, type Name, parentOf, toBytes } from '../../../base/path';
+import type { FileSystem } from '../../../federal/file-system';
 import type { NfsCall } from '../call';
+import type { HandleCache } from '../handle-cache';
 import { MAX_HANDLE_BYTES } from '../handle-codec';
 import type { LocatedFile } from '../located-file';
+import type { RenameGuard } from '../rename-guard';
+import { padded } from '../rpc/xdr';
 import { NfsError } from '../status';
 import { ATTRIBUTES_BYTES, readHandle, writeOptionalAttributes } from '../types';
-import { padded } from '../rpc/xdr';
-import type { FileSystem } from '../../../federal/file-system';
-import type { HandleCache } from '../handle-cache';
-import type { RenameGuard } from '../rename-guard';
 
 const COOKIE_VERIFIER_BYTES = 8;
 /** Cookies come from names and never go out of date, so the verifier is always zero. */

@@ -1,12 +1,12 @@
-import { typeOf } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
-import { join, parentOf } from '../../../base/path';
+import { typeOf } from '../../../base/files/attributes';
 import { checkDirectory, MAY_EXECUTE } from '../../../base/files/permissions';
-import type { NfsCall } from '../call';
-import { checkName, readHandle, readDirOpArgs, writeOptionalAttributes } from '../types';
+import { join, parentOf } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';
+import type { NfsCall } from '../call';
 import type { HandleCache } from '../handle-cache';
 import type { RenameGuard } from '../rename-guard';
+import { checkName, readDirOpArgs, readHandle, writeOptionalAttributes } from '../types';
 
 /** The procedures with which a client resolves a path. */
 export function lookupProcedures(fileSystem: FileSystem, handles: HandleCache, guard: RenameGuard) {

@@ -1,11 +1,11 @@
 import { posix } from 'node:path';
-import { typeOf } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
+import { typeOf } from '../../../base/files/attributes';
 import { asPath, type Bytes, ROOT, toBytes } from '../../../base/path';
-import type { NfsCall } from '../call';
-import { AUTH_SYS } from '../rpc/rpc';
 import type { FileSystem } from '../../../federal/file-system';
+import type { NfsCall } from '../call';
 import type { HandleCache } from '../handle-cache';
+import { AUTH_SYS } from '../rpc/rpc';
 
 const MAX_MOUNT_PATH_BYTES = 1024;
 

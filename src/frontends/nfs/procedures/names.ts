@@ -1,14 +1,14 @@
-import { type Attributes, isSameFile, STICKY, typeOf } from '../../../base/files/attributes';
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../../base/errors';
-import { join } from '../../../base/path';
+import { type Attributes, isSameFile, STICKY, typeOf } from '../../../base/files/attributes';
 import { checkDirectory, checkRemove, MAY_EXECUTE, MAY_WRITE } from '../../../base/files/permissions';
-import { changing, type NfsCall } from '../call';
-import { expecting } from '../located-file';
-import { checkName, isDots, type DirOpArgs, readDirOpArgs, writeWccData } from '../types';
+import { join } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';
+import { changing, type NfsCall } from '../call';
 import type { HandleCache } from '../handle-cache';
-import type { RenameGuard } from '../rename-guard';
+import { expecting } from '../located-file';
 import type { OpenFileCache } from '../open-file-cache';
+import type { RenameGuard } from '../rename-guard';
+import { checkName, type DirOpArgs, isDots, readDirOpArgs, writeWccData } from '../types';
 import type { StableStorage } from './stable-storage';
 
 /** The procedures that remove or move a name. */

@@ -1,5 +1,5 @@
-import { type Attributes, type FileType, typeOf } from '../../../base/files/attributes';
 import { asNoAnswer, hasCode } from '../../../base/errors';
+import { type Attributes, type FileType, typeOf } from '../../../base/files/attributes';
 import { hasOwnersRights } from '../../../base/files/permissions';
 import type { Bytes, Path } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';

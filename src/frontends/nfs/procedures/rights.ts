@@ -1,6 +1,6 @@
 // Where NFS departs from the kernel's permission checks, as RFC 1813 has it in section 4.4. A server never sees an open.
-import { type AttributeChanges, type Metadata, typeOf } from '../../../base/files/attributes';
 import { FsError } from '../../../base/errors';
+import { type AttributeChanges, type Metadata, typeOf } from '../../../base/files/attributes';
 import {
   type Caller,
   checkAccess,

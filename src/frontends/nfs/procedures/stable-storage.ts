@@ -1,5 +1,5 @@
-import { type Attributes, isSameFile } from '../../../base/files/attributes';
 import { asNoAnswer, ignoring } from '../../../base/errors';
+import { type Attributes, isSameFile } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';
 import type { LocatedFile } from '../located-file';

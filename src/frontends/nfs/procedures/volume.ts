@@ -1,9 +1,9 @@
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { MAX_NAME_BYTES } from '../../../base/path';
-import type { NfsCall } from '../call';
-import { readHandle, writeOptionalAttributes } from '../types';
 import type { FileSystem } from '../../../federal/file-system';
+import type { NfsCall } from '../call';
 import type { HandleCache } from '../handle-cache';
+import { readHandle, writeOptionalAttributes } from '../types';
 
 const PAGE_BYTES = 4096;
 const PREFERRED_LISTING_BYTES = 64 << 10;

@@ -1,8 +1,8 @@
 import type { Socket } from 'node:net';
-import type { Address } from '../../../base/host/address';
 import { messageOf } from '../../../base/errors';
-import type { NfsDispatcher } from './dispatcher';
+import type { Address } from '../../../base/host/address';
 import type { Warn } from '../warnings';
+import type { NfsDispatcher } from './dispatcher';
 import { RecordReader } from './records';
 import type { RpcReply } from './rpc';
 

@@ -1,15 +1,17 @@
 // This folder is ONC RPC over TCP (RFC 5531): it cuts a connection's bytes into records, decodes each call's header, and
 // answers a call that arrives twice from the reply cache. This file takes one call from its record to its reply.
-import type { Address } from '../../../base/host/address';
 import { hasCode, messageOf } from '../../../base/errors';
+import type { Address } from '../../../base/host/address';
 import { mayHaveRunBefore, type MemoryCharge, type NfsCall } from '../call';
 import type { ExportPolicy } from '../export-policy';
 import type { OutageRetrier } from '../outage-retrier';
-import type { RenameGuard } from '../rename-guard';
-import type { Warn } from '../warnings';
 import { MOUNT_PROGRAM, type ProcedureSpec, type Programs, VERSION } from '../procedures/programs';
-import { isMounting, RestartWindow } from './restart-window';
+import type { RenameGuard } from '../rename-guard';
+import { asMountStatus, STATUS, statusOf } from '../status';
+import { writeOptionalAttributes, writeWccData } from '../types';
+import type { Warn } from '../warnings';
 import { ReplyCache } from './reply-cache';
+import { isMounting, RestartWindow } from './restart-window';
 import {
   ACCEPTED,
   type CallHeader,
@@ -18,13 +20,11 @@ import {
   finishReply,
   PING,
   readCallHeader,
-  type RpcReply,
   RESULTS_AT,
   RPC_VERSION,
+  type RpcReply,
   startAccepted,
 } from './rpc';
-import { asMountStatus, STATUS, statusOf } from '../status';
-import { writeWccData, writeOptionalAttributes } from '../types';
 import { XdrError, XdrReader } from './xdr';
 
 /** Turns the record of a call into the record of its reply. */

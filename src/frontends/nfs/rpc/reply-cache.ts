@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
 import { hash53 } from '../../../base/hash';
 import type { Bytes } from '../../../base/path';
-import { MAX_UNANSWERED_CALLS, OutcomeLog, type ClientConnection } from './outcome-log';
 import type { ProcedureSpec } from '../procedures/programs';
-import { ACCEPTED, finishReply, type RpcReply, RESULTS_AT, startAccepted } from './rpc';
 import { STATUS } from '../status';
+import { type ClientConnection, MAX_UNANSWERED_CALLS, OutcomeLog } from './outcome-log';
+import { ACCEPTED, finishReply, RESULTS_AT, type RpcReply, startAccepted } from './rpc';
 
 const MAX_CACHE_BYTES = 16 << 20;
 const BYTES_PER_ENTRY = 200;
