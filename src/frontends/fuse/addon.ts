@@ -13,7 +13,7 @@ export interface FuseDevice {
 }
 
 /** These throw errors with a `code`. */
-export interface FuseAddon {
+interface FuseAddon {
   /** Takes `fd` over, and calls `serveOne` while it is readable and until that returns false. */
   readonly Device: new (fd: number, serveOne: () => boolean) => FuseDevice;
   /** With nosuid and nodev. */

@@ -30,7 +30,7 @@ export async function isDead(mount: MountEntry): Promise<boolean> {
   // Unlike stat(2), this is never answered from the kernel's cache.
   const ask = () => statfs(mount.mountPoint).then(() => undefined, codeOf);
   const error = await ask();
-  // The server died with that very request. Only an answer of the standby shows that it has started.
+  // ECONNABORTED says that the server died during that very request. The next shows whether the standby has started.
   return (error === 'ECONNABORTED' ? await ask() : error) === 'ENOTCONN';
 }
 
@@ -44,7 +44,7 @@ export async function deadMountsOf(source: string): Promise<MountEntry[]> {
 
 /** Unmounts it, and ends its standby. */
 export async function clearDeadMount(mount: MountEntry): Promise<void> {
-  const connection = await (await StandbyHandover.begin(mount.device))?.relieve();
+  const connection = await (await StandbyHandover.begin(mount.device))?.takeConnection();
   if (connection !== undefined) fuseAddon().close(connection);
   await unmountAll(mount);
 }

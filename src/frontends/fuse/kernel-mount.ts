@@ -33,13 +33,13 @@ export class KernelMount {
     readonly connection: number,
     readonly path: string,
     private readonly options: KernelMountOptions,
-    /** From the start, if the connection was taken over from a server that has gone. */
-    public agreement?: NegotiatedInit,
+    /** Known from the start if the connection was taken over from a server that has gone. */
+    public negotiated?: NegotiatedInit,
   ) {
     this.device = mountOn(path)?.device ?? '';
     this.standby = new Standby(connection, options.warn);
     this.announcement = announceServer(this.device);
-    if (agreement) this.agree(agreement);
+    if (negotiated) this.noteNegotiated(negotiated);
   }
 
   /** @throws an error whose message gives the cause and the remedy. */
@@ -51,7 +51,8 @@ export class KernelMount {
       if (!dead || !(await isDead(dead))) break;
       const handover = await StandbyHandover.begin(dead.device);
       if (dead.source !== source) await clearForeign(dead, handover, options.nodes);
-      else if (handover) return new KernelMount(await handover.relieve(), point, options, handover.orders.agreement);
+      else if (handover)
+        return new KernelMount(await handover.takeConnection(), point, options, handover.instructions.negotiated);
       else if (isRoot()) return new KernelMount(await mountOver(dead), point, options);
       else {
         options.warn(`The dead mount on ${point} has lost its standby, so the directory beneath shows for a moment.`);
@@ -63,8 +64,8 @@ export class KernelMount {
   }
 
   /** From now on the standby can answer in this process's place. */
-  agree(agreement: NegotiatedInit): void {
-    this.agreement = agreement;
+  noteNegotiated(negotiated: NegotiatedInit): void {
+    this.negotiated = negotiated;
     this.instructStandby(this.options.nodes, false);
   }
 
@@ -94,8 +95,8 @@ export class KernelMount {
   }
 
   private instructStandby(nodes: readonly Address[], endsWithNodes: boolean): void {
-    const { path, device, agreement } = this;
-    if (agreement) this.standby.instruct({ path, device, agreement, nodes, endsWithNodes });
+    const { path, device, negotiated } = this;
+    if (negotiated) this.standby.instruct({ path, device, negotiated, nodes, endsWithNodes });
   }
 }
 
@@ -107,19 +108,19 @@ async function clearForeign(
 ): Promise<void> {
   if (handover) {
     const ownAddresses = new Set(own.map(formatAddress));
-    const { nodes } = handover.orders;
+    const { nodes } = handover.instructions;
     if (!nodes.some((node) => ownAddresses.has(formatAddress(node))) && (await probeNodes(nodes)).includes('listens')) {
       handover.cancel();
       throw new Error(
         `${dead.source} is still running and has lost its mount there, so stop that or choose another mount point`,
       );
     }
-    fuseAddon().close(await handover.relieve());
+    fuseAddon().close(await handover.takeConnection());
   }
   await unmountAll(dead);
 }
 
-/** One dead mount stays beneath, however often this is done. */
+/** Mounts on top of a dead mount. Any others beneath are unmounted, so that they do not pile up. */
 async function mountOver({ mountPoint, source }: MountEntry): Promise<number> {
   const stack = mountTable().filter((each) => each.mountPoint === mountPoint && each.source === source);
   for (let depth = stack.length; depth > 1; depth--) await unmountFuse(mountPoint);

@@ -86,7 +86,7 @@ async function mount(options: MountOptions): Promise<Mount> {
 
   try {
     session = new FuseSession(kernelMount, fileSystem, root, cacheSizeBytes, log);
-    kernelMount.agree(await session.ready);
+    kernelMount.noteNegotiated(await session.ready);
     await kernelMount.widenReadahead();
   } catch (error) {
     await close(wasDead ? [] : undefined);

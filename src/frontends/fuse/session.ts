@@ -73,13 +73,13 @@ export class FuseSession {
   private readonly spareBuffers: Buffer[] = [];
   private unanswered = 0;
   private isOpen = true;
-  private onReady!: (agreement: NegotiatedInit) => void;
+  private onReady!: (negotiated: NegotiatedInit) => void;
   private onRefused!: (error: Error) => void;
   private onDisconnected!: () => void;
   private onIdle: (() => void) | undefined;
 
   constructor(
-    { connection: fd, path: mountPoint, agreement }: Pick<KernelMount, 'connection' | 'path' | 'agreement'>,
+    { connection: fd, path: mountPoint, negotiated }: Pick<KernelMount, 'connection' | 'path' | 'negotiated'>,
     fileSystem: FileSystem,
     root: Attributes,
     maxCopiedBytes: number,
@@ -93,7 +93,7 @@ export class FuseSession {
       return length === -ERRNO.EAGAIN ? undefined : length;
     });
 
-    const inodes = (this.inodes = new InodeTable(root, agreement && firstIdOfSuccessor()));
+    const inodes = (this.inodes = new InodeTable(root, negotiated && firstIdOfSuccessor()));
     // Each notifier has a thread of its own, since the invalidation of a name can wait long for its directory's lock.
     const forNames = this.startNotifier(fd);
     const pages = new PageCache(this.startNotifier(fd), maxCopiedBytes, () => this.readRequests());
@@ -138,7 +138,7 @@ export class FuseSession {
       directoryRemoved: (ino) => mover.directoryRemoved(ino),
       rightsChanged: (ino) => mover.rightsChanged(ino),
     });
-    if (agreement) this.negotiate({ ...agreement, features: BigInt(agreement.features) });
+    if (negotiated) this.negotiate({ ...negotiated, features: BigInt(negotiated.features) });
   }
 
   /** Programs that still use the mount get errors from now on. What they have written is flushed. */

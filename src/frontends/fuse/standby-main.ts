@@ -18,8 +18,8 @@ const AFTER_SIGTERM_MS = 5000;
 
 const { EAGAIN, EINTR, ENOTCONN } = constants.errno;
 const addon = fuseAddon();
-const [, , ordersText = '', earlierSignal] = process.argv;
-const orders = JSON.parse(ordersText) as StandbyInstructions;
+const [, , instructionsText = '', earlierSignal] = process.argv;
+const instructions = JSON.parse(instructionsText) as StandbyInstructions;
 
 function refuseRequests(): void {
   const buffer = Buffer.allocUnsafeSlow(MAX_IO_BYTES + 4096);
@@ -46,12 +46,12 @@ function offerConnection(listener: number): void {
   }
   const socket = new Socket({ fd, readable: true, writable: true });
   socket.on('error', () => undefined).on('data', () => process.exit(0));
-  socket.write(`${ordersText}\n`);
+  socket.write(`${instructionsText}\n`);
 }
 
-/** A lazy unmount leaves the connection open for as long as a program has a file there, so the table has to tell. */
+/** A lazy unmount leaves the connection open for as long as a program has a file there, so the mount table is watched. */
 async function watchMount(): Promise<void> {
-  const { device, path, nodes, endsWithNodes } = orders;
+  const { device, path, nodes, endsWithNodes } = instructions;
   while (mountTable().some((mount) => mount.device === device)) {
     const hasEnded = endsWithNodes && (await probeNodes(nodes)).every((answer) => answer === 'refuses');
     const mount = hasEnded ? mountOn(path) : undefined;
@@ -66,7 +66,7 @@ if (earlierSignal) endSoon();
 for (const signal of ['SIGINT', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2']) process.on(signal, () => undefined);
 nameThisProcess('fedfs standby');
 
-// First, since a new server calls as soon as it has seen the mount fail.
-setInterval(offerConnection, ACCEPT_POLL_MS, addon.listen(standbyAddress(orders.device)));
+// Before any request is refused, since a new server connects as soon as it has seen the mount fail.
+setInterval(offerConnection, ACCEPT_POLL_MS, addon.listen(standbyAddress(instructions.device)));
 refuseRequests();
 void watchMount().finally(() => process.exit(0));

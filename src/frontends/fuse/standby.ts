@@ -11,7 +11,7 @@ import { codeOf, messageOf } from '../../base/errors';
 import type { Address } from '../../base/host/address';
 import { fuseAddon } from './addon';
 
-/** Each update of the orders is one argument of a program. */
+/** The instructions must fit into one argument of a program. */
 const MAX_ADDRESSES = 16;
 const POLL_MS = 5;
 const HANDOVER_LIMIT_MS = 30_000;
@@ -25,9 +25,9 @@ const DISMISSAL = 'end';
 const SHELL = `
 trap '' HUP INT QUIT USR1 USR2
 trap 'signal=TERM interrupted=yes' TERM
-orders=${DISMISSAL} signal=
-while interrupted=; read -r line || [ -n "$interrupted" ]; do orders=\${line:-$orders}; done
-[ "$orders" = ${DISMISSAL} ] || exec "$@" "$orders" "$signal"`;
+instructions=${DISMISSAL} signal=
+while interrupted=; read -r line || [ -n "$interrupted" ]; do instructions=\${line:-$instructions}; done
+[ "$instructions" = ${DISMISSAL} ] || exec "$@" "$instructions" "$signal"`;
 
 /** What a server has agreed on with the kernel, which says it only once. */
 export interface NegotiatedInit {
@@ -42,7 +42,7 @@ export interface StandbyInstructions {
   readonly path: string;
   /** `major:minor`, as in the mount table. */
   readonly device: string;
-  readonly agreement: NegotiatedInit;
+  readonly negotiated: NegotiatedInit;
   /** Where nodes of the federation take TCP connections. */
   readonly nodes: readonly Address[];
   /** It unmounts when none of `nodes` does so any more. */
@@ -53,7 +53,7 @@ export function standbyAddress(device: string): string {
   return `fedfs-standby-${device}`;
 }
 
-/** The server's hold on its standby. */
+/** The standby's process, as the server that started it sees it. */
 export class Standby {
   private readonly child: ChildProcess;
   private readonly ended: Promise<unknown>;
@@ -74,18 +74,20 @@ export class Standby {
   }
 
   /** Says what to do once this process has gone. */
-  instruct(orders: StandbyInstructions): void {
-    this.child.stdin?.write(`${JSON.stringify({ ...orders, nodes: orders.nodes.slice(0, MAX_ADDRESSES) })}\n`);
+  instruct(instructions: StandbyInstructions): void {
+    this.child.stdin?.write(
+      `${JSON.stringify({ ...instructions, nodes: instructions.nodes.slice(0, MAX_ADDRESSES) })}\n`,
+    );
   }
 
-  /** Has it begin now. */
+  /** Has it take over now, though this process lives on. */
   activate(): void {
     this.isActive = true;
     this.child.stdin?.end();
     this.child.unref();
   }
 
-  /** Does nothing once it has begun. */
+  /** Ends it, unless it has taken over. */
   async dismiss(): Promise<void> {
     if (this.isActive) return;
     this.child.stdin?.end(`${DISMISSAL}\n`);
@@ -93,12 +95,12 @@ export class Standby {
   }
 }
 
-/** A call on the standby of a dead mount, which goes on answering the kernel until it is relieved. */
+/** A connection to the standby of a dead mount, which goes on answering the kernel until `takeConnection`. */
 export class StandbyHandover {
   private constructor(
     private readonly socket: Socket,
     private readonly connection: number,
-    readonly orders: StandbyInstructions,
+    readonly instructions: StandbyInstructions,
   ) {}
 
   /** @returns nothing unless the mount has a standby of this user's. */
@@ -121,7 +123,7 @@ export class StandbyHandover {
   }
 
   /** Ends the standby. @returns the connection, which the caller must close. */
-  async relieve(): Promise<number> {
+  async takeConnection(): Promise<number> {
     this.socket.write(DISMISSAL);
     await succeedsWithin(systemClock, HANDOVER_LIMIT_MS, text(this.socket));
     this.socket.destroy();

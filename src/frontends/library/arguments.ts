@@ -10,7 +10,7 @@ const { O_APPEND, O_CREAT, O_EXCL, O_RDONLY, O_RDWR, O_SYNC, O_TRUNC, O_WRONLY }
 export const MAX_INT32 = 2 ** 31 - 1;
 export const MAX_UINT32 = 2 ** 32 - 1;
 
-export type Encoding = BufferEncoding | 'buffer';
+type Encoding = BufferEncoding | 'buffer';
 export type Fields = Readonly<Record<string, unknown>>;
 export type Options = Fields & {
   readonly encoding?: Encoding | null | undefined;
@@ -29,7 +29,7 @@ export function pathArgument(value: unknown, name = 'path'): Bytes {
   return bytes;
 }
 
-/** A name or a path, for the program. */
+/** A name or a path, in the encoding that the program has asked for. */
 export function encode(bytes: Bytes, encoding: Options['encoding']): string | Buffer {
   if (!encoding || encoding === 'utf8') return toText(bytes);
   return encoding === 'buffer' ? toBuffer(bytes) : toBuffer(bytes).toString(encoding);

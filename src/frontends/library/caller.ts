@@ -16,7 +16,7 @@ function openStatus(): number | null {
 }
 
 /**
- * `process.umask()` clears the mask in order to read it, and a file that another thread makes in that moment is
+ * This process's umask and ids, from /proc. `process.umask()` clears the mask in order to read it, and a file that another thread makes in that moment is
  * writable by everyone. So it is the last resort.
  */
 function currentCreator(): { umask: number; uid: number; gid: number } {

@@ -2,11 +2,11 @@ import type { Dirent } from 'node:fs';
 import { posix } from 'node:path';
 import type { FileType } from '../../base/files/attributes';
 import { ignoring } from '../../base/errors';
+import { KeyedMutex } from '../../base/locks';
 import { type Bytes, isWithin, type Path, toBuffer, toText } from '../../base/path';
 import { visitTree, walkTree } from '../../base/walk';
 import { encode, integerArgument, MAX_UINT32, type Options, optionsArgument, pathArgument } from './arguments';
 import type { Backend } from './backend';
-import { TaskQueue } from './open-files/descriptor';
 import { failedIn, withCode, wrongType } from './errors';
 import type { DirectoryPage } from './operations';
 import { isDirectory } from './resolve';
@@ -95,7 +95,7 @@ export class Dir {
   readonly path: string | Buffer;
   readonly #backend: Backend;
   readonly #options: Options;
-  readonly #reads = new TaskQueue();
+  readonly #mutex = new KeyedMutex<'read'>();
   readonly #subdirectories: Bytes[] = [];
   readonly #pages = this.#allPages();
   #directory: Bytes;
@@ -129,7 +129,7 @@ export class Dir {
   close(callback?: unknown): Promise<void> | undefined {
     return answer(async () => {
       this.closeSync();
-      await this.#reads.run(() => Promise.resolve());
+      await this.#mutex.holding('read', () => Promise.resolve());
     }, callback);
   }
 
@@ -152,7 +152,7 @@ export class Dir {
 
   #read(): Promise<Dirent | null> {
     if (this.#isClosed) return Promise.reject(dirClosedError());
-    return this.#reads.run(async () => {
+    return this.#mutex.holding('read', async () => {
       while (this.#entries.length === 0) if (!(await this.#turnPage())) return null;
       const { name, type } = this.#entries.pop() as Entry;
       if (this.#options.recursive && type === 'directory') this.#subdirectories.push(joinBytes(this.#directory, name));

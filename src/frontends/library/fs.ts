@@ -1,4 +1,6 @@
-// The half of `fs` that runs on the program's thread: it checks arguments, and gives results and errors Node's shapes.
+// This folder gives programs the federation's tree in the shape of `node:fs/promises`. It has two halves. This file is the
+// top of the one on the program's thread, which checks arguments and gives results and errors Node's shapes. It calls
+// operations.ts through a `Backend`; that half resolves paths and uses the `FileSystem`, usually on a worker thread.
 import { randomInt } from 'node:crypto';
 import { constants } from 'node:fs';
 import type { AttributeChanges } from '../../base/files/attributes';

@@ -21,10 +21,10 @@ function resolveParent(fileSystem: Tree, bytes: Bytes): Promise<ResolvedParent> 
 
 /** Where a new name goes. Only a directory's may end in a slash. */
 async function freePath(fileSystem: Tree, bytes: Bytes, isForDirectory: boolean): Promise<Path> {
-  const place = await resolveParent(fileSystem, bytes);
-  const path = pathOf(place);
-  if (!endsInName(place) || (await fileSystem.stat(path).catch(ignoring('ENOENT')))) throw new FsError('EEXIST');
-  if (place.endsInSlash && !isForDirectory) throw new FsError('ENOENT');
+  const resolved = await resolveParent(fileSystem, bytes);
+  const path = pathOf(resolved);
+  if (!endsInName(resolved) || (await fileSystem.stat(path).catch(ignoring('ENOENT')))) throw new FsError('EEXIST');
+  if (resolved.endsInSlash && !isForDirectory) throw new FsError('ENOENT');
   return path;
 }
 
@@ -87,24 +87,24 @@ export async function symlink(fileSystem: Tree, target: Bytes, bytes: Bytes, lin
 
 export function unlink(fileSystem: Tree, bytes: Bytes): Promise<void> {
   const walked = async () => {
-    const place = await resolveParent(fileSystem, bytes);
-    if (!endsInName(place)) throw new FsError('EISDIR');
-    if (!place.endsInSlash) return fileSystem.unlink(pathOf(place));
-    throw new FsError(isDirectory(await fileSystem.stat(pathOf(place))) ? 'EISDIR' : 'ENOTDIR');
+    const resolved = await resolveParent(fileSystem, bytes);
+    if (!endsInName(resolved)) throw new FsError('EISDIR');
+    if (!resolved.endsInSlash) return fileSystem.unlink(pathOf(resolved));
+    throw new FsError(isDirectory(await fileSystem.stat(pathOf(resolved))) ? 'EISDIR' : 'ENOTDIR');
   };
   return directOrWalked(bytes, (path) => fileSystem.unlink(path), walked);
 }
 
 export function rmdir(fileSystem: Tree, bytes: Bytes): Promise<void> {
   const walked = async () => {
-    const place = await resolveParent(fileSystem, bytes);
-    if (endsInName(place)) return fileSystem.rmdir(pathOf(place));
-    throw new FsError(place.last === '..' ? 'ENOTEMPTY' : place.last === '.' ? 'EINVAL' : 'EBUSY');
+    const resolved = await resolveParent(fileSystem, bytes);
+    if (endsInName(resolved)) return fileSystem.rmdir(pathOf(resolved));
+    throw new FsError(resolved.last === '..' ? 'ENOTEMPTY' : resolved.last === '.' ? 'EINVAL' : 'EBUSY');
   };
   return directOrWalked(bytes, (path) => fileSystem.rmdir(path), walked);
 }
 
-/** With two paths, the fault of one can hide a link in the other, so any refusal is checked by walking both. */
+/** With two paths, an error for one can hide a symbolic link in the other, so after any error both are resolved in full. */
 async function onTwoPaths(
   from: Bytes,
   to: Bytes,

@@ -1,5 +1,5 @@
-// The half of `fs` that runs beside the `FileSystem`, perhaps on another thread than the program. Each operation is
-// whole, so that it costs one crossing, and takes and gives plain data. Paths are as the program gave them.
+// The half of `fs` that runs beside the `FileSystem`, perhaps on another thread than the program. Each operation does
+// a whole call's work, so that it costs one message between the threads, and takes and gives plain data. Paths are as the program gave them.
 import { constants } from 'node:fs';
 import { type AttributeChanges, type FileType, MAX_IO_BYTES, type NewFile } from '../../base/files/attributes';
 import { FsError, hasCode } from '../../base/errors';
@@ -79,6 +79,7 @@ export class DescriptorTable {
 
 const NO_MODE = ['ENOTSUP', 'EOPNOTSUPP'] as const;
 
+/** For `catch`: a file that has no mode is a symbolic link, which `directOrWalked` follows on ELOOP. */
 function asLink(error: unknown): never {
   throw hasCode(error, ...NO_MODE) ? new FsError('ELOOP') : error;
 }
@@ -119,7 +120,7 @@ export function createOperations(
       const chmod = (path: Path) => change(path).catch(asLink);
       if (!follow) await at(bytes, false, change);
       else if (changes.mode === undefined) await change(await target());
-      // A link has no mode to change, so here the refusal tells of one, and that saves a look.
+      // A symbolic link refuses a change of mode. That shows it to be one, and saves a `stat` beforehand.
       else await directOrWalked(bytes, chmod, () => atEndOf(target, change, ...NO_MODE));
     },
 

@@ -6,7 +6,7 @@ import type { Tree } from './tree';
 /** As in Linux. */
 const MAX_LINKS = 40;
 
-/** A path resolved up to its last part, which nobody has looked at yet. */
+/** A path that has been resolved up to its last part, which may or may not exist. */
 export interface ResolvedParent {
   /** It exists, and no part of it is a link. */
   readonly directory: Path;
@@ -31,9 +31,9 @@ export function endsInName({ last }: ResolvedParent): boolean {
 }
 
 /** @throws ENAMETOOLONG */
-export function pathOf(place: ResolvedParent): Path {
-  if (endsInName(place)) return join(place.directory, asName(place.last));
-  return place.last === '..' ? parentOf(place.directory) : place.directory;
+export function pathOf(resolved: ResolvedParent): Path {
+  if (endsInName(resolved)) return join(resolved.directory, asName(resolved.last));
+  return resolved.last === '..' ? parentOf(resolved.directory) : resolved.directory;
 }
 
 export function isDirectory(attributes: Attributes): boolean {
@@ -53,7 +53,7 @@ export class PathWalk {
     const last = parts.pop() ?? ('' as Bytes);
     let directory = bytes.startsWith('/') ? ROOT : start;
     for (const part of parts) {
-      const { path, attributes } = await this.arrive({ directory, last: part, endsInSlash: true }, true, false);
+      const { path, attributes } = await this.resolveLast({ directory, last: part, endsInSlash: true }, true, false);
       if (!attributes) throw new FsError('ENOENT');
       directory = path;
     }
@@ -61,7 +61,7 @@ export class PathWalk {
   }
 
   async toEnd(bytes: Bytes, follow: boolean, isCreating = false): Promise<Destination> {
-    return this.arrive(await this.toParent(bytes), follow, isCreating);
+    return this.resolveLast(await this.toParent(bytes), follow, isCreating);
   }
 
   async toExisting(bytes: Bytes, follow: boolean): Promise<ResolvedFile> {
@@ -70,19 +70,19 @@ export class PathWalk {
     return { path, attributes };
   }
 
-  private async arrive(place: ResolvedParent, follow: boolean, isCreating: boolean): Promise<Destination> {
-    const { directory, endsInSlash } = place;
-    if (isCreating && endsInSlash && endsInName(place)) throw new FsError('EISDIR');
-    const path = pathOf(place);
+  private async resolveLast(resolved: ResolvedParent, follow: boolean, isCreating: boolean): Promise<Destination> {
+    const { directory, endsInSlash } = resolved;
+    if (isCreating && endsInSlash && endsInName(resolved)) throw new FsError('EISDIR');
+    const path = pathOf(resolved);
     const attributes = await this.fileSystem.stat(path).catch(ignoring('ENOENT'));
     if (!attributes) return { path, attributes };
     if (typeOf(attributes.mode) === 'symlink' && (follow || endsInSlash)) {
       if (++this.linksFollowed > MAX_LINKS) throw new FsError('ELOOP');
       const link = await this.fileSystem.readlink(path).catch(ignoring('EINVAL', 'ENOENT'));
-      // It has been replaced or removed since the look above.
-      if (link === undefined) return this.arrive(place, follow, isCreating);
+      // It has been replaced or removed since the `stat` above.
+      if (link === undefined) return this.resolveLast(resolved, follow, isCreating);
       const target = await this.toParent(link, directory);
-      return this.arrive({ ...target, endsInSlash: endsInSlash || target.endsInSlash }, true, isCreating);
+      return this.resolveLast({ ...target, endsInSlash: endsInSlash || target.endsInSlash }, true, isCreating);
     }
     if (endsInSlash && !isDirectory(attributes)) throw new FsError('ENOTDIR');
     return { path, attributes };
@@ -95,7 +95,7 @@ export function plainPath(bytes: Bytes): Path | undefined {
   return bytes.length <= MAX_PATH_BYTES && absolute !== ROOT && isPath(absolute) ? absolute : undefined;
 }
 
-/** Most paths hold no link, so `direct` has the first try. A link in its way shows as ENOTDIR or ELOOP. */
+/** Most paths hold no link, so `direct` is tried first. A link in its way gives ENOTDIR or ELOOP, and then `walked` is run. */
 export async function directOrWalked<T>(
   bytes: Bytes,
   direct: (path: Path) => Promise<T>,

@@ -8,11 +8,11 @@ const BLOCK_BYTES = 4096;
 const NS_PER_MS = 1_000_000n;
 const NS_PER_SECOND = 1_000_000_000n;
 
-export function wantsBigInt(options: unknown): boolean {
+function wantsBigInt(options: unknown): boolean {
   return (options as { bigint?: unknown } | null | undefined)?.bigint === true;
 }
 
-/** Seconds and their fraction apart, which rounds as Node does. */
+/** Converts the seconds and their fraction separately, and so rounds as Node does. */
 function toMs(ns: bigint): number {
   return Number(ns / NS_PER_SECOND) * 1000 + Number(ns % NS_PER_SECOND) / 1e6;
 }

@@ -18,13 +18,13 @@ const LOCK_WAIT_MS = 20;
 
 interface Walk {
   readonly directory: Inode;
-  /** Where the walker has been given the directory. Only the end of the walk tells whether the kernel has put it there. */
+  /** Where the lookup thread has been given the directory. Only the end of the walk tells whether the kernel has put it there. */
   place: EntryName | undefined;
   readonly ended: Promise<unknown>;
 }
 
 /** A change to directories through this mount. The kernel holds their locks meanwhile, and applies it to its dentries. */
-export interface OwnChange {
+interface OwnChange {
   readonly moved?: Inode | undefined;
   readonly to?: Path | undefined;
   readonly removed?: Inode | undefined;
@@ -78,6 +78,7 @@ export class DirectoryMover {
     return inode && inode.lookups > 0 ? this.unlessDeadlocked(this.move(inode)) : undefined;
   }
 
+  /** Runs `work`, which makes `change`. */
   async during<T>(change: OwnChange, work: () => Promise<T>): Promise<T> {
     this.ownChanges.add(change);
     try {
@@ -116,15 +117,15 @@ export class DirectoryMover {
   }
 
   /**
-   * The change that was announced waits for `work`, which needs locks that a change through this mount holds. That one may
-   * in turn be waiting for the other's mount.
+   * Waits for `work` on behalf of another node's change. `work` needs kernel locks, which a change through this mount may
+   * hold while it waits for that node's mount in turn. So the wait ends early while there is such a change.
    */
   private async unlessDeadlocked(work: Promise<unknown>): Promise<void> {
     while (!(await succeedsWithin(clock, LOCK_WAIT_MS, work)) && this.ownChanges.size === 0);
   }
 
   private async moveWhileWanted(directory: Inode): Promise<void> {
-    // The answer that made it necessary is sent first.
+    // The reply that has called for this move must reach the kernel first.
     await clock.yield();
     for (let failures = 0; this.wanted.delete(directory) && failures < MAX_ATTEMPTS && !this.isClosed;) {
       // A directory on a lost node is looked for again when that is back.

@@ -13,9 +13,9 @@ export interface ResolvedInode extends CacheableAttributes {
   readonly path: Path;
 }
 
-/** Each further attempt takes another rename, so this only ends a call that would never be the faster one. */
+/** An attempt is repeated only after another rename, so this ends only a call whose file never stays in one place. */
 const MAX_MOVES = 1000;
-/** A file that moves to and fro can be missed at its path once or twice; one that is hidden there always is. */
+/** A file that is renamed back and forth can be missed at its path once or twice. After this many it is not there. */
 const MAX_MISSES = 4;
 /** An invalidation that takes longer is waiting for a lock, which may be the caller's. */
 const INVALIDATION_WAIT_MS = 20;
@@ -86,7 +86,7 @@ export class InodeResolver {
     throw keepsMoving();
   }
 
-  /** A miss that no token vouches for may only mean that the directory has just moved. */
+  /** A miss that cannot be cached may only mean that the directory has just moved, so the directory is checked then. */
   async lookUp(directory: Inode, name: Name): Promise<Lookup> {
     const look = async (path: Path) => {
       const { movesHeard } = this;
@@ -155,7 +155,7 @@ export class InodeResolver {
     throw new FsError('ENOENT');
   }
 
-  /** Resolves once no name that the kernel still has in `directory` can mislead it. */
+  /** Resolves once each name in `directory` that is being invalidated is either gone from the kernel or still right. */
   async checkWithdrawn(directory: Inode): Promise<void> {
     const doubted = [...(this.cache.withdrawnFrom(directory) ?? [])].filter(([link]) =>
       this.cache.isDoubted(link.inode),
@@ -166,7 +166,8 @@ export class InodeResolver {
     }
     const check = async ([link, gone]: [InodeLink, Promise<unknown>]) => {
       if ((await this.isHarmless(link)) || link.untilMs === 0) return;
-      // The caller may hold the lock that the invalidation needs, and wait out the name: let that not happen again.
+      // The caller may hold the lock that the invalidation needs, and so have to wait for the name to expire. To spare
+      // later callers that, names here are not cached for a while.
       if (link.inode.type === 'file') this.cache.suspendNameCaching(directory);
       await gone;
     };
@@ -175,8 +176,8 @@ export class InodeResolver {
   }
 
   /**
-   * Nothing is expected of the root, which cannot move. Nor after lookups have kept finding a file where its home does not:
-   * then another program has replaced it in a store, which the lookups show only within `revalidate`.
+   * The files that a change must find at `paths`. The root cannot move, and is left out. So is everything after several
+   * misses: another program has then replaced the file in a store, which lookups show only within `revalidate`.
    */
   private expected(files: readonly Inode[], paths: readonly Path[], misses: number): Expected[] | undefined {
     const expected = files.flatMap(({ identity }, index) =>
@@ -193,7 +194,7 @@ export class InodeResolver {
     return !lookup?.attributes || typeOf(lookup.attributes.mode) === inode.type;
   }
 
-  /** It may move again between its home's answer and the look at that path. */
+  /** Asks the file's home where it is. It may move again between that answer and the lookup of the path. */
   private async follow(inode: Inode): Promise<ResolvedInode | undefined> {
     let tried: Path | undefined;
     for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
@@ -216,7 +217,7 @@ export class InodeResolver {
     );
     const last = lookups.at(-1);
     if (!last || !inode.is(last.attributes) || !lookups.every((lookup) => lookup?.attributes)) return undefined;
-    // A doubted file must not get a name again: it would be found for those who come by its old one.
+    // A file whose cached name is in doubt must not get a link again: calls that came by the old name would reach it.
     if (this.inodes.isCurrent(inode) && !this.cache.isDoubted(inode)) {
       let parent = this.inodes.root;
       for (const [depth, name] of names.entries()) {

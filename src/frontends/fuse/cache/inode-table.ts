@@ -80,6 +80,7 @@ export class InodeTable {
     if (link?.inode === inode) return link;
     const others = inode.type === 'directory' || attributes.nlink === 1 ? inode.links.slice() : [];
     const added = this.link(parent, name, inode);
+    // Keeps it in the table while it loses its old links.
     inode.lookups++;
     for (const other of others) this.unbind(other);
     inode.lookups--;
@@ -89,7 +90,7 @@ export class InodeTable {
   /** Records a rename. */
   move(link: InodeLink, parent: Inode, name: Name): InodeLink {
     const { inode, untilMs } = link;
-    // A directory may have been followed to its new name already.
+    // A lookup may have given a directory its new name already.
     const others = inode.type === 'directory' ? inode.links.slice() : [link];
     const moved = this.link(parent, name, inode);
     moved.untilMs = untilMs;
@@ -159,7 +160,7 @@ export class InodeTable {
   private link(parent: Inode, name: Name, inode: Inode): InodeLink {
     if (inode === parent) throw new FsError('ENOENT');
     const displaced = parent.children?.get(name);
-    // These names may be all that keeps the two in the table.
+    // The links that are dropped below may be all that keeps these two in the table.
     parent.lookups++;
     inode.lookups++;
     if (displaced) this.unbind(displaced);

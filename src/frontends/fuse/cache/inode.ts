@@ -59,18 +59,18 @@ export class Inode {
   /** The most recently seen comes last. A directory has at most one. */
   links: InodeLink[] = [];
   children: Map<Name, InodeLink> | undefined;
-  /** For a directory that the kernel holds. The first is that of `id`. */
+  /** Of a directory that the kernel holds. The first is that of `id`; the others are aliases (see `DentryTable`). */
   dentries: Dentry[] | undefined;
   /** Where it was when it last lost a link. */
   lastPath: Path | undefined;
   handles: Set<FuseHandle> | undefined;
   pages: CachedPages | undefined;
-  /** Who lost it through another node. The kernel may have discarded the reply that said so. */
+  /** The users who owned it before another node changed that. The kernel may have discarded the reply that said so. */
   formerOwners: Set<number> | undefined;
 
   /** Until when the kernel may use its attributes without asking. */
   attributesUntilMs = 0;
-  /** Until when the kernel may reach it by a name that the federation no longer vouches for. */
+  /** Until when the kernel may reach it by a cached name that may have become wrong. `KernelCache` calls it doubted. */
   doubtedUntilMs = 0;
   /** Until when no name in this directory is to be cached. */
   noNameCachingUntilMs = 0;
@@ -95,7 +95,7 @@ export class Inode {
     return uid !== 0 && (uid === this.attributes.uid || this.formerOwners?.has(uid) === true);
   }
 
-  /** The kernel takes them for different directories, so a change through one would not reach what it caches for another. */
+  /** The kernel takes a directory's node ids for different directories, so a change through one would not reach what it caches for another. */
   get hasAliases(): boolean {
     return this.dentries !== undefined && this.dentries.length > 1;
   }

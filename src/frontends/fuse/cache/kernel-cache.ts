@@ -1,6 +1,7 @@
 // This folder tracks what the kernel holds of the tree (inodes, dentries, attributes, pages and sizes), and keeps that
 // right while other nodes change it. This file decides what the kernel may cache, and takes it back.
 import { constants } from 'node:os';
+import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
 import { type Attributes, SET_GID, SET_UID } from '../../../base/files/attributes';
 import type { Name, Path } from '../../../base/path';
 import type { Validity, Watcher } from '../../../federal/file-system';
@@ -12,13 +13,12 @@ import type { Inode, InodeLink } from './inode';
 import type { Notifier } from './notifier';
 import type { PageCache } from './page-cache';
 import { RETRY_MS } from './stale-retries';
-import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
 
 /** The kernel counts in ticks of up to 10 ms, rounds a timeout up, and honours it through its last tick. */
 const TICK_SLACK_MS = 20;
 /** The kernel starts a timeout only when the caller runs again, which on a busy host takes a while. */
 const WAKING_SHARE = 1 / 6;
-/** For names that are never invalidated. */
+/** The timeout of a name that cannot be invalidated safely, such as a directory's. */
 const BRIEF_MS = 10 + TICK_SLACK_MS;
 const LONGEST_MS = 60_000;
 /** How long a call may take from passing a cached name to asking about its file. */
@@ -41,7 +41,7 @@ function timeoutMs(untilMs: number, nowMs: number): number {
 }
 
 /** The kernel does not say when a directory is someone's working directory, or a FIFO is open. */
-function isHeldUnseen({ type }: Inode): boolean {
+function mayBeInUseUnreported({ type }: Inode): boolean {
   return type !== 'file' && type !== 'symlink';
 }
 
@@ -96,7 +96,7 @@ export class KernelCache implements Watcher {
     private readonly notifier: Notifier,
   ) {}
 
-  /** Counts as one lookup, so the result must reach the kernel. */
+  /** What to tell the kernel of a name. It counts as one lookup of the inode, so the reply must be sent. */
   entryReply(
     parent: Inode,
     name: Name,
@@ -106,7 +106,8 @@ export class KernelCache implements Watcher {
   ): EntryReply {
     const nowMs = clock.nowMs();
     const known = this.inodes.withIno(attributes.ino);
-    // Under a second name it would get fresh attributes, and the kernel would go on using the first.
+    // A doubted file that turns up under another name gets a new node id. Under the old id, these attributes would let the
+    // kernel go on using the old name.
     if (known && known.doubtedUntilMs > nowMs && parent.children?.get(name)?.inode !== known) this.inodes.retire(known);
 
     const link = this.inodes.bind(parent, name, attributes);
@@ -116,7 +117,7 @@ export class KernelCache implements Watcher {
       changes === this.changes && parent.noNameCachingUntilMs <= nowMs && !parent.hasAliases && !inode.hasAliases;
     const untilMs = Math.min(
       validity.nameUntilMs,
-      nowMs + (isHeldUnseen(inode) && !validity.isFixed ? BRIEF_MS : LONGEST_MS),
+      nowMs + (mayBeInUseUnreported(inode) && !validity.isFixed ? BRIEF_MS : LONGEST_MS),
     );
     // link(2) goes by the set-ID bits that the kernel last saw, and only a lookup would show that they have gone.
     const isSetId = inode.type === 'file' && (attributes.mode & (SET_UID | SET_GID)) !== 0;
@@ -150,7 +151,7 @@ export class KernelCache implements Watcher {
     return inode.doubtedUntilMs > 0 && inode.doubtedUntilMs > clock.nowMs();
   }
 
-  /** The federation vouches for `link` again. */
+  /** A lookup has shown that `link` is still right, so its file is no longer doubted. */
   confirm(link: InodeLink, untilMs: number, changes: number): void {
     if (changes === this.changes && untilMs >= link.untilMs) link.inode.doubtedUntilMs = 0;
   }
@@ -160,7 +161,7 @@ export class KernelCache implements Watcher {
     directory.noNameCachingUntilMs = clock.nowMs() + RETRY_MS;
   }
 
-  /** For a directory that has just got an alias. */
+  /** Takes back all that is cached in a directory that has just got an alias, since changes reach only one of its ids. */
   takeBackFrom(directory: Inode): Wait {
     const links = [...(directory.children?.values() ?? [])];
     return allOf([this.invalidateAttributes(directory), ...links.map((link) => this.takeBack(link))]);
@@ -170,13 +171,13 @@ export class KernelCache implements Watcher {
     return this.withdrawn.get(directory);
   }
 
-  /** For a doubted file that has just been opened. */
+  /** For a doubted file that has just been opened: fstat(2) must not get ESTALE, so its names are withdrawn instead. */
   withdrawInstead(inode: Inode): Wait {
     inode.doubtedUntilMs = 0;
     return allOf(inode.links.map((link) => this.takeBack(link)));
   }
 
-  /** After a rename through this mount: names keep their timeouts, but no one vouches for their new paths. */
+  /** After a rename through this mount: the kernel keeps the names' timeouts, but no token covers their new paths. */
   moved(link: InodeLink): Wait {
     return allOf([this.takeBack(link, true), this.takeBackBeneath(link.inode, true)]);
   }
@@ -205,7 +206,7 @@ export class KernelCache implements Watcher {
     return this.tryInvalidatingAttributes(inode) ? undefined : this.retryInvalidatingAttributes(inode);
   }
 
-  /** Fails while the kernel lacks the inode: a reply that makes it is still on its way there, or a FORGET here. */
+  /** Fails while the kernel lacks the inode: it has yet to take the reply that makes it, or its FORGET is yet to be read. */
   private tryInvalidatingAttributes(inode: Inode): boolean {
     if (inode.attributesUntilMs <= clock.nowMs() || (inode.lookups <= 0 && inode !== this.inodes.root)) return true;
     const result = this.device.send(0, NOTIFY.invalidateInode, encodeInodeInvalidation(inode.id, false));
@@ -235,7 +236,7 @@ export class KernelCache implements Watcher {
     const leftMs = (link?.untilMs ?? 0) - clock.nowMs();
     if (!link || leftMs <= 0) return undefined;
     const { inode, parent, name } = link;
-    if (isHeldUnseen(inode)) return this.withdraw(link, sleep(clock, leftMs));
+    if (mayBeInUseUnreported(inode)) return this.withdraw(link, sleep(clock, leftMs));
     const mayDoubt = this.mayDoubt(inode);
     if (mayDoubt && inode.doubtedUntilMs === link.untilMs + DOUBT_SLACK_MS) return this.invalidateAttributes(inode);
     // A dropped name shows as deleted in /proc, which loses a running program its own path. An expired one does not, but

@@ -92,7 +92,7 @@ export class PageCache {
   }
 
   /**
-   * After another node has changed the file. It does not wait for pages that this mount is writing, since that write may
+   * After another node has changed the file: drops its pages and gives the kernel its size. It does not wait for pages that this mount is writing, since that write may
    * be waiting for the other node's pages in turn.
    */
   async replace(inode: Inode, size: number): Promise<void> {

@@ -14,7 +14,7 @@ interface Block {
   readonly bytes: Buffer;
 }
 
-export interface PageRange {
+interface PageRange {
   readonly nodeId: number;
   readonly offset: number;
   length: number;

@@ -4,7 +4,7 @@ import type { InodeTable } from './inode-table';
 import type { FuseHandle, Inode } from './inode';
 import type { PageCache } from './page-cache';
 
-/** The kernel takes a size at once, but confirms it only when it has the last page, which the waiting read may hold. */
+/** The kernel takes a new size at once, but the notification returns only after it has locked the last page, which the waiting read may hold. */
 const LOCKED_PAGE_WAIT_MS = 20;
 
 /** An open file that other processes have open too. */

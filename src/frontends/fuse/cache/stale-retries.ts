@@ -9,7 +9,7 @@ export const RETRY_MS = 3000;
 /** What the kernel asks while it resolves a path and checks permissions. Any other request is what the call is for. */
 const ON_THE_WAY = new Set<Operation>(['lookup', 'getattr', 'readlink', 'getxattr', 'release', 'releasedir']);
 
-/** What keeps a file usable after it has lost its name. */
+/** What is held of a file for a retry, so that it stays usable even if it loses its name. */
 export interface PinnedFile {
   readonly file?: SharedFile | undefined;
   /** Of a symbolic link. */
@@ -38,22 +38,22 @@ export class StaleRetries {
     return this.byThread.has(threadId);
   }
 
-  /** @throws ESTALE, unless that is how the thread has come to `inode`, or a retry could not keep a file of its type. */
+  /** Has the kernel repeat the call. @throws ESTALE, unless the call is a repeat that found `inode`, or that cannot be pinned. */
   retryForFile(threadId: number, inode: Inode): void {
-    const isKept = inode.type === 'file' || inode.type === 'symlink';
-    if (!isKept || this.byThread.get(threadId)?.inodes.has(inode)) return;
+    const canBePinned = inode.type === 'file' || inode.type === 'symlink';
+    if (!canBePinned || this.byThread.get(threadId)?.inodes.has(inode)) return;
     this.begin(threadId).inodes.set(inode, {});
     throw new FsError('ESTALE');
   }
 
-  /** @throws ESTALE, unless the thread is retrying already. */
+  /** Has the kernel repeat the call. @throws ESTALE, unless the call is a repeat already. */
   retryOnce(threadId: number, directory?: Inode): void {
     if (this.has(threadId)) return;
     this.begin(threadId).directory = directory && { inode: directory };
     throw new FsError('ESTALE');
   }
 
-  /** Before a lookup in `parent`. One that has come back out of the directory belongs to a later call. */
+  /** Before a lookup in `parent`. If the thread has passed the stale directory and now looks outside it, this is a new call. */
   isRetry(threadId: number, parent: Inode, place: EntryName): boolean {
     const directory = this.byThread.get(threadId)?.directory;
     if (directory?.key !== undefined && directory.key !== keyOfEntry(place) && !isWithin(parent, directory.inode))
@@ -66,23 +66,23 @@ export class StaleRetries {
     if (directory?.inode === inode) directory.key = keyOfEntry(place);
   }
 
-  /** For a lookup that has found a regular file. A second path shows that the retry is over. @returns whether it is not. */
+  /** For a lookup that has found a regular file, which ends a path. @returns false if it is a second file, and so a new call. */
   reachesFile(threadId: number, place: EntryName): boolean {
     const retry = this.byThread.get(threadId);
     if (retry && (retry.fileKey ??= keyOfEntry(place)) !== keyOfEntry(place)) this.end(threadId);
     return this.has(threadId);
   }
 
-  /** Takes `kept` over. */
-  pin(threadId: number, inode: Inode, kept: PinnedFile): void {
+  /** Holds `pinned` until the retry ends, in place of the file that was held before. */
+  pin(threadId: number, inode: Inode, pinned: PinnedFile): void {
     const inodes = this.byThread.get(threadId)?.inodes;
     for (const [other, old] of inodes ?? []) {
-      if (other !== inode && !(old.file && kept.file)) continue;
+      if (other !== inode && !(old.file && pinned.file)) continue;
       unpin(old);
       inodes?.delete(other);
     }
-    if (inodes) inodes.set(inode, kept);
-    else unpin(kept);
+    if (inodes) inodes.set(inode, pinned);
+    else unpin(pinned);
   }
 
   pinnedFor(threadId: number, inode: Inode): PinnedFile | undefined {
@@ -98,7 +98,7 @@ export class StaleRetries {
     if (!retry) return;
     this.byThread.delete(threadId);
     clearTimeout(retry.timer);
-    for (const kept of retry.inodes.values()) unpin(kept);
+    for (const pinned of retry.inodes.values()) unpin(pinned);
   }
 
   close(): void {

@@ -22,12 +22,14 @@ function isForOwner(changes: AttributeChanges): boolean {
   return needsOwner(changes.size === undefined ? changes : { ...changes, atimeNs: undefined, mtimeNs: undefined });
 }
 
+/** A caller that offers no room asks for the size. */
 function sized(value: Uint8Array, roomBytes: number): ReplyBody {
   if (roomBytes === 0) return encodeNumber(value.length);
   if (value.length > roomBytes) throw new FsError('ERANGE');
   return value;
 }
 
+/** The attributes that `changes` would leave, for a file that can no longer be changed in its store. */
 function changed(
   file: Attributes,
   { mode, uid = file.uid, gid = file.gid, atimeNs, mtimeNs }: AttributeChanges,

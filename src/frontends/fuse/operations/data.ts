@@ -92,7 +92,7 @@ export class DataHandlers {
     const source = this.handles.get(from);
     const target = this.handles.get(to);
     await this.sizes.catchUp(source);
-    // On this the kernel copies by itself, from store to store.
+    // After this error the kernel makes the copy by itself, from store to store.
     if (source.route === 'passthrough' && target.route === 'passthrough') throw new FsError('EOPNOTSUPP');
     const wantedBytes = Math.min(length, MAX_COPY_BYTES);
     let copiedBytes = 0;

@@ -47,7 +47,7 @@ export class HandleManager {
     return this.mayPassThrough && inode?.findHandle()?.backingId !== 0 ? file.lend() : undefined;
   }
 
-  /** Spares the kernel its read. Storing locks pages, so it is only for a file that has never had any. */
+  /** Puts a small file into the kernel's pages, to save its read. That locks pages, so it is only for a file without any. */
   fillPages(inode: Inode, file: OpenFile): void {
     const { version, size } = file.attributes;
     if (inode.pages ?? inode.handles) return;
@@ -126,7 +126,7 @@ export class HandleManager {
   private routeFor(inode: Inode, file: OpenFile, { access, appends, executes }: OpenFlags): FuseHandle['route'] {
     // Through its pages the kernel would cut an append in two where it believes a page ends.
     if (appends && access !== 'read') return 'direct';
-    // Nobody can announce the writes that a home's kernel makes, and sendfile(2) would go on using old pages.
+    // Writes with passthrough on the file's home are announced to nobody, and sendfile(2) would go on using old pages.
     if (file.sharing === 'unseen' && this.directIoKeepsMappingsRight && !executes) return 'direct';
     return access === 'write' && !inode.handles && this.directIoKeepsMappingsRight ? 'direct' : 'cached';
   }

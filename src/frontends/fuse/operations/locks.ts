@@ -61,7 +61,7 @@ export class LockHandlers {
       return;
     }
     holders.owners.set(key, { lock, handle });
-    // The last holder may have been a program in the store, whose writes nobody has recalled anything for.
+    // The last holder may have been a program in the store, whose writes recall no tokens.
     await this.cache.invalidateAttributes(inode);
     // A mapping never asks for attributes, and must show what the last holder wrote.
     if (inode.pages?.isEmpty === false) await this.pages.renew(inode, (await shared.file.stat()).attributes.version);

@@ -18,13 +18,13 @@ const MAX_ATTEMPTS = 4;
 const MAX_THREADS = 1024;
 const MAX_MOVE_WAIT_MS = 500;
 
-type Answer = Lookup & { readonly kept?: PinnedFile };
+type Answer = Lookup & { readonly pinned?: PinnedFile };
 
 /** Answers the kernel's lookups of names. */
 export class LookupHandlers {
   private renamesBegun = 0;
   private renamesEnded = 0;
-  /** By thread, if its latest lookup has given an alias while the first dentry was on its way there. */
+  /** By thread, if its latest lookup gave a directory's alias while the first dentry was being moved to that name. */
   private readonly aliasesGiven = new LRUCache<number, { alias: Dentry; moved: Promise<void> }>({ max: MAX_THREADS });
 
   constructor(
@@ -53,15 +53,15 @@ export class LookupHandlers {
         const before = inodes.pathOf(parent);
         const known = parent.children?.get(name);
         const answer: Answer = await (isRetry
-          ? this.findAndKeep(parent, place, threadId)
+          ? this.findAndPin(parent, place, threadId)
           : resolver.lookUp(parent, name));
-        const { attributes, kept } = answer;
+        const { attributes, pinned } = answer;
 
         // The kernel renews a name without any lock, so a rename through this mount may have overtaken the answer.
         if (this.renamesBegun > renamesEnded && attempt < MAX_ATTEMPTS) {
           if (!attributes) await resolver.find(parent);
           if (inodes.pathOf(parent) !== before || parent.children?.get(name) !== known) {
-            if (kept) unpin(kept);
+            if (pinned) unpin(pinned);
             continue;
           }
         }
@@ -70,9 +70,9 @@ export class LookupHandlers {
           return undefined;
         }
         if (typeOf(attributes.mode) !== 'directory') {
-          if (kept) cache.suspendNameCaching(parent);
+          if (pinned) cache.suspendNameCaching(parent);
           named = cache.entryReply(parent, name, attributes, answer, changes);
-          if (kept) retries.pin(threadId, inodes.get(named.nodeId), kept);
+          if (pinned) retries.pin(threadId, inodes.get(named.nodeId), pinned);
           return named;
         }
         const directory = inodes.withIdentity(attributes);
@@ -81,7 +81,7 @@ export class LookupHandlers {
         else return (named = await this.nameDirectory(place, attributes, answer, changes, threadId));
       }
     } finally {
-      // The kernel detaches that dentry, even if it has been moved to its new name in the meantime.
+      // Given another node id, the kernel detaches the dentry that it was checking, even if that has been moved since.
       if (checked && checked.nodeId !== named?.nodeId && checked.inode.attributes.nlink > 0) {
         if (!(mover.isLookupThread(threadId) && mover.isWalkingTo(checked.inode))) void mover.move(checked.inode);
       }
@@ -138,7 +138,7 @@ export class LookupHandlers {
     const hadAliases = directory.hasAliases;
     const dentry = dentries.enter(directory, place);
     const { nodeId } = dentry;
-    // An alias of the parent is no place for the first dentry.
+    // The first dentry is moved here, unless the parent is itself an alias.
     if (nodeId !== directory.id && place.parentId === parent.id && !isLookupThread) {
       this.aliasesGiven.set(threadId, { alias: dentry, moved: mover.move(directory) });
     }
@@ -147,28 +147,29 @@ export class LookupHandlers {
     return nodeId === named.nodeId ? named : { ...named, nodeId };
   }
 
-  private async findAndKeep(parent: Inode, place: EntryName, threadId: number): Promise<Answer> {
+  private async findAndPin(parent: Inode, place: EntryName, threadId: number): Promise<Answer> {
     const { resolver, retries } = this;
     for (;;) {
       const lookup = await resolver.lookUp(parent, place.name);
       const type = lookup.attributes && typeOf(lookup.attributes.mode);
       if (type !== 'symlink' && !(type === 'file' && retries.reachesFile(threadId, place))) return lookup;
       try {
-        return await resolver.inDirectory(parent, (path) => this.keep(path, place.name, lookup, type));
+        return await resolver.inDirectory(parent, (path) => this.pin(path, place.name, lookup, type));
       } catch (error) {
         // Any other failure is for the call itself to meet, if it needs the file's contents.
         if (!(error instanceof FsError)) throw error;
-        if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'EINVAL', 'EISDIR', 'ELOOP', 'ENXIO')) return { ...lookup, kept: {} };
+        if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'EINVAL', 'EISDIR', 'ELOOP', 'ENXIO'))
+          return { ...lookup, pinned: {} };
       }
     }
   }
 
-  private async keep(directory: Path, name: Name, lookup: Lookup, type: 'file' | 'symlink'): Promise<Answer> {
+  private async pin(directory: Path, name: Name, lookup: Lookup, type: 'file' | 'symlink'): Promise<Answer> {
     const { fileSystem } = this;
     const path = join(directory, name);
-    if (type === 'symlink') return { ...lookup, kept: { target: await fileSystem.readlink(path) } };
+    if (type === 'symlink') return { ...lookup, pinned: { target: await fileSystem.readlink(path) } };
     const open = async (access: AccessMode) => new SharedFile(await fileSystem.open(path, { access }), access);
     const shared = (await open('read').catch(ignoring('EACCES'))) ?? (await open('write'));
-    return { ...UNCACHEABLE, attributes: shared.file.attributes, kept: { file: shared } };
+    return { ...UNCACHEABLE, attributes: shared.file.attributes, pinned: { file: shared } };
   }
 }

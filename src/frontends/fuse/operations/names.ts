@@ -66,7 +66,7 @@ export class NameHandlers {
       resolver.inDirectory(parent, (path, expected) => fileSystem.rmdir(join(path, place.name), expected));
     await mover.during({ removed: link?.inode }, remove).catch((error: unknown) => this.fail(error, [place]));
     inodes.remove(link);
-    this.bury(dentry);
+    this.retireDentry(dentry);
   }
 
   async rename({ name, newParent, newName, replace }: Arguments<'rename'>, header: RequestHeader): Promise<undefined> {
@@ -90,7 +90,7 @@ export class NameHandlers {
     const moved = await this.lookups.renaming(async () => {
       await rename().catch((error: unknown) => this.fail(error, [from, to]));
       inodes.remove(replaced);
-      this.bury(victim);
+      this.retireDentry(victim);
       if (dentry) dentries.rename(dentry, to);
       return link && inodes.move(link, target, newName);
     });
@@ -98,10 +98,10 @@ export class NameHandlers {
   }
 
   /**
-   * The kernel now refuses every use of that directory's node id. If another node had just put a different directory under
+   * After a directory's removal the kernel refuses every use of its node id. If another node had just put a different directory under
    * the name, this one lives on, and needs a new id.
    */
-  private bury(dentry: Dentry | undefined): void {
+  private retireDentry(dentry: Dentry | undefined): void {
     if (!dentry) return;
     this.dentries.vacate(dentry);
     this.inodes.removeDirectory(dentry.inode);

@@ -15,7 +15,7 @@ import type { Tree } from '../tree';
 
 const { O_CREAT, O_DIRECTORY, O_DSYNC, O_EXCL, O_NOFOLLOW, O_RDWR, O_SYNC, O_TRUNC, O_WRONLY } = constants;
 
-export function accessOf(flags: number): AccessMode {
+function accessOf(flags: number): AccessMode {
   return flags & O_RDWR ? 'read-write' : flags & O_WRONLY ? 'write' : 'read';
 }
 

@@ -1,6 +1,7 @@
 import { constants } from 'node:fs';
 import { type AttributeChanges, type Attributes, MAX_IO_BYTES, type NewFile } from '../../../base/files/attributes';
 import { hasCode } from '../../../base/errors';
+import { KeyedMutex } from '../../../base/locks';
 import type { Bytes } from '../../../base/path';
 import { type Chunks, dataArgument, MAX_INT32, modeArgument, type Options } from '../arguments';
 import type { Backend } from '../backend';
@@ -11,24 +12,13 @@ import { readAhead } from './read-ahead';
 
 const { O_APPEND, O_CREAT, O_RDWR } = constants;
 
-/** Runs tasks one at a time, in the order they were given. */
-export class TaskQueue {
-  private last: Promise<unknown> = Promise.resolve();
-
-  run<T>(task: () => Promise<T>): Promise<T> {
-    const result = this.last.then(task);
-    this.last = result.catch(() => undefined);
-    return result;
-  }
-}
-
 /** What `open` creates with `flags`, if anything. */
 export function fileToCreate(flags: number, mode: unknown): NewFile | undefined {
   const permissions = modeArgument(mode, 0o666);
   return flags & O_CREAT ? newFileOfCaller('file', permissions) : undefined;
 }
 
-/** Regroups `parts` into single writes. A part that fits in one is never split, so that its append is whole. */
+/** Regroups `parts` into single writes. A part that fits in one is never split, so that it is appended atomically. */
 function* writesOf(parts: readonly Uint8Array[]): Generator<Uint8Array> {
   let group: Uint8Array[] = [];
   let groupBytes = 0;
@@ -50,8 +40,8 @@ function* writesOf(parts: readonly Uint8Array[]): Generator<Uint8Array> {
 /** The program's end of an open file: its offset, and transfers of any size. A `position` of `null` is that offset. */
 export class FileDescriptor {
   private offset = 0;
-  private readonly offsetUsers = new TaskQueue();
-  private readonly lockChanges = new TaskQueue();
+  /** Calls that use the offset run one at a time, and so do changes of the lock. */
+  private readonly mutex = new KeyedMutex<'offset' | 'lock'>();
 
   constructor(
     private readonly backend: Backend,
@@ -67,7 +57,7 @@ export class FileDescriptor {
   /** Lets `read` work from `position`, and moves the offset by the count of bytes that it returns. */
   from(position: number | null, read: (start: number) => Promise<number>): Promise<number> {
     if (position !== null) return read(position);
-    return this.offsetUsers.run(async () => {
+    return this.mutex.holding('offset', async () => {
       const count = await read(this.offset);
       this.offset += count;
       return count;
@@ -113,7 +103,7 @@ export class FileDescriptor {
       return count;
     };
     if (!isAppending || position !== null) return this.from(position, writeFrom);
-    return this.offsetUsers.run(async () => {
+    return this.mutex.holding('offset', async () => {
       const count = await writeFrom(0);
       // Only a reader can tell where an append has left the offset.
       if (count > 0 && this.flags & O_RDWR) this.offset = (await this.stat()).size;
@@ -145,7 +135,7 @@ export class FileDescriptor {
   /** A wait ends with an `AbortError` when one of `signals` aborts. */
   lock(type: LockType, signals: readonly AbortSignal[]): Promise<void> {
     const interrupt = () => void this.backend.call('interrupt', this.fd).catch(() => undefined);
-    return this.lockChanges.run(async () => {
+    return this.mutex.holding('lock', async () => {
       signals.forEach(throwIfAborted);
       for (const signal of signals) signal.addEventListener('abort', interrupt);
       try {
@@ -163,7 +153,7 @@ export class FileDescriptor {
     try {
       await this.backend.call('close', this.fd);
     } catch (error) {
-      // Closing the federation closes its files, and reports for them.
+      // Closing the federation closes its files, and reports their failures.
       if (!hasCode(error, 'ENOTCONN')) throw systemError(error, 'close');
     }
   }

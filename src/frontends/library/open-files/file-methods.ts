@@ -1,4 +1,6 @@
-// The part of `fs` that opens files.
+// This folder has the library's open files. On the program's thread, a `FederationFileHandle` or a stream uses a
+// `FileDescriptor`, which keeps the offset. Its number names an `OpenDescription` beside the `FileSystem`. This file has the
+// methods of `fs` that open files.
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import {
   booleanOption,

@@ -23,7 +23,7 @@ export class WholeFileLock {
     if (this.held !== 'none') {
       const weaker = type === 'shared' ? 'shared' : 'none';
       this.held = 'none';
-      // Others of this class wait for `whole`, and should then find `range` free.
+      // `range` goes first: other users of this class wait for `whole`, and should then find both free.
       await this.set('range', weaker);
       await this.set('whole', weaker);
       this.held = weaker;

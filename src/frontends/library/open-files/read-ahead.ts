@@ -2,7 +2,7 @@ import { MAX_IO_BYTES } from '../../../base/files/attributes';
 
 const MAX_READS_IN_FLIGHT = 4;
 
-export type ReadAt = (offset: number, length: number) => Promise<Uint8Array>;
+type ReadAt = (offset: number, length: number) => Promise<Uint8Array>;
 
 /**
  * The bytes from `start` up to `end`, or to the end of the file, in order. Reads grow in size and number for as long as
@@ -22,7 +22,7 @@ export async function* readAhead(
       while (inFlight.length < depth && offset < end) {
         const length = Math.min(pieceBytes, end - offset);
         const data = read(offset, length);
-        // Its failure is reported in its turn.
+        // Its failure is thrown when it is awaited below, and must not count as unhandled until then.
         data.catch(() => undefined);
         inFlight.push({ data, length });
         offset += length;

@@ -12,7 +12,7 @@ export interface StreamSource {
   close(descriptor: FileDescriptor): Promise<void>;
 }
 
-/** Outside the promise, so that an exception from a stream's listener is an uncaught one, as usual. */
+/** Calls back outside the promise, so that an exception from a stream's listener is an uncaught one, as usual. */
 export function callBack<T>(work: Promise<T>, callback: Callback<T>, buffer?: unknown): void {
   work.then(
     (result) => process.nextTick(callback, null, result, buffer),
