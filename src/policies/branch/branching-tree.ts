@@ -320,7 +320,9 @@ export class BranchingTree implements FileSystem {
       path: this.mutable(path),
       isDirectory,
     }));
-    return async (leader) => void (await remove(leader));
+    return async (leader) => {
+      await remove(leader);
+    };
   }
 
   private onXattrs<T>(path: Path, work: (tree: FileSystem) => Promise<T>): Promise<T> {
