@@ -64,7 +64,6 @@ export abstract class BaseMembership implements Membership {
     this.timing = timingOf(baseOptions.failureTimeoutMs);
     baseOptions.rpc.handle(announce, ({ roster }) => {
       this.learn(roster);
-      return {};
     });
     baseOptions.rpc.onBehind(() => this.pollNodes());
   }

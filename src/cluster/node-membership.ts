@@ -87,12 +87,10 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
     rpc.handle(raiseEpoch, ({ epoch }) => {
       this.epochToExceed = Math.max(this.epochToExceed, epoch);
       this.waits.notify();
-      return {};
     });
     rpc.handle(dismiss, ({ isRival }) => {
       if (isRival) options.log('error', RIVAL_ERROR);
       this.dismiss();
-      return {};
     });
     rpc.onPeerGone((peer) => {
       this.clients.delete(peer);

@@ -81,7 +81,6 @@ async function joinNode(environment: NodeEnvironment): Promise<JoinedProcess> {
   rpc.handle(farewell, (_request, { from }) => {
     home.forgetHolder(from);
     manager.forgetHolder(from);
-    return {};
   });
   rpc.handle(toNode.stats, () => statsOf(context, transport));
   rpc.handle(toNode.status, async () => ({
@@ -157,7 +156,7 @@ function serviceOf(
     await (versioning?.withVersions(top, work) ?? work(top));
   };
   const frontEnds = new FrontEnds();
-  rpc.handle(stopServing, (_request, { progress }) => patiently(context, progress, frontEnds.close()).then(() => ({})));
+  rpc.handle(stopServing, (_request, { progress }) => patiently(context, progress, frontEnds.close()));
   let closed: Promise<void> | undefined;
   const close = async () => {
     try {

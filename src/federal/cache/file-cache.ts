@@ -84,7 +84,6 @@ export class FileCache {
       const flushed = this.open.get(ino)?.writeBehind.giveUp();
       // The writes may have to queue behind those of others, and each has a deadline of its own.
       await Promise.all([told, flushed && patiently(context, progress, flushed)]);
-      return {};
     });
   }
 

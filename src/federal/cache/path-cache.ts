@@ -57,7 +57,6 @@ export class PathCache {
     context.rpc.handle(forgetImmutable, () => {
       this.permanent = this.newPermanent();
       table.dropAll();
-      return {};
     });
   }
 

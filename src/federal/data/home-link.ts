@@ -50,12 +50,10 @@ export class HomeLinks {
   ) {
     context.rpc.handle(toHolder.followFile, async ({ ino, node }) => {
       await Promise.allSettled([...(this.byFile.get(ino) ?? [])].map((link) => link.follow(node)));
-      return {};
     });
     context.rpc.handle(toHolder.noteCopies, ({ ino, secondaries }, { from }) => {
       for (const { remoteHandle } of this.byFile.get(ino) ?? [])
         if (remoteHandle.home === from) remoteHandle.secondaries = secondaries;
-      return {};
     });
     // A new primary keeps locks and write tokens for their old holders only briefly, so those must claim them at once.
     context.membership.onView((view) => {

@@ -23,12 +23,10 @@ export class OpenFileListeners {
 
     rpc.handle(toOpener.shared, ({ ino }) => {
       for (const { listener } of this.all) listener.shared?.(ino);
-      return {};
     });
 
     rpc.handle(toOpener.finishCloses, async ({ ino }, { progress }) => {
       await patiently(context, progress, Promise.all(this.all.map(({ listener }) => listener.finishCloses(ino))));
-      return {};
     });
   }
 

@@ -62,14 +62,12 @@ export class DirectoryTable {
       else token?.revoke();
       const told = watchers.tellAll((watcher) => (names ? watcher.names(directory, names) : watcher.tree(directory)));
       await Promise.all([told, !names && mayBeAtWork ? this.ownWork.finished() : undefined]);
-      return {};
     });
     rpc.handle(toHolder.recallName, async ({ directory, tokenId, name }) => {
       const token = this.recalled(directory, tokenId);
       token?.foreign?.add(name);
       token?.forget([name]);
       await Promise.all([watchers.tellAll((watcher) => watcher.tree(join(directory, name))), this.ownWork.finished()]);
-      return {};
     });
     membership.onView(() => this.dropAll());
   }

@@ -73,7 +73,7 @@ export class ManagerChanges {
   }
 
   remove(path: Path, isDirectory: boolean, expected: Expectations): Promise<unknown> {
-    return this.send(path, { message: toManager.remove, fields: { isDirectory, expected }, recover: () => ({}) });
+    return this.send(path, { message: toManager.remove, fields: { isDirectory, expected }, recover: () => true });
   }
 
   async renameOrLink(from: Path, to: Path, kind: 'rename' | 'rename-if-absent' | 'link', expected?: Expectations) {

@@ -51,11 +51,9 @@ export class Subscriptions {
     rpc.handle(subscriptions.moved, async ({ ino, to }) => {
       this.byIno.delete(ino);
       await watchers.announce((watcher) => (to ? watcher.directoryMoved?.(ino, to) : watcher.directoryRemoved?.(ino)));
-      return {};
     });
     rpc.handle(subscriptions.rightsChanged, async ({ ino }) => {
       await watchers.announce((watcher) => watcher.rightsChanged?.(ino));
-      return {};
     });
     rpc.onPeerGone((peer) => {
       const release = this.retained.get(peer);

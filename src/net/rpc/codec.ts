@@ -49,6 +49,12 @@ export const u16 = unsigned(0xffff);
 export const u32 = unsigned(0xffff_ffff);
 export const u53 = unsigned(Number.MAX_SAFE_INTEGER);
 
+/** Takes no bytes. It is read as `true`, since many callers use `undefined` for a peer that gave no answer. */
+export const nothing = define<true>(
+  () => undefined,
+  () => true,
+);
+
 export const i64 = define<bigint>(
   (writer, value) => writer.int64(value),
   (reader) => reader.int64(),

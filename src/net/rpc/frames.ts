@@ -1,6 +1,6 @@
 import { FsError, isErrorCode } from '../../base/errors';
 import { MAX_DATA_BYTES, MAX_HEADER_BYTES } from '../transport/transport';
-import { type Codec, mapped, struct, text } from './codec';
+import { type Codec, mapped, nothing, struct, text } from './codec';
 import { Malformed, WireReader, WireWriter } from './wire';
 
 /**
@@ -68,11 +68,9 @@ export function stamp(frame: Frame, slot: number, serial: number): Frame {
   return frame;
 }
 
-const nothing = struct({});
-
 /** A frame without a body. */
 export function signal(kind: FrameKind, serial = 0, slot = 0): Frame {
-  return stamp(encodeFrame(kind, nothing, {}), slot, serial);
+  return stamp(encodeFrame(kind, nothing, true), slot, serial);
 }
 
 export function parseFrame(header: Buffer, data: Buffer): ReceivedFrame {

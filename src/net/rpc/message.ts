@@ -1,31 +1,39 @@
 import assert from 'node:assert';
-import { type Codec, type FieldCodecs, struct, type Struct } from './codec';
+import { type Codec, type FieldCodecs, nothing, struct, type Struct } from './codec';
 
-interface Row {
+/** A row of the message table. */
+export interface Message<Request, Reply> {
   /** Goes on the wire: never reuse one. */
   readonly id: number;
   /** After a cut connection a `safe` request runs again, and a `once` request gets its first reply. */
   readonly retry: 'safe' | 'once';
-}
-
-/** A row of the message table. */
-export interface Message<Request, Reply> extends Row {
   readonly request: Codec<Request>;
   readonly reply: Codec<Reply>;
   /** Upkeep, such as a heartbeat: not counted in `requestsSent`, and never queued behind other calls. */
   readonly background: boolean;
 }
 
+interface Row<Request> extends Pick<Message<unknown, unknown>, 'id' | 'retry'> {
+  readonly request?: Request;
+  readonly background?: true;
+}
+
+type NoFields = Record<never, never>;
+
 export type RequestOf<M> = M extends { readonly request: Codec<infer Request> } ? Request : never;
 export type ReplyOf<M> = M extends { readonly reply: Codec<infer Reply> } ? Reply : never;
 
 const usedIds = new Set<number>();
 
-export function message<Request extends FieldCodecs, Reply extends FieldCodecs>(
-  row: Row & { readonly request: Request; readonly reply: Reply; readonly background?: true },
-): Message<Struct<Request>, Struct<Reply>> {
+/** A row without a `reply` has a handler that returns nothing, and its calls resolve to `true`. */
+export function message<Reply extends FieldCodecs, Request extends FieldCodecs = NoFields>(
+  row: Row<Request> & { readonly reply: Reply },
+): Message<Struct<Request>, Struct<Reply>>;
+export function message<Request extends FieldCodecs = NoFields>(row: Row<Request>): Message<Struct<Request>, true>;
+export function message(row: Row<FieldCodecs> & { readonly reply?: FieldCodecs }): Message<unknown, unknown> {
   const { id, retry, background = false } = row;
-  const [request, reply] = [struct(row.request), struct(row.reply)];
+  const request = struct(row.request ?? {});
+  const reply = row.reply ? struct(row.reply) : nothing;
   assert(Number.isInteger(id) && id > 0, `message id ${id} is a positive integer`);
   assert(!usedIds.has(id), `message id ${id} is used once`);
   assert(request.payloads <= 1 && reply.payloads <= 1, `message ${id} has at most one payload each way`);

@@ -37,7 +37,13 @@ export interface IncomingCall {
   readonly progress: () => void;
 }
 
-export type Handler<Request, Reply> = (request: Request, call: IncomingCall) => Reply | Promise<Reply>;
+/** What a handler returns: the reply, or nothing if its message has no `reply`. */
+export type Handled<Reply> = Reply | (Reply extends true ? void : never);
+
+export type Handler<Request, Reply> = (
+  request: Request,
+  call: IncomingCall,
+) => Handled<Reply> | Promise<Handled<Reply>>;
 
 /** Typed requests between authenticated processes. */
 export interface Rpc {
@@ -64,7 +70,7 @@ export interface Rpc {
     onProgress?: () => void,
   ): Promise<Reply>;
 
-  handle<Request, Reply>(message: Message<Request, Reply>, handler: Handler<Request, Reply>): void;
+  handle<Request, Reply>(message: Message<Request, Reply>, handler: Handler<Request, NoInfer<Reply>>): void;
 
   /** Keeps the connection to `peer` open and watched, so that its end is noticed, until the result is called. */
   retain(peer: PeerId): () => void;

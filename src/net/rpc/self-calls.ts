@@ -35,7 +35,7 @@ export class SelfCalls implements Swept {
     };
     try {
       const reply = route.handler(request, call);
-      return reply instanceof Promise ? this.watch(messageId, reply, waitTime) : Promise.resolve(reply);
+      return reply instanceof Promise ? this.watch(messageId, reply, waitTime) : Promise.resolve(reply ?? true);
     } catch (error) {
       return Promise.reject(this.handlers.failureFor(messageId, error));
     }
@@ -66,7 +66,7 @@ export class SelfCalls implements Swept {
       reply.then(
         (value) => {
           this.waiters.delete(waiter);
-          resolve(value);
+          resolve(value ?? true);
         },
         (error: unknown) => {
           this.waiters.delete(waiter);

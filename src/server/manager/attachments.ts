@@ -53,7 +53,6 @@ export async function attachMany(
 export function detach(directories: Directories, { directory, name, attachment }: RequestOf<Messages['detach']>) {
   const attached = directories.peek(directory)?.attached;
   if (attached?.get(name) === attachment) attached.delete(name);
-  return {};
 }
 
 function fetchSummaries({ parts }: VirtualDirectory, summaries: Summaries): Promise<unknown> {

@@ -10,7 +10,7 @@ import { toManagerBatches } from '../../net/rpc/messages/batches';
 import { proveCopies } from '../../net/rpc/messages/immutable';
 import { toManager } from '../../net/rpc/messages/manager';
 import { homesOf } from '../../net/rpc/messages/replicas';
-import type { IncomingCall, PeerId } from '../../net/rpc/rpc';
+import type { Handled, IncomingCall, PeerId } from '../../net/rpc/rpc';
 import { attach, attachMany, detach } from './attachments';
 import { addSubdirectoryHome, createName, handOver, outcome, removeName, setAttributes } from './changes/changes';
 import { resolveConflicts, uniteEquals } from './changes/conflicts';
@@ -56,7 +56,11 @@ export function serveManager(context: Context): Manager {
   /** Serves a message only in its own epoch: a newer one is waited for, and an older one gets ESTALE. */
   function serve<Request extends { epoch: number }, Reply>(
     message: Message<Request, Reply>,
-    handler: (directories: Directories, request: Request, call: IncomingCall) => Reply | Promise<Reply>,
+    handler: (
+      directories: Directories,
+      request: Request,
+      call: IncomingCall,
+    ) => Handled<Reply> | Promise<Handled<Reply>>,
   ): void {
     const inEpoch = (request: Request, call: IncomingCall) => {
       checkEpoch(membership, request.epoch);
@@ -69,11 +73,6 @@ export function serveManager(context: Context): Manager {
     );
   }
 
-  const acknowledging =
-    <Args extends unknown[]>(handler: (...args: Args) => Promise<void>) =>
-    (...args: Args) =>
-      handler(...args).then(() => ({}));
-
   serve(toManager.acquire, acquire);
   serve(toManagerBatches.acquire, acquireMany);
 
@@ -85,19 +84,17 @@ export function serveManager(context: Context): Manager {
   serve(homesOf, homesOfNames);
 
   serve(toManager.create, createName);
-  serve(toManager.remove, acknowledging(removeName));
+  serve(toManager.remove, removeName);
   serve(toManager.renameOrLink, renameOrLink);
   serve(toManager.setAttributes, setAttributes);
   serve(toManager.outcome, outcome);
-  serve(toManager.handOver, acknowledging(handOver));
+  serve(toManager.handOver, handOver);
   serve(toManager.resolveConflicts, async (current, { directory, name, unite, onlyUnite }, { progress }) => {
     const visit = { directory, need: 'names', progress } as const;
     await (onlyUnite ? uniteEquals(current, visit, name) : resolveConflicts(current, visit, name, unite));
-    return {};
   });
   serve(toManager.addHome, async (current, { directory, home }, { progress }) => {
     await current.addHome({ directory, need: 'homes', progress }, home);
-    return {};
   });
 
   // From other managers.
@@ -106,11 +103,10 @@ export function serveManager(context: Context): Manager {
   serve(toManager.detach, detach);
   serve(toManager.retire, async (current, { directory }) => {
     await current.retirePath(directory);
-    return {};
   });
-  serve(toManager.addSubdirectoryHome, acknowledging(addSubdirectoryHome));
+  serve(toManager.addSubdirectoryHome, addSubdirectoryHome);
   serve(toManager.takeTarget, takeTarget);
-  serve(toManager.prepareTarget, acknowledging(prepareTarget));
+  serve(toManager.prepareTarget, prepareTarget);
 
   return {
     forgetHolder(peer) {

@@ -49,7 +49,7 @@ export class Scrubber {
     private readonly folders: FolderMirror,
   ) {
     this.working = this.run(() => this.removeLeftovers());
-    context.rpc.handle(checkCopies, (_request, { progress }) => this.checkAll(progress).then(() => ({})));
+    context.rpc.handle(checkCopies, (_request, { progress }) => this.checkAll(progress));
   }
 
   async close(): Promise<void> {

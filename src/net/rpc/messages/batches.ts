@@ -27,7 +27,7 @@ export const toHomeBatches = {
     reply: { files: batch(optional(struct(cacheable))) },
   }),
   /** For handles that could only read. */
-  close: message({ id: 251, retry: 'safe', request: { handles: batch(u53) }, reply: {} }),
+  close: message({ id: 251, retry: 'safe', request: { handles: batch(u53) } }),
   /**
    * Opens immutable files, and gives no token. `data` has, one after another, all of each that `isSent`. The list ends
    * early once `data` has about `maxBytes`.

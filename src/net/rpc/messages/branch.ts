@@ -13,7 +13,6 @@ export const toCopyHolder = {
     id: 330,
     retry: 'safe',
     background: true,
-    request: {},
     reply: { isApart: bool, isAlone: bool, hasChanges: bool, isRoot: bool },
   }),
   stat: message({ id: 331, retry: 'safe', request: { path }, reply: { attributes: optional(attributes) } }),
@@ -38,12 +37,11 @@ export const toPartitionLeader = {
   space: message({
     id: 340,
     retry: 'safe',
-    request: {},
     reply: { bytesTotal: u53, bytesFree: u53, bytesAvailable: u53, filesTotal: u53, filesFree: u53 },
   }),
   make: message({ id: 341, retry: 'once', request: { path, file: newFile, expected }, reply: { attributes } }),
-  rename: message({ id: 342, retry: 'once', request: { from: path, to: path, replace: bool, expected }, reply: {} }),
-  remove: message({ id: 343, retry: 'once', request: { path, isDirectory: bool, expected }, reply: {} }),
+  rename: message({ id: 342, retry: 'once', request: { from: path, to: path, replace: bool, expected } }),
+  remove: message({ id: 343, retry: 'once', request: { path, isDirectory: bool, expected } }),
   setAttributes: message({
     id: 344,
     retry: 'once',
@@ -51,7 +49,7 @@ export const toPartitionLeader = {
     reply: { attributes },
   }),
   /** Puts every name on disk, and the contents of the open file. */
-  sync: message({ id: 345, retry: 'safe', request: { handle: optional(handle) }, reply: {} }),
+  sync: message({ id: 345, retry: 'safe', request: { handle: optional(handle) } }),
 
   open: message({
     id: 346,
@@ -68,7 +66,7 @@ export const toPartitionLeader = {
   }),
   read: message({ id: 347, retry: 'safe', request: { handle, offset: u53, length: u32 }, reply: { data: payload } }),
   /** Without `offset` it appends. */
-  write: message({ id: 348, retry: 'once', request: { handle, offset: optional(u53), data: payload }, reply: {} }),
+  write: message({ id: 348, retry: 'once', request: { handle, offset: optional(u53), data: payload } }),
   fstat: message({ id: 349, retry: 'safe', request: { handle }, reply: { attributes } }),
   fsetAttributes: message({
     id: 350,
@@ -76,8 +74,8 @@ export const toPartitionLeader = {
     request: { handle, changes: attributeChanges },
     reply: { attributes },
   }),
-  allocate: message({ id: 351, retry: 'once', request: { handle, offset: u53, length: u53, mode: u32 }, reply: {} }),
-  lock: message({ id: 352, retry: 'once', request: { handle, lock: fileLock }, reply: {} }),
+  allocate: message({ id: 351, retry: 'once', request: { handle, offset: u53, length: u53, mode: u32 } }),
+  lock: message({ id: 352, retry: 'once', request: { handle, lock: fileLock } }),
   /** With `wait`, gives a conflicting lock a moment to go. */
   testLock: message({
     id: 353,
@@ -85,10 +83,10 @@ export const toPartitionLeader = {
     request: { handle, lock: fileLock, wait: bool },
     reply: { conflict: optional(fileLock) },
   }),
-  close: message({ id: 354, retry: 'safe', request: { handle }, reply: {} }),
+  close: message({ id: 354, retry: 'safe', request: { handle } }),
 
   /** Answers once the federation has been offered its changes, or at once while it is still apart. `isDone`: it has none left. */
-  handOver: message({ id: 355, retry: 'safe', request: {}, reply: { isApart: bool, isDone: bool } }),
+  handOver: message({ id: 355, retry: 'safe', reply: { isApart: bool, isDone: bool } }),
   /** How many changed paths at or beneath `top` it has yet to hand over; absent if its journal cannot be read. */
   countChanges: message({
     id: 357,
@@ -98,10 +96,5 @@ export const toPartitionLeader = {
     reply: { count: optional(u53) },
   }),
   /** For a handle that the end of the partition closed: where its file went, and its number there if that may be new. */
-  follow: message({
-    id: 356,
-    retry: 'once',
-    request: { handle },
-    reply: { path: optional(path), ino: optional(u53) },
-  }),
+  follow: message({ id: 356, retry: 'once', request: { handle }, reply: { path: optional(path), ino: optional(u53) } }),
 };

@@ -9,16 +9,15 @@ export const toHolder = {
     id: 64,
     retry: 'safe',
     request: { directory: path, tokenId: u53, names: optional(list(name)) },
-    reply: {},
   }),
   /** Takes one name, and all beneath it, out of an exclusive token. The reply waits for the holder's changes to it. */
-  recallName: message({ id: 68, retry: 'safe', request: { directory: path, tokenId: u53, name }, reply: {} }),
+  recallName: message({ id: 68, retry: 'safe', request: { directory: path, tokenId: u53, name } }),
   /** Takes back the read and write tokens. The reply follows the holder's flush. */
-  recallFile: message({ id: 65, retry: 'safe', request: { ino: u53 }, reply: {} }),
+  recallFile: message({ id: 65, retry: 'safe', request: { ino: u53 } }),
   /** The file has another primary. The reply follows the holder's opening it there. */
-  followFile: message({ id: 69, retry: 'safe', request: { ino: u53, node: nodeId }, reply: {} }),
+  followFile: message({ id: 69, retry: 'safe', request: { ino: u53, node: nodeId } }),
   /** From the primary of an open file that has got another copy. */
-  noteCopies: message({ id: 70, retry: 'safe', request: { ino: u53, secondaries: list(nodeId) }, reply: {} }),
+  noteCopies: message({ id: 70, retry: 'safe', request: { ino: u53, secondaries: list(nodeId) } }),
   /** To the file's own manager, which answers from its directory table, or asks the parent's manager and remembers. */
   lookup: message({
     id: 66,
@@ -29,4 +28,4 @@ export const toHolder = {
 };
 
 /** From a holder that is stopping and has dropped its tokens, so that nobody waits out its leases. */
-export const farewell = message({ id: 67, retry: 'safe', request: {}, reply: {}, background: true });
+export const farewell = message({ id: 67, retry: 'safe', background: true });

@@ -30,7 +30,7 @@ export const toHomeFiles = {
     reply: { attributes },
   }),
   /** Fails as opening the file for writing would. */
-  checkWritable: message({ id: 132, retry: 'safe', request: { path }, reply: {} }),
+  checkWritable: message({ id: 132, retry: 'safe', request: { path } }),
   readlink: message({ id: 114, retry: 'safe', request: { path }, reply: { target: bytes } }),
   getXattr: message({ id: 115, retry: 'safe', request: { path, key: bytes }, reply: { value: blob } }),
   listXattrs: message({ id: 116, retry: 'safe', request: { path }, reply: { keys: list(bytes) } }),
@@ -39,7 +39,6 @@ export const toHomeFiles = {
     id: 117,
     retry: 'once',
     request: { operation, path, key: bytes, value: optional(blob), mode: oneOf(XATTR_MODES) },
-    reply: {},
   }),
 
   /** `data` is all of a file that has at most `inlineBytes`. Whatever comes of it, the handles in `closes` are closed. */
@@ -74,8 +73,8 @@ export const toHomeFiles = {
     reply: { whole: optional(struct({ ...cacheable, data: payload })) },
   }),
   /** Makes the caller the owner of a handle that a manager has opened for it. */
-  claim: message({ id: 119, retry: 'safe', request: { handle, near, isMounted }, reply: {} }),
-  close: message({ id: 120, retry: 'safe', request: { handle }, reply: {} }),
+  claim: message({ id: 119, retry: 'safe', request: { handle, near, isMounted } }),
+  close: message({ id: 120, retry: 'safe', request: { handle } }),
   read: message({
     id: 121,
     retry: 'safe',
@@ -108,7 +107,6 @@ export const toHomeFiles = {
     id: 410,
     retry: 'once',
     request: { handle, operation, offset: u53, mask: blob, data: payload },
-    reply: {},
   }),
   fstat: message({ id: 123, retry: 'safe', request: { handle }, reply: cacheable }),
   fsetAttributes: message({
@@ -117,13 +115,8 @@ export const toHomeFiles = {
     request: { handle, operation, changes: attributeChanges },
     reply: { attributes },
   }),
-  sync: message({ id: 125, retry: 'safe', request: { handle, dataOnly: bool }, reply: {} }),
-  allocate: message({
-    id: 126,
-    retry: 'once',
-    request: { handle, operation, offset: u53, length: u53, mode: u32 },
-    reply: {},
-  }),
+  sync: message({ id: 125, retry: 'safe', request: { handle, dataOnly: bool } }),
+  allocate: message({ id: 126, retry: 'once', request: { handle, operation, offset: u53, length: u53, mode: u32 } }),
   seek: message({
     id: 127,
     retry: 'safe',

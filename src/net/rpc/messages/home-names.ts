@@ -55,9 +55,9 @@ export const toHomeNames = {
     },
   }),
   /** Tells a home the identity of the whole directory that its `part` belongs to. */
-  setIdentity: message({ id: 104, retry: 'safe', request: { part: identity, knownAs: attributes }, reply: {} }),
+  setIdentity: message({ id: 104, retry: 'safe', request: { part: identity, knownAs: attributes } }),
   readNextPage: message({ id: 81, retry: 'once', request: { cursor: u53 }, reply: names }),
-  summary: message({ id: 82, retry: 'safe', request: {}, reply: { id: u53, bits: blob } }),
+  summary: message({ id: 82, retry: 'safe', reply: { id: u53, bits: blob } }),
   /** The type of one name, for a directory that cannot be listed or may be out of date. */
   probe: message({ id: 83, retry: 'safe', request: { epoch, path }, reply: { type: optional(fileType) } }),
   isEmpty: message({ id: 84, retry: 'safe', request: { epoch, path }, reply: { isEmpty: bool } }),
@@ -109,7 +109,7 @@ export const toHomeNames = {
     reply: { isSameFile: bool, sourceParent: parent, parent },
   }),
   link: message({ id: 90, retry: 'once', request: { ...change, from: path, to: path }, reply: { attributes, parent } }),
-  syncDirectory: message({ id: 91, retry: 'safe', request: { path }, reply: {} }),
+  syncDirectory: message({ id: 91, retry: 'safe', request: { path } }),
   /** Finds a file by its identity. With `scan` it searches the store if it must. */
   locate: message({
     id: 92,
@@ -121,19 +121,14 @@ export const toHomeNames = {
 
   // For changes that a loss can cut short.
 
-  holdIntent: message({ id: 93, retry: 'safe', request: { epoch, intent }, reply: {} }),
-  dropIntent: message({ id: 94, retry: 'safe', request: { epoch, id: operation }, reply: {} }),
+  holdIntent: message({ id: 93, retry: 'safe', request: { epoch, intent } }),
+  dropIntent: message({ id: 94, retry: 'safe', request: { epoch, id: operation } }),
   /** The intents of renames that were cut short. The reply follows the node's recovery in this view. */
   listIntents: message({ id: 95, retry: 'safe', request: { epoch }, reply: { intents: list(intent) } }),
   /** Whether the source has the new name here. If not, it will not get it. */
   isRenamed: message({ id: 96, retry: 'safe', request: { epoch, intent }, reply: { isRenamed: bool } }),
   /** Does this node's part if `mustAct`, and holds `rest` in the intent's place. */
-  finishIntent: message({
-    id: 97,
-    retry: 'safe',
-    request: { epoch, intent, mustAct: bool, rest: optional(intent) },
-    reply: {},
-  }),
+  finishIntent: message({ id: 97, retry: 'safe', request: { epoch, intent, mustAct: bool, rest: optional(intent) } }),
   /** Whether the operation has been carried out here. If not, it will not be. */
   outcome: message({
     id: 98,

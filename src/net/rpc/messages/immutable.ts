@@ -4,7 +4,7 @@ import { message } from '../message';
 import { epoch, nodeId } from './fields';
 
 /** To every node, after a stage-in: drop what is cached for good. */
-export const forgetImmutable = message({ id: 253, retry: 'safe', request: {}, reply: {} });
+export const forgetImmutable = message({ id: 253, retry: 'safe' });
 
 /** To a directory's manager: the nodes whose files of this name equal, byte for byte, the one that keeps it. */
 export const proveCopies = message({

@@ -71,7 +71,7 @@ const page = {
 };
 
 export const toBackupNode = {
-  keep: message({ id: 734, retry: 'safe', background: true, request: page, reply: {} }),
+  keep: message({ id: 734, retry: 'safe', background: true, request: page }),
   holdings: message({
     id: 735,
     retry: 'safe',
@@ -93,9 +93,9 @@ export const toBackupNode = {
     reply: { part: optional(struct({ keys, isLast: bool })) },
   }),
   /** A directory is about to get a name that the lost node may have too, so from now on that counts as held. */
-  suspect: message({ id: 731, retry: 'safe', request: { epoch, node: nodeId, path }, reply: {} }),
+  suspect: message({ id: 731, retry: 'safe', request: { epoch, node: nodeId, path } }),
   /** The copies of what the lost node has at `paths` turn out to have been removed by another program. */
-  vanished: message({ id: 733, retry: 'safe', request: { epoch, node: nodeId, paths: list(path) }, reply: {} }),
+  vanished: message({ id: 733, retry: 'safe', request: { epoch, node: nodeId, paths: list(path) } }),
   /** From another backup node of a node that has been lost since `lostSince`, and that last spoke in `spokeIn`. */
   takeOver: message({
     id: 732,

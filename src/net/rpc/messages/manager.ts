@@ -77,7 +77,7 @@ export const toManager = {
     request: { ...change, name, file: newFile, home: nodeId, open: optional(oneOf(ACCESS_MODES)) },
     reply: { attributes, opened: optional(opened) },
   }),
-  remove: message({ id: 37, retry: 'once', request: { ...change, name, isDirectory: bool }, reply: {} }),
+  remove: message({ id: 37, retry: 'once', request: { ...change, name, isDirectory: bool } }),
   /** Renames or links; to the manager of the source's directory. */
   renameOrLink: message({
     id: 38,
@@ -93,7 +93,6 @@ export const toManager = {
     id: 39,
     retry: 'safe',
     request: { ...about, name, unite: bool, onlyUnite: optional(bool) },
-    reply: {},
   }),
   setAttributes: message({
     id: 40,
@@ -117,9 +116,9 @@ export const toManager = {
     reply: { nodes: list(nodeId) },
   }),
   /** From a file's primary: makes `node`, which has a copy, its home. */
-  handOver: message({ id: 49, retry: 'once', request: { ...about, name, ino: u53, node: nodeId }, reply: {} }),
+  handOver: message({ id: 49, retry: 'once', request: { ...about, name, ino: u53, node: nodeId } }),
   /** Has the directory made on `home`, as a stand-in. */
-  addHome: message({ id: 50, retry: 'safe', request: { ...about, home: nodeId }, reply: {} }),
+  addHome: message({ id: 50, retry: 'safe', request: { ...about, home: nodeId } }),
 
   // From other managers.
 
@@ -130,15 +129,14 @@ export const toManager = {
     request: { ...about, name, attachment: u53 },
     reply: { candidates: list(nodeId), validMs: f64, graceMs: f64 },
   }),
-  detach: message({ id: 42, retry: 'safe', request: { ...about, name, attachment: u53 }, reply: {} }),
+  detach: message({ id: 42, retry: 'safe', request: { ...about, name, attachment: u53 } }),
   /** From the parent's manager: finish what is under way, recall every token at and beneath it, and forget it. */
-  retire: message({ id: 43, retry: 'safe', request: about, reply: {} }),
+  retire: message({ id: 43, retry: 'safe', request: about }),
   /** Makes a subdirectory on one more node: for its manager, or without `attachment` if only lost nodes have it. */
   addSubdirectoryHome: message({
     id: 44,
     retry: 'safe',
     request: { ...about, name, attachment: optional(u53), home: nodeId, like: attributes },
-    reply: {},
   }),
   /**
    * The second half of `renameOrLink`, whose manager holds the source name. It says `busy` instead of waiting for a
@@ -158,5 +156,5 @@ export const toManager = {
     },
   }),
   /** Does what `takeTarget` could not wait for, while the caller holds no lock. */
-  prepareTarget: message({ id: 46, retry: 'safe', request: { ...about, name, homes: list(nodeId) }, reply: {} }),
+  prepareTarget: message({ id: 46, retry: 'safe', request: { ...about, name, homes: list(nodeId) } }),
 };

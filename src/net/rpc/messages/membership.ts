@@ -120,16 +120,16 @@ export const confirm = message({
 });
 
 /** A view that has been agreed; also to clients. */
-export const announce = message({ id: 4, ...upkeep, request: { roster }, reply: {} });
+export const announce = message({ id: 4, ...upkeep, request: { roster } });
 
 /** From a client that knows `epoch` from an earlier life of the federation, and so needs a higher one. */
-export const raiseEpoch = message({ id: 5, ...upkeep, request: { epoch: u53 }, reply: {} });
+export const raiseEpoch = message({ id: 5, ...upkeep, request: { epoch: u53 } });
 
 /** To a node that votes, which answers once the change is in effect. */
 export const propose = message({ id: 6, ...upkeep, request: { change }, reply: { roster } });
 
 /** Has a node stop its mount and NFS server, and flush their writes. */
-export const stopServing = message({ id: 8, ...upkeep, request: {}, reply: {} });
+export const stopServing = message({ id: 8, ...upkeep });
 
 /** Tells a node to stop, as at the end of the job. `isRival`: it has founded a federation beside the sender's. */
-export const dismiss = message({ id: 7, ...upkeep, request: { isRival: bool }, reply: {} });
+export const dismiss = message({ id: 7, ...upkeep, request: { isRival: bool } });

@@ -121,26 +121,24 @@ export const toSecondary = {
     request: { ...about, operation, globalId, path: optional(path), names: optional(list(path)), file: newFile },
     reply: { inodeHash: u53, hasRoom: bool },
   }),
-  changeNames: message({ id: 161, retry: 'safe', request: { epoch, ...nameChange }, reply: {} }),
+  changeNames: message({ id: 161, retry: 'safe', request: { epoch, ...nameChange } }),
   /** Repeats a change. Without attributes it only marks the copy dirty, and says who the holders are. */
-  update: message({ id: 162, retry: 'safe', request: { epoch, ...fileChange }, reply: {} }),
+  update: message({ id: 162, retry: 'safe', request: { epoch, ...fileChange } }),
   /** The changes are over, and all holders have them. */
   markClean: message({
     id: 163,
     retry: 'safe',
     background: true,
     request: { epoch, files: list(struct({ group, mtimeNs: i64, ctimeNs: i64 })) },
-    reply: {},
   }),
-  sync: message({ id: 164, retry: 'safe', request: { epoch, ino, dataOnly: bool }, reply: {} }),
+  sync: message({ id: 164, retry: 'safe', request: { epoch, ino, dataOnly: bool } }),
   /** Data for an incoming copy. */
-  fill: message({ id: 165, retry: 'safe', request: { epoch, ino, offset: u53, data: payload }, reply: {} }),
+  fill: message({ id: 165, retry: 'safe', request: { epoch, ino, offset: u53, data: payload } }),
   /** Gives an incoming copy its attributes and names, which makes it a secondary. */
   complete: message({
     id: 166,
     retry: 'safe',
     request: { ...about, attributes, xattrs, paths: list(path), hints: list(hint) },
-    reply: {},
   }),
   /**
    * Makes a file that the store has, and that is proven equal, a secondary copy. It must have just the primary's names.
@@ -152,9 +150,9 @@ export const toSecondary = {
     reply: { inodeHash: u53 },
   }),
   /** The callee is no longer a holder. With `ifIncoming`, only a copy that is still being filled is affected. */
-  dismiss: message({ id: 168, retry: 'safe', request: { epoch, ino, fate, ifIncoming: bool }, reply: {} }),
+  dismiss: message({ id: 168, retry: 'safe', request: { epoch, ino, fate, ifIncoming: bool } }),
   /** Makes the copy the primary. */
-  takeOver: message({ id: 169, retry: 'safe', request: { ...about, hasLocks: bool }, reply: {} }),
+  takeOver: message({ id: 169, retry: 'safe', request: { ...about, hasLocks: bool } }),
   /** The reply is a lease: the secondary will not serve in the caller's place before it ends. */
   lease: message({ id: 170, retry: 'safe', background: true, request: { epoch }, reply: { hasRoom: bool } }),
   /** From a reader that holds the primary's read token, whose attributes it quotes. */
@@ -181,26 +179,24 @@ export const toSecondary = {
       xattrs,
       hints: list(hint),
     },
-    reply: {},
   }),
   changeFolder: message({
     id: 174,
     retry: 'safe',
     request: { epoch, path, changes: optional(attributeChanges), xattr: optional(xattrChange) },
-    reply: {},
   }),
   /** With `keep` it becomes the node's own. */
-  removeFolder: message({ id: 175, retry: 'safe', request: { epoch, operation, path, keep: bool }, reply: {} }),
-  syncFolder: message({ id: 176, retry: 'safe', request: { epoch, path }, reply: {} }),
+  removeFolder: message({ id: 175, retry: 'safe', request: { epoch, operation, path, keep: bool } }),
+  syncFolder: message({ id: 176, retry: 'safe', request: { epoch, path } }),
   /** Holds the intent, to be finished if the caller is lost. */
-  intend: message({ id: 177, retry: 'safe', request: { epoch, intent }, reply: {} }),
+  intend: message({ id: 177, retry: 'safe', request: { epoch, intent } }),
   /** Drops the intent, and if it is a directory's and `isDone`, first carries it out. */
-  conclude: message({ id: 178, retry: 'safe', request: { epoch, id: operation, isDone: bool }, reply: {} }),
+  conclude: message({ id: 178, retry: 'safe', request: { epoch, id: operation, isDone: bool } }),
 };
 
 export const toPrimary = {
   /** The caller no longer has these copies. */
-  missing: message({ id: 179, retry: 'safe', request: { epoch, inos: list(ino) }, reply: {} }),
+  missing: message({ id: 179, retry: 'safe', request: { epoch, inos: list(ino) } }),
 };
 
 /** To a directory's manager: the nodes that have each of these names. */
@@ -261,5 +257,5 @@ export const toSurvivor = {
     reply: { roles: list(struct({ isMirror: bool, isPrimary: bool })) },
   }),
   /** The caller has caught up, so its hints can be dropped. */
-  rejoined: message({ id: 182, retry: 'safe', request: { epoch }, reply: {} }),
+  rejoined: message({ id: 182, retry: 'safe', request: { epoch } }),
 };

@@ -5,19 +5,17 @@ import { message } from '../message';
 const space = struct({ bytesTotal: f64, bytesFree: f64, bytesAvailable: f64, filesTotal: f64, filesFree: f64 });
 
 export const toNode = {
-  space: message({ id: 144, retry: 'safe', request: {}, reply: { diskId: text, space } }),
+  space: message({ id: 144, retry: 'safe', reply: { diskId: text, space } }),
   status: message({
     id: 145,
     retry: 'safe',
     background: true,
-    request: {},
     reply: { pid: u32, isRoot: bool, transport: oneOf(['tcp', 'rdma'] as const), space, underReplicated: u53 },
   }),
   stats: message({
     id: 146,
     retry: 'safe',
     background: true,
-    request: {},
     reply: {
       requestsSent: u53,
       dirmerges: u53,

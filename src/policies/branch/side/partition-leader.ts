@@ -9,7 +9,7 @@ import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
 import type { Message } from '../../../net/rpc/message';
 import { toPartitionLeader } from '../../../net/rpc/messages/branch';
-import type { IncomingCall, PeerId } from '../../../net/rpc/rpc';
+import type { Handled, IncomingCall, PeerId } from '../../../net/rpc/rpc';
 import type { Store } from '../../../store/store';
 import type { ReplayTarget } from '../healing/live-inspector';
 import { Replay, type ReplayedFile } from '../healing/replay';
@@ -165,8 +165,8 @@ export class PartitionLeader {
     this.changing(toPartitionLeader.make, async ({ path, file }) => ({
       attributes: (await tree.make(path, file)).attributes,
     }));
-    this.changing(toPartitionLeader.rename, ({ from, to, replace }) => tree.rename(from, to, replace).then(nothing));
-    this.changing(toPartitionLeader.remove, ({ path, isDirectory }) => tree.remove(path, isDirectory).then(nothing));
+    this.changing(toPartitionLeader.rename, ({ from, to, replace }) => tree.rename(from, to, replace));
+    this.changing(toPartitionLeader.remove, ({ path, isDirectory }) => tree.remove(path, isDirectory));
     this.changing(toPartitionLeader.setAttributes, async ({ path, changes }, peer) => {
       if (changes.size === undefined) return { attributes: await tree.setAttributes(path, changes) };
       const { handle } = await files.open({ path, access: 'write', exclusive: false, truncate: false }, peer);
@@ -186,10 +186,10 @@ export class PartitionLeader {
       data: await files.read(handle, offset, length),
     }));
     rpc.handle(toPartitionLeader.write, ({ handle, offset, data }) =>
-      files.write(handle, (file) => file.write(data, offset ?? 'end')).then(nothing),
+      files.write(handle, (file) => file.write(data, offset ?? 'end')),
     );
     rpc.handle(toPartitionLeader.allocate, ({ handle, offset, length, mode }) =>
-      files.write(handle, (file) => file.allocate(offset, length, mode)).then(nothing),
+      files.write(handle, (file) => file.allocate(offset, length, mode)),
     );
     rpc.handle(toPartitionLeader.fstat, async ({ handle }) => ({ attributes: await files.stat(handle) }));
     rpc.handle(toPartitionLeader.fsetAttributes, ({ handle, changes }, call) =>
@@ -198,12 +198,11 @@ export class PartitionLeader {
     rpc.handle(toPartitionLeader.sync, ({ handle }, call) =>
       this.inTurn(call, async () => {
         if (handle !== undefined) await files.sync(handle);
-        return overlay.sync().then(nothing);
+        return overlay.sync();
       }),
     );
-    rpc.handle(
-      toPartitionLeader.lock,
-      ({ handle, lock }, { from }) => (locks.set(files.inoOf(handle), from, handle, lock), {}),
+    rpc.handle(toPartitionLeader.lock, ({ handle, lock }, { from }) =>
+      locks.set(files.inoOf(handle), from, handle, lock),
     );
     rpc.handle(toPartitionLeader.testLock, async ({ handle, lock, wait }, { from }) => {
       const ino = files.inoOf(handle);
@@ -214,7 +213,7 @@ export class PartitionLeader {
       this.replayedFiles.delete(handle);
       return files.close(handle);
     };
-    rpc.handle(toPartitionLeader.close, ({ handle }, call) => this.inTurn(call, () => close(handle).then(nothing)));
+    rpc.handle(toPartitionLeader.close, ({ handle }, call) => this.inTurn(call, () => close(handle)));
     rpc.onPeerGone((peer) => {
       for (const handle of files.handlesOf(peer)) this.turns.writing(() => close(handle)).catch(() => undefined);
     });
@@ -252,7 +251,7 @@ export class PartitionLeader {
 
   private changing<Request extends { readonly expected?: Expectations }, Reply>(
     message: Message<Request, Reply>,
-    change: (request: Request, peer: PeerId) => Promise<Reply>,
+    change: (request: Request, peer: PeerId) => Promise<Handled<Reply>>,
   ): void {
     this.context.rpc.handle(message, (request, call) =>
       this.inTurn(call, async () => {
@@ -284,8 +283,4 @@ export class PartitionLeader {
     if (!this.side.isApart || this.stopping.signal.aborted) throw new FsError('ESTALE', 'the partition is over');
     if (this.damage) throw this.damage;
   }
-}
-
-function nothing(): Record<string, never> {
-  return {};
 }

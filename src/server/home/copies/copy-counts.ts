@@ -42,12 +42,10 @@ export function serveCopyCounts(
       await tokens.changing(record.ino, undefined, () => mirror.whileDirty(record, trim));
     } else await repair.review(record);
     await publisher.published();
-    return {};
   });
 
   rpc.handle(toHomeCopies.prepareToWrite, async ({ path }, { progress }) => {
     if (replication.wantedAt(path) > 1) await copier.prepareToWrite(path, progress);
-    return {};
   });
 
   rpc.handle(toHomeCopies.secondaries, async ({ path }) => {

@@ -94,6 +94,5 @@ export function serveDrain(
   context.rpc.handle(toHomeCopies.drain, async ({ epoch }, { progress }) => {
     await replicas.peers.enter(epoch);
     await drain(progress);
-    return {};
   });
 }

@@ -70,6 +70,5 @@ export function serveHandOver(
       if (catalog.copies.get(ino)?.role !== 'primary') await handles.closeFile(ino);
       if (!isTaken) throw interrupted(`node ${membership.view.nameOf(node)} was lost as it took the file over`);
     });
-    return {};
   });
 }

@@ -34,12 +34,10 @@ export class Migration {
     }));
     rpc.handle(toHomeCopies.commitMigration, async ({ ino, drop }, { from, progress }) => {
       await this.commitMigration(ino, drop ? from : undefined, progress);
-      return {};
     });
     rpc.handle(toHomeCopies.finishMigration, async ({ ino }, { from, progress }) => {
       const copy = replicas.catalog.copies.get(ino);
       if (copy?.role === 'secondary') await this.dropOwnCopy(copy, from, progress);
-      return {};
     });
   }
 

@@ -48,15 +48,13 @@ export function serveAttributeChanges(
 
   rpc.handle(toHomeFiles.setXattr, ({ operation, path, key, value, mode }, { progress }) =>
     changeFile(path, progress, async () => {
-      if (applied.find(operation)) return {};
+      if (applied.find(operation)) return;
       await (value ? store.setXattr(path, key, value, mode, operation) : store.removeXattr(path, key, operation));
       applied.note(operation);
-      return {};
     }),
   );
 
   rpc.handle(toHomeFiles.checkWritable, async ({ path }) => {
     await (await store.open(path, 'write')).close();
-    return {};
   });
 }

@@ -116,17 +116,14 @@ export function serveOpening(
     const handle = handles.find(id, from);
     if (handle) handle.near = near;
     if (handle && isMounted) mounts.addLate(handle.state.ino, from);
-    return {};
   });
 
   rpc.handle(toHomeBatches.close, async ({ handles: ids }, { from }) => {
     await closeHandles(ids, from);
-    return {};
   });
 
   rpc.handle(toHomeFiles.close, async ({ handle: id }, { from }) => {
     const handle = handles.find(id, from);
     if (handle) await handles.close(handle);
-    return {};
   });
 }

@@ -83,7 +83,6 @@ export function serveWrites(
       );
       countWrite(handle, offset, data.length);
       if (from !== rpc.self) releaseSlab(data);
-      return {};
     };
     return handles.changingData(handle, progress, work, rangeOf(offset, offset + data.length));
   });
@@ -101,7 +100,6 @@ export function serveWrites(
   rpc.handle(toHomeFiles.allocate, ({ handle, operation, offset, length, mode }, { from, progress }) =>
     handles.changingData(handles.getFor(handle, from, 'write'), progress, async (file) => {
       await patiently(context, progress, file.allocate(offset, length, mode, operation));
-      return {};
     }),
   );
 
@@ -109,7 +107,6 @@ export function serveWrites(
     // First others flush the writes that they hold back. The disk is then waited for with no lock held.
     await handles.reading(handles.get(handle, from), progress, () => Promise.resolve());
     await handles.using(handles.get(handle, from), (file) => patiently(context, progress, file.sync(dataOnly)));
-    return {};
   });
 
   // Lends the store's descriptor to this node's mount, so that the kernel does the I/O itself (passthrough).
@@ -132,7 +129,6 @@ export function serveWrites(
 
   rpc.handle(toOpenFile.reportWrites, async ({ handle }, { from }) => {
     await mounts.announceChange(handles.get(handle, from).state.ino, from);
-    return {};
   });
 
   // Between two files of this store, so that the bytes need not travel, and a disk may share their blocks.

@@ -47,7 +47,6 @@ export function serveLocking(
   rpc.handle(toOpenFile.reserve, async ({ handle, use }, { from, progress }) => {
     await lockable(handle, from);
     await reservations.reserve(handles.get(handle, from), use, progress);
-    return {};
   });
 
   rpc.handle(toHomeFiles.lock, async ({ handle: id, lock, mayWait, openedAt }, { from, progress }) => {

@@ -67,7 +67,6 @@ export class DirectoryReader {
     rpc.handle(toHomeNames.readNextPage, ({ cursor }) => this.published(this.nextPage(this.take(cursor))));
     rpc.handle(toHomeNames.setIdentity, ({ part, knownAs }) => {
       inodes.setIdentity(part, knownAs);
-      return {};
     });
     rpc.handle(toHomeNames.probe, async ({ epoch, path }) => {
       await this.enter(epoch);

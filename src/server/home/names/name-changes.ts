@@ -73,7 +73,6 @@ export class NameChanges {
     rpc.handle(toHomeNames.link, inEpoch(this.link.bind(this)));
     rpc.handle(toHomeNames.syncDirectory, async ({ path }, { progress }) => {
       await patiently(context, progress, this.syncDirectory(path));
-      return {};
     });
   }
 

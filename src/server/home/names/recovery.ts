@@ -75,14 +75,12 @@ export function serveRecovery(
     applied.checkNotWithdrawn(intent.id);
     intents.hold(intent);
     await journal.flush();
-    return {};
   });
 
   rpc.handle(toHomeNames.dropIntent, async ({ epoch, id }) => {
     checkEpoch(membership, epoch);
     intents.drop(id);
     await journal.flush();
-    return {};
   });
 
   rpc.handle(toHomeNames.listIntents, async ({ epoch }, { progress }) => {
@@ -113,7 +111,6 @@ export function serveRecovery(
     if (rest) intents.hold(rest);
     for (const node of rest?.isDirectory ? rest.homes : []) inventoryBackup.noteMove(node, intent.from, intent.to);
     await journal.flush();
-    return {};
   });
 
   rpc.handle(toHomeNames.outcome, async ({ epoch, operation }, { progress }) => {

@@ -29,13 +29,11 @@ export class Subscribers {
       peers.delete(from);
       const told = [...peers].map((peer) => rpc.call(peer, subscriptions.rightsChanged, { ino }));
       if (told.length > 0) await succeedsWithinLease(context, Promise.allSettled(told));
-      return {};
     });
     rpc.handle(subscriptions.subscribe, ({ ino }, { from }) => {
       this.add(from, ino);
-      return {};
     });
-    rpc.handle(subscriptions.awaitSubscribers, ({ path }) => this.telling.get(path)?.then(() => ({})) ?? {});
+    rpc.handle(subscriptions.awaitSubscribers, ({ path }) => this.telling.get(path)?.then(() => undefined));
     // A node that was only silent goes on relying on its subscriptions. A client comes back under another id.
     rpc.onPeerGone((peer) => {
       if (peer > WITNESS) this.drop(peer);

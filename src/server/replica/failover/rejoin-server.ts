@@ -115,6 +115,5 @@ export function serveRejoins(
     statements.delete(from);
     for (const absentStore of rejoinLog.absentStoresOf(from)) rejoinLog.close(absentStore);
     await journal.flush();
-    return {};
   });
 }

@@ -72,7 +72,6 @@ export class InventoryBackup {
     rpc.handle(toBackupNode.keep, async (page, { from }) => {
       await enterEpoch(membership, page.epoch);
       this.receive(from, from, page);
-      return {};
     });
     rpc.handle(toBackupNode.takeOver, async (page, { from }) => {
       const { epoch, node, lostSince, spokeIn } = page;
@@ -110,13 +109,11 @@ export class InventoryBackup {
       if (paths.size >= MAX_SUSPECTS)
         throw new FsError('EIO', `node ${membership.view.nameOf(node)} is lost and may hold this name`);
       this.suspects.set(node, paths.add(path));
-      return {};
     });
     rpc.handle(toBackupNode.vanished, async ({ epoch, node, paths }) => {
       await enterEpoch(membership, epoch);
       if (paths.includes(ROOT)) this.kept.delete(node);
       for (const path of paths) this.kept.get(node)?.doubt(path);
-      return {};
     });
     membership.onView((view) => {
       this.dropStale(view);

@@ -79,7 +79,6 @@ export class FileMirror {
         // Not awaited: the caller may be recovering, and cannot answer the dismissal until it has this reply.
         if (copy?.role === 'primary' && copy.holderAt(from)) this.drop(copy, [from]).catch(() => undefined);
       }
-      return {};
     });
   }
 

@@ -36,9 +36,8 @@ export class NewCopies {
     requests.handle(toSecondary.make, 'withWriteLock', (request) => this.make(request));
     requests.handle(toSecondary.fill, 'withReadLock', async ({ ino, offset, data }) => {
       await (await copies.fileOf(copies.find(ino))).write(data, offset);
-      return {};
     });
-    requests.handle(toSecondary.complete, 'withWriteLock', (request) => this.complete(request).then(() => ({})));
+    requests.handle(toSecondary.complete, 'withWriteLock', (request) => this.complete(request));
     requests.handle(toSecondary.adoptFile, 'withWriteLock', (request) => this.adoptFile(request));
   }
 

@@ -21,7 +21,7 @@ export class PrimaryRequests {
   handle<Request extends { epoch: number }, Reply>(
     message: Message<Request, Reply>,
     lock: 'withReadLock' | 'withWriteLock',
-    work: Handler<Request, Reply>,
+    work: Handler<Request, NoInfer<Reply>>,
   ): void {
     const { context, disk, peers, publisher } = this;
     context.rpc.handle(message, async (request, call) => {
@@ -38,14 +38,13 @@ export class PrimaryRequests {
 
   /** For a sync, which may take minutes and so holds no lock. */
   handleSync<Request extends { epoch: number }>(
-    message: Message<Request, object>,
+    message: Message<Request, true>,
     work: Handler<Request, unknown>,
   ): void {
     this.context.rpc.handle(message, async (request, call) => {
       await this.peers.enter(request.epoch);
       this.peers.checkFence(call.from, request.epoch);
       await work(request, call);
-      return {};
     });
   }
 }

@@ -40,24 +40,21 @@ export class SecondaryFolders {
 
     requests.handle(toSecondary.makeFolder, 'withWriteLock', async (request, { from }) => {
       await this.makeFolder(request, from);
-      return {};
     });
 
     requests.handle(toSecondary.changeFolder, 'withReadLock', async ({ path, changes, xattr }) => {
       if (changes && catalog.folderAt(path)?.isOwn === false) await store.setAttributes(path, changes);
       if (xattr) await changeXattr(store, path, xattr);
-      return {};
     });
 
     requests.handle(toSecondary.removeFolder, 'withWriteLock', async ({ operation, path, keep }, { from }) => {
       const folder = catalog.folderAt(path);
       applied.note(operation);
-      if (!folder) return {};
+      if (!folder) return;
       folder.primaries = without(folder.primaries, from);
       if (keep) disk.reveal(folder);
       else await disk.dropIfUnused(folder);
       if (keep) replication.reconsider(folder);
-      return {};
     });
 
     requests.handleSync(toSecondary.syncFolder, async ({ path }, { progress }) => {
@@ -67,16 +64,14 @@ export class SecondaryFolders {
 
     requests.handle(toSecondary.intend, 'withReadLock', ({ epoch, intent }, { from }) => {
       intents.hold(intent, { node: from, epoch });
-      return {};
     });
 
     requests.handle(toSecondary.conclude, 'withWriteLock', async ({ id, isDone }, { from }) => {
       const intent = intents.drop(id, from);
-      if (!intent || !isDone) return {};
+      if (!intent || !isDone) return;
       const hasArrived = applied.find(id) !== undefined;
       applied.note(id);
       if (intent.isDirectory) await this.moveFolder(intent.from, intent.to, hasArrived);
-      return {};
     });
   }
 

@@ -41,27 +41,22 @@ export class Secondary {
     promoter: Promoter,
   ) {
     const { catalog, journal } = disk;
-    const done = () => ({});
-    requests.handle(toSecondary.changeNames, 'withWriteLock', (request) => this.changeNames(request).then(done));
-    requests.handle(toSecondary.markClean, 'withWriteLock', (request) => this.markClean(request).then(done));
+    requests.handle(toSecondary.changeNames, 'withWriteLock', (request) => this.changeNames(request));
+    requests.handle(toSecondary.markClean, 'withWriteLock', (request) => this.markClean(request));
     requests.handle(toSecondary.update, 'withReadLock', (request, { progress }) =>
-      this.updating.holding(request.group.ino, () =>
-        this.update(copies.find(request.group.ino), request, progress).then(done),
-      ),
+      this.updating.holding(request.group.ino, () => this.update(copies.find(request.group.ino), request, progress)),
     );
     requests.handle(toSecondary.dismiss, 'withWriteLock', async ({ ino, fate, ifIncoming }) => {
       const copy = catalog.copies.get(ino);
       if (copy && (ifIncoming ? copy.role === 'incoming' : !copy.isShown))
         await (fate === 'remove' ? disk.discard(copy) : fate === 'keep' ? disk.release(copy) : disk.setAside(copy));
-      return {};
     });
     requests.handle(toSecondary.takeOver, 'withWriteLock', async ({ epoch, group, hasLocks }) => {
-      if ((catalog.copies.get(group.ino)?.term ?? -1) >= group.term) return {};
+      if ((catalog.copies.get(group.ino)?.term ?? -1) >= group.term) return;
       const copy = await copies.dirtied(copies.find(group.ino), group, epoch);
       if (copy.names.some((link) => link.parkedAt)) throw new FsError('EEXIST');
       // A primary that hands over has recalled its tokens, so only locks remain to be reclaimed.
       promoter.promote(copy, 0, hasLocks ? 2 * promoter.graceMs() : 0);
-      return {};
     });
     requests.handleSync(toSecondary.sync, ({ ino, dataOnly }, { progress }) =>
       this.withFile(ino, true, (file) =>
