@@ -17,7 +17,7 @@ import { type PastTree, PastTreeBuilder } from './past';
 import { Recorder } from './recorder';
 import { Renamer } from './renames';
 import { Restorer } from './restorer';
-import { Rights } from './rights';
+import { VersionPermissions } from './rights';
 import { Archive } from './storage/archive';
 import { Cleaner } from './storage/cleaner';
 import { folderOf, type HistoryRecord, type Move } from './storage/format';
@@ -82,7 +82,7 @@ export class History {
 
   versions(caller?: Caller): Versions {
     const { context, archive, recorder, pathLocks } = this;
-    return new Versions(context, archive, recorder, pathLocks, new Rights(archive.tree, caller));
+    return new Versions(context, archive, recorder, pathLocks, new VersionPermissions(archive.tree, caller));
   }
 
   /** Restores versions and resolves conflicts. */

@@ -5,7 +5,7 @@ import { type Caller, checkAccess, checkRemove, MAY_EXECUTE, MAY_READ, MAY_WRITE
 import type { FileSystem } from '../../federal/file-system';
 
 /** Keeps history from being a way around permissions. Without a caller it allows all, since the stores then check. */
-export class Rights {
+export class VersionPermissions {
   constructor(
     private readonly tree: FileSystem,
     readonly caller: Caller | undefined,

@@ -12,7 +12,7 @@ import { settleArrivals } from './arrivals';
 import { settleDirectoryMoves } from './directory-moves';
 import type { Recorder } from './recorder';
 import type { Version } from './reports';
-import type { Rights } from './rights';
+import type { VersionPermissions } from './rights';
 import type { Archive } from './storage/archive';
 import { folderOf, recordPath } from './storage/format';
 import type { VersionLedger } from './storage/ledger';
@@ -36,7 +36,7 @@ export class Versions {
     private readonly archive: Archive,
     private readonly recorder: Recorder,
     private readonly pathLocks: PathLocks,
-    readonly rights: Rights,
+    readonly rights: VersionPermissions,
   ) {}
 
   /** @throws ENOTSUP if the history folder is not one that this release can use. */
