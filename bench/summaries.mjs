@@ -1,6 +1,6 @@
 // The Bloom filter of a store's directories, filled to the capacity that it was sized for.
 import { loadHashes } from '#dist/base/hash.js';
-import { Summary } from '#dist/base/name-sets/summary.js';
+import { DirectorySummary } from '#dist/base/name-sets/summary.js';
 import { besidePrototype, rowOf, takeTurns } from './support/figures.mjs';
 import { microsecondsEach } from './support/timing.mjs';
 
@@ -24,16 +24,16 @@ function prototypeRows() {
     return besidePrototype(name, `in ${TRIAL.probes.toLocaleString('en')}`, [falsePositivesIn(summary)], published);
   };
   return [
-    rowFor(Summary.sizedFor(TRIAL.keys), "FedFS's own size", TRIAL.falsePositivesByHashes[3]),
+    rowFor(DirectorySummary.sizedFor(TRIAL.keys), "FedFS's own size", TRIAL.falsePositivesByHashes[3]),
     ...Object.entries(TRIAL.falsePositivesByHashes).map(([hashes, published]) => {
-      const summary = Summary.fromBytes(new Uint8Array(hashes * TRIAL.kibPerHash * 1024));
+      const summary = DirectorySummary.fromBytes(new Uint8Array(hashes * TRIAL.kibPerHash * 1024));
       return rowFor(summary, `as with ${hashes} hashes`, published);
     }),
   ];
 }
 
 async function fillAndProbe(directories, turn) {
-  const summary = Summary.sizedFor(directories);
+  const summary = DirectorySummary.sizedFor(directories);
   const parents = directories / PER_PARENT;
   const perKey = async (prefix, act) => {
     const samples = await microsecondsEach(parents, async (parent) => {

@@ -35,6 +35,18 @@ export const systemClock: Clock = {
 
 export const systemRandom: Random = { fraction: () => Math.random(), bytes: (count) => randomBytes(count) };
 
+export const NS_PER_MS = 1_000_000n;
+export const NS_PER_SECOND = 1_000_000_000n;
+
+/** A file's time as the clock gives times. It drops the fraction of a millisecond. */
+export function msOf(timeNs: bigint): number {
+  return Number(timeNs / NS_PER_MS);
+}
+
+export function nsOf(timeMs: number): bigint {
+  return BigInt(Math.floor(timeMs)) * NS_PER_MS;
+}
+
 export function sleep(clock: Clock, delayMs: number): Promise<void> {
   return new Promise((resolve) => clock.after(delayMs, resolve));
 }

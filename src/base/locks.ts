@@ -85,47 +85,29 @@ export class PathLocks {
   }
 }
 
-/** Lets a caller wait for the work that is under way now, without waiting for any that starts later. */
-export class WorkUnderWay {
-  private current: { count: number; ended?: () => void } = { count: 0 };
-  private earlier: Promise<unknown> = Promise.resolve();
+/** A limit on how many things run at once. Those that wait go in order. */
+export class Semaphore {
+  private readonly waiters: (() => void)[] = [];
 
-  async run<T>(work: () => Promise<T>): Promise<T> {
-    const batch = this.current;
-    batch.count++;
-    try {
-      return await work();
-    } finally {
-      if (--batch.count === 0) batch.ended?.();
-    }
+  constructor(private freeCount: number) {}
+
+  get waitingCount(): number {
+    return this.waiters.length;
   }
 
-  async finished(): Promise<void> {
-    const batch = this.current;
-    if (batch.count > 0) {
-      this.current = { count: 0 };
-      const ended = new Promise<void>((resolve) => (batch.ended = resolve));
-      this.earlier = this.earlier.then(() => ended);
-    }
-    await this.earlier;
+  tryTake(): boolean {
+    if (this.freeCount === 0) return false;
+    this.freeCount--;
+    return true;
   }
-}
 
-/** `Promise.all`, except that it lets all of `work` settle before it throws, so no lock is left while any runs. */
-export async function allFinished<T>(work: readonly Promise<T>[]): Promise<T[]> {
-  await Promise.allSettled(work);
-  return Promise.all(work);
-}
+  async take(): Promise<void> {
+    if (!this.tryTake()) await new Promise<void>((resolve) => this.waiters.push(resolve));
+  }
 
-/** Runs `work` on each item, `limit` at a time and starting in order. It throws only when none is running any more. */
-export function inParallel<T>(
-  items: readonly T[],
-  limit: number,
-  work: (item: T, index: number) => Promise<unknown>,
-): Promise<unknown> {
-  const queue = items.entries();
-  const worker = async () => {
-    for (const [index, item] of queue) await work(item, index);
-  };
-  return allFinished(Array.from({ length: limit }, worker));
+  release(): void {
+    const next = this.waiters.shift();
+    if (next) next();
+    else this.freeCount++;
+  }
 }

@@ -1,6 +1,6 @@
 import { type FileType, type Metadata, SET_GID, SET_UID, STICKY, typeOf } from '../base/files/attributes';
+import { msOf, NS_PER_SECOND } from '../base/clock';
 
-const NS_PER_SECOND = 1_000_000_000n;
 const TYPE_LETTERS: Readonly<Record<FileType, string>> = {
   file: '-',
   directory: 'd',
@@ -22,7 +22,7 @@ export function formatMode({ mode }: Metadata): string {
 
 function dateOf(timeNs: bigint): { date: Date; fractionNs: bigint } {
   const fractionNs = ((timeNs % NS_PER_SECOND) + NS_PER_SECOND) % NS_PER_SECOND;
-  return { date: new Date(Number((timeNs - fractionNs) / 1_000_000n)), fractionNs };
+  return { date: new Date(msOf(timeNs - fractionNs)), fractionNs };
 }
 
 /** ISO 8601 in UTC, to the nanosecond. */

@@ -3,7 +3,7 @@ import { type Address, formatAddress } from '../base/host/address';
 import { MAX_NODES, type NodeConfig } from './config';
 import type { Field } from './field';
 import { isWildcard, LOOPBACK, thisHostTest } from './hosts';
-import { lineageOf, realPathOf } from './real-path';
+import { pathAndAncestors, realPathOf } from './real-path';
 
 const NODE_KEYS = ['name', 'address', 'dir', 'mount', 'nfs'] as const;
 /** A node's name becomes part of file names, in conflicts. */
@@ -139,7 +139,7 @@ function checkPlaces(nodes: readonly WrittenNode[]): void {
   });
   const firstAt = new Map(places.toReversed().map((place) => [place.host + place.path, place]));
   for (const place of places) {
-    for (const path of lineageOf(place.path)) {
+    for (const path of pathAndAncestors(place.path)) {
       const other = firstAt.get(place.host + path);
       if (!other || other === place) continue;
       const relation = path === place.path ? 'is the same directory as' : 'is inside';

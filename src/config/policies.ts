@@ -68,7 +68,7 @@ export function leadsToBranches(config: Config, path: Path): boolean {
  * Whether what a lost node has at `path` counts as not there, so that work goes on: on paths that branch, and in their
  * history.
  */
-export function makesDoAt(config: Config, path: Path): boolean {
+export function toleratesLossAt(config: Config, path: Path): boolean {
   return isInHistory(path) ? leadsToBranches(config, subjectOf(path) ?? ROOT) : branchesWhole(config, path);
 }
 

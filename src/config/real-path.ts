@@ -34,6 +34,6 @@ export function realPathOf(path: string): string {
 }
 
 /** An absolute path, then each directory above it. */
-export function lineageOf(path: string): string[] {
-  return path === '/' ? [path] : [path, ...lineageOf(dirname(path))];
+export function pathAndAncestors(path: string): string[] {
+  return path === '/' ? [path] : [path, ...pathAndAncestors(dirname(path))];
 }

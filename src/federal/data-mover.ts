@@ -1,8 +1,8 @@
 import { FsError, hasCode } from '../base/errors';
 import { typeOf } from '../base/files/attributes';
-import { allFinished, inParallel } from '../base/locks';
 import { join, type Path, ROOT, toText } from '../base/path';
 import { allPages, visitTree } from '../base/walk';
+import { allFinished, inParallel } from '../base/tasks';
 import type { Context } from '../cluster/context';
 import type { Member } from '../cluster/membership';
 import { ALL_REPLICAS } from '../config/config';

@@ -3,10 +3,11 @@ import { asNoAnswer } from '../base/errors';
 import { HISTORY } from '../base/files/history-paths';
 import type { Log } from '../base/log';
 import { toText } from '../base/path';
+import { isDirectory } from '../base/files/attributes';
 import type { Config } from '../config/config';
 import { BRANCH_FOLDER, JOURNAL_FOLDER } from '../server/replica/hidden-names';
 import type { Store } from '../store/store';
-import { isDirectory, namesIn } from '../store/walk';
+import { namesIn } from '../store/walk';
 
 /** FedFS puts very few names into these folders, so the first few show whether a user has put any there. */
 const MAX_NAMES = 16;

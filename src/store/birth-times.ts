@@ -1,6 +1,6 @@
 import { closeSync, lstatSync } from 'node:fs';
 import { typeOf } from '../base/files/attributes';
-import type { Clock, Timer } from '../base/clock';
+import { type Clock, msOf, type Timer } from '../base/clock';
 import { FsError } from '../base/errors';
 import type { MountEntry } from '../base/host/mount-table';
 import { mountOfDevice } from './file-handle';
@@ -9,7 +9,6 @@ import { type Errno, O_PATH, type CallResult, type System, type SystemStat } fro
 
 /** Longer than a tick of the clock that stamps files. */
 const TICK_MS = 25;
-const NS_PER_MS = 1_000_000n;
 const REUSING_NUMBERS = /^(ext[234]|xfs|nfs4?|overlay)$/;
 
 /**
@@ -43,7 +42,7 @@ export class BirthTimes {
   }
 
   private needsHolding(stat: LocalStat): boolean {
-    const isYoung = Math.abs(this.clock.wallMs() - Number(stat.birthtimeNs / NS_PER_MS)) <= TICK_MS;
+    const isYoung = Math.abs(this.clock.wallMs() - msOf(stat.birthtimeNs)) <= TICK_MS;
     return isYoung && !this.held.has(keyOf(stat));
   }
 

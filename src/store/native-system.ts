@@ -2,6 +2,7 @@ import { loadAddon } from '../base/host/addon';
 import { type FileType, typeOf, type XattrMode } from '../base/files/attributes';
 import type { ByteLock } from '../base/files/held-locks';
 import { type Bytes, MAX_PATH_BYTES, type Name } from '../base/path';
+import { NS_PER_SECOND } from '../base/clock';
 import { generationIn, lastingDirectoryNumber } from './file-handle';
 import { portableSystem } from './portable-system';
 import {
@@ -179,7 +180,6 @@ function decodeDirents(records: Buffer, length: number): DirectoryBatch {
 
 const UTIME_NOW = 2 ** 30 - 1;
 const UTIME_OMIT = 2 ** 30 - 2;
-const NS_PER_SECOND = 1_000_000_000n;
 
 function toTimespec(timeNs: NewTime): [seconds: number, nanoseconds: number] {
   if (typeof timeNs !== 'bigint') return [0, timeNs === 'now' ? UTIME_NOW : UTIME_OMIT];

@@ -11,7 +11,7 @@ import type {
   Space,
   XattrMode,
 } from '../base/files/attributes';
-import { FsError } from '../base/errors';
+import { FsError, ignoring } from '../base/errors';
 import type { ByteLock, LockFamily } from '../base/files/held-locks';
 import type { Bytes, Name, Path } from '../base/path';
 
@@ -137,4 +137,15 @@ export interface StoreFile extends LockableFile {
   seek(offset: number, target: 'data' | 'hole'): Promise<number>;
   /** Waits for the calls under way. */
   close(): Promise<void>;
+}
+
+/** `undefined` where the path leads nowhere, for whichever reason. */
+export function statIfThere(store: Store, path: Path): Promise<LocalStat | undefined> {
+  return store.lstat(path).catch(ignoring('ENOTDIR'));
+}
+
+export async function statOrFail(store: Store, path: Path): Promise<LocalStat> {
+  const stat = await store.lstat(path);
+  if (!stat) throw new FsError('ENOENT');
+  return stat;
 }

@@ -1,25 +1,9 @@
-import { typeOf } from '../base/files/attributes';
-import { FsError, ignoring } from '../base/errors';
+import { ignoring } from '../base/errors';
 import { MAX_ROOTED_PATH_BYTES, type Path } from '../base/path';
 import { walkTree } from '../base/walk';
 import type { LocalEntries, LocalStat, Store } from './store';
 
 const BATCH_NAMES = 1024;
-
-/** `undefined` where the path leads nowhere, for whichever reason. */
-export function statIfThere(store: Store, path: Path): Promise<LocalStat | undefined> {
-  return store.lstat(path).catch(ignoring('ENOTDIR'));
-}
-
-export async function statOrFail(store: Store, path: Path): Promise<LocalStat> {
-  const stat = await store.lstat(path);
-  if (!stat) throw new FsError('ENOENT');
-  return stat;
-}
-
-export function isDirectory(stat: LocalStat | undefined): boolean {
-  return stat !== undefined && typeOf(stat.mode) === 'directory';
-}
 
 export async function namesIn(store: Store, directory: Path, most = Infinity): Promise<LocalEntries> {
   const reader = await store.openDirectory(directory);
@@ -27,7 +11,7 @@ export async function namesIn(store: Store, directory: Path, most = Infinity): P
 }
 
 /** Some of one directory's entries. */
-export interface Batch extends LocalEntries {
+export interface WalkedEntries extends LocalEntries {
   readonly directory: Path;
   readonly stat: LocalStat;
   /** Each name's path, or `undefined` where that is too long. */
@@ -35,7 +19,7 @@ export interface Batch extends LocalEntries {
 }
 
 /** Every entry at `start`, and with `isDeep` beneath it. It passes over directories that vanish or cannot be read. */
-export async function* walk(store: Store, start: Path, isDeep = true): AsyncGenerator<Batch> {
+export async function* walk(store: Store, start: Path, isDeep = true): AsyncGenerator<WalkedEntries> {
   const subdirectories: Path[] = [];
   const unreadable = ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES');
   for await (const directory of walkTree(start, () => subdirectories.splice(0).reverse())) {

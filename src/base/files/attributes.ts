@@ -1,6 +1,7 @@
 // This folder describes files in the terms that the stores, the messages and the front ends share: attributes (this
 // file), permissions, inode numbers, byte ranges and locks, and the names that FedFS gives to files of its own.
 import type { Bytes } from '../path';
+import { msOf } from '../clock';
 
 export const FILE_TYPES = ['file', 'directory', 'symlink', 'fifo', 'socket', 'block', 'character'] as const;
 export type FileType = (typeof FILE_TYPES)[number];
@@ -25,6 +26,10 @@ const TYPE_OF_BITS = new Map(FILE_TYPES.map((type) => [TYPE_BITS[type], type]));
 
 export function typeOf(mode: number): FileType {
   return TYPE_OF_BITS.get(mode & TYPE_MASK) ?? 'file';
+}
+
+export function isDirectory(file: Pick<Metadata, 'mode'> | undefined): boolean {
+  return file !== undefined && typeOf(file.mode) === 'directory';
 }
 
 /** What stat(2) says of a file, apart from which file it is. */
@@ -120,7 +125,7 @@ export type XattrMode = (typeof XATTR_MODES)[number];
 export const MAX_IO_BYTES = 1 << 20;
 
 export function isoTimeOf(timeNs: bigint): string {
-  return new Date(Number(timeNs / 1_000_000n)).toISOString();
+  return new Date(msOf(timeNs)).toISOString();
 }
 
 /** What a mount's kernel goes by without renewing it: the owner, the group and the set-ID bits. */

@@ -1,6 +1,7 @@
 import { MAX_IO_BYTES, type Metadata } from './attributes';
 import { extentsOf } from './extents';
-import { Slots, TaskGroup } from '../slots';
+import { TaskGroup } from '../tasks';
+import { Semaphore } from '../locks';
 
 /** Over all files, which bounds the memory of comparing. */
 const PIECES_IN_FLIGHT = 16;
@@ -13,7 +14,7 @@ export interface Comparable {
 
 /** Compares files byte for byte. */
 export class ContentsComparer {
-  private readonly slots = new Slots(PIECES_IN_FLIGHT);
+  private readonly slots = new Semaphore(PIECES_IN_FLIGHT);
 
   constructor(private readonly signal?: AbortSignal) {}
 

@@ -12,13 +12,13 @@ import { isWithin, type Name, nameOf, parentOf, type Path, ROOT } from '../path'
  * - `unknown`: it may have anything there.
  * - `held`: it has the name, or had announced it.
  */
-export const STANDINGS = ['absent', 'copied', 'unknown', 'held'] as const;
-export type Standing = (typeof STANDINGS)[number];
+export const NAME_STATUSES = ['absent', 'copied', 'unknown', 'held'] as const;
+export type NameStatus = (typeof NAME_STATUSES)[number];
 
 export const MIDDLES = ['none', 'digits', 'any'] as const;
 
 /** Names of one directory that a node may make without telling anyone: `prefix`, then `middle`, then `suffix`. */
-export interface Reservation {
+export interface NameReservation {
   readonly directory: Path;
   readonly prefix: string;
   readonly middle: (typeof MIDDLES)[number];
@@ -32,7 +32,7 @@ export interface Reservation {
 }
 
 /** One directory of a store, as it was last read. */
-export interface Listing {
+export interface InventoryListing {
   /** See `keyOf`. Absent while the names are not known. */
   readonly keys?: readonly Float64Array[] | undefined;
   /** Only if the directory has no copy. */
@@ -48,11 +48,11 @@ export function isListed(keys: readonly Float64Array[], key: number): boolean {
   return keys.some((part) => part.includes(key));
 }
 
-export function reservationOf(path: Path, isDeep: boolean, attributes?: Attributes): Reservation {
+export function reservationOf(path: Path, isDeep: boolean, attributes?: Attributes): NameReservation {
   return { directory: parentOf(path), prefix: nameOf(path), middle: 'none', suffix: '', isDeep, attributes };
 }
 
-export function reserves({ directory, prefix, middle, suffix, isDeep, lengths }: Reservation, path: Path): boolean {
+export function reserves({ directory, prefix, middle, suffix, isDeep, lengths }: NameReservation, path: Path): boolean {
   if (lengths && (nameOf(path).length < lengths.min || nameOf(path).length > lengths.max)) return false;
   const start = directory === ROOT ? 1 : directory.length + 1;
   if (path.length <= start || !isWithin(path, directory)) return false;
@@ -70,8 +70,8 @@ export function reserves({ directory, prefix, middle, suffix, isDeep, lengths }:
  * reservation that went unused, can only make a free name look taken.
  */
 export class Inventory {
-  readonly listings = new Map<Path, Listing>();
-  reservations: readonly Reservation[] = [];
+  readonly listings = new Map<Path, InventoryListing>();
+  reservations: readonly NameReservation[] = [];
 
   /** From now on the node may have anything at `path` and beneath it. */
   reserveTree(path: Path): void {
@@ -79,8 +79,8 @@ export class Inventory {
     this.reservations = [...this.reservations, reservationOf(path, true)];
   }
 
-  standingOf(path: Path): Standing {
-    const listed = this.listedStandingOf(path);
+  statusOf(path: Path): NameStatus {
+    const listed = this.listedStatusOf(path);
     const matching = this.reservations.filter((reservation) => reserves(reservation, path));
     if (listed === 'held' || matching.some(({ middle }) => middle !== 'any')) return 'held';
     if (listed === 'copied' && !matching.some(({ isDeep }) => isDeep)) return listed;
@@ -96,11 +96,11 @@ export class Inventory {
     if (listing) return listing.attributes;
     // Another kind of file may have had the name, so that making the directory failed.
     const isTaken =
-      this.listedStandingOf(path) === 'held' || matching.some((it) => it.middle === 'none' && !it.attributes);
+      this.listedStatusOf(path) === 'held' || matching.some((it) => it.middle === 'none' && !it.attributes);
     return isTaken ? undefined : matching.find(({ attributes }) => attributes)?.attributes;
   }
 
-  private listedStandingOf(path: Path): Standing {
+  private listedStatusOf(path: Path): NameStatus {
     for (let at = path; at !== ROOT; at = parentOf(at)) {
       const listing = this.listings.get(parentOf(at));
       if (!listing) continue;

@@ -5,12 +5,12 @@ const COOKIE_RANGE = 2 ** 53;
 const FAN_OUT = 16;
 const MAX_LEAF_NAMES = 1024;
 
-export interface Placed {
+export interface NameWithCookie {
   readonly name: Name;
   readonly cookie: number;
 }
 
-export function byCookie(a: Placed, b: Placed): number {
+export function byCookie(a: NameWithCookie, b: NameWithCookie): number {
   return a.cookie - b.cookie || (a.name < b.name ? -1 : 1);
 }
 
@@ -46,8 +46,8 @@ export class NameIndex<Value> {
   }
 
   /** At least `count` names whose cookie is above `after`, unless they are the last. Equal cookies stay together. */
-  page(after: number, count: number): { names: Placed[]; isLast: boolean } {
-    const names: Placed[] = [];
+  page(after: number, count: number): { names: NameWithCookie[]; isLast: boolean } {
+    const names: NameWithCookie[] = [];
     const collect = (branch: Branch<Value>, start: number, range: number): boolean => {
       if (start + range <= after) return true;
       if (names.length >= count) return false;

@@ -25,18 +25,18 @@ function newFilter(bytes: number): BloomFilter {
  * A Bloom filter of one store's directories. Each is keyed by its name and its parent's inode number, which unlike a
  * path stays true when an ancestor is renamed. So a "no" is exact for as long as the parent itself is unchanged.
  */
-export class Summary {
+export class DirectorySummary {
   private constructor(private readonly filter: BloomFilter) {}
 
-  static sizedFor(directories: number): Summary {
+  static sizedFor(directories: number): DirectorySummary {
     const bytes = Math.ceil((directories * BITS_PER_DIRECTORY) / 8);
-    return new Summary(newFilter(Math.min(MAX_BYTES, Math.max(MIN_BYTES, bytes))));
+    return new DirectorySummary(newFilter(Math.min(MAX_BYTES, Math.max(MIN_BYTES, bytes))));
   }
 
-  static fromBytes(bytes: Uint8Array): Summary {
+  static fromBytes(bytes: Uint8Array): DirectorySummary {
     const filter = newFilter(bytes.length);
     filter._filter.array.set(bytes);
-    return new Summary(filter);
+    return new DirectorySummary(filter);
   }
 
   get bytes(): Uint8Array {

@@ -1,16 +1,9 @@
 import { lstatSync, mkdirSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
-import {
-  find,
-  type ResolvedFile,
-  isDirectory,
-  pathOf,
-  resolveFormerPath,
-  PathWalk,
-} from '../../frontends/library/resolve';
+import { find, type ResolvedFile, pathOf, resolveFormerPath, PathWalk } from '../../frontends/library/resolve';
 import type { Config } from '../../config/config';
 import { loadConfig } from '../../config/load';
-import { typeOf } from '../../base/files/attributes';
+import { isDirectory, typeOf } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
 import { asName, fromEscapedText, join, type Name, type Path, ROOT, toBuffer, toEscapedText } from '../../base/path';
 import { conflictPath } from '../../base/files/conflict-name';

@@ -6,7 +6,7 @@ import type { CommonOptions } from '../options';
 import { printLines, toJson, writeOutput } from '../output';
 import { type CommandSession, withSession } from '../session';
 import { visitTree } from '../../base/walk';
-import { inParallel } from '../../base/locks';
+import { inParallel } from '../../base/tasks';
 
 interface Options extends CommonOptions {
   readonly long?: boolean;

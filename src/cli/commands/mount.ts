@@ -2,7 +2,7 @@ import { flagField } from '../../config/field';
 import { thisHostTest } from '../../config/hosts';
 import { mountSourceOf } from '../../config/mount-source';
 import { readLocalPath } from '../../config/nodes';
-import { lineageOf, realPathOf } from '../../config/real-path';
+import { pathAndAncestors, realPathOf } from '../../config/real-path';
 import { ConfigError } from '../../base/errors';
 import { mountFileSystem } from '../../frontends/fuse/mount';
 import type { Member } from '../../cluster/membership';
@@ -40,8 +40,8 @@ function checkApartFromStores(members: readonly Member[], mountPoint: string): v
   const point = realPathOf(mountPoint);
   for (const { name, dir } of members.filter((node) => isThisHost(node.address.host))) {
     const store = realPathOf(dir);
-    const isInside = lineageOf(point).includes(store);
-    if (!isInside && !lineageOf(store).includes(point)) continue;
+    const isInside = pathAndAncestors(point).includes(store);
+    if (!isInside && !pathAndAncestors(store).includes(point)) continue;
     const cause = `The mount point ${mountPoint} ${isInside ? 'is inside' : 'would hide'} the store of node "${name}" (${dir})`;
     throw new ConfigError(`${cause}; choose a directory apart from every store.`);
   }

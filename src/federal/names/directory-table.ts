@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
 import { Batcher } from '../../base/batcher';
 import { hasCode, stalePath } from '../../base/errors';
-import { WorkUnderWay } from '../../base/locks';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { WorkUnderWay } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import { CONTENDED_MS, leaseMsOf, patienceMsOf } from '../../cluster/timing';
 import { isImmutable } from '../../config/policies';

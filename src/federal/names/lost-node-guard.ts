@@ -6,10 +6,10 @@ import { printable } from '../../base/host/terminal';
 import { join, type Name, nameOf, namesOf, parentOf, type Path, ROOT, toEscapedText } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { checkEpoch } from '../../cluster/epochs';
-import { branchesAt, makesDoAt } from '../../config/policies';
+import { branchesAt, toleratesLossAt } from '../../config/policies';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
-import { type Finding, LostHoldings } from './lost-holdings';
+import { type Finding, LostNodeMarks } from './lost-node-marks';
 import type { Resolver } from './resolver';
 
 /** The log is limited, since a program may try again and again, or try every file of a data set. */
@@ -38,12 +38,12 @@ interface NameToMake {
 
 /** A lost node that may have a name. */
 interface Suspect extends Finding {
-  readonly lost: LostHoldings;
+  readonly lost: LostNodeMarks;
 }
 
 /** Tells where a lost node may hold names that nobody else has, so that no job runs on half its input unawares. */
 export class LostNodeGuard {
-  private known: { readonly epoch: number; readonly holdings: Promise<LostHoldings[]> } | undefined;
+  private known: { readonly epoch: number; readonly directoryMarks: Promise<LostNodeMarks[]> } | undefined;
   private logged = { untilMs: -Infinity, paths: new Set<Path>() };
 
   constructor(
@@ -59,7 +59,7 @@ export class LostNodeGuard {
   /** On a path that branches, a listing gives the names in reach rather than failing. */
   isInDoubtAt(path: Path): boolean {
     const { config } = this.context;
-    return this.isInDoubt && !makesDoAt(config, path) && !branchesAt(config, path);
+    return this.isInDoubt && !toleratesLossAt(config, path) && !branchesAt(config, path);
   }
 
   /** The lost nodes that may have unknown names in the directory. */
@@ -83,7 +83,7 @@ export class LostNodeGuard {
 
   /** Call before a directory is removed, replaced or renamed. @throws EIO if a lost node may have a part of it. */
   async checkWhole(path: Path): Promise<void> {
-    const suspects = makesDoAt(this.context.config, path) ? [] : await this.suspectsBeneath(path);
+    const suspects = toleratesLossAt(this.context.config, path) ? [] : await this.suspectsBeneath(path);
     if (suspects.length > 0 && (await this.resolver.typeOf(path, false)) === 'directory')
       this.refuseFor(suspects, path);
   }
@@ -97,7 +97,7 @@ export class LostNodeGuard {
     const missing = await this.firstMissing(path);
     if (missing === undefined) return;
     const suspects = await this.suspectsOf(path, missing);
-    const holders = suspects.filter(({ standing }) => standing === 'held');
+    const holders = suspects.filter(({ status }) => status === 'held');
     const isLostDirectory = holders.some(({ directory }) => directory);
     if (isLostDirectory && !replaces) throw new FsError('EEXIST');
     if (isLostDirectory || isDirectory || !replaces) this.refuseFor(nodesOf(holders.map(({ lost }) => lost)), path);
@@ -140,7 +140,8 @@ export class LostNodeGuard {
   private async firstMissing(path: Path): Promise<Path | undefined> {
     if (!this.isInDoubtAt(path)) return undefined;
     const steps = stepsTo(path);
-    const mayHide = ({ holdings }: LostHoldings) => steps.some((step) => holdings.mayHoldIn(parentOf(step)));
+    const mayHide = ({ directoryMarks }: LostNodeMarks) =>
+      steps.some((step) => directoryMarks.mayHoldIn(parentOf(step)));
     if ((await this.thoseThat(mayHide)).length === 0) return undefined;
     for (const step of steps) {
       const type = await this.resolver.typeOf(step, false);
@@ -153,11 +154,11 @@ export class LostNodeGuard {
   private async suspectsOf(path: Path, missing: Path): Promise<Suspect[]> {
     const suspects = await this.candidatesIn(parentOf(missing), nameOf(missing));
     const findings = await Promise.all(suspects.map(async (lost) => ({ lost, ...(await lost.find(path)) })));
-    return findings.filter(({ standing }) => standing === 'unknown' || standing === 'held');
+    return findings.filter(({ status }) => status === 'unknown' || status === 'held');
   }
 
   /** Those that may have unknown names in the directory, or with `name` that one, as far as its manager can tell. */
-  private async candidatesIn(directory: Path, name?: Name): Promise<LostHoldings[]> {
+  private async candidatesIn(directory: Path, name?: Name): Promise<LostNodeMarks[]> {
     const { rpc, membership } = this.context;
     const { view } = membership;
     const suspects = await this.thoseThat((lost) => lost.mayHoldIn(directory));
@@ -181,24 +182,24 @@ export class LostNodeGuard {
       await rpc.call(view.managerOf(request.directory), toManager.addSubdirectoryHome, request);
   }
 
-  private async thoseThat(mayHold: (lost: LostHoldings) => boolean | Promise<boolean>): Promise<LostHoldings[]> {
+  private async thoseThat(mayHold: (lost: LostNodeMarks) => boolean | Promise<boolean>): Promise<LostNodeMarks[]> {
     const { membership, rpc } = this.context;
     const { view } = membership;
     if (view.lost.length === 0) return [];
     if (this.known?.epoch !== view.epoch) {
-      // The root is served only once the renames that were cut short have been noted in the holdings.
-      const holdings = this.resolver.describe(ROOT).then(() => LostHoldings.fetchAll(rpc, view));
-      const known = (this.known = { epoch: view.epoch, holdings });
-      holdings.catch(() => this.known === known && (this.known = undefined));
+      // The root is served only once the renames that were cut short have been noted in the directory marks.
+      const directoryMarks = this.resolver.describe(ROOT).then(() => LostNodeMarks.fetchAll(rpc, view));
+      const known = (this.known = { epoch: view.epoch, directoryMarks });
+      directoryMarks.catch(() => this.known === known && (this.known = undefined));
     }
-    const all = await this.known.holdings;
+    const all = await this.known.directoryMarks;
     const verdicts = await Promise.all(all.map(async (lost) => mayHold(lost)));
     checkEpoch(membership, view.epoch);
     return all.filter((_, index) => verdicts[index]);
   }
 }
 
-function nodesOf(all: readonly LostHoldings[]): NodeId[] {
+function nodesOf(all: readonly LostNodeMarks[]): NodeId[] {
   return all.map(({ node }) => node);
 }
 

@@ -7,6 +7,7 @@ import {
   typeOf,
 } from '../../base/files/attributes';
 import { MAX_NAME_BYTES } from '../../base/path';
+import { NS_PER_SECOND } from '../../base/clock';
 import type { FileLock } from '../../federal/file-system';
 import { LOCK_TYPES, MAJOR_VERSION, MINOR_VERSION } from './protocol';
 
@@ -40,7 +41,6 @@ export interface ListingEntry {
 }
 
 const TWO_TO_32 = 2 ** 32;
-const NS_PER_SECOND = 1_000_000_000n;
 const ENTRY_BYTES = 128;
 const DIRENT_BYTES = 24;
 const BLOCK_BYTES = 4096;

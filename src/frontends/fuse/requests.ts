@@ -2,13 +2,13 @@ import { constants } from 'node:fs';
 import { FsError } from '../../base/errors';
 import { ACCESS_MODES, type AttributeChanges, PERMISSION_MASK, XATTR_MODES } from '../../base/files/attributes';
 import { asName, type Bytes, type Name } from '../../base/path';
+import { NS_PER_SECOND } from '../../base/clock';
 import type { FileLock } from '../../federal/file-system';
 import { FEATURE, LOCK_TYPES } from './protocol';
 
 export const HEADER_BYTES = 40;
 
 const TWO_TO_32 = 2 ** 32;
-const NS_PER_SECOND = 1_000_000_000n;
 /** The kernel's own flag on an open by execve(2). */
 const OPEN_TO_EXECUTE = 0x20;
 const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, handle: 64, atimeNow: 128, mtimeNow: 256 };

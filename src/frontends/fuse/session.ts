@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { codeOf, ERRNO, FsError, LostNodeError, messageOf } from '../../base/errors';
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
-import { Linger } from '../../base/linger';
+import { BusyPoller } from '../../base/busy-poller';
 import type { Log } from '../../base/log';
 import type { FileSystem } from '../../federal/file-system';
 import { fuseAddon, type FuseDevice } from './addon';
@@ -41,7 +41,7 @@ const KEEP_BUFFER_BYTES = 32 * 1024;
 const MAX_SPARE_BUFFERS = 4;
 /** On a mount that is never idle, the number of requests that may be ahead of one that has just been queued. */
 const MAX_QUEUED_REQUESTS = 4096;
-const LINGER_MS = 0.05;
+const BUSY_POLL_MS = 0.05;
 const WANTED_FEATURES = Object.values(FEATURE).reduce((all, feature) => all | feature);
 const NOT_SERVED = new FsError('ENOSYS');
 const FROM_EARLIER_SERVER = new FsError('ESTALE');
@@ -57,7 +57,7 @@ export class FuseSession {
   readonly disconnected: Promise<void>;
 
   private readonly device: FuseDevice;
-  private readonly linger: Linger<number>;
+  private readonly poller: BusyPoller<number>;
   private readonly notifiers: Notifier[] = [];
   private readonly inodes: InodeTable;
   private readonly retries = new StaleRetries();
@@ -88,7 +88,7 @@ export class FuseSession {
     this.ready = new Promise((resolve, reject) => ([this.onReady, this.onRefused] = [resolve, reject]));
     this.disconnected = new Promise((resolve) => (this.onDisconnected = resolve));
     this.device = new (fuseAddon().Device)(fuseAddon().cloneDevice(fd), () => this.serveOne());
-    this.linger = new Linger(LINGER_MS, () => {
+    this.poller = new BusyPoller(BUSY_POLL_MS, () => {
       const length = this.device.read(this.buffer);
       return length === -ERRNO.EAGAIN ? undefined : length;
     });
@@ -202,7 +202,7 @@ export class FuseSession {
   /** @returns whether another request may be waiting. */
   private serveOne(): boolean {
     let length = this.device.read(this.buffer);
-    if (length === -ERRNO.EAGAIN && this.unanswered === 0) length = this.linger.next() ?? length;
+    if (length === -ERRNO.EAGAIN && this.unanswered === 0) length = this.poller.next() ?? length;
     if (length === -ERRNO.EAGAIN || length === -ERRNO.EINTR) return false;
     const header = decodeHeader(this.buffer, length);
     if (!header) {

@@ -1,6 +1,12 @@
 // `fs.cp`, with Node's options and refusals. It works on bytes, so it also copies names that are not UTF-8.
 import { posix } from 'node:path';
-import { type AttributeChanges, type Attributes, PERMISSION_MASK, typeOf } from '../../base/files/attributes';
+import {
+  type AttributeChanges,
+  type Attributes,
+  isDirectory,
+  PERMISSION_MASK,
+  typeOf,
+} from '../../base/files/attributes';
 import { type ErrorCode, ignoring } from '../../base/errors';
 import { type Bytes, isWithin, type Path, ROOT, toText } from '../../base/path';
 import { visitTree } from '../../base/walk';
@@ -9,7 +15,6 @@ import type { Backend } from './backend';
 import { newFileOfCaller } from './caller';
 import { joinBytes, directoryPages } from './directory';
 import { directoryRefused, failedIn, SystemError, withCode, wrongType } from './errors';
-import { isDirectory } from './resolve';
 
 const REFUSALS = {
   EINVAL: ['Invalid src or dest', 'EINVAL'],

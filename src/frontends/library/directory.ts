@@ -1,6 +1,6 @@
 import type { Dirent } from 'node:fs';
 import { posix } from 'node:path';
-import type { FileType } from '../../base/files/attributes';
+import { type FileType, isDirectory } from '../../base/files/attributes';
 import { ignoring } from '../../base/errors';
 import { KeyedMutex } from '../../base/locks';
 import { type Bytes, isWithin, type Path, toBuffer, toText } from '../../base/path';
@@ -9,7 +9,6 @@ import { encode, integerArgument, MAX_UINT32, type Options, optionsArgument, pat
 import type { Backend } from './backend';
 import { failedIn, withCode, wrongType } from './errors';
 import type { DirectoryPage } from './operations';
-import { isDirectory } from './resolve';
 import { toDirent } from './stats';
 import { callBack } from './open-files/streams';
 

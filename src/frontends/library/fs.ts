@@ -3,7 +3,7 @@
 // operations.ts through a `Backend`; that half resolves paths and uses the `FileSystem`, usually on a worker thread.
 import { randomInt } from 'node:crypto';
 import { constants } from 'node:fs';
-import type { AttributeChanges } from '../../base/files/attributes';
+import { type AttributeChanges, isDirectory } from '../../base/files/attributes';
 import { sleep, systemClock } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import { type Bytes, toText } from '../../base/path';
@@ -30,7 +30,6 @@ import { currentCaller, newFileOfCaller } from './caller';
 import { Dir, readdir } from './directory';
 import { directoryRefused, failedIn, systemError } from './errors';
 import { createOperations, DescriptorTable } from './operations';
-import { isDirectory } from './resolve';
 import { toStatFs, toStats } from './stats';
 import type { Tree } from './tree';
 import type { FederationFs } from './types';

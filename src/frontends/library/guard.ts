@@ -1,4 +1,4 @@
-import { type Attributes, typeOf } from '../../base/files/attributes';
+import { type Attributes, isDirectory, typeOf } from '../../base/files/attributes';
 import { FsError, ignoring } from '../../base/errors';
 import { parentOf, type Path, ROOT } from '../../base/path';
 import {
@@ -13,7 +13,6 @@ import {
   permits,
 } from '../../base/files/permissions';
 import { type FileSystem, layerOver, type OpenFile, type OpenOptions } from '../../federal/file-system';
-import { isDirectory } from './resolve';
 import type { Tree } from './tree';
 
 /**

@@ -1,18 +1,9 @@
 // The system calls that make, move and remove names, on paths as a program gives them.
-import type { NewFile } from '../../base/files/attributes';
+import { isDirectory, type NewFile } from '../../base/files/attributes';
 import { codeOf, FsError, hasCode, ignoring } from '../../base/errors';
 import { type Bytes, MAX_PATH_BYTES, type Path } from '../../base/path';
 import { inStep, StepError } from './errors';
-import {
-  directOrWalked,
-  endsInName,
-  find,
-  isDirectory,
-  pathOf,
-  type ResolvedParent,
-  plainPath,
-  PathWalk,
-} from './resolve';
+import { directOrWalked, endsInName, find, pathOf, type ResolvedParent, plainPath, PathWalk } from './resolve';
 import type { Tree } from './tree';
 
 function resolveParent(fileSystem: Tree, bytes: Bytes): Promise<ResolvedParent> {

@@ -2,7 +2,7 @@ import { Pacer, systemClock } from '../../base/clock';
 import { hasCode, ignoring } from '../../base/errors';
 import { type Bytes, join, type Path } from '../../base/path';
 import { allPages, visitTree } from '../../base/walk';
-import { allFinished } from '../../base/locks';
+import { allFinished } from '../../base/tasks';
 import { inStep } from './errors';
 import { rmdir } from './names';
 import { find } from './resolve';

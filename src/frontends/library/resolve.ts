@@ -1,4 +1,4 @@
-import { type Attributes, typeOf } from '../../base/files/attributes';
+import { type Attributes, isDirectory, typeOf } from '../../base/files/attributes';
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../base/errors';
 import { asName, type Bytes, isPath, join, MAX_PATH_BYTES, parentOf, type Path, ROOT } from '../../base/path';
 import type { Tree } from './tree';
@@ -34,10 +34,6 @@ export function endsInName({ last }: ResolvedParent): boolean {
 export function pathOf(resolved: ResolvedParent): Path {
   if (endsInName(resolved)) return join(resolved.directory, asName(resolved.last));
   return resolved.last === '..' ? parentOf(resolved.directory) : resolved.directory;
-}
-
-export function isDirectory(attributes: Attributes): boolean {
-  return typeOf(attributes.mode) === 'directory';
 }
 
 /** One resolution of one path, part by part, as path_resolution(7) describes it under a chroot. */

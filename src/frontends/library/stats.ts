@@ -1,12 +1,11 @@
 // Node's own classes, filled from the federation's attributes, so that `instanceof` and every method work.
 import { type BigIntStats, constants, Dirent, Stats, type StatsFsBase, statSync } from 'node:fs';
 import type { Attributes, FileType, Space } from '../../base/files/attributes';
+import { NS_PER_SECOND, NS_PER_MS } from '../../base/clock';
 
 /** The tree's `dev`, and its `type` in `statfs`. */
 const FEDFS_MAGIC = 0xfedf5;
 const BLOCK_BYTES = 4096;
-const NS_PER_MS = 1_000_000n;
-const NS_PER_SECOND = 1_000_000_000n;
 
 function wantsBigInt(options: unknown): boolean {
   return (options as { bigint?: unknown } | null | undefined)?.bigint === true;

@@ -1,7 +1,7 @@
 import { FsError, ignoring } from '../../base/errors';
 import { type Identity, isSameFile, typeOf } from '../../base/files/attributes';
 import { join, type Path, ROOT } from '../../base/path';
-import { Slots } from '../../base/slots';
+import { Semaphore } from '../../base/locks';
 import type { Entry, FileSystem } from '../../federal/file-system';
 import type { CookieRange, HandleContents } from './handle-codec';
 import { knownAs, type LocatedFile, movedError } from './located-file';
@@ -15,7 +15,7 @@ const ignoringAbsence = ignoring('ENOENT', 'ENOTDIR');
 
 /** Finds the file of a handle whose path is unknown or out of date, trying the cheapest means first. */
 export class HandleSearch {
-  private readonly scans = new Slots(MAX_SCANS);
+  private readonly scans = new Semaphore(MAX_SCANS);
 
   /** @param onSeen Told of the other files that a search meets, since a client tends to present their handles next. */
   constructor(

@@ -7,6 +7,7 @@ import {
   typeOf,
 } from '../../base/files/attributes';
 import { asName, type Bytes, type Name } from '../../base/path';
+import { NS_PER_SECOND } from '../../base/clock';
 import type { NfsCall } from './call';
 import { MAX_HANDLE_BYTES } from './handle-codec';
 import type { XdrReader, XdrWriter } from './rpc/xdr';
@@ -25,7 +26,6 @@ export const TYPE_NUMBERS: Readonly<Record<FileType, number>> = {
   fifo: 7,
 };
 
-export const NS_PER_SECOND = 1_000_000_000n;
 const LAST_NS = 2n ** 32n * NS_PER_SECOND - 1n;
 const BLOCK_BYTES = 512;
 const NO_ID = 2 ** 32 - 1;

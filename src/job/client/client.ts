@@ -2,13 +2,14 @@
 // a user has typed (this file), and the wording of errors as sentences with a remedy.
 import { currentCaller } from '../../frontends/library/caller';
 import { guard } from '../../frontends/library/guard';
-import { find, isDirectory, resolvePath } from '../../frontends/library/resolve';
+import { find, resolvePath } from '../../frontends/library/resolve';
 import type { Tree } from '../../frontends/library/tree';
 import type { Config } from '../../config/config';
 import { ignoring } from '../../base/errors';
 import { fromEscapedText, type Path } from '../../base/path';
 import type { Caller } from '../../base/files/permissions';
 import { allPages } from '../../base/walk';
+import { isDirectory } from '../../base/files/attributes';
 import type { Entry, ListOptions, Page } from '../../federal/file-system';
 import { historyOperations } from '../../node/history-operations';
 import type { Service } from '../../node/service';

@@ -1,7 +1,8 @@
 import { extentsOf } from '../../base/files/extents';
 import { MAX_IO_BYTES } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
-import { Slots, TaskGroup } from '../../base/slots';
+import { TaskGroup } from '../../base/tasks';
+import { Semaphore } from '../../base/locks';
 import type { CopyReader, CopyWriter } from './endpoint';
 
 /** Over all files, which bounds the memory of a copy. */
@@ -11,7 +12,7 @@ const SMALL_FILE_BYTES = 64 << 10;
 type OnCopied = (bytes: number) => void;
 
 export class ContentsCopier {
-  private readonly slots = new Slots(PIECES_IN_FLIGHT);
+  private readonly slots = new Semaphore(PIECES_IN_FLIGHT);
 
   constructor(private readonly signal: AbortSignal) {}
 

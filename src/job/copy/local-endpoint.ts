@@ -2,9 +2,8 @@ import type { NewFile } from '../../base/files/attributes';
 import { systemClock } from '../../base/clock';
 import { join, nameOf, parentOf, type Path, ROOT, toBuffer, toEscapedText } from '../../base/path';
 import { beneath } from './local-paths';
-import { statOrFail } from '../../store/walk';
 import { openLocalTree } from '../../store/local-store';
-import type { Store } from '../../store/store';
+import { statOrFail, type Store } from '../../store/store';
 import {
   ALL_BYTES,
   type EndpointStat,

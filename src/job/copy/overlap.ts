@@ -1,6 +1,6 @@
 import { statSync } from 'node:fs';
 import { thisHostTest } from '../../config/hosts';
-import { lineageOf, realPathOf } from '../../config/real-path';
+import { pathAndAncestors, realPathOf } from '../../config/real-path';
 import { ignoring } from '../../base/errors';
 import { isWithin, type Path, ROOT, toBuffer, toBytes, toEscapedText } from '../../base/path';
 import { mountTable } from '../../base/host/mount-table';
@@ -54,7 +54,7 @@ function statOf(path: Path) {
  */
 function storesHere({ service }: Client, local: Path): LocalView[] {
   const isThisHost = thisHostTest();
-  const ancestors = (lineageOf(local) as Path[]).map((path) => ({ path, stats: statOf(path) }));
+  const ancestors = (pathAndAncestors(local) as Path[]).map((path) => ({ path, stats: statOf(path) }));
   return service
     .members()
     .filter((node) => isThisHost(node.address.host))

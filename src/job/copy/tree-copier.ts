@@ -5,7 +5,8 @@ import { type Metadata, PERMISSION_MASK, TYPE_BITS, typeOf } from '../../base/fi
 import { Pacer, systemClock } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import { join, type Name, type Path } from '../../base/path';
-import { Slots, TaskGroup } from '../../base/slots';
+import { TaskGroup } from '../../base/tasks';
+import { Semaphore } from '../../base/locks';
 import { withoutAcl } from './acl';
 import { CALLER, copyUserXattrs, describeLoss, listXattrs, preserveMetadata, type XattrLoss } from './attributes';
 import { checkAtRest, ContentsCopier } from './contents';
@@ -33,8 +34,8 @@ export interface FileCopy {
 
 /** Copies as `cp -a` does. It keeps in memory one page of each open directory, and the files with links yet to come. */
 export class TreeCopier {
-  private readonly fileSlots: Slots;
-  private readonly directorySlots = new Slots(DIRECTORIES_AT_ONCE);
+  private readonly fileSlots: Semaphore;
+  private readonly directorySlots = new Semaphore(DIRECTORIES_AT_ONCE);
   private readonly pacer = new Pacer(systemClock);
   private readonly contents: ContentsCopier;
   private readonly linked = new Map<string, { copy: Promise<Path | undefined>; unseenCount: number }>();
@@ -46,7 +47,7 @@ export class TreeCopier {
     protected readonly events: CopyEvents,
     filesAtOnce = FILES_AT_ONCE,
   ) {
-    this.fileSlots = new Slots(filesAtOnce);
+    this.fileSlots = new Semaphore(filesAtOnce);
     this.contents = new ContentsCopier(events.signal);
   }
 

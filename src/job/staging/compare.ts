@@ -2,8 +2,7 @@ import { userXattrKeys } from '../copy/attributes';
 import type { EndpointPath } from '../copy/endpoint';
 import type { Metadata } from '../../base/files/attributes';
 import { hasCode } from '../../base/errors';
-
-const NS_PER_SECOND = 1_000_000_000n;
+import { NS_PER_SECOND } from '../../base/clock';
 
 /** Whether `copy` has the type, mode, size and time that a finished copy of `source` would have. */
 export function looksCopied(source: Metadata, copy: Metadata): boolean {

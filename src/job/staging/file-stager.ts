@@ -5,7 +5,7 @@ import { NEW_PART, withPart } from '../copy/part-files';
 import { type CopyReader, type CopyEndpoint, using, type CopyWriter } from '../copy/endpoint';
 import { ContentsComparer } from '../../base/files/contents-comparer';
 import { FsError, ignoring } from '../../base/errors';
-import { Slots } from '../../base/slots';
+import { Semaphore } from '../../base/locks';
 import { hasXattrsOf, looksCopied } from './compare';
 import type { Installer } from './installer';
 import type { FileJob, StagedFile } from './protocol';
@@ -15,7 +15,7 @@ export const FILES_AT_ONCE = 48;
 
 /** Copies regular files so that each, once it has its name, has been compared with its source and is on disk. */
 export class FileStager {
-  private readonly slots = new Slots(FILES_AT_ONCE);
+  private readonly slots = new Semaphore(FILES_AT_ONCE);
   private readonly copier: ContentsCopier;
   private readonly comparer: ContentsComparer;
 

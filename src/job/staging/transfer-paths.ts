@@ -2,13 +2,14 @@
 import { closeSync, fsyncSync, mkdirSync, openSync, statSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { newFileOfCaller } from '../../frontends/library/caller';
-import { find, isDirectory } from '../../frontends/library/resolve';
+import { find } from '../../frontends/library/resolve';
 import type { Client } from '../client/client';
 import { CommandError } from '../client/explain';
 import { checkNoOverlap } from '../copy/overlap';
 import { bufferOf, isDescriptor, isSink, realLocalPath } from '../copy/local-paths';
 import { codeOf, FsError } from '../../base/errors';
 import { asName, fromEscapedText, join, type Path, toBuffer } from '../../base/path';
+import { isDirectory } from '../../base/files/attributes';
 import type { Transfer } from './transfer';
 
 const PARENT_MODE = 0o777;

@@ -3,7 +3,7 @@ import { lstatSync, mkdirSync, readdirSync, readFileSync, renameSync, rmdirSync,
 import { hostname, tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { describeError } from '../../base/describe';
-import { SetupError } from '../../base/errors';
+import { orNone, SetupError } from '../../base/errors';
 import { formatAddress } from '../../base/host/address';
 import { isRunning, type ProcessId, thisProcess } from '../../base/host/processes';
 import type { Config, NodeConfig } from '../../config/config';
@@ -96,15 +96,6 @@ export class JoinedNodeRegistry {
     const read = (name: string) => orNone(() => [JSON.parse(readFileSync(join(this.folder, name), 'utf8')) as Note]);
     const names = orNone(() => (this.isOwn() ? readdirSync(this.folder) : []));
     return names.filter((name) => name.endsWith(NOTE)).flatMap(read);
-  }
-}
-
-/** A node may remove its note, and the folder, at any moment. */
-function orNone<T>(read: () => T[]): T[] {
-  try {
-    return read();
-  } catch {
-    return [];
   }
 }
 

@@ -1,15 +1,15 @@
 import { type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
-import { Linger } from '../../base/linger';
+import { BusyPoller } from '../../base/busy-poller';
 import { isSharedBuffer } from './shared-buffers';
 
 /** Longer than a small operation on a node's own store. */
-const LINGER_MS = 0.2;
+const BUSY_POLL_MS = 0.2;
 
 /** One end of the line between the program's thread and the worker's. What one turn sends goes as one message. */
 export class ThreadChannel<Sent extends unknown[], Received> {
   private items: Sent[] = [];
   private transfers: ArrayBuffer[] = [];
-  private readonly linger: Linger<Received[]>;
+  private readonly poller: BusyPoller<Received[]>;
 
   /** @param isWaiting Whether this side has nothing better to do than wait for the other. */
   constructor(
@@ -17,7 +17,7 @@ export class ThreadChannel<Sent extends unknown[], Received> {
     private readonly receive: (items: Received[]) => void,
     private readonly isWaiting: () => boolean,
   ) {
-    this.linger = new Linger(LINGER_MS, () => receiveMessageOnPort(port)?.message as Received[] | undefined);
+    this.poller = new BusyPoller(BUSY_POLL_MS, () => receiveMessageOnPort(port)?.message as Received[] | undefined);
     port.on('message', receive);
   }
 
@@ -48,7 +48,7 @@ export class ThreadChannel<Sent extends unknown[], Received> {
   };
 
   private readonly awaitAnswer = (): void => {
-    const items = this.isWaiting() ? this.linger.next() : undefined;
+    const items = this.isWaiting() ? this.poller.next() : undefined;
     if (items) this.receive(items);
   };
 }

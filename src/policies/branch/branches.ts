@@ -2,8 +2,8 @@
 // such paths go to one node of its side of the partition, the leader, which keeps them in an overlay (`side/`). When
 // the partition heals, the leader replays them into the federation (`healing/`). This file wires the parts together.
 import { asNoAnswer, FsError } from '../../base/errors';
-import { allFinished } from '../../base/locks';
 import type { Path } from '../../base/path';
+import { allFinished } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import { leadsToBranches } from '../../config/policies';
 import { toCopyHolder, toPartitionLeader } from '../../net/rpc/messages/branch';

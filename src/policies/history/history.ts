@@ -4,8 +4,9 @@
 import { ignoring } from '../../base/errors';
 import type { AccessMode } from '../../base/files/attributes';
 import type { Caller } from '../../base/files/permissions';
-import { allFinished, PathLocks } from '../../base/locks';
+import { PathLocks } from '../../base/locks';
 import { type Path, ROOT } from '../../base/path';
+import { allFinished } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import { historyPolicies } from '../../config/policies';
 import type { Federal } from '../../federal/federal';

@@ -1,6 +1,7 @@
 import { ignoring } from '../../base/errors';
 import { type FileType, type Metadata, typeOf } from '../../base/files/attributes';
 import { isWithin, parentOf, type Path, ROOT } from '../../base/path';
+import { msOf } from '../../base/clock';
 import type { Context } from '../../cluster/context';
 import { historyPolicies, retentionAt } from '../../config/policies';
 import { AncestryFinder, type DirectoryMove, type PlacedRecord } from './ancestry';
@@ -27,8 +28,6 @@ export interface PastTree {
   /** Trees that may lack files which have been deleted since, because their records have expired or were never made. */
   readonly unrecorded: readonly Path[];
 }
-
-const msOf = (timeNs: bigint) => Number(timeNs / 1_000_000n);
 
 /** Works out what lay at `top` and beneath it at one time, by walking back from each head and undoing renames. */
 export class PastTreeBuilder {

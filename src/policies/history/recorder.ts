@@ -1,6 +1,7 @@
 import { asNoAnswer, FsError, hasCode, ignoring, messageOf } from '../../base/errors';
 import { type Attributes, type Metadata, typeOf } from '../../base/files/attributes';
 import { type Path, toBuffer, toText } from '../../base/path';
+import { msOf } from '../../base/clock';
 import type { Context } from '../../cluster/context';
 import type { OpenFile } from '../../federal/file-system';
 import { settleArrivals } from './arrivals';
@@ -274,7 +275,7 @@ export class Recorder {
  * the replaced version does not expire early.
  */
 function foundSinceMs({ attributes }: LiveFile, ledger: VersionLedger): number {
-  const writtenMs = Number(attributes.mtimeNs / 1_000_000n);
+  const writtenMs = msOf(attributes.mtimeNs);
   if (ledger.tips.some((tip) => tip.timeMs > writtenMs && ledger.contentsOf(tip))) return Infinity;
   return Math.max(0, writtenMs, ...ledger.tips.map(({ timeMs }) => timeMs));
 }

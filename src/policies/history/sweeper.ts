@@ -1,4 +1,4 @@
-import { Pacer, type Timer } from '../../base/clock';
+import { msOf, Pacer, type Timer } from '../../base/clock';
 import { ignoring, messageOf } from '../../base/errors';
 import { HISTORY_FILES, HISTORY_MOVES } from '../../base/files/history-paths';
 import type { PathLocks } from '../../base/locks';
@@ -109,7 +109,7 @@ export class HistorySweeper {
   private async isAbandoned(path: Path): Promise<boolean> {
     const { archive, context } = this;
     const { ctimeNs } = await archive.tree.stat(path);
-    return Number(ctimeNs / 1_000_000n) < context.clock.wallMs() - ABANDONED_MS;
+    return msOf(ctimeNs) < context.clock.wallMs() - ABANDONED_MS;
   }
 
   private async remove(path: Path): Promise<void> {

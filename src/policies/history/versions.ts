@@ -1,4 +1,4 @@
-import { sleep } from '../../base/clock';
+import { msOf, sleep } from '../../base/clock';
 import { FsError, ignoring } from '../../base/errors';
 import { type Attributes, typeOf } from '../../base/files/attributes';
 import { isInHistory } from '../../base/files/history-paths';
@@ -139,7 +139,7 @@ export class Versions {
     const versionIn = (ledger: VersionLedger) =>
       recorder.withLive(path, async (live) => {
         const tip = (await recorder.match(path, ledger, ledger.tips, live))?.record;
-        const isFresh = Math.abs(clock.wallMs() - Number(live.attributes.mtimeNs / 1_000_000n)) < SETTLING_MS;
+        const isFresh = Math.abs(clock.wallMs() - msOf(live.attributes.mtimeNs)) < SETTLING_MS;
         return { id: tip && ledger.contentsOf(tip)?.id, isSettled: tip !== undefined || !isFresh };
       });
     for (const untilMs = clock.nowMs() + (retentionAt(config, path) ? SETTLING_MS : 0); ;) {

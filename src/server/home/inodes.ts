@@ -1,14 +1,12 @@
 import { LRUCache } from 'lru-cache';
-import type { Attributes, Identity } from '../../base/files/attributes';
+import { type Attributes, type Identity, isDirectory } from '../../base/files/attributes';
 import { homeOfInode } from '../../base/files/inode-number';
+import { msOf, NS_PER_SECOND } from '../../base/clock';
 import type { Context } from '../../cluster/context';
 import type { DirectoryStat } from '../../net/rpc/messages/fields';
 import type { LocalStat } from '../../store/store';
-import { isDirectory } from '../../store/walk';
 import type { Catalog } from '../replica/catalog';
 
-const NS_PER_MS = 1_000_000n;
-const NS_PER_SECOND = 1_000_000_000n;
 /** Longer than a tick of the clock that stamps files, on a disk that keeps fractions of a second and on one that does not. */
 const FINE_TICK_MS = 25;
 const COARSE_TICK_MS = 2100;
@@ -73,7 +71,7 @@ export class StoreInodes {
 
   /** Whether every change made after `wallMs` must give the file another change time than it has in `stat`. */
   wasQuietAt(stat: LocalStat, wallMs: number): boolean {
-    return Number(stat.ctimeNs / NS_PER_MS) + tickMsOf(stat) < wallMs;
+    return msOf(stat.ctimeNs) + tickMsOf(stat) < wallMs;
   }
 
   uniqueVersion(): number {

@@ -1,8 +1,8 @@
 // The parent's side of an attachment. Before a manager serves a directory, it attaches to the manager of the parent. It
 // learns which nodes may have the directory and gets a lease, and the parent's manager learns whom to tell before that
 // name changes.
-import { allFinished } from '../../base/locks';
 import type { Name } from '../../base/path';
+import { allFinished } from '../../base/tasks';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import type { toManagerBatches } from '../../net/rpc/messages/batches';
 import type { toManager } from '../../net/rpc/messages/manager';

@@ -1,7 +1,8 @@
 import { Batcher } from '../../base/batcher';
 import { FsError, hasCode, stalePath } from '../../base/errors';
-import { allFinished, KeyedMutex } from '../../base/locks';
+import { KeyedMutex } from '../../base/locks';
 import { type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { allFinished } from '../../base/tasks';
 import { hasPast } from '../../cluster/epochs';
 import { DRIFT_ALLOWANCE } from '../../cluster/timing';
 import type { ReplyOf } from '../../net/rpc/message';

@@ -1,7 +1,7 @@
 // A directory on several homes has the inode number and generation of one of its parts. The homes remember which, so
 // that the choice survives the loss of that part, a change of manager, and clocks by which a later part looks older.
 import { type Identity, isSameFile } from '../../base/files/attributes';
-import { allFinished } from '../../base/locks';
+import { allFinished } from '../../base/tasks';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryPart } from './directory-parts';

@@ -1,11 +1,11 @@
 import type { Attributes } from '../../base/files/attributes';
+import { NS_PER_MS } from '../../base/clock';
 import type { NodeId } from '../../net/rpc/rpc';
 import { isSameTime } from '../replica/records';
 import type { DirectoryPart } from './directory-parts';
 
 /** The smallest step that shows in a program that holds times as floating-point seconds. */
 const STEP_NS = 1000n;
-const NS_PER_MS = 1_000_000n;
 
 type ChangeTimes = Pick<Attributes, 'mtimeNs' | 'ctimeNs'>;
 type DirectoryParts = ReadonlyMap<NodeId, DirectoryPart>;

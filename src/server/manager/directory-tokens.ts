@@ -1,6 +1,6 @@
-import { allFinished } from '../../base/locks';
 import type { ForeignNames } from '../../base/name-sets/foreign-names';
 import type { Name, Path } from '../../base/path';
+import { allFinished } from '../../base/tasks';
 import { CONTENDED_MS, DRIFT_ALLOWANCE, recalledOrExpired } from '../../cluster/timing';
 import { toHolder } from '../../net/rpc/messages/holder';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';

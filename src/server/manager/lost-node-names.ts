@@ -4,7 +4,7 @@ import { keyOf } from '../../base/name-sets/inventory';
 import { join, type Name, type Path } from '../../base/path';
 import { backupNodesOf, isIntact } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
-import { isImmutable, makesDoAt, settingAt } from '../../config/policies';
+import { isImmutable, toleratesLossAt, settingAt } from '../../config/policies';
 import { BACKUP_NODES_ASKED, toBackupNode } from '../../net/rpc/messages/inventory';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { EpochScope } from './epoch-scope';
@@ -89,7 +89,7 @@ export class LostNodeNames {
         }
         // Without inventories nothing could be made in a lost node's directory, so its name is left free for a new one.
         else if (type === 'directory' && scope.context.config.degraded === 'partial') isWhole = false;
-        else if (!names.index.get(name) && !makesDoAt(scope.context.config, join(directory.path, name)))
+        else if (!names.index.get(name) && !toleratesLossAt(scope.context.config, join(directory.path, name)))
           names.set(name, listing.node, type);
       }
       listing.isReconciled = true;

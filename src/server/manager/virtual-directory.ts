@@ -1,8 +1,9 @@
 import { stalePath } from '../../base/errors';
 import type { Attributes } from '../../base/files/attributes';
 import { checkExpected, type Expected } from '../../base/files/expected';
-import { allFinished, KeyedMutex, ReadWriteLock } from '../../base/locks';
+import { KeyedMutex, ReadWriteLock } from '../../base/locks';
 import { join, type Name, type Path, ROOT } from '../../base/path';
+import { allFinished } from '../../base/tasks';
 import type { DirectoryStat } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toHomeNames } from '../../net/rpc/messages/home-names';

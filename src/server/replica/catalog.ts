@@ -1,5 +1,5 @@
 import { FsError } from '../../base/errors';
-import { type FileType, type Identity, typeOf } from '../../base/files/attributes';
+import { type FileType, type Identity, isDirectory, typeOf } from '../../base/files/attributes';
 import {
   blockOfIssued,
   homeOfInode,
@@ -12,11 +12,11 @@ import {
 } from '../../base/files/inode-number';
 import { hash53 } from '../../base/hash';
 import { type Name, nameOf, namesOf, parentOf, type Path } from '../../base/path';
+import { nsOf } from '../../base/clock';
 import type { Context } from '../../cluster/context';
 import type { GlobalId } from '../../net/rpc/messages/replicas';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { LocalStat } from '../../store/store';
-import { isDirectory } from '../../store/walk';
 import { Copy, type CopyLink, Folder, type RecordListener, STAND_IN_DELAY_NS } from './records';
 import { SharedDirectories } from './shared-directories';
 
@@ -72,7 +72,7 @@ export class Catalog implements RecordListener {
     return {
       ino: issuedNumber(rpc.self, this.nextSerial++),
       generation: Math.floor(random.fraction() * 2 ** 32),
-      birthtimeNs: BigInt(Math.floor(clock.wallMs())) * 1_000_000n,
+      birthtimeNs: nsOf(clock.wallMs()),
     };
   }
 

@@ -1,7 +1,8 @@
 // Renaming a directory in the store and in the catalog together. Call these with the disk's write lock held.
 import { join, nameOf, parentOf, type Path } from '../../base/path';
-import { inDirectoriesAnyway } from '../../store/insisting';
-import { isDirectory, namesIn } from '../../store/walk';
+import { isDirectory } from '../../base/files/attributes';
+import { withDirectoryRights } from '../../store/owner-rights';
+import { namesIn } from '../../store/walk';
 import type { Disk } from './disk';
 import { Copy, Folder, union } from './records';
 
@@ -62,7 +63,7 @@ async function moveContents(disk: Disk, source: Path, target: Path): Promise<voi
       // Without a record, it would take that of the hidden one, and go out of sight.
       catalog.ensureFolder(other);
       await moveContents(disk, one, other);
-    } else await inDirectoriesAnyway(store, [source, target], () => store.rename(one, other, false));
+    } else await withDirectoryRights(store, [source, target], () => store.rename(one, other, false));
   }
   await store.rmdir(source);
 }

@@ -1,15 +1,17 @@
 import { FsError, ignoring } from '../../base/errors';
 import { conflictName } from '../../base/files/conflict-name';
-import { ReadWriteLock, WorkUnderWay } from '../../base/locks';
+import { ReadWriteLock } from '../../base/locks';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { WorkUnderWay } from '../../base/tasks';
+import { isDirectory } from '../../base/files/attributes';
+import { nsOf } from '../../base/clock';
 import type { Context } from '../../cluster/context';
 import { patienceMsOf } from '../../cluster/timing';
 import { isUsersFile } from '../../net/rpc/messages/replicas';
 import type { NodeId } from '../../net/rpc/rpc';
 import { useOf } from '../../store/in-use';
-import { inDirectoriesAnyway, openAnyway, quietly } from '../../store/insisting';
-import type { LocalStat, Store, StoreFile } from '../../store/store';
-import { isDirectory, statIfThere } from '../../store/walk';
+import { withDirectoryRights, openWithRights, keepingTimes } from '../../store/owner-rights';
+import { type LocalStat, statIfThere, type Store, type StoreFile } from '../../store/store';
 import type { Catalog } from './catalog';
 import { isReserved, reservedPath } from './hidden-names';
 import type { ReplicaJournal } from './journal/journal';
@@ -22,8 +24,6 @@ export interface PathState {
   /** The secondary copy that another program has linked or moved to this name. */
   readonly stray?: Copy;
 }
-
-const NS_PER_MS = 1_000_000n;
 
 /**
  * A store together with its catalog and journal, and the operations that keep the three in step.
@@ -85,7 +85,7 @@ export class Disk {
   async open(copy: Copy, access: 'read' | 'read-write', isInsistent = true): Promise<StoreFile> {
     const path = copy.storedPath;
     if (path === undefined) throw new FsError('ENOENT');
-    const file = await (isInsistent ? openAnyway(this.store, path, access) : this.store.open(path, access));
+    const file = await (isInsistent ? openWithRights(this.store, path, access) : this.store.open(path, access));
     if (this.catalog.copyOf(await file.stat()) === copy) return file;
     await file.close();
     throw new FsError('ENOENT');
@@ -123,7 +123,7 @@ export class Disk {
   async place(copy: Copy, path: Path, put: (at: Path) => Promise<void>): Promise<void> {
     const isTaken = (await this.store.lstat(path)) !== undefined;
     const at = isTaken ? reservedPath(this.context) : path;
-    await (isTaken ? quietly(this.store, [ROOT], () => put(at)) : put(at));
+    await (isTaken ? keepingTimes(this.store, [ROOT], () => put(at)) : put(at));
     await this.addName(copy, path, isTaken ? at : undefined);
   }
 
@@ -193,7 +193,7 @@ export class Disk {
     const isCopy = isUnchanged && !(await this.isInUse(copy, stat));
     if (!isCopy && copy.names.length > 0 && copy.role !== 'incoming') return this.release(copy);
     this.catalog.noteLent(copy.ino);
-    const unlink = (path: Path) => quietly(this.store, [parentOf(path)], () => this.store.unlink(path));
+    const unlink = (path: Path) => keepingTimes(this.store, [parentOf(path)], () => this.store.unlink(path));
     if (copy.incomingAt) await unlink(copy.incomingAt).catch(ignoring('ENOENT'));
     // The names leave the record only after the last unlink. If the journal had the copy with fewer names, that would
     // look like a change which the other holders have missed.
@@ -253,7 +253,7 @@ export class Disk {
    * again.
    */
   reveal(folder: Folder): void {
-    const nowNs = BigInt(Math.floor(this.context.clock.wallMs())) * NS_PER_MS + 1n;
+    const nowNs = nsOf(this.context.clock.wallMs()) + 1n;
     folder.changedAtNs = nowNs > folder.changedAtNs ? nowNs : folder.changedAtNs + 1n;
     if (folder.isOwn || !folder.parent) return;
     folder.isOwn = true;
@@ -273,7 +273,7 @@ export class Disk {
     if (folder.isOwn || folder.primaries.length > 0) return;
     const { path } = folder;
     try {
-      await inDirectoriesAnyway(this.store, [parentOf(path)], () => this.store.rmdir(path)).catch(ignoring('ENOENT'));
+      await withDirectoryRights(this.store, [parentOf(path)], () => this.store.rmdir(path)).catch(ignoring('ENOENT'));
       this.catalog.removeFolder(folder);
     } catch {
       this.reveal(folder);
@@ -321,6 +321,6 @@ export class Disk {
   }
 
   private moveQuietly(from: Path, to: Path): Promise<void> {
-    return quietly(this.store, [parentOf(from), parentOf(to)], () => this.store.rename(from, to, false));
+    return keepingTimes(this.store, [parentOf(from), parentOf(to)], () => this.store.rename(from, to, false));
   }
 }

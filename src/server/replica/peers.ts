@@ -1,6 +1,6 @@
 import { sleep } from '../../base/clock';
 import { FsError, hasCode, interrupted } from '../../base/errors';
-import { allFinished } from '../../base/locks';
+import { allFinished } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';

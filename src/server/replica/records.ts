@@ -1,6 +1,7 @@
 // What a node knows of each file and directory that has copies. The catalog holds these, and the journal saves them.
 import type { FileType } from '../../base/files/attributes';
 import { join, type Name, type Path, ROOT } from '../../base/path';
+import { NS_PER_SECOND } from '../../base/clock';
 import type { CopyHolder, GlobalId, ReplicaGroup, WireRejoinHint } from '../../net/rpc/messages/replicas';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import type { LocalStat, StoreFile } from '../../store/store';
@@ -391,8 +392,6 @@ function areSame<T>(one: readonly T[], other: readonly T[]): boolean {
 export function without<T>(items: readonly T[], item: T): readonly T[] {
   return items.filter((other) => other !== item);
 }
-
-const NS_PER_SECOND = 1_000_000_000n;
 
 /** Whether two times are equal, as far as different disks, or a store without the addon, can store them. */
 export function isSameTime(oneNs: bigint, otherNs: bigint): boolean {

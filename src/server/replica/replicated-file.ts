@@ -2,7 +2,7 @@ import { FsError, ignoring } from '../../base/errors';
 import { type AccessMode, type AttributeChanges, MAX_IO_BYTES, type Rights } from '../../base/files/attributes';
 import type { ByteLock, LockFamily } from '../../base/files/held-locks';
 import { type Piece, writePieces } from '../../base/files/pieces';
-import { allFinished, WorkUnderWay } from '../../base/locks';
+import { allFinished, WorkUnderWay } from '../../base/tasks';
 import type { LocalStat, LockableFile, StoreFile } from '../../store/store';
 import type { Disk } from './disk';
 import type { ReplicaPeers } from './peers';

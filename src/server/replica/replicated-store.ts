@@ -3,19 +3,19 @@ import {
   type AccessMode,
   type AttributeChanges,
   type Attributes,
+  isDirectory,
   type NewFile,
   type Space,
   typeOf,
   type XattrMode,
 } from '../../base/files/attributes';
-import { allFinished } from '../../base/locks';
 import { type Bytes, isWithin, parentOf, type Path } from '../../base/path';
+import { allFinished } from '../../base/tasks';
 import type { Config } from '../../config/config';
 import { asksForReplicas } from '../../config/policies';
 import type { GlobalId, XattrChange } from '../../net/rpc/messages/replicas';
-import { makeDirectoryLike, openAnyway } from '../../store/insisting';
-import type { LocalStat, Store, StoreDirectory, StoreFile } from '../../store/store';
-import { isDirectory, statOrFail } from '../../store/walk';
+import { makeDirectoryLike, openWithRights } from '../../store/owner-rights';
+import { type LocalStat, statOrFail, type Store, type StoreDirectory, type StoreFile } from '../../store/store';
 import type { AppliedOperations } from './applied';
 import type { Disk, PathState } from './disk';
 import { isReserved } from './hidden-names';
@@ -74,7 +74,7 @@ export class ReplicatedStore implements Store {
     const { disk } = this;
     return disk.withReadLock(async () => {
       const path = copy.storedPath;
-      if (path !== undefined) return this.wrap(await openAnyway(this.store, path, access));
+      if (path !== undefined) return this.wrap(await openWithRights(this.store, path, access));
       if (!copy.file) throw new FsError('ENOENT');
       return new ReplicatedFile(this.disk, this.peers, this.mirror, copy.file, true);
     });

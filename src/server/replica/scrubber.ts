@@ -1,13 +1,14 @@
-import { Pacer, type Timer } from '../../base/clock';
+import { msOf, nsOf, Pacer, type Timer } from '../../base/clock';
 import { ignoring, messageOf } from '../../base/errors';
-import { typeOf } from '../../base/files/attributes';
+import { isDirectory, typeOf } from '../../base/files/attributes';
 import { join, ROOT } from '../../base/path';
+import { statIfThere } from '../../store/store';
 import type { Context } from '../../cluster/context';
 import { checkCopies } from '../../net/rpc/messages/staging';
 import type { NodeId } from '../../net/rpc/rpc';
 import { useNow } from '../../store/in-use';
-import { quietly } from '../../store/insisting';
-import { isDirectory, namesIn, statIfThere, walk } from '../../store/walk';
+import { keepingTimes } from '../../store/owner-rights';
+import { namesIn, walk } from '../../store/walk';
 import type { Catalog } from './catalog';
 import type { Disk } from './disk';
 import { isCopyName } from './hidden-names';
@@ -71,7 +72,7 @@ export class Scrubber {
   /** Removes half-made copies that a killed node has left. A live node, of any federation, keeps its own open. */
   private async removeLeftovers(): Promise<void> {
     const { context, disk, peers } = this;
-    const startedAtNs = BigInt(Math.floor(context.clock.wallMs())) * 1_000_000n;
+    const startedAtNs = nsOf(context.clock.wallMs());
     for await (const { directory, names } of walk(disk.store, ROOT, false)) {
       if (peers.isClosed) return;
       for (const path of names.filter(isCopyName).map((name) => join(directory, name))) {
@@ -80,7 +81,7 @@ export class Scrubber {
           if (!stat || stat.ctimeNs > startedAtNs || this.catalog.copyOf(stat)) return;
           const use = typeOf(stat.mode) === 'file' ? await useNow(disk.store, path, stat) : 'unknown';
           if (use === 'open' || (use === 'unknown' && stat.ctimeNs > startedAtNs - ABANDONED_NS)) return;
-          await quietly(disk.store, [ROOT], () => disk.store.unlink(path)).catch(ignoring('ENOENT', 'EISDIR'));
+          await keepingTimes(disk.store, [ROOT], () => disk.store.unlink(path)).catch(ignoring('ENOENT', 'EISDIR'));
         });
       }
     }
@@ -176,7 +177,7 @@ export class Scrubber {
       const stat = await statIfThere(disk.store, folder.path);
       if (!stat || !isDirectory(stat)) return !folder.isPending;
       if (folder.isOwn || stat.ctimeNs === folder.checkedCtimeNs) return false;
-      if (Number(stat.ctimeNs / 1_000_000n) + this.periodMs < this.context.clock.wallMs()) {
+      if (msOf(stat.ctimeNs) + this.periodMs < this.context.clock.wallMs()) {
         folder.checkedCtimeNs = stat.ctimeNs;
       }
       if ((await namesIn(disk.store, folder.path)).names.every((name) => folder.entries.has(name))) return false;

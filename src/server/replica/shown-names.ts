@@ -1,6 +1,5 @@
 import { join, type Name, type Path, ROOT } from '../../base/path';
-import type { LocalEntries, StoreDirectory } from '../../store/store';
-import { statIfThere } from '../../store/walk';
+import { type LocalEntries, statIfThere, type StoreDirectory } from '../../store/store';
 import type { Catalog } from './catalog';
 import type { Disk } from './disk';
 import { isReservedName } from './hidden-names';

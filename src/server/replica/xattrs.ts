@@ -2,11 +2,11 @@
 import { ignoring } from '../../base/errors';
 import type { Path } from '../../base/path';
 import type { XattrChange, Xattrs } from '../../net/rpc/messages/replicas';
-import { onFileAnyway } from '../../store/insisting';
+import { withFileRights } from '../../store/owner-rights';
 import type { Store } from '../../store/store';
 
 export function readXattrs(store: Store, path: Path): Promise<Xattrs> {
-  return onFileAnyway(store, path, async () => {
+  return withFileRights(store, path, async () => {
     const xattrs = [];
     for (const key of (await store.listXattrs(path).catch(ignoring('ENOTSUP'))) ?? []) {
       const value = await store.getXattr(path, key).catch(ignoring('ENODATA'));
@@ -19,12 +19,12 @@ export function readXattrs(store: Store, path: Path): Promise<Xattrs> {
 /** Fails if a `user.` attribute cannot be set. Other kinds are skipped where this node's user may not set them. */
 export async function writeXattrs(store: Store, path: Path, xattrs: Xattrs): Promise<void> {
   for (const { key, value } of xattrs) {
-    const set = onFileAnyway(store, path, () => store.setXattr(path, key, value, 'any'));
+    const set = withFileRights(store, path, () => store.setXattr(path, key, value, 'any'));
     await (key.startsWith('user.') ? set : set.catch(ignoring('EPERM', 'EACCES', 'ENOTSUP', 'EINVAL')));
   }
 }
 
 export async function changeXattr(store: Store, path: Path, { key, value }: XattrChange): Promise<void> {
   if (value) return writeXattrs(store, path, [{ key, value }]);
-  await onFileAnyway(store, path, () => store.removeXattr(path, key)).catch(ignoring('ENODATA'));
+  await withFileRights(store, path, () => store.removeXattr(path, key)).catch(ignoring('ENODATA'));
 }

@@ -2,6 +2,7 @@ import { FsError, ignoring } from '../../../base/errors';
 import { type AttributeChanges, type Attributes, PERMISSION_MASK } from '../../../base/files/attributes';
 import { modeWithoutSetId, needsOwner } from '../../../base/files/permissions';
 import { type Bytes, type Path, toBuffer } from '../../../base/path';
+import { nsOf } from '../../../base/clock';
 import type { CacheableAttributes, FileSystem } from '../../../federal/file-system';
 import type { DirectoryMover } from '../cache/directory-mover';
 import type { InodeResolver } from '../cache/inode-resolver';
@@ -34,7 +35,7 @@ function changed(
   file: Attributes,
   { mode, uid = file.uid, gid = file.gid, atimeNs, mtimeNs }: AttributeChanges,
 ): Attributes {
-  const ctimeNs = BigInt(Date.now()) * 1_000_000n;
+  const ctimeNs = nsOf(Date.now());
   const time = (given: bigint | 'now' | undefined, old: bigint) => (given === 'now' ? ctimeNs : (given ?? old));
   const times = { atimeNs: time(atimeNs, file.atimeNs), mtimeNs: time(mtimeNs, file.mtimeNs), ctimeNs };
   return { ...file, ...times, uid, gid, mode: mode === undefined ? file.mode : (file.mode & ~PERMISSION_MASK) | mode };

@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import { allFinished } from '../../../base/locks';
+import { allFinished } from '../../../base/tasks';
 import type { OpenFile } from '../../../federal/file-system';
 import type { FuseDevice } from '../addon';
 import { CachedPages } from '../cache/cached-pages';

@@ -3,6 +3,7 @@ import {
   type AccessMode,
   type AttributeChanges,
   type Attributes,
+  isDirectory,
   type NewFile,
   typeOf,
 } from '../../../base/files/attributes';
@@ -10,7 +11,7 @@ import { FsError, ignoring } from '../../../base/errors';
 import type { Bytes, Path } from '../../../base/path';
 import type { OpenFile } from '../../../federal/file-system';
 import { WholeFileLock } from './lock';
-import { atEndOf, directOrWalked, find, type ResolvedFile, isDirectory, PathWalk } from '../resolve';
+import { atEndOf, directOrWalked, find, type ResolvedFile, PathWalk } from '../resolve';
 import type { Tree } from '../tree';
 
 const { O_CREAT, O_DIRECTORY, O_DSYNC, O_EXCL, O_NOFOLLOW, O_RDWR, O_SYNC, O_TRUNC, O_WRONLY } = constants;

@@ -23,6 +23,7 @@ import {
   permits,
 } from '../../../base/files/permissions';
 import { join, MAX_PATH_BYTES, type Path } from '../../../base/path';
+import { NS_PER_SECOND } from '../../../base/clock';
 import type { FileSystem } from '../../../federal/file-system';
 import { changing, type NfsCall } from '../call';
 import type { HandleCache } from '../handle-cache';
@@ -34,7 +35,6 @@ import {
   checkName,
   type DirOpArgs,
   isDots,
-  NS_PER_SECOND,
   readChanges,
   readDevice,
   readDirOpArgs,

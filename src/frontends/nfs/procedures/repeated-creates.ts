@@ -2,6 +2,7 @@ import { asNoAnswer, hasCode } from '../../../base/errors';
 import { type Attributes, type FileType, typeOf } from '../../../base/files/attributes';
 import { hasOwnersRights } from '../../../base/files/permissions';
 import type { Bytes, Path } from '../../../base/path';
+import { nsOf } from '../../../base/clock';
 import type { FileSystem } from '../../../federal/file-system';
 import { mayHaveRunBefore, type NfsCall } from '../call';
 import type { RenameGuard } from '../rename-guard';
@@ -14,7 +15,7 @@ type MayBeOwn = (found: Attributes) => boolean | Promise<boolean>;
  * Mostly the file shows that it has not, and then the call gets its true answer.
  */
 export class RepeatedCreates {
-  private readonly startedNs = BigInt(Date.now()) * 1_000_000n;
+  private readonly startedNs = nsOf(Date.now());
 
   constructor(
     private readonly fileSystem: FileSystem,

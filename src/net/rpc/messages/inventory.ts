@@ -1,7 +1,7 @@
 // To a node's backup nodes, the next in the order of ids. They keep a record of which names only that node has, so that
 // after its loss the others can tell a name that is out of reach from one that does not exist.
-import { MARKS } from '../../../base/name-sets/holdings';
-import { type Listing, MIDDLES, STANDINGS } from '../../../base/name-sets/inventory';
+import { DIRECTORY_MARKS } from '../../../base/name-sets/directory-marks';
+import { type InventoryListing, MIDDLES, NAME_STATUSES } from '../../../base/name-sets/inventory';
 import type { Bytes, Path } from '../../../base/path';
 import { bool, bytes, f64, type Infer, list, mapped, oneOf, optional, path, struct, u32 } from '../codec';
 import { message } from '../message';
@@ -10,7 +10,7 @@ import { attributes, epoch, nodeId } from './fields';
 /** More than the two that hold a node's marks, since a join can put new nodes between them. */
 export const BACKUP_NODES_ASKED = 4;
 
-const mark = struct({ path, mark: optional(oneOf(MARKS)) });
+const mark = struct({ path, mark: optional(oneOf(DIRECTORY_MARKS)) });
 
 const keys = mapped(
   list(f64),
@@ -29,7 +29,7 @@ const listingPart = struct({
 });
 export type ListingPart = Infer<typeof listingPart>;
 
-export function partsOf(path: Path, listing: Listing | undefined): ListingPart[] {
+export function partsOf(path: Path, listing: InventoryListing | undefined): ListingPart[] {
   const { keys: parts, attributes } = listing ?? {};
   if (!parts) return [{ path, isRemoved: !listing, index: 0, count: 0, attributes }];
   return parts.map((keys, index) => ({ path, isRemoved: false, index, count: parts.length, keys, attributes }));
@@ -60,10 +60,10 @@ const reservation = struct({
   attributes: optional(attributes),
 });
 
-const holdings = { epoch, marks: list(mark), partners: list(list(nodeId)) };
+const directoryMarks = { epoch, marks: list(mark), partners: list(list(nodeId)) };
 
 const page = {
-  ...holdings,
+  ...directoryMarks,
   listings: list(listingPart),
   reservations: list(reservation),
   isFromScratch: bool,
@@ -72,18 +72,18 @@ const page = {
 
 export const toBackupNode = {
   keep: message({ id: 734, retry: 'safe', background: true, request: page }),
-  holdings: message({
+  directoryMarks: message({
     id: 735,
     retry: 'safe',
     request: { epoch, node: nodeId, after: u32 },
-    reply: { known: optional(struct({ ...holdings, next: optional(u32) })) },
+    reply: { known: optional(struct({ ...directoryMarks, next: optional(u32) })) },
   }),
   /** What a lost node's inventory says of a path. */
   find: message({
     id: 730,
     retry: 'safe',
     request: { epoch, node: nodeId, path },
-    reply: { standing: oneOf(STANDINGS), directory: optional(attributes) },
+    reply: { status: oneOf(NAME_STATUSES), directory: optional(attributes) },
   }),
   /** One part of a lost node's listing of a directory, if that is known. */
   listing: message({

@@ -1,13 +1,19 @@
 import { FsError, ignoring } from '../../../base/errors';
-import { type AccessMode, type Metadata, PERMISSION_MASK, TYPE_BITS } from '../../../base/files/attributes';
+import {
+  type AccessMode,
+  isDirectory,
+  type Metadata,
+  PERMISSION_MASK,
+  TYPE_BITS,
+} from '../../../base/files/attributes';
 import { hash53 } from '../../../base/hash';
 import { join, type Name, nameOf, parentOf, type Path, ROOT, toBuffer } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { retentionAt } from '../../../config/policies';
 import { BRANCH_FOLDER } from '../../../server/replica/hidden-names';
-import { openAnyway, quietly } from '../../../store/insisting';
-import type { LocalStat, Store, StoreFile } from '../../../store/store';
-import { isDirectory, namesIn, statOrFail } from '../../../store/walk';
+import { openWithRights, keepingTimes } from '../../../store/owner-rights';
+import { type LocalStat, statOrFail, type Store, type StoreFile } from '../../../store/store';
+import { namesIn } from '../../../store/walk';
 import { copyAndHash, digestOfSpecial, type Read, readerOfBytes, readerOfFile } from '../contents';
 import {
   type BaseVersion,
@@ -117,7 +123,7 @@ export class Overlay {
   }
 
   open(file: FileId, access: AccessMode): Promise<StoreFile> {
-    return openAnyway(this.store, this.pathOf(file), access);
+    return openWithRights(this.store, this.pathOf(file), access);
   }
 
   async reading<T>(file: FileId, use: (read: Read) => Promise<T>): Promise<T> {
@@ -225,7 +231,7 @@ export class Overlay {
     const { store } = this;
     if (!(await store.lstat(BRANCH_FOLDER))) return;
     await store.rmdir(this.folder).catch(ignoring('ENOTEMPTY', 'ENOENT'));
-    await quietly(store, [ROOT], () => store.rmdir(BRANCH_FOLDER)).catch(ignoring('ENOTEMPTY', 'ENOENT'));
+    await keepingTimes(store, [ROOT], () => store.rmdir(BRANCH_FOLDER)).catch(ignoring('ENOTEMPTY', 'ENOENT'));
   }
 
   /**
@@ -242,7 +248,7 @@ export class Overlay {
     if (this.journal) return this.journal;
     const { store, owner } = this;
     const directory = { mode: TYPE_BITS.directory | 0o700, ...owner };
-    await quietly(store, [ROOT], () => store.make(BRANCH_FOLDER, directory)).catch(ignoring('EEXIST'));
+    await keepingTimes(store, [ROOT], () => store.make(BRANCH_FOLDER, directory)).catch(ignoring('EEXIST'));
     await store.make(this.folder, directory).catch(ignoring('EEXIST'));
     for (const path of [ROOT, BRANCH_FOLDER]) await store.syncDirectory(path);
     return (this.journal = await OverlayJournal.create(store, this.journalPath, owner));

@@ -3,8 +3,9 @@
 // file. Keeping existing copies up to date is the job of ../../replica.
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
-import { allFinished, KeyedMutex, type PathLocks, type ReadWriteLock } from '../../../base/locks';
+import { KeyedMutex, type PathLocks, type ReadWriteLock } from '../../../base/locks';
 import type { Path } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { toHolder } from '../../../net/rpc/messages/holder';
 import { type CopyHolder, toSecondary } from '../../../net/rpc/messages/replicas';

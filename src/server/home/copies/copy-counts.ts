@@ -1,8 +1,9 @@
 import { FsError } from '../../../base/errors';
+import { isDirectory } from '../../../base/files/attributes';
+import { statOrFail } from '../../../store/store';
 import type { Context } from '../../../cluster/context';
 import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { isUsersFile } from '../../../net/rpc/messages/replicas';
-import { isDirectory, statOrFail } from '../../../store/walk';
 import { Copy } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import type { FileTokens } from '../files/file-tokens';

@@ -1,7 +1,9 @@
 import { hasCode, ignoring, messageOf } from '../../../base/errors';
-import { allFinished, inParallel, type PathLocks } from '../../../base/locks';
+import type { PathLocks } from '../../../base/locks';
 import { join, type Name, type Path, ROOT } from '../../../base/path';
 import { visitTree } from '../../../base/walk';
+import { allFinished, inParallel } from '../../../base/tasks';
+import { statIfThere } from '../../../store/store';
 import type { Context } from '../../../cluster/context';
 import { asksForReplicas } from '../../../config/policies';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
@@ -9,7 +11,7 @@ import { toManager } from '../../../net/rpc/messages/manager';
 import { homesOf } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
-import { type Batch, namesIn, statIfThere, walk } from '../../../store/walk';
+import { type WalkedEntries, namesIn, walk } from '../../../store/walk';
 import { Copy, isSameTime } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import type { Copier } from './copier';
@@ -89,7 +91,7 @@ export class CopySearch {
   }
 
   /** The names that have no copy, as far as the catalog knows. Directories that have one are added to `subdirectories`. */
-  private unknownIn(batch: Batch, subdirectories: Path[]): Name[] {
+  private unknownIn(batch: WalkedEntries, subdirectories: Path[]): Name[] {
     const { catalog, replication } = this.replicas;
     const entries = catalog.folderAt(batch.directory)?.entries;
     return batch.names.filter((name, index) => {

@@ -1,6 +1,6 @@
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
-import { inParallel } from '../../../base/locks';
 import { type Path, ROOT, toText } from '../../../base/path';
+import { inParallel } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { namesIn, walk } from '../../../store/walk';

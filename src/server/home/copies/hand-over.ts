@@ -1,5 +1,6 @@
 import { FsError, hasCode, interrupted } from '../../../base/errors';
 import type { PathLocks } from '../../../base/locks';
+import { statOrFail } from '../../../store/store';
 import type { Context } from '../../../cluster/context';
 import { checkEpoch, enterEpoch } from '../../../cluster/epochs';
 import { leaseMsOf } from '../../../cluster/timing';
@@ -7,7 +8,6 @@ import { toHolder } from '../../../net/rpc/messages/holder';
 import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { statOrFail } from '../../../store/walk';
 import type { Replicas } from '../../replica/replicas';
 import type { FileTokens } from '../files/file-tokens';
 import type { HomeHandles } from '../files/handles';

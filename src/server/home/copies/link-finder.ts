@@ -1,8 +1,9 @@
 import { Pacer } from '../../../base/clock';
 import { ignoring, messageOf } from '../../../base/errors';
 import { ROOT } from '../../../base/path';
+import { statIfThere } from '../../../store/store';
 import type { Context } from '../../../cluster/context';
-import { statIfThere, walk } from '../../../store/walk';
+import { walk } from '../../../store/walk';
 import type { Copy } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import { BackgroundJob } from './background-job';

@@ -1,14 +1,14 @@
 import { sleep } from '../../../base/clock';
 import { FsError, hasCode, messageOf } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
 import { nameOf, parentOf, type Path } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
+import { statOrFail } from '../../../store/store';
 import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
 import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toManager } from '../../../net/rpc/messages/manager';
 import { type CopyHolder, isUsersFile } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { statOrFail } from '../../../store/walk';
 import { Copy } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import type { FileTokens } from '../files/file-tokens';

@@ -1,7 +1,8 @@
 import { sleep } from '../../../base/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
-import { inParallel, type PathLocks } from '../../../base/locks';
+import type { PathLocks } from '../../../base/locks';
 import { toText } from '../../../base/path';
+import { inParallel } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { asksForReplicas } from '../../../config/policies';
 import { toManager } from '../../../net/rpc/messages/manager';

@@ -1,9 +1,8 @@
-import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import { isDirectory, MAX_IO_BYTES } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
 import type { PeerId } from '../../../net/rpc/rpc';
 import { takeBuffer } from '../../../net/transport/slabs';
 import type { LocalStat, StoreFile } from '../../../store/store';
-import { isDirectory } from '../../../store/walk';
 import type { Catalog } from '../../replica/catalog';
 import type { StoreInodes } from '../inodes';
 import type { FileTokens } from './file-tokens';

@@ -2,7 +2,7 @@ import type { Timer } from '../../../base/clock';
 import { FsError, hasCode } from '../../../base/errors';
 import type { AccessMode, ShareReservation, Sharing } from '../../../base/files/attributes';
 import type { Stripe } from '../../../base/files/stripe';
-import { WorkUnderWay } from '../../../base/locks';
+import { WorkUnderWay } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { patienceMsOf, patiently, succeedsWithinLease } from '../../../cluster/timing';
 import type { Message } from '../../../net/rpc/message';

@@ -1,5 +1,6 @@
 import { asNoAnswer, hasCode } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
+import { allFinished } from '../../../base/tasks';
+import { msOf } from '../../../base/clock';
 import type { Context } from '../../../cluster/context';
 import { findLock, type OpenedAt } from '../../../net/rpc/messages/copy-locks';
 import type { WireLock } from '../../../net/rpc/messages/fields';
@@ -74,7 +75,7 @@ export class CopyLocks {
     if (!(await store.hasOtherNode())) return false;
     const stat = await store.lstat(path).catch(asNoAnswer);
     if (!stat || inodes.inoOf(stat) !== state.ino) return false;
-    const ageMs = openedAtWallMs - Number((stat.birthtimeNs || stat.ctimeNs) / 1_000_000n);
+    const ageMs = openedAtWallMs - msOf(stat.birthtimeNs || stat.ctimeNs);
     return homes !== undefined || ageMs < UNSEEN_REVALIDATES * context.config.revalidateMs;
   }
 }

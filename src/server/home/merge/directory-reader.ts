@@ -3,7 +3,7 @@
 // that collide with other nodes'.
 import type { Timer } from '../../../base/clock';
 import { FsError, hasCode } from '../../../base/errors';
-import { typeOf } from '../../../base/files/attributes';
+import { isDirectory, typeOf } from '../../../base/files/attributes';
 import { hash53 } from '../../../base/hash';
 import type { PathLocks } from '../../../base/locks';
 import { type Path, ROOT } from '../../../base/path';
@@ -13,8 +13,8 @@ import { patienceMsOf } from '../../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { directoryFingerprint } from '../../../net/rpc/messages/rechecks';
-import type { LocalStat, Store, StoreDirectory } from '../../../store/store';
-import { isDirectory, namesIn, statIfThere } from '../../../store/walk';
+import { type LocalStat, statIfThere, type Store, type StoreDirectory } from '../../../store/store';
+import { namesIn } from '../../../store/walk';
 import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
 import { InventoryScanner } from '../names/inventory-scanner';

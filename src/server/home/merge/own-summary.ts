@@ -1,6 +1,6 @@
 import { Pacer } from '../../../base/clock';
 import { messageOf } from '../../../base/errors';
-import { Summary } from '../../../base/name-sets/summary';
+import { DirectorySummary } from '../../../base/name-sets/summary';
 import { type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
@@ -15,7 +15,7 @@ const FIRST_CAPACITY = 4096;
 
 interface Built {
   readonly id: number;
-  readonly summary: Summary;
+  readonly summary: DirectorySummary;
   readonly startedAtWallMs: number;
   /** The large directories that were read to their end, by inode number. No manager asks about a small one. */
   readonly covered: ReadonlySet<number>;
@@ -81,7 +81,7 @@ export class OwnSummary {
   private async build(capacity: number): Promise<{ built: Built; directories: number }> {
     const startedAtWallMs = this.context.clock.wallMs();
     const pacer = new Pacer(this.context.clock);
-    const summary = Summary.sizedFor(capacity);
+    const summary = DirectorySummary.sizedFor(capacity);
     const covered = new Set<number>();
     let directories = 0;
     let current: Path | undefined;

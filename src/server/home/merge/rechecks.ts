@@ -1,6 +1,6 @@
 import { asNoAnswer, FsError } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
 import type { Path } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { enterEpoch } from '../../../cluster/epochs';
 import { toHomeBatches } from '../../../net/rpc/messages/batches';

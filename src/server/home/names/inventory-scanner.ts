@@ -1,11 +1,11 @@
 import { Pacer, type Timer } from '../../../base/clock';
 import { asNoAnswer, messageOf } from '../../../base/errors';
-import { isListed, keyOf, type Listing, reserves } from '../../../base/name-sets/inventory';
+import { isListed, keyOf, type InventoryListing, reserves } from '../../../base/name-sets/inventory';
 import { type Bytes, isPath, isWithin, type Name, type Path, ROOT } from '../../../base/path';
+import { isDirectory } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
 import { isImmutable } from '../../../config/policies';
 import { type LocalEntries, type LocalStat, RemovedStoreError } from '../../../store/store';
-import { isDirectory } from '../../../store/walk';
 import { isReservedName } from '../../replica/hidden-names';
 import { hasCopies, type OwnInventory } from '../../replica/inventory/own-inventory';
 import { batchesOf } from '../../replica/pages';
@@ -304,7 +304,7 @@ export class InventoryScanner {
     return this.inventory.tracks(directory) && !isImmutable(this.context.config, directory);
   }
 
-  private record(path: Path, { stat, stamp, isSole }: Observation, found: Listing['keys']): Tracked {
+  private record(path: Path, { stat, stamp, isSole }: Observation, found: InventoryListing['keys']): Tracked {
     const { inventory } = this;
     const entry = this.tracked.get(path) ?? { stamp, names: 0, notBeforeMs: -Infinity };
     const count = found?.reduce((sum, part) => sum + part.length, 0) ?? 0;
@@ -341,7 +341,7 @@ function childOf(directory: Path, name: Name): Path | undefined {
   return isPath(path) ? path : undefined;
 }
 
-function isSame(old: Listing | undefined, { keys, attributes }: Listing): boolean {
+function isSame(old: InventoryListing | undefined, { keys, attributes }: InventoryListing): boolean {
   if (!old || old.keys?.length !== keys?.length || old.attributes?.ctimeNs !== attributes?.ctimeNs) return false;
   const bytesOf = (part: Float64Array | undefined) => Buffer.from(part?.buffer ?? new ArrayBuffer(0));
   const hasSameKeys = keys?.every((part, index) => bytesOf(part).equals(bytesOf(old.keys?.[index]))) ?? true;

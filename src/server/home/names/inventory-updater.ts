@@ -1,11 +1,10 @@
 import { asNoAnswer, hasCode, interrupted } from '../../../base/errors';
 import { type Attributes, type NewFile, typeOf } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
+import { nsOf } from '../../../base/clock';
 import type { Context } from '../../../cluster/context';
 import { hasCopies } from '../../replica/inventory/own-inventory';
 import type { Replicas } from '../../replica/replicas';
-
-const NS_PER_MS = 1_000_000n;
 
 /**
  * Reserves a name in this node's inventory before it is made, so that it never looks absent if the node is lost. A name
@@ -22,7 +21,7 @@ export class InventoryUpdater {
     const { catalog, publisher, replication } = this.replicas;
     if (replication.wantedAt(path) > 1) return false;
     if (typeOf(mode) !== 'directory') return publisher.inventory.reserve(path, false);
-    const nowNs = BigInt(Math.floor(this.context.clock.wallMs())) * NS_PER_MS;
+    const nowNs = nsOf(this.context.clock.wallMs());
     const times = { atimeNs: nowNs, mtimeNs: nowNs, ctimeNs: nowNs };
     const sizes = { nlink: 2, rdev: 0, size: 0, blocks: 0 };
     return publisher.inventory.reserve(path, false, {

@@ -1,13 +1,13 @@
 import { LRUCache } from 'lru-cache';
 import { Pacer } from '../../../base/clock';
 import { ignoring } from '../../../base/errors';
-import { type Identity, isSameFile } from '../../../base/files/attributes';
+import { type Identity, isDirectory, isSameFile } from '../../../base/files/attributes';
 import { homeOfInode, isIssued } from '../../../base/files/inode-number';
 import { type Bytes, isPath, isWithin, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { LocalStat, Store } from '../../../store/store';
-import { isDirectory, walk } from '../../../store/walk';
+import { walk } from '../../../store/walk';
 import { pathOfLink } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';

@@ -4,7 +4,7 @@
 // nodes consult if it is lost.
 import { LRUCache } from 'lru-cache';
 import { FsError, hasCode, interrupted } from '../../../base/errors';
-import { typeOf } from '../../../base/files/attributes';
+import { isDirectory, typeOf } from '../../../base/files/attributes';
 import { checkExpected, type Expected } from '../../../base/files/expected';
 import { homeOfInode } from '../../../base/files/inode-number';
 import type { PathLocks } from '../../../base/locks';
@@ -17,8 +17,7 @@ import type { DirectoryStat } from '../../../net/rpc/messages/fields';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { IncomingCall } from '../../../net/rpc/rpc';
 import { isPlainCopy } from '../../../store/in-use';
-import type { LocalStat } from '../../../store/store';
-import { isDirectory, statIfThere, statOrFail } from '../../../store/walk';
+import { type LocalStat, statIfThere, statOrFail } from '../../../store/store';
 import type { Replicas } from '../../replica/replicas';
 import type { ReplicatedStore } from '../../replica/replicated-store';
 import type { AdaptiveMigration } from '../copies/adaptive';

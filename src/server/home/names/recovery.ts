@@ -1,12 +1,12 @@
 import { messageOf } from '../../../base/errors';
-import { isSameFile } from '../../../base/files/attributes';
+import { isDirectory, isSameFile } from '../../../base/files/attributes';
 import type { PathLocks } from '../../../base/locks';
 import { parentOf, type Path, toText } from '../../../base/path';
+import { statIfThere } from '../../../store/store';
 import type { Context } from '../../../cluster/context';
 import { checkEpoch, enterEpoch } from '../../../cluster/epochs';
 import type { Intent } from '../../../net/rpc/messages/fields';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
-import { isDirectory, statIfThere } from '../../../store/walk';
 import { VanishedCopies } from '../../replica/failover/vanished';
 import { isSameTime } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';

@@ -3,8 +3,8 @@
 import { FsError, hasCode, stalePath } from '../../../base/errors';
 import { typeOf } from '../../../base/files/attributes';
 import { looksLikeConflictName } from '../../../base/files/conflict-name';
-import { allFinished } from '../../../base/locks';
 import { join } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';

@@ -2,8 +2,8 @@
 // own, so that the change neither destroys nor uncovers one, and equal ones may be united into one replicated file.
 import { FsError } from '../../../base/errors';
 import { looksLikeConflictName, realNamesFor } from '../../../base/files/conflict-name';
-import { allFinished } from '../../../base/locks';
 import { join, type Name } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import { settingAt } from '../../../config/policies';
 import { type ProvenFile, toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';

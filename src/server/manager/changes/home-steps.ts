@@ -1,8 +1,8 @@
 // The steps that several kinds of change ask of the homes.
 import { FsError, hasCode, interrupted } from '../../../base/errors';
 import { checkExpected, type Expected } from '../../../base/files/expected';
-import { allFinished } from '../../../base/locks';
 import { join, type Name, type Path } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { subscriptions } from '../../../net/rpc/messages/subscriptions';

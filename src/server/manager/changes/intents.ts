@@ -1,8 +1,8 @@
 // A rename that takes several homes is not atomic. So each of them first records the intent, and whoever is left after
 // a failure finishes the rename from that record.
 import { hasCode, interrupted } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
 import { nameOf, parentOf, type Path } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import { settingAt } from '../../../config/policies';
 import type { Intent } from '../../../net/rpc/messages/fields';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';

@@ -1,6 +1,6 @@
 import { hasCode } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
 import { join } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { toManager } from '../../../net/rpc/messages/manager';

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { type Attributes, type FileType, typeOf } from '../../../base/files/attributes';
-import { allFinished } from '../../../base/locks';
 import type { Name, Path } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import { SAMPLED_BYTES, toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { EpochScope } from '../epoch-scope';

@@ -4,8 +4,8 @@
 import { Pacer } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
 import type { FileType } from '../../../base/files/attributes';
-import { allFinished } from '../../../base/locks';
 import type { Name } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import { CONTENDED_MS } from '../../../cluster/timing';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { branchesOf, directoryFingerprint, FAN_OUT, recheck } from '../../../net/rpc/messages/rechecks';

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { Summary } from '../../../base/name-sets/summary';
+import { DirectorySummary } from '../../../base/name-sets/summary';
 import type { Name } from '../../../base/path';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
@@ -13,7 +13,7 @@ const MAX_BYTES = 32 << 20;
  * have a subdirectory without the reading of a large parent.
  */
 export class Summaries {
-  private readonly cached = new LRUCache<NodeId, { id: number; summary: Summary }>({
+  private readonly cached = new LRUCache<NodeId, { id: number; summary: DirectorySummary }>({
     maxSize: MAX_BYTES,
     sizeCalculation: ({ summary }) => summary.bytes.length,
   });
@@ -37,6 +37,6 @@ export class Summaries {
 
   private async load(home: NodeId): Promise<void> {
     const { id, bits } = await this.scope.ask(home, toHomeNames.summary, {});
-    if (id !== 0) this.cached.set(home, { id, summary: Summary.fromBytes(bits) });
+    if (id !== 0) this.cached.set(home, { id, summary: DirectorySummary.fromBytes(bits) });
   }
 }

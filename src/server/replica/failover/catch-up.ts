@@ -1,8 +1,8 @@
-import { Pacer } from '../../../base/clock';
+import { msOf, NS_PER_MS, Pacer } from '../../../base/clock';
 import { ignoring, messageOf } from '../../../base/errors';
-import { PERMISSION_MASK, typeOf } from '../../../base/files/attributes';
-import { allFinished } from '../../../base/locks';
+import { isDirectory, PERMISSION_MASK, typeOf } from '../../../base/files/attributes';
 import { parentOf, type Path } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
@@ -11,9 +11,8 @@ import type { ReplyOf } from '../../../net/rpc/message';
 import { type GlobalId, type ReplicaGroup, toSurvivor, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { useOf } from '../../../store/in-use';
-import { inDirectoriesAnyway, quietly } from '../../../store/insisting';
-import type { LocalStat } from '../../../store/store';
-import { isDirectory, statIfThere, statOrFail } from '../../../store/walk';
+import { withDirectoryRights, keepingTimes } from '../../../store/owner-rights';
+import { type LocalStat, statIfThere, statOrFail } from '../../../store/store';
 import { type Catalog, inodeHashOf } from '../catalog';
 import type { Disk } from '../disk';
 import { type DirectoryRename, type Intents, pathsAcross } from '../intents';
@@ -22,8 +21,6 @@ import { addTo } from '../pages';
 import type { ReplicaPeers } from '../peers';
 import type { ReplicationQueue } from '../primary/replication-queue';
 import { type Copy, isSameTime, STAND_IN_DELAY_NS } from '../records';
-
-const NS_PER_MS = 1_000_000n;
 
 /**
  * How far two nodes' measures of an absence can differ. Their clocks drift for a while, but over days are kept in step.
@@ -193,10 +190,7 @@ export class CatchUp {
   private inDoubtFor(hint: ReceivedHint): Copy | undefined {
     const own = this.copyFor(hint);
     if (!own?.isInDoubt || own.holderAt(this.context.rpc.self)?.readmitted !== hint.readmitted) return undefined;
-    const isIt =
-      hint.inodeHash === 0
-        ? Number(own.ctimeNs / NS_PER_MS) <= hint.lostAtWallMs
-        : ownInodeHashOf(own) === hint.inodeHash;
+    const isIt = hint.inodeHash === 0 ? msOf(own.ctimeNs) <= hint.lostAtWallMs : ownInodeHashOf(own) === hint.inodeHash;
     return isIt ? own : undefined;
   }
 
@@ -236,7 +230,7 @@ export class CatchUp {
     if (contents) return stat.size === contents.size && isSameTime(stat.mtimeNs, contents.mtimeNs) ? stat : undefined;
     // A copy that this node once had a record of, and has none now, was given up to a program just before the loss.
     if (inodeHash !== 0 && journal.wouldKnowOf(store, stat)) return undefined;
-    return Number(stat.ctimeNs / NS_PER_MS) <= lostAtWallMs && !catalog.copyOf(stat) ? stat : undefined;
+    return msOf(stat.ctimeNs) <= lostAtWallMs && !catalog.copyOf(stat) ? stat : undefined;
   }
 
   /**
@@ -250,7 +244,7 @@ export class CatchUp {
     const use = await useOf(store, context.clock, path, stat);
     if (use === 'closed' || (use === 'unknown' && usersSequence === undefined)) return false;
     const aside = await disk.conflictPathFor(path);
-    await quietly(store, [parentOf(path)], () => store.rename(path, aside, false));
+    await keepingTimes(store, [parentOf(path)], () => store.rename(path, aside, false));
     return true;
   }
 
@@ -287,9 +281,9 @@ export class CatchUp {
     const byDirectory = new Map<Path, Path[]>();
     for (const path of paths.filter((each) => !catalog.entryAt(each))) addTo(byDirectory, parentOf(path), path);
     const unlink = (path: Path) =>
-      inDirectoriesAnyway(store, [parentOf(path)], () => store.unlink(path)).catch(ignoring('ENOENT'));
+      withDirectoryRights(store, [parentOf(path)], () => store.unlink(path)).catch(ignoring('ENOENT'));
     return this.each([...byDirectory], ([directory, files]) =>
-      quietly(store, [directory], () => this.each(files, unlink)).catch(ignoring('ENOENT')),
+      keepingTimes(store, [directory], () => this.each(files, unlink)).catch(ignoring('ENOENT')),
     );
   }
 
@@ -302,7 +296,7 @@ export class CatchUp {
     // An old hint may be about an earlier directory of that name.
     const isAnother = folder?.globalId && folder.globalId.generation !== hint.globalId.generation;
     if (isAnother && Number((await statOrFail(store, path)).birthtimeNs / NS_PER_MS) > hint.lostAtWallMs) return;
-    await quietly(store, [parentOf(path)], () => store.rmdir(path));
+    await keepingTimes(store, [parentOf(path)], () => store.rmdir(path));
     this.publisher.noteRemoved(path);
     this.replication.review(catalog.folderAt(parentOf(path)));
     if (folder) catalog.removeFolder(folder);

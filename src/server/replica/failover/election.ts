@@ -1,5 +1,5 @@
 import { Pacer } from '../../../base/clock';
-import { allFinished } from '../../../base/locks';
+import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';

@@ -2,7 +2,6 @@ import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
 import { toSurvivor, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { statIfThere } from '../../../store/walk';
 import type { Disk } from '../disk';
 import type { Intents } from '../intents';
 import type { InventoryPublisher } from '../inventory/publisher';
@@ -12,6 +11,7 @@ import type { FileMirror } from '../primary/file-mirror';
 import type { ReplicationQueue } from '../primary/replication-queue';
 import { Copy, Folder, type RejoinHint } from '../records';
 import { hasMissedNothing, isStillGood, isUntouchedOriginal, type RejoinLog } from './rejoin-log';
+import { statIfThere } from '../../../store/store';
 
 interface Item {
   readonly path?: RejoinHint['path'];

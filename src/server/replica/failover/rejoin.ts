@@ -1,6 +1,6 @@
 import { FsError } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
 import type { Path } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { checkEpoch, hasPast } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';

@@ -1,5 +1,5 @@
 import { messageOf } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
+import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
 import { toSurvivor } from '../../../net/rpc/messages/replicas';

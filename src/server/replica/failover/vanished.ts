@@ -1,11 +1,12 @@
 import { ignoring } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
 import { nameOf, parentOf, type Path, ROOT } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
+import { statIfThere } from '../../../store/store';
 import type { Context } from '../../../cluster/context';
 import { backupNodesOf } from '../../../cluster/epochs';
 import { BACKUP_NODES_ASKED, toBackupNode } from '../../../net/rpc/messages/inventory';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { namesIn, statIfThere } from '../../../store/walk';
+import { namesIn } from '../../../store/walk';
 import type { Disk } from '../disk';
 import { addTo } from '../pages';
 import { Copy } from '../records';

@@ -1,5 +1,5 @@
 import { asNoAnswer, FsError } from '../../../base/errors';
-import { Holdings } from '../../../base/name-sets/holdings';
+import { DirectoryMarks } from '../../../base/name-sets/directory-marks';
 import { Inventory, reservationOf } from '../../../base/name-sets/inventory';
 import { isWithin, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -20,7 +20,7 @@ const MAX_SUSPECTS = 1024;
 
 /** One other node's marks and inventory. */
 class NodeBackup {
-  readonly holdings = new Holdings();
+  readonly directoryMarks = new DirectoryMarks();
   readonly inventory = new Inventory();
   /** The epoch in which they last arrived. */
   keptSince = 0;
@@ -29,20 +29,21 @@ class NodeBackup {
   private partial: Float64Array[] = [];
 
   apply({ marks, listings, isLast, epoch, partners, reservations }: RequestOf<typeof toBackupNode.keep>): void {
-    this.holdings.apply(marks);
+    this.directoryMarks.apply(marks);
     for (const part of listings) this.applyPart(part);
     if (!isLast) return;
-    this.holdings.epoch = this.keptSince = epoch;
-    this.holdings.partners = partners;
+    this.directoryMarks.epoch = this.keptSince = epoch;
+    this.directoryMarks.partners = partners;
     this.inventory.reservations = reservations;
   }
 
   /** From now on the node may have anything at `path`, which is not the root, and beneath it. */
   doubt(path: Path): void {
-    const { holdings } = this;
-    for (const marked of [...holdings.marks.keys()]) if (isWithin(marked, path)) holdings.marks.delete(marked);
-    holdings.marks.set(path, 'unexplored');
-    if (!holdings.mayHoldIn(parentOf(path))) holdings.marks.set(parentOf(path), 'sole');
+    const { directoryMarks } = this;
+    for (const marked of [...directoryMarks.marks.keys()])
+      if (isWithin(marked, path)) directoryMarks.marks.delete(marked);
+    directoryMarks.marks.set(path, 'unexplored');
+    if (!directoryMarks.mayHoldIn(parentOf(path))) directoryMarks.marks.set(parentOf(path), 'sole');
     this.inventory.reserveTree(path);
   }
 
@@ -79,23 +80,23 @@ export class InventoryBackup {
       if (this.kept.has(node)) return { isWanted: false };
       const kept = this.receive(node, from, page);
       kept.lostSince = lostSince;
-      kept.holdings.epoch = spokeIn;
+      kept.directoryMarks.epoch = spokeIn;
       return { isWanted: true };
     });
-    rpc.handle(toBackupNode.holdings, async ({ epoch, node, after }) => {
+    rpc.handle(toBackupNode.directoryMarks, async ({ epoch, node, after }) => {
       await enterEpoch(membership, epoch);
       const kept = this.kept.get(node);
       // One that was handed over in this view may have missed the renames that the view began with.
       if (!kept || (kept.lostSince !== undefined && kept.keptSince === epoch)) return {};
-      const { holdings } = kept;
-      const { items, next } = pageOf(marksOf(holdings), after);
-      return { known: { epoch: holdings.epoch, partners: holdings.partners, marks: items, next } };
+      const { directoryMarks } = kept;
+      const { items, next } = pageOf(marksOf(directoryMarks), after);
+      return { known: { epoch: directoryMarks.epoch, partners: directoryMarks.partners, marks: items, next } };
     });
     rpc.handle(toBackupNode.find, async ({ epoch, node, path }) => {
       await enterEpoch(membership, epoch);
-      if (this.suspects.get(node)?.has(path)) return { standing: 'held' as const };
+      if (this.suspects.get(node)?.has(path)) return { status: 'held' as const };
       const { inventory } = this.kept.get(node) ?? new NodeBackup();
-      return { standing: inventory.standingOf(path), directory: inventory.directoryAt(path) };
+      return { status: inventory.statusOf(path), directory: inventory.directoryAt(path) };
     });
     rpc.handle(toBackupNode.listing, async ({ epoch, node, directory, index }) => {
       await enterEpoch(membership, epoch);
@@ -131,7 +132,7 @@ export class InventoryBackup {
   noteMove(node: NodeId, from: Path, to: Path): void {
     const kept = this.kept.get(node);
     if (!kept || !this.context.membership.view.lost.includes(node)) return;
-    if (!kept.holdings.mayHoldBeneath(from)) return;
+    if (!kept.directoryMarks.mayHoldBeneath(from)) return;
     kept.inventory.reserveTree(from);
     kept.doubt(to);
   }
@@ -150,15 +151,15 @@ export class InventoryBackup {
   private async handOver(
     view: View,
     node: NodeId,
-    { holdings, inventory }: NodeBackup,
+    { directoryMarks, inventory }: NodeBackup,
     backupNode: NodeId,
   ): Promise<void> {
     const about = {
       epoch: view.epoch,
       node,
       lostSince: view.memberOf(node)?.since ?? 0,
-      spokeIn: holdings.epoch,
-      partners: holdings.partners,
+      spokeIn: directoryMarks.epoch,
+      partners: directoryMarks.partners,
     };
     const send = async (items: readonly InventoryItem[], isFromScratch: boolean, isLast: boolean) => {
       const suspects = [...(this.suspects.get(node) ?? [])].map((path) => reservationOf(path, false));
@@ -168,7 +169,7 @@ export class InventoryBackup {
     };
     if (!(await send([], true, false))) return;
     const listings = [...inventory.listings].flatMap(([path, listing]) => partsOf(path, listing));
-    for (const { items, next } of pagesOf<InventoryItem>([...listings, ...marksOf(holdings)]))
+    for (const { items, next } of pagesOf<InventoryItem>([...listings, ...marksOf(directoryMarks)]))
       if (!(await send(items, false, next === undefined))) return;
   }
 
@@ -187,6 +188,6 @@ export class InventoryBackup {
   }
 }
 
-function marksOf({ marks }: Holdings) {
+function marksOf({ marks }: DirectoryMarks) {
   return [...marks].map(([path, mark]) => ({ path, mark }));
 }

@@ -1,6 +1,6 @@
 import type { Attributes } from '../../../base/files/attributes';
 import { isInHistory } from '../../../base/files/history-paths';
-import type { Listing } from '../../../base/name-sets/inventory';
+import type { InventoryListing } from '../../../base/name-sets/inventory';
 import type { Path } from '../../../base/path';
 import { partsOf } from '../../../net/rpc/messages/inventory';
 import { Copy, type Folder } from '../records';
@@ -14,7 +14,7 @@ export function hasCopies(record: Copy | Folder | undefined): boolean {
 
 /** This node's `Inventory`, and what its backup nodes still lack of it. */
 export class OwnInventory {
-  readonly listings = new Map<Path, Listing>();
+  readonly listings = new Map<Path, InventoryListing>();
   readonly reservations: NameReservations;
   /** Directories whose listings are out of date, though the disk shows no change. */
   readonly outdated = new Set<Path>();
@@ -62,7 +62,7 @@ export class OwnInventory {
     return this.isKept && !isInHistory(path);
   }
 
-  set(directory: Path, listing: Listing | undefined): void {
+  set(directory: Path, listing: InventoryListing | undefined): void {
     if (listing) this.listings.set(directory, listing);
     else this.listings.delete(directory);
     this.unsent.add(directory);

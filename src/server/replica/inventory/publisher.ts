@@ -5,10 +5,10 @@
 // - an inventory, with a hash of each such name (`own-inventory.ts`);
 // - reservations, patterns that cover the names made since the inventory was taken (`reservations.ts`).
 import { hasCode } from '../../../base/errors';
-import { allFinished } from '../../../base/locks';
-import { Holdings, type Mark } from '../../../base/name-sets/holdings';
-import type { Reservation } from '../../../base/name-sets/inventory';
+import { DirectoryMarks, type DirectoryMark } from '../../../base/name-sets/directory-marks';
+import type { NameReservation } from '../../../base/name-sets/inventory';
 import { type Bytes, isPath, isWithin, type Path, ROOT } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { backupNodesOf } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
@@ -29,9 +29,9 @@ const MAX_PARTNER_SETS = 4096;
 /** Keeps this node's backup nodes up to date. They have each change before anyone can depend on it. */
 export class InventoryPublisher {
   readonly inventory: OwnInventory;
-  private readonly holdings = new Holdings();
+  private readonly directoryMarks = new DirectoryMarks();
   private readonly partnerSets = new Map<string, PartnerSet>();
-  private unsent = new Map<Path, Mark | undefined>();
+  private unsent = new Map<Path, DirectoryMark | undefined>();
   private isUrgent = false;
   private isOverflowed = false;
   /** The backup nodes that have had everything so far, each with the epoch since which it has been up. */
@@ -55,7 +55,8 @@ export class InventoryPublisher {
 
   /** Resolves once the backup nodes know all that they must. @throws EIO without a majority. */
   published(): Promise<void> | undefined {
-    const isDue = this.isUrgent || this.inventory.isDue || this.holdings.epoch !== this.context.membership.view.epoch;
+    const isDue =
+      this.isUrgent || this.inventory.isDue || this.directoryMarks.epoch !== this.context.membership.view.epoch;
     if (!isDue) return this.sending;
     this.sending ??= this.send().finally(() => (this.sending = undefined));
     return this.sending.then(() => this.published());
@@ -69,7 +70,7 @@ export class InventoryPublisher {
 
   /** For a directory that other nodes are about to have too, and whose names have not been read. */
   noteUnexplored(directory: Path): void {
-    if (!this.holdings.marks.has(directory)) this.set(directory, 'unexplored');
+    if (!this.directoryMarks.marks.has(directory)) this.set(directory, 'unexplored');
   }
 
   /**
@@ -79,7 +80,7 @@ export class InventoryPublisher {
     this.additionsUnderWay++;
     try {
       const folder = this.catalog.folderAt(directory);
-      const isKnown = this.holdings.marks.has(directory) || (folder?.others ?? 0) > 0;
+      const isKnown = this.directoryMarks.marks.has(directory) || (folder?.others ?? 0) > 0;
       if (isKnown) this.markSole(directory);
       if (isKnown) await this.published();
       return await work();
@@ -95,7 +96,7 @@ export class InventoryPublisher {
    * @returns false if it could not be marked clean, because names were added meanwhile.
    */
   noteListing(directory: Path, { names, types }: LocalEntries, since?: number): boolean {
-    const { holdings } = this;
+    const { directoryMarks } = this;
     const folder = this.catalog.folderAt(directory);
     // Names that have got their copies must leave the inventory, and that changes nothing on the disk.
     if (folder) this.inventory.outdate(directory);
@@ -113,7 +114,7 @@ export class InventoryPublisher {
       return true;
     }
     if (hasSole) this.set(directory, 'sole');
-    else if (holdings.mayHoldIn(directory)) {
+    else if (directoryMarks.mayHoldIn(directory)) {
       if (since !== this.additions || this.additionsUnderWay > 0) return false;
       this.set(directory, 'clean');
     }
@@ -122,7 +123,7 @@ export class InventoryPublisher {
 
   /** For a directory that is too large to be read for this. @returns whether its pages are worth noting. */
   noteUnlisted(directory: Path): boolean {
-    const isTracked = this.holdings.marks.has(directory) || (this.catalog.folderAt(directory)?.others ?? 0) > 0;
+    const isTracked = this.directoryMarks.marks.has(directory) || (this.catalog.folderAt(directory)?.others ?? 0) > 0;
     if (isTracked && this.isReplicated(directory)) return true;
     this.set(directory, 'unexplored');
     return false;
@@ -130,9 +131,9 @@ export class InventoryPublisher {
 
   /** Call before a directory that other nodes have too is renamed. The old marks stay, for a rename that fails. */
   noteMove(from: Path, to: Path): void {
-    const { holdings } = this;
-    if (!holdings.marks.has(from) && holdings.mayHoldIn(from)) this.set(to, 'unexplored');
-    for (const [path, mark] of [...holdings.marks]) {
+    const { directoryMarks } = this;
+    if (!directoryMarks.marks.has(from) && directoryMarks.mayHoldIn(from)) this.set(to, 'unexplored');
+    for (const [path, mark] of [...directoryMarks.marks]) {
       if (mark === 'clean' && isWithin(path, to)) this.set(path, undefined);
       if (!isWithin(path, from)) continue;
       const moved = (to + path.slice(from.length)) as Bytes;
@@ -141,7 +142,7 @@ export class InventoryPublisher {
   }
 
   noteMoved(from: Path): void {
-    for (const path of [...this.holdings.marks.keys()]) if (isWithin(path, from)) this.noteRemoved(path);
+    for (const path of [...this.directoryMarks.marks.keys()]) if (isWithin(path, from)) this.noteRemoved(path);
   }
 
   noteRemoved(directory: Path): void {
@@ -176,18 +177,18 @@ export class InventoryPublisher {
 
   private markSole(directory: Path): void {
     this.additions++;
-    if (!this.holdings.mayHoldIn(directory)) this.set(directory, 'sole');
+    if (!this.directoryMarks.mayHoldIn(directory)) this.set(directory, 'sole');
   }
 
   private isReplicated(directory: Path): boolean {
     return (this.catalog.folderAt(directory)?.wanted || settingAt(this.context.config, directory, 'replicas')) > 1;
   }
 
-  private set(path: Path, mark: Mark | undefined): void {
-    const { marks } = this.holdings;
+  private set(path: Path, mark: DirectoryMark | undefined): void {
+    const { marks } = this.directoryMarks;
     if (this.isOverflowed || marks.get(path) === mark) return;
     this.isUrgent = true;
-    this.holdings.apply([{ path, mark }]);
+    this.directoryMarks.apply([{ path, mark }]);
     this.unsent.set(path, mark);
     if (marks.size <= MAX_MARKS) return;
     this.isOverflowed = true;
@@ -198,19 +199,19 @@ export class InventoryPublisher {
     const { membership, rpc } = this.context;
     const { view } = membership;
     const [changes, { informed }] = [this.unsent, this];
-    [this.unsent, this.informed, this.isUrgent] = [new Map<Path, Mark>(), new Map<NodeId, number>(), false];
+    [this.unsent, this.informed, this.isUrgent] = [new Map<Path, DirectoryMark>(), new Map<NodeId, number>(), false];
     const inventory = this.inventory.take();
     const inform = async (backupNode: NodeId) => {
       const since = view.memberOf(backupNode)?.since ?? 0;
       const isFromScratch = this.isOverflowed || informed.get(backupNode) !== since;
-      const marks = [...(isFromScratch ? this.holdings.marks : changes)].map(([path, mark]) => ({ path, mark }));
+      const marks = [...(isFromScratch ? this.directoryMarks.marks : changes)].map(([path, mark]) => ({ path, mark }));
       const listings = isFromScratch ? inventory.all() : inventory.changes();
       await this.sendTo(backupNode, view, [...listings, ...marks], inventory.reservations, isFromScratch);
       this.informed.set(backupNode, since);
     };
     try {
       if (view.up.includes(rpc.self)) await allFinished(backupNodesOf(view, rpc.self).map(inform));
-      this.holdings.epoch = view.epoch;
+      this.directoryMarks.epoch = view.epoch;
       inventory.onPublished();
     } catch (error) {
       this.isUrgent = true;
@@ -223,7 +224,7 @@ export class InventoryPublisher {
     backupNode: NodeId,
     view: View,
     entries: InventoryItem[],
-    reservations: Reservation[],
+    reservations: NameReservation[],
     isAll: boolean,
   ) {
     const partners = [...this.partnerSets.values()].map(({ nodes }) => nodes);

@@ -1,5 +1,5 @@
 import type { Attributes } from '../../../base/files/attributes';
-import { type Reservation, reservationOf, reserves } from '../../../base/name-sets/inventory';
+import { type NameReservation, reservationOf, reserves } from '../../../base/name-sets/inventory';
 import { isWithin, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
 
 // A round is the time between two scans of the store. Each new reservation costs a round trip to the backup nodes, so
@@ -18,7 +18,7 @@ const SIZED_PER_ROUND = 24;
 const MAX_RESERVATIONS = 128;
 
 interface Entry {
-  reservation: Reservation;
+  reservation: NameReservation;
   /** One name that it is for. */
   readonly example: string;
   /** The `version` from which on the backup nodes have it. */
@@ -48,7 +48,7 @@ export class NameReservations {
    */
   constructor(private readonly reservesEveryDirectory: boolean) {}
 
-  get all(): Reservation[] {
+  get all(): NameReservation[] {
     return this.entries.map(({ reservation }) => reservation);
   }
 
@@ -122,7 +122,7 @@ export class NameReservations {
     return entry.version;
   }
 
-  private add(wanted: Reservation, example: string): Entry {
+  private add(wanted: NameReservation, example: string): Entry {
     const isFull = this.entries.length >= MAX_RESERVATIONS;
     const isForAll = ({ reservation: it }: Entry) => it.directory === ROOT && it.isDeep && isBlanket(it);
     const known = isFull ? this.entries.find(isForAll) : undefined;
@@ -135,7 +135,7 @@ export class NameReservations {
   }
 
   /** A reservation that includes `exact`, and is likely to include the names that follow. */
-  private widen(exact: Reservation): Reservation {
+  private widen(exact: NameReservation): NameReservation {
     const { directory, prefix: name, isDeep } = exact;
     if (this.madeInRound < EXACT_PER_ROUND) return exact;
     if (this.madeInRound >= NARROW_PER_ROUND) {
@@ -159,7 +159,7 @@ export class NameReservations {
   }
 
   /** The smallest tree that has both `directory` and another reservation. */
-  private treeAround(directory: Path): Reservation {
+  private treeAround(directory: Path): NameReservation {
     const others = this.entries.filter(({ isExpired }) => !isExpired).map(({ reservation }) => reservation.directory);
     let top = directory;
     while (top !== ROOT && !others.some((other) => isWithin(other, top))) top = parentOf(top);
@@ -168,25 +168,25 @@ export class NameReservations {
 }
 
 /** A random number that is written without leading zeros can be a digit or two shorter. */
-function lengthsLike({ length }: string): Reservation['lengths'] {
+function lengthsLike({ length }: string): NameReservation['lengths'] {
   return { min: Math.max(1, length - 2), max: length };
 }
 
-function blanket(directory: Path, isDeep: boolean): Reservation {
+function blanket(directory: Path, isDeep: boolean): NameReservation {
   return { directory, prefix: '', middle: 'any', suffix: '', isDeep };
 }
 
-function isBlanket({ prefix, middle, suffix, lengths }: Reservation): boolean {
+function isBlanket({ prefix, middle, suffix, lengths }: NameReservation): boolean {
   return middle === 'any' && prefix === '' && suffix === '' && !lengths;
 }
 
 /** Whether all that lies beneath a name that it covers is covered too. */
-function coversTrees({ isDeep, lengths }: Reservation): boolean {
+function coversTrees({ isDeep, lengths }: NameReservation): boolean {
   return isDeep && !lengths;
 }
 
 /** What two names have in common at either end, without the digits of a number in which they differ. */
-function patternOf(one: string, other: string): Pick<Reservation, 'prefix' | 'middle' | 'suffix'> {
+function patternOf(one: string, other: string): Pick<NameReservation, 'prefix' | 'middle' | 'suffix'> {
   const shortest = Math.min(one.length, other.length);
   let [head, tail] = [0, 0];
   while (head < shortest && one[head] === other[head]) head++;

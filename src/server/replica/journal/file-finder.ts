@@ -1,5 +1,6 @@
 import { typeOf } from '../../../base/files/attributes';
 import { asName, asPath, fromEscapedText, join, type Path, ROOT } from '../../../base/path';
+import { msOf } from '../../../base/clock';
 import type { LocalStat, Store } from '../../../store/store';
 import { type DirectoryRename, pathsAcross } from '../intents';
 import { type DirectoryEntry, type FileEntry, ROOT_KEY, type SavedName } from './entries';
@@ -47,8 +48,7 @@ export class FileFinder {
     const isAsLeft =
       !stat ||
       (stat.size === size && `${stat.mtimeNs}` === mtime && [stat.mode, stat.uid, stat.gid].join() === rights.join());
-    const isOwnChange =
-      changing?.what === 'contents' && Number((stat?.ctimeNs ?? 0n) / 1_000_000n) <= changing.atMs + CHANGE_BEGINS_MS;
+    const isOwnChange = changing?.what === 'contents' && msOf(stat?.ctimeNs ?? 0n) <= changing.atMs + CHANGE_BEGINS_MS;
     return isAsLeft || isOwnChange ? { stat, places, isRenamed } : undefined;
   }
 
@@ -57,7 +57,7 @@ export class FileFinder {
     const isNew = ({ mode, size, ctimeNs }: LocalStat) =>
       typeOf(mode) === type &&
       (type !== 'file' || size === 0) &&
-      Math.abs(Number(ctimeNs / 1_000_000n) - (changing?.atMs ?? 0)) <= CHANGE_BEGINS_MS;
+      Math.abs(msOf(ctimeNs) - (changing?.atMs ?? 0)) <= CHANGE_BEGINS_MS;
     const places: NameLocation[] = [];
     let stat: LocalStat | undefined;
     for (const place of this.placesOf(otherNames)) {

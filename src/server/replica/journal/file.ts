@@ -5,9 +5,8 @@ import { hash32 } from '../../../base/hash';
 import { ReadWriteLock } from '../../../base/locks';
 import type { Log } from '../../../base/log';
 import { type Path, ROOT } from '../../../base/path';
-import { quietly } from '../../../store/insisting';
-import type { LocalStat, Store, StoreFile } from '../../../store/store';
-import { statIfThere, statOrFail } from '../../../store/walk';
+import { keepingTimes } from '../../../store/owner-rights';
+import { type LocalStat, statIfThere, statOrFail, type Store, type StoreFile } from '../../../store/store';
 import { JOURNAL_FOLDER } from '../hidden-names';
 
 const JOURNAL = `${JOURNAL_FOLDER}/journal` as Path;
@@ -206,7 +205,7 @@ export class JournalFile {
   private async create(storeId: number): Promise<void> {
     const { store } = this;
     const make = () => store.make(JOURNAL_FOLDER, { mode: TYPE_BITS.directory | 0o700, ...this.owner });
-    const folder = (await store.lstat(JOURNAL_FOLDER)) ?? (await quietly(store, [ROOT], make));
+    const folder = (await store.lstat(JOURNAL_FOLDER)) ?? (await keepingTimes(store, [ROOT], make));
     try {
       if (!this.lock) await this.claim(folder);
       if (this.file) throw new FsError('EEXIST', 'another federation has made it since this one started');

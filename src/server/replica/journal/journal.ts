@@ -1,6 +1,6 @@
 // This folder saves what a node knows of its copies in its store, so that the next process or job can go on from there.
 // This file decides what is written when. `entries.ts` and `file.ts` define the format, and `restore.ts` loads it.
-import type { Timer } from '../../../base/clock';
+import { msOf, type Timer } from '../../../base/clock';
 import { messageOf } from '../../../base/errors';
 import type { Context } from '../../../cluster/context';
 import type { View } from '../../../cluster/membership';
@@ -158,7 +158,7 @@ export class ReplicaJournal {
 
   /** A change from before the host's last boot may be FedFS's own, since a crash can lose the journal's last lines. */
   private isSinceBoot({ ctimeNs }: LocalStat): boolean {
-    return Number(ctimeNs / 1_000_000n) >= this.file.bootedAtWallMs;
+    return msOf(ctimeNs) >= this.file.bootedAtWallMs;
   }
 
   private note(item: Journaled): void {

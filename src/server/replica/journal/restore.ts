@@ -1,6 +1,6 @@
 import { Pacer } from '../../../base/clock';
 import { FsError, messageOf } from '../../../base/errors';
-import type { Identity } from '../../../base/files/attributes';
+import { type Identity, isDirectory } from '../../../base/files/attributes';
 import { withHome } from '../../../base/files/inode-number';
 import { type Name, parentOf } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -8,7 +8,7 @@ import type { View } from '../../../cluster/membership';
 import { MAX_NODES } from '../../../config/config';
 import type { GlobalId } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { isDirectory, namesIn } from '../../../store/walk';
+import { namesIn } from '../../../store/walk';
 import type { Disk } from '../disk';
 import type { RejoinLog } from '../failover/rejoin-log';
 import type { Intents } from '../intents';

@@ -1,13 +1,12 @@
 import { FsError } from '../../../base/errors';
-import type { AttributeChanges, Attributes, NewFile } from '../../../base/files/attributes';
+import { type AttributeChanges, type Attributes, isDirectory, type NewFile } from '../../../base/files/attributes';
 import { KeyedMutex } from '../../../base/locks';
 import { isWithin, parentOf, type Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import type { Intent } from '../../../net/rpc/messages/fields';
 import { type GlobalId, toSecondary, type XattrChange } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { LocalStat, Store } from '../../../store/store';
-import { isDirectory, statIfThere, statOrFail } from '../../../store/walk';
+import { type LocalStat, statIfThere, statOrFail, type Store } from '../../../store/store';
 import type { AppliedOperations } from '../applied';
 import { moveDirectory } from '../directory-moves';
 import type { Disk } from '../disk';

@@ -4,9 +4,8 @@ import { parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { toSecondary } from '../../../net/rpc/messages/replicas';
 import { isPlainCopy } from '../../../store/in-use';
-import { inDirectoriesAnyway, quietly } from '../../../store/insisting';
-import type { LocalStat } from '../../../store/store';
-import { statIfThere, statOrFail } from '../../../store/walk';
+import { withDirectoryRights, keepingTimes } from '../../../store/owner-rights';
+import { type LocalStat, statIfThere, statOrFail } from '../../../store/store';
 import type { AppliedOperations } from '../applied';
 import { inodeHashOf } from '../catalog';
 import type { Disk } from '../disk';
@@ -60,11 +59,11 @@ export class NewCopies {
     copy.isDirty = true;
     this.copies.setGroup(copy, group, epoch);
     try {
-      if (path === undefined) await quietly(store, [ROOT], () => put((copy.incomingAt ??= reservedPath(context))));
+      if (path === undefined) await keepingTimes(store, [ROOT], () => put((copy.incomingAt ??= reservedPath(context))));
       else {
         copy.otherNames = [catalog.linkFor(path)];
         await journal.changing([copy], 'arrival', () =>
-          disk.place(copy, path, (at) => inDirectoriesAnyway(store, [parentOf(at)], () => put(at))),
+          disk.place(copy, path, (at) => withDirectoryRights(store, [parentOf(at)], () => put(at))),
         );
       }
     } catch (error) {
@@ -98,9 +97,9 @@ export class NewCopies {
     await journal.changing([copy], 'arrival', async () => {
       for (const [index, path] of paths.entries()) {
         const put = () => (index < paths.length - 1 ? store.link(at, path) : store.rename(at, path, false));
-        await disk.place(copy, path, () => quietly(store, [ROOT, parentOf(path)], put));
+        await disk.place(copy, path, () => keepingTimes(store, [ROOT, parentOf(path)], put));
       }
-      if (paths.length === 0) await quietly(store, [ROOT], () => store.unlink(at));
+      if (paths.length === 0) await keepingTimes(store, [ROOT], () => store.unlink(at));
       copy.incomingAt = undefined;
       copy.role = 'secondary';
       rejoinLog.importHints(copy, hints);

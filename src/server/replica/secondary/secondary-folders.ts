@@ -1,13 +1,12 @@
 import { FsError, ignoring } from '../../../base/errors';
-import { PERMISSION_MASK } from '../../../base/files/attributes';
+import { isDirectory, PERMISSION_MASK } from '../../../base/files/attributes';
 import { parentOf, type Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
 import { toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { inDirectoriesAnyway, makeDirectoryLike } from '../../../store/insisting';
-import type { LocalStat } from '../../../store/store';
-import { isDirectory, statOrFail } from '../../../store/walk';
+import { withDirectoryRights, makeDirectoryLike } from '../../../store/owner-rights';
+import { type LocalStat, statOrFail } from '../../../store/store';
 import type { AppliedOperations } from '../applied';
 import { joinDirectory, moveDirectory } from '../directory-moves';
 import type { Disk } from '../disk';
@@ -95,7 +94,7 @@ export class SecondaryFolders {
       try {
         // Without a journal entry, a crash would leave it looking like a directory of the user's.
         await journal.flush();
-        if (file) await inDirectoriesAnyway(store, [parentOf(path)], () => store.make(path, file));
+        if (file) await withDirectoryRights(store, [parentOf(path)], () => store.make(path, file));
         else if (like) await makeDirectoryLike(store, path, like);
       } catch (error) {
         if (isNew) catalog.removeFolder(folder);
@@ -170,7 +169,7 @@ export class SecondaryFolders {
     if (!folder || folder.isOwn) return;
     try {
       const found = hasArrived ? await disk.store.lstat(to) : undefined;
-      await inDirectoriesAnyway(disk.store, [parentOf(from), parentOf(to)], () =>
+      await withDirectoryRights(disk.store, [parentOf(from), parentOf(to)], () =>
         found && isDirectory(found) ? this.joinFolder(folder, to, found) : moveDirectory(disk, from, to, true),
       );
     } catch {

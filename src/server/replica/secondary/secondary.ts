@@ -3,15 +3,15 @@
 import { FsError } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { writePieces } from '../../../base/files/pieces';
-import { allFinished, KeyedMutex } from '../../../base/locks';
+import { KeyedMutex } from '../../../base/locks';
 import { parentOf, type Path } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
 import type { ReplyOf } from '../../../net/rpc/message';
 import { type ReplicaGroup, toSecondary, type toSurvivor } from '../../../net/rpc/messages/replicas';
-import { inDirectoriesAnyway, quietly } from '../../../store/insisting';
-import type { StoreFile } from '../../../store/store';
-import { statOrFail } from '../../../store/walk';
+import { withDirectoryRights, keepingTimes } from '../../../store/owner-rights';
+import { statOrFail, type StoreFile } from '../../../store/store';
 import type { AppliedOperations } from '../applied';
 import type { Disk } from '../disk';
 import type { Promoter } from '../failover/promoter';
@@ -134,7 +134,7 @@ export class Secondary {
     if (source && sourcePath === undefined) throw new FsError('ENOENT');
     if (target?.type === 'file' && removed?.isOpen) await this.copies.fileOf(target);
 
-    const within = moved?.isFound ? quietly : inDirectoriesAnyway;
+    const within = moved?.isFound ? keepingTimes : withDirectoryRights;
     const anyway = (paths: Path[], work: () => Promise<void>) => within(store, paths.map(parentOf), work);
     const copies = [source, target].filter((copy) => copy !== undefined);
     if (source) source.otherNames = [...source.otherNames, this.disk.catalog.linkFor(moved.to)];

@@ -1,7 +1,7 @@
 import type { Attributes } from '../../base/files/attributes';
 import { isInHistory } from '../../base/files/history-paths';
-import { Holdings } from '../../base/name-sets/holdings';
-import type { Standing } from '../../base/name-sets/inventory';
+import { DirectoryMarks } from '../../base/name-sets/directory-marks';
+import type { NameStatus } from '../../base/name-sets/inventory';
 import type { Path } from '../../base/path';
 import { backupNodesOf } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
@@ -10,96 +10,102 @@ import { BACKUP_NODES_ASKED, toBackupNode } from '../../net/rpc/messages/invento
 import type { NodeId, Rpc } from '../../net/rpc/rpc';
 
 export interface Finding {
-  readonly standing: Standing;
+  readonly status: NameStatus;
   /** Set if the node surely has a directory there, of which no other has a copy. */
   readonly directory?: Attributes | undefined;
 }
 
 /** What the backup nodes know of one lost node, in one view. */
-export class LostHoldings {
+export class LostNodeMarks {
   /** @param backup node Absent if none knows anything that can be trusted. Then the node may hold anything. */
   constructor(
     private readonly rpc: Rpc,
     private readonly view: View,
     readonly node: NodeId,
-    readonly holdings = new Holdings(),
+    readonly directoryMarks = new DirectoryMarks(),
     private readonly backupNode?: NodeId,
   ) {}
 
   /** The marks are fetched whole. An inventory is large, and stays with its backup node. */
-  static async fetchAll(rpc: Rpc, view: View): Promise<LostHoldings[]> {
-    const all = new Map<NodeId, LostHoldings>();
+  static async fetchAll(rpc: Rpc, view: View): Promise<LostNodeMarks[]> {
+    const all = new Map<NodeId, LostNodeMarks>();
     const fetch = async (node: NodeId) => {
       const kept = await Promise.all(
         backupNodesOf(view, node, BACKUP_NODES_ASKED).map((backupNode) => fetchFrom(rpc, view, backupNode, node)),
       );
-      const [latest] = kept.filter((it) => it !== undefined).sort((a, b) => b.holdings.epoch - a.holdings.epoch);
+      const [latest] = kept
+        .filter((it) => it !== undefined)
+        .sort((a, b) => b.directoryMarks.epoch - a.directoryMarks.epoch);
       if (latest) all.set(node, latest);
     };
     await Promise.all(view.lost.map(fetch));
     return view.lost.map(
       (node) =>
-        (areCopiesAccountedFor(view, node, all) ? all.get(node) : undefined) ?? new LostHoldings(rpc, view, node),
+        (areCopiesAccountedFor(view, node, all) ? all.get(node) : undefined) ?? new LostNodeMarks(rpc, view, node),
     );
   }
 
   async find(path: Path): Promise<Finding> {
     const { rpc, view, node, backupNode } = this;
-    if (backupNode === undefined || isInHistory(path)) return { standing: 'unknown' };
+    if (backupNode === undefined || isInHistory(path)) return { status: 'unknown' };
     return rpc.call(backupNode, toBackupNode.find, { epoch: view.epoch, node, path });
   }
 
   /** Whether it may have names in the directory that no other node has. */
   async mayHoldIn(directory: Path): Promise<boolean> {
-    if (!this.holdings.mayHoldIn(directory) && !(await this.mayHoldTreeOf(directory))) return false;
-    return (await this.find(directory)).standing !== 'absent';
+    if (!this.directoryMarks.mayHoldIn(directory) && !(await this.mayHoldTreeOf(directory))) return false;
+    return (await this.find(directory)).status !== 'absent';
   }
 
   async mayHoldBeneath(directory: Path): Promise<boolean> {
-    if (!this.holdings.mayHoldBeneath(directory) && !(await this.mayHoldTreeOf(directory))) return false;
-    return (await this.find(directory)).standing !== 'absent';
+    if (!this.directoryMarks.mayHoldBeneath(directory) && !(await this.mayHoldTreeOf(directory))) return false;
+    return (await this.find(directory)).status !== 'absent';
   }
 
   /** Call before a directory gets a name that the node may have too, or a listing of it could be short unawares. */
   async suspect(path: Path): Promise<void> {
-    const { rpc, view, node, holdings } = this;
-    if (holdings.mayHoldIn(path) || holdings.unmarkedTopOf(path) !== path || isInHistory(path)) return;
+    const { rpc, view, node, directoryMarks } = this;
+    if (directoryMarks.mayHoldIn(path) || directoryMarks.unmarkedTopOf(path) !== path || isInHistory(path)) return;
     const tell = (backupNode: NodeId) => rpc.call(backupNode, toBackupNode.suspect, { epoch: view.epoch, node, path });
     await Promise.all(backupNodesOf(view, node, BACKUP_NODES_ASKED).map(tell));
   }
 
   /** A directory that only this node had may have been made on another since. */
   private async mayHoldTreeOf(directory: Path): Promise<boolean> {
-    const top = this.holdings.unmarkedTopOf(directory);
-    return top !== undefined && (await this.find(top)).standing === 'held';
+    const top = this.directoryMarks.unmarkedTopOf(directory);
+    return top !== undefined && (await this.find(top)).status === 'held';
   }
 }
 
-async function fetchFrom(rpc: Rpc, view: View, backupNode: NodeId, node: NodeId): Promise<LostHoldings | undefined> {
-  const holdings = new Holdings();
+async function fetchFrom(rpc: Rpc, view: View, backupNode: NodeId, node: NodeId): Promise<LostNodeMarks | undefined> {
+  const directoryMarks = new DirectoryMarks();
   for (let after: number | undefined = 0; after !== undefined;) {
-    const { known }: ReplyOf<typeof toBackupNode.holdings> = await rpc.call(backupNode, toBackupNode.holdings, {
-      epoch: view.epoch,
-      node,
-      after,
-    });
+    const { known }: ReplyOf<typeof toBackupNode.directoryMarks> = await rpc.call(
+      backupNode,
+      toBackupNode.directoryMarks,
+      {
+        epoch: view.epoch,
+        node,
+        after,
+      },
+    );
     if (!known) return undefined;
-    holdings.apply(known.marks);
-    ({ epoch: holdings.epoch, partners: holdings.partners, next: after } = known);
+    directoryMarks.apply(known.marks);
+    ({ epoch: directoryMarks.epoch, partners: directoryMarks.partners, next: after } = known);
   }
-  return new LostHoldings(rpc, view, node, holdings, backupNode);
+  return new LostNodeMarks(rpc, view, node, directoryMarks, backupNode);
 }
 
 /**
  * Whether every file that the node had a copy of is within reach: of each set of nodes that shared copies with it, one
  * is up, or took them over before it was lost itself.
  */
-function areCopiesAccountedFor(view: View, node: NodeId, all: ReadonlyMap<NodeId, LostHoldings>): boolean {
-  const { partners, epoch } = all.get(node)?.holdings ?? new Holdings();
+function areCopiesAccountedFor(view: View, node: NodeId, all: ReadonlyMap<NodeId, LostNodeMarks>): boolean {
+  const { partners, epoch } = all.get(node)?.directoryMarks ?? new DirectoryMarks();
   const lostSince = view.memberOf(node)?.since ?? Infinity;
   const answersForThem = (partner: NodeId) => {
     const member = view.memberOf(partner);
-    if (member?.state === 'lost') return (all.get(partner)?.holdings.epoch ?? 0) >= lostSince;
+    if (member?.state === 'lost') return (all.get(partner)?.directoryMarks.epoch ?? 0) >= lostSince;
     // One that came back while the node was still up has had its copies taken from it.
     return !member || member.since <= epoch || member.since >= lostSince;
   };

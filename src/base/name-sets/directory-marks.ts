@@ -5,18 +5,18 @@ import { isWithin, parentOf, type Path, ROOT } from '../path';
  * - `clean`: every name in it has a copy elsewhere.
  * - `unexplored`: nothing is known of it, nor of what lies beneath it and has no mark of its own.
  */
-export const MARKS = ['sole', 'clean', 'unexplored'] as const;
-export type Mark = (typeof MARKS)[number];
+export const DIRECTORY_MARKS = ['sole', 'clean', 'unexplored'] as const;
+export type DirectoryMark = (typeof DIRECTORY_MARKS)[number];
 
 /** Where one node may hold the only copy of a name. Others keep this for the day that it is lost. */
-export class Holdings {
-  readonly marks = new Map<Path, Mark>();
+export class DirectoryMarks {
+  readonly marks = new Map<Path, DirectoryMark>();
   /** Each set of other nodes with which it shares copies. */
   partners: readonly (readonly number[])[] = [];
   /** The view in which it last spoke. */
   epoch = 0;
 
-  apply(entries: Iterable<{ readonly path: Path; readonly mark?: Mark | undefined }>): void {
+  apply(entries: Iterable<{ readonly path: Path; readonly mark?: DirectoryMark | undefined }>): void {
     for (const { path, mark } of entries) {
       if (mark) this.marks.set(path, mark);
       else this.marks.delete(path);

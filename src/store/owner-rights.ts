@@ -2,8 +2,7 @@
 import { type AccessMode, type Metadata, PERMISSION_MASK, TYPE_BITS } from '../base/files/attributes';
 import { hasCode, ignoring } from '../base/errors';
 import { parentOf, type Path } from '../base/path';
-import type { Store, StoreFile } from './store';
-import { statOrFail } from './walk';
+import { statOrFail, type Store, type StoreFile } from './store';
 
 const OWNER_MAY_CHANGE_DIRECTORY = 0o300;
 const OWNER_MAY_USE_FILE = 0o600;
@@ -29,23 +28,23 @@ async function withRights<T>(store: Store, paths: readonly Path[], bits: number,
   }
 }
 
-export function openAnyway(store: Store, path: Path, access: AccessMode): Promise<StoreFile> {
-  return onFileAnyway(store, path, () => store.open(path, access));
+export function openWithRights(store: Store, path: Path, access: AccessMode): Promise<StoreFile> {
+  return withFileRights(store, path, () => store.open(path, access));
 }
 
-export function onFileAnyway<T>(store: Store, path: Path, work: () => Promise<T>): Promise<T> {
+export function withFileRights<T>(store: Store, path: Path, work: () => Promise<T>): Promise<T> {
   return withRights(store, [path], OWNER_MAY_USE_FILE, work);
 }
 
-export function inDirectoriesAnyway<T>(store: Store, directories: readonly Path[], work: () => Promise<T>): Promise<T> {
+export function withDirectoryRights<T>(store: Store, directories: readonly Path[], work: () => Promise<T>): Promise<T> {
   return withRights(store, directories, OWNER_MAY_CHANGE_DIRECTORY, work);
 }
 
 /** Changes names in `directories`, and leaves their times as they were. */
-export async function quietly<T>(store: Store, directories: readonly Path[], work: () => Promise<T>): Promise<T> {
+export async function keepingTimes<T>(store: Store, directories: readonly Path[], work: () => Promise<T>): Promise<T> {
   const before = [];
   for (const path of new Set(directories)) before.push({ path, stat: await statOrFail(store, path) });
-  const result = await inDirectoriesAnyway(store, directories, work);
+  const result = await withDirectoryRights(store, directories, work);
   for (const { path, stat } of before) {
     await store.setAttributes(path, { atimeNs: stat.atimeNs, mtimeNs: stat.mtimeNs }).catch(ignoring('EPERM'));
   }
@@ -55,7 +54,7 @@ export async function quietly<T>(store: Store, directories: readonly Path[], wor
 /** Makes a directory with the owner, mode and times of one on another node. */
 export async function makeDirectoryLike(store: Store, path: Path, like: Metadata): Promise<void> {
   const { uid, gid, atimeNs, mtimeNs } = like;
-  await quietly(store, [parentOf(path)], () => store.make(path, { mode: TYPE_BITS.directory | 0o700, uid, gid }));
+  await keepingTimes(store, [parentOf(path)], () => store.make(path, { mode: TYPE_BITS.directory | 0o700, uid, gid }));
   await store.setAttributes(path, { gid }).catch(ignoring('EPERM', 'EINVAL'));
   const made = await statOrFail(store, path);
   // An ordinary user cannot give it to its owner, and must not gain the owner's rights by that.

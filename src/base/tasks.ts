@@ -1,0 +1,90 @@
+// Ways to run work side by side, and to wait until all of it has ended.
+import type { Semaphore } from './locks';
+
+/** Tasks that run side by side, each in a slot. It forgets those that have ended, so there may be any number. */
+export class TaskGroup {
+  private readonly running = new Set<Promise<void>>();
+  private failure: { error: unknown } | undefined;
+
+  /** Resolves once `task` has started. @throws the failure of an earlier task, instead of starting another. */
+  async start(slots: Semaphore, task: () => Promise<void>): Promise<void> {
+    await slots.take();
+    this.run(slots, task);
+  }
+
+  /** Runs `task` here and now if no slot is free. Tasks that start others need that, or all could wait for a slot. */
+  async startOrRun(slots: Semaphore, task: () => Promise<void>): Promise<void> {
+    if (slots.tryTake()) this.run(slots, task);
+    else await task();
+  }
+
+  /** Runs `starter`, then waits for every task, whatever has failed. @throws the first failure. */
+  static async of(starter: (group: TaskGroup) => Promise<void>): Promise<void> {
+    const group = new TaskGroup();
+    try {
+      await starter(group);
+    } finally {
+      await Promise.all(group.running);
+    }
+    if (group.failure) throw group.failure.error;
+  }
+
+  private run(slots: Semaphore, task: () => Promise<void>): void {
+    if (this.failure) {
+      slots.release();
+      throw this.failure.error;
+    }
+    const running: Promise<void> = task()
+      .catch((error: unknown) => void (this.failure ??= { error }))
+      .finally(() => {
+        this.running.delete(running);
+        slots.release();
+      });
+    this.running.add(running);
+  }
+}
+
+/** Lets a caller wait for the work that is under way now, without waiting for any that starts later. */
+export class WorkUnderWay {
+  private current: { count: number; ended?: () => void } = { count: 0 };
+  private earlier: Promise<unknown> = Promise.resolve();
+
+  async run<T>(work: () => Promise<T>): Promise<T> {
+    const batch = this.current;
+    batch.count++;
+    try {
+      return await work();
+    } finally {
+      if (--batch.count === 0) batch.ended?.();
+    }
+  }
+
+  async finished(): Promise<void> {
+    const batch = this.current;
+    if (batch.count > 0) {
+      this.current = { count: 0 };
+      const ended = new Promise<void>((resolve) => (batch.ended = resolve));
+      this.earlier = this.earlier.then(() => ended);
+    }
+    await this.earlier;
+  }
+}
+
+/** `Promise.all`, except that it lets all of `work` settle before it throws, so no lock is left while any runs. */
+export async function allFinished<T>(work: readonly Promise<T>[]): Promise<T[]> {
+  await Promise.allSettled(work);
+  return Promise.all(work);
+}
+
+/** Runs `work` on each item, `limit` at a time and starting in order. It throws only when none is running any more. */
+export function inParallel<T>(
+  items: readonly T[],
+  limit: number,
+  work: (item: T, index: number) => Promise<unknown>,
+): Promise<unknown> {
+  const queue = items.entries();
+  const worker = async () => {
+    for (const [index, item] of queue) await work(item, index);
+  };
+  return allFinished(Array.from({ length: limit }, worker));
+}
