@@ -254,7 +254,7 @@ export interface OpenFile {
    * The file's descriptor, valid until `close`, if it is in this process's own store. The federation cannot see I/O on
    * it, so from now on no other node caches what that I/O could change or miss.
    */
-  lend(): Promise<number | undefined>;
+  passThrough(): Promise<number | undefined>;
 
   /**
    * Opens a file that has lost its last name once more, as /proc/self/fd does.

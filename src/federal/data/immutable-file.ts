@@ -115,8 +115,8 @@ export class ImmutableFile implements OpenFile {
     return Promise.resolve();
   }
 
-  async lend(): Promise<number | undefined> {
-    return (await this.handle)?.lend();
+  async passThrough(): Promise<number | undefined> {
+    return (await this.handle)?.passThrough();
   }
 
   async close(): Promise<void> {

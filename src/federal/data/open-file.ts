@@ -69,7 +69,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   private isUnited: boolean;
   private uniting: Promise<void> | undefined;
   private hasLocked = false;
-  private isLentToWrite = false;
+  private isPassthroughWriter = false;
   private isClosed = false;
 
   constructor(
@@ -180,7 +180,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async flush(): Promise<void> {
     await this.drained();
-    if (this.isLentToWrite) await this.link.call(toOpenFile.reportWrites, {});
+    if (this.isPassthroughWriter) await this.link.call(toOpenFile.reportWrites, {});
     this.reportFailure();
   }
 
@@ -281,10 +281,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     await this.link.reserve(use);
   }
 
-  async lend(): Promise<number | undefined> {
+  async passThrough(): Promise<number | undefined> {
     await this.begin();
-    const fd = this.cached ? undefined : (await this.link.call(toHomeFiles.lend, {})).fd;
-    this.isLentToWrite = fd !== undefined && this.access !== 'read';
+    const fd = this.cached ? undefined : (await this.link.call(toHomeFiles.passThrough, {})).fd;
+    this.isPassthroughWriter = fd !== undefined && this.access !== 'read';
     return fd;
   }
 

@@ -157,7 +157,7 @@ export class BranchingFile implements OpenFile, MigratingFile {
   }
 
   /** The kernel would go on writing to the live file through a partition. */
-  lend(): Promise<undefined> {
+  passThrough(): Promise<undefined> {
     return Promise.resolve(undefined);
   }
 

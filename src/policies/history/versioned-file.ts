@@ -148,10 +148,10 @@ export class VersionedFile implements OpenFile {
   }
 
   /**
-   * The descriptor is not lent even to a reader, since the kernel would then pass a writer's changes through too,
+   * The descriptor is not given even to a reader, since the kernel would then pass a writer's changes through too,
    * unseen.
    */
-  lend(): Promise<undefined> {
+  passThrough(): Promise<undefined> {
     return Promise.resolve(undefined);
   }
 

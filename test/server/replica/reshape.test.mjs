@@ -94,15 +94,15 @@ describe('migrate @slow', function () {
     const held = trial.closing(await fs.promises.open(`${dir}/dir/held`));
     const { passthrough } = JSON.parse((await fedfs(['doctor', '--json'])).stdout);
     // Without passthrough, or on a stacked file system, the file is open like any other and moves.
-    const isLent = passthrough.ok && fs.statfsSync(dir).type !== OVERLAYFS;
+    const isPassthrough = passthrough.ok && fs.statfsSync(dir).type !== OVERLAYFS;
     const direct = trial.closing(await fs.promises.open(`${mount}/dir/direct`, 'r+'));
 
     const { status, stderr } = await cluster.fedfs(['migrate', '/dir', 'b']);
     assert.equal(status, 1);
     assert.match(stderr, /\/dir\/linked: it has several links/);
     assert.match(stderr, /\/dir\/held: another program has it open/);
-    assert.equal(/\/dir\/direct: it is open with passthrough/.test(stderr), isLent, stderr);
-    assert.deepEqual(cluster.node('b').tree(), { '/dir/free': '', ...(!isLent && { '/dir/direct': '' }) });
+    assert.equal(/\/dir\/direct: it is open with passthrough/.test(stderr), isPassthrough, stderr);
+    assert.deepEqual(cluster.node('b').tree(), { '/dir/free': '', ...(!isPassthrough && { '/dir/direct': '' }) });
 
     const fed = await trial.connect(cluster, 'b');
     await assert.rejects(fed.migrate('/dir/linked', 'b'), { code: 'EMLINK', path: '/dir/linked' });

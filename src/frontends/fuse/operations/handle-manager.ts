@@ -44,7 +44,7 @@ export class HandleManager {
    * @param inode Unless the file is new to the kernel.
    */
   borrowDescriptor(file: OpenFile, inode?: Inode): Promise<number | undefined> | undefined {
-    return this.mayPassThrough && inode?.findHandle()?.backingId !== 0 ? file.lend() : undefined;
+    return this.mayPassThrough && inode?.findHandle()?.backingId !== 0 ? file.passThrough() : undefined;
   }
 
   /** Puts a small file into the kernel's pages, to save its read. That locks pages, so it is only for a file without any. */

@@ -124,7 +124,7 @@ export const toHomeFiles = {
     reply: { offset: u53 },
   }),
   /** Gives the store's descriptor for FUSE passthrough. Only within the home's own process. */
-  lend: message({ id: 128, retry: 'safe', request: { handle }, reply: { fd: optional(u32) } }),
+  passThrough: message({ id: 128, retry: 'safe', request: { handle }, reply: { fd: optional(u32) } }),
 
   /** Gives the file's version with a lock, since its last holder may have been a program that wrote in the store. */
   lock: message({

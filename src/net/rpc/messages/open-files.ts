@@ -6,7 +6,7 @@ import { message } from '../message';
 export const toOpenFile = {
   /** Lasts until the handle is closed. */
   reserve: message({ id: 411, retry: 'safe', request: { handle: u53, use: oneOf(RESERVATIONS) } }),
-  /** The kernel may have written through this lent handle. The reply follows the telling of the other mounts. */
+  /** The kernel may have written through this passthrough handle. The reply follows the telling of the other mounts. */
   reportWrites: message({ id: 412, retry: 'safe', request: { handle: u53 } }),
 };
 

@@ -133,7 +133,7 @@ export class SideFile implements OpenFile {
     throw new FsError('EBUSY', 'programs on another node use it as shared memory');
   }
 
-  lend(): Promise<undefined> {
+  passThrough(): Promise<undefined> {
     return Promise.resolve(undefined);
   }
 

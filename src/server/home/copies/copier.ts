@@ -157,7 +157,7 @@ export class Copier {
     const { tokens, replicas } = this;
     const { peers, mirror, disk } = replicas;
     await peers.ensureLease(copy);
-    if (tokens.isLent(copy.ino)) throw new FsError('EBUSY', 'it is open with passthrough');
+    if (tokens.hasPassthrough(copy.ino)) throw new FsError('EBUSY', 'it is open with passthrough');
     const stat = await this.statOf(copy);
     await mirror.dropIfOverwritten(copy, stat);
     const { mode, uid, gid, rdev } = stat;

@@ -48,7 +48,7 @@ export class Migration {
     const stat = await statOrFail(replicas.store, path);
     if (node === rpc.self) return this.finishEarlierMove(path, progress).then(() => false);
     if (stat.nlink > 1) throw new FsError('EMLINK', 'it has several links, which would be split');
-    if (tokens.isLent(inodes.inoOf(stat))) throw new FsError('EBUSY', 'it is open with passthrough');
+    if (tokens.hasPassthrough(inodes.inoOf(stat))) throw new FsError('EBUSY', 'it is open with passthrough');
     const copy = await this.copier.ensureRecord(path);
     const isShared = copy.holderAt(node) !== undefined;
     const isToGo = !isShared || copy.holders.length > replicas.replication.wantedFor(copy);

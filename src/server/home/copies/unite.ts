@@ -51,7 +51,7 @@ export function serveUniting(
       const stat = await statOrFail(store, path);
       if (stat.ctimeNs !== provenCtimeNs) return undefined;
       await mirror.dropIfOverwritten(copy, stat);
-      const canShare = !tokens.isLent(copy.ino);
+      const canShare = !tokens.hasPassthrough(copy.ino);
       const refused: NodeId[] = [];
       for (const other of others) {
         const refuse = (error?: unknown) => {

@@ -23,7 +23,7 @@ export class FileReader {
     const { catalog, inodes, tokens } = this;
     let attributes = inodes.attributesOf(stat, askedAtWallMs);
     // A shared mapping changes the contents without moving the change time.
-    if (tokens.isLentToWrite(attributes.ino)) attributes = { ...attributes, version: inodes.uniqueVersion() };
+    if (tokens.hasPassthroughWriter(attributes.ino)) attributes = { ...attributes, version: inodes.uniqueVersion() };
     if (holder !== undefined) this.mounts.noteRead(attributes.ino, holder, attributes.size);
     const validMs = holder === undefined || isDirectory(stat) ? 0 : tokens.grantRead(attributes.ino, holder);
     return { attributes, validMs, secondaries: stat.globalId && catalog.copies.get(attributes.ino)?.secondaries };

@@ -32,8 +32,8 @@ export class FileState {
   /** Those of `handlesToWrite` whose writes will also reach the equal files that other nodes have under this name. */
   handlesAmongEquals = 0;
   /** Descriptors on which the kernel does I/O that the home does not see. */
-  lentToRead = 0;
-  lentToWrite = 0;
+  passthroughReaders = 0;
+  passthroughWriters = 0;
   lastUser: PeerId | undefined;
   lastUseMs = -Infinity;
   contendedUntilMs = -Infinity;
@@ -154,7 +154,7 @@ export class FileTokens {
     if (this.files.size >= MAX_FILES && this.context.clock.nowMs() >= this.sweptAtMs + this.leaseMs) this.sweep();
     if (this.files.size >= MAX_FILES && !this.files.has(ino)) return 0;
     const file = this.hold(ino);
-    const isGranted = file.lentToWrite === 0 || peer === this.context.rpc.self;
+    const isGranted = file.passthroughWriters === 0 || peer === this.context.rpc.self;
     if (isGranted) file.readers.set(peer, this.context.clock.nowMs() + this.leaseMs * DRIFT_ALLOWANCE);
     this.release(file);
     return isGranted ? this.leaseFor(ino) : 0;
@@ -177,9 +177,9 @@ export class FileTokens {
     return (this.files.get(ino)?.handles ?? 0) > 0;
   }
 
-  isLent(ino: number): boolean {
+  hasPassthrough(ino: number): boolean {
     const file = this.files.get(ino);
-    return file !== undefined && file.lentToRead + file.lentToWrite > 0;
+    return file !== undefined && file.passthroughReaders + file.passthroughWriters > 0;
   }
 
   isOpenToWrite(ino: number): boolean {
@@ -192,8 +192,8 @@ export class FileTokens {
     return file !== undefined && file.handlesToWrite > file.handlesAmongEquals;
   }
 
-  isLentToWrite(ino: number): boolean {
-    return (this.files.get(ino)?.lentToWrite ?? 0) > 0;
+  hasPassthroughWriter(ino: number): boolean {
+    return (this.files.get(ino)?.passthroughWriters ?? 0) > 0;
   }
 
   /**
@@ -213,7 +213,7 @@ export class FileTokens {
     const writers = (file.writers ??= new WriteTokens());
     const writer = writers.of(peer);
     writer.lastWrite = written;
-    if (this.isStopping || writer.recall || file.lentToRead + file.lentToWrite > 0 || writesThrough)
+    if (this.isStopping || writer.recall || file.passthroughReaders + file.passthroughWriters > 0 || writesThrough)
       return NO_WRITE_TOKEN;
     if (file.recallers === 0) {
       const isAlone = clock.nowMs() >= file.contendedUntilMs && writers.holders.every((other) => other === writer);

@@ -25,8 +25,8 @@ export interface HomeHandle {
   near: NodeId;
   unclaimedExpiry: Timer | undefined;
   /** Whether the kernel may get the descriptor. Not if this node must see all I/O, to replicate it or to count it. */
-  mayBeLent: boolean;
-  isLent: boolean;
+  mayPassThrough: boolean;
+  isPassthrough: boolean;
   reservation: ShareReservation | undefined;
   /**
    * It is open for writing on one of several equal files of a name, which its owner has united before the first write.
@@ -35,7 +35,7 @@ export interface HomeHandle {
   isClosed: boolean;
 }
 
-type Use = Pick<HomeHandle, 'mayBeLent'> & Partial<Pick<HomeHandle, 'owner' | 'near' | 'isAmongEquals'>>;
+type Use = Pick<HomeHandle, 'mayPassThrough'> & Partial<Pick<HomeHandle, 'owner' | 'near' | 'isAmongEquals'>>;
 
 type Work<T> = (file: ReplicatedFile) => Promise<T>;
 
@@ -69,7 +69,7 @@ export class HomeHandles {
     file: ReplicatedFile,
     ino: number,
     access: AccessMode,
-    { owner, near, mayBeLent, isAmongEquals = false }: Use,
+    { owner, near, mayPassThrough, isAmongEquals = false }: Use,
   ): OpenedHandle {
     const { clock, config, counters, rpc } = this.context;
     const id = this.nextId++;
@@ -83,8 +83,8 @@ export class HomeHandles {
       owner,
       near: near ?? rpc.self,
       unclaimedExpiry: undefined,
-      mayBeLent: mayBeLent && config.migration === 'off',
-      isLent: false,
+      mayPassThrough: mayPassThrough && config.migration === 'off',
+      isPassthrough: false,
       reservation: undefined,
       isAmongEquals,
       isClosed: false,
@@ -116,7 +116,7 @@ export class HomeHandles {
   private sharingOf({ state, owner }: HomeHandle): Sharing | undefined {
     const own = owner === undefined ? 1 : (this.owners.get(owner)?.files.get(state.ino)?.size ?? 0);
     if (state.handles === own) return undefined;
-    return state.lentToWrite > 0 && owner !== this.context.rpc.self ? 'unseen' : 'seen';
+    return state.passthroughWriters > 0 && owner !== this.context.rpc.self ? 'unseen' : 'seen';
   }
 
   ownersOf(ino: number): PeerId[] {
@@ -209,7 +209,7 @@ export class HomeHandles {
     if (handle.access !== 'read') state.handlesToWrite--;
     if (handle.isAmongEquals) state.handlesAmongEquals--;
     const unlocking = this.locks.releaseHandle(handle);
-    if (handle.isLent) state[handle.access === 'read' ? 'lentToRead' : 'lentToWrite']--;
+    if (handle.isPassthrough) state[handle.access === 'read' ? 'passthroughReaders' : 'passthroughWriters']--;
     if (peer !== undefined) this.unassign(handle, peer);
     this.tokens.release(state);
     if (!unlocking) return this.closing.run(() => handle.file.close());

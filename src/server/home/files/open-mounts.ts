@@ -133,12 +133,12 @@ export class OpenMounts {
   }
 
   /** Looks for the writes that this node's kernel makes in the store, while it may and other mounts have the file open. */
-  async poll(file: { readonly ino: number; readonly lentToWrite: number }): Promise<void> {
+  async poll(file: { readonly ino: number; readonly passthroughWriters: number }): Promise<void> {
     const { clock, rpc } = this.context;
     const { ino } = file;
     if (this.polled.has(ino)) return;
     this.polled.add(ino);
-    for (let last: LocalStat | undefined; file.lentToWrite > 0 && this.hasOtherThan(ino, rpc.self);) {
+    for (let last: LocalStat | undefined; file.passthroughWriters > 0 && this.hasOtherThan(ino, rpc.self);) {
       const stat = await this.handlesOf(ino)[0]?.file.stat().catch(asNoAnswer);
       if (stat?.size !== last?.size || stat?.ctimeNs !== last?.ctimeNs) await this.announceChange(ino, rpc.self);
       last = stat;

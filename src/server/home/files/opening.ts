@@ -82,7 +82,12 @@ export function serveOpening(
                 },
                 progress,
               );
-        const use = { owner: from, near, mayBeLent: !wantsCopies && !collision, isAmongEquals: collision === 'name' };
+        const use = {
+          owner: from,
+          near,
+          mayPassThrough: !wantsCopies && !collision,
+          isAmongEquals: collision === 'name',
+        };
         if (mayWrite) reservations.checkNotRunning(ino);
         const opened = handles.add(file, ino, access, use);
         if (isMounted) mounts.add(ino, from, described.attributes.size);
@@ -102,7 +107,7 @@ export function serveOpening(
     try {
       const stat = await file.stat();
       const attributes = inodes.attributesOf(stat);
-      const use = { owner: from, near, mayBeLent: false };
+      const use = { owner: from, near, mayPassThrough: false };
       if (stat.nlink === 0) return { file: { opened: handles.add(file, attributes.ino, access, use), attributes } };
     } catch (error) {
       await file.close();

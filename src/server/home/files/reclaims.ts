@@ -39,7 +39,11 @@ export function serveReclaims(
       await file.close();
       throw error;
     });
-    const opened = handles.add(file, copy.ino, request.access, { owner: from, near: request.near, mayBeLent: false });
+    const opened = handles.add(file, copy.ino, request.access, {
+      owner: from,
+      near: request.near,
+      mayPassThrough: false,
+    });
     const handle = handles.get(opened.handle, from);
     try {
       await locks.reclaim(handle, from, request.locks, () => handles.checkOpen(handle));

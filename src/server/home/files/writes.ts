@@ -109,19 +109,20 @@ export function serveWrites(
     await handles.using(handles.get(handle, from), (file) => patiently(context, progress, file.sync(dataOnly)));
   });
 
-  // Lends the store's descriptor to this node's mount, so that the kernel does the I/O itself (passthrough).
-  rpc.handle(toHomeFiles.lend, async ({ handle: id }, { from, progress }) => {
+  // Gives the store's descriptor to this node's mount, so that the kernel does the I/O itself (passthrough).
+  rpc.handle(toHomeFiles.passThrough, async ({ handle: id }, { from, progress }) => {
     const handle = handles.get(id, from);
-    if (from !== rpc.self || handle.file.fd === undefined || !handle.mayBeLent) return {};
+    if (from !== rpc.self || handle.file.fd === undefined || !handle.mayPassThrough) return {};
     const isWritable = handle.access !== 'read';
     // Other mounts could not be told of the kernel's writes. But a kernel with passthrough needs it for every open.
-    if (isWritable && mounts.hasOtherThan(handle.state.ino, from) && !tokens.isLent(handle.state.ino)) return {};
+    if (isWritable && mounts.hasOtherThan(handle.state.ino, from) && !tokens.hasPassthrough(handle.state.ino))
+      return {};
     return handles[isWritable ? 'changing' : 'reading'](handle, progress, (file) => {
       // The kernel's I/O would reach this copy alone.
       if ((handle.file.copy?.holders.length ?? 1) > 1 || handle.file.copy?.learner !== undefined)
         return Promise.resolve({ fd: undefined });
-      if (!handle.isLent) handle.state[isWritable ? 'lentToWrite' : 'lentToRead']++;
-      handle.isLent = true;
+      if (!handle.isPassthrough) handle.state[isWritable ? 'passthroughWriters' : 'passthroughReaders']++;
+      handle.isPassthrough = true;
       if (mounts.hasOtherThan(handle.state.ino, from)) void mounts.poll(handle.state);
       return Promise.resolve({ fd: file.fd });
     });

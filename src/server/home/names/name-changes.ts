@@ -94,7 +94,7 @@ export class NameChanges {
         const parent = isFromManager ? await this.parentOf(path) : undefined;
         // A token's holder is this process. A manager asks for another, which becomes the owner when it uses the
         // handle.
-        const use = { owner: isFromManager ? undefined : context.rpc.self, mayBeLent: !made?.copy };
+        const use = { owner: isFromManager ? undefined : context.rpc.self, mayPassThrough: !made?.copy };
         const opened = made && open && handles.add(made, attributes.ino, open, use);
         // Only a mount wants a token for a file that it makes.
         if (opened && wantsToken && !isFromManager) handles.mounts.add(attributes.ino, context.rpc.self, 0);
