@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
+import { nsOf } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
-import { type Identity, isSameFile, typeOf } from '../../base/files/attributes';
+import { type Identity, isDirectory, isSameFile } from '../../base/files/attributes';
 import { type Bytes, type Path, ROOT } from '../../base/path';
 import type { FileSystem } from '../../federal/file-system';
 import { claimedIno, type HandleCodec, isDirectoryHandle } from './handle-codec';
@@ -11,7 +12,6 @@ const MAX_CACHE_BYTES = 48 << 20;
 const BYTES_PER_KNOWN_FILE = 250;
 /** A file can come back, if another program moved it out of a store. */
 const NO_RESCAN_MS = 60_000;
-const NS_PER_MS = 1e6;
 
 const ignoringMiss = ignoring('ENOENT', 'ENOTDIR', 'EIO');
 
@@ -104,13 +104,13 @@ export class HandleCache {
    * That node cannot be asked, but a part that was born before the directory was last seen at this path belonged to it.
    */
   private async isSameDirectory(known: CachedHandle, { path, attributes }: LocatedFile): Promise<boolean> {
-    if (typeOf(attributes.mode) !== 'directory') return false;
+    if (!isDirectory(attributes)) return false;
     if (path === ROOT) return true;
     try {
       return (await this.fileSystem.locate({ ino: known.ino, generation: known.generation }, path, false)) === path;
     } catch (error) {
       if (!hasCode(error, 'EIO')) throw error;
-      return attributes.birthtimeNs > 0n && Number(attributes.birthtimeNs) / NS_PER_MS <= known.seenWallMs;
+      return attributes.birthtimeNs > 0n && attributes.birthtimeNs <= nsOf(known.seenWallMs);
     }
   }
 

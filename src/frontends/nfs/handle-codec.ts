@@ -1,6 +1,6 @@
 import { createHmac, createSecretKey, type KeyObject, timingSafeEqual } from 'node:crypto';
 import { FsError } from '../../base/errors';
-import { type Attributes, type Identity, typeOf } from '../../base/files/attributes';
+import { type Attributes, type Identity, isDirectory } from '../../base/files/attributes';
 import { cookieOf } from '../../base/files/cookie';
 import { type Bytes, namesOf, type Path, toBuffer, toBytes } from '../../base/path';
 import { NfsError } from './status';
@@ -63,7 +63,7 @@ export class HandleCodec {
     const hashBytes = hashBytesAt(names.length);
     const signatureAt = HASHES_AT + names.length * hashBytes;
     const handle = Buffer.allocUnsafe(signatureAt + SIGNATURE_BYTES);
-    handle.writeUInt8(typeOf(file.mode) === 'directory' ? DIRECTORY : OTHER_FILE);
+    handle.writeUInt8(isDirectory(file) ? DIRECTORY : OTHER_FILE);
     handle.writeUInt8(Math.min(names.length, MAX_DEPTH), DEPTH_AT);
     handle.writeBigUInt64BE(BigInt(file.ino), INO_AT);
     handle.writeUInt32BE(file.generation, GENERATION_AT);

@@ -37,6 +37,7 @@ export class OpenFileCache {
 
   constructor(
     private readonly fileSystem: FileSystem,
+    /** Writes and syncs of these files must go through it. */
     readonly verifier: WriteVerifier,
   ) {
     this.stopListening = fileSystem.listen({ finishCloses: (ino) => this.closeFile(ino) });

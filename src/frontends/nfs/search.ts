@@ -1,7 +1,7 @@
 import { FsError, ignoring } from '../../base/errors';
-import { type Identity, isSameFile, typeOf } from '../../base/files/attributes';
-import { join, type Path, ROOT } from '../../base/path';
+import { type Identity, isDirectory, isSameFile } from '../../base/files/attributes';
 import { Semaphore } from '../../base/locks';
+import { join, type Path, ROOT } from '../../base/path';
 import type { Entry, FileSystem } from '../../federal/file-system';
 import type { CookieRange, HandleContents } from './handle-codec';
 import { knownAs, type LocatedFile, movedError } from './located-file';
@@ -58,7 +58,7 @@ export class HandleSearch {
     const attributes = await this.fileSystem.stat(path).catch(ignoringAbsence);
     if (attributes && isSameFile(attributes, file)) return { path, attributes };
     // The path shows another part of the directory, or an equal file, unless the file left it just before the `stat`.
-    const isAlike = attributes && file.isDirectory === (typeOf(attributes.mode) === 'directory');
+    const isAlike = attributes && file.isDirectory === isDirectory(attributes);
     if (isAlike && (await this.fileSystem.locate(identity, path, scan)) === path) {
       const again = await this.fileSystem.stat(path).catch(ignoringAbsence);
       if (isSameFile(again, attributes)) return knownAs(file, { path, attributes });

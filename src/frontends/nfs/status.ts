@@ -30,7 +30,7 @@ export const STATUS = {
   BADTYPE: 10007,
   JUKEBOX: 10008,
 } as const;
-export type NfsStatus = keyof typeof STATUS;
+type NfsStatus = keyof typeof STATUS;
 
 /** A final answer, for what has no errno. Unlike EIO, it is never tried again. */
 export class NfsError extends Error {

@@ -5,7 +5,6 @@ import { parentOf } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';
 import { expecting, type LocatedFile, movedError, shownAs } from '../located-file';
 import type { OpenFileCache } from '../open-file-cache';
-import type { WriteVerifier } from '../verifier';
 import { checkSetattr } from './rights';
 import type { StableStorage } from './stable-storage';
 
@@ -14,13 +13,12 @@ export class AttributeSetter {
   constructor(
     private readonly fileSystem: FileSystem,
     private readonly openFiles: OpenFileCache,
-    private readonly verifier: WriteVerifier,
     private readonly storage: StableStorage,
   ) {}
 
   /** Checks the caller's right to the changes first. */
   async set(target: LocatedFile, caller: Caller, asked: AttributeChanges): Promise<Attributes> {
-    const { fileSystem, openFiles, verifier, storage } = this;
+    const { fileSystem, openFiles, storage } = this;
     const changes = checkSetattr(target.attributes, caller, asked);
     if (Object.values(changes).every((change) => change === undefined)) return target.attributes;
 
@@ -28,7 +26,7 @@ export class AttributeSetter {
     if (type === 'file') {
       const access = changes.size === undefined ? 'read' : 'read-write';
       const after = await openFiles.use(target, access, (file) => file.setAttributes(changes));
-      await storage.finish(() => openFiles.use(target, 'read', (file) => verifier.sync(file, false)));
+      await storage.finish(() => openFiles.use(target, 'read', (file) => openFiles.verifier.sync(file, false)));
       return shownAs(target, after);
     }
     const after = await fileSystem.setAttributes(target.path, changes, expecting(target)).catch((error: unknown) => {
@@ -43,7 +41,7 @@ export class AttributeSetter {
     return this.openFiles.use(target, 'read', async (file) => {
       await file.setAttributes(times);
       const after = await file.setAttributes({ mode });
-      await this.verifier.sync(file, false);
+      await this.openFiles.verifier.sync(file, false);
       return after;
     });
   }

@@ -1,4 +1,4 @@
-import { typeOf } from '../../../base/files/attributes';
+import { isDirectory } from '../../../base/files/attributes';
 import { MAY_EXECUTE, MAY_READ, MAY_WRITE, permits } from '../../../base/files/permissions';
 import type { Path } from '../../../base/path';
 import type { NfsCall } from '../call';
@@ -44,7 +44,7 @@ export function attributeProcedures(
 
     const { path, attributes } = await handles.resolve(handle);
     let granted = 0;
-    for (const [rights, needed] of typeOf(attributes.mode) === 'directory' ? DIRECTORY_RIGHTS : FILE_RIGHTS) {
+    for (const [rights, needed] of isDirectory(attributes) ? DIRECTORY_RIGHTS : FILE_RIGHTS) {
       if (permits(attributes, call.caller, needed)) granted |= rights;
     }
     if (isReadOnly(path)) granted &= ~(MODIFY | EXTEND | DELETE);

@@ -6,7 +6,6 @@ import type { HandleCache } from '../handle-cache';
 import { shownAs } from '../located-file';
 import type { OpenFileCache } from '../open-file-cache';
 import { readHandle, writeOptionalAttributes, writeWccData } from '../types';
-import type { WriteVerifier } from '../verifier';
 import { checkRead, checkRegular, checkWrite } from './rights';
 
 const UNSTABLE = 0;
@@ -15,7 +14,8 @@ const FILE_SYNC = 2;
 const NOTHING = new Uint8Array();
 
 /** The procedures on a regular file's data. */
-export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache, verifier: WriteVerifier) {
+export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache) {
+  const { verifier } = openFiles;
   const isRoot = process.geteuid?.() === 0;
 
   async function read(call: NfsCall): Promise<void> {

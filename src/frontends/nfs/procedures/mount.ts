@@ -1,6 +1,6 @@
 import { posix } from 'node:path';
 import { FsError } from '../../../base/errors';
-import { typeOf } from '../../../base/files/attributes';
+import { isDirectory } from '../../../base/files/attributes';
 import { asPath, type Bytes, ROOT, toBytes } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';
 import type { NfsCall } from '../call';
@@ -14,7 +14,7 @@ export function mountProcedures(fileSystem: FileSystem, handles: HandleCache, al
   async function mnt({ input, output }: NfsCall): Promise<void> {
     const path = asPath(posix.resolve(ROOT, input.bytes(MAX_MOUNT_PATH_BYTES)) as Bytes);
     const attributes = await fileSystem.stat(path);
-    if (typeOf(attributes.mode) !== 'directory') throw new FsError('ENOTDIR');
+    if (!isDirectory(attributes)) throw new FsError('ENOTDIR');
     const flavorCount = 1;
     output.bytes(handles.handleOf({ path, attributes })).u32(flavorCount).u32(AUTH_SYS);
   }

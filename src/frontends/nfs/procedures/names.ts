@@ -1,5 +1,5 @@
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../../base/errors';
-import { type Attributes, isSameFile, STICKY, typeOf } from '../../../base/files/attributes';
+import { type Attributes, isDirectory, isSameFile, STICKY } from '../../../base/files/attributes';
 import { checkDirectory, checkRemove, MAY_EXECUTE, MAY_WRITE } from '../../../base/files/permissions';
 import { join } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';
@@ -31,7 +31,7 @@ export function nameProcedures(
   }
 
   function noteRemoved(file: Attributes): void {
-    if (file.nlink > 1 && typeOf(file.mode) !== 'directory') return;
+    if (file.nlink > 1 && !isDirectory(file)) return;
     openFiles.forget(file);
     handles.noteGone(file);
   }
@@ -75,7 +75,7 @@ export function nameProcedures(
       if (!from.file) throw new FsError('ENOENT');
       checkDirectory(to.parent.attributes, caller, MAY_WRITE);
       // A directory that gets another parent must be writable, since its `..` changes.
-      if (!isInOneDirectory && typeOf(from.file.mode) === 'directory') checkDirectory(from.file, caller, MAY_WRITE);
+      if (!isInOneDirectory && isDirectory(from.file)) checkDirectory(from.file, caller, MAY_WRITE);
       // In a sticky directory, a file that has taken the name since needs a check of its own.
       const replace = to.file !== undefined || (to.parent.attributes.mode & STICKY) === 0;
       const renaming = fileSystem.rename(from.path, to.path, replace, expecting(from.parent, to.parent));

@@ -51,10 +51,10 @@ export function createPrograms(
   { allow, isReadOnly }: { readonly allow: readonly string[]; readonly isReadOnly: (path: Path) => boolean },
 ): Programs {
   const storage = new StableStorage(fileSystem, retrier);
-  const setter = new AttributeSetter(fileSystem, openFiles, openFiles.verifier, storage);
+  const setter = new AttributeSetter(fileSystem, openFiles, storage);
   const { getattr, access, setattr } = attributeProcedures(handles, guard, setter, isReadOnly);
   const { lookup, readlink } = lookupProcedures(fileSystem, handles, guard);
-  const { read, write, commit } = dataProcedures(handles, openFiles, openFiles.verifier);
+  const { read, write, commit } = dataProcedures(handles, openFiles);
   const { create, mkdir, symlink, mknod, link } = createProcedures(
     fileSystem,
     handles,

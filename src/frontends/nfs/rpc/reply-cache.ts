@@ -15,7 +15,7 @@ const COMPARED_BYTES = 700;
 const STATUS_BYTES = 4;
 
 /** A call that changes something. */
-export interface NonIdempotentCall {
+interface NonIdempotentCall {
   readonly sender: ClientConnection;
   readonly xid: number;
   readonly spec: ProcedureSpec;
