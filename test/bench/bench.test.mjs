@@ -15,14 +15,14 @@ const [PAGE, SUMMARY, FIGURES] = ['bench/README.md', 'docs/performance.md', 'ben
 );
 
 /** A field that has scored `samples`, by kind. */
-function fieldWith(samples) {
+function lineupWith(samples) {
   const lineup = new Lineup({});
   for (const entrant of lineup.entrants) if (samples[entrant.kind]) entrant.samples.work = samples[entrant.kind];
   return lineup;
 }
 
 const resultOf = (samples, unit = 'files/s') =>
-  fieldWith(samples).result({ work: { name: 'work', unit, targets: [[1.5, 'glusterfs', 'moosefs']] } });
+  lineupWith(samples).result({ work: { name: 'work', unit, targets: [[1.5, 'glusterfs', 'moosefs']] } });
 
 describe('the benchmarks', () => {
   let scratch;
@@ -38,7 +38,7 @@ describe('the benchmarks', () => {
   });
 
   it('keep the others in when a peer fails, and claim no win over it', async () => {
-    const lineup = fieldWith({ fedfs: [90], glusterfs: [10] });
+    const lineup = lineupWith({ fedfs: [90], glusterfs: [10] });
     await lineup.attempt(lineup.entrants.at(-1), () => Promise.reject(new Error('No master.')));
     const { rows, problems } = lineup.result({
       work: { name: 'work', unit: 'files/s', targets: [[1, 'glusterfs', 'moosefs']] },

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
 import { prometheusLines } from '#dist/cli/prometheus.js';
 import { formatExactTime, formatMode } from '#dist/cli/format.js';
 import { printable } from '#dist/base/host/terminal.js';
@@ -29,6 +30,19 @@ describe('the command line @slow', () => {
     assertRefused(await fedfs(['status', '--log-level', 'loud']), 2, /error, warn, info, debug/);
     assertRefused(await fedfs(['ls']), 2, /--config FILE, or set FEDFS_CONFIG/);
     assertRefused(await fedfs(['run', '--', 'true']), 2, /--dir PATH/);
+  });
+});
+
+describe('a start', () => {
+  it('loads none of the libraries that only some output or input needs', () => {
+    const script = `for (const name of fs.readdirSync('dist/cli/commands'))
+        if (name.endsWith('.js')) require('#dist/cli/commands/' + name);
+      require('#dist/job/staging/stage.js');
+      console.log(Object.keys(require.cache).join(' '))`;
+    const cwd = new URL('../..', import.meta.url);
+    const loaded = execFileSync(process.execPath, ['-e', script], { cwd, encoding: 'utf8' });
+    assert.match(loaded, /dist\/cli\/prometheus\.js/);
+    assert.doesNotMatch(loaded, /node_modules\/(cli-progress|fastest-levenshtein|filesize|prom-client|yaml)\//);
   });
 });
 

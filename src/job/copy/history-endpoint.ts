@@ -3,7 +3,7 @@ import type { Client } from '../client/client';
 import { TYPE_BITS } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
 import { nameOf, parentOf, type Path, ROOT, toBytes } from '../../base/path';
-import { NS_PER_MS } from '../../base/clock';
+import { nsOf } from '../../base/clock';
 import type { Entry } from '../../federal/file-system';
 import type { PastFile, PastTree } from '../../policies/history/past';
 import type { Versions } from '../../policies/history/versions';
@@ -69,7 +69,7 @@ export class HistoryEndpoint implements CopyEndpoint {
     }
     // History does not record a deleted directory's mode, so its copy is the caller's alone.
     const { uid, gid } = currentCaller();
-    const timeNs = BigInt(this.timeMs) * NS_PER_MS;
+    const timeNs = nsOf(this.timeMs);
     const times = { atimeNs: timeNs, mtimeNs: timeNs, ctimeNs: timeNs, birthtimeNs: 0n };
     return { mode: TYPE_BITS.directory | 0o700, uid, gid, rdev: 0, size: 0, blocks: 0, ...identity, ...times };
   }

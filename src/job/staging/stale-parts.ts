@@ -2,7 +2,7 @@ import { type EndpointPath, using } from '../copy/endpoint';
 import { type ErrorCode, ignoring } from '../../base/errors';
 import { tagInPart, tagOf } from '../../base/files/part-name';
 import { join, type Name } from '../../base/path';
-import { NS_PER_MS } from '../../base/clock';
+import { msOf } from '../../base/clock';
 
 const ABANDONED_MS = 24 * 3600 * 1000;
 /** What a file system without locks answers, and a store without the addon. */
@@ -35,7 +35,7 @@ export async function removeStaleParts(
   for (const { name, tag } of parts) {
     const part = join(path, name);
     const remove = async () => {
-      const isOld = Date.now() - Number((await endpoint.stat(part)).ctimeNs / NS_PER_MS) >= ABANDONED_MS;
+      const isOld = Date.now() - msOf((await endpoint.stat(part)).ctimeNs) >= ABANDONED_MS;
       if (!isOld && othersTags.has(tag)) return;
       const isLocked = await using(endpoint.open(part), (file) => file.isLocked()).catch(
         ignoring('EACCES', 'ELOOP', 'ENXIO', ...NO_LOCKS),
