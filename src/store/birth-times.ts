@@ -43,7 +43,7 @@ export class BirthTimes {
 
   private needsHolding(stat: LocalStat): boolean {
     const isYoung = Math.abs(this.clock.wallMs() - msOf(stat.birthtimeNs)) <= TICK_MS;
-    return isYoung && !this.held.has(keyOf(stat));
+    return isYoung && !this.held.has(inodeKeyOf(stat));
   }
 
   /** Describes the file that is held, since the one seen before may have gone in between. */
@@ -52,7 +52,8 @@ export class BirthTimes {
     if (fd < 0) return fd;
     const stat = await system.fstat(fd);
     if (typeof stat === 'number' || !this.needsHolding(stat)) await system.close(fd);
-    else this.held.set(keyOf(stat), { fd, timer: this.clock.after(TICK_MS, () => this.release(keyOf(stat))) });
+    else
+      this.held.set(inodeKeyOf(stat), { fd, timer: this.clock.after(TICK_MS, () => this.release(inodeKeyOf(stat))) });
     return stat;
   }
 
@@ -78,7 +79,7 @@ export class BirthTimes {
   }
 }
 
-function keyOf({ dev, ino }: LocalStat): string {
+export function inodeKeyOf({ dev, ino }: LocalStat): string {
   return `${dev}:${ino}`;
 }
 

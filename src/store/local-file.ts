@@ -26,6 +26,7 @@ export class LocalFile implements StoreFile {
     private readonly scheduler: CallScheduler,
     readonly fd: number,
     private readonly access: AccessMode,
+    private readonly onClose?: () => unknown,
   ) {
     this.descriptor = new Descriptor(fd, async () => {
       const file = await scheduler.small.fstat(fd);
@@ -158,7 +159,13 @@ export class LocalFile implements StoreFile {
     });
   }
 
+  /** Whether the file is open by another description too. */
+  isShared(): Promise<boolean> {
+    return this.descriptor.use(async (fd) => check(await this.scheduler.small.isShared(fd)) > 0);
+  }
+
   close(): Promise<void> {
+    this.onClose?.();
     return this.descriptor.close();
   }
 

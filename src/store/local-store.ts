@@ -11,7 +11,7 @@ import {
 import type { Clock } from '../base/clock';
 import { FsError, hasCode, SetupError } from '../base/errors';
 import { asPath, type Bytes, parentOf, type Path, ROOT } from '../base/path';
-import { BirthTimes } from './birth-times';
+import { BirthTimes, inodeKeyOf } from './birth-times';
 import { Descriptor } from './descriptor';
 import { CallScheduler } from './call-scheduler';
 import { changeMetadata, finishNewFile, initialMode, truncate } from './local-attributes';
@@ -75,6 +75,7 @@ function bestBackEnd(): BackEnd {
 /** A call that takes several steps first holds its file with `O_PATH`, so that no other can be swapped in between them. */
 class LocalStore implements Store {
   private lastSeen: { path: Path; file: LocalStat | Errno } | undefined;
+  private readonly openForLocks = new Map<string, LocalFile>();
 
   constructor(
     private readonly root: Descriptor,
@@ -90,11 +91,18 @@ class LocalStore implements Store {
     });
   }
 
-  open(path: Path, access: AccessMode): Promise<StoreFile> {
+  open(path: Path, access: AccessMode, isForLocks?: boolean): Promise<StoreFile> {
     return this.holding(path, async (held) => {
-      const type = typeOf(valueOf(await this.scheduler.small.fstat(held)).mode);
+      const stat = valueOf(await this.scheduler.small.fstat(held));
+      const type = typeOf(stat.mode);
       if (type !== 'file') throw new FsError(type === 'symlink' ? 'ELOOP' : type === 'directory' ? 'EISDIR' : 'ENXIO');
-      return new LocalFile(this.scheduler, check(await reopen(this.scheduler, held, access)), access);
+      const fd = check(await reopen(this.scheduler, held, access));
+      if (!isForLocks) return new LocalFile(this.scheduler, fd, access);
+      const key = inodeKeyOf(stat);
+      const forget = () => this.openForLocks.get(key) === file && this.openForLocks.delete(key);
+      const file: LocalFile = new LocalFile(this.scheduler, fd, access, forget);
+      this.openForLocks.set(key, file);
+      return file;
     });
   }
 
@@ -207,9 +215,15 @@ class LocalStore implements Store {
   }
 
   isInUse(path: Path): Promise<boolean> {
-    return this.holding(path, (held, system) =>
-      withDescriptor(system, reopen(this.scheduler, held, 'read'), async (fd) => check(await system.isShared(fd)) > 0),
-    );
+    return this.holding(path, async (held, system) => {
+      const own = this.openForLocks.size > 0 && this.openForLocks.get(inodeKeyOf(valueOf(await system.fstat(held))));
+      if (own) return own.isShared();
+      return withDescriptor(
+        system,
+        reopen(this.scheduler, held, 'read'),
+        async (fd) => check(await system.isShared(fd)) > 0,
+      );
+    });
   }
 
   hasOtherNode(): Promise<boolean> {

@@ -49,8 +49,11 @@ export interface Store {
 
   /** `undefined` in place of ENOENT. */
   lstat(path: Path): Promise<LocalStat | undefined>;
-  /** @throws ELOOP for a link, EISDIR for a directory, ENXIO for any other file that is not regular, unopened. */
-  open(path: Path, access: AccessMode): Promise<StoreFile>;
+  /**
+   * @param isForLocks `isInUse` overlooks this description, if it is the file's only such one.
+   * @throws ELOOP for a link, EISDIR for a directory, ENXIO for any other file that is not regular, unopened.
+   */
+  open(path: Path, access: AccessMode, isForLocks?: boolean): Promise<StoreFile>;
   /** Makes and opens a regular file, with exactly `file.mode` whatever the umask. @throws EEXIST */
   create(path: Path, file: NewFile, access: AccessMode): Promise<StoreFile>;
   /** Makes a file of any type, as `create` does, and describes it. */

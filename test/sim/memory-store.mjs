@@ -38,6 +38,7 @@ function asCalls(methods, pause, release) {
  */
 export function openMemoryStore(disk, pause = () => undefined) {
   const releases = new Set();
+  const openForLocks = new Map();
 
   function hold(inode, methods, onRelease) {
     inode.opens++;
@@ -108,7 +109,13 @@ export function openMemoryStore(disk, pause = () => undefined) {
 
   const methods = {
     lstat: (path) => disk.find(path)?.stat(),
-    open: (path, access) => openFile(disk.get(path), access),
+    open(path, access, isForLocks) {
+      const inode = disk.get(path);
+      const file = openFile(inode, access);
+      if (!isForLocks) return file;
+      openForLocks.set(inode, file);
+      return { ...file, close: () => (openForLocks.get(inode) === file && openForLocks.delete(inode), file.close()) };
+    },
     create: (path, file, access) => openFile(disk.make(path, { ...file, mode: file.mode & PERMISSION_MASK }), access),
     make: (path, file) => disk.make(path, file).stat(),
     readlink: (path) => disk.get(path).target ?? fail('EINVAL'),
@@ -127,7 +134,7 @@ export function openMemoryStore(disk, pause = () => undefined) {
         xattrs.set(key, Buffer.from(value));
       }),
     removeXattr: (path, key) => changeXattrs(path, (xattrs) => xattrs.delete(key) || fail('ENODATA')),
-    isInUse: (path) => disk.get(path).opens > 0,
+    isInUse: (path) => disk.get(path).opens > Number(openForLocks.has(disk.get(path))),
     hasOtherNode: () => false,
     space() {
       const bytesFree = disk.capacityBytes - disk.bytesUsed;

@@ -37,6 +37,7 @@ import { StoreInodes } from './inodes';
 import { CopyLocks } from './locks/copy-locks';
 import { FileLocks } from './locks/file-locks';
 import { serveLocking } from './locks/locking';
+import { MirroredLocks } from './locks/mirrored-locks';
 import { ChangeLogs } from './merge/change-logs';
 import { DirectoryReader } from './merge/directory-reader';
 import { serveExaminations } from './merge/examine';
@@ -77,7 +78,8 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   const { store, catalog, replication, peers } = replicas;
   const inodes = new StoreInodes(context, catalog);
   const tokens: FileTokens = new FileTokens(context, replicas, (peer) => handles.closeAllOf(peer));
-  const locks = new FileLocks(context);
+  const mirroredLocks = new MirroredLocks(context, replicas, (ino): boolean => locks.isLocked(ino));
+  const locks = new FileLocks(context, new CopyLocks(context, store, inodes), mirroredLocks);
   const handles: HomeHandles = new HomeHandles(context, tokens, locks);
   const reservations = new ShareReservations(context, handles);
   const changeLogs = new ChangeLogs(context, store, inodes);
@@ -111,7 +113,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   serveAttributeChanges(context, replicas, inodes, pathLocks, tokens, handles.mounts, reservations);
   serveComparisons(context, store, inodes);
   serveReclaims(context, replicas, tokens, handles, locks);
-  serveLocking(context, tokens, handles, reader, locks, new CopyLocks(context, replicas, inodes, locks), reservations);
+  serveLocking(context, tokens, handles, reader, locks, reservations);
 
   context.rpc.handle(toNode.space, async () => ({ diskId: store.diskId, space: await store.space() }));
   context.rpc.onPeerGone((peer) => handles.closeAllOf(peer));
@@ -145,6 +147,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
       await Promise.all([
         directoryReader.close(),
         handles.closeAll(),
+        mirroredLocks.close(),
         repair.close(),
         search.close(),
         adaptive?.close(),

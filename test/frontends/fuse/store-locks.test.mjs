@@ -178,6 +178,37 @@ describe('locks and the programs in a store @slow', () => {
     });
   }
 
+  const COPIES = {
+    'an equal file': () => fs.copyFileSync(stored, `${cluster.node('c').dir}/${name}`),
+    'a secondary copy': () => cluster.output(['replicate', `/${name}`, '3']),
+  };
+  for (const [kind, call] of Object.entries(KINDS)) {
+    for (const [what, makeCopy] of Object.entries(COPIES)) {
+      it(`holds a ${kind} lock on ${what} too, which goes on following the file's changes`, async () => {
+        const copy = `${cluster.node('c').dir}/${name}`;
+        await makeCopy();
+        await eventually(async () =>
+          JSON.parse(await cluster.output(['where', `/${name}`, '--json'])).homes.includes('c'),
+        );
+        const attempts = async () => [await attempt(copy, call, 'SH'), await attempt(copy, call)];
+        const reader = await hold(mounted('b'), `${call}(fd, fcntl.LOCK_SH)`);
+        assert.deepEqual(await attempts(), ['None', 'EAGAIN']);
+        await reader.stop('SIGKILL');
+
+        const script = `${call}(fd, fcntl.LOCK_SH); ${call}(fd, fcntl.LOCK_EX); os.write(fd, b'1'); os.fsync(fd)`;
+        const writer = await hold(mounted('b'), script);
+        assert.deepEqual(await attempts(), ['EAGAIN', 'EAGAIN']);
+        assert.equal(fs.readFileSync(copy, 'utf8'), '1');
+        await writer.stop('SIGKILL');
+        await eventually(async () => (await attempt(copy, call)) === 'None');
+
+        await hold(copy, `${call}(fd, fcntl.LOCK_SH)`);
+        assert.equal(await attempt(mounted('b'), call), 'EAGAIN');
+        assert.equal(await attempt(stored, call), 'None');
+      });
+    }
+  }
+
   it("names a program's lock in the store to F_GETLK", async () => {
     await hold(stored, 'fcntl.lockf(fd, fcntl.LOCK_SH, 10, 100)');
     assert.equal(await run(mounted('b'), GETLK), '0 0 100 10');
@@ -210,7 +241,8 @@ describe('locks and the programs in a store @slow', () => {
     await hold(mounted('c'), 'fcntl.flock(fd, fcntl.LOCK_EX)');
     await cluster.node('a').kill();
     assert.equal(await attempt(mounted('b'), KINDS.flock), 'EAGAIN');
-    assert.equal(await attempt(`${cluster.node('b').dir}/${name}`, KINDS.flock), 'EAGAIN');
+    for (const node of ['b', 'c'])
+      assert.equal(await attempt(`${cluster.node(node).dir}/${name}`, KINDS.flock), 'EAGAIN');
   });
 });
 

@@ -1,15 +1,27 @@
-// From a file's primary to the other nodes that have the file, about the locks of other programs and federations.
-import { type Infer, list, optional, path, struct, u53 } from '../codec';
+// From a file's primary to the other nodes that have the file, so that its locks hold against programs in their stores too.
+import { bool, type Infer, list, optional, path, struct, u53 } from '../codec';
 import { message } from '../message';
-import { epoch, fileLock, nodeId } from './fields';
+import { epoch, fileLock, lockFamily, nodeId } from './fields';
 
 /** Where a file was opened. `homes` is set if several nodes had that path then, and lists those whose files were equal. */
 export const openedAt = struct({ path, homes: optional(list(nodeId)) });
 export type OpenedAt = Infer<typeof openedAt>;
 
-const reply = { conflict: optional(fileLock) };
+/** A secondary knows the file by `ino`. An equal file is found by `path`. */
+const file = { ino: u53, path: optional(path) };
 
-export const findLock = {
-  onSecondary: message({ id: 303, retry: 'safe', request: { epoch, ino: u53, lock: fileLock }, reply }),
-  atPath: message({ id: 304, retry: 'safe', request: { path, lock: fileLock }, reply }),
+export const toOtherCopy = {
+  /** `locks` are all those of the family, and take the place of the last that were sent. */
+  setLocks: message({
+    id: 303,
+    retry: 'safe',
+    request: { epoch, ...file, family: lockFamily, locks: list(fileLock) },
+    reply: { isRefused: bool },
+  }),
+  findLock: message({
+    id: 304,
+    retry: 'safe',
+    request: { ...file, lock: fileLock },
+    reply: { conflict: optional(fileLock) },
+  }),
 };

@@ -86,8 +86,10 @@ export const directoryStat = struct({
 });
 export type DirectoryStat = Infer<typeof directoryStat>;
 
+export const lockFamily = oneOf(['range', 'whole'] as const);
+
 export const fileLock = struct({
-  family: oneOf(['range', 'whole'] as const),
+  family: lockFamily,
   owner: text,
   type: oneOf(['shared', 'exclusive', 'none'] as const),
   start: f64,

@@ -1,27 +1,22 @@
 // This folder holds the advisory locks (fcntl and flock) on this node's files. A lock is entered in a table that knows
-// its owner, taken on the file in the store so that other programs meet it, and checked against the file's other
-// copies.
+// its owner, taken on the file in the store so that other programs meet it, and taken on the file's other copies
+// as well.
 import { sleep } from '../../../base/clock';
 import { asNoAnswer, FsError, hasCode, messageOf } from '../../../base/errors';
 import { type ByteLock, excludes, type LockFamily } from '../../../base/files/held-locks';
 import { KeyedMutex } from '../../../base/locks';
 import type { Context } from '../../../cluster/context';
+import type { OpenedAt } from '../../../net/rpc/messages/copy-locks';
 import type { WireLock } from '../../../net/rpc/messages/fields';
 import type { PeerId } from '../../../net/rpc/rpc';
+import type { CopyLocks, LockingHandle } from './copy-locks';
 import { LockTable } from './lock-table';
-import { type OpenedFile, StoreLocks } from './store-locks';
+import type { MirroredLocks } from './mirrored-locks';
+import { StoreLocks } from './store-locks';
 
 /** Nothing tells of the end of another program's lock, so a waiter tries again after pauses that double. */
 const FIRST_PAUSE_MS = 2;
 const MAX_PAUSE_MS = 128;
-
-interface LockingHandle extends OpenedFile {
-  readonly id: number;
-  readonly state: { readonly ino: number };
-}
-
-/** Looks for a lock in the way on the file's other copies. */
-type FindElsewhere = () => Promise<WireLock | undefined> | undefined;
 
 /** Keeps the lock table and the locks in the store in step. Changes to one file's locks take turns. */
 export class FileLocks {
@@ -32,7 +27,11 @@ export class FileLocks {
   private readonly pausesMs = new WeakMap<LockingHandle, number>();
   private hasWarned = false;
 
-  constructor(private readonly context: Pick<Context, 'clock' | 'random' | 'log'>) {
+  constructor(
+    private readonly context: Pick<Context, 'clock' | 'random' | 'log'>,
+    private readonly copies: CopyLocks,
+    private readonly mirrored: MirroredLocks,
+  ) {
     this.table = new LockTable(context.clock);
   }
 
@@ -50,14 +49,9 @@ export class FileLocks {
     peer: PeerId,
     lock: WireLock,
     checkAllowed: () => void,
-    findElsewhere: FindElsewhere,
+    openedAt: OpenedAt | undefined,
   ): Promise<void> {
-    return this.turns.holding(handle.state.ino, () => this.setInTurn(handle, peer, lock, checkAllowed, findElsewhere));
-  }
-
-  /** Runs `work` while this node neither has nor sets a lock on the file, or not at all. */
-  ifUnlocked<T>(ino: number, work: () => Promise<T>): Promise<T> | undefined {
-    return this.isLocked(ino) ? undefined : this.turns.holding(ino, work);
+    return this.turns.holding(handle.state.ino, () => this.setInTurn(handle, peer, lock, checkAllowed, openedAt));
   }
 
   /** Sets the locks that a process had at the file's last primary, with no other caller's in between. */
@@ -68,14 +62,19 @@ export class FileLocks {
   }
 
   /** A lock that would refuse `lock`. The kernel cannot name another program's flock(2) lock, nor its owner. */
-  async conflictWith(handle: LockingHandle, peer: PeerId, lock: WireLock): Promise<WireLock | undefined> {
+  async conflictWith(
+    handle: LockingHandle,
+    peer: PeerId,
+    lock: WireLock,
+    openedAt: OpenedAt | undefined,
+  ): Promise<WireLock | undefined> {
     const { ino } = handle.state;
     return this.turns.holding(ino, async () => {
       const conflict = this.table.conflictWith(ino, peer, lock);
       if (conflict ?? (lock.family === 'whole' || lock.type === 'none')) return conflict;
       const stored = this.inStore.get(ino) ?? new StoreLocks();
       const found = await stored.findLock(handle, lock).catch(this.unlessUnsupported);
-      return found && { family: lock.family, owner: '', pid: 0, ...found };
+      return found ? { family: lock.family, owner: '', pid: 0, ...found } : this.copies.find(handle, openedAt, lock);
     });
   }
 
@@ -95,13 +94,14 @@ export class FileLocks {
   }
 
   /** Frees the locks that were set through `handle`. A file without any costs no promise. */
-  releaseHandle({ id, state: { ino } }: LockingHandle): Promise<void> | undefined {
+  releaseHandle(handle: LockingHandle): Promise<void> | undefined {
+    const { ino } = handle.state;
     if (!this.isLocked(ino)) return undefined;
     return this.turns.holding(ino, async () => {
-      const freed = this.table.releaseHandle(ino, id);
+      const freed = this.table.releaseHandle(ino, handle.id);
       for (const family of ['range', 'whole'] as const) {
         const ranges = freed.filter((lock) => lock.family === family);
-        if (ranges.length > 0) await this.releaseInStore(ino, family, spanOf(ranges));
+        if (ranges.length > 0) await this.releaseInStore(handle, family, spanOf(ranges));
       }
     });
   }
@@ -111,35 +111,36 @@ export class FileLocks {
     peer: PeerId,
     lock: WireLock,
     checkAllowed: () => void,
-    findElsewhere?: FindElsewhere,
+    openedAt?: OpenedAt,
   ) {
     const { ino } = handle.state;
     checkAllowed();
     try {
       const commit = this.table.prepare(ino, peer, handle.id, lock);
-      if (lock.type !== 'none') await this.takeInStore(handle, peer, lock, findElsewhere);
+      if (lock.type !== 'none') await this.takeInStore(handle, peer, lock, openedAt);
       checkAllowed();
       commit();
     } catch (error) {
-      await this.releaseInStore(ino, lock.family, lock);
+      await this.releaseInStore(handle, lock.family, lock);
       throw error;
     }
-    if (lock.type === 'none') await this.releaseInStore(ino, lock.family, lock);
+    if (lock.type === 'none') await this.releaseInStore(handle, lock.family, lock);
   }
 
   private async takeInStore(
     handle: LockingHandle,
     peer: PeerId,
     lock: WireLock,
-    findElsewhere: FindElsewhere | undefined,
+    openedAt: OpenedAt | undefined,
   ): Promise<void> {
     const { ino } = handle.state;
     const stored = this.inStore.get(ino) ?? new StoreLocks();
     this.inStore.set(ino, stored);
     try {
+      await this.mirrored.drop(ino);
       const held = this.table.locksOn(ino, lock.family);
       await stored.take(handle, lock.family, lock, held).catch(this.unlessUnsupported);
-      if (await findElsewhere?.()) {
+      if (!(await this.copies.take(handle, openedAt, lock.family, [...held, lock]))) {
         // The owner keeps what it had on those bytes.
         const replaced = held.filter((old) => old.type !== lock.type && excludes(old, lock));
         for (const old of lock.family === 'range' ? replaced : [])
@@ -156,10 +157,14 @@ export class FileLocks {
     }
   }
 
-  private async releaseInStore(ino: number, family: LockFamily, range: ByteLock): Promise<void> {
+  private async releaseInStore(handle: LockingHandle, family: LockFamily, range: ByteLock): Promise<void> {
+    const { ino } = handle.state;
+    const held = this.table.locksOn(ino, family);
+    // First, so that whoever gets the lock in this store finds the other copies free.
+    await this.copies.release(handle, family, held);
     const stored = this.inStore.get(ino);
     await stored
-      ?.release(family, range, this.table.locksOn(ino, family))
+      ?.release(family, range, held)
       .catch(this.unlessUnsupported)
       .finally(() => stored.isEmpty && this.inStore.delete(ino));
   }

@@ -8,7 +8,6 @@ import type { FileReader } from '../files/file-reader';
 import type { FileTokens } from '../files/file-tokens';
 import type { HomeHandle, HomeHandles } from '../files/handles';
 import type { ShareReservations } from '../files/share-reservations';
-import { CopyLocks } from './copy-locks';
 import type { FileLocks } from './file-locks';
 
 /** A waiter for a lock asks again this often, which shows each side that the other lives. */
@@ -21,7 +20,6 @@ export function serveLocking(
   handles: HomeHandles,
   reader: FileReader,
   locks: FileLocks,
-  copyLocks: CopyLocks,
   reservations: ShareReservations,
 ): void {
   /** Only the primary gives locks, and for a while after a failover only to those who had them. */
@@ -58,7 +56,7 @@ export function serveLocking(
       const { copy } = handles.checkOpen(handle).file;
       if (copy && copy.role !== 'primary') throw new FsError('ESTALE', 'the file has another primary');
     };
-    await locks.set(handle, from, lock, checkAllowed, () => copyLocks.find(handle, openedAt, lock));
+    await locks.set(handle, from, lock, checkAllowed, openedAt);
     tokens.noteUser(ino, from);
     if (lock.type === 'none') return {};
     return { version: (await reader.describeOpen(handle.file, undefined).catch(asNoAnswer))?.attributes.version };
@@ -68,10 +66,7 @@ export function serveLocking(
     await clearWay(handles.get(id, from), from, lock, !wait, progress);
     await lockable(id, from);
     const handle = handles.get(id, from);
-    if (!wait) {
-      const here = await handles.using(handle, () => locks.conflictWith(handle, from, lock));
-      return { conflict: here ?? (await copyLocks.find(handle, openedAt, lock)) };
-    }
+    if (!wait) return { conflict: await handles.using(handle, () => locks.conflictWith(handle, from, lock, openedAt)) };
     await locks.awaitChance(handle, from, lock, Math.min(MAX_LOCK_WAIT_MS, config.failureTimeoutMs));
     return {};
   });

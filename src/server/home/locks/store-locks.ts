@@ -85,7 +85,7 @@ export class StoreLocks {
 }
 
 /** For a file that this node may only read, or only write: takes the one type of lock that its access allows. */
-async function lockAsAllowed(description: LockableFile, family: LockFamily, lock: ByteLock): Promise<void> {
+export async function lockAsAllowed(description: LockableFile, family: LockFamily, lock: ByteLock): Promise<void> {
   if (lock.type === 'exclusive' && (await description.findLock(lock))) throw new FsError('EAGAIN');
   await description.lock(family, { ...lock, type: lock.type === 'shared' ? 'exclusive' : 'shared' });
 }
