@@ -34,9 +34,6 @@ describe('a store with replicas that another program empties slowly', () => {
             if (meanwhile !== 'nothing happens') await sim.start(meanwhile === 'its node restarts' ? victim : partner);
             await sim.sleep(10 * LEASE_MS);
             assert.deepEqual(await treeOf(sim.fs('c')), TREE);
-              JSON.stringify([...'abc'].map((n) => Object.keys(sim.store(n)))),
-              (await sim.service('c').status()).underReplicated,
-            );
           };
           await simulate({ a: {}, b: {}, c: {} }, scenario, { config: { replicas: 2 } });
         }
