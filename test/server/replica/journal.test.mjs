@@ -3,6 +3,8 @@ import assert from 'node:assert/strict';
 import xxhash from 'xxhash-wasm';
 import { loadHashes } from '#dist/base/hash.js';
 import { JournalFile } from '#dist/server/replica/journal/file.js';
+import { numbered } from '../../federal/support.mjs';
+import { outcomeOf } from '../../frontends/library/federation.mjs';
 import { MemoryDisk } from '../../sim/memory-disk.mjs';
 import { openMemoryStore } from '../../sim/memory-store.mjs';
 import { LEASE_MS, simulate } from '../../sim/simulation.mjs';
@@ -130,6 +132,26 @@ describe('a replica journal of format 1', () => {
       const tree = { '/d/f': 'linked+', '/new': 'renamed', '/to/in': 'moved', '/cut': 'whole write' };
       assert.deepEqual([await treeOf(fs), sim.store('a'), sim.store('b')], [tree, tree, tree]);
     }));
+});
+
+describe('a replica journal that takes longer to restore than a call may wait without progress', () => {
+  it('lets the nodes start, and fails no call', () => {
+    const scenario = async (sim) => {
+      for (const path of numbered(1000, (index) => `/${index}`)) await sim.fs('a').writeFile(path, 'old');
+      await sim.sleep(3 * LEASE_MS);
+      for (const node of 'abc') sim.crash(node);
+      await Promise.all([...'abc'].map((node) => sim.start(node)));
+      const [fs, { clock }] = [sim.fs('c'), sim.process('c')];
+      const startMs = clock.nowMs();
+      const calls = [fs.readFile('/999', 'utf8'), outcomeOf(fs.stat('/absent')), fs.mkdir('/new')];
+      assert.deepEqual(await Promise.all(calls), ['old', 'ENOENT', undefined]);
+      assert.ok(clock.nowMs() - startMs > 4 * sim.config.failureTimeoutMs);
+    };
+    return simulate({ a: {}, b: {}, c: {} }, scenario, {
+      config: { replicas: 2, failureTimeoutMs: 1000 },
+      diskDelayMs: 100,
+    });
+  });
 });
 
 describe('the file of a replica journal', () => {
