@@ -70,6 +70,26 @@ export class WorkUnderWay {
   }
 }
 
+/** Runs work once at a time for each key. Whoever asks meanwhile shares its result, and hears of its progress. */
+export class SingleFlight<Key, Result> {
+  private readonly running = new Map<Key, { result: Promise<Result>; listeners: Set<() => void> }>();
+
+  has(key: Key): boolean {
+    return this.running.has(key);
+  }
+
+  run(key: Key, work: (progress: () => void) => Promise<Result>, onProgress?: () => void): Promise<Result> {
+    let flight = this.running.get(key);
+    if (!flight) {
+      const listeners = new Set<() => void>();
+      const result = work(() => listeners.forEach((tell) => tell())).finally(() => this.running.delete(key));
+      this.running.set(key, (flight = { result, listeners }));
+    }
+    if (onProgress) flight.listeners.add(onProgress);
+    return flight.result;
+  }
+}
+
 /** `Promise.all`, except that it lets all of `work` settle before it throws, so no lock is left while any runs. */
 export async function allFinished<T>(work: readonly Promise<T>[]): Promise<T[]> {
   await Promise.allSettled(work);

@@ -1,7 +1,7 @@
-import { LRUCache } from 'lru-cache';
+import { msOf, NS_PER_SECOND } from '../../base/clock';
 import { type Attributes, type Identity, isDirectory } from '../../base/files/attributes';
 import { homeOfInode } from '../../base/files/inode-number';
-import { msOf, NS_PER_SECOND } from '../../base/clock';
+import { lruCache } from '../../base/lru';
 import type { Context } from '../../cluster/context';
 import type { DirectoryStat } from '../../net/rpc/messages/fields';
 import type { LocalStat } from '../../store/store';
@@ -38,10 +38,7 @@ export function tickMsOf(stat: LocalStat): number {
  */
 export class StoreInodes {
   private nextUniqueVersion: number;
-  private readonly overrides = new LRUCache<number, CtimeOverride>({
-    maxSize: MAX_STAND_INS,
-    sizeCalculation: () => 1,
-  });
+  private readonly overrides = lruCache<number, CtimeOverride>(MAX_STAND_INS);
 
   constructor(
     private readonly context: Pick<Context, 'clock' | 'membership' | 'random'>,

@@ -2,7 +2,7 @@ import { Batcher } from '../../base/batcher';
 import { FsError, hasCode, stalePath } from '../../base/errors';
 import { KeyedMutex } from '../../base/locks';
 import { type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
-import { allFinished } from '../../base/tasks';
+import { allFinished, SingleFlight } from '../../base/tasks';
 import { hasPast } from '../../cluster/epochs';
 import { DRIFT_ALLOWANCE } from '../../cluster/timing';
 import type { ReplyOf } from '../../net/rpc/message';
@@ -34,13 +34,6 @@ export interface Visit {
   isFresh?: boolean;
 }
 
-interface Refresh {
-  readonly startedMs: number;
-  /** The `progress` callbacks of the requests that wait for it. */
-  readonly progresses: Set<() => void>;
-  readonly done: Promise<void>;
-}
-
 interface Attachment {
   readonly name: Name;
   readonly attachment: number;
@@ -61,8 +54,8 @@ export class Directories {
   readonly modeLocks = new KeyedMutex<Path>();
   readonly summaries: Summaries;
   private readonly cached = new Map<Path, VirtualDirectory>();
-  private readonly refreshing = new Map<VirtualDirectory, Refresh>();
-  private readonly retiring = new Map<VirtualDirectory, Promise<void>>();
+  private readonly refreshing = new SingleFlight<VirtualDirectory, { startedMs: number }>();
+  private readonly retiring = new SingleFlight<VirtualDirectory, void>();
   /** By parent, so that siblings whose leases fall due together share a message. */
   private readonly attachments: Batcher<Path, Attachment, ReplyOf<typeof toManager.attach>>;
   private nextEvictionMs = 0;
@@ -142,9 +135,7 @@ export class Directories {
         ? directory.checkedAtMs === -Infinity
         : directory.checkedAtMs < arrivedMs - this.scope.leaseMs / 2;
       if (isDue) {
-        const { startedMs, progresses, done } = this.refreshing.get(directory) ?? this.startRefresh(directory);
-        progresses.add(progress);
-        await done;
+        const { startedMs } = await this.refresh(directory, progress);
         visit.isFresh = startedMs >= arrivedMs;
         continue;
       }
@@ -190,8 +181,6 @@ export class Directories {
   }
 
   private retire(directory: VirtualDirectory): Promise<void> {
-    let done = this.retiring.get(directory);
-    if (done) return done;
     directory.isRetired = true;
     const { tokens, attached } = directory;
     const recallAll = async () => {
@@ -200,9 +189,7 @@ export class Directories {
       // Only now may the path get a new virtual directory, which would know nothing of these tokens.
       this.cached.delete(directory.path);
     };
-    done = directory.lock.writing(recallAll).finally(() => this.retiring.delete(directory));
-    this.retiring.set(directory, done);
-    return done;
+    return this.retiring.run(directory, () => directory.lock.writing(recallAll));
   }
 
   private add(path: Path): VirtualDirectory {
@@ -213,21 +200,19 @@ export class Directories {
     return directory;
   }
 
-  private startRefresh(directory: VirtualDirectory): Refresh {
-    const [startedMs, progresses] = [this.scope.nowMs(), new Set<() => void>()];
-    const progress = () => progresses.forEach((tell) => tell());
-    directory.visitors.add(progress);
-    const done = this.refresh(directory, progress).finally(() => {
-      this.refreshing.delete(directory);
-      directory.visitors.delete(progress);
-    });
-    const refresh = { startedMs, progresses, done };
-    this.refreshing.set(directory, refresh);
-    return refresh;
+  /** Renews the directory's lease, or joins the renewal that is under way. */
+  private refresh(directory: VirtualDirectory, onProgress: () => void) {
+    const renew = async (progress: () => void) => {
+      const startedMs = this.scope.nowMs();
+      directory.visitors.add(progress);
+      await this.renew(directory, progress).finally(() => directory.visitors.delete(progress));
+      return { startedMs };
+    };
+    return this.refreshing.run(directory, renew, onProgress);
   }
 
   /** Renews the lease with the parent's manager, and asks the homes what has changed. */
-  private async refresh(directory: VirtualDirectory, progress: () => void): Promise<void> {
+  private async renew(directory: VirtualDirectory, progress: () => void): Promise<void> {
     const { scope } = this;
     const askedMs = scope.nowMs();
     const { candidates, validMs, graceMs } = await this.attach(directory, progress);

@@ -1,5 +1,5 @@
-import { LRUCache } from 'lru-cache';
 import type { Attributes } from '../../../base/files/attributes';
+import { lruCache } from '../../../base/lru';
 import type { Context } from '../../../cluster/context';
 import { leaseMsOf } from '../../../cluster/timing';
 import { type NodeId, type PeerId, WITNESS } from '../../../net/rpc/rpc';
@@ -19,11 +19,8 @@ interface DataVersion {
 /** Which nodes have which blocks of this home's files. These are hints: nobody reports an eviction. */
 export class BlockHolders {
   /** For each block: the node that got it from this home, and then the latest of those that were referred to others. */
-  private readonly holders = new LRUCache<string, NodeId[]>({ maxSize: MAX_BLOCKS, sizeCalculation: () => 1 });
-  private readonly fresh = new LRUCache<number, { first: Attributes; untilMs: number }>({
-    maxSize: MAX_FRESH_FILES,
-    sizeCalculation: () => 1,
-  });
+  private readonly holders = lruCache<string, NodeId[]>(MAX_BLOCKS);
+  private readonly fresh = lruCache<number, { first: Attributes; untilMs: number }>(MAX_FRESH_FILES);
   private lastTurn = 0;
 
   constructor(private readonly context: Context) {}

@@ -1,9 +1,10 @@
 import { createHash, type Hash } from 'node:crypto';
-import { LRUCache } from 'lru-cache';
 import { Pacer } from '../../../base/clock';
 import { counted, formatSize } from '../../../base/figures';
 import { MAX_IO_BYTES, typeOf } from '../../../base/files/attributes';
+import { lruCache } from '../../../base/lru';
 import { type Path, toBuffer, toText } from '../../../base/path';
+import { SingleFlight } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { SAMPLED_BYTES } from '../../../net/rpc/messages/home-names';
 import { useNow } from '../../../store/in-use';
@@ -21,18 +22,10 @@ interface KnownDigest {
   readonly wasOpen: boolean;
 }
 
-interface Reading {
-  readonly progresses: Set<() => void>;
-  readonly done: Promise<KnownDigest | undefined>;
-}
-
 /** The SHA-256 digests by which files of one name on several nodes are compared. Those of large files are remembered. */
 export class Digests {
-  private readonly remembered = new LRUCache<string, KnownDigest>({
-    maxSize: MAX_REMEMBERED,
-    sizeCalculation: () => 1,
-  });
-  private readonly readings = new Map<string, Reading>();
+  private readonly remembered = lruCache<string, KnownDigest>(MAX_REMEMBERED);
+  private readonly readings = new SingleFlight<string, KnownDigest | undefined>();
   private readonly total = { files: 0, bytes: 0 };
   private nextLogMs = -Infinity;
 
@@ -62,14 +55,7 @@ export class Digests {
   async ofWhole(path: Path, key: string, isForChange: boolean, progress: () => void): Promise<string | undefined> {
     const known = this.remembered.get(key);
     if (known && !(isForChange && known.wasOpen)) return known.digest;
-    let reading = this.readings.get(key);
-    if (!reading) {
-      const progresses = new Set<() => void>();
-      const done = this.read(path, () => progresses.forEach((tell) => tell())).finally(() => this.readings.delete(key));
-      this.readings.set(key, (reading = { progresses, done }));
-    }
-    reading.progresses.add(progress);
-    const found = await reading.done;
+    const found = await this.readings.run(key, (tellAll) => this.read(path, tellAll), progress);
     if (found) this.remembered.set(key, found);
     return found?.digest;
   }

@@ -2,12 +2,12 @@
 // exclusive token, has decided on the change already. The other files finish renames that were cut short, find files
 // that have moved, tell mounts of moved directories, and keep the inventory: the list of this node's names that other
 // nodes consult if it is lost.
-import { LRUCache } from 'lru-cache';
 import { FsError, hasCode, interrupted } from '../../../base/errors';
 import { isDirectory, typeOf } from '../../../base/files/attributes';
 import { checkExpected, type Expected } from '../../../base/files/expected';
 import { homeOfInode } from '../../../base/files/inode-number';
 import type { PathLocks } from '../../../base/locks';
+import { lruCache } from '../../../base/lru';
 import { isWithin, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { checkEpoch, isIntact } from '../../../cluster/epochs';
@@ -37,7 +37,7 @@ export class NameChanges {
    * The stand-ins whose names are not yet on disk, by inode number. One that drops out is old enough to have been
    * written.
    */
-  private readonly unsyncedStandIns = new LRUCache<number, true>({ maxSize: MAX_UNSYNCED, sizeCalculation: () => 1 });
+  private readonly unsyncedStandIns = lruCache<number, true>(MAX_UNSYNCED);
 
   private readonly store: ReplicatedStore;
   private readonly locator: Locator;

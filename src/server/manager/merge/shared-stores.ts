@@ -1,5 +1,5 @@
-import { LRUCache } from 'lru-cache';
 import { FsError } from '../../../base/errors';
+import { lruCache } from '../../../base/lru';
 import type { Context } from '../../../cluster/context';
 import type { View } from '../../../cluster/membership';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
@@ -11,7 +11,7 @@ const MAX_CHECKED_SETS = 1000;
 /** Detects two nodes that have the same directory as their store. Each file would pass for its own copy, and be removed. */
 export class SharedStoreDetector {
   private readonly nodesByStoreId = new Map<string, NodeId>();
-  private readonly checkedSets = new LRUCache<string, true>({ maxSize: MAX_CHECKED_SETS, sizeCalculation: () => 1 });
+  private readonly checkedSets = lruCache<string, true>(MAX_CHECKED_SETS);
 
   constructor(
     private readonly context: Context,

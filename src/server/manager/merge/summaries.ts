@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { DirectorySummary } from '../../../base/name-sets/summary';
 import type { Name } from '../../../base/path';
+import { SingleFlight } from '../../../base/tasks';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { DirectoryPart } from '../directory-parts';
@@ -17,16 +18,13 @@ export class Summaries {
     maxSize: MAX_BYTES,
     sizeCalculation: ({ summary }) => summary.bytes.length,
   });
-  private readonly fetching = new Map<NodeId, Promise<void>>();
+  private readonly fetching = new SingleFlight<NodeId, void>();
 
   constructor(private readonly scope: EpochScope) {}
 
   /** Gets the summary that `part` names, if it can. */
   async fetch(home: NodeId, { summaryId }: DirectoryPart): Promise<void> {
-    if (this.cached.get(home)?.id === summaryId) return;
-    let done = this.fetching.get(home);
-    if (!done) this.fetching.set(home, (done = this.load(home).finally(() => this.fetching.delete(home))));
-    await done;
+    if (this.cached.get(home)?.id !== summaryId) await this.fetching.run(home, () => this.load(home));
   }
 
   /** Whether the home's directory may have this subdirectory. A "no" is exact. */
