@@ -13,7 +13,7 @@ export interface Message<Request, Reply> {
   readonly background: boolean;
 }
 
-interface Row<Request> extends Pick<Message<unknown, unknown>, 'id' | 'retry'> {
+interface Row<Request> {
   readonly request?: Request;
   readonly background?: true;
 }
@@ -25,18 +25,27 @@ export type ReplyOf<M> = M extends { readonly reply: Codec<infer Reply> } ? Repl
 
 const usedIds = new Set<number>();
 
-/** A row without a `reply` has a handler that returns nothing, and its calls resolve to `true`. */
-export function message<Reply extends FieldCodecs, Request extends FieldCodecs = NoFields>(
-  row: Row<Request> & { readonly reply: Reply },
-): Message<Struct<Request>, Struct<Reply>>;
-export function message<Request extends FieldCodecs = NoFields>(row: Row<Request>): Message<Struct<Request>, true>;
-export function message(row: Row<FieldCodecs> & { readonly reply?: FieldCodecs }): Message<unknown, unknown> {
-  const { id, retry, background = false } = row;
-  const request = struct(row.request ?? {});
-  const reply = row.reply ? struct(row.reply) : nothing;
-  assert(Number.isInteger(id) && id > 0, `message id ${id} is a positive integer`);
-  assert(!usedIds.has(id), `message id ${id} is used once`);
-  assert(request.payloads <= 1 && reply.payloads <= 1, `message ${id} has at most one payload each way`);
-  usedIds.add(id);
-  return { id, retry, request, reply, background };
+function definer(retry: 'safe' | 'once') {
+  function define<Reply extends FieldCodecs, Request extends FieldCodecs = NoFields>(
+    id: number,
+    row: Row<Request> & { readonly reply: Reply },
+  ): Message<Struct<Request>, Struct<Reply>>;
+  /** Without a `reply` the handler returns nothing, and a call resolves to `true`. */
+  function define<Request extends FieldCodecs = NoFields>(
+    id: number,
+    row: Row<Request>,
+  ): Message<Struct<Request>, true>;
+  function define(id: number, row: Row<FieldCodecs> & { readonly reply?: FieldCodecs }): Message<unknown, unknown> {
+    const request = struct(row.request ?? {});
+    const reply = row.reply ? struct(row.reply) : nothing;
+    assert(Number.isInteger(id) && id > 0, `message id ${id} is a positive integer`);
+    assert(!usedIds.has(id), `message id ${id} is used once`);
+    assert(request.payloads <= 1 && reply.payloads <= 1, `message ${id} has at most one payload each way`);
+    usedIds.add(id);
+    return { id, retry, request, reply, background: row.background ?? false };
+  }
+  return define;
 }
+
+/** Defines a row by its `retry` and `id`: `message.safe(1, { request, reply })`. */
+export const message = { safe: definer('safe'), once: definer('once') };

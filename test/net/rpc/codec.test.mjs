@@ -126,10 +126,7 @@ describe('the codec', () => {
   });
 
   it('catches a table with a repeated id or two payloads', () => {
-    assert.throws(() => message({ id: echo.id, retry: 'safe', request: {}, reply: {} }), /used once/);
-    assert.throws(
-      () => message({ id: 9100, retry: 'safe', request: { a: c.payload, b: c.payload }, reply: {} }),
-      /payload/,
-    );
+    assert.throws(() => message.safe(echo.id, { request: {}, reply: {} }), /used once/);
+    assert.throws(() => message.safe(9100, { request: { a: c.payload, b: c.payload }, reply: {} }), /payload/);
   });
 });

@@ -20,43 +20,30 @@ function batch<T>(item: Codec<T>): Codec<readonly T[]> {
 
 export const toHomeBatches = {
   /** With read tokens. */
-  stat: message({
-    id: 250,
-    retry: 'safe',
-    request: { paths: batch(path) },
-    reply: { files: batch(optional(struct(cacheable))) },
-  }),
+  stat: message.safe(250, { request: { paths: batch(path) }, reply: { files: batch(optional(struct(cacheable))) } }),
   /** For handles that could only read. */
-  close: message({ id: 251, retry: 'safe', request: { handles: batch(u53) } }),
+  close: message.safe(251, { request: { handles: batch(u53) } }),
   /**
    * Opens immutable files, and gives no token. `data` has, one after another, all of each that `isSent`. The list ends
    * early once `data` has about `maxBytes`.
    */
-  read: message({
-    id: 252,
-    retry: 'safe',
+  read: message.safe(252, {
     request: { directory: path, names: batch(name), maxBytes: u32, near: nodeId },
     reply: { files: batch(optional(struct({ ...cacheable, isSent: bool }))), data: payload },
   }),
   /** Whether each directory still has its fingerprint, and so need not be read. */
-  recheck: message({
-    id: 255,
-    retry: 'safe',
+  recheck: message.safe(255, {
     request: { epoch, directories: batch(struct({ directory: path, fingerprint: u53 })) },
     reply: { areUnchanged: batch(bool) },
   }),
 };
 
 export const toManagerBatches = {
-  acquire: message({
-    id: 256,
-    retry: 'once',
+  acquire: message.once(256, {
     request: { epoch, requests: batch(toManager.acquire.request) },
     reply: { grants: batch(optional(toManager.acquire.reply)) },
   }),
-  attach: message({
-    id: 257,
-    retry: 'safe',
+  attach: message.safe(257, {
     request: { epoch, directory: path, subdirectories: batch(struct({ name, attachment: u53 })) },
     reply: { answers: batch(optional(toManager.attach.reply)) },
   }),

@@ -5,9 +5,7 @@ import { attributes, nodeId } from './fields';
 
 export const blocks = {
   /** To the file's home. It sends the block, or names `holders` that have it or are about to, in the order to try them. */
-  fetch: message({
-    id: 220,
-    retry: 'safe',
+  fetch: message.safe(220, {
     /** `missed` are nodes that did not deliver. With `mustSend`, the home sends the block whoever has it. */
     request: { handle: u53, index: u53, missed: list(nodeId), mustSend: bool },
     reply: {
@@ -24,10 +22,8 @@ export const blocks = {
     },
   }),
   /** To a holder. One that is still waiting for the block says `coming` now and then, which shows that it lives. */
-  borrow: message({
-    id: 221,
-    retry: 'safe',
+  borrow: message.safe(221, {
     request: { ino: u53, dataVersion: u53, index: u53, turn: u53 },
-    reply: { outcome: oneOf(['lent', 'coming', 'gone'] as const), data: payload },
+    reply: { outcome: oneOf(['lent', 'coming', 'gone']), data: payload },
   }),
 };

@@ -12,16 +12,9 @@ const file = { ino: u53, path: optional(path) };
 
 export const toOtherCopy = {
   /** `locks` are all those of the family, and take the place of the last that were sent. */
-  setLocks: message({
-    id: 303,
-    retry: 'safe',
+  setLocks: message.safe(303, {
     request: { epoch, ...file, family: lockFamily, locks: list(fileLock) },
     reply: { isRefused: bool },
   }),
-  findLock: message({
-    id: 304,
-    retry: 'safe',
-    request: { ...file, lock: fileLock },
-    reply: { conflict: optional(fileLock) },
-  }),
+  findLock: message.safe(304, { request: { ...file, lock: fileLock }, reply: { conflict: optional(fileLock) } }),
 };

@@ -7,17 +7,10 @@ const namedFile = struct({ path, ino: u53 });
 
 export const toHomeHistory = {
   /** Copies some of `length` bytes to the same offset in another file of this home; none only at the source's end. */
-  copyRange: message({
-    id: 300,
-    retry: 'once',
+  copyRange: message.once(300, {
     request: { handle: u53, source: u53, operation, offset: u53, length: u53 },
     reply: { count: u53 },
   }),
   /** Whether two files of this home have the same bytes. It gives ESTALE if a path names another file by now. */
-  compare: message({
-    id: 301,
-    retry: 'safe',
-    request: { one: namedFile, other: namedFile },
-    reply: { areEqual: bool },
-  }),
+  compare: message.safe(301, { request: { one: namedFile, other: namedFile }, reply: { areEqual: bool } }),
 };

@@ -5,27 +5,21 @@ import { binding, epoch, nodeId } from './fields';
 
 export const toHolder = {
   /** Takes back the directory's attributes and these names, or without `names` the whole token. */
-  recallDirectory: message({
-    id: 64,
-    retry: 'safe',
-    request: { directory: path, tokenId: u53, names: optional(list(name)) },
-  }),
+  recallDirectory: message.safe(64, { request: { directory: path, tokenId: u53, names: optional(list(name)) } }),
   /** Takes one name, and all beneath it, out of an exclusive token. The reply waits for the holder's changes to it. */
-  recallName: message({ id: 68, retry: 'safe', request: { directory: path, tokenId: u53, name } }),
+  recallName: message.safe(68, { request: { directory: path, tokenId: u53, name } }),
   /** Takes back the read and write tokens. The reply follows the holder's flush. */
-  recallFile: message({ id: 65, retry: 'safe', request: { ino: u53 } }),
+  recallFile: message.safe(65, { request: { ino: u53 } }),
   /** The file has another primary. The reply follows the holder's opening it there. */
-  followFile: message({ id: 69, retry: 'safe', request: { ino: u53, node: nodeId } }),
+  followFile: message.safe(69, { request: { ino: u53, node: nodeId } }),
   /** From the primary of an open file that has got another copy. */
-  noteCopies: message({ id: 70, retry: 'safe', request: { ino: u53, secondaries: list(nodeId) } }),
+  noteCopies: message.safe(70, { request: { ino: u53, secondaries: list(nodeId) } }),
   /** To the file's own manager, which answers from its directory table, or asks the parent's manager and remembers. */
-  lookup: message({
-    id: 66,
-    retry: 'safe',
+  lookup: message.safe(66, {
     request: { epoch, path },
-    reply: { binding: optional(binding), source: oneOf(['table', 'manager', 'parent', 'dirmerge'] as const) },
+    reply: { binding: optional(binding), source: oneOf(['table', 'manager', 'parent', 'dirmerge']) },
   }),
 };
 
 /** From a holder that is stopping and has dropped its tokens, so that nobody waits out its leases. */
-export const farewell = message({ id: 67, retry: 'safe', background: true });
+export const farewell = message.safe(67, { background: true });

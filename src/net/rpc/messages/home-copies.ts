@@ -10,32 +10,28 @@ export type ProvenFile = Infer<typeof provenFile>;
 
 export const toHomeCopies = {
   /** Copies the file to `node`, makes that its primary, and removes the copy here unless it is still wanted. */
-  migrate: message({ id: 192, retry: 'safe', request: { path, node: nodeId }, reply: { hasMoved: bool } }),
+  migrate: message.safe(192, { request: { path, node: nodeId }, reply: { hasMoved: bool } }),
   /** From the manager, which holds the name: makes the secondary on `node` the primary. */
-  handOver: message({ id: 193, retry: 'once', request: { epoch, path, ino: u53, node: nodeId } }),
+  handOver: message.once(193, { request: { epoch, path, ino: u53, node: nodeId } }),
   /** From the last primary. Without `drop`, puts the copy here on disk; with it, removes the caller's. */
-  commitMigration: message({ id: 194, retry: 'safe', request: { ino: u53, drop: bool } }),
+  commitMigration: message.safe(194, { request: { ino: u53, drop: bool } }),
   /** To the last primary, which still has its copy because the move was cut short. */
-  finishMigration: message({ id: 200, retry: 'safe', request: { ino: u53 } }),
+  finishMigration: message.safe(200, { request: { ino: u53 } }),
   /** For a file or a directory. Returns when there are that many copies. */
-  setCount: message({ id: 195, retry: 'safe', request: { path, count: u16 } }),
+  setCount: message.safe(195, { request: { path, count: u16 } }),
   /** From the manager: the files that `others` have under this path are proven equal, and become its copies. */
-  unite: message({
-    id: 196,
-    retry: 'safe',
+  unite: message.safe(196, {
     request: { epoch, path, provenCtimeNs: i64, others: list(provenFile) },
     /** Without `refused`, this file has changed since the proof, and nothing was done. */
     reply: { refused: optional(list(nodeId)) },
   }),
   /** Gives a file the copies that it should have before its first write, where opening it could not. */
-  prepareToWrite: message({ id: 210, retry: 'safe', request: { path } }),
+  prepareToWrite: message.safe(210, { request: { path } }),
   /** To a node that is leaving. Returns when nothing is on it alone. */
-  drain: message({ id: 197, retry: 'safe', request: { epoch } }),
-  secondaries: message({ id: 198, retry: 'safe', request: { path }, reply: { nodes: list(nodeId) } }),
+  drain: message.safe(197, { request: { epoch } }),
+  secondaries: message.safe(198, { request: { path }, reply: { nodes: list(nodeId) } }),
   /** To any node, from a process whose file's primary has gone or changed. */
-  reopen: message({
-    id: 199,
-    retry: 'once',
+  reopen: message.once(199, {
     request: {
       epoch,
       ino: u53,
@@ -52,6 +48,6 @@ export const toHomeCopies = {
       stripes: list(stripe),
     },
     /** `secondary`: it has a copy, so there is or will be a primary. */
-    reply: { outcome: oneOf(['opened', 'secondary', 'unknown', 'refused'] as const), opened: optional(opened) },
+    reply: { outcome: oneOf(['opened', 'secondary', 'unknown', 'refused']), opened: optional(opened) },
   }),
 };

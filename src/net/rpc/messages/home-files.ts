@@ -16,35 +16,27 @@ const near = nodeId;
 const isMounted = bool;
 
 export const toHomeFiles = {
-  stat: message({
-    id: 112,
-    retry: 'safe',
+  stat: message.safe(112, {
     request: { path, wantsToken: bool },
     reply: { attributes: optional(attributes), ...token },
   }),
   /** Refuses with EISDIR or ENOTDIR unless `isDirectory`, where it is given, is right. */
-  setAttributes: message({
-    id: 113,
-    retry: 'once',
+  setAttributes: message.once(113, {
     request: { operation, path, changes: attributeChanges, isDirectory: optional(bool), expected },
     reply: { attributes },
   }),
   /** Fails as opening the file for writing would. */
-  checkWritable: message({ id: 132, retry: 'safe', request: { path } }),
-  readlink: message({ id: 114, retry: 'safe', request: { path }, reply: { target: bytes } }),
-  getXattr: message({ id: 115, retry: 'safe', request: { path, key: bytes }, reply: { value: blob } }),
-  listXattrs: message({ id: 116, retry: 'safe', request: { path }, reply: { keys: list(bytes) } }),
+  checkWritable: message.safe(132, { request: { path } }),
+  readlink: message.safe(114, { request: { path }, reply: { target: bytes } }),
+  getXattr: message.safe(115, { request: { path, key: bytes }, reply: { value: blob } }),
+  listXattrs: message.safe(116, { request: { path }, reply: { keys: list(bytes) } }),
   /** Without a value it removes the key. */
-  setXattr: message({
-    id: 117,
-    retry: 'once',
+  setXattr: message.once(117, {
     request: { operation, path, key: bytes, value: optional(blob), mode: oneOf(XATTR_MODES) },
   }),
 
   /** `data` is all of a file that has at most `inlineBytes`. Whatever comes of it, the handles in `closes` are closed. */
-  open: message({
-    id: 118,
-    retry: 'once',
+  open: message.once(118, {
     request: {
       path,
       access: oneOf(ACCESS_MODES),
@@ -53,45 +45,35 @@ export const toHomeFiles = {
       isToBeEmptied: bool,
       isMounted,
       /** For writing, where other nodes have the path too: whether the file is opened by that name or by a conflict's. */
-      collision: optional(oneOf(['name', 'alias'] as const)),
+      collision: optional(oneOf(['name', 'alias'])),
       closes: list(handle),
     },
     reply: { opened, ...cacheable, data: payload },
   }),
   /** Opens a removed file again, through a handle. No `file` if it still has a name. */
-  openNameless: message({
-    id: 473,
-    retry: 'once',
+  openNameless: message.once(473, {
     request: { handle, access: oneOf(ACCESS_MODES) },
     reply: { file: optional(struct({ opened, attributes })) },
   }),
   /** Opens, reads and closes. No `whole` unless it is a regular file of at most `maxBytes`. */
-  readSmall: message({
-    id: 131,
-    retry: 'safe',
+  readSmall: message.safe(131, {
     request: { path, maxBytes: u32, wantsToken: bool, near },
     reply: { whole: optional(struct({ ...cacheable, data: payload })) },
   }),
   /** Makes the caller the owner of a handle that a manager has opened for it. */
-  claim: message({ id: 119, retry: 'safe', request: { handle, near, isMounted } }),
-  close: message({ id: 120, retry: 'safe', request: { handle } }),
-  read: message({
-    id: 121,
-    retry: 'safe',
+  claim: message.safe(119, { request: { handle, near, isMounted } }),
+  close: message.safe(120, { request: { handle } }),
+  read: message.safe(121, {
     request: { handle, offset: u53, length: u32, wantsToken: bool },
     reply: { attributes: optional(attributes), ...token, data: payload },
   }),
   /** Without `offset` it appends. The reply may bring a write token, and then lists all of its stripes. */
-  write: message({
-    id: 122,
-    retry: 'once',
+  write: message.once(122, {
     request: { handle, operation, offset: optional(u53), wantedStripe: optional(stripe), data: payload },
     reply: writeToken,
   }),
   /** Several writes that were held back under the stripe `within`. Their bytes lie one after the other in `data`. */
-  writePieces: message({
-    id: 222,
-    retry: 'once',
+  writePieces: message.once(222, {
     request: {
       handle,
       operation,
@@ -103,40 +85,28 @@ export const toHomeFiles = {
     reply: writeToken,
   }),
   /** Writes the bytes of `data` that `mask` selects. */
-  writeMasked: message({
-    id: 410,
-    retry: 'once',
-    request: { handle, operation, offset: u53, mask: blob, data: payload },
-  }),
-  fstat: message({ id: 123, retry: 'safe', request: { handle }, reply: cacheable }),
-  fsetAttributes: message({
-    id: 124,
-    retry: 'once',
+  writeMasked: message.once(410, { request: { handle, operation, offset: u53, mask: blob, data: payload } }),
+  fstat: message.safe(123, { request: { handle }, reply: cacheable }),
+  fsetAttributes: message.once(124, {
     request: { handle, operation, changes: attributeChanges },
     reply: { attributes },
   }),
-  sync: message({ id: 125, retry: 'safe', request: { handle, dataOnly: bool } }),
-  allocate: message({ id: 126, retry: 'once', request: { handle, operation, offset: u53, length: u53, mode: u32 } }),
-  seek: message({
-    id: 127,
-    retry: 'safe',
-    request: { handle, offset: u53, target: oneOf(['data', 'hole'] as const) },
+  sync: message.safe(125, { request: { handle, dataOnly: bool } }),
+  allocate: message.once(126, { request: { handle, operation, offset: u53, length: u53, mode: u32 } }),
+  seek: message.safe(127, {
+    request: { handle, offset: u53, target: oneOf(['data', 'hole']) },
     reply: { offset: u53 },
   }),
   /** Gives the store's descriptor for FUSE passthrough. Only within the home's own process. */
-  passThrough: message({ id: 128, retry: 'safe', request: { handle }, reply: { fd: optional(u32) } }),
+  passThrough: message.safe(128, { request: { handle }, reply: { fd: optional(u32) } }),
 
   /** Gives the file's version with a lock, since its last holder may have been a program that wrote in the store. */
-  lock: message({
-    id: 129,
-    retry: 'once',
+  lock: message.once(129, {
     request: { handle, lock: fileLock, mayWait: bool, openedAt: optional(openedAt) },
     reply: { version: optional(u53) },
   }),
   /** With `wait`, gives a conflicting lock a moment to go. It takes no lock, so a caller may walk away. */
-  testLock: message({
-    id: 130,
-    retry: 'safe',
+  testLock: message.safe(130, {
     request: { handle, lock: fileLock, wait: bool, openedAt: optional(openedAt) },
     reply: { conflict: optional(fileLock) },
   }),

@@ -35,16 +35,14 @@ export const SAMPLED_BYTES = 64 << 10;
 
 export const toHomeNames = {
   /** One home's answer in a dirmerge. */
-  readDirectory: message({
-    id: 80,
-    retry: 'once',
+  readDirectory: message.once(80, {
     /** `stamp` is from the last answer, or 0. `isForHolder`: for the holder of the exclusive token, not for a manager. */
     request: { epoch, directory: path, stamp: u53, evenIfLarge: bool, wantsSummary: bool, isForHolder: bool },
     reply: {
       /** Absent if the store has no such directory. */
       local: optional(directoryStat),
       stamp: u53,
-      content: oneOf(['unchanged', 'changes', 'all', 'large', 'unreadable'] as const),
+      content: oneOf(['unchanged', 'changes', 'all', 'large', 'unreadable']),
       ...names,
       /** The summary that is exact about this directory's subdirectories, or 0. */
       summaryId: u53,
@@ -55,20 +53,18 @@ export const toHomeNames = {
     },
   }),
   /** Tells a home the identity of the whole directory that its `part` belongs to. */
-  setIdentity: message({ id: 104, retry: 'safe', request: { part: identity, knownAs: attributes } }),
-  readNextPage: message({ id: 81, retry: 'once', request: { cursor: u53 }, reply: names }),
-  summary: message({ id: 82, retry: 'safe', reply: { id: u53, bits: blob } }),
+  setIdentity: message.safe(104, { request: { part: identity, knownAs: attributes } }),
+  readNextPage: message.once(81, { request: { cursor: u53 }, reply: names }),
+  summary: message.safe(82, { reply: { id: u53, bits: blob } }),
   /** The type of one name, for a directory that cannot be listed or may be out of date. */
-  probe: message({ id: 83, retry: 'safe', request: { epoch, path }, reply: { type: optional(fileType) } }),
-  isEmpty: message({ id: 84, retry: 'safe', request: { epoch, path }, reply: { isEmpty: bool } }),
+  probe: message.safe(83, { request: { epoch, path }, reply: { type: optional(fileType) } }),
+  isEmpty: message.safe(84, { request: { epoch, path }, reply: { isEmpty: bool } }),
   /** Describes files that other nodes have under the same names, so that their manager can compare them. */
-  examine: message({
-    id: 85,
-    retry: 'safe',
+  examine: message.safe(85, {
     request: {
       directory: path,
       names: list(name),
-      depth: oneOf(['attributes', 'sample', 'full'] as const),
+      depth: oneOf(['attributes', 'sample', 'full']),
       isForChange: optional(bool),
     },
     /**
@@ -78,42 +74,26 @@ export const toHomeNames = {
     reply: { files: list(optional(struct({ attributes, precedence: u32, digest: optional(text) }))) },
   }),
   /** Whether a file that is proven equal to another is still as it was then, with one link, and open in no program. */
-  checkCopy: message({ id: 105, retry: 'safe', request: { path, provenCtimeNs: i64 }, reply: { isPlainCopy: bool } }),
+  checkCopy: message.safe(105, { request: { path, provenCtimeNs: i64 }, reply: { isPlainCopy: bool } }),
   /**
    * Makes the hidden file `path`, passes the request on to the rest of `homes`, and removes the file again. `sharer` is
    * the first that finds the file there already.
    */
-  detectSharedStore: message({
-    id: 106,
-    retry: 'once',
-    request: { path, homes: list(nodeId) },
-    reply: { sharer: optional(nodeId) },
-  }),
-  create: message({
-    id: 86,
-    retry: 'once',
+  detectSharedStore: message.once(106, { request: { path, homes: list(nodeId) }, reply: { sharer: optional(nodeId) } }),
+  create: message.once(86, {
     request: { ...change, path, file: newFile, open: optional(oneOf(ACCESS_MODES)), wantsToken: optional(bool) },
     reply: { attributes, opened: optional(opened), parent, validMs: f64 },
   }),
-  makeStandIn: message({ id: 87, retry: 'safe', request: { epoch, path, like: attributes }, reply: { parent } }),
-  remove: message({
-    id: 88,
-    retry: 'once',
-    request: { ...change, path, isDirectory: bool, ...asCopy },
-    reply: { parent },
-  }),
-  rename: message({
-    id: 89,
-    retry: 'once',
+  makeStandIn: message.safe(87, { request: { epoch, path, like: attributes }, reply: { parent } }),
+  remove: message.once(88, { request: { ...change, path, isDirectory: bool, ...asCopy }, reply: { parent } }),
+  rename: message.once(89, {
     request: { ...change, from: path, to: path, replace: bool, ...asCopy },
     reply: { isSameFile: bool, sourceParent: parent, parent },
   }),
-  link: message({ id: 90, retry: 'once', request: { ...change, from: path, to: path }, reply: { attributes, parent } }),
-  syncDirectory: message({ id: 91, retry: 'safe', request: { path } }),
+  link: message.once(90, { request: { ...change, from: path, to: path }, reply: { attributes, parent } }),
+  syncDirectory: message.safe(91, { request: { path } }),
   /** Finds a file by its identity. With `scan` it searches the store if it must. */
-  locate: message({
-    id: 92,
-    retry: 'safe',
+  locate: message.safe(92, {
     request: { ino: u53, generation: u32, lastPath: optional(path), scan: bool },
     /** `mayBeElsewhere`: the number may be that of a file which another node has taken over. */
     reply: { path: optional(path), mayBeElsewhere: bool },
@@ -121,18 +101,16 @@ export const toHomeNames = {
 
   // For changes that a loss can cut short.
 
-  holdIntent: message({ id: 93, retry: 'safe', request: { epoch, intent } }),
-  dropIntent: message({ id: 94, retry: 'safe', request: { epoch, id: operation } }),
+  holdIntent: message.safe(93, { request: { epoch, intent } }),
+  dropIntent: message.safe(94, { request: { epoch, id: operation } }),
   /** The intents of renames that were cut short. The reply follows the node's recovery in this view. */
-  listIntents: message({ id: 95, retry: 'safe', request: { epoch }, reply: { intents: list(intent) } }),
+  listIntents: message.safe(95, { request: { epoch }, reply: { intents: list(intent) } }),
   /** Whether the source has the new name here. If not, it will not get it. */
-  isRenamed: message({ id: 96, retry: 'safe', request: { epoch, intent }, reply: { isRenamed: bool } }),
+  isRenamed: message.safe(96, { request: { epoch, intent }, reply: { isRenamed: bool } }),
   /** Does this node's part if `mustAct`, and holds `rest` in the intent's place. */
-  finishIntent: message({ id: 97, retry: 'safe', request: { epoch, intent, mustAct: bool, rest: optional(intent) } }),
+  finishIntent: message.safe(97, { request: { epoch, intent, mustAct: bool, rest: optional(intent) } }),
   /** Whether the operation has been carried out here. If not, it will not be. */
-  outcome: message({
-    id: 98,
-    retry: 'safe',
+  outcome: message.safe(98, {
     request: { epoch, operation },
     reply: { done: optional(struct({ ino: u53, opened: optional(opened) })) },
   }),

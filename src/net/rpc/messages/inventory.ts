@@ -71,35 +71,27 @@ const page = {
 };
 
 export const toBackupNode = {
-  keep: message({ id: 734, retry: 'safe', background: true, request: page }),
-  directoryMarks: message({
-    id: 735,
-    retry: 'safe',
+  keep: message.safe(734, { background: true, request: page }),
+  directoryMarks: message.safe(735, {
     request: { epoch, node: nodeId, after: u32 },
     reply: { known: optional(struct({ ...directoryMarks, next: optional(u32) })) },
   }),
   /** What a lost node's inventory says of a path. */
-  find: message({
-    id: 730,
-    retry: 'safe',
+  find: message.safe(730, {
     request: { epoch, node: nodeId, path },
     reply: { status: oneOf(NAME_STATUSES), directory: optional(attributes) },
   }),
   /** One part of a lost node's listing of a directory, if that is known. */
-  listing: message({
-    id: 736,
-    retry: 'safe',
+  listing: message.safe(736, {
     request: { epoch, node: nodeId, directory: path, index: u32 },
     reply: { part: optional(struct({ keys, isLast: bool })) },
   }),
   /** A directory is about to get a name that the lost node may have too, so from now on that counts as held. */
-  suspect: message({ id: 731, retry: 'safe', request: { epoch, node: nodeId, path } }),
+  suspect: message.safe(731, { request: { epoch, node: nodeId, path } }),
   /** The copies of what the lost node has at `paths` turn out to have been removed by another program. */
-  vanished: message({ id: 733, retry: 'safe', request: { epoch, node: nodeId, paths: list(path) } }),
+  vanished: message.safe(733, { request: { epoch, node: nodeId, paths: list(path) } }),
   /** From another backup node of a node that has been lost since `lostSince`, and that last spoke in `spokeIn`. */
-  takeOver: message({
-    id: 732,
-    retry: 'safe',
+  takeOver: message.safe(732, {
     background: true,
     request: { ...page, node: nodeId, lostSince: epoch, spokeIn: epoch },
     reply: { isWanted: bool },

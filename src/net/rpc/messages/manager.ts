@@ -29,16 +29,14 @@ export type DirectoryDescription = Infer<typeof description>;
 /** How many names a directory has. Absent if that is not known, or two nodes have files of one name. */
 const nameCount = optional(u32);
 
-const moveKind = oneOf(['rename', 'rename-if-absent', 'link'] as const);
+const moveKind = oneOf(['rename', 'rename-if-absent', 'link']);
 
 export const toManager = {
   /** Asks for a directory token, or renews the one with `heldTokenId`. `toChange`: the caller wants to change names. */
-  acquire: message({
-    id: 32,
-    retry: 'once',
+  acquire: message.once(32, {
     request: { ...about, incarnation: f64, toChange: bool, heldTokenId: u53 },
     reply: {
-      kind: oneOf(['none', 'shared', 'exclusive'] as const),
+      kind: oneOf(['none', 'shared', 'exclusive']),
       /** Equal to `heldTokenId` if all that was cached under that token still holds. */
       tokenId: u53,
       /** Counts from when the request was sent. */
@@ -50,38 +48,28 @@ export const toManager = {
       merged: bool,
     },
   }),
-  describe: message({
-    id: 33,
-    retry: 'safe',
+  describe: message.safe(33, {
     /** `ownPart`: the attributes of the caller's own part, if it holds the exclusive token. */
     request: { ...about, allHomes: bool, ownPart: optional(attributes) },
     reply: { description },
   }),
-  lookup: message({
-    id: 34,
-    retry: 'safe',
+  lookup: message.safe(34, {
     /** `doubted`: a home did not have what an earlier answer said, so the manager must ask the homes again. */
     request: { ...about, name, doubted: bool },
     reply: { binding: optional(binding), merged: bool, nameCount, isContended: bool },
   }),
-  list: message({
-    id: 35,
-    retry: 'safe',
+  list: message.safe(35, {
     request: { ...about, after: u53, verify: bool },
     /** `isProvisional`: in an immutable tree, without `verify`, some files are still being compared. */
     reply: { entries: list(struct({ name, cookie: u53, binding })), isLast: bool, isProvisional: optional(bool) },
   }),
-  create: message({
-    id: 36,
-    retry: 'once',
+  create: message.once(36, {
     request: { ...change, name, file: newFile, home: nodeId, open: optional(oneOf(ACCESS_MODES)) },
     reply: { attributes, opened: optional(opened) },
   }),
-  remove: message({ id: 37, retry: 'once', request: { ...change, name, isDirectory: bool } }),
+  remove: message.once(37, { request: { ...change, name, isDirectory: bool } }),
   /** Renames or links; to the manager of the source's directory. */
-  renameOrLink: message({
-    id: 38,
-    retry: 'once',
+  renameOrLink: message.once(38, {
     request: { ...change, name, to: path, kind: moveKind },
     reply: { attributes: optional(attributes) },
   }),
@@ -89,65 +77,43 @@ export const toManager = {
    * Renames the files that lose a name to their conflict names, and with `unite` makes the equal ones one replicated
    * file. With `onlyUnite`, which is for work that no user has asked for, it renames nothing.
    */
-  resolveConflicts: message({
-    id: 39,
-    retry: 'safe',
-    request: { ...about, name, unite: bool, onlyUnite: optional(bool) },
-  }),
-  setAttributes: message({
-    id: 40,
-    retry: 'once',
-    request: { ...change, changes: attributeChanges },
-    reply: { attributes },
-  }),
+  resolveConflicts: message.safe(39, { request: { ...about, name, unite: bool, onlyUnite: optional(bool) } }),
+  setAttributes: message.once(40, { request: { ...change, changes: attributeChanges }, reply: { attributes } }),
 
   /** After a change was cut short: whether any node has carried it out. If none has, none will. */
-  outcome: message({
-    id: 47,
-    retry: 'safe',
+  outcome: message.safe(47, {
     request: { ...about, name, operation },
     reply: { isDone: bool, handle: optional(struct({ home: nodeId, opened })) },
   }),
   /** The lost nodes whose names in the directory are all listed, and do not include `name`. */
-  lostNodesLacking: message({
-    id: 48,
-    retry: 'safe',
-    request: { ...about, name: optional(name) },
-    reply: { nodes: list(nodeId) },
-  }),
+  lostNodesLacking: message.safe(48, { request: { ...about, name: optional(name) }, reply: { nodes: list(nodeId) } }),
   /** From a file's primary: makes `node`, which has a copy, its home. */
-  handOver: message({ id: 49, retry: 'once', request: { ...about, name, ino: u53, node: nodeId } }),
+  handOver: message.once(49, { request: { ...about, name, ino: u53, node: nodeId } }),
   /** Has the directory made on `home`, as a stand-in. */
-  addHome: message({ id: 50, retry: 'safe', request: { ...about, home: nodeId } }),
+  addHome: message.safe(50, { request: { ...about, home: nodeId } }),
 
   // From other managers.
 
   /** From the manager of a subdirectory, which from now on is told before that name changes. */
-  attach: message({
-    id: 41,
-    retry: 'safe',
+  attach: message.safe(41, {
     request: { ...about, name, attachment: u53 },
     reply: { candidates: list(nodeId), validMs: f64, graceMs: f64 },
   }),
-  detach: message({ id: 42, retry: 'safe', request: { ...about, name, attachment: u53 } }),
+  detach: message.safe(42, { request: { ...about, name, attachment: u53 } }),
   /** From the parent's manager: finish what is under way, recall every token at and beneath it, and forget it. */
-  retire: message({ id: 43, retry: 'safe', request: about }),
+  retire: message.safe(43, { request: about }),
   /** Makes a subdirectory on one more node: for its manager, or without `attachment` if only lost nodes have it. */
-  addSubdirectoryHome: message({
-    id: 44,
-    retry: 'safe',
+  addSubdirectoryHome: message.safe(44, {
     request: { ...about, name, attachment: optional(u53), home: nodeId, like: attributes },
   }),
   /**
    * The second half of `renameOrLink`, whose manager holds the source name. It says `busy` instead of waiting for a
    * lock.
    */
-  takeTarget: message({
-    id: 45,
-    retry: 'once',
+  takeTarget: message.once(45, {
     request: { ...change, name, from: path, type: fileType, homes: list(nodeId), kind: moveKind, isPrepared: bool },
     reply: {
-      outcome: oneOf(['done', 'same-file', 'busy'] as const),
+      outcome: oneOf(['done', 'same-file', 'busy']),
       /** The source's directory on each of `homes`, after a rename. */
       sourceParents: list(optional(directoryStat)),
       /** The other homes of what a rename has replaced. */
@@ -156,5 +122,5 @@ export const toManager = {
     },
   }),
   /** Does what `takeTarget` could not wait for, while the caller holds no lock. */
-  prepareTarget: message({ id: 46, retry: 'safe', request: { ...about, name, homes: list(nodeId) } }),
+  prepareTarget: message.safe(46, { request: { ...about, name, homes: list(nodeId) } }),
 };

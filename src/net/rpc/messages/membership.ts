@@ -63,12 +63,9 @@ export type Ballot = Infer<typeof ballot>;
 const proposal = struct({ ballot, roster });
 export type Proposal = Infer<typeof proposal>;
 
-const upkeep = { retry: 'safe', background: true } as const;
-
 /** The heartbeat, and how anyone catches up. `epoch` is the latest that the sender knows, or 0. */
-export const heartbeat = message({
-  id: 1,
-  ...upkeep,
+export const heartbeat = message.safe(1, {
+  background: true,
   request: { epoch: u53, suspect: optional(u16) },
   reply: {
     incarnation: u53,
@@ -83,9 +80,8 @@ export const heartbeat = message({
 });
 
 /** Phase 1 of Paxos, for the view that follows the one of `epoch`. */
-export const paxosPrepare = message({
-  id: 2,
-  ...upkeep,
+export const paxosPrepare = message.safe(2, {
+  background: true,
   request: { epoch: u53, ballot },
   reply: {
     incarnation: u53,
@@ -102,9 +98,8 @@ export const paxosPrepare = message({
 });
 
 /** Phase 2, to the process that promised. */
-export const paxosAccept = message({
-  id: 3,
-  ...upkeep,
+export const paxosAccept = message.safe(3, {
+  background: true,
   request: { epoch: u53, incarnation: u53, ballot, delta, lacksMajority: bool },
   reply: { isAccepted: bool },
 });
@@ -112,24 +107,23 @@ export const paxosAccept = message({
 /**
  * The roster of `epoch` is agreed, by `ballot` if the sender knows that. Whoever lacks the roster gets `announce` next.
  */
-export const confirm = message({
-  id: 9,
-  ...upkeep,
+export const confirm = message.safe(9, {
+  background: true,
   request: { epoch: u53, ballot: optional(ballot) },
   reply: { isKnown: bool },
 });
 
 /** A view that has been agreed; also to clients. */
-export const announce = message({ id: 4, ...upkeep, request: { roster } });
+export const announce = message.safe(4, { background: true, request: { roster } });
 
 /** From a client that knows `epoch` from an earlier life of the federation, and so needs a higher one. */
-export const raiseEpoch = message({ id: 5, ...upkeep, request: { epoch: u53 } });
+export const raiseEpoch = message.safe(5, { background: true, request: { epoch: u53 } });
 
 /** To a node that votes, which answers once the change is in effect. */
-export const propose = message({ id: 6, ...upkeep, request: { change }, reply: { roster } });
+export const propose = message.safe(6, { background: true, request: { change }, reply: { roster } });
 
 /** Has a node stop its mount and NFS server, and flush their writes. */
-export const stopServing = message({ id: 8, ...upkeep });
+export const stopServing = message.safe(8, { background: true });
 
 /** Tells a node to stop, as at the end of the job. `isRival`: it has founded a federation beside the sender's. */
-export const dismiss = message({ id: 7, ...upkeep, request: { isRival: bool } });
+export const dismiss = message.safe(7, { background: true, request: { isRival: bool } });

@@ -12,9 +12,7 @@ const known = struct({ home: nodeId, fingerprint: u53 });
 export type HomeFingerprint = Infer<typeof known>;
 
 /** To the first of `homes`, which passes it on to the others. Each must answer, and in `epoch`. */
-export const recheck = message({
-  id: 280,
-  retry: 'safe',
+export const recheck = message.safe(280, {
   request: { epoch, directory: path, homes: list(known) },
   reply: { changed: list(nodeId) },
 });

@@ -12,7 +12,7 @@ const holder = struct({
   /** Tells its copy from any other file of its store; 0 until the node has reported it. */
   inodeHash: u53,
   /** `made` by FedFS, `found` there, `placed` by `migrate` or `replicate`, or `left` by a move, and so to go. */
-  origin: oneOf(['made', 'found', 'placed', 'left'] as const),
+  origin: oneOf(['made', 'found', 'placed', 'left']),
   /** The epoch in which it was last taken back with the copy that it had. Hints from before then are out of date. */
   readmitted: optional(epoch),
 });
@@ -85,7 +85,7 @@ export type WireRejoinHint = Infer<typeof hint>;
  * Of a copy that is dismissed. `keep` leaves it as a file like any other, and `set-aside` does so under a conflict
  * name.
  */
-const fate = oneOf(['remove', 'keep', 'set-aside'] as const);
+const fate = oneOf(['remove', 'keep', 'set-aside']);
 export type CopyFate = Infer<typeof fate>;
 
 const about = { epoch, group };
@@ -115,60 +115,46 @@ export const toSecondary = {
    * Without `path` the copy is incoming, and has no name until `complete`. It is refused at once if any of `names` is
    * taken.
    */
-  make: message({
-    id: 160,
-    retry: 'safe',
+  make: message.safe(160, {
     request: { ...about, operation, globalId, path: optional(path), names: optional(list(path)), file: newFile },
     reply: { inodeHash: u53, hasRoom: bool },
   }),
-  changeNames: message({ id: 161, retry: 'safe', request: { epoch, ...nameChange } }),
+  changeNames: message.safe(161, { request: { epoch, ...nameChange } }),
   /** Repeats a change. Without attributes it only marks the copy dirty, and says who the holders are. */
-  update: message({ id: 162, retry: 'safe', request: { epoch, ...fileChange } }),
+  update: message.safe(162, { request: { epoch, ...fileChange } }),
   /** The changes are over, and all holders have them. */
-  markClean: message({
-    id: 163,
-    retry: 'safe',
+  markClean: message.safe(163, {
     background: true,
     request: { epoch, files: list(struct({ group, mtimeNs: i64, ctimeNs: i64 })) },
   }),
-  sync: message({ id: 164, retry: 'safe', request: { epoch, ino, dataOnly: bool } }),
+  sync: message.safe(164, { request: { epoch, ino, dataOnly: bool } }),
   /** Data for an incoming copy. */
-  fill: message({ id: 165, retry: 'safe', request: { epoch, ino, offset: u53, data: payload } }),
+  fill: message.safe(165, { request: { epoch, ino, offset: u53, data: payload } }),
   /** Gives an incoming copy its attributes and names, which makes it a secondary. */
-  complete: message({
-    id: 166,
-    retry: 'safe',
-    request: { ...about, attributes, xattrs, paths: list(path), hints: list(hint) },
-  }),
+  complete: message.safe(166, { request: { ...about, attributes, xattrs, paths: list(path), hints: list(hint) } }),
   /**
    * Makes a file that the store has, and that is proven equal, a secondary copy. It must have just the primary's names.
    */
-  adoptFile: message({
-    id: 167,
-    retry: 'safe',
+  adoptFile: message.safe(167, {
     request: { ...about, globalId, path, otherPaths: list(path), provenCtimeNs: i64, attributes },
     reply: { inodeHash: u53 },
   }),
   /** The callee is no longer a holder. With `ifIncoming`, only a copy that is still being filled is affected. */
-  dismiss: message({ id: 168, retry: 'safe', request: { epoch, ino, fate, ifIncoming: bool } }),
+  dismiss: message.safe(168, { request: { epoch, ino, fate, ifIncoming: bool } }),
   /** Makes the copy the primary. */
-  takeOver: message({ id: 169, retry: 'safe', request: { ...about, hasLocks: bool } }),
+  takeOver: message.safe(169, { request: { ...about, hasLocks: bool } }),
   /** The reply is a lease: the secondary will not serve in the caller's place before it ends. */
-  lease: message({ id: 170, retry: 'safe', background: true, request: { epoch }, reply: { hasRoom: bool } }),
+  lease: message.safe(170, { background: true, request: { epoch }, reply: { hasRoom: bool } }),
   /** From a reader that holds the primary's read token, whose attributes it quotes. */
-  read: message({
-    id: 171,
-    retry: 'safe',
+  read: message.safe(171, {
     request: { ino, size: u53, mtimeNs: i64, offset: u53, length: u32 },
     reply: { data: payload },
   }),
   /** How much of the file it has served since it was last asked. */
-  served: message({ id: 172, retry: 'safe', request: { ino }, reply: { bytes: u53 } }),
+  served: message.safe(172, { request: { ino }, reply: { bytes: u53 } }),
 
   /** Makes a mirror. With `file` the directory is being created. With `like` it exists, and its parent's times stay. */
-  makeFolder: message({
-    id: 173,
-    retry: 'safe',
+  makeFolder: message.safe(173, {
     request: {
       epoch,
       operation,
@@ -180,29 +166,25 @@ export const toSecondary = {
       hints: list(hint),
     },
   }),
-  changeFolder: message({
-    id: 174,
-    retry: 'safe',
+  changeFolder: message.safe(174, {
     request: { epoch, path, changes: optional(attributeChanges), xattr: optional(xattrChange) },
   }),
   /** With `keep` it becomes the node's own. */
-  removeFolder: message({ id: 175, retry: 'safe', request: { epoch, operation, path, keep: bool } }),
-  syncFolder: message({ id: 176, retry: 'safe', request: { epoch, path } }),
+  removeFolder: message.safe(175, { request: { epoch, operation, path, keep: bool } }),
+  syncFolder: message.safe(176, { request: { epoch, path } }),
   /** Holds the intent, to be finished if the caller is lost. */
-  intend: message({ id: 177, retry: 'safe', request: { epoch, intent } }),
+  intend: message.safe(177, { request: { epoch, intent } }),
   /** Drops the intent, and if it is a directory's and `isDone`, first carries it out. */
-  conclude: message({ id: 178, retry: 'safe', request: { epoch, id: operation, isDone: bool } }),
+  conclude: message.safe(178, { request: { epoch, id: operation, isDone: bool } }),
 };
 
 export const toPrimary = {
   /** The caller no longer has these copies. */
-  missing: message({ id: 179, retry: 'safe', request: { epoch, inos: list(ino) } }),
+  missing: message.safe(179, { request: { epoch, inos: list(ino) } }),
 };
 
 /** To a directory's manager: the nodes that have each of these names. */
-export const homesOf = message({
-  id: 191,
-  retry: 'safe',
+export const homesOf = message.safe(191, {
   request: { epoch, directory: path, names: list(name) },
   reply: { homes: list(list(nodeId)) },
 });
@@ -210,17 +192,13 @@ export const homesOf = message({
 /** Between nodes that are recovering in a new view. */
 export const toSurvivor = {
   /** From another holder of files that need a primary. */
-  compareGroups: message({
-    id: 180,
-    retry: 'safe',
+  compareGroups: message.safe(180, {
     request: { epoch, files: list(struct({ ino, sequence: u53 })) },
     /** `primaries` are those of which the callee is the primary already. */
     reply: { groups: list(optional(group)), primaries: list(ino) },
   }),
   /** From a node that has come back: a page of the rejoin hints for its store. */
-  hints: message({
-    id: 181,
-    retry: 'safe',
+  hints: message.safe(181, {
     request: { epoch, after: u32 },
     reply: {
       hints: list(hint),
@@ -236,26 +214,20 @@ export const toSurvivor = {
     },
   }),
   /** Which of these files have had one more change than at the caller. */
-  ahead: message({
-    id: 185,
-    retry: 'safe',
+  ahead: message.safe(185, {
     request: { epoch, files: list(struct({ ino, sequence: u53 })) },
     reply: { inos: list(ino) },
   }),
   /** The change after `sequence`, as the lost primary sent it. */
-  lastChange: message({
-    id: 186,
-    retry: 'safe',
+  lastChange: message.safe(186, {
     request: { epoch, ino, sequence: u53 },
     reply: { names: optional(struct(nameChange)), file: optional(struct(fileChange)) },
   }),
   /** From a node that has read its journal: what the callee is to it, for each of these directories. */
-  folders: message({
-    id: 190,
-    retry: 'safe',
+  folders: message.safe(190, {
     request: { epoch, paths: list(path) },
     reply: { roles: list(struct({ isMirror: bool, isPrimary: bool })) },
   }),
   /** The caller has caught up, so its hints can be dropped. */
-  rejoined: message({ id: 182, retry: 'safe', request: { epoch } }),
+  rejoined: message.safe(182, { request: { epoch } }),
 };

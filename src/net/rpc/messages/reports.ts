@@ -5,16 +5,12 @@ import { message } from '../message';
 const space = struct({ bytesTotal: f64, bytesFree: f64, bytesAvailable: f64, filesTotal: f64, filesFree: f64 });
 
 export const toNode = {
-  space: message({ id: 144, retry: 'safe', reply: { diskId: text, space } }),
-  status: message({
-    id: 145,
-    retry: 'safe',
+  space: message.safe(144, { reply: { diskId: text, space } }),
+  status: message.safe(145, {
     background: true,
-    reply: { pid: u32, isRoot: bool, transport: oneOf(['tcp', 'rdma'] as const), space, underReplicated: u53 },
+    reply: { pid: u32, isRoot: bool, transport: oneOf(['tcp', 'rdma']), space, underReplicated: u53 },
   }),
-  stats: message({
-    id: 146,
-    retry: 'safe',
+  stats: message.safe(146, {
     background: true,
     reply: {
       requestsSent: u53,

@@ -2,4 +2,4 @@
 import { message } from '../message';
 
 /** To every node: check all copies now for what other programs have done to them. */
-export const checkCopies = message({ id: 302, retry: 'safe' });
+export const checkCopies = message.safe(302, {});

@@ -5,13 +5,13 @@ import { message } from '../message';
 
 export const subscriptions = {
   /** To the directory's first home. It lasts until the subscriber has been told once. */
-  subscribe: message({ id: 470, retry: 'safe', request: { ino: u53 } }),
+  subscribe: message.safe(470, { request: { ino: u53 } }),
   /** To a subscriber; without `to` for a removal. The reply follows the update of its kernel. */
-  moved: message({ id: 471, retry: 'safe', request: { ino: u53, to: optional(path) } }),
+  moved: message.safe(471, { request: { ino: u53, to: optional(path) } }),
   /** To a home, after a removal of `path` or a rename to it has released its locks. The reply follows the subscribers'. */
-  awaitSubscribers: message({ id: 472, retry: 'safe', request: { path } }),
+  awaitSubscribers: message.safe(472, { request: { path } }),
   /** To a home, after the change. The reply follows those of all but the caller that may hold the file. */
-  announceRights: message({ id: 474, retry: 'safe', request: { ino: u53 } }),
+  announceRights: message.safe(474, { request: { ino: u53 } }),
   /** The reply follows the update of the kernel. */
-  rightsChanged: message({ id: 475, retry: 'safe', request: { ino: u53 } }),
+  rightsChanged: message.safe(475, { request: { ino: u53 } }),
 };
