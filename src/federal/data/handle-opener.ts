@@ -1,5 +1,5 @@
 import { FsError } from '../../base/errors';
-import { type AccessMode, haveSameRights } from '../../base/files/attributes';
+import { type AccessMode, haveSameRights, isSameFile } from '../../base/files/attributes';
 import type { Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';
@@ -81,6 +81,9 @@ export class HandleOpener {
     // If another program has changed the file's rights in the store, a mount is about to ask for the new ones.
     const cached = cache.valid(reply.attributes.ino)?.attributes;
     if (cached && !haveSameRights(cached, reply.attributes)) cache.invalidate(cached.ino);
+    // If it has replaced the file, lookups must not go on giving the old one, which nobody can open any more.
+    const known = isCaching ? undefined : entry?.file?.attributes;
+    if (known && !isSameFile(known, reply.attributes)) cache.invalidate(known.ino);
     const { file, permanent, untilMs = -Infinity } = isCaching ? entry.admit(reply, home) : {};
     if (file) cache.addBlocks(file, 0, reply.data);
     if (permanent) permanent.isReadable = true;

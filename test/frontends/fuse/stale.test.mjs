@@ -42,6 +42,22 @@ describe('a call by path, while other nodes change the names @slow', () => {
     assert.equal(await python(script, [mounts.a, mounts.b]), 'ENOTEMPTY EINVAL\nEEXIST\n');
   });
 
+  it('opens a file for writing that a program has just replaced in its store', async () => {
+    const script = `
+      a, b, store = args
+      def write(path, mode, text):
+        with open(path, mode) as file: file.write(text)
+      for mount in (a, b):
+        for look in (os.stat, open):
+          name = f'/{mount == a}-{look.__name__}'
+          write(a + name, 'w', 'old'); held = look(mount + name)
+          write(store + '/next', 'w', 'new'); os.rename(store + '/next', store + name)
+          write(mount + name, 'a', ' and more')
+          say(open(store + name).read())`;
+    const store = mounts.cluster.node('a').dir + mounts.path;
+    assert.equal(await python(script, [mounts.a, mounts.b, store]), 'new and more\n'.repeat(4));
+  });
+
   it('opens a file anew through /proc after another node has removed it', async () => {
     const script = `
       a, b = args

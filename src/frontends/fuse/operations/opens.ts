@@ -94,7 +94,9 @@ export class OpenHandlers {
     const found = await resolver.atFile(inode, threadId, (path) => this.openAt(path, inode, access));
     if (found) return found.result;
 
-    // It has been removed or replaced since the kernel found it.
+    // It has been removed or replaced since the kernel found it. A writer that came by a name must get the file that has
+    // the name now, or its writes would go with the old one. One that came through /proc comes back to this file.
+    if (access !== 'read') retries.retryForFile(threadId, inode);
     const held =
       (inode.findHandle(isReadWrite) ?? inode.findHandle())?.shared ?? retries.pinnedFor(threadId, inode)?.file;
     if (held) return held.reopen(access);
