@@ -1,14 +1,13 @@
 import { Batcher } from '../../base/batcher';
 import { FsError, hasCode, stalePath } from '../../base/errors';
 import { KeyedMutex } from '../../base/locks';
-import { type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { type Path, ROOT } from '../../base/path';
 import { allFinished, SingleFlight } from '../../base/tasks';
 import { hasPast } from '../../cluster/epochs';
 import { DRIFT_ALLOWANCE } from '../../cluster/timing';
-import type { ReplyOf } from '../../net/rpc/message';
+import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import { toManagerBatches } from '../../net/rpc/messages/batches';
 import { toManager } from '../../net/rpc/messages/manager';
-import type { NodeId } from '../../net/rpc/rpc';
 import { recoverRenames } from './changes/intents';
 import type { EpochScope } from './epoch-scope';
 import type { LostNodeNames } from './lost-node-names';
@@ -20,29 +19,7 @@ const MAX_BYTES = 128 << 20;
 const EVICT_TO_BYTES = MAX_BYTES * 0.75;
 const EVICTION_INTERVAL_MS = 250;
 
-/** What a request needs to know of a directory: only which nodes have it, or also the names in it. */
-type Need = 'homes' | 'names';
-
-/** One request's use of a directory. */
-export interface Visit {
-  readonly directory: Path;
-  readonly need: Need;
-  readonly progress: () => void;
-  /**
-   * Set once the lease has been checked. A request checks only once, since a check can go all the way up to the root.
-   */
-  isFresh?: boolean;
-}
-
-interface Attachment {
-  readonly name: Name;
-  readonly attachment: number;
-  readonly progress: () => void;
-}
-
-/** Returned by work that found the directory changed while it waited, to be run again. */
-export const AGAIN = Symbol('again');
-type Work<T> = (directory: VirtualDirectory) => T | typeof AGAIN | Promise<T | typeof AGAIN>;
+type Attaching = RequestOf<typeof toManager.attach> & { readonly progress: () => void };
 
 /**
  * The virtual directories that one manager has cached in one epoch. Each is attached to the manager of its parent, and
@@ -57,7 +34,7 @@ export class Directories {
   private readonly refreshing = new SingleFlight<VirtualDirectory, { startedMs: number }>();
   private readonly retiring = new SingleFlight<VirtualDirectory, void>();
   /** By parent, so that siblings whose leases fall due together share a message. */
-  private readonly attachments: Batcher<Path, Attachment, ReplyOf<typeof toManager.attach>>;
+  private readonly attachments: Batcher<Path, Attaching, ReplyOf<typeof toManager.attach>>;
   private nextEvictionMs = 0;
   private areRenamesRecovered: boolean;
 
@@ -84,94 +61,19 @@ export class Directories {
     return directory?.isRetired === false ? directory : undefined;
   }
 
-  /**
-   * The directory, if it can answer without waiting: its lease is fresh, all its names are known, and nobody has it
-   * alone.
-   */
+  /** The directory, if it can answer at once: its lease is fresh, all its names are known, and nobody has it alone. */
   ifIdle(path: Path): VirtualDirectory | undefined {
     const directory = this.peek(path);
     const nowMs = this.scope.nowMs();
     if (!directory || directory.checkedAtMs < nowMs - this.scope.leaseMs / 2) return undefined;
-    if (directory.lock.hasWriter || directory.tokens.exclusive || !directory.isFullyListed) return undefined;
+    if (directory.lock.hasWriter || directory.tokens.exclusive || !directory.parts.areAllListed) return undefined;
     directory.lastUsedMs = nowMs;
     return directory;
   }
 
-  /** Runs `work` with the name's lock held, once what is known of the name is exact. */
-  withName<T>(visit: Visit, name: Name, work: Work<T>): Promise<T> {
-    return this.visit(visit, (directory) =>
-      directory.lock.reading(() =>
-        directory.nameLocks.holding(name, async () => {
-          if (!canServe(directory, visit.need)) return AGAIN;
-          await directory.revalidate(name);
-          return work(directory);
-        }),
-      ),
-    );
-  }
-
-  /** Runs `work` while nothing else happens in the directory. */
-  withWhole<T>(visit: Visit, work: Work<T>): Promise<T> {
-    return this.visit(visit, (directory) =>
-      directory.lock.writing(() => (canServe(directory, visit.need) ? work(directory) : AGAIN)),
-    );
-  }
-
-  /**
-   * Runs `work`, with no lock held, after renewing the lease if need be. @throws ESTALEPATH if no store has the directory.
-   */
-  async visit<T>(visit: Visit, work: Work<T>): Promise<T> {
-    const { directory: path, need, progress } = visit;
-    const arrivedMs = this.scope.nowMs();
-    for (;;) {
-      const directory = this.cached.get(path) ?? this.add(path);
-      directory.lastUsedMs = this.scope.nowMs();
-      if (directory.isRetired) {
-        await this.retire(directory);
-        continue;
-      }
-      // The lease is renewed at half time, so that the tokens given under it last long enough to be of use.
-      const isDue = visit.isFresh
-        ? directory.checkedAtMs === -Infinity
-        : directory.checkedAtMs < arrivedMs - this.scope.leaseMs / 2;
-      if (isDue) {
-        const { startedMs } = await this.refresh(directory, progress);
-        visit.isFresh = startedMs >= arrivedMs;
-        continue;
-      }
-      visit.isFresh = true;
-      if (need === 'names' && !(directory.wantsNames && directory.isMerged)) await this.mergeNames(directory, progress);
-      directory.visitors.add(progress);
-      try {
-        const result = directory.isRetired ? AGAIN : await work(directory);
-        if (result !== AGAIN) return result;
-      } finally {
-        directory.visitors.delete(progress);
-      }
-    }
-  }
-
-  /** Has the directory made on `home`, as a stand-in, unless it is there. Call with no lock held. */
-  addHome(visit: Visit, home: NodeId): Promise<void> {
-    const { scope } = this;
-    const { directory: path, progress } = visit;
-    const extendTo = async (directory: VirtualDirectory) => {
-      if (directory.isRetired) return AGAIN;
-      if (directory.parts.has(home)) return undefined;
-      if (path === ROOT || !scope.view.up.includes(home)) {
-        throw new FsError('EIO', `the directory of node ${scope.view.nameOf(home)} is out of reach`);
-      }
-      const like = directory.describe().attributes;
-      const request = { attachment: directory.id, home, like, ...this.aboutParent(path) };
-      await scope.ask(scope.view.managerOf(request.directory), toManager.addSubdirectoryHome, request, progress);
-      await directory.lock.writing(() =>
-        directory.isRetired ? undefined : dirmerge(directory, [home], true, progress),
-      );
-      return directory.parts.has(home) && !directory.isRetired ? undefined : AGAIN;
-    };
-    return this.visit(visit, (directory) =>
-      directory.parts.has(home) ? undefined : this.modeLocks.holding(path, () => extendTo(directory)),
-    );
+  /** The cached directory, even a retired one, or else a new one that knows nothing yet. */
+  ensure(path: Path): VirtualDirectory {
+    return this.cached.get(path) ?? this.add(path);
   }
 
   /** Lets what is under way end, recalls every token at and beneath `path`, and forgets it. */
@@ -180,7 +82,7 @@ export class Directories {
     if (directory) await this.retire(directory);
   }
 
-  private retire(directory: VirtualDirectory): Promise<void> {
+  retire(directory: VirtualDirectory): Promise<void> {
     directory.isRetired = true;
     const { tokens, attached } = directory;
     const recallAll = async () => {
@@ -201,7 +103,7 @@ export class Directories {
   }
 
   /** Renews the directory's lease, or joins the renewal that is under way. */
-  private refresh(directory: VirtualDirectory, onProgress: () => void) {
+  refresh(directory: VirtualDirectory, onProgress: () => void) {
     const renew = async (progress: () => void) => {
       const startedMs = this.scope.nowMs();
       directory.visitors.add(progress);
@@ -236,37 +138,31 @@ export class Directories {
     throw directory.path === ROOT ? new FsError('EIO', "no node's directory can be read") : stalePath();
   }
 
-  private async attach({ path, id }: VirtualDirectory, progress: () => void) {
+  private async attach(directory: VirtualDirectory, progress: () => void) {
     const { view, leaseMs } = this.scope;
     // The root has no parent. Once every node has answered it in this epoch, no lease of an older one can begin.
-    if (path === ROOT) {
+    if (directory.path === ROOT) {
       if (!this.areRenamesRecovered) await recoverRenames(this.scope, progress);
       this.areRenamesRecovered = true;
       return { candidates: view.up, validMs: leaseMs, graceMs: view.isFirst ? 0 : leaseMs * DRIFT_ALLOWANCE };
     }
-    const request = { attachment: id, ...this.aboutParent(path) };
+    const request = directory.inParent;
+    const alone = () => this.scope.ask(view.managerOf(request.directory), toManager.attach, request, progress);
     try {
-      const { directory: parent, name } = request;
-      const alone = () => this.scope.ask(view.managerOf(parent), toManager.attach, request, progress);
-      return await this.attachments.call(parent, { name, attachment: id, progress }, alone);
+      return await this.attachments.call(request.directory, { progress, ...request }, alone);
     } catch (error) {
       if (!hasCode(error, 'ESTALEPATH')) throw error;
       return { candidates: [], validMs: 0, graceMs: Infinity };
     }
   }
 
-  private detach({ path, id }: VirtualDirectory): void {
-    if (path === ROOT) return;
-    const request = { attachment: id, ...this.aboutParent(path) };
+  private detach({ scope, path, inParent }: VirtualDirectory): void {
     // An attachment left behind costs one needless message later.
-    this.scope.ask(this.scope.view.managerOf(request.directory), toManager.detach, request).catch(() => undefined);
+    if (path !== ROOT)
+      scope.ask(scope.view.managerOf(inParent.directory), toManager.detach, inParent).catch(() => undefined);
   }
 
-  private aboutParent(path: Path) {
-    return { epoch: this.scope.epoch, directory: parentOf(path), name: nameOf(path) };
-  }
-
-  private async mergeNames(directory: VirtualDirectory, progress: () => void): Promise<void> {
+  async mergeNames(directory: VirtualDirectory, progress: () => void): Promise<void> {
     directory.wantsNames = true;
     if (directory.isMerged) return;
     await directory.lock.writing(async () => {
@@ -302,8 +198,4 @@ export class Directories {
       );
     }
   }
-}
-
-function canServe(directory: VirtualDirectory, need: Need): boolean {
-  return !directory.isRetired && (need === 'homes' || directory.isMerged);
 }

@@ -1,14 +1,13 @@
-import type { Attributes } from '../../base/files/attributes';
 import { NS_PER_MS } from '../../base/clock';
+import type { Attributes } from '../../base/files/attributes';
 import type { NodeId } from '../../net/rpc/rpc';
 import { isSameTime } from '../replica/records';
-import type { DirectoryPart } from './directory-parts';
+import type { DirectoryPart, DirectoryParts } from './directory-parts';
 
 /** The smallest step that shows in a program that holds times as floating-point seconds. */
 const STEP_NS = 1000n;
 
 type ChangeTimes = Pick<Attributes, 'mtimeNs' | 'ctimeNs'>;
-type DirectoryParts = ReadonlyMap<NodeId, DirectoryPart>;
 
 /**
  * The modification and change times of a directory that has several parts. Programs take an unchanged time to mean unchanged

@@ -4,12 +4,12 @@ import type { Name } from '../../base/path';
 import { CONTENDED_MS } from '../../cluster/timing';
 import { isImmutable } from '../../config/policies';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
-import type { toManagerBatches } from '../../net/rpc/messages/batches';
 import type { toManager } from '../../net/rpc/messages/manager';
-import type { IncomingCall, NodeId } from '../../net/rpc/rpc';
-import { AGAIN, type Directories } from './directories';
+import type { IncomingCall, NodeId, PeerId } from '../../net/rpc/rpc';
+import type { Directories } from './directories';
 import { dirmerge, endExclusive } from './merge/dirmerge';
 import type { VirtualDirectory } from './virtual-directory';
+import { AGAIN, Visit } from './visit';
 
 /** An exclusive token lists the names that other nodes have, so with more than this none is given. */
 const MAX_FOREIGN_NAMES = 262_144;
@@ -20,36 +20,28 @@ type Grant = Omit<ReplyOf<typeof toManager.acquire>, 'merged'>;
 const NO_TOKEN: Grant = { kind: 'none', tokenId: 0, validMs: 0 };
 
 /** Gives a process a token for a directory: shared to cache its names, or exclusive to change them without asking. */
-export async function acquire(directories: Directories, request: Request, call: IncomingCall) {
-  const merged = directories.peek(request.directory) === undefined;
-  return { merged, ...(await grantToken(directories, request, call)) };
+export async function acquire(visit: Visit, request: Request, from: PeerId) {
+  const merged = visit.directories.peek(visit.path) === undefined;
+  const granted = await visit.run((directory) => {
+    // Refusing takes no lock, so that it does not hold up the changes that contend.
+    if (!mayShare(directory) && !mayActAlone(directory, request, from)) return NO_TOKEN;
+    return directory.lock.writing<Grant | typeof AGAIN>(() =>
+      directory.isRetired ? AGAIN : grant(directory, request, from, visit.progress),
+    );
+  });
+  return { merged, ...granted };
 }
 
 /** Leaves out the directories that are busy or not cached, so that none holds up the rest. */
-export async function acquireMany(
-  directories: Directories,
-  { requests }: RequestOf<typeof toManagerBatches.acquire>,
-  call: IncomingCall,
-) {
+export async function acquireMany(directories: Directories, requests: readonly Request[], call: IncomingCall) {
   const acquireIfIdle = async (request: Request) =>
     directories.peek(request.directory)?.lock.isIdle
-      ? acquire(directories, request, call).catch(asNoAnswer)
+      ? acquire(new Visit(directories, request.directory, 'homes', call.progress), request, call.from).catch(asNoAnswer)
       : undefined;
   return { grants: await Promise.all(requests.map(acquireIfIdle)) };
 }
 
-function grantToken(directories: Directories, request: Request, call: IncomingCall): Promise<Grant> {
-  const visit = { directory: request.directory, need: 'homes', progress: call.progress } as const;
-  return directories.visit(visit, (directory) => {
-    // Refusing takes no lock, so that it does not hold up the changes that contend.
-    if (!mayShare(directory) && !mayActAlone(directory, request, call.from)) return NO_TOKEN;
-    return directory.lock.writing<Grant | typeof AGAIN>(() =>
-      directory.isRetired ? AGAIN : grant(directory, request, call),
-    );
-  });
-}
-
-async function grant(directory: VirtualDirectory, request: Request, { from, progress }: IncomingCall): Promise<Grant> {
+async function grant(directory: VirtualDirectory, request: Request, from: PeerId, progress: () => void) {
   const { tokens, names } = directory;
   if (tokens.exclusive?.home !== from) await endExclusive(directory, progress, from);
 
@@ -73,20 +65,14 @@ async function grant(directory: VirtualDirectory, request: Request, { from, prog
   return { validMs: directory.validMs, description: directory.describe(from), nameCount: directory.nameCount, ...held };
 }
 
-async function grantExclusive(directory: VirtualDirectory, request: Request, home: NodeId) {
+async function grantExclusive(directory: VirtualDirectory, { toChange, incarnation }: Request, home: NodeId) {
   const { tokens, scope } = directory;
   await tokens.recallAllShared(home);
   tokens.forget(home);
   const foreign = foreignNames(directory, home).map((name) => ForeignNames.hashOf(name));
   const tokenId = scope.nextId();
-  const settledAtMs = request.toChange ? scope.nowMs() + CONTENDED_MS : -Infinity;
-  tokens.exclusive = {
-    home,
-    incarnation: request.incarnation,
-    tokenId,
-    foreign: new ForeignNames(foreign),
-    settledAtMs,
-  };
+  const settledAtMs = toChange ? scope.nowMs() + CONTENDED_MS : -Infinity;
+  tokens.exclusive = { home, incarnation, tokenId, foreign: new ForeignNames(foreign), settledAtMs };
   return { kind: 'exclusive', tokenId, foreign } as const;
 }
 

@@ -4,7 +4,7 @@ import { keyOf } from '../../base/name-sets/inventory';
 import { join, type Name, type Path } from '../../base/path';
 import { backupNodesOf, isIntact } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
-import { isImmutable, toleratesLossAt, settingAt } from '../../config/policies';
+import { isImmutable, settingAt, toleratesLossAt } from '../../config/policies';
 import { BACKUP_NODES_ASKED, toBackupNode } from '../../net/rpc/messages/inventory';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { EpochScope } from './epoch-scope';
@@ -20,9 +20,7 @@ interface LostListing {
   /** The epoch of the first view without the node. */
   readonly since: number;
   readonly names: Map<Name, FileType>;
-  /**
-   * The names whose replicas took over have been moved to `takenOver`. That can be told only before any name changes.
-   */
+  /** The names whose replicas took over are in `takenOver` now. That can be told only before any name changes. */
   isReconciled: boolean;
   readonly takenOver: Name[];
   /** Whether the node's inventory has no other names, once that has been checked. */
@@ -36,9 +34,7 @@ interface LostListing {
 export class LostNodeNames {
   private readonly directories = new Map<Path, LostListing[]>();
 
-  /**
-   * Call with each new view. @returns the directories to visit at once, so that they are reconciled before any change.
-   */
+  /** Call with each new view. @returns the directories to visit at once, to be reconciled before any change. */
   carryOver(old: EpochScope, cached: Iterable<VirtualDirectory>, view: View): Promise<Path | undefined>[] {
     const { rpc, config, membership } = old.context;
     const isUnbroken = isIntact(view, rpc.self, old.epoch);
@@ -58,13 +54,8 @@ export class LostNodeNames {
       const { path, names } = directory;
       const nodes = membership.view === view ? lost.filter((node) => directory.knowsAllOf(node)) : [];
       for (const node of nodes) {
-        const listing = {
-          node,
-          since: view.memberOf(node)?.since ?? 0,
-          names: names.allAt(node),
-          isReconciled: false,
-          takenOver: [],
-        };
+        const since = view.memberOf(node)?.since ?? 0;
+        const listing = { node, since, names: names.allAt(node), isReconciled: false, takenOver: [] };
         this.directories.set(path, [...(this.directories.get(path) ?? []), listing]);
       }
       return nodes.length > 0 ? path : undefined;
@@ -77,7 +68,7 @@ export class LostNodeNames {
   /** Adds the lost nodes' names to a directory whose other parts have all been read. */
   restore(directory: VirtualDirectory): void {
     const { names, listedLostNodes, scope } = directory;
-    if (scope.isOver || !directory.isFullyListed) return;
+    if (scope.isOver || !directory.parts.areAllListed) return;
     for (const listing of this.directories.get(directory.path) ?? []) {
       if (listedLostNodes.has(listing.node) || (!listing.isReconciled && scope.nowMs() >= directory.graceEndMs))
         continue;
@@ -97,9 +88,7 @@ export class LostNodeNames {
     }
   }
 
-  /**
-   * Whether the remembered names are all that the node had. Another program may have added some after the last reading.
-   */
+  /** Whether the remembered names are all that the node had. Another program may have added some since the reading. */
   async isComplete({ scope, path }: VirtualDirectory, node: NodeId): Promise<boolean> {
     const { config } = scope.context;
     const listing = this.directories.get(path)?.find((each) => each.node === node);
@@ -117,22 +106,14 @@ export class LostNodeNames {
 }
 
 /** Whether the node's inventory, as other nodes keep it, has no name in `directory` that is not remembered here. */
-async function coversInventory(
-  scope: EpochScope,
-  directory: Path,
-  { node, names, takenOver }: LostListing,
-): Promise<boolean> {
+async function coversInventory(scope: EpochScope, directory: Path, { node, names, takenOver }: LostListing) {
+  const { epoch } = scope;
   const known = new Set<number>();
   for (const name of [...names.keys(), ...takenOver]) known.add(keyOf(name));
   for (const name of takenOver) known.add(keyOf(name, true));
   for (const backupNode of backupNodesOf(scope.view, node, BACKUP_NODES_ASKED)) {
     for (let index = 0; ; index++) {
-      const { part } = await scope.ask(backupNode, toBackupNode.listing, {
-        epoch: scope.epoch,
-        node,
-        directory,
-        index,
-      });
+      const { part } = await scope.ask(backupNode, toBackupNode.listing, { epoch, node, directory, index });
       if (!part) break;
       if (!part.keys.every((key) => known.has(key))) return false;
       if (part.isLast) return true;

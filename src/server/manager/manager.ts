@@ -10,7 +10,7 @@ import { toManagerBatches } from '../../net/rpc/messages/batches';
 import { proveCopies } from '../../net/rpc/messages/immutable';
 import { toManager } from '../../net/rpc/messages/manager';
 import { homesOf } from '../../net/rpc/messages/replicas';
-import type { Handled, IncomingCall, PeerId } from '../../net/rpc/rpc';
+import type { Handled, Handler, IncomingCall, PeerId } from '../../net/rpc/rpc';
 import { attach, attachMany, detach } from './attachments';
 import { addSubdirectoryHome, createName, handOver, outcome, removeName, setAttributes } from './changes/changes';
 import { resolveConflicts, uniteEquals } from './changes/conflicts';
@@ -19,8 +19,16 @@ import { Directories } from './directories';
 import { EpochScope } from './epoch-scope';
 import { acquire, acquireMany } from './grants';
 import { LostNodeNames } from './lost-node-names';
-import { BackgroundComparisons } from './merge/background-comparisons';
-import { describe, homesOfNames, listNames, listProvenCopies, lookupName, lostNodesLacking } from './queries';
+import {
+  BackgroundComparisons,
+  describe,
+  homesOfNames,
+  listNames,
+  listProvenCopies,
+  lookupName,
+  lostNodesLacking,
+} from './queries';
+import { Visit } from './visit';
 
 export interface Manager {
   /** Drops the directory tokens of a peer that has returned them all. */
@@ -37,13 +45,11 @@ export function serveManager(context: Context): Manager {
 
   const visitAtOnce = (view: View, due: readonly Promise<Path | undefined>[]) => {
     const current = directories;
-    const visit = (directory: Path | undefined) =>
-      directory &&
-      !current.scope.isOver &&
-      current.visit({ directory, need: 'homes', progress: () => undefined }, () => undefined);
+    const idle = () => undefined;
+    const visit = (path?: Path) => path && !current.scope.isOver && new Visit(current, path, 'homes', idle).run(idle);
     // The wait for the last epoch's leases to end starts with the root's first dirmerge, so that should come early.
     const hasRoot = !view.isFirst && view.up.includes(rpc.self) && view.managerOf(ROOT) === rpc.self;
-    for (const path of hasRoot ? [Promise.resolve(ROOT), ...due] : due) path.then(visit).catch(() => undefined);
+    for (const path of hasRoot ? [Promise.resolve(ROOT), ...due] : due) path.then(visit).catch(idle);
   };
   visitAtOnce(membership.view, []);
   membership.onView((view) => {
@@ -54,17 +60,13 @@ export function serveManager(context: Context): Manager {
   });
 
   /** Serves a message only in its own epoch: a newer one is waited for, and an older one gets ESTALE. */
-  function serve<Request extends { epoch: number }, Reply>(
+  function handle<Request extends { epoch: number }, Reply>(
     message: Message<Request, Reply>,
-    handler: (
-      directories: Directories,
-      request: Request,
-      call: IncomingCall,
-    ) => Handled<Reply> | Promise<Handled<Reply>>,
-  ): void {
+    handler: Handler<Request, Reply>,
+  ) {
     const inEpoch = (request: Request, call: IncomingCall) => {
       checkEpoch(membership, request.epoch);
-      return handler(directories, request, call);
+      return handler(request, call);
     };
     rpc.handle(message, (request, call) =>
       request.epoch > membership.view.epoch
@@ -73,40 +75,45 @@ export function serveManager(context: Context): Manager {
     );
   }
 
-  serve(toManager.acquire, acquire);
-  serve(toManagerBatches.acquire, acquireMany);
+  function serve<Request extends { epoch: number; directory: Path }, Reply>(
+    message: Message<Request, Reply>,
+    need: Visit['need'],
+    handler: (visit: Visit, request: Request, from: PeerId) => Handled<Reply> | Promise<Handled<Reply>>,
+  ): void {
+    handle(message, (request, { from, progress }) =>
+      handler(new Visit(directories, request.directory, need, progress), request, from),
+    );
+  }
 
-  serve(toManager.lookup, lookupName);
-  serve(toManager.describe, describe);
-  serve(toManager.list, (current, request, call) => listNames(current, background, request, call));
-  serve(toManager.lostNodesLacking, lostNodesLacking);
-  serve(proveCopies, listProvenCopies);
-  serve(homesOf, homesOfNames);
+  serve(toManager.acquire, 'homes', acquire);
+  handle(toManagerBatches.acquire, ({ requests }, call) => acquireMany(directories, requests, call));
 
-  serve(toManager.create, createName);
-  serve(toManager.remove, removeName);
-  serve(toManager.renameOrLink, renameOrLink);
-  serve(toManager.setAttributes, setAttributes);
-  serve(toManager.outcome, outcome);
-  serve(toManager.handOver, handOver);
-  serve(toManager.resolveConflicts, async (current, { directory, name, unite, onlyUnite }, { progress }) => {
-    const visit = { directory, need: 'names', progress } as const;
-    await (onlyUnite ? uniteEquals(current, visit, name) : resolveConflicts(current, visit, name, unite));
-  });
-  serve(toManager.addHome, async (current, { directory, home }, { progress }) => {
-    await current.addHome({ directory, need: 'homes', progress }, home);
-  });
+  serve(toManager.lookup, 'names', lookupName);
+  serve(toManager.describe, 'homes', describe);
+  serve(toManager.list, 'names', (visit, request, from) => listNames(visit, request, from, background));
+  serve(toManager.lostNodesLacking, 'homes', lostNodesLacking);
+  serve(proveCopies, 'names', listProvenCopies);
+  serve(homesOf, 'names', homesOfNames);
+
+  serve(toManager.create, 'names', createName);
+  serve(toManager.remove, 'names', removeName);
+  serve(toManager.renameOrLink, 'names', renameOrLink);
+  serve(toManager.setAttributes, 'homes', setAttributes);
+  serve(toManager.outcome, 'homes', outcome);
+  serve(toManager.handOver, 'names', handOver);
+  serve(toManager.resolveConflicts, 'names', (visit, { name, unite, onlyUnite }) =>
+    onlyUnite ? uniteEquals(visit, name) : resolveConflicts(visit, name, unite),
+  );
+  serve(toManager.addHome, 'homes', (visit, { home }) => visit.addHome(home));
 
   // From other managers.
-  serve(toManager.attach, attach);
-  serve(toManagerBatches.attach, attachMany);
-  serve(toManager.detach, detach);
-  serve(toManager.retire, async (current, { directory }) => {
-    await current.retirePath(directory);
-  });
-  serve(toManager.addSubdirectoryHome, addSubdirectoryHome);
-  serve(toManager.takeTarget, takeTarget);
-  serve(toManager.prepareTarget, prepareTarget);
+  serve(toManager.attach, 'homes', attach);
+  serve(toManagerBatches.attach, 'homes', attachMany);
+  handle(toManager.detach, (request) => detach(directories.peek(request.directory), request));
+  handle(toManager.retire, ({ directory }) => directories.retirePath(directory));
+  serve(toManager.addSubdirectoryHome, 'names', addSubdirectoryHome);
+  serve(toManager.takeTarget, 'names', takeTarget);
+  serve(toManager.prepareTarget, 'names', prepareTarget);
 
   return {
     forgetHolder(peer) {

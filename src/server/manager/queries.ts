@@ -2,35 +2,26 @@
 import { FsError } from '../../base/errors';
 import { looksLikeConflictName } from '../../base/files/conflict-name';
 import { byCookie } from '../../base/name-sets/name-index';
+import type { Name } from '../../base/path';
 import { isImmutable } from '../../config/policies';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import type { Binding } from '../../net/rpc/messages/fields';
 import type { proveCopies } from '../../net/rpc/messages/immutable';
 import type { toManager } from '../../net/rpc/messages/manager';
 import type { homesOf } from '../../net/rpc/messages/replicas';
-import type { IncomingCall, PeerId } from '../../net/rpc/rpc';
-import { AGAIN, type Directories } from './directories';
-import type { BackgroundComparisons } from './merge/background-comparisons';
+import type { PeerId } from '../../net/rpc/rpc';
 import { endExclusive } from './merge/dirmerge';
 import type { VirtualDirectory } from './virtual-directory';
+import { AGAIN, type Visit } from './visit';
 
 type Messages = typeof toManager;
 const PAGE_NAMES = 2048;
 
-export function describe(directories: Directories, request: RequestOf<Messages['describe']>, call: IncomingCall) {
-  const idle = directories.ifIdle(request.directory);
-  const asker = request.allHomes ? undefined : call.from;
-  if (idle && !idle.tokens.isHeldBy(call.from)) return { description: idle.describe(asker) };
-  return describeLocked(directories, request, call, asker).then((description) => ({ description }));
-}
-
-function describeLocked(
-  directories: Directories,
-  request: RequestOf<Messages['describe']>,
-  { from, progress }: IncomingCall,
-  asker: PeerId | undefined,
-) {
-  return directories.visit({ directory: request.directory, need: 'homes', progress }, (directory) => {
+export function describe(visit: Visit, { allHomes, ownPart }: RequestOf<Messages['describe']>, from: PeerId) {
+  const idle = visit.directories.ifIdle(visit.path);
+  const asker = allHomes ? undefined : from;
+  if (idle && !idle.tokens.isHeldBy(from)) return { description: idle.describe(asker) };
+  const described = visit.run((directory) => {
     const { lock, tokens } = directory;
     // A token's holder will cache the answer, so it must wait for the changes that are under way.
     if (!tokens.exclusive && !tokens.isHeldBy(from)) {
@@ -39,35 +30,32 @@ function describeLocked(
     return lock.writing(async () => {
       if (directory.isRetired) return AGAIN;
       // The exclusive holder adds its own part itself.
-      if (tokens.exclusive?.home !== from) await endExclusive(directory, progress, from);
-      const { ownPart } = request;
+      if (tokens.exclusive?.home !== from) await endExclusive(directory, visit.progress, from);
       const part = tokens.exclusive && directory.parts.get(from);
       if (part && ownPart) part.local = { ...part.local, attributes: ownPart };
       return directory.describe(asker, ownPart !== undefined);
     });
   });
+  return described.then((description) => ({ description }));
 }
 
 /** Answers in the same turn if the directory is idle and has no conflicts. */
-export function lookupName(directories: Directories, request: RequestOf<Messages['lookup']>, call: IncomingCall) {
-  const merged = directories.peek(request.directory)?.isMerged !== true;
+export function lookupName(visit: Visit, { name, doubted }: RequestOf<Messages['lookup']>) {
+  const { directories, path } = visit;
+  const merged = directories.peek(path)?.isMerged !== true;
   const answer = (binding: Binding | undefined) => {
-    const directory = directories.peek(request.directory);
+    const directory = directories.peek(path);
     return { binding, merged, nameCount: directory?.nameCount, isContended: directory?.tokens.isContended ?? false };
   };
-  const idle = request.doubted ? undefined : directories.ifIdle(request.directory);
-  return idle?.wantsNames && idle.names.colliding.size === 0 && !idle.nameLocks.isHeld(request.name)
-    ? answer(idle.collisions.bindingOf(request.name))
-    : lookupLocked(directories, request, call).then(answer);
+  const idle = doubted ? undefined : directories.ifIdle(path);
+  return idle?.wantsNames && idle.names.colliding.size === 0 && !idle.nameLocks.isHeld(name)
+    ? answer(idle.collisions.bindingOf(name))
+    : lookupLocked(visit, name, doubted).then(answer);
 }
 
-async function lookupLocked(
-  directories: Directories,
-  { directory: path, name, doubted }: RequestOf<Messages['lookup']>,
-  { progress }: IncomingCall,
-): Promise<Binding | undefined> {
-  const visit = { directory: path, need: 'names', progress } as const;
-  const { binding, mayBeAlias } = await directories.withName(visit, name, async (directory) => {
+async function lookupLocked(visit: Visit, name: Name, doubted: boolean): Promise<Binding | undefined> {
+  const { progress } = visit;
+  const { binding, mayBeAlias } = await visit.withName(name, async (directory) => {
     const { names, collisions } = directory;
     if (doubted && (await directory.probe(name, names.homesOf(name)))) {
       // Another program has changed the store, so other names may be out of date too.
@@ -81,8 +69,8 @@ async function lookupLocked(
   if (!mayBeAlias) return binding;
   // Which conflict names exist is known only once the colliding files have been compared in full.
   const due = ({ collisions, checkedAtMs }: VirtualDirectory) => collisions.dueForAlias(name, checkedAtMs);
-  await directories.visit(visit, (directory) => directory.collisions.compareAhead(due(directory), 'full', progress));
-  return directories.withWhole(visit, async (directory) => {
+  await visit.run((directory) => directory.collisions.compareAhead(due(directory), 'full', progress));
+  return visit.withWhole(async (directory) => {
     if (doubted) await directory.probe(binding?.realName ?? name, binding?.homes ?? []);
     await directory.revalidate(name);
     await directory.collisions.judge(due(directory), 'full', progress);
@@ -92,20 +80,20 @@ async function lookupLocked(
 
 /** Files that samples cannot tell apart are read in full first, with no lock held, so that other calls go on meanwhile. */
 export async function listNames(
-  directories: Directories,
+  visit: Visit,
+  { after, verify }: RequestOf<Messages['list']>,
+  from: PeerId,
   background: BackgroundComparisons,
-  { directory: path, after, verify }: RequestOf<Messages['list']>,
-  { from, progress }: IncomingCall,
-): Promise<ReplyOf<Messages['list']>> {
-  const visit = { directory: path, need: 'names', progress } as const;
-  const mayAnswerFirst = !verify && isImmutable(directories.scope.context.config, path);
+) {
+  const { scope, progress } = visit;
+  const mayAnswerFirst = !verify && isImmutable(scope.context.config, visit.path);
   let comparedAhead: VirtualDirectory | undefined;
   for (;;) {
-    const page = await directories.withWhole(visit, async (directory) => {
+    const page = await visit.withWhole(async (directory) => {
       const { names, collisions, checkedAtMs } = directory;
       await endExclusive(directory, progress, from);
       if (!directory.isMerged) return AGAIN;
-      if (!directory.isFullyListed) throw new FsError('EACCES');
+      if (!directory.parts.areAllListed) throw new FsError('EACCES');
       const isComparedAhead = directory === comparedAhead;
       // Later pages keep the verdicts that the first one had, or a long listing would judge them all many times over.
       const due =
@@ -118,10 +106,33 @@ export async function listNames(
       return { isProvisional: true, ...pageOf(directory, after) };
     });
     if (page) return page;
-    comparedAhead = await directories.visit(visit, async (directory) => {
+    comparedAhead = await visit.run(async (directory) => {
       await directory.collisions.compareAhead([...directory.collisions.sampled], 'full', progress);
       return directory;
     });
+  }
+}
+
+/** Compares in full, one directory at a time, the files that a listing of an immutable tree did not wait for. */
+export class BackgroundComparisons {
+  private readonly queue = new Set<VirtualDirectory>();
+
+  add(directory: VirtualDirectory): void {
+    const isRunning = this.queue.size > 0;
+    this.queue.add(directory);
+    if (!isRunning) void this.run();
+  }
+
+  private async run(): Promise<void> {
+    const idle = () => undefined;
+    for (const directory of this.queue) {
+      const { scope, collisions, lock } = directory;
+      const due = () => (scope.isOver || directory.isRetired ? [] : [...collisions.sampled]);
+      const judge = () => lock.writing(() => collisions.judge(due(), 'full', idle));
+      // After a failure, the next listing adds the directory again.
+      await collisions.compareAhead(due(), 'full', idle).then(judge).catch(idle);
+      this.queue.delete(directory);
+    }
   }
 }
 
@@ -138,36 +149,26 @@ function pageOf({ names, collisions }: VirtualDirectory, after: number): ReplyOf
   return { entries, isLast: end === Infinity };
 }
 
-export async function listProvenCopies(
-  directories: Directories,
-  { directory: path, name }: RequestOf<typeof proveCopies>,
-  { progress }: IncomingCall,
-): Promise<ReplyOf<typeof proveCopies>> {
-  const visit = { directory: path, need: 'names', progress } as const;
+export async function listProvenCopies(visit: Visit, { name }: RequestOf<typeof proveCopies>) {
+  const { progress } = visit;
   const due = ({ names }: VirtualDirectory) => (names.colliding.has(name) ? [name] : []);
-  await directories.visit(visit, (directory) => directory.collisions.compareAhead(due(directory), 'full', progress));
-  return directories.withName(visit, name, async (directory) => {
+  await visit.run((directory) => directory.collisions.compareAhead(due(directory), 'full', progress));
+  return visit.withName(name, async (directory) => {
     await directory.collisions.judge(due(directory), 'full', progress);
     return { homes: directory.collisions.bindingOf(name)?.homes ?? [] };
   });
 }
 
-export function homesOfNames(directories: Directories, request: RequestOf<typeof homesOf>, { progress }: IncomingCall) {
-  return directories.visit({ directory: request.directory, need: 'names', progress }, ({ names }) => ({
-    homes: request.names.map((name) => names.homesOf(name)),
-  }));
+export function homesOfNames(visit: Visit, request: RequestOf<typeof homesOf>) {
+  return visit.run(({ names }) => ({ homes: request.names.map((name) => names.homesOf(name)) }));
 }
 
-export function lostNodesLacking(
-  directories: Directories,
-  { directory, name }: RequestOf<Messages['lostNodesLacking']>,
-  { progress }: IncomingCall,
-) {
-  return directories.visit({ directory, need: 'homes', progress }, async (held) => {
+export function lostNodesLacking(visit: Visit, { name }: RequestOf<Messages['lostNodesLacking']>) {
+  return visit.run(async (directory) => {
     const nodes = [];
-    for (const node of [...held.listedLostNodes]) {
-      const lacksName = name === undefined || !held.names.typeAt(name, node);
-      if (lacksName && (await directories.lostNames.isComplete(held, node))) nodes.push(node);
+    for (const node of [...directory.listedLostNodes]) {
+      const lacksName = name === undefined || !directory.names.typeAt(name, node);
+      if (lacksName && (await visit.directories.lostNames.isComplete(directory, node))) nodes.push(node);
     }
     return { nodes };
   });

@@ -2,15 +2,14 @@ import { stalePath } from '../../base/errors';
 import type { Attributes } from '../../base/files/attributes';
 import { checkExpected, type Expected } from '../../base/files/expected';
 import { KeyedMutex, ReadWriteLock } from '../../base/locks';
-import { join, type Name, type Path, ROOT } from '../../base/path';
+import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import { allFinished } from '../../base/tasks';
 import type { DirectoryStat } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
 import { type DirectoryDescription, toManager } from '../../net/rpc/messages/manager';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
-import { byRank } from './directory-identity';
-import { DirectoryParts } from './directory-parts';
+import { byRank, DirectoryParts } from './directory-parts';
 import { DirectoryTimes } from './directory-times';
 import { DirectoryTokens } from './directory-tokens';
 import type { EpochScope } from './epoch-scope';
@@ -40,10 +39,7 @@ export class VirtualDirectory {
   readonly tokens: DirectoryTokens;
   /** The `progress` callbacks of the requests that work or wait here. Calling one keeps its request from timing out. */
   readonly visitors = new Set<() => void>();
-  /**
-   * Those of the renames into this directory. As visitors, two in opposite directions would keep each other alive for
-   * ever.
-   */
+  /** Those of the renames into here. As visitors, two in opposite directions would keep each other alive for ever. */
   readonly incomingRenames = new Set<() => void>();
   readonly tellVisitors = (): void => this.visitors.forEach((tell) => tell());
   /** Reports the progress of a slow change at a home to all the requests that it holds up. */
@@ -79,6 +75,11 @@ export class VirtualDirectory {
     return OVERHEAD_BYTES + this.path.length + this.parts.size * BYTES_PER_HOME + this.names.bytes;
   }
 
+  /** How a request to its parent's manager names it. */
+  get inParent() {
+    return { epoch: this.scope.epoch, directory: parentOf(this.path), name: nameOf(this.path), attachment: this.id };
+  }
+
   /** How long a token that is given now may last. */
   get validMs(): number {
     return Math.max(-this.scope.leaseMs, this.checkedAtMs + this.scope.leaseMs - this.scope.nowMs());
@@ -102,13 +103,9 @@ export class VirtualDirectory {
     return this.homesThatAre('large').length === 0;
   }
 
-  get isFullyListed(): boolean {
-    return this.parts.areAllListed;
-  }
-
   /** Absent unless all names are known and none collides. */
   get nameCount(): number | undefined {
-    return this.isFullyListed && this.names.colliding.size === 0 ? this.names.index.size : undefined;
+    return this.parts.areAllListed && this.names.colliding.size === 0 ? this.names.index.size : undefined;
   }
 
   /** Whether `names` has every name that `home` has here. */
@@ -153,7 +150,7 @@ export class VirtualDirectory {
     const attributes: Attributes = {
       ...first,
       // 1 is how file systems say that they do not count subdirectories.
-      nlink: this.isFullyListed ? 2 + this.names.subdirectoriesBeyond(undefined) : 1,
+      nlink: this.parts.areAllListed ? 2 + this.names.subdirectoriesBeyond(undefined) : 1,
       version: all.reduce((sum, { version }) => (sum + (version % 2 ** 52)) % 2 ** 52, 0),
       atimeNs: all.reduce((one, other) => (other.atimeNs > one.atimeNs ? other : one)).atimeNs,
       mtimeNs: times.mtimeNs,
@@ -163,9 +160,7 @@ export class VirtualDirectory {
     return { attributes, attachment, homes, hasMoreHomes, lacksHolder, holderTimes, subdirectoriesElsewhere };
   }
 
-  /**
-   * Call with `lock` held, which keeps this directory at its path. @throws EIDRM if the caller means another directory.
-   */
+  /** Call with `lock` held, which keeps this directory at its path. @throws EIDRM if the caller means another. */
   checkIsExpected(expected: readonly Expected[] | undefined): void {
     if (expected) checkExpected(expected, this.path, this.describe().attributes);
   }
@@ -175,11 +170,8 @@ export class VirtualDirectory {
     const { exclusive } = this.tokens;
     if (exclusive && !exclusive.foreign.has(name)) {
       this.scope.context.counters.recalls++;
-      await this.scope.ask(exclusive.home, toHolder.recallName, {
-        directory: this.path,
-        tokenId: exclusive.tokenId,
-        name,
-      });
+      const request = { directory: this.path, tokenId: exclusive.tokenId, name };
+      await this.scope.ask(exclusive.home, toHolder.recallName, request);
       await this.probe(name, [exclusive.home]);
       exclusive.foreign.add(name);
     }

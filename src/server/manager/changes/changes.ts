@@ -1,49 +1,45 @@
 // This folder makes the changes to names. Each follows the same steps: lock the name, check it, recall the tokens that
 // cover it, have the homes act, and record the result in the virtual directory. This file has all but rename and link.
-import { FsError, hasCode, stalePath } from '../../../base/errors';
+import { FsError, hasCode, ignoring, stalePath } from '../../../base/errors';
 import { typeOf } from '../../../base/files/attributes';
 import { looksLikeConflictName } from '../../../base/files/conflict-name';
 import { join } from '../../../base/path';
 import { allFinished } from '../../../base/tasks';
-import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
+import type { RequestOf } from '../../../net/rpc/message';
 import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { toManager } from '../../../net/rpc/messages/manager';
-import type { IncomingCall, NodeId } from '../../../net/rpc/rpc';
-import { AGAIN, type Directories } from '../directories';
+import type { NodeId, PeerId } from '../../../net/rpc/rpc';
 import type { DirectoryPart } from '../directory-parts';
 import { endExclusive } from '../merge/dirmerge';
+import { AGAIN, type Visit } from '../visit';
 import { changeName, resolveConflicts } from './conflicts';
 import { awaitSubscribers, checkFileIsExpected, onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
 
 type Messages = typeof toManager;
 const OWNER_MAY_LIST = 0o500;
 
-export async function createName(
-  directories: Directories,
-  { directory: path, name, file, home, open, by, operation, expected }: RequestOf<Messages['create']>,
-  { progress }: IncomingCall,
-): Promise<ReplyOf<Messages['create']>> {
-  const { scope } = directories;
-  const visit = { directory: path, need: 'names', progress } as const;
-  if (looksLikeConflictName(name)) await resolveConflicts(directories, visit, name);
+export async function createName(visit: Visit, request: RequestOf<Messages['create']>) {
+  const { directory: path, name, file, home, open, by, operation, expected } = request;
+  const { scope } = visit;
+  if (looksLikeConflictName(name)) await resolveConflicts(visit, name);
   for (;;) {
-    const outcome = await directories.withName(visit, name, async (directory) => {
+    const outcome = await visit.withName(name, async (directory) => {
       directory.checkIsExpected(expected);
       if (directory.names.index.get(name)) throw new FsError('EEXIST');
       if (!directory.parts.has(home) || scope.nowMs() < directory.graceEndMs)
         return { waitUntilMs: directory.graceEndMs };
       await directory.recall(name, by);
-      const request = { epoch: scope.epoch, operation, isFromManager: true, path: join(path, name), file, open };
-      const made = await onHomes(directory, () => scope.command(home, toHomeNames.create, request).catch(parentIsGone));
+      const change = { epoch: scope.epoch, operation, isFromManager: true, path: join(path, name), file, open };
+      const made = await onHomes(directory, () => scope.command(home, toHomeNames.create, change).catch(parentIsGone));
       directory.names.set(name, home, typeOf(file.mode));
       directory.update(home, made.parent);
       return { made };
     });
     if (outcome.made) return outcome.made;
     await scope.sleepUntil(outcome.waitUntilMs);
-    await directories.addHome(visit, home);
+    await visit.addHome(home);
   }
 }
 
@@ -52,12 +48,9 @@ function parentIsGone(error: unknown): never {
   throw hasCode(error, 'ENOENT', 'ENOTDIR') ? stalePath() : error;
 }
 
-export async function removeName(
-  directories: Directories,
-  { directory: path, name, isDirectory, by, operation, expected }: RequestOf<Messages['remove']>,
-  { progress }: IncomingCall,
-): Promise<void> {
-  const homes = await changeName(directories, { directory: path, need: 'names', progress }, name, async (directory) => {
+export async function removeName(visit: Visit, request: RequestOf<Messages['remove']>): Promise<void> {
+  const { name, isDirectory, by, operation, expected } = request;
+  const homes = await changeName(visit, name, async (directory) => {
     directory.checkIsExpected(expected);
     const type = directory.collisions.bindingOf(name)?.type;
     if (type === undefined) throw new FsError('ENOENT');
@@ -77,58 +70,47 @@ export async function removeName(
     if (!wasThere) throw new FsError('ENOENT');
     return homes;
   });
-  if (isDirectory) await awaitSubscribers(directories.scope, homes, join(path, name));
+  if (isDirectory) await awaitSubscribers(visit.scope, homes, join(visit.path, name));
 }
 
 /** Asks every node whether it has made a change. The name's lock ensures that this manager is no longer at it. */
-export async function outcome(
-  directories: Directories,
-  { epoch, directory, name, operation }: RequestOf<Messages['outcome']>,
-  { progress }: IncomingCall,
-): Promise<ReplyOf<Messages['outcome']>> {
-  const { scope } = directories;
+export async function outcome(visit: Visit, { epoch, name, operation }: RequestOf<Messages['outcome']>) {
+  const { scope } = visit;
   const ask = async (home: NodeId) => ({ home, ...(await scope.ask(home, toHomeNames.outcome, { epoch, operation })) });
   const askAll = () => allFinished(scope.view.up.map(ask));
-  const answers = await directories
-    .withName({ directory, need: 'homes', progress }, name, askAll)
-    .catch((error: unknown) => (hasCode(error, 'ESTALEPATH') ? askAll() : Promise.reject(error as FsError)));
+  const answers = (await visit.withName(name, askAll).catch(ignoring('ESTALEPATH'))) ?? (await askAll());
   const [handle] = answers.flatMap(({ home, done }) => (done?.opened ? { home, opened: done.opened } : []));
   return { isDone: answers.some(({ done }) => done), handle };
 }
 
 /** Makes `node`, which has a copy of the file, its home in place of the caller. */
 export async function handOver(
-  directories: Directories,
-  { epoch, directory: path, name, ino, node }: RequestOf<Messages['handOver']>,
-  { from, progress }: IncomingCall,
-): Promise<void> {
-  const visit = { directory: path, need: 'names', progress } as const;
-  await directories.addHome(visit, node);
-  await changeName(directories, visit, name, async (directory) => {
-    const { names, parts, scope } = directory;
+  visit: Visit,
+  { epoch, name, ino, node }: RequestOf<Messages['handOver']>,
+  from: PeerId,
+) {
+  await visit.addHome(node);
+  await changeName(visit, name, async (directory) => {
+    const { names, parts, scope, path } = directory;
     const type = names.typeAt(name, from);
     if (type === undefined || names.homesOf(name).length > 1 || !parts.has(node))
       throw new FsError('ESTALE', 'its name has changed');
     await directory.recall(name);
-    await onHomes(directory, () =>
-      scope.ask(from, toHomeCopies.handOver, { epoch, path: join(path, name), ino, node }),
-    );
+    const request = { epoch, path: join(path, name), ino, node };
+    await onHomes(directory, () => scope.ask(from, toHomeCopies.handOver, request));
     names.set(name, from, undefined);
     names.set(name, node, type);
   });
 }
 
 /** Makes a stand-in for a subdirectory on `home`: for its manager, or for a caller who found it only on lost nodes. */
-export async function addSubdirectoryHome(
-  directories: Directories,
-  { directory: path, name, attachment, home, like }: RequestOf<Messages['addSubdirectoryHome']>,
-  { progress }: IncomingCall,
-): Promise<void> {
-  const { scope } = directories;
+export async function addSubdirectoryHome(visit: Visit, request: RequestOf<Messages['addSubdirectoryHome']>) {
+  const { epoch, name, attachment, home, like } = request;
+  const { scope } = visit;
   // The subdirectory's manager has just renewed its lease, which renewed this directory's too.
-  const visit = { directory: path, need: 'names', progress, isFresh: attachment !== undefined } as const;
-  await directories.addHome(visit, home);
-  await changeName(directories, visit, name, async (directory) => {
+  visit.isFresh = attachment !== undefined;
+  await visit.addHome(home);
+  await changeName(visit, name, async (directory) => {
     if (!directory.parts.has(home)) return;
     if (attachment === undefined) {
       if (directory.names.homesOf(name).some((node) => scope.view.up.includes(node))) return;
@@ -138,23 +120,19 @@ export async function addSubdirectoryHome(
     else if ((directory.attached.get(name) ?? 0) < attachment) return;
     // The exclusive holder's link count adds others' subdirectories to its own, and would count this one twice.
     if (directory.tokens.exclusive?.home === home) await directory.tokens.recallNames([]);
-    const request = { epoch: scope.epoch, path: join(path, name), like };
-    const made = await onHomes(directory, () => scope.ask(home, toHomeNames.makeStandIn, request).catch(parentIsGone));
+    const standIn = { epoch, path: join(visit.path, name), like };
+    const made = await onHomes(directory, () => scope.ask(home, toHomeNames.makeStandIn, standIn).catch(parentIsGone));
     directory.names.set(name, home, 'directory');
     directory.update(home, made.parent);
   });
 }
 
 /** Changes the directory's own attributes, on all its homes. */
-export function setAttributes(
-  directories: Directories,
-  { directory: path, changes, by, expected }: RequestOf<Messages['setAttributes']>,
-  { from, progress }: IncomingCall,
-): Promise<ReplyOf<Messages['setAttributes']>> {
-  const { scope } = directories;
-  const visit = { directory: path, need: 'homes', progress } as const;
+export function setAttributes(visit: Visit, request: RequestOf<Messages['setAttributes']>, from: PeerId) {
+  const { directory: path, changes, by, expected } = request;
+  const { scope, progress } = visit;
   const change = () =>
-    directories.withWhole(visit, async (directory) => {
+    visit.withWhole(async (directory) => {
       const { tokens, parts } = directory;
       await scope.sleepUntil(directory.graceEndMs);
       await endExclusive(directory, progress, from);
@@ -165,9 +143,9 @@ export function setAttributes(
       const mayChangeAccess =
         changes.mode !== undefined && modes.some((mode) => (mode & OWNER_MAY_LIST) !== OWNER_MAY_LIST);
       await (mayChangeAccess ? tokens.recallAllShared() : tokens.recallNames([], by));
-      const request = { operation: 0, path, changes, isDirectory: true };
+      const toPart = { operation: 0, path, changes, isDirectory: true };
       const apply = async ([home, part]: [NodeId, DirectoryPart]) => {
-        const { attributes } = await scope.command(home, toHomeFiles.setAttributes, request).catch(parentIsGone);
+        const { attributes } = await scope.command(home, toHomeFiles.setAttributes, toPart).catch(parentIsGone);
         part.local = { ...part.local, attributes };
       };
       await onHomes(directory, () => allFinished([...parts].map(apply)));
@@ -175,5 +153,5 @@ export function setAttributes(
       if (mayChangeAccess) directory.invalidate();
       return { attributes: directory.describe().attributes };
     });
-  return directories.modeLocks.holding(path, change);
+  return visit.directories.modeLocks.holding(path, change);
 }

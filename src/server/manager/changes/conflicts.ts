@@ -8,9 +8,9 @@ import { settingAt } from '../../../config/policies';
 import { type ProvenFile, toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { AGAIN, type Directories, type Visit } from '../directories';
 import type { ConflictLoser } from '../merge/collisions';
 import type { VirtualDirectory } from '../virtual-directory';
+import { AGAIN, type Visit } from '../visit';
 import { onHomes } from './home-steps';
 
 /** Another program may keep changing the copies. */
@@ -36,61 +36,54 @@ export function mayNeedResolving({ names }: VirtualDirectory, name: Name): boole
  * open and that have no other link. Every other file under it gets a conflict name of its own. With `unite`, the copies
  * then become one file with one primary.
  */
-export async function resolveConflicts(
-  directories: Directories,
-  visit: Visit,
-  name: Name,
-  unite = false,
-): Promise<void> {
-  let rounds = 0;
-  await directories.visit(visit, async (directory) => {
-    const { names, collisions, scope } = directory;
-    await scope.sleepUntil(directory.graceEndMs);
+export function resolveConflicts(visit: Visit, name: Name, unite = false): Promise<void> {
+  const inQuestion = (directory: VirtualDirectory) => {
     if (!mayNeedResolving(directory, name)) return undefined;
-    if (++rounds > MAX_ROUNDS) throw keepChanging();
-    const inQuestion = names.index.get(name) ? [name] : realNamesFor(name, names.colliding);
-    return withProof(directory, inQuestion, visit.progress, async () => {
-      const realName = collisions.aliases.get(name)?.realName ?? name;
-      if (!names.colliding.has(realName)) return undefined;
-      collisions.separate(realName, await copiesInUse(directory, realName));
-      const losers = collisions.losersOf(realName);
-      // Otherwise each of the equal files would get replicas of its own.
-      const isToUnite = unite || settingAt(scope.context.config, join(directory.path, name), 'replicas') > 1;
-      if (losers.length === 0) return isToUnite ? uniteCopies(directory, name, true, visit.progress) : undefined;
-      await renameLosers(directory, realName, losers);
-      return AGAIN;
-    });
+    return directory.names.index.get(name) ? [name] : realNamesFor(name, directory.names.colliding);
+  };
+  return withProof(visit, inQuestion, async (directory) => {
+    const { names, collisions, scope } = directory;
+    const realName = collisions.aliases.get(name)?.realName ?? name;
+    if (!names.colliding.has(realName)) return undefined;
+    collisions.separate(realName, await copiesInUse(directory, realName));
+    const losers = collisions.losersOf(realName);
+    // Otherwise each of the equal files would get replicas of its own.
+    const isToUnite = unite || settingAt(scope.context.config, join(directory.path, name), 'replicas') > 1;
+    if (losers.length === 0) return isToUnite ? uniteCopies(directory, name, true, visit.progress) : undefined;
+    await renameLosers(directory, realName, losers);
+    return AGAIN;
   });
 }
 
 /** Unites the file that has `name` with those of its equals that can follow its changes. It renames and removes nothing. */
-export async function uniteEquals(directories: Directories, visit: Visit, name: Name): Promise<void> {
-  let rounds = 0;
-  await directories.visit(visit, async (directory) => {
-    await directory.scope.sleepUntil(directory.graceEndMs);
-    if (!directory.names.colliding.has(name)) return undefined;
-    if (++rounds > MAX_ROUNDS) throw keepChanging();
-    return withProof(directory, [name], visit.progress, () => uniteCopies(directory, name, false, visit.progress));
-  });
+export function uniteEquals(visit: Visit, name: Name): Promise<void> {
+  const inQuestion = ({ names }: VirtualDirectory) => (names.colliding.has(name) ? [name] : undefined);
+  return withProof(visit, inQuestion, (directory) => uniteCopies(directory, name, false, visit.progress));
 }
 
-/** Compares the files of these names in full, and runs `work` with the directory's lock held. */
-async function withProof<T>(
-  directory: VirtualDirectory,
-  names: readonly Name[],
-  progress: () => void,
-  work: () => Promise<T>,
-): Promise<T | typeof AGAIN> {
-  const { collisions } = directory;
-  await collisions.compareAhead(collisions.dueOf(names, Infinity), 'proof', progress);
-  return directory.lock.writing(async () => {
-    if (directory.isRetired || !directory.isMerged) return AGAIN;
-    await collisions.judge(collisions.dueOf(names, Infinity), 'proof', progress);
-    for (const name of names) {
-      if (collisions.hasEqualBirthTimes(name))
-        await directory.scope.sharedStores.probe(directory.names.homesOf(name), progress);
-    }
-    return work();
+/** Once older tokens have run out: if any names are in question, compares their files in full and runs `work` locked. */
+function withProof(
+  visit: Visit,
+  inQuestion: (directory: VirtualDirectory) => Name[] | undefined,
+  work: (directory: VirtualDirectory) => Promise<typeof AGAIN | undefined>,
+): Promise<void> {
+  const { scope, progress } = visit;
+  let rounds = 0;
+  return visit.run(async (directory) => {
+    const { collisions } = directory;
+    await scope.sleepUntil(directory.graceEndMs);
+    const names = inQuestion(directory);
+    if (!names) return undefined;
+    if (++rounds > MAX_ROUNDS) throw keepChanging();
+    await collisions.compareAhead(collisions.dueOf(names, Infinity), 'proof', progress);
+    return directory.lock.writing(async () => {
+      if (directory.isRetired || !directory.isMerged) return AGAIN;
+      await collisions.judge(collisions.dueOf(names, Infinity), 'proof', progress);
+      for (const name of names)
+        if (collisions.hasEqualBirthTimes(name))
+          await scope.sharedStores.probe(directory.names.homesOf(name), progress);
+      return work(directory);
+    });
   });
 }
 
@@ -104,16 +97,11 @@ async function copiesInUse({ scope, path, collisions }: VirtualDirectory, name: 
 
 /** @param isForChange The file is about to change, so a copy that cannot follow it gets a conflict name. */
 async function uniteCopies(directory: VirtualDirectory, name: Name, isForChange: boolean, progress: () => void) {
-  const { scope, names, collisions } = directory;
+  const { scope, names, collisions, path } = directory;
   const [primary, ...others] = collisions.provenFilesOf(name);
   if (!primary || others.length === 0) return undefined;
   await directory.recall(name);
-  const request = {
-    epoch: scope.epoch,
-    path: join(directory.path, name),
-    provenCtimeNs: primary.provenCtimeNs,
-    others,
-  };
+  const request = { epoch: scope.epoch, path: join(path, name), provenCtimeNs: primary.provenCtimeNs, others };
   const { refused } = await onHomes(directory, () => scope.ask(primary.node, toHomeCopies.unite, request, progress));
   if (!refused) return AGAIN;
   if (isForChange) collisions.separate(name, refused);
@@ -127,14 +115,8 @@ async function renameLosers(directory: VirtualDirectory, name: Name, losers: rea
   const { scope, names, path } = directory;
   await directory.tokens.recallNames([name, ...losers.map(({ alias }) => alias)]);
   for (const { group, alias } of losers) {
-    const request = {
-      epoch: scope.epoch,
-      operation: 0,
-      isFromManager: true,
-      from: join(path, name),
-      to: join(path, alias),
-      replace: false,
-    };
+    const [from, to] = [join(path, name), join(path, alias)];
+    const request = { epoch: scope.epoch, operation: 0, isFromManager: true, from, to, replace: false };
     for (const home of group.homes) {
       directory.update(home, (await onHomes(directory, () => scope.ask(home, toHomeNames.rename, request))).parent);
       names.set(name, home, undefined);
@@ -144,21 +126,15 @@ async function renameLosers(directory: VirtualDirectory, name: Name, losers: rea
 }
 
 /** Runs a change to an existing name, with its lock held, once its conflicts are resolved. */
-export async function changeName<T>(
-  directories: Directories,
-  visit: Visit,
-  name: Name,
-  change: (directory: VirtualDirectory) => Promise<T>,
-): Promise<T> {
+export async function changeName<T>(visit: Visit, name: Name, change: (directory: VirtualDirectory) => Promise<T>) {
   for (let round = 0; round < MAX_ROUNDS; round++) {
-    const outcome = await directories.withName(visit, name, async (directory) => {
+    const outcome = await visit.withName(name, async (directory) => {
       const isHeldUp = round === 0 ? mayNeedResolving(directory, name) : isUnresolved(directory, name);
-      return isHeldUp || directory.scope.nowMs() < directory.graceEndMs
-        ? undefined
-        : { result: await change(directory) };
+      if (isHeldUp || visit.scope.nowMs() < directory.graceEndMs) return undefined;
+      return { result: await change(directory) };
     });
     if (outcome) return outcome.result;
-    await resolveConflicts(directories, visit, name);
+    await resolveConflicts(visit, name);
   }
   throw keepChanging();
 }

@@ -1,5 +1,5 @@
 // The steps that several kinds of change ask of the homes.
-import { FsError, hasCode, interrupted } from '../../../base/errors';
+import { FsError, ignoring } from '../../../base/errors';
 import { checkExpected, type Expected } from '../../../base/files/expected';
 import { join, type Name, type Path } from '../../../base/path';
 import { allFinished } from '../../../base/tasks';
@@ -18,15 +18,8 @@ export async function awaitSubscribers(scope: EpochScope, homes: readonly NodeId
   await Promise.allSettled(homes.map((home) => scope.ask(home, subscriptions.awaitSubscribers, { path })));
 }
 
-/**
- * Call with the name's lock held, before its file is replaced or removed. @throws EIDRM if the caller means another
- * file.
- */
-export async function checkFileIsExpected(
-  directory: VirtualDirectory,
-  name: Name,
-  expected: readonly Expected[],
-): Promise<void> {
+/** Call with the name's lock held, before its file is replaced or removed. @throws EIDRM if another is expected. */
+export async function checkFileIsExpected(directory: VirtualDirectory, name: Name, expected: readonly Expected[]) {
   const path = join(directory.path, name);
   const binding = expected.some((each) => each.path === path) ? directory.collisions.bindingOf(name) : undefined;
   const home = binding?.type === 'directory' ? undefined : binding?.homes[0];
@@ -42,15 +35,6 @@ export async function onHomes<T>(directory: VirtualDirectory, steps: () => Promi
   } catch (error) {
     directory.invalidate();
     throw error;
-  }
-}
-
-/** Runs the steps after the first of a change. ESTALE would invite a retry of something that has partly happened. */
-export async function pastTheFirstStep<T>(steps: () => Promise<T>): Promise<T> {
-  try {
-    return await steps();
-  } catch (error) {
-    throw hasCode(error, 'ESTALE') ? interrupted('the list of nodes changed in the middle of the change') : error;
   }
 }
 
@@ -73,27 +57,16 @@ export async function removeCopies(
   proofs: Proofs,
   operation = 0,
 ): Promise<boolean> {
-  const { scope, names } = directory;
+  const { scope, names, progress } = directory;
+  const { epoch } = scope;
   const path = join(directory.path, name);
   const remove = async (home: NodeId) => {
     const isDirectory = names.typeAt(name, home) === 'directory';
-    const request = {
-      epoch: scope.epoch,
-      operation,
-      isFromManager: true,
-      path,
-      isDirectory,
-      provenCtimeNs: proofs.get(home),
-    };
-    try {
-      directory.update(home, (await scope.command(home, toHomeNames.remove, request, directory.progress)).parent);
-      names.set(name, home, undefined);
-      return true;
-    } catch (error) {
-      if (!hasCode(error, 'ENOENT')) throw error;
-      names.set(name, home, undefined);
-      return false;
-    }
+    const request = { epoch, operation, isFromManager: true, path, isDirectory, provenCtimeNs: proofs.get(home) };
+    const removed = await scope.command(home, toHomeNames.remove, request, progress).catch(ignoring('ENOENT'));
+    directory.update(home, removed?.parent);
+    names.set(name, home, undefined);
+    return removed !== undefined;
   };
   return (await allFinished(homes.map(remove))).includes(true);
 }

@@ -12,9 +12,8 @@ import type { EpochScope } from '../epoch-scope';
 /** Finishes the renames that were cut short. The root's manager does this before any name is served in a new view. */
 export async function recoverRenames(scope: EpochScope, progress: () => void): Promise<void> {
   const { epoch, view } = scope;
-  const answers = await allFinished(
-    view.up.map((node) => scope.ask(node, toHomeNames.listIntents, { epoch }, progress)),
-  );
+  const list = (node: NodeId) => scope.ask(node, toHomeNames.listIntents, { epoch }, progress);
+  const answers = await allFinished(view.up.map(list));
   const intents = new Map<number, Intent>();
   for (const intent of answers.flatMap((answer) => answer.intents)) {
     const other = intents.get(intent.id) ?? intent;
@@ -46,18 +45,11 @@ async function finish(scope: EpochScope, intent: Intent, progress?: () => void):
   await allFinished(view.up.map((node) => tell(node, false, rest)));
 }
 
-interface RenamePlan {
-  readonly operation: number;
-  readonly from: Path;
-  readonly to: Path;
-  readonly isDirectory: boolean;
-  readonly sources: readonly NodeId[];
-  readonly targets: readonly NodeId[];
-}
+type RenamePlan = Pick<Intent, 'id' | 'from' | 'to' | 'isDirectory'> & Record<'sources' | 'targets', readonly NodeId[]>;
 
 /** Runs a rename's `steps`. If they take several homes, each holds the intent before any acts. */
 export async function withIntent<T>(scope: EpochScope, plan: RenamePlan, steps: () => Promise<T>): Promise<T> {
-  const { operation: id, from, to, isDirectory } = plan;
+  const { id, from, to, isDirectory } = plan;
   const { epoch } = scope;
   const homes = [...new Set([...plan.sources, ...plan.targets])];
   if (homes.length === 1) return steps();

@@ -112,21 +112,15 @@ export class Collisions {
 
   /** Reads colliding files in full, which may take long, so that `judge` need not do it under a lock. */
   compareAhead(names: readonly Name[], depth: 'full' | 'proof', progress: () => void): Promise<void> {
-    const earlierOf = (name: Name) => (depth === 'proof' ? undefined : this.latestOf(name));
-    return this.inBatches(names, depth, progress, earlierOf, (name, comparison) => {
+    return this.inBatches(names, depth, depth === 'proof', progress, (name, comparison) => {
       if (this.names.colliding.has(name)) this.comparedAhead.set(name, comparison);
     });
   }
 
-  /**
-   * Compares the files of each name and records the verdict. Call with a lock held that keeps `names` from changing.
-   */
+  /** Compares the files of each name and records the verdict. Call with a lock that keeps `names` from changing. */
   judge(names: readonly Name[], depth: ComparisonDepth, progress: () => void): Promise<void> {
-    const checkedAtMs = this.scope.nowMs();
-    const earlierOf = (name: Name) => this.latestOf(name);
-    return this.inBatches(names, depth, progress, earlierOf, (name, comparison) =>
-      this.record(name, comparison, checkedAtMs),
-    );
+    const nowMs = this.scope.nowMs();
+    return this.inBatches(names, depth, false, progress, (name, comparison) => this.record(name, comparison, nowMs));
   }
 
   /** Call when a name's copies have changed. If it was an alias, a real file has now taken it. */
@@ -140,10 +134,6 @@ export class Collisions {
     }
   }
 
-  private latestOf(name: Name): Comparison | undefined {
-    return this.comparedAhead.get(name) ?? this.verdicts.get(name)?.comparison;
-  }
-
   private record(name: Name, comparison: Comparison, checkedAtMs: number): void {
     this.forget(name);
     const losers = comparison.groups.slice(1);
@@ -152,18 +142,19 @@ export class Collisions {
     if (comparison.depth === 'sample') this.sampled.add(name);
   }
 
+  /** @param isAfresh No earlier comparison is trusted, even if the files look unchanged. */
   private async inBatches(
     names: readonly Name[],
     depth: ComparisonDepth,
+    isAfresh: boolean,
     progress: () => void,
-    earlierOf: (name: Name) => Comparison | undefined,
     record: (name: Name, comparison: Comparison) => void,
   ): Promise<void> {
     for (let start = 0; start < names.length; start += BATCH_NAMES) {
       const collisions = names.slice(start, start + BATCH_NAMES).map((name) => ({
         name,
         homes: this.names.homesOf(name),
-        earlier: earlierOf(name),
+        earlier: isAfresh ? undefined : (this.comparedAhead.get(name) ?? this.verdicts.get(name)?.comparison),
       }));
       const comparisons = await compare(this.scope, this.directory, collisions, depth, progress);
       collisions.forEach(({ name }, index) => record(name, comparisons[index] as Comparison));

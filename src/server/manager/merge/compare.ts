@@ -6,10 +6,7 @@ import { SAMPLED_BYTES, toHomeNames } from '../../../net/rpc/messages/home-names
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { EpochScope } from '../epoch-scope';
 
-/**
- * Samples are enough for a lookup, and a listing needs every byte (`full`). A `proof` is `full`, made anew for a
- * change.
- */
+/** Samples serve a lookup, and a listing needs every byte (`full`). A `proof` is `full`, made anew for a change. */
 const DEPTHS = ['sample', 'full', 'proof'] as const;
 export type ComparisonDepth = (typeof DEPTHS)[number];
 
@@ -136,10 +133,7 @@ function equalBySamples(copies: readonly ExaminedFile[]): NodeId[] {
 
 /** A file that is open or replicated is read in place of the newest, but only if the two are equal in full. */
 function hasOlderInUse(copies: readonly ExaminedFile[]): boolean {
-  const newest = copies.reduce<ExaminedFile | undefined>(
-    (a, b) => (a && a.attributes.mtimeNs >= b.attributes.mtimeNs ? a : b),
-    undefined,
-  );
+  const newest = copies.toSorted((a, b) => Number(b.attributes.mtimeNs - a.attributes.mtimeNs))[0];
   return copies.some(({ precedence }) => precedence > (newest?.precedence ?? 0));
 }
 

@@ -10,7 +10,7 @@ import { CONTENDED_MS } from '../../../cluster/timing';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { branchesOf, directoryFingerprint, FAN_OUT, recheck } from '../../../net/rpc/messages/rechecks';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { shareIdentity } from '../directory-identity';
+import { shareIdentity } from '../directory-parts';
 import type { VirtualDirectory } from '../virtual-directory';
 
 /** About 800 MiB of the manager's memory. */
@@ -76,22 +76,19 @@ class Merge {
   }
 
   /** Where many homes are likely to be unchanged, they ask each other, so that no node has to call them all. */
-  async readAll(nodes: readonly NodeId[]): Promise<void> {
+  async readAll(nodes: readonly NodeId[]): Promise<unknown> {
     const { scope, parts, path } = this.directory;
     const readEach = (homes: readonly NodeId[]) => allFinished(homes.map((home) => this.readIfChanged(home)));
     const steady = nodes.flatMap((home) => {
       const part = nodes.length > FAN_OUT ? parts.get(home) : undefined;
       return part?.isSteady ? { home, fingerprint: directoryFingerprint(part.stamp, part.local) } : [];
     });
-    if (steady.length <= FAN_OUT) {
-      await readEach(nodes);
-      return;
-    }
+    if (steady.length <= FAN_OUT) return readEach(nodes);
     const viaBranches = branchesOf(steady).map(async ({ first, homes }) => {
       const { changed } = await scope.ask(first, recheck, { epoch: scope.epoch, directory: path, homes });
       return allFinished(changed.map((home) => this.readHome(home)));
     });
-    await allFinished([...viaBranches, readEach(nodes.filter((home) => !parts.get(home)?.isSteady))]);
+    return allFinished([...viaBranches, readEach(nodes.filter((home) => !parts.get(home)?.isSteady))]);
   }
 
   private async readIfChanged(home: NodeId): Promise<unknown> {
@@ -103,17 +100,11 @@ class Merge {
   }
 
   async readHome(home: NodeId): Promise<void> {
-    const { scope, parts, names, path } = this.directory;
+    const { scope, parts, names, tokens, path } = this.directory;
+    const { epoch } = scope;
     const known = parts.get(home);
     const { evenIfLarge, wantsSummary } = this;
-    const request = {
-      epoch: scope.epoch,
-      directory: path,
-      stamp: known?.stamp ?? 0,
-      evenIfLarge,
-      wantsSummary,
-      isForHolder: false,
-    };
+    const request = { epoch, directory: path, stamp: known?.stamp ?? 0, evenIfLarge, wantsSummary, isForHolder: false };
     const askedMs = scope.nowMs();
     const answer = await scope.ask(home, toHomeNames.readDirectory, request);
     const { local, stamp, content, summaryId, storeId, wallMs, ...firstPage } = answer;
@@ -148,7 +139,9 @@ class Merge {
     if (seen) await this.removeAllBut(seen, home, mayBeCached && content === 'all');
     const state = content === 'large' || content === 'unreadable' ? content : 'listed';
     parts.set(home, { local, stamp, state, summaryId, clock });
-    if (state !== 'listed' && mayBeCached) this.loseTrackOf(home);
+    // Changes to a part that is not listed go unseen, so every token must end but that home's own exclusive one.
+    const isOutOfSight = state !== 'listed' && mayBeCached;
+    if (isOutOfSight && tokens.hasHolders && tokens.exclusive?.home !== home) this.mustRecallAll = true;
   }
 
   private async removeAllBut(kept: ReadonlySet<Name>, home: NodeId, mayBeCached: boolean): Promise<void> {
@@ -166,11 +159,5 @@ class Merge {
     if (tokens.exclusive?.home === home && !tokens.exclusive.foreign.has(name)) return;
     if (this.staleNames.length < MAX_RECALLED_NAMES) this.staleNames.push(name);
     else this.mustRecallAll = true;
-  }
-
-  /** Changes to a part that is not listed go unseen, so every token must end but that home's own exclusive one. */
-  private loseTrackOf(home: NodeId): void {
-    const { tokens } = this.directory;
-    if (tokens.hasHolders && tokens.exclusive?.home !== home) this.mustRecallAll = true;
   }
 }

@@ -12,13 +12,6 @@ interface NameLocations {
   readonly binding: Binding | undefined;
 }
 
-interface Change {
-  readonly before: NameLocations | undefined;
-  readonly home: NodeId;
-  readonly type: FileType | undefined;
-  readonly after: NameLocations | undefined;
-}
-
 const MAX_SHARED_LOCATIONS = 4096;
 const NAME_OVERHEAD_BYTES = 70;
 
@@ -31,7 +24,7 @@ export class MergedNames {
   /** By home: how many names it has, how many of them no other home has, and how many are directories. */
   private readonly counts = new Map<NodeId, { names: number; alone: number; subdirectories: number }>();
   private subdirectories = 0;
-  private lastChange: Change | undefined;
+  private lastChange: { before?: NameLocations; home: NodeId; type?: FileType; after?: NameLocations } | undefined;
 
   /** @param onChange Is called for each change that may concern a collision. */
   constructor(
@@ -101,15 +94,8 @@ export class MergedNames {
     return count;
   }
 
-  /**
-   * Reuses the last result, since a home's names tend to have the same locations, which take long to build for many
-   * homes.
-   */
-  private changed(
-    before: NameLocations | undefined,
-    home: NodeId,
-    type: FileType | undefined,
-  ): NameLocations | undefined {
+  /** Reuses the last result: a home's names tend to have the same locations, which are slow to build for many homes. */
+  private changed(before: NameLocations | undefined, home: NodeId, type: FileType | undefined) {
     const last = this.lastChange;
     if (last && last.before === before && last.home === home && last.type === type) return last.after;
     const copies = before?.copies.filter((copy) => copy.home !== home) ?? [];

@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
 import { DirectorySummary } from '../../../base/name-sets/summary';
 import type { Name } from '../../../base/path';
-import { SingleFlight } from '../../../base/tasks';
+import { allFinished, SingleFlight } from '../../../base/tasks';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { DirectoryPart } from '../directory-parts';
+import type { DirectoryPart, DirectoryParts } from '../directory-parts';
 import type { EpochScope } from '../epoch-scope';
 
 const MAX_BYTES = 32 << 20;
@@ -22,9 +22,11 @@ export class Summaries {
 
   constructor(private readonly scope: EpochScope) {}
 
-  /** Gets the summary that `part` names, if it can. */
-  async fetch(home: NodeId, { summaryId }: DirectoryPart): Promise<void> {
-    if (this.cached.get(home)?.id !== summaryId) await this.fetching.run(home, () => this.load(home));
+  /** Gets the summaries that the large ones of `parts` name, where it can. */
+  fetchFor(parts: DirectoryParts): Promise<unknown> {
+    const isLacking = (home: NodeId, id: number) => id !== 0 && this.cached.get(home)?.id !== id;
+    const lacking = parts.thatAre('large').filter(([home, part]) => isLacking(home, part.summaryId));
+    return allFinished(lacking.map(([home]) => this.fetching.run(home, () => this.load(home))));
   }
 
   /** Whether the home's directory may have this subdirectory. A "no" is exact. */

@@ -1,0 +1,103 @@
+import { FsError } from '../../base/errors';
+import { type Name, type Path, ROOT } from '../../base/path';
+import { toManager } from '../../net/rpc/messages/manager';
+import type { NodeId } from '../../net/rpc/rpc';
+import type { Directories } from './directories';
+import type { EpochScope } from './epoch-scope';
+import { dirmerge } from './merge/dirmerge';
+import type { VirtualDirectory } from './virtual-directory';
+
+/** Returned by work that found the directory changed while it waited, to be run again. */
+export const AGAIN = Symbol('again');
+type Work<T> = (directory: VirtualDirectory) => T | typeof AGAIN | Promise<T | typeof AGAIN>;
+
+/** One request's use of a directory. */
+export class Visit {
+  /** Set once the lease has been checked. A request checks only once, since a check can go all the way to the root. */
+  isFresh = false;
+
+  /** @param need What the request must know: only which nodes have the directory, or also the names in it. */
+  constructor(
+    readonly directories: Directories,
+    readonly path: Path,
+    readonly need: 'homes' | 'names',
+    readonly progress: () => void,
+  ) {}
+
+  get scope(): EpochScope {
+    return this.directories.scope;
+  }
+
+  /** Runs `work` with no lock held, after renewing the lease if need be. @throws ESTALEPATH if no store has the path. */
+  async run<T>(work: Work<T>): Promise<T> {
+    const { directories, scope, progress } = this;
+    const arrivedMs = scope.nowMs();
+    for (;;) {
+      const directory = directories.ensure(this.path);
+      directory.lastUsedMs = scope.nowMs();
+      if (directory.isRetired) {
+        await directories.retire(directory);
+        continue;
+      }
+      // The lease is renewed at half time, so that the tokens given under it last long enough to be of use.
+      const { checkedAtMs } = directory;
+      if (this.isFresh ? checkedAtMs === -Infinity : checkedAtMs < arrivedMs - scope.leaseMs / 2) {
+        const { startedMs } = await directories.refresh(directory, progress);
+        this.isFresh = startedMs >= arrivedMs;
+        continue;
+      }
+      this.isFresh = true;
+      if (this.need === 'names' && !(directory.wantsNames && directory.isMerged))
+        await directories.mergeNames(directory, progress);
+      directory.visitors.add(progress);
+      try {
+        const result = directory.isRetired ? AGAIN : await work(directory);
+        if (result !== AGAIN) return result;
+      } finally {
+        directory.visitors.delete(progress);
+      }
+    }
+  }
+
+  /** Runs `work` with the name's lock held, once what is known of the name is exact. */
+  withName<T>(name: Name, work: Work<T>): Promise<T> {
+    return this.run((directory) =>
+      directory.lock.reading(() =>
+        directory.nameLocks.holding(name, async () => {
+          if (!this.canUse(directory)) return AGAIN;
+          await directory.revalidate(name);
+          return work(directory);
+        }),
+      ),
+    );
+  }
+
+  /** Runs `work` while nothing else happens in the directory. */
+  withWhole<T>(work: Work<T>): Promise<T> {
+    return this.run((directory) => directory.lock.writing(() => (this.canUse(directory) ? work(directory) : AGAIN)));
+  }
+
+  /** Has the directory made on `home`, as a stand-in, unless it is there. Call with no lock held. */
+  addHome(home: NodeId): Promise<void> {
+    const { scope, path, progress } = this;
+    const extendTo = async (directory: VirtualDirectory) => {
+      if (directory.isRetired) return AGAIN;
+      if (directory.parts.has(home)) return undefined;
+      if (path === ROOT || !scope.view.up.includes(home))
+        throw new FsError('EIO', `the directory of node ${scope.view.nameOf(home)} is out of reach`);
+      const request = { home, like: directory.describe().attributes, ...directory.inParent };
+      await scope.ask(scope.view.managerOf(request.directory), toManager.addSubdirectoryHome, request, progress);
+      await directory.lock.writing(() =>
+        directory.isRetired ? undefined : dirmerge(directory, [home], true, progress),
+      );
+      return directory.parts.has(home) && !directory.isRetired ? undefined : AGAIN;
+    };
+    return this.run((directory) =>
+      directory.parts.has(home) ? undefined : this.directories.modeLocks.holding(path, () => extendTo(directory)),
+    );
+  }
+
+  private canUse(directory: VirtualDirectory): boolean {
+    return !directory.isRetired && (this.need === 'homes' || directory.isMerged);
+  }
+}
