@@ -98,3 +98,36 @@ describe('a node that was voted out', () => {
       REPLICATED,
     ));
 });
+
+describe('without replicas', () => {
+  it('a united file keeps what a program writes to it after its node was killed in a change', () =>
+    simulate({ a: { '/d/f': 'same' }, b: { '/d/f': 'same' }, c: {} }, async (sim) => {
+      await sim.fs('c').appendFile('/d/f', '+');
+      sim.crash('a');
+      await sim.sleep(10);
+      appendInStore(sim, 'a', '/d/f', 'direct');
+      await sim.sleep(LEASE_MS);
+      await sim.start('a');
+      await sim.sleep(2 * LEASE_MS);
+
+      assert.deepEqual(await contentsIn(sim.fs('c'), '/d'), ['same+', 'same+direct']);
+    }));
+
+  it('a file stays in the tree if the node that it is moving to is drained before the move ends', () =>
+    simulate({ a: { '/d/f': 'data' }, b: {}, c: {}, d: {} }, async (sim) => {
+      const service = sim.service('b');
+      const { id } = service.members().find(({ name }) => name === 'c');
+      const disk = sim.disk('c');
+      const make = disk.make.bind(disk);
+      let draining;
+      disk.make = (path, file) => {
+        draining ??= service.change(id, 'leaving').then(() => service.drain('c'));
+        return make(path, file);
+      };
+      await Promise.allSettled([service.migrate('/d/f', 'c')]);
+      await draining;
+      await service.change(id, 'remove');
+
+      assert.equal(await sim.fs('b').readFile('/d/f', 'utf8'), 'data');
+    }));
+});

@@ -47,6 +47,8 @@ export function serveDrain(
       const known = catalog.entryAt(path);
       const copy = await copier.ensureRecord(path);
       if (known !== copy && copy.holders.length > 1) outcome.copied++;
+      // A migration to this node may be in the middle of dropping the old copy.
+      if (copy.holders.some(({ origin }) => origin === 'left')) await tokens.reading(copy.ino, undefined, () => null);
       await secure(copy);
     };
     for await (const batch of walk(store, ROOT)) {

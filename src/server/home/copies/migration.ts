@@ -121,7 +121,14 @@ export class Migration {
     const { context, tokens, replicas } = this;
     const copy = replicas.catalog.copies.get(ino);
     if (copy?.role !== 'primary') return;
-    if (dropped !== undefined) return tokens.changing(ino, undefined, () => replicas.mirror.drop(copy, [dropped]));
+    if (dropped !== undefined) {
+      return tokens.changing(ino, undefined, () => {
+        // A drain may already have counted on the old copy.
+        if (context.membership.view.memberOf(context.rpc.self)?.isLeaving)
+          throw new FsError('EBUSY', 'the node that it was moving to has begun to leave');
+        return replicas.mirror.drop(copy, [dropped]);
+      });
+    }
     const file = copy.type === 'file' ? await replicas.store.reopen(copy, 'read') : undefined;
     const synced = copy.names.map(({ folder }) => replicas.store.syncDirectory(folder.path).catch(() => undefined));
     await patiently(context, progress, allFinished<unknown>([Promise.resolve(file?.sync(false)), ...synced])).finally(

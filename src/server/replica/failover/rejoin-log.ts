@@ -84,7 +84,8 @@ export class RejoinLog {
     const { store, inodeHash, origin, readmitted } = holder;
     // Without a journal, that node cannot tell the last change through FedFS from another program's. So a file that was
     // the user's is removed only if it matches exactly.
-    const isUnited = origin === 'found' && !readmitted && copy.term === 0 && !isPrimary;
+    const isMigrating = isPrimary && !isUsersFile(copy.holderAt(this.context.rpc.self));
+    const isUnited = origin === 'found' && !readmitted && copy.term === 0 && !isMigrating;
     const isToMatch = !isDirty || isFork || (isUnited && !this.isLasting());
     const about = {
       store,
