@@ -9,7 +9,7 @@ export const TRANSPORT_CHOICES = ['auto', 'rdma', 'tcp'] as const;
 export type TransportChoice = (typeof TRANSPORT_CHOICES)[number];
 
 export const PLACEMENTS = ['local', 'manager', 'most-free'] as const;
-export type Placement = (typeof PLACEMENTS)[number];
+type Placement = (typeof PLACEMENTS)[number];
 
 export const PARTITION_CHOICES = ['stop', 'branch'] as const;
 

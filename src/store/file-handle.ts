@@ -1,7 +1,7 @@
 import { mountTable } from '../base/host/mount-table';
 
 /** What name_to_handle_at(2) says of a file. */
-export interface KernelFileHandle {
+interface KernelFileHandle {
   readonly type: number;
   /** The handle is the first `length` of these. */
   readonly words: Uint32Array;

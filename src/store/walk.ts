@@ -1,13 +1,26 @@
 import { ignoring } from '../base/errors';
 import { MAX_ROOTED_PATH_BYTES, type Path } from '../base/path';
 import { walkTree } from '../base/walk';
-import type { LocalEntries, LocalStat, Store } from './store';
+import type { LocalEntries, LocalStat, Store, StoreDirectory } from './store';
 
 const BATCH_NAMES = 1024;
 
 export async function namesIn(store: Store, directory: Path, most = Infinity): Promise<LocalEntries> {
   const reader = await store.openDirectory(directory);
   return reader.read(most).finally(() => reader.close());
+}
+
+/** All of an open directory, a batch at a time. There is always a first batch. */
+export async function* readAndClose(reader: StoreDirectory): AsyncGenerator<LocalEntries> {
+  try {
+    for (let count = BATCH_NAMES; count === BATCH_NAMES;) {
+      const entries = await reader.read(BATCH_NAMES);
+      count = entries.names.length;
+      yield entries;
+    }
+  } finally {
+    await reader.close();
+  }
 }
 
 /** Some of one directory's entries. */
@@ -25,23 +38,20 @@ export async function* walk(store: Store, start: Path, isDeep = true): AsyncGene
   for await (const directory of walkTree(start, () => subdirectories.splice(0).reverse())) {
     const stat = await store.lstat(directory).catch(unreadable);
     const reader = await store.openDirectory(directory).catch(unreadable);
-    try {
-      if (!stat || !reader) continue;
-      for (let count = BATCH_NAMES; count === BATCH_NAMES;) {
-        const { names, types } = await reader.read(BATCH_NAMES);
-        count = names.length;
-        const pathOf = (index: number) => {
-          const path = `${directory === '/' ? '' : directory}/${names[index] ?? ''}`;
-          return path.length <= MAX_ROOTED_PATH_BYTES ? (path as Path) : undefined;
-        };
-        types.forEach((type, index) => {
-          const path = type === 'directory' ? pathOf(index) : undefined;
-          if (path !== undefined && isDeep) subdirectories.push(path);
-        });
-        yield { directory, stat, names, types, pathOf };
-      }
-    } finally {
+    if (!stat || !reader) {
       await reader?.close();
+      continue;
+    }
+    for await (const { names, types } of readAndClose(reader)) {
+      const pathOf = (index: number) => {
+        const path = `${directory === '/' ? '' : directory}/${names[index] ?? ''}`;
+        return path.length <= MAX_ROOTED_PATH_BYTES ? (path as Path) : undefined;
+      };
+      types.forEach((type, index) => {
+        const path = type === 'directory' ? pathOf(index) : undefined;
+        if (path !== undefined && isDeep) subdirectories.push(path);
+      });
+      yield { directory, stat, names, types, pathOf };
     }
   }
 }

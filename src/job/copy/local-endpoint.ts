@@ -1,6 +1,7 @@
 import type { NewFile } from '../../base/files/attributes';
 import { systemClock } from '../../base/clock';
 import { join, nameOf, parentOf, type Path, ROOT, toBuffer, toEscapedText } from '../../base/path';
+import { readAndClose } from '../../store/walk';
 import { beneath } from './local-paths';
 import { openLocalTree } from '../../store/local-store';
 import { statOrFail, type Store } from '../../store/store';
@@ -12,8 +13,6 @@ import {
   type CopyWriter,
   writerOf,
 } from './endpoint';
-
-const NAMES_PER_READ = 1024;
 
 /** A local directory. Paths start at it, so the longest that the federation allows fits too. */
 export class LocalEndpoint implements CopyEndpoint {
@@ -34,16 +33,8 @@ export class LocalEndpoint implements CopyEndpoint {
   }
 
   async *list(path: Path): ReturnType<CopyEndpoint['list']> {
-    const directory = await this.names.openDirectory(path);
-    try {
-      for (let isLast = false; !isLast;) {
-        const { names, types } = await directory.read(NAMES_PER_READ);
-        isLast = names.length < NAMES_PER_READ;
-        yield names.map((name, index) => ({ name, type: types[index] ?? 'file' }));
-      }
-    } finally {
-      await directory.close();
-    }
+    for await (const { names, types } of readAndClose(await this.names.openDirectory(path)))
+      yield names.map((name, index) => ({ name, type: types[index] ?? 'file' }));
   }
 
   async open(path: Path): Promise<CopyReader> {

@@ -14,7 +14,7 @@ export interface HostedNode extends WrittenNode {
   readonly host?: string | undefined;
 }
 
-export interface HostSelection {
+interface HostSelection {
   readonly route: LaunchRoute;
   /** Empty where only the configuration's nodes say which they are. */
   readonly hosts: readonly string[];

@@ -18,7 +18,7 @@ const MIN_SILENCE_LIMIT_MS = 20_000;
 /** A file may change while it is read, and a transfer that cannot see the lock on its part may remove that as stale. */
 const MAX_ATTEMPTS = 4;
 
-export interface HelperPoolOptions {
+interface HelperPoolOptions {
   readonly client: Client;
   readonly direction: Transfer['direction'];
   readonly local: LocalEndpoint;
