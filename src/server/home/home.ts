@@ -14,23 +14,19 @@ import { JournalFile, type JournalFileOptions } from '../replica/journal/file';
 import { keepReplicas, type StoreFacts } from '../replica/replicas';
 import { AdaptiveMigration } from './copies/adaptive';
 import { Copier } from './copies/copier';
-import { serveCopyCounts } from './copies/copy-counts';
+import { serveCopyRequests } from './copies/copy-requests';
 import { CopySearch } from './copies/copy-search';
-import { serveDrain } from './copies/drain';
-import { serveHandOver } from './copies/hand-over';
-import { Migration } from './copies/migration';
+import { LinkFinder } from './copies/link-finder';
+import { Migration, serveHandOver } from './copies/migration';
 import { Repair } from './copies/repair';
-import { serveUniting } from './copies/unite';
 import { serveAttributeChanges } from './files/attribute-changes';
-import { serveComparisons } from './files/comparisons';
 import { FileReader } from './files/file-reader';
 import { FileTokens } from './files/file-tokens';
 import { HomeHandles } from './files/handles';
 import { serveOpening } from './files/opening';
-import { servePathReads } from './files/path-reads';
 import { serveReads } from './files/reads';
 import { serveReclaims } from './files/reclaims';
-import { RightsPoller } from './files/rights-poller';
+import { pollRights } from './files/rights-poller';
 import { ShareReservations } from './files/share-reservations';
 import { serveWrites } from './files/writes';
 import { StoreInodes } from './inodes';
@@ -88,16 +84,15 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   const pathLocks = new PathLocks();
 
   const copier = new Copier(context, replicas, pathLocks, tokens, handles);
-  const repair = new Repair(context, replicas, pathLocks, copier);
+  const links = new LinkFinder(context, replicas, copier);
+  const repair = new Repair(context, replicas, pathLocks, copier, links);
   const migration = new Migration(context, replicas, inodes, tokens, copier);
   const adaptive =
     context.config.migration === 'adaptive'
       ? new AdaptiveMigration(context, replicas, inodes, tokens, copier, migration)
       : undefined;
   serveHandOver(context, replicas, inodes, pathLocks, tokens, handles, locks);
-  serveCopyCounts(context, replicas, tokens, copier, repair);
-  serveUniting(context, replicas, pathLocks, tokens, copier);
-  serveDrain(context, replicas, tokens, handles, copier);
+  serveCopyRequests(context, replicas, tokens, handles, copier, repair);
 
   const directoryReader = new DirectoryReader(context, replicas, inodes, pathLocks, changeLogs);
   serveExaminations(context, replicas, inodes, tokens);
@@ -107,22 +102,20 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
 
   const reader = new FileReader(context, catalog, inodes, tokens, handles.mounts);
   serveOpening(context, replicas, inodes, tokens, handles, reader, reservations, copier, adaptive);
-  serveReads(context, tokens, handles, reader, adaptive);
+  serveReads(context, store, inodes, tokens, handles, reader, adaptive);
   serveWrites(context, tokens, handles, reader, adaptive);
-  servePathReads(context, store, inodes, tokens, reader, adaptive);
   serveAttributeChanges(context, replicas, inodes, pathLocks, tokens, handles.mounts, reservations);
-  serveComparisons(context, store, inodes);
   serveReclaims(context, replicas, tokens, handles, locks);
   serveLocking(context, tokens, handles, reader, locks, reservations);
 
   context.rpc.handle(toNode.space, async () => ({ diskId: store.diskId, space: await store.space() }));
   context.rpc.onPeerGone((peer) => handles.closeAllOf(peer));
 
-  const rightsPoller = new RightsPoller(context, handles, tokens);
+  const rightsPoller = pollRights(context, handles, tokens);
   const search = new CopySearch(context, replicas, pathLocks, copier);
   const mayHaveCopies = () => !catalog.isEmpty || facts.journalFile.storeId !== undefined;
   const underReplicated = () =>
-    replication.shortfall || repair.links.backlog || +(search.isUnderWay || (!!peers.recovering && mayHaveCopies()));
+    replication.shortfall || links.backlog || +(search.isUnderWay || (!!peers.recovering && mayHaveCopies()));
 
   return {
     underReplicated,
@@ -133,9 +126,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
       await succeedsWithin(clock, MAX_START_WAIT_MS, directoryReader.scanner.started);
       while (membership.view.isFirst && underReplicated() > 0 && clock.nowMs() < untilMs) await sleep(clock, POLL_MS);
     },
-    identityOf(stat) {
-      return catalog.copyOf(stat)?.globalId ?? catalog.globalIdOf(catalog.renumbered(stat));
-    },
+    identityOf: (stat) => catalog.copyOf(stat)?.globalId ?? catalog.globalIdOf(catalog.renumbered(stat)),
     isOpenToWrite: (ino) => tokens.isOpenToWrite(ino),
     forgetHolder: (peer) => tokens.forgetReader(peer),
     async drain() {
@@ -143,14 +134,12 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
       peers.isClosed = true;
     },
     async close() {
-      rightsPoller.close();
+      rightsPoller.cancel();
+      const background = [mirroredLocks, repair, links, search, adaptive];
       await Promise.all([
         directoryReader.close(),
         handles.closeAll(),
-        mirroredLocks.close(),
-        repair.close(),
-        search.close(),
-        adaptive?.close(),
+        ...background.map(async (each) => each?.close()),
       ]);
       await replicas.stop();
       await store.close();

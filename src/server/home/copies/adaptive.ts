@@ -49,10 +49,9 @@ function priceOf({ size }: Usage): number {
 }
 
 /** `migration: adaptive`: counts who reads and writes each of this node's files, and puts copies where they save traffic. */
-export class AdaptiveMigration {
+export class AdaptiveMigration extends BackgroundJob {
   private readonly files = new LRUCache<number, Usage>({ max: MAX_FILES });
   private readonly active = new Set<number>();
-  private readonly job: BackgroundJob;
   private isUrgent = false;
 
   constructor(
@@ -63,26 +62,14 @@ export class AdaptiveMigration {
     private readonly copier: Copier,
     private readonly migration: Migration,
   ) {
-    this.job = new BackgroundJob(
-      context.clock,
-      () => this.judgeAll(),
-      () => this.schedule(),
-    );
+    super(context.clock);
   }
 
   noteOpen(ino: number, path: Path, size: number): void {
-    const { context } = this;
     const usage = this.files.get(ino);
+    const agedAtMs = this.clock.nowMs();
     if (usage) Object.assign(usage, { path, size });
-    else
-      this.files.set(ino, {
-        path,
-        size,
-        byNode: new Map(),
-        agedAtMs: context.clock.nowMs(),
-        restUntilMs: -Infinity,
-        hasExpanded: false,
-      });
+    else this.files.set(ino, { path, size, byNode: new Map(), agedAtMs, restUntilMs: -Infinity, hasExpanded: false });
   }
 
   noteRename(ino: number, path: Path): void {
@@ -102,20 +89,16 @@ export class AdaptiveMigration {
     this.active.add(ino);
     // A fast reader would fetch the file several times more within one period.
     if (!hadPaid && traffic.reads > priceOf(usage) && node !== this.context.rpc.self) this.isUrgent = true;
-    this.schedule();
+    this.scheduleNext();
   }
 
-  close(): Promise<void> {
-    return this.job.close();
+  protected scheduleNext(): void {
+    if (this.active.size > 0 && !this.replicas.peers.isClosed) this.runIn(this.isUrgent ? 0 : PERIOD_MS);
   }
 
-  private schedule(): void {
-    if (this.active.size > 0 && !this.replicas.peers.isClosed) this.job.schedule(this.isUrgent ? 0 : PERIOD_MS);
-  }
-
-  private async judgeAll(): Promise<void> {
+  protected async run(): Promise<void> {
     this.isUrgent = false;
-    const { context, replicas } = this;
+    const { context, replicas, clock } = this;
     const inos = [...this.active];
     this.active.clear();
     for (const ino of inos) {
@@ -123,7 +106,7 @@ export class AdaptiveMigration {
       if (!usage || replicas.peers.isClosed) continue;
       // A file that has moved back here finds its old usage, which knows nothing of that move.
       const arrivedMs = replicas.catalog.copies.get(ino)?.grace?.tokensUntilMs ?? -Infinity;
-      const isResting = context.clock.nowMs() < Math.max(usage.restUntilMs, arrivedMs + REST_MS);
+      const isResting = clock.nowMs() < Math.max(usage.restUntilMs, arrivedMs + REST_MS);
       if (isResting && !usage.hasExpanded) continue;
       const hasChanged = await this.judge(ino, usage, isResting).catch((error: unknown) => {
         usage.hasExpanded = false;
@@ -132,14 +115,14 @@ export class AdaptiveMigration {
       });
       if (!hasChanged) continue;
       usage.byNode.clear();
-      usage.restUntilMs = context.clock.nowMs() + REST_MS;
+      usage.restUntilMs = clock.nowMs() + REST_MS;
     }
   }
 
   /** @returns whether it changed the file's copies. */
   private async judge(ino: number, usage: Usage, mayOnlyExpand: boolean): Promise<boolean> {
-    const { context, replicas, tokens } = this;
-    const { self } = context.rpc;
+    const { replicas, tokens } = this;
+    const { self } = this.context.rpc;
     const known = replicas.catalog.copies.get(ino);
     if (known && known.role !== 'primary') return this.files.delete(ino);
     this.age(usage);
@@ -177,20 +160,12 @@ export class AdaptiveMigration {
 
     // Move a file's only copy to the node that writes it and makes most of its traffic.
     const user = busiest(outsiders, totalAt);
-    const isMovable =
-      holders.length === 1 &&
-      holders[0]?.origin !== 'placed' &&
-      replicas.replication.wantedAt(usage.path, known?.wanted) === 1;
-    if (
-      isMovable &&
-      !mayOnlyExpand &&
-      user !== undefined &&
-      totalAt(user) > MIN_SHARE_TO_MOVE * (reads + writes) &&
-      2 * totalAt(user) - reads - writes > price &&
-      of(user).writes > 0
-    ) {
-      return this.migration.move(await this.pathOf(ino, usage), user, holders[0]?.origin ?? 'made', idle);
-    }
+    const origin = holders.length === 1 ? holders[0]?.origin : undefined;
+    const isMovable = origin && origin !== 'placed' && replicas.replication.wantedAt(usage.path, known?.wanted) === 1;
+    const dominates = (node: NodeId) =>
+      totalAt(node) > MIN_SHARE_TO_MOVE * (reads + writes) && 2 * totalAt(node) - reads - writes > price;
+    if (isMovable && !mayOnlyExpand && user !== undefined && dominates(user) && of(user).writes > 0)
+      return this.migration.move(await this.pathOf(ino, usage), user, origin, idle);
 
     // Add a copy on the node that would gain most.
     const reader = busiest(outsiders, gainAt);
@@ -203,7 +178,7 @@ export class AdaptiveMigration {
   }
 
   private age(usage: Usage): void {
-    const nowMs = this.context.clock.nowMs();
+    const nowMs = this.clock.nowMs();
     const share = 0.5 ** ((nowMs - usage.agedAtMs) / HALF_LIFE_MS);
     usage.agedAtMs = nowMs;
     for (const traffic of usage.byNode.values()) {

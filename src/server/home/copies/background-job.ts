@@ -1,19 +1,19 @@
 import type { Clock, Timer } from '../../../base/clock';
 
 /** Work that runs after a delay, and never twice at once. */
-export class BackgroundJob {
+export abstract class BackgroundJob {
   private next: { readonly atMs: number; readonly timer: Timer } | undefined;
   private running: Promise<void> | undefined;
 
-  /** @param afterRun May schedule the next run. */
-  constructor(
-    private readonly clock: Clock,
-    private readonly run: () => Promise<void>,
-    private readonly afterRun: () => void,
-  ) {}
+  constructor(protected readonly clock: Clock) {}
+
+  protected abstract run(): Promise<void>;
+
+  /** Is called after each run. */
+  protected abstract scheduleNext(): void;
 
   /** Does nothing during a run, or if one is due sooner. */
-  schedule(delayMs: number): void {
+  protected runIn(delayMs: number): void {
     const atMs = this.clock.nowMs() + delayMs;
     if (this.running || (this.next && this.next.atMs <= atMs)) return;
     this.next?.timer.cancel();
@@ -29,7 +29,7 @@ export class BackgroundJob {
     this.next = undefined;
     this.running = this.run().then(() => {
       this.running = undefined;
-      this.afterRun();
+      this.scheduleNext();
     });
   }
 }

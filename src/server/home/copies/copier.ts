@@ -1,5 +1,5 @@
-// This folder decides where this node's files have copies, and sends them there: on request (copy-counts.ts,
-// migration.ts, drain.ts), after a loss (repair.ts), or by who uses them (adaptive.ts). All of those copy through this
+// This folder decides where this node's files have copies, and sends them there: on request (copy-requests.ts,
+// migration.ts), after a loss (repair.ts), or by who uses them (adaptive.ts). All of those copy through this
 // file. Keeping existing copies up to date is the job of ../../replica.
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
@@ -7,10 +7,13 @@ import { KeyedMutex, type PathLocks, type ReadWriteLock } from '../../../base/lo
 import type { Path } from '../../../base/path';
 import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
+import { checkEpoch, enterEpoch } from '../../../cluster/epochs';
+import type { RequestOf } from '../../../net/rpc/message';
 import { toHolder } from '../../../net/rpc/messages/holder';
+import { type ProvenFile, toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { type CopyHolder, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { LocalStat, StoreFile } from '../../../store/store';
+import { type LocalStat, statOrFail, type StoreFile } from '../../../store/store';
 import { attributesOfCopy } from '../../replica/primary/file-mirror';
 import { Copy, type Folder, pathOfLink, union } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
@@ -37,24 +40,22 @@ export class Copier {
     private readonly pathLocks: PathLocks,
     private readonly tokens: FileTokens,
     private readonly handles: HomeHandles,
-  ) {}
+  ) {
+    context.rpc.handle(toHomeCopies.unite, (request) => this.unite(request));
+  }
 
   /** Enters the file at `path` in the catalog, if need be, and gives it that name on every holder. */
   async ensureRecord(path: Path): Promise<Copy> {
-    const { tokens, replicas } = this;
+    const { store, names } = this.replicas;
     return this.pathLocks.holding(path, async () => {
-      const copy = await replicas.store.ensureRecord(path);
-      const addName = () =>
-        replicas.names.rename({ moved: { copy, to: path, isFound: true } }, 0, () => Promise.resolve());
-      if (!copy.linkAt(path)) await tokens.changing(copy.ino, undefined, addName);
+      const copy = await store.ensureRecord(path);
+      const addName = () => names.rename({ moved: { copy, to: path, isFound: true } }, 0, () => Promise.resolve());
+      if (!copy.linkAt(path)) await this.tokens.changing(copy.ino, undefined, addName);
       return copy;
     });
   }
 
-  /**
-   * Returns when `record` has as many copies as it should, or as the nodes that are up can take. @throws a node's
-   * refusal.
-   */
+  /** Gives `record` as many copies as it should have, or as the nodes that are up can take. @throws a node's refusal. */
   async restore(record: Copy | Folder, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
     const { replication } = this.replicas;
     if (record instanceof Copy) await this.fill(record, origin, step);
@@ -74,8 +75,60 @@ export class Copier {
     return this.copying.holding(copy, () => this.copyTo(copy, node, origin, step));
   }
 
+  /** Makes other nodes' files, which a manager has proven equal to this node's, its secondaries. No data is sent. */
+  private async unite({ epoch, path, provenCtimeNs, others }: RequestOf<typeof toHomeCopies.unite>) {
+    const { membership } = this.context;
+    const { store, mirror } = this.replicas;
+    await enterEpoch(membership, epoch);
+    const copy = await this.ensureRecord(path);
+    const adoptAll = async () => {
+      checkEpoch(membership, epoch);
+      const stat = await statOrFail(store, path);
+      if (stat.ctimeNs !== provenCtimeNs) return undefined;
+      await mirror.dropIfOverwritten(copy, stat);
+      const canShare = !this.tokens.hasPassthrough(copy.ino);
+      const refused: NodeId[] = [];
+      for (const other of others) {
+        const refuse = (error?: unknown) => {
+          if (hasCode(error, 'EINPROGRESS')) throw error;
+          refused.push(other.node);
+        };
+        if (canShare && !copy.holderAt(other.node)) await this.adopt(copy, path, stat, other).catch(refuse);
+        else refuse();
+      }
+      await mirror.sendGroup(copy);
+      return refused;
+    };
+    const refused = await this.pathLocks.holding(path, () =>
+      this.tokens.changing(copy.ino, undefined, () => mirror.whileDirty(copy, adoptAll)),
+    );
+    await this.announce(copy);
+    return { refused };
+  }
+
+  private async adopt(copy: Copy, path: Path, stat: LocalStat, { node, provenCtimeNs }: ProvenFile): Promise<void> {
+    const { peers, folders } = this.replicas;
+    for (const { folder } of copy.names) await folders.ensure(folder.path, node);
+    // A copy that is on its way there is no longer needed.
+    if (copy.learner === node) copy.learner = undefined;
+    copy.holders = [...copy.holders, { node, inodeHash: 0, origin: 'found' }];
+    const { group, globalId } = copy;
+    const otherPaths = copy.names.map(pathOfLink).filter((other) => other !== path);
+    const request = { group, globalId, path, otherPaths, provenCtimeNs, attributes: attributesOfCopy(copy, stat) };
+    const adopted = await peers.deliverFor(copy, node, toSecondary.adoptFile, request).catch(this.dropping(copy, node));
+    if (adopted) copy.changeHolder(node, adopted);
+  }
+
+  /** For `catch`: a node that has failed to become a holder is dropped again. */
+  private dropping(copy: Copy, node: NodeId) {
+    return async (error: unknown): Promise<never> => {
+      await this.replicas.mirror.drop(copy, [node]);
+      throw error;
+    };
+  }
+
   /** Call when a file has got more holders. */
-  async announce(copy: Copy): Promise<void> {
+  private async announce(copy: Copy): Promise<void> {
     const { replication } = this.replicas;
     await this.handles.tellOwners(toHolder.noteCopies, { ino: copy.ino, secondaries: copy.secondaries });
     for (const { folder } of copy.names) replication.review(folder);
@@ -83,12 +136,11 @@ export class Copier {
   }
 
   private async mirrorFolder(folder: Folder): Promise<void> {
-    const { context, replicas } = this;
-    const { peers, folders, replication } = replicas;
+    const { peers, folders, replication } = this.replicas;
     const { path } = folder;
     let refusal: { error: unknown } | undefined;
     await this.pathLocks.paths.holding(path, async () => {
-      const candidates = peers.candidates([context.rpc.self, ...folder.mirrors, ...folder.primaries]);
+      const candidates = peers.candidates([this.context.rpc.self, ...folder.mirrors, ...folder.primaries]);
       const roomy = await peers.withRoom(candidates, Math.max(0, replication.wantedFor(folder) - 1 - folder.others));
       for (const node of union(roomy, candidates)) {
         if (replication.isUnderReplicated(folder))
@@ -126,8 +178,8 @@ export class Copier {
   }
 
   private async send(copy: Copy, node: NodeId, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
-    const { tokens, pathLocks, replicas } = this;
-    const { peers, disk } = replicas;
+    const { tokens, pathLocks } = this;
+    const { peers, disk } = this.replicas;
     const state = tokens.hold(copy.ino);
     const { ioLock } = state;
     const borrowed = copy.names.length === 0 ? copy.file : undefined;
@@ -154,10 +206,9 @@ export class Copier {
   }
 
   private async begin(copy: Copy, node: NodeId): Promise<number> {
-    const { tokens, replicas } = this;
-    const { peers, mirror, disk } = replicas;
+    const { peers, mirror, disk } = this.replicas;
     await peers.ensureLease(copy);
-    if (tokens.hasPassthrough(copy.ino)) throw new FsError('EBUSY', 'it is open with passthrough');
+    if (this.tokens.hasPassthrough(copy.ino)) throw new FsError('EBUSY', 'it is open with passthrough');
     const stat = await this.statOf(copy);
     await mirror.dropIfOverwritten(copy, stat);
     const { mode, uid, gid, rdev } = stat;
@@ -206,17 +257,9 @@ export class Copier {
     await mirror.whileDirty(copy, async () => {
       copy.learner = undefined;
       copy.holders = [...copy.holders, holder];
-      const request = {
-        group: copy.group,
-        attributes: attributesOfCopy(copy, stat),
-        xattrs,
-        paths,
-        hints: rejoinLog.exportHints(copy),
-      };
-      await peers.deliverFor(copy, node, toSecondary.complete, request).catch(async (error: unknown) => {
-        await mirror.drop(copy, [node]);
-        throw error;
-      });
+      const attributes = attributesOfCopy(copy, stat);
+      const request = { group: copy.group, attributes, xattrs, paths, hints: rejoinLog.exportHints(copy) };
+      await peers.deliverFor(copy, node, toSecondary.complete, request).catch(this.dropping(copy, node));
       if (copy.holders.length > 2) await mirror.sendGroup(copy);
     });
     if (!copy.holderAt(node)) throw this.lost(node);

@@ -1,9 +1,8 @@
 import { hasCode, ignoring, messageOf } from '../../../base/errors';
 import type { PathLocks } from '../../../base/locks';
 import { join, type Name, type Path, ROOT } from '../../../base/path';
-import { visitTree } from '../../../base/walk';
 import { allFinished, inParallel } from '../../../base/tasks';
-import { statIfThere } from '../../../store/store';
+import { visitTree } from '../../../base/walk';
 import type { Context } from '../../../cluster/context';
 import { asksForReplicas } from '../../../config/policies';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
@@ -11,7 +10,8 @@ import { toManager } from '../../../net/rpc/messages/manager';
 import { homesOf } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
-import { type WalkedEntries, namesIn, walk } from '../../../store/walk';
+import { statIfThere } from '../../../store/store';
+import { namesIn, walk, type WalkedEntries } from '../../../store/walk';
 import { Copy, isSameTime } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import type { Copier } from './copier';
@@ -44,18 +44,17 @@ export class CopySearch {
   }
 
   private async run(): Promise<void> {
-    const { context, replicas } = this;
-    const { peers, journal } = replicas;
+    const { peers, journal } = this.replicas;
     await peers.recovered();
     // Without the journal, the equal files may be the copies of another federation that is running.
     if (journal.isSearched || !journal.isKept) return;
     await visitTree(ROOT, async (directory) => {
       while (!peers.isClosed) {
-        const { epoch } = context.membership.view;
+        const { epoch } = this.context.membership.view;
         try {
           return (await this.search(directory)).reverse();
         } catch (error) {
-          context.log('debug', `Searching for copies failed: ${messageOf(error)}.`);
+          this.context.log('debug', `Searching for copies failed: ${messageOf(error)}.`);
           if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE', 'EINPROGRESS')) break;
           await peers.pauseForNewView(epoch);
         }
@@ -80,10 +79,9 @@ export class CopySearch {
         const others = (homes[index] ?? []).filter((node) => node !== rpc.self && view.up.includes(node));
         if (others.length === 0 || peers.isClosed) return;
         const isDirectory = batch.types[batch.names.indexOf(name)] === 'directory';
-        if (isDirectory) subdirectories.push(join(directory, name));
-        const step = isDirectory
-          ? this.mirrorIfEmpty(join(directory, name), others)
-          : this.unite(directory, name, others);
+        const path = join(directory, name);
+        if (isDirectory) subdirectories.push(path);
+        const step = isDirectory ? this.mirrorIfEmpty(path, others) : this.unite(directory, name, others);
         await step.catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'EBUSY', 'EEXIST'));
       });
     }

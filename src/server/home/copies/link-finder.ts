@@ -1,8 +1,8 @@
 import { Pacer } from '../../../base/clock';
 import { ignoring, messageOf } from '../../../base/errors';
 import { ROOT } from '../../../base/path';
-import { statIfThere } from '../../../store/store';
 import type { Context } from '../../../cluster/context';
+import { statIfThere } from '../../../store/store';
 import { walk } from '../../../store/walk';
 import type { Copy } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
@@ -10,20 +10,17 @@ import { BackgroundJob } from './background-job';
 import type { Copier } from './copier';
 
 const DELAY_MS = 20;
-/**
- * It rests this many times as long as it has walked. Links outside the store are never found, and could keep it busy.
- */
+/** It rests this many times as long as it walks. Links outside the store are never found, and could keep it busy. */
 const REST_FACTOR = 4;
 
 /**
  * Finds the other names of a file that had several hard links before it got copies, so that every holder has them all.
  * A file system cannot be asked for them, so it walks the store in the background, once for all files that wait.
  */
-export class LinkFinder {
+export class LinkFinder extends BackgroundJob {
   /** The files for the next walk and for this one, with their link counts. */
   private waiting = new Map<Copy, number>();
   private sought = new Map<Copy, number>();
-  private readonly job: BackgroundJob;
   private restUntilMs = -Infinity;
 
   constructor(
@@ -31,14 +28,10 @@ export class LinkFinder {
     private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'peers' | 'replication'>,
     private readonly copier: Pick<Copier, 'ensureRecord'>,
   ) {
-    this.job = new BackgroundJob(
-      context.clock,
-      () => this.pass(),
-      () => this.schedule(),
-    );
+    super(context.clock);
     replicas.replication.onLinked = (copy, links) => {
       if (!this.sought.has(copy)) this.waiting.set(copy, links);
-      this.schedule();
+      this.scheduleNext();
     };
   }
 
@@ -50,18 +43,13 @@ export class LinkFinder {
     return this.waiting.has(copy) || this.sought.has(copy);
   }
 
-  close(): Promise<void> {
-    return this.job.close();
-  }
-
-  private schedule(): void {
+  protected scheduleNext(): void {
     if (this.waiting.size === 0 || this.replicas.peers.isClosed) return;
-    this.job.schedule(Math.max(DELAY_MS, Math.ceil(this.restUntilMs - this.context.clock.nowMs())));
+    this.runIn(Math.max(DELAY_MS, Math.ceil(this.restUntilMs - this.clock.nowMs())));
   }
 
-  private async pass(): Promise<void> {
-    const { context, replicas } = this;
-    const { clock } = context;
+  protected async run(): Promise<void> {
+    const { context, replicas, clock } = this;
     const startMs = clock.nowMs();
     [this.sought, this.waiting] = [this.waiting, new Map<Copy, number>()];
     for (const copy of this.sought.keys())
@@ -75,7 +63,7 @@ export class LinkFinder {
 
   private async search(): Promise<void> {
     const { store, catalog, disk, peers } = this.replicas;
-    const pacer = new Pacer(this.context.clock);
+    const pacer = new Pacer(this.clock);
     if (this.sought.size === 0) return;
     for await (const batch of walk(store, ROOT)) {
       for (const [index, type] of batch.types.entries()) {

@@ -1,18 +1,23 @@
 import { sleep } from '../../../base/clock';
-import { FsError, hasCode, messageOf } from '../../../base/errors';
+import { FsError, hasCode, interrupted, messageOf } from '../../../base/errors';
+import type { PathLocks } from '../../../base/locks';
 import { nameOf, parentOf, type Path } from '../../../base/path';
 import { allFinished } from '../../../base/tasks';
-import { statOrFail } from '../../../store/store';
 import type { Context } from '../../../cluster/context';
-import { patiently } from '../../../cluster/timing';
+import { checkEpoch, enterEpoch } from '../../../cluster/epochs';
+import { leaseMsOf, patiently } from '../../../cluster/timing';
+import { toHolder } from '../../../net/rpc/messages/holder';
 import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toManager } from '../../../net/rpc/messages/manager';
-import { type CopyHolder, isUsersFile } from '../../../net/rpc/messages/replicas';
+import { type CopyHolder, isUsersFile, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
+import { statOrFail } from '../../../store/store';
 import { Copy } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import type { FileTokens } from '../files/file-tokens';
+import type { HomeHandles } from '../files/handles';
 import type { StoreInodes } from '../inodes';
+import type { FileLocks } from '../locks/file-locks';
 import type { Copier } from './copier';
 
 /** A reader on this node has the copy open for an instant, so one check is not enough. */
@@ -32,9 +37,9 @@ export class Migration {
     rpc.handle(toHomeCopies.migrate, async ({ path, node }, { progress }) => ({
       hasMoved: await this.move(path, node, 'placed', progress),
     }));
-    rpc.handle(toHomeCopies.commitMigration, async ({ ino, drop }, { from, progress }) => {
-      await this.commitMigration(ino, drop ? from : undefined, progress);
-    });
+    rpc.handle(toHomeCopies.commitMigration, ({ ino, drop }, { from, progress }) =>
+      this.commitMigration(ino, drop ? from : undefined, progress),
+    );
     rpc.handle(toHomeCopies.finishMigration, async ({ ino }, { from, progress }) => {
       const copy = replicas.catalog.copies.get(ino);
       if (copy?.role === 'secondary') await this.dropOwnCopy(copy, from, progress);
@@ -43,8 +48,8 @@ export class Migration {
 
   /** @returns false if it is there already. @throws EMLINK or EBUSY, with the reason, for a file that cannot move. */
   async move(path: Path, node: NodeId, origin: CopyHolder['origin'], progress: () => void): Promise<boolean> {
-    const { context, tokens, inodes, replicas } = this;
-    const { rpc, membership } = context;
+    const { tokens, inodes, replicas } = this;
+    const { rpc, membership } = this.context;
     const stat = await statOrFail(replicas.store, path);
     if (node === rpc.self) return this.finishEarlierMove(path, progress).then(() => false);
     if (stat.nlink > 1) throw new FsError('EMLINK', 'it has several links, which would be split');
@@ -53,9 +58,8 @@ export class Migration {
     const isShared = copy.holderAt(node) !== undefined;
     const isToGo = !isShared || copy.holders.length > replicas.replication.wantedFor(copy);
     // If FedFS has it open, whether another program has too shows only after the move.
-    if (isToGo && (await this.isInUse(copy)) && !this.tokens.isOpen(copy.ino)) {
+    if (isToGo && (await this.isInUse(copy)) && !tokens.isOpen(copy.ino))
       throw new FsError('EBUSY', 'another program has it open');
-    }
     await this.copier.add(copy, node, origin, progress);
     // A file that the user already had on `node` stays marked as the user's for as long as it has other holders.
     const staysFound = isUsersFile(copy.holderAt(node)) && copy.holders.length - Number(isToGo) > 1;
@@ -70,34 +74,29 @@ export class Migration {
   }
 
   private async finishEarlierMove(path: Path, progress: () => void): Promise<void> {
-    const { context, replicas } = this;
-    const copy = await replicas.store.recordAt(path);
+    const { store, replication } = this.replicas;
+    const copy = await store.recordAt(path);
     if (!(copy instanceof Copy)) return;
     for (const { node, origin } of copy.holders.slice(1)) {
-      if (origin === 'left' && copy.holders.length > replicas.replication.wantedFor(copy))
-        await context.rpc.call(node, toHomeCopies.finishMigration, { ino: copy.ino }, progress);
+      if (origin === 'left' && copy.holders.length > replication.wantedFor(copy))
+        await this.context.rpc.call(node, toHomeCopies.finishMigration, { ino: copy.ino }, progress);
     }
   }
 
   /** Has the file's new primary, `node`, put its copy on disk and then drop the one here. */
   private async dropOwnCopy(copy: Copy, node: NodeId, progress: () => void): Promise<void> {
     const { rpc, membership } = this.context;
-    const { view } = membership;
+    const here = membership.view.nameOf(rpc.self);
     await rpc.call(node, toHomeCopies.commitMigration, { ino: copy.ino, drop: false }, progress);
-    if (await this.isInUse(copy)) {
-      throw new FsError(
-        'EBUSY',
-        `it has been copied, but stays on ${view.nameOf(rpc.self)}, where another program has it open`,
-      );
-    }
+    if (await this.isInUse(copy))
+      throw new FsError('EBUSY', `it has been copied, but stays on ${here}, where another program has it open`);
     await rpc.call(node, toHomeCopies.commitMigration, { ino: copy.ino, drop: true }, progress);
     if (copy.role === 'released')
       throw new FsError('EBUSY', 'another program changed it meanwhile, so both files stay');
   }
 
   private async isInUse(copy: Copy): Promise<boolean> {
-    const { context, replicas } = this;
-    const { disk } = replicas;
+    const { disk } = this.replicas;
     const check = async () => {
       const path = copy.storedPath;
       if (copy.type !== 'file' || path === undefined) return false;
@@ -112,7 +111,7 @@ export class Migration {
     };
     for (let checks = 1; await disk.withWriteLock(check); checks++) {
       if (checks === USE_CHECKS || this.tokens.isOpen(copy.ino)) return true;
-      await sleep(context.clock, USE_CHECK_PAUSE_MS);
+      await sleep(this.context.clock, USE_CHECK_PAUSE_MS);
     }
     return false;
   }
@@ -131,8 +130,66 @@ export class Migration {
     }
     const file = copy.type === 'file' ? await replicas.store.reopen(copy, 'read') : undefined;
     const synced = copy.names.map(({ folder }) => replicas.store.syncDirectory(folder.path).catch(() => undefined));
-    await patiently(context, progress, allFinished<unknown>([Promise.resolve(file?.sync(false)), ...synced])).finally(
-      () => file?.close(),
-    );
+    const syncing = allFinished<unknown>([Promise.resolve(file?.sync(false)), ...synced]);
+    await patiently(context, progress, syncing).finally(() => file?.close());
   }
+}
+
+/** The second step: makes a secondary the primary in place of this node. The manager holds the name meanwhile. */
+export function serveHandOver(
+  context: Pick<Context, 'clock' | 'config' | 'membership' | 'rpc'>,
+  replicas: Pick<Replicas, 'store' | 'catalog' | 'peers' | 'mirror' | 'disk' | 'replication'>,
+  inodes: StoreInodes,
+  pathLocks: PathLocks,
+  tokens: FileTokens,
+  handles: HomeHandles,
+  locks: FileLocks,
+): void {
+  const { rpc, membership } = context;
+  const { store, catalog, peers, mirror, disk, replication } = replicas;
+
+  /** @returns false if `node` is lost before it answers. */
+  const stepDown = async (ino: number, node: NodeId): Promise<boolean> => {
+    const copy = catalog.copies.get(ino);
+    if (!copy) throw new FsError('ESTALE');
+    await peers.ensureLease(copy);
+    return mirror.whileDirty(copy, async () => {
+      await mirror.sendGroup(copy);
+      const successor = copy.holderAt(node);
+      if (!successor || copy.role !== 'primary' || copy.learner !== undefined)
+        throw new FsError('ESTALE', 'its copies have changed');
+      copy.role = 'secondary';
+      copy.term++;
+      copy.handedOver = { term: copy.term, to: node, atMs: context.clock.nowMs() };
+      copy.holders = [successor, ...copy.holders.filter((holder) => holder !== successor)];
+      for (const { folder } of copy.names) disk.reveal(folder);
+      replication.reconsider(copy);
+      const request = { group: copy.group, hasLocks: locks.isLocked(ino) };
+      const taking = peers.deliver(node, toSecondary.takeOver, request).catch(async (error: unknown) => {
+        if (hasCode(error, 'EINPROGRESS') || copy.role !== 'secondary') throw error;
+        copy.role = 'primary';
+        copy.holders = [...copy.holders.slice(1), successor];
+        await mirror.drop(copy, [node]);
+        throw error;
+      });
+      // The successor may take over long before it answers, and keeps locks for their holders only for a while.
+      const tell = () => void handles.tellOwners(toHolder.followFile, { ino, node });
+      const reminder = context.clock.after(leaseMsOf(context.config) / 4, tell);
+      return (await taking.finally(() => reminder.cancel())) !== undefined;
+    });
+  };
+
+  rpc.handle(toHomeCopies.handOver, async ({ epoch, path, ino, node }) => {
+    await enterEpoch(membership, epoch);
+    await pathLocks.holding(path, async () => {
+      checkEpoch(membership, epoch);
+      const stat = await statOrFail(store, path);
+      if (inodes.inoOf(stat) !== ino) throw new FsError('ESTALE', 'another file has its name now');
+      const isTaken = await tokens.changing(ino, undefined, () => stepDown(ino, node));
+      await handles.tellOwners(toHolder.followFile, { ino, node });
+      // If the successor has been lost since, the handles may be new ones.
+      if (catalog.copies.get(ino)?.role !== 'primary') await handles.closeFile(ino);
+      if (!isTaken) throw interrupted(`node ${membership.view.nameOf(node)} was lost as it took the file over`);
+    });
+  });
 }

@@ -11,7 +11,7 @@ import { Copy, type Folder, pathOfLink } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import { BackgroundJob } from './background-job';
 import type { Copier } from './copier';
-import { LinkFinder } from './link-finder';
+import type { LinkFinder } from './link-finder';
 
 const FILES_AT_ONCE = 8;
 /** Changes come in runs, and a file that is short of copies is often gone again by then. */
@@ -23,9 +23,7 @@ const MAX_RETRY_MS = 60_000;
 const SLICE_MS = 50;
 
 /** Gives files and directories the copies that they are short of, in the background. */
-export class Repair {
-  readonly links: LinkFinder;
-  private readonly job: BackgroundJob;
+export class Repair extends BackgroundJob {
   /** Work has come since the last pass began. */
   private isWanted = false;
   /** What could not be copied, and why. */
@@ -39,27 +37,16 @@ export class Repair {
     private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'peers' | 'publisher' | 'replication'>,
     private readonly pathLocks: PathLocks,
     private readonly copier: Copier,
+    private readonly links: LinkFinder,
   ) {
-    this.links = new LinkFinder(context, replicas, copier);
-    this.job = new BackgroundJob(
-      context.clock,
-      () => this.pass(),
-      () => this.scheduleNext(),
-    );
+    super(context.clock);
     replicas.replication.onWork = () => this.schedule(DELAY_MS);
-    // Until a node that joins has looked into its store, its loss would hide every directory, so `status` must wait for
-    // that.
+    // Until a joining node has looked into its store, its loss would hide every directory, so `status` must wait.
     if (!context.membership.view.isFirst && asksForReplicas(context.config))
       replicas.replication.review(replicas.catalog.root);
   }
 
-  async close(): Promise<void> {
-    await Promise.all([this.job.close(), this.links.close()]);
-  }
-
-  /**
-   * Brings a directory's mark up to date, which tells the backup nodes whether it has names that only this node has.
-   */
+  /** Updates a directory's mark, which tells the backup nodes whether it has names that only this node has. */
   async review(folder: Folder): Promise<void> {
     const { store, publisher, replication } = this.replicas;
     replication.toReview.delete(folder);
@@ -74,21 +61,20 @@ export class Repair {
   private schedule(delayMs: number): void {
     const { peers, replication } = this.replicas;
     this.isWanted = true;
-    if (!peers.isClosed && replication.backlog > 0) this.job.schedule(delayMs);
+    if (!peers.isClosed && replication.backlog > 0) this.runIn(delayMs);
   }
 
-  private scheduleNext(): void {
+  protected scheduleNext(): void {
     if (this.isWanted) this.schedule(DELAY_MS);
-    else if (this.failed.size > 0) this.schedule(Math.max(DELAY_MS, this.retryAtMs - this.context.clock.nowMs()));
+    else if (this.failed.size > 0) this.schedule(Math.max(DELAY_MS, this.retryAtMs - this.clock.nowMs()));
   }
 
-  private async pass(): Promise<void> {
+  protected async run(): Promise<void> {
     this.isWanted = false;
-    const { context, replicas } = this;
-    const { replication, peers, publisher } = replicas;
+    const { replication, peers, publisher } = this.replicas;
     await peers.recovered();
-    if (!peers.view.up.includes(context.rpc.self)) return;
-    const isRetry = context.clock.nowMs() >= this.retryAtMs;
+    if (!peers.view.up.includes(this.context.rpc.self)) return;
+    const isRetry = this.clock.nowMs() >= this.retryAtMs;
     if (isRetry) for (const record of this.failed.keys()) if (this.failed.delete(record)) replication.due.add(record);
     for (const folder of [...replication.trees]) await this.attempt(folder, () => this.recordTree(folder));
     const due = [...replication.due];
@@ -111,16 +97,15 @@ export class Repair {
   }
 
   private backOff(): void {
-    const { context, replicas } = this;
     const [first] = this.failed;
     this.retryMs = first ? Math.min(MAX_RETRY_MS, Math.max(FIRST_RETRY_MS, 2 * this.retryMs)) : 0;
-    this.retryAtMs = context.clock.nowMs() + this.retryMs;
-    if (!first || replicas.peers.isClosed) return;
+    this.retryAtMs = this.clock.nowMs() + this.retryMs;
+    if (!first || this.replicas.peers.isClosed) return;
     const [record, reason] = first;
     const path = record instanceof Copy ? record.names.map(pathOfLink)[0] : record.path;
     const example = `${path === undefined ? 'a removed file' : toText(path)}: ${reason}`;
     const level = this.retryMs === WARN_AT_RETRY_MS ? 'warn' : 'debug';
-    context.log(level, `${this.failed.size} files or directories cannot be copied for now, such as ${example}.`);
+    this.context.log(level, `${this.failed.size} files or directories cannot be copied for now, such as ${example}.`);
   }
 
   private async repair(record: Copy | Folder): Promise<void> {
@@ -129,16 +114,15 @@ export class Repair {
     // Another node may have the same file with the same hard links, so it waits until those have all been found.
     if (wasFound && this.links.has(record)) return;
     if (isCopy && (wasFound || record.mayHaveUnrecordedCopy)) await this.unite(record);
-    await this.copier
-      .restore(record, 'made', () => this.pace())
-      .catch(async (error: unknown) => {
-        if (!isCopy || !hasCode(error, 'EEXIST')) throw error;
-        await this.unite(record);
-        // Uniting makes it due at once, but a file that stands in its way will still be there.
-        this.replicas.replication.due.delete(record);
-        throw error;
-      });
-    await this.pace();
+    const pace = () => this.pace();
+    await this.copier.restore(record, 'made', pace).catch(async (error: unknown) => {
+      if (!isCopy || !hasCode(error, 'EEXIST')) throw error;
+      await this.unite(record);
+      // Uniting makes it due at once, but a file that stands in its way will still be there.
+      this.replicas.replication.due.delete(record);
+      throw error;
+    });
+    await pace();
   }
 
   /** Other nodes may have an equal file already, which no journal records. Adopting that spares a copy. */

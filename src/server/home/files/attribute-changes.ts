@@ -1,8 +1,8 @@
 import { FsError } from '../../../base/errors';
+import { isDirectory } from '../../../base/files/attributes';
 import { checkExpected } from '../../../base/files/expected';
 import type { PathLocks } from '../../../base/locks';
 import type { Path } from '../../../base/path';
-import { isDirectory } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import { type LocalStat, statOrFail } from '../../../store/store';
@@ -28,23 +28,21 @@ export function serveAttributeChanges(
       return tokens.changing(inodes.inoOf(before), undefined, () => work(before), progress);
     });
 
-  rpc.handle(
-    toHomeFiles.setAttributes,
-    async ({ operation, path, changes, isDirectory: wantsDirectory, expected }, { progress }) => {
-      const resizes = changes.size !== undefined;
-      if (resizes) await reservations.awaitExits(inodes.inoOf(await statOrFail(store, path)), progress);
-      const reply = await changeFile(path, progress, async (before) => {
-        if (resizes) reservations.checkNotRunning(inodes.inoOf(before));
-        if (expected) checkExpected(expected, path, inodes.attributesOf(before));
-        if (wantsDirectory === !isDirectory(before)) throw new FsError(wantsDirectory ? 'ENOTDIR' : 'EISDIR');
-        await store.setAttributes(path, changes, operation);
-        if (changes.size !== undefined) mounts.noteTruncation(inodes.inoOf(before), changes.size);
-        return { attributes: inodes.attributesOf(await statOrFail(store, path)) };
-      });
-      if (resizes) await mounts.announceChange(reply.attributes.ino, undefined);
-      return reply;
-    },
-  );
+  rpc.handle(toHomeFiles.setAttributes, async (request, { progress }) => {
+    const { operation, path, changes, isDirectory: wantsDirectory, expected } = request;
+    const resizes = changes.size !== undefined;
+    if (resizes) await reservations.awaitExits(inodes.inoOf(await statOrFail(store, path)), progress);
+    const reply = await changeFile(path, progress, async (before) => {
+      if (resizes) reservations.checkNotRunning(inodes.inoOf(before));
+      if (expected) checkExpected(expected, path, inodes.attributesOf(before));
+      if (wantsDirectory === !isDirectory(before)) throw new FsError(wantsDirectory ? 'ENOTDIR' : 'EISDIR');
+      await store.setAttributes(path, changes, operation);
+      if (changes.size !== undefined) mounts.noteTruncation(inodes.inoOf(before), changes.size);
+      return { attributes: inodes.attributesOf(await statOrFail(store, path)) };
+    });
+    if (resizes) await mounts.announceChange(reply.attributes.ino, undefined);
+    return reply;
+  });
 
   rpc.handle(toHomeFiles.setXattr, ({ operation, path, key, value, mode }, { progress }) =>
     changeFile(path, progress, async () => {

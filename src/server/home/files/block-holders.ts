@@ -10,12 +10,6 @@ const MAX_BLOCKS = 100_000;
 const MAX_HOLDERS = 8;
 const MAX_FRESH_FILES = 10_000;
 
-interface DataVersion {
-  readonly id: number;
-  readonly validMs: number;
-  readonly turn: number;
-}
-
 /** Which nodes have which blocks of this home's files. These are hints: nobody reports an eviction. */
 export class BlockHolders {
   /** For each block: the node that got it from this home, and then the latest of those that were referred to others. */
@@ -30,7 +24,7 @@ export class BlockHolders {
    * changed a moment ago has a new version in every answer, since another program could change it again within the same
    * tick. The first of those then serves for a lease, which is how long such a change may take to show.
    */
-  dataVersionOf(attributes: Attributes): DataVersion {
+  dataVersionOf(attributes: Attributes) {
     const { ino, version, ctimeNs, size } = attributes;
     const [nowMs, turn] = [this.context.clock.nowMs(), ++this.lastTurn];
     let fresh = this.fresh.get(ino);
@@ -46,9 +40,9 @@ export class BlockHolders {
   }
 
   /** Counts `reader` among the block's holders from now on. @returns the others, in the order to try them. */
-  refer(ino: number, dataVersion: DataVersion, index: number, reader: PeerId, missed: readonly NodeId[]): NodeId[] {
+  refer(ino: number, dataVersion: number, index: number, reader: PeerId, missed: readonly NodeId[]): NodeId[] {
     const { membership, random, rpc } = this.context;
-    const key = `${ino}:${dataVersion.id}:${index}`;
+    const key = `${ino}:${dataVersion}:${index}`;
     const isWorthAsking = (node: NodeId) => !missed.includes(node) && membership.view.memberOf(node)?.state === 'up';
     const others = (this.holders.get(key) ?? []).filter((node) => node !== reader && isWorthAsking(node));
     // A client accepts no connections, so it cannot pass a block on.

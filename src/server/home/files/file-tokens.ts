@@ -17,6 +17,8 @@ const SWEEP_FLOOR = 1024;
 const NO_WRITERS: readonly WriteTokenHolder[] = [];
 export const NO_WRITE_TOKEN: WriteToken = { validMs: 0, stripes: [] };
 
+type Work<T> = (file: FileState) => T | Promise<T>;
+
 /** The tokens and the users of one file. */
 export class FileState {
   /** Orders the file's I/O. */
@@ -53,13 +55,14 @@ export class FileState {
 export class FileTokens {
   readonly blockHolders: BlockHolders;
   readonly recentReaders: RecentReaders;
+  /** How many changes have ended. Read it before asking the store, and pass it to `isUnchangedSince` afterwards. */
+  changeCount = 0;
   private readonly files = new Map<number, FileState>();
   private readonly leaseMs: number;
   /** Before a restart this node may have given out read tokens, so nothing changes until they have run out. */
   private readonly graceEndMs: number;
   private sweepAtSize = SWEEP_FLOOR;
   private sweptAtMs = -Infinity;
-  private changesEnded = 0;
   private isStopping = false;
 
   /** @param abandon Cuts off a writer that does not answer, so that what it wrote behind fails rather than lands late. */
@@ -75,19 +78,11 @@ export class FileTokens {
     this.graceEndMs = context.clock.nowMs() + (context.membership.view.isFirst ? 0 : this.leaseMs * DRIFT_ALLOWANCE);
   }
 
-  /** Read it before asking the store, and pass it to `isUnchangedSince` afterwards. */
-  get changeCount(): number {
-    return this.changesEnded;
-  }
-
-  /**
-   * Whether what the store has said of a file since `changeCount`, with no lock held, still holds. That spares the
-   * lock.
-   */
+  /** Whether what the store has said of a file since `changeCount` still holds, though no lock was held. */
   isUnchangedSince(ino: number, changeCount: number): boolean {
     const file = this.files.get(ino);
     if (this.isInGrace(ino)) return false;
-    return changeCount === this.changesEnded && (!file || (!file.writers?.holders.length && !file.ioLock.hasWriter));
+    return changeCount === this.changeCount && (!file || (!file.writers?.holders.length && !file.ioLock.hasWriter));
   }
 
   /** Keeps the file's state until `release`. */
@@ -105,27 +100,13 @@ export class FileTokens {
     if (--file.users === 0 && file.readers.size === 0) this.files.delete(file.ino);
   }
 
-  /**
-   * Runs `work` once no peer but `actor` holds writes back. A call by path has no actor, since its caller may hold
-   * some.
-   */
-  reading<T>(
-    ino: number,
-    actor: PeerId | undefined,
-    work: (file: FileState) => T | Promise<T>,
-    progress?: () => void,
-  ): Promise<T> {
+  /** Runs `work` once no peer but `actor` holds writes back. A call by path has no actor: its caller may hold some. */
+  reading<T>(ino: number, actor: PeerId | undefined, work: Work<T>, progress?: () => void): Promise<T> {
     return this.access(ino, actor, undefined, progress, work);
   }
 
   /** Runs `work` once no peer but `actor` has a read token, or a write token for any of the `bytes` that it changes. */
-  changing<T>(
-    ino: number,
-    actor: PeerId | undefined,
-    work: (file: FileState) => T | Promise<T>,
-    progress?: () => void,
-    bytes = WHOLE_FILE,
-  ): Promise<T> {
+  changing<T>(ino: number, actor: PeerId | undefined, work: Work<T>, progress?: () => void, bytes = WHOLE_FILE) {
     return this.access(ino, actor, bytes, progress, async (file) => {
       if (this.context.clock.nowMs() < this.graceEndMs) await sleepUntil(this.context.clock, this.graceEndMs);
       this.noteUser(ino, actor);
@@ -133,7 +114,7 @@ export class FileTokens {
       try {
         return await work(file);
       } finally {
-        this.changesEnded++;
+        this.changeCount++;
         this.blockHolders.noteChange(ino);
       }
     });
@@ -250,7 +231,7 @@ export class FileTokens {
     actor: PeerId | undefined,
     changed: Stripe | undefined,
     progress: (() => void) | undefined,
-    work: (file: FileState) => T | Promise<T>,
+    work: Work<T>,
   ): Promise<T> {
     const file = this.hold(ino);
     let isRecaller = false;
@@ -287,10 +268,7 @@ export class FileTokens {
     }
   }
 
-  /**
-   * Whether this node may hold its own writes back, which spares trips to the secondaries. A second handle might miss
-   * them.
-   */
+  /** Whether this node may hold its writes back, to spare trips to the secondaries. A second handle might miss them. */
   private mayHoldBackHere({ ino, handles }: FileState): boolean {
     return handles === 1 && (this.replicas.catalog.copies.get(ino)?.holders.length ?? 1) > 1;
   }
@@ -359,11 +337,7 @@ export class FileTokens {
 }
 
 /** The writers to recall first. One that also has a read token is among them, since a recall takes both. */
-function rivalsOf(
-  { writers, readers }: FileState,
-  actor: PeerId | undefined,
-  bytes = WHOLE_FILE,
-): readonly WriteTokenHolder[] {
+function rivalsOf({ writers, readers }: FileState, actor: PeerId | undefined, bytes = WHOLE_FILE) {
   if (!writers) return NO_WRITERS;
   return writers.holders.filter((writer) => writer.peer !== actor && (readers.has(writer.peer) || writer.meets(bytes)));
 }

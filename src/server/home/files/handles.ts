@@ -13,26 +13,27 @@ import type { FileLocks } from '../locks/file-locks';
 import type { FileState, FileTokens } from './file-tokens';
 import { OpenMounts } from './open-mounts';
 
-export interface HomeHandle {
-  readonly id: number;
-  readonly file: ReplicatedFile;
-  readonly state: FileState;
-  readonly access: AccessMode;
-  readonly openedAtWallMs: number;
+export class HomeHandle {
   /** Absent if a manager has opened it for a process, until that process first uses it. */
   owner: PeerId | undefined;
-  /** The node whose copy its owner can read without the network. */
-  near: NodeId;
   unclaimedExpiry: Timer | undefined;
   /** Whether the kernel may get the descriptor. Not if this node must see all I/O, to replicate it or to count it. */
-  mayPassThrough: boolean;
-  isPassthrough: boolean;
+  mayPassThrough = false;
+  isPassthrough = false;
   reservation: ShareReservation | undefined;
-  /**
-   * It is open for writing on one of several equal files of a name, which its owner has united before the first write.
-   */
-  readonly isAmongEquals: boolean;
-  isClosed: boolean;
+  /** It is open for writing on one of several equal files of a name, which its owner unites before the first write. */
+  isAmongEquals = false;
+  isClosed = false;
+
+  constructor(
+    readonly id: number,
+    readonly file: ReplicatedFile,
+    readonly state: FileState,
+    readonly access: AccessMode,
+    readonly openedAtWallMs: number,
+    /** The node whose copy its owner can read without the network. */
+    public near: NodeId,
+  ) {}
 }
 
 type Use = Pick<HomeHandle, 'mayPassThrough'> & Partial<Pick<HomeHandle, 'owner' | 'near' | 'isAmongEquals'>>;
@@ -65,31 +66,14 @@ export class HomeHandles {
     this.nextId = Math.floor(context.random.fraction() * 2 ** 52);
   }
 
-  add(
-    file: ReplicatedFile,
-    ino: number,
-    access: AccessMode,
-    { owner, near, mayPassThrough, isAmongEquals = false }: Use,
-  ): OpenedHandle {
+  add(file: ReplicatedFile, ino: number, access: AccessMode, use: Use): OpenedHandle {
     const { clock, config, counters, rpc } = this.context;
-    const id = this.nextId++;
+    const { owner, near = rpc.self, isAmongEquals = false } = use;
     const state = this.tokens.hold(ino);
-    const handle: HomeHandle = {
-      id,
-      file,
-      state,
-      access,
-      openedAtWallMs: clock.wallMs(),
-      owner,
-      near: near ?? rpc.self,
-      unclaimedExpiry: undefined,
-      mayPassThrough: mayPassThrough && config.migration === 'off',
-      isPassthrough: false,
-      reservation: undefined,
-      isAmongEquals,
-      isClosed: false,
-    };
-    this.handles.set(id, handle);
+    const handle = new HomeHandle(this.nextId++, file, state, access, clock.wallMs(), near);
+    handle.mayPassThrough = use.mayPassThrough && config.migration === 'off';
+    handle.isAmongEquals = isAmongEquals;
+    this.handles.set(handle.id, handle);
     counters.openFiles++;
     state.handles++;
     if (access !== 'read') state.handlesToWrite++;
@@ -125,9 +109,8 @@ export class HomeHandles {
 
   /** Those whose owners have a mount. */
   onMounts(): HomeHandle[] {
-    return [...this.handles.values()].filter(
-      ({ state, owner }) => owner !== undefined && this.mounts.has(state.ino, owner),
-    );
+    const isOnMount = ({ state, owner }: HomeHandle) => owner !== undefined && this.mounts.has(state.ino, owner);
+    return [...this.handles.values()].filter(isOnMount);
   }
 
   /** One handle for each open file: if there is one that can read, that one. */
@@ -212,14 +195,8 @@ export class HomeHandles {
     if (handle.isPassthrough) state[handle.access === 'read' ? 'passthroughReaders' : 'passthroughWriters']--;
     if (peer !== undefined) this.unassign(handle, peer);
     this.tokens.release(state);
-    if (!unlocking) return this.closing.run(() => handle.file.close());
-    return this.closing.run(async () => {
-      try {
-        await unlocking;
-      } finally {
-        await handle.file.close();
-      }
-    });
+    const closeFile = () => handle.file.close();
+    return this.closing.run(unlocking ? () => unlocking.finally(closeFile) : closeFile);
   }
 
   closeAllOf(peer: PeerId): void {

@@ -52,10 +52,7 @@ export class OpenMounts {
     else mounts.set(peer, { size, mayHavePages: true, unreadGrowths: 0, knowsOfOthers: false });
   }
 
-  /**
-   * For a handle that was opened for the mount by a manager or at a failover. Others may have opened the file
-   * meanwhile.
-   */
+  /** For a handle that a manager or a failover opened for the mount. Others may have opened the file meanwhile. */
   addLate(ino: number, peer: PeerId): void {
     this.add(ino, peer, 0);
     const rival = this.handlesOf(ino).find(({ owner }) => owner !== peer)?.owner;

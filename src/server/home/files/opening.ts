@@ -3,6 +3,7 @@
 // other processes cache the file or hold writes back.
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
+import type { RequestOf } from '../../../net/rpc/message';
 import { toHomeBatches } from '../../../net/rpc/messages/batches';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
@@ -11,12 +12,12 @@ import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { AdaptiveMigration } from '../copies/adaptive';
 import type { Copier } from '../copies/copier';
 import type { StoreInodes } from '../inodes';
-import type { FileReader } from './file-reader';
+import { type FileReader, NO_DATA } from './file-reader';
 import type { FileTokens } from './file-tokens';
 import type { HomeHandles } from './handles';
 import type { ShareReservations } from './share-reservations';
 
-const NO_DATA = new Uint8Array();
+type OpenRequest = RequestOf<typeof toHomeFiles.open>;
 
 /** Opens and closes files for the federation. */
 export function serveOpening(
@@ -48,58 +49,48 @@ export function serveOpening(
     await copier.prepareToWrite(path, progress);
   };
 
-  rpc.handle(
-    toHomeFiles.open,
-    async ({ path, access, inlineBytes, near, isToBeEmptied, collision, isMounted, closes }, { from, progress }) => {
-      if (closes.length > 0) void closeHandles(closes, from);
-      const file = await store.open(path, access);
-      try {
-        const wantsCopies = replication.wantedAt(path) > 1;
-        // If other nodes have files of this name, none of them is touched before the first change.
-        if (wantsCopies && access !== 'read' && !collision) await giveCopies(path, file, isToBeEmptied, progress);
-        const askedAtWallMs = clock.wallMs();
-        const { changeCount } = tokens;
-        const stat = await file.stat();
-        const ino = inodes.inoOf(stat);
-        adaptive?.noteOpen(ino, path, stat.size);
-        const mayWrite = access !== 'read';
-        const exits = mayWrite && reservations.awaitExits(ino, progress);
-        if (exits) await exits;
-        // A small file is read at once and goes with the reply, under a read token.
-        const described =
-          inlineBytes === 0 && tokens.isUnchangedSince(ino, changeCount)
-            ? { data: NO_DATA, ...reader.describe(stat, askedAtWallMs, undefined) }
-            : await tokens.reading(
-                ino,
-                undefined,
-                async () => {
-                  const token = await reader.describeOpen(file, inlineBytes > 0 ? from : undefined);
-                  const { size } = token.attributes;
-                  const isInline =
-                    token.validMs > 0 && size > 0 && size <= inlineBytes && !token.secondaries?.includes(near);
-                  if (isInline) adaptive?.note(ino, near, 'reads', size, size);
-                  return { data: isInline ? await reader.read(file, 0, size) : NO_DATA, ...token };
-                },
-                progress,
-              );
-        const use = {
-          owner: from,
-          near,
-          mayPassThrough: !wantsCopies && !collision,
-          isAmongEquals: collision === 'name',
-        };
-        if (mayWrite) reservations.checkNotRunning(ino);
-        const opened = handles.add(file, ino, access, use);
-        if (isMounted) mounts.add(ino, from, described.attributes.size);
-        if (opened.sharing === 'unseen') void mounts.poll(handles.get(opened.handle, from).state);
-        if (opened.sharing) await mounts.announceOpen(ino, from, mayWrite);
-        return { opened, ...described };
-      } catch (error) {
-        await file.close();
-        throw error;
-      }
-    },
-  );
+  /** A small file is read at once and goes with the reply, under a read token. */
+  const readInline = async (file: ReplicatedFile, ino: number, { inlineBytes, near }: OpenRequest, from: PeerId) => {
+    const token = await reader.describeOpen(file, inlineBytes > 0 ? from : undefined);
+    const { size } = token.attributes;
+    const isInline = token.validMs > 0 && size > 0 && size <= inlineBytes && !token.secondaries?.includes(near);
+    if (isInline) adaptive?.note(ino, near, 'reads', size, size);
+    return { data: isInline ? await reader.read(file, 0, size) : NO_DATA, ...token };
+  };
+
+  rpc.handle(toHomeFiles.open, async (request, { from, progress }) => {
+    const { path, access, inlineBytes, near, isToBeEmptied, collision, isMounted, closes } = request;
+    if (closes.length > 0) void closeHandles(closes, from);
+    const file = await store.open(path, access);
+    try {
+      const wantsCopies = replication.wantedAt(path) > 1;
+      // If other nodes have files of this name, none of them is touched before the first change.
+      if (wantsCopies && access !== 'read' && !collision) await giveCopies(path, file, isToBeEmptied, progress);
+      const askedAtWallMs = clock.wallMs();
+      const { changeCount } = tokens;
+      const stat = await file.stat();
+      const ino = inodes.inoOf(stat);
+      adaptive?.noteOpen(ino, path, stat.size);
+      const mayWrite = access !== 'read';
+      const exits = mayWrite && reservations.awaitExits(ino, progress);
+      if (exits) await exits;
+      const described =
+        inlineBytes === 0 && tokens.isUnchangedSince(ino, changeCount)
+          ? { data: NO_DATA, ...reader.describe(stat, askedAtWallMs, undefined) }
+          : await tokens.reading(ino, undefined, () => readInline(file, ino, request, from), progress);
+      const mayPassThrough = !wantsCopies && !collision;
+      const use = { owner: from, near, mayPassThrough, isAmongEquals: collision === 'name' };
+      if (mayWrite) reservations.checkNotRunning(ino);
+      const opened = handles.add(file, ino, access, use);
+      if (isMounted) mounts.add(ino, from, described.attributes.size);
+      if (opened.sharing === 'unseen') void mounts.poll(handles.get(opened.handle, from).state);
+      if (opened.sharing) await mounts.announceOpen(ino, from, mayWrite);
+      return { opened, ...described };
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+  });
 
   rpc.handle(toHomeFiles.openNameless, async ({ handle: id, access }, { from }) => {
     const { file: held, near } = handles.get(id, from);

@@ -1,18 +1,31 @@
+import { Pacer } from '../../../base/clock';
+import { asNoAnswer, FsError, ignoring } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import { type Comparable, ContentsComparer } from '../../../base/files/contents-comparer';
+import { join, type Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
+import { INLINE_BYTES, toHomeBatches } from '../../../net/rpc/messages/batches';
 import { blocks } from '../../../net/rpc/messages/blocks';
+import { toHomeHistory } from '../../../net/rpc/messages/history';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
+import type { NodeId } from '../../../net/rpc/rpc';
 import { releaseSlab } from '../../../net/transport/slabs';
+import type { Store } from '../../../store/store';
 import type { AdaptiveMigration } from '../copies/adaptive';
-import type { FileReader } from './file-reader';
+import type { StoreInodes } from '../inodes';
+import { type FileReader, NO_DATA } from './file-reader';
 import type { FileTokens } from './file-tokens';
 import type { HomeHandle, HomeHandles } from './handles';
 
-const NO_DATA = new Uint8Array();
+const READS_AT_ONCE = 4;
+/** One more round of reads must still fit a message. */
+const MAX_READ_BYTES = 4 * INLINE_BYTES;
 
-/** Serves reads of open files. This is where the bytes of a remote read leave the store. */
+/** Serves reads, through a handle or by path. This is where the bytes of a remote read leave the store. */
 export function serveReads(
-  { rpc, counters }: Context,
+  { rpc, clock, counters }: Context,
+  store: Store,
+  inodes: StoreInodes,
   tokens: FileTokens,
   handles: HomeHandles,
   reader: FileReader,
@@ -48,7 +61,7 @@ export function serveReads(
       const dataVersion = validMs > 0 ? tokens.blockHolders.dataVersionOf(attributes) : undefined;
       if (!dataVersion || length <= 0)
         return { attributes, validMs, secondaries, dataVersion, holders: [], data: NO_DATA };
-      const holders = tokens.blockHolders.refer(ino, dataVersion, index, from, missed);
+      const holders = tokens.blockHolders.refer(ino, dataVersion.id, index, from, missed);
       if (mustSend || holders.length === 0)
         return { attributes, validMs, secondaries, dataVersion, holders: [], data: await read(handle, offset, length) };
       counters.referrals++;
@@ -64,4 +77,113 @@ export function serveReads(
   rpc.handle(toHomeFiles.seek, ({ handle, offset, target }, { from, progress }) =>
     handles.reading(handles.get(handle, from), progress, async (file) => ({ offset: await file.seek(offset, target) })),
   );
+
+  rpc.handle(toHomeFiles.stat, async ({ path, wantsToken }, { from, progress }) => {
+    const holder = wantsToken ? from : undefined;
+    const askedAtWallMs = clock.wallMs();
+    const { changeCount } = tokens;
+    let stat = await store.lstat(path);
+    if (stat && tokens.isUnchangedSince(inodes.inoOf(stat), changeCount))
+      return reader.describe(stat, askedAtWallMs, holder);
+    // Once the file's writers have been recalled, the path may lead to another file.
+    while (stat) {
+      const ino = inodes.inoOf(stat);
+      const describe = async () => {
+        stat = await store.lstat(path);
+        return stat && inodes.inoOf(stat) === ino ? reader.describe(stat, askedAtWallMs, holder) : undefined;
+      };
+      const reply = await tokens.reading(ino, undefined, describe, progress);
+      if (reply) return reply;
+    }
+    return { validMs: 0 };
+  });
+
+  rpc.handle(toHomeFiles.readSmall, async ({ path, maxBytes, wantsToken, near }, { from, progress }) => {
+    const file = await store.open(path, 'read').catch(ignoring('EISDIR', 'ELOOP', 'ENXIO'));
+    if (!file) return {};
+    const readAll = async () => {
+      const askedAtWallMs = clock.wallMs();
+      const stat = await file.stat();
+      if (stat.size > Math.min(maxBytes, MAX_IO_BYTES)) return {};
+      const token = reader.describe(stat, askedAtWallMs, wantsToken ? from : undefined);
+      if (token.validMs > 0 && token.secondaries?.includes(near)) return { whole: { data: NO_DATA, ...token } };
+      adaptive?.noteOpen(token.attributes.ino, path, stat.size);
+      adaptive?.note(token.attributes.ino, near, 'reads', stat.size, stat.size);
+      return { whole: { data: await reader.read(file, 0, stat.size), ...token } };
+    };
+    try {
+      return await tokens.reading(inodes.inoOf(await file.stat()), undefined, readAll, progress);
+    } finally {
+      await file.close();
+    }
+  });
+
+  rpc.handle(toHomeFiles.getXattr, async ({ path, key }) => ({ value: await store.getXattr(path, key) }));
+  rpc.handle(toHomeFiles.listXattrs, async ({ path }) => ({ keys: await store.listXattrs(path) }));
+  rpc.handle(toHomeFiles.readlink, async ({ path }) => ({ target: await store.readlink(path) }));
+
+  rpc.handle(toHomeBatches.stat, async ({ paths }, { from }) => {
+    const describe = async (path: Path) => {
+      const askedAtWallMs = clock.wallMs();
+      const { changeCount } = tokens;
+      const stat = await store.lstat(path).catch(asNoAnswer);
+      const isSettled = stat && tokens.isUnchangedSince(inodes.inoOf(stat), changeCount);
+      return isSettled ? reader.describe(stat, askedAtWallMs, from) : undefined;
+    };
+    return { files: await Promise.all(paths.map(describe)) };
+  });
+
+  const readWhole = async (path: Path, near: NodeId) => {
+    const file = await store.open(path, 'read');
+    try {
+      const askedAtWallMs = clock.wallMs();
+      const stat = await file.stat();
+      const described = reader.describe(stat, askedAtWallMs, undefined);
+      const isWanted = stat.size <= INLINE_BYTES && !described.secondaries?.includes(near);
+      const data = isWanted ? await reader.read(file, 0, stat.size) : undefined;
+      const isSent = data?.length === stat.size;
+      return { data: isSent ? data : undefined, isSent, ...described };
+    } finally {
+      await file.close();
+    }
+  };
+
+  rpc.handle(toHomeBatches.read, async ({ directory, names, maxBytes, near }, { progress }) => {
+    const pacer = new Pacer(clock);
+    const files = [];
+    const parts = [];
+    for (let leftBytes = Math.min(maxBytes, MAX_READ_BYTES); leftBytes > 0 && files.length < names.length;) {
+      const round = names.slice(files.length, files.length + READS_AT_ONCE);
+      const reads = round.map((name) => readWhole(join(directory, name), near).catch(asNoAnswer));
+      for (const file of await Promise.all(reads)) {
+        files.push(file);
+        if (file?.data) parts.push(file.data);
+        leftBytes -= file?.data?.length ?? 0;
+      }
+      progress();
+      if (pacer.isDue()) await pacer.rest();
+    }
+    return { files, data: Buffer.concat(parts) };
+  });
+
+  const comparer = new ContentsComparer();
+  const comparing = async <T>({ path, ino }: { path: Path; ino: number }, use: (file: Comparable) => Promise<T>) => {
+    const file = await store.open(path, 'read');
+    try {
+      const metadata = await file.stat();
+      if (inodes.inoOf(metadata) !== ino) throw new FsError('ESTALE', 'another file has its name now');
+      const read = async (offset: number, length: number) => {
+        const buffer = Buffer.allocUnsafe(length);
+        return buffer.subarray(0, await file.read(buffer, offset));
+      };
+      return await use({ metadata, read, seek: (offset, target) => file.seek(offset, target) });
+    } finally {
+      await file.close();
+    }
+  };
+
+  // Between two files of this store, so that the bytes need not travel.
+  rpc.handle(toHomeHistory.compare, async ({ one, other }, { progress }) => ({
+    areEqual: await comparing(one, (first) => comparing(other, (second) => comparer.areEqual(first, second, progress))),
+  }));
 }

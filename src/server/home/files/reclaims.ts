@@ -10,7 +10,6 @@ import type { FileTokens } from './file-tokens';
 import type { HomeHandles } from './handles';
 
 type Request = RequestOf<typeof toHomeCopies.reopen>;
-type Reply = ReplyOf<typeof toHomeCopies.reopen>;
 
 /** Gives processes back the open files, locks and write tokens that they had at a file's last primary. */
 export function serveReclaims(
@@ -20,7 +19,7 @@ export function serveReclaims(
   handles: HomeHandles,
   locks: FileLocks,
 ): void {
-  rpc.handle(toHomeCopies.reopen, async (request, { from }): Promise<Reply> => {
+  rpc.handle(toHomeCopies.reopen, async (request, { from }): Promise<ReplyOf<typeof toHomeCopies.reopen>> => {
     await peers.enter(request.epoch);
     const copy = catalog.copies.get(request.ino);
     if (copy?.globalId.generation !== request.generation || copy.role === 'incoming') return { outcome: 'unknown' };
@@ -30,8 +29,7 @@ export function serveReclaims(
     await peers.ensureLease(copy);
     const old = handles.find(request.handle, from);
     if (old) return { outcome: 'opened', opened: handles.describe(old) };
-    // In the same term, it was this primary that gave the process up, and with it its locks and the writes it held
-    // back.
+    // In the same term, it was this primary that gave the process up, and with it its locks and held-back writes.
     if (copy.term <= request.term || isTooLate(copy, request, from, clock.nowMs())) return { outcome: 'refused' };
 
     const file = await store.reopen(copy, request.access);
@@ -39,11 +37,8 @@ export function serveReclaims(
       await file.close();
       throw error;
     });
-    const opened = handles.add(file, copy.ino, request.access, {
-      owner: from,
-      near: request.near,
-      mayPassThrough: false,
-    });
+    const use = { owner: from, near: request.near, mayPassThrough: false };
+    const opened = handles.add(file, copy.ino, request.access, use);
     const handle = handles.get(opened.handle, from);
     try {
       await locks.reclaim(handle, from, request.locks, () => handles.checkOpen(handle));

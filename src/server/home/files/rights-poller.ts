@@ -16,47 +16,34 @@ const MAX_DUTY = 0.05;
  * Finds the owners and set-ID bits that other programs give to this store's files while they are open on a mount, whose
  * kernel goes by the old ones without asking. It is done here since it costs no message and recalls no token.
  */
-export class RightsPoller {
-  private readonly lastSeen = new WeakMap<HomeHandle, Rights>();
-  private timer: Timer | undefined;
-  private isClosed = false;
+export function pollRights({ clock, config, rpc }: Context, handles: HomeHandles, tokens: FileTokens): Timer {
+  const lastSeen = new WeakMap<HomeHandle, Rights>();
+  const periodMs = PERIOD_IN_LEASES * leaseMsOf(config);
+  let timer: Timer | undefined = clock.after(periodMs, () => void round());
 
-  constructor(
-    private readonly context: Pick<Context, 'clock' | 'config' | 'rpc'>,
-    private readonly handles: HomeHandles,
-    private readonly tokens: FileTokens,
-  ) {
-    this.schedule(0);
-  }
-
-  close(): void {
-    this.isClosed = true;
-    this.timer?.cancel();
-  }
-
-  private schedule(lastRoundMs: number): void {
-    const { clock, config } = this.context;
-    const pauseMs = Math.max(PERIOD_IN_LEASES * leaseMsOf(config), lastRoundMs / MAX_DUTY);
-    if (!this.isClosed) this.timer = clock.after(pauseMs, () => void this.round());
-  }
-
-  private async round(): Promise<void> {
-    const { clock } = this.context;
+  async function round(): Promise<void> {
     const [startMs, pacer] = [clock.nowMs(), new Pacer(clock)];
-    for (const handle of this.handles.onMounts()) {
+    for (const handle of handles.onMounts()) {
       if (pacer.isDue()) await pacer.rest();
-      const old = this.lastSeen.get(handle) ?? handle.file.rightsAtOpen;
+      const old = lastSeen.get(handle) ?? handle.file.rightsAtOpen;
       const rights = await handle.file.rights().catch(asNoAnswer);
       if (!rights) continue;
-      this.lastSeen.set(handle, rights);
-      if (old && !haveSameRights(old, rights)) this.tell(handle).catch(() => this.lastSeen.set(handle, old));
+      lastSeen.set(handle, rights);
+      if (old && !haveSameRights(old, rights)) tell(handle).catch(() => lastSeen.set(handle, old));
     }
-    this.schedule(clock.nowMs() - startMs);
+    timer &&= clock.after(Math.max(periodMs, (clock.nowMs() - startMs) / MAX_DUTY), () => void round());
   }
 
-  private async tell({ state: { ino }, owner }: HomeHandle): Promise<void> {
+  async function tell({ state: { ino }, owner }: HomeHandle): Promise<void> {
     // A read token would go on giving the old attributes.
-    await this.tokens.changing(ino, undefined, () => undefined);
-    if (owner !== undefined) await this.context.rpc.call(owner, subscriptions.rightsChanged, { ino });
+    await tokens.changing(ino, undefined, () => undefined);
+    if (owner !== undefined) await rpc.call(owner, subscriptions.rightsChanged, { ino });
   }
+
+  return {
+    cancel() {
+      timer?.cancel();
+      timer = undefined;
+    },
+  };
 }

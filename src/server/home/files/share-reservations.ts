@@ -54,9 +54,7 @@ export class ShareReservations {
     return this.awaitCloses(ino, isMemoryOfOtherThan(peer), progress);
   }
 
-  /**
-   * A lock on a file that is another mount's shared memory would guard data that only that kernel sees. @throws ENOLCK
-   */
+  /** A lock on another mount's shared memory would guard data that only that kernel sees. @throws ENOLCK */
   checkMayLock(ino: number, peer: PeerId, { family, type }: WireLock): void {
     if (family !== 'range' || type === 'none') return;
     const user = this.handles.ofFile(ino).find(isMemoryOfOtherThan(peer));

@@ -1,19 +1,21 @@
+import { type Clock, Pacer } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
-import { maskBytesFor } from '../../../base/files/byte-mask';
+import { copySelected, maskBytesFor, runsOf } from '../../../base/files/byte-mask';
 import { contains, rangeOf, type Stripe } from '../../../base/files/stripe';
 import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
+import type { RequestOf } from '../../../net/rpc/message';
 import { toHomeHistory } from '../../../net/rpc/messages/history';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import { toOpenFile } from '../../../net/rpc/messages/open-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import { releaseSlab } from '../../../net/transport/slabs';
+import type { StoreFile } from '../../../store/store';
 import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { AdaptiveMigration } from '../copies/adaptive';
 import type { FileReader } from './file-reader';
 import { type FileTokens, NO_WRITE_TOKEN } from './file-tokens';
 import type { HomeHandle, HomeHandles } from './handles';
-import { writeMasked } from './masked-writes';
 
 /** The most that one `copyRange` copies, since the source's writers wait for it. */
 const MAX_COPY_BYTES = 64 << 20;
@@ -98,9 +100,9 @@ export function serveWrites(
   });
 
   rpc.handle(toHomeFiles.allocate, ({ handle, operation, offset, length, mode }, { from, progress }) =>
-    handles.changingData(handles.getFor(handle, from, 'write'), progress, async (file) => {
-      await patiently(context, progress, file.allocate(offset, length, mode, operation));
-    }),
+    handles.changingData(handles.getFor(handle, from, 'write'), progress, (file) =>
+      patiently(context, progress, file.allocate(offset, length, mode, operation)),
+    ),
   );
 
   rpc.handle(toHomeFiles.sync, async ({ handle, dataOnly }, { from, progress }) => {
@@ -138,10 +140,8 @@ export function serveWrites(
     const [source, target] = [handles.get(request.source, from), handles.get(request.handle, from)];
     if (source.access === 'write' || target.access === 'read') throw new FsError('EBADF');
     if (source.state.ino === target.state.ino) throw new FsError('EINVAL');
-    const copy = () =>
-      handles
-        .checkOpen(target)
-        .file.copyFrom(handles.checkOpen(source).file, offset, Math.min(length, MAX_COPY_BYTES), operation);
+    const most = Math.min(length, MAX_COPY_BYTES);
+    const copy = () => handles.checkOpen(target).file.copyFrom(handles.checkOpen(source).file, offset, most, operation);
     const reading = (work: typeof copy) => tokens.reading(source.state.ino, from, work);
     const changing = (work: typeof copy) => tokens.changing(target.state.ino, from, work);
     // The files are locked in the order of their inode numbers.
@@ -151,4 +151,24 @@ export function serveWrites(
     await mounts.announceChange(target.state.ino, from);
     return { count };
   });
+}
+
+/**
+ * Writes the selected bytes. One write that fills the gaps with what the file has is far faster than one for each run,
+ * but would undo what another program, or the kernel with passthrough, writes there meanwhile.
+ */
+async function writeMasked(
+  file: StoreFile,
+  { offset, mask, data }: RequestOf<typeof toHomeFiles.writeMasked>,
+  clock: Clock,
+  progress: () => void,
+): Promise<void> {
+  if (await file.editIfAlone?.(offset, data.length, (bytes) => copySelected(mask, data, bytes))) return;
+  const pacer = new Pacer(clock);
+  for (const [start, end] of runsOf(mask, data.length)) {
+    await file.write(data.subarray(start, end), offset + start);
+    if (!pacer.isDue()) continue;
+    progress();
+    await pacer.rest();
+  }
 }

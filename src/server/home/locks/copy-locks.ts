@@ -89,10 +89,7 @@ export class CopyLocks {
    * The nodes with an equal file, or all if another federation may lock a different file by this name. Each makes a
    * lock file in a store of its own choice if it has not seen the other's yet.
    */
-  private async nodesAt(
-    { state, openedAtWallMs }: LockingHandle,
-    { path, homes }: OpenedAt,
-  ): Promise<readonly NodeId[]> {
+  private async nodesAt({ state, openedAtWallMs }: LockingHandle, { path, homes }: OpenedAt) {
     const { context, store, inodes } = this;
     const hasOtherNode = await store.hasOtherNode();
     const stat = hasOtherNode || homes ? await store.lstat(path).catch(asNoAnswer) : undefined;

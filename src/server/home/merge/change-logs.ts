@@ -15,24 +15,27 @@ const WATCH_MS = 1000;
 
 type LoggedChanges = Map<Name, FileType | undefined>;
 
-export interface ChangeLog {
-  stamp: number;
-  readonly ino: number;
+class ChangeLog {
   /** What the directory's change time is unless another program has changed it. */
   expectedCtimeNs: bigint | undefined;
-  changes: LoggedChanges;
-  changesUnderWay: number;
+  changes: LoggedChanges = new Map();
+  changesUnderWay = 0;
   /** Another program's change could have got the same change time as one of the federation's. */
-  isUnsure: boolean;
-  readonly startedMs: number;
+  isUnsure = false;
   /** When the directory must be read again, if it is unsure. */
-  rereadMs: number;
+  rereadMs = Infinity;
   /** While the federation changes the directory, the system reports every change to it. */
   stopWatching: (() => void) | undefined;
-  watchUntilMs: number;
-  readonly tickMs: number;
+  watchUntilMs = 0;
   /** By name: the changes that the system has reported, less those that the federation has made. */
-  readonly unexplained: Map<Name, number>;
+  readonly unexplained = new Map<Name, number>();
+
+  constructor(
+    public stamp: number,
+    readonly ino: number,
+    readonly startedMs: number,
+    readonly tickMs: number,
+  ) {}
 }
 
 /**
@@ -59,20 +62,10 @@ export class ChangeLogs {
   /** Call before the first name is read. A change under way at that moment shows as another program's. */
   begin(directory: Path, stat: LocalStat, reader: StoreDirectory): ChangeLog {
     const { clock } = this.context;
-    const log: ChangeLog = {
-      stamp: this.inodes.uniqueVersion(),
-      ino: this.inodes.inoOf(stat),
-      expectedCtimeNs: stat.ctimeNs,
-      changes: new Map(),
-      changesUnderWay: 0,
-      isUnsure: !this.inodes.wasQuietAt(stat, clock.wallMs()),
-      startedMs: clock.nowMs(),
-      rereadMs: Infinity,
-      stopWatching: undefined,
-      watchUntilMs: clock.nowMs() + WATCH_MS + tickMsOf(stat),
-      tickMs: tickMsOf(stat),
-      unexplained: new Map(),
-    };
+    const log = new ChangeLog(this.inodes.uniqueVersion(), this.inodes.inoOf(stat), clock.nowMs(), tickMsOf(stat));
+    log.expectedCtimeNs = stat.ctimeNs;
+    log.isUnsure = !this.inodes.wasQuietAt(stat, clock.wallMs());
+    log.watchUntilMs = log.startedMs + WATCH_MS + log.tickMs;
     this.logs.set(directory, log);
     if (log.isUnsure) this.watch(log, reader);
     return log;
@@ -142,9 +135,7 @@ export class ChangeLogs {
     await reader?.close();
   }
 
-  /**
-   * Has the system report each change. Another program's may share a tick with the federation's, but is reported apart.
-   */
+  /** Has the system report each change. Another program's may share a tick with the federation's, but not a report. */
   private watch(log: ChangeLog, reader: StoreDirectory | undefined): void {
     const { clock, config } = this.context;
     const stop = reader?.watch((name) => {

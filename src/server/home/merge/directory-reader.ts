@@ -2,25 +2,28 @@
 // tells the manager which names the store has, or what has changed since it last asked. examine.ts describes the files
 // that collide with other nodes'.
 import type { Timer } from '../../../base/clock';
-import { FsError, hasCode } from '../../../base/errors';
+import { asNoAnswer, FsError, hasCode, ignoring } from '../../../base/errors';
 import { isDirectory, typeOf } from '../../../base/files/attributes';
 import { hash53 } from '../../../base/hash';
 import type { PathLocks } from '../../../base/locks';
 import { type Path, ROOT } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { enterEpoch } from '../../../cluster/epochs';
 import { patienceMsOf } from '../../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
+import { toHomeBatches } from '../../../net/rpc/messages/batches';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
-import { directoryFingerprint } from '../../../net/rpc/messages/rechecks';
-import { type LocalStat, statIfThere, type Store, type StoreDirectory } from '../../../store/store';
+import { branchesOf, directoryFingerprint, recheck } from '../../../net/rpc/messages/rechecks';
+import type { NodeId } from '../../../net/rpc/rpc';
+import { Unreachable } from '../../../net/rpc/unreachable';
+import { type LocalStat, statIfThere, type Store } from '../../../store/store';
 import { namesIn } from '../../../store/walk';
 import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
 import { InventoryScanner } from '../names/inventory-scanner';
 import type { ChangeLogs } from './change-logs';
 import { OwnSummary } from './own-summary';
-import { serveRechecks } from './rechecks';
 
 /** A directory with more names than this is listed only when the manager needs its names. */
 const MAX_SMALL_NAMES = 1024;
@@ -63,11 +66,15 @@ export class DirectoryReader {
     rpc.handle(toHomeNames.readDirectory, (request) =>
       request.isForHolder ? this.readDirectory(request) : this.published(this.readDirectory(request)),
     );
-    serveRechecks(context, (epoch, directory) => this.published(this.fingerprint(epoch, directory)));
-    rpc.handle(toHomeNames.readNextPage, ({ cursor }) => this.published(this.nextPage(this.take(cursor))));
-    rpc.handle(toHomeNames.setIdentity, ({ part, knownAs }) => {
-      inodes.setIdentity(part, knownAs);
+    rpc.handle(recheck, (request) => this.recheck(request));
+    rpc.handle(toHomeBatches.recheck, async ({ epoch, directories }) => {
+      const now = await Promise.all(
+        directories.map((each) => this.fingerprint(epoch, each.directory).catch(asNoAnswer)),
+      );
+      return { areUnchanged: directories.map((known, index) => known.fingerprint === now[index]) };
     });
+    rpc.handle(toHomeNames.readNextPage, ({ cursor }) => this.published(this.nextPage(this.take(cursor))));
+    rpc.handle(toHomeNames.setIdentity, ({ part, knownAs }) => inodes.setIdentity(part, knownAs));
     rpc.handle(toHomeNames.probe, async ({ epoch, path }) => {
       await this.enter(epoch);
       const stat = await statIfThere(store, path);
@@ -75,17 +82,16 @@ export class DirectoryReader {
     });
     rpc.handle(toHomeNames.isEmpty, async ({ epoch, path }) => {
       await this.enter(epoch);
-      return { isEmpty: await this.isEmpty(path) };
+      // Where it cannot be read, rmdir(2) has the last word.
+      const first = await namesIn(store, path, 1).catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES'));
+      return { isEmpty: !first?.names.length };
     });
   }
 
   async close(): Promise<void> {
     this.changeLogs.close();
-    await Promise.allSettled([
-      this.summary.close(),
-      this.scanner.close(),
-      ...[...this.cursors.keys()].map((id) => this.take(id).close()),
-    ]);
+    const closing = [this.summary.close(), this.scanner.close()];
+    await Promise.allSettled([...closing, ...[...this.cursors.keys()].map((id) => this.take(id).close())]);
   }
 
   /** Waits for the changes of older epochs to end, before anything is said in this one. */
@@ -98,9 +104,7 @@ export class DirectoryReader {
     this.drainedEpoch = epoch;
   }
 
-  /**
-   * Holds an answer back until this node's backup nodes know of its names, which must not look absent if it is lost.
-   */
+  /** Holds an answer back until the backup nodes know of its names, which must not look absent if this node is lost. */
   private async published<T>(answer: Promise<T>): Promise<T> {
     const result = await answer;
     await this.replicas.publisher.published();
@@ -115,16 +119,38 @@ export class DirectoryReader {
     if (!stat || !isDirectory(stat)) return undefined;
     this.scanner.noteUse(directory);
     const isQuiet = this.inodes.wasQuietAt(stat, askedAtWallMs);
-    return {
-      stat,
-      isQuiet,
-      quietStamp: isQuiet ? hash53(`${stat.dev}:${stat.ino}:${stat.generation}:${stat.ctimeNs}`) : 0,
-    };
+    const quietStamp = isQuiet ? hash53(`${stat.dev}:${stat.ino}:${stat.generation}:${stat.ctimeNs}`) : 0;
+    return { stat, isQuiet, quietStamp };
   }
 
   private async fingerprint(epoch: number, directory: Path): Promise<number | undefined> {
     const found = await this.look(epoch, directory);
-    return found?.isQuiet ? directoryFingerprint(found.quietStamp, this.inodes.directoryOf(found.stat)) : undefined;
+    const now = found?.isQuiet
+      ? directoryFingerprint(found.quietStamp, this.inodes.directoryOf(found.stat))
+      : undefined;
+    await this.replicas.publisher.published();
+    return now;
+  }
+
+  /**
+   * Tells a manager which homes of a directory have changed. Each passes the question on to some others, as a tree. No
+   * home counts as unchanged without its own answer, so one that is out of reach fails the whole request.
+   */
+  private async recheck({ epoch, directory, homes: [own, ...others] }: RequestOf<typeof recheck>) {
+    const { rpc, membership } = this.context;
+    if (own?.home !== rpc.self) throw new FsError('EINVAL', 'a recheck goes to the first home that it names');
+    await enterEpoch(membership, epoch);
+    const here = this.fingerprint(epoch, directory).then((now) => (now === own.fingerprint ? [] : [own.home]));
+    const beneath = branchesOf(others).map(async ({ first, homes }) => {
+      try {
+        return (await rpc.call(first, recheck, { epoch, directory, homes })).changed;
+      } catch (error) {
+        if (!(error instanceof Unreachable)) throw error;
+        membership.recover(epoch, first).catch(() => undefined);
+        throw new FsError('ESTALE', error.detail);
+      }
+    });
+    return { changed: (await allFinished<readonly NodeId[]>([here, ...beneath])).flat() };
   }
 
   private async readDirectory(request: RequestOf<typeof toHomeNames.readDirectory>): Promise<Answer> {
@@ -137,13 +163,10 @@ export class DirectoryReader {
     const storeId = directory === ROOT ? `${this.store.diskId} ${stat.ino}` : undefined;
     const wallMs = Math.floor(this.context.clock.wallMs());
     const answer = { ...NO_DIRECTORY, local: this.inodes.directoryOf(stat), stamp: quietStamp, storeId, wallMs };
-    const large = (): Answer => ({
-      ...answer,
-      content: 'large',
-      summaryId: wantsSummary ? this.summary.idFor(stat) : 0,
-    });
+    const summaryId = () => (wantsSummary ? this.summary.idFor(stat) : 0);
+    const large = (stamp: number): Answer => ({ ...answer, stamp, content: 'large', summaryId: summaryId() });
     if (isQuiet && stamp === quietStamp) return { ...answer, content: 'unchanged' };
-    if (isQuiet && stamp === largeStamp(quietStamp) && !evenIfLarge) return { ...large(), stamp };
+    if (isQuiet && stamp === largeStamp(quietStamp) && !evenIfLarge) return large(stamp);
 
     const logged = this.changeLogs.since(directory, stamp, stat);
     if (logged) {
@@ -165,7 +188,7 @@ export class DirectoryReader {
         return { ...answer, ...small };
       }
       const isTracked = !isForHolder && publisher.noteUnlisted(directory);
-      if (!evenIfLarge) return { ...large(), stamp: largeStamp(quietStamp) };
+      if (!evenIfLarge) return large(largeStamp(quietStamp));
       return { ...answer, ...(await this.readLarge(directory, stat, isTracked)) };
     } catch (error) {
       if (hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP')) return NO_DIRECTORY;
@@ -176,7 +199,7 @@ export class DirectoryReader {
   }
 
   private async readLarge(directory: Path, stat: LocalStat, isTracked: boolean): Promise<Page & { stamp: number }> {
-    const reader: StoreDirectory = await this.store.openDirectory(directory);
+    const reader = await this.store.openDirectory(directory);
     const changeLog = this.changeLogs.begin(directory, stat, reader);
     const cursor: Cursor = {
       read: async () => {
@@ -217,16 +240,6 @@ export class DirectoryReader {
     this.cursors.delete(id);
     parked.expiry.cancel();
     return parked.cursor;
-  }
-
-  private async isEmpty(path: Path): Promise<boolean> {
-    try {
-      return (await namesIn(this.store, path, 1)).names.length === 0;
-    } catch (error) {
-      // Where it cannot be read, rmdir(2) has the last word.
-      if (hasCode(error, 'ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES')) return true;
-      throw error;
-    }
   }
 }
 

@@ -46,9 +46,8 @@ export class OwnSummary {
   /** The summary that lists every subdirectory of this large directory, or 0 while there is none. */
   idFor(directory: LocalStat): number {
     const { built, inodes } = this;
-    if (built?.covered.has(inodes.inoOf(directory)) && inodes.wasQuietAt(directory, built.startedAtWallMs)) {
+    if (built?.covered.has(inodes.inoOf(directory)) && inodes.wasQuietAt(directory, built.startedAtWallMs))
       return built.id;
-    }
     if (!this.isClosed && this.context.clock.nowMs() >= this.nextBuildMs) this.building ??= this.rebuild();
     return 0;
   }
@@ -64,12 +63,11 @@ export class OwnSummary {
     try {
       for (let capacity = this.built?.summary.capacity ?? FIRST_CAPACITY; !this.isClosed;) {
         const { built, directories } = await this.build(capacity);
-        if (directories > built.summary.capacity) {
-          capacity = 2 * directories;
-          continue;
+        if (directories <= built.summary.capacity) {
+          this.built = built;
+          break;
         }
-        this.built = built;
-        break;
+        capacity = 2 * directories;
       }
     } catch (error) {
       log('warn', `The summary of this node's directories could not be built: ${messageOf(error)}`);

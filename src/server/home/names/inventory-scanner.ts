@@ -1,8 +1,8 @@
 import { Pacer, type Timer } from '../../../base/clock';
 import { asNoAnswer, messageOf } from '../../../base/errors';
-import { isListed, keyOf, type InventoryListing, reserves } from '../../../base/name-sets/inventory';
-import { type Bytes, isPath, isWithin, type Name, type Path, ROOT } from '../../../base/path';
 import { isDirectory } from '../../../base/files/attributes';
+import { type InventoryListing, isListed, keyOf, reserves } from '../../../base/name-sets/inventory';
+import { type Bytes, isPath, isWithin, type Name, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { isImmutable } from '../../../config/policies';
 import { type LocalEntries, type LocalStat, RemovedStoreError } from '../../../store/store';
@@ -102,11 +102,10 @@ export class InventoryScanner {
 
   /** Call before a manager is told of names. One that another program has just made must not look absent afterwards. */
   noteShown(directory: Path, { names, types }: LocalEntries): void {
-    const { catalog } = this.replicas;
     const { inventory } = this;
     const keys = inventory.listings.get(directory)?.keys;
     if (!keys) return;
-    const [entries, reserved] = [catalog.folderAt(directory)?.entries, inventory.reservations.all];
+    const [entries, reserved] = [this.replicas.catalog.folderAt(directory)?.entries, inventory.reservations.all];
     names.forEach((name, index) => {
       const path = hasCopies(entries?.get(name)) || isListed(keys, keyOf(name)) ? undefined : childOf(directory, name);
       if (path === undefined || reserved.some((reservation) => reserves(reservation, path))) return;
@@ -138,10 +137,8 @@ export class InventoryScanner {
   }
 
   private async publish(): Promise<void> {
-    const { publisher } = this.replicas;
-    const { inventory } = this;
-    inventory.flush();
-    if (inventory.isDue && !this.isClosed) await publisher.published()?.catch(asNoAnswer);
+    this.inventory.flush();
+    if (this.inventory.isDue && !this.isClosed) await this.replicas.publisher.published()?.catch(asNoAnswer);
   }
 
   /** Between two steps of the background's work. */
@@ -157,16 +154,12 @@ export class InventoryScanner {
   private async sleep(delayMs: number): Promise<void> {
     const { clock } = this.context;
     if (this.isClosed) return;
-    await new Promise<void>(
-      (wake) => (this.sleeper = { wake, timer: clock.after(Math.max(1, Math.ceil(delayMs)), wake) }),
-    );
+    const waitMs = Math.max(1, Math.ceil(delayMs));
+    await new Promise<void>((wake) => (this.sleeper = { wake, timer: clock.after(waitMs, wake) }));
     this.sliceStartMs = clock.nowMs();
   }
 
-  /**
-   * Checks the directories that are due. The listings then show each change that ended before, so its reservation can
-   * go.
-   */
+  /** Checks the directories that are due. The listings then show all that ended before, whose reservations can go. */
   private async round(): Promise<void> {
     const { clock, config } = this.context;
     const { reservations, outdated } = this.inventory;
@@ -207,11 +200,10 @@ export class InventoryScanner {
 
   /** @returns how many names it has read. */
   private async check(path: Path, observation: Observation | undefined, budget: number): Promise<number> {
-    const { listings } = this.inventory;
     const entry = this.tracked.get(path);
     if (!entry) return 0;
     const isUnchanged = entry.stamp !== '' && entry.stamp === observation?.stamp;
-    const hasNames = listings.get(path)?.keys !== undefined;
+    const hasNames = this.inventory.listings.get(path)?.keys !== undefined;
     if (isUnchanged && !hasNames && this.context.clock.nowMs() >= entry.notBeforeMs) this.queue.add(path);
     if (isUnchanged) return 0;
     if (observation && (!hasNames || entry.names > budget)) {
@@ -305,7 +297,6 @@ export class InventoryScanner {
   }
 
   private record(path: Path, { stat, stamp, isSole }: Observation, found: InventoryListing['keys']): Tracked {
-    const { inventory } = this;
     const entry = this.tracked.get(path) ?? { stamp, names: 0, notBeforeMs: -Infinity };
     const count = found?.reduce((sum, part) => sum + part.length, 0) ?? 0;
     const keys = count <= FEW_NAMES || this.names - entry.names + count <= MAX_NAMES ? found : undefined;
@@ -313,23 +304,19 @@ export class InventoryScanner {
     this.names += names - entry.names;
     this.tracked.set(path, Object.assign(entry, { stamp, names }));
     const listing = { keys, attributes: isSole ? this.inodes.attributesOf(stat) : undefined };
-    if (!isSame(inventory.listings.get(path), listing)) inventory.set(path, listing);
+    if (!isSame(this.inventory.listings.get(path), listing)) this.inventory.set(path, listing);
     const [oldest] = this.tracked.keys();
     if (oldest !== undefined && this.tracked.size > this.capacity) this.forget(oldest);
     return entry;
   }
 
   private forget(path: Path): void {
-    const { inventory } = this;
     this.names -= this.tracked.get(path)?.names ?? 0;
-    if (this.tracked.delete(path)) inventory.set(path, undefined);
+    if (this.tracked.delete(path)) this.inventory.set(path, undefined);
   }
 }
 
-/**
- * A removed store must not look empty: the node is about to stop, and its backup nodes are to keep the names that it
- * had.
- */
+/** A removed store must not look empty: the node is about to stop, and its backup nodes are to keep its names. */
 function unlessStoreIsRemoved(error: unknown): undefined {
   if (error instanceof RemovedStoreError) throw error;
   asNoAnswer(error);

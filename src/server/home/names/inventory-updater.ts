@@ -1,7 +1,7 @@
+import { nsOf } from '../../../base/clock';
 import { asNoAnswer, hasCode, interrupted } from '../../../base/errors';
 import { type Attributes, type NewFile, typeOf } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
-import { nsOf } from '../../../base/clock';
 import type { Context } from '../../../cluster/context';
 import { hasCopies } from '../../replica/inventory/own-inventory';
 import type { Replicas } from '../../replica/replicas';
@@ -23,16 +23,8 @@ export class InventoryUpdater {
     if (typeOf(mode) !== 'directory') return publisher.inventory.reserve(path, false);
     const nowNs = nsOf(this.context.clock.wallMs());
     const times = { atimeNs: nowNs, mtimeNs: nowNs, ctimeNs: nowNs };
-    const sizes = { nlink: 2, rdev: 0, size: 0, blocks: 0 };
-    return publisher.inventory.reserve(path, false, {
-      mode,
-      uid,
-      gid,
-      version: 0,
-      ...sizes,
-      ...times,
-      ...catalog.issueGlobalId(),
-    });
+    const rest = { version: 0, nlink: 2, rdev: 0, size: 0, blocks: 0 };
+    return publisher.inventory.reserve(path, false, { mode, uid, gid, ...rest, ...times, ...catalog.issueGlobalId() });
   }
 
   /** The backup nodes get a new directory's true attributes before any other node can know them. */

@@ -33,10 +33,7 @@ type Messages = typeof toHomeNames;
 const MAX_UNSYNCED = 100_000;
 
 export class NameChanges {
-  /**
-   * The stand-ins whose names are not yet on disk, by inode number. One that drops out is old enough to have been
-   * written.
-   */
+  /** The stand-ins whose names are not yet on disk, by inode number. One that drops out is old enough to be there. */
   private readonly unsyncedStandIns = lruCache<number, true>(MAX_UNSYNCED);
 
   private readonly store: ReplicatedStore;
@@ -70,9 +67,9 @@ export class NameChanges {
     rpc.handle(toHomeNames.remove, inEpoch(this.remove.bind(this)));
     rpc.handle(toHomeNames.rename, inEpoch(this.rename.bind(this)));
     rpc.handle(toHomeNames.link, inEpoch(this.link.bind(this)));
-    rpc.handle(toHomeNames.syncDirectory, async ({ path }, { progress }) => {
-      await patiently(context, progress, this.syncDirectory(path));
-    });
+    rpc.handle(toHomeNames.syncDirectory, ({ path }, call) =>
+      patiently(context, call.progress, this.syncDirectory(path)),
+    );
   }
 
   private create(request: RequestOf<Messages['create']>): Promise<ReplyOf<Messages['create']>> {
@@ -92,8 +89,7 @@ export class NameChanges {
         if (isDirectory(stat)) inventory.made(path, attributes);
         locator.noteMade(attributes.ino);
         const parent = isFromManager ? await this.parentOf(path) : undefined;
-        // A token's holder is this process. A manager asks for another, which becomes the owner when it uses the
-        // handle.
+        // A token's holder is this process. A manager asks for another, which owns the handle once it uses it.
         const use = { owner: isFromManager ? undefined : context.rpc.self, mayPassThrough: !made?.copy };
         const opened = made && open && handles.add(made, attributes.ino, open, use);
         // Only a mount wants a token for a file that it makes.
@@ -114,13 +110,10 @@ export class NameChanges {
   }
 
   remove(request: RequestOf<Messages['remove']>, progress?: () => void): Promise<ReplyOf<Messages['remove']>> {
-    const { operation, path, isFromManager } = request;
+    const { epoch, operation, path, isFromManager, provenCtimeNs } = request;
     const { store, changeLogs, replicas } = this;
     const remove = async () => {
-      if (
-        request.provenCtimeNs !== undefined &&
-        (await this.setAsideUnlessCopy(request.epoch, path, request.provenCtimeNs))
-      ) {
+      if (provenCtimeNs !== undefined && (await this.setAsideUnlessCopy(epoch, path, provenCtimeNs))) {
         replicas.applied.note(operation);
         return { parent: await this.parentOf(path) };
       }
@@ -140,14 +133,12 @@ export class NameChanges {
   }
 
   async rename(request: RequestOf<Messages['rename']>, progress?: () => void): Promise<ReplyOf<Messages['rename']>> {
-    const { store, pathLocks } = this;
+    const { store, pathLocks, inventory } = this;
     const { from, to } = request;
-    const rename = (source: LocalStat) =>
-      this.fenced(
-        request,
-        () => this.renameHeld(request, source, progress),
-        () => this.inventory.moving(from, to, isDirectory(source)),
-      );
+    const rename = (source: LocalStat) => {
+      const announce = () => inventory.moving(from, to, isDirectory(source));
+      return this.fenced(request, () => this.renameHeld(request, source, progress), announce);
+    };
     const asFile = await this.holdingPaths([from, to], request.expected, async () => {
       const source = await statOrFail(store, from);
       return isDirectory(source) ? undefined : rename(source);
@@ -159,11 +150,8 @@ export class NameChanges {
     });
   }
 
-  private async renameHeld(
-    { epoch, operation, from, to, replace, isFromManager, provenCtimeNs }: RequestOf<Messages['rename']>,
-    source: LocalStat,
-    progress?: () => void,
-  ): Promise<ReplyOf<Messages['rename']>> {
+  private async renameHeld(request: RequestOf<Messages['rename']>, source: LocalStat, progress?: () => void) {
+    const { epoch, operation, from, to, replace, isFromManager, provenCtimeNs } = request;
     const { store, inodes, changeLogs, locator, replicas } = this;
     const { publisher, applied } = replicas;
     if (provenCtimeNs !== undefined) await this.setAsideUnlessCopy(epoch, to, provenCtimeNs);
@@ -189,7 +177,7 @@ export class NameChanges {
     if (isShared) publisher.noteMoved(from);
     if (target) this.noteRemoved(target, to);
     this.adaptive?.noteRename(inodes.inoOf(source), to);
-    if (isDirectory(source)) this.subscribers.noteRename(inodes.inoOf(source), to);
+    if (isDirectory(source)) this.subscribers.tell(to, { ino: inodes.inoOf(source), to });
     if (!isFromManager) return { isSameFile: false };
     return { isSameFile: false, sourceParent: await this.parentOf(from), parent: await this.parentOf(to) };
   }
@@ -199,11 +187,10 @@ export class NameChanges {
    * conflict name instead. @returns whether it has.
    */
   private async setAsideUnlessCopy(epoch: number, path: Path, provenCtimeNs: bigint): Promise<boolean> {
-    const { context, store, replicas } = this;
-    if (await isPlainCopy(store, context.clock, path, provenCtimeNs)) return false;
-    const stat = await store.lstat(path);
+    if (await isPlainCopy(this.store, this.context.clock, path, provenCtimeNs)) return false;
+    const stat = await this.store.lstat(path);
     if (!stat) return false;
-    const to = await replicas.disk.conflictPathFor(path);
+    const to = await this.replicas.disk.conflictPathFor(path);
     await this.renameHeld({ epoch, operation: 0, from: path, to, replace: false, isFromManager: false }, stat);
     return true;
   }
@@ -229,9 +216,7 @@ export class NameChanges {
     );
   }
 
-  /**
-   * Makes a stand-in: a local part of a directory that other nodes have. Its times and its parent's appear unchanged.
-   */
+  /** Makes a stand-in: a local part of a directory that other nodes have. Its times and its parent's seem unchanged. */
   makeStandIn({ epoch, path, like }: RequestOf<Messages['makeStandIn']>) {
     const { context, store, inodes, changeLogs, pathLocks } = this;
     const parentPath = parentOf(path);
@@ -323,24 +308,16 @@ export class NameChanges {
     }
   }
 
-  /**
-   * Recalls the files' tokens, which cover link count and change time. Files are locked in the order of inode numbers.
-   */
-  private changingLinks<T>(
-    stats: readonly LocalStat[],
-    progress: (() => void) | undefined,
-    work: () => Promise<T>,
-  ): Promise<T> {
-    const { inodes, tokens } = this;
-    const inos = stats.filter((stat) => !isDirectory(stat)).map((stat) => inodes.inoOf(stat));
-    return inos
-      .sort((a, b) => b - a)
-      .reduce((inner, ino) => () => tokens.changing(ino, undefined, inner, progress), work)();
+  /** Recalls the files' tokens, which cover link count and change time. Files are locked in order of inode number. */
+  private changingLinks<T>(stats: readonly LocalStat[], progress: (() => void) | undefined, work: () => Promise<T>) {
+    const inos = stats.filter((stat) => !isDirectory(stat)).map((stat) => this.inodes.inoOf(stat));
+    inos.sort((a, b) => b - a);
+    return inos.reduce((inner, ino) => () => this.tokens.changing(ino, undefined, inner, progress), work)();
   }
 
   private noteRemoved(stat: LocalStat, path: Path): void {
     if (isDirectory(stat) || stat.nlink === 1) this.locator.noteLastNameRemoved(stat);
-    if (isDirectory(stat)) this.subscribers.noteRemoval(this.inodes.inoOf(stat), path);
+    if (isDirectory(stat)) this.subscribers.tell(path, { ino: this.inodes.inoOf(stat) });
   }
 
   /** The change has happened, so a failure to describe its parent must not be reported as its own. */

@@ -30,9 +30,7 @@ export class Subscribers {
       const told = [...peers].map((peer) => rpc.call(peer, subscriptions.rightsChanged, { ino }));
       if (told.length > 0) await succeedsWithinLease(context, Promise.allSettled(told));
     });
-    rpc.handle(subscriptions.subscribe, ({ ino }, { from }) => {
-      this.add(from, ino);
-    });
+    rpc.handle(subscriptions.subscribe, ({ ino }, { from }) => this.add(from, ino));
     rpc.handle(subscriptions.awaitSubscribers, ({ path }) => this.telling.get(path)?.then(() => undefined));
     // A node that was only silent goes on relying on its subscriptions. A client comes back under another id.
     rpc.onPeerGone((peer) => {
@@ -40,16 +38,11 @@ export class Subscribers {
     });
   }
 
-  noteRename(ino: number, to: Path): void {
-    this.tell(to, { ino, to });
-  }
-
-  noteRemoval(ino: number, path: Path): void {
-    this.tell(path, { ino });
-  }
-
-  /** Does not wait: a subscriber looks the directory up, which it cannot before the change has released its locks. */
-  private tell(path: Path, news: RequestOf<typeof subscriptions.moved>): void {
+  /**
+   * Call after a directory's removal from `path`, or rename to it. Does not wait: a subscriber looks the directory up,
+   * which it cannot before the change has released its locks.
+   */
+  tell(path: Path, news: RequestOf<typeof subscriptions.moved>): void {
     const { rpc } = this.context;
     const peers = [rpc.self, ...this.toldOfAll];
     for (const [peer, inos] of this.inosByPeer) {
