@@ -42,8 +42,12 @@ export class MirroredLocks {
       this.turns.holding(ino, async () => {
         const held = this.mirrors.get(ino)?.file;
         const file = held ?? (await this.open(ino, path, 'read'));
-        const found = await file?.findLock(lock).finally(() => (held ? undefined : file.close()));
-        return { conflict: found && { family: lock.family, owner: '', pid: 0, ...found } };
+        try {
+          const found = await file?.findLock(lock);
+          return { conflict: found && { family: lock.family, owner: '', pid: 0, ...found } };
+        } finally {
+          if (!held) await file?.close();
+        }
       }),
     );
     rpc.onPeerGone((peer) => void this.dropWhere(({ primary }) => primary === peer));
