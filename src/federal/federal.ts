@@ -5,8 +5,7 @@ import { succeedsWithin } from '../base/clock';
 import { type Path, ROOT } from '../base/path';
 import type { Context } from '../cluster/context';
 import { leaseMsOf } from '../cluster/timing';
-import { farewell } from '../net/rpc/messages/holder';
-import { forgetImmutable } from '../net/rpc/messages/immutable';
+import { farewell, toHolder } from '../net/rpc/messages/holder';
 import { toManager } from '../net/rpc/messages/manager';
 import { checkCopies } from '../net/rpc/messages/staging';
 import type { NodeId } from '../net/rpc/rpc';
@@ -149,7 +148,7 @@ export class Federal {
   async announceStaged(): Promise<void> {
     const { context, retrier } = this;
     const tellAll = () =>
-      Promise.all(context.membership.view.up.map((node) => context.rpc.call(node, forgetImmutable, {})));
+      Promise.all(context.membership.view.up.map((node) => context.rpc.call(node, toHolder.forgetImmutable, {})));
     await retrier.run(tellAll);
   }
 

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { SAMPLED_BYTES } from '../../net/rpc/messages/home-names';
-import { proveCopies } from '../../net/rpc/messages/immutable';
+import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 import { askManager } from '../names/resolver';
 import type { CachedFile } from './file-cache';
@@ -31,7 +31,7 @@ export class EqualCopies {
     this.isProving = true;
     for (let [next] = this.waiting.rentries(); next; [next] = this.waiting.rentries()) {
       const [path, file] = next as [Path, CachedFile];
-      const proving = askManager(this.context, parentOf(path), proveCopies, { name: nameOf(path) });
+      const proving = askManager(this.context, parentOf(path), toManager.proveCopies, { name: nameOf(path) });
       const reply = await proving.catch(() => undefined);
       // After a failure the queue is dropped. The next read of each file queues it again.
       if (!reply) this.waiting.clear();

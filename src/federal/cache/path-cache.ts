@@ -4,7 +4,7 @@ import { type Bytes, nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { isImmutable } from '../../config/policies';
 import type { Binding } from '../../net/rpc/messages/fields';
-import { forgetImmutable } from '../../net/rpc/messages/immutable';
+import { toHolder } from '../../net/rpc/messages/holder';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from '../names/directory-table';
 import type { CachedFile, FileCache } from './file-cache';
@@ -54,7 +54,7 @@ export class PathCache {
     this.permanent = this.newPermanent();
     // A node that joins may bring a newer file of the same name.
     context.membership.onView(() => (this.permanent = this.newPermanent()));
-    context.rpc.handle(forgetImmutable, () => {
+    context.rpc.handle(toHolder.forgetImmutable, () => {
       this.permanent = this.newPermanent();
       table.dropAll();
     });

@@ -13,7 +13,6 @@ import type { OpenedHandle, WireLock } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toHomeCopies } from '../../net/rpc/messages/home-copies';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
-import { toOpenFile } from '../../net/rpc/messages/open-files';
 import type { NodeId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
 import type { DeferredCloses } from './deferred-closes';
@@ -126,7 +125,7 @@ export class HomeLink {
 
   async reserve(use: ShareReservation): Promise<void> {
     await this.acquire(
-      () => this.call(toOpenFile.reserve, { use }),
+      () => this.call(toHomeFiles.reserve, { use }),
       () => (this.reservation = use),
     );
   }

@@ -1,6 +1,6 @@
 import type { Context } from '../../cluster/context';
 import { patiently } from '../../cluster/timing';
-import { toOpener } from '../../net/rpc/messages/open-files';
+import { toOpener } from '../../net/rpc/messages/holder';
 import type { FileCache } from '../cache/file-cache';
 import type { CallOrigin } from '../cache/watchers';
 import type { OpenFileListener } from '../file-system';

@@ -17,9 +17,7 @@ import type { Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { blocks } from '../../net/rpc/messages/blocks';
 import type { OpenedAt } from '../../net/rpc/messages/copy-locks';
-import { toHomeHistory } from '../../net/rpc/messages/history';
 import { toHomeFiles, type WriteToken } from '../../net/rpc/messages/home-files';
-import { toOpenFile } from '../../net/rpc/messages/open-files';
 import type { NodeId } from '../../net/rpc/rpc';
 import { holdSlab, releaseSlab } from '../../net/transport/slabs';
 import type { BlockExchange } from '../cache/block-exchange';
@@ -180,7 +178,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async flush(): Promise<void> {
     await this.drained();
-    if (this.isPassthroughWriter) await this.link.call(toOpenFile.reportWrites, {});
+    if (this.isPassthroughWriter) await this.link.call(toHomeFiles.reportWrites, {});
     this.reportFailure();
   }
 
@@ -237,7 +235,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     // Not through the link, which would take the source's loss for this file's own.
     const { rpc } = this.context;
     const copy = () =>
-      rpc.call(this.home, toHomeHistory.copyRange, { handle: this.link.remoteHandle.handle, ...request });
+      rpc.call(this.home, toHomeFiles.copyRange, { handle: this.link.remoteHandle.handle, ...request });
     return (await this.changing(copy)).count;
   }
 

@@ -3,7 +3,7 @@ import { asNoAnswer, ignoring } from '../../base/errors';
 import type { Path } from '../../base/path';
 import type { FileSystem, OpenFile } from '../../federal/file-system';
 import type { Context } from '../../cluster/context';
-import { toHomeHistory } from '../../net/rpc/messages/history';
+import { toHomeFiles } from '../../net/rpc/messages/home-files';
 
 /** Compares a live file with the version at `storedAt`, byte for byte. Where they share a home, the bytes stay there. */
 export async function hasSameBytes(
@@ -20,7 +20,7 @@ export async function hasSameBytes(
         { path, ino: file.attributes.ino },
         { path: storedAt, ino: version.attributes.ino },
       ];
-      const reply = await rpc.call(file.home, toHomeHistory.compare, { one, other }).catch(asNoAnswer);
+      const reply = await rpc.call(file.home, toHomeFiles.compare, { one, other }).catch(asNoAnswer);
       if (reply) return reply.areEqual;
     }
     return await new ContentsComparer().areEqual(comparable(version), comparable(file), () => undefined);

@@ -7,7 +7,6 @@ import { checkEpoch } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
 import type { Message } from '../../net/rpc/message';
 import { toManagerBatches } from '../../net/rpc/messages/batches';
-import { proveCopies } from '../../net/rpc/messages/immutable';
 import { toManager } from '../../net/rpc/messages/manager';
 import { homesOf } from '../../net/rpc/messages/replicas';
 import type { Handled, Handler, IncomingCall, PeerId } from '../../net/rpc/rpc';
@@ -92,7 +91,7 @@ export function serveManager(context: Context): Manager {
   serve(toManager.describe, 'homes', describe);
   serve(toManager.list, 'names', (visit, request, from) => listNames(visit, request, from, background));
   serve(toManager.lostNodesLacking, 'homes', lostNodesLacking);
-  serve(proveCopies, 'names', listProvenCopies);
+  serve(toManager.proveCopies, 'names', listProvenCopies);
   serve(homesOf, 'names', homesOfNames);
 
   serve(toManager.create, 'names', createName);

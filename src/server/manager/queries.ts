@@ -6,7 +6,6 @@ import type { Name } from '../../base/path';
 import { isImmutable } from '../../config/policies';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import type { Binding } from '../../net/rpc/messages/fields';
-import type { proveCopies } from '../../net/rpc/messages/immutable';
 import type { toManager } from '../../net/rpc/messages/manager';
 import type { homesOf } from '../../net/rpc/messages/replicas';
 import type { PeerId } from '../../net/rpc/rpc';
@@ -149,7 +148,7 @@ function pageOf({ names, collisions }: VirtualDirectory, after: number): ReplyOf
   return { entries, isLast: end === Infinity };
 }
 
-export async function listProvenCopies(visit: Visit, { name }: RequestOf<typeof proveCopies>) {
+export async function listProvenCopies(visit: Visit, { name }: RequestOf<typeof toManager.proveCopies>) {
   const { progress } = visit;
   const due = ({ names }: VirtualDirectory) => (names.colliding.has(name) ? [name] : []);
   await visit.run((directory) => directory.collisions.compareAhead(due(directory), 'full', progress));

@@ -1,5 +1,5 @@
-// To a process that may hold tokens.
-import { list, name, oneOf, optional, path, u53 } from '../codec';
+// To a process that may hold tokens, or have files open.
+import { bool, list, name, oneOf, optional, path, u53 } from '../codec';
 import { message } from '../message';
 import { binding, epoch, nodeId } from './fields';
 
@@ -14,11 +14,23 @@ export const toHolder = {
   followFile: message.safe(69, { request: { ino: u53, node: nodeId } }),
   /** From the primary of an open file that has got another copy. */
   noteCopies: message.safe(70, { request: { ino: u53, secondaries: list(nodeId) } }),
+  /** To every node, after a stage-in: drop what is cached for good of the trees that are `immutable`. */
+  forgetImmutable: message.safe(253, {}),
   /** To the file's own manager, which answers from its directory table, or asks the parent's manager and remembers. */
   lookup: message.safe(66, {
     request: { epoch, path },
     reply: { binding: optional(binding), source: oneOf(['table', 'manager', 'parent', 'dirmerge']) },
   }),
+};
+
+/** From a file's home, for the sake of what a kernel does without asking. */
+export const toOpener = {
+  /** Another process has changed the file. With `wantsAll`, the mount cannot see reads, and so must hear of all growth. */
+  changed: message.safe(413, { request: { ino: u53, size: u53 }, reply: { wantsAll: bool } }),
+  /** Another process has opened a file that this one is writing. */
+  shared: message.safe(414, { request: { ino: u53 } }),
+  /** The reply follows the closing of the handles that no program uses any more. */
+  finishCloses: message.safe(415, { request: { ino: u53 } }),
 };
 
 /** From a holder that is stopping and has dropped its tokens, so that nobody waits out its leases. */

@@ -1,5 +1,5 @@
 // To a home, about one file.
-import { ACCESS_MODES, XATTR_MODES } from '../../../base/files/attributes';
+import { ACCESS_MODES, RESERVATIONS, XATTR_MODES } from '../../../base/files/attributes';
 import { blob, bool, bytes, f64, list, oneOf, optional, path, payload, struct, u32, u53 } from '../codec';
 import { message, type ReplyOf } from '../message';
 import { openedAt } from './copy-locks';
@@ -14,6 +14,7 @@ export const cacheable = { attributes, ...token };
 const near = nodeId;
 /** The caller has a mount, which must hear of changes for as long as the file is open. */
 const isMounted = bool;
+const namedFile = struct({ path, ino: u53 });
 
 export const toHomeFiles = {
   stat: message.safe(112, {
@@ -97,9 +98,20 @@ export const toHomeFiles = {
     request: { handle, offset: u53, target: oneOf(['data', 'hole']) },
     reply: { offset: u53 },
   }),
+  /** Copies some of `length` bytes to the same offset in another file of this home; none only at the source's end. */
+  copyRange: message.once(300, {
+    request: { handle, source: handle, operation, offset: u53, length: u53 },
+    reply: { count: u53 },
+  }),
+  /** Whether two files of this home have the same bytes. It gives ESTALE if a path names another file by now. */
+  compare: message.safe(301, { request: { one: namedFile, other: namedFile }, reply: { areEqual: bool } }),
   /** Gives the store's descriptor for FUSE passthrough. Only within the home's own process. */
   passThrough: message.safe(128, { request: { handle }, reply: { fd: optional(u32) } }),
+  /** The kernel may have written through this passthrough handle. The reply follows the telling of the other mounts. */
+  reportWrites: message.safe(412, { request: { handle } }),
 
+  /** Lasts until the handle is closed. */
+  reserve: message.safe(411, { request: { handle, use: oneOf(RESERVATIONS) } }),
   /** Gives the file's version with a lock, since its last holder may have been a program that wrote in the store. */
   lock: message.once(129, {
     request: { handle, lock: fileLock, mayWait: bool, openedAt: optional(openedAt) },

@@ -19,15 +19,10 @@ import {
 /** A name's type, or nothing for one that was removed. */
 const names = { names: list(name), types: list(optional(fileType)), cursor: optional(u53) };
 
-/**
- * `isFromManager`: the reply describes the parent as the change left it. The holder of an exclusive token needs no such
- * reply.
- */
+/** `isFromManager`: the reply describes the parent as the change left it, which a token's holder does not need. */
 const change = { epoch, operation, isFromManager: bool, expected };
 const parent = optional(directoryStat);
-/**
- * The file that goes was proven a copy of another. If `checkCopy` would now deny that, it gets a conflict name instead.
- */
+/** The file that goes was proven a copy. If `checkCopy` would now deny that, it gets a conflict name instead. */
 const asCopy = { provenCtimeNs: optional(i64) };
 
 /** What a `sample` digest reads. It covers a file up to this size whole. */

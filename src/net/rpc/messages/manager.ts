@@ -63,6 +63,8 @@ export const toManager = {
     /** `isProvisional`: in an immutable tree, without `verify`, some files are still being compared. */
     reply: { entries: list(struct({ name, cookie: u53, binding })), isLast: bool, isProvisional: optional(bool) },
   }),
+  /** For an immutable tree: the nodes whose files of this name equal, byte for byte, the one that keeps it. */
+  proveCopies: message.safe(254, { request: { ...about, name }, reply: { homes: list(nodeId) } }),
   create: message.once(36, {
     request: { ...change, name, file: newFile, home: nodeId, open: optional(oneOf(ACCESS_MODES)) },
     reply: { attributes, opened: optional(opened) },
@@ -106,10 +108,7 @@ export const toManager = {
   addSubdirectoryHome: message.safe(44, {
     request: { ...about, name, attachment: optional(u53), home: nodeId, like: attributes },
   }),
-  /**
-   * The second half of `renameOrLink`, whose manager holds the source name. It says `busy` instead of waiting for a
-   * lock.
-   */
+  /** The second half of `renameOrLink`, whose manager holds the source name. It says `busy` rather than wait. */
   takeTarget: message.once(45, {
     request: { ...change, name, from: path, type: fileType, homes: list(nodeId), kind: moveKind, isPrepared: bool },
     reply: {

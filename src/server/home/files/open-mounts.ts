@@ -3,7 +3,7 @@ import { asNoAnswer } from '../../../base/errors';
 import { KeyedMutex } from '../../../base/locks';
 import type { Context } from '../../../cluster/context';
 import { succeedsWithinLease } from '../../../cluster/timing';
-import { toOpener } from '../../../net/rpc/messages/open-files';
+import { toOpener } from '../../../net/rpc/messages/holder';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { LocalStat, StoreFile } from '../../../store/store';
 

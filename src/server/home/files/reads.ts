@@ -6,7 +6,6 @@ import { join, type Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { INLINE_BYTES, toHomeBatches } from '../../../net/rpc/messages/batches';
 import { blocks } from '../../../net/rpc/messages/blocks';
-import { toHomeHistory } from '../../../net/rpc/messages/history';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { releaseSlab } from '../../../net/transport/slabs';
@@ -183,7 +182,7 @@ export function serveReads(
   };
 
   // Between two files of this store, so that the bytes need not travel.
-  rpc.handle(toHomeHistory.compare, async ({ one, other }, { progress }) => ({
+  rpc.handle(toHomeFiles.compare, async ({ one, other }, { progress }) => ({
     areEqual: await comparing(one, (first) => comparing(other, (second) => comparer.areEqual(first, second, progress))),
   }));
 }

@@ -3,7 +3,7 @@ import type { ShareReservation } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
 import { patiently, succeedsWithinLease } from '../../../cluster/timing';
 import type { WireLock } from '../../../net/rpc/messages/fields';
-import { toOpener } from '../../../net/rpc/messages/open-files';
+import { toOpener } from '../../../net/rpc/messages/holder';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { HomeHandle, HomeHandles } from './handles';
 

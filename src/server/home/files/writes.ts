@@ -5,9 +5,7 @@ import { contains, rangeOf, type Stripe } from '../../../base/files/stripe';
 import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
 import type { RequestOf } from '../../../net/rpc/message';
-import { toHomeHistory } from '../../../net/rpc/messages/history';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
-import { toOpenFile } from '../../../net/rpc/messages/open-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import { releaseSlab } from '../../../net/transport/slabs';
 import type { StoreFile } from '../../../store/store';
@@ -130,12 +128,12 @@ export function serveWrites(
     });
   });
 
-  rpc.handle(toOpenFile.reportWrites, async ({ handle }, { from }) => {
+  rpc.handle(toHomeFiles.reportWrites, async ({ handle }, { from }) => {
     await mounts.announceChange(handles.get(handle, from).state.ino, from);
   });
 
   // Between two files of this store, so that the bytes need not travel, and a disk may share their blocks.
-  rpc.handle(toHomeHistory.copyRange, async (request, { from, progress }) => {
+  rpc.handle(toHomeFiles.copyRange, async (request, { from, progress }) => {
     const { operation, offset, length } = request;
     const [source, target] = [handles.get(request.source, from), handles.get(request.handle, from)];
     if (source.access === 'write' || target.access === 'read') throw new FsError('EBADF');

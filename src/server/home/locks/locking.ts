@@ -2,7 +2,6 @@ import { asNoAnswer, FsError } from '../../../base/errors';
 import type { Context } from '../../../cluster/context';
 import type { WireLock } from '../../../net/rpc/messages/fields';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
-import { toOpenFile } from '../../../net/rpc/messages/open-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { FileReader } from '../files/file-reader';
 import type { FileTokens } from '../files/file-tokens';
@@ -42,7 +41,7 @@ export function serveLocking(
     if (isFinal) await reservations.awaitUnlocks(ino, () => locks.holderAgainst(ino, peer, lock));
   };
 
-  rpc.handle(toOpenFile.reserve, async ({ handle, use }, { from, progress }) => {
+  rpc.handle(toHomeFiles.reserve, async ({ handle, use }, { from, progress }) => {
     await lockable(handle, from);
     await reservations.reserve(handles.get(handle, from), use, progress);
   });
