@@ -73,6 +73,11 @@ export function allPids(): number[] {
   return readdirSync('/proc').map(Number).filter(Number.isInteger);
 }
 
+/** Whether the process was started with this `NAME=value` in its environment. */
+export function hasVariable(pid: number, variable: string): boolean {
+  return procFile(pid, 'environ').split('\0').includes(variable);
+}
+
 export function outlastsSigterm(pid: number): boolean {
   const fields = statOf(pid);
   const bit = 1 << (constants.signals.SIGTERM - 1);

@@ -54,7 +54,7 @@ export class Launch {
   /** Only a mount needs one: the other front ends give errors once the nodes have gone. */
   startWatchdog(): Watchdog | undefined {
     return this.config.nodes.some(({ mount }) => mount)
-      ? new Watchdog(this.group.children, this.options.log)
+      ? new Watchdog(this.group.children, this.configFile, this.options.log)
       : undefined;
   }
 

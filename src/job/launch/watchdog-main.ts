@@ -1,13 +1,13 @@
 // The program that the watchdog runs once `fedfs run` has been killed. See watchdog.ts.
 import { Socket } from 'node:net';
 import { sleep, systemClock } from '../../base/clock';
-import { isRunning, nameThisProcess, type ProcessId } from '../../base/host/processes';
+import { allPids, hasVariable, identify, isRunning, nameThisProcess, type ProcessId } from '../../base/host/processes';
 
 const FIRST_PIPE = 3;
 const POLL_MS = 100;
 
-async function outlast(command: ProcessId): Promise<void> {
-  while (isRunning(command)) await sleep(systemClock, POLL_MS);
+async function outlast(processes: readonly ProcessId[]): Promise<void> {
+  while (processes.some(isRunning)) await sleep(systemClock, POLL_MS);
   process.exit(0);
 }
 
@@ -16,8 +16,10 @@ for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGU
   process.on(signal, () => undefined);
 nameThisProcess('fedfs watchdog');
 
-const [, , pipeCount, command = ''] = process.argv;
+const [, , pipeCount, configFile = '', command = ''] = process.argv;
 // A node would block on a full pipe.
 for (let fd = FIRST_PIPE; fd < FIRST_PIPE + Number(pipeCount); fd++)
   new Socket({ fd, readable: true, writable: false }).on('error', () => undefined).resume();
-void outlast(JSON.parse(command) as ProcessId);
+// `run` may have been killed between starting the command and naming it. Then its environment tells it apart.
+const marked = () => allPids().filter((pid) => hasVariable(pid, `FEDFS_CONFIG=${configFile}`));
+void outlast(command === '' ? marked().map(identify) : [JSON.parse(command) as ProcessId]);

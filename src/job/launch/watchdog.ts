@@ -5,19 +5,19 @@ import { join } from 'node:path';
 import { identify } from '../../base/host/processes';
 import type { Log } from '../../base/log';
 
-/**
- * Until it is needed the watchdog is only a shell. Its first line of input names the command, and a second dismisses
- * it.
- */
-const SHELL = `trap '' HUP INT QUIT TERM USR1 USR2; read -r command && ! read -r dismissal && exec "$@" "$command"`;
+/** Until it is needed the watchdog is only a shell. A line of input names the command, and an empty one dismisses it. */
+const SHELL = `
+trap '' HUP INT QUIT TERM USR1 USR2
+while read -r line; do [ -n "$line" ] || exit 0; command=$line; done
+exec "$@" "$command"`;
 
 export class Watchdog {
   private readonly child: ChildProcess;
 
   /** @param children The nodes, or the programs that carry their streams from other hosts. */
-  constructor(children: readonly ChildProcess[], log: Log) {
+  constructor(children: readonly ChildProcess[], configFile: string, log: Log) {
     const pipes = children.flatMap(({ stdio }) => stdio.flatMap((pipe) => (pipe && !pipe.destroyed ? pipe : [])));
-    const program = [process.execPath, join(__dirname, 'watchdog-main.js'), String(pipes.length)];
+    const program = [process.execPath, join(__dirname, 'watchdog-main.js'), String(pipes.length), configFile];
     this.child = spawn('/bin/sh', ['-c', SHELL, 'fedfs-watchdog', ...program], {
       cwd: '/',
       env: {},

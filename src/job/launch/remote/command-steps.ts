@@ -2,7 +2,15 @@ import { hostname } from 'node:os';
 import { sleep, systemClock } from '../../../base/clock';
 import { messageOf } from '../../../base/errors';
 import type { Log } from '../../../base/log';
-import { allPids, identify, isRunning, type ProcessId, procFile, signalProcess } from '../../../base/host/processes';
+import {
+  allPids,
+  hasVariable,
+  identify,
+  isRunning,
+  type ProcessId,
+  procFile,
+  signalProcess,
+} from '../../../base/host/processes';
 import { askSlurm, currentAllocation } from './slurm';
 
 const POLL_MS = 50;
@@ -38,9 +46,8 @@ export class CommandSteps {
 
   private sruns(): ProcessId[] {
     const mark = `FEDFS_CONFIG=${this.configFile}`;
-    const isOurs = (pid: number) => procFile(pid, 'environ').split('\0').includes(mark);
     return allPids()
-      .filter((pid) => procFile(pid, 'comm') === 'srun\n' && isOurs(pid))
+      .filter((pid) => procFile(pid, 'comm') === 'srun\n' && hasVariable(pid, mark))
       .map(identify);
   }
 
