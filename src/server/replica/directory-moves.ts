@@ -36,8 +36,10 @@ async function moving(disk: Disk, folder: Folder | undefined, to: Path, work: ()
 async function moveAnnounced(disk: Disk, from: Path, to: Path, replace: boolean): Promise<void> {
   const { store, catalog } = disk;
   const [source, target] = [catalog.folderAt(from), catalog.folderAt(to)];
-  if (target && target.entries.size > 0) await merge(disk, from, to);
-  else await store.rename(from, to, replace || target?.isOwn === false);
+  if (target && target.entries.size > 0) {
+    await moveContents(disk, to, from);
+    await store.rename(from, to, false);
+  } else await store.rename(from, to, replace || target?.isOwn === false);
   if (!source && !target) return;
   const moved = source ?? catalog.ensureFolder(from);
   moved.detach();
@@ -47,12 +49,6 @@ async function moveAnnounced(disk: Disk, from: Path, to: Path, replace: boolean)
   moved.attach();
   catalog.removals++;
   if (moved.isOwn) disk.reveal(moved.parent);
-}
-
-/** Moves what is in `to` into `from`, which then takes its place. */
-async function merge(disk: Disk, from: Path, to: Path): Promise<void> {
-  await moveContents(disk, to, from);
-  await disk.store.rename(from, to, false);
 }
 
 async function moveContents(disk: Disk, source: Path, target: Path): Promise<void> {

@@ -1,6 +1,6 @@
 import { sleep } from '../../base/clock';
 import { FsError, hasCode, interrupted } from '../../base/errors';
-import { allFinished } from '../../base/tasks';
+import { allFinished, SingleFlight } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
@@ -30,7 +30,7 @@ export class ReplicaPeers {
   private readonly waiting = new Set<() => void>();
   private readonly leaseUntilMs = new Map<NodeId, number>();
   private readonly answeredAtMs = new Map<PeerId, number>();
-  private readonly leaseRequests = new Map<NodeId, Promise<unknown>>();
+  private readonly leaseRequests = new SingleFlight<NodeId, void>();
 
   /** @param saved Resolves once the journal has all that this node knows. */
   constructor(
@@ -148,7 +148,7 @@ export class ReplicaPeers {
   leaseLeftMs({ holders }: Copy): number {
     let untilMs = Infinity;
     for (const { node } of holders) {
-      if (node !== this.context.rpc.self) untilMs = Math.min(untilMs, this.leaseUntilMs.get(node) ?? -Infinity);
+      if (node !== this.self) untilMs = Math.min(untilMs, this.leaseUntilMs.get(node) ?? -Infinity);
     }
     return untilMs - this.context.clock.nowMs();
   }
@@ -168,11 +168,10 @@ export class ReplicaPeers {
 
   /** The nodes that could take a copy, the best first: those on other hosts, and then the next in the order of ids. */
   candidates(holders: readonly NodeId[]): NodeId[] {
-    const { rpc } = this.context;
     const { view } = this;
     const hostOf = (node: NodeId) => view.memberOf(node)?.address.host;
     const hosts = holders.map(hostOf);
-    const rank = (node: NodeId) => 2 * +hosts.includes(hostOf(node)) + +(node < rpc.self);
+    const rank = (node: NodeId) => 2 * +hosts.includes(hostOf(node)) + +(node < this.self);
     const free = view.up.filter((node) => !holders.includes(node) && view.memberOf(node)?.isLeaving === false);
     return free.sort((a, b) => rank(a) - rank(b) || a - b);
   }
@@ -214,14 +213,9 @@ export class ReplicaPeers {
   }
 
   private requestLease(node: NodeId): Promise<unknown> {
-    let asked = this.leaseRequests.get(node);
-    if (!asked) {
-      asked = this.deliver(node, toSecondary.lease, {})
-        .then((reply) => reply && this.freeSpace.note(node, reply.hasRoom))
-        .finally(() => this.leaseRequests.delete(node));
-      this.leaseRequests.set(node, asked);
-    }
-    return asked;
+    return this.leaseRequests.run(node, () =>
+      this.deliver(node, toSecondary.lease, {}).then((reply) => reply && this.freeSpace.note(node, reply.hasRoom)),
+    );
   }
 }
 

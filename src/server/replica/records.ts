@@ -130,9 +130,13 @@ export class Folder {
     this.listener.onChange(this);
   }
 
-  /** On how many other nodes it is known to be. */
+  /** The other nodes on which it is known to be. */
+  get partners(): readonly NodeId[] {
+    return union(this.mirrors, this.primaries);
+  }
+
   get others(): number {
-    return union(this.mirrors, this.primaries).length;
+    return this.partners.length;
   }
 
   /** Whether the federation sees it on this node. If not, it is here only as a mirror. */
@@ -272,7 +276,7 @@ export class Copy {
   }
 
   get secondaries(): NodeId[] {
-    return this.holders.slice(1).map(({ node }) => node);
+    return nodesOf(this.holders.slice(1));
   }
 
   get group(): ReplicaGroup {
@@ -381,11 +385,15 @@ export interface GracePeriod {
   usedBy: PeerId | 'several' | undefined;
 }
 
+export function nodesOf(holders: readonly CopyHolder[]): NodeId[] {
+  return holders.map(({ node }) => node);
+}
+
 export function union<T>(one: readonly T[], other: readonly T[]): readonly T[] {
   return other.every((item) => one.includes(item)) ? one : [...new Set([...one, ...other])];
 }
 
-function areSame<T>(one: readonly T[], other: readonly T[]): boolean {
+export function areSame<T>(one: readonly T[], other: readonly T[]): boolean {
   return one.length === other.length && one.every((item, index) => item === other[index]);
 }
 

@@ -11,7 +11,7 @@ import { AppliedOperations } from './applied';
 import { Catalog } from './catalog';
 import { Disk } from './disk';
 import { Election } from './failover/election';
-import { Failover } from './failover/failover';
+import { runFailovers } from './failover/failover';
 import { Promoter } from './failover/promoter';
 import { Rejoin } from './failover/rejoin';
 import { RejoinLog } from './failover/rejoin-log';
@@ -31,10 +31,10 @@ import { ReplicationQueue } from './primary/replication-queue';
 import { ReplicatedStore } from './replicated-store';
 import { Scrubber } from './scrubber';
 import { SecondaryCopies } from './secondary/copies';
-import { NewCopies } from './secondary/new-copies';
+import { serveNewCopies } from './secondary/new-copies';
 import { PrimaryRequests } from './secondary/requests';
 import { Secondary } from './secondary/secondary';
-import { SecondaryFolders } from './secondary/secondary-folders';
+import { serveMirrors } from './secondary/secondary-folders';
 
 /** What the home knows of the files that are open at this node. */
 export interface HandleHooks {
@@ -66,23 +66,23 @@ export function keepReplicas(
   const replication = new ReplicationQueue(context, publisher);
   const applied = new AppliedOperations(context);
 
-  const mirror = new FileMirror(context, catalog, disk, peers, applied, publisher, replication);
+  const mirror = new FileMirror(context, disk, peers, applied, publisher, replication);
   const folders = new FolderMirror(context, disk, peers, applied, publisher, replication, rejoinLog, intents);
   const names = new NameMirror(disk, peers, applied, publisher, replication, mirror, folders);
   const promoter = new Promoter(context, disk, peers, replication, mirror, handles.closeAll);
 
   const requests = new PrimaryRequests(context, disk, peers, publisher);
-  const copies = new SecondaryCopies(catalog, disk, peers);
+  const copies = new SecondaryCopies(disk, peers);
   const secondary = new Secondary(context, disk, applied, copies, requests, promoter);
-  new NewCopies(context, disk, applied, replication, rejoinLog, copies, requests);
-  new SecondaryFolders(context, disk, peers, applied, publisher, replication, rejoinLog, intents, requests);
+  serveNewCopies(context, disk, applied, replication, rejoinLog, copies, requests);
+  serveMirrors(context, disk, peers, applied, replication, rejoinLog, intents, requests);
 
   const election = new Election(context, disk, peers, applied, rejoinLog, promoter);
   const viewChange = new ViewChange(context, disk, peers, publisher, replication, rejoinLog, intents, election);
   const rejoin = new Rejoin(context, disk, peers, publisher, replication, rejoinLog, intents);
-  const rollForward = new RollForward(context, catalog, disk, peers, secondary);
-  new Failover(context, disk, peers, replication, viewChange, rejoin, rollForward, election);
-  const scrubber = new Scrubber(context, catalog, disk, peers, replication, mirror, folders);
+  const rollForward = new RollForward(context, disk, peers, secondary);
+  runFailovers(context, disk, peers, replication, viewChange, rejoin, rollForward, election);
+  const scrubber = new Scrubber(context, disk, peers, replication, mirror, folders);
   serveRejoins(context, disk, peers, publisher, replication, rejoinLog, intents, mirror);
 
   /** Ends the work in the background, and fails what waits for another node. */

@@ -21,7 +21,7 @@ import type { Disk, PathState } from './disk';
 import { isReserved } from './hidden-names';
 import type { InventoryPublisher } from './inventory/publisher';
 import type { ReplicaPeers } from './peers';
-import type { FileMirror, MirroredChange } from './primary/file-mirror';
+import type { FileMirror } from './primary/file-mirror';
 import type { DirectorySource, FolderMirror } from './primary/folder-mirror';
 import type { NameMirror } from './primary/name-mirror';
 import type { ReplicationQueue } from './primary/replication-queue';
@@ -76,7 +76,7 @@ export class ReplicatedStore implements Store {
       const path = copy.storedPath;
       if (path !== undefined) return this.wrap(await openWithRights(this.store, path, access));
       if (!copy.file) throw new FsError('ENOENT');
-      return new ReplicatedFile(this.disk, this.peers, this.mirror, copy.file, true);
+      return this.wrap(copy.file, true);
     });
   }
 
@@ -101,13 +101,8 @@ export class ReplicatedStore implements Store {
    */
   async makeStandIn(path: Path, like: Attributes): Promise<boolean> {
     const globalId = { ino: like.ino, generation: like.generation, birthtimeNs: like.birthtimeNs + STAND_IN_DELAY_NS };
-    await this.makeDirectory(
-      path,
-      () => globalId,
-      { like },
-      0,
-      () => makeDirectoryLike(this.store, path, like),
-    );
+    const makeHere = () => makeDirectoryLike(this.store, path, like);
+    await this.makeDirectory(path, () => globalId, { like }, 0, makeHere);
     return !this.disk.catalog.folderAt(path)?.globalId;
   }
 
@@ -213,10 +208,7 @@ export class ReplicatedStore implements Store {
   }
 
   openDirectory(path: Path): Promise<StoreDirectory> {
-    return this.reading(
-      path,
-      async () => new ShownNames(this.disk.catalog, this.disk, path, await this.store.openDirectory(path)),
-    );
+    return this.reading(path, async () => new ShownNames(this.disk, path, await this.store.openDirectory(path)));
   }
 
   async syncDirectory(path: Path): Promise<void> {
@@ -269,8 +261,8 @@ export class ReplicatedStore implements Store {
     return replication.wantedAt(path) === 1 && !isReserved(path) && !isReserved(other);
   }
 
-  private wrap(file: StoreFile): ReplicatedFile {
-    return new ReplicatedFile(this.disk, this.peers, this.mirror, file);
+  private wrap(file: StoreFile, isBorrowed = false): ReplicatedFile {
+    return new ReplicatedFile(this.disk, this.peers, this.mirror, file, isBorrowed);
   }
 
   private async look(path: Path): Promise<PathState> {
@@ -382,8 +374,7 @@ export class ReplicatedStore implements Store {
     const { store } = this;
     const { stat, copy } = await this.find(path);
     const target = { stat: () => statOrFail(store, path), setAttributes: () => work() };
-    const action: MirroredChange = { xattr: change.xattr };
-    if (copy) return this.mirror.change(copy, operation, target, () => work().then(() => action));
+    if (copy) return this.mirror.change(copy, operation, target, () => work().then(() => ({ xattr: change.xattr })));
     await work();
     const folder = this.disk.catalog.folderAt(path);
     if (!isDirectory(stat)) await this.replicateIfWanted(path);

@@ -9,7 +9,6 @@ import type { NodeId } from '../../net/rpc/rpc';
 import { useNow } from '../../store/in-use';
 import { keepingTimes } from '../../store/owner-rights';
 import { namesIn, walk } from '../../store/walk';
-import type { Catalog } from './catalog';
 import type { Disk } from './disk';
 import { isCopyName } from './hidden-names';
 import type { ReplicaPeers } from './peers';
@@ -42,7 +41,6 @@ export class Scrubber {
 
   constructor(
     private readonly context: Pick<Context, 'clock' | 'config' | 'log' | 'rpc'>,
-    private readonly catalog: Catalog,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly replication: ReplicationQueue,
@@ -78,7 +76,7 @@ export class Scrubber {
       for (const path of names.filter(isCopyName).map((name) => join(directory, name))) {
         await disk.withWriteLock(async () => {
           const stat = await disk.store.lstat(path);
-          if (!stat || stat.ctimeNs > startedAtNs || this.catalog.copyOf(stat)) return;
+          if (!stat || stat.ctimeNs > startedAtNs || this.disk.catalog.copyOf(stat)) return;
           const use = typeOf(stat.mode) === 'file' ? await useNow(disk.store, path, stat) : 'unknown';
           if (use === 'open' || (use === 'unknown' && stat.ctimeNs > startedAtNs - ABANDONED_NS)) return;
           await keepingTimes(disk.store, [ROOT], () => disk.store.unlink(path)).catch(ignoring('ENOENT', 'EISDIR'));
@@ -88,17 +86,16 @@ export class Scrubber {
   }
 
   private *records(): Generator<Copy | Folder> {
-    const { catalog } = this;
-    yield* catalog.copies.values();
-    yield* catalog.allFolders();
+    yield* this.disk.catalog.copies.values();
+    yield* this.disk.catalog.allFolders();
   }
 
   private async advance(): Promise<void> {
-    const { context, peers, catalog } = this;
+    const { context, peers } = this;
     const untilMs = context.clock.nowMs() + DUTY * this.periodMs;
     let checked = 0;
     const isSpent = () => checked >= MIN_RECORDS && context.clock.nowMs() >= untilMs;
-    for (; !catalog.isEmpty && !peers.recovering && !peers.isClosed && !isSpent(); checked++) {
+    for (; !this.disk.catalog.isEmpty && !peers.recovering && !peers.isClosed && !isSpent(); checked++) {
       const next = (this.round ??= this.records()).next();
       if (next.done) {
         [this.round, this.isBehind] = [undefined, false];
@@ -171,7 +168,7 @@ export class Scrubber {
   }
 
   private async checkFolder(folder: Folder): Promise<void> {
-    const { disk, catalog, replication } = this;
+    const { disk, replication } = this;
     const isGone = await disk.withReadLock(async () => {
       if (folder.isRemoved || folder.isPending || !folder.parent) return false;
       const stat = await statIfThere(disk.store, folder.path);
@@ -188,6 +185,6 @@ export class Scrubber {
     if (!isGone) return;
     folder.detach();
     await this.folders.withdraw(folder, 0, true);
-    catalog.removeFolder(folder);
+    disk.catalog.removeFolder(folder);
   }
 }

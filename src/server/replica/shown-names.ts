@@ -1,6 +1,5 @@
 import { join, type Name, type Path, ROOT } from '../../base/path';
 import { type LocalEntries, statIfThere, type StoreDirectory } from '../../store/store';
-import type { Catalog } from './catalog';
 import type { Disk } from './disk';
 import { isReservedName } from './hidden-names';
 import { Copy } from './records';
@@ -10,12 +9,11 @@ export class ShownNames implements StoreDirectory {
   private readonly removalsAtStart: number;
 
   constructor(
-    private readonly catalog: Catalog,
     private readonly disk: Disk,
     private readonly path: Path,
     private readonly reader: StoreDirectory,
   ) {
-    this.removalsAtStart = catalog.removals;
+    this.removalsAtStart = disk.catalog.removals;
   }
 
   async read(count: number): Promise<LocalEntries> {
@@ -24,9 +22,9 @@ export class ShownNames implements StoreDirectory {
       const wanted = count - shown.names.length;
       const batch = await this.reader.read(wanted);
       isLast = batch.names.length < wanted;
-      if (this.path !== ROOT && this.catalog.isEmpty && this.isUndisturbed && wanted === count) return batch;
+      if (this.path !== ROOT && this.disk.catalog.isEmpty && this.isUndisturbed && wanted === count) return batch;
       await this.disk.withReadLock(async () => {
-        const entries = this.catalog.folderAt(this.path)?.entries;
+        const entries = this.disk.catalog.folderAt(this.path)?.entries;
         for (const [index, name] of batch.names.entries()) {
           const entry = entries?.get(name);
           const isShown = entry ? (entry instanceof Copy ? entry.isShown : entry.isOwn) : this.isPlain(name);
@@ -48,7 +46,7 @@ export class ShownNames implements StoreDirectory {
   }
 
   private get isUndisturbed(): boolean {
-    return this.catalog.removals === this.removalsAtStart;
+    return this.disk.catalog.removals === this.removalsAtStart;
   }
 
   /** Whether to show a name that has no record. It may be that of a hidden copy, removed since the system listed it. */

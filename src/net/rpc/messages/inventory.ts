@@ -1,6 +1,6 @@
 // To a node's backup nodes, the next in the order of ids. They keep a record of which names only that node has, so that
 // after its loss the others can tell a name that is out of reach from one that does not exist.
-import { DIRECTORY_MARKS } from '../../../base/name-sets/directory-marks';
+import { DIRECTORY_MARKS, type DirectoryMark } from '../../../base/name-sets/directory-marks';
 import { type InventoryListing, MIDDLES, NAME_STATUSES } from '../../../base/name-sets/inventory';
 import type { Bytes, Path } from '../../../base/path';
 import { bool, bytes, f64, type Infer, list, mapped, oneOf, optional, path, struct, u32 } from '../codec';
@@ -33,6 +33,10 @@ export function partsOf(path: Path, listing: InventoryListing | undefined): List
   const { keys: parts, attributes } = listing ?? {};
   if (!parts) return [{ path, isRemoved: !listing, index: 0, count: 0, attributes }];
   return parts.map((keys, index) => ({ path, isRemoved: false, index, count: parts.length, keys, attributes }));
+}
+
+export function markItemsOf(marks: ReadonlyMap<Path, DirectoryMark | undefined>): Infer<typeof mark>[] {
+  return [...marks].map(([path, mark]) => ({ path, mark }));
 }
 
 export type InventoryItem = Infer<typeof mark> | ListingPart;

@@ -2,7 +2,7 @@
 // a request is refused with ESTALE if either side has missed a view since.
 import { blob, bool, bytes, f64, i64, type Infer, list, name, oneOf, optional, path, payload, struct } from '../codec';
 import { u16, u32, u53 } from '../codec';
-import { message } from '../message';
+import { message, type RequestOf } from '../message';
 import { attributeChanges, attributes, epoch, intent, newFile, nodeId, operation } from './fields';
 
 const ino = u53;
@@ -177,6 +177,8 @@ export const toSecondary = {
   /** Drops the intent, and if it is a directory's and `isDone`, first carries it out. */
   conclude: message.safe(178, { request: { epoch, id: operation, isDone: bool } }),
 };
+
+export type SecondaryRequest<Name extends keyof typeof toSecondary> = RequestOf<(typeof toSecondary)[Name]>;
 
 export const toPrimary = {
   /** The caller no longer has these copies. */

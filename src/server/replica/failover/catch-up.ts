@@ -7,7 +7,6 @@ import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
 import { DRIFT_ALLOWANCE } from '../../../cluster/timing';
-import type { ReplyOf } from '../../../net/rpc/message';
 import { type GlobalId, type ReplicaGroup, toSurvivor, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { useOf } from '../../../store/in-use';
@@ -76,13 +75,9 @@ export class CatchUp {
   private async gather(node: NodeId, epoch: number): Promise<void> {
     const { context, catalog, peers } = this;
     const progress = () => peers.noteProgress();
+    const ask = (after: number) => context.rpc.call(node, toSurvivor.hints, { epoch, after }, progress);
     for (let after: number | undefined = 0; after !== undefined;) {
-      const page: ReplyOf<typeof toSurvivor.hints> = await context.rpc.call(
-        node,
-        toSurvivor.hints,
-        { epoch, after },
-        progress,
-      );
+      const page = await ask(after);
       progress();
       const nowWallMs = context.clock.wallMs();
       for (const hint of page.hints) {
@@ -118,10 +113,9 @@ export class CatchUp {
 
     const directories = this.hints.filter(({ isDirectory }) => isDirectory);
     const places = directories.flatMap((hint) => pathsAcross(this.moves, hint.path).map((path) => ({ path, hint })));
-    await this.each(
-      places.sort((a, b) => b.path.length - a.path.length),
-      ({ path, hint }) => this.removeDirectory(hint, path).catch(ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY')),
-    );
+    places.sort((a, b) => b.path.length - a.path.length);
+    const unlessInTheWay = ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY');
+    await this.each(places, ({ path, hint }) => this.removeDirectory(hint, path).catch(unlessInTheWay));
     await this.each(directories, (hint) => this.restoreDirectory(hint));
     for (const folder of catalog.allFolders()) replication.reconsider(folder);
   }
@@ -175,13 +169,9 @@ export class CatchUp {
     this.inDoubtByHash ??= new Map(
       [...catalog.copies.values()].flatMap((copy) => (copy.isInDoubt ? [[ownInodeHashOf(copy), copy]] : [])),
     );
-    return [this.inDoubtByHash.get(inodeHash), catalog.copies.get(globalId.ino)].find(
-      (copy) =>
-        copy &&
-        catalog.has(copy) &&
-        copy.globalId.generation === globalId.generation &&
-        copy.globalId.birthtimeNs === globalId.birthtimeNs,
-    );
+    const isIt = (own: GlobalId) => own.generation === globalId.generation && own.birthtimeNs === globalId.birthtimeNs;
+    const candidates = [this.inDoubtByHash.get(inodeHash), catalog.copies.get(globalId.ino)];
+    return candidates.find((copy) => copy && catalog.has(copy) && isIt(copy.globalId));
   }
 
   /**
@@ -218,10 +208,8 @@ export class CatchUp {
   }
 
   /** The file at `path`, if it is the copy that the hint is about and nobody has changed it since. */
-  private async proven(
-    { store, globalId, inodeHash, contents, lostAtWallMs }: ReceivedHint,
-    path: Path,
-  ): Promise<LocalStat | undefined> {
+  private async proven(hint: ReceivedHint, path: Path): Promise<LocalStat | undefined> {
+    const { store, globalId, inodeHash, contents, lostAtWallMs } = hint;
     const { disk, catalog } = this;
     const { journal } = disk;
     const stat = await statIfThere(disk.store, path);
@@ -304,15 +292,14 @@ export class CatchUp {
 
   /** Gives what is left of a directory here the others' owner and mode, and ranks it behind their parts. */
   private async restoreDirectory({ path, globalId, rights, by, lostForMs }: ReceivedHint): Promise<void> {
-    const { context, catalog, disk, publisher, replication } = this;
+    const { context, catalog, disk, replication } = this;
     const stat = rights && (await statIfThere(disk.store, path));
     if (!rights || !stat || !isDirectory(stat)) return;
     const folder = catalog.ensureFolder(path);
     // Each store has gone on without the other, and this one did so last, so its attributes are the newer.
     if (folder.hints.some((own) => own.store === by && own.lostAtMs > context.clock.nowMs() - lostForMs)) return;
     catalog.setGlobalId(folder, { ...globalId, birthtimeNs: globalId.birthtimeNs + STAND_IN_DELAY_NS });
-    publisher.noteUnexplored(path);
-    replication.review(folder);
+    replication.explore(folder);
     const { mode, uid, gid } = rights;
     if (stat.uid !== uid || stat.gid !== gid)
       await disk.store.setAttributes(path, { uid, gid }).catch(ignoring('EPERM'));

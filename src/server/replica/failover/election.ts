@@ -16,7 +16,7 @@ import type { AppliedOperations } from '../applied';
 import type { Disk } from '../disk';
 import { batchesOf, FILES_PER_MESSAGE } from '../pages';
 import type { ReplicaPeers } from '../peers';
-import type { Copy } from '../records';
+import { areSame, type Copy, nodesOf } from '../records';
 import type { Promoter } from './promoter';
 import { byStore, type RejoinLog } from './rejoin-log';
 
@@ -36,9 +36,12 @@ export class Election {
     private readonly promoter: Promoter,
   ) {}
 
-  /** Call when a primary's copy comes into doubt. */
-  demote(copy: Copy): void {
-    this.promoter.onDemoted(copy.ino);
+  /** For a copy of a node that has been voted out. */
+  doubt(copy: Copy): void {
+    if (copy.role === 'primary') this.promoter.onDemoted(copy.ino);
+    copy.role = 'undecided';
+    copy.isInDoubt = true;
+    this.undecided.add(copy);
   }
 
   /** Tells another holder, which has sent its own counts of changes, what this node knows of the files. */
@@ -76,7 +79,7 @@ export class Election {
         for (const ino of primaries) decided.add(ino);
         shared.forEach((copy, index) => groups[index] && answers.get(copy)?.set(node, groups[index]));
       };
-      const others = new Set(batch.flatMap(({ holders }) => holders.map(({ node }) => node)));
+      const others = new Set(batch.flatMap(({ holders }) => nodesOf(holders)));
       others.delete(rpc.self);
       await allFinished([...others].map(consult));
       await disk.withWriteLock(async () => {
@@ -106,7 +109,9 @@ export class Election {
     this.undecided.delete(copy);
     if ([...others.values()].some(({ sequence }) => sequence > copy.sequence)) return disk.discard(copy);
     const equals = new Map([...others].filter(([, { sequence }]) => sequence === copy.sequence));
-    const leftOutBy = [...equals.values()].find((group) => group.term >= copy.term && !isAmong(group, self));
+    const leftOutBy = [...equals.values()].find(
+      (group) => group.term >= copy.term && !nodesOf(group.holders).includes(self),
+    );
     if (leftOutBy) {
       // The primary may have counted on this copy all the same.
       peers.reportMissing(leftOutBy);
@@ -124,7 +129,8 @@ export class Election {
       firstOf(latest) !== self && !copy.holderAt(node) && peers.view.up.includes(node);
     const holders = latest.holders.filter((holder) => isEqual(holder) || isUnasked(holder));
     // Marking it clean again will tell the others who the holders are.
-    copy.isDirty ||= holders[0]?.node === self && [...equals.values()].some((group) => !hasHolders(group, holders));
+    const differs = (group: ReplicaGroup) => !areSame(nodesOf(group.holders), nodesOf(holders));
+    copy.isDirty ||= holders[0]?.node === self && [...equals.values()].some(differs);
     copy.group = { ...latest, holders };
     copy.isTermBehind = copy.isInDoubt && !hasPrimary && holders[0]?.node !== self;
     copy.isInDoubt = false;
@@ -161,12 +167,4 @@ export class Election {
       );
     }
   }
-}
-
-function isAmong({ holders }: ReplicaGroup, node: NodeId): boolean {
-  return holders.some((holder) => holder.node === node);
-}
-
-function hasHolders({ holders }: ReplicaGroup, others: readonly CopyHolder[]): boolean {
-  return holders.length === others.length && holders.every(({ node }, index) => node === others[index]?.node);
 }

@@ -19,53 +19,48 @@ import type { RollForward } from './roll-forward';
 import type { ViewChange } from './view-change';
 
 /** Runs the steps of a recovery in order, and again until they succeed in the latest view. Requests wait meanwhile. */
-export class Failover {
-  constructor(
-    private readonly context: Pick<Context, 'log' | 'membership' | 'rpc'>,
-    disk: Disk,
-    private readonly peers: ReplicaPeers,
-    private readonly replication: ReplicationQueue,
-    viewChange: ViewChange,
-    private readonly rejoin: Rejoin,
-    private readonly rollForward: RollForward,
-    private readonly election: Election,
-  ) {
-    const { membership, rpc } = context;
-    rpc.handle(toSurvivor.folders, async ({ epoch, paths }, { from, progress }) => {
-      await this.caughtUpIn(epoch, progress);
-      return { roles: rejoin.rolesFor(from, paths) };
-    });
-    rpc.handle(toSurvivor.compareGroups, async (request, { from, progress }) => {
-      await this.caughtUpIn(request.epoch, progress);
-      await rollForward.run(request.epoch, election.undecided);
-      return election.answer(from, request);
-    });
-    const resume = async () => {
-      await rejoin.resume();
-      for (const copy of disk.catalog.copies.values()) election.undecided.add(copy);
-    };
-    if (disk.journal.file.storeId !== undefined)
-      this.noteApplying(disk.withWriteLock(() => disk.journal.loading(resume)));
-    if (rejoin.hasBeenAway) this.recover();
-    const applyView = () => viewChange.apply(() => (rejoin.hasBeenAway = true));
-    membership.onView(() => {
-      this.noteApplying(Promise.resolve(peers.applyingView).then(() => disk.withWriteLock(applyView)));
-      this.recover();
-    });
-  }
+export function runFailovers(
+  context: Pick<Context, 'log' | 'membership' | 'rpc'>,
+  disk: Disk,
+  peers: ReplicaPeers,
+  replication: ReplicationQueue,
+  viewChange: ViewChange,
+  rejoin: Rejoin,
+  rollForward: RollForward,
+  election: Election,
+): void {
+  const { membership, rpc } = context;
+  rpc.handle(toSurvivor.folders, async ({ epoch, paths }, { from, progress }) => {
+    await caughtUpIn(epoch, progress);
+    return { roles: rejoin.rolesFor(from, paths) };
+  });
+  rpc.handle(toSurvivor.compareGroups, async (request, { from, progress }) => {
+    await caughtUpIn(request.epoch, progress);
+    await rollForward.run(request.epoch, election.undecided);
+    return election.answer(from, request);
+  });
+  const resume = async () => {
+    await rejoin.resume();
+    for (const copy of disk.catalog.copies.values()) election.undecided.add(copy);
+  };
+  if (disk.journal.file.storeId !== undefined) noteApplying(disk.withWriteLock(() => disk.journal.loading(resume)));
+  if (rejoin.hasBeenAway) recover();
+  const applyView = () => viewChange.apply(() => (rejoin.hasBeenAway = true));
+  membership.onView(() => {
+    noteApplying(Promise.resolve(peers.applyingView).then(() => disk.withWriteLock(applyView)));
+    recover();
+  });
 
   /** A node says nothing of its copies before it has removed those that are out of date. */
-  private async caughtUpIn(epoch: number, progress: () => void): Promise<void> {
-    const { membership } = this.context;
+  async function caughtUpIn(epoch: number, progress: () => void): Promise<void> {
     await membership.reach(epoch);
-    await this.peers.viewApplied(progress);
+    await peers.viewApplied(progress);
     checkEpoch(membership, epoch);
-    await this.peers.reporting(progress, this.rejoin.catchUpIn(membership.view, this.election.undecided));
+    await peers.reporting(progress, rejoin.catchUpIn(membership.view, election.undecided));
     checkEpoch(membership, epoch);
   }
 
-  private noteApplying(work: Promise<void>): void {
-    const { context, peers } = this;
+  function noteApplying(work: Promise<void>): void {
     const applied: Promise<void> = work
       .catch((error: unknown) => context.log('error', `Applying a view to the copies failed: ${messageOf(error)}`))
       .then(() => {
@@ -74,32 +69,31 @@ export class Failover {
     peers.applyingView = applied;
   }
 
-  private recover(): void {
-    const { peers, context } = this;
+  function recover(): void {
     const run = async () => {
       let view: View;
       do {
         await peers.viewApplied();
         ({ view } = peers);
-        if (!view.up.includes(context.rpc.self) || peers.isClosed) break;
-      } while (!(await this.attempt(view)) || view !== context.membership.view);
+        if (!view.up.includes(rpc.self) || peers.isClosed) break;
+      } while (!(await attempt(view)) || view !== membership.view);
       peers.recovering = undefined;
-      this.replication.onWork();
+      replication.onWork();
     };
     peers.recovering ??= run();
   }
 
-  private async attempt(view: View): Promise<boolean> {
+  async function attempt(view: View): Promise<boolean> {
     try {
-      await this.rejoin.catchUpIn(view, this.election.undecided);
-      await this.rejoin.confirmMirrors(view.epoch);
-      checkEpoch(this.context.membership, view.epoch);
-      await this.rollForward.run(view.epoch, this.election.undecided);
-      await this.election.decideAll(view);
+      await rejoin.catchUpIn(view, election.undecided);
+      await rejoin.confirmMirrors(view.epoch);
+      checkEpoch(membership, view.epoch);
+      await rollForward.run(view.epoch, election.undecided);
+      await election.decideAll(view);
       return true;
     } catch (error) {
-      this.context.log('debug', `Recovering the copies must be tried again: ${messageOf(error)}.`);
-      await this.peers.pauseForNewView(view.epoch, error instanceof Unreachable ? error.peer : undefined);
+      context.log('debug', `Recovering the copies must be tried again: ${messageOf(error)}.`);
+      await peers.pauseForNewView(view.epoch, error instanceof Unreachable ? error.peer : undefined);
       return false;
     }
   }

@@ -37,7 +37,7 @@ export class RejoinLog {
   isLasting: () => boolean = () => false;
 
   constructor(private readonly context: Pick<Context, 'clock' | 'membership' | 'rpc'>) {
-    this.ownStore = context.membership.view.memberOf(context.rpc.self)?.storeId ?? 0;
+    this.ownStore = storeIn(context.membership.view, context.rpc.self);
   }
 
   /** @param node The member that has just been lost with it. */
@@ -136,23 +136,9 @@ export class RejoinLog {
     }
   }
 
+  /** The fields that only this node uses are left off when it is encoded. */
   toWire(hint: RejoinHint): WireRejoinHint {
-    const { store, by, globalId, isDirectory, path, inodeHash, readmitted, contents, usersSequence, forkSequence } =
-      hint;
-    const lostForMs = this.context.clock.nowMs() - hint.lostAtMs;
-    return {
-      store,
-      by,
-      globalId,
-      isDirectory,
-      path,
-      inodeHash,
-      readmitted,
-      contents,
-      usersSequence,
-      forkSequence,
-      lostForMs,
-    };
+    return { lostForMs: this.context.clock.nowMs() - hint.lostAtMs, ...hint };
   }
 
   add(fields: Omit<RejoinHint, 'journalKey' | 'isClosed'>): RejoinHint {

@@ -69,16 +69,16 @@ export function serveRejoins(
 
   const describe = async (node: NodeId, hint: RejoinHint): Promise<WireRejoinHint> => {
     const { subject, path } = hint;
-    if (!subject) return { ...rejoinLog.toWire(hint), isVoid: true };
-    if (subject instanceof Folder && !subject.isRemoved && subject.path === path) {
-      return { ...rejoinLog.toWire(hint), rights: await statIfThere(disk.store, path).catch(() => undefined) };
-    }
+    const wire = rejoinLog.toWire(hint);
+    if (!subject) return { ...wire, isVoid: true };
+    if (subject instanceof Folder && !subject.isRemoved && subject.path === path)
+      return { ...wire, rights: await statIfThere(disk.store, path).catch(() => undefined) };
     if (subject instanceof Copy && subject.isInDoubt && subject.holderAt(node) && hasMissedNothing(hint))
-      return { ...rejoinLog.toWire(hint), globalId: subject.globalId, invitation: subject.group };
+      return { ...wire, globalId: subject.globalId, invitation: subject.group };
     const isGood = subject instanceof Copy && subject.role === 'primary' && isStillGood(hint);
     const kept = isGood ? takeBack(subject, node, hint) : undefined;
-    if (isGood && kept) return { ...rejoinLog.toWire(hint), globalId: subject.globalId, kept };
-    return { ...rejoinLog.toWire(hint), isVoid: isUntouchedOriginal(hint) };
+    if (isGood && kept) return { ...wire, globalId: subject.globalId, kept };
+    return { ...wire, isVoid: isUntouchedOriginal(hint) };
   };
 
   rpc.handle(toSurvivor.hints, async ({ epoch, after }, { from, progress }) => {

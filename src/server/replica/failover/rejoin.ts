@@ -13,7 +13,7 @@ import { JournalLoader, readEntries } from '../journal/restore';
 import { addTo, pagesOf } from '../pages';
 import type { ReplicaPeers } from '../peers';
 import type { ReplicationQueue } from '../primary/replication-queue';
-import { Copy, type Folder, union, without } from '../records';
+import { Copy, type Folder, without } from '../records';
 import { CatchUp } from './catch-up';
 import { OncePerEpoch } from './once-per-epoch';
 import { hasMissedNothing, type RejoinLog } from './rejoin-log';
@@ -74,7 +74,7 @@ export class Rejoin {
     const { catalog } = disk;
     const byNode = new Map<NodeId, { path: Path; folder: Folder }[]>();
     for (const folder of catalog.allFolders()) {
-      for (const node of union(folder.mirrors, folder.primaries)) addTo(byNode, node, { path: folder.path, folder });
+      for (const node of folder.partners) addTo(byNode, node, { path: folder.path, folder });
     }
     const ask = async ([node, shared]: [NodeId, { path: Path; folder: Folder }[]]) => {
       for (const { items } of pagesOf(shared)) {
@@ -104,13 +104,13 @@ export class Rejoin {
   }
 
   private async loadJournal(): Promise<void> {
-    const { context, disk, peers, publisher, replication, rejoinLog, intents } = this;
+    const { context, disk, peers, replication, rejoinLog, intents } = this;
     const { file } = disk.journal;
     try {
       const first = peers.view.members.find(({ storeId }) => storeId === file.storeId);
       if (first && first.id !== peers.self) throw new FsError('EIO', `node ${first.name} has the same one`);
       const entries = await readEntries(disk.journal, peers);
-      await new JournalLoader(context, disk, peers, publisher, replication, rejoinLog, intents, entries).run();
+      await new JournalLoader(context, disk, peers, replication, rejoinLog, intents, entries).run();
     } catch (error) {
       await file.abandon(error);
     }

@@ -4,11 +4,10 @@ import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
 import { toSurvivor } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { Catalog } from '../catalog';
 import type { Disk } from '../disk';
 import { batchesOf, FILES_PER_MESSAGE } from '../pages';
 import type { ReplicaPeers } from '../peers';
-import type { Copy } from '../records';
+import { type Copy, nodesOf } from '../records';
 import type { Secondary } from '../secondary/secondary';
 import { OncePerEpoch } from './once-per-epoch';
 
@@ -21,7 +20,6 @@ export class RollForward {
 
   constructor(
     private readonly context: Pick<Context, 'log' | 'membership' | 'rpc'>,
-    catalog: Catalog,
     private readonly disk: Disk,
     peers: ReplicaPeers,
     private readonly secondary: Secondary,
@@ -33,7 +31,7 @@ export class RollForward {
       checkEpoch(membership, epoch);
     };
     const aheadOf = (asker: NodeId, ino: number, sequence: number) => {
-      const copy = catalog.copies.get(ino);
+      const copy = disk.catalog.copies.get(ino);
       return copy && hasLostPrimary(copy) && copy.holderAt(asker) && copy.sequence === sequence + 1 ? copy : undefined;
     };
     rpc.handle(toSurvivor.ahead, async ({ epoch, files }, { from }) => {
@@ -54,7 +52,7 @@ export class RollForward {
 
   private async fetchAll(epoch: number, copies: readonly Copy[]): Promise<void> {
     const { rpc } = this.context;
-    const others = new Set(copies.flatMap(({ holders }) => holders.map(({ node }) => node)));
+    const others = new Set(copies.flatMap(({ holders }) => nodesOf(holders)));
     others.delete(rpc.self);
     const fetchFrom = async (node: NodeId) => {
       const shared = copies.filter((copy) => copy.holderAt(node));

@@ -29,7 +29,7 @@ export class ViewChange {
 
   /** @param onAway Told if this node has missed a view. */
   async apply(onAway: () => void): Promise<void> {
-    const { context, disk, peers, publisher, replication, rejoinLog, intents } = this;
+    const { context, disk, peers, publisher, replication, rejoinLog } = this;
     const { catalog } = disk;
     const { view } = context.membership;
     const before = peers.view;
@@ -42,21 +42,34 @@ export class ViewChange {
     if (wasAway) {
       onAway();
       this.doubtAll(view, before, copies, folders);
-    } else {
-      const justOut = before.up.filter(isOut);
-      const absent = union(justOut, view.lost);
-      const storeOf = (node: NodeId) => storeIn(before.memberOf(node) ? before : view, node);
-      for (const node of absent) rejoinLog.ensureAbsent(storeOf(node), node);
-      for (const node of justOut) rejoinLog.noteMoves(storeOf(node), intents.directoryMoves());
-      for (const copy of copies) this.applyToCopy(copy, before, isOut);
-      for (const folder of folders) this.applyToFolder(folder, justOut, absent, isOut, storeOf);
-    }
+    } else this.dropAbsent(view, before, copies, folders);
     for (const copy of this.election.undecided) if (copy.isInDoubt) this.noteAbsentHolders(copy, view, before);
     rejoinLog.trim(view);
     for (const record of [...copies, ...folders]) replication.reconsider(record);
     const isAbandoned = ({ role, holders: [primary] }: Copy) =>
       role === 'incoming' && (wasAway || !primary || isOut(primary.node));
     for (const copy of copies.filter(isAbandoned)) await disk.discard(copy);
+  }
+
+  private dropAbsent(view: View, before: View, copies: readonly Copy[], folders: readonly Folder[]): void {
+    const { disk, rejoinLog, intents } = this;
+    const isOut = (node: NodeId) => !isIntact(view, node, before.epoch);
+    const justOut = before.up.filter(isOut);
+    const absent = union(justOut, view.lost);
+    const storeOf = (node: NodeId) => storeIn(before.memberOf(node) ? before : view, node);
+    for (const node of absent) rejoinLog.ensureAbsent(storeOf(node), node);
+    for (const node of justOut) rejoinLog.noteMoves(storeOf(node), intents.directoryMoves());
+    for (const copy of copies) this.applyToCopy(copy, before, isOut);
+    for (const folder of folders) {
+      const hasLostPrimary = folder.primaries.some(isOut);
+      folder.isInherited ||= hasLostPrimary;
+      // Only the primary knew its other mirrors, so any node that is out, now or later, may be one.
+      const suspects = folder.isInherited ? justOut : folder.mirrors.filter(isOut);
+      for (const node of hasLostPrimary ? absent : suspects) rejoinLog.noteFolder(storeOf(node), folder);
+      if (hasLostPrimary) disk.reveal(folder);
+      folder.mirrors = folder.mirrors.filter((node) => !isOut(node));
+      folder.primaries = folder.primaries.filter((node) => !isOut(node));
+    }
   }
 
   private applyToCopy(copy: Copy, before: View, isOut: (node: NodeId) => boolean): void {
@@ -85,34 +98,13 @@ export class ViewChange {
     }
   }
 
-  private applyToFolder(
-    folder: Folder,
-    justOut: readonly NodeId[],
-    absent: readonly NodeId[],
-    isOut: (node: NodeId) => boolean,
-    storeOf: (node: NodeId) => number,
-  ): void {
-    const { rejoinLog, disk } = this;
-    const hasLostPrimary = folder.primaries.some(isOut);
-    folder.isInherited ||= hasLostPrimary;
-    // Only the primary knew its other mirrors, so any node that is out, now or later, may be one.
-    const suspects = folder.isInherited ? justOut : folder.mirrors.filter(isOut);
-    for (const node of hasLostPrimary ? absent : suspects) rejoinLog.noteFolder(storeOf(node), folder);
-    if (hasLostPrimary) disk.reveal(folder);
-    folder.mirrors = folder.mirrors.filter((node) => !isOut(node));
-    folder.primaries = folder.primaries.filter((node) => !isOut(node));
-  }
-
   private doubtAll(view: View, before: View, copies: readonly Copy[], folders: readonly Folder[]): void {
     const { disk, rejoinLog, intents } = this;
     const { journal } = disk;
     for (const copy of copies) {
       copy.learner = undefined;
-      if (copy.role === 'incoming' || (copy.role === 'primary' && copy.holders.length === 1)) continue;
-      if (copy.role === 'primary') this.election.demote(copy);
-      copy.role = 'undecided';
-      copy.isInDoubt = true;
-      this.election.undecided.add(copy);
+      const isSole = copy.role === 'primary' && copy.holders.length === 1;
+      if (copy.role !== 'incoming' && !isSole) this.election.doubt(copy);
     }
     for (const folder of folders) {
       disk.reveal(folder);

@@ -10,6 +10,7 @@ import {
   byKind,
   type InventoryItem,
   type ListingPart,
+  markItemsOf,
   partsOf,
   toBackupNode,
 } from '../../../net/rpc/messages/inventory';
@@ -89,7 +90,7 @@ export class InventoryBackup {
       // One that was handed over in this view may have missed the renames that the view began with.
       if (!kept || (kept.lostSince !== undefined && kept.keptSince === epoch)) return {};
       const { directoryMarks } = kept;
-      const { items, next } = pageOf(marksOf(directoryMarks), after);
+      const { items, next } = pageOf(markItemsOf(directoryMarks.marks), after);
       return { known: { epoch: directoryMarks.epoch, partners: directoryMarks.partners, marks: items, next } };
     });
     rpc.handle(toBackupNode.find, async ({ epoch, node, path }) => {
@@ -148,19 +149,9 @@ export class InventoryBackup {
   }
 
   /** A lost node cannot inform a new backup node, so the old ones do. Otherwise its backup would be lost with them. */
-  private async handOver(
-    view: View,
-    node: NodeId,
-    { directoryMarks, inventory }: NodeBackup,
-    backupNode: NodeId,
-  ): Promise<void> {
-    const about = {
-      epoch: view.epoch,
-      node,
-      lostSince: view.memberOf(node)?.since ?? 0,
-      spokeIn: directoryMarks.epoch,
-      partners: directoryMarks.partners,
-    };
+  private async handOver(view: View, node: NodeId, { directoryMarks, inventory }: NodeBackup, backupNode: NodeId) {
+    const { epoch: spokeIn, partners } = directoryMarks;
+    const about = { epoch: view.epoch, node, lostSince: view.memberOf(node)?.since ?? 0, spokeIn, partners };
     const send = async (items: readonly InventoryItem[], isFromScratch: boolean, isLast: boolean) => {
       const suspects = [...(this.suspects.get(node) ?? [])].map((path) => reservationOf(path, false));
       const reservations = isLast ? [...inventory.reservations, ...suspects] : [];
@@ -169,7 +160,7 @@ export class InventoryBackup {
     };
     if (!(await send([], true, false))) return;
     const listings = [...inventory.listings].flatMap(([path, listing]) => partsOf(path, listing));
-    for (const { items, next } of pagesOf<InventoryItem>([...listings, ...marksOf(directoryMarks)]))
+    for (const { items, next } of pagesOf<InventoryItem>([...listings, ...markItemsOf(directoryMarks.marks)]))
       if (!(await send(items, false, next === undefined))) return;
   }
 
@@ -186,8 +177,4 @@ export class InventoryBackup {
       if (!isCurrent || !isIntact(view, self, keptSince)) this.kept.delete(node);
     }
   }
-}
-
-function marksOf({ marks }: DirectoryMarks) {
-  return [...marks].map(([path, mark]) => ({ path, mark }));
 }

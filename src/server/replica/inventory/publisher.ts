@@ -6,14 +6,12 @@
 // - reservations, patterns that cover the names made since the inventory was taken (`reservations.ts`).
 import { hasCode } from '../../../base/errors';
 import { DirectoryMarks, type DirectoryMark } from '../../../base/name-sets/directory-marks';
-import type { NameReservation } from '../../../base/name-sets/inventory';
 import { type Bytes, isPath, isWithin, type Path, ROOT } from '../../../base/path';
 import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { backupNodesOf } from '../../../cluster/epochs';
-import type { View } from '../../../cluster/membership';
 import { mostReplicas, settingAt } from '../../../config/policies';
-import { byKind, type InventoryItem, toBackupNode } from '../../../net/rpc/messages/inventory';
+import { byKind, type InventoryItem, markItemsOf, toBackupNode } from '../../../net/rpc/messages/inventory';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
 import type { LocalEntries } from '../../../store/store';
@@ -79,10 +77,10 @@ export class InventoryPublisher {
   async adding<T>(directory: Path, work: () => Promise<T>): Promise<T> {
     this.additionsUnderWay++;
     try {
-      const folder = this.catalog.folderAt(directory);
-      const isKnown = this.directoryMarks.marks.has(directory) || (folder?.others ?? 0) > 0;
-      if (isKnown) this.markSole(directory);
-      if (isKnown) await this.published();
+      if (this.isKnownElsewhere(directory)) {
+        this.markSole(directory);
+        await this.published();
+      }
       return await work();
     } finally {
       this.additionsUnderWay--;
@@ -123,8 +121,7 @@ export class InventoryPublisher {
 
   /** For a directory that is too large to be read for this. @returns whether its pages are worth noting. */
   noteUnlisted(directory: Path): boolean {
-    const isTracked = this.directoryMarks.marks.has(directory) || (this.catalog.folderAt(directory)?.others ?? 0) > 0;
-    if (isTracked && this.isReplicated(directory)) return true;
+    if (this.isKnownElsewhere(directory) && this.isReplicated(directory)) return true;
     this.set(directory, 'unexplored');
     return false;
   }
@@ -180,6 +177,10 @@ export class InventoryPublisher {
     if (!this.directoryMarks.mayHoldIn(directory)) this.set(directory, 'sole');
   }
 
+  private isKnownElsewhere(directory: Path): boolean {
+    return this.directoryMarks.marks.has(directory) || (this.catalog.folderAt(directory)?.others ?? 0) > 0;
+  }
+
   private isReplicated(directory: Path): boolean {
     return (this.catalog.folderAt(directory)?.wanted || settingAt(this.context.config, directory, 'replicas')) > 1;
   }
@@ -204,9 +205,14 @@ export class InventoryPublisher {
     const inform = async (backupNode: NodeId) => {
       const since = view.memberOf(backupNode)?.since ?? 0;
       const isFromScratch = this.isOverflowed || informed.get(backupNode) !== since;
-      const marks = [...(isFromScratch ? this.directoryMarks.marks : changes)].map(([path, mark]) => ({ path, mark }));
+      const marks = markItemsOf(isFromScratch ? this.directoryMarks.marks : changes);
       const listings = isFromScratch ? inventory.all() : inventory.changes();
-      await this.sendTo(backupNode, view, [...listings, ...marks], inventory.reservations, isFromScratch);
+      const partners = [...this.partnerSets.values()].map(({ nodes }) => nodes);
+      const about = { epoch: view.epoch, partners, reservations: inventory.reservations };
+      for (const { items, start, next } of pagesOf<InventoryItem>([...listings, ...marks])) {
+        const page = { ...byKind(items), isFromScratch: isFromScratch && start === 0, isLast: next === undefined };
+        await rpc.call(backupNode, toBackupNode.keep, { ...about, ...page });
+      }
       this.informed.set(backupNode, since);
     };
     try {
@@ -217,21 +223,6 @@ export class InventoryPublisher {
       this.isUrgent = true;
       if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
       await membership.recover(view.epoch, (error as Partial<Unreachable>).peer);
-    }
-  }
-
-  private async sendTo(
-    backupNode: NodeId,
-    view: View,
-    entries: InventoryItem[],
-    reservations: NameReservation[],
-    isAll: boolean,
-  ) {
-    const partners = [...this.partnerSets.values()].map(({ nodes }) => nodes);
-    const about = { epoch: view.epoch, partners, reservations };
-    for (const { items, start, next } of pagesOf(entries)) {
-      const page = { ...byKind(items), isFromScratch: isAll && start === 0, isLast: next === undefined };
-      await this.context.rpc.call(backupNode, toBackupNode.keep, { ...about, ...page });
     }
   }
 }

@@ -5,7 +5,7 @@ import { toEscapedText } from '../../../base/path';
 import type { View } from '../../../cluster/membership';
 import type { GlobalId } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import type { AbsentStore } from '../failover/rejoin-log';
+import { type AbsentStore, storeIn } from '../failover/rejoin-log';
 import type { HeldIntent } from '../intents';
 import { Copy, type CopyLink, Folder, type RejoinHint, type StoreHolder } from '../records';
 import {
@@ -77,7 +77,7 @@ export class JournalEncoder {
     const isUnmade = role === 'incoming' || copy.localIno === undefined || copy.holders.length === 0;
     if (role === 'released' || (isUnmade && underWay?.what !== 'arrival')) return undefined;
     const view = this.viewOf();
-    const holders = copy.holders.map((holder) => savedHolder(view.memberOf(holder.node)?.storeId ?? 0, holder));
+    const holders = copy.holders.map((holder) => savedHolder(storeIn(view, holder.node), holder));
     for (const holder of copy.absentHolders) holders.push(savedHolder(holder.store, holder));
     const isShown = shownCtimeNs !== undefined && !copy.isDirty;
     return {

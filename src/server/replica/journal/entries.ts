@@ -106,7 +106,7 @@ export interface HintEntry {
 }
 
 /** A rename that takes several nodes. */
-interface RenameEntry {
+export interface RenameEntry {
   readonly kind: 'rename';
   readonly operation: number;
   readonly from: string;

@@ -12,15 +12,16 @@ import { namesIn } from '../../../store/walk';
 import type { Disk } from '../disk';
 import type { RejoinLog } from '../failover/rejoin-log';
 import type { Intents } from '../intents';
-import type { InventoryPublisher } from '../inventory/publisher';
 import type { ReplicaPeers } from '../peers';
 import type { ReplicationQueue } from '../primary/replication-queue';
 import { Copy, Folder, union } from '../records';
-import type { DirectoryEntry, FileEntry, HintEntry, JournalEntry, SavedGlobalId, SavedIdentity } from './entries';
+import type * as format from './entries';
 import { FileFinder, pathFrom } from './file-finder';
 import type { ReplicaJournal } from './journal';
 
-type SavedEntries = { readonly [Kind in JournalEntry['kind']]: Map<number, Extract<JournalEntry, { kind: Kind }>> };
+type SavedEntries = {
+  readonly [Kind in format.JournalEntry['kind']]: Map<number, Extract<format.JournalEntry, { kind: Kind }>>;
+};
 
 export async function readEntries(journal: ReplicaJournal, peers: ReplicaPeers): Promise<SavedEntries> {
   const kinds = ['job', 'directory', 'file', 'gone', 'account', 'debt', 'rename'];
@@ -30,8 +31,8 @@ export async function readEntries(journal: ReplicaJournal, peers: ReplicaPeers):
     if (peers.isClosed) throw new FsError('ECANCELED');
     for (const { key, value = '' } of lines) {
       try {
-        const entry = JSON.parse(value) as JournalEntry;
-        (entries[entry.kind] as Map<number, JournalEntry>).set(key, entry);
+        const entry = JSON.parse(value) as format.JournalEntry;
+        (entries[entry.kind] as Map<number, format.JournalEntry>).set(key, entry);
         encoder.lastKey = Math.max(encoder.lastKey, key, entry.kind === 'debt' ? (entry.subject ?? 0) : 0);
       } catch {
         throw new FsError('EIO', `its entry ${key} is damaged`);
@@ -62,7 +63,6 @@ export class JournalLoader {
     private readonly context: Pick<Context, 'clock' | 'log' | 'rpc'>,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
-    private readonly publisher: InventoryPublisher,
     private readonly replication: ReplicationQueue,
     private readonly rejoinLog: RejoinLog,
     private readonly intents: Intents,
@@ -78,27 +78,19 @@ export class JournalLoader {
   }
 
   async run(): Promise<void> {
-    const { context, publisher, replication } = this;
+    const { context, replication, entries } = this;
     const { journal, catalog } = this.disk;
-    const { entries } = this;
     await this.each(entries.directory, (key, entry) => this.restoreFolder(key, entry));
     await this.each(entries.file, (key, entry) => this.restoreCopy(key, entry));
     await this.restoreRejoinLog();
-    await this.each(entries.rename, (key) => this.restoreIntent(key));
+    await this.each(entries.rename, (key, entry) => this.restoreIntent(key, entry));
     for (const [key, entry] of entries.directory) this.noteAbsentPartners(key, entry);
     await this.each(entries.directory, (key) => this.revealIfUsed(key));
-    for (const folder of catalog.allFolders()) {
-      if (!folder.isOwn) continue;
-      if (folder.parent) publisher.noteUnexplored(folder.path);
-      replication.review(folder);
-    }
+    for (const folder of catalog.allFolders()) if (folder.isOwn) replication.explore(folder);
     for (const block of catalog.numbersFrom(context.rpc.self).usedBlocks) catalog.usedBlocks.add(block);
     journal.isSearched = this.touchedCount === 0 && [...entries.job.values()].some(({ isSearched }) => isSearched);
-    if (this.touchedCount === 0) return;
-    context.log(
-      'info',
-      `${this.touchedCount} copies have been changed or removed outside FedFS, and are now ordinary files.`,
-    );
+    const news = `${this.touchedCount} copies have been changed or removed outside FedFS, and are now ordinary files.`;
+    if (this.touchedCount > 0) context.log('info', news);
   }
 
   /** One entry that cannot be used must not keep the node out. */
@@ -117,7 +109,7 @@ export class JournalLoader {
     }
   }
 
-  private async restoreFolder(key: number, entry: DirectoryEntry): Promise<void> {
+  private async restoreFolder(key: number, entry: format.DirectoryEntry): Promise<void> {
     const { catalog, journal } = this.disk;
     const saved = this.finder.pathOf(key);
     const path = (await this.finder.find(saved, isDirectory))?.path;
@@ -141,7 +133,7 @@ export class JournalLoader {
     if (this.finder.moves.length === 0 && hasAllPartners) journal.markSaved(folder);
   }
 
-  private async restoreCopy(key: number, entry: FileEntry): Promise<void> {
+  private async restoreCopy(key: number, entry: format.FileEntry): Promise<void> {
     const { context, disk } = this;
     const { catalog, journal } = disk;
     const isArrival = entry.changing?.what === 'arrival';
@@ -184,9 +176,8 @@ export class JournalLoader {
   }
 
   private async restoreRejoinLog(): Promise<void> {
-    const { rejoinLog } = this;
+    const { rejoinLog, entries } = this;
     const { journal } = this.disk;
-    const { entries } = this;
     const oldestFirst = [...entries.account].sort(([, a], [, b]) => a.openedAtMs - b.openedAtMs);
     await this.each(new Map(oldestFirst), (journalKey, { store, openedAtMs, moves }) => {
       const absentStore = Object.assign(rejoinLog.ensureAbsent(store), { journalKey, openedAtWallMs: openedAtMs });
@@ -197,7 +188,7 @@ export class JournalLoader {
     for (const key of entries.gone.keys()) if (!this.records.has(key)) journal.drop(key);
   }
 
-  private restoreHint(journalKey: number, entry: HintEntry): void {
+  private restoreHint(journalKey: number, entry: format.HintEntry): void {
     const { context, rejoinLog } = this;
     const { journal } = this.disk;
     const { store, by, mark: inodeHash, readmitted, contents, sequence, usersSequence, forkSequence } = entry;
@@ -223,7 +214,10 @@ export class JournalLoader {
   }
 
   /** Nothing for a file that another program has touched, since the hint is void then. */
-  private subjectOf({ subject: key, isDirectory, sequence }: HintEntry, globalId: GlobalId): Copy | Folder | undefined {
+  private subjectOf(
+    { subject: key, isDirectory, sequence }: format.HintEntry,
+    globalId: GlobalId,
+  ): Copy | Folder | undefined {
     if (key === undefined || this.entries.file.has(key) || this.records.has(key)) return this.records.get(key ?? -1);
     const { catalog, journal } = this.disk;
     const gone = isDirectory
@@ -237,12 +231,11 @@ export class JournalLoader {
   }
 
   /** Only at a fresh start. A federation that has been running meanwhile has finished the rename. */
-  private restoreIntent(key: number): void {
+  private restoreIntent(key: number, entry: format.RenameEntry): void {
     const { intents, rejoinLog } = this;
     const { journal } = this.disk;
-    const entry = this.entries.rename.get(key);
     journal.drop(key);
-    if (!entry || !this.isFreshStart) return;
+    if (!this.isFreshStart) return;
     const { operation: id, isDirectory, isOwed } = entry;
     const [from, to] = [pathFrom(entry.from), pathFrom(entry.to)];
     const sources = entry.sources.map((file) => this.identityOf(file));
@@ -253,7 +246,7 @@ export class JournalLoader {
   }
 
   /** Adds hints for the stores that shared the directory and are no member's now. */
-  private noteAbsentPartners(key: number, { mirrors, primaries }: DirectoryEntry): void {
+  private noteAbsentPartners(key: number, { mirrors, primaries }: format.DirectoryEntry): void {
     const { disk, rejoinLog, intents } = this;
     const folder = this.records.get(key);
     if (!folder || folder instanceof Copy || folder.isRemoved) return;
@@ -289,7 +282,7 @@ export class JournalLoader {
    * one that has been serving without knowing of this file may have given the number to another. In both cases an id is
    * used that no node is likely to get.
    */
-  private identityOf({ ino, generation, home }: SavedIdentity): Identity {
+  private identityOf({ ino, generation, home }: format.SavedIdentity): Identity {
     if (home === undefined) return { ino, generation };
     const node = this.nodesByStore.get(home);
     const mayShare = this.isFreshStart || this.isSameFederation || node === this.context.rpc.self;
@@ -297,7 +290,7 @@ export class JournalLoader {
     return { ino: withHome(ino, id), generation };
   }
 
-  private globalIdOf(saved: SavedGlobalId): GlobalId {
+  private globalIdOf(saved: format.SavedGlobalId): GlobalId {
     const { ino, generation } = this.identityOf(saved);
     return { ino, generation, birthtimeNs: BigInt(saved.birthtime) };
   }

@@ -7,22 +7,15 @@ import type { AttributeChanges, Attributes } from '../../../base/files/attribute
 import type { Context } from '../../../cluster/context';
 import { patienceMsOf } from '../../../cluster/timing';
 import type { RequestOf } from '../../../net/rpc/message';
-import {
-  type CopyFate,
-  isUsersFile,
-  type ReplicaGroup,
-  toPrimary,
-  toSecondary,
-} from '../../../net/rpc/messages/replicas';
+import { type CopyFate, isUsersFile, toPrimary, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
 import type { AppliedOperations } from '../applied';
-import type { Catalog } from '../catalog';
 import type { Disk } from '../disk';
 import type { InventoryPublisher } from '../inventory/publisher';
 import { addTo, batchesOf, FILES_PER_MESSAGE } from '../pages';
 import { checkIsPrimary, type Refusals, type ReplicaPeers, sendToEach } from '../peers';
-import type { Copy } from '../records';
+import { type Copy, nodesOf } from '../records';
 import type { ReplicationQueue } from './replication-queue';
 
 /** Short, because a secondary holds a descriptor for each dirty file. */
@@ -30,10 +23,10 @@ const CLEAN_AFTER_MS = 100;
 const MIRRORED = ['size', 'uid', 'gid', 'mode', 'atimeNs', 'mtimeNs'] as const;
 const NO_DATA = new Uint8Array();
 
+type Update = Omit<RequestOf<typeof toSecondary.update>, 'epoch'>;
+
 /** A change for the secondaries to repeat. */
-export type MirroredChange = Partial<
-  Pick<RequestOf<typeof toSecondary.update>, 'offset' | 'pieces' | 'data' | 'allocation' | 'xattr'>
->;
+type MirroredChange = Partial<Pick<Update, 'offset' | 'pieces' | 'data' | 'allocation' | 'xattr'>>;
 
 /** The primary's copy, by descriptor or by path. */
 export interface ChangeTarget {
@@ -64,7 +57,6 @@ export class FileMirror {
 
   constructor(
     private readonly context: Pick<Context, 'clock' | 'config' | 'rpc'>,
-    private readonly catalog: Catalog,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly applied: AppliedOperations,
@@ -75,7 +67,7 @@ export class FileMirror {
       await peers.enter(epoch);
       // The caller takes any reply for a lease, so this one must pass the fence too.
       peers.checkFence(from, epoch);
-      for (const copy of inos.map((ino) => catalog.copies.get(ino))) {
+      for (const copy of inos.map((ino) => disk.catalog.copies.get(ino))) {
         // Not awaited: the caller may be recovering, and cannot answer the dismissal until it has this reply.
         if (copy?.role === 'primary' && copy.holderAt(from)) this.drop(copy, [from]).catch(() => undefined);
       }
@@ -162,16 +154,14 @@ export class FileMirror {
     const { peers, publisher, replication } = this;
     const holders = copy.holders.filter(({ node }) => !nodes.includes(node));
     if (holders.length === 1) for (const { folder } of copy.names) publisher.noteSole(folder.path);
-    publisher.notePartners(
-      copy,
-      holders.map(({ node }) => node),
-    );
+    publisher.notePartners(copy, nodesOf(holders));
     await publisher.published();
     // The remaining secondaries hear of it first. Otherwise, after a failover, they could wait for a holder that has no
     // copy.
     if (holders.length > 1) {
-      const staying = holders.slice(1).map(({ node }) => node);
-      await this.whileDirty(copy, () => this.update(copy, staying, { ...copy.group, holders }, 0, {}));
+      await this.whileDirty(copy, () =>
+        this.update(copy, nodesOf(holders.slice(1)), { group: { ...copy.group, holders } }),
+      );
     }
     await sendToEach(nodes, (node) =>
       peers.deliverFor(copy, node, toSecondary.dismiss, { ino: copy.ino, fate, ifIncoming: false }),
@@ -190,7 +180,7 @@ export class FileMirror {
 
   /** Tells the secondaries who the holders are, which also marks their copies dirty. Call within `whileDirty`. */
   async sendGroup(copy: Copy): Promise<void> {
-    await this.drop(copy, [...(await this.update(copy, copy.secondaries, copy.group, 0, {})).keys()]);
+    await this.drop(copy, [...(await this.update(copy, copy.secondaries, {})).keys()]);
   }
 
   /**
@@ -231,30 +221,15 @@ export class FileMirror {
     copy.noteOwn(stat);
     checkIsPrimary(copy);
     const nodes = learner === undefined ? copy.secondaries : [...copy.secondaries, learner];
-    const refusals = await this.update(
-      copy,
-      nodes,
-      copy.group,
-      operation,
-      action,
-      attributesOfCopy(copy, stat),
-      progress,
-    );
+    const attributes = attributesOfCopy(copy, stat);
+    const refusals = await this.update(copy, nodes, { operation, attributes, ...action }, progress);
     if (learner !== undefined && refusals.delete(learner)) copy.learner = undefined;
     if (refusals.size > 0) await this.drop(copy, [...refusals.keys()]);
     return refusals;
   }
 
-  private update(
-    copy: Copy,
-    nodes: readonly NodeId[],
-    group: ReplicaGroup,
-    operation: number,
-    action: MirroredChange,
-    attributes?: Attributes,
-    progress?: () => void,
-  ) {
-    const request = { group, operation, ...action, data: action.data ?? NO_DATA, attributes };
+  private update(copy: Copy, nodes: readonly NodeId[], change: Partial<Update>, progress?: () => void) {
+    const request = { group: copy.group, operation: 0, data: NO_DATA, ...change };
     return sendToEach(nodes, (node) => this.peers.deliverFor(copy, node, toSecondary.update, request, progress));
   }
 
@@ -282,10 +257,10 @@ export class FileMirror {
       if (copy.role !== 'primary') continue;
       copy.isDirty = false;
       copy.otherNames = [];
-      this.catalog.onChange(copy);
+      disk.catalog.onChange(copy);
       for (const node of copy.secondaries) addTo(byNode, node, copy);
       void disk.closeFileOf(copy);
-      if (copy.names.length === 0) this.catalog.forget(copy);
+      if (copy.names.length === 0) disk.catalog.forget(copy);
     }
     for (const [node, copies] of byNode)
       for (const batch of batchesOf(copies, FILES_PER_MESSAGE)) this.sendClean(node, batch);

@@ -4,7 +4,12 @@ import { KeyedMutex } from '../../../base/locks';
 import { isWithin, parentOf, type Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import type { Intent } from '../../../net/rpc/messages/fields';
-import { type GlobalId, toSecondary, type XattrChange } from '../../../net/rpc/messages/replicas';
+import {
+  type GlobalId,
+  type SecondaryRequest,
+  toSecondary,
+  type XattrChange,
+} from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { type LocalStat, statIfThere, statOrFail, type Store } from '../../../store/store';
 import type { AppliedOperations } from '../applied';
@@ -30,7 +35,7 @@ export class FolderMirror {
   private readonly extending = new KeyedMutex<NodeId>();
 
   constructor(
-    private readonly context: Pick<Context, 'random' | 'rpc'>,
+    private readonly context: Pick<Context, 'random'>,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly applied: AppliedOperations,
@@ -54,9 +59,9 @@ export class FolderMirror {
     operation: number,
     makeHere: () => Promise<unknown>,
   ) {
-    const { context, disk, peers, replication, publisher, applied } = this;
+    const { disk, peers, replication, publisher, applied } = this;
     const { catalog } = disk;
-    const chosen = await peers.preferRoomy(peers.candidates([context.rpc.self]), replication.wantedAt(path) - 1);
+    const chosen = await peers.preferRoomy(peers.candidates([peers.self]), replication.wantedAt(path) - 1);
     await checkIsDirectory(disk.store, parentOf(path));
     const folder = await disk.withWriteLock(async () => {
       const stale = catalog.folderAt(path);
@@ -69,10 +74,10 @@ export class FolderMirror {
       await sendToEach(chosen, async (node) => {
         await this.ensure(parentOf(path), node);
         applied.checkNotOvertaken(operation);
-        await this.add(folder, node, () => peers.deliver(node, toSecondary.makeFolder, request));
+        await this.add(folder, node, request);
       });
       if (folder.others === 0) publisher.noteSole(parentOf(path));
-      publisher.notePartners(folder, union(folder.mirrors, folder.primaries));
+      publisher.notePartners(folder, folder.partners);
       await publisher.published();
       applied.checkNotOvertaken(operation);
       await disk.withWriteLock(() => disk.makeDirectory(path, makeHere));
@@ -93,15 +98,13 @@ export class FolderMirror {
   /** Removes the mirrors of a directory that this node no longer has. With `keep` they come into view instead. */
   async withdraw(folder: Folder, operation: number, keep: boolean): Promise<void> {
     const request = { operation, path: folder.path, keep };
-    const remove = (node: NodeId) => this.peers.deliver(node, toSecondary.removeFolder, request);
-    await sendToEach(folder.mirrors, remove);
+    await sendToEach(folder.mirrors, (node) => this.peers.deliver(node, toSecondary.removeFolder, request));
     folder.mirrors = [];
   }
 
   async change(folder: Folder, change: { changes?: AttributeChanges; xattr?: XattrChange }): Promise<void> {
     const request = { path: folder.path, ...change };
-    const send = (node: NodeId) => this.peers.deliver(node, toSecondary.changeFolder, request);
-    await sendToEach(folder.mirrors, send);
+    await sendToEach(folder.mirrors, (node) => this.peers.deliver(node, toSecondary.changeFolder, request));
   }
 
   async sync(folder: Folder): Promise<void> {
@@ -139,7 +142,7 @@ export class FolderMirror {
   ): Promise<void> {
     const { context, peers, intents, applied } = this;
     applied.checkNotOvertaken(plan.id);
-    const { self } = context.rpc;
+    const { self } = peers;
     const id = plan.id || 1 + Math.floor(context.random.fraction() * 2 ** 52);
     const intent = { ...plan, id, homes: [self], isOwed: false };
     const conclude = (isDone: boolean) =>
@@ -160,7 +163,7 @@ export class FolderMirror {
 
   /** Makes mirrors of the directory and of those above it on `node`. */
   private async extend(path: Path, node: NodeId): Promise<void> {
-    const { disk, peers, publisher, replication, rejoinLog } = this;
+    const { disk, replication, rejoinLog } = this;
     const { catalog } = disk;
     const known = catalog.folderAt(path);
     if (known && (!known.parent || known.mirrors.includes(node))) return;
@@ -171,23 +174,22 @@ export class FolderMirror {
     const globalId = catalog.globalIdOf(stat);
     if (!folder.globalId) {
       catalog.setGlobalId(folder, globalId);
-      publisher.noteUnexplored(path);
-      replication.review(folder);
+      replication.explore(folder);
     }
     replication.review(folder.parent);
     const xattrs = await readXattrs(disk.store, path);
     const like = { ...stat, ...globalId, version: 0 };
     const request = { operation: 0, path, globalId, like, xattrs, hints: rejoinLog.exportHints(folder) };
-    await this.add(folder, node, () => peers.deliver(node, toSecondary.makeFolder, request));
+    await this.add(folder, node, request);
     replication.reconsider(folder);
   }
 
   /** The node counts as a mirror before it is asked, so that it gets a rejoin hint if it is lost before it answers. */
-  private async add(folder: Folder, node: NodeId, make: () => Promise<unknown>): Promise<void> {
+  private async add(folder: Folder, node: NodeId, request: Omit<SecondaryRequest<'makeFolder'>, 'epoch'>) {
     const { view } = this.peers;
     if (!view.up.includes(node)) throw new FsError('EIO', `node ${view.nameOf(node)} is lost`);
     folder.mirrors = union(folder.mirrors, [node]);
-    await make().catch((error: unknown) => {
+    await this.peers.deliver(node, toSecondary.makeFolder, request).catch((error: unknown) => {
       folder.mirrors = without(folder.mirrors, node);
       throw error;
     });

@@ -64,7 +64,7 @@ export class NameMirror {
       if (copy.holders.length === 1) publisher.noteSole(parentOf(path));
       replication.reconsider(copy);
       await publisher.published();
-      await this.changeOwnStore([copy], async () => {
+      await this.changeOwnStore([copy], 'all', async () => {
         applied.checkNotOvertaken(operation);
         await disk.vacate(path);
         const stat = await makeHere();
@@ -123,29 +123,24 @@ export class NameMirror {
     const first = (removed?.isReplaced === false ? removed : moved)?.copy.secondaries ?? [];
     const refusals = await sendToEach(first, send);
     await journal.flush();
-    await this.changeOwnStore(
-      copies,
-      async () => {
-        if (removed) await this.keepIfOpen(removed.copy);
-        await changeHere();
-        if (removed) removed.copy.dropName(removed.link);
-        if (moved?.from) moved.copy.dropName(moved.from);
-        if (arrival) arrival.copy.addName(arrival.link);
-        for (const copy of copies) journal.end(copy);
-        const stat = moved && (await statIfThere(disk.store, moved.to));
-        if (stat && moved.copy.isAsLeft(stat)) moved.copy.noteOwn(stat);
-        if (from) await disk.refill(from);
-        if (removed) await disk.refill(pathOfLink(removed.link));
-      },
-      first.filter((node) => !refusals.has(node)),
-    );
+    const ahead = first.filter((node) => !refusals.has(node));
+    await this.changeOwnStore(copies, ahead, async () => {
+      if (removed) await this.keepIfOpen(removed.copy);
+      await changeHere();
+      if (removed) removed.copy.dropName(removed.link);
+      if (moved?.from) moved.copy.dropName(moved.from);
+      if (arrival) arrival.copy.addName(arrival.link);
+      for (const copy of copies) journal.end(copy);
+      const stat = moved && (await statIfThere(disk.store, moved.to));
+      if (stat && moved.copy.isAsLeft(stat)) moved.copy.noteOwn(stat);
+      if (from) await disk.refill(from);
+      if (removed) await disk.refill(pathOfLink(removed.link));
+    });
     const later = removed?.copy.secondaries.filter((node) => !first.includes(node)) ?? [];
     const refused = [...refusals.keys(), ...(await sendToEach(later, send)).keys()];
     for (const copy of copies) {
-      await this.mirror.drop(
-        copy,
-        refused.filter((node) => copy.holderAt(node)),
-      );
+      const failed = refused.filter((node) => copy.holderAt(node));
+      await this.mirror.drop(copy, failed);
       replication.reconsider(copy);
     }
     await publisher.published();
@@ -167,15 +162,8 @@ export class NameMirror {
     await publisher.published();
   }
 
-  /**
-   * If this store refuses the change, the secondaries that have made it (`ahead`, or all) are dropped, to be copied
-   * anew.
-   */
-  private async changeOwnStore(
-    copies: readonly Copy[],
-    work: () => Promise<void>,
-    ahead?: readonly NodeId[],
-  ): Promise<void> {
+  /** If this store refuses the change, the secondaries that are `ahead` with it are dropped, to be copied anew. */
+  private async changeOwnStore(copies: readonly Copy[], ahead: readonly NodeId[] | 'all', work: () => Promise<void>) {
     const { disk } = this;
     try {
       await disk.withWriteLock(() => {
@@ -184,10 +172,8 @@ export class NameMirror {
       });
     } catch (error) {
       for (const copy of copies.filter(({ role }) => role === 'primary')) {
-        await this.mirror.drop(
-          copy,
-          copy.secondaries.filter((node) => ahead?.includes(node) ?? true),
-        );
+        const changed = copy.secondaries.filter((node) => ahead === 'all' || ahead.includes(node));
+        await this.mirror.drop(copy, changed);
       }
       throw error;
     }

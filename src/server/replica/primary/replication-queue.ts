@@ -2,7 +2,7 @@ import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { settingAt } from '../../../config/policies';
 import type { InventoryPublisher } from '../inventory/publisher';
-import { Copy, type Folder, pathOfLink, union } from '../records';
+import { Copy, type Folder, nodesOf, pathOfLink } from '../records';
 
 /**
  * How many copies each file and directory should have, and the work that is left to get them. The home's repair loop
@@ -68,13 +68,10 @@ export class ReplicationQueue {
   reconsider(record: Copy | Folder): void {
     const { publisher } = this;
     if (record instanceof Copy && record.isShown) {
-      publisher.notePartners(
-        record,
-        record.holders.map(({ node }) => node),
-      );
+      publisher.notePartners(record, nodesOf(record.holders));
       if (record.holders.length === 1) for (const { folder } of record.names) this.noteSole(folder);
     } else if (!(record instanceof Copy) && record.isOwn && record.parent && !record.isRemoved) {
-      publisher.notePartners(record, union(record.mirrors, record.primaries));
+      publisher.notePartners(record, record.partners);
       if (record.others === 0) this.noteSole(record.parent);
     }
     if (record instanceof Copy ? record.role === 'gone' : record.isRemoved) publisher.notePartners(record, []);
@@ -93,6 +90,12 @@ export class ReplicationQueue {
     if (!folder) return;
     this.toReview.add(folder);
     this.onWork();
+  }
+
+  /** For a directory of this node's that other nodes are about to have too, and whose names have not been read. */
+  explore(folder: Folder): void {
+    if (folder.parent) this.publisher.noteUnexplored(folder.path);
+    this.review(folder);
   }
 
   private noteSole(folder: Folder): void {

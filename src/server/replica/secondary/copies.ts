@@ -2,8 +2,7 @@ import { FsError, ignoring } from '../../../base/errors';
 import type { Attributes } from '../../../base/files/attributes';
 import { isIntact } from '../../../cluster/epochs';
 import { type CopyHolder, isUsersFile, type ReplicaGroup } from '../../../net/rpc/messages/replicas';
-import { type LocalStat, statOrFail, type StoreFile } from '../../../store/store';
-import type { Catalog } from '../catalog';
+import { statOrFail, type StoreFile } from '../../../store/store';
 import type { Disk } from '../disk';
 import type { ReplicaPeers } from '../peers';
 import type { ChangeTarget } from '../primary/file-mirror';
@@ -15,13 +14,12 @@ export class SecondaryCopies {
   readonly checked = new WeakSet<Copy>();
 
   constructor(
-    private readonly catalog: Catalog,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
   ) {}
 
   find(ino: number): Copy {
-    const copy = this.catalog.copies.get(ino);
+    const copy = this.disk.catalog.copies.get(ino);
     if (copy?.role !== 'secondary' && copy?.role !== 'incoming') throw new FsError('ENOENT');
     return copy;
   }
@@ -88,20 +86,17 @@ export class SecondaryCopies {
     return { stat: () => statOrFail(store, path), setAttributes: (changes) => store.setAttributes(path, changes) };
   }
 
-  async takeAttributes(copy: Copy, attributes: Attributes): Promise<void> {
-    copy.noteOwn(await takeAttributes(await this.targetOf(copy), attributes), attributes.ctimeNs);
+  /** Gives a copy its primary's size, owner, mode and times. */
+  async takeAttributes(copy: Copy, wanted: Attributes): Promise<void> {
+    const target = await this.targetOf(copy);
+    const { size, uid, gid, mode, atimeNs, mtimeNs } = wanted;
+    const has = await target.stat();
+    const isOtherOwner = has.uid !== uid || has.gid !== gid;
+    // Ordinary users' nodes can run under other ids on other hosts.
+    if (isOtherOwner) await target.setAttributes({ uid, gid }).catch(ignoring('EPERM', 'EINVAL'));
+    if (has.size !== size) await target.setAttributes({ size });
+    const keepsMode = has.mode === mode && ((mode & 0o6000) === 0 || (has.size === size && !isOtherOwner));
+    await target.setAttributes({ mode: keepsMode ? undefined : mode, atimeNs, mtimeNs });
+    copy.noteOwn(await target.stat(), wanted.ctimeNs);
   }
-}
-
-/** Gives a copy its primary's size, owner, mode and times. */
-async function takeAttributes(target: ChangeTarget, wanted: Attributes): Promise<LocalStat> {
-  const { size, uid, gid, mode, atimeNs, mtimeNs } = wanted;
-  const has = await target.stat();
-  const isOtherOwner = has.uid !== uid || has.gid !== gid;
-  // Ordinary users' nodes can run under other ids on other hosts.
-  if (isOtherOwner) await target.setAttributes({ uid, gid }).catch(ignoring('EPERM', 'EINVAL'));
-  if (has.size !== size) await target.setAttributes({ size });
-  const keepsMode = has.mode === mode && ((mode & 0o6000) === 0 || (has.size === size && !isOtherOwner));
-  await target.setAttributes({ mode: keepsMode ? undefined : mode, atimeNs, mtimeNs });
-  return target.stat();
 }

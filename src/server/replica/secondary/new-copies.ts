@@ -2,7 +2,7 @@ import { FsError } from '../../../base/errors';
 import { type Attributes, typeOf } from '../../../base/files/attributes';
 import { parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import { toSecondary } from '../../../net/rpc/messages/replicas';
+import { type SecondaryRequest, toSecondary } from '../../../net/rpc/messages/replicas';
 import { isPlainCopy } from '../../../store/in-use';
 import { withDirectoryRights, keepingTimes } from '../../../store/owner-rights';
 import { type LocalStat, statIfThere, statOrFail } from '../../../store/store';
@@ -14,36 +14,32 @@ import { reservedPath } from '../hidden-names';
 import type { ReplicationQueue } from '../primary/replication-queue';
 import { writeXattrs } from '../xattrs';
 import type { SecondaryCopies } from './copies';
-import type { PrimaryRequests, SecondaryRequest } from './requests';
+import type { PrimaryRequests } from './requests';
 
 const SPACE_MAX_AGE_MS = 1000;
 
 /** Gives this store new secondary copies: of a file that is being created, by copying, or by adopting an equal file. */
-export class NewCopies {
-  private room = { untilMs: -Infinity, hasRoom: true };
+export function serveNewCopies(
+  context: Pick<Context, 'clock' | 'config' | 'random'>,
+  disk: Disk,
+  applied: AppliedOperations,
+  replication: ReplicationQueue,
+  rejoinLog: RejoinLog,
+  copies: SecondaryCopies,
+  requests: PrimaryRequests,
+): void {
+  const { catalog, journal, store } = disk;
+  let room = { untilMs: -Infinity, hasRoom: true };
 
-  constructor(
-    private readonly context: Pick<Context, 'clock' | 'config' | 'random'>,
-    private readonly disk: Disk,
-    private readonly applied: AppliedOperations,
-    private readonly replication: ReplicationQueue,
-    private readonly rejoinLog: RejoinLog,
-    private readonly copies: SecondaryCopies,
-    requests: PrimaryRequests,
-  ) {
-    requests.handle(toSecondary.lease, 'withReadLock', async () => ({ hasRoom: await this.hasRoom() }));
-    requests.handle(toSecondary.make, 'withWriteLock', (request) => this.make(request));
-    requests.handle(toSecondary.fill, 'withReadLock', async ({ ino, offset, data }) => {
-      await (await copies.fileOf(copies.find(ino))).write(data, offset);
-    });
-    requests.handle(toSecondary.complete, 'withWriteLock', (request) => this.complete(request));
-    requests.handle(toSecondary.adoptFile, 'withWriteLock', (request) => this.adoptFile(request));
-  }
+  requests.handle(toSecondary.lease, 'withReadLock', async () => ({ hasRoom: await hasRoom() }));
+  requests.handle(toSecondary.make, 'withWriteLock', make);
+  requests.handle(toSecondary.fill, 'withReadLock', async ({ ino, offset, data }) => {
+    await (await copies.fileOf(copies.find(ino))).write(data, offset);
+  });
+  requests.handle(toSecondary.complete, 'withWriteLock', complete);
+  requests.handle(toSecondary.adoptFile, 'withWriteLock', adoptFile);
 
-  private async make({ epoch, group, operation, globalId, path, names = [], file }: SecondaryRequest<'make'>) {
-    const { context, disk, applied } = this;
-    const { catalog, journal } = disk;
-    const { store } = disk;
+  async function make({ epoch, group, operation, globalId, path, names = [], file }: SecondaryRequest<'make'>) {
     const earlier = catalog.copies.get(group.ino);
     if (earlier?.isShown) throw new FsError('EEXIST');
     if (earlier) await disk.discard(earlier);
@@ -57,7 +53,7 @@ export class NewCopies {
       inodeHash = inodeHashOf(stat);
     };
     copy.isDirty = true;
-    this.copies.setGroup(copy, group, epoch);
+    copies.setGroup(copy, group, epoch);
     try {
       if (path === undefined) await keepingTimes(store, [ROOT], () => put((copy.incomingAt ??= reservedPath(context))));
       else {
@@ -70,29 +66,19 @@ export class NewCopies {
       await disk.forget(copy);
       throw error;
     }
-    this.copies.checked.add(copy);
+    copies.checked.add(copy);
     applied.note(operation, copy.ino);
-    return { inodeHash, hasRoom: await this.hasRoom() };
+    return { inodeHash, hasRoom: await hasRoom() };
   }
 
-  private async complete({
-    epoch,
-    group,
-    attributes,
-    xattrs,
-    paths,
-    hints,
-  }: SecondaryRequest<'complete'>): Promise<void> {
-    const { disk, rejoinLog } = this;
-    const { catalog, journal } = disk;
-    const { store } = disk;
-    const copy = this.copies.find(group.ino);
+  async function complete({ epoch, group, attributes, xattrs, paths, hints }: SecondaryRequest<'complete'>) {
+    const copy = copies.find(group.ino);
     const at = copy.incomingAt;
     if (at === undefined) return;
     for (const path of paths) if (await store.lstat(path)) throw new FsError('EEXIST');
-    await this.copies.takeAttributes(copy, attributes);
+    await copies.takeAttributes(copy, attributes);
     await writeXattrs(store, at, xattrs);
-    this.copies.setGroup(copy, group, epoch);
+    copies.setGroup(copy, group, epoch);
     copy.otherNames = paths.map((path) => catalog.linkFor(path));
     await journal.changing([copy], 'arrival', async () => {
       for (const [index, path] of paths.entries()) {
@@ -106,28 +92,19 @@ export class NewCopies {
     });
   }
 
-  private async adoptFile({
-    epoch,
-    group,
-    globalId,
-    path,
-    otherPaths,
-    provenCtimeNs,
-    attributes,
-  }: SecondaryRequest<'adoptFile'>) {
-    const { context, disk, replication } = this;
-    const { catalog } = disk;
-    const stat = await statOrFail(disk.store, path);
+  async function adoptFile(request: SecondaryRequest<'adoptFile'>) {
+    const { epoch, group, globalId, path, otherPaths, provenCtimeNs, attributes } = request;
+    const stat = await statOrFail(store, path);
     const earlier = catalog.copyOf(stat);
     if (earlier?.ino === group.ino) return { inodeHash: inodeHashOf(stat) };
     const isFree = !earlier || (earlier.holders.length === 1 && !earlier.isDirty && earlier.learner === undefined);
     const isAsProven = (earlier?.describe(stat) ?? stat).ctimeNs === provenCtimeNs;
     if (!isFree || !isAsProven || !hasSameRights(stat, attributes)) throw new FsError('EBUSY');
     if (disk.isOpen(earlier?.ino ?? catalog.globalIdOf(stat).ino)) throw new FsError('EBUSY');
-    if (!(await isPlainCopy(disk.store, context.clock, path, stat.ctimeNs, 1 + otherPaths.length)))
+    if (!(await isPlainCopy(store, context.clock, path, stat.ctimeNs, 1 + otherPaths.length)))
       throw new FsError('EBUSY');
     for (const other of otherPaths) {
-      const { dev, ino } = await statOrFail(disk.store, other);
+      const { dev, ino } = await statOrFail(store, other);
       if (dev !== stat.dev || ino !== stat.ino) throw new FsError('EBUSY');
     }
     const incoming = catalog.copies.get(group.ino);
@@ -138,23 +115,22 @@ export class NewCopies {
     catalog.bind(copy, stat);
     for (const each of [path, ...otherPaths]) copy.addName(catalog.linkFor(each));
     copy.isDirty = true;
-    this.copies.setGroup(copy, group, epoch);
+    copies.setGroup(copy, group, epoch);
     for (const { folder } of copy.names) {
       disk.reveal(folder);
       replication.review(folder);
     }
-    await this.disk.journal.changing([copy], 'contents', () => this.copies.takeAttributes(copy, attributes));
+    await journal.changing([copy], 'contents', () => copies.takeAttributes(copy, attributes));
     return { inodeHash: inodeHashOf(stat) };
   }
 
-  private async hasRoom(): Promise<boolean> {
-    const { context, disk } = this;
+  async function hasRoom(): Promise<boolean> {
     const nowMs = context.clock.nowMs();
-    if (nowMs >= this.room.untilMs) {
-      const hasRoom = (await disk.store.space()).bytesAvailable >= context.config.minFreeBytes;
-      this.room = { untilMs: nowMs + SPACE_MAX_AGE_MS, hasRoom };
+    if (nowMs >= room.untilMs) {
+      const { bytesAvailable } = await store.space();
+      room = { untilMs: nowMs + SPACE_MAX_AGE_MS, hasRoom: bytesAvailable >= context.config.minFreeBytes };
     }
-    return this.room.hasRoom;
+    return room.hasRoom;
   }
 }
 

@@ -1,12 +1,9 @@
 import type { Context } from '../../../cluster/context';
-import type { Message, RequestOf } from '../../../net/rpc/message';
-import type { toSecondary } from '../../../net/rpc/messages/replicas';
+import type { Message } from '../../../net/rpc/message';
 import type { Handler } from '../../../net/rpc/rpc';
 import type { Disk } from '../disk';
 import type { InventoryPublisher } from '../inventory/publisher';
 import type { ReplicaPeers } from '../peers';
-
-export type SecondaryRequest<Name extends keyof typeof toSecondary> = RequestOf<(typeof toSecondary)[Name]>;
 
 /** Takes the requests of primaries, and turns away one from a primary that a view has parted from this node. */
 export class PrimaryRequests {

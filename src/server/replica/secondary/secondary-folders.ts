@@ -3,7 +3,7 @@ import { isDirectory, PERMISSION_MASK } from '../../../base/files/attributes';
 import { parentOf, type Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
-import { toSecondary } from '../../../net/rpc/messages/replicas';
+import { type SecondaryRequest, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { withDirectoryRights, makeDirectoryLike } from '../../../store/owner-rights';
 import { type LocalStat, statOrFail } from '../../../store/store';
@@ -12,84 +12,71 @@ import { joinDirectory, moveDirectory } from '../directory-moves';
 import type { Disk } from '../disk';
 import type { RejoinLog } from '../failover/rejoin-log';
 import type { Intents } from '../intents';
-import type { InventoryPublisher } from '../inventory/publisher';
 import type { ReplicaPeers } from '../peers';
 import type { ReplicationQueue } from '../primary/replication-queue';
 import { Copy, type Folder, union, without } from '../records';
 import { changeXattr, readXattrs, writeXattrs } from '../xattrs';
-import type { PrimaryRequests, SecondaryRequest } from './requests';
+import type { PrimaryRequests } from './requests';
 
 /**
  * Keeps mirrors of other nodes' directories. One that is also this node's own gets its changes from its manager
  * instead.
  */
-export class SecondaryFolders {
-  constructor(
-    context: Pick<Context, 'clock' | 'config'>,
-    private readonly disk: Disk,
-    private readonly peers: ReplicaPeers,
-    private readonly applied: AppliedOperations,
-    private readonly publisher: InventoryPublisher,
-    private readonly replication: ReplicationQueue,
-    private readonly rejoinLog: RejoinLog,
-    intents: Intents,
-    requests: PrimaryRequests,
-  ) {
-    const { catalog, journal, store } = disk;
+export function serveMirrors(
+  context: Pick<Context, 'clock' | 'config'>,
+  disk: Disk,
+  peers: ReplicaPeers,
+  applied: AppliedOperations,
+  replication: ReplicationQueue,
+  rejoinLog: RejoinLog,
+  intents: Intents,
+  requests: PrimaryRequests,
+): void {
+  const { catalog, journal, store } = disk;
 
-    requests.handle(toSecondary.makeFolder, 'withWriteLock', async (request, { from }) => {
-      await this.makeFolder(request, from);
-    });
+  requests.handle(toSecondary.makeFolder, 'withWriteLock', (request, { from }) => makeFolder(request, from));
 
-    requests.handle(toSecondary.changeFolder, 'withReadLock', async ({ path, changes, xattr }) => {
-      if (changes && catalog.folderAt(path)?.isOwn === false) await store.setAttributes(path, changes);
-      if (xattr) await changeXattr(store, path, xattr);
-    });
+  requests.handle(toSecondary.changeFolder, 'withReadLock', async ({ path, changes, xattr }) => {
+    if (changes && catalog.folderAt(path)?.isOwn === false) await store.setAttributes(path, changes);
+    if (xattr) await changeXattr(store, path, xattr);
+  });
 
-    requests.handle(toSecondary.removeFolder, 'withWriteLock', async ({ operation, path, keep }, { from }) => {
-      const folder = catalog.folderAt(path);
-      applied.note(operation);
-      if (!folder) return;
-      folder.primaries = without(folder.primaries, from);
-      if (keep) disk.reveal(folder);
-      else await disk.dropIfUnused(folder);
-      if (keep) replication.reconsider(folder);
-    });
+  requests.handle(toSecondary.removeFolder, 'withWriteLock', async ({ operation, path, keep }, { from }) => {
+    const folder = catalog.folderAt(path);
+    applied.note(operation);
+    if (!folder) return;
+    folder.primaries = without(folder.primaries, from);
+    if (keep) disk.reveal(folder);
+    else await disk.dropIfUnused(folder);
+    if (keep) replication.reconsider(folder);
+  });
 
-    requests.handleSync(toSecondary.syncFolder, async ({ path }, { progress }) => {
-      await patiently(context, progress, store.syncDirectory(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES')));
-      await patiently(context, progress, journal.sync());
-    });
+  requests.handleSync(toSecondary.syncFolder, async ({ path }, { progress }) => {
+    await patiently(context, progress, store.syncDirectory(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES')));
+    await patiently(context, progress, journal.sync());
+  });
 
-    requests.handle(toSecondary.intend, 'withReadLock', ({ epoch, intent }, { from }) => {
-      intents.hold(intent, { node: from, epoch });
-    });
+  requests.handle(toSecondary.intend, 'withReadLock', ({ epoch, intent }, { from }) =>
+    intents.hold(intent, { node: from, epoch }),
+  );
 
-    requests.handle(toSecondary.conclude, 'withWriteLock', async ({ id, isDone }, { from }) => {
-      const intent = intents.drop(id, from);
-      if (!intent || !isDone) return;
-      const hasArrived = applied.find(id) !== undefined;
-      applied.note(id);
-      if (intent.isDirectory) await this.moveFolder(intent.from, intent.to, hasArrived);
-    });
-  }
+  requests.handle(toSecondary.conclude, 'withWriteLock', async ({ id, isDone }, { from }) => {
+    const intent = intents.drop(id, from);
+    if (!intent || !isDone) return;
+    const hasArrived = applied.find(id) !== undefined;
+    applied.note(id);
+    if (intent.isDirectory) await moveFolder(intent.from, intent.to, hasArrived);
+  });
 
-  private async makeFolder(
-    { operation, path, globalId, file, like, xattrs, hints }: SecondaryRequest<'makeFolder'>,
-    primary: NodeId,
-  ): Promise<void> {
-    const { disk, replication, rejoinLog, applied } = this;
-    const { catalog, journal } = disk;
-    const { store } = disk;
+  async function makeFolder(request: SecondaryRequest<'makeFolder'>, primary: NodeId): Promise<void> {
+    const { operation, path, globalId, file, like, xattrs, hints } = request;
     const found = await store.lstat(path);
     if (found && !isDirectory(found)) throw new FsError('EEXIST');
-    if (!found) {
-      const stale = catalog.folderAt(path);
-      if (stale && !stale.isPending) catalog.removeFolder(stale);
-    }
+    const earlier = catalog.folderAt(path);
+    if (!found && earlier && !earlier.isPending) catalog.removeFolder(earlier);
     const isNew = !catalog.folderAt(path);
     const folder = catalog.ensureFolder(path);
-    if (found) this.noteFound(folder, found);
+    if (found) noteFound(folder, found);
     else {
       try {
         // Without a journal entry, a crash would leave it looking like a directory of the user's.
@@ -116,13 +103,10 @@ export class SecondaryFolders {
   }
 
   /** For a directory that was here before it became a mirror. */
-  private noteFound(folder: Folder, stat: LocalStat): void {
-    const { publisher, replication } = this;
-    const { catalog } = this.disk;
+  function noteFound(folder: Folder, stat: LocalStat): void {
     if (!folder.globalId) {
       catalog.setGlobalId(folder, catalog.globalIdOf(catalog.renumbered(stat)));
-      publisher.noteUnexplored(folder.path);
-      replication.review(folder);
+      replication.explore(folder);
     }
     replication.review(folder.parent);
   }
@@ -131,13 +115,11 @@ export class SecondaryFolders {
    * Merges a mirror into the directory that is at `to`. The older of the two gives its identity and extended
    * attributes.
    */
-  private async joinFolder(mirror: Folder, to: Path, found: LocalStat): Promise<void> {
-    const { disk, replication } = this;
-    const { catalog } = disk;
+  async function joinFolder(mirror: Folder, to: Path, found: LocalStat): Promise<void> {
     const [target, { globalId }] = [catalog.ensureFolder(to), mirror];
-    this.noteFound(target, found);
+    noteFound(target, found);
     const isOlder = globalId && target.globalId && globalId.birthtimeNs < target.globalId.birthtimeNs;
-    if (isOlder) await writeXattrs(disk.store, to, await readXattrs(disk.store, mirror.path));
+    if (isOlder) await writeXattrs(store, to, await readXattrs(store, mirror.path));
     await joinDirectory(disk, mirror, target);
     if (isOlder) catalog.setGlobalId(target, globalId);
     if (target.isOwn) replication.reconsider(target);
@@ -146,8 +128,7 @@ export class SecondaryFolders {
   /**
    * For a mirror that could not be moved onto `replaced`: gives that directory the mirror's identity and attributes.
    */
-  private async takeOver(replaced: Folder, mirror: Folder): Promise<void> {
-    const { catalog, store } = this.disk;
+  async function takeOver(replaced: Folder, mirror: Folder): Promise<void> {
     const { globalId } = mirror;
     catalog.setGlobalId(mirror, undefined);
     catalog.setGlobalId(replaced, globalId);
@@ -162,19 +143,17 @@ export class SecondaryFolders {
    * primaries make others.
    * @param hasArrived This node has renamed its own part already, so that is what lies at `to`.
    */
-  private async moveFolder(from: Path, to: Path, hasArrived: boolean): Promise<void> {
-    const { disk, peers } = this;
-    const { catalog } = disk;
+  async function moveFolder(from: Path, to: Path, hasArrived: boolean): Promise<void> {
     const folder = catalog.folderAt(from);
     if (!folder || folder.isOwn) return;
     try {
-      const found = hasArrived ? await disk.store.lstat(to) : undefined;
-      await withDirectoryRights(disk.store, [parentOf(from), parentOf(to)], () =>
-        found && isDirectory(found) ? this.joinFolder(folder, to, found) : moveDirectory(disk, from, to, true),
+      const found = hasArrived ? await store.lstat(to) : undefined;
+      await withDirectoryRights(store, [parentOf(from), parentOf(to)], () =>
+        found && isDirectory(found) ? joinFolder(folder, to, found) : moveDirectory(disk, from, to, true),
       );
     } catch {
       const replaced = hasArrived ? undefined : catalog.folderAt(to);
-      if (replaced) await this.takeOver(replaced, folder).catch(() => undefined);
+      if (replaced) await takeOver(replaced, folder).catch(() => undefined);
       for (const each of catalog.allFolders(folder)) {
         for (const copy of [...each.entries.values()].filter((entry) => entry instanceof Copy)) {
           await disk.discard(copy);

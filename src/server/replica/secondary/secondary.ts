@@ -9,7 +9,12 @@ import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
 import type { ReplyOf } from '../../../net/rpc/message';
-import { type ReplicaGroup, toSecondary, type toSurvivor } from '../../../net/rpc/messages/replicas';
+import {
+  type ReplicaGroup,
+  type SecondaryRequest,
+  toSecondary,
+  type toSurvivor,
+} from '../../../net/rpc/messages/replicas';
 import { withDirectoryRights, keepingTimes } from '../../../store/owner-rights';
 import { statOrFail, type StoreFile } from '../../../store/store';
 import type { AppliedOperations } from '../applied';
@@ -18,7 +23,7 @@ import type { Promoter } from '../failover/promoter';
 import { type Copy, type CopyLink, isSameTime, storedPathOf } from '../records';
 import { changeXattr } from '../xattrs';
 import type { SecondaryCopies } from './copies';
-import type { PrimaryRequests, SecondaryRequest } from './requests';
+import type { PrimaryRequests } from './requests';
 
 type Change = ReplyOf<typeof toSurvivor.lastChange>;
 const NO_DATA = new Uint8Array();
@@ -42,7 +47,11 @@ export class Secondary {
   ) {
     const { catalog, journal } = disk;
     requests.handle(toSecondary.changeNames, 'withWriteLock', (request) => this.changeNames(request));
-    requests.handle(toSecondary.markClean, 'withWriteLock', (request) => this.markClean(request));
+    requests.handle(toSecondary.markClean, 'withWriteLock', (request) => {
+      const held = request.files.flatMap(({ group }) => catalog.copies.get(group.ino) ?? []);
+      const secondaries = held.filter(({ role }) => role === 'secondary');
+      return journal.changing(secondaries, 'contents', () => this.markClean(request));
+    });
     requests.handle(toSecondary.update, 'withReadLock', (request, { progress }) =>
       this.updating.holding(request.group.ino, () => this.update(copies.find(request.group.ino), request, progress)),
     );
@@ -59,7 +68,7 @@ export class Secondary {
       promoter.promote(copy, 0, hasLocks ? 2 * promoter.graceMs() : 0);
     });
     requests.handleSync(toSecondary.sync, ({ ino, dataOnly }, { progress }) =>
-      this.withFile(ino, true, (file) =>
+      this.withFile(copies.find(ino), true, (file) =>
         patiently(context, progress, allFinished([file.sync(dataOnly), journal.sync()])),
       ),
     );
@@ -75,9 +84,8 @@ export class Secondary {
   /** For another secondary, which has missed this change because the primary was lost. */
   async lastChangeOf(copy: Copy): Promise<Change | undefined> {
     const change = this.lastChanges.get(copy);
-    if (!change?.file) return change;
+    if (!change?.file?.pieces) return change;
     const { pieces } = change.file;
-    if (!pieces) return change;
     const file = await this.copies.fileOf(copy);
     const data = Buffer.alloc(pieces.reduce((sum, { length }) => sum + length, 0));
     let start = 0;
@@ -104,10 +112,8 @@ export class Secondary {
     if (!names) return;
     const [moved, removed] = [this.ifHeld(names.moved), this.ifHeld(names.removed)];
     const { operation } = names;
-    await this.changeNames(
-      { epoch, operation, moved: moved && current(moved), removed: removed && current(removed) },
-      find,
-    );
+    const request = { epoch, operation, moved: moved && current(moved), removed: removed && current(removed) };
+    await this.changeNames(request, find);
   }
 
   /** A rename concerns two files, of which this node may hold only one. */
@@ -211,16 +217,6 @@ export class Secondary {
   }
 
   private async markClean({ epoch, files }: SecondaryRequest<'markClean'>): Promise<void> {
-    const { catalog, journal } = this.disk;
-    const copies = files.flatMap(({ group }) => catalog.copies.get(group.ino) ?? []);
-    await journal.changing(
-      copies.filter(({ role }) => role === 'secondary'),
-      'contents',
-      () => this.markAllClean(epoch, files),
-    );
-  }
-
-  private async markAllClean(epoch: number, files: SecondaryRequest<'markClean'>['files']): Promise<void> {
     const { disk } = this;
     const { catalog } = disk;
     for (const { group, mtimeNs, ctimeNs } of files) {
@@ -248,7 +244,8 @@ export class Secondary {
   }
 
   private async read({ ino, size, mtimeNs, offset, length }: SecondaryRequest<'read'>) {
-    return this.withFile(ino, false, async (file, copy) => {
+    const copy = this.copies.find(ino);
+    return this.withFile(copy, false, async (file) => {
       const stat = await file.stat();
       const isCurrent = stat.size === size && (size === 0 || isSameTime(stat.mtimeNs, mtimeNs));
       if (copy.role !== 'secondary' || !isCurrent) throw new FsError('ENOENT');
@@ -261,15 +258,9 @@ export class Secondary {
   }
 
   /** For work that may take long, and so holds no lock. */
-  private async withFile<T>(
-    ino: number,
-    isInsistent: boolean,
-    work: (file: StoreFile, copy: Copy) => Promise<T>,
-  ): Promise<T> {
-    const { disk } = this;
-    const copy = this.copies.find(ino);
-    if (copy.file && copy.names.length === 0) return work(copy.file, copy);
-    return disk.withOpenFile(copy, isInsistent, (file) => work(file, copy));
+  private async withFile<T>(copy: Copy, isInsistent: boolean, work: (file: StoreFile) => Promise<T>): Promise<T> {
+    if (copy.file && copy.names.length === 0) return work(copy.file);
+    return this.disk.withOpenFile(copy, isInsistent, work);
   }
 }
 
