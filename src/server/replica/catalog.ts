@@ -66,13 +66,12 @@ export class Catalog implements RecordListener {
   }
 
   issueGlobalId(): GlobalId {
-    const { clock, random, rpc } = this.context;
-    while (this.usedBlocks.has(blockOfIssued(issuedNumber(rpc.self, this.nextSerial))))
+    while (this.usedBlocks.has(blockOfIssued(issuedNumber(this.context.rpc.self, this.nextSerial))))
       this.nextSerial += SERIALS_PER_BLOCK;
     return {
-      ino: issuedNumber(rpc.self, this.nextSerial++),
-      generation: Math.floor(random.fraction() * 2 ** 32),
-      birthtimeNs: nsOf(clock.wallMs()),
+      ino: issuedNumber(this.context.rpc.self, this.nextSerial++),
+      generation: Math.floor(this.context.random.fraction() * 2 ** 32),
+      birthtimeNs: nsOf(this.context.clock.wallMs()),
     };
   }
 

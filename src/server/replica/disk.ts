@@ -107,7 +107,6 @@ export class Disk {
    * system cannot tell, a file that was the user's counts as open, and one that FedFS made does not.
    */
   async isInUse(copy: Copy, stat: LocalStat): Promise<boolean> {
-    const { context, store } = this;
     const path = copy.storedPath;
     if (path === undefined || copy.incomingAt || copy.names.some((link) => link.parkedAt)) return false;
     if (stat.nlink > copy.names.length) return true;
@@ -115,8 +114,8 @@ export class Disk {
     if (copy.type !== 'file' || this.isOpen(copy.ino) || copy.underWay) return false;
     await this.reads.get(copy)?.finished();
     await this.closeFileOf(copy);
-    const use = await useOf(store, context.clock, path, stat);
-    return use === 'unknown' ? isUsersFile(copy.holderAt(context.rpc.self)) : use === 'open';
+    const use = await useOf(this.store, this.context.clock, path, stat);
+    return use === 'unknown' ? isUsersFile(copy.holderAt(this.context.rpc.self)) : use === 'open';
   }
 
   /** Gives a hidden copy one more name, which `put` makes. If another file has that name, the copy is parked. */
@@ -285,9 +284,8 @@ export class Disk {
   }
 
   private noteRelease({ holders, names }: Copy): void {
-    const { clock, config } = this.context;
-    for (const old of this.released) if (old.untilMs > clock.nowMs() || !this.released.delete(old)) break;
-    const untilMs = clock.nowMs() + patienceMsOf(config);
+    for (const old of this.released) if (old.untilMs > this.context.clock.nowMs() || !this.released.delete(old)) break;
+    const untilMs = this.context.clock.nowMs() + patienceMsOf(this.context.config);
     this.released.add({ primary: holders[0]?.node, paths: names.map(pathOfLink), untilMs });
   }
 

@@ -64,16 +64,14 @@ export class ReplicaPeers {
 
   /** Waits until this node has the view of `epoch` or a later one, and has recovered in it. */
   async enter(epoch: number): Promise<void> {
-    const { membership } = this.context;
-    if (epoch > membership.view.epoch) await membership.reach(epoch);
+    if (epoch > this.context.membership.view.epoch) await this.context.membership.reach(epoch);
     await this.recovered();
   }
 
   /** The fence that keeps an old primary out. @throws ESTALE if either side has missed a view since `epoch`. */
   checkFence(peer: PeerId, epoch: number): void {
-    const { membership, rpc } = this.context;
-    const { view } = membership;
-    if (!isIntact(view, peer, epoch) || !isIntact(view, rpc.self, epoch)) {
+    const { view } = this.context.membership;
+    if (!isIntact(view, peer, epoch) || !isIntact(view, this.context.rpc.self, epoch)) {
       throw new FsError('ESTALE', 'the list of nodes has changed');
     }
     this.answeredAtMs.set(peer, this.context.clock.nowMs());
@@ -185,13 +183,12 @@ export class ReplicaPeers {
 
   /** The first `count` of `nodes` that have `minFree`. Those that have not reported it lately are asked. */
   async withRoom(nodes: readonly NodeId[], count = nodes.length): Promise<NodeId[]> {
-    const { freeSpace } = this;
     const roomy: NodeId[] = [];
     for (let start = 0; start < nodes.length && roomy.length < count;) {
       const batch = nodes.slice(start, (start += start === 0 ? count : ASKED_AT_ONCE));
-      const unknown = batch.filter((node) => !freeSpace.isKnownAt(node));
+      const unknown = batch.filter((node) => !this.freeSpace.isKnownAt(node));
       if (unknown.length > 0) await Promise.all(unknown.map((node) => this.requestLease(node)));
-      roomy.push(...batch.filter((node) => freeSpace.isFreeAt(node)));
+      roomy.push(...batch.filter((node) => this.freeSpace.isFreeAt(node)));
     }
     return roomy.filter((node) => this.view.up.includes(node)).slice(0, count);
   }

@@ -177,10 +177,9 @@ export class ReplicatedFile implements StoreFile {
   }
 
   private get target(): ChangeTarget {
-    const { file } = this;
     return {
-      stat: () => file.stat(),
-      setAttributes: (changes) => file.setAttributes(changes),
+      stat: () => this.file.stat(),
+      setAttributes: (changes) => this.file.setAttributes(changes),
       keepingOpen: (work) =>
         this.isClosed ? Promise.reject(new FsError('EBADF')) : (this.changes ??= new WorkUnderWay()).run(work),
     };

@@ -71,8 +71,7 @@ export class ReplicatedStore implements Store {
    * For a process that had the file open at its last primary. Its permission was checked there, so the mode is ignored.
    */
   async reopen(copy: Copy, access: AccessMode): Promise<ReplicatedFile> {
-    const { disk } = this;
-    return disk.withReadLock(async () => {
+    return this.disk.withReadLock(async () => {
       const path = copy.storedPath;
       if (path !== undefined) return this.wrap(await openWithRights(this.store, path, access));
       if (!copy.file) throw new FsError('ENOENT');
@@ -143,23 +142,21 @@ export class ReplicatedStore implements Store {
 
   async unlink(path: Path, operation = 0): Promise<void> {
     if (this.isPlain(path)) return this.store.unlink(path);
-    const { disk } = this;
     const { copy, stat } = await this.find(path);
     if (copy) await this.mirror.dropIfOverwritten(copy, stat, 'set-aside');
     const link = copy?.linkAt(path);
     const unlinkHere = () => this.store.unlink(path);
     if (copy && link) return this.names.rename({ removed: { copy, link, isReplaced: false } }, operation, unlinkHere);
-    await disk.withWriteLock(() => unlinkHere().then(() => disk.refill(path)));
+    await this.disk.withWriteLock(() => unlinkHere().then(() => this.disk.refill(path)));
   }
 
   /** A directory that is also a mirror for other nodes is only hidden, until they remove theirs. */
   async rmdir(path: Path, operation = 0): Promise<void> {
     const { disk, publisher } = this;
-    const { catalog } = disk;
     if (this.isPlain(path)) await this.store.rmdir(path);
     else {
       await this.find(path);
-      const folder = catalog.folderAt(path);
+      const folder = disk.catalog.folderAt(path);
       if (folder?.primaries.length && !(await this.isEmpty(path))) throw new FsError('ENOTEMPTY');
       await disk.withWriteLock(async () => {
         if (!folder?.primaries.length) await this.store.rmdir(path);
@@ -248,17 +245,14 @@ export class ReplicatedStore implements Store {
 
   /** Queues the file that has the names `paths` for copying, if it should have copies. */
   async replicateIfWanted(...paths: Path[]): Promise<void> {
-    const { replication } = this;
-    if (paths.every((path) => replication.wantedAt(path) === 1)) return;
-    for (const path of paths) replication.reconsider(await this.ensureRecord(path));
+    if (paths.every((path) => this.replication.wantedAt(path) === 1)) return;
+    for (const path of paths) this.replication.reconsider(await this.ensureRecord(path));
   }
 
   /** Whether the call can go straight to the store, because nothing here has or wants copies. */
   private isPlain(path: Path, other = path): boolean {
-    const { peers, replication } = this;
-    const { catalog } = this.disk;
-    if (this.isConfigured || peers.recovering || !catalog.isEmpty) return false;
-    return replication.wantedAt(path) === 1 && !isReserved(path) && !isReserved(other);
+    if (this.isConfigured || this.peers.recovering || !this.disk.catalog.isEmpty) return false;
+    return this.replication.wantedAt(path) === 1 && !isReserved(path) && !isReserved(other);
   }
 
   private wrap(file: StoreFile, isBorrowed = false): ReplicatedFile {
@@ -335,14 +329,12 @@ export class ReplicatedStore implements Store {
     operation: number,
     makeHere: () => Promise<unknown>,
   ) {
-    const { disk, replication } = this;
-    const { catalog } = disk;
     await this.checkFree(path);
     this.applied.checkNotOvertaken(operation);
-    if (replication.wantedAt(path) > 1) return this.folders.make(path, globalId(), making, operation, makeHere);
-    await this.adding(path, () => disk.makeDirectory(path, makeHere));
-    const folder = catalog.folderAt(path);
-    if (folder) replication.reconsider(folder);
+    if (this.replication.wantedAt(path) > 1) return this.folders.make(path, globalId(), making, operation, makeHere);
+    await this.adding(path, () => this.disk.makeDirectory(path, makeHere));
+    const folder = this.disk.catalog.folderAt(path);
+    if (folder) this.replication.reconsider(folder);
   }
 
   private async moveDirectory(from: Path, to: Path, target: LocalStat | undefined, operation: number): Promise<void> {
@@ -371,9 +363,8 @@ export class ReplicatedStore implements Store {
     work: () => Promise<void>,
     change: { changes?: AttributeChanges; xattr?: XattrChange },
   ): Promise<void> {
-    const { store } = this;
     const { stat, copy } = await this.find(path);
-    const target = { stat: () => statOrFail(store, path), setAttributes: () => work() };
+    const target = { stat: () => statOrFail(this.store, path), setAttributes: () => work() };
     if (copy) return this.mirror.change(copy, operation, target, () => work().then(() => ({ xattr: change.xattr })));
     await work();
     const folder = this.disk.catalog.folderAt(path);

@@ -91,11 +91,10 @@ export class Scrubber {
   }
 
   private async advance(): Promise<void> {
-    const { context, peers } = this;
-    const untilMs = context.clock.nowMs() + DUTY * this.periodMs;
+    const untilMs = this.context.clock.nowMs() + DUTY * this.periodMs;
     let checked = 0;
-    const isSpent = () => checked >= MIN_RECORDS && context.clock.nowMs() >= untilMs;
-    for (; !this.disk.catalog.isEmpty && !peers.recovering && !peers.isClosed && !isSpent(); checked++) {
+    const isSpent = () => checked >= MIN_RECORDS && this.context.clock.nowMs() >= untilMs;
+    for (; !this.disk.catalog.isEmpty && !this.peers.recovering && !this.peers.isClosed && !isSpent(); checked++) {
       const next = (this.round ??= this.records()).next();
       if (next.done) {
         [this.round, this.isBehind] = [undefined, false];
@@ -109,11 +108,10 @@ export class Scrubber {
 
   /** A whole round at once. */
   private async checkAll(progress: () => void): Promise<void> {
-    const { context, peers } = this;
-    const pacer = new Pacer(context.clock);
+    const pacer = new Pacer(this.context.clock);
     for (const record of this.records()) {
-      await peers.recovered(progress);
-      if (peers.isClosed) return;
+      await this.peers.recovered(progress);
+      if (this.peers.isClosed) return;
       // As in the background, one record that cannot be checked must not hold up the others.
       await this.check(record).catch(ignoring('ENOENT', 'EACCES'));
       progress();
@@ -153,17 +151,16 @@ export class Scrubber {
    * the scrubber keeps up, so now they become ordinary files again, which are checked whenever their name is used.
    */
   private async separateIfUnwanted(copy: Copy): Promise<void> {
-    const { context, disk, peers, replication } = this;
     // Files with several links could not be made copies of each other again.
-    const isUnwanted = () => !copy.isDirty && copy.names.length === 1 && replication.wantedFor(copy) === 1;
+    const isUnwanted = () => !copy.isDirty && copy.names.length === 1 && this.replication.wantedFor(copy) === 1;
     const isFound = (node: NodeId) => copy.holderAt(node)?.origin === 'found';
     if (!isUnwanted()) return;
     if (copy.role === 'primary') return this.mirror.drop(copy, copy.secondaries.filter(isFound), 'keep');
-    if (!isFound(context.rpc.self)) return;
-    await disk.withWriteLock(async () => {
+    if (!isFound(this.context.rpc.self)) return;
+    await this.disk.withWriteLock(async () => {
       if (copy.role !== 'secondary' || !isUnwanted()) return;
-      await disk.release(copy);
-      peers.reportMissing(copy.group);
+      await this.disk.release(copy);
+      this.peers.reportMissing(copy.group);
     });
   }
 

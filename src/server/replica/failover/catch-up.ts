@@ -62,39 +62,36 @@ export class CatchUp {
 
   /** @param scope `in-doubt` for a node that has been serving since, and has copies left that wait for a lost holder. */
   async run({ up, epoch }: View, scope: 'all' | 'in-doubt'): Promise<void> {
-    const { rpc, membership } = this.context;
-    const others = up.filter((node) => node !== rpc.self);
+    const others = up.filter((node) => node !== this.context.rpc.self);
     await allFinished(others.map((node) => this.gather(node, epoch)));
     await this.disk.withWriteLock(() => {
-      checkEpoch(membership, epoch);
+      checkEpoch(this.context.membership, epoch);
       return scope === 'all' ? this.tidy() : this.resolveDoubts();
     });
-    await allFinished(others.map((node) => rpc.call(node, toSurvivor.rejoined, { epoch })));
+    await allFinished(others.map((node) => this.context.rpc.call(node, toSurvivor.rejoined, { epoch })));
   }
 
   private async gather(node: NodeId, epoch: number): Promise<void> {
-    const { context, catalog, peers } = this;
-    const progress = () => peers.noteProgress();
-    const ask = (after: number) => context.rpc.call(node, toSurvivor.hints, { epoch, after }, progress);
+    const progress = () => this.peers.noteProgress();
+    const ask = (after: number) => this.context.rpc.call(node, toSurvivor.hints, { epoch, after }, progress);
     for (let after: number | undefined = 0; after !== undefined;) {
       const page = await ask(after);
       progress();
-      const nowWallMs = context.clock.wallMs();
+      const nowWallMs = this.context.clock.wallMs();
       for (const hint of page.hints) {
         this.hints.push({ ...hint, lostAtWallMs: nowWallMs - hint.lostForMs + slackFor(hint.lostForMs) });
       }
       this.moves.push(...page.moves);
-      for (const ino of page.borrowed) catalog.lent.add(ino);
-      for (const block of page.usedBlocks) catalog.usedBlocks.add(block);
+      for (const ino of page.borrowed) this.catalog.lent.add(ino);
+      for (const block of page.usedBlocks) this.catalog.usedBlocks.add(block);
       this.wasOut ||= page.wasOut;
       after = page.next;
     }
   }
 
   private async tidy(): Promise<void> {
-    const { catalog, replication, intents } = this;
     // The others have finished the renames in the journal, and their paths may be in use again.
-    if (this.wasOut) intents.clearRestored();
+    if (this.wasOut) this.intents.clearRestored();
     const files = this.hints.filter(({ isDirectory, isVoid, invitation }) => !isDirectory && !isVoid && !invitation);
     const unrecorded = new Set(files.filter((hint) => !this.copyFor(hint)));
     await this.resolveDoubts(true);
@@ -117,7 +114,7 @@ export class CatchUp {
     const unlessInTheWay = ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY');
     await this.each(places, ({ path, hint }) => this.removeDirectory(hint, path).catch(unlessInTheWay));
     await this.each(directories, (hint) => this.restoreDirectory(hint));
-    for (const folder of catalog.allFolders()) replication.reconsider(folder);
+    for (const folder of this.catalog.allFolders()) this.replication.reconsider(folder);
   }
 
   /**
@@ -125,7 +122,6 @@ export class CatchUp {
    * @param mayAdopt A file without a record may become a copy again too.
    */
   private async resolveDoubts(mayAdopt = false): Promise<void> {
-    const { catalog, disk, peers } = this;
     const files = this.hints.filter(({ isDirectory }) => !isDirectory);
     const kept = files.filter((hint) => hint.kept);
     const names = new Map<number, number>();
@@ -133,7 +129,7 @@ export class CatchUp {
     await this.each(kept, (hint) => this.keep(hint, names.get(hint.globalId.ino) ?? 0, mayAdopt));
     await this.each(files, async (hint) => {
       const own = this.inDoubtFor(hint);
-      if (own && this.isSuperseded(own, hint)) await disk.discard(own);
+      if (own && this.isSuperseded(own, hint)) await this.disk.discard(own);
     });
     const invited = new Set<Copy>();
     for (const hint of files) {
@@ -143,10 +139,10 @@ export class CatchUp {
     // Both sides may have changed it, so neither copy gives way.
     await this.each(files, async (hint) => {
       const own = this.inDoubtFor(hint);
-      if (own && hint.forkSequence === undefined && !invited.has(own)) await disk.release(own);
+      if (own && hint.forkSequence === undefined && !invited.has(own)) await this.disk.release(own);
     });
     for (const { kept: offer } of kept)
-      if (offer && !catalog.copies.has(offer.group.ino)) peers.reportMissing(offer.group);
+      if (offer && !this.catalog.copies.has(offer.group.ino)) this.peers.reportMissing(offer.group);
   }
 
   /**
@@ -154,9 +150,8 @@ export class CatchUp {
    * @returns false if another file has that inode number here.
    */
   private accept(own: Copy, globalId: GlobalId, { term, holders }: ReplicaGroup): boolean {
-    const { catalog } = this;
-    if ((catalog.copies.get(globalId.ino) ?? own) !== own) return false;
-    catalog.renumber(own, globalId);
+    if ((this.catalog.copies.get(globalId.ino) ?? own) !== own) return false;
+    this.catalog.renumber(own, globalId);
     const [first, rest] = term >= own.term ? [holders, own.holders] : [own.holders, holders];
     own.holders = [...first, ...rest.filter(({ node }) => !first.some((holder) => holder.node === node))];
     own.term = Math.max(own.term, term);
@@ -199,10 +194,9 @@ export class CatchUp {
 
   /** One file that cannot be dealt with must not keep the node out. */
   private async each<T>(items: readonly T[], work: (item: T) => Promise<unknown>): Promise<void> {
-    const { context, peers } = this;
     for (const item of items) {
-      await work(item).catch((error: unknown) => context.log('warn', `An old copy stays: ${messageOf(error)}.`));
-      peers.noteProgress();
+      await work(item).catch((error: unknown) => this.context.log('warn', `An old copy stays: ${messageOf(error)}.`));
+      this.peers.noteProgress();
       if (this.pacer.isDue()) await this.pacer.rest();
     }
   }
@@ -210,15 +204,13 @@ export class CatchUp {
   /** The file at `path`, if it is the copy that the hint is about and nobody has changed it since. */
   private async proven(hint: ReceivedHint, path: Path): Promise<LocalStat | undefined> {
     const { store, globalId, inodeHash, contents, lostAtWallMs } = hint;
-    const { disk, catalog } = this;
-    const { journal } = disk;
-    const stat = await statIfThere(disk.store, path);
+    const stat = await statIfThere(this.disk.store, path);
     if (!stat || isDirectory(stat) || (inodeHash !== 0 && inodeHashOf(stat) !== inodeHash)) return undefined;
-    if (journal.isTouched(globalId, stat)) return undefined;
+    if (this.disk.journal.isTouched(globalId, stat)) return undefined;
     if (contents) return stat.size === contents.size && isSameTime(stat.mtimeNs, contents.mtimeNs) ? stat : undefined;
     // A copy that this node once had a record of, and has none now, was given up to a program just before the loss.
-    if (inodeHash !== 0 && journal.wouldKnowOf(store, stat)) return undefined;
-    return msOf(stat.ctimeNs) <= lostAtWallMs && !catalog.copyOf(stat) ? stat : undefined;
+    if (inodeHash !== 0 && this.disk.journal.wouldKnowOf(store, stat)) return undefined;
+    return msOf(stat.ctimeNs) <= lostAtWallMs && !this.catalog.copyOf(stat) ? stat : undefined;
   }
 
   /**
@@ -226,12 +218,11 @@ export class CatchUp {
    * @returns whether it did.
    */
   private async setAsideIfOpen({ usersSequence }: ReceivedHint, path: Path, stat: LocalStat): Promise<boolean> {
-    const { context, catalog, disk } = this;
-    const { store } = disk;
-    if (catalog.entryAt(path)) return false;
-    const use = await useOf(store, context.clock, path, stat);
+    const { store } = this.disk;
+    if (this.catalog.entryAt(path)) return false;
+    const use = await useOf(store, this.context.clock, path, stat);
     if (use === 'closed' || (use === 'unknown' && usersSequence === undefined)) return false;
-    const aside = await disk.conflictPathFor(path);
+    const aside = await this.disk.conflictPathFor(path);
     await keepingTimes(store, [parentOf(path)], () => store.rename(path, aside, false));
     return true;
   }
@@ -264,10 +255,9 @@ export class CatchUp {
 
   /** Lookups wait for the catch-up, so a directory's times are restored once for all of its files. */
   private removeFiles(paths: readonly Path[]): Promise<void> {
-    const { catalog, disk } = this;
-    const { store } = disk;
+    const { store } = this.disk;
     const byDirectory = new Map<Path, Path[]>();
-    for (const path of paths.filter((each) => !catalog.entryAt(each))) addTo(byDirectory, parentOf(path), path);
+    for (const path of paths.filter((each) => !this.catalog.entryAt(each))) addTo(byDirectory, parentOf(path), path);
     const unlink = (path: Path) =>
       withDirectoryRights(store, [parentOf(path)], () => store.unlink(path)).catch(ignoring('ENOENT'));
     return this.each([...byDirectory], ([directory, files]) =>

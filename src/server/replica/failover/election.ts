@@ -46,11 +46,10 @@ export class Election {
 
   /** Tells another holder, which has sent its own counts of changes, what this node knows of the files. */
   answer(asker: NodeId, { epoch, files }: RequestOf<typeof toSurvivor.compareGroups>) {
-    const { catalog } = this.disk;
     return this.disk.withWriteLock(async () => {
       checkEpoch(this.context.membership, epoch);
-      for (const { ino, sequence } of files) await this.giveWay(catalog.copies.get(ino), asker, sequence);
-      const copies = files.map(({ ino }) => catalog.copies.get(ino));
+      for (const { ino, sequence } of files) await this.giveWay(this.disk.catalog.copies.get(ino), asker, sequence);
+      const copies = files.map(({ ino }) => this.disk.catalog.copies.get(ino));
       return {
         groups: copies.map((copy) => (copy?.role === 'incoming' ? undefined : copy?.group)),
         primaries: copies.flatMap((copy) => (copy?.role === 'primary' ? copy.ino : [])),
@@ -59,10 +58,9 @@ export class Election {
   }
 
   async decideAll(view: View): Promise<void> {
-    const { context, disk, peers } = this;
-    const { rpc, membership } = context;
-    const progress = () => peers.noteProgress();
-    const [ready, pacer] = [new Array<Copy>(), new Pacer(context.clock)];
+    const { rpc, membership } = this.context;
+    const progress = () => this.peers.noteProgress();
+    const [ready, pacer] = [new Array<Copy>(), new Pacer(this.context.clock)];
     for (const copy of this.undecided) {
       const present = copy.holders.filter(({ node }) => view.up.includes(node));
       if (copy.role !== 'undecided' && copy.role !== 'stranded') this.undecided.delete(copy);
@@ -82,7 +80,7 @@ export class Election {
       const others = new Set(batch.flatMap(({ holders }) => nodesOf(holders)));
       others.delete(rpc.self);
       await allFinished([...others].map(consult));
-      await disk.withWriteLock(async () => {
+      await this.disk.withWriteLock(async () => {
         checkEpoch(membership, view.epoch);
         for (const [copy, groups] of answers)
           if (this.undecided.has(copy)) await this.decide(copy, groups, decided.has(copy.ino));
@@ -149,12 +147,11 @@ export class Election {
    */
   private fork(copy: Copy): void {
     const { rejoinLog, peers } = this;
-    const { catalog } = this.disk;
     const { ino, globalId } = copy;
     const others = copy.holders.slice(1);
     for (const holder of [...copy.absentHolders, ...others.map((other) => byStore(other, peers.view))])
       rejoinLog.noteCopy(holder, copy, { isFork: true });
-    catalog.renumber(copy, { ...catalog.issueGlobalId(), birthtimeNs: globalId.birthtimeNs });
+    this.disk.catalog.renumber(copy, { ...this.disk.catalog.issueGlobalId(), birthtimeNs: globalId.birthtimeNs });
     copy.absentHolders = [];
     copy.holders = copy.holders.slice(0, 1);
     for (const other of others) {

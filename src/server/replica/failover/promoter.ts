@@ -28,8 +28,7 @@ export class Promoter {
     graceMs = this.graceMs(),
     lockGraceMs = graceMs + newsDelayMsOf(this.context.config.failureTimeoutMs),
   ): void {
-    const { context, disk, replication } = this;
-    const nowMs = context.clock.nowMs();
+    const nowMs = this.context.clock.nowMs();
     // Handles that this node still has for the file are from before it handed it over.
     this.onDemoted(copy.ino);
     copy.role = 'primary';
@@ -39,9 +38,9 @@ export class Promoter {
       locksFromTerm: copy.term - (this.hasComeStraightBack(copy) ? 2 : 1),
       usedBy: undefined,
     };
-    for (const { folder } of copy.names) disk.reveal(folder);
+    for (const { folder } of copy.names) this.disk.reveal(folder);
     if (copy.isDirty) this.mirror.markDirty(copy);
-    replication.reconsider(copy);
+    this.replication.reconsider(copy);
   }
 
   /** The old primary may serve until the last lease that this node gave it has ended. */
@@ -54,8 +53,7 @@ export class Promoter {
    * new ones for two leases after a hand-over, and none at all once its last lease from this node has ended.
    */
   private hasComeStraightBack({ handedOver, term }: Copy): boolean {
-    const { context, peers } = this;
     if (handedOver?.term !== term - 1) return false;
-    return peers.lastAnsweredMs(handedOver.to) < handedOver.atMs + leaseMsOf(context.config);
+    return this.peers.lastAnsweredMs(handedOver.to) < handedOver.atMs + leaseMsOf(this.context.config);
   }
 }

@@ -42,10 +42,9 @@ export class RejoinLog {
 
   /** @param node The member that has just been lost with it. */
   ensureAbsent(store: number, node?: NodeId): AbsentStore {
-    const { clock, membership } = this.context;
     let absentStore = this.absentStores.get(store);
     if (!absentStore) {
-      const openedAtWallMs = Math.floor(clock.wallMs());
+      const openedAtWallMs = Math.floor(this.context.clock.wallMs());
       absentStore = {
         store,
         lost: undefined,
@@ -58,7 +57,7 @@ export class RejoinLog {
       this.absentStores.set(store, absentStore);
       this.onChange(absentStore);
     }
-    if (node !== undefined) absentStore.lost = { node, since: membership.view.memberOf(node)?.since ?? 0 };
+    if (node !== undefined) absentStore.lost = { node, since: this.context.membership.view.memberOf(node)?.since ?? 0 };
     return absentStore;
   }
 
@@ -126,13 +125,12 @@ export class RejoinLog {
   }
 
   importHints(subject: Copy | Folder, hints: readonly WireRejoinHint[]): void {
-    const { clock, membership } = this.context;
     for (const { lostForMs, ...hint } of hints) {
-      const member = membership.view.members.find(({ storeId }) => storeId === hint.store);
+      const member = this.context.membership.view.members.find(({ storeId }) => storeId === hint.store);
       const isKnown = subject.hints.some(({ store, path }) => store === hint.store && path === hint.path);
       if (isKnown || (member ? member.state === 'up' : !this.isLasting())) continue;
       this.ensureAbsent(hint.store, member?.id);
-      this.add({ lostAtMs: clock.nowMs() - lostForMs, sequence: hint.usersSequence, subject, ...hint });
+      this.add({ lostAtMs: this.context.clock.nowMs() - lostForMs, sequence: hint.usersSequence, subject, ...hint });
     }
   }
 

@@ -31,13 +31,12 @@ export function serveRejoins(
   intents: Intents,
   mirror: FileMirror,
 ): void {
-  const { catalog, journal } = disk;
   const { rpc, membership } = context;
   const statements = new Map<NodeId, Item[]>();
 
   const statementFor = (node: NodeId): Item[] => {
     const hints = rejoinLog.absentStoresOf(node).flatMap((absentStore) => [...absentStore.hints]);
-    const numbers = catalog.numbersFrom(node);
+    const numbers = disk.catalog.numbersFrom(node);
     return [
       ...hints.map((hint) => ({ path: hint.path, hint })),
       ...numbers.borrowed.map((ino) => ({ borrowed: ino })),
@@ -98,7 +97,7 @@ export function serveRejoins(
       }
       return described;
     });
-    await journal.flush();
+    await disk.journal.flush();
     const absentStores = rejoinLog.absentStoresOf(from);
     return {
       hints,
@@ -114,6 +113,6 @@ export function serveRejoins(
     checkEpoch(membership, epoch);
     statements.delete(from);
     for (const absentStore of rejoinLog.absentStoresOf(from)) rejoinLog.close(absentStore);
-    await journal.flush();
+    await disk.journal.flush();
   });
 }

@@ -39,18 +39,17 @@ export class Rejoin {
 
   /** Loads the journal, and so takes up where this store's last process left off. */
   async resume(): Promise<void> {
-    const { peers, rejoinLog, replication } = this;
     await this.loadJournal();
     this.hasRestoredFolders = true;
-    rejoinLog.trim(peers.view);
+    this.rejoinLog.trim(this.peers.view);
     // At the end of a job the nodes stop one after another, so the last have seen the first as lost. A copy that has
     // missed nothing counts as a holder's again.
-    for (const { id: node, storeId, state } of peers.view.members) {
-      for (const hint of (state === 'up' && rejoinLog.absentStores.get(storeId)?.hints) || []) {
+    for (const { id: node, storeId, state } of this.peers.view.members) {
+      for (const hint of (state === 'up' && this.rejoinLog.absentStores.get(storeId)?.hints) || []) {
         const { subject: copy, inodeHash, readmitted, usersSequence } = hint;
         if (!(copy instanceof Copy) || !hasMissedNothing(hint)) continue;
         const origin = usersSequence === undefined ? 'made' : 'found';
-        const isWanted = origin === 'found' || copy.holders.length < replication.wantedFor(copy);
+        const isWanted = origin === 'found' || copy.holders.length < this.replication.wantedFor(copy);
         if (isWanted && !copy.holderAt(node)) copy.holders = [...copy.holders, { node, inodeHash, origin, readmitted }];
       }
     }
@@ -71,9 +70,8 @@ export class Rejoin {
   async confirmMirrors(epoch: number): Promise<void> {
     if (!this.hasRestoredFolders) return;
     const { context, disk, peers, replication } = this;
-    const { catalog } = disk;
     const byNode = new Map<NodeId, { path: Path; folder: Folder }[]>();
-    for (const folder of catalog.allFolders()) {
+    for (const folder of disk.catalog.allFolders()) {
       for (const node of folder.partners) addTo(byNode, node, { path: folder.path, folder });
     }
     const ask = async ([node, shared]: [NodeId, { path: Path; folder: Folder }[]]) => {
@@ -91,7 +89,7 @@ export class Rejoin {
       }
     };
     await allFinished([...byNode].map(ask));
-    for (const folder of catalog.allFolders()) replication.reconsider(folder);
+    for (const folder of disk.catalog.allFolders()) replication.reconsider(folder);
     this.hasRestoredFolders = false;
   }
 

@@ -24,21 +24,20 @@ export class RollForward {
     peers: ReplicaPeers,
     private readonly secondary: Secondary,
   ) {
-    const { rpc, membership } = context;
     const enter = async (epoch: number) => {
-      await membership.reach(epoch);
+      await context.membership.reach(epoch);
       await peers.viewApplied();
-      checkEpoch(membership, epoch);
+      checkEpoch(context.membership, epoch);
     };
     const aheadOf = (asker: NodeId, ino: number, sequence: number) => {
       const copy = disk.catalog.copies.get(ino);
       return copy && hasLostPrimary(copy) && copy.holderAt(asker) && copy.sequence === sequence + 1 ? copy : undefined;
     };
-    rpc.handle(toSurvivor.ahead, async ({ epoch, files }, { from }) => {
+    context.rpc.handle(toSurvivor.ahead, async ({ epoch, files }, { from }) => {
       await enter(epoch);
       return { inos: files.filter(({ ino, sequence }) => aheadOf(from, ino, sequence)).map(({ ino }) => ino) };
     });
-    rpc.handle(toSurvivor.lastChange, async ({ epoch, ino, sequence }, { from }) => {
+    context.rpc.handle(toSurvivor.lastChange, async ({ epoch, ino, sequence }, { from }) => {
       await enter(epoch);
       const copy = aheadOf(from, ino, sequence);
       return (copy && (await disk.withReadLock(() => secondary.lastChangeOf(copy).catch(() => undefined)))) ?? {};
@@ -51,14 +50,13 @@ export class RollForward {
   }
 
   private async fetchAll(epoch: number, copies: readonly Copy[]): Promise<void> {
-    const { rpc } = this.context;
     const others = new Set(copies.flatMap(({ holders }) => nodesOf(holders)));
-    others.delete(rpc.self);
+    others.delete(this.context.rpc.self);
     const fetchFrom = async (node: NodeId) => {
       const shared = copies.filter((copy) => copy.holderAt(node));
       for (const batch of batchesOf(shared, FILES_PER_MESSAGE)) {
         const files = batch.map(({ ino, sequence }) => ({ ino, sequence }));
-        const { inos } = await rpc.call(node, toSurvivor.ahead, { epoch, files });
+        const { inos } = await this.context.rpc.call(node, toSurvivor.ahead, { epoch, files });
         for (const copy of batch.filter(({ ino }) => inos.includes(ino))) await this.fetch(epoch, node, copy);
       }
     };

@@ -30,8 +30,7 @@ export class VanishedCopies {
 
   /** Tells each lost node's backup nodes. Call in each view, before names are served. */
   async report(progress: () => void): Promise<void> {
-    const { rpc, membership } = this.context;
-    const { view } = membership;
+    const { view } = this.context.membership;
     for (const node of this.found.keys()) if (!view.lost.includes(node)) this.found.delete(node);
     for (const node of view.lost) {
       const since = view.memberOf(node)?.since ?? 0;
@@ -39,19 +38,18 @@ export class VanishedCopies {
         this.found.set(node, { since, paths: await this.find(node, progress) });
       const paths = this.found.get(node)?.paths ?? [];
       const tell = (backupNode: NodeId) =>
-        rpc.call(backupNode, toBackupNode.vanished, { epoch: view.epoch, node, paths });
+        this.context.rpc.call(backupNode, toBackupNode.vanished, { epoch: view.epoch, node, paths });
       if (paths.length > 0) await allFinished(backupNodesOf(view, node, BACKUP_NODES_ASKED).map(tell));
     }
   }
 
   /** It reads each directory once, which costs a small part of looking at each file. */
   private async find(node: NodeId, progress: () => void): Promise<Path[]> {
-    const { store } = this.disk;
     const byDirectory = new Map<Path, Path[]>();
     for (const path of this.sharedWith(node)) addTo(byDirectory, parentOf(path), path);
     const vanished = new Set<Path>();
     for (const [directory, paths] of byDirectory) {
-      const entries = await namesIn(store, directory).catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES'));
+      const entries = await namesIn(this.disk.store, directory).catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES'));
       const names = new Set(entries?.names);
       for (const path of paths.filter((each) => !names.has(nameOf(each)))) {
         const top = await this.topmostMissing(path).catch(ignoring('EACCES'));

@@ -30,13 +30,12 @@ export class ViewChange {
   /** @param onAway Told if this node has missed a view. */
   async apply(onAway: () => void): Promise<void> {
     const { context, disk, peers, publisher, replication, rejoinLog } = this;
-    const { catalog } = disk;
     const { view } = context.membership;
     const before = peers.view;
     if (view === before) return;
     const isOut = (node: NodeId) => !isIntact(view, node, before.epoch);
     const wasAway = isOut(context.rpc.self);
-    const [copies, folders] = [[...catalog.copies.values()], [...catalog.allFolders()]];
+    const [copies, folders] = [[...disk.catalog.copies.values()], [...disk.catalog.allFolders()]];
     peers.view = view;
     publisher.forgetPartners();
     if (wasAway) {
@@ -99,25 +98,23 @@ export class ViewChange {
   }
 
   private doubtAll(view: View, before: View, copies: readonly Copy[], folders: readonly Folder[]): void {
-    const { disk, rejoinLog, intents } = this;
-    const { journal } = disk;
     for (const copy of copies) {
       copy.learner = undefined;
       const isSole = copy.role === 'primary' && copy.holders.length === 1;
       if (copy.role !== 'incoming' && !isSole) this.election.doubt(copy);
     }
     for (const folder of folders) {
-      disk.reveal(folder);
+      this.disk.reveal(folder);
       folder.mirrors = folder.primaries = [];
     }
     // A node that has been back meanwhile may now hold the only copy of what these hints would remove. Only a journal
     // lets it tell that they are out of date.
-    for (const absentStore of [...rejoinLog.absentStores.values()]) {
+    for (const absentStore of [...this.rejoinLog.absentStores.values()]) {
       const { lost } = absentStore;
       if (lost && view.lost.includes(lost.node) && view.memberOf(lost.node)?.since === lost.since) continue;
-      if (journal.isKept) absentStore.lost = undefined;
-      else rejoinLog.close(absentStore);
+      if (this.disk.journal.isKept) absentStore.lost = undefined;
+      else this.rejoinLog.close(absentStore);
     }
-    if (view.up.some((node) => isIntact(view, node, before.epoch))) intents.clear();
+    if (view.up.some((node) => isIntact(view, node, before.epoch))) this.intents.clear();
   }
 }

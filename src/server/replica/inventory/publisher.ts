@@ -94,7 +94,6 @@ export class InventoryPublisher {
    * @returns false if it could not be marked clean, because names were added meanwhile.
    */
   noteListing(directory: Path, { names, types }: LocalEntries, since?: number): boolean {
-    const { directoryMarks } = this;
     const folder = this.catalog.folderAt(directory);
     // Names that have got their copies must leave the inventory, and that changes nothing on the disk.
     if (folder) this.inventory.outdate(directory);
@@ -112,7 +111,7 @@ export class InventoryPublisher {
       return true;
     }
     if (hasSole) this.set(directory, 'sole');
-    else if (directoryMarks.mayHoldIn(directory)) {
+    else if (this.directoryMarks.mayHoldIn(directory)) {
       if (since !== this.additions || this.additionsUnderWay > 0) return false;
       this.set(directory, 'clean');
     }

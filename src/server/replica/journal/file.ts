@@ -166,13 +166,12 @@ export class JournalFile {
 
   /** Locks the journal, opens it and reads its header. */
   private async claim(folder: LocalStat): Promise<void> {
-    const { store } = this;
     // The journal says which files may be removed, so one that a third user has put into the store is not trusted.
-    if (folder.uid !== this.owner.uid && folder.uid !== (await statOrFail(store, ROOT)).uid)
+    if (folder.uid !== this.owner.uid && folder.uid !== (await statOrFail(this.store, ROOT)).uid)
       throw new FsError('EACCES', 'it belongs to another user');
     this.owner = { uid: folder.uid, gid: folder.gid };
     await this.takeLock();
-    const file = (this.file = await store.open(JOURNAL, 'read-write').catch(ignoring('ENOENT')));
+    const file = (this.file = await this.store.open(JOURNAL, 'read-write').catch(ignoring('ENOENT')));
     if (!file) return;
     const start = Buffer.alloc(MAX_HEADER_BYTES);
     await file.read(start, 0);
@@ -186,9 +185,8 @@ export class JournalFile {
   }
 
   private async takeLock(): Promise<void> {
-    const { store } = this;
-    const made = store.create(LOCK, { mode: TYPE_BITS.file | 0o600, ...this.owner }, 'read-write');
-    const lock = (await made.catch(ignoring('EEXIST'))) ?? (await store.open(LOCK, 'read-write'));
+    const made = this.store.create(LOCK, { mode: TYPE_BITS.file | 0o600, ...this.owner }, 'read-write');
+    const lock = (await made.catch(ignoring('EEXIST'))) ?? (await this.store.open(LOCK, 'read-write'));
     this.lock = lock;
     for (let attempt = 1; ; attempt++) {
       try {

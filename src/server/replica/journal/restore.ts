@@ -95,16 +95,15 @@ export class JournalLoader {
 
   /** One entry that cannot be used must not keep the node out. */
   private async each<T>(entries: ReadonlyMap<number, T>, work: (key: number, entry: T) => unknown): Promise<void> {
-    const { context, peers } = this;
     for (const [key, entry] of entries) {
-      if (peers.isClosed) throw new FsError('ECANCELED');
+      if (this.peers.isClosed) throw new FsError('ECANCELED');
       try {
         await work(key, entry);
       } catch (error) {
-        context.log('warn', `Entry ${key} of the replica journal cannot be used: ${messageOf(error)}.`);
+        this.context.log('warn', `Entry ${key} of the replica journal cannot be used: ${messageOf(error)}.`);
       }
       if (!this.pacer.isDue()) continue;
-      peers.noteProgress();
+      this.peers.noteProgress();
       await this.pacer.rest();
     }
   }
@@ -134,8 +133,7 @@ export class JournalLoader {
   }
 
   private async restoreCopy(key: number, entry: format.FileEntry): Promise<void> {
-    const { context, disk } = this;
-    const { catalog, journal } = disk;
+    const { catalog, journal } = this.disk;
     const isArrival = entry.changing?.what === 'arrival';
     const found = await (isArrival ? this.finder.examineArrival(entry) : this.finder.examine(entry));
     const globalId = this.globalIdOf(entry.id);
@@ -152,7 +150,7 @@ export class JournalLoader {
     if (stat) catalog.bind(copy, stat);
     else if (entry.local) [copy.localIno, copy.localGeneration] = [BigInt(entry.local[0]), entry.local[1]];
     if (entry.ctimes && `${stat?.ctimeNs}` === entry.ctimes[0]) copy.shownCtimeNs = BigInt(entry.ctimes[1]);
-    for (const { path, parkedAt } of places) await disk.addName(copy, path, parkedAt);
+    for (const { path, parkedAt } of places) await this.disk.addName(copy, path, parkedAt);
     copy.otherNames = this.finder
       .placesOf([...(entry.otherNames ?? []), ...(isRenamed ? entry.names : [])])
       .filter(({ path }) => catalog.folderAt(parentOf(path)))
@@ -168,8 +166,8 @@ export class JournalLoader {
     copy.termAtStart = entry.turn;
     copy.isDirty = entry.isHot === true || places.length === 0;
     copy.isInDoubt = true;
-    if (!copy.holderAt(context.rpc.self))
-      copy.holders = [...holders, { node: context.rpc.self, inodeHash: 0, origin: 'made' }];
+    if (!copy.holderAt(this.context.rpc.self))
+      copy.holders = [...holders, { node: this.context.rpc.self, inodeHash: 0, origin: 'made' }];
     if (copy.localNumber !== globalId.ino) catalog.noteLent(globalId.ino);
     this.records.set(key, copy);
     if (this.finder.moves.length === 0 && !entry.changing) journal.markSaved(copy);
@@ -177,24 +175,21 @@ export class JournalLoader {
 
   private async restoreRejoinLog(): Promise<void> {
     const { rejoinLog, entries } = this;
-    const { journal } = this.disk;
     const oldestFirst = [...entries.account].sort(([, a], [, b]) => a.openedAtMs - b.openedAtMs);
     await this.each(new Map(oldestFirst), (journalKey, { store, openedAtMs, moves }) => {
       const absentStore = Object.assign(rejoinLog.ensureAbsent(store), { journalKey, openedAtWallMs: openedAtMs });
       absentStore.moves = moves.map(([from, to]) => ({ from: pathFrom(from), to: pathFrom(to) }));
-      journal.markSaved(absentStore);
+      this.disk.journal.markSaved(absentStore);
     });
     await this.each(entries.debt, (key, entry) => this.restoreHint(key, entry));
-    for (const key of entries.gone.keys()) if (!this.records.has(key)) journal.drop(key);
+    for (const key of entries.gone.keys()) if (!this.records.has(key)) this.disk.journal.drop(key);
   }
 
   private restoreHint(journalKey: number, entry: format.HintEntry): void {
-    const { context, rejoinLog } = this;
-    const { journal } = this.disk;
     const { store, by, mark: inodeHash, readmitted, contents, sequence, usersSequence, forkSequence } = entry;
     const globalId = this.globalIdOf(entry.id);
     const subject = this.subjectOf(entry, globalId);
-    const hint = rejoinLog.add({
+    const hint = this.rejoinLog.add({
       store,
       by,
       globalId,
@@ -206,11 +201,11 @@ export class JournalLoader {
       sequence,
       usersSequence,
       forkSequence,
-      lostAtMs: context.clock.nowMs() - Math.max(0, context.clock.wallMs() - entry.lostAtMs),
+      lostAtMs: this.context.clock.nowMs() - Math.max(0, this.context.clock.wallMs() - entry.lostAtMs),
       subject,
     });
     hint.journalKey = journalKey;
-    if (subject || entry.subject === undefined) journal.markSaved(hint);
+    if (subject || entry.subject === undefined) this.disk.journal.markSaved(hint);
   }
 
   /** Nothing for a file that another program has touched, since the hint is void then. */
@@ -232,29 +227,26 @@ export class JournalLoader {
 
   /** Only at a fresh start. A federation that has been running meanwhile has finished the rename. */
   private restoreIntent(key: number, entry: format.RenameEntry): void {
-    const { intents, rejoinLog } = this;
-    const { journal } = this.disk;
-    journal.drop(key);
+    this.disk.journal.drop(key);
     if (!this.isFreshStart) return;
     const { operation: id, isDirectory, isOwed } = entry;
     const [from, to] = [pathFrom(entry.from), pathFrom(entry.to)];
     const sources = entry.sources.map((file) => this.identityOf(file));
     const targets = entry.targets.map((file) => ({ mtimeNs: BigInt(file.mtime), ...this.identityOf(file) }));
     const homes = entry.stores.flatMap((store) => this.nodesByStore.get(store) ?? []);
-    intents.restore({ id, from, to, isDirectory, sources, targets, homes, isOwed });
-    for (const store of this.absent(entry.stores)) rejoinLog.noteMoves(store, isDirectory ? [{ from, to }] : []);
+    this.intents.restore({ id, from, to, isDirectory, sources, targets, homes, isOwed });
+    for (const store of this.absent(entry.stores)) this.rejoinLog.noteMoves(store, isDirectory ? [{ from, to }] : []);
   }
 
   /** Adds hints for the stores that shared the directory and are no member's now. */
   private noteAbsentPartners(key: number, { mirrors, primaries }: format.DirectoryEntry): void {
-    const { disk, rejoinLog, intents } = this;
     const folder = this.records.get(key);
     if (!folder || folder instanceof Copy || folder.isRemoved) return;
     for (const store of this.absent(union(mirrors, primaries))) {
-      rejoinLog.noteFolder(store, folder);
-      rejoinLog.noteMoves(store, intents.directoryMoves());
+      this.rejoinLog.noteFolder(store, folder);
+      this.rejoinLog.noteMoves(store, this.intents.directoryMoves());
     }
-    if (folder.primaries.length < primaries.length) disk.reveal(folder);
+    if (folder.primaries.length < primaries.length) this.disk.reveal(folder);
   }
 
   /** A directory stays hidden only while it is kept for another node, and all in it is a copy. */

@@ -115,10 +115,9 @@ export class FolderMirror {
 
   async move(from: Path, to: Path, replace: boolean, operation: number): Promise<void> {
     const { disk, publisher, applied } = this;
-    const { catalog } = disk;
     // If this node was voted out meanwhile, its mirrors have come into view under the old name.
     applied.checkNotOvertaken(operation);
-    const [source, target] = [catalog.folderAt(from), catalog.folderAt(to)];
+    const [source, target] = [disk.catalog.folderAt(from), disk.catalog.folderAt(to)];
     const nodes = union(source?.mirrors ?? [], target?.mirrors ?? []);
     const moveHere = () =>
       disk.withWriteLock(() => moveDirectory(disk, from, to, replace).then(() => applied.note(operation)));

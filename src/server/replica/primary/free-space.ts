@@ -27,9 +27,8 @@ export class FreeSpaceReports {
   }
 
   note(node: NodeId, hasRoom: boolean): void {
-    const { clock, membership } = this.context;
-    const rounds = hasRoom ? 1 : Math.ceil(membership.view.up.length / ASKED_AT_ONCE);
-    this.reports.set(node, { hasRoom, untilMs: clock.nowMs() + rounds * MAX_AGE_MS });
+    const rounds = hasRoom ? 1 : Math.ceil(this.context.membership.view.up.length / ASKED_AT_ONCE);
+    this.reports.set(node, { hasRoom, untilMs: this.context.clock.nowMs() + rounds * MAX_AGE_MS });
   }
 
   noteRefusal(node: NodeId): void {

@@ -148,25 +148,22 @@ export class NameMirror {
 
   /** Call before an unlink. Once an open file has no name, only a descriptor allows it to be copied again. */
   private async keepIfOpen(copy: Copy): Promise<void> {
-    const { disk } = this;
-    if (copy.type !== 'file' || copy.names.length > 1 || !disk.isOpen(copy.ino)) return;
-    copy.file ??= await disk.open(copy, 'read-write').catch(() => undefined);
+    if (copy.type !== 'file' || copy.names.length > 1 || !this.disk.isOpen(copy.ino)) return;
+    copy.file ??= await this.disk.open(copy, 'read-write').catch(() => undefined);
   }
 
   private async prepareTarget(copy: Copy, to: Path): Promise<void> {
-    const { disk, publisher } = this;
-    await checkIsDirectory(disk.store, parentOf(to));
+    await checkIsDirectory(this.disk.store, parentOf(to));
     const unready = await sendToEach(copy.secondaries, async (node) => this.folders.ensure(parentOf(to), node));
     await this.mirror.drop(copy, [...unready.keys()]);
-    if (copy.holders.length === 1) publisher.noteSole(parentOf(to));
-    await publisher.published();
+    if (copy.holders.length === 1) this.publisher.noteSole(parentOf(to));
+    await this.publisher.published();
   }
 
   /** If this store refuses the change, the secondaries that are `ahead` with it are dropped, to be copied anew. */
   private async changeOwnStore(copies: readonly Copy[], ahead: readonly NodeId[] | 'all', work: () => Promise<void>) {
-    const { disk } = this;
     try {
-      await disk.withWriteLock(() => {
+      await this.disk.withWriteLock(() => {
         copies.forEach(checkIsPrimary);
         return work();
       });

@@ -107,11 +107,10 @@ export class ReplicationQueue {
 
   /** No more copies than there are nodes that stay. If this node is leaving, its own copy comes on top. */
   private capped(wanted: number): number {
-    const { membership, rpc } = this.context;
-    const { view } = membership;
+    const { view } = this.context.membership;
     if (this.nodeCount?.epoch !== view.epoch) {
       const nodes = view.members.filter((member) => !member.isLeaving).length;
-      this.nodeCount = { epoch: view.epoch, nodes, own: view.memberOf(rpc.self)?.isLeaving ? 1 : 0 };
+      this.nodeCount = { epoch: view.epoch, nodes, own: view.memberOf(this.context.rpc.self)?.isLeaving ? 1 : 0 };
     }
     return this.nodeCount.own + Math.min(wanted, this.nodeCount.nodes);
   }

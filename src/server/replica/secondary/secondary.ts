@@ -127,8 +127,7 @@ export class Secondary {
   ): Promise<void> {
     const { epoch, operation } = request;
     const [moved, removed] = [this.ifHeld(request.moved), this.ifHeld(request.removed)];
-    const { disk, applied } = this;
-    const { store } = disk;
+    const { store } = this.disk;
     const source = moved && (await this.copies.dirtied(find(moved.group.ino), moved.group, epoch));
     const target = removed && (await this.copies.dirtied(find(removed.group.ino), removed.group, epoch));
     if (source ? source.sequence >= moved.group.sequence : target && target.sequence >= removed.group.sequence) return;
@@ -152,7 +151,7 @@ export class Secondary {
           await put(moved.to, true);
           target.dropName(lost);
           source.addName({ ...lost });
-        } else await disk.place(source, moved.to, put);
+        } else await this.disk.place(source, moved.to, put);
         if (from) await this.retire(source, from);
         source.sequence = moved.group.sequence;
       }
@@ -164,7 +163,7 @@ export class Secondary {
       }
     });
     for (const copy of copies) this.remember(copy, { names: request });
-    applied.note(operation);
+    this.applied.note(operation);
   }
 
   /** Drops a name from the record. The primary, which acts last, may still have it. */
@@ -175,8 +174,7 @@ export class Secondary {
 
   private async update(copy: Copy, request: SecondaryRequest<'update'>, progress: () => void): Promise<void> {
     const { epoch, group, operation, offset, pieces, data, allocation, xattr, attributes } = request;
-    const { context, disk, applied } = this;
-    const { journal } = disk;
+    const { journal } = this.disk;
     await this.copies.dirtied(copy, group, epoch);
     if (!attributes || copy.sequence >= group.sequence) return;
     await this.copies.admitChange(copy);
@@ -192,9 +190,9 @@ export class Secondary {
       if (pieces) await writePieces(await this.copies.fileOf(copy), data, pieces, progress);
       if (allocation) {
         const file = await this.copies.fileOf(copy);
-        await patiently(context, progress, file.allocate(allocation.offset, allocation.length, allocation.mode));
+        await patiently(this.context, progress, file.allocate(allocation.offset, allocation.length, allocation.mode));
       }
-      if (xattr && copy.storedPath !== undefined) await changeXattr(disk.store, copy.storedPath, xattr);
+      if (xattr && copy.storedPath !== undefined) await changeXattr(this.disk.store, copy.storedPath, xattr);
       await this.copies.takeAttributes(copy, attributes);
     } catch (error) {
       // What it did get to must not pass for another program's doing.
@@ -209,7 +207,7 @@ export class Secondary {
     const kept = xattr && { key: xattr.key, value: xattr.value && Buffer.from(xattr.value) };
     const file = { group, operation, pieces: written, data: NO_DATA, allocation, xattr: kept, attributes };
     this.remember(copy, { file });
-    applied.note(operation);
+    this.applied.note(operation);
   }
 
   private remember(copy: Copy, change: Change): void {
@@ -218,9 +216,8 @@ export class Secondary {
 
   private async markClean({ epoch, files }: SecondaryRequest<'markClean'>): Promise<void> {
     const { disk } = this;
-    const { catalog } = disk;
     for (const { group, mtimeNs, ctimeNs } of files) {
-      const copy = catalog.copies.get(group.ino);
+      const copy = disk.catalog.copies.get(group.ino);
       if (copy?.role !== 'secondary' || copy.term > group.term || copy.sequence > group.sequence) continue;
       this.copies.setGroup(copy, group, epoch);
       let stat = copy.names.length > 0 ? await disk.check(copy) : undefined;
