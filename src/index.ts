@@ -1,3 +1,4 @@
+import type { PathLike } from 'node:fs';
 import { integerArgument, objectArgument, pathArgument } from './frontends/library/arguments';
 import { failedIn, wrongType, wrongValue } from './frontends/library/errors';
 import { fsOver } from './frontends/library/fs';
@@ -32,28 +33,24 @@ export interface StartNodeOptions extends Omit<ConnectOptions, 'node'> {
 export interface Federation {
   readonly fs: FederationFs;
   /** Which nodes hold a path, and where. Of a symbolic link it tells where the link itself is. */
-  where(path: string | Buffer | URL): Promise<Whereabouts>;
+  where(path: PathLike): Promise<Whereabouts>;
   /**
    * Moves a file, open or not, or a whole tree, to a node. It moves all that it can, and then rejects naming what it
    * could not: with `EMLINK` a file with several links, with `EBUSY` one that is open with passthrough or in another program.
    */
-  migrate(path: string | Buffer | URL, node: string): Promise<void>;
+  migrate(path: PathLike, node: string): Promise<void>;
   /** Sets how many copies a file, or each file of a tree, has. The count holds until every node has been restarted. */
-  replicate(path: string | Buffer | URL, count: number | 'all'): Promise<void>;
+  replicate(path: PathLike, count: number | 'all'): Promise<void>;
   /** The paths that differ between nodes. It searches the whole tree. */
   conflicts(): Promise<Conflict[]>;
   /** A file's versions, oldest first. The file may be gone. It rejects with `EBADMSG` if a version's name is damaged. */
-  history(path: string | Buffer | URL): Promise<Version[]>;
+  history(path: PathLike): Promise<Version[]>;
   /** All of one version, which must be under 2 GiB. */
-  readVersion(path: string | Buffer | URL, version: string): Promise<Buffer>;
+  readVersion(path: PathLike, version: string): Promise<Buffer>;
   /** Makes a version the live file, at `path` or at `to`, in one step. That is a new version. */
-  restore(
-    path: string | Buffer | URL,
-    version: string,
-    options?: { to?: string | Buffer | URL | undefined },
-  ): Promise<void>;
+  restore(path: PathLike, version: string, options?: { to?: PathLike | undefined }): Promise<void>;
   /** Ends a conflict. `keep` names a version or a node. `with` is the new contents as bytes, or the path of a local file. */
-  resolve(path: string | Buffer | URL, choice: { keep: string } | { with: Uint8Array | string | URL }): Promise<void>;
+  resolve(path: PathLike, choice: { keep: string } | { with: Uint8Array | string | URL }): Promise<void>;
   status(): Promise<Status>;
   stats(): Promise<Stats>;
   /**
@@ -103,9 +100,8 @@ async function federate(role: EndpointRole, inline: boolean | undefined): Promis
     },
     async readVersion(given, version) {
       const path = pathArgument(given);
-      return backend.keep(
-        await backend.call('readVersion', path, versionArgument(version)).catch(failedIn('readVersion', path)),
-      );
+      const reading = backend.call('readVersion', path, versionArgument(version));
+      return backend.keep(await reading.catch(failedIn('readVersion', path)));
     },
     async restore(given, version, options = {}) {
       const [path, to] = [pathArgument(given), pathArgument(objectArgument(options).to ?? given, 'options.to')];

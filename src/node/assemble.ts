@@ -1,5 +1,5 @@
 import { createRequire } from 'node:module';
-import { FsError } from '../base/errors';
+import { ConfigError, FsError } from '../base/errors';
 import { isInHistory } from '../base/files/history-paths';
 import type { Path } from '../base/path';
 import type { Context } from '../cluster/context';
@@ -19,14 +19,7 @@ import { factsOf, type Home, serveHome } from '../server/home/home';
 import { type Manager, serveManager } from '../server/manager/manager';
 import type { Store } from '../store/store';
 import type { BranchingEnvironment, JoinedProcess } from './branching';
-import {
-  enterAsClient,
-  enterAsNode,
-  enterAsWitness,
-  type Environment,
-  noSuchNode,
-  type VoterEnvironment,
-} from './enter';
+import { enterAsClient, enterAsNode, enterAsWitness, type Environment, type VoterEnvironment } from './enter';
 import { FrontEnds } from './front-ends';
 import type { Service } from './service';
 
@@ -68,12 +61,11 @@ async function joinNode(environment: NodeEnvironment): Promise<JoinedProcess> {
   const own = nodeNamed(config, environment.name);
   const facts = await factsOf(environment, store);
   const { journalFile } = facts;
-  const context = await enterAsNode({ ...environment, storeId: journalFile.storeId }, own, isJoining).catch(
-    async (error: unknown) => {
-      await journalFile.close();
-      throw error;
-    },
-  );
+  const voter = { ...environment, storeId: journalFile.storeId };
+  const context = await enterAsNode(voter, own, isJoining).catch(async (error: unknown) => {
+    await journalFile.close();
+    throw error;
+  });
   const { rpc, membership } = context;
 
   const home = serveHome(context, store, facts);
@@ -83,24 +75,21 @@ async function joinNode(environment: NodeEnvironment): Promise<JoinedProcess> {
     manager.forgetHolder(from);
   });
   rpc.handle(toNode.stats, () => statsOf(context, transport));
+  const usesRdma = () => config.transport === 'rdma' || membership.view.up.some((id) => rpc.transportTo(id) === 'rdma');
   rpc.handle(toNode.status, async () => ({
     pid: process.pid,
     isRoot: process.geteuid?.() === 0,
-    transport:
-      membership.view.up.some((id) => rpc.transportTo(id) === 'rdma') || config.transport === 'rdma'
-        ? ('rdma' as const)
-        : ('tcp' as const),
+    transport: usesRdma() ? ('rdma' as const) : ('tcp' as const),
     space: await Promise.all([store.space(), environment.checkStore?.()]).then(([space]) => space),
     underReplicated: home.underReplicated(),
   }));
-  return { service: serviceOf(context, transport, environment.name, { home, manager }), membership, home };
+  return { service: serviceOf(context, transport, environment.name, home, manager), membership, home };
 }
 
 export async function assembleClient(environment: ClientEnvironment): Promise<Service> {
-  if (!asksForBranches(environment.config)) return (await joinClient(environment)).service;
-  return branchingModule().assembleBranching(environment, environment.localNode, (hooks) =>
-    joinClient({ ...environment, ...hooks }),
-  );
+  const join = (hooks = {}) => joinClient({ ...environment, ...hooks });
+  if (!asksForBranches(environment.config)) return (await join()).service;
+  return branchingModule().assembleBranching(environment, environment.localNode, join);
 }
 
 async function joinClient(environment: ClientEnvironment): Promise<JoinedProcess> {
@@ -118,25 +107,22 @@ export async function assembleWitness(environment: VoterEnvironment): Promise<Pi
   return { close: () => leave(context).then(() => environment.transport.close()) };
 }
 
+export function noSuchNode(name: string): ConfigError {
+  return new ConfigError(`The federation has no node named "${name}"; "fedfs status" lists its nodes.`);
+}
+
 function leave({ membership, rpc }: Context): Promise<void> {
   membership.close();
   return rpc.close();
 }
 
-function statsOf({ rpc, counters }: Context, { rdmaBytes }: Transport): NodeStats {
-  const { requestsSent } = rpc;
+function statsOf({ rpc: { requestsSent }, counters }: Context, { rdmaBytes }: Transport): NodeStats {
   const { openFiles, ...totals } = counters;
   const memoryBytes = process.memoryUsage.rss();
   return { requestsSent, ...totals, lookups: { ...totals.lookups }, rdmaBytes, openFiles, memoryBytes };
 }
 
-function serviceOf(
-  context: Context,
-  transport: Transport,
-  localNode: string,
-  roles?: { home: Home; manager: Manager },
-): Service {
-  const { home, manager } = roles ?? {};
+function serviceOf(context: Context, transport: Transport, localNode: string, home?: Home, manager?: Manager): Service {
   const { rpc, membership } = context;
   const idOf = (name: string): NodeId => {
     const id = membership.view.idOf(name);
@@ -192,10 +178,7 @@ function serviceOf(
     lookAfresh: () => federal.lookAfresh(),
     handOverBranches: () => Promise.resolve(new Map()),
     status: () => reporter.status(),
-    stats: async () => ({
-      ...(await reporter.stats()),
-      ...(home ? {} : { client: statsOf(context, transport) }),
-    }),
+    stats: async () => ({ ...(await reporter.stats()), ...(home ? {} : { client: statsOf(context, transport) }) }),
     lostNodes: () => membership.view.lost.map((node) => membership.view.nameOf(node)),
     async actsAsRoot() {
       const { up } = membership.view;

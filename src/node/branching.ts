@@ -26,15 +26,13 @@ export interface BranchingEnvironment extends Environment {
   readonly merge?: Merge | undefined;
 }
 
+type Join = (hooks: Pick<Environment, 'signal' | 'keepsTrying' | 'onRpc'>) => Promise<JoinedProcess>;
+
 /**
  * Assembles a process for a configuration in which some paths branch. Resolves once it has joined, or else to serve
  * those paths without a view: a node after `startTimeout`, and a client whose local node does so.
  */
-export async function assembleBranching(
-  environment: BranchingEnvironment,
-  localNode: string,
-  join: (hooks: Pick<Environment, 'signal' | 'keepsTrying' | 'onRpc'>) => Promise<JoinedProcess>,
-): Promise<Service> {
+export async function assembleBranching(environment: BranchingEnvironment, localNode: string, join: Join) {
   const process = new BranchingProcess(environment, localNode);
   await process.start(join);
   return serviceOf(process);
@@ -42,10 +40,11 @@ export async function assembleBranching(
 
 class BranchingProcess {
   joined: Service | undefined;
+  /** Made as soon as there is an `Rpc`, which is before `start` resolves. */
+  branches!: Branches;
   readonly frontEnds = new FrontEnds();
-  readonly dismissed: Promise<void>;
   private dismiss: () => void = () => undefined;
-  private made: Branches | undefined;
+  readonly dismissed = new Promise<void>((resolve) => (this.dismiss = resolve));
   private joining: Promise<unknown> = Promise.resolve();
   private readonly giveUp = new AbortController();
   private readonly listeners: (() => void)[] = [];
@@ -53,14 +52,7 @@ class BranchingProcess {
   constructor(
     readonly environment: BranchingEnvironment,
     readonly localNode: string,
-  ) {
-    this.dismissed = new Promise((resolve) => (this.dismiss = resolve));
-  }
-
-  /** Made as soon as there is an `Rpc`, which is before `start` resolves. */
-  get branches(): Branches {
-    return this.made as Branches;
-  }
+  ) {}
 
   /** @throws EIO until it has joined. */
   get inner(): Service {
@@ -68,7 +60,7 @@ class BranchingProcess {
     return this.joined;
   }
 
-  async start(join: Parameters<typeof assembleBranching>[2]): Promise<void> {
+  async start(join: Join): Promise<void> {
     const { environment, giveUp } = this;
     const { config, clock, random, log, store, signal } = environment;
     let isServing = false;
@@ -81,8 +73,8 @@ class BranchingProcess {
       return (this.branches.isAlone = true);
     };
     const onRpc: Environment['onRpc'] = (rpc) => {
-      this.made = new Branches({ config, clock, random, log, rpc }, this.localNode, store);
-      if (!store) void this.made.isLocalNodeAlone().then((isAlone) => isAlone && serve());
+      this.branches = new Branches({ config, clock, random, log, rpc }, this.localNode, store);
+      if (!store) void this.branches.isLocalNodeAlone().then((isAlone) => isAlone && serve());
     };
     const onAbort = () => giveUp.abort();
     if (signal?.aborted) onAbort();
@@ -91,7 +83,7 @@ class BranchingProcess {
     try {
       await Promise.race([joining, alone]);
     } catch (error) {
-      await this.made?.close();
+      await this.branches?.close();
       throw error;
     } finally {
       signal?.removeEventListener('abort', onAbort);
@@ -128,13 +120,10 @@ class BranchingProcess {
 
   private enter({ service, membership, home }: JoinedProcess): void {
     const { merge = runMergeCommand } = this.environment;
-    const { history } = service;
     const where: Service['where'] = (path) => service.where(path);
+    const target = { membership, history: service.history, fileSystem: service.fileSystem(), where, merge };
     this.joined = service;
-    this.branches.join(
-      { membership, history, fileSystem: service.fileSystem(), where, merge, node: this.localNode },
-      home,
-    );
+    this.branches.join({ ...target, node: this.localNode }, home);
     service.addFrontEnd(this.frontEnds);
     if (home) void service.dismissed.then(this.dismiss);
     for (const listener of this.listeners.splice(0)) listener();
@@ -167,11 +156,8 @@ function serviceOf(process: BranchingProcess): Service {
         process.joined?.status() ?? statusWithoutView(process),
         process.branches.waitingChanges(ROOT, false),
       ]);
-      const nodes = status.nodes.map((node) => ({
-        ...node,
-        branchChanges: waiting.has(node.name) ? (waiting.get(node.name) ?? null) : 0,
-      }));
-      return { ...status, nodes };
+      const changesOf = (name: string) => (waiting.has(name) ? (waiting.get(name) ?? null) : 0);
+      return { ...status, nodes: status.nodes.map((node) => ({ ...node, branchChanges: changesOf(node.name) })) };
     },
     stats: async () => process.inner.stats(),
     lostNodes: () => (side.isApart && side.isSurveyed ? side.missing : (process.joined?.lostNodes() ?? [])),

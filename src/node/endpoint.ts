@@ -29,14 +29,13 @@ async function callerToCheck(service: Service): Promise<Caller | undefined> {
 
 function libraryOperations(config: Config, service: Service, caller: Caller | undefined, files: DescriptorTable) {
   const fileSystem: Tree = caller ? guard(service.fileSystem(), caller) : service.fileSystem();
+  const pathOf = (path: Bytes) => resolvePath(fileSystem, path, { follow: false });
   return {
     ...createOperations(fileSystem, files, (path) => isImmutable(config, path)),
     ...historyOperations(service, fileSystem, caller).operations,
-    where: async (path: Bytes) => service.where(await resolvePath(fileSystem, path, { follow: false })),
-    migrate: async (path: Bytes, node: string) =>
-      service.migrate(await resolvePath(fileSystem, path, { follow: false }), node),
-    replicate: async (path: Bytes, count: number) =>
-      service.replicate(await resolvePath(fileSystem, path, { follow: false }), count),
+    where: async (path: Bytes) => service.where(await pathOf(path)),
+    migrate: async (path: Bytes, node: string) => service.migrate(await pathOf(path), node),
+    replicate: async (path: Bytes, count: number) => service.replicate(await pathOf(path), count),
     conflicts: () => service.conflicts(),
     status: () => service.status(),
     stats: () => service.stats(),

@@ -1,7 +1,5 @@
 import type { Clock, Random } from '../base/clock';
 import { Counters } from '../base/counters';
-import { ConfigError } from '../base/errors';
-import type { Address } from '../base/host/address';
 import type { Log } from '../base/log';
 import type { MembershipOptions } from '../cluster/base-membership';
 import { joinAsClient } from '../cluster/client-membership';
@@ -39,38 +37,32 @@ export interface VoterEnvironment extends Environment {
 
 /** @param isJoining It joins a running federation rather than founding one, and the others learn its address from it. */
 export function enterAsNode(environment: VoterEnvironment, own: NodeConfig, isJoining: boolean): Promise<Context> {
-  if (!isJoining) {
-    const self = numberNodes(environment.config.nodes).find(({ name }) => name === own.name)?.id;
-    return enterAsVoter(environment, environment.config.nodes, own, self);
-  }
-  const others = environment.config.nodes.filter(({ name }) => name !== own.name);
+  const { nodes } = environment.config;
+  if (!isJoining) return enterAsVoter(environment, nodes, own, idOf(own.name, nodes));
+  const others = nodes.filter(({ name }) => name !== own.name);
   return enterAsVoter(environment, others, { ...own, address: environment.listener.address });
 }
 
 export function enterAsWitness(environment: VoterEnvironment): Promise<Context> {
-  return enterAsVoter(
-    environment,
-    environment.config.nodes,
-    { name: WITNESS_NAME, address: environment.listener.address },
-    WITNESS,
-  );
+  const own = { name: WITNESS_NAME, address: environment.listener.address };
+  return enterAsVoter(environment, environment.config.nodes, own, WITNESS);
 }
 
 /** @param localNode The node to ask first, if the configuration lists it. */
 export function enterAsClient(environment: Environment, localNode: string): Promise<Context> {
-  return enter(environment, environment.config.nodes, {}, (options) =>
-    joinAsClient({ ...options, preferred: options.nodes.find(({ name }) => name === localNode)?.id ?? 1 }),
-  );
+  const { nodes } = environment.config;
+  const preferred = idOf(localNode, nodes) ?? 1;
+  return enter(environment, nodes, {}, (options) => joinAsClient({ ...options, preferred }));
 }
 
-export function noSuchNode(name: string): ConfigError {
-  return new ConfigError(`The federation has no node named "${name}"; "fedfs status" lists its nodes.`);
+function idOf(name: string, nodes: Config['nodes']): number | undefined {
+  return numberNodes(nodes).find((node) => node.name === name)?.id;
 }
 
 function enterAsVoter(
   environment: VoterEnvironment,
   nodes: Config['nodes'],
-  { name, address, dir }: { readonly name: string; readonly address: Address; readonly dir?: string },
+  { name, address, dir }: Pick<NodeConfig, 'name' | 'address'> & { readonly dir?: string },
   self?: number,
 ): Promise<Context> {
   const { config, listener, storeId } = environment;

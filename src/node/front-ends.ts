@@ -33,8 +33,8 @@ export class FrontEnds implements FrontEnd {
 
 /** Starts the node's mount and NFS server, if it has them. They stop with the service. */
 export async function startFrontEnds(service: Service, options: FrontEndOptions): Promise<void> {
-  const { config, node, log } = options;
-  if (node.nfs !== undefined) service.addFrontEnd(await serve(service, config, node.nfs, log));
+  const { node } = options;
+  if (node.nfs !== undefined) service.addFrontEnd(await serve(service, node.nfs, options));
   // Last, so that a start that fails leaves no dead mount.
   if (node.mount !== undefined) service.addFrontEnd(await mount(service, node.mount, options));
 }
@@ -65,12 +65,7 @@ async function mount(service: Service, mountPoint: string, options: FrontEndOpti
   return { close: () => mounted.close(survivors()) };
 }
 
-async function serve(
-  service: Service,
-  config: Config,
-  address: NonNullable<NodeConfig['nfs']>,
-  log: Log,
-): Promise<FrontEnd> {
+async function serve(service: Service, address: Address, { config, log }: FrontEndOptions): Promise<FrontEnd> {
   const { serveNfs } = await import('../frontends/nfs/server.js');
   return serveNfs({
     fileSystem: service.fileSystem(),

@@ -9,7 +9,6 @@ import { mkdirWithParents } from '../frontends/library/names';
 import { resolveFormerPath } from '../frontends/library/resolve';
 import type { Tree } from '../frontends/library/tree';
 import type { VersionContents } from '../policies/history/contents';
-import type { VersionListing } from '../policies/history/versions';
 import type { Service } from './service';
 
 /** As for `readFile`. */
@@ -24,12 +23,11 @@ export function historyOperations(service: Pick<Service, 'history'>, tree: Tree,
   const openVersion = async (bytes: Bytes, version: string) => versions().open(await pathOf(bytes), version);
   const resolveWith = async (bytes: Bytes, size: number, read: VersionContents['read']) => {
     const { mode, uid, gid } = newFileOfCaller('file', 0o666);
-    await restorer().resolve(await pathOf(bytes), {
-      with: { attributes: { size, mode, uid, gid, mtimeNs: 0n }, read },
-    });
+    const attributes = { size, mode, uid, gid, mtimeNs: 0n };
+    await restorer().resolve(await pathOf(bytes), { with: { attributes, read } });
   };
   const operations = {
-    history: async (bytes: Bytes): Promise<VersionListing> => versions().list(await pathOf(bytes)),
+    history: async (bytes: Bytes) => versions().list(await pathOf(bytes)),
 
     async readVersion(bytes: Bytes, version: string): Promise<Uint8Array> {
       const file = await openVersion(bytes, version);

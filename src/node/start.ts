@@ -34,12 +34,6 @@ export interface StartOptions {
   readonly ending?: FrontEndOptions['ending'] | undefined;
 }
 
-interface ConnectServiceOptions {
-  readonly log?: Log | undefined;
-  /** The node that counts as local. */
-  readonly node: string;
-}
-
 /**
  * Runs node `name` on this thread. Resolves once it serves, its mount and NFS included.
  * @throws SetupError, with nothing left running.
@@ -62,16 +56,9 @@ export async function startService(listed: Config, name: string, options: StartO
     const watch = (storeWatch = await StoreWatch.start(node.dir, leaseMsOf(config) / 2));
     await warnOfHiddenFiles(config, store, log);
     const listener = bound?.listener ?? (await transport.listen(node.address));
-    const parts = { ...realEnvironment(config, log, transport), signal };
-    const service = await assembleNode({
-      ...parts,
-      name,
-      store,
-      listener,
-      isJoining,
-      bootedAtWallMs: Date.now() - uptime() * 1000,
-      checkStore: () => watch.check(),
-    });
+    const own = { name, store, listener, isJoining, signal, checkStore: () => watch.check() };
+    const bootedAtWallMs = Date.now() - uptime() * 1000;
+    const service = await assembleNode({ ...realEnvironment(config, log, transport), ...own, bootedAtWallMs });
     const ending = () => options.ending?.() ?? (watch.isLost ? 'node' : undefined);
     try {
       await startFrontEnds(service, { config: listed, node, log, ending });
@@ -101,11 +88,8 @@ function realEnvironment(config: Config, log: Log, transport: Transport): Enviro
  * @param address Where it listens, unless it is `bound`; port 0 will do, since the nodes learn the address from it.
  * @throws SetupError, with nothing left running.
  */
-export async function startWitness(
-  config: Config,
-  address: Address,
-  { log = silentLog, signal, bound }: StartOptions = {},
-): Promise<Pick<Service, 'close'>> {
+export async function startWitness(config: Config, address: Address, options: StartOptions = {}) {
+  const { log = silentLog, signal, bound } = options;
   const transport = bound?.transport ?? createTransport(config.transport, log, config.secret);
   try {
     const listener = bound?.listener ?? (await transport.listen(address));
@@ -117,17 +101,13 @@ export async function startWitness(
 }
 
 /**
- * Runs a client on this thread.
+ * Runs a client on this thread, which counts `node` as local.
  * @throws SetupError if no node answers, or the secret is wrong.
  */
-export async function connectService(
-  listed: Config,
-  { node, log = silentLog }: ConnectServiceOptions,
-): Promise<Service> {
-  const config = withNodes(
-    listed,
-    new JoinedNodeRegistry(listed).running().map((note) => note.node),
-  );
+export async function connectService(listed: Config, options: { node: string; log?: Log }): Promise<Service> {
+  const { node, log = silentLog } = options;
+  const running = new JoinedNodeRegistry(listed).running().map((note) => note.node);
+  const config = withNodes(listed, running);
   const transport = createTransport(config.transport, log, config.secret);
   try {
     curbHeapGrowth();

@@ -56,12 +56,9 @@ export class StoreWatch {
       // A process that has given up its privileges may be unable to tell.
       (error: unknown) => this.isClosed || hasCode(error, 'EACCES'),
     );
-    if (!isSame) {
-      const cause = `The store ${this.dir} was removed, renamed, unmounted or mounted over, so its node has stopped`;
-      this.loss.abort(
-        new ConfigError(`${cause}; put the directory back, or make a new one, and start the node again.`),
-      );
-    }
+    const cause = `The store ${this.dir} was removed, renamed, unmounted or mounted over, so its node has stopped`;
+    const remedy = 'put the directory back, or make a new one, and start the node again';
+    if (!isSame) this.loss.abort(new ConfigError(`${cause}; ${remedy}.`));
     return !this.isLost;
   }
 }

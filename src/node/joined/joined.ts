@@ -50,9 +50,7 @@ export async function startJoinedNode(order: JoinOrder): Promise<string> {
   await new Promise<void>((resolve, reject) => {
     const fail = (how: string) => reject(new SetupError(`Node "${name}" ${how} while it started; see ${logFile}.`));
     child.on('error', (error) => fail(`failed (${error.message})`));
-    child.on('close', (status, signal) =>
-      fail(signal ? `was killed by ${signal}` : `exited with status ${status ?? 0}`),
-    );
+    child.on('close', (code, signal) => fail(signal ? `was killed by ${signal}` : `exited with status ${code ?? 0}`));
     child.on('message', ({ failure }: JoinReport) => {
       if (failure && !here.nodeNamed(name)) here.remove(name);
       if (failure) reject(deserializeError(failure));
@@ -78,9 +76,8 @@ export async function stopJoinedNodes(config: Config): Promise<void> {
   const service = await connectIfRunning(config);
   try {
     const isNoted = (name: string) => running.some(({ node }) => node.name === name);
-    await service?.stopNode(
-      ...service.members().flatMap(({ id, name, isListed }) => (isListed && !isNoted(name) ? [] : id)),
-    );
+    const joined = service?.members().filter(({ name, isListed }) => !isListed || isNoted(name)) ?? [];
+    await service?.stopNode(...joined.map(({ id }) => id));
   } finally {
     await service?.close();
     here.removeEnded();

@@ -22,12 +22,8 @@ export class JoinedNodeRegistry {
   private readonly folder: string;
 
   constructor({ name, nodes, secret }: Config) {
-    const federation = JSON.stringify([
-      hostname(),
-      process.getuid?.(),
-      name,
-      nodes.map((node) => [node.name, formatAddress(node.address)]),
-    ]);
+    const addresses = nodes.map((node) => [node.name, formatAddress(node.address)]);
+    const federation = JSON.stringify([hostname(), process.getuid?.(), name, addresses]);
     const key = createHmac('sha256', secret).update(federation).digest('hex').slice(0, 24);
     this.folder = resolve(tmpdir(), `fedfs-joined-${key}`);
   }
@@ -81,9 +77,8 @@ export class JoinedNodeRegistry {
       fill(file);
       return file;
     } catch (error) {
-      throw new SetupError(
-        `Cannot write in ${this.folder}: ${describeError(error)}; set TMPDIR to a writable directory.`,
-      );
+      const cause = describeError(error);
+      throw new SetupError(`Cannot write in ${this.folder}: ${cause}; set TMPDIR to a writable directory.`);
     }
   }
 

@@ -1,18 +1,18 @@
 // A program may end with process.exit or an uncaught error while writes that have resolved are still held back. No event
 // loop turns after that, but worker threads run until the "exit" listeners have returned, so one can wait for them there.
 import { writeSync } from 'node:fs';
-import { FLUSH, STOP } from './messages';
+import { CONTROL } from './messages';
 
 /** Runs an operation on a worker thread, and blocks until it is done. @returns whether it succeeded. */
-type BlockingCall = (name: typeof FLUSH | typeof STOP) => boolean;
+type BlockingCall = (name: string) => boolean;
 
 const calls = new Set<BlockingCall>();
 
 function closeAll(status: number): void {
   // A client's writes may be for a node of this process, so all flush before any stops.
   const latestFirst = [...calls].reverse();
-  const areFlushed = latestFirst.map((call) => call(FLUSH));
-  for (const call of latestFirst) call(STOP);
+  const areFlushed = latestFirst.map((call) => call(CONTROL.flush));
+  for (const call of latestFirst) call(CONTROL.stop);
   if (areFlushed.every(Boolean)) return;
   if (status === 0) process.exitCode = 1;
   try {

@@ -4,11 +4,13 @@ import { codeOf, ConfigError, type ErrorCode, FsError, SetupError } from '../../
 import type { Bytes } from '../../base/path';
 
 /** The worker's own operations. Their names cannot be those of the library's. */
-export const START = ':start';
-export const FLUSH = ':flush';
-export const STOP = ':stop';
-/** Runs the operation named by its first argument, and puts an `OUTCOME` in the shared memory that is its second. */
-export const BLOCKING = ':blocking';
+export const CONTROL = {
+  start: ':start',
+  flush: ':flush',
+  stop: ':stop',
+  /** Runs the operation named by its first argument, and puts an `OUTCOME` in the shared memory that is its second. */
+  blocking: ':blocking',
+} as const;
 export const OUTCOME = { pending: 0, done: 1, failed: 2 } as const;
 
 export type WorkerRequest = [id: number, name: string, ...args: unknown[]];

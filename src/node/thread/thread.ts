@@ -9,7 +9,7 @@ import type { Endpoint, EndpointRole } from '../endpoint';
 import { tellThreadsOfHeapChoice } from '../heap-growth';
 import { ThreadChannel } from './channel';
 import { closeAtExit } from './exit-hook';
-import { BLOCKING, deserializeError, OUTCOME, START, STOP, type WorkerReply, type WorkerRequest } from './messages';
+import { CONTROL, deserializeError, OUTCOME, type WorkerReply, type WorkerRequest } from './messages';
 import { SharedBuffers } from './shared-buffers';
 
 /** Bounds the copies that a program makes by starting many writes at once. Later calls wait their turn. */
@@ -26,6 +26,7 @@ interface Call {
 
 /** The program's end of the worker thread. */
 class Thread {
+  readonly keep = asBuffer;
   private readonly worker: Worker;
   private readonly channel: ThreadChannel<WorkerRequest, WorkerReply>;
   private readonly buffers = new SharedBuffers();
@@ -44,11 +45,8 @@ class Thread {
     const options = { execArgv: [], name: 'fedfs', workerData: far, transferList: [far] };
     tellThreadsOfHeapChoice();
     this.worker = new Worker(join(__dirname, 'worker.js'), options);
-    this.channel = new ThreadChannel(
-      near,
-      (replies) => this.receive(replies),
-      () => this.calls.size === 1,
-    );
+    const isWaiting = () => this.calls.size === 1;
+    this.channel = new ThreadChannel(near, (replies) => this.receive(replies), isWaiting);
     this.worker.on('error', (error) => this.die(messageOf(error)));
     this.worker.on('exit', (status) => this.die(`exit status ${status}`));
   }
@@ -59,27 +57,27 @@ class Thread {
     return this.cross(name, ...args);
   }
 
-  closeAtExit(limitMs: number): void {
+  async start(role: EndpointRole): Promise<void> {
+    await this.call(CONTROL.start, role).catch(async (error: unknown) => {
+      await this.terminate();
+      throw error;
+    });
     this.unhook = closeAtExit((name) => {
       const outcome = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
-      this.channel.send([++this.lastId, BLOCKING, name, outcome]);
+      this.channel.send([++this.lastId, CONTROL.blocking, name, outcome]);
       this.channel.flush();
-      Atomics.wait(outcome, 0, OUTCOME.pending, limitMs);
+      Atomics.wait(outcome, 0, OUTCOME.pending, 4 * role.config.failureTimeoutMs + FLUSH_LIMIT_MS);
       return Atomics.load(outcome, 0) === OUTCOME.done;
     });
   }
 
-  keep(data: Uint8Array): Buffer {
-    return asBuffer(data);
-  }
-
   async close(): Promise<void> {
-    const stopping = this.call(STOP);
+    const stopping = this.call(CONTROL.stop);
     this.refusal = closedError();
     await stopping.finally(() => this.terminate());
   }
 
-  async terminate(): Promise<void> {
+  private async terminate(): Promise<void> {
     this.unhook?.();
     await this.worker.terminate();
   }
@@ -152,12 +150,6 @@ class Thread {
 /** Runs `role` on a thread of its own, where it answers its peers whatever the program is doing. @throws SetupError */
 export async function openThreadEndpoint(role: EndpointRole): Promise<Omit<Endpoint, 'flush'>> {
   const thread = new Thread();
-  try {
-    await thread.call(START, role);
-  } catch (error) {
-    await thread.terminate();
-    throw error;
-  }
-  thread.closeAtExit(4 * role.config.failureTimeoutMs + FLUSH_LIMIT_MS);
+  await thread.start(role);
   return { backend: thread as Endpoint['backend'], close: () => thread.close() };
 }

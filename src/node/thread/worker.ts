@@ -1,35 +1,19 @@
 // The entry point of the thread on which the library runs its node or client.
 import { type MessagePort, workerData } from 'node:worker_threads';
+import { type Endpoint, type EndpointRole, openEndpoint } from '../endpoint';
 import { ThreadChannel } from './channel';
-import {
-  BLOCKING,
-  FLUSH,
-  OUTCOME,
-  type WorkerReply,
-  type WorkerRequest,
-  START,
-  STOP,
-  serializeError,
-} from './messages';
-import { type Endpoint, openEndpoint, type EndpointRole } from '../endpoint';
+import { CONTROL, OUTCOME, serializeError, type WorkerReply, type WorkerRequest } from './messages';
 
-const channel = new ThreadChannel<WorkerReply, WorkerRequest>(
-  workerData as MessagePort,
-  serve,
-  () => callsUnderWay === 0,
-);
+const port = workerData as MessagePort;
+const channel = new ThreadChannel<WorkerReply, WorkerRequest>(port, serve, () => callsUnderWay === 0);
 let callsUnderWay = 0;
 let endpoint: Endpoint;
 
-async function start(role: EndpointRole): Promise<void> {
-  endpoint = await openEndpoint(role);
-}
-
 function perform(name: string, args: unknown[]): Promise<unknown> {
-  if (name === START) return start(args[0] as EndpointRole);
-  if (name === BLOCKING) return performFor(...(args as [string, Int32Array]));
-  if (name === FLUSH) return endpoint.flush();
-  if (name === STOP) return endpoint.close();
+  if (name === CONTROL.start) return openEndpoint(args[0] as EndpointRole).then((opened) => void (endpoint = opened));
+  if (name === CONTROL.blocking) return performFor(...(args as [string, Int32Array]));
+  if (name === CONTROL.flush) return endpoint.flush();
+  if (name === CONTROL.stop) return endpoint.close();
   return endpoint.backend.call(name as never, ...(args as never));
 }
 
