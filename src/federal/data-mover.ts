@@ -14,6 +14,8 @@ import { askManager, type Resolver } from './names/resolver';
 import type { Retrier } from './names/retrier';
 import { primaryOf, type Router } from './names/router';
 
+type Visit<Result> = (path: Path) => Promise<Result>;
+
 const FILES_AT_ONCE = 8;
 const MAX_NAMED_FAILURES = 10;
 
@@ -39,10 +41,8 @@ export class DataMover {
     const checkTarget = () => {
       const member = membership.view.memberOf(node);
       if (member?.state === 'up' && !member.isLeaving) return;
-      throw new FsError(
-        'EIO',
-        `node ${membership.view.nameOf(node)} is ${member?.state === 'lost' ? 'lost' : 'leaving'}`,
-      );
+      const state = member?.state === 'lost' ? 'lost' : 'leaving';
+      throw new FsError('EIO', `node ${membership.view.nameOf(node)} is ${state}`);
     };
     checkTarget();
     const moveFile = (path: Path) =>
@@ -53,9 +53,7 @@ export class DataMover {
         await rpc.call(primaryOf(location), toHomeCopies.migrate, { path: location.path, node });
       });
     const addHome = (directory: Path) =>
-      this.retrier.runIn(directory, async () => {
-        await askManager(this.context, directory, toManager.addHome, { home: node });
-      });
+      this.retrier.runIn(directory, () => askManager(this.context, directory, toManager.addHome, { home: node }));
     return this.walk(top, moveFile, addHome);
   }
 
@@ -66,9 +64,8 @@ export class DataMover {
     const setCount = (path: Path) =>
       this.router.at(path, 'relocate', async (location) => {
         const homes = location.type === 'directory' ? await resolver.homesOf(path) : [primaryOf(location)];
-        await allFinished(
-          homes.map((home) => context.rpc.call(home, toHomeCopies.setCount, { path: location.path, count })),
-        );
+        const request = { path: location.path, count };
+        await allFinished(homes.map((home) => context.rpc.call(home, toHomeCopies.setCount, request)));
       });
     return this.walk(top, setCount, setCount);
   }
@@ -88,13 +85,7 @@ export class DataMover {
   }
 
   /** Goes on after a failure, and in the end throws the first with the paths of all. A directory comes after its contents. */
-  private async walk(
-    top: Path,
-    onFile: (path: Path) => Promise<void>,
-    onDirectory: (path: Path) => Promise<void>,
-    within?: NodeId,
-  ) {
-    const { resolver } = this;
+  private async walk(top: Path, onFile: Visit<void>, onDirectory: Visit<unknown>, within?: NodeId): Promise<void> {
     const failures: { path: Path; error: FsError }[] = [];
     const noting = (path: Path) => (error: unknown) => {
       if (!(error instanceof FsError)) throw error;
@@ -105,7 +96,7 @@ export class DataMover {
       else if (!(await this.homesOf(directory)).includes(within)) return undefined;
       const subdirectories: Path[] = [];
       const list = (after: number) =>
-        this.retrier.runIn(directory, (retry) => resolver.page(directory, after, false, retry?.progress));
+        this.retrier.runIn(directory, (retry) => this.resolver.page(directory, after, false, retry?.progress));
       for await (const { entries } of allPages(list)) {
         await inParallel(entries, FILES_AT_ONCE, async ({ name, binding }) => {
           const path = join(directory, name);
@@ -133,10 +124,8 @@ export class DataMover {
     const named = failures
       .splice(0, MAX_NAMED_FAILURES)
       .map(({ path, error }) => `${toText(path)}: ${error.detail || error.code}`);
-    throw new FsError(
-      first.error.code,
-      named.join('; ') + (failures.length > 0 ? `; and ${failures.length} more` : ''),
-    );
+    if (failures.length > 0) named.push(`and ${failures.length} more`);
+    throw new FsError(first.error.code, named.join('; '));
   }
 
   private homesOf(directory: Path): Promise<readonly NodeId[]> {

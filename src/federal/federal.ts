@@ -20,7 +20,6 @@ import { CallOrigin, Watchers } from './cache/watchers';
 import { ChangeNotifier } from './change-notifier';
 import { DataMover } from './data-mover';
 import { CollidingFiles } from './data/colliding-files';
-import { DeferredCloses } from './data/deferred-closes';
 import { EarlyOpens } from './data/early-opens';
 import { FileOpener } from './data/file-opener';
 import { HandleOpener } from './data/handle-opener';
@@ -29,13 +28,12 @@ import { ImmutableFile, type ImmutableOpenResult } from './data/immutable-file';
 import { FederalFile, type OpenResult } from './data/open-file';
 import { OpenFileListeners } from './data/open-file-listeners';
 import { ReadOnlyAccess } from './data/read-only-access';
-import { FederalFileSystem } from './federal-file-system';
+import { federalFileSystem } from './federal-file-system';
 import type { FileSystem } from './file-system';
 import { AttributeOperations } from './names/attribute-operations';
 import { DirectoryTable } from './names/directory-table';
 import { FileLocator } from './names/file-locator';
 import { ImmutableGuard } from './names/immutable';
-import { Listings } from './names/listings';
 import { Lookups } from './names/lookups';
 import { LostNodeGuard } from './names/lost-node-guard';
 import { ManagerChanges } from './names/manager-changes';
@@ -54,129 +52,91 @@ import { Reporter } from './reporter';
  */
 type Scope = 'visible' | 'whole' | 'history-only';
 
+export type Federal = ReturnType<typeof createFederal>;
+
 /** The part of a process that uses the federation: all of a client, and the user's side of a node. */
-export class Federal {
-  readonly reporter: Reporter;
-  readonly dataMover: DataMover;
+export function createFederal(context: Context) {
+  const { config, clock, rpc, membership } = context;
+  // All front ends of the process share the tokens, and what is cached under them.
+  const watchers = new Watchers();
+  const table = new DirectoryTable(context, watchers);
+  const resolver = new Resolver(context, table);
+  const lostNodeGuard = new LostNodeGuard(context, resolver);
+  const retrier = new Retrier(context, resolver, lostNodeGuard);
+  const router = new Router(context, table, resolver, lostNodeGuard, retrier);
+  const locator = new FileLocator(context, router, lostNodeGuard);
+  const placer = new Placer(context);
+  const space = () => retrier.run(() => placer.totalSpace());
+
+  const cache = new FileCache(context, watchers);
+  const pathCache = new PathCache(context, table, cache);
+  const exchange = new BlockExchange(context, cache);
+  const statAhead = new StatAhead(context, table, pathCache);
+  const prefetcher = new SmallFilePrefetcher(context, table, cache, pathCache);
+  const equalCopies = new EqualCopies(context);
+
+  const listeners = new OpenFileListeners(context, cache);
+  const subscriptions = new Subscriptions(context, watchers);
+  const links = new HomeLinks(context);
+  const earlyOpens = new EarlyOpens(clock, links.deferredCloses);
+
   /** Makes the tree of one front end. @param local The node that counts as local when files are placed. */
-  readonly fileSystem: (local: NodeId, scope?: Scope) => FileSystem;
-  private readonly table: DirectoryTable;
-  private readonly retrier: Retrier;
-  private readonly cache: FileCache;
-  private readonly deferredCloses: DeferredCloses;
-  private readonly earlyOpens: EarlyOpens;
-  private readonly links: HomeLinks;
+  function fileSystem(local: NodeId, scope: Scope = 'visible'): FileSystem {
+    const origin = new CallOrigin(scope === 'history-only');
+    const notifier = new ChangeNotifier(context, origin, watchers, listeners);
+    const handles = new HandleOpener(context, cache, pathCache, earlyOpens, links.deferredCloses, listeners, local);
+    const fetcher = new AttributeFetcher(context, table, resolver, cache, pathCache, statAhead, prefetcher, handles);
+    const lookups = new Lookups(context, router, resolver, lostNodeGuard, subscriptions, fetcher, statAhead, origin);
+    const stat = (path: Path) => lookups.stat(path);
+    const immutable = new ImmutableGuard(config, retrier, stat);
 
-  constructor(private readonly context: Context) {
-    const { config, clock, rpc } = context;
-    // All front ends of the process share the tokens, and what is cached under them.
-    const watchers = new Watchers();
-    const table = (this.table = new DirectoryTable(context, watchers));
-    const resolver = new Resolver(context, table);
-    const lostNodeGuard = new LostNodeGuard(context, resolver);
-    const retrier = (this.retrier = new Retrier(context, resolver, lostNodeGuard));
-    const router = new Router(context, table, resolver, lostNodeGuard, retrier);
-    const locator = new FileLocator(context, router, lostNodeGuard);
-    const placer = new Placer(context);
-    const space = () => retrier.run(() => placer.totalSpace());
+    const ownStore = new OwnStoreChanges(context, table, router, notifier, local);
+    const manager = new ManagerChanges(context, table, retrier, notifier, local, stat);
+    const homeFor = (path: Path) => placer.homeFor(path, local);
+    const names = new NameOperations(context, router, resolver, lostNodeGuard, ownStore, manager, lookups, homeFor);
+    const attributes = new AttributeOperations(rpc, router, resolver, retrier, manager, notifier);
 
-    const cache = (this.cache = new FileCache(context, watchers));
-    const pathCache = new PathCache(context, table, cache);
-    const exchange = new BlockExchange(context, cache);
-    const statAhead = new StatAhead(context, table, pathCache);
-    const prefetcher = new SmallFilePrefetcher(context, table, cache, pathCache);
-    const equalCopies = new EqualCopies(context);
-    const listings = new Listings(context, retrier, resolver, lostNodeGuard, statAhead);
-
-    const listeners = new OpenFileListeners(context, cache);
-    const subscriptions = new Subscriptions(context, watchers);
-    const deferredCloses = (this.deferredCloses = new DeferredCloses(context));
-    const earlyOpens = (this.earlyOpens = new EarlyOpens(clock, deferredCloses));
-    const links = (this.links = new HomeLinks(context, deferredCloses));
-
-    // These depend on who calls, or on which node is local.
-    this.fileSystem = (local, scope = 'visible') => {
-      const origin = new CallOrigin(scope === 'history-only');
-      const notifier = new ChangeNotifier(origin, watchers, listeners, subscriptions);
-      const handles = new HandleOpener(context, cache, pathCache, earlyOpens, deferredCloses, listeners, local);
-      const fetcher = new AttributeFetcher(context, table, resolver, cache, pathCache, statAhead, prefetcher, handles);
-      const lookups = new Lookups(context, router, resolver, lostNodeGuard, subscriptions, fetcher, origin);
-      const stat = (path: Path) => lookups.stat(path);
-      const immutable = new ImmutableGuard(config, retrier, stat);
-
-      const ownStore = new OwnStoreChanges(context, table, router, notifier, local);
-      const manager = new ManagerChanges(context, table, retrier, notifier, local, stat);
-      const homeFor = (path: Path) => placer.homeFor(path, local);
-      const names = new NameOperations(context, router, resolver, lostNodeGuard, ownStore, manager, lookups, homeFor);
-      const attributes = new AttributeOperations(rpc, router, resolver, retrier, manager, notifier);
-
-      const adopt = (opening: OpenResult, path?: Path) =>
-        new FederalFile(context, links, cache, exchange, retrier, notifier, opening, path);
-      const adoptImmutable = (source: ImmutableOpenResult) => new ImmutableFile(context, cache, retrier, adopt, source);
-      const colliding = new CollidingFiles(rpc, router, locator, lookups, attributes);
-      const opener = new FileOpener(router, names, handles, colliding, attributes, immutable, adopt);
-      const reads = new ReadOnlyAccess(
-        context,
-        router,
-        cache,
-        prefetcher,
-        equalCopies,
-        fetcher,
-        handles,
-        adoptImmutable,
-      );
-      return new FederalFileSystem(
-        lookups,
-        listings,
-        locator,
-        names,
-        attributes,
-        opener,
-        reads,
-        immutable,
-        notifier,
-        space,
-        scope === 'visible',
-      );
-    };
-
-    const tree = this.fileSystem(rpc.self, 'whole');
-    this.reporter = new Reporter(context, table, router, resolver, retrier, lostNodeGuard, (path) => tree.stat(path));
-    this.dataMover = new DataMover(context, router, resolver, retrier, tree);
+    const adopt = (opening: OpenResult, path?: Path) =>
+      new FederalFile(context, links, cache, exchange, retrier, notifier, opening, path);
+    const adoptImmutable = (source: ImmutableOpenResult) => new ImmutableFile(context, cache, retrier, adopt, source);
+    const colliding = new CollidingFiles(rpc, router, locator, lookups, attributes);
+    const opener = new FileOpener(router, names, handles, colliding, attributes, immutable, adopt);
+    const reads = new ReadOnlyAccess(context, router, cache, prefetcher, equalCopies, fetcher, handles, adoptImmutable);
+    const hides = scope === 'visible';
+    return federalFileSystem(lookups, locator, names, attributes, opener, reads, immutable, notifier, space, hides);
   }
 
-  async announceStaged(): Promise<void> {
-    const { context, retrier } = this;
-    const tellAll = () =>
-      Promise.all(context.membership.view.up.map((node) => context.rpc.call(node, toHolder.forgetImmutable, {})));
-    await retrier.run(tellAll);
+  async function announceStaged(): Promise<void> {
+    await retrier.run(() =>
+      Promise.all(membership.view.up.map((node) => rpc.call(node, toHolder.forgetImmutable, {}))),
+    );
   }
 
-  async lookAfresh(): Promise<void> {
-    const { context, retrier } = this;
-    const { rpc, membership } = context;
-    const forget = async () => {
+  function lookAfresh(): Promise<void> {
+    return retrier.run(async () => {
       const { view } = membership;
       await Promise.all(view.up.map((node) => rpc.call(node, checkCopies, {})));
       // Every cached directory is attached to the root, and is retired with it.
       await rpc.call(view.managerOf(ROOT), toManager.retire, { epoch: view.epoch, directory: ROOT });
-    };
-    await retrier.run(forget);
+    });
   }
 
   /** Flushes and closes the open files, and gives every token back. @throws the first failure of a flush, at the end. */
-  async close(): Promise<void> {
-    const { context, retrier, table, cache, links, earlyOpens, deferredCloses } = this;
+  async function close(): Promise<void> {
     retrier.close();
     const closed = await Promise.allSettled(links.openFiles.map((file) => file.close()));
     earlyOpens.close();
-    const released = deferredCloses.close();
+    const released = links.deferredCloses.close();
     table.dropAll();
     cache.dropAll();
-    const { up } = context.membership.view;
-    const givers = up.filter((node) => table.managers.has(node) || cache.homes.has(node));
-    const farewells = Promise.allSettled(givers.map((node) => context.rpc.call(node, farewell, {})));
-    await succeedsWithin(context.clock, leaseMsOf(context.config), Promise.all([released, farewells]));
+    const givers = membership.view.up.filter((node) => table.managers.has(node) || cache.homes.has(node));
+    const farewells = Promise.allSettled(givers.map((node) => rpc.call(node, farewell, {})));
+    await succeedsWithin(clock, leaseMsOf(config), Promise.all([released, farewells]));
     for (const outcome of closed) if (outcome.status === 'rejected') throw outcome.reason;
   }
+
+  const tree = fileSystem(rpc.self, 'whole');
+  const reporter = new Reporter(context, table, router, resolver, retrier, lostNodeGuard, (path) => tree.stat(path));
+  const dataMover = new DataMover(context, router, resolver, retrier, tree);
+  return { fileSystem, reporter, dataMover, announceStaged, lookAfresh, close };
 }

@@ -10,7 +10,6 @@ import type { Member } from '../cluster/membership';
 import { patienceMsOf } from '../cluster/timing';
 import { asksForBranches, branchesAt } from '../config/policies';
 import type { Message } from '../net/rpc/message';
-import type { Binding } from '../net/rpc/messages/fields';
 import { toHomeCopies } from '../net/rpc/messages/home-copies';
 import { toHomeFiles } from '../net/rpc/messages/home-files';
 import { toNode } from '../net/rpc/messages/reports';
@@ -37,23 +36,20 @@ export class Reporter {
   ) {}
 
   where(path: Path): Promise<Whereabouts> {
-    const { context, resolver } = this;
-    const { membership, rpc } = context;
+    const { membership, rpc } = this.context;
     this.table.doubtIfImmutable(path);
     return this.router.at(path, 'look', async (location) => {
       const isThere = async () => (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
       if (location.exclusiveToken && !(await isThere())) throw new FsError('ENOENT');
       const { view } = membership;
-      const shown = location.type === 'directory' ? await resolver.homesOf(path) : location.homes;
-      const hidden = await Promise.all(
-        shown.map((home) => rpc.call(home, toHomeCopies.secondaries, { path: location.path })),
-      );
+      const shown = location.type === 'directory' ? await this.resolver.homesOf(path) : location.homes;
+      const request = { path: location.path };
+      const hidden = await Promise.all(shown.map((home) => rpc.call(home, toHomeCopies.secondaries, request)));
       const ids = [...new Set([...shown, ...hidden.flatMap(({ nodes }) => nodes)])];
       const homes = ids.map((home) => view.nameOf(home));
       const inStore = location.path === ROOT ? '' : toEscapedText(location.path);
-      const localPaths = Object.fromEntries(
-        ids.map((id) => [view.nameOf(id), (view.memberOf(id)?.dir ?? '') + inStore]),
-      );
+      const localPathAt = (id: NodeId) => (view.memberOf(id)?.dir ?? '') + inStore;
+      const localPaths = Object.fromEntries(ids.map((id) => [view.nameOf(id), localPathAt(id)]));
       return { path: toEscapedText(path), manager: view.nameOf(view.managerOf(path)), homes, localPaths };
     });
   }
@@ -81,11 +77,11 @@ export class Reporter {
       bytesFree: reply?.space.bytesAvailable ?? null,
       bytesTotal: reply?.space.bytesTotal ?? null,
     }));
-    const healthy = nodes.every((node) => node.state === 'up');
+    const silent = answers.flatMap(({ member, reply }) => (reply ? [] : member.id));
+    const healthy = silent.length === 0;
     const { epoch } = membership.view;
     const underReplicated = answers.reduce((sum, { reply }) => sum + (reply?.underReplicated ?? 0), 0);
-    const complete =
-      healthy || (await this.isComplete(answers.flatMap(({ member, reply }) => (reply ? [] : member.id))));
+    const complete = healthy || (await this.isComplete(silent));
     return { name: config.name, epoch, healthy, complete, underReplicated, nodes };
   }
 
@@ -129,7 +125,7 @@ export class Reporter {
       retrier.runIn(directory, (retry) => resolver.page(directory, after, true, retry?.progress), []);
     for await (const page of allPages(list)) {
       for (const { name, binding } of page.entries) {
-        const { type, realName }: Binding = binding;
+        const { type, realName } = binding;
         if (type === 'directory' && (directory !== ROOT || name !== HISTORY_NAME)) pending.push(join(directory, name));
         if (realName) addLoser(realName, name);
         else if (mayBranch) realNames.add(name);

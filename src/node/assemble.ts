@@ -7,7 +7,7 @@ import { stopNodes } from '../cluster/stop-nodes';
 import { patiently } from '../cluster/timing';
 import { nodeNamed } from '../config/config';
 import { asksForBranches, historyPolicies } from '../config/policies';
-import { Federal } from '../federal/federal';
+import { createFederal } from '../federal/federal';
 import type { NodeStats } from '../federal/reports';
 import { farewell } from '../net/rpc/messages/holder';
 import { stopServing } from '../net/rpc/messages/membership';
@@ -131,7 +131,7 @@ function serviceOf(context: Context, transport: Transport, localNode: string, ho
   };
   // The node that the configuration puts on this host may have left.
   const local = membership.view.idOf(localNode) ?? membership.view.up[0] ?? rpc.self;
-  const federal = new Federal(context);
+  const federal = createFederal(context);
   const { reporter, dataMover } = federal;
   let history: History | undefined;
   const loadHistory = () => (history ??= new (historyModule().History)(context, federal, local));
@@ -174,8 +174,8 @@ function serviceOf(context: Context, transport: Transport, localNode: string, ho
     },
     replicate: (top, count) => relocate(top, (path) => dataMover.replicate(path, count)),
     drain: async (node) => dataMover.drain(idOf(node)),
-    announceStaged: () => federal.announceStaged(),
-    lookAfresh: () => federal.lookAfresh(),
+    announceStaged: federal.announceStaged,
+    lookAfresh: federal.lookAfresh,
     handOverBranches: () => Promise.resolve(new Map()),
     status: () => reporter.status(),
     stats: async () => ({ ...(await reporter.stats()), ...(home ? {} : { client: statsOf(context, transport) }) }),

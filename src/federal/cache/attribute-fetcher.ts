@@ -83,17 +83,13 @@ export class AttributeFetcher {
   }
 
   /** Asks for more than the attributes of this one file, where the calls so far suggest that more will be wanted. */
-  private fetchAhead(
-    path: Path,
-    location: FileLocation,
-    entry: PathCacheEntry,
-  ): Promise<LeasedAttributes | undefined> | undefined {
+  private fetchAhead(path: Path, location: FileLocation, entry: PathCacheEntry) {
     const { context, statAhead, handles, prefetcher } = this;
     const around = statAhead.fetchAround(path);
     if (around) return around.then(() => undefined);
     if (location.type !== 'file' || location.binding?.collides || !handles.earlyOpens.noteLook()) return undefined;
     if (isImmutable(context.config, path))
-      return prefetcher.fetch(path, primaryOf(location), this.handles.near)?.then(() => undefined);
-    return entry.isBound() ? this.handles.openEarly(location, entry) : undefined;
+      return prefetcher.fetch(path, primaryOf(location), handles.near)?.then(() => undefined);
+    return entry.isBound() ? handles.openEarly(location, entry) : undefined;
   }
 }

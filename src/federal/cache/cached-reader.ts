@@ -1,7 +1,7 @@
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
 import type { ReplyOf } from '../../net/rpc/message';
 import type { toHomeFiles } from '../../net/rpc/messages/home-files';
-import { releaseSlab, takeBuffer } from '../../net/transport/slabs';
+import { releaseSlab } from '../../net/transport/slabs';
 import type { BlockExchange, BlockSource } from './block-exchange';
 import { BLOCK_BYTES, type CachedFile, type FileCache, PAGE_BYTES } from './file-cache';
 
@@ -31,10 +31,7 @@ export class CachedReader {
   private streakBytes = 0;
   private aheadUpTo = 0;
   private steadyReads = STEADY_READS;
-  /**
-   * The bytes that reads have missed in each block. Kept only for a file that fits into the cache, which bounds its
-   * size.
-   */
+  /** The bytes that reads have missed in each block. Only for a file that fits into the cache, which bounds its size. */
   private readonly missedBytes = new Map<number, number>();
   /** The last answer brought no token, so fetching more than was asked for would be wasted. */
   private isUncacheable = false;
@@ -58,12 +55,12 @@ export class CachedReader {
     if (file) this.see(file.attributes);
     this.steadyReads++;
     if (file && isStreaming) this.readAhead(file, offset, offset + length);
-    let data = file && assemble(cache, file, offset, length);
+    let data = file && cache.assemble(file, offset, length);
     if (!data) {
       const fetched = await this.fetchBlocks(file, offset, length, isStreaming);
       // Any state of the file during this call will do, as long as all of the bytes are of one.
       file = fetched ?? cache.valid(this.seen.ino) ?? file;
-      data = file && assemble(cache, file, offset, length);
+      data = file && cache.assemble(file, offset, length);
     }
     if (!file || !data) {
       // A scattered read fetches its neighbourhood only when it comes there a second time.
@@ -178,31 +175,4 @@ export class CachedReader {
     releaseSlab(data);
     return data;
   }
-}
-
-/** `undefined` unless all of the range is cached. The bytes may be in a slab that nobody holds for the caller. */
-export function assemble(cache: FileCache, file: CachedFile, offset: number, length: number): Uint8Array | undefined {
-  const end = Math.min(offset + length, file.attributes.size);
-  const parts: Uint8Array[] = [];
-  for (let at = offset; at < end;) {
-    const extent = cache.extentAt(file, at);
-    if (!extent) return undefined;
-    const { buffer, byteOffset } = extent.data;
-    const start = byteOffset + at - extent.start;
-    const count = Math.min(end, extent.start + extent.data.length) - at;
-    const last = parts.at(-1);
-    // Pages that came in one answer lie side by side, and need no copying.
-    const extended = last?.buffer === buffer && last.byteOffset + last.length === start ? parts.pop() : undefined;
-    parts.push(Buffer.from(buffer, extended?.byteOffset ?? start, (extended?.length ?? 0) + count));
-    at += count;
-  }
-  if (parts.length === 1) return parts[0];
-  const joined = takeBuffer(Math.max(0, end - offset));
-  let filled = 0;
-  for (const part of parts) {
-    joined.set(part, filled);
-    filled += part.length;
-  }
-  releaseSlab(joined);
-  return joined;
 }

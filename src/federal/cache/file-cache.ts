@@ -1,12 +1,15 @@
 // This folder is what a process caches of other nodes' files: attributes and data, valid under a read token from the
 // file's home, and what it fetches ahead. This file holds both by inode number, and answers the homes' recalls.
-import { LRUCache } from 'lru-cache';
+import { FsError } from '../../base/errors';
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
+import { lruCache } from '../../base/lru';
 import type { Context } from '../../cluster/context';
 import { patiently } from '../../cluster/timing';
 import { toHolder } from '../../net/rpc/messages/holder';
+import { toSecondary } from '../../net/rpc/messages/replicas';
 import type { NodeId } from '../../net/rpc/rpc';
-import { WriteBehind, WriteBudget } from '../data/write-behind';
+import { releaseSlab, takeBuffer } from '../../net/transport/slabs';
+import { WriteBehind } from '../data/write-behind';
 import { Arena, type CachedRange, compacted } from './arena';
 import type { Watchers } from './watchers';
 
@@ -21,9 +24,7 @@ const MAX_FILES = 50_000;
 const SLOTS = 1024;
 
 /** A remote file under a read token, or one whose blocks a new token may bring back into use. */
-export interface CachedFile {
-  readonly attributes: Attributes;
-  readonly untilMs: number;
+export interface CachedFile extends LeasedAttributes {
   /** The nodes whose copies are current for as long as the token lasts. */
   readonly secondaries: readonly NodeId[] | undefined;
   /** The prefix of the arena's keys for this version's pages. Made on first use, since many files are never read. */
@@ -38,9 +39,11 @@ export interface LeasedAttributes {
   readonly untilMs: number;
 }
 
-interface Token extends Partial<Pick<CachedFile, 'secondaries'>> {
+/** A home's answer, which brings a read token if `validMs` is above 0. */
+export interface AttributesAnswer {
   readonly attributes: Attributes;
   readonly validMs: number;
+  readonly secondaries?: readonly NodeId[] | undefined;
 }
 
 export function blockKey(ino: number, dataVersion: number, index: number): string {
@@ -63,9 +66,9 @@ export class FileCache {
   /** The homes that have given tokens, and must be told when this process leaves. */
   readonly homes = new Set<NodeId>();
   readonly arena: Arena;
-  private readonly files = new LRUCache<number, CachedFile>({ maxSize: MAX_FILES, sizeCalculation: () => 1 });
+  private readonly files = lruCache<number, CachedFile>(MAX_FILES);
   private readonly open = new Map<number, { writeBehind: WriteBehind; handles: number }>();
-  private readonly budget = new WriteBudget();
+  private readonly budget = { bytes: 0 };
   private events = 0;
   /**
    * When a file in each slot was last invalidated. By slot, not by file, since a recall can overtake the answer that
@@ -74,7 +77,7 @@ export class FileCache {
   private readonly lastEvents = new Float64Array(SLOTS);
 
   constructor(
-    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc'>,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
     watchers: Watchers,
   ) {
     this.arena = new Arena(context.config.cacheSizeBytes);
@@ -102,7 +105,7 @@ export class FileCache {
   }
 
   /** Takes in a home's answer. @returns until when it holds, and the file if it is one to cache. */
-  admit(reply: Token, since: CacheStamp, home: NodeId): { untilMs: number; file?: CachedFile } {
+  admit(reply: AttributesAnswer, since: CacheStamp, home: NodeId): { untilMs: number; file?: CachedFile } {
     const { attributes, validMs, secondaries } = reply;
     const { ino, version } = attributes;
     if (validMs > 0) this.homes.add(home);
@@ -121,10 +124,6 @@ export class FileCache {
     const file = { attributes, untilMs, secondaries, key: isSame ? held.key : undefined, dataVersion };
     this.files.set(ino, file);
     return { untilMs, file };
-  }
-
-  isUndisturbed(ino: number, since: CacheStamp): boolean {
-    return (this.lastEvents[ino % SLOTS] ?? 0) <= since.events;
   }
 
   invalidate(ino: number): void {
@@ -146,6 +145,52 @@ export class FileCache {
     const block = this.blockOf(file, Math.floor(at / BLOCK_BYTES));
     const extent = block ?? this.pageOf(file, Math.floor(at / PAGE_BYTES));
     return extent && extent.start <= at && at < extent.start + extent.data.length ? extent : undefined;
+  }
+
+  /** `undefined` unless all of the range is cached. The bytes may be in a slab that nobody holds for the caller. */
+  assemble(file: CachedFile, offset: number, length: number): Uint8Array | undefined {
+    const end = Math.min(offset + length, file.attributes.size);
+    const parts: Uint8Array[] = [];
+    for (let at = offset; at < end;) {
+      const extent = this.extentAt(file, at);
+      if (!extent) return undefined;
+      const { buffer, byteOffset } = extent.data;
+      const start = byteOffset + at - extent.start;
+      const count = Math.min(end, extent.start + extent.data.length) - at;
+      const last = parts.at(-1);
+      // Pages that came in one answer lie side by side, and need no copying.
+      const extended = last?.buffer === buffer && last.byteOffset + last.length === start ? parts.pop() : undefined;
+      parts.push(Buffer.from(buffer, extended?.byteOffset ?? start, (extended?.length ?? 0) + count));
+      at += count;
+    }
+    if (parts.length === 1) return parts[0];
+    const joined = takeBuffer(Math.max(0, end - offset));
+    let filled = 0;
+    for (const part of parts) {
+      joined.set(part, filled);
+      filled += part.length;
+    }
+    releaseSlab(joined);
+    return joined;
+  }
+
+  /**
+   * Reads a file from the reader's own node, if that has a copy. The primary changes no copy before it has recalled the
+   * read token, so one that lasts through the read proves it current.
+   * @returns `undefined` if the primary must be asked.
+   */
+  async readNearCopy(file: CachedFile, near: NodeId, offset: number, length: number): Promise<Uint8Array | undefined> {
+    const { clock, rpc, membership } = this.context;
+    if (!file.secondaries?.includes(near) || !membership.view.up.includes(near)) return undefined;
+    const { ino, size, mtimeNs } = file.attributes;
+    const { moment } = this;
+    try {
+      const { data } = await rpc.call(near, toSecondary.read, { ino, size, mtimeNs, offset, length });
+      return this.isUndisturbed(ino, moment) && clock.nowMs() < file.untilMs ? data : undefined;
+    } catch (error) {
+      if (error instanceof FsError) return undefined;
+      throw error;
+    }
   }
 
   /** Copies a page out of the answer that it came in, all of which it would otherwise keep in memory. */
@@ -205,11 +250,12 @@ export class FileCache {
     this.arena.clear();
   }
 
+  private isUndisturbed(ino: number, since: CacheStamp): boolean {
+    return (this.lastEvents[ino % SLOTS] ?? 0) <= since.events;
+  }
+
   private blockKeyOf({ attributes: { ino, version }, dataVersion }: CachedFile, index: number): string {
-    return blockKey(
-      ino,
-      dataVersion && this.context.clock.nowMs() < dataVersion.untilMs ? dataVersion.id : version,
-      index,
-    );
+    const isCurrent = dataVersion && this.context.clock.nowMs() < dataVersion.untilMs;
+    return blockKey(ino, isCurrent ? dataVersion.id : version, index);
   }
 }

@@ -1,5 +1,6 @@
-import { LRUCache } from 'lru-cache';
+import type { LRUCache } from 'lru-cache';
 import type { Attributes } from '../../base/files/attributes';
+import { lruCache } from '../../base/lru';
 import { type Bytes, nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { isImmutable } from '../../config/policies';
@@ -7,7 +8,7 @@ import type { Binding } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from '../names/directory-table';
-import type { CachedFile, FileCache } from './file-cache';
+import type { AttributesAnswer, CachedFile, FileCache } from './file-cache';
 
 /** A record takes about 600 bytes, so beside a large cache they add less than a third. */
 const CACHE_BYTES_PER_PERMANENT_FILE = 2048;
@@ -15,20 +16,21 @@ const MIN_PERMANENT_FILES = 50_000;
 /** Whatever the size of the cache, the records must fit V8's heap. */
 const MAX_PERMANENT_FILES = 1_500_000;
 
-interface Answer {
-  readonly attributes: Attributes;
-  readonly validMs: number;
-  readonly secondaries?: readonly NodeId[] | undefined;
-}
-
 /** A file that cannot change, and so needs no token. */
-export interface PermanentFile extends CachedFile {
-  secondaries: CachedFile['secondaries'];
+export class PermanentFile implements CachedFile {
+  readonly untilMs = Infinity;
+  key: CachedFile['key'];
+  dataVersion: CachedFile['dataVersion'];
   /** Its home has let this process open it, so it may be read without asking again. */
-  isReadable: boolean;
+  isReadable = false;
   /** It was fetched ahead, and has not been used yet. */
-  isAhead: boolean;
+  isAhead = false;
   target: Bytes | undefined;
+
+  constructor(
+    readonly attributes: Attributes,
+    public secondaries: CachedFile['secondaries'],
+  ) {}
 }
 
 /** What is cached of the remote file at one path. Take it before a request, and give it the answer. */
@@ -39,7 +41,7 @@ export interface PathCacheEntry {
   /** Whether the path has led to one file ever since this was taken, so that an answer can be found again by it. */
   isBound(): boolean;
   /** @returns until when the answer holds, and the file if it is one to cache. */
-  admit(answer: Answer, home: NodeId): { untilMs: number; file?: CachedFile; permanent?: PermanentFile };
+  admit(answer: AttributesAnswer, home: NodeId): { untilMs: number; file?: CachedFile; permanent?: PermanentFile };
 }
 
 /** Leads from a path to what is cached of its file: under a read token, or for good where the path is immutable. */
@@ -70,24 +72,11 @@ export class PathCache {
       // Another of its names may be one that can be written to.
       if (attributes.nlink > 1) return leased.admit(answer, home);
       if (validMs > 0) this.cache.homes.add(home);
-      const untilMs = Infinity;
       let file = files.peek(path);
-      if (file?.attributes.ino === attributes.ino && file.attributes.version === attributes.version) {
-        file.secondaries = secondaries;
-      } else {
-        file = {
-          attributes,
-          untilMs,
-          secondaries,
-          key: undefined,
-          dataVersion: undefined,
-          isReadable: false,
-          isAhead: false,
-          target: undefined,
-        };
-        files.set(path, file);
-      }
-      return { untilMs, file, permanent: file };
+      if (file?.attributes.ino !== attributes.ino || file.attributes.version !== attributes.version)
+        files.set(path, (file = new PermanentFile(attributes, secondaries)));
+      file.secondaries = secondaries;
+      return { untilMs: Infinity, file, permanent: file };
     };
     return { file: permanent ?? leased.file, permanent, isBound: () => true, admit };
   }
@@ -119,7 +108,6 @@ export class PathCache {
   /** The cache is replaced rather than cleared, so that answers which are on their way go into the old one. */
   private newPermanent(): LRUCache<Path, PermanentFile> {
     const fitting = Math.floor(this.context.config.cacheSizeBytes / CACHE_BYTES_PER_PERMANENT_FILE);
-    const maxSize = Math.min(Math.max(MIN_PERMANENT_FILES, fitting), MAX_PERMANENT_FILES);
-    return new LRUCache({ maxSize, sizeCalculation: () => 1 });
+    return lruCache(Math.min(Math.max(MIN_PERMANENT_FILES, fitting), MAX_PERMANENT_FILES));
   }
 }

@@ -19,10 +19,7 @@ interface Cursor {
   names: Iterator<Name, undefined> | undefined;
   /** Those that the last reply had no room for. */
   leftOver: Name[];
-  /**
-   * How many files the next request asks for; 0 where files have several names, and so cannot be cached without a
-   * token.
-   */
+  /** How many files the next request asks for; 0 where they have several names, and so cannot be cached for good. */
   window: number;
   fetching: Promise<void> | undefined;
 }

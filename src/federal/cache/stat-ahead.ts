@@ -56,18 +56,14 @@ export class StatAhead {
     private readonly table: DirectoryTable,
     private readonly pathCache: PathCache,
   ) {
-    const { clock, rpc } = context;
-    this.batches = new Batcher(
-      clock,
-      async (home, paths) => (await rpc.call(home, toHomeBatches.stat, { paths })).files,
-    );
+    const statAll = (home: NodeId, paths: readonly Path[]) => context.rpc.call(home, toHomeBatches.stat, { paths });
+    this.batches = new Batcher(context.clock, async (home, paths) => (await statAll(home, paths)).files);
   }
 
   /** Asks `home`, with one request for all the files that are wanted of it at the same time. */
   stat(home: NodeId, path: Path): Promise<StatReply> {
-    return this.batches.call(home, path, () =>
-      this.context.rpc.call(home, toHomeFiles.stat, { path, wantsToken: true }),
-    );
+    const alone = () => this.context.rpc.call(home, toHomeFiles.stat, { path, wantsToken: true });
+    return this.batches.call(home, path, alone);
   }
 
   notePage(directory: Path, after: number, entries: Entries): void {

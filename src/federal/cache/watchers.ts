@@ -52,16 +52,11 @@ export class Watchers {
   changing<T>(origin: CallOrigin, tell: Tell, work: () => Promise<T>): Promise<T> {
     const { watching } = this;
     const isAlone = origin.isUnseen || watching.length === 0 || (watching.length === 1 && watching[0] === origin);
-    return isAlone
-      ? work()
-      : this.changingBeside(
-          watching.filter((other) => other !== origin),
-          tell,
-          work,
-        );
+    return isAlone ? work() : this.changingBeside(origin, tell, work);
   }
 
-  private async changingBeside<T>(others: readonly CallOrigin[], tell: Tell, work: () => Promise<T>): Promise<T> {
+  private async changingBeside<T>(origin: CallOrigin, tell: Tell, work: () => Promise<T>): Promise<T> {
+    const others = this.watching.filter((other) => other !== origin);
     for (const other of others) other.othersChanging++;
     try {
       await this.tell(others, tell);
@@ -76,8 +71,6 @@ export class Watchers {
 
   private tell(frontEnds: readonly CallOrigin[], tell: Tell): Promise<unknown> {
     for (const frontEnd of frontEnds) frontEnd.moment++;
-    return Promise.all(
-      frontEnds.flatMap((frontEnd) => [...frontEnd.watchers].flatMap((watcher) => tell(watcher) ?? [])),
-    );
+    return Promise.all(frontEnds.flatMap(({ watchers }) => [...watchers].flatMap((watcher) => tell(watcher) ?? [])));
   }
 }

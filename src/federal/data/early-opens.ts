@@ -1,7 +1,7 @@
 import type { Clock, Timer } from '../../base/clock';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { CachedFile } from '../cache/file-cache';
-import type { DeferredCloses } from './deferred-closes';
+import type { DeferredCloses } from './home-link';
 import type { OpenResult } from './open-file';
 
 /** A read after a `stat` earns two, and a `stat` costs one. The cap bounds the opens wasted when the reading stops. */
@@ -10,8 +10,7 @@ const KEEP_MS = 100;
 
 /**
  * The kernel and NFS clients `stat` a file before they open it. While reads keep following, each `stat` opens the file
- * in the same request, and the handle waits here. It may be taken for as long as the read token that came with it
- * lasts.
+ * in the same request, and the handle waits here. It may be taken while the read token that came with it lasts.
  */
 export class EarlyOpens {
   private readonly kept = new Map<CachedFile, { readonly opening: OpenResult; readonly untilMs: number }>();
@@ -66,13 +65,11 @@ export class EarlyOpens {
   private sweep(nowMs: number): void {
     this.timer = undefined;
     for (const [file, { opening, untilMs }] of this.kept) {
-      if (untilMs > nowMs) {
-        this.sweepLater();
-        return;
-      }
+      if (untilMs > nowMs) break;
       this.kept.delete(file);
       this.discard(opening);
     }
+    if (this.kept.size > 0) this.sweepLater();
   }
 
   private discard({ remoteHandle }: OpenResult): void {

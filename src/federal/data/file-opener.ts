@@ -29,35 +29,25 @@ export class FileOpener {
     return options.truncate && !file.created ? emptyOnOpen(this.attributes, path, file, options.access) : file;
   }
 
-  private async openOrCreate(
-    path: Path,
-    { access, create, exclusive, truncate, placeAs, expected }: OpenOptions,
-    retry: Retry | undefined,
-  ): Promise<OpenResult> {
+  private async openOrCreate(path: Path, options: OpenOptions, retry: Retry | undefined): Promise<OpenResult> {
+    const { access, create, exclusive = false, truncate = false, placeAs, expected } = options;
     const purpose = truncate ? 'rewrite' : 'look';
-    const openExisting = () =>
-      this.router.route(path, purpose, (location) => this.openAt(path, location, access, truncate === true), retry);
+    const openExisting = () => this.router.route(path, purpose, (at) => this.openAt(path, at, access, truncate), retry);
     if (!create) return openExisting();
     if (this.immutable.isFixedName(path)) {
-      return (
-        (exclusive ? undefined : await openExisting().catch(ignoring('ENOENT'))) ?? this.immutable.refuseToMake(path)
-      );
+      const existing = exclusive ? undefined : await openExisting().catch(ignoring('ENOENT'));
+      return existing ?? this.immutable.refuseToMake(path);
     }
     const isKnown = path === ROOT || this.router.cachedBinding(path) !== undefined;
     const existing = isKnown && !exclusive ? await openExisting().catch(ignoring('ENOENT')) : undefined;
     if (existing) return existing;
     try {
-      const replaces = truncate === true && !exclusive;
-      const { attributes, remoteHandle, validity } = await this.names.tryCreate(path, create, {
-        open: access,
-        placeAs,
-        replaces,
-        expected,
-      });
+      const how = { open: access, placeAs, replaces: truncate && !exclusive, expected };
+      const { attributes, remoteHandle, validity } = await this.names.tryCreate(path, create, how);
       if (!remoteHandle) throw new FsError('EIO');
       return { remoteHandle, attributes, access, near: this.handles.near, created: true, validity };
     } catch (error) {
-      if (exclusive === true || !hasCode(error, 'EEXIST')) throw error;
+      if (exclusive || !hasCode(error, 'EEXIST')) throw error;
     }
     // If it is gone again by now, start over.
     return openExisting().catch((error: unknown) => {
@@ -65,12 +55,7 @@ export class FileOpener {
     });
   }
 
-  private async openAt(
-    path: Path,
-    location: FileLocation,
-    access: AccessMode,
-    isToBeEmptied: boolean,
-  ): Promise<OpenResult> {
+  private async openAt(path: Path, location: FileLocation, access: AccessMode, isToBeEmptied: boolean) {
     const opening = await this.handles.open(path, location, access, isToBeEmptied);
     return location.binding?.collides ? this.colliding.extend(opening, location) : opening;
   }

@@ -6,13 +6,12 @@ import { INLINE_BYTES } from '../../net/rpc/messages/batches';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import type { NodeId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
-import { assemble } from '../cache/cached-reader';
 import type { CachedFile, FileCache, LeasedAttributes } from '../cache/file-cache';
 import type { PathCache, PathCacheEntry } from '../cache/path-cache';
 import { checkOpenable } from '../file-system';
 import { type FileLocation, primaryOf } from '../names/router';
-import type { DeferredCloses } from './deferred-closes';
 import type { EarlyOpens } from './early-opens';
+import type { DeferredCloses } from './home-link';
 import type { OpenResult } from './open-file';
 import type { OpenFileListeners } from './open-file-listeners';
 
@@ -98,7 +97,7 @@ export class HandleOpener {
   isAtHand(file: CachedFile): boolean {
     const { size } = file.attributes;
     if (size > INLINE_BYTES) return false;
-    return file.secondaries?.includes(this.near) === true || assemble(this.cache, file, 0, size) !== undefined;
+    return file.secondaries?.includes(this.near) === true || this.cache.assemble(file, 0, size) !== undefined;
   }
 
   /** What is cached of the file; `undefined` for a local file, which is never cached. */

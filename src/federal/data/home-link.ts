@@ -1,3 +1,4 @@
+import { Batcher } from '../../base/batcher';
 import { FsError, hasCode } from '../../base/errors';
 import type { AccessMode, Identity, ShareReservation } from '../../base/files/attributes';
 import { withLock } from '../../base/files/held-locks';
@@ -8,6 +9,7 @@ import type { View } from '../../cluster/membership';
 import { patienceMsOf } from '../../cluster/timing';
 import { notServing } from '../../net/rpc/handlers';
 import type { Message, ReplyOf } from '../../net/rpc/message';
+import { toHomeBatches } from '../../net/rpc/messages/batches';
 import type { OpenedAt } from '../../net/rpc/messages/copy-locks';
 import type { OpenedHandle, WireLock } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
@@ -15,7 +17,6 @@ import { toHomeCopies } from '../../net/rpc/messages/home-copies';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import type { NodeId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
-import type { DeferredCloses } from './deferred-closes';
 
 /** A handle at a file's primary, which may be this node. */
 export interface RemoteHandle extends OpenedHandle {
@@ -24,6 +25,12 @@ export interface RemoteHandle extends OpenedHandle {
   /** A view in which that node was the primary. */
   readonly epoch: number;
 }
+
+/**
+ * Closes the remote handles that could only read. Nobody can see when that happens, so they go with the next open, or a
+ * moment later. A home that cannot be reached closes them itself.
+ */
+export type DeferredCloses = Batcher<NodeId, number, never>;
 
 export interface LinkedFile {
   readonly identity: Identity;
@@ -42,20 +49,22 @@ export interface LinkedFile {
 /** This process's open files by number, so that they follow their primaries without waiting to be used. */
 export class HomeLinks {
   readonly byFile = new Map<number, Set<HomeLink>>();
+  readonly deferredCloses: DeferredCloses;
 
-  constructor(
-    readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
-    readonly deferredCloses: DeferredCloses,
-  ) {
-    context.rpc.handle(toHolder.followFile, async ({ ino, node }) => {
+  constructor(readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>) {
+    const { clock, rpc, membership } = context;
+    this.deferredCloses = new Batcher(clock, (home, handles) =>
+      rpc.call(home, toHomeBatches.close, { handles }).then(() => []),
+    );
+    rpc.handle(toHolder.followFile, async ({ ino, node }) => {
       await Promise.allSettled([...(this.byFile.get(ino) ?? [])].map((link) => link.follow(node)));
     });
-    context.rpc.handle(toHolder.noteCopies, ({ ino, secondaries }, { from }) => {
+    rpc.handle(toHolder.noteCopies, ({ ino, secondaries }, { from }) => {
       for (const { remoteHandle } of this.byFile.get(ino) ?? [])
         if (remoteHandle.home === from) remoteHandle.secondaries = secondaries;
     });
     // A new primary keeps locks and write tokens for their old holders only briefly, so those must claim them at once.
-    context.membership.onView((view) => {
+    membership.onView((view) => {
       for (const links of this.byFile.values()) for (const link of links) link.notice(view);
     });
   }
@@ -107,27 +116,23 @@ export class HomeLink {
           throw new FsError('ESTALE', `node ${membership.view.nameOf(remoteHandle.home)} is lost`);
         return await rpc.call(remoteHandle.home, message, { handle: remoteHandle.handle, ...fields } as Request);
       } catch (error) {
-        if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE', 'EINPROGRESS')) throw error;
+        if (!isOutage(error)) throw error;
         deadlineMs ??= clock.nowMs() + patienceMsOf(config) - (isSilence(error) ? config.failureTimeoutMs : 0);
         if (clock.nowMs() >= deadlineMs || (error as Partial<Unreachable>).reason === 'stalled')
-          throw finalError(error as FsError);
-        if (this.remoteHandle === remoteHandle) await this.move(error as FsError, deadlineMs);
+          throw finalError(error);
+        if (this.remoteHandle === remoteHandle) await this.move(error, deadlineMs);
       }
     }
   }
 
   lock(lock: WireLock, mayWait: boolean, openedAt?: OpenedAt): Promise<ReplyOf<typeof toHomeFiles.lock>> {
-    return this.acquire(
-      () => this.call(toHomeFiles.lock, { lock, mayWait, openedAt }),
-      () => this.noteLock(lock),
-    );
+    const ask = () => this.call(toHomeFiles.lock, { lock, mayWait, openedAt });
+    return this.acquire(ask, () => this.noteLock(lock));
   }
 
   async reserve(use: ShareReservation): Promise<void> {
-    await this.acquire(
-      () => this.call(toHomeFiles.reserve, { use }),
-      () => (this.reservation = use),
-    );
+    const ask = () => this.call(toHomeFiles.reserve, { use });
+    await this.acquire(ask, () => (this.reservation = use));
   }
 
   noteLock(lock: WireLock): void {
@@ -223,18 +228,11 @@ export class HomeLink {
     const { rpc, membership } = this.links.context;
     const { identity, access, near, isMounted } = this.file;
     const { remoteHandle } = this;
+    const { handle, term } = remoteHandle;
+    const { ino, generation } = identity;
     const { epoch } = membership.view;
     const claims = { isMounted, reservation: this.reservation, locks: this.locks, stripes: this.file.claimedStripes() };
-    const request = {
-      epoch,
-      ino: identity.ino,
-      generation: identity.generation,
-      handle: remoteHandle.handle,
-      term: remoteHandle.term,
-      access,
-      near,
-      ...claims,
-    };
+    const request = { epoch, ino, generation, handle, term, access, near, ...claims };
     try {
       const { outcome, opened } = await rpc.call(node, toHomeCopies.reopen, request);
       if (!opened) return outcome;
@@ -248,14 +246,17 @@ export class HomeLink {
       if (error instanceof Unreachable) membership.recover(epoch, node).catch(() => undefined);
       const mayHaveIt =
         remoteHandle.secondaries.length > 0 && (node === remoteHandle.home || remoteHandle.secondaries.includes(node));
-      return mayHaveIt && (error instanceof Unreachable || hasCode(error, 'ESTALE', 'EINPROGRESS'))
-        ? 'busy'
-        : 'unknown';
+      return mayHaveIt && isOutage(error) ? 'busy' : 'unknown';
     }
   }
 }
 
 type Answer = ReplyOf<typeof toHomeCopies.reopen>['outcome'] | 'busy';
+
+/** Whether the same call may succeed at the file's next primary. */
+function isOutage(error: unknown): error is FsError {
+  return error instanceof Unreachable || hasCode(error, 'ESTALE', 'EINPROGRESS');
+}
 
 function isSilence(error: unknown): boolean {
   return error instanceof Unreachable && error.reason === 'silent';

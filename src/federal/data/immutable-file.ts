@@ -5,13 +5,11 @@ import { leaseMsOf } from '../../cluster/timing';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';
 import type { NodeId } from '../../net/rpc/rpc';
 import { holdSlab } from '../../net/transport/slabs';
-import { assemble } from '../cache/cached-reader';
 import type { FileCache } from '../cache/file-cache';
 import type { PermanentFile } from '../cache/path-cache';
 import type { CacheableAttributes, FileLock, OpenFile } from '../file-system';
 import { readOnly } from '../names/immutable';
 import type { Retrier } from '../names/retrier';
-import { readNearCopy } from './near-copy';
 import type { FederalFile, OpenResult } from './open-file';
 
 export interface ImmutableOpenResult {
@@ -40,7 +38,7 @@ export class ImmutableFile implements OpenFile {
   private isClosed = false;
 
   constructor(
-    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
+    private readonly context: Pick<Context, 'config' | 'clock'>,
     private readonly cache: FileCache,
     private readonly retrier: Retrier,
     private readonly adopt: (opening: OpenResult) => FederalFile,
@@ -53,7 +51,7 @@ export class ImmutableFile implements OpenFile {
   get contents(): Uint8Array | undefined {
     const { permanent } = this.source;
     const { size } = this.attributes;
-    return permanent && size <= INLINE_BYTES ? assemble(this.cache, permanent, 0, size) : undefined;
+    return permanent && size <= INLINE_BYTES ? this.cache.assemble(permanent, 0, size) : undefined;
   }
 
   async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {
@@ -62,9 +60,9 @@ export class ImmutableFile implements OpenFile {
     await this.begin();
     const length = Math.min(wanted, MAX_IO_BYTES);
     if (permanent && !this.handle) {
-      const cached = assemble(cache, permanent, offset, length);
+      const cached = cache.assemble(permanent, offset, length);
       if (cached && !isBrief) holdSlab(cached);
-      const data = cached ?? (await readNearCopy(context, cache, permanent, near, offset, length));
+      const data = cached ?? (await cache.readNearCopy(permanent, near, offset, length));
       if (data) return data;
     }
     const file = await this.open();

@@ -36,11 +36,8 @@ export class OpenFileListeners {
   }
 
   hasMountBeside(origin: CallOrigin): boolean {
-    return (
-      this.hasMount &&
-      !origin.isUnseen &&
-      this.all.some(({ frontEnd, listener }) => frontEnd !== origin && listener.changed !== undefined)
-    );
+    if (!this.hasMount || origin.isUnseen) return false;
+    return this.all.some(({ frontEnd, listener }) => frontEnd !== origin && listener.changed !== undefined);
   }
 
   /** For a change made in this process, which no home announces to it. */

@@ -23,12 +23,10 @@ import { holdSlab, releaseSlab } from '../../net/transport/slabs';
 import type { BlockExchange } from '../cache/block-exchange';
 import { CachedReader } from '../cache/cached-reader';
 import type { FileCache, LeasedAttributes } from '../cache/file-cache';
-import type { ChangeNotifier } from '../change-notifier';
+import { type ChangeNotifier, setsRights } from '../change-notifier';
 import { type CacheableAttributes, checkWriteRange, type FileLock, type OpenFile, type Validity } from '../file-system';
 import type { Retrier } from '../names/retrier';
-import { setsRights } from '../names/subscriptions';
 import { HomeLink, type HomeLinks, type LinkedFile, type RemoteHandle } from './home-link';
-import { readNearCopy } from './near-copy';
 import type { WriteBehind, WriteTarget } from './write-behind';
 
 const NO_DATA = new Uint8Array();
@@ -60,6 +58,9 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   readonly access: AccessMode;
   readonly near: NodeId;
   readonly identity: Identity;
+  readonly validity: Validity | undefined;
+  readonly contents: Uint8Array | undefined;
+  readonly sharing: Sharing | undefined;
   private readonly ino: number;
   private readonly link: HomeLink;
   private cached: { writeBehind: WriteBehind; reader: CachedReader } | undefined;
@@ -71,7 +72,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   private isClosed = false;
 
   constructor(
-    private readonly context: Pick<Context, 'rpc' | 'clock' | 'membership'>,
+    private readonly context: Pick<Context, 'rpc' | 'membership'>,
     private readonly links: HomeLinks,
     private readonly cache: FileCache,
     private readonly exchange: BlockExchange,
@@ -82,18 +83,13 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   ) {
     ({ attributes: this.attributes, created: this.created, access: this.access, near: this.near } = opening);
     this.identity = opening.attributes;
+    this.validity = opening.validity;
+    this.contents = opening.contents;
+    this.sharing = opening.remoteHandle.sharing;
     this.isUnited = opening.beforeWriting === undefined;
     this.ino = opening.attributes.ino;
     this.link = new HomeLink(links, this, opening.remoteHandle);
     this.attachIfRemote();
-  }
-
-  get validity(): Validity | undefined {
-    return this.opening.validity;
-  }
-
-  get contents(): Uint8Array | undefined {
-    return this.opening.contents;
   }
 
   get homeIncarnation(): number {
@@ -102,10 +98,6 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   get home(): NodeId {
     return this.link.remoteHandle.home;
-  }
-
-  get sharing(): Sharing | undefined {
-    return this.opening.remoteHandle.sharing;
   }
 
   get isMounted(): boolean {
@@ -144,10 +136,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     checkWriteRange(data, offset);
     if (data.length === 0) return;
     if (!this.isUnited) await this.unite();
-    await this.notifier.changingFile<unknown>(
-      this.ino,
-      () => this.cached?.writeBehind.write(this, data, offset) ?? this.send(data, offset),
-    );
+    const write = () => this.cached?.writeBehind.write(this, data, offset) ?? this.send(data, offset);
+    await this.notifier.changingFile<unknown>(this.ino, write);
   }
 
   async writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
@@ -158,13 +148,9 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   send(data: Uint8Array, offset: number | 'end', wantedStripe?: Stripe): Promise<WriteToken> {
-    const request = {
-      operation: this.retrier.newOperation(),
-      offset: offset === 'end' ? undefined : offset,
-      wantedStripe,
-      data,
-    };
-    return this.link.call(toHomeFiles.write, request);
+    const operation = this.retrier.newOperation();
+    const at = offset === 'end' ? undefined : offset;
+    return this.link.call(toHomeFiles.write, { operation, offset: at, wantedStripe, data });
   }
 
   sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wantedStripe?: Stripe): Promise<WriteToken> {
@@ -195,10 +181,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if (!known) {
       const { moment } = cache;
       const reply = await this.link.call(toHomeFiles.fstat, {});
-      known = {
-        attributes: reply.attributes,
-        untilMs: cache.admit(reply, moment, this.link.remoteHandle.home).untilMs,
-      };
+      known = { attributes: reply.attributes, untilMs: cache.admit(reply, moment, this.home).untilMs };
     }
     const attributesUntilMs = this.notifier.origin.isUndisturbedSince(originMoment) ? known.untilMs : -Infinity;
     return { attributes: known.attributes, attributesUntilMs };
@@ -212,9 +195,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       if (attributes) return attributes;
     }
     const operation = this.retrier.newOperation();
-    const { attributes } = await this.changing(() =>
-      this.link.call(toHomeFiles.fsetAttributes, { operation, changes }),
-    );
+    const change = () => this.link.call(toHomeFiles.fsetAttributes, { operation, changes });
+    const { attributes } = await this.changing(change);
     if (setsRights(changes, attributes)) await this.notifier.announceRights(this.ino, this.home);
     return attributes;
   }
@@ -226,16 +208,11 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
     if (!(source instanceof FederalFile) || source.home !== this.home) throw new FsError('EXDEV');
-    const request = {
-      source: source.link.remoteHandle.handle,
-      operation: this.retrier.newOperation(),
-      offset,
-      length,
-    };
+    const operation = this.retrier.newOperation();
+    const request = { source: source.link.remoteHandle.handle, operation, offset, length };
     // Not through the link, which would take the source's loss for this file's own.
-    const { rpc } = this.context;
     const copy = () =>
-      rpc.call(this.home, toHomeFiles.copyRange, { handle: this.link.remoteHandle.handle, ...request });
+      this.context.rpc.call(this.home, toHomeFiles.copyRange, { handle: this.link.remoteHandle.handle, ...request });
     return (await this.changing(copy)).count;
   }
 
@@ -292,13 +269,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     const { context, links, cache, exchange, retrier, notifier } = this;
     const { home, epoch } = this.link.remoteHandle;
     const remoteHandle = { home, epoch, ...file.opened };
-    return new FederalFile(context, links, cache, exchange, retrier, notifier, {
-      remoteHandle,
-      attributes: file.attributes,
-      access,
-      created: false,
-      near: this.near,
-    });
+    const opening = { remoteHandle, attributes: file.attributes, access, created: false, near: this.near };
+    return new FederalFile(context, links, cache, exchange, retrier, notifier, opening);
   }
 
   async close(): Promise<void> {
@@ -381,7 +353,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     const { cache } = this;
     if (!cache.valid(this.ino)) await this.stat();
     const file = cache.valid(this.ino);
-    return file && readNearCopy(this.context, cache, file, this.near, offset, length);
+    return file && cache.readNearCopy(file, this.near, offset, length);
   }
 }
 

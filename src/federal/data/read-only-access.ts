@@ -5,7 +5,6 @@ import { isImmutable } from '../../config/policies';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import type { AttributeFetcher } from '../cache/attribute-fetcher';
-import { assemble } from '../cache/cached-reader';
 import type { EqualCopies } from '../cache/equal-copies';
 import type { FileCache } from '../cache/file-cache';
 import type { SmallFilePrefetcher } from '../cache/small-file-prefetcher';
@@ -14,16 +13,11 @@ import { readOnly } from '../names/immutable';
 import { type FileLocation, primaryOf, type Router } from '../names/router';
 import type { HandleOpener } from './handle-opener';
 import type { ImmutableOpenResult } from './immutable-file';
-import { readNearCopy } from './near-copy';
-import type { OpenResult } from './open-file';
 
-/**
- * Reads small files whole, and opens immutable ones: from the cache or a local copy where it can, and so with no
- * handle.
- */
+/** Reads small files whole, and opens immutable ones: from the cache or a local copy where it can, with no handle. */
 export class ReadOnlyAccess {
   constructor(
-    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
+    private readonly context: Pick<Context, 'config' | 'rpc'>,
     private readonly router: Router,
     private readonly cache: FileCache,
     private readonly prefetcher: SmallFilePrefetcher,
@@ -38,13 +32,11 @@ export class ReadOnlyAccess {
   }
 
   async openImmutable(path: Path, { access, create, truncate }: OpenOptions): Promise<OpenFile> {
-    const { router, handles } = this;
-    const reopen = () => router.at(path, 'look', (location) => handles.open(path, location, 'read', false));
     const open = (location: FileLocation) => {
       if ((access !== 'read' || truncate) && (location.type ?? 'file') === 'file') throw readOnly();
-      return this.openImmutableAt(path, location, reopen);
+      return this.openImmutableAt(path, location);
     };
-    const opening = await router.at(path, 'look', open).catch((error: unknown) => {
+    const opening = await this.router.at(path, 'look', open).catch((error: unknown) => {
       throw create && hasCode(error, 'ENOENT') ? readOnly() : error;
     });
     return this.adopt(opening);
@@ -60,8 +52,7 @@ export class ReadOnlyAccess {
     if (size > INLINE_BYTES) return undefined;
     // Only a cached block proves that the home lets the file be read, and an empty file has none.
     if (entry?.file && (size > 0 || entry.permanent?.isReadable)) {
-      const data =
-        assemble(cache, entry.file, 0, size) ?? (await readNearCopy(context, cache, entry.file, near, 0, size));
+      const data = cache.assemble(entry.file, 0, size) ?? (await cache.readNearCopy(entry.file, near, 0, size));
       if (data) return data;
     }
 
@@ -72,29 +63,28 @@ export class ReadOnlyAccess {
     const { file, permanent } = entry?.admit(whole, home) ?? {};
     if (permanent) permanent.isReadable = true;
     if (whole.validMs > 0 && whole.secondaries?.includes(near))
-      return file && readNearCopy(context, cache, file, near, 0, INLINE_BYTES);
+      return file && cache.readNearCopy(file, near, 0, INLINE_BYTES);
     if (file) cache.addBlocks(file, 0, whole.data);
     return whole.data;
   }
 
-  /** @param reopen Gets a handle later, wherever the file is by then. */
-  private async openImmutableAt(
-    path: Path,
-    location: FileLocation,
-    reopen: () => Promise<OpenResult>,
-  ): Promise<ImmutableOpenResult> {
-    const [{ near }, home] = [this.handles, primaryOf(location)];
+  private async openImmutableAt(path: Path, location: FileLocation): Promise<ImmutableOpenResult> {
+    const { handles } = this;
+    const [{ near }, home] = [handles, primaryOf(location)];
     checkOpenable(location.type ?? 'file');
-    if (this.handles.entryAt(path, location)?.file) this.handles.earlyOpens.noteRead();
+    if (handles.entryAt(path, location)?.file) handles.earlyOpens.noteRead();
     const copy = await this.prepareToRead(path, location);
-    const entry = this.handles.entryAt(path, location);
+    const entry = handles.entryAt(path, location);
     if (entry?.permanent && copy) {
-      const { opening } = await this.handles.openAtHome(copy, undefined, 'read', false);
+      const { opening } = await handles.openAtHome(copy, undefined, 'read', false);
       return { attributes: entry.permanent.attributes, permanent: undefined, near, home, opening };
     }
-    if (entry?.permanent?.isReadable)
-      return { attributes: entry.permanent.attributes, permanent: entry.permanent, near, home, opening: reopen };
-    const { opening, permanent } = await this.handles.openAtHome(location, entry, 'read', false);
+    if (entry?.permanent?.isReadable) {
+      // It gets a handle only when it needs one, wherever the file is by then.
+      const opening = () => this.router.at(path, 'look', (now) => handles.open(path, now, 'read', false));
+      return { attributes: entry.permanent.attributes, permanent: entry.permanent, near, home, opening };
+    }
+    const { opening, permanent } = await handles.openAtHome(location, entry, 'read', false);
     return { attributes: opening.attributes, permanent, near, home, opening };
   }
 

@@ -29,10 +29,8 @@ export class WriteBatch {
   get bounds(): [number, number] {
     const { pieces } = this;
     if (pieces.length === 0) return [0, Infinity];
-    return [
-      Math.min(...pieces.map(({ offset }) => offset)),
-      Math.max(...pieces.map(({ offset, length }) => offset + length)),
-    ];
+    const start = Math.min(...pieces.map(({ offset }) => offset));
+    return [start, Math.max(...pieces.map(({ offset, length }) => offset + length))];
   }
 
   isFollowedBy(offset: number | 'end'): boolean {

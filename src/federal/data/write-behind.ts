@@ -12,21 +12,11 @@ const DELAY_MS = 20;
 const MAX_BYTES_PER_FILE = 8 << 20;
 const MAX_BYTES = 64 << 20;
 
-/** The unacknowledged bytes of all files. Beyond the limit, writes go through. */
-export class WriteBudget {
-  bytes = 0;
-}
-
 /** The handle that a write came through. */
 export interface WriteTarget {
-  /** @param wish Where a write token would be of use. */
-  send(data: Uint8Array, offset: number | 'end', wantedStripe: Stripe | undefined): Promise<WriteToken>;
-  sendPieces(
-    data: Uint8Array,
-    pieces: readonly Piece[],
-    within: Stripe,
-    wantedStripe: Stripe | undefined,
-  ): Promise<WriteToken>;
+  /** @param wantedStripe Where a write token would be of use. */
+  send(data: Uint8Array, offset: number | 'end', wantedStripe?: Stripe): Promise<WriteToken>;
+  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wantedStripe?: Stripe): Promise<WriteToken>;
   /** A write that was reported as done has failed. */
   fail(error: unknown): void;
 }
@@ -57,10 +47,13 @@ export class WriteBehind {
   private changesUnderWay = 0;
   private lastOutage: FsError | undefined;
 
-  /** @param invalidate Drops what is cached of the file. */
+  /**
+   * @param budget The unacknowledged bytes of all files. Beyond the limit, writes go through.
+   * @param invalidate Drops what is cached of the file.
+   */
   constructor(
     private readonly clock: Clock,
-    private readonly budget: WriteBudget,
+    private readonly budget: { bytes: number },
     private readonly invalidate: () => void,
   ) {}
 

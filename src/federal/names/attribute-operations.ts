@@ -7,12 +7,11 @@ import { allFinished } from '../../base/tasks';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
 import type { NodeId, Rpc } from '../../net/rpc/rpc';
-import type { ChangeNotifier } from '../change-notifier';
+import { type ChangeNotifier, setsRights } from '../change-notifier';
 import type { ManagerChanges } from './manager-changes';
 import type { Resolver } from './resolver';
 import type { Retrier } from './retrier';
 import { type FileLocation, primaryOf, type Purpose, type Router } from './router';
-import { setsRights } from './subscriptions';
 
 /** Changes attributes, and reads and changes extended attributes, by path. */
 export class AttributeOperations {
@@ -32,12 +31,8 @@ export class AttributeOperations {
     const attributes = await this.router.at(path, purposeOf(changes), async (location) => {
       changed = location;
       if (location.type === 'directory') return this.manager.setDirectoryAttributes(path, changes, expected);
-      const request = {
-        operation,
-        path: location.path,
-        changes,
-        isDirectory: location.exclusiveToken ? undefined : false,
-      };
+      const isDirectory = location.exclusiveToken ? undefined : false;
+      const request = { operation, path: location.path, changes, isDirectory };
       const send = (home: NodeId) => retrier.sendChange(home, toHomeFiles.setAttributes, request);
       // Only the primary has the identity that was seen, so it goes first.
       const applyIfExpected = async () => {
@@ -59,26 +54,22 @@ export class AttributeOperations {
   }
 
   syncDirectory(path: Path): Promise<void> {
-    const { rpc } = this;
     return this.router.at(path, 'look', async (location) => {
-      await allFinished(
-        (await this.homesOf(location)).map((home) => rpc.call(home, toHomeNames.syncDirectory, { path })),
-      );
+      const homes = location.type === 'directory' ? await this.resolver.homesOf(location.path) : location.homes;
+      await allFinished(homes.map((home) => this.rpc.call(home, toHomeNames.syncDirectory, { path })));
     });
   }
 
   async getXattr(path: Path, key: Bytes): Promise<Uint8Array> {
     if (key !== ACCESS_ACL) checkXattrKey(key);
-    const { rpc } = this;
     const ask = async (location: FileLocation) =>
-      rpc.call(await this.firstHomeOf(location), toHomeFiles.getXattr, { path: location.path, key });
+      this.rpc.call(await this.firstHomeOf(location), toHomeFiles.getXattr, { path: location.path, key });
     return (await this.router.at(path, 'look', ask)).value;
   }
 
   async listXattrs(path: Path, scope?: 'all'): Promise<Bytes[]> {
-    const { rpc } = this;
     const ask = async (location: FileLocation) =>
-      rpc.call(await this.firstHomeOf(location), toHomeFiles.listXattrs, { path: location.path });
+      this.rpc.call(await this.firstHomeOf(location), toHomeFiles.listXattrs, { path: location.path });
     const { keys } = await this.router.at(path, 'look', ask);
     return keys.filter((key) => scope === 'all' || isUsersKey(key));
   }
@@ -91,10 +82,6 @@ export class AttributeOperations {
       const homes = location.type === 'directory' ? [await this.firstHomeOf(location)] : location.homes;
       for (const home of homes) await this.retrier.sendChange(home, toHomeFiles.setXattr, request);
     });
-  }
-
-  private async homesOf(location: FileLocation): Promise<readonly NodeId[]> {
-    return location.type === 'directory' ? await this.resolver.homesOf(location.path) : location.homes;
   }
 
   private async firstHomeOf(location: FileLocation): Promise<NodeId> {

@@ -22,10 +22,8 @@ export class FileLocator {
   async locate({ ino, generation }: Identity, lastPath: Path | undefined, scan: boolean): Promise<Path | undefined> {
     const { rpc, membership } = this.context;
     const first = homeOfInode(ino);
-    const ask = async (home: NodeId) => ({
-      home,
-      ...(await rpc.call(home, toHomeNames.locate, { ino, generation, lastPath, scan })),
-    });
+    const request = { ino, generation, lastPath, scan };
+    const ask = async (home: NodeId) => ({ home, ...(await rpc.call(home, toHomeNames.locate, request)) });
     const found = await this.router.retrier.run(async () => {
       const { view } = membership;
       const answer = view.up.includes(first) ? await ask(first) : undefined;
@@ -47,7 +45,7 @@ export class FileLocator {
   private async aliasOf(stored: Path, home: NodeId): Promise<Path | undefined> {
     const bindingAt = (path: Path) =>
       this.router
-        .at(path, 'look', (location) => Promise.resolve(location.binding))
+        .at(path, 'look', ({ binding }) => Promise.resolve(binding))
         .catch(ignoring('ENOENT', 'ENOTDIR', 'EIO'));
     const winner = await bindingAt(stored);
     if (!winner?.collides || winner.homes.includes(home)) return undefined;

@@ -34,9 +34,8 @@ export class ImmutableGuard {
 
   /** Whether a rename from or to `path` would change anything that is immutable. */
   isFixedTree(path: Path): boolean {
-    return (
-      this.isFixedName(path) || this.config.policies.some((it) => it.immutable === true && isWithin(it.path, path))
-    );
+    const { policies } = this.config;
+    return this.isFixedName(path) || policies.some((it) => it.immutable === true && isWithin(it.path, path));
   }
 
   /** A name that is taken gives EEXIST, on which `mkdir -p` relies. */
@@ -46,8 +45,7 @@ export class ImmutableGuard {
 
   /** ENOTDIR comes before EROFS: a front end then follows the symbolic link, which may lead out of the immutable tree. */
   async refuse(...paths: Path[]): Promise<never> {
-    const { retrier } = this;
-    for (const path of paths) await retrier.run(() => retrier.checkParents([path]), [path]);
+    for (const path of paths) await this.retrier.run(() => this.retrier.checkParents([path]), [path]);
     throw readOnly();
   }
 }

@@ -2,11 +2,13 @@ import { FsError, hasCode } from '../../base/errors';
 import type { Attributes } from '../../base/files/attributes';
 import { type Bytes, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
+import { checkEpoch } from '../../cluster/epochs';
 import { leaseMsOf } from '../../cluster/timing';
 import type { AttributeFetcher } from '../cache/attribute-fetcher';
 import type { LeasedAttributes } from '../cache/file-cache';
+import type { StatAhead } from '../cache/stat-ahead';
 import type { CallOrigin } from '../cache/watchers';
-import type { Lookup } from '../file-system';
+import type { ListOptions, Lookup, Page } from '../file-system';
 import { isFixedName } from './immutable';
 import { LostDirectory, type LostNodeGuard } from './lost-node-guard';
 import type { Resolver } from './resolver';
@@ -15,15 +17,16 @@ import type { Subscriptions } from './subscriptions';
 
 const NEVER = -Infinity;
 
-/** `stat`, `lookup` and `readlink`, for one front end. */
+/** `stat`, `lookup`, `list` and `readlink`, for one front end. */
 export class Lookups {
   constructor(
-    private readonly context: Pick<Context, 'config' | 'clock'>,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'membership'>,
     private readonly router: Router,
     private readonly resolver: Resolver,
     private readonly lostNodeGuard: LostNodeGuard,
     private readonly subscriptions: Subscriptions,
     private readonly fetcher: AttributeFetcher,
+    private readonly statAhead: StatAhead,
     private readonly origin: CallOrigin,
   ) {}
 
@@ -64,6 +67,22 @@ export class Lookups {
     };
   }
 
+  /** Refuses a listing that a lost node would leave short. */
+  list(path: Path, after: number, { partial = false, verify = false }: ListOptions = {}): Promise<Page> {
+    const { context, lostNodeGuard } = this;
+    return this.router.retrier.runIn(path, async (retry) => {
+      const { view } = context.membership;
+      const suspects = view.lost.length === 0 ? view.lost : await lostNodeGuard.suspectsIn(path);
+      const page = await this.resolver.page(path, after, verify, retry?.progress);
+      // A node that is back by now may be missing from the page.
+      checkEpoch(context.membership, view.epoch);
+      if (!partial && lostNodeGuard.isInDoubtAt(path)) lostNodeGuard.refuseFor(suspects, path);
+      this.statAhead.notePage(path, after, page.entries);
+      const entries = page.entries.map(({ name, cookie, binding }) => ({ name, cookie, type: binding.type }));
+      return { entries, isLast: page.isLast, missing: suspects.map((node) => view.nameOf(node)) };
+    });
+  }
+
   readlink(path: Path): Promise<Bytes> {
     return this.router.at(path, 'look', (location) => this.fetcher.target(path, location));
   }
@@ -77,10 +96,9 @@ export class Lookups {
 
   /** The directory may have moved just before the subscription began, so it is described again afterwards. */
   private async describeAndSubscribe(directory: Path): Promise<LeasedAttributes> {
-    const { resolver, subscriptions } = this;
     for (;;) {
-      const description = await resolver.describe(directory);
-      const subscribing = subscriptions.ensure(description.attributes, primaryOf(description));
+      const description = await this.resolver.describe(directory);
+      const subscribing = this.subscriptions.ensure(description.attributes, primaryOf(description));
       if (!subscribing) return description;
       await subscribing;
     }

@@ -37,13 +37,11 @@ interface NameToMake {
 }
 
 /** A lost node that may have a name. */
-interface Suspect extends Finding {
-  readonly lost: LostNodeMarks;
-}
+type Suspect = Finding & { readonly lost: LostNodeMarks };
 
 /** Tells where a lost node may hold names that nobody else has, so that no job runs on half its input unawares. */
 export class LostNodeGuard {
-  private known: { readonly epoch: number; readonly directoryMarks: Promise<LostNodeMarks[]> } | undefined;
+  private known: { readonly epoch: number; readonly marks: Promise<LostNodeMarks[]> } | undefined;
   private logged = { untilMs: -Infinity, paths: new Set<Path>() };
 
   constructor(
@@ -127,8 +125,8 @@ export class LostNodeGuard {
   /** Logs the cause, since a program on a mount or NFS sees only the error code. */
   private log(path: Path, detail: string): void {
     const { clock, log } = this.context;
-    if (clock.nowMs() >= this.logged.untilMs)
-      this.logged = { untilMs: clock.nowMs() + LOG_PERIOD_MS, paths: new Set() };
+    const nowMs = clock.nowMs();
+    if (nowMs >= this.logged.untilMs) this.logged = { untilMs: nowMs + LOG_PERIOD_MS, paths: new Set() };
     const { paths } = this.logged;
     if (paths.has(path) || paths.size >= PATHS_PER_PERIOD) return;
     const rest =
@@ -140,8 +138,7 @@ export class LostNodeGuard {
   private async firstMissing(path: Path): Promise<Path | undefined> {
     if (!this.isInDoubtAt(path)) return undefined;
     const steps = stepsTo(path);
-    const mayHide = ({ directoryMarks }: LostNodeMarks) =>
-      steps.some((step) => directoryMarks.mayHoldIn(parentOf(step)));
+    const mayHide = ({ marks }: LostNodeMarks) => steps.some((step) => marks.mayHoldIn(parentOf(step)));
     if ((await this.thoseThat(mayHide)).length === 0) return undefined;
     for (const step of steps) {
       const type = await this.resolver.typeOf(step, false);
@@ -188,11 +185,11 @@ export class LostNodeGuard {
     if (view.lost.length === 0) return [];
     if (this.known?.epoch !== view.epoch) {
       // The root is served only once the renames that were cut short have been noted in the directory marks.
-      const directoryMarks = this.resolver.describe(ROOT).then(() => LostNodeMarks.fetchAll(rpc, view));
-      const known = (this.known = { epoch: view.epoch, directoryMarks });
-      directoryMarks.catch(() => this.known === known && (this.known = undefined));
+      const marks = this.resolver.describe(ROOT).then(() => LostNodeMarks.fetchAll(rpc, view));
+      const known = (this.known = { epoch: view.epoch, marks });
+      marks.catch(() => this.known === known && (this.known = undefined));
     }
-    const all = await this.known.directoryMarks;
+    const all = await this.known.marks;
     const verdicts = await Promise.all(all.map(async (lost) => mayHold(lost)));
     checkEpoch(membership, view.epoch);
     return all.filter((_, index) => verdicts[index]);

@@ -5,7 +5,7 @@ import type { NameStatus } from '../../base/name-sets/inventory';
 import type { Path } from '../../base/path';
 import { backupNodesOf } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
-import type { ReplyOf } from '../../net/rpc/message';
+import type { RequestOf } from '../../net/rpc/message';
 import { BACKUP_NODES_ASKED, toBackupNode } from '../../net/rpc/messages/inventory';
 import type { NodeId, Rpc } from '../../net/rpc/rpc';
 
@@ -17,12 +17,12 @@ export interface Finding {
 
 /** What the backup nodes know of one lost node, in one view. */
 export class LostNodeMarks {
-  /** @param backup node Absent if none knows anything that can be trusted. Then the node may hold anything. */
+  /** @param backupNode Absent if none knows anything that can be trusted. Then the node may hold anything. */
   constructor(
     private readonly rpc: Rpc,
     private readonly view: View,
     readonly node: NodeId,
-    readonly directoryMarks = new DirectoryMarks(),
+    readonly marks = new DirectoryMarks(),
     private readonly backupNode?: NodeId,
   ) {}
 
@@ -30,19 +30,14 @@ export class LostNodeMarks {
   static async fetchAll(rpc: Rpc, view: View): Promise<LostNodeMarks[]> {
     const all = new Map<NodeId, LostNodeMarks>();
     const fetch = async (node: NodeId) => {
-      const kept = await Promise.all(
-        backupNodesOf(view, node, BACKUP_NODES_ASKED).map((backupNode) => fetchFrom(rpc, view, backupNode, node)),
-      );
-      const [latest] = kept
-        .filter((it) => it !== undefined)
-        .sort((a, b) => b.directoryMarks.epoch - a.directoryMarks.epoch);
+      const backupNodes = backupNodesOf(view, node, BACKUP_NODES_ASKED);
+      const kept = await Promise.all(backupNodes.map((backupNode) => fetchFrom(rpc, view, backupNode, node)));
+      const [latest] = kept.filter((it) => it !== undefined).sort((a, b) => b.marks.epoch - a.marks.epoch);
       if (latest) all.set(node, latest);
     };
     await Promise.all(view.lost.map(fetch));
-    return view.lost.map(
-      (node) =>
-        (areCopiesAccountedFor(view, node, all) ? all.get(node) : undefined) ?? new LostNodeMarks(rpc, view, node),
-    );
+    const trusted = (node: NodeId) => (areCopiesAccountedFor(view, node, all) ? all.get(node) : undefined);
+    return view.lost.map((node) => trusted(node) ?? new LostNodeMarks(rpc, view, node));
   }
 
   async find(path: Path): Promise<Finding> {
@@ -53,47 +48,40 @@ export class LostNodeMarks {
 
   /** Whether it may have names in the directory that no other node has. */
   async mayHoldIn(directory: Path): Promise<boolean> {
-    if (!this.directoryMarks.mayHoldIn(directory) && !(await this.mayHoldTreeOf(directory))) return false;
+    if (!this.marks.mayHoldIn(directory) && !(await this.mayHoldTreeOf(directory))) return false;
     return (await this.find(directory)).status !== 'absent';
   }
 
   async mayHoldBeneath(directory: Path): Promise<boolean> {
-    if (!this.directoryMarks.mayHoldBeneath(directory) && !(await this.mayHoldTreeOf(directory))) return false;
+    if (!this.marks.mayHoldBeneath(directory) && !(await this.mayHoldTreeOf(directory))) return false;
     return (await this.find(directory)).status !== 'absent';
   }
 
   /** Call before a directory gets a name that the node may have too, or a listing of it could be short unawares. */
   async suspect(path: Path): Promise<void> {
-    const { rpc, view, node, directoryMarks } = this;
-    if (directoryMarks.mayHoldIn(path) || directoryMarks.unmarkedTopOf(path) !== path || isInHistory(path)) return;
+    const { rpc, view, node, marks } = this;
+    if (marks.mayHoldIn(path) || marks.unmarkedTopOf(path) !== path || isInHistory(path)) return;
     const tell = (backupNode: NodeId) => rpc.call(backupNode, toBackupNode.suspect, { epoch: view.epoch, node, path });
     await Promise.all(backupNodesOf(view, node, BACKUP_NODES_ASKED).map(tell));
   }
 
   /** A directory that only this node had may have been made on another since. */
   private async mayHoldTreeOf(directory: Path): Promise<boolean> {
-    const top = this.directoryMarks.unmarkedTopOf(directory);
+    const top = this.marks.unmarkedTopOf(directory);
     return top !== undefined && (await this.find(top)).status === 'held';
   }
 }
 
 async function fetchFrom(rpc: Rpc, view: View, backupNode: NodeId, node: NodeId): Promise<LostNodeMarks | undefined> {
-  const directoryMarks = new DirectoryMarks();
+  const marks = new DirectoryMarks();
   for (let after: number | undefined = 0; after !== undefined;) {
-    const { known }: ReplyOf<typeof toBackupNode.directoryMarks> = await rpc.call(
-      backupNode,
-      toBackupNode.directoryMarks,
-      {
-        epoch: view.epoch,
-        node,
-        after,
-      },
-    );
+    const request: RequestOf<typeof toBackupNode.directoryMarks> = { epoch: view.epoch, node, after };
+    const { known } = await rpc.call(backupNode, toBackupNode.directoryMarks, request);
     if (!known) return undefined;
-    directoryMarks.apply(known.marks);
-    ({ epoch: directoryMarks.epoch, partners: directoryMarks.partners, next: after } = known);
+    marks.apply(known.marks);
+    ({ epoch: marks.epoch, partners: marks.partners, next: after } = known);
   }
-  return new LostNodeMarks(rpc, view, node, directoryMarks, backupNode);
+  return new LostNodeMarks(rpc, view, node, marks, backupNode);
 }
 
 /**
@@ -101,11 +89,11 @@ async function fetchFrom(rpc: Rpc, view: View, backupNode: NodeId, node: NodeId)
  * is up, or took them over before it was lost itself.
  */
 function areCopiesAccountedFor(view: View, node: NodeId, all: ReadonlyMap<NodeId, LostNodeMarks>): boolean {
-  const { partners, epoch } = all.get(node)?.directoryMarks ?? new DirectoryMarks();
+  const { partners, epoch } = all.get(node)?.marks ?? new DirectoryMarks();
   const lostSince = view.memberOf(node)?.since ?? Infinity;
   const answersForThem = (partner: NodeId) => {
     const member = view.memberOf(partner);
-    if (member?.state === 'lost') return (all.get(partner)?.directoryMarks.epoch ?? 0) >= lostSince;
+    if (member?.state === 'lost') return (all.get(partner)?.marks.epoch ?? 0) >= lostSince;
     // One that came back while the node was still up has had its copies taken from it.
     return !member || member.since <= epoch || member.since >= lostSince;
   };

@@ -30,10 +30,7 @@ interface ChangeRequest<Request, Reply> {
   readonly recover: (outcome: Outcome) => Reply | Promise<Reply>;
 }
 
-/**
- * Has a directory's manager change its names or attributes, and finds out how a change went that a failure has cut
- * short.
- */
+/** Has a directory's manager change its names or attributes, and finds out how a change went that was cut short. */
 export class ManagerChanges {
   /** @param local The node that counts as local for the front end. */
   constructor(
@@ -46,9 +43,8 @@ export class ManagerChanges {
   ) {}
 
   async create(path: Path, file: NewFile, home: NodeId, { open, expected }: CreateOptions): Promise<CreatedFile> {
-    const { context, table } = this;
-    const { rpc } = context;
-    const { epoch } = context.membership.view;
+    const { config, rpc, membership } = this.context;
+    const { epoch } = membership.view;
     let holder = home;
     const recover = async ({ handle }: Outcome) => {
       holder = handle?.home ?? home;
@@ -56,16 +52,11 @@ export class ManagerChanges {
       const orphan = { handle: 0, incarnation: 0, term: 0, secondaries: [] };
       return { attributes: await this.stat(path), opened: open && (handle?.opened ?? orphan) };
     };
-    const onlyAt = settingAt(context.config, path, 'replicas') === 1 ? home : undefined;
-    const change = {
-      message: toManager.create,
-      fields: { file, home, open, expected },
-      onlyAt,
-      isCreation: true,
-      recover,
-    };
+    const onlyAt = settingAt(config, path, 'replicas') === 1 ? home : undefined;
+    const fields = { file, home, open, expected };
+    const change = { message: toManager.create, fields, onlyAt, isCreation: true, recover };
     const { attributes, opened } = await this.send(path, change);
-    if (home === rpc.self) table.allowUpgrade(parentOf(path));
+    if (home === rpc.self) this.table.allowUpgrade(parentOf(path));
     // Any other call on the handle claims it too, so none has to wait for this one.
     const claim = opened && { handle: opened.handle, near: this.local, isMounted: this.notifier.hasMount };
     if (claim) rpc.call(holder, toHomeFiles.claim, claim).catch(() => undefined);
@@ -78,21 +69,12 @@ export class ManagerChanges {
 
   async renameOrLink(from: Path, to: Path, kind: 'rename' | 'rename-if-absent' | 'link', expected?: Expectations) {
     const recover = async () => ({ attributes: kind === 'link' ? await this.stat(to) : undefined });
-    const send = () =>
-      this.send(from, {
-        message: toManager.renameOrLink,
-        fields: { to, kind, expected },
-        target: to,
-        recover,
-      });
+    const change = { message: toManager.renameOrLink, fields: { to, kind, expected }, target: to, recover };
+    const send = () => this.send(from, change);
     return (await this.table.changing(this.notifier.origin, parentOf(to), [nameOf(to)], send)).attributes;
   }
 
-  async setDirectoryAttributes(
-    directory: Path,
-    changes: AttributeChanges,
-    expected?: Expectations,
-  ): Promise<Attributes> {
+  async setDirectoryAttributes(directory: Path, changes: AttributeChanges, expected: Expectations) {
     if (changes.size !== undefined) throw new FsError('EISDIR');
     const { context, retrier, table } = this;
     const { view } = context.membership;
@@ -103,8 +85,8 @@ export class ManagerChanges {
 
   /** If it is cut short, it asks whether any node has made the change. Only if none has is the call tried again. */
   private async send<Request, Reply>(path: Path, change: ChangeRequest<Request, Reply>): Promise<Reply> {
-    const { context, retrier, table } = this;
-    const { rpc, membership, clock } = context;
+    const { retrier, table } = this;
+    const { rpc, membership, clock } = this.context;
     const { view } = membership;
     const [directory, name] = [parentOf(path), nameOf(path)];
     const [operation, startedMs] = [retrier.newOperation(), clock.nowMs()];

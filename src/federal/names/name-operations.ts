@@ -52,45 +52,42 @@ export class NameOperations {
   /** One attempt, for a caller that retries. */
   async tryCreate(path: Path, file: NewFile, options: CreateOptions): Promise<CreatedFile> {
     if (path === ROOT) throw new FsError('EEXIST');
-    const { lostNodeGuard, ownStore } = this;
-    const { rpc, membership } = this.context;
+    const { lostNodeGuard, ownStore, context } = this;
     const { placeAs = path, replaces = false, expected } = options;
-    const { epoch } = membership.view;
+    const { epoch } = context.membership.view;
     const home = await this.homeFor(placeAs);
     if (lostNodeGuard.isInDoubt) {
       const name = { isDirectory: typeOf(file.mode) === 'directory', replaces, hasRandomName: file.hasRandomName };
       await lostNodeGuard.prepareName(path, name, home);
     }
-    checkEpoch(membership, epoch);
-    if (home === rpc.self) {
+    checkEpoch(context.membership, epoch);
+    if (home === context.rpc.self) {
       if (!ownStore.has(path)) await this.router.prepare(path, true);
       if (ownStore.mayChange(path, expected)) return ownStore.create(path, file, options);
     }
-    checkEpoch(membership, epoch);
+    checkEpoch(context.membership, epoch);
     return this.manager.create(path, file, home, options);
   }
 
   private async tryRemove(path: Path, isDirectory: boolean, expected: Expectations): Promise<void> {
     if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
-    const { lostNodeGuard, ownStore } = this;
-    const { membership } = this.context;
-    const { epoch } = membership.view;
+    const { lostNodeGuard, ownStore, context } = this;
+    const { epoch } = context.membership.view;
     if (isDirectory && lostNodeGuard.isInDoubt) await lostNodeGuard.checkWhole(path);
     if (!ownStore.has(path)) await ownStore.prepareToChange(path);
-    if (isDirectory) checkEpoch(membership, epoch);
+    if (isDirectory) checkEpoch(context.membership, epoch);
     await (ownStore.mayChange(path, expected) ? ownStore : this.manager).remove(path, isDirectory, expected);
   }
 
   private async tryRename(from: Path, to: Path, replace: boolean, expected: Expectations): Promise<void> {
     if (from === ROOT || to === ROOT) throw new FsError('EBUSY');
-    const { lostNodeGuard, ownStore } = this;
-    const { membership } = this.context;
-    const { epoch } = membership.view;
+    const { lostNodeGuard, ownStore, context } = this;
+    const { epoch } = context.membership.view;
     try {
       if (lostNodeGuard.isInDoubt) for (const path of [from, to]) await lostNodeGuard.checkWhole(path);
       if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, replace);
       if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to);
-      checkEpoch(membership, epoch);
+      checkEpoch(context.membership, epoch);
       if (ownStore.mayChange(from, expected) && ownStore.mayChange(to, expected))
         await ownStore.rename(from, to, replace, expected);
       else await this.manager.renameOrLink(from, to, replace ? 'rename' : 'rename-if-absent', expected);
@@ -103,12 +100,11 @@ export class NameOperations {
 
   private async tryLink(from: Path, to: Path, expected: Expectations): Promise<Attributes> {
     if (from === ROOT || to === ROOT) throw new FsError(to === ROOT ? 'EEXIST' : 'EPERM');
-    const { lostNodeGuard, ownStore } = this;
-    const { membership } = this.context;
-    const { epoch } = membership.view;
+    const { lostNodeGuard, ownStore, context } = this;
+    const { epoch } = context.membership.view;
     if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, false);
     if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to);
-    checkEpoch(membership, epoch);
+    checkEpoch(context.membership, epoch);
     if (ownStore.has(from) && ownStore.mayChange(to, expected))
       return (await ownStore.link(from, to, expected)).attributes;
     return (await this.manager.renameOrLink(from, to, 'link', expected)) as Attributes;

@@ -59,11 +59,8 @@ export class OwnStoreChanges {
 
   /** To check an `expected` parent, the token must have its description, since other nodes may have parts of it. */
   mayChange(path: Path, expected: Expectations): boolean {
-    const exclusiveToken = this.router.exclusiveTokenFor(path);
-    return (
-      exclusiveToken !== undefined &&
-      (!expected || exclusiveToken.directory !== parentOf(path) || exclusiveToken.description !== undefined)
-    );
+    const token = this.router.exclusiveTokenFor(path);
+    return token !== undefined && (!expected || token.directory !== parentOf(path) || token.description !== undefined);
   }
 
   async create(path: Path, file: NewFile, { open, expected }: CreateOptions): Promise<CreatedFile> {
@@ -71,15 +68,13 @@ export class OwnStoreChanges {
     const { origin } = this.notifier;
     const [{ moment }, askedMs] = [origin, clock.nowMs()];
     const request = { path, file, open, wantsToken: open && origin.watchers.size > 0, ...this.commonFields(expected) };
-    const { attributes, opened, validMs } = await this.changing([path], () =>
-      rpc.call(rpc.self, toHomeNames.create, request),
-    );
-    const exclusiveToken =
-      validMs > 0 && origin.isUndisturbedSince(moment) ? this.router.exclusiveTokenFor(path) : undefined;
+    const create = () => rpc.call(rpc.self, toHomeNames.create, request);
+    const { attributes, opened, validMs } = await this.changing([path], create);
+    const token = validMs > 0 && origin.isUndisturbedSince(moment) ? this.router.exclusiveTokenFor(path) : undefined;
     return {
       attributes,
       remoteHandle: opened && { home: rpc.self, epoch: request.epoch, ...opened },
-      validity: exclusiveToken && { nameUntilMs: exclusiveToken.untilMs, attributesUntilMs: askedMs + validMs },
+      validity: token && { nameUntilMs: token.untilMs, attributesUntilMs: askedMs + validMs },
     };
   }
 
@@ -126,11 +121,10 @@ export class OwnStoreChanges {
   }
 
   private changing<T>(paths: readonly Path[], work: () => Promise<T>): Promise<T> {
-    const { table, notifier } = this;
     const tell = async (watcher: Watcher) => {
       await Promise.all(paths.flatMap((path) => watcher.names(parentOf(path), [nameOf(path)]) ?? []));
     };
-    return table.usingExclusiveToken(() => notifier.changing(tell, work)).catch(giveUpIfCutShort);
+    return this.table.usingExclusiveToken(() => this.notifier.changing(tell, work)).catch(giveUpIfCutShort);
   }
 }
 

@@ -65,9 +65,8 @@ export class Placer {
       const roomy = disks.filter((disk) => this.hasRoom(disk));
       if (roomy.length > 0) return this.weightedDraw(roomy);
     }
-    const most = (first ? [first, ...disks] : disks).reduce((a, b) =>
-      b.space.bytesAvailable > a.space.bytesAvailable ? b : a,
-    );
+    const asked = first ? [first, ...disks] : disks;
+    const most = asked.reduce((a, b) => (b.space.bytesAvailable > a.space.bytesAvailable ? b : a));
     if (first) return most.diskId === first.diskId ? first.node : most.node;
     return this.weightedDraw(disks.filter((disk) => disk.diskId === most.diskId));
   }
@@ -80,15 +79,14 @@ export class Placer {
   private drawCandidates(): readonly NodeId[] {
     const { clock, random, membership } = this.context;
     const { view } = membership;
-    const { epoch } = view;
     const willing = view.up.filter((node) => takesFiles(view.memberOf(node)));
     const up = willing.length > 0 ? willing : view.up;
     if (up.length <= MAX_CANDIDATES) return up;
-    if (this.candidates?.epoch !== epoch || clock.nowMs() >= this.candidates.untilMs) {
+    if (this.candidates?.epoch !== view.epoch || clock.nowMs() >= this.candidates.untilMs) {
       const pool = [...up];
       const draw = () => pool.splice(Math.floor(random.fraction() * pool.length), 1);
       const nodes = Array.from({ length: up.length }).flatMap(draw);
-      this.candidates = { epoch, untilMs: clock.nowMs() + SPACE_MAX_AGE_MS, nodes };
+      this.candidates = { epoch: view.epoch, untilMs: clock.nowMs() + SPACE_MAX_AGE_MS, nodes };
     }
     return this.candidates.nodes;
   }

@@ -37,8 +37,7 @@ export class RenewalGroups {
     const siblings = this.byParent.get(parentOf(token.directory));
     if (!siblings || nowMs < siblings.pausedUntilMs) return [];
     siblings.pausedUntilMs = nowMs + this.leaseMs * PAUSE;
-    return [...siblings.tokens].filter(
-      ({ tokenId, untilMs }) => tokenId !== 0 && untilMs < nowMs + this.leaseMs * DUE_WITHIN,
-    );
+    const dueBeforeMs = nowMs + this.leaseMs * DUE_WITHIN;
+    return [...siblings.tokens].filter(({ tokenId, untilMs }) => tokenId !== 0 && untilMs < dueBeforeMs);
   }
 }

@@ -20,8 +20,9 @@ const SMALL_DIRECTORY_NAMES = 1024;
 const NAMES_PER_MISS = 64;
 
 type Answer = ReplyOf<typeof toHolder.lookup>;
+type LeasedDescription = DirectoryDescription & { untilMs: number };
 
-export const DIRECTORY: Binding = { type: 'directory', homes: [], collides: false };
+const DIRECTORY: Binding = { type: 'directory', homes: [], collides: false };
 
 /** Finds out what names stand for. Where a directory is not there, its calls fail with ESTALEPATH. */
 export class Resolver {
@@ -45,8 +46,7 @@ export class Resolver {
     if (path === ROOT) return DIRECTORY;
     const { binding, source } = await this.find(path, doubted, true);
     this.context.counters.lookups[source]++;
-    // A directory's binding names homes only if all of them are lost. It counts as a miss, which `LostNodeGuard`
-    // explains.
+    // A directory's binding names homes only if all are lost. It counts as a miss, which `LostNodeGuard` explains.
     return binding?.type === 'directory' && binding.homes.length > 0 ? undefined : binding;
   }
 
@@ -64,10 +64,9 @@ export class Resolver {
   }
 
   /** The attributes and homes of a directory that no ancestor's exclusive token covers. */
-  async describe(directory: Path): Promise<DirectoryDescription & { untilMs: number }> {
-    const { table } = this;
-    await table.prepare(directory, undefined, false);
-    const token = table.held(directory);
+  async describe(directory: Path): Promise<LeasedDescription> {
+    await this.table.prepare(directory, undefined, false);
+    const token = this.table.held(directory);
     const described = token?.description
       ? { untilMs: token.untilMs, ...token.description }
       : await this.fetchDescription(directory);
@@ -130,19 +129,14 @@ export class Resolver {
       const listed = cached();
       if (listed) return { source, ...listed };
     }
-    return this.ask(path, table.held(directory), doubted, mayRelay && !doubted, source);
+    return this.ask(path, doubted, mayRelay && !doubted, source);
   }
 
-  private async ask(
-    path: Path,
-    token: DirectoryToken | undefined,
-    doubted: boolean,
-    mayRelay: boolean,
-    source: Answer['source'],
-  ): Promise<Answer> {
+  private async ask(path: Path, doubted: boolean, mayRelay: boolean, source: Answer['source']): Promise<Answer> {
     const { rpc, membership } = this.context;
     const { view } = membership;
     const [directory, name] = [parentOf(path), nameOf(path)];
+    const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
     let answer: Answer;
     // The names of a large directory spread their lookups over the nodes. While it is quiet, all its holders agree.
@@ -153,13 +147,10 @@ export class Resolver {
       answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path });
       if (answer.source === 'table') answer = { ...answer, source: 'manager' };
     } else {
-      const { binding, merged, nameCount, isContended } = await askManager(this.context, directory, toManager.lookup, {
-        name,
-        doubted,
-      });
-      this.table.noteContention(directory, isContended);
-      if (token) token.nameCount = nameCount;
-      answer = { binding, source: merged ? 'dirmerge' : source };
+      const reply = await askManager(this.context, directory, toManager.lookup, { name, doubted });
+      this.table.noteContention(directory, reply.isContended);
+      if (token) token.nameCount = reply.nameCount;
+      answer = { binding: reply.binding, source: reply.merged ? 'dirmerge' : source };
     }
     if (token && this.table.mayCache(token, generation)) {
       token.set(name, answer.binding ?? ABSENT);
@@ -200,14 +191,8 @@ export class Resolver {
   /** `undefined` for a large directory, which its manager pages. */
   private async ownListing(directory: Path): Promise<BoundPage | undefined> {
     const { rpc, membership } = this.context;
-    const request = {
-      epoch: membership.view.epoch,
-      directory,
-      stamp: 0,
-      evenIfLarge: false,
-      wantsSummary: false,
-      isForHolder: true,
-    };
+    const { epoch } = membership.view;
+    const request = { epoch, directory, stamp: 0, evenIfLarge: false, wantsSummary: false, isForHolder: true };
     const { local, content, names, types } = await rpc.call(rpc.self, toHomeNames.readDirectory, request);
     if (!local) throw new FsError((await this.ownAttributes(directory)) ? 'ENOTDIR' : 'ENOENT');
     if (content === 'unreadable') throw new FsError('EACCES');
@@ -220,10 +205,7 @@ export class Resolver {
     return { entries: names.map(entryOf).sort(byCookie), isLast: true };
   }
 
-  private async fetchDescription(
-    directory: Path,
-    ownPart?: Attributes,
-  ): Promise<DirectoryDescription & { untilMs: number }> {
+  private async fetchDescription(directory: Path, ownPart?: Attributes): Promise<LeasedDescription> {
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
     const { description } = await askManager(this.context, directory, toManager.describe, { allHomes: false, ownPart });

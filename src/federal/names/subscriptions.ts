@@ -1,19 +1,10 @@
-import { LRUCache } from 'lru-cache';
-import { succeedsWithin } from '../../base/clock';
-import {
-  type AttributeChanges,
-  type Attributes,
-  type Identity,
-  SET_GID,
-  SET_UID,
-  typeOf,
-} from '../../base/files/attributes';
+import type { Identity } from '../../base/files/attributes';
+import { lruCache } from '../../base/lru';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
-import { leaseMsOf } from '../../cluster/timing';
 import { subscriptions } from '../../net/rpc/messages/subscriptions';
 import { CLIENT, type NodeId } from '../../net/rpc/rpc';
-import type { CallOrigin, Watchers } from '../cache/watchers';
+import type { Watchers } from '../cache/watchers';
 
 /** Twice what a mount lets its kernel hold. One that is forgotten here is made again at the next lookup. */
 const MAX_SUBSCRIPTIONS = 200_000;
@@ -27,24 +18,16 @@ interface Subscription {
 }
 
 /**
- * Whether `changes` have set what a kernel goes by without renewing its attributes: the owner and group (`setattr_prepare`
- * in fs/attr.c), and the set-ID bits that a write clears (`file_remove_privs` in fs/inode.c).
- */
-export function setsRights({ uid, gid, mode = 0 }: AttributeChanges, file: Attributes): boolean {
-  return (uid ?? gid) !== undefined || ((mode & (SET_UID | SET_GID)) !== 0 && typeOf(file.mode) === 'file');
-}
-
-/**
  * The directories whose homes tell this process when they move. Tokens cannot serve for that: they expire, while a
  * working directory stays in the kernel without any call to renew them.
  */
 export class Subscriptions {
-  private readonly byIno = new LRUCache<number, Subscription>({ maxSize: MAX_SUBSCRIPTIONS, sizeCalculation: () => 1 });
+  private readonly byIno = lruCache<number, Subscription>(MAX_SUBSCRIPTIONS);
   /** A home can call a client only while their connection is open. */
   private readonly retained = new Map<NodeId, () => void>();
 
   constructor(
-    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
+    private readonly context: Pick<Context, 'rpc' | 'membership'>,
     private readonly watchers: Watchers,
   ) {
     const { rpc, membership } = context;
@@ -85,14 +68,6 @@ export class Subscriptions {
         throw error;
       },
     ));
-  }
-
-  /** Call with no lock or token in use. The change has been made, so this does not fail. */
-  async announceRights(origin: CallOrigin, ino: number, home: NodeId): Promise<void> {
-    const { rpc, clock, config } = this.context;
-    const here = this.watchers.announce((watcher) => watcher.rightsChanged?.(ino), origin);
-    const elsewhere = rpc.call(home, subscriptions.announceRights, { ino });
-    await Promise.allSettled([elsewhere, here && succeedsWithin(clock, leaseMsOf(config), here)]);
   }
 
   /** A move may have been missed, so the watchers look for each directory, which subscribes to it again. */
