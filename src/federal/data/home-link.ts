@@ -1,4 +1,5 @@
 import { Batcher } from '../../base/batcher';
+import { succeedsWithin } from '../../base/clock';
 import { FsError, hasCode } from '../../base/errors';
 import type { AccessMode, Identity, ShareReservation } from '../../base/files/attributes';
 import { withLock } from '../../base/files/held-locks';
@@ -108,7 +109,7 @@ export class HomeLink {
     for (let deadlineMs: number | undefined; ;) {
       if (this.moving) {
         deadlineMs ??= clock.nowMs() + patienceMsOf(config);
-        await this.moving.catch(() => undefined);
+        await this.awaitEnd(this.moving, deadlineMs, new FsError('EIO', "the file's next primary does not answer"));
       }
       const { remoteHandle } = this;
       try {
@@ -120,7 +121,10 @@ export class HomeLink {
         deadlineMs ??= clock.nowMs() + patienceMsOf(config) - (isSilence(error) ? config.failureTimeoutMs : 0);
         if (clock.nowMs() >= deadlineMs || (error as Partial<Unreachable>).reason === 'stalled')
           throw finalError(error);
-        if (this.remoteHandle === remoteHandle) await this.move(error, deadlineMs);
+        if (this.remoteHandle !== remoteHandle) continue;
+        const moving = this.move(error, deadlineMs);
+        await this.awaitEnd(moving, deadlineMs, error);
+        await moving;
       }
     }
   }
@@ -193,6 +197,13 @@ export class HomeLink {
 
   private move(cause: FsError, deadlineMs: number, hint?: NodeId): Promise<void> {
     return (this.moving ??= this.search(cause, deadlineMs, hint).finally(() => (this.moving = undefined)));
+  }
+
+  /** One stuck node can keep a search going past a call's deadline. The call then fails, and the search goes on. */
+  private async awaitEnd(search: Promise<void>, deadlineMs: number, cause: FsError): Promise<void> {
+    const { clock } = this.links.context;
+    if (!(await succeedsWithin(clock, deadlineMs - clock.nowMs(), Promise.allSettled([search]))))
+      throw finalError(cause);
   }
 
   private async search(cause: FsError, deadlineMs: number, hint: NodeId | undefined): Promise<void> {
