@@ -34,7 +34,7 @@ import {
   withDescriptor,
 } from './system';
 
-const { O_CREAT, O_DIRECTORY, O_EXCL, O_RDONLY } = constants;
+const { O_CREAT, O_DIRECTORY, O_EXCL, O_NOATIME, O_RDONLY } = constants;
 const ENOENT = errno('ENOENT');
 const ALL_BYTES = { start: 0, end: Infinity };
 
@@ -183,9 +183,12 @@ class LocalStore implements Store {
   }
 
   openDirectory(path: Path): Promise<StoreDirectory> {
-    return this.root.use(
-      async () => new LocalDirectory(this.scheduler, check(await this.openForListing(path)), path === ROOT),
-    );
+    return this.root.use(async () => {
+      // Most listings are FedFS's own, and must not undo an access time that a user has set. Only the owner may ask that.
+      const fd = await this.openForListing(path, O_NOATIME);
+      const opened = fd === errno('EPERM') ? await this.openForListing(path) : fd;
+      return new LocalDirectory(this.scheduler, check(opened), path === ROOT);
+    });
   }
 
   syncDirectory(path: Path): Promise<void> {
@@ -257,8 +260,8 @@ class LocalStore implements Store {
     );
   }
 
-  private openForListing(path: Path): CallResult {
-    return this.scheduler.small.open(this.root.fd, relative(path), O_RDONLY | O_DIRECTORY, 0);
+  private openForListing(path: Path, flags = 0): CallResult {
+    return this.scheduler.small.open(this.root.fd, relative(path), O_RDONLY | O_DIRECTORY | flags, 0);
   }
 
   /** A file that cannot be given its owner or mode is removed again. */

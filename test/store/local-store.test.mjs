@@ -78,6 +78,18 @@ describe('a store on a real directory', () => {
     }
   });
 
+  it("lists a directory without changing its access time, and lists another user's too", async () => {
+    fs.mkdirSync(`${dir}/d`);
+    fs.writeFileSync(`${dir}/d/f`, '');
+    fs.utimesSync(`${dir}/d`, 1000, 2000);
+    await using(openLocalStore(dir, systemClock), async (store) => {
+      const count = () => using(store.openDirectory('/d'), async (reader) => (await reader.read(9)).names.length);
+      assert.equal(await count(), 1);
+      assert.equal(fs.statSync(`${dir}/d`).atimeMs, 1_000_000);
+      assert.equal(await asUser(count), 1);
+    });
+  });
+
   it('has the disk id of another store on its file system, and of no other', async () => {
     const idOf = (path) => using(openLocalStore(path, systemClock), (store) => store.diskId);
     assert.equal(await idOf(dir), await idOf(top));
