@@ -57,6 +57,31 @@ describe('a copy that another program writes to', () => {
     ));
 });
 
+describe('a primary that another program writes to as a change begins', () => {
+  it('is copied again', () =>
+    simulate(
+      { a: { '/d': {} }, b: {}, c: {} },
+      async (sim) => {
+        await sim.fs('a').writeFile('/d/f', 'data');
+        await sim.sleep(LEASE_MS);
+        // The secondary looks at its copy when it hears that the file is about to change.
+        const disk = sim.disk('b');
+        const find = disk.find.bind(disk);
+        disk.find = (path) => {
+          if (path !== '/d/f') return find(path);
+          disk.find = find;
+          appendInStore(sim, 'a', '/d/f', ' direct');
+          return find(path);
+        };
+        await sim.fs('a').chmod('/d/f', 0o600);
+        await sim.sleep(3 * LEASE_MS);
+
+        assert.deepEqual([sim.store('a'), sim.store('b')], [{ '/d/f': 'data direct' }, { '/d/f': 'data direct' }]);
+      },
+      REPLICATED,
+    ));
+});
+
 describe('a node that was voted out', () => {
   it("keeps the user's file as a copy of one that is open, through the loss of its primary", () =>
     simulate(

@@ -87,9 +87,13 @@ export class FileMirror {
     await peers.ensureLease(copy);
     if (applied.find(operation)) return;
     await this.whileDirty(copy, async (wasClean) => {
-      const before = await target.stat();
+      let before = await target.stat();
       await this.dropIfOverwritten(copy, before, 'set-aside', !wasClean);
-      if (wasClean && copy.holders.length > 1) await this.sendGroup(copy);
+      if (wasClean && copy.holders.length > 1) {
+        await this.sendGroup(copy);
+        // What a program wrote during that round trip would pass for a part of this change.
+        await this.dropIfOverwritten(copy, (before = await target.stat()), 'set-aside');
+      }
       checkIsPrimary(copy);
       // The writer may die meanwhile. Left unrecorded, its change would pass for another program's.
       const attempt = async () => [(await Promise.allSettled([work(before)]))[0], await target.stat()] as const;
