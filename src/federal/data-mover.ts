@@ -50,10 +50,12 @@ export class DataMover {
         checkTarget();
         // The file that was listed has gone, and a directory has taken its name.
         if (location.type === 'directory') return;
-        await rpc.call(primaryOf(location), toHomeCopies.migrate, { path: location.path, node });
+        await rpc.call(primaryOf(location), toHomeCopies.migrate, { path: location.path, node }, location.progress);
       });
     const addHome = (directory: Path) =>
-      this.retrier.runIn(directory, () => askManager(this.context, directory, toManager.addHome, { home: node }));
+      this.retrier.runIn(directory, (retry) =>
+        askManager(this.context, directory, toManager.addHome, { home: node }, retry?.progress),
+      );
     return this.walk(top, moveFile, addHome);
   }
 
@@ -63,9 +65,12 @@ export class DataMover {
     if (excess) context.log('warn', excess);
     const setCount = (path: Path) =>
       this.router.at(path, 'relocate', async (location) => {
-        const homes = location.type === 'directory' ? await resolver.homesOf(path) : [primaryOf(location)];
+        const homes =
+          location.type === 'directory' ? await resolver.homesOf(path, location.progress) : [primaryOf(location)];
         const request = { path: location.path, count };
-        await allFinished(homes.map((home) => context.rpc.call(home, toHomeCopies.setCount, request)));
+        await allFinished(
+          homes.map((home) => context.rpc.call(home, toHomeCopies.setCount, request, location.progress)),
+        );
       });
     return this.walk(top, setCount, setCount);
   }
@@ -76,11 +81,11 @@ export class DataMover {
     // Files that are equal on several nodes need no new copy, but must be proven so.
     const unite = (path: Path) => this.router.at(path, 'relocate', () => Promise.resolve());
     await this.walk(ROOT, unite, () => Promise.resolve(), node);
-    await this.retrier.run(async () => {
+    await this.retrier.runLong(async (retry) => {
       const { view } = membership;
       // No other node can answer in its place, so there is no failover to wait for.
       if (view.memberOf(node)?.state === 'lost') throw new FsError('EIO', `node ${view.nameOf(node)} is lost`);
-      await rpc.call(node, toHomeCopies.drain, { epoch: view.epoch });
+      await rpc.call(node, toHomeCopies.drain, { epoch: view.epoch }, retry?.progress);
     });
   }
 
@@ -130,7 +135,7 @@ export class DataMover {
 
   private homesOf(directory: Path): Promise<readonly NodeId[]> {
     return this.router.at(directory, 'look', async (location) =>
-      location.exclusiveToken ? location.homes : await this.resolver.homesOf(directory),
+      location.exclusiveToken ? location.homes : await this.resolver.homesOf(directory, location.progress),
     );
   }
 }

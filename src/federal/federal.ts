@@ -113,11 +113,11 @@ export function createFederal(context: Context) {
   }
 
   function lookAfresh(): Promise<void> {
-    return retrier.run(async () => {
+    return retrier.runLong(async (retry) => {
       const { view } = membership;
-      await Promise.all(view.up.map((node) => rpc.call(node, checkCopies, {})));
+      await Promise.all(view.up.map((node) => rpc.call(node, checkCopies, {}, retry?.progress)));
       // Every cached directory is attached to the root, and is retired with it.
-      await rpc.call(view.managerOf(ROOT), toManager.retire, { epoch: view.epoch, directory: ROOT });
+      await rpc.call(view.managerOf(ROOT), toManager.retire, { epoch: view.epoch, directory: ROOT }, retry?.progress);
     });
   }
 

@@ -18,6 +18,7 @@ import type { DirectoryTable } from './names/directory-table';
 import type { LostNodeGuard } from './names/lost-node-guard';
 import type { Resolver } from './names/resolver';
 import type { Retrier } from './names/retrier';
+import { Retry } from './names/retry';
 import type { Router } from './names/router';
 import type { Conflict, NodeStatus, Stats, Status, Whereabouts } from './reports';
 
@@ -42,7 +43,8 @@ export class Reporter {
       const isThere = async () => (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
       if (location.exclusiveToken && !(await isThere())) throw new FsError('ENOENT');
       const { view } = membership;
-      const shown = location.type === 'directory' ? await this.resolver.homesOf(path) : location.homes;
+      const shown =
+        location.type === 'directory' ? await this.resolver.homesOf(path, location.progress) : location.homes;
       const request = { path: location.path };
       const hidden = await Promise.all(shown.map((home) => rpc.call(home, toHomeCopies.secondaries, request)));
       const ids = [...new Set([...shown, ...hidden.flatMap(({ nodes }) => nodes)])];
@@ -102,7 +104,7 @@ export class Reporter {
     };
     // A quick answer matters more here than waiting out a failure.
     const startedMs = context.clock.nowMs() - patienceMsOf(context.config) + context.config.failureTimeoutMs;
-    return retrier.run(check, [], undefined, startedMs).catch(() => false);
+    return retrier.run(check, [], undefined, new Retry(context, startedMs)).catch(() => false);
   }
 
   private askAll<Reply>(message: Message<object, Reply>) {

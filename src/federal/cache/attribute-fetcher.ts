@@ -30,7 +30,7 @@ export class AttributeFetcher {
   async attributes(path: Path, location: FileLocation, isForCache: boolean): Promise<LeasedAttributes | undefined> {
     const { context, resolver, cache, table } = this;
     if (location.type === 'directory') {
-      const { attributes, attachment, untilMs } = await resolver.describe(path);
+      const { attributes, attachment, untilMs } = await resolver.describe(path, location.progress);
       return { attributes: { pathVersion: String(attachment), ...attributes }, untilMs };
     }
     const home = primaryOf(location);
@@ -40,7 +40,12 @@ export class AttributeFetcher {
     // A recall clears it while the store is being asked.
     const tokenId = location.exclusiveToken?.tokenId ?? 0;
     const request = { path: location.path, wantsToken: isForCache };
-    const { attributes, validMs, secondaries } = await context.rpc.call(home, toHomeFiles.stat, request);
+    const { attributes, validMs, secondaries } = await context.rpc.call(
+      home,
+      toHomeFiles.stat,
+      request,
+      location.progress,
+    );
     if (!attributes) return undefined;
     if (typeOf(attributes.mode) === 'directory') {
       if (!location.exclusiveToken) throw stalePath();
@@ -76,7 +81,7 @@ export class AttributeFetcher {
       if (seen ?? entry.file) return seen ?? entry.file;
     }
     const home = primaryOf(location);
-    const { attributes, validMs, secondaries } = await this.statAhead.stat(home, location.path);
+    const { attributes, validMs, secondaries } = await this.statAhead.stat(home, location.path, location.progress);
     if (!attributes) return undefined;
     if (typeOf(attributes.mode) === 'directory') throw stalePath();
     return { attributes, untilMs: entry.admit({ attributes, validMs, secondaries }, home).untilMs };

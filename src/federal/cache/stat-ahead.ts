@@ -11,6 +11,7 @@ import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from '../names/directory-table';
 import type { BoundPage } from '../names/directory-token';
+import type { Progress } from '../names/retry';
 import type { PathCache } from './path-cache';
 
 /** The most names remembered of all listings together; about 16 MiB. */
@@ -61,8 +62,8 @@ export class StatAhead {
   }
 
   /** Asks `home`, with one request for all the files that are wanted of it at the same time. */
-  stat(home: NodeId, path: Path): Promise<StatReply> {
-    const alone = () => this.context.rpc.call(home, toHomeFiles.stat, { path, wantsToken: true });
+  stat(home: NodeId, path: Path, progress: Progress): Promise<StatReply> {
+    const alone = () => this.context.rpc.call(home, toHomeFiles.stat, { path, wantsToken: true }, progress);
     return this.batches.call(home, path, alone);
   }
 

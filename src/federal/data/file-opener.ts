@@ -42,7 +42,7 @@ export class FileOpener {
     const existing = isKnown && !exclusive ? await openExisting().catch(ignoring('ENOENT')) : undefined;
     if (existing) return existing;
     try {
-      const how = { open: access, placeAs, replaces: truncate && !exclusive, expected };
+      const how = { open: access, placeAs, replaces: truncate && !exclusive, expected, progress: retry?.progress };
       const { attributes, remoteHandle, validity } = await this.names.tryCreate(path, create, how);
       if (!remoteHandle) throw new FsError('EIO');
       return { remoteHandle, attributes, access, near: this.handles.near, created: true, validity };

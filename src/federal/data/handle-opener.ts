@@ -76,7 +76,7 @@ export class HandleOpener {
       isMounted: this.listeners.hasMount,
       closes: deferredCloses.take(home),
     };
-    const reply = await context.rpc.call(home, toHomeFiles.open, request);
+    const reply = await context.rpc.call(home, toHomeFiles.open, request, location.progress);
     // If another program has changed the file's rights in the store, a mount is about to ask for the new ones.
     const cached = cache.valid(reply.attributes.ino)?.attributes;
     if (cached && !haveSameRights(cached, reply.attributes)) cache.invalidate(cached.ino);

@@ -58,7 +58,7 @@ export class ReadOnlyAccess {
 
     const home = primaryOf(location);
     const request = { path: location.path, maxBytes: INLINE_BYTES, wantsToken: entry !== undefined, near };
-    const { whole } = await context.rpc.call(home, toHomeFiles.readSmall, request);
+    const { whole } = await context.rpc.call(home, toHomeFiles.readSmall, request, location.progress);
     if (!whole) return undefined;
     const { file, permanent } = entry?.admit(whole, home) ?? {};
     if (permanent) permanent.isReadable = true;

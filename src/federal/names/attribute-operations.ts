@@ -30,14 +30,15 @@ export class AttributeOperations {
     let changed: FileLocation | undefined;
     const attributes = await this.router.at(path, purposeOf(changes), async (location) => {
       changed = location;
-      if (location.type === 'directory') return this.manager.setDirectoryAttributes(path, changes, expected);
+      const { progress } = location;
+      if (location.type === 'directory') return this.manager.setDirectoryAttributes(path, changes, expected, progress);
       const isDirectory = location.exclusiveToken ? undefined : false;
       const request = { operation, path: location.path, changes, isDirectory };
-      const send = (home: NodeId) => retrier.sendChange(home, toHomeFiles.setAttributes, request);
+      const send = (home: NodeId) => retrier.sendChange(home, toHomeFiles.setAttributes, request, progress);
       // Only the primary has the identity that was seen, so it goes first.
       const applyIfExpected = async () => {
         const checked = { expected: expected?.map((file) => ({ ...file, path: location.path })), ...request };
-        const first = await retrier.sendChange(primaryOf(location), toHomeFiles.setAttributes, checked);
+        const first = await retrier.sendChange(primaryOf(location), toHomeFiles.setAttributes, checked, progress);
         return [first, ...(await allFinished(location.homes.slice(1).map(send)))];
       };
       const apply = expected ? applyIfExpected : () => allFinished(location.homes.map(send));
@@ -55,8 +56,10 @@ export class AttributeOperations {
 
   syncDirectory(path: Path): Promise<void> {
     return this.router.at(path, 'look', async (location) => {
-      const homes = location.type === 'directory' ? await this.resolver.homesOf(location.path) : location.homes;
-      await allFinished(homes.map((home) => this.rpc.call(home, toHomeNames.syncDirectory, { path })));
+      const { progress } = location;
+      const homes =
+        location.type === 'directory' ? await this.resolver.homesOf(location.path, progress) : location.homes;
+      await allFinished(homes.map((home) => this.rpc.call(home, toHomeNames.syncDirectory, { path }, progress)));
     });
   }
 
@@ -80,12 +83,13 @@ export class AttributeOperations {
     await this.router.at(path, 'change', async (location) => {
       const request = { operation, path: location.path, key, value, mode };
       const homes = location.type === 'directory' ? [await this.firstHomeOf(location)] : location.homes;
-      for (const home of homes) await this.retrier.sendChange(home, toHomeFiles.setXattr, request);
+      for (const home of homes) await this.retrier.sendChange(home, toHomeFiles.setXattr, request, location.progress);
     });
   }
 
   private async firstHomeOf(location: FileLocation): Promise<NodeId> {
-    return primaryOf(location.type === 'directory' ? await this.resolver.describe(location.path) : location);
+    const { type, path, progress } = location;
+    return primaryOf(type === 'directory' ? await this.resolver.describe(path, progress) : location);
   }
 }
 

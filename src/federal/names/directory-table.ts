@@ -15,6 +15,7 @@ import type { CallOrigin, Watchers } from '../cache/watchers';
 import { ABSENT, DirectoryToken, type Grant } from './directory-token';
 import { OwnRenames } from './own-renames';
 import { RenewalGroups } from './renewal-groups';
+import type { Progress } from './retry';
 
 const MAX_BYTES = 96 << 20;
 /** A token in use is renewed in the background once less than this share of a lease is left. */
@@ -112,22 +113,22 @@ export class DirectoryTable {
    * Gets the best token to be had for working on `name`, unless it is at hand or was just refused.
    * @throws ESTALEPATH if the directory is not there.
    */
-  prepare(directory: Path, name: Name | undefined, toChange: boolean): Promise<void> | undefined {
+  prepare(directory: Path, name: Name | undefined, toChange: boolean, progress?: Progress): Promise<void> | undefined {
     const held = this.held(directory);
     if (held) {
       const mayUpgrade = toChange && held.kind === 'shared' && this.context.clock.nowMs() >= held.noUpgradeUntilMs;
-      return mayUpgrade ? this.acquire(held, true) : undefined;
+      return mayUpgrade ? this.acquire(held, true, progress) : undefined;
     }
     for (let at = directory; at !== ROOT; at = parentOf(at)) {
       const above = this.tokens.peek(parentOf(at));
       if (!above) continue;
-      if (above.isExclusiveFor(nameOf(at))) return this.renewAncestor(above, directory, name, toChange);
+      if (above.isExclusiveFor(nameOf(at))) return this.renewAncestor(above, directory, name, toChange, progress);
       if (!this.held(above.directory)) continue;
       const known = above.get(nameOf(at));
       if (known !== undefined && (known === ABSENT || known.type !== 'directory')) throw stalePath();
       break;
     }
-    return this.acquire(this.recordOf(directory), toChange);
+    return this.acquire(this.recordOf(directory), toChange, progress);
   }
 
   /** Whether an answer that was asked for at `generation` may be cached under `token`. */
@@ -203,22 +204,30 @@ export class DirectoryTable {
   }
 
   /** Asking for the directory's own token instead would carve it out of the one above. */
-  private async renewAncestor(above: DirectoryToken, directory: Path, name: Name | undefined, toChange: boolean) {
-    await this.acquire(above, toChange);
-    if (!this.exclusiveTokenFor(directory, name)) await this.acquire(this.recordOf(directory), toChange);
+  private async renewAncestor(
+    above: DirectoryToken,
+    directory: Path,
+    name: Name | undefined,
+    toChange: boolean,
+    progress: Progress,
+  ) {
+    await this.acquire(above, toChange, progress);
+    if (!this.exclusiveTokenFor(directory, name)) await this.acquire(this.recordOf(directory), toChange, progress);
   }
 
-  private acquire(token: DirectoryToken, toChange: boolean, inBatch = false): Promise<void> | undefined {
+  private acquire(token: DirectoryToken, toChange: boolean, progress?: Progress, inBatch = false) {
     const nowMs = this.context.clock.nowMs();
-    if (token.acquiring || nowMs < token.noAskingUntilMs) return token.acquiring;
+    if (!token.acquiring && nowMs < token.noAskingUntilMs) return undefined;
+    if (progress) (token.waiters ??= new Set()).add(progress);
+    if (token.acquiring) return token.acquiring;
     token.recalledTokenIds.clear();
     token.acquiring = this.ask(token, toChange, inBatch).finally(() => {
-      token.acquiring = undefined;
+      token.acquiring = token.waiters = undefined;
       this.busy.delete(token);
     });
     if (token.tokenId !== 0 && !inBatch)
       for (const sibling of this.busy.dueBeside(token, nowMs))
-        this.acquire(sibling, false, true)?.catch(() => undefined);
+        this.acquire(sibling, false, undefined, true)?.catch(() => undefined);
     return token.acquiring;
   }
 
@@ -231,7 +240,7 @@ export class DirectoryTable {
     this.managers.add(manager);
     const request = { epoch: view.epoch, directory, incarnation: rpc.incarnation, toChange, heldTokenId };
     const batched = inBatch ? await this.renewals.inBatch(manager, request) : undefined;
-    const grant = batched ?? (await rpc.call(manager, toManager.acquire, request));
+    const grant = batched ?? (await rpc.call(manager, toManager.acquire, request, token.progress));
     token.isJustMerged = grant.merged;
     if (grant.kind === 'none') {
       token.noAskingUntilMs = clock.nowMs() + CONTENDED_MS / 2;

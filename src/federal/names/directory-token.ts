@@ -40,6 +40,8 @@ export class DirectoryToken {
   acquiring: Promise<void> | undefined;
   /** While `acquiring`: a recall can overtake the grant that it is about. */
   readonly recalledTokenIds = new Set<number>();
+  /** While `acquiring`: those to tell of its progress. */
+  waiters: Set<() => void> | undefined;
   renewAtMs = Infinity;
   wasRenewed = false;
   /** It is among the `RenewalGroups`. */
@@ -56,6 +58,8 @@ export class DirectoryToken {
   private readonly names = new Map<Name, Binding | typeof ABSENT | typeof RECALLED>();
 
   constructor(readonly directory: Path) {}
+
+  readonly progress = (): void => this.waiters?.forEach((tell) => tell());
 
   get bytes(): number {
     const names =

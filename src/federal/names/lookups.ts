@@ -44,7 +44,7 @@ export class Lookups {
       const mayMove =
         location.type === 'directory' && origin.followsDirectories && !isFixedName(this.context.config, path);
       const found = await (mayMove && path !== ROOT
-        ? this.describeAndSubscribe(path)
+        ? this.describeAndSubscribe(path, location)
         : this.fetcher.attributes(path, location, true));
       if (!found && !isFinal) throw new FsError('ENOENT');
       return found;
@@ -95,9 +95,9 @@ export class Lookups {
   }
 
   /** The directory may have moved just before the subscription began, so it is described again afterwards. */
-  private async describeAndSubscribe(directory: Path): Promise<LeasedAttributes> {
+  private async describeAndSubscribe(path: Path, { progress }: FileLocation): Promise<LeasedAttributes> {
     for (;;) {
-      const description = await this.resolver.describe(directory);
+      const description = await this.resolver.describe(path, progress);
       const subscribing = this.subscriptions.ensure(description.attributes, primaryOf(description));
       if (!subscribing) return description;
       await subscribing;

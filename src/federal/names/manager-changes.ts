@@ -14,7 +14,9 @@ import type { DirectoryTable } from './directory-table';
 import type { CreatedFile, CreateOptions } from './own-store-changes';
 import { askManager } from './resolver';
 import { lostInTheMiddle, NotMade, type Retrier } from './retrier';
+import { type Progress, Retry } from './retry';
 
+type RenameKind = 'rename' | 'rename-if-absent' | 'link';
 type Outcome = ReplyOf<typeof toManager.outcome>;
 
 /** A change that a manager makes. If that is cut short and it turns out to have been made, `recover` gives its reply. */
@@ -27,6 +29,7 @@ interface ChangeRequest<Request, Reply> {
   readonly onlyAt?: NodeId | undefined;
   /** A creation reaches the secondaries first, so no node but `onlyAt` can have made it and forgotten. */
   readonly isCreation?: boolean;
+  readonly progress: Progress;
   readonly recover: (outcome: Outcome) => Reply | Promise<Reply>;
 }
 
@@ -42,7 +45,8 @@ export class ManagerChanges {
     private readonly stat: (path: Path) => Promise<Attributes>,
   ) {}
 
-  async create(path: Path, file: NewFile, home: NodeId, { open, expected }: CreateOptions): Promise<CreatedFile> {
+  async create(path: Path, file: NewFile, home: NodeId, options: CreateOptions): Promise<CreatedFile> {
+    const { open, expected, progress } = options;
     const { config, rpc, membership } = this.context;
     const { epoch } = membership.view;
     let holder = home;
@@ -54,7 +58,7 @@ export class ManagerChanges {
     };
     const onlyAt = settingAt(config, path, 'replicas') === 1 ? home : undefined;
     const fields = { file, home, open, expected };
-    const change = { message: toManager.create, fields, onlyAt, isCreation: true, recover };
+    const change = { message: toManager.create, fields, onlyAt, isCreation: true, progress, recover };
     const { attributes, opened } = await this.send(path, change);
     if (home === rpc.self) this.table.allowUpgrade(parentOf(path));
     // Any other call on the handle claims it too, so none has to wait for this one.
@@ -63,23 +67,24 @@ export class ManagerChanges {
     return { attributes, remoteHandle: opened && { home: holder, epoch, ...opened } };
   }
 
-  remove(path: Path, isDirectory: boolean, expected: Expectations): Promise<unknown> {
-    return this.send(path, { message: toManager.remove, fields: { isDirectory, expected }, recover: () => true });
+  remove(path: Path, isDirectory: boolean, expected: Expectations, progress: Progress): Promise<unknown> {
+    const fields = { isDirectory, expected };
+    return this.send(path, { message: toManager.remove, fields, progress, recover: () => true });
   }
 
-  async renameOrLink(from: Path, to: Path, kind: 'rename' | 'rename-if-absent' | 'link', expected?: Expectations) {
+  async renameOrLink(from: Path, to: Path, kind: RenameKind, expected: Expectations, progress: Progress) {
     const recover = async () => ({ attributes: kind === 'link' ? await this.stat(to) : undefined });
-    const change = { message: toManager.renameOrLink, fields: { to, kind, expected }, target: to, recover };
+    const change = { message: toManager.renameOrLink, fields: { to, kind, expected }, target: to, progress, recover };
     const send = () => this.send(from, change);
     return (await this.table.changing(this.notifier.origin, parentOf(to), [nameOf(to)], send)).attributes;
   }
 
-  async setDirectoryAttributes(directory: Path, changes: AttributeChanges, expected: Expectations) {
+  async setDirectoryAttributes(directory: Path, changes: AttributeChanges, expected: Expectations, progress: Progress) {
     if (changes.size !== undefined) throw new FsError('EISDIR');
     const { context, retrier, table } = this;
     const { view } = context.membership;
     const request = { epoch: view.epoch, directory, by: context.rpc.incarnation, operation: 0, changes, expected };
-    const send = () => retrier.sendChange(view.managerOf(directory), toManager.setAttributes, request);
+    const send = () => retrier.sendChange(view.managerOf(directory), toManager.setAttributes, request, progress);
     return (await table.changing(this.notifier.origin, directory, [], send)).attributes;
   }
 
@@ -93,10 +98,10 @@ export class ManagerChanges {
     const request = { epoch: view.epoch, directory, name, by: rpc.incarnation, operation, ...change.fields } as Request;
     const send = async (): Promise<{ reply: Reply } | Outcome> => {
       try {
-        return { reply: await retrier.sendChange(view.managerOf(directory), change.message, request) };
+        return { reply: await retrier.sendChange(view.managerOf(directory), change.message, request, change.progress) };
       } catch (error) {
         if (!hasCode(error, 'EINPROGRESS')) throw error;
-        return this.outcomeOf(change.target ?? path, operation, startedMs);
+        return this.outcomeOf(change.target ?? path, operation, startedMs, change.progress);
       }
     };
     const outcome = await table.changing(this.notifier.origin, directory, [name], send);
@@ -108,9 +113,14 @@ export class ManagerChanges {
     throw change.isCreation ? new FsError('ESTALE', 'a change was cut short') : new NotMade(view);
   }
 
-  private outcomeOf(path: Path, operation: number, startedMs: number): Promise<Outcome> {
+  private outcomeOf(path: Path, operation: number, startedMs: number, outer: Progress): Promise<Outcome> {
     const request = { name: nameOf(path), operation };
-    const ask = () => askManager(this.context, parentOf(path), toManager.outcome, request);
-    return this.retrier.run(ask, [], undefined, startedMs);
+    const retry = new Retry(this.context, startedMs);
+    const progress = () => {
+      retry.progress();
+      outer?.();
+    };
+    const ask = () => askManager(this.context, parentOf(path), toManager.outcome, request, progress);
+    return this.retrier.run(ask, [], undefined, retry);
   }
 }

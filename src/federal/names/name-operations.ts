@@ -10,6 +10,7 @@ import type { LostNodeGuard } from './lost-node-guard';
 import type { ManagerChanges } from './manager-changes';
 import type { CreatedFile, CreateOptions, OwnStoreChanges } from './own-store-changes';
 import type { Resolver } from './resolver';
+import type { Progress, Retry } from './retry';
 import type { Router } from './router';
 
 /** Creates, removes, renames and links: in this node's own store under an exclusive token, and else through the manager. */
@@ -27,26 +28,28 @@ export class NameOperations {
   ) {}
 
   async make(path: Path, file: NewFile, expected?: Expectations): Promise<Attributes> {
-    return (await this.router.retrier.run(() => this.tryCreate(path, file, { expected }), [path])).attributes;
+    const attempt = (retry?: Retry) => this.tryCreate(path, file, { expected, progress: retry?.progress });
+    return (await this.router.retrier.run(attempt, [path])).attributes;
   }
 
   remove(path: Path, isDirectory: boolean, expected?: Expectations): Promise<void> {
-    return this.router.retrier.run(() => this.tryRemove(path, isDirectory, expected), [path]);
+    return this.router.retrier.run((retry) => this.tryRemove(path, isDirectory, expected, retry?.progress), [path]);
   }
 
   rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void> {
     const { retrier } = this.router;
-    const attempt = () => this.tryRename(from, to, replace, expected);
-    return retrier.run(attempt, [from, parentOf(to)], () => retrier.checkParents([from, to]));
+    const attempt = (retry?: Retry) => this.tryRename(from, to, replace, expected, retry?.progress);
+    return retrier.run(attempt, [from, parentOf(to)], (progress) => retrier.checkParents([from, to], progress));
   }
 
   link(from: Path, to: Path, expected?: Expectations): Promise<Attributes> {
     const { router, lookups } = this;
-    const explain = async () => {
+    const explain = async (progress: Progress) => {
       await router.at(from, 'look', (location) => lookups.requireAt(from, location));
-      await router.retrier.checkParents([to]);
+      await router.retrier.checkParents([to], progress);
     };
-    return router.retrier.run(() => this.tryLink(from, to, expected), [from, parentOf(to)], explain);
+    const attempt = (retry?: Retry) => this.tryLink(from, to, expected, retry?.progress);
+    return router.retrier.run(attempt, [from, parentOf(to)], explain);
   }
 
   /** One attempt, for a caller that retries. */
@@ -62,52 +65,52 @@ export class NameOperations {
     }
     checkEpoch(context.membership, epoch);
     if (home === context.rpc.self) {
-      if (!ownStore.has(path)) await this.router.prepare(path, true);
+      if (!ownStore.has(path)) await this.router.prepare(path, true, options.progress);
       if (ownStore.mayChange(path, expected)) return ownStore.create(path, file, options);
     }
     checkEpoch(context.membership, epoch);
     return this.manager.create(path, file, home, options);
   }
 
-  private async tryRemove(path: Path, isDirectory: boolean, expected: Expectations): Promise<void> {
+  private async tryRemove(path: Path, isDirectory: boolean, expected: Expectations, progress: Progress): Promise<void> {
     if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
     const { lostNodeGuard, ownStore, context } = this;
     const { epoch } = context.membership.view;
     if (isDirectory && lostNodeGuard.isInDoubt) await lostNodeGuard.checkWhole(path);
-    if (!ownStore.has(path)) await ownStore.prepareToChange(path);
+    if (!ownStore.has(path)) await ownStore.prepareToChange(path, progress);
     if (isDirectory) checkEpoch(context.membership, epoch);
-    await (ownStore.mayChange(path, expected) ? ownStore : this.manager).remove(path, isDirectory, expected);
+    await (ownStore.mayChange(path, expected) ? ownStore : this.manager).remove(path, isDirectory, expected, progress);
   }
 
-  private async tryRename(from: Path, to: Path, replace: boolean, expected: Expectations): Promise<void> {
+  private async tryRename(from: Path, to: Path, replace: boolean, expected: Expectations, progress: Progress) {
     if (from === ROOT || to === ROOT) throw new FsError('EBUSY');
     const { lostNodeGuard, ownStore, context } = this;
     const { epoch } = context.membership.view;
     try {
       if (lostNodeGuard.isInDoubt) for (const path of [from, to]) await lostNodeGuard.checkWhole(path);
       if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, replace);
-      if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to);
+      if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to, progress);
       checkEpoch(context.membership, epoch);
       if (ownStore.mayChange(from, expected) && ownStore.mayChange(to, expected))
-        await ownStore.rename(from, to, replace, expected);
-      else await this.manager.renameOrLink(from, to, replace ? 'rename' : 'rename-if-absent', expected);
+        await ownStore.rename(from, to, replace, expected, progress);
+      else await this.manager.renameOrLink(from, to, replace ? 'rename' : 'rename-if-absent', expected, progress);
     } catch (error) {
       // rename(2) complains of either parent before it looks at the source.
-      if (hasCode(error, 'ENOENT', 'EINVAL')) await this.router.retrier.checkParents([from, to]);
+      if (hasCode(error, 'ENOENT', 'EINVAL')) await this.router.retrier.checkParents([from, to], progress);
       throw error;
     }
   }
 
-  private async tryLink(from: Path, to: Path, expected: Expectations): Promise<Attributes> {
+  private async tryLink(from: Path, to: Path, expected: Expectations, progress: Progress): Promise<Attributes> {
     if (from === ROOT || to === ROOT) throw new FsError(to === ROOT ? 'EEXIST' : 'EPERM');
     const { lostNodeGuard, ownStore, context } = this;
     const { epoch } = context.membership.view;
     if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, false);
-    if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to);
+    if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to, progress);
     checkEpoch(context.membership, epoch);
     if (ownStore.has(from) && ownStore.mayChange(to, expected))
-      return (await ownStore.link(from, to, expected)).attributes;
-    return (await this.manager.renameOrLink(from, to, 'link', expected)) as Attributes;
+      return (await ownStore.link(from, to, expected, progress)).attributes;
+    return (await this.manager.renameOrLink(from, to, 'link', expected, progress)) as Attributes;
   }
 
   /** While a node is lost, checks that `to` may be made. If `from` is not there, the call fails for that instead. */

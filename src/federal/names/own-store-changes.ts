@@ -10,6 +10,7 @@ import type { ChangeNotifier } from '../change-notifier';
 import type { RemoteHandle } from '../data/home-link';
 import type { Validity, Watcher } from '../file-system';
 import type { DirectoryTable } from './directory-table';
+import type { Progress } from './retry';
 import type { Router } from './router';
 
 export interface CreatedFile {
@@ -24,6 +25,7 @@ export interface CreateOptions {
   /** The caller would have emptied a file that had the name. */
   readonly replaces?: boolean | undefined;
   readonly expected?: Expectations;
+  readonly progress: Progress;
 }
 
 /**
@@ -41,15 +43,15 @@ export class OwnStoreChanges {
   ) {}
 
   /** Asks for an exclusive token, if this node has the file or may have it, and so stands to gain from one. */
-  prepareToChange(path: Path): Promise<void> | undefined {
+  prepareToChange(path: Path, progress: Progress): Promise<void> | undefined {
     const { self } = this.context.rpc;
     const isElsewhere = this.router.cachedBinding(path)?.homes.some((home) => home !== self);
-    return self === this.local && !isElsewhere ? this.router.prepare(path, true) : undefined;
+    return self === this.local && !isElsewhere ? this.router.prepare(path, true, progress) : undefined;
   }
 
-  async prepareToMove(from: Path, to: Path): Promise<void> {
-    if (!this.has(from)) await this.prepareToChange(from);
-    if (this.has(from) && !this.has(to)) await this.prepareToChange(to);
+  async prepareToMove(from: Path, to: Path, progress: Progress): Promise<void> {
+    if (!this.has(from)) await this.prepareToChange(from, progress);
+    if (this.has(from) && !this.has(to)) await this.prepareToChange(to, progress);
   }
 
   /** Whether an exclusive token covers `path`. */
@@ -63,12 +65,12 @@ export class OwnStoreChanges {
     return token !== undefined && (!expected || token.directory !== parentOf(path) || token.description !== undefined);
   }
 
-  async create(path: Path, file: NewFile, { open, expected }: CreateOptions): Promise<CreatedFile> {
+  async create(path: Path, file: NewFile, { open, expected, progress }: CreateOptions): Promise<CreatedFile> {
     const { rpc, clock } = this.context;
     const { origin } = this.notifier;
     const [{ moment }, askedMs] = [origin, clock.nowMs()];
     const request = { path, file, open, wantsToken: open && origin.watchers.size > 0, ...this.commonFields(expected) };
-    const create = () => rpc.call(rpc.self, toHomeNames.create, request);
+    const create = () => rpc.call(rpc.self, toHomeNames.create, request, progress);
     const { attributes, opened, validMs } = await this.changing([path], create);
     const token = validMs > 0 && origin.isUndisturbedSince(moment) ? this.router.exclusiveTokenFor(path) : undefined;
     return {
@@ -78,30 +80,30 @@ export class OwnStoreChanges {
     };
   }
 
-  remove(path: Path, isDirectory: boolean, expected: Expectations): Promise<unknown> {
+  remove(path: Path, isDirectory: boolean, expected: Expectations, progress: Progress): Promise<unknown> {
     const { rpc } = this.context;
     const request = { path, isDirectory, ...this.commonFields(expected) };
-    const removed = this.changing([path], () => rpc.call(rpc.self, toHomeNames.remove, request));
+    const removed = this.changing([path], () => rpc.call(rpc.self, toHomeNames.remove, request, progress));
     return isDirectory ? removed.then(() => rpc.call(rpc.self, subscriptions.awaitSubscribers, { path })) : removed;
   }
 
-  async rename(from: Path, to: Path, replace: boolean, expected: Expectations): Promise<void> {
+  async rename(from: Path, to: Path, replace: boolean, expected: Expectations, progress: Progress): Promise<void> {
     const { rpc } = this.context;
     const request = { from, to, replace, ...this.commonFields(expected) };
     const { ownRenames } = this.table;
     ownRenames.begin(to);
     try {
-      await this.changing([from, to], () => rpc.call(rpc.self, toHomeNames.rename, request));
+      await this.changing([from, to], () => rpc.call(rpc.self, toHomeNames.rename, request, progress));
     } finally {
       ownRenames.end(to);
     }
     await rpc.call(rpc.self, subscriptions.awaitSubscribers, { path: to });
   }
 
-  link(from: Path, to: Path, expected: Expectations): Promise<{ attributes: Attributes }> {
+  link(from: Path, to: Path, expected: Expectations, progress: Progress): Promise<{ attributes: Attributes }> {
     const { rpc } = this.context;
     const request = { from, to, ...this.commonFields(expected) };
-    return this.changing([to], () => rpc.call(rpc.self, toHomeNames.link, request));
+    return this.changing([to], () => rpc.call(rpc.self, toHomeNames.link, request, progress));
   }
 
   /** The change needs no operation id: if this process is lost, so is the only one who could ask how it went. */

@@ -14,6 +14,7 @@ import { type DirectoryDescription, toManager } from '../../net/rpc/messages/man
 import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from './directory-table';
 import { ABSENT, type BoundPage, type DirectoryToken, MAX_CACHED_NAMES } from './directory-token';
+import type { Progress } from './retry';
 
 /** A directory up to this size is fetched whole at its first miss; a larger one after a miss for every 64 names. */
 const SMALL_DIRECTORY_NAMES = 1024;
@@ -30,10 +31,10 @@ export class Resolver {
     private readonly context: Pick<Context, 'rpc' | 'membership' | 'counters'>,
     private readonly table: DirectoryTable,
   ) {
-    context.rpc.handle(toHolder.lookup, async ({ epoch, path }) => {
+    context.rpc.handle(toHolder.lookup, async ({ epoch, path }, { progress }) => {
       if (path === ROOT) throw new FsError('EINVAL');
       await enterEpoch(context.membership, epoch);
-      return this.find(path, false, false);
+      return this.find(path, false, false, progress);
     });
   }
 
@@ -42,53 +43,54 @@ export class Resolver {
    * have to merge the directory first.
    * @param doubted A home did not have what the last answer said, so no cache is believed.
    */
-  async bindingOf(path: Path, doubted: boolean): Promise<Binding | undefined> {
+  async bindingOf(path: Path, doubted: boolean, progress: Progress): Promise<Binding | undefined> {
     if (path === ROOT) return DIRECTORY;
-    const { binding, source } = await this.find(path, doubted, true);
+    const { binding, source } = await this.find(path, doubted, true, progress);
     this.context.counters.lookups[source]++;
     // A directory's binding names homes only if all are lost. It counts as a miss, which `LostNodeGuard` explains.
     return binding?.type === 'directory' && binding.homes.length > 0 ? undefined : binding;
   }
 
   /** @throws ENOENT or ENOTDIR, for the first part of `path` that is no directory. */
-  async checkDirectory(path: Path): Promise<void> {
+  async checkDirectory(path: Path, progress: Progress): Promise<void> {
     if (path === ROOT) return;
     try {
-      const hinted = await this.typeOf(path, false);
-      const type = hinted === 'directory' ? await this.typeOf(path, true) : hinted;
+      const hinted = await this.typeOf(path, false, progress);
+      const type = hinted === 'directory' ? await this.typeOf(path, true, progress) : hinted;
       if (type !== 'directory') throw new FsError(type === undefined ? 'ENOENT' : 'ENOTDIR');
     } catch (error) {
       if (!hasCode(error, 'ESTALEPATH')) throw error;
-      await this.checkDirectory(parentOf(path));
+      await this.checkDirectory(parentOf(path), progress);
     }
   }
 
   /** The attributes and homes of a directory that no ancestor's exclusive token covers. */
-  async describe(directory: Path): Promise<LeasedDescription> {
-    await this.table.prepare(directory, undefined, false);
+  async describe(directory: Path, progress?: Progress): Promise<LeasedDescription> {
+    await this.table.prepare(directory, undefined, false, progress);
     const token = this.table.held(directory);
     const described = token?.description
       ? { untilMs: token.untilMs, ...token.description }
-      : await this.fetchDescription(directory);
+      : await this.fetchDescription(directory, progress);
     if (!described.lacksHolder) return described;
     const own = await this.ownAttributes(directory);
     if (!own || typeOf(own.mode) !== 'directory') throw stalePath();
     const attributes = withOwnPart(described, own);
     if (attributes) return { ...described, attributes };
-    const merged = await this.fetchDescription(directory, own);
+    const merged = await this.fetchDescription(directory, progress, own);
     return { ...merged, attributes: (merged.lacksHolder ? withOwnPart(merged, own) : undefined) ?? merged.attributes };
   }
 
   /** All the homes of a directory that no ancestor's token covers. */
-  async homesOf(directory: Path): Promise<readonly NodeId[]> {
-    const { homes, hasMoreHomes } = await this.describe(directory);
+  async homesOf(directory: Path, progress: Progress): Promise<readonly NodeId[]> {
+    const { homes, hasMoreHomes } = await this.describe(directory, progress);
     if (!hasMoreHomes) return homes;
-    return (await askManager(this.context, directory, toManager.describe, { allHomes: true })).description.homes;
+    return (await askManager(this.context, directory, toManager.describe, { allHomes: true }, progress)).description
+      .homes;
   }
 
-  async page(directory: Path, after: number, verify: boolean, progress?: () => void): Promise<BoundPage> {
+  async page(directory: Path, after: number, verify: boolean, progress?: Progress): Promise<BoundPage> {
     const { table } = this;
-    if (!table.exclusiveTokenFor(directory, undefined)) await table.prepare(directory, undefined, false);
+    if (!table.exclusiveTokenFor(directory, undefined)) await table.prepare(directory, undefined, false, progress);
     const own =
       table.exclusiveTokenFor(directory, undefined) &&
       (await table.usingExclusiveToken(() => this.ownListing(directory)));
@@ -97,16 +99,16 @@ export class Resolver {
     return after === 0 ? whole : { entries: whole.entries.filter(({ cookie }) => cookie > after), isLast: true };
   }
 
-  async typeOf(path: Path, doubted: boolean): Promise<FileType | undefined> {
+  async typeOf(path: Path, doubted: boolean, progress?: Progress): Promise<FileType | undefined> {
     const { table } = this;
     const [directory, name] = [parentOf(path), nameOf(path)];
-    if (!table.exclusiveTokenFor(directory, name)) await table.prepare(directory, name, false);
-    if (!table.exclusiveTokenFor(directory, name)) return (await this.bindingOf(path, doubted))?.type;
+    if (!table.exclusiveTokenFor(directory, name)) await table.prepare(directory, name, false, progress);
+    if (!table.exclusiveTokenFor(directory, name)) return (await this.bindingOf(path, doubted, progress))?.type;
     const attributes = await table.usingExclusiveToken(() => this.ownAttributes(path));
     return attributes && typeOf(attributes.mode);
   }
 
-  private async find(path: Path, doubted: boolean, mayRelay: boolean): Promise<Answer> {
+  private async find(path: Path, doubted: boolean, mayRelay: boolean, progress: Progress): Promise<Answer> {
     const { table } = this;
     const [directory, name] = [parentOf(path), nameOf(path)];
     const cached = (): Pick<Answer, 'binding'> | undefined => {
@@ -118,21 +120,21 @@ export class Resolver {
     const hit = cached();
     if (hit) return { binding: hit.binding, source: 'table' };
 
-    await table.prepare(directory, name, false);
+    await table.prepare(directory, name, false, progress);
     const token = table.held(directory);
     const source = token?.isJustMerged ? 'dirmerge' : 'parent';
     if (token) {
       token.isJustMerged = false;
       const renewed = cached();
       if (renewed) return { source: 'table', ...renewed };
-      if (!doubted) await this.fetchListingIfDue(token);
+      if (!doubted) await this.fetchListingIfDue(token, progress);
       const listed = cached();
       if (listed) return { source, ...listed };
     }
-    return this.ask(path, doubted, mayRelay && !doubted, source);
+    return this.ask(path, doubted, mayRelay && !doubted, source, progress);
   }
 
-  private async ask(path: Path, doubted: boolean, mayRelay: boolean, source: Answer['source']): Promise<Answer> {
+  private async ask(path: Path, doubted: boolean, mayRelay: boolean, source: Answer['source'], progress: Progress) {
     const { rpc, membership } = this.context;
     const { view } = membership;
     const [directory, name] = [parentOf(path), nameOf(path)];
@@ -144,10 +146,10 @@ export class Resolver {
     // Not so under the endless token of an immutable directory, since files may have moved without a recall.
     const relay = mayRelay && isSpread && token.untilMs < Infinity ? view.managerOf(path) : rpc.self;
     if (relay !== rpc.self && relay !== view.managerOf(directory)) {
-      answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path });
+      answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path }, progress);
       if (answer.source === 'table') answer = { ...answer, source: 'manager' };
     } else {
-      const reply = await askManager(this.context, directory, toManager.lookup, { name, doubted });
+      const reply = await askManager(this.context, directory, toManager.lookup, { name, doubted }, progress);
       this.table.noteContention(directory, reply.isContended);
       if (token) token.nameCount = reply.nameCount;
       answer = { binding: reply.binding, source: reply.merged ? 'dirmerge' : source };
@@ -159,7 +161,7 @@ export class Resolver {
     return answer;
   }
 
-  private async fetchListingIfDue(token: DirectoryToken): Promise<void> {
+  private async fetchListingIfDue(token: DirectoryToken, progress: Progress): Promise<void> {
     const size = token.nameCount ?? Infinity;
     const isSmall = size <= SMALL_DIRECTORY_NAMES;
     // Once for each token, and never for an exclusive one, which a listing would end.
@@ -168,7 +170,7 @@ export class Resolver {
     token.misses = -Infinity;
     const fetchAll = async () => {
       for (let after = -1; token.listedUpTo > after && token.listedUpTo < Infinity;) {
-        await this.fetchPage(token.directory, (after = token.listedUpTo), false);
+        await this.fetchPage(token.directory, (after = token.listedUpTo), false, progress);
       }
     };
     // Failures are ignored, since the lookup that follows reports them.
@@ -176,7 +178,7 @@ export class Resolver {
     if (isSmall) await fetched;
   }
 
-  private async fetchPage(directory: Path, after: number, verify: boolean, progress?: () => void): Promise<BoundPage> {
+  private async fetchPage(directory: Path, after: number, verify: boolean, progress?: Progress): Promise<BoundPage> {
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
     const page = await askManager(this.context, directory, toManager.list, { after, verify }, progress);
@@ -205,10 +207,11 @@ export class Resolver {
     return { entries: names.map(entryOf).sort(byCookie), isLast: true };
   }
 
-  private async fetchDescription(directory: Path, ownPart?: Attributes): Promise<LeasedDescription> {
+  private async fetchDescription(directory: Path, progress: Progress, ownPart?: Attributes) {
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
-    const { description } = await askManager(this.context, directory, toManager.describe, { allHomes: false, ownPart });
+    const fields = { allHomes: false, ownPart };
+    const { description } = await askManager(this.context, directory, toManager.describe, fields, progress);
     if (!token || !this.table.mayCache(token, generation)) return { untilMs: -Infinity, ...description };
     token.description = description;
     return { untilMs: token.untilMs, ...description };
@@ -226,7 +229,7 @@ export function askManager<Request extends { epoch: number; directory: Path }, R
   directory: Path,
   message: Message<Request, Reply>,
   fields: Omit<Request, 'epoch' | 'directory'>,
-  progress?: () => void,
+  progress?: Progress,
 ): Promise<Reply> {
   return rpc.call(view.managerOf(directory), message, { epoch: view.epoch, directory, ...fields } as Request, progress);
 }

@@ -5,11 +5,11 @@ import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
 import type { Message } from '../../net/rpc/message';
-import type { NodeId, PeerId } from '../../net/rpc/rpc';
+import type { NodeId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
 import type { LostNodeGuard } from './lost-node-guard';
 import type { Resolver } from './resolver';
-import { Retry } from './retry';
+import { type Progress, Retry } from './retry';
 
 /** After this many locations in a row that a home has denied, the manager gets time to catch up. */
 const MAX_STALE_LOCATIONS = 8;
@@ -61,19 +61,21 @@ export class Retrier {
    * Runs `attempt` until it gives an answer, or fails with EIO after four `failureTimeout`s without progress.
    * @param sought The paths that ENOENT may be about.
    * @param explain After ESTALEPATH, throws the reason if there still is one. By default it checks the parents of `sought`.
+   * @param retry For a call that began earlier, or whose first attempt may rightly take long.
    */
   async run<T>(
     attempt: (retry?: Retry) => Promise<T>,
     sought: readonly Path[] = [],
-    explain?: () => Promise<void>,
-    startedMs = this.context.clock.nowMs(),
+    explain?: (progress: Progress) => Promise<void>,
+    retry?: Retry,
   ): Promise<T> {
-    let retry: Retry | undefined;
+    const startedMs = this.context.clock.nowMs();
     let mustExplain = false;
     for (;;) {
       const { epoch } = this.context.membership.view;
       try {
-        if (mustExplain) await retry?.beforeDeadline(explain ?? (() => this.checkParents(sought)));
+        if (mustExplain)
+          await retry?.beforeDeadline(() => explain?.(retry?.progress) ?? this.checkParents(sought, retry?.progress));
         const rest = this.pace();
         if (rest) await rest;
         return await (retry ? retry.beforeDeadline(attempt.bind(undefined, retry)) : attempt());
@@ -90,12 +92,17 @@ export class Retrier {
 
   /** `run`, for a call on the names in a directory. */
   runIn<T>(directory: Path, attempt: (retry?: Retry) => Promise<T>, sought = [directory]): Promise<T> {
-    return this.run(attempt, sought, () => this.resolver.checkDirectory(directory));
+    return this.run(attempt, sought, (progress) => this.resolver.checkDirectory(directory, progress));
+  }
+
+  /** `run`, for a call that may take minutes: the progress of its first attempt counts too. */
+  runLong<T>(attempt: (retry?: Retry) => Promise<T>, sought: readonly Path[] = []): Promise<T> {
+    return this.run(attempt, sought, undefined, new Retry(this.context));
   }
 
   /** @throws ENOENT or ENOTDIR, for the first of `paths` whose parent is no directory. */
-  async checkParents(paths: readonly Path[]): Promise<void> {
-    for (const path of paths) await this.resolver.checkDirectory(parentOf(path));
+  async checkParents(paths: readonly Path[], progress?: Progress): Promise<void> {
+    for (const path of paths) await this.resolver.checkDirectory(parentOf(path), progress);
   }
 
   /** Calls on a node's own store never wait for I/O, so a loop of them would keep the node from its peers. */
@@ -109,14 +116,14 @@ export class Retrier {
     return ++this.lastOperation;
   }
 
-  /** Sends a change. @throws EINPROGRESS if the peer is out of reach, since it may have been made. */
-  async sendChange<Request, Reply>(peer: PeerId, message: Message<Request, Reply>, request: Request): Promise<Reply> {
+  /** Sends a change. @throws EINPROGRESS if the node is out of reach, since it may have been made. */
+  async sendChange<Request, Reply>(to: NodeId, message: Message<Request, Reply>, request: Request, progress: Progress) {
     const { rpc, membership } = this.context;
     try {
-      return await rpc.call(peer, message, request);
+      return await rpc.call(to, message, request, progress);
     } catch (error) {
       if (!(error instanceof Unreachable)) throw error;
-      membership.recover(membership.view.epoch, peer).catch(() => undefined);
+      membership.recover(membership.view.epoch, to).catch(() => undefined);
       throw interrupted(error.detail);
     }
   }

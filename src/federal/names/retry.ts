@@ -7,7 +7,10 @@ import { patienceMsOf } from '../../cluster/timing';
 /** A first attempt that took long, but made progress, still gets a second. */
 const MIN_RETRY_MS = 500;
 
-/** What one call remembers between its attempts, and its deadline. A call whose first attempt answers has none. */
+/** Given to each request that may rightly take long, so that its call is not given up while it advances. */
+export type Progress = (() => void) | undefined;
+
+/** What one call remembers between its attempts, and its deadline. Most calls get one only when they first fail. */
 export class Retry {
   /** How many attempts in a row have failed with `StaleLocation`. */
   staleLocations = 0;
@@ -17,31 +20,35 @@ export class Retry {
   failure: FsError | undefined;
   /** The view of the first attempt that failed with `NotMade`. */
   cutShortIn: View | undefined;
-  private untilMs = Infinity;
+  private firstFailedMs = Infinity;
+  private stepStartedMs = Infinity;
+  private stepAdvancedMs = -Infinity;
 
+  /** @param sinceMs From when the deadline counts. */
   constructor(
     private readonly context: Pick<Context, 'clock' | 'config'>,
-    private readonly startedMs: number,
+    private sinceMs = context.clock.nowMs(),
   ) {}
 
-  /** Call while work that may rightly take long advances, so that it is not given up. */
   readonly progress = (): void => {
-    if (this.untilMs < Infinity) this.untilMs = this.context.clock.nowMs() + patienceMsOf(this.context.config);
+    this.stepAdvancedMs = this.context.clock.nowMs();
   };
 
-  /** The first failure starts the deadline. */
+  /** The first failure puts the deadline in force. */
   noteFailure(failure: FsError): void {
-    const { clock, config } = this.context;
     this.failure = failure;
     this.staleLocations = 0;
-    if (++this.failures === 1)
-      this.untilMs = Math.max(clock.nowMs() + MIN_RETRY_MS, this.startedMs + patienceMsOf(config));
+    if (++this.failures === 1) this.firstFailedMs = this.context.clock.nowMs();
   }
 
   /** @throws EIO at the deadline, and leaves `step` running. */
   async beforeDeadline<T>(step: () => Promise<T>): Promise<T> {
-    const { clock } = this.context;
-    if (this.untilMs === Infinity) return step();
+    const { clock, config } = this.context;
+    // Only a long step's progress outlasts it, or attempts that each advance a little and fail would go on for ever.
+    if (this.stepAdvancedMs - this.stepStartedMs > config.failureTimeoutMs) this.sinceMs = this.stepAdvancedMs;
+    this.stepStartedMs = clock.nowMs();
+    this.stepAdvancedMs = -Infinity;
+    if (this.failures === 0) return step();
     if (clock.nowMs() < this.untilMs) {
       let isOver = false;
       const work = step().finally(() => (isOver = true));
@@ -53,5 +60,10 @@ export class Retry {
       if (isOver) return work;
     }
     throw new FsError('EIO', this.failure?.detail);
+  }
+
+  private get untilMs(): number {
+    const advancedMs = Math.max(this.sinceMs, this.stepAdvancedMs);
+    return Math.max(this.firstFailedMs + MIN_RETRY_MS, advancedMs + patienceMsOf(this.context.config));
   }
 }

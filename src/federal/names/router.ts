@@ -14,7 +14,7 @@ import type { DirectoryToken } from './directory-token';
 import type { LostNodeGuard } from './lost-node-guard';
 import { askManager, type Resolver } from './resolver';
 import { type Retrier, StaleLocation } from './retrier';
-import type { Retry } from './retry';
+import type { Progress, Retry } from './retry';
 
 /** What a call will do to the file: look at it, or change its attributes, its times, its contents or where its copies are. */
 export type Purpose = 'look' | 'change' | 'touch' | 'rewrite' | 'relocate';
@@ -30,6 +30,8 @@ export interface FileLocation {
   readonly binding?: Binding;
   /** The exclusive token under which this node's store is the whole truth. */
   readonly exclusiveToken: DirectoryToken | undefined;
+  /** For the requests that this attempt sends there. */
+  readonly progress: Progress;
 }
 
 /** The directory is there, and lacks the name. */
@@ -63,15 +65,16 @@ export class Router {
 
   /** Runs `work` on the file's location, again and again until it gives an answer. */
   at<T>(path: Path, purpose: Purpose, work: (location: FileLocation) => Promise<T>): Promise<T> {
-    return this.retrier.run((retry) => this.route(path, purpose, work, retry), [path]);
+    const attempt = (retry?: Retry) => this.route(path, purpose, work, retry);
+    return purpose === 'relocate' ? this.retrier.runLong(attempt, [path]) : this.retrier.run(attempt, [path]);
   }
 
   exclusiveTokenFor(path: Path): DirectoryToken | undefined {
     return path === ROOT ? undefined : this.table.exclusiveTokenFor(parentOf(path), nameOf(path));
   }
 
-  prepare(path: Path, toChange: boolean): Promise<void> | undefined {
-    return path === ROOT ? undefined : this.table.prepare(parentOf(path), nameOf(path), toChange);
+  prepare(path: Path, toChange: boolean, progress: Progress): Promise<void> | undefined {
+    return path === ROOT ? undefined : this.table.prepare(parentOf(path), nameOf(path), toChange, progress);
   }
 
   /** What the table has cached of the name, if that is a file or directory. */
@@ -99,16 +102,17 @@ export class Router {
     retry: Retry | undefined,
   ): Promise<T> {
     const { table, resolver, context } = this;
+    const progress = retry?.progress;
     if (purpose === 'relocate') table.doubtIfImmutable(path);
     let exclusiveToken = this.exclusiveTokenFor(path);
-    const preparing = exclusiveToken ? undefined : this.prepare(path, false);
+    const preparing = exclusiveToken ? undefined : this.prepare(path, false, progress);
     if (preparing) {
       await preparing;
       exclusiveToken = this.exclusiveTokenFor(path);
     }
     if (exclusiveToken) {
       context.counters.lookups.table++;
-      const location = { type: undefined, homes: this.self, path, exclusiveToken };
+      const location = { type: undefined, homes: this.self, path, exclusiveToken, progress };
       if (purpose !== 'relocate') return await table.usingExclusiveToken(() => work(location));
       // It takes long and may call the manager, so no recall must have to wait for it.
       return work(location).catch((error: unknown) => {
@@ -117,10 +121,10 @@ export class Router {
     }
 
     const { epoch } = context.membership.view;
-    let binding = await resolver.bindingOf(path, (retry?.staleLocations ?? 0) > 0);
+    let binding = await resolver.bindingOf(path, (retry?.staleLocations ?? 0) > 0, progress);
     if (binding?.collides && binding.type !== 'directory' && purpose !== 'look') {
       if (purpose === 'rewrite' && binding.type === 'file') await this.checkWritable(path, binding);
-      binding = await this.resolveConflicts(path, purpose !== 'change');
+      binding = await this.resolveConflicts(path, purpose !== 'change', progress);
     }
     if (!binding) throw new MissingName();
     const { type, homes } = binding;
@@ -129,7 +133,7 @@ export class Router {
     if (lost !== undefined && view.epoch !== epoch) throw new FsError('ESTALE', `node ${view.nameOf(lost)} is lost`);
     if (lost !== undefined) this.lostNodeGuard.refuseFor([lost], path);
     try {
-      return await work({ type, homes, path: storedPathOf(path, binding), binding, exclusiveToken });
+      return await work({ type, homes, path: storedPathOf(path, binding), binding, exclusiveToken, progress });
     } catch (error) {
       throw hasCode(error, 'ENOENT', 'ENOTDIR', 'ESTALEPATH') ? new StaleLocation() : error;
     }
@@ -143,9 +147,9 @@ export class Router {
   }
 
   /** Before a change to a name that several nodes have: gives aliases real names, and with `unite` makes equal files one. */
-  private async resolveConflicts(path: Path, unite: boolean): Promise<Binding | undefined> {
-    await askManager(this.context, parentOf(path), toManager.resolveConflicts, { name: nameOf(path), unite });
-    const binding = await this.resolver.bindingOf(path, true);
+  private async resolveConflicts(path: Path, unite: boolean, progress: Progress): Promise<Binding | undefined> {
+    await askManager(this.context, parentOf(path), toManager.resolveConflicts, { name: nameOf(path), unite }, progress);
+    const binding = await this.resolver.bindingOf(path, true, progress);
     if (binding?.realName ?? (unite && binding?.collides)) throw stalePath();
     return binding;
   }
