@@ -190,6 +190,11 @@ export interface FileLock {
   /** The first byte beyond it; `Infinity` for all that follow. */
   readonly end: number;
   readonly pid: number;
+  /**
+   * While it is held, programs in the store can set no `range` lock anywhere on the file. If one has such a lock already,
+   * setting or testing this one fails with ENOLCK.
+   */
+  readonly excludesStore?: boolean | undefined;
 }
 
 /** A regular file. It outlives its name, and keeps the access it was opened with. */

@@ -62,6 +62,27 @@ for (const [title, config] of Object.entries(SETTINGS)) {
         assert.equal(await check(), 'ok\n20\n');
       });
 
+      // The second time, the log and the shared memory are in the store too, and not on the node that uses them.
+      for (const files of ['db', 'db db-wal db-shm']) {
+        it(`keeps apart a program in the store that has ${files}, and one on another node`, async () => {
+          const store = mounts.cluster.node('a').dir + mounts.path;
+          const connect = SQLITE.replace('timeout=60', 'timeout=0');
+          const write = (dir) => python(`${connect}\n      insert(connect(args[0]), 10)`, [dir]);
+          for (const [one, other] of [
+            [mounts.b, store],
+            [store, mounts.b],
+          ]) {
+            await shell(mounts, `cd $A; touch ${files}`);
+            const first = await hold(`${SQLITE}\n      database = connect(args[0]); insert(database, 10)`, one);
+            await assert.rejects(write(other), /sqlite3.OperationalError/);
+            await write(one);
+            await first.stop('SIGKILL');
+            await shell({ ...mounts, a: one }, `sqlite3 -cmd '.timeout 60000' $A/db 'pragma wal_checkpoint(truncate)'`);
+          }
+          assert.equal(await shell({ ...mounts, a: store }, `sqlite3 $A/db 'select count(*) from rows'`), '40\n');
+        });
+      }
+
       // With a read-only descriptor for its shared memory, SQLite would delete the log without a checkpoint.
       it('lets the second node open the shared memory for writing, and refuses its locks', async () => {
         await hold(`${SQLITE}\n      database = connect(args[0])`, mounts.a);
@@ -112,6 +133,13 @@ for (const [title, config] of Object.entries(SETTINGS)) {
           await first.stop('SIGKILL');
           await Promise.all(['second', 'third', 'fourth'].map((prefix) => write(mounts.b, prefix)));
           assert.equal(await python(COUNT, [mounts.c]), '200\n');
+        });
+
+        it('refuses a writer on another node while a program in the store has it open, and serves a reader', async () => {
+          await write(mounts.a, 'key');
+          await hold(open(), mounts.cluster.node('a').dir + mounts.path);
+          await assert.rejects(write(mounts.b, 'second'), /Read-only file system/);
+          assert.equal(await python(COUNT, [mounts.b]), '50\n');
         });
 
         it('serves readers that start on every node at once', async () => {

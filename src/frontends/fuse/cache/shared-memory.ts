@@ -7,9 +7,20 @@ import type { InodeTable } from './inode-table';
 import type { FuseHandle, Inode } from './inode';
 
 const SQLITE_SUFFIX = '-shm';
+/** Each of SQLite's processes locks this byte of the shared memory when it begins to use it. */
+const SQLITE_LIVENESS_BYTE = 128;
 const LMDB_LOCK_NAME = 'lock.mdb';
 const LMDB_LOCK_SUFFIX = '-lock';
 const LMDB_MAGIC = { offset: 16, bytes: Buffer.from('dec0efbe', 'hex') };
+/** A lock that does nothing but keep out the programs in the store. SQLite locks no such byte. */
+export const STORE_EXCLUSION = {
+  family: 'range',
+  type: 'shared',
+  start: 0,
+  end: 1,
+  pid: 0,
+  excludesStore: true,
+} as const;
 /** Reading a process's mappings is slow, and a program maps its shared memory within its first few locks. */
 const MAX_CHECKS_PER_HANDLE = 8;
 
@@ -67,6 +78,23 @@ export class SharedMemoryGuard {
     await Promise.all(writers.map((writer) => this.reserve(writer, 'ENOLCK')));
   }
 
+  /**
+   * Whether the handle's locks must keep out programs in the store, which share its memory only with passthrough. LMDB's
+   * must not, since its readers there would wait for ever.
+   */
+  excludesStore(handle: FuseHandle): boolean {
+    const name = nameOf(handle.inode);
+    const isLmdb = name === LMDB_LOCK_NAME || name.endsWith(LMDB_LOCK_SUFFIX);
+    return this.reserved.has(handle) && handle.backingId === 0 && !isLmdb;
+  }
+
+  /** The database, if `lock` is that by which SQLite begins to use its shared memory. */
+  databaseFor({ inode }: FuseHandle, { type, start }: FileLock): Inode | undefined {
+    if (type === 'none' || start !== SQLITE_LIVENESS_BYTE || !nameOf(inode).endsWith(SQLITE_SUFFIX)) return undefined;
+    const path = this.inodes.pathOf(inode)?.slice(0, -SQLITE_SUFFIX.length) as Path | undefined;
+    return path && this.inodes.at(path);
+  }
+
   /** For `catch`. The program sees only a code, so the cause and the remedy go to the log. */
   explainRefusal(inode: Inode, error: unknown): never {
     if (error instanceof FsError && error.detail.endsWith('shared memory') && !this.logged.has(inode)) {
@@ -111,10 +139,13 @@ export class SharedMemoryGuard {
 
   private async reserve(handle: FuseHandle, refusal: 'EROFS' | 'ENOLCK'): Promise<void> {
     try {
-      await handle.shared.borrow((file) => file.reserve('shared-memory'));
+      await handle.shared.borrow(async (file) => {
+        if (handle.backingId === 0) await file.testLock({ owner: '', ...STORE_EXCLUSION });
+        await file.reserve('shared-memory');
+      });
       this.reserved.add(handle);
     } catch (error) {
-      if (!(error instanceof FsError) || !hasCode(error, 'EBUSY')) throw error;
+      if (!(error instanceof FsError) || !hasCode(error, 'EBUSY', 'ENOLCK')) throw error;
       this.explainRefusal(handle.inode, new FsError(refusal, error.detail));
     }
   }

@@ -3,7 +3,7 @@ import type { FileLock } from '../../../federal/file-system';
 import type { FuseHandle, Inode } from '../cache/inode';
 import type { KernelCache } from '../cache/kernel-cache';
 import type { PageCache } from '../cache/page-cache';
-import type { SharedMemoryGuard } from '../cache/shared-memory';
+import { type SharedMemoryGuard, STORE_EXCLUSION } from '../cache/shared-memory';
 import { encodeLock, type ReplyBody } from '../replies';
 import type { Arguments } from '../requests';
 import type { HandleTable } from './handle-table';
@@ -36,6 +36,7 @@ export class LockHandlers {
     const handle = this.handles.get(id);
     const { inode, shared } = handle;
     await this.sharedMemory.noteTest(handle, lock);
+    await this.guardDatabase(handle, lock);
     await this.holders.get(inode)?.releasing;
     const conflict = await shared.file
       .testLock({ ...lock, owner: this.ownerPrefix + lock.owner })
@@ -53,7 +54,11 @@ export class LockHandlers {
     await holders.releasing;
     const { sharedMemory } = this;
     await sharedMemory.noteLock(handle, lock);
-    await shared.file.lock(lock, wait).catch((error: unknown) => sharedMemory.explainRefusal(inode, error));
+    await this.guardDatabase(handle, asked);
+    const excludesStore = lock.family === 'range' && sharedMemory.excludesStore(handle);
+    await shared.file
+      .lock({ excludesStore, ...lock }, wait)
+      .catch((error: unknown) => sharedMemory.explainRefusal(inode, error));
 
     const key = keyOf(lock.family, asked.owner);
     if (lock.type === 'none') {
@@ -108,6 +113,19 @@ export class LockHandlers {
       if (holders.releasing === releasing) holders.releasing = undefined;
     });
     return (holders.releasing = releasing);
+  }
+
+  /**
+   * SQLite's log may lie on another node than its database. A program in the database's store would then start a log of
+   * its own, so it is kept out until this process closes the database.
+   */
+  private guardDatabase(memory: FuseHandle, lock: FileLock): Promise<void> | undefined {
+    const database = this.sharedMemory.databaseFor(memory, lock);
+    const held = database && this.holders.get(database)?.owners.get(keyOf('range', lock.owner));
+    if (!held || (held.handle.backingId > 0 && memory.backingId > 0)) return undefined;
+    return held.handle.shared.file
+      .lock({ owner: held.lock.owner, ...STORE_EXCLUSION })
+      .catch((error: unknown) => this.sharedMemory.explainRefusal(database, error));
   }
 
   private release({ owners }: Holders, key: string, { shared }: FuseHandle): Promise<void> | undefined {

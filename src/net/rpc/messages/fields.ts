@@ -95,6 +95,7 @@ export const fileLock = struct({
   start: f64,
   end: f64,
   pid: u32,
+  excludesStore: optional(bool),
 });
 export type WireLock = Infer<typeof fileLock>;
 

@@ -17,6 +17,7 @@ import { StoreLocks } from './store-locks';
 /** Nothing tells of the end of another program's lock, so a waiter tries again after pauses that double. */
 const FIRST_PAUSE_MS = 2;
 const MAX_PAUSE_MS = 128;
+const WHOLE_FILE = { family: 'range', owner: '', type: 'exclusive', start: 0, end: Infinity, pid: 0 } as const;
 
 /** Keeps the lock table and the locks in the store in step. Changes to one file's locks take turns. */
 export class FileLocks {
@@ -70,9 +71,11 @@ export class FileLocks {
   ): Promise<WireLock | undefined> {
     const { ino } = handle.state;
     return this.turns.holding(ino, async () => {
+      const stored = this.inStore.get(ino) ?? new StoreLocks();
+      if (lock.excludesStore && (await stored.findLock(handle, WHOLE_FILE).catch(this.unlessUnsupported)))
+        throw usedInStore();
       const conflict = this.table.conflictWith(ino, peer, lock);
       if (conflict ?? (lock.family === 'whole' || lock.type === 'none')) return conflict;
-      const stored = this.inStore.get(ino) ?? new StoreLocks();
       const found = await stored.findLock(handle, lock).catch(this.unlessUnsupported);
       return found ? { family: lock.family, owner: '', pid: 0, ...found } : this.copies.find(handle, openedAt, lock);
     });
@@ -138,9 +141,10 @@ export class FileLocks {
     this.inStore.set(ino, stored);
     try {
       await this.mirrored.drop(ino);
-      const held = this.table.locksOn(ino, lock.family);
-      await stored.take(handle, lock.family, lock, held).catch(this.unlessUnsupported);
-      if (!(await this.copies.take(handle, openedAt, lock.family, [...held, lock]))) {
+      const held = this.heldInStore(ino, lock.family);
+      const wanted = lock.excludesStore === true || held[0] === WHOLE_FILE ? WHOLE_FILE : lock;
+      await stored.take(handle, lock.family, wanted, held).catch(this.unlessUnsupported);
+      if (!(await this.copies.take(handle, openedAt, lock.family, [...held, wanted]))) {
         // The owner keeps what it had on those bytes.
         const replaced = held.filter((old) => old.type !== lock.type && excludes(old, lock));
         for (const old of lock.family === 'range' ? replaced : [])
@@ -150,6 +154,7 @@ export class FileLocks {
       this.pausesMs.delete(handle);
     } catch (error) {
       if (!hasCode(error, 'EAGAIN')) throw error;
+      if (lock.excludesStore) throw usedInStore();
       this.pausesMs.set(handle, Math.min(MAX_PAUSE_MS, 2 * (this.pausesMs.get(handle) ?? FIRST_PAUSE_MS / 2)));
       // flock(2) has given up the shared lock that this was to replace.
       if (lock.family === 'whole') this.table.set(ino, peer, handle.id, { ...lock, type: 'none' });
@@ -159,7 +164,7 @@ export class FileLocks {
 
   private async releaseInStore(handle: LockingHandle, family: LockFamily, range: ByteLock): Promise<void> {
     const { ino } = handle.state;
-    const held = this.table.locksOn(ino, family);
+    const held = this.heldInStore(ino, family);
     // First, so that whoever gets the lock in this store finds the other copies free.
     await this.copies.release(handle, family, held);
     const stored = this.inStore.get(ino);
@@ -167,6 +172,11 @@ export class FileLocks {
       ?.release(family, range, held)
       .catch(this.unlessUnsupported)
       .finally(() => stored.isEmpty && this.inStore.delete(ino));
+  }
+
+  private heldInStore(ino: number, family: LockFamily): WireLock[] {
+    const held = this.table.locksOn(ino, family);
+    return held.some((lock) => lock.excludesStore) ? [WHOLE_FILE] : held;
   }
 
   private readonly unlessUnsupported = (error: unknown): undefined => {
@@ -181,6 +191,10 @@ export class FileLocks {
     this.hasWarned = true;
     return undefined;
   };
+}
+
+function usedInStore(): FsError {
+  return new FsError('ENOLCK', 'programs in its store use it as shared memory');
 }
 
 function spanOf(locks: readonly ByteLock[]): ByteLock {
