@@ -115,7 +115,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   const search = new CopySearch(context, replicas, pathLocks, copier);
   const mayHaveCopies = () => !catalog.isEmpty || facts.journalFile.storeId !== undefined;
   const underReplicated = () =>
-    replication.shortfall || links.backlog || +(search.isUnderWay || (!!peers.recovering && mayHaveCopies()));
+    replication.shortfall || links.backlog || +(!!search.running || (!!peers.recovering && mayHaveCopies()));
 
   return {
     underReplicated,
@@ -135,12 +135,8 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     },
     async close() {
       rightsPoller.cancel();
-      const background = [mirroredLocks, repair, links, search, adaptive];
-      await Promise.all([
-        directoryReader.close(),
-        handles.closeAll(),
-        ...background.map(async (each) => each?.close()),
-      ]);
+      const closing = [directoryReader.close(), handles.closeAll(), mirroredLocks.close()];
+      await Promise.all([...closing, repair.close(), links.close(), search.running, adaptive?.close()]);
       await replicas.stop();
       await store.close();
     },

@@ -28,7 +28,7 @@ export class Visit {
     return this.directories.scope;
   }
 
-  /** Runs `work` with no lock held, after renewing the lease if need be. @throws ESTALEPATH if no store has the path. */
+  /** Runs `work` with no lock held, after renewing the lease if need be. @throws ESTALEPATH if no store has `path`. */
   async run<T>(work: Work<T>): Promise<T> {
     const { directories, scope, progress } = this;
     const arrivedMs = scope.nowMs();

@@ -55,7 +55,7 @@ export class Copier {
     });
   }
 
-  /** Gives `record` as many copies as it should have, or as the nodes that are up can take. @throws a node's refusal. */
+  /** Gives `record` as many copies as it should have, or as the nodes that are up can take. @throws a refusal. */
   async restore(record: Copy | Folder, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
     const { replication } = this.replicas;
     if (record instanceof Copy) await this.fill(record, origin, step);

@@ -24,7 +24,8 @@ const FILES_AT_ONCE = 4;
  * the size, mode and modification time of another node's, and a full comparison then proves it.
  */
 export class CopySearch {
-  private running: Promise<void> | undefined;
+  /** Absent once the search has ended. */
+  running: Promise<void> | undefined;
 
   constructor(
     private readonly context: Pick<Context, 'config' | 'log' | 'membership' | 'rpc'>,
@@ -33,14 +34,6 @@ export class CopySearch {
     private readonly copier: Pick<Copier, 'ensureRecord'>,
   ) {
     if (asksForReplicas(context.config)) this.running = this.run().finally(() => (this.running = undefined));
-  }
-
-  get isUnderWay(): boolean {
-    return this.running !== undefined;
-  }
-
-  async close(): Promise<void> {
-    await this.running;
   }
 
   private async run(): Promise<void> {

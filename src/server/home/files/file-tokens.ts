@@ -1,3 +1,4 @@
+import type { Clock } from '../../../base/clock';
 import { type Stripe, WHOLE_FILE } from '../../../base/files/stripe';
 import { ReadWriteLock } from '../../../base/locks';
 import type { Context } from '../../../cluster/context';
@@ -8,11 +9,11 @@ import type { PeerId } from '../../../net/rpc/rpc';
 import type { Copy, GracePeriod } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import { BlockHolders } from './block-holders';
-import { RecentReaders } from './recent-readers';
 import { type WriteTokenHolder, WriteTokens } from './write-tokens';
 
 /** About 40 MiB. Beyond it no read token is given until some expire. */
 const MAX_FILES = 100_000;
+const MAX_RECENT_FILES = 100_000;
 const SWEEP_FLOOR = 1024;
 const NO_WRITERS: readonly WriteTokenHolder[] = [];
 export const NO_WRITE_TOKEN: WriteToken = { validMs: 0, stripes: [] };
@@ -340,4 +341,33 @@ export class FileTokens {
 function rivalsOf({ writers, readers }: FileState, actor: PeerId | undefined, bytes = WHOLE_FILE) {
   if (!writers) return NO_WRITERS;
   return writers.holders.filter((writer) => writer.peer !== actor && (readers.has(writer.peer) || writer.meets(bytes)));
+}
+
+/** The peers that have been given a file's attributes lately, whether or not they still have a token for them. */
+class RecentReaders {
+  private current = new Map<number, PeerId[]>();
+  private previous = new Map<number, PeerId[]>();
+  private rotateAtMs = -Infinity;
+
+  /** @param keptMs How long a reader is remembered at least, unless `MAX_RECENT_FILES` other files are read sooner. */
+  constructor(
+    private readonly clock: Clock,
+    private readonly keptMs: number,
+  ) {}
+
+  note(ino: number, peer: PeerId): void {
+    const nowMs = this.clock.nowMs();
+    if (nowMs >= this.rotateAtMs || this.current.size >= MAX_RECENT_FILES) {
+      [this.previous, this.current] = [this.current, new Map<number, PeerId[]>()];
+      this.rotateAtMs = nowMs + this.keptMs;
+    }
+    const peers = this.current.get(ino);
+    if (!peers) this.current.set(ino, [peer]);
+    else if (!peers.includes(peer)) peers.push(peer);
+  }
+
+  of(ino: number): PeerId[] {
+    const isAllOld = this.clock.nowMs() >= this.rotateAtMs + this.keptMs;
+    return isAllOld ? [] : [...(this.previous.get(ino) ?? []), ...(this.current.get(ino) ?? [])];
+  }
 }

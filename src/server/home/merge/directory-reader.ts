@@ -17,7 +17,7 @@ import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { branchesOf, directoryFingerprint, recheck } from '../../../net/rpc/messages/rechecks';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
-import { type LocalStat, statIfThere, type Store } from '../../../store/store';
+import { type LocalStat, statIfThere } from '../../../store/store';
 import { namesIn } from '../../../store/walk';
 import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
@@ -49,7 +49,6 @@ export class DirectoryReader {
   private readonly summary: OwnSummary;
   private readonly cursors = new Map<number, { cursor: Cursor; expiry: Timer }>();
   private drainedEpoch = 0;
-  private readonly store: Store;
 
   constructor(
     private readonly context: Context,
@@ -59,7 +58,6 @@ export class DirectoryReader {
     private readonly changeLogs: ChangeLogs,
   ) {
     const { store } = replicas;
-    this.store = store;
     this.summary = new OwnSummary(context, store, inodes, MAX_SMALL_NAMES);
     this.scanner = new InventoryScanner(context, replicas, inodes);
     const { rpc } = context;
@@ -115,7 +113,7 @@ export class DirectoryReader {
     await this.enter(epoch);
     const askedAtWallMs = this.context.clock.wallMs();
     // Under the lock, so as not to see the times that making a stand-in is about to set back.
-    const stat = await this.pathLocks.tree.reading(() => statIfThere(this.store, directory));
+    const stat = await this.pathLocks.tree.reading(() => statIfThere(this.replicas.store, directory));
     if (!stat || !isDirectory(stat)) return undefined;
     this.scanner.noteUse(directory);
     const isQuiet = this.inodes.wasQuietAt(stat, askedAtWallMs);
@@ -155,12 +153,12 @@ export class DirectoryReader {
 
   private async readDirectory(request: RequestOf<typeof toHomeNames.readDirectory>): Promise<Answer> {
     const { epoch, directory, stamp, evenIfLarge, wantsSummary, isForHolder } = request;
-    const { publisher, replication, catalog } = this.replicas;
+    const { store, publisher, replication, catalog } = this.replicas;
     const found = await this.look(epoch, directory);
     if (!found) return NO_DIRECTORY;
 
     const { stat, isQuiet, quietStamp } = found;
-    const storeId = directory === ROOT ? `${this.store.diskId} ${stat.ino}` : undefined;
+    const storeId = directory === ROOT ? `${store.diskId} ${stat.ino}` : undefined;
     const wallMs = Math.floor(this.context.clock.wallMs());
     const answer = { ...NO_DIRECTORY, local: this.inodes.directoryOf(stat), stamp: quietStamp, storeId, wallMs };
     const summaryId = () => (wantsSummary ? this.summary.idFor(stat) : 0);
@@ -180,7 +178,7 @@ export class DirectoryReader {
 
     try {
       const { moment } = publisher;
-      const small = await namesIn(this.store, directory, MAX_SMALL_NAMES + 1);
+      const small = await namesIn(store, directory, MAX_SMALL_NAMES + 1);
       if (small.names.length <= MAX_SMALL_NAMES) {
         if (!isForHolder && !publisher.noteListing(directory, small, moment))
           replication.review(catalog.folderAt(directory));
@@ -199,7 +197,7 @@ export class DirectoryReader {
   }
 
   private async readLarge(directory: Path, stat: LocalStat, isTracked: boolean): Promise<Page & { stamp: number }> {
-    const reader = await this.store.openDirectory(directory);
+    const reader = await this.replicas.store.openDirectory(directory);
     const changeLog = this.changeLogs.begin(directory, stat, reader);
     const cursor: Cursor = {
       read: async () => {

@@ -1,6 +1,6 @@
 import { nsOf } from '../../../base/clock';
 import { asNoAnswer, hasCode, interrupted } from '../../../base/errors';
-import { type Attributes, type NewFile, typeOf } from '../../../base/files/attributes';
+import { type NewFile, typeOf } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { hasCopies } from '../../replica/inventory/own-inventory';
@@ -25,11 +25,6 @@ export class InventoryUpdater {
     const times = { atimeNs: nowNs, mtimeNs: nowNs, ctimeNs: nowNs };
     const rest = { version: 0, nlink: 2, rdev: 0, size: 0, blocks: 0 };
     return publisher.inventory.reserve(path, false, { mode, uid, gid, ...rest, ...times, ...catalog.issueGlobalId() });
-  }
-
-  /** The backup nodes get a new directory's true attributes before any other node can know them. */
-  made(directory: Path, attributes: Attributes): void {
-    this.replicas.publisher.inventory.amend(directory, attributes);
   }
 
   /**

@@ -6,7 +6,7 @@ import { homeOfInode, isIssued } from '../../../base/files/inode-number';
 import { type Bytes, isPath, isWithin, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
-import type { LocalStat, Store } from '../../../store/store';
+import type { LocalStat } from '../../../store/store';
 import { walk } from '../../../store/walk';
 import { pathOfLink } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
@@ -27,14 +27,13 @@ export class Locator {
 
   private readonly renamesUnderWay = new Set<Promise<void>>();
   private renamesBegun = 0;
-  private readonly store: Store;
 
   constructor(
     private readonly context: Pick<Context, 'clock' | 'rpc'>,
-    { store, catalog, peers }: Pick<Replicas, 'store' | 'catalog' | 'peers'>,
+    private readonly replicas: Pick<Replicas, 'store' | 'catalog' | 'peers'>,
     private readonly inodes: StoreInodes,
   ) {
-    this.store = store;
+    const { catalog, peers } = replicas;
     context.rpc.handle(toHomeNames.locate, async (request, call) => {
       const { ino, generation, lastPath } = request;
       await peers.recovered();
@@ -113,7 +112,7 @@ export class Locator {
 
   private async search(file: Identity, start: Path, isDeep: boolean, progress: () => void): Promise<Path | undefined> {
     const pacer = new Pacer(this.context.clock);
-    for await (const batch of walk(this.store, start, isDeep)) {
+    for await (const batch of walk(this.replicas.store, start, isDeep)) {
       progress();
       for (let index = 0; index < batch.names.length; index++) {
         const path = batch.pathOf(index);
@@ -125,7 +124,7 @@ export class Locator {
   }
 
   private async isAt(file: Identity, path: Path): Promise<boolean> {
-    const stat = await this.store.lstat(path).catch(ignoring('ENOTDIR', 'EACCES'));
+    const stat = await this.replicas.store.lstat(path).catch(ignoring('ENOTDIR', 'EACCES'));
     return !!stat && isSameFile(this.inodes.attributesOf(stat), file);
   }
 }

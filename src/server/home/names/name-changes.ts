@@ -86,7 +86,8 @@ export class NameChanges {
         const stat = 'close' in outcome ? await outcome.stat() : outcome;
         if (isDirectory(stat)) inodes.forget(stat);
         const attributes = inodes.attributesOf(stat);
-        if (isDirectory(stat)) inventory.made(path, attributes);
+        // The backup nodes get a new directory's true attributes before any other node can know them.
+        if (isDirectory(stat)) replicas.publisher.inventory.amend(path, attributes);
         locator.noteMade(attributes.ino);
         const parent = isFromManager ? await this.parentOf(path) : undefined;
         // A token's holder is this process. A manager asks for another, which owns the handle once it uses it.

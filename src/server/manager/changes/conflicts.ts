@@ -61,7 +61,7 @@ export function uniteEquals(visit: Visit, name: Name): Promise<void> {
   return withProof(visit, inQuestion, (directory) => uniteCopies(directory, name, false, visit.progress));
 }
 
-/** Once older tokens have run out: if any names are in question, compares their files in full and runs `work` locked. */
+/** Lets older tokens run out. If names are in question, compares their files in full and runs `work` under the lock. */
 function withProof(
   visit: Visit,
   inQuestion: (directory: VirtualDirectory) => Name[] | undefined,

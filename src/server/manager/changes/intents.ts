@@ -53,8 +53,12 @@ export async function withIntent<T>(scope: EpochScope, plan: RenamePlan, steps: 
   const { epoch } = scope;
   const homes = [...new Set([...plan.sources, ...plan.targets])];
   if (homes.length === 1) return steps();
-  const examine = (path: Path, nodes: readonly NodeId[]) =>
-    isDirectory ? Promise.resolve([]) : attributesOn(scope, path, nodes);
+  const examine = async (path: Path, nodes: readonly NodeId[]) => {
+    if (isDirectory) return [];
+    const request = { directory: parentOf(path), names: [nameOf(path)], depth: 'attributes' } as const;
+    const answers = await allFinished(nodes.map((node) => scope.ask(node, toHomeNames.examine, request)));
+    return answers.flatMap(({ files: [file] }) => file?.attributes ?? []);
+  };
   const [sources = [], targets = []] = await allFinished([examine(from, plan.sources), examine(to, plan.targets)]);
   for (const home of homes) scope.checkIsUp(home);
   const intent = { id, from, to, isDirectory, sources, targets, homes, isOwed: false };
@@ -86,10 +90,4 @@ async function retryWithinEpoch(scope: EpochScope, work: () => Promise<unknown>)
     }
   }
   return false;
-}
-
-async function attributesOn(scope: EpochScope, path: Path, homes: readonly NodeId[]) {
-  const request = { directory: parentOf(path), names: [nameOf(path)], depth: 'attributes' } as const;
-  const answers = await allFinished(homes.map((home) => scope.ask(home, toHomeNames.examine, request)));
-  return answers.flatMap(({ files: [file] }) => (file ? [file.attributes] : []));
 }
