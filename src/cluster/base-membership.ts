@@ -1,25 +1,20 @@
 import assert from 'node:assert';
 import type { Address } from '../base/host/address';
-import type { Clock, Random } from '../base/clock';
 import { FsError, hasCode, messageOf, type SetupError } from '../base/errors';
-import type { Log } from '../base/log';
 import { announce, propose, type Roster, type MemberChange } from '../net/rpc/messages/membership';
-import type { NodeId, Rpc } from '../net/rpc/rpc';
+import type { NodeId } from '../net/rpc/rpc';
 import { Unreachable } from '../net/rpc/unreachable';
 import type { MemberChangeKind, ChangeOptions, Membership, View } from './membership';
 import { emptyRoster, isMajority, isUp, type ListedNode, membersOf, noMajority, viewOf, votersOf } from './roster';
 import { isInEffect } from './next-roster';
 import { Waits } from './waits';
+import type { Context } from './context';
 
 const TIMEOUTS_TO_REQUEST = 4;
 
-export interface MembershipOptions {
-  readonly rpc: Rpc;
+export interface MembershipOptions extends Pick<Context, 'clock' | 'log' | 'random' | 'rpc'> {
   /** The nodes that the configuration lists. */
   readonly nodes: readonly ListedNode[];
-  readonly clock: Clock;
-  readonly random: Random;
-  readonly log: Log;
   readonly failureTimeoutMs: number;
   /** Aborts the wait for a first view. */
   readonly signal?: AbortSignal | undefined;
@@ -27,14 +22,12 @@ export interface MembershipOptions {
   readonly keepsTrying?: ((error: SetupError) => boolean) | undefined;
 }
 
-export interface Timing {
-  readonly heartbeatMs: number;
-  /** How long to wait for an answer that one can do without, and between tries. */
-  readonly pauseMs: number;
-}
-
-function timingOf(failureTimeoutMs: number): Timing {
-  return { heartbeatMs: Math.min(failureTimeoutMs / 5, 1000), pauseMs: Math.min(failureTimeoutMs / 10, 200) };
+function timingOf(failureTimeoutMs: number) {
+  return {
+    heartbeatMs: Math.min(failureTimeoutMs / 5, 1000),
+    /** How long to wait for an answer that one can do without, and between tries. */
+    pauseMs: Math.min(failureTimeoutMs / 10, 200),
+  };
 }
 
 /** How late an idle client may hear of a view: it asks two nodes at the next heartbeat, and then the others. */
@@ -44,12 +37,12 @@ export function newsDelayMsOf(failureTimeoutMs: number): number {
 }
 
 /** What nodes and clients have in common: they learn of views, and wait for them. */
-export abstract class BaseMembership implements Membership {
+export abstract class BaseMembership<Options extends MembershipOptions = MembershipOptions> implements Membership {
   /** The latest roster that is known to be agreed. */
   roster: Roster;
   abstract readonly dismissed: Promise<void>;
   readonly waits: Waits;
-  readonly timing: Timing;
+  readonly timing: ReturnType<typeof timingOf>;
   /** The nodes without which there is no majority; empty while there is one. */
   protected missing: readonly NodeId[] = [];
   private current: View | undefined;
@@ -57,15 +50,13 @@ export abstract class BaseMembership implements Membership {
   private readonly listed: Map<string, Address>;
   private readonly listeners: ((view: View) => void)[] = [];
 
-  constructor(private readonly baseOptions: MembershipOptions) {
-    this.roster = emptyRoster(baseOptions.nodes);
-    this.listed = new Map(baseOptions.nodes.map(({ name, address }) => [name, address]));
-    this.waits = new Waits(baseOptions.clock);
-    this.timing = timingOf(baseOptions.failureTimeoutMs);
-    baseOptions.rpc.handle(announce, ({ roster }) => {
-      this.learn(roster);
-    });
-    baseOptions.rpc.onBehind(() => this.pollNodes());
+  constructor(protected readonly options: Options) {
+    this.roster = emptyRoster(options.nodes);
+    this.listed = new Map(options.nodes.map(({ name, address }) => [name, address]));
+    this.waits = new Waits(options.clock);
+    this.timing = timingOf(options.failureTimeoutMs);
+    options.rpc.handle(announce, ({ roster }) => this.learn(roster));
+    options.rpc.onBehind(() => this.pollNodes());
   }
 
   get isCutOff(): boolean {
@@ -73,7 +64,7 @@ export abstract class BaseMembership implements Membership {
   }
 
   get isDispensable(): boolean {
-    return isMajority(votersOf(this.roster), (node) => node !== this.baseOptions.rpc.self);
+    return isMajority(votersOf(this.roster), (node) => node !== this.options.rpc.self);
   }
 
   get view(): View {
@@ -86,7 +77,7 @@ export abstract class BaseMembership implements Membership {
   }
 
   async reach(epoch: number): Promise<void> {
-    const { clock, failureTimeoutMs } = this.baseOptions;
+    const { clock, failureTimeoutMs } = this.options;
     const endMs = clock.nowMs() + failureTimeoutMs;
     const isReached = () => this.view.epoch >= epoch;
     while (!isReached()) {
@@ -104,10 +95,8 @@ export abstract class BaseMembership implements Membership {
     // An earlier finding that there is no majority may be out of date, so it counts only after one more pause.
     const earlier = this.missing;
     this.pollNodes(suspect);
-    await this.waits.until(
-      this.timing.pauseMs,
-      () => isNewer() || (this.missing !== earlier && this.missing.length > 0),
-    );
+    const isFoundCutOff = () => this.missing !== earlier && this.missing.length > 0;
+    await this.waits.until(this.timing.pauseMs, () => isNewer() || isFoundCutOff());
     if (isNewer()) return;
     this.checkOpen();
     if (this.missing.length > 0) throw this.cutOffError();
@@ -119,8 +108,7 @@ export abstract class BaseMembership implements Membership {
 
   /** Has some node that votes propose `change`, and resolves once it is in effect. */
   async request(change: MemberChange): Promise<void> {
-    const { rpc, clock, failureTimeoutMs } = this.baseOptions;
-    const endMs = clock.nowMs() + TIMEOUTS_TO_REQUEST * failureTimeoutMs;
+    const endMs = this.options.clock.nowMs() + TIMEOUTS_TO_REQUEST * this.options.failureTimeoutMs;
     const tried = new Set<NodeId>();
     // It asks even if this process's roster agrees, since that may be old.
     do {
@@ -128,7 +116,7 @@ export abstract class BaseMembership implements Membership {
       const untried = membersOf(this.roster).filter((entry) => isUp(entry) && !tried.has(entry.id));
       const rankOf = (id: NodeId) => (id === change.node ? 2 : this.isInTouchWith(id) ? 0 : 1);
       const [node] = untried.map(({ id }) => id).sort((a, b) => rankOf(a) - rankOf(b));
-      if (clock.nowMs() >= endMs) throw new FsError('EIO', 'no node that votes has answered');
+      if (this.options.clock.nowMs() >= endMs) throw new FsError('EIO', 'no node that votes has answered');
       if (node === undefined) {
         tried.clear();
         this.pollNodes();
@@ -139,7 +127,7 @@ export abstract class BaseMembership implements Membership {
       }
       tried.add(node);
       try {
-        this.learn((await rpc.call(node, propose, { change })).roster);
+        this.learn((await this.options.rpc.call(node, propose, { change })).roster);
         return;
       } catch (error) {
         if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
@@ -164,7 +152,7 @@ export abstract class BaseMembership implements Membership {
         ? { ...entry, address }
         : entry;
     });
-    this.baseOptions.rpc.useNumbering({ founded: roster.founded, epoch: roster.epoch, nodes, self: this.ownId() });
+    this.options.rpc.useNumbering({ founded: roster.founded, epoch: roster.epoch, nodes, self: this.ownId() });
     this.adopted(isRefounded);
     this.waits.notify();
   }
@@ -199,7 +187,7 @@ export abstract class BaseMembership implements Membership {
       try {
         listener(view);
       } catch (error) {
-        this.baseOptions.log('error', `Entering epoch ${view.epoch} failed: ${messageOf(error)}`);
+        this.options.log('error', `Entering epoch ${view.epoch} failed: ${messageOf(error)}`);
       }
     }
     return true;

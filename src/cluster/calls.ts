@@ -25,9 +25,7 @@ export function isMismatch(error: unknown): error is Unreachable {
 
 /** Ends a sentence about missing nodes with what the network said of one of them, if that was more than "refused". */
 export function networkProblemIn(errors: readonly unknown[]): string {
-  const known = errors.find(
-    (error): error is Unreachable => error instanceof Unreachable && error.reason === 'unconnectable',
-  );
+  const known = errors.filter((error) => error instanceof Unreachable).find(({ reason }) => reason === 'unconnectable');
   return known ? ` (${known.detail})` : '';
 }
 

@@ -4,7 +4,7 @@ import { CLIENT, type NodeId } from '../net/rpc/rpc';
 import { BaseMembership, type MembershipOptions } from './base-membership';
 import { ask, isMismatch, mismatchError, networkProblemIn } from './calls';
 import type { Membership } from './membership';
-import { incarnationIn, LOST, membersOf, nameNodes, entryOf, withAddress } from './roster';
+import { idsOf, incarnationIn, LOST, membersOf, nameNodes, entryOf, withAddress } from './roster';
 
 export interface ClientMembershipOptions extends MembershipOptions {
   /** The node to ask first. */
@@ -37,7 +37,7 @@ type Finding =
   | { readonly state: 'failed'; readonly error: unknown };
 
 /** A client follows one node, which tells it of each view, and looks for another when that one does not serve. */
-class ClientMembership extends BaseMembership {
+class ClientMembership extends BaseMembership<ClientMembershipOptions> {
   readonly dismissed = new Promise<void>(() => undefined);
   private contact: NodeId;
   private release: () => void;
@@ -46,7 +46,7 @@ class ClientMembership extends BaseMembership {
   private isSearching = false;
   private suspect: NodeId | undefined;
 
-  constructor(private readonly options: ClientMembershipOptions) {
+  constructor(options: ClientMembershipOptions) {
     super(options);
     this.contact = options.preferred;
     this.release = options.rpc.retain(this.contact);
@@ -90,9 +90,8 @@ class ClientMembership extends BaseMembership {
     for (const node of this.findings.keys()) if (isRefounded || !entryOf(this.roster, node)) this.findings.delete(node);
     this.publish(this.roster);
     if (!isRefounded && entryOf(this.roster, this.contact)) return;
-    const { preferred, nodes } = this.options;
-    const name = nodes.find(({ id }) => id === preferred)?.name;
-    this.follow(this.view.idOf(name ?? '') ?? this.view.up[0] ?? preferred);
+    const name = this.options.nodes.find(({ id }) => id === this.options.preferred)?.name;
+    this.follow(this.view.idOf(name ?? '') ?? this.view.up[0] ?? this.options.preferred);
     this.pollNodes();
   }
 
@@ -130,9 +129,8 @@ class ClientMembership extends BaseMembership {
   }
 
   private async search(): Promise<void> {
-    const everyone = () => membersOf(this.roster).map((entry) => entry.id);
     this.isSearching = true;
-    const server = (await this.findServer([this.contact])) ?? (await this.findServer(everyone()));
+    const server = (await this.findServer([this.contact])) ?? (await this.findServer(idsOf(membersOf(this.roster))));
     this.isSearching = false;
     if (this.waits.isClosed) return;
     this.missing = server === undefined ? this.missingNodes() : [];
@@ -145,10 +143,8 @@ class ClientMembership extends BaseMembership {
     const server = () => nodes.find((node) => !this.asked.has(node) && this.findings.get(node)?.state === 'serving');
     for (const node of nodes) if (!this.asked.has(node) && !this.waits.isClosed) void this.inquire(node);
     this.suspect = undefined;
-    await this.waits.until(
-      this.timing.pauseMs,
-      () => server() !== undefined || !nodes.some((node) => this.asked.has(node)),
-    );
+    const haveAllAnswered = () => !nodes.some((node) => this.asked.has(node));
+    await this.waits.until(this.timing.pauseMs, () => server() !== undefined || haveAllAnswered());
     return server();
   }
 
@@ -165,10 +161,8 @@ class ClientMembership extends BaseMembership {
       // from which they take their first epoch has been set back.
       const isReborn = ![LOST, reply.incarnation].includes(incarnationIn(known, node));
       if (isReborn && servingEpoch !== 0 && servingEpoch <= known.epoch) await ask(rpc, node, raiseEpoch, known);
-      this.findings.set(
-        node,
-        servingEpoch > 0 && missing.length === 0 ? { state: 'serving' } : { state: 'waiting', missing },
-      );
+      const isServing = servingEpoch > 0 && missing.length === 0;
+      this.findings.set(node, isServing ? { state: 'serving' } : { state: 'waiting', missing });
     } catch (error) {
       this.findings.set(node, { state: 'failed', error });
     } finally {
@@ -192,7 +186,7 @@ class ClientMembership extends BaseMembership {
 
   private noViewError(): SetupError {
     const { roster, findings } = this;
-    const absent = roster.entries.map((entry) => entry.id).filter((id) => findings.get(id)?.state !== 'waiting');
+    const absent = idsOf(roster.entries).filter((id) => findings.get(id)?.state !== 'waiting');
     const names = nameNodes(roster, absent, withAddress);
     if (absent.length === roster.entries.length) {
       return new NoViewError(

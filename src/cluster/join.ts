@@ -4,7 +4,7 @@ import type { Unreachable } from '../net/rpc/unreachable';
 import { isMismatch, mismatchError, networkProblemIn } from './calls';
 import type { Membership } from './membership';
 import { NodeMembership, type NodeMembershipOptions, storeOf } from './node-membership';
-import { membersOf, nameNodes, entryOf, votersOf, withAddress } from './roster';
+import { idsOf, membersOf, nameNodes, entryOf, votersOf, withAddress } from './roster';
 
 /** A process with other settings that started after this one has this long to find that out and leave. */
 const MISMATCH_GRACE_MS = 1000;
@@ -109,13 +109,13 @@ class NodeSearch {
   private contacts(wantsAll: boolean): NodeId[] {
     const { roster, present, timing } = this.node;
     const { self } = this.options.rpc;
-    const first = roster.entries.slice(0, 1).map((entry) => entry.id);
+    const first = idsOf(roster.entries.slice(0, 1));
     if (!wantsAll && first[0] !== self && entryOf(roster, self))
       return [...this.node.neighbours(roster.entries), ...first];
     // In a running federation each would answer with the whole roster, so a few are tried first.
     const needsMany = wantsAll || (roster.epoch === 0 && this.options.clock.nowMs() >= this.startMs + timing.pauseMs);
     const asked = membersOf(roster).slice(0, needsMany ? undefined : FIRST_CONTACTS);
-    return asked.map((entry) => entry.id).filter((id) => !present.has(id));
+    return idsOf(asked).filter((id) => !present.has(id));
   }
 
   /**
@@ -148,9 +148,7 @@ class NodeSearch {
   private timeoutError(): SetupError {
     const { roster, present, failures } = this.node;
     const within = `within ${this.options.startTimeoutMs / 1000} s`;
-    const missing = membersOf(roster)
-      .map((entry) => entry.id)
-      .filter((id) => !present.has(id));
+    const missing = idsOf(membersOf(roster)).filter((id) => !present.has(id));
     if (missing.length === 0) {
       return new SetupError(`The nodes did not agree on a view ${within}; check that each can reach all the others.`);
     }

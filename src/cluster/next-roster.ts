@@ -1,7 +1,7 @@
 // How one roster follows from another.
 import { MAX_NODES } from '../config/config';
 import { FsError } from '../base/errors';
-import type { Roster, RosterEntry, MemberChange } from '../net/rpc/messages/membership';
+import type { MemberChange, Roster, RosterDelta, RosterEntry } from '../net/rpc/messages/membership';
 import { WITNESS } from '../net/rpc/rpc';
 import type { DrainTarget } from './membership';
 import { isUp, LOST, membersOf, entryOf } from './roster';
@@ -21,10 +21,8 @@ export function isInEffect(draft: RosterDraft, { kind, node, applicant }: Member
 }
 
 /** Why a change that is not in effect cannot be made, if it cannot. */
-export function objectionTo(
-  draft: RosterDraft,
-  { kind, node, applicant, drainTargets }: MemberChange,
-): FsError | undefined {
+export function objectionTo(draft: RosterDraft, change: MemberChange): FsError | undefined {
+  const { kind, node, applicant, drainTargets } = change;
   if (kind === 'join') {
     if (!applicant) return new FsError('EINVAL', 'nobody is named to join');
     if (draft.entries.some((entry) => entry.name === applicant.name))
@@ -62,10 +60,8 @@ export function withChange(draft: RosterDraft, change: MemberChange): RosterDraf
     return { entries: [...entries, entry].sort((a, b) => a.id - b.id), lastId: id === WITNESS ? lastId : id };
   }
   if (REMOVALS.includes(kind)) return { entries: entries.filter((entry) => entry.id !== node), lastId };
-  return {
-    entries: entries.map((entry) => (entry.id === node ? { ...entry, isLeaving: kind === 'leaving' } : entry)),
-    lastId,
-  };
+  const isLeaving = kind === 'leaving';
+  return { entries: entries.map((entry) => (entry.id === node ? { ...entry, isLeaving } : entry)), lastId };
 }
 
 export function areAlike(a: readonly RosterEntry[], b: readonly RosterEntry[]): boolean {
@@ -82,11 +78,8 @@ interface Step {
   readonly mayHaveGap: boolean;
 }
 
-export function successorOf(
-  base: Roster,
-  { entries, lastId }: RosterDraft,
-  { epoch, isNewView, mayHaveGap }: Step,
-): Roster {
+export function successorOf(base: Roster, { entries, lastId }: RosterDraft, step: Step): Roster {
+  const { epoch, isNewView, mayHaveGap } = step;
   const before = new Map(base.entries.map((entry) => [entry.id, entry.incarnation]));
   const isAsBefore = (entry: RosterEntry) => before.get(entry.id) === entry.incarnation;
   const isUnbroken = (entry: RosterEntry) => isAsBefore(entry) && (entry.incarnation === LOST || !mayHaveGap);
@@ -100,4 +93,26 @@ export function successorOf(
     lastId: mayHaveGap ? Math.min(lastId + ID_GAP, MAX_NODES) : lastId,
     entries: entries.map((entry) => (isUnbroken(entry) ? entry : { ...entry, since: epoch })),
   };
+}
+
+/**
+ * A proposal goes to every voter, so it travels as its difference from the roster that they all have. Unchanged entries
+ * must be the same objects in `next` as in `base`, or they are sent too.
+ */
+export function deltaOf(base: Roster, next: Roster): RosterDelta {
+  return {
+    changed: { ...next, entries: next.entries.filter((entry) => entry !== entryOf(agreedIn(base), entry.id)) },
+    removed: base.entries.filter(({ id }) => !entryOf(next, id)).map(({ id }) => id),
+  };
+}
+
+export function applyDelta(base: Roster, { changed, removed }: RosterDelta): Roster {
+  const gone = new Set(removed);
+  const kept = agreedIn(base).entries.filter(({ id }) => !gone.has(id) && !entryOf(changed, id));
+  return { ...changed, entries: [...kept, ...changed.entries].sort((a, b) => a.id - b.id) };
+}
+
+/** Before the first view each process has only its own configuration, which may differ from the others'. */
+function agreedIn(base: Roster): Pick<Roster, 'entries'> {
+  return base.epoch === 0 ? { entries: [] } : base;
 }

@@ -2,27 +2,16 @@ import type { Address } from '../base/host/address';
 import { FsError, messageOf } from '../base/errors';
 import type { LogLevel } from '../base/log';
 import type { ReplyOf, RequestOf } from '../net/rpc/message';
-import {
-  paxosAccept,
-  type RosterDelta,
-  announce,
-  type Ballot,
-  confirm,
-  dismiss,
-  raiseEpoch,
-  paxosPrepare,
-  propose,
-  type Roster,
-  heartbeat,
-} from '../net/rpc/messages/membership';
+import { announce, confirm, dismiss, heartbeat, propose, raiseEpoch } from '../net/rpc/messages/membership';
+import { type Ballot, paxosAccept, paxosPrepare, type Roster, type RosterDelta } from '../net/rpc/messages/membership';
 import { CLIENT, type NodeId, type PeerId, WITNESS } from '../net/rpc/rpc';
 import { Unreachable } from '../net/rpc/unreachable';
-import { Acceptor, compareBallots } from './acceptor';
-import { applyDelta, deltaOf } from './roster-delta';
+import { Acceptor, compareBallots } from './paxos';
+import { applyDelta, deltaOf } from './next-roster';
 import { BaseMembership, type MembershipOptions } from './base-membership';
 import { ask } from './calls';
 import { type ProposingNode, ProposalScheduler } from './proposal-scheduler';
-import { incarnationIn, isMajority, LOST, nameNodes, indexAmong, entryOf, votersOf } from './roster';
+import { idsOf, incarnationIn, isMajority, LOST, nameNodes, indexAmong, entryOf, votersOf } from './roster';
 import { PendingChanges } from './pending-changes';
 
 /** A node watches this many of the nodes that are up on each side of it, in the order of ids. */
@@ -40,7 +29,7 @@ export interface NodeMembershipOptions extends MembershipOptions {
 }
 
 /** The membership of a node or the witness: it watches its neighbours and votes. A node also proposes new rosters. */
-export class NodeMembership extends BaseMembership implements ProposingNode {
+export class NodeMembership extends BaseMembership<NodeMembershipOptions> implements ProposingNode {
   readonly dismissed: Promise<void>;
   readonly suspects = new Set<NodeId>();
   readonly pendingChanges: PendingChanges;
@@ -68,7 +57,7 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
   private readonly watched = new Map<NodeId, () => void>();
   private readonly clients = new Set<PeerId>();
 
-  constructor(private readonly options: NodeMembershipOptions) {
+  constructor(options: NodeMembershipOptions) {
     super(options);
     const { rpc } = options;
     this.dismissed = new Promise((resolve) => (this.dismiss = resolve));
@@ -176,7 +165,7 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
 
   decided(roster: Roster, ballot: Ballot): void {
     // Those that it leaves out may be alive.
-    const concerned = new Set([...votersOf(roster), ...votersOf(this.roster)].map((entry) => entry.id));
+    const concerned = new Set(idsOf([...votersOf(roster), ...votersOf(this.roster)]));
     this.learn(roster);
     void this.confirm(roster, concerned, ballot);
   }
@@ -234,9 +223,8 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
   }
 
   protected override ownId(): NodeId {
-    const { rpc, own } = this.options;
-    if (this.hasView || rpc.self === WITNESS) return rpc.self;
-    return this.roster.entries.find((entry) => entry.name === own.name)?.id ?? CLIENT;
+    if (this.hasView || this.options.rpc.self === WITNESS) return this.options.rpc.self;
+    return this.roster.entries.find((entry) => entry.name === this.options.own.name)?.id ?? CLIENT;
   }
 
   protected override isInTouchWith(node: NodeId): boolean {
@@ -275,8 +263,7 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
     if (this.isOnRoster || self === WITNESS) return;
     // This node has been removed. It tells the others before it stops: those that have not heard may need it for a
     // majority.
-    const drainTargets = votersOf(roster).map((entry) => entry.id);
-    void this.confirm(roster, drainTargets).then(this.dismiss);
+    void this.confirm(roster, idsOf(votersOf(roster))).then(this.dismiss);
   }
 
   private logView(): void {
@@ -314,10 +301,7 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
     };
   }
 
-  private async onPrepare(
-    { epoch, ballot }: RequestOf<typeof paxosPrepare>,
-    from: PeerId,
-  ): Promise<ReplyOf<typeof paxosPrepare>> {
+  private async onPrepare({ epoch, ballot }: RequestOf<typeof paxosPrepare>, from: PeerId) {
     const { rpc, own, isUnlisted } = this.options;
     if (epoch > this.roster.epoch) this.learn((await this.askStatus(from)).newer);
     this.checkOpen();
@@ -392,10 +376,8 @@ export class NodeMembership extends BaseMembership implements ProposingNode {
 
   /** Nodes that stop on purpose, as all do at the end of a job, are no cause for a warning. */
   private levelFor(absent: readonly NodeId[]): LogLevel {
-    const errors = absent.map((node) => this.failures.get(node));
-    const isMishap = errors.some(
-      (error) => error instanceof Unreachable && !['stopped', 'interrupted'].includes(error.reason),
-    );
+    const errors = absent.map((node) => this.failures.get(node)).filter((error) => error instanceof Unreachable);
+    const isMishap = errors.some(({ reason }) => reason !== 'stopped' && reason !== 'interrupted');
     return isMishap || absent.includes(this.options.rpc.self) ? 'warn' : 'info';
   }
 

@@ -1,25 +1,40 @@
 // Single-decree Paxos. Each roster has one instance, which decides the next, and its voters are the roster's processes.
 import type { Clock } from '../base/clock';
 import type { ReplyOf } from '../net/rpc/message';
-import {
-  paxosAccept,
-  type Ballot,
-  paxosPrepare,
-  type Proposal,
-  type Roster,
-  type RosterEntry,
-} from '../net/rpc/messages/membership';
+import { paxosAccept, paxosPrepare } from '../net/rpc/messages/membership';
+import type { Ballot, Proposal, Roster, RosterEntry } from '../net/rpc/messages/membership';
 import { type NodeId, type Rpc, WITNESS } from '../net/rpc/rpc';
-import { compareBallots } from './acceptor';
-import { deltaOf } from './roster-delta';
-import { type BaseMembership } from './base-membership';
+import type { BaseMembership } from './base-membership';
 import { ask } from './calls';
 import { isMajority, isUp, LOST, membersOf, votersOf } from './roster';
-import { areAlike, type RosterDraft, successorOf, withChange } from './next-roster';
+import { areAlike, deltaOf, type RosterDraft, successorOf, withChange } from './next-roster';
 import type { PendingChanges } from './pending-changes';
 
 /** How far a view made without a majority steps over epochs that dead processes may have agreed on. */
 const EPOCH_GAP = 64;
+
+export function compareBallots(a: Ballot, b: Ballot): number {
+  return a.round - b.round || a.proposer - b.proposer;
+}
+
+/** One process's part in one instance of Paxos. It lives in memory, which is why a restarted process has no vote. */
+export class Acceptor {
+  promised: Ballot = { round: 0, proposer: 0 };
+  accepted: Proposal | undefined;
+
+  /** @returns whether `ballot` is now the one promised. */
+  promise(ballot: Ballot): boolean {
+    if (compareBallots(ballot, this.promised) < 0) return false;
+    this.promised = ballot;
+    return true;
+  }
+
+  accept(proposal: Proposal): boolean {
+    if (!this.promise(proposal.ballot)) return false;
+    this.accepted = proposal;
+    return true;
+  }
+}
 
 export type RoundOutcome =
   | { readonly kind: 'decided'; readonly roster: Roster }
@@ -197,12 +212,8 @@ export class PaxosRound {
     const isEnough = (counts: (node: NodeId) => boolean) =>
       lacksMajority ? acceptors.every(counts) : isMajority(this.voters, counts);
     const [pending, accepted] = [new Set(acceptors), new Set<NodeId>()];
-    const request = {
-      epoch: this.base.epoch,
-      ballot: this.ballot,
-      delta: deltaOf(this.base, roster),
-      lacksMajority,
-    };
+    const { base, ballot } = this;
+    const request = { epoch: base.epoch, ballot, delta: deltaOf(base, roster), lacksMajority };
     const poll = async (node: NodeId) => {
       const incarnation = this.answers.get(node)?.incarnation ?? LOST;
       try {

@@ -71,10 +71,8 @@ export class ProposalScheduler {
         node.undecided(outcome.missing);
         // A round asks every node, so a large federation tries less often, unless someone turns up.
         const heartbeats = Math.ceil(roster.entries.length / NODES_ASKED_PER_HEARTBEAT) * (0.5 + random.fraction());
-        await waits.until(
-          heartbeats * timing.heartbeatMs,
-          () => isMoot() || node.news !== news || pendingChanges.all.length > 0,
-        );
+        const hasNewCause = () => node.news !== news || pendingChanges.all.length > 0;
+        await waits.until(heartbeats * timing.heartbeatMs, () => isMoot() || hasNewCause());
       }
     }
   }

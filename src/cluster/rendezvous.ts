@@ -1,17 +1,12 @@
 import assert from 'node:assert';
 import { hash32 } from '../base/hash';
-import type { NodeId } from '../net/rpc/rpc';
+import type { NodeAddress, NodeId } from '../net/rpc/rpc';
 
 /** Spreads a number over 32 bits, at a fraction of the cost of hashing a string for each node. */
 function scatter(seed: number): number {
   let bits = Math.imul(seed ^ (seed >>> 16), 0x85ebca6b);
   bits = Math.imul(bits ^ (bits >>> 13), 0xc2b2ae35);
   return bits ^ (bits >>> 16);
-}
-
-interface Named {
-  readonly id: NodeId;
-  readonly name: string;
 }
 
 /**
@@ -22,10 +17,10 @@ export class Rendezvous {
   /** Two for each node, since among thousands of names two may agree in one. */
   private seeds: Int32Array | undefined;
 
-  constructor(private readonly nodes: readonly Named[]) {}
+  constructor(private readonly nodes: readonly Pick<NodeAddress, 'id' | 'name'>[]) {}
 
   ownerOf(key: string): NodeId {
-    const seeds = (this.seeds ??= this.hashNames());
+    const seeds = (this.seeds ??= new Int32Array(this.nodes.flatMap(({ name }) => [hash32(name), hash32(name, 1)])));
     const position = hash32(key) | 0;
     let [best, bestScore] = [0, -Infinity];
     for (let index = 0; index < seeds.length; index += 2) {
@@ -37,14 +32,5 @@ export class Rendezvous {
     const owner = this.nodes[best];
     assert(owner, 'a view has a node that is up');
     return owner.id;
-  }
-
-  private hashNames(): Int32Array {
-    const seeds = new Int32Array(2 * this.nodes.length);
-    this.nodes.forEach(({ name }, index) => {
-      seeds[2 * index] = hash32(name);
-      seeds[2 * index + 1] = hash32(name, 1);
-    });
-    return seeds;
   }
 }

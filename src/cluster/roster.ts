@@ -23,18 +23,8 @@ export function numberNodes(nodes: readonly Omit<ListedNode, 'id'>[]): ListedNod
 
 /** What precedes the first view. */
 export function emptyRoster(nodes: readonly ListedNode[]): Roster {
-  const entries = nodes.map(({ id, name, address, dir = '' }) => ({
-    name,
-    address,
-    dir,
-    storeId: 0,
-    hasJournal: false,
-    incarnation: LOST,
-    id,
-    since: 0,
-    isLeaving: false,
-    isListed: true,
-  }));
+  const unknown = { storeId: 0, hasJournal: false, incarnation: LOST, since: 0, isLeaving: false, isListed: true };
+  const entries = nodes.map(({ id, name, address, dir = '' }) => ({ id, name, address, dir, ...unknown }));
   entries.sort((a, b) => a.id - b.id);
   return { epoch: 0, viewEpoch: 0, origin: 0, founded: 0, isFirst: false, lastId: entries.at(-1)?.id ?? 0, entries };
 }
@@ -43,6 +33,10 @@ type Entries = Pick<Roster, 'entries'>;
 
 export function isUp(entry: RosterEntry): boolean {
   return entry.incarnation !== LOST;
+}
+
+export function idsOf(nodes: readonly { readonly id: NodeId }[]): NodeId[] {
+  return nodes.map(({ id }) => id);
 }
 
 export function membersOf({ entries }: Entries): RosterEntry[] {
@@ -100,8 +94,8 @@ export function viewOf(roster: Roster): View {
     isFirst: roster.isFirst,
     origin: roster.origin,
     members,
-    up: up.map(({ id }) => id),
-    lost: members.filter(({ state }) => state === 'lost').map(({ id }) => id),
+    up: idsOf(up),
+    lost: idsOf(members.filter(({ state }) => state === 'lost')),
     managerOf: (path) => managers.ownerOf(path),
     nameOf: (node) => find(members, node)?.name ?? `#${node}`,
     idOf: (name) => members.find((member) => member.name === name)?.id,
@@ -110,11 +104,7 @@ export function viewOf(roster: Roster): View {
 }
 
 /** `node a`, or `nodes a, b`, with a count in place of the end of a long list. */
-export function nameNodes(
-  roster: Roster,
-  ids: readonly NodeId[],
-  describe = (entry: RosterEntry) => entry.name,
-): string {
+export function nameNodes(roster: Roster, ids: readonly NodeId[], describe = (entry: RosterEntry) => entry.name) {
   const wanted = new Set(ids);
   const names = roster.entries.filter((entry) => wanted.has(entry.id)).map(describe);
   const more = names.splice(MAX_NAMES_IN_A_MESSAGE).length;

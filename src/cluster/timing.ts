@@ -3,6 +3,8 @@ import type { Config } from '../config/config';
 import { type Clock, sleep, succeedsWithin } from '../base/clock';
 import type { Context } from './context';
 
+type Timed = Pick<Context, 'clock' | 'config'>;
+
 const MAX_LEASE_MS = 2000;
 /** A lease's giver waits this much longer than its holder uses it, in case their clocks run at different rates. */
 export const DRIFT_ALLOWANCE = 1.05;
@@ -20,10 +22,7 @@ export function patienceMsOf(config: Config): number {
 }
 
 /** For telling peers something: one that does not answer is waited for only until its tokens have run out. */
-export function succeedsWithinLease(
-  context: Pick<Context, 'clock' | 'config'>,
-  call: Promise<unknown>,
-): Promise<boolean> {
+export function succeedsWithinLease(context: Timed, call: Promise<unknown>): Promise<boolean> {
   return succeedsWithin(context.clock, leaseMsOf(context.config), call);
 }
 
@@ -34,11 +33,7 @@ export async function recalledOrExpired(clock: Clock, recall: Promise<unknown>, 
 }
 
 /** For a system call that may rightly take minutes, such as an `fsync` of gigabytes: a busy disk is not a dead node. */
-export async function patiently<T>(
-  { clock, config }: Pick<Context, 'clock' | 'config'>,
-  progress: () => void,
-  work: Promise<T>,
-): Promise<T> {
+export async function patiently<T>({ clock, config }: Timed, progress: () => void, work: Promise<T>): Promise<T> {
   const tick = () => {
     progress();
     timer = clock.after(config.failureTimeoutMs, tick);

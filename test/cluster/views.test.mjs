@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { FsError, SetupError } from '#dist/base/errors.js';
-import { Acceptor } from '#dist/cluster/acceptor.js';
+import { Acceptor } from '#dist/cluster/paxos.js';
 import { AT_ONCE_MS, FAILURE_TIMEOUT_MS, simulate } from './federation.mjs';
 
 const OTHER_SECRET = Buffer.from('another secret altogether');

@@ -13,10 +13,6 @@ export interface Codec<T> {
   read(reader: WireReader): T;
 }
 
-export interface OptionalCodec<T> extends Codec<T | undefined> {
-  readonly isOptional: true;
-}
-
 export type Infer<C> = C extends Codec<infer T> ? T : never;
 
 export type FieldCodecs = Readonly<Record<string, Codec<unknown>>>;
@@ -122,7 +118,7 @@ export function list<T>(item: Codec<T>): Codec<readonly T[]> {
 }
 
 /** In a struct, its key may be left out. */
-export function optional<T>(present: Codec<T>): OptionalCodec<T> {
+export function optional<T>(present: Codec<T>): Codec<T | undefined> & { readonly isOptional: true } {
   const codec = define<T | undefined>(
     (writer, value) => {
       bool.write(writer, value !== undefined);

@@ -1,27 +1,19 @@
 import type { SharedSettings } from '../../config/config';
 import { formatAddress } from '../../base/host/address';
-import { type Clock, type Random, succeedsWithin } from '../../base/clock';
+import { succeedsWithin } from '../../base/clock';
 import { messageOf } from '../../base/errors';
 import type { Log } from '../../base/log';
-import type { Listener, Transport, TransportKind } from '../transport/transport';
+import type { Listener, TransportKind } from '../transport/transport';
+import type { DialOptions } from './dial';
 import { HandshakeGate } from './gate';
 import { MessageHandlers } from './handlers';
-import type { HelloReply, Hello } from './handshake';
+import type { HelloReply, Hello, PeerLink } from './handshake';
 import { ProcessIdentity } from './identity';
-import type { PeerLink } from './link';
 import { PeerLinks } from './links';
 import type { Message } from './message';
 import { Peer, type PeerContext } from './peer';
-import {
-  CLIENT,
-  type NodeNumbering,
-  type Handler,
-  type NodeAddress,
-  type NodeId,
-  type PeerId,
-  type Rpc,
-  WITNESS,
-} from './rpc';
+import type { Handler, NodeAddress, NodeId, NodeNumbering, PeerId, Rpc } from './rpc';
+import { CLIENT, WITNESS } from './rpc';
 import { SelfCalls } from './self-calls';
 import { TimeoutSweeper } from './sweeper';
 import { Unreachable } from './unreachable';
@@ -32,10 +24,8 @@ const SWEEPS_PER_TIMEOUT = 20;
 const MAX_SWEEP_MS = 200;
 const GOODBYE_MS = 100;
 
-export interface RpcOptions {
+export interface RpcOptions extends DialOptions {
   readonly federation: string;
-  readonly secret: Uint8Array;
-  readonly tls?: boolean | undefined;
   /** A peer that has others is turned away. */
   readonly settings?: SharedSettings | undefined;
   readonly nodes: readonly NodeAddress[];
@@ -44,14 +34,10 @@ export interface RpcOptions {
   /** Of a process that is not among `nodes`, unless it is a client. */
   readonly name?: string | undefined;
   readonly listener?: Listener | undefined;
-  /** Stays open after `close`. */
-  readonly transport: Transport;
-  readonly clock: Clock;
-  readonly random: Random;
   readonly log: Log;
-  readonly failureTimeoutMs: number;
 }
 
+/** `options.transport` stays open after `close`. */
 export function createRpc(options: RpcOptions): Rpc {
   return new Endpoint(options);
 }
@@ -129,10 +115,10 @@ class Endpoint implements Rpc {
   useNumbering(numbering: NodeNumbering): void {
     const { identity } = this.context;
     const isRenumbered = numbering.self !== this.self;
-    identity.book.update(numbering);
-    identity.self = this.selfCalls.self = numbering.self;
+    identity.use(numbering);
+    this.selfCalls.self = numbering.self;
     for (const peer of [...this.peers.values()]) {
-      const [node, greeting] = [identity.book.node(peer.id), this.greetings.get(peer)];
+      const [node, greeting] = [identity.nodes.get(peer.id), this.greetings.get(peer)];
       if (isRenumbered || (greeting ? identity.isFromNode(greeting) : node?.name !== peer.node?.name)) {
         this.peers.delete(peer.id);
         void peer.leave(new Unreachable(peer.id, 'the nodes have been numbered anew', 'interrupted'));
@@ -171,7 +157,7 @@ class Endpoint implements Rpc {
   private peerFor(id: PeerId): Peer | undefined {
     const known = this.peers.get(id);
     if (known) return known;
-    const node = this.context.identity.book.node(id);
+    const node = this.context.identity.nodes.get(id);
     const peer = node && new Peer(this.context, id, node);
     if (peer) this.peers.set(id, peer);
     return peer;

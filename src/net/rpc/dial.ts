@@ -2,8 +2,7 @@ import type { Timer } from '../../base/clock';
 import { FsError, messageOf } from '../../base/errors';
 import { SecretMismatch } from '../transport/connecting';
 import type { Connection, Transport } from '../transport/transport';
-import { type HelloReply, Handshake, type HandshakeOptions, type Hello } from './handshake';
-import type { PeerLink } from './link';
+import { type HelloReply, Handshake, type HandshakeOptions, type Hello, type PeerLink } from './handshake';
 import type { NodeAddress } from './rpc';
 import type { Mismatch } from './unreachable';
 
@@ -86,8 +85,7 @@ export class Dial {
   }
 
   private tryAgain(): void {
-    const { clock, random } = this.options;
-    this.pause = clock.after(this.pauseMs * (1 + random.fraction()), () => this.connect());
+    this.pause = this.options.clock.after(this.pauseMs * (1 + this.options.random.fraction()), () => this.connect());
     this.pauseMs = Math.min(2 * this.pauseMs, MAX_PAUSE_MS);
   }
 }

@@ -1,7 +1,6 @@
 import type { Log } from '../../base/log';
 import type { Connection } from '../transport/transport';
-import { type HelloReply, Handshake, type HandshakeOptions, type Hello } from './handshake';
-import type { PeerLink } from './link';
+import { type HelloReply, Handshake, type HandshakeOptions, type Hello, type PeerLink } from './handshake';
 
 export const MAX_UNAUTHENTICATED = 256;
 

@@ -1,10 +1,10 @@
 import { createHmac, hkdfSync, timingSafeEqual } from 'node:crypto';
 import type { Clock, Random, Timer } from '../../base/clock';
 import { hasCode } from '../../base/errors';
-import { type Connection, MAX_DATA_BYTES, MAX_HEADER_BYTES, type ConnectionRole } from '../transport/transport';
+import { MAX_DATA_BYTES, MAX_HEADER_BYTES } from '../transport/transport';
+import type { Connection, ConnectionRole, Receiver } from '../transport/transport';
 import { blob, type Codec, type Infer, oneOf, struct, text, u16, u53 } from './codec';
 import { decode } from './frames';
-import { PeerLink } from './link';
 import { WireReader, WireWriter } from './wire';
 
 /** Raise it with any change to the frames or to a message's fields. */
@@ -69,6 +69,30 @@ export interface HandshakeOptions {
 }
 
 const writer = new WireWriter();
+
+/** A connection whose receiver changes as the handshake advances, and that is silent once this side has ended it. */
+export class PeerLink {
+  receiver: Receiver | undefined;
+
+  constructor(readonly connection: Connection) {
+    connection.start({
+      message: (header, data) => this.receiver?.message(header, data),
+      closed: (error) => this.receiver?.closed(error),
+    });
+  }
+
+  /** Sends `lastHeader` and closes. */
+  closeWith(lastHeader: Uint8Array): void {
+    this.receiver = undefined;
+    this.connection.send(lastHeader);
+    this.connection.close();
+  }
+
+  abort(): void {
+    this.receiver = undefined;
+    this.connection.abort();
+  }
+}
 
 /**
  * Each side sends a challenge. The caller then sends its `Hello`, and the listener its `Answer`, each behind an HMAC of

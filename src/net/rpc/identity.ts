@@ -2,9 +2,8 @@ import { createHash } from 'node:crypto';
 import type { SharedSettings } from '../../config/config';
 import { formatAddress } from '../../base/host/address';
 import type { Random } from '../../base/clock';
-import { AddressBook } from './address-book';
 import { type HelloReply, type Hello, PROTOCOL_VERSION, type HelloVerdict } from './handshake';
-import { CLIENT, type NodeAddress, type NodeId } from './rpc';
+import { CLIENT, type NodeAddress, type NodeId, type NodeNumbering } from './rpc';
 import type { Mismatch } from './unreachable';
 
 const NO_DIGEST = Buffer.alloc(0);
@@ -22,10 +21,13 @@ function digestOf(value: unknown): Buffer {
   return createHash('sha256').update(JSON.stringify(value)).digest();
 }
 
-/** Who this process is, as it says in handshakes. */
+/** Who this process and the nodes are, as it says in handshakes: by the configuration at first, and then by rosters. */
 export class ProcessIdentity {
   readonly incarnation: number;
-  readonly book: AddressBook;
+  readonly nodes: Map<NodeId, NodeAddress>;
+  /** Both 0 until there is a roster. */
+  private founded = 0;
+  private epoch = 0;
   private readonly nameDigest: Buffer;
   private readonly federationDigest: Buffer;
   /** Of ids and names. Addresses are left out, since a node may be reached by several. */
@@ -44,20 +46,28 @@ export class ProcessIdentity {
     random: Random,
   ) {
     this.incarnation = randomId(random);
-    this.book = new AddressBook(nodes);
+    this.nodes = new Map(nodes.map((node) => [node.id, node]));
     this.nameDigest = name === undefined ? NO_DIGEST : digestOf(name);
     this.federationDigest = digestOf(federation);
     const numbering = nodes.toSorted((a, b) => a.id - b.id).map((node) => [node.id, node.name]);
-    this.nodesDigest = this.book.node(self) ? digestOf(numbering) : NO_DIGEST;
+    this.nodesDigest = this.nodes.get(self) ? digestOf(numbering) : NO_DIGEST;
     this.settingKeys = Object.keys(settings);
     this.settingDigests = Buffer.concat(
       Object.values(settings).map((value) => digestOf(value).subarray(0, SETTING_DIGEST_BYTES)),
     );
   }
 
+  /** A node that has been removed stays known, since it may still have writes to flush. */
+  use({ founded, epoch, nodes, self }: NodeNumbering): void {
+    if (founded !== this.founded) this.nodes.clear();
+    for (const node of nodes) this.nodes.set(node.id, node);
+    this.founded = founded;
+    this.epoch = epoch;
+    this.self = self;
+  }
+
   hello(to: NodeAddress, session: number, resumes: number): Hello {
-    const { incarnation, federationDigest } = this;
-    const { founded, epoch } = this.book;
+    const { incarnation, federationDigest, founded, epoch } = this;
     return {
       ...{ incarnation, session, serial: ++this.handshakes, resumes, federationDigest, founded, epoch },
       ...{ from: this.self, fromDigest: this.nameDigest, to: to.id, toDigest: digestOf(to.name) },
@@ -75,14 +85,14 @@ export class ProcessIdentity {
   /** Why the sender of `hello`, which knows the secret, cannot be let in. */
   objectTo(hello: Hello): (HelloVerdict & Mismatch) | undefined {
     if (!this.federationDigest.equals(hello.federationDigest)) return 'federation';
-    const areFounders = this.book.founded === 0 && this.nodesDigest.length > 0 && hello.nodesDigest.length > 0;
+    const areFounders = this.founded === 0 && this.nodesDigest.length > 0 && hello.nodesDigest.length > 0;
     if (areFounders && !this.nodesDigest.equals(hello.nodesDigest)) return 'nodes';
     if (!this.nameDigest.equals(hello.toDigest)) return 'identity';
     if (this.nameDigest.equals(hello.fromDigest)) return 'duplicate';
     if (this.differingKey(hello) !== undefined) return 'settings';
     // The caller wants an earlier node of this name, which has been removed. If its roster is older, it is let in, so
     // that it can learn that.
-    const knowsAsMuch = this.sharesIdsWith(hello) && hello.epoch === this.book.epoch;
+    const knowsAsMuch = this.sharesIdsWith(hello) && hello.epoch === this.epoch;
     return knowsAsMuch && hello.to !== this.self ? 'identity' : undefined;
   }
 
@@ -90,14 +100,14 @@ export class ProcessIdentity {
    * Whether both sides know each other by the same ids. Anyone else is served as a client, and can ask for the roster.
    */
   isFromNode({ from, fromDigest, to }: Hello): boolean {
-    const node = this.book.node(from);
+    const node = this.nodes.get(from);
     return node !== undefined && to === this.self && this.self !== CLIENT && digestOf(node.name).equals(fromDigest);
   }
 
   /** Whether `hello` uses an id that was given in a roster which this process has yet to learn. */
   isBehind(hello: Hello): boolean {
-    const isUnknown = hello.to !== this.self || (hello.from !== CLIENT && !this.book.node(hello.from));
-    return isUnknown && this.sharesIdsWith(hello) && hello.epoch > this.book.epoch;
+    const isUnknown = hello.to !== this.self || (hello.from !== CLIENT && !this.nodes.get(hello.from));
+    return isUnknown && this.sharesIdsWith(hello) && hello.epoch > this.epoch;
   }
 
   private differingKey({ settingDigests }: Hello): string | undefined {
@@ -106,7 +116,7 @@ export class ProcessIdentity {
   }
 
   private sharesIdsWith({ founded }: Hello): boolean {
-    return founded !== 0 && founded === this.book.founded;
+    return founded !== 0 && founded === this.founded;
   }
 
   /** The cause and the remedy, for a process that `node` turned away. */

@@ -13,39 +13,29 @@ export interface Message<Request, Reply> {
   readonly background: boolean;
 }
 
-interface Row<Request> {
-  readonly request?: Request;
-  readonly background?: true;
-}
-
 type NoFields = Record<never, never>;
+/** Without a `reply` the handler returns nothing, and a call resolves to `true`. */
+type Defined<Request, Reply> = Message<Struct<Request>, Reply extends FieldCodecs ? Struct<Reply> : true>;
 
 export type RequestOf<M> = M extends { readonly request: Codec<infer Request> } ? Request : never;
 export type ReplyOf<M> = M extends { readonly reply: Codec<infer Reply> } ? Reply : never;
 
 const usedIds = new Set<number>();
 
-function definer(retry: 'safe' | 'once') {
-  function define<Reply extends FieldCodecs, Request extends FieldCodecs = NoFields>(
+function definer(retry: 'safe' | 'once', background = false) {
+  return <Request extends FieldCodecs = NoFields, Reply extends FieldCodecs | undefined = undefined>(
     id: number,
-    row: Row<Request> & { readonly reply: Reply },
-  ): Message<Struct<Request>, Struct<Reply>>;
-  /** Without a `reply` the handler returns nothing, and a call resolves to `true`. */
-  function define<Request extends FieldCodecs = NoFields>(
-    id: number,
-    row: Row<Request>,
-  ): Message<Struct<Request>, true>;
-  function define(id: number, row: Row<FieldCodecs> & { readonly reply?: FieldCodecs }): Message<unknown, unknown> {
+    row: { readonly request?: Request; readonly reply?: Reply },
+  ) => {
     const request = struct(row.request ?? {});
     const reply = row.reply ? struct(row.reply) : nothing;
     assert(Number.isInteger(id) && id > 0, `message id ${id} is a positive integer`);
     assert(!usedIds.has(id), `message id ${id} is used once`);
     assert(request.payloads <= 1 && reply.payloads <= 1, `message ${id} has at most one payload each way`);
     usedIds.add(id);
-    return { id, retry, request, reply, background: row.background ?? false };
-  }
-  return define;
+    return { id, retry, request, reply, background } as Defined<Request, Reply>;
+  };
 }
 
-/** Defines a row by its `retry` and `id`: `message.safe(1, { request, reply })`. */
-export const message = { safe: definer('safe'), once: definer('once') };
+/** Defines a row by its kind and id: `message.safe(1, { request, reply })`. */
+export const message = { safe: definer('safe'), once: definer('once'), background: definer('safe', true) };

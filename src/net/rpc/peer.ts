@@ -5,10 +5,9 @@ import type { TransportKind } from '../transport/transport';
 import { Dial, type DialOptions } from './dial';
 import { FrameKind, parseFrame, type ReceivedFrame, signal } from './frames';
 import type { MessageHandlers } from './handlers';
-import type { Hello, SessionSide, HelloVerdict } from './handshake';
+import type { Hello, SessionSide, HelloVerdict, PeerLink } from './handshake';
 import { type ProcessIdentity, randomId } from './identity';
 import { Inbox } from './inbox';
-import type { PeerLink } from './link';
 import type { Message } from './message';
 import { Outbox } from './outbox';
 import { CLIENT, type NodeAddress, type PeerId } from './rpc';
@@ -168,10 +167,8 @@ export class Peer implements Swept {
   }
 
   private get isWatched(): boolean {
-    const { pings } = this;
-    return (
-      this.outbox.size > 0 || (this.retainers > 0 && !this.isGivenUp) || this.wasCut || pings.answered < pings.awaited
-    );
+    const isRetained = this.retainers > 0 && !this.isGivenUp;
+    return this.outbox.size > 0 || isRetained || this.wasCut || this.pings.answered < this.pings.awaited;
   }
 
   private watch(): void {
@@ -215,14 +212,13 @@ export class Peer implements Swept {
 
   private startDial(node: NodeAddress): void {
     const { identity } = this.context;
+    const refusal = () =>
+      this.saidGoodbye ? this.failure('stopped', 'has stopped') : this.failure('refused', 'refuses connections');
     this.dial = new Dial(this.context, node, {
       hello: () => identity.hello(node, this.session, this.remote?.session ?? 0),
       welcomed: (answer, link) => this.attach(answer, link),
       forgotten: (answer) => this.supersede(answer),
-      refused: () =>
-        this.endSession(
-          this.saidGoodbye ? this.failure('stopped', 'has stopped') : this.failure('refused', 'refuses connections'),
-        ),
+      refused: () => this.endSession(refusal()),
       unconnectable: (problem) => this.endSession(this.unconnectable(problem)),
       mismatched: (mismatch, detail) =>
         this.endSession(new Unreachable(this.id, identity.explain(mismatch, node, detail), 'refused', mismatch)),

@@ -45,9 +45,8 @@ export class SelfCalls implements Swept {
     for (const waiter of this.waiters) {
       if (!waiter.waitTime.hasRunOut(elapsedMs, this.stallLimitMs)) continue;
       this.waiters.delete(waiter);
-      waiter.reject(
-        new Unreachable(this.self, `${this.label} made no progress for ${this.stallLimitMs} ms`, 'stalled'),
-      );
+      const detail = `${this.label} made no progress for ${this.stallLimitMs} ms`;
+      waiter.reject(new Unreachable(this.self, detail, 'stalled'));
     }
     return (this.isSwept = this.waiters.size > 0);
   }

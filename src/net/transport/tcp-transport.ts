@@ -20,10 +20,8 @@ export class TcpTransport implements Transport {
     const server = createServer({ pauseOnConnect: true });
     try {
       const host = await ownAddressOf(address.host);
-      await once(
-        server.listen({ host, port: address.port, backlog: MAX_WAITING_CONNECTIONS, exclusive: true }),
-        'listening',
-      );
+      server.listen({ host, port: address.port, backlog: MAX_WAITING_CONNECTIONS, exclusive: true });
+      await once(server, 'listening');
     } catch (error) {
       throw cannotListen(address, error);
     }

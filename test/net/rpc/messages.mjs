@@ -6,7 +6,7 @@ const numbers = { request: { value: u32 }, reply: { value: u32 } };
 
 export const echo = message.safe(9001, numbers);
 export const apply = message.once(9002, numbers);
-export const upkeep = message.safe(9003, { background: true, ...numbers });
+export const upkeep = message.background(9003, numbers);
 export const transfer = message.safe(9004, { request: { data: payload }, reply: { data: payload } });
 export const page = message.safe(9005, { request: { size: u32 }, reply: { bytes: blob } });
 export const visit = message.safe(9006, { request: { path }, reply: { said: text } });

@@ -9,10 +9,7 @@ const page = { entries: list(struct({ name, type: fileType, cookie: u53 })), isL
 
 /** To any node, about itself and the copies in its store, secondary or not. */
 export const toCopyHolder = {
-  standing: message.safe(330, {
-    background: true,
-    reply: { isApart: bool, isAlone: bool, hasChanges: bool, isRoot: bool },
-  }),
+  standing: message.background(330, { reply: { isApart: bool, isAlone: bool, hasChanges: bool, isRoot: bool } }),
   stat: message.safe(331, { request: { path }, reply: { attributes: optional(attributes) } }),
   list: message.safe(332, { request: { path, after: u53 }, reply: page }),
   /** Fails with EIO unless the file still has that `version`. */
@@ -65,7 +62,7 @@ export const toPartitionLeader = {
   /** Answers once the federation has been offered its changes, or at once while it is still apart. `isDone`: it has none left. */
   handOver: message.safe(355, { reply: { isApart: bool, isDone: bool } }),
   /** How many changed paths at or beneath `top` it has yet to hand over; absent if its journal cannot be read. */
-  countChanges: message.safe(357, { background: true, request: { top: path }, reply: { count: optional(u53) } }),
+  countChanges: message.background(357, { request: { top: path }, reply: { count: optional(u53) } }),
   /** For a handle that the end of the partition closed: where its file went, and its number there if that may be new. */
   follow: message.once(356, { request: { handle }, reply: { path: optional(path), ino: optional(u53) } }),
 };

@@ -34,4 +34,4 @@ export const toOpener = {
 };
 
 /** From a holder that is stopping and has dropped its tokens, so that nobody waits out its leases. */
-export const farewell = message.safe(67, { background: true });
+export const farewell = message.background(67, {});

@@ -2,19 +2,8 @@
 import { ACCESS_MODES } from '../../../base/files/attributes';
 import { blob, bool, f64, i64, list, name, oneOf, optional, path, struct, text, u32, u53 } from '../codec';
 import { message } from '../message';
-import {
-  attributes,
-  epoch,
-  expected,
-  fileType,
-  identity,
-  intent,
-  directoryStat,
-  newFile,
-  nodeId,
-  opened,
-  operation,
-} from './fields';
+import { attributes, directoryStat, epoch, expected, fileType, identity, intent, newFile } from './fields';
+import { nodeId, opened, operation } from './fields';
 
 /** A name's type, or nothing for one that was removed. */
 const names = { names: list(name), types: list(optional(fileType)), cursor: optional(u53) };

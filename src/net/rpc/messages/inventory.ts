@@ -75,7 +75,7 @@ const page = {
 };
 
 export const toBackupNode = {
-  keep: message.safe(734, { background: true, request: page }),
+  keep: message.background(734, { request: page }),
   directoryMarks: message.safe(735, {
     request: { epoch, node: nodeId, after: u32 },
     reply: { known: optional(struct({ ...directoryMarks, next: optional(u32) })) },
@@ -95,8 +95,7 @@ export const toBackupNode = {
   /** The copies of what the lost node has at `paths` turn out to have been removed by another program. */
   vanished: message.safe(733, { request: { epoch, node: nodeId, paths: list(path) } }),
   /** From another backup node of a node that has been lost since `lostSince`, and that last spoke in `spokeIn`. */
-  takeOver: message.safe(732, {
-    background: true,
+  takeOver: message.background(732, {
     request: { ...page, node: nodeId, lostSince: epoch, spokeIn: epoch },
     reply: { isWanted: bool },
   }),

@@ -64,8 +64,7 @@ const proposal = struct({ ballot, roster });
 export type Proposal = Infer<typeof proposal>;
 
 /** The heartbeat, and how anyone catches up. `epoch` is the latest that the sender knows, or 0. */
-export const heartbeat = message.safe(1, {
-  background: true,
+export const heartbeat = message.background(1, {
   request: { epoch: u53, suspect: optional(u16) },
   reply: {
     incarnation: u53,
@@ -80,8 +79,7 @@ export const heartbeat = message.safe(1, {
 });
 
 /** Phase 1 of Paxos, for the view that follows the one of `epoch`. */
-export const paxosPrepare = message.safe(2, {
-  background: true,
+export const paxosPrepare = message.background(2, {
   request: { epoch: u53, ballot },
   reply: {
     incarnation: u53,
@@ -98,8 +96,7 @@ export const paxosPrepare = message.safe(2, {
 });
 
 /** Phase 2, to the process that promised. */
-export const paxosAccept = message.safe(3, {
-  background: true,
+export const paxosAccept = message.background(3, {
   request: { epoch: u53, incarnation: u53, ballot, delta, lacksMajority: bool },
   reply: { isAccepted: bool },
 });
@@ -107,23 +104,22 @@ export const paxosAccept = message.safe(3, {
 /**
  * The roster of `epoch` is agreed, by `ballot` if the sender knows that. Whoever lacks the roster gets `announce` next.
  */
-export const confirm = message.safe(9, {
-  background: true,
+export const confirm = message.background(9, {
   request: { epoch: u53, ballot: optional(ballot) },
   reply: { isKnown: bool },
 });
 
 /** A view that has been agreed; also to clients. */
-export const announce = message.safe(4, { background: true, request: { roster } });
+export const announce = message.background(4, { request: { roster } });
 
 /** From a client that knows `epoch` from an earlier life of the federation, and so needs a higher one. */
-export const raiseEpoch = message.safe(5, { background: true, request: { epoch: u53 } });
+export const raiseEpoch = message.background(5, { request: { epoch: u53 } });
 
 /** To a node that votes, which answers once the change is in effect. */
-export const propose = message.safe(6, { background: true, request: { change }, reply: { roster } });
+export const propose = message.background(6, { request: { change }, reply: { roster } });
 
 /** Has a node stop its mount and NFS server, and flush their writes. */
-export const stopServing = message.safe(8, { background: true });
+export const stopServing = message.background(8, {});
 
 /** Tells a node to stop, as at the end of the job. `isRival`: it has founded a federation beside the sender's. */
-export const dismiss = message.safe(7, { background: true, request: { isRival: bool } });
+export const dismiss = message.background(7, { request: { isRival: bool } });

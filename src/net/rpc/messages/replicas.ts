@@ -123,8 +123,7 @@ export const toSecondary = {
   /** Repeats a change. Without attributes it only marks the copy dirty, and says who the holders are. */
   update: message.safe(162, { request: { epoch, ...fileChange } }),
   /** The changes are over, and all holders have them. */
-  markClean: message.safe(163, {
-    background: true,
+  markClean: message.background(163, {
     request: { epoch, files: list(struct({ group, mtimeNs: i64, ctimeNs: i64 })) },
   }),
   sync: message.safe(164, { request: { epoch, ino, dataOnly: bool } }),
@@ -144,7 +143,7 @@ export const toSecondary = {
   /** Makes the copy the primary. */
   takeOver: message.safe(169, { request: { ...about, hasLocks: bool } }),
   /** The reply is a lease: the secondary will not serve in the caller's place before it ends. */
-  lease: message.safe(170, { background: true, request: { epoch }, reply: { hasRoom: bool } }),
+  lease: message.background(170, { request: { epoch }, reply: { hasRoom: bool } }),
   /** From a reader that holds the primary's read token, whose attributes it quotes. */
   read: message.safe(171, {
     request: { ino, size: u53, mtimeNs: i64, offset: u53, length: u32 },

@@ -6,12 +6,10 @@ const space = struct({ bytesTotal: f64, bytesFree: f64, bytesAvailable: f64, fil
 
 export const toNode = {
   space: message.safe(144, { reply: { diskId: text, space } }),
-  status: message.safe(145, {
-    background: true,
+  status: message.background(145, {
     reply: { pid: u32, isRoot: bool, transport: oneOf(['tcp', 'rdma']), space, underReplicated: u53 },
   }),
-  stats: message.safe(146, {
-    background: true,
+  stats: message.background(146, {
     reply: {
       requestsSent: u53,
       dirmerges: u53,

@@ -84,21 +84,20 @@ export class QueuePair implements CompletionHandler {
 
   /** Sends `frame` with an offer of the start of `bulk`. @returns how many bytes that was. */
   sendOffering(frame: RdmaFrame, bulk: Uint8Array, isData: boolean): number {
-    const { fabric, offers, exposedMemory, facts, slabs } = this.adapter;
-    if (!this.mayPeerRead) this.attempt(() => fabric.allowReads(this.link));
+    if (!this.mayPeerRead) this.attempt(() => this.adapter.fabric.allowReads(this.link));
     this.mayPeerRead = true;
-    const slab = slabs.take(bulk);
+    const slab = this.adapter.slabs.take(bulk);
     if (slab) {
       this.unreturned.push({ offerBytes: bulk.length, isData, slab });
       const offerAddress = slab.address + bulk.byteOffset - slab.slab.memory.byteOffset;
       this.postFrame({ ...frame, offerBytes: bulk.length, offerAddress, offerKey: slab.key });
       return bulk.length;
     }
-    const offer = offers.take(this.offerShare, Math.min(bulk.length, MAX_OFFER_BYTES));
-    exposedMemory.set(bulk.subarray(0, offer.bytes), offer.offset);
+    const offer = this.adapter.offers.take(this.offerShare, Math.min(bulk.length, MAX_OFFER_BYTES));
+    this.adapter.exposedMemory.set(bulk.subarray(0, offer.bytes), offer.offset);
     this.unreturned.push({ offerBytes: offer.bytes, isData, copy: offer });
-    const offerAddress = facts.exposedAddress + offer.offset;
-    this.postFrame({ ...frame, offerBytes: offer.bytes, offerAddress, offerKey: facts.exposedKey });
+    const offerAddress = this.adapter.facts.exposedAddress + offer.offset;
+    this.postFrame({ ...frame, offerBytes: offer.bytes, offerAddress, offerKey: this.adapter.facts.exposedKey });
     return offer.bytes;
   }
 
@@ -109,22 +108,21 @@ export class QueuePair implements CompletionHandler {
 
   /** Reads some of what `frame` offers past `skipBytes` to the same place in `target`. @returns how many bytes. */
   read(frame: RdmaFrame, skipBytes: number, target: Buffer, onRead: (bytes: number) => void): number {
-    const { fabric, landings, slabs, privateMemory } = this.adapter;
     const [wantedBytes, address] = [frame.offerBytes - skipBytes, frame.offerAddress + skipBytes];
-    const slab = slabs.take(target);
+    const slab = this.adapter.slabs.take(target);
     // A READ straight into a slab still takes one unit of the pool, since the units bound the number of completions.
-    const extent = landings.take(this.landingShare, slab ? 1 : wantedBytes);
+    const extent = this.adapter.landings.take(this.landingShare, slab ? 1 : wantedBytes);
     const { offset } = extent;
     const bytes = slab ? wantedBytes : extent.bytes;
     const land = () => {
-      if (!slab) privateMemory.copy(target, skipBytes, offset, offset + bytes);
+      if (!slab) this.adapter.privateMemory.copy(target, skipBytes, offset, offset + bytes);
       onRead(bytes);
     };
     this.post({ kind: 'read', extent, onRead: land, slab }, () => {
       if (slab) {
         const start = target.byteOffset - slab.slab.memory.byteOffset + skipBytes;
-        fabric.postReadInto(this.link, offset, bytes, address, frame.offerKey, slab.region, start);
-      } else fabric.postRead(this.link, offset, bytes, address, frame.offerKey);
+        this.adapter.fabric.postReadInto(this.link, offset, bytes, address, frame.offerKey, slab.region, start);
+      } else this.adapter.fabric.postRead(this.link, offset, bytes, address, frame.offerKey);
     });
     return bytes;
   }
@@ -197,14 +195,13 @@ export class QueuePair implements CompletionHandler {
   }
 
   private postFrame(frame: RdmaFrame): void {
-    const { fabric, frames, privateMemory } = this.adapter;
-    const extent = frames.take(this.frameShare, FRAME_BYTES);
-    const bytes = writeFrame(privateMemory, extent.offset, frame, this.creditsOwed);
+    const extent = this.adapter.frames.take(this.frameShare, FRAME_BYTES);
+    const bytes = writeFrame(this.adapter.privateMemory, extent.offset, frame, this.creditsOwed);
     this.framesHeld -= this.creditsOwed;
     this.creditsOwed = 0;
     this.isCreditAwaited = false;
     const work = { kind: 'send', extent, inlineBytes: frame.inline.length } as const;
-    this.post(work, () => fabric.postSend(this.link, extent.offset, bytes));
+    this.post(work, () => this.adapter.fabric.postSend(this.link, extent.offset, bytes));
   }
 
   private post(work: Work, postIt: () => void): void {
