@@ -1,3 +1,4 @@
+import { getSystemErrorMap } from 'node:util';
 import { constants } from 'node:os';
 
 /** The number of each code. ESTALEPATH is FedFS's own (see `stalePath`), and never the result of a user's call. */
@@ -63,6 +64,21 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
+/** For the codes that libuv has no text for, or a text that fits only sockets. */
+const OWN_WORDS: Partial<Record<ErrorCode, string>> = {
+  EDQUOT: 'disk quota exceeded',
+  ENOTSUP: 'operation not supported',
+};
+
+/** As strerror(3), in lower case: `no such file or directory`. */
+export function describeCode(code: ErrorCode): string {
+  return OWN_WORDS[code] ?? [...getSystemErrorMap().values()].find(([name]) => name === code)?.[1] ?? code;
+}
+
+export function describeError(error: unknown): string {
+  return describeCode(codeOf(error));
+}
+
 /** For `catch`: turns the given codes into `undefined` and throws the rest on. */
 export function ignoring(...codes: ErrorCode[]): (error: unknown) => undefined {
   return (error) => {
@@ -79,9 +95,14 @@ export function asNoAnswer(error: unknown): undefined {
 
 /** For a look at files that may not be there. */
 export function orNone<T>(read: () => T[]): T[] {
+  return orUndefined(read) ?? [];
+}
+
+/** `undefined` if `read` throws, whatever the reason. */
+export function orUndefined<T>(read: () => T): T | undefined {
   try {
     return read();
   } catch {
-    return [];
+    return undefined;
   }
 }

@@ -9,8 +9,7 @@ import { thisHostTest } from '../config/hosts';
 import { checkNodes, NODE_NAME, readLocalPath, readNodeAddress, splitDirFlag } from '../config/nodes';
 import { realPathOf } from '../config/real-path';
 import type { Address } from '../base/host/address';
-import { describeError } from '../base/describe';
-import { ConfigError } from '../base/errors';
+import { describeError, ConfigError } from '../base/errors';
 import type { Member } from '../cluster/membership';
 import { JoinedNodeRegistry } from '../node/joined/registry';
 

@@ -1,5 +1,6 @@
 import { isIP, isIPv4, SocketAddress } from 'node:net';
 import { hostname, networkInterfaces } from 'node:os';
+import { orUndefined } from '../base/errors';
 
 export const LOOPBACK = '127.0.0.1';
 
@@ -15,14 +16,9 @@ export function isWildcard(host: string): boolean {
 
 function ownNames(): Set<string> {
   const name = hostname().toLowerCase();
-  const names = new Set([name, name.replace(/\..*/, '')]);
-  try {
-    for (const entries of Object.values(networkInterfaces()))
-      for (const { address } of entries ?? []) names.add(address);
-  } catch {
-    // Some sandboxes hide the interfaces; the host's name still counts.
-  }
-  return names;
+  // Some sandboxes hide the interfaces; the host's name still counts.
+  const interfaces = Object.values(orUndefined(networkInterfaces) ?? {}).flatMap((entries) => entries ?? []);
+  return new Set([name, name.replace(/\..*/, ''), ...interfaces.map(({ address }) => address)]);
 }
 
 /** A test of whether a host is this machine, by its name and addresses. It asks no name server, which could hang. */

@@ -2,13 +2,13 @@ import { createRequire } from 'node:module';
 import { dirname, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Config } from './config';
-import type { ParsedDocument } from './document';
-import { Field } from './field';
+import { type ParsedDocument, Field } from './field';
 import { thisHostTest } from './hosts';
 import { checkNodes, readNodes } from './nodes';
 import { readSecret, SECRET_RECIPE } from './secret';
 import { readSettings, SETTING_KEYS } from './settings';
 import { readTextFile } from './text-file';
+import { orUndefined } from '../base/errors';
 
 export const CONFIG_KEYS = ['nodes', 'secretFile', ...SETTING_KEYS] as const;
 
@@ -22,12 +22,10 @@ function parseFile(path: string): ParsedDocument {
 
 /** `undefined` unless `text` is JSON that loses nothing in `JSON.parse`, as a repeated key or the name `1.0` would. */
 function plainJson(text: string): unknown {
-  try {
+  return orUndefined(() => {
     const data: unknown = JSON.parse(text);
     return JSON.stringify(data).replace(/\s/g, '') === text.replace(/\s/g, '') ? data : undefined;
-  } catch {
-    return undefined;
-  }
+  });
 }
 
 /** The whole of a configuration, parsed but not yet checked. */

@@ -111,30 +111,17 @@ function checkAddresses(nodes: readonly WrittenNode[]): void {
   }
 }
 
-interface Place {
-  readonly host: string;
-  readonly path: string;
-  readonly description: string;
-  readonly field: Field | undefined;
-}
-
 /** No store or mount point may be, or lie in, another on its host: a file would have two names, or contain itself. */
 function checkPlaces(nodes: readonly WrittenNode[]): void {
   const isThisHost = thisHostTest();
   const places = nodes.flatMap(({ node, fields }) => {
     const isHere = isThisHost(node.address.host);
-    return (['dir', 'mount'] as const).flatMap((key): Place[] => {
+    const host = isHere ? '' : node.address.host;
+    return (['dir', 'mount'] as const).flatMap((key) => {
       const path = node[key];
       if (path === undefined) return [];
       const description = `the ${key === 'dir' ? 'store' : 'mount point'} of node "${node.name}" (${path})`;
-      return [
-        {
-          host: isHere ? '' : node.address.host,
-          path: isHere ? realPathOf(path) : path,
-          description,
-          field: fields[key],
-        },
-      ];
+      return { host, path: isHere ? realPathOf(path) : path, description, field: fields[key] };
     });
   });
   const firstAt = new Map(places.toReversed().map((place) => [place.host + place.path, place]));

@@ -29,8 +29,7 @@ const BRANCH_RETENTION: Retention = { versions: 100, ageMs: 30 * 86_400_000 };
 
 /** How much of a path's history is kept; `undefined` if it has none. */
 export function retentionAt(config: Config, path: Path): Retention | undefined {
-  const isBranching = policyAt(config, path, 'partition') === 'branch';
-  return policyAt(config, path, 'history') ?? (isBranching ? BRANCH_RETENTION : undefined);
+  return policyAt(config, path, 'history') ?? (branchesAt(config, path) ? BRANCH_RETENTION : undefined);
 }
 
 /** The policies that turn history on. */

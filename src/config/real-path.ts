@@ -1,15 +1,8 @@
 import { readlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { orUndefined } from '../base/errors';
 
 const MAX_LINKS = 40;
-
-function targetOf(path: string): string | undefined {
-  try {
-    return readlinkSync(path);
-  } catch {
-    return undefined;
-  }
-}
 
 /**
  * An absolute path with its symbolic links resolved, as far as it exists. Unlike `fs.realpath` it never asks for
@@ -21,7 +14,7 @@ export function realPathOf(path: string): string {
   let linkCount = 0;
   for (let name = pending.pop(); name !== undefined; name = pending.pop()) {
     const next = join(resolved, name);
-    const target = linkCount < MAX_LINKS ? targetOf(next) : undefined;
+    const target = linkCount < MAX_LINKS ? orUndefined(() => readlinkSync(next)) : undefined;
     if (target === undefined) {
       resolved = next;
     } else {

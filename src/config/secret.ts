@@ -1,5 +1,5 @@
 import { closeSync, constants, fstatSync, openSync } from 'node:fs';
-import { describeError } from '../base/describe';
+import { describeError } from '../base/errors';
 import type { Field } from './field';
 import { readUpTo } from './text-file';
 

@@ -4,9 +4,6 @@ import type { Field } from './field';
 import { readPolicies, readReplicas } from './read-policies';
 import { BYTES, MILLISECONDS } from './units';
 
-/** What a configuration says apart from who takes part. */
-export type Settings = Omit<Config, 'nodes' | 'secret'>;
-
 export const SETTING_KEYS = [
   'name',
   'transport',
@@ -28,8 +25,10 @@ export const SETTING_KEYS = [
 type SettingFields = Partial<Record<(typeof SETTING_KEYS)[number], Field | undefined>>;
 
 const MAX_NETWORKS = 10_000;
+const LOOPBACK_NETWORKS = ['127.0.0.0/8', '::1/128'];
 
-export function readSettings(fields: SettingFields): Settings {
+/** What a configuration says apart from who takes part. */
+export function readSettings(fields: SettingFields): Omit<Config, 'nodes' | 'secret'> {
   const tls = fields.tls?.boolean() ?? false;
   const transport = fields.transport?.choice(TRANSPORT_CHOICES) ?? 'auto';
   if (tls && transport === 'rdma') {
@@ -48,10 +47,7 @@ export function readSettings(fields: SettingFields): Settings {
     failureTimeoutMs: fields.failureTimeout?.quantity(MILLISECONDS, '100ms', '1d') ?? 5000,
     startTimeoutMs: fields.startTimeout?.quantity(MILLISECONDS, '100ms', '1d') ?? 30_000,
     cacheSizeBytes: fields.cacheSize?.quantity(BYTES, '1MiB', '16TiB') ?? 256 << 20,
-    nfsAllow: fields.nfsAllow?.items('a network in nfsAllow', MAX_NETWORKS).map(readNetwork) ?? [
-      '127.0.0.0/8',
-      '::1/128',
-    ],
+    nfsAllow: fields.nfsAllow?.items('a network in nfsAllow', MAX_NETWORKS).map(readNetwork) ?? LOOPBACK_NETWORKS,
     nfsRootSquash: fields.nfsRootSquash?.boolean() ?? true,
     nfsSecurePorts: fields.nfsSecurePorts?.boolean() ?? true,
     policies: readPolicies(fields.policies),

@@ -1,8 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { closeSync, openSync, readSync } from 'node:fs';
-import { describeError } from '../base/describe';
-import { ConfigError } from '../base/errors';
-import { errorAt } from './document';
+import { describeError, ConfigError } from '../base/errors';
+import { errorAt } from './field';
 
 const MAX_FILE_BYTES = 1 << 20;
 const ENCODINGS_BY_MARK: Readonly<Record<string, string>> = { fffe: 'utf-16le', feff: 'utf-16be' };

@@ -1,17 +1,6 @@
-import {
-  Composer,
-  CST,
-  isAlias,
-  isMap,
-  isScalar,
-  isSeq,
-  Lexer,
-  LineCounter,
-  type ParsedNode,
-  Parser,
-  type YAMLMap,
-} from 'yaml';
-import { errorAt, type KeyPath, type ParsedDocument, quote } from './document';
+import { Composer, CST, isAlias, isMap, isScalar, isSeq, Lexer, LineCounter, Parser } from 'yaml';
+import type { ParsedNode, YAMLMap } from 'yaml';
+import { errorAt, type KeyPath, type ParsedDocument, quote } from './field';
 
 /** With every alias written out. The largest federation needs about 25,000. */
 const MAX_VALUES = 200_000;
@@ -70,12 +59,11 @@ function offsetOf(node: ParsedNode | null, [step, ...rest]: KeyPath, offset = no
 function* tokensOf(origin: string, text: string, lineCounter: LineCounter): Generator<CST.Token> {
   const parser = new Parser(lineCounter.addNewLine);
   lineCounter.addNewLine(0);
+  const refusal = (cause: string, remedy: string) => errorAt(origin, lineCounter.lineStarts.length, cause, remedy);
   let scalarCount = 0;
   for (const lexeme of new Lexer().lex(text)) {
-    if (lexeme === CST.SCALAR && ++scalarCount > MAX_VALUES) {
-      const cause = `there are more than ${MAX_VALUES} values`;
-      throw errorAt(origin, lineCounter.lineStarts.length, cause, 'check that it is the right file');
-    }
+    if (lexeme === CST.SCALAR && ++scalarCount > MAX_VALUES)
+      throw refusal(`there are more than ${MAX_VALUES} values`, 'check that it is the right file');
     for (const token of parser.next(lexeme)) {
       yield token;
       if (token.type === 'error') {
@@ -84,10 +72,8 @@ function* tokensOf(origin: string, text: string, lineCounter: LineCounter): Gene
       }
     }
     // Loosely, as the stack holds more than collections.
-    if (parser.stack.length > 4 * MAX_DEPTH) {
-      const cause = `values are nested more than ${MAX_DEPTH} deep`;
-      throw errorAt(origin, lineCounter.lineStarts.length, cause, 'give a FedFS configuration');
-    }
+    if (parser.stack.length > 4 * MAX_DEPTH)
+      throw refusal(`values are nested more than ${MAX_DEPTH} deep`, 'give a FedFS configuration');
   }
   yield* parser.end();
 }

@@ -1,15 +1,7 @@
 // The checks that Linux makes of a process's rights to a file. Every part of FedFS that acts for another user than its own
 // applies these, and adds only what is peculiar to it.
-import {
-  type AccessMode,
-  type AttributeChanges,
-  type Metadata,
-  PERMISSION_MASK,
-  SET_GID,
-  SET_UID,
-  STICKY,
-  typeOf,
-} from './attributes';
+import { PERMISSION_MASK, SET_GID, SET_UID, STICKY, typeOf } from './attributes';
+import type { AccessMode, AttributeChanges, Metadata } from './attributes';
 import { FsError } from '../errors';
 import type { Bytes } from '../path';
 
@@ -29,7 +21,7 @@ export const MAY_EXECUTE = 1;
 const GROUP_EXECUTE = 0o010;
 const RIGHTS_TO_OPEN = { read: MAY_READ, write: MAY_WRITE, 'read-write': MAY_READ | MAY_WRITE };
 
-export function isInGroup(caller: Caller, gid: number): boolean {
+function isInGroup(caller: Caller, gid: number): boolean {
   return caller.gid === gid || caller.groups.includes(gid);
 }
 

@@ -69,13 +69,13 @@ export function groupsOf(pid: number): number[] {
   return /^Groups:(.*)$/m.exec(procFile(pid, 'status'))?.[1]?.match(/\d+/g)?.map(Number) ?? [];
 }
 
-export function allPids(): number[] {
-  return readdirSync('/proc').map(Number).filter(Number.isInteger);
-}
-
-/** Whether the process was started with this `NAME=value` in its environment. */
-export function hasVariable(pid: number, variable: string): boolean {
-  return procFile(pid, 'environ').split('\0').includes(variable);
+/** The processes that were started with this `NAME=value` in their environment. */
+export function processesWith(variable: string, program?: string): ProcessId[] {
+  return readdirSync('/proc')
+    .map(Number)
+    .filter((pid) => Number.isInteger(pid) && (program === undefined || procFile(pid, 'comm') === `${program}\n`))
+    .filter((pid) => procFile(pid, 'environ').split('\0').includes(variable))
+    .map(identify);
 }
 
 export function outlastsSigterm(pid: number): boolean {

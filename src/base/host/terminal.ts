@@ -1,5 +1,4 @@
-import type { Log, LogLevel } from '../log';
-import { LOG_LEVELS } from '../log';
+import { type Log, type LogLevel, LOG_LEVELS } from '../log';
 
 /** Controls, stray bytes (see `toEscapedText`), line separators, and the marks that reorder text. */
 const UNPRINTABLE = /[\p{Cc}\p{Cs}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
@@ -13,6 +12,11 @@ export function printable(text: string): string {
     const hex = code.toString(16).padStart(4, '0');
     return SHORT_ESCAPES[character] ?? (isByte ? `\\x${hex.slice(2)}` : `\\u${hex}`);
   });
+}
+
+/** One word of a POSIX shell's. */
+export function quoteForShell(text: string): string {
+  return /^[\w./-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 }
 
 export function logLine(level: LogLevel, message: string): string {

@@ -1,6 +1,6 @@
 import { ConfigError, SetupError } from '../../base/errors';
 import type { Log } from '../../base/log';
-import { quoteForShell } from '../../base/host/shell';
+import { quoteForShell } from '../../base/host/terminal';
 import { runCommand } from '../../job/launch/command';
 import { stopDetached } from '../../job/launch/detached';
 import { Launch, type LaunchOptions } from '../../job/launch/launch';

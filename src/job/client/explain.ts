@@ -1,6 +1,5 @@
 import { StepError } from '../../frontends/library/errors';
-import { describeCode } from '../../base/describe';
-import { codeOf, type ErrorCode, FsError } from '../../base/errors';
+import { describeCode, codeOf, type ErrorCode, FsError } from '../../base/errors';
 import { toEscapedText } from '../../base/path';
 
 /** Its message is one sentence with the cause and the remedy. */

@@ -1,15 +1,9 @@
 import { currentCaller } from '../../frontends/library/caller';
-import {
-  type AttributeChanges,
-  type Metadata,
-  PERMISSION_MASK,
-  SET_GID,
-  SET_UID,
-  typeOf,
-} from '../../base/files/attributes';
+import { PERMISSION_MASK, SET_GID, SET_UID, typeOf } from '../../base/files/attributes';
+import type { AttributeChanges, Metadata } from '../../base/files/attributes';
 import { hasCode, ignoring } from '../../base/errors';
 import type { Bytes } from '../../base/path';
-import { isInGroup } from '../../base/files/permissions';
+import { hasOwnersRights, mayUseGroup } from '../../base/files/permissions';
 import type { EndpointPath } from './endpoint';
 
 export const CALLER = currentCaller();
@@ -26,10 +20,9 @@ export async function preserveMetadata(
     const mode = typeOf(source.mode) === 'symlink' ? undefined : source.mode & PERMISSION_MASK & ~lostBits;
     return change({ ...owner, mode, atimeNs, mtimeNs });
   };
-  const isRoot = CALLER.uid === 0;
-  const mayGiveGroup = isRoot || isInGroup(CALLER, gid);
+  const mayGiveGroup = mayUseGroup(CALLER, gid);
   const owners = [
-    ...(isRoot || CALLER.uid === uid ? [{ uid, gid }, { uid }] : []),
+    ...(hasOwnersRights(source, CALLER) ? [{ uid, gid }, { uid }] : []),
     ...(mayGiveGroup ? [{ gid }] : []),
   ].filter((owner) => mayGiveGroup || !('gid' in owner));
   for (const owner of owners) {

@@ -1,5 +1,6 @@
 import { lstatSync, readlinkSync, realpathSync, statSync } from 'node:fs';
 import { fromEscapedText, type Path, ROOT, toBuffer } from '../../base/path';
+import { orUndefined } from '../../base/errors';
 
 const DESCRIPTOR = /^\/proc\/[^/]+\/fd\/\d+$/;
 
@@ -12,12 +13,8 @@ export function isDescriptor(path: Path): boolean {
 /** Whether whoever names `path` as a target means to write into it, as with `/dev/null`, and not to replace it. */
 export function isSink(path: Path): boolean {
   if (isDescriptor(path)) return true;
-  try {
-    const stats = statSync(toBuffer(path));
-    return !stats.isFile() && !stats.isDirectory();
-  } catch {
-    return false;
-  }
+  const stats = orUndefined(() => statSync(toBuffer(path)));
+  return stats !== undefined && !stats.isFile() && !stats.isDirectory();
 }
 
 /** A local path as the user typed it, in the form that `node:fs` takes whatever its bytes. */

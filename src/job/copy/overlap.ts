@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { thisHostTest } from '../../config/hosts';
 import { pathAndAncestors, realPathOf } from '../../config/real-path';
-import { ignoring } from '../../base/errors';
+import { ignoring, orUndefined } from '../../base/errors';
 import { isWithin, type Path, ROOT, toBuffer, toBytes, toEscapedText } from '../../base/path';
 import { mountTable } from '../../base/host/mount-table';
 import { beneath } from './local-paths';
@@ -41,11 +41,7 @@ function within(root: Path, path: Path): Path {
 }
 
 function statOf(path: Path) {
-  try {
-    return statSync(toBuffer(path), { bigint: true });
-  } catch {
-    return undefined;
-  }
+  return orUndefined(() => statSync(toBuffer(path), { bigint: true }));
 }
 
 /**

@@ -1,8 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { isatty } from 'node:tty';
-import { describeError } from '../../base/describe';
-import { codeOf } from '../../base/errors';
+import { describeError, codeOf } from '../../base/errors';
 import type { Log } from '../../base/log';
 import { fromEscapedText } from '../../base/path';
 import { CommandSteps } from './remote/command-steps';

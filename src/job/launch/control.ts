@@ -6,6 +6,7 @@ import { sleep, systemClock } from '../../base/clock';
 import { checkPrivate, nodeFileIn } from './folder';
 import type { NodeChannel } from './launcher';
 import { isRunning, type ProcessId, signalProcess, thisProcess } from '../../base/host/processes';
+import { orUndefined } from '../../base/errors';
 import { receive, type NodeReport, send } from './protocol';
 
 const POLL_MS = 10;
@@ -20,19 +21,13 @@ export async function listenForOrders(folder: string, name: string, onSocket: (s
   await once(createServer(onSocket).listen(socketIn(openSync(folder, 'r'), name)), 'listening');
 }
 
-function processOf(folder: string, name: string): ProcessId | undefined {
-  try {
+/** A node that is dead already ends without a failure: there is nothing left to stop. */
+export function attachToNode(folder: string, name: string, hear: (report: NodeReport) => void): NodeChannel {
+  const node = orUndefined(() => {
     // Another user's file could name any process of this one.
     checkPrivate(folder);
     return JSON.parse(readFileSync(nodeFileIn(folder, name, 'process'), 'utf8')) as ProcessId;
-  } catch {
-    return undefined;
-  }
-}
-
-/** A node that is dead already ends without a failure: there is nothing left to stop. */
-export function attachToNode(folder: string, name: string, hear: (report: NodeReport) => void): NodeChannel {
-  const node = processOf(folder, name);
+  });
   if (!node || !isRunning(node)) {
     setImmediate(() => hear({ type: 'ended' }));
     return () => undefined;

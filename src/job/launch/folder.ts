@@ -6,8 +6,7 @@ import { hostname, tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import type { Config } from '../../config/config';
 import { formatConfig } from '../../config/write';
-import { describeError } from '../../base/describe';
-import { SetupError } from '../../base/errors';
+import { describeError, SetupError } from '../../base/errors';
 import { isRunning, type ProcessId, thisProcess } from '../../base/host/processes';
 
 const FILES = { config: 'config.json', secret: 'secret', record: 'launch.json', log: 'log', owner: 'owner.json' };

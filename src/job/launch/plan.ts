@@ -10,8 +10,7 @@ import { checkNodes, MAX_PORT, readLocalPath, readNfsAddress, readNodes } from '
 import { withImmutable } from '../../config/read-policies';
 import { readSecret } from '../../config/secret';
 import { readSettings } from '../../config/settings';
-import { describeError } from '../../base/describe';
-import { ConfigError } from '../../base/errors';
+import { describeError, ConfigError } from '../../base/errors';
 import type { NodeSpec } from './protocol';
 import { parseTransfer, type Transfer } from '../staging/transfer';
 import type { LaunchRoute } from './launcher';

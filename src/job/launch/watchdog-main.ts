@@ -1,7 +1,7 @@
 // The program that the watchdog runs once `fedfs run` has been killed. See watchdog.ts.
 import { Socket } from 'node:net';
 import { sleep, systemClock } from '../../base/clock';
-import { allPids, hasVariable, identify, isRunning, nameThisProcess, type ProcessId } from '../../base/host/processes';
+import { isRunning, nameThisProcess, type ProcessId, processesWith } from '../../base/host/processes';
 
 const FIRST_PIPE = 3;
 const POLL_MS = 100;
@@ -21,5 +21,4 @@ const [, , pipeCount, configFile = '', command = ''] = process.argv;
 for (let fd = FIRST_PIPE; fd < FIRST_PIPE + Number(pipeCount); fd++)
   new Socket({ fd, readable: true, writable: false }).on('error', () => undefined).resume();
 // `run` may have been killed between starting the command and naming it. Then its environment tells it apart.
-const marked = () => allPids().filter((pid) => hasVariable(pid, `FEDFS_CONFIG=${configFile}`));
-void outlast(command === '' ? marked().map(identify) : [JSON.parse(command) as ProcessId]);
+void outlast(command === '' ? processesWith(`FEDFS_CONFIG=${configFile}`) : [JSON.parse(command) as ProcessId]);

@@ -1,8 +1,7 @@
 import { accessSync, constants, statSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, isAbsolute } from 'node:path';
-import { describeError } from '../../base/describe';
-import { ConfigError, FsError } from '../../base/errors';
+import { describeError, ConfigError, FsError } from '../../base/errors';
 import { bufferOf } from '../copy/local-paths';
 
 /** One `--stage-in` or `--stage-out`. Plain data. */

@@ -1,7 +1,7 @@
 import { type ChildProcess, type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { succeedsWithin, systemClock } from '../../../base/clock';
-import { describeError } from '../../../base/describe';
+import { describeError } from '../../../base/errors';
 import type { Log } from '../../../base/log';
 import { identify, type ProcessId } from '../../../base/host/processes';
 import { type RemoteShell, NOT_INSTALLED } from './remote-shell';

@@ -2,15 +2,7 @@ import { hostname } from 'node:os';
 import { sleep, systemClock } from '../../../base/clock';
 import { messageOf } from '../../../base/errors';
 import type { Log } from '../../../base/log';
-import {
-  allPids,
-  hasVariable,
-  identify,
-  isRunning,
-  type ProcessId,
-  procFile,
-  signalProcess,
-} from '../../../base/host/processes';
+import { isRunning, type ProcessId, signalProcess, processesWith } from '../../../base/host/processes';
 import { askSlurm, currentAllocation } from './slurm';
 
 const POLL_MS = 50;
@@ -34,7 +26,7 @@ export class CommandSteps {
   terminate(): ProcessId[] {
     if (this.jobId === undefined) return [];
     this.wereTerminated = true;
-    const sruns = this.sruns();
+    const sruns = processesWith(`FEDFS_CONFIG=${this.configFile}`, 'srun');
     if (sruns.length > 0) this.work.push(this.signalTasks(this.jobId, sruns));
     return sruns;
   }
@@ -42,13 +34,6 @@ export class CommandSteps {
   /** Waits for steps that are saving their work. A script may have died of the same signal, and left them behind. */
   async ended(): Promise<void> {
     await Promise.all(this.work);
-  }
-
-  private sruns(): ProcessId[] {
-    const mark = `FEDFS_CONFIG=${this.configFile}`;
-    return allPids()
-      .filter((pid) => procFile(pid, 'comm') === 'srun\n' && hasVariable(pid, mark))
-      .map(identify);
   }
 
   private async signalTasks(jobId: string, sruns: readonly ProcessId[]): Promise<void> {

@@ -1,7 +1,6 @@
 import { isIPv6 } from 'node:net';
 import { MAX_NODES } from '../../../config/config';
-import { quote } from '../../../config/document';
-import { Field, flagField } from '../../../config/field';
+import { quote, Field, flagField } from '../../../config/field';
 import { readTextFile } from '../../../config/text-file';
 
 /** `[USER@]NAME`. It cannot start with "-", so ssh never takes it for an option. */

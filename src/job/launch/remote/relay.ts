@@ -2,6 +2,7 @@
 import type { Writable } from 'node:stream';
 import type { LaunchMode } from '../launcher';
 import type { NodeOrder, NodeReport, NodeSpec } from '../protocol';
+import { orUndefined } from '../../../base/errors';
 
 /** The word after `fedfs` that runs an agent. Users never type it. */
 export const AGENT_COMMAND = 'launch-agent';
@@ -48,16 +49,8 @@ export function joinPieces(onMessage: (sender: string, message: FromAgent) => vo
     if (sender === undefined) return;
     const text = (partial.get(sender) ?? '') + piece;
     partial.set(sender, mark === '+' ? text : '');
-    const message = mark === '.' ? parsed(text) : undefined;
+    // A remote shell that is cut off can leave a message without its end. The loss of that host is reported by itself.
+    const message = mark === '.' && orUndefined(() => JSON.parse(text) as FromAgent);
     if (message) onMessage(sender, message);
   };
-}
-
-/** A remote shell that is cut off can leave a message without its end. The loss of that host is reported by itself. */
-function parsed(text: string): FromAgent | undefined {
-  try {
-    return JSON.parse(text) as FromAgent;
-  } catch {
-    return undefined;
-  }
 }

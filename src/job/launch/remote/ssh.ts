@@ -1,4 +1,4 @@
-import { quoteForShell } from '../../../base/host/shell';
+import { quoteForShell } from '../../../base/host/terminal';
 import type { RemoteShell } from './remote-shell';
 
 /** What a user's configuration may ask for at a login, and which would garble or hold up the agent's streams. */
