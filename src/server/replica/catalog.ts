@@ -1,15 +1,7 @@
 import { FsError } from '../../base/errors';
 import { type FileType, type Identity, isDirectory, typeOf } from '../../base/files/attributes';
-import {
-  blockOfIssued,
-  homeOfInode,
-  InodeNumbers,
-  isIssued,
-  ISSUED_RANGE,
-  issuedNumber,
-  SERIALS_PER_BLOCK,
-  substituteNumber,
-} from '../../base/files/inode-number';
+import { blockOfIssued, ISSUED_RANGE, issuedNumber, SERIALS_PER_BLOCK } from '../../base/files/inode-number';
+import { homeOfInode, InodeNumbers, isIssued, substituteNumber } from '../../base/files/inode-number';
 import { hash53 } from '../../base/hash';
 import { type Name, nameOf, namesOf, parentOf, type Path } from '../../base/path';
 import { nsOf } from '../../base/clock';
@@ -17,7 +9,7 @@ import type { Context } from '../../cluster/context';
 import type { GlobalId } from '../../net/rpc/messages/replicas';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { LocalStat } from '../../store/store';
-import { Copy, type CopyLink, Folder, type RecordListener, STAND_IN_DELAY_NS } from './records';
+import { Copy, type CopyLink, Folder, type RecordListener, standInIdOf } from './records';
 import { SharedDirectories } from './shared-directories';
 
 /** About 3 GiB of memory. */
@@ -82,7 +74,7 @@ export class Catalog implements RecordListener {
     const whole = isDirectory(stat) ? this.shared.wholeOf(own.ino, own.generation) : undefined;
     // The oldest part of a directory gives the whole its identity. This part's own birth time is by this node's clock,
     // and could rank it and its mirrors before that one.
-    return whole && whole.ino !== own.ino ? { ...whole, birthtimeNs: whole.birthtimeNs + STAND_IN_DELAY_NS } : own;
+    return whole && whole.ino !== own.ino ? standInIdOf(whole) : own;
   }
 
   /** The attributes to show for a file that has no record: with a substitute number if its own is `lent`. */

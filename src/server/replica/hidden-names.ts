@@ -12,11 +12,8 @@ export const BRANCH_FOLDER = '/.fedfs-branch' as Path;
 export const JOURNAL_FOLDER = '/.fedfs-replicas' as Path;
 
 export function isReserved(path: Path): boolean {
-  return (
-    (path.startsWith(RESERVED_PATHS) && isCopyName(path.slice(1) as Name)) ||
-    isWithin(path, BRANCH_FOLDER) ||
-    isWithin(path, JOURNAL_FOLDER)
-  );
+  const isCopy = path.startsWith(RESERVED_PATHS) && isCopyName(path.slice(1) as Name);
+  return isCopy || isWithin(path, BRANCH_FOLDER) || isWithin(path, JOURNAL_FOLDER);
 }
 
 export function isReservedName(name: Name): boolean {

@@ -13,14 +13,8 @@ interface Item {
   readonly keys?: Float64Array | undefined;
 }
 
-export interface MessagePage<T> {
-  readonly items: T[];
-  readonly start: number;
-  readonly next: number | undefined;
-}
-
 /** As many of `all` as fit in a message, from `start` on. */
-export function pageOf<T extends Item>(all: readonly T[], start: number): MessagePage<T> {
+export function pageOf<T extends Item>(all: readonly T[], start: number) {
   let end = start;
   for (let bytes = 0; end < all.length && bytes < PAGE_BYTES; end++) {
     bytes += BYTES_PER_ITEM + (all[end]?.path?.length ?? 0) + (all[end]?.keys?.byteLength ?? 0);
@@ -29,11 +23,10 @@ export function pageOf<T extends Item>(all: readonly T[], start: number): Messag
 }
 
 /** At least one, which may be empty. */
-export function* pagesOf<T extends Item>(all: readonly T[]): Generator<MessagePage<T>> {
-  for (let start: number | undefined = 0; start !== undefined;) {
-    const page: MessagePage<T> = pageOf(all, start);
+export function* pagesOf<T extends Item>(all: readonly T[]) {
+  for (let page = pageOf(all, 0); ; page = pageOf(all, page.next)) {
     yield page;
-    start = page.next;
+    if (page.next === undefined) return;
   }
 }
 

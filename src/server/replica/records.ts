@@ -389,6 +389,10 @@ export function nodesOf(holders: readonly CopyHolder[]): NodeId[] {
   return holders.map(({ node }) => node);
 }
 
+export function otherHoldersOf(copies: readonly Copy[], self: NodeId): readonly NodeId[] {
+  return without([...new Set(copies.flatMap(({ holders }) => nodesOf(holders)))], self);
+}
+
 export function union<T>(one: readonly T[], other: readonly T[]): readonly T[] {
   return other.every((item) => one.includes(item)) ? one : [...new Set([...one, ...other])];
 }
@@ -409,7 +413,9 @@ export function isSameTime(oneNs: bigint, otherNs: bigint): boolean {
 }
 
 /**
- * The oldest part of a directory gives the whole its identity. A stand-in, which is made only to hold a file, adds this
- * to the directory's birth time, and so ranks behind the original and its mirrors.
+ * The oldest part of a directory gives the whole its identity. A stand-in, which is made only to hold a file, adds a
+ * microsecond to the directory's birth time, and so ranks behind the original and its mirrors.
  */
-export const STAND_IN_DELAY_NS = 1000n;
+export function standInIdOf({ ino, generation, birthtimeNs }: GlobalId): GlobalId {
+  return { ino, generation, birthtimeNs: birthtimeNs + 1000n };
+}

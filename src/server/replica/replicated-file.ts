@@ -6,7 +6,7 @@ import { allFinished, WorkUnderWay } from '../../base/tasks';
 import type { LocalStat, LockableFile, StoreFile } from '../../store/store';
 import type { Disk } from './disk';
 import type { ReplicaPeers } from './peers';
-import type { ChangeTarget, FileMirror } from './primary/file-mirror';
+import type { ChangeTarget, ChangeWork, FileMirror } from './primary/file-mirror';
 import type { Copy } from './records';
 
 /** An open file of this store, whose changes reach its other copies. It may get its first copy while it is open. */
@@ -83,7 +83,7 @@ export class ReplicatedFile implements StoreFile {
   write(data: Uint8Array, at: number | 'end', operation = 0): Promise<void> {
     const { copy, file } = this;
     if (!copy) return file.write(data, at);
-    return this.mirror.change(copy, operation, this.target, async ({ size }) => {
+    return this.change(copy, operation, async ({ size }) => {
       const offset = at === 'end' ? size : at;
       await file.write(data, at).catch((error: unknown) => this.undoWrite(copy, offset, size, error));
       return { offset, data };
@@ -101,7 +101,7 @@ export class ReplicatedFile implements StoreFile {
       );
       return { pieces, data };
     };
-    return this.mirror.change(copy, operation, this.target, work, progress);
+    return this.change(copy, operation, work, progress);
   }
 
   /**
@@ -110,7 +110,7 @@ export class ReplicatedFile implements StoreFile {
   writeWithin({ offset, length }: Piece, operation: number, write: (file: StoreFile) => Promise<void>): Promise<void> {
     const { copy, file } = this;
     if (!copy) return write(file);
-    return this.mirror.change(copy, operation, this.target, async ({ size }) => {
+    return this.change(copy, operation, async ({ size }) => {
       await write(file).catch((error: unknown) => this.undoWrite(copy, offset, size, error));
       const buffer = Buffer.allocUnsafe(length);
       return { offset, data: buffer.subarray(0, await file.read(buffer, offset)) };
@@ -120,16 +120,14 @@ export class ReplicatedFile implements StoreFile {
   setAttributes(changes: AttributeChanges, operation = 0): Promise<void> {
     const { copy, file } = this;
     if (!copy) return file.setAttributes(changes);
-    return this.mirror.change(copy, operation, this.target, () => file.setAttributes(changes).then(() => ({})));
+    return this.change(copy, operation, () => file.setAttributes(changes).then(() => ({})));
   }
 
   allocate(offset: number, length: number, mode: number, operation = 0): Promise<void> {
     const { copy, file } = this;
     if (!copy) return file.allocate(offset, length, mode);
     const allocation = { offset, length, mode };
-    return this.mirror.change(copy, operation, this.target, () =>
-      file.allocate(offset, length, mode).then(() => ({ allocation })),
-    );
+    return this.change(copy, operation, () => file.allocate(offset, length, mode).then(() => ({ allocation })));
   }
 
   /** The secondaries get the bytes as a write. */
@@ -138,7 +136,7 @@ export class ReplicatedFile implements StoreFile {
     if (!copy) return file.copyFrom(source, offset, length);
     const buffer = Buffer.allocUnsafe(Math.min(length, MAX_IO_BYTES));
     const data = buffer.subarray(0, await source.read(buffer, offset));
-    await this.mirror.change(copy, operation, this.target, async () => {
+    await this.change(copy, operation, async () => {
       const count = await file.copyFrom(source, offset, data.length);
       if (count < data.length) await file.write(data.subarray(count), offset + count);
       return { offset, data };
@@ -176,13 +174,13 @@ export class ReplicatedFile implements StoreFile {
     return this.changes ? this.changes.finished().then(() => this.file.close()) : this.file.close();
   }
 
-  private get target(): ChangeTarget {
-    return {
+  private change(copy: Copy, operation: number, work: ChangeWork, progress?: () => void): Promise<void> {
+    const target: ChangeTarget = {
       stat: () => this.file.stat(),
-      setAttributes: (changes) => this.file.setAttributes(changes),
       keepingOpen: (work) =>
         this.isClosed ? Promise.reject(new FsError('EBADF')) : (this.changes ??= new WorkUnderWay()).run(work),
     };
+    return this.mirror.change(copy, operation, target, work, progress);
   }
 
   /**

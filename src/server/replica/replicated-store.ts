@@ -1,19 +1,10 @@
 import { FsError } from '../../base/errors';
-import {
-  type AccessMode,
-  type AttributeChanges,
-  type Attributes,
-  isDirectory,
-  type NewFile,
-  type Space,
-  typeOf,
-  type XattrMode,
-} from '../../base/files/attributes';
+import type { AccessMode, AttributeChanges, Attributes, NewFile, Space, XattrMode } from '../../base/files/attributes';
+import { isDirectory, typeOf } from '../../base/files/attributes';
 import { type Bytes, isWithin, parentOf, type Path } from '../../base/path';
 import { allFinished } from '../../base/tasks';
 import type { Config } from '../../config/config';
 import { asksForReplicas } from '../../config/policies';
-import type { GlobalId, XattrChange } from '../../net/rpc/messages/replicas';
 import { makeDirectoryLike, openWithRights } from '../../store/owner-rights';
 import { type LocalStat, statOrFail, type Store, type StoreDirectory, type StoreFile } from '../../store/store';
 import type { AppliedOperations } from './applied';
@@ -22,10 +13,10 @@ import { isReserved } from './hidden-names';
 import type { InventoryPublisher } from './inventory/publisher';
 import type { ReplicaPeers } from './peers';
 import type { FileMirror } from './primary/file-mirror';
-import type { DirectorySource, FolderMirror } from './primary/folder-mirror';
+import type { DirectorySource, FolderMirror, MetadataChange } from './primary/folder-mirror';
 import type { NameMirror } from './primary/name-mirror';
 import type { ReplicationQueue } from './primary/replication-queue';
-import { type Copy, type Folder, STAND_IN_DELAY_NS } from './records';
+import type { Copy, Folder } from './records';
 import { ReplicatedFile } from './replicated-file';
 import { ShownNames } from './shown-names';
 
@@ -90,7 +81,7 @@ export class ReplicatedStore implements Store {
     if (this.isPlain(path)) return this.store.make(path, file);
     const makeHere = () => this.store.make(path, file);
     if (typeOf(file.mode) !== 'directory') await this.makeFile(path, file, operation, makeHere);
-    else await this.makeDirectory(path, () => this.disk.catalog.issueGlobalId(), { file }, operation, makeHere);
+    else await this.makeDirectory(path, { file }, operation, makeHere);
     return (await this.find(path)).stat;
   }
 
@@ -99,9 +90,7 @@ export class ReplicatedStore implements Store {
    * @returns whether it has got no global id, and so could be taken for the original.
    */
   async makeStandIn(path: Path, like: Attributes): Promise<boolean> {
-    const globalId = { ino: like.ino, generation: like.generation, birthtimeNs: like.birthtimeNs + STAND_IN_DELAY_NS };
-    const makeHere = () => makeDirectoryLike(this.store, path, like);
-    await this.makeDirectory(path, () => globalId, { like }, 0, makeHere);
+    await this.makeDirectory(path, { like }, 0, () => makeDirectoryLike(this.store, path, like));
     return !this.disk.catalog.folderAt(path)?.globalId;
   }
 
@@ -324,14 +313,13 @@ export class ReplicatedStore implements Store {
 
   private async makeDirectory(
     path: Path,
-    globalId: () => GlobalId,
     making: DirectorySource,
     operation: number,
     makeHere: () => Promise<unknown>,
   ) {
     await this.checkFree(path);
     this.applied.checkNotOvertaken(operation);
-    if (this.replication.wantedAt(path) > 1) return this.folders.make(path, globalId(), making, operation, makeHere);
+    if (this.replication.wantedAt(path) > 1) return this.folders.make(path, making, operation, makeHere);
     await this.adding(path, () => this.disk.makeDirectory(path, makeHere));
     const folder = this.disk.catalog.folderAt(path);
     if (folder) this.replication.reconsider(folder);
@@ -345,9 +333,8 @@ export class ReplicatedStore implements Store {
     if (hasRecord && !(await this.isEmpty(to))) throw new FsError('ENOTEMPTY');
     const move = () => this.folders.move(from, to, target !== undefined, operation);
     await (catalog.folderAt(from)?.others ? move() : publisher.adding(parentOf(to), move));
-    const hasPolicyBeneath = config.policies.some(
-      ({ path, replicas }) => replicas !== undefined && (isWithin(path, from) || isWithin(path, to)),
-    );
+    const isBeneath = (path: Path) => isWithin(path, from) || isWithin(path, to);
+    const hasPolicyBeneath = config.policies.some(({ path, replicas }) => replicas !== undefined && isBeneath(path));
     if (hasPolicyBeneath || replication.wantedAt(to) > replication.wantedAt(from))
       replication.addTree(catalog.ensureFolder(to));
   }
@@ -361,10 +348,10 @@ export class ReplicatedStore implements Store {
     path: Path,
     operation: number,
     work: () => Promise<void>,
-    change: { changes?: AttributeChanges; xattr?: XattrChange },
+    change: MetadataChange,
   ): Promise<void> {
     const { stat, copy } = await this.find(path);
-    const target = { stat: () => statOrFail(this.store, path), setAttributes: () => work() };
+    const target = { stat: () => statOrFail(this.store, path) };
     if (copy) return this.mirror.change(copy, operation, target, () => work().then(() => ({ xattr: change.xattr })));
     await work();
     const folder = this.disk.catalog.folderAt(path);

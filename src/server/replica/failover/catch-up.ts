@@ -19,7 +19,7 @@ import type { InventoryPublisher } from '../inventory/publisher';
 import { addTo } from '../pages';
 import type { ReplicaPeers } from '../peers';
 import type { ReplicationQueue } from '../primary/replication-queue';
-import { type Copy, isSameTime, STAND_IN_DELAY_NS } from '../records';
+import { type Copy, isSameTime, standInIdOf } from '../records';
 
 /**
  * How far two nodes' measures of an absence can differ. Their clocks drift for a while, but over days are kept in step.
@@ -288,7 +288,7 @@ export class CatchUp {
     const folder = catalog.ensureFolder(path);
     // Each store has gone on without the other, and this one did so last, so its attributes are the newer.
     if (folder.hints.some((own) => own.store === by && own.lostAtMs > context.clock.nowMs() - lostForMs)) return;
-    catalog.setGlobalId(folder, { ...globalId, birthtimeNs: globalId.birthtimeNs + STAND_IN_DELAY_NS });
+    catalog.setGlobalId(folder, standInIdOf(globalId));
     replication.explore(folder);
     const { mode, uid, gid } = rights;
     if (stat.uid !== uid || stat.gid !== gid)

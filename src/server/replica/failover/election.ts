@@ -4,19 +4,14 @@ import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
 import type { RequestOf } from '../../../net/rpc/message';
-import {
-  type CopyHolder,
-  isUsersFile,
-  type ReplicaGroup,
-  toSecondary,
-  toSurvivor,
-} from '../../../net/rpc/messages/replicas';
+import type { CopyHolder, ReplicaGroup } from '../../../net/rpc/messages/replicas';
+import { isUsersFile, toSecondary, toSurvivor } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { AppliedOperations } from '../applied';
 import type { Disk } from '../disk';
 import { batchesOf, FILES_PER_MESSAGE } from '../pages';
 import type { ReplicaPeers } from '../peers';
-import { areSame, type Copy, nodesOf } from '../records';
+import { areSame, type Copy, nodesOf, otherHoldersOf } from '../records';
 import type { Promoter } from './promoter';
 import { byStore, type RejoinLog } from './rejoin-log';
 
@@ -77,9 +72,7 @@ export class Election {
         for (const ino of primaries) decided.add(ino);
         shared.forEach((copy, index) => groups[index] && answers.get(copy)?.set(node, groups[index]));
       };
-      const others = new Set(batch.flatMap(({ holders }) => nodesOf(holders)));
-      others.delete(rpc.self);
-      await allFinished([...others].map(consult));
+      await allFinished(otherHoldersOf(batch, rpc.self).map(consult));
       await this.disk.withWriteLock(async () => {
         checkEpoch(membership, view.epoch);
         for (const [copy, groups] of answers)
@@ -107,9 +100,8 @@ export class Election {
     this.undecided.delete(copy);
     if ([...others.values()].some(({ sequence }) => sequence > copy.sequence)) return disk.discard(copy);
     const equals = new Map([...others].filter(([, { sequence }]) => sequence === copy.sequence));
-    const leftOutBy = [...equals.values()].find(
-      (group) => group.term >= copy.term && !nodesOf(group.holders).includes(self),
-    );
+    const groups = [...equals.values()];
+    const leftOutBy = groups.find(({ term, holders }) => term >= copy.term && !nodesOf(holders).includes(self));
     if (leftOutBy) {
       // The primary may have counted on this copy all the same.
       peers.reportMissing(leftOutBy);
@@ -118,17 +110,14 @@ export class Election {
     copy.mayHaveUnrecordedCopy = copy.isInDoubt && copy.absentHolders.length + copy.holders.length > others.size + 1;
     const isEqual = ({ node }: CopyHolder) => node === self || equals.has(node);
     const firstOf = ({ holders }: ReplicaGroup) => holders.find(isEqual)?.node ?? Infinity;
-    const latest = [...equals.values()].reduce(
-      (a, b) => ((b.term - a.term || firstOf(a) - firstOf(b)) > 0 ? b : a),
-      copy.group,
-    );
+    const latest = groups.reduce((a, b) => ((b.term - a.term || firstOf(a) - firstOf(b)) > 0 ? b : a), copy.group);
     // A holder that this one had not heard of, and so has not asked, may be the primary.
     const isUnasked = ({ node }: CopyHolder) =>
       firstOf(latest) !== self && !copy.holderAt(node) && peers.view.up.includes(node);
     const holders = latest.holders.filter((holder) => isEqual(holder) || isUnasked(holder));
     // Marking it clean again will tell the others who the holders are.
     const differs = (group: ReplicaGroup) => !areSame(nodesOf(group.holders), nodesOf(holders));
-    copy.isDirty ||= holders[0]?.node === self && [...equals.values()].some(differs);
+    copy.isDirty ||= holders[0]?.node === self && groups.some(differs);
     copy.group = { ...latest, holders };
     copy.isTermBehind = copy.isInDoubt && !hasPrimary && holders[0]?.node !== self;
     copy.isInDoubt = false;

@@ -62,10 +62,8 @@ export class RejoinLog {
   }
 
   absentStoresOf(node: NodeId): AbsentStore[] {
-    const store = this.context.membership.view.memberOf(node)?.storeId;
-    return [...this.absentStores.values()].filter(
-      (absentStore) => absentStore.store === store || absentStore.lost?.node === node,
-    );
+    const storeId = this.context.membership.view.memberOf(node)?.storeId;
+    return [...this.absentStores.values()].filter(({ store, lost }) => store === storeId || lost?.node === node);
   }
 
   hasHintFor(node: NodeId, { hints }: Copy): boolean {

@@ -7,7 +7,7 @@ import type { NodeId } from '../../../net/rpc/rpc';
 import type { Disk } from '../disk';
 import { batchesOf, FILES_PER_MESSAGE } from '../pages';
 import type { ReplicaPeers } from '../peers';
-import { type Copy, nodesOf } from '../records';
+import { type Copy, otherHoldersOf } from '../records';
 import type { Secondary } from '../secondary/secondary';
 import { OncePerEpoch } from './once-per-epoch';
 
@@ -50,8 +50,6 @@ export class RollForward {
   }
 
   private async fetchAll(epoch: number, copies: readonly Copy[]): Promise<void> {
-    const others = new Set(copies.flatMap(({ holders }) => nodesOf(holders)));
-    others.delete(this.context.rpc.self);
     const fetchFrom = async (node: NodeId) => {
       const shared = copies.filter((copy) => copy.holderAt(node));
       for (const batch of batchesOf(shared, FILES_PER_MESSAGE)) {
@@ -60,7 +58,7 @@ export class RollForward {
         for (const copy of batch.filter(({ ino }) => inos.includes(ino))) await this.fetch(epoch, node, copy);
       }
     };
-    await allFinished([...others].map(fetchFrom));
+    await allFinished(otherHoldersOf(copies, this.context.rpc.self).map(fetchFrom));
   }
 
   /** A copy that cannot take the change stays behind, and is removed when the survivors choose their primary. */

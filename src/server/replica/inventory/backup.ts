@@ -6,14 +6,8 @@ import type { Context } from '../../../cluster/context';
 import { backupNodesOf, enterEpoch, isIntact } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
 import type { RequestOf } from '../../../net/rpc/message';
-import {
-  byKind,
-  type InventoryItem,
-  type ListingPart,
-  markItemsOf,
-  partsOf,
-  toBackupNode,
-} from '../../../net/rpc/messages/inventory';
+import type { InventoryItem, ListingPart } from '../../../net/rpc/messages/inventory';
+import { byKind, markItemsOf, partsOf, toBackupNode } from '../../../net/rpc/messages/inventory';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { pageOf, pagesOf } from '../pages';
 

@@ -8,14 +8,8 @@ import type { NodeId } from '../../../net/rpc/rpc';
 import { type AbsentStore, storeIn } from '../failover/rejoin-log';
 import type { HeldIntent } from '../intents';
 import { Copy, type CopyLink, Folder, type RejoinHint, type StoreHolder } from '../records';
-import {
-  type JournalEntry,
-  ROOT_KEY,
-  type SavedGlobalId,
-  type SavedHolder,
-  type SavedIdentity,
-  type SavedName,
-} from './entries';
+import type { JournalEntry, SavedGlobalId, SavedHolder, SavedIdentity, SavedName } from './entries';
+import { ROOT_KEY } from './entries';
 import type { JournalLine } from './file';
 
 /** Each has a `journalKey`, which is 0 until it needs one. */
@@ -76,8 +70,7 @@ export class JournalEncoder {
     if (role === 'gone') return copy.hints.length > 0 ? { kind: 'gone', sequence } : undefined;
     const isUnmade = role === 'incoming' || copy.localIno === undefined || copy.holders.length === 0;
     if (role === 'released' || (isUnmade && underWay?.what !== 'arrival')) return undefined;
-    const view = this.viewOf();
-    const holders = copy.holders.map((holder) => savedHolder(storeIn(view, holder.node), holder));
+    const holders = copy.holders.map((holder) => savedHolder(storeIn(this.viewOf(), holder.node), holder));
     for (const holder of copy.absentHolders) holders.push(savedHolder(holder.store, holder));
     const isShown = shownCtimeNs !== undefined && !copy.isDirty;
     return {

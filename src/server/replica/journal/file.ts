@@ -1,10 +1,10 @@
-import { type Clock, sleep } from '../../../base/clock';
+import { sleep } from '../../../base/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import { TYPE_BITS } from '../../../base/files/attributes';
 import { hash32 } from '../../../base/hash';
 import { ReadWriteLock } from '../../../base/locks';
-import type { Log } from '../../../base/log';
 import { type Path, ROOT } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
 import { keepingTimes } from '../../../store/owner-rights';
 import { type LocalStat, statIfThere, statOrFail, type Store, type StoreFile } from '../../../store/store';
 import { JOURNAL_FOLDER } from '../hidden-names';
@@ -40,9 +40,7 @@ interface Header {
   readonly folder: string;
 }
 
-export interface JournalFileOptions {
-  readonly clock: Clock;
-  readonly log: Log;
+export interface JournalFileOptions extends Pick<Context, 'clock' | 'log'> {
   /** When this host was started. */
   readonly bootedAtWallMs?: number | undefined;
 }

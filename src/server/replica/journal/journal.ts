@@ -13,7 +13,7 @@ import type { Intents } from '../intents';
 import { type ChangeUnderWay, Copy, Folder } from '../records';
 import { type Journaled, JournalEncoder } from './encoder';
 import { JOB_KEY, type JobEntry } from './entries';
-import type { JournalFile, JournalLine } from './file';
+import type { JournalFile } from './file';
 
 const LINES_AT_ONCE = 1024;
 /** How soon changes are written that no call waits for, such as a file becoming clean. */
@@ -192,16 +192,14 @@ export class ReplicaJournal {
   }
 
   private async append(items: readonly Journaled[]): Promise<void> {
-    const view = this.viewOf();
-    const lines: JournalLine[] = items.flatMap((item) => this.encoder.lineOf(item) ?? []);
-    const storeId = this.state.rejoinLog.ownStore;
+    const lines = items.flatMap((item) => this.encoder.lineOf(item) ?? []);
     if (lines.length === 0 || !this.isKept) return;
     if (!this.isJobSaved) {
-      const job: JobEntry = { kind: 'job', origin: view.origin, isSearched: this.isSearchDone };
+      const job: JobEntry = { kind: 'job', origin: this.viewOf().origin, isSearched: this.isSearchDone };
       lines.push({ key: JOB_KEY, value: JSON.stringify(job) });
       this.isJobSaved = true;
     }
-    await this.file.append(storeId, lines);
+    await this.file.append(this.state.rejoinLog.ownStore, lines);
   }
 
   private noteFailure(error: unknown): void {

@@ -15,13 +15,12 @@ import type { Intents } from '../intents';
 import type { ReplicaPeers } from '../peers';
 import type { ReplicationQueue } from '../primary/replication-queue';
 import { Copy, Folder, union } from '../records';
-import type * as format from './entries';
+import type { DirectoryEntry, FileEntry, HintEntry, JournalEntry, RenameEntry } from './entries';
+import type { SavedGlobalId, SavedIdentity } from './entries';
 import { FileFinder, pathFrom } from './file-finder';
 import type { ReplicaJournal } from './journal';
 
-type SavedEntries = {
-  readonly [Kind in format.JournalEntry['kind']]: Map<number, Extract<format.JournalEntry, { kind: Kind }>>;
-};
+type SavedEntries = { readonly [Kind in JournalEntry['kind']]: Map<number, Extract<JournalEntry, { kind: Kind }>> };
 
 export async function readEntries(journal: ReplicaJournal, peers: ReplicaPeers): Promise<SavedEntries> {
   const kinds = ['job', 'directory', 'file', 'gone', 'account', 'debt', 'rename'];
@@ -31,8 +30,8 @@ export async function readEntries(journal: ReplicaJournal, peers: ReplicaPeers):
     if (peers.isClosed) throw new FsError('ECANCELED');
     for (const { key, value = '' } of lines) {
       try {
-        const entry = JSON.parse(value) as format.JournalEntry;
-        (entries[entry.kind] as Map<number, format.JournalEntry>).set(key, entry);
+        const entry = JSON.parse(value) as JournalEntry;
+        (entries[entry.kind] as Map<number, JournalEntry>).set(key, entry);
         encoder.lastKey = Math.max(encoder.lastKey, key, entry.kind === 'debt' ? (entry.subject ?? 0) : 0);
       } catch {
         throw new FsError('EIO', `its entry ${key} is damaged`);
@@ -108,7 +107,7 @@ export class JournalLoader {
     }
   }
 
-  private async restoreFolder(key: number, entry: format.DirectoryEntry): Promise<void> {
+  private async restoreFolder(key: number, entry: DirectoryEntry): Promise<void> {
     const { catalog, journal } = this.disk;
     const saved = this.finder.pathOf(key);
     const path = (await this.finder.find(saved, isDirectory))?.path;
@@ -132,7 +131,7 @@ export class JournalLoader {
     if (this.finder.moves.length === 0 && hasAllPartners) journal.markSaved(folder);
   }
 
-  private async restoreCopy(key: number, entry: format.FileEntry): Promise<void> {
+  private async restoreCopy(key: number, entry: FileEntry): Promise<void> {
     const { catalog, journal } = this.disk;
     const isArrival = entry.changing?.what === 'arrival';
     const found = await (isArrival ? this.finder.examineArrival(entry) : this.finder.examine(entry));
@@ -185,7 +184,7 @@ export class JournalLoader {
     for (const key of entries.gone.keys()) if (!this.records.has(key)) this.disk.journal.drop(key);
   }
 
-  private restoreHint(journalKey: number, entry: format.HintEntry): void {
+  private restoreHint(journalKey: number, entry: HintEntry): void {
     const { store, by, mark: inodeHash, readmitted, contents, sequence, usersSequence, forkSequence } = entry;
     const globalId = this.globalIdOf(entry.id);
     const subject = this.subjectOf(entry, globalId);
@@ -209,10 +208,7 @@ export class JournalLoader {
   }
 
   /** Nothing for a file that another program has touched, since the hint is void then. */
-  private subjectOf(
-    { subject: key, isDirectory, sequence }: format.HintEntry,
-    globalId: GlobalId,
-  ): Copy | Folder | undefined {
+  private subjectOf({ subject: key, isDirectory, sequence }: HintEntry, globalId: GlobalId): Copy | Folder | undefined {
     if (key === undefined || this.entries.file.has(key) || this.records.has(key)) return this.records.get(key ?? -1);
     const { catalog, journal } = this.disk;
     const gone = isDirectory
@@ -226,7 +222,7 @@ export class JournalLoader {
   }
 
   /** Only at a fresh start. A federation that has been running meanwhile has finished the rename. */
-  private restoreIntent(key: number, entry: format.RenameEntry): void {
+  private restoreIntent(key: number, entry: RenameEntry): void {
     this.disk.journal.drop(key);
     if (!this.isFreshStart) return;
     const { operation: id, isDirectory, isOwed } = entry;
@@ -239,7 +235,7 @@ export class JournalLoader {
   }
 
   /** Adds hints for the stores that shared the directory and are no member's now. */
-  private noteAbsentPartners(key: number, { mirrors, primaries }: format.DirectoryEntry): void {
+  private noteAbsentPartners(key: number, { mirrors, primaries }: DirectoryEntry): void {
     const folder = this.records.get(key);
     if (!folder || folder instanceof Copy || folder.isRemoved) return;
     for (const store of this.absent(union(mirrors, primaries))) {
@@ -274,7 +270,7 @@ export class JournalLoader {
    * one that has been serving without knowing of this file may have given the number to another. In both cases an id is
    * used that no node is likely to get.
    */
-  private identityOf({ ino, generation, home }: format.SavedIdentity): Identity {
+  private identityOf({ ino, generation, home }: SavedIdentity): Identity {
     if (home === undefined) return { ino, generation };
     const node = this.nodesByStore.get(home);
     const mayShare = this.isFreshStart || this.isSameFederation || node === this.context.rpc.self;
@@ -282,7 +278,7 @@ export class JournalLoader {
     return { ino: withHome(ino, id), generation };
   }
 
-  private globalIdOf(saved: format.SavedGlobalId): GlobalId {
+  private globalIdOf(saved: SavedGlobalId): GlobalId {
     const { ino, generation } = this.identityOf(saved);
     return { ino, generation, birthtimeNs: BigInt(saved.birthtime) };
   }

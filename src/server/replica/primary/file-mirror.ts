@@ -3,7 +3,7 @@
 // `replication-queue.ts` lists what has too few copies.
 import type { Timer } from '../../../base/clock';
 import { hasCode } from '../../../base/errors';
-import type { AttributeChanges, Attributes } from '../../../base/files/attributes';
+import type { Attributes } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
 import { patienceMsOf } from '../../../cluster/timing';
 import type { RequestOf } from '../../../net/rpc/message';
@@ -28,10 +28,12 @@ type Update = Omit<RequestOf<typeof toSecondary.update>, 'epoch'>;
 /** A change for the secondaries to repeat. */
 type MirroredChange = Partial<Pick<Update, 'offset' | 'pieces' | 'data' | 'allocation' | 'xattr'>>;
 
+/** Makes a change on the primary's copy, and says what it was. */
+export type ChangeWork = (before: LocalStat) => Promise<MirroredChange>;
+
 /** The primary's copy, by descriptor or by path. */
 export interface ChangeTarget {
   stat(): Promise<LocalStat>;
-  setAttributes(changes: AttributeChanges): Promise<void>;
   /** Puts off the closing of its descriptor until `work` has ended. */
   keepingOpen?<T>(work: () => Promise<T>): Promise<T>;
 }
@@ -75,13 +77,7 @@ export class FileMirror {
   }
 
   /** Makes a change on the primary's copy, and then on the others. @throws a secondary's failure too. */
-  async change(
-    copy: Copy,
-    operation: number,
-    target: ChangeTarget,
-    work: (before: LocalStat) => Promise<MirroredChange>,
-    progress?: () => void,
-  ) {
+  async change(copy: Copy, operation: number, target: ChangeTarget, work: ChangeWork, progress?: () => void) {
     const { peers, applied } = this;
     const { journal } = this.disk;
     await peers.ensureLease(copy);

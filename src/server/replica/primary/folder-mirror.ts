@@ -4,12 +4,7 @@ import { KeyedMutex } from '../../../base/locks';
 import { isWithin, parentOf, type Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import type { Intent } from '../../../net/rpc/messages/fields';
-import {
-  type GlobalId,
-  type SecondaryRequest,
-  toSecondary,
-  type XattrChange,
-} from '../../../net/rpc/messages/replicas';
+import { type SecondaryRequest, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { type LocalStat, statIfThere, statOrFail, type Store } from '../../../store/store';
 import type { AppliedOperations } from '../applied';
@@ -19,12 +14,13 @@ import type { RejoinLog } from '../failover/rejoin-log';
 import type { Intents } from '../intents';
 import type { InventoryPublisher } from '../inventory/publisher';
 import { type ReplicaPeers, sendToEach } from '../peers';
-import { type Folder, union, without } from '../records';
+import { type Folder, standInIdOf, union, without } from '../records';
 import { readXattrs } from '../xattrs';
 import type { ReplicationQueue } from './replication-queue';
 
 /** How a new directory comes about: a user makes it, or it stands in for one that another node has. */
 export type DirectorySource = { readonly file: NewFile } | { readonly like: Attributes };
+export type MetadataChange = Pick<SecondaryRequest<'changeFolder'>, 'changes' | 'xattr'>;
 
 /**
  * Keeps hidden copies of this node's directories, their mirrors, on the nodes that have copies of the files in them.
@@ -52,15 +48,10 @@ export class FolderMirror {
     return isThere ? undefined : this.extending.holding(node, () => this.extend(path, node));
   }
 
-  async make(
-    path: Path,
-    globalId: GlobalId,
-    making: DirectorySource,
-    operation: number,
-    makeHere: () => Promise<unknown>,
-  ) {
+  async make(path: Path, making: DirectorySource, operation: number, makeHere: () => Promise<unknown>) {
     const { disk, peers, replication, publisher, applied } = this;
     const { catalog } = disk;
+    const globalId = 'like' in making ? standInIdOf(making.like) : catalog.issueGlobalId();
     const chosen = await peers.preferRoomy(peers.candidates([peers.self]), replication.wantedAt(path) - 1);
     await checkIsDirectory(disk.store, parentOf(path));
     const folder = await disk.withWriteLock(async () => {
@@ -102,7 +93,7 @@ export class FolderMirror {
     folder.mirrors = [];
   }
 
-  async change(folder: Folder, change: { changes?: AttributeChanges; xattr?: XattrChange }): Promise<void> {
+  async change(folder: Folder, change: MetadataChange): Promise<void> {
     const request = { path: folder.path, ...change };
     await sendToEach(folder.mirrors, (node) => this.peers.deliver(node, toSecondary.changeFolder, request));
   }

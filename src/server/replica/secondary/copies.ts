@@ -5,7 +5,6 @@ import { type CopyHolder, isUsersFile, type ReplicaGroup } from '../../../net/rp
 import { statOrFail, type StoreFile } from '../../../store/store';
 import type { Disk } from '../disk';
 import type { ReplicaPeers } from '../peers';
-import type { ChangeTarget } from '../primary/file-mirror';
 import type { Copy } from '../records';
 
 /** The steps that all changes to this store's secondary copies share. Call them with the disk's lock held. */
@@ -78,7 +77,7 @@ export class SecondaryCopies {
     return (copy.file = other ?? file);
   }
 
-  async targetOf(copy: Copy): Promise<ChangeTarget> {
+  async targetOf(copy: Copy): Promise<Pick<StoreFile, 'stat' | 'setAttributes'>> {
     if (copy.type === 'file') return this.fileOf(copy);
     const { store } = this.disk;
     const path = copy.storedPath;

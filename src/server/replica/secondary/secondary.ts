@@ -9,12 +9,8 @@ import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
 import type { ReplyOf } from '../../../net/rpc/message';
-import {
-  type ReplicaGroup,
-  type SecondaryRequest,
-  toSecondary,
-  type toSurvivor,
-} from '../../../net/rpc/messages/replicas';
+import type { ReplicaGroup, SecondaryRequest, toSurvivor } from '../../../net/rpc/messages/replicas';
+import { toSecondary } from '../../../net/rpc/messages/replicas';
 import { withDirectoryRights, keepingTimes } from '../../../store/owner-rights';
 import { statOrFail, type StoreFile } from '../../../store/store';
 import type { AppliedOperations } from '../applied';
