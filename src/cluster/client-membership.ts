@@ -171,10 +171,7 @@ class ClientMembership extends BaseMembership<ClientMembershipOptions> {
     }
   }
 
-  /**
-   * When no node serves: the nodes that the others miss, or else those that did not answer. Empty if it is too early to
-   * say.
-   */
+  /** When no node serves: those that the others miss, or else those that did not answer. Empty if too early to say. */
   private missingNodes(): NodeId[] {
     const findings = [...this.findings].filter(([node]) => entryOf(this.roster, node));
     const missed = findings.flatMap(([, found]) => (found.state === 'waiting' ? found.missing : []));

@@ -118,10 +118,7 @@ class NodeSearch {
     return idsOf(asked).filter((id) => !present.has(id));
   }
 
-  /**
-   * Of two processes whose settings or secrets differ, the later gives up. One that has found its federation never
-   * does.
-   */
+  /** Of two processes whose settings or secrets differ, the later gives up, unless it has found its federation. */
   private fatalMismatch(): Unreachable | undefined {
     const { failures, present, roster } = this.node;
     const nowMs = this.options.clock.nowMs();

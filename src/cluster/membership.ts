@@ -22,10 +22,7 @@ export interface Member extends NodeAddress {
   readonly isListed: boolean;
   /** Its store, on its own host. */
   readonly dir: string;
-  /**
-   * Identifies its store in every federation, whatever the node's name and id, for as long as the store's replica
-   * journal lasts.
-   */
+  /** Identifies its store in every federation, under any name and id, for as long as its replica journal lasts. */
   readonly storeId: number;
   /** Its process found a replica journal when it started. */
   readonly hasJournal: boolean;

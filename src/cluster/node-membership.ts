@@ -353,9 +353,7 @@ export class NodeMembership extends BaseMembership<NodeMembershipOptions> implem
     await Promise.allSettled([...peers].map((peer) => ask(this.options.rpc, peer, announce, { roster })));
   }
 
-  /**
-   * As `announce`, but cheaper for voters: most have accepted the roster already, and need only hear that it is agreed.
-   */
+  /** As `announce`, but cheaper: most voters have accepted the roster, and need only hear that it is agreed. */
   private async confirm(roster: Roster, nodes: Iterable<NodeId>, ballot?: Ballot): Promise<void> {
     const tell = async (node: NodeId) => {
       const { isKnown } = await ask(this.options.rpc, node, confirm, { epoch: roster.epoch, ballot });

@@ -172,10 +172,7 @@ export class PaxosRound {
     return { entries, lastId: this.base.lastId };
   }
 
-  /**
-   * A restarted node comes in, and one that this voter suspects is marked lost. One that is merely slow stays as it
-   * was.
-   */
+  /** A restarted node comes in, one that this voter suspects is marked lost, and a slow one stays as it was. */
   private nextRoster(): Roster | undefined {
     const { base, proposer } = this;
     const present = this.draft((entry) => {

@@ -77,10 +77,7 @@ export class ProposalScheduler {
     }
   }
 
-  /**
-   * A node that wants to come in or has a change to make goes first. The others follow by their distance after the
-   * suspect.
-   */
+  /** A node that wants to come in or has a change goes first, and the others by their distance after the suspect. */
   private get turn(): number {
     const { suspects, roster, isVoter, pendingChanges } = this.node;
     const [doubted] = suspects;

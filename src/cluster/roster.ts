@@ -47,9 +47,7 @@ export function votersOf({ entries }: Entries): RosterEntry[] {
   return entries.filter(isUp);
 }
 
-/**
- * Whether those for which `counts` holds are a majority. The witness has half a vote, so all it does is break a tie.
- */
+/** Whether those for which `counts` holds are a majority. The witness has half a vote, so it only breaks a tie. */
 export function isMajority(voters: readonly RosterEntry[], counts: (node: NodeId) => boolean): boolean {
   const weightOf = ({ id }: RosterEntry) => (id === WITNESS ? 1 : 2) * (counts(id) ? 1 : -1);
   return voters.reduce((lead, voter) => lead + weightOf(voter), 0) > 0;

@@ -98,9 +98,7 @@ export const payload = define<Uint8Array>(
   1,
 );
 
-/**
- * Each item must take at least a byte, as all do but an empty struct. That bounds the memory that a length can ask for.
- */
+/** Each item must take a byte or more, as all but an empty struct do, so that a length cannot ask for much memory. */
 export function list<T>(item: Codec<T>): Codec<readonly T[]> {
   assert(item.payloads === 0, 'a list holds no payload');
   return define<readonly T[]>(

@@ -96,9 +96,7 @@ export class ProcessIdentity {
     return knowsAsMuch && hello.to !== this.self ? 'identity' : undefined;
   }
 
-  /**
-   * Whether both sides know each other by the same ids. Anyone else is served as a client, and can ask for the roster.
-   */
+  /** Whether both sides know each other by the same ids. Anyone else counts as a client, and can ask for the roster. */
   isFromNode({ from, fromDigest, to }: Hello): boolean {
     const node = this.nodes.get(from);
     return node !== undefined && to === this.self && this.self !== CLIENT && digestOf(node.name).equals(fromDigest);

@@ -151,9 +151,7 @@ export class Inbox {
     this.finish(served, frame, message.retry === 'once');
   }
 
-  /**
-   * The refusal is kept for a repeated request, since a caller that has seen it relies on the handler never running.
-   */
+  /** The refusal is kept for a repeated request, since its caller may rely on the handler never running. */
   private refuse(served: Served, error: FsError): void {
     this.finish(served, encodeFrame(FrameKind.failure, failure, error), true);
   }

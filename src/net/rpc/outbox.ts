@@ -4,9 +4,7 @@ import { decode, encodeFrame, failure, type Frame, FrameKind, type ReceivedFrame
 import type { Message } from './message';
 import { WaitTime } from './sweeper';
 
-/**
- * How many calls of one message may be in flight to one peer: `window` as a rule, and `limit` if they make no progress.
- */
+/** How many calls of one message may be in flight to one peer: `window`, or `limit` if they make no progress. */
 const SMALL_CALLS = { window: 256, limit: 4096 };
 const PAYLOAD_CALLS = { window: 16, limit: 64 };
 /** Of all messages. `background` ones may go beyond it. */
@@ -151,9 +149,7 @@ export class Outbox {
     lane.hasAdvanced = false;
   }
 
-  /**
-   * The calls that fill a window may be waiting for nested calls, queued behind them. So the newest are sent beyond it.
-   */
+  /** Sends the newest calls beyond the window, since those that fill it may be waiting for these nested ones. */
   private overtake(lane: Lane): void {
     const limit = Math.min(lane.inFlight + lane.size.window, lane.size.limit);
     for (let call; this.hasRoom(lane, limit) && (call = lane.takeNewest());) this.launch(call);

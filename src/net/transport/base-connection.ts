@@ -35,9 +35,7 @@ export abstract class BaseConnection implements Connection {
 
   constructor(readonly remote: string) {}
 
-  /**
-   * Moves what it can of the outbox to the peer, releasing data that has left, and says goodbye after it when closing.
-   */
+  /** Sends what it can of the outbox, and releases data that has left. When closing, it says goodbye after that. */
   protected abstract transmit(): void;
   /** Takes up delivery where it stopped. */
   protected abstract receive(): void;
@@ -89,9 +87,7 @@ export abstract class BaseConnection implements Connection {
     this.finish(new FsError('ECONNABORTED'));
   }
 
-  /**
-   * While closing, what arrives is taken and dropped, so that two peers that close at once do not wait for each other.
-   */
+  /** While closing, what arrives is dropped, so that two peers that close at once do not wait for each other. */
   protected get isReceiving(): boolean {
     return this.state === 'open' ? !this.isPaused : this.state === 'closing';
   }

@@ -11,9 +11,7 @@ const MAX_FREE_SLABS = 24;
 const PAGE_BYTES = 4096;
 
 export class Slab {
-  /**
-   * It shares no page with other memory: before Linux 5.9, a child process lacks the pages that RDMA has registered.
-   */
+  /** It shares no page with other memory: before Linux 5.9, a child process lacks the pages registered for RDMA. */
   readonly memory = Buffer.allocUnsafeSlow(SLAB_BYTES + 2 * PAGE_BYTES).subarray(PAGE_BYTES, -PAGE_BYTES);
   holders = 1;
   /** It has been released before, so it is likely to be seen again. */

@@ -197,10 +197,7 @@ export class Catalog implements RecordListener {
     return copy?.localGeneration === stat.generation ? copy : undefined;
   }
 
-  /**
-   * The copy that a file of this store has become, if it was united with another node's and so took that one's
-   * identity.
-   */
+  /** The copy that a file of this store has become, if it was united with another node's and took its identity. */
   unitedFrom({ ino, generation }: Identity): Copy | undefined {
     const copy = this.byLocalNumber.get(ino);
     return copy?.localGeneration === generation && copy.ino !== ino ? copy : undefined;

@@ -247,10 +247,7 @@ export class Disk {
     await file?.close().catch(() => undefined);
   }
 
-  /**
-   * Shows the directory and those above it as this node's own, and moves its change time, so that its manager reads it
-   * again.
-   */
+  /** Shows the directory and those above as this node's own, and moves its change time so its manager rereads it. */
   reveal(folder: Folder): void {
     const nowNs = nsOf(this.context.clock.wallMs()) + 1n;
     folder.changedAtNs = nowNs > folder.changedAtNs ? nowNs : folder.changedAtNs + 1n;

@@ -11,9 +11,7 @@ export interface DirectoryRename {
 
 export interface HeldIntent {
   readonly intent: Intent;
-  /**
-   * The primary that is carrying it out, or nothing for a manager. A primary goes on in a new view; a manager does not.
-   */
+  /** The primary that is carrying it out, and goes on in a new view. Absent for a manager, which does not. */
   readonly primary: { readonly node: NodeId; readonly epoch: number } | undefined;
   journalKey: number;
   isClosed: boolean;

@@ -139,10 +139,7 @@ export class ReplicaPeers {
     await membership.recover(epoch, suspect).catch(() => (this.isClosed ? undefined : sleep(clock, this.leaseMs / 10)));
   }
 
-  /**
-   * For how much longer all of the file's secondaries have promised not to take over. Each of their replies is such a
-   * promise.
-   */
+  /** For how much longer all of the file's secondaries have promised, by each of their replies, not to take over. */
   leaseLeftMs({ holders }: Copy): number {
     let untilMs = Infinity;
     for (const { node } of holders) {

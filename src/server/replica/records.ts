@@ -180,9 +180,7 @@ export class Copy {
   isInDoubt = false;
   /** The holders of a copy in doubt whose stores are no member's, and so cannot be asked. */
   absentHolders: readonly StoreHolder[] = NONE;
-  /**
-   * The term that the journal had for it, or -1. This process knows of no handles or locks from that term or before.
-   */
+  /** The term that the journal had for it, or -1. This process knows of no handles or locks from then or before. */
   termAtStart = -1;
   /** When this node last heard of the primary, it was about to begin the next term. */
   isTermBehind = false;
@@ -192,9 +190,7 @@ export class Copy {
   journalKey = 0;
   /** The reserved name of a copy that is still being filled. */
   incomingAt: Path | undefined;
-  /**
-   * Held by a secondary while the copy is dirty, and by any holder to keep alive an open file that has no name left.
-   */
+  /** Held by a secondary while the copy is dirty, and by any holder to keep alive an open file with no name left. */
   file: StoreFile | undefined;
   /** A node whose copy is still being filled. It gets every change, but is no holder yet. */
   learner: NodeId | undefined;
@@ -371,9 +367,7 @@ export class Copy {
   }
 }
 
-/**
- * The time after a failover in which those who had the file open at the old primary can reclaim their tokens and locks.
- */
+/** The time after a failover in which those who had the file open can reclaim their tokens and locks. */
 export interface GracePeriod {
   /** The old primary's tokens may be in use until this. */
   readonly tokensUntilMs: number;

@@ -104,9 +104,7 @@ export class ReplicatedFile implements StoreFile {
     return this.change(copy, operation, work, progress);
   }
 
-  /**
-   * Lets `write` change some bytes of a range in this store's file. The secondaries get all of the range as one write.
-   */
+  /** Lets `write` change some bytes of a range in this store's file. The secondaries get the range as one write. */
   writeWithin({ offset, length }: Piece, operation: number, write: (file: StoreFile) => Promise<void>): Promise<void> {
     const { copy, file } = this;
     if (!copy) return write(file);

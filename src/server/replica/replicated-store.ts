@@ -58,9 +58,7 @@ export class ReplicatedStore implements Store {
     return this.wrap(await this.reading(path, () => this.store.open(path, access)));
   }
 
-  /**
-   * For a process that had the file open at its last primary. Its permission was checked there, so the mode is ignored.
-   */
+  /** For a process that had the file open at its last primary, which checked its rights. So the mode is ignored. */
   async reopen(copy: Copy, access: AccessMode): Promise<ReplicatedFile> {
     return this.disk.withReadLock(async () => {
       const path = copy.storedPath;

@@ -19,19 +19,14 @@ import { Copy, type Folder } from './records';
 
 /** The share of a node's time that scrubbing may take. With many files, a round therefore outlasts `revalidate`. */
 const DUTY = 0.02;
-/**
- * Checked in each period, however long that takes. On a slow disk the time is spent waiting, which costs the node
- * nothing.
- */
+/** Checked in each period, however long that takes. A slow disk only makes the node wait, which costs it nothing. */
 const MIN_RECORDS = 64;
 const MIN_PERIOD_MS = 1000;
 const MAX_PERIOD_MS = 2000;
 /** Where the system cannot tell whether a half-made copy is still open, it counts as abandoned after a day. */
 const ABANDONED_NS = 86_400_000_000_000n;
 
-/**
- * Checks the records against the disk in the background. A file that another program has touched stops being a copy.
- */
+/** Checks the records against the disk in the background. A file touched by another program stops being a copy. */
 export class Scrubber {
   private timer: Timer | undefined;
   private round: Iterator<Copy | Folder> | undefined;

@@ -101,9 +101,7 @@ export const paxosAccept = message.background(3, {
   reply: { isAccepted: bool },
 });
 
-/**
- * The roster of `epoch` is agreed, by `ballot` if the sender knows that. Whoever lacks the roster gets `announce` next.
- */
+/** The roster of `epoch` is agreed, by `ballot` if the sender knows that. Whoever lacks it gets `announce` next. */
 export const confirm = message.background(9, {
   request: { epoch: u53, ballot: optional(ballot) },
   reply: { isKnown: bool },

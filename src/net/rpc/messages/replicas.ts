@@ -61,9 +61,7 @@ const hint = struct({
   /** What the copy must look like to be removed. Absent if the file was being changed at the loss. */
   contents: optional(struct({ size: u53, mtimeNs: i64 })),
   lostForMs: f64,
-  /**
-   * For a file that was the user's own: its count of changes at the loss. Only a later change is a reason to remove it.
-   */
+  /** For a file that was the user's own: its count of changes at the loss. Only a later change lets it be removed. */
   usersSequence: optional(u53),
   /** `by` started without that store, and so went on with a new identity from this count of changes. */
   forkSequence: optional(u53),
@@ -81,10 +79,7 @@ const hint = struct({
 });
 export type WireRejoinHint = Infer<typeof hint>;
 
-/**
- * Of a copy that is dismissed. `keep` leaves it as a file like any other, and `set-aside` does so under a conflict
- * name.
- */
+/** Of a dismissed copy. `keep` leaves it as an ordinary file, and `set-aside` does so under a conflict name. */
 const fate = oneOf(['remove', 'keep', 'set-aside']);
 export type CopyFate = Infer<typeof fate>;
 
@@ -111,10 +106,7 @@ const fileChange = {
 };
 
 export const toSecondary = {
-  /**
-   * Without `path` the copy is incoming, and has no name until `complete`. It is refused at once if any of `names` is
-   * taken.
-   */
+  /** Without `path` the copy is incoming, and has no name until `complete`. Refused if any of `names` is taken. */
   make: message.safe(160, {
     request: { ...about, operation, globalId, path: optional(path), names: optional(list(path)), file: newFile },
     reply: { inodeHash: u53, hasRoom: bool },
@@ -131,9 +123,7 @@ export const toSecondary = {
   fill: message.safe(165, { request: { epoch, ino, offset: u53, data: payload } }),
   /** Gives an incoming copy its attributes and names, which makes it a secondary. */
   complete: message.safe(166, { request: { ...about, attributes, xattrs, paths: list(path), hints: list(hint) } }),
-  /**
-   * Makes a file that the store has, and that is proven equal, a secondary copy. It must have just the primary's names.
-   */
+  /** Makes a file of the store that is proven equal a secondary copy. It must have just the primary's names. */
   adoptFile: message.safe(167, {
     request: { ...about, globalId, path, otherPaths: list(path), provenCtimeNs: i64, attributes },
     reply: { inodeHash: u53 },

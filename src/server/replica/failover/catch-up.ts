@@ -21,9 +21,7 @@ import type { ReplicaPeers } from '../peers';
 import type { ReplicationQueue } from '../primary/replication-queue';
 import { type Copy, isSameTime, standInIdOf } from '../records';
 
-/**
- * How far two nodes' measures of an absence can differ. Their clocks drift for a while, but over days are kept in step.
- */
+/** How far two nodes' measures of an absence can differ. Their clocks drift, but over days are kept in step. */
 function slackFor(absenceMs: number): number {
   return 500 + Math.min((DRIFT_ALLOWANCE - 1) * absenceMs, 2000) + absenceMs / 10_000;
 }
@@ -169,9 +167,7 @@ export class CatchUp {
     return candidates.find((copy) => copy && catalog.has(copy) && isIt(copy.globalId));
   }
 
-  /**
-   * The copy in doubt that `hint` is about. Nothing if the hint is out of date, as from a node that was away itself.
-   */
+  /** The copy in doubt that `hint` is about, unless the hint is out of date, as from a node that was away itself. */
   private inDoubtFor(hint: ReceivedHint): Copy | undefined {
     const own = this.copyFor(hint);
     if (!own?.isInDoubt || own.holderAt(this.context.rpc.self)?.readmitted !== hint.readmitted) return undefined;

@@ -91,9 +91,7 @@ export class Election {
     this.undecided.delete(copy);
   }
 
-  /**
-   * The holders that have had the most changes go on. The first of them on the latest list of holders is the primary.
-   */
+  /** The holders with the most changes go on. The first of them on the latest list of holders is the primary. */
   private async decide(copy: Copy, others: ReadonlyMap<NodeId, ReplicaGroup>, hasPrimary: boolean): Promise<void> {
     const { context, disk, peers, applied } = this;
     const { self } = context.rpc;

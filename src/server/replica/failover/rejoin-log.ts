@@ -31,9 +31,7 @@ export class RejoinLog {
   readonly absentStores = new Map<number, AbsentStore>();
   readonly ownStore: number;
   onChange: (item: AbsentStore | RejoinHint | Copy) => void = () => undefined;
-  /**
-   * Whether stores keep their ids, as they do with journals. Only then are hints of use after a node has been removed.
-   */
+  /** Whether stores keep their ids, as with journals. Only then are hints of use after a node has been removed. */
   isLasting: () => boolean = () => false;
 
   constructor(private readonly context: Pick<Context, 'clock' | 'membership' | 'rpc'>) {

@@ -52,10 +52,7 @@ class NodeBackup {
   }
 }
 
-/**
- * Keeps the marks and inventories of the nodes before this one in the order of ids, and answers for them once they are
- * lost.
- */
+/** Keeps the marks and inventories of the nodes just before this one by id, and answers for them once they are lost. */
 export class InventoryBackup {
   private readonly kept = new Map<NodeId, NodeBackup>();
   /** Backups that have not arrived in full, by the node that they describe and the node that sends them. */

@@ -71,9 +71,7 @@ export class InventoryPublisher {
     if (!this.directoryMarks.marks.has(directory)) this.set(directory, 'unexplored');
   }
 
-  /**
-   * Runs `work`, which adds a name that has no copy. In a directory that no other node knows of, that needs no mark.
-   */
+  /** Runs `work`, which adds a name without a copy. That needs no mark in a directory that no other node knows of. */
   async adding<T>(directory: Path, work: () => Promise<T>): Promise<T> {
     this.additionsUnderWay++;
     try {

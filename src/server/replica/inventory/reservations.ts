@@ -52,10 +52,7 @@ export class NameReservations {
     return this.entries.map(({ reservation }) => reservation);
   }
 
-  /**
-   * Call before a change of names, and pass its ticket to `end`. No reservation that is used meanwhile ends before
-   * that.
-   */
+  /** Call before a change of names, and pass its ticket to `end`. A reservation used meanwhile lasts until then. */
   begin(): number {
     this.underWay.add(this.nextTicket);
     return this.nextTicket++;

@@ -72,9 +72,7 @@ export class JournalFile {
     private readonly store: Store,
   ) {}
 
-  /**
-   * Reads only the header, so its time does not depend on the number of files. It makes no journal where there is none.
-   */
+  /** Reads only the header, so its time does not depend on the number of files. It never makes a journal. */
   static async open(basics: JournalFileOptions, store: Store): Promise<JournalFile> {
     const journal = new JournalFile(basics, store);
     try {

@@ -134,9 +134,7 @@ export function serveNewCopies(
   }
 }
 
-/**
- * An adopted file takes its primary's mode and owner. They must be its own already, or it could pass to other people.
- */
+/** An adopted file must have its primary's mode and owner already. Taking them could pass it to other people. */
 function hasSameRights(stat: LocalStat, primary: Attributes): boolean {
   // An ordinary user's nodes can run under other ids on other hosts, and cannot change an owner.
   const mayChangeOwner = process.geteuid?.() === 0;

@@ -18,10 +18,7 @@ import { Copy, type Folder, union, without } from '../records';
 import { changeXattr, readXattrs, writeXattrs } from '../xattrs';
 import type { PrimaryRequests } from './requests';
 
-/**
- * Keeps mirrors of other nodes' directories. One that is also this node's own gets its changes from its manager
- * instead.
- */
+/** Keeps mirrors of other nodes' directories. One that is also this node's own gets its changes from its manager. */
 export function serveMirrors(
   context: Pick<Context, 'clock' | 'config'>,
   disk: Disk,
@@ -111,10 +108,7 @@ export function serveMirrors(
     replication.review(folder.parent);
   }
 
-  /**
-   * Merges a mirror into the directory that is at `to`. The older of the two gives its identity and extended
-   * attributes.
-   */
+  /** Merges a mirror into the directory at `to`. The older of the two gives its identity and extended attributes. */
   async function joinFolder(mirror: Folder, to: Path, found: LocalStat): Promise<void> {
     const [target, { globalId }] = [catalog.ensureFolder(to), mirror];
     noteFound(target, found);
@@ -125,9 +119,7 @@ export function serveMirrors(
     if (target.isOwn) replication.reconsider(target);
   }
 
-  /**
-   * For a mirror that could not be moved onto `replaced`: gives that directory the mirror's identity and attributes.
-   */
+  /** Gives `replaced` the identity and attributes of a mirror that could not be moved onto it. */
   async function takeOver(replaced: Folder, mirror: Folder): Promise<void> {
     const { globalId } = mirror;
     catalog.setGlobalId(mirror, undefined);

@@ -27,10 +27,7 @@ const NO_DATA = new Uint8Array();
 /** Repeats the primaries' changes on this store's hidden copies. A request that comes twice is carried out once. */
 export class Secondary {
   private readonly updating = new KeyedMutex<number>();
-  /**
-   * The last change to each dirty copy that has another secondary, which may have missed it. Data is not kept, but read
-   * back.
-   */
+  /** The last change to each dirty copy that has another secondary, which may have missed it. Data is read back. */
   private readonly lastChanges = new WeakMap<Copy, Change>();
 
   constructor(
@@ -89,9 +86,7 @@ export class Secondary {
     return { file: { ...change.file, data } };
   }
 
-  /**
-   * Makes a change that another secondary has had, if each copy that it concerns `isEligible` and is just one behind.
-   */
+  /** Makes a change that another secondary has had, if each copy concerned `isEligible` and is just one behind. */
   async repeat({ names, file }: Change, epoch: number, isEligible: (copy: Copy) => boolean): Promise<void> {
     const { copies } = this.disk.catalog;
     const find = (ino: number) => copies.get(ino) as Copy;
