@@ -2,7 +2,6 @@ import { FsError, messageOf, type SetupError } from '../base/errors';
 import { formatAddress } from '../base/host/address';
 import { ROOT } from '../base/path';
 import type { Membership } from '../cluster/membership';
-import type { FileSystem } from '../federal/file-system';
 import type { Status } from '../federal/reports';
 import { Branches } from '../policies/branch/branches';
 import { type Merge, runMergeCommand } from '../policies/branch/healing/merge';
@@ -32,153 +31,125 @@ type Join = (hooks: Pick<Environment, 'signal' | 'keepsTrying' | 'onRpc'>) => Pr
  * Assembles a process for a configuration in which some paths branch. Resolves once it has joined, or else to serve
  * those paths without a view: a node after `startTimeout`, and a client whose local node does so.
  */
-export async function assembleBranching(environment: BranchingEnvironment, localNode: string, join: Join) {
-  const process = new BranchingProcess(environment, localNode);
-  await process.start(join);
-  return serviceOf(process);
-}
+export async function assembleBranching(environment: BranchingEnvironment, node: string, join: Join): Promise<Service> {
+  const { config, clock, random, log, transport, store, signal, merge = runMergeCommand } = environment;
+  const frontEnds = new FrontEnds();
+  const giveUp = new AbortController();
+  const joinListeners: (() => void)[] = [];
+  /** Made as soon as there is an `Rpc`. */
+  let branches!: Branches;
+  let joined: Service | undefined;
+  let dismiss: () => void = () => undefined;
+  const dismissed = new Promise<void>((resolve) => (dismiss = resolve));
 
-class BranchingProcess {
-  joined: Service | undefined;
-  /** Made as soon as there is an `Rpc`, which is before `start` resolves. */
-  branches!: Branches;
-  readonly frontEnds = new FrontEnds();
-  private dismiss: () => void = () => undefined;
-  readonly dismissed = new Promise<void>((resolve) => (this.dismiss = resolve));
-  private joining: Promise<unknown> = Promise.resolve();
-  private readonly giveUp = new AbortController();
-  private readonly listeners: (() => void)[] = [];
+  function enter({ service, membership, home }: JoinedProcess): void {
+    const where: Service['where'] = (path) => service.where(path);
+    joined = service;
+    branches.join({ membership, history: service.history, fileSystem: service.fileSystem(), where, merge, node }, home);
+    service.addFrontEnd(frontEnds);
+    if (home) void service.dismissed.then(dismiss);
+    for (const listener of joinListeners.splice(0)) listener();
+  }
 
-  constructor(
-    readonly environment: BranchingEnvironment,
-    readonly localNode: string,
-  ) {}
+  let isServing = false;
+  let serve: () => void = () => undefined;
+  const alone = new Promise<void>((resolve) => (serve = resolve)).then(() => (isServing = true));
+  const keepsTrying = (error: SetupError) => {
+    if (!store) return isServing;
+    if (!branches.isAlone) log('warn', `${error.message} Until then it serves only the paths that branch.`);
+    serve();
+    return (branches.isAlone = true);
+  };
+  const onRpc: Environment['onRpc'] = (rpc) => {
+    branches = new Branches({ config, clock, random, log, rpc }, node, store);
+    if (!store) void branches.isLocalNodeAlone().then((isAlone) => isAlone && serve());
+  };
+  const onAbort = () => giveUp.abort();
+  if (signal?.aborted) onAbort();
+  signal?.addEventListener('abort', onAbort);
+  const joining = join({ signal: giveUp.signal, keepsTrying, onRpc }).then(enter);
+  try {
+    await Promise.race([joining, alone]);
+  } catch (error) {
+    await branches?.close();
+    throw error;
+  } finally {
+    signal?.removeEventListener('abort', onAbort);
+  }
+  const joinEnded = joining.catch((error: unknown) => {
+    if (giveUp.signal.aborted) return;
+    log('error', messageOf(error));
+    dismiss();
+  });
+  if (!store) await branches.settled();
 
   /** @throws EIO until it has joined. */
-  get inner(): Service {
-    if (!this.joined) throw new FsError('EIO', 'no majority of the nodes is in reach');
-    return this.joined;
+  function inner(): Service {
+    if (!joined) throw new FsError('EIO', 'no majority of the nodes is in reach');
+    return joined;
   }
 
-  async start(join: Join): Promise<void> {
-    const { environment, giveUp } = this;
-    const { config, clock, random, log, store, signal } = environment;
-    let isServing = false;
-    let serve: () => void = () => undefined;
-    const alone = new Promise<void>((resolve) => (serve = resolve)).then(() => (isServing = true));
-    const keepsTrying = (error: SetupError) => {
-      if (!store) return isServing;
-      if (!this.branches.isAlone) log('warn', `${error.message} Until then it serves only the paths that branch.`);
-      serve();
-      return (this.branches.isAlone = true);
-    };
-    const onRpc: Environment['onRpc'] = (rpc) => {
-      this.branches = new Branches({ config, clock, random, log, rpc }, this.localNode, store);
-      if (!store) void this.branches.isLocalNodeAlone().then((isAlone) => isAlone && serve());
-    };
-    const onAbort = () => giveUp.abort();
-    if (signal?.aborted) onAbort();
-    signal?.addEventListener('abort', onAbort);
-    const joining = join({ signal: giveUp.signal, keepsTrying, onRpc }).then((joined) => this.enter(joined));
+  async function afterHealing<T>(work: (service: Service) => Promise<T>): Promise<T> {
+    await branches.settled();
+    return work(inner());
+  }
+
+  async function close(): Promise<void> {
     try {
-      await Promise.race([joining, alone]);
-    } catch (error) {
-      await this.branches?.close();
-      throw error;
+      await frontEnds.close().finally(() => branches.close());
     } finally {
-      signal?.removeEventListener('abort', onAbort);
-    }
-    this.joining = joining.catch((error: unknown) => {
-      if (giveUp.signal.aborted) return;
-      log('error', messageOf(error));
-      this.dismiss();
-    });
-    if (!store) await this.branches.settled();
-  }
-
-  fileSystem(node: string | undefined): FileSystem {
-    let tree = this.joined?.fileSystem(node);
-    return this.branches.fileSystem({
-      tree: () => (tree ??= this.inner.fileSystem(node)),
-      whenJoined: (listener) => {
-        if (this.joined) listener();
-        else this.listeners.push(listener);
-      },
-    });
-  }
-
-  async close(): Promise<void> {
-    try {
-      await this.frontEnds.close().finally(() => this.branches.close());
-    } finally {
-      this.giveUp.abort();
-      await this.joining;
-      await (this.joined?.close() ??
-        Promise.all([this.environment.store?.close(), this.environment.transport.close()]));
+      giveUp.abort();
+      await joinEnded;
+      await (joined?.close() ?? Promise.all([store?.close(), transport.close()]));
     }
   }
 
-  private enter({ service, membership, home }: JoinedProcess): void {
-    const { merge = runMergeCommand } = this.environment;
-    const where: Service['where'] = (path) => service.where(path);
-    const target = { membership, history: service.history, fileSystem: service.fileSystem(), where, merge };
-    this.joined = service;
-    this.branches.join({ ...target, node: this.localNode }, home);
-    service.addFrontEnd(this.frontEnds);
-    if (home) void service.dismissed.then(this.dismiss);
-    for (const listener of this.listeners.splice(0)) listener();
-  }
-}
-
-function serviceOf(process: BranchingProcess): Service {
-  const { side } = process.branches;
-  const afterHealing = async <T>(work: (inner: Service) => Promise<T>) => {
-    await process.branches.settled();
-    return work(process.inner);
-  };
+  const { side } = branches;
   let closed: Promise<void> | undefined;
   return {
-    fileSystem: (node) => process.fileSystem(node),
+    fileSystem(local) {
+      let tree = joined?.fileSystem(local);
+      const whenJoined = (listener: () => void) => (joined ? listener() : void joinListeners.push(listener));
+      return branches.fileSystem({ tree: () => (tree ??= inner().fileSystem(local)), whenJoined });
+    },
     get history() {
-      return process.inner.history;
+      return inner().history;
     },
-    where: (path) => afterHealing((inner) => inner.where(path)),
-    conflicts: () => afterHealing((inner) => inner.conflicts()),
-    migrate: (path, node) => afterHealing((inner) => inner.migrate(path, node)),
-    replicate: (path, count) => afterHealing((inner) => inner.replicate(path, count)),
-    drain: (node) => afterHealing((inner) => process.branches.checkHandedOver(node).then(() => inner.drain(node))),
-    announceStaged: () => afterHealing((inner) => inner.announceStaged()),
+    where: (path) => afterHealing((service) => service.where(path)),
+    conflicts: () => afterHealing((service) => service.conflicts()),
+    migrate: (path, to) => afterHealing((service) => service.migrate(path, to)),
+    replicate: (path, count) => afterHealing((service) => service.replicate(path, count)),
+    drain: (name) => afterHealing((service) => branches.checkHandedOver(name).then(() => service.drain(name))),
+    announceStaged: () => afterHealing((service) => service.announceStaged()),
     // Without a majority nothing is cached.
-    lookAfresh: () => afterHealing(async (inner) => (side.isApart ? undefined : inner.lookAfresh())),
-    handOverBranches: (top) => process.branches.waitingChanges(top, true),
+    lookAfresh: () => afterHealing(async (service) => (side.isApart ? undefined : service.lookAfresh())),
+    handOverBranches: (top) => branches.waitingChanges(top, true),
     async status() {
-      const [status, waiting] = await Promise.all([
-        process.joined?.status() ?? statusWithoutView(process),
-        process.branches.waitingChanges(ROOT, false),
-      ]);
+      const asked = joined?.status() ?? statusWithoutView(config, branches);
+      const [status, waiting] = await Promise.all([asked, branches.waitingChanges(ROOT, false)]);
       const changesOf = (name: string) => (waiting.has(name) ? (waiting.get(name) ?? null) : 0);
-      return { ...status, nodes: status.nodes.map((node) => ({ ...node, branchChanges: changesOf(node.name) })) };
+      return { ...status, nodes: status.nodes.map((each) => ({ ...each, branchChanges: changesOf(each.name) })) };
     },
-    stats: async () => process.inner.stats(),
-    lostNodes: () => (side.isApart && side.isSurveyed ? side.missing : (process.joined?.lostNodes() ?? [])),
-    actsAsRoot: () => process.branches.actsAsRoot() ?? process.inner.actsAsRoot(),
-    members: () => process.joined?.members() ?? [],
-    isDispensable: () => process.joined?.isDispensable() ?? false,
-    change: async (node, change, options) => process.inner.change(node, change, options),
-    stopNode: async (...nodes) => process.inner.stopNode(...nodes),
-    dismissed: process.dismissed,
-    addFrontEnd: (frontEnd) => process.frontEnds.add(frontEnd),
-    stopFrontEnds: () => process.frontEnds.close(),
-    close: () => (closed ??= process.close()),
+    stats: async () => inner().stats(),
+    lostNodes: () => (side.isApart && side.isSurveyed ? side.missing : (joined?.lostNodes() ?? [])),
+    actsAsRoot: () => branches.actsAsRoot() ?? inner().actsAsRoot(),
+    members: () => joined?.members() ?? [],
+    isDispensable: () => joined?.isDispensable() ?? false,
+    change: async (id, change, options) => inner().change(id, change, options),
+    stopNode: async (...ids) => inner().stopNode(...ids),
+    dismissed,
+    addFrontEnd: (frontEnd) => frontEnds.add(frontEnd),
+    stopFrontEnds: () => frontEnds.close(),
+    close: () => (closed ??= close()),
   };
 }
 
-async function statusWithoutView({ environment, branches: { side } }: BranchingProcess): Promise<Status> {
+async function statusWithoutView(config: Environment['config'], { side }: Branches): Promise<Status> {
   const reachable = await side.reachable();
   const unknown = { pid: null, transport: null, bytesFree: null, bytesTotal: null };
   const nodes = side.nodes.map(({ id, name, address }) => {
     const state = reachable.includes(id) ? ('up' as const) : ('lost' as const);
     return { name, state, address: formatAddress(address), ...unknown };
   });
-  return { name: environment.config.name, epoch: 0, healthy: false, complete: false, underReplicated: 0, nodes };
+  return { name: config.name, epoch: 0, healthy: false, complete: false, underReplicated: 0, nodes };
 }

@@ -1,5 +1,6 @@
 // This folder runs the library's node or client on a worker thread, so that it answers its peers while the program's
 // own event loop is busy. This file is the program's end, and worker.ts the other.
+import { writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { MessageChannel, Worker } from 'node:worker_threads';
 import { FsError, messageOf } from '../../base/errors';
@@ -8,7 +9,6 @@ import type { Operations } from '../../frontends/library/operations';
 import type { Endpoint, EndpointRole } from '../endpoint';
 import { tellThreadsOfHeapChoice } from '../heap-growth';
 import { ThreadChannel } from './channel';
-import { closeAtExit } from './exit-hook';
 import { CONTROL, deserializeError, OUTCOME, type WorkerReply, type WorkerRequest } from './messages';
 import { SharedBuffers } from './shared-buffers';
 
@@ -24,6 +24,27 @@ interface Call {
   reject(error: Error): void;
 }
 
+/** Those that have started, and not ended. */
+const threads = new Set<Thread>();
+
+/**
+ * A program may end with process.exit or an uncaught error while writes that have resolved are still held back. No event
+ * loop turns after that, but worker threads run until the "exit" listeners have returned, so this can wait for them.
+ */
+function closeAtExit(status: number): void {
+  // A client's writes may be for a node of this process, so all flush before any stops.
+  const latestFirst = [...threads].reverse();
+  const areFlushed = latestFirst.map((thread) => thread.callBlocking(CONTROL.flush));
+  for (const thread of latestFirst) thread.callBlocking(CONTROL.stop);
+  if (areFlushed.every(Boolean)) return;
+  if (status === 0) process.exitCode = 1;
+  try {
+    writeSync(2, 'fedfs: A file that was open at exit could not be flushed; close it first to learn why.\n');
+  } catch {
+    // The exit status says it too.
+  }
+}
+
 /** The program's end of the worker thread. */
 class Thread {
   readonly keep = asBuffer;
@@ -37,9 +58,8 @@ class Thread {
   private lastId = 0;
   /** Why no further call is taken. */
   private refusal: FsError | undefined;
-  private unhook: (() => void) | undefined;
 
-  constructor() {
+  constructor(private readonly role: EndpointRole) {
     const { port1: near, port2: far } = new MessageChannel();
     // The program's own flags, such as --input-type or --inspect-brk, are not meant for this thread.
     const options = { execArgv: [], name: 'fedfs', workerData: far, transferList: [far] };
@@ -57,29 +77,35 @@ class Thread {
     return this.cross(name, ...args);
   }
 
-  async start(role: EndpointRole): Promise<void> {
-    await this.call(CONTROL.start, role).catch(async (error: unknown) => {
-      await this.terminate();
+  async start(): Promise<void> {
+    await this.call(CONTROL.start, this.role).catch(async (error: unknown) => {
+      await this.worker.terminate();
       throw error;
     });
-    this.unhook = closeAtExit((name) => {
-      const outcome = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
-      this.channel.send([++this.lastId, CONTROL.blocking, name, outcome]);
-      this.channel.flush();
-      Atomics.wait(outcome, 0, OUTCOME.pending, 4 * role.config.failureTimeoutMs + FLUSH_LIMIT_MS);
-      return Atomics.load(outcome, 0) === OUTCOME.done;
-    });
+    if (threads.size === 0) process.on('exit', closeAtExit);
+    threads.add(this);
+  }
+
+  /** @returns whether the operation succeeded. */
+  callBlocking(name: string): boolean {
+    const outcome = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
+    this.channel.send([++this.lastId, CONTROL.blocking, name, outcome]);
+    this.channel.flush();
+    Atomics.wait(outcome, 0, OUTCOME.pending, 4 * this.role.config.failureTimeoutMs + FLUSH_LIMIT_MS);
+    return Atomics.load(outcome, 0) === OUTCOME.done;
   }
 
   async close(): Promise<void> {
     const stopping = this.call(CONTROL.stop);
     this.refusal = closedError();
-    await stopping.finally(() => this.terminate());
+    await stopping.finally(() => {
+      this.unhook();
+      return this.worker.terminate();
+    });
   }
 
-  private async terminate(): Promise<void> {
-    this.unhook?.();
-    await this.worker.terminate();
+  private unhook(): void {
+    if (threads.delete(this) && threads.size === 0) process.off('exit', closeAtExit);
   }
 
   private async readInto(fd: number, offset: number, target: Uint8Array): Promise<number> {
@@ -140,7 +166,7 @@ class Thread {
   private die(cause: string): void {
     const error = new FsError('EIO', `the thread that served this process has ended: ${cause}`);
     this.refusal ??= error;
-    this.unhook?.();
+    this.unhook();
     for (const call of this.calls.values()) call.reject(error);
     this.calls.clear();
     this.unsent.clear();
@@ -149,7 +175,7 @@ class Thread {
 
 /** Runs `role` on a thread of its own, where it answers its peers whatever the program is doing. @throws SetupError */
 export async function openThreadEndpoint(role: EndpointRole): Promise<Omit<Endpoint, 'flush'>> {
-  const thread = new Thread();
-  await thread.start(role);
+  const thread = new Thread(role);
+  await thread.start();
   return { backend: thread as Endpoint['backend'], close: () => thread.close() };
 }
