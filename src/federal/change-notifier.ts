@@ -22,13 +22,8 @@ export class ChangeNotifier {
     private readonly context: Pick<Context, 'config' | 'clock' | 'rpc'>,
     readonly origin: CallOrigin,
     private readonly watchers: Watchers,
-    private readonly listeners: OpenFileListeners,
+    readonly listeners: OpenFileListeners,
   ) {}
-
-  /** Whether any front end of this process is a mount. */
-  get hasMount(): boolean {
-    return this.listeners.hasMount;
-  }
 
   watch(watcher: Watcher): () => void {
     return this.watchers.add(this.origin, watcher);

@@ -60,17 +60,13 @@ export class DataMover {
   }
 
   replicate(top: Path, count: number): Promise<void> {
-    const { context, resolver } = this;
-    const excess = excessOf(count, context.membership.view.members);
-    if (excess) context.log('warn', excess);
+    const { log, rpc, membership } = this.context;
+    const excess = excessOf(count, membership.view.members);
+    if (excess) log('warn', excess);
     const setCount = (path: Path) =>
-      this.router.at(path, 'relocate', async (location) => {
-        const homes =
-          location.type === 'directory' ? await resolver.homesOf(path, location.progress) : [primaryOf(location)];
-        const request = { path: location.path, count };
-        await allFinished(
-          homes.map((home) => context.rpc.call(home, toHomeCopies.setCount, request, location.progress)),
-        );
+      this.router.at(path, 'relocate', async ({ type, homes, path: stored, progress }) => {
+        const asked = type === 'directory' ? await this.resolver.homesOf(path, progress) : homes.slice(0, 1);
+        await allFinished(asked.map((id) => rpc.call(id, toHomeCopies.setCount, { path: stored, count }, progress)));
       });
     return this.walk(top, setCount, setCount);
   }

@@ -3,13 +3,14 @@ import type { XattrMode } from '../base/files/attributes';
 import type { Expectations } from '../base/files/expected';
 import { HISTORY, HISTORY_NAME, isInHistory } from '../base/files/history-paths';
 import { type Bytes, type Path, ROOT } from '../base/path';
+import { isImmutable } from '../config/policies';
 import type { ChangeNotifier } from './change-notifier';
 import type { FileOpener } from './data/file-opener';
 import type { ReadOnlyAccess } from './data/read-only-access';
 import type { FileSystem, ListOptions, Lookup, Page } from './file-system';
 import { type AttributeOperations, checkXattrKey } from './names/attribute-operations';
 import type { FileLocator } from './names/file-locator';
-import type { ImmutableGuard } from './names/immutable';
+import { type ImmutableGuard, isFixedName, isFixedTree } from './names/immutable';
 import type { Lookups } from './names/lookups';
 import type { NameOperations } from './names/name-operations';
 
@@ -32,18 +33,19 @@ export function federalFileSystem(
   space: FileSystem['space'],
   hidesHistory: boolean,
 ): FileSystem {
+  const { config } = immutable;
   // The stores hide their other reserved folders themselves. This one is in the tree, so that it has copies and a manager.
   const hides = (path: Path) => hidesHistory && isInHistory(path);
 
   function remove(path: Path, isDirectory: boolean, expected: Expectations): Promise<void> {
     if (hides(path)) return absent();
-    return immutable.isFixedName(path) ? immutable.refuse(path) : names.remove(path, isDirectory, expected);
+    return isFixedName(config, path) ? immutable.refuse(path) : names.remove(path, isDirectory, expected);
   }
 
   async function changeXattr(path: Path, key: Bytes, value: Uint8Array | undefined, mode: XattrMode): Promise<void> {
     if (hides(path)) return absent();
     checkXattrKey(key);
-    if (immutable.isImmutable(path)) return immutable.refuse(path);
+    if (isImmutable(config, path)) return immutable.refuse(path);
     await attributes.changeXattr(path, key, value, mode);
   }
 
@@ -57,32 +59,32 @@ export function federalFileSystem(
     readlink: (path) => (hides(path) ? absent() : lookups.readlink(path)),
     open(path, options) {
       if (hides(path)) return options.create ? reserved() : absent();
-      if (!immutable.isImmutable(path)) return opener.open(path, options);
+      if (!isImmutable(config, path)) return opener.open(path, options);
       return options.create && options.exclusive ? immutable.refuseToMake(path) : reads.openImmutable(path, options);
     },
     readSmall: (path) => (hides(path) ? absent() : reads.readSmall(path)),
     make(path, file, expected) {
       if (hides(path)) return reserved();
-      return immutable.isFixedName(path) ? immutable.refuseToMake(path) : names.make(path, file, expected);
+      return isFixedName(config, path) ? immutable.refuseToMake(path) : names.make(path, file, expected);
     },
     link(from, to, expected) {
       if (hides(from)) return absent();
       if (hides(to)) return reserved();
       // A name elsewhere would be a way to write to an immutable file.
-      if (immutable.isImmutable(from) || immutable.isFixedName(to)) return immutable.refuse(from, to);
+      if (isImmutable(config, from) || isFixedName(config, to)) return immutable.refuse(from, to);
       return names.link(from, to, expected);
     },
     rename(from, to, replace, expected) {
       if (hides(from)) return absent();
       if (hides(to)) return reserved();
-      if (immutable.isFixedTree(from) || immutable.isFixedTree(to)) return immutable.refuse(from, to);
+      if (isFixedTree(config, from) || isFixedTree(config, to)) return immutable.refuse(from, to);
       return names.rename(from, to, replace, expected);
     },
     unlink: (path, expected) => remove(path, false, expected),
     rmdir: (path, expected) => remove(path, true, expected),
     setAttributes(path, changes, expected) {
       if (hides(path)) return absent();
-      return immutable.isImmutable(path) ? immutable.refuse(path) : attributes.setAttributes(path, changes, expected);
+      return isImmutable(config, path) ? immutable.refuse(path) : attributes.setAttributes(path, changes, expected);
     },
     syncDirectory: (path) => (hides(path) ? absent() : attributes.syncDirectory(path)),
     getXattr: (path, key) => (hides(path) ? absent() : attributes.getXattr(path, key)),

@@ -107,9 +107,8 @@ export function createFederal(context: Context) {
   }
 
   async function announceStaged(): Promise<void> {
-    await retrier.run(() =>
-      Promise.all(membership.view.up.map((node) => rpc.call(node, toHolder.forgetImmutable, {}))),
-    );
+    const tell = (node: NodeId) => rpc.call(node, toHolder.forgetImmutable, {});
+    await retrier.run(() => Promise.all(membership.view.up.map(tell)));
   }
 
   function lookAfresh(): Promise<void> {

@@ -11,7 +11,6 @@ import { patienceMsOf } from '../cluster/timing';
 import { asksForBranches, branchesAt } from '../config/policies';
 import type { Message } from '../net/rpc/message';
 import { toHomeCopies } from '../net/rpc/messages/home-copies';
-import { toHomeFiles } from '../net/rpc/messages/home-files';
 import { toNode } from '../net/rpc/messages/reports';
 import type { NodeId } from '../net/rpc/rpc';
 import type { DirectoryTable } from './names/directory-table';
@@ -40,8 +39,7 @@ export class Reporter {
     const { membership, rpc } = this.context;
     this.table.doubtIfImmutable(path);
     return this.router.at(path, 'look', async (location) => {
-      const isThere = async () => (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
-      if (location.exclusiveToken && !(await isThere())) throw new FsError('ENOENT');
+      if (location.exclusiveToken && !(await this.resolver.ownAttributes(path))) throw new FsError('ENOENT');
       const { view } = membership;
       const shown =
         location.type === 'directory' ? await this.resolver.homesOf(path, location.progress) : location.homes;

@@ -34,10 +34,6 @@ export class Arena {
     });
   }
 
-  get bytes(): number {
-    return this.extents.calculatedSize;
-  }
-
   get(key: string): CachedRange | undefined {
     return this.extents.get(key);
   }
@@ -46,7 +42,7 @@ export class Arena {
   add(key: string, extent: CachedRange): void {
     for (const keys of this.evictedFirst) {
       for (const old of keys) {
-        if (this.bytes + sizeOf(extent) <= this.limitBytes) break;
+        if (this.extents.calculatedSize + sizeOf(extent) <= this.limitBytes) break;
         this.extents.delete(old);
       }
     }

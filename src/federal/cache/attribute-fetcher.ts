@@ -40,12 +40,8 @@ export class AttributeFetcher {
     // A recall clears it while the store is being asked.
     const tokenId = location.exclusiveToken?.tokenId ?? 0;
     const request = { path: location.path, wantsToken: isForCache };
-    const { attributes, validMs, secondaries } = await context.rpc.call(
-      home,
-      toHomeFiles.stat,
-      request,
-      location.progress,
-    );
+    const answer = await context.rpc.call(home, toHomeFiles.stat, request, location.progress);
+    const { attributes, validMs, secondaries } = answer;
     if (!attributes) return undefined;
     if (typeOf(attributes.mode) === 'directory') {
       if (!location.exclusiveToken) throw stalePath();

@@ -47,12 +47,8 @@ export class CollidingFiles {
       if (now === undefined) return;
       const prepare = async (location: FileLocation) => {
         if (!isSameFile(await this.lookups.requireAt(now, location), file)) return false;
-        await this.rpc.call(
-          primaryOf(location),
-          toHomeCopies.prepareToWrite,
-          { path: location.path },
-          location.progress,
-        );
+        const request = { path: location.path };
+        await this.rpc.call(primaryOf(location), toHomeCopies.prepareToWrite, request, location.progress);
         return true;
       };
       if (await this.router.at(now, 'relocate', prepare).catch(ignoring('ENOENT', 'ENOTDIR'))) return;

@@ -3,7 +3,7 @@ import type { AccessMode } from '../../base/files/attributes';
 import { type Path, ROOT } from '../../base/path';
 import { emptyOnOpen, type OpenFile, type OpenOptions } from '../file-system';
 import type { AttributeOperations } from '../names/attribute-operations';
-import type { ImmutableGuard } from '../names/immutable';
+import { type ImmutableGuard, isFixedName } from '../names/immutable';
 import type { NameOperations } from '../names/name-operations';
 import type { Retry } from '../names/retry';
 import type { FileLocation, Router } from '../names/router';
@@ -34,7 +34,7 @@ export class FileOpener {
     const purpose = truncate ? 'rewrite' : 'look';
     const openExisting = () => this.router.route(path, purpose, (at) => this.openAt(path, at, access, truncate), retry);
     if (!create) return openExisting();
-    if (this.immutable.isFixedName(path)) {
+    if (isFixedName(this.immutable.config, path)) {
       const existing = exclusive ? undefined : await openExisting().catch(ignoring('ENOENT'));
       return existing ?? this.immutable.refuseToMake(path);
     }

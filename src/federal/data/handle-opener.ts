@@ -43,7 +43,7 @@ export class HandleOpener {
   /** Answers a `stat` by opening the file, and keeps the handle for the open that is likely to follow. */
   async openEarly(location: FileLocation, entry: PathCacheEntry): Promise<LeasedAttributes | undefined> {
     try {
-      const { opening, file, untilMs } = await this.openAtHome(location, entry, 'read', false);
+      const { opening, file, untilMs } = await this.openAtHome(location, entry);
       this.earlyOpens.keep(file, opening);
       // The home describes the file some time after opening it, when it may have lost this name.
       return entry.isBound() ? { attributes: opening.attributes, untilMs } : undefined;
@@ -54,28 +54,18 @@ export class HandleOpener {
     }
   }
 
-  async openAtHome(
-    location: FileLocation,
-    entry: PathCacheEntry | undefined,
-    access: AccessMode,
-    isToBeEmptied: boolean,
-  ) {
-    const { context, cache, deferredCloses } = this;
-    const [home, { epoch }, { near }] = [primaryOf(location), context.membership.view, this];
+  async openAtHome(location: FileLocation, entry?: PathCacheEntry, access: AccessMode = 'read', isToBeEmptied = false) {
+    const { context, cache, near } = this;
+    const { path } = location;
+    const home = primaryOf(location);
+    const { epoch } = context.membership.view;
     const isCaching = entry !== undefined && access === 'read';
     // Asking for a single byte brings the token alone.
     const inlineBytes = !isCaching ? 0 : entry.file && this.isAtHand(entry.file) ? 1 : INLINE_BYTES;
     const collision = access === 'read' ? undefined : collisionAt(location);
-    const request = {
-      path: location.path,
-      access,
-      inlineBytes,
-      near,
-      isToBeEmptied,
-      collision,
-      isMounted: this.listeners.hasMount,
-      closes: deferredCloses.take(home),
-    };
+    const isMounted = this.listeners.hasMount;
+    const closes = this.deferredCloses.take(home);
+    const request = { path, access, inlineBytes, near, isToBeEmptied, collision, isMounted, closes };
     const reply = await context.rpc.call(home, toHomeFiles.open, request, location.progress);
     // If another program has changed the file's rights in the store, a mount is about to ask for the new ones.
     const cached = cache.valid(reply.attributes.ino)?.attributes;

@@ -101,7 +101,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   get isMounted(): boolean {
-    return this.notifier.hasMount;
+    return this.notifier.listeners.hasMount;
   }
 
   claimedStripes(): readonly Stripe[] {
@@ -226,15 +226,14 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
-    const { cache } = this;
     this.hasLocked = true;
     for (;;) {
       // The next holder may be a program in the store, which cannot recall what is held back here.
       await this.drained();
       try {
         const { version } = await this.link.lock(lock, wait !== undefined, this.openedAt);
-        if (lock.type !== 'none' && (version ?? NaN) !== cache.valid(this.ino)?.attributes.version)
-          cache.invalidate(this.ino);
+        if (lock.type !== 'none' && (version ?? NaN) !== this.cache.valid(this.ino)?.attributes.version)
+          this.cache.invalidate(this.ino);
         return;
       } catch (error) {
         // As with flock(2), a conversion that fails has given up the old lock.
@@ -290,8 +289,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   private begin(needs?: 'read' | 'write'): Promise<void> | undefined {
-    const { access } = this;
-    if (this.isClosed || (needs && access !== needs && access !== 'read-write')) throw new FsError('EBADF');
+    if (this.isClosed || (needs && this.access !== needs && this.access !== 'read-write')) throw new FsError('EBADF');
     // Another handle may have followed the file to a new primary first, and hold writes back already.
     if (!this.cached && this.cache.isAttached(this.ino)) this.attachIfRemote();
     if (needs && this.context.membership.isCutOff) return this.awaitMajority();

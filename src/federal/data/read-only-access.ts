@@ -76,7 +76,7 @@ export class ReadOnlyAccess {
     const copy = await this.prepareToRead(path, location);
     const entry = handles.entryAt(path, location);
     if (entry?.permanent && copy) {
-      const { opening } = await handles.openAtHome(copy, undefined, 'read', false);
+      const { opening } = await handles.openAtHome(copy);
       return { attributes: entry.permanent.attributes, permanent: undefined, near, home, opening };
     }
     if (entry?.permanent?.isReadable) {
@@ -84,7 +84,7 @@ export class ReadOnlyAccess {
       const opening = () => this.router.at(path, 'look', (now) => handles.open(path, now, 'read', false));
       return { attributes: entry.permanent.attributes, permanent: entry.permanent, near, home, opening };
     }
-    const { opening, permanent } = await handles.openAtHome(location, entry, 'read', false);
+    const { opening, permanent } = await handles.openAtHome(location, entry);
     return { attributes: opening.attributes, permanent, near, home, opening };
   }
 

@@ -12,9 +12,8 @@ import { toHolder } from '../../net/rpc/messages/holder';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { CallOrigin, Watchers } from '../cache/watchers';
-import { ABSENT, DirectoryToken, type Grant } from './directory-token';
+import { ABSENT, DirectoryToken, type Grant, RenewalGroups } from './directory-token';
 import { OwnRenames } from './own-renames';
-import { RenewalGroups } from './renewal-groups';
 import type { Progress } from './retry';
 
 const MAX_BYTES = 96 << 20;
@@ -48,8 +47,8 @@ export class DirectoryTable {
     private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
     private readonly watchers: Watchers,
   ) {
-    this.leaseMs = leaseMsOf(context.config);
-    const { rpc, membership } = context;
+    const { config, rpc, membership } = context;
+    this.leaseMs = leaseMsOf(config);
     this.busy = new RenewalGroups(this.leaseMs);
     this.renewals = new Batcher(context.clock, async (manager, requests) => {
       // If the view has changed meanwhile, all are refused and asked for again.

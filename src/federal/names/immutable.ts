@@ -16,27 +16,18 @@ export function isFixedName(config: Config, path: Path): boolean {
   return isImmutable(config, path) || isImmutable(config, parentOf(path));
 }
 
+/** Whether a rename from or to `path` would change anything that is immutable. */
+export function isFixedTree(config: Config, path: Path): boolean {
+  return isFixedName(config, path) || config.policies.some((it) => it.immutable === true && isWithin(it.path, path));
+}
+
 /** Refuses the changes that the `immutable` policy forbids, with the errors of a read-only file system. */
 export class ImmutableGuard {
   constructor(
-    private readonly config: Config,
+    readonly config: Config,
     private readonly retrier: Retrier,
     private readonly stat: (path: Path) => Promise<Attributes>,
   ) {}
-
-  isImmutable(path: Path): boolean {
-    return isImmutable(this.config, path);
-  }
-
-  isFixedName(path: Path): boolean {
-    return isFixedName(this.config, path);
-  }
-
-  /** Whether a rename from or to `path` would change anything that is immutable. */
-  isFixedTree(path: Path): boolean {
-    const { policies } = this.config;
-    return this.isFixedName(path) || policies.some((it) => it.immutable === true && isWithin(it.path, path));
-  }
 
   /** A name that is taken gives EEXIST, on which `mkdir -p` relies. */
   async refuseToMake(path: Path): Promise<never> {

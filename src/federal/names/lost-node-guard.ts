@@ -56,8 +56,7 @@ export class LostNodeGuard {
 
   /** On a path that branches, a listing gives the names in reach rather than failing. */
   isInDoubtAt(path: Path): boolean {
-    const { config } = this.context;
-    return this.isInDoubt && !toleratesLossAt(config, path) && !branchesAt(config, path);
+    return this.isInDoubt && !toleratesLossAt(this.context.config, path) && !branchesAt(this.context.config, path);
   }
 
   /** The lost nodes that may have unknown names in the directory. */

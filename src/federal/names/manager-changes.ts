@@ -62,7 +62,7 @@ export class ManagerChanges {
     const { attributes, opened } = await this.send(path, change);
     if (home === rpc.self) this.table.allowUpgrade(parentOf(path));
     // Any other call on the handle claims it too, so none has to wait for this one.
-    const claim = opened && { handle: opened.handle, near: this.local, isMounted: this.notifier.hasMount };
+    const claim = opened && { handle: opened.handle, near: this.local, isMounted: this.notifier.listeners.hasMount };
     if (claim) rpc.call(holder, toHomeFiles.claim, claim).catch(() => undefined);
     return { attributes, remoteHandle: opened && { home: holder, epoch, ...opened } };
   }

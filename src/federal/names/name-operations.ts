@@ -33,22 +33,58 @@ export class NameOperations {
   }
 
   remove(path: Path, isDirectory: boolean, expected?: Expectations): Promise<void> {
-    return this.router.retrier.run((retry) => this.tryRemove(path, isDirectory, expected, retry?.progress), [path]);
+    const { context, lostNodeGuard, ownStore, manager } = this;
+    const attempt = async (retry?: Retry) => {
+      if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
+      const { epoch } = context.membership.view;
+      if (isDirectory && lostNodeGuard.isInDoubt) await lostNodeGuard.checkWhole(path);
+      if (!ownStore.has(path)) await ownStore.prepareToChange(path, retry?.progress);
+      if (isDirectory) checkEpoch(context.membership, epoch);
+      const changer = ownStore.mayChange(path, expected) ? ownStore : manager;
+      await changer.remove(path, isDirectory, expected, retry?.progress);
+    };
+    return this.router.retrier.run(attempt, [path]);
   }
 
   rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void> {
-    const { retrier } = this.router;
-    const attempt = (retry?: Retry) => this.tryRename(from, to, replace, expected, retry?.progress);
-    return retrier.run(attempt, [from, parentOf(to)], (progress) => retrier.checkParents([from, to], progress));
+    const { context, router, lostNodeGuard, ownStore, manager } = this;
+    const checkParents = (progress: Progress) => router.retrier.checkParents([from, to], progress);
+    const attempt = async (retry?: Retry) => {
+      if (from === ROOT || to === ROOT) throw new FsError('EBUSY');
+      const { epoch } = context.membership.view;
+      try {
+        if (lostNodeGuard.isInDoubt) for (const path of [from, to]) await lostNodeGuard.checkWhole(path);
+        if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, replace);
+        if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to, retry?.progress);
+        checkEpoch(context.membership, epoch);
+        if (ownStore.mayChange(from, expected) && ownStore.mayChange(to, expected))
+          await ownStore.rename(from, to, replace, expected, retry?.progress);
+        else await manager.renameOrLink(from, to, replace ? 'rename' : 'rename-if-absent', expected, retry?.progress);
+      } catch (error) {
+        // rename(2) complains of either parent before it looks at the source.
+        if (hasCode(error, 'ENOENT', 'EINVAL')) await checkParents(retry?.progress);
+        throw error;
+      }
+    };
+    return router.retrier.run(attempt, [from, parentOf(to)], checkParents);
   }
 
   link(from: Path, to: Path, expected?: Expectations): Promise<Attributes> {
-    const { router, lookups } = this;
+    const { context, router, lostNodeGuard, ownStore, manager, lookups } = this;
+    const attempt = async (retry?: Retry) => {
+      if (from === ROOT || to === ROOT) throw new FsError(to === ROOT ? 'EEXIST' : 'EPERM');
+      const { epoch } = context.membership.view;
+      if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, false);
+      if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to, retry?.progress);
+      checkEpoch(context.membership, epoch);
+      if (ownStore.has(from) && ownStore.mayChange(to, expected))
+        return (await ownStore.link(from, to, expected, retry?.progress)).attributes;
+      return (await manager.renameOrLink(from, to, 'link', expected, retry?.progress)) as Attributes;
+    };
     const explain = async (progress: Progress) => {
       await router.at(from, 'look', (location) => lookups.requireAt(from, location));
       await router.retrier.checkParents([to], progress);
     };
-    const attempt = (retry?: Retry) => this.tryLink(from, to, expected, retry?.progress);
     return router.retrier.run(attempt, [from, parentOf(to)], explain);
   }
 
@@ -70,47 +106,6 @@ export class NameOperations {
     }
     checkEpoch(context.membership, epoch);
     return this.manager.create(path, file, home, options);
-  }
-
-  private async tryRemove(path: Path, isDirectory: boolean, expected: Expectations, progress: Progress): Promise<void> {
-    if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
-    const { lostNodeGuard, ownStore, context } = this;
-    const { epoch } = context.membership.view;
-    if (isDirectory && lostNodeGuard.isInDoubt) await lostNodeGuard.checkWhole(path);
-    if (!ownStore.has(path)) await ownStore.prepareToChange(path, progress);
-    if (isDirectory) checkEpoch(context.membership, epoch);
-    await (ownStore.mayChange(path, expected) ? ownStore : this.manager).remove(path, isDirectory, expected, progress);
-  }
-
-  private async tryRename(from: Path, to: Path, replace: boolean, expected: Expectations, progress: Progress) {
-    if (from === ROOT || to === ROOT) throw new FsError('EBUSY');
-    const { lostNodeGuard, ownStore, context } = this;
-    const { epoch } = context.membership.view;
-    try {
-      if (lostNodeGuard.isInDoubt) for (const path of [from, to]) await lostNodeGuard.checkWhole(path);
-      if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, replace);
-      if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to, progress);
-      checkEpoch(context.membership, epoch);
-      if (ownStore.mayChange(from, expected) && ownStore.mayChange(to, expected))
-        await ownStore.rename(from, to, replace, expected, progress);
-      else await this.manager.renameOrLink(from, to, replace ? 'rename' : 'rename-if-absent', expected, progress);
-    } catch (error) {
-      // rename(2) complains of either parent before it looks at the source.
-      if (hasCode(error, 'ENOENT', 'EINVAL')) await this.router.retrier.checkParents([from, to], progress);
-      throw error;
-    }
-  }
-
-  private async tryLink(from: Path, to: Path, expected: Expectations, progress: Progress): Promise<Attributes> {
-    if (from === ROOT || to === ROOT) throw new FsError(to === ROOT ? 'EEXIST' : 'EPERM');
-    const { lostNodeGuard, ownStore, context } = this;
-    const { epoch } = context.membership.view;
-    if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, false);
-    if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to, progress);
-    checkEpoch(context.membership, epoch);
-    if (ownStore.has(from) && ownStore.mayChange(to, expected))
-      return (await ownStore.link(from, to, expected, progress)).attributes;
-    return (await this.manager.renameOrLink(from, to, 'link', expected, progress)) as Attributes;
   }
 
   /** While a node is lost, checks that `to` may be made. If `from` is not there, the call fails for that instead. */

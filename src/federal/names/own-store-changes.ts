@@ -3,6 +3,7 @@ import type { AccessMode, Attributes, NewFile } from '../../base/files/attribute
 import { checkExpected, type Expectations, type Expected } from '../../base/files/expected';
 import { nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
+import type { Message } from '../../net/rpc/message';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
 import { subscriptions } from '../../net/rpc/messages/subscriptions';
 import type { NodeId } from '../../net/rpc/rpc';
@@ -70,8 +71,7 @@ export class OwnStoreChanges {
     const { origin } = this.notifier;
     const [{ moment }, askedMs] = [origin, clock.nowMs()];
     const request = { path, file, open, wantsToken: open && origin.watchers.size > 0, ...this.commonFields(expected) };
-    const create = () => rpc.call(rpc.self, toHomeNames.create, request, progress);
-    const { attributes, opened, validMs } = await this.changing([path], create);
+    const { attributes, opened, validMs } = await this.change([path], toHomeNames.create, request, progress);
     const token = validMs > 0 && origin.isUndisturbedSince(moment) ? this.router.exclusiveTokenFor(path) : undefined;
     return {
       attributes,
@@ -83,7 +83,7 @@ export class OwnStoreChanges {
   remove(path: Path, isDirectory: boolean, expected: Expectations, progress: Progress): Promise<unknown> {
     const { rpc } = this.context;
     const request = { path, isDirectory, ...this.commonFields(expected) };
-    const removed = this.changing([path], () => rpc.call(rpc.self, toHomeNames.remove, request, progress));
+    const removed = this.change([path], toHomeNames.remove, request, progress);
     return isDirectory ? removed.then(() => rpc.call(rpc.self, subscriptions.awaitSubscribers, { path })) : removed;
   }
 
@@ -93,7 +93,7 @@ export class OwnStoreChanges {
     const { ownRenames } = this.table;
     ownRenames.begin(to);
     try {
-      await this.changing([from, to], () => rpc.call(rpc.self, toHomeNames.rename, request, progress));
+      await this.change([from, to], toHomeNames.rename, request, progress);
     } finally {
       ownRenames.end(to);
     }
@@ -101,9 +101,7 @@ export class OwnStoreChanges {
   }
 
   link(from: Path, to: Path, expected: Expectations, progress: Progress): Promise<{ attributes: Attributes }> {
-    const { rpc } = this.context;
-    const request = { from, to, ...this.commonFields(expected) };
-    return this.changing([to], () => rpc.call(rpc.self, toHomeNames.link, request, progress));
+    return this.change([to], toHomeNames.link, { from, to, ...this.commonFields(expected) }, progress);
   }
 
   /** The change needs no operation id: if this process is lost, so is the only one who could ask how it went. */
@@ -122,7 +120,8 @@ export class OwnStoreChanges {
     });
   }
 
-  private changing<T>(paths: readonly Path[], work: () => Promise<T>): Promise<T> {
+  private change<Fields, Reply>(paths: Path[], message: Message<Fields, Reply>, request: Fields, progress: Progress) {
+    const work = () => this.context.rpc.call(this.context.rpc.self, message, request, progress);
     const tell = async (watcher: Watcher) => {
       await Promise.all(paths.flatMap((path) => watcher.names(parentOf(path), [nameOf(path)]) ?? []));
     };

@@ -108,6 +108,12 @@ export class Resolver {
     return attributes && typeOf(attributes.mode);
   }
 
+  /** From this node's own store. */
+  async ownAttributes(path: Path): Promise<Attributes | undefined> {
+    const { rpc } = this.context;
+    return (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
+  }
+
   private async find(path: Path, doubted: boolean, mayRelay: boolean, progress: Progress): Promise<Answer> {
     const { table } = this;
     const [directory, name] = [parentOf(path), nameOf(path)];
@@ -215,11 +221,6 @@ export class Resolver {
     if (!token || !this.table.mayCache(token, generation)) return { untilMs: -Infinity, ...description };
     token.description = description;
     return { untilMs: token.untilMs, ...description };
-  }
-
-  private async ownAttributes(path: Path): Promise<Attributes | undefined> {
-    const { rpc } = this.context;
-    return (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
   }
 }
 
