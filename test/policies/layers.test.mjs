@@ -66,7 +66,7 @@ describe("a policy's layer", () => {
       import { simulate } from './test/sim/simulation.mjs';
       let tree;
       const work = async (sim) => {
-        tree = sim.fileSystem('b').constructor.name;
+        tree = sim.fileSystem('b');
         await sim.fs('b').writeFile('/f', 'one');
         await sim.service('b').migrate('/f', 'a');
         await sim.service('b').conflicts();
@@ -74,7 +74,9 @@ describe("a policy's layer", () => {
       await simulate({ a: {}, b: {} }, work, { config: ${JSON.stringify({ policies })} });
       const files = Object.keys(createRequire(import.meta.url).cache);
       const loaded = files.flatMap((file) => /dist.policies.(\\w+)/.exec(file)?.[1] ?? []);
-      console.log(JSON.stringify({ isDirect: tree === 'FederalFileSystem', loaded: [...new Set(loaded)].sort() }));`;
+      // A layer is an instance of a class, or has bound functions.
+      const isDirect = tree.constructor === Object && tree.stat.name === 'stat';
+      console.log(JSON.stringify({ isDirect, loaded: [...new Set(loaded)].sort() }));`;
     const cwd = fileURLToPath(new URL('../..', import.meta.url));
     return JSON.parse(execFileSync(process.execPath, ['--input-type=module', '--eval', program], { cwd }));
   }
