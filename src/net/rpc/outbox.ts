@@ -138,7 +138,8 @@ export class Outbox {
 
   private sweepQueue(lane: Lane, elapsedMs: number): void {
     for (const call of lane.takeAll()) {
-      if (lane.hasAdvanced) advance(call);
+      // A new lane counts as having advanced, but a call that still waits for a connection has not.
+      if (lane.hasAdvanced && this.connection) advance(call);
       if (call.waitTime.hasRunOut(elapsedMs, this.stallLimitMs)) {
         this.size--;
         call.reject(this.stalled());
