@@ -1,8 +1,8 @@
 import { constants } from 'node:fs';
+import { NS_PER_SECOND } from '../../base/clock';
 import { FsError } from '../../base/errors';
 import { ACCESS_MODES, type AttributeChanges, PERMISSION_MASK, XATTR_MODES } from '../../base/files/attributes';
 import { asName, type Bytes, type Name } from '../../base/path';
-import { NS_PER_SECOND } from '../../base/clock';
 import type { FileLock } from '../../federal/file-system';
 import { FEATURE, LOCK_TYPES } from './protocol';
 
@@ -152,11 +152,8 @@ function read(body: Body) {
 
 function setxattr(body: Body) {
   const key = body.text(8);
-  return {
-    key,
-    value: Buffer.from(body.bytes(8 + key.length + 1, body.u32(0))),
-    mode: valid(XATTR_MODES[body.u32(4)]),
-  };
+  const value = Buffer.from(body.bytes(8 + key.length + 1, body.u32(0)));
+  return { key, value, mode: valid(XATTR_MODES[body.u32(4)]) };
 }
 
 /** Bytes from 2^53 on count as one. */

@@ -1,17 +1,16 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { BusyPoller } from '../../base/busy-poller';
 import { codeOf, ERRNO, FsError, LostNodeError, messageOf } from '../../base/errors';
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
-import { BusyPoller } from '../../base/busy-poller';
 import type { Log } from '../../base/log';
 import type { FileSystem } from '../../federal/file-system';
 import { fuseAddon, type FuseDevice } from './addon';
 import { DentryTable } from './cache/dentry-table';
-import { DirectoryMover } from './cache/directory-mover';
+import { DirectoryMover, LookupThread } from './cache/directory-mover';
+import type { FuseHandle } from './cache/inode';
 import { InodeResolver } from './cache/inode-resolver';
 import { InodeTable } from './cache/inode-table';
-import type { FuseHandle } from './cache/inode';
 import { KernelCache } from './cache/kernel-cache';
-import { LookupThread } from './cache/lookup-thread';
 import { Notifier } from './cache/notifier';
 import { PageCache } from './cache/page-cache';
 import { SharedMemoryGuard } from './cache/shared-memory';
@@ -19,16 +18,15 @@ import { SizeTracker } from './cache/size-tracker';
 import { StaleRetries } from './cache/stale-retries';
 import { InodeTrimmer } from './cache/trimmer';
 import type { KernelMount } from './kernel-mount';
-import { AttributeHandlers } from './operations/attributes';
-import { DataHandlers } from './operations/data';
+import { attributeHandlers } from './operations/attributes';
+import { dataHandlers } from './operations/data';
 import { HandleManager } from './operations/handle-manager';
-import { HandleTable } from './operations/handle-table';
-import { createHandlers, dispatch, type HandlerResult, type Handlers, NO_REPLY } from './operations/handlers';
-import { ListingHandlers } from './operations/listings';
-import { LockHandlers } from './operations/locks';
-import { LookupHandlers } from './operations/lookups';
-import { NameHandlers } from './operations/names';
-import { OpenHandlers } from './operations/opens';
+import { type HandlerResult, type Handlers, HandleTable, NO_REPLY } from './operations/handlers';
+import { listingHandlers } from './operations/listings';
+import { Locks } from './operations/locks';
+import { Lookups } from './operations/lookups';
+import { nameHandlers } from './operations/names';
+import { openHandlers } from './operations/opens';
 import { FEATURE, MAJOR_VERSION, OLDEST_MINOR_VERSION, PRUNE_MINOR_VERSION, ROOT_ID } from './protocol';
 import { encodeInit, encodeSpace } from './replies';
 import { type Arguments, decodeArguments, decodeHeader, type Operation, type RequestHeader } from './requests';
@@ -62,7 +60,7 @@ export class FuseSession {
   private readonly inodes: InodeTable;
   private readonly retries = new StaleRetries();
   private readonly mover: DirectoryMover;
-  private readonly locks: LockHandlers;
+  private readonly locks: Locks;
   private readonly handleManager: HandleManager;
   private readonly trimmer: InodeTrimmer;
   private readonly handlers: Handlers;
@@ -107,24 +105,25 @@ export class FuseSession {
     const sharedMemory = new SharedMemoryGuard(fileSystem, inodes, log);
 
     const handles = new HandleTable<FuseHandle>(inodes.firstId);
-    const lookups = new LookupHandlers(fileSystem, inodes, dentries, resolver, cache, mover, retries);
-    this.locks = new LockHandlers(handles, cache, pages, sharedMemory);
-    this.handleManager = new HandleManager(handles, pages, sizes, sharedMemory, this.locks, this.device);
-    this.handlers = createHandlers(
-      inodes,
-      lookups,
-      new NameHandlers(fileSystem, inodes, dentries, resolver, cache, mover, lookups),
-      new ListingHandlers(fileSystem, inodes, dentries, resolver, cache),
-      new AttributeHandlers(fileSystem, resolver, cache, pages, mover, retries),
-      new OpenHandlers(fileSystem, inodes, resolver, cache, mover, retries, this.handleManager),
-      new DataHandlers(handles, cache, pages, sizes, this.locks),
-      this.locks,
-      {
-        init: (offer) => this.negotiate(offer),
-        statfs: async () => encodeSpace(await fileSystem.space()),
-        release: (handle) => this.handleManager.release(handle),
+    const lookups = new Lookups(fileSystem, inodes, dentries, resolver, cache, mover, retries);
+    const locks = (this.locks = new Locks(handles, cache, pages, sharedMemory));
+    this.handleManager = new HandleManager(handles, pages, sizes, sharedMemory, locks, this.device);
+    this.handlers = {
+      ...nameHandlers(fileSystem, inodes, dentries, resolver, cache, mover, lookups),
+      ...listingHandlers(fileSystem, inodes, dentries, resolver, cache),
+      ...attributeHandlers(fileSystem, inodes, resolver, cache, pages, mover, retries, lookups),
+      ...openHandlers(fileSystem, inodes, resolver, cache, mover, retries, this.handleManager),
+      ...dataHandlers(handles, cache, pages, sizes, locks),
+      init: (offer) => this.negotiate(offer),
+      statfs: async () => encodeSpace(await fileSystem.space()),
+      getlk: (request) => locks.test(request),
+      setlk: (request) => locks.set(request),
+      setlkw: (request, { unique }) => locks.wait(request, unique),
+      interrupt(unique) {
+        locks.interrupt(unique);
+        return NO_REPLY;
       },
-    );
+    };
     this.stopListening = fileSystem.listen({
       finishCloses: (ino) => this.finishCloses(ino),
       changed: (ino, size) => sizes.changed(ino, size),
@@ -220,7 +219,7 @@ export class FuseSession {
     return true;
   }
 
-  private async serve(operation: Operation, header: RequestHeader, length: number): Promise<void> {
+  private async serve<Kind extends Operation>(operation: Kind, header: RequestHeader, length: number): Promise<void> {
     // A write's data must outlast the reading of further requests.
     const keepsBuffer = operation === 'write' && length >= KEEP_BUFFER_BYTES;
     const buffer = operation === 'write' && !keepsBuffer ? Buffer.from(this.buffer.subarray(0, length)) : this.buffer;
@@ -229,7 +228,7 @@ export class FuseSession {
     this.unanswered++;
     let outcome: HandlerResult;
     try {
-      const answer = dispatch(this.handlers, operation, decodeArguments(operation, buffer, length), header);
+      const answer = this.handlers[operation](decodeArguments(operation, buffer, length), header);
       outcome = answer instanceof Promise ? await answer : answer;
     } catch (error) {
       outcome = this.failure(operation, error);

@@ -75,9 +75,8 @@ export class Standby {
 
   /** Says what to do once this process has gone. */
   instruct(instructions: StandbyInstructions): void {
-    this.child.stdin?.write(
-      `${JSON.stringify({ ...instructions, nodes: instructions.nodes.slice(0, MAX_ADDRESSES) })}\n`,
-    );
+    const nodes = instructions.nodes.slice(0, MAX_ADDRESSES);
+    this.child.stdin?.write(`${JSON.stringify({ ...instructions, nodes })}\n`);
   }
 
   /** Has it take over now, though this process lives on. */

@@ -56,7 +56,9 @@ function mountAsRoot(path: string, source: string): number {
   }
 }
 
-async function mountAsUser(path: string, source: string): Promise<number> {
+/** @returns the connection to the kernel, for the addon to close. */
+export async function mountFuse(path: string, source: string): Promise<number> {
+  if (isRoot()) return mountAsRoot(path, source);
   closeSync(openDevice());
   const [ours, theirs] = fuseAddon().socketPair();
   try {
@@ -67,11 +69,6 @@ async function mountAsUser(path: string, source: string): Promise<number> {
     fuseAddon().close(ours);
     fuseAddon().close(theirs);
   }
-}
-
-/** @returns the connection to the kernel, for the addon to close. */
-export async function mountFuse(path: string, source: string): Promise<number> {
-  return isRoot() ? mountAsRoot(path, source) : mountAsUser(path, source);
 }
 
 /** Succeeds on a busy mount. */

@@ -24,12 +24,8 @@ export async function tryMounting(): Promise<KernelOffer> {
     throw new Error(`no folder can be made in ${tmpdir()} (${codeOf(error)}), so set TMPDIR to another`);
   });
   try {
-    const kernelMount = await KernelMount.create({
-      mountPoint: folder,
-      source: 'trial',
-      nodes: [],
-      warn: () => undefined,
-    });
+    const options = { mountPoint: folder, source: 'trial', nodes: [], warn: () => undefined };
+    const kernelMount = await KernelMount.create(options);
     try {
       const request = Buffer.alloc(MAX_IO_BYTES);
       const { major, minor, features } = decodeArguments('init', request, readSync(kernelMount.connection, request));

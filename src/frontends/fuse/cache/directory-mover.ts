@@ -1,13 +1,14 @@
+import { Socket } from 'node:net';
 import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
 import { KeyedMutex } from '../../../base/locks';
-import type { Path } from '../../../base/path';
+import { namesOf, type Path, toBytes } from '../../../base/path';
+import { fuseAddon } from '../addon';
 import { NOTIFY } from '../protocol';
 import { encodeEntryInvalidation } from '../replies';
 import type { DentryTable } from './dentry-table';
+import type { Dentry, EntryName, Inode } from './inode';
 import type { InodeResolver } from './inode-resolver';
 import type { InodeTable } from './inode-table';
-import type { Dentry, EntryName, Inode } from './inode';
-import type { LookupThread } from './lookup-thread';
 import type { Notifier } from './notifier';
 
 /** About 5 s. After that the directory is moved when it is next used. */
@@ -28,6 +29,43 @@ interface OwnChange {
   readonly moved?: Inode | undefined;
   readonly to?: Path | undefined;
   readonly removed?: Inode | undefined;
+}
+
+/** Has the kernel look up and examine files in the mount, from a thread of its own: this one has to answer the lookups. */
+export class LookupThread {
+  /** The requests that it causes carry this. */
+  threadId: number | undefined;
+  private isClosed = false;
+  private socket: Socket | undefined;
+  private onResult: ((isFound: boolean) => void) | undefined;
+
+  /** @param mountPoint Absolute. It may be a symbolic link. */
+  constructor(private readonly mountPoint: string) {}
+
+  /** One at a time. @returns whether the kernel found anything there. */
+  walk(path: Path): Promise<boolean> {
+    if (this.isClosed) return Promise.resolve(false);
+    const names = Buffer.from([toBytes(`${this.mountPoint}/.`), ...namesOf(path), ''].join('\0'), 'latin1');
+    const length = Buffer.alloc(2);
+    length.writeUInt16LE(names.length);
+    (this.socket ??= this.start()).write(Buffer.concat([length, names]));
+    return new Promise((resolve) => (this.onResult = resolve));
+  }
+
+  close(): void {
+    this.isClosed = true;
+    this.socket?.destroy();
+    this.onResult?.(false);
+  }
+
+  private start(): Socket {
+    const [fd, threadId] = fuseAddon().startWalker();
+    this.threadId = threadId;
+    const socket = new Socket({ fd, readable: true, writable: true });
+    socket.on('data', ([errno]) => this.onResult?.(errno === 0));
+    socket.on('error', () => this.close());
+    return socket;
+  }
 }
 
 /**

@@ -4,8 +4,8 @@ import { typeOf } from '../../../base/files/attributes';
 import type { Expected } from '../../../base/files/expected';
 import { join, type Name, namesOf, type Path, ROOT } from '../../../base/path';
 import type { CacheableAttributes, FileSystem, Lookup } from '../../../federal/file-system';
-import type { InodeTable } from './inode-table';
 import type { Inode, InodeLink } from './inode';
+import type { InodeTable } from './inode-table';
 import { type KernelCache, UNCACHEABLE } from './kernel-cache';
 import type { StaleRetries } from './stale-retries';
 
@@ -91,13 +91,9 @@ export class InodeResolver {
     const look = async (path: Path) => {
       const { movesHeard } = this;
       const lookup = await this.fileSystem.lookup(join(path, name));
-      if (
-        lookup.attributes ||
-        (lookup.hasDirectory === true && movesHeard === this.movesHeard) ||
-        directory === this.inodes.root ||
-        lookup.nameUntilMs > systemClock.nowMs()
-      )
-        return lookup;
+      if (lookup.attributes || directory === this.inodes.root) return lookup;
+      const isInPlace = lookup.hasDirectory === true && movesHeard === this.movesHeard;
+      if (isInPlace || lookup.nameUntilMs > systemClock.nowMs()) return lookup;
       throw new FsError('ENOENT');
     };
     return (await this.inDirectory(directory, look).catch(ignoreAbsent)) ?? MISS;

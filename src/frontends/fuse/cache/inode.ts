@@ -1,8 +1,15 @@
-// What this process knows of a file that the kernel holds: its names, its dentries and its open handles.
-import { type Attributes, type FileType, type Identity, TYPE_MASK, typeOf } from '../../../base/files/attributes';
+// What this process knows of a file that the kernel holds: its names, its dentries, its pages and its open handles.
+import { FsError } from '../../../base/errors';
+import {
+  type AccessMode,
+  type Attributes,
+  type FileType,
+  type Identity,
+  TYPE_MASK,
+  typeOf,
+} from '../../../base/files/attributes';
 import type { Name, Path } from '../../../base/path';
-import type { CachedPages } from './cached-pages';
-import type { SharedFile } from './shared-file';
+import type { OpenFile } from '../../../federal/file-system';
 
 /** A name that the kernel has been given. */
 export interface InodeLink {
@@ -29,6 +36,85 @@ export interface Dentry {
   readonly nodeId: number;
   place: EntryName;
   lookups: number;
+}
+
+/** What the kernel may hold of one file's contents. */
+export class CachedPages {
+  isEmpty = true;
+  /** Reads and writes under way, which hold pages locked. */
+  readonly transfers = new Set<Promise<unknown>>();
+  /** Those of them that write. */
+  writes = 0;
+  onTransfer: (() => void) | undefined;
+  onWrite: (() => void) | undefined;
+  /** The kernel's size is at least this, even if it has discarded the replies that gave `size`. */
+  leastSize: number;
+  dropping: Promise<void> | undefined;
+
+  constructor(
+    /** No page is older than this version of the file. */
+    public version: number,
+    /** As the kernel has it: its own writes extend it. */
+    public size: number,
+  ) {
+    this.leastSize = size;
+  }
+
+  noteSize(size: number): void {
+    this.size = size;
+    this.leastSize = Math.min(this.leastSize, size);
+  }
+
+  async transfer<T>(work: Promise<T>, isWrite = false): Promise<T> {
+    this.isEmpty = false;
+    this.transfers.add(work);
+    this.writes += Number(isWrite);
+    this.onTransfer?.();
+    if (isWrite) this.onWrite?.();
+    try {
+      return await work;
+    } finally {
+      this.transfers.delete(work);
+      this.writes -= Number(isWrite);
+    }
+  }
+}
+
+/** An `OpenFile` that is closed when the last of its users has done. */
+export class SharedFile {
+  private users = 1;
+
+  constructor(
+    readonly file: OpenFile,
+    readonly access: AccessMode,
+  ) {}
+
+  share(): this {
+    this.users++;
+    return this;
+  }
+
+  release(): Promise<void> {
+    return --this.users === 0 ? this.file.close() : Promise.resolve();
+  }
+
+  /** For a request that does not name a handle, and so does not keep the kernel from closing it. */
+  async borrow<T>(use: (file: OpenFile) => Promise<T>): Promise<T> {
+    this.users++;
+    try {
+      return await use(this.file);
+    } finally {
+      await this.release();
+    }
+  }
+
+  /** The same file with `access`, for one that has no name to open it by. */
+  async reopen(access: AccessMode): Promise<SharedFile> {
+    if (this.access === access || this.access === 'read-write') return this.share();
+    const file = await this.borrow(async (held) => held.reopen?.(access));
+    if (!file) throw new FsError('ENOENT');
+    return new SharedFile(file, access);
+  }
 }
 
 /** One open(2). */

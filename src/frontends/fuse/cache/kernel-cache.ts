@@ -8,8 +8,8 @@ import type { Validity, Watcher } from '../../../federal/file-system';
 import type { FuseDevice } from '../addon';
 import { NOTIFY } from '../protocol';
 import { type AttributesReply, encodeEntryInvalidation, encodeInodeInvalidation, type EntryReply } from '../replies';
-import type { InodeTable } from './inode-table';
 import type { Inode, InodeLink } from './inode';
+import type { InodeTable } from './inode-table';
 import type { Notifier } from './notifier';
 import type { PageCache } from './page-cache';
 import { RETRY_MS } from './stale-retries';
@@ -115,10 +115,8 @@ export class KernelCache implements Watcher {
     inode.lookups++;
     const mayCache =
       changes === this.changes && parent.noNameCachingUntilMs <= nowMs && !parent.hasAliases && !inode.hasAliases;
-    const untilMs = Math.min(
-      validity.nameUntilMs,
-      nowMs + (mayBeInUseUnreported(inode) && !validity.isFixed ? BRIEF_MS : LONGEST_MS),
-    );
+    const longestMs = mayBeInUseUnreported(inode) && !validity.isFixed ? BRIEF_MS : LONGEST_MS;
+    const untilMs = Math.min(validity.nameUntilMs, nowMs + longestMs);
     // link(2) goes by the set-ID bits that the kernel last saw, and only a lookup would show that they have gone.
     const isSetId = inode.type === 'file' && (attributes.mode & (SET_UID | SET_GID)) !== 0;
     const nameMs = mayCache && !isSetId ? timeoutMs(untilMs, nowMs) : 0;
@@ -186,10 +184,8 @@ export class KernelCache implements Watcher {
     this.changes++;
     const parent = this.inodes.at(directory);
     if (!parent) return undefined;
-    return allOf([
-      this.invalidateAttributes(parent),
-      ...names.map((name) => this.takeBack(parent.children?.get(name))),
-    ]);
+    const links = names.map((name) => parent.children?.get(name));
+    return allOf([this.invalidateAttributes(parent), ...links.map((link) => this.takeBack(link))]);
   }
 
   tree(directory: Path): Promise<void> | undefined {
@@ -237,7 +233,7 @@ export class KernelCache implements Watcher {
     if (!link || leftMs <= 0) return undefined;
     const { inode, parent, name } = link;
     if (mayBeInUseUnreported(inode)) return this.withdraw(link, sleep(clock, leftMs));
-    const mayDoubt = this.mayDoubt(inode);
+    const mayDoubt = !inode.handles && inode.links.length === 1 && inode.attributes.nlink === 1;
     if (mayDoubt && inode.doubtedUntilMs === link.untilMs + DOUBT_SLACK_MS) return this.invalidateAttributes(inode);
     // A dropped name shows as deleted in /proc, which loses a running program its own path. An expired one does not, but
     // a reply that is still on its way can revive it.
@@ -247,19 +243,9 @@ export class KernelCache implements Watcher {
         this.notifier.send(NOTIFY.invalidateEntry, encodeEntryInvalidation(nodeId, name, expireOnly)),
       ),
     );
-    return allOf([
-      mayDoubt ? this.doubt(link) : undefined,
-      this.withdraw(link, succeedsWithin(clock, leftMs, invalidated)),
-    ]);
-  }
-
-  private mayDoubt({ handles, links, attributes }: Inode): boolean {
-    return !handles && links.length === 1 && attributes.nlink === 1;
-  }
-
-  private doubt({ inode, untilMs }: InodeLink): Wait {
-    inode.doubtedUntilMs = untilMs + DOUBT_SLACK_MS;
-    return this.invalidateAttributes(inode);
+    if (mayDoubt) inode.doubtedUntilMs = link.untilMs + DOUBT_SLACK_MS;
+    const doubting = mayDoubt ? this.invalidateAttributes(inode) : undefined;
+    return allOf([doubting, this.withdraw(link, succeedsWithin(clock, leftMs, invalidated))]);
   }
 
   private withdraw(link: InodeLink, gone: Promise<unknown>): Wait {

@@ -2,8 +2,7 @@ import { succeedsWithin, systemClock } from '../../../base/clock';
 import type { Attributes } from '../../../base/files/attributes';
 import { NOTIFY } from '../protocol';
 import { encodeGrowth, encodeInodeInvalidation, encodePageInvalidation } from '../replies';
-import { CachedPages } from './cached-pages';
-import type { Inode } from './inode';
+import { CachedPages, type Inode } from './inode';
 import type { Notifier } from './notifier';
 import { PageCopies } from './page-copies';
 

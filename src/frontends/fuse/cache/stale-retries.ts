@@ -1,8 +1,7 @@
 import { FsError, hasCode } from '../../../base/errors';
 import type { Bytes } from '../../../base/path';
 import type { Operation } from '../requests';
-import { type EntryName, type Inode, keyOfEntry } from './inode';
-import type { SharedFile } from './shared-file';
+import { type EntryName, type Inode, keyOfEntry, type SharedFile } from './inode';
 
 /** The kernel does not say when a call has ended. A thread counts as retrying for at most this long. */
 export const RETRY_MS = 3000;
@@ -34,10 +33,6 @@ interface Retry {
 export class StaleRetries {
   private readonly byThread = new Map<number, Retry>();
 
-  private has(threadId: number): boolean {
-    return this.byThread.has(threadId);
-  }
-
   /** Has the kernel repeat the call. @throws ESTALE, unless the call is a repeat that found `inode`, or that cannot be pinned. */
   retryForFile(threadId: number, inode: Inode): void {
     const canBePinned = inode.type === 'file' || inode.type === 'symlink';
@@ -48,7 +43,7 @@ export class StaleRetries {
 
   /** Has the kernel repeat the call. @throws ESTALE, unless the call is a repeat already. */
   retryOnce(threadId: number, directory?: Inode): void {
-    if (this.has(threadId)) return;
+    if (this.byThread.has(threadId)) return;
     this.begin(threadId).directory = directory && { inode: directory };
     throw new FsError('ESTALE');
   }
@@ -58,7 +53,7 @@ export class StaleRetries {
     const directory = this.byThread.get(threadId)?.directory;
     if (directory?.key !== undefined && directory.key !== keyOfEntry(place) && !isWithin(parent, directory.inode))
       this.end(threadId);
-    return this.has(threadId);
+    return this.byThread.has(threadId);
   }
 
   noteDirectory(threadId: number, inode: Inode, place: EntryName): void {
@@ -70,7 +65,7 @@ export class StaleRetries {
   reachesFile(threadId: number, place: EntryName): boolean {
     const retry = this.byThread.get(threadId);
     if (retry && (retry.fileKey ??= keyOfEntry(place)) !== keyOfEntry(place)) this.end(threadId);
-    return this.has(threadId);
+    return this.byThread.has(threadId);
   }
 
   /** Holds `pinned` until the retry ends, in place of the file that was held before. */

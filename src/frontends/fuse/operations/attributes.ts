@@ -1,22 +1,22 @@
+import { nsOf } from '../../../base/clock';
 import { FsError, ignoring } from '../../../base/errors';
 import { type AttributeChanges, type Attributes, PERMISSION_MASK } from '../../../base/files/attributes';
 import { modeWithoutSetId, needsOwner } from '../../../base/files/permissions';
 import { type Bytes, type Path, toBuffer } from '../../../base/path';
-import { nsOf } from '../../../base/clock';
 import type { CacheableAttributes, FileSystem } from '../../../federal/file-system';
 import type { DirectoryMover } from '../cache/directory-mover';
-import type { InodeResolver } from '../cache/inode-resolver';
 import { type Inode, isWritable } from '../cache/inode';
+import type { InodeResolver } from '../cache/inode-resolver';
+import type { InodeTable } from '../cache/inode-table';
 import type { KernelCache } from '../cache/kernel-cache';
 import type { PageCache } from '../cache/page-cache';
 import type { StaleRetries } from '../cache/stale-retries';
 import { encodeAttributes, encodeNumber, type ReplyBody } from '../replies';
 import type { Arguments, RequestHeader } from '../requests';
+import type { Handlers } from './handlers';
+import type { Lookups } from './lookups';
 
-/** The kernel asks for `security.capability` before writes, so this is answered without the federation. */
-export function isUserXattr(key: Bytes): boolean {
-  return key.startsWith('user.');
-}
+const UNSUPPORTED = new FsError('ENOTSUP');
 
 /** The times that come with a new size are the kernel's doing, and need no more right than the truncation. */
 function isForOwner(changes: AttributeChanges): boolean {
@@ -42,21 +42,20 @@ function changed(
 }
 
 /** The operations on a file's attributes, plain and extended, and on a symbolic link's target. */
-export class AttributeHandlers {
-  constructor(
-    private readonly fileSystem: FileSystem,
-    private readonly resolver: InodeResolver,
-    private readonly cache: KernelCache,
-    private readonly pages: PageCache,
-    private readonly mover: DirectoryMover,
-    private readonly retries: StaleRetries,
-  ) {}
-
+export function attributeHandlers(
+  fileSystem: FileSystem,
+  inodes: InodeTable,
+  resolver: InodeResolver,
+  cache: KernelCache,
+  pages: PageCache,
+  mover: DirectoryMover,
+  retries: StaleRetries,
+  lookups: Lookups,
+) {
   /** The kernel names a handle only when it is about to read, seek or change the file. */
-  async get(inode: Inode, handle: number | undefined, threadId: number): Promise<ReplyBody> {
-    const { cache, resolver, pages } = this;
+  async function getAttributes(inode: Inode, handle: number | undefined, threadId: number): Promise<ReplyBody> {
     const { changes } = cache;
-    const { attributes, attributesUntilMs } = await this.examine(inode, threadId);
+    const { attributes, attributesUntilMs } = await examine(inode, threadId);
     if (inode.type === 'directory') {
       await resolver.checkWithdrawn(inode);
     } else if (handle !== undefined) {
@@ -65,51 +64,7 @@ export class AttributeHandlers {
     return encodeAttributes(cache.attributesReply(inode, attributes, attributesUntilMs, changes));
   }
 
-  async set(inode: Inode, request: Arguments<'setattr'>, caller: RequestHeader): Promise<ReplyBody> {
-    const { uid, threadId } = caller;
-    if (
-      isForOwner(request.changes) &&
-      inode.mayPassAsOwner(uid) &&
-      (await this.examine(inode, threadId)).attributes.uid !== uid
-    ) {
-      throw new FsError('EPERM');
-    }
-    const changes = await this.changesFor(inode, request, caller);
-    const change = () => this.change(inode, changes, threadId);
-    const attributes = await (inode.type === 'directory' ? this.mover.during({}, change) : change());
-    this.pages.noteChange(inode, attributes);
-    inode.attributes = attributes;
-    return encodeAttributes({ attributes, attributesMs: 0 });
-  }
-
-  async readlink(inode: Inode, threadId: number): Promise<ReplyBody> {
-    const { fileSystem, resolver, retries } = this;
-    // EINVAL says that something else has taken its name.
-    const read = (path: Path) => fileSystem.readlink(path).catch(ignoring('EINVAL'));
-    const target = retries.pinnedFor(threadId, inode)?.target ?? (await resolver.atFile(inode, threadId, read))?.result;
-    if (target !== undefined) return Buffer.from(target, 'latin1');
-    return resolver.failAsGone(inode, threadId);
-  }
-
-  async getXattr(inode: Inode, { key, roomBytes }: Arguments<'getxattr'>, threadId: number): Promise<ReplyBody> {
-    return sized(await this.byPath(inode, threadId, (path) => this.fileSystem.getXattr(path, key)), roomBytes);
-  }
-
-  async listXattrs(inode: Inode, roomBytes: number, threadId: number): Promise<ReplyBody> {
-    const keys = await this.byPath(inode, threadId, (path) => this.fileSystem.listXattrs(path));
-    return sized(toBuffer(keys.map((key) => `${key}\0`).join('') as Bytes), roomBytes);
-  }
-
-  async setXattr(inode: Inode, { key, value, mode }: Arguments<'setxattr'>, threadId: number): Promise<undefined> {
-    await this.byPath(inode, threadId, (path) => this.fileSystem.setXattr(path, key, value, mode));
-  }
-
-  async removeXattr(inode: Inode, key: Bytes, threadId: number): Promise<undefined> {
-    await this.byPath(inode, threadId, (path) => this.fileSystem.removeXattr(path, key));
-  }
-
-  private async change(inode: Inode, changes: AttributeChanges, threadId: number): Promise<Attributes> {
-    const { fileSystem, resolver, retries } = this;
+  async function change(inode: Inode, changes: AttributeChanges, threadId: number): Promise<Attributes> {
     const handle = inode.findHandle(changes.size === undefined ? undefined : isWritable);
     if (handle) return handle.shared.borrow((file) => file.setAttributes(changes));
     const done = await resolver.atFile(inode, threadId, (path, expected) =>
@@ -131,8 +86,8 @@ export class AttributeHandlers {
   }
 
   /** Extended attributes are reached only by path, so a file that has lost its last name has none. */
-  private async byPath<T>(inode: Inode, threadId: number, act: (path: Path) => Promise<T>): Promise<T> {
-    const { fileSystem, resolver, retries } = this;
+  async function byPath<T>({ nodeId, threadId }: RequestHeader, act: (path: Path) => Promise<T>): Promise<T> {
+    const inode = inodes.get(nodeId);
     const done = await resolver.atFile(inode, threadId, act);
     if (done) return done.result;
     // A call on a descriptor is not retried.
@@ -142,34 +97,77 @@ export class AttributeHandlers {
     // The kernel has checked the permissions of the old file, so the one that has replaced it must have the same.
     const { lastPath, attributes: old } = inode;
     const successor = lastPath && (await fileSystem.stat(lastPath));
-    if (!lastPath || successor?.mode !== old.mode || successor.uid !== old.uid || successor.gid !== old.gid) {
-      throw new FsError('ENOENT');
-    }
+    const isAlike = successor?.mode === old.mode && successor.uid === old.uid && successor.gid === old.gid;
+    if (!lastPath || !isAlike) throw new FsError('ENOENT');
     return act(lastPath);
   }
 
   /** A file that has gone keeps the attributes it had: the caller found it a moment ago, or is working in it. */
-  private async examine(inode: Inode, threadId: number): Promise<CacheableAttributes> {
-    const { resolver, retries } = this;
+  async function examine(inode: Inode, threadId: number): Promise<CacheableAttributes> {
     const held = inode.findHandle()?.shared ?? retries.pinnedFor(threadId, inode)?.file;
     if (held) return held.borrow((file) => file.stat());
     return (await resolver.find(inode, threadId)) ?? { attributes: inode.attributes, attributesUntilMs: 0 };
   }
 
   /** Adds the clearing of set-ID bits, which the store's system does for a new owner but not for root's writes. */
-  private async changesFor(
+  async function changesFor(
     inode: Inode,
-    request: Arguments<'setattr'>,
+    { changes, killsPrivileges }: Arguments<'setattr'>,
     { uid, threadId }: RequestHeader,
   ): Promise<AttributeChanges> {
-    const { changes, killsPrivileges } = request;
     // Before a write the kernel asks for that with an empty request, which anyone can also send by chown(-1, -1).
     const isEmpty = Object.values(changes).every((change) => change === undefined);
     const isByWriter = isEmpty && ([0, inode.attributes.uid].includes(uid) || inode.findHandle(isWritable));
     if (inode.type !== 'file' || !(isByWriter || (killsPrivileges && changes.size !== undefined))) return changes;
-    return {
-      ...changes,
-      mode: changes.mode ?? modeWithoutSetId((await this.examine(inode, threadId)).attributes),
-    };
+    return { ...changes, mode: changes.mode ?? modeWithoutSetId((await examine(inode, threadId)).attributes) };
   }
+
+  return {
+    getattr(handle, { nodeId, threadId }) {
+      const get = () => getAttributes(inodes.get(nodeId), handle, threadId);
+      return lookups.checkAlias(nodeId, threadId)?.then(get) ?? get();
+    },
+
+    async setattr(request, caller) {
+      const { nodeId, uid, threadId } = caller;
+      const inode = inodes.get(nodeId);
+      const needsCheck = isForOwner(request.changes) && inode.mayPassAsOwner(uid);
+      if (needsCheck && (await examine(inode, threadId)).attributes.uid !== uid) throw new FsError('EPERM');
+      const changes = await changesFor(inode, request, caller);
+      const work = () => change(inode, changes, threadId);
+      const attributes = await (inode.type === 'directory' ? mover.during({}, work) : work());
+      pages.noteChange(inode, attributes);
+      inode.attributes = attributes;
+      return encodeAttributes({ attributes, attributesMs: 0 });
+    },
+
+    async readlink(_, { nodeId, threadId }) {
+      const inode = inodes.get(nodeId);
+      // EINVAL says that something else has taken its name.
+      const read = (path: Path) => fileSystem.readlink(path).catch(ignoring('EINVAL'));
+      const target =
+        retries.pinnedFor(threadId, inode)?.target ?? (await resolver.atFile(inode, threadId, read))?.result;
+      if (target !== undefined) return Buffer.from(target, 'latin1');
+      return resolver.failAsGone(inode, threadId);
+    },
+
+    getxattr({ key, roomBytes }, header) {
+      // The kernel asks for `security.capability` before writes, so that is answered without the federation.
+      if (!key.startsWith('user.')) return UNSUPPORTED;
+      return byPath(header, (path) => fileSystem.getXattr(path, key)).then((value) => sized(value, roomBytes));
+    },
+
+    async listxattr(roomBytes, header) {
+      const keys = await byPath(header, (path) => fileSystem.listXattrs(path));
+      return sized(toBuffer(keys.map((key) => `${key}\0`).join('') as Bytes), roomBytes);
+    },
+
+    async setxattr({ key, value, mode }, header): Promise<undefined> {
+      await byPath(header, (path) => fileSystem.setXattr(path, key, value, mode));
+    },
+
+    async removexattr(key, header): Promise<undefined> {
+      await byPath(header, (path) => fileSystem.removeXattr(path, key));
+    },
+  } satisfies Partial<Handlers>;
 }

@@ -9,8 +9,8 @@ import type { SizeTracker } from '../cache/size-tracker';
 import { encodeNumber, type ReplyBody } from '../replies';
 import type { Arguments } from '../requests';
 import { isAppending } from './append-flag';
-import type { HandleTable } from './handle-table';
-import type { LockHandlers } from './locks';
+import type { Handlers, HandleTable } from './handlers';
+import type { Locks } from './locks';
 
 /** The caller asks again for the rest, and can be interrupted in between. */
 const MAX_COPY_BYTES = 16 * MAX_IO_BYTES;
@@ -27,91 +27,19 @@ function extend({ inode: { pages } }: FuseHandle, end: number): void {
 }
 
 /** The operations on an open file's data. */
-export class DataHandlers {
-  constructor(
-    private readonly handles: HandleTable<FuseHandle>,
-    private readonly cache: KernelCache,
-    private readonly pages: PageCache,
-    private readonly sizes: SizeTracker,
-    private readonly locks: LockHandlers,
-  ) {}
+export function dataHandlers(
+  handles: HandleTable<FuseHandle>,
+  cache: KernelCache,
+  pages: PageCache,
+  sizes: SizeTracker,
+  locks: Locks,
+) {
+  const { copies } = pages;
 
-  read({ handle: id, offset, length, isDirect }: Arguments<'read'>): Promise<ReplyBody> {
-    const handle = this.handles.get(id);
-    const { pages } = handle.inode;
-    if (!isDirect && pages) return pages.transfer(this.readPages(handle, offset, length));
-    const read = () => handle.shared.file.read(offset, length, true);
-    return this.sizes.catchUp(handle)?.then(read) ?? read();
-  }
-
-  async write(request: Arguments<'write'>, threadId: number): Promise<ReplyBody> {
-    const { handle: id, offset, data, isDirect, isWriteBack, sync, killsPrivileges } = request;
-    const handle = this.handles.get(id);
-    const { inode, shared, route } = handle;
-    if (killsPrivileges && modeWithoutSetId(inode.attributes) !== undefined) await this.killPrivileges(handle);
-    const { copies } = this.pages;
-    if (!isDirect && !isWriteBack) copies.record(inode.id, offset, data);
-    const writing = isWriteBack ? this.writeBack(handle, offset, data) : this.writeThrough(handle, request, threadId);
-    await (isDirect || !inode.pages ? writing : inode.pages.transfer(writing, true));
-    const room = isWriteBack ? undefined : copies.awaitRoom(inode.id);
-    if (room) await room;
-    extend(handle, offset + data.length);
-    // The kernel follows a synchronous write with an fsync only if it went through its pages.
-    if (sync && route === 'direct') await shared.file.sync(sync === 'data');
-    return encodeNumber(data.length);
-  }
-
-  /** At each close(2), of any copy of the descriptor. */
-  flush({ handle: id, owner }: Arguments<'flush'>): Promise<undefined> | undefined {
-    const handle = this.handles.get(id);
-    const isInStore = handle.route === 'passthrough';
-    const isUnnoticed = isInStore && !this.locks.hasAny(handle.inode) && !this.sizes.isShared(handle.inode);
-    return isUnnoticed ? undefined : this.flushAndUnlock(handle, owner);
-  }
-
-  async sync({ handle, dataOnly }: Arguments<'fsync'>): Promise<undefined> {
-    const { shared, inode } = this.handles.get(handle);
-    await shared.file.sync(dataOnly);
-    // Another node's change does not wait for the pages that were being written back.
-    await inode.pages?.dropping;
-  }
-
-  async allocate({ handle: id, offset, length, mode }: Arguments<'fallocate'>): Promise<undefined> {
-    const handle = this.handles.get(id);
-    await handle.shared.file.allocate(offset, length, mode);
-    if (mode & FALLOCATE_CLEARS) this.pages.copies.clear(handle.inode.id, offset, length);
-    if ((mode & FALLOCATE_KEEP_SIZE) === 0) extend(handle, offset + length);
-  }
-
-  async seek({ handle, offset, target }: Arguments<'lseek'>): Promise<ReplyBody> {
-    if (offset > Number.MAX_SAFE_INTEGER) throw new FsError('ENXIO');
-    return encodeNumber(await this.handles.get(handle).shared.file.seek(offset, target));
-  }
-
-  async copy({ from, fromOffset, to, toOffset, length }: Arguments<'copyRange'>): Promise<ReplyBody> {
-    const source = this.handles.get(from);
-    const target = this.handles.get(to);
-    await this.sizes.catchUp(source);
-    // After this error the kernel makes the copy by itself, from store to store.
-    if (source.route === 'passthrough' && target.route === 'passthrough') throw new FsError('EOPNOTSUPP');
-    const wantedBytes = Math.min(length, MAX_COPY_BYTES);
-    let copiedBytes = 0;
-    while (copiedBytes < wantedBytes) {
-      const stepBytes = Math.min(wantedBytes - copiedBytes, MAX_IO_BYTES);
-      const data = await source.shared.file.read(fromOffset + copiedBytes, stepBytes);
-      if (data.length > 0) await target.shared.file.write(data, toOffset + copiedBytes);
-      copiedBytes += data.length;
-      if (data.length < stepBytes) break;
-    }
-    if (copiedBytes > 0) extend(target, toOffset + copiedBytes);
-    return encodeNumber(copiedBytes);
-  }
-
-  private async readPages(handle: FuseHandle, offset: number, length: number): Promise<ReplyBody> {
+  async function readPages(handle: FuseHandle, offset: number, length: number): Promise<ReplyBody> {
     const { inode, shared } = handle;
-    const catchingUp = this.sizes.catchUp(handle);
+    const catchingUp = sizes.catchUp(handle);
     if (catchingUp) await catchingUp;
-    const { copies } = this.pages;
     const room = copies.awaitRoom(inode.id);
     if (room) await room;
     const data = await shared.file.read(offset, length, true);
@@ -119,8 +47,7 @@ export class DataHandlers {
     return data;
   }
 
-  private writeThrough({ inode, shared }: FuseHandle, request: Arguments<'write'>, threadId: number): Promise<void> {
-    const { sizes, pages } = this;
+  function writeThrough({ inode, shared }: FuseHandle, request: Arguments<'write'>, threadId: number): Promise<void> {
     const { data, offset, isDirect } = request;
     if (!sizes.isShared(inode)) return shared.file.write(data, request.appends ? 'end' : offset);
     const write = async () => {
@@ -134,8 +61,7 @@ export class DataHandlers {
   }
 
   /** Writes only the bytes that mappings have changed. Other nodes may have written the rest of these pages. */
-  private async writeBack({ inode, shared: { file } }: FuseHandle, offset: number, data: Uint8Array): Promise<void> {
-    const { copies } = this.pages;
+  async function writeBack({ inode, shared: { file } }: FuseHandle, offset: number, data: Uint8Array): Promise<void> {
     const mask = copies.changesIn(inode.id, offset, data);
     const runs = [];
     for (const run of runsOf(mask, data.length)) if (runs.push(run) > MAX_PLAIN_RUNS) break;
@@ -144,18 +70,90 @@ export class DataHandlers {
     copies.update(inode.id, offset, data);
   }
 
-  private async flushAndUnlock(handle: FuseHandle, owner: string): Promise<undefined> {
+  async function flushAndUnlock(handle: FuseHandle, owner: string): Promise<undefined> {
     try {
       await handle.shared.file.flush();
     } finally {
-      await this.locks.releaseOwner(handle, owner);
+      await locks.releaseOwner(handle, owner);
     }
   }
 
-  private async killPrivileges({ inode, shared: { file } }: FuseHandle): Promise<void> {
+  async function killPrivileges({ inode, shared: { file } }: FuseHandle): Promise<void> {
     const mode = modeWithoutSetId((await file.stat()).attributes);
     if (mode === undefined) return;
     inode.attributes = { ...inode.attributes, mode: (await file.setAttributes({ mode })).mode };
-    await this.cache.invalidateAttributes(inode);
+    await cache.invalidateAttributes(inode);
   }
+
+  return {
+    read({ handle: id, offset, length, isDirect }) {
+      const handle = handles.get(id);
+      const { inode } = handle;
+      if (!isDirect && inode.pages) return inode.pages.transfer(readPages(handle, offset, length));
+      const read = () => handle.shared.file.read(offset, length, true);
+      return sizes.catchUp(handle)?.then(read) ?? read();
+    },
+
+    async write(request, { threadId }) {
+      const { handle: id, offset, data, isDirect, isWriteBack, sync, killsPrivileges } = request;
+      const handle = handles.get(id);
+      const { inode, shared, route } = handle;
+      if (killsPrivileges && modeWithoutSetId(inode.attributes) !== undefined) await killPrivileges(handle);
+      if (!isDirect && !isWriteBack) copies.record(inode.id, offset, data);
+      const writing = isWriteBack ? writeBack(handle, offset, data) : writeThrough(handle, request, threadId);
+      await (isDirect || !inode.pages ? writing : inode.pages.transfer(writing, true));
+      const room = isWriteBack ? undefined : copies.awaitRoom(inode.id);
+      if (room) await room;
+      extend(handle, offset + data.length);
+      // The kernel follows a synchronous write with an fsync only if it went through its pages.
+      if (sync && route === 'direct') await shared.file.sync(sync === 'data');
+      return encodeNumber(data.length);
+    },
+
+    /** At each close(2), of any copy of the descriptor. */
+    flush({ handle: id, owner }) {
+      const handle = handles.get(id);
+      const isInStore = handle.route === 'passthrough';
+      const isUnnoticed = isInStore && !locks.hasAny(handle.inode) && !sizes.isShared(handle.inode);
+      return isUnnoticed ? undefined : flushAndUnlock(handle, owner);
+    },
+
+    async fsync({ handle, dataOnly }): Promise<undefined> {
+      const { shared, inode } = handles.get(handle);
+      await shared.file.sync(dataOnly);
+      // Another node's change does not wait for the pages that were being written back.
+      await inode.pages?.dropping;
+    },
+
+    async fallocate({ handle: id, offset, length, mode }): Promise<undefined> {
+      const handle = handles.get(id);
+      await handle.shared.file.allocate(offset, length, mode);
+      if (mode & FALLOCATE_CLEARS) copies.clear(handle.inode.id, offset, length);
+      if ((mode & FALLOCATE_KEEP_SIZE) === 0) extend(handle, offset + length);
+    },
+
+    async lseek({ handle, offset, target }) {
+      if (offset > Number.MAX_SAFE_INTEGER) throw new FsError('ENXIO');
+      return encodeNumber(await handles.get(handle).shared.file.seek(offset, target));
+    },
+
+    async copyRange({ from, fromOffset, to, toOffset, length }) {
+      const source = handles.get(from);
+      const target = handles.get(to);
+      await sizes.catchUp(source);
+      // After this error the kernel makes the copy by itself, from store to store.
+      if (source.route === 'passthrough' && target.route === 'passthrough') throw new FsError('EOPNOTSUPP');
+      const wantedBytes = Math.min(length, MAX_COPY_BYTES);
+      let copiedBytes = 0;
+      while (copiedBytes < wantedBytes) {
+        const stepBytes = Math.min(wantedBytes - copiedBytes, MAX_IO_BYTES);
+        const data = await source.shared.file.read(fromOffset + copiedBytes, stepBytes);
+        if (data.length > 0) await target.shared.file.write(data, toOffset + copiedBytes);
+        copiedBytes += data.length;
+        if (data.length < stepBytes) break;
+      }
+      if (copiedBytes > 0) extend(target, toOffset + copiedBytes);
+      return encodeNumber(copiedBytes);
+    },
+  } satisfies Partial<Handlers>;
 }

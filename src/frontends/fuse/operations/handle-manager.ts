@@ -2,17 +2,15 @@ import { constants } from 'node:os';
 import { allFinished } from '../../../base/tasks';
 import type { OpenFile } from '../../../federal/file-system';
 import type { FuseDevice } from '../addon';
-import { CachedPages } from '../cache/cached-pages';
-import { type FuseHandle, type Inode, isReadWrite } from '../cache/inode';
+import { CachedPages, type FuseHandle, type Inode, isReadWrite, type SharedFile } from '../cache/inode';
 import type { PageCache } from '../cache/page-cache';
-import type { SharedFile } from '../cache/shared-file';
 import type { SharedMemoryGuard } from '../cache/shared-memory';
 import type { SizeTracker } from '../cache/size-tracker';
 import { FEATURE, NOTIFY, OPEN_REPLY } from '../protocol';
 import { encodeStore, type OpenReply } from '../replies';
 import type { OpenFlags } from '../requests';
-import type { HandleTable } from './handle-table';
-import type { LockHandlers } from './locks';
+import type { HandleTable } from './handlers';
+import type { Locks } from './locks';
 
 /** A shared mapping can be written only if its descriptor can also be read. With passthrough it is the store's. */
 function mayDirtyPages({ backingId }: OpenReply, { access }: OpenFlags): boolean {
@@ -30,7 +28,7 @@ export class HandleManager {
     private readonly pages: PageCache,
     private readonly sizes: SizeTracker,
     private readonly sharedMemory: SharedMemoryGuard,
-    private readonly locks: LockHandlers,
+    private readonly locks: Locks,
     private readonly device: FuseDevice,
   ) {}
 
@@ -62,8 +60,7 @@ export class HandleManager {
     const backingId = inode.findHandle()?.backingId ?? this.openBacking(fd);
     const route =
       backingId > 0 ? (fd === undefined ? 'direct' : 'passthrough') : this.routeFor(inode, shared.file, flags);
-    const { executes } = flags;
-    const handle = this.handles.add((id) => ({ id, inode, shared, route, backingId, executes }));
+    const handle = this.handles.add((id) => ({ id, inode, shared, route, backingId, executes: flags.executes }));
     (inode.handles ??= new Set()).add(handle);
 
     let reply = route === 'direct' ? OPEN_REPLY.directIo : 0;
@@ -74,13 +71,12 @@ export class HandleManager {
 
   /** What some handles need before the kernel gets them. If that fails, the handle is released. */
   prepare(opened: OpenReply, flags: OpenFlags): Promise<unknown> | undefined {
-    const { handles, pages, sizes, sharedMemory } = this;
-    const handle = handles.get(opened.handle);
+    const handle = this.handles.get(opened.handle);
     const steps = [
       flags.executes ? handle.shared.file.reserve('execute') : undefined,
-      flags.access === 'read-write' ? sharedMemory.noteOpen(handle) : undefined,
-      mayDirtyPages(opened, flags) ? pages.beginCopies(handle.inode) : undefined,
-      sizes.noteOpen(handle),
+      flags.access === 'read-write' ? this.sharedMemory.noteOpen(handle) : undefined,
+      mayDirtyPages(opened, flags) ? this.pages.beginCopies(handle.inode) : undefined,
+      this.sizes.noteOpen(handle),
     ].filter((step) => step !== undefined);
     if (steps.length === 0) return undefined;
     return allFinished(steps).catch(async (error: unknown) => {

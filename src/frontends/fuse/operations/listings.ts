@@ -2,9 +2,9 @@ import type { Attributes } from '../../../base/files/attributes';
 import { join, type Name, type Path } from '../../../base/path';
 import type { Entry, FileSystem, Lookup, Validity } from '../../../federal/file-system';
 import type { DentryTable } from '../cache/dentry-table';
+import type { EntryName, Inode } from '../cache/inode';
 import type { InodeResolver } from '../cache/inode-resolver';
 import type { InodeTable } from '../cache/inode-table';
-import type { EntryName, Inode } from '../cache/inode';
 import type { KernelCache } from '../cache/kernel-cache';
 import { UNKNOWN_INO } from '../protocol';
 import {
@@ -16,7 +16,7 @@ import {
   type ReplyBody,
 } from '../replies';
 import type { Arguments } from '../requests';
-import { HandleTable } from './handle-table';
+import { type Handlers, HandleTable } from './handlers';
 
 /** They are all looked up at once. */
 const MAX_ENTRIES_PER_REPLY = 256;
@@ -33,66 +33,50 @@ interface Cursor {
 }
 
 /** The operations on an open directory. An offset is the cookie of the entry before it. */
-export class ListingHandlers {
-  private readonly cursors: HandleTable<Cursor>;
+export function listingHandlers(
+  fileSystem: FileSystem,
+  inodes: InodeTable,
+  dentries: DentryTable,
+  resolver: InodeResolver,
+  cache: KernelCache,
+) {
+  const cursors = new HandleTable<Cursor>(inodes.firstId);
 
-  constructor(
-    private readonly fileSystem: FileSystem,
-    private readonly inodes: InodeTable,
-    private readonly dentries: DentryTable,
-    private readonly resolver: InodeResolver,
-    private readonly cache: KernelCache,
-  ) {
-    this.cursors = new HandleTable(inodes.firstId);
-  }
-
-  open(): ReplyBody {
-    const { id } = this.cursors.add((id) => ({ id, after: Infinity, entries: [], isLast: false }));
-    return encodeOpened({ handle: id, flags: 0, backingId: 0 });
-  }
-
-  release(handle: number): undefined {
-    this.cursors.take(handle);
-  }
-
-  async sync(directory: Inode): Promise<undefined> {
-    const { fileSystem, resolver } = this;
-    await resolver.inOpenDirectory(directory, (path) => fileSystem.syncDirectory(path));
-  }
-
-  async read(nodeId: number, { handle, offset, length }: Arguments<'readdir'>, isPlus: boolean): Promise<ReplyBody> {
-    const directory = this.inodes.get(nodeId);
-    const cursor = this.cursors.get(handle);
+  async function read(
+    nodeId: number,
+    { handle, offset, length }: Arguments<'readdir'>,
+    isPlus: boolean,
+  ): Promise<ReplyBody> {
+    const directory = inodes.get(nodeId);
+    const cursor = cursors.get(handle);
     if (offset === 0) cursor.after = Infinity;
     const listed = dots(directory).filter(({ cookie }) => cookie > offset);
     const roomBytes = listed.reduce((room, { name }) => room - listedBytes(name, isPlus), length);
     let after = offset > DOT_DOT_COOKIE ? offset : 0;
     // An empty reply ends the listing, so go on past entries that have all been removed.
     do {
-      const entries = fitting(await this.entriesAfter(directory, cursor, after), roomBytes, isPlus);
+      const entries = fitting(await entriesAfter(directory, cursor, after), roomBytes, isPlus);
       const last = entries.at(-1);
       if (!last) break;
-      listed.push(...(await this.examine(nodeId, entries, isPlus)));
+      listed.push(...(await examine(nodeId, entries, isPlus)));
       after = last.cookie;
     } while (listed.length === 0);
     return encodeListing(listed, isPlus);
   }
 
-  private async entriesAfter(directory: Inode, cursor: Cursor, after: number): Promise<readonly Entry[]> {
+  async function entriesAfter(directory: Inode, cursor: Cursor, after: number): Promise<readonly Entry[]> {
     if (after >= cursor.after) {
       const start = cursor.entries.findIndex(({ cookie }) => cookie > after);
       if (start >= 0) return cursor.entries.slice(start, start + MAX_ENTRIES_PER_REPLY);
       if (cursor.isLast) return [];
     }
-    const { fileSystem, resolver } = this;
     const { entries, isLast } = await resolver.inOpenDirectory(directory, (path) => fileSystem.list(path, after));
     Object.assign(cursor, { after, entries, isLast });
     return entries.slice(0, MAX_ENTRIES_PER_REPLY);
   }
 
   /** Even a plain listing needs inode numbers: `find -inum` and others trust them. */
-  private async examine(nodeId: number, entries: readonly Entry[], isPlus: boolean): Promise<ListingEntry[]> {
-    const { fileSystem, resolver, inodes, cache } = this;
+  async function examine(nodeId: number, entries: readonly Entry[], isPlus: boolean): Promise<ListingEntry[]> {
     const directory = inodes.get(nodeId);
     const { changes } = cache;
     const lookUp = async (path: Path, name: Name): Promise<Lookup | undefined> => {
@@ -111,14 +95,18 @@ export class ListingHandlers {
       if (!lookup) return { ...entry, ino: UNKNOWN_INO };
       const { attributes } = lookup;
       if (!attributes) return [];
-      const named = isPlus ? this.name({ parentId: nodeId, name: entry.name }, attributes, lookup, changes) : undefined;
+      const named = isPlus ? enter({ parentId: nodeId, name: entry.name }, attributes, lookup, changes) : undefined;
       return { name: entry.name, type: entry.type, cookie: entry.cookie, ino: attributes.ino, named };
     });
   }
 
   /** Leaves it to a lookup if the kernel would have to move or detach a directory's dentry. */
-  private name(place: EntryName, attributes: Attributes, validity: Validity, changes: number): EntryReply | undefined {
-    const { inodes, dentries, cache } = this;
+  function enter(
+    place: EntryName,
+    attributes: Attributes,
+    validity: Validity,
+    changes: number,
+  ): EntryReply | undefined {
     const known = inodes.withIdentity(attributes);
     if (known?.hasAliases === true || dentries.at(place) !== known?.dentries?.[0]) return undefined;
     const named = cache.entryReply(inodes.get(place.parentId), place.name, attributes, validity, changes);
@@ -126,6 +114,24 @@ export class ListingHandlers {
     if (inode.type === 'directory') dentries.enter(inode, place);
     return named;
   }
+
+  return {
+    opendir() {
+      const { id } = cursors.add((id) => ({ id, after: Infinity, entries: [], isLast: false }));
+      return encodeOpened({ handle: id, flags: 0, backingId: 0 });
+    },
+
+    releasedir(handle): undefined {
+      cursors.take(handle);
+    },
+
+    async fsyncdir(_, { nodeId }): Promise<undefined> {
+      await resolver.inOpenDirectory(inodes.get(nodeId), (path) => fileSystem.syncDirectory(path));
+    },
+
+    readdir: (request, { nodeId }) => read(nodeId, request, false),
+    readdirplus: (request, { nodeId }) => read(nodeId, request, true),
+  } satisfies Partial<Handlers>;
 }
 
 function dots(directory: Inode): ListingEntry[] {

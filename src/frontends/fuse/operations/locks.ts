@@ -6,7 +6,7 @@ import type { PageCache } from '../cache/page-cache';
 import { type SharedMemoryGuard, STORE_EXCLUSION } from '../cache/shared-memory';
 import { encodeLock, type ReplyBody } from '../replies';
 import type { Arguments } from '../requests';
-import type { HandleTable } from './handle-table';
+import type { HandleTable } from './handlers';
 
 /** The owners that may hold locks on one file. */
 interface Holders {
@@ -19,7 +19,7 @@ interface Holders {
 const keyOf = (family: FileLock['family'], owner: string) => `${family} ${owner}`;
 
 /** fcntl(2) and flock(2) locks. The federation keeps them; this frees them when the kernel would. */
-export class LockHandlers {
+export class Locks {
   /** The kernel's owners are unique only within one mount. */
   private readonly ownerPrefix = `${randomUUID()} `;
   private readonly holders = new WeakMap<Inode, Holders>();

@@ -6,11 +6,10 @@ import { join, type Name, type Path } from '../../../base/path';
 import type { FileSystem, Lookup } from '../../../federal/file-system';
 import type { DentryTable } from '../cache/dentry-table';
 import type { DirectoryMover } from '../cache/directory-mover';
+import { type Dentry, type EntryName, type Inode, SharedFile } from '../cache/inode';
 import type { InodeResolver } from '../cache/inode-resolver';
 import type { InodeTable } from '../cache/inode-table';
-import type { Dentry, EntryName, Inode } from '../cache/inode';
 import { type KernelCache, UNCACHEABLE } from '../cache/kernel-cache';
-import { SharedFile } from '../cache/shared-file';
 import { type PinnedFile, type StaleRetries, unpin } from '../cache/stale-retries';
 import type { EntryReply } from '../replies';
 
@@ -21,7 +20,7 @@ const MAX_MOVE_WAIT_MS = 500;
 type Answer = Lookup & { readonly pinned?: PinnedFile };
 
 /** Answers the kernel's lookups of names. */
-export class LookupHandlers {
+export class Lookups {
   private renamesBegun = 0;
   private renamesEnded = 0;
   /** By thread, if its latest lookup gave a directory's alias while the first dentry was being moved to that name. */
@@ -97,14 +96,9 @@ export class LookupHandlers {
     const given = this.aliasesGiven.size === 0 ? undefined : this.aliasesGiven.get(threadId);
     if (given) this.aliasesGiven.delete(threadId);
     if (given?.alias.nodeId !== nodeId) return undefined;
-    const { dentries, retries } = this;
     return succeedsWithin(systemClock, MAX_MOVE_WAIT_MS, given.moved).then(() => {
-      if (dentries.at(given.alias.place) !== given.alias) retries.retryOnce(threadId, given.alias.inode);
+      if (this.dentries.at(given.alias.place) !== given.alias) this.retries.retryOnce(threadId, given.alias.inode);
     });
-  }
-
-  forget(nodeId: number, count: number): void {
-    this.dentries.forget(nodeId, count);
   }
 
   /** Runs a rename through this mount, with its update of the table of inodes. */
@@ -165,10 +159,9 @@ export class LookupHandlers {
   }
 
   private async pin(directory: Path, name: Name, lookup: Lookup, type: 'file' | 'symlink'): Promise<Answer> {
-    const { fileSystem } = this;
     const path = join(directory, name);
-    if (type === 'symlink') return { ...lookup, pinned: { target: await fileSystem.readlink(path) } };
-    const open = async (access: AccessMode) => new SharedFile(await fileSystem.open(path, { access }), access);
+    if (type === 'symlink') return { ...lookup, pinned: { target: await this.fileSystem.readlink(path) } };
+    const open = async (access: AccessMode) => new SharedFile(await this.fileSystem.open(path, { access }), access);
     const shared = (await open('read').catch(ignoring('EACCES'))) ?? (await open('write'));
     return { ...UNCACHEABLE, attributes: shared.file.attributes, pinned: { file: shared } };
   }

@@ -5,93 +5,41 @@ import { groupsOf } from '../../../base/host/processes';
 import { join, type Path, ROOT } from '../../../base/path';
 import type { FileSystem, OpenFile } from '../../../federal/file-system';
 import type { DirectoryMover } from '../cache/directory-mover';
+import { type Inode, isReadWrite, SharedFile } from '../cache/inode';
 import type { InodeResolver } from '../cache/inode-resolver';
 import type { InodeTable } from '../cache/inode-table';
-import { type Inode, isReadWrite } from '../cache/inode';
 import type { KernelCache } from '../cache/kernel-cache';
-import { SharedFile } from '../cache/shared-file';
 import type { StaleRetries } from '../cache/stale-retries';
-import { encodeCreated, encodeOpened, type ReplyBody } from '../replies';
-import type { Arguments, OpenFlags, RequestHeader } from '../requests';
+import { encodeCreated, encodeOpened } from '../replies';
+import type { OpenFlags, RequestHeader } from '../requests';
 import type { HandleManager } from './handle-manager';
+import type { Handlers } from './handlers';
 
 const NOT_REGULAR = ['ELOOP', 'EISDIR', 'ENXIO'] as const;
 const ignoreOtherThanFile = ignoring('ENOENT', 'ENOTDIR', ...NOT_REGULAR);
 
-/** Opens and creates regular files. */
-export class OpenHandlers {
-  constructor(
-    private readonly fileSystem: FileSystem,
-    private readonly inodes: InodeTable,
-    private readonly resolver: InodeResolver,
-    private readonly cache: KernelCache,
-    private readonly mover: DirectoryMover,
-    private readonly retries: StaleRetries,
-    private readonly handleManager: HandleManager,
-  ) {}
-
-  async open(inode: Inode, flags: OpenFlags, threadId: number): Promise<ReplyBody> {
-    const { cache, handleManager } = this;
-    const { changes } = cache;
-    const shared = await this.openFile(inode, flags.access, threadId);
-    try {
-      const borrowing = handleManager.borrowDescriptor(shared.file, inode);
-      const fd = borrowing && (await borrowing);
-      if (fd === undefined && changes === cache.changes) handleManager.fillPages(inode, shared.file);
-      const opened = handleManager.register(inode, shared.share(), flags, fd);
-      const preparing = handleManager.prepare(opened, flags);
-      if (preparing) await preparing;
-      if (cache.isDoubted(inode)) await cache.withdrawInstead(inode);
-      if (!haveSameRights(shared.file.attributes, inode.attributes)) await this.renewRights(inode);
-      return encodeOpened(opened);
-    } finally {
-      await shared.release();
-    }
-  }
-
-  async create(parent: Inode, { name, mode, flags }: Arguments<'create'>, caller: RequestHeader): Promise<ReplyBody> {
-    const { fileSystem, resolver, inodes, cache, retries, handleManager } = this;
-    const { access, exclusive } = flags;
-    const create = { mode, uid: caller.uid, gid: caller.gid };
-    const { changes } = cache;
-    let file;
-    let path = ROOT;
-    try {
-      file = await resolver.inDirectory(parent, (directory, expected) =>
-        fileSystem.open((path = join(directory, name)), { access, create, exclusive, expected }),
-      );
-      const attributes = file.created ? file.attributes : await this.takeOver(file, path, flags, caller);
-      const borrowing = handleManager.borrowDescriptor(file);
-      const fd = borrowing && (await borrowing);
-      const named = cache.entryReply(parent, name, attributes, file.validity, changes);
-      const inode = inodes.get(named.nodeId);
-      const opened = handleManager.register(inode, new SharedFile(file, access), flags, fd);
-      const preparing = handleManager.prepare(opened, flags);
-      if (preparing) await preparing;
-      return encodeCreated(named, opened);
-    } catch (error) {
-      await file?.close();
-      // Another node has made something else there since the kernel looked.
-      if (exclusive && hasCode(error, ...NOT_REGULAR)) throw new FsError('EEXIST');
-      if (hasCode(error, 'ELOOP', 'ENXIO')) retries.retryOnce(caller.threadId);
-      throw error;
-    }
-  }
-
+/** Opens, creates and closes regular files. */
+export function openHandlers(
+  fileSystem: FileSystem,
+  inodes: InodeTable,
+  resolver: InodeResolver,
+  cache: KernelCache,
+  mover: DirectoryMover,
+  retries: StaleRetries,
+  handleManager: HandleManager,
+) {
   /** Another program has changed the file's mode or owner since the kernel last looked, and the home reports only later changes. */
-  private async renewRights(inode: Inode): Promise<void> {
-    const { cache, mover } = this;
+  async function renewRights(inode: Inode): Promise<void> {
     await cache.invalidateAttributes(inode);
     // The kernel discards attributes that cross a write, so it must have them before the open returns.
     await mover.rightsChanged(inode.attributes.ino);
   }
 
-  private async openFile(inode: Inode, access: AccessMode, threadId: number): Promise<SharedFile> {
-    const { inodes, resolver, retries } = this;
+  async function openFile(inode: Inode, access: AccessMode, threadId: number): Promise<SharedFile> {
     const known = inodes.pathOf(inode);
-    const atKnownPath = known && (await this.openAt(known, inode, access).catch(ignoring('ENOENT')));
+    const atKnownPath = known && (await openAt(known, inode, access).catch(ignoring('ENOENT')));
     if (atKnownPath) return atKnownPath;
-    const found = await resolver.atFile(inode, threadId, (path) => this.openAt(path, inode, access));
+    const found = await resolver.atFile(inode, threadId, (path) => openAt(path, inode, access));
     if (found) return found.result;
 
     // It has been removed or replaced since the kernel found it. A writer that came by a name must get the file that has
@@ -104,28 +52,76 @@ export class OpenHandlers {
   }
 
   /** @throws ENOENT if that is not the file's path. */
-  private async openAt(path: Path, inode: Inode, access: AccessMode): Promise<SharedFile> {
-    const file = await this.fileSystem.open(path, { access }).catch(ignoreOtherThanFile);
+  async function openAt(path: Path, inode: Inode, access: AccessMode): Promise<SharedFile> {
+    const file = await fileSystem.open(path, { access }).catch(ignoreOtherThanFile);
     if (file && inode.is(file.attributes)) return new SharedFile(file, access);
     await file?.close();
     throw new FsError('ENOENT');
   }
 
   /** For a file that another node made after the kernel looked. The kernel believes it new, and checks nothing. */
-  private async takeOver(file: OpenFile, path: Path, flags: OpenFlags, caller: RequestHeader): Promise<Attributes> {
+  async function takeOver(file: OpenFile, path: Path, flags: OpenFlags, caller: RequestHeader): Promise<Attributes> {
     const { attributes } = file;
     const { uid, gid, threadId } = caller;
     // A request does not carry the caller's other groups.
     const groups = uid === 0 || uid === attributes.uid ? [] : groupsOf(threadId);
     checkOpen(attributes, { uid, gid, groups }, flags.access, flags.truncates);
     if (!flags.truncates) return attributes;
-    const changes = {
-      size: 0,
-      mtimeNs: 'now',
-      mode: uid === 0 ? undefined : modeWithoutSetId(attributes),
-    } as const;
+    const changes = { size: 0, mtimeNs: 'now', mode: uid === 0 ? undefined : modeWithoutSetId(attributes) } as const;
     if (flags.access !== 'read') return file.setAttributes(changes);
-    await this.fileSystem.setAttributes(path, changes);
+    await fileSystem.setAttributes(path, changes);
     return (await file.stat()).attributes;
   }
+
+  return {
+    async open(flags, { nodeId, threadId }) {
+      const inode = inodes.get(nodeId);
+      const { changes } = cache;
+      const shared = await openFile(inode, flags.access, threadId);
+      try {
+        const borrowing = handleManager.borrowDescriptor(shared.file, inode);
+        const fd = borrowing && (await borrowing);
+        if (fd === undefined && changes === cache.changes) handleManager.fillPages(inode, shared.file);
+        const opened = handleManager.register(inode, shared.share(), flags, fd);
+        const preparing = handleManager.prepare(opened, flags);
+        if (preparing) await preparing;
+        if (cache.isDoubted(inode)) await cache.withdrawInstead(inode);
+        if (!haveSameRights(shared.file.attributes, inode.attributes)) await renewRights(inode);
+        return encodeOpened(opened);
+      } finally {
+        await shared.release();
+      }
+    },
+
+    async create({ name, mode, flags }, caller) {
+      const parent = inodes.get(caller.nodeId);
+      const { access, exclusive } = flags;
+      const create = { mode, uid: caller.uid, gid: caller.gid };
+      const { changes } = cache;
+      let file;
+      let path = ROOT;
+      try {
+        file = await resolver.inDirectory(parent, (directory, expected) =>
+          fileSystem.open((path = join(directory, name)), { access, create, exclusive, expected }),
+        );
+        const attributes = file.created ? file.attributes : await takeOver(file, path, flags, caller);
+        const borrowing = handleManager.borrowDescriptor(file);
+        const fd = borrowing && (await borrowing);
+        const named = cache.entryReply(parent, name, attributes, file.validity, changes);
+        const inode = inodes.get(named.nodeId);
+        const opened = handleManager.register(inode, new SharedFile(file, access), flags, fd);
+        const preparing = handleManager.prepare(opened, flags);
+        if (preparing) await preparing;
+        return encodeCreated(named, opened);
+      } catch (error) {
+        await file?.close();
+        // Another node has made something else there since the kernel looked.
+        if (exclusive && hasCode(error, ...NOT_REGULAR)) throw new FsError('EEXIST');
+        if (hasCode(error, 'ELOOP', 'ENXIO')) retries.retryOnce(caller.threadId);
+        throw error;
+      }
+    },
+
+    release: (handle) => handleManager.release(handle),
+  } satisfies Partial<Handlers>;
 }
