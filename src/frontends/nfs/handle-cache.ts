@@ -2,17 +2,23 @@ import { LRUCache } from 'lru-cache';
 import { nsOf } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import { type Identity, isDirectory, isSameFile } from '../../base/files/attributes';
-import { type Bytes, type Path, ROOT } from '../../base/path';
-import type { FileSystem } from '../../federal/file-system';
-import { claimedIno, type HandleCodec, isDirectoryHandle } from './handle-codec';
-import { actualOf, knownAs, type LocatedFile } from './located-file';
-import { HandleSearch } from './search';
+import { Semaphore } from '../../base/locks';
+import { type Bytes, join, type Path, ROOT } from '../../base/path';
+import { SingleFlight } from '../../base/tasks';
+import type { Entry, FileSystem } from '../../federal/file-system';
+import { actualOf, knownAs, type LocatedFile, movedError } from './call';
+import { claimedIno, type CookieRange, type HandleCodec, type HandleContents, isDirectoryHandle } from './handle-codec';
 
 const MAX_CACHE_BYTES = 48 << 20;
 const BYTES_PER_KNOWN_FILE = 250;
 /** A file can come back, if another program moved it out of a store. */
 const NO_RESCAN_MS = 60_000;
+const MAX_SCANS = 2;
+const MAX_WAITING_SCANS = 256;
+const MAX_SIBLINGS = 4096;
+const EVERY_COOKIE: CookieRange = { start: 0, end: Infinity };
 
+const ignoringAbsence = ignoring('ENOENT', 'ENOTDIR');
 const ignoringMiss = ignoring('ENOENT', 'ENOTDIR', 'EIO');
 
 interface CachedHandle extends Identity {
@@ -27,6 +33,9 @@ interface CachedHandle extends Identity {
   goneUntilMs: number;
 }
 
+/** `undefined` if the file is gone, or not where it was looked for. */
+type Finding = LocatedFile | undefined;
+
 export interface HandleHint extends Identity {
   readonly path: Path;
 }
@@ -37,22 +46,20 @@ export class HandleCache {
     maxSize: MAX_CACHE_BYTES,
     sizeCalculation: ({ path }) => BYTES_PER_KNOWN_FILE + (path?.length ?? 0),
   });
-  private readonly searches = new Map<Bytes, Promise<LocatedFile>>();
-  private readonly search: HandleSearch;
+  private readonly searches = new SingleFlight<Bytes, LocatedFile>();
+  private readonly scans = new Semaphore(MAX_SCANS);
 
   constructor(
     private readonly fileSystem: FileSystem,
     private readonly codec: HandleCodec,
-  ) {
-    this.search = new HandleSearch(fileSystem, (file) => this.noteAt(file.attributes, file.path));
-  }
+  ) {}
 
   /**
    * A file keeps its handle through renames and under all its links for as long as it is remembered, because clients
    * take two handles for two files, with a cache each.
    */
   handleOf({ path, attributes }: LocatedFile): Bytes {
-    return (this.remember(attributes, path).handle ??= this.codec.encode(attributes, path));
+    return (this.noteAt(attributes, path).handle ??= this.codec.encode(attributes, path));
   }
 
   /** Where the file was last seen, if this handle is the one that is remembered. Nothing is checked. */
@@ -82,21 +89,23 @@ export class HandleCache {
       }
     }
 
-    let search = this.searches.get(handle);
-    if (!search) {
-      search = this.find(handle).finally(() => this.searches.delete(handle));
-      this.searches.set(handle, search);
-    }
-    return search;
+    return this.searches.run(handle, () => this.find(handle));
   }
 
-  noteAt(file: Identity, path: Path): void {
-    this.remember(file, path);
+  noteAt({ ino, generation }: Identity, path: Path | undefined): CachedHandle {
+    let known = this.cached({ ino, generation });
+    if (!known || known.path !== path) {
+      known = { ino, generation, path, handle: known?.handle, equal: known?.equal, seenWallMs: 0, goneUntilMs: 0 };
+      this.known.set(ino, known);
+    }
+    known.seenWallMs = Date.now();
+    known.goneUntilMs = 0;
+    return known;
   }
 
   /** For a file that has been removed, so that no scan is needed to prove that. */
   noteGone(file: Identity): void {
-    (this.cached(file) ?? this.remember(file, undefined)).goneUntilMs = performance.now() + NO_RESCAN_MS;
+    (this.cached(file) ?? this.noteAt(file, undefined)).goneUntilMs = performance.now() + NO_RESCAN_MS;
   }
 
   /**
@@ -118,35 +127,101 @@ export class HandleCache {
     const file = this.codec.decode(handle);
     const known = this.cached(file);
     const isThorough = performance.now() >= (known?.goneUntilMs ?? 0);
-    let found = await this.search.find(file, known?.path, isThorough);
+    let found = await this.search(file, known?.path, isThorough);
     if (!found && known?.equal) {
       // A change has since made the two one file, which goes by the other's identity.
-      found = await this.search.find({ ...file, ...known.equal }, known.path, isThorough);
+      found = await this.search({ ...file, ...known.equal }, known.path, isThorough);
       found &&= knownAs(file, { ...found, attributes: { ...found.attributes, ...actualOf(found) } });
     }
     if (!found) {
       if (isThorough) this.noteGone(file);
       throw new FsError('ESTALE');
     }
-    const remembered = this.remember(file, found.path);
+    const remembered = this.noteAt(file, found.path);
     remembered.handle ??= handle;
     if (!file.isDirectory) remembered.equal = found.actual;
     return found;
   }
 
+  /**
+   * Finds the file of a handle whose path is unknown or out of date, trying the cheapest means first.
+   * @param isThorough Whether to look beyond the places that the handle and `lastPath` point to.
+   * @throws EIO if it may be on a node that is lost.
+   */
+  private async search(file: HandleContents, lastPath: Path | undefined, isThorough: boolean): Promise<Finding> {
+    const { trail } = file;
+    if (trail?.length === 0) return knownAs(file, { path: ROOT, attributes: await this.fileSystem.stat(ROOT) });
+    const shortcuts = [
+      () => (lastPath === undefined ? undefined : this.askHome(file, lastPath, false)),
+      () => trail && this.walk(file, ROOT, trail),
+      () => (lastPath === undefined ? this.askHome(file, undefined, false) : undefined),
+      // Most renames stay in one directory. Given `lastPath`, the home's scan starts there, at far less cost.
+      () =>
+        lastPath === undefined && isThorough && trail ? this.walk(file, ROOT, trail.with(-1, EVERY_COOKIE)) : undefined,
+    ];
+    for (const shortcut of shortcuts) {
+      const found = await shortcut()?.catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'ENAMETOOLONG', 'EIO'));
+      if (found) return found;
+    }
+    // A shortcut that failed proves nothing: only the home can say that the file is gone.
+    return isThorough ? this.scan(file, lastPath) : this.askHome(file, lastPath, false);
+  }
+
+  private async askHome(file: HandleContents, lastPath: Path | undefined, scan: boolean): Promise<Finding> {
+    const identity = { ino: file.ino, generation: file.generation };
+    const path = await this.fileSystem.locate(identity, lastPath, scan);
+    if (path === undefined) return undefined;
+    const attributes = await this.fileSystem.stat(path).catch(ignoringAbsence);
+    if (attributes && isSameFile(attributes, file)) return { path, attributes };
+    // The path shows another part of the directory, or an equal file, unless the file left it just before the `stat`.
+    const isAlike = attributes && file.isDirectory === isDirectory(attributes);
+    if (isAlike && (await this.fileSystem.locate(identity, path, scan)) === path) {
+      const again = await this.fileSystem.stat(path).catch(ignoringAbsence);
+      if (isSameFile(again, attributes)) return knownAs(file, { path, attributes });
+    }
+    throw movedError();
+  }
+
+  /** Descends into each entry whose name has the hash that the handle gives for its level. */
+  private async walk(file: Identity, path: Path, trail: readonly CookieRange[]): Promise<Finding> {
+    const [range, ...rest] = trail;
+    if (range === undefined) {
+      const found = { path, attributes: await this.fileSystem.stat(path) };
+      if (isSameFile(found.attributes, file)) return found;
+      // A client tends to present the handles of this file's neighbours next.
+      this.noteAt(found.attributes, path);
+      return undefined;
+    }
+    for (const { name, type } of await this.entriesIn(path, range)) {
+      if (rest.length > 0 && type !== 'directory') continue;
+      const found = await this.walk(file, join(path, name), rest).catch(ignoringAbsence);
+      if (found) return found;
+    }
+    return undefined;
+  }
+
+  private async entriesIn(directory: Path, { start, end }: CookieRange): Promise<Entry[]> {
+    const found = [];
+    for (let after = Math.max(start - 1, 0); after < end && found.length < MAX_SIBLINGS;) {
+      const { entries, isLast } = await this.fileSystem.list(directory, after, { partial: true });
+      found.push(...entries.filter(({ cookie }) => cookie < end));
+      after = isLast ? Infinity : (entries.at(-1)?.cookie ?? Infinity);
+    }
+    return found;
+  }
+
+  private async scan(file: HandleContents, lastPath: Path | undefined): Promise<Finding> {
+    if (this.scans.waitingCount >= MAX_WAITING_SCANS) throw new FsError('EAGAIN');
+    await this.scans.take();
+    try {
+      return await this.askHome(file, lastPath, true);
+    } finally {
+      this.scans.release();
+    }
+  }
+
   private cached(file: Identity): CachedHandle | undefined {
     const known = this.known.get(file.ino);
     return isSameFile(known, file) ? known : undefined;
-  }
-
-  private remember({ ino, generation }: Identity, path: Path | undefined): CachedHandle {
-    let known = this.cached({ ino, generation });
-    if (!known || known.path !== path) {
-      known = { ino, generation, path, handle: known?.handle, equal: known?.equal, seenWallMs: 0, goneUntilMs: 0 };
-      this.known.set(ino, known);
-    }
-    known.seenWallMs = Date.now();
-    known.goneUntilMs = 0;
-    return known;
   }
 }

@@ -1,8 +1,8 @@
 import { FsError, hasCode } from '../../base/errors';
 import { type Identity, isSameFile, PERMISSION_MASK } from '../../base/files/attributes';
 import type { FileSystem, OpenFile } from '../../federal/file-system';
+import { actualOf, expecting, type LocatedFile, movedError } from './call';
 import type { HandleHint } from './handle-cache';
-import { actualOf, expecting, type LocatedFile, movedError } from './located-file';
 import type { WriteVerifier } from './verifier';
 
 const MAX_IDLE_FILES = 256;
@@ -71,13 +71,12 @@ export class OpenFileCache {
   async openAt(hint: HandleHint): Promise<LocatedFile | undefined> {
     const { ino, path } = hint;
     if (this.slots.has(ino) || this.closing.has(ino)) return undefined;
-    const opening = this.fileSystem.open(path, { access: 'read' }).then((file) => checked(file, hint));
+    const opening = this.fileSystem
+      .open(path, { access: 'read' })
+      .then((file) => checked(file, hint))
+      .catch(() => Promise.reject(movedError()));
     // Reads that come meanwhile share it.
-    const slot = this.add(
-      hint,
-      'read',
-      opening.catch(() => Promise.reject(movedError())),
-    );
+    const slot = this.add(hint, 'read', opening);
     try {
       return { path, attributes: (await slot.file).attributes };
     } catch {
@@ -92,8 +91,8 @@ export class OpenFileCache {
     this.add(file.attributes, 'read-write', Promise.resolve(file));
   }
 
-  forget(file: Identity): void {
-    const slot = this.slots.get(file.ino);
+  forget({ ino }: Pick<Identity, 'ino'>): void {
+    const slot = this.slots.get(ino);
     if (slot) this.retire(slot);
   }
 
@@ -105,8 +104,7 @@ export class OpenFileCache {
   }
 
   private async closeFile(ino: number): Promise<void> {
-    const slot = this.slots.get(ino);
-    if (slot) this.retire(slot);
+    this.forget({ ino });
     await this.closing.get(ino);
   }
 

@@ -2,9 +2,8 @@ import { FsError, hasCode, ignoring } from '../../base/errors';
 import { type Attributes, isSameFile, typeOf } from '../../base/files/attributes';
 import type { Bytes } from '../../base/path';
 import type { FileSystem } from '../../federal/file-system';
-import type { NfsCall, Procedure } from './call';
+import { actualOf, type LocatedFile, movedError, type NfsCall, type Procedure } from './call';
 import type { HandleCache } from './handle-cache';
-import { actualOf, type LocatedFile, movedError } from './located-file';
 
 /** A call finds its files by their handles and then uses their paths. This notices if a rename has come in between. */
 export class RenameGuard {

@@ -39,28 +39,11 @@ export class NfsError extends Error {
   }
 }
 
+/** Any other errno has the status of its own name, if there is one. */
 const STATUS_OF_CODE: Partial<Record<ErrorCode, NfsStatus>> = {
-  EPERM: 'PERM',
-  ENOENT: 'NOENT',
-  ENXIO: 'NXIO',
-  EACCES: 'ACCES',
   EBUSY: 'ACCES',
   ETXTBSY: 'ACCES',
-  EEXIST: 'EXIST',
-  EXDEV: 'XDEV',
-  ENODEV: 'NODEV',
-  ENOTDIR: 'NOTDIR',
-  EISDIR: 'ISDIR',
-  EINVAL: 'INVAL',
   ELOOP: 'INVAL',
-  EFBIG: 'FBIG',
-  ENOSPC: 'NOSPC',
-  EROFS: 'ROFS',
-  EMLINK: 'MLINK',
-  ENAMETOOLONG: 'NAMETOOLONG',
-  ENOTEMPTY: 'NOTEMPTY',
-  EDQUOT: 'DQUOT',
-  ESTALE: 'STALE',
   ENOTSUP: 'NOTSUPP',
   EOPNOTSUPP: 'NOTSUPP',
   // Shortages that pass: the client asks again.
@@ -70,19 +53,13 @@ const STATUS_OF_CODE: Partial<Record<ErrorCode, NfsStatus>> = {
   ENOMEM: 'JUKEBOX',
 };
 
-const MOUNT_STATUSES: readonly NfsStatus[] = [
-  'PERM',
-  'NOENT',
-  'ACCES',
-  'NOTDIR',
-  'INVAL',
-  'NAMETOOLONG',
-  'SERVERFAULT',
-];
+const MOUNT_STATUSES: NfsStatus[] = ['PERM', 'NOENT', 'ACCES', 'NOTDIR', 'INVAL', 'NAMETOOLONG', 'SERVERFAULT'];
 
 export function statusOf(error: unknown): NfsStatus {
   if (error instanceof NfsError) return error.status;
-  return error instanceof FsError ? (STATUS_OF_CODE[error.code] ?? 'IO') : 'SERVERFAULT';
+  if (!(error instanceof FsError)) return 'SERVERFAULT';
+  const name = error.code.slice(1);
+  return STATUS_OF_CODE[error.code] ?? (name in STATUS ? (name as NfsStatus) : 'IO');
 }
 
 export function asMountStatus(status: NfsStatus): NfsStatus {

@@ -16,25 +16,19 @@ interface Uncommitted {
  * So the verifier changes whenever such data may be lost. There is one for all files, as some clients keep only one.
  */
 export class WriteVerifier {
-  private value = toBytes(randomBytes(VERIFIER_BYTES));
+  /** Only this class changes it. */
+  current = toBytes(randomBytes(VERIFIER_BYTES));
   private readonly uncommitted = new Map<number, Uncommitted>();
-
-  get current(): Bytes {
-    return this.value;
-  }
 
   /** @returns the verifier from before the write, so that a loss during it counts. */
   async write(file: OpenFile, data: Uint8Array, offset: number): Promise<Bytes> {
     const { ino } = file.attributes;
+    const { homeIncarnation } = file;
     this.checkHome(file);
     if (this.uncommitted.size >= MAX_UNCOMMITTED_FILES) this.change();
-    const state = this.uncommitted.get(ino) ?? {
-      homeIncarnation: file.homeIncarnation,
-      writesUnderWay: 0,
-      writesDone: 0,
-    };
+    const state = this.uncommitted.get(ino) ?? { homeIncarnation, writesUnderWay: 0, writesDone: 0 };
     this.uncommitted.set(ino, state);
-    const verifier = this.value;
+    const verifier = this.current;
     state.writesUnderWay++;
     try {
       await file.write(data, offset);
@@ -75,7 +69,7 @@ export class WriteVerifier {
 
   /** Clients now send again all that is uncommitted, so none of it needs watching. */
   private change(): void {
-    this.value = toBytes(randomBytes(VERIFIER_BYTES));
+    this.current = toBytes(randomBytes(VERIFIER_BYTES));
     this.uncommitted.clear();
   }
 }

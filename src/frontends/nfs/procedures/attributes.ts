@@ -6,7 +6,7 @@ import type { HandleCache } from '../handle-cache';
 import type { RenameGuard } from '../rename-guard';
 import { NfsError } from '../status';
 import { readChanges, readHandle, readTime, writeAttributes, writeOptionalAttributes, writeWccData } from '../types';
-import type { AttributeSetter } from './attribute-setter';
+import type { StableStorage } from './stable-storage';
 
 const READ = 0x01;
 const LOOKUP = 0x02;
@@ -30,7 +30,7 @@ const FILE_RIGHTS = [
 export function attributeProcedures(
   handles: HandleCache,
   guard: RenameGuard,
-  setter: AttributeSetter,
+  storage: StableStorage,
   isReadOnly: (path: Path) => boolean,
 ) {
   async function getattr(call: NfsCall): Promise<void> {
@@ -59,7 +59,7 @@ export function attributeProcedures(
 
     const target = await guard.resolve(call, handle);
     if (guardNs !== undefined && guardNs !== target.attributes.ctimeNs) throw new NfsError('NOT_SYNC');
-    writeWccData(call, await setter.set(target, call.caller, changes));
+    writeWccData(call, await storage.setAttributes(target, call.caller, changes));
   }
 
   return { getattr, access, setattr };

@@ -1,3 +1,4 @@
+import { NS_PER_SECOND, nsOf } from '../../../base/clock';
 import { asNoAnswer, FsError, hasCode, ignoring } from '../../../base/errors';
 import {
   type AttributeChanges,
@@ -22,12 +23,10 @@ import {
   mayUseGroup,
   permits,
 } from '../../../base/files/permissions';
-import { join, MAX_PATH_BYTES, type Path } from '../../../base/path';
-import { NS_PER_SECOND } from '../../../base/clock';
+import { type Bytes, join, MAX_PATH_BYTES, type Path } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';
-import { changing, type NfsCall } from '../call';
+import { actualOf, changing, expecting, type LocatedFile, mayHaveRunBefore, type NfsCall, shownAs } from '../call';
 import type { HandleCache } from '../handle-cache';
-import { actualOf, expecting, type LocatedFile, shownAs } from '../located-file';
 import type { OpenFileCache } from '../open-file-cache';
 import type { RenameGuard } from '../rename-guard';
 import { NfsError } from '../status';
@@ -44,8 +43,6 @@ import {
   writeWccData,
 } from '../types';
 import type { Warn } from '../warnings';
-import type { AttributeSetter } from './attribute-setter';
-import { RepeatedCreates } from './repeated-creates';
 import type { StableStorage } from './stable-storage';
 
 const UNCHECKED = 0;
@@ -53,6 +50,9 @@ const EXCLUSIVE = 2;
 const DEFAULT_MODES = { directory: 0o700, symlink: 0o777, other: 0o600 };
 /** Marks a file whose exclusive CREATE has not yet stored its verifier. No program has a use for this mode. */
 const UNFINISHED_MODE = STICKY;
+
+type Step = (file: LocatedFile) => Promise<Attributes>;
+type MayBeOwn = (found: Attributes) => boolean | Promise<boolean>;
 
 interface NewName {
   readonly parent: LocatedFile;
@@ -78,11 +78,36 @@ export function createProcedures(
   guard: RenameGuard,
   openFiles: OpenFileCache,
   storage: StableStorage,
-  setter: AttributeSetter,
   warn: Warn,
 ) {
   const serverUid = process.geteuid?.() ?? 0;
-  const repeats = new RepeatedCreates(fileSystem, guard);
+  const startedNs = nsOf(Date.now());
+
+  /**
+   * A call that may have run before gets NFS3ERR_IO in place of EEXIST, since it may have met the file that it made itself.
+   * Mostly the file at `path` shows that it has not, and then this gives the call its true answer. For `catch`.
+   */
+  async function explain(call: NfsCall, path: Path, error: unknown, mayBeOwn: MayBeOwn): Promise<never> {
+    const isInDoubt = mayHaveRunBefore(call) && hasCode(error, 'EEXIST');
+    const found = isInDoubt && (await fileSystem.stat(path).catch(asNoAnswer));
+    if (!found || (await mayBeOwn(found))) throw error;
+    await guard.confirm(call);
+    throw new NfsError('EXIST');
+  }
+
+  /** Whether the file's owner and change time allow that an earlier run made it, here or in the server before this one. */
+  function mayHaveMade({ caller, mayHaveActed }: NfsCall, file: Attributes): boolean {
+    return hasOwnersRights(file, caller) && (mayHaveActed || file.ctimeNs < startedNs);
+  }
+
+  /** Tests whether a file is as the call would have left it. Its caller has had no answer, and so has put nothing into it. */
+  function isAsMade(call: NfsCall, path: Path, type: FileType, target?: Bytes): MayBeOwn {
+    return async (found) => {
+      if (typeOf(found.mode) !== type || !mayHaveMade(call, found)) return false;
+      if (type === 'symlink') return (await fileSystem.readlink(path)) === target;
+      return type !== 'directory' || (await fileSystem.list(path, 0)).entries.length === 0;
+    };
+  }
 
   /** Where a name would go. It does not check that the caller may write there. */
   async function findNewName(call: NfsCall, { directory, name }: DirOpArgs): Promise<NewName> {
@@ -98,12 +123,7 @@ export function createProcedures(
     throw new FsError((await fileSystem.stat(path).catch(asNoAnswer)) ? 'EEXIST' : 'EACCES');
   }
 
-  async function describeNew(
-    call: NfsCall,
-    newName: NewName,
-    type: FileType,
-    asked: AttributeChanges,
-  ): Promise<NewFile> {
+  async function describeNew(call: NfsCall, newName: NewName, type: FileType, asked: AttributeChanges) {
     const { caller } = call;
     await checkMayAdd(call, newName);
     if (serverUid !== 0 && caller.uid !== 0 && caller.uid !== serverUid) {
@@ -117,22 +137,21 @@ export function createProcedures(
   }
 
   /** Applies what a `NewFile` cannot say, and answers. */
-  async function finishNew(call: NfsCall, newName: NewName, made: Attributes, asked: AttributeChanges): Promise<void> {
-    const { path, parent } = newName;
+  function finishNew(call: NfsCall, newName: NewName, made: Attributes, asked: AttributeChanges): Promise<void> {
     const size = typeOf(made.mode) === 'file' && asked.size !== made.size ? asked.size : undefined;
     const [atimeNs, mtimeNs] = [asked.atimeNs, asked.mtimeNs].map((time) => (time === 'now' ? undefined : time));
-    const [attributes, directory] = await Promise.all([
-      finishOnFile({ path, attributes: made }, (file) => setter.set(file, call.caller, { size, atimeNs, mtimeNs })),
-      storage.syncNames(parent),
-    ]);
-    writeCreated(call, { path, attributes }, directory);
+    const changes = { size, atimeNs, mtimeNs };
+    return finish(call, newName, made, (file) => storage.setAttributes(file, call.caller, changes));
   }
 
-  /** `StableStorage.finish`, for a step on a file that may have moved on by the time that it is tried again. */
-  function finishOnFile<Result>(file: LocatedFile, step: (file: LocatedFile) => Promise<Result>): Promise<Result> {
+  /** Saves the new name while it runs `step`, whose file may have moved on by the time that it is tried again. Then answers. */
+  async function finish(call: NfsCall, { path, parent }: NewName, made: Attributes, step: Step): Promise<void> {
+    const file = { path, attributes: made };
     const handle = handles.handleOf(file);
     let tries = 0;
-    return storage.finish(async () => step(tries++ === 0 ? file : await handles.resolve(handle)));
+    const stepping = storage.finish(async () => step(tries++ === 0 ? file : await handles.resolve(handle)));
+    const [attributes, directory] = await Promise.all([stepping, storage.syncNames(parent)]);
+    writeCreated(call, { path, attributes }, directory);
   }
 
   function writeCreated(call: NfsCall, file: LocatedFile, directory: Attributes | undefined): void {
@@ -145,13 +164,9 @@ export function createProcedures(
   async function createFile(call: NfsCall, newName: NewName, asked: AttributeChanges): Promise<Attributes | undefined> {
     try {
       const file = await describeNew(call, newName, 'file', asked);
-      const options = {
-        access: 'read-write',
-        create: file,
-        exclusive: true,
-        expected: expecting(newName.parent),
-      } as const;
-      const opened = await changing(call, fileSystem.open(newName.path, options));
+      const expected = expecting(newName.parent);
+      const opening = fileSystem.open(newName.path, { access: 'read-write', create: file, exclusive: true, expected });
+      const opened = await changing(call, opening);
       openFiles.adopt(opened);
       return opened.attributes;
     } catch (error) {
@@ -178,9 +193,11 @@ export function createProcedures(
     const made = await createFile(call, newName, asked);
     if (made) return finishNew(call, newName, made, asked);
     if (how !== UNCHECKED)
-      return repeats.explain(call, newName.path, new FsError('EEXIST'), repeats.isAsMade(call, newName.path, 'file'));
+      return explain(call, newName.path, new FsError('EEXIST'), isAsMade(call, newName.path, 'file'));
     // As open(2) does with O_CREAT, this may truncate a file but leaves its mode and owner.
-    const attributes = await setter.set(await existingFile(call, newName.path), call.caller, { size: asked.size });
+    const attributes = await storage.setAttributes(await existingFile(call, newName.path), call.caller, {
+      size: asked.size,
+    });
     writeCreated(call, { path: newName.path, attributes }, newName.parent.attributes);
   }
 
@@ -193,20 +210,15 @@ export function createProcedures(
 
     const newName = await findNewName(call, named);
     const made = await createFile(call, newName, { mode: UNFINISHED_MODE });
-    const target = made ? { path: newName.path, attributes: made } : await existingFile(call, newName.path);
+    const found = made ?? (await existingFile(call, newName.path)).attributes;
     if (!made) {
-      const { mode, size, mtimeNs, atimeNs } = target.attributes;
-      const isStamped =
-        mtimeNs === stamp.mtimeNs && atimeNs === stamp.atimeNs && hasOwnersRights(target.attributes, caller);
-      const wasCutShort = (mode & PERMISSION_MASK) === UNFINISHED_MODE && repeats.mayHaveMade(call, target.attributes);
+      const { mode, size, mtimeNs, atimeNs } = found;
+      const isStamped = mtimeNs === stamp.mtimeNs && atimeNs === stamp.atimeNs && hasOwnersRights(found, caller);
+      const wasCutShort = (mode & PERMISSION_MASK) === UNFINISHED_MODE && mayHaveMade(call, found);
       if (size > 0 || !(isStamped || wasCutShort)) throw new NfsError('EXIST');
     }
 
-    const [attributes, directory] = await Promise.all([
-      finishOnFile(target, (file) => setter.setTimesThenMode(file, stamp, DEFAULT_MODES.other)),
-      storage.syncNames(newName.parent),
-    ]);
-    writeCreated(call, { path: newName.path, attributes }, directory);
+    await finish(call, newName, found, (file) => storage.setTimesThenMode(file, stamp, DEFAULT_MODES.other));
   }
 
   async function make(
@@ -220,7 +232,7 @@ export function createProcedures(
     const file = await describeNew(call, newName, type, asked);
     const making = fileSystem.make(newName.path, { ...file, ...contents }, expecting(newName.parent));
     const made = await changing(call, making).catch((error: unknown) =>
-      repeats.explain(call, newName.path, error, repeats.isAsMade(call, newName.path, type, contents.target)),
+      explain(call, newName.path, error, isAsMade(call, newName.path, type, contents.target)),
     );
     await finishNew(call, newName, made, asked);
   }
@@ -263,7 +275,7 @@ export function createProcedures(
     const file = actualOf(source);
     const linking = () =>
       changing(call, fileSystem.link(source.path, newName.path, expecting(source, newName.parent)), file).catch(
-        (error: unknown) => repeats.explain(call, newName.path, error, (found) => isSameFile(found, file)),
+        (error: unknown) => explain(call, newName.path, error, (found) => isSameFile(found, file)),
       );
     const attributes = existing && isSameFile(existing, file) ? existing : await linking();
     // Programs that link a file tend to remove its older name next.

@@ -1,9 +1,8 @@
 import { FsError } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { modeWithoutSetId } from '../../../base/files/permissions';
-import type { NfsCall } from '../call';
+import { type NfsCall, shownAs } from '../call';
 import type { HandleCache } from '../handle-cache';
-import { shownAs } from '../located-file';
 import type { OpenFileCache } from '../open-file-cache';
 import { readHandle, writeOptionalAttributes, writeWccData } from '../types';
 import { checkRead, checkRegular, checkWrite } from './rights';

@@ -3,9 +3,8 @@ import { type Attributes, isDirectory, isSameFile, STICKY } from '../../../base/
 import { checkDirectory, checkRemove, MAY_EXECUTE, MAY_WRITE } from '../../../base/files/permissions';
 import { join } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';
-import { changing, type NfsCall } from '../call';
+import { changing, expecting, type NfsCall } from '../call';
 import type { HandleCache } from '../handle-cache';
-import { expecting } from '../located-file';
 import type { OpenFileCache } from '../open-file-cache';
 import type { RenameGuard } from '../rename-guard';
 import { checkName, type DirOpArgs, isDots, readDirOpArgs, writeWccData } from '../types';
@@ -36,12 +35,7 @@ export function nameProcedures(
     handles.noteGone(file);
   }
 
-  async function removeWith(
-    call: NfsCall,
-    named: DirOpArgs,
-    how: 'unlink' | 'rmdir',
-    codeForDots: ErrorCode,
-  ): Promise<void> {
+  async function removeWith(call: NfsCall, named: DirOpArgs, how: 'unlink' | 'rmdir', codeForDots: ErrorCode) {
     const { parent, path, file } = await findRemovable(call, named, codeForDots);
     const isDone = call.actedOn !== undefined && !isSameFile(file, call.actedOn);
     if (isDone) await guard.confirm(call);

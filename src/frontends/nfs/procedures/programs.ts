@@ -9,13 +9,10 @@ import type { OpenFileCache } from '../open-file-cache';
 import type { OutageRetrier } from '../outage-retrier';
 import type { RenameGuard } from '../rename-guard';
 import type { Warn } from '../warnings';
-import { AttributeSetter } from './attribute-setter';
 import { attributeProcedures } from './attributes';
 import { createProcedures } from './create';
 import { dataProcedures } from './data';
-import { listingProcedures } from './listing';
-import { lookupProcedures } from './lookup';
-import { mountProcedures } from './mount';
+import { lookupProcedures } from './lookups';
 import { nameProcedures } from './names';
 import { StableStorage } from './stable-storage';
 import { volumeProcedures } from './volume';
@@ -50,24 +47,13 @@ export function createPrograms(
   warn: Warn,
   { allow, isReadOnly }: { readonly allow: readonly string[]; readonly isReadOnly: (path: Path) => boolean },
 ): Programs {
-  const storage = new StableStorage(fileSystem, retrier);
-  const setter = new AttributeSetter(fileSystem, openFiles, storage);
-  const { getattr, access, setattr } = attributeProcedures(handles, guard, setter, isReadOnly);
-  const { lookup, readlink } = lookupProcedures(fileSystem, handles, guard);
+  const storage = new StableStorage(fileSystem, openFiles, retrier);
+  const { getattr, access, setattr } = attributeProcedures(handles, guard, storage, isReadOnly);
+  const { lookup, readlink, readdir, readdirplus } = lookupProcedures(fileSystem, handles, guard);
   const { read, write, commit } = dataProcedures(handles, openFiles);
-  const { create, mkdir, symlink, mknod, link } = createProcedures(
-    fileSystem,
-    handles,
-    guard,
-    openFiles,
-    storage,
-    setter,
-    warn,
-  );
+  const creating = createProcedures(fileSystem, handles, guard, openFiles, storage, warn);
   const { remove, rmdir, rename } = nameProcedures(fileSystem, handles, guard, openFiles, storage);
-  const { readdir, readdirplus } = listingProcedures(fileSystem, handles, guard);
-  const { fsstat, fsinfo, pathconf } = volumeProcedures(fileSystem, handles);
-  const { mnt, dump, umnt, listExports } = mountProcedures(fileSystem, handles, allow);
+  const { fsstat, fsinfo, pathconf, mnt, dump, umnt, listExports } = volumeProcedures(fileSystem, handles, allow);
 
   return {
     [NFS_PROGRAM]: {
@@ -79,14 +65,14 @@ export function createPrograms(
       5: { run: readlink, failure: ['attributes'] },
       6: { run: read, failure: ['attributes'] },
       7: { run: write, failure: ['change'], once: true, resultBytes: 16 },
-      8: { run: create, failure: ['change'], once: true, creates: true },
-      9: { run: mkdir, failure: ['change'], once: true, creates: true },
-      10: { run: symlink, failure: ['change'], once: true, creates: true },
-      11: { run: mknod, failure: ['change'], once: true, creates: true },
+      8: { run: creating.create, failure: ['change'], once: true, creates: true },
+      9: { run: creating.mkdir, failure: ['change'], once: true, creates: true },
+      10: { run: creating.symlink, failure: ['change'], once: true, creates: true },
+      11: { run: creating.mknod, failure: ['change'], once: true, creates: true },
       12: { run: remove, failure: ['change'], once: true },
       13: { run: rmdir, failure: ['change'], once: true },
       14: { run: rename, failure: ['change', 'change'], once: true },
-      15: { run: link, failure: ['attributes', 'change'], once: true },
+      15: { run: creating.link, failure: ['attributes', 'change'], once: true },
       16: { run: readdir, failure: ['attributes'] },
       17: { run: readdirplus, failure: ['attributes'] },
       18: { run: fsstat, failure: ['attributes'] },

@@ -81,18 +81,17 @@ export class NfsConnection {
   }
 
   private start(record: Buffer): void {
-    const { dispatcher, load } = this;
     const charge = { requestBytes: BYTES_PER_CALL + record.length, replyBytes: 0 };
-    const answer = dispatcher.answer(record, this.client, charge);
+    const answer = this.dispatcher.answer(record, this.client, charge);
     const bytes = charge.requestBytes + charge.replyBytes;
     this.calls++;
     this.bytes += bytes;
-    load.bytes += bytes;
+    this.load.bytes += bytes;
 
     const onSent = () => {
       this.calls--;
       this.bytes -= bytes;
-      load.release(bytes);
+      this.load.release(bytes);
       this.startCalls();
     };
     if (answer instanceof Promise) void answer.then((reply) => this.send(reply, onSent));

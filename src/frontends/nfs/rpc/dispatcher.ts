@@ -11,7 +11,6 @@ import { asMountStatus, STATUS, statusOf } from '../status';
 import { writeOptionalAttributes, writeWccData } from '../types';
 import type { Warn } from '../warnings';
 import { ReplyCache } from './reply-cache';
-import { isMounting, RestartWindow } from './restart-window';
 import {
   ACCEPTED,
   type CallHeader,
@@ -30,7 +29,6 @@ import { XdrError, XdrReader } from './xdr';
 /** Turns the record of a call into the record of its reply. */
 export class NfsDispatcher {
   private readonly replies = new ReplyCache();
-  private readonly restartWindow = new RestartWindow();
 
   constructor(
     private readonly programs: Programs,
@@ -60,20 +58,18 @@ export class NfsDispatcher {
     if (procedure !== PING && !this.policy.admitsPort(client)) return denyCredentials(xid, 'TOOWEAK');
 
     const caller = this.policy.callerOf(credentials);
-    const output = startAccepted(xid, ACCEPTED.SUCCESS);
     const call = {
       fsid: this.fsid,
       caller,
       input,
-      output,
+      output: startAccepted(xid, ACCEPTED.SUCCESS),
       charge,
       located: [],
-      mayBeResent: this.restartWindow.mayBeRepeat(client, header),
+      mayBeResent: this.replies.noteCall(client, header),
       mayHaveActed: false,
       actedOn: undefined,
       subject: undefined,
     };
-    this.replies.noteCall(client, isMounting(header));
     if (!spec.once) return this.run(header, spec, call);
     const key = ReplyCache.keyOf(client.host, xid, procedure, caller.uid, record.subarray(input.offset));
     return this.replies.answer({ sender: client, xid, spec, key }, () => this.run(header, spec, call));

@@ -63,10 +63,8 @@ export class OutcomeLog {
 
     // The cache measures a value only when it is a new one.
     this.bySender.set(sender, [...blocks]);
-    this.sendersByHost.set(
-      sender.host,
-      (this.sendersByHost.get(sender.host) ?? new Set<ClientConnection>()).add(sender),
-    );
+    const senders = this.sendersByHost.get(sender.host) ?? new Set();
+    this.sendersByHost.set(sender.host, senders.add(sender));
   }
 
   /** @param mayBeResumed Whether the call may first have come on another connection of its host. */

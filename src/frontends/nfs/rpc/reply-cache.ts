@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
 import { hash53 } from '../../../base/hash';
 import type { Bytes } from '../../../base/path';
-import type { ProcedureSpec } from '../procedures/programs';
+import { MOUNT_PROGRAM, type ProcedureSpec } from '../procedures/programs';
 import { STATUS } from '../status';
 import { type ClientConnection, MAX_UNANSWERED_CALLS, OutcomeLog } from './outcome-log';
-import { ACCEPTED, finishReply, RESULTS_AT, type RpcReply, startAccepted } from './rpc';
+import { ACCEPTED, type CallHeader, finishReply, PING, RESULTS_AT, type RpcReply, startAccepted } from './rpc';
 
 const MAX_CACHE_BYTES = 16 << 20;
 const BYTES_PER_ENTRY = 200;
@@ -13,6 +13,19 @@ const KEEP_MS = 5 * 60_000;
 /** Covers two handles with their names, and so all but the data of a WRITE and the target of a link. */
 const COMPARED_BYTES = 700;
 const STATUS_BYTES = 4;
+/** Longer than a client waits between its attempts to connect. */
+const RECONNECTING_MS = 5 * 60_000;
+/** A client sends all its unanswered calls as soon as it has connected. */
+const RESENDING_MS = 5000;
+const FSINFO = 19;
+
+/** Which calls of a connection may have been sent before. Nothing in a call says so. */
+interface Resumption {
+  /** How many more of its changes may be repeats of calls that first came on an earlier connection. */
+  changesLeft: number;
+  /** Until when its calls may be those that the server before this one carried out. Its reply cache went with it. */
+  readonly resendingUntilMs: number;
+}
 
 /** A call that changes something. */
 interface NonIdempotentCall {
@@ -37,8 +50,8 @@ export class ReplyCache {
     sizeCalculation: ({ reply }) => BYTES_PER_ENTRY + reply.length,
     dispose: ({ sender, xid, spec, reply }, key) => this.outcomes.add(sender, xid, key, outcomeOf(spec, reply)),
   });
-  /** How many more of a connection's changes may be repeats of calls that first came on an earlier connection. */
-  private readonly resumable = new WeakMap<ClientConnection, number>();
+  private readonly startedMs = performance.now();
+  private readonly resumptions = new WeakMap<ClientConnection, Resumption>();
 
   /** Leaves out the port, since a client may send a call again on a new connection. */
   static keyOf(host: string, xid: number, procedure: number, uid: number, args: Buffer): string {
@@ -46,37 +59,39 @@ export class ReplyCache {
     return [host, xid, procedure, uid, args.length, digest].join();
   }
 
-  /** Call for each call. A new mount repeats nothing, though its ids may be those of an earlier one. */
-  noteCall(sender: ClientConnection, isMounting: boolean): void {
-    if (!this.resumable.has(sender)) this.resumable.set(sender, isMounting ? 0 : MAX_UNANSWERED_CALLS);
+  /** Call for each call. @returns whether the server before this one may have carried it out without answering. */
+  noteCall(sender: ClientConnection, { program, procedure }: CallHeader): boolean {
+    const nowMs = performance.now();
+    let resumption = this.resumptions.get(sender);
+    if (!resumption) {
+      // A resumed connection begins with unanswered calls. A new mount repeats none, though it may reuse their ids.
+      const isMounting = program === MOUNT_PROGRAM || procedure === PING || procedure === FSINFO;
+      const resendingUntilMs = isMounting || nowMs > this.startedMs + RECONNECTING_MS ? 0 : nowMs + RESENDING_MS;
+      resumption = { changesLeft: isMounting ? 0 : MAX_UNANSWERED_CALLS, resendingUntilMs };
+      this.resumptions.set(sender, resumption);
+    }
+    return nowMs < resumption.resendingUntilMs;
   }
 
   /** @param run Never fails, and gives a reply in one piece. */
-  async answer(change: NonIdempotentCall, run: () => Promise<RpcReply>): Promise<RpcReply> {
-    const { sender, xid, spec, key } = change;
-    const resumable = this.resumable.get(sender) ?? 0;
-    if (resumable > 0) this.resumable.set(sender, resumable - 1);
+  async answer({ sender, xid, spec, key }: NonIdempotentCall, run: () => Promise<RpcReply>): Promise<RpcReply> {
+    const resumption = this.resumptions.get(sender);
+    const mayBeResumed = resumption !== undefined && resumption.changesLeft-- > 0;
 
     const kept = this.kept.peek(key);
     if (kept && performance.now() < kept.untilMs) return [Buffer.from(kept.reply, 'latin1')];
     if (kept) this.kept.delete(key);
     const first = this.underWay.get(key);
     if (first) return first;
-    const outcome = this.outcomes.find(sender, xid, key, resumable > 0);
+    const outcome = this.outcomes.find(sender, xid, key, mayBeResumed);
     if (outcome !== undefined) return shortReply(xid, spec, outcome);
 
     const running = run();
     this.underWay.set(key, running);
     const reply = await running;
     this.underWay.delete(key);
-    if (isFinal(reply))
-      this.kept.set(key, {
-        sender,
-        xid,
-        spec,
-        reply: reply[0].toString('latin1'),
-        untilMs: performance.now() + KEEP_MS,
-      });
+    const untilMs = performance.now() + KEEP_MS;
+    if (isFinal(reply)) this.kept.set(key, { sender, xid, spec, reply: reply[0].toString('latin1'), untilMs });
     return reply;
   }
 }

@@ -1,16 +1,15 @@
 import { FsError } from '../../../base/errors';
-import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import { MAX_IO_BYTES, typeOf } from '../../../base/files/attributes';
 import { checkDirectory, MAY_EXECUTE, MAY_READ, permits } from '../../../base/files/permissions';
 import { type Bytes, join, type Name, parentOf, toBytes } from '../../../base/path';
 import type { FileSystem } from '../../../federal/file-system';
-import type { NfsCall } from '../call';
+import type { LocatedFile, NfsCall } from '../call';
 import type { HandleCache } from '../handle-cache';
 import { MAX_HANDLE_BYTES } from '../handle-codec';
-import type { LocatedFile } from '../located-file';
 import type { RenameGuard } from '../rename-guard';
 import { padded } from '../rpc/xdr';
 import { NfsError } from '../status';
-import { ATTRIBUTES_BYTES, readHandle, writeOptionalAttributes } from '../types';
+import { ATTRIBUTES_BYTES, checkName, readDirOpArgs, readHandle, writeOptionalAttributes } from '../types';
 
 const COOKIE_VERIFIER_BYTES = 8;
 /** Cookies come from names and never go out of date, so the verifier is always zero. */
@@ -44,8 +43,38 @@ function countFitting(entries: readonly Listed[], roomBytes: number, isPlus: boo
   return count;
 }
 
-/** The procedures that list a directory. */
-export function listingProcedures(fileSystem: FileSystem, handles: HandleCache, guard: RenameGuard) {
+/** The procedures that read names: those with which a client resolves a path, and the listings. */
+export function lookupProcedures(fileSystem: FileSystem, handles: HandleCache, guard: RenameGuard) {
+  async function lookup(call: NfsCall): Promise<void> {
+    const { directory, name } = readDirOpArgs(call.input);
+
+    const parent = await guard.resolve(call, directory);
+    call.subject = parent.attributes;
+    checkDirectory(parent.attributes, call.caller, MAY_EXECUTE);
+    const path =
+      name === '.' ? parent.path : name === '..' ? parentOf(parent.path) : join(parent.path, checkName(name));
+    const attributes = name === '.' ? parent.attributes : await fileSystem.stat(path);
+    await guard.confirm(call);
+
+    call.output.bytes(handles.handleOf({ path, attributes }));
+    writeOptionalAttributes(call, attributes);
+    writeOptionalAttributes(call, parent.attributes);
+  }
+
+  async function readlink(call: NfsCall): Promise<void> {
+    const { path, attributes } = await guard.resolve(call, readHandle(call.input));
+    call.subject = attributes;
+    if (typeOf(attributes.mode) !== 'symlink') throw new FsError('EINVAL');
+    // Nothing in a link's attributes shows that a directory above it has moved.
+    const directory = parentOf(path);
+    call.located.push({ path: directory, attributes: await fileSystem.stat(directory) });
+    const target = await fileSystem.readlink(path);
+    await guard.confirm(call);
+
+    writeOptionalAttributes(call, attributes);
+    call.output.bytes(target);
+  }
+
   async function list(call: NfsCall, isPlus: boolean): Promise<void> {
     const { input, output } = call;
     const handle = readHandle(input);
@@ -97,12 +126,7 @@ export function listingProcedures(fileSystem: FileSystem, handles: HandleCache, 
     }
   }
 
-  async function writeEntries(
-    call: NfsCall,
-    directory: LocatedFile,
-    entries: Listed[],
-    isPlus: boolean,
-  ): Promise<void> {
+  async function writeEntries(call: NfsCall, directory: LocatedFile, entries: Listed[], isPlus: boolean) {
     const { output } = call;
     const maySearch = permits(directory.attributes, call.caller, MAY_EXECUTE);
     const files = await Promise.all(entries.map(({ name }) => examine(directory, name)));
@@ -118,5 +142,10 @@ export function listingProcedures(fileSystem: FileSystem, handles: HandleCache, 
     }
   }
 
-  return { readdir: (call: NfsCall) => list(call, false), readdirplus: (call: NfsCall) => list(call, true) };
+  return {
+    lookup,
+    readlink,
+    readdir: (call: NfsCall) => list(call, false),
+    readdirplus: (call: NfsCall) => list(call, true),
+  };
 }
