@@ -1,5 +1,6 @@
 // What becomes of a copy when its node is away, or another program takes it over.
 import assert from 'node:assert/strict';
+import { NameMirror } from '#dist/server/replica/primary/name-mirror.js';
 import { FAILURE_TIMEOUT_MS, LEASE_MS, simulate } from './simulation.mjs';
 
 const REPLICATED = { config: { replicas: 2 } };
@@ -155,4 +156,30 @@ describe('without replicas', () => {
 
       assert.equal(await sim.fs('b').readFile('/d/f', 'utf8'), 'data');
     }));
+});
+
+describe("a rename whose target's primary dies in the middle", () => {
+  it("takes effect, though the source's primary has taken the target over", () =>
+    simulate(
+      { a: { '/in/f': 'new' }, b: {}, c: {}, d: {}, e: { '/out/f': 'old' } },
+      async (sim) => {
+        // The source is on a, b and c, and the target on e, a and b.
+        await sim.service('a').replicate('/', 3);
+        await sim.sleep(LEASE_MS);
+        const { prototype } = NameMirror;
+        const { rename } = prototype;
+        prototype.rename = async function (...args) {
+          prototype.rename = rename;
+          sim.crash('e');
+          await sim.sleep(LEASE_MS / 2);
+          return rename.apply(this, args);
+        };
+        const fs = sim.fs('d');
+        await fs.rename('/in/f', '/out/f');
+
+        assert.equal(sim.process('e').isAlive, false);
+        assert.deepEqual([await contentsIn(fs, '/in'), await contentsIn(fs, '/out')], [[], ['new']]);
+      },
+      { config: { replicas: 3 } },
+    ));
 });

@@ -140,10 +140,13 @@ export class Disk {
     if (!(await this.endPark(link))) await this.refill(pathOfLink(link));
   }
 
-  /** Parks the hidden copy at `path`, if there is one, for a file that is about to get that name. */
-  async vacate(path: Path): Promise<void> {
+  /**
+   * Parks the hidden copy at `path`, if there is one, for a file that is about to get that name.
+   * @param wasHidden It was so when the change began, though a failover may have made it the primary since.
+   */
+  async vacate(path: Path, wasHidden = false): Promise<void> {
     const copy = this.catalog.entryAt(path);
-    const link = copy instanceof Copy && !copy.isShown ? copy.linkAt(path) : undefined;
+    const link = copy instanceof Copy && (wasHidden || !copy.isShown) ? copy.linkAt(path) : undefined;
     if (!link || !(copy instanceof Copy) || !(await this.check(copy))) return;
     const at = reservedPath(this.context);
     await this.moveQuietly(path, at);

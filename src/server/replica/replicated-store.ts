@@ -115,7 +115,7 @@ export class ReplicatedStore implements Store {
     for (const { copy, stat } of [source, target]) {
       if (copy && stat) await this.mirror.dropIfOverwritten(copy, stat, 'set-aside');
     }
-    const renameHere = () => disk.vacate(to).then(() => this.store.rename(from, to, replace));
+    const renameHere = () => disk.vacate(to, !target.stat).then(() => this.store.rename(from, to, replace));
     const [link, replaced] = [source.copy?.linkAt(from), target.copy?.linkAt(to)];
     const moved = source.copy && link && { copy: source.copy, from: link, to };
     const removed = target.copy && replaced && { copy: target.copy, link: replaced, isReplaced: true };
