@@ -24,7 +24,7 @@ export async function joinAsNode(options: NodeJoinOptions): Promise<Membership> 
   const onAbort = () => node.close();
   options.signal?.addEventListener('abort', onAbort);
   try {
-    await new NodeSearch(node, options).wait();
+    await awaitView(node, options);
     if (options.rpc.self === WITNESS) void stayWitness(node, options);
     return node;
   } catch (error) {
@@ -53,105 +53,95 @@ async function stayWitness(witness: NodeMembership, options: NodeMembershipOptio
 }
 
 /** A starting node's search for the others. Its `NodeMembership` acts on what it finds. */
-class NodeSearch {
-  private readonly startMs: number;
+async function awaitView(node: NodeMembership, options: NodeJoinOptions): Promise<void> {
+  const { clock, startTimeoutMs, signal, keepsTrying } = options;
+  const { present, failures } = node;
+  const { pauseMs } = node.timing;
+  const startMs = clock.nowMs();
   /** Nodes that have failed for another reason than a mismatch, and so must have started after this one. */
-  private readonly seenOtherwise = new Set<NodeId>();
-  private readonly mismatches = new Map<NodeId, { readonly sinceMs: number; readonly error: Unreachable }>();
-  private formerMismatch: Unreachable | undefined;
+  const seenOtherwise = new Set<NodeId>();
+  const mismatches = new Map<NodeId, { readonly sinceMs: number; readonly error: Unreachable }>();
+  let formerMismatch: Unreachable | undefined;
   /** Why its last application to join failed. */
-  private refusal: SetupError | undefined;
+  let refusal: SetupError | undefined;
 
-  constructor(
-    private readonly node: NodeMembership,
-    private readonly options: NodeJoinOptions,
-  ) {
-    this.startMs = options.clock.nowMs();
-  }
-
-  async wait(): Promise<void> {
-    const { node } = this;
-    const { clock, startTimeoutMs, signal, keepsTrying } = this.options;
-    const { pauseMs } = node.timing;
-    for (let delayMs = 2; !signal?.aborted; delayMs = Math.min(2 * delayMs, pauseMs)) {
-      const leftMs = this.startMs + startTimeoutMs - clock.nowMs();
-      const overdue = leftMs > 0 ? undefined : ((node.isOnRoster ? undefined : this.refusal) ?? this.timeoutError());
-      if (overdue && !keepsTrying?.(overdue)) throw overdue;
-      // Towards the end it asks everyone, so as to name the missing.
-      const isLate = leftMs < 5 * pauseMs;
-      if (isLate || !node.isAwaitingDecision) {
-        for (const id of this.contacts(isLate)) node.check(id);
-        node.pollNodes();
-      }
-      if (node.roster.epoch > 0 && !node.isOnRoster && !node.hasView) await this.applyToJoin();
-      const { roster } = node;
-      const isOver = () => node.hasView || node.roster !== roster || this.fatalMismatch() !== undefined;
-      await node.waits.until(overdue ? delayMs : Math.min(delayMs, leftMs), isOver);
-      if (node.hasView && !signal?.aborted) return;
-      const mismatch = this.fatalMismatch();
-      if (mismatch) throw mismatchError(mismatch);
+  for (let delayMs = 2; !signal?.aborted; delayMs = Math.min(2 * delayMs, pauseMs)) {
+    const leftMs = startMs + startTimeoutMs - clock.nowMs();
+    const overdue = leftMs > 0 ? undefined : ((node.isOnRoster ? undefined : refusal) ?? timeoutError());
+    if (overdue && !keepsTrying?.(overdue)) throw overdue;
+    // Towards the end it asks everyone, so as to name the missing.
+    const isLate = leftMs < 5 * pauseMs;
+    if (isLate || !node.isAwaitingDecision) {
+      for (const id of contacts(isLate)) node.check(id);
+      node.pollNodes();
     }
-    throw new SetupError('The start was cancelled while this node waited for the others.');
+    if (node.roster.epoch > 0 && !node.isOnRoster && !node.hasView) await applyToJoin();
+    const { roster } = node;
+    const isOver = () => node.hasView || node.roster !== roster || fatalMismatch() !== undefined;
+    await node.waits.until(overdue ? delayMs : Math.min(delayMs, leftMs), isOver);
+    if (node.hasView && !signal?.aborted) return;
+    const mismatch = fatalMismatch();
+    if (mismatch) throw mismatchError(mismatch);
   }
+  throw new SetupError('The start was cancelled while this node waited for the others.');
 
-  private async applyToJoin(): Promise<void> {
+  async function applyToJoin(): Promise<void> {
     try {
-      await apply(this.node, this.options);
+      await apply(node, options);
     } catch (error) {
       if (!(error instanceof FsError)) throw error;
       // A majority may come back. If another process has just taken the name, this one is turned away as its duplicate.
-      this.refusal = new SetupError(`The federation cannot take this node in, as ${error.detail}; see "fedfs status".`);
-      if (error.code === 'ENOSPC') throw this.refusal;
+      refusal = new SetupError(`The federation cannot take this node in, as ${error.detail}; see "fedfs status".`);
+      if (error.code === 'ENOSPC') throw refusal;
     }
   }
 
   /** The first node asks all others, and they ask it and their neighbours, so a start makes O(N) connections. */
-  private contacts(wantsAll: boolean): NodeId[] {
-    const { roster, present, timing } = this.node;
-    const { self } = this.options.rpc;
+  function contacts(wantsAll: boolean): NodeId[] {
+    const { roster } = node;
+    const { self } = options.rpc;
     const first = idsOf(roster.entries.slice(0, 1));
-    if (!wantsAll && first[0] !== self && entryOf(roster, self))
-      return [...this.node.neighbours(roster.entries), ...first];
+    if (!wantsAll && first[0] !== self && entryOf(roster, self)) return [...node.neighbours(roster.entries), ...first];
     // In a running federation each would answer with the whole roster, so a few are tried first.
-    const needsMany = wantsAll || (roster.epoch === 0 && this.options.clock.nowMs() >= this.startMs + timing.pauseMs);
+    const needsMany = wantsAll || (roster.epoch === 0 && clock.nowMs() >= startMs + pauseMs);
     const asked = membersOf(roster).slice(0, needsMany ? undefined : FIRST_CONTACTS);
     return idsOf(asked).filter((id) => !present.has(id));
   }
 
   /** Of two processes whose settings or secrets differ, the later gives up, unless it has found its federation. */
-  private fatalMismatch(): Unreachable | undefined {
-    const { failures, present, roster } = this.node;
-    const nowMs = this.options.clock.nowMs();
-    for (const id of this.mismatches.keys()) if (!isMismatch(failures.get(id))) this.mismatches.delete(id);
+  function fatalMismatch(): Unreachable | undefined {
+    const { roster } = node;
+    const nowMs = clock.nowMs();
+    for (const id of mismatches.keys()) if (!isMismatch(failures.get(id))) mismatches.delete(id);
     for (const [id, error] of failures) {
       if (!isMismatch(error)) {
-        this.seenOtherwise.add(id);
+        seenOtherwise.add(id);
         continue;
       }
       if (error.mismatch === 'duplicate') return error;
-      this.formerMismatch = error;
-      if (!this.mismatches.has(id)) this.mismatches.set(id, { sinceMs: nowMs, error });
+      formerMismatch = error;
+      if (!mismatches.has(id)) mismatches.set(id, { sinceMs: nowMs, error });
     }
-    if (roster.epoch > 0 || this.mismatches.size === 0) return undefined;
+    if (roster.epoch > 0 || mismatches.size === 0) return undefined;
     const isAlone = present.size === 1;
-    const hasAskedAround = this.contacts(false).every((id) => failures.has(id) || present.has(id));
-    for (const [id, { sinceMs, error }] of this.mismatches) {
-      const wasThereFirst = !this.seenOtherwise.has(id);
+    const hasAskedAround = contacts(false).every((id) => failures.has(id) || present.has(id));
+    for (const [id, { sinceMs, error }] of mismatches) {
+      const wasThereFirst = !seenOtherwise.has(id);
       if ((isAlone && hasAskedAround && wasThereFirst) || nowMs - sinceMs >= MISMATCH_GRACE_MS) return error;
     }
     return undefined;
   }
 
-  private timeoutError(): SetupError {
-    const { roster, present, failures } = this.node;
-    const within = `within ${this.options.startTimeoutMs / 1000} s`;
+  function timeoutError(): SetupError {
+    const { roster } = node;
+    const within = `within ${startTimeoutMs / 1000} s`;
     const missing = idsOf(membersOf(roster)).filter((id) => !present.has(id));
     if (missing.length === 0) {
       return new SetupError(`The nodes did not agree on a view ${within}; check that each can reach all the others.`);
     }
     const problem = networkProblemIn([...failures.values()]);
     const cause = `No answer came from ${nameNodes(roster, missing, withAddress)} ${within}${problem}`;
-    if (this.formerMismatch) return new SetupError(`${cause}, and earlier ${this.formerMismatch.detail}.`);
+    if (formerMismatch) return new SetupError(`${cause}, and earlier ${formerMismatch.detail}.`);
     return new SetupError(`${cause}; start every listed node, check the addresses, or raise startTimeout.`);
   }
 }

@@ -75,7 +75,7 @@ inline giveUp(copy, newRole) {
   copy.leases = 0; copy.writing = 0; copy.awaited = 0; copy.equals = 0; copy.isBehind = false
 }
 
-/* ViewChange.apply. A consultation counts only in its own view. */
+/* applyView. A consultation counts only in its own view. */
 inline learn(newEpoch) {
   ME.epoch = newEpoch;
   if

@@ -13,7 +13,7 @@ export interface Message<Request, Reply> {
   readonly background: boolean;
 }
 
-type NoFields = Record<never, never>;
+type NoFields = Record<string, never>;
 /** Without a `reply` the handler returns nothing, and a call resolves to `true`. */
 type Defined<Request, Reply> = Message<Struct<Request>, Reply extends FieldCodecs ? Struct<Reply> : true>;
 

@@ -38,6 +38,7 @@ export interface IncomingCall {
 }
 
 /** What a handler returns: the reply, or nothing if its message has no `reply`. */
+// eslint-disable-next-line @typescript-eslint/no-invalid-void-type -- It is used only as a return type.
 export type Handled<Reply> = Reply | (Reply extends true ? void : never);
 
 export type Handler<Request, Reply> = (

@@ -17,7 +17,7 @@ import { Rejoin } from './failover/rejoin';
 import { RejoinLog } from './failover/rejoin-log';
 import { serveRejoins } from './failover/rejoin-server';
 import { RollForward } from './failover/roll-forward';
-import { ViewChange } from './failover/view-change';
+import { applyView } from './failover/view-change';
 import { Intents } from './intents';
 import { InventoryBackup } from './inventory/backup';
 import { InventoryPublisher } from './inventory/publisher';
@@ -78,7 +78,8 @@ export function keepReplicas(
   serveMirrors(context, disk, peers, applied, replication, rejoinLog, intents, requests);
 
   const election = new Election(context, disk, peers, applied, rejoinLog, promoter);
-  const viewChange = new ViewChange(context, disk, peers, publisher, replication, rejoinLog, intents, election);
+  const viewChange = (onAway: () => void) =>
+    applyView(context, disk, peers, publisher, replication, rejoinLog, intents, election, onAway);
   const rejoin = new Rejoin(context, disk, peers, publisher, replication, rejoinLog, intents);
   const rollForward = new RollForward(context, disk, peers, secondary);
   runFailovers(context, disk, peers, replication, viewChange, rejoin, rollForward, election);

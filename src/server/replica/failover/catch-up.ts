@@ -12,7 +12,7 @@ import type { NodeId } from '../../../net/rpc/rpc';
 import { useOf } from '../../../store/in-use';
 import { withDirectoryRights, keepingTimes } from '../../../store/owner-rights';
 import { type LocalStat, statIfThere, statOrFail } from '../../../store/store';
-import { type Catalog, inodeHashOf } from '../catalog';
+import { inodeHashOf } from '../catalog';
 import type { Disk } from '../disk';
 import { type DirectoryRename, type Intents, pathsAcross } from '../intents';
 import type { InventoryPublisher } from '../inventory/publisher';
@@ -38,118 +38,114 @@ function ownInodeHashOf({ localIno = 0n, localGeneration }: Copy): number {
 /**
  * For a node that has come back: fetches the rejoin hints that the others have kept for it, and removes its copies that
  * are out of date or no longer wanted. A file that it cannot prove to be such a copy stays, as an ordinary file.
+ * @param scope `in-doubt` for a node that has been serving since, and has copies left that wait for a lost holder.
  */
-export class CatchUp {
-  private readonly hints: ReceivedHint[] = [];
-  private readonly moves: DirectoryRename[] = [];
-  private readonly pacer: Pacer;
-  private inDoubtByHash: Map<number, Copy> | undefined;
-  private wasOut = false;
+export async function catchUp(
+  context: Pick<Context, 'clock' | 'log' | 'membership' | 'rpc'>,
+  disk: Disk,
+  peers: ReplicaPeers,
+  publisher: InventoryPublisher,
+  replication: ReplicationQueue,
+  intents: Intents,
+  { up, epoch }: View,
+  scope: 'all' | 'in-doubt',
+): Promise<void> {
+  const { catalog, journal, store } = disk;
+  const hints: ReceivedHint[] = [];
+  const moves: DirectoryRename[] = [];
+  const pacer = new Pacer(context.clock);
+  let inDoubtByHash: Map<number, Copy> | undefined;
+  let wasOut = false;
 
-  constructor(
-    private readonly context: Pick<Context, 'clock' | 'log' | 'membership' | 'rpc'>,
-    private readonly catalog: Catalog,
-    private readonly disk: Disk,
-    private readonly peers: ReplicaPeers,
-    private readonly publisher: InventoryPublisher,
-    private readonly replication: ReplicationQueue,
-    private readonly intents: Intents,
-  ) {
-    this.pacer = new Pacer(context.clock);
-  }
+  const others = up.filter((node) => node !== context.rpc.self);
+  await allFinished(others.map(gather));
+  await disk.withWriteLock(() => {
+    checkEpoch(context.membership, epoch);
+    return scope === 'all' ? tidy() : resolveDoubts();
+  });
+  await allFinished(others.map((node) => context.rpc.call(node, toSurvivor.rejoined, { epoch })));
 
-  /** @param scope `in-doubt` for a node that has been serving since, and has copies left that wait for a lost holder. */
-  async run({ up, epoch }: View, scope: 'all' | 'in-doubt'): Promise<void> {
-    const others = up.filter((node) => node !== this.context.rpc.self);
-    await allFinished(others.map((node) => this.gather(node, epoch)));
-    await this.disk.withWriteLock(() => {
-      checkEpoch(this.context.membership, epoch);
-      return scope === 'all' ? this.tidy() : this.resolveDoubts();
-    });
-    await allFinished(others.map((node) => this.context.rpc.call(node, toSurvivor.rejoined, { epoch })));
-  }
-
-  private async gather(node: NodeId, epoch: number): Promise<void> {
-    const progress = () => this.peers.noteProgress();
-    const ask = (after: number) => this.context.rpc.call(node, toSurvivor.hints, { epoch, after }, progress);
+  async function gather(node: NodeId): Promise<void> {
+    const progress = () => peers.noteProgress();
+    const ask = (after: number) => context.rpc.call(node, toSurvivor.hints, { epoch, after }, progress);
     for (let after: number | undefined = 0; after !== undefined;) {
       const page = await ask(after);
       progress();
-      const nowWallMs = this.context.clock.wallMs();
+      const nowWallMs = context.clock.wallMs();
       for (const hint of page.hints) {
-        this.hints.push({ ...hint, lostAtWallMs: nowWallMs - hint.lostForMs + slackFor(hint.lostForMs) });
+        hints.push({ ...hint, lostAtWallMs: nowWallMs - hint.lostForMs + slackFor(hint.lostForMs) });
       }
-      this.moves.push(...page.moves);
-      for (const ino of page.borrowed) this.catalog.lent.add(ino);
-      for (const block of page.usedBlocks) this.catalog.usedBlocks.add(block);
-      this.wasOut ||= page.wasOut;
+      moves.push(...page.moves);
+      for (const ino of page.borrowed) catalog.lent.add(ino);
+      for (const block of page.usedBlocks) catalog.usedBlocks.add(block);
+      wasOut ||= page.wasOut;
       after = page.next;
     }
   }
 
-  private async tidy(): Promise<void> {
+  async function tidy(): Promise<void> {
     // The others have finished the renames in the journal, and their paths may be in use again.
-    if (this.wasOut) this.intents.clearRestored();
-    const files = this.hints.filter(({ isDirectory, isVoid, invitation }) => !isDirectory && !isVoid && !invitation);
-    const unrecorded = new Set(files.filter((hint) => !this.copyFor(hint)));
-    await this.resolveDoubts(true);
+    if (wasOut) intents.clearRestored();
+    const files = hints.filter(({ isDirectory, isVoid, invitation }) => !isDirectory && !isVoid && !invitation);
+    const unrecorded = new Set(files.filter((hint) => !copyFor(hint)));
+    await resolveDoubts(true);
     // Removing one link changes the file's change time, so all are proven stale before any is removed.
     const stale: Path[] = [];
-    await this.each([...unrecorded], async (hint) => {
-      const own = this.copyFor(hint);
+    await each([...unrecorded], async (hint) => {
+      const own = copyFor(hint);
       // A file of the user's that is still current stays, even if it cannot be a copy again.
       if (own || (hint.kept && hint.usersSequence !== undefined)) return;
-      for (const path of pathsAcross(this.moves, hint.path)) {
-        const stat = await this.proven(hint, path);
-        if (stat && !(await this.setAsideIfOpen(hint, path, stat))) stale.push(path);
+      for (const path of pathsAcross(moves, hint.path)) {
+        const stat = await proven(hint, path);
+        if (stat && !(await setAsideIfOpen(hint, path, stat))) stale.push(path);
       }
     });
-    await this.removeFiles(stale);
+    await removeFiles(stale);
 
-    const directories = this.hints.filter(({ isDirectory }) => isDirectory);
-    const places = directories.flatMap((hint) => pathsAcross(this.moves, hint.path).map((path) => ({ path, hint })));
+    const directories = hints.filter(({ isDirectory }) => isDirectory);
+    const places = directories.flatMap((hint) => pathsAcross(moves, hint.path).map((path) => ({ path, hint })));
     places.sort((a, b) => b.path.length - a.path.length);
     const unlessInTheWay = ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY');
-    await this.each(places, ({ path, hint }) => this.removeDirectory(hint, path).catch(unlessInTheWay));
-    await this.each(directories, (hint) => this.restoreDirectory(hint));
-    for (const folder of this.catalog.allFolders()) this.replication.reconsider(folder);
+    await each(places, ({ path, hint }) => removeDirectory(hint, path).catch(unlessInTheWay));
+    await each(directories, (hint) => restoreDirectory(hint));
+    for (const folder of catalog.allFolders()) replication.reconsider(folder);
   }
 
   /**
    * Settles the copies in doubt: each becomes a secondary again, is removed, awaits an election, or is released.
    * @param mayAdopt A file without a record may become a copy again too.
    */
-  private async resolveDoubts(mayAdopt = false): Promise<void> {
-    const files = this.hints.filter(({ isDirectory }) => !isDirectory);
+  async function resolveDoubts(mayAdopt = false): Promise<void> {
+    const files = hints.filter(({ isDirectory }) => !isDirectory);
     const kept = files.filter((hint) => hint.kept);
     const names = new Map<number, number>();
     for (const { globalId } of kept) names.set(globalId.ino, (names.get(globalId.ino) ?? 0) + 1);
-    await this.each(kept, (hint) => this.keep(hint, names.get(hint.globalId.ino) ?? 0, mayAdopt));
-    await this.each(files, async (hint) => {
-      const own = this.inDoubtFor(hint);
-      if (own && this.isSuperseded(own, hint)) await this.disk.discard(own);
+    await each(kept, (hint) => keep(hint, names.get(hint.globalId.ino) ?? 0, mayAdopt));
+    await each(files, async (hint) => {
+      const own = inDoubtFor(hint);
+      if (own && isSuperseded(own, hint)) await disk.discard(own);
     });
     const invited = new Set<Copy>();
     for (const hint of files) {
-      const own = hint.invitation && this.inDoubtFor(hint);
-      if (own && hint.invitation && this.accept(own, hint.globalId, hint.invitation)) invited.add(own);
+      const own = hint.invitation && inDoubtFor(hint);
+      if (own && hint.invitation && accept(own, hint.globalId, hint.invitation)) invited.add(own);
     }
     // Both sides may have changed it, so neither copy gives way.
-    await this.each(files, async (hint) => {
-      const own = this.inDoubtFor(hint);
-      if (own && hint.forkSequence === undefined && !invited.has(own)) await this.disk.release(own);
+    await each(files, async (hint) => {
+      const own = inDoubtFor(hint);
+      if (own && hint.forkSequence === undefined && !invited.has(own)) await disk.release(own);
     });
     for (const { kept: offer } of kept)
-      if (offer && !this.catalog.copies.has(offer.group.ino)) this.peers.reportMissing(offer.group);
+      if (offer && !catalog.copies.has(offer.group.ino)) peers.reportMissing(offer.group);
   }
 
   /**
    * Takes up an invitation: the copy stays in doubt, and these holders join its election.
    * @returns false if another file has that inode number here.
    */
-  private accept(own: Copy, globalId: GlobalId, { term, holders }: ReplicaGroup): boolean {
-    if ((this.catalog.copies.get(globalId.ino) ?? own) !== own) return false;
-    this.catalog.renumber(own, globalId);
+  function accept(own: Copy, globalId: GlobalId, { term, holders }: ReplicaGroup): boolean {
+    if ((catalog.copies.get(globalId.ino) ?? own) !== own) return false;
+    catalog.renumber(own, globalId);
     const [first, rest] = term >= own.term ? [holders, own.holders] : [own.holders, holders];
     own.holders = [...first, ...rest.filter(({ node }) => !first.some((holder) => holder.node === node))];
     own.term = Math.max(own.term, term);
@@ -157,27 +153,26 @@ export class CatchUp {
   }
 
   /** This node's record of the hint's file. Inode numbers contain a node id, which one side may have had to guess. */
-  private copyFor({ globalId, inodeHash }: ReceivedHint): Copy | undefined {
-    const { catalog } = this;
-    this.inDoubtByHash ??= new Map(
+  function copyFor({ globalId, inodeHash }: ReceivedHint): Copy | undefined {
+    inDoubtByHash ??= new Map(
       [...catalog.copies.values()].flatMap((copy) => (copy.isInDoubt ? [[ownInodeHashOf(copy), copy]] : [])),
     );
     const isIt = (own: GlobalId) => own.generation === globalId.generation && own.birthtimeNs === globalId.birthtimeNs;
-    const candidates = [this.inDoubtByHash.get(inodeHash), catalog.copies.get(globalId.ino)];
+    const candidates = [inDoubtByHash.get(inodeHash), catalog.copies.get(globalId.ino)];
     return candidates.find((copy) => copy && catalog.has(copy) && isIt(copy.globalId));
   }
 
   /** The copy in doubt that `hint` is about, unless the hint is out of date, as from a node that was away itself. */
-  private inDoubtFor(hint: ReceivedHint): Copy | undefined {
-    const own = this.copyFor(hint);
-    if (!own?.isInDoubt || own.holderAt(this.context.rpc.self)?.readmitted !== hint.readmitted) return undefined;
+  function inDoubtFor(hint: ReceivedHint): Copy | undefined {
+    const own = copyFor(hint);
+    if (!own?.isInDoubt || own.holderAt(context.rpc.self)?.readmitted !== hint.readmitted) return undefined;
     const isIt = hint.inodeHash === 0 ? msOf(own.ctimeNs) <= hint.lostAtWallMs : ownInodeHashOf(own) === hint.inodeHash;
     return isIt ? own : undefined;
   }
 
   /** Whether the hint's side has every change that was acknowledged for this copy, so that the copy may be removed. */
-  private isSuperseded(own: Copy, { by, isVoid, invitation, forkSequence, contents }: ReceivedHint): boolean {
-    const { view } = this.peers;
+  function isSuperseded(own: Copy, { by, isVoid, invitation, forkSequence, contents }: ReceivedHint): boolean {
+    const { view } = peers;
     if (isVoid || invitation) return false;
     const stores = [
       ...own.holders.map(({ node }) => view.memberOf(node)?.storeId),
@@ -189,36 +184,35 @@ export class CatchUp {
   }
 
   /** One file that cannot be dealt with must not keep the node out. */
-  private async each<T>(items: readonly T[], work: (item: T) => Promise<unknown>): Promise<void> {
+  async function each<T>(items: readonly T[], work: (item: T) => Promise<unknown>): Promise<void> {
     for (const item of items) {
-      await work(item).catch((error: unknown) => this.context.log('warn', `An old copy stays: ${messageOf(error)}.`));
-      this.peers.noteProgress();
-      if (this.pacer.isDue()) await this.pacer.rest();
+      await work(item).catch((error: unknown) => context.log('warn', `An old copy stays: ${messageOf(error)}.`));
+      peers.noteProgress();
+      if (pacer.isDue()) await pacer.rest();
     }
   }
 
   /** The file at `path`, if it is the copy that the hint is about and nobody has changed it since. */
-  private async proven(hint: ReceivedHint, path: Path): Promise<LocalStat | undefined> {
-    const { store, globalId, inodeHash, contents, lostAtWallMs } = hint;
-    const stat = await statIfThere(this.disk.store, path);
+  async function proven(hint: ReceivedHint, path: Path): Promise<LocalStat | undefined> {
+    const { globalId, inodeHash, contents, lostAtWallMs } = hint;
+    const stat = await statIfThere(store, path);
     if (!stat || isDirectory(stat) || (inodeHash !== 0 && inodeHashOf(stat) !== inodeHash)) return undefined;
-    if (this.disk.journal.isTouched(globalId, stat)) return undefined;
+    if (journal.isTouched(globalId, stat)) return undefined;
     if (contents) return stat.size === contents.size && isSameTime(stat.mtimeNs, contents.mtimeNs) ? stat : undefined;
     // A copy that this node once had a record of, and has none now, was given up to a program just before the loss.
-    if (inodeHash !== 0 && this.disk.journal.wouldKnowOf(store, stat)) return undefined;
-    return msOf(stat.ctimeNs) <= lostAtWallMs && !this.catalog.copyOf(stat) ? stat : undefined;
+    if (inodeHash !== 0 && journal.wouldKnowOf(hint.store, stat)) return undefined;
+    return msOf(stat.ctimeNs) <= lostAtWallMs && !catalog.copyOf(stat) ? stat : undefined;
   }
 
   /**
    * What a program goes on writing to a removed file would be lost, so an open one gets a conflict name instead.
    * @returns whether it did.
    */
-  private async setAsideIfOpen({ usersSequence }: ReceivedHint, path: Path, stat: LocalStat): Promise<boolean> {
-    const { store } = this.disk;
-    if (this.catalog.entryAt(path)) return false;
-    const use = await useOf(store, this.context.clock, path, stat);
+  async function setAsideIfOpen({ usersSequence }: ReceivedHint, path: Path, stat: LocalStat): Promise<boolean> {
+    if (catalog.entryAt(path)) return false;
+    const use = await useOf(store, context.clock, path, stat);
     if (use === 'closed' || (use === 'unknown' && usersSequence === undefined)) return false;
-    const aside = await this.disk.conflictPathFor(path);
+    const aside = await disk.conflictPathFor(path);
     await keepingTimes(store, [parentOf(path)], () => store.rename(path, aside, false));
     return true;
   }
@@ -227,11 +221,10 @@ export class CatchUp {
    * Makes a copy that is still current a secondary again.
    * @param names How many links its primary knows. With more it is not kept, since they would lead to a hidden copy.
    */
-  private async keep(hint: ReceivedHint, names: number, mayAdopt: boolean): Promise<void> {
-    const { catalog, replication } = this;
-    const stat = await this.proven(hint, hint.path);
+  async function keep(hint: ReceivedHint, names: number, mayAdopt: boolean): Promise<void> {
+    const stat = await proven(hint, hint.path);
     if (!stat || !hint.kept || stat.nlink > names) return;
-    const own = this.copyFor(hint);
+    const own = copyFor(hint);
     const holder = catalog.copies.get(hint.globalId.ino);
     if (own ? own.isShown && !own.isInDoubt : !mayAdopt) return;
     if (holder && holder !== own) return;
@@ -250,20 +243,17 @@ export class CatchUp {
   }
 
   /** Lookups wait for the catch-up, so a directory's times are restored once for all of its files. */
-  private removeFiles(paths: readonly Path[]): Promise<void> {
-    const { store } = this.disk;
+  function removeFiles(paths: readonly Path[]): Promise<void> {
     const byDirectory = new Map<Path, Path[]>();
-    for (const path of paths.filter((each) => !this.catalog.entryAt(each))) addTo(byDirectory, parentOf(path), path);
+    for (const path of paths.filter((each) => !catalog.entryAt(each))) addTo(byDirectory, parentOf(path), path);
     const unlink = (path: Path) =>
       withDirectoryRights(store, [parentOf(path)], () => store.unlink(path)).catch(ignoring('ENOENT'));
-    return this.each([...byDirectory], ([directory, files]) =>
-      keepingTimes(store, [directory], () => this.each(files, unlink)).catch(ignoring('ENOENT')),
+    return each([...byDirectory], ([directory, files]) =>
+      keepingTimes(store, [directory], () => each(files, unlink)).catch(ignoring('ENOENT')),
     );
   }
 
-  private async removeDirectory(hint: ReceivedHint, path: Path): Promise<void> {
-    const { catalog, disk } = this;
-    const { store } = disk;
+  async function removeDirectory(hint: ReceivedHint, path: Path): Promise<void> {
     const folder = catalog.folderAt(path);
     // The other node may be catching up too, and about to remove its own part because this one exists.
     if (hint.rights && path === hint.path && folder?.hints.length) return;
@@ -271,15 +261,14 @@ export class CatchUp {
     const isAnother = folder?.globalId && folder.globalId.generation !== hint.globalId.generation;
     if (isAnother && Number((await statOrFail(store, path)).birthtimeNs / NS_PER_MS) > hint.lostAtWallMs) return;
     await keepingTimes(store, [parentOf(path)], () => store.rmdir(path));
-    this.publisher.noteRemoved(path);
-    this.replication.review(catalog.folderAt(parentOf(path)));
+    publisher.noteRemoved(path);
+    replication.review(catalog.folderAt(parentOf(path)));
     if (folder) catalog.removeFolder(folder);
   }
 
   /** Gives what is left of a directory here the others' owner and mode, and ranks it behind their parts. */
-  private async restoreDirectory({ path, globalId, rights, by, lostForMs }: ReceivedHint): Promise<void> {
-    const { context, catalog, disk, replication } = this;
-    const stat = rights && (await statIfThere(disk.store, path));
+  async function restoreDirectory({ path, globalId, rights, by, lostForMs }: ReceivedHint): Promise<void> {
+    const stat = rights && (await statIfThere(store, path));
     if (!rights || !stat || !isDirectory(stat)) return;
     const folder = catalog.ensureFolder(path);
     // Each store has gone on without the other, and this one did so last, so its attributes are the newer.
@@ -287,9 +276,7 @@ export class CatchUp {
     catalog.setGlobalId(folder, standInIdOf(globalId));
     replication.explore(folder);
     const { mode, uid, gid } = rights;
-    if (stat.uid !== uid || stat.gid !== gid)
-      await disk.store.setAttributes(path, { uid, gid }).catch(ignoring('EPERM'));
-    if (stat.mode !== mode)
-      await disk.store.setAttributes(path, { mode: mode & PERMISSION_MASK }).catch(ignoring('EPERM'));
+    if (stat.uid !== uid || stat.gid !== gid) await store.setAttributes(path, { uid, gid }).catch(ignoring('EPERM'));
+    if (stat.mode !== mode) await store.setAttributes(path, { mode: mode & PERMISSION_MASK }).catch(ignoring('EPERM'));
   }
 }

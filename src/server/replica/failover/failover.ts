@@ -16,7 +16,6 @@ import type { ReplicationQueue } from '../primary/replication-queue';
 import type { Election } from './election';
 import type { Rejoin } from './rejoin';
 import type { RollForward } from './roll-forward';
-import type { ViewChange } from './view-change';
 
 /** Runs the steps of a recovery in order, and again until they succeed in the latest view. Requests wait meanwhile. */
 export function runFailovers(
@@ -24,7 +23,7 @@ export function runFailovers(
   disk: Disk,
   peers: ReplicaPeers,
   replication: ReplicationQueue,
-  viewChange: ViewChange,
+  applyView: (onAway: () => void) => Promise<void>,
   rejoin: Rejoin,
   rollForward: RollForward,
   election: Election,
@@ -45,9 +44,9 @@ export function runFailovers(
   };
   if (disk.journal.file.storeId !== undefined) noteApplying(disk.withWriteLock(() => disk.journal.loading(resume)));
   if (rejoin.hasBeenAway) recover();
-  const applyView = () => viewChange.apply(() => (rejoin.hasBeenAway = true));
+  const apply = () => applyView(() => (rejoin.hasBeenAway = true));
   membership.onView(() => {
-    noteApplying(Promise.resolve(peers.applyingView).then(() => disk.withWriteLock(applyView)));
+    noteApplying(Promise.resolve(peers.applyingView).then(() => disk.withWriteLock(apply)));
     recover();
   });
 

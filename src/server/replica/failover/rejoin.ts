@@ -9,12 +9,12 @@ import type { NodeId } from '../../../net/rpc/rpc';
 import type { Disk } from '../disk';
 import type { Intents } from '../intents';
 import type { InventoryPublisher } from '../inventory/publisher';
-import { JournalLoader, readEntries } from '../journal/restore';
+import { loadJournal } from '../journal/restore';
 import { addTo, pagesOf } from '../pages';
 import type { ReplicaPeers } from '../peers';
 import type { ReplicationQueue } from '../primary/replication-queue';
 import { Copy, type Folder, without } from '../records';
-import { CatchUp } from './catch-up';
+import { catchUp } from './catch-up';
 import { OncePerEpoch } from './once-per-epoch';
 import { hasMissedNothing, type RejoinLog } from './rejoin-log';
 
@@ -39,17 +39,25 @@ export class Rejoin {
 
   /** Loads the journal, and so takes up where this store's last process left off. */
   async resume(): Promise<void> {
-    await this.loadJournal();
+    const { context, disk, peers, replication, rejoinLog, intents } = this;
+    const { file } = disk.journal;
+    try {
+      const first = peers.view.members.find(({ storeId }) => storeId === file.storeId);
+      if (first && first.id !== peers.self) throw new FsError('EIO', `node ${first.name} has the same one`);
+      await loadJournal(context, disk, peers, replication, rejoinLog, intents);
+    } catch (error) {
+      await file.abandon(error);
+    }
     this.hasRestoredFolders = true;
-    this.rejoinLog.trim(this.peers.view);
+    rejoinLog.trim(peers.view);
     // At the end of a job the nodes stop one after another, so the last have seen the first as lost. A copy that has
     // missed nothing counts as a holder's again.
-    for (const { id: node, storeId, state } of this.peers.view.members) {
-      for (const hint of (state === 'up' && this.rejoinLog.absentStores.get(storeId)?.hints) || []) {
+    for (const { id: node, storeId, state } of peers.view.members) {
+      for (const hint of (state === 'up' && rejoinLog.absentStores.get(storeId)?.hints) || []) {
         const { subject: copy, inodeHash, readmitted, usersSequence } = hint;
         if (!(copy instanceof Copy) || !hasMissedNothing(hint)) continue;
         const origin = usersSequence === undefined ? 'made' : 'found';
-        const isWanted = origin === 'found' || copy.holders.length < this.replication.wantedFor(copy);
+        const isWanted = origin === 'found' || copy.holders.length < replication.wantedFor(copy);
         if (isWanted && !copy.holderAt(node)) copy.holders = [...copy.holders, { node, inodeHash, origin, readmitted }];
       }
     }
@@ -58,10 +66,10 @@ export class Rejoin {
   /** Removes the copies that are out of date. It runs once in each view. */
   catchUpIn(view: View, undecided: Iterable<Copy>): Promise<void> {
     const { context, disk, peers, publisher, replication, intents } = this;
-    const catchUp = () => new CatchUp(context, disk.catalog, disk, peers, publisher, replication, intents);
     return this.catchingUp.run(view.epoch, async () => {
-      if (this.hasBeenAway) await catchUp().run(view, 'all');
-      else if ([...undecided].some(({ isInDoubt }) => isInDoubt)) await catchUp().run(view, 'in-doubt');
+      const scope = this.hasBeenAway ? 'all' : 'in-doubt';
+      if (this.hasBeenAway || [...undecided].some(({ isInDoubt }) => isInDoubt))
+        await catchUp(context, disk, peers, publisher, replication, intents, view, scope);
       if (view === context.membership.view) this.hasBeenAway = false;
     });
   }
@@ -99,18 +107,5 @@ export class Rejoin {
       const { primaries = [], mirrors = [] } = this.disk.catalog.folderAt(path) ?? {};
       return { isMirror: primaries.includes(asker), isPrimary: mirrors.includes(asker) };
     });
-  }
-
-  private async loadJournal(): Promise<void> {
-    const { context, disk, peers, replication, rejoinLog, intents } = this;
-    const { file } = disk.journal;
-    try {
-      const first = peers.view.members.find(({ storeId }) => storeId === file.storeId);
-      if (first && first.id !== peers.self) throw new FsError('EIO', `node ${first.name} has the same one`);
-      const entries = await readEntries(disk.journal, peers);
-      await new JournalLoader(context, disk, peers, replication, rejoinLog, intents, entries).run();
-    } catch (error) {
-      await file.abandon(error);
-    }
   }
 }

@@ -1,64 +1,58 @@
 import type { Context } from '../../../cluster/context';
 import { isIntact } from '../../../cluster/epochs';
-import type { View } from '../../../cluster/membership';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { Disk } from '../disk';
 import type { Intents } from '../intents';
 import type { InventoryPublisher } from '../inventory/publisher';
 import type { ReplicaPeers } from '../peers';
 import type { ReplicationQueue } from '../primary/replication-queue';
-import { type Copy, type Folder, union } from '../records';
+import { type Copy, union } from '../records';
 import type { Election } from './election';
 import { byStore, type RejoinLog, storeIn } from './rejoin-log';
 
 /**
  * Brings the catalog up to a new view. Holders that are out are dropped, and get rejoin hints. A copy whose primary is
  * out needs an election. If this node was out itself, all its copies are in doubt.
+ * @param onAway Told if this node has missed a view.
  */
-export class ViewChange {
-  constructor(
-    private readonly context: Pick<Context, 'membership' | 'rpc'>,
-    private readonly disk: Disk,
-    private readonly peers: ReplicaPeers,
-    private readonly publisher: InventoryPublisher,
-    private readonly replication: ReplicationQueue,
-    private readonly rejoinLog: RejoinLog,
-    private readonly intents: Intents,
-    private readonly election: Election,
-  ) {}
+export async function applyView(
+  context: Pick<Context, 'membership' | 'rpc'>,
+  disk: Disk,
+  peers: ReplicaPeers,
+  publisher: InventoryPublisher,
+  replication: ReplicationQueue,
+  rejoinLog: RejoinLog,
+  intents: Intents,
+  election: Election,
+  onAway: () => void,
+): Promise<void> {
+  const { catalog, journal } = disk;
+  const { view } = context.membership;
+  const before = peers.view;
+  if (view === before) return;
+  const isOut = (node: NodeId) => !isIntact(view, node, before.epoch);
+  const wasAway = isOut(context.rpc.self);
+  const [copies, folders] = [[...catalog.copies.values()], [...catalog.allFolders()]];
+  peers.view = view;
+  publisher.forgetPartners();
+  if (wasAway) {
+    onAway();
+    doubtAll();
+  } else dropAbsent();
+  for (const copy of election.undecided) if (copy.isInDoubt) noteAbsentHolders(copy);
+  rejoinLog.trim(view);
+  for (const record of [...copies, ...folders]) replication.reconsider(record);
+  const isAbandoned = ({ role, holders: [primary] }: Copy) =>
+    role === 'incoming' && (wasAway || !primary || isOut(primary.node));
+  for (const copy of copies.filter(isAbandoned)) await disk.discard(copy);
 
-  /** @param onAway Told if this node has missed a view. */
-  async apply(onAway: () => void): Promise<void> {
-    const { context, disk, peers, publisher, replication, rejoinLog } = this;
-    const { view } = context.membership;
-    const before = peers.view;
-    if (view === before) return;
-    const isOut = (node: NodeId) => !isIntact(view, node, before.epoch);
-    const wasAway = isOut(context.rpc.self);
-    const [copies, folders] = [[...disk.catalog.copies.values()], [...disk.catalog.allFolders()]];
-    peers.view = view;
-    publisher.forgetPartners();
-    if (wasAway) {
-      onAway();
-      this.doubtAll(view, before, copies, folders);
-    } else this.dropAbsent(view, before, copies, folders);
-    for (const copy of this.election.undecided) if (copy.isInDoubt) this.noteAbsentHolders(copy, view, before);
-    rejoinLog.trim(view);
-    for (const record of [...copies, ...folders]) replication.reconsider(record);
-    const isAbandoned = ({ role, holders: [primary] }: Copy) =>
-      role === 'incoming' && (wasAway || !primary || isOut(primary.node));
-    for (const copy of copies.filter(isAbandoned)) await disk.discard(copy);
-  }
-
-  private dropAbsent(view: View, before: View, copies: readonly Copy[], folders: readonly Folder[]): void {
-    const { disk, rejoinLog, intents } = this;
-    const isOut = (node: NodeId) => !isIntact(view, node, before.epoch);
+  function dropAbsent(): void {
     const justOut = before.up.filter(isOut);
     const absent = union(justOut, view.lost);
     const storeOf = (node: NodeId) => storeIn(before.memberOf(node) ? before : view, node);
     for (const node of absent) rejoinLog.ensureAbsent(storeOf(node), node);
     for (const node of justOut) rejoinLog.noteMoves(storeOf(node), intents.directoryMoves());
-    for (const copy of copies) this.applyToCopy(copy, before, isOut);
+    for (const copy of copies) applyToCopy(copy);
     for (const folder of folders) {
       const hasLostPrimary = folder.primaries.some(isOut);
       folder.isInherited ||= hasLostPrimary;
@@ -71,25 +65,25 @@ export class ViewChange {
     }
   }
 
-  private applyToCopy(copy: Copy, before: View, isOut: (node: NodeId) => boolean): void {
+  function applyToCopy(copy: Copy): void {
     if (copy.learner !== undefined && isOut(copy.learner)) copy.learner = undefined;
     if (copy.role === 'incoming' || copy.isInDoubt) return;
     const out = copy.holders.filter(({ node }) => isOut(node));
     if (out.length === 0) return;
     const hasLostPrimary = out[0] === copy.holders[0];
     for (const holder of out) {
-      this.rejoinLog.noteCopy(byStore(holder, before), copy, { isPrimary: hasLostPrimary && holder === out[0] });
+      rejoinLog.noteCopy(byStore(holder, before), copy, { isPrimary: hasLostPrimary && holder === out[0] });
       copy.dropHolder(holder.node);
     }
     if (!hasLostPrimary || copy.role !== 'secondary') return;
     if (copy.isTermBehind) copy.term++;
     copy.isTermBehind = false;
     copy.role = 'undecided';
-    this.election.undecided.add(copy);
+    election.undecided.add(copy);
   }
 
   /** A copy in doubt waits for a lost holder, but not for one that has been removed, or is back with another store. */
-  private noteAbsentHolders(copy: Copy, view: View, before: View): void {
+  function noteAbsentHolders(copy: Copy): void {
     for (const holder of copy.holders) {
       if (storeIn(view, holder.node) === storeIn(before, holder.node)) continue;
       copy.absentHolders = [...copy.absentHolders, byStore(holder, before)];
@@ -97,24 +91,24 @@ export class ViewChange {
     }
   }
 
-  private doubtAll(view: View, before: View, copies: readonly Copy[], folders: readonly Folder[]): void {
+  function doubtAll(): void {
     for (const copy of copies) {
       copy.learner = undefined;
       const isSole = copy.role === 'primary' && copy.holders.length === 1;
-      if (copy.role !== 'incoming' && !isSole) this.election.doubt(copy);
+      if (copy.role !== 'incoming' && !isSole) election.doubt(copy);
     }
     for (const folder of folders) {
-      this.disk.reveal(folder);
+      disk.reveal(folder);
       folder.mirrors = folder.primaries = [];
     }
     // A node that has been back meanwhile may now hold the only copy of what these hints would remove. Only a journal
     // lets it tell that they are out of date.
-    for (const absentStore of [...this.rejoinLog.absentStores.values()]) {
+    for (const absentStore of [...rejoinLog.absentStores.values()]) {
       const { lost } = absentStore;
       if (lost && view.lost.includes(lost.node) && view.memberOf(lost.node)?.since === lost.since) continue;
-      if (this.disk.journal.isKept) absentStore.lost = undefined;
-      else this.rejoinLog.close(absentStore);
+      if (journal.isKept) absentStore.lost = undefined;
+      else rejoinLog.close(absentStore);
     }
-    if (view.up.some((node) => isIntact(view, node, before.epoch))) this.intents.clear();
+    if (!view.up.every(isOut)) intents.clear();
   }
 }

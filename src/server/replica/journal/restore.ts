@@ -4,7 +4,6 @@ import { type Identity, isDirectory } from '../../../base/files/attributes';
 import { withHome } from '../../../base/files/inode-number';
 import { type Name, parentOf } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import type { View } from '../../../cluster/membership';
 import { MAX_NODES } from '../../../config/config';
 import type { GlobalId } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
@@ -22,7 +21,7 @@ import type { ReplicaJournal } from './journal';
 
 type SavedEntries = { readonly [Kind in JournalEntry['kind']]: Map<number, Extract<JournalEntry, { kind: Kind }>> };
 
-export async function readEntries(journal: ReplicaJournal, peers: ReplicaPeers): Promise<SavedEntries> {
+async function readEntries(journal: ReplicaJournal, peers: ReplicaPeers): Promise<SavedEntries> {
   const kinds = ['job', 'directory', 'file', 'gone', 'account', 'debt', 'rename'];
   const entries = Object.fromEntries(kinds.map((kind) => [kind, new Map()])) as SavedEntries;
   const { encoder } = journal;
@@ -47,70 +46,57 @@ export async function readEntries(journal: ReplicaJournal, peers: ReplicaPeers):
  * Every copy comes back in doubt, as on a node that was voted out. One that another program has touched gets no record,
  * and so is an ordinary file.
  */
-export class JournalLoader {
-  private readonly view: View;
-  private readonly nodesByStore: Map<number, NodeId>;
+export async function loadJournal(
+  context: Pick<Context, 'clock' | 'log' | 'rpc'>,
+  disk: Disk,
+  peers: ReplicaPeers,
+  replication: ReplicationQueue,
+  rejoinLog: RejoinLog,
+  intents: Intents,
+): Promise<void> {
+  const { catalog, journal } = disk;
+  const entries = await readEntries(journal, peers);
+  const { view } = peers;
+  const since = view.memberOf(context.rpc.self)?.since ?? 0;
+  const nodesByStore = new Map(view.members.toReversed().map(({ id, storeId }) => [storeId, id]));
   /** No process has served in this federation yet. */
-  private readonly isFreshStart: boolean;
-  private readonly isSameFederation: boolean;
-  private readonly records = new Map<number, Copy | Folder>();
-  private readonly finder: FileFinder;
-  private readonly pacer: Pacer;
-  private touchedCount = 0;
+  const isFreshStart = view.members.every((member) => member.state === 'lost' || member.since >= since);
+  const isSameFederation = [...entries.job.values()].some(({ origin }) => origin === view.origin);
+  const records = new Map<number, Copy | Folder>();
+  const finder = new FileFinder(disk.store, entries.directory);
+  const pacer = new Pacer(context.clock);
+  let touchedCount = 0;
 
-  constructor(
-    private readonly context: Pick<Context, 'clock' | 'log' | 'rpc'>,
-    private readonly disk: Disk,
-    private readonly peers: ReplicaPeers,
-    private readonly replication: ReplicationQueue,
-    private readonly rejoinLog: RejoinLog,
-    private readonly intents: Intents,
-    private readonly entries: SavedEntries,
-  ) {
-    const view = (this.view = peers.view);
-    const since = view.memberOf(context.rpc.self)?.since ?? 0;
-    this.nodesByStore = new Map(view.members.toReversed().map(({ id, storeId }) => [storeId, id]));
-    this.isFreshStart = view.members.every((member) => member.state === 'lost' || member.since >= since);
-    this.isSameFederation = [...entries.job.values()].some(({ origin }) => origin === view.origin);
-    this.pacer = new Pacer(context.clock);
-    this.finder = new FileFinder(disk.store, entries.directory);
-  }
-
-  async run(): Promise<void> {
-    const { context, replication, entries } = this;
-    const { journal, catalog } = this.disk;
-    await this.each(entries.directory, (key, entry) => this.restoreFolder(key, entry));
-    await this.each(entries.file, (key, entry) => this.restoreCopy(key, entry));
-    await this.restoreRejoinLog();
-    await this.each(entries.rename, (key, entry) => this.restoreIntent(key, entry));
-    for (const [key, entry] of entries.directory) this.noteAbsentPartners(key, entry);
-    await this.each(entries.directory, (key) => this.revealIfUsed(key));
-    for (const folder of catalog.allFolders()) if (folder.isOwn) replication.explore(folder);
-    for (const block of catalog.numbersFrom(context.rpc.self).usedBlocks) catalog.usedBlocks.add(block);
-    journal.isSearched = this.touchedCount === 0 && [...entries.job.values()].some(({ isSearched }) => isSearched);
-    const news = `${this.touchedCount} copies have been changed or removed outside FedFS, and are now ordinary files.`;
-    if (this.touchedCount > 0) context.log('info', news);
-  }
+  await each(entries.directory, restoreFolder);
+  await each(entries.file, restoreCopy);
+  await restoreRejoinLog();
+  await each(entries.rename, restoreIntent);
+  for (const [key, entry] of entries.directory) noteAbsentPartners(key, entry);
+  await each(entries.directory, revealIfUsed);
+  for (const folder of catalog.allFolders()) if (folder.isOwn) replication.explore(folder);
+  for (const block of catalog.numbersFrom(context.rpc.self).usedBlocks) catalog.usedBlocks.add(block);
+  journal.isSearched = touchedCount === 0 && [...entries.job.values()].some(({ isSearched }) => isSearched);
+  const news = `${touchedCount} copies have been changed or removed outside FedFS, and are now ordinary files.`;
+  if (touchedCount > 0) context.log('info', news);
 
   /** One entry that cannot be used must not keep the node out. */
-  private async each<T>(entries: ReadonlyMap<number, T>, work: (key: number, entry: T) => unknown): Promise<void> {
-    for (const [key, entry] of entries) {
-      if (this.peers.isClosed) throw new FsError('ECANCELED');
+  async function each<T>(all: ReadonlyMap<number, T>, work: (key: number, entry: T) => unknown): Promise<void> {
+    for (const [key, entry] of all) {
+      if (peers.isClosed) throw new FsError('ECANCELED');
       try {
         await work(key, entry);
       } catch (error) {
-        this.context.log('warn', `Entry ${key} of the replica journal cannot be used: ${messageOf(error)}.`);
+        context.log('warn', `Entry ${key} of the replica journal cannot be used: ${messageOf(error)}.`);
       }
-      if (!this.pacer.isDue()) continue;
-      this.peers.noteProgress();
-      await this.pacer.rest();
+      if (!pacer.isDue()) continue;
+      peers.noteProgress();
+      await pacer.rest();
     }
   }
 
-  private async restoreFolder(key: number, entry: DirectoryEntry): Promise<void> {
-    const { catalog, journal } = this.disk;
-    const saved = this.finder.pathOf(key);
-    const path = (await this.finder.find(saved, isDirectory))?.path;
+  async function restoreFolder(key: number, entry: DirectoryEntry): Promise<void> {
+    const saved = finder.pathOf(key);
+    const path = (await finder.find(saved, isDirectory))?.path;
     const folder = path && catalog.ensureFolder(path);
     // Of two entries for one path, one is of the directory that a rename has replaced.
     if (!folder || (folder.journalKey !== 0 && path === saved)) {
@@ -119,27 +105,26 @@ export class JournalLoader {
     }
     if (folder.journalKey !== 0) journal.drop(folder.journalKey);
     folder.journalKey = key;
-    catalog.setGlobalId(folder, entry.id && this.globalIdOf(entry.id));
+    catalog.setGlobalId(folder, entry.id && globalIdOf(entry.id));
     if (folder.globalId) catalog.noteLent(folder.globalId.ino);
     folder.isOwn = !entry.isHidden;
-    folder.mirrors = entry.isHidden ? [] : this.nodesUp(entry.mirrors);
-    folder.primaries = union(folder.primaries, this.nodesUp(entry.primaries));
+    folder.mirrors = entry.isHidden ? [] : nodesUp(entry.mirrors);
+    folder.primaries = union(folder.primaries, nodesUp(entry.primaries));
     folder.wanted = entry.wanted ?? 0;
-    this.records.set(key, folder);
+    records.set(key, folder);
     const hasAllPartners =
       folder.mirrors.length + folder.primaries.length === entry.mirrors.length + entry.primaries.length;
-    if (this.finder.moves.length === 0 && hasAllPartners) journal.markSaved(folder);
+    if (finder.moves.length === 0 && hasAllPartners) journal.markSaved(folder);
   }
 
-  private async restoreCopy(key: number, entry: FileEntry): Promise<void> {
-    const { catalog, journal } = this.disk;
+  async function restoreCopy(key: number, entry: FileEntry): Promise<void> {
     const isArrival = entry.changing?.what === 'arrival';
-    const found = await (isArrival ? this.finder.examineArrival(entry) : this.finder.examine(entry));
-    const globalId = this.globalIdOf(entry.id);
+    const found = await (isArrival ? finder.examineArrival(entry) : finder.examine(entry));
+    const globalId = globalIdOf(entry.id);
     if (!found || catalog.copies.has(globalId.ino) || (found.stat && catalog.copyOf(found.stat))) {
       journal.drop(key);
       if (isArrival) return;
-      this.touchedCount++;
+      touchedCount++;
       journal.noteTouched(globalId);
       return;
     }
@@ -149,14 +134,14 @@ export class JournalLoader {
     if (stat) catalog.bind(copy, stat);
     else if (entry.local) [copy.localIno, copy.localGeneration] = [BigInt(entry.local[0]), entry.local[1]];
     if (entry.ctimes && `${stat?.ctimeNs}` === entry.ctimes[0]) copy.shownCtimeNs = BigInt(entry.ctimes[1]);
-    for (const { path, parkedAt } of places) await this.disk.addName(copy, path, parkedAt);
-    copy.otherNames = this.finder
+    for (const { path, parkedAt } of places) await disk.addName(copy, path, parkedAt);
+    copy.otherNames = finder
       .placesOf([...(entry.otherNames ?? []), ...(isRenamed ? entry.names : [])])
       .filter(({ path }) => catalog.folderAt(parentOf(path)))
       .map(({ path }) => catalog.linkFor(path));
     const holders = [];
     for (const [store, inodeHash, origin, readmitted] of entry.holders) {
-      const node = this.nodesByStore.get(store);
+      const node = nodesByStore.get(store);
       if (node === undefined) copy.absentHolders = [...copy.absentHolders, { store, inodeHash, origin, readmitted }];
       else holders.push({ node, inodeHash, origin, readmitted });
     }
@@ -165,30 +150,29 @@ export class JournalLoader {
     copy.termAtStart = entry.turn;
     copy.isDirty = entry.isHot === true || places.length === 0;
     copy.isInDoubt = true;
-    if (!copy.holderAt(this.context.rpc.self))
-      copy.holders = [...holders, { node: this.context.rpc.self, inodeHash: 0, origin: 'made' }];
+    if (!copy.holderAt(context.rpc.self))
+      copy.holders = [...holders, { node: context.rpc.self, inodeHash: 0, origin: 'made' }];
     if (copy.localNumber !== globalId.ino) catalog.noteLent(globalId.ino);
-    this.records.set(key, copy);
-    if (this.finder.moves.length === 0 && !entry.changing) journal.markSaved(copy);
+    records.set(key, copy);
+    if (finder.moves.length === 0 && !entry.changing) journal.markSaved(copy);
   }
 
-  private async restoreRejoinLog(): Promise<void> {
-    const { rejoinLog, entries } = this;
+  async function restoreRejoinLog(): Promise<void> {
     const oldestFirst = [...entries.account].sort(([, a], [, b]) => a.openedAtMs - b.openedAtMs);
-    await this.each(new Map(oldestFirst), (journalKey, { store, openedAtMs, moves }) => {
+    await each(new Map(oldestFirst), (journalKey, { store, openedAtMs, moves }) => {
       const absentStore = Object.assign(rejoinLog.ensureAbsent(store), { journalKey, openedAtWallMs: openedAtMs });
       absentStore.moves = moves.map(([from, to]) => ({ from: pathFrom(from), to: pathFrom(to) }));
-      this.disk.journal.markSaved(absentStore);
+      journal.markSaved(absentStore);
     });
-    await this.each(entries.debt, (key, entry) => this.restoreHint(key, entry));
-    for (const key of entries.gone.keys()) if (!this.records.has(key)) this.disk.journal.drop(key);
+    await each(entries.debt, restoreHint);
+    for (const key of entries.gone.keys()) if (!records.has(key)) journal.drop(key);
   }
 
-  private restoreHint(journalKey: number, entry: HintEntry): void {
+  function restoreHint(journalKey: number, entry: HintEntry): void {
     const { store, by, mark: inodeHash, readmitted, contents, sequence, usersSequence, forkSequence } = entry;
-    const globalId = this.globalIdOf(entry.id);
-    const subject = this.subjectOf(entry, globalId);
-    const hint = this.rejoinLog.add({
+    const globalId = globalIdOf(entry.id);
+    const subject = subjectOf(entry, globalId);
+    const hint = rejoinLog.add({
       store,
       by,
       globalId,
@@ -200,69 +184,70 @@ export class JournalLoader {
       sequence,
       usersSequence,
       forkSequence,
-      lostAtMs: this.context.clock.nowMs() - Math.max(0, this.context.clock.wallMs() - entry.lostAtMs),
+      lostAtMs: context.clock.nowMs() - Math.max(0, context.clock.wallMs() - entry.lostAtMs),
       subject,
     });
     hint.journalKey = journalKey;
-    if (subject || entry.subject === undefined) this.disk.journal.markSaved(hint);
+    if (subject || entry.subject === undefined) journal.markSaved(hint);
   }
 
   /** Nothing for a file that another program has touched, since the hint is void then. */
-  private subjectOf({ subject: key, isDirectory, sequence }: HintEntry, globalId: GlobalId): Copy | Folder | undefined {
-    if (key === undefined || this.entries.file.has(key) || this.records.has(key)) return this.records.get(key ?? -1);
-    const { catalog, journal } = this.disk;
+  function subjectOf(
+    { subject: key, isDirectory, sequence }: HintEntry,
+    globalId: GlobalId,
+  ): Copy | Folder | undefined {
+    if (key === undefined || entries.file.has(key) || records.has(key)) return records.get(key ?? -1);
     const gone = isDirectory
       ? Object.assign(new Folder(catalog, catalog.root, '' as Name), { isRemoved: true })
       : new Copy(catalog, globalId, 'file', 'gone');
-    if (gone instanceof Copy) gone.sequence = this.entries.gone.get(key)?.sequence ?? sequence ?? 0;
+    if (gone instanceof Copy) gone.sequence = entries.gone.get(key)?.sequence ?? sequence ?? 0;
     gone.journalKey = key;
     journal.markSaved(gone);
-    this.records.set(key, gone);
+    records.set(key, gone);
     return gone;
   }
 
   /** Only at a fresh start. A federation that has been running meanwhile has finished the rename. */
-  private restoreIntent(key: number, entry: RenameEntry): void {
-    this.disk.journal.drop(key);
-    if (!this.isFreshStart) return;
+  function restoreIntent(key: number, entry: RenameEntry): void {
+    journal.drop(key);
+    if (!isFreshStart) return;
     const { operation: id, isDirectory, isOwed } = entry;
     const [from, to] = [pathFrom(entry.from), pathFrom(entry.to)];
-    const sources = entry.sources.map((file) => this.identityOf(file));
-    const targets = entry.targets.map((file) => ({ mtimeNs: BigInt(file.mtime), ...this.identityOf(file) }));
-    const homes = entry.stores.flatMap((store) => this.nodesByStore.get(store) ?? []);
-    this.intents.restore({ id, from, to, isDirectory, sources, targets, homes, isOwed });
-    for (const store of this.absent(entry.stores)) this.rejoinLog.noteMoves(store, isDirectory ? [{ from, to }] : []);
+    const sources = entry.sources.map((file) => identityOf(file));
+    const targets = entry.targets.map((file) => ({ mtimeNs: BigInt(file.mtime), ...identityOf(file) }));
+    const homes = entry.stores.flatMap((store) => nodesByStore.get(store) ?? []);
+    intents.restore({ id, from, to, isDirectory, sources, targets, homes, isOwed });
+    for (const store of absent(entry.stores)) rejoinLog.noteMoves(store, isDirectory ? [{ from, to }] : []);
   }
 
   /** Adds hints for the stores that shared the directory and are no member's now. */
-  private noteAbsentPartners(key: number, { mirrors, primaries }: DirectoryEntry): void {
-    const folder = this.records.get(key);
+  function noteAbsentPartners(key: number, { mirrors, primaries }: DirectoryEntry): void {
+    const folder = records.get(key);
     if (!folder || folder instanceof Copy || folder.isRemoved) return;
-    for (const store of this.absent(union(mirrors, primaries))) {
-      this.rejoinLog.noteFolder(store, folder);
-      this.rejoinLog.noteMoves(store, this.intents.directoryMoves());
+    for (const store of absent(union(mirrors, primaries))) {
+      rejoinLog.noteFolder(store, folder);
+      rejoinLog.noteMoves(store, intents.directoryMoves());
     }
-    if (folder.primaries.length < primaries.length) this.disk.reveal(folder);
+    if (folder.primaries.length < primaries.length) disk.reveal(folder);
   }
 
   /** A directory stays hidden only while it is kept for another node, and all in it is a copy. */
-  private async revealIfUsed(key: number): Promise<void> {
-    const { disk } = this;
-    const folder = this.records.get(key);
+  async function revealIfUsed(key: number): Promise<void> {
+    const folder = records.get(key);
     if (!folder || folder instanceof Copy || folder.isRemoved) return;
     if (folder.isOwn && folder.parent?.isOwn === false) disk.reveal(folder.parent);
     if (folder.isOwn) return;
-    const entries = await namesIn(disk.store, folder.path).catch(() => undefined);
-    if (folder.primaries.length === 0 || entries?.names.some((name) => !folder.entries.has(name))) disk.reveal(folder);
+    const listing = await namesIn(disk.store, folder.path).catch(() => undefined);
+    if (folder.primaries.length === 0 || listing?.names.some((name) => !folder.entries.has(name))) disk.reveal(folder);
   }
 
-  private nodesUp(stores: readonly number[]): NodeId[] {
-    const nodes = stores.flatMap((store) => this.nodesByStore.get(store) ?? []);
-    return nodes.filter((node) => this.view.memberOf(node)?.state === 'up');
+  function nodesUp(stores: readonly number[]): NodeId[] {
+    const nodes = stores.flatMap((store) => nodesByStore.get(store) ?? []);
+    return nodes.filter((node) => view.memberOf(node)?.state === 'up');
   }
 
-  private absent(stores: readonly number[]): number[] {
-    return stores.filter((store) => !this.nodesByStore.has(store));
+  function absent(stores: readonly number[]): number[] {
+    return stores.filter((store) => !nodesByStore.has(store));
   }
 
   /**
@@ -270,16 +255,16 @@ export class JournalLoader {
    * one that has been serving without knowing of this file may have given the number to another. In both cases an id is
    * used that no node is likely to get.
    */
-  private identityOf({ ino, generation, home }: SavedIdentity): Identity {
+  function identityOf({ ino, generation, home }: SavedIdentity): Identity {
     if (home === undefined) return { ino, generation };
-    const node = this.nodesByStore.get(home);
-    const mayShare = this.isFreshStart || this.isSameFederation || node === this.context.rpc.self;
+    const node = nodesByStore.get(home);
+    const mayShare = isFreshStart || isSameFederation || node === context.rpc.self;
     const id = node !== undefined && mayShare ? node : MAX_NODES - (home % Math.floor(MAX_NODES / 2));
     return { ino: withHome(ino, id), generation };
   }
 
-  private globalIdOf(saved: SavedGlobalId): GlobalId {
-    const { ino, generation } = this.identityOf(saved);
+  function globalIdOf(saved: SavedGlobalId): GlobalId {
+    const { ino, generation } = identityOf(saved);
     return { ino, generation, birthtimeNs: BigInt(saved.birthtime) };
   }
 }

@@ -1,5 +1,5 @@
 import { FsError } from '../../../base/errors';
-import { type AttributeChanges, type Attributes, isDirectory, type NewFile } from '../../../base/files/attributes';
+import { type Attributes, isDirectory, type NewFile } from '../../../base/files/attributes';
 import { KeyedMutex } from '../../../base/locks';
 import { isWithin, parentOf, type Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
