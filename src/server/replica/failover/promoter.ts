@@ -48,6 +48,11 @@ export class Promoter {
     return leaseMsOf(this.context.config) * DRIFT_ALLOWANCE;
   }
 
+  /** However short the lease, the holders of locks need time to hear of a hand-over and to reach this node. */
+  handedLocksGraceMs(): number {
+    return Math.max(2 * this.graceMs(), newsDelayMsOf(this.context.config.failureTimeoutMs));
+  }
+
   /**
    * Whether this node handed the file over in the last term, and that primary cannot have given out a lock. It gives no
    * new ones for two leases after a hand-over, and none at all once its last lease from this node has ended.

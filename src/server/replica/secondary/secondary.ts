@@ -58,7 +58,7 @@ export class Secondary {
       const copy = await copies.dirtied(copies.find(group.ino), group, epoch);
       if (copy.names.some((link) => link.parkedAt)) throw new FsError('EEXIST');
       // A primary that hands over has recalled its tokens, so only locks remain to be reclaimed.
-      promoter.promote(copy, 0, hasLocks ? 2 * promoter.graceMs() : 0);
+      promoter.promote(copy, 0, hasLocks ? promoter.handedLocksGraceMs() : 0);
     });
     requests.handleSync(toSecondary.sync, ({ ino, dataOnly }, { progress }) =>
       this.withFile(copies.find(ino), true, (file) =>
