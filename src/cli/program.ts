@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { Argument, Command, CommanderError, Option } from 'commander';
 import { PLACEMENTS, TRANSPORT_CHOICES } from '../config/config';
 import { LOG_LEVELS } from '../base/log';
-import { LAUNCHER_KINDS } from '../job/launch/launcher';
+import { LAUNCHER_KINDS } from '../job/launch/protocol';
 import { EXIT, printError, reportFailure } from './exit';
 
 interface Commands {

@@ -18,13 +18,8 @@ function spawnable(words: readonly string[]): readonly string[] {
   if (!words.some((word) => /\p{Cs}/u.test(word))) return words;
   const octal = (byte: string) => `\\0${byte.charCodeAt(0).toString(8).padStart(3, '0')}`;
   const script = 'for word do shift; word=$(printf %b. "$word"); set -- "$@" "${word%.}"; done; exec "$@"';
-  return [
-    '/bin/sh',
-    '-c',
-    script,
-    'fedfs',
-    ...words.map((word) => fromEscapedText(word).replace(/[\\\x80-\xff]/g, octal)),
-  ];
+  const spelled = words.map((word) => fromEscapedText(word).replace(/[\\\x80-\xff]/g, octal));
+  return ['/bin/sh', '-c', script, 'fedfs', ...spelled];
 }
 
 interface CommandOptions {

@@ -4,10 +4,9 @@ import { closeSync, openSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect, createServer, type Socket } from 'node:net';
 import { sleep, systemClock } from '../../base/clock';
 import { checkPrivate, nodeFileIn } from './folder';
-import type { NodeChannel } from './launcher';
+import { type NodeChannel, receive, type NodeReport, send } from './protocol';
 import { isRunning, type ProcessId, signalProcess, thisProcess } from '../../base/host/processes';
 import { orUndefined } from '../../base/errors';
-import { receive, type NodeReport, send } from './protocol';
 
 const POLL_MS = 10;
 

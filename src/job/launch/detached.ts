@@ -33,8 +33,8 @@ export async function stopDetached(
   const group = new NodeGroup('attach', record, config, folder, options);
   await group.dropSilentHosts(config.startTimeoutMs);
   const unreached = await Promise.all(group.nodes.filter((node) => node.hasEnded).map((node) => node.ended));
-  const failures = await group.save([...record.stageOut, ...moreStageOut], config, signal);
-  failures.push(...(await group.stopAll(config)));
+  const failures = await group.save([...record.stageOut, ...moreStageOut], signal);
+  failures.push(...(await group.stopAll()));
   const hostFailures = unreached.filter((failure) => failure !== undefined);
   // Another `down` can then try those hosts again. Slurm ends its own with the job.
   if (hostFailures.length > 0 && record.route.kind === 'ssh') recordLaunch(folder, { ...record, stageOut: [] });

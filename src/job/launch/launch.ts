@@ -8,7 +8,8 @@ import type { LogLevel } from '../../base/log';
 import { NodeGroup, type NodeGroupOptions } from './node-group';
 import { recordLaunch } from './detached';
 import { fileIn, leaveFolder, makeFolder, saveConfig } from './folder';
-import { startOrderOf } from './launched-node';
+import type { LaunchedNode } from './launched-node';
+import { startOrderOf } from './protocol';
 import { listed } from './remote/host-list';
 import type { LaunchPlan } from './plan';
 import { Watchdog } from './watchdog';
@@ -21,8 +22,6 @@ export interface LaunchOptions extends NodeGroupOptions {
 export class Launch {
   private readonly folder = makeFolder();
   private readonly group: NodeGroup;
-  /** With the addresses that the nodes have found, once they have. */
-  private config: Config;
   private readonly warnings = new Set<string>();
 
   /** For `FEDFS_CONFIG`, on every host. */
@@ -32,7 +31,6 @@ export class Launch {
     private readonly plan: LaunchPlan,
     private readonly options: LaunchOptions,
   ) {
-    this.config = plan.config;
     this.group = new NodeGroup('start', plan, plan.config, this.folder, options);
   }
 
@@ -44,27 +42,29 @@ export class Launch {
     const aborted = new Promise<never>((_, reject) =>
       signal.addEventListener('abort', () => reject(signal.reason as Error)),
     );
-    await this.orStop(Promise.race([this.bringUp(), aborted]));
-    await this.orStop(this.group.stage(this.plan.stageIn, this.config, signal).then(() => signal.throwIfAborted()));
-    const [first] = this.group.nodes;
-    if (first && this.config.policies.some(({ immutable }) => immutable))
-      await this.orStop(Promise.race([first.checkPolicies().catch(() => undefined), aborted]));
+    await this.orStop(async () => {
+      await Promise.race([this.bringUp(), aborted]);
+      await this.group.stage(this.plan.stageIn, signal);
+      signal.throwIfAborted();
+      const [first] = this.group.nodes;
+      if (first && this.plan.config.policies.some(({ immutable }) => immutable))
+        await Promise.race([first.ask({ type: 'check-policies' }).catch(() => undefined), aborted]);
+    });
   }
 
   /** Only a mount needs one: the other front ends give errors once the nodes have gone. */
   startWatchdog(): Watchdog | undefined {
-    return this.config.nodes.some(({ mount }) => mount)
+    return this.plan.config.nodes.some(({ mount }) => mount)
       ? new Watchdog(this.group.children, this.configFile, this.options.log)
       : undefined;
   }
 
   /** Leaves the nodes running, for `down`. @throws SetupError, with nothing left running. */
-  async detach(): Promise<void> {
-    const record = async () => {
+  detach(): Promise<void> {
+    return this.orStop(() => {
       recordLaunch(this.folder, this.plan);
-      await this.group.detach();
-    };
-    await this.orStop(record());
+      return this.group.detach();
+    });
   }
 
   /**
@@ -74,29 +74,23 @@ export class Launch {
    */
   async finish(signal: AbortSignal): Promise<SetupError[]> {
     const { group } = this;
-    const [failures] = await Promise.all([
-      group.save(this.plan.stageOut, this.config, signal),
-      group.dropSilentHosts(),
-    ]);
-    const lostMounts = await group.clearMounts(this.config);
-    if (lostMounts.length > 0) {
-      const cause = `${listed('Mount', lostMounts)} stopped working while the command ran`;
+    const [failures] = await Promise.all([group.save(this.plan.stageOut, signal), group.dropSilentHosts()]);
+    const distrust = (cause: string) =>
       failures.push(new SetupError(`${cause}; check the command's results before you use them.`));
-    }
-    if (!(await group.isWhole(this.config))) {
-      const cause = 'Lost nodes took the majority, or the only copy of some files, out of reach';
-      failures.push(new SetupError(`${cause}; check the command's results before you use them.`));
-    }
-    failures.push(...(await group.stopAll(this.config)));
+    const lostMounts = await group.clearMounts();
+    if (lostMounts.length > 0) distrust(`${listed('Mount', lostMounts)} stopped working while the command ran`);
+    if (!(await group.isWhole()))
+      distrust('Lost nodes took the majority, or the only copy of some files, out of reach');
+    failures.push(...(await group.stopAll()));
     leaveFolder(this.folder);
     return failures;
   }
 
-  private async orStop(work: Promise<void>): Promise<void> {
+  private async orStop(work: () => Promise<void>): Promise<void> {
     try {
-      await work;
+      await work();
     } catch (error) {
-      await this.group.stop(this.config);
+      await this.group.stop();
       leaveFolder(this.folder);
       throw error;
     }
@@ -104,18 +98,18 @@ export class Launch {
 
   private async bringUp(): Promise<void> {
     const { group } = this;
-    const witnessListens = group.witness?.listen(this.assignment);
+    const witnessListens = group.witness && this.listen(group.witness);
     witnessListens?.catch(() => undefined);
-    const config = (this.config = { ...this.plan.config, nodes: await this.listenAll() });
+    const config = (group.config = { ...this.plan.config, nodes: await this.listenAll() });
     if (group.isEnding) return;
     saveConfig(this.folder, config);
     const order = startOrderOf(config);
-    await Promise.all(group.nodes.map((node) => node.start(order)));
-    if (witnessListens) await this.awaitWitness(witnessListens.then(() => group.witness?.start(order)));
+    await Promise.all(group.nodes.map((node) => node.ask(order)));
+    if (witnessListens) await this.awaitWitness(witnessListens.then(() => group.witness?.ask(order)));
     for (const node of group.nodes) void node.ended.then((failure) => this.reportLoss(failure));
   }
 
-  private async awaitWitness(started: Promise<void>): Promise<void> {
+  private async awaitWitness(started: Promise<unknown>): Promise<void> {
     if (await succeedsWithin(systemClock, this.group.patienceMs, started)) return;
     const remedy = 'launch from a host on their network';
     if (!this.group.isEnding)
@@ -125,16 +119,17 @@ export class Launch {
       );
   }
 
-  private get assignment() {
-    return { transport: this.config.transport, logLevel: this.options.logLevel, folder: this.folder };
+  private listen(node: LaunchedNode) {
+    const { transport } = this.plan.config;
+    return node.ask({ type: 'listen', ...node.spec, transport, logLevel: this.options.logLevel, folder: this.folder });
   }
 
   private async listenAll(): Promise<Config['nodes']> {
-    const { startTimeoutMs } = this.config;
+    const { startTimeoutMs } = this.plan.config;
     const silent = new Set(this.group.nodes.map((node) => node.name));
     const listening = Promise.all(
       this.group.nodes.map(async (launched) => {
-        const address = await launched.listen(this.assignment);
+        const { address } = await this.listen(launched);
         silent.delete(launched.name);
         return { ...launched.spec.node, address };
       }),

@@ -1,31 +1,21 @@
-import type { Config } from '../../config/config';
-import type { Address } from '../../base/host/address';
 import { ConfigError, SetupError } from '../../base/errors';
 import type { Log } from '../../base/log';
-import type { ProcessId } from '../../base/host/processes';
 import type { StagingChannel } from '../staging/protocol';
-import type { NodeChannel } from './launcher';
-import type { NodeAssignment, NodeOrder, NodeReport, NodeSpec } from './protocol';
+import type { NodeChannel, NodeOrder, NodeReport, NodeSpec } from './protocol';
 
 type Answer<Type extends NodeReport['type']> = NodeReport & { readonly type: Type };
+type AnsweredOrder = NodeOrder & { readonly type: NodeReport['type'] };
 
 // A connection to an agent sends an order once for all its nodes if each is given the same object.
-const DETACH: NodeOrder = { type: 'detach' };
-const RELEASE: NodeOrder = { type: 'release' };
-const FLUSH: NodeOrder = { type: 'flush' };
 const STOP: NodeOrder = { type: 'stop' };
 
-export function startOrderOf({ secret, ...config }: Config): NodeOrder {
-  return { type: 'start', config, secretBase64: Buffer.from(secret).toString('base64') };
-}
-
-/** The launcher's end of one node's process. Each step fails with `SetupError` if the process ends instead. */
+/** The launcher's end of one node's process. */
 export class LaunchedNode {
   /** Resolves when the process is gone: with why, unless it stopped cleanly. */
   readonly ended: Promise<SetupError | undefined>;
+  readonly tell: NodeChannel;
   hasEnded = false;
   private failure: SetupError | undefined;
-  private readonly tell: NodeChannel;
   private readonly awaited = new Map<NodeReport['type'], (report: NodeReport) => void>();
 
   constructor(
@@ -46,36 +36,15 @@ export class LaunchedNode {
     return this.spec.node.name;
   }
 
-  async listen(assignment: Omit<NodeAssignment, keyof NodeSpec>): Promise<Address> {
-    return (await this.ask({ type: 'listen', ...this.spec, ...assignment }, 'listening')).address;
-  }
-
-  async start(order: NodeOrder): Promise<void> {
-    await this.ask(order, 'ready');
-  }
-
-  /** From now on the node outlives its launcher. It stops when the process `anchor` ends. */
-  async detach(anchor?: ProcessId): Promise<void> {
-    await this.ask(anchor ? { type: 'detach', anchor } : DETACH, 'detached');
-  }
-
-  release(): void {
-    this.tell(RELEASE);
-  }
-
-  /** Has it warn of the policies that cover nothing. */
-  async checkPolicies(): Promise<void> {
-    await this.ask({ type: 'check-policies' }, 'checked-policies');
-  }
-
-  /** Whether, as this node sees it, there is a majority and no file is out of reach. */
-  async isWhole(): Promise<boolean> {
-    return (await this.ask({ type: 'assess' }, 'assessed')).isWhole;
-  }
-
-  /** Has it stop the nodes that joined later, which no launcher holds. */
-  async dismissJoined(): Promise<void> {
-    await this.ask({ type: 'dismiss-joined' }, 'dismissed-joined');
+  /** Resolves with the node's answer. @throws SetupError if the process ends instead. */
+  ask<Order extends AnsweredOrder>(order: Order): Promise<Answer<Order['type']>> {
+    this.tell(order);
+    return new Promise((resolve, reject) => {
+      this.on<Order['type']>(order.type, resolve);
+      void this.ended.then((failure) =>
+        reject(failure ?? new SetupError(`Node "${this.name}" was stopped while it started; start it again.`)),
+      );
+    });
   }
 
   get stagingChannel(): StagingChannel {
@@ -85,11 +54,6 @@ export class LaunchedNode {
       listen: (onMessage) => this.on('staging', ({ message }) => onMessage(message)),
       ended: this.ended,
     };
-  }
-
-  /** Unmounts and stops NFS, while its store goes on serving. A failure shows when it stops. */
-  async flush(): Promise<void> {
-    await this.ask(FLUSH, 'flushed').catch(() => undefined);
   }
 
   async stop(limitMs: number): Promise<SetupError | undefined> {
@@ -103,16 +67,6 @@ export class LaunchedNode {
 
   private on<Type extends NodeReport['type']>(type: Type, listener: (answer: Answer<Type>) => void): void {
     this.awaited.set(type, listener as (report: NodeReport) => void);
-  }
-
-  private ask<Type extends NodeReport['type']>(order: NodeOrder, answer: Type): Promise<Answer<Type>> {
-    this.tell(order);
-    return new Promise((resolve, reject) => {
-      this.on<Type>(answer, resolve);
-      void this.ended.then((failure) =>
-        reject(failure ?? new SetupError(`Node "${this.name}" was stopped while it started; start it again.`)),
-      );
-    });
   }
 
   private hear(report: NodeReport): void {

@@ -3,8 +3,8 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import type { Readable, Writable } from 'node:stream';
 import { attachToNode } from './control';
-import type { LaunchMode, NodeChannel, Launcher } from './launcher';
-import { type NodeReport, type NodeSpec, receive, send } from './protocol';
+import { receive, send } from './protocol';
+import type { LaunchMode, NodeChannel, Launcher, NodeReport, NodeSpec } from './protocol';
 import { describeExit } from './signals';
 
 const MAX_EARLY_STARTS = 16;

@@ -4,11 +4,10 @@ import { mountSourceOf } from '../../config/mount-source';
 import { succeedsWithin, systemClock } from '../../base/clock';
 import { messageOf, SetupError } from '../../base/errors';
 import type { Log } from '../../base/log';
-import type { NodeSpec } from './protocol';
+import type { NodeSpec, LaunchMode, Launcher, LaunchRoute } from './protocol';
 import { JoinedNodeRegistry } from '../../node/joined/registry';
 import type { Transfer } from '../staging/transfer';
 import { LaunchedNode } from './launched-node';
-import type { LaunchMode, Launcher, LaunchRoute } from './launcher';
 import { clearMountsOf } from './mounts';
 import { type Installation, RemoteLauncher } from './remote/remote-launcher';
 
@@ -16,6 +15,11 @@ const FLUSH_LIMIT_MS = 60_000;
 const LEAST_PATIENCE_MS = 10_000;
 /** A question that any node can answer goes to this many, since one may be frozen or cut off. */
 const ASKED_NODES = 3;
+
+// One object each, so that a connection to an agent sends it once for all its nodes.
+const DETACH = { type: 'detach' } as const;
+const RELEASE = { type: 'release' } as const;
+const FLUSH = { type: 'flush' } as const;
 
 export interface NodeGroupOptions {
   readonly local: Launcher;
@@ -34,7 +38,8 @@ export class NodeGroup {
   constructor(
     launchMode: LaunchMode,
     { route, specs }: { readonly route: LaunchRoute; readonly specs: readonly NodeSpec[] },
-    private readonly timeouts: Pick<Config, 'failureTimeoutMs'>,
+    /** With the addresses that the nodes have found, once they have. */
+    public config: Config,
     folder: string,
     private readonly options: NodeGroupOptions,
   ) {
@@ -60,12 +65,12 @@ export class NodeGroup {
   }
 
   get patienceMs(): number {
-    return Math.max(2 * this.timeouts.failureTimeoutMs, LEAST_PATIENCE_MS);
+    return Math.max(2 * this.config.failureTimeoutMs, LEAST_PATIENCE_MS);
   }
 
   /** Long enough for every call under way to time out, and then for the mounts to flush. */
   private get stopLimitMs(): number {
-    return 4 * this.timeouts.failureTimeoutMs + FLUSH_LIMIT_MS;
+    return 4 * this.config.failureTimeoutMs + FLUSH_LIMIT_MS;
   }
 
   unheardHosts(): string[] {
@@ -78,22 +83,22 @@ export class NodeGroup {
   }
 
   /** @throws SetupError if anything was not copied, or the reason of `signal`. */
-  async stage(transfers: readonly Transfer[], config: Config, signal: AbortSignal): Promise<void> {
+  async stage(transfers: readonly Transfer[], signal: AbortSignal): Promise<void> {
     if (transfers.length === 0) return;
     const { stage } = await import('../staging/stage.js');
     const channels = this.running.map((node) => node.stagingChannel);
-    await stage(transfers, { config, channels, log: this.options.log, signal });
+    await stage(transfers, { config: this.config, channels, log: this.options.log, signal });
   }
 
   /**
    * Has mounts and NFS servers give up what they hold while every store still takes it, and then stages out.
    * @returns the failure of that, if any.
    */
-  async save(stageOut: readonly Transfer[], config: Config, signal: AbortSignal): Promise<SetupError[]> {
-    const frontEndNodes = this.running.filter(({ spec: { node } }) => node.mount ?? node.nfs);
-    await succeedsWithin(systemClock, this.stopLimitMs, Promise.all(frontEndNodes.map((node) => node.flush())));
+  async save(stageOut: readonly Transfer[], signal: AbortSignal): Promise<SetupError[]> {
+    const frontEnds = this.running.filter(({ spec: { node } }) => node.mount ?? node.nfs);
+    await succeedsWithin(systemClock, this.stopLimitMs, Promise.allSettled(frontEnds.map((node) => node.ask(FLUSH))));
     try {
-      await this.stage(stageOut, config, signal);
+      await this.stage(stageOut, signal);
       return [];
     } catch (error) {
       const remedy = "the files stay in the nodes' directories, so stage out again to resume";
@@ -104,42 +109,42 @@ export class NodeGroup {
   }
 
   /** Whether there is a majority, and no file is out of reach. */
-  async isWhole(config: Config): Promise<boolean> {
+  async isWhole(): Promise<boolean> {
     // All of its nodes may have died, and been started again by `join`.
-    if (this.running.length === 0 && new JoinedNodeRegistry(config).running().length > 0)
-      return (await import('../../node/joined/joined.js')).isComplete(config);
+    if (this.running.length === 0 && new JoinedNodeRegistry(this.config).running().length > 0)
+      return (await import('../../node/joined/joined.js')).isComplete(this.config);
     return this.askAny(async (node) => {
-      if (!(await node.isWhole())) throw new Error('not whole');
+      if (!(await node.ask({ type: 'assess' })).isWhole) throw new Error('not whole');
     });
   }
 
   /** Stops the nodes that joined later, and then its own. @returns the failures of those that did not stop cleanly. */
-  async stopAll(config: Config): Promise<SetupError[]> {
+  async stopAll(): Promise<SetupError[]> {
     this.isEnding = true;
     const failures = [];
     try {
       // The launcher may be outside the nodes' network, so it asks a node to do this, unless all of its own have left.
-      if (this.running.length === 0 || new JoinedNodeRegistry(config).hasNotes)
-        await (await import('../../node/joined/joined.js')).stopJoinedNodes(config);
-      else await this.askAny((node) => node.dismissJoined());
+      if (this.running.length === 0 || new JoinedNodeRegistry(this.config).hasNotes)
+        await (await import('../../node/joined/joined.js')).stopJoinedNodes(this.config);
+      else await this.askAny((node) => node.ask({ type: 'dismiss-joined' }));
     } catch (error) {
       failures.push(new SetupError(`A node that joined did not stop cleanly (${messageOf(error)}); see its log.`));
     }
-    return [...failures, ...(await this.stop(config))];
+    return [...failures, ...(await this.stop())];
   }
 
   /** Unmounts the mounts whose servers have gone, here and on the hosts in reach. @returns their paths. */
-  async clearMounts(config: Config): Promise<string[]> {
-    const source = mountSourceOf(config);
+  async clearMounts(): Promise<string[]> {
+    const source = mountSourceOf(this.config);
     // The hosts go first, since this may be one of them.
     const remote = (await this.remote?.clearMounts(source, this.patienceMs)) ?? [];
     return [...remote, ...(await clearMountsOf(source, this.options.log))];
   }
 
-  async stop(config: Config): Promise<SetupError[]> {
+  async stop(): Promise<SetupError[]> {
     this.isEnding = true;
     const failures = await Promise.all(this.running.map((node) => node.stop(this.stopLimitMs)));
-    await this.clearMounts(config);
+    await this.clearMounts();
     // The witness goes last, since the last node to flush may need its vote.
     await Promise.all([this.witness?.hasEnded === false && this.witness.stop(this.patienceMs), this.remote?.close()]);
     return failures.filter((failure) => failure !== undefined);
@@ -147,13 +152,13 @@ export class NodeGroup {
 
   async detach(): Promise<void> {
     // Slurm ends the nodes with their job, and knows nothing of the witness.
-    const witnessDetached = this.witness?.detach(this.remote?.step).catch(() => undefined);
-    await Promise.all([...this.nodes.map((node) => node.detach()), witnessDetached]);
-    for (const node of [...this.nodes, this.witness]) node?.release();
+    const witnessDetached = this.witness?.ask({ ...DETACH, anchor: this.remote?.step }).catch(() => undefined);
+    await Promise.all([...this.nodes.map((node) => node.ask(DETACH)), witnessDetached]);
+    for (const node of [...this.nodes, this.witness]) node?.tell(RELEASE);
     await this.remote?.close();
   }
 
-  private askAny(ask: (node: LaunchedNode) => Promise<void>): Promise<boolean> {
+  private askAny(ask: (node: LaunchedNode) => Promise<unknown>): Promise<boolean> {
     return succeedsWithin(systemClock, this.stopLimitMs, Promise.any(this.running.slice(0, ASKED_NODES).map(ask)));
   }
 }

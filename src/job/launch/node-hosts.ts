@@ -5,7 +5,7 @@ import { LOOPBACK } from '../../config/hosts';
 import { readLocalPath, splitDirFlag, type WrittenNode } from '../../config/nodes';
 import { ConfigError } from '../../base/errors';
 import { machineOf, readHosts } from './remote/host-list';
-import type { LaunchRoute } from './launcher';
+import type { LaunchRoute } from './protocol';
 import { currentAllocation } from './remote/slurm';
 
 const MAX_NAME_LENGTH = 64;
@@ -52,7 +52,10 @@ export function nodesOfFlags(dirs: readonly string[], { route, hosts }: HostSele
     throw new ConfigError('--launcher ssh has no hosts to start nodes on; give --hosts LIST or --hosts @FILE.');
   if (dirs.length * Math.max(hosts.length, 1) > MAX_NODES)
     throw new ConfigError(`There are more than ${MAX_NODES} nodes; give fewer hosts or directories.`);
-  const stores = dirs.map(storeOfFlag);
+  const stores = dirs.map(splitDirFlag).map(({ name: label, path }) => {
+    const field = flagField('--dir', path);
+    return { label, field, dir: readLocalPath(field) };
+  });
   return (hosts.length === 0 ? [undefined] : hosts).flatMap((host) =>
     stores.map(({ label, field, dir }, index) => {
       const node: NodeConfig = {
@@ -72,12 +75,6 @@ export function nodesOfFlags(dirs: readonly string[], { route, hosts }: HostSele
       .replaceAll(':', '-');
     return (suffix === undefined ? stem : `${stem.slice(0, MAX_NAME_LENGTH / 2)}-${suffix}`).slice(0, MAX_NAME_LENGTH);
   }
-}
-
-function storeOfFlag(flag: string) {
-  const { name: label, path } = splitDirFlag(flag);
-  const field = flagField('--dir', path);
-  return { label, field, dir: readLocalPath(field) };
 }
 
 /** A configuration's node runs on the host of its address, or else of its name. */

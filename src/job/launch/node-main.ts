@@ -10,23 +10,29 @@ import { ConfigError, messageOf } from '../../base/errors';
 import type { Log } from '../../base/log';
 import { nameThisProcess, isRunning, type ProcessId } from '../../base/host/processes';
 import { filteredLog, logLine } from '../../base/host/terminal';
+import { checkImmutablePaths } from '../../node/immutable-check';
+import type { Service } from '../../node/service';
 import { type StartOptions, startService, startWitness } from '../../node/start';
 import { createTransport } from '../../net/transport/create-transport';
+import { StagingHelper } from '../staging/helper';
 import { listenForOrders } from './control';
 import { fileIn, leaveFolder, saveConfig } from './folder';
 import { clearMountsOf } from './mounts';
 import { clusterHost } from './remote/network';
 import { type NodeAssignment, configIn, type NodeOrder, receive, type NodeReport, send } from './protocol';
-import { waitForOtherMounts, ServingNode } from './serving-node';
 
 const ANCHOR_POLL_MS = 500;
+const OTHER_MOUNTS_WAIT_MS = 2000;
+
+type ServiceOrder = 'check-policies' | 'assess' | 'dismiss-joined' | 'flush';
+type Serving = Readonly<{ service: Service; config: Config; staging: StagingHelper }>;
 
 const stopping = new AbortController();
 const stopRequested = new Promise<void>((resolve) => stopping.signal.addEventListener('abort', () => resolve()));
 let deliverConfig: (config: Config) => void;
 const configDelivered = new Promise<Config>((resolve) => (deliverConfig = resolve));
 let assignment: NodeAssignment | undefined;
-let serving: ServingNode | undefined;
+let serving: Serving | undefined;
 /** Whoever gives the orders: the launcher, then nobody, then `down`. */
 let launcher: Writable | undefined = process.stdout;
 let isDetached = false;
@@ -57,22 +63,18 @@ function ending(): 'federation' | 'node' | undefined {
 
 async function serve({ node, network, isWitness, transport: choice, logLevel, folder }: NodeAssignment): Promise<void> {
   const log = filteredLog(logLevel, report);
-  const transport = createTransport(
-    choice,
-    log,
-    configDelivered.then(({ secret }) => secret),
-  );
+  const secret = configDelivered.then((config) => config.secret);
+  const transport = createTransport(choice, log, secret);
   const host = network ? await clusterHost(network, choice, node.address.host) : node.address.host;
   const listener = await transport.listen({ ...node.address, host });
-  tell({ type: 'listening', address: listener.address });
+  tell({ type: 'listen', address: listener.address });
 
   const config = await Promise.race([configDelivered, stopRequested]);
   if (!config) return;
   const options = { log, signal: stopping.signal, bound: { transport, listener }, ending };
   try {
-    await (isWitness
-      ? serveAsWitness(config, listener.address, options)
-      : serveAsNode(config, node.name, folder, options));
+    if (isWitness) await serveAsWitness(config, listener.address, options);
+    else await serveAsNode(config, node.name, folder, options);
   } catch (error) {
     if (serving || !stopping.signal.aborted) throw error;
   }
@@ -80,11 +82,9 @@ async function serve({ node, network, isWitness, transport: choice, logLevel, fo
 
 async function serveAsWitness(config: Config, address: Address, options: StartOptions): Promise<void> {
   // The nodes log the same events, so the witness's are only for debugging.
-  const witness = await startWitness(config, address, {
-    ...options,
-    log: (_, message) => options.log?.('debug', message),
-  });
-  tell({ type: 'ready' });
+  const log: Log = (_, message) => options.log?.('debug', message);
+  const witness = await startWitness(config, address, { ...options, log });
+  tell({ type: 'start' });
   await stopRequested;
   if (!isToldToStop) await waitForOtherMounts(config);
   await witness.close();
@@ -93,26 +93,46 @@ async function serveAsWitness(config: Config, address: Address, options: StartOp
 async function serveAsNode(config: Config, name: string, folder: string, options: StartOptions): Promise<void> {
   saveConfig(folder, config);
   const service = await startService(config, name, options);
-  serving = new ServingNode(service, config, name, report, (message) => tell({ type: 'staging', message }));
-  tell({ type: 'ready' });
+  const staging = new StagingHelper(config, name, (message) => tell({ type: 'staging', message }));
+  serving = { service, config, staging };
+  tell({ type: 'start' });
   await Promise.race([stopRequested, service.dismissed]);
-  await serving.staging.close();
+  await staging.close();
   if (stopping.signal.aborted && !isToldToStop) {
-    await serving.flush();
+    await flush(service);
     await waitForOtherMounts(config, name);
     // With the launcher gone, nobody else would stop the nodes that joined later.
-    if (!isDetached) await serving.dismissJoined();
+    if (!isDetached) await dismissJoined(service);
   }
   await service.close();
   // A launcher on this machine that has gone has taken the federation with it.
   if (!launcher && !isDetached && assignment?.host === undefined) await clearMountsOf(mountSourceOf(config), report);
 }
 
+async function flush(service: Service): Promise<void> {
+  // Closing the service fails in the same way, and that is reported.
+  await service.stopFrontEnds().catch(() => undefined);
+}
+
+/** With no launcher to say when every mount has flushed, a node stays a little: the others need its vote and store. */
+async function waitForOtherMounts({ nodes }: Config, ownName?: string): Promise<void> {
+  if (nodes.some(({ name, mount, nfs }) => name !== ownName && (mount ?? nfs)))
+    await sleep(systemClock, OTHER_MOUNTS_WAIT_MS);
+}
+
+async function dismissJoined(service: Service): Promise<void> {
+  try {
+    await service.stopNode(...service.members().flatMap(({ id, isListed }) => (isListed ? [] : id)));
+  } catch (error) {
+    report('error', `Cannot stop the nodes that joined (${messageOf(error)}); end their processes yourself.`);
+  }
+}
+
 async function detach({ folder, node }: NodeAssignment, anchor: ProcessId | undefined): Promise<void> {
   logFd = openSync(fileIn(folder, 'log'), 'a', 0o600);
   await listenForOrders(folder, node.name, obeyOver);
   isDetached = true;
-  tell({ type: 'detached' });
+  tell({ type: 'detach' });
   if (!anchor) return;
   while (isRunning(anchor)) await sleep(systemClock, ANCHOR_POLL_MS);
   leaveFolder(folder);
@@ -142,6 +162,13 @@ function exit(status: number, lastReport: NodeReport): void {
   else process.exit(status);
 }
 
+async function answer(type: ServiceOrder, { service, config }: Serving): Promise<NodeReport> {
+  if (type === 'assess') return { type, isWhole: (await service.status().catch(() => undefined))?.complete ?? false };
+  if (type === 'check-policies') await checkImmutablePaths(service.fileSystem(), config, report);
+  else await (type === 'flush' ? flush(service) : dismissJoined(service));
+  return { type };
+}
+
 function obey(order: NodeOrder): void {
   switch (order.type) {
     case 'listen':
@@ -159,17 +186,11 @@ function obey(order: NodeOrder): void {
       serving?.staging.receive(order.message);
       break;
     case 'check-policies':
-      void serving?.checkPolicies().then(() => tell({ type: 'checked-policies' }));
-      break;
     case 'assess':
-      void serving?.isWhole().then((isWhole) => tell({ type: 'assessed', isWhole }));
-      break;
     case 'dismiss-joined':
-      void serving?.dismissJoined().then(() => tell({ type: 'dismissed-joined' }));
-      break;
     case 'flush':
-      isEnding = true;
-      void serving?.flush().then(() => tell({ type: 'flushed' }));
+      if (order.type === 'flush') isEnding = true;
+      if (serving) void answer(order.type, serving).then(tell);
       break;
     case 'stop':
       isToldToStop = isEnding = true;

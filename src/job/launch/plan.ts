@@ -11,9 +11,8 @@ import { withImmutable } from '../../config/read-policies';
 import { readSecret } from '../../config/secret';
 import { readSettings } from '../../config/settings';
 import { describeError, ConfigError } from '../../base/errors';
-import type { NodeSpec } from './protocol';
+import type { NodeSpec, LaunchRoute } from './protocol';
 import { parseTransfer, type Transfer } from '../staging/transfer';
-import type { LaunchRoute } from './launcher';
 import { listeningHost } from './remote/network';
 import { hostSelectionOf, nodesOfFlags, type HostedNode, assignHosts } from './node-hosts';
 
@@ -55,10 +54,8 @@ export function planOf(flags: LaunchFlags): LaunchPlan {
     if (flags[key] !== undefined) fields[key] = flagField(`--${key}`, flags[key]);
   }
   const settings = readSettings(fields);
-  const policies = withImmutable(
-    settings.policies,
-    (flags.immutable ?? []).map((path) => flagField('--immutable', path)),
-  );
+  const immutable = (flags.immutable ?? []).map((path) => flagField('--immutable', path));
+  const policies = withImmutable(settings.policies, immutable);
   const fileNodes = fields.nodes && !flags.dir ? readNodes(fields.nodes, true) : [];
   if (!flags.dir && fileNodes.length === 0)
     throw new ConfigError('There are no nodes to start; give --dir PATH once for each, or --config FILE.');
@@ -87,12 +84,13 @@ function specsOf(nodes: readonly HostedNode[], interfaceName: string | undefined
   }));
   const [first] = specs;
   if (!first || (specs.length === 1 && first.host === undefined)) return specs;
+  const isLocal = first.host === undefined;
   const node = {
     name: WITNESS_NAME,
-    address: { host: first.host === undefined ? first.node.address.host : hostname(), port: 0 },
+    address: { host: isLocal ? first.node.address.host : hostname(), port: 0 },
     dir: '',
   };
-  return [...specs, { node, network: first.host === undefined ? undefined : network, isWitness: true }];
+  return [...specs, { node, network: isLocal ? undefined : network, isWitness: true }];
 }
 
 function withHost(nodes: readonly HostedNode[], chooseHost: () => string): HostedNode[] {
@@ -145,10 +143,8 @@ function secretIn(field: Field): Uint8Array {
     if (!lstatSync(path, { throwIfNoEntry: false }))
       writeFileSync(path, randomBytes(SECRET_BYTES), { mode: 0o600, flag: 'wx' });
   } catch (error) {
-    field.fail(
-      `the secret file ${path} cannot be made: ${describeError(error)}`,
-      'remove secretFile to get a temporary one',
-    );
+    const cause = `the secret file ${path} cannot be made: ${describeError(error)}`;
+    field.fail(cause, 'remove secretFile to get a temporary one');
   }
   return readSecret(field);
 }

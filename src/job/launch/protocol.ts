@@ -1,5 +1,6 @@
 // A launcher and a node talk in lines of JSON on the node's standard streams, which ssh and srun carry as well as a pipe
 // does. So no port is fixed in advance, and the secret is in no argument or variable.
+import type { ChildProcess } from 'node:child_process';
 import type { Readable, Writable } from 'node:stream';
 import type { Config, NodeConfig, TransportChoice } from '../../config/config';
 import type { Address } from '../../base/host/address';
@@ -33,21 +34,54 @@ export type NodeOrder =
   | ({ readonly type: 'listen' } & NodeAssignment)
   | { readonly type: 'start'; readonly config: Omit<Config, 'secret'>; readonly secretBase64: string }
   | { readonly type: 'staging'; readonly message: unknown }
-  // With `anchor`, it stops by itself once that process has ended.
+  // From now on it outlives its launcher. With `anchor`, it stops by itself once that process has ended.
   | { readonly type: 'detach'; readonly anchor?: ProcessId | undefined }
-  | { readonly type: 'check-policies' | 'assess' | 'dismiss-joined' | 'flush' | 'stop' }
+  // It warns of the policies that cover nothing.
+  | { readonly type: 'check-policies' }
+  // It says whether, as it sees it, there is a majority and no file is out of reach.
+  | { readonly type: 'assess' }
+  // It stops the nodes that joined later, which no launcher holds.
+  | { readonly type: 'dismiss-joined' }
+  // On `flush` it unmounts and stops NFS, while its store goes on serving. A failure shows when it stops.
+  | { readonly type: 'flush' | 'stop' }
   // The channel itself obeys these. After `release`, neither process keeps the other alive.
   | { readonly type: 'release' | 'kill' };
 
+/** The answer to an order has the order's type. */
 export type NodeReport =
-  | { readonly type: 'listening'; readonly address: Address }
-  | { readonly type: 'ready' | 'checked-policies' | 'detached' | 'flushed' | 'dismissed-joined' | 'stopped' }
-  | { readonly type: 'assessed'; readonly isWhole: boolean }
+  | { readonly type: 'listen'; readonly address: Address }
+  | { readonly type: 'start' | 'check-policies' | 'detach' | 'flush' | 'dismiss-joined' | 'stopped' }
+  | { readonly type: 'assess'; readonly isWhole: boolean }
   | { readonly type: 'staging'; readonly message: unknown }
   | { readonly type: 'failed'; readonly message: string; readonly isUsersFault: boolean }
   | { readonly type: 'log'; readonly level: LogLevel; readonly message: string }
   // The channel's last word. `failure` is a sentence, unless the node stopped cleanly.
   | { readonly type: 'ended'; readonly failure?: string | undefined };
+
+export const LAUNCHER_KINDS = ['local', 'ssh', 'slurm'] as const;
+
+/** How the hosts are reached. */
+export type LaunchRoute = { readonly kind: 'local' | 'ssh' } | { readonly kind: 'slurm'; readonly jobId: string };
+
+/** Gives one node its orders. */
+export type NodeChannel = (order: NodeOrder) => void;
+
+/** `up` and `run` start nodes, and `down` attaches to those that `up` left. */
+export type LaunchMode = 'start' | 'attach';
+
+/** All that differs between ways to launch. */
+export interface Launcher {
+  /** The processes that it has started on this host. */
+  readonly children: readonly ChildProcess[];
+  /** `hear` is called only after this has returned, and last with `ended`. */
+  open(launchMode: LaunchMode, spec: NodeSpec, folder: string, hear: (report: NodeReport) => void): NodeChannel;
+  /** Call it once every channel has ended or been released. */
+  close(): Promise<void>;
+}
+
+export function startOrderOf({ secret, ...config }: Config): Extract<NodeOrder, { type: 'start' }> {
+  return { type: 'start', config, secretBase64: Buffer.from(secret).toString('base64') };
+}
 
 export function configIn({ config, secretBase64 }: Extract<NodeOrder, { type: 'start' }>): Config {
   return { ...config, secret: Buffer.from(secretBase64, 'base64') };

@@ -1,4 +1,4 @@
-import { type ChildProcess, type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { succeedsWithin, systemClock } from '../../../base/clock';
 import { describeError } from '../../../base/errors';
@@ -6,8 +6,8 @@ import type { Log } from '../../../base/log';
 import { identify, type ProcessId } from '../../../base/host/processes';
 import { type RemoteShell, NOT_INSTALLED } from './remote-shell';
 import { listed } from './host-list';
-import type { LaunchMode, NodeChannel, Launcher } from '../launcher';
-import { type NodeOrder, type NodeReport, type NodeSpec, receiveLines, send } from '../protocol';
+import { receiveLines, send } from '../protocol';
+import type { LaunchMode, NodeChannel, NodeOrder, NodeReport, NodeSpec } from '../protocol';
 import { type FromAgent, joinPieces, type ToAgent } from './relay';
 import { describeExit } from '../signals';
 
@@ -18,17 +18,12 @@ const EXIT_LIMIT_AFTER_SILENCE_MS = 2000;
 const KEPT_STDERR_LINES = 3;
 const INSTALL_REMEDY = 'install FedFS and Node there, at the same paths as here or on PATH';
 
-interface Listener {
-  readonly host: string;
-  readonly hear: (report: NodeReport) => void;
-}
-
 /** One running ssh or srun, and the channels to the nodes that go through it. */
-export class AgentConnection implements Launcher {
-  private readonly child: ChildProcessWithoutNullStreams;
+export class AgentConnection {
+  readonly child: ChildProcessWithoutNullStreams;
   private readonly exited: Promise<unknown>;
   /** By node, until it has ended. */
-  private readonly listeners = new Map<string, Listener>();
+  private readonly listeners = new Map<string, { host: string; hear: (report: NodeReport) => void }>();
   private readonly stderrLines: string[] = [];
   /** Hosts whose agents have yet to speak. Until none is left, messages wait in `held`. */
   readonly unheard: Set<string>;
@@ -42,7 +37,7 @@ export class AgentConnection implements Launcher {
   private isReleased = false;
 
   constructor(
-    private readonly shell: RemoteShell,
+    readonly shell: RemoteShell,
     private readonly version: string,
     private readonly log: Log,
   ) {
@@ -57,10 +52,6 @@ export class AgentConnection implements Launcher {
     this.listeners.set(node.name, { host, hear });
     this.send({ type: 'open', slurmHost: this.shell.program === 'srun' ? host : undefined, launchMode, spec, folder });
     return (order) => this.order(node.name, order);
-  }
-
-  get children(): ChildProcess[] {
-    return [this.child];
   }
 
   get step(): ProcessId | undefined {

@@ -4,10 +4,9 @@ import { messageOf } from '../../../base/errors';
 import { silentLog } from '../../../base/log';
 import { nameThisProcess } from '../../../base/host/processes';
 import { leaveFolder, mirrorFolder } from '../folder';
-import type { NodeChannel } from '../launcher';
+import { type NodeChannel, configIn, receive, type NodeReport } from '../protocol';
 import { LocalLauncher } from '../local-launcher';
 import { clearMountsOf, hasDeadMounts } from '../mounts';
-import { configIn, receive, type NodeReport } from '../protocol';
 import { type FromAgent, sendInPieces, type ToAgent } from './relay';
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;

@@ -1,7 +1,6 @@
 // What a launcher and the agent on each host say to each other. They pass on orders and reports, unread.
 import type { Writable } from 'node:stream';
-import type { LaunchMode } from '../launcher';
-import type { NodeOrder, NodeReport, NodeSpec } from '../protocol';
+import type { LaunchMode, NodeOrder, NodeReport, NodeSpec } from '../protocol';
 import { orUndefined } from '../../../base/errors';
 
 /** The word after `fedfs` that runs an agent. Users never type it. */

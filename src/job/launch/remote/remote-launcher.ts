@@ -5,12 +5,10 @@ import assert from 'node:assert';
 import type { ChildProcess } from 'node:child_process';
 import type { Log } from '../../../base/log';
 import type { ProcessId } from '../../../base/host/processes';
-import { agentWords, type RemoteShell } from './remote-shell';
-import type { LaunchMode, NodeChannel, Launcher, LaunchRoute } from '../launcher';
+import { agentWords, sshShell } from './remote-shell';
+import type { LaunchMode, NodeChannel, Launcher, LaunchRoute, NodeReport, NodeSpec } from '../protocol';
 import { AgentConnection } from './agent-connection';
-import type { NodeReport, NodeSpec } from '../protocol';
 import { srunShell } from './slurm';
-import { sshShell } from './ssh';
 
 /** This copy of FedFS, which the hosts must match. */
 export interface Installation {
@@ -20,19 +18,17 @@ export interface Installation {
 
 /** Reaches nodes through an agent on each host, by ssh or srun. */
 export class RemoteLauncher implements Launcher {
-  private readonly connections: AgentConnection[] = [];
+  private readonly connections: readonly AgentConnection[];
   private readonly byHost = new Map<string, AgentConnection>();
 
   constructor(route: LaunchRoute, specs: readonly NodeSpec[], { mainFile, version }: Installation, log: Log) {
     const hosts = [...new Set(specs.flatMap(({ host }) => host ?? []))];
     const agent = agentWords(mainFile);
-    const shells: RemoteShell[] =
+    const shells =
       route.kind === 'slurm' ? [srunShell(route.jobId, hosts, agent)] : hosts.map((host) => sshShell(host, agent));
-    for (const shell of shells) {
-      const connection = new AgentConnection(shell, version, log);
-      this.connections.push(connection);
-      for (const host of shell.hosts) this.byHost.set(host, connection);
-    }
+    this.connections = shells.map((shell) => new AgentConnection(shell, version, log));
+    for (const connection of this.connections)
+      for (const host of connection.shell.hosts) this.byHost.set(host, connection);
   }
 
   open(launchMode: LaunchMode, spec: NodeSpec, folder: string, hear: (report: NodeReport) => void): NodeChannel {
@@ -42,7 +38,7 @@ export class RemoteLauncher implements Launcher {
   }
 
   get children(): ChildProcess[] {
-    return this.connections.flatMap(({ children }) => children);
+    return this.connections.map(({ child }) => child);
   }
 
   /** The srun that lasts as long as the nodes. */

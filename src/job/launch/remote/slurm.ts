@@ -26,13 +26,8 @@ const STEP_OPTIONS = [
   '--job-name=fedfs',
 ];
 
-interface Allocation {
-  readonly jobId: string;
-  hosts(): string[];
-}
-
 /** The Slurm job that this process is in, if any. */
-export function currentAllocation(): Allocation | undefined {
+export function currentAllocation(): { jobId: string; hosts(): string[] } | undefined {
   const { SLURM_JOB_ID: jobId, SLURM_JOB_NODELIST: list } = process.env;
   if (!jobId || !list) return undefined;
   return { jobId, hosts: () => expandHosts(list, flagField('SLURM_JOB_NODELIST', list)) };
