@@ -108,3 +108,16 @@ export function inParallel<T>(
   };
   return allFinished(Array.from({ length: limit }, worker));
 }
+
+/** Closes a file, a connection or the like after `use`, however that ends. */
+export async function using<Resource extends { close(): Promise<unknown> }, T>(
+  opening: Resource | Promise<Resource>,
+  use: (resource: Resource) => Promise<T>,
+): Promise<T> {
+  const resource = await opening;
+  try {
+    return await use(resource);
+  } finally {
+    await resource.close();
+  }
+}

@@ -1,5 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { type Bytes, toEscapedText } from '../base/path';
+import { ConfigError } from '../base/errors';
+import type { LogLevel } from '../base/log';
 
 /** As `toEscapedText` gives them. Node has replaced the bytes that are not UTF-8, but the kernel still has them. */
 export function argumentsOfProcess(): string[] {
@@ -13,4 +15,19 @@ export function argumentsOfProcess(): string[] {
 export function lastNameOf(argument: string): string | undefined {
   const name = argument.split('/').findLast((part) => part !== '');
   return name === '.' || name === '..' ? undefined : name;
+}
+
+export interface CommonOptions {
+  readonly config?: string;
+  readonly node?: string;
+  readonly json?: boolean;
+  readonly logLevel?: LogLevel;
+}
+
+export function configFileOf(options: CommonOptions): string {
+  const file = options.config ?? process.env.FEDFS_CONFIG;
+  if (file) return file;
+  throw new ConfigError(
+    'No federation is named; give --config FILE, or set FEDFS_CONFIG as "fedfs up" and "fedfs run" do.',
+  );
 }

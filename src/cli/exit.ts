@@ -16,6 +16,10 @@ export function printError(message: string): void {
   process.stderr.write(`${process.stderr.isTTY ? '\r\x1b[K' : ''}fedfs: ${printable(message)}\n`);
 }
 
+export function printWarning(message: string): void {
+  printError(`warning: ${message}`);
+}
+
 /** Prints why a command ended. @returns its exit status. */
 export function reportFailure(error: unknown): number {
   if (error instanceof QuietExit) return error.status;
@@ -25,14 +29,11 @@ export function reportFailure(error: unknown): number {
   return error instanceof ConfigError ? EXIT.usage : EXIT.failed;
 }
 
-interface Interruption {
-  /** Its reason is a `QuietExit` with the status that the signal would have given. */
-  readonly signal: AbortSignal;
-  readonly happened: Promise<void>;
-}
-
-/** Catches the signals that ask a process to end. With `once`, a second one ends it on the spot. */
-export function catchInterruption(listen: 'on' | 'once'): Interruption {
+/**
+ * Catches the signals that ask a process to end. With `once`, a second one ends it on the spot.
+ * The reason of `signal` is a `QuietExit` with the status that the signal would have given.
+ */
+export function catchInterruption(listen: 'on' | 'once'): { signal: AbortSignal; happened: Promise<void> } {
   const controller = new AbortController();
   for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
     process[listen](name, () => controller.abort(new QuietExit(statusOfSignal(name))));

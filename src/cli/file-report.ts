@@ -1,5 +1,5 @@
 import type { Tree } from '../frontends/library/tree';
-import { type Attributes, type FileType, typeOf } from '../base/files/attributes';
+import { type Attributes, typeOf } from '../base/files/attributes';
 import { type Path, toEscapedText } from '../base/path';
 import { formatExactTime } from './format';
 
@@ -9,15 +9,6 @@ export interface Examined {
   readonly target: string | undefined;
 }
 
-interface FileReport extends Pick<Attributes, 'size' | 'blocks' | 'mode' | 'nlink' | 'uid' | 'gid' | 'ino'> {
-  readonly path: string;
-  readonly type: FileType;
-  readonly target: string | undefined;
-  readonly atime: string;
-  readonly mtime: string;
-  readonly ctime: string;
-}
-
 export async function examine(fileSystem: Tree, path: Path): Promise<Examined> {
   const attributes = await fileSystem.stat(path);
   const isLink = typeOf(attributes.mode) === 'symlink';
@@ -25,7 +16,7 @@ export async function examine(fileSystem: Tree, path: Path): Promise<Examined> {
 }
 
 /** What `stat --json` and `ls -l --json` print. */
-export function reportOf(path: Path, { attributes, target }: Examined): FileReport {
+export function reportOf(path: Path, { attributes, target }: Examined) {
   const { size, blocks, mode, nlink, uid, gid, ino } = attributes;
   return {
     path: toEscapedText(path),

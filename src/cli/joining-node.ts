@@ -8,7 +8,6 @@ import { flagField } from '../config/field';
 import { thisHostTest } from '../config/hosts';
 import { checkNodes, NODE_NAME, readLocalPath, readNodeAddress, splitDirFlag } from '../config/nodes';
 import { realPathOf } from '../config/real-path';
-import type { Address } from '../base/host/address';
 import { describeError, ConfigError } from '../base/errors';
 import type { Member } from '../cluster/membership';
 import { JoinedNodeRegistry } from '../node/joined/registry';
@@ -55,19 +54,13 @@ export async function joiningNode(
   const address = fields.address
     ? readNodeAddress(fields.address, true)
     : (former?.address ?? { host: neighbours[0]?.address.host ?? (await hostFacing(others, alive)), port: 0 });
-  const node = {
-    ...frontEndsOf(flags, [new JoinedNodeRegistry(config).nodeNamed(name), ...config.nodes]),
-    name,
-    address,
-    dir,
-  };
+  const frontEnds = frontEndsOf(flags, [new JoinedNodeRegistry(config).nodeNamed(name), ...config.nodes]);
+  const node = { ...frontEnds, name, address, dir };
   const listed = new Map(config.nodes.map((each) => [each.name, each]));
-  const present = others.map((member) => ({ node: { ...listed.get(member.name), ...member }, fields: {} }));
   // `checkNodes` blames the later of two nodes or the inner of two directories, so either needs a flag to blame.
-  checkNodes([
-    ...present.map((each) => ({ ...each, fields: { dir: fields.dir, mount: fields.dir } })),
-    { node, fields },
-  ]);
+  const blamed = { dir: fields.dir, mount: fields.dir };
+  const present = others.map((member) => ({ node: { ...listed.get(member.name), ...member }, fields: blamed }));
+  checkNodes([...present, { node, fields }]);
   return node;
 }
 
@@ -99,7 +92,7 @@ function newName(members: readonly Member[], isFirstOnHost: boolean): string {
 
 /** This host's address on the route to the nodes. Connecting a datagram socket chooses it, and sends nothing. */
 async function hostFacing(members: readonly Member[], alive: readonly string[]): Promise<string> {
-  const target: Address | undefined = (members.find(({ name }) => alive.includes(name)) ?? members[0])?.address;
+  const target = (members.find(({ name }) => alive.includes(name)) ?? members[0])?.address;
   let socket;
   try {
     const { address, family } = await lookup(target?.host ?? '');

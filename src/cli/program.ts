@@ -35,6 +35,7 @@ const COMMON_OPTIONS = {
   logLevel: () => new Option('--log-level <level>', 'how much to log on stderr').choices(LOG_LEVELS),
 };
 type CommonKey = keyof typeof COMMON_OPTIONS;
+const CONFIGURED: CommonKey[] = ['config', 'logLevel'];
 const CLIENT: CommonKey[] = ['config', 'node', 'logLevel'];
 const REPORT: CommonKey[] = ['json', ...CLIENT];
 
@@ -48,67 +49,57 @@ class CommandWithExamples extends Command {
   }
 }
 
-class Program {
-  private status: number = EXIT.ok;
-  private helpHint = 'fedfs --help';
-  private readonly root = new CommandWithExamples('fedfs')
-    .description('One file tree from the directories already on your nodes, for the length of a job.')
-    .version((requireHere('../../package.json') as { version: string }).version)
-    .enablePositionalOptions()
-    .exitOverride()
-    .configureOutput({ outputError: (text) => this.printUsageError(text) })
-    .hook('preSubcommand', (_, command) => void (this.helpHint = `fedfs help ${command.name()}`))
-    .examples(
-      'fedfs run --dir /disk1/data --dir /disk2/data --mount /tmp/fed -- python train.py /tmp/fed',
-      'eval "$(fedfs up --dir /disk1/data --dir /disk2/data)"; fedfs ls -l /; fedfs down',
-      'fedfs help put',
-    )
-    .addHelpText(
-      'after',
-      '\nExit status: 0; 1 failed; 2 wrong usage or configuration; 3 answered, but a node is lost.',
-    );
+let status: number = EXIT.ok;
+let helpHint = 'fedfs --help';
 
-  constructor() {
-    for (const option of Object.values(COMMON_OPTIONS)) this.root.addOption(option().hideHelp());
-    this.root.command('__complete [words...]', { hidden: true }).action(async (words: string[]) => {
-      this.status = await load('completion').complete(this.root, words);
-    });
-  }
+const root = new CommandWithExamples('fedfs')
+  .description('One file tree from the directories already on your nodes, for the length of a job.')
+  .version((requireHere('../../package.json') as { version: string }).version)
+  .enablePositionalOptions()
+  .exitOverride()
+  .configureOutput({ outputError: printUsageError })
+  .hook('preSubcommand', (_, command) => void (helpHint = `fedfs help ${command.name()}`))
+  .examples(
+    'fedfs run --dir /disk1/data --dir /disk2/data --mount /tmp/fed -- python train.py /tmp/fed',
+    'eval "$(fedfs up --dir /disk1/data --dir /disk2/data)"; fedfs ls -l /; fedfs down',
+    'fedfs help put',
+  )
+  .addHelpText('after', '\nExit status: 0; 1 failed; 2 wrong usage or configuration; 3 answered, but a node is lost.');
+for (const option of Object.values(COMMON_OPTIONS)) root.addOption(option().hideHelp());
+root
+  .command('__complete [words...]', { hidden: true })
+  .action((words: string[]) => load('completion').complete(root, words));
 
-  /** `handler` gets the command's arguments, then its options, and gives the exit status. */
-  add(
-    syntax: string,
-    description: string,
-    common: CommonKey[],
-    handler: () => (...args: never[]) => Promise<number>,
-  ): CommandWithExamples {
-    const command = this.root.command(syntax).description(description);
-    for (const key of common) command.addOption(COMMON_OPTIONS[key]());
-    return command.action(async () => {
-      this.status = await handler()(
-        ...([...(command.processedArgs as unknown[]), command.optsWithGlobals()] as never[]),
-      );
-    });
+/** @returns the exit status. It prints any failure itself. */
+export async function runProgram(args: readonly string[]): Promise<number> {
+  try {
+    await root.parseAsync(args, { from: 'user' });
+    return status;
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
+    return reportFailure(error);
   }
+}
 
-  async run(args: readonly string[]): Promise<number> {
-    try {
-      await this.root.parseAsync(args, { from: 'user' });
-      return this.status;
-    } catch (error) {
-      if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
-      return reportFailure(error);
-    }
-  }
+function printUsageError(text: string): void {
+  const cause = text
+    .trim()
+    .replace(/^error: |\.$/g, '')
+    .replace('\n(Did', ' (did')
+    .replace(/\. (\w)/g, (_, first: string) => `: ${first.toLowerCase()}`);
+  printError(`${cause.charAt(0).toUpperCase()}${cause.slice(1)}; see "${helpHint}".`);
+}
 
-  private printUsageError(text: string): void {
-    const cause = text
-      .trim()
-      .replace(/^error: |\.$/g, '')
-      .replace('\n(Did', ' (did')
-      .replace(/\. (\w)/g, (_, first: string) => `: ${first.toLowerCase()}`);
-    printError(`${cause.charAt(0).toUpperCase()}${cause.slice(1)}; see "${this.helpHint}".`);
-  }
+/** Gets the command's arguments, then its options. It gives the exit status, or nothing for success. */
+type Handler = (...args: never[]) => Promise<number> | Promise<void>;
+
+function add(syntax: string, description: string, common: CommonKey[], handler: () => Handler): CommandWithExamples {
+  const command = root.command(syntax).description(description);
+  for (const key of common) command.addOption(COMMON_OPTIONS[key]());
+  return command.action(async () => {
+    const args = [...(command.processedArgs as unknown[]), command.optsWithGlobals()] as never[];
+    status = (await handler()(...args)) ?? EXIT.ok;
+  });
 }
 
 const collect = (value: string, earlier: string[] = []) => [...earlier, value];
@@ -133,167 +124,116 @@ function withLaunchOptions(command: CommandWithExamples): CommandWithExamples {
     );
 }
 
-function addStarting(program: Program): void {
-  withLaunchOptions(
-    program.add(
-      'run <command...>',
-      'start a federation, run a command, and stop it',
-      ['logLevel'],
-      () => load('launch').run,
-    ),
+// Starting and stopping
+withLaunchOptions(
+  add('run <command...>', 'start a federation, run a command, and stop it', ['logLevel'], () => load('launch').run),
+)
+  .usage('[options] -- <command...>')
+  .passThroughOptions()
+  .examples(
+    'fedfs run --dir /disk1/data --dir /disk2/data --mount /tmp/fed -- python train.py /tmp/fed',
+    'fedfs run --dir /local/scratch --mount /tmp/fed --stage-out /out:./out --stop-before 5m -- srun ./simulate',
+    'fedfs run --dir a=./a --dir b=./b -- fedfs get / merged',
   )
-    .usage('[options] -- <command...>')
-    .passThroughOptions()
-    .examples(
-      'fedfs run --dir /disk1/data --dir /disk2/data --mount /tmp/fed -- python train.py /tmp/fed',
-      'fedfs run --dir /local/scratch --mount /tmp/fed --stage-out /out:./out --stop-before 5m -- srun ./simulate',
-      'fedfs run --dir a=./a --dir b=./b -- fedfs get / merged',
-    )
-    .addHelpText('after', '\nExits as the command did, or with 125 if the federation itself failed.');
-  withLaunchOptions(
-    program.add('up', 'start a federation in the background', ['logLevel'], () => load('launch').up),
-  ).examples(
-    'eval "$(fedfs up --dir /disk1/data --dir /disk2/data --mount /tmp/fed)"',
-    `eval "$(fedfs up --hosts 'gpu[01-08]' --dir /local/scratch --mount /tmp/fed)"`,
-  );
-  program
-    .add('down', 'stop a federation that "up" started', ['config', 'logLevel'], () => load('launch').down)
-    .option('--stage-out <path:local>', 'copy a tree out first; repeatable', collect)
-    .examples('fedfs down', 'fedfs down --stage-out /results:./results');
-  program
-    .add('node', 'run one node in the foreground', ['config', 'logLevel'], () => load('node').node)
-    .requiredOption('--name <name>', "which of the configuration's nodes this is")
-    .examples('fedfs node --config cluster.yaml --name a');
-  program
-    .add('mount <path>', 'mount the tree as a client, in the foreground', CLIENT, () => load('mount').mount)
-    .examples('fedfs mount /tmp/fed &');
-}
+  .addHelpText('after', '\nExits as the command did, or with 125 if the federation itself failed.');
+withLaunchOptions(add('up', 'start a federation in the background', ['logLevel'], () => load('launch').up)).examples(
+  'eval "$(fedfs up --dir /disk1/data --dir /disk2/data --mount /tmp/fed)"',
+  `eval "$(fedfs up --hosts 'gpu[01-08]' --dir /local/scratch --mount /tmp/fed)"`,
+);
+add('down', 'stop a federation that "up" started', CONFIGURED, () => load('launch').down)
+  .option('--stage-out <path:local>', 'copy a tree out first; repeatable', collect)
+  .examples('fedfs down', 'fedfs down --stage-out /results:./results');
+add('node', 'run one node in the foreground', CONFIGURED, () => load('node').node)
+  .requiredOption('--name <name>', "which of the configuration's nodes this is")
+  .examples('fedfs node --config cluster.yaml --name a');
+add('mount <path>', 'mount the tree as a client, in the foreground', CLIENT, () => load('mount').mount).examples(
+  'fedfs mount /tmp/fed &',
+);
 
-function addMembers(program: Program): void {
-  program
-    .add(
-      'join',
-      'add a node on this machine, in the background',
-      ['config', 'logLevel'],
-      () => load('members').joinFederation,
-    )
-    .requiredOption('--dir <[name=]path>', "its directory; a lost node's starts that node again")
-    .option('--address <host:port>', 'where it listens (default: a free port on the network of the others)')
-    .option('--mount <path>', 'mount the tree here')
-    .examples('fedfs join --dir /disk3/data', 'fedfs join --dir gpu09=/local --mount /tmp/fed');
-  program
-    .add('leave <node>', 'remove a node, and stop it', CLIENT, () => load('members').leave)
-    .option('--drain', 'first copy the files that are only there to the others')
-    .examples('fedfs leave --drain n3');
-  program
-    .add('evict <node>', 'give up a lost node', CLIENT, () => load('members').evict)
-    .option('--force', 'even without a majority, on your word that it is dead')
-    .examples('fedfs evict n3', 'fedfs evict --force n2');
-}
+// Members
+add('join', 'add a node on this machine, in the background', CONFIGURED, () => load('members').joinFederation)
+  .requiredOption('--dir <[name=]path>', "its directory; a lost node's starts that node again")
+  .option('--address <host:port>', 'where it listens (default: a free port on the network of the others)')
+  .option('--mount <path>', 'mount the tree here')
+  .examples('fedfs join --dir /disk3/data', 'fedfs join --dir gpu09=/local --mount /tmp/fed');
+add('leave <node>', 'remove a node, and stop it', CLIENT, () => load('members').leave)
+  .option('--drain', 'first copy the files that are only there to the others')
+  .examples('fedfs leave --drain n3');
+add('evict <node>', 'give up a lost node', CLIENT, () => load('members').evict)
+  .option('--force', 'even without a majority, on your word that it is dead')
+  .examples('fedfs evict n3', 'fedfs evict --force n2');
 
-function addFiles(program: Program): void {
-  program
-    .add('ls [path...]', 'list directories', REPORT, () => load('ls').ls)
-    .option('-l, --long', 'with mode, owner, size and time')
-    .option('-R, --recursive', 'with subdirectories')
-    .option('-a, --all', 'with names that start with a dot, as always')
-    .examples('fedfs ls -lR /results');
-  program
-    .add('stat <path...>', "show a file's attributes", REPORT, () => load('files').stat)
-    .option('-L, --dereference', 'follow a symbolic link')
-    .examples('fedfs stat --json /results/rank-0.json');
-  program
-    .add('cat <path...>', 'print files', CLIENT, () => load('files').cat)
-    .option('--version <version>', 'print this version from its history')
-    .examples('fedfs cat /logs/rank-0.log | tail');
-  program
-    .add('mkdir <path...>', 'make directories', CLIENT, () => load('files').makeDirectories)
-    .option('-p, --parents', 'make parents too, and accept one that exists')
-    .examples('fedfs mkdir -p /results/run-7');
-  program
-    .add('rm <path...>', 'remove files', CLIENT, () => load('files').rm)
-    .option('-r, --recursive', 'remove directories and all they hold')
-    .option('-f, --force', 'accept a path that does not exist')
-    .examples('fedfs rm -r /scratch');
-  program
-    .add('mv <source> <target...>', 'rename a file, or move files into a directory', CLIENT, () => load('files').mv)
-    .usage('[options] <source...> <target>')
-    .examples('fedfs mv /model.tmp /model', 'fedfs mv /a.log /b.log /logs');
-  program
-    .add('put <local> <path>', 'copy a file or tree in, as cp -a does', CLIENT, () => load('copy').put)
-    .option('--spread', 'deal the files over all nodes')
-    .examples('fedfs put --spread ./dataset /dataset', 'fedfs put --node b input.csv /');
-  program
-    .add('get <path> <local>', 'copy a file or tree out, as cp -a does', CLIENT, () => load('copy').get)
-    .option('--at <time>', 'as it was then, by its history: such as "2026-01-31 14:05" or "2h ago"')
-    .examples('fedfs get /results ./results', 'fedfs get --at "2h ago" /results ./earlier');
-}
+// Files
+add('ls [path...]', 'list directories', REPORT, () => load('ls').ls)
+  .option('-l, --long', 'with mode, owner, size and time')
+  .option('-R, --recursive', 'with subdirectories')
+  .option('-a, --all', 'with names that start with a dot, as always')
+  .examples('fedfs ls -lR /results');
+add('stat <path...>', "show a file's attributes", REPORT, () => load('files').stat)
+  .option('-L, --dereference', 'follow a symbolic link')
+  .examples('fedfs stat --json /results/rank-0.json');
+add('cat <path...>', 'print files', CLIENT, () => load('files').cat)
+  .option('--version <version>', 'print this version from its history')
+  .examples('fedfs cat /logs/rank-0.log | tail');
+add('mkdir <path...>', 'make directories', CLIENT, () => load('files').makeDirectories)
+  .option('-p, --parents', 'make parents too, and accept one that exists')
+  .examples('fedfs mkdir -p /results/run-7');
+add('rm <path...>', 'remove files', CLIENT, () => load('files').rm)
+  .option('-r, --recursive', 'remove directories and all they hold')
+  .option('-f, --force', 'accept a path that does not exist')
+  .examples('fedfs rm -r /scratch');
+add('mv <source> <target...>', 'rename a file, or move files into a directory', CLIENT, () => load('files').mv)
+  .usage('[options] <source...> <target>')
+  .examples('fedfs mv /model.tmp /model', 'fedfs mv /a.log /b.log /logs');
+add('put <local> <path>', 'copy a file or tree in, as cp -a does', CLIENT, () => load('copy').put)
+  .option('--spread', 'deal the files over all nodes')
+  .examples('fedfs put --spread ./dataset /dataset', 'fedfs put --node b input.csv /');
+add('get <path> <local>', 'copy a file or tree out, as cp -a does', CLIENT, () => load('copy').get)
+  .option('--at <time>', 'as it was then, by its history: such as "2026-01-31 14:05" or "2h ago"')
+  .examples('fedfs get /results ./results', 'fedfs get --at "2h ago" /results ./earlier');
 
-function addCopies(program: Program): void {
-  program
-    .add('migrate <path> <node>', 'move a file or tree to a node', CLIENT, () => load('reshape').migrate)
-    .examples('fedfs migrate /dataset/shard-3 gpu03');
-  program
-    .add('replicate <path> <count>', 'set how many copies a file or tree has', CLIENT, () => load('reshape').replicate)
-    .examples('fedfs replicate /checkpoints 2', 'fedfs replicate /dataset all');
-}
+// Copies
+add('migrate <path> <node>', 'move a file or tree to a node', CLIENT, () => load('reshape').migrate).examples(
+  'fedfs migrate /dataset/shard-3 gpu03',
+);
+add(
+  'replicate <path> <count>',
+  'set how many copies a file or tree has',
+  CLIENT,
+  () => load('reshape').replicate,
+).examples('fedfs replicate /checkpoints 2', 'fedfs replicate /dataset all');
 
-function addHistory(program: Program): void {
-  program
-    .add('history <path>', "list a file's versions, oldest first", REPORT, () => load('history').history)
-    .examples('fedfs history /checkpoints/model.pt');
-  program
-    .add('restore <path> <version>', 'bring a version back, as a new version', CLIENT, () => load('history').restore)
-    .option('--to <path>', 'put it at this path of the federation instead')
-    .examples('fedfs restore /checkpoints/model.pt 3fa9', 'fedfs restore /notes 3fa9 --to /notes.old');
-  program
-    .add('resolve <path>', 'end a conflict', CLIENT, () => load('history').resolve)
-    .addOption(new Option('--keep <version>', "keep this version, or this node's file").conflicts('with'))
-    .option('--with <file>', 'take the contents of this local file')
-    .examples('fedfs resolve /notes --keep 3fa9', 'fedfs resolve /notes --with merged.txt');
-}
+// History
+add('history <path>', "list a file's versions, oldest first", REPORT, () => load('history').history).examples(
+  'fedfs history /checkpoints/model.pt',
+);
+add('restore <path> <version>', 'bring a version back, as a new version', CLIENT, () => load('history').restore)
+  .option('--to <path>', 'put it at this path of the federation instead')
+  .examples('fedfs restore /checkpoints/model.pt 3fa9', 'fedfs restore /notes 3fa9 --to /notes.old');
+add('resolve <path>', 'end a conflict', CLIENT, () => load('history').resolve)
+  .addOption(new Option('--keep <version>', "keep this version, or this node's file").conflicts('with'))
+  .option('--with <file>', 'take the contents of this local file')
+  .examples('fedfs resolve /notes --keep 3fa9', 'fedfs resolve /notes --with merged.txt');
 
-function addReports(program: Program): void {
-  program
-    .add('where <path>', 'show which nodes hold a path', REPORT, () => load('reports').where)
-    .examples('fedfs where --json /results/rank-0.json');
-  program
-    .add('conflicts', 'list the paths that differ between nodes', REPORT, () => load('reports').conflicts)
-    .examples('fedfs conflicts');
-  program
-    .add('status', 'show the nodes and their disks', REPORT, () => load('reports').status)
-    .option('--watch', 'keep reporting until interrupted')
-    .examples('fedfs status --watch');
-  program
-    .add('stats', "show the nodes' counters", REPORT, () => load('reports').stats)
-    .addOption(new Option('--prometheus', "print Prometheus's text format").conflicts('json'))
-    .examples('fedfs stats --prometheus > fedfs.prom');
-}
+// Reports
+add('where <path>', 'show which nodes hold a path', REPORT, () => load('reports').where).examples(
+  'fedfs where --json /results/rank-0.json',
+);
+add('conflicts', 'list the paths that differ between nodes', REPORT, () => load('reports').conflicts).examples(
+  'fedfs conflicts',
+);
+add('status', 'show the nodes and their disks', REPORT, () => load('reports').status)
+  .option('--watch', 'keep reporting until interrupted')
+  .examples('fedfs status --watch');
+add('stats', "show the nodes' counters", REPORT, () => load('reports').stats)
+  .addOption(new Option('--prometheus', "print Prometheus's text format").conflicts('json'))
+  .examples('fedfs stats --prometheus > fedfs.prom');
 
-function addSetUp(program: Program): void {
-  program
-    .add('doctor', 'show what this machine offers, and how to get the rest', ['json'], () => load('doctor').doctor)
-    .examples('fedfs doctor', 'srun --ntasks-per-node 1 --label fedfs doctor');
-  program
-    .add(
-      'completion',
-      'print a script that completes commands, options and paths',
-      [],
-      () => load('completion').completion,
-    )
-    .addArgument(new Argument('<shell>').choices(['bash', 'zsh', 'fish']))
-    .examples('source <(fedfs completion bash)', 'fedfs completion fish | source');
-}
-
-/** @returns the exit status. It prints any failure itself. */
-export function runProgram(args: readonly string[]): Promise<number> {
-  const program = new Program();
-  addStarting(program);
-  addMembers(program);
-  addFiles(program);
-  addCopies(program);
-  addHistory(program);
-  addReports(program);
-  addSetUp(program);
-  return program.run(args);
-}
+// Setting up
+add('doctor', 'show what this machine offers, and how to get the rest', ['json'], () => load('doctor').doctor).examples(
+  'fedfs doctor',
+  'srun --ntasks-per-node 1 --label fedfs doctor',
+);
+add('completion', 'print a script that completes commands, options and paths', [], () => load('completion').completion)
+  .addArgument(new Argument('<shell>').choices(['bash', 'zsh', 'fish']))
+  .examples('source <(fedfs completion bash)', 'fedfs completion fish | source');

@@ -1,6 +1,8 @@
 import { createRequire } from 'node:module';
 import type { NodeStats, Stats } from '../federal/reports';
 
+const LABELS = ['federation', 'node', 'source'];
+
 /** By convention, only a counter's name ends in `_total`. */
 const METRICS: readonly (readonly [key: Exclude<keyof NodeStats, 'lookups'>, name: string, help: string])[] = [
   ['requestsSent', 'requests_sent_total', 'Requests sent, without heartbeats.'],
@@ -25,12 +27,7 @@ export async function prometheusLines(federation: string, { nodes, lost }: Stats
   const { Counter, Gauge, Registry } = createRequire(__filename)('prom-client') as typeof import('prom-client');
   const registry = new Registry();
   const metric = (name: string, help: string) => {
-    const options = {
-      name: `fedfs_${name}`,
-      help,
-      labelNames: ['federation', 'node', 'source'],
-      registers: [registry],
-    };
+    const options = { name: `fedfs_${name}`, help, labelNames: LABELS, registers: [registry] };
     return name.endsWith('_total') ? new Counter(options) : new Gauge(options);
   };
   const up = metric('node_up', 'Whether the node answered.');

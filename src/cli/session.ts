@@ -6,25 +6,24 @@ import type { Status } from '../federal/reports';
 import type { Service } from '../node/service';
 import { connectService } from '../node/start';
 import { EXIT, printError } from './exit';
-import { type CommonOptions, configFileOf } from './options';
+import { type CommonOptions, configFileOf } from './arguments';
 import { stderrLog } from './output';
 import { CommandError, explained, type Remedies } from '../job/client/explain';
+import { using } from '../base/tasks';
 
 /** One command's use of a federation, and how it has fared so far. */
 export class CommandSession extends Client {
   private readonly failureCodes = new Set<string | undefined>();
 
-  /** Reports a failure of `work`, and lets the command go on to its next path. @returns whether it succeeded. */
-  async attempt(action: string, work: () => Promise<unknown>, remedies?: Remedies): Promise<boolean> {
+  /** Reports a failure of `work`, and lets the command go on to its next path. */
+  async attempt(action: string, work: () => Promise<unknown>, remedies?: Remedies): Promise<void> {
     try {
       await work();
-      return true;
     } catch (error) {
       const failure = explained(action, error, remedies);
       if (!(failure instanceof CommandError)) throw failure;
       printError(failure.message);
       this.failureCodes.add(failure.code);
-      return false;
     }
   }
 
@@ -51,31 +50,29 @@ export class CommandSession extends Client {
 }
 
 /** `withClient` for a command on files. Stores check permissions themselves, unless their nodes run as root. */
-export function withSession(
+export function withSession<T>(
   options: CommonOptions,
-  use: (session: CommandSession) => Promise<number>,
+  use: (session: CommandSession) => Promise<T>,
   overrides?: Partial<Config>,
-): Promise<number> {
+): Promise<T> {
   const useAsCaller = async (config: Config, service: Service) =>
     use(new CommandSession(config, service, currentCaller().uid !== 0 && (await service.actsAsRoot())));
   return withClient(options, useAsCaller, overrides);
 }
 
 /** Connects as a client, runs `use` and disconnects. @param overrides Settings of this client alone. */
-export async function withClient(
+export async function withClient<T>(
   options: CommonOptions,
-  use: (config: Config, service: Service) => Promise<number>,
+  use: (config: Config, service: Service) => Promise<T>,
   overrides?: Partial<Config>,
-): Promise<number> {
+): Promise<T> {
   const config = { ...loadConfig(configFileOf(options)), ...overrides };
-  // A command says itself what a lost node means for its answer.
-  const log = stderrLog(options.logLevel ?? 'error');
-  const service = await connectService(config, { node: localNodeOf(config, options.node), log });
-  try {
-    return await use(config, service);
-  } finally {
-    await service.close();
-  }
+  return using(connect(config, options), (service) => use(config, service));
+}
+
+export function connect(config: Config, { node, logLevel = 'error' }: CommonOptions): Promise<Service> {
+  // A command says itself what a lost node means for its answer, so by default only errors are logged.
+  return connectService(config, { node: localNodeOf(config, node), log: stderrLog(logLevel) });
 }
 
 interface PathCommand {

@@ -4,8 +4,7 @@ import { join } from 'node:path';
 import type { Command, Option } from 'commander';
 import { fromEscapedText, toEscapedText } from '../../base/path';
 import { printable } from '../../base/host/terminal';
-import { EXIT } from '../exit';
-import type { CommonOptions } from '../options';
+import type { CommonOptions } from '../arguments';
 import { printLines, writeOutput } from '../output';
 
 /** What an argument takes, by its name in the command table. Any other takes a local file. */
@@ -17,22 +16,20 @@ const MAX_CANDIDATES = 10_000;
 
 type Candidates = readonly string[] | 'files';
 
-export async function completion(shell: string): Promise<number> {
+export async function completion(shell: string): Promise<void> {
   await writeOutput(readFileSync(join(__dirname, `../../../completions/fedfs.${shell}`)));
-  return EXIT.ok;
 }
 
 /**
  * Answers the scripts in completions/ with the line `files`, or with the line `words` and then one candidate a line.
  * @param words Those after `fedfs`. The last is the one to complete.
  */
-export async function complete(root: Command, words: readonly string[]): Promise<number> {
+export async function complete(root: Command, words: readonly string[]): Promise<void> {
   const start = words.at(-1) ?? '';
   // Without a federation there is nothing to offer, and a prompt is no place to say why.
   const found = await candidates(root, words.slice(0, -1), start).catch(() => []);
   const fits = (word: string) => word.startsWith(start) && printable(word) === word && !/[\t\n]/.test(word);
   await printLines(found === 'files' ? ['files'] : ['words', ...found.filter(fits).sort()]);
-  return EXIT.ok;
 }
 
 async function candidates(root: Command, before: readonly string[], start: string): Promise<Candidates> {
@@ -114,34 +111,27 @@ function sessions(): typeof import('../session') {
 }
 
 async function nodeNames(options: CommonOptions): Promise<string[]> {
-  let names: string[] = [];
-  await sessions().withClient(options, async (_, service) => {
-    names = (await service.status()).nodes.map(({ name }) => name);
-    return EXIT.ok;
-  });
-  return names;
+  const { nodes } = await sessions().withClient(options, (_, service) => service.status());
+  return nodes.map(({ name }) => name);
 }
 
 async function versionsOf(path: string | undefined, options: CommonOptions): Promise<string[]> {
-  let ids: string[] = [];
-  if (path === undefined) return ids;
-  await sessions().withSession(options, async ({ history }) => {
-    ids = (await history.operations.history(fromEscapedText(path))).versions.map(({ version }) => version);
-    return EXIT.ok;
-  });
-  return ids;
+  if (path === undefined) return [];
+  const found = await sessions().withSession(options, ({ history }) =>
+    history.operations.history(fromEscapedText(path)),
+  );
+  return found.versions.map(({ version }) => version);
 }
 
-async function pathsLike(start: string, options: CommonOptions): Promise<string[]> {
+function pathsLike(start: string, options: CommonOptions): Promise<string[]> {
   const folder = start === '' ? '/' : start.slice(0, start.lastIndexOf('/') + 1);
-  const paths: string[] = [];
-  await sessions().withSession(options, async (session) => {
+  return sessions().withSession(options, async (session) => {
+    const paths = [];
     for await (const page of session.pages(await session.resolve(folder || '/', true), { partial: true })) {
       const inPage = page.map(({ name, type }) => `${folder}${toEscapedText(name)}${type === 'directory' ? '/' : ''}`);
       paths.push(...inPage.filter((path) => path.startsWith(start)));
       if (paths.length >= MAX_CANDIDATES) break;
     }
-    return EXIT.ok;
+    return paths;
   });
-  return paths;
 }

@@ -15,13 +15,12 @@ import { withLocal } from '../../job/copy/local-endpoint';
 import { checkNoOverlap } from '../../job/copy/overlap';
 import { HistoryEndpoint } from '../../job/copy/history-endpoint';
 import { Progress } from '../../job/copy/progress';
-import { conflictWarning, conflictingCopiesOf } from '../../job/copy/conflicting-copies';
+import { conflictingCopiesOf } from '../../job/copy/conflicting-copies';
 import type { EndpointPath } from '../../job/copy/endpoint';
 import { bufferOf, isDescriptor, isSink, realLocalPath } from '../../job/copy/local-paths';
 import { TreeCopier } from '../../job/copy/tree-copier';
-import { catchInterruption, printError } from '../exit';
-import { lastNameOf } from '../arguments';
-import { type CommonOptions, configFileOf } from '../options';
+import { catchInterruption, printWarning } from '../exit';
+import { lastNameOf, type CommonOptions, configFileOf } from '../arguments';
 import { type CommandSession, forEachArgument, withSession } from '../session';
 import { parseTime } from '../times';
 
@@ -92,13 +91,11 @@ async function getPast(session: CommandSession, path: string, local: string, tim
     Promise.reject(new FsError('ENODATA', 'it has changed since, and no version of that time is kept'));
   for (const unknown of past.unknown)
     await session.attempt(`copy ${toEscapedText(unknown)}`, noVersion, { ENODATA: 'see its "history" policy' });
-  for (const path of past.doubtful)
-    printError(
-      `warning: ${toEscapedText(path)} is left out: if it was there then, that version has been cleaned away.`,
-    );
-  for (const path of past.unrecorded)
-    printError(
-      `warning: the history of ${toEscapedText(path)} does not go back that far, so files that have been deleted since may be left out.`,
+  for (const path of past.doubtful.map(toEscapedText))
+    printWarning(`${path} is left out: if it was there then, that version has been cleaned away.`);
+  for (const path of past.unrecorded.map(toEscapedText))
+    printWarning(
+      `the history of ${path} does not go back that far, so files that have been deleted since may be left out.`,
     );
   if (past.unknown.includes(top)) return;
   const endpoint = new HistoryEndpoint(session, past, timeMs);
@@ -123,12 +120,7 @@ async function copyOut(session: CommandSession, source: EndpointPath, isTree: bo
     if (!existing) mkdirSync(toBuffer(to), 0o700);
     else if (!existing.isDirectory()) throw new FsError('EEXIST', 'a directory cannot replace a file');
   }
-  await withLocal(to, isTree, (target) => copy(session, source, target, warnOfConflict));
-}
-
-function warnOfConflict(path: Path): void {
-  const warning = conflictWarning(path);
-  if (warning) printError(`warning: ${warning}`);
+  await withLocal(to, isTree, (target) => copy(session, source, target));
 }
 
 /** Follows links up to the last name, which need not exist. */
@@ -154,30 +146,13 @@ function checkNewName(target: string, isTree: boolean): string {
   return target;
 }
 
-async function copy(
-  session: CommandSession,
-  source: EndpointPath,
-  target: EndpointPath,
-  onCopied?: (path: Path) => void,
-): Promise<void> {
+function copy(session: CommandSession, source: EndpointPath, target: EndpointPath): Promise<void> {
   const progress = new Progress();
   const copier = new TreeCopier(source.endpoint, target.endpoint, {
     signal: catchInterruption('once').signal,
-    attempt: (from, to, work) =>
-      session.attempt(`copy ${source.endpoint.show(from)} to ${target.endpoint.show(to)}`, work, REMEDIES),
-    warn: (message) => printError(`warning: ${message}`),
-    copiedBytes: (count) => (progress.copiedBytes += count),
-    copiedName(path, found) {
-      progress.finished(found);
-      onCopied?.(path);
-    },
+    progress,
+    attempt: (action, work) => session.attempt(action, work, REMEDIES),
+    warn: printWarning,
   });
-  progress.start(source);
-  let isComplete = false;
-  try {
-    await copier.copy(source.path, target.path);
-    isComplete = session.outcome() === 0;
-  } finally {
-    await progress.stop(isComplete);
-  }
+  return progress.during(source, () => copier.copy(source.path, target.path).then(() => session.outcome() === 0));
 }

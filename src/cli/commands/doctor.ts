@@ -8,9 +8,8 @@ import { formatSize } from '../../base/figures';
 import { type KernelOffer, tryMounting } from '../../frontends/fuse/trial';
 import { createTransport } from '../../net/transport/create-transport';
 import { registrableBytes } from '../../net/transport/rdma/locked-memory';
-import { EXIT } from '../exit';
 import { formatTable } from '../format';
-import type { CommonOptions } from '../options';
+import type { CommonOptions } from '../arguments';
 import { printJson, printLines } from '../output';
 
 /** A node holds one for each peer, each NFS client and each open file of its store. */
@@ -19,7 +18,7 @@ const AMPLE_OPEN_FILES = 4096;
 /** Says what the machine offers, or throws what it lacks and how to get it. */
 type Check = () => string | Promise<string>;
 
-export async function doctor({ json }: CommonOptions): Promise<number> {
+export async function doctor({ json }: CommonOptions): Promise<void> {
   let trial: Promise<KernelOffer> | undefined;
   const mounted = () => (trial ??= tryMounting());
   const checks: [key: string, title: string, check: Check][] = [
@@ -35,7 +34,6 @@ export async function doctor({ json }: CommonOptions): Promise<number> {
 
   if (json) await printJson(Object.fromEntries(findings.map(({ key, ok, detail }) => [key, { ok, detail }])));
   else await printLines(formatTable(findings.map(({ title, ok, detail }) => [title, ok ? 'yes' : 'no', detail])));
-  return EXIT.ok;
 }
 
 async function examine(check: Check): Promise<{ ok: boolean; detail: string }> {

@@ -1,6 +1,6 @@
 // This folder has a function for each command, grouped by subject, so that a run loads only its own group. Each takes
-// the command's arguments and options, and resolves to the exit status. This file has the plainest: stat, cat, mkdir,
-// rm and mv.
+// the command's arguments and options, and resolves to the exit status, or to nothing for success. This file has the
+// plainest: stat, cat, mkdir, rm and mv.
 import { newFileOfCaller } from '../../frontends/library/caller';
 import * as names from '../../frontends/library/names';
 import { readAhead } from '../../frontends/library/open-files/read-ahead';
@@ -9,12 +9,12 @@ import { find } from '../../frontends/library/resolve';
 import { isDirectory, PERMISSION_MASK } from '../../base/files/attributes';
 import { ConfigError, FsError, ignoring } from '../../base/errors';
 import { fromEscapedText } from '../../base/path';
+import { using } from '../../base/tasks';
 import { READING_ONCE } from '../../job/client/client';
 import { CommandError } from '../../job/client/explain';
 import { examine, reportOf } from '../file-report';
 import { formatMode, formatTable } from '../format';
-import { lastNameOf } from '../arguments';
-import type { CommonOptions } from '../options';
+import { lastNameOf, type CommonOptions } from '../arguments';
 import { printJson, printLines, writeOutput } from '../output';
 import { type CommandSession, forEachArgument } from '../session';
 
@@ -33,15 +33,14 @@ export function stat(paths: string[], options: CommonOptions & { readonly derefe
 export function cat(paths: string[], options: CommonOptions & { readonly version?: string }): Promise<number> {
   const { version } = options;
   return forEachArgument(paths, options, { verb: 'read', overrides: READING_ONCE }, async (session, argument) => {
-    const file = await (version === undefined
-      ? session.fileSystem.open(await session.resolve(argument, true), { access: 'read' })
-      : session.history.openVersion(fromEscapedText(argument), version));
-    try {
+    const opening =
+      version === undefined
+        ? session.fileSystem.open(await session.resolve(argument, true), { access: 'read' })
+        : session.history.openVersion(fromEscapedText(argument), version);
+    await using(opening, async (file) => {
       for await (const data of readAhead((offset, length) => file.read(offset, length), 0, Infinity))
         await writeOutput(data);
-    } finally {
-      await file.close();
-    }
+    });
   });
 }
 

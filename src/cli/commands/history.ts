@@ -4,7 +4,7 @@ import { READING_ONCE } from '../../job/client/client';
 import type { Version } from '../../policies/history/reports';
 import { printError } from '../exit';
 import { formatTable } from '../format';
-import type { CommonOptions } from '../options';
+import type { CommonOptions } from '../arguments';
 import { printJson, printLines } from '../output';
 import { forEachArgument, withSession } from '../session';
 import { drawVersions } from '../version-graph';

@@ -9,7 +9,7 @@ import { isChildOfMortalBatchScript, watchTimeLimit } from '../../job/launch/rem
 import { parseTransfer } from '../../job/staging/transfer';
 import { catchInterruption, EXIT, printError } from '../exit';
 import { installation, launchers } from '../launchers';
-import { type CommonOptions, configFileOf } from '../options';
+import { type CommonOptions, configFileOf } from '../arguments';
 import { stderrLog } from '../output';
 
 type Options = CommonOptions & LaunchFlags & { readonly stopBefore?: string };
@@ -61,7 +61,7 @@ export async function run(command: string[], options: Options): Promise<number> 
   return printFailures(await launch.finish(nextCtrlC())) ? status : EXIT.federationFailed;
 }
 
-export async function up(options: Options): Promise<number> {
+export async function up(options: Options): Promise<void> {
   if (options.stopBefore !== undefined)
     throw new ConfigError('--stop-before has no command to signal; use it with "fedfs run".');
   const plan = planOf(options);
@@ -70,7 +70,6 @@ export async function up(options: Options): Promise<number> {
   await launch.start(signal);
   await launch.detach();
   process.stdout.write(`export FEDFS_CONFIG=${quoteForShell(launch.configFile)}\n`);
-  return EXIT.ok;
 }
 
 export async function down(options: CommonOptions & Pick<LaunchFlags, 'stageOut'>): Promise<number> {

@@ -2,7 +2,7 @@ import { type FileType, typeOf } from '../../base/files/attributes';
 import { join, nameOf, type Path, toEscapedText } from '../../base/path';
 import { examine, type Examined, reportOf } from '../file-report';
 import { formatLocalTime, formatMode, formatTable } from '../format';
-import type { CommonOptions } from '../options';
+import type { CommonOptions } from '../arguments';
 import { printLines, toJson, writeOutput } from '../output';
 import { type CommandSession, withSession } from '../session';
 import { visitTree } from '../../base/walk';

@@ -1,22 +1,23 @@
 import { explained } from '../../job/client/explain';
 import type { Config } from '../../config/config';
-import { loadConfig, localNodeOf } from '../../config/load';
+import { loadConfig } from '../../config/load';
 import { formatAddress } from '../../base/host/address';
 import { FsError } from '../../base/errors';
+import { using } from '../../base/tasks';
 import { NoViewError } from '../../cluster/client-membership';
 import { type JoinOrder, startJoinedNode, untilEnded } from '../../node/joined/joined';
 import { JoinedNodeRegistry } from '../../node/joined/registry';
 import { evictNode, leaveNode } from '../../node/remove';
-import { connectService } from '../../node/start';
 import { catchInterruption, EXIT, printError } from '../exit';
 import { type JoinFlags, joiningNode, listedNode } from '../joining-node';
-import { type CommonOptions, configFileOf } from '../options';
+import { type CommonOptions, configFileOf } from '../arguments';
 import { stderrLog } from '../output';
-import { withClient } from '../session';
+import { withClient, connect } from '../session';
+import type { Service } from '../../node/service';
 
 const LAST_NODE = 'add another with "fedfs join", or stop the federation';
 
-export async function joinFederation(options: CommonOptions & JoinFlags): Promise<number> {
+export async function joinFederation(options: CommonOptions & JoinFlags): Promise<void> {
   const { logLevel = 'info' } = options;
   const config = loadConfig(configFileOf(options));
   const order = await placeIn(config, options);
@@ -24,7 +25,6 @@ export async function joinFederation(options: CommonOptions & JoinFlags): Promis
   const logFile = await startJoinedNode({ ...order, config, logLevel });
   const { address } = new JoinedNodeRegistry(config).nodeNamed(name) ?? order.node;
   stderrLog(logLevel)('info', `Node ${name} has joined at ${formatAddress(address)}, and logs to ${logFile}.`);
-  return EXIT.ok;
 }
 
 /** If no node is left to ask, one from the configuration starts as it did at first, and no other can. */
@@ -32,37 +32,30 @@ async function placeIn(
   config: Config,
   options: CommonOptions & JoinFlags,
 ): Promise<Pick<JoinOrder, 'node' | 'isFounder'>> {
-  const log = stderrLog(options.logLevel ?? 'error');
-  let service;
+  let service: Service;
   try {
-    service = await connectService(config, { node: localNodeOf(config, options.node), log });
+    service = await connect(config, options);
   } catch (error) {
     const node = error instanceof NoViewError ? listedNode(options, config) : undefined;
     if (node) return { node, isFounder: true };
     throw error;
   }
-  try {
+  return using(service, async () => {
     const alive = (await service.status()).nodes.flatMap(({ name, state }) => (state === 'up' ? name : []));
     return { node: await joiningNode(options, config, service.members(), alive), isFounder: false };
-  } finally {
-    await service.close();
-  }
+  });
 }
 
-export function leave(name: string, options: CommonOptions & { readonly drain?: boolean }): Promise<number> {
+export function leave(name: string, options: CommonOptions & { readonly drain?: boolean }): Promise<void> {
   return withClient(options, async (config, service) => {
     const processes = new JoinedNodeRegistry(config).running().filter(({ node }) => node.name === name);
     const { drain = false } = options;
-    await leaveNode(service, name, { drain, signal: drain ? catchInterruption('once').signal : undefined }).catch(
-      (error: unknown) => {
-        throw explained(`${drain ? 'drain' : 'remove'} node ${name}`, error, {
-          EBUSY: LAST_NODE,
-          ECANCELED: 'drain it again',
-        });
-      },
-    );
+    const signal = drain ? catchInterruption('once').signal : undefined;
+    await leaveNode(service, name, { drain, signal }).catch((error: unknown) => {
+      const remedies = { EBUSY: LAST_NODE, ECANCELED: 'drain it again' };
+      throw explained(`${drain ? 'drain' : 'remove'} node ${name}`, error, remedies);
+    });
     await untilEnded(processes);
-    return EXIT.ok;
   });
 }
 

@@ -7,12 +7,12 @@ import { ConfigError } from '../../base/errors';
 import { mountFileSystem } from '../../frontends/fuse/mount';
 import type { Member } from '../../cluster/membership';
 import { tcpAddressesOf } from '../../node/front-ends';
-import { catchInterruption, EXIT } from '../exit';
-import type { CommonOptions } from '../options';
+import { catchInterruption } from '../exit';
+import type { CommonOptions } from '../arguments';
 import { stderrLog } from '../output';
 import { withClient } from '../session';
 
-export function mount(argument: string, options: CommonOptions): Promise<number> {
+export function mount(argument: string, options: CommonOptions): Promise<void> {
   const mountPoint = readLocalPath(flagField('the mount point', argument));
   const logLevel = options.logLevel ?? 'info';
   return withClient({ ...options, logLevel }, async (config, service) => {
@@ -31,7 +31,6 @@ export function mount(argument: string, options: CommonOptions): Promise<number>
     await Promise.race([happened, mounted.disconnected]);
     // The programs that had errors from the dead mount must not go on in the bare directory.
     await mounted.close(mounted.wasDead ? tcpAddressesOf(config, service.members()) : undefined);
-    return EXIT.ok;
   });
 }
 

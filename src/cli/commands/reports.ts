@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Conflict, NodeStatus, Stats, Status } from '../../federal/reports';
 import { catchInterruption, EXIT } from '../exit';
 import { formatTable } from '../format';
-import type { CommonOptions } from '../options';
+import type { CommonOptions } from '../arguments';
 import { printJson, printLines, writeOutput } from '../output';
 import { prometheusLines } from '../prometheus';
 import { CommandSession, forEachArgument, withClient, withSession } from '../session';

@@ -1,8 +1,8 @@
 import { ALL_REPLICAS } from '../../config/config';
 import { ConfigError } from '../../base/errors';
 import { excessOf } from '../../federal/data-mover';
-import { printError } from '../exit';
-import type { CommonOptions } from '../options';
+import { printWarning } from '../exit';
+import type { CommonOptions } from '../arguments';
 import { forEachArgument } from '../session';
 
 export function migrate(argument: string, node: string, options: CommonOptions): Promise<number> {
@@ -18,7 +18,7 @@ export function replicate(argument: string, text: string, options: CommonOptions
   }
   return forEachArgument([argument], options, { verb: 'replicate' }, async (session) => {
     const excess = excessOf(count, session.service.members());
-    if (excess) printError(`warning: ${excess}`);
+    if (excess) printWarning(excess);
     await session.service.replicate(await session.resolve(argument, false), count);
   });
 }

@@ -1,20 +1,14 @@
 import type { ResolvedFile } from '../../frontends/library/resolve';
 import { typeOf } from '../../base/files/attributes';
-import { conflictPath, looksLikeConflictName } from '../../base/files/conflict-name';
+import { conflictPath } from '../../base/files/conflict-name';
 import { ignoring } from '../../base/errors';
-import { nameOf, parentOf, type Path, toEscapedText } from '../../base/path';
+import { parentOf, type Path } from '../../base/path';
 import type { Client } from '../client/client';
 
 interface ConflictingCopy extends ResolvedFile {
   readonly node: string;
   /** Above 1 if earlier conflicts have left files under the first names. */
   readonly attempt: number;
-}
-
-/** What to say on copying `path` out, if it is the conflict name of a file that another of the same path hides. */
-export function conflictWarning(path: Path): string | undefined {
-  if (!looksLikeConflictName(nameOf(path))) return undefined;
-  return `${toEscapedText(path)} is in conflict with another node's version, and both are copied; see "fedfs conflicts".`;
 }
 
 /**

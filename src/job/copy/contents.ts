@@ -22,11 +22,17 @@ export class ContentsCopier {
     if (size === 0) return this.copyUnsized(reader, writer, onCopied);
     let reached = 0;
     let holeBytes = size;
+    const copyPiece = async (offset: number, length: number) => {
+      const data = await reader.read(offset, length);
+      if (data.length < length) throw new FsError('EAGAIN', 'it shrank while it was being copied');
+      await writer.write(data, offset);
+      onCopied(length);
+    };
     await TaskGroup.of(async (group) => {
       for await (const [start, end] of extentsOf(reader, reader.metadata)) {
         for (let offset = start; offset < end; offset += MAX_IO_BYTES) {
           this.signal.throwIfAborted();
-          const task = () => this.copyPiece(reader, writer, offset, Math.min(MAX_IO_BYTES, end - offset), onCopied);
+          const task = () => copyPiece(offset, Math.min(MAX_IO_BYTES, end - offset));
           await (size <= SMALL_FILE_BYTES ? task() : group.start(this.slots, task));
         }
         reached = end;
@@ -46,19 +52,6 @@ export class ContentsCopier {
       onCopied(data.length);
       if (data.length < SMALL_FILE_BYTES) return;
     }
-  }
-
-  private async copyPiece(
-    reader: CopyReader,
-    writer: CopyWriter,
-    offset: number,
-    length: number,
-    onCopied: OnCopied,
-  ): Promise<void> {
-    const data = await reader.read(offset, length);
-    if (data.length < length) throw new FsError('EAGAIN', 'it shrank while it was being copied');
-    await writer.write(data, offset);
-    onCopied(length);
   }
 }
 

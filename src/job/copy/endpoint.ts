@@ -45,6 +45,8 @@ export interface CopyEndpoint {
   readonly names: EndpointNames;
   /** The path as the user knows it. */
   show(path: Path): string;
+  /** What to tell whoever copies `path` from here. */
+  warningOn?(path: Path): string | undefined;
   /** @throws ENOENT */
   stat(path: Path): Promise<EndpointStat>;
   list(path: Path): AsyncIterable<readonly Pick<Entry, 'name' | 'type'>[]>;
@@ -68,17 +70,4 @@ export function writerOf(file: Omit<CopyWriter, 'lock'>, lock: CopyWriter['lock'
     sync: (dataOnly) => file.sync(dataOnly),
     close: () => file.close(),
   };
-}
-
-/** Closes a file after `use`, however that ends. */
-export async function using<File extends CopyReader | CopyWriter, T>(
-  opening: Promise<File>,
-  use: (file: File) => Promise<T>,
-): Promise<T> {
-  const file = await opening;
-  try {
-    return await use(file);
-  } finally {
-    await file.close();
-  }
 }

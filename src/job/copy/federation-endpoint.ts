@@ -1,21 +1,17 @@
 import type { Tree } from '../../frontends/library/tree';
 import type { NewFile } from '../../base/files/attributes';
-import { type Path, toEscapedText } from '../../base/path';
+import { type Path, toEscapedText, nameOf } from '../../base/path';
+import { looksLikeConflictName } from '../../base/files/conflict-name';
 import type { Client } from '../client/client';
 import type { FileLock, OpenFile } from '../../federal/file-system';
-import {
-  ALL_BYTES,
-  type EndpointStat,
-  type CopyReader,
-  type CopyEndpoint,
-  type CopyWriter,
-  writerOf,
-} from './endpoint';
+import { ALL_BYTES, writerOf } from './endpoint';
+import type { EndpointStat, CopyReader, CopyEndpoint, CopyWriter } from './endpoint';
 
 const LOCK: FileLock = { ...ALL_BYTES, family: 'range', owner: 'writer', pid: process.pid };
 
 export class FederationEndpoint implements CopyEndpoint {
   readonly names: Tree;
+  readonly show = toEscapedText;
   private readonly trees = new Map<string | undefined, Tree>();
 
   /** @param homeFor Names the node for a new file. By default, placement decides. */
@@ -27,8 +23,9 @@ export class FederationEndpoint implements CopyEndpoint {
     this.trees.set(undefined, this.names);
   }
 
-  show(path: Path): string {
-    return toEscapedText(path);
+  warningOn(path: Path): string | undefined {
+    if (!looksLikeConflictName(nameOf(path))) return undefined;
+    return `${this.show(path)} is in conflict with another node's version, and both are copied; see "fedfs conflicts".`;
   }
 
   async stat(path: Path): Promise<EndpointStat> {

@@ -2,13 +2,14 @@ import { currentCaller } from '../../frontends/library/caller';
 import type { Client } from '../client/client';
 import { TYPE_BITS } from '../../base/files/attributes';
 import { FsError } from '../../base/errors';
-import { nameOf, parentOf, type Path, ROOT, toBytes } from '../../base/path';
+import { nameOf, parentOf, type Path, ROOT, toBytes, toEscapedText } from '../../base/path';
 import { nsOf } from '../../base/clock';
+import { using } from '../../base/tasks';
 import type { Entry } from '../../federal/file-system';
 import type { PastFile, PastTree } from '../../policies/history/past';
 import type { Versions } from '../../policies/history/versions';
 import { FederationEndpoint, readerOf } from './federation-endpoint';
-import { type EndpointStat, type EndpointNames, type CopyReader, type CopyEndpoint, using } from './endpoint';
+import type { EndpointStat, EndpointNames, CopyReader, CopyEndpoint } from './endpoint';
 
 function readOnly(): Promise<never> {
   return Promise.reject(new FsError('EROFS'));
@@ -17,6 +18,7 @@ function readOnly(): Promise<never> {
 /** The tree as it was, as the source of a copy. */
 export class HistoryEndpoint implements CopyEndpoint {
   readonly names: EndpointNames;
+  readonly show = toEscapedText;
   readonly create = readOnly;
   private readonly live: FederationEndpoint;
   private readonly versions: Versions;
@@ -55,8 +57,8 @@ export class HistoryEndpoint implements CopyEndpoint {
     };
   }
 
-  show(path: Path): string {
-    return this.live.show(path);
+  warningOn(path: Path): string | undefined {
+    return this.live.warningOn(path);
   }
 
   async stat(path: Path): Promise<EndpointStat> {

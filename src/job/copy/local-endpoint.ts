@@ -1,18 +1,13 @@
 import type { NewFile } from '../../base/files/attributes';
 import { systemClock } from '../../base/clock';
 import { join, nameOf, parentOf, type Path, ROOT, toBuffer, toEscapedText } from '../../base/path';
+import { using } from '../../base/tasks';
 import { readAndClose } from '../../store/walk';
 import { beneath } from './local-paths';
 import { openLocalTree } from '../../store/local-store';
 import { statOrFail, type Store } from '../../store/store';
-import {
-  ALL_BYTES,
-  type EndpointStat,
-  type CopyReader,
-  type CopyEndpoint,
-  type CopyWriter,
-  writerOf,
-} from './endpoint';
+import { ALL_BYTES, writerOf } from './endpoint';
+import type { EndpointStat, CopyReader, CopyEndpoint, CopyWriter } from './endpoint';
 
 /** A local directory. Paths start at it, so the longest that the federation allows fits too. */
 export class LocalEndpoint implements CopyEndpoint {
@@ -68,15 +63,11 @@ export class LocalEndpoint implements CopyEndpoint {
 }
 
 /** Opens a tree at its top, and a file at its parent. @param path A real path. */
-export async function withLocal(
+export function withLocal(
   path: Path,
   isTree: boolean,
   use: (place: { endpoint: LocalEndpoint; path: Path }) => Promise<void>,
 ): Promise<void> {
   const endpoint = new LocalEndpoint(isTree ? path : parentOf(path));
-  try {
-    await use({ endpoint, path: isTree ? ROOT : join(ROOT, nameOf(path)) });
-  } finally {
-    await endpoint.close();
-  }
+  return using(endpoint, () => use({ endpoint, path: isTree ? ROOT : join(ROOT, nameOf(path)) }));
 }

@@ -3,10 +3,13 @@ import { randomInt } from 'node:crypto';
 import { type NewFile, TYPE_BITS } from '../../base/files/attributes';
 import { partName, tagOf } from '../../base/files/part-name';
 import { join, nameOf, parentOf, type Path } from '../../base/path';
-import { CALLER } from './attributes';
+import type { ErrorCode } from '../../base/errors';
+import { OWNER } from './attributes';
 import type { CopyEndpoint } from './endpoint';
 
-export const NEW_PART: NewFile = { mode: TYPE_BITS.file | 0o600, uid: CALLER.uid, gid: CALLER.gid };
+export const NEW_PART: NewFile = { mode: TYPE_BITS.file | 0o600, ...OWNER };
+/** What a file system without locks answers, and a store without the addon. */
+export const NO_LOCKS: readonly ErrorCode[] = ['ENOTSUP', 'ENOSYS', 'ENOLCK'];
 
 /** Nothing tells whether its maker still runs, so a later copy removes it only when it is old. */
 export function newPartFor(path: Path): Path {

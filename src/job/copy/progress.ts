@@ -18,7 +18,7 @@ const LAST_LOG_PAUSE_MS = 60_000;
  */
 export class Progress {
   /** With the files under way. */
-  copiedBytes = 0;
+  private copiedBytes = 0;
   finishedBytes = 0;
   fileCount = 0;
   private totalBytes: number | undefined;
@@ -32,32 +32,41 @@ export class Progress {
   /** @param log Takes the lines where there is no terminal. */
   constructor(private readonly log?: (line: string) => void) {}
 
-  start(source: EndpointPath): void {
+  /** Shows how far `copy` has come with `source`. @param copy Resolves to whether nothing failed. */
+  async during(source: EndpointPath, copy: () => Promise<boolean>): Promise<void> {
     if (process.stderr.isTTY) {
       this.startBar();
       this.startMeasuring(source);
     } else if (this.log) {
       this.logAfter(FIRST_LOG_PAUSE_MS, source);
     }
+    let isComplete = false;
+    try {
+      isComplete = await copy();
+    } finally {
+      await this.stop(isComplete);
+    }
   }
+
+  readonly copied = (bytes: number): void => void (this.copiedBytes += bytes);
 
   finished({ mode, size }: Metadata): void {
     if (typeOf(mode) !== 'directory') this.fileCount++;
     if (typeOf(mode) === 'file') this.finishedBytes += size;
   }
 
-  async stop(isComplete: boolean): Promise<void> {
+  /** Makes room for a message. */
+  clearLine(): void {
+    if (this.bar && !this.isStopped) process.stderr.write('\r\x1b[K');
+  }
+
+  private async stop(isComplete: boolean): Promise<void> {
     this.isStopped = true;
     clearTimeout(this.logTimer);
     await this.measuring;
     if (isComplete) this.copiedBytes = this.finishedBytes;
     this.totalBytes = isComplete ? this.copiedBytes : undefined;
     this.bar?.stop();
-  }
-
-  /** Makes room for a message. */
-  clearLine(): void {
-    if (this.bar && !this.isStopped) process.stderr.write('\r\x1b[K');
   }
 
   private logAfter(pauseMs: number, source: EndpointPath): void {

@@ -5,13 +5,13 @@ import { type Metadata, PERMISSION_MASK, TYPE_BITS, typeOf } from '../../base/fi
 import { Pacer, systemClock } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import { join, type Name, type Path } from '../../base/path';
-import { TaskGroup } from '../../base/tasks';
+import { TaskGroup, using } from '../../base/tasks';
 import { Semaphore } from '../../base/locks';
-import { withoutAcl } from './acl';
-import { CALLER, copyUserXattrs, describeLoss, listXattrs, preserveMetadata, type XattrLoss } from './attributes';
+import { describeLoss, preserveMetadata, type XattrLoss, copyXattrs, metadataForCopy, OWNER } from './attributes';
 import { checkAtRest, ContentsCopier } from './contents';
 import { NEW_PART, newPartFor, withPart } from './part-files';
-import { type EndpointStat, type CopyReader, type CopyEndpoint, using } from './endpoint';
+import type { EndpointStat, CopyReader, CopyEndpoint } from './endpoint';
+import type { Progress } from './progress';
 
 const FILES_AT_ONCE = 48;
 const DIRECTORIES_AT_ONCE = 16;
@@ -19,11 +19,10 @@ const OWNER_ALL = 0o700;
 
 export interface CopyEvents {
   readonly signal: AbortSignal;
-  /** Runs the copy of one name, and reports its failure. @returns whether it succeeded. */
-  attempt(from: Path, to: Path, work: () => Promise<void>): Promise<boolean>;
+  readonly progress: Progress;
+  /** Runs `work`, and reports its failure. @param action Such as `copy /a to /b`. */
+  attempt(action: string, work: () => Promise<void>): Promise<unknown>;
   warn(message: string): void;
-  copiedBytes(count: number): void;
-  copiedName(from: Path, found: EndpointStat): void;
 }
 
 export interface FileCopy {
@@ -52,12 +51,14 @@ export class TreeCopier {
   }
 
   async copy(from: Path, to: Path): Promise<void> {
-    await this.events.attempt(from, to, async () => {
+    await this.attempt(from, to, async () => {
       const found = await this.source.stat(from);
       const type = typeOf(found.mode);
       if (type === 'directory') await this.copyDirectory(from, to, found);
-      else await (found.nlink > 1 ? this.copyLinked(from, to, found) : this.copyLeaf(from, to, found));
-      this.events.copiedName(from, found);
+      else await (found.nlink > 1 ? this.copyLinked({ from, to, found }) : this.copyLeaf({ from, to, found }));
+      this.events.progress.finished(found);
+      const warning = this.source.warningOn?.(from);
+      if (warning) this.events.warn(warning);
     });
   }
 
@@ -69,6 +70,10 @@ export class TreeCopier {
     } finally {
       await this.restoreMode(to, oldMode);
     }
+  }
+
+  private attempt(from: Path, to: Path, work: () => Promise<void>): Promise<unknown> {
+    return this.events.attempt(`copy ${this.source.show(from)} to ${this.target.show(to)}`, work);
   }
 
   private async copyDirectory(from: Path, to: Path, found: Metadata): Promise<void> {
@@ -105,13 +110,13 @@ export class TreeCopier {
   }
 
   protected async copyEntry(from: Path, to: Path, name: Name): Promise<void> {
-    await this.events.attempt(from, to, () => this.copy(join(from, name), join(to, name)));
+    await this.attempt(from, to, () => this.copy(join(from, name), join(to, name)));
   }
 
   /** Its own mode comes last, since that may forbid filling it. @returns the mode that it had, if this changed it. */
   private async makeWritableDirectory(path: Path): Promise<number | undefined> {
     try {
-      await this.target.names.make(path, { mode: TYPE_BITS.directory | OWNER_ALL, uid: CALLER.uid, gid: CALLER.gid });
+      await this.target.names.make(path, { mode: TYPE_BITS.directory | OWNER_ALL, ...OWNER });
       return undefined;
     } catch (error) {
       const existing = await this.target.stat(path).catch(ignoring('ENOENT'));
@@ -124,49 +129,41 @@ export class TreeCopier {
     }
   }
 
-  private async copyLinked(from: Path, to: Path, found: EndpointStat): Promise<void> {
+  private async copyLinked(file: FileCopy): Promise<void> {
+    const { to, found } = file;
     const group = this.linked.get(found.id);
     if (!group) {
-      const copying = this.copyLeaf(from, to, found);
-      const copy = copying.then(
-        () => to,
-        () => undefined,
-      );
+      const copying = this.copyLeaf(file);
+      const copy = copying.then(() => to).catch(() => undefined);
       this.linked.set(found.id, { copy, unseenCount: found.nlink - 1 });
       return copying;
     }
     if (--group.unseenCount === 0) this.linked.delete(found.id);
     const first = await group.copy;
-    if (first === undefined) return this.copyLeaf(from, to, found);
+    if (first === undefined) return this.copyLeaf(file);
     // A rename from one name of a file to another does nothing, and would leave the part.
     const existing = await this.target.stat(to).catch(() => undefined);
     if (!existing || existing.id !== (await this.target.stat(first)).id) {
-      await this.makeOrReplace(from, to, found, (path) => this.target.names.link(first, path));
+      await this.makeOrReplace(file, (path) => this.target.names.link(first, path));
     }
-    this.events.copiedBytes(found.size);
+    this.events.progress.copied(found.size);
   }
 
-  private async copyLeaf(from: Path, to: Path, found: EndpointStat): Promise<void> {
+  private async copyLeaf(file: FileCopy): Promise<void> {
+    const { from, to, found } = file;
     const type = typeOf(found.mode);
     if (type === 'file') return this.copyFile(from, to, found);
     const target = type === 'symlink' ? await this.source.names.readlink(from) : undefined;
-    const place = { endpoint: this.source, path: from };
-    const metadata = type === 'symlink' ? found : await withoutAcl(place, found, await listXattrs(place));
-    const file = {
-      mode: TYPE_BITS[type] | (metadata.mode & 0o777),
-      uid: CALLER.uid,
-      gid: CALLER.gid,
-      rdev: found.rdev,
-      target,
-    };
-    await this.makeOrReplace(from, to, found, (path) => this.target.names.make(path, file));
+    const metadata = type === 'symlink' ? found : await metadataForCopy({ endpoint: this.source, path: from }, found);
+    const made = { mode: TYPE_BITS[type] | (metadata.mode & 0o777), ...OWNER, rdev: found.rdev, target };
+    await this.makeOrReplace(file, (path) => this.target.names.make(path, made));
     await this.preserve(metadata, to);
   }
 
   protected copyFile(from: Path, to: Path, found: EndpointStat): Promise<void> {
     const write = (part: Path, reader: CopyReader) =>
       using(this.target.create(part, NEW_PART, to, found.size), async (writer) => {
-        await this.contents.copy(reader, writer, (count) => this.events.copiedBytes(count));
+        await this.contents.copy(reader, writer, this.events.progress.copied);
         const metadata = await this.copyXattrs(from, part, reader.metadata);
         await preserveMetadata(metadata, (changes) => writer.setAttributes(changes));
       });
@@ -187,19 +184,12 @@ export class TreeCopier {
     return this.target.names.rename(part, to, true);
   }
 
-  private async makeOrReplace(
-    from: Path,
-    to: Path,
-    found: EndpointStat,
-    make: (path: Path) => Promise<unknown>,
-  ): Promise<void> {
+  private async makeOrReplace(file: FileCopy, make: (path: Path) => Promise<unknown>): Promise<void> {
     try {
-      await make(to);
+      await make(file.to);
     } catch (error) {
       if (!hasCode(error, 'EEXIST')) throw error;
-      await withPart(this.target, newPartFor(to), (part) =>
-        make(part).then(() => this.install(part, { from, to, found })),
-      );
+      await withPart(this.target, newPartFor(file.to), (part) => make(part).then(() => this.install(part, file)));
     }
   }
 
@@ -208,11 +198,10 @@ export class TreeCopier {
   }
 
   /** @returns the metadata that the copy is to have, given what was left out. */
-  private async copyXattrs(from: Path, to: Path, metadata: Metadata): Promise<Metadata> {
-    const place = { endpoint: this.source, path: from };
-    const keys = await listXattrs(place);
-    this.warnOfXattrs(from, await copyUserXattrs(place, { endpoint: this.target, path: to }, keys));
-    return withoutAcl(place, metadata, keys);
+  private async copyXattrs(from: Path, to: Path, found: Metadata): Promise<Metadata> {
+    const copied = await copyXattrs({ endpoint: this.source, path: from }, { endpoint: this.target, path: to }, found);
+    this.warnOfXattrs(from, copied.xattrLoss);
+    return copied.metadata;
   }
 
   protected warnOfXattrs(from: Path, loss: XattrLoss | undefined): void {

@@ -1,15 +1,16 @@
-import { withoutAcl } from '../copy/acl';
-import { CALLER, copyUserXattrs, listXattrs, preserveMetadata, type XattrLoss } from '../copy/attributes';
+import { CALLER, preserveMetadata, copyXattrs, metadataForCopy, userXattrKeys } from '../copy/attributes';
+import type { XattrLoss } from '../copy/attributes';
 import { checkAtRest, ContentsCopier } from '../copy/contents';
-import { NEW_PART, withPart } from '../copy/part-files';
-import { type CopyReader, type CopyEndpoint, using, type CopyWriter } from '../copy/endpoint';
+import { NEW_PART, withPart, NO_LOCKS } from '../copy/part-files';
+import type { CopyReader, CopyEndpoint, CopyWriter, EndpointPath } from '../copy/endpoint';
 import { ContentsComparer } from '../../base/files/contents-comparer';
-import { FsError, ignoring } from '../../base/errors';
+import { FsError, ignoring, hasCode } from '../../base/errors';
 import { Semaphore } from '../../base/locks';
-import { hasXattrsOf, looksCopied } from './compare';
+import { using } from '../../base/tasks';
+import type { Metadata } from '../../base/files/attributes';
+import { NS_PER_SECOND } from '../../base/clock';
 import type { Installer } from './installer';
 import type { FileJob, StagedFile } from './protocol';
-import { NO_LOCKS } from './stale-parts';
 
 export const FILES_AT_ONCE = 48;
 
@@ -58,7 +59,7 @@ export class FileStager {
     await using(target.open(to), async (old) => {
       const place = { endpoint: source, path: from };
       const isEqual =
-        looksCopied(await withoutAcl(place, reader.metadata, await listXattrs(place)), old.metadata) &&
+        looksCopied(await metadataForCopy(place, reader.metadata), old.metadata) &&
         (CALLER.uid !== 0 || (old.metadata.uid === reader.metadata.uid && old.metadata.gid === reader.metadata.gid)) &&
         (await hasXattrsOf(place, { endpoint: target, path: to })) &&
         (await this.comparer.areEqual(reader, old, count));
@@ -79,11 +80,8 @@ export class FileStager {
         throw new FsError('EAGAIN', 'the copy differs from its source');
       }
       const place = { endpoint: source, path: from };
-      const keys = await listXattrs(place);
-      const xattrLoss = await copyUserXattrs(place, { endpoint: target, path: part }, keys);
-      await preserveMetadata(await withoutAcl(place, reader.metadata, keys), (changes) =>
-        writer.setAttributes(changes),
-      );
+      const { xattrLoss, metadata } = await copyXattrs(place, { endpoint: target, path: part }, reader.metadata);
+      await preserveMetadata(metadata, (changes) => writer.setAttributes(changes));
       await writer.sync(false);
       const hasGrown = (await checkAtRest(reader)) === 'grown';
       await this.installer.install(part, job, reader.metadata.mtimeNs);
@@ -106,4 +104,27 @@ export class FileStager {
       throw error;
     }
   }
+}
+
+/** Whether `copy` has the type, mode, size and time that a finished copy of `source` would have. */
+export function looksCopied(source: Metadata, copy: Metadata): boolean {
+  // Disks keep times to the nanosecond, to the second or to a power of ten between.
+  let grainNs = 1n;
+  while (grainNs < NS_PER_SECOND && copy.mtimeNs % (grainNs * 10n) === 0n) grainNs *= 10n;
+  const gapNs = source.mtimeNs - copy.mtimeNs;
+  return copy.mode === source.mode && copy.size === source.size && -grainNs < gapNs && gapNs < grainNs;
+}
+
+/** A disk that keeps no extended attributes has all that it can have. */
+async function hasXattrsOf(source: EndpointPath, copy: EndpointPath): Promise<boolean> {
+  const [wanted, present] = await Promise.all([userXattrKeys(source), userXattrKeys(copy)]);
+  for (const key of wanted) {
+    const value = await source.endpoint.names.getXattr(source.path, key);
+    try {
+      if (Buffer.compare(value, await copy.endpoint.names.getXattr(copy.path, key)) !== 0) return false;
+    } catch (error) {
+      return hasCode(error, 'ENOTSUP', 'EOPNOTSUPP');
+    }
+  }
+  return wanted.length === present.length;
 }

@@ -8,19 +8,8 @@ import { nameThisProcess } from '../../base/host/processes';
 import { connectService } from '../../node/start';
 import { FileStager } from './file-stager';
 import { Installer } from './installer';
-import {
-  type JobResult,
-  type HelperStart,
-  fingerprintOf,
-  type HelperJob,
-  PROGRESS_MS,
-  type HelperReply,
-  type HelperRequest,
-  stagingConfig,
-  writtenOf,
-} from './protocol';
-
-type JobRequest = Extract<HelperRequest, { type: 'job' }>;
+import { fingerprintOf, PROGRESS_MS, stagingConfig, writtenOf } from './protocol';
+import type { JobResult, HelperStart, HelperJob, HelperReply, HelperRequest } from './protocol';
 
 const ending = new AbortController();
 const jobs = new Set<Promise<void>>();
@@ -53,24 +42,17 @@ async function prepare({ config, node, direction, root, diskId }: HelperStart) {
   const stager = new FileStager(source, target, installer, ending.signal, (bytes) => (progressBytes += bytes));
   // Not before now: a helper that hangs on opening the local directory must fall silent, so that it is given up.
   setInterval(tellProgress, PROGRESS_MS);
-  return { direction, local, stager, service: client.service };
-}
-
-async function perform(
-  job: HelperJob,
-  { direction, local, stager }: Awaited<ReturnType<typeof prepare>>,
-): Promise<JobResult> {
-  if (job.kind === 'probe') {
-    await local.names.rename(job.from, job.to, true);
-    return { isDone: true, wasEqual: false };
-  }
-  if (direction === 'out') {
-    return { isDone: true, ...(await stager.stage(job)), written: writtenOf(await local.stat(job.to)) };
-  }
-  if (fingerprintOf(await local.stat(job.from)) !== job.fingerprint) {
-    return { isDone: false, reason: 'its host has another file at that path' };
-  }
-  return { isDone: true, ...(await stager.stage(job)) };
+  const perform = async (job: HelperJob): Promise<JobResult> => {
+    if (job.kind === 'probe') {
+      await local.names.rename(job.from, job.to, true);
+      return { isDone: true, wasEqual: false };
+    }
+    if (direction === 'in' && fingerprintOf(await local.stat(job.from)) !== job.fingerprint)
+      return { isDone: false, reason: 'its host has another file at that path' };
+    const staged = { isDone: true as const, ...(await stager.stage(job)) };
+    return direction === 'out' ? { ...staged, written: writtenOf(await local.stat(job.to)) } : staged;
+  };
+  return { perform, service: client.service };
 }
 
 let prepared: ReturnType<typeof prepare> | undefined;
@@ -81,9 +63,9 @@ process.on('message', (message) => {
     prepared.catch((error: unknown) => reply({ type: 'gone', reason: messageOf(error) }));
     return;
   }
-  const { id, job } = message as JobRequest;
+  const { id, job } = message as Extract<HelperRequest, { type: 'job' }>;
   const running: Promise<void> = prepared
-    .then((parts) => perform(job, parts))
+    .then(({ perform }) => perform(job))
     .catch((error: unknown): JobResult => ({ isDone: false, reason: messageOf(error) }))
     .then((answer) => reply({ type: 'answer', id, answer }))
     .finally(() => jobs.delete(running));

@@ -12,6 +12,7 @@ import { Installer, type OnKept } from './installer';
 import { type FileRoute, fingerprintOf, type StagedFile, type StagingChannel, writtenOf } from './protocol';
 import { RemoteHelper } from './remote-helper';
 import type { Transfer } from './transfer';
+import type { Progress } from '../copy/progress';
 
 /** A loaded host may take this long just to start a helper, however short `failureTimeout` is. */
 const MIN_SILENCE_LIMIT_MS = 20_000;
@@ -25,8 +26,7 @@ interface HelperPoolOptions {
   readonly channels: readonly StagingChannel[];
   readonly signal: AbortSignal;
   readonly log: Log;
-  readonly onProgress: (bytes: number) => void;
-  readonly onKept: OnKept;
+  readonly progress: Progress;
 }
 
 /** Has each file copied by a helper on the node that is or will be its home. If that fails, this process copies it. */
@@ -44,13 +44,13 @@ export class HelperPool {
   private readonly target: CopyEndpoint;
 
   constructor(private readonly options: HelperPoolOptions) {
-    const { client, direction, local, signal, onProgress, onKept } = options;
+    const { client, direction, local, signal, progress } = options;
     this.balancer = new SizeBalancer(client.nodesUp());
     this.federal = new FederationEndpoint(client, (path) => this.homes.get(path));
     const source = direction === 'in' ? local : this.federal;
     this.target = direction === 'in' ? this.federal : local;
-    this.installer = new Installer(source, this.target, signal, onKept);
-    this.ownStager = new FileStager(source, this.target, this.installer, signal, onProgress);
+    this.installer = new Installer(source, this.target, signal, this.onKept);
+    this.ownStager = new FileStager(source, this.target, this.installer, signal, progress.copied);
     signal.addEventListener('abort', this.endHelpers);
   }
 
@@ -66,6 +66,13 @@ export class HelperPool {
 
   private readonly endHelpers = (): void => {
     for (const { helper } of this.helpers.values()) void helper.end();
+  };
+
+  private readonly onKept: OnKept = (path, keptAs) => {
+    const { direction, progress, log } = this.options;
+    progress.clearLine();
+    const [name, kept] = [path, keptAs].map((each) => this.target.show(each));
+    log('warn', `${name} was newer than the file that is staged ${direction} over it, and is kept as ${kept}.`);
   };
 
   /** A file that has been staged in before stays where it is, and is compared there. */
@@ -100,7 +107,7 @@ export class HelperPool {
 
   /** Starts it on first use. */
   private async helperOn(node: string, firstTarget: Path): Promise<RemoteHelper | undefined> {
-    const { client, direction, local, channels, onProgress, onKept } = this.options;
+    const { client, direction, local, channels, progress } = this.options;
     let known = this.helpers.get(node);
     if (!known) {
       const channel = channels.find((candidate) => candidate.node === node);
@@ -108,7 +115,8 @@ export class HelperPool {
       const setup = { direction, root: local.root, diskId: local.names.diskId };
       const isLost = () => client.service.lostNodes().includes(node);
       const silenceLimitMs = Math.max(4 * client.config.failureTimeoutMs, MIN_SILENCE_LIMIT_MS);
-      const helper = new RemoteHelper(channel, setup, { silenceLimitMs, isLost, onProgress, onKept });
+      const watch = { silenceLimitMs, isLost, onProgress: progress.copied, onKept: this.onKept };
+      const helper = new RemoteHelper(channel, setup, watch);
       const refuse = (error: unknown) => helper.giveUp(`its host does not share the target (${messageOf(error)})`);
       known = { helper, probed: direction === 'out' ? this.probe(helper, firstTarget).catch(refuse) : undefined };
       this.helpers.set(node, known);

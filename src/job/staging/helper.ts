@@ -5,17 +5,12 @@ import { succeedsWithin, systemClock } from '../../base/clock';
 import { messageOf } from '../../base/errors';
 import type { Addressed, HelperStart, HelperReply, HelperRequest } from './protocol';
 
-interface HelperProcess {
-  readonly child: ChildProcess;
-  readonly gone: Promise<void>;
-}
-
 /**
  * A node's end of a `StagingChannel`. The copying runs in a process of its own, so that a shared file system that hangs
  * holds up neither the node's event loop nor its thread pool.
  */
 export class StagingHelper {
-  private readonly running = new Map<string, HelperProcess>();
+  private readonly running = new Map<string, { child: ChildProcess; gone: Promise<void> }>();
 
   constructor(
     private readonly config: Config,
@@ -26,13 +21,13 @@ export class StagingHelper {
   receive(message: unknown): void {
     const request = message as Addressed<HelperRequest>;
     if (request.type === 'begin') this.begin(request);
-    else if (request.type === 'end') void this.end(this.running.get(request.transferId));
+    else if (request.type === 'end') void this.end(request.transferId);
     else this.running.get(request.transferId)?.child.send(request, () => undefined);
   }
 
   /** Ends the copies under way, which remove their parts. Call it while the node still serves. */
   async close(): Promise<void> {
-    await Promise.all([...this.running.values()].map((running) => this.end(running)));
+    await Promise.all([...this.running.keys()].map((transferId) => this.end(transferId)));
   }
 
   private begin({ transferId, direction, root, diskId }: Addressed<Extract<HelperRequest, { type: 'begin' }>>): void {
@@ -61,13 +56,12 @@ export class StagingHelper {
     if (child.pid === undefined) return;
     this.running.set(transferId, { child, gone });
     child.on('message', (message) => reply(message as HelperReply));
-    child.send(
-      { config: this.config, node: this.node, direction, root, diskId } satisfies HelperStart,
-      () => undefined,
-    );
+    const start: HelperStart = { config: this.config, node: this.node, direction, root, diskId };
+    child.send(start, () => undefined);
   }
 
-  private async end(running: HelperProcess | undefined): Promise<void> {
+  private async end(transferId: string): Promise<void> {
+    const running = this.running.get(transferId);
     if (!running) return;
     const { child, gone } = running;
     if (child.connected) child.disconnect();

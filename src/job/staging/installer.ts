@@ -1,9 +1,10 @@
-import { type EndpointStat, type CopyEndpoint, using } from '../copy/endpoint';
+import type { EndpointStat, CopyEndpoint } from '../copy/endpoint';
 import { typeOf } from '../../base/files/attributes';
 import { conflictPath } from '../../base/files/conflict-name';
 import { ContentsComparer } from '../../base/files/contents-comparer';
 import { hasCode, ignoring } from '../../base/errors';
 import type { Path } from '../../base/path';
+import { using } from '../../base/tasks';
 import { fingerprintOf, type FileRoute } from './protocol';
 
 /** Stands where a conflict's name has a node: `NAME.fedfs-conflict-newer`. */
@@ -27,14 +28,13 @@ export class Installer {
 
   /** @param mtimeNs Of the source. */
   async install(part: Path, route: FileRoute, mtimeNs: bigint): Promise<void> {
-    const { target } = this;
     const { to } = route;
     for (let mayExist = !route.isNew; ; mayExist = true) {
       const old = mayExist ? await this.lookAt(to) : undefined;
       const isNewer = old !== undefined && old.mtimeNs > mtimeNs && typeOf(old.mode) !== 'directory';
       if (isNewer && !(await this.areAlike(part, to, old))) await this.keep(route, old);
       try {
-        await target.names.rename(part, to, old !== undefined);
+        await this.target.names.rename(part, to, old !== undefined);
         return;
       } catch (error) {
         // Someone else has made the file meanwhile.

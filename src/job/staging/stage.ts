@@ -8,13 +8,14 @@ import { thisHostTest } from '../../config/hosts';
 import { FederationEndpoint } from '../copy/federation-endpoint';
 import { withLocal } from '../copy/local-endpoint';
 import { Progress } from '../copy/progress';
-import { conflictWarning, conflictingCopiesOf } from '../copy/conflicting-copies';
+import { conflictingCopiesOf } from '../copy/conflicting-copies';
 import type { CopyEvents } from '../copy/tree-copier';
 import { ignoring, SetupError } from '../../base/errors';
 import { counted, formatSize } from '../../base/figures';
 import type { Log } from '../../base/log';
 import { type Path, ROOT } from '../../base/path';
 import { conflictPath } from '../../base/files/conflict-name';
+import { using } from '../../base/tasks';
 import type { ListOptions, Page } from '../../federal/file-system';
 import { connectService } from '../../node/start';
 import { HelperPool } from './helper-pool';
@@ -35,7 +36,7 @@ interface StageOptions {
   /** The launcher copies the part of a node that has none. */
   readonly channels: readonly StagingChannel[];
   readonly log: Log;
-  readonly signal?: AbortSignal | undefined;
+  readonly signal: AbortSignal;
 }
 
 /**
@@ -51,13 +52,10 @@ export async function stage(transfers: readonly Transfer[], options: StageOption
     log: (level, message) => log(level === 'error' ? level : 'debug', message),
   });
   const incomplete: Transfer[] = [];
-  try {
-    for (const transfer of transfers) {
+  await using(service, async () => {
+    for (const transfer of transfers)
       if (!(await new Staging(transfer, new StagingClient(config, service), options).run())) incomplete.push(transfer);
-    }
-  } finally {
-    await service.close();
-  }
+  });
   const [first] = incomplete;
   if (!first) return;
   const paths = incomplete.map(({ direction, local, path }) => (direction === 'in' ? local : path)).join(', ');
@@ -83,7 +81,6 @@ class StagingClient extends Client {
 
 /** One transfer under way. */
 class Staging {
-  private readonly signal: AbortSignal;
   private readonly progress: Progress;
   private readonly route: string;
   private failureCount = 0;
@@ -96,7 +93,6 @@ class Staging {
     private readonly options: StageOptions,
   ) {
     const { direction, local, path } = transfer;
-    this.signal = options.signal ?? new AbortController().signal;
     this.route = direction === 'in' ? `in ${local} to ${path}` : `out ${path} to ${local}`;
     this.progress = new Progress((line) => options.log('info', `Staging ${this.route}: ${line}`));
   }
@@ -105,9 +101,9 @@ class Staging {
   async run(): Promise<boolean> {
     const { log } = this.options;
     const startMs = performance.now();
-    this.signal.throwIfAborted();
+    this.options.signal.throwIfAborted();
     await this.attempt(`stage ${this.route}`, () => this.copyAll());
-    this.signal.throwIfAborted();
+    this.options.signal.throwIfAborted();
 
     const unshownCount = this.failureCount - MAX_FAILURES_SHOWN;
     if (unshownCount > 0) log('error', `${counted(unshownCount, 'more file')} failed.`);
@@ -122,10 +118,8 @@ class Staging {
 
     const { fileCount, finishedBytes } = this.progress;
     const figures = `${counted(fileCount, 'file')}, ${formatSize(finishedBytes)} in ${((performance.now() - startMs) / 1000).toFixed(1)} s`;
-    log(
-      'info',
-      `Staged ${this.route}: ${figures} (${this.equalCount} there already, ${this.byNodesCount} done by the nodes).`,
-    );
+    const shares = `${this.equalCount} there already, ${this.byNodesCount} done by the nodes`;
+    log('info', `Staged ${this.route}: ${figures} (${shares}).`);
     return true;
   }
 
@@ -157,67 +151,40 @@ class Staging {
   }
 
   private copy(paths: TransferPaths): Promise<void> {
-    const { client, progress, signal } = this;
+    const { client, progress } = this;
     const { direction } = this.transfer;
-    const { channels, log } = this.options;
+    const { channels, log, signal } = this.options;
     return withLocal(paths.local, paths.isTree, async (local) => {
       const federal = { endpoint: new FederationEndpoint(client), path: paths.federal };
       const [source, target] = direction === 'in' ? [local, federal] : [federal, local];
-      const onProgress = (bytes: number) => void (progress.copiedBytes += bytes);
       const events: CopyEvents = {
         signal,
-        attempt: (from, to, work) =>
-          this.attempt(`copy ${source.endpoint.show(from)} to ${target.endpoint.show(to)}`, work),
+        progress,
+        attempt: (action, work) => this.attempt(action, work),
         warn: (message) => log('warn', message),
-        copiedBytes: onProgress,
-        copiedName(path, found) {
-          progress.finished(found);
-          const warning = direction === 'out' && conflictWarning(path);
-          if (warning) log('warn', warning);
-        },
       };
-      const onKept = (path: Path, keptAs: Path) => {
-        progress.clearLine();
-        const [name, kept] = [path, keptAs].map((each) => target.endpoint.show(each));
-        log('warn', `${name} was newer than the file that is staged ${direction} over it, and is kept as ${kept}.`);
-      };
-      const pool = new HelperPool({
-        client,
-        direction,
-        local: local.endpoint,
-        channels,
-        signal,
-        log,
-        onProgress,
-        onKept,
-      });
+      const pool = new HelperPool({ client, direction, local: local.endpoint, channels, signal, log, progress });
       const stager = new TreeStager(source.endpoint, target.endpoint, events, pool, Math.max(channels.length, 1));
-      let isComplete = false;
-      progress.start(source);
-      try {
+      const copyTop = async () => {
         if (!paths.isTree) await stager.copyAlone(source.path, target.path);
         else await (paths.isMerge ? stager.merge(source.path, target.path) : stager.copy(source.path, target.path));
-        isComplete = this.failureCount === 0;
-      } finally {
-        await pool.close();
-        await progress.stop(isComplete);
-        this.equalCount += stager.equalCount;
-        this.byNodesCount += pool.byNodesCount;
-      }
+        return this.failureCount === 0;
+      };
+      await progress.during(source, () => using(pool, copyTop));
+      this.equalCount += stager.equalCount;
+      this.byNodesCount += pool.byNodesCount;
     });
   }
 
-  private async attempt(action: string, work: () => Promise<void>): Promise<boolean> {
+  private async attempt(action: string, work: () => Promise<void>): Promise<void> {
     try {
       await work();
-      return true;
     } catch (error) {
-      this.signal.throwIfAborted();
+      this.options.signal.throwIfAborted();
       const failure = explained(action, error, REMEDIES);
       if (!(failure instanceof CommandError)) throw failure;
       this.progress.clearLine();
       this.options.log(++this.failureCount <= MAX_FAILURES_SHOWN ? 'error' : 'debug', failure.message);
-      return false;
     }
   }
 }

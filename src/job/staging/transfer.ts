@@ -32,10 +32,9 @@ export function parseTransfer(direction: Transfer['direction'], text: string): T
     if (direction === 'in') accessSync(bufferOf(local), constants.R_OK);
     else checkWritable(local);
   } catch (error) {
-    const remedy = direction === 'in' ? 'check the path' : 'choose a place that can be written';
-    throw new ConfigError(
-      `Cannot stage ${direction} ${direction === 'in' ? 'from' : 'to'} ${typed}: ${describeError(error)}; ${remedy}.`,
-    );
+    const cause = `${typed}: ${describeError(error)}`;
+    if (direction === 'in') throw new ConfigError(`Cannot stage in from ${cause}; check the path.`);
+    throw new ConfigError(`Cannot stage out to ${cause}; choose a place that can be written.`);
   }
   return { direction, local, path };
 }

@@ -3,7 +3,7 @@ import os from 'node:os';
 import fc from 'fast-check';
 import { ConfigError, FsError } from '#dist/base/errors.js';
 import { ContentsComparer } from '#dist/base/files/contents-comparer.js';
-import { looksCopied } from '#dist/job/staging/compare.js';
+import { looksCopied } from '#dist/job/staging/file-stager.js';
 import { RemoteHelper } from '#dist/job/staging/remote-helper.js';
 import { parseTransfer } from '#dist/job/staging/transfer.js';
 
