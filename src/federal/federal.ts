@@ -7,7 +7,7 @@ import type { Context } from '../cluster/context';
 import { leaseMsOf } from '../cluster/timing';
 import { farewell, toHolder } from '../net/rpc/messages/holder';
 import { toManager } from '../net/rpc/messages/manager';
-import { checkCopies } from '../net/rpc/messages/staging';
+import { checkCopies } from '../net/rpc/messages/reports';
 import type { NodeId } from '../net/rpc/rpc';
 import { AttributeFetcher } from './cache/attribute-fetcher';
 import { BlockExchange } from './cache/block-exchange';

@@ -4,7 +4,7 @@ import { isDirectory, typeOf } from '../../base/files/attributes';
 import { join, ROOT } from '../../base/path';
 import { statIfThere } from '../../store/store';
 import type { Context } from '../../cluster/context';
-import { checkCopies } from '../../net/rpc/messages/staging';
+import { checkCopies } from '../../net/rpc/messages/reports';
 import type { NodeId } from '../../net/rpc/rpc';
 import { useNow } from '../../store/in-use';
 import { keepingTimes } from '../../store/owner-rights';

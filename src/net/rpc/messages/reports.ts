@@ -29,3 +29,6 @@ export const toNode = {
     },
   }),
 };
+
+/** Before a stage-out: check all copies now for what other programs have done to them. */
+export const checkCopies = message.safe(302, {});
