@@ -11,22 +11,21 @@ import { check, type DirectoryBatch, errno, type Relative, valueOf } from './sys
 const MAX_INLINE_DIRECTORY_BYTES = 16 << 10;
 const MAX_INLINE_ENTRIES = 512;
 
-export class LocalDirectory implements StoreDirectory {
-  private readonly descriptor: Descriptor;
+export class LocalDirectory extends Descriptor implements StoreDirectory {
   private batch: DirectoryBatch = { names: [], types: [], isLast: false };
   private position = 0;
   private entriesSeen = 0;
 
   constructor(
-    private readonly scheduler: CallScheduler,
+    scheduler: CallScheduler,
     fd: number,
     private readonly isRoot: boolean,
   ) {
-    this.descriptor = new Descriptor(fd, async () => void check(await scheduler.small.close(fd)));
+    super(scheduler, fd);
   }
 
   read(count: number): Promise<LocalEntries> {
-    return this.descriptor.use(async (fd) => {
+    return this.use(async (fd) => {
       const entries: LocalEntries = { names: [], types: [] };
       while (entries.names.length < count) {
         const name = this.batch.names[this.position];
@@ -46,7 +45,7 @@ export class LocalDirectory implements StoreDirectory {
 
   watch(listener: (name: Name) => void): (() => void) | undefined {
     try {
-      const watcher = watch(procPath(this.descriptor.fd), { persistent: false, encoding: 'latin1' }, (kind, name) => {
+      const watcher = watch(procPath(this.fd), { persistent: false, encoding: 'latin1' }, (kind, name) => {
         if (kind === 'rename' && name !== null) listener(name as Name);
       });
       watcher.on('error', () => undefined);
@@ -56,8 +55,8 @@ export class LocalDirectory implements StoreDirectory {
     }
   }
 
-  close(): Promise<void> {
-    return this.descriptor.close();
+  protected override async release(): Promise<void> {
+    check(await this.scheduler.small.close(this.fd));
   }
 
   /** @returns false if the directory has been removed. */

@@ -18,35 +18,28 @@ export async function reopen(scheduler: CallScheduler, held: number, access: Acc
   return fd === errno('EAGAIN') ? scheduler.offLoop.reopen(held, ACCESS_FLAGS[access]) : fd;
 }
 
-export class LocalFile implements StoreFile {
-  private readonly descriptor: Descriptor;
+export class LocalFile extends Descriptor implements StoreFile {
   private lastEmulatedAppend: Promise<unknown> | undefined;
 
   constructor(
-    private readonly scheduler: CallScheduler,
-    readonly fd: number,
+    scheduler: CallScheduler,
+    fd: number,
     private readonly access: AccessMode,
     private readonly onClose?: () => unknown,
   ) {
-    this.descriptor = new Descriptor(fd, async () => {
-      const file = await scheduler.small.fstat(fd);
-      const isNameless = typeof file !== 'number' && file.nlink === 0;
-      check(await (isNameless ? scheduler.forFreeing(file) : scheduler.small).close(fd));
-    });
+    super(scheduler, fd);
   }
 
   reopen(access: AccessMode): Promise<StoreFile> {
-    return this.descriptor.use(
-      async (fd) => new LocalFile(this.scheduler, check(await reopen(this.scheduler, fd, access)), access),
-    );
+    return this.use(async (fd) => this.fileOn(await reopen(this.scheduler, fd, access), access));
   }
 
   stat(): Promise<LocalStat> {
-    return this.descriptor.use(async (fd) => valueOf(await this.scheduler.small.fstat(fd)));
+    return this.use(async (fd) => valueOf(await this.scheduler.small.fstat(fd)));
   }
 
   read(buffer: Uint8Array, offset: number): Promise<number> {
-    return this.descriptor.use(async (fd) => {
+    return this.use(async (fd) => {
       checkPosition(offset);
       let filled = 0;
       while (filled < buffer.length) {
@@ -61,14 +54,13 @@ export class LocalFile implements StoreFile {
   }
 
   write(data: Uint8Array, offset: number | 'end'): Promise<void> {
-    return this.descriptor.use(async (fd) => {
+    return this.use(async (fd) => {
       const system = this.scheduler.forIo(data.length);
       if (offset !== 'end') checkPosition(offset);
       for (let written = 0; written < data.length;) {
         const rest = written === 0 ? data : data.subarray(written);
-        written += check(
-          await (offset === 'end' ? this.append(system, rest) : system.write(fd, rest, offset + written)),
-        );
+        const writing = offset === 'end' ? this.append(system, rest) : system.write(fd, rest, offset + written);
+        written += check(await writing);
       }
     });
   }
@@ -80,7 +72,7 @@ export class LocalFile implements StoreFile {
     await this.read(bytes, offset);
     const system = this.scheduler.inline;
     const stepAt = (at: number) => bytes.subarray(at, at + MAX_INLINE_IO_BYTES);
-    return this.descriptor.use(async (fd) => {
+    return this.use(async (fd) => {
       if ((await system.takeLease(fd)) < 0) return false;
       try {
         let filled = 0;
@@ -96,24 +88,24 @@ export class LocalFile implements StoreFile {
   }
 
   setAttributes(changes: AttributeChanges): Promise<void> {
-    return this.descriptor.use(async (fd) => {
+    return this.use(async (fd) => {
       if (changes.size !== undefined) await truncate(this.scheduler, fd, changes.size);
       await changeMetadata(this.scheduler.small, fd, changes);
     });
   }
 
   sync(dataOnly: boolean): Promise<void> {
-    return this.descriptor.use(async (fd) => void check(await this.scheduler.offLoop.sync(fd, dataOnly)));
+    return this.use(async (fd) => void check(await this.scheduler.offLoop.sync(fd, dataOnly)));
   }
 
   allocate(offset: number, length: number, mode: number): Promise<void> {
-    return this.descriptor.use(async (fd) => {
+    return this.use(async (fd) => {
       check(await this.scheduler.forIo(length).allocate(fd, mode, checkPosition(offset), checkPosition(length)));
     });
   }
 
   async copyFrom(source: StoreFile, offset: number, length: number): Promise<number> {
-    const copied = await this.descriptor.use(async (fd) =>
+    const copied = await this.use(async (fd) =>
       this.scheduler.forIo(length).copyRange(source.fd ?? -1, fd, checkPosition(offset), checkPosition(length)),
     );
     if (!CANNOT_COPY_RANGES.includes(copied)) return check(copied);
@@ -124,28 +116,20 @@ export class LocalFile implements StoreFile {
   }
 
   seek(offset: number, target: 'data' | 'hole'): Promise<number> {
-    return this.descriptor.use(async (fd) => {
-      return check(await this.scheduler.small.seek(fd, checkPosition(offset), target === 'hole'));
-    });
+    return this.use(async (fd, system) => check(await system.seek(fd, checkPosition(offset), target === 'hole')));
   }
 
   duplicate(): Promise<LockableFile> {
-    return this.descriptor.use(
-      async (fd) => new LocalFile(this.scheduler, check(await this.scheduler.small.duplicate(fd)), this.access),
-    );
+    return this.use(async (fd, system) => this.fileOn(await system.duplicate(fd), this.access));
   }
 
   reopenToWrite(): Promise<StoreFile> {
     // Without O_NONBLOCK it would wait for another program's lease on the file.
-    return this.descriptor.use(
-      async (fd) =>
-        new LocalFile(this.scheduler, check(await this.scheduler.small.reopen(fd, O_RDWR | O_NONBLOCK)), 'read-write'),
-    );
+    return this.use(async (fd, system) => this.fileOn(await system.reopen(fd, O_RDWR | O_NONBLOCK), 'read-write'));
   }
 
   lock(family: LockFamily, lock: ByteLock): Promise<void> {
-    return this.descriptor.use(async (fd) => {
-      const system = this.scheduler.small;
+    return this.use(async (fd, system) => {
       const result = await (family === 'whole' ? system.flock(fd, lock.type) : system.lockRange(fd, lock));
       // POSIX lets a file system give either for a conflict.
       check(result === errno('EACCES') ? errno('EAGAIN') : result);
@@ -153,7 +137,7 @@ export class LocalFile implements StoreFile {
   }
 
   findLock(lock: ByteLock): Promise<ByteLock | undefined> {
-    return this.descriptor.use(async (fd) => {
+    return this.use(async (fd) => {
       const found = valueOf(await this.scheduler.small.findLock(fd, lock));
       return found.type === 'none' ? undefined : found;
     });
@@ -161,12 +145,22 @@ export class LocalFile implements StoreFile {
 
   /** Whether the file is open by another description too. */
   isShared(): Promise<boolean> {
-    return this.descriptor.use(async (fd) => check(await this.scheduler.small.isShared(fd)) > 0);
+    return this.use(async (fd) => check(await this.scheduler.small.isShared(fd)) > 0);
   }
 
-  close(): Promise<void> {
+  override close(): Promise<void> {
     this.onClose?.();
-    return this.descriptor.close();
+    return super.close();
+  }
+
+  protected override async release(): Promise<void> {
+    const file = await this.scheduler.small.fstat(this.fd);
+    const isNameless = typeof file !== 'number' && file.nlink === 0;
+    check(await (isNameless ? this.scheduler.forFreeing(file) : this.scheduler.small).close(this.fd));
+  }
+
+  private fileOn(opened: number, access: AccessMode): LocalFile {
+    return new LocalFile(this.scheduler, check(opened), access);
   }
 
   private async append(system: System, data: Uint8Array): Promise<number> {

@@ -42,15 +42,9 @@ const ALL_BYTES = { start: 0, end: Infinity };
 export function openLocalStore(dir: string, clock: Clock, backEnd = bestBackEnd()): Store {
   const birthTimes = new BirthTimes(clock);
   const scheduler = new CallScheduler((callMode) => birthTimes.guard(backEnd(callMode)), clock);
-  const { fd, diskId } = openStoreRoot(dir);
-  const close = () => {
-    birthTimes.close();
-    closeSync(fd);
-  };
-  const root = new Descriptor(fd, close);
-  // `hasOtherNode` in other federations finds this lock. It blocks nobody, since a directory cannot be locked for writing.
-  void root.use(async () => scheduler.small.lockRange(fd, { type: 'shared', ...ALL_BYTES }));
-  return new LocalStore(root, diskId, scheduler);
+  const store = new LocalStore(scheduler, openStoreRoot(dir), birthTimes);
+  void store.announce();
+  return store;
 }
 
 /**
@@ -58,9 +52,7 @@ export function openLocalStore(dir: string, clock: Clock, backEnd = bestBackEnd(
  * may be inexact. @throws as open(2).
  */
 export function openLocalTree(dir: Buffer, clock: Clock): Store {
-  const scheduler = new CallScheduler(bestBackEnd(), clock);
-  const { fd, diskId } = identifyRoot(openSync(dir, O_PATH | O_DIRECTORY));
-  return new LocalStore(new Descriptor(fd, closeSync), diskId, scheduler);
+  return new LocalStore(new CallScheduler(bestBackEnd(), clock), identifyRoot(openSync(dir, O_PATH | O_DIRECTORY)));
 }
 
 function bestBackEnd(): BackEnd {
@@ -73,18 +65,27 @@ function bestBackEnd(): BackEnd {
 }
 
 /** A call that takes several steps first holds its file with `O_PATH`, so that no other can be swapped in between them. */
-class LocalStore implements Store {
+class LocalStore extends Descriptor implements Store {
+  readonly diskId: string;
   private lastSeen: { path: Path; file: LocalStat | Errno } | undefined;
   private readonly openForLocks = new Map<string, LocalFile>();
 
   constructor(
-    private readonly root: Descriptor,
-    readonly diskId: string,
-    private readonly scheduler: CallScheduler,
-  ) {}
+    scheduler: CallScheduler,
+    root: { fd: number; diskId: string },
+    private readonly birthTimes?: BirthTimes,
+  ) {
+    super(scheduler, root.fd);
+    this.diskId = root.diskId;
+  }
+
+  /** `hasOtherNode` in other federations finds this lock. It blocks nobody, since a directory cannot be locked for writing. */
+  announce(): Promise<unknown> {
+    return this.use(async (root, system) => system.lockRange(root, { type: 'shared', ...ALL_BYTES }));
+  }
 
   lstat(path: Path): Promise<LocalStat | undefined> {
-    return this.root.use(async (root) => {
+    return this.use(async (root) => {
       const file = await this.scheduler.small.lstat(root, relative(path));
       this.lastSeen = { path, file };
       return file === ENOENT ? undefined : valueOf(file);
@@ -107,8 +108,7 @@ class LocalStore implements Store {
   }
 
   create(path: Path, file: NewFile, access: AccessMode): Promise<StoreFile> {
-    return this.root.use(async (root) => {
-      const system = this.scheduler.small;
+    return this.use(async (root, system) => {
       const flags = ACCESS_FLAGS[access] | O_CREAT | O_EXCL;
       const fd = check(await system.open(root, relative(path), flags, initialMode(file)));
       try {
@@ -126,27 +126,22 @@ class LocalStore implements Store {
       const made = await this.create(path, file, 'read');
       return made.stat().finally(() => made.close());
     }
-    return this.root.use(async (root) => {
-      const system = this.scheduler.small;
+    return this.use(async (root, system) => {
       check(await makeName(system, root, relative(path), file));
-      return withDescriptor(system, system.open(root, relative(path), O_PATH, 0), (held) =>
-        this.finish(system, path, held, file),
-      );
+      return withDescriptor(system, hold(system, root, path), (held) => this.finish(system, path, held, file));
     });
   }
 
   readlink(path: Path): Promise<Bytes> {
-    return this.root.use(async (root) => valueOf(await this.scheduler.small.readlink(root, relative(path))));
+    return this.use(async (root) => valueOf(await this.scheduler.small.readlink(root, relative(path))));
   }
 
   link(from: Path, to: Path): Promise<void> {
-    return this.root.use(
-      async (root) => void check(await this.scheduler.small.link(root, relative(from), relative(to))),
-    );
+    return this.use(async (root, system) => void check(await system.link(root, relative(from), relative(to))));
   }
 
   rename(from: Path, to: Path, replace: boolean): Promise<void> {
-    return this.root.use(async (root) => {
+    return this.use(async (root) => {
       const [source, target] = [relative(from), relative(to)];
       const system = replace ? await this.systemToRemove(to) : this.scheduler.small;
       const result = await system.rename(root, source, target, replace);
@@ -156,14 +151,14 @@ class LocalStore implements Store {
   }
 
   unlink(path: Path): Promise<void> {
-    return this.root.use(async (root) => {
+    return this.use(async (root) => {
       const system = await this.systemToRemove(path);
       check(await system.unlink(root, relative(path)));
     });
   }
 
   rmdir(path: Path): Promise<void> {
-    return this.root.use(async (root) => {
+    return this.use(async (root) => {
       if (path === ROOT) throw new FsError('EBUSY');
       check(await this.scheduler.small.rmdir(root, relative(path)));
     });
@@ -183,7 +178,7 @@ class LocalStore implements Store {
   }
 
   openDirectory(path: Path): Promise<StoreDirectory> {
-    return this.root.use(async () => {
+    return this.use(async () => {
       // Most listings are FedFS's own, and must not undo an access time that a user has set. Only the owner may ask that.
       const fd = await this.openForListing(path, O_NOATIME);
       const opened = fd === errno('EPERM') ? await this.openForListing(path) : fd;
@@ -192,7 +187,7 @@ class LocalStore implements Store {
   }
 
   syncDirectory(path: Path): Promise<void> {
-    return this.root.use(() =>
+    return this.use(() =>
       withDescriptor(this.scheduler.small, this.openForListing(path), async (fd) => {
         check(await this.scheduler.offLoop.sync(fd, false));
       }),
@@ -221,34 +216,29 @@ class LocalStore implements Store {
     return this.holding(path, async (held, system) => {
       const own = this.openForLocks.size > 0 && this.openForLocks.get(inodeKeyOf(valueOf(await system.fstat(held))));
       if (own) return own.isShared();
-      return withDescriptor(
-        system,
-        reopen(this.scheduler, held, 'read'),
-        async (fd) => check(await system.isShared(fd)) > 0,
-      );
+      const opening = reopen(this.scheduler, held, 'read');
+      return withDescriptor(system, opening, async (fd) => check(await system.isShared(fd)) > 0);
     });
   }
 
   hasOtherNode(): Promise<boolean> {
-    return this.root.use(async (root) => {
+    return this.use(async (root) => {
       const found = await this.scheduler.small.findLock(root, { type: 'exclusive', ...ALL_BYTES });
       return typeof found !== 'number' && found.type !== 'none';
     });
   }
 
   space(): Promise<Space> {
-    return this.root.use(async (root) => valueOf(await this.scheduler.small.space(root)));
+    return this.use(async (root) => valueOf(await this.scheduler.small.space(root)));
   }
 
-  close(): Promise<void> {
-    return this.root.close();
+  protected override release(): void {
+    this.birthTimes?.close();
+    closeSync(this.fd);
   }
 
   private holding<T>(path: Path, use: (held: number, system: System) => Promise<T>): Promise<T> {
-    return this.root.use((root) => {
-      const system = this.scheduler.small;
-      return withDescriptor(system, system.open(root, relative(path), O_PATH, 0), (held) => use(held, system));
-    });
+    return this.use((root, system) => withDescriptor(system, hold(system, root, path), (held) => use(held, system)));
   }
 
   /** Callers mostly look at a file just before they remove it, and that size will do to choose where the call runs. */
@@ -256,22 +246,21 @@ class LocalStore implements Store {
     const { scheduler, lastSeen } = this;
     this.lastSeen = undefined;
     return scheduler.forFreeing(
-      lastSeen?.path === path ? lastSeen.file : await scheduler.small.lstat(this.root.fd, relative(path)),
+      lastSeen?.path === path ? lastSeen.file : await scheduler.small.lstat(this.fd, relative(path)),
     );
   }
 
   private openForListing(path: Path, flags = 0): CallResult {
-    return this.scheduler.small.open(this.root.fd, relative(path), O_RDONLY | O_DIRECTORY | flags, 0);
+    return this.scheduler.small.open(this.fd, relative(path), O_RDONLY | O_DIRECTORY | flags, 0);
   }
 
   /** A file that cannot be given its owner or mode is removed again. */
   private async finish(system: System, path: Path, fd: number, file: NewFile): Promise<LocalStat> {
-    const root = this.root.fd;
     try {
-      return await finishNewFile(system, fd, file, () => system.lstat(root, relative(parentOf(path))));
+      return await finishNewFile(system, fd, file, () => system.lstat(this.fd, relative(parentOf(path))));
     } catch (error) {
       const remove = typeOf(file.mode) === 'directory' ? system.rmdir : system.unlink;
-      if (!hasCode(error, 'EEXIST')) await remove(root, relative(path));
+      if (!hasCode(error, 'EEXIST')) await remove(this.fd, relative(path));
       throw error;
     }
   }
@@ -286,6 +275,10 @@ function cString(bytes: Bytes): Bytes {
 /** Checks the path once more, because the back ends rely on it to have no `..`. */
 function relative(path: Path): Relative {
   return (asPath(cString(path)).slice(1) || '.') as Relative;
+}
+
+function hold(system: System, root: number, path: Path): CallResult {
+  return system.open(root, relative(path), O_PATH, 0);
 }
 
 function makeName(system: System, root: number, path: Relative, file: NewFile): CallResult {
