@@ -108,10 +108,8 @@ export class BranchingFile implements OpenFile, MigratingFile {
 
   async sync(dataOnly: boolean): Promise<void> {
     await this.flush();
-    await this.use(
-      (file) => file.sync(dataOnly),
-      () => this.writes === this.flushedWrites,
-    );
+    const isRepeatable = () => this.writes === this.flushedWrites;
+    await this.use((file) => file.sync(dataOnly), isRepeatable);
     this.reportFailure();
   }
 
@@ -126,10 +124,8 @@ export class BranchingFile implements OpenFile, MigratingFile {
   }
 
   allocate(offset: number, length: number, mode: number): Promise<void> {
-    return this.use(
-      (file) => file.allocate(offset, length, mode),
-      () => false,
-    );
+    const isRepeatable = () => false;
+    return this.use((file) => file.allocate(offset, length, mode), isRepeatable);
   }
 
   copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {

@@ -2,9 +2,7 @@ import { createHash } from 'node:crypto';
 import { MAX_IO_BYTES, type Metadata, typeOf } from '../../base/files/attributes';
 import { type Bytes, toBuffer } from '../../base/path';
 import type { StoreFile } from '../../store/store';
-
-/** Reads a range of a file. The result is short only at the end of the file. */
-export type Read = (offset: number, length: number) => Promise<Uint8Array>;
+import type { Readable } from '../history/storage/format';
 
 type Sink = Pick<StoreFile, 'write'> & { setAttributes(changes: { size: number }): Promise<unknown> };
 
@@ -13,23 +11,21 @@ export const DIRECTORY_DIGEST = 'directory';
 
 const FIRST_PIECE_BYTES = 16 << 10;
 
-export function readerOfFile(file: StoreFile): Read {
-  return async (offset, length) => {
-    const buffer = Buffer.allocUnsafe(length);
-    return buffer.subarray(0, await file.read(buffer, offset));
+export function readerOfFile(file: StoreFile): Readable {
+  return {
+    async read(offset, length) {
+      const buffer = Buffer.allocUnsafe(length);
+      return buffer.subarray(0, await file.read(buffer, offset));
+    },
   };
 }
 
-export function readerOfBytes(bytes: Uint8Array): Read {
-  return (offset, length) => Promise.resolve(bytes.subarray(offset, offset + length));
-}
-
 /** Copies a file into empty `sinks`, with holes for whole pieces of zeros. @returns its SHA-256. */
-export async function copyAndHash(read: Read, sinks: readonly Sink[] = []): Promise<string> {
+export async function copyAndHash(source: Readable, sinks: readonly Sink[] = []): Promise<string> {
   const hash = createHash('sha256');
   let size = 0;
   for (let length = FIRST_PIECE_BYTES; ; length = MAX_IO_BYTES) {
-    const data = await read(size, length);
+    const data = await source.read(size, length);
     hash.update(data);
     const isHole = data.length === length && isZeros(data);
     for (const sink of data.length === 0 || isHole ? [] : sinks) await sink.write(data, size);
@@ -44,10 +40,10 @@ function isZeros(data: Uint8Array): boolean {
   return data[0] === 0 && Buffer.compare(data.subarray(1), data.subarray(0, -1)) === 0;
 }
 
-export async function readWhole(read: Read): Promise<Buffer> {
+export async function readWhole(source: Readable): Promise<Buffer> {
   const pieces = [];
   for (let offset = 0; ; offset += MAX_IO_BYTES) {
-    const piece = await read(offset, MAX_IO_BYTES);
+    const piece = await source.read(offset, MAX_IO_BYTES);
     pieces.push(piece);
     if (piece.length < MAX_IO_BYTES) return Buffer.concat(pieces);
   }

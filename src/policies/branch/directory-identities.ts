@@ -1,12 +1,12 @@
-import { LRUCache } from 'lru-cache';
-import { type Attributes, type Identity, typeOf } from '../../base/files/attributes';
+import { type Attributes, type Identity, isDirectory } from '../../base/files/attributes';
 import { homeOfInode } from '../../base/files/inode-number';
+import { lruCache } from '../../base/lru';
 import type { Path } from '../../base/path';
 import { NO_HOME } from './paths';
 import { identityOfPath } from './side/side-numbers';
 
 /** About 20 MiB each. */
-const LIMIT = { maxSize: 100_000, sizeCalculation: () => 1 };
+const LIMIT = 100_000;
 
 /**
  * Lets a directory keep its inode number in this process as a partition begins and ends, so that a program whose
@@ -14,16 +14,16 @@ const LIMIT = { maxSize: 100_000, sizeCalculation: () => 1 };
  */
 export class DirectoryIdentities {
   /** The directories seen in the federation, by the inode number that programs were given. */
-  private readonly seenInFederation = new LRUCache<number, Identity & { readonly path: Path }>(LIMIT);
+  private readonly seenInFederation = lruCache<number, Identity & { readonly path: Path }>(LIMIT);
   /** `seenInFederation`, by the identity that a side gives each path. Built when first needed. */
   private onSide: Map<string, Identity> | undefined;
   /** Directories that were first seen on a side. */
-  private readonly seenOnSide = new LRUCache<Path, Identity>(LIMIT);
+  private readonly seenOnSide = lruCache<Path, Identity>(LIMIT);
   /** Those of `seenOnSide` that the federation has by now, by its inode numbers. */
-  private readonly adopted = new LRUCache<number, { readonly generation: number; readonly shown: Identity }>(LIMIT);
+  private readonly adopted = lruCache<number, { readonly generation: number; readonly shown: Identity }>(LIMIT);
 
   fromFederation(path: Path, attributes: Attributes): Attributes {
-    if (typeOf(attributes.mode) !== 'directory') return attributes;
+    if (!isDirectory(attributes)) return attributes;
     const earlier = this.seenOnSide.get(path);
     if (earlier) {
       this.seenOnSide.delete(path);
@@ -37,7 +37,7 @@ export class DirectoryIdentities {
   }
 
   fromSide(path: Path, attributes: Attributes): Attributes {
-    if (typeOf(attributes.mode) !== 'directory') return attributes;
+    if (!isDirectory(attributes)) return attributes;
     this.onSide ??= new Map(
       [...this.seenInFederation.values()].reverse().map((seen) => [keyOf(identityOfPath(seen.path)), seen]),
     );

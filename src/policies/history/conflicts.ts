@@ -1,4 +1,3 @@
-import { ignoring } from '../../base/errors';
 import { isoTimeOf, typeOf } from '../../base/files/attributes';
 import { conflictName, nodeInConflictName } from '../../base/files/conflict-name';
 import { join, nameOf, parentOf, type Path, ROOT, toEscapedText } from '../../base/path';
@@ -20,7 +19,7 @@ export async function aliasOf(archive: Archive, path: Path, branch: VersionId): 
   const marked = await archive.shownAt(path, branch);
   // The directory may have been renamed since.
   for (const alias of marked ? [join(parentOf(path), nameOf(marked)), marked] : [])
-    if (await archive.tree.stat(alias).catch(ignoring('ENOENT', 'ENOTDIR'))) return alias;
+    if (await archive.statIfThere(alias)) return alias;
   return undefined;
 }
 
@@ -50,20 +49,17 @@ export async function branchConflicts(archive: Archive): Promise<Conflict[]> {
     const describe = async (shownAt: Path | undefined, id: VersionId | undefined) => {
       const record = ledger.get(id);
       const version = record && ledger.contentsOf(record);
-      const found = shownAt && (await archive.tree.stat(shownAt).catch(ignoring('ENOENT', 'ENOTDIR')));
+      const found = shownAt && (await archive.statIfThere(shownAt));
       if (!shownAt || !found) return [];
-      const [type, mtime, nodes] = [typeOf(found.mode), isoTimeOf(found.mtimeNs), version ? [version.node] : []];
-      return [
-        { path: toEscapedText(shownAt), nodes, type, size: found.size, mtime, ...(version && { version: version.id }) },
-      ];
+      const about = { type: typeOf(found.mode), size: found.size, mtime: isoTimeOf(found.mtimeNs) };
+      const nodes = version ? [version.node] : [];
+      return [{ path: toEscapedText(shownAt), nodes, ...about, ...(version && { version: version.id }) }];
     };
     const branches = [];
     for (const id of ledger.unresolved) branches.push(...(await describe(await aliasOf(archive, path, id), id)));
-    if (branches.length > 0)
-      conflicts.push({
-        path: toEscapedText(path),
-        versions: [...(await describe(path, ledger.tips[0]?.id)), ...branches],
-      });
+    if (branches.length === 0) continue;
+    const versions = [...(await describe(path, ledger.tips[0]?.id)), ...branches];
+    conflicts.push({ path: toEscapedText(path), versions });
   }
   return conflicts;
 }

@@ -1,8 +1,14 @@
-import { MAX_IO_BYTES, type Metadata, TYPE_BITS } from '../../base/files/attributes';
-import { hasCode } from '../../base/errors';
+import { MAX_IO_BYTES, type Metadata, PERMISSION_MASK, TYPE_BITS } from '../../base/files/attributes';
+import { asNoAnswer, hasCode, ignoring } from '../../base/errors';
+import { type Comparable, ContentsComparer } from '../../base/files/contents-comparer';
 import { extentsOf } from '../../base/files/extents';
-import type { OpenFile } from '../../federal/file-system';
+import type { Path } from '../../base/path';
+import type { FileSystem, OpenFile } from '../../federal/file-system';
+import { toHomeFiles } from '../../net/rpc/messages/home-files';
+import type { Rpc } from '../../net/rpc/rpc';
 import type { Readable } from './storage/format';
+
+const OWNER_MAY_WRITE = 0o200;
 
 /** Bytes to be kept, from anywhere: a file of the federation, of a plain store, or memory. */
 export interface VersionContents extends Readable {
@@ -20,10 +26,7 @@ export function contentsOfBytes(bytes: Uint8Array, like: Partial<VersionContents
   };
 }
 
-export function contentsOfFile(
-  file: OpenFile,
-  attributes: VersionContents['attributes'] = file.attributes,
-): VersionContents {
+export function contentsOfFile(file: OpenFile, attributes = file.attributes): VersionContents {
   return { attributes, file, read: (offset, length) => file.read(offset, length) };
 }
 
@@ -56,5 +59,52 @@ async function send(source: Readable, target: OpenFile, start: number, end: numb
   for (let offset = start; offset < end; offset += MAX_IO_BYTES) {
     const data = await source.read(offset, Math.min(MAX_IO_BYTES, end - offset));
     if (data.some((byte) => byte !== 0)) await target.write(data, offset);
+  }
+}
+
+/** Compares a live file with the version at `storedAt`, byte for byte. Where they share a home, the bytes stay there. */
+export async function hasSameBytes(
+  rpc: Rpc,
+  tree: FileSystem,
+  { file, path }: { readonly file?: OpenFile | undefined; readonly path?: Path | undefined },
+  storedAt: Path,
+): Promise<boolean> {
+  const version = file && (await tree.open(storedAt, { access: 'read' }).catch(ignoring('ENOENT', 'EACCES')));
+  if (!file || !version) return false;
+  try {
+    if (path !== undefined && file.home === version.home) {
+      const one = { path, ino: file.attributes.ino };
+      const other = { path: storedAt, ino: version.attributes.ino };
+      const reply = await rpc.call(file.home, toHomeFiles.compare, { one, other }).catch(asNoAnswer);
+      if (reply) return reply.areEqual;
+    }
+    return await new ContentsComparer().areEqual(comparable(version), comparable(file), () => undefined);
+  } finally {
+    await version.close();
+  }
+}
+
+function comparable(file: OpenFile): Comparable {
+  return {
+    metadata: file.attributes,
+    read: (offset, length) => file.read(offset, length),
+    seek: (offset, target) => file.seek(offset, target),
+  };
+}
+
+/** Gives the regular file `to` the extended attributes of `from`, even if its mode forbids writing. */
+export async function copyXattrs(tree: FileSystem, from: Path, to: Path): Promise<void> {
+  const keys = (await tree.listXattrs(from).catch(ignoring('ENOTSUP', 'ENOENT'))) ?? [];
+  if (keys.length === 0) return;
+  const mode = (await tree.stat(to)).mode & PERMISSION_MASK;
+  const isReadOnly = (mode & OWNER_MAY_WRITE) === 0;
+  if (isReadOnly) await tree.setAttributes(to, { mode: mode | OWNER_MAY_WRITE });
+  try {
+    for (const key of keys) {
+      const value = await tree.getXattr(from, key).catch(ignoring('ENODATA', 'ENOENT'));
+      if (value) await tree.setXattr(to, key, value, 'any');
+    }
+  } finally {
+    if (isReadOnly) await tree.setAttributes(to, { mode });
   }
 }

@@ -2,9 +2,7 @@
 // before they are overwritten or removed, and again when a writer closes it. Each version is an ordinary file in a
 // hidden folder of the tree (`storage/`). Other files list, restore and expire versions. This one wires them together.
 import { ignoring } from '../../base/errors';
-import type { AccessMode } from '../../base/files/attributes';
 import type { Caller } from '../../base/files/permissions';
-import { PathLocks } from '../../base/locks';
 import { type Path, ROOT } from '../../base/path';
 import { allFinished } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
@@ -23,7 +21,7 @@ import { Archive } from './storage/archive';
 import { Cleaner } from './storage/cleaner';
 import { folderOf, type HistoryRecord, type Move } from './storage/format';
 import { HistorySweeper } from './sweeper';
-import { VersionedFile, type WritersByIno } from './versioned-file';
+import type { WritersByIno } from './versioned-file';
 import { VersionedTree } from './versioned-tree';
 import { Versions } from './versions';
 
@@ -38,11 +36,6 @@ export class History {
   private readonly recorder: Recorder;
   private readonly renamer: Renamer;
   private readonly sweeper: HistorySweeper | undefined;
-  /**
-   * Orders this process's work on the history of each path. A mount learns of a close only after the program has gone on,
-   * and this keeps its next call behind that version. Processes need no order: records are only added, under new names.
-   */
-  private readonly pathLocks = new PathLocks();
   private readonly writers: WritersByIno = new Map();
 
   constructor(
@@ -50,30 +43,27 @@ export class History {
     private readonly federal: Federal,
     local: NodeId,
   ) {
-    const { pathLocks, writers } = this;
     const treeAt = (home = local) => federal.fileSystem(home, 'history-only');
     const node = context.membership.view.nameOf(local);
     const archive = (this.archive = new Archive(federal.fileSystem(local, 'whole'), context, node, treeAt));
     const isBeingWritten = ({ attributes }: OpenFile) =>
-      [...(writers.get(attributes.ino) ?? [])].some(({ changedMs }) => changedMs !== undefined);
+      [...(this.writers.get(attributes.ino) ?? [])].some(({ changedMs }) => changedMs !== undefined);
     const cleaner = (this.cleaner = new Cleaner(context, archive));
     const recorder = (this.recorder = new Recorder(context, archive, cleaner, isBeingWritten));
-    this.renamer = new Renamer(context, archive, recorder, cleaner, pathLocks);
+    this.renamer = new Renamer(context, archive, recorder, cleaner);
     if (historyPolicies(context.config).length > 0 && local === context.rpc.self)
-      this.sweeper = new HistorySweeper(context, archive, recorder, cleaner, pathLocks);
+      this.sweeper = new HistorySweeper(context, archive, recorder, cleaner);
   }
 
   /** A front end's `tree`, with versions made of what is changed through it. */
   layerOver(tree: FileSystem): FileSystem {
-    const { context, archive, recorder, renamer, pathLocks, writers } = this;
-    const wrap = (path: Path, file: OpenFile, access: AccessMode) =>
-      new VersionedFile(context, archive.tree, recorder, pathLocks, writers, path, file, access);
-    return layerOver(tree, new VersionedTree(context, tree, recorder, renamer, pathLocks, writers, wrap));
+    const { context, archive, recorder, renamer, writers } = this;
+    return layerOver(tree, new VersionedTree(context, tree, recorder, renamer, writers, archive));
   }
 
   /** Gives the live file a version, unless it has one. @returns that version's record. */
   async keep(path: Path): Promise<HistoryRecord | undefined> {
-    return (await this.pathLocks.holding(path, () => this.recorder.keep(path)))?.tip;
+    return (await this.recorder.pathLocks.holding(path, () => this.recorder.keep(path)))?.tip;
   }
 
   /** Moves a file's history as a rename does. @param rename Renames the live file. If it fails, the history stays. */
@@ -82,15 +72,15 @@ export class History {
   }
 
   versions(caller?: Caller): Versions {
-    const { context, archive, recorder, pathLocks } = this;
-    return new Versions(context, archive, recorder, pathLocks, new VersionPermissions(archive.tree, caller));
+    const { context, archive, recorder } = this;
+    return new Versions(context, archive, recorder, new VersionPermissions(archive, caller));
   }
 
   /** Restores versions and resolves conflicts. */
   restorer(caller: Caller | undefined): Restorer {
-    const { context, archive, recorder, cleaner, pathLocks } = this;
+    const { context, archive, recorder, cleaner } = this;
     const homesOf = async (path: Path) => (await this.federal.reporter.where(path)).homes;
-    return new Restorer(context, archive, recorder, cleaner, pathLocks, this.versions(caller), homesOf);
+    return new Restorer(context, archive, recorder, cleaner, this.versions(caller), homesOf);
   }
 
   async treeAt(top: Path, timeMs: number, caller?: Caller): Promise<PastTree> {

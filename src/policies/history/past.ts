@@ -1,12 +1,11 @@
 import { ignoring } from '../../base/errors';
-import { type FileType, type Metadata, typeOf } from '../../base/files/attributes';
+import { type FileType, typeOf } from '../../base/files/attributes';
 import { isWithin, parentOf, type Path, ROOT } from '../../base/path';
 import { msOf } from '../../base/clock';
 import type { Context } from '../../cluster/context';
 import { historyPolicies, retentionAt } from '../../config/policies';
 import { AncestryFinder, type DirectoryMove, type PlacedRecord } from './ancestry';
-import { settleArrivals } from './arrivals';
-import { settleDirectoryMoves } from './directory-moves';
+import { settleArrivals, settleDirectoryMoves } from './moves';
 import type { Archive } from './storage/archive';
 import type { HistoryRecord } from './storage/format';
 import { filesBeneath, ledgersBeneath, movedPath, type PathLedger } from './walks';
@@ -52,8 +51,7 @@ export class PastTreeBuilder {
   ) {}
 
   async read(): Promise<PastTree> {
-    const { archive, context } = this;
-    const { top, timeMs, files } = this;
+    const { archive, context, top, timeMs, files } = this;
     await settleDirectoryMoves(archive);
     this.moves = (await new AncestryFinder(archive).directoryMoves(Math.floor(timeMs) + 1)).reverse();
     let ledgers = await this.ledgersAt(top);
@@ -73,12 +71,8 @@ export class PastTreeBuilder {
     }
     for (const [path, sinceMs] of this.cleanedMs) if (this.timesMs.get(path) === sinceMs) this.unknown.add(path);
     const doubtful = [...this.cutOff].filter((path) => this.isOpenQuestion(path));
-    return {
-      files,
-      unknown: [...this.unknown].filter((path) => !files.has(path)),
-      doubtful,
-      unrecorded: this.unrecorded(),
-    };
+    const unknown = [...this.unknown].filter((path) => !files.has(path));
+    return { files, unknown, doubtful, unrecorded: this.unrecorded() };
   }
 
   private unrecorded(): Path[] {
@@ -92,12 +86,11 @@ export class PastTreeBuilder {
   }
 
   private async ledgersAt(top: Path): Promise<PathLedger[]> {
-    const { archive } = this;
     const ledgers = [];
     let hasSettled = false;
-    for await (const each of ledgersBeneath(archive, top)) {
+    for await (const each of ledgersBeneath(this.archive, top)) {
       ledgers.push(each);
-      if ((await settleArrivals(archive, each.path, each.ledger)) !== each.ledger) hasSettled = true;
+      if ((await settleArrivals(this.archive, each.path, each.ledger)) !== each.ledger) hasSettled = true;
     }
     return hasSettled ? this.ledgersAt(top) : ledgers;
   }
@@ -134,7 +127,7 @@ export class PastTreeBuilder {
 
   /** A live file counts if it has not changed since, and its history, if it has one, says nothing later. */
   private async considerLive(livePath: Path): Promise<void> {
-    const found: Metadata | undefined = await this.archive.tree.stat(livePath).catch(ignoring('ENOENT', 'EACCES'));
+    const found = await this.archive.tree.stat(livePath).catch(ignoring('ENOENT', 'EACCES'));
     if (!found) return;
     const [type, changedMs, path] = [typeOf(found.mode), msOf(found.mtimeNs), this.before(livePath, () => true)];
     const wasBorn = found.birthtimeNs > 0n && msOf(found.birthtimeNs) <= this.timeMs;

@@ -1,18 +1,16 @@
 import { asNoAnswer, FsError, hasCode, ignoring, messageOf } from '../../base/errors';
-import { type Attributes, type Metadata, typeOf } from '../../base/files/attributes';
+import { type AttributeChanges, type Attributes, type Metadata, typeOf } from '../../base/files/attributes';
+import { PathLocks } from '../../base/locks';
 import { type Path, toBuffer, toText } from '../../base/path';
 import { msOf } from '../../base/clock';
 import type { Context } from '../../cluster/context';
 import type { OpenFile } from '../../federal/file-system';
-import { settleArrivals } from './arrivals';
-import { hasSameBytes } from './comparison';
-import { contentsOfBytes, contentsOfFile, type VersionContents } from './contents';
-import { settleDirectoryMoves } from './directory-moves';
+import { contentsOfBytes, contentsOfFile, copyXattrs, hasSameBytes, type VersionContents } from './contents';
+import { settleArrivals, settleDirectoryMoves } from './moves';
 import { type Archive, KEPT_PERMISSIONS } from './storage/archive';
 import type { Cleaner } from './storage/cleaner';
 import { DIGESTED_BYTES, digestOf, folderOf, type HistoryRecord, recordPath, type VersionId } from './storage/format';
 import { VersionLedger } from './storage/ledger';
-import { copyXattrs } from './storage/xattrs';
 
 /** How soon a process notices that the history folder has become usable, or has ceased to be. */
 const RECHECK_MS = 10_000;
@@ -24,10 +22,7 @@ export interface LiveFile extends VersionContents {
   readonly path?: Path | undefined;
 }
 
-/**
- * How a file above `DIGESTED_BYTES` is compared with a version. `sampled` is safe only if the file is not about to
- * change.
- */
+/** How a file above `DIGESTED_BYTES` is compared with a version. `sampled` is unsafe if the file is about to change. */
 type MatchDepth = 'full' | 'sampled';
 
 /** The version that has a live file's contents. */
@@ -50,6 +45,11 @@ export interface FinishedWrite {
 
 /** Makes the versions of live files, which are those that the tree shows now. Call it with the path's lock held. */
 export class Recorder {
+  /**
+   * Orders this process's work on the history of each path. A mount learns of a close only after the program has gone on,
+   * and this keeps its next call behind that version. Processes need no order: records are only added, under new names.
+   */
+  readonly pathLocks = new PathLocks();
   private check: { readonly untilMs: number; readonly obstacle: Promise<string | undefined> } | undefined;
   private reported: string | undefined;
 
@@ -76,13 +76,8 @@ export class Recorder {
   }
 
   /** Gives what is at `path` a version, unless it has one. `undefined` if it is no file or link, or cannot be read. */
-  keep(path: Path, change?: FinishedWrite): Promise<KeptVersion | undefined> {
-    return this.withLive(path, (live) => this.keepLive(path, live, change, 'full'));
-  }
-
-  /** `keep` for a file that takes its history along to a new name, where it is compared in full before it is changed. */
-  keepBeforeMove(path: Path): Promise<KeptVersion | undefined> {
-    return this.withLive(path, (live) => this.keepLive(path, live, undefined, 'sampled'));
+  keep(path: Path, change?: FinishedWrite, depth: MatchDepth = 'full'): Promise<KeptVersion | undefined> {
+    return this.withLive(path, (live) => this.keepLive(path, live, change, depth));
   }
 
   /** `keep` for a file that is open for reading. It may have lost its name, or have another by now. */
@@ -128,7 +123,7 @@ export class Recorder {
       if (stored?.size !== size) continue;
       const isLargeEqual = async () =>
         stored.mtimeNs === mtimeNs &&
-        (depth === 'sampled' || hasSameBytes(this.context, this.archive.tree, live, storedAt));
+        (depth === 'sampled' || hasSameBytes(this.context.rpc, this.archive.tree, live, storedAt));
       if (size <= DIGESTED_BYTES || (await isLargeEqual())) return { record: candidate, storedAt, stored };
     }
     return undefined;
@@ -140,10 +135,7 @@ export class Recorder {
    */
   async retime(path: Path, change: () => Promise<Attributes>): Promise<Attributes> {
     const { archive } = this;
-    const logGap = (error: unknown) => {
-      this.logGap(path, error);
-      return undefined;
-    };
+    const logGap = (error: unknown) => this.logGap(path, error);
     const known = await this.withLive(path, async (live) => {
       const ledger = await archive.ledgerOf(path);
       return this.match(path, ledger, ledger.tips, live, 'sampled');
@@ -157,11 +149,8 @@ export class Recorder {
     await this.archive.add(path, this.archive.originAfter(parents), 'deleted', undefined, { home });
   }
 
-  /**
-   * Logs a failure to record a change that has been made. The live file is whole, and gets a version before its next
-   * change.
-   */
-  logGap(path: Path, error: unknown): void {
+  /** For a change that was made but not recorded. The live file is whole, and gets a version before its next change. */
+  logGap(path: Path, error: unknown): undefined {
     this.context.log('warn', `The history of ${toText(path)} lacks its latest change: ${messageOf(error)}.`);
   }
 
@@ -211,24 +200,14 @@ export class Recorder {
         // The file changed during the copy. A writer makes a version on closing it, but one who has only set its times
         // does not, so this is tried once more.
         if (change || isRetry || !live.file) return undefined;
-        return this.keepLive(
-          path,
-          { ...live, attributes: (await live.file.stat()).attributes },
-          undefined,
-          depth,
-          true,
-        );
+        const { attributes } = await live.file.stat();
+        return this.keepLive(path, { ...live, attributes }, undefined, depth, true);
       }
       // A damaged or foreign folder must not make the live file unusable.
-      if (hasCode(error, 'ENOTDIR', 'EACCES')) {
-        this.logGap(path, error);
-        return undefined;
-      }
+      if (hasCode(error, 'ENOTDIR', 'EACCES')) return this.logGap(path, error);
       if (change || !(error instanceof FsError)) throw error;
-      throw new FsError(
-        error.code,
-        [error.detail, 'the old contents must go into the history first'].filter(Boolean).join(', and '),
-      );
+      const cause = 'the old contents must go into the history first';
+      throw new FsError(error.code, error.detail ? `${error.detail}, and ${cause}` : cause);
     }
   }
 
@@ -236,11 +215,10 @@ export class Recorder {
   private async updateAccess(storedAt: Path, stored: Metadata, { attributes }: LiveFile): Promise<void> {
     const { uid, gid } = attributes;
     const mode = attributes.mode & KEPT_PERMISSIONS;
-    const { tree } = this.archive;
-    if ((stored.mode & KEPT_PERMISSIONS) !== mode)
-      await tree.setAttributes(storedAt, { mode }).catch(ignoring('EPERM'));
-    if (stored.uid !== uid || stored.gid !== gid)
-      await tree.setAttributes(storedAt, { uid, gid }).catch(ignoring('EPERM'));
+    const set = (changes: AttributeChanges) =>
+      this.archive.tree.setAttributes(storedAt, changes).catch(ignoring('EPERM'));
+    if ((stored.mode & KEPT_PERMISSIONS) !== mode) await set({ mode });
+    if (stored.uid !== uid || stored.gid !== gid) await set({ uid, gid });
   }
 
   /** Extended attributes can be set at any time, so they are copied when the version is about to cease being current. */
@@ -248,12 +226,7 @@ export class Recorder {
     if (file) await copyXattrs(this.archive.tree, path, storedAt).catch((error: unknown) => this.logGap(path, error));
   }
 
-  private add(
-    path: Path,
-    ledger: VersionLedger,
-    live: LiveFile,
-    change: FinishedWrite | undefined,
-  ): Promise<HistoryRecord> {
+  private add(path: Path, ledger: VersionLedger, live: LiveFile, change?: FinishedWrite): Promise<HistoryRecord> {
     const { file, attributes } = live;
     const origin = this.archive.originAfter(ledger.nextParents);
     const timeMs = Math.floor(change?.timeMs ?? Math.min(origin.timeMs, foundSinceMs(live, ledger)));

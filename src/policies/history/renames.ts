@@ -1,12 +1,17 @@
 import { sleep } from '../../base/clock';
 import { asNoAnswer, hasCode, ignoring } from '../../base/errors';
 import { type Identity, typeOf } from '../../base/files/attributes';
-import type { PathLocks } from '../../base/locks';
 import { isWithin, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { historyPolicies, retentionAt } from '../../config/policies';
-import { announceArrival, completeArrival, type PendingRecord } from './arrivals';
-import { announceDirectoryMove, completeDirectoryMove, settleDirectoryMoves } from './directory-moves';
+import {
+  announceArrival,
+  announceDirectoryMove,
+  completeArrival,
+  completeDirectoryMove,
+  type PendingRecord,
+  settleDirectoryMoves,
+} from './moves';
 import type { KeptVersion, Recorder } from './recorder';
 import type { Archive } from './storage/archive';
 import type { Cleaner } from './storage/cleaner';
@@ -23,7 +28,6 @@ export class Renamer {
     private readonly archive: Archive,
     private readonly recorder: Recorder,
     private readonly cleaner: Cleaner,
-    private readonly pathLocks: PathLocks,
   ) {}
 
   /**
@@ -32,24 +36,23 @@ export class Renamer {
    * @param rename Renames the live file, or says why not.
    */
   async rename(move: Move, rename: () => Promise<void>): Promise<void> {
-    const { archive, pathLocks } = this;
+    const { pathLocks } = this.recorder;
     const { from, to } = move;
-    const source = await archive.tree.stat(from).catch(ignoring('ENOENT', 'ENOTDIR'));
+    const source = await this.archive.statIfThere(from);
     if (!source || isWithin(from, to) || isWithin(to, from)) return rename();
     if (typeOf(source.mode) === 'directory')
       return pathLocks.tree.writing(() => this.renameDirectory(move, source, rename));
     // A rename from one link of a file to another does nothing.
-    const twin = source.nlink > 1 ? await archive.tree.stat(to).catch(ignoring('ENOENT', 'ENOTDIR')) : undefined;
-    return twin?.ino === source.ino
-      ? rename()
-      : pathLocks.holdingAll([from, to], () => this.renameFile(move, source, rename));
+    if (source.nlink > 1 && (await this.archive.statIfThere(to))?.ino === source.ino) return rename();
+    return pathLocks.holdingAll([from, to], () => this.renameFile(move, source, rename));
   }
 
   private async renameFile(move: Move, file: Identity, rename: () => Promise<void>): Promise<void> {
     const { context, archive, recorder, cleaner } = this;
     const { from, to } = move;
     const [leaves, enters] = [retentionAt(context.config, from), retentionAt(context.config, to)];
-    const kept = leaves && (await (enters ? recorder.keepBeforeMove(from) : recorder.keep(from)));
+    // A file that takes its history along is compared in full under its new name, before it is changed.
+    const kept = leaves && (await recorder.keep(from, undefined, enters ? 'sampled' : 'full'));
     // While a node is lost a miss gives EIO, and a name can be made all the same.
     const isTaken = enters && (await archive.tree.stat(to).catch(ignoring('ENOENT', 'ENOTDIR', 'EIO')));
     const replaced = isTaken && (await recorder.keep(to));
@@ -60,8 +63,7 @@ export class Renamer {
       if (kept && enters) {
         const announced = arrival ?? (await announceArrival(archive, move, file, kept));
         await completeArrival(archive, announced, await archive.ledgerOf(from));
-        await cleaner.clean(to);
-        return;
+        return await cleaner.clean(to);
       }
       if (kept) await recorder.recordDeletion(from, kept);
       const base = replaced ? replaced.tip.id : undefined;

@@ -1,7 +1,6 @@
 import { FsError, ignoring } from '../../base/errors';
-import { typeOf } from '../../base/files/attributes';
+import { isDirectory, typeOf } from '../../base/files/attributes';
 import { isInHistory } from '../../base/files/history-paths';
-import type { PathLocks } from '../../base/locks';
 import { parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { NODE_NAME } from '../../config/nodes';
@@ -26,19 +25,18 @@ export class Restorer {
     private readonly archive: Archive,
     private readonly recorder: Recorder,
     private readonly cleaner: Cleaner,
-    private readonly pathLocks: PathLocks,
     private readonly versions: Versions,
     private readonly homesOf: (path: Path) => Promise<string[]>,
   ) {}
 
   /** The directory of `to` must exist. */
   async restore(path: Path, id: string, to: Path): Promise<void> {
-    const { recorder, pathLocks } = this;
+    const { recorder } = this;
     const version = await this.versions.require(path, id);
     await this.demandReplace(to);
-    const isRecorded = await this.isRecorded(to);
+    const isRecorded = retentionAt(this.context.config, to) !== undefined && (await recorder.isUsable());
     await this.withVersion(version, (chosen) =>
-      pathLocks.holding(to, async () => {
+      recorder.pathLocks.holding(to, async () => {
         if (isRecorded) await recorder.keep(to);
         await this.replace(to, chosen, isRecorded ? [] : undefined);
       }),
@@ -46,40 +44,32 @@ export class Restorer {
   }
 
   async resolve(path: Path, resolution: Resolution): Promise<void> {
-    const { archive, recorder, pathLocks } = this;
+    const { archive, recorder } = this;
     await this.versions.rights.demandLook(path);
     // Under a policy the user counts on the other sides being kept.
     const isRecorded = retentionAt(this.context.config, path) !== undefined;
     if (isRecorded) await this.versions.demandUsable(path);
-    await pathLocks.holding(path, async () => {
+    await recorder.pathLocks.holding(path, async () => {
       const branches = isRecorded ? [...(await archive.ledgerOf(path)).unresolved] : [];
       const conflictingFiles = await conflictingFilesOf(archive, path, branches);
       if (conflictingFiles.length + branches.length === 0) throw new FsError('EINVAL', 'it is not in conflict');
       for (const each of [path, ...conflictingFiles.map(({ alias }) => alias)]) await this.demandReplace(each);
 
       await this.withChoice(path, conflictingFiles, resolution, async (chosen) => {
-        const others = new Set(
-          isRecorded ? branches.filter((id) => !conflictingFiles.some(({ branch }) => branch === id)) : [],
-        );
-        if (isRecorded) await recorder.keep(path);
-        for (const conflicting of isRecorded ? conflictingFiles : [])
-          others.add(await this.keepConflicting(path, conflicting));
-        await this.replace(path, chosen, isRecorded ? [...others] : undefined);
+        if (!isRecorded) return this.replace(path, chosen, undefined);
+        const others = new Set(branches.filter((id) => !conflictingFiles.some(({ branch }) => branch === id)));
+        await recorder.keep(path);
+        for (const conflicting of conflictingFiles) others.add(await this.keepConflicting(path, conflicting));
+        await this.replace(path, chosen, [...others]);
       });
-      for (const { alias } of conflictingFiles) await archive.tree.unlink(alias).catch(ignoring('ENOENT'));
+      for (const { alias } of conflictingFiles) await archive.remove(alias);
       for (const id of branches) await archive.markResolved(path, id);
     });
   }
 
-  private async isRecorded(path: Path): Promise<boolean> {
-    const { context, recorder } = this;
-    return retentionAt(context.config, path) !== undefined && recorder.isUsable();
-  }
-
   private async demandReplace(path: Path): Promise<void> {
     if (isInHistory(path)) throw new FsError('EINVAL', 'that folder is reserved');
-    const found = await this.archive.tree.stat(path).catch(ignoring('ENOENT', 'EIO'));
-    if (found && typeOf(found.mode) === 'directory') throw new FsError('EISDIR');
+    if (isDirectory(await this.archive.tree.stat(path).catch(ignoring('ENOENT', 'EIO')))) throw new FsError('EISDIR');
     await this.versions.rights.demandReplace(path);
   }
 
@@ -104,10 +94,8 @@ export class Restorer {
     if (!source) {
       const version = await this.versions.find(path, keep);
       if (version) return this.withVersion(version, use);
-      throw new FsError(
-        'ENOENT',
-        `${JSON.stringify(keep.slice(0, 64))} is neither a version of it nor a node in the conflict`,
-      );
+      const quoted = JSON.stringify(keep.slice(0, 64));
+      throw new FsError('ENOENT', `${quoted} is neither a version of it nor a node in the conflict`);
     }
     await this.versions.rights.demandRead(source, await this.archive.tree.stat(source));
     const isDone = await this.recorder.withLive(source, (live) => use(live).then(() => true));

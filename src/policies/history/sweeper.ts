@@ -1,14 +1,12 @@
 import { msOf, Pacer, type Timer } from '../../base/clock';
 import { ignoring, messageOf } from '../../base/errors';
 import { HISTORY_FILES, HISTORY_MOVES } from '../../base/files/history-paths';
-import type { PathLocks } from '../../base/locks';
 import { join, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { historyPolicies, retentionAt } from '../../config/policies';
 import { AncestryFinder } from './ancestry';
-import { settleArrivals } from './arrivals';
 import { aliasOf } from './conflicts';
-import { PENDING_MOVES, settleDirectoryMoves } from './directory-moves';
+import { PENDING_MOVES, settleArrivals, settleDirectoryMoves } from './moves';
 import type { Recorder } from './recorder';
 import type { Archive } from './storage/archive';
 import { type Cleaner, expiredIn } from './storage/cleaner';
@@ -35,7 +33,6 @@ export class HistorySweeper {
     private readonly archive: Archive,
     private readonly recorder: Recorder,
     private readonly cleaner: Cleaner,
-    private readonly pathLocks: PathLocks,
   ) {
     const { config } = context;
     this.agesMs = historyPolicies(config).map(({ path }) => retentionAt(config, path)?.ageMs ?? Infinity);
@@ -69,22 +66,24 @@ export class HistorySweeper {
   }
 
   private async sweep(): Promise<void> {
-    const { context, archive, pathLocks } = this;
+    const { context, archive, recorder } = this;
     const pacer = new Pacer(context.clock);
-    const lineage = new AncestryFinder(archive);
+    const finder = new AncestryFinder(archive);
     await settleDirectoryMoves(archive);
     await this.removeAbandoned(PENDING_MOVES, await archive.ledgerIn(PENDING_MOVES)).catch(ignoring('ENOENT'));
     for await (const each of ledgersBeneath(archive, ROOT)) {
       if (this.isClosed) return;
       if (pacer.isDue()) await pacer.rest();
-      await pathLocks.holding(each.path, () => this.sweepFolder(each, lineage)).catch(ignoring('ENOENT', 'EIO'));
+      await recorder.pathLocks
+        .holding(each.path, () => this.sweepFolder(each, finder))
+        .catch(ignoring('ENOENT', 'EIO'));
     }
     const oldestMs = context.clock.wallMs() - Math.max(...this.agesMs);
     for (const move of (await archive.ledgerIn(HISTORY_MOVES)).records)
-      if (move.timeMs < oldestMs) await this.remove(join(HISTORY_MOVES, recordName(move)));
+      if (move.timeMs < oldestMs) await archive.remove(join(HISTORY_MOVES, recordName(move)));
   }
 
-  private async sweepFolder({ path, folder, ledger }: PathLedger, lineage: AncestryFinder): Promise<void> {
+  private async sweepFolder({ path, folder, ledger }: PathLedger, finder: AncestryFinder): Promise<void> {
     const { context, archive, cleaner } = this;
     const retention = retentionAt(context.config, path);
     if (!retention || ledger.strangers.length > 0) return;
@@ -95,24 +94,19 @@ export class HistorySweeper {
     if (expiredIn(ledger, retention, context.clock.wallMs()).length > 0) return cleaner.clean(path, folder);
 
     const [only, second] = ledger.records;
-    const leadsNowhere = only?.kind === 'left' && !second && !(await lineage.follow(folder, only));
-    if (leadsNowhere) return this.remove(join(folder, recordName(only)));
+    const leadsNowhere = only?.kind === 'left' && !second && !(await finder.follow(folder, only));
+    if (leadsNowhere) return archive.remove(join(folder, recordName(only)));
     if (only ?? ledger.children[0] ?? ledger.partials[0]) return;
-    if (mayBeShortened(folder)) await this.remove(join(folder, REST_NAME));
+    if (mayBeShortened(folder)) await archive.remove(join(folder, REST_NAME));
     await archive.tree.rmdir(folder).catch(ignoring('ENOTEMPTY', 'EEXIST'));
   }
 
   private async removeAbandoned(folder: Path, { partials }: VersionLedger): Promise<void> {
-    for (const name of partials) if (await this.isAbandoned(join(folder, name))) await this.remove(join(folder, name));
+    for (const name of partials)
+      if (await this.isAbandoned(join(folder, name))) await this.archive.remove(join(folder, name));
   }
 
   private async isAbandoned(path: Path): Promise<boolean> {
-    const { archive, context } = this;
-    const { ctimeNs } = await archive.tree.stat(path);
-    return msOf(ctimeNs) < context.clock.wallMs() - ABANDONED_MS;
-  }
-
-  private async remove(path: Path): Promise<void> {
-    await this.archive.tree.unlink(path).catch(ignoring('ENOENT'));
+    return msOf((await this.archive.tree.stat(path)).ctimeNs) < this.context.clock.wallMs() - ABANDONED_MS;
   }
 }

@@ -1,4 +1,4 @@
-import { FsError, ignoring } from '../../base/errors';
+import { FsError } from '../../base/errors';
 import {
   type AccessMode,
   type AttributeChanges,
@@ -8,12 +8,12 @@ import {
   type Sharing,
 } from '../../base/files/attributes';
 import type { ByteMask } from '../../base/files/byte-mask';
-import type { PathLocks } from '../../base/locks';
 import type { Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { retentionAt } from '../../config/policies';
-import type { CacheableAttributes, FileLock, FileSystem, OpenFile, Validity } from '../../federal/file-system';
+import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../../federal/file-system';
 import type { FinishedWrite, KeptVersion, Recorder } from './recorder';
+import type { Archive } from './storage/archive';
 import { DIGESTED_BYTES, type VersionId } from './storage/format';
 
 /** A file that is renamed more often than this while its version is being made gets one before its next change instead. */
@@ -25,6 +25,7 @@ export type WritersByIno = Map<number, Set<VersionedFile>>;
 /** An open file under a history policy. What it held is kept ahead of its first change, and what it holds on closing. */
 export class VersionedFile implements OpenFile {
   attributes: Attributes;
+  readonly created: boolean;
   /** When it was last changed through this handle. */
   changedMs: number | undefined;
   /** Whether it has been written to since the program last closed a descriptor of it. */
@@ -38,9 +39,8 @@ export class VersionedFile implements OpenFile {
   /** @param file Open for reading too, whatever `access` the caller has. */
   constructor(
     private readonly context: Pick<Context, 'config' | 'clock'>,
-    private readonly tree: FileSystem,
+    private readonly archive: Archive,
     private readonly recorder: Recorder,
-    private readonly pathLocks: PathLocks,
     private readonly writers: WritersByIno,
     private path: Path,
     private readonly file: OpenFile,
@@ -48,13 +48,10 @@ export class VersionedFile implements OpenFile {
   ) {
     const { ino } = (this.attributes = file.attributes);
     if (access !== 'read') writers.set(ino, (writers.get(ino) ?? new Set()).add(this));
+    this.created = file.created;
     if (!file.created) return;
     this.preparing = Promise.resolve();
     this.changedMs = context.clock.wallMs();
-  }
-
-  get created(): boolean {
-    return this.file.created;
   }
 
   get validity(): Validity | undefined {
@@ -113,7 +110,7 @@ export class VersionedFile implements OpenFile {
     const written = size === 0 ? [...this.siblings()].filter(({ hasWritten }) => hasWritten) : [];
     for (const sibling of written) await sibling.finishChange();
     // A sibling that is closing may still be copying what this would cut off.
-    if (this.siblings().size > 1) await this.pathLocks.holding(this.path, () => Promise.resolve());
+    if (this.siblings().size > 1) await this.recorder.pathLocks.holding(this.path, () => Promise.resolve());
     return this.changing(work);
   }
 
@@ -147,10 +144,7 @@ export class VersionedFile implements OpenFile {
     return this.file.reserve(use);
   }
 
-  /**
-   * The descriptor is not given even to a reader, since the kernel would then pass a writer's changes through too,
-   * unseen.
-   */
+  /** Not even a reader gets the descriptor, since the kernel would then pass a writer's changes through too, unseen. */
   passThrough(): Promise<undefined> {
     return Promise.resolve(undefined);
   }
@@ -160,29 +154,24 @@ export class VersionedFile implements OpenFile {
   }
 
   private async closeOnce(): Promise<void> {
-    const { writers, recorder } = this;
     this.isInMidChange = false;
-    await this.finishChange().catch((error: unknown) => recorder.logGap(this.path, error));
+    await this.finishChange().catch((error: unknown) => this.recorder.logGap(this.path, error));
     const siblings = this.siblings();
-    if (siblings.delete(this) && siblings.size === 0) writers.delete(this.attributes.ino);
+    if (siblings.delete(this) && siblings.size === 0) this.writers.delete(this.attributes.ino);
     await this.file.close();
   }
 
-  /**
-   * It takes the path's lock, since the version that another handle makes of a large file on closing is given up if the
-   * time changes.
-   */
+  /** Takes the path's lock, since a change of time makes another handle give up the version that it is making. */
   private async retime(change: () => Promise<Attributes>): Promise<Attributes> {
-    const { recorder, pathLocks } = this;
-    const { path } = this;
+    const { recorder, path } = this;
     // If this handle has changed the file, its own version is still to come.
     if (this.changedMs !== undefined || (await this.file.stat()).attributes.size <= DIGESTED_BYTES) return change();
-    return pathLocks.holding(path, async () => ((await this.isAt(path)) ? recorder.retime(path, change) : change()));
+    const retime = async () => ((await this.isAt(path)) ? recorder.retime(path, change) : change());
+    return recorder.pathLocks.holding(path, retime);
   }
 
   private async isAt(path: Path): Promise<boolean> {
-    const found = await this.tree.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
-    return isSameFile(found, this.attributes);
+    return isSameFile(await this.archive.statIfThere(path), this.attributes);
   }
 
   private siblings(): Set<VersionedFile> {
@@ -235,15 +224,14 @@ export class VersionedFile implements OpenFile {
 
   /** Makes a version under the name that the file has now, if it has one with a history. */
   private async keep(change?: FinishedWrite): Promise<KeptVersion | undefined> {
-    const { context, tree, recorder, pathLocks } = this;
     for (let renames = 0; renames < MAX_RENAMES; renames++) {
       const { path } = this;
-      const outcome = await pathLocks.holding(path, async () =>
-        (await this.isAt(path)) ? { kept: await recorder.keepOpen(path, this.file, change) } : undefined,
+      const outcome = await this.recorder.pathLocks.holding(path, async () =>
+        (await this.isAt(path)) ? { kept: await this.recorder.keepOpen(path, this.file, change) } : undefined,
       );
       if (outcome) return outcome.kept;
-      const now = await tree.locate(this.attributes, path, false);
-      if (now === undefined || !retentionAt(context.config, now)) break;
+      const now = await this.archive.tree.locate(this.attributes, path, false);
+      if (now === undefined || !retentionAt(this.context.config, now)) break;
       this.path = now;
     }
     return undefined;

@@ -1,16 +1,16 @@
 import { hasCode, ignoring } from '../../base/errors';
-import type { AccessMode, AttributeChanges, Attributes } from '../../base/files/attributes';
+import type { AttributeChanges, Attributes } from '../../base/files/attributes';
 import type { Expectations } from '../../base/files/expected';
 import { isInHistory } from '../../base/files/history-paths';
-import type { PathLocks } from '../../base/locks';
 import { isWithin, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { historyPolicies, retentionAt } from '../../config/policies';
 import { emptyOnOpen, type FileSystem, type OpenFile, type OpenOptions } from '../../federal/file-system';
 import type { Recorder } from './recorder';
 import type { Renamer } from './renames';
+import type { Archive } from './storage/archive';
 import { DIGESTED_BYTES } from './storage/format';
-import type { VersionedFile, WritersByIno } from './versioned-file';
+import { VersionedFile, type WritersByIno } from './versioned-file';
 
 /**
  * The operations that differ under a history policy. A call that would destroy contents fails if they cannot be kept
@@ -24,9 +24,8 @@ export class VersionedTree implements Partial<FileSystem> {
     private readonly tree: FileSystem,
     private readonly recorder: Recorder,
     private readonly renamer: Renamer,
-    private readonly pathLocks: PathLocks,
     private readonly writers: WritersByIno,
-    private readonly wrap: (path: Path, file: OpenFile, access: AccessMode) => VersionedFile,
+    private readonly archive: Archive,
   ) {
     this.tops = historyPolicies(context.config).map(({ path }) => path);
   }
@@ -39,14 +38,13 @@ export class VersionedTree implements Partial<FileSystem> {
   }
 
   unlink(path: Path, expected?: Expectations): Promise<void> {
-    const { recorder, pathLocks } = this;
     const plain = () => this.tree.unlink(path, expected);
     const remove = async () => {
-      const kept = await recorder.keep(path);
+      const kept = await this.recorder.keep(path);
       await plain();
-      if (kept) await this.afterwards(path, recorder.recordDeletion(path, kept));
+      if (kept) await this.afterwards(path, this.recorder.recordDeletion(path, kept));
     };
-    return this.choose(this.hasHistory(path), plain, () => pathLocks.holding(path, remove));
+    return this.choose(this.hasHistory(path), plain, () => this.recorder.pathLocks.holding(path, remove));
   }
 
   rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void> {
@@ -58,7 +56,9 @@ export class VersionedTree implements Partial<FileSystem> {
 
   link(from: Path, to: Path, expected?: Expectations): Promise<Attributes> {
     const plain = () => this.tree.link(from, to, expected);
-    return this.choose(this.hasHistory(to), plain, () => this.pathLocks.holding(to, () => this.recording(to, plain)));
+    return this.choose(this.hasHistory(to), plain, () =>
+      this.recorder.pathLocks.holding(to, () => this.recording(to, plain)),
+    );
   }
 
   setAttributes(path: Path, changes: AttributeChanges, expected?: Expectations): Promise<Attributes> {
@@ -79,46 +79,42 @@ export class VersionedTree implements Partial<FileSystem> {
 
   private async openVersioned(path: Path, options: OpenOptions): Promise<OpenFile> {
     const { access, truncate } = options;
+    const widened = access === 'write' ? 'read-write' : access;
     let opened;
     try {
-      opened = await this.tree.open(path, {
-        ...options,
-        access: access === 'write' ? 'read-write' : access,
-        truncate: false,
-      });
+      opened = await this.tree.open(path, { ...options, access: widened, truncate: false });
     } catch (error) {
       if (access !== 'write' || !hasCode(error, 'EACCES')) throw error;
       const unreadable = await this.tree.open(path, options);
       this.recorder.logGap(path, error);
       return unreadable;
     }
-    const file = this.wrap(path, opened, access);
+    const file = new VersionedFile(this.context, this.archive, this.recorder, this.writers, path, opened, access);
     return truncate && !file.created ? emptyOnOpen(this, path, file, access) : file;
   }
 
   private async resize(path: Path, size: number, work: () => Promise<Attributes>): Promise<Attributes> {
-    const { recorder, pathLocks, writers } = this;
-    const [writer] = writers.get((await this.tree.stat(path)).ino) ?? [];
+    const [writer] = this.writers.get((await this.tree.stat(path)).ino) ?? [];
     // EBADF means that the writer is closing, which lasts until its version is made.
     const resized = await writer?.resizing(size, work).catch(ignoring('EBADF'));
     if (resized) return resized;
-    return pathLocks.holding(path, async () => {
-      await recorder.keep(path);
+    return this.recorder.pathLocks.holding(path, async () => {
+      await this.recorder.keep(path);
       return this.recording(path, work);
     });
   }
 
   /** It takes the path's lock, since a large file's version is given up if the time changes while that is being made. */
   private async retime(path: Path, work: () => Promise<Attributes>): Promise<Attributes> {
-    const { recorder, pathLocks } = this;
     const { size } = await this.tree.stat(path);
-    return size > DIGESTED_BYTES ? pathLocks.holding(path, () => recorder.retime(path, work)) : work();
+    return size > DIGESTED_BYTES
+      ? this.recorder.pathLocks.holding(path, () => this.recorder.retime(path, work))
+      : work();
   }
 
   private async recording<T>(path: Path, change: () => Promise<T>): Promise<T> {
-    const { context, recorder } = this;
     const result = await change();
-    await this.afterwards(path, recorder.keep(path, { timeMs: context.clock.wallMs() }));
+    await this.afterwards(path, this.recorder.keep(path, { timeMs: this.context.clock.wallMs() }));
     return result;
   }
 

@@ -1,21 +1,18 @@
 import { msOf, sleep } from '../../base/clock';
 import { FsError, ignoring } from '../../base/errors';
-import { type Attributes, typeOf } from '../../base/files/attributes';
+import { type Attributes, isDirectory } from '../../base/files/attributes';
 import { isInHistory } from '../../base/files/history-paths';
-import type { PathLocks } from '../../base/locks';
 import { type Bytes, type Path, toEscapedText } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { retentionAt } from '../../config/policies';
 import type { OpenFile } from '../../federal/file-system';
 import { AncestryFinder, type PlacedRecord } from './ancestry';
-import { settleArrivals } from './arrivals';
-import { settleDirectoryMoves } from './directory-moves';
+import { settleArrivals, settleDirectoryMoves } from './moves';
 import type { Recorder } from './recorder';
 import type { Version } from './reports';
 import type { VersionPermissions } from './rights';
 import type { Archive } from './storage/archive';
 import { folderOf, recordPath } from './storage/format';
-import type { VersionLedger } from './storage/ledger';
 
 const MIN_ID_DIGITS = 4;
 /** A mount makes a version just after close(2) has returned, so a file that changed within this time is waited for. */
@@ -35,7 +32,6 @@ export class Versions {
     private readonly context: Pick<Context, 'config' | 'clock' | 'membership'>,
     private readonly archive: Archive,
     private readonly recorder: Recorder,
-    private readonly pathLocks: PathLocks,
     readonly rights: VersionPermissions,
   ) {}
 
@@ -50,36 +46,28 @@ export class Versions {
   /** @throws ENOENT if there is neither a file nor a history. */
   async list(path: Path): Promise<VersionListing> {
     const { archive, context } = this;
-    await this.demandUsable(path);
-    await this.finishRename(path);
+    await this.prepare(path);
     const current = await this.settledVersionAt(path);
     const { ledger, versions, unreadable, ...found } = await new AncestryFinder(archive).of(path);
     const strangers = [...found.strangers, ...(context.membership.view.lost.length > 0 ? [] : unreadable)];
-    if (versions.length + strangers.length === 0 && typeOf((await archive.tree.stat(path)).mode) === 'directory')
+    if (versions.length + strangers.length === 0 && isDirectory(await archive.tree.stat(path)))
       throw new FsError('EISDIR');
     const listed: Version[] = [];
     for (const { record, parents, path: at } of versions) {
       const { id, size, node } = record;
       const stored = await archive.tree.stat(recordPath(at, record)).catch(ignoring('ENOENT'));
-      const state = id === current ? 'current' : ledger.unresolved.has(id) ? 'unresolved' : 'old';
+      if (!stored) continue;
+      const role = id === current ? 'current' : ledger.unresolved.has(id) ? 'unresolved' : 'old';
       const time = new Date(record.timeMs).toISOString();
-      if (stored)
-        listed.push({
-          version: id,
-          time,
-          size,
-          node,
-          parents: [...parents],
-          state: stored.size === size ? state : 'damaged',
-        });
+      const state = stored.size === size ? role : 'damaged';
+      listed.push({ version: id, time, size, node, parents: [...parents], state });
     }
     return { versions: listed, strangers: strangers.map(toEscapedText) };
   }
 
   /** `undefined` unless `id` names one version of `path`. */
   async find(path: Path, id: string): Promise<PlacedRecord | undefined> {
-    await this.demandUsable(path);
-    await this.finishRename(path);
+    await this.prepare(path);
     const { versions } = await new AncestryFinder(this.archive).of(path);
     const [first, second] = id.length < MIN_ID_DIGITS ? [] : versions.filter(({ record }) => record.id.startsWith(id));
     if (second) throw new FsError('EINVAL', `several versions begin with ${id}`);
@@ -94,12 +82,10 @@ export class Versions {
   async require(path: Path, id: string): Promise<PlacedRecord> {
     const found = await this.find(path, id);
     if (found) return found;
-    const { view } = this.context.membership;
     const missing = `it has no version ${JSON.stringify(id.slice(0, 64))}`;
     if (id.length < MIN_ID_DIGITS) throw new FsError('ENOENT', `${missing}; give ${MIN_ID_DIGITS} digits or more`);
-    throw view.lost.length > 0
-      ? new FsError('EIO', `${missing}, unless on a lost node`)
-      : new FsError('ENOENT', missing);
+    if (this.context.membership.view.lost.length > 0) throw new FsError('EIO', `${missing}, unless on a lost node`);
+    throw new FsError('ENOENT', missing);
   }
 
   async stat({ path, record }: PlacedRecord): Promise<Attributes> {
@@ -127,28 +113,30 @@ export class Versions {
     return file;
   }
 
-  private async finishRename(path: Path): Promise<void> {
+  /** Checks that the history of `path` may be read, and finishes renames that were cut short. */
+  private async prepare(path: Path): Promise<void> {
     const { archive } = this;
+    await this.demandUsable(path);
     await settleDirectoryMoves(archive).catch(ignoring('EIO'));
     await settleArrivals(archive, path, await archive.ledgerOf(path)).catch(ignoring('EIO'));
   }
 
   private async settledVersionAt(path: Path): Promise<string | undefined> {
-    const { context, archive, recorder, pathLocks } = this;
-    const { clock, config } = context;
-    const versionIn = (ledger: VersionLedger) =>
-      recorder.withLive(path, async (live) => {
-        const tip = (await recorder.match(path, ledger, ledger.tips, live))?.record;
-        const isFresh = Math.abs(clock.wallMs() - msOf(live.attributes.mtimeNs)) < SETTLING_MS;
-        return { id: tip && ledger.contentsOf(tip)?.id, isSettled: tip !== undefined || !isFresh };
-      });
+    const { clock, config } = this.context;
     for (const untilMs = clock.nowMs() + (retentionAt(config, path) ? SETTLING_MS : 0); ;) {
       // The live file may be on a lost node, and its versions not.
-      const live = await pathLocks
-        .holding(path, async () => versionIn(await archive.ledgerOf(path)))
-        .catch(ignoring('EIO'));
+      const live = await this.recorder.pathLocks.holding(path, () => this.versionAt(path)).catch(ignoring('EIO'));
       if (!live || live.isSettled || clock.nowMs() >= untilMs) return live?.id;
       await sleep(clock, SETTLING_STEP_MS);
     }
+  }
+
+  private async versionAt(path: Path) {
+    const ledger = await this.archive.ledgerOf(path);
+    return this.recorder.withLive(path, async (live) => {
+      const tip = (await this.recorder.match(path, ledger, ledger.tips, live))?.record;
+      const isFresh = Math.abs(this.context.clock.wallMs() - msOf(live.attributes.mtimeNs)) < SETTLING_MS;
+      return { id: tip && ledger.contentsOf(tip)?.id, isSettled: tip !== undefined || !isFresh };
+    });
   }
 }

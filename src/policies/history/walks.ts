@@ -37,7 +37,7 @@ export async function* ledgersBeneath(archive: Archive, top: Path): AsyncGenerat
 
 /** The live tree at `top`, each directory before its contents. It passes over what cannot be listed. */
 export async function* filesBeneath(archive: Archive, top: Path): AsyncGenerator<{ path: Path; type: FileType }> {
-  const found = await archive.tree.stat(top).catch(ignoring('ENOENT', 'ENOTDIR'));
+  const found = await archive.statIfThere(top);
   if (!found) return;
   yield* walkTree({ path: top, type: typeOf(found.mode) }, async ({ path, type }) => {
     const entries = type === 'directory' ? await archive.entriesOf(path).catch(ignoring('EACCES', 'ENOTDIR')) : [];

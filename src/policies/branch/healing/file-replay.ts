@@ -2,13 +2,13 @@ import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import { type AttributeChanges, type Metadata, PERMISSION_MASK, typeOf } from '../../../base/files/attributes';
 import { conflictPath } from '../../../base/files/conflict-name';
 import type { Expected } from '../../../base/files/expected';
-import { join, type Name, parentOf, type Path, toText } from '../../../base/path';
+import { parentOf, type Path, toText } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { policyAt } from '../../../config/policies';
 import type { FileSystem } from '../../../federal/file-system';
+import { copyXattrs } from '../../history/contents';
 import type { Archive } from '../../history/storage/archive';
-import { folderOf, type HistoryRecord, newId, PARTIAL_PREFIX } from '../../history/storage/format';
-import { copyXattrs } from '../../history/storage/xattrs';
+import { folderOf, type HistoryRecord } from '../../history/storage/format';
 import { DIRECTORY_DIGEST, readWhole } from '../contents';
 import type { BaseVersion, ClosedVersion, OverlayItem } from '../side/journal';
 import type { Overlay, OverlayChange } from '../side/overlay';
@@ -41,7 +41,7 @@ export class FileReplay {
   private readonly importer: VersionImporter;
 
   constructor(
-    private readonly context: Pick<Context, 'config' | 'random' | 'log'>,
+    private readonly context: Pick<Context, 'random' | 'config' | 'random' | 'log'>,
     private readonly federation: ReplayTarget,
     private readonly overlay: Overlay,
     private readonly live: LiveInspector,
@@ -161,11 +161,7 @@ export class FileReplay {
     return undefined;
   }
 
-  private async tryMerging(
-    { path, base, item }: OverlayChange,
-    live: LiveSnapshot,
-    stat: Metadata,
-  ): Promise<Uint8Array | undefined> {
+  private async tryMerging({ path, base, item }: OverlayChange, live: LiveSnapshot, stat: Metadata) {
     const { overlay, options } = this;
     const command = policyAt(this.context.config, path, 'merge');
     const { file } = live;
@@ -176,7 +172,7 @@ export class FileReplay {
       if (await this.isBeingWritten(path, live)) throw new Error('it is open for writing');
       const texts = {
         base: base?.file ? await overlay.reading(base.file, readWhole) : new Uint8Array(),
-        ours: await readWhole((offset, length) => file.read(offset, length)),
+        ours: await readWhole(file),
         theirs: await overlay.reading(item.file, readWhole),
       };
       return await this.federation.merge(command, path, texts, options.signal);
@@ -262,7 +258,7 @@ export class FileReplay {
     donor = live?.file && to,
   ) {
     const { tree } = this;
-    const staged = this.partialFor(path);
+    const staged = this.archive.partialIn(folderOf(path));
     await this.archive.checkOut(path, version, staged);
     try {
       if (donor && version.kind === 'file') await copyXattrs(tree, donor, staged);
@@ -287,14 +283,9 @@ export class FileReplay {
    * then, so the file is first linked into the history folder of `path`. If a program has opened it, it gets a name in
    * the tree again.
    */
-  private async takeName(
-    path: Path,
-    at: Path,
-    live: LiveSnapshot,
-    unname: (expected: Expected[]) => Promise<void>,
-  ): Promise<void> {
+  private async takeName(path: Path, at: Path, live: LiveSnapshot, unname: (expected: Expected[]) => Promise<void>) {
     const { tree } = this;
-    const spare = this.partialFor(path);
+    const spare = this.archive.partialIn(folderOf(path));
     if (live.file) await this.archive.makeFolder(folderOf(path));
     const isLinked = live.file && (await tree.link(at, spare).catch(ignoring('EPERM', 'EMLINK', 'ENOTSUP')));
     try {
@@ -315,15 +306,9 @@ export class FileReplay {
     if (shownAt !== at) this.logConflict(shownAt);
   }
 
-  private partialFor(path: Path): Path {
-    return join(folderOf(path), (PARTIAL_PREFIX + newId(this.context.random)) as Name);
-  }
-
   private logConflict(shownAt: Path): void {
-    this.context.log(
-      'warn',
-      `Both sides of a partition changed a file; one is now ${JSON.stringify(toText(shownAt))}.`,
-    );
+    const quoted = JSON.stringify(toText(shownAt));
+    this.context.log('warn', `Both sides of a partition changed a file; one is now ${quoted}.`);
   }
 
   private async checkStillReplaceable(path: Path, live: LiveSnapshot): Promise<void> {
@@ -350,16 +335,10 @@ function isAncestor({ base, offered }: OverlayChange, { digest }: LiveSnapshot):
 }
 
 /** The side's attributes where it has changed them, and otherwise those of the file that it replaces. */
-function attributesAfter(
-  base: BaseVersion | undefined,
-  own: Metadata,
-  live: LiveSnapshot | undefined,
-): AttributeChanges {
+function attributesAfter(base: BaseVersion | undefined, own: Metadata, live?: LiveSnapshot): AttributeChanges {
   const changed = changesSince(base, own);
-  const kept = changesSince(
-    undefined,
-    live && typeOf(live.attributes.mode) === typeOf(own.mode) ? live.attributes : own,
-  );
+  const isSameType = live && typeOf(live.attributes.mode) === typeOf(own.mode);
+  const kept = changesSince(undefined, isSameType ? live.attributes : own);
   return {
     mode: changed.mode ?? kept.mode,
     uid: changed.uid ?? kept.uid,

@@ -1,4 +1,4 @@
-import { FsError, hasCode, ignoring } from '../../../base/errors';
+import { FsError, hasCode } from '../../../base/errors';
 import { type Attributes, typeOf } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -32,42 +32,33 @@ export interface LiveSnapshot {
 }
 
 const LOCK: FileLock = { owner: 'replay', family: 'whole', type: 'exclusive', start: 0, end: Infinity, pid: 0 };
-const ignoreAbsent = ignoring('ENOENT', 'ENOTDIR');
 
 /** Looks at the federation's files for a replay, which other replays and programs may be changing. */
 export class LiveInspector {
-  private readonly tree: FileSystem;
-
   constructor(
     private readonly context: Pick<Context, 'config' | 'clock' | 'rpc'>,
     private readonly federation: ReplayTarget,
-  ) {
-    this.tree = federation.history.archive.tree;
-  }
+  ) {}
 
   stat(path: Path): Promise<Attributes | undefined> {
-    return this.tree.stat(path).catch(ignoreAbsent);
+    return this.federation.history.archive.statIfThere(path);
   }
 
   /** Runs `use` on what is at `path`. With `isLocked`, no other replay does so meanwhile. */
   async inspect<T>(path: Path, isLocked: boolean, use: (live: LiveSnapshot | undefined) => Promise<T>): Promise<T> {
     const found = await this.stat(path);
     if (!found) return use(undefined);
+    const { tree } = this.federation.history.archive;
     const type = typeOf(found.mode);
     if (type !== 'file') {
-      const target = type === 'symlink' ? await this.tree.readlink(path) : undefined;
+      const target = type === 'symlink' ? await tree.readlink(path) : undefined;
       return use({ attributes: found, digest: digestOfSpecial(found, target) });
     }
-    const file = await this.tree.open(path, { access: 'read' });
+    const file = await tree.open(path, { access: 'read' });
     try {
       if (isLocked) await this.lock(file);
       const { attributes } = await file.stat();
-      const live = {
-        attributes,
-        digest: await copyAndHash((offset, length) => file.read(offset, length)),
-        file,
-        isLocked,
-      };
+      const live = { attributes, digest: await copyAndHash(file), file, isLocked };
       await this.checkUnchanged(path, live);
       return await use(live);
     } finally {

@@ -1,13 +1,7 @@
 // This folder heals a partition: it replays the changes that a leader has kept in its overlay into the federation.
 // Where both sides changed a file, the two are merged by the policy's command, or both are kept as a conflict.
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
-import {
-  type AttributeChanges,
-  type Metadata,
-  PERMISSION_MASK,
-  TYPE_BITS,
-  typeOf,
-} from '../../../base/files/attributes';
+import { type AttributeChanges, isDirectory, PERMISSION_MASK, TYPE_BITS } from '../../../base/files/attributes';
 import { conflictPath } from '../../../base/files/conflict-name';
 import { parentOf, type Path, ROOT, toText } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -136,8 +130,9 @@ export class Replay {
 
   /** With all that is missing above it. A directory beats a file. */
   private async makeDirectory(path: Path): Promise<void> {
-    const found = path === ROOT ? undefined : await this.live.stat(path);
-    if (path === ROOT || isDirectory(found)) return;
+    if (path === ROOT) return;
+    const found = await this.live.stat(path);
+    if (isDirectory(found)) return;
     await (found ? this.moveAside(path) : this.makeDirectory(parentOf(path)));
     const item = this.overlay.at(path)?.item;
     const like = item?.type === 'directory' ? await this.overlay.statOf(item.file) : undefined;
@@ -158,8 +153,4 @@ export class Replay {
       return this.federation.fileSystem.rename(path, aside, false);
     }
   }
-}
-
-function isDirectory(found: Metadata | undefined): boolean {
-  return found !== undefined && typeOf(found.mode) === 'directory';
 }

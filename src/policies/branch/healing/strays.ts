@@ -9,10 +9,7 @@ import { folderNameOf } from '../side/overlay';
 
 const MAX_NAMED = 8;
 
-/**
- * Warns of changes from a partition that this configuration will not replay, which would otherwise stay hidden for
- * good.
- */
+/** Warns of changes from a partition that this configuration will not replay, or they would stay hidden for good. */
 export async function warnOfStrays(config: Config, store: Store, log: Log): Promise<void> {
   const own = folderNameOf(config.name);
   for (const name of (await namesIn(store, BRANCH_FOLDER, MAX_NAMED).catch(() => undefined))?.names ?? []) {

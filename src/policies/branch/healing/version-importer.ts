@@ -1,17 +1,19 @@
 import { ignoring } from '../../../base/errors';
+import type { Metadata } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
-import { contentsOfBytes, type VersionContents } from '../../history/contents';
+import { contentsOfBytes } from '../../history/contents';
 import type { Archive } from '../../history/storage/archive';
 import {
   DIGESTED_BYTES,
   digestOfBytes,
   folderOf,
   type HistoryRecord,
+  type Readable,
   type VersionId,
 } from '../../history/storage/format';
 import type { VersionLedger } from '../../history/storage/ledger';
-import { copyAndHash, DIRECTORY_DIGEST, type Read, readWhole } from '../contents';
-import type { BaseVersion, ClosedVersion } from '../side/journal';
+import { copyAndHash, DIRECTORY_DIGEST, readWhole } from '../contents';
+import type { ClosedVersion } from '../side/journal';
 import type { Overlay, OverlayChange } from '../side/overlay';
 import type { LiveSnapshot, ReplayTarget } from './live-inspector';
 import { MAX_MERGED_BYTES } from './merge';
@@ -36,8 +38,9 @@ export class VersionImporter {
    * @param isOnLive They descend from the live file, or from its absence; otherwise from the version that was their base.
    * @returns the live file's version, and the side's last.
    */
-  async enter({ path, base, closed }: OverlayChange, isOnLive: boolean) {
+  async enter(change: OverlayChange, isOnLive: boolean) {
     const { archive, overlay } = this;
+    const { path, closed } = change;
     const own = new Set(closed.map(idOf));
     let ledger = await archive.ledgerOf(path);
     // After a crash the side's versions are tips already, and the live file must not come to descend from them.
@@ -46,20 +49,15 @@ export class VersionImporter {
       ledger = await archive.ledgerOf(path);
     }
     const tips = ledger.tips.filter(({ id }) => !own.has(id)).map(({ id }) => id);
-    let parents = isOnLive ? tips : await this.versionsLike(path, base, ledger, own);
+    let parents = isOnLive ? tips : await this.versionsLike(change, ledger, own);
     let last: HistoryRecord | undefined;
     for (const version of closed) {
-      const origin = archive.originAfter(parents);
       const { file, timeMs, isLink } = version;
+      const origin = { ...archive.originAfter(parents), id: idOf(version), timeMs };
       const attributes = await overlay.statOf(file);
-      last =
-        ledger.get(idOf(version)) ??
-        (await overlay.reading(file, (read) =>
-          archive.import(path, { ...origin, id: idOf(version), timeMs }, isLink ? 'symlink' : 'file', {
-            attributes,
-            read,
-          }),
-        ));
+      const add = (source: Readable) =>
+        archive.import(path, origin, isLink ? 'symlink' : 'file', { ...source, attributes });
+      last = ledger.get(origin.id) ?? (await overlay.reading(file, add));
       parents = [last.id];
     }
     return { tips, last };
@@ -100,24 +98,14 @@ export class VersionImporter {
     return version.size === live.attributes.size && (await this.reading(path, version, copyAndHash)) === live.digest;
   }
 
-  noteMerged(
-    path: Path,
-    parents: VersionId[],
-    merged: Uint8Array,
-    like: VersionContents['attributes'],
-  ): Promise<HistoryRecord> {
+  noteMerged(path: Path, parents: VersionId[], merged: Uint8Array, like: Metadata): Promise<HistoryRecord> {
     const origin = this.archive.originAfter(parents);
     const contents = contentsOfBytes(merged, { ...like, mtimeNs: 0n });
     return this.archive.import(path, { ...origin, id: idOfMerge(origin.parents, merged) }, 'file', contents);
   }
 
   /** The latest version that has the contents of `base`. There is none if retention has removed it. */
-  private async versionsLike(
-    path: Path,
-    base: BaseVersion | undefined,
-    ledger: VersionLedger,
-    own: ReadonlySet<VersionId>,
-  ) {
+  private async versionsLike({ path, base }: OverlayChange, ledger: VersionLedger, own: ReadonlySet<VersionId>) {
     if (!base || base.digest === DIRECTORY_DIGEST) return [];
     for (const record of ledger.records.toReversed()) {
       const contents = ledger.contentsOf(record);
@@ -129,9 +117,8 @@ export class VersionImporter {
     return [];
   }
 
-  private async reading<T>(path: Path, version: HistoryRecord, use: (read: Read) => Promise<T>): Promise<T> {
-    const file = await this.archive.open(folderOf(path), version);
-    return use((offset, length) => file.read(offset, length)).finally(() => file.close());
+  private reading<T>(path: Path, version: HistoryRecord, use: (source: Readable) => Promise<T>): Promise<T> {
+    return this.archive.using(folderOf(path), version, use);
   }
 }
 

@@ -1,5 +1,5 @@
 import { FsError, ignoring } from '../../../base/errors';
-import { type Attributes, type Identity, MAX_IO_BYTES, typeOf } from '../../../base/files/attributes';
+import { type Attributes, type Identity, isDirectory, MAX_IO_BYTES } from '../../../base/files/attributes';
 import { cookieOf } from '../../../base/files/cookie';
 import { hash53 } from '../../../base/hash';
 import { join, type Path, ROOT } from '../../../base/path';
@@ -37,7 +37,7 @@ export class CopyServer {
     rpc.handle(toCopyHolder.read, async ({ path, version, offset, length }) => {
       const file = await store.open(path, 'read');
       try {
-        const data = await readerOfFile(file)(offset, Math.min(length, MAX_IO_BYTES));
+        const data = await readerOfFile(file).read(offset, Math.min(length, MAX_IO_BYTES));
         if (versionOf(await file.stat()) !== version) throw new FsError('EIO', 'its copy changed while it was read');
         return { data };
       } finally {
@@ -50,18 +50,14 @@ export class CopyServer {
 
   private async entriesIn(path: Path): Promise<Entry[]> {
     const found = await namesIn(this.store, path).catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP'));
-    const entries = found?.names.map((name, index) => ({
-      name,
-      type: found.types[index] ?? 'file',
-      cookie: cookieOf(name),
-    }));
-    return entries?.filter(({ name }) => path !== ROOT || !isHidden(join(ROOT, name))) ?? [];
+    const { names = [], types = [] } = found ?? {};
+    const entries = names.map((name, index) => ({ name, type: types[index] ?? 'file', cookie: cookieOf(name) }));
+    return entries.filter(({ name }) => path !== ROOT || !isHidden(join(ROOT, name)));
   }
 
   private sideAttributesOf(path: Path, stat: LocalStat): Attributes {
-    // A directory is on many nodes, and a side changes each name of a linked file by itself, so both are numbered by
-    // path.
-    const goesByPath = typeOf(stat.mode) === 'directory' || stat.nlink > 1;
+    // A directory is on many nodes, and a side changes each name of a linked file by itself, so both go by path.
+    const goesByPath = isDirectory(stat) || stat.nlink > 1;
     const identity = goesByPath ? undefined : this.home?.identityOf(stat);
     return sideAttributesOf(stat, identity ?? identityOfPath(path), versionOf(stat));
   }
@@ -69,22 +65,8 @@ export class CopyServer {
 
 export function sideAttributesOf(stat: LocalStat, { ino, generation }: Identity, version: number): Attributes {
   const { mode, uid, gid, rdev, size, blocks, atimeNs, mtimeNs, ctimeNs, birthtimeNs } = stat;
-  return {
-    ino,
-    generation,
-    version,
-    mode,
-    nlink: 1,
-    uid,
-    gid,
-    rdev,
-    size,
-    blocks,
-    atimeNs,
-    mtimeNs,
-    ctimeNs,
-    birthtimeNs,
-  };
+  const times = { atimeNs, mtimeNs, ctimeNs, birthtimeNs };
+  return { ino, generation, version, mode, nlink: 1, uid, gid, rdev, size, blocks, ...times };
 }
 
 function versionOf({ ino, size, ctimeNs }: LocalStat): number {

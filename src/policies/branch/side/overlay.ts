@@ -14,7 +14,9 @@ import { BRANCH_FOLDER } from '../../../server/replica/hidden-names';
 import { openWithRights, keepingTimes } from '../../../store/owner-rights';
 import { type LocalStat, statOrFail, type Store, type StoreFile } from '../../../store/store';
 import { namesIn } from '../../../store/walk';
-import { copyAndHash, digestOfSpecial, type Read, readerOfBytes, readerOfFile } from '../contents';
+import { contentsOfBytes } from '../../history/contents';
+import type { Readable } from '../../history/storage/format';
+import { copyAndHash, digestOfSpecial, readerOfFile } from '../contents';
 import {
   type BaseVersion,
   type ClosedVersion,
@@ -126,17 +128,17 @@ export class Overlay {
     return openWithRights(this.store, this.pathOf(file), access);
   }
 
-  async reading<T>(file: FileId, use: (read: Read) => Promise<T>): Promise<T> {
+  async reading<T>(file: FileId, use: (source: Readable) => Promise<T>): Promise<T> {
     const opened = await this.open(file, 'read');
     return use(readerOfFile(opened)).finally(() => opened.close());
   }
 
   /** Makes a regular file with these contents, and puts it on disk, since a step will say that they are there. */
-  async keep(read: Read, { mode, uid, gid, mtimeNs }: Metadata): Promise<{ file: FileId; digest: string }> {
+  async keep(source: Readable, { mode, uid, gid, mtimeNs }: Metadata): Promise<{ file: FileId; digest: string }> {
     const file = await this.newFile();
     const sink = await this.store.create(this.pathOf(file), { mode, uid, gid }, 'write');
     try {
-      const digest = await copyAndHash(read, [sink]);
+      const digest = await copyAndHash(source, [sink]);
       // Writing clears the set-user-ID bit.
       await sink.setAttributes({ mode: mode & PERMISSION_MASK, mtimeNs });
       await sink.sync(false);
@@ -167,16 +169,13 @@ export class Overlay {
     if (mayBeEqual && last.digest === (await this.digestOf(item))) return;
     const timeMs = Math.floor(this.context.clock.wallMs());
     if (item.type === 'file') {
-      const kept = await this.reading(item.file, (read) => this.keep(read, stat));
+      const kept = await this.reading(item.file, (source) => this.keep(source, stat));
       return this.record({ step: 'close', path, closed: { timeMs, ...kept } });
     }
     const target = toBuffer(await this.store.readlink(this.pathOf(item.file)));
-    const { file } = await this.keep(readerOfBytes(target), { ...stat, mode: TYPE_BITS.file | 0o600 });
-    await this.record({
-      step: 'close',
-      path,
-      closed: { file, digest: await this.digestOf(item), timeMs, isLink: true },
-    });
+    const { file } = await this.keep(contentsOfBytes(target), { ...stat, mode: TYPE_BITS.file | 0o600 });
+    const digest = await this.digestOf(item);
+    await this.record({ step: 'close', path, closed: { file, digest, timeMs, isLink: true } });
   }
 
   async discard(file: FileId): Promise<void> {
@@ -204,9 +203,8 @@ export class Overlay {
     const { store, journal } = this;
     if (!journal) return;
     await this.sync();
-    const needed = new Set(
-      this.all().flatMap(({ base, item, closed }) => [base, item, ...closed].map((it) => it?.file)),
-    );
+    const parts = this.all().flatMap(({ base, item, closed }) => [base, item, ...closed]);
+    const needed = new Set(parts.map((part) => part?.file));
     for (const name of (await namesIn(store, this.folder)).names)
       if (isFileId(name) && !needed.has(name)) await this.discard(name);
     if (!this.isEmpty) return;
@@ -234,10 +232,7 @@ export class Overlay {
     await keepingTimes(store, [ROOT], () => store.rmdir(BRANCH_FOLDER)).catch(ignoring('ENOTEMPTY', 'ENOENT'));
   }
 
-  /**
-   * Drops the versions beyond the policy's count. The journal needs no step, since `load` ignores a version whose file
-   * is gone.
-   */
+  /** Drops the versions beyond the policy's count. That needs no step, since `load` ignores one whose file is gone. */
   private prune(path: Path): void {
     const { closed } = this.at(path) as OverlayChange;
     const excess = closed.length - (retentionAt(this.context.config, path)?.versions ?? Infinity);

@@ -9,7 +9,7 @@ import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
 import type { Message } from '../../../net/rpc/message';
 import { toPartitionLeader } from '../../../net/rpc/messages/branch';
-import type { Handled, IncomingCall, PeerId } from '../../../net/rpc/rpc';
+import type { Handled, Handler, IncomingCall, PeerId } from '../../../net/rpc/rpc';
 import type { Store } from '../../../store/store';
 import type { ReplayTarget } from '../healing/live-inspector';
 import { Replay, type ReplayedFile } from '../healing/replay';
@@ -19,6 +19,7 @@ import { SideFiles } from './side-files';
 import { SideTree } from './side-tree';
 import { StoreUnion } from './store-union';
 
+const KEEPS_CHANGES = 'This node keeps the changes of a side without a majority, until the partition heals.';
 const LOCK_WAIT_MS = 500;
 /** How many `failureTimeout`s pass before changes that the federation could not take are tried again in the same view. */
 const TIMEOUTS_TO_RETRY = 4;
@@ -102,10 +103,8 @@ export class PartitionLeader {
     await this.overlay.load().catch((error: unknown) => {
       const cause = error instanceof FsError && error.detail ? error.detail : messageOf(error);
       this.damage = new FsError('EIO', `the changes from an earlier partition cannot be read: ${cause}`);
-      this.context.log(
-        'error',
-        `This node leaves its changes from a partition untouched, and takes no new ones: ${cause}.`,
-      );
+      const consequence = 'This node leaves its changes from a partition untouched, and takes no new ones';
+      this.context.log('error', `${consequence}: ${cause}.`);
     });
     this.tree.suspectAll();
     this.isLoaded = true;
@@ -130,12 +129,8 @@ export class PartitionLeader {
       const retired = [...files.retired.values()];
       const open = new Set(retired.flatMap(({ path }) => path ?? []));
       const beingWritten = new Set(retired.flatMap(({ path, mayWrite }) => (mayWrite && path) || []));
-      const { replayedFiles, failures } = await new Replay(context, federation, overlay, {
-        isOver,
-        signal,
-        open,
-        beingWritten,
-      }).run();
+      const replay = new Replay(context, federation, overlay, { isOver, signal, open, beingWritten });
+      const { replayedFiles, failures } = await replay.run();
       for (const [handle, { path }] of files.retired) {
         const replayed = path && replayedFiles.get(path);
         if (replayed && !this.replayedFiles.has(handle)) this.replayedFiles.set(handle, replayed);
@@ -160,7 +155,7 @@ export class PartitionLeader {
     this.looking(toPartitionLeader.stat, async ({ path }) => ({ attributes: (await tree.require(path)).attributes }));
     this.looking(toPartitionLeader.list, ({ path, after }) => tree.list(path, after));
     this.looking(toPartitionLeader.readlink, async ({ path }) => ({ target: await tree.readlink(path) }));
-    this.looking(toPartitionLeader.locate, ({ ino }) => Promise.resolve({ path: overlay.holding(ino)?.path }));
+    this.looking(toPartitionLeader.locate, ({ ino }) => ({ path: overlay.holding(ino)?.path }));
     this.looking(toPartitionLeader.space, () => overlay.store.space());
     this.changing(toPartitionLeader.make, async ({ path, file }) => ({
       attributes: (await tree.make(path, file)).attributes,
@@ -179,8 +174,8 @@ export class PartitionLeader {
 
   /** A handle works until the replay retires it. */
   private serveFiles(): void {
-    const { files, overlay, context } = this;
-    const { rpc } = context;
+    const { files, overlay } = this;
+    const { rpc } = this.context;
     const { locks } = files;
     rpc.handle(toPartitionLeader.read, async ({ handle, offset, length }) => ({
       data: await files.read(handle, offset, length),
@@ -238,14 +233,11 @@ export class PartitionLeader {
     );
   }
 
-  private looking<Request, Reply>(
-    message: Message<Request, Reply>,
-    answer: (request: Request) => Promise<Reply>,
-  ): void {
-    this.context.rpc.handle(message, async (request) => {
+  private looking<Request, Reply>(message: Message<Request, Reply>, answer: Handler<Request, NoInfer<Reply>>): void {
+    this.context.rpc.handle(message, async (request, call) => {
       await this.loading;
       this.checkServing();
-      return answer(request);
+      return answer(request, call);
     });
   }
 
@@ -262,11 +254,7 @@ export class PartitionLeader {
         const wasEmpty = this.overlay.isEmpty;
         this.isFresh = true;
         return change(request, call.from).finally(() => {
-          if (wasEmpty && !this.overlay.isEmpty)
-            this.context.log(
-              'warn',
-              'This node keeps the changes of a side without a majority, until the partition heals.',
-            );
+          if (wasEmpty && !this.overlay.isEmpty) this.context.log('warn', KEEPS_CHANGES);
           if (!this.timer) this.look();
         });
       }),

@@ -7,14 +7,11 @@ import {
 } from '../../../base/files/attributes';
 import { type ByteMask, runsOf } from '../../../base/files/byte-mask';
 import { type CacheableAttributes, checkWriteRange, type FileLock, type OpenFile } from '../../../federal/file-system';
-import type { ReplyOf } from '../../../net/rpc/message';
+import type { Message, ReplyOf } from '../../../net/rpc/message';
 import { toPartitionLeader } from '../../../net/rpc/messages/branch';
 import type { NodeId, Rpc } from '../../../net/rpc/rpc';
 
-/**
- * Lock offsets that stand for reservations, far beyond any real file. Only even ones are used, since adjacent locks
- * merge.
- */
+/** Lock offsets that stand for reservations, far beyond any real file. Only even ones are used: adjacent locks merge. */
 const RESERVING_BYTES = { start: 2 ** 52, count: 2 ** 32 };
 
 /** A handle at a side's leader. Nothing is cached or written behind. Calls give ESTALE once the partition is over. */
@@ -24,44 +21,32 @@ export class SideFile implements OpenFile {
   readonly homeIncarnation: number;
   /** A leader does not say who else has a file open. */
   readonly sharing = 'seen';
-  private readonly handle: number;
   private readonly release: () => void;
 
   constructor(
     private readonly rpc: Rpc,
-    private readonly leader: NodeId,
-    opened: ReplyOf<typeof toPartitionLeader.open>,
+    readonly home: NodeId,
+    private readonly opened: ReplyOf<typeof toPartitionLeader.open>,
   ) {
-    ({
-      attributes: this.attributes,
-      created: this.created,
-      incarnation: this.homeIncarnation,
-      handle: this.handle,
-    } = opened);
-    this.release = rpc.retain(leader);
-  }
-
-  get home(): number {
-    return this.leader;
+    this.attributes = opened.attributes;
+    this.created = opened.created;
+    this.homeIncarnation = opened.incarnation;
+    this.release = rpc.retain(home);
   }
 
   /** After ESTALE: asks where the replay has put the file. */
   follow(): Promise<ReplyOf<typeof toPartitionLeader.follow>> {
-    return this.rpc.call(this.leader, toPartitionLeader.follow, { handle: this.handle });
+    return this.call(toPartitionLeader.follow, {});
   }
 
   async read(offset: number, wanted: number): Promise<Uint8Array> {
     const length = Math.min(wanted, MAX_IO_BYTES);
-    return (await this.rpc.call(this.leader, toPartitionLeader.read, { handle: this.handle, offset, length })).data;
+    return (await this.call(toPartitionLeader.read, { offset, length })).data;
   }
 
   async write(data: Uint8Array, at: number | 'end'): Promise<void> {
     checkWriteRange(data, at);
-    await this.rpc.call(this.leader, toPartitionLeader.write, {
-      handle: this.handle,
-      offset: at === 'end' ? undefined : at,
-      data,
-    });
+    await this.call(toPartitionLeader.write, { offset: at === 'end' ? undefined : at, data });
   }
 
   async writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
@@ -73,21 +58,20 @@ export class SideFile implements OpenFile {
   }
 
   async sync(): Promise<void> {
-    await this.rpc.call(this.leader, toPartitionLeader.sync, { handle: this.handle });
+    await this.call(toPartitionLeader.sync, {});
   }
 
   async stat(): Promise<CacheableAttributes> {
-    const { attributes } = await this.rpc.call(this.leader, toPartitionLeader.fstat, { handle: this.handle });
+    const { attributes } = await this.call(toPartitionLeader.fstat, {});
     return { attributes, attributesUntilMs: -Infinity };
   }
 
   async setAttributes(changes: AttributeChanges): Promise<Attributes> {
-    return (await this.rpc.call(this.leader, toPartitionLeader.fsetAttributes, { handle: this.handle, changes }))
-      .attributes;
+    return (await this.call(toPartitionLeader.fsetAttributes, { changes })).attributes;
   }
 
   async allocate(offset: number, length: number, mode: number): Promise<void> {
-    await this.rpc.call(this.leader, toPartitionLeader.allocate, { handle: this.handle, offset, length, mode });
+    await this.call(toPartitionLeader.allocate, { offset, length, mode });
   }
 
   copyFrom(): Promise<number> {
@@ -102,22 +86,20 @@ export class SideFile implements OpenFile {
   }
 
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
-    const { rpc, leader, handle } = this;
     for (;;) {
       try {
-        await rpc.call(leader, toPartitionLeader.lock, { handle, lock });
+        await this.call(toPartitionLeader.lock, { lock });
         return;
       } catch (error) {
         if (!wait || !hasCode(error, 'EAGAIN')) throw error;
       }
-      await rpc.call(leader, toPartitionLeader.testLock, { handle, lock, wait: true });
+      await this.call(toPartitionLeader.testLock, { lock, wait: true });
       if (wait.aborted) throw new FsError('EINTR');
     }
   }
 
   async testLock(lock: FileLock): Promise<FileLock | undefined> {
-    return (await this.rpc.call(this.leader, toPartitionLeader.testLock, { handle: this.handle, lock, wait: false }))
-      .conflict;
+    return (await this.call(toPartitionLeader.testLock, { lock, wait: false })).conflict;
   }
 
   /** A leader cannot ask a mount to finish its closes, so it does not keep writers from a program that runs. */
@@ -125,7 +107,7 @@ export class SideFile implements OpenFile {
     if (use === 'execute') return;
     // Each handle locks a byte of its own under one owner, so a lock in the way of them all is another process's.
     const all = { family: 'range', owner: use, start: RESERVING_BYTES.start, end: Infinity, pid: 0 } as const;
-    const start = RESERVING_BYTES.start + 2 * (this.handle % RESERVING_BYTES.count);
+    const start = RESERVING_BYTES.start + 2 * (this.opened.handle % RESERVING_BYTES.count);
     const own = { ...all, start, end: start + 1 };
     await this.lock({ ...own, type: 'shared' });
     if (!(await this.testLock({ ...all, type: 'exclusive' }))) return;
@@ -138,6 +120,10 @@ export class SideFile implements OpenFile {
   }
 
   async close(): Promise<void> {
-    await this.rpc.call(this.leader, toPartitionLeader.close, { handle: this.handle }).finally(this.release);
+    await this.call(toPartitionLeader.close, {}).finally(this.release);
+  }
+
+  private call<Request, Reply>(message: Message<Request, Reply>, fields: Omit<Request, 'handle'>): Promise<Reply> {
+    return this.rpc.call(this.home, message, { handle: this.opened.handle, ...fields } as Request);
   }
 }

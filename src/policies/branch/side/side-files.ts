@@ -95,8 +95,8 @@ export class SideFiles {
   async read(handle: number, offset: number, length: number): Promise<Uint8Array> {
     const { shared } = this.get(handle, 'read');
     const file = await this.fileOf(shared);
-    const read = file ? readerOfFile(file) : this.tree.copies.readerOf(shared.found.copy as StoredCopy);
-    return read(offset, Math.min(length, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset));
+    const source = file ? readerOfFile(file) : this.tree.copies.readerOf(shared.found.copy as StoredCopy);
+    return source.read(offset, Math.min(length, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset));
   }
 
   /** Runs `change` on a file that is open for writing. */
@@ -165,18 +165,16 @@ export class SideFiles {
 
   private get(handle: number, needs?: 'read' | 'write'): Handle {
     const found = this.handles.get(handle);
-    if (!found) {
-      throw this.retired.has(handle) ? new FsError('ESTALE') : new FsError('EIO', 'the node that had it open is lost');
-    }
+    if (!found && this.retired.has(handle)) throw new FsError('ESTALE');
+    if (!found) throw new FsError('EIO', 'the node that had it open is lost');
     if (needs && found.access !== needs && found.access !== 'read-write') throw new FsError('EBADF');
     return found;
   }
 
   private pathOf({ found }: Shared): Path | undefined {
     const { overlay } = this.tree;
-    return (
-      overlay.holding(found.attributes.ino)?.path ?? (found.copy && !overlay.at(found.path) ? found.path : undefined)
-    );
+    const isAsFound = found.copy && !overlay.at(found.path);
+    return overlay.holding(found.attributes.ino)?.path ?? (isAsFound ? found.path : undefined);
   }
 
   private fileOf(shared: Shared): Promise<StoreFile> | undefined {

@@ -7,8 +7,9 @@ import { allPages, visitTree } from '../../../base/walk';
 import type { Context } from '../../../cluster/context';
 import { policyAt } from '../../../config/policies';
 import type { Entry, Page } from '../../../federal/file-system';
-import { digestOf } from '../../history/storage/format';
-import { copyAndHash, digestOfSpecial, type Read, readerOfBytes } from '../contents';
+import { contentsOfBytes } from '../../history/contents';
+import { digestOf, type Readable } from '../../history/storage/format';
+import { copyAndHash, digestOfSpecial } from '../contents';
 import { MAX_MERGED_BYTES } from '../healing/merge';
 import { NO_HOME } from '../paths';
 import { PAGE_ENTRIES, sideAttributesOf } from './copy-server';
@@ -92,9 +93,8 @@ export class SideTree {
   async readlink(path: Path): Promise<Bytes> {
     const { attributes, item, copy } = await this.require(path);
     if (typeOf(attributes.mode) !== 'symlink') throw new FsError('EINVAL');
-    return item
-      ? this.overlay.store.readlink(this.overlay.pathOf(item.file))
-      : this.copies.targetOf(copy as StoredCopy);
+    if (item) return this.overlay.store.readlink(this.overlay.pathOf(item.file));
+    return this.copies.targetOf(copy as StoredCopy);
   }
 
   async make(path: Path, file: NewFile): Promise<SideEntry> {
@@ -208,10 +208,8 @@ export class SideTree {
   /** Adds the steps that move one name, and yields the moves of the names in it. */
   private async *planMove({ source, to, targetBase }: PlannedMove, steps: OverlayStep[]): AsyncGenerator<PlannedMove> {
     const { path } = source;
-    const [base, item] = [
-      await this.baseOf(source),
-      source.item ?? (await this.copyOf(source.copy as StoredCopy, false)),
-    ];
+    const base = await this.baseOf(source);
+    const item = source.item ?? (await this.copyOf(source.copy as StoredCopy, false));
     steps.push(
       { step: 'set', path, base },
       { step: 'set', path: to, base: targetBase, item },
@@ -239,15 +237,15 @@ export class SideTree {
     const { mode, uid, gid, mtimeNs } = attributes;
     const target = typeOf(mode) === 'symlink' ? await this.copies.targetOf(copy) : undefined;
     const about = { node: this.copies.nameOf(copy), mode, uid, gid, mtimeNs: String(mtimeNs) };
-    const sampled = async (read: Read, size: number) => ({ size, sample: await digestOf({ read }, size), ...about });
+    const sampled = async (file: Readable, size: number) => ({ size, sample: await digestOf(file, size), ...about });
     if (typeOf(mode) !== 'file') {
       const bytes = toBuffer(target ?? ('' as Bytes));
-      return { digest: digestOfSpecial(attributes, target), ...(await sampled(readerOfBytes(bytes), bytes.length)) };
+      return { digest: digestOfSpecial(attributes, target), ...(await sampled(contentsOfBytes(bytes), bytes.length)) };
     }
-    const read = this.copies.readerOf(copy);
+    const file = this.copies.readerOf(copy);
     const mayBeMerged = policyAt(this.context.config, path, 'merge') && attributes.size <= MAX_MERGED_BYTES;
-    const contents = mayBeMerged ? await this.overlay.keep(read, attributes) : { digest: await copyAndHash(read) };
-    return Object.assign(await sampled(read, attributes.size), contents);
+    const contents = mayBeMerged ? await this.overlay.keep(file, attributes) : { digest: await copyAndHash(file) };
+    return Object.assign(await sampled(file, attributes.size), contents);
   }
 
   private async copyOf(copy: StoredCopy, isEmptied: boolean): Promise<OverlayItem> {

@@ -1,5 +1,6 @@
 import { sleep, succeedsWithin } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
+import { SingleFlight } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import type { Membership } from '../../../cluster/membership';
 import { numberNodes } from '../../../cluster/roster';
@@ -14,7 +15,7 @@ export class PartitionSide {
   /** Absent until this process has been in a view. */
   membership: Membership | undefined;
   private readonly standings = new Map<NodeId, Standing>();
-  private readonly asking = new Map<NodeId, Promise<void>>();
+  private readonly asking = new SingleFlight<NodeId, void>();
   private surveyedAtMs = -Infinity;
   private firstSurvey: Promise<unknown> | undefined;
   /** Since when this process has waited for a better leader than the best node that knows itself to be apart. */
@@ -120,17 +121,11 @@ export class PartitionSide {
 
   /** Asks `node` whether it is apart, and whether it has changes. */
   ask(node: NodeId): Promise<void> {
-    let asking = this.asking.get(node);
-    if (!asking) {
-      asking = this.context.rpc
-        .call(node, toCopyHolder.standing, {})
-        .then(
-          (standing) => void this.standings.set(node, standing),
-          () => this.forget(node),
-        )
-        .finally(() => this.asking.delete(node));
-      this.asking.set(node, asking);
-    }
-    return asking;
+    return this.asking.run(node, () =>
+      this.context.rpc.call(node, toCopyHolder.standing, {}).then(
+        (standing) => void this.standings.set(node, standing),
+        () => this.forget(node),
+      ),
+    );
   }
 }

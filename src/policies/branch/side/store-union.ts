@@ -1,11 +1,11 @@
-import { type Attributes, typeOf } from '../../../base/files/attributes';
+import { type Attributes, isDirectory } from '../../../base/files/attributes';
 import type { Bytes, Name, Path } from '../../../base/path';
 import type { Entry, Page } from '../../../federal/file-system';
 import type { Message } from '../../../net/rpc/message';
 import { toCopyHolder } from '../../../net/rpc/messages/branch';
 import type { NodeId, Rpc } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
-import type { Read } from '../contents';
+import type { Readable } from '../../history/storage/format';
 import type { PartitionSide } from './side';
 
 /** A file in a store of this side, as the partition found it. */
@@ -46,9 +46,10 @@ export class StoreUnion {
     return this.side.nameOf(holder);
   }
 
-  readerOf({ holder, path, attributes: { version } }: StoredCopy): Read {
-    return async (offset, length) =>
+  readerOf({ holder, path, attributes: { version } }: StoredCopy): Readable {
+    const read: Readable['read'] = async (offset, length) =>
       (await this.rpc.call(holder, toCopyHolder.read, { path, version, offset, length })).data;
+    return { read };
   }
 
   async targetOf({ holder, path }: StoredCopy): Promise<Bytes> {
@@ -70,6 +71,5 @@ export class StoreUnion {
 }
 
 function beats(one: Attributes, other: Attributes): boolean {
-  const [isDirectory, isOtherDirectory] = [one, other].map(({ mode }) => typeOf(mode) === 'directory');
-  return isDirectory === isOtherDirectory ? one.mtimeNs > other.mtimeNs : isDirectory === true;
+  return isDirectory(one) === isDirectory(other) ? one.mtimeNs > other.mtimeNs : isDirectory(one);
 }

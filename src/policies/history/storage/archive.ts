@@ -2,7 +2,7 @@
 // rename, whose names say when they were made and which records they follow (format.ts). A ledger is one such folder,
 // read into memory. This file reads and writes the records.
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../../base/errors';
-import { type NewFile, TYPE_BITS } from '../../../base/files/attributes';
+import { type Attributes, type NewFile, TYPE_BITS } from '../../../base/files/attributes';
 import { HISTORY, HISTORY_FORMAT, HISTORY_MOVES, isInHistory } from '../../../base/files/history-paths';
 import {
   type Bytes,
@@ -18,7 +18,7 @@ import {
 import { allPages } from '../../../base/walk';
 import type { Context } from '../../../cluster/context';
 import type { Entry, FileSystem, ListOptions, OpenFile } from '../../../federal/file-system';
-import { contentsOfBytes, contentsOfFile, copyContents, type VersionContents } from '../contents';
+import { contentsOfBytes, contentsOfFile, copyContents, copyXattrs, type VersionContents } from '../contents';
 import {
   decodeMove,
   DIGESTED_BYTES,
@@ -42,7 +42,6 @@ import {
   type VersionId,
 } from './format';
 import { VersionLedger } from './ledger';
-import { copyXattrs } from './xattrs';
 
 /** Closed to all but the nodes' own user, who can read the files themselves. */
 const FOLDER: NewFile = { mode: TYPE_BITS.directory | 0o700, uid: 0, gid: 0 };
@@ -99,6 +98,11 @@ export class Archive {
     return { id: this.newId(), parents: parents.slice(0, MAX_PARENTS), node: this.node, timeMs };
   }
 
+  /** `undefined` where the path leads nowhere. */
+  statIfThere(path: Path): Promise<Attributes | undefined> {
+    return this.tree.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
+  }
+
   /** While a node is lost, it lacks the records that only that node has. */
   ledgerOf(path: Path): Promise<VersionLedger> {
     return this.ledgerIn(folderOf(path));
@@ -138,10 +142,6 @@ export class Archive {
     return this.addIn(folderOf(path), origin, kind, contents, options);
   }
 
-  addDeparture(path: Path, origin: RecordOrigin, move: Move, home?: number): Promise<HistoryRecord> {
-    return this.add(path, origin, 'left', contentsOfBytes(encodeMove(move)), { home });
-  }
-
   addDirectoryMove(origin: RecordOrigin, move: Move): Promise<HistoryRecord> {
     return this.addIn(HISTORY_MOVES, origin, 'moved', contentsOfBytes(encodeMove(move)), {});
   }
@@ -159,10 +159,14 @@ export class Archive {
     }
   }
 
-  /** All of a small record. */
-  async read(folder: Path, record: HistoryRecord): Promise<Uint8Array> {
+  async using<T>(folder: Path, record: HistoryRecord, use: (file: OpenFile) => Promise<T>): Promise<T> {
     const file = await this.open(folder, record);
-    return file.read(0, record.size).finally(() => file.close());
+    return use(file).finally(() => file.close());
+  }
+
+  /** All of a small record. */
+  read(folder: Path, record: HistoryRecord): Promise<Uint8Array> {
+    return this.using(folder, record, (file) => file.read(0, record.size));
   }
 
   async moveOf(folder: Path, record: HistoryRecord): Promise<Move> {
@@ -172,24 +176,19 @@ export class Archive {
   }
 
   /** Puts a version of `path` at `to` in one step, with its mode, owner and time, and records nothing. */
-  async checkOut(path: Path, version: HistoryRecord, to = path): Promise<void> {
-    const file = await this.open(folderOf(path), version);
-    await this.put(to, version.kind, contentsOfFile(file), folderOf(path)).finally(() => file.close());
+  checkOut(path: Path, version: HistoryRecord, to: Path): Promise<void> {
+    return this.using(folderOf(path), version, (file) =>
+      this.put(to, version.kind, contentsOfFile(file), folderOf(path)),
+    );
   }
 
-  /** Replaces the live file in one step, and records nothing. @param stagingFolder Where the new file is written first. */
-  async put(
-    to: Path,
-    kind: RecordKind,
-    contents: VersionContents,
-    stagingFolder: Path,
-    xattrsFrom?: Path,
-  ): Promise<void> {
-    if (kind !== 'symlink') return this.write(stagingFolder, to, contents, { isDurable: true, xattrsFrom });
+  /** Replaces the live file in one step, and records nothing. @param folder Where the new file is written first. */
+  async put(to: Path, kind: RecordKind, contents: VersionContents, folder: Path, xattrsFrom?: Path): Promise<void> {
+    if (kind !== 'symlink') return this.write(folder, to, contents, { isDurable: true, xattrsFrom });
     const { size, uid, gid } = contents.attributes;
-    const [target, partial] = [toBytes(await contents.read(0, size)), this.partialIn(stagingFolder)];
+    const [target, partial] = [toBytes(await contents.read(0, size)), this.partialIn(folder)];
     const link = { mode: TYPE_BITS.symlink | 0o777, uid, gid, target };
-    await this.inFolder(stagingFolder, undefined, () => this.tree.make(partial, link));
+    await this.inFolder(folder, undefined, () => this.tree.make(partial, link));
     await this.tree.rename(partial, to, true).catch(this.discarding(partial));
   }
 
@@ -198,21 +197,25 @@ export class Archive {
    * @param shownAt The branch's conflict name in the tree.
    */
   markUnresolved(path: Path, id: VersionId, shownAt: Path): Promise<void> {
-    const folder = folderOf(path);
-    return this.write(folder, markOf(folder, id), contentsOfBytes(toBuffer(shownAt)), { isDurable: true });
+    return this.writeNote(markOf(path, id), toBuffer(shownAt), { isDurable: true });
   }
 
   async shownAt(path: Path, id: VersionId): Promise<Path | undefined> {
-    const text = await this.readNote(markOf(folderOf(path), id));
+    const text = await this.readNote(markOf(path, id));
     return text !== undefined && isPath(text) ? text : undefined;
   }
 
-  async markResolved(path: Path, id: VersionId): Promise<void> {
-    await this.tree.unlink(markOf(folderOf(path), id)).catch(ignoring('ENOENT'));
+  markResolved(path: Path, id: VersionId): Promise<void> {
+    return this.remove(markOf(path, id));
   }
 
-  writeNote(path: Path, bytes: Uint8Array, home?: number): Promise<void> {
-    return this.write(parentOf(path), path, contentsOfBytes(bytes), { home });
+  /** Unless it is gone already. */
+  remove(path: Path): Promise<void> {
+    return this.tree.unlink(path).catch(ignoring('ENOENT'));
+  }
+
+  writeNote(path: Path, bytes: Uint8Array, options: AddOptions = {}): Promise<void> {
+    return this.write(parentOf(path), path, contentsOfBytes(bytes), options);
   }
 
   async readNote(path: Path): Promise<Bytes | undefined> {
@@ -222,8 +225,8 @@ export class Archive {
 
   /** Call before records come into the folder of `path`. */
   async noteRestOf(path: Path): Promise<void> {
-    const [folder, rest] = [folderOf(path), restOf(path)];
-    if (rest) await this.write(folder, join(folder, REST_NAME), contentsOfBytes(toBuffer(rest)), {});
+    const rest = restOf(path);
+    if (rest) await this.writeNote(join(folderOf(path), REST_NAME), toBuffer(rest));
   }
 
   /** Makes the folder and any missing parents. @returns whether this call made it. */
@@ -252,13 +255,7 @@ export class Archive {
     return tree;
   }
 
-  private async addIn(
-    folder: Path,
-    origin: RecordOrigin,
-    kind: RecordKind,
-    given: VersionContents,
-    options: AddOptions,
-  ) {
+  private async addIn(folder: Path, origin: RecordOrigin, kind: RecordKind, given: VersionContents, how: AddOptions) {
     const { attributes, file } = given;
     // Read once, so that the digest is of the very bytes that are kept.
     const bytes = attributes.size <= DIGESTED_BYTES ? await given.read(0, attributes.size) : undefined;
@@ -266,7 +263,7 @@ export class Archive {
     const digest = bytes ? digestOfBytes(bytes) : await digestOf(given, attributes.size);
     const { id, parents, node, timeMs } = origin;
     const record: HistoryRecord = { id, parents, node, timeMs, kind, size: contents.attributes.size, digest };
-    await this.write(folder, join(folder, recordName(record)), contents, options);
+    await this.write(folder, join(folder, recordName(record)), contents, how);
     return record;
   }
 
@@ -293,7 +290,7 @@ export class Archive {
     if (options.isDurable) await this.tree.syncDirectory(parentOf(to));
   }
 
-  private partialIn(folder: Path): Path {
+  partialIn(folder: Path): Path {
     return join(folder, (PARTIAL_PREFIX + this.newId()) as Name);
   }
 
@@ -305,8 +302,8 @@ export class Archive {
   }
 }
 
-function markOf(folder: Path, id: VersionId): Path {
-  return join(folder, (id + UNRESOLVED_SUFFIX) as Name);
+function markOf(path: Path, id: VersionId): Path {
+  return join(folderOf(path), (id + UNRESOLVED_SUFFIX) as Name);
 }
 
 function damaged(folder: Path, record: HistoryRecord): FsError {

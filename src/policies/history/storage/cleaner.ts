@@ -21,12 +21,10 @@ export function expiredIn(ledger: VersionLedger, { versions = Infinity, ageMs = 
   const spared = new Set<HistoryRecord | undefined>(ledger.contentsOf(head) || !isOld(head.timeMs) ? [head] : []);
   for (const record of spared) if (record?.kind === 'arrived') spared.add(ledger.get(record.parents[0]));
 
+  const candidates = records.filter((record) => !spared.has(record));
   let surplus = records.filter(hasContents).length - versions;
   const expired = [];
-  for (const { record, endMs } of byEnd(
-    records.filter((each) => !spared.has(each)),
-    endsOf(records),
-  )) {
+  for (const { record, endMs } of byEnd(candidates, endsOf(records))) {
     if (surplus <= 0 && !isOld(endMs)) break;
     if (hasContents(record)) surplus--;
     expired.push(record);
@@ -94,8 +92,7 @@ export class Cleaner {
       if (stranger) throw new FsError('EIO', `${toText(join(folder, stranger))} is no record`);
       for (const record of expired)
         await (await archive.open(folder, record).catch(ignoring('ENOENT', 'EACCES')))?.close();
-      for (const record of expired)
-        await archive.tree.unlink(join(folder, recordName(record))).catch(ignoring('ENOENT'));
+      for (const record of expired) await archive.remove(join(folder, recordName(record)));
       return true;
     } catch (error) {
       context.log('warn', `The history of ${toText(path)} is left as it is: ${messageOf(error)}.`);

@@ -72,11 +72,7 @@ const SHORTENED = /\/~[0-9a-f]{64}$/;
 const MAX_MIRRORED_BYTES = MAX_ROOTED_PATH_BYTES - HISTORY_FILES.length - (1 + MAX_NAME_BYTES);
 const SHORTENED_BYTES = '/~'.length + 64;
 
-export function newId(random: Random): VersionId {
-  return Buffer.from(random.bytes(8)).toString('hex');
-}
-
-/** `newId` for many: a draw costs as much as a system call, whatever its size. */
+/** Draws many ids at once: a draw costs as much as a system call, whatever its size. */
 export function idSource(random: Random): () => VersionId {
   let digits = '';
   return () => {
@@ -141,6 +137,7 @@ export function digestOfBytes(...parts: readonly Uint8Array[]): string {
 }
 
 export interface Readable {
+  /** Short only at the end of the file. */
   read(offset: number, length: number): Promise<Uint8Array>;
 }
 

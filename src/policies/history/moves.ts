@@ -1,9 +1,12 @@
-// Moves a file's records after its rename. The `arrived` record is written first, under a partial name that says which
-// file it is for, and gets its real name last. So whoever finds one can finish for a process that was killed in between.
-import { ignoring } from '../../base/errors';
+// Moves the records of a file, or those beneath a directory, after its rename. The `arrived` or `moved` record is written
+// first, under a partial name that says which file it is for, and gets its real name last. So whoever finds one can
+// finish for a process that was killed in between.
+import { asNoAnswer, ignoring } from '../../base/errors';
 import type { Identity } from '../../base/files/attributes';
+import { HISTORY_MOVES } from '../../base/files/history-paths';
 import { tagInPart } from '../../base/files/part-name';
-import { join, type Name, nameOf, type Path } from '../../base/path';
+import { join, type Name, nameOf, parentOf, type Path } from '../../base/path';
+import { contentsOfBytes } from './contents';
 import type { Archive } from './storage/archive';
 import {
   decodeMove,
@@ -15,10 +18,12 @@ import {
   parseRecordName,
   PARTIAL_PREFIX,
   recordName,
+  restOf,
   UNRESOLVED_SUFFIX,
   type VersionId,
 } from './storage/format';
 import type { VersionLedger } from './storage/ledger';
+import { ledgersBeneath, movedPath } from './walks';
 
 export interface PendingRecord {
   readonly move: Move;
@@ -33,6 +38,8 @@ interface PendingArrival extends PendingRecord {
   readonly home?: number | undefined;
 }
 
+/** For directories. Apart from the finished moves, since it is listed often and they may be many. */
+export const PENDING_MOVES = join(HISTORY_MOVES, 'pending' as Name);
 const PENDING_NAME = /^\.partial-(\d+,\d+),(.+)$/;
 
 function keyOf({ ino, generation }: Identity): string {
@@ -40,7 +47,7 @@ function keyOf({ ino, generation }: Identity): string {
 }
 
 /** Writes the record of a move that is about to be made, under a name that says which file it is for. */
-export async function writePending(
+async function writePending(
   archive: Archive,
   folder: Path,
   move: Move,
@@ -51,12 +58,12 @@ export async function writePending(
   const bytes = encodeMove(move);
   const record = { ...origin, size: bytes.length, digest: digestOfBytes(bytes) };
   const pendingAt = join(folder, `${PARTIAL_PREFIX}${keyOf(file)},${recordName(record)}` as Name);
-  await archive.writeNote(pendingAt, bytes, home);
+  await archive.writeNote(pendingAt, bytes, { home });
   return { move, record, pendingAt };
 }
 
 /** The pending records of a folder whose moves have been made in the live tree. */
-export async function* pendingIn(archive: Archive, folder: Path, ledger: VersionLedger): AsyncGenerator<PendingRecord> {
+async function* pendingIn(archive: Archive, folder: Path, ledger: VersionLedger): AsyncGenerator<PendingRecord> {
   const keyAt = async (at: Path) => {
     const found = await archive.tree.stat(at).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'EIO'));
     return found && keyOf(found);
@@ -100,7 +107,8 @@ export async function completeArrival(
     await tree.rename(join(fromFolder, name), join(toFolder, name), true).catch(ignoring('ENOENT'));
   // Nobody asks for the history of a copy's temporary name, and a large copy would leave a folder for each.
   if (tagInPart(nameOf(move.from))) await tree.rmdir(fromFolder).catch(ignoring('ENOENT', 'ENOTEMPTY'));
-  else if (!source.get(left.id)) await archive.addDeparture(move.from, left, move, home);
+  else if (!source.get(left.id))
+    await archive.add(move.from, left, 'left', contentsOfBytes(encodeMove(move)), { home });
   await tree.rename(pendingAt, join(toFolder, recordName(record)), true).catch(ignoring('ENOENT'));
 }
 
@@ -116,4 +124,64 @@ export async function settleArrivals(archive: Archive, path: Path, ledger: Versi
     return archive.ledgerOf(path);
   }
   return ledger;
+}
+
+export async function announceDirectoryMove(archive: Archive, move: Move, directory: Identity): Promise<PendingRecord> {
+  const [source, target] = await Promise.all([archive.ledgerOf(move.from), archive.entriesOf(folderOf(move.to))]);
+  // The folder of a shortened path does not hold those of the paths beneath it.
+  const isShortened = (restOf(move.from) ?? restOf(move.to)) !== undefined;
+  // Records of a file that once had the directory's name must stay.
+  const whole = !isShortened && source.records.length === 0 && source.children.length > 0 && target.length === 0;
+  const origin = { ...archive.originAfter([]), kind: 'moved' } as const;
+  return writePending(archive, PENDING_MOVES, { ...move, whole }, directory, origin);
+}
+
+/**
+ * In one rename if the new path has no history, and otherwise file by file. Each step can be repeated.
+ * @returns the paths whose records may have joined others.
+ */
+export async function completeDirectoryMove(archive: Archive, pending: PendingRecord): Promise<Path[]> {
+  const { move, record, pendingAt } = pending;
+  const { tree } = archive;
+  const liveAt = (path: Path) => tree.stat(path).catch(asNoAnswer);
+  // The old name may have been given to another directory since, whose records stay.
+  const isReused = (await liveAt(move.from)) !== undefined;
+  if (move.whole && !isReused && (await moveFolder(archive, move))) {
+    await tree.rename(pendingAt, join(HISTORY_MOVES, recordName(record)), true).catch(ignoring('ENOENT'));
+    return [];
+  }
+  await archive.addDirectoryMove(record, { ...move, whole: false });
+  const joined = [];
+  for await (const { path: from, ledger } of ledgersBeneath(archive, move.from)) {
+    const [tip] = ledger.tips;
+    // The history of a file that was gone before the move stays where that file was.
+    if (from === move.from || !tip || !ledger.contentsOf(tip) || (isReused && tip.timeMs > record.timeMs)) continue;
+    const to = movedPath(from, move.from, move.to);
+    const target = await archive.ledgerOf(to);
+    // This very file's move may be the one that was cut short.
+    if ((await settleArrivals(archive, to, target)) !== target) continue;
+    const file = (await liveAt(to)) ?? { ino: 0, generation: 0 };
+    const origin = { parents: ledger.nextParents, timeMs: record.timeMs + 1 };
+    await completeArrival(archive, await announceArrival(archive, { from, to }, file, origin), ledger);
+    joined.push(to);
+  }
+  await archive.remove(pendingAt);
+  return joined;
+}
+
+/** Finishes the renames of directories that were cut short. @returns whether there were any. */
+export async function settleDirectoryMoves(archive: Archive): Promise<boolean> {
+  let hasSettled = false;
+  for await (const pending of pendingIn(archive, PENDING_MOVES, await archive.ledgerIn(PENDING_MOVES))) {
+    await completeDirectoryMove(archive, pending);
+    hasSettled = true;
+  }
+  return hasSettled;
+}
+
+/** @returns whether the folder has moved, now or before. */
+async function moveFolder(archive: Archive, { from, to }: Move): Promise<boolean> {
+  await archive.makeFolder(parentOf(folderOf(to)));
+  const moving = archive.tree.rename(folderOf(from), folderOf(to), true).catch(ignoring('ENOENT'));
+  return (await moving.then(() => true, ignoring('ENOTEMPTY', 'EEXIST'))) ?? false;
 }
