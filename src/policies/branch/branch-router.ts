@@ -4,7 +4,6 @@ import type { Context } from '../../cluster/context';
 import { toPartitionLeader } from '../../net/rpc/messages/branch';
 import type { NodeId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
-import { BranchingFiles } from './branching-files';
 import { DirectoryIdentities } from './directory-identities';
 import type { PartitionLeader } from './side/partition-leader';
 import type { PartitionSide } from './side/side';
@@ -14,9 +13,8 @@ const MAX_TURNS = 4;
 /** Sends this process's calls on paths that branch to the federation, or to its side's leader. */
 export class BranchRouter {
   readonly identities = new DirectoryIdentities();
-  readonly openFiles: BranchingFiles;
   /** A leader that may still hold changes which this process has seen. The federation is not used until it has them. */
-  private lastLeader: NodeId | undefined;
+  lastLeader: NodeId | undefined;
   private settling: Promise<void> | undefined;
 
   /** @param own This node's own leader role. Absent for a client. */
@@ -24,9 +22,7 @@ export class BranchRouter {
     private readonly context: Pick<Context, 'config' | 'clock' | 'rpc'>,
     readonly side: PartitionSide,
     private readonly own: PartitionLeader | undefined,
-  ) {
-    this.openFiles = new BranchingFiles(context.clock, side);
-  }
+  ) {}
 
   /** @param isRepeatable Whether it may be sent to another leader, though the first may have carried it out. */
   async route<T>(
@@ -51,11 +47,6 @@ export class BranchRouter {
     return this.side.isApart;
   }
 
-  /** Has calls wait until `node` has handed over its changes, so that a client sees all that its local node does. */
-  dependOn(node: NodeId | undefined): void {
-    this.lastLeader = node;
-  }
-
   /** Resolves once the federation has this side's changes, or this process turns out to be apart. */
   settled(): Promise<void> {
     return (this.settling ??= this.settle().finally(() => (this.settling = undefined)));
@@ -75,8 +66,8 @@ export class BranchRouter {
   }
 
   private async settle(): Promise<void> {
-    const { side, context } = this;
-    const { clock, config, rpc } = context;
+    const { side } = this;
+    const { clock, config, rpc } = this.context;
     await this.own?.handOver();
     const endMs = clock.nowMs() + config.failureTimeoutMs;
     // The nodes of a side come back one by one. One that stays away is a side of its own.

@@ -11,6 +11,7 @@ import type { NodeId } from '../../net/rpc/rpc';
 import type { Home } from '../../server/home/home';
 import type { Store } from '../../store/store';
 import { BranchRouter } from './branch-router';
+import { BranchingFiles } from './branching-file';
 import { BranchingTree, type PendingFileSystem } from './branching-tree';
 import type { ReplayTarget } from './healing/live-inspector';
 import { CopyServer } from './side/copy-server';
@@ -23,6 +24,7 @@ export class Branches {
   /** This node has waited longer than `startTimeout` for a majority, and has not been in a view yet. */
   isAlone = false;
   private readonly router: BranchRouter;
+  private readonly openFiles: BranchingFiles;
   private readonly copyServer: CopyServer | undefined;
   private readonly leader: PartitionLeader | undefined;
 
@@ -36,6 +38,7 @@ export class Branches {
     const leader = (this.leader = store && new PartitionLeader(context, side, store));
     this.copyServer = store && new CopyServer(context.rpc, store);
     this.router = new BranchRouter(context, side, leader);
+    this.openFiles = new BranchingFiles(context.clock, side);
     if (!leader) return;
     context.rpc.handle(toCopyHolder.standing, async () => ({
       hasChanges: await leader.hasChanges(),
@@ -52,7 +55,8 @@ export class Branches {
     this.isAlone = false;
     if (copyServer) copyServer.home = home;
     if (leader) leader.federation = federation;
-    else if (federation.membership.view.up.some((node) => node === side.local)) this.router.dependOn(side.local);
+    // A client must see all that its local node does, so its calls wait until that has handed over its changes.
+    else if (federation.membership.view.up.some((node) => node === side.local)) this.router.lastLeader = side.local;
     const onView = () => {
       side.reset();
       leader?.look();
@@ -62,7 +66,7 @@ export class Branches {
   }
 
   fileSystem(pending: PendingFileSystem): BranchingTree {
-    return new BranchingTree(this.context, this.router, pending);
+    return new BranchingTree(this.context.config, this.context.rpc, this.router, this.openFiles, pending);
   }
 
   /** For a client that has no view: whether its local node serves without one. */
@@ -112,6 +116,6 @@ export class Branches {
 
   /** @throws the first failure to close a file, at the end. */
   async close(): Promise<void> {
-    await allFinished([...this.router.openFiles.all].map((file) => file.close())).finally(() => this.leader?.close());
+    await allFinished([...this.openFiles.all].map((file) => file.close())).finally(() => this.leader?.close());
   }
 }

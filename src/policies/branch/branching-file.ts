@@ -1,3 +1,4 @@
+import type { Clock, Timer } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import {
   type AccessMode,
@@ -12,13 +13,13 @@ import { withLock } from '../../base/files/held-locks';
 import type { Path } from '../../base/path';
 import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../../federal/file-system';
 import type { BranchRouter } from './branch-router';
-import type { MigratingFile } from './branching-files';
+import type { PartitionSide } from './side/side';
 import { SideFile } from './side/side-file';
 
 const MAX_MOVES = 3;
 
 /** A file on a path that branches. It is opened anew on the side when a partition begins, and back when it ends. */
-export class BranchingFile implements OpenFile, MigratingFile {
+export class BranchingFile implements OpenFile {
   readonly attributes: Attributes;
   readonly created: boolean;
   private locks: FileLock[] = [];
@@ -34,13 +35,14 @@ export class BranchingFile implements OpenFile, MigratingFile {
   /** @param path The file's latest name that this process knows of. */
   constructor(
     private readonly router: BranchRouter,
+    private readonly openFiles: BranchingFiles,
     private readonly openAt: (path: Path, access: AccessMode) => Promise<OpenFile>,
     private current: OpenFile,
     public path: Path,
     private readonly access: AccessMode,
   ) {
     ({ attributes: this.attributes, created: this.created } = current);
-    router.openFiles.note(this);
+    openFiles.note(this);
   }
 
   get isOnSide(): boolean {
@@ -137,10 +139,10 @@ export class BranchingFile implements OpenFile, MigratingFile {
   }
 
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
-    await this.router.openFiles.migrateAll();
+    await this.openFiles.migrateAll();
     await this.use((file) => file.lock(lock, wait));
     this.locks = withLock(this.locks, lock, ({ family, owner }) => family === lock.family && owner === lock.owner);
-    if (!this.isClosed) this.router.openFiles.note(this);
+    if (!this.isClosed) this.openFiles.note(this);
   }
 
   testLock(lock: FileLock): Promise<FileLock | undefined> {
@@ -160,7 +162,7 @@ export class BranchingFile implements OpenFile, MigratingFile {
   async close(): Promise<void> {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.router.openFiles.forget(this);
+    this.openFiles.forget(this);
     await this.moving?.catch(() => undefined);
     await this.current.close();
     this.reportFailure();
@@ -205,7 +207,7 @@ export class BranchingFile implements OpenFile, MigratingFile {
       throw hasCode(error, 'EAGAIN', 'EBUSY') ? new FsError('EIO', 'its lock was lost in a partition') : error;
     }
     [this.current, this.path, this.flushedWrites] = [next, path, this.writes];
-    if (!this.isClosed) this.router.openFiles.note(this);
+    if (!this.isClosed) this.openFiles.note(this);
     // Not awaited: the old handle is flushed, and its home may be out of reach.
     old.close().catch(() => undefined);
   }
@@ -219,5 +221,55 @@ export class BranchingFile implements OpenFile, MigratingFile {
     const { failure } = this;
     this.failure = undefined;
     if (failure) throw failure.error;
+  }
+}
+
+/**
+ * A process's open files on paths that branch. When a partition begins or ends, each migrates to or from the leader at
+ * its next use. A timer migrates those that cannot wait, because another process could lock, rename or replace them
+ * without knowing that they are open.
+ */
+export class BranchingFiles {
+  readonly all = new Set<BranchingFile>();
+  private readonly onSide = new Set<BranchingFile>();
+  private readonly lockedInFederation = new Set<BranchingFile>();
+  private timer: Timer | undefined;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly side: PartitionSide,
+  ) {}
+
+  /** Call when a file is opened, migrates, or changes its locks. */
+  note(file: BranchingFile): void {
+    this.all.add(file);
+    this.unwatch(file);
+    if (!file.isOnSide && !file.hasLocks) return;
+    (file.isOnSide ? this.onSide : this.lockedInFederation).add(file);
+    this.timer ??= this.clock.after(this.side.pauseMs / 4, () => this.tick());
+  }
+
+  forget(file: BranchingFile): void {
+    this.all.delete(file);
+    this.unwatch(file);
+  }
+
+  /** A file that cannot migrate reports that to its program at its next use. */
+  async migrateAll(): Promise<void> {
+    const behind = this.side.isApart ? this.lockedInFederation : this.onSide;
+    if (behind.size > 0) await Promise.all([...behind].map((file) => file.migrate().catch(() => this.unwatch(file))));
+  }
+
+  private tick(): void {
+    this.timer = this.clock.after(this.side.pauseMs / 4, () => this.tick());
+    void this.migrateAll();
+  }
+
+  private unwatch(file: BranchingFile): void {
+    this.onSide.delete(file);
+    this.lockedInFederation.delete(file);
+    if (this.onSide.size + this.lockedInFederation.size > 0) return;
+    this.timer?.cancel();
+    this.timer = undefined;
   }
 }

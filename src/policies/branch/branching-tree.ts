@@ -10,7 +10,6 @@ import {
 } from '../../base/files/attributes';
 import { checkExpected, type Expectations, type Expected } from '../../base/files/expected';
 import { type Bytes, isWithin, type Path } from '../../base/path';
-import type { Context } from '../../cluster/context';
 import type { Config } from '../../config/config';
 import { isImmutable } from '../../config/policies';
 import type {
@@ -27,11 +26,14 @@ import type { Message } from '../../net/rpc/message';
 import { toPartitionLeader } from '../../net/rpc/messages/branch';
 import type { NodeId, Rpc } from '../../net/rpc/rpc';
 import type { BranchRouter } from './branch-router';
-import { BranchingFile } from './branching-file';
+import { BranchingFile, type BranchingFiles } from './branching-file';
 import { isOnTheWay, isServed, isServedWhole } from './paths';
 import { SideFile } from './side/side-file';
 
-const NEVER = -Infinity;
+const UNCACHEABLE = { nameUntilMs: -Infinity, attributesUntilMs: -Infinity };
+
+type InFederation<T> = (tree: FileSystem) => Promise<T>;
+type OnSide<T> = (leader: NodeId) => Promise<T>;
 
 /** A front end's `FileSystem` in the federation. A process that starts without a majority gets it only on joining. */
 export interface PendingFileSystem {
@@ -43,25 +45,18 @@ export interface PendingFileSystem {
 
 /** The federation's tree, except that without a majority the paths that branch are those of this process's side. */
 export class BranchingTree implements FileSystem {
-  private readonly config: Config;
-  private readonly rpc: Rpc;
-
   constructor(
-    context: Pick<Context, 'config' | 'rpc'>,
+    private readonly config: Config,
+    private readonly rpc: Rpc,
     private readonly router: BranchRouter,
+    private readonly openFiles: BranchingFiles,
     private readonly pending: PendingFileSystem,
-  ) {
-    ({ config: this.config, rpc: this.rpc } = context);
-  }
+  ) {}
 
   stat(path: Path): Promise<Attributes> {
     if (!isOnTheWay(this.config, path)) return this.joined((tree) => tree.stat(path));
-    return this.describing(
-      path,
-      (tree) => tree.stat(path),
-      (leader) => this.rpc.call(leader, toPartitionLeader.stat, { path }),
-      true,
-    );
+    const onSide = (leader: NodeId) => this.rpc.call(leader, toPartitionLeader.stat, { path });
+    return this.describing(path, (tree) => tree.stat(path), onSide, true);
   }
 
   lookup(path: Path): Promise<Lookup> {
@@ -74,11 +69,7 @@ export class BranchingTree implements FileSystem {
     };
     const onSide = async (leader: NodeId) => {
       const found = await this.rpc.call(leader, toPartitionLeader.stat, { path }).catch(ignoring('ENOENT'));
-      return {
-        attributes: found && identities.fromSide(path, found.attributes),
-        nameUntilMs: NEVER,
-        attributesUntilMs: NEVER,
-      };
+      return { attributes: found && identities.fromSide(path, found.attributes), ...UNCACHEABLE };
     };
     return this.either(true, inFederation, onSide, true);
   }
@@ -100,16 +91,13 @@ export class BranchingTree implements FileSystem {
     if (!isServed(this.config, path)) return this.joined(this.opening(path, options));
     const reopen = (at: Path, access: OpenOptions['access']) => this.openEither(at, { access });
     return this.openEither(path, options).then(
-      (file) => new BranchingFile(this.router, reopen, file, path, options.access),
+      (file) => new BranchingFile(this.router, this.openFiles, reopen, file, path, options.access),
     );
   }
 
   readSmall(path: Path): Promise<Uint8Array | undefined> {
-    return this.either(
-      isServed(this.config, path),
-      (tree) => tree.readSmall(path),
-      () => Promise.resolve(undefined),
-    );
+    const onSide = () => Promise.resolve(undefined);
+    return this.either(isServed(this.config, path), (tree) => tree.readSmall(path), onSide);
   }
 
   make(path: Path, file: NewFile, expected?: Expectations): Promise<Attributes> {
@@ -122,20 +110,17 @@ export class BranchingTree implements FileSystem {
 
   link(from: Path, to: Path, expected?: Expectations): Promise<Attributes> {
     const areServed = isServed(this.config, from) && isServed(this.config, to);
-    return this.either(
-      areServed,
-      this.expecting(expected, (tree, there) => tree.link(from, to, there)),
-      refusing('EPERM', 'hard links'),
-    );
+    const inFederation = this.expecting(expected, (tree, there) => tree.link(from, to, there));
+    return this.either(areServed, inFederation, refusing('EPERM', 'hard links'));
   }
 
   async rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void> {
     const fields = () => ({ from: this.mutable(from, true), to: this.mutable(to, true), replace });
     const inFederation = this.expecting(expected, (tree, there) => tree.rename(from, to, replace, there));
     const areServed = isServedWhole(this.config, from) && isServedWhole(this.config, to);
-    await this.router.openFiles.migrateAll();
+    await this.openFiles.migrateAll();
     await this.either<unknown>(areServed, inFederation, this.changeOnSide(toPartitionLeader.rename, expected, fields));
-    for (const file of this.router.openFiles.all)
+    for (const file of this.openFiles.all)
       if (isWithin(file.path, from)) file.path = (to + file.path.slice(from.length)) as Path;
   }
 
@@ -153,9 +138,8 @@ export class BranchingTree implements FileSystem {
     const inFederation = this.expecting(expected, (tree, there) => tree.setAttributes(path, changes, there));
     if (!isServed(this.config, path)) {
       const changing = this.joined(inFederation);
-      return isOnTheWay(this.config, path)
-        ? changing.then((now) => this.router.identities.fromFederation(path, now))
-        : changing;
+      if (!isOnTheWay(this.config, path)) return changing;
+      return changing.then((now) => this.router.identities.fromFederation(path, now));
     }
     const fields = () => ({ path: this.mutable(path), changes });
     const onSide = this.changeOnSide(toPartitionLeader.setAttributes, expected, fields);
@@ -163,9 +147,7 @@ export class BranchingTree implements FileSystem {
   }
 
   syncDirectory(path: Path): Promise<void> {
-    const onSide = async (leader: NodeId) => {
-      await this.rpc.call(leader, toPartitionLeader.sync, {});
-    };
+    const onSide = async (leader: NodeId) => void (await this.rpc.call(leader, toPartitionLeader.sync, {}));
     return this.either(isOnTheWay(this.config, path), (tree) => tree.syncDirectory(path), onSide);
   }
 
@@ -186,21 +168,16 @@ export class BranchingTree implements FileSystem {
   }
 
   space(): Promise<Space> {
-    return this.either(
-      true,
-      (tree) => tree.space(),
-      (leader) => this.rpc.call(leader, toPartitionLeader.space, {}),
-      true,
-    );
+    const onSide = (leader: NodeId) => this.rpc.call(leader, toPartitionLeader.space, {});
+    return this.either(true, (tree) => tree.space(), onSide, true);
   }
 
   locate(file: Identity, lastPath: Path | undefined, scan: boolean): Promise<Path | undefined> {
     const onSide = async (leader: NodeId) => {
       const { path } = await this.rpc.call(leader, toPartitionLeader.locate, { ino: file.ino });
       if (path !== undefined || lastPath === undefined) return path;
-      return (await this.lookup(lastPath).catch(ignoring('ENOTDIR')))?.attributes?.ino === file.ino
-        ? lastPath
-        : undefined;
+      const found = await this.lookup(lastPath).catch(ignoring('ENOTDIR'));
+      return found?.attributes?.ino === file.ino ? lastPath : undefined;
     };
     const mayBeOnSide = lastPath !== undefined && isOnTheWay(this.config, lastPath);
     return this.either(mayBeOnSide, (tree) => tree.locate(file, lastPath, scan), onSide, true);
@@ -236,7 +213,7 @@ export class BranchingTree implements FileSystem {
     return this.either(isServed(this.config, path), this.opening(path, options), onSide, isLooking);
   }
 
-  private opening(path: Path, options: OpenOptions): (tree: FileSystem) => Promise<OpenFile> {
+  private opening(path: Path, options: OpenOptions): InFederation<OpenFile> {
     return this.expecting(options.expected, (tree, expected) => tree.open(path, { ...options, expected }));
   }
 
@@ -244,7 +221,7 @@ export class BranchingTree implements FileSystem {
   private expecting<T>(
     expected: Expectations,
     change: (tree: FileSystem, expected: Expectations) => Promise<T>,
-  ): (tree: FileSystem) => Promise<T> {
+  ): InFederation<T> {
     if (!expected) return (tree) => change(tree, undefined);
     return async (tree) => change(tree, await this.renumbered(expected, (path) => tree.stat(path), 'fromFederation'));
   }
@@ -254,7 +231,7 @@ export class BranchingTree implements FileSystem {
     message: Message<Request, Reply>,
     expected: Expectations,
     fields: () => Omit<Request, 'expected'>,
-  ): (leader: NodeId) => Promise<Reply> {
+  ): OnSide<Reply> {
     return async (leader) =>
       this.rpc.call(leader, message, { ...fields(), expected: await this.onSide(leader, expected) } as Request);
   }
@@ -281,7 +258,7 @@ export class BranchingTree implements FileSystem {
     return Promise.all(expected.map(renumber));
   }
 
-  private joined<T>(work: (tree: FileSystem) => Promise<T>): Promise<T> {
+  private joined<T>(work: InFederation<T>): Promise<T> {
     try {
       return work(this.pending.tree());
     } catch (error) {
@@ -289,43 +266,31 @@ export class BranchingTree implements FileSystem {
     }
   }
 
-  private either<T>(
-    branches: boolean,
-    inFederation: (tree: FileSystem) => Promise<T>,
-    onSide: (leader: NodeId) => Promise<T>,
-    isRepeatable = false,
-  ): Promise<T> {
-    return branches
-      ? this.router.route(() => this.joined(inFederation), onSide, isRepeatable)
-      : this.joined(inFederation);
+  private either<T>(branches: boolean, inFederation: InFederation<T>, onSide: OnSide<T>, isRepeatable = false) {
+    if (!branches) return this.joined(inFederation);
+    return this.router.route(() => this.joined(inFederation), onSide, isRepeatable);
   }
 
   private describing(
     path: Path,
-    inFederation: (tree: FileSystem) => Promise<Attributes>,
-    onSide: (leader: NodeId) => Promise<{ readonly attributes: Attributes }>,
+    inFederation: InFederation<Attributes>,
+    onSide: OnSide<{ readonly attributes: Attributes }>,
     isRepeatable = false,
   ): Promise<Attributes> {
     const { identities } = this.router;
-    return this.either(
-      true,
-      async (tree) => identities.fromFederation(path, await inFederation(tree)),
+    return this.router.route(
+      async () => identities.fromFederation(path, await inFederation(this.pending.tree())),
       async (leader) => identities.fromSide(path, (await onSide(leader)).attributes),
       isRepeatable,
     );
   }
 
-  private removing(path: Path, isDirectory: boolean, expected: Expectations): (leader: NodeId) => Promise<void> {
-    const remove = this.changeOnSide(toPartitionLeader.remove, expected, () => ({
-      path: this.mutable(path),
-      isDirectory,
-    }));
-    return async (leader) => {
-      await remove(leader);
-    };
+  private removing(path: Path, isDirectory: boolean, expected: Expectations): OnSide<void> {
+    const fields = () => ({ path: this.mutable(path), isDirectory });
+    return async (leader) => void (await this.changeOnSide(toPartitionLeader.remove, expected, fields)(leader));
   }
 
-  private onXattrs<T>(path: Path, work: (tree: FileSystem) => Promise<T>): Promise<T> {
+  private onXattrs<T>(path: Path, work: InFederation<T>): Promise<T> {
     return this.either(isOnTheWay(this.config, path), work, refusing('ENOTSUP', 'extended attributes'));
   }
 

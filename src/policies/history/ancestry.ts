@@ -3,7 +3,7 @@ import { HISTORY_MOVES } from '../../base/files/history-paths';
 import { isWithin, join, nameOf, type Path } from '../../base/path';
 import type { Archive } from './storage/archive';
 import { folderOf, hasContents, type HistoryRecord, type Move, recordName, type VersionId } from './storage/format';
-import { inOrder, type VersionLedger } from './storage/ledger';
+import { ancestryIn, inOrder, type VersionLedger } from './storage/ledger';
 import { movedPath } from './walks';
 
 /** How many paths are searched for the records that one rename took away. */
@@ -80,20 +80,12 @@ export class AncestryFinder {
         if (heir && ancestor && !found.has(id)) found.set(id, { record: ancestor, path: heir.path });
       }
     }
-    return {
-      ledger,
-      versions: versionsAmong(found),
-      strangers: ledger.strangers.map((name) => join(folderOf(path), name)),
-      unreadable: [...unreadable],
-    };
+    const strangers = ledger.strangers.map((name) => join(folderOf(path), name));
+    return { ledger, versions: versionsAmong(found), strangers, unreadable: [...unreadable] };
   }
 
   /** Where the records lie that went away with the file that `left`, if they are still kept. */
-  async follow(
-    folder: Path,
-    left: HistoryRecord,
-    read = this.strictly,
-  ): Promise<{ path: Path; ledger: VersionLedger } | undefined> {
+  async follow(folder: Path, left: HistoryRecord, read = this.strictly) {
     const paths = new Set(await this.destinationsOf(folder, left, read));
     for (const path of paths) {
       const ledger = await this.archive.ledgerOf(path);
@@ -129,11 +121,7 @@ function versionsAmong(found: ReadonlyMap<VersionId, PlacedRecord>): PlacedVersi
   const versions = new Map<VersionId, HistoryRecord>();
   const standsFor = new Map<VersionId, VersionId[]>();
   const versionsOf = (ids: readonly VersionId[]) => [...new Set(ids.flatMap((id) => standsFor.get(id) ?? []))];
-  const descendsFrom = (id: VersionId, ancestor: VersionId) => {
-    const seen = new Set([id]);
-    for (const each of seen) for (const parent of versions.get(each)?.parents ?? []) seen.add(parent);
-    return seen.has(ancestor);
-  };
+  const descendsFrom = (id: VersionId, ancestor: VersionId) => ancestryIn(versions, id).has(ancestor);
   for (const record of inOrder(new Map([...found].map(([id, placed]) => [id, placed.record])))) {
     const parents = versionsOf(record.parents);
     const newcomer =

@@ -19,7 +19,7 @@ import { Restorer } from './restorer';
 import { VersionPermissions } from './rights';
 import { Archive } from './storage/archive';
 import { Cleaner } from './storage/cleaner';
-import { folderOf, type HistoryRecord, type Move } from './storage/format';
+import { folderOf, type Move } from './storage/format';
 import { HistorySweeper } from './sweeper';
 import type { WritersByIno } from './versioned-file';
 import { VersionedTree } from './versioned-tree';
@@ -61,9 +61,9 @@ export class History {
     return layerOver(tree, new VersionedTree(context, tree, recorder, renamer, writers, archive));
   }
 
-  /** Gives the live file a version, unless it has one. @returns that version's record. */
-  async keep(path: Path): Promise<HistoryRecord | undefined> {
-    return (await this.recorder.pathLocks.holding(path, () => this.recorder.keep(path)))?.tip;
+  /** Gives the live file a version, unless it has one. */
+  async keep(path: Path): Promise<void> {
+    await this.recorder.pathLocks.holding(path, () => this.recorder.keep(path));
   }
 
   /** Moves a file's history as a rename does. @param rename Renames the live file. If it fails, the history stays. */

@@ -27,9 +27,7 @@ type MatchDepth = 'full' | 'sampled';
 
 /** The version that has a live file's contents. */
 export interface KeptVersion {
-  /** The head of the path's records that stands for these contents. */
-  readonly tip: HistoryRecord;
-  /** For the path's next record; `tip` comes first. */
+  /** For the path's next record. The first is the head that stands for these contents. */
   readonly parents: readonly VersionId[];
   readonly home: number | undefined;
 }
@@ -180,7 +178,7 @@ export class Recorder {
       if (known) {
         await this.updateAccess(known.storedAt, known.stored, live);
         if (!change) await this.keepXattrs(path, live, known.storedAt);
-        return { tip: known.record, parents: [...new Set([known.record.id, ...ledger.nextParents])], home };
+        return { parents: [...new Set([known.record.id, ...ledger.nextParents])], home };
       }
       // Records that do not fit the file may be those that a directory's rename has left behind.
       const isUnexplained = !isFirst && (!change || change.isNewFile === true);
@@ -194,7 +192,7 @@ export class Recorder {
       });
       if (!change) await this.keepXattrs(path, live, recordPath(path, version));
       if (this.cleaner.mayHaveWork(path, ledger)) await this.cleaner.clean(path);
-      return { tip: version, parents: [version.id], home };
+      return { parents: [version.id], home };
     } catch (error) {
       if (hasCode(error, 'EAGAIN')) {
         // The file changed during the copy. A writer makes a version on closing it, but one who has only set its times

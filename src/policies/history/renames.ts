@@ -66,7 +66,7 @@ export class Renamer {
         return await cleaner.clean(to);
       }
       if (kept) await recorder.recordDeletion(from, kept);
-      const base = replaced ? replaced.tip.id : undefined;
+      const base = replaced ? replaced.parents[0] : undefined;
       const entered = enters && (await recorder.keep(to, { timeMs: context.clock.wallMs(), base }));
       if (replaced && !entered) await recorder.recordDeletion(to, replaced);
     } catch (error) {

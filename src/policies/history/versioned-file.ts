@@ -201,7 +201,7 @@ export class VersionedFile implements OpenFile {
     // Half of another writer's work is no version, and that writer has kept what came before.
     if ([...this.siblings()].some(({ isInMidChange }) => isInMidChange)) return;
     try {
-      this.base = (await this.keep())?.tip.id;
+      this.base = (await this.keep())?.parents[0];
     } catch (error) {
       this.preparing = undefined;
       throw error;
@@ -214,7 +214,7 @@ export class VersionedFile implements OpenFile {
     this.changedMs = undefined;
     this.hasWritten = false;
     try {
-      this.base = (await this.keep({ timeMs, base, isNewFile, isDurable }))?.tip.id;
+      this.base = (await this.keep({ timeMs, base, isNewFile, isDurable }))?.parents[0];
     } catch (error) {
       this.changedMs ??= timeMs;
       this.hasWritten = true;

@@ -42,7 +42,8 @@ export class VersionedTree implements Partial<FileSystem> {
     const remove = async () => {
       const kept = await this.recorder.keep(path);
       await plain();
-      if (kept) await this.afterwards(path, this.recorder.recordDeletion(path, kept));
+      if (kept)
+        await this.recorder.recordDeletion(path, kept).catch((error: unknown) => this.recorder.logGap(path, error));
     };
     return this.choose(this.hasHistory(path), plain, () => this.recorder.pathLocks.holding(path, remove));
   }
@@ -56,9 +57,8 @@ export class VersionedTree implements Partial<FileSystem> {
 
   link(from: Path, to: Path, expected?: Expectations): Promise<Attributes> {
     const plain = () => this.tree.link(from, to, expected);
-    return this.choose(this.hasHistory(to), plain, () =>
-      this.recorder.pathLocks.holding(to, () => this.recording(to, plain)),
-    );
+    const versioned = () => this.recorder.pathLocks.holding(to, () => this.recording(to, plain));
+    return this.choose(this.hasHistory(to), plain, versioned);
   }
 
   setAttributes(path: Path, changes: AttributeChanges, expected?: Expectations): Promise<Attributes> {
@@ -106,19 +106,14 @@ export class VersionedTree implements Partial<FileSystem> {
 
   /** It takes the path's lock, since a large file's version is given up if the time changes while that is being made. */
   private async retime(path: Path, work: () => Promise<Attributes>): Promise<Attributes> {
-    const { size } = await this.tree.stat(path);
-    return size > DIGESTED_BYTES
-      ? this.recorder.pathLocks.holding(path, () => this.recorder.retime(path, work))
-      : work();
+    if ((await this.tree.stat(path)).size <= DIGESTED_BYTES) return work();
+    return this.recorder.pathLocks.holding(path, () => this.recorder.retime(path, work));
   }
 
   private async recording<T>(path: Path, change: () => Promise<T>): Promise<T> {
     const result = await change();
-    await this.afterwards(path, this.recorder.keep(path, { timeMs: this.context.clock.wallMs() }));
+    const timeMs = this.context.clock.wallMs();
+    await this.recorder.keep(path, { timeMs }).catch((error: unknown) => this.recorder.logGap(path, error));
     return result;
-  }
-
-  private async afterwards(path: Path, recording: Promise<unknown>): Promise<void> {
-    await recording.catch((error: unknown) => this.recorder.logGap(path, error));
   }
 }

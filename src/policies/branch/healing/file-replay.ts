@@ -17,6 +17,7 @@ import { MAX_MERGED_BYTES } from './merge';
 import { idOf, VersionImporter } from './version-importer';
 
 export interface ReplayOptions {
+  readonly isOver: () => boolean;
   readonly signal: AbortSignal;
   /** Files that the side still has open. */
   readonly open: ReadonlySet<Path>;
@@ -263,9 +264,8 @@ export class FileReplay {
     try {
       if (donor && version.kind === 'file') await copyXattrs(tree, donor, staged);
       await this.setAttributes(staged, changes);
-      await (live
-        ? this.takeName(path, to, live, (expected) => tree.rename(staged, to, true, expected))
-        : tree.rename(staged, to, false));
+      if (live) await this.takeName(path, to, live, (expected) => tree.rename(staged, to, true, expected));
+      else await tree.rename(staged, to, false);
     } catch (error) {
       await tree.unlink(staged).catch(() => undefined);
       throw error;
@@ -324,9 +324,9 @@ export class FileReplay {
   }
 
   private async setAttributes(path: Path, { uid, gid, mode, mtimeNs }: AttributeChanges): Promise<void> {
-    if ((uid ?? gid) !== undefined) await this.tree.setAttributes(path, { uid, gid }).catch(ignoring('EPERM'));
-    if ((mode ?? mtimeNs) !== undefined)
-      await this.tree.setAttributes(path, { mode, mtimeNs }).catch(ignoring('EPERM'));
+    const set = (changes: AttributeChanges) => this.tree.setAttributes(path, changes).catch(ignoring('EPERM'));
+    if ((uid ?? gid) !== undefined) await set({ uid, gid });
+    if ((mode ?? mtimeNs) !== undefined) await set({ mode, mtimeNs });
   }
 }
 

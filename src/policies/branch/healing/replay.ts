@@ -20,39 +20,34 @@ export interface ReplayedFile {
   readonly ino: number;
 }
 
-interface ReplayResult {
-  /** Where the federation now has the contents that the side had open at a path. */
-  readonly replayedFiles: ReadonlyMap<Path, ReplayedFile>;
-  /** Why changes stay in the overlay. */
-  readonly failures: readonly string[];
-}
-
 /** Brings an overlay's changes into the federation. Each step may be repeated, so a crash anywhere loses nothing. */
 export class Replay {
+  /** Where the federation now has the contents that the side had open at a path. */
+  readonly replayedFiles = new Map<Path, ReplayedFile>();
+  /** Why changes stay in the overlay. */
+  readonly failures: string[] = [];
   private readonly live: LiveInspector;
   private readonly files: FileReplay;
   private readonly tree: FileSystem;
-  private readonly replayedFiles = new Map<Path, ReplayedFile>();
-  private readonly failures: string[] = [];
   /** The changes that have failed, and the directories above them. */
   private readonly held = new Set<Path>();
   private readonly madeDirectories = new Set<Path>();
 
   constructor(
-    private readonly context: Pick<Context, 'config' | 'clock' | 'random' | 'log' | 'rpc'>,
+    private readonly context: Pick<Context, 'config' | 'random' | 'clock' | 'random' | 'log' | 'rpc'>,
     private readonly federation: ReplayTarget,
     private readonly overlay: Overlay,
-    private readonly options: ReplayOptions & { readonly isOver: () => boolean },
+    private readonly options: ReplayOptions,
   ) {
     this.live = new LiveInspector(context, federation);
     this.tree = federation.history.archive.tree;
     this.files = new FileReplay(context, federation, overlay, this.live, options, (path) => this.makeDirectory(path));
   }
 
-  async run(): Promise<ReplayResult> {
-    const { overlay, files, replayedFiles, failures } = this;
+  async run(): Promise<void> {
+    const { overlay, files } = this;
     const obstacle = overlay.isEmpty ? undefined : await this.federation.history.archive.obstacle();
-    if (obstacle !== undefined) return { replayedFiles, failures: [obstacle] };
+    if (obstacle !== undefined) return void this.failures.push(obstacle);
     const downward = overlay.all().sort((a, b) => (a.path < b.path ? -1 : 1));
     const upward = downward.toReversed();
     await this.each(downward, (change) => this.makeWritable(change));
@@ -63,7 +58,6 @@ export class Replay {
     await this.each(upward, (change) => this.clear(change));
     await this.each(downward, (change) => this.fill(change));
     await this.each(upward, (change) => this.finish(change));
-    return { replayedFiles, failures };
   }
 
   private async each(changes: readonly OverlayChange[], work: (change: OverlayChange) => Promise<void>): Promise<void> {

@@ -130,14 +130,14 @@ export class PartitionLeader {
       const open = new Set(retired.flatMap(({ path }) => path ?? []));
       const beingWritten = new Set(retired.flatMap(({ path, mayWrite }) => (mayWrite && path) || []));
       const replay = new Replay(context, federation, overlay, { isOver, signal, open, beingWritten });
-      const { replayedFiles, failures } = await replay.run();
+      await replay.run();
       for (const [handle, { path }] of files.retired) {
-        const replayed = path && replayedFiles.get(path);
+        const replayed = path && replay.replayedFiles.get(path);
         if (replayed && !this.replayedFiles.has(handle)) this.replayedFiles.set(handle, replayed);
       }
       this.tree.written.clear();
       await overlay.tidy();
-      if (!isOver()) this.complain(failures[0]);
+      if (!isOver()) this.complain(replay.failures[0]);
     } finally {
       this.isFresh = isOver();
       Object.assign(this.lastReplay, { atMs: context.clock.nowMs(), epoch });
@@ -177,9 +177,7 @@ export class PartitionLeader {
     const { files, overlay } = this;
     const { rpc } = this.context;
     const { locks } = files;
-    rpc.handle(toPartitionLeader.read, async ({ handle, offset, length }) => ({
-      data: await files.read(handle, offset, length),
-    }));
+    rpc.handle(toPartitionLeader.read, (request) => files.read(request));
     rpc.handle(toPartitionLeader.write, ({ handle, offset, data }) =>
       files.write(handle, (file) => file.write(data, offset ?? 'end')),
     );

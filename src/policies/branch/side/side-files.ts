@@ -92,11 +92,11 @@ export class SideFiles {
     }
   }
 
-  async read(handle: number, offset: number, length: number): Promise<Uint8Array> {
+  async read({ handle, offset, length }: RequestOf<typeof toPartitionLeader.read>) {
     const { shared } = this.get(handle, 'read');
     const file = await this.fileOf(shared);
     const source = file ? readerOfFile(file) : this.tree.copies.readerOf(shared.found.copy as StoredCopy);
-    return source.read(offset, Math.min(length, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset));
+    return { data: await source.read(offset, Math.min(length, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset)) };
   }
 
   /** Runs `change` on a file that is open for writing. */

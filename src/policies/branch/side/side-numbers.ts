@@ -34,9 +34,8 @@ export class SideNumbers {
   ofPath(path: Path): Identity {
     const known = this.byPath.get(path);
     if (known && !this.isInOverlay(known.ino)) return known;
-    if (this.given.size >= MAX_PATHS) {
+    if (this.given.size >= MAX_PATHS)
       throw new FsError('EOVERFLOW', `a side numbers at most ${MAX_PATHS} directories and hard links`);
-    }
     const identity = identityOfPath(path, (ino) => this.given.has(ino) || this.isInOverlay(ino));
     this.byPath.set(path, identity);
     this.given.add(identity.ino);

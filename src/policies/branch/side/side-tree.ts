@@ -236,7 +236,7 @@ export class SideTree {
     const { attributes } = copy;
     const { mode, uid, gid, mtimeNs } = attributes;
     const target = typeOf(mode) === 'symlink' ? await this.copies.targetOf(copy) : undefined;
-    const about = { node: this.copies.nameOf(copy), mode, uid, gid, mtimeNs: String(mtimeNs) };
+    const about = { node: this.copies.side.nameOf(copy.holder), mode, uid, gid, mtimeNs: String(mtimeNs) };
     const sampled = async (file: Readable, size: number) => ({ size, sample: await digestOf(file, size), ...about });
     if (typeOf(mode) !== 'file') {
       const bytes = toBuffer(target ?? ('' as Bytes));

@@ -19,7 +19,7 @@ export interface StoredCopy {
 export class StoreUnion {
   constructor(
     private readonly rpc: Rpc,
-    private readonly side: PartitionSide,
+    readonly side: PartitionSide,
   ) {}
 
   async find(path: Path): Promise<StoredCopy | undefined> {
@@ -40,10 +40,6 @@ export class StoreUnion {
       if (entry.cookie <= end && union.get(entry.name)?.type !== 'directory') union.set(entry.name, entry);
     }
     return { entries: [...union.values()].sort((a, b) => a.cookie - b.cookie), isLast: end === Infinity };
-  }
-
-  nameOf({ holder }: StoredCopy): string {
-    return this.side.nameOf(holder);
   }
 
   readerOf({ holder, path, attributes: { version } }: StoredCopy): Readable {

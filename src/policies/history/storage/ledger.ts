@@ -67,10 +67,14 @@ export class VersionLedger {
 
   /** `id` and all that it descends from, as far as this folder knows. */
   ancestryOf(id: VersionId): Set<VersionId> {
-    const found = new Set([id]);
-    for (const each of found) for (const parent of this.get(each)?.parents ?? []) found.add(parent);
-    return found;
+    return ancestryIn(this.byId, id);
   }
+}
+
+export function ancestryIn(byId: ReadonlyMap<VersionId, HistoryRecord>, id: VersionId): Set<VersionId> {
+  const found = new Set([id]);
+  for (const each of found) for (const parent of byId.get(each)?.parents ?? []) found.add(parent);
+  return found;
 }
 
 /** Parents first, and otherwise by time. A cycle, which only damage can make, is cut anywhere. */
