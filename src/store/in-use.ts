@@ -46,7 +46,6 @@ export async function isPlainCopy(
   const isAsProven = (stat: LocalStat | undefined): stat is LocalStat =>
     stat?.ctimeNs === provenCtimeNs && stat.nlink === links;
   const stat = await store.lstat(path);
-  return (
-    isAsProven(stat) && (await useOf(store, clock, path, stat)) === 'closed' && isAsProven(await store.lstat(path))
-  );
+  if (!isAsProven(stat) || (await useOf(store, clock, path, stat)) !== 'closed') return false;
+  return isAsProven(await store.lstat(path));
 }

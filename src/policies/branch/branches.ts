@@ -14,7 +14,7 @@ import { BranchRouter } from './branch-router';
 import { BranchingFiles } from './branching-file';
 import { BranchingTree, type PendingFileSystem } from './branching-tree';
 import type { ReplayTarget } from './healing/live-inspector';
-import { CopyServer } from './side/copy-server';
+import { serveCopies } from './side/copy-server';
 import { PartitionLeader } from './side/partition-leader';
 import { PartitionSide } from './side/side';
 
@@ -25,7 +25,7 @@ export class Branches {
   isAlone = false;
   private readonly router: BranchRouter;
   private readonly openFiles: BranchingFiles;
-  private readonly copyServer: CopyServer | undefined;
+  private home: Home | undefined;
   private readonly leader: PartitionLeader | undefined;
 
   /** @param store The node's plain store, without replication. Absent for a client. */
@@ -36,7 +36,7 @@ export class Branches {
   ) {
     const side = (this.side = new PartitionSide(context, localNode));
     const leader = (this.leader = store && new PartitionLeader(context, side, store));
-    this.copyServer = store && new CopyServer(context.rpc, store);
+    if (store) serveCopies(context.rpc, store, () => this.home);
     this.router = new BranchRouter(context, side, leader);
     this.openFiles = new BranchingFiles(context.clock, side);
     if (!leader) return;
@@ -50,10 +50,10 @@ export class Branches {
 
   /** Call in the turn in which this process gets its first view. */
   join(federation: ReplayTarget, home: Home | undefined): void {
-    const { side, leader, copyServer } = this;
+    const { side, leader } = this;
     side.membership = federation.membership;
     this.isAlone = false;
-    if (copyServer) copyServer.home = home;
+    this.home = home;
     if (leader) leader.federation = federation;
     // A client must see all that its local node does, so its calls wait until that has handed over its changes.
     else if (federation.membership.view.up.some((node) => node === side.local)) this.router.lastLeader = side.local;

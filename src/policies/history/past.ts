@@ -151,10 +151,9 @@ export class PastTreeBuilder {
 
   /** What `path` was before the moves that `applies` picks. */
   private before(path: Path, applies: (move: DirectoryMove) => boolean): Path {
-    return this.moves.reduce(
-      (at, move) => (applies(move) && isWithin(at, move.to) ? movedPath(at, move.to, move.from) : at),
-      path,
-    );
+    let at = path;
+    for (const move of this.moves) if (applies(move) && isWithin(at, move.to)) at = movedPath(at, move.to, move.from);
+    return at;
   }
 
   /** Notes what `path` held from `timeMs` on. The latest record counts; of two at one time, a file beats a deletion. */

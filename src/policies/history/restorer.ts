@@ -16,6 +16,7 @@ import type { Versions } from './versions';
 
 /** What ends a conflict: a version or the name of a node that is in it, or new contents. */
 type Resolution = { readonly keep: string } | { readonly with: VersionContents };
+type UseChosen = (chosen: LiveFile) => Promise<void>;
 
 /** Gives live files other contents in one step, on behalf of one caller: `restore` and `resolve`. */
 export class Restorer {
@@ -73,19 +74,14 @@ export class Restorer {
     await this.versions.rights.demandReplace(path);
   }
 
-  private async withVersion(version: PlacedRecord, use: (chosen: LiveFile) => Promise<void>): Promise<void> {
+  private async withVersion(version: PlacedRecord, use: UseChosen): Promise<void> {
     const file = await this.versions.openPlaced(version);
     const kind = version.record.kind === 'symlink' ? 'symlink' : 'file';
     const path = recordPath(version.path, version.record);
     await use({ kind, path, ...contentsOfFile(file) }).finally(() => file.close());
   }
 
-  private async withChoice(
-    path: Path,
-    conflictingFiles: ConflictingFile[],
-    resolution: Resolution,
-    use: (chosen: LiveFile) => Promise<void>,
-  ) {
+  private async withChoice(path: Path, conflictingFiles: ConflictingFile[], resolution: Resolution, use: UseChosen) {
     if ('with' in resolution) return use({ kind: 'file', ...resolution.with });
     const { keep } = resolution;
     const conflicting = conflictingFiles.find(({ node }) => node === keep);

@@ -26,6 +26,8 @@ export type WritersByIno = Map<number, Set<VersionedFile>>;
 export class VersionedFile implements OpenFile {
   attributes: Attributes;
   readonly created: boolean;
+  readonly validity: Validity | undefined;
+  readonly sharing: Sharing | undefined;
   /** When it was last changed through this handle. */
   changedMs: number | undefined;
   /** Whether it has been written to since the program last closed a descriptor of it. */
@@ -49,21 +51,15 @@ export class VersionedFile implements OpenFile {
     const { ino } = (this.attributes = file.attributes);
     if (access !== 'read') writers.set(ino, (writers.get(ino) ?? new Set()).add(this));
     this.created = file.created;
+    this.validity = file.validity;
+    this.sharing = file.sharing;
     if (!file.created) return;
     this.preparing = Promise.resolve();
     this.changedMs = context.clock.wallMs();
   }
 
-  get validity(): Validity | undefined {
-    return this.file.validity;
-  }
-
   get home(): number {
     return this.file.home;
-  }
-
-  get sharing(): Sharing | undefined {
-    return this.file.sharing;
   }
 
   get homeIncarnation(): number {

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
-import { warnOfStrays } from '#dist/policies/branch/healing/strays.js';
+import { warnOfStrays } from '#dist/policies/branch/side/overlay.js';
 import { filesIn, healed, versionsIn } from '../../sim/branch-run.mjs';
 import { simulate } from '../../sim/simulation.mjs';
 

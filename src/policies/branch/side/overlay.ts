@@ -7,9 +7,11 @@ import {
   TYPE_BITS,
 } from '../../../base/files/attributes';
 import { hash53 } from '../../../base/hash';
-import { join, type Name, nameOf, parentOf, type Path, ROOT, toBuffer } from '../../../base/path';
+import type { Log } from '../../../base/log';
+import { join, type Name, nameOf, parentOf, type Path, ROOT, toBuffer, toText } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import { retentionAt } from '../../../config/policies';
+import type { Config } from '../../../config/config';
+import { asksForBranches, retentionAt } from '../../../config/policies';
 import { BRANCH_FOLDER } from '../../../server/replica/hidden-names';
 import { openWithRights, keepingTimes } from '../../../store/owner-rights';
 import { type LocalStat, statOrFail, type Store, type StoreFile } from '../../../store/store';
@@ -29,6 +31,7 @@ import {
 
 /** About 500 MiB of memory. */
 const MAX_RECORDS = 1_000_000;
+const MAX_NAMED_STRAYS = 8;
 
 /** All that a side has done to one path. */
 export interface OverlayChange {
@@ -297,6 +300,17 @@ export class Overlay {
   }
 }
 
-export function folderNameOf(federation: string): Name {
+function folderNameOf(federation: string): Name {
   return (/^\w[\w.-]*$/.test(federation) ? federation : `-${hash53(federation).toString(16)}`) as Name;
+}
+
+/** Warns of changes from a partition that this configuration will not replay, or they would stay hidden for good. */
+export async function warnOfStrays(config: Config, store: Store, log: Log): Promise<void> {
+  const own = folderNameOf(config.name);
+  for (const name of (await namesIn(store, BRANCH_FOLDER, MAX_NAMED_STRAYS).catch(() => undefined))?.names ?? []) {
+    if (name === own && asksForBranches(config)) continue;
+    const folder = JSON.stringify(`${BRANCH_FOLDER}/${toText(name)}`);
+    const remedy = name === own ? 'a policy that branches' : 'the name of the federation that made them';
+    log('warn', `${folder} in this store has changes from a partition; to get them, start with ${remedy}.`);
+  }
 }

@@ -27,7 +27,6 @@ import {
   encodeMove,
   folderOf,
   type HistoryRecord,
-  idSource,
   MAX_PARENTS,
   type Move,
   newerFormatAmong,
@@ -63,7 +62,7 @@ interface AddOptions {
 /** Reads and writes the history folder, which is part of the federation's tree like any other. It decides nothing. */
 export class Archive {
   private readonly trees = new Map<number | undefined, FileSystem>();
-  private readonly newId: () => VersionId;
+  private spareDigits = '';
 
   /**
    * @param tree Shows the history folder too, and makes no versions.
@@ -74,17 +73,14 @@ export class Archive {
     private readonly context: Pick<Context, 'clock' | 'random' | 'membership'>,
     private readonly node: string,
     private readonly treeAt: (home?: number) => FileSystem,
-  ) {
-    this.newId = idSource(context.random);
-  }
+  ) {}
 
   /** @returns why this release must leave the history folder alone, if it must. */
   async obstacle(): Promise<string | undefined> {
     try {
       const newer = newerFormatAmong((await this.entriesOf(HISTORY)).map(({ name }) => name));
-      return (
-        newer && `${HISTORY}/${newer} is from a later release of FedFS, and this one knows format ${HISTORY_FORMAT}`
-      );
+      if (!newer) return undefined;
+      return `${HISTORY}/${newer} is from a later release of FedFS, and this one knows format ${HISTORY_FORMAT}`;
     } catch (error) {
       if (hasCode(error, 'ENOTDIR')) return `${HISTORY} is not a directory`;
       if (hasCode(error, 'EACCES')) return `${HISTORY} belongs to another user`;
@@ -247,6 +243,13 @@ export class Archive {
       }
       await this.makeFolder(folder, home);
     }
+  }
+
+  /** Draws many at once: a draw costs as much as a system call, whatever its size. */
+  private newId(): VersionId {
+    const digits = this.spareDigits || Buffer.from(this.context.random.bytes(512)).toString('hex');
+    this.spareDigits = digits.slice(16);
+    return digits.slice(0, 16);
   }
 
   private placing(home: number | undefined): FileSystem {

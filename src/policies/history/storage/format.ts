@@ -1,6 +1,5 @@
 // Format 1 of the history folder, as docs/reference/formats.md describes it. Every later release must go on reading it.
 import { createHash } from 'node:crypto';
-import type { Random } from '../../../base/clock';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { HISTORY_FILES, HISTORY_FORMAT } from '../../../base/files/history-paths';
 import {
@@ -71,17 +70,6 @@ const WHOLE_ID = new RegExp(`^${ID}$`);
 const SHORTENED = /\/~[0-9a-f]{64}$/;
 const MAX_MIRRORED_BYTES = MAX_ROOTED_PATH_BYTES - HISTORY_FILES.length - (1 + MAX_NAME_BYTES);
 const SHORTENED_BYTES = '/~'.length + 64;
-
-/** Draws many ids at once: a draw costs as much as a system call, whatever its size. */
-export function idSource(random: Random): () => VersionId {
-  let digits = '';
-  return () => {
-    digits ||= Buffer.from(random.bytes(512)).toString('hex');
-    const id = digits.slice(0, 16);
-    digits = digits.slice(16);
-    return id;
-  };
-}
 
 export function isId(text: string): boolean {
   return WHOLE_ID.test(text);
