@@ -147,7 +147,9 @@ export class BranchingTree implements FileSystem {
   }
 
   syncDirectory(path: Path): Promise<void> {
-    const onSide = async (leader: NodeId) => void (await this.rpc.call(leader, toPartitionLeader.sync, {}));
+    const onSide = async (leader: NodeId) => {
+      await this.rpc.call(leader, toPartitionLeader.sync, {});
+    };
     return this.either(isOnTheWay(this.config, path), (tree) => tree.syncDirectory(path), onSide);
   }
 
@@ -287,7 +289,9 @@ export class BranchingTree implements FileSystem {
 
   private removing(path: Path, isDirectory: boolean, expected: Expectations): OnSide<void> {
     const fields = () => ({ path: this.mutable(path), isDirectory });
-    return async (leader) => void (await this.changeOnSide(toPartitionLeader.remove, expected, fields)(leader));
+    return async (leader) => {
+      await this.changeOnSide(toPartitionLeader.remove, expected, fields)(leader);
+    };
   }
 
   private onXattrs<T>(path: Path, work: InFederation<T>): Promise<T> {

@@ -202,7 +202,10 @@ export class Recorder {
         return this.keepLive(path, { ...live, attributes }, undefined, depth, true);
       }
       // A damaged or foreign folder must not make the live file unusable.
-      if (hasCode(error, 'ENOTDIR', 'EACCES')) return this.logGap(path, error);
+      if (hasCode(error, 'ENOTDIR', 'EACCES')) {
+        this.logGap(path, error);
+        return undefined;
+      }
       if (change || !(error instanceof FsError)) throw error;
       const cause = 'the old contents must go into the history first';
       throw new FsError(error.code, error.detail ? `${error.detail}, and ${cause}` : cause);

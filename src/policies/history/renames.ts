@@ -63,7 +63,8 @@ export class Renamer {
       if (kept && enters) {
         const announced = arrival ?? (await announceArrival(archive, move, file, kept));
         await completeArrival(archive, announced, await archive.ledgerOf(from));
-        return await cleaner.clean(to);
+        await cleaner.clean(to);
+        return;
       }
       if (kept) await recorder.recordDeletion(from, kept);
       const base = replaced ? replaced.parents[0] : undefined;

@@ -42,7 +42,7 @@ export class FileReplay {
   private readonly importer: VersionImporter;
 
   constructor(
-    private readonly context: Pick<Context, 'random' | 'config' | 'random' | 'log'>,
+    private readonly context: Pick<Context, 'config' | 'log'>,
     private readonly federation: ReplayTarget,
     private readonly overlay: Overlay,
     private readonly live: LiveInspector,

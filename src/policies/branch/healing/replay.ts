@@ -34,7 +34,7 @@ export class Replay {
   private readonly madeDirectories = new Set<Path>();
 
   constructor(
-    private readonly context: Pick<Context, 'config' | 'random' | 'clock' | 'random' | 'log' | 'rpc'>,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'log' | 'rpc'>,
     private readonly federation: ReplayTarget,
     private readonly overlay: Overlay,
     private readonly options: ReplayOptions,
