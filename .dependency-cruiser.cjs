@@ -44,7 +44,7 @@ module.exports = {
       from: { path: anyOf(['federal']) },
       to: { path: anyOf(['server']) },
     },
-    { name: 'no-cycles', from: {}, to: { circular: true, viaOnly: { dependencyTypesNot: ['type-only'] } } },
+    { name: 'no-cycles', from: {}, to: { circular: true } },
   ].map((rule) => ({ ...rule, severity: 'error' })),
   options: { tsPreCompilationDeps: true, includeOnly: '^src' },
 };
