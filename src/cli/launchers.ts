@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { LocalLauncher } from '../job/launch/local-launcher';
-import type { Installation } from '../job/launch/remote/remote-launcher';
+import type { Installation } from '../job/launch/remote/agent-connection';
 
 export const launchers = { run: new LocalLauncher('inherit'), up: new LocalLauncher('ignore') };
 

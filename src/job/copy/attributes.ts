@@ -104,8 +104,8 @@ const TAG = { user: 0x02, owningGroup: 0x04, group: 0x08 };
 const GROUP_AND_OTHERS = 0o077;
 
 /**
- * A copy gets no ACL, so its mode alone has to keep out all whom its source kept out. If the ACL cannot be
- * read, the copy is its owner's alone.
+ * A copy gets no ACL, so its mode alone has to keep out all whom its source kept out. If the ACL cannot be read, the
+ * copy is its owner's alone.
  */
 async function withoutAcl(source: EndpointPath, metadata: Metadata, keys: Bytes[] | undefined): Promise<Metadata> {
   if (!keys?.includes(ACCESS_ACL)) return metadata;

@@ -4,7 +4,7 @@ import { dirname, resolve } from 'node:path';
 import { loadConfig } from '../../config/load';
 import { ConfigError, type SetupError } from '../../base/errors';
 import type { Transfer } from '../staging/transfer';
-import { NodeGroup, type NodeGroupOptions } from './node-group';
+import { NodeGroup, type LaunchOptions } from './node-group';
 import { checkPrivate, claimFolder, fileIn, leaveFolder, writePrivate } from './folder';
 import type { LaunchPlan } from './plan';
 import { hostsOfJob } from './remote/slurm';
@@ -24,7 +24,7 @@ export async function stopDetached(
   configFile: string,
   moreStageOut: readonly Transfer[],
   signal: AbortSignal,
-  options: NodeGroupOptions,
+  options: LaunchOptions,
 ): Promise<SetupError[]> {
   const folder = dirname(resolve(configFile));
   const record = await withoutFailedHosts(readRecord(folder, configFile));

@@ -4,8 +4,7 @@
 import type { Config } from '../../config/config';
 import { succeedsWithin, systemClock } from '../../base/clock';
 import { SetupError } from '../../base/errors';
-import type { LogLevel } from '../../base/log';
-import { NodeGroup, type NodeGroupOptions } from './node-group';
+import { NodeGroup, type LaunchOptions } from './node-group';
 import { recordLaunch } from './detached';
 import { fileIn, leaveFolder, makeFolder, saveConfig } from './folder';
 import type { LaunchedNode } from './launched-node';
@@ -13,10 +12,6 @@ import { startOrderOf } from './protocol';
 import { listed } from './remote/host-list';
 import type { LaunchPlan } from './plan';
 import { Watchdog } from './watchdog';
-
-export interface LaunchOptions extends NodeGroupOptions {
-  readonly logLevel: LogLevel;
-}
 
 /** The nodes that this process starts. Until they are detached, they stop by themselves if it dies. */
 export class Launch {

@@ -3,8 +3,7 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import type { Readable, Writable } from 'node:stream';
 import { attachToNode } from './control';
-import { receive, send } from './protocol';
-import type { LaunchMode, NodeChannel, Launcher, NodeReport, NodeSpec } from './protocol';
+import { receive, send, type LaunchMode, type NodeChannel, type NodeReport, type NodeSpec } from './protocol';
 import { describeExit } from './signals';
 
 const MAX_EARLY_STARTS = 16;
@@ -12,7 +11,7 @@ const MAX_EARLY_STARTS = 16;
 type NodeProcess = ChildProcessByStdio<Writable, Readable, null>;
 
 /** Starts nodes on this machine. A process learns which node it is only from its input, so it can start early. */
-export class LocalLauncher implements Launcher {
+export class LocalLauncher {
   readonly children: NodeProcess[] = [];
   private readonly early: NodeProcess[] = [];
 
@@ -28,6 +27,7 @@ export class LocalLauncher implements Launcher {
     }
   }
 
+  /** `hear` is called only after this has returned, and last with `ended`. */
   open(launchMode: LaunchMode, { node }: NodeSpec, folder: string, hear: (report: NodeReport) => void): NodeChannel {
     if (launchMode === 'attach') return attachToNode(folder, node.name, hear);
     const child = this.early.shift() ?? this.spawn();

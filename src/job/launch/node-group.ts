@@ -3,13 +3,14 @@ import type { Config } from '../../config/config';
 import { mountSourceOf } from '../../config/mount-source';
 import { succeedsWithin, systemClock } from '../../base/clock';
 import { messageOf, SetupError } from '../../base/errors';
-import type { Log } from '../../base/log';
-import type { NodeSpec, LaunchMode, Launcher, LaunchRoute } from './protocol';
+import type { Log, LogLevel } from '../../base/log';
+import type { NodeSpec, LaunchMode, LaunchRoute } from './protocol';
 import { JoinedNodeRegistry } from '../../node/joined/registry';
 import type { Transfer } from '../staging/transfer';
 import { LaunchedNode } from './launched-node';
 import { clearMountsOf } from './mounts';
-import { type Installation, RemoteLauncher } from './remote/remote-launcher';
+import type { LocalLauncher } from './local-launcher';
+import { type AgentConnection, connectToHosts, type Installation } from './remote/agent-connection';
 
 const FLUSH_LIMIT_MS = 60_000;
 const LEAST_PATIENCE_MS = 10_000;
@@ -21,10 +22,12 @@ const DETACH = { type: 'detach' } as const;
 const RELEASE = { type: 'release' } as const;
 const FLUSH = { type: 'flush' } as const;
 
-export interface NodeGroupOptions {
-  readonly local: Launcher;
+export interface LaunchOptions {
+  readonly local: LocalLauncher;
   readonly installation: Installation;
   readonly log: Log;
+  /** For the nodes that it starts. */
+  readonly logLevel: LogLevel;
 }
 
 /** All the processes that one launcher starts or attaches to, on whichever hosts. */
@@ -33,7 +36,7 @@ export class NodeGroup {
   readonly witness: LaunchedNode | undefined;
   /** The nodes are being stopped, so the loss of one is no news. */
   isEnding = false;
-  private readonly remote: RemoteLauncher | undefined;
+  private readonly connections: readonly AgentConnection[];
 
   constructor(
     launchMode: LaunchMode,
@@ -41,15 +44,16 @@ export class NodeGroup {
     /** With the addresses that the nodes have found, once they have. */
     public config: Config,
     folder: string,
-    private readonly options: NodeGroupOptions,
+    private readonly options: LaunchOptions,
   ) {
     // While they stop, the nodes would warn of losing each other.
     const log: Log = (level, message) => {
       if (!this.isEnding || level === 'error' || level === 'debug') options.log(level, message);
     };
-    this.remote = route.kind === 'local' ? undefined : new RemoteLauncher(route, specs, options.installation, log);
+    this.connections = connectToHosts(route, specs, options.installation, log);
+    const byHost = new Map(this.connections.flatMap((each) => each.shell.hosts.map((host) => [host, each] as const)));
     const all = specs.map((spec) => {
-      const launcher = (spec.host !== undefined && this.remote) || options.local;
+      const launcher = byHost.get(spec.host ?? '') ?? options.local;
       return new LaunchedNode(spec, (hear) => launcher.open(launchMode, spec, folder, hear), log);
     });
     this.nodes = all.filter(({ spec }) => !spec.isWitness);
@@ -61,7 +65,7 @@ export class NodeGroup {
   }
 
   get children(): ChildProcess[] {
-    return [...this.options.local.children, ...(this.remote?.children ?? [])];
+    return [...this.options.local.children, ...this.connections.map(({ child }) => child)];
   }
 
   get patienceMs(): number {
@@ -74,12 +78,12 @@ export class NodeGroup {
   }
 
   unheardHosts(): string[] {
-    return this.remote?.unheardHosts() ?? [];
+    return this.connections.flatMap(({ unheard }) => [...unheard]);
   }
 
   /** Gives up the nodes of hosts that have gone silent, for which nothing else would stop waiting. */
   async dropSilentHosts(limitMs = this.patienceMs): Promise<void> {
-    await this.remote?.probe(limitMs);
+    await this.onEachConnection((connection) => connection.probe(limitMs));
   }
 
   /** @throws SetupError if anything was not copied, or the reason of `signal`. */
@@ -137,8 +141,8 @@ export class NodeGroup {
   async clearMounts(): Promise<string[]> {
     const source = mountSourceOf(this.config);
     // The hosts go first, since this may be one of them.
-    const remote = (await this.remote?.clearMounts(source, this.patienceMs)) ?? [];
-    return [...remote, ...(await clearMountsOf(source, this.options.log))];
+    const remote = await this.onEachConnection((connection) => connection.clearMounts(source, this.patienceMs));
+    return [...remote.flat(), ...(await clearMountsOf(source, this.options.log))];
   }
 
   async stop(): Promise<SetupError[]> {
@@ -146,16 +150,21 @@ export class NodeGroup {
     const failures = await Promise.all(this.running.map((node) => node.stop(this.stopLimitMs)));
     await this.clearMounts();
     // The witness goes last, since the last node to flush may need its vote.
-    await Promise.all([this.witness?.hasEnded === false && this.witness.stop(this.patienceMs), this.remote?.close()]);
+    const witnessStopped = this.witness?.hasEnded === false && this.witness.stop(this.patienceMs);
+    await Promise.all([witnessStopped, this.onEachConnection((connection) => connection.close())]);
     return failures.filter((failure) => failure !== undefined);
   }
 
   async detach(): Promise<void> {
     // Slurm ends the nodes with their job, and knows nothing of the witness.
-    const witnessDetached = this.witness?.ask({ ...DETACH, anchor: this.remote?.step }).catch(() => undefined);
+    const witnessDetached = this.witness?.ask({ ...DETACH, anchor: this.connections[0]?.step }).catch(() => undefined);
     await Promise.all([...this.nodes.map((node) => node.ask(DETACH)), witnessDetached]);
     for (const node of [...this.nodes, this.witness]) node?.tell(RELEASE);
-    await this.remote?.close();
+    await this.onEachConnection((connection) => connection.close());
+  }
+
+  private onEachConnection<T>(work: (connection: AgentConnection) => Promise<T>): Promise<T[]> {
+    return Promise.all(this.connections.map(work));
   }
 
   private askAny(ask: (node: LaunchedNode) => Promise<unknown>): Promise<boolean> {

@@ -1,6 +1,5 @@
 // A launcher and a node talk in lines of JSON on the node's standard streams, which ssh and srun carry as well as a pipe
 // does. So no port is fixed in advance, and the secret is in no argument or variable.
-import type { ChildProcess } from 'node:child_process';
 import type { Readable, Writable } from 'node:stream';
 import type { Config, NodeConfig, TransportChoice } from '../../config/config';
 import type { Address } from '../../base/host/address';
@@ -68,16 +67,6 @@ export type NodeChannel = (order: NodeOrder) => void;
 
 /** `up` and `run` start nodes, and `down` attaches to those that `up` left. */
 export type LaunchMode = 'start' | 'attach';
-
-/** All that differs between ways to launch. */
-export interface Launcher {
-  /** The processes that it has started on this host. */
-  readonly children: readonly ChildProcess[];
-  /** `hear` is called only after this has returned, and last with `ended`. */
-  open(launchMode: LaunchMode, spec: NodeSpec, folder: string, hear: (report: NodeReport) => void): NodeChannel;
-  /** Call it once every channel has ended or been released. */
-  close(): Promise<void>;
-}
 
 export function startOrderOf({ secret, ...config }: Config): Extract<NodeOrder, { type: 'start' }> {
   return { type: 'start', config, secretBase64: Buffer.from(secret).toString('base64') };

@@ -1,15 +1,19 @@
+// This folder starts nodes on other hosts. A remote shell (ssh or srun) runs an agent on each host, which starts that
+// host's nodes and relays the launcher's orders and their reports over its standard streams. It also reads host lists,
+// and asks Slurm about the job.
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { succeedsWithin, systemClock } from '../../../base/clock';
 import { describeError } from '../../../base/errors';
 import type { Log } from '../../../base/log';
 import { identify, type ProcessId } from '../../../base/host/processes';
-import { type RemoteShell, NOT_INSTALLED } from './remote-shell';
+import { type RemoteShell, NOT_INSTALLED, agentWords, sshShell } from './remote-shell';
 import { listed } from './host-list';
 import { receiveLines, send } from '../protocol';
-import type { LaunchMode, NodeChannel, NodeOrder, NodeReport, NodeSpec } from '../protocol';
+import type { LaunchMode, NodeChannel, NodeOrder, NodeReport, NodeSpec, LaunchRoute } from '../protocol';
 import { type FromAgent, joinPieces, type ToAgent } from './relay';
 import { describeExit } from '../signals';
+import { srunShell } from './slurm';
 
 const LAST_OUTPUT_MS = 1000;
 const EXIT_LIMIT_MS = 30_000;
@@ -17,6 +21,26 @@ const EXIT_LIMIT_MS = 30_000;
 const EXIT_LIMIT_AFTER_SILENCE_MS = 2000;
 const KEPT_STDERR_LINES = 3;
 const INSTALL_REMEDY = 'install FedFS and Node there, at the same paths as here or on PATH';
+
+/** This copy of FedFS, which the hosts must match. */
+export interface Installation {
+  readonly mainFile: string;
+  readonly version: string;
+}
+
+/** Starts an agent on each host that has a node: by one srun for all, or by an ssh for each. */
+export function connectToHosts(
+  route: LaunchRoute,
+  specs: readonly NodeSpec[],
+  { mainFile, version }: Installation,
+  log: Log,
+): AgentConnection[] {
+  const hosts = [...new Set(specs.flatMap(({ host }) => host ?? []))];
+  const agent = agentWords(mainFile);
+  const shells =
+    route.kind === 'slurm' ? [srunShell(route.jobId, hosts, agent)] : hosts.map((host) => sshShell(host, agent));
+  return shells.map((shell) => new AgentConnection(shell, version, log));
+}
 
 /** One running ssh or srun, and the channels to the nodes that go through it. */
 export class AgentConnection {
@@ -47,6 +71,7 @@ export class AgentConnection {
     this.exited = this.child.pid === undefined ? this.watchFailure() : this.watch();
   }
 
+  /** As `LocalLauncher.open`. */
   open(launchMode: LaunchMode, spec: NodeSpec, folder: string, hear: (report: NodeReport) => void): NodeChannel {
     const { node, host = '' } = spec;
     this.listeners.set(node.name, { host, hear });
@@ -54,11 +79,13 @@ export class AgentConnection {
     return (order) => this.order(node.name, order);
   }
 
+  /** The srun, which lasts as long as the nodes. */
   get step(): ProcessId | undefined {
     const { pid } = this.child;
     return this.shell.program === 'srun' && pid !== undefined ? identify(pid) : undefined;
   }
 
+  /** Ends the channels of hosts that stay silent for `limitMs`. */
   async probe(limitMs: number): Promise<void> {
     const silent = new Set([...this.listeners.values()].map(({ host }) => host));
     const answered = new Promise<void>((resolve) => {
@@ -88,6 +115,7 @@ export class AgentConnection {
     return cleared;
   }
 
+  /** Call it once every channel has ended or been released. */
   async close(): Promise<void> {
     if (this.child.pid === undefined) return;
     this.sendBatch();

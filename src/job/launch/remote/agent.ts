@@ -80,7 +80,11 @@ class Agent {
   }
 
   private exitIfDone(): void {
-    if (!this.hasLauncher && this.channels.size === 0) void this.outlastMounts().finally(() => this.exit());
+    if (this.hasLauncher || this.channels.size > 0) return;
+    void this.outlastMounts().finally(() => {
+      if (this.opened) leaveFolder(this.opened.folder);
+      process.exit(0);
+    });
   }
 
   /** A standby process makes a dead mount give errors, and Slurm would kill it with this step. So the step outlasts it. */
@@ -90,11 +94,6 @@ class Agent {
     while (this.areDetached && !this.isTerminated && (await hasDeadMounts(mountSource)))
       await sleep(systemClock, MOUNT_POLL_MS);
     await clearMountsOf(mountSource, silentLog);
-  }
-
-  private exit(): void {
-    if (this.opened) leaveFolder(this.opened.folder);
-    process.exit(0);
   }
 }
 
