@@ -5,7 +5,7 @@ import { silentLog } from '../../base/log';
 import { hasCapability, limitOn } from '../../base/host/privileges';
 import { rdmaPorts } from '../../base/host/rdma-devices';
 import { formatSize } from '../../base/figures';
-import { type KernelOffer, tryMounting } from '../../frontends/fuse/trial';
+import { type KernelOffer, tryMounting } from '../../frontends/fuse/kernel-mount';
 import { createTransport } from '../../net/transport/create-transport';
 import { registrableBytes } from '../../net/transport/rdma/locked-memory';
 import { formatTable } from '../format';

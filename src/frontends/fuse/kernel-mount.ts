@@ -1,5 +1,8 @@
-import { mkdir, realpath, stat, writeFile } from 'node:fs/promises';
+import { readSync } from 'node:fs';
+import { mkdir, mkdtemp, realpath, rmdir, stat, writeFile } from 'node:fs/promises';
 import type { Server } from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { codeOf } from '../../base/errors';
 import { MAX_IO_BYTES } from '../../base/files/attributes';
 import { type Address, formatAddress } from '../../base/host/address';
@@ -7,6 +10,8 @@ import { type MountEntry, mountOn, mountTable } from '../../base/host/mount-tabl
 import { realPathOf } from '../../config/real-path';
 import { fuseAddon } from './addon';
 import { announceServer, isDead } from './dead-mounts';
+import { FEATURE } from './protocol';
+import { decodeArguments } from './requests';
 import { type NegotiatedInit, probeNodes, Standby, StandbyHandover } from './standby';
 import { isRoot, MOUNT_TYPE, mountFuse, unmountAll, unmountFuse } from './system-mount';
 
@@ -140,4 +145,33 @@ async function prepare(mountPoint: string): Promise<string> {
   const path = await realpath(mountPoint);
   if (!(await stat(path)).isDirectory()) throw new Error('it is not a directory, so choose another mount point');
   return path;
+}
+
+export interface KernelOffer {
+  readonly protocol: string;
+  readonly hasPassthrough: boolean;
+}
+
+/**
+ * Mounts on a folder of its own, for just long enough to hear the kernel's first request.
+ * @throws an error whose message gives the cause and the remedy.
+ */
+export async function tryMounting(): Promise<KernelOffer> {
+  fuseAddon();
+  const folder = await mkdtemp(join(tmpdir(), 'fedfs-trial-')).catch((error: unknown) => {
+    throw new Error(`no folder can be made in ${tmpdir()} (${codeOf(error)}), so set TMPDIR to another`);
+  });
+  try {
+    const options = { mountPoint: folder, source: 'trial', nodes: [], warn: () => undefined };
+    const kernelMount = await KernelMount.create(options);
+    try {
+      const request = Buffer.alloc(MAX_IO_BYTES);
+      const { major, minor, features } = decodeArguments('init', request, readSync(kernelMount.connection, request));
+      return { protocol: `${major}.${minor}`, hasPassthrough: (features & FEATURE.passthrough) !== 0n };
+    } finally {
+      await kernelMount.unmount().finally(() => kernelMount.close());
+    }
+  } finally {
+    await rmdir(folder);
+  }
 }

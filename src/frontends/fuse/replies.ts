@@ -1,3 +1,4 @@
+import { NS_PER_SECOND } from '../../base/clock';
 import {
   type Attributes,
   type FileType,
@@ -7,7 +8,6 @@ import {
   typeOf,
 } from '../../base/files/attributes';
 import { MAX_NAME_BYTES } from '../../base/path';
-import { NS_PER_SECOND } from '../../base/clock';
 import type { FileLock } from '../../federal/file-system';
 import { LOCK_TYPES, MAJOR_VERSION, MINOR_VERSION } from './protocol';
 
@@ -192,11 +192,8 @@ export function encodeListing(entries: readonly ListingEntry[], isPlus: boolean)
   return struct.bytes;
 }
 
-export function encodeInodeInvalidation(nodeId: number, withPages: boolean): Buffer {
-  return new Struct(24).u64(0, nodeId).u64(8, withPages ? 0 : -1).bytes;
-}
-
-export function encodePageInvalidation(nodeId: number, offset: number, length: number): Buffer {
+/** Of the attributes, and of the pages from `offset` on unless that is negative. A `length` of 0 means all of them. */
+export function encodeInodeInvalidation(nodeId: number, offset: number, length = 0): Buffer {
   return new Struct(24).u64(0, nodeId).u64(8, offset).u64(16, length).bytes;
 }
 

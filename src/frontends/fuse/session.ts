@@ -14,7 +14,6 @@ import { KernelCache } from './cache/kernel-cache';
 import { Notifier } from './cache/notifier';
 import { PageCache } from './cache/page-cache';
 import { SharedMemoryGuard } from './cache/shared-memory';
-import { SizeTracker } from './cache/size-tracker';
 import { StaleRetries } from './cache/stale-retries';
 import { InodeTrimmer } from './cache/trimmer';
 import type { KernelMount } from './kernel-mount';
@@ -24,7 +23,6 @@ import { HandleManager } from './operations/handle-manager';
 import { type HandlerResult, type Handlers, HandleTable, NO_REPLY } from './operations/handlers';
 import { listingHandlers } from './operations/listings';
 import { Locks } from './operations/locks';
-import { Lookups } from './operations/lookups';
 import { nameHandlers } from './operations/names';
 import { openHandlers } from './operations/opens';
 import { FEATURE, MAJOR_VERSION, OLDEST_MINOR_VERSION, PRUNE_MINOR_VERSION, ROOT_ID } from './protocol';
@@ -100,20 +98,19 @@ export class FuseSession {
     const { retries } = this;
     const dentries = new DentryTable(inodes);
     const resolver = new InodeResolver(fileSystem, inodes, cache, retries, (moved) => void this.mover.move(moved));
-    const mover = (this.mover = new DirectoryMover(inodes, dentries, resolver, new LookupThread(mountPoint), forNames));
-    const sizes = new SizeTracker(inodes, pages);
+    const lookupThread = new LookupThread(mountPoint);
+    const mover = (this.mover = new DirectoryMover(inodes, dentries, resolver, retries, lookupThread, forNames));
     const sharedMemory = new SharedMemoryGuard(fileSystem, inodes, log);
 
     const handles = new HandleTable<FuseHandle>(inodes.firstId);
-    const lookups = new Lookups(fileSystem, inodes, dentries, resolver, cache, mover, retries);
     const locks = (this.locks = new Locks(handles, cache, pages, sharedMemory));
-    this.handleManager = new HandleManager(handles, pages, sizes, sharedMemory, locks, this.device);
+    this.handleManager = new HandleManager(handles, pages, sharedMemory, locks, this.device);
     this.handlers = {
-      ...nameHandlers(fileSystem, inodes, dentries, resolver, cache, mover, lookups),
+      ...nameHandlers(fileSystem, inodes, dentries, resolver, cache, mover, retries),
       ...listingHandlers(fileSystem, inodes, dentries, resolver, cache),
-      ...attributeHandlers(fileSystem, inodes, resolver, cache, pages, mover, retries, lookups),
+      ...attributeHandlers(fileSystem, inodes, resolver, cache, pages, mover, retries),
       ...openHandlers(fileSystem, inodes, resolver, cache, mover, retries, this.handleManager),
-      ...dataHandlers(handles, cache, pages, sizes, locks),
+      ...dataHandlers(handles, cache, pages, locks),
       init: (offer) => this.negotiate(offer),
       statfs: async () => encodeSpace(await fileSystem.space()),
       getlk: (request) => locks.test(request),
@@ -126,8 +123,8 @@ export class FuseSession {
     };
     this.stopListening = fileSystem.listen({
       finishCloses: (ino) => this.finishCloses(ino),
-      changed: (ino, size) => sizes.changed(ino, size),
-      shared: (ino) => sizes.noteOpenElsewhere(ino),
+      changed: (ino, size) => pages.changed(inodes.withIno(ino), size),
+      shared: (ino) => pages.noteOpenElsewhere(inodes.withIno(ino)),
     });
     this.unwatch = fileSystem.watch({
       names: (directory, names) => cache.names(directory, names),

@@ -1,4 +1,5 @@
 import { Socket } from 'node:net';
+import { LRUCache } from 'lru-cache';
 import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
 import { KeyedMutex } from '../../../base/locks';
 import { namesOf, type Path, toBytes } from '../../../base/path';
@@ -10,12 +11,15 @@ import type { Dentry, EntryName, Inode } from './inode';
 import type { InodeResolver } from './inode-resolver';
 import type { InodeTable } from './inode-table';
 import type { Notifier } from './notifier';
+import type { StaleRetries } from './stale-retries';
 
 /** About 5 s. After that the directory is moved when it is next used. */
 const MAX_ATTEMPTS = 250;
 const MAX_PAUSE_MS = 20;
 /** A wait that takes longer may be for a lock that the waiting call holds. */
 const LOCK_WAIT_MS = 20;
+const MAX_MOVE_WAIT_MS = 500;
+const MAX_THREADS = 1024;
 
 interface Walk {
   readonly directory: Inode;
@@ -73,6 +77,8 @@ export class LookupThread {
  * without asking the file system, and no notification moves one. A lookup of the new name does, so this makes one.
  */
 export class DirectoryMover {
+  /** By thread, if its latest lookup gave a directory's alias while the first dentry was being moved to that name. */
+  readonly aliasesGiven = new LRUCache<number, { alias: Dentry; moved: Promise<void> }>({ max: MAX_THREADS });
   private readonly moves = new Map<Inode, Promise<void>>();
   private readonly wanted = new Set<Inode>();
   private readonly ownChanges = new Set<OwnChange>();
@@ -84,6 +90,7 @@ export class DirectoryMover {
     private readonly inodes: InodeTable,
     private readonly dentries: DentryTable,
     private readonly resolver: InodeResolver,
+    private readonly retries: StaleRetries,
     private readonly lookupThread: LookupThread,
     private readonly notifier: Notifier,
   ) {}
@@ -147,6 +154,20 @@ export class DirectoryMover {
   arrivalOf(directory: Inode): Promise<unknown> | undefined {
     const { walk } = this;
     return walk?.directory === directory && walk.place ? succeedsWithin(clock, LOCK_WAIT_MS, walk.ended) : undefined;
+  }
+
+  /**
+   * Before a request for attributes. If it follows the lookup of an alias at once, the thread is about to enter or open
+   * that directory and holds no lock, so it can wait to learn whether the alias stays.
+   * @throws ESTALE if the alias has been detached, since getcwd(2) would fail there.
+   */
+  checkAlias(nodeId: number, threadId: number): Promise<void> | undefined {
+    const given = this.aliasesGiven.size === 0 ? undefined : this.aliasesGiven.get(threadId);
+    if (given) this.aliasesGiven.delete(threadId);
+    if (given?.alias.nodeId !== nodeId) return undefined;
+    return succeedsWithin(clock, MAX_MOVE_WAIT_MS, given.moved).then(() => {
+      if (this.dentries.at(given.alias.place) !== given.alias) this.retries.retryOnce(threadId, given.alias.inode);
+    });
   }
 
   close(): void {

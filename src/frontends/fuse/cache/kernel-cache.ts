@@ -205,7 +205,7 @@ export class KernelCache implements Watcher {
   /** Fails while the kernel lacks the inode: it has yet to take the reply that makes it, or its FORGET is yet to be read. */
   private tryInvalidatingAttributes(inode: Inode): boolean {
     if (inode.attributesUntilMs <= clock.nowMs() || (inode.lookups <= 0 && inode !== this.inodes.root)) return true;
-    const result = this.device.send(0, NOTIFY.invalidateInode, encodeInodeInvalidation(inode.id, false));
+    const result = this.device.send(0, NOTIFY.invalidateInode, encodeInodeInvalidation(inode.id, -1));
     if (result === -constants.errno.ENOENT) return false;
     inode.attributesUntilMs = 0;
     return true;

@@ -1,7 +1,7 @@
 import { NOTIFY } from '../protocol';
 import { encodeEntryInvalidation, encodePrune } from '../replies';
-import type { InodeTable } from './inode-table';
 import type { Inode } from './inode';
+import type { InodeTable } from './inode-table';
 import type { Notifier } from './notifier';
 
 export const MAX_INODES = 100_000;
@@ -43,10 +43,7 @@ export class InodeTrimmer {
   private trim(batch: Inode[]): Promise<unknown> {
     if (this.canPrune) return this.notifier.send(NOTIFY.prune, encodePrune(batch.map(({ id }) => id)));
     const links = batch.filter(({ type }) => type !== 'directory').flatMap(({ links }) => links);
-    return Promise.all(
-      links.map(({ parent, name }) =>
-        this.notifier.send(NOTIFY.invalidateEntry, encodeEntryInvalidation(parent.id, name, false)),
-      ),
-    );
+    const bodies = links.map(({ parent, name }) => encodeEntryInvalidation(parent.id, name, false));
+    return Promise.all(bodies.map((body) => this.notifier.send(NOTIFY.invalidateEntry, body)));
   }
 }

@@ -14,7 +14,6 @@ import type { StaleRetries } from '../cache/stale-retries';
 import { encodeAttributes, encodeNumber, type ReplyBody } from '../replies';
 import type { Arguments, RequestHeader } from '../requests';
 import type { Handlers } from './handlers';
-import type { Lookups } from './lookups';
 
 const UNSUPPORTED = new FsError('ENOTSUP');
 
@@ -50,7 +49,6 @@ export function attributeHandlers(
   pages: PageCache,
   mover: DirectoryMover,
   retries: StaleRetries,
-  lookups: Lookups,
 ) {
   /** The kernel names a handle only when it is about to read, seek or change the file. */
   async function getAttributes(inode: Inode, handle: number | undefined, threadId: number): Promise<ReplyBody> {
@@ -125,7 +123,7 @@ export function attributeHandlers(
   return {
     getattr(handle, { nodeId, threadId }) {
       const get = () => getAttributes(inodes.get(nodeId), handle, threadId);
-      return lookups.checkAlias(nodeId, threadId)?.then(get) ?? get();
+      return mover.checkAlias(nodeId, threadId)?.then(get) ?? get();
     },
 
     async setattr(request, caller) {

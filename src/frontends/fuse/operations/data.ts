@@ -5,7 +5,6 @@ import { modeWithoutSetId } from '../../../base/files/permissions';
 import type { FuseHandle } from '../cache/inode';
 import type { KernelCache } from '../cache/kernel-cache';
 import type { PageCache } from '../cache/page-cache';
-import type { SizeTracker } from '../cache/size-tracker';
 import { encodeNumber, type ReplyBody } from '../replies';
 import type { Arguments } from '../requests';
 import { isAppending } from './append-flag';
@@ -27,18 +26,12 @@ function extend({ inode: { pages } }: FuseHandle, end: number): void {
 }
 
 /** The operations on an open file's data. */
-export function dataHandlers(
-  handles: HandleTable<FuseHandle>,
-  cache: KernelCache,
-  pages: PageCache,
-  sizes: SizeTracker,
-  locks: Locks,
-) {
+export function dataHandlers(handles: HandleTable<FuseHandle>, cache: KernelCache, pages: PageCache, locks: Locks) {
   const { copies } = pages;
 
   async function readPages(handle: FuseHandle, offset: number, length: number): Promise<ReplyBody> {
     const { inode, shared } = handle;
-    const catchingUp = sizes.catchUp(handle);
+    const catchingUp = pages.catchUp(handle);
     if (catchingUp) await catchingUp;
     const room = copies.awaitRoom(inode.id);
     if (room) await room;
@@ -49,13 +42,13 @@ export function dataHandlers(
 
   function writeThrough({ inode, shared }: FuseHandle, request: Arguments<'write'>, threadId: number): Promise<void> {
     const { data, offset, isDirect } = request;
-    if (!sizes.isShared(inode)) return shared.file.write(data, request.appends ? 'end' : offset);
+    if (!pages.isShared(inode)) return shared.file.write(data, request.appends ? 'end' : offset);
     const write = async () => {
       const appends = request.appends || (await isAppending(threadId, !request.mayBeAsynchronous));
       await shared.file.write(data, appends ? 'end' : offset);
       // The kernel keeps the written pages. It has put an append where it believed the end to be, and the other pages
       // would go stale unnoticed while the home takes this mount to have none.
-      if (!isDirect && (appends || sizes.isUnread(inode))) void pages.renew(inode, NaN);
+      if (!isDirect && (appends || pages.isUnread(inode))) void pages.renew(inode, NaN);
     };
     return write();
   }
@@ -91,7 +84,7 @@ export function dataHandlers(
       const { inode } = handle;
       if (!isDirect && inode.pages) return inode.pages.transfer(readPages(handle, offset, length));
       const read = () => handle.shared.file.read(offset, length, true);
-      return sizes.catchUp(handle)?.then(read) ?? read();
+      return pages.catchUp(handle)?.then(read) ?? read();
     },
 
     async write(request, { threadId }) {
@@ -114,7 +107,7 @@ export function dataHandlers(
     flush({ handle: id, owner }) {
       const handle = handles.get(id);
       const isInStore = handle.route === 'passthrough';
-      const isUnnoticed = isInStore && !locks.hasAny(handle.inode) && !sizes.isShared(handle.inode);
+      const isUnnoticed = isInStore && !locks.hasAny(handle.inode) && !pages.isShared(handle.inode);
       return isUnnoticed ? undefined : flushAndUnlock(handle, owner);
     },
 
@@ -140,7 +133,7 @@ export function dataHandlers(
     async copyRange({ from, fromOffset, to, toOffset, length }) {
       const source = handles.get(from);
       const target = handles.get(to);
-      await sizes.catchUp(source);
+      await pages.catchUp(source);
       // After this error the kernel makes the copy by itself, from store to store.
       if (source.route === 'passthrough' && target.route === 'passthrough') throw new FsError('EOPNOTSUPP');
       const wantedBytes = Math.min(length, MAX_COPY_BYTES);

@@ -5,7 +5,6 @@ import type { FuseDevice } from '../addon';
 import { CachedPages, type FuseHandle, type Inode, isReadWrite, type SharedFile } from '../cache/inode';
 import type { PageCache } from '../cache/page-cache';
 import type { SharedMemoryGuard } from '../cache/shared-memory';
-import type { SizeTracker } from '../cache/size-tracker';
 import { FEATURE, NOTIFY, OPEN_REPLY } from '../protocol';
 import { encodeStore, type OpenReply } from '../replies';
 import type { OpenFlags } from '../requests';
@@ -26,7 +25,6 @@ export class HandleManager {
   constructor(
     private readonly handles: HandleTable<FuseHandle>,
     private readonly pages: PageCache,
-    private readonly sizes: SizeTracker,
     private readonly sharedMemory: SharedMemoryGuard,
     private readonly locks: Locks,
     private readonly device: FuseDevice,
@@ -76,7 +74,7 @@ export class HandleManager {
       flags.executes ? handle.shared.file.reserve('execute') : undefined,
       flags.access === 'read-write' ? this.sharedMemory.noteOpen(handle) : undefined,
       mayDirtyPages(opened, flags) ? this.pages.beginCopies(handle.inode) : undefined,
-      this.sizes.noteOpen(handle),
+      this.pages.checkSize(handle),
     ].filter((step) => step !== undefined);
     if (steps.length === 0) return undefined;
     return allFinished(steps).catch(async (error: unknown) => {
@@ -112,7 +110,7 @@ export class HandleManager {
     if (isReadWrite(handle) && !inode.findHandle(isReadWrite)) this.pages.copies.end(inode.id);
     if (inode.handles?.size === 0) {
       inode.handles = undefined;
-      this.sizes.noteLastClose(inode);
+      this.pages.noteLastClose(inode);
       if (handle.backingId > 0) this.device.closeBacking(handle.backingId);
     }
     await this.locks.releaseHandle(handle);

@@ -7,14 +7,7 @@ import type { InodeResolver } from '../cache/inode-resolver';
 import type { InodeTable } from '../cache/inode-table';
 import type { KernelCache } from '../cache/kernel-cache';
 import { UNKNOWN_INO } from '../protocol';
-import {
-  encodeListing,
-  encodeOpened,
-  type EntryReply,
-  listedBytes,
-  type ListingEntry,
-  type ReplyBody,
-} from '../replies';
+import { encodeListing, encodeOpened, listedBytes, type ListingEntry } from '../replies';
 import type { Arguments } from '../requests';
 import { type Handlers, HandleTable } from './handlers';
 
@@ -42,11 +35,7 @@ export function listingHandlers(
 ) {
   const cursors = new HandleTable<Cursor>(inodes.firstId);
 
-  async function read(
-    nodeId: number,
-    { handle, offset, length }: Arguments<'readdir'>,
-    isPlus: boolean,
-  ): Promise<ReplyBody> {
+  async function read(nodeId: number, { handle, offset, length }: Arguments<'readdir'>, isPlus: boolean) {
     const directory = inodes.get(nodeId);
     const cursor = cursors.get(handle);
     if (offset === 0) cursor.after = Infinity;
@@ -101,12 +90,7 @@ export function listingHandlers(
   }
 
   /** Leaves it to a lookup if the kernel would have to move or detach a directory's dentry. */
-  function enter(
-    place: EntryName,
-    attributes: Attributes,
-    validity: Validity,
-    changes: number,
-  ): EntryReply | undefined {
+  function enter(place: EntryName, attributes: Attributes, validity: Validity, changes: number) {
     const known = inodes.withIdentity(attributes);
     if (known?.hasAliases === true || dentries.at(place) !== known?.dentries?.[0]) return undefined;
     const named = cache.entryReply(inodes.get(place.parentId), place.name, attributes, validity, changes);

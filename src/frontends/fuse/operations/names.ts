@@ -1,20 +1,23 @@
-import { FsError, hasCode } from '../../../base/errors';
-import { type NewFile, TYPE_BITS } from '../../../base/files/attributes';
+import { FsError, hasCode, ignoring } from '../../../base/errors';
+import { type AccessMode, type Attributes, type NewFile, TYPE_BITS, typeOf } from '../../../base/files/attributes';
 import { isStickyFor } from '../../../base/files/permissions';
 import { join, type Name, type Path } from '../../../base/path';
-import type { FileSystem } from '../../../federal/file-system';
+import type { FileSystem, Lookup } from '../../../federal/file-system';
 import type { DentryTable } from '../cache/dentry-table';
 import type { DirectoryMover } from '../cache/directory-mover';
-import type { Dentry, EntryName, InodeLink } from '../cache/inode';
+import { type Dentry, type EntryName, type Inode, type InodeLink, SharedFile } from '../cache/inode';
 import type { InodeResolver } from '../cache/inode-resolver';
 import type { InodeTable } from '../cache/inode-table';
-import type { KernelCache } from '../cache/kernel-cache';
-import { encodeEntry, type ReplyBody } from '../replies';
+import { type KernelCache, UNCACHEABLE } from '../cache/kernel-cache';
+import { type PinnedFile, type StaleRetries, unpin } from '../cache/stale-retries';
+import { encodeEntry, type EntryReply } from '../replies';
 import type { Arguments, RequestHeader } from '../requests';
 import { type Handlers, NO_REPLY } from './handlers';
-import type { Lookups } from './lookups';
 
+const MAX_ATTEMPTS = 4;
 const MISSING = new FsError('ENOENT');
+
+type Answer = Lookup & { readonly pinned?: PinnedFile };
 
 /** The operations that look up, make, move and remove names. */
 export function nameHandlers(
@@ -24,13 +27,113 @@ export function nameHandlers(
   resolver: InodeResolver,
   cache: KernelCache,
   mover: DirectoryMover,
-  lookups: Lookups,
+  retries: StaleRetries,
 ) {
-  async function make(
-    { nodeId: parentId, uid, gid }: RequestHeader,
-    name: Name,
-    file: Omit<NewFile, 'uid' | 'gid'>,
-  ): Promise<ReplyBody> {
+  let renamesBegun = 0;
+  let renamesEnded = 0;
+
+  /** @returns `undefined` for a miss, which is too common to throw. */
+  async function lookUp(place: EntryName, threadId: number): Promise<EntryReply | undefined> {
+    const { name } = place;
+    const parent = inodes.get(place.parentId);
+    const checked = dentries.checkedAt(place);
+    const isRetry = retries.isRetry(threadId, parent, place);
+    mover.aliasesGiven.delete(threadId);
+    let named: EntryReply | undefined;
+    try {
+      for (let attempt = 1; ; attempt++) {
+        const { changes } = cache;
+        const endedBefore = renamesEnded;
+        const before = inodes.pathOf(parent);
+        const known = parent.children?.get(name);
+        const answer: Answer = await (isRetry ? findAndPin(parent, place, threadId) : resolver.lookUp(parent, name));
+        const { attributes, pinned } = answer;
+
+        // The kernel renews a name without any lock, so a rename through this mount may have overtaken the answer.
+        if (renamesBegun > endedBefore && attempt < MAX_ATTEMPTS) {
+          if (!attributes) await resolver.find(parent);
+          if (inodes.pathOf(parent) !== before || parent.children?.get(name) !== known) {
+            if (pinned) unpin(pinned);
+            continue;
+          }
+        }
+        if (!attributes) {
+          if (known) inodes.unbind(known);
+          return undefined;
+        }
+        if (typeOf(attributes.mode) !== 'directory') {
+          if (pinned) cache.suspendNameCaching(parent);
+          named = cache.entryReply(parent, name, attributes, answer, changes);
+          if (pinned) retries.pin(threadId, inodes.get(named.nodeId), pinned);
+          return named;
+        }
+        const directory = inodes.withIdentity(attributes);
+        const arrival = directory && !mover.isLookupThread(threadId) ? mover.arrivalOf(directory) : undefined;
+        if (arrival && attempt < MAX_ATTEMPTS) await arrival;
+        else return (named = await nameDirectory(place, attributes, answer, changes, threadId));
+      }
+    } finally {
+      // Given another node id, the kernel detaches the dentry that it was checking, even if that has been moved since.
+      if (checked && checked.nodeId !== named?.nodeId && checked.inode.attributes.nlink > 0) {
+        if (!(mover.isLookupThread(threadId) && mover.isWalkingTo(checked.inode))) void mover.move(checked.inode);
+      }
+    }
+  }
+
+  async function nameDirectory(
+    place: EntryName,
+    attributes: Attributes,
+    lookup: Lookup,
+    changes: number,
+    threadId: number,
+  ): Promise<EntryReply> {
+    const parent = inodes.get(place.parentId);
+    const directory = inodes.bind(parent, place.name, attributes).inode;
+    retries.noteDirectory(threadId, directory, place);
+    const isLookupThread = mover.isLookupThread(threadId);
+    const offered = isLookupThread ? mover.offer(directory, place) : undefined;
+    if (offered) return cache.entryReply(parent, place.name, attributes);
+
+    // The walk is for another directory, and this one has to be moved first.
+    if (isLookupThread && dentries.isElsewhere(directory, place)) throw new FsError('EAGAIN');
+
+    const hadAliases = directory.hasAliases;
+    const dentry = dentries.enter(directory, place);
+    const { nodeId } = dentry;
+    // The first dentry is moved here, unless the parent is itself an alias.
+    if (nodeId !== directory.id && place.parentId === parent.id && !isLookupThread) {
+      mover.aliasesGiven.set(threadId, { alias: dentry, moved: mover.move(directory) });
+    }
+    const named = cache.entryReply(parent, place.name, attributes, lookup, changes);
+    if (directory.hasAliases && !hadAliases) await cache.takeBackFrom(directory);
+    return nodeId === named.nodeId ? named : { ...named, nodeId };
+  }
+
+  async function findAndPin(parent: Inode, place: EntryName, threadId: number): Promise<Answer> {
+    for (;;) {
+      const lookup = await resolver.lookUp(parent, place.name);
+      const type = lookup.attributes && typeOf(lookup.attributes.mode);
+      if (type !== 'symlink' && !(type === 'file' && retries.reachesFile(threadId, place))) return lookup;
+      try {
+        return await resolver.inDirectory(parent, (path) => pin(path, place.name, lookup, type));
+      } catch (error) {
+        // Any other failure is for the call itself to meet, if it needs the file's contents.
+        if (!(error instanceof FsError)) throw error;
+        if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'EINVAL', 'EISDIR', 'ELOOP', 'ENXIO'))
+          return { ...lookup, pinned: {} };
+      }
+    }
+  }
+
+  async function pin(directory: Path, name: Name, lookup: Lookup, type: 'file' | 'symlink'): Promise<Answer> {
+    const path = join(directory, name);
+    if (type === 'symlink') return { ...lookup, pinned: { target: await fileSystem.readlink(path) } };
+    const open = async (access: AccessMode) => new SharedFile(await fileSystem.open(path, { access }), access);
+    const shared = (await open('read').catch(ignoring('EACCES'))) ?? (await open('write'));
+    return { ...UNCACHEABLE, attributes: shared.file.attributes, pinned: { file: shared } };
+  }
+
+  async function make({ nodeId: parentId, uid, gid }: RequestHeader, name: Name, file: Omit<NewFile, 'uid' | 'gid'>) {
     const parent = inodes.get(parentId);
     const attributes = await resolver.inDirectory(parent, (path, expected) =>
       fileSystem.make(join(path, name), { ...file, uid, gid }, expected),
@@ -41,10 +144,8 @@ export function nameHandlers(
     return encodeEntry(inode.type === 'directory' ? { ...named, nodeId: dentries.enter(inode, place).nodeId } : named);
   }
 
-  async function rename(
-    { name, newParent, newName, replace }: Arguments<'rename'>,
-    header: RequestHeader,
-  ): Promise<undefined> {
+  async function rename(request: Arguments<'rename'>, header: RequestHeader): Promise<undefined> {
+    const { name, newParent, newName, replace } = request;
     const from = { parentId: header.nodeId, name };
     const to = { parentId: newParent, name: newName };
     const [parent, target] = [inodes.get(from.parentId), inodes.get(to.parentId)];
@@ -59,13 +160,17 @@ export function nameHandlers(
         const work = () => fileSystem.rename(fromPath, toPath, replace, expected);
         return dentry ? mover.during({ moved: dentry.inode, to: toPath, removed: replaced?.inode }, work) : work();
       });
-    const moved = await lookups.renaming(async () => {
+    let moved;
+    renamesBegun++;
+    try {
       await renameInTree().catch((error: unknown) => fail(error, [from, to]));
       inodes.remove(replaced);
       retireDentry(victim);
       if (dentry) dentries.rename(dentry, to);
-      return link && inodes.move(link, target, newName);
-    });
+      moved = link && inodes.move(link, target, newName);
+    } finally {
+      renamesEnded++;
+    }
     if (moved) await cache.moved(moved);
   }
 
@@ -105,7 +210,7 @@ export function nameHandlers(
     rename2: rename,
 
     async lookup(name, { nodeId, threadId }) {
-      const named = await lookups.lookUp({ parentId: nodeId, name }, threadId);
+      const named = await lookUp({ parentId: nodeId, name }, threadId);
       return named ? encodeEntry(named) : MISSING;
     },
 
@@ -115,7 +220,7 @@ export function nameHandlers(
     },
 
     batchForget(forgotten) {
-      for (const { nodeId, lookups: count } of forgotten) dentries.forget(nodeId, count);
+      for (const { nodeId, lookups } of forgotten) dentries.forget(nodeId, lookups);
       return NO_REPLY;
     },
 
