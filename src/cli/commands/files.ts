@@ -4,7 +4,6 @@
 import { newFileOfCaller } from '../../frontends/library/caller';
 import * as names from '../../frontends/library/names';
 import { readAhead } from '../../frontends/library/open-files/read-ahead';
-import { removeTree } from '../../frontends/library/remove';
 import { find } from '../../frontends/library/resolve';
 import { isDirectory, PERMISSION_MASK } from '../../base/files/attributes';
 import { ConfigError, FsError, ignoring } from '../../base/errors';
@@ -48,7 +47,7 @@ export function makeDirectories(
   paths: string[],
   options: CommonOptions & { readonly parents?: boolean },
 ): Promise<number> {
-  const make = options.parents ? names.mkdirWithParents : names.mkdir;
+  const make = options.parents ? names.mkdirWithParents : names.make;
   const remedies = options.parents ? {} : { ENOENT: 'add -p to make its parents too' };
   return forEachArgument(paths, options, { verb: 'make the directory', remedies }, ({ fileSystem }, argument) =>
     make(fileSystem, fromEscapedText(argument), newFileOfCaller('directory', 0o777)),
@@ -69,7 +68,7 @@ export function rm(
     const bytes = fromEscapedText(argument);
     const named = await session.resolve(argument.replace(/\/+$/, ''), false);
     const isTree = options.recursive && isDirectory(await fileSystem.stat(named));
-    await (isTree ? removeTree(fileSystem, bytes) : names.unlink(fileSystem, bytes));
+    await (isTree ? names.removeTree(fileSystem, bytes) : names.unlink(fileSystem, bytes));
   };
   const remedies = { EISDIR: 'add -r to remove it with all it holds', EINVAL: 'name what is to go' };
   return forEachArgument(paths, options, { verb: 'remove', remedies }, (session, argument) =>

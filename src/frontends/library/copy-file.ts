@@ -1,12 +1,12 @@
 import assert from 'node:assert';
 import { constants } from 'node:fs';
-import { type NewFile, PERMISSION_MASK, TYPE_BITS } from '../../base/files/attributes';
 import { Pacer, systemClock } from '../../base/clock';
 import { FsError } from '../../base/errors';
+import { type NewFile, PERMISSION_MASK, TYPE_BITS } from '../../base/files/attributes';
+import { extentsOf } from '../../base/files/extents';
 import type { Bytes } from '../../base/path';
 import type { OpenFile } from '../../federal/file-system';
-import { closingAfter, type OpenDescription, FileDescription, openDescription } from './open-files/description';
-import { extentsOf } from '../../base/files/extents';
+import { closingAfter, FileDescription, type OpenDescription, openDescription } from './open-files/description';
 import { readAhead } from './open-files/read-ahead';
 import type { Tree } from './tree';
 
@@ -29,13 +29,7 @@ async function copyContents(source: OpenFile, target: OpenFile): Promise<void> {
 }
 
 /** Keeps holes and permissions. A failure leaves no partial copy, and spares a target that it has not yet touched. */
-export async function copyFile(
-  fileSystem: Tree,
-  from: Bytes,
-  to: Bytes,
-  copyMode: number,
-  owner: NewFile,
-): Promise<void> {
+export async function copyFile(fileSystem: Tree, from: Bytes, to: Bytes, copyMode: number, owner: NewFile) {
   const copy = async (source: OpenDescription) => {
     const mode = source.attributes.mode & PERMISSION_MASK;
     const flags = O_WRONLY | O_CREAT | (copyMode & COPYFILE_EXCL ? O_EXCL : 0);
@@ -61,6 +55,6 @@ export async function copyFile(
       throw error;
     }
   };
-  const source = await openDescription(fileSystem, from, O_RDONLY, undefined);
+  const source = await openDescription(fileSystem, from, O_RDONLY);
   await closingAfter(copy(source), () => source.close());
 }

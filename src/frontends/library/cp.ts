@@ -1,5 +1,6 @@
 // `fs.cp`, with Node's options and refusals. It works on bytes, so it also copies names that are not UTF-8.
 import { posix } from 'node:path';
+import { type ErrorCode, ignoring } from '../../base/errors';
 import {
   type AttributeChanges,
   type Attributes,
@@ -7,13 +8,12 @@ import {
   PERMISSION_MASK,
   typeOf,
 } from '../../base/files/attributes';
-import { type ErrorCode, ignoring } from '../../base/errors';
 import { type Bytes, isWithin, type Path, ROOT, toText } from '../../base/path';
 import { visitTree } from '../../base/walk';
 import { bitsArgument, booleanOption, objectArgument, pathArgument } from './arguments';
 import type { Backend } from './backend';
 import { newFileOfCaller } from './caller';
-import { joinBytes, directoryPages } from './directory';
+import { directoryPages, joinBytes } from './directory';
 import { directoryRefused, failedIn, SystemError, withCode, wrongType } from './errors';
 
 const REFUSALS = {
@@ -80,11 +80,7 @@ class RecursiveCopy {
     await this.refuseSourceAboveTarget(pair);
     const parent = posix.dirname(to) as Bytes;
     if (this.settings.recursive && isDirectory(pair.source)) await this.refuseTargetDeepInSource(pair);
-    if (!(await this.statIfPresent(parent, true))) {
-      await this.backend
-        .call('mkdirWithParents', parent, newFileOfCaller('directory', 0o777))
-        .catch(failedIn('mkdir', parent));
-    }
+    if (!(await this.statIfPresent(parent, true))) await this.mkdir('mkdirWithParents', parent);
     await visitTree(pair, (each) =>
       isDirectory(each.source) ? this.copyDirectory(each) : this.copyLeaf(each).then(() => []),
     );
@@ -110,13 +106,11 @@ class RecursiveCopy {
   private async refuseSourceAboveTarget({ from, to, source }: Pair): Promise<void> {
     const sourceParent = absolute(posix.dirname(from));
     let below = to;
-    for (
-      let above = absolute(posix.dirname(to));
-      above !== sourceParent && above !== ROOT;
-      above = absolute(above, '..')
-    ) {
+    let above = absolute(posix.dirname(to));
+    while (above !== sourceParent && above !== ROOT) {
       if ((await this.statIfPresent(above, true))?.ino === source.ino) throw intoItself(from, below);
       below = above;
+      above = absolute(above, '..');
     }
   }
 
@@ -148,7 +142,7 @@ class RecursiveCopy {
   /** Yields each entry for the walk to copy. */
   private async *copyDirectory({ from, to, source, target }: Pair): AsyncGenerator<Pair> {
     if (!this.settings.recursive) throw directoryRefused('cp', `${toText(from)} is a directory (not copied)`, from);
-    if (!target) await this.backend.call('mkdir', to, newFileOfCaller('directory', 0o777)).catch(failedIn('mkdir', to));
+    if (!target) await this.mkdir('mkdir', to);
     for await (const { names } of directoryPages(this.backend, from, 'opendir')) {
       for (const name of names) {
         const pair = await this.examine(joinBytes(from, name), joinBytes(to, name));
@@ -194,6 +188,10 @@ class RecursiveCopy {
   private statIfPresent(path: Bytes, follow: boolean): Promise<Attributes | undefined> {
     const stat = this.backend.call('stat', path, follow).catch(ignoring('ENOENT'));
     return stat.catch(failedIn(follow ? 'stat' : 'lstat', path));
+  }
+
+  private mkdir(operation: 'mkdir' | 'mkdirWithParents', path: Bytes): Promise<unknown> {
+    return this.backend.call(operation, path, newFileOfCaller('directory', 0o777)).catch(failedIn('mkdir', path));
   }
 
   private readlink(path: Bytes): Promise<Bytes> {

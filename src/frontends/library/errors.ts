@@ -35,11 +35,7 @@ export function systemError(error: unknown, syscall: string, path?: Bytes, dest?
   const detail = detailOf(error);
   descriptions ??= getSystemErrorMap();
 
-  const fields: { errno: number; code: string; syscall: string; path?: string; dest?: string } = {
-    errno,
-    code,
-    syscall,
-  };
+  const fields: Record<string, unknown> = { errno, code, syscall };
   let message = `${code}: ${descriptions.get(errno)?.[1] ?? 'system error'}, ${syscall}`;
   if (path !== undefined) message += ` '${(fields.path = toText(path))}'`;
   if (dest !== undefined) message += ` -> '${(fields.dest = toText(dest))}'`;

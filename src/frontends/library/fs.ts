@@ -3,11 +3,11 @@
 // operations.ts through a `Backend`; that half resolves paths and uses the `FileSystem`, usually on a worker thread.
 import { randomInt } from 'node:crypto';
 import { constants } from 'node:fs';
-import { type AttributeChanges, isDirectory } from '../../base/files/attributes';
 import { sleep, systemClock } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
-import { type Bytes, toText } from '../../base/path';
+import { type AttributeChanges, isDirectory } from '../../base/files/attributes';
 import { MAY_WRITE, permits } from '../../base/files/permissions';
+import { type Bytes, toText } from '../../base/path';
 import {
   bitsArgument,
   booleanOption,
@@ -24,11 +24,11 @@ import {
   timesChange,
 } from './arguments';
 import { type Backend, InlineBackend } from './backend';
-import { fileMethods } from './open-files/file-methods';
-import { cp } from './cp';
 import { currentCaller, newFileOfCaller } from './caller';
+import { cp } from './cp';
 import { Dir, readdir } from './directory';
 import { directoryRefused, failedIn, systemError } from './errors';
+import { fileMethods } from './open-files/file-methods';
 import { createOperations, DescriptorTable } from './operations';
 import { toStatFs, toStats } from './stats';
 import type { Tree } from './tree';
@@ -52,7 +52,7 @@ function removalArguments(given: unknown) {
   };
 }
 
-function attributeMethods(backend: Backend) {
+export function fsOver(backend: Backend): FederationFs {
   async function stat(syscall: 'stat' | 'lstat', given: unknown, options: unknown) {
     const path = pathArgument(given);
     try {
@@ -67,7 +67,22 @@ function attributeMethods(backend: Backend) {
     await backend.call('setAttributes', path, follow, changes()).catch(failedIn(syscall, path));
   }
 
-  return {
+  async function removeTree(path: Bytes, { maxRetries, retryDelayMs }: ReturnType<typeof removalArguments>) {
+    for (let retries = 1; ; retries++) {
+      try {
+        await backend.call('removeTree', path);
+        return;
+      } catch (error) {
+        const mayPass = hasCode(error, 'EBUSY', 'EMFILE', 'ENFILE', 'ENOTEMPTY', 'EPERM');
+        if (!mayPass || retries > maxRetries) throw systemError(error, 'rmdir', path);
+      }
+      await sleep(systemClock, retries * retryDelayMs);
+    }
+  }
+
+  const fs = {
+    constants,
+    ...fileMethods(backend),
     stat: (path: unknown, options?: unknown) => stat('stat', path, options),
     lstat: (path: unknown, options?: unknown) => stat('lstat', path, options),
     chmod: (path: unknown, mode: unknown) => change('chmod', true, path, () => modeChange(mode)),
@@ -99,24 +114,7 @@ function attributeMethods(backend: Backend) {
       const [{ encoding }, path] = [optionsArgument(options), pathArgument(given)];
       return encode(await backend.call('realpath', path).catch(failedIn('realpath', path)), encoding);
     },
-  };
-}
 
-function nameMethods(backend: Backend) {
-  async function removeTree(path: Bytes, { maxRetries, retryDelayMs }: ReturnType<typeof removalArguments>) {
-    for (let retries = 1; ; retries++) {
-      try {
-        await backend.call('removeTree', path);
-        return;
-      } catch (error) {
-        const mayPass = hasCode(error, 'EBUSY', 'EMFILE', 'ENFILE', 'ENOTEMPTY', 'EPERM');
-        if (!mayPass || retries > maxRetries) throw systemError(error, 'rmdir', path);
-      }
-      await sleep(systemClock, retries * retryDelayMs);
-    }
-  }
-
-  return {
     readdir: (path: unknown, options?: unknown) => readdir(backend, path, options),
     opendir: (path: unknown, options?: unknown) => Dir.open(backend, path, options),
     cp: (from: unknown, to: unknown, options?: unknown) => cp(backend, from, to, options),
@@ -191,10 +189,6 @@ function nameMethods(backend: Backend) {
       else throw directoryRefused('rm', 'is a directory', path);
     },
   };
-}
-
-export function fsOver(backend: Backend): FederationFs {
-  const fs = { constants, ...attributeMethods(backend), ...nameMethods(backend), ...fileMethods(backend) };
   // Node declares an overload for each combination of options; here each method is one function that checks its own.
   return fs satisfies Record<keyof FederationFs, unknown> as unknown as FederationFs;
 }

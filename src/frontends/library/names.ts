@@ -1,38 +1,36 @@
 // The system calls that make, move and remove names, on paths as a program gives them.
-import { isDirectory, type NewFile } from '../../base/files/attributes';
+import { Pacer, systemClock } from '../../base/clock';
 import { codeOf, FsError, hasCode, ignoring } from '../../base/errors';
-import { type Bytes, MAX_PATH_BYTES, type Path } from '../../base/path';
+import { isDirectory, type NewFile } from '../../base/files/attributes';
+import { type Bytes, join, MAX_PATH_BYTES, type Path } from '../../base/path';
+import { allFinished } from '../../base/tasks';
+import { allPages, visitTree } from '../../base/walk';
 import { inStep, StepError } from './errors';
-import { directOrWalked, endsInName, find, pathOf, type ResolvedParent, plainPath, PathWalk } from './resolve';
+import { directOrWalked, endsInName, find, pathOf, PathWalk, plainPath } from './resolve';
 import type { Tree } from './tree';
 
-function resolveParent(fileSystem: Tree, bytes: Bytes): Promise<ResolvedParent> {
-  return new PathWalk(fileSystem).toParent(bytes);
-}
+const UNLINKS_IN_FLIGHT = 32;
 
 /** Where a new name goes. Only a directory's may end in a slash. */
 async function freePath(fileSystem: Tree, bytes: Bytes, isForDirectory: boolean): Promise<Path> {
-  const resolved = await resolveParent(fileSystem, bytes);
+  const resolved = await new PathWalk(fileSystem).toParent(bytes);
   const path = pathOf(resolved);
   if (!endsInName(resolved) || (await fileSystem.stat(path).catch(ignoring('ENOENT')))) throw new FsError('EEXIST');
   if (resolved.endsInSlash && !isForDirectory) throw new FsError('ENOENT');
   return path;
 }
 
-async function make(fileSystem: Tree, bytes: Bytes, file: NewFile, isForDirectory: boolean): Promise<void> {
+/** mkdir(2), or symlink(2) after its checks. */
+export async function make(fileSystem: Tree, bytes: Bytes, file: NewFile): Promise<void> {
   const makeAt = (path: Path) => fileSystem.make(path, file);
-  await directOrWalked(bytes, makeAt, async () => makeAt(await freePath(fileSystem, bytes, isForDirectory)));
-}
-
-export function mkdir(fileSystem: Tree, bytes: Bytes, directory: NewFile): Promise<void> {
-  return make(fileSystem, bytes, directory, true);
+  await directOrWalked(bytes, makeAt, async () => makeAt(await freePath(fileSystem, bytes, isDirectory(file))));
 }
 
 /** `mkdir -p`. @returns the first directory that it made. */
 export async function mkdirWithParents(fileSystem: Tree, bytes: Bytes, directory: NewFile): Promise<Bytes | undefined> {
   const ensure = async (path: Bytes, isParent: boolean): Promise<Bytes | undefined> => {
     try {
-      await mkdir(fileSystem, path, directory);
+      await make(fileSystem, path, directory);
       return path;
     } catch (error) {
       if (!hasCode(error, 'EEXIST')) throw error;
@@ -73,12 +71,12 @@ export async function mkdirWithParents(fileSystem: Tree, bytes: Bytes, directory
 export async function symlink(fileSystem: Tree, target: Bytes, bytes: Bytes, link: NewFile): Promise<void> {
   if (target === '') throw new FsError('ENOENT');
   if (target.length > MAX_PATH_BYTES) throw new FsError('ENAMETOOLONG');
-  await make(fileSystem, bytes, { ...link, target }, false);
+  await make(fileSystem, bytes, { ...link, target });
 }
 
 export function unlink(fileSystem: Tree, bytes: Bytes): Promise<void> {
   const walked = async () => {
-    const resolved = await resolveParent(fileSystem, bytes);
+    const resolved = await new PathWalk(fileSystem).toParent(bytes);
     if (!endsInName(resolved)) throw new FsError('EISDIR');
     if (!resolved.endsInSlash) return fileSystem.unlink(pathOf(resolved));
     throw new FsError(isDirectory(await fileSystem.stat(pathOf(resolved))) ? 'EISDIR' : 'ENOTDIR');
@@ -88,11 +86,58 @@ export function unlink(fileSystem: Tree, bytes: Bytes): Promise<void> {
 
 export function rmdir(fileSystem: Tree, bytes: Bytes): Promise<void> {
   const walked = async () => {
-    const resolved = await resolveParent(fileSystem, bytes);
+    const resolved = await new PathWalk(fileSystem).toParent(bytes);
     if (endsInName(resolved)) return fileSystem.rmdir(pathOf(resolved));
     throw new FsError(resolved.last === '..' ? 'ENOTEMPTY' : resolved.last === '.' ? 'EINVAL' : 'EBUSY');
   };
   return directOrWalked(bytes, (path) => fileSystem.rmdir(path), walked);
+}
+
+/** `rm -r` of a directory. What another program removes meanwhile is no error. */
+export async function removeTree(fileSystem: Tree, bytes: Bytes): Promise<void> {
+  const pacer = new Pacer(systemClock);
+
+  const removeFile = (path: Path) => fileSystem.unlink(path).catch(ignoring('ENOENT')).catch(inStep('unlink', path));
+
+  /** Removes the files, and yields each subdirectory for the walk to remove. */
+  async function* empty(directory: Path): AsyncGenerator<Path> {
+    const list = (after: number) =>
+      fileSystem.list(directory, after).catch(ignoring('ENOENT')).catch(inStep('scandir', directory));
+    for await (const { entries } of allPages(list)) {
+      const files: Path[] = [];
+      for (const { name, type } of entries) {
+        if (type === 'directory') yield join(directory, name);
+        else files.push(join(directory, name));
+      }
+      do {
+        if (pacer.isDue()) await pacer.rest();
+        await allFinished(files.splice(0, UNLINKS_IN_FLIGHT).map(removeFile));
+      } while (files.length > 0);
+    }
+  }
+
+  async function* remove(directory: Path): AsyncGenerator<Path> {
+    const removeEmpty = () => fileSystem.rmdir(directory).catch(ignoring('ENOENT'));
+    try {
+      // In this order, an empty directory goes even if it cannot be listed.
+      if (await removeEmpty().then(() => true, ignoring('ENOTEMPTY'))) return;
+      yield* empty(directory);
+      await removeEmpty();
+    } catch (error) {
+      inStep('rmdir', directory)(error);
+    }
+  }
+
+  try {
+    await rmdir(fileSystem, bytes);
+  } catch (error) {
+    // ENOTDIR is `link/`, which Node leaves alone.
+    if (hasCode(error, 'ENOENT', 'ENOTDIR')) return;
+    if (!hasCode(error, 'ENOTEMPTY')) throw error;
+    const { path: top } = await find(fileSystem, bytes, false);
+    await visitTree(top, (directory) => (directory === top ? empty(top) : remove(directory)));
+    await rmdir(fileSystem, bytes).catch(ignoring('ENOENT'));
+  }
 }
 
 /** With two paths, an error for one can hide a symbolic link in the other, so after any error both are resolved in full. */
@@ -127,8 +172,8 @@ export function link(fileSystem: Tree, from: Bytes, to: Bytes): Promise<void> {
 
 export function rename(fileSystem: Tree, from: Bytes, to: Bytes): Promise<void> {
   const walk = async (): Promise<[Path, Path]> => {
-    const source = await resolveParent(fileSystem, from);
-    const target = await resolveParent(fileSystem, to);
+    const source = await new PathWalk(fileSystem).toParent(from);
+    const target = await new PathWalk(fileSystem).toParent(to);
     if (!endsInName(source) || !endsInName(target)) throw new FsError('EBUSY');
     const moved = await fileSystem.stat(pathOf(source));
     const paths: [Path, Path] = [pathOf(source), pathOf(target)];

@@ -1,15 +1,19 @@
 // The half of `fs` that runs beside the `FileSystem`, perhaps on another thread than the program. Each operation does
 // a whole call's work, so that it costs one message between the threads, and takes and gives plain data. Paths are as the program gave them.
 import { constants } from 'node:fs';
-import { type AttributeChanges, type FileType, MAX_IO_BYTES, type NewFile } from '../../base/files/attributes';
 import { FsError, hasCode } from '../../base/errors';
+import { type AttributeChanges, type FileType, MAX_IO_BYTES, type NewFile } from '../../base/files/attributes';
 import type { Bytes, Name, Path } from '../../base/path';
 import { copyFile } from './copy-file';
-import { closingAfter, type OpenDescription, FileDescription, openDescription } from './open-files/description';
 import { inStep } from './errors';
-import type { LockType } from './open-files/lock';
-import { link, mkdir, mkdirWithParents, rename, rmdir, symlink, unlink } from './names';
-import { removeTree } from './remove';
+import { link, make, mkdirWithParents, removeTree, rename, rmdir, symlink, unlink } from './names';
+import {
+  closingAfter,
+  FileDescription,
+  type LockType,
+  type OpenDescription,
+  openDescription,
+} from './open-files/description';
 import { atEndOf, directOrWalked, find, PathWalk } from './resolve';
 import type { Tree } from './tree';
 
@@ -124,7 +128,7 @@ export function createOperations(
       else await directOrWalked(bytes, chmod, () => atEndOf(target, change, ...NO_MODE));
     },
 
-    mkdir: (bytes: Bytes, directory: NewFile) => mkdir(fileSystem, bytes, directory),
+    mkdir: (bytes: Bytes, directory: NewFile) => make(fileSystem, bytes, directory),
     mkdirWithParents: (bytes: Bytes, directory: NewFile) => mkdirWithParents(fileSystem, bytes, directory),
     symlink: (target: Bytes, bytes: Bytes, file: NewFile) => symlink(fileSystem, target, bytes, file),
     link: (from: Bytes, to: Bytes) => link(fileSystem, from, to),
@@ -159,7 +163,7 @@ export function createOperations(
     },
 
     async truncate(bytes: Bytes, size: number): Promise<void> {
-      const description = await openDescription(fileSystem, bytes, constants.O_RDWR, undefined);
+      const description = await openDescription(fileSystem, bytes, constants.O_RDWR);
       await whileOpen(description, description.setAttributes({ size }).catch(inStep('ftruncate')));
     },
 

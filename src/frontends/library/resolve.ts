@@ -1,5 +1,5 @@
-import { type Attributes, isDirectory, typeOf } from '../../base/files/attributes';
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../base/errors';
+import { type Attributes, isDirectory, typeOf } from '../../base/files/attributes';
 import { asName, type Bytes, isPath, join, MAX_PATH_BYTES, parentOf, type Path, ROOT } from '../../base/path';
 import type { Tree } from './tree';
 
@@ -137,11 +137,7 @@ export function find(fileSystem: Tree, bytes: Bytes, follow: boolean): Promise<R
  * A link there is followed with `follow`, or before a trailing slash.
  * @throws ENOENT, ENOTDIR, ELOOP, ENAMETOOLONG
  */
-export async function resolvePath(
-  fileSystem: Tree,
-  bytes: Bytes,
-  { follow }: { readonly follow: boolean },
-): Promise<Path> {
+export async function resolvePath(fileSystem: Tree, bytes: Bytes, { follow }: { follow: boolean }): Promise<Path> {
   const found = await find(fileSystem, bytes, follow).catch(ignoring('ENOENT'));
   return (found ?? (await new PathWalk(fileSystem).toEnd(bytes, follow))).path;
 }

@@ -3,7 +3,7 @@ import { type Identity, isSameFile, PERMISSION_MASK } from '../../base/files/att
 import type { FileSystem, OpenFile } from '../../federal/file-system';
 import { actualOf, expecting, type LocatedFile, movedError } from './call';
 import type { HandleHint } from './handle-cache';
-import type { WriteVerifier } from './verifier';
+import { WriteVerifier } from './verifier';
 
 const MAX_IDLE_FILES = 256;
 /** An open file holds its disk space, and cannot be run from its store while it is open for writing. */
@@ -29,17 +29,15 @@ async function checked(file: OpenFile, wanted: Identity): Promise<OpenFile> {
 
 /** NFS has no open and no close, so a file stays open for a second or two after each use. */
 export class OpenFileCache {
+  /** Writes and syncs of these files must go through it. */
+  readonly verifier = new WriteVerifier();
   private readonly slots = new Map<number, Slot>();
   private readonly closing = new Map<number, Promise<unknown>>();
   private sweeper: NodeJS.Timeout | undefined;
   private trimmer: NodeJS.Immediate | undefined;
   private readonly stopListening: () => void;
 
-  constructor(
-    private readonly fileSystem: FileSystem,
-    /** Writes and syncs of these files must go through it. */
-    readonly verifier: WriteVerifier,
-  ) {
+  constructor(private readonly fileSystem: FileSystem) {
     this.stopListening = fileSystem.listen({ finishCloses: (ino) => this.closeFile(ino) });
   }
 

@@ -18,7 +18,6 @@ import { createPrograms } from './procedures/programs';
 import { RenameGuard } from './rename-guard';
 import { NfsConnection, ServerLoad } from './rpc/connection';
 import { NfsDispatcher } from './rpc/dispatcher';
-import { WriteVerifier } from './verifier';
 import { throttledWarnings } from './warnings';
 
 const MAX_CONNECTIONS = 1024;
@@ -80,7 +79,7 @@ export async function serveNfs(options: NfsOptions): Promise<NfsServer> {
   const policy = new ExportPolicy(options, warn);
   const handles = new HandleCache(fileSystem, new HandleCodec(secret, federation));
   const guard = new RenameGuard(fileSystem, handles);
-  const openFiles = new OpenFileCache(fileSystem, new WriteVerifier());
+  const openFiles = new OpenFileCache(fileSystem);
   const retrier = new OutageRetrier(options.patienceMs ?? DEFAULT_PATIENCE_MS, log);
   const programs = createPrograms(fileSystem, handles, guard, openFiles, retrier, warn, { allow, isReadOnly });
   const dispatcher = new NfsDispatcher(programs, policy, guard, retrier, hash32(federation), warn);

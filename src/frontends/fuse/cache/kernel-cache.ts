@@ -184,8 +184,10 @@ export class KernelCache implements Watcher {
     this.changes++;
     const parent = this.inodes.at(directory);
     if (!parent) return undefined;
-    const links = names.map((name) => parent.children?.get(name));
-    return allOf([this.invalidateAttributes(parent), ...links.map((link) => this.takeBack(link))]);
+    return allOf([
+      this.invalidateAttributes(parent),
+      ...names.map((name) => this.takeBack(parent.children?.get(name))),
+    ]);
   }
 
   tree(directory: Path): Promise<void> | undefined {

@@ -83,6 +83,10 @@ export function attributeHandlers(
     return changed(inode.attributes, changes);
   }
 
+  async function getXattr({ key, roomBytes }: Arguments<'getxattr'>, header: RequestHeader): Promise<ReplyBody> {
+    return sized(await byPath(header, (path) => fileSystem.getXattr(path, key)), roomBytes);
+  }
+
   /** Extended attributes are reached only by path, so a file that has lost its last name has none. */
   async function byPath<T>({ nodeId, threadId }: RequestHeader, act: (path: Path) => Promise<T>): Promise<T> {
     const inode = inodes.get(nodeId);
@@ -149,11 +153,8 @@ export function attributeHandlers(
       return resolver.failAsGone(inode, threadId);
     },
 
-    getxattr({ key, roomBytes }, header) {
-      // The kernel asks for `security.capability` before writes, so that is answered without the federation.
-      if (!key.startsWith('user.')) return UNSUPPORTED;
-      return byPath(header, (path) => fileSystem.getXattr(path, key)).then((value) => sized(value, roomBytes));
-    },
+    // The kernel asks for `security.capability` before writes, so that is answered without the federation.
+    getxattr: (request, header) => (request.key.startsWith('user.') ? getXattr(request, header) : UNSUPPORTED),
 
     async listxattr(roomBytes, header) {
       const keys = await byPath(header, (path) => fileSystem.listXattrs(path));

@@ -1,4 +1,6 @@
 import { constants } from 'node:fs';
+import { threadId } from 'node:worker_threads';
+import { FsError, hasCode, ignoring } from '../../../base/errors';
 import {
   type AccessMode,
   type AttributeChanges,
@@ -7,17 +9,65 @@ import {
   type NewFile,
   typeOf,
 } from '../../../base/files/attributes';
-import { FsError, ignoring } from '../../../base/errors';
 import type { Bytes, Path } from '../../../base/path';
-import type { OpenFile } from '../../../federal/file-system';
-import { WholeFileLock } from './lock';
-import { atEndOf, directOrWalked, find, type ResolvedFile, PathWalk } from '../resolve';
+import type { FileLock, OpenFile } from '../../../federal/file-system';
+import { atEndOf, directOrWalked, find, PathWalk, type ResolvedFile } from '../resolve';
 import type { Tree } from '../tree';
 
 const { O_CREAT, O_DIRECTORY, O_DSYNC, O_EXCL, O_NOFOLLOW, O_RDWR, O_SYNC, O_TRUNC, O_WRONLY } = constants;
 
 function accessOf(flags: number): AccessMode {
   return flags & O_RDWR ? 'read-write' : flags & O_WRONLY ? 'write' : 'read';
+}
+
+export type LockType = FileLock['type'];
+type Family = FileLock['family'];
+
+let locksMade = 0;
+
+/**
+ * A lock on all of a file in both families, since some programs use flock(2) and others fcntl(2). It never waits for
+ * one family while it holds the other, so it cannot deadlock with a program that takes both. One change at a time.
+ */
+class WholeFileLock {
+  private readonly owner = `library:${threadId}:${++locksMade}`;
+  private held: LockType = 'none';
+
+  constructor(private readonly file: OpenFile) {}
+
+  /** As with flock(2), a shared lock is given up before the wait for an exclusive one. @throws EINTR */
+  async change(type: LockType, interruption: AbortSignal): Promise<void> {
+    if (type === this.held) return;
+    if (this.held !== 'none') {
+      const weaker = type === 'shared' ? 'shared' : 'none';
+      this.held = 'none';
+      // `range` goes first: other users of this class wait for `whole`, and should then find both free.
+      await this.set('range', weaker);
+      await this.set('whole', weaker);
+      this.held = weaker;
+    }
+    if (type !== this.held) await this.acquire(type, interruption);
+  }
+
+  private async acquire(type: LockType, interruption: AbortSignal): Promise<void> {
+    let [awaited, tried]: [Family, Family] = ['whole', 'range'];
+    for (;;) {
+      await this.set(awaited, type, interruption);
+      try {
+        await this.set(tried, type);
+        this.held = type;
+        return;
+      } catch (error) {
+        await this.set(awaited, 'none');
+        if (!hasCode(error, 'EAGAIN')) throw error;
+      }
+      [awaited, tried] = [tried, awaited];
+    }
+  }
+
+  private set(family: Family, type: LockType, wait?: AbortSignal): Promise<void> {
+    return this.file.lock({ family, owner: this.owner, type, start: 0, end: Infinity, pid: process.pid }, wait);
+  }
 }
 
 /** What open(2) calls an open file description, less its offset, which stays with the program. */
@@ -131,7 +181,7 @@ export async function openDescription(
   fileSystem: Tree,
   bytes: Bytes,
   flags: number,
-  create: NewFile | undefined,
+  create?: NewFile,
 ): Promise<OpenDescription> {
   const access = accessOf(flags);
   const exclusive = (flags & O_CREAT) !== 0 && (flags & O_EXCL) !== 0;

@@ -1,13 +1,13 @@
 import { constants } from 'node:fs';
-import { type AttributeChanges, type Attributes, MAX_IO_BYTES, type NewFile } from '../../../base/files/attributes';
 import { hasCode } from '../../../base/errors';
+import { type AttributeChanges, type Attributes, MAX_IO_BYTES, type NewFile } from '../../../base/files/attributes';
 import { KeyedMutex } from '../../../base/locks';
 import type { Bytes } from '../../../base/path';
 import { type Chunks, dataArgument, MAX_INT32, modeArgument, type Options } from '../arguments';
 import type { Backend } from '../backend';
 import { newFileOfCaller } from '../caller';
 import { failedIn, systemError, throwIfAborted, withCode } from '../errors';
-import type { LockType } from './lock';
+import type { LockType } from './description';
 import { readAhead } from './read-ahead';
 
 const { O_APPEND, O_CREAT, O_RDWR } = constants;

@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events';
-import type { ReadStream, WriteStream } from 'node:fs';
+import { createReadStream, createWriteStream, type PathLike, type ReadStream, type WriteStream } from 'node:fs';
 import { createInterface, type Interface } from 'node:readline';
 import { finished } from 'node:stream';
 import {
@@ -16,10 +16,10 @@ import {
   timesChange,
   viewsArgument,
 } from '../arguments';
-import type { FileDescriptor } from './descriptor';
 import { withCode, wrongType, wrongValue } from '../errors';
 import { toStats } from '../stats';
-import { readStream, writeStream } from './streams';
+import type { FileDescriptor } from './descriptor';
+import { streamOptions } from './streams';
 
 const DEFAULT_READ_BYTES = 16 * 1024;
 const WEB_STREAM_CHUNK_BYTES = 64 * 1024;
@@ -165,11 +165,11 @@ export class FederationFileHandle extends EventEmitter {
   }
 
   createReadStream(options?: unknown): ReadStream {
-    return this.#stream(readStream, options);
+    return this.#stream(createReadStream, options);
   }
 
   createWriteStream(options?: unknown): WriteStream {
-    return this.#stream(writeStream, options);
+    return this.#stream(createWriteStream, options);
   }
 
   readLines(options?: unknown): Interface {
@@ -229,16 +229,14 @@ export class FederationFileHandle extends EventEmitter {
   }
 
   /** Closing either the stream or the handle closes the other, once the stream has written what it holds. */
-  #stream<T extends ReadStream | WriteStream>(
-    create: (...args: Parameters<typeof readStream>) => T,
-    options: unknown,
-  ): T {
+  #stream<T extends ReadStream | WriteStream>(create: (path: PathLike, options: object) => T, options: unknown): T {
     integerArgument(this.fd, 'fd', 0);
     const close = () => {
       this.#release();
       return this.close();
     };
-    const stream = create({ file: this.#descriptor, close }, undefined, optionsArgument(options));
+    // A stream that is given a descriptor ignores the path.
+    const stream = create('', streamOptions({ file: this.#descriptor, close }, optionsArgument(options)));
     this.#users++;
     const finish = () => {
       // Without `autoClose`, a stream that has finished or failed would wait for ever to finish again.

@@ -1,6 +1,7 @@
 // This folder has the library's open files. On the program's thread, a `FederationFileHandle` or a stream uses a
 // `FileDescriptor`, which keeps the offset. Its number names an `OpenDescription` beside the `FileSystem`. This file has the
 // methods of `fs` that open files.
+import { createReadStream, createWriteStream, type PathLike } from 'node:fs';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import {
   booleanOption,
@@ -12,11 +13,11 @@ import {
   sizeArgument,
 } from '../arguments';
 import { asBuffer, type Backend } from '../backend';
+import { failedIn, throwIfAborted, wrongType } from '../errors';
 import { closingAfter } from './description';
 import { FileDescriptor, fileToCreate } from './descriptor';
-import { failedIn, throwIfAborted, wrongType } from '../errors';
 import { FederationFileHandle } from './file-handle';
-import { readStream, type StreamSource, writeStream } from './streams';
+import { streamOptions, type StreamSource } from './streams';
 
 export function fileMethods(backend: Backend) {
   /** For streams, which take a handle's number in its place. */
@@ -44,12 +45,13 @@ export function fileMethods(backend: Backend) {
     return handle;
   }
 
-  function sourceAt(given: unknown): StreamSource {
+  function optionsAt(given: unknown, options: Options): object {
     const path = pathArgument(given);
-    return {
+    const source: StreamSource = {
       file: (flags, mode) => FileDescriptor.open(backend, path, flagsArgument(flags), mode),
       close: (file) => file.close(),
     };
+    return streamOptions(source, options);
   }
 
   return {
@@ -90,14 +92,14 @@ export function fileMethods(backend: Backend) {
       await backend.call('truncate', path, sizeArgument(length)).catch(failedIn('open', path));
     },
 
-    createReadStream(path: unknown, givenOptions?: unknown) {
+    createReadStream(path: PathLike, givenOptions?: unknown) {
       const options = optionsArgument(givenOptions);
-      return handleOf(options)?.createReadStream(options) ?? readStream(sourceAt(path), path, options);
+      return handleOf(options)?.createReadStream(options) ?? createReadStream(path, optionsAt(path, options));
     },
 
-    createWriteStream(path: unknown, givenOptions?: unknown) {
+    createWriteStream(path: PathLike, givenOptions?: unknown) {
       const options = optionsArgument(givenOptions);
-      return handleOf(options)?.createWriteStream(options) ?? writeStream(sourceAt(path), path, options);
+      return handleOf(options)?.createWriteStream(options) ?? createWriteStream(path, optionsAt(path, options));
     },
   };
 }

@@ -1,9 +1,12 @@
 // Node's own stream classes take their system calls as an option; these are the federation's.
-import { createReadStream, createWriteStream, type PathLike, type ReadStream, type WriteStream } from 'node:fs';
-import type { Options } from '../arguments';
+import type { Fields, Options } from '../arguments';
 import type { FileDescriptor } from './descriptor';
 
+type Position = number | undefined;
 type Callback<T = void> = (error: unknown, result?: T, buffer?: unknown) => void;
+
+/** `fs.read` or `fs.write`, as a stream calls it. */
+type Transfer = (fd: number, data: Buffer, at: 0, size: number, position: Position, done: Callback<number>) => void;
 
 /** Where a stream gets its file, and how it gives it back. */
 export interface StreamSource {
@@ -20,49 +23,28 @@ export function callBack<T>(work: Promise<T>, callback: Callback<T>, buffer?: un
   );
 }
 
-function streamOptions(source: StreamSource, options: Options): object {
+/** For node:fs's `createReadStream` and `createWriteStream`. */
+export function streamOptions(source: StreamSource, options: Options): object {
   // A stream makes no other call before `open` has succeeded.
   let descriptor = source.file as FileDescriptor;
-  const fs = {
+  const fs: Record<'read' | 'write', Transfer> & Fields = {
     open(_path: unknown, flags: unknown, mode: unknown, callback: Callback<number>) {
       const open = async () =>
         (descriptor = typeof source.file === 'function' ? await source.file(flags, mode) : source.file).fd;
       callBack(open(), callback);
     },
-    read(
-      _fd: number,
-      buffer: Buffer,
-      _at: 0,
-      _length: number,
-      position: number | undefined,
-      callback: Callback<number>,
-    ) {
+    read(_fd, buffer, _at, _length, position, callback) {
       callBack(descriptor.read([buffer], position ?? null), callback, buffer);
     },
-    write(
-      _fd: number,
-      buffer: Buffer,
-      _at: 0,
-      _length: number,
-      position: number | undefined,
-      callback: Callback<number>,
-    ) {
+    write(_fd, buffer, _at, _length, position, callback) {
       const writing = buffer.length === 0 ? Promise.resolve(0) : descriptor.write([buffer], position ?? null);
       callBack(writing, callback, buffer);
     },
-    writev(_fd: number, buffers: Buffer[], position: number | undefined, callback: Callback<number>) {
+    writev(_fd: number, buffers: Buffer[], position: Position, callback: Callback<number>) {
       callBack(descriptor.write(buffers, position ?? null), callback, buffers);
     },
     fsync: (_fd: number, callback: Callback) => callBack(descriptor.sync(false), callback),
     close: (_fd: number, callback: Callback) => callBack(source.close(descriptor), callback),
   };
   return { ...options, fd: typeof source.file === 'function' ? undefined : source.file.fd, fs };
-}
-
-export function readStream(source: StreamSource, path: unknown, options: Options): ReadStream {
-  return createReadStream(path as PathLike, streamOptions(source, options));
-}
-
-export function writeStream(source: StreamSource, path: unknown, options: Options): WriteStream {
-  return createWriteStream(path as PathLike, streamOptions(source, options));
 }
