@@ -216,6 +216,7 @@ export class FuseSession {
     return true;
   }
 
+  // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- it pairs a handler with its arguments
   private async serve<Kind extends Operation>(operation: Kind, header: RequestHeader, length: number): Promise<void> {
     // A write's data must outlast the reading of further requests.
     const keepsBuffer = operation === 'write' && length >= KEEP_BUFFER_BYTES;
