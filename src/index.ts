@@ -1,3 +1,5 @@
+// This folder is FedFS, in the layers that ARCHITECTURE.md draws. This file is all that the package exports:
+// `startNode`, `connect`, and the `Federation` that they give. The `fedfs` command starts in cli/main.ts.
 import type { PathLike } from 'node:fs';
 import { integerArgument, objectArgument, pathArgument } from './frontends/library/arguments';
 import { failedIn, wrongType, wrongValue } from './frontends/library/errors';

@@ -11,7 +11,7 @@ export const DRIFT_ALLOWANCE = 1.05;
 /** How long something that two nodes contend for goes without tokens. */
 export const CONTENDED_MS = 1000;
 
-/** Every token ends within this, which is also how changes made directly in a store come to show. */
+/** Outside immutable trees every token ends within this, which is how changes made directly in a store come to show. */
 export function leaseMsOf(config: Config): number {
   return Math.min(MAX_LEASE_MS, config.revalidateMs);
 }

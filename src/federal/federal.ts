@@ -1,4 +1,4 @@
-// This folder is the user's side of FedFS: `FileSystem` (file-system.ts), the one interface that all front ends call,
+// This folder is the caller's side of FedFS: `FileSystem` (file-system.ts), the one interface that all front ends call,
 // implemented with requests to managers and homes. `names/` finds and changes names, `data/` opens, reads and writes
 // files, and `cache/` keeps what tokens allow. This file wires them together.
 import { succeedsWithin } from '../base/clock';

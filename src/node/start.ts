@@ -1,4 +1,4 @@
-// This folder assembles a process from the rooms below it. This file starts a node, client or witness on the real
+// This folder assembles a process from the layers below it. This file starts a node, client or witness on the real
 // clock, disk and network; assemble.ts builds one from any of those, as the simulation needs. The result is a `Service`
 // (service.ts), which the library (endpoint.ts), the mount and NFS (front-ends.ts), and the commands use.
 import { uptime } from 'node:os';

@@ -202,7 +202,7 @@ export class DirectoryTable {
     return token;
   }
 
-  /** Asking for the directory's own token instead would carve it out of the one above. */
+  /** Renews an ancestor's exclusive token. Asking for the directory's own would take the directory out of it. */
   private async renewAncestor(
     above: DirectoryToken,
     directory: Path,

@@ -147,7 +147,8 @@ export class Resolver {
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
     let answer: Answer;
-    // The names of a large directory spread their lookups over the nodes. While it is quiet, all its holders agree.
+    // In a large directory each name is asked of the node that it hashes to, which spreads the load. That is safe while
+    // no name has changed, since all holders of the directory's token then agree.
     const isSpread = token?.kind === 'shared' && token.isQuiet && (token.nameCount ?? 0) > SMALL_DIRECTORY_NAMES;
     // Not so under the endless token of an immutable directory, since files may have moved without a recall.
     const relay = mayRelay && isSpread && token.untilMs < Infinity ? view.managerOf(path) : rpc.self;

@@ -54,7 +54,7 @@ const bindingFields = struct({
   type: fileType,
   /** The primary first. Empty for a directory, whose own manager knows its homes. */
   homes: list(nodeId),
-  /** Several nodes have this name, so it must be settled before anything changes it. */
+  /** Several nodes have this name, so their files must be compared before anything changes it. */
   collides: bool,
   /** For a conflict alias, the name that the file has in its store. */
   realName: optional(name),

@@ -31,7 +31,7 @@ export class Election {
     private readonly promoter: Promoter,
   ) {}
 
-  /** For a copy of a node that has been voted out. */
+  /** This node has been voted out, so its copy may be stale, and has no role until the holders have compared theirs. */
   doubt(copy: Copy): void {
     if (copy.role === 'primary') this.promoter.onDemoted(copy.ino);
     copy.role = 'undecided';
@@ -113,7 +113,7 @@ export class Election {
     const isUnasked = ({ node }: CopyHolder) =>
       firstOf(latest) !== self && !copy.holderAt(node) && peers.view.up.includes(node);
     const holders = latest.holders.filter((holder) => isEqual(holder) || isUnasked(holder));
-    // Marking it clean again will tell the others who the holders are.
+    // Where the lists of holders differ, the file counts as dirty: the message that marks it clean brings the new list.
     const differs = (group: ReplicaGroup) => !areSame(nodesOf(group.holders), nodesOf(holders));
     copy.isDirty ||= holders[0]?.node === self && groups.some(differs);
     copy.group = { ...latest, holders };
