@@ -31,7 +31,7 @@ export class Election {
     private readonly promoter: Promoter,
   ) {}
 
-  /** This node has been voted out, so its copy may be stale, and has no role until the holders have compared theirs. */
+  /** This node has been away, so its copy may be stale, and has no role until the holders have compared theirs. */
   doubt(copy: Copy): void {
     if (copy.role === 'primary') this.promoter.onDemoted(copy.ino);
     copy.role = 'undecided';
