@@ -50,7 +50,8 @@ export interface FileSystem {
   link(from: Path, to: Path, expected?: Expectations): Promise<Attributes>;
   /**
    * Moves a name, never data. No node sees `to` missing while it is replaced, and open files stay usable.
-   * @throws as rename(2), but never EXDEV; EEXIST if `to` exists and `replace` is false.
+   * @throws as rename(2), but EXDEV only across a mount point within a store; EEXIST if `to` exists and
+   * `replace` is false.
    */
   rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void>;
   unlink(path: Path, expected?: Expectations): Promise<void>;
@@ -132,7 +133,7 @@ export interface Watcher {
 
 /** A front end that keeps files open on behalf of others, and is told what happens to those. */
 export interface OpenFileListener {
-  /** Another process needs the file closed. Resolves when the opens that no program uses any more are. */
+  /** Another process needs the file closed. Resolves once the handles that no program uses any more have been closed. */
   finishCloses(ino: number): Promise<void>;
   /**
    * For a mount: another front end has changed the file's data, and waits for this. Later changes may go untold until this

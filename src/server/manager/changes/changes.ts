@@ -20,6 +20,7 @@ import { awaitSubscribers, checkFileIsExpected, onHomes, proofsOf, recallIfEmpty
 type Messages = typeof toManager;
 const OWNER_MAY_LIST = 0o500;
 
+/** Where a create is ordered. The name is checked and made under its lock, which makes `O_EXCL` atomic across nodes. */
 export async function createName(visit: Visit, request: RequestOf<Messages['create']>) {
   const { directory: path, name, file, home, open, by, operation, expected } = request;
   const { scope } = visit;
