@@ -1,4 +1,4 @@
-import type { Tree } from '../frontends/library/tree';
+import type { Tree } from '../frontends/library/resolve';
 import { type Attributes, typeOf } from '../base/files/attributes';
 import { type Path, toEscapedText } from '../base/path';
 import { formatExactTime } from './format';

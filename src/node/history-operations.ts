@@ -6,8 +6,7 @@ import type { Caller } from '../base/files/permissions';
 import { type Bytes, parentOf, toBuffer, toText } from '../base/path';
 import { newFileOfCaller } from '../frontends/library/caller';
 import { mkdirWithParents } from '../frontends/library/names';
-import { resolveFormerPath } from '../frontends/library/resolve';
-import type { Tree } from '../frontends/library/tree';
+import { resolveFormerPath, type Tree } from '../frontends/library/resolve';
 import type { VersionContents } from '../policies/history/contents';
 import type { Service } from './service';
 

@@ -11,7 +11,7 @@ export const HEADER_BYTES = 40;
 const TWO_TO_32 = 2 ** 32;
 /** The kernel's own flag on an open by execve(2). */
 const OPEN_TO_EXECUTE = 0x20;
-const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, handle: 64, atimeNow: 128, mtimeNow: 256 };
+const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, atimeNow: 128, mtimeNow: 256 };
 const SET_KILLS_PRIVILEGES = 1 << 11;
 const WRITE_FROM_CACHE = 1;
 /** On a read or write that bypasses the kernel's pages: only those name a lock owner. */
@@ -108,8 +108,7 @@ function setattr(body: Body) {
     atimeNs: given & SET.atimeNow ? 'now' : given & SET.atime ? body.timeNs(32, 56) : undefined,
     mtimeNs: given & SET.mtimeNow ? 'now' : given & SET.mtime ? body.timeNs(40, 60) : undefined,
   };
-  const handle = given & SET.handle ? body.u64(8) : undefined;
-  return { changes, handle, killsPrivileges: (given & SET_KILLS_PRIVILEGES) !== 0 };
+  return { changes, killsPrivileges: (given & SET_KILLS_PRIVILEGES) !== 0 };
 }
 
 function symlink(body: Body) {

@@ -8,7 +8,7 @@ import type { Bytes } from '../../base/path';
 import type { OpenFile } from '../../federal/file-system';
 import { closingAfter, FileDescription, type OpenDescription, openDescription } from './open-files/description';
 import { readAhead } from './open-files/read-ahead';
-import type { Tree } from './tree';
+import type { Tree } from './resolve';
 
 const { COPYFILE_EXCL, COPYFILE_FICLONE_FORCE, O_CREAT, O_EXCL, O_RDONLY, O_WRONLY } = constants;
 

@@ -30,8 +30,8 @@ import { Dir, readdir } from './directory';
 import { directoryRefused, failedIn, systemError } from './errors';
 import { fileMethods } from './open-files/file-methods';
 import { createOperations, DescriptorTable } from './operations';
+import type { Tree } from './resolve';
 import { toStatFs, toStats } from './stats';
-import type { Tree } from './tree';
 import type { FederationFs } from './types';
 
 const TEMP_CHARACTERS = 'abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789';

@@ -1,6 +1,5 @@
-import { type Attributes, isDirectory, typeOf } from '../../base/files/attributes';
 import { FsError, ignoring } from '../../base/errors';
-import { parentOf, type Path, ROOT } from '../../base/path';
+import { type Attributes, isDirectory, typeOf } from '../../base/files/attributes';
 import {
   type Caller,
   checkAccess,
@@ -12,8 +11,9 @@ import {
   MAY_WRITE,
   permits,
 } from '../../base/files/permissions';
+import { parentOf, type Path, ROOT } from '../../base/path';
 import { type FileSystem, layerOver, type OpenFile, type OpenOptions } from '../../federal/file-system';
-import type { Tree } from './tree';
+import type { Tree } from './resolve';
 
 /**
  * Applies the kernel's permission checks to each call, for an ordinary user whose nodes run as root and so refuse nothing. They guard against

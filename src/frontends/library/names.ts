@@ -6,8 +6,7 @@ import { type Bytes, join, MAX_PATH_BYTES, type Path } from '../../base/path';
 import { allFinished } from '../../base/tasks';
 import { allPages, visitTree } from '../../base/walk';
 import { inStep, StepError } from './errors';
-import { directOrWalked, endsInName, find, pathOf, PathWalk, plainPath } from './resolve';
-import type { Tree } from './tree';
+import { directOrWalked, endsInName, find, pathOf, PathWalk, plainPath, type Tree } from './resolve';
 
 const UNLINKS_IN_FLIGHT = 32;
 

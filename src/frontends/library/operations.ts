@@ -14,8 +14,7 @@ import {
   type OpenDescription,
   openDescription,
 } from './open-files/description';
-import { atEndOf, directOrWalked, find, PathWalk } from './resolve';
-import type { Tree } from './tree';
+import { atEndOf, directOrWalked, find, PathWalk, type Tree } from './resolve';
 
 /** Above any real descriptor, so that one handed to node:fs by mistake gives EBADF and harms no file. */
 const FIRST_FD = 2 ** 30;

@@ -1,10 +1,13 @@
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../base/errors';
 import { type Attributes, isDirectory, typeOf } from '../../base/files/attributes';
 import { asName, type Bytes, isPath, join, MAX_PATH_BYTES, parentOf, type Path, ROOT } from '../../base/path';
-import type { Tree } from './tree';
+import type { FileSystem } from '../../federal/file-system';
 
 /** As in Linux. */
 const MAX_LINKS = 40;
+
+/** As much of a `FileSystem` as the library and the commands use. */
+export type Tree = Omit<FileSystem, 'lookup' | 'watch' | 'listen' | 'removeXattr'>;
 
 /** A path that has been resolved up to its last part, which may or may not exist. */
 export interface ResolvedParent {

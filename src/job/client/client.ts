@@ -2,8 +2,7 @@
 // a user has typed (this file), and the wording of errors as sentences with a remedy.
 import { currentCaller } from '../../frontends/library/caller';
 import { guard } from '../../frontends/library/guard';
-import { find, resolvePath } from '../../frontends/library/resolve';
-import type { Tree } from '../../frontends/library/tree';
+import { find, resolvePath, type Tree } from '../../frontends/library/resolve';
 import type { Config } from '../../config/config';
 import { ignoring } from '../../base/errors';
 import { fromEscapedText, type Path } from '../../base/path';

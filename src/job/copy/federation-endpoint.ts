@@ -1,4 +1,4 @@
-import type { Tree } from '../../frontends/library/tree';
+import type { Tree } from '../../frontends/library/resolve';
 import type { NewFile } from '../../base/files/attributes';
 import { type Path, toEscapedText, nameOf } from '../../base/path';
 import { looksLikeConflictName } from '../../base/files/conflict-name';

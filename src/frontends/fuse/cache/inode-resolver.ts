@@ -153,9 +153,8 @@ export class InodeResolver {
 
   /** Resolves once each name in `directory` that is being invalidated is either gone from the kernel or still right. */
   async checkWithdrawn(directory: Inode): Promise<void> {
-    const doubted = [...(this.cache.withdrawnFrom(directory) ?? [])].filter(([link]) =>
-      this.cache.isDoubted(link.inode),
-    );
+    const withdrawals = [...(this.cache.withdrawnFrom(directory) ?? [])];
+    const doubted = withdrawals.filter(([link]) => this.cache.isDoubted(link.inode));
     // There may be thousands, which are invalidated sooner than they are looked up.
     if (doubted.length > 0) {
       await succeedsWithin(systemClock, INVALIDATION_WAIT_MS, Promise.all(doubted.map(([, gone]) => gone)));

@@ -113,7 +113,7 @@ export class PageCache {
     return this.shared.get(inode)?.isBehind === true;
   }
 
-  /** As `Opener.shared`. */
+  /** As `OpenFileListener.shared`. */
   noteOpenElsewhere(inode: Inode | undefined): void {
     if (inode) this.noteShared(inode);
   }
@@ -129,7 +129,7 @@ export class PageCache {
     this.shared.delete(inode);
   }
 
-  /** As `Opener.changed`. */
+  /** As `OpenFileListener.changed`. */
   changed(inode: Inode | undefined, size: number | undefined): Promise<boolean> | undefined {
     if (!inode?.handles) return undefined;
     this.noteShared(inode).isBehind = true;

@@ -11,11 +11,6 @@ import type { OpenFlags } from '../requests';
 import type { HandleTable } from './handlers';
 import type { Locks } from './locks';
 
-/** A shared mapping can be written only if its descriptor can also be read. With passthrough it is the store's. */
-function mayDirtyPages({ backingId }: OpenReply, { access }: OpenFlags): boolean {
-  return access === 'read-write' && backingId === 0;
-}
-
 /** Gives an open file its handle, chooses how its data travels, and closes it when the kernel releases the handle. */
 export class HandleManager {
   private mayPassThrough = false;
@@ -73,7 +68,8 @@ export class HandleManager {
     const steps = [
       flags.executes ? handle.shared.file.reserve('execute') : undefined,
       flags.access === 'read-write' ? this.sharedMemory.noteOpen(handle) : undefined,
-      mayDirtyPages(opened, flags) ? this.pages.beginCopies(handle.inode) : undefined,
+      // A shared mapping can be written only if its descriptor can also be read. With passthrough it is the store's.
+      flags.access === 'read-write' && opened.backingId === 0 ? this.pages.beginCopies(handle.inode) : undefined,
       this.pages.checkSize(handle),
     ].filter((step) => step !== undefined);
     if (steps.length === 0) return undefined;

@@ -11,8 +11,7 @@ import {
 } from '../../../base/files/attributes';
 import type { Bytes, Path } from '../../../base/path';
 import type { FileLock, OpenFile } from '../../../federal/file-system';
-import { atEndOf, directOrWalked, find, PathWalk, type ResolvedFile } from '../resolve';
-import type { Tree } from '../tree';
+import { atEndOf, directOrWalked, find, PathWalk, type ResolvedFile, type Tree } from '../resolve';
 
 const { O_CREAT, O_DIRECTORY, O_DSYNC, O_EXCL, O_NOFOLLOW, O_RDWR, O_SYNC, O_TRUNC, O_WRONLY } = constants;
 
