@@ -179,10 +179,12 @@ export class RdmaTransport implements Transport {
         isProven: (reply) => isProven(reply),
       });
     };
-    return call().catch((error: unknown) => {
-      if (!(error instanceof Challenged)) throw error;
-      return call(error.challenge);
-    });
+    // On a busy host a challenge can expire before it is answered, and then another comes.
+    const answer = (error: unknown): Promise<Connection> => {
+      if (!(error instanceof Challenged) || performance.now() >= endMs) throw error;
+      return call(error.challenge).catch(answer);
+    };
+    return call().catch(answer);
   }
 
   /** Follows the connection manager's events, on either side, from `begin` until the connection stands. */
