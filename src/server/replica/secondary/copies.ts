@@ -96,6 +96,7 @@ export class SecondaryCopies {
     if (has.size !== size) await target.setAttributes({ size });
     const keepsMode = has.mode === mode && ((mode & 0o6000) === 0 || (has.size === size && !isOtherOwner));
     await target.setAttributes({ mode: keepsMode ? undefined : mode, atimeNs, mtimeNs });
-    copy.noteOwn(await target.stat(), wanted.ctimeNs);
+    // With the primary's size, so that what a program appends at this moment shows as that program's.
+    copy.noteOwn({ ...(await target.stat()), size }, wanted.ctimeNs);
   }
 }
