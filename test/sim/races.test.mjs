@@ -348,3 +348,22 @@ describe('a process that dies in the middle of a call', () => {
       { config: { replicas: 2 } },
     ));
 });
+
+describe('an open with O_TRUNC that gives a file its copies', () => {
+  it('truncates it once, since another node may append in between', () =>
+    simulate(
+      { a: { '/f': 'old' }, b: {}, c: {} },
+      async (sim) => {
+        const inode = sim.disk('a').get('/f');
+        const setAttributes = inode.setAttributes.bind(inode);
+        const sizes = [];
+        inode.setAttributes = (changes) => {
+          if (changes.size !== undefined) sizes.push(changes.size);
+          return setAttributes(changes);
+        };
+        await sim.fs('c').writeFile('/f', 'new');
+        assert.deepEqual([sizes, sim.store('a'), sim.store('b')], [[0], { '/f': 'new' }, { '/f': 'new' }]);
+      },
+      { config: { replicas: 2 } },
+    ));
+});

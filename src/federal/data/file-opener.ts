@@ -26,7 +26,8 @@ export class FileOpener {
   async open(path: Path, options: OpenOptions): Promise<OpenFile> {
     const opening = await this.router.retrier.run((retry) => this.openOrCreate(path, options, retry), [path]);
     const file = this.adopt(opening, path);
-    return options.truncate && !file.created ? emptyOnOpen(this.attributes, path, file, options.access) : file;
+    const isToEmpty = options.truncate && !file.created && !opening.isEmptied;
+    return isToEmpty ? emptyOnOpen(this.attributes, path, file, options.access) : file;
   }
 
   private async openOrCreate(path: Path, options: OpenOptions, retry: Retry | undefined): Promise<OpenResult> {

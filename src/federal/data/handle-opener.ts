@@ -77,9 +77,9 @@ export class HandleOpener {
     if (file) cache.addBlocks(file, 0, reply.data);
     if (permanent) permanent.isReadable = true;
     const remoteHandle = { home, epoch, ...reply.opened };
-    const { attributes, data } = reply;
+    const { attributes, data, isEmptied } = reply;
     const contents = file && data.length === attributes.size ? data : undefined;
-    const opening: OpenResult = { remoteHandle, attributes, access, near, created: false, contents };
+    const opening: OpenResult = { remoteHandle, attributes, access, near, created: false, isEmptied, contents };
     return { opening, file, permanent, untilMs };
   }
 

@@ -37,6 +37,8 @@ export interface OpenResult {
   readonly attributes: Attributes;
   readonly access: AccessMode;
   readonly created: boolean;
+  /** The home has truncated it. To do so again would drop what others have appended since. */
+  readonly isEmptied?: boolean;
   readonly validity?: Validity | undefined;
   /** The node that counts as local. */
   readonly near: NodeId;

@@ -49,7 +49,7 @@ export const toHomeFiles = {
       collision: optional(oneOf(['name', 'alias'])),
       closes: list(handle),
     },
-    reply: { opened, ...cacheable, data: payload },
+    reply: { opened, isEmptied: bool, ...cacheable, data: payload },
   }),
   /** Opens a removed file again, through a handle. No `file` if it still has a name. */
   openNameless: message.once(473, {

@@ -6,7 +6,7 @@ import type { Context } from '../../../cluster/context';
 import type { RequestOf } from '../../../net/rpc/message';
 import { toHomeBatches } from '../../../net/rpc/messages/batches';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
-import type { PeerId } from '../../../net/rpc/rpc';
+import type { IncomingCall, PeerId } from '../../../net/rpc/rpc';
 import type { Replicas } from '../../replica/replicas';
 import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { AdaptiveMigration } from '../copies/adaptive';
@@ -39,14 +39,19 @@ export function serveOpening(
     return Promise.allSettled(found.map((handle) => handles.close(handle)));
   };
 
-  /** Replicates a file that has too few copies before it is written. One that is to be emptied is emptied first. */
-  const giveCopies = async (path: Path, file: ReplicatedFile, isToBeEmptied: boolean, progress: () => void) => {
+  /** Replicates a file that has too few copies before it is written. @returns whether it was emptied first. */
+  const giveCopies = async ({ path, isToBeEmptied }: OpenRequest, file: ReplicatedFile, call: IncomingCall) => {
+    const { from, progress } = call;
     const ino = inodes.inoOf(await file.stat());
-    if (file.copy?.linkAt(path) && file.copy.holders.length > 1) return;
+    if (file.copy?.linkAt(path) && file.copy.holders.length > 1) return false;
     await reservations.awaitExits(ino, progress);
     reservations.checkNotRunning(ino);
-    if (isToBeEmptied) await tokens.changing(ino, undefined, () => file.setAttributes({ size: 0 }), progress);
+    if (isToBeEmptied) {
+      await tokens.changing(ino, undefined, () => file.setAttributes({ size: 0 }), progress);
+      await mounts.announceChange(ino, from);
+    }
     await copier.prepareToWrite(path, progress);
+    return isToBeEmptied;
   };
 
   /** A small file is read at once and goes with the reply, under a read token. */
@@ -58,14 +63,15 @@ export function serveOpening(
     return { data: isInline ? await reader.read(file, 0, size) : NO_DATA, ...token };
   };
 
-  rpc.handle(toHomeFiles.open, async (request, { from, progress }) => {
-    const { path, access, inlineBytes, near, isToBeEmptied, collision, isMounted, closes } = request;
+  rpc.handle(toHomeFiles.open, async (request, call) => {
+    const { from, progress } = call;
+    const { path, access, inlineBytes, near, collision, isMounted, closes } = request;
     if (closes.length > 0) void closeHandles(closes, from);
     const file = await store.open(path, access);
     try {
       const wantsCopies = replication.wantedAt(path) > 1;
       // If other nodes have files of this name, none of them is touched before the first change.
-      if (wantsCopies && access !== 'read' && !collision) await giveCopies(path, file, isToBeEmptied, progress);
+      const isEmptied = wantsCopies && access !== 'read' && !collision && (await giveCopies(request, file, call));
       const askedAtWallMs = clock.wallMs();
       const { changeCount } = tokens;
       const stat = await file.stat();
@@ -85,7 +91,7 @@ export function serveOpening(
       if (isMounted) mounts.add(ino, from, described.attributes.size);
       if (opened.sharing === 'unseen') void mounts.poll(handles.get(opened.handle, from).state);
       if (opened.sharing) await mounts.announceOpen(ino, from, mayWrite);
-      return { opened, ...described };
+      return { opened, isEmptied, ...described };
     } catch (error) {
       await file.close();
       throw error;
