@@ -1,5 +1,6 @@
-// This folder has what every room needs, and knows nothing of a federation's protocol: paths (this file), errors, the
-// clock, locks, batching and walks of trees. Names are bytes, as they are on Linux, and become text only to be shown.
+// This folder has what every other folder needs, and knows nothing of a federation's protocol: paths (this file),
+// errors, the clock, locks, batching and walks of trees. Names are bytes, as they are on Linux, and become text only to
+// be shown.
 import { FsError } from './errors';
 
 /** Bytes held in a string, one to a character (latin1), so that they hash and compare at the speed of strings. */

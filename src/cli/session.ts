@@ -67,10 +67,10 @@ export async function withClient<T>(
   overrides?: Partial<Config>,
 ): Promise<T> {
   const config = { ...loadConfig(configFileOf(options)), ...overrides };
-  return using(connect(config, options), (service) => use(config, service));
+  return using(connectAsClient(config, options), (service) => use(config, service));
 }
 
-export function connect(config: Config, { node, logLevel = 'error' }: CommonOptions): Promise<Service> {
+export function connectAsClient(config: Config, { node, logLevel = 'error' }: CommonOptions): Promise<Service> {
   // A command says itself what a lost node means for its answer, so by default only errors are logged.
   return connectService(config, { node: localNodeOf(config, node), log: stderrLog(logLevel) });
 }

@@ -14,7 +14,7 @@ import { FederationEndpoint } from '../../job/copy/federation-endpoint';
 import { withLocal } from '../../job/copy/local-endpoint';
 import { checkNoOverlap } from '../../job/copy/overlap';
 import { HistoryEndpoint } from '../../job/copy/history-endpoint';
-import { Progress } from '../../job/copy/progress';
+import { CopyProgress } from '../../job/copy/progress';
 import { conflictingCopiesOf } from '../../job/copy/conflicting-copies';
 import type { EndpointPath } from '../../job/copy/endpoint';
 import { bufferOf, isDescriptor, isSink, realLocalPath } from '../../job/copy/local-paths';
@@ -147,7 +147,7 @@ function checkNewName(target: string, isTree: boolean): string {
 }
 
 function copy(session: CommandSession, source: EndpointPath, target: EndpointPath): Promise<void> {
-  const progress = new Progress();
+  const progress = new CopyProgress();
   const copier = new TreeCopier(source.endpoint, target.endpoint, {
     signal: catchInterruption('once').signal,
     progress,

@@ -12,7 +12,7 @@ import { catchInterruption, EXIT, printError } from '../exit';
 import { type JoinFlags, joiningNode, listedNode } from '../joining-node';
 import { type CommonOptions, configFileOf } from '../arguments';
 import { stderrLog } from '../output';
-import { withClient, connect } from '../session';
+import { withClient, connectAsClient } from '../session';
 import type { Service } from '../../node/service';
 
 const LAST_NODE = 'add another with "fedfs join", or stop the federation';
@@ -34,7 +34,7 @@ async function placeIn(
 ): Promise<Pick<JoinOrder, 'node' | 'isFounder'>> {
   let service: Service;
   try {
-    service = await connect(config, options);
+    service = await connectAsClient(config, options);
   } catch (error) {
     const node = error instanceof NoViewError ? listedNode(options, config) : undefined;
     if (node) return { node, isFounder: true };

@@ -60,7 +60,7 @@ export async function metadataForCopy(source: EndpointPath, metadata: Metadata):
 }
 
 /** @returns what was left out, and the metadata that the copy is to have. */
-export async function copyXattrs(from: EndpointPath, to: EndpointPath, metadata: Metadata) {
+export async function carryOverXattrs(from: EndpointPath, to: EndpointPath, metadata: Metadata) {
   const keys = await listXattrs(from);
   return { xattrLoss: await copyUserXattrs(from, to, keys), metadata: await withoutAcl(from, metadata, keys) };
 }

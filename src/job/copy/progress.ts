@@ -16,7 +16,7 @@ const LAST_LOG_PAUSE_MS = 60_000;
  * A line on the terminal, or lines in a log. A second walk beside the copy finds the total; until then no percentage
  * shows.
  */
-export class Progress {
+export class CopyProgress {
   /** With the files under way. */
   private copiedBytes = 0;
   finishedBytes = 0;

@@ -7,11 +7,11 @@ import { FsError, hasCode, ignoring } from '../../base/errors';
 import { join, type Name, type Path } from '../../base/path';
 import { TaskGroup, using } from '../../base/tasks';
 import { Semaphore } from '../../base/locks';
-import { describeLoss, preserveMetadata, type XattrLoss, copyXattrs, metadataForCopy, OWNER } from './attributes';
+import { describeLoss, preserveMetadata, type XattrLoss, carryOverXattrs, metadataForCopy, OWNER } from './attributes';
 import { checkAtRest, ContentsCopier } from './contents';
 import { NEW_PART, newPartFor, withPart } from './part-files';
 import type { EndpointStat, CopyReader, CopyEndpoint } from './endpoint';
-import type { Progress } from './progress';
+import type { CopyProgress } from './progress';
 
 const FILES_AT_ONCE = 48;
 const DIRECTORIES_AT_ONCE = 16;
@@ -19,7 +19,7 @@ const OWNER_ALL = 0o700;
 
 export interface CopyEvents {
   readonly signal: AbortSignal;
-  readonly progress: Progress;
+  readonly progress: CopyProgress;
   /** Runs `work`, and reports its failure. @param action Such as `copy /a to /b`. */
   attempt(action: string, work: () => Promise<void>): Promise<unknown>;
   warn(message: string): void;
@@ -81,7 +81,7 @@ export class TreeCopier {
     let metadata;
     try {
       await this.copyEntries(from, to);
-      metadata = await this.copyXattrs(from, to, found);
+      metadata = await this.carryOverXattrs(from, to, found);
     } catch (error) {
       await this.restoreMode(to, oldMode);
       throw error;
@@ -164,7 +164,7 @@ export class TreeCopier {
     const write = (part: Path, reader: CopyReader) =>
       using(this.target.create(part, NEW_PART, to, found.size), async (writer) => {
         await this.contents.copy(reader, writer, this.events.progress.copied);
-        const metadata = await this.copyXattrs(from, part, reader.metadata);
+        const metadata = await this.carryOverXattrs(from, part, reader.metadata);
         await preserveMetadata(metadata, (changes) => writer.setAttributes(changes));
       });
     const copy = async (part: Path, reader: CopyReader) => {
@@ -198,8 +198,12 @@ export class TreeCopier {
   }
 
   /** @returns the metadata that the copy is to have, given what was left out. */
-  private async copyXattrs(from: Path, to: Path, found: Metadata): Promise<Metadata> {
-    const copied = await copyXattrs({ endpoint: this.source, path: from }, { endpoint: this.target, path: to }, found);
+  private async carryOverXattrs(from: Path, to: Path, found: Metadata): Promise<Metadata> {
+    const copied = await carryOverXattrs(
+      { endpoint: this.source, path: from },
+      { endpoint: this.target, path: to },
+      found,
+    );
     this.warnOfXattrs(from, copied.xattrLoss);
     return copied.metadata;
   }

@@ -1,4 +1,4 @@
-import { CALLER, preserveMetadata, copyXattrs, metadataForCopy, userXattrKeys } from '../copy/attributes';
+import { CALLER, preserveMetadata, carryOverXattrs, metadataForCopy, userXattrKeys } from '../copy/attributes';
 import type { XattrLoss } from '../copy/attributes';
 import { checkAtRest, ContentsCopier } from '../copy/contents';
 import { NEW_PART, withPart, NO_LOCKS } from '../copy/part-files';
@@ -80,7 +80,7 @@ export class FileStager {
         throw new FsError('EAGAIN', 'the copy differs from its source');
       }
       const place = { endpoint: source, path: from };
-      const { xattrLoss, metadata } = await copyXattrs(place, { endpoint: target, path: part }, reader.metadata);
+      const { xattrLoss, metadata } = await carryOverXattrs(place, { endpoint: target, path: part }, reader.metadata);
       await preserveMetadata(metadata, (changes) => writer.setAttributes(changes));
       await writer.sync(false);
       const hasGrown = (await checkAtRest(reader)) === 'grown';

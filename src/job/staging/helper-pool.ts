@@ -12,7 +12,7 @@ import { Installer, type OnKept } from './installer';
 import { type FileRoute, fingerprintOf, type StagedFile, type StagingChannel, writtenOf } from './protocol';
 import { RemoteHelper } from './remote-helper';
 import type { Transfer } from './transfer';
-import type { Progress } from '../copy/progress';
+import type { CopyProgress } from '../copy/progress';
 
 /** A loaded host may take this long just to start a helper, however short `failureTimeout` is. */
 const MIN_SILENCE_LIMIT_MS = 20_000;
@@ -26,7 +26,7 @@ interface HelperPoolOptions {
   readonly channels: readonly StagingChannel[];
   readonly signal: AbortSignal;
   readonly log: Log;
-  readonly progress: Progress;
+  readonly progress: CopyProgress;
 }
 
 /** Has each file copied by a helper on the node that is or will be its home. If that fails, this process copies it. */

@@ -7,7 +7,7 @@ import type { Config } from '../../config/config';
 import { thisHostTest } from '../../config/hosts';
 import { FederationEndpoint } from '../copy/federation-endpoint';
 import { withLocal } from '../copy/local-endpoint';
-import { Progress } from '../copy/progress';
+import { CopyProgress } from '../copy/progress';
 import { conflictingCopiesOf } from '../copy/conflicting-copies';
 import type { CopyEvents } from '../copy/tree-copier';
 import { ignoring, SetupError } from '../../base/errors';
@@ -81,7 +81,7 @@ class StagingClient extends Client {
 
 /** One transfer under way. */
 class Staging {
-  private readonly progress: Progress;
+  private readonly progress: CopyProgress;
   private readonly route: string;
   private failureCount = 0;
   private equalCount = 0;
@@ -94,7 +94,7 @@ class Staging {
   ) {
     const { direction, local, path } = transfer;
     this.route = direction === 'in' ? `in ${local} to ${path}` : `out ${path} to ${local}`;
-    this.progress = new Progress((line) => options.log('info', `Staging ${this.route}: ${line}`));
+    this.progress = new CopyProgress((line) => options.log('info', `Staging ${this.route}: ${line}`));
   }
 
   /** @returns whether all of it was copied. */
