@@ -73,6 +73,9 @@ export interface Config {
   readonly sharedSettings?: SharedSettings | undefined;
 }
 
+/** No node can have this name, for its brackets. */
+export const WITNESS_NAME = '(witness)';
+
 /** @throws ConfigError */
 export function nodeNamed({ nodes }: Config, name: string): NodeConfig {
   const node = nodes.find((candidate) => candidate.name === name);

@@ -8,13 +8,10 @@ import { joinAsNode } from '../cluster/join';
 import type { Membership } from '../cluster/membership';
 import type { NodeMembershipOptions } from '../cluster/node-membership';
 import { numberNodes } from '../cluster/roster';
-import type { Config, NodeConfig } from '../config/config';
+import { type Config, type NodeConfig, WITNESS_NAME } from '../config/config';
 import { createRpc, type RpcOptions } from '../net/rpc/create-rpc';
 import { type Rpc, WITNESS } from '../net/rpc/rpc';
 import type { Listener, Transport } from '../net/transport/transport';
-
-/** Not a valid name for a node, so it clashes with none. */
-const WITNESS_NAME = '(witness)';
 
 /** All that protocol code takes from outside: real in production, seeded in the simulation. */
 export interface Environment {

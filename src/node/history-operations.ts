@@ -4,6 +4,7 @@ import { codeOf, FsError } from '../base/errors';
 import { MAX_IO_BYTES } from '../base/files/attributes';
 import type { Caller } from '../base/files/permissions';
 import { type Bytes, parentOf, toBuffer, toText } from '../base/path';
+import { using } from '../base/tasks';
 import { newFileOfCaller } from '../frontends/library/caller';
 import { mkdirWithParents } from '../frontends/library/names';
 import { resolveFormerPath, type Tree } from '../frontends/library/resolve';
@@ -28,9 +29,8 @@ export function historyOperations(service: Pick<Service, 'history'>, tree: Tree,
   const operations = {
     history: async (bytes: Bytes) => versions().list(await pathOf(bytes)),
 
-    async readVersion(bytes: Bytes, version: string): Promise<Uint8Array> {
-      const file = await openVersion(bytes, version);
-      try {
+    readVersion: (bytes: Bytes, version: string): Promise<Uint8Array> =>
+      using(openVersion(bytes, version), async (file) => {
         const { size } = file.attributes;
         if (size > MAX_READ_BYTES)
           throw new FsError('EFBIG', 'restore a version of 2 GiB or more to a path, and read that');
@@ -38,10 +38,7 @@ export function historyOperations(service: Pick<Service, 'history'>, tree: Tree,
         for (let offset = 0; offset < size; offset += MAX_IO_BYTES)
           data.set(await file.read(offset, MAX_IO_BYTES), offset);
         return data;
-      } finally {
-        await file.close();
-      }
-    },
+      }),
 
     async restore(bytes: Bytes, version: string, toBytes: Bytes): Promise<void> {
       if (toBytes.endsWith('/')) throw new FsError('EISDIR', 'the target must be the name of a file');
@@ -64,10 +61,10 @@ export function historyOperations(service: Pick<Service, 'history'>, tree: Tree,
 
 async function withLocalFile(local: Bytes, use: (size: number, read: VersionContents['read']) => Promise<void>) {
   // Opening a pipe must not wait for a writer.
-  const file = await open(toBuffer(local), constants.O_RDONLY | constants.O_NONBLOCK).catch((error: unknown) => {
+  const opening = open(toBuffer(local), constants.O_RDONLY | constants.O_NONBLOCK).catch((error: unknown) => {
     throw new FsError(codeOf(error), `the local file ${toText(local)}`);
   });
-  try {
+  await using(opening, async (file) => {
     const stats = await file.stat();
     if (!stats.isFile()) throw new FsError('EINVAL', `${toText(local)} is not a regular file`);
     const read = async (offset: number, length: number) => {
@@ -76,7 +73,5 @@ async function withLocalFile(local: Bytes, use: (size: number, read: VersionCont
       return buffer;
     };
     await use(stats.size, read);
-  } finally {
-    await file.close();
-  }
+  });
 }

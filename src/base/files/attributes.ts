@@ -11,6 +11,7 @@ export const PERMISSION_MASK = 0o7777;
 export const SET_UID = 0o4000;
 export const SET_GID = 0o2000;
 export const STICKY = 0o1000;
+export const OWNER_ALL = 0o700;
 
 export const TYPE_BITS: Readonly<Record<FileType, number>> = {
   file: 0o100000,
@@ -123,6 +124,7 @@ export type XattrMode = (typeof XATTR_MODES)[number];
 
 /** The most bytes that one read or write moves. */
 export const MAX_IO_BYTES = 1 << 20;
+export const NO_DATA = new Uint8Array();
 
 export function isoTimeOf(timeNs: bigint): string {
   return new Date(msOf(timeNs)).toISOString();

@@ -17,3 +17,13 @@ export async function writePieces(
     progress();
   }
 }
+
+/** Reads into a buffer of its own. The result is shorter than `length` where the file ends. */
+export async function readPiece(
+  file: { read(buffer: Uint8Array, offset: number): Promise<number> },
+  offset: number,
+  length: number,
+): Promise<Buffer> {
+  const buffer = Buffer.allocUnsafe(length);
+  return buffer.subarray(0, await file.read(buffer, offset));
+}

@@ -1,4 +1,5 @@
 import { succeedsWithin } from '../../base/clock';
+import { NO_DATA } from '../../base/files/attributes';
 import type { Context } from '../../cluster/context';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import { blocks } from '../../net/rpc/messages/blocks';
@@ -6,7 +7,6 @@ import type { NodeId } from '../../net/rpc/rpc';
 import { compacted } from './arena';
 import { BLOCK_BYTES, blockKey, type CachedFile, type FileCache } from './file-cache';
 
-const NO_DATA = new Uint8Array();
 /** A holder may be silent for this share of `failureTimeout`. */
 const PATIENCE = 1 / 5;
 /** How often a holder is asked that says the block is coming. It answers after half the patience. */

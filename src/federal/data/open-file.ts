@@ -7,6 +7,7 @@ import {
   type Attributes,
   type Identity,
   MAX_IO_BYTES,
+  NO_DATA,
   type ShareReservation,
   type Sharing,
 } from '../../base/files/attributes';
@@ -28,8 +29,6 @@ import { type CacheableAttributes, checkWriteRange, type FileLock, type OpenFile
 import type { Retrier } from '../names/retrier';
 import { HomeLink, type HomeLinks, type LinkedFile, type RemoteHandle } from './home-link';
 import type { WriteBehind, WriteTarget } from './write-behind';
-
-const NO_DATA = new Uint8Array();
 
 export interface OpenResult {
   readonly contents?: Uint8Array | undefined;

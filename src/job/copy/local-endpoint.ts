@@ -1,5 +1,6 @@
 import type { NewFile } from '../../base/files/attributes';
 import { systemClock } from '../../base/clock';
+import { readPiece } from '../../base/files/pieces';
 import { join, nameOf, parentOf, type Path, ROOT, toBuffer, toEscapedText } from '../../base/path';
 import { using } from '../../base/tasks';
 import { readAndClose } from '../../store/walk';
@@ -41,10 +42,7 @@ export class LocalEndpoint implements CopyEndpoint {
     return {
       metadata,
       stat: () => file.stat(),
-      async read(offset, length) {
-        const buffer = Buffer.allocUnsafe(length);
-        return buffer.subarray(0, await file.read(buffer, offset));
-      },
+      read: (offset, length) => readPiece(file, offset, length),
       seek: (offset, target) => file.seek(offset, target),
       sync: (dataOnly) => file.sync(dataOnly),
       isLocked: async () => (await file.findLock(ALL_BYTES)) !== undefined,

@@ -1,7 +1,7 @@
 // This folder copies trees into and out of a federation, for `put`, `get` and staging. The copier (this file) works
 // between two endpoints: the federation, its history, or a local directory. Each file is written under a temporary
 // name, as a part file, and renamed once it is whole.
-import { type Metadata, PERMISSION_MASK, TYPE_BITS, typeOf } from '../../base/files/attributes';
+import { type Metadata, OWNER_ALL, PERMISSION_MASK, TYPE_BITS, typeOf } from '../../base/files/attributes';
 import { Pacer, systemClock } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import { join, type Name, type Path } from '../../base/path';
@@ -15,7 +15,6 @@ import type { CopyProgress } from './progress';
 
 const FILES_AT_ONCE = 48;
 const DIRECTORIES_AT_ONCE = 16;
-const OWNER_ALL = 0o700;
 
 export interface CopyEvents {
   readonly signal: AbortSignal;

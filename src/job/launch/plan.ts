@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { lstatSync, writeFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
-import type { Config } from '../../config/config';
+import { type Config, WITNESS_NAME } from '../../config/config';
 import { type Field, flagField } from '../../config/field';
 import { thisHostTest } from '../../config/hosts';
 import { CONFIG_KEYS, openConfig } from '../../config/load';
@@ -43,8 +43,6 @@ export interface LaunchPlan {
 }
 
 const SECRET_BYTES = 32;
-/** No node can have this name, for its brackets. */
-const WITNESS_NAME = '(witness)';
 
 /** @throws ConfigError */
 export function planOf(flags: LaunchFlags): LaunchPlan {

@@ -9,11 +9,10 @@ import { checkNoOverlap } from '../copy/overlap';
 import { bufferOf, isDescriptor, isSink, realLocalPath } from '../copy/local-paths';
 import { codeOf, FsError } from '../../base/errors';
 import { asName, fromEscapedText, join, type Path, toBuffer } from '../../base/path';
-import { isDirectory } from '../../base/files/attributes';
+import { isDirectory, OWNER_ALL } from '../../base/files/attributes';
 import type { Transfer } from './transfer';
 
 const PARENT_MODE = 0o777;
-const OWNER_ALL = 0o700;
 
 /** Real paths. A tree's target exists. */
 export interface TransferPaths {

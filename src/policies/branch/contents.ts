@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { MAX_IO_BYTES, type Metadata, typeOf } from '../../base/files/attributes';
+import { readPiece } from '../../base/files/pieces';
 import { type Bytes, toBuffer } from '../../base/path';
 import type { StoreFile } from '../../store/store';
 import type { Readable } from '../history/storage/format';
@@ -12,12 +13,7 @@ export const DIRECTORY_DIGEST = 'directory';
 const FIRST_PIECE_BYTES = 16 << 10;
 
 export function readerOfFile(file: StoreFile): Readable {
-  return {
-    async read(offset, length) {
-      const buffer = Buffer.allocUnsafe(length);
-      return buffer.subarray(0, await file.read(buffer, offset));
-    },
-  };
+  return { read: (offset, length) => readPiece(file, offset, length) };
 }
 
 /** Copies a file into empty `sinks`, with holes for whole pieces of zeros. @returns its SHA-256. */

@@ -3,6 +3,7 @@ import { asNoAnswer, hasCode, ignoring } from '../../base/errors';
 import { type Comparable, ContentsComparer } from '../../base/files/contents-comparer';
 import { extentsOf } from '../../base/files/extents';
 import type { Path } from '../../base/path';
+import { using } from '../../base/tasks';
 import type { FileSystem, OpenFile } from '../../federal/file-system';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import type { Rpc } from '../../net/rpc/rpc';
@@ -71,17 +72,15 @@ export async function hasSameBytes(
 ): Promise<boolean> {
   const version = file && (await tree.open(storedAt, { access: 'read' }).catch(ignoring('ENOENT', 'EACCES')));
   if (!file || !version) return false;
-  try {
+  return using(version, async () => {
     if (path !== undefined && file.home === version.home) {
       const one = { path, ino: file.attributes.ino };
       const other = { path: storedAt, ino: version.attributes.ino };
       const reply = await rpc.call(file.home, toHomeFiles.compare, { one, other }).catch(asNoAnswer);
       if (reply) return reply.areEqual;
     }
-    return await new ContentsComparer().areEqual(comparable(version), comparable(file), () => undefined);
-  } finally {
-    await version.close();
-  }
+    return new ContentsComparer().areEqual(comparable(version), comparable(file), () => undefined);
+  });
 }
 
 function comparable(file: OpenFile): Comparable {

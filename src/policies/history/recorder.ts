@@ -3,6 +3,7 @@ import { type AttributeChanges, type Attributes, type Metadata, typeOf } from '.
 import { PathLocks } from '../../base/locks';
 import { type Path, toBuffer, toText } from '../../base/path';
 import { msOf } from '../../base/clock';
+import { using } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import type { OpenFile } from '../../federal/file-system';
 import { contentsOfBytes, contentsOfFile, copyXattrs, hasSameBytes, type VersionContents } from './contents';
@@ -95,11 +96,9 @@ export class Recorder {
       if (hasCode(error, 'ENOENT', 'ENOTDIR', 'EISDIR', 'ENXIO', 'EACCES')) return undefined;
       throw error;
     }
-    try {
-      return await use({ kind: 'file', path, ...contentsOfFile(file, (await file.stat()).attributes) });
-    } finally {
-      await file.close();
-    }
+    return using(file, async (opened) =>
+      use({ kind: 'file', path, ...contentsOfFile(opened, (await opened.stat()).attributes) }),
+    );
   }
 
   /** The first of `candidates`, which are records of `path`, that has the contents of `live`. */

@@ -1,6 +1,7 @@
 import { FsError, hasCode } from '../../../base/errors';
 import { type Attributes, typeOf } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
+import { using } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import type { Membership } from '../../../cluster/membership';
 import type { FileLock, FileSystem, OpenFile } from '../../../federal/file-system';
@@ -54,16 +55,13 @@ export class LiveInspector {
       const target = type === 'symlink' ? await tree.readlink(path) : undefined;
       return use({ attributes: found, digest: digestOfSpecial(found, target) });
     }
-    const file = await tree.open(path, { access: 'read' });
-    try {
+    return using(tree.open(path, { access: 'read' }), async (file) => {
       if (isLocked) await this.lock(file);
       const { attributes } = await file.stat();
       const live = { attributes, digest: await copyAndHash(file), file, isLocked };
       await this.checkUnchanged(path, live);
-      return await use(live);
-    } finally {
-      await file.close();
-    }
+      return use(live);
+    });
   }
 
   /** A lock is lost if this node is cut off for a while, though its calls go on to succeed. @throws EAGAIN or EIO */

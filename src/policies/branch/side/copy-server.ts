@@ -1,15 +1,16 @@
 import { FsError, ignoring } from '../../../base/errors';
 import { type Attributes, type Identity, isDirectory, MAX_IO_BYTES } from '../../../base/files/attributes';
 import { cookieOf } from '../../../base/files/cookie';
+import { readPiece } from '../../../base/files/pieces';
 import { hash53 } from '../../../base/hash';
 import { join, type Path, ROOT } from '../../../base/path';
+import { using } from '../../../base/tasks';
 import type { Entry } from '../../../federal/file-system';
 import { toCopyHolder } from '../../../net/rpc/messages/branch';
 import type { Rpc } from '../../../net/rpc/rpc';
 import type { Home } from '../../../server/home/home';
 import { type LocalStat, statIfThere, type Store } from '../../../store/store';
 import { namesIn } from '../../../store/walk';
-import { readerOfFile } from '../contents';
 import { isHidden } from '../paths';
 import { identityOfPath } from './side-numbers';
 
@@ -33,16 +34,13 @@ export function serveCopies(rpc: Rpc, store: Store, home: () => Home | undefined
     entries.sort((a, b) => a.cookie - b.cookie);
     return { entries: entries.slice(0, PAGE_ENTRIES), isLast: entries.length <= PAGE_ENTRIES };
   });
-  rpc.handle(toCopyHolder.read, async ({ path, version, offset, length }) => {
-    const file = await store.open(path, 'read');
-    try {
-      const data = await readerOfFile(file).read(offset, Math.min(length, MAX_IO_BYTES));
+  rpc.handle(toCopyHolder.read, ({ path, version, offset, length }) =>
+    using(store.open(path, 'read'), async (file) => {
+      const data = await readPiece(file, offset, Math.min(length, MAX_IO_BYTES));
       if (versionOf(await file.stat()) !== version) throw new FsError('EIO', 'its copy changed while it was read');
       return { data };
-    } finally {
-      await file.close();
-    }
-  });
+    }),
+  );
   rpc.handle(toCopyHolder.readlink, async ({ path }) => ({ target: await store.readlink(path) }));
   rpc.handle(toCopyHolder.isOpenToWrite, ({ ino }) => ({ isOpen: home()?.isOpenToWrite(ino) ?? false }));
 }

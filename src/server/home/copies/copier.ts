@@ -3,6 +3,7 @@
 // file. Keeping existing copies up to date is the job of ../../replica.
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import { readPiece } from '../../../base/files/pieces';
 import { KeyedMutex, type PathLocks, type ReadWriteLock } from '../../../base/locks';
 import type { Path } from '../../../base/path';
 import { allFinished } from '../../../base/tasks';
@@ -229,8 +230,7 @@ export class Copier {
     const pieces = piecesOf(file, size);
     const send = async (offset: number, length: number, mayBeHole: boolean) => {
       if (copy.learner !== node) throw this.lost(node);
-      const buffer = Buffer.allocUnsafe(length);
-      const data = buffer.subarray(0, await file.read(buffer, offset));
+      const data = await readPiece(file, offset, length);
       if (data.length === 0 || (mayBeHole && ZEROS.compare(data, 0, data.length, 0, data.length) === 0)) return;
       await this.replicas.peers.deliverFor(copy, node, toSecondary.fill, { ino: copy.ino, offset, data });
       this.context.counters.bytesCopied += data.length;

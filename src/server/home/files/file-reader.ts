@@ -8,8 +8,6 @@ import type { StoreInodes } from '../inodes';
 import type { FileTokens } from './file-tokens';
 import type { OpenMounts } from './open-mounts';
 
-export const NO_DATA = new Uint8Array();
-
 /** Reads a file's attributes and bytes for a peer. Call while the file cannot change, as within `FileTokens.reading`. */
 export class FileReader {
   constructor(

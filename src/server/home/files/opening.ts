@@ -1,7 +1,7 @@
 // This folder serves the contents and attributes of this node's files. A file is opened here, and then read in reads.ts
 // and written in writes.ts. Every access first passes through file-tokens.ts, which recalls the tokens under which
 // other processes cache the file or hold writes back.
-import type { Path } from '../../../base/path';
+import { NO_DATA } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
 import type { RequestOf } from '../../../net/rpc/message';
 import { toHomeBatches } from '../../../net/rpc/messages/batches';
@@ -12,7 +12,7 @@ import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { AdaptiveMigration } from '../copies/adaptive';
 import type { Copier } from '../copies/copier';
 import type { StoreInodes } from '../inodes';
-import { type FileReader, NO_DATA } from './file-reader';
+import type { FileReader } from './file-reader';
 import type { FileTokens } from './file-tokens';
 import type { HomeHandles } from './handles';
 import type { ShareReservations } from './share-reservations';

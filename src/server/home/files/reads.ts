@@ -1,8 +1,10 @@
 import { Pacer } from '../../../base/clock';
 import { asNoAnswer, FsError, ignoring } from '../../../base/errors';
-import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import { MAX_IO_BYTES, NO_DATA } from '../../../base/files/attributes';
 import { type Comparable, ContentsComparer } from '../../../base/files/contents-comparer';
+import { readPiece } from '../../../base/files/pieces';
 import { join, type Path } from '../../../base/path';
+import { using } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { INLINE_BYTES, toHomeBatches } from '../../../net/rpc/messages/batches';
 import { blocks } from '../../../net/rpc/messages/blocks';
@@ -12,7 +14,7 @@ import { releaseSlab } from '../../../net/transport/slabs';
 import type { Store } from '../../../store/store';
 import type { AdaptiveMigration } from '../copies/adaptive';
 import type { StoreInodes } from '../inodes';
-import { type FileReader, NO_DATA } from './file-reader';
+import type { FileReader } from './file-reader';
 import type { FileTokens } from './file-tokens';
 import type { HomeHandle, HomeHandles } from './handles';
 
@@ -166,20 +168,13 @@ export function serveReads(
   });
 
   const comparer = new ContentsComparer();
-  const comparing = async <T>({ path, ino }: { path: Path; ino: number }, use: (file: Comparable) => Promise<T>) => {
-    const file = await store.open(path, 'read');
-    try {
+  const comparing = <T>({ path, ino }: { path: Path; ino: number }, use: (file: Comparable) => Promise<T>) =>
+    using(store.open(path, 'read'), async (file) => {
       const metadata = await file.stat();
       if (inodes.inoOf(metadata) !== ino) throw new FsError('ESTALE', 'another file has its name now');
-      const read = async (offset: number, length: number) => {
-        const buffer = Buffer.allocUnsafe(length);
-        return buffer.subarray(0, await file.read(buffer, offset));
-      };
-      return await use({ metadata, read, seek: (offset, target) => file.seek(offset, target) });
-    } finally {
-      await file.close();
-    }
-  };
+      const read = (offset: number, length: number) => readPiece(file, offset, length);
+      return use({ metadata, read, seek: (offset, target) => file.seek(offset, target) });
+    });
 
   // Between two files of this store, so that the bytes need not travel.
   rpc.handle(toHomeFiles.compare, async ({ one, other }, { progress }) => ({

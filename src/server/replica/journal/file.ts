@@ -1,6 +1,7 @@
 import { sleep } from '../../../base/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import { TYPE_BITS } from '../../../base/files/attributes';
+import { readPiece } from '../../../base/files/pieces';
 import { hash32 } from '../../../base/hash';
 import { ReadWriteLock } from '../../../base/locks';
 import { type Path, ROOT } from '../../../base/path';
@@ -247,8 +248,7 @@ export class JournalFile {
       for await (const texts of this.linesAt(old, offsets, end)) await add(Buffer.from(`${texts.join('\n')}\n`));
       await file.sync(true);
       await this.appending.writing(async () => {
-        const tail = Buffer.allocUnsafe(this.size - end);
-        await add(tail.subarray(0, await old.read(tail, end)));
+        await add(await readPiece(old, end, this.size - end));
         // A program may have synced some of them.
         if (this.syncedAppends > 0) await file.sync(true);
         await store.rename(REWRITTEN, JOURNAL, true);
@@ -285,8 +285,7 @@ export class JournalFile {
   private async *chunks(file: StoreFile, limit: number) {
     for (let offset = this.header.length, bytes = CHUNK_BYTES; offset < limit;) {
       if (this.isClosed) throw new FsError('ECANCELED');
-      const buffer = Buffer.allocUnsafe(Math.min(bytes, limit - offset));
-      const data = buffer.subarray(0, await file.read(buffer, offset));
+      const data = await readPiece(file, offset, Math.min(bytes, limit - offset));
       const [texts, starts]: [string[], number[]] = [[], []];
       let start = 0;
       for (let end = data.indexOf(NEWLINE); end >= 0; start = end + 1, end = data.indexOf(NEWLINE, start)) {

@@ -3,7 +3,7 @@
 // `replication-queue.ts` lists what has too few copies.
 import type { Timer } from '../../../base/clock';
 import { hasCode } from '../../../base/errors';
-import type { Attributes } from '../../../base/files/attributes';
+import { type Attributes, NO_DATA } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
 import { patienceMsOf } from '../../../cluster/timing';
 import type { RequestOf } from '../../../net/rpc/message';
@@ -21,7 +21,6 @@ import type { ReplicationQueue } from './replication-queue';
 /** Short, because a secondary holds a descriptor for each dirty file. */
 const CLEAN_AFTER_MS = 100;
 const MIRRORED = ['size', 'uid', 'gid', 'mode', 'atimeNs', 'mtimeNs'] as const;
-const NO_DATA = new Uint8Array();
 
 type Update = Omit<RequestOf<typeof toSecondary.update>, 'epoch'>;
 

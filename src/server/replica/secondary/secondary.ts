@@ -1,7 +1,7 @@
 // This folder is the secondary's side of replication: it keeps hidden copies as their primaries say. This file applies
 // changes to existing copies, `new-copies.ts` makes new ones, and `secondary-folders.ts` keeps their directories.
 import { FsError } from '../../../base/errors';
-import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import { MAX_IO_BYTES, NO_DATA } from '../../../base/files/attributes';
 import { writePieces } from '../../../base/files/pieces';
 import { KeyedMutex } from '../../../base/locks';
 import { parentOf, type Path } from '../../../base/path';
@@ -22,7 +22,6 @@ import type { SecondaryCopies } from './copies';
 import type { PrimaryRequests } from './requests';
 
 type Change = ReplyOf<typeof toSurvivor.lastChange>;
-const NO_DATA = new Uint8Array();
 
 /** Repeats the primaries' changes on this store's hidden copies. A request that comes twice is carried out once. */
 export class Secondary {
