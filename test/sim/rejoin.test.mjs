@@ -126,6 +126,34 @@ describe('a node that was voted out', () => {
 });
 
 describe('without replicas', () => {
+  for (const when of ['while its node is lost', 'after its node is back']) {
+    it(`a united file keeps a write that hides its time, ${when}`, () =>
+      simulate({ a: { '/d/f': 'same' }, b: { '/d/f': 'same' }, c: {} }, async (sim) => {
+        const overwrite = () => {
+          const inode = sim.disk('b').get('/d/f');
+          const { mtimeNs } = inode.stat();
+          inode.write(Buffer.from('other'), 0);
+          inode.setAttributes({ mtimeNs });
+        };
+        const fs = sim.fs('c');
+        await fs.appendFile('/d/f', '+');
+        await sim.sleep(LEASE_MS);
+        sim.crash('b');
+        await sim.sleep(3 * LEASE_MS);
+        if (when === 'while its node is lost') overwrite();
+        else
+          await sim
+            .start('b')
+            .then(() => sim.sleep(3 * LEASE_MS))
+            .then(overwrite);
+        await fs.appendFile('/d/f', '+');
+        if (when === 'while its node is lost') await sim.start('b');
+        await sim.sleep(3 * LEASE_MS);
+
+        assert.deepEqual(await contentsIn(fs, '/d'), ['other', 'same++']);
+      }));
+  }
+
   it('a united file keeps what a program writes to it after its node was killed in a change', () =>
     simulate({ a: { '/d/f': 'same' }, b: { '/d/f': 'same' }, c: {} }, async (sim) => {
       await sim.fs('c').appendFile('/d/f', '+');

@@ -96,7 +96,8 @@ export class Scrubber {
         return;
       }
       await this.check(next.value);
-      if (this.isBehind && next.value instanceof Copy) await this.separateIfUnwanted(next.value);
+      if (next.value instanceof Copy && (this.isBehind || hasFailedOver(next.value)))
+        await this.separateIfUnwanted(next.value);
     }
     this.isBehind = this.round !== undefined && isSpent();
   }
@@ -143,7 +144,8 @@ export class Scrubber {
 
   /**
    * Equal files of the user's were made copies of each other, though no replicas are asked for. That is safe only while
-   * the scrubber keeps up, so now they become ordinary files again, which are checked whenever their name is used.
+   * the scrubber keeps up and their change times tell of other programs' writes, which a failover ends. So now they
+   * become ordinary files again, which are checked whenever their name is used.
    */
   private async separateIfUnwanted(copy: Copy): Promise<void> {
     // Files with several links could not be made copies of each other again.
@@ -179,4 +181,8 @@ export class Scrubber {
     await this.folders.withdraw(folder, 0, true);
     disk.catalog.removeFolder(folder);
   }
+}
+
+function hasFailedOver({ role, term, holders }: Copy): boolean {
+  return role === 'primary' && (term > 0 || holders.some(({ readmitted }) => readmitted));
 }

@@ -198,10 +198,13 @@ export async function catchUp(
     const stat = await statIfThere(store, path);
     if (!stat || isDirectory(stat) || (inodeHash !== 0 && inodeHashOf(stat) !== inodeHash)) return undefined;
     if (journal.isTouched(globalId, stat)) return undefined;
+    const isUntouchedSince = msOf(stat.ctimeNs) <= lostAtWallMs;
+    // In the user's own file, even a write that kept the size and set the time back must not be lost.
+    if (hint.usersSequence !== undefined && !isUntouchedSince) return undefined;
     if (contents) return stat.size === contents.size && isSameTime(stat.mtimeNs, contents.mtimeNs) ? stat : undefined;
     // A copy that this node once had a record of, and has none now, was given up to a program just before the loss.
     if (inodeHash !== 0 && journal.wouldKnowOf(hint.store, stat)) return undefined;
-    return msOf(stat.ctimeNs) <= lostAtWallMs && !catalog.copyOf(stat) ? stat : undefined;
+    return isUntouchedSince && !catalog.copyOf(stat) ? stat : undefined;
   }
 
   /**
