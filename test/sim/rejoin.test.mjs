@@ -211,3 +211,24 @@ describe("a rename whose target's primary dies in the middle", () => {
       { config: { replicas: 3 } },
     ));
 });
+
+describe('a node that comes back with a hidden mirror', () => {
+  it('leaves no name there in doubt when it is lost again', () =>
+    simulate(
+      { a: {}, b: {}, c: { '/d/f': 'old' }, d: {}, e: {} },
+      async (sim) => {
+        await sim.service('a').replicate('/', 3);
+        await sim.sleep(LEASE_MS);
+        sim.process('b').freeze(VOTED_OUT_MS);
+        sim.crash('d');
+        await sim.sleep(10);
+        await sim.start('d');
+        await sim.sleep(VOTED_OUT_MS + 2 * LEASE_MS);
+        sim.crash('d');
+
+        await sim.fs('a').writeFile('/d/new', 'new', { flag: 'wx' });
+        assert.deepEqual(await contentsIn(sim.fs('a'), '/d'), ['new', 'old']);
+      },
+      { config: { replicas: 3 } },
+    ));
+});

@@ -94,7 +94,8 @@ export class ReplicationQueue {
 
   /** For a directory of this node's that other nodes are about to have too, and whose names have not been read. */
   explore(folder: Folder): void {
-    if (folder.parent) this.publisher.noteUnexplored(folder.path);
+    // A hidden mirror has only copies, and no review would take the mark off it again.
+    if (folder.parent && folder.isOwn) this.publisher.noteUnexplored(folder.path);
     this.review(folder);
   }
 
