@@ -234,7 +234,11 @@ export class RdmaTransport implements Transport {
       const timer = setTimeout(() => fail(new FsError('ETIMEDOUT')), timeoutMs);
       this.aborts.set(link, () => fail(new FsError('ECONNABORTED')));
       this.eventHandlers.set(link, (event) => attempt(() => step(event)));
-      attempt(() => steps.begin(open));
+      attempt(() => {
+        steps.begin(open);
+        // A listener's first queue pair registers its memory, which is no time that the peer has taken.
+        timer.refresh();
+      });
     });
   }
 
