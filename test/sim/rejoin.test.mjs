@@ -1,6 +1,7 @@
 // What becomes of a copy when its node is away, or another program takes it over.
 import assert from 'node:assert/strict';
 import { NameMirror } from '#dist/server/replica/primary/name-mirror.js';
+import { ReplicatedFile } from '#dist/server/replica/replicated-file.js';
 import { FAILURE_TIMEOUT_MS, LEASE_MS, simulate } from './simulation.mjs';
 
 const REPLICATED = { config: { replicas: 2 } };
@@ -230,5 +231,29 @@ describe('a node that comes back with a hidden mirror', () => {
         assert.deepEqual(await contentsIn(sim.fs('a'), '/d'), ['new', 'old']);
       },
       { config: { replicas: 3 } },
+    ));
+});
+
+describe('a primary that has handed a file over', () => {
+  it("does not take a descriptor that it is still closing for another program's", () =>
+    simulate(
+      { a: {}, b: {}, c: {} },
+      async (sim) => {
+        const file = await sim.fs('c').open('/f', 'w');
+        const { prototype } = ReplicatedFile;
+        const { close } = prototype;
+        prototype.close = function () {
+          prototype.close = close;
+          return sim.sleep(LEASE_MS).then(() => close.call(this));
+        };
+        const migrating = sim.service('c').migrate('/f', 'a');
+        await sim.sleep(LEASE_MS / 2);
+        await file.write('data');
+        await file.close();
+        await migrating;
+
+        assert.deepEqual([sim.store('a'), sim.store('c')], [{ '/f': 'data' }, { '/f': 'data' }]);
+      },
+      REPLICATED,
     ));
 });

@@ -69,6 +69,7 @@ export async function factsOf(options: JournalFileOptions, store: Store): Promis
 export function serveHome(context: Context, plain: Store, facts: StoreFacts): Home {
   const replicas = keepReplicas(context, plain, facts, {
     isOpen: (ino): boolean => tokens.isOpen(ino),
+    isOpeningOrClosing: (ino): boolean => [...handles.openingOrClosing].some(({ copy }) => copy?.ino === ino),
     closeAll: (ino) => void handles.closeFile(ino),
   });
   const { store, catalog, replication, peers } = replicas;

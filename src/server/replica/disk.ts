@@ -47,6 +47,7 @@ export class Disk {
     readonly store: Store,
     readonly catalog: Catalog,
     readonly isOpen: (ino: number) => boolean,
+    private readonly isOpeningOrClosing: (ino: number) => boolean,
     readonly journal: ReplicaJournal,
   ) {}
 
@@ -111,7 +112,8 @@ export class Disk {
     if (path === undefined || copy.incomingAt || copy.names.some((link) => link.parkedAt)) return false;
     if (stat.nlink > copy.names.length) return true;
     // A primary that has just handed over still has its handles, and one that was voted out may be in mid-change.
-    if (copy.type !== 'file' || this.isOpen(copy.ino) || copy.underWay) return false;
+    if (copy.type !== 'file' || this.isOpen(copy.ino) || this.isOpeningOrClosing(copy.ino) || copy.underWay)
+      return false;
     await this.reads.get(copy)?.finished();
     await this.closeFileOf(copy);
     const use = await useOf(this.store, this.context.clock, path, stat);

@@ -39,6 +39,7 @@ import { serveMirrors } from './secondary/secondary-folders';
 /** What the home knows of the files that are open at this node. */
 export interface HandleHooks {
   readonly isOpen: (ino: number) => boolean;
+  readonly isOpeningOrClosing: (ino: number) => boolean;
   /** Closes a file's handles, when this node is no longer sure to be its primary. */
   readonly closeAll: (ino: number) => void;
 }
@@ -62,7 +63,7 @@ export function keepReplicas(
   const peers: ReplicaPeers = new ReplicaPeers(context, () => journal.flush());
   const journal = new ReplicaJournal(context, journalFile, { catalog, rejoinLog, intents }, () => peers.view);
   const publisher = new InventoryPublisher(context, catalog);
-  const disk = new Disk(context, plain, catalog, handles.isOpen, journal);
+  const disk = new Disk(context, plain, catalog, handles.isOpen, handles.isOpeningOrClosing, journal);
   const replication = new ReplicationQueue(context, publisher);
   const applied = new AppliedOperations(context);
 

@@ -54,6 +54,8 @@ export class HomeHandles {
   private readonly handles = new Map<number, HomeHandle>();
   private readonly owners = new Map<PeerId, Owner>();
   private readonly closing = new WorkUnderWay();
+  /** Descriptors that have no handle yet, or none any more. They must not pass for another program's. */
+  readonly openingOrClosing = new Set<ReplicatedFile>();
   /** From a random start, so that a handle from before a restart names nothing. */
   private nextId: number;
 
@@ -196,7 +198,13 @@ export class HomeHandles {
     if (peer !== undefined) this.unassign(handle, peer);
     this.tokens.release(state);
     const closeFile = () => handle.file.close();
-    return this.closing.run(unlocking ? () => unlocking.finally(closeFile) : closeFile);
+    const closed = this.closing.run(unlocking ? () => unlocking.finally(closeFile) : closeFile);
+    if (handle.file.copy) {
+      const forget = () => this.openingOrClosing.delete(handle.file);
+      this.openingOrClosing.add(handle.file);
+      closed.then(forget, forget);
+    }
+    return closed;
   }
 
   closeAllOf(peer: PeerId): void {

@@ -68,6 +68,7 @@ export function serveOpening(
     const { path, access, inlineBytes, near, collision, isMounted, closes } = request;
     if (closes.length > 0) void closeHandles(closes, from);
     const file = await store.open(path, access);
+    handles.openingOrClosing.add(file);
     try {
       const wantsCopies = replication.wantedAt(path) > 1;
       // If other nodes have files of this name, none of them is touched before the first change.
@@ -95,6 +96,8 @@ export function serveOpening(
     } catch (error) {
       await file.close();
       throw error;
+    } finally {
+      handles.openingOrClosing.delete(file);
     }
   });
 
