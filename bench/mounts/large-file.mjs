@@ -9,6 +9,8 @@ const QUICK = { turns: 1, mebibytes: 8, passSeconds: 1, burstSeconds: 0.05 };
 const SMALL_BYTES = 4096;
 /** The sync after random writes is not bounded in time, so their number is. */
 const RANDOM_WRITES = 4096;
+/** Adaptive migration must see all I/O, so the data takes the way that it does on an ordinary user's mount. */
+const NO_PASSTHROUGH = { kind: 'fedfs', name: 'FedFS, no passthrough', env: { FEDFS_MIGRATION: 'adaptive' } };
 
 /** @param places Which mount writes, and which reads. */
 function workloadOf({ writer, reader }, { mebibytes, passSeconds, burstSeconds }) {
@@ -69,7 +71,7 @@ function figuresOf(file, target) {
 export function ownFile(options) {
   const size = options.quick ? QUICK : { ...FULL, mebibytes: 256 };
   return contest(options, {
-    entries: ['fedfs', 'local', 'mergerfs'],
+    entries: ['fedfs', NO_PASSTHROUGH, 'local', 'mergerfs'],
     size,
     workload: workloadOf({ writer: 0, reader: 0 }, size),
     figures: figuresOf("the node's own file", [0.9, 'local']),

@@ -6,6 +6,8 @@ export const HEADLINES = [
   ['start-with-a-million-files', 'start', 'three nodes from spawn to `ready`, 1,000,000 files'],
   ['large-files', 'own-file', "write the node's own file, until closed", 'plain directory'],
   ['large-files', 'own-file', "read the node's own file, just written", 'plain directory'],
+  ['large-files', 'own-file', "mount, no passthrough: write the node's own file, until closed"],
+  ['large-files', 'own-file', "mount, no passthrough: read the node's own file, just written"],
   ['large-files', 'remote-file', 'write a remote file, until closed', 'GlusterFS'],
   ['large-files', 'remote-file', 'read a remote file, cold', 'GlusterFS'],
   ['names', 'private-dirs', 'create, private directories', 'MooseFS'],
