@@ -73,7 +73,11 @@ describe('a reader of the guides @slow', function () {
   });
 
   it('runs an MPI job under Slurm, and resumes it', async () => {
-    await follow(site, 'mpi-slurm', { folder: '/srv/shared' });
+    await follow(site, 'mpi-slurm', { folder: '/srv/shared' }).catch(async (error) => {
+      // A batch job prints to its log, so the cause is only there.
+      const logs = await site.login.asRoot('tail -n 30 /srv/shared/*.log /run/slurmctld.log || true');
+      assert.fail(`${error.message}\n${logs}`);
+    });
     assert.deepEqual(site.login.tree('/srv/shared/checkpoints'), ringAt(200));
   });
 
