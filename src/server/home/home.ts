@@ -1,7 +1,7 @@
 // This folder is the home: the side of a node that serves its own directory, the store, to the federation. It opens,
 // reads and writes files and gives out their tokens (files/), holds their locks (locks/), changes names as managers
-// decide (names/), tells managers what it has (merge/), and copies and moves files to other nodes (copies/). This file
-// wires those together.
+// decide (names/), tells managers what it has (merge/), finds other programs' changes (watch/), and copies and moves
+// files to other nodes (copies/). This file wires those together.
 import { sleep, succeedsWithin } from '../../base/clock';
 import type { Identity } from '../../base/files/attributes';
 import { PathLocks } from '../../base/locks';
@@ -39,6 +39,7 @@ import { DirectoryReader } from './merge/directory-reader';
 import { serveExaminations } from './merge/examine';
 import { NameChanges } from './names/name-changes';
 import { serveRecovery } from './names/recovery';
+import { StoreMonitor } from './watch/monitor';
 
 /** A start must not take longer the more files there are, so work that is left after this goes on in the background. */
 const MAX_START_WAIT_MS = 1000;
@@ -74,6 +75,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   });
   const { store, catalog, replication, peers } = replicas;
   const inodes = new StoreInodes(context, catalog);
+  const monitor = new StoreMonitor(context, store, inodes);
   const tokens: FileTokens = new FileTokens(context, replicas, (peer) => handles.closeAllOf(peer));
   const mirroredLocks = new MirroredLocks(context, replicas, (ino): boolean => locks.isLocked(ino));
   const locks = new FileLocks(context, new CopyLocks(context, store, inodes), mirroredLocks);
@@ -135,6 +137,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
       peers.isClosed = true;
     },
     async close() {
+      monitor.close();
       rightsPoller.cancel();
       const closing = [directoryReader.close(), handles.closeAll(), mirroredLocks.close()];
       await Promise.all([...closing, repair.close(), links.close(), search.running, adaptive?.close()]);
