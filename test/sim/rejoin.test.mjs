@@ -1,5 +1,6 @@
 // What becomes of a copy when its node is away, or another program takes it over.
 import assert from 'node:assert/strict';
+import { Copier } from '#dist/server/home/copies/copier.js';
 import { NameMirror } from '#dist/server/replica/primary/name-mirror.js';
 import { ReplicatedFile } from '#dist/server/replica/replicated-file.js';
 import { FAILURE_TIMEOUT_MS, LEASE_MS, simulate } from './simulation.mjs';
@@ -166,6 +167,25 @@ describe('without replicas', () => {
       await sim.sleep(2 * LEASE_MS);
 
       assert.deepEqual(await contentsIn(sim.fs('c'), '/d'), ['same+', 'same+direct']);
+    }));
+
+  it('a file that is being moved keeps what a program writes to it after its node was killed in a change', () =>
+    simulate({ a: { '/d/f': 'old' }, b: {}, c: {} }, async (sim) => {
+      const { prototype } = Copier;
+      const { add } = prototype;
+      prototype.add = async function (...args) {
+        prototype.add = add;
+        await add.apply(this, args);
+        await sim.fs('c').appendFile('/d/f', '+');
+        sim.crash('a');
+        appendInStore(sim, 'a', '/d/f', 'direct');
+      };
+      await Promise.allSettled([sim.service('c').migrate('/d/f', 'b')]);
+      await sim.sleep(LEASE_MS);
+      await sim.start('a');
+      await sim.sleep(2 * LEASE_MS);
+
+      assert.deepEqual(await contentsIn(sim.fs('c'), '/d'), ['old+', 'old+direct']);
     }));
 
   it('a file stays in the tree if the node that it is moving to is drained before the move ends', () =>

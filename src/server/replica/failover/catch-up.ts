@@ -194,7 +194,8 @@ export async function catchUp(
 
   /** The file at `path`, if it is the copy that the hint is about and nobody has changed it since. */
   async function proven(hint: ReceivedHint, path: Path): Promise<LocalStat | undefined> {
-    const { globalId, inodeHash, contents, lostAtWallMs } = hint;
+    const { globalId, inodeHash, lostAtWallMs } = hint;
+    const contents = hint.contents ?? hint.lastSeen;
     const stat = await statIfThere(store, path);
     if (!stat || isDirectory(stat) || (inodeHash !== 0 && inodeHashOf(stat) !== inodeHash)) return undefined;
     if (journal.isTouched(globalId, stat)) return undefined;

@@ -90,6 +90,7 @@ export class RejoinLog {
       inodeHash,
       readmitted,
       contents: isToMatch ? { size, mtimeNs } : undefined,
+      lastSeen: !isToMatch && isUsersFile(holder) && !this.isLasting() ? { size, mtimeNs } : undefined,
       lostAtMs: this.context.clock.nowMs(),
       sequence,
       usersSequence: isUsersFile(holder) ? sequence : undefined,
