@@ -2,7 +2,7 @@
 import { execFile } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
-import { FEW } from '../test/sim/scale-workload.mjs';
+import { FEW, MAX_GROWTH } from '../test/sim/scale-workload.mjs';
 import { measureReal } from './scale/real.mjs';
 
 const FULL = { counts: [8, 64, 256, 1000], processes: 32, steps: 4 };
@@ -31,9 +31,23 @@ const figuresOf = (what) => ({
   start: { name: `${what} of the start, per node`, unit: what, of: perNode('start', what) },
 });
 const [MESSAGES, BYTES] = ['messages', 'bytes'].map(figuresOf);
+const REQUESTS = {
+  few: {
+    name: `requests per operation, ${FEW} nodes busy, without heartbeats`,
+    unit: 'requests',
+    of: perOperation('few', 'requests'),
+  },
+  busiest: {
+    name: 'busiest node, all nodes busy, without heartbeats',
+    unit: 'requests/s',
+    of: ofBusiest('all', 'requests'),
+  },
+};
 const MEMORY = { name: 'memory per node', unit: 'KiB', of: (run) => run.memoryBytes / 1024 };
 const TARGETS = new Map([
   [MESSAGES.operation, flat],
+  [REQUESTS.few, () => MAX_GROWTH.few],
+  [REQUESTS.busiest, () => MAX_GROWTH.busiest],
   [MESSAGES.idle, logarithmic],
   [BYTES.idle, logarithmic],
 ]);
@@ -109,7 +123,11 @@ export async function run({ quick }) {
   // Only counts are taken, so the largest simulation can run beside the rest.
   const rest = async () => [await measureReal(processes, steps), await simulated(counts.slice(0, -1), steps)];
   const [[most], [real, smaller]] = await Promise.all([simulated(counts.slice(-1), steps), rest()]);
-  const figures = [...Object.keys(MESSAGES).flatMap((key) => [MESSAGES[key], BYTES[key]]), MEMORY];
+  const figures = [
+    ...Object.values(REQUESTS),
+    ...Object.keys(MESSAGES).flatMap((key) => [MESSAGES[key], BYTES[key]]),
+    MEMORY,
+  ];
   return {
     rows: [...figures.map((figure) => growthRow(figure, smaller[0], most)), ...realRows(real)],
     charts: chartsOf([...smaller, most], real),

@@ -193,6 +193,7 @@ static void report(double seconds) {
     sum += latency_sums[kind];
     counts[kind] = latency_sums[kind] = 0;
   }
+  printf("\"calls\": %ld, ", count);
   printf("\"callsPerSecond\": %.0f, \"meanMicroseconds\": %.1f}\n", count / seconds, sum / count * 1e6);
 }
 

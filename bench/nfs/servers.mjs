@@ -60,9 +60,10 @@ export async function startGanesha(directories) {
   return withClient(peer, ...peer.commandFor(...clientCommand(directories, pathname, hostname, 0)));
 }
 
-export async function startDnfs(directories, nodeCount) {
+/** @param env More variables for the nodes. */
+export async function startDnfs(directories, nodeCount, env) {
   const nodes = Object.fromEntries([...'abcd'].map((name) => [name, { nfs: true }]));
-  const cluster = await prepareCluster(nodeCount, { nodes, config: { nfsRootSquash: false } });
+  const cluster = await prepareCluster(nodeCount, { nodes, env, config: { nfsRootSquash: false } });
   fill(
     cluster.nodes.map((node) => node.dir),
     directories,

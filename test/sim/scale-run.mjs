@@ -1,9 +1,13 @@
 // What a simulated federation of any size sends.
 import assert from 'node:assert/strict';
+import { requestsDuring } from '../support/requests.mjs';
 import { measurePhases, nameOf, NEWCOMER, ranksBelow, stepsInAll, takeSteps, treeOf } from './scale-workload.mjs';
 import { simulate } from './simulation.mjs';
 
-/** `messages` and `bytes` that all nodes sent during `work`, and the most that one node sent and received. */
+/**
+ * The `messages`, `bytes` and `requests` that all nodes sent during `work`, and the most that one node sent and
+ * received. `requests` leave out heartbeats, and `detail` lists them by message.
+ */
 async function trafficOf({ network, scheduler }, work) {
   const [all, byNode] = [{ messages: 0, bytes: 0 }, new Map()];
   const tallyOf = (name) => byNode.get(name) ?? byNode.set(name, { messages: 0, bytes: 0 }).get(name);
@@ -14,11 +18,13 @@ async function trafficOf({ network, scheduler }, work) {
     }
   };
   const startMs = scheduler.nowMs;
-  await work();
+  const requests = await requestsDuring(work);
   network.onSent = undefined;
   const most = (what) => Math.max(...[...byNode.values()].map((tally) => tally[what]));
   const seconds = (scheduler.nowMs - startMs) / 1000;
-  return { ...all, busiest: { messages: most('messages'), bytes: most('bytes') }, seconds };
+  const figuresOf = (some) => ({ requests: some.total, detail: String(some) });
+  const busiest = { messages: most('messages'), bytes: most('bytes'), ...figuresOf(requests.ofBusiest) };
+  return { ...all, ...figuresOf(requests), busiest, seconds };
 }
 
 /** @returns the phases of `measurePhases`, and the traffic of the `start`. */

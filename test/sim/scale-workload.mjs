@@ -3,6 +3,8 @@
 import assert from 'node:assert/strict';
 
 export const FEW = 4;
+/** How many times as many requests 1,000 nodes may need as 8: for an operation of the `few`, and at the `busiest` node. */
+export const MAX_GROWTH = { few: 1.5, busiest: 8 };
 export const NEWCOMER = { name: 'newcomer', tree: { '/new': 'here' } };
 const OPERATIONS_PER_STEP = 8;
 const STEP_MS = 750;

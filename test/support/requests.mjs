@@ -46,6 +46,15 @@ class Requests {
     return Object.fromEntries([...counts].sort(([, one], [, other]) => other - one));
   }
 
+  /** The requests that the process with the most has sent or been sent. */
+  get ofBusiest() {
+    const byProcess = new Map();
+    for (const request of this.sent) {
+      for (const id of [request.from, request.to]) (byProcess.get(id) ?? byProcess.set(id, []).get(id)).push(request);
+    }
+    return new Requests([...byProcess.values()].reduce((most, each) => (each.length > most.length ? each : most), []));
+  }
+
   toString() {
     const counts = Object.entries(this.byMessage).map(([name, count]) => `${count} ${name}`);
     return `${this.total} requests (${counts.join(', ')})`;
