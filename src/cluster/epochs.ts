@@ -3,6 +3,10 @@ import { FsError } from '../base/errors';
 import type { NodeId } from '../net/rpc/rpc';
 import type { Membership, View } from './membership';
 
+export function isUpIn(view: View, node: number): boolean {
+  return view.memberOf(node)?.state === 'up';
+}
+
 /** Whether `node` has been up in every view from `epoch` to this one. */
 export function isIntact(view: View, node: number, epoch: number): boolean {
   const member = view.memberOf(node);

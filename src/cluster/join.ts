@@ -2,7 +2,6 @@ import { FsError, SetupError } from '../base/errors';
 import { type NodeId, WITNESS } from '../net/rpc/rpc';
 import type { Unreachable } from '../net/rpc/unreachable';
 import { isMismatch, mismatchError, networkProblemIn } from './calls';
-import type { Membership } from './membership';
 import { NodeMembership, type NodeMembershipOptions, storeOf } from './node-membership';
 import { idsOf, membersOf, nameNodes, entryOf, votersOf, withAddress } from './roster';
 
@@ -19,7 +18,7 @@ export interface NodeJoinOptions extends NodeMembershipOptions {
  * running federation that has no node of its name takes it in as a new one.
  * @throws SetupError if that takes over `startTimeout`, if `signal` aborts, or if this node does not fit the others.
  */
-export async function joinAsNode(options: NodeJoinOptions): Promise<Membership> {
+export async function joinAsNode(options: NodeJoinOptions): Promise<NodeMembership> {
   const node = new NodeMembership(options);
   const onAbort = () => node.close();
   options.signal?.addEventListener('abort', onAbort);

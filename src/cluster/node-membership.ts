@@ -13,6 +13,8 @@ import { ask } from './calls';
 import { type ProposingNode, ProposalScheduler } from './proposal-scheduler';
 import { idsOf, incarnationIn, isMajority, LOST, nameNodes, indexAmong, entryOf, votersOf } from './roster';
 import { PendingChanges } from './pending-changes';
+import { ViewLease } from './leasing/view-lease';
+import { viewLeaseMsOf } from './timing';
 
 /** A node watches this many of the nodes that are up on each side of it, in the order of ids. */
 const WATCHED_EACH_SIDE = 2;
@@ -33,6 +35,7 @@ export class NodeMembership extends BaseMembership<NodeMembershipOptions> implem
   readonly dismissed: Promise<void>;
   readonly suspects = new Set<NodeId>();
   readonly pendingChanges: PendingChanges;
+  readonly lease: ViewLease;
   epochToExceed = -1;
   news = 0;
   /** Why each node last failed to answer, until it does. */
@@ -43,6 +46,8 @@ export class NodeMembership extends BaseMembership<NodeMembershipOptions> implem
   private dismiss: () => void = () => undefined;
   private readonly scheduler: ProposalScheduler;
   private acceptor = new Acceptor();
+  /** Voters have accepted a successor to the roster, and the leases have run out while nobody decided it. */
+  private isUndecided = false;
   /**
    * The epochs before and after the last roster that it accepted without a majority. The absent voters may turn out to
    * have agreed on one in between. This process has no vote in such a roster, or two histories could go on.
@@ -63,6 +68,7 @@ export class NodeMembership extends BaseMembership<NodeMembershipOptions> implem
     this.dismissed = new Promise((resolve) => (this.dismiss = resolve));
     this.pendingChanges = new PendingChanges(this, options.failureTimeoutMs);
     this.scheduler = new ProposalScheduler(this, options);
+    this.lease = new ViewLease(this, rpc, options.clock, viewLeaseMsOf(options.failureTimeoutMs));
     this.heardFrom(rpc.self);
     rpc.handle(heartbeat, (request, { from }) => this.onStatus(request, from));
     rpc.handle(paxosPrepare, (request, { from }) => this.onPrepare(request, from));
@@ -86,7 +92,9 @@ export class NodeMembership extends BaseMembership<NodeMembershipOptions> implem
       if (this.hasView && !this.suspects.has(peer) && incarnationIn(this.roster, peer) !== LOST) this.check(peer);
     });
     this.keepRunning(this.beat());
-    if (rpc.self !== WITNESS) this.keepRunning(this.scheduler.run());
+    if (rpc.self === WITNESS) return;
+    this.keepRunning(this.scheduler.run());
+    this.keepRunning(this.lease.run());
   }
 
   /** Whether the roster has an entry for this node, even as lost. */
@@ -97,6 +105,10 @@ export class NodeMembership extends BaseMembership<NodeMembershipOptions> implem
   get isVoter(): boolean {
     const { self, incarnation } = this.options.rpc;
     return incarnationIn(this.roster, self) === incarnation && !this.isBelowMinorityVote;
+  }
+
+  get hasAccepted(): boolean {
+    return this.acceptor.accepted !== undefined;
   }
 
   private get isBelowMinorityVote(): boolean {
@@ -120,7 +132,7 @@ export class NodeMembership extends BaseMembership<NodeMembershipOptions> implem
     const { epoch, viewEpoch, entries } = this.roster;
     // The first view is for the first node to propose, once it has heard from all.
     if (epoch === 0) return this.options.rpc.self === entries[0]?.id && entries.every(({ id }) => this.present.has(id));
-    const hasDoubts = this.suspects.size + this.changed.size + this.missing.length > 0;
+    const hasDoubts = this.suspects.size + this.changed.size + this.missing.length > 0 || this.isUndecided;
     const hasCause =
       hasDoubts || viewEpoch <= this.epochToExceed || !this.isVoter || this.pendingChanges.all.length > 0;
     return hasCause && this.isOnRoster;
@@ -170,7 +182,13 @@ export class NodeMembership extends BaseMembership<NodeMembershipOptions> implem
     void this.confirm(roster, concerned, ballot);
   }
 
+  finishDecision(): void {
+    this.isUndecided = true;
+    this.waits.notify();
+  }
+
   undecided(missing: readonly NodeId[]): void {
+    this.isUndecided = false;
     if (missing.length === 0) this.changed.clear();
     const isNews = missing.length > 0 && this.missing.length === 0 && this.hasView;
     this.missing = missing;
@@ -240,6 +258,7 @@ export class NodeMembership extends BaseMembership<NodeMembershipOptions> implem
     const { roster } = this;
     const { self } = this.options.rpc;
     this.acceptor = new Acceptor();
+    this.isUndecided = false;
     this.changed.clear();
     this.pendingChanges.declaredDead.clear();
     // A suspicion may be of a process that this view has replaced.

@@ -47,10 +47,14 @@ export function votersOf({ entries }: Entries): RosterEntry[] {
   return entries.filter(isUp);
 }
 
-/** Whether those for which `counts` holds are a majority. The witness has half a vote, so it only breaks a tie. */
+/** The witness has half a vote, so it only breaks a tie. */
+export function weightOf({ id }: { readonly id: NodeId }): number {
+  return id === WITNESS ? 1 : 2;
+}
+
+/** Whether those for which `counts` holds are a majority. */
 export function isMajority(voters: readonly RosterEntry[], counts: (node: NodeId) => boolean): boolean {
-  const weightOf = ({ id }: RosterEntry) => (id === WITNESS ? 1 : 2) * (counts(id) ? 1 : -1);
-  return voters.reduce((lead, voter) => lead + weightOf(voter), 0) > 0;
+  return voters.reduce((lead, voter) => lead + weightOf(voter) * (counts(voter.id) ? 1 : -1), 0) > 0;
 }
 
 /** How many of `sorted`, which is in the order of ids, come before `node`. */

@@ -16,6 +16,11 @@ export function leaseMsOf(config: Config): number {
   return Math.min(MAX_LEASE_MS, config.revalidateMs);
 }
 
+/** A failover waits this out, so it is short beside `failureTimeout`, but it leaves a busy host time to renew it. */
+export function viewLeaseMsOf(failureTimeoutMs: number): number {
+  return Math.min(Math.max(failureTimeoutMs / 5, 250), 1000);
+}
+
 /** How long a call may go without progress. */
 export function patienceMsOf(config: Config): number {
   return 4 * config.failureTimeoutMs;

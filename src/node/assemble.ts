@@ -9,7 +9,6 @@ import { nodeNamed } from '../config/config';
 import { asksForBranches, historyPolicies } from '../config/policies';
 import { createFederal } from '../federal/federal';
 import type { NodeStats } from '../federal/reports';
-import { farewell } from '../net/rpc/messages/holder';
 import { stopServing } from '../net/rpc/messages/membership';
 import { toNode } from '../net/rpc/messages/reports';
 import type { NodeId } from '../net/rpc/rpc';
@@ -70,9 +69,9 @@ async function joinNode(environment: NodeEnvironment): Promise<JoinedProcess> {
 
   const home = serveHome(context, store, facts);
   const manager = serveManager(context);
-  rpc.handle(farewell, (_request, { from }) => {
-    home.forgetHolder(from);
-    manager.forgetHolder(from);
+  context.leases.onHolderGone((holder) => {
+    home.forgetHolder(holder);
+    manager.forgetHolder(holder);
   });
   rpc.handle(toNode.stats, () => statsOf(context, transport));
   const usesRdma = () => config.transport === 'rdma' || membership.view.up.some((id) => rpc.transportTo(id) === 'rdma');

@@ -5,6 +5,10 @@ import type { MembershipOptions } from '../cluster/base-membership';
 import { joinAsClient } from '../cluster/client-membership';
 import type { Context } from '../cluster/context';
 import { joinAsNode } from '../cluster/join';
+import type { LeaseContext } from '../cluster/leasing/base-leases';
+import { ClientLeases } from '../cluster/leasing/client-leases';
+import { NodeLeases } from '../cluster/leasing/node-leases';
+import type { Leases } from '../cluster/leases';
 import type { Membership } from '../cluster/membership';
 import type { NodeMembershipOptions } from '../cluster/node-membership';
 import { numberNodes } from '../cluster/roster';
@@ -49,7 +53,13 @@ export function enterAsWitness(environment: VoterEnvironment): Promise<Context> 
 export function enterAsClient(environment: Environment, localNode: string): Promise<Context> {
   const { nodes } = environment.config;
   const preferred = idOf(localNode, nodes) ?? 1;
-  return enter(environment, nodes, {}, (options) => joinAsClient({ ...options, preferred }));
+  return enter(
+    environment,
+    nodes,
+    {},
+    (options) => joinAsClient({ ...options, preferred }),
+    (context) => new ClientLeases(context),
+  );
 }
 
 function idOf(name: string, nodes: Config['nodes']): number | undefined {
@@ -64,16 +74,17 @@ function enterAsVoter(
 ): Promise<Context> {
   const { config, listener, storeId } = environment;
   const { startTimeoutMs } = config;
-  return enter(environment, nodes, { self, name, listener }, (options) =>
-    joinAsNode({ ...options, own: { name, address, dir }, storeId, isUnlisted: self === undefined, startTimeoutMs }),
-  );
+  const join = (options: MembershipOptions) =>
+    joinAsNode({ ...options, own: { name, address, dir }, storeId, isUnlisted: self === undefined, startTimeoutMs });
+  return enter(environment, nodes, { self, name, listener }, join, (context, voter) => new NodeLeases(context, voter));
 }
 
-async function enter(
+async function enter<Joined extends Membership>(
   { config, clock, random, log, transport, settings, signal, keepsTrying, onRpc }: Environment,
   listed: Config['nodes'],
   role: Pick<RpcOptions, 'self' | 'name' | 'listener'>,
-  join: (options: MembershipOptions) => Promise<Membership>,
+  join: (options: MembershipOptions) => Promise<Joined>,
+  leasesOf: (context: LeaseContext, membership: Joined) => Leases,
 ): Promise<Context> {
   const { name: federation, secret, failureTimeoutMs } = config;
   const basics = { nodes: numberNodes(listed), clock, random, log, failureTimeoutMs };
@@ -81,7 +92,8 @@ async function enter(
   try {
     onRpc?.(rpc);
     const membership = await join({ ...basics, rpc, signal, keepsTrying });
-    return { config, clock, random, log, rpc, membership, counters: new Counters() };
+    const leases = leasesOf({ config, clock, rpc, membership }, membership);
+    return { config, clock, random, log, rpc, membership, leases, counters: new Counters() };
   } catch (error) {
     await rpc.close();
     throw error;

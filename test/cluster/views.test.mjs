@@ -247,7 +247,9 @@ describe('views', () => {
     const scenario = async (fed) => {
       await fed.startAll();
       await fed.scheduler.sleep(80_000);
-      assert.equal(fed.network.connections.size, 4 * names.length);
+      // Each end counts: two neighbours on each side for heartbeats, and a tree for the leases.
+      const { size } = fed.network.connections;
+      assert(size >= 4 * names.length && size < 6 * names.length, `${size} connections`);
       for (const { rpc } of fed.processes.values()) assert.equal(rpc.requestsSent, 0);
       fed.crash('n30');
       await fed.agree(
