@@ -1,6 +1,6 @@
 // This folder is the caller's side of FedFS: `FileSystem` (file-system.ts), the one interface that all front ends call,
 // implemented with requests to managers and homes. `names/` finds and changes names, `data/` opens, reads and writes
-// files, and `cache/` keeps what tokens allow. This file wires them together.
+// files, `cache/` keeps what tokens allow, and `prefetch/` fills it ahead of need. This file wires them together.
 import { succeedsWithin } from '../base/clock';
 import { type Path, ROOT } from '../base/path';
 import type { Context } from '../cluster/context';
@@ -14,8 +14,6 @@ import { BlockExchange } from './cache/block-exchange';
 import { EqualCopies } from './cache/equal-copies';
 import { FileCache } from './cache/file-cache';
 import { PathCache } from './cache/path-cache';
-import { SmallFilePrefetcher } from './cache/small-file-prefetcher';
-import { StatAhead } from './cache/stat-ahead';
 import { CallOrigin, Watchers } from './cache/watchers';
 import { ChangeNotifier } from './change-notifier';
 import { DataMover } from './data-mover';
@@ -44,6 +42,7 @@ import { Resolver } from './names/resolver';
 import { Retrier } from './names/retrier';
 import { Router } from './names/router';
 import { Subscriptions } from './names/subscriptions';
+import { Prefetcher } from './prefetch/prefetcher';
 import { Reporter } from './reporter';
 
 /**
@@ -71,8 +70,7 @@ export function createFederal(context: Context) {
   const cache = new FileCache(context, watchers);
   const pathCache = new PathCache(context, table, cache);
   const exchange = new BlockExchange(context, cache);
-  const statAhead = new StatAhead(context, table, pathCache);
-  const prefetcher = new SmallFilePrefetcher(context, table, cache, pathCache);
+  const prefetcher = new Prefetcher(context, table, cache, pathCache);
   const equalCopies = new EqualCopies(context);
 
   const listeners = new OpenFileListeners(context, cache);
@@ -85,8 +83,8 @@ export function createFederal(context: Context) {
     const origin = new CallOrigin(scope === 'history-only');
     const notifier = new ChangeNotifier(context, origin, watchers, listeners);
     const handles = new HandleOpener(context, cache, pathCache, earlyOpens, links.deferredCloses, listeners, local);
-    const fetcher = new AttributeFetcher(context, table, resolver, cache, pathCache, statAhead, prefetcher, handles);
-    const lookups = new Lookups(context, router, resolver, lostNodeGuard, subscriptions, fetcher, statAhead, origin);
+    const fetcher = new AttributeFetcher(context, table, resolver, cache, pathCache, prefetcher, handles);
+    const lookups = new Lookups(context, router, resolver, lostNodeGuard, subscriptions, fetcher, prefetcher, origin);
     const stat = (path: Path) => lookups.stat(path);
     const immutable = new ImmutableGuard(config, retrier, stat);
 

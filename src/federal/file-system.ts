@@ -151,6 +151,8 @@ export interface ListOptions {
   readonly partial?: boolean | undefined;
   /** First compare same-named files in full, not by samples, so that every conflict is listed. */
   readonly verify?: boolean | undefined;
+  /** The caller needs nothing but the inode numbers of this many entries, from the first. */
+  readonly numbered?: number | undefined;
 }
 
 export interface Entry {
@@ -158,6 +160,8 @@ export interface Entry {
   readonly type: FileType;
   /** Above 2 and below 2^53. It derives from the name alone, so it outlives changes and is equal on every node. */
   readonly cookie: number;
+  /** Of a `numbered` entry, where that is cheaper than looking it up. */
+  readonly ino?: number | undefined;
 }
 
 export interface Page {

@@ -61,7 +61,7 @@ describe('the requests for remote files', () => {
       assert.ok(count <= 8 + FOR_NAMES, `${count} requests`);
     }));
 
-  it('are as few when the names are gone through again in order, but not fetched ahead for a shuffled pass', () =>
+  it('are as few when the names are gone through again in order', () =>
     simulate(STORES, async (sim) => {
       const tree = sim.fileSystem('a');
       const paths = (await tree.list('/d', 0)).entries.map(({ name }) => `/d/${name}`);
@@ -71,8 +71,6 @@ describe('the requests for remote files', () => {
       await requestsOf(sim, statAll(paths));
       const count = await requestsOf(sim, statAll(paths));
       assert.ok(count <= 20 + FOR_NAMES, `${count} requests`);
-      const some = shuffled(paths).slice(0, 50);
-      assert.ok((await requestsOf(sim, statAll(some))) >= some.length);
     }));
 
   it('are a few for each home when many stats are made at once', () =>

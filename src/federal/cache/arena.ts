@@ -2,6 +2,8 @@ import { LRUCache } from 'lru-cache';
 import { releaseSlab, slabOf } from '../../net/transport/slabs';
 
 const OVERHEAD_BYTES = 300;
+/** In a full cache, what was fetched ahead and has not been read gets no more than this share. */
+const UNREAD_SHARE = 1 / 16;
 
 /** A stretch of a remote file. */
 export interface CachedRange {
@@ -20,12 +22,17 @@ export class Arena {
   private readonly extents: LRUCache<string, CachedRange>;
   /** The keys that are evicted before the least recently used: first the borrowed, then the others, each oldest first. */
   private readonly evictedFirst = [new Set<string>(), new Set<string>()] as const;
+  /** The keys of what was fetched ahead and has not been read, oldest first. */
+  private readonly unread = new Set<string>();
+  private unreadBytes = 0;
 
   constructor(readonly limitBytes: number) {
     this.extents = new LRUCache({
       maxSize: Math.max(1, limitBytes),
       sizeCalculation: sizeOf,
-      dispose: ({ data }, key) => {
+      dispose: (extent, key) => {
+        const { data } = extent;
+        if (this.unread.delete(key)) this.unreadBytes -= sizeOf(extent);
         for (const keys of this.evictedFirst) keys.delete(key);
         const slab = slabOf(data);
         if (slab) slab.isCached = false;
@@ -34,19 +41,42 @@ export class Arena {
     });
   }
 
+  /** How much may be fetched ahead. */
+  get roomAheadBytes(): number {
+    const freeBytes = this.limitBytes - this.extents.calculatedSize;
+    return Math.floor(Math.max(freeBytes, this.limitBytes * UNREAD_SHARE - this.unreadBytes));
+  }
+
   get(key: string): CachedRange | undefined {
-    return this.extents.get(key);
+    const extent = this.extents.get(key);
+    if (extent && this.unreadBytes > 0 && this.unread.delete(key)) this.unreadBytes -= sizeOf(extent);
+    return extent;
+  }
+
+  /** Does not count as a use. */
+  has(key: string): boolean {
+    return this.extents.has(key);
   }
 
   /** Takes over a hold on the extent's slab, if it has one. */
-  add(key: string, extent: CachedRange): void {
+  add(key: string, extent: CachedRange, isAhead = false): void {
+    const bytes = sizeOf(extent);
+    const fits = () => this.extents.calculatedSize + bytes <= this.limitBytes;
     for (const keys of this.evictedFirst) {
       for (const old of keys) {
-        if (this.extents.calculatedSize + sizeOf(extent) <= this.limitBytes) break;
+        if (fits()) break;
         this.extents.delete(old);
       }
     }
+    for (const old of this.unread) {
+      if (fits() || this.unreadBytes + (isAhead ? bytes : 0) <= this.limitBytes * UNREAD_SHARE) break;
+      this.extents.delete(old);
+    }
     this.extents.set(key, extent);
+    if (isAhead && this.extents.has(key)) {
+      this.unread.add(key);
+      this.unreadBytes += bytes;
+    }
     const slab = slabOf(extent.data);
     if (slab) slab.isCached = this.extents.has(key);
   }

@@ -8,10 +8,9 @@ import type { HandleOpener } from '../data/handle-opener';
 import type { DirectoryTable } from '../names/directory-table';
 import type { Resolver } from '../names/resolver';
 import { type FileLocation, primaryOf } from '../names/router';
+import type { Prefetcher } from '../prefetch/prefetcher';
 import type { FileCache, LeasedAttributes } from './file-cache';
-import type { PathCache, PathCacheEntry, PermanentFile } from './path-cache';
-import type { SmallFilePrefetcher } from './small-file-prefetcher';
-import type { StatAhead } from './stat-ahead';
+import type { PathCache, PermanentFile } from './path-cache';
 
 /** Gets the attributes of the file at a location, or a link's target, with as few requests as the caches allow. */
 export class AttributeFetcher {
@@ -21,8 +20,7 @@ export class AttributeFetcher {
     private readonly resolver: Resolver,
     private readonly cache: FileCache,
     private readonly pathCache: PathCache,
-    private readonly statAhead: StatAhead,
-    private readonly prefetcher: SmallFilePrefetcher,
+    private readonly prefetcher: Prefetcher,
     private readonly handles: HandleOpener,
   ) {}
 
@@ -52,13 +50,11 @@ export class AttributeFetcher {
   }
 
   async target(path: Path, location: FileLocation): Promise<Bytes> {
-    const { rpc, config } = this.context;
     if ((location.type ?? 'symlink') !== 'symlink') throw new FsError('EINVAL');
-    const permanent = isImmutable(config, path) ? await this.permanentAt(path, location) : undefined;
-    if (permanent?.target !== undefined) return permanent.target;
-    const { target } = await rpc.call(primaryOf(location), toHomeFiles.readlink, { path: location.path });
-    if (permanent) permanent.target = target;
-    return target;
+    if (this.handles.entryAt(path, location)?.isBound()) await this.remoteAttributes(path, location);
+    const file = this.handles.entryAt(path, location)?.file;
+    if (file?.target !== undefined) return file.target;
+    return (await this.context.rpc.call(primaryOf(location), toHomeFiles.readlink, { path: location.path })).target;
   }
 
   /** A remote immutable file's entry in the cache, which is fetched if need be. */
@@ -68,29 +64,15 @@ export class AttributeFetcher {
   }
 
   private async remoteAttributes(path: Path, location: FileLocation): Promise<LeasedAttributes | undefined> {
-    let entry = this.pathCache.at(path, location.binding);
-    if (entry.file) return entry.file;
-    const fetching = this.fetchAhead(path, location, entry);
-    if (fetching) {
-      const seen = await fetching;
-      entry = this.pathCache.at(path, location.binding);
-      if (seen ?? entry.file) return seen ?? entry.file;
+    const { handles, prefetcher } = this;
+    const entry = this.pathCache.at(path, location.binding);
+    if (entry.file) {
+      prefetcher.noteLook(path, entry.file);
+      return entry.file;
     }
-    const home = primaryOf(location);
-    const { attributes, validMs, secondaries } = await this.statAhead.stat(home, location.path, location.progress);
-    if (!attributes) return undefined;
-    if (typeOf(attributes.mode) === 'directory') throw stalePath();
-    return { attributes, untilMs: entry.admit({ attributes, validMs, secondaries }, home).untilMs };
-  }
-
-  /** Asks for more than the attributes of this one file, where the calls so far suggest that more will be wanted. */
-  private fetchAhead(path: Path, location: FileLocation, entry: PathCacheEntry) {
-    const { context, statAhead, handles, prefetcher } = this;
-    const around = statAhead.fetchAround(path);
-    if (around) return around.then(() => undefined);
-    if (location.type !== 'file' || location.binding?.collides || !handles.earlyOpens.noteLook()) return undefined;
-    if (isImmutable(context.config, path))
-      return prefetcher.fetch(path, primaryOf(location), handles.near)?.then(() => undefined);
-    return entry.isBound() ? handles.openEarly(location, entry) : undefined;
+    const mayOpen = location.type === 'file' && !location.binding?.collides && !isImmutable(this.context.config, path);
+    const opened =
+      mayOpen && handles.earlyOpens.noteLook() && entry.isBound() && (await handles.openEarly(location, entry));
+    return opened || prefetcher.attributes(path, location, handles.near);
   }
 }

@@ -1,8 +1,9 @@
 // This folder is what a process caches of other nodes' files: attributes and data, valid under a read token from the
-// file's home, and what it fetches ahead. This file holds both by inode number, and answers the homes' recalls.
+// file's home. This file holds both by inode number, and answers the homes' recalls.
 import { FsError } from '../../base/errors';
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
 import { lruCache } from '../../base/lru';
+import type { Bytes } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { patiently } from '../../cluster/timing';
 import { toHolder } from '../../net/rpc/messages/holder';
@@ -31,6 +32,12 @@ export interface CachedFile extends LeasedAttributes {
   key: string | undefined;
   /** The version under which its blocks are cached and lent, in place of `attributes.version`, until `untilMs`. */
   dataVersion: { readonly id: number; readonly untilMs: number } | undefined;
+  /** Its home has let this process open it, so it may be read without asking again. */
+  isReadable: boolean;
+  /** Of a symbolic link. */
+  target: Bytes | undefined;
+  /** What the prefetcher waits to see: the use of a part that it has fetched ahead, or a `read` after a `stat`. */
+  awaitedUse: 'attributes' | 'contents' | 'read' | undefined;
 }
 
 /** Attributes, and until when they may be cached. */
@@ -121,7 +128,8 @@ export class FileCache {
     if (isSame && held.attributes.version !== version) return { untilMs: held.untilMs, file: held };
     const last = this.expired(ino);
     const dataVersion = last?.attributes.version === version ? last.dataVersion : undefined;
-    const file = { attributes, untilMs, secondaries, key: isSame ? held.key : undefined, dataVersion };
+    const { key, isReadable = false, target, awaitedUse } = isSame ? held : {};
+    const file = { attributes, untilMs, secondaries, key, dataVersion, isReadable, target, awaitedUse };
     this.files.set(ino, file);
     return { untilMs, file };
   }
@@ -206,18 +214,18 @@ export class FileCache {
       this.arena.evictEarly(this.blockKeyOf(file, index));
   }
 
-  /** For a small file that has been read, and should make way before those that are still to be. */
-  evictPagesEarly(file: CachedFile): void {
-    for (let index = 0; index * PAGE_BYTES < file.attributes.size; index++) this.arena.evictEarly(pageKey(file, index));
+  /** Does not count as a use. */
+  hasFirstPage(file: CachedFile): boolean {
+    return this.arena.has(pageKey(file, 0));
   }
 
-  addBlocks(file: CachedFile, offset: number, data: Uint8Array): void {
+  addBlocks(file: CachedFile, offset: number, data: Uint8Array, isAhead = false): void {
     if (data.length > MAX_PAGED_BYTES) return;
     const own = compacted(data);
     for (let start = offset; start < offset + own.length;) {
       const index = Math.floor(start / PAGE_BYTES);
       const end = (index + 1) * PAGE_BYTES;
-      this.arena.add(pageKey(file, index), { start, data: own.subarray(start - offset, end - offset) });
+      this.arena.add(pageKey(file, index), { start, data: own.subarray(start - offset, end - offset) }, isAhead);
       start = end;
     }
   }

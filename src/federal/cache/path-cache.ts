@@ -21,10 +21,8 @@ export class PermanentFile implements CachedFile {
   readonly untilMs = Infinity;
   key: CachedFile['key'];
   dataVersion: CachedFile['dataVersion'];
-  /** Its home has let this process open it, so it may be read without asking again. */
   isReadable = false;
-  /** It was fetched ahead, and has not been used yet. */
-  isAhead = false;
+  awaitedUse: CachedFile['awaitedUse'];
   target: Bytes | undefined;
 
   constructor(

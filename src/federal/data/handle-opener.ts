@@ -75,7 +75,7 @@ export class HandleOpener {
     if (known && !isSameFile(known, reply.attributes)) cache.invalidate(known.ino);
     const { file, permanent, untilMs = -Infinity } = isCaching ? entry.admit(reply, home) : {};
     if (file) cache.addBlocks(file, 0, reply.data);
-    if (permanent) permanent.isReadable = true;
+    if (file) file.isReadable = true;
     const remoteHandle = { home, epoch, ...reply.opened };
     const { attributes, data, isEmptied } = reply;
     const contents = file && data.length === attributes.size ? data : undefined;

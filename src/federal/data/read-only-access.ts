@@ -7,10 +7,10 @@ import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import type { AttributeFetcher } from '../cache/attribute-fetcher';
 import type { EqualCopies } from '../cache/equal-copies';
 import type { FileCache } from '../cache/file-cache';
-import type { SmallFilePrefetcher } from '../cache/small-file-prefetcher';
 import { checkOpenable, type OpenFile, type OpenOptions } from '../file-system';
 import { readOnly } from '../names/immutable';
 import { type FileLocation, primaryOf, type Router } from '../names/router';
+import type { Prefetcher } from '../prefetch/prefetcher';
 import type { HandleOpener } from './handle-opener';
 import type { ImmutableOpenResult } from './immutable-file';
 
@@ -20,7 +20,7 @@ export class ReadOnlyAccess {
     private readonly context: Pick<Context, 'config' | 'rpc'>,
     private readonly router: Router,
     private readonly cache: FileCache,
-    private readonly prefetcher: SmallFilePrefetcher,
+    private readonly prefetcher: Prefetcher,
     private readonly equalCopies: EqualCopies,
     private readonly fetcher: AttributeFetcher,
     private readonly handles: HandleOpener,
@@ -46,12 +46,12 @@ export class ReadOnlyAccess {
     const { context, cache } = this;
     const { near } = this.handles;
     if ((found.type ?? 'file') !== 'file') return undefined;
-    const copy = isImmutable(context.config, path) ? await this.prepareToRead(path, found) : undefined;
+    const copy = await this.prepareToRead(path, found);
     const [location, entry] = copy ? [copy, undefined] : [found, this.handles.entryAt(path, found)];
     const size = entry?.file?.attributes.size ?? 0;
     if (size > INLINE_BYTES) return undefined;
     // Only a cached block proves that the home lets the file be read, and an empty file has none.
-    if (entry?.file && (size > 0 || entry.permanent?.isReadable)) {
+    if (entry?.file && (size > 0 || entry.file.isReadable)) {
       const data = cache.assemble(entry.file, 0, size) ?? (await cache.readNearCopy(entry.file, near, 0, size));
       if (data) return data;
     }
@@ -60,8 +60,8 @@ export class ReadOnlyAccess {
     const request = { path: location.path, maxBytes: INLINE_BYTES, wantsToken: entry !== undefined, near };
     const { whole } = await context.rpc.call(home, toHomeFiles.readSmall, request, location.progress);
     if (!whole) return undefined;
-    const { file, permanent } = entry?.admit(whole, home) ?? {};
-    if (permanent) permanent.isReadable = true;
+    const { file } = entry?.admit(whole, home) ?? {};
+    if (file) file.isReadable = true;
     if (whole.validMs > 0 && whole.secondaries?.includes(near))
       return file && cache.readNearCopy(file, near, 0, INLINE_BYTES);
     if (file) cache.addBlocks(file, 0, whole.data);
@@ -72,7 +72,6 @@ export class ReadOnlyAccess {
     const { handles } = this;
     const [{ near }, home] = [handles, primaryOf(location)];
     checkOpenable(location.type ?? 'file');
-    if (handles.entryAt(path, location)?.file) handles.earlyOpens.noteRead();
     const copy = await this.prepareToRead(path, location);
     const entry = handles.entryAt(path, location);
     if (entry?.permanent && copy) {
@@ -89,23 +88,18 @@ export class ReadOnlyAccess {
   }
 
   /**
-   * Brings a small immutable file into the cache, unless the local node has it too.
+   * Brings a small file into the cache, unless the local node has it too.
    * @returns the location of that node's own equal file, if it is the one to read.
    */
   private async prepareToRead(path: Path, location: FileLocation): Promise<FileLocation | undefined> {
     const { prefetcher, equalCopies } = this;
     const { near } = this.handles;
-    if (location.binding?.collides) {
+    if (location.binding?.collides && isImmutable(this.context.config, path)) {
       const permanent = location.homes.indexOf(near) > 0 ? await this.fetcher.permanentAt(path, location) : undefined;
       return permanent && equalCopies.isProven(path, permanent, near) ? { ...location, homes: [near] } : undefined;
     }
     const entry = this.handles.entryAt(path, location);
-    if (!entry) return undefined;
-    const { file, permanent } = entry;
-    if (permanent) prefetcher.noteUse(permanent);
-    const isNeedless = file && (!permanent || file.attributes.size > INLINE_BYTES);
-    if (!isNeedless && !(permanent?.isReadable && this.handles.isAtHand(permanent)))
-      await prefetcher.fetch(path, primaryOf(location), near);
+    if (entry) await prefetcher.contents(path, location, entry.file, near);
     return undefined;
   }
 }

@@ -6,9 +6,10 @@ import { checkEpoch } from '../../cluster/epochs';
 import { leaseMsOf } from '../../cluster/timing';
 import type { AttributeFetcher } from '../cache/attribute-fetcher';
 import type { LeasedAttributes } from '../cache/file-cache';
-import type { StatAhead } from '../cache/stat-ahead';
 import type { CallOrigin } from '../cache/watchers';
 import type { ListOptions, Lookup, Page } from '../file-system';
+import { inodeNumbersOf } from '../prefetch/inode-numbers';
+import type { Prefetcher } from '../prefetch/prefetcher';
 import { isFixedName } from './immutable';
 import { LostDirectory, type LostNodeGuard } from './lost-node-guard';
 import type { Resolver } from './resolver';
@@ -20,13 +21,13 @@ const NEVER = -Infinity;
 /** `stat`, `lookup`, `list` and `readlink`, for one front end. */
 export class Lookups {
   constructor(
-    private readonly context: Pick<Context, 'config' | 'clock' | 'membership'>,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
     private readonly router: Router,
     private readonly resolver: Resolver,
     private readonly lostNodeGuard: LostNodeGuard,
     private readonly subscriptions: Subscriptions,
     private readonly fetcher: AttributeFetcher,
-    private readonly statAhead: StatAhead,
+    private readonly prefetcher: Prefetcher,
     private readonly origin: CallOrigin,
   ) {}
 
@@ -68,7 +69,7 @@ export class Lookups {
   }
 
   /** Refuses a listing that a lost node would leave short. */
-  list(path: Path, after: number, { partial = false, verify = false }: ListOptions = {}): Promise<Page> {
+  list(path: Path, after: number, { partial = false, verify = false, numbered = 0 }: ListOptions = {}): Promise<Page> {
     const { context, lostNodeGuard } = this;
     return this.router.retrier.runIn(path, async (retry) => {
       const { view } = context.membership;
@@ -77,8 +78,16 @@ export class Lookups {
       // A node that is back by now may be missing from the page.
       checkEpoch(context.membership, view.epoch);
       if (!partial && lostNodeGuard.isInDoubtAt(path)) lostNodeGuard.refuseFor(suspects, path);
-      this.statAhead.notePage(path, after, page.entries);
-      const entries = page.entries.map(({ name, cookie, binding }) => ({ name, cookie, type: binding.type }));
+      this.prefetcher.noteListing(path, after, page);
+      // The files of a directory of one page are better looked up, which makes the next listing free.
+      const isHuge = numbered > 0 && !(after === 0 && page.isLast) && !this.prefetcher.isOfOnePage(path);
+      const inos = isHuge ? await inodeNumbersOf(context, path, page.entries.slice(0, numbered)) : undefined;
+      const entries = page.entries.map(({ name, cookie, binding }) => ({
+        name,
+        cookie,
+        type: binding.type,
+        ino: inos?.get(name),
+      }));
       return { entries, isLast: page.isLast, missing: suspects.map((node) => view.nameOf(node)) };
     });
   }

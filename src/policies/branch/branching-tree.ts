@@ -75,7 +75,7 @@ export class BranchingTree implements FileSystem {
   }
 
   list(path: Path, after: number, options?: ListOptions): Promise<Page> {
-    const onSide = async (leader: NodeId) => {
+    const onSide = async (leader: NodeId): Promise<Page> => {
       const { entries, isLast } = await this.rpc.call(leader, toPartitionLeader.list, { path, after });
       return { entries, isLast, missing: this.router.side.missing };
     };

@@ -20,6 +20,7 @@ import { LinkFinder } from './copies/link-finder';
 import { Migration, serveHandOver } from './copies/migration';
 import { Repair } from './copies/repair';
 import { serveAttributeChanges } from './files/attribute-changes';
+import { serveBatchReads } from './files/batch-reads';
 import { FileReader } from './files/file-reader';
 import { FileTokens } from './files/file-tokens';
 import { HomeHandles } from './files/handles';
@@ -106,6 +107,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   const reader = new FileReader(context, catalog, inodes, tokens, handles.mounts);
   serveOpening(context, replicas, inodes, tokens, handles, reader, reservations, copier, adaptive);
   serveReads(context, store, inodes, tokens, handles, reader, adaptive);
+  serveBatchReads(context, store, inodes, tokens, reader, adaptive);
   serveWrites(context, tokens, handles, reader, adaptive);
   serveAttributeChanges(context, replicas, inodes, pathLocks, tokens, handles.mounts, reservations);
   serveReclaims(context, replicas, tokens, handles, locks);

@@ -44,7 +44,7 @@ export function listingHandlers(
     let after = offset > DOT_DOT_COOKIE ? offset : 0;
     // An empty reply ends the listing, so go on past entries that have all been removed.
     do {
-      const entries = fitting(await entriesAfter(directory, cursor, after), roomBytes, isPlus);
+      const entries = fitting(await entriesAfter(directory, cursor, after, isPlus), roomBytes, isPlus);
       const last = entries.at(-1);
       if (!last) break;
       listed.push(...(await examine(nodeId, entries, isPlus)));
@@ -53,13 +53,14 @@ export function listingHandlers(
     return encodeListing(listed, isPlus);
   }
 
-  async function entriesAfter(directory: Inode, cursor: Cursor, after: number): Promise<readonly Entry[]> {
+  async function entriesAfter(directory: Inode, cursor: Cursor, after: number, isPlus: boolean) {
     if (after >= cursor.after) {
       const start = cursor.entries.findIndex(({ cookie }) => cookie > after);
       if (start >= 0) return cursor.entries.slice(start, start + MAX_ENTRIES_PER_REPLY);
       if (cursor.isLast) return [];
     }
-    const { entries, isLast } = await resolver.inOpenDirectory(directory, (path) => fileSystem.list(path, after));
+    const list = (path: Path) => fileSystem.list(path, after, { numbered: isPlus ? 0 : Infinity });
+    const { entries, isLast } = await resolver.inOpenDirectory(directory, list);
     Object.assign(cursor, { after, entries, isLast });
     return entries.slice(0, MAX_ENTRIES_PER_REPLY);
   }
@@ -77,11 +78,11 @@ export function listingHandlers(
       }
     };
     const lookups = await resolver.inOpenDirectory(directory, (path) =>
-      Promise.all(entries.map(({ name }) => lookUp(path, name))),
+      Promise.all(entries.map(({ name, ino }) => (isPlus || ino === undefined ? lookUp(path, name) : undefined))),
     );
     return entries.flatMap((entry, index): ListingEntry | [] => {
       const lookup = lookups[index];
-      if (!lookup) return { ...entry, ino: UNKNOWN_INO };
+      if (!lookup) return { ...entry, ino: (isPlus ? undefined : entry.ino) ?? UNKNOWN_INO };
       const { attributes } = lookup;
       if (!attributes) return [];
       const named = isPlus ? enter({ parentId: nodeId, name: entry.name }, attributes, lookup, changes) : undefined;

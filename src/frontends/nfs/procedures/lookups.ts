@@ -29,6 +29,7 @@ const BATCH_SIZE = 64;
 interface Listed {
   readonly name: Bytes;
   readonly cookie: number;
+  readonly ino?: number | undefined;
 }
 
 /** Two entries with one cookie go into the same reply, since the client asks next for what follows that cookie. */
@@ -96,11 +97,12 @@ export function lookupProcedures(fileSystem: FileSystem, handles: HandleCache, g
     let waiting: readonly Listed[] = DOTS.filter(({ cookie }) => cookie > after);
     let isLast = !Number.isSafeInteger(after);
     while (waiting.length > 0 || !isLast) {
+      const roomBytes = maxBytes - FRAME_BYTES - (output.length - start);
       if (waiting.length === 0) {
-        ({ entries: waiting, isLast } = await fileSystem.list(directory.path, after));
+        const numbered = isPlus ? 0 : Math.floor(roomBytes / ENTRY_BYTES);
+        ({ entries: waiting, isLast } = await fileSystem.list(directory.path, after, { numbered }));
         continue;
       }
-      const roomBytes = maxBytes - FRAME_BYTES - (output.length - start);
       const batch = waiting.slice(0, countFitting(waiting, roomBytes, isPlus));
       if (batch.length === 0) break;
       await writeEntries(call, directory, batch, isPlus);
@@ -129,10 +131,12 @@ export function lookupProcedures(fileSystem: FileSystem, handles: HandleCache, g
   async function writeEntries(call: NfsCall, directory: LocatedFile, entries: Listed[], isPlus: boolean) {
     const { output } = call;
     const maySearch = permits(directory.attributes, call.caller, MAY_EXECUTE);
-    const files = await Promise.all(entries.map(({ name }) => examine(directory, name)));
-    for (const [index, { name, cookie }] of entries.entries()) {
+    const files = await Promise.all(
+      entries.map(({ name, ino }) => (ino === undefined ? examine(directory, name) : undefined)),
+    );
+    for (const [index, { name, cookie, ino }] of entries.entries()) {
       const file = files[index];
-      output.boolean(true).u64(file?.attributes.ino ?? cookie);
+      output.boolean(true).u64(ino ?? file?.attributes.ino ?? cookie);
       output.bytes(name).u64(cookie);
       if (!isPlus) continue;
       const shown = maySearch ? file : undefined;

@@ -1,7 +1,22 @@
 // About many files or directories at once. One that would fail, or hold up the others, is left for its own message.
 import { MAX_BATCH } from '../../../base/batcher';
 import { FsError } from '../../../base/errors';
-import { bool, type Codec, list, mapped, name, optional, path, payload, struct, u32, u53 } from '../codec';
+import {
+  bool,
+  bytes,
+  type Codec,
+  type Infer,
+  list,
+  mapped,
+  name,
+  oneOf,
+  optional,
+  path,
+  payload,
+  struct,
+  u32,
+  u53,
+} from '../codec';
 import { message } from '../message';
 import { epoch, nodeId } from './fields';
 import { cacheable } from './home-files';
@@ -10,27 +25,37 @@ import { toManager } from './manager';
 /** A remote file up to this size comes with the reply to its opening. */
 export const INLINE_BYTES = 128 << 10;
 
-function batch<T>(item: Codec<T>): Codec<readonly T[]> {
+/** A page of a listing has about as many. */
+export const MAX_NUMBERED_NAMES = 4096;
+
+function batch<T>(item: Codec<T>, most = MAX_BATCH): Codec<readonly T[]> {
   const checked = (items: readonly T[]) => {
-    if (items.length > MAX_BATCH) throw new FsError('EINVAL', `a batch has at most ${MAX_BATCH} items`);
+    if (items.length > most) throw new FsError('EINVAL', `a batch has at most ${most} items`);
     return items;
   };
   return mapped(list(item), checked, checked);
 }
 
+/** `contents`: the home has opened it for the caller, and has `sent` it if it is small and `near` has no copy. */
+const fetchedFile = struct({ ...cacheable, target: optional(bytes), contents: optional(oneOf(['readable', 'sent'])) });
+export type FetchedFile = Infer<typeof fetchedFile>;
+
 export const toHomeBatches = {
-  /** With read tokens. */
-  stat: message.safe(250, { request: { paths: batch(path) }, reply: { files: batch(optional(struct(cacheable))) } }),
+  /**
+   * Attributes with read tokens, links' targets and small files' contents, which lie one after another in `data`. Beyond
+   * the first file's they have at most `aheadBytes`, and `fullAt` is the index of the first that found no room.
+   */
+  fetch: message.safe(590, {
+    request: { files: batch(struct({ path, wantsContents: bool, isAhead: bool })), aheadBytes: u32, near: nodeId },
+    reply: { files: batch(optional(fetchedFile)), fullAt: optional(u32), data: payload },
+  }),
+  /** Of files that are no directories. It gives no token. */
+  inodeNumbers: message.safe(591, {
+    request: { directory: path, names: batch(name, MAX_NUMBERED_NAMES) },
+    reply: { inos: batch(optional(u53), MAX_NUMBERED_NAMES) },
+  }),
   /** For handles that could only read. */
   close: message.safe(251, { request: { handles: batch(u53) } }),
-  /**
-   * Opens immutable files, and gives no token. `data` has, one after another, all of each that `isSent`. The list ends
-   * early once `data` has about `maxBytes`.
-   */
-  read: message.safe(252, {
-    request: { directory: path, names: batch(name), maxBytes: u32, near: nodeId },
-    reply: { files: batch(optional(struct({ ...cacheable, isSent: bool }))), data: payload },
-  }),
   /** Whether each directory still has its fingerprint, and so need not be read. */
   recheck: message.safe(255, {
     request: { epoch, directories: batch(struct({ directory: path, fingerprint: u53 })) },

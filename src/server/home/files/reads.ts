@@ -1,15 +1,12 @@
-import { Pacer } from '../../../base/clock';
-import { asNoAnswer, FsError, ignoring } from '../../../base/errors';
+import { FsError, ignoring } from '../../../base/errors';
 import { MAX_IO_BYTES, NO_DATA } from '../../../base/files/attributes';
 import { type Comparable, ContentsComparer } from '../../../base/files/contents-comparer';
 import { readPiece } from '../../../base/files/pieces';
-import { join, type Path } from '../../../base/path';
+import type { Path } from '../../../base/path';
 import { using } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
-import { INLINE_BYTES, toHomeBatches } from '../../../net/rpc/messages/batches';
 import { blocks } from '../../../net/rpc/messages/blocks';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
-import type { NodeId } from '../../../net/rpc/rpc';
 import { releaseSlab } from '../../../net/transport/slabs';
 import type { Store } from '../../../store/store';
 import type { AdaptiveMigration } from '../copies/adaptive';
@@ -17,10 +14,6 @@ import type { StoreInodes } from '../inodes';
 import type { FileReader } from './file-reader';
 import type { FileTokens } from './file-tokens';
 import type { HomeHandle, HomeHandles } from './handles';
-
-const READS_AT_ONCE = 4;
-/** One more round of reads must still fit a message. */
-const MAX_READ_BYTES = 4 * INLINE_BYTES;
 
 /** Serves reads, through a handle or by path. This is where the bytes of a remote read leave the store. */
 export function serveReads(
@@ -122,50 +115,6 @@ export function serveReads(
   rpc.handle(toHomeFiles.getXattr, async ({ path, key }) => ({ value: await store.getXattr(path, key) }));
   rpc.handle(toHomeFiles.listXattrs, async ({ path }) => ({ keys: await store.listXattrs(path) }));
   rpc.handle(toHomeFiles.readlink, async ({ path }) => ({ target: await store.readlink(path) }));
-
-  rpc.handle(toHomeBatches.stat, async ({ paths }, { from }) => {
-    const describe = async (path: Path) => {
-      const askedAtWallMs = clock.wallMs();
-      const { changeCount } = tokens;
-      const stat = await store.lstat(path).catch(asNoAnswer);
-      const isSettled = stat && tokens.isUnchangedSince(inodes.inoOf(stat), changeCount);
-      return isSettled ? reader.describe(stat, askedAtWallMs, from) : undefined;
-    };
-    return { files: await Promise.all(paths.map(describe)) };
-  });
-
-  const readWhole = async (path: Path, near: NodeId) => {
-    const file = await store.open(path, 'read');
-    try {
-      const askedAtWallMs = clock.wallMs();
-      const stat = await file.stat();
-      const described = reader.describe(stat, askedAtWallMs, undefined);
-      const isWanted = stat.size <= INLINE_BYTES && !described.secondaries?.includes(near);
-      const data = isWanted ? await reader.read(file, 0, stat.size) : undefined;
-      const isSent = data?.length === stat.size;
-      return { data: isSent ? data : undefined, isSent, ...described };
-    } finally {
-      await file.close();
-    }
-  };
-
-  rpc.handle(toHomeBatches.read, async ({ directory, names, maxBytes, near }, { progress }) => {
-    const pacer = new Pacer(clock);
-    const files = [];
-    const parts = [];
-    for (let leftBytes = Math.min(maxBytes, MAX_READ_BYTES); leftBytes > 0 && files.length < names.length;) {
-      const round = names.slice(files.length, files.length + READS_AT_ONCE);
-      const reads = round.map((name) => readWhole(join(directory, name), near).catch(asNoAnswer));
-      for (const file of await Promise.all(reads)) {
-        files.push(file);
-        if (file?.data) parts.push(file.data);
-        leftBytes -= file?.data?.length ?? 0;
-      }
-      progress();
-      if (pacer.isDue()) await pacer.rest();
-    }
-    return { files, data: Buffer.concat(parts) };
-  });
 
   const comparer = new ContentsComparer();
   const comparing = <T>({ path, ino }: { path: Path; ino: number }, use: (file: Comparable) => Promise<T>) =>
