@@ -10,6 +10,7 @@ import {
   type ShareReservation,
   type Sharing,
   type Space,
+  type SyncMode,
   type XattrMode,
 } from '../base/files/attributes';
 import type { ByteMask } from '../base/files/byte-mask';
@@ -229,6 +230,8 @@ export interface OpenFile {
    * It may be written behind: then a failure reaches the next `write`, `flush`, `sync` or `close`.
    */
   write(data: Uint8Array, offset: number | 'end'): Promise<void>;
+  /** What the function `writeThrough` does, in one request. */
+  writeThrough?(data: Uint8Array, offset: number, sync: SyncMode): Promise<Attributes>;
   /** Writes the bytes of `data` that `mask` selects, which must include the last. The file must be open for reading too. */
   writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void>;
   /** Resolves when all earlier writes are in the home's file system. */
@@ -323,6 +326,19 @@ export async function emptyOnOpen(
     await file.close().catch(() => undefined);
     throw error;
   }
+}
+
+/** A write that is not held back. @returns the file's attributes after it. */
+export async function writeThrough(
+  file: OpenFile,
+  data: Uint8Array,
+  offset: number,
+  sync: SyncMode,
+): Promise<Attributes> {
+  if (file.writeThrough) return file.writeThrough(data, offset, sync);
+  await file.write(data, offset);
+  await (sync === 'none' ? file.flush() : file.sync(sync === 'data'));
+  return (await file.stat()).attributes;
 }
 
 /** @throws what `open` does for a file that is not regular. */

@@ -111,6 +111,10 @@ export interface Space {
 export const ACCESS_MODES = ['read', 'write', 'read-write'] as const;
 export type AccessMode = (typeof ACCESS_MODES)[number];
 
+/** How much of a write is on disk when it returns: as without a flag, with `O_DSYNC`, and with `O_SYNC`. */
+export const SYNC_MODES = ['none', 'data', 'all'] as const;
+export type SyncMode = (typeof SYNC_MODES)[number];
+
 /** The uses of an open file that exclude others: see `OpenFile.reserve`. */
 export const RESERVATIONS = ['execute', 'shared-memory'] as const;
 export type ShareReservation = (typeof RESERVATIONS)[number];

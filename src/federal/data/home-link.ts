@@ -28,10 +28,10 @@ export interface RemoteHandle extends OpenedHandle {
 }
 
 /**
- * Closes the remote handles that could only read. Nobody can see when that happens, so they go with the next open, or a
- * moment later. A home that cannot be reached closes them itself.
+ * Closes remote handles, and gives the failure of each. Nobody can see when one that could only read is closed, so those
+ * go with the next open, or a moment later. A home that cannot be reached closes them itself.
  */
-export type DeferredCloses = Batcher<NodeId, number, never>;
+export type DeferredCloses = Batcher<NodeId, number, FsError>;
 
 export interface LinkedFile {
   readonly identity: Identity;
@@ -55,7 +55,7 @@ export class HomeLinks {
   constructor(readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>) {
     const { clock, rpc, membership } = context;
     this.deferredCloses = new Batcher(clock, (home, handles) =>
-      rpc.call(home, toHomeBatches.close, { handles }).then(() => []),
+      rpc.call(home, toHomeBatches.close, { handles }).then(({ failures }) => failures),
     );
     rpc.handle(toHolder.followFile, async ({ ino, node }) => {
       await Promise.allSettled([...(this.byFile.get(ino) ?? [])].map((link) => link.follow(node)));
@@ -172,7 +172,11 @@ export class HomeLink {
     const { home, handle, secondaries } = this.remoteHandle;
     try {
       if (mayWait) deferredCloses.add(home, handle);
-      else await context.rpc.call(home, toHomeFiles.close, { handle });
+      else if (this.isLocal) await context.rpc.call(home, toHomeFiles.close, { handle });
+      else {
+        const failure = await deferredCloses.inBatch(home, handle);
+        if (failure) throw failure;
+      }
     } catch (error) {
       if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
       if (error instanceof Unreachable)

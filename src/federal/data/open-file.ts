@@ -10,6 +10,7 @@ import {
   NO_DATA,
   type ShareReservation,
   type Sharing,
+  type SyncMode,
 } from '../../base/files/attributes';
 import type { ByteMask } from '../../base/files/byte-mask';
 import type { Piece } from '../../base/files/pieces';
@@ -139,6 +140,16 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if (!this.isUnited) await this.unite();
     const write = () => this.cached?.writeBehind.write(this, data, offset) ?? this.send(data, offset);
     await this.notifier.changingFile<unknown>(this.ino, write);
+  }
+
+  async writeThrough(data: Uint8Array, offset: number, sync: SyncMode): Promise<Attributes> {
+    await this.begin('write');
+    this.reportFailure();
+    checkWriteRange(data, offset);
+    const request = { operation: this.retrier.newOperation(), offset, sync, data };
+    const { attributes } = await this.changing(() => this.link.call(toHomeFiles.writeThrough, request));
+    this.reportFailure();
+    return attributes;
   }
 
   async writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {

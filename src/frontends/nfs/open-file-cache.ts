@@ -1,17 +1,16 @@
-import { randomBytes } from 'node:crypto';
 import { FsError, hasCode } from '../../base/errors';
 import { type Identity, isSameFile, PERMISSION_MASK } from '../../base/files/attributes';
-import { type Bytes, toBytes } from '../../base/path';
 import type { FileSystem, OpenFile } from '../../federal/file-system';
 import { actualOf, expecting, type LocatedFile, movedError } from './call';
 import type { HandleHint } from './handle-cache';
+import { WriteVerifier } from './write-verifier';
 
 const MAX_IDLE_FILES = 256;
+/** Files that are closed together share a request to each home. */
+const CLOSED_AT_ONCE = 64;
 /** An open file holds its disk space, and cannot be run from its store while it is open for writing. */
 const SWEEP_MS = 1000;
 const OWNER_READ_WRITE = 0o600;
-const VERIFIER_BYTES = 8;
-const MAX_UNCOMMITTED_FILES = 65_536;
 
 type Access = 'read' | 'read-write';
 
@@ -22,75 +21,6 @@ interface Slot extends Identity {
   /** It has been used since the last sweep. */
   isFresh: boolean;
   onIdle: (() => void) | undefined;
-}
-
-interface Uncommitted {
-  readonly homeIncarnation: number;
-  writesUnderWay: number;
-  writesDone: number;
-}
-
-/**
- * A client keeps what it wrote as UNSTABLE until a COMMIT answers with the same verifier, and otherwise sends it again.
- * So the verifier changes whenever such data may be lost. There is one for all files, as some clients keep only one.
- */
-class WriteVerifier {
-  /** Only this class changes it. */
-  current = toBytes(randomBytes(VERIFIER_BYTES));
-  private readonly uncommitted = new Map<number, Uncommitted>();
-
-  /** @returns the verifier from before the write, so that a loss during it counts. */
-  async write(file: OpenFile, data: Uint8Array, offset: number): Promise<Bytes> {
-    const { ino } = file.attributes;
-    const { homeIncarnation } = file;
-    this.checkHome(file);
-    if (this.uncommitted.size >= MAX_UNCOMMITTED_FILES) this.change();
-    const state = this.uncommitted.get(ino) ?? { homeIncarnation, writesUnderWay: 0, writesDone: 0 };
-    this.uncommitted.set(ino, state);
-    const verifier = this.current;
-    state.writesUnderWay++;
-    try {
-      await file.write(data, offset);
-      return verifier;
-    } catch (error) {
-      this.noteFailure(file);
-      throw error;
-    } finally {
-      state.writesUnderWay--;
-      state.writesDone++;
-    }
-  }
-
-  async sync(file: OpenFile, dataOnly: boolean): Promise<void> {
-    const { ino } = file.attributes;
-    const state = this.uncommitted.get(ino);
-    const writesCovered = state?.writesDone;
-    try {
-      await file.sync(dataOnly);
-    } catch (error) {
-      this.noteFailure(file);
-      throw error;
-    }
-    this.checkHome(file);
-    const isClean = state?.writesUnderWay === 0 && state.writesDone === writesCovered;
-    if (isClean && this.uncommitted.get(ino) === state) this.uncommitted.delete(ino);
-  }
-
-  /** A write, flush or close failed, which may be how the failure of an earlier, buffered write shows. */
-  noteFailure(file: OpenFile): void {
-    if (this.uncommitted.has(file.attributes.ino)) this.change();
-  }
-
-  private checkHome(file: OpenFile): void {
-    const state = this.uncommitted.get(file.attributes.ino);
-    if (state && state.homeIncarnation !== file.homeIncarnation) this.change();
-  }
-
-  /** Clients now send again all that is uncommitted, so none of it needs watching. */
-  private change(): void {
-    this.current = toBytes(randomBytes(VERIFIER_BYTES));
-    this.uncommitted.clear();
-  }
 }
 
 async function checked(file: OpenFile, wanted: Identity): Promise<OpenFile> {
@@ -135,18 +65,18 @@ export class OpenFileCache {
   }
 
   /**
-   * For a read of a file that is not open: opening it gives its attributes, and so saves a `stat`.
+   * For a file that is not open: opening it gives its attributes, and so saves a `stat`.
    * @returns `undefined` if it is open already or cannot be opened there, and so has to be looked for.
    */
-  async openAt(hint: HandleHint): Promise<LocatedFile | undefined> {
+  async openAt(hint: HandleHint, access: Access): Promise<LocatedFile | undefined> {
     const { ino, path } = hint;
     if (this.slots.has(ino) || this.closing.has(ino)) return undefined;
     const opening = this.fileSystem
-      .open(path, { access: 'read' })
+      .open(path, { access })
       .then((file) => checked(file, hint))
       .catch(() => Promise.reject(movedError()));
-    // Reads that come meanwhile share it.
-    const slot = this.add(hint, 'read', opening);
+    // Calls that come meanwhile share it.
+    const slot = this.add(hint, access, opening);
     try {
       return { path, attributes: (await slot.file).attributes };
     } catch {
@@ -248,7 +178,7 @@ export class OpenFileCache {
   private trim(): void {
     this.trimmer = undefined;
     for (const oldest of this.slots.values()) {
-      if (this.slots.size < MAX_IDLE_FILES) break;
+      if (this.slots.size <= MAX_IDLE_FILES - CLOSED_AT_ONCE) break;
       this.retire(oldest);
     }
   }

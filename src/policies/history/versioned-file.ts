@@ -6,12 +6,19 @@ import {
   isSameFile,
   type ShareReservation,
   type Sharing,
+  type SyncMode,
 } from '../../base/files/attributes';
 import type { ByteMask } from '../../base/files/byte-mask';
 import type { Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { retentionAt } from '../../config/policies';
-import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../../federal/file-system';
+import {
+  type CacheableAttributes,
+  type FileLock,
+  type OpenFile,
+  type Validity,
+  writeThrough,
+} from '../../federal/file-system';
 import type { FinishedWrite, KeptVersion, Recorder } from './recorder';
 import type { Archive } from './storage/archive';
 import { DIGESTED_BYTES, type VersionId } from './storage/format';
@@ -77,6 +84,11 @@ export class VersionedFile implements OpenFile {
 
   write(data: Uint8Array, offset: number | 'end'): Promise<void> {
     return this.writing(() => this.file.write(data, offset));
+  }
+
+  writeThrough(data: Uint8Array, offset: number, sync: SyncMode): Promise<Attributes> {
+    this.isSynced ||= sync !== 'none';
+    return this.writing(() => writeThrough(this.file, data, offset, sync));
   }
 
   writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {

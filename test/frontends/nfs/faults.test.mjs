@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { FsError } from '#dist/base/errors.js';
+import { LocalFile } from '#dist/store/local-file.js';
 import { eventually } from '../../support/cluster.mjs';
 import { need } from '../../support/needs.mjs';
 import { nextXid } from './client.mjs';
@@ -66,7 +67,7 @@ describe('NFS over a file system that fails or stalls @slow', () => {
     it("changes when another client's write gets the error", async () => {
       const hooks = {};
       const fillDisk = async (client, handle) => {
-        hooks.write = failing(1, new FsError('ENOSPC'));
+        hooks.writeThrough = failing(1, new FsError('ENOSPC'));
         assert.equal((await client.write(handle, 'more', UNSTABLE)).status, 'NOSPC');
       };
       assert.equal(await changesAfter(hooks, fillDisk), true);
@@ -77,13 +78,20 @@ describe('NFS over a file system that fails or stalls @slow', () => {
     });
   });
 
+  const syncFile = LocalFile.prototype.sync;
+  afterEach(() => (LocalFile.prototype.sync = syncFile));
+
   it('puts each change on disk before it answers', async () => {
     const synced = [];
-    const note = (what) => async (sync, argument) => {
-      await sync(argument);
-      synced.push(what ?? argument);
+    const syncDirectory = async (sync, path, ...rest) => {
+      await sync(path, ...rest);
+      synced.push(path);
     };
-    const { client } = await node.serve({ hooks: { syncDirectory: note() }, fileHooks: { sync: note('file') } });
+    LocalFile.prototype.sync = async function (dataOnly) {
+      await syncFile.call(this, dataOnly);
+      synced.push(dataOnly ? 'data' : 'file');
+    };
+    const { client } = await node.serve({ hooks: { syncDirectory } });
     const [root, many, file] = [await client.find('/'), await client.find('/many'), await client.find('/file')];
     const at = (name, handle = root) => ({ handle, name });
     const data = { handle: file, count: 1, data: Buffer.from('x') };
@@ -98,6 +106,7 @@ describe('NFS over a file system that fails or stalls @slow', () => {
       ['rmdir', at('d'), ['/']],
       ['setattr', { handle: file, set: { mode: 0o600 } }, ['file']],
       ['write', { ...data, stability: 'FILE_SYNC' }, ['file']],
+      ['write', { ...data, stability: 'DATA_SYNC' }, ['data']],
       ['write', { ...data, ...UNSTABLE }, []],
       ['commit', { handle: file }, ['file']],
     ]) {

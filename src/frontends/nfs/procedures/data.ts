@@ -1,14 +1,15 @@
 import { FsError } from '../../../base/errors';
-import { MAX_IO_BYTES } from '../../../base/files/attributes';
+import { MAX_IO_BYTES, SYNC_MODES, type SyncMode } from '../../../base/files/attributes';
 import { modeWithoutSetId } from '../../../base/files/permissions';
+import type { OpenFile } from '../../../federal/file-system';
 import { type NfsCall, shownAs } from '../call';
 import type { HandleCache } from '../handle-cache';
 import type { OpenFileCache } from '../open-file-cache';
 import { readHandle, writeOptionalAttributes, writeWccData } from '../types';
+import type { Written } from '../write-verifier';
 import { checkRead, checkRegular, checkWrite } from './rights';
 
-const UNSTABLE = 0;
-const DATA_SYNC = 1;
+/** UNSTABLE, DATA_SYNC and this are numbered in the order of `SYNC_MODES`. */
 const FILE_SYNC = 2;
 const NOTHING = new Uint8Array();
 
@@ -16,6 +17,11 @@ const NOTHING = new Uint8Array();
 export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache) {
   const { verifier } = openFiles;
   const isRoot = process.geteuid?.() === 0;
+
+  async function writeNothing(file: OpenFile, sync: SyncMode): Promise<Written> {
+    const [{ attributes }] = await Promise.all([file.stat(), sync !== 'none' && verifier.sync(file, sync === 'data')]);
+    return { attributes, verifier: verifier.current };
+  }
 
   async function read(call: NfsCall): Promise<void> {
     const { input, output } = call;
@@ -25,7 +31,7 @@ export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache) {
     call.charge.replyBytes = count;
 
     const hint = handles.hintFor(handle);
-    const target = (hint && (await openFiles.openAt(hint))) ?? (await handles.resolve(handle));
+    const target = (hint && (await openFiles.openAt(hint, 'read'))) ?? (await handles.resolve(handle));
     const { size } = (call.subject = target.attributes);
     checkRead(target.attributes, call.caller);
     // The reply shows the file as it was when its size was taken.
@@ -45,24 +51,30 @@ export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache) {
     const stability = input.upTo(FILE_SYNC);
     const sent = input.opaque(Infinity);
 
-    const target = await handles.resolve(handle);
-    checkWrite(target.attributes, caller);
+    const hint = handles.hintFor(handle);
+    const opened = hint && (await openFiles.openAt(hint, 'read-write'));
+    const target = opened ?? (await handles.resolve(handle));
+    try {
+      checkWrite(target.attributes, caller);
+    } catch (error) {
+      // Open for writing, it could not be run from its store.
+      if (opened) openFiles.forget(opened.attributes);
+      throw error;
+    }
     if (count > sent.length) throw new FsError('EINVAL');
     if (!Number.isSafeInteger(offset + count)) throw new FsError('EFBIG');
     const data = sent.subarray(0, Math.min(count, MAX_IO_BYTES));
+    const sync = SYNC_MODES[stability] ?? 'all';
 
-    await openFiles.use(target, 'read-write', async (file) => {
+    const written = await openFiles.use(target, 'read-write', async (file) => {
+      if (count === 0) return writeNothing(file, sync);
       // The store's kernel clears the set-ID bits by itself, unless the node writes as root.
-      const mode = isRoot && caller.uid !== 0 && count > 0 ? modeWithoutSetId(target.attributes) : undefined;
+      const mode = isRoot && caller.uid !== 0 ? modeWithoutSetId(target.attributes) : undefined;
       if (mode !== undefined) await file.setAttributes({ mode });
-      const verifierBefore = count > 0 ? await verifier.write(file, data, offset) : verifier.current;
-      const synced = stability === UNSTABLE ? undefined : verifier.sync(file, stability === DATA_SYNC);
-      const [{ attributes }] = await Promise.all([file.stat(), synced]);
-      if (synced && verifierBefore !== verifier.current)
-        throw new FsError('EIO', 'a write may be lost before its sync');
-      writeWccData(call, shownAs(target, attributes));
-      output.u32(data.length).u32(stability).fixed(verifierBefore);
+      return verifier.write(file, data, offset, sync);
     });
+    writeWccData(call, shownAs(target, written.attributes));
+    output.u32(data.length).u32(stability).fixed(written.verifier);
   }
 
   async function commit(call: NfsCall): Promise<void> {
@@ -74,11 +86,9 @@ export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache) {
 
     const target = await handles.resolve(handle);
     checkRegular(target.attributes);
-    await openFiles.use(target, 'read', async (file) => {
-      const [{ attributes }] = await Promise.all([file.stat(), verifier.sync(file, false)]);
-      writeWccData(call, shownAs(target, attributes));
-      output.fixed(verifier.current);
-    });
+    const written = await openFiles.use(target, 'read', (file) => writeNothing(file, 'all'));
+    writeWccData(call, shownAs(target, written.attributes));
+    output.fixed(written.verifier);
   }
 
   return { read, write, commit };

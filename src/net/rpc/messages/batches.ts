@@ -17,6 +17,7 @@ import {
   u32,
   u53,
 } from '../codec';
+import { failure } from '../frames';
 import { message } from '../message';
 import { epoch, nodeId } from './fields';
 import { cacheable } from './home-files';
@@ -54,8 +55,8 @@ export const toHomeBatches = {
     request: { directory: path, names: batch(name, MAX_NUMBERED_NAMES) },
     reply: { inos: batch(optional(u53), MAX_NUMBERED_NAMES) },
   }),
-  /** For handles that could only read. */
-  close: message.safe(251, { request: { handles: batch(u53) } }),
+  /** Each handle is closed, even one whose closing fails. */
+  close: message.safe(251, { request: { handles: batch(u53) }, reply: { failures: batch(optional(failure)) } }),
   /** Whether each directory still has its fingerprint, and so need not be read. */
   recheck: message.safe(255, {
     request: { epoch, directories: batch(struct({ directory: path, fingerprint: u53 })) },

@@ -1,5 +1,5 @@
 // To a home, about one file.
-import { ACCESS_MODES, RESERVATIONS, XATTR_MODES } from '../../../base/files/attributes';
+import { ACCESS_MODES, RESERVATIONS, SYNC_MODES, XATTR_MODES } from '../../../base/files/attributes';
 import { blob, bool, bytes, f64, list, oneOf, optional, path, payload, struct, u32, u53 } from '../codec';
 import { message, type ReplyOf } from '../message';
 import { openedAt } from './copy-locks';
@@ -63,6 +63,7 @@ export const toHomeFiles = {
   }),
   /** Makes the caller the owner of a handle that a manager has opened for it. */
   claim: message.safe(119, { request: { handle, near, isMounted } }),
+  /** Only within the home's own process. Others close their handles in batches. */
   close: message.safe(120, { request: { handle } }),
   read: message.safe(121, {
     request: { handle, offset: u53, length: u32, wantsToken: bool },
@@ -72,6 +73,11 @@ export const toHomeFiles = {
   write: message.once(122, {
     request: { handle, operation, offset: optional(u53), wantedStripe: optional(stripe), data: payload },
     reply: writeToken,
+  }),
+  /** `write`, `sync` and `fstat` in one. It brings no token, which the file's next user would only have to recall. */
+  writeThrough: message.once(630, {
+    request: { handle, operation, offset: u53, sync: oneOf(SYNC_MODES), data: payload },
+    reply: { attributes },
   }),
   /** Several writes that were held back under the stripe `within`. Their bytes lie one after the other in `data`. */
   writePieces: message.once(222, {

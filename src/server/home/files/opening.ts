@@ -1,6 +1,7 @@
 // This folder serves the contents and attributes of this node's files. A file is opened here, and then read in reads.ts
 // and written in writes.ts. Every access first passes through file-tokens.ts, which recalls the tokens under which
 // other processes cache the file or hold writes back.
+import { FsError, messageOf } from '../../../base/errors';
 import { NO_DATA } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
 import type { RequestOf } from '../../../net/rpc/message';
@@ -33,11 +34,16 @@ export function serveOpening(
 ): void {
   const { mounts } = handles;
 
-  /** For handles that could only read, whose closing has nothing to report. */
-  const closeHandles = (ids: readonly number[], owner: PeerId) => {
-    const found = [...new Set(ids)].flatMap((id) => handles.find(id, owner) ?? []);
-    return Promise.allSettled(found.map((handle) => handles.close(handle)));
+  const closeHandle = async (id: number, owner: PeerId) => {
+    const handle = handles.find(id, owner);
+    if (handle) await handles.close(handle);
   };
+
+  const asFailure = (error: unknown) => (error instanceof FsError ? error : new FsError('EIO', messageOf(error)));
+
+  /** @returns the failure of each, if any. */
+  const closeHandles = (ids: readonly number[], owner: PeerId) =>
+    Promise.all(ids.map((id) => closeHandle(id, owner).then(() => undefined, asFailure)));
 
   /** Replicates a file that has too few copies before it is written. @returns whether it was emptied first. */
   const giveCopies = async ({ path, isToBeEmptied }: OpenRequest, file: ReplicatedFile, call: IncomingCall) => {
@@ -123,12 +129,7 @@ export function serveOpening(
     if (handle && isMounted) mounts.addLate(handle.state.ino, from);
   });
 
-  rpc.handle(toHomeBatches.close, async ({ handles: ids }, { from }) => {
-    await closeHandles(ids, from);
-  });
+  rpc.handle(toHomeBatches.close, async ({ handles: ids }, { from }) => ({ failures: await closeHandles(ids, from) }));
 
-  rpc.handle(toHomeFiles.close, async ({ handle: id }, { from }) => {
-    const handle = handles.find(id, from);
-    if (handle) await handles.close(handle);
-  });
+  rpc.handle(toHomeFiles.close, ({ handle }, { from }) => closeHandle(handle, from));
 }

@@ -40,6 +40,9 @@ export function serveWrites(
     counters.bytesWritten += length;
   };
 
+  const syncFile = (handle: HomeHandle, dataOnly: boolean, progress: () => void) =>
+    handles.using(handle, (file) => patiently(context, progress, file.sync(dataOnly)));
+
   const endWrite = (handle: HomeHandle, from: PeerId, data: Uint8Array, last?: Stripe, wantedStripe?: Stripe) => {
     if (from !== rpc.self) releaseSlab(data);
     if (handle.isClosed) return NO_WRITE_TOKEN;
@@ -55,6 +58,20 @@ export function serveWrites(
       return endWrite(handle, from, data, bytes, wantedStripe);
     };
     return handles.changingData(handle, progress, work, bytes);
+  });
+
+  rpc.handle(toHomeFiles.writeThrough, async ({ handle: id, operation, offset, sync, data }, { from, progress }) => {
+    const handle = handles.getFor(id, from, 'write');
+    const work = async (file: ReplicatedFile) => {
+      await file.write(data, offset, operation);
+      countWrite(handle, offset, data.length);
+      if (from !== rpc.self) releaseSlab(data);
+      return reader.describeOpen(file, undefined);
+    };
+    // As a change of the whole file, since its attributes and its sync must take in what others hold back.
+    const { attributes } = await handles.changingData(handle, progress, work, undefined, offset + data.length);
+    if (sync !== 'none') await syncFile(handle, sync === 'data', progress);
+    return { attributes };
   });
 
   rpc.handle(toHomeFiles.writePieces, (request, { from, progress }) => {
@@ -106,7 +123,7 @@ export function serveWrites(
   rpc.handle(toHomeFiles.sync, async ({ handle, dataOnly }, { from, progress }) => {
     // First others flush the writes that they hold back. The disk is then waited for with no lock held.
     await handles.reading(handles.get(handle, from), progress, () => Promise.resolve());
-    await handles.using(handles.get(handle, from), (file) => patiently(context, progress, file.sync(dataOnly)));
+    await syncFile(handles.get(handle, from), dataOnly, progress);
   });
 
   // Gives the store's descriptor to this node's mount, so that the kernel does the I/O itself (passthrough).

@@ -1,0 +1,57 @@
+import assert from 'node:assert/strict';
+import { FsError } from '#dist/base/errors.js';
+import { ReplicatedFile } from '#dist/server/replica/replicated-file.js';
+import { simulate } from '../sim/simulation.mjs';
+import { requestsDuring } from '../support/requests.mjs';
+import { emptyFiles, numbered } from './support.mjs';
+
+const openOn = (sim, name, path) => sim.fileSystem(name).open(path, { access: 'read-write' });
+
+describe('a write that is not held back', () => {
+  it('is one request, with its sync and the attributes after it, and leaves nothing to recall', () =>
+    simulate({ a: {}, b: { '/file': 'old' } }, async (sim) => {
+      const file = await openOn(sim, 'a', '/file');
+      const requests = await requestsDuring(async () => {
+        assert.equal((await file.writeThrough(Buffer.from('new'), 2, 'all')).size, 5);
+        assert.equal(sim.store('b')['/file'], 'olnew');
+        await (await openOn(sim, 'b', '/file')).setAttributes({ size: 0 });
+      });
+      assert.equal(requests.byMessage['toHomeFiles.writeThrough'], 1);
+      assert.ok(!/fstat|sync|recallFile/.test(requests), String(requests));
+    }));
+
+  it('follows the writes that this process and others hold back, and shows in the next read everywhere', () =>
+    simulate({ a: {}, b: { '/file': '' }, c: {} }, async (sim) => {
+      const [own, other] = [await openOn(sim, 'a', '/file'), await openOn(sim, 'c', '/file')];
+      for (const offset of [0, 1, 2]) await own.write(Buffer.from('a'), offset);
+      await own.writeThrough(Buffer.from('A'), 2, 'none');
+      for (const name of ['a', 'c']) assert.equal(await sim.fs(name).readFile('/file', 'utf8'), 'aaA');
+      for (const offset of [3, 4, 5, 6, 7]) await other.write(Buffer.from('c'), offset);
+      assert.equal((await own.writeThrough(Buffer.from('B'), 0, 'data')).size, 8);
+      for (const name of ['a', 'c']) assert.equal(await sim.fs(name).readFile('/file', 'utf8'), 'BaAccccc');
+    }));
+});
+
+describe('remote files that are closed together', () => {
+  const { close } = ReplicatedFile.prototype;
+  afterEach(() => (ReplicatedFile.prototype.close = close));
+
+  it('share a request, and each gets its own failure', () =>
+    simulate({ a: {}, b: emptyFiles(5, (index) => `/${index}`) }, async (sim) => {
+      const files = await Promise.all(numbered(5, (index) => openOn(sim, 'a', `/${index}`)));
+      let closes = 0;
+      ReplicatedFile.prototype.close = async function () {
+        const isThird = ++closes === 3;
+        await close.call(this);
+        if (isThird) throw new FsError('EDQUOT');
+      };
+      const requests = await requestsDuring(async () => {
+        const outcomes = await Promise.allSettled(files.map((file) => file.close()));
+        assert.deepEqual(
+          outcomes.map(({ reason }) => reason?.code),
+          [undefined, undefined, 'EDQUOT', undefined, undefined],
+        );
+      });
+      assert.deepEqual(requests.byMessage, { 'toHomeBatches.close': 1 });
+    }));
+});
