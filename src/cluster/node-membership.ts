@@ -14,7 +14,6 @@ import { type ProposingNode, ProposalScheduler } from './proposal-scheduler';
 import { idsOf, incarnationIn, isMajority, LOST, nameNodes, indexAmong, entryOf, votersOf } from './roster';
 import { PendingChanges } from './pending-changes';
 import { ViewLease } from './leasing/view-lease';
-import { viewLeaseMsOf } from './timing';
 
 /** A node watches this many of the nodes that are up on each side of it, in the order of ids. */
 const WATCHED_EACH_SIDE = 2;
@@ -24,6 +23,7 @@ const RIVAL_ERROR =
 
 export interface NodeMembershipOptions extends MembershipOptions {
   readonly own: { readonly name: string; readonly address: Address; readonly dir?: string | undefined };
+  readonly leaseMs: number;
   /** The id in its store's replica journal, if that has one. */
   readonly storeId?: number | undefined;
   /** Its address is in no configuration, so the others learn it from this process. */
@@ -68,7 +68,7 @@ export class NodeMembership extends BaseMembership<NodeMembershipOptions> implem
     this.dismissed = new Promise((resolve) => (this.dismiss = resolve));
     this.pendingChanges = new PendingChanges(this, options.failureTimeoutMs);
     this.scheduler = new ProposalScheduler(this, options);
-    this.lease = new ViewLease(this, rpc, options.clock, viewLeaseMsOf(options.failureTimeoutMs));
+    this.lease = new ViewLease(this, rpc, options.clock, options.leaseMs);
     this.heardFrom(rpc.self);
     rpc.handle(heartbeat, (request, { from }) => this.onStatus(request, from));
     rpc.handle(paxosPrepare, (request, { from }) => this.onPrepare(request, from));

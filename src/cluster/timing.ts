@@ -5,6 +5,7 @@ import type { Context } from './context';
 
 type Timed = Pick<Context, 'clock' | 'config'>;
 
+const MIN_LEASE_MS = 200;
 const MAX_LEASE_MS = 2000;
 /** A lease's giver waits this much longer than its holder uses it, in case their clocks run at different rates. */
 export const DRIFT_ALLOWANCE = 1.05;
@@ -16,9 +17,12 @@ export function leaseMsOf(config: Config): number {
   return Math.min(MAX_LEASE_MS, config.revalidateMs);
 }
 
-/** A failover waits this out, so it is short beside `failureTimeout`, but it leaves a busy host time to renew it. */
-export function viewLeaseMsOf(failureTimeoutMs: number): number {
-  return Math.min(Math.max(failureTimeoutMs / 5, 250), 1000);
+/**
+ * A failover waits this out, so it is short beside `failureTimeout`. Beyond `revalidate` it would let no front end cache
+ * for longer. The least leaves a busy host time to renew it.
+ */
+export function viewLeaseMsOf({ failureTimeoutMs, revalidateMs }: Config): number {
+  return Math.max(MIN_LEASE_MS, Math.min(failureTimeoutMs / 5, revalidateMs, MAX_LEASE_MS));
 }
 
 /** How long a call may go without progress. */

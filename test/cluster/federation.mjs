@@ -11,6 +11,7 @@ import { Network } from '../sim/network.mjs';
 import { Scheduler } from '../sim/scheduler.mjs';
 
 export const FAILURE_TIMEOUT_MS = 2000;
+export const LEASE_MS = FAILURE_TIMEOUT_MS / 5;
 /** Far below any timeout, in virtual time. */
 export const AT_ONCE_MS = 150;
 
@@ -145,6 +146,7 @@ class Federation {
       random: process.random,
       log: (level, message) => ({ error: this.violations, warn: this.warnings })[level]?.push(`${name}: ${message}`),
       failureTimeoutMs: FAILURE_TIMEOUT_MS,
+      leaseMs: LEASE_MS,
       ...overrides,
     };
     return { process, options };

@@ -24,7 +24,7 @@ describe('views over TCP', () => {
       const member = { rpc };
       running.push(member);
       member.membership = await (self
-        ? joinAsNode({ ...options, rpc, own: nodes[self - 1] })
+        ? joinAsNode({ ...options, rpc, leaseMs: 1000, own: nodes[self - 1] })
         : joinAsClient({ ...options, rpc, preferred: 3 }));
       return member;
     };

@@ -4,8 +4,8 @@
  * Views come in one order (views.pml), each votes out any node, and each node learns of them when it likes. A node that is
  * out goes on until it learns so; one that takes no more steps has crashed or is cut off. Any step may be put off for ever,
  * and an update may arrive again, which covers lost requests and replies. A write may be sent to any node at any time,
- * also after it has been acknowledged. Time shows only in the lease wait, which outlasts every lease that the waiting
- * node has answered; to let a lease end sooner would only forbid steps. Nodes that return, and repair, are left out.
+ * also after it has been acknowledged. Time shows only in the lease wait, which outlasts every lease from an earlier
+ * view (leases.pml); to let a lease end sooner would only forbid steps. Nodes that return, and repair, are left out.
  *
  * holds: -DNODES=2 -DLOSSES=1 -DWRITES=3
  * holds: -DNODES=3 -DLOSSES=2 -DWRITES=2
@@ -31,7 +31,7 @@ typedef Node {
   byte sequence;
   byte contents;           /* the writes that are in its copy */
   byte applied;            /* the operation numbers that it remembers */
-  byte leases;            /* the nodes whose leases it has */
+  bool hasLease;
   byte writing;            /* the write under way, which holds the file's lock */
   byte awaited;            /* the nodes that have yet to answer its update, or its consultation */
   byte equals;             /* those that have answered with its own sequence */
@@ -48,7 +48,7 @@ bool hasDiscarded;
 #define ME node[self]
 #define PEER node[peer]
 #define OTHERS (ME.holders & ~BIT(self))
-#define MAY_SERVE (ME.role == primary && !ME.writing && (OTHERS & ~ME.leases) == 0)
+#define MAY_SERVE (ME.role == primary && !ME.writing && (ME.hasLease || OTHERS == 0))
 
 #ifdef NO_FENCE
 #define HAS_STANDING true
@@ -72,7 +72,7 @@ inline apply(copy, write) {
 inline giveUp(copy, newRole) {
   copy.role = newRole;
   copy.holders = 0; copy.sequence = 0; copy.contents = 0; copy.applied = 0;
-  copy.leases = 0; copy.writing = 0; copy.awaited = 0; copy.equals = 0; copy.isBehind = false
+  copy.hasLease = false; copy.writing = 0; copy.awaited = 0; copy.equals = 0; copy.isBehind = false
 }
 
 /* applyView. A consultation counts only in its own view. */
@@ -151,7 +151,7 @@ inline decide() {
 
 inline endLeaseWait() {
 #ifndef NO_LEASE_WAIT
-  for (index : 0 .. (NODES - 1)) { node[index].leases = node[index].leases & ~BIT(self) }
+  for (index : 0 .. (NODES - 1)) { node[index].hasLease = node[index].hasLease && !HAS(lostIn[ME.epoch], index) }
   index = 0;
 #endif
   ME.role = primary
@@ -164,6 +164,7 @@ end:
   :: d_step { ME.role != out && ME.epoch < epoch -> learn(ME.epoch + 1) }
   :: d_step { ME.role != out && ME.epoch + 1 < epoch -> learn(epoch) }
   :: d_step { ME.role == undecided && ME.awaited == 0 -> decide() }
+  :: d_step { ME.role == primary && ME.epoch == epoch -> ME.hasLease = true }
   :: d_step { ME.role == waiting -> endLeaseWait() }
   :: atomic { MAY_SERVE -> select (index : 0 .. (WRITES - 1)); begin(BIT(index)); index = 0 }
   :: d_step {
@@ -186,7 +187,6 @@ end:
 proctype Link(byte self; byte peer) {
 end:
   do
-  :: d_step { ME.role == primary && HAS(ME.holders, peer) && ADMITS -> ME.leases = ME.leases | BIT(peer) }
   :: d_step { ME.writing && HAS(ME.awaited, peer) && ADMITS -> update() }
   :: d_step {
     ME.writing && HAS(ME.awaited, peer) && ADMITS ->

@@ -18,7 +18,7 @@ export abstract class BaseLeases {
 
   constructor(protected readonly context: LeaseContext) {
     const { clock, config, membership } = context;
-    this.leaseMs = viewLeaseMsOf(config.failureTimeoutMs);
+    this.leaseMs = viewLeaseMsOf(config);
     const beginGrace = () => (this.graceEndMs = clock.nowMs() + this.leaseMs * DRIFT_ALLOWANCE);
     let { view } = membership;
     if (!view.isFirst) beginGrace();

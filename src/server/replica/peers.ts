@@ -4,7 +4,7 @@ import { allFinished, SingleFlight } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
-import { leaseMsOf } from '../../cluster/timing';
+import { sleepUntil } from '../../cluster/timing';
 import type { Message } from '../../net/rpc/message';
 import { type ReplicaGroup, toPrimary, toSecondary } from '../../net/rpc/messages/replicas';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
@@ -14,7 +14,7 @@ import type { Copy } from './records';
 
 /**
  * This node's dealings with the other holders of its files: delivering requests to them, fencing out those that have
- * missed a view, leases from its secondaries, and choosing nodes for new copies.
+ * missed a view, making sure that it is still the primary, and choosing nodes for new copies.
  */
 export class ReplicaPeers {
   /** The view that the catalog's lists of holders reflect. It lags behind the membership's during `applyingView`. */
@@ -26,20 +26,17 @@ export class ReplicaPeers {
   isClosed = false;
   readonly self: NodeId;
   readonly freeSpace: FreeSpaceReports;
-  private readonly leaseMs: number;
   private readonly waiting = new Set<() => void>();
-  private readonly leaseUntilMs = new Map<NodeId, number>();
   private readonly answeredAtMs = new Map<PeerId, number>();
-  private readonly leaseRequests = new SingleFlight<NodeId, void>();
+  private readonly probes = new SingleFlight<NodeId, void>();
 
   /** @param saved Resolves once the journal has all that this node knows. */
   constructor(
-    private readonly context: Pick<Context, 'clock' | 'config' | 'membership' | 'rpc'>,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'leases' | 'membership' | 'rpc'>,
     private readonly saved: () => Promise<void> | undefined,
   ) {
     this.view = context.membership.view;
     this.self = context.rpc.self;
-    this.leaseMs = leaseMsOf(context.config);
     this.freeSpace = new FreeSpaceReports(context);
   }
 
@@ -77,7 +74,7 @@ export class ReplicaPeers {
     this.answeredAtMs.set(peer, this.context.clock.nowMs());
   }
 
-  /** When a request of `peer` last passed the fence, and so could renew its leases. */
+  /** When a request of `peer` last passed the fence. */
   lastAnsweredMs(peer: PeerId): number {
     return this.answeredAtMs.get(peer) ?? -Infinity;
   }
@@ -92,7 +89,7 @@ export class ReplicaPeers {
     fields: Omit<Request, 'epoch'>,
     onProgress?: () => void,
   ): Promise<Reply | undefined> {
-    const { rpc, membership, clock } = this.context;
+    const { rpc, membership } = this.context;
     const { epoch } = this.view;
     const request = { epoch, ...fields } as Request;
     const saving = this.saved();
@@ -101,11 +98,8 @@ export class ReplicaPeers {
       const { view } = membership;
       if (this.isClosed || !isIntact(view, rpc.self, epoch)) throw interrupted(`node ${view.nameOf(rpc.self)} is out`);
       if (!isIntact(view, node, epoch)) return this.viewApplied().then(() => undefined);
-      const askedMs = clock.nowMs();
       try {
-        const reply = await rpc.call(node, message, request, onProgress);
-        this.leaseUntilMs.set(node, Math.max(this.leaseUntilMs.get(node) ?? -Infinity, askedMs + this.leaseMs));
-        return reply;
+        return await rpc.call(node, message, request, onProgress);
       } catch (error) {
         if (hasCode(error, 'ENOSPC', 'EDQUOT')) this.freeSpace.noteRefusal(node);
         if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
@@ -135,21 +129,20 @@ export class ReplicaPeers {
 
   /** Pauses after a failed call, but no longer than until the next view. */
   async pauseForNewView(epoch: number, suspect?: NodeId): Promise<void> {
-    const { membership, clock } = this.context;
-    await membership.recover(epoch, suspect).catch(() => (this.isClosed ? undefined : sleep(clock, this.leaseMs / 10)));
+    const { membership, clock, leases } = this.context;
+    await membership
+      .recover(epoch, suspect)
+      .catch(() => (this.isClosed ? undefined : sleep(clock, leases.leaseMs / 10)));
   }
 
-  /** For how much longer all of the file's secondaries have promised, by each of their replies, not to take over. */
+  /** For how much longer no other node can be the file's primary. One takes over only after a view without this one. */
   leaseLeftMs({ holders }: Copy): number {
-    let untilMs = Infinity;
-    for (const { node } of holders) {
-      if (node !== this.self) untilMs = Math.min(untilMs, this.leaseUntilMs.get(node) ?? -Infinity);
-    }
-    return untilMs - this.context.clock.nowMs();
+    const { clock, leases } = this.context;
+    return holders.length > 1 ? leases.untilMs(this.self) - clock.nowMs() : Infinity;
   }
 
   hasLease(copy: Copy): boolean {
-    return copy.role === 'primary' && this.leaseLeftMs(copy) > 0;
+    return !this.recovering && copy.role === 'primary' && this.leaseLeftMs(copy) > 0;
   }
 
   /**
@@ -157,8 +150,22 @@ export class ReplicaPeers {
    * @throws ESTALE if this node is no longer its primary.
    */
   ensureLease(copy: Copy): Promise<void> | undefined {
-    const isSure = !this.recovering && copy.role === 'primary' && this.leaseLeftMs(copy) > this.leaseMs / 2;
-    return isSure ? undefined : this.renew(copy);
+    return this.hasLease(copy) ? undefined : this.renew(copy);
+  }
+
+  /**
+   * Waits until this node may give out locks: their holders have had time to reclaim them, and it is surely the primary.
+   * Its secondaries hear from it first, so one that has not can still let them reclaim if this node is lost.
+   */
+  async awaitRightToLock(copy: Copy): Promise<void> {
+    const { grace } = copy;
+    if (grace && !grace.isOver) {
+      await sleepUntil(this.context.clock, grace.locksUntilMs);
+      await this.ensureLease(copy);
+      await Promise.all(copy.secondaries.map((node) => this.deliverFor(copy, node, toSecondary.probe, {})));
+      grace.isOver = true;
+    }
+    await this.ensureLease(copy);
   }
 
   /** The nodes that could take a copy, the best first: those on other hosts, and then the next in the order of ids. */
@@ -184,15 +191,15 @@ export class ReplicaPeers {
     for (let start = 0; start < nodes.length && roomy.length < count;) {
       const batch = nodes.slice(start, (start += start === 0 ? count : ASKED_AT_ONCE));
       const unknown = batch.filter((node) => !this.freeSpace.isKnownAt(node));
-      if (unknown.length > 0) await Promise.all(unknown.map((node) => this.requestLease(node)));
+      if (unknown.length > 0) await Promise.all(unknown.map((node) => this.probe(node)));
       roomy.push(...batch.filter((node) => this.freeSpace.isFreeAt(node)));
     }
     return roomy.filter((node) => this.view.up.includes(node)).slice(0, count);
   }
 
   private async renew(copy: Copy): Promise<void> {
-    const { membership, rpc } = this.context;
-    for (let isRenewed = false; ; isRenewed = true) {
+    const { membership, leases } = this.context;
+    for (;;) {
       await this.recovered();
       if (copy.role === 'stranded') {
         const lost = copy.holders.filter(({ node }) => !this.view.up.includes(node));
@@ -200,15 +207,15 @@ export class ReplicaPeers {
         throw new FsError('EIO', `node ${names} is lost and may hold a newer copy`);
       }
       if (copy.role !== 'primary') throw new FsError('ESTALE', 'the file has another primary');
-      if (this.leaseLeftMs(copy) > (isRenewed ? 0 : this.leaseMs / 2)) return;
-      if (membership.isCutOff) throw new FsError('EIO', `node ${this.view.nameOf(rpc.self)} is cut off`);
-      await Promise.all(copy.secondaries.map((node) => this.requestLease(node)));
+      if (this.leaseLeftMs(copy) > 0) return;
+      if (membership.isCutOff) throw new FsError('EIO', `node ${this.view.nameOf(this.self)} is cut off`);
+      await leases.renew(this.self);
     }
   }
 
-  private requestLease(node: NodeId): Promise<unknown> {
-    return this.leaseRequests.run(node, () =>
-      this.deliver(node, toSecondary.lease, {}).then((reply) => reply && this.freeSpace.note(node, reply.hasRoom)),
+  private probe(node: NodeId): Promise<unknown> {
+    return this.probes.run(node, () =>
+      this.deliver(node, toSecondary.probe, {}).then((reply) => reply && this.freeSpace.note(node, reply.hasRoom)),
     );
   }
 }

@@ -375,6 +375,8 @@ export interface GracePeriod {
   readonly locksUntilMs: number;
   /** Locks from before this term are void, since a primary in between could have given them to others. */
   readonly locksFromTerm: number;
+  /** The secondaries have heard from this node since `locksUntilMs`. */
+  isOver: boolean;
   /** Who has changed or locked the file since. A late reclaim is good only if nobody else has. */
   usedBy: PeerId | 'several' | undefined;
 }

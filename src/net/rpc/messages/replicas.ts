@@ -134,8 +134,8 @@ export const toSecondary = {
   dismiss: message.safe(168, { request: { epoch, ino, fate, ifIncoming: bool } }),
   /** Makes the copy the primary. */
   takeOver: message.safe(169, { request: { ...about, hasLocks: bool } }),
-  /** The reply is a lease: the secondary will not serve in the caller's place before it ends. */
-  lease: message.background(170, { request: { epoch }, reply: { hasRoom: bool } }),
+  /** The reply shows that the node has recovered in the caller's view. */
+  probe: message.background(170, { request: { epoch }, reply: { hasRoom: bool } }),
   /** From a reader that holds the primary's read token, whose attributes it quotes. */
   read: message.safe(171, {
     request: { ino, size: u53, mtimeNs: i64, offset: u53, length: u32 },

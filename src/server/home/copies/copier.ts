@@ -171,7 +171,7 @@ export class Copier {
 
   private async copyTo(copy: Copy, node: NodeId, origin: CopyHolder['origin'], step: CopyStep): Promise<void> {
     // A node that has just come back answers once it has caught up, and may have kept its copy.
-    if (this.replicas.rejoinLog.hasHintFor(node, copy)) await this.replicas.peers.deliver(node, toSecondary.lease, {});
+    if (this.replicas.rejoinLog.hasHintFor(node, copy)) await this.replicas.peers.deliver(node, toSecondary.probe, {});
     if (copy.holderAt(node)) return;
     const send = () => this.send(copy, node, origin, step);
     // A file without a name is read through its record's descriptor, which stays open only while the record is dirty.

@@ -144,9 +144,7 @@ export class FileTokens {
 
   /** Waits until this node may give out locks: others have had time to reclaim theirs, and it is surely the primary. */
   async awaitRightToLock(copy: Copy): Promise<void> {
-    const untilMs = this.gracePeriodOf(copy.ino)?.locksUntilMs;
-    if (untilMs !== undefined) await sleepUntil(this.context.clock, untilMs);
-    await this.replicas.peers.ensureLease(copy);
+    await this.replicas.peers.awaitRightToLock(copy);
   }
 
   /** Records who has used the file since a failover. A late reclaim by anyone else is then refused. */

@@ -1,6 +1,6 @@
 import { newsDelayMsOf } from '../../../cluster/base-membership';
 import type { Context } from '../../../cluster/context';
-import { DRIFT_ALLOWANCE, leaseMsOf } from '../../../cluster/timing';
+import { DRIFT_ALLOWANCE } from '../../../cluster/timing';
 import type { Disk } from '../disk';
 import type { ReplicaPeers } from '../peers';
 import type { FileMirror } from '../primary/file-mirror';
@@ -11,7 +11,7 @@ import type { Copy } from '../records';
 export class Promoter {
   /** @param onDemoted Closes the handles that this node has given out for a file. */
   constructor(
-    private readonly context: Pick<Context, 'clock' | 'config'>,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'leases'>,
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly replication: ReplicationQueue,
@@ -36,6 +36,7 @@ export class Promoter {
       tokensUntilMs: nowMs + graceMs,
       locksUntilMs: nowMs + lockGraceMs,
       locksFromTerm: copy.term - (this.hasComeStraightBack(copy) ? 2 : 1),
+      isOver: false,
       usedBy: undefined,
     };
     for (const { folder } of copy.names) this.disk.reveal(folder);
@@ -43,9 +44,9 @@ export class Promoter {
     this.replication.reconsider(copy);
   }
 
-  /** The old primary may serve until the last lease that this node gave it has ended. */
+  /** The old primary may serve until its lease has ended, and writers need as long to reclaim their tokens. */
   graceMs(): number {
-    return leaseMsOf(this.context.config) * DRIFT_ALLOWANCE;
+    return this.context.leases.leaseMs * DRIFT_ALLOWANCE;
   }
 
   /** However short the lease, the holders of locks need time to hear of a hand-over and to reach this node. */
@@ -55,10 +56,10 @@ export class Promoter {
 
   /**
    * Whether this node handed the file over in the last term, and that primary cannot have given out a lock. It gives no
-   * new ones for two leases after a hand-over, and none at all once its last lease from this node has ended.
+   * new ones for two leases after a hand-over, and none until this node has heard from it after those.
    */
   private hasComeStraightBack({ handedOver, term }: Copy): boolean {
     if (handedOver?.term !== term - 1) return false;
-    return this.peers.lastAnsweredMs(handedOver.to) < handedOver.atMs + leaseMsOf(this.context.config);
+    return this.peers.lastAnsweredMs(handedOver.to) < handedOver.atMs + 2 * this.context.leases.leaseMs;
   }
 }

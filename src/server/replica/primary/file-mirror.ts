@@ -66,7 +66,7 @@ export class FileMirror {
   ) {
     context.rpc.handle(toPrimary.missing, async ({ epoch, inos }, { from }) => {
       await peers.enter(epoch);
-      // The caller takes any reply for a lease, so this one must pass the fence too.
+      // One that has missed a view may have got a new copy since.
       peers.checkFence(from, epoch);
       for (const copy of inos.map((ino) => disk.catalog.copies.get(ino))) {
         // Not awaited: the caller may be recovering, and cannot answer the dismissal until it has this reply.

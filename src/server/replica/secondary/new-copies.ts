@@ -31,7 +31,7 @@ export function serveNewCopies(
   const { catalog, journal, store } = disk;
   let room = { untilMs: -Infinity, hasRoom: true };
 
-  requests.handle(toSecondary.lease, 'withReadLock', async () => ({ hasRoom: await hasRoom() }));
+  requests.handle(toSecondary.probe, 'withReadLock', async () => ({ hasRoom: await hasRoom() }));
   requests.handle(toSecondary.make, 'withWriteLock', make);
   requests.handle(toSecondary.fill, 'withReadLock', async ({ ino, offset, data }) => {
     await (await copies.fileOf(copies.find(ino))).write(data, offset);
