@@ -134,6 +134,14 @@ class Federation {
     }
   }
 
+  /** One lease after the first process has learnt of a view, none that is still in an earlier one has a lease. */
+  #checkLeasesBefore(epoch) {
+    for (const { name, isAlive, clock, membership } of this.processes.values()) {
+      if (isAlive && membership?.view.epoch < epoch && membership.lease?.untilMs > clock.nowMs())
+        this.violations.push(`${name}'s lease outlasts the grace of epoch ${epoch}`);
+    }
+  }
+
   #spawn(name, { processName = name, wallOffsetMs = 0, ...overrides }) {
     const process = this.scheduler.spawn(processName, { drift: this.random.between(-1e-6, 1e-6) });
     this.processes.set(processName, process);
@@ -166,6 +174,7 @@ class Federation {
       if (epoch <= lastEpoch) this.violations.push(`${process.name} went from epoch ${lastEpoch} to ${epoch}`);
       if (!isDeepStrictEqual(this.#views.get(epoch) ?? roster, roster))
         this.violations.push(`epoch ${epoch} has two views`);
+      if (!this.#views.has(epoch)) this.scheduler.after(1.001 * LEASE_MS, () => this.#checkLeasesBefore(epoch));
       this.#views.set(epoch, roster);
       lastEpoch = epoch;
     };
