@@ -86,7 +86,7 @@ export function federalFileSystem(
       if (hides(path)) return absent();
       return isImmutable(config, path) ? immutable.refuse(path) : attributes.setAttributes(path, changes, expected);
     },
-    syncDirectory: (path) => (hides(path) ? absent() : attributes.syncDirectory(path)),
+    syncDirectory: (path, home) => (hides(path) ? absent() : attributes.syncDirectory(path, home)),
     getXattr: (path, key) => (hides(path) ? absent() : attributes.getXattr(path, key)),
     listXattrs: (path, scope) => (hides(path) ? absent() : attributes.listXattrs(path, scope)),
     setXattr: changeXattr,

@@ -58,8 +58,11 @@ export interface FileSystem {
   unlink(path: Path, expected?: Expectations): Promise<void>;
   rmdir(path: Path, expected?: Expectations): Promise<void>;
   setAttributes(path: Path, changes: AttributeChanges, expected?: Expectations): Promise<Attributes>;
-  /** Puts a directory's names on disk, on each of its homes. */
-  syncDirectory(path: Path): Promise<void>;
+  /**
+   * Puts a directory's names on disk, on each of its homes.
+   * @param home Of a file that has just been made there, if only its name matters.
+   */
+  syncDirectory(path: Path, home?: number): Promise<void>;
 
   /** Keys start with `user.`; any other gives ENOTSUP. @throws ENODATA */
   getXattr(path: Path, key: Bytes): Promise<Uint8Array>;

@@ -55,3 +55,30 @@ describe('remote files that are closed together', () => {
       assert.deepEqual(requests.byMessage, { 'toHomeBatches.close': 1 });
     }));
 });
+
+describe("the sync of a new file's name", () => {
+  const TREES = { a: {}, b: { '/d/b': '' }, c: { '/d/c': '' }, d: { '/d/d': '' } };
+  const create = { mode: 0o100644, uid: 0, gid: 0 };
+
+  async function syncedNodes(sim, home) {
+    const { byMessage, sent } = await requestsDuring(() => sim.fileSystem('a').syncDirectory('/d', home));
+    return { count: byMessage['toHomeNames.syncDirectory'], first: sent[0].to };
+  }
+
+  it("goes to the file's home alone", () =>
+    simulate(TREES, async (sim) => {
+      const { home } = await sim.fileSystem('b').open('/d/new', { access: 'write', create });
+      assert.deepEqual(await syncedNodes(sim, home), { count: 1, first: home });
+    }));
+
+  it('goes to those that are left, if that is lost', () =>
+    simulate(
+      TREES,
+      async (sim) => {
+        const { home } = await sim.fileSystem('b').open('/d/new', { access: 'write', create });
+        sim.crash('b');
+        assert.ok((await syncedNodes(sim, home)).count >= 3);
+      },
+      { config: { replicas: 2 } },
+    ));
+});

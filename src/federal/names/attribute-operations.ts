@@ -7,10 +7,12 @@ import { allFinished } from '../../base/tasks';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
 import type { NodeId, Rpc } from '../../net/rpc/rpc';
+import { Unreachable } from '../../net/rpc/unreachable';
 import { type ChangeNotifier, setsRights } from '../change-notifier';
 import type { ManagerChanges } from './manager-changes';
 import type { Resolver } from './resolver';
 import type { Retrier } from './retrier';
+import type { Progress } from './retry';
 import { type FileLocation, primaryOf, type Purpose, type Router } from './router';
 
 /** Changes attributes, and reads and changes extended attributes, by path. */
@@ -54,12 +56,20 @@ export class AttributeOperations {
     return attributes;
   }
 
-  syncDirectory(path: Path): Promise<void> {
-    return this.router.at(path, 'look', async (location) => {
+  async syncDirectory(path: Path, onlyHome?: NodeId): Promise<void> {
+    const sync = (home: NodeId, progress?: Progress) =>
+      this.rpc.call(home, toHomeNames.syncDirectory, { path }, progress);
+    try {
+      if (onlyHome !== undefined) return void (await sync(onlyHome));
+    } catch (error) {
+      // Another home may have taken the file over.
+      if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
+    }
+    await this.router.at(path, 'look', async (location) => {
       const { progress } = location;
       const homes =
         location.type === 'directory' ? await this.resolver.homesOf(location.path, progress) : location.homes;
-      await allFinished(homes.map((home) => this.rpc.call(home, toHomeNames.syncDirectory, { path }, progress)));
+      await allFinished(homes.map((home) => sync(home, progress)));
     });
   }
 

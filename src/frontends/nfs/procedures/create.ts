@@ -57,6 +57,8 @@ type MayBeOwn = (found: Attributes) => boolean | Promise<boolean>;
 interface NewName {
   readonly parent: LocatedFile;
   readonly path: Path;
+  /** The node that has it, once this call has made a regular file there. */
+  home?: number;
 }
 
 /** The mode and owners that open(2) or mkdir(2) would give the file. The client has applied its umask. */
@@ -145,12 +147,12 @@ export function createProcedures(
   }
 
   /** Saves the new name while it runs `step`, whose file may have moved on by the time that it is tried again. Then answers. */
-  async function finish(call: NfsCall, { path, parent }: NewName, made: Attributes, step: Step): Promise<void> {
+  async function finish(call: NfsCall, { path, parent, home }: NewName, made: Attributes, step: Step): Promise<void> {
     const file = { path, attributes: made };
     const handle = handles.handleOf(file);
     let tries = 0;
     const stepping = storage.finish(async () => step(tries++ === 0 ? file : await handles.resolve(handle)));
-    const [attributes, directory] = await Promise.all([stepping, storage.syncNames(parent)]);
+    const [attributes, directory] = await Promise.all([stepping, storage.syncNames(parent, home)]);
     writeCreated(call, { path, attributes }, directory);
   }
 
@@ -168,6 +170,7 @@ export function createProcedures(
       const opening = fileSystem.open(newName.path, { access: 'read-write', create: file, exclusive: true, expected });
       const opened = await changing(call, opening);
       openFiles.adopt(opened);
+      newName.home = opened.home;
       return opened.attributes;
     } catch (error) {
       if (hasCode(error, 'EEXIST')) return undefined;

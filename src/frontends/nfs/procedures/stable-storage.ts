@@ -22,13 +22,17 @@ export class StableStorage {
   }
 
   /** The directory may have moved on since, or be one that the node's user can write but not open. */
-  private async syncDirectory(path: Path): Promise<void> {
-    await this.finish(() => this.fileSystem.syncDirectory(path)).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES'));
+  private async syncDirectory(path: Path, home?: number): Promise<void> {
+    await this.finish(() => this.fileSystem.syncDirectory(path, home)).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES'));
   }
 
-  /** After a change of names in `directory`. @returns its new attributes, if they are to be had. */
-  async syncNames(directory: LocatedFile): Promise<Attributes | undefined> {
-    await this.syncDirectory(directory.path);
+  /**
+   * After a change of names in `directory`.
+   * @param home The only one on which they have changed, if that is known.
+   * @returns its new attributes, if they are to be had.
+   */
+  async syncNames(directory: LocatedFile, home?: number): Promise<Attributes | undefined> {
+    await this.syncDirectory(directory.path, home);
     const after = await this.fileSystem.stat(directory.path).catch(asNoAnswer);
     if (isSameFile(after, directory.attributes)) return after;
     // If a rename overtook the sync, the names are still to be saved.
