@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "calls.h"
+#include "lease-signal.h"
 
 namespace fedfs {
 namespace {
@@ -126,7 +127,9 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   table.Add<IsShared>("isShared");
   table.Add<TakeLease>("takeLease");
   table.Add<EndLease>("endLease");
+  table.Add<IsLeaseIntact>("isLeaseIntact");
   table.Add<Duplicate>("duplicate");
+  table.Add<DuplicateOnto>("duplicateOnto");
   table.Add<Flock>("flock");
   table.Add<LockRange>("lockRange");
   table.Add<FindLock>("findLock");
@@ -137,6 +140,7 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports["hasOpenat2"] = HasOpenat2();
   exports["calls"] = Napi::Function::New<Calls>(env, "calls");
+  exports["onLeaseSignal"] = Napi::Function::New<OnLeaseSignal>(env, "onLeaseSignal");
   return exports;
 }
 

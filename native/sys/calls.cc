@@ -13,6 +13,8 @@
 #include <cstdio>
 #include <cstring>
 
+#include "lease-signal.h"
+
 namespace fedfs {
 namespace {
 
@@ -201,12 +203,14 @@ Result Seek(int fd, int64_t offset, bool to_hole) {
 
 // A write lease is granted only on a file's one descriptor.
 Result TakeLease(int fd) {
-  // Breaking the lease sends a signal, and SIGIO would end the process.
-  if (fcntl(fd, F_SETSIG, SIGURG) < 0) return -errno;
+  if (fcntl(fd, F_SETSIG, kLeaseSignal) < 0) return -errno;
   return ResultOf(fcntl(fd, F_SETLEASE, F_WRLCK));
 }
 
 Result EndLease(int fd) { return ResultOf(fcntl(fd, F_SETLEASE, F_UNLCK)); }
+
+// A lease that is being broken shows as what it must become.
+Result IsLeaseIntact(int fd) { return fcntl(fd, F_GETLEASE) == F_WRLCK; }
 
 Result IsShared(int fd) {
   const Result taken = TakeLease(fd);
@@ -215,6 +219,8 @@ Result IsShared(int fd) {
 }
 
 Result Duplicate(int fd) { return ResultOf(fcntl(fd, F_DUPFD_CLOEXEC, 0)); }
+
+Result DuplicateOnto(int from, int to) { return ResultOf(dup3(from, to, O_CLOEXEC)); }
 
 Result Flock(int fd, int operation) { return ResultOf(flock(fd, operation | LOCK_NB)); }
 

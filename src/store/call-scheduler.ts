@@ -41,7 +41,7 @@ export class CallScheduler {
 
   constructor(
     backEnd: BackEnd,
-    private readonly clock: Clock,
+    readonly clock: Clock,
   ) {
     this.offLoop = backEnd({ isOffLoop: true, timed: (call) => call });
     this.inline = backEnd({ isOffLoop: false, timed: this.timedInline });

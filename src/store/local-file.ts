@@ -1,9 +1,12 @@
+import assert from 'node:assert';
 import { constants } from 'node:fs';
+import { sleep } from '../base/clock';
 import { type AccessMode, type AttributeChanges, MAX_IO_BYTES } from '../base/files/attributes';
 import { FsError } from '../base/errors';
 import type { ByteLock, LockFamily } from '../base/files/held-locks';
 import { Descriptor } from './descriptor';
 import { type CallScheduler, MAX_INLINE_IO_BYTES } from './call-scheduler';
+import { onLeaseBreak } from './lease-breaks';
 import { changeMetadata, truncate } from './local-attributes';
 import type { LocalStat, LockableFile, StoreFile } from './store';
 import { check, checkPosition, errno, type System, valueOf, withDescriptor } from './system';
@@ -11,15 +14,26 @@ import { check, checkPosition, errno, type System, valueOf, withDescriptor } fro
 const { O_APPEND, O_NONBLOCK, O_RDONLY, O_RDWR, O_WRONLY } = constants;
 export const ACCESS_FLAGS: Record<AccessMode, number> = { read: O_RDONLY, write: O_WRONLY, 'read-write': O_RDWR };
 const CANNOT_COPY_RANGES = (['ENOTSUP', 'ENOSYS', 'EXDEV', 'EINVAL'] as const).map(errno);
+const MAX_LEASE_PAUSE_MS = 32;
 
-/** Opening waits while another program has a lease on the file, and that wait belongs off the loop. */
+/**
+ * Opening waits while there is a lease on the file. It does so by trying again, since waiting calls could fill the
+ * thread pool, which this process may need to end a lease of its own.
+ */
 export async function reopen(scheduler: CallScheduler, held: number, access: AccessMode): Promise<number> {
-  const fd = await scheduler.small.reopen(held, ACCESS_FLAGS[access] | O_NONBLOCK);
-  return fd === errno('EAGAIN') ? scheduler.offLoop.reopen(held, ACCESS_FLAGS[access]) : fd;
+  for (let pauseMs = 1; ; pauseMs = Math.min(2 * pauseMs, MAX_LEASE_PAUSE_MS)) {
+    const fd = await scheduler.small.reopen(held, ACCESS_FLAGS[access] | O_NONBLOCK);
+    if (fd !== errno('EAGAIN')) return fd;
+    await sleep(scheduler.clock, pauseMs);
+  }
 }
 
 export class LocalFile extends Descriptor implements StoreFile {
   private lastEmulatedAppend: Promise<unknown> | undefined;
+  /** Shared with its duplicates. A description has one lease, so a second user would end the first one's. */
+  private description = { isLeased: false };
+  /** Set while the lease is this descriptor's. */
+  private stopListening: (() => void) | undefined;
 
   constructor(
     scheduler: CallScheduler,
@@ -73,7 +87,7 @@ export class LocalFile extends Descriptor implements StoreFile {
     const system = this.scheduler.inline;
     const stepAt = (at: number) => bytes.subarray(at, at + MAX_INLINE_IO_BYTES);
     return this.use(async (fd) => {
-      if ((await system.takeLease(fd)) < 0) return false;
+      if (!(await this.takeLease())) return false;
       try {
         let filled = 0;
         for (let count = 1; filled < length && count > 0; filled += count)
@@ -82,7 +96,7 @@ export class LocalFile extends Descriptor implements StoreFile {
         for (let at = 0; at < length;) at += check(await system.write(fd, stepAt(at), offset + at));
         return true;
       } finally {
-        await system.endLease(fd);
+        await this.endLease();
       }
     });
   }
@@ -120,7 +134,32 @@ export class LocalFile extends Descriptor implements StoreFile {
   }
 
   duplicate(): Promise<LockableFile> {
-    return this.use(async (fd, system) => this.fileOn(await system.duplicate(fd), this.access));
+    return this.use(async (fd) => {
+      const { description } = this;
+      const twin = this.fileOn(await this.scheduler.inline.duplicate(fd), this.access);
+      twin.description = description;
+      return twin;
+    });
+  }
+
+  redirectTo(other: LockableFile): Promise<void> {
+    assert(other instanceof LocalFile, 'both are files of a real store');
+    return this.use(async (fd) => {
+      if (this.description === other.description) return;
+      if (this.description.isLeased) throw new FsError('EBUSY');
+      this.description = other.description;
+      check(await this.scheduler.inline.duplicateOnto(other.fd, fd));
+    });
+  }
+
+  lease(onWanted: () => void): Promise<boolean> {
+    return this.use(async (fd) => {
+      if (!(await this.takeLease())) return false;
+      const checkLease = () => this.scheduler.inline.isLeaseIntact(fd) === 1 || onWanted();
+      this.stopListening = onLeaseBreak(checkLease);
+      checkLease();
+      return true;
+    });
   }
 
   reopenToWrite(): Promise<StoreFile> {
@@ -154,9 +193,24 @@ export class LocalFile extends Descriptor implements StoreFile {
   }
 
   protected override async release(): Promise<void> {
+    if (this.stopListening) {
+      this.stopListening();
+      await this.endLease();
+    }
     const file = await this.scheduler.small.fstat(this.fd);
     const isNameless = typeof file !== 'number' && file.nlink === 0;
     check(await (isNameless ? this.scheduler.forFreeing(file) : this.scheduler.small).close(this.fd));
+  }
+
+  private async takeLease(): Promise<boolean> {
+    if (this.description.isLeased) return false;
+    this.description.isLeased = true;
+    return (this.description.isLeased = (await this.scheduler.inline.takeLease(this.fd)) >= 0);
+  }
+
+  private async endLease(): Promise<void> {
+    await this.scheduler.inline.endLease(this.fd);
+    this.description.isLeased = false;
   }
 
   private fileOn(opened: number, access: AccessMode): LocalFile {

@@ -95,7 +95,7 @@ export interface StoreDirectory {
   close(): Promise<void>;
 }
 
-/** An open file description, which is what owns a lock. Without the addon, all but `close` give ENOTSUP. */
+/** An open file description, which is what owns a lock. Without the addon, all but `lease` and `close` give ENOTSUP. */
 export interface LockableFile {
   /** Another descriptor for this description. Its locks last until both are closed. */
   duplicate(): Promise<LockableFile>;
@@ -108,6 +108,12 @@ export interface LockableFile {
   lock(family: LockFamily, lock: ByteLock): Promise<void>;
   /** F_OFD_GETLK: a byte-range lock of another owner that excludes `lock`. */
   findLock(lock: ByteLock): Promise<ByteLock | undefined>;
+  /**
+   * Takes a write lease (F_SETLEASE), until this descriptor is closed: whoever opens or truncates the file on this host
+   * waits for that, this process too. `onWanted` is told when someone does.
+   * @returns false if the file is open by another description, or the system gives no lease.
+   */
+  lease(onWanted: () => void): Promise<boolean>;
   close(): Promise<void>;
 }
 
@@ -118,6 +124,8 @@ export interface StoreFile extends LockableFile {
   stat(): Promise<LocalStat>;
   /** Opens the same file again, even if it has no name. */
   reopen(access: AccessMode): Promise<StoreFile>;
+  /** Gives up its description for that of `other`, which is of the same file and allows at least as much. */
+  redirectTo(other: LockableFile): Promise<void>;
   /** Fills `buffer`, short only at the end of the file. @returns the count of bytes. */
   read(buffer: Uint8Array, offset: number): Promise<number>;
   /** Writes all of `data` or fails. `'end'` appends as `O_APPEND` does. */

@@ -69,7 +69,11 @@ export interface System {
   /** F_SETLEASE for writing: whoever opens the file waits until `endLease`. EAGAIN if it is open already. */
   readonly takeLease: (fd: number) => CallResult;
   readonly endLease: (fd: number) => CallResult;
+  /** 1 until someone tries to open the file. */
+  readonly isLeaseIntact: (fd: number) => CallResult;
   readonly duplicate: (fd: number) => CallResult;
+  /** dup3(2). */
+  readonly duplicateOnto: (from: number, to: number) => CallResult;
   /** Never waits. */
   readonly flock: (fd: number, type: ByteLock['type']) => CallResult;
   /** F_OFD_SETLK. */

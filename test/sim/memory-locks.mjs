@@ -1,9 +1,20 @@
-// flock(2) and open file description locks on the inodes of a `MemoryDisk`.
+// flock(2), open file description locks and leases on the inodes of a `MemoryDisk`.
 import { excludes, withLock } from '#dist/base/files/held-locks.js';
 import { fail } from './memory-disk.mjs';
 
 const FORBIDDEN_TYPE = { read: 'exclusive', write: 'shared' };
 const locksByInode = new WeakMap();
+const leasesByInode = new WeakMap();
+
+export const isLeased = (inode) => leasesByInode.has(inode);
+
+/** Runs `open` at once, or else when the file's lease has ended, as open(2) does. */
+export function afterLease(inode, open) {
+  const lease = leasesByInode.get(inode);
+  if (!lease) return open();
+  queueMicrotask(lease.onWanted);
+  return lease.ended.then(() => afterLease(inode, open));
+}
 
 /** An open file description. Its locks end with its last descriptor. */
 export class Description {
@@ -27,6 +38,15 @@ export class Description {
         this.#locks.filter(({ owner }) => owner !== this),
       );
     };
+  }
+
+  /** @returns what ends the lease, or `undefined` if the file is open otherwise too. */
+  lease(onWanted) {
+    const { inode } = this;
+    if (inode.opens > this.#descriptors || leasesByInode.has(inode)) return undefined;
+    let end;
+    leasesByInode.set(inode, { onWanted, ended: new Promise((resolve) => (end = resolve)) });
+    return () => leasesByInode.delete(inode) && end();
   }
 
   findLock(family, lock) {

@@ -1,7 +1,7 @@
 // The `Store` contract on a `MemoryDisk`.
 import { MAX_IO_BYTES, PERMISSION_MASK } from '#dist/base/files/attributes.js';
 import { fail } from './memory-disk.mjs';
-import { Description } from './memory-locks.mjs';
+import { afterLease, Description, isLeased } from './memory-locks.mjs';
 
 const MAX_FILES = 1 << 20;
 const OPEN_ERRORS = { symlink: 'ELOOP', directory: 'EISDIR' };
@@ -39,6 +39,13 @@ function asCalls(methods, pause, release) {
 export function openMemoryStore(disk, pause = () => undefined) {
   const releases = new Set();
   const openForLocks = new Map();
+  const descriptions = new WeakMap();
+  let isAbandoned = false;
+  /** A process that dies while it waits opens nothing. */
+  const opening = (inode, open) => {
+    const wasAbandoned = isAbandoned;
+    return afterLease(inode, () => (isAbandoned === wasAbandoned ? open() : new Promise(() => undefined)));
+  };
 
   function hold(inode, methods, onRelease) {
     inode.opens++;
@@ -55,9 +62,11 @@ export function openMemoryStore(disk, pause = () => undefined) {
   function openFile(inode, access, description = new Description(inode, access)) {
     if (inode.type !== 'file') fail(OPEN_ERRORS[inode.type] ?? 'ENXIO');
     const writable = (code) => (access === 'read' ? fail(code) : inode);
+    let release = description.retain();
+    let endLease;
     const methods = {
       stat: () => inode.stat(),
-      reopen: (wanted) => openFile(inode, wanted),
+      reopen: (wanted) => opening(inode, () => openFile(inode, wanted)),
       read: (buffer, offset) => (access === 'write' ? fail('EBADF') : inode.read(buffer, checkPosition(offset))),
       write: (data, offset) => writable('EBADF').write(data, offset === 'end' ? inode.size : checkPosition(offset)),
       setAttributes: (changes) => setAttributes(changes.size === undefined ? inode : writable('EINVAL'), changes),
@@ -65,11 +74,22 @@ export function openMemoryStore(disk, pause = () => undefined) {
       allocate: (offset, length, mode) => writable('EBADF').allocate(checkPosition(offset), length, mode),
       seek: (offset, target) => inode.seek(checkPosition(offset), target),
       duplicate: () => openFile(inode, access, description),
-      reopenToWrite: () => openFile(inode, 'read-write'),
+      reopenToWrite: () => (isLeased(inode) ? fail('EAGAIN') : openFile(inode, 'read-write')),
+      redirectTo(other) {
+        const releaseOld = release;
+        description = descriptions.get(other)();
+        release = description.retain();
+        releaseOld();
+      },
+      lease: (onWanted) => (endLease = description.lease(onWanted)) !== undefined,
       lock: (family, lock) => description.lock(family, lock),
       findLock: (lock) => description.findLock('range', lock),
     };
-    const file = hold(inode, methods, description.retain());
+    const file = hold(inode, methods, () => {
+      endLease?.();
+      release();
+    });
+    descriptions.set(file, () => description);
     file.copyFrom = async (source, offset, length) => {
       const buffer = Buffer.alloc(Math.min(length, MAX_IO_BYTES));
       const count = await source.read(buffer, offset);
@@ -111,10 +131,12 @@ export function openMemoryStore(disk, pause = () => undefined) {
     lstat: (path) => disk.find(path)?.stat(),
     open(path, access, isForLocks) {
       const inode = disk.get(path);
-      const file = openFile(inode, access);
-      if (!isForLocks) return file;
-      openForLocks.set(inode, file);
-      return { ...file, close: () => (openForLocks.get(inode) === file && openForLocks.delete(inode), file.close()) };
+      return opening(inode, () => {
+        const file = openFile(inode, access);
+        if (!isForLocks) return file;
+        openForLocks.set(inode, file);
+        return { ...file, close: () => (openForLocks.get(inode) === file && openForLocks.delete(inode), file.close()) };
+      });
     },
     create: (path, file, access) => openFile(disk.make(path, { ...file, mode: file.mode & PERMISSION_MASK }), access),
     make: (path, file) => disk.make(path, file).stat(),
@@ -123,7 +145,12 @@ export function openMemoryStore(disk, pause = () => undefined) {
     rename: (from, to, replace) => disk.rename(from, to, replace),
     unlink: (path) => disk.remove(path, false),
     rmdir: (path) => disk.remove(path, true),
-    setAttributes: (path, changes) => setAttributes(disk.get(path), changes),
+    setAttributes(path, changes) {
+      const inode = disk.get(path);
+      return changes.size === undefined
+        ? setAttributes(inode, changes)
+        : opening(inode, () => setAttributes(inode, changes));
+    },
     openDirectory: (path) => openDirectory(disk.directory(path)),
     syncDirectory: (path) => void disk.directory(path),
     getXattr: (path, key) => Buffer.from(disk.get(path).xattrs.get(key) ?? fail('ENODATA')),
@@ -134,7 +161,10 @@ export function openMemoryStore(disk, pause = () => undefined) {
         xattrs.set(key, Buffer.from(value));
       }),
     removeXattr: (path, key) => changeXattrs(path, (xattrs) => xattrs.delete(key) || fail('ENODATA')),
-    isInUse: (path) => disk.get(path).opens > Number(openForLocks.has(disk.get(path))),
+    isInUse(path) {
+      const inode = disk.get(path);
+      return opening(inode, () => inode.opens > Number(openForLocks.has(inode)));
+    },
     hasOtherNode: () => false,
     space() {
       const bytesFree = disk.capacityBytes - disk.bytesUsed;
@@ -148,6 +178,9 @@ export function openMemoryStore(disk, pause = () => undefined) {
     get openCount() {
       return releases.size;
     },
-    abandon: () => releases.forEach((release) => release()),
+    abandon() {
+      isAbandoned = true;
+      releases.forEach((release) => release());
+    },
   };
 }

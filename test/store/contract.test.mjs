@@ -393,6 +393,24 @@ for (const [kind, open] of Object.entries(STORES)) {
       ),
     );
 
+    itUnlessPortable('makes opens wait for a lease, which only a sole description gets', () =>
+      using(store.open('/d/f', 'read'), (reader) =>
+        using(reader.reopenToWrite(), async (writer) => {
+          let onWanted;
+          const wanted = new Promise((resolve) => (onWanted = resolve));
+          assert.equal(await writer.lease(onWanted), false);
+          await reader.redirectTo(writer);
+          assert.equal(await writer.lease(onWanted), true);
+          const opening = using(store.open('/d/f', 'read'), () => 'opened');
+          assert.equal(await Promise.race([opening, wanted.then(() => 'wanted')]), 'wanted');
+          assert.ok(!(await reader.editIfAlone?.(0, 1, assert.fail)));
+          await writer.close();
+          assert.equal(await opening, 'opened');
+          await reader.lock('range', { type: 'exclusive', start: 0, end: 1 });
+        }),
+      ),
+    );
+
     itUnlessPortable('keeps flock locks apart from byte ranges, and drops one that fails to convert', () =>
       using(store.open('/d/f', 'read'), (first) =>
         using(store.open('/d/f', 'read-write'), async (second) => {

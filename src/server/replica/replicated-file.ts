@@ -166,6 +166,14 @@ export class ReplicatedFile implements StoreFile {
     return this.file.findLock(lock);
   }
 
+  lease(onWanted: () => void): Promise<boolean> {
+    return this.file.lease(onWanted);
+  }
+
+  redirectTo(other: LockableFile): Promise<void> {
+    return this.file.redirectTo(other);
+  }
+
   close(): Promise<void> {
     this.isClosed = true;
     if (this.isBorrowed) return Promise.resolve();
