@@ -125,6 +125,7 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   table.Add<CopyRange>("copyRange");
   table.Add<Seek>("seek");
   table.Add<IsShared>("isShared");
+  table.Add<HasWriter>("hasWriter");
   table.Add<TakeLease>("takeLease");
   table.Add<EndLease>("endLease");
   table.Add<IsLeaseIntact>("isLeaseIntact");
@@ -134,6 +135,10 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   table.Add<LockRange>("lockRange");
   table.Add<FindLock>("findLock");
   table.Add<Getdents>("getdents");
+  table.Add<OpenInotify>("openInotify");
+  table.Add<AddWatch>("addWatch");
+  table.Add<RemoveWatch>("removeWatch");
+  table.Add<ReadEvents>("readEvents");
   return table.object;
 }
 

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <sys/file.h>
+#include <sys/inotify.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/sysmacros.h>
@@ -218,6 +219,14 @@ Result IsShared(int fd) {
   return EndLease(fd);
 }
 
+// A read lease is granted only on a file that nobody has open for writing.
+Result HasWriter(int fd) {
+  if (fcntl(fd, F_SETSIG, kLeaseSignal) < 0) return -errno;
+  const Result taken = ResultOf(fcntl(fd, F_SETLEASE, F_RDLCK));
+  if (taken < 0) return taken == -EAGAIN ? 1 : taken;
+  return EndLease(fd);
+}
+
 Result Duplicate(int fd) { return ResultOf(fcntl(fd, F_DUPFD_CLOEXEC, 0)); }
 
 Result DuplicateOnto(int from, int to) { return ResultOf(dup3(from, to, O_CLOEXEC)); }
@@ -241,5 +250,15 @@ Result FindLock(int fd, int type, int64_t start, int64_t length, Span fields) {
 }
 
 Result Getdents(int fd, Span records) { return ResultOf(syscall(SYS_getdents64, fd, records.data, records.size)); }
+
+Result OpenInotify() { return ResultOf(inotify_init1(IN_NONBLOCK | IN_CLOEXEC)); }
+
+Result AddWatch(int inotify, int fd, uint32_t mask) {
+  return ResultOf(inotify_add_watch(inotify, ProcPath(fd).c_str(), mask));
+}
+
+Result RemoveWatch(int inotify, int watch) { return ResultOf(inotify_rm_watch(inotify, watch)); }
+
+Result ReadEvents(int inotify, Span events) { return ResultOf(read(inotify, events.data, events.size)); }
 
 }  // namespace fedfs

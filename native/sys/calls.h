@@ -46,6 +46,7 @@ Result Allocate(int fd, int mode, int64_t offset, int64_t length);
 Result CopyRange(int from, int to, int64_t offset, int64_t length);
 Result Seek(int fd, int64_t offset, bool to_hole);
 Result IsShared(int fd);
+Result HasWriter(int fd);
 Result TakeLease(int fd);
 Result EndLease(int fd);
 Result IsLeaseIntact(int fd);
@@ -55,5 +56,10 @@ Result Flock(int fd, int operation);
 Result LockRange(int fd, int type, int64_t start, int64_t length);
 Result FindLock(int fd, int type, int64_t start, int64_t length, Span fields);
 Result Getdents(int fd, Span records);
+
+Result OpenInotify();
+Result AddWatch(int inotify, int fd, uint32_t mask);
+Result RemoveWatch(int inotify, int watch);
+Result ReadEvents(int inotify, Span events);
 
 }  // namespace fedfs

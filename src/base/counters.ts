@@ -14,4 +14,9 @@ export class Counters {
   borrowsMissed = 0;
   referrals = 0;
   openFiles = 0;
+  /** How the store's files and directories are watched for other programs' changes: by inotify, or by polling. */
+  watches = 0;
+  polled = 0;
+  /** How often one could be neither, so that its tokens were recalled unchecked. */
+  unwatched = 0;
 }

@@ -18,6 +18,9 @@ const METRICS: readonly (readonly [key: Exclude<keyof NodeStats, 'lookups'>, nam
   ['referrals', 'referrals_total', 'Blocks for which a reader was sent to a holder.'],
   ['rdmaBytes', 'rdma_bytes_total', 'Bytes moved by one-sided RDMA.'],
   ['openFiles', 'open_files', 'Files open now.'],
+  ['watches', 'watches', 'inotify watches held now.'],
+  ['polled', 'polled', 'Files and directories that are polled for want of a watch.'],
+  ['unwatched', 'unwatched_total', 'Files and directories whose tokens were recalled unchecked.'],
   ['memoryBytes', 'memory_bytes', 'Resident memory.'],
 ];
 

@@ -58,6 +58,11 @@ export interface NodeStats {
   referrals: number;
   rdmaBytes: number;
   openFiles: number;
+  /** The inotify watches that look out for other programs' changes, and the files and directories polled without. */
+  watches: number;
+  polled: number;
+  /** How often one could be neither watched nor polled, so that its tokens were recalled unchecked. */
+  unwatched: number;
   memoryBytes: number;
 }
 

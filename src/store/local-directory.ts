@@ -1,9 +1,7 @@
-import { watch } from 'node:fs';
 import { type FileType, typeOf } from '../base/files/attributes';
 import type { Name } from '../base/path';
 import { Descriptor } from './descriptor';
 import type { CallScheduler } from './call-scheduler';
-import { procPath } from './portable-system';
 import { type LocalEntries, RemovedStoreError, type StoreDirectory } from './store';
 import { check, type DirectoryBatch, errno, type Relative, valueOf } from './system';
 
@@ -41,18 +39,6 @@ export class LocalDirectory extends Descriptor implements StoreDirectory {
       }
       return entries;
     });
-  }
-
-  watch(listener: (name: Name) => void): (() => void) | undefined {
-    try {
-      const watcher = watch(procPath(this.fd), { persistent: false, encoding: 'latin1' }, (kind, name) => {
-        if (kind === 'rename' && name !== null) listener(name as Name);
-      });
-      watcher.on('error', () => undefined);
-      return () => watcher.close();
-    } catch {
-      return undefined;
-    }
   }
 
   protected override async release(): Promise<void> {

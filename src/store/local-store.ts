@@ -17,6 +17,7 @@ import { CallScheduler } from './call-scheduler';
 import { changeMetadata, finishNewFile, initialMode, truncate } from './local-attributes';
 import { LocalDirectory } from './local-directory';
 import { ACCESS_FLAGS, LocalFile, reopen } from './local-file';
+import { LocalWatcher } from './local-watcher';
 import { nativeBackEnd } from './native-system';
 import { portableSystem } from './portable-system';
 import type { LocalStat, Store, StoreDirectory, StoreFile } from './store';
@@ -67,6 +68,7 @@ function bestBackEnd(): BackEnd {
 /** A call that takes several steps first holds its file with `O_PATH`, so that no other can be swapped in between them. */
 class LocalStore extends Descriptor implements Store {
   readonly diskId: string;
+  readonly watcher: LocalWatcher;
   private lastSeen: { path: Path; file: LocalStat | Errno } | undefined;
   private readonly openForLocks = new Map<string, LocalFile>();
 
@@ -77,6 +79,7 @@ class LocalStore extends Descriptor implements Store {
   ) {
     super(scheduler, root.fd);
     this.diskId = root.diskId;
+    this.watcher = new LocalWatcher(scheduler, (path, use) => this.holding(path, use));
   }
 
   /** `hasOtherNode` in other federations finds this lock. It blocks nobody, since a directory cannot be locked for writing. */
@@ -234,6 +237,7 @@ class LocalStore extends Descriptor implements Store {
 
   protected override release(): void {
     this.birthTimes?.close();
+    this.watcher.close();
     closeSync(this.fd);
   }
 

@@ -20,10 +20,14 @@ import {
 type Unchanged = 'open' | 'mkdir' | 'mknod' | 'symlink' | 'link' | 'rename' | 'unlink' | 'rmdir';
 type UnchangedOnDescriptor = 'reopen' | 'duplicate' | 'close' | 'chown' | 'chmod' | 'removeXattr';
 type UnchangedOnFile = 'read' | 'write' | 'append' | 'allocate' | 'copyRange' | 'seek' | 'duplicateOnto';
-type UnchangedOnLease = 'isShared' | 'takeLease' | 'endLease' | 'isLeaseIntact';
+type UnchangedOnLease = 'isShared' | 'hasWriter' | 'takeLease' | 'endLease' | 'isLeaseIntact';
+type UnchangedOnInotify = 'openInotify' | 'addWatch' | 'removeWatch' | 'readEvents';
 
 /** native/sys/calls.h. Each gives a number; one that has more to say fills a buffer and gives the count of bytes. */
-interface Calls extends Pick<System, Unchanged | UnchangedOnDescriptor | UnchangedOnFile | UnchangedOnLease> {
+interface Calls extends Pick<
+  System,
+  Unchanged | UnchangedOnDescriptor | UnchangedOnFile | UnchangedOnLease | UnchangedOnInotify
+> {
   lstat(root: number, path: Relative, fields: Uint8Array): CallResult;
   fstat(fd: number, fields: Uint8Array): CallResult;
   readlink(root: number, path: Relative, target: Buffer): CallResult;

@@ -98,6 +98,7 @@ export function portableSystem(callMode: CallMode): System {
     copyRange: unsupported,
     seek: unsupported,
     isShared: unsupported,
+    hasWriter: unsupported,
     takeLease: unsupported,
     endLease: unsupported,
     isLeaseIntact: unsupported,
@@ -106,6 +107,10 @@ export function portableSystem(callMode: CallMode): System {
     flock: unsupported,
     lockRange: unsupported,
     findLock: unsupported,
+    openInotify: unsupported,
+    addWatch: unsupported,
+    removeWatch: unsupported,
+    readEvents: unsupported,
     async readDirectory(fd) {
       const entries = await call<Dirent[]>('readdir', procPath(fd), { encoding: 'latin1', withFileTypes: true });
       if (typeof entries !== 'number') {

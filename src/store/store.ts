@@ -46,6 +46,7 @@ export class RemovedStoreError extends FsError {
 export interface Store {
   /** Equal for two stores on one file system: of one host, or one that their hosts share. */
   readonly diskId: string;
+  readonly watcher: StoreWatcher;
 
   /** `undefined` in place of ENOENT. */
   lstat(path: Path): Promise<LocalStat | undefined>;
@@ -84,14 +85,48 @@ export interface Store {
   close(): Promise<void>;
 }
 
+/** What is at a path, as it was just after its watches were set. Watches are numbered from 0. */
+export interface Inspection {
+  readonly stat: LocalStat;
+  /**
+   * A watch on the inode, which ends with its first event, so that busy files cost nothing more. For a directory that
+   * is any change of its attributes. For anything else it is any change under any of its names, and for a regular file
+   * also any open. Events may also be false alarms. Absent where not all such changes would be reported.
+   */
+  readonly once: number | undefined;
+  /**
+   * On a directory, it tells of each name that is made or removed there. An event without a name means that anything
+   * may have happened: the directory has moved or gone, or a file that has such a watch has been open for writing.
+   */
+  readonly lasting: number | undefined;
+  /** The system has no watches left. */
+  readonly isRefused: boolean;
+  /** Whether any process can write to the file through a descriptor or a mapping. `undefined` if there is no telling. */
+  readonly hasWriter: boolean | undefined;
+}
+
+/** In place of a watch: events of that kind of watch have been lost. */
+export const OVERFLOW = { once: -1, lasting: -2 } as const;
+
+export type WatchListener = (watch: number, name: Name | undefined) => void;
+
+/** Tells of the changes that any process on this host makes, this one too. */
+export interface StoreWatcher {
+  /** How many watches all of this user's processes may have together. */
+  limit(): number;
+  /** An inode that has a watch gives the same one again. It opens a regular file for a moment. @throws as `open`. */
+  inspect(path: Path, wantsWatches: boolean): Promise<Inspection>;
+  /** Whether a program that has the file mapped could now store to it without moving its times. */
+  mayHideStores(stat: LocalStat): boolean;
+  /** It gives a last event. */
+  unwatch(watch: number): void;
+  /** Passes on the events of all changes that have ended since the last call. */
+  takeEvents(listener: WatchListener): void;
+}
+
 export interface StoreDirectory {
   /** Up to `count` more entries, without `.` and `..`. Fewer only at the end. One call at a time. */
   read(count: number): Promise<LocalEntries>;
-  /**
-   * Tells `listener`, a little later, of each name that is made or removed there on this host, also after `close`. It
-   * may be told of others too. @returns what stops that, or `undefined` if the system gives no more watches.
-   */
-  watch(listener: (name: Name) => void): (() => void) | undefined;
   close(): Promise<void>;
 }
 

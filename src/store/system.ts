@@ -66,6 +66,8 @@ export interface System {
   readonly seek: (fd: number, offset: number, toHole: boolean) => CallResult;
   /** 1 if the file has another open descriptor, in any process. */
   readonly isShared: (fd: number) => CallResult;
+  /** 1 if any process has the file open for writing, or mapped so. `fd` must be open only for reading. */
+  readonly hasWriter: (fd: number) => CallResult;
   /** F_SETLEASE for writing: whoever opens the file waits until `endLease`. EAGAIN if it is open already. */
   readonly takeLease: (fd: number) => CallResult;
   readonly endLease: (fd: number) => CallResult;
@@ -81,6 +83,13 @@ export interface System {
   /** F_OFD_GETLK. The answer's type is `none` if nothing is in the way. */
   readonly findLock: (fd: number, lock: ByteLock) => CallResult<ByteLock>;
   readonly readDirectory: (fd: number) => CallResult<DirectoryBatch>;
+
+  /** Its reads never wait. */
+  readonly openInotify: () => CallResult;
+  /** `fd` may be an `O_PATH` descriptor. */
+  readonly addWatch: (inotify: number, fd: number, mask: number) => CallResult;
+  readonly removeWatch: (inotify: number, watch: number) => CallResult;
+  readonly readEvents: (inotify: number, events: Uint8Array) => CallResult;
 }
 
 export type NewTime = AttributeChanges['mtimeNs'];

@@ -37,7 +37,7 @@ describe('fedfs doctor @slow', () => {
     const lines = (await doctor([], [])).trimEnd().split('\n');
     assert.deepEqual(
       lines.map((line) => /^(.+?) +(?:yes|no) +[A-Z].+\.$/.exec(line)?.[1]),
-      ['system calls', 'FUSE', 'passthrough', 'RDMA', 'locked memory', 'open files'],
+      ['system calls', 'FUSE', 'passthrough', 'RDMA', 'locked memory', 'open files', 'watches'],
     );
     assert.match(lines[1], /yes +A trial mount worked, with protocol 7\.\d+/);
   });
@@ -53,6 +53,16 @@ describe('fedfs doctor @slow', () => {
     const asNobody = ['setpriv', '--reuid=65534', '--regid=65534', '--clear-groups'];
     const { fuse } = await doctor([...withDevices('mknod -m 600 fuse c 10 229'), ...asNobody]);
     assertLacks(fuse, /may not open \/dev\/fuse.*chmod 666/);
+  });
+
+  it('names too few watches, and none', async () => {
+    const withWatches = (count) => [
+      ...['unshare', '-Ur', 'sh', '-ec'],
+      `echo ${count} > /proc/sys/user/max_inotify_watches; exec "$@"`,
+      'sh',
+    ];
+    assertLacks((await doctor(withWatches(100))).watches, /only 100 .*max_user_watches/);
+    assertLacks((await doctor(withWatches(0))).watches, /no inotify watches left.*max_user_watches/);
   });
 
   it('names a missing capability and low limits', async () => {

@@ -34,6 +34,7 @@ const DURATIONS_MS = [10, 1.5 * LEASE_MS, 1.5 * LEASE_MS, 1.3 * FAILURE_TIMEOUT_
 const PRIMARY = -1;
 /** Within what leases allow for. */
 const MAX_DRIFT = 0.02;
+const WATCH_LIMITS = [{}, {}, {}, { maxWatches: 0 }, { maxWatches: 24 }, { watchesLeft: 5 }, { maxEvents: 2 }];
 
 export function planFaults(seed) {
   const random = seededRandom(seed);
@@ -114,6 +115,7 @@ export function planFaults(seed) {
     clients,
     config,
     maxDrift: random.pick([1e-4, MAX_DRIFT]),
+    watching: random.pick(WATCH_LIMITS),
     isOrderly,
     trees,
     bursts,

@@ -29,7 +29,9 @@ class Inode {
   blocks = new Map();
   entries = new Map();
   xattrs = new Map();
-  /** Of a directory: told of each name that is made or removed. */
+  /** Those of `opens` that can write. */
+  writers = 0;
+  /** Told of each event, as inotify is: `change`, `open`, `self` when it is moved or freed, and `name` with the name. */
   watchers = new Set();
 
   constructor(disk, ino, { mode, uid, gid, rdev = 0, target }) {
@@ -50,10 +52,32 @@ class Inode {
 
   changed() {
     this.ctimeNs = this.disk.nowNs();
+    this.tell('change');
   }
 
   modified() {
     this.mtimeNs = this.ctimeNs = this.disk.nowNs();
+    if (this.type !== 'directory') this.tell('change');
+  }
+
+  tell(event, name) {
+    for (const watcher of this.watchers) watcher(event, name);
+  }
+
+  /** A shared mapping whose descriptor is closed. No store gives an event, and only the first moves the times. */
+  map() {
+    let isDirty = false;
+    this.opens++;
+    this.writers++;
+    this.tell('open');
+    return {
+      store: (text, offset = 0) => {
+        this.#block(Math.floor(offset / BLOCK_BYTES)).write(text, offset % BLOCK_BYTES);
+        if (!isDirty) this.mtimeNs = this.ctimeNs = this.disk.nowNs();
+        isDirty = true;
+      },
+      unmap: () => void (this.opens--, this.writers--),
+    };
   }
 
   read(buffer, offset) {
@@ -147,8 +171,10 @@ export class MemoryDisk {
   #inodes = new Map();
 
   /** @param clock Stamps the files, to the millisecond: on a real disk, too, changes in quick succession share a time. */
-  constructor(clock, { id = 'memory', tree = {}, capacityBytes = 2 ** 40 } = {}) {
+  constructor(clock, { id = 'memory', tree = {}, capacityBytes = 2 ** 40, watching } = {}) {
     Object.assign(this, { clock, id, capacityBytes });
+    /** As inotify's limits. `maxWatches` is what the system claims, and `watchesLeft` what other programs leave of it. */
+    this.watching = { maxWatches: 100_000, watchesLeft: Infinity, maxEvents: 16_384, ...watching };
     this.root = this.#newInode({ mode: TYPE_BITS.directory | 0o755, uid: 0, gid: 0 });
     this.root.nlink = 2;
     this.add(tree);
@@ -246,6 +272,7 @@ export class MemoryDisk {
     if (replaced) this.remove(to, inode.type === 'directory');
     this.#detach(source, nameOf(from));
     this.#attach(target, nameOf(to), inode);
+    inode.tell('self');
   }
 
   remove(path, isDirectory) {
@@ -261,6 +288,7 @@ export class MemoryDisk {
     if (inode.nlink > 0 || inode.opens > 0) return;
     inode.erase(0, Infinity);
     this.#inodes.delete(inode.ino);
+    inode.tell('self');
   }
 
   /** Takes the lowest free number, as ext4 does. */
@@ -278,13 +306,13 @@ export class MemoryDisk {
   #attach(parent, name, inode) {
     parent.entries.set(name, inode);
     this.#countLinks(parent, inode, 1);
-    for (const tell of parent.watchers) tell(name);
+    parent.tell('name', name);
   }
 
   #detach(parent, name) {
     this.#countLinks(parent, parent.entries.get(name), -1);
     parent.entries.delete(name);
-    for (const tell of parent.watchers) tell(name);
+    parent.tell('name', name);
   }
 
   #countLinks(parent, inode, change) {

@@ -2,6 +2,7 @@
 import { MAX_IO_BYTES, PERMISSION_MASK } from '#dist/base/files/attributes.js';
 import { fail } from './memory-disk.mjs';
 import { afterLease, Description, isLeased } from './memory-locks.mjs';
+import { memoryWatcher } from './memory-watcher.mjs';
 
 const MAX_FILES = 1 << 20;
 const OPEN_ERRORS = { symlink: 'ELOOP', directory: 'EISDIR' };
@@ -39,6 +40,7 @@ function asCalls(methods, pause, release) {
 export function openMemoryStore(disk, pause = () => undefined) {
   const releases = new Set();
   const openForLocks = new Map();
+  const watcher = memoryWatcher(disk);
   const descriptions = new WeakMap();
   let isAbandoned = false;
   /** A process that dies while it waits opens nothing. */
@@ -61,6 +63,9 @@ export function openMemoryStore(disk, pause = () => undefined) {
 
   function openFile(inode, access, description = new Description(inode, access)) {
     if (inode.type !== 'file') fail(OPEN_ERRORS[inode.type] ?? 'ENXIO');
+    const writers = access === 'read' ? 0 : 1;
+    inode.writers += writers;
+    inode.tell('open');
     const writable = (code) => (access === 'read' ? fail(code) : inode);
     let release = description.retain();
     let endLease;
@@ -86,6 +91,7 @@ export function openMemoryStore(disk, pause = () => undefined) {
       findLock: (lock) => description.findLock('range', lock),
     };
     const file = hold(inode, methods, () => {
+      inode.writers -= writers;
       endLease?.();
       release();
     });
@@ -102,17 +108,12 @@ export function openMemoryStore(disk, pause = () => undefined) {
   /** Like getdents(2) it reads ahead, so it gives names that have gone since. */
   function openDirectory(inode) {
     let unread;
-    const directory = hold(inode, {
+    return hold(inode, {
       read(count) {
         const entries = (unread ??= [...inode.entries]).splice(0, count);
         return { names: entries.map(([name]) => name), types: entries.map(([, { type }]) => type) };
       },
     });
-    const watch = (listener) => {
-      inode.watchers.add(listener);
-      return () => inode.watchers.delete(listener);
-    };
-    return { ...directory, watch };
   }
 
   function setAttributes(inode, changes) {
@@ -172,14 +173,17 @@ export function openMemoryStore(disk, pause = () => undefined) {
       return { bytesTotal: disk.capacityBytes, bytesFree, bytesAvailable: bytesFree, ...files };
     },
   };
+  const { inspect, ...calls } = asCalls({ ...methods, inspect: watcher.inspect }, pause, watcher.close);
   return {
-    ...asCalls(methods, pause, () => undefined),
+    ...calls,
+    watcher: { ...watcher, inspect },
     diskId: disk.id,
     get openCount() {
       return releases.size;
     },
     abandon() {
       isAbandoned = true;
+      watcher.close();
       releases.forEach((release) => release());
     },
   };

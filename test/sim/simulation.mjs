@@ -52,9 +52,9 @@ class Simulation {
 
   constructor(
     trees,
-    { seed = 1, config, network, diskDelayMs = 0, capacityBytes = {}, maxDrift = 1e-4, skewsMs = {}, merge },
+    { seed = 1, config, network, diskDelayMs = 0, capacityBytes = {}, maxDrift = 1e-4, skewsMs = {}, merge, watching },
   ) {
-    Object.assign(this, { skewsMs, merge });
+    Object.assign(this, { skewsMs, merge, watching });
     this.maxDrift = maxDrift;
     this.scheduler = new Scheduler(seed);
     this.network = new Network(this.scheduler, network);
@@ -63,7 +63,7 @@ class Simulation {
     this.config = { ...DEFAULT_CONFIG, ...config, nodes };
     const { clock } = this.scheduler.spawn('set-up');
     for (const [name, tree] of Object.entries(trees)) {
-      this.#disks.set(name, new MemoryDisk(clock, { id: name, tree, capacityBytes: capacityBytes[name] }));
+      this.#disks.set(name, new MemoryDisk(clock, { id: name, tree, capacityBytes: capacityBytes[name], watching }));
     }
   }
 
@@ -145,7 +145,7 @@ class Simulation {
   join(name, tree = {}, { capacityBytes } = {}) {
     if (!this.#disks.has(name)) {
       const { clock } = this.scheduler.spawn('set-up');
-      this.#disks.set(name, new MemoryDisk(clock, { id: name, tree, capacityBytes }));
+      this.#disks.set(name, new MemoryDisk(clock, { id: name, tree, capacityBytes, watching: this.watching }));
     }
     this.#joined.add(name);
     return this.start(name, undefined, true);

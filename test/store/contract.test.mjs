@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
-import { mkdtempSync, watch } from 'node:fs';
+import { mkdtempSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { systemClock } from '#dist/base/clock.js';
+import { OVERFLOW } from '#dist/store/store.js';
 import { MemoryDisk } from '../sim/memory-disk.mjs';
 import { openMemoryStore } from '../sim/memory-store.mjs';
 import { isRoot, need } from '../support/needs.mjs';
@@ -38,11 +39,7 @@ for (const [kind, open] of Object.entries(STORES)) {
     const itUnlessPortable = (title, test) =>
       isPortable ? it(`gives ENOTSUP where another ${title}`, () => fails('ENOTSUP', test)) : it(title, test);
 
-    before(() => {
-      dir = makeFolder();
-      // Node keeps one descriptor for all watches, from the first on.
-      watch(dir).close();
-    });
+    before(() => void (dir = makeFolder()));
     after(() => removeFolder(dir));
 
     beforeEach(async function () {
@@ -268,16 +265,93 @@ for (const [kind, open] of Object.entries(STORES)) {
       assert.deepEqual(pages.flatMap((page) => page.names).sort(), [...names, 'f'].sort());
     });
 
-    it('reports each name that is made or removed in a watched directory, once', async () => {
-      const names = [];
-      const stop = await using(store.openDirectory('/d'), (directory) => directory.watch((name) => names.push(name)));
-      await store.link('/d/f', '/d/\xff');
-      await store.setAttributes('/d/f', { size: 1 });
-      await store.rename('/d/\xff', '/d/g', false);
-      await store.unlink('/d/f');
-      while (!names.includes('f')) await sleep(1);
-      stop();
-      assert.deepEqual(names.sort(), ['f', 'g', '\xff', '\xff']);
+    describe('watches', () => {
+      const inspect = (path) => store.watcher.inspect(path, true);
+      function events() {
+        const taken = [];
+        store.watcher.takeEvents((watch, name) => taken.push([watch, name]));
+        return taken;
+      }
+      const namesOf = (watch) => events().flatMap(([id, name]) => (id === watch ? [name] : []));
+
+      if (isPortable) {
+        it('are not given, and nothing is claimed of writers', async () => {
+          const { stat, ...rest } = await inspect('/d/f');
+          assert.equal(stat.size, 4);
+          assert.deepEqual(rest, { once: undefined, lasting: undefined, isRefused: false, hasWriter: undefined });
+          assert.equal((await inspect('/d')).lasting, undefined);
+        });
+        return;
+      }
+
+      it('report each name that is made or removed in a directory, and nothing else that happens in it', async () => {
+        const { lasting } = await inspect('/d');
+        await store.link('/d/f', '/d/\xff');
+        await store.setAttributes('/d/f', { size: 1, mode: 0o600 });
+        await store.rename('/d/\xff', '/d/g', false);
+        await store.unlink('/d/f');
+        assert.deepEqual(namesOf(lasting), ['\xff', '\xff', 'g', 'f']);
+        await store.rename('/d', '/e', false);
+        assert.deepEqual(namesOf(lasting), [undefined]);
+      });
+
+      const changes = {
+        'a new mode': (path) => store.setAttributes(path, { mode: 0o700 }),
+        'a new modification time alone': (path) => store.setAttributes(path, { mtimeNs: 5n }),
+        'an extended attribute': (path) => store.setXattr(path, 'user.a', Buffer.from('b'), 'any'),
+      };
+      const changesOfFiles = {
+        'a link in another directory': (path) => store.link(path, '/g'),
+        'a new name': (path) => store.rename(path, '/g', false),
+        'its removal': (path) => store.unlink(path),
+        'its replacement': (path) => put(store, '/g', '').then(() => store.rename('/g', path, true)),
+      };
+      const cases = {
+        '/d': changes,
+        '/l': changesOfFiles,
+        '/d/f': { ...changes, ...changesOfFiles, 'an open': (path) => get(store, path) },
+      };
+      for (const [path, ofPath] of Object.entries(cases)) {
+        for (const [title, change] of Object.entries(ofPath)) {
+          it(`on ${path} end with ${title}`, async () => {
+            const { once } = await inspect(path);
+            assert.deepEqual(events(), []);
+            await change(path);
+            assert.ok(namesOf(once).length > 0);
+            await store.setAttributes(path, { mtimeNs: 7n }).catch(() => undefined);
+            assert.deepEqual(namesOf(once), []);
+          });
+        }
+      }
+
+      it('tell whether a file is open for writing', async () => {
+        const hasWriter = async () => (await store.watcher.inspect('/d/f', false)).hasWriter;
+        assert.equal(await using(store.open('/d/f', 'read'), hasWriter), false);
+        assert.equal(await using(store.open('/d/f', 'write'), hasWriter), true);
+        assert.equal(await hasWriter(), false);
+      });
+
+      it('are the same for one inode, and end on request', async () => {
+        const { once, lasting } = await inspect('/d');
+        await store.rename('/d', '/e', false);
+        assert.equal((await inspect('/e')).lasting, lasting);
+        for (const watch of [once, lasting]) store.watcher.unwatch(watch);
+        events();
+        await store.unlink('/e/f');
+        assert.deepEqual(events(), []);
+      });
+
+      if (kind.includes(',')) return;
+      it('say when events have been lost', async function () {
+        const most = Number(readFileSync('/proc/sys/fs/inotify/max_queued_events', 'latin1'));
+        need(this, most <= 16_384, 'an inotify queue of the usual length');
+        await inspect('/d');
+        for (let count = 0; count <= 16_384; count += 4) {
+          await store.rename('/d/f', '/d/g', false);
+          await store.rename('/d/g', '/d/f', false);
+        }
+        assert.deepEqual(namesOf(OVERFLOW.lasting), [undefined]);
+      });
     });
 
     it('lists nothing in a directory that was removed after it was opened', async () => {

@@ -1,6 +1,7 @@
+import { watch } from 'node:fs';
 import { release } from 'node:os';
 import { loadAddon } from '../../base/host/addon';
-import { messageOf } from '../../base/errors';
+import { hasCode, messageOf } from '../../base/errors';
 import { silentLog } from '../../base/log';
 import { hasCapability, limitOn } from '../../base/host/privileges';
 import { rdmaPorts } from '../../base/host/rdma-devices';
@@ -8,12 +9,15 @@ import { formatSize } from '../../base/figures';
 import { type KernelOffer, tryMounting } from '../../frontends/fuse/kernel-mount';
 import { createTransport } from '../../net/transport/create-transport';
 import { registrableBytes } from '../../net/transport/rdma/locked-memory';
+import { MORE_WATCHES, watchLimit } from '../../store/local-watcher';
 import { formatTable } from '../format';
 import type { CommonOptions } from '../arguments';
 import { printJson, printLines } from '../output';
 
 /** A node holds one for each peer, each NFS client and each open file of its store. */
 const AMPLE_OPEN_FILES = 4096;
+/** Nodes take half of them, one for each file that other nodes cache and two for each directory. */
+const AMPLE_WATCHES = 65_536;
 
 /** Says what the machine offers, or throws what it lacks and how to get it. */
 type Check = () => string | Promise<string>;
@@ -28,6 +32,7 @@ export async function doctor({ json }: CommonOptions): Promise<void> {
     ['rdma', 'RDMA', rdma],
     ['lockedMemory', 'locked memory', () => `RDMA may register ${formatSize(registrableBytes())} with a device`],
     ['openFiles', 'open files', openFiles],
+    ['watches', 'watches', watches],
   ];
   const findings = [];
   for (const [key, title, check] of checks) findings.push({ key, title, ...(await examine(check)) });
@@ -78,5 +83,23 @@ function openFiles(): string {
   if (limit >= AMPLE_OPEN_FILES) return `A node may have ${limit} open`;
   throw new Error(
     `A node may have only ${limit} open; raise the hard limit to ${AMPLE_OPEN_FILES} or more with LimitNOFILE in a systemd unit or nofile in /etc/security/limits.conf`,
+  );
+}
+
+function watches(): string {
+  loadAddon('sys');
+  const limit = watchLimit();
+  try {
+    watch('/proc', { persistent: false }).close();
+  } catch (error) {
+    const remedy = hasCode(error, 'EMFILE') ? 'raise the sysctl fs.inotify.max_user_instances' : MORE_WATCHES;
+    throw new Error(`This user has no inotify watches left, so nodes must poll their stores; ${remedy}`, {
+      cause: error,
+    });
+  }
+  if (limit >= AMPLE_WATCHES)
+    return `Nodes may use half of this user's ${limit} inotify watches to notice other programs' changes`;
+  throw new Error(
+    `This user may have only ${limit} inotify watches, so few files stay cached on other nodes; ${MORE_WATCHES}`,
   );
 }

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Conflict, NodeStatus, Stats, Status } from '../../federal/reports';
 import { catchInterruption, EXIT } from '../exit';
+import { MORE_WATCHES } from '../../store/local-watcher';
 import { formatTable } from '../format';
 import type { CommonOptions } from '../arguments';
 import { printJson, printLines, writeOutput } from '../output';
@@ -109,5 +110,9 @@ function statsLines({ nodes }: Stats): string[] {
     node.openFiles,
     formatSize(node.memoryBytes),
   ]);
-  return formatTable([heading, ...rows], '<>>>>>>>>>');
+  const short = Object.entries(nodes).flatMap(([name, { unwatched }]) =>
+    unwatched > 0 ? `${name} (${unwatched} times)` : [],
+  );
+  const hint = `Cached files or directories could not be watched for other programs' changes, and had to be asked for again, on ${short.join(', ')}; ${MORE_WATCHES}.`;
+  return [...formatTable([heading, ...rows], '<>>>>>>>>>'), ...(short.length > 0 ? ['', hint] : [])];
 }

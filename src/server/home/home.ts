@@ -76,13 +76,18 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   });
   const { store, catalog, replication, peers } = replicas;
   const inodes = new StoreInodes(context, catalog);
-  const monitor = new StoreMonitor(context, store, inodes);
+  const monitor = new StoreMonitor(
+    context,
+    replicas,
+    inodes,
+    (ino): boolean => tokens.isOpenToWrite(ino) || locks.isLocked(ino),
+  );
   const tokens: FileTokens = new FileTokens(context, replicas, (peer) => handles.closeAllOf(peer));
   const mirroredLocks = new MirroredLocks(context, replicas, (ino): boolean => locks.isLocked(ino));
   const locks = new FileLocks(context, new CopyLocks(context, store, inodes), mirroredLocks);
   const handles: HomeHandles = new HomeHandles(context, tokens, locks);
   const reservations = new ShareReservations(context, handles);
-  const changeLogs = new ChangeLogs(context, store, inodes);
+  const changeLogs = new ChangeLogs(context, store, inodes, monitor);
   // Keeps a path on one file from when its tokens are recalled until it is changed. Taken before a file's `ioLock`. The
   // whole tree is locked to rename a directory or make a stand-in.
   const pathLocks = new PathLocks();

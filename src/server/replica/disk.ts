@@ -34,6 +34,8 @@ export interface PathState {
  * A hidden copy whose name is taken by another file is parked: it lies under a reserved name until its own is free.
  */
 export class Disk {
+  /** Told of a directory whose names may have been shown or hidden, which the disk itself does not report. */
+  onReveal: ((directory: Path) => void) | undefined;
   private readonly lock = new ReadWriteLock();
   /** `held` keeps the file open, so that another node that starts on this store does not remove it as a leftover. */
   private readonly parked = new Map<CopyLink, { readonly copy: Copy; readonly held: StoreFile | undefined }>();
@@ -256,6 +258,7 @@ export class Disk {
   reveal(folder: Folder): void {
     const nowNs = nsOf(this.context.clock.wallMs()) + 1n;
     folder.changedAtNs = nowNs > folder.changedAtNs ? nowNs : folder.changedAtNs + 1n;
+    this.onReveal?.(folder.path);
     if (folder.isOwn || !folder.parent) return;
     folder.isOwn = true;
     this.reveal(folder.parent);

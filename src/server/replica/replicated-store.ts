@@ -6,7 +6,14 @@ import { allFinished } from '../../base/tasks';
 import type { Config } from '../../config/config';
 import { asksForReplicas } from '../../config/policies';
 import { makeDirectoryLike, openWithRights } from '../../store/owner-rights';
-import { type LocalStat, statOrFail, type Store, type StoreDirectory, type StoreFile } from '../../store/store';
+import {
+  type LocalStat,
+  statOrFail,
+  type Store,
+  type StoreDirectory,
+  type StoreFile,
+  type StoreWatcher,
+} from '../../store/store';
 import type { AppliedOperations } from './applied';
 import type { Disk, PathState } from './disk';
 import { isReserved } from './hidden-names';
@@ -31,6 +38,7 @@ type Found = PathState & { readonly stat: LocalStat };
  */
 export class ReplicatedStore implements Store {
   readonly diskId: string;
+  readonly watcher: StoreWatcher;
   private readonly store: Store;
   private readonly isConfigured: boolean;
 
@@ -47,6 +55,7 @@ export class ReplicatedStore implements Store {
   ) {
     this.store = disk.store;
     this.diskId = this.store.diskId;
+    this.watcher = this.store.watcher;
     this.isConfigured = asksForReplicas(config);
   }
 

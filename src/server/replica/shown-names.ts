@@ -37,10 +37,6 @@ export class ShownNames implements StoreDirectory {
     return shown;
   }
 
-  watch(listener: (name: Name) => void): (() => void) | undefined {
-    return this.reader.watch(listener);
-  }
-
   close(): Promise<void> {
     return this.reader.close();
   }

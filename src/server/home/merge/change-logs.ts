@@ -1,46 +1,47 @@
 import { LRUCache } from 'lru-cache';
-import type { FileType } from '../../../base/files/attributes';
-import type { Name, Path } from '../../../base/path';
+import { Pacer, type Timer } from '../../../base/clock';
+import { type FileType, typeOf } from '../../../base/files/attributes';
+import { join, type Name, type Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import type { LocalStat, Store, StoreDirectory } from '../../../store/store';
-import { type StoreInodes, tickMsOf } from '../inodes';
+import type { LocalEntries, LocalStat, Store } from '../../../store/store';
+import type { StoreInodes } from '../inodes';
+import type { DirectoryWatch, StoreMonitor } from '../watch/monitor';
 
 const MAX_LOGS = 256;
 /** Over all logs; about 30 MiB. */
 const MAX_CHANGES = 262_144;
-/** Reading a directory again only to be sure takes at most this share of a node's time. */
-const DUTY = 0.05;
-/** Each write to a file in a watched directory wakes the node, so a watch ends once the federation's changes pause. */
-const WATCH_MS = 1000;
+/** A log that has gone unread for this long ends, unless its directory is being watched anyway. */
+const IDLE_MS = 10_000;
 
 type LoggedChanges = Map<Name, FileType | undefined>;
 
 class ChangeLog {
-  /** What the directory's change time is unless another program has changed it. */
-  expectedCtimeNs: bigint | undefined;
   changes: LoggedChanges = new Map();
-  changesUnderWay = 0;
-  /** Another program's change could have got the same change time as one of the federation's. */
-  isUnsure = false;
-  /** When the directory must be read again, if it is unsure. */
-  rereadMs = Infinity;
-  /** While the federation changes the directory, the system reports every change to it. */
-  stopWatching: (() => void) | undefined;
-  watchUntilMs = 0;
-  /** By name: the changes that the system has reported, less those that the federation has made. */
-  readonly unexplained = new Map<Name, number>();
+  /** Names that other programs have changed, whose types are yet to be found. */
+  readonly unexamined = new Set<Name>();
+  /** The one of those that is being examined, unless it has changed again. */
+  examining: Name | undefined;
+  isBeingRead = false;
+  wasUsed = true;
+  watch: DirectoryWatch | undefined;
+  timer: Timer | undefined;
 
   constructor(
     public stamp: number,
     readonly ino: number,
-    readonly startedMs: number,
-    readonly tickMs: number,
   ) {}
 }
 
+interface ChangesSince {
+  readonly stamp: number;
+  readonly changes: LoggedChanges;
+  /** Those of them that other programs have made. */
+  readonly found: LocalEntries;
+}
+
 /**
- * The federation's own changes to the large directories that a manager has read, so that they need not be read again
- * each time their change time moves.
+ * The changes to the large directories that a manager has read, so that they need not be read again each time their
+ * change time moves. The federation notes its own, and the monitor reports other programs'.
  */
 export class ChangeLogs {
   private totalChanges = 0;
@@ -48,112 +49,105 @@ export class ChangeLogs {
     max: MAX_LOGS,
     dispose: (log) => {
       this.drain(log);
-      log.expectedCtimeNs = undefined;
-      log.stopWatching?.();
+      this.totalChanges -= log.unexamined.size;
+      log.unexamined.clear();
+      log.watch?.stop();
+      log.timer?.cancel();
     },
   });
+  private isClosed = false;
 
   constructor(
-    private readonly context: Pick<Context, 'clock' | 'config'>,
+    private readonly context: Pick<Context, 'clock'>,
     private readonly store: Store,
     private readonly inodes: StoreInodes,
+    private readonly monitor: Pick<StoreMonitor, 'changing' | 'watchDirectory'>,
   ) {}
 
-  /** Call before the first name is read. A change under way at that moment shows as another program's. */
-  begin(directory: Path, stat: LocalStat, reader: StoreDirectory): ChangeLog {
-    const { clock } = this.context;
-    const log = new ChangeLog(this.inodes.uniqueVersion(), this.inodes.inoOf(stat), clock.nowMs(), tickMsOf(stat));
-    log.expectedCtimeNs = stat.ctimeNs;
-    log.isUnsure = !this.inodes.wasQuietAt(stat, clock.wallMs());
-    log.watchUntilMs = log.startedMs + WATCH_MS + log.tickMs;
+  /** Call before the directory is opened. @returns the stamp of what is then read. */
+  async begin(directory: Path, stat: LocalStat): Promise<number> {
+    const log = new ChangeLog(this.inodes.uniqueVersion(), this.inodes.inoOf(stat));
+    log.watch = await this.monitor.watchDirectory(directory, (names) => this.noteOthers(directory, log, names));
     this.logs.set(directory, log);
-    if (log.isUnsure) this.watch(log, reader);
-    return log;
-  }
-
-  /** Call when the last name has been read. */
-  finishReading(log: ChangeLog): void {
-    const pauseMs = (this.context.clock.nowMs() - log.startedMs) / DUTY;
-    log.rereadMs = Math.min(log.rereadMs, log.startedMs + pauseMs);
+    this.endIfIdle(directory, log);
+    if (this.isClosed) this.logs.clear();
+    return log.stamp;
   }
 
   close(): void {
+    this.isClosed = true;
     this.logs.clear();
   }
 
   /** What has changed since `stamp`, or `undefined` if the directory must be read again. */
-  since(directory: Path, stamp: number, stat: LocalStat): { stamp: number; changes: LoggedChanges } | undefined {
+  async since(directory: Path, stamp: number, stat: LocalStat): Promise<ChangesSince | undefined> {
     const log = this.logs.get(directory);
-    if (log?.stamp !== stamp || log.ino !== this.inodes.inoOf(stat)) return undefined;
-    if (log.expectedCtimeNs === undefined) return undefined;
-    if (log.changesUnderWay === 0 && log.expectedCtimeNs !== stat.ctimeNs) return undefined;
-    if (log.isUnsure && this.context.clock.nowMs() >= log.rereadMs) return undefined;
-    for (const count of log.unexplained.values()) if (count > 0 && log.changesUnderWay === 0) return undefined;
+    if (log?.stamp !== stamp || log.ino !== this.inodes.inoOf(stat) || log.isBeingRead) return undefined;
+    log.wasUsed = log.isBeingRead = true;
+    await log.watch?.catchUp();
+    const found = await this.examine(directory, log).catch(() => void this.end(directory, log));
+    log.isBeingRead = false;
+    if (!found || this.logs.peek(directory) !== log) return undefined;
     if (log.changes.size > 0) log.stamp = this.inodes.uniqueVersion();
-    return { stamp: log.stamp, changes: this.drain(log) };
+    return { stamp: log.stamp, changes: this.drain(log), found };
   }
 
   /** Runs `work`, which changes names in `directory` and tells `note` of each. */
   recording<T>(directory: Path, work: (note: NoteChange) => Promise<T>): Promise<T> {
-    const log = this.logs.size === 0 ? undefined : this.logs.peek(directory);
-    if (log?.expectedCtimeNs !== undefined) return this.record(directory, log, work);
-    // A log that is begun while this change is under way would lack it.
-    return work(() => this.logs.size > 0 && this.logs.delete(directory));
+    return this.monitor.changing(directory, (explain) =>
+      work((name, type) => {
+        explain(name);
+        const log = this.logs.size === 0 ? undefined : this.logs.peek(directory);
+        if (!log) return;
+        // What is being found out about the name may be older than this change.
+        if (log.examining === name) this.noteOthers(directory, log, [name]);
+        this.record(directory, log, name, type);
+      }),
+    );
   }
 
-  private async record<T>(directory: Path, log: ChangeLog, work: (note: NoteChange) => Promise<T>): Promise<T> {
-    const ctimeNs = () =>
-      this.store.lstat(directory).then(
-        (stat) => stat?.ctimeNs,
-        () => undefined,
-      );
-    log.isUnsure = true;
-    const isFirst = log.changesUnderWay++ === 0;
-    try {
-      log.watchUntilMs = Infinity;
-      if (!log.stopWatching) await this.resumeWatch(directory, log);
-      if (isFirst && log.expectedCtimeNs !== (await ctimeNs())) log.expectedCtimeNs = undefined;
-      return await work((name, type) => {
-        if (this.logs.peek(directory) !== log || this.totalChanges >= MAX_CHANGES) {
-          this.logs.delete(directory);
-          return;
-        }
-        if (!log.changes.has(name)) this.totalChanges++;
-        log.changes.set(name, type);
-        tally(log.unexplained, name, -1);
-      });
-    } finally {
-      const nowNs = await ctimeNs();
-      if (log.expectedCtimeNs !== undefined) log.expectedCtimeNs = nowNs;
-      if (--log.changesUnderWay === 0) log.watchUntilMs = this.context.clock.nowMs() + WATCH_MS + log.tickMs;
+  private record(directory: Path, log: ChangeLog, name: Name, type: FileType | undefined): void {
+    if (!log.changes.has(name)) this.totalChanges++;
+    log.changes.set(name, type);
+    if (this.totalChanges > MAX_CHANGES) this.end(directory, log);
+  }
+
+  private noteOthers(directory: Path, log: ChangeLog, names: readonly Name[] | undefined): void {
+    if (this.logs.peek(directory) !== log) return;
+    const before = log.unexamined.size;
+    for (const name of names ?? []) log.unexamined.add(name);
+    this.totalChanges += log.unexamined.size - before;
+    if (!names || this.totalChanges > MAX_CHANGES) this.end(directory, log);
+  }
+
+  /** Enters other programs' changes in the log. @returns the names that they have made. */
+  private async examine(directory: Path, log: ChangeLog): Promise<LocalEntries> {
+    const found: LocalEntries = { names: [], types: [] };
+    const pacer = new Pacer(this.context.clock);
+    for (const name of [...log.unexamined]) {
+      if (!log.unexamined.delete(name)) break;
+      this.totalChanges--;
+      log.examining = name;
+      const stat = await this.store.lstat(join(directory, name));
+      log.examining = undefined;
+      if (this.logs.peek(directory) !== log) break;
+      const type = stat && typeOf(stat.mode);
+      if (!log.unexamined.has(name)) this.record(directory, log, name, type);
+      if (type) found.names.push(name);
+      if (type) found.types.push(type);
+      if (pacer.isDue()) await pacer.rest();
     }
+    return found;
   }
 
-  private async resumeWatch(directory: Path, log: ChangeLog): Promise<void> {
-    const reader = await this.store.openDirectory(directory).catch(() => undefined);
-    if (!log.stopWatching && this.logs.peek(directory) === log) this.watch(log, reader);
-    await reader?.close();
+  private endIfIdle(directory: Path, log: ChangeLog): void {
+    if (!log.wasUsed && !log.watch?.isShared) this.end(directory, log);
+    else log.timer = this.context.clock.after(IDLE_MS, () => this.endIfIdle(directory, log));
+    log.wasUsed = false;
   }
 
-  /** Has the system report each change. Another program's may share a tick with the federation's, but not a report. */
-  private watch(log: ChangeLog, reader: StoreDirectory | undefined): void {
-    const { clock, config } = this.context;
-    const stop = reader?.watch((name) => {
-      tally(log.unexplained, name, 1);
-      if (log.unexplained.size > MAX_CHANGES) log.expectedCtimeNs = undefined;
-    });
-    if (!stop) log.rereadMs = Math.min(log.rereadMs, log.startedMs + config.revalidateMs / 2);
-    const endIfDue = () => {
-      const leftMs = Math.min(WATCH_MS, log.watchUntilMs - clock.nowMs());
-      if (leftMs > 0 && log.expectedCtimeNs !== undefined) timer = clock.after(leftMs, endIfDue);
-      else log.stopWatching?.();
-    };
-    let timer = clock.after(WATCH_MS, endIfDue);
-    log.stopWatching = () => {
-      stop?.();
-      timer.cancel();
-      log.stopWatching = undefined;
-    };
+  private end(directory: Path, log: ChangeLog): void {
+    if (this.logs.peek(directory) === log) this.logs.delete(directory);
   }
 
   private drain(log: ChangeLog): LoggedChanges {
@@ -162,12 +156,6 @@ export class ChangeLogs {
     this.totalChanges -= changes.size;
     return changes;
   }
-}
-
-function tally(counts: Map<Name, number>, name: Name, step: 1 | -1): void {
-  const count = (counts.get(name) ?? 0) + step;
-  if (count === 0) counts.delete(name);
-  else counts.set(name, count);
 }
 
 /** `type` is absent for a name that is now gone. */

@@ -166,8 +166,10 @@ export class DirectoryReader {
     if (isQuiet && stamp === quietStamp) return { ...answer, content: 'unchanged' };
     if (isQuiet && stamp === largeStamp(quietStamp) && !evenIfLarge) return large(stamp);
 
-    const logged = this.changeLogs.since(directory, stamp, stat);
+    const logged = await this.changeLogs.since(directory, stamp, stat);
     if (logged) {
+      if (logged.found.names.length > 0 && publisher.noteUnlisted(directory))
+        publisher.noteListing(directory, logged.found);
       const [names, types] = [[...logged.changes.keys()], [...logged.changes.values()]];
       const cursor: Cursor = {
         read: () => Promise.resolve({ names: names.splice(0, PAGE_NAMES), types: types.splice(0, PAGE_NAMES) }),
@@ -197,8 +199,8 @@ export class DirectoryReader {
   }
 
   private async readLarge(directory: Path, stat: LocalStat, isTracked: boolean): Promise<Page & { stamp: number }> {
+    const stamp = await this.changeLogs.begin(directory, stat);
     const reader = await this.replicas.store.openDirectory(directory);
-    const changeLog = this.changeLogs.begin(directory, stat, reader);
     const cursor: Cursor = {
       read: async () => {
         await this.context.clock.yield();
@@ -206,12 +208,9 @@ export class DirectoryReader {
         if (isTracked) this.replicas.publisher.noteListing(directory, page);
         return page;
       },
-      close: () => {
-        this.changeLogs.finishReading(changeLog);
-        return reader.close();
-      },
+      close: () => reader.close(),
     };
-    return { stamp: changeLog.stamp, ...(await this.nextPage(cursor)) };
+    return { stamp, ...(await this.nextPage(cursor)) };
   }
 
   private async nextPage(cursor: Cursor): Promise<Page> {

@@ -1,110 +1,105 @@
 // This folder finds the changes that other programs make in this node's store, so that the tokens which cover them can
-// be recalled.
+// be recalled. In each round it compares files (watched-files.ts) and directories (watched-directories.ts) with what
+// they were. One that has a watch (watches.ts) is left out until that tells of something. The others are polled within
+// a budget (round.ts), and beyond it are reported as if they had changed.
 import type { Timer } from '../../../base/clock';
 import type { Name, Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import type { LocalStat, Store } from '../../../store/store';
+import type { LocalStat } from '../../../store/store';
+import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
+import { Round } from './round';
+import { type DirectoryListener, type DirectoryWatch, WatchedDirectories } from './watched-directories';
+import { type FilesListener, WatchedFiles } from './watched-files';
+import { Watches } from './watches';
 
-const MAX_POLLED_FILES = 1024;
+export type { DirectoryListener, DirectoryWatch, FilesListener };
 
-/**
- * Told of files that are no longer watched. If `isChanged`, their data must be dropped even if their version is the
- * same, as it can be after stores to a mapping. Otherwise they only may have changed, and their version tells.
- */
-export type FilesListener = (inos: readonly number[], isChanged: boolean) => void;
-
-/** @param names Those that may have been made, replaced or removed, if known. Its attributes may have changed too. */
-export type DirectoryListener = (names: readonly Name[] | undefined) => void;
-
-export interface DirectoryWatch {
-  stop(): void;
-}
+/** A change just after its check is found by the end of the next round. */
+const ROUNDS_PER_REVALIDATE = 4;
 
 /** Calls back within half of `revalidate` of another program's change, or of a time at which it could not tell. */
 export class StoreMonitor {
-  private readonly files = new Map<number, { path: Path; stat: LocalStat; isQuiet: boolean }>();
-  private readonly directories = new Set<{ path: Path; ctimeNs: bigint | undefined; listener: DirectoryListener }>();
-  private readonly listeners: FilesListener[] = [];
+  private readonly watches: Watches;
+  private readonly files: WatchedFiles;
+  private readonly directories: WatchedDirectories;
+  private readonly periodMs: number;
   private timer: Timer | undefined;
+  private round: Round | undefined;
   private isClosed = false;
 
+  /** @param isHeldHere Whether this node has the file open for writing or locking. */
   constructor(
-    private readonly context: Pick<Context, 'clock' | 'config'>,
-    private readonly store: Store,
-    private readonly inodes: StoreInodes,
-  ) {}
+    private readonly context: Pick<Context, 'clock' | 'config' | 'counters' | 'membership' | 'rpc'>,
+    { disk, catalog }: Pick<Replicas, 'disk' | 'catalog'>,
+    inodes: StoreInodes,
+    isHeldHere: (ino: number) => boolean,
+  ) {
+    this.periodMs = context.config.revalidateMs / ROUNDS_PER_REVALIDATE;
+    this.watches = new Watches(context, disk.store.watcher);
+    this.files = new WatchedFiles(context, disk.store, catalog, inodes, this.watches, isHeldHere);
+    this.directories = new WatchedDirectories(context, inodes, this.watches);
+    disk.onReveal = (path) => this.directories.doubt(path);
+  }
 
   onFiles(listener: FilesListener): void {
-    this.listeners.push(listener);
+    this.files.listeners.push(listener);
   }
 
   /**
    * Watches anything but a directory, until `unwatchFile` or until the listeners are told of it. Call it for each token,
    * with the `stat` that is served, and before data is read. One that differs from the last counts as a change.
+   * @param path Any of its names. Moving a directory above it is no change of the file.
    */
-  watchFile(path: Path, stat: LocalStat): void {
-    const ino = this.inodes.inoOf(stat);
-    if (this.files.has(ino)) return;
-    this.files.set(ino, { path, stat, isQuiet: this.inodes.wasQuietAt(stat, this.context.clock.wallMs()) });
-    this.schedule();
+  watchFile(path: Path | undefined, stat: LocalStat): void {
+    this.files.add(path, stat);
+    this.schedule(this.periodMs);
   }
 
   /** Call when a file's last token is gone, and before the federation changes it. */
   unwatchFile(ino: number): void {
-    this.files.delete(ino);
+    this.files.remove(ino);
   }
 
   /**
    * Reports every change from when it resolves until `stop`, so call it before reading the directory. It goes by the
-   * path, at which there may be no directory, or later another. Changes made through `ChangeLogs.recording` need not be
-   * reported.
+   * path, at which there may be no directory, or later another.
    */
-  async watchDirectory(path: Path, listener: DirectoryListener): Promise<DirectoryWatch> {
-    const watched = { path, ctimeNs: await this.quietCtimeOf(path), listener };
-    this.directories.add(watched);
-    this.schedule();
-    return { stop: () => void this.directories.delete(watched) };
+  watchDirectory(path: Path, listener: DirectoryListener): Promise<DirectoryWatch> {
+    const watch = this.directories.add(path, listener);
+    this.schedule(this.periodMs);
+    return watch;
+  }
+
+  /** Runs `work`, which changes names in `directory` and tells `note` of each. Those changes need not be reported. */
+  changing<T>(directory: Path, work: (note: (name: Name) => void) => Promise<T>): Promise<T> {
+    return this.directories.changing(directory, work);
   }
 
   close(): void {
     this.isClosed = true;
     this.timer?.cancel();
+    this.round?.stop();
   }
 
-  private schedule(): void {
-    if (this.timer || this.isClosed || this.files.size + this.directories.size === 0) return;
-    this.timer = this.context.clock.after(this.context.config.revalidateMs / 4, () => void this.round());
+  private schedule(delayMs: number): void {
+    if (this.timer || this.isClosed || (this.files.isEmpty && this.directories.isEmpty)) return;
+    this.timer = this.context.clock.after(delayMs, () => void this.runRound());
   }
 
-  private async round(): Promise<void> {
-    const [changed, unknown]: [number[], number[]] = [[], []];
-    const directories = [...this.directories].map(async (watched) => {
-      const before = watched.ctimeNs;
-      watched.ctimeNs = await this.quietCtimeOf(watched.path);
-      const isSame = before !== undefined && before === watched.ctimeNs;
-      if (!isSame && this.directories.has(watched) && !this.isClosed) watched.listener(undefined);
-    });
-    const files = [...this.files].map(async ([ino, file], index) => {
-      const now = index < MAX_POLLED_FILES ? await this.store.lstat(file.path).catch(() => undefined) : undefined;
-      if (this.files.get(ino) !== file) return;
-      if (file.isQuiet && now?.ino === file.stat.ino && now.ctimeNs === file.stat.ctimeNs) return;
-      this.files.delete(ino);
-      (now ? changed : unknown).push(ino);
-    });
-    await Promise.all([...directories, ...files]);
-    for (const listener of this.isClosed ? [] : this.listeners) {
-      if (changed.length > 0) listener(changed, true);
-      if (unknown.length > 0) listener(unknown, false);
-    }
+  private async runRound(): Promise<void> {
+    const { clock, counters } = this.context;
+    const { watches, directories, files } = this;
+    const startMs = clock.nowMs();
+    watches.deliver();
+    files.beginRound();
+    directories.beginRound();
+    await (this.round = new Round(clock, this.periodMs)).run([directories, files]);
+    if (this.isClosed) return;
+    directories.report();
+    files.report();
+    counters.polled = directories.polled.size + files.polled.size;
     this.timer = undefined;
-    this.schedule();
-  }
-
-  private async quietCtimeOf(path: Path): Promise<bigint | undefined> {
-    const askedAtWallMs = this.context.clock.wallMs();
-    const stat = await this.store.lstat(path).catch(() => undefined);
-    if (!stat) return 0n;
-    return this.inodes.wasQuietAt(stat, askedAtWallMs) ? stat.ctimeNs + stat.ino : undefined;
+    this.schedule(Math.max(0, startMs + this.periodMs - clock.nowMs()));
   }
 }

@@ -1,0 +1,182 @@
+import type { Path } from '../../../base/path';
+import type { Context } from '../../../cluster/context';
+import type { LocalStat, Store } from '../../../store/store';
+import type { Catalog } from '../../replica/catalog';
+import type { StoreInodes } from '../inodes';
+import type { Checklist } from './round';
+import { Watched, type Watches } from './watches';
+
+/** About 30 MiB. Of a file beyond it only the number is kept, until its tokens are recalled. */
+const MAX_FILES = 131_072;
+
+/**
+ * Told of files that are no longer watched, and may have changed. Their change times tell, unless `isChanged`: then
+ * their data may differ under the same time, as after stores to a mapping.
+ */
+export type FilesListener = (inos: readonly number[], isChanged: boolean) => void;
+
+/** `isChanged`, by inode number. */
+type Verdicts = Map<number, boolean>;
+
+class WatchedFile extends Watched {
+  /** Nothing can tell whether a program has it mapped, so only its times can show a change. */
+  isUnwatchable = false;
+
+  constructor(
+    private readonly files: WatchedFiles,
+    path: Path,
+    readonly ino: number,
+    readonly stamp: number,
+    /** A store to a mapping might not move its times. */
+    public mayBeMapped: boolean,
+  ) {
+    super(path);
+  }
+
+  get isDirectory(): boolean {
+    return false;
+  }
+
+  wake(): void {
+    this.files.due.add(this);
+  }
+
+  hear(): void {
+    this.files.end(this, true);
+  }
+}
+
+/** Compares files and symbolic links with what was served of them. */
+export class WatchedFiles implements Checklist<WatchedFile> {
+  readonly due = new Set<WatchedFile>();
+  readonly polled = new Set<WatchedFile>();
+  readonly listeners: FilesListener[] = [];
+  private readonly files = new Map<number, WatchedFile>();
+  /** To be reported at the next chance, when the next round begins, and when the one after that does. */
+  private ended: Verdicts = new Map();
+  private expiring: Verdicts = new Map();
+  private unwatched: Verdicts = new Map();
+  private skipped = 0;
+
+  /** @param isHeldHere Whether this node has the file open for writing or locking, which would pass for a program's use. */
+  constructor(
+    private readonly context: Pick<Context, 'clock' | 'counters'>,
+    private readonly store: Store,
+    private readonly catalog: Pick<Catalog, 'copyOf' | 'renumbered'>,
+    private readonly inodes: StoreInodes,
+    private readonly watches: Watches,
+    private readonly isHeldHere: (ino: number) => boolean,
+  ) {}
+
+  get isEmpty(): boolean {
+    return this.files.size + this.ended.size + this.expiring.size + this.unwatched.size === 0;
+  }
+
+  add(path: Path | undefined, stat: LocalStat): void {
+    const [ino, stamp] = [this.inodes.inoOf(stat), stampOf(stat)];
+    const known = this.files.get(ino);
+    if (known) {
+      if (known.stamp !== stamp) this.end(known, false);
+      return;
+    }
+    const isQuiet = this.inodes.wasQuietAt(stat, this.context.clock.wallMs());
+    const mayBeMapped = this.store.watcher.mayHideStores(stat);
+    if (!isQuiet || path === undefined || this.files.size >= MAX_FILES) {
+      if (isQuiet && path !== undefined) this.context.counters.unwatched++;
+      if (!this.ended.get(ino) && !this.expiring.get(ino)) note(this.unwatched, ino, !isQuiet || mayBeMapped);
+      return;
+    }
+    const file = new WatchedFile(this, path, ino, stamp, mayBeMapped);
+    this.files.set(ino, file);
+    // A program that has it mapped could store to it and end before the next round, and leave no trace.
+    if (mayBeMapped && !this.isHeldHere(ino)) void this.check(file);
+    (this.watches.hasRoomFor(file) && !mayBeMapped ? this.due : this.polled).add(file);
+  }
+
+  remove(ino: number): void {
+    const file = this.files.get(ino);
+    if (!file) return;
+    this.files.delete(ino);
+    this.due.delete(file);
+    this.polled.delete(file);
+    this.watches.release(file);
+  }
+
+  end(file: WatchedFile, isChanged: boolean, verdicts = this.ended): void {
+    if (!this.has(file)) return;
+    note(verdicts, file.ino, isChanged);
+    this.remove(file.ino);
+  }
+
+  async check(file: WatchedFile): Promise<void> {
+    if (!this.has(file)) return;
+    const { store, watches } = this;
+    const needsOpening = file.mayBeMapped || (!file.isUnwatchable && watches.hasRoomFor(file));
+    const found = needsOpening && !this.isHeldHere(file.ino) ? await watches.inspect(file) : undefined;
+    const stat = found?.stat ?? (await store.lstat(file.path).catch(() => undefined));
+    if (!stat || !this.isAsServed(file, stat)) this.end(file, false);
+    else if (found) {
+      file.mayBeMapped = store.watcher.mayHideStores(stat);
+      file.isUnwatchable = found.hasWriter === undefined;
+      if ((found.hasWriter ?? file.mayBeMapped) && !this.isHeldHere(file.ino)) this.end(file, true);
+    }
+    if (this.has(file) && found?.hasWriter === false && found.once !== undefined) {
+      this.polled.delete(file);
+      watches.adopt(file, found);
+      return;
+    }
+    watches.release(file);
+    watches.discard(found);
+    if (this.has(file)) this.polled.add(file);
+    else this.due.delete(file);
+  }
+
+  skip(file: WatchedFile): void {
+    if (!this.has(file)) return;
+    this.context.counters.unwatched++;
+    this.skipped++;
+    this.end(file, file.mayBeMapped, this.expiring);
+  }
+
+  beginRound(): void {
+    this.watches.shed(this.skipped > 0 || this.files.size >= MAX_FILES);
+    this.skipped = 0;
+    for (const [ino, isChanged] of this.expiring) note(this.ended, ino, isChanged);
+    [this.expiring, this.unwatched] = [this.unwatched, new Map<number, boolean>()];
+    this.report();
+  }
+
+  report(): void {
+    if (this.ended.size === 0) return;
+    const [changed, unknown]: [number[], number[]] = [[], []];
+    const { ended } = this;
+    this.ended = new Map();
+    for (const [ino, isChanged] of ended) {
+      const later = this.unwatched.get(ino) ?? false;
+      this.unwatched.delete(ino);
+      this.remove(ino);
+      (isChanged || later ? changed : unknown).push(ino);
+    }
+    for (const listener of this.listeners) {
+      if (changed.length > 0) listener(changed, true);
+      if (unknown.length > 0) listener(unknown, false);
+    }
+  }
+
+  private has(file: WatchedFile): boolean {
+    return this.files.get(file.ino) === file;
+  }
+
+  private isAsServed(file: WatchedFile, local: LocalStat): boolean {
+    const stat = this.catalog.copyOf(local)?.describe(local) ?? this.catalog.renumbered(local);
+    return this.inodes.inoOf(stat) === file.ino && stampOf(stat) === file.stamp;
+  }
+}
+
+function stampOf({ ctimeNs, generation }: LocalStat): number {
+  return Number(BigInt.asUintN(52, ctimeNs)) + generation;
+}
+
+function note(verdicts: Verdicts, ino: number, isChanged: boolean): void {
+  if (isChanged || !verdicts.has(ino)) verdicts.set(ino, isChanged);
+}
