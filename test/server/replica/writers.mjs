@@ -9,7 +9,7 @@ const range = (count) => Array.from({ length: count }, (_, index) => index);
 const lines = (count, prefix = '') => range(count).map((round) => `${prefix}${round}\n`);
 
 /** The longest lease, which is the time that a holder has to reclaim its lock from a new primary. */
-export const LONG_LEASE = { revalidate: '2s', failureTimeout: '10s' };
+export const LONG_LEASE = { revalidate: '2s' };
 
 /** What must be in the directory before the writers of these names start. */
 export function startingTree(directory, names) {
