@@ -133,7 +133,7 @@ export function createFederal(context: Context) {
   }
 
   const tree = fileSystem(rpc.self, 'whole');
-  const reporter = new Reporter(context, table, router, resolver, retrier, lostNodeGuard, (path) => tree.stat(path));
+  const reporter = new Reporter(context, router, resolver, retrier, lostNodeGuard, (path) => tree.stat(path));
   const dataMover = new DataMover(context, router, resolver, retrier, tree);
   return { fileSystem, reporter, dataMover, announceStaged, lookAfresh, close };
 }

@@ -13,7 +13,6 @@ import type { Message } from '../net/rpc/message';
 import { toHomeCopies } from '../net/rpc/messages/home-copies';
 import { toNode } from '../net/rpc/messages/reports';
 import type { NodeId } from '../net/rpc/rpc';
-import type { DirectoryTable } from './names/directory-table';
 import type { LostNodeGuard } from './names/lost-node-guard';
 import type { Resolver } from './names/resolver';
 import type { Retrier } from './names/retrier';
@@ -27,7 +26,6 @@ const PARALLEL_DIRECTORIES = 16;
 export class Reporter {
   constructor(
     private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
-    private readonly table: DirectoryTable,
     private readonly router: Router,
     private readonly resolver: Resolver,
     private readonly retrier: Retrier,
@@ -37,7 +35,6 @@ export class Reporter {
 
   where(path: Path): Promise<Whereabouts> {
     const { membership, rpc } = this.context;
-    this.table.doubtIfImmutable(path);
     return this.router.at(path, 'look', async (location) => {
       if (location.exclusiveToken && !(await this.resolver.ownAttributes(path))) throw new FsError('ENOENT');
       const { view } = membership;

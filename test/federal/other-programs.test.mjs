@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { LEASE_MS, simulate } from '../sim/simulation.mjs';
+import { requestsDuring } from '../support/requests.mjs';
 import { countersDuring, emptyFiles, sortedNames } from './support.mjs';
 
 /** Keeps `look` running, so that tokens are renewed and never lapse, until `revalidate` after `change`. */
@@ -105,19 +106,16 @@ describe('a revalidate longer than a lease', () => {
     simulate(
       { a: { '/1/2/3/old': '' }, b: { '/1/2/3': {} }, c: {} },
       async (sim) => {
-        const surveyed = [];
-        const { store } = sim.member('b');
-        const { lstat } = store;
-        store.lstat = (path) => (surveyed.push(path), lstat(path));
         const list = () => sortedNames(sim.fs('c'), '/1/2/3');
         await list();
         sim.disk('b').add({ '/1/2/3/new': '' });
-        for (const endMs = sim.scheduler.nowMs + revalidateMs; sim.scheduler.nowMs < endMs; await sim.sleep(100))
-          await list();
+        const requests = await requestsDuring(async () => {
+          for (const endMs = sim.scheduler.nowMs + revalidateMs; sim.scheduler.nowMs < endMs; await sim.sleep(100))
+            await list();
+        });
 
         assert.deepEqual(await list(), ['new', 'old']);
-        // Two are for the manager, and one for the node's own inventory.
-        assert.equal(surveyed.filter((path) => path === '/1/2/3').length, 3);
+        assert.ok((requests.byMessage['toHomeNames.readDirectory'] ?? 0) <= 1, `${requests}`);
       },
       { config: { revalidateMs } },
     ));

@@ -1,24 +1,21 @@
 import { LRUCache } from 'lru-cache';
-import { Batcher } from '../../base/batcher';
 import { hasCode, stalePath } from '../../base/errors';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import { WorkUnderWay } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
-import { CONTENDED_MS, leaseMsOf, patienceMsOf } from '../../cluster/timing';
+import { CONTENDED_MS, patienceMsOf } from '../../cluster/timing';
 import { isImmutable } from '../../config/policies';
-import type { RequestOf } from '../../net/rpc/message';
-import { toManagerBatches } from '../../net/rpc/messages/batches';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { CallOrigin, Watchers } from '../cache/watchers';
-import { ABSENT, DirectoryToken, type Grant, RenewalGroups } from './directory-token';
+import { ABSENT, DirectoryToken } from './directory-token';
 import { OwnRenames } from './own-renames';
 import type { Progress } from './retry';
 
 const MAX_BYTES = 96 << 20;
-/** A token in use is renewed in the background once less than this share of a lease is left. */
-const RENEW_AT = 0.2;
+/** A shared token that is not used between this many recalls is given up, so that it costs the manager no more. */
+const MAX_IDLE_RECALLS = 8;
 
 /** This process's directory tokens: it gets them, gives them back, and says what they allow. */
 export class DirectoryTable {
@@ -29,9 +26,7 @@ export class DirectoryTable {
     maxSize: MAX_BYTES,
     sizeCalculation: (token) => token.bytes,
     dispose: (token, _path, reason) => {
-      if (reason === 'set') return;
-      token.revoke();
-      this.busy.delete(token);
+      if (reason !== 'set') token.revoke();
     },
   });
   private readonly ownWork = new WorkUnderWay();
@@ -39,29 +34,23 @@ export class DirectoryTable {
   private readonly changesUnderWay = new Map<Path, number>();
   /** A change that failed with EIO may still take effect. */
   private uncertainUntilMs = -Infinity;
-  private readonly leaseMs: number;
-  private readonly busy: RenewalGroups;
-  private readonly renewals: Batcher<NodeId, RequestOf<typeof toManager.acquire>, Grant>;
 
   constructor(
-    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership' | 'leases'>,
     private readonly watchers: Watchers,
   ) {
-    const { config, rpc, membership } = context;
-    this.leaseMs = leaseMsOf(config);
-    this.busy = new RenewalGroups(this.leaseMs);
-    this.renewals = new Batcher(context.clock, async (manager, requests) => {
-      // If the view has changed meanwhile, all are refused and asked for again.
-      const epoch = Math.min(...requests.map((request) => request.epoch));
-      return (await rpc.call(manager, toManagerBatches.acquire, { epoch, requests })).grants;
-    });
+    const { rpc, membership, leases } = context;
     rpc.handle(toHolder.recallDirectory, async ({ directory, tokenId, names }) => {
       const token = this.recalled(directory, tokenId);
       const mayBeAtWork = token?.kind !== 'shared';
-      if (names) token?.forget(names);
+      const isWanted = token?.kind === 'shared' ? ++token.idleRecalls <= MAX_IDLE_RECALLS : token?.kind === 'exclusive';
+      const isHeld = names !== undefined && isWanted;
+      if (isHeld) token?.forget(names);
       else token?.revoke();
-      const told = watchers.tellAll((watcher) => (names ? watcher.names(directory, names) : watcher.tree(directory)));
+      // A front end may still cache under a token that this table has evicted.
+      const told = watchers.tellAll((watcher) => (isHeld ? watcher.names(directory, names) : watcher.tree(directory)));
       await Promise.all([told, !names && mayBeAtWork ? this.ownWork.finished() : undefined]);
+      return { isHeld };
     });
     rpc.handle(toHolder.recallName, async ({ directory, tokenId, name }) => {
       const token = this.recalled(directory, tokenId);
@@ -70,6 +59,11 @@ export class DirectoryTable {
       await Promise.all([watchers.tellAll((watcher) => watcher.tree(join(directory, name))), this.ownWork.finished()]);
     });
     membership.onView(() => this.dropAll());
+    leases.onVoid((issuer) => {
+      const voided = this.managers.has(issuer) ? [...this.tokens.values()].filter((it) => it.manager === issuer) : [];
+      for (const { directory } of voided) this.tokens.delete(directory);
+      if (voided.length > 0) void watchers.tellAll((watcher) => watcher.tree(ROOT));
+    });
   }
 
   dropAll(): void {
@@ -81,20 +75,14 @@ export class DirectoryTable {
   /** The directory's token, if it is valid. */
   held(directory: Path): DirectoryToken | undefined {
     const token = this.tokens.get(directory);
-    if (!token) return undefined;
-    const nowMs = this.context.clock.nowMs();
-    if (nowMs >= token.untilMs) return undefined;
-    if (token.wasRenewed && !token.isBusy) this.busy.add(token);
-    if (nowMs >= token.renewAtMs) {
-      token.renewAtMs = Infinity;
-      this.acquire(token, false)?.catch(() => undefined);
-    }
+    if (!token || this.context.clock.nowMs() >= token.untilMs) return undefined;
+    token.idleRecalls = 0;
     return token;
   }
 
   /** The exclusive token, of `directory` or an ancestor, that makes this node's store the whole truth about `name`. */
   exclusiveTokenFor(directory: Path, name: Name | undefined): DirectoryToken | undefined {
-    // An immutable directory is better off with a token of its own, which is never renewed.
+    // An immutable directory is better off with a token of its own, under which names are cached.
     if (isImmutable(this.context.config, directory)) return undefined;
     for (let [at, below] = [directory, name]; ; [at, below] = [parentOf(at), nameOf(at)]) {
       const token = this.held(at);
@@ -118,10 +106,13 @@ export class DirectoryTable {
       const mayUpgrade = toChange && held.kind === 'shared' && this.context.clock.nowMs() >= held.noUpgradeUntilMs;
       return mayUpgrade ? this.acquire(held, true, progress) : undefined;
     }
+    const own = this.tokens.peek(directory);
+    if (own && own.kind !== 'none') return this.renewLease(own, directory, name, toChange, progress);
     for (let at = directory; at !== ROOT; at = parentOf(at)) {
       const above = this.tokens.peek(parentOf(at));
       if (!above) continue;
-      if (above.isExclusiveFor(nameOf(at))) return this.renewAncestor(above, directory, name, toChange, progress);
+      // Asking for the directory's own token would take the directory out of its ancestor's.
+      if (above.isExclusiveFor(nameOf(at))) return this.renewLease(above, directory, name, toChange, progress);
       if (!this.held(above.directory)) continue;
       const known = above.get(nameOf(at));
       if (known !== undefined && (known === ABSENT || known.type !== 'directory')) throw stalePath();
@@ -140,7 +131,7 @@ export class DirectoryTable {
   account(token: DirectoryToken): void {
     if (this.tokens.peek(token.directory) !== token || token.bytes <= 1.1 * token.accountedBytes) return;
     // The cache measures a value only when it is a new one.
-    this.tokens.set(token.directory, new DirectoryToken(token.directory));
+    this.tokens.set(token.directory, new DirectoryToken(token.directory, token.manager, this.context.leases));
     this.tokens.set(token.directory, token);
     token.accountedBytes = token.bytes;
   }
@@ -169,13 +160,6 @@ export class DirectoryTable {
     return this.watchers.changing(origin, (watcher) => watcher.names(directory, names), run);
   }
 
-  /** For a caller who must know where `path` is now. An immutable directory's token is not recalled when a file moves. */
-  doubtIfImmutable(path: Path): void {
-    const [own, above] = [this.tokens.peek(path), this.tokens.peek(parentOf(path))];
-    if (own?.untilMs === Infinity) own.forget([]);
-    if (above?.untilMs === Infinity && path !== ROOT) above.forget([nameOf(path)]);
-  }
-
   /** Takes a manager's word on a directory, so that a token is asked for as soon as contention ends, and not before. */
   noteContention(directory: Path, isContended: boolean): void {
     const token = this.tokens.peek(directory);
@@ -197,68 +181,57 @@ export class DirectoryTable {
   }
 
   private recordOf(directory: Path): DirectoryToken {
+    const { membership, leases } = this.context;
     let token = this.tokens.get(directory);
-    if (!token) this.tokens.set(directory, (token = new DirectoryToken(directory)));
+    if (!token)
+      this.tokens.set(directory, (token = new DirectoryToken(directory, membership.view.managerOf(directory), leases)));
     return token;
   }
 
-  /** Renews an ancestor's exclusive token. Asking for the directory's own would take the directory out of it. */
-  private async renewAncestor(
-    above: DirectoryToken,
+  /** Makes `token` usable again, and asks for one of `directory` only if that does not serve. */
+  private async renewLease(
+    token: DirectoryToken,
     directory: Path,
     name: Name | undefined,
     toChange: boolean,
     progress: Progress,
   ) {
-    await this.acquire(above, toChange, progress);
-    if (!this.exclusiveTokenFor(directory, name)) await this.acquire(this.recordOf(directory), toChange, progress);
+    if (!this.held(token.directory)) await this.context.leases.renew(token.manager);
+    if (this.exclusiveTokenFor(directory, name) ?? this.held(directory)) return;
+    await this.acquire(this.recordOf(directory), toChange, progress);
   }
 
-  private acquire(token: DirectoryToken, toChange: boolean, progress?: Progress, inBatch = false) {
+  private acquire(token: DirectoryToken, toChange: boolean, progress?: Progress) {
     const nowMs = this.context.clock.nowMs();
     if (!token.acquiring && nowMs < token.noAskingUntilMs) return undefined;
     if (progress) (token.waiters ??= new Set()).add(progress);
     if (token.acquiring) return token.acquiring;
     token.recalledTokenIds.clear();
-    token.acquiring = this.ask(token, toChange, inBatch).finally(() => {
-      token.acquiring = token.waiters = undefined;
-      this.busy.delete(token);
-    });
-    if (token.tokenId !== 0 && !inBatch)
-      for (const sibling of this.busy.dueBeside(token, nowMs))
-        this.acquire(sibling, false, undefined, true)?.catch(() => undefined);
-    return token.acquiring;
+    return (token.acquiring = this.ask(token, toChange).finally(() => (token.acquiring = token.waiters = undefined)));
   }
 
-  private async ask(token: DirectoryToken, toChange: boolean, inBatch: boolean): Promise<void> {
-    const { rpc, clock, membership } = this.context;
-    const { directory, tokenId: heldTokenId, generation } = token;
-    const { view } = membership;
-    const manager = view.managerOf(directory);
-    const askedMs = clock.nowMs();
+  private async ask(token: DirectoryToken, toChange: boolean): Promise<void> {
+    const { rpc, clock, membership, leases } = this.context;
+    const { directory, manager, tokenId: heldTokenId, generation } = token;
     this.managers.add(manager);
-    const request = { epoch: view.epoch, directory, incarnation: rpc.incarnation, toChange, heldTokenId };
-    const batched = inBatch ? await this.renewals.inBatch(manager, request) : undefined;
-    const grant = batched ?? (await rpc.call(manager, toManager.acquire, request, token.progress));
+    const request = { epoch: membership.view.epoch, directory, incarnation: rpc.incarnation, toChange, heldTokenId };
+    const renewing = clock.nowMs() < leases.untilMs(manager) ? undefined : leases.renew(manager);
+    const [grant] = await Promise.all([rpc.call(manager, toManager.acquire, request, token.progress), renewing]);
     token.isJustMerged = grant.merged;
     if (grant.kind === 'none') {
       token.noAskingUntilMs = clock.nowMs() + CONTENDED_MS / 2;
       return;
     }
     if (this.tokens.peek(directory) !== token || token.recalledTokenIds.has(grant.tokenId)) return;
-    // A renewal of a token id that has since been revoked here lacks what came with the first grant.
+    // A second grant of a token id that has since been revoked here lacks what came with the first.
     if (grant.tokenId === heldTokenId && token.tokenId !== heldTokenId) return;
 
     const isCurrent = token.generation === generation;
-    token.install(grant, askedMs);
-    if (grant.kind === 'shared' && isImmutable(this.context.config, directory)) token.untilMs = Infinity;
+    token.install(grant);
     token.isQuiet = isCurrent && this.mayCache(token, token.generation);
     token.description = token.isQuiet ? grant.description : undefined;
     token.wasNoHome = grant.description?.homes.includes(rpc.self) === false;
     if (toChange && grant.kind === 'shared') token.noUpgradeUntilMs = clock.nowMs() + CONTENDED_MS / 2;
-    // One that is nearly over on arrival would otherwise be renewed by every use.
-    const marginMs = this.leaseMs * RENEW_AT;
-    token.renewAtMs = Math.max(token.untilMs - marginMs, clock.nowMs() + marginMs);
     this.account(token);
   }
 }

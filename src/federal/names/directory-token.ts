@@ -1,8 +1,11 @@
+import { looksLikeConflictName } from '../../base/files/conflict-name';
 import { ForeignNames } from '../../base/name-sets/foreign-names';
-import { type Name, parentOf, type Path } from '../../base/path';
+import type { Name, Path } from '../../base/path';
+import type { Leases } from '../../cluster/leases';
 import type { ReplyOf } from '../../net/rpc/message';
 import type { Binding } from '../../net/rpc/messages/fields';
 import type { DirectoryDescription, toManager } from '../../net/rpc/messages/manager';
+import type { NodeId } from '../../net/rpc/rpc';
 
 export type Grant = ReplyOf<typeof toManager.acquire>;
 export type BoundPage = ReplyOf<typeof toManager.list>;
@@ -11,12 +14,6 @@ export type BoundPage = ReplyOf<typeof toManager.list>;
 export const MAX_CACHED_NAMES = 262_144;
 const OVERHEAD_BYTES = 1000;
 const BYTES_PER_NAME = 140;
-/**
- * Shares of a lease: how near its end a token is renewed with a sibling, and the pause between such rounds. A manager
- * checks a directory again once half has passed, so an earlier renewal would gain nothing.
- */
-const DUE_WITHIN = 0.5;
-const PAUSE = 0.1;
 
 export const ABSENT = Symbol('absent');
 const RECALLED = Symbol('recalled');
@@ -25,7 +22,6 @@ const RECALLED = Symbol('recalled');
 export class DirectoryToken {
   kind: Grant['kind'] = 'none';
   tokenId = 0;
-  untilMs = -Infinity;
   /** Present while the token is exclusive. */
   foreign: ForeignNames | undefined;
   description: DirectoryDescription | undefined;
@@ -34,12 +30,12 @@ export class DirectoryToken {
   listing: BoundPage | undefined;
   /** The cookie up to which every name has been cached; `Infinity` once all have. */
   listedUpTo = 0;
-  /** Which file each name was at its last `stat`. Kept for one lease, since another program may replace it. */
+  /** Which file each name was at its last `stat`. */
   readonly inos = new Map<Name, number>();
 
   /** Counts the events that may have made an answer wrong while it was on its way. */
   generation = 0;
-  /** No name has changed since the manager granted or renewed the token, so all holders agree on the directory. */
+  /** No name has changed since the manager last described the directory, so all holders agree on the directory. */
   isQuiet = false;
   misses = 0;
 
@@ -48,10 +44,8 @@ export class DirectoryToken {
   readonly recalledTokenIds = new Set<number>();
   /** While `acquiring`: those to tell of its progress. */
   waiters: Set<() => void> | undefined;
-  renewAtMs = Infinity;
-  wasRenewed = false;
-  /** It is among the `RenewalGroups`. */
-  isBusy = false;
+  /** Recalls since it was last used. */
+  idleRecalls = 0;
   /** The manager last said that it gives no tokens, for the changes that are going on. */
   wasContended = false;
   noAskingUntilMs = -Infinity;
@@ -63,9 +57,18 @@ export class DirectoryToken {
 
   private readonly names = new Map<Name, Binding | typeof ABSENT | typeof RECALLED>();
 
-  constructor(readonly directory: Path) {}
+  constructor(
+    readonly directory: Path,
+    readonly manager: NodeId,
+    private readonly leases: Pick<Leases, 'untilMs'>,
+  ) {}
 
   readonly progress = (): void => this.waiters?.forEach((tell) => tell());
+
+  /** It may be used until then. The time moves on with the lease. */
+  get untilMs(): number {
+    return this.kind === 'none' ? -Infinity : this.leases.untilMs(this.manager);
+  }
 
   get bytes(): number {
     const names =
@@ -82,7 +85,9 @@ export class DirectoryToken {
   get(name: Name): Binding | typeof ABSENT | undefined {
     const known = this.names.get(name);
     if (known === RECALLED) return undefined;
-    return known ?? (this.listedUpTo === Infinity ? ABSENT : undefined);
+    const found = known ?? (this.listedUpTo === Infinity ? ABSENT : undefined);
+    // A conflict name comes into being when colliding files begin to differ, and nobody recalls it for that.
+    return found === ABSENT && looksLikeConflictName(name) ? undefined : found;
   }
 
   /** `undefined` until all have been cached. Some may be absent. */
@@ -115,21 +120,17 @@ export class DirectoryToken {
     }
   }
 
-  install(grant: Grant, askedMs: number): void {
-    this.wasRenewed = grant.tokenId === this.tokenId;
-    if (!this.wasRenewed) this.revoke();
+  install(grant: Grant): void {
+    if (grant.tokenId !== this.tokenId) this.revoke();
     this.kind = grant.kind;
     this.tokenId = grant.tokenId;
-    this.untilMs = askedMs + grant.validMs;
     if (grant.foreign) this.foreign = new ForeignNames(grant.foreign);
     this.nameCount = grant.nameCount;
-    this.inos.clear();
   }
 
   revoke(): void {
     this.kind = 'none';
-    this.tokenId = this.misses = 0;
-    this.untilMs = -Infinity;
+    this.tokenId = this.misses = this.idleRecalls = 0;
     this.foreign = undefined;
     this.forgetAll();
   }
@@ -140,39 +141,5 @@ export class DirectoryToken {
     this.inos.clear();
     this.listing = undefined;
     this.listedUpTo = 0;
-  }
-}
-
-/**
- * The directory tokens that have been renewed and then used again. A program that keeps many sibling directories in use,
- * as a shuffled epoch does, has them all renewed together when it needs the first.
- */
-export class RenewalGroups {
-  private readonly byParent = new Map<Path, { readonly tokens: Set<DirectoryToken>; pausedUntilMs: number }>();
-
-  constructor(private readonly leaseMs: number) {}
-
-  add(token: DirectoryToken): void {
-    const parent = parentOf(token.directory);
-    const siblings = this.byParent.get(parent) ?? { tokens: new Set(), pausedUntilMs: -Infinity };
-    siblings.tokens.add(token);
-    this.byParent.set(parent, siblings);
-    token.isBusy = true;
-  }
-
-  delete(token: DirectoryToken): void {
-    if (!token.isBusy) return;
-    token.isBusy = false;
-    const parent = parentOf(token.directory);
-    const tokens = this.byParent.get(parent)?.tokens;
-    if (tokens?.delete(token) && tokens.size === 0) this.byParent.delete(parent);
-  }
-
-  dueBeside(token: DirectoryToken, nowMs: number): DirectoryToken[] {
-    const siblings = this.byParent.get(parentOf(token.directory));
-    if (!siblings || nowMs < siblings.pausedUntilMs) return [];
-    siblings.pausedUntilMs = nowMs + this.leaseMs * PAUSE;
-    const dueBeforeMs = nowMs + this.leaseMs * DUE_WITHIN;
-    return [...siblings.tokens].filter(({ tokenId, untilMs }) => tokenId !== 0 && untilMs < dueBeforeMs);
   }
 }

@@ -1,9 +1,10 @@
 import { FsError, hasCode } from '../../base/errors';
 import type { Attributes } from '../../base/files/attributes';
-import { type Bytes, type Path, ROOT } from '../../base/path';
+import { type Bytes, parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { checkEpoch } from '../../cluster/epochs';
 import { leaseMsOf } from '../../cluster/timing';
+import { isImmutable } from '../../config/policies';
 import type { AttributeFetcher } from '../cache/attribute-fetcher';
 import type { LeasedAttributes } from '../cache/file-cache';
 import type { CallOrigin } from '../cache/watchers';
@@ -62,9 +63,9 @@ export class Lookups {
     return {
       attributes,
       hasDirectory,
-      nameUntilMs: this.withinLease(nameUntilMs),
+      nameUntilMs,
       attributesUntilMs: this.withinLease(mayCache && found ? found.untilMs : NEVER),
-      isFixed: nameUntilMs === Infinity,
+      isFixed: isImmutable(this.context.config, parentOf(path)),
     };
   }
 

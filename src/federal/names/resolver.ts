@@ -150,8 +150,7 @@ export class Resolver {
     // In a large directory each name is asked of the node that it hashes to, which spreads the load. That is safe while
     // no name has changed, since all holders of the directory's token then agree.
     const isSpread = token?.kind === 'shared' && token.isQuiet && (token.nameCount ?? 0) > SMALL_DIRECTORY_NAMES;
-    // Not so under the endless token of an immutable directory, since files may have moved without a recall.
-    const relay = mayRelay && isSpread && token.untilMs < Infinity ? view.managerOf(path) : rpc.self;
+    const relay = mayRelay && isSpread ? view.managerOf(path) : rpc.self;
     if (relay !== rpc.self && relay !== view.managerOf(directory)) {
       answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path }, progress);
       if (answer.source === 'table') answer = { ...answer, source: 'manager' };
@@ -201,7 +200,7 @@ export class Resolver {
   private async ownListing(directory: Path): Promise<BoundPage | undefined> {
     const { rpc, membership } = this.context;
     const { epoch } = membership.view;
-    const request = { epoch, directory, stamp: 0, evenIfLarge: false, wantsSummary: false, isForHolder: true };
+    const request = { epoch, directory, stamp: 0, evenIfLarge: false, wantsSummary: false };
     const { local, content, names, types } = await rpc.call(rpc.self, toHomeNames.readDirectory, request);
     if (!local) throw new FsError((await this.ownAttributes(directory)) ? 'ENOTDIR' : 'ENOENT');
     if (content === 'unreadable') throw new FsError('EACCES');
@@ -221,6 +220,8 @@ export class Resolver {
     const { description } = await askManager(this.context, directory, toManager.describe, fields, progress);
     if (!token || !this.table.mayCache(token, generation)) return { untilMs: -Infinity, ...description };
     token.description = description;
+    // The manager has let the changes that were under way end first.
+    token.isQuiet = true;
     return { untilMs: token.untilMs, ...description };
   }
 }

@@ -103,7 +103,6 @@ export class Router {
   ): Promise<T> {
     const { table, resolver, context } = this;
     const progress = retry?.progress;
-    if (purpose === 'relocate') table.doubtIfImmutable(path);
     let exclusiveToken = this.exclusiveTokenFor(path);
     const preparing = exclusiveToken ? undefined : this.prepare(path, false, progress);
     if (preparing) {

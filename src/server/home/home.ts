@@ -38,6 +38,7 @@ import { MirroredLocks } from './locks/mirrored-locks';
 import { ChangeLogs } from './merge/change-logs';
 import { DirectoryReader } from './merge/directory-reader';
 import { serveExaminations } from './merge/examine';
+import { WatchedParts } from './merge/watched-parts';
 import { NameChanges } from './names/name-changes';
 import { serveRecovery } from './names/recovery';
 import { StoreMonitor } from './watch/monitor';
@@ -103,7 +104,8 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   serveHandOver(context, replicas, inodes, pathLocks, tokens, handles, locks);
   serveCopyRequests(context, replicas, tokens, handles, copier, repair);
 
-  const directoryReader = new DirectoryReader(context, replicas, inodes, pathLocks, changeLogs);
+  const watchedParts = new WatchedParts(context, store, monitor);
+  const directoryReader = new DirectoryReader(context, replicas, inodes, pathLocks, changeLogs, watchedParts);
   serveExaminations(context, replicas, inodes, tokens);
 
   const nameChanges = new NameChanges(context, replicas, inodes, pathLocks, tokens, handles, changeLogs, adaptive);

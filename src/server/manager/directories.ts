@@ -1,13 +1,13 @@
 import { Batcher } from '../../base/batcher';
-import { FsError, hasCode, stalePath } from '../../base/errors';
+import { FsError, hasCode, ignoring, stalePath } from '../../base/errors';
 import { KeyedMutex } from '../../base/locks';
 import { type Path, ROOT } from '../../base/path';
 import { allFinished, SingleFlight } from '../../base/tasks';
 import { hasPast } from '../../cluster/epochs';
-import { DRIFT_ALLOWANCE } from '../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import { toManagerBatches } from '../../net/rpc/messages/batches';
 import { toManager } from '../../net/rpc/messages/manager';
+import type { NodeId } from '../../net/rpc/rpc';
 import { recoverRenames } from './changes/intents';
 import type { EpochScope } from './epoch-scope';
 import type { LostNodeNames } from './lost-node-names';
@@ -18,22 +18,26 @@ import { VirtualDirectory } from './virtual-directory';
 const MAX_BYTES = 128 << 20;
 const EVICT_TO_BYTES = MAX_BYTES * 0.75;
 const EVICTION_INTERVAL_MS = 250;
+const IN_USE_MS = 1000;
+/** After this many readings that nobody has needed, a directory's tokens are recalled, so that it is left alone. */
+const MAX_IDLE_READINGS = 8;
 
 type Attaching = RequestOf<typeof toManager.attach> & { readonly progress: () => void };
 
 /**
  * The virtual directories that one manager has cached in one epoch. Each is attached to the manager of its parent, and
- * so on up to the root, whose manager asks every node. So a lease anywhere in the tree proves that all nodes were in
- * this epoch when it began, and a change to a directory's name reaches everything cached beneath it.
+ * so on up to the root, whose manager asks every node. So a change to a directory's name reaches everything cached
+ * beneath it, and no name is served before all nodes have finished the changes of older epochs.
  */
 export class Directories {
   /** Keeps a directory's mode from changing while it is being made on one more node. */
   readonly modeLocks = new KeyedMutex<Path>();
   readonly summaries: Summaries;
   private readonly cached = new Map<Path, VirtualDirectory>();
-  private readonly refreshing = new SingleFlight<VirtualDirectory, { startedMs: number }>();
+  private readonly refreshing = new SingleFlight<VirtualDirectory, void>();
+  private readonly catchingUp = new Set<VirtualDirectory>();
   private readonly retiring = new SingleFlight<VirtualDirectory, void>();
-  /** By parent, so that siblings whose leases fall due together share a message. */
+  /** By parent, so that siblings which are first used together share a message. */
   private readonly attachments: Batcher<Path, Attaching, ReplyOf<typeof toManager.attach>>;
   private nextEvictionMs = 0;
   private areRenamesRecovered: boolean;
@@ -55,19 +59,19 @@ export class Directories {
     return this.cached.values();
   }
 
-  /** The directory if it is cached, however old its lease. */
+  /** The directory if it is cached, even if it is not current. */
   peek(path: Path): VirtualDirectory | undefined {
     const directory = this.cached.get(path);
     return directory?.isRetired === false ? directory : undefined;
   }
 
-  /** The directory, if it can answer at once: its lease is fresh, all its names are known, and nobody has it alone. */
+  /** The directory, if it can answer at once: it is current, all its names are known, and nobody has it alone. */
   ifIdle(path: Path): VirtualDirectory | undefined {
     const directory = this.peek(path);
-    const nowMs = this.scope.nowMs();
-    if (!directory || directory.checkedAtMs < nowMs - this.scope.leaseMs / 2) return undefined;
+    if (!directory?.isCurrent || !this.scope.hasLease) return undefined;
     if (directory.lock.hasWriter || directory.tokens.exclusive || !directory.parts.areAllListed) return undefined;
-    directory.lastUsedMs = nowMs;
+    directory.lastUsedMs = this.scope.nowMs();
+    directory.idleReadings = 0;
     return directory;
   }
 
@@ -89,71 +93,106 @@ export class Directories {
       const beneath = [...attached.keys()].map((name) => directory.retireSubdirectory(name));
       await allFinished([tokens.stopExclusive(), tokens.recallAllShared(), ...beneath]);
       // Only now may the path get a new virtual directory, which would know nothing of these tokens.
+      if (this.cached.get(directory.path) !== directory) return;
       this.cached.delete(directory.path);
+      const released = { directory: directory.path, attachment: directory.id };
+      for (const home of directory.askedHomes) this.scope.partReleases.sendSoon(home, released);
     };
     return this.retiring.run(directory, () => directory.lock.writing(recallAll));
   }
 
   private add(path: Path): VirtualDirectory {
     this.evictIfDue();
-    const directory = new VirtualDirectory(this.scope, path);
+    const directory = new VirtualDirectory(this.scope, path, this.keepCurrent);
     directory.wantsNames = this.lostNames.has(path);
     this.cached.set(path, directory);
     return directory;
   }
 
-  /** Renews the directory's lease, or joins the renewal that is under way. */
-  refresh(directory: VirtualDirectory, onProgress: () => void) {
-    const renew = async (progress: () => void) => {
-      const startedMs = this.scope.nowMs();
+  /** Makes the directory current, or joins the attempt that is under way. @throws ESTALEPATH if no store has it. */
+  refresh(directory: VirtualDirectory, onProgress?: () => void): Promise<void> {
+    const refresh = (progress: () => void) => {
       directory.visitors.add(progress);
-      await this.renew(directory, progress).finally(() => directory.visitors.delete(progress));
-      return { startedMs };
+      return this.read(directory, progress).finally(() => directory.visitors.delete(progress));
     };
-    return this.refreshing.run(directory, renew, onProgress);
+    return this.refreshing.run(directory, refresh, onProgress);
   }
 
-  /** Renews the lease with the parent's manager, and asks the homes what has changed. */
-  private async renew(directory: VirtualDirectory, progress: () => void): Promise<void> {
+  isSettled(directory: VirtualDirectory): boolean {
+    return directory.isCurrent && !this.refreshing.has(directory);
+  }
+
+  /** Refreshes a directory in the background, if it is held. Any other is left to the next request. */
+  readonly keepCurrent = (directory: VirtualDirectory): void => {
+    if (this.isBehind(directory) && !this.catchingUp.has(directory)) void this.catchUp(directory);
+  };
+
+  private isBehind(directory: VirtualDirectory): boolean {
+    return !directory.isCurrent && directory.isHeld && this.cached.get(directory.path) === directory;
+  }
+
+  /** Its holders do not ask, so it never gives up: what cannot be read is retired. */
+  private async catchUp(directory: VirtualDirectory): Promise<void> {
     const { scope } = this;
-    const askedMs = scope.nowMs();
-    const { candidates, validMs, graceMs } = await this.attach(directory, progress);
+    this.catchingUp.add(directory);
+    while (!scope.isOver && this.isBehind(directory)) {
+      try {
+        if (directory.isRetired) await this.evict(directory);
+        else if (++directory.idleReadings <= MAX_IDLE_READINGS) await this.refresh(directory);
+        else await this.relieve(directory);
+      } catch (error) {
+        if (!hasCode(error, 'ESTALE')) directory.isRetired = true;
+        if (this.isBehind(directory)) await scope.pauseBeforeRetry();
+      }
+    }
+    this.catchingUp.delete(directory);
+  }
+
+  /** Recalls the tokens of a directory that keeps being read for nothing. */
+  private async relieve(directory: VirtualDirectory): Promise<void> {
+    if (directory.attached.size === 0) return this.evict(directory);
+    directory.owedRecalls.addAll();
+    return this.refresh(directory);
+  }
+
+  private async read(directory: VirtualDirectory, progress: () => void): Promise<void> {
+    const { parts, staleHomes, tokens } = directory;
+    const candidates = directory.isLoaded ? [] : await this.attach(directory, progress);
     await directory.lock.writing(async () => {
       if (directory.isRetired) return;
-      const nodes = [...new Set([...candidates, ...directory.parts.keys()])];
-      if (directory.parts.size === 0 && nodes.length > 0) this.countDirmerge(nodes.length);
-      if (nodes.length > directory.parts.size || directory.isReadDue) {
-        const startedMs = scope.nowMs();
-        await dirmerge(directory, nodes, directory.wantsNames && !directory.tokens.exclusive, progress);
-        directory.readAtMs = startedMs;
-      }
-      if (directory.parts.size === 0) return;
-      directory.checkedAtMs = askedMs + validMs - scope.leaseMs;
-      directory.graceEndMs = Math.min(directory.graceEndMs, scope.nowMs() + graceMs);
-      if (!directory.tokens.hasHolders) this.lostNames.restore(directory);
+      const nodes = [...new Set([...candidates, ...staleHomes])];
+      if (parts.size === 0 && nodes.length > 0) this.countDirmerge(nodes.length);
+      await dirmerge(directory, nodes, directory.wantsNames && !tokens.exclusive, progress);
+      directory.isLoaded = true;
+      if (parts.size > 0 && !tokens.hasHolders) this.lostNames.restore(directory);
     });
-    if (directory.isRetired || directory.parts.size > 0) return;
-    await this.retire(directory);
-    if (candidates.length > 0) this.detach(directory);
+    if (directory.isRetired || parts.size > 0) return;
+    await this.evict(directory);
     throw directory.path === ROOT ? new FsError('EIO', "no node's directory can be read") : stalePath();
   }
 
-  private async attach(directory: VirtualDirectory, progress: () => void) {
-    const { view, leaseMs } = this.scope;
-    // The root has no parent. Once every node has answered it in this epoch, no lease of an older one can begin.
+  /** @returns the nodes that may have the directory. */
+  private async attach(directory: VirtualDirectory, progress: () => void): Promise<readonly NodeId[]> {
+    const { view } = this.scope;
     if (directory.path === ROOT) {
       if (!this.areRenamesRecovered) await recoverRenames(this.scope, progress);
       this.areRenamesRecovered = true;
-      return { candidates: view.up, validMs: leaseMs, graceMs: view.isFirst ? 0 : leaseMs * DRIFT_ALLOWANCE };
+      return view.up;
     }
     const request = directory.inParent;
     const alone = () => this.scope.ask(view.managerOf(request.directory), toManager.attach, request, progress);
-    try {
-      return await this.attachments.call(request.directory, { progress, ...request }, alone);
-    } catch (error) {
-      if (!hasCode(error, 'ESTALEPATH')) throw error;
-      return { candidates: [], validMs: 0, graceMs: Infinity };
-    }
+    const attached = this.attachments.call(request.directory, { progress, ...request }, alone);
+    const { candidates = [] } = (await attached.catch(ignoring('ESTALEPATH'))) ?? {};
+    progress();
+    if (candidates.length > 0) return candidates;
+    // The parent has not recorded it, so whatever is known from an earlier attempt would not be kept current.
+    await this.retire(directory);
+    throw stalePath();
+  }
+
+  private async evict(directory: VirtualDirectory): Promise<void> {
+    await this.retire(directory);
+    this.detach(directory);
   }
 
   private detach({ scope, path, inParent }: VirtualDirectory): void {
@@ -189,13 +228,10 @@ export class Directories {
     for (const directory of this.cached.values()) bytes += directory.bytes;
     if (bytes <= MAX_BYTES) return;
     for (const directory of [...this.cached.values()].sort((a, b) => a.lastUsedMs - b.lastUsedMs)) {
-      if (bytes <= EVICT_TO_BYTES || directory.lastUsedMs > nowMs - this.scope.leaseMs) break;
+      if (bytes <= EVICT_TO_BYTES || directory.lastUsedMs > nowMs - IN_USE_MS) break;
       if (directory.attached.size > 0 || !directory.lock.isIdle || this.refreshing.has(directory)) continue;
       bytes -= directory.bytes;
-      this.retire(directory).then(
-        () => this.detach(directory),
-        () => undefined,
-      );
+      this.evict(directory).catch(() => undefined);
     }
   }
 }

@@ -18,8 +18,6 @@ export interface DirectoryPart {
   summaryId: number;
   /** Bounds on how far the home's wall clock is ahead of the manager's monotonic one. */
   readonly clock: { readonly minOffsetMs: number; readonly maxOffsetMs: number };
-  /** It was unchanged when last read, so it probably will be next time. */
-  isSteady?: boolean;
 }
 
 /** A directory's parts by home, with an index of those that are not listed, which every request asks for. */

@@ -1,27 +1,27 @@
 import type { ForeignNames } from '../../base/name-sets/foreign-names';
 import type { Name, Path } from '../../base/path';
 import { allFinished } from '../../base/tasks';
-import { CONTENDED_MS, DRIFT_ALLOWANCE, recalledOrExpired } from '../../cluster/timing';
+import { CONTENDED_MS } from '../../cluster/timing';
 import { toHolder } from '../../net/rpc/messages/holder';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import type { EpochScope } from './epoch-scope';
 
-/** Recalls of single names that one lease may cause before the directory counts as contended. */
-const MAX_RECALLS_PER_LEASE = 8;
+/** Recalls of single names from one holder within `CONTENDED_MS`, beyond which the directory counts as contended. */
+const MAX_RECALLS = 8;
 /** A directory stays contended until its changes pause for this long. Tokens given sooner would be recalled at once. */
-const CALM_MS = CONTENDED_MS / MAX_RECALLS_PER_LEASE;
-const READER_MEMORY_MS = 30_000;
+const CALM_MS = CONTENDED_MS / MAX_RECALLS;
 
 interface SharedToken {
   readonly incarnation: number;
   readonly tokenId: number;
-  readonly untilMs: number;
+  /** How many names have been recalled since `countedSinceMs`. */
   recalls: number;
+  countedSinceMs: number;
   /** The recall of the whole token, once it is on its way. Changes that come meanwhile wait for it, and send none. */
-  ending?: Promise<void>;
+  ending?: Promise<void> | undefined;
 }
 
-/** It stays on record after its lease, until the holder has answered a recall: the holder may be in mid-change. */
+/** It stays on record until the holder has answered a recall: the holder may be in mid-change. */
 interface ExclusiveToken {
   readonly home: NodeId;
   readonly incarnation: number;
@@ -49,6 +49,10 @@ export class DirectoryTokens {
     return this.exclusive !== undefined || this.shared.size > 0;
   }
 
+  get size(): number {
+    return this.shared.size;
+  }
+
   get isContended(): boolean {
     return this.scope.nowMs() < this.noSharedUntilMs;
   }
@@ -57,24 +61,19 @@ export class DirectoryTokens {
     return this.exclusive?.home === peer || this.shared.has(peer);
   }
 
-  /** Whether another peer shares it. One whose lease has just ended counts too, since it is likely to come back. */
   isSharedBeyond(peer: PeerId): boolean {
-    const sinceMs = this.scope.nowMs() - READER_MEMORY_MS;
-    for (const [other, { untilMs }] of this.shared) if (other !== peer && untilMs > sinceMs) return true;
-    return false;
+    return this.shared.size > Number(this.shared.has(peer));
   }
 
   wasJustChangedByAnother(incarnation: number): boolean {
     return this.lastChange.by !== incarnation && this.scope.nowMs() - this.lastChange.atMs < CONTENDED_MS;
   }
 
-  /** Gives or renews a shared token. @returns its id, which stays `heldTokenId` if the holder has missed no recall. */
-  share(peer: PeerId, incarnation: number, heldTokenId: number, validMs: number): number {
-    const old = this.shared.get(peer);
-    const tokenId = old?.tokenId === heldTokenId ? heldTokenId : this.scope.nextId();
-    // The holder goes on with its old lease until this grant reaches it, if it ever does.
-    const untilMs = Math.max(old?.untilMs ?? -Infinity, this.scope.nowMs() + validMs * DRIFT_ALLOWANCE);
-    this.shared.set(peer, { incarnation, tokenId, untilMs, recalls: 0 });
+  /** Gives a shared token. @returns its id, which stays `heldTokenId` if the holder has missed no recall. */
+  share(peer: PeerId, incarnation: number, heldTokenId: number): number {
+    if (this.shared.get(peer)?.tokenId === heldTokenId) return heldTokenId;
+    const tokenId = this.scope.nextId();
+    this.shared.set(peer, { incarnation, tokenId, recalls: 0, countedSinceMs: -Infinity });
     return tokenId;
   }
 
@@ -94,8 +93,10 @@ export class DirectoryTokens {
     const others = [...this.shared].filter(([, holder]) => holder.incarnation !== by);
     await allFinished(
       others.map(([peer, holder]) => {
-        const isContended = ++holder.recalls > MAX_RECALLS_PER_LEASE;
-        if (isContended) this.noSharedUntilMs = this.scope.nowMs() + CALM_MS;
+        const nowMs = this.scope.nowMs();
+        if (nowMs >= holder.countedSinceMs + CONTENDED_MS) [holder.recalls, holder.countedSinceMs] = [0, nowMs];
+        const isContended = ++holder.recalls > MAX_RECALLS;
+        if (isContended) this.noSharedUntilMs = nowMs + CALM_MS;
         return this.recallShared(peer, holder, isContended ? undefined : names);
       }),
     );
@@ -121,17 +122,23 @@ export class DirectoryTokens {
   }
 
   private async recallShared(peer: PeerId, holder: SharedToken, names: readonly Name[] | undefined): Promise<void> {
-    const { clock } = this.scope.context;
-    if (holder.untilMs > clock.nowMs()) {
-      const recall = holder.ending ?? recalledOrExpired(clock, this.send(peer, holder.tokenId, names), holder.untilMs);
-      if (names === undefined) holder.ending = recall;
+    if (holder.ending) return holder.ending;
+    let isHeld = names !== undefined;
+    const send = async () => {
+      if (!(await this.send(peer, holder.tokenId, names)).isHeld) isHeld = false;
+    };
+    const recall = this.scope.context.leases.recall(peer, send);
+    if (names === undefined) holder.ending = recall;
+    try {
       await recall;
+    } finally {
+      if (holder.ending === recall) holder.ending = undefined;
     }
     // Only now: a change that runs beside this one must still find the holder and wait for it.
-    if (names === undefined || holder.untilMs <= clock.nowMs()) this.shared.delete(peer);
+    if (!isHeld && this.shared.get(peer) === holder) this.shared.delete(peer);
   }
 
-  private send(peer: PeerId, tokenId: number, names: readonly Name[] | undefined): Promise<unknown> {
+  private send(peer: PeerId, tokenId: number, names: readonly Name[] | undefined) {
     const { rpc, counters } = this.scope.context;
     const request = { directory: this.directory, tokenId, names };
     counters.recalls++;

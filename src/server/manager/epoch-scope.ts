@@ -1,21 +1,26 @@
-import { Batcher } from '../../base/batcher';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import type { Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
+import { checkEpoch } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
-import { leaseMsOf } from '../../cluster/timing';
+import { Notices } from '../../cluster/notices';
 import type { Message } from '../../net/rpc/message';
-import { toHomeBatches } from '../../net/rpc/messages/batches';
+import { partTokens } from '../../net/rpc/messages/parts';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
 import { SharedStoreDetector } from './merge/shared-stores';
 
+const RETRY_MS = 100;
+
 /** A manager's link to the cluster for one epoch: the view, and calls to other nodes. The next view gets a new one. */
 export class EpochScope {
   readonly epoch: number;
-  readonly leaseMs: number;
-  /** Asks a home about many directories in one message. One that has changed gets no result, and is then read alone. */
-  readonly rechecks: Batcher<NodeId, { directory: Path; fingerprint: number }, true>;
+  /** Tokens of earlier epochs may be in use until this time, so nothing may change before it. */
+  readonly graceEndMs: number;
+  /** To the managers of subdirectories. */
+  readonly partRecalls: Notices<{ directory: Path; home: NodeId }>;
+  /** To homes. */
+  readonly partReleases: Notices<{ directory: Path; attachment: number }>;
   readonly sharedStores: SharedStoreDetector;
   private isClosed = false;
   private readonly sleepers = new Set<() => void>();
@@ -26,11 +31,9 @@ export class EpochScope {
     readonly view: View,
   ) {
     this.epoch = view.epoch;
-    this.leaseMs = leaseMsOf(context.config);
-    this.rechecks = new Batcher(context.clock, async (home, directories) => {
-      const { areUnchanged } = await this.ask(home, toHomeBatches.recheck, { epoch: this.epoch, directories });
-      return areUnchanged.map((isUnchanged) => isUnchanged || undefined);
-    });
+    this.graceEndMs = context.leases.graceEndMs;
+    this.partRecalls = new Notices(context, view.epoch, partTokens.recall);
+    this.partReleases = new Notices(context, view.epoch, partTokens.release);
     this.sharedStores = new SharedStoreDetector(context, view, this.ask.bind(this));
     this.lastId = Math.floor(context.random.fraction() * 2 ** 52);
   }
@@ -48,9 +51,22 @@ export class EpochScope {
     return this.isClosed || this.context.membership.view.epoch !== this.epoch;
   }
 
+  /** Whether this node may answer as a manager. Without a lease, the others may have gone on to a view without it. */
+  get hasLease(): boolean {
+    return this.nowMs() < this.context.leases.untilMs(this.context.rpc.self);
+  }
+
+  /** @throws ESTALE if the epoch ends first. */
+  async renewLease(): Promise<void> {
+    await this.context.leases.renew(this.context.rpc.self);
+    checkEpoch(this.context.membership, this.epoch);
+  }
+
   /** Call when a new view has come, or the process stops. */
   close(): void {
     this.isClosed = true;
+    this.partRecalls.close();
+    this.partReleases.close();
     for (const wake of this.sleepers) wake();
   }
 
@@ -77,7 +93,7 @@ export class EpochScope {
 
   /** Waits for the next view, or for a moment if none is coming. */
   async pauseBeforeRetry(): Promise<void> {
-    const pause = () => this.sleepUntil(this.nowMs() + this.leaseMs / 10);
+    const pause = () => this.sleepUntil(this.nowMs() + RETRY_MS);
     await this.context.membership.recover(this.epoch).catch(pause).catch(ignoring('ESTALE'));
   }
 

@@ -1,15 +1,13 @@
-import { asNoAnswer } from '../../base/errors';
 import { ForeignNames } from '../../base/name-sets/foreign-names';
 import type { Name } from '../../base/path';
 import { CONTENDED_MS } from '../../cluster/timing';
 import { isImmutable } from '../../config/policies';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import type { toManager } from '../../net/rpc/messages/manager';
-import type { IncomingCall, NodeId, PeerId } from '../../net/rpc/rpc';
-import type { Directories } from './directories';
+import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import { dirmerge, endExclusive } from './merge/dirmerge';
 import type { VirtualDirectory } from './virtual-directory';
-import { AGAIN, Visit } from './visit';
+import { AGAIN, type Visit } from './visit';
 
 /** An exclusive token lists the names that other nodes have, so with more than this none is given. */
 const MAX_FOREIGN_NAMES = 262_144;
@@ -17,7 +15,7 @@ const MAX_FOREIGN_NAMES = 262_144;
 type Request = RequestOf<typeof toManager.acquire>;
 type Grant = Omit<ReplyOf<typeof toManager.acquire>, 'merged'>;
 
-const NO_TOKEN: Grant = { kind: 'none', tokenId: 0, validMs: 0 };
+const NO_TOKEN: Grant = { kind: 'none', tokenId: 0 };
 
 /** Gives a process a token for a directory: shared to cache its names, or exclusive to change them without asking. */
 export async function acquire(visit: Visit, request: Request, from: PeerId) {
@@ -32,21 +30,11 @@ export async function acquire(visit: Visit, request: Request, from: PeerId) {
   return { merged, ...granted };
 }
 
-/** Leaves out the directories that are busy or not cached, so that none holds up the rest. */
-export async function acquireMany(directories: Directories, requests: readonly Request[], call: IncomingCall) {
-  const acquireIfIdle = async (request: Request) =>
-    directories.peek(request.directory)?.lock.isIdle
-      ? acquire(new Visit(directories, request.directory, 'homes', call.progress), request, call.from).catch(asNoAnswer)
-      : undefined;
-  return { grants: await Promise.all(requests.map(acquireIfIdle)) };
-}
-
 async function grant(directory: VirtualDirectory, request: Request, from: PeerId, progress: () => void) {
-  const { tokens, names } = directory;
+  const { tokens } = directory;
+  const { heldTokenId } = request;
   if (tokens.exclusive?.home !== from) await endExclusive(directory, progress, from);
 
-  // Which of several colliding files keeps a name can change without a recall, so such a token is never renewed.
-  const heldTokenId = names.colliding.size === 0 ? request.heldTokenId : 0;
   let held: Pick<Grant, 'kind' | 'tokenId' | 'foreign'>;
   if (tokens.exclusive?.tokenId === heldTokenId) {
     held = { kind: 'exclusive', tokenId: heldTokenId };
@@ -59,10 +47,10 @@ async function grant(directory: VirtualDirectory, request: Request, from: PeerId
     }
     if (mayActAlone(directory, request, from)) held = await grantExclusive(directory, request, from);
     else if (mayShare(directory)) {
-      held = { kind: 'shared', tokenId: tokens.share(from, request.incarnation, heldTokenId, directory.validMs) };
+      held = { kind: 'shared', tokenId: tokens.share(from, request.incarnation, heldTokenId) };
     } else return NO_TOKEN;
   }
-  return { validMs: directory.validMs, description: directory.describe(from), nameCount: directory.nameCount, ...held };
+  return { description: directory.describe(from), nameCount: directory.nameCount, ...held };
 }
 
 async function grantExclusive(directory: VirtualDirectory, { toChange, incarnation }: Request, home: NodeId) {
@@ -91,13 +79,13 @@ function mayShare(directory: VirtualDirectory): boolean {
 
 /**
  * Whether `peer` may have the exclusive token. A writer may take it from idle readers; a reader gets it only if no
- * other node has a part of the directory or has read it lately.
+ * other node has a part of the directory or holds a token for it.
  */
 function mayActAlone(directory: VirtualDirectory, { toChange, incarnation }: Request, peer: NodeId): boolean {
   const { tokens, parts, names, scope } = directory;
   if (tokens.exclusive?.home === peer) return true;
   if (isImmutable(scope.context.config, directory.path)) return false;
-  if (!parts.has(peer) || scope.nowMs() < Math.max(tokens.noExclusiveUntilMs, directory.graceEndMs)) return false;
+  if (!parts.has(peer) || scope.nowMs() < Math.max(tokens.noExclusiveUntilMs, scope.graceEndMs)) return false;
   if (tokens.wasJustChangedByAnother(incarnation)) return false;
   if (names.countBeyond(peer) + directory.attached.size > MAX_FOREIGN_NAMES) return false;
   if (parts.size > 1) return toChange && directory.homesThatAre('unreadable').length === 0;

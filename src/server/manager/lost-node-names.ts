@@ -70,8 +70,7 @@ export class LostNodeNames {
     const { names, listedLostNodes, scope } = directory;
     if (scope.isOver || !directory.parts.areAllListed) return;
     for (const listing of this.directories.get(directory.path) ?? []) {
-      if (listedLostNodes.has(listing.node) || (!listing.isReconciled && scope.nowMs() >= directory.graceEndMs))
-        continue;
+      if (listedLostNodes.has(listing.node) || (!listing.isReconciled && scope.nowMs() >= scope.graceEndMs)) continue;
       let isWhole = true;
       for (const [name, type] of listing.names) {
         if (names.homesOf(name).some((home) => directory.parts.has(home))) {

@@ -8,6 +8,7 @@ import type { View } from '../../cluster/membership';
 import type { Message } from '../../net/rpc/message';
 import { toManagerBatches } from '../../net/rpc/messages/batches';
 import { toManager } from '../../net/rpc/messages/manager';
+import { partTokens } from '../../net/rpc/messages/parts';
 import { homesOf } from '../../net/rpc/messages/replicas';
 import type { Handled, Handler, IncomingCall, PeerId } from '../../net/rpc/rpc';
 import { attach, attachMany, detach } from './attachments';
@@ -16,7 +17,7 @@ import { resolveConflicts, uniteEquals } from './changes/conflicts';
 import { prepareTarget, renameOrLink, takeTarget } from './changes/rename';
 import { Directories } from './directories';
 import { EpochScope } from './epoch-scope';
-import { acquire, acquireMany } from './grants';
+import { acquire } from './grants';
 import { LostNodeNames } from './lost-node-names';
 import {
   BackgroundComparisons,
@@ -46,7 +47,7 @@ export function serveManager(context: Context): Manager {
     const current = directories;
     const idle = () => undefined;
     const visit = (path?: Path) => path && !current.scope.isOver && new Visit(current, path, 'homes', idle).run(idle);
-    // The wait for the last epoch's leases to end starts with the root's first dirmerge, so that should come early.
+    // No name is served before the root's first dirmerge, which can run while the last epoch's leases end.
     const hasRoot = !view.isFirst && view.up.includes(rpc.self) && view.managerOf(ROOT) === rpc.self;
     for (const path of hasRoot ? [Promise.resolve(ROOT), ...due] : due) path.then(visit).catch(idle);
   };
@@ -85,7 +86,6 @@ export function serveManager(context: Context): Manager {
   }
 
   serve(toManager.acquire, 'homes', acquire);
-  handle(toManagerBatches.acquire, ({ requests }, call) => acquireMany(directories, requests, call));
 
   serve(toManager.lookup, 'names', lookupName);
   serve(toManager.describe, 'homes', describe);
@@ -104,6 +104,10 @@ export function serveManager(context: Context): Manager {
     onlyUnite ? uniteEquals(visit, name) : resolveConflicts(visit, name, unite),
   );
   serve(toManager.addHome, 'homes', (visit, { home }) => visit.addHome(home));
+
+  handle(partTokens.recall, ({ items }) => {
+    for (const { directory, home } of items) directories.peek(directory)?.markStale([home]);
+  });
 
   // From other managers.
   serve(toManager.attach, 'homes', attach);

@@ -55,24 +55,30 @@ export function lookupName(visit: Visit, { name, doubted }: RequestOf<Messages['
 async function lookupLocked(visit: Visit, name: Name, doubted: boolean): Promise<Binding | undefined> {
   const { progress } = visit;
   const { binding, mayBeAlias } = await visit.withName(name, async (directory) => {
-    const { names, collisions } = directory;
+    const { names, collisions, verdictExpiry } = directory;
     if (doubted && (await directory.probe(name, names.homesOf(name)))) {
       // Another program has changed the store, so other names may be out of date too.
       directory.invalidate();
       await directory.tokens.recallNames([name]);
     }
     if (names.colliding.size === 0) return { binding: collisions.bindingOf(name), mayBeAlias: false };
-    await collisions.judge(collisions.dueOf([name], directory.checkedAtMs), 'sample', progress);
+    if (names.colliding.has(name)) {
+      const { sinceMs } = verdictExpiry;
+      await collisions.judge(collisions.dueOf([name], sinceMs), 'sample', progress);
+      verdictExpiry.noteGiven([name], sinceMs);
+    }
     return { binding: collisions.bindingOf(name), mayBeAlias: looksLikeConflictName(name) && !names.index.get(name) };
   });
   if (!mayBeAlias) return binding;
   // Which conflict names exist is known only once the colliding files have been compared in full.
-  const due = ({ collisions, checkedAtMs }: VirtualDirectory) => collisions.dueForAlias(name, checkedAtMs);
+  const due = ({ collisions, verdictExpiry }: VirtualDirectory) => collisions.dueForAlias(name, verdictExpiry.sinceMs);
   await visit.run((directory) => directory.collisions.compareAhead(due(directory), 'full', progress));
   return visit.withWhole(async (directory) => {
     if (doubted) await directory.probe(binding?.realName ?? name, binding?.homes ?? []);
     await directory.revalidate(name);
+    const { sinceMs } = directory.verdictExpiry;
     await directory.collisions.judge(due(directory), 'full', progress);
+    directory.verdictExpiry.noteGiven([name], sinceMs);
     return directory.collisions.bindingOf(name);
   });
 }
@@ -89,17 +95,25 @@ export async function listNames(
   let comparedAhead: VirtualDirectory | undefined;
   for (;;) {
     const page = await visit.withWhole(async (directory) => {
-      const { names, collisions, checkedAtMs } = directory;
+      const { names, collisions, verdictExpiry } = directory;
       await endExclusive(directory, progress, from);
       if (!directory.isMerged) return AGAIN;
       if (!directory.parts.areAllListed) throw new FsError('EACCES');
       const isComparedAhead = directory === comparedAhead;
+      const { sinceMs } = verdictExpiry;
       // Later pages keep the verdicts that the first one had, or a long listing would judge them all many times over.
-      const due =
-        after === 0 && !isComparedAhead ? collisions.dueOf(names.colliding, checkedAtMs) : collisions.unjudged();
+      const due = after === 0 && !isComparedAhead ? collisions.dueOf(names.colliding, sinceMs) : collisions.unjudged();
       await collisions.judge(due, 'sample', progress);
       if (isComparedAhead) await collisions.judge([...collisions.sampled], 'full', progress);
-      if (collisions.sampled.size === 0) return pageOf(directory, after);
+      if (collisions.sampled.size === 0) {
+        const page = pageOf(directory, after);
+        const judged = names.colliding.size === 0 ? [] : page.entries.filter(({ binding }) => binding.collides);
+        verdictExpiry.noteGiven(
+          judged.map(({ name }) => name),
+          sinceMs,
+        );
+        return page;
+      }
       if (!mayAnswerFirst) return undefined;
       background.add(directory);
       return { isProvisional: true, ...pageOf(directory, after) };

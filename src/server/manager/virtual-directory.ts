@@ -1,9 +1,10 @@
-import { stalePath } from '../../base/errors';
-import type { Attributes } from '../../base/files/attributes';
+import { ignoring, stalePath } from '../../base/errors';
+import type { Attributes, FileType } from '../../base/files/attributes';
 import { checkExpected, type Expected } from '../../base/files/expected';
 import { KeyedMutex, ReadWriteLock } from '../../base/locks';
-import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { join, type Name, nameOf, parentOf, type Path } from '../../base/path';
 import { allFinished } from '../../base/tasks';
+import { patienceMsOf } from '../../cluster/timing';
 import type { DirectoryStat } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
@@ -15,9 +16,12 @@ import { DirectoryTokens } from './directory-tokens';
 import type { EpochScope } from './epoch-scope';
 import { Collisions } from './merge/collisions';
 import { MergedNames } from './merge/merged-names';
+import { OwedRecalls } from './merge/owed-recalls';
+import { VerdictExpiry } from './merge/verdict-expiry';
 
 const OVERHEAD_BYTES = 3000;
 const BYTES_PER_HOME = 400;
+const BYTES_PER_HOLDER = 100;
 /** Every grant describes its directory, and would otherwise grow with the federation. */
 const MAX_HOMES_IN_REPLY = 16;
 
@@ -36,7 +40,9 @@ export class VirtualDirectory {
   readonly times = new DirectoryTimes();
   readonly names: MergedNames;
   readonly collisions: Collisions;
+  readonly verdictExpiry: VerdictExpiry;
   readonly tokens: DirectoryTokens;
+  readonly owedRecalls = new OwedRecalls();
   /** The `progress` callbacks of the requests that work or wait here. Calling one keeps its request from timing out. */
   readonly visitors = new Set<() => void>();
   /** Those of the renames into here. As visitors, two in opposite directions would keep each other alive for ever. */
@@ -50,29 +56,41 @@ export class VirtualDirectory {
   /** The lost nodes whose names are all in `names`, as they were last known. */
   readonly listedLostNodes = new Set<NodeId>();
 
-  /** Its lease counts from this time, at which the root's manager began the check that the lease rests on. */
-  checkedAtMs = -Infinity;
-  /** Every change that another program made in its homes before this time is known. */
-  readAtMs = -Infinity;
-  /** Tokens of earlier epochs may be in use until this time, so nothing may change before it. */
-  graceEndMs = Infinity;
+  /** The nodes that have been asked for it. Each tells of other programs' changes, even if it has no part yet. */
+  readonly askedHomes = new Set<NodeId>();
+  /** The nodes that must be asked again. */
+  readonly staleHomes = new Set<NodeId>();
+  /** It is attached to its parent, and all the nodes that may have it have answered. */
+  isLoaded = false;
+  /** How often it has been read in the background since its last use, with nothing to recall. */
+  idleReadings = 0;
+  summariesAskedMs = -Infinity;
   lastUsedMs = 0;
   /** A request has needed its names, so from now on large parts are read too. */
   wantsNames = false;
   isRetired = false;
+  private distrustedUntilMs: number | undefined;
 
+  /** @param onStale Is called when it stops being current. */
   constructor(
     readonly scope: EpochScope,
     readonly path: Path,
+    private readonly onStale: (directory: VirtualDirectory) => void,
   ) {
     this.id = scope.nextId();
     this.names = new MergedNames(scope.view.lost, (name) => this.collisions.forget(name));
     this.collisions = new Collisions(scope, path, this.names);
+    this.verdictExpiry = new VerdictExpiry(scope, path, (names) => {
+      if (names === 'all') this.owedRecalls.addAll();
+      else for (const name of names) this.owedRecalls.addName(name);
+      onStale(this);
+    });
     this.tokens = new DirectoryTokens(scope, path);
   }
 
   get bytes(): number {
-    return OVERHEAD_BYTES + this.path.length + this.parts.size * BYTES_PER_HOME + this.names.bytes;
+    const records = this.parts.size * BYTES_PER_HOME + (this.askedHomes.size + this.tokens.size) * BYTES_PER_HOLDER;
+    return OVERHEAD_BYTES + this.path.length + records + this.names.bytes;
   }
 
   /** How a request to its parent's manager names it. */
@@ -80,18 +98,18 @@ export class VirtualDirectory {
     return { epoch: this.scope.epoch, directory: parentOf(this.path), name: nameOf(this.path), attachment: this.id };
   }
 
-  /** How long a token that is given now may last. */
-  get validMs(): number {
-    return Math.max(-this.scope.leaseMs, this.checkedAtMs + this.scope.leaseMs - this.scope.nowMs());
+  get isUsable(): boolean {
+    return this.isLoaded && this.parts.size > 0;
   }
 
-  /**
-   * Whether the homes must be asked again, to show others' changes within `revalidate`. The root asks them for every
-   * lease, since their answers also prove the epoch.
-   */
-  get isReadDue(): boolean {
-    const { scope } = this;
-    return this.path === ROOT || scope.nowMs() + scope.leaseMs >= this.readAtMs + scope.context.config.revalidateMs;
+  /** Whether it and its holders have taken in every change that the homes have told of. */
+  get isCurrent(): boolean {
+    return this.isUsable && this.staleHomes.size === 0 && this.owedRecalls.isEmpty;
+  }
+
+  /** Whether any process relies on it without asking. */
+  get isHeld(): boolean {
+    return this.tokens.hasHolders || this.attached.size > 0;
   }
 
   homesThatAre(state: 'large' | 'unreadable'): NodeId[] {
@@ -111,12 +129,46 @@ export class VirtualDirectory {
   /** Whether `names` has every name that `home` has here. */
   knowsAllOf(home: NodeId): boolean {
     const isListed = (this.parts.get(home)?.state ?? 'listed') === 'listed';
-    return isListed && !this.isRetired && this.graceEndMs < Infinity && this.tokens.exclusive?.home !== home;
+    return isListed && !this.isRetired && this.isLoaded && this.tokens.exclusive?.home !== home;
   }
 
-  /** Makes the next request ask the homes again. */
+  markStale(homes: Iterable<NodeId>): void {
+    for (const home of homes) this.staleHomes.add(home);
+    this.onStale(this);
+  }
+
+  /** Has all its homes asked again. */
   invalidate(): void {
-    this.checkedAtMs = this.readAtMs = -Infinity;
+    this.markStale(this.parts.keys());
+  }
+
+  /** Call when a change has been cut short. A home may make it yet, and does not tell of the federation's own changes. */
+  distrust(): void {
+    const { scope } = this;
+    const { config } = scope.context;
+    const isRunning = this.distrustedUntilMs !== undefined;
+    this.distrustedUntilMs = scope.nowMs() + patienceMsOf(config);
+    const repeat = async () => {
+      while (!this.isRetired && scope.nowMs() < (this.distrustedUntilMs ?? 0)) {
+        await scope.sleepUntil(scope.nowMs() + Math.min(config.revalidateMs, config.failureTimeoutMs) / 2);
+        this.invalidate();
+      }
+      this.distrustedUntilMs = undefined;
+    };
+    if (!isRunning) repeat().catch(ignoring('ESTALE'));
+  }
+
+  /** Has the manager of an attached subdirectory ask `home`, which may have got a part of it. */
+  tellSubdirectory(name: Name, home: NodeId): void {
+    const directory = join(this.path, name);
+    this.scope.partRecalls.send(this.scope.view.managerOf(directory), { directory, home });
+  }
+
+  /** Records what a home has said of a name. @returns whether that is news. */
+  learn(name: Name, home: NodeId, type: FileType | undefined): boolean {
+    const isNews = this.names.set(name, home, type);
+    if (isNews && type === 'directory' && this.attached.has(name)) this.tellSubdirectory(name, home);
+    return isNews;
   }
 
   /** Takes in a part's attributes from the reply to a change. Such replies may overtake each other. */
@@ -184,7 +236,7 @@ export class VirtualDirectory {
     const request = { epoch: this.scope.epoch, path: join(this.path, name) };
     const ask = async (home: NodeId) => {
       const { type } = await this.scope.ask(home, toHomeNames.probe, request);
-      return this.names.set(name, home, type);
+      return this.learn(name, home, type);
     };
     return (await allFinished(homes.map(ask))).includes(true);
   }

@@ -11,11 +11,11 @@ import type { VirtualDirectory } from './virtual-directory';
 export const AGAIN = Symbol('again');
 type Work<T> = (directory: VirtualDirectory) => T | typeof AGAIN | Promise<T | typeof AGAIN>;
 
+/** The first may have begun before the request came. More would let a program that keeps changing a store starve it. */
+const MAX_REFRESHES = 2;
+
 /** One request's use of a directory. */
 export class Visit {
-  /** Set once the lease has been checked. A request checks only once, since a check can go all the way to the root. */
-  isFresh = false;
-
   /** @param need What the request must know: only which nodes have the directory, or also the names in it. */
   constructor(
     readonly directories: Directories,
@@ -28,25 +28,24 @@ export class Visit {
     return this.directories.scope;
   }
 
-  /** Runs `work` with no lock held, after renewing the lease if need be. @throws ESTALEPATH if no store has `path`. */
+  /** Runs `work` with no lock held, after asking the homes if need be. @throws ESTALEPATH if no store has `path`. */
   async run<T>(work: Work<T>): Promise<T> {
     const { directories, scope, progress } = this;
-    const arrivedMs = scope.nowMs();
+    if (!scope.hasLease) await scope.renewLease();
+    let refreshes = 0;
     for (;;) {
       const directory = directories.ensure(this.path);
       directory.lastUsedMs = scope.nowMs();
+      directory.idleReadings = 0;
       if (directory.isRetired) {
         await directories.retire(directory);
         continue;
       }
-      // The lease is renewed at half time, so that the tokens given under it last long enough to be of use.
-      const { checkedAtMs } = directory;
-      if (this.isFresh ? checkedAtMs === -Infinity : checkedAtMs < arrivedMs - scope.leaseMs / 2) {
-        const { startedMs } = await directories.refresh(directory, progress);
-        this.isFresh = startedMs >= arrivedMs;
+      if (!directory.isUsable || (!directories.isSettled(directory) && refreshes < MAX_REFRESHES)) {
+        await directories.refresh(directory, progress);
+        refreshes++;
         continue;
       }
-      this.isFresh = true;
       if (this.need === 'names' && !(directory.wantsNames && directory.isMerged))
         await directories.mergeNames(directory, progress);
       directory.visitors.add(progress);
@@ -55,6 +54,8 @@ export class Visit {
         if (result !== AGAIN) return result;
       } finally {
         directory.visitors.delete(progress);
+        // The work may have given it its first holder.
+        directories.keepCurrent(directory);
       }
     }
   }
@@ -86,7 +87,12 @@ export class Visit {
       if (path === ROOT || !scope.view.up.includes(home))
         throw new FsError('EIO', `the directory of node ${scope.view.nameOf(home)} is out of reach`);
       const request = { home, like: directory.describe().attributes, ...directory.inParent };
-      await scope.ask(scope.view.managerOf(request.directory), toManager.addSubdirectoryHome, request, progress);
+      const manager = scope.view.managerOf(request.directory);
+      await scope.ask(manager, toManager.addSubdirectoryHome, request, progress).catch((error: unknown) => {
+        // It may have been made all the same.
+        directory.markStale([home]);
+        throw error;
+      });
       await directory.lock.writing(() =>
         directory.isRetired ? undefined : dirmerge(directory, [home], true, progress),
       );

@@ -57,18 +57,9 @@ export const toHomeBatches = {
   }),
   /** Each handle is closed, even one whose closing fails. */
   close: message.safe(251, { request: { handles: batch(u53) }, reply: { failures: batch(optional(failure)) } }),
-  /** Whether each directory still has its fingerprint, and so need not be read. */
-  recheck: message.safe(255, {
-    request: { epoch, directories: batch(struct({ directory: path, fingerprint: u53 })) },
-    reply: { areUnchanged: batch(bool) },
-  }),
 };
 
 export const toManagerBatches = {
-  acquire: message.once(256, {
-    request: { epoch, requests: batch(toManager.acquire.request) },
-    reply: { grants: batch(optional(toManager.acquire.reply)) },
-  }),
   attach: message.safe(257, {
     request: { epoch, directory: path, subdirectories: batch(struct({ name, attachment: u53 })) },
     reply: { answers: batch(optional(toManager.attach.reply)) },

@@ -5,7 +5,11 @@ import { binding, epoch, nodeId } from './fields';
 
 export const toHolder = {
   /** Takes back the directory's attributes and these names, or without `names` the whole token. */
-  recallDirectory: message.safe(64, { request: { directory: path, tokenId: u53, names: optional(list(name)) } }),
+  recallDirectory: message.safe(64, {
+    request: { directory: path, tokenId: u53, names: optional(list(name)) },
+    /** Without `isHeld`, the holder has dropped the token and all that it cached under it. */
+    reply: { isHeld: bool },
+  }),
   /** Takes one name, and all beneath it, out of an exclusive token. The reply waits for the holder's changes to it. */
   recallName: message.safe(68, { request: { directory: path, tokenId: u53, name } }),
   /** Takes back the read and write tokens. The reply follows the holder's flush. */

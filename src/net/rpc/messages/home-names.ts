@@ -20,14 +20,16 @@ export const SAMPLED_BYTES = 64 << 10;
 export const toHomeNames = {
   /** One home's answer in a dirmerge. */
   readDirectory: message.once(80, {
-    /** `stamp` is from the last answer, or 0. `isForHolder`: for the holder of the exclusive token, not for a manager. */
-    request: { epoch, directory: path, stamp: u53, evenIfLarge: bool, wantsSummary: bool, isForHolder: bool },
+    /** `stamp` is from the last answer, or 0. Without `attachment` it is for the holder of the exclusive token, not for a manager. */
+    request: { epoch, directory: path, stamp: u53, evenIfLarge: bool, wantsSummary: bool, attachment: optional(u53) },
     reply: {
       /** Absent if the store has no such directory. */
       local: optional(directoryStat),
       stamp: u53,
       content: oneOf(['unchanged', 'changes', 'all', 'large', 'unreadable']),
       ...names,
+      /** What other programs may have made, replaced or removed since the last answer. Absent if that is not known. */
+      touched: optional(list(name)),
       /** The summary that is exact about this directory's subdirectories, or 0. */
       summaryId: u53,
       /** For the root. Equal for two nodes only if they have one and the same directory. */

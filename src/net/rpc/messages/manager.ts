@@ -32,15 +32,13 @@ const nameCount = optional(u32);
 const moveKind = oneOf(['rename', 'rename-if-absent', 'link']);
 
 export const toManager = {
-  /** Asks for a directory token, or renews the one with `heldTokenId`. `toChange`: the caller wants to change names. */
+  /** Asks for a directory token, or for a better one than `heldTokenId`. `toChange`: the caller wants to change names. */
   acquire: message.once(32, {
     request: { ...about, incarnation: f64, toChange: bool, heldTokenId: u53 },
     reply: {
       kind: oneOf(['none', 'shared', 'exclusive']),
       /** Equal to `heldTokenId` if all that was cached under that token still holds. */
       tokenId: u53,
-      /** Counts from when the request was sent. */
-      validMs: f64,
       /** With a new exclusive token: hashes of the names that other nodes have, which it does not cover. */
       foreign: optional(list(u32)),
       description: optional(description),
@@ -96,10 +94,10 @@ export const toManager = {
 
   // From other managers.
 
-  /** From the manager of a subdirectory, which from now on is told before that name changes. */
+  /** From the manager of a subdirectory, which from now on is told before that name changes, and of new homes. */
   attach: message.safe(41, {
     request: { ...about, name, attachment: u53 },
-    reply: { candidates: list(nodeId), validMs: f64, graceMs: f64 },
+    reply: { candidates: list(nodeId) },
   }),
   detach: message.safe(42, { request: { ...about, name, attachment: u53 } }),
   /** From the parent's manager: finish what is under way, recall every token at and beneath it, and forget it. */

@@ -1,22 +1,17 @@
 // This folder is the home's side of a dirmerge, in which a manager takes the union of a directory's parts. This file
-// tells the manager which names the store has, or what has changed since it last asked. examine.ts describes the files
-// that collide with other nodes'.
+// tells the manager which names the store has, or what has changed since it last asked, and watched-parts.ts
+// tells it when to ask again. examine.ts describes the files that collide with other nodes'.
 import type { Timer } from '../../../base/clock';
-import { asNoAnswer, FsError, hasCode, ignoring } from '../../../base/errors';
+import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { isDirectory, typeOf } from '../../../base/files/attributes';
 import { hash53 } from '../../../base/hash';
 import type { PathLocks } from '../../../base/locks';
 import { type Path, ROOT } from '../../../base/path';
-import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { enterEpoch } from '../../../cluster/epochs';
 import { patienceMsOf } from '../../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
-import { toHomeBatches } from '../../../net/rpc/messages/batches';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
-import { branchesOf, directoryFingerprint, recheck } from '../../../net/rpc/messages/rechecks';
-import type { NodeId } from '../../../net/rpc/rpc';
-import { Unreachable } from '../../../net/rpc/unreachable';
 import { type LocalStat, statIfThere } from '../../../store/store';
 import { namesIn } from '../../../store/walk';
 import type { Replicas } from '../../replica/replicas';
@@ -24,11 +19,13 @@ import type { StoreInodes } from '../inodes';
 import { InventoryScanner } from '../names/inventory-scanner';
 import type { ChangeLogs } from './change-logs';
 import { OwnSummary } from './own-summary';
+import type { WatchedParts } from './watched-parts';
 
 /** A directory with more names than this is listed only when the manager needs its names. */
 const MAX_SMALL_NAMES = 1024;
 const PAGE_NAMES = 4096;
 
+type Request = RequestOf<typeof toHomeNames.readDirectory>;
 type Answer = ReplyOf<typeof toHomeNames.readDirectory>;
 type Page = ReplyOf<typeof toHomeNames.readNextPage>;
 
@@ -56,21 +53,17 @@ export class DirectoryReader {
     private readonly inodes: StoreInodes,
     private readonly pathLocks: PathLocks,
     private readonly changeLogs: ChangeLogs,
+    private readonly watched: WatchedParts,
   ) {
     const { store } = replicas;
     this.summary = new OwnSummary(context, store, inodes, MAX_SMALL_NAMES);
     this.scanner = new InventoryScanner(context, replicas, inodes);
     const { rpc } = context;
     rpc.handle(toHomeNames.readDirectory, (request) =>
-      request.isForHolder ? this.readDirectory(request) : this.published(this.readDirectory(request)),
+      request.attachment === undefined
+        ? this.readDirectory(request)
+        : this.published(this.readAndWatch(request, request.attachment)),
     );
-    rpc.handle(recheck, (request) => this.recheck(request));
-    rpc.handle(toHomeBatches.recheck, async ({ epoch, directories }) => {
-      const now = await Promise.all(
-        directories.map((each) => this.fingerprint(epoch, each.directory).catch(asNoAnswer)),
-      );
-      return { areUnchanged: directories.map((known, index) => known.fingerprint === now[index]) };
-    });
     rpc.handle(toHomeNames.readNextPage, ({ cursor }) => this.published(this.nextPage(this.take(cursor))));
     rpc.handle(toHomeNames.setIdentity, ({ part, knownAs }) => inodes.setIdentity(part, knownAs));
     rpc.handle(toHomeNames.probe, async ({ epoch, path }) => {
@@ -88,6 +81,7 @@ export class DirectoryReader {
 
   async close(): Promise<void> {
     this.changeLogs.close();
+    this.watched.close();
     const closing = [this.summary.close(), this.scanner.close()];
     await Promise.allSettled([...closing, ...[...this.cursors.keys()].map((id) => this.take(id).close())]);
   }
@@ -121,38 +115,17 @@ export class DirectoryReader {
     return { stat, isQuiet, quietStamp };
   }
 
-  private async fingerprint(epoch: number, directory: Path): Promise<number | undefined> {
-    const found = await this.look(epoch, directory);
-    const now = found?.isQuiet
-      ? directoryFingerprint(found.quietStamp, this.inodes.directoryOf(found.stat))
-      : undefined;
-    await this.replicas.publisher.published();
-    return now;
+  private async readAndWatch(request: Request, attachment: number): Promise<Answer> {
+    await this.enter(request.epoch);
+    const reading = await this.watched.beginReading(request.directory, attachment);
+    const answer = await this.readDirectory(request);
+    if (!answer.local) reading.noteMissing();
+    return { ...answer, touched: reading.touched };
   }
 
-  /**
-   * Tells a manager which homes of a directory have changed. Each passes the question on to some others, as a tree. No
-   * home counts as unchanged without its own answer, so one that is out of reach fails the whole request.
-   */
-  private async recheck({ epoch, directory, homes: [own, ...others] }: RequestOf<typeof recheck>) {
-    const { rpc, membership } = this.context;
-    if (own?.home !== rpc.self) throw new FsError('EINVAL', 'a recheck goes to the first home that it names');
-    await enterEpoch(membership, epoch);
-    const here = this.fingerprint(epoch, directory).then((now) => (now === own.fingerprint ? [] : [own.home]));
-    const beneath = branchesOf(others).map(async ({ first, homes }) => {
-      try {
-        return (await rpc.call(first, recheck, { epoch, directory, homes })).changed;
-      } catch (error) {
-        if (!(error instanceof Unreachable)) throw error;
-        membership.recover(epoch, first).catch(() => undefined);
-        throw new FsError('ESTALE', error.detail);
-      }
-    });
-    return { changed: (await allFinished<readonly NodeId[]>([here, ...beneath])).flat() };
-  }
-
-  private async readDirectory(request: RequestOf<typeof toHomeNames.readDirectory>): Promise<Answer> {
-    const { epoch, directory, stamp, evenIfLarge, wantsSummary, isForHolder } = request;
+  private async readDirectory(request: Request): Promise<Answer> {
+    const { epoch, directory, stamp, evenIfLarge, wantsSummary } = request;
+    const isForHolder = request.attachment === undefined;
     const { store, publisher, replication, catalog } = this.replicas;
     const found = await this.look(epoch, directory);
     if (!found) return NO_DIRECTORY;

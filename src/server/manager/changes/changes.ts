@@ -26,20 +26,19 @@ export async function createName(visit: Visit, request: RequestOf<Messages['crea
   const { scope } = visit;
   if (looksLikeConflictName(name)) await resolveConflicts(visit, name);
   for (;;) {
-    const outcome = await visit.withName(name, async (directory) => {
+    const created = await visit.withName(name, async (directory) => {
       directory.checkIsExpected(expected);
       if (directory.names.index.get(name)) throw new FsError('EEXIST');
-      if (!directory.parts.has(home) || scope.nowMs() < directory.graceEndMs)
-        return { waitUntilMs: directory.graceEndMs };
+      if (!directory.parts.has(home) || scope.nowMs() < scope.graceEndMs) return undefined;
       await directory.recall(name, by);
       const change = { epoch: scope.epoch, operation, isFromManager: true, path: join(path, name), file, open };
       const made = await onHomes(directory, () => scope.command(home, toHomeNames.create, change).catch(parentIsGone));
       directory.names.set(name, home, typeOf(file.mode));
       directory.update(home, made.parent);
-      return { made };
+      return made;
     });
-    if (outcome.made) return outcome.made;
-    await scope.sleepUntil(outcome.waitUntilMs);
+    if (created) return created;
+    await scope.sleepUntil(scope.graceEndMs);
     await visit.addHome(home);
   }
 }
@@ -108,8 +107,6 @@ export async function handOver(
 export async function addSubdirectoryHome(visit: Visit, request: RequestOf<Messages['addSubdirectoryHome']>) {
   const { epoch, name, attachment, home, like } = request;
   const { scope } = visit;
-  // The subdirectory's manager has just renewed its lease, which renewed this directory's too.
-  visit.isFresh = attachment !== undefined;
   await visit.addHome(home);
   await changeName(visit, name, async (directory) => {
     if (!directory.parts.has(home)) return;
@@ -135,7 +132,7 @@ export function setAttributes(visit: Visit, request: RequestOf<Messages['setAttr
   const change = () =>
     visit.withWhole(async (directory) => {
       const { tokens, parts } = directory;
-      await scope.sleepUntil(directory.graceEndMs);
+      await scope.sleepUntil(scope.graceEndMs);
       await endExclusive(directory, progress, from);
       if (parts.size === 0) return AGAIN;
       directory.checkIsExpected(expected);

@@ -71,7 +71,7 @@ function withProof(
   let rounds = 0;
   return visit.run(async (directory) => {
     const { collisions } = directory;
-    await scope.sleepUntil(directory.graceEndMs);
+    await scope.sleepUntil(scope.graceEndMs);
     const names = inQuestion(directory);
     if (!names) return undefined;
     if (++rounds > MAX_ROUNDS) throw keepChanging();
@@ -130,7 +130,7 @@ export async function changeName<T>(visit: Visit, name: Name, change: (directory
   for (let round = 0; round < MAX_ROUNDS; round++) {
     const outcome = await visit.withName(name, async (directory) => {
       const isHeldUp = round === 0 ? mayNeedResolving(directory, name) : isUnresolved(directory, name);
-      if (isHeldUp || visit.scope.nowMs() < directory.graceEndMs) return undefined;
+      if (isHeldUp || visit.scope.nowMs() < visit.scope.graceEndMs) return undefined;
       return { result: await change(directory) };
     });
     if (outcome) return outcome.result;

@@ -1,5 +1,5 @@
 // The steps that several kinds of change ask of the homes.
-import { FsError, ignoring } from '../../../base/errors';
+import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { checkExpected, type Expected } from '../../../base/files/expected';
 import { join, type Name, type Path } from '../../../base/path';
 import { allFinished } from '../../../base/tasks';
@@ -34,6 +34,7 @@ export async function onHomes<T>(directory: VirtualDirectory, steps: () => Promi
     return await steps();
   } catch (error) {
     directory.invalidate();
+    if (hasCode(error, 'EINPROGRESS', 'ESTALE')) directory.distrust();
     throw error;
   }
 }

@@ -91,7 +91,10 @@ export async function prepareTarget(visit: Visit, { name, homes }: RequestOf<Mes
 }
 
 /** Runs on the manager of the target's directory. Wherever it would have to wait for a lock, it says "busy" instead. */
-export function takeTarget({ directories, progress }: Visit, request: TargetRequest): Outcome | Promise<Outcome> {
+export function takeTarget(
+  { directories, scope, progress }: Visit,
+  request: TargetRequest,
+): Outcome | Promise<Outcome> {
   const { name, homes, isPrepared } = request;
   const directory = directories.peek(request.directory);
   if (!directory?.wantsNames || !directory.isMerged || directory.nameLocks.isHeld(name)) return BUSY;
@@ -105,8 +108,8 @@ export function takeTarget({ directories, progress }: Visit, request: TargetRequ
   };
   // Within one directory the caller holds its lock already.
   if (parentOf(request.from) === directory.path) return takeName();
-  const isFresh = isPrepared ? directory.parts.size > 0 : directory.validMs > 0;
-  if (!isFresh || directory.lock.hasWriter || directory.scope.nowMs() < directory.graceEndMs) return BUSY;
+  const isFresh = isPrepared ? directory.isUsable : directory.isCurrent && scope.hasLease;
+  if (!isFresh || directory.lock.hasWriter || scope.nowMs() < scope.graceEndMs) return BUSY;
   directory.lastUsedMs = directory.scope.nowMs();
   return directory.lock.reading(takeName);
 }

@@ -3,22 +3,19 @@
 // decides which keeps the name (collisions.ts).
 import { Pacer } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
-import type { FileType } from '../../../base/files/attributes';
+import { type FileType, isSameFile } from '../../../base/files/attributes';
 import type { Name } from '../../../base/path';
 import { allFinished } from '../../../base/tasks';
 import { CONTENDED_MS } from '../../../cluster/timing';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
-import { branchesOf, directoryFingerprint, FAN_OUT, recheck } from '../../../net/rpc/messages/rechecks';
+import type { DirectoryStat } from '../../../net/rpc/messages/fields';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { shareIdentity } from '../directory-parts';
+import { type DirectoryPart, shareIdentity } from '../directory-parts';
 import type { VirtualDirectory } from '../virtual-directory';
+import { MIN_HOMES_TO_NARROW } from './summaries';
 
 /** About 800 MiB of the manager's memory. */
 const MAX_NAMES = 8_000_000;
-/** If more names than this have changed, tokens are recalled whole. */
-const MAX_RECALLED_NAMES = 256;
-/** With fewer homes, asking them all about a subdirectory costs no more than fetching their summaries. */
-const MIN_HOMES_TO_NARROW = 3;
 
 /**
  * Asks `nodes` what they have of a directory, brings the union up to date, and recalls what has turned out wrong. A home
@@ -30,16 +27,30 @@ export async function dirmerge(
   evenIfLarge: boolean,
   progress: () => void,
 ): Promise<void> {
-  const merge = new Merge(directory, evenIfLarge, nodes.length >= MIN_HOMES_TO_NARROW, progress);
+  const { scope, parts } = directory;
+  const merge = new Merge(directory, evenIfLarge, Math.max(nodes.length, parts.size) >= MIN_HOMES_TO_NARROW, progress);
   try {
-    await merge.readAll(nodes);
-    await shareIdentity(directory.scope, directory.parts);
+    await allFinished(nodes.map((home) => merge.readHome(home)));
+    await shareIdentity(scope, parts);
   } finally {
-    const { staleNames, mustRecallAll } = merge;
-    if (mustRecallAll || staleNames.length > 0) {
-      if (directory.tokens.exclusive) await endExclusive(directory, progress);
-      else await (mustRecallAll ? directory.tokens.recallAllShared() : directory.tokens.recallNames(staleNames));
-    }
+    await recallOwed(directory, progress);
+  }
+}
+
+async function recallOwed(directory: VirtualDirectory, progress: () => void): Promise<void> {
+  const { tokens, owedRecalls } = directory;
+  const owed = owedRecalls.take();
+  if (!owed || !tokens.hasHolders) return;
+  directory.idleReadings = 0;
+  try {
+    // An exclusive token denies that other nodes have the names which it covers.
+    if (owed === 'all' || owed.some((name) => tokens.exclusive?.foreign.has(name) === false))
+      await endExclusive(directory, progress);
+    await (owed === 'all' ? tokens.recallAllShared() : tokens.recallNames(owed));
+  } catch (error) {
+    owedRecalls.addAll();
+    directory.markStale([]);
+    throw error;
   }
 }
 
@@ -61,9 +72,6 @@ export async function endExclusive(directory: VirtualDirectory, progress: () => 
 
 /** One reading of a directory's homes. */
 class Merge {
-  /** Names that a token's holder may have cached wrongly. */
-  readonly staleNames: Name[] = [];
-  mustRecallAll = false;
   private readonly pacer: Pacer;
 
   constructor(
@@ -75,44 +83,37 @@ class Merge {
     this.pacer = new Pacer(directory.scope.context.clock);
   }
 
-  /** Where many homes are likely to be unchanged, they ask each other, so that no node has to call them all. */
-  async readAll(nodes: readonly NodeId[]): Promise<unknown> {
-    const { scope, parts, path } = this.directory;
-    const readEach = (homes: readonly NodeId[]) => allFinished(homes.map((home) => this.readIfChanged(home)));
-    const steady = nodes.flatMap((home) => {
-      const part = nodes.length > FAN_OUT ? parts.get(home) : undefined;
-      return part?.isSteady ? { home, fingerprint: directoryFingerprint(part.stamp, part.local) } : [];
-    });
-    if (steady.length <= FAN_OUT) return readEach(nodes);
-    const viaBranches = branchesOf(steady).map(async ({ first, homes }) => {
-      const { changed } = await scope.ask(first, recheck, { epoch: scope.epoch, directory: path, homes });
-      return allFinished(changed.map((home) => this.readHome(home)));
-    });
-    return allFinished([...viaBranches, readEach(nodes.filter((home) => !parts.get(home)?.isSteady))]);
-  }
-
-  private async readIfChanged(home: NodeId): Promise<unknown> {
-    const { scope, parts, path: directory } = this.directory;
-    const part = parts.get(home);
-    if (part?.state !== 'listed' || part.stamp === 0) return this.readHome(home);
-    const known = { directory, fingerprint: directoryFingerprint(part.stamp, part.local) };
-    return scope.rechecks.call(home, known, () => this.readHome(home).then(() => true));
-  }
-
   async readHome(home: NodeId): Promise<void> {
-    const { scope, parts, names, tokens, path } = this.directory;
+    const { directory } = this;
+    directory.askedHomes.add(home);
+    // Before the request, since the report of the next change may overtake the answer.
+    directory.staleHomes.delete(home);
+    try {
+      await this.read(home);
+    } catch (error) {
+      // The home takes its answer as given, and will not name the replaced files again.
+      if (directory.tokens.hasHolders) directory.owedRecalls.addAll();
+      directory.markStale([home]);
+      throw error;
+    }
+  }
+
+  private async read(home: NodeId): Promise<void> {
+    const { directory } = this;
+    const { scope, parts, names, path, id: attachment } = directory;
     const { epoch } = scope;
     const known = parts.get(home);
     const { evenIfLarge, wantsSummary } = this;
-    const request = { epoch, directory: path, stamp: known?.stamp ?? 0, evenIfLarge, wantsSummary, isForHolder: false };
+    const request = { epoch, directory: path, stamp: known?.stamp ?? 0, evenIfLarge, wantsSummary, attachment };
     const askedMs = scope.nowMs();
     const answer = await scope.ask(home, toHomeNames.readDirectory, request);
-    const { local, stamp, content, summaryId, storeId, wallMs, ...firstPage } = answer;
+    const { local, stamp, content, summaryId, storeId, wallMs, touched, ...firstPage } = answer;
     // The home's time was rounded down to a millisecond.
     const clock = { minOffsetMs: wallMs - scope.nowMs(), maxOffsetMs: wallMs + 1 - askedMs };
     if (storeId !== undefined) scope.sharedStores.checkId(home, storeId);
     // Nobody can have cached the names of a home that was known and never listed.
     const mayBeCached = (known?.state ?? 'listed') === 'listed';
+    if (isRedescribed(known?.local, local, directory.tokens.exclusive?.home === home)) this.owed?.addAttributes();
     if (!local) {
       await this.removeAllBut(new Set(), home, mayBeCached);
       parts.delete(home);
@@ -120,7 +121,6 @@ class Merge {
     }
     if (known && content === 'unchanged') {
       known.local = local;
-      known.isSteady = true;
       return;
     }
     // Until the last page has come, the part counts as not listed.
@@ -138,10 +138,25 @@ class Merge {
     }
     if (seen) await this.removeAllBut(seen, home, mayBeCached && content === 'all');
     const state = content === 'large' || content === 'unreadable' ? content : 'listed';
-    parts.set(home, { local, stamp, state, summaryId, clock });
+    const part: DirectoryPart = { local, stamp, state, summaryId, clock };
+    parts.set(home, part);
+    if (known?.state === 'listed' && state === 'listed')
+      this.noteTouched(home, isSameFile(known.local.attributes, local.attributes) ? touched : undefined);
     // Changes to a part that is not listed go unseen, so every token must end but that home's own exclusive one.
-    const isOutOfSight = state !== 'listed' && mayBeCached;
-    if (isOutOfSight && tokens.hasHolders && tokens.exclusive?.home !== home) this.mustRecallAll = true;
+    if (state !== 'listed' && mayBeCached && directory.tokens.exclusive?.home !== home) this.owed?.addAll();
+    if (state !== 'listed' && mayHideSubdirectories(known, part))
+      for (const name of directory.attached.keys()) directory.tellSubdirectory(name, home);
+  }
+
+  private get owed() {
+    return this.directory.tokens.hasHolders ? this.directory.owedRecalls : undefined;
+  }
+
+  /** A name that looks the same may stand for another file. */
+  private noteTouched(home: NodeId, touched: readonly Name[] | undefined): void {
+    const { names, tokens } = this.directory;
+    if (!touched && tokens.exclusive?.home !== home) this.owed?.addAll();
+    for (const name of touched ?? []) if (names.typeAt(name, home)) this.noteWrong(name, home);
   }
 
   private async removeAllBut(kept: ReadonlySet<Name>, home: NodeId, mayBeCached: boolean): Promise<void> {
@@ -154,10 +169,28 @@ class Merge {
   }
 
   private set(name: Name, home: NodeId, type: FileType | undefined, mayBeCached: boolean): void {
-    const { names, tokens } = this.directory;
-    if (!names.set(name, home, type) || !mayBeCached || !tokens.hasHolders) return;
-    if (tokens.exclusive?.home === home && !tokens.exclusive.foreign.has(name)) return;
-    if (this.staleNames.length < MAX_RECALLED_NAMES) this.staleNames.push(name);
-    else this.mustRecallAll = true;
+    if (this.directory.learn(name, home, type) && mayBeCached) this.noteWrong(name, home);
   }
+
+  private noteWrong(name: Name, home: NodeId): void {
+    const { exclusive } = this.directory.tokens;
+    if (exclusive?.home !== home || exclusive.foreign.has(name)) this.owed?.addName(name);
+  }
+}
+
+/** Whether a part has changed in a way that shows in the description. An exclusive holder adds its own times itself. */
+function isRedescribed(before: DirectoryStat | undefined, after: DirectoryStat | undefined, isHolders: boolean) {
+  if (!before || !after) return before !== after;
+  const differs = (key: keyof DirectoryStat['attributes']) => before.attributes[key] !== after.attributes[key];
+  if ((['ino', 'generation', 'mode', 'uid', 'gid'] as const).some(differs)) return true;
+  return !isHolders && (['nlink', 'mtimeNs', 'ctimeNs'] as const).some(differs);
+}
+
+/**
+ * Whether an unlisted part may have subdirectories whose managers have never asked its home. Those that have asked hear of
+ * them from the home.
+ */
+function mayHideSubdirectories(before: DirectoryPart | undefined, after: DirectoryPart): boolean {
+  if (before?.state !== 'large' || after.state !== 'large') return true;
+  return before.summaryId !== 0 && before.summaryId !== after.summaryId;
 }

@@ -8,6 +8,8 @@ import type { DirectoryPart, DirectoryParts } from '../directory-parts';
 import type { EpochScope } from '../epoch-scope';
 
 const MAX_BYTES = 32 << 20;
+/** With fewer homes, asking them all about a subdirectory costs no more than fetching their summaries. */
+export const MIN_HOMES_TO_NARROW = 3;
 
 /**
  * Other nodes' summaries, fetched on demand. A summary is a Bloom filter of a node's directories, which tells who may
