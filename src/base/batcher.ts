@@ -28,6 +28,7 @@ export class Batcher<Key, Item, Result> {
   constructor(
     private readonly clock: Clock,
     private readonly send: (key: Key, items: readonly Item[]) => Promise<Results<Result>>,
+    private readonly maxItems = MAX_BATCH,
   ) {}
 
   /** As `inBatch`, but the first item leaves at once through `alone`, so that a single caller loses no time. */
@@ -52,7 +53,7 @@ export class Batcher<Key, Item, Result> {
   add(key: Key, item: Item): void {
     const batch = this.batchFor(key);
     batch.dueMs ??= this.clock.nowMs() + DELAY_MS;
-    if (batch.items.push(item) === MAX_BATCH || this.isClosed) void this.sendNow(key, batch);
+    if (batch.items.push(item) === this.maxItems || this.isClosed) void this.sendNow(key, batch);
     else this.sendDueLater();
   }
 
@@ -73,7 +74,7 @@ export class Batcher<Key, Item, Result> {
 
   private batchFor(key: Key): Batch<Item, Result> {
     let batch = this.gathering.get(key);
-    if (!batch || batch.items.length === MAX_BATCH) this.gathering.set(key, (batch = { items: [] }));
+    if (!batch || batch.items.length === this.maxItems) this.gathering.set(key, (batch = { items: [] }));
     return batch;
   }
 

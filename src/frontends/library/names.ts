@@ -8,7 +8,8 @@ import { allPages, visitTree } from '../../base/walk';
 import { inStep, StepError } from './errors';
 import { directOrWalked, endsInName, find, pathOf, PathWalk, plainPath, type Tree } from './resolve';
 
-const UNLINKS_IN_FLIGHT = 32;
+/** Removals that are under way at once travel together. */
+const UNLINKS_IN_FLIGHT = 256;
 
 /** Where a new name goes. Only a directory's may end in a slash. */
 async function freePath(fileSystem: Tree, bytes: Bytes, isForDirectory: boolean): Promise<Path> {

@@ -4,6 +4,7 @@ import { succeedsWithin } from '../../base/clock';
 import { messageOf } from '../../base/errors';
 import type { Log } from '../../base/log';
 import type { Listener, TransportKind } from '../transport/transport';
+import { CallBatcher } from './call-batcher';
 import type { DialOptions } from './dial';
 import { HandshakeGate } from './gate';
 import { MessageHandlers } from './handlers';
@@ -48,6 +49,7 @@ class Endpoint implements Rpc {
 
   private readonly context: PeerContext;
   private readonly selfCalls: SelfCalls;
+  private readonly batches: CallBatcher;
   private readonly gate: HandshakeGate;
   private readonly links: PeerLinks;
   private readonly peers = new Map<PeerId, Peer>();
@@ -70,6 +72,7 @@ class Endpoint implements Rpc {
     this.incarnation = identity.incarnation;
     this.links = new PeerLinks(clock, name === undefined);
     this.selfCalls = new SelfCalls(self, name ? `node ${name}` : 'this client', handlers, sweeper, stallLimitMs);
+    this.batches = new CallBatcher(clock, failureTimeoutMs, handlers, this.send.bind(this));
     this.context = {
       ...options,
       ...{ identity, handlers, sweeper, stallLimitMs },
@@ -93,6 +96,16 @@ class Endpoint implements Rpc {
   ): Promise<Reply> {
     if (this.isClosed) return Promise.reject(closedError(id));
     if (id === this.self) return this.selfCalls.call(message.id, request, onProgress) as Promise<Reply>;
+    return this.batches.call(id, message, request, onProgress);
+  }
+
+  private send<Request, Reply>(
+    id: PeerId,
+    message: Message<Request, Reply>,
+    request: Request,
+    onProgress?: () => void,
+  ): Promise<Reply> {
+    if (this.isClosed) return Promise.reject(closedError(id));
     const peer = this.peerFor(id);
     if (!peer) return Promise.reject(new Unreachable(id, id > WITNESS ? `client ${id} has gone` : `no node is ${id}`));
     if (!message.background) this.requestsSent++;
@@ -101,6 +114,7 @@ class Endpoint implements Rpc {
 
   handle<Request, Reply>(message: Message<Request, Reply>, handler: Handler<Request, Reply>): void {
     this.context.handlers.add(message, handler);
+    this.batches.serve(message, handler);
   }
 
   retain(id: PeerId): () => void {

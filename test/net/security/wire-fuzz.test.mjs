@@ -151,7 +151,8 @@ describe('the message table, fuzzed', () => {
     };
     const server = createRpc({ ...options, self: 1, listener });
     server.handle(echo, (request) => request);
-    for (const [, row] of table) server.handle(row, () => valueOf(row.reply, SEED));
+    // A batch of calls is served by the handler of a single one.
+    for (const [, row] of table) if (!row.singleId) server.handle(row, () => valueOf(row.reply, SEED));
     const bystanders = [];
     const bystander = tapped(bystanders);
 
