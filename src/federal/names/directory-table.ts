@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { hasCode, stalePath } from '../../base/errors';
+import { asNoAnswer, hasCode, stalePath } from '../../base/errors';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import { WorkUnderWay } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
@@ -107,6 +107,7 @@ export class DirectoryTable {
       return mayUpgrade ? this.acquire(held, true, progress) : undefined;
     }
     const own = this.tokens.peek(directory);
+    if (own?.isAskingAhead) return own.acquiring?.then(() => this.prepare(directory, name, toChange, progress));
     if (own && own.kind !== 'none') return this.renewLease(own, directory, name, toChange, progress);
     for (let at = directory; at !== ROOT; at = parentOf(at)) {
       const above = this.tokens.peek(parentOf(at));
@@ -119,6 +120,16 @@ export class DirectoryTable {
       break;
     }
     return this.acquire(this.recordOf(directory), toChange, progress);
+  }
+
+  /**
+   * Asks for a token and the listing, which no call needs yet. The manager may refuse, and a failure is ignored.
+   * @returns `undefined` if there is nothing to ask for.
+   */
+  acquireAhead(directory: Path): Promise<void> | undefined {
+    const token = this.recordOf(directory);
+    if (token.acquiring || token.kind === 'exclusive' || token.listedUpTo > 0) return undefined;
+    return this.acquire(token, false, undefined, true);
   }
 
   /** Whether an answer that was asked for at `generation` may be cached under `token`. */
@@ -201,25 +212,37 @@ export class DirectoryTable {
     await this.acquire(this.recordOf(directory), toChange, progress);
   }
 
-  private acquire(token: DirectoryToken, toChange: boolean, progress?: Progress) {
+  private acquire(token: DirectoryToken, toChange: boolean, progress?: Progress, isAhead = false) {
     const nowMs = this.context.clock.nowMs();
     if (!token.acquiring && nowMs < token.noAskingUntilMs) return undefined;
     if (progress) (token.waiters ??= new Set()).add(progress);
     if (token.acquiring) return token.acquiring;
     token.recalledTokenIds.clear();
-    return (token.acquiring = this.ask(token, toChange).finally(() => (token.acquiring = token.waiters = undefined)));
+    token.isAskingAhead = isAhead;
+    const asking = isAhead ? this.ask(token, false).catch(asNoAnswer) : this.ask(token, toChange);
+    return (token.acquiring = asking.finally(() => {
+      token.acquiring = token.waiters = undefined;
+      token.isAskingAhead = false;
+    }));
   }
 
   private async ask(token: DirectoryToken, toChange: boolean): Promise<void> {
     const { rpc, clock, membership, leases } = this.context;
-    const { directory, manager, tokenId: heldTokenId, generation } = token;
+    const { directory, manager, tokenId: heldTokenId, generation, isAskingAhead: isAhead } = token;
     this.managers.add(manager);
-    const request = { epoch: membership.view.epoch, directory, incarnation: rpc.incarnation, toChange, heldTokenId };
+    const request = {
+      epoch: membership.view.epoch,
+      directory,
+      incarnation: rpc.incarnation,
+      toChange,
+      heldTokenId,
+      isAhead,
+    };
     const renewing = clock.nowMs() < leases.untilMs(manager) ? undefined : leases.renew(manager);
     const [grant] = await Promise.all([rpc.call(manager, toManager.acquire, request, token.progress), renewing]);
     token.isJustMerged = grant.merged;
     if (grant.kind === 'none') {
-      token.noAskingUntilMs = clock.nowMs() + CONTENDED_MS / 2;
+      if (!isAhead) token.noAskingUntilMs = clock.nowMs() + CONTENDED_MS / 2;
       return;
     }
     if (this.tokens.peek(directory) !== token || token.recalledTokenIds.has(grant.tokenId)) return;
@@ -230,6 +253,7 @@ export class DirectoryTable {
     token.install(grant);
     token.isQuiet = isCurrent && this.mayCache(token, token.generation);
     token.description = token.isQuiet ? grant.description : undefined;
+    if (token.isQuiet && grant.listing) token.setPage(0, { entries: grant.listing, isLast: true });
     token.wasNoHome = grant.description?.homes.includes(rpc.self) === false;
     if (toChange && grant.kind === 'shared') token.noUpgradeUntilMs = clock.nowMs() + CONTENDED_MS / 2;
     this.account(token);

@@ -40,6 +40,8 @@ export class DirectoryToken {
   misses = 0;
 
   acquiring: Promise<void> | undefined;
+  /** While `acquiring`: no call needed the token when it was asked for. */
+  isAskingAhead = false;
   /** While `acquiring`: a recall can overtake the grant that it is about. */
   readonly recalledTokenIds = new Set<number>();
   /** While `acquiring`: those to tell of its progress. */

@@ -51,6 +51,11 @@ export class Subscriptions {
     });
   }
 
+  /** Whether a front end of this process follows directories. */
+  get isInUse(): boolean {
+    return this.byIno.size > 0;
+  }
+
   /** @returns `undefined` if any later move of the directory is already sure to be announced. */
   ensure({ ino, generation }: Identity, home: NodeId): Promise<unknown> | undefined {
     const { rpc, membership } = this.context;

@@ -181,7 +181,13 @@ export class Directories {
     }
     const request = directory.inParent;
     const alone = () => this.scope.ask(view.managerOf(request.directory), toManager.attach, request, progress);
-    const attached = this.attachments.call(request.directory, { progress, ...request }, alone);
+    // Only a request that is sent alone takes the name out of an exclusive token.
+    const item = { progress, ...request };
+    const attached = directory.isNeeded
+      ? this.attachments.call(request.directory, item, alone)
+      : this.attachments
+          .inBatch(request.directory, item)
+          .then((answer) => answer ?? (directory.isNeeded ? alone() : undefined));
     const { candidates = [] } = (await attached.catch(ignoring('ESTALEPATH'))) ?? {};
     progress();
     if (candidates.length > 0) return candidates;

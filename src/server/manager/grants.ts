@@ -6,6 +6,7 @@ import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import type { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import { dirmerge, endExclusive } from './merge/dirmerge';
+import { readyListing } from './queries';
 import type { VirtualDirectory } from './virtual-directory';
 import { AGAIN, type Visit } from './visit';
 
@@ -20,7 +21,9 @@ const NO_TOKEN: Grant = { kind: 'none', tokenId: 0 };
 /** Gives a process a token for a directory: shared to cache its names, or exclusive to change them without asking. */
 export async function acquire(visit: Visit, request: Request, from: PeerId) {
   const merged = visit.directories.peek(visit.path) === undefined;
+  visit.isAhead = request.isAhead === true;
   const granted = await visit.run((directory) => {
+    if (visit.isAhead && !mayGrantAhead(directory, request, from)) return NO_TOKEN;
     // Refusing takes no lock, so that it does not hold up the changes that contend.
     if (!mayShare(directory) && !mayActAlone(directory, request, from)) return NO_TOKEN;
     return directory.lock.writing<Grant | typeof AGAIN>(() =>
@@ -50,7 +53,16 @@ async function grant(directory: VirtualDirectory, request: Request, from: PeerId
       held = { kind: 'shared', tokenId: tokens.share(from, request.incarnation, heldTokenId) };
     } else return NO_TOKEN;
   }
-  return { description: directory.describe(from), nameCount: directory.nameCount, ...held };
+  const listing = request.isAhead && held.kind === 'shared' ? readyListing(directory) : undefined;
+  return { description: directory.describe(from), nameCount: directory.nameCount, listing, ...held };
+}
+
+/**
+ * The lock must be idle, so that it is taken in this turn and nothing changes in between. A request that the caller has
+ * given up waiting for must not replace the token that a later one has brought.
+ */
+function mayGrantAhead({ lock, tokens }: VirtualDirectory, { heldTokenId }: Request, peer: PeerId): boolean {
+  return lock.isIdle && !tokens.exclusive && tokens.isHeldBy(peer) === (heldTokenId !== 0);
 }
 
 async function grantExclusive(directory: VirtualDirectory, { toChange, incarnation }: Request, home: NodeId) {

@@ -149,6 +149,12 @@ export class BackgroundComparisons {
   }
 }
 
+/** All the names, if they fit one page and need no more work. Call with the directory's lock held for writing. */
+export function readyListing(directory: VirtualDirectory): ReplyOf<Messages['list']>['entries'] | undefined {
+  const page = (directory.nameCount ?? Infinity) < PAGE_NAMES ? pageOf(directory, 0) : undefined;
+  return page?.isLast ? page.entries : undefined;
+}
+
 function pageOf({ names, collisions }: VirtualDirectory, after: number): ReplyOf<Messages['list']> {
   const pages = [names.index.page(after, PAGE_NAMES), collisions.aliases.page(after, PAGE_NAMES)];
   const end = Math.min(...pages.map((page) => (page.isLast ? Infinity : (page.names.at(-1)?.cookie ?? after))));

@@ -68,6 +68,8 @@ export class VirtualDirectory {
   lastUsedMs = 0;
   /** A request has needed its names, so from now on large parts are read too. */
   wantsNames = false;
+  /** It has had a request that was not merely fetching ahead. */
+  isNeeded = false;
   isRetired = false;
   private distrustedUntilMs: number | undefined;
 

@@ -16,6 +16,9 @@ const MAX_REFRESHES = 2;
 
 /** One request's use of a directory. */
 export class Visit {
+  /** No call waits for it. */
+  isAhead = false;
+
   /** @param need What the request must know: only which nodes have the directory, or also the names in it. */
   constructor(
     readonly directories: Directories,
@@ -37,6 +40,7 @@ export class Visit {
       const directory = directories.ensure(this.path);
       directory.lastUsedMs = scope.nowMs();
       directory.idleReadings = 0;
+      directory.isNeeded ||= !this.isAhead;
       if (directory.isRetired) {
         await directories.retire(directory);
         continue;

@@ -34,6 +34,10 @@ export const batchedCalls = {
     groupOf: ({ path, isDirectory }) => (isDirectory ? undefined : parentOf(path)),
     mayRunTwice: false,
   }),
+  acquireAhead: batchOf(596, toManager.acquire, {
+    groupOf: ({ isAhead }) => (isAhead ? '' : undefined),
+    mayRunTwice: true,
+  }),
   subscribe: batchOf(594, subscriptions.subscribe, { groupOf: ONE_GROUP, mayRunTwice: true }),
   // A dirmerge that asks for a large directory's names would fill the reply by itself.
   readDirectory: batchOf(595, toHomeNames.readDirectory, {

@@ -29,12 +29,15 @@ export type DirectoryDescription = Infer<typeof description>;
 /** How many names a directory has. Absent if that is not known, or two nodes have files of one name. */
 const nameCount = optional(u32);
 
+const listedNames = list(struct({ name, cookie: u53, binding }));
+
 const moveKind = oneOf(['rename', 'rename-if-absent', 'link']);
 
 export const toManager = {
   /** Asks for a directory token, or for a better one than `heldTokenId`. `toChange`: the caller wants to change names. */
   acquire: message.once(32, {
-    request: { ...about, incarnation: f64, toChange: bool, heldTokenId: u53 },
+    /** `isAhead`: no call needs it yet, so it is refused if it would wait, or take anything from another process. */
+    request: { ...about, incarnation: f64, toChange: bool, heldTokenId: u53, isAhead: optional(bool) },
     reply: {
       kind: oneOf(['none', 'shared', 'exclusive']),
       /** Equal to `heldTokenId` if all that was cached under that token still holds. */
@@ -43,6 +46,8 @@ export const toManager = {
       foreign: optional(list(u32)),
       description: optional(description),
       nameCount,
+      /** With a shared token that was asked for ahead: all the names of a small directory. */
+      listing: optional(listedNames),
       merged: bool,
     },
   }),
@@ -59,7 +64,7 @@ export const toManager = {
   list: message.safe(35, {
     request: { ...about, after: u53, verify: bool },
     /** `isProvisional`: in an immutable tree, without `verify`, some files are still being compared. */
-    reply: { entries: list(struct({ name, cookie: u53, binding })), isLast: bool, isProvisional: optional(bool) },
+    reply: { entries: listedNames, isLast: bool, isProvisional: optional(bool) },
   }),
   /** For an immutable tree: the nodes whose files of this name equal, byte for byte, the one that keeps it. */
   proveCopies: message.safe(254, { request: { ...about, name }, reply: { homes: list(nodeId) } }),
