@@ -3,12 +3,18 @@
 import { DIRECTORY_MARKS, type DirectoryMark } from '../../../base/name-sets/directory-marks';
 import { type InventoryListing, MIDDLES, NAME_STATUSES } from '../../../base/name-sets/inventory';
 import type { Bytes, Path } from '../../../base/path';
-import { bool, bytes, f64, type Infer, list, mapped, oneOf, optional, path, struct, u32 } from '../codec';
+import { bool, bytes, f64, type Infer, list, mapped, oneOf, optional, path, struct, u32, u53 } from '../codec';
 import { message } from '../message';
 import { attributes, epoch, nodeId } from './fields';
 
 /** More than the two that hold a node's marks, since a join can put new nodes between them. */
 export const BACKUP_NODES_ASKED = 4;
+
+/** How many of the nodes after a node record that one of its backup nodes lags. With three, one of them may be lost with it. */
+export const LAG_RECORDERS = 3;
+
+/** An update of a node's backup. Its `serial` grows within an epoch. */
+const update = { epoch, serial: u53 };
 
 const mark = struct({ path, mark: optional(oneOf(DIRECTORY_MARKS)) });
 
@@ -75,7 +81,11 @@ const page = {
 };
 
 export const toBackupNode = {
-  keep: message.background(734, { request: page }),
+  keep: message.background(734, { request: { ...page, ...update } }),
+  /** The caller goes on though one of its backup nodes lacks this update. */
+  noteLag: message.background(503, { request: update }),
+  /** The last update that `noteLag` has named for a node that is now lost. */
+  lastLag: message.safe(504, { request: { epoch, node: nodeId }, reply: { update: optional(struct(update)) } }),
   directoryMarks: message.safe(735, {
     request: { epoch, node: nodeId, after: u32 },
     reply: { known: optional(struct({ ...directoryMarks, next: optional(u32) })) },

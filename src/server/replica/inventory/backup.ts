@@ -3,15 +3,18 @@ import { DirectoryMarks } from '../../../base/name-sets/directory-marks';
 import { Inventory, reservationOf } from '../../../base/name-sets/inventory';
 import { isWithin, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import { backupNodesOf, enterEpoch, isIntact } from '../../../cluster/epochs';
+import { backupNodesOf, checkEpoch, enterEpoch, isIntact } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
 import type { RequestOf } from '../../../net/rpc/message';
 import type { InventoryItem, ListingPart } from '../../../net/rpc/messages/inventory';
-import { byKind, markItemsOf, partsOf, toBackupNode } from '../../../net/rpc/messages/inventory';
+import { byKind, LAG_RECORDERS, markItemsOf, partsOf, toBackupNode } from '../../../net/rpc/messages/inventory';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { pageOf, pagesOf } from '../pages';
 
 const MAX_SUSPECTS = 1024;
+
+type Update = RequestOf<typeof toBackupNode.noteLag>;
+type Page = Omit<RequestOf<typeof toBackupNode.keep>, 'serial'>;
 
 /** One other node's marks and inventory. */
 class NodeBackup {
@@ -21,9 +24,11 @@ class NodeBackup {
   keptSince = 0;
   /** Set if they came from another backup node: the epoch in which their node was lost. */
   lostSince: number | undefined;
+  /** The last update from their own node, until one of `recorders` has said that it went on without no later one. */
+  unconfirmed: (Update & { readonly recorders: readonly NodeId[] }) | undefined;
   private partial: Float64Array[] = [];
 
-  apply({ marks, listings, isLast, epoch, partners, reservations }: RequestOf<typeof toBackupNode.keep>): void {
+  apply({ marks, listings, isLast, epoch, partners, reservations }: Page): void {
     this.directoryMarks.apply(marks);
     for (const part of listings) this.applyPart(part);
     if (!isLast) return;
@@ -59,16 +64,30 @@ export class InventoryBackup {
   private readonly arriving = new Map<string, NodeBackup>();
   /** Directories made since a node was lost, under names that it may have too. */
   private readonly suspects = new Map<NodeId, Set<Path>>();
+  /** For each node, the last update that it has gone on without one of its backup nodes having. */
+  private readonly lags = new Map<NodeId, Update>();
 
   constructor(private readonly context: Pick<Context, 'membership' | 'rpc'>) {
     const { rpc, membership } = context;
     rpc.handle(toBackupNode.keep, async (page, { from }) => {
       await enterEpoch(membership, page.epoch);
-      this.receive(from, from, page);
+      const { epoch, serial, isLast } = page;
+      const kept = this.receive(from, from, page);
+      const recorders = backupNodesOf(membership.view, from, LAG_RECORDERS).filter((node) => node !== rpc.self);
+      if (isLast) kept.unconfirmed = recorders.length > 0 ? { epoch, serial, recorders } : undefined;
+    });
+    rpc.handle(toBackupNode.noteLag, async (update, { from }) => {
+      await enterEpoch(membership, update.epoch);
+      const last = this.lags.get(from);
+      if (!last || isLater(update, last)) this.lags.set(from, update);
+    });
+    rpc.handle(toBackupNode.lastLag, async ({ epoch, node }) => {
+      await enterEpoch(membership, epoch);
+      return { update: this.lags.get(node) };
     });
     rpc.handle(toBackupNode.takeOver, async (page, { from }) => {
       const { epoch, node, lostSince, spokeIn } = page;
-      await enterEpoch(membership, epoch);
+      await this.enter(epoch, node);
       if (this.kept.has(node)) return { isWanted: false };
       const kept = this.receive(node, from, page);
       kept.lostSince = lostSince;
@@ -76,7 +95,7 @@ export class InventoryBackup {
       return { isWanted: true };
     });
     rpc.handle(toBackupNode.directoryMarks, async ({ epoch, node, after }) => {
-      await enterEpoch(membership, epoch);
+      await this.enter(epoch, node);
       const kept = this.kept.get(node);
       // One that was handed over in this view may have missed the renames that the view began with.
       if (!kept || (kept.lostSince !== undefined && kept.keptSince === epoch)) return {};
@@ -85,13 +104,13 @@ export class InventoryBackup {
       return { known: { epoch: directoryMarks.epoch, partners: directoryMarks.partners, marks: items, next } };
     });
     rpc.handle(toBackupNode.find, async ({ epoch, node, path }) => {
-      await enterEpoch(membership, epoch);
+      await this.enter(epoch, node);
       if (this.suspects.get(node)?.has(path)) return { status: 'held' as const };
       const { inventory } = this.kept.get(node) ?? new NodeBackup();
       return { status: inventory.statusOf(path), directory: inventory.directoryAt(path) };
     });
     rpc.handle(toBackupNode.listing, async ({ epoch, node, directory, index }) => {
-      await enterEpoch(membership, epoch);
+      await this.enter(epoch, node);
       const parts = this.kept.get(node)?.inventory.listings.get(directory)?.keys ?? [];
       const keys = parts[index];
       return { part: keys && { keys, isLast: index === parts.length - 1 } };
@@ -110,10 +129,7 @@ export class InventoryBackup {
     });
     membership.onView((view) => {
       this.dropStale(view);
-      for (const [node, kept] of this.kept) {
-        const others = view.lost.includes(node) ? backupNodesOf(view, node).filter((it) => it !== rpc.self) : [];
-        for (const backupNode of others) this.handOver(view, node, kept, backupNode).catch(asNoAnswer);
-      }
+      for (const node of view.lost) if (this.kept.has(node)) this.share(view, node).catch(asNoAnswer);
     });
   }
 
@@ -129,7 +145,23 @@ export class InventoryBackup {
     kept.doubt(to);
   }
 
-  private receive(node: NodeId, from: NodeId, page: RequestOf<typeof toBackupNode.keep>): NodeBackup {
+  /** Call before saying anything of a lost node. It drops a backup that has fallen behind. */
+  private async enter(epoch: number, node: NodeId): Promise<void> {
+    const { membership, rpc } = this.context;
+    await enterEpoch(membership, epoch);
+    const kept = this.kept.get(node);
+    const last = kept?.unconfirmed;
+    if (!kept || !last) return;
+    const recorders = last.recorders.filter((recorder) => isIntact(membership.view, recorder, last.epoch));
+    const ask = (recorder: NodeId) => rpc.call(recorder, toBackupNode.lastLag, { epoch, node });
+    const reply = await Promise.any(recorders.map(ask)).catch(() => undefined);
+    checkEpoch(membership, epoch);
+    if (!reply && recorders.length > 0) throw new FsError('ESTALE', 'another node is out of reach');
+    if (reply && !(reply.update && isLater(reply.update, last))) kept.unconfirmed = undefined;
+    else if (this.kept.get(node) === kept) this.kept.delete(node);
+  }
+
+  private receive(node: NodeId, from: NodeId, page: Page): NodeBackup {
     const key = `${node} ${from}`;
     if (page.isFromScratch) this.arriving.set(key, new NodeBackup());
     const kept = this.arriving.get(key) ?? this.kept.get(node);
@@ -140,6 +172,13 @@ export class InventoryBackup {
   }
 
   /** A lost node cannot inform a new backup node, so the old ones do. Otherwise its backup would be lost with them. */
+  private async share(view: View, node: NodeId): Promise<void> {
+    await this.enter(view.epoch, node);
+    const kept = this.kept.get(node);
+    const others = backupNodesOf(view, node).filter((other) => other !== this.context.rpc.self);
+    if (kept) await Promise.all(others.map((backupNode) => this.handOver(view, node, kept, backupNode)));
+  }
+
   private async handOver(view: View, node: NodeId, { directoryMarks, inventory }: NodeBackup, backupNode: NodeId) {
     const { epoch: spokeIn, partners } = directoryMarks;
     const about = { epoch: view.epoch, node, lostSince: view.memberOf(node)?.since ?? 0, spokeIn, partners };
@@ -168,4 +207,8 @@ export class InventoryBackup {
       if (!isCurrent || !isIntact(view, self, keptSince)) this.kept.delete(node);
     }
   }
+}
+
+function isLater(one: Update, other: Update): boolean {
+  return (one.epoch - other.epoch || one.serial - other.serial) > 0;
 }

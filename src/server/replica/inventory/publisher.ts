@@ -7,9 +7,7 @@
 import { hasCode } from '../../../base/errors';
 import { DirectoryMarks, type DirectoryMark } from '../../../base/name-sets/directory-marks';
 import { type Bytes, isPath, isWithin, type Path, ROOT } from '../../../base/path';
-import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
-import { backupNodesOf } from '../../../cluster/epochs';
 import { mostReplicas, settingAt } from '../../../config/policies';
 import { byKind, type InventoryItem, markItemsOf, toBackupNode } from '../../../net/rpc/messages/inventory';
 import type { NodeId } from '../../../net/rpc/rpc';
@@ -18,13 +16,14 @@ import type { LocalEntries } from '../../../store/store';
 import type { Catalog } from '../catalog';
 import { pagesOf } from '../pages';
 import { Copy, type Folder, type PartnerSet } from '../records';
+import { BackupQueues } from './backup-queues';
 import { OwnInventory } from './own-inventory';
 
 /** About 40 MiB, here and at each backup node. With more, the node counts as holding anything. */
 const MAX_MARKS = 250_000;
 const MAX_PARTNER_SETS = 4096;
 
-/** Keeps this node's backup nodes up to date. They have each change before anyone can depend on it. */
+/** Keeps this node's backup nodes up to date. Nobody can depend on a change while one could answer without it. */
 export class InventoryPublisher {
   readonly inventory: OwnInventory;
   private readonly directoryMarks = new DirectoryMarks();
@@ -32,17 +31,17 @@ export class InventoryPublisher {
   private unsent = new Map<Path, DirectoryMark | undefined>();
   private isUrgent = false;
   private isOverflowed = false;
-  /** The backup nodes that have had everything so far, each with the epoch since which it has been up. */
-  private informed = new Map<NodeId, number>();
+  private readonly queues: BackupQueues;
   private sending: Promise<void> | undefined;
   /** Counts names added without a copy, which a listing under way may have missed. */
   private additions = 0;
   private additionsUnderWay = 0;
 
   constructor(
-    private readonly context: Pick<Context, 'config' | 'membership' | 'rpc'>,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'leases' | 'membership' | 'rpc'>,
     private readonly catalog: Catalog,
   ) {
+    this.queues = new BackupQueues(context, () => (this.isUrgent = true));
     this.inventory = new OwnInventory(context.config.degraded === 'fail', mostReplicas(context.config) > 1);
   }
 
@@ -196,24 +195,22 @@ export class InventoryPublisher {
   private async send(): Promise<void> {
     const { membership, rpc } = this.context;
     const { view } = membership;
-    const [changes, { informed }] = [this.unsent, this];
-    [this.unsent, this.informed, this.isUrgent] = [new Map<Path, DirectoryMark>(), new Map<NodeId, number>(), false];
+    const changes = this.unsent;
+    [this.unsent, this.isUrgent] = [new Map<Path, DirectoryMark>(), false];
     const inventory = this.inventory.take();
-    const inform = async (backupNode: NodeId) => {
-      const since = view.memberOf(backupNode)?.since ?? 0;
-      const isFromScratch = this.isOverflowed || informed.get(backupNode) !== since;
+    const inform = async (backupNode: NodeId, serial: number, lacksEarlier: boolean) => {
+      const isFromScratch = this.isOverflowed || lacksEarlier;
       const marks = markItemsOf(isFromScratch ? this.directoryMarks.marks : changes);
       const listings = isFromScratch ? inventory.all() : inventory.changes();
       const partners = [...this.partnerSets.values()].map(({ nodes }) => nodes);
-      const about = { epoch: view.epoch, partners, reservations: inventory.reservations };
+      const about = { epoch: view.epoch, serial, partners, reservations: inventory.reservations };
       for (const { items, start, next } of pagesOf<InventoryItem>([...listings, ...marks])) {
         const page = { ...byKind(items), isFromScratch: isFromScratch && start === 0, isLast: next === undefined };
         await rpc.call(backupNode, toBackupNode.keep, { ...about, ...page });
       }
-      this.informed.set(backupNode, since);
     };
     try {
-      if (view.up.includes(rpc.self)) await allFinished(backupNodesOf(view, rpc.self).map(inform));
+      await this.queues.send(view, inform);
       this.directoryMarks.epoch = view.epoch;
       inventory.onPublished();
     } catch (error) {
