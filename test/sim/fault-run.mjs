@@ -7,9 +7,10 @@ import assert from 'node:assert/strict';
 import { isWithin, nameOf } from '#dist/base/path.js';
 import { checkLostNames } from './lost-names.mjs';
 import { addOtherPrograms, OtherPrograms, SHARED_DIRECTORY } from './other-programs.mjs';
-import { planFederation, times } from './plan.mjs';
+import { nodesFor, planFederation, times } from './plan.mjs';
 import { seededRandom } from './scheduler.mjs';
 import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
+import { planStaleTokens } from './stale-tokens.mjs';
 import { Troubles } from './troubles.mjs';
 import { contentsOf, DIRECTORIES, Interrupted, PIECE_BYTES, unlessInterrupted, Workload } from './workload.mjs';
 
@@ -41,7 +42,7 @@ export function planFaults(seed) {
   const replicas = random.pick([1, 1, 2, 2, 2, 2, 2, 3]);
   const isOrderly = replicas > 1 || random.fraction() < 0.5;
   const federation = planFederation(random, 3);
-  const nodes = [...'abcde'].slice(0, replicas === 3 ? 5 : 3 + random.below(2));
+  const nodes = nodesFor(seed, replicas === 3 ? 5 : 3 + random.below(2));
   const clients = federation.clients.slice(0, 1);
   const trees = Object.fromEntries(nodes.map((node) => [node, {}]));
   for (const directory of DIRECTORIES) {
@@ -106,6 +107,8 @@ export function planFaults(seed) {
     ])();
   };
   if (isOrderly && !isDuel && random.fraction() < (replicas > 1 ? 0.3 : 0.08)) bursts.splice(1, 0, ...restarts());
+  if (isOrderly && seed % 5 === 0)
+    bursts.splice(1, 0, ...planStaleTokens(random, isDuel ? PRIMARY : random.fraction()));
   // With a short lease, a new primary is at work before the old one's next heartbeat tells it so.
   const config = { ...federation.config, replicas, revalidateMs: isDuel ? random.pick([100, LEASE_MS]) : LEASE_MS };
   return addOtherPrograms({

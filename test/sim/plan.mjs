@@ -1,9 +1,10 @@
 // Turns a seed into a plan: a federation, its stores, and bursts of concurrent steps. Steps are plain data, so it shrinks.
 import { PLACEMENTS } from '#dist/config/config.js';
 import { isWithin } from '#dist/base/path.js';
+import { viewLeaseMsOf } from '#dist/cluster/timing.js';
 import { childOf, initialState, LOCKABLE_BYTES, predict } from './model.mjs';
 import { seededRandom } from './scheduler.mjs';
-import { LEASE_MS } from './simulation.mjs';
+import { FAILURE_TIMEOUT_MS, LEASE_MS } from './simulation.mjs';
 
 export const NAMES = ['x', 'y', 'z'];
 const MAX_DEPTH = 3;
@@ -55,6 +56,9 @@ const isReadOnly = (handle) => handle.endsWith('r');
 
 export const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
 
+/** `count` nodes, but for one seed in 16 so many that leases pass through some of them on their way to others. */
+export const nodesFor = (seed, count) => [...'abcdefghij'].slice(0, seed % 16 === 0 ? 10 : count);
+
 /** The part of a plan that `simulate` takes, but for the stores. */
 export function planFederation(random, minNodes) {
   return {
@@ -78,10 +82,12 @@ class Planner {
   constructor(seed) {
     const random = (this.random = seededRandom(seed));
     this.federation = planFederation(random, 2);
+    this.federation.nodes = nodesFor(seed, this.federation.nodes.length);
     // A short lease often runs out while a message is on its way.
-    this.leaseMs = random.pick([LEASE_MS, 100, 30]);
+    const revalidateMs = random.pick([LEASE_MS, 100, 30]);
+    this.leaseMs = viewLeaseMsOf({ revalidateMs, failureTimeoutMs: FAILURE_TIMEOUT_MS });
     Object.assign(this.federation.config, {
-      revalidateMs: this.leaseMs,
+      revalidateMs,
       cacheSizeBytes: random.pick([16 << 20, 100 << 10]),
     });
     this.federation.config.replicas = random.pick([1, 1, 2, 2, 3]);

@@ -42,9 +42,17 @@ export class Troubles {
   start(fault, victim) {
     const { nodes } = this;
     const [process, other] = [this.processes, nodes].map((all, at) => all[Math.floor(fault.choices[at] * all.length)]);
-    const name = victim ?? (['crash', 'isolate', 'block', 'freeze'].includes(fault.kind) ? process : other);
+    const name = victim ?? (['crash', 'isolate', 'strand', 'block', 'freeze'].includes(fault.kind) ? process : other);
     const all = [...this.processes, ...(this.#away ? [this.#away] : [])];
-    const whom = { block: [name, other], join: [], fill: [], comeBack: [], restartAll: all, restartOthers: all };
+    const whom = {
+      block: [name, other],
+      strand: [name, ...this.plan.clients],
+      join: [],
+      fill: [],
+      comeBack: [],
+      restartAll: all,
+      restartOthers: all,
+    };
     const struck = whom[fault.kind] ?? [name];
     const isBusy =
       struck.some((it) => this.#current.has(it)) || (this.plan.isOrderly && this.#current.size > 0 && nodes.length < 5);
@@ -119,6 +127,13 @@ export class Troubles {
       this.sim.network.partition(
         [name],
         this.processes.filter((it) => it !== name),
+      );
+      await this.#heal(durationMs);
+    },
+    strand: async (name, durationMs) => {
+      this.sim.network.partition(
+        [name, ...this.plan.clients],
+        this.nodes.filter((it) => it !== name),
       );
       await this.#heal(durationMs);
     },
