@@ -59,8 +59,7 @@ export function federalFileSystem(
     readlink: (path) => (hides(path) ? absent() : lookups.readlink(path)),
     open(path, options) {
       if (hides(path)) return options.create ? reserved() : absent();
-      if (!isImmutable(config, path)) return opener.open(path, options);
-      return options.create && options.exclusive ? immutable.refuseToMake(path) : reads.openImmutable(path, options);
+      return opener.open(path, options);
     },
     readSmall: (path) => (hides(path) ? absent() : reads.readSmall(path)),
     make(path, file, expected) {

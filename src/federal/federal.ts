@@ -5,7 +5,7 @@ import { succeedsWithin } from '../base/clock';
 import { type Path, ROOT } from '../base/path';
 import type { Context } from '../cluster/context';
 import { leaseMsOf } from '../cluster/timing';
-import { farewell, toHolder } from '../net/rpc/messages/holder';
+import { farewell } from '../net/rpc/messages/holder';
 import { toManager } from '../net/rpc/messages/manager';
 import { checkCopies } from '../net/rpc/messages/reports';
 import type { NodeId } from '../net/rpc/rpc';
@@ -13,16 +13,13 @@ import { AttributeFetcher } from './cache/attribute-fetcher';
 import { BlockExchange } from './cache/block-exchange';
 import { EqualCopies } from './cache/equal-copies';
 import { FileCache } from './cache/file-cache';
-import { PathCache } from './cache/path-cache';
 import { CallOrigin, Watchers } from './cache/watchers';
 import { ChangeNotifier } from './change-notifier';
 import { DataMover } from './data-mover';
 import { CollidingFiles } from './data/colliding-files';
-import { EarlyOpens } from './data/early-opens';
 import { FileOpener } from './data/file-opener';
 import { HandleOpener } from './data/handle-opener';
 import { HomeLinks } from './data/home-link';
-import { ImmutableFile, type ImmutableOpenResult } from './data/immutable-file';
 import { FederalFile, type OpenResult } from './data/open-file';
 import { OpenFileListeners } from './data/open-file-listeners';
 import { ReadOnlyAccess } from './data/read-only-access';
@@ -67,23 +64,21 @@ export function createFederal(context: Context) {
   const placer = new Placer(context);
   const space = () => retrier.run(() => placer.totalSpace());
 
-  const cache = new FileCache(context, watchers);
-  const pathCache = new PathCache(context, table, cache);
+  const cache = new FileCache(context, table, watchers);
   const exchange = new BlockExchange(context, cache);
-  const prefetcher = new Prefetcher(context, table, cache, pathCache);
+  const prefetcher = new Prefetcher(context, table, cache);
   const equalCopies = new EqualCopies(context);
 
   const listeners = new OpenFileListeners(context, cache);
   const subscriptions = new Subscriptions(context, watchers);
   const links = new HomeLinks(context);
-  const earlyOpens = new EarlyOpens(clock, links.deferredCloses);
 
   /** Makes the tree of one front end. @param local The node that counts as local when files are placed. */
   function fileSystem(local: NodeId, scope: Scope = 'visible'): FileSystem {
     const origin = new CallOrigin(scope === 'history-only');
     const notifier = new ChangeNotifier(context, origin, watchers, listeners);
-    const handles = new HandleOpener(context, cache, pathCache, earlyOpens, links.deferredCloses, listeners, local);
-    const fetcher = new AttributeFetcher(context, table, resolver, cache, pathCache, prefetcher, handles);
+    const handles = new HandleOpener(context, router, locator, cache, links.deferredCloses, listeners, local);
+    const fetcher = new AttributeFetcher(context, table, resolver, cache, prefetcher, local);
     const lookups = new Lookups(context, router, resolver, lostNodeGuard, subscriptions, fetcher, prefetcher, origin);
     const stat = (path: Path) => lookups.stat(path);
     const immutable = new ImmutableGuard(config, retrier, stat);
@@ -96,25 +91,29 @@ export function createFederal(context: Context) {
 
     const adopt = (opening: OpenResult, path?: Path) =>
       new FederalFile(context, links, cache, exchange, retrier, notifier, opening, path);
-    const adoptImmutable = (source: ImmutableOpenResult) => new ImmutableFile(context, cache, retrier, adopt, source);
     const colliding = new CollidingFiles(rpc, router, locator, lookups, attributes);
-    const opener = new FileOpener(router, names, handles, colliding, attributes, immutable, adopt);
-    const reads = new ReadOnlyAccess(context, router, cache, prefetcher, equalCopies, fetcher, handles, adoptImmutable);
+    const reads = new ReadOnlyAccess(context, router, cache, prefetcher, equalCopies, fetcher, handles);
+    const opener = new FileOpener(router, names, handles, reads, colliding, attributes, immutable, adopt);
     const hides = scope === 'visible';
     return federalFileSystem(lookups, locator, names, attributes, opener, reads, immutable, notifier, space, hides);
   }
 
-  async function announceStaged(): Promise<void> {
-    const tell = (node: NodeId) => rpc.call(node, toHolder.forgetImmutable, {});
-    await retrier.run(() => Promise.all(membership.view.up.map(tell)));
+  /** Every cached directory is attached to the root, and is retired with it. */
+  async function retireRoot(progress?: () => void): Promise<void> {
+    const { view } = membership;
+    await rpc.call(view.managerOf(ROOT), toManager.retire, { epoch: view.epoch, directory: ROOT }, progress);
+  }
+
+  /** Nothing watches an immutable tree, and its nodes may have staged files directly into their stores. */
+  function announceStaged(): Promise<void> {
+    return retrier.runLong((retry) => retireRoot(retry?.progress));
   }
 
   function lookAfresh(): Promise<void> {
     return retrier.runLong(async (retry) => {
       const { view } = membership;
       await Promise.all(view.up.map((node) => rpc.call(node, checkCopies, {}, retry?.progress)));
-      // Every cached directory is attached to the root, and is retired with it.
-      await rpc.call(view.managerOf(ROOT), toManager.retire, { epoch: view.epoch, directory: ROOT }, retry?.progress);
+      await retireRoot(retry?.progress);
     });
   }
 
@@ -122,10 +121,9 @@ export function createFederal(context: Context) {
   async function close(): Promise<void> {
     retrier.close();
     const closed = await Promise.allSettled(links.openFiles.map((file) => file.close()));
-    earlyOpens.close();
     const released = links.deferredCloses.close();
     table.dropAll();
-    cache.dropAll();
+    cache.close();
     const givers = membership.view.up.filter((node) => table.managers.has(node) || cache.homes.has(node));
     const farewells = Promise.allSettled(givers.map((node) => rpc.call(node, farewell, {})));
     await succeedsWithin(clock, leaseMsOf(config), Promise.all([released, farewells]));

@@ -141,12 +141,13 @@ describe('the cooperative cache @slow', () => {
       await readAll(sim, 'b');
       await sim.sleep(2 * LEASE_MS);
       const [writer, reader] = [await sim.fileSystem('a').open('/f', { access: 'write' }), await opened(sim, 'c')];
-      sim.process('b').freeze(300);
+      sim.network.block('b', 'c');
       let hasArrived = false;
       const early = reader.read(0, MiB).finally(() => (hasArrived = true));
       await sim.sleep(100);
       await writer.write(Buffer.from('new'), 0);
       assert.equal(hasArrived, false);
+      sim.network.heal();
       assert.ok(CONTENTS.subarray(0, MiB).equals(await early));
       await assertReads(reader, Buffer.concat([Buffer.from('new'), CONTENTS.subarray(3)]));
     }));

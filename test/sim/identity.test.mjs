@@ -4,11 +4,11 @@ import { LEASE_MS, simulate } from './simulation.mjs';
 
 describe('a look that opens the file', () => {
   it('does not show the file as it is after it has lost the name', () =>
-    simulate({ a: { '/warm': 'w', '/file': 'f' }, b: {}, c: {} }, async (sim) => {
+    simulate({ a: { '/0': 'w', '/1': 'w', '/2': 'w', '/other/file': 'f' }, b: {}, c: {} }, async (sim) => {
       const reader = sim.fileSystem('b');
       for (let count = 0; count < 3; count++) {
-        await reader.lookup('/warm');
-        await (await reader.open('/warm', { access: 'read' })).close();
+        await reader.lookup(`/${count}`);
+        await (await reader.open(`/${count}`, { access: 'read' })).close();
       }
       const { store } = sim.member('a');
       const { open } = store;
@@ -16,11 +16,11 @@ describe('a look that opens the file', () => {
       store.open = async (...args) => {
         store.open = open;
         const file = await open(...args);
-        await sim.fs('c').unlink('/file');
+        await sim.fs('c').unlink('/other/file');
         isRemoved = true;
         return file;
       };
-      const { attributes } = await reader.lookup('/file');
+      const { attributes } = await reader.lookup('/other/file');
       assert.ok(isRemoved);
       assert.equal(attributes?.nlink, undefined);
     }));

@@ -7,7 +7,7 @@ import { SideTree } from '#dist/policies/branch/side/side-tree.js';
 import { LostNodeGuard } from '#dist/federal/names/lost-node-guard.js';
 import { BlockExchange } from '#dist/federal/cache/block-exchange.js';
 import { Watchers } from '#dist/federal/cache/watchers.js';
-import { FileTokens } from '#dist/server/home/files/file-tokens.js';
+import { ReadTokens } from '#dist/server/home/files/read-tokens.js';
 import { WriteTokenHolder } from '#dist/server/home/files/write-tokens.js';
 import { DirectoryTokens } from '#dist/server/manager/directory-tokens.js';
 import epochs from '#dist/cluster/epochs.js';
@@ -146,7 +146,7 @@ describe('seeded runs of the simulation @slow', function () {
     without(SideTree, 'seal', branchesFailWith(/closed version is not in the history/)));
 
   it('fail if data tokens are not recalled, and shrink to a few steps', () =>
-    without(FileTokens, 'recall', async () => {
+    without(ReadTokens, 'send', async () => {
       const { plan, outcome } = await assertCaught();
       const { bursts } = await shrink('history', plan, outcome.error);
       assert.ok(bursts.flatMap(({ steps }) => steps).length < plan.bursts.flatMap(({ steps }) => steps).length / 4);

@@ -24,6 +24,12 @@ export function contains(outer: Stripe, inner: Stripe): boolean {
   return inner.strideBytes === outer.strideBytes && inner.runBytes <= roomBytes;
 }
 
+/** `stripe`, together with `other` if the two are ranges that touch. */
+export function extendedBy(stripe: Stripe, other: Stripe): Stripe {
+  const isApart = !isRange(stripe) || !isRange(other) || stripe.start > other.end || other.start > stripe.end;
+  return isApart ? stripe : rangeOf(Math.min(stripe.start, other.start), Math.max(stripe.end, other.end));
+}
+
 /** A lower bound on the first byte that both have; `Infinity` if they have none. Unequal strides are taken to overlap. */
 export function meetingOf(one: Stripe, other: Stripe): number {
   let at = Math.max(one.start, other.start);

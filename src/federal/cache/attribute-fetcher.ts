@@ -2,26 +2,24 @@ import { FsError, stalePath } from '../../base/errors';
 import { typeOf } from '../../base/files/attributes';
 import type { Bytes, Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
-import { isImmutable } from '../../config/policies';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
-import type { HandleOpener } from '../data/handle-opener';
+import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from '../names/directory-table';
 import type { Resolver } from '../names/resolver';
 import { type FileLocation, primaryOf } from '../names/router';
 import type { Prefetcher } from '../prefetch/prefetcher';
-import type { FileCache, LeasedAttributes } from './file-cache';
-import type { PathCache, PermanentFile } from './path-cache';
+import type { FileCache } from './file-cache';
+import type { CachedFile, LeasedAttributes } from './file-records';
 
 /** Gets the attributes of the file at a location, or a link's target, with as few requests as the caches allow. */
 export class AttributeFetcher {
   constructor(
-    private readonly context: Pick<Context, 'config' | 'rpc'>,
+    private readonly context: Pick<Context, 'leases' | 'rpc'>,
     private readonly table: DirectoryTable,
     private readonly resolver: Resolver,
     private readonly cache: FileCache,
-    private readonly pathCache: PathCache,
     private readonly prefetcher: Prefetcher,
-    private readonly handles: HandleOpener,
+    private readonly near: NodeId,
   ) {}
 
   /** @param isForCache The caller keeps the answer, and so needs a token even for a local file. */
@@ -39,40 +37,42 @@ export class AttributeFetcher {
     const tokenId = location.exclusiveToken?.tokenId ?? 0;
     const request = { path: location.path, wantsToken: isForCache };
     const answer = await context.rpc.call(home, toHomeFiles.stat, request, location.progress);
-    const { attributes, validMs, secondaries } = answer;
+    const { attributes } = answer;
     if (!attributes) return undefined;
     if (typeOf(attributes.mode) === 'directory') {
       if (!location.exclusiveToken) throw stalePath();
       const pathVersion = `${tokenId}:${table.ownRenames.versionOf(path)}`;
       return { attributes: { pathVersion, ...attributes }, untilMs: location.exclusiveToken.untilMs };
     }
-    return { attributes, untilMs: cache.admit({ attributes, validMs, secondaries }, moment, home).untilMs };
+    return { attributes, untilMs: cache.admit({ ...answer, attributes }, moment, home).untilMs };
   }
 
   async target(path: Path, location: FileLocation): Promise<Bytes> {
     if ((location.type ?? 'symlink') !== 'symlink') throw new FsError('EINVAL');
-    if (this.handles.entryAt(path, location)?.isBound()) await this.remoteAttributes(path, location);
-    const file = this.handles.entryAt(path, location)?.file;
-    if (file?.target !== undefined) return file.target;
-    return (await this.context.rpc.call(primaryOf(location), toHomeFiles.readlink, { path: location.path })).target;
+    const link = await this.cachedAt(path, location);
+    const cached = link && this.cache.data.targetOf(link);
+    if (cached !== undefined) return cached;
+    const { target } = await this.context.rpc.call(primaryOf(location), toHomeFiles.readlink, { path: location.path });
+    if (link?.isHeld) this.cache.data.addTarget(link, target);
+    return target;
   }
 
-  /** A remote immutable file's entry in the cache, which is fetched if need be. */
-  async permanentAt(path: Path, location: FileLocation): Promise<PermanentFile | undefined> {
-    if (this.handles.entryAt(path, location)) await this.remoteAttributes(path, location);
-    return this.handles.entryAt(path, location)?.permanent;
+  /** A remote file's record, which is fetched if the cache could keep it. */
+  async cachedAt(path: Path, location: FileLocation): Promise<CachedFile | undefined> {
+    const { cache } = this;
+    if (primaryOf(location) === this.context.rpc.self) return undefined;
+    const entry = cache.at(path, location.binding);
+    if (!entry.file && !entry.isBound()) return undefined;
+    await this.remoteAttributes(path, location);
+    return cache.at(path, location.binding).file;
   }
 
   private async remoteAttributes(path: Path, location: FileLocation): Promise<LeasedAttributes | undefined> {
-    const { handles, prefetcher } = this;
-    const entry = this.pathCache.at(path, location.binding);
-    if (entry.file) {
-      prefetcher.noteLook(path, entry.file);
-      return entry.file;
-    }
-    const mayOpen = location.type === 'file' && !location.binding?.collides && !isImmutable(this.context.config, path);
-    const opened =
-      mayOpen && handles.earlyOpens.noteLook() && entry.isBound() && (await handles.openEarly(location, entry));
-    return opened || prefetcher.attributes(path, location, handles.near);
+    const { context, prefetcher } = this;
+    const { file, lapsedHome } = this.cache.at(path, location.binding);
+    if (lapsedHome !== undefined) await context.leases.renew(lapsedHome);
+    if (!file) return prefetcher.attributes(path, location, this.near);
+    prefetcher.noteLook(path, file);
+    return file;
   }
 }

@@ -5,7 +5,9 @@ import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import { blocks } from '../../net/rpc/messages/blocks';
 import type { NodeId } from '../../net/rpc/rpc';
 import { compacted } from './arena';
-import { BLOCK_BYTES, blockKey, type CachedFile, type FileCache } from './file-cache';
+import { BLOCK_BYTES, blockKey } from './cached-data';
+import type { FileCache } from './file-cache';
+import type { CachedFile } from './file-records';
 
 /** A holder may be silent for this share of `failureTimeout`. */
 const PATIENCE = 1 / 5;
@@ -73,13 +75,13 @@ export class BlockExchange {
       const { attributes, dataVersion, holders, data } = reply;
       const { file } = cache.admit(reply, moment, source.home());
       if (!file || !dataVersion) return undefined;
-      file.dataVersion = { id: dataVersion.id, untilMs: moment.askedMs + dataVersion.validMs };
+      file.dataVersion = dataVersion.id;
       const key = blockKey(ino, dataVersion.id, index);
       if (holders.length === 0) {
-        cache.arena.add(key, { start, data: compacted(data) });
+        cache.data.arena.add(key, { start, data: compacted(data) });
         return file;
       }
-      if (cache.arena.get(key)) return file;
+      if (cache.data.arena.get(key)) return file;
       fetch.turn = dataVersion.turn;
       wake(fetch);
       for (const holder of holders) {
@@ -87,7 +89,7 @@ export class BlockExchange {
         if (borrowed?.length === Math.min(BLOCK_BYTES, attributes.size - start)) {
           this.context.counters.bytesBorrowed += borrowed.length;
           // The bytes are that data version's, whatever has happened since. A read checks that it has a token for it.
-          cache.arena.add(key, { start, data: compacted(borrowed), isBorrowed: true });
+          cache.data.arena.add(key, { start, data: compacted(borrowed), isBorrowed: true });
           return file;
         }
         this.context.counters.borrowsMissed++;
@@ -125,7 +127,7 @@ export class BlockExchange {
     const { clock, counters } = this.context;
     const endMs = clock.nowMs() + this.patienceMs / 2;
     for (;;) {
-      const data = this.cache.arena.get(blockKey(ino, dataVersion, index))?.data;
+      const data = this.cache.data.arena.get(blockKey(ino, dataVersion, index))?.data;
       if (data) {
         counters.bytesLent += data.length;
         return { outcome: 'lent', data };

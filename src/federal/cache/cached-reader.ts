@@ -3,7 +3,9 @@ import type { ReplyOf } from '../../net/rpc/message';
 import type { toHomeFiles } from '../../net/rpc/messages/home-files';
 import { releaseSlab } from '../../net/transport/slabs';
 import type { BlockExchange, BlockSource } from './block-exchange';
-import { BLOCK_BYTES, type CachedFile, type FileCache, PAGE_BYTES } from './file-cache';
+import { BLOCK_BYTES, PAGE_BYTES } from './cached-data';
+import type { FileCache } from './file-cache';
+import type { CachedFile } from './file-records';
 
 const STREAK_BYTES = 128 << 10;
 const MAX_WINDOW_BYTES = 8 << 20;
@@ -13,8 +15,6 @@ const SHARE_FOR_BLOCK = 1 / 32;
 const MIN_READ_BYTES = 4096;
 /** After a file has changed, this many reads must find it unchanged before whole blocks seem worth having. */
 const STEADY_READS = 8;
-/** A token with less than this left is renewed along with a read. */
-const TOKEN_MARGIN_MS = 50;
 
 interface ReadSource extends BlockSource {
   read(offset: number, length: number, wantsToken: boolean): Promise<ReplyOf<typeof toHomeFiles.read>>;
@@ -30,6 +30,8 @@ export class CachedReader {
   private nextOffset = 0;
   private streakBytes = 0;
   private aheadUpTo = 0;
+  /** The file as it was under the last token. */
+  private last: CachedFile | undefined;
   private steadyReads = STEADY_READS;
   /** The bytes that reads have missed in each block. Only for a file that fits into the cache, which bounds its size. */
   private readonly missedBytes = new Map<number, number>();
@@ -44,7 +46,7 @@ export class CachedReader {
     private seen: Attributes,
     private readonly source: ReadSource,
   ) {
-    this.cacheBytes = cache.arena.limitBytes;
+    this.cacheBytes = cache.data.arena.limitBytes;
   }
 
   /** The bytes may be in a slab that nobody holds for the caller. */
@@ -52,24 +54,24 @@ export class CachedReader {
     const { cache } = this;
     const isStreaming = this.track(offset, length);
     let file = cache.valid(this.seen.ino) ?? (await this.renewIfUseful(offset));
-    if (file) this.see(file.attributes);
+    if (file) this.see((this.last = file).attributes);
     this.steadyReads++;
     if (file && isStreaming) this.readAhead(file, offset, offset + length);
-    let data = file && cache.assemble(file, offset, length);
+    let data = file && cache.data.assemble(file, offset, length);
     if (!data) {
       const fetched = await this.fetchBlocks(file, offset, length, isStreaming);
       // Any state of the file during this call will do, as long as all of the bytes are of one.
       file = fetched ?? cache.valid(this.seen.ino) ?? file;
-      data = file && cache.assemble(file, offset, length);
+      data = file && cache.data.assemble(file, offset, length);
     }
     if (!file || !data) {
       // A scattered read fetches its neighbourhood only when it comes there a second time.
-      const isLone = this.streakBytes === 0 && !(file && cache.pageOf(file, Math.floor(offset / PAGE_BYTES)));
+      const isLone = this.streakBytes === 0 && !(file && cache.data.pageOf(file, Math.floor(offset / PAGE_BYTES)));
       return isLone ? this.fetch(offset, length) : this.fetchAround(offset, length);
     }
     // A file that cannot stay in the cache would only push out those that can.
-    if (isStreaming && file.attributes.size > this.cacheBytes / 2) cache.evictBlocksEarly(file, offset, length);
-    if (!isStreaming && length <= PAGE_BYTES) cache.isolatePage(file, Math.floor(offset / PAGE_BYTES));
+    if (isStreaming && file.attributes.size > this.cacheBytes / 2) cache.data.evictBlocksEarly(file, offset, length);
+    if (!isStreaming && length <= PAGE_BYTES) cache.data.isolatePage(file, Math.floor(offset / PAGE_BYTES));
     return data;
   }
 
@@ -94,9 +96,8 @@ export class CachedReader {
 
   /** Renews the token if the data is cached or on its way, since only the token is missing then. */
   private async renewIfUseful(offset: number): Promise<CachedFile | undefined> {
-    const { cache, seen } = this;
-    const expired = cache.expired(seen.ino);
-    const isAtHand = expired && cache.extentAt(expired, offset);
+    const { cache, seen, last } = this;
+    const isAtHand = last && cache.data.extentAt(last, offset);
     if (!isAtHand && !this.exchange.underWay(seen.ino, Math.floor(offset / BLOCK_BYTES))) return undefined;
     await this.source.renew();
     return cache.valid(seen.ino);
@@ -110,7 +111,7 @@ export class CachedReader {
     for (let at = Math.max(this.aheadUpTo, offset - (offset % BLOCK_BYTES)); at < limit; at += BLOCK_BYTES) {
       const index = at / BLOCK_BYTES;
       this.aheadUpTo = at + BLOCK_BYTES;
-      if (this.exchange.underWay(ino, index) ?? this.cache.blockOf(file, index)) continue;
+      if (this.exchange.underWay(ino, index) ?? this.cache.data.blockOf(file, index)) continue;
       // A failure shows when the reader gets there and asks for itself.
       this.exchange.fetch(ino, index, this.source).catch(() => undefined);
     }
@@ -123,7 +124,7 @@ export class CachedReader {
     const end = Math.min(offset + length, size);
     const missing: number[] = [];
     for (let index = Math.floor(offset / BLOCK_BYTES); Math.max(offset, index * BLOCK_BYTES) < end; index++) {
-      if (file && cache.blockOf(file, index)) continue;
+      if (file && cache.data.blockOf(file, index)) continue;
       if (!exchange.underWay(ino, index) && !this.isWorthBlock(index, offset, end, isStreaming)) return undefined;
       missing.push(index);
     }
@@ -131,7 +132,7 @@ export class CachedReader {
     const fetch = async (index: number) => {
       fetched = await exchange.fetch(ino, index, this.source);
       this.isUncacheable = !fetched;
-      if (fetched) this.see(fetched.attributes);
+      if (fetched) this.see((this.last = fetched).attributes);
     };
     await Promise.all(missing.map((index) => exchange.underWay(ino, index) ?? fetch(index)));
     return fetched ?? cache.valid(ino) ?? file ?? (missing.length > 0 ? this.renewIfUseful(offset) : undefined);
@@ -165,13 +166,14 @@ export class CachedReader {
     const { moment } = cache;
     const held = cache.valid(this.seen.ino);
     // A token that is in hand spares the home a look at the file's attributes.
-    const wantsToken = !held || held.untilMs - moment.askedMs < TOKEN_MARGIN_MS;
-    const { attributes, validMs, secondaries, data } = await source.read(offset, length, wantsToken);
-    let file = attributes && cache.admit({ attributes, validMs, secondaries }, moment, source.home()).file;
-    if (!wantsToken && cache.valid(this.seen.ino) === held) file = held;
+    const wantsToken = !held;
+    const { attributes, tokenId, secondaries, data } = await source.read(offset, length, wantsToken);
+    let file = attributes && cache.admit({ attributes, tokenId, secondaries }, moment, source.home()).file;
+    if (held?.isHeld) file = held;
     this.isUncacheable = wantsToken && !file;
     if (attributes) this.see(attributes);
-    if (file) cache.addBlocks(file, offset, data);
+    this.last = file ?? this.last;
+    if (file) cache.data.addBlocks(file, offset, data);
     releaseSlab(data);
     return data;
   }

@@ -1,79 +1,59 @@
-// This folder is what a process caches of other nodes' files: attributes and data, valid under a read token from the
-// file's home. This file holds both by inode number, and answers the homes' recalls.
+// This folder is what a process caches of other nodes' files, under read tokens from their homes: attributes
+// (file-records.ts), contents (cached-data.ts) and the right to open them (cached-opens.ts). This file holds the tokens:
+// it takes them in, says which may be used, and gives them up.
 import { FsError } from '../../base/errors';
-import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
-import { lruCache } from '../../base/lru';
-import type { Bytes } from '../../base/path';
+import { type Attributes, isSameFile } from '../../base/files/attributes';
+import { nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { patiently } from '../../cluster/timing';
-import { toHolder } from '../../net/rpc/messages/holder';
+import type { Binding } from '../../net/rpc/messages/fields';
+import { MAX_TOKENS_AT_ONCE, toHolder } from '../../net/rpc/messages/holder';
+import { NO_TOKEN, toHomeFiles } from '../../net/rpc/messages/home-files';
 import { toSecondary } from '../../net/rpc/messages/replicas';
 import type { NodeId } from '../../net/rpc/rpc';
-import { releaseSlab, takeBuffer } from '../../net/transport/slabs';
 import { WriteBehind } from '../data/write-behind';
-import { Arena, type CachedRange, compacted } from './arena';
+import type { DirectoryTable } from '../names/directory-table';
+import { CachedData } from './cached-data';
+import { CachedOpens } from './cached-opens';
+import { type AttributesAnswer, type CachedFile, FileRecords } from './file-records';
 import type { Watchers } from './watchers';
 
-/** The unit in which streams are fetched, and which nodes lend each other from their caches. */
-export const BLOCK_BYTES = MAX_IO_BYTES;
-/** The unit in which small files and scattered reads are cached. */
-export const PAGE_BYTES = 32 << 10;
-/** A larger read that did not bring in its blocks is of a file that is too large or too busy to cache. */
-const MAX_PAGED_BYTES = 256 << 10;
-/** About 30 MiB. */
-const MAX_FILES = 50_000;
-const SLOTS = 1024;
+/** About 170 MiB. */
+const MAX_FILES = 1_500_000;
+const EVENT_SLOTS = 1024;
 
-/** A remote file under a read token, or one whose blocks a new token may bring back into use. */
-export interface CachedFile extends LeasedAttributes {
-  /** The nodes whose copies are current for as long as the token lasts. */
-  readonly secondaries: readonly NodeId[] | undefined;
-  /** The prefix of the arena's keys for this version's pages. Made on first use, since many files are never read. */
-  key: string | undefined;
-  /** The version under which its blocks are cached and lent, in place of `attributes.version`, until `untilMs`. */
-  dataVersion: { readonly id: number; readonly untilMs: number } | undefined;
-  /** Its home has let this process open it, so it may be read without asking again. */
-  isReadable: boolean;
-  /** Of a symbolic link. */
-  target: Bytes | undefined;
-  /** What the prefetcher waits to see: the use of a part that it has fetched ahead, or a `read` after a `stat`. */
-  awaitedUse: 'attributes' | 'contents' | 'read' | undefined;
-}
-
-/** Attributes, and until when they may be cached. */
-export interface LeasedAttributes {
-  readonly attributes: Attributes;
+/** Until when an answer holds, and the file if it is one to cache. */
+interface Admitted {
   readonly untilMs: number;
+  readonly file?: CachedFile;
 }
 
-/** A home's answer, which brings a read token if `validMs` is above 0. */
-export interface AttributesAnswer {
-  readonly attributes: Attributes;
-  readonly validMs: number;
-  readonly secondaries?: readonly NodeId[] | undefined;
-}
+const REFUSED: Admitted = { untilMs: -Infinity };
 
-export function blockKey(ino: number, dataVersion: number, index: number): string {
-  return `${ino}:${dataVersion}#${index}`;
-}
-
-function pageKey(file: CachedFile, index: number): string {
-  file.key ??= `${file.attributes.ino}:${file.attributes.version}:`;
-  return `${file.key}${index}`;
+/** What is cached of the remote file at one path. Take it before a request, and give it the answer. */
+export interface CacheEntry {
+  readonly file: CachedFile | undefined;
+  /** There is a file, which can be used again once the lease with this home has been renewed. */
+  readonly lapsedHome: NodeId | undefined;
+  /** Whether the path has led to one file ever since this was taken, so that an answer can be found again by it. */
+  isBound(): boolean;
+  admit(answer: AttributesAnswer, home: NodeId): Admitted;
 }
 
 /** Taken before a request, so that its answer is not cached if something happened to the file meanwhile. */
 interface CacheStamp {
   readonly events: number;
-  readonly askedMs: number;
+  /** A front end may keep what it is told of this node's own files until then, since nothing watches those. */
+  readonly ownUntilMs: number;
 }
 
 /** What this process holds of other nodes' files. Its own are in the kernel's page cache already. */
 export class FileCache {
   /** The homes that have given tokens, and must be told when this process leaves. */
   readonly homes = new Set<NodeId>();
-  readonly arena: Arena;
-  private readonly files = lruCache<number, CachedFile>(MAX_FILES);
+  readonly data: CachedData;
+  readonly opens: CachedOpens;
+  private readonly records: FileRecords;
   private readonly open = new Map<number, { writeBehind: WriteBehind; handles: number }>();
   private readonly budget = { bytes: 0 };
   private events = 0;
@@ -81,105 +61,98 @@ export class FileCache {
    * When a file in each slot was last invalidated. By slot, not by file, since a recall can overtake the answer that
    * would tell this process the file's number.
    */
-  private readonly lastEvents = new Float64Array(SLOTS);
+  private readonly lastEvents = new Float64Array(EVENT_SLOTS);
+  /** By home, the last token that was given back. An earlier one that is still on its way may have gone with that. */
+  private readonly givenBack = new Map<NodeId, number>();
 
   constructor(
-    private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
-    watchers: Watchers,
+    private readonly context: Pick<Context, 'config' | 'clock' | 'leases' | 'rpc' | 'membership'>,
+    private readonly table: DirectoryTable,
+    private readonly watchers: Watchers,
+    private readonly maxFiles = MAX_FILES,
   ) {
-    this.arena = new Arena(context.config.cacheSizeBytes);
-    context.rpc.handle(toHolder.recallFile, async ({ ino }, { progress }) => {
-      this.invalidate(ino);
-      const told = watchers.tellAll((watcher) => watcher.file(ino));
+    const { config, clock, leases, rpc } = context;
+    this.data = new CachedData(config.cacheSizeBytes);
+    this.opens = new CachedOpens(clock);
+    this.records = new FileRecords(leases);
+    rpc.handle(toHolder.recallReads, async ({ inos }) => {
+      await this.giveUp(inos);
+    });
+    rpc.handle(toHolder.recallFile, async ({ ino }, { progress }) => {
+      const givenUp = this.giveUp([ino]);
       const flushed = this.open.get(ino)?.writeBehind.giveUp();
       // The writes may have to queue behind those of others, and each has a deadline of its own.
-      await Promise.all([told, flushed && patiently(context, progress, flushed)]);
+      await Promise.all([givenUp, flushed && patiently(context, progress, flushed)]);
     });
+    leases.onVoid((home) => this.voidAll(home));
   }
 
   get moment(): CacheStamp {
-    return { events: this.events, askedMs: this.context.clock.nowMs() };
+    const { leases, rpc } = this.context;
+    return { events: this.events, ownUntilMs: leases.untilMs(rpc.self) };
   }
 
-  /** The file, if its read token is valid. */
+  /** The file, if its read token may be used. */
   valid(ino: number): CachedFile | undefined {
-    const file = this.files.get(ino);
-    return file && this.context.clock.nowMs() < file.untilMs ? file : undefined;
+    const file = this.records.withIno(ino);
+    if (!file || this.hasLeaseWith(file.home)) return file;
+    // The caller asks the home this time.
+    this.context.leases.renew(file.home).catch(() => undefined);
+    return undefined;
   }
 
-  expired(ino: number): CachedFile | undefined {
-    return this.files.peek(ino);
+  /** A name leads to its file for as long as both its directory's token and the file's last. */
+  at(path: Path, binding: Binding | undefined): CacheEntry {
+    const { table, moment } = this;
+    const name = nameOf(path);
+    const held = table.held(parentOf(path));
+    // The binding may be older than the token's last recall.
+    const token = binding && held?.get(name) === binding ? held : undefined;
+    const generation = token?.generation ?? 0;
+    const ticket = token?.inos.get(name);
+    const file = ticket === undefined ? undefined : this.records.withTicket(ticket);
+    const isLapsed = file !== undefined && !this.hasLeaseWith(file.home);
+    return {
+      file: isLapsed ? undefined : file,
+      lapsedHome: isLapsed ? file.home : undefined,
+      isBound: () => token !== undefined && table.held(token.directory) === token && table.mayCache(token, generation),
+      admit: (answer, home) => {
+        const admitted = this.admit(answer, moment, home);
+        if (admitted.file && token && table.mayCache(token, generation)) {
+          token.inos.set(name, admitted.file.ticket);
+          table.account(token);
+        }
+        return admitted;
+      },
+    };
   }
 
-  /** Takes in a home's answer. @returns until when it holds, and the file if it is one to cache. */
-  admit(reply: AttributesAnswer, since: CacheStamp, home: NodeId): { untilMs: number; file?: CachedFile } {
-    const { attributes, validMs, secondaries } = reply;
-    const { ino, version } = attributes;
-    if (validMs > 0) this.homes.add(home);
-    const isDisturbed = !this.isUndisturbed(ino, since) || this.open.get(ino)?.writeBehind.isBusy;
-    if (validMs <= 0 || isDisturbed) return { untilMs: -Infinity };
-    if (attributes.nlink === 0 && !this.open.has(ino)) return { untilMs: -Infinity };
-    const untilMs = since.askedMs + validMs;
-    if (home === this.context.rpc.self) return { untilMs };
+  /** Takes in a home's answer. */
+  admit({ attributes, tokenId, secondaries }: AttributesAnswer, since: CacheStamp, home: NodeId): Admitted {
+    const { records } = this;
+    const { ino } = attributes;
+    if (tokenId === NO_TOKEN) return REFUSED;
+    this.homes.add(home);
+    if (!this.isUndisturbed(ino, since) || this.open.get(ino)?.writeBehind.isBusy) return REFUSED;
+    if (attributes.nlink === 0 && !this.open.has(ino)) return REFUSED;
+    if (home === this.context.rpc.self) return { untilMs: since.ownUntilMs };
+    const held = records.withIno(ino);
+    if (tokenId <= (held?.home === home ? held.tokenId : (this.givenBack.get(home) ?? NO_TOKEN)))
+      return held && isSameState(held, attributes, home) ? { untilMs: held.untilMs, file: held } : REFUSED;
 
-    const held = this.valid(ino);
+    const isSame = held !== undefined && isSameState(held, attributes, home);
+    if (held && !isSame) this.invalidate(ino);
+    if (!held && records.size >= this.maxFiles) this.evict();
     // A file that changed a moment ago has a new version in every answer, though the token says that it is the same.
-    const isSame = held?.attributes.ctimeNs === attributes.ctimeNs && held.attributes.size === attributes.size;
-    if (isSame && held.attributes.version !== version) return { untilMs: held.untilMs, file: held };
-    const last = this.expired(ino);
-    const dataVersion = last?.attributes.version === version ? last.dataVersion : undefined;
-    const { key, isReadable = false, target, awaitedUse } = isSame ? held : {};
-    const file = { attributes, untilMs, secondaries, key, dataVersion, isReadable, target, awaitedUse };
-    this.files.set(ino, file);
-    return { untilMs, file };
+    const kept = isSame ? { ...attributes, version: held.attributes.version } : attributes;
+    const file = records.put({ attributes: kept, tokenId, secondaries }, home);
+    return { untilMs: file.untilMs, file };
   }
 
+  /** Stops using the file's token, which its home goes on counting until it recalls it. */
   invalidate(ino: number): void {
-    this.lastEvents[ino % SLOTS] = ++this.events;
-    this.files.delete(ino);
-  }
-
-  blockOf(file: CachedFile, index: number): CachedRange | undefined {
-    return this.arena.get(this.blockKeyOf(file, index));
-  }
-
-  /** It may be only the part that a scattered read asked for. */
-  pageOf(file: CachedFile, index: number): CachedRange | undefined {
-    return this.arena.get(pageKey(file, index));
-  }
-
-  /** The block or page that has this byte. */
-  extentAt(file: CachedFile, at: number): CachedRange | undefined {
-    const block = this.blockOf(file, Math.floor(at / BLOCK_BYTES));
-    const extent = block ?? this.pageOf(file, Math.floor(at / PAGE_BYTES));
-    return extent && extent.start <= at && at < extent.start + extent.data.length ? extent : undefined;
-  }
-
-  /** `undefined` unless all of the range is cached. The bytes may be in a slab that nobody holds for the caller. */
-  assemble(file: CachedFile, offset: number, length: number): Uint8Array | undefined {
-    const end = Math.min(offset + length, file.attributes.size);
-    const parts: Uint8Array[] = [];
-    for (let at = offset; at < end;) {
-      const extent = this.extentAt(file, at);
-      if (!extent) return undefined;
-      const { buffer, byteOffset } = extent.data;
-      const start = byteOffset + at - extent.start;
-      const count = Math.min(end, extent.start + extent.data.length) - at;
-      const last = parts.at(-1);
-      // Pages that came in one answer lie side by side, and need no copying.
-      const extended = last?.buffer === buffer && last.byteOffset + last.length === start ? parts.pop() : undefined;
-      parts.push(Buffer.from(buffer, extended?.byteOffset ?? start, (extended?.length ?? 0) + count));
-      at += count;
-    }
-    if (parts.length === 1) return parts[0];
-    const joined = takeBuffer(Math.max(0, end - offset));
-    let filled = 0;
-    for (const part of parts) {
-      joined.set(part, filled);
-      filled += part.length;
-    }
-    releaseSlab(joined);
-    return joined;
+    this.drop(ino);
+    this.opens.reportInBackground(ino);
   }
 
   /**
@@ -191,42 +164,12 @@ export class FileCache {
     const { clock, rpc, membership } = this.context;
     if (!file.secondaries?.includes(near) || !membership.view.up.includes(near)) return undefined;
     const { ino, size, mtimeNs } = file.attributes;
-    const { moment } = this;
     try {
       const { data } = await rpc.call(near, toSecondary.read, { ino, size, mtimeNs, offset, length });
-      return this.isUndisturbed(ino, moment) && clock.nowMs() < file.untilMs ? data : undefined;
+      return clock.nowMs() < file.untilMs ? data : undefined;
     } catch (error) {
       if (error instanceof FsError) return undefined;
       throw error;
-    }
-  }
-
-  /** Copies a page out of the answer that it came in, all of which it would otherwise keep in memory. */
-  isolatePage(file: CachedFile, index: number): void {
-    const page = this.pageOf(file, index);
-    if (page && page.data.buffer.byteLength > 2 * PAGE_BYTES) page.data = new Uint8Array(page.data);
-  }
-
-  /** For the blocks that end in this range, which a stream has passed. */
-  evictBlocksEarly(file: CachedFile, offset: number, length: number): void {
-    const end = Math.floor((offset + length) / BLOCK_BYTES);
-    for (let index = Math.floor(offset / BLOCK_BYTES); index < end; index++)
-      this.arena.evictEarly(this.blockKeyOf(file, index));
-  }
-
-  /** Does not count as a use. */
-  hasFirstPage(file: CachedFile): boolean {
-    return this.arena.has(pageKey(file, 0));
-  }
-
-  addBlocks(file: CachedFile, offset: number, data: Uint8Array, isAhead = false): void {
-    if (data.length > MAX_PAGED_BYTES) return;
-    const own = compacted(data);
-    for (let start = offset; start < offset + own.length;) {
-      const index = Math.floor(start / PAGE_BYTES);
-      const end = (index + 1) * PAGE_BYTES;
-      this.arena.add(pageKey(file, index), { start, data: own.subarray(start - offset, end - offset) }, isAhead);
-      start = end;
     }
   }
 
@@ -234,10 +177,11 @@ export class FileCache {
   attach(ino: number): WriteBehind {
     let open = this.open.get(ino);
     if (!open) {
-      open = { writeBehind: new WriteBehind(this.context.clock, this.budget, () => this.invalidate(ino)), handles: 0 };
+      open = { writeBehind: new WriteBehind(this.context, this.budget, () => this.invalidate(ino)), handles: 0 };
       this.open.set(ino, open);
     }
-    open.handles++;
+    // The token may have gone with the other handles, if the home has given those up.
+    if (open.handles++ > 0) open.writeBehind.dropToken();
     return open.writeBehind;
   }
 
@@ -250,20 +194,75 @@ export class FileCache {
     if (!open || --open.handles > 0) return;
     this.open.delete(ino);
     // A file without a name ends with its last handle, unrecalled, and the next new file may get its number.
-    if (this.files.peek(ino)?.attributes.nlink === 0) this.invalidate(ino);
+    if (this.records.withIno(ino)?.attributes.nlink === 0) this.invalidate(ino);
   }
 
-  dropAll(): void {
-    this.files.clear();
-    this.arena.clear();
+  close(): void {
+    this.opens.close();
+    this.records.clear();
+    this.data.arena.clear();
+  }
+
+  private hasLeaseWith(home: NodeId): boolean {
+    return this.context.clock.nowMs() < this.context.leases.untilMs(home);
+  }
+
+  private drop(ino: number): void {
+    this.lastEvents[ino % EVENT_SLOTS] = ++this.events;
+    this.records.remove(ino);
+  }
+
+  /** Resolves once nothing in this process relies on the files' read tokens. */
+  private giveUp(inos: readonly number[]): Promise<unknown> {
+    for (const ino of inos) this.drop(ino);
+    return Promise.all([this.tellWatchers(inos), ...inos.flatMap((ino) => this.opens.report(ino) ?? [])]);
+  }
+
+  private tellWatchers(inos: readonly number[]): Promise<unknown> | undefined {
+    return this.watchers.tellAll(async (watcher) => {
+      await Promise.all(inos.flatMap((ino) => watcher.file(ino) ?? []));
+    });
+  }
+
+  /** Gives back many tokens at once, so that each home gets few messages. */
+  private evict(): void {
+    const count = Math.min(MAX_TOKENS_AT_ONCE, Math.ceil(this.maxFiles / 16));
+    const byHome = new Map<NodeId, { ino: number; tokenId: number }[]>();
+    for (const { home, tokenId, attributes } of this.records.oldest(count)) {
+      const token = { ino: attributes.ino, tokenId };
+      this.givenBack.set(home, Math.max(tokenId, this.givenBack.get(home) ?? NO_TOKEN));
+      if (!byHome.get(home)?.push(token)) byHome.set(home, [token]);
+    }
+    // A home that does not get the message recalls the tokens when it needs them.
+    for (const [home, tokens] of byHome) {
+      this.giveUp(tokens.map(({ ino }) => ino))
+        .then(() => this.context.rpc.call(home, toHomeFiles.giveBack, { tokens }))
+        .catch(() => undefined);
+    }
+  }
+
+  private voidAll(home: NodeId): void {
+    this.lastEvents.fill(++this.events);
+    this.givenBack.delete(home);
+    for (const { writeBehind } of this.open.values()) writeBehind.voidFrom(home);
+    if (!this.homes.has(home)) return;
+    const inos = this.records.inosFrom(home);
+    for (const ino of inos) this.records.remove(ino);
+    this.opens.recoverFrom(home);
+    void this.tellWatchers(inos);
   }
 
   private isUndisturbed(ino: number, since: CacheStamp): boolean {
-    return (this.lastEvents[ino % SLOTS] ?? 0) <= since.events;
+    return (this.lastEvents[ino % EVENT_SLOTS] ?? 0) <= since.events;
   }
+}
 
-  private blockKeyOf({ attributes: { ino, version }, dataVersion }: CachedFile, index: number): string {
-    const isCurrent = dataVersion && this.context.clock.nowMs() < dataVersion.untilMs;
-    return blockKey(ino, isCurrent ? dataVersion.id : version, index);
-  }
+function isSameState(held: CachedFile, now: Attributes, home: NodeId): boolean {
+  const { attributes } = held;
+  return (
+    held.home === home &&
+    isSameFile(attributes, now) &&
+    attributes.ctimeNs === now.ctimeNs &&
+    attributes.size === now.size
+  );
 }

@@ -1,7 +1,8 @@
 import { FsError, hasCode, ignoring, stalePath } from '../../base/errors';
 import type { AccessMode } from '../../base/files/attributes';
 import { type Path, ROOT } from '../../base/path';
-import { emptyOnOpen, type OpenFile, type OpenOptions } from '../file-system';
+import { isImmutable } from '../../config/policies';
+import { checkOpenable, emptyOnOpen, type OpenFile, type OpenOptions } from '../file-system';
 import type { AttributeOperations } from '../names/attribute-operations';
 import { type ImmutableGuard, isFixedName } from '../names/immutable';
 import type { NameOperations } from '../names/name-operations';
@@ -10,13 +11,15 @@ import type { FileLocation, Router } from '../names/router';
 import type { CollidingFiles } from './colliding-files';
 import type { HandleOpener } from './handle-opener';
 import type { FederalFile, OpenResult } from './open-file';
+import type { ReadOnlyAccess } from './read-only-access';
 
-/** open(2), with `O_CREAT`, `O_EXCL` and `O_TRUNC`, for a path that is not immutable. */
+/** open(2), with `O_CREAT`, `O_EXCL` and `O_TRUNC`. */
 export class FileOpener {
   constructor(
     private readonly router: Router,
     private readonly names: NameOperations,
     private readonly handles: HandleOpener,
+    private readonly reads: ReadOnlyAccess,
     private readonly colliding: CollidingFiles,
     private readonly attributes: AttributeOperations,
     private readonly immutable: ImmutableGuard,
@@ -24,6 +27,10 @@ export class FileOpener {
   ) {}
 
   async open(path: Path, options: OpenOptions): Promise<OpenFile> {
+    if (isImmutable(this.immutable.config, path)) {
+      if (options.create && options.exclusive) return this.immutable.refuseToMake(path);
+      return this.adopt(await this.reads.openImmutable(path, options), path);
+    }
     const opening = await this.router.retrier.run((retry) => this.openOrCreate(path, options, retry), [path]);
     const file = this.adopt(opening, path);
     const isToEmpty = options.truncate && !file.created && !opening.isEmptied;
@@ -57,7 +64,11 @@ export class FileOpener {
   }
 
   private async openAt(path: Path, location: FileLocation, access: AccessMode, isToBeEmptied: boolean) {
-    const opening = await this.handles.open(path, location, access, isToBeEmptied);
+    checkOpenable(location.type ?? 'file');
+    const isReading = access === 'read' && !isToBeEmptied;
+    const opening = await (isReading
+      ? this.reads.openAt(path, location)
+      : this.handles.open(path, location, access, isToBeEmptied));
     return location.binding?.collides ? this.colliding.extend(opening, location) : opening;
   }
 }

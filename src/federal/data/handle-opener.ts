@@ -1,98 +1,144 @@
-import { FsError } from '../../base/errors';
-import { type AccessMode, haveSameRights, isSameFile } from '../../base/files/attributes';
+import { ignoring } from '../../base/errors';
+import {
+  type AccessMode,
+  type Attributes,
+  haveSameRights,
+  type Identity,
+  isSameFile,
+  MAX_IO_BYTES,
+} from '../../base/files/attributes';
 import type { Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
+import { isImmutable } from '../../config/policies';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
-import type { NodeId } from '../../net/rpc/rpc';
-import { Unreachable } from '../../net/rpc/unreachable';
-import type { CachedFile, FileCache, LeasedAttributes } from '../cache/file-cache';
-import type { PathCache, PathCacheEntry } from '../cache/path-cache';
-import { checkOpenable } from '../file-system';
-import { type FileLocation, primaryOf } from '../names/router';
-import type { EarlyOpens } from './early-opens';
-import type { DeferredCloses } from './home-link';
+import { CLIENT, type NodeId } from '../../net/rpc/rpc';
+import { slabOf } from '../../net/transport/slabs';
+import { compacted } from '../cache/arena';
+import type { CacheEntry, FileCache } from '../cache/file-cache';
+import type { CachedFile } from '../cache/file-records';
+import type { FileLocator } from '../names/file-locator';
+import { type FileLocation, primaryOf, type Router } from '../names/router';
+import { CachedOpen } from './cached-open';
+import type { DeferredCloses, RemoteHandle } from './home-link';
 import type { OpenResult } from './open-file';
 import type { OpenFileListeners } from './open-file-listeners';
 
-/** Gets a handle at a file's primary. A small file's data comes into the cache with it. */
+/** Opens a file that is there: under its read token if the cache will do, and otherwise with a handle at its primary. */
 export class HandleOpener {
   /** @param near The node that counts as local. */
   constructor(
-    private readonly context: Pick<Context, 'rpc' | 'membership'>,
+    private readonly context: Pick<Context, 'config' | 'rpc' | 'membership'>,
+    private readonly router: Router,
+    private readonly locator: FileLocator,
     private readonly cache: FileCache,
-    private readonly pathCache: PathCache,
-    readonly earlyOpens: EarlyOpens,
     private readonly deferredCloses: DeferredCloses,
     private readonly listeners: OpenFileListeners,
     readonly near: NodeId,
   ) {}
 
   async open(path: Path, location: FileLocation, access: AccessMode, isToBeEmptied: boolean): Promise<OpenResult> {
-    const { context, earlyOpens } = this;
-    checkOpenable(location.type ?? 'file');
     const entry = this.entryAt(path, location);
-    if (entry?.file && access === 'read') {
-      earlyOpens.noteRead();
-      const early = earlyOpens.take(entry.file, this.near, context.membership.view.epoch);
-      if (early) return early;
-    }
-    return (await this.openAtHome(location, entry, access, isToBeEmptied)).opening;
+    const cached = access === 'read' && !isToBeEmptied ? this.openCached(path, location, entry?.file) : undefined;
+    if (cached) return cached;
+    const mayOmitHandle =
+      entry !== undefined && access === 'read' && !isToBeEmptied && this.mayOpenCached(INLINE_BYTES);
+    return this.openAtHome(path, location, entry, access, isToBeEmptied, mayOmitHandle);
   }
 
-  /** Answers a `stat` by opening the file, and keeps the handle for the open that is likely to follow. */
-  async openEarly(location: FileLocation, entry: PathCacheEntry): Promise<LeasedAttributes | undefined> {
-    try {
-      const { opening, file, untilMs } = await this.openAtHome(location, entry);
-      this.earlyOpens.keep(file, opening);
-      // The home describes the file some time after opening it, when it may have lost this name.
-      return entry.isBound() ? { attributes: opening.attributes, untilMs } : undefined;
-    } catch (error) {
-      // Not every file that can be looked at can be opened.
-      if (error instanceof FsError && !(error instanceof Unreachable)) return undefined;
-      throw error;
-    }
+  /** What is cached of the file; `undefined` for a local file, which is never cached. */
+  entryAt(path: Path, location: FileLocation): CacheEntry | undefined {
+    return primaryOf(location) === this.context.rpc.self ? undefined : this.cache.at(path, location.binding);
   }
 
-  async openAtHome(location: FileLocation, entry?: PathCacheEntry, access: AccessMode = 'read', isToBeEmptied = false) {
+  /** A client's recalls may be put off, so a file could change and lose its name before its home knew it to be open. */
+  private mayOpenCached(bytes: number): boolean {
+    return this.context.rpc.self !== CLIENT && bytes <= MAX_IO_BYTES && this.cache.opens.hasRoomFor(bytes);
+  }
+
+  private openCached(path: Path, location: FileLocation, file: CachedFile | undefined): OpenResult | undefined {
+    if (!file?.isReadable) return undefined;
+    const { cache, deferredCloses, near } = this;
+    const { attributes } = file;
+    const isFixed = attributes.nlink === 1 && isImmutable(this.context.config, path);
+    const mayHold = isFixed ? attributes.size <= INLINE_BYTES : this.mayOpenCached(attributes.size);
+    const data = mayHold ? cache.data.assemble(file, 0, attributes.size) : undefined;
+    // A small file that the cache has lost comes with the opening, which is cheaper than a handle and a read.
+    if (!data && !(isFixed && (!mayHold || file.secondaries?.includes(near)))) return undefined;
+    const contents = data && (slabOf(data) ? new Uint8Array(data) : compacted(data));
+    const cachedOpen = new CachedOpen(cache.opens, file, isFixed ? undefined : contents, {
+      atHome: () => this.openByIdentity(file.home, location.path, attributes),
+      anywhere: () => this.openAnywhere(path, attributes),
+      discard: ({ home, handle }) => deferredCloses.add(home, handle),
+    });
+    const small = attributes.size <= INLINE_BYTES ? contents : undefined;
+    return { cachedOpen, attributes, access: 'read', near, created: false, contents: small };
+  }
+
+  /** A small file's data comes into the cache with the reply. */
+  private async openAtHome(
+    path: Path,
+    location: FileLocation,
+    entry: CacheEntry | undefined,
+    access: AccessMode,
+    isToBeEmptied: boolean,
+    mayOmitHandle: boolean,
+  ): Promise<OpenResult> {
     const { context, cache, near } = this;
-    const { path } = location;
     const home = primaryOf(location);
     const { epoch } = context.membership.view;
     const isCaching = entry !== undefined && access === 'read';
     // Asking for a single byte brings the token alone.
     const inlineBytes = !isCaching ? 0 : entry.file && this.isAtHand(entry.file) ? 1 : INLINE_BYTES;
     const collision = access === 'read' ? undefined : collisionAt(location);
-    const isMounted = this.listeners.hasMount;
-    const closes = this.deferredCloses.take(home);
-    const request = { path, access, inlineBytes, near, isToBeEmptied, collision, isMounted, closes };
+    const how = { access, inlineBytes, mayOmitHandle, near, isToBeEmptied, isMounted: this.listeners.hasMount };
+    const request = { path: location.path, ...how, collision, closes: this.deferredCloses.take(home) };
     const reply = await context.rpc.call(home, toHomeFiles.open, request, location.progress);
-    // If another program has changed the file's rights in the store, a mount is about to ask for the new ones.
-    const cached = cache.valid(reply.attributes.ino)?.attributes;
-    if (cached && !haveSameRights(cached, reply.attributes)) cache.invalidate(cached.ino);
-    // If it has replaced the file, lookups must not go on giving the old one, which nobody can open any more.
-    const known = isCaching ? undefined : entry?.file?.attributes;
-    if (known && !isSameFile(known, reply.attributes)) cache.invalidate(known.ino);
-    const { file, permanent, untilMs = -Infinity } = isCaching ? entry.admit(reply, home) : {};
-    if (file) cache.addBlocks(file, 0, reply.data);
+    const { opened, attributes, data, isEmptied } = reply;
+    this.dropOutdated(attributes, isCaching ? undefined : entry?.file);
+    const { file } = isCaching ? entry.admit(reply, home) : {};
+    if (file) cache.data.addBlocks(file, 0, data);
     if (file) file.isReadable = true;
-    const remoteHandle = { home, epoch, ...reply.opened };
-    const { attributes, data, isEmptied } = reply;
+    if (!opened) {
+      const cached = this.openCached(path, location, file);
+      return cached ?? this.openAtHome(path, location, this.entryAt(path, location), access, isToBeEmptied, false);
+    }
     const contents = file && data.length === attributes.size ? data : undefined;
-    const opening: OpenResult = { remoteHandle, attributes, access, near, created: false, isEmptied, contents };
-    return { opening, file, permanent, untilMs };
+    return { remoteHandle: { home, epoch, ...opened }, attributes, access, near, created: false, isEmptied, contents };
+  }
+
+  /** For another program's changes that an open has found before the home has recalled anything. */
+  private dropOutdated(found: Attributes, expected: CachedFile | undefined): void {
+    const { cache } = this;
+    // A mount is about to ask for the new rights.
+    const cached = cache.valid(found.ino)?.attributes;
+    if (cached && !haveSameRights(cached, found)) cache.invalidate(cached.ino);
+    // Lookups must not go on giving a file that has been replaced, which nobody can open any more.
+    if (expected && !isSameFile(expected.attributes, found)) cache.invalidate(expected.attributes.ino);
+  }
+
+  private async openByIdentity(home: NodeId, lastPath: Path, file: Identity): Promise<RemoteHandle | undefined> {
+    const { rpc, membership } = this.context;
+    const { epoch } = membership.view;
+    const { ino, generation } = file;
+    const request = { ino, generation, lastPath, near: this.near, isMounted: this.listeners.hasMount };
+    const { opened } = await rpc.call(home, toHomeFiles.openByIdentity, request);
+    return opened && { home, epoch, ...opened };
+  }
+
+  private async openAnywhere(lastPath: Path, file: Identity): Promise<RemoteHandle | undefined> {
+    const path = await this.locator.locate(file, lastPath, false);
+    if (path === undefined) return undefined;
+    const open = async (location: FileLocation) =>
+      location.type === 'directory' ? undefined : this.openByIdentity(primaryOf(location), location.path, file);
+    return this.router.at(path, 'look', open).catch(ignoring('ENOENT', 'ENOTDIR'));
   }
 
   /** Whether all of a small file can be read without its home. */
-  isAtHand(file: CachedFile): boolean {
+  private isAtHand(file: CachedFile): boolean {
     const { size } = file.attributes;
     if (size > INLINE_BYTES) return false;
-    return file.secondaries?.includes(this.near) === true || this.cache.assemble(file, 0, size) !== undefined;
-  }
-
-  /** What is cached of the file; `undefined` for a local file, which is never cached. */
-  entryAt(path: Path, location: FileLocation): PathCacheEntry | undefined {
-    return primaryOf(location) === this.context.rpc.self ? undefined : this.pathCache.at(path, location.binding);
+    return file.secondaries?.includes(this.near) === true || this.cache.data.assemble(file, 0, size) !== undefined;
   }
 }
 

@@ -1,5 +1,6 @@
 // This folder opens files, and reads and writes through them. This file is an open file: a handle at the file's home
-// (home-link.ts), with reads through the cache and writes held back under a write token (write-behind.ts).
+// (home-link.ts), with reads through the cache and writes held back under a write token (write-behind.ts). A cached file
+// that is only read does without the handle (cached-open.ts).
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import {
   type AccessMode,
@@ -24,17 +25,25 @@ import type { NodeId } from '../../net/rpc/rpc';
 import { holdSlab, releaseSlab } from '../../net/transport/slabs';
 import type { BlockExchange } from '../cache/block-exchange';
 import { CachedReader } from '../cache/cached-reader';
-import type { FileCache, LeasedAttributes } from '../cache/file-cache';
+import type { FileCache } from '../cache/file-cache';
+import type { CachedFile, LeasedAttributes } from '../cache/file-records';
 import { type ChangeNotifier, setsRights } from '../change-notifier';
 import { type CacheableAttributes, checkWriteRange, type FileLock, type OpenFile, type Validity } from '../file-system';
+import { readOnly } from '../names/immutable';
 import type { Retrier } from '../names/retrier';
+import type { CachedOpen } from './cached-open';
 import { HomeLink, type HomeLinks, type LinkedFile, type RemoteHandle } from './home-link';
 import type { WriteBehind, WriteTarget } from './write-behind';
 
 export interface OpenResult {
   readonly contents?: Uint8Array | undefined;
-  readonly remoteHandle: RemoteHandle;
+  /** It has one of these two. */
+  readonly remoteHandle?: RemoteHandle;
+  readonly cachedOpen?: CachedOpen | undefined;
   readonly attributes: Attributes;
+  readonly isImmutable?: boolean;
+  /** It is a local file that is equal to this immutable one, whose attributes it shows. */
+  readonly standsFor?: Attributes;
   readonly access: AccessMode;
   readonly created: boolean;
   /** The home has truncated it. To do so again would drop what others have appended since. */
@@ -53,7 +62,7 @@ export interface OpenResult {
   readonly beforeWriting?: (() => Promise<void>) | undefined;
 }
 
-/** A handle at a file's home. A remote file is read through the cache and written behind. A local one is written behind if it has copies. */
+/** A remote file is read through the cache and written behind. A local one is written behind if it has copies. */
 export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   attributes: Attributes;
   readonly created: boolean;
@@ -61,10 +70,12 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   readonly near: NodeId;
   readonly identity: Identity;
   readonly validity: Validity | undefined;
-  readonly contents: Uint8Array | undefined;
+  contents: Uint8Array | undefined;
   readonly sharing: Sharing | undefined;
   private readonly ino: number;
-  private readonly link: HomeLink;
+  /** Absent while the file is open under its read token alone. */
+  private homeLink: HomeLink | undefined;
+  private cachedOpen: CachedOpen | undefined;
   private cached: { writeBehind: WriteBehind; reader: CachedReader } | undefined;
   private failure: { error: unknown } | undefined;
   private isUnited: boolean;
@@ -74,32 +85,34 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   private isClosed = false;
 
   constructor(
-    private readonly context: Pick<Context, 'rpc' | 'membership'>,
+    private readonly context: Pick<Context, 'clock' | 'leases' | 'rpc' | 'membership'>,
     private readonly links: HomeLinks,
     private readonly cache: FileCache,
     private readonly exchange: BlockExchange,
     private readonly retrier: Retrier,
     private readonly notifier: ChangeNotifier,
-    private readonly opening: OpenResult,
+    private opening: OpenResult,
     private readonly path?: Path,
   ) {
-    ({ attributes: this.attributes, created: this.created, access: this.access, near: this.near } = opening);
+    this.attributes = opening.standsFor ?? opening.attributes;
+    ({ created: this.created, access: this.access, near: this.near } = opening);
     this.identity = opening.attributes;
     this.validity = opening.validity;
     this.contents = opening.contents;
-    this.sharing = opening.remoteHandle.sharing;
+    this.sharing = opening.remoteHandle?.sharing;
     this.isUnited = opening.beforeWriting === undefined;
     this.ino = opening.attributes.ino;
-    this.link = new HomeLink(links, this, opening.remoteHandle);
-    this.attachIfRemote();
+    this.cachedOpen = opening.cachedOpen;
+    if (opening.cachedOpen) opening.cachedOpen.onHandle = (remoteHandle) => this.adopt(remoteHandle);
+    if (opening.remoteHandle) this.adopt(opening.remoteHandle);
   }
 
   get homeIncarnation(): number {
-    return this.link.remoteHandle.incarnation;
+    return this.homeLink?.remoteHandle.incarnation ?? 0;
   }
 
   get home(): NodeId {
-    return this.link.remoteHandle.home;
+    return this.cachedOpen?.home ?? this.link.remoteHandle.home;
   }
 
   get isMounted(): boolean {
@@ -116,9 +129,11 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {
     await this.begin('read');
-    const { cached } = this;
     const length = Math.min(wanted, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset);
     if (length <= 0) return NO_DATA;
+    const held = this.cachedOpen && (await this.readUnderToken(this.cachedOpen, offset, length, isBrief));
+    if (held) return held;
+    const { cached } = this;
     if (cached?.writeBehind.isDirty) await cached.writeBehind.drain();
     if (!cached || this.link.isLocal) {
       const { data } = await this.link.call(toHomeFiles.read, { offset, length, wantsToken: false });
@@ -182,14 +197,20 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async sync(dataOnly: boolean): Promise<void> {
     await this.flush();
+    if (this.cachedOpen && !(await this.takeHandle())) return;
     await this.link.call(toHomeFiles.sync, { dataOnly });
   }
 
   async stat(): Promise<CacheableAttributes> {
-    const { cache } = this;
+    const { cache, context, opening } = this;
     await this.drained();
+    if (opening.standsFor)
+      return { attributes: opening.standsFor, attributesUntilMs: context.leases.untilMs(this.home) };
     const { moment: originMoment } = this.notifier.origin;
-    let known: LeasedAttributes | undefined = cache.valid(this.ino);
+    let known: LeasedAttributes | undefined = this.cachedOpen && (await this.usableToken(this.cachedOpen));
+    if (!known && this.cachedOpen && !(await this.takeHandle()))
+      return { attributes: { ...this.attributes, nlink: 0 }, attributesUntilMs: -Infinity };
+    known ??= cache.valid(this.ino);
     if (!known) {
       const { moment } = cache;
       const reply = await this.link.call(toHomeFiles.fstat, {});
@@ -200,7 +221,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   async setAttributes(changes: AttributeChanges): Promise<Attributes> {
-    const { changeCopies } = this.opening;
+    const { changeCopies, isImmutable } = this.opening;
+    if (isImmutable && !this.isClosed) throw readOnly();
     if (changeCopies && changes.size === undefined) {
       await this.begin();
       const attributes = await changeCopies(changes);
@@ -220,6 +242,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
     if (!(source instanceof FederalFile) || source.home !== this.home) throw new FsError('EXDEV');
+    await source.linked();
     const operation = this.retrier.newOperation();
     const request = { source: source.link.remoteHandle.handle, operation, offset, length };
     // Not through the link, which would take the source's loss for this file's own.
@@ -230,6 +253,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async seek(offset: number, target: 'data' | 'hole'): Promise<number> {
     await this.drained();
+    if (this.cachedOpen && !(await this.takeHandle())) {
+      if (offset >= this.attributes.size) throw new FsError('ENXIO');
+      return target === 'data' ? offset : this.attributes.size;
+    }
     return (await this.link.call(toHomeFiles.seek, { offset, target })).offset;
   }
 
@@ -239,6 +266,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
 
   async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
     this.hasLocked = true;
+    if (this.cachedOpen) await this.linked();
     for (;;) {
       // The next holder may be a program in the store, which cannot recall what is held back here.
       await this.drained();
@@ -257,24 +285,27 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   async testLock(lock: FileLock): Promise<FileLock | undefined> {
-    await this.begin();
+    await this.linked();
     return (await this.link.call(toHomeFiles.testLock, { lock, wait: false, openedAt: this.openedAt })).conflict;
   }
 
   async reserve(use: ShareReservation): Promise<void> {
-    this.hasLocked = true;
     await this.begin();
+    // Nothing can write to an immutable file, or to one that is gone.
+    if (this.opening.isImmutable ?? (this.cachedOpen && !(await this.takeHandle()))) return;
+    this.hasLocked = true;
     await this.link.reserve(use);
   }
 
   async passThrough(): Promise<number | undefined> {
     await this.begin();
-    const fd = this.cached ? undefined : (await this.link.call(toHomeFiles.passThrough, {})).fd;
+    const fd = (this.cached ?? this.cachedOpen) ? undefined : (await this.link.call(toHomeFiles.passThrough, {})).fd;
     this.isPassthroughWriter = fd !== undefined && this.access !== 'read';
     return fd;
   }
 
   async reopen(access: AccessMode): Promise<OpenFile | undefined> {
+    if (this.cachedOpen && !(await this.takeHandle())) return undefined;
     const { file } = await this.link.call(toHomeFiles.openNameless, { access });
     if (!file) return undefined;
     const { context, links, cache, exchange, retrier, notifier } = this;
@@ -287,7 +318,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   async close(): Promise<void> {
     if (this.isClosed) return;
     this.isClosed = true;
-    const { cached, cache, access } = this;
+    const { cached, cachedOpen, cache, access } = this;
+    if (cachedOpen) return cachedOpen.end();
     if (cached) {
       await cached.writeBehind.giveUp();
       cache.detach(this.ino);
@@ -300,10 +332,59 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     this.reportFailure();
   }
 
+  /** For the calls that cannot be made without a handle, and have seen to it that there is one. */
+  private get link(): HomeLink {
+    if (this.homeLink) return this.homeLink;
+    throw this.isClosed
+      ? new FsError('EBADF')
+      : new FsError('EIO', 'another program has removed the file from its store');
+  }
+
+  private async linked(): Promise<HomeLink> {
+    await this.begin();
+    await this.takeHandle();
+    return this.link;
+  }
+
+  /** @returns false if another program has removed the file, so that there is none to be had. */
+  private async takeHandle(): Promise<boolean> {
+    await this.cachedOpen?.takeHandle();
+    return !this.cachedOpen?.isRemoved;
+  }
+
+  private adopt(remoteHandle: RemoteHandle): void {
+    // The contents were held for want of a handle, and count against a bound only as long.
+    if (this.cachedOpen) this.opening = { ...this.opening, cachedOpen: undefined, contents: undefined };
+    if (this.cachedOpen) this.cachedOpen = this.contents = undefined;
+    this.homeLink = new HomeLink(this.links, this, remoteHandle);
+    this.attachIfRemote();
+  }
+
+  private async usableToken({ file, isRemoved }: CachedOpen): Promise<CachedFile | undefined> {
+    const { clock, leases } = this.context;
+    if (isRemoved || !file.isHeld) return undefined;
+    if (clock.nowMs() >= file.untilMs) await leases.renew(file.home).catch(() => undefined);
+    return clock.nowMs() < file.untilMs ? file : undefined;
+  }
+
+  /** @returns `undefined` once the file has a handle to be read through. */
+  private async readUnderToken(open: CachedOpen, offset: number, length: number, isBrief: boolean) {
+    const { cache, context } = this;
+    const file = context.clock.nowMs() < open.file.untilMs ? open.file : await this.usableToken(open);
+    if (file && !open.contents) {
+      const cached = cache.data.assemble(file, offset, length);
+      if (cached && !isBrief) holdSlab(cached);
+      const data = cached ?? (await cache.readNearCopy(file, this.near, offset, length));
+      if (data) return data;
+    }
+    const isHeld = (file !== undefined && open.contents !== undefined) || !(await this.takeHandle());
+    return isHeld ? open.contents?.subarray(offset, offset + length) : undefined;
+  }
+
   private begin(needs?: 'read' | 'write'): Promise<void> | undefined {
     if (this.isClosed || (needs && this.access !== needs && this.access !== 'read-write')) throw new FsError('EBADF');
     // Another handle may have followed the file to a new primary first, and hold writes back already.
-    if (!this.cached && this.cache.isAttached(this.ino)) this.attachIfRemote();
+    if (!this.cached && this.homeLink && this.cache.isAttached(this.ino)) this.attachIfRemote();
     if (needs && this.context.membership.isCutOff) return this.awaitMajority();
     return this.retrier.pace();
   }
@@ -329,7 +410,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   private async changing<T>(work: () => Promise<T>): Promise<T> {
-    await this.begin();
+    await (this.cachedOpen ? this.linked() : this.begin());
     if (!this.isUnited) await this.unite();
     return this.notifier.changingFile(this.ino, () => this.cached?.writeBehind.changing(work) ?? work());
   }
@@ -356,7 +437,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   private hasNearCopy(): boolean {
-    return (this.cache.expired(this.ino) ?? this.link.remoteHandle).secondaries?.includes(this.near) === true;
+    return (this.cache.valid(this.ino) ?? this.link.remoteHandle).secondaries?.includes(this.near) === true;
   }
 
   private async readNear(offset: number, length: number): Promise<Uint8Array | undefined> {

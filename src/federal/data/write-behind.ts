@@ -1,9 +1,11 @@
-import type { Clock, Timer } from '../../base/clock';
+import type { Timer } from '../../base/clock';
 import { FsError } from '../../base/errors';
 import { MAX_IO_BYTES } from '../../base/files/attributes';
 import type { Piece } from '../../base/files/pieces';
 import { contains, rangeOf, type Stripe, WHOLE_FILE } from '../../base/files/stripe';
+import type { Context } from '../../cluster/context';
 import type { WriteToken } from '../../net/rpc/messages/home-files';
+import type { NodeId } from '../../net/rpc/rpc';
 import { releaseSlab } from '../../net/transport/slabs';
 import { WriteBatch } from './write-batch';
 import { WritePattern } from './write-pattern';
@@ -14,6 +16,7 @@ const MAX_BYTES = 64 << 20;
 
 /** The handle that a write came through. */
 export interface WriteTarget {
+  readonly home: NodeId;
   /** @param wantedStripe Where a write token would be of use. */
   send(data: Uint8Array, offset: number | 'end', wantedStripe?: Stripe): Promise<WriteToken>;
   sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wantedStripe?: Stripe): Promise<WriteToken>;
@@ -37,10 +40,13 @@ interface InFlightWrite {
 
 /** This process's write token for one remote file, and the data it holds back under it. */
 export class WriteBehind {
-  private untilMs = -Infinity;
   private stripes: readonly Stripe[] = [];
+  /** The one that was last asked for a token. */
+  private home: NodeId | undefined;
   private readonly pattern = new WritePattern();
-  private tokensGivenUp = 0;
+  private requests = 0;
+  /** The answers to the requests up to this one are out of date. */
+  private lastSettled = 0;
   private held: HeldWrites | undefined;
   private readonly inFlight = new Set<InFlightWrite>();
   private inFlightBytes = 0;
@@ -52,7 +58,7 @@ export class WriteBehind {
    * @param invalidate Drops what is cached of the file.
    */
   constructor(
-    private readonly clock: Clock,
+    private readonly context: Pick<Context, 'clock' | 'leases'>,
     private readonly budget: { bytes: number },
     private readonly invalidate: () => void,
   ) {}
@@ -64,7 +70,7 @@ export class WriteBehind {
   /** Where it holds writes back, or has the right to. */
   get claim(): readonly Stripe[] {
     const inUse = [...this.inFlight, ...(this.held ? [this.held] : [])].map(({ stripe }) => stripe);
-    return [...new Set([...(this.clock.nowMs() < this.untilMs ? this.stripes : []), ...inUse])];
+    return [...new Set([...this.stripes, ...inUse])];
   }
 
   /** What the home says of the file now may be out of date at once. */
@@ -80,7 +86,7 @@ export class WriteBehind {
     if (offset !== 'end') this.pattern.note(offset, data.length);
     const stripe = this.stripeFor(offset, data.length);
     if (stripe && this.budget.bytes < MAX_BYTES) this.hold(target, data, offset, stripe);
-    else await this.changing(() => this.renewing((wantedStripe) => target.send(data, offset, wantedStripe)));
+    else await this.changing(() => this.asking(target, (wantedStripe) => target.send(data, offset, wantedStripe)));
   }
 
   /** Runs a change that the home does not recall from this process, after all earlier writes. */
@@ -103,15 +109,29 @@ export class WriteBehind {
   }
 
   giveUp(): Promise<void> {
-    this.untilMs = -Infinity;
-    this.tokensGivenUp++;
+    this.dropToken();
     return this.drain();
+  }
+
+  voidFrom(home: NodeId): void {
+    if (this.home === home) this.dropToken();
+  }
+
+  dropToken(): void {
+    this.stripes = [];
+    this.lastSettled = this.requests;
   }
 
   /** An append could land anywhere. */
   private stripeFor(offset: number | 'end', length: number): Stripe | undefined {
+    const { clock, leases } = this.context;
     const bytes = offset === 'end' ? WHOLE_FILE : rangeOf(offset, offset + length);
-    return this.clock.nowMs() < this.untilMs ? this.stripes.find((stripe) => contains(stripe, bytes)) : undefined;
+    const stripe = this.stripes.find((held) => contains(held, bytes));
+    if (!stripe || this.home === undefined) return undefined;
+    if (clock.nowMs() < leases.untilMs(this.home)) return stripe;
+    // This write goes through.
+    leases.renew(this.home).catch(() => undefined);
+    return undefined;
   }
 
   private hold(target: WriteTarget, data: Uint8Array, offset: number | 'end', stripe: Stripe): void {
@@ -122,7 +142,7 @@ export class WriteBehind {
       // A write that continues a full batch is part of a stream, and will fill this batch too.
       const batch = new WriteBatch(isAlike && held?.batch.isFollowedBy(offset) ? MAX_IO_BYTES : data.length);
       this.sendHeld();
-      held = this.held = { target, stripe, batch, timer: this.clock.after(DELAY_MS, () => this.sendHeld()) };
+      held = this.held = { target, stripe, batch, timer: this.context.clock.after(DELAY_MS, () => this.sendHeld()) };
     }
     held.batch.add(data, offset);
     this.budget.bytes += data.length;
@@ -150,7 +170,7 @@ export class WriteBehind {
         if (earlier.length > 0) await Promise.all(earlier.map((other) => other.done));
         // If an earlier write has met an outage, this fails too. Otherwise each in turn would wait out the silent home.
         if (this.lastOutage && this.lastOutage !== lastOutage) throw this.lastOutage;
-        await this.renewing(send);
+        await this.asking(target, send);
         // Only after success: a call to this node itself goes on when it has been given up, and still needs the bytes.
         releaseSlab(data);
       } catch (error) {
@@ -167,11 +187,19 @@ export class WriteBehind {
     this.inFlightBytes += weight;
   }
 
-  private async renewing(send: (wantedStripe: Stripe | undefined) => Promise<WriteToken>): Promise<void> {
-    const [askedMs, { tokensGivenUp }] = [this.clock.nowMs(), this];
-    const { validMs, stripes } = await send(this.pattern.forecast);
-    if (validMs <= 0 || this.tokensGivenUp !== tokensGivenUp || askedMs + validMs < this.untilMs) return;
-    [this.stripes, this.untilMs] = [stripes, askedMs + validMs];
+  /** Sends a write, whose reply may bring a token, or more of one. */
+  private async asking(target: WriteTarget, send: (wanted: Stripe | undefined) => Promise<WriteToken>): Promise<void> {
+    if (this.home !== target.home) this.dropToken();
+    const [request, home] = [++this.requests, (this.home = target.home)];
+    try {
+      const { stripes } = await send(this.pattern.forecast);
+      if (stripes.length > 0 && request > this.lastSettled && target.home === home)
+        [this.stripes, this.lastSettled] = [stripes, request];
+    } catch (error) {
+      // The home may have given this process up, and its token with it.
+      this.dropToken();
+      throw error;
+    }
   }
 }
 

@@ -30,7 +30,7 @@ export class DirectoryToken {
   listing: BoundPage | undefined;
   /** The cookie up to which every name has been cached; `Infinity` once all have. */
   listedUpTo = 0;
-  /** Which file each name was at its last `stat`. */
+  /** The ticket of each name's `CachedFile`, which leads nowhere once that file's token has ended. */
   readonly inos = new Map<Name, number>();
 
   /** Counts the events that may have made an answer wrong while it was on its way. */

@@ -6,7 +6,7 @@ import { checkEpoch } from '../../cluster/epochs';
 import { leaseMsOf } from '../../cluster/timing';
 import { isImmutable } from '../../config/policies';
 import type { AttributeFetcher } from '../cache/attribute-fetcher';
-import type { LeasedAttributes } from '../cache/file-cache';
+import type { LeasedAttributes } from '../cache/file-records';
 import type { CallOrigin } from '../cache/watchers';
 import type { ListOptions, Lookup, Page } from '../file-system';
 import { inodeNumbersOf } from '../prefetch/inode-numbers';

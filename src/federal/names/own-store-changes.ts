@@ -36,7 +36,7 @@ export interface CreateOptions {
 export class OwnStoreChanges {
   /** @param local The node that counts as local for the front end. */
   constructor(
-    private readonly context: Pick<Context, 'clock' | 'rpc' | 'membership'>,
+    private readonly context: Pick<Context, 'leases' | 'rpc' | 'membership'>,
     private readonly table: DirectoryTable,
     private readonly router: Router,
     private readonly notifier: ChangeNotifier,
@@ -67,16 +67,16 @@ export class OwnStoreChanges {
   }
 
   async create(path: Path, file: NewFile, { open, expected, progress }: CreateOptions): Promise<CreatedFile> {
-    const { rpc, clock } = this.context;
+    const { rpc, leases } = this.context;
     const { origin } = this.notifier;
-    const [{ moment }, askedMs] = [origin, clock.nowMs()];
+    const [{ moment }, attributesUntilMs] = [origin, leases.untilMs(rpc.self)];
     const request = { path, file, open, wantsToken: open && origin.watchers.size > 0, ...this.commonFields(expected) };
-    const { attributes, opened, validMs } = await this.change([path], toHomeNames.create, request, progress);
-    const token = validMs > 0 && origin.isUndisturbedSince(moment) ? this.router.exclusiveTokenFor(path) : undefined;
+    const { attributes, opened, hasToken } = await this.change([path], toHomeNames.create, request, progress);
+    const token = hasToken && origin.isUndisturbedSince(moment) ? this.router.exclusiveTokenFor(path) : undefined;
     return {
       attributes,
       remoteHandle: opened && { home: rpc.self, epoch: request.epoch, ...opened },
-      validity: token && { nameUntilMs: token.untilMs, attributesUntilMs: askedMs + validMs },
+      validity: token && { nameUntilMs: token.untilMs, attributesUntilMs },
     };
   }
 

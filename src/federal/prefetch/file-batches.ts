@@ -4,15 +4,15 @@ import type { Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { type FetchedFile, toHomeBatches } from '../../net/rpc/messages/batches';
 import type { NodeId } from '../../net/rpc/rpc';
-import type { CachedFile, FileCache, LeasedAttributes } from '../cache/file-cache';
-import type { PathCacheEntry } from '../cache/path-cache';
+import type { CacheEntry, FileCache } from '../cache/file-cache';
+import type { CachedFile, LeasedAttributes } from '../cache/file-records';
 import type { FilePart } from './neighbours';
 
 /** One file of a batch. */
 export interface WantedFile {
   /** In its home's store. */
   readonly path: Path;
-  readonly entry: PathCacheEntry;
+  readonly entry: CacheEntry;
   readonly part: FilePart;
   /** No call waits for it. */
   readonly isAhead: boolean;
@@ -57,7 +57,7 @@ export class FileBatches {
   private async ask(home: NodeId, files: readonly WantedFile[], near: NodeId): Promise<BatchResult> {
     const request = {
       files: files.map(({ path, part, isAhead }) => ({ path, wantsContents: part === 'contents', isAhead })),
-      aheadBytes: Math.min(MAX_IO_BYTES, this.cache.arena.roomAheadBytes),
+      aheadBytes: Math.min(MAX_IO_BYTES, this.cache.data.arena.roomAheadBytes),
       near,
     };
     const { files: answers, data, fullAt } = await this.context.rpc.call(home, toHomeBatches.fetch, request);
@@ -74,9 +74,9 @@ export class FileBatches {
   }
 
   private fill(file: CachedFile, { part, isAhead }: WantedFile, answer: FetchedFile, data: Uint8Array | undefined) {
-    if (answer.target !== undefined) file.target = answer.target;
+    if (answer.target !== undefined) this.cache.data.addTarget(file, answer.target);
     if (answer.contents !== undefined) file.isReadable = true;
-    if (data) this.cache.addBlocks(file, 0, data, isAhead);
+    if (data) this.cache.data.addBlocks(file, 0, data, isAhead);
     if (isAhead) file.awaitedUse = part;
   }
 }

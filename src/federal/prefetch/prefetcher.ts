@@ -10,8 +10,9 @@ import type { Context } from '../../cluster/context';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import type { NodeId } from '../../net/rpc/rpc';
-import { type CachedFile, type FileCache, type LeasedAttributes, PAGE_BYTES } from '../cache/file-cache';
-import type { PathCache, PathCacheEntry } from '../cache/path-cache';
+import { PAGE_BYTES } from '../cache/cached-data';
+import type { CacheEntry, FileCache } from '../cache/file-cache';
+import type { CachedFile, LeasedAttributes } from '../cache/file-records';
 import type { DirectoryTable } from '../names/directory-table';
 import type { BoundPage, DirectoryToken } from '../names/directory-token';
 import { type FileLocation, primaryOf } from '../names/router';
@@ -44,7 +45,6 @@ export class Prefetcher {
     private readonly context: Pick<Context, 'clock' | 'rpc' | 'membership'>,
     private readonly table: DirectoryTable,
     private readonly cache: FileCache,
-    private readonly pathCache: PathCache,
   ) {
     this.batches = new FileBatches(context, cache);
   }
@@ -73,7 +73,7 @@ export class Prefetcher {
   async attributes(path: Path, location: FileLocation, near: NodeId): Promise<LeasedAttributes | undefined> {
     const arrival = this.batches.arrivalOf(path);
     if (arrival) await arrival;
-    const entry = this.pathCache.at(path, location.binding);
+    const entry = this.cache.at(path, location.binding);
     if (entry.file) {
       this.noteLook(path, entry.file);
       return entry.file;
@@ -94,7 +94,7 @@ export class Prefetcher {
     const found = isPlain
       ? await this.batches.concurrent.call(home, wanted, alone)
       : ((await (batch ?? this.batches.fetch(home, [wanted], near))).found[0] ?? (await alone()));
-    const { file } = this.pathCache.at(path, location.binding);
+    const { file } = this.cache.at(path, location.binding);
     if (file) file.awaitedUse ??= 'read';
     return found;
   }
@@ -117,7 +117,7 @@ export class Prefetcher {
     }
     if (file) file.awaitedUse = undefined;
     if (location.type !== 'file' || location.binding?.collides) return undefined;
-    const entryNow = () => this.pathCache.at(path, location.binding);
+    const entryNow = () => this.cache.at(path, location.binding);
     const arrival = this.batches.arrivalOf(path);
     if (arrival) return arrival.then(() => this.contents(path, location, entryNow().file, near));
     const neighbours = this.neighboursOf(path);
@@ -138,7 +138,12 @@ export class Prefetcher {
     const { part } = wanted;
     const token = this.table.held(parentOf(wanted.path));
     const count = Math.min(MAX_BATCH - 1, (neighbours?.allowanceOf(part) ?? 0) + this.credit[part]);
-    if (!token || !neighbours || count === 0 || (part === 'contents' && this.cache.arena.roomAheadBytes < PAGE_BYTES))
+    if (
+      !token ||
+      !neighbours ||
+      count === 0 ||
+      (part === 'contents' && this.cache.data.arena.roomAheadBytes < PAGE_BYTES)
+    )
       return undefined;
     const files = [wanted];
     const own = nameOf(wanted.path);
@@ -157,7 +162,7 @@ export class Prefetcher {
   }
 
   /** Unlike a batch, this waits for the file's writers, and reports what goes wrong. */
-  private async statAlone(location: FileLocation, entry: PathCacheEntry): Promise<LeasedAttributes | undefined> {
+  private async statAlone(location: FileLocation, entry: CacheEntry): Promise<LeasedAttributes | undefined> {
     const home = primaryOf(location);
     const request = { path: location.path, wantsToken: true };
     const answer = await this.context.rpc.call(home, toHomeFiles.stat, request, location.progress);
@@ -181,7 +186,7 @@ export class Prefetcher {
     if (part === 'contents' && (binding.type !== 'file' || binding.collides)) return undefined;
     const path = join(token.directory, name);
     if (this.batches.arrivalOf(path)) return undefined;
-    const entry = this.pathCache.at(path, binding);
+    const entry = this.cache.at(path, binding);
     return !entry.file || this.lacks(entry.file, part, near) ? { path, entry, part, isAhead: true } : undefined;
   }
 
@@ -189,7 +194,7 @@ export class Prefetcher {
   private lacks(file: CachedFile, part: FilePart, near: NodeId): boolean {
     const { size } = file.attributes;
     if (part === 'attributes' || size > INLINE_BYTES) return false;
-    return !file.isReadable || !(size === 0 || file.secondaries?.includes(near) || this.cache.hasFirstPage(file));
+    return !file.isReadable || !(size === 0 || file.secondaries?.includes(near) || this.cache.data.hasFirstPage(file));
   }
 
   /** The record of the file's directory, moved on to that file. There is none until all of the names are known. */

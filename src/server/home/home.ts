@@ -83,7 +83,8 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     inodes,
     (ino): boolean => tokens.isOpenToWrite(ino) || locks.isLocked(ino),
   );
-  const tokens: FileTokens = new FileTokens(context, replicas, (peer) => handles.closeAllOf(peer));
+  monitor.onFiles((inos, isChanged) => isChanged && inos.forEach((ino) => inodes.changeVersion(ino)));
+  const tokens: FileTokens = new FileTokens(context, replicas, monitor, (peer) => handles.closeAllOf(peer));
   const mirroredLocks = new MirroredLocks(context, replicas, (ino): boolean => locks.isLocked(ino));
   const locks = new FileLocks(context, new CopyLocks(context, store, inodes), mirroredLocks);
   const handles: HomeHandles = new HomeHandles(context, tokens, locks);
@@ -112,7 +113,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   serveRecovery(context, replicas, inodes, pathLocks, nameChanges, copier);
 
   const reader = new FileReader(context, catalog, inodes, tokens, handles.mounts);
-  serveOpening(context, replicas, inodes, tokens, handles, reader, reservations, copier, adaptive);
+  serveOpening(context, replicas, inodes, tokens, handles, reader, reservations, nameChanges.locator, copier, adaptive);
   serveReads(context, store, inodes, tokens, handles, reader, adaptive);
   serveBatchReads(context, store, inodes, tokens, reader, adaptive);
   serveWrites(context, tokens, handles, reader, adaptive);
@@ -140,13 +141,14 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     },
     identityOf: (stat) => catalog.copyOf(stat)?.globalId ?? catalog.globalIdOf(catalog.renumbered(stat)),
     isOpenToWrite: (ino) => tokens.isOpenToWrite(ino),
-    forgetHolder: (peer) => tokens.forgetReader(peer),
+    forgetHolder: (peer) => tokens.readTokens.forgetHolder(peer),
     async drain() {
       await tokens.recallAllWriters();
       peers.isClosed = true;
     },
     async close() {
       monitor.close();
+      tokens.readTokens.close();
       rightsPoller.cancel();
       const closing = [directoryReader.close(), handles.closeAll(), mirroredLocks.close()];
       await Promise.all([...closing, repair.close(), links.close(), search.running, adaptive?.close()]);

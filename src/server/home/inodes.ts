@@ -13,6 +13,7 @@ const COARSE_TICK_MS = 2100;
 const FIRST_UNIQUE_VERSION = 2 ** 52;
 /** About 20 MiB. */
 const MAX_STAND_INS = 100_000;
+const VERSION_OFFSETS = 2 ** 16;
 
 interface CtimeOverride {
   readonly generation: number;
@@ -39,6 +40,8 @@ export function tickMsOf(stat: LocalStat): number {
 export class StoreInodes {
   private nextUniqueVersion: number;
   private readonly overrides = lruCache<number, CtimeOverride>(MAX_STAND_INS);
+  /** Added to the versions of files. Many files share each, so that none has to be forgotten. */
+  private versionOffsets: Uint32Array | undefined;
 
   constructor(
     private readonly context: Pick<Context, 'clock' | 'membership' | 'random'>,
@@ -71,6 +74,12 @@ export class StoreInodes {
     return msOf(stat.ctimeNs) + tickMsOf(stat) < wallMs;
   }
 
+  /** For contents that have changed under the same change time, as they do through a mapping. */
+  changeVersion(ino: number): void {
+    const offsets = (this.versionOffsets ??= new Uint32Array(VERSION_OFFSETS));
+    offsets[ino % VERSION_OFFSETS] = (offsets[ino % VERSION_OFFSETS] ?? 0) + 1;
+  }
+
   uniqueVersion(): number {
     return this.nextUniqueVersion++;
   }
@@ -83,7 +92,7 @@ export class StoreInodes {
     return {
       ino: inherited?.ino ?? ino,
       generation: inherited?.generation ?? this.generationOf(stat),
-      version: this.wasQuietAt(stat, askedAtWallMs) ? Number(BigInt.asUintN(52, stat.ctimeNs)) : this.uniqueVersion(),
+      version: this.wasQuietAt(stat, askedAtWallMs) ? this.versionOf(ino, stat) : this.uniqueVersion(),
       mode: stat.mode,
       nlink: stat.nlink,
       uid: stat.uid,
@@ -114,6 +123,11 @@ export class StoreInodes {
   forget(stat: LocalStat): void {
     this.overrides.delete(this.inoOf(stat));
     this.catalog.shared.forget(this.inoOf(stat));
+  }
+
+  private versionOf(ino: number, stat: LocalStat): number {
+    const offset = isDirectory(stat) ? 0 : (this.versionOffsets?.[ino % VERSION_OFFSETS] ?? 0);
+    return (Number(BigInt.asUintN(52, stat.ctimeNs)) + offset) % FIRST_UNIQUE_VERSION;
   }
 
   private knownAs(stat: LocalStat): Identity | undefined {

@@ -1,5 +1,5 @@
 // The cooperative cache. A block is one of a file's aligned mebibytes, and a data version is one state of its contents.
-import { bool, f64, list, oneOf, optional, payload, struct, u53 } from '../codec';
+import { bool, list, oneOf, optional, payload, struct, u53 } from '../codec';
 import { message } from '../message';
 import { attributes, nodeId } from './fields';
 
@@ -10,13 +10,13 @@ export const blocks = {
     request: { handle: u53, index: u53, missed: list(nodeId), mustSend: bool },
     reply: {
       attributes,
-      validMs: f64,
+      tokenId: u53,
       secondaries: optional(list(nodeId)),
       /**
        * Only with a read token. `turn` orders a block's holders: one may wait only for an earlier one, so none wait in
        * a circle.
        */
-      dataVersion: optional(struct({ id: u53, validMs: f64, turn: u53 })),
+      dataVersion: optional(struct({ id: u53, turn: u53 })),
       holders: list(nodeId),
       data: payload,
     },

@@ -3,6 +3,9 @@ import { bool, list, name, oneOf, optional, path, u53 } from '../codec';
 import { message } from '../message';
 import { binding, epoch, nodeId } from './fields';
 
+/** The most read tokens that one message recalls or gives back. */
+export const MAX_TOKENS_AT_ONCE = 4096;
+
 export const toHolder = {
   /** Takes back the directory's attributes and these names, or without `names` the whole token. */
   recallDirectory: message.safe(64, {
@@ -12,14 +15,14 @@ export const toHolder = {
   }),
   /** Takes one name, and all beneath it, out of an exclusive token. The reply waits for the holder's changes to it. */
   recallName: message.safe(68, { request: { directory: path, tokenId: u53, name } }),
+  /** Takes back read tokens. The reply follows the holder's taking a handle for each that it has open without one. */
+  recallReads: message.safe(570, { request: { inos: list(u53) } }),
   /** Takes back the read and write tokens. The reply follows the holder's flush. */
   recallFile: message.safe(65, { request: { ino: u53 } }),
   /** The file has another primary. The reply follows the holder's opening it there. */
   followFile: message.safe(69, { request: { ino: u53, node: nodeId } }),
   /** From the primary of an open file that has got another copy. */
   noteCopies: message.safe(70, { request: { ino: u53, secondaries: list(nodeId) } }),
-  /** To every node, after a stage-in: drop what is cached for good of the trees that are `immutable`. */
-  forgetImmutable: message.safe(253, {}),
   /** To the file's own manager, which answers from its directory table, or asks the parent's manager and remembers. */
   lookup: message.safe(66, {
     request: { epoch, path },

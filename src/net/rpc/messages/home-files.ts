@@ -1,14 +1,16 @@
 // To a home, about one file.
 import { ACCESS_MODES, RESERVATIONS, SYNC_MODES, XATTR_MODES } from '../../../base/files/attributes';
-import { blob, bool, bytes, f64, list, oneOf, optional, path, payload, struct, u32, u53 } from '../codec';
+import { blob, bool, bytes, list, oneOf, optional, path, payload, struct, u32, u53 } from '../codec';
 import { message, type ReplyOf } from '../message';
 import { openedAt } from './copy-locks';
 import { attributeChanges, attributes, expected, fileLock, nodeId, opened, operation, stripe } from './fields';
 
 const handle = u53;
-/** A read token comes with the attributes, for `validMs` from when the request was sent. Under it, the `secondaries` serve reads too. */
-const token = { validMs: f64, secondaries: optional(list(nodeId)) };
-const writeToken = { validMs: f64, stripes: list(stripe) };
+export const NO_TOKEN = 0;
+/** A read token comes with the attributes. Its id is above the home's earlier ones. Under it, the `secondaries` serve reads too. */
+const token = { tokenId: u53, secondaries: optional(list(nodeId)) };
+/** No stripes, no token. */
+const writeToken = { stripes: list(stripe) };
 export const cacheable = { attributes, ...token };
 /** The node whose copies the caller reads without the network. Data that this node has is left out of a reply. */
 const near = nodeId;
@@ -42,6 +44,8 @@ export const toHomeFiles = {
       path,
       access: oneOf(ACCESS_MODES),
       inlineBytes: u32,
+      /** If all of the file comes with a token, the caller needs no handle. */
+      mayOmitHandle: bool,
       near,
       isToBeEmptied: bool,
       isMounted,
@@ -49,8 +53,15 @@ export const toHomeFiles = {
       collision: optional(oneOf(['name', 'alias'])),
       closes: list(handle),
     },
-    reply: { opened, isEmptied: bool, ...cacheable, data: payload },
+    reply: { opened: optional(opened), isEmptied: bool, ...cacheable, data: payload },
   }),
+  /** Opens, for reading, a file that the caller has open under a read token. It recalls nothing, so a recall may wait for it. */
+  openByIdentity: message.once(571, {
+    request: { ino: u53, generation: u32, lastPath: path, near, isMounted },
+    reply: { opened: optional(opened) },
+  }),
+  /** Of read tokens that the caller has evicted. One that has been given again since stays. */
+  giveBack: message.safe(572, { request: { tokens: list(struct({ ino: u53, tokenId: u53 })) } }),
   /** Opens a removed file again, through a handle. No `file` if it still has a name. */
   openNameless: message.once(473, {
     request: { handle, access: oneOf(ACCESS_MODES) },

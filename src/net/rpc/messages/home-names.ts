@@ -68,7 +68,7 @@ export const toHomeNames = {
   detectSharedStore: message.once(106, { request: { path, homes: list(nodeId) }, reply: { sharer: optional(nodeId) } }),
   create: message.once(86, {
     request: { ...change, path, file: newFile, open: optional(oneOf(ACCESS_MODES)), wantsToken: optional(bool) },
-    reply: { attributes, opened: optional(opened), parent, validMs: f64 },
+    reply: { attributes, opened: optional(opened), parent, hasToken: bool },
   }),
   makeStandIn: message.safe(87, { request: { epoch, path, like: attributes }, reply: { parent } }),
   remove: message.once(88, { request: { ...change, path, isDirectory: bool, ...asCopy }, reply: { parent } }),

@@ -131,6 +131,8 @@ export class Copier {
   /** Call when a file has got more holders. */
   private async announce(copy: Copy): Promise<void> {
     const { replication } = this.replicas;
+    // The next tokens name the new holder, whose node then reads its own copy.
+    this.tokens.readTokens.recallInBackground([copy.ino]);
     await this.handles.tellOwners(toHolder.noteCopies, { ino: copy.ino, secondaries: copy.secondaries });
     for (const { folder } of copy.names) replication.review(folder);
     replication.reconsider(copy);

@@ -50,7 +50,7 @@ export function serveBatchReads(
     if (!stat || isDirectory(stat)) return undefined;
     const target = typeOf(stat.mode) === 'symlink' ? await store.readlink(wanted.path) : undefined;
     if (!isFree(stat, changeCount, wanted)) return undefined;
-    return { target, ...reader.describe(stat, askedAtWallMs, from) };
+    return { target, ...reader.describe(stat, askedAtWallMs, from, wanted.path) };
   }
 
   async function read(wanted: Wanted, index: number, fetch: Fetch) {
@@ -65,7 +65,7 @@ export function serveBatchReads(
         fetch.fullAt = Math.min(index, fetch.fullAt ?? index);
         return undefined;
       }
-      const described = reader.describe(stat, askedAtWallMs, fetch.from);
+      const described = reader.describe(stat, askedAtWallMs, fetch.from, wanted.path);
       if (bytes === 0 || described.secondaries?.includes(fetch.near)) return { contents: 'readable', ...described };
       if (wanted.isAhead || index > 0) fetch.leftBytes -= bytes;
       if (!wanted.isAhead) noteRead(described.attributes.ino, wanted.path, bytes, fetch.near);

@@ -1,7 +1,6 @@
 import type { Attributes } from '../../../base/files/attributes';
 import { lruCache } from '../../../base/lru';
 import type { Context } from '../../../cluster/context';
-import { leaseMsOf } from '../../../cluster/timing';
 import { type NodeId, type PeerId, WITNESS } from '../../../net/rpc/rpc';
 import { isUniqueVersion } from '../inodes';
 
@@ -14,7 +13,7 @@ const MAX_FRESH_FILES = 10_000;
 export class BlockHolders {
   /** For each block: the node that got it from this home, and then the latest of those that were referred to others. */
   private readonly holders = lruCache<string, NodeId[]>(MAX_BLOCKS);
-  private readonly fresh = lruCache<number, { first: Attributes; untilMs: number }>(MAX_FRESH_FILES);
+  private readonly fresh = lruCache<number, Attributes>(MAX_FRESH_FILES);
   private lastTurn = 0;
 
   constructor(private readonly context: Context) {}
@@ -22,17 +21,15 @@ export class BlockHolders {
   /**
    * The data version names a file's contents in other nodes' caches, and is normally its version. But a file that
    * changed a moment ago has a new version in every answer, since another program could change it again within the same
-   * tick. The first of those then serves for a lease, which is how long such a change may take to show.
+   * tick. The first of those then serves until `noteChange`, which comes when such a change is due to show.
    */
   dataVersionOf(attributes: Attributes) {
     const { ino, version, ctimeNs, size } = attributes;
-    const [nowMs, turn] = [this.context.clock.nowMs(), ++this.lastTurn];
-    let fresh = this.fresh.get(ino);
-    if (!fresh || fresh.untilMs <= nowMs || fresh.first.ctimeNs !== ctimeNs || fresh.first.size !== size) {
-      if (!isUniqueVersion(version)) return { id: version, validMs: Infinity, turn };
-      this.fresh.set(ino, (fresh = { first: attributes, untilMs: nowMs + leaseMsOf(this.context.config) }));
-    }
-    return { id: fresh.first.version, validMs: fresh.untilMs - nowMs, turn };
+    const turn = ++this.lastTurn;
+    const first = this.fresh.get(ino);
+    if (first?.ctimeNs === ctimeNs && first.size === size) return { id: first.version, turn };
+    if (isUniqueVersion(version)) this.fresh.set(ino, attributes);
+    return { id: version, turn };
   }
 
   noteChange(ino: number): void {

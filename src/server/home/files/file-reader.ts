@@ -1,5 +1,7 @@
 import { isDirectory, MAX_IO_BYTES } from '../../../base/files/attributes';
+import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
+import { NO_TOKEN } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import { takeBuffer } from '../../../net/transport/slabs';
 import type { LocalStat, StoreFile } from '../../../store/store';
@@ -18,20 +20,21 @@ export class FileReader {
     private readonly mounts: OpenMounts,
   ) {}
 
-  /** @param holder Gets a read token, which lasts for `validMs`. */
-  describe(stat: LocalStat, askedAtWallMs: number, holder: PeerId | undefined) {
+  /** @param holder Gets a read token. @param path Where the file was found, at which it is then watched. */
+  describe(stat: LocalStat, askedAtWallMs: number, holder?: PeerId, path?: Path) {
     const { catalog, inodes, tokens } = this;
     let attributes = inodes.attributesOf(stat, askedAtWallMs);
     // A shared mapping changes the contents without moving the change time.
     if (tokens.hasPassthroughWriter(attributes.ino)) attributes = { ...attributes, version: inodes.uniqueVersion() };
     if (holder !== undefined) this.mounts.noteRead(attributes.ino, holder, attributes.size);
-    const validMs = holder === undefined || isDirectory(stat) ? 0 : tokens.grantRead(attributes.ino, holder);
-    return { attributes, validMs, secondaries: stat.globalId && catalog.copies.get(attributes.ino)?.secondaries };
+    const tokenId =
+      holder === undefined || isDirectory(stat) ? NO_TOKEN : tokens.grantRead(attributes.ino, holder, stat, path);
+    return { attributes, tokenId, secondaries: stat.globalId && catalog.copies.get(attributes.ino)?.secondaries };
   }
 
-  async describeOpen(file: StoreFile, holder: PeerId | undefined) {
+  async describeOpen(file: StoreFile, holder?: PeerId, path?: Path) {
     const askedAtWallMs = this.context.clock.wallMs();
-    return this.describe(await file.stat(), askedAtWallMs, holder);
+    return this.describe(await file.stat(), askedAtWallMs, holder, path);
   }
 
   async read(file: StoreFile, offset: number, length: number) {

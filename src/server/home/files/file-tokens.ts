@@ -1,31 +1,31 @@
-import type { Clock } from '../../../base/clock';
 import { type Stripe, WHOLE_FILE } from '../../../base/files/stripe';
 import { ReadWriteLock } from '../../../base/locks';
+import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import { CONTENDED_MS, DRIFT_ALLOWANCE, leaseMsOf, recalledOrExpired, sleepUntil } from '../../../cluster/timing';
+import { CONTENDED_MS, patiently, sleepUntil } from '../../../cluster/timing';
 import { toHolder } from '../../../net/rpc/messages/holder';
-import type { WriteToken } from '../../../net/rpc/messages/home-files';
+import { NO_TOKEN, type WriteToken } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
+import type { LocalStat } from '../../../store/store';
 import type { Copy, GracePeriod } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
+import type { StoreMonitor } from '../watch/monitor';
 import { BlockHolders } from './block-holders';
+import { ReadTokens } from './read-tokens';
+import { RecentReaders } from './recent-readers';
 import { type WriteTokenHolder, WriteTokens } from './write-tokens';
 
-/** About 40 MiB. Beyond it no read token is given until some expire. */
-const MAX_FILES = 100_000;
-const MAX_RECENT_FILES = 100_000;
-const SWEEP_FLOOR = 1024;
+/** This node's own tokens need no ids, since it gives none back. */
+const OWN_TOKEN = 1;
 const NO_WRITERS: readonly WriteTokenHolder[] = [];
-export const NO_WRITE_TOKEN: WriteToken = { validMs: 0, stripes: [] };
+export const NO_WRITE_TOKEN: WriteToken = { stripes: [] };
 
 type Work<T> = (file: FileState) => T | Promise<T>;
 
-/** The tokens and the users of one file. */
+/** The write tokens and the users of a file that is in use. */
 export class FileState {
   /** Orders the file's I/O. */
   readonly ioLock = new ReadWriteLock();
-  /** Read tokens, with when each ends. */
-  readonly readers = new Map<PeerId, number>();
   /** Made when another process first writes. */
   writers: WriteTokens | undefined;
   /** Calls that wait for write tokens to come back. No new ones are given meanwhile. */
@@ -55,28 +55,27 @@ export class FileState {
  */
 export class FileTokens {
   readonly blockHolders: BlockHolders;
-  readonly recentReaders: RecentReaders;
+  readonly readTokens: ReadTokens;
   /** How many changes have ended. Read it before asking the store, and pass it to `isUnchangedSince` afterwards. */
   changeCount = 0;
   private readonly files = new Map<number, FileState>();
-  private readonly leaseMs: number;
+  /** This node's own front ends cache its files for a lease at most, so their tokens need neither a watch nor a record for longer. */
+  private readonly ownReads: RecentReaders;
   /** Before a restart this node may have given out read tokens, so nothing changes until they have run out. */
   private readonly graceEndMs: number;
-  private sweepAtSize = SWEEP_FLOOR;
-  private sweptAtMs = -Infinity;
   private isStopping = false;
 
   /** @param abandon Cuts off a writer that does not answer, so that what it wrote behind fails rather than lands late. */
   constructor(
     private readonly context: Context,
     private readonly replicas: Pick<Replicas, 'catalog' | 'peers'>,
+    monitor: StoreMonitor,
     private readonly abandon: (peer: PeerId) => void,
   ) {
     this.blockHolders = new BlockHolders(context);
-    this.leaseMs = leaseMsOf(context.config);
-    // A reader's kernel may keep the name for a lease, counted from as late as the end of the reader's token.
-    this.recentReaders = new RecentReaders(context.clock, 2 * this.leaseMs * DRIFT_ALLOWANCE);
-    this.graceEndMs = context.clock.nowMs() + (context.membership.view.isFirst ? 0 : this.leaseMs * DRIFT_ALLOWANCE);
+    this.readTokens = new ReadTokens(context, monitor, (ino) => this.blockHolders.noteChange(ino));
+    this.ownReads = new RecentReaders(context.clock, context.leases.leaseMs);
+    this.graceEndMs = context.leases.graceEndMs;
   }
 
   /** Whether what the store has said of a file since `changeCount` still holds, though no lock was held. */
@@ -89,16 +88,13 @@ export class FileTokens {
   /** Keeps the file's state until `release`. */
   hold(ino: number): FileState {
     let file = this.files.get(ino);
-    if (!file) {
-      if (this.files.size >= this.sweepAtSize) this.sweep();
-      this.files.set(ino, (file = new FileState(ino)));
-    }
+    if (!file) this.files.set(ino, (file = new FileState(ino)));
     file.users++;
     return file;
   }
 
   release(file: FileState): void {
-    if (--file.users === 0 && file.readers.size === 0) this.files.delete(file.ino);
+    if (--file.users === 0) this.files.delete(file.ino);
   }
 
   /** Runs `work` once no peer but `actor` holds writes back. A call by path has no actor: its caller may hold some. */
@@ -111,7 +107,8 @@ export class FileTokens {
     return this.access(ino, actor, bytes, progress, async (file) => {
       if (this.context.clock.nowMs() < this.graceEndMs) await sleepUntil(this.context.clock, this.graceEndMs);
       this.noteUser(ino, actor);
-      if (file.readers.size > 0) await this.recallReaders(file, actor);
+      const recalling = this.recallReaders(ino, actor, progress);
+      if (recalling) await recalling;
       try {
         return await work(file);
       } finally {
@@ -130,16 +127,13 @@ export class FileTokens {
     for (const progress of file.waiters) progress();
   }
 
-  /** Gives a read token. @returns for how long, or 0 for none. */
-  grantRead(ino: number, peer: PeerId): number {
-    if (peer !== this.context.rpc.self) this.recentReaders.note(ino, peer);
-    if (this.files.size >= MAX_FILES && this.context.clock.nowMs() >= this.sweptAtMs + this.leaseMs) this.sweep();
-    if (this.files.size >= MAX_FILES && !this.files.has(ino)) return 0;
-    const file = this.hold(ino);
-    const isGranted = file.passthroughWriters === 0 || peer === this.context.rpc.self;
-    if (isGranted) file.readers.set(peer, this.context.clock.nowMs() + this.leaseMs * DRIFT_ALLOWANCE);
-    this.release(file);
-    return isGranted ? this.leaseFor(ino) : 0;
+  /** Gives a read token for the file as `stat` has found it at `path`. @returns its id. */
+  grantRead(ino: number, peer: PeerId, stat: LocalStat, path: Path | undefined): number {
+    if (!this.isIssuer(ino)) return NO_TOKEN;
+    if (peer === this.context.rpc.self) return this.ownReads.note(ino, peer) ? OWN_TOKEN : NO_TOKEN;
+    if (!this.hasPassthroughWriter(ino)) return this.readTokens.grant(ino, peer, stat, path);
+    this.readTokens.recentReaders.note(ino, peer);
+    return NO_TOKEN;
   }
 
   /** Waits until this node may give out locks: others have had time to reclaim theirs, and it is surely the primary. */
@@ -206,7 +200,7 @@ export class FileTokens {
         return NO_WRITE_TOKEN;
       }
     }
-    return writer.stripes.length === 0 ? NO_WRITE_TOKEN : { validMs: this.leaseFor(file.ino), stripes: writer.stripes };
+    return this.isIssuer(file.ino) && this.context.leases.mayGrant(peer) ? { stripes: writer.stripes } : NO_WRITE_TOKEN;
   }
 
   reclaimWrite(file: FileState, peer: PeerId, stripes: readonly Stripe[]): void {
@@ -218,10 +212,6 @@ export class FileTokens {
     this.isStopping = true;
     const written = [...this.files.values()].filter((file) => file.writers?.holders.length);
     await Promise.all(written.map(({ ino }) => this.reading(ino, undefined, () => undefined)));
-  }
-
-  forgetReader(peer: PeerId): void {
-    for (const file of this.files.values()) file.readers.delete(peer);
   }
 
   /** @param changed Absent for a read. */
@@ -283,12 +273,11 @@ export class FileTokens {
     return untilMs !== undefined && this.context.clock.nowMs() < untilMs;
   }
 
-  /** No token outlasts this node's own lease as the file's primary. */
-  private leaseFor(ino: number): number {
+  /** Only a file's primary gives its tokens. */
+  private isIssuer(ino: number): boolean {
     const { catalog, peers } = this.replicas;
     const copy = catalog.copies.size === 0 ? undefined : catalog.copies.get(ino);
-    if (!copy) return this.leaseMs;
-    return copy.role === 'primary' ? Math.max(0, Math.min(this.leaseMs, peers.leaseLeftMs(copy))) : 0;
+    return !copy || peers.hasLease(copy);
   }
 
   private noteUse(file: FileState, peer: PeerId): void {
@@ -308,64 +297,25 @@ export class FileTokens {
     return (writer.recall ??= takeBack());
   }
 
-  private async recallReaders(file: FileState, except: PeerId | undefined): Promise<void> {
-    const { clock } = this.context;
-    const recalls = [];
-    for (const [peer, untilMs] of file.readers) {
-      if (peer === except) continue;
-      file.readers.delete(peer);
-      if (untilMs > clock.nowMs()) recalls.push(recalledOrExpired(clock, this.recall(file, peer), untilMs));
-    }
-    await Promise.all(recalls);
+  private recallReaders(ino: number, actor: PeerId | undefined, progress?: () => void): Promise<unknown> | undefined {
+    const { context } = this;
+    const { self } = context.rpc;
+    const others = this.readTokens.recall(ino, actor);
+    const own =
+      actor !== self && this.ownReads.take(ino) && context.rpc.call(self, toHolder.recallReads, { inos: [ino] });
+    if (!others) return own || undefined;
+    // A silent holder is waited for until it is voted out, and that wait has a limit of its own.
+    const all = Promise.all([others, own]);
+    return progress ? patiently(context, progress, all) : all;
   }
 
   private recall(file: FileState, peer: PeerId): Promise<unknown> {
     this.context.counters.recalls++;
     return this.context.rpc.call(peer, toHolder.recallFile, { ino: file.ino });
   }
-
-  private sweep(): void {
-    const nowMs = this.context.clock.nowMs();
-    for (const file of this.files.values()) {
-      for (const [peer, untilMs] of file.readers) if (untilMs <= nowMs) file.readers.delete(peer);
-      if (file.users === 0 && file.readers.size === 0) this.files.delete(file.ino);
-    }
-    this.sweptAtMs = nowMs;
-    this.sweepAtSize = Math.max(SWEEP_FLOOR, 2 * this.files.size);
-  }
 }
 
-/** The writers to recall first. One that also has a read token is among them, since a recall takes both. */
-function rivalsOf({ writers, readers }: FileState, actor: PeerId | undefined, bytes = WHOLE_FILE) {
-  if (!writers) return NO_WRITERS;
-  return writers.holders.filter((writer) => writer.peer !== actor && (readers.has(writer.peer) || writer.meets(bytes)));
-}
-
-/** The peers that have been given a file's attributes lately, whether or not they still have a token for them. */
-class RecentReaders {
-  private current = new Map<number, PeerId[]>();
-  private previous = new Map<number, PeerId[]>();
-  private rotateAtMs = -Infinity;
-
-  /** @param keptMs How long a reader is remembered at least, unless `MAX_RECENT_FILES` other files are read sooner. */
-  constructor(
-    private readonly clock: Clock,
-    private readonly keptMs: number,
-  ) {}
-
-  note(ino: number, peer: PeerId): void {
-    const nowMs = this.clock.nowMs();
-    if (nowMs >= this.rotateAtMs || this.current.size >= MAX_RECENT_FILES) {
-      [this.previous, this.current] = [this.current, new Map<number, PeerId[]>()];
-      this.rotateAtMs = nowMs + this.keptMs;
-    }
-    const peers = this.current.get(ino);
-    if (!peers) this.current.set(ino, [peer]);
-    else if (!peers.includes(peer)) peers.push(peer);
-  }
-
-  of(ino: number): PeerId[] {
-    const isAllOld = this.clock.nowMs() >= this.rotateAtMs + this.keptMs;
-    return isAllOld ? [] : [...(this.previous.get(ino) ?? []), ...(this.current.get(ino) ?? [])];
-  }
+/** The writers to recall first. */
+function rivalsOf({ writers }: FileState, actor: PeerId | undefined, bytes = WHOLE_FILE) {
+  return writers ? writers.holders.filter((writer) => writer.peer !== actor && writer.meets(bytes)) : NO_WRITERS;
 }

@@ -2,6 +2,7 @@ import type { Timer } from '../../../base/clock';
 import { FsError, hasCode } from '../../../base/errors';
 import type { AccessMode, ShareReservation, Sharing } from '../../../base/files/attributes';
 import type { Stripe } from '../../../base/files/stripe';
+import type { Path } from '../../../base/path';
 import { WorkUnderWay } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { patienceMsOf, patiently, succeedsWithinLease } from '../../../cluster/timing';
@@ -17,6 +18,8 @@ export class HomeHandle {
   /** Absent if a manager has opened it for a process, until that process first uses it. */
   owner: PeerId | undefined;
   unclaimedExpiry: Timer | undefined;
+  /** Where the file was last known to be, if it has a name. */
+  path: Path | undefined;
   /** Whether the kernel may get the descriptor. Not if this node must see all I/O, to replicate it or to count it. */
   mayPassThrough = false;
   isPassthrough = false;
@@ -36,7 +39,7 @@ export class HomeHandle {
   ) {}
 }
 
-type Use = Pick<HomeHandle, 'mayPassThrough'> & Partial<Pick<HomeHandle, 'owner' | 'near' | 'isAmongEquals'>>;
+type Use = Pick<HomeHandle, 'mayPassThrough' | 'path'> & Partial<Pick<HomeHandle, 'owner' | 'near' | 'isAmongEquals'>>;
 
 type Work<T> = (file: ReplicatedFile) => Promise<T>;
 
@@ -75,6 +78,7 @@ export class HomeHandles {
     const handle = new HomeHandle(this.nextId++, file, state, access, clock.wallMs(), near);
     handle.mayPassThrough = use.mayPassThrough && config.migration === 'off';
     handle.isAmongEquals = isAmongEquals;
+    handle.path = use.path;
     this.handles.set(handle.id, handle);
     counters.openFiles++;
     state.handles++;

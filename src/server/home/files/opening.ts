@@ -1,22 +1,27 @@
 // This folder serves the contents and attributes of this node's files. A file is opened here, and then read in reads.ts
 // and written in writes.ts. Every access first passes through file-tokens.ts, which recalls the tokens under which
 // other processes cache the file or hold writes back.
-import { FsError, messageOf } from '../../../base/errors';
-import { NO_DATA } from '../../../base/files/attributes';
+import { FsError, ignoring, messageOf } from '../../../base/errors';
+import { isSameFile, NO_DATA } from '../../../base/files/attributes';
+import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import type { RequestOf } from '../../../net/rpc/message';
 import { toHomeBatches } from '../../../net/rpc/messages/batches';
-import { toHomeFiles } from '../../../net/rpc/messages/home-files';
+import { NO_TOKEN, toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { IncomingCall, PeerId } from '../../../net/rpc/rpc';
 import type { Replicas } from '../../replica/replicas';
 import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { AdaptiveMigration } from '../copies/adaptive';
 import type { Copier } from '../copies/copier';
 import type { StoreInodes } from '../inodes';
+import type { Locator } from '../names/locator';
 import type { FileReader } from './file-reader';
 import type { FileTokens } from './file-tokens';
 import type { HomeHandles } from './handles';
 import type { ShareReservations } from './share-reservations';
+
+/** A file that is renamed more often than this while it is being opened is asked for again. */
+const MAX_MOVES = 8;
 
 type OpenRequest = RequestOf<typeof toHomeFiles.open>;
 
@@ -29,6 +34,7 @@ export function serveOpening(
   handles: HomeHandles,
   reader: FileReader,
   reservations: ShareReservations,
+  locator: Pick<Locator, 'pathOf'>,
   copier: Pick<Copier, 'prepareToWrite'>,
   adaptive: AdaptiveMigration | undefined,
 ): void {
@@ -61,10 +67,16 @@ export function serveOpening(
   };
 
   /** A small file is read at once and goes with the reply, under a read token. */
-  const readInline = async (file: ReplicatedFile, ino: number, { inlineBytes, near }: OpenRequest, from: PeerId) => {
-    const token = await reader.describeOpen(file, inlineBytes > 0 ? from : undefined);
+  const readInline = async (
+    file: ReplicatedFile,
+    ino: number,
+    { path, inlineBytes, near }: OpenRequest,
+    from: PeerId,
+  ) => {
+    const token = await reader.describeOpen(file, inlineBytes > 0 ? from : undefined, path);
     const { size } = token.attributes;
-    const isInline = token.validMs > 0 && size > 0 && size <= inlineBytes && !token.secondaries?.includes(near);
+    const isInline =
+      token.tokenId !== NO_TOKEN && size > 0 && size <= inlineBytes && !token.secondaries?.includes(near);
     if (isInline) adaptive?.note(ino, near, 'reads', size, size);
     return { data: isInline ? await reader.read(file, 0, size) : NO_DATA, ...token };
   };
@@ -91,8 +103,10 @@ export function serveOpening(
         inlineBytes === 0 && tokens.isUnchangedSince(ino, changeCount)
           ? { data: NO_DATA, ...reader.describe(stat, askedAtWallMs, undefined) }
           : await tokens.reading(ino, undefined, () => readInline(file, ino, request, from), progress);
+      const isWhole = described.tokenId !== NO_TOKEN && described.data.length === described.attributes.size;
+      if (request.mayOmitHandle && isWhole) return await file.close().then(() => ({ isEmptied, ...described }));
       const mayPassThrough = !wantsCopies && !collision;
-      const use = { owner: from, near, mayPassThrough, isAmongEquals: collision === 'name' };
+      const use = { owner: from, near, mayPassThrough, path, isAmongEquals: collision === 'name' };
       if (mayWrite) reservations.checkNotRunning(ino);
       const opened = handles.add(file, ino, access, use);
       if (isMounted) mounts.add(ino, from, described.attributes.size);
@@ -107,13 +121,48 @@ export function serveOpening(
     }
   });
 
+  /** @returns `undefined` unless `path` leads to that file. */
+  const openIfAt = async (path: Path, request: RequestOf<typeof toHomeFiles.openByIdentity>, from: PeerId) => {
+    const file = await store
+      .open(path, 'read')
+      .catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EISDIR', 'ENXIO', 'EACCES'));
+    if (!file) return undefined;
+    handles.openingOrClosing.add(file);
+    let opened;
+    try {
+      const attributes = inodes.attributesOf(await file.stat());
+      if (!isSameFile(attributes, request)) return undefined;
+      const { ino, size } = attributes;
+      opened = handles.add(file, ino, 'read', { owner: from, near: request.near, mayPassThrough: false, path });
+      if (request.isMounted) mounts.add(ino, from, size);
+      if (opened.sharing === 'unseen') void mounts.poll(handles.get(opened.handle, from).state);
+      if (opened.sharing) await mounts.announceOpen(ino, from, false);
+      return opened;
+    } finally {
+      if (!opened) await file.close();
+      handles.openingOrClosing.delete(file);
+    }
+  };
+
+  rpc.handle(toHomeFiles.openByIdentity, async (request, { from, progress }) => {
+    let path: Path | undefined = request.lastPath;
+    for (let moves = 0; moves < MAX_MOVES; moves++) {
+      const opened = await openIfAt(path, request, from);
+      if (opened) return { opened };
+      const tried: Path = path;
+      path = await locator.pathOf(request, tried, progress);
+      if (path === undefined || (path === tried && moves > 1)) return {};
+    }
+    throw new FsError('EIO', 'the file is renamed faster than it can be followed');
+  });
+
   rpc.handle(toHomeFiles.openNameless, async ({ handle: id, access }, { from }) => {
     const { file: held, near } = handles.get(id, from);
     const file = await held.reopen(access);
     try {
       const stat = await file.stat();
       const attributes = inodes.attributesOf(stat);
-      const use = { owner: from, near, mayPassThrough: false };
+      const use = { owner: from, near, mayPassThrough: false, path: undefined };
       if (stat.nlink === 0) return { file: { opened: handles.add(file, attributes.ino, access, use), attributes } };
     } catch (error) {
       await file.close();

@@ -6,7 +6,7 @@ import type { Path } from '../../../base/path';
 import { using } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { blocks } from '../../../net/rpc/messages/blocks';
-import { toHomeFiles } from '../../../net/rpc/messages/home-files';
+import { NO_TOKEN, toHomeFiles } from '../../../net/rpc/messages/home-files';
 import { releaseSlab } from '../../../net/transport/slabs';
 import type { Store } from '../../../store/store';
 import type { AdaptiveMigration } from '../copies/adaptive';
@@ -36,11 +36,11 @@ export function serveReads(
   rpc.handle(toHomeFiles.read, ({ handle: id, offset, length, wantsToken }, { from, progress }) => {
     const handle = handles.getFor(id, from, 'read');
     return handles.reading(handle, progress, async (file) => {
-      if (!wantsToken) return { validMs: 0, data: await read(handle, offset, length) };
+      if (!wantsToken) return { tokenId: NO_TOKEN, data: await read(handle, offset, length) };
       // Attributes first: if another program writes in between, the data is newer than its version, never older.
-      const { attributes, validMs, secondaries } = await reader.describeOpen(file, from);
+      const { attributes, tokenId, secondaries } = await reader.describeOpen(file, from, handle.path);
       const data = await read(handle, offset, Math.min(length, Math.max(0, attributes.size - offset)));
-      return { attributes, validMs, secondaries, data };
+      return { attributes, tokenId, secondaries, data };
     });
   });
 
@@ -48,25 +48,26 @@ export function serveReads(
   rpc.handle(blocks.fetch, ({ handle: id, index, missed, mustSend }, { from, progress }) => {
     const handle = handles.getFor(id, from, 'read');
     return handles.reading(handle, progress, async (file) => {
-      const { attributes, validMs, secondaries } = await reader.describeOpen(file, from);
+      const { attributes, tokenId, secondaries } = await reader.describeOpen(file, from, handle.path);
       const { ino, size } = attributes;
       const offset = index * MAX_IO_BYTES;
       const length = Math.min(MAX_IO_BYTES, size - offset);
-      const dataVersion = validMs > 0 ? tokens.blockHolders.dataVersionOf(attributes) : undefined;
+      const dataVersion = tokenId !== NO_TOKEN ? tokens.blockHolders.dataVersionOf(attributes) : undefined;
       if (!dataVersion || length <= 0)
-        return { attributes, validMs, secondaries, dataVersion, holders: [], data: NO_DATA };
+        return { attributes, tokenId, secondaries, dataVersion, holders: [], data: NO_DATA };
       const holders = tokens.blockHolders.refer(ino, dataVersion.id, index, from, missed);
       if (mustSend || holders.length === 0)
-        return { attributes, validMs, secondaries, dataVersion, holders: [], data: await read(handle, offset, length) };
+        return { attributes, tokenId, secondaries, dataVersion, holders: [], data: await read(handle, offset, length) };
       counters.referrals++;
       adaptive?.note(ino, handle.near, 'reads', length, 0);
-      return { attributes, validMs, secondaries, dataVersion, holders, data: NO_DATA };
+      return { attributes, tokenId, secondaries, dataVersion, holders, data: NO_DATA };
     });
   });
 
-  rpc.handle(toHomeFiles.fstat, ({ handle }, { from, progress }) =>
-    handles.reading(handles.get(handle, from), progress, (file) => reader.describeOpen(file, from)),
-  );
+  rpc.handle(toHomeFiles.fstat, ({ handle: id }, { from, progress }) => {
+    const handle = handles.get(id, from);
+    return handles.reading(handle, progress, (file) => reader.describeOpen(file, from, handle.path));
+  });
 
   rpc.handle(toHomeFiles.seek, ({ handle, offset, target }, { from, progress }) =>
     handles.reading(handles.get(handle, from), progress, async (file) => ({ offset: await file.seek(offset, target) })),
@@ -78,18 +79,18 @@ export function serveReads(
     const { changeCount } = tokens;
     let stat = await store.lstat(path);
     if (stat && tokens.isUnchangedSince(inodes.inoOf(stat), changeCount))
-      return reader.describe(stat, askedAtWallMs, holder);
+      return reader.describe(stat, askedAtWallMs, holder, path);
     // Once the file's writers have been recalled, the path may lead to another file.
     while (stat) {
       const ino = inodes.inoOf(stat);
       const describe = async () => {
         stat = await store.lstat(path);
-        return stat && inodes.inoOf(stat) === ino ? reader.describe(stat, askedAtWallMs, holder) : undefined;
+        return stat && inodes.inoOf(stat) === ino ? reader.describe(stat, askedAtWallMs, holder, path) : undefined;
       };
       const reply = await tokens.reading(ino, undefined, describe, progress);
       if (reply) return reply;
     }
-    return { validMs: 0 };
+    return { tokenId: NO_TOKEN };
   });
 
   rpc.handle(toHomeFiles.readSmall, async ({ path, maxBytes, wantsToken, near }, { from, progress }) => {
@@ -99,8 +100,9 @@ export function serveReads(
       const askedAtWallMs = clock.wallMs();
       const stat = await file.stat();
       if (stat.size > Math.min(maxBytes, MAX_IO_BYTES)) return {};
-      const token = reader.describe(stat, askedAtWallMs, wantsToken ? from : undefined);
-      if (token.validMs > 0 && token.secondaries?.includes(near)) return { whole: { data: NO_DATA, ...token } };
+      const token = reader.describe(stat, askedAtWallMs, wantsToken ? from : undefined, path);
+      if (token.tokenId !== NO_TOKEN && token.secondaries?.includes(near))
+        return { whole: { data: NO_DATA, ...token } };
       adaptive?.noteOpen(token.attributes.ino, path, stat.size);
       adaptive?.note(token.attributes.ino, near, 'reads', stat.size, stat.size);
       return { whole: { data: await reader.read(file, 0, stat.size), ...token } };

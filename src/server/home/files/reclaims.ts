@@ -37,7 +37,7 @@ export function serveReclaims(
       await file.close();
       throw error;
     });
-    const use = { owner: from, near: request.near, mayPassThrough: false };
+    const use = { owner: from, near: request.near, mayPassThrough: false, path: copy.storedPath };
     const opened = handles.add(file, copy.ino, request.access, use);
     const handle = handles.get(opened.handle, from);
     try {

@@ -1,4 +1,4 @@
-import { contains, meetingOf, type Stripe } from '../../../base/files/stripe';
+import { contains, extendedBy, meetingOf, type Stripe } from '../../../base/files/stripe';
 import { CONTENDED_MS } from '../../../cluster/timing';
 import type { PeerId } from '../../../net/rpc/rpc';
 
@@ -10,7 +10,7 @@ const MAX_RECALLS = 4;
 export class WriteTokenHolder {
   /**
    * The bytes that its write token covers. The token holds until it is recalled, since there may be unsent data even
-   * after the lease, and for the same reason it only grows.
+   * after its holder's lease, and for the same reason it only grows.
    */
   stripes: readonly Stripe[] = [];
   recall: Promise<void> | undefined;
@@ -34,8 +34,9 @@ export class WriteTokenHolder {
   }
 
   /** @returns false if it has too many. */
-  add(stripe: Stripe): boolean {
-    if (this.stripes.some((held) => contains(held, stripe))) return true;
+  add(added: Stripe): boolean {
+    if (this.stripes.some((held) => contains(held, added))) return true;
+    const stripe = this.stripes.reduce(extendedBy, added);
     const others = this.stripes.filter((held) => !contains(stripe, held));
     if (others.length >= MAX_STRIPES) return false;
     this.stripes = [...others, stripe];

@@ -132,9 +132,12 @@ export function serveWrites(
     if (from !== rpc.self || handle.file.fd === undefined || !handle.mayPassThrough) return {};
     const isWritable = handle.access !== 'read';
     // Other mounts could not be told of the kernel's writes. But a kernel with passthrough needs it for every open.
-    if (isWritable && mounts.hasOtherThan(handle.state.ino, from) && !tokens.hasPassthrough(handle.state.ino))
-      return {};
+    const isOnOtherMounts = () =>
+      isWritable && mounts.hasOtherThan(handle.state.ino, from) && !tokens.hasPassthrough(handle.state.ino);
+    if (isOnOtherMounts()) return {};
     return handles[isWritable ? 'changing' : 'reading'](handle, progress, (file) => {
+      // The recall has shown who has it open under a read token.
+      if (isOnOtherMounts()) return Promise.resolve({ fd: undefined });
       // The kernel's I/O would reach this copy alone.
       if ((handle.file.copy?.holders.length ?? 1) > 1 || handle.file.copy?.learner !== undefined)
         return Promise.resolve({ fd: undefined });

@@ -37,16 +37,8 @@ export class Locator {
     context.rpc.handle(toHomeNames.locate, async (request, call) => {
       const { ino, generation, lastPath } = request;
       await peers.recovered();
-      // A rename that overlaps the search can take the file from a path not yet tried to one that is not yet known.
-      for (let round = 0, begun = -1; round < MAX_ROUNDS && begun !== this.renamesBegun; round++) {
-        begun = this.renamesBegun;
-        if (this.renamesUnderWay.size > 0) await Promise.allSettled(this.renamesUnderWay);
-        const recorded = catalog.copies.get(ino)?.names.map(pathOfLink) ?? [catalog.folders.get(ino)?.path];
-        for (const start of [...recorded, this.lastKnown.get(ino)?.path, lastPath]) {
-          const path = await this.follow(request, start);
-          if (path !== undefined) return { path, mayBeElsewhere: false };
-        }
-      }
+      const path = await this.followRenames(request, lastPath);
+      if (path !== undefined) return { path, mayBeElsewhere: false };
       // A scan would not find a file that has become a secondary, since the store hides those.
       const [unitedName] = (request.scan && catalog.unitedFrom(request)?.names) || [];
       if (unitedName) return { path: pathOfLink(unitedName), mayBeElsewhere: false };
@@ -58,6 +50,11 @@ export class Locator {
       const isToScan = request.scan && !isGone && !mayBeElsewhere;
       return { path: isToScan ? await this.scan(request, lastPath, call.progress) : undefined, mayBeElsewhere };
     });
+  }
+
+  /** Where a file of this store is now. Of other programs' renames, it finds those within the same directory. */
+  async pathOf(file: Identity, lastPath: Path, progress: () => void): Promise<Path | undefined> {
+    return (await this.followRenames(file, lastPath)) ?? this.search(file, parentOf(lastPath), false, progress);
   }
 
   noteName(stat: LocalStat, path: Path): void {
@@ -87,6 +84,22 @@ export class Locator {
     // Without generations, the next file to get this number would pass for the removed one.
     if (this.inodes.generationOf(stat) === 0) return;
     this.lastKnown.set(this.inodes.inoOf(stat), { generation: this.inodes.generationOf(stat) });
+  }
+
+  private async followRenames(file: Identity, lastPath: Path | undefined): Promise<Path | undefined> {
+    const { catalog } = this.replicas;
+    const { ino } = file;
+    // A rename that overlaps the search can take the file from a path not yet tried to one that is not yet known.
+    for (let round = 0, begun = -1; round < MAX_ROUNDS && begun !== this.renamesBegun; round++) {
+      begun = this.renamesBegun;
+      if (this.renamesUnderWay.size > 0) await Promise.allSettled(this.renamesUnderWay);
+      const recorded = catalog.copies.get(ino)?.names.map(pathOfLink) ?? [catalog.folders.get(ino)?.path];
+      for (const start of [...recorded, this.lastKnown.get(ino)?.path, lastPath]) {
+        const path = await this.follow(file, start);
+        if (path !== undefined) return path;
+      }
+    }
+    return undefined;
   }
 
   /** Tries `start`, and the paths that the recent renames of directories would have made of it. */

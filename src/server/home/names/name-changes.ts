@@ -14,6 +14,7 @@ import { checkEpoch, isIntact } from '../../../cluster/epochs';
 import { patiently } from '../../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import type { DirectoryStat } from '../../../net/rpc/messages/fields';
+import { NO_TOKEN } from '../../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { IncomingCall } from '../../../net/rpc/rpc';
 import { isPlainCopy } from '../../../store/in-use';
@@ -37,7 +38,7 @@ export class NameChanges {
   private readonly unsyncedStandIns = lruCache<number, true>(MAX_UNSYNCED);
 
   private readonly store: ReplicatedStore;
-  private readonly locator: Locator;
+  readonly locator: Locator;
   private readonly subscribers: Subscribers;
   private readonly inventory: InventoryUpdater;
 
@@ -55,7 +56,7 @@ export class NameChanges {
     this.store = replicas.store;
     this.locator = new Locator(context, replicas, inodes);
     this.inventory = new InventoryUpdater(context, replicas);
-    this.subscribers = new Subscribers(context, (ino) => [...handles.ownersOf(ino), ...tokens.recentReaders.of(ino)]);
+    this.subscribers = new Subscribers(context, (ino) => [...handles.ownersOf(ino), ...tokens.readTokens.usersOf(ino)]);
     const inEpoch =
       <Request extends { epoch: number }, Reply>(handler: (request: Request, progress: () => void) => Promise<Reply>) =>
       (request: Request, { progress }: IncomingCall) =>
@@ -91,14 +92,15 @@ export class NameChanges {
         locator.noteMade(attributes.ino);
         const parent = isFromManager ? await this.parentOf(path) : undefined;
         // A token's holder is this process. A manager asks for another, which owns the handle once it uses it.
-        const use = { owner: isFromManager ? undefined : context.rpc.self, mayPassThrough: !made?.copy };
+        const use = { owner: isFromManager ? undefined : context.rpc.self, mayPassThrough: !made?.copy, path };
         const opened = made && open && handles.add(made, attributes.ino, open, use);
         // Only a mount wants a token for a file that it makes.
         if (opened && wantsToken && !isFromManager) handles.mounts.add(attributes.ino, context.rpc.self, 0);
         if (opened) this.adaptive?.noteOpen(attributes.ino, path, 0);
         replicas.applied.note(operation, attributes.ino, opened);
-        const validMs = wantsToken && !isFromManager ? tokens.grantRead(attributes.ino, context.rpc.self) : 0;
-        return { attributes, opened, parent, validMs };
+        const isToCache = wantsToken === true && !isFromManager;
+        const hasToken = isToCache && tokens.grantRead(attributes.ino, context.rpc.self, stat, path) !== NO_TOKEN;
+        return { attributes, opened, parent, hasToken };
       } catch (error) {
         await made?.close();
         throw error;
@@ -177,6 +179,7 @@ export class NameChanges {
     applied.note(operation);
     if (isShared) publisher.noteMoved(from);
     if (target) this.noteRemoved(target, to);
+    for (const handle of this.handles.ofFile(inodes.inoOf(source))) handle.path = to;
     this.adaptive?.noteRename(inodes.inoOf(source), to);
     if (isDirectory(source)) this.subscribers.tell(to, { ino: inodes.inoOf(source), to });
     if (!isFromManager) return { isSameFile: false };
