@@ -94,11 +94,19 @@ export class LocalWatcher implements StoreWatcher {
     return this.holding(path, async (held, system) => {
       const stat = valueOf(await system.fstat(held));
       const [kind, type] = [this.kindOf(stat, held), typeOf(stat.mode)];
-      const found: Armed = { stat, once: undefined, lasting: undefined, isRefused: false, hasWriter: false };
+      const found: Armed = {
+        stat,
+        once: undefined,
+        lasting: undefined,
+        isRefused: false,
+        hasWriter: false,
+        mayHideStores: false,
+      };
       if (type === 'file') await this.inspectFile(system, held, found, kind, wantsWatches);
       else if (!wantsWatches || kind === 'other') return found;
       else if (type === 'directory') await this.arm(system, held, found, DIRECTORY_ONCE, DIRECTORY_LASTING);
       else await this.arm(system, held, found, FILE_ONCE & ~IN_OPEN);
+      if (type === 'file') found.mayHideStores = kind === 'memory' || (found.hasWriter ?? this.mayHideStores(stat));
       if (found.once !== undefined) found.stat = valueOf(await system.fstat(held));
       return found;
     });

@@ -103,6 +103,8 @@ export interface Inspection {
   readonly isRefused: boolean;
   /** Whether any process can write to the file through a descriptor or a mapping. `undefined` if there is no telling. */
   readonly hasWriter: boolean | undefined;
+  /** Whether a store to a mapping could from now on leave its times as they are. */
+  readonly mayHideStores: boolean;
 }
 
 /** In place of a watch: events of that kind of watch have been lost. */
@@ -116,7 +118,7 @@ export interface StoreWatcher {
   limit(): number;
   /** An inode that has a watch gives the same one again. It opens a regular file for a moment. @throws as `open`. */
   inspect(path: Path, wantsWatches: boolean): Promise<Inspection>;
-  /** Whether a program that has the file mapped could now store to it without moving its times. */
+  /** As in an `Inspection`, for a file whose writers are not known. */
   mayHideStores(stat: LocalStat): boolean;
   /** It gives a last event. */
   unwatch(watch: number): void;

@@ -269,7 +269,14 @@ export class MemoryDisk {
     if (replaced === inode) return;
     if (isWithin(to, from)) fail('EINVAL');
     if (isWithin(from, to)) fail('ENOTEMPTY');
-    if (replaced) this.remove(to, inode.type === 'directory');
+    // The name that is replaced gives one event, as it gets its new inode.
+    const { watchers } = target;
+    target.watchers = new Set();
+    try {
+      if (replaced) this.remove(to, inode.type === 'directory');
+    } finally {
+      target.watchers = watchers;
+    }
     this.#detach(source, nameOf(from));
     this.#attach(target, nameOf(to), inode);
     inode.tell('self');

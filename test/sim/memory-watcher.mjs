@@ -73,7 +73,8 @@ export function memoryWatcher(disk) {
       const inode = disk.get(path);
       if (inode.type === 'file') inode.tell('open');
       const unwatched = { once: undefined, lasting: undefined, isRefused: false };
-      return { ...unwatched, ...(wantsWatches && arm(inode)), stat: inode.stat(), hasWriter: inode.writers > 0 };
+      const hasWriter = inode.writers > 0;
+      return { ...unwatched, ...(wantsWatches && arm(inode)), stat: inode.stat(), hasWriter, mayHideStores: hasWriter };
     },
     mayHideStores: ({ mode, ctimeNs }) => typeOf(mode) === 'file' && msOf(ctimeNs) + DIRTY_MS > disk.clock.wallMs(),
     unwatch: (id) => queues.forEach((queue) => queue.unwatch(id)),

@@ -276,9 +276,11 @@ for (const [kind, open] of Object.entries(STORES)) {
 
       if (isPortable) {
         it('are not given, and nothing is claimed of writers', async () => {
-          const { stat, ...rest } = await inspect('/d/f');
-          assert.equal(stat.size, 4);
-          assert.deepEqual(rest, { once: undefined, lasting: undefined, isRefused: false, hasWriter: undefined });
+          const { stat, once, isRefused, hasWriter, mayHideStores } = await inspect('/d/f');
+          assert.deepEqual(
+            [stat.size, once, isRefused, hasWriter, mayHideStores],
+            [4, undefined, false, undefined, true],
+          );
           assert.equal((await inspect('/d')).lasting, undefined);
         });
         return;
@@ -290,7 +292,8 @@ for (const [kind, open] of Object.entries(STORES)) {
         await store.setAttributes('/d/f', { size: 1, mode: 0o600 });
         await store.rename('/d/\xff', '/d/g', false);
         await store.unlink('/d/f');
-        assert.deepEqual(namesOf(lasting), ['\xff', '\xff', 'g', 'f']);
+        await store.rename('/l', '/d/g', true);
+        assert.deepEqual(namesOf(lasting), ['\xff', '\xff', 'g', 'f', 'g']);
         await store.rename('/d', '/e', false);
         assert.deepEqual(namesOf(lasting), [undefined]);
       });

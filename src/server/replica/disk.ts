@@ -25,6 +25,16 @@ export interface PathState {
   readonly stray?: Copy;
 }
 
+/** It watches the disk for changes to the names that the federation sees, and is told where the two differ. */
+export interface NameObserver {
+  /** Names in it may have been shown or hidden, with no change on the disk. */
+  noteRevealed(directory: Path): void;
+  /** The name has been hidden by a change that will be noted as its removal. */
+  noteHidden(path: Path): void;
+  /** The names that `work` passes to `note` have changed on the disk, but need not be reported. */
+  changing<T>(directory: Path, work: (note: (name: Name) => void) => Promise<T>): Promise<T>;
+}
+
 /**
  * A store together with its catalog and journal, and the operations that keep the three in step.
  *
@@ -34,8 +44,7 @@ export interface PathState {
  * A hidden copy whose name is taken by another file is parked: it lies under a reserved name until its own is free.
  */
 export class Disk {
-  /** Told of a directory whose names may have been shown or hidden, which the disk itself does not report. */
-  onReveal: ((directory: Path) => void) | undefined;
+  observer: NameObserver | undefined;
   private readonly lock = new ReadWriteLock();
   /** `held` keeps the file open, so that another node that starts on this store does not remove it as a leftover. */
   private readonly parked = new Map<CopyLink, { readonly copy: Copy; readonly held: StoreFile | undefined }>();
@@ -59,6 +68,16 @@ export class Disk {
 
   withWriteLock<T>(work: () => T | Promise<T>): Promise<T> {
     return this.lock.writing(work).finally(() => this.journal.flush());
+  }
+
+  /** Runs `work`, which makes or removes each of `paths` once, as the name of a hidden copy or a mirror. */
+  changingHidden<T>([path, ...others]: readonly Path[], work: () => Promise<T>): Promise<T> {
+    if (path === undefined || !this.observer) return work();
+    return this.observer.changing(parentOf(path), async (note) => {
+      const result = await this.changingHidden(others, work);
+      note(nameOf(path));
+      return result;
+    });
   }
 
   /** What the federation sees at `path`. */
@@ -153,7 +172,7 @@ export class Disk {
     const link = copy instanceof Copy && (wasHidden || !copy.isShown) ? copy.linkAt(path) : undefined;
     if (!link || !(copy instanceof Copy) || !(await this.check(copy))) return;
     const at = reservedPath(this.context);
-    await this.moveQuietly(path, at);
+    await this.moveQuietly(path, at, !copy.isShown);
     link.folder.entries.delete(link.name);
     link.parkedAt = at;
     this.catalog.onChange(copy);
@@ -256,12 +275,18 @@ export class Disk {
 
   /** Shows the directory and those above as this node's own, and moves its change time so its manager rereads it. */
   reveal(folder: Folder): void {
-    const nowNs = nsOf(this.context.clock.wallMs()) + 1n;
-    folder.changedAtNs = nowNs > folder.changedAtNs ? nowNs : folder.changedAtNs + 1n;
-    this.onReveal?.(folder.path);
+    this.stamp(folder);
+    this.observer?.noteRevealed(folder.path);
     if (folder.isOwn || !folder.parent) return;
     folder.isOwn = true;
     this.reveal(folder.parent);
+  }
+
+  /** For a directory that the federation removes. If it is a mirror too, it stays on the disk. */
+  hide(folder: Folder): void {
+    Object.assign(folder, { isOwn: false, isPending: true });
+    if (folder.parent) this.stamp(folder.parent);
+    if (folder.primaries.length > 0) this.observer?.noteHidden(folder.path);
   }
 
   /** Runs `make`, unless the directory is here already as another node's mirror. Then it only comes into view. */
@@ -277,7 +302,8 @@ export class Disk {
     if (folder.isOwn || folder.primaries.length > 0) return;
     const { path } = folder;
     try {
-      await withDirectoryRights(this.store, [parentOf(path)], () => this.store.rmdir(path)).catch(ignoring('ENOENT'));
+      const remove = () => this.changingHidden([path], () => this.store.rmdir(path));
+      await withDirectoryRights(this.store, [parentOf(path)], remove).catch(ignoring('ENOENT'));
       this.catalog.removeFolder(folder);
     } catch {
       this.reveal(folder);
@@ -286,6 +312,11 @@ export class Disk {
 
   async close(): Promise<void> {
     for (const link of this.parked.keys()) await this.endPark(link);
+  }
+
+  private stamp(folder: Folder): void {
+    const nowNs = nsOf(this.context.clock.wallMs()) + 1n;
+    folder.changedAtNs = nowNs > folder.changedAtNs ? nowNs : folder.changedAtNs + 1n;
   }
 
   private noteRelease({ holders, names }: Copy): void {
@@ -317,13 +348,14 @@ export class Disk {
   }
 
   private async unpark(copy: Copy, link: CopyLink, name: Name): Promise<void> {
-    await this.moveQuietly(storedPathOf(link), join(link.folder.path, name));
+    await this.moveQuietly(storedPathOf(link), join(link.folder.path, name), !copy.isShown);
     copy.dropName(link);
     copy.addName({ folder: link.folder, name, parkedAt: undefined });
     await this.endPark(link);
   }
 
-  private moveQuietly(from: Path, to: Path): Promise<void> {
-    return keepingTimes(this.store, [parentOf(from), parentOf(to)], () => this.store.rename(from, to, false));
+  private moveQuietly(from: Path, to: Path, isHidden: boolean): Promise<void> {
+    const move = () => this.changingHidden(isHidden ? [from, to] : [], () => this.store.rename(from, to, false));
+    return keepingTimes(this.store, [parentOf(from), parentOf(to)], move);
   }
 }

@@ -156,8 +156,7 @@ export class ReplicatedStore implements Store {
       if (folder?.primaries.length && !(await this.isEmpty(path))) throw new FsError('ENOTEMPTY');
       await disk.withWriteLock(async () => {
         if (!folder?.primaries.length) await this.store.rmdir(path);
-        if (folder) Object.assign(folder, { isOwn: false, isPending: true });
-        if (folder?.parent) disk.reveal(folder.parent);
+        if (folder) disk.hide(folder);
       });
       if (folder) await this.folders.withdraw(folder, operation, false).finally(() => (folder.isPending = false));
       if (folder) await disk.withWriteLock(() => disk.dropIfUnused(folder));

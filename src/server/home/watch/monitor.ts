@@ -39,7 +39,7 @@ export class StoreMonitor {
     this.watches = new Watches(context, disk.store.watcher);
     this.files = new WatchedFiles(context, disk.store, catalog, inodes, this.watches, isHeldHere);
     this.directories = new WatchedDirectories(context, inodes, this.watches);
-    disk.onReveal = (path) => this.directories.doubt(path);
+    disk.observer = this.directories;
   }
 
   onFiles(listener: FilesListener): void {

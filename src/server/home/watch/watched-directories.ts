@@ -1,7 +1,9 @@
 import { haveSameRights, isDirectory } from '../../../base/files/attributes';
-import { type Name, parentOf, type Path, ROOT } from '../../../base/path';
+import { type Name, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import type { LocalStat } from '../../../store/store';
+import type { NameObserver } from '../../replica/disk';
+import { isReservedName } from '../../replica/hidden-names';
 import type { StoreInodes } from '../inodes';
 import type { Checklist } from './round';
 import { Watched, type Watches } from './watches';
@@ -37,6 +39,8 @@ class WatchedDirectory extends Watched {
   /** Those of `unexplained` that a change under way in the last round might yet have explained. */
   awaited: ReadonlySet<Name> | undefined;
   changesUnderWay = 0;
+  /** How often it has been reported that anything may have changed. */
+  doubts = 0;
   /** The last round that began with a report that anything may have changed. */
   expiredRound = -1;
 
@@ -76,7 +80,7 @@ class WatchedDirectory extends Watched {
  * Finds the changes to directories, and tells other programs' from the federation's by counting: they may share a
  * change time, but not an event. A directory's ancestors are watched with it, since moving one changes its path.
  */
-export class WatchedDirectories implements Checklist<WatchedDirectory> {
+export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObserver {
   readonly due = new Set<WatchedDirectory>();
   readonly polled = new Set<WatchedDirectory>();
   /** Anything may have changed in these. */
@@ -115,22 +119,27 @@ export class WatchedDirectories implements Checklist<WatchedDirectory> {
   changing<T>(path: Path, work: (note: (name: Name) => void) => Promise<T>): Promise<T> {
     const directory = this.directories.get(path);
     if (!directory) return work(ignore);
-    const [{ lasting }, { rounds }] = [directory, this];
+    const [{ lasting, doubts }, { rounds }] = [directory, this];
     directory.changesUnderWay++;
     directory.hasNewNames = true;
     const note = (name: Name) => {
       directory.hasNewNames = true;
       if (lasting === undefined || lasting !== directory.lasting) return;
-      // After two rounds its event has been reported, and the count would cancel another program's.
-      if (this.rounds - rounds < 2) directory.tally(name, -1);
+      // Otherwise its event may have been reported already, and the count would cancel another program's.
+      if (this.rounds - rounds < 2 && directory.doubts === doubts) directory.tally(name, -1);
       this.watches.noteOwnEvent();
     };
     return work(note).finally(() => directory.changesUnderWay--);
   }
 
-  doubt(path: Path): void {
+  noteRevealed(path: Path): void {
     const directory = this.directories.get(path);
     if (directory) this.doubted.add(directory);
+  }
+
+  noteHidden(path: Path): void {
+    const parent = this.directories.get(parentOf(path));
+    if (parent?.lasting !== undefined) parent.hear(nameOf(path));
   }
 
   /** The paths at and beneath it may lead to other directories now. */
@@ -221,7 +230,7 @@ export class WatchedDirectories implements Checklist<WatchedDirectory> {
     const names: Name[] = [];
     for (const [name, count] of unexplained) {
       if (count > 0 && changesUnderWay > 0 && !awaited?.has(name)) continue;
-      if (count > 0) names.push(name);
+      if (count > 0 && !(directory.path === ROOT && isReservedName(name))) names.push(name);
       unexplained.delete(name);
     }
     directory.awaited = unexplained.size > 0 ? new Set(unexplained.keys()) : undefined;
@@ -231,6 +240,7 @@ export class WatchedDirectories implements Checklist<WatchedDirectory> {
 
   private reportDoubt(directory: WatchedDirectory): void {
     this.doubted.delete(directory);
+    directory.doubts++;
     // A count that is left over could cancel another program's change.
     directory.unexplained = directory.awaited = undefined;
     tell(directory, undefined);

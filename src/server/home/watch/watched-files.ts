@@ -83,7 +83,7 @@ export class WatchedFiles implements Checklist<WatchedFile> {
     const mayBeMapped = this.store.watcher.mayHideStores(stat);
     if (!isQuiet || path === undefined || this.files.size >= MAX_FILES) {
       if (isQuiet && path !== undefined) this.context.counters.unwatched++;
-      if (!this.ended.get(ino) && !this.expiring.get(ino)) note(this.unwatched, ino, !isQuiet || mayBeMapped);
+      if (!this.ended.get(ino) && !this.expiring.get(ino)) note(this.unwatched, ino, isQuiet && mayBeMapped);
       return;
     }
     const file = new WatchedFile(this, path, ino, stamp, mayBeMapped);
@@ -116,9 +116,9 @@ export class WatchedFiles implements Checklist<WatchedFile> {
     const stat = found?.stat ?? (await store.lstat(file.path).catch(() => undefined));
     if (!stat || !this.isAsServed(file, stat)) this.end(file, false);
     else if (found) {
-      file.mayBeMapped = store.watcher.mayHideStores(stat);
+      file.mayBeMapped = found.mayHideStores;
       file.isUnwatchable = found.hasWriter === undefined;
-      if ((found.hasWriter ?? file.mayBeMapped) && !this.isHeldHere(file.ino)) this.end(file, true);
+      if (found.mayHideStores && found.hasWriter !== false && !this.isHeldHere(file.ino)) this.end(file, true);
     }
     if (this.has(file) && found?.hasWriter === false && found.once !== undefined) {
       this.polled.delete(file);

@@ -59,7 +59,9 @@ export function serveNewCopies(
       else {
         copy.otherNames = [catalog.linkFor(path)];
         await journal.changing([copy], 'arrival', () =>
-          disk.place(copy, path, (at) => withDirectoryRights(store, [parentOf(at)], () => put(at))),
+          disk.place(copy, path, (at) =>
+            withDirectoryRights(store, [parentOf(at)], () => disk.changingHidden([at], () => put(at))),
+          ),
         );
       }
     } catch (error) {
@@ -83,7 +85,9 @@ export function serveNewCopies(
     await journal.changing([copy], 'arrival', async () => {
       for (const [index, path] of paths.entries()) {
         const put = () => (index < paths.length - 1 ? store.link(at, path) : store.rename(at, path, false));
-        await disk.place(copy, path, () => keepingTimes(store, [ROOT, parentOf(path)], put));
+        await disk.place(copy, path, () =>
+          keepingTimes(store, [ROOT, parentOf(path)], () => disk.changingHidden([path], put)),
+        );
       }
       if (paths.length === 0) await keepingTimes(store, [ROOT], () => store.unlink(at));
       copy.incomingAt = undefined;

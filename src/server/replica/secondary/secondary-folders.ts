@@ -78,8 +78,11 @@ export function serveMirrors(
       try {
         // Without a journal entry, a crash would leave it looking like a directory of the user's.
         await journal.flush();
-        if (file) await withDirectoryRights(store, [parentOf(path)], () => store.make(path, file));
-        else if (like) await makeDirectoryLike(store, path, like);
+        if (file)
+          await withDirectoryRights(store, [parentOf(path)], () =>
+            disk.changingHidden([path], () => store.make(path, file)),
+          );
+        else if (like) await disk.changingHidden([path], () => makeDirectoryLike(store, path, like));
       } catch (error) {
         if (isNew) catalog.removeFolder(folder);
         throw error;

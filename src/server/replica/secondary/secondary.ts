@@ -130,13 +130,16 @@ export class Secondary {
     if (target?.type === 'file' && removed?.isOpen) await this.copies.fileOf(target);
 
     const within = moved?.isFound ? keepingTimes : withDirectoryRights;
-    const anyway = (paths: Path[], work: () => Promise<void>) => within(store, paths.map(parentOf), work);
+    const anyway = (paths: Path[], work: () => Promise<void>, changed = paths) =>
+      within(store, paths.map(parentOf), () => this.disk.changingHidden(changed, work));
     const copies = [source, target].filter((copy) => copy !== undefined);
     if (source) source.otherNames = [...source.otherNames, this.disk.catalog.linkFor(moved.to)];
     await this.disk.journal.changing(copies, 'names', async () => {
       if (source && sourcePath !== undefined) {
         const put = (at: Path, replace = false) =>
-          anyway([sourcePath, at], () => (from ? store.rename(sourcePath, at, replace) : store.link(sourcePath, at)));
+          from
+            ? anyway([sourcePath, at], () => store.rename(sourcePath, at, replace))
+            : anyway([sourcePath, at], () => store.link(sourcePath, at), [at]);
         if (target && lost && lost.parkedAt === undefined) {
           await put(moved.to, true);
           target.dropName(lost);
