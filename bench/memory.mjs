@@ -1,9 +1,31 @@
-// Resident memory of a home, a manager and a reading node, under work that overflows every cache.
+// Resident memory of a home, a manager and a reading node, under work that overflows every cache, and of nodes that
+// mount an empty tree, under work that leaves nothing behind.
+import fs from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { churn, through } from '../test/support/churn.mjs';
+import { startCluster } from '../test/support/cluster.mjs';
+import { using } from './support/federation.mjs';
 import { largeStore } from './support/stores.mjs';
-import { castRoles, IDLE_TARGET_MIB, PEAK_TARGET_MIB, reserve, runJobs } from './support/three-roles.mjs';
+import { castRoles, IDLE_TARGET_MIB, mebibytesOf, PEAK_TARGET_MIB, reserve, runJobs } from './support/three-roles.mjs';
 
-const FULL = { names: 1_000_000, fileMib: 5 << 10 };
-const QUICK = { names: 5000, fileMib: 32 };
+const FULL = { names: 1_000_000, fileMib: 5 << 10, cycles: 35_000, restMs: 25_000 };
+const QUICK = { names: 5000, fileMib: 32, cycles: 200, restMs: 0 };
+
+const canMount = () => process.getuid() === 0 && fs.existsSync('/dev/fuse');
+
+/** One mount makes, renames and removes files, and another reads them meanwhile. */
+function churnRows({ cycles, restMs }) {
+  return using(startCluster(2, { nodes: { a: { mount: true }, b: { mount: true } } }), async ({ nodes }) => {
+    await churn('files', cycles, ...nodes.map(({ mount }) => through(undefined, mount)));
+    await sleep(restMs);
+    const work = `${cycles.toLocaleString('en')} cycles of create, rename and remove`;
+    const rowOf = (when, field, target) => {
+      const fedfs = Math.max(...nodes.map(({ pid }) => mebibytesOf(pid, field)));
+      return { name: `mounting node, ${when} ${work}`, unit: 'MiB', fedfs, target };
+    };
+    return [rowOf('peak with', 'VmHWM', PEAK_TARGET_MIB), rowOf('idle after', 'VmRSS', IDLE_TARGET_MIB)];
+  });
+}
 
 export async function run({ quick }) {
   const { names, fileMib } = quick ? QUICK : FULL;
@@ -29,5 +51,5 @@ export async function run({ quick }) {
       ...Object.entries(memory).map(([role, fedfs]) => ({ name: `${role}, ${when}`, unit: 'MiB', fedfs, target })),
     );
   }
-  return rows;
+  return canMount() ? [...rows, ...(await churnRows(quick ? QUICK : FULL))] : rows;
 }

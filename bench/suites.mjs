@@ -31,7 +31,7 @@ export const SUITES = {
   remote: { seconds: 60, byName: true },
   dirmerge: { seconds: 40, byName: true },
   start: { seconds: 120, byName: true },
-  memory: { seconds: 300, byName: true },
+  memory: { seconds: 400, byName: true },
   replicas: { seconds: 330, byName: true, needs: [...MOUNT, 'make', 'ss'] },
 };
 

@@ -8,7 +8,7 @@ export const IDLE_TARGET_MIB = 150;
 export const PEAK_TARGET_MIB = 512;
 const READING_NODE = fileURLToPath(new URL('../programs/reading-node.mjs', import.meta.url));
 
-function mebibytesOf(pid, field) {
+export function mebibytesOf(pid, field) {
   const status = fs.readFileSync(`/proc/${pid}/status`, 'utf8');
   return Number(new RegExp(`^${field}:\\s*(\\d+) kB`, 'm').exec(status)[1]) / 1024;
 }

@@ -94,7 +94,7 @@ export class FuseSession {
     const forNames = this.startNotifier(fd);
     const pages = new PageCache(this.startNotifier(fd), maxCopiedBytes, () => this.readRequests());
     this.trimmer = new InodeTrimmer(inodes, this.startNotifier(fd));
-    const cache = new KernelCache(inodes, pages, this.device, forNames);
+    const cache = new KernelCache(inodes, pages, this.device, forNames, this.trimmer);
     const { retries } = this;
     const dentries = new DentryTable(inodes);
     const resolver = new InodeResolver(fileSystem, inodes, cache, retries, (moved) => void this.mover.move(moved));

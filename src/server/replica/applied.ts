@@ -1,3 +1,4 @@
+import type { Timer } from '../../base/clock';
 import { FsError, interrupted } from '../../base/errors';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
@@ -14,7 +15,9 @@ type Outcome = number | { readonly ino: number; readonly opened: OpenedHandle } 
 export class AppliedOperations {
   private recent = new Map<number, Outcome>();
   private older = new Map<number, Outcome>();
-  private rotateAtMs = 0;
+  /** Set while any operation is kept, so that an idle node forgets them too. */
+  private rotation: Timer | undefined;
+  private isClosed = false;
   /** The changes of names under way, each with the epoch in which it was ordered. */
   readonly underWay = new Map<number, number>();
 
@@ -50,16 +53,29 @@ export class AppliedOperations {
       throw interrupted(`node ${membership.view.nameOf(rpc.self)} was voted out in the middle of the change`);
   }
 
+  close(): void {
+    this.isClosed = true;
+    this.rotation?.cancel();
+  }
+
   private get(operation: number): Outcome | undefined {
     return operation === 0 ? undefined : (this.recent.get(operation) ?? this.older.get(operation));
   }
 
   private set(operation: number, outcome: Outcome): void {
-    const nowMs = this.context.clock.nowMs();
-    if (nowMs >= this.rotateAtMs || this.recent.size >= MAX_PER_GENERATION) {
-      [this.older, this.recent] = [this.recent, new Map<number, Outcome>()];
-      this.rotateAtMs = nowMs + 2 * patienceMsOf(this.context.config);
-    }
+    if (this.recent.size >= MAX_PER_GENERATION) this.rotate();
     this.recent.set(operation, outcome);
+    this.rotation ??= this.rotateLater();
+  }
+
+  private rotate(): void {
+    [this.older, this.recent] = [this.recent, new Map<number, Outcome>()];
+    this.rotation?.cancel();
+    this.rotation = this.older.size > 0 ? this.rotateLater() : undefined;
+  }
+
+  private rotateLater(): Timer | undefined {
+    const { clock, config } = this.context;
+    return this.isClosed ? undefined : clock.after(2 * patienceMsOf(config), () => this.rotate());
   }
 }

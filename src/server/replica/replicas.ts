@@ -91,6 +91,7 @@ export function keepReplicas(
   async function stop(): Promise<void> {
     peers.isClosed = true;
     mirror.close();
+    applied.close();
     await scrubber.close();
     await peers.viewApplied();
     for (const copy of catalog.copies.values()) {

@@ -19,6 +19,16 @@ describe("the growth of a thread's heap @slow", () => {
 
   it('is curbed once the heap is large', async () => assert.equal(await isCurbed(80), true));
 
+  it('is undone when the thread has become idle', async () => {
+    const script = `require(${MODULE}).curbHeapGrowth();
+      globalThis.held = Array.from({ length: 48 }, () => Array(1 << 17).fill(0.5));
+      const heapMib = () => v8.getHeapStatistics().total_physical_size >> 20;
+      setTimeout(() => (globalThis.held = undefined), 0);
+      const timer = setInterval(() => heapMib() < 24 && (clearInterval(timer), console.log(vm.runInNewContext('typeof gc'))), 200);`;
+    const { stdout } = await new Program(process.execPath, ['--no-memory-reducer', '-e', script]).ended;
+    assert.equal(stdout, 'undefined\n');
+  });
+
   it('is left alone while it is small', async () => assert.equal(await isCurbed(1), false));
 
   it('is left as the user has chosen', async () => assert.equal(await isCurbed(80, '--heap-growing-percent=0'), false));

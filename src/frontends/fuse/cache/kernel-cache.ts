@@ -13,6 +13,7 @@ import type { InodeTable } from './inode-table';
 import type { Notifier } from './notifier';
 import type { PageCache } from './page-cache';
 import { RETRY_MS } from './stale-retries';
+import type { InodeTrimmer } from './trimmer';
 
 /** The kernel counts in ticks of up to 10 ms, rounds a timeout up, and honours it through its last tick. */
 const TICK_SLACK_MS = 20;
@@ -94,6 +95,7 @@ export class KernelCache implements Watcher {
     private readonly pages: PageCache,
     private readonly device: FuseDevice,
     private readonly notifier: Notifier,
+    private readonly trimmer: Pick<InodeTrimmer, 'noteChanged'>,
   ) {}
 
   /** What to tell the kernel of a name. It counts as one lookup of the inode, so the reply must be sent. */
@@ -184,10 +186,9 @@ export class KernelCache implements Watcher {
     this.changes++;
     const parent = this.inodes.at(directory);
     if (!parent) return undefined;
-    return allOf([
-      this.invalidateAttributes(parent),
-      ...names.map((name) => this.takeBack(parent.children?.get(name))),
-    ]);
+    const links = names.flatMap((name) => parent.children?.get(name) ?? []);
+    for (const link of links) this.trimmer.noteChanged(link.inode);
+    return allOf([this.invalidateAttributes(parent), ...links.map((link) => this.takeBack(link))]);
   }
 
   tree(directory: Path): Promise<void> | undefined {
@@ -197,6 +198,7 @@ export class KernelCache implements Watcher {
   file(ino: number): Promise<void> | undefined {
     this.changes++;
     const inode = this.inodes.withIno(ino);
+    if (inode) this.trimmer.noteChanged(inode);
     return inode && allOf([this.invalidateAttributes(inode), this.pages.recall(inode)]);
   }
 

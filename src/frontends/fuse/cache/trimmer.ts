@@ -6,14 +6,21 @@ import type { Notifier } from './notifier';
 
 export const MAX_INODES = 100_000;
 const BATCH = 512;
+/** How long the kernel gets to look a file up again, after another node has changed it. */
+const RECHECK_MS = 1000;
 
-/** Left alone, the kernel forgets inodes only when memory runs short. This asks it to, oldest first. */
+/**
+ * Left alone, the kernel forgets inodes only when memory runs short. This asks it to forget those that other nodes
+ * have changed, and beyond a limit the oldest.
+ */
 export class InodeTrimmer {
   /** Whether the kernel can drop just what is unused. If not, directories stay: one may be a working directory. */
   canPrune = false;
   private cursor: Iterator<Inode, undefined> | undefined;
   private isTrimming = false;
   private triedAtSize = 0;
+  /** Each with its count of lookups at the time. */
+  private changed = new Map<Inode, number>();
 
   constructor(
     private readonly inodes: InodeTable,
@@ -30,12 +37,25 @@ export class InodeTrimmer {
     void this.trim(this.nextBatch()).then(() => (this.isTrimming = false));
   }
 
+  /** It may have been removed, which the kernel learns only if a program asks for it again. */
+  noteChanged(inode: Inode): void {
+    if (this.changed.size === 0) setTimeout(() => void this.trimChanged(), RECHECK_MS).unref();
+    this.changed.set(inode, inode.lookups);
+  }
+
+  private async trimChanged(): Promise<void> {
+    const unasked = [...this.changed].flatMap(([inode, lookups]) => (inode.lookups === lookups ? inode : []));
+    this.changed = new Map();
+    for (let start = 0; start < unasked.length; start += BATCH)
+      await this.trim(unasked.slice(start, start + BATCH).filter(isUnused));
+  }
+
   private nextBatch(): Inode[] {
     const batch = [];
     for (let seen = 0; seen < BATCH; seen++) {
       const inode = (this.cursor ??= this.inodes.all()).next().value;
       if (!inode) this.cursor = undefined;
-      else if (!inode.handles && !inode.children?.size) batch.push(inode);
+      else if (isUnused(inode)) batch.push(inode);
     }
     return batch;
   }
@@ -46,4 +66,8 @@ export class InodeTrimmer {
     const bodies = links.map(({ parent, name }) => encodeEntryInvalidation(parent.id, name, false));
     return Promise.all(bodies.map((body) => this.notifier.send(NOTIFY.invalidateEntry, body)));
   }
+}
+
+function isUnused({ handles, children }: Inode): boolean {
+  return !handles && !children?.size;
 }
