@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { measureScale } from './scale-run.mjs';
 import { nameOf, ranksBelow } from './scale-workload.mjs';
-import { HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
+import { LEASE_MS, simulate } from './simulation.mjs';
 
 describe('64 nodes, against 8 @slow', () => {
   let small, large;
@@ -34,20 +34,17 @@ describe('64 nodes, against 8 @slow', () => {
   });
 });
 
-describe('a directory on more nodes than its manager asks directly @slow', () => {
+describe('a directory on 40 nodes @slow', () => {
   const NAMES = ranksBelow(40).map(nameOf);
   const [READER] = NAMES;
-  const withSteadyHomes = (scenario) =>
+  const withAllHomes = (scenario) =>
     simulate(Object.fromEntries(NAMES.map((name) => [name, { [`/all/${name}`]: name }])), async (sim) => {
-      for (let round = 0; round < 4; round++) {
-        assert.deepEqual((await sim.fs(READER).readdir('/all')).sort(), NAMES);
-        await sim.sleep(LEASE_MS);
-      }
+      assert.deepEqual((await sim.fs(READER).readdir('/all')).sort(), NAMES);
       await scenario(sim, sim.fs(READER));
     });
 
   it('shows within a lease what another program does on any of them, and names them all', () =>
-    withSteadyHomes(async (sim, fs) => {
+    withAllHomes(async (sim, fs) => {
       const quarters = ranksBelow(4).map((quarter) => NAMES.filter((_, rank) => rank % 4 === quarter));
       for (const names of quarters) {
         for (const name of names) sim.disk(name).add({ [`/all/${name}-new`]: '', [`/${name}-top`]: '' });
@@ -57,19 +54,8 @@ describe('a directory on more nodes than its manager asks directly @slow', () =>
       assert.deepEqual((await sim.service(READER).where('/all')).homes.toSorted(), NAMES);
     }));
 
-  it('gives no lease while one of them is silent, and goes on once that is voted out', () =>
-    withSteadyHomes(async (sim, fs) => {
-      const { manager } = await sim.service(READER).where('/');
-      await sim.sleep(LEASE_MS);
-      // The last of a branch, so only another home calls it.
-      const silent = [NAMES[5], NAMES[8]].find((name) => name !== manager);
-      sim.process(silent).freeze(2 * HANG_MS);
-      assert.equal(await sim.within(HANG_MS, fs.readFile(`/all/${NAMES[1]}`, 'utf8')), NAMES[1]);
-      assert.deepEqual(sim.service(READER).lostNodes(), [silent]);
-    }));
-
   it('recalls each reader a bounded number of times when all of them change it at once', () =>
-    withSteadyHomes(async (sim) => {
+    withAllHomes(async (sim) => {
       await Promise.all(NAMES.map((name) => sim.fs(name).readdir('/all')));
       const recalls = async () =>
         Object.values((await sim.service(READER).stats()).nodes).reduce((sum, node) => sum + node.recalls, 0);

@@ -31,6 +31,13 @@ export class DirectoryMarks {
     }
   }
 
+  isUnexplored(directory: Path): boolean {
+    for (let at = directory; ; at = parentOf(at)) {
+      const mark = this.marks.get(at);
+      if (mark !== undefined || at === ROOT) return mark === 'unexplored';
+    }
+  }
+
   /**
    * A tree that only one node knows needs no marks, since its top is a sole name in a marked directory.
    * @returns the top of such a tree that `directory` would lie in.

@@ -2,7 +2,7 @@ import { FsError, hasCode, stalePath } from '../../base/errors';
 import { type Attributes, type FileType, typeOf } from '../../base/files/attributes';
 import { cookieOf } from '../../base/files/cookie';
 import { byCookie } from '../../base/name-sets/name-index';
-import { type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { type Name, nameOf, namesOf, parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { enterEpoch } from '../../cluster/epochs';
 import type { Message, ReplyOf } from '../../net/rpc/message';
@@ -53,14 +53,26 @@ export class Resolver {
 
   /** @throws ENOENT or ENOTDIR, for the first part of `path` that is no directory. */
   async checkDirectory(path: Path, progress: Progress): Promise<void> {
-    if (path === ROOT) return;
+    // A check costs a request for each missing level above it, so going up level by level would be quadratic.
+    const names = namesOf(path);
+    let [found, missing] = [0, names.length + 1];
+    for (let depth = names.length; depth > found;) {
+      if (await this.isDirectoryThere(`/${names.slice(0, depth).join('/')}` as Path, progress)) found = depth;
+      else missing = depth;
+      depth = missing === names.length ? missing - 1 : (found + missing) >> 1;
+    }
+  }
+
+  /** @returns false if its parent is not. @throws ENOENT or ENOTDIR if only its last part is no directory. */
+  private async isDirectoryThere(path: Path, progress: Progress): Promise<boolean> {
     try {
       const hinted = await this.typeOf(path, false, progress);
       const type = hinted === 'directory' ? await this.typeOf(path, true, progress) : hinted;
       if (type !== 'directory') throw new FsError(type === undefined ? 'ENOENT' : 'ENOTDIR');
+      return true;
     } catch (error) {
-      if (!hasCode(error, 'ESTALEPATH')) throw error;
-      await this.checkDirectory(parentOf(path), progress);
+      if (hasCode(error, 'ESTALEPATH')) return false;
+      throw error;
     }
   }
 
@@ -132,7 +144,7 @@ export class Resolver {
     if (token) {
       token.isJustMerged = false;
       const renewed = cached();
-      if (renewed) return { source: 'table', ...renewed };
+      if (renewed) return { source, ...renewed };
       if (!doubted) await this.fetchListingIfDue(token, progress);
       const listed = cached();
       if (listed) return { source, ...listed };

@@ -56,9 +56,12 @@ export class EpochScope {
     return this.nowMs() < this.context.leases.untilMs(this.context.rpc.self);
   }
 
-  /** @throws ESTALE if the epoch ends first. */
+  /** @throws ESTALE if the epoch ends first, or no majority is left. */
   async renewLease(): Promise<void> {
-    await this.context.leases.renew(this.context.rpc.self);
+    await this.context.leases.renew(this.context.rpc.self).catch((error: unknown) => {
+      // That this node is cut off is no answer for a caller who may not be.
+      throw hasCode(error, 'EIO') ? new FsError('ESTALE', (error as FsError).detail) : error;
+    });
     checkEpoch(this.context.membership, this.epoch);
   }
 

@@ -12,6 +12,8 @@ import { AGAIN, type Visit } from './visit';
 
 /** An exclusive token lists the names that other nodes have, so with more than this none is given. */
 const MAX_FOREIGN_NAMES = 262_144;
+/** So few come with a reader's token, which saves a round trip. */
+const MAX_UNASKED_NAMES = 128;
 
 type Request = RequestOf<typeof toManager.acquire>;
 type Grant = Omit<ReplyOf<typeof toManager.acquire>, 'merged'>;
@@ -53,7 +55,8 @@ async function grant(directory: VirtualDirectory, request: Request, from: PeerId
       held = { kind: 'shared', tokenId: tokens.share(from, request.incarnation, heldTokenId) };
     } else return NO_TOKEN;
   }
-  const listing = request.isAhead && held.kind === 'shared' ? readyListing(directory) : undefined;
+  const isWanted = request.isAhead === true || (!request.toChange && directory.names.index.size <= MAX_UNASKED_NAMES);
+  const listing = isWanted && held.kind === 'shared' ? readyListing(directory) : undefined;
   return { description: directory.describe(from), nameCount: directory.nameCount, listing, ...held };
 }
 

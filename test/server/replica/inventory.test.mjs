@@ -182,18 +182,24 @@ describe('while a node with sole copies is lost', () => {
     }));
 
   it('a listing that its manager remembers is not believed if another program has added to it since', () =>
-    simulate(STORES, async (sim) => {
-      const paths = numbered(6, (index) => `/dir-${index}`);
-      for (const path of paths) await sim.fs('a').mkdir(path);
-      for (const path of paths) for (const node of 'ab') await sim.fs(node).readdir(path);
-      for (const path of paths) sim.disk('c').add({ [`${path}/direct`]: '' });
-      await sim.sleep(LEASE_MS);
-      sim.crash('c');
-      for (const path of paths) {
-        assert.equal(await outcomeOf(sim.fs('a').readdir(path)), 'EIO');
-        await assertOutcomes(sim, { [`${path}/direct`]: 'EIO', [`${path}/new`]: 'ENOENT' });
-      }
-    }));
+    simulate(
+      STORES,
+      async (sim) => {
+        const paths = numbered(6, (index) => `/dir-${index}`);
+        for (const path of paths) await sim.fs('a').mkdir(path);
+        for (const path of paths) await sim.fs('k').readdir(path);
+        // A manager hears of the change, but reads a directory that nobody holds only at its next use.
+        await sim.stop('k');
+        for (const path of paths) sim.disk('c').add({ [`${path}/direct`]: '' });
+        await sim.sleep(LEASE_MS);
+        sim.crash('c');
+        for (const path of paths) {
+          assert.equal(await outcomeOf(sim.fs('a').readdir(path)), 'EIO');
+          await assertOutcomes(sim, { [`${path}/direct`]: 'EIO', [`${path}/new`]: 'ENOENT' });
+        }
+      },
+      { clients: ['k'] },
+    ));
 
   it('its backup nodes can be lost too, one after the other or one with it', () =>
     simulate({ ...FIVE, f: {}, g: {} }, async (sim) => {

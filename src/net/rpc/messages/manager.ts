@@ -46,7 +46,7 @@ export const toManager = {
       foreign: optional(list(u32)),
       description: optional(description),
       nameCount,
-      /** With a shared token that was asked for ahead: all the names of a small directory. */
+      /** With a shared token: all the names of a small directory. */
       listing: optional(listedNames),
       merged: bool,
     },

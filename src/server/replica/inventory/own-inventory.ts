@@ -19,6 +19,7 @@ export class OwnInventory {
   /** Directories whose listings are out of date, though the disk shows no change. */
   readonly outdated = new Set<Path>();
   private unsent = new Set<Path>();
+  private hasUnsentMarks = false;
   private isFlushDue = false;
   private neededVersion = 0;
   private takenVersion = 0;
@@ -68,15 +69,21 @@ export class OwnInventory {
     this.unsent.add(directory);
   }
 
+  /** Has the next `flush` make a message due, for marks that are in no hurry. */
+  noteUnsentMarks(): void {
+    this.hasUnsentMarks = true;
+  }
+
   /** Makes all that has changed due. */
   flush(): void {
-    this.isFlushDue ||= this.unsent.size > 0 || this.reservations.version > this.takenVersion;
+    this.isFlushDue ||= this.hasUnsentMarks || this.unsent.size > 0 || this.reservations.version > this.takenVersion;
   }
 
   /** Takes what is to be sent to the backup nodes. If sending fails, they must get `all` next time. */
   take() {
     const [changed, { version, all: reservations }] = [this.unsent, this.reservations];
     [this.unsent, this.isFlushDue, this.takenVersion] = [new Set<Path>(), false, version];
+    this.hasUnsentMarks = false;
     const partsAt = (paths: Iterable<Path>) => [...paths].flatMap((path) => partsOf(path, this.listings.get(path)));
     return {
       reservations,

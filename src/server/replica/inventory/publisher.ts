@@ -184,11 +184,14 @@ export class InventoryPublisher {
   private set(path: Path, mark: DirectoryMark | undefined): void {
     const { marks } = this.directoryMarks;
     if (this.isOverflowed || marks.get(path) === mark) return;
-    this.isUrgent = true;
+    // The backup nodes take an unexplored tree to hold anything, so what is found in it can wait for the next round.
+    const mayWait = this.inventory.isKept && mark !== 'clean' && this.directoryMarks.isUnexplored(path);
+    if (mayWait) this.inventory.noteUnsentMarks();
+    else this.isUrgent = true;
     this.directoryMarks.apply([{ path, mark }]);
     this.unsent.set(path, mark);
     if (marks.size <= MAX_MARKS) return;
-    this.isOverflowed = true;
+    this.isOverflowed = this.isUrgent = true;
     marks.clear();
   }
 
