@@ -27,7 +27,7 @@ import { HomeHandles } from './files/handles';
 import { serveOpening } from './files/opening';
 import { serveReads } from './files/reads';
 import { serveReclaims } from './files/reclaims';
-import { pollRights } from './files/rights-poller';
+import { RightsChecks } from './files/rights-checks';
 import { ShareReservations } from './files/share-reservations';
 import { serveWrites } from './files/writes';
 import { StoreInodes } from './inodes';
@@ -124,7 +124,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   context.rpc.handle(toNode.space, async () => ({ diskId: store.diskId, space: await store.space() }));
   context.rpc.onPeerGone((peer) => handles.closeAllOf(peer));
 
-  const rightsPoller = pollRights(context, handles, tokens);
+  handles.mounts.onFirst = monitor.include(new RightsChecks(context, handles, tokens));
   const search = new CopySearch(context, replicas, pathLocks, copier);
   const mayHaveCopies = () => !catalog.isEmpty || facts.journalFile.storeId !== undefined;
   const underReplicated = () =>
@@ -149,7 +149,6 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     async close() {
       monitor.close();
       tokens.readTokens.close();
-      rightsPoller.cancel();
       const closing = [directoryReader.close(), handles.closeAll(), mirroredLocks.close()];
       await Promise.all([...closing, repair.close(), links.close(), search.running, adaptive?.close()]);
       await replicas.stop();

@@ -36,6 +36,8 @@ interface OpenHandle {
  * cannot get to the end of the file without a request, at which it catches up.
  */
 export class OpenMounts {
+  /** Told when a file is opened and none was. */
+  onFirst: (() => void) | undefined;
   private readonly files = new Map<number, Map<PeerId, MountCache>>();
   private readonly polled = new Set<number>();
   private readonly telling = new KeyedMutex<number>();
@@ -45,11 +47,16 @@ export class OpenMounts {
     private readonly handlesOf: (ino: number) => readonly OpenHandle[],
   ) {}
 
+  get isEmpty(): boolean {
+    return this.files.size === 0;
+  }
+
   add(ino: number, peer: PeerId, size: number): void {
     let mounts = this.files.get(ino);
     if (!mounts) this.files.set(ino, (mounts = new Map<PeerId, MountCache>()));
     if (mounts.has(peer)) this.noteRead(ino, peer, size);
     else mounts.set(peer, { size, mayHavePages: true, unreadGrowths: 0, knowsOfOthers: false });
+    if (this.files.size === 1) this.onFirst?.();
   }
 
   /** For a handle that a manager or a failover opened for the mount. Others may have opened the file meanwhile. */

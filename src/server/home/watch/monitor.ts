@@ -8,12 +8,12 @@ import type { Context } from '../../../cluster/context';
 import type { LocalStat } from '../../../store/store';
 import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
-import { Round } from './round';
+import { type Checklist, Round } from './round';
 import { type DirectoryListener, type DirectoryWatch, WatchedDirectories } from './watched-directories';
 import { type FilesListener, WatchedFiles } from './watched-files';
 import { Watches } from './watches';
 
-export type { DirectoryListener, DirectoryWatch, FilesListener };
+export type { Checklist, DirectoryListener, DirectoryWatch, FilesListener };
 
 /** A change just after its check is found by the end of the next round. */
 const ROUNDS_PER_REVALIDATE = 4;
@@ -23,6 +23,8 @@ export class StoreMonitor {
   private readonly watches: Watches;
   private readonly files: WatchedFiles;
   private readonly directories: WatchedDirectories;
+  /** In the order of their claims on the budget. */
+  private readonly lists: Checklist<unknown>[];
   private readonly periodMs: number;
   private timer: Timer | undefined;
   private round: Round | undefined;
@@ -39,6 +41,7 @@ export class StoreMonitor {
     this.watches = new Watches(context, disk.store.watcher);
     this.files = new WatchedFiles(context, disk.store, catalog, inodes, this.watches, isHeldHere);
     this.directories = new WatchedDirectories(context, inodes, this.watches);
+    this.lists = [this.directories, this.files];
     disk.observer = this.directories;
   }
 
@@ -51,7 +54,7 @@ export class StoreMonitor {
    * with the `stat` that is served, and before data is read. One that differs from the last counts as a change.
    * @param path Any of its names. Moving a directory above it is no change of the file.
    */
-  watchFile(path: Path | undefined, stat: LocalStat): void {
+  watchFile(path: Path, stat: LocalStat): void {
     this.files.add(path, stat);
     this.schedule(this.periodMs);
   }
@@ -76,6 +79,12 @@ export class StoreMonitor {
     return this.directories.changing(directory, work);
   }
 
+  /** Has each round go through `list` too. @returns what to call when that ceases to be empty. */
+  include(list: Checklist<unknown>): () => void {
+    this.lists.splice(-1, 0, list);
+    return () => this.schedule(this.periodMs);
+  }
+
   close(): void {
     this.isClosed = true;
     this.timer?.cancel();
@@ -83,21 +92,21 @@ export class StoreMonitor {
   }
 
   private schedule(delayMs: number): void {
-    if (this.timer || this.isClosed || (this.files.isEmpty && this.directories.isEmpty)) return;
+    if (this.timer || this.isClosed || this.lists.every(({ isEmpty }) => isEmpty)) return;
     this.timer = this.context.clock.after(delayMs, () => void this.runRound());
   }
 
   private async runRound(): Promise<void> {
     const { clock, counters } = this.context;
-    const { watches, directories, files } = this;
+    const { watches, directories, files, lists } = this;
     const startMs = clock.nowMs();
     watches.deliver();
-    files.beginRound();
-    directories.beginRound();
-    await (this.round = new Round(clock, this.periodMs)).run([directories, files]);
+    watches.shed(files.takeShortage());
+    for (const list of lists) list.beginRound();
+    await (this.round = new Round(clock, this.periodMs)).run(lists);
     if (this.isClosed) return;
-    directories.report();
-    files.report();
+    for (const list of lists) list.endRound?.();
+    counters.watches = watches.count;
     counters.polled = directories.polled.size + files.polled.size;
     this.timer = undefined;
     this.schedule(Math.max(0, startMs + this.periodMs - clock.nowMs()));

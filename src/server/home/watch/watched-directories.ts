@@ -164,7 +164,6 @@ export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObse
     if (directory.expiredRound !== this.rounds) this.skipped.add(directory);
   }
 
-  /** Call when the events have been delivered. */
   beginRound(): void {
     this.rounds++;
     for (const directory of this.skipped) {
@@ -177,10 +176,10 @@ export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObse
       if (!this.has(directory)) this.due.delete(directory);
       else if (!this.doubted.has(directory)) this.reportNames(directory);
     }
-    this.report();
+    this.endRound();
   }
 
-  report(): void {
+  endRound(): void {
     for (const directory of this.doubted) this.reportDoubt(directory);
   }
 

@@ -4,10 +4,11 @@ import type { LocalStat, Store } from '../../../store/store';
 import type { Catalog } from '../../replica/catalog';
 import type { StoreInodes } from '../inodes';
 import type { Checklist } from './round';
-import { Watched, type Watches } from './watches';
+import { type SleepingFile, SleepingFiles } from './sleeping-files';
+import { type Sleepers, Watched, type Watches } from './watches';
 
-/** About 30 MiB. Of a file beyond it only the number is kept, until its tokens are recalled. */
-const MAX_FILES = 131_072;
+/** Of those that do not sleep; about 16 MiB. Of any more only the number is kept, until its tokens are recalled. */
+const MAX_AWAKE = 65_536;
 
 /**
  * Told of files that are no longer watched, and may have changed. Their change times tell, unless `isChanged`: then
@@ -38,7 +39,7 @@ class WatchedFile extends Watched {
   }
 
   wake(): void {
-    this.files.due.add(this);
+    this.files.wake(this);
   }
 
   hear(): void {
@@ -47,16 +48,17 @@ class WatchedFile extends Watched {
 }
 
 /** Compares files and symbolic links with what was served of them. */
-export class WatchedFiles implements Checklist<WatchedFile> {
+export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
   readonly due = new Set<WatchedFile>();
   readonly polled = new Set<WatchedFile>();
   readonly listeners: FilesListener[] = [];
   private readonly files = new Map<number, WatchedFile>();
+  readonly sleeping = new SleepingFiles();
   /** To be reported at the next chance, when the next round begins, and when the one after that does. */
   private ended: Verdicts = new Map();
   private expiring: Verdicts = new Map();
   private unwatched: Verdicts = new Map();
-  private skipped = 0;
+  private isShort = false;
 
   /** @param isHeldHere Whether this node has the file open for writing or locking, which would pass for a program's use. */
   constructor(
@@ -66,23 +68,25 @@ export class WatchedFiles implements Checklist<WatchedFile> {
     private readonly inodes: StoreInodes,
     private readonly watches: Watches,
     private readonly isHeldHere: (ino: number) => boolean,
-  ) {}
-
-  get isEmpty(): boolean {
-    return this.files.size + this.ended.size + this.expiring.size + this.unwatched.size === 0;
+  ) {
+    watches.sleepers = this;
   }
 
-  add(path: Path | undefined, stat: LocalStat): void {
+  get isEmpty(): boolean {
+    return this.files.size + this.sleeping.size + this.ended.size + this.expiring.size + this.unwatched.size === 0;
+  }
+
+  add(path: Path, stat: LocalStat): void {
     const [ino, stamp] = [this.inodes.inoOf(stat), stampOf(stat)];
-    const known = this.files.get(ino);
-    if (known) {
-      if (known.stamp !== stamp) this.end(known, false);
+    const known = this.files.get(ino)?.stamp ?? this.sleeping.stampOf(ino);
+    if (known !== undefined) {
+      if (known !== stamp) note(this.ended, ino, false);
       return;
     }
     const isQuiet = this.inodes.wasQuietAt(stat, this.context.clock.wallMs());
     const mayBeMapped = this.store.watcher.mayHideStores(stat);
-    if (!isQuiet || path === undefined || this.files.size >= MAX_FILES) {
-      if (isQuiet && path !== undefined) this.context.counters.unwatched++;
+    if (!isQuiet || this.files.size >= MAX_AWAKE) {
+      if (isQuiet) this.noteShortage();
       if (!this.ended.get(ino) && !this.expiring.get(ino)) note(this.unwatched, ino, isQuiet && mayBeMapped);
       return;
     }
@@ -94,7 +98,7 @@ export class WatchedFiles implements Checklist<WatchedFile> {
   }
 
   remove(ino: number): void {
-    const file = this.files.get(ino);
+    const file = this.files.get(ino) ?? this.rouse(this.sleeping.takeFile(ino));
     if (!file) return;
     this.files.delete(ino);
     this.due.delete(file);
@@ -123,30 +127,47 @@ export class WatchedFiles implements Checklist<WatchedFile> {
     if (this.has(file) && found?.hasWriter === false && found.once !== undefined) {
       this.polled.delete(file);
       watches.adopt(file, found);
+      if (found.lasting === undefined && !this.due.has(file)) this.putToSleep(file, found.once);
       return;
     }
     watches.release(file);
     watches.discard(found);
     if (this.has(file)) this.polled.add(file);
-    else this.due.delete(file);
   }
 
   skip(file: WatchedFile): void {
     if (!this.has(file)) return;
-    this.context.counters.unwatched++;
-    this.skipped++;
+    this.noteShortage();
     this.end(file, file.mayBeMapped, this.expiring);
   }
 
-  beginRound(): void {
-    this.watches.shed(this.skipped > 0 || this.files.size >= MAX_FILES);
-    this.skipped = 0;
-    for (const [ino, isChanged] of this.expiring) note(this.ended, ino, isChanged);
-    [this.expiring, this.unwatched] = [this.unwatched, new Map<number, boolean>()];
-    this.report();
+  /** Whether a file has gone unwatched since the last call. */
+  takeShortage(): boolean {
+    const { isShort } = this;
+    this.isShort = false;
+    return isShort;
   }
 
-  report(): void {
+  rouse(sleeper: SleepingFile | undefined): WatchedFile | undefined {
+    if (!sleeper) return undefined;
+    const file = new WatchedFile(this, sleeper.path, sleeper.ino, sleeper.stamp, false);
+    this.files.set(file.ino, file);
+    this.watches.adopt(file, { once: sleeper.watch, lasting: undefined });
+    return file;
+  }
+
+  wake(file: WatchedFile): void {
+    if (this.files.size > MAX_AWAKE) this.skip(file);
+    else if (this.has(file)) this.due.add(file);
+  }
+
+  beginRound(): void {
+    for (const [ino, isChanged] of this.expiring) note(this.ended, ino, isChanged);
+    [this.expiring, this.unwatched] = [this.unwatched, new Map<number, boolean>()];
+    this.endRound();
+  }
+
+  endRound(): void {
     if (this.ended.size === 0) return;
     const [changed, unknown]: [number[], number[]] = [[], []];
     const { ended } = this;
@@ -161,6 +182,17 @@ export class WatchedFiles implements Checklist<WatchedFile> {
       if (changed.length > 0) listener(changed, true);
       if (unknown.length > 0) listener(unknown, false);
     }
+  }
+
+  private putToSleep(file: WatchedFile, watch: number): void {
+    this.files.delete(file.ino);
+    this.sleeping.add({ ino: file.ino, stamp: file.stamp, watch, path: file.path });
+    this.watches.forget(watch, file);
+  }
+
+  private noteShortage(): void {
+    this.context.counters.unwatched++;
+    this.isShort = true;
   }
 
   private has(file: WatchedFile): boolean {

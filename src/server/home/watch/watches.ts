@@ -1,9 +1,10 @@
 import type { Name, Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { type Inspection, OVERFLOW, type StoreWatcher } from '../../../store/store';
+import type { SleepingFile, SleepingFiles } from './sleeping-files';
 
 /** Each pins an inode, which with the watch takes about 1 KiB of the kernel's memory. */
-const MAX_WATCHES = 196_608;
+const MAX_WATCHES = 262_144;
 /** Of the user's limit, for all nodes on the host together. The rest is for editors, build tools and other jobs. */
 const USER_SHARE = 0.5;
 /** Files leave this share of the node's watches free, for the directories that come before the next round. */
@@ -30,8 +31,16 @@ export abstract class Watched {
   abstract hear(name: Name | undefined): void;
 }
 
+/** Files that keep their watches without being objects. */
+export interface Sleepers {
+  readonly sleeping: Pick<SleepingFiles, 'size' | 'hasWatch' | 'takeByWatch' | 'takeOldest'>;
+  /** Makes it an object again, which has its watch. */
+  rouse(sleeper: SleepingFile | undefined): Watched | undefined;
+}
+
 /** Shares out this node's watches, and brings their events to what they watch. */
 export class Watches {
+  sleepers: Sleepers | undefined;
   private readonly byId = new Map<number, Watched>();
   private ofFiles = 0;
   private allowance = 0;
@@ -42,14 +51,18 @@ export class Watches {
   private inspections = 0;
 
   constructor(
-    private readonly context: Pick<Context, 'clock' | 'counters' | 'membership' | 'rpc'>,
+    private readonly context: Pick<Context, 'clock' | 'membership' | 'rpc'>,
     private readonly watcher: StoreWatcher,
   ) {}
+
+  get count(): number {
+    return this.byId.size + (this.sleepers?.sleeping.size ?? 0);
+  }
 
   hasRoomFor(watched: Watched): boolean {
     if (this.context.clock.nowMs() >= this.retryMs) this.allow(this.fairShare());
     if (watched.isDirectory && watched.lasting !== undefined) return true;
-    return this.byId.size + this.inspections < (watched.isDirectory ? this.allowance - 1 : this.filesAllowance);
+    return this.count + this.inspections < (watched.isDirectory ? this.allowance - 1 : this.filesAllowance);
   }
 
   /** Describes what is at the path now, with watches if there is room. Pass the result to `adopt` or `discard`. */
@@ -58,13 +71,13 @@ export class Watches {
     this.inspections += 2;
     const found = await this.watcher.inspect(watched.path, wantsWatches).catch(() => undefined);
     this.inspections -= 2;
-    if (found?.isRefused) this.allow(Math.min(this.allowance, Math.floor(KEPT_SHARE * this.byId.size)));
+    if (found?.isRefused) this.allow(Math.min(this.allowance, Math.floor(KEPT_SHARE * this.count)));
     // An event of the new watch may have been delivered already, to nobody.
     if (found?.once !== undefined && deliveries !== this.deliveries) watched.wake();
     return found;
   }
 
-  adopt(watched: Watched, { once, lasting }: Inspection): void {
+  adopt(watched: Watched, { once, lasting }: Pick<Inspection, 'once' | 'lasting'>): void {
     if (watched.once !== once) this.remove(watched.once);
     if (watched.lasting !== lasting) this.remove(watched.lasting);
     this.assign(once, watched);
@@ -74,13 +87,22 @@ export class Watches {
   }
 
   discard(found: Inspection | undefined): void {
-    for (const id of [found?.once, found?.lasting]) if (id !== undefined && !this.byId.has(id)) this.unwatch(id);
+    for (const id of [found?.once, found?.lasting])
+      if (id !== undefined && !this.byId.has(id) && !this.sleepers?.sleeping.hasWatch(id)) this.unwatch(id);
   }
 
   release(watched: Watched): void {
     this.remove(watched.once);
     this.remove(watched.lasting);
     this.deliverIfDue();
+  }
+
+  /** Leaves the watch itself as it is. */
+  forget(id: number, watched: Watched): void {
+    this.byId.delete(id);
+    if (!watched.isDirectory) this.ofFiles--;
+    if (watched.once === id) watched.once = undefined;
+    else watched.lasting = undefined;
   }
 
   /** Call when the node has caused an event. */
@@ -103,10 +125,19 @@ export class Watches {
    */
   shed(areWanted: boolean): void {
     const most = Math.floor(this.filesAllowance * (areWanted ? 1 - TURNOVER : 1));
+    for (let oldest; this.count > most && (oldest = this.rouseOldest());) this.end(oldest);
     for (const watched of this.byId.values()) {
-      if (this.byId.size <= most || this.ofFiles === 0) return;
+      if (this.count <= most || this.ofFiles === 0) return;
       if (!watched.isDirectory) this.end(watched);
     }
+  }
+
+  private ownerOf(id: number): Watched | undefined {
+    return this.byId.get(id) ?? this.sleepers?.rouse(this.sleepers.sleeping.takeByWatch(id));
+  }
+
+  private rouseOldest(): Watched | undefined {
+    return this.sleepers?.rouse(this.sleepers.sleeping.takeOldest());
   }
 
   private deliverIfDue(): void {
@@ -118,7 +149,7 @@ export class Watches {
   }
 
   private readonly onEvent = (id: number, name: Name | undefined): void => {
-    const watched = this.byId.get(id);
+    const watched = this.ownerOf(id);
     if (!watched) this.checkOverflow(id);
     else if (name !== undefined) watched.hear(name);
     else if (id === watched.lasting) this.end(watched);
@@ -134,6 +165,7 @@ export class Watches {
       if (id === OVERFLOW.once) watched.wake();
       else if (watched.lasting !== undefined) this.end(watched);
     }
+    for (let next; id === OVERFLOW.once && (next = this.rouseOldest());) next.wake();
   }
 
   private end(watched: Watched): void {
@@ -145,7 +177,7 @@ export class Watches {
 
   /** An inode that has come to another path keeps its watches' ids, which the old path then loses. */
   private assign(id: number | undefined, watched: Watched): void {
-    const former = id === undefined ? watched : this.byId.get(id);
+    const former = id === undefined ? watched : this.ownerOf(id);
     if (id === undefined || former === watched) return;
     if (former) {
       const wasLasting = former.lasting === id;
@@ -155,7 +187,6 @@ export class Watches {
     }
     this.byId.set(id, watched);
     if (!watched.isDirectory) this.ofFiles++;
-    this.context.counters.watches = this.byId.size;
   }
 
   private remove(id: number | undefined): void {
@@ -163,14 +194,6 @@ export class Watches {
     if (id === undefined || !watched) return;
     this.forget(id, watched);
     this.unwatch(id);
-  }
-
-  private forget(id: number, watched: Watched): void {
-    this.byId.delete(id);
-    if (!watched.isDirectory) this.ofFiles--;
-    if (watched.once === id) watched.once = undefined;
-    else watched.lasting = undefined;
-    this.context.counters.watches = this.byId.size;
   }
 
   /** The end of a watch is an event too. */
