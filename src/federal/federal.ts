@@ -66,11 +66,11 @@ export function createFederal(context: Context) {
 
   const cache = new FileCache(context, table, watchers);
   const exchange = new BlockExchange(context, cache);
-  const prefetcher = new Prefetcher(context, table, cache);
+  const subscriptions = new Subscriptions(context, watchers);
+  const prefetcher = new Prefetcher(context, table, cache, subscriptions);
   const equalCopies = new EqualCopies(context);
 
   const listeners = new OpenFileListeners(context, cache);
-  const subscriptions = new Subscriptions(context, watchers);
   const links = new HomeLinks(context);
 
   /** Makes the tree of one front end. @param local The node that counts as local when files are placed. */

@@ -93,7 +93,7 @@ export class DirectoryToken {
   }
 
   /** `undefined` until all have been cached. Some may be absent. */
-  allNames(): Iterator<Name, undefined> | undefined {
+  allNames(): Iterable<Name> | undefined {
     return this.listedUpTo === Infinity ? this.names.keys() : undefined;
   }
 

@@ -6,7 +6,9 @@ import { type FetchedFile, toHomeBatches } from '../../net/rpc/messages/batches'
 import type { NodeId } from '../../net/rpc/rpc';
 import type { CacheEntry, FileCache } from '../cache/file-cache';
 import type { CachedFile, LeasedAttributes } from '../cache/file-records';
-import type { FilePart } from './neighbours';
+
+/** What is wanted of a file. Its contents bring its attributes with them. */
+export type FilePart = 'attributes' | 'contents';
 
 /** One file of a batch. */
 export interface WantedFile {
@@ -27,7 +29,7 @@ interface BatchResult {
 
 /** Fetches many files of one home into the cache with one request. */
 export class FileBatches {
-  /** For `stat`s that are made at the same time. */
+  /** For attributes that are wanted at the same time. */
   readonly concurrent: Batcher<NodeId, WantedFile, LeasedAttributes | undefined>;
   /** The files that are on their way ahead of their use. */
   private readonly coming = new Map<Path, Promise<unknown>>();
@@ -39,6 +41,11 @@ export class FileBatches {
     const fetch = async (home: NodeId, files: readonly WantedFile[]) =>
       (await this.fetch(home, files, context.rpc.self)).found;
     this.concurrent = new Batcher(context.clock, fetch);
+  }
+
+  /** How much the next request may bring ahead. It leaves most of the room to those for other homes and directories. */
+  get aheadBytes(): number {
+    return Math.min(MAX_IO_BYTES, Math.floor(this.cache.data.arena.roomAheadBytes / 4));
   }
 
   /** Settles once the file is in the cache, or is not going to be. It fails only if its home is out of reach. */
@@ -54,10 +61,15 @@ export class FileBatches {
     return fetched;
   }
 
+  /** The attributes leave with all others that this turn has for `home`. A failure is left to a later `stat`. */
+  fetchSoon(home: NodeId, file: WantedFile): void {
+    this.concurrent.inBatch(home, file).catch(() => undefined);
+  }
+
   private async ask(home: NodeId, files: readonly WantedFile[], near: NodeId): Promise<BatchResult> {
     const request = {
       files: files.map(({ path, part, isAhead }) => ({ path, wantsContents: part === 'contents', isAhead })),
-      aheadBytes: Math.min(MAX_IO_BYTES, this.cache.data.arena.roomAheadBytes),
+      aheadBytes: this.aheadBytes,
       near,
     };
     const { files: answers, data, fullAt } = await this.context.rpc.call(home, toHomeBatches.fetch, request);

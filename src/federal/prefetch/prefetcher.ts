@@ -1,67 +1,81 @@
 // This folder fetches what a program is about to ask for. It only fills the caches, under ordinary tokens, so a wrong
 // guess costs some work and never a wrong answer. This file decides which files come with one that is missed, from
-// their directory's record (neighbours.ts) and from how earlier guesses have paid.
-import { LRUCache } from 'lru-cache';
+// the use of their directory (pass.ts) and from how earlier guesses have paid. tree-walk.ts fetches directories.
 import { MAX_BATCH } from '../../base/batcher';
 import { typeOf } from '../../base/files/attributes';
 import { stalePath } from '../../base/errors';
+import { lruCache } from '../../base/lru';
 import { join, type Name, nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import type { NodeId } from '../../net/rpc/rpc';
-import { PAGE_BYTES } from '../cache/cached-data';
 import type { CacheEntry, FileCache } from '../cache/file-cache';
 import type { CachedFile, LeasedAttributes } from '../cache/file-records';
 import type { DirectoryTable } from '../names/directory-table';
-import type { BoundPage, DirectoryToken } from '../names/directory-token';
+import { type BoundPage, type DirectoryToken, MAX_CACHED_NAMES } from '../names/directory-token';
 import { type FileLocation, primaryOf } from '../names/router';
-import { FileBatches, type WantedFile } from './file-batches';
-import { type FilePart, Neighbours } from './neighbours';
+import type { Subscriptions } from '../names/subscriptions';
+import { FileBatches, type FilePart, type WantedFile } from './file-batches';
+import { type Listing, Listings } from './listings';
+import { Pass, type Step } from './pass';
+import { TreeWalk } from './tree-walk';
 
-/** Of all directories together; about 16 MiB beyond the directory table, which shares the names. */
-const MAX_NAMES = 2 << 20;
-const OVERHEAD_NAMES = 160;
-/** A listing counts as just made until this many more have been. */
-const RECENT_LISTINGS = 16;
+/** Whose use is remembered; about 16 MiB. */
+const MAX_DIRECTORIES = 32_768;
+/** A program that has used one in this many of a directory's files may well use all. A sample or a rank seldom does. */
+const ONE_IN = 20;
+const LEAST_FILES = 4;
+const STEP_IN_ORDER: Step = { files: 1, gain: 8, most: 1024 };
+/** Straight after a listing, or in its order, two `stat`s are a sign that all will follow. */
+const STEP_OF_LISTED_ATTRIBUTES: Step = { files: 2, gain: 128, most: 1024 };
 /**
  * Each file that was fetched ahead and then used pays for two more, in any directory, so guessing goes on while half of
  * the guesses are right. The limits bound the waste when a program changes its ways.
  */
-const CREDIT = { earned: 2, attributes: 4096, contents: 512 };
+const CREDIT = { earned: 2, attributes: 4096, contents: 256 };
+const MIN_AHEAD_BYTES = 4096;
 /** A read after a `stat` earns two, and a `stat` costs one. */
 const READ_CREDIT = { earned: 2, needed: 3, most: 32 };
+
+/** A name, and what is known of the use of its directory. */
+interface Place {
+  readonly name: Name;
+  readonly token: DirectoryToken;
+  readonly listing: Listing | undefined;
+  readonly passes: Record<FilePart, Pass>;
+}
 
 /** Gets the remote files that the cache lacks, together with those that are likely to be wanted next. */
 export class Prefetcher {
   private readonly batches: FileBatches;
-  private readonly directories = new LRUCache<Path, Neighbours>({ maxSize: MAX_NAMES });
+  private readonly listings = new Listings();
+  private readonly passes = lruCache<Path, Record<FilePart, Pass>>(MAX_DIRECTORIES);
+  private readonly walk: TreeWalk;
   private readonly credit = { attributes: 0, contents: 0 };
   /** The kernel and NFS clients `stat` a file before they read it. While reads keep following, it brings the contents. */
   private readCredit = 0;
-  private listings = 0;
 
   constructor(
     private readonly context: Pick<Context, 'clock' | 'rpc' | 'membership'>,
     private readonly table: DirectoryTable,
     private readonly cache: FileCache,
+    subscriptions: Subscriptions,
   ) {
+    this.walk = new TreeWalk(context.clock, table, subscriptions, (token) => this.fetchAttributesIn(token));
     this.batches = new FileBatches(context, cache);
   }
 
   /** Call for each page that a program lists. */
-  noteListing(directory: Path, after: number, { entries, isLast }: BoundPage): void {
-    if (!this.table.held(directory)) return;
-    const known = this.directories.get(directory);
-    const neighbours = after > 0 && known && after <= (known.lastCookie ?? 0) ? known : new Neighbours();
-    neighbours.extend(entries);
-    if (after === 0 && isLast) neighbours.listedWholeAt = ++this.listings;
-    this.remember(directory, neighbours);
+  noteListing(directory: Path, after: number, page: BoundPage): void {
+    const token = this.table.held(directory);
+    if (token) this.walk.noteListing(token, this.listings.notePage(token, after, page), after === 0);
   }
 
   /** Whether the directory that has just been listed is known to be that small. */
   isOfOnePage(directory: Path): boolean {
-    return (this.directories.peek(directory)?.listedWholeAt ?? -Infinity) > -Infinity;
+    const token = this.table.held(directory);
+    return token !== undefined && (this.listings.known(token)?.wholeAt ?? -Infinity) > -Infinity;
   }
 
   /** Call when a remote file's attributes are served from the cache. */
@@ -78,18 +92,18 @@ export class Prefetcher {
       this.noteLook(path, entry.file);
       return entry.file;
     }
-    const neighbours = this.neighboursOf(path);
-    const isListed = neighbours !== undefined && (neighbours.isInOrder || this.isJustListed(neighbours));
+    const place = this.placeOf(path);
+    const isListed = this.isListed(place?.listing);
     const mayBeRead = location.type === 'file' && !location.binding?.collides && entry.isBound();
     const part = mayBeRead && !isListed && this.readCredit >= READ_CREDIT.needed ? 'contents' : 'attributes';
     if (!isListed) this.readCredit = Math.max(0, this.readCredit - 1);
     // Contents count as used only when they are read.
-    if (part === 'attributes') neighbours?.noteUse(nameOf(path), part, this.isJustListed(neighbours));
+    if (part === 'attributes') this.noteUse(place, part);
 
     const wanted: WantedFile = { path: location.path, entry, part, isAhead: false };
     const home = primaryOf(location);
     const alone = () => this.statAlone(location, entry);
-    const batch = this.fetchWithNeighbours(wanted, home, neighbours, near);
+    const batch = this.fetchWithNeighbours(wanted, home, place, near);
     const isPlain = !batch && part === 'attributes' && location.type !== 'symlink';
     const found = isPlain
       ? await this.batches.concurrent.call(home, wanted, alone)
@@ -120,45 +134,63 @@ export class Prefetcher {
     const entryNow = () => this.cache.at(path, location.binding);
     const arrival = this.batches.arrivalOf(path);
     if (arrival) return arrival.then(() => this.contents(path, location, entryNow().file, near));
-    const neighbours = this.neighboursOf(path);
-    neighbours?.noteUse(nameOf(path), 'contents', false);
+    const place = this.placeOf(path);
+    this.noteUse(place, 'contents');
     const wanted: WantedFile = { path, entry: entryNow(), part: 'contents', isAhead: false };
-    return this.fetchWithNeighbours(wanted, primaryOf(location), neighbours, near);
+    return this.fetchWithNeighbours(wanted, primaryOf(location), place, near);
   }
 
   private noteHit(path: Path, file: CachedFile, part: FilePart): void {
     if (file.awaitedUse === part) this.credit[part] = Math.min(CREDIT[part], this.credit[part] + CREDIT.earned);
     file.awaitedUse = undefined;
-    const neighbours = this.neighboursOf(path);
-    neighbours?.noteUse(nameOf(path), part, this.isJustListed(neighbours));
+    this.noteUse(this.placeOf(path), part);
+  }
+
+  private noteUse(place: Place | undefined, part: FilePart): void {
+    if (!place) return;
+    if (part === 'attributes') this.walk.noteLook();
+    const { name, token, listing, passes } = place;
+    const count = listing?.names.length ?? token.nameCount ?? Infinity;
+    // A directory that is too large to be cached has no neighbours to offer.
+    if (count > MAX_CACHED_NAMES) return;
+    const isEager = part === 'attributes' && this.isListed(listing);
+    passes[part].noteUse(
+      name,
+      isEager ? STEP_OF_LISTED_ATTRIBUTES : listing?.isInOrder ? STEP_IN_ORDER : stepAmong(count),
+    );
   }
 
   /** `undefined` if no neighbour is worth fetching. */
-  private fetchWithNeighbours(wanted: WantedFile, home: NodeId, neighbours: Neighbours | undefined, near: NodeId) {
+  private fetchWithNeighbours(wanted: WantedFile, home: NodeId, place: Place | undefined, near: NodeId) {
     const { part } = wanted;
-    const token = this.table.held(parentOf(wanted.path));
-    const count = Math.min(MAX_BATCH - 1, (neighbours?.allowanceOf(part) ?? 0) + this.credit[part]);
-    if (
-      !token ||
-      !neighbours ||
-      count === 0 ||
-      (part === 'contents' && this.cache.data.arena.roomAheadBytes < PAGE_BYTES)
-    )
-      return undefined;
+    if (!place || (part === 'contents' && this.batches.aheadBytes < MIN_AHEAD_BYTES)) return undefined;
+    const { token } = place;
+    const pass = place.passes[part];
+    const count = Math.min(MAX_BATCH - 1, pass.allowance + this.credit[part]);
+    const listing = count > 0 ? this.listings.of(token) : undefined;
+    if (!listing) return undefined;
     const files = [wanted];
-    const own = nameOf(wanted.path);
     const take = (name: Name) => {
-      const file = name !== own && this.homeOf(token, name) === home && this.wantedAhead(token, name, part, near);
+      const file =
+        name !== place.name && this.homeOf(token, name) === home && this.wantedAhead(token, name, part, near);
       return file ? files.push(file) > 0 : false;
     };
-    const names = neighbours.next(part, home, count, take);
+    const names = pass.next(listing, home, count, take);
     if (names.length === 0) return undefined;
-    this.credit[part] -= names.length - neighbours.spend(part, names.length);
+    this.credit[part] -= Math.max(0, names.length - pass.allowance);
+    pass.allowance = Math.max(0, pass.allowance - names.length);
     return this.batches.fetch(home, files, near).then((result) => {
-      const left = result.fullAt === undefined ? [] : names.slice(result.fullAt - 1);
-      if (left[0] !== undefined) neighbours.putBack(part, home, left[0], left.length);
+      if (result.fullAt !== undefined) pass.putBack(listing, home, names.slice(result.fullAt - 1));
       return result;
     });
+  }
+
+  private fetchAttributesIn(token: DirectoryToken): void {
+    for (const name of token.allNames() ?? []) {
+      const home = this.homeOf(token, name);
+      const file = home !== undefined && this.wantedAhead(token, name, 'attributes', home);
+      if (file) this.batches.fetchSoon(home, file);
+    }
   }
 
   /** Unlike a batch, this waits for the file's writers, and reports what goes wrong. */
@@ -197,23 +229,27 @@ export class Prefetcher {
     return !file.isReadable || !(size === 0 || file.secondaries?.includes(near) || this.cache.data.hasFirstPage(file));
   }
 
-  /** The record of the file's directory, moved on to that file. There is none until all of the names are known. */
-  private neighboursOf(path: Path): Neighbours | undefined {
-    const directory = parentOf(path);
-    let neighbours = this.directories.get(directory);
-    const names = neighbours ? undefined : this.table.held(directory)?.allNames();
-    if (names) this.remember(directory, (neighbours = new Neighbours(Array.from({ [Symbol.iterator]: () => names }))));
-    neighbours?.moveTo(nameOf(path));
-    return neighbours;
+  /** Moves on to a file that was missed, or that is used for the first time since it was fetched ahead. */
+  private placeOf(path: Path): Place | undefined {
+    const [directory, name] = [parentOf(path), nameOf(path)];
+    const token = this.table.held(directory);
+    if (!token) return undefined;
+    const listing = this.listings.known(token);
+    listing?.moveTo(name);
+    let passes = this.passes.get(directory);
+    if (!passes) {
+      this.passes.set(directory, (passes = { attributes: new Pass(), contents: new Pass() }));
+      if (listing?.lastCookie === undefined) this.walk.noteUnlisted(token, this.listings.of(token)?.names ?? []);
+    }
+    return { name, token, listing, passes };
   }
 
-  private remember(directory: Path, neighbours: Neighbours): void {
-    // The cache measures a value only when it is a new one.
-    this.directories.delete(directory);
-    this.directories.set(directory, neighbours, { size: neighbours.names.length + OVERHEAD_NAMES });
+  private isListed(listing: Listing | undefined): boolean {
+    return listing?.isInOrder === true || this.listings.isRecent(listing);
   }
+}
 
-  private isJustListed({ listedWholeAt }: Neighbours): boolean {
-    return this.listings - listedWholeAt < RECENT_LISTINGS;
-  }
+/** For a program that goes in no known order. */
+function stepAmong(count: number): Step {
+  return { files: Math.max(2, Math.min(LEAST_FILES, count / 2), count / ONE_IN), gain: ONE_IN, most: count };
 }
