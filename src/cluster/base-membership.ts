@@ -5,7 +5,18 @@ import { announce, propose, type Roster, type MemberChange } from '../net/rpc/me
 import type { NodeId } from '../net/rpc/rpc';
 import { Unreachable } from '../net/rpc/unreachable';
 import type { MemberChangeKind, ChangeOptions, Membership, View } from './membership';
-import { emptyRoster, isMajority, isUp, type ListedNode, membersOf, noMajority, viewOf, votersOf } from './roster';
+import {
+  emptyRoster,
+  entryOf,
+  isMajority,
+  isUp,
+  type ListedNode,
+  LOST,
+  membersOf,
+  noMajority,
+  viewOf,
+  votersOf,
+} from './roster';
 import { isInEffect } from './next-roster';
 import { Waits } from './waits';
 import type { Context } from './context';
@@ -144,6 +155,7 @@ export abstract class BaseMembership<Options extends MembershipOptions = Members
     if (!roster || roster.epoch <= this.roster.epoch || this.waits.isClosed) return;
     const isRefounded = roster.founded !== this.roster.founded;
     if (isRefounded && roster.viewEpoch <= this.roster.epoch) return;
+    const wereUp = isRefounded ? [] : votersOf(this.roster);
     this.roster = roster;
     this.missing = [];
     const nodes = roster.entries.map((entry) => {
@@ -154,6 +166,8 @@ export abstract class BaseMembership<Options extends MembershipOptions = Members
     });
     this.options.rpc.useNumbering({ founded: roster.founded, epoch: roster.epoch, nodes, self: this.ownId() });
     this.adopted(isRefounded);
+    // A call that began just before the vote would hold its caller for another `failureTimeout`.
+    for (const { id } of wereUp) if (entryOf(roster, id)?.incarnation === LOST) this.options.rpc.giveUpIfSilent(id);
     this.waits.notify();
   }
 

@@ -142,6 +142,10 @@ class Endpoint implements Rpc {
     }
   }
 
+  giveUpIfSilent(node: PeerId): void {
+    this.peers.get(node)?.giveUpIfSilent();
+  }
+
   onBehind(listener: () => void): void {
     this.behindListener = listener;
   }

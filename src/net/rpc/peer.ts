@@ -142,6 +142,12 @@ export class Peer implements Swept {
     return this.pings.awaited;
   }
 
+  giveUpIfSilent(): void {
+    const isSilent = !this.link || this.silence.waitedMs >= this.context.failureTimeoutMs / 2;
+    if (isSilent && this.outbox.size > 0 && !this.saidGoodbye)
+      this.endSession(this.failure('silent', 'is silent, and has been voted out'));
+  }
+
   /** Closes a link that is not in use. A client's session ends with it, since no node could call it back. */
   closeIdleLink(): void {
     if (this.context.identity.self === CLIENT) void this.leave(this.failure('interrupted', 'was not in use'));

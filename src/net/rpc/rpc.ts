@@ -86,6 +86,9 @@ export interface Rpc {
   /** Replaces the ids of the configuration, or of an earlier roster. Sessions that were under other ids end. */
   useNumbering(numbering: NodeNumbering): void;
 
+  /** For a node that has been voted out: if it is silent here too, the calls to it fail now rather than at their timeout. */
+  giveUpIfSilent(node: NodeId): void;
+
   /** Tells when a caller cannot be let in yet, because it uses ids from a roster that this process has not learnt. */
   onBehind(listener: () => void): void;
 
