@@ -24,6 +24,12 @@ export interface Leases {
    */
   renew(issuer: NodeId): Promise<void>;
 
+  /**
+   * `renew` for this node, before it answers others.
+   * @throws ESTALE without a majority, since whoever asked may have one, and should then go on in the next view.
+   */
+  renewOwn(): Promise<void>;
+
   /** Tells when all tokens from an issuer are void, also those that have been asked for and have not yet come. */
   onVoid(listener: (issuer: NodeId) => void): void;
 
@@ -34,7 +40,7 @@ export interface Leases {
    * Resolves once `send` has been answered, or the holder cannot use the token without answering it first. It may run
    * `send` again, later or never.
    *
-   * @throws what a node answers, or EIO if it neither answers nor can be voted out. It may then still have the token.
+   * @throws what a node answers, EIO if it is stuck, or ESTALE without a majority. It may then still have the token.
    */
   recall(holder: PeerId, send: () => Promise<unknown>): Promise<void>;
 

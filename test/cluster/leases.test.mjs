@@ -188,7 +188,7 @@ describe('a recall to a node', () => {
   it('fails if no majority is left to vote it out', () =>
     withLeases(async ({ fed, a }) => {
       fed.crash('b', 'c');
-      await assert.rejects(a.recall(C, 1), { code: 'EIO' });
+      await assert.rejects(a.recall(C, 1), { code: 'ESTALE' });
       assert.deepEqual(a.gone, []);
     }));
 });
@@ -201,7 +201,7 @@ describe("a client's lease", () => {
       await k.leases.renew(A);
       while (a.mayUse(A)) await fed.scheduler.sleep(1);
       assert.ok(!k.mayUse(A));
-      await assert.rejects(k.leases.renew(A), { code: 'EIO' });
+      await assert.rejects(k.leases.renew(A), { code: 'ESTALE' });
     }));
 
   it('is all that a recall waits for', () =>

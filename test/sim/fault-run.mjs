@@ -10,7 +10,7 @@ import { addOtherPrograms, OtherPrograms, SHARED_DIRECTORY } from './other-progr
 import { nodesFor, planFederation, times } from './plan.mjs';
 import { seededRandom } from './scheduler.mjs';
 import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
-import { planStaleTokens } from './stale-tokens.mjs';
+import { cutsOffHolder, planStaleTokens } from './stale-tokens.mjs';
 import { Troubles } from './troubles.mjs';
 import { contentsOf, DIRECTORIES, Interrupted, PIECE_BYTES, unlessInterrupted, Workload } from './workload.mjs';
 
@@ -107,8 +107,7 @@ export function planFaults(seed) {
     ])();
   };
   if (isOrderly && !isDuel && random.fraction() < (replicas > 1 ? 0.3 : 0.08)) bursts.splice(1, 0, ...restarts());
-  if (isOrderly && seed % 5 === 0)
-    bursts.splice(1, 0, ...planStaleTokens(random, isDuel ? PRIMARY : random.fraction()));
+  if (isOrderly && cutsOffHolder(seed)) bursts.splice(isDuel ? 2 : 1, 0, ...planStaleTokens(random));
   // With a short lease, a new primary is at work before the old one's next heartbeat tells it so.
   const config = { ...federation.config, replicas, revalidateMs: isDuel ? random.pick([100, LEASE_MS]) : LEASE_MS };
   return addOtherPrograms({

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { spawnSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
+import { succeedsWithin } from '#dist/base/clock.js';
 import { WHOLE_FILE } from '#dist/base/files/stripe.js';
 import { FileReplay } from '#dist/policies/branch/healing/file-replay.js';
 import { SideTree } from '#dist/policies/branch/side/side-tree.js';
@@ -10,6 +11,9 @@ import { Watchers } from '#dist/federal/cache/watchers.js';
 import { ReadTokens } from '#dist/server/home/files/read-tokens.js';
 import { WriteTokenHolder } from '#dist/server/home/files/write-tokens.js';
 import { DirectoryTokens } from '#dist/server/manager/directory-tokens.js';
+import { ClientHolders } from '#dist/cluster/leasing/client-holders.js';
+import { NodeLeases } from '#dist/cluster/leasing/node-leases.js';
+import { ViewLease } from '#dist/cluster/leasing/view-lease.js';
 import epochs from '#dist/cluster/epochs.js';
 import { JournalFile } from '#dist/server/replica/journal/file.js';
 import { OwnInventory } from '#dist/server/replica/inventory/own-inventory.js';
@@ -18,6 +22,8 @@ import { NameReservations } from '#dist/server/replica/inventory/reservations.js
 import { Promoter } from '#dist/server/replica/failover/promoter.js';
 import { toSecondary } from '#dist/net/rpc/messages/replicas.js';
 import { assertSomeFails, attempt, parseSeeds, report, RUNS, shrink } from './seeds.mjs';
+import { FAILURE_TIMEOUT_MS } from './simulation.mjs';
+import { cutsOffHolder } from './stale-tokens.mjs';
 
 const DEFAULT_SEEDS = { history: '1-100', faults: '1-500', branches: '1-8' };
 
@@ -54,6 +60,14 @@ const branchesFailWith = (symptom) => failsWith('branches', '1-100', symptom);
 const failsWith = (kind, seeds, symptom) => () =>
   assertSomeFails(kind, parseSeeds(seeds).map(RUNS[kind].plan), symptom);
 
+/** Among the fault runs that cut off a holder, one must show what it gets from a token that it should no longer use. */
+const readsStale = () =>
+  assertSomeFails(
+    'faults',
+    parseSeeds(DEFAULT_SEEDS.faults).filter(cutsOffHolder).map(RUNS.faults.plan),
+    /lacks flushed bytes|silently short|should be gone|not to exist/,
+  );
+
 describe('seeded runs of the simulation @slow', function () {
   this.timeout(0); // Virtual time has its own limit, and the count of seeds is the caller's.
 
@@ -82,6 +96,39 @@ describe('seeded runs of the simulation @slow', function () {
   }
 
   it('fail if directory tokens are not recalled', () => without(DirectoryTokens, 'send', assertCaught));
+
+  it('fail if a recall to a client whose lease has run out is lost', () => {
+    const notQueueing = (recall) =>
+      async function (peer, send) {
+        if (this.recordOf(peer).untilMs > this.clock.nowMs()) await recall.call(this, peer, send);
+      };
+    return without(ClientHolders, 'recall', assertCaught, notQueueing);
+  });
+
+  it('fail if a recall to a silent node is given up after a lease', () => {
+    const impatient = (recall) =>
+      function (holder, send) {
+        return succeedsWithin(this.context.clock, this.leaseMs, recall.call(this, holder, send));
+      };
+    return without(NodeLeases, 'recall', readsStale, impatient);
+  });
+
+  it("fail if a node's lease outlasts its place in the view", () => {
+    const longer = () =>
+      function () {
+        this.untilMs = this.clock.nowMs() + 2 * FAILURE_TIMEOUT_MS;
+        this.voter.waits.notify();
+      };
+    return without(ViewLease, 'extend', readsStale, longer);
+  });
+
+  it("fail if a client's lease outlasts its issuer's", () => {
+    const longer = (renew) =>
+      function (peer) {
+        return renew.call(this, peer, 2 * FAILURE_TIMEOUT_MS);
+      };
+    return without(ClientHolders, 'renew', readsStale, longer);
+  });
 
   it('fail if a writer keeps a stripe that another writes to', () => {
     const onlyWholeFiles = (meets) =>

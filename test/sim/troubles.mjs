@@ -42,10 +42,12 @@ export class Troubles {
   start(fault, victim) {
     const { nodes } = this;
     const [process, other] = [this.processes, nodes].map((all, at) => all[Math.floor(fault.choices[at] * all.length)]);
-    const name = victim ?? (['crash', 'isolate', 'strand', 'block', 'freeze'].includes(fault.kind) ? process : other);
+    const name =
+      victim ?? (['crash', 'isolate', 'part', 'strand', 'block', 'freeze'].includes(fault.kind) ? process : other);
     const all = [...this.processes, ...(this.#away ? [this.#away] : [])];
     const whom = {
       block: [name, other],
+      part: [name, other],
       strand: [name, ...this.plan.clients],
       join: [],
       fill: [],
@@ -57,7 +59,7 @@ export class Troubles {
     const isBusy =
       struck.some((it) => this.#current.has(it)) || (this.plan.isOrderly && this.#current.size > 0 && nodes.length < 5);
     if (isBusy && !RESTARTS.includes(fault.kind)) return;
-    const what = `${fault.kind} ${name}${fault.kind === 'block' ? ` ${other}` : ''}`;
+    const what = `${fault.kind} ${name}${['block', 'part'].includes(fault.kind) ? ` ${other}` : ''}`;
     this.note(`${what} ${show({ durationMs: fault.durationMs })}`);
     const done = this.#faults[fault.kind](name, fault.durationMs, other).then(() => this.note(`end of ${what}`));
     done.catch(() => undefined);
@@ -130,6 +132,11 @@ export class Troubles {
       );
       await this.#heal(durationMs);
     },
+    part: async (name, durationMs, other) => {
+      if (name !== other) this.sim.network.partition([name], [other]);
+      await this.#heal(durationMs);
+    },
+    /** With the clients, which can then still renew their leases with it. */
     strand: async (name, durationMs) => {
       this.sim.network.partition(
         [name, ...this.plan.clients],

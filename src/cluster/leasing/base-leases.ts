@@ -1,6 +1,7 @@
 // This folder implements `Leases`. A node's lease (`view-lease.ts`) lasts from a moment at which a majority of the
 // voters had accepted no later roster (`vouchers.ts`). So once a view is decided, no lease of an earlier one can begin,
 // and whoever learns of it need only wait for one lease: the grace. A client's lease is a part of its issuer's.
+import { FsError } from '../../base/errors';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import type { Context } from '../context';
 import { isIntact } from '../epochs';
@@ -39,6 +40,12 @@ export abstract class BaseLeases {
     return config.revalidateMs >= this.leaseMs ? endMs : Math.min(endMs, clock.nowMs() + config.revalidateMs);
   }
 
+  abstract renew(issuer: NodeId): Promise<void>;
+
+  renewOwn(): Promise<void> {
+    return this.renew(this.context.rpc.self).catch(asStale);
+  }
+
   onVoid(listener: (issuer: NodeId) => void): void {
     this.voidListeners.push(listener);
   }
@@ -55,4 +62,9 @@ export abstract class BaseLeases {
   protected voidTokensOf(issuer: NodeId): void {
     for (const listener of this.voidListeners) listener(issuer);
   }
+}
+
+/** For an issuer that lacks a majority. Whoever asked may have one, and should then go on in the next view. */
+export function asStale(error: unknown): never {
+  throw error instanceof FsError && error.code === 'EIO' ? new FsError('ESTALE', error.detail) : error;
 }

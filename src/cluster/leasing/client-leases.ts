@@ -28,7 +28,7 @@ export class ClientLeases extends BaseLeases implements Leases {
     });
   }
 
-  renew(issuer: NodeId): Promise<void> {
+  override renew(issuer: NodeId): Promise<void> {
     return this.renewals.run(issuer, async () => {
       const { clock, config } = this.context;
       const endMs = clock.nowMs() + patienceMsOf(config);

@@ -8,7 +8,7 @@ import type { Leases } from '../leases';
 import type { View } from '../membership';
 import type { NodeMembership } from '../node-membership';
 import { patienceMsOf } from '../timing';
-import { BaseLeases, type LeaseContext } from './base-leases';
+import { asStale, BaseLeases, type LeaseContext } from './base-leases';
 import { ClientHolders } from './client-holders';
 
 interface SentRecall {
@@ -33,7 +33,7 @@ export class NodeLeases extends BaseLeases implements Leases {
     this.clients = new ClientHolders(clock, voter.waits, (client) => this.forget(client));
     rpc.handle(renewLease, async ({ epoch }, { from }) => {
       await enterEpoch(membership, epoch);
-      await this.renew(rpc.self);
+      await this.renewOwn();
       checkEpoch(membership, epoch);
       return this.clients.renew(from, this.leaseEndMs(rpc.self) - clock.nowMs());
     });
@@ -48,7 +48,7 @@ export class NodeLeases extends BaseLeases implements Leases {
     void this.forgetFormerHolders();
   }
 
-  async renew(issuer: NodeId): Promise<void> {
+  override async renew(issuer: NodeId): Promise<void> {
     const { membership, rpc } = this.context;
     const isRemoved = () => !this.voter.isOnRoster;
     if (!this.hasLease && !isRemoved()) {
@@ -74,7 +74,7 @@ export class NodeLeases extends BaseLeases implements Leases {
       const isToBeCalled = () => !isAnswered && this.isUp(holder);
       if (!isToBeCalled()) {
         if (!this.formerHolders.has(holder)) return;
-        await this.waitFor(() => !this.formerHolders.has(holder) || isToBeCalled());
+        await this.waitFor(() => !this.formerHolders.has(holder) || isToBeCalled()).catch(asStale);
         continue;
       }
       const { epoch } = membership.view;
@@ -82,7 +82,7 @@ export class NodeLeases extends BaseLeases implements Leases {
         isAnswered = await this.sendTo(holder, send);
       } catch (error) {
         if (!(error instanceof Unreachable) || clock.nowMs() >= endMs) throw error;
-        await membership.recover(epoch, holder);
+        await membership.recover(epoch, holder).catch(asStale);
       }
     }
   }

@@ -208,8 +208,8 @@ export class ReplicaPeers {
       }
       if (copy.role !== 'primary') throw new FsError('ESTALE', 'the file has another primary');
       if (this.leaseLeftMs(copy) > 0) return;
-      if (membership.isCutOff) throw new FsError('EIO', `node ${this.view.nameOf(this.self)} is cut off`);
-      await leases.renew(this.self);
+      if (membership.isCutOff) throw new FsError('ESTALE', `node ${this.view.nameOf(this.self)} is cut off`);
+      await leases.renewOwn();
     }
   }
 
