@@ -3,15 +3,6 @@ import { startNode } from 'fedfs';
 import { prepareCluster } from '../support/cluster.mjs';
 import { countersDuring, numbered } from './support.mjs';
 
-// Leases are renewed as time passes, so each count is allowed what the renewals in its own duration may have cost.
-const LEASE_MS = 2000;
-
-async function leasesDuring(service, work) {
-  const startMs = performance.now();
-  const counters = await countersDuring(service, work);
-  return { ...counters, renewals: Math.floor((performance.now() - startMs) / (LEASE_MS / 3)) };
-}
-
 /** The node whose requests are counted. */
 const OWN = 'n1';
 
@@ -25,12 +16,12 @@ describe('the counters of 16 real nodes @slow', () => {
       numbered(16, (index) => [`n${index}`, `n${index}` === OWN ? { '/own': null } : holds(index)]),
     );
     cluster = await prepareCluster(trees, {
-      config: { revalidate: `${LEASE_MS}ms`, minFree: 0, startTimeout: '100s' },
+      config: { revalidate: '2s', minFree: 0, startTimeout: '100s' },
     });
     const others = cluster.nodes.filter(({ name }) => name !== OWN).map((other) => other.start());
     [node] = await Promise.all([startNode({ config: cluster.configFile, name: OWN, inline: true }), ...others]);
     await node.fs.readdir('/');
-    assert.notEqual((await node.where('/')).manager, OWN, "the root's manager asks every node for each lease");
+    assert.notEqual((await node.where('/')).manager, OWN, "the root's manager asks every node");
   });
 
   after(async () => {
@@ -45,22 +36,21 @@ describe('the counters of 16 real nodes @slow', () => {
     assert.deepEqual([total.dirmerges, total.dirmergeAsks], [1, 2]);
   });
 
-  it('show 1,000 repeated lookups sending nothing but renewals', async () => {
+  it('show 1,000 repeated lookups sending nothing', async () => {
     // The name alone says that it is no link. `where` would also ask the home about copies.
     const lookUp = () => assert.rejects(node.fs.readlink('/rare/3'), { code: 'EINVAL' });
     await lookUp();
-    const { [OWN]: own, renewals } = await leasesDuring(node, async () => {
+    const { [OWN]: own } = await countersDuring(node, async () => {
       for (let count = 0; count < 1000; count++) await lookUp();
     });
     assert.ok(own.table >= 1000);
-    // The lease may also have been about to end when the count began.
-    assert.ok(own.requestsSent <= 2 * (renewals + 1), `${own.requestsSent} requests`);
+    assert.equal(own.requestsSent, 0);
   });
 
   it("show 1,000 creates in a node's own directory sending fewer than 10 requests", async () => {
-    const { [OWN]: own, renewals } = await leasesDuring(node, async () => {
+    const { [OWN]: own } = await countersDuring(node, async () => {
       for (let index = 0; index < 1000; index++) await node.fs.writeFile(`/own/${index}`, '');
     });
-    assert.ok(own.requestsSent < 10 + 2 * renewals, `${own.requestsSent} requests`);
+    assert.ok(own.requestsSent < 10, `${own.requestsSent} requests`);
   });
 });

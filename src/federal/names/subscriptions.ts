@@ -18,8 +18,8 @@ interface Subscription {
 }
 
 /**
- * The directories whose homes tell this process when they move. Tokens cannot serve for that: they expire, while a
- * working directory stays in the kernel without any call to renew them.
+ * The directories whose homes tell this process when they move. Tokens cannot serve for that: a recall does not say
+ * where a directory goes, and a working directory stays in the kernel long after its token has ended.
  */
 export class Subscriptions {
   private readonly byIno = lruCache<number, Subscription>(MAX_SUBSCRIPTIONS);
