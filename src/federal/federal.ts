@@ -77,7 +77,7 @@ export function createFederal(context: Context) {
   function fileSystem(local: NodeId, scope: Scope = 'visible'): FileSystem {
     const origin = new CallOrigin(scope === 'history-only');
     const notifier = new ChangeNotifier(context, origin, watchers, listeners);
-    const handles = new HandleOpener(context, router, locator, cache, links.deferredCloses, listeners, local);
+    const handles = new HandleOpener(context, router, locator, cache, links, listeners, local);
     const fetcher = new AttributeFetcher(context, table, resolver, cache, prefetcher, local);
     const lookups = new Lookups(context, router, resolver, lostNodeGuard, subscriptions, fetcher, prefetcher, origin);
     const stat = (path: Path) => lookups.stat(path);
@@ -121,7 +121,7 @@ export function createFederal(context: Context) {
   async function close(): Promise<void> {
     retrier.close();
     const closed = await Promise.allSettled(links.openFiles.map((file) => file.close()));
-    const released = links.deferredCloses.close();
+    const released = Promise.all([links.locks.close(), links.deferredCloses.close()]);
     table.dropAll();
     cache.close();
     const givers = membership.view.up.filter((node) => table.managers.has(node) || cache.homes.has(node));

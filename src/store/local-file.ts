@@ -6,6 +6,7 @@ import { FsError } from '../base/errors';
 import type { ByteLock, LockFamily } from '../base/files/held-locks';
 import { Descriptor } from './descriptor';
 import { type CallScheduler, MAX_INLINE_IO_BYTES } from './call-scheduler';
+import { diskKindOf } from './disk-kind';
 import { onLeaseBreak } from './lease-breaks';
 import { changeMetadata, truncate } from './local-attributes';
 import type { LocalStat, LockableFile, StoreFile } from './store';
@@ -154,7 +155,7 @@ export class LocalFile extends Descriptor implements StoreFile {
 
   lease(onWanted: () => void): Promise<boolean> {
     return this.use(async (fd) => {
-      if (!(await this.takeLease())) return false;
+      if (diskKindOf(fd) === 'other' || !(await this.takeLease())) return false;
       const checkLease = () => this.scheduler.inline.isLeaseIntact(fd) === 1 || onWanted();
       this.stopListening = onLeaseBreak(checkLease);
       checkLease();

@@ -1,9 +1,9 @@
-import { closeSync, constants, readFileSync, statfsSync } from 'node:fs';
+import { closeSync, constants, readFileSync } from 'node:fs';
 import { msOf } from '../base/clock';
 import { typeOf } from '../base/files/attributes';
 import type { Name, Path } from '../base/path';
 import type { CallScheduler } from './call-scheduler';
-import { procPath } from './portable-system';
+import { type DiskKind, diskKindOf } from './disk-kind';
 import { type Inspection, type LocalStat, OVERFLOW, type StoreWatcher, type WatchListener } from './store';
 import { errno, type System, valueOf } from './system';
 
@@ -36,26 +36,6 @@ const MAX_READS = 128;
 
 /** Linux writes a dirty page back within 35 s by default. The next store to it faults, which moves the file's times. */
 const DIRTY_MS = 60_000;
-
-/**
- * On `memory` a store to a mapping may never move a file's times. On `overlay` a mapping holds only the file in the
- * layer, so a lease misses it. On `other` there may be other hosts, or a server, of whose changes the kernel knows nothing.
- */
-type DiskKind = 'disk' | 'memory' | 'overlay' | 'other';
-
-const KINDS_BY_MAGIC = new Map<number, DiskKind>([
-  [0xef53, 'disk'], // ext2, ext3 and ext4
-  [0x58465342, 'disk'], // XFS
-  [0x9123683e, 'disk'], // Btrfs
-  [0xf2f52010, 'disk'], // F2FS
-  [0x2fc12fc1, 'disk'], // ZFS
-  [0xca451a4e, 'disk'], // bcachefs
-  [0x73717368, 'disk'], // SquashFS
-  [0xe0f5e1e2, 'disk'], // EROFS
-  [0x01021994, 'memory'], // tmpfs
-  [0x858458f6, 'memory'], // ramfs
-  [0x794c7630, 'overlay'],
-]);
 
 export const MORE_WATCHES =
   'raise the sysctl fs.inotify.max_user_watches, or declare trees that do not change immutable';
@@ -171,7 +151,7 @@ export class LocalWatcher implements StoreWatcher {
 
   private kindOf({ dev }: LocalStat, held: number): DiskKind {
     let kind = this.kinds.get(dev);
-    if (!kind) this.kinds.set(dev, (kind = KINDS_BY_MAGIC.get(statfsSync(procPath(held)).type >>> 0) ?? 'other'));
+    if (!kind) this.kinds.set(dev, (kind = diskKindOf(held)));
     return kind;
   }
 }

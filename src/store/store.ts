@@ -146,9 +146,9 @@ export interface LockableFile {
   /** F_OFD_GETLK: a byte-range lock of another owner that excludes `lock`. */
   findLock(lock: ByteLock): Promise<ByteLock | undefined>;
   /**
-   * Takes a write lease (F_SETLEASE), until this descriptor is closed: whoever opens or truncates the file on this host
+   * Takes a write lease (F_SETLEASE), until this descriptor is closed: whoever opens or truncates the file
    * waits for that, this process too. `onWanted` is told when someone does.
-   * @returns false if the file is open by another description, or the system gives no lease.
+   * @returns false if the file is open by another description, if other hosts might open it, or without the addon.
    */
   lease(onWanted: () => void): Promise<boolean>;
   close(): Promise<void>;

@@ -204,8 +204,9 @@ class FaultRun {
     let session = this.#sessions.get(name);
     if (session?.process !== process || (!session.isSound() && troubles.watch(name)() && plan.config.replicas > 1)) {
       const isSpared = troubles.watch(name);
-      const isSound = () => isSpared() && plan.config.replicas > 1 && troubles.fullDisks === 0;
-      this.#sessions.set(name, (session = { process, files: new Map(), isSpared, isSound }));
+      const isUnharmed = () => isSpared() && troubles.fullDisks === 0;
+      const isSound = () => isUnharmed() && plan.config.replicas > 1;
+      this.#sessions.set(name, (session = { process, files: new Map(), isSpared, isUnharmed, isSound }));
     }
     return session;
   }

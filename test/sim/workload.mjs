@@ -152,18 +152,13 @@ export class Workload {
         );
       }),
     readOpen: (call, pick) => this.#withOpen(call, pick, (item, file) => this.#readOpen(call, item, file)),
-    lockOpen: (call, pick) =>
+    // From the third lock in a row on, a process may do without the home.
+    lockOpen: (call, pick, pickAgain) =>
       this.#withOpen(call, pick, async (item, file) => {
-        const { session } = call;
-        if (session.isLocking) return;
-        const isHolder = item.lockedBy === session;
-        const lock = { ...WHOLE_FILE, owner: 'one', type: isHolder ? 'none' : 'exclusive' };
-        if (isHolder) item.lockedBy = undefined;
-        const set = () => call(`lock ${item.id} ${lock.type}`, () => file.lock(lock).then(() => true), 'EAGAIN');
-        const isSet = await this.#exclusively(session, 'isLocking', set);
-        if (!isSet || isHolder) return;
-        assert.ok(!item.lockedBy?.isSound(), `Two processes hold one lock\n  ${item.id}`);
-        if (session.isSound()) item.lockedBy = session;
+        if (call.session.isLocking) return;
+        await this.#exclusively(call.session, 'isLocking', async () => {
+          for (let left = pickAgain([1, 1, 4, 5]); left > 0; left--) await this.#toggleLock(call, item, file);
+        });
       }),
   };
 
@@ -249,6 +244,20 @@ export class Workload {
     const read = async () => this.#judge(item, item.flushedBytes, await file.read(0, 4096));
     const problem = await call(`read ${item.id}`, read);
     assert.ok(!problem, `${problem}\n  ${item.id}`);
+  }
+
+  async #toggleLock(call, item, file) {
+    const { session } = call;
+    const isHolder = item.lockedBy?.session === session;
+    const lock = { ...WHOLE_FILE, owner: 'one', type: isHolder ? 'none' : 'exclusive' };
+    if (isHolder) item.lockedBy = undefined;
+    // Without replicas a lock goes with the file's home.
+    const areNodesSpared = call.watchAll();
+    const isSet = await call(`lock ${item.id} ${lock.type}`, () => file.lock(lock).then(() => true), 'EAGAIN');
+    if (!isSet || isHolder) return;
+    assert.ok(!item.lockedBy?.isHeld(), `Two processes hold one lock\n  ${item.id}`);
+    const isHeld = () => session.isUnharmed() && areNodesSpared();
+    if (isHeld()) item.lockedBy = { session, isHeld };
   }
 
   async #withOpen(call, pick, use) {

@@ -13,6 +13,15 @@ export function excludes(a: ByteLock, b: ByteLock): boolean {
   return isExclusive && a.type !== 'none' && b.type !== 'none' && a.start < b.end && b.start < a.end;
 }
 
+/** Whether the store's file must be open for writing to hold this lock. */
+export function needsWriting(lock: {
+  family: LockFamily;
+  type: ByteLock['type'];
+  excludesStore?: boolean | undefined;
+}): boolean {
+  return lock.family === 'range' && lock.type !== 'none' && (lock.type === 'exclusive' || lock.excludesStore === true);
+}
+
 /** `held` once `lock` is set. It replaces what its owner had on those bytes, and joins its owner's like neighbours. */
 export function withLock<T extends ByteLock>(held: readonly T[], lock: T, isSameOwner: (other: T) => boolean): T[] {
   const result: T[] = [];

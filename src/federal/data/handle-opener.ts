@@ -20,7 +20,7 @@ import type { CachedFile } from '../cache/file-records';
 import type { FileLocator } from '../names/file-locator';
 import { type FileLocation, primaryOf, type Router } from '../names/router';
 import { CachedOpen } from './cached-open';
-import type { DeferredCloses, RemoteHandle } from './home-link';
+import type { HomeLinks, RemoteHandle } from './home-link';
 import type { OpenResult } from './open-file';
 import type { OpenFileListeners } from './open-file-listeners';
 
@@ -32,12 +32,14 @@ export class HandleOpener {
     private readonly router: Router,
     private readonly locator: FileLocator,
     private readonly cache: FileCache,
-    private readonly deferredCloses: DeferredCloses,
+    private readonly links: Pick<HomeLinks, 'deferredCloses' | 'locks'>,
     private readonly listeners: OpenFileListeners,
     readonly near: NodeId,
   ) {}
 
   async open(path: Path, location: FileLocation, access: AccessMode, isToBeEmptied: boolean): Promise<OpenResult> {
+    const kept = this.links.locks.hasHandleAt(path, access) && (await this.openKept(path, location, access));
+    if (kept) return kept;
     const entry = this.entryAt(path, location);
     const cached = access === 'read' && !isToBeEmptied ? this.openCached(path, location, entry?.file) : undefined;
     if (cached) return cached;
@@ -56,9 +58,27 @@ export class HandleOpener {
     return this.context.rpc.self !== CLIENT && bytes <= MAX_IO_BYTES && this.cache.opens.hasRoomFor(bytes);
   }
 
+  /** With a handle that a lock token has kept open. Another open at the home would end the token. */
+  private async openKept(path: Path, location: FileLocation, access: AccessMode): Promise<OpenResult | undefined> {
+    const entry = location.binding?.collides ? undefined : this.entryAt(path, location);
+    const attributes = entry && (entry.file?.attributes ?? (await this.statAtHome(location, entry)));
+    const handle = attributes && this.links.locks.takeHandle(attributes, access);
+    return (
+      handle && { remoteHandle: { ...handle, sharing: undefined }, attributes, access, near: this.near, created: false }
+    );
+  }
+
+  private async statAtHome(location: FileLocation, entry: CacheEntry): Promise<Attributes | undefined> {
+    const home = primaryOf(location);
+    const request = { path: location.path, wantsToken: true };
+    const { attributes, ...token } = await this.context.rpc.call(home, toHomeFiles.stat, request, location.progress);
+    if (attributes) entry.admit({ attributes, ...token }, home);
+    return attributes;
+  }
+
   private openCached(path: Path, location: FileLocation, file: CachedFile | undefined): OpenResult | undefined {
     if (!file?.isReadable) return undefined;
-    const { cache, deferredCloses, near } = this;
+    const { cache, links, near } = this;
     const { attributes } = file;
     const isFixed = attributes.nlink === 1 && isImmutable(this.context.config, path);
     const mayHold = isFixed ? attributes.size <= INLINE_BYTES : this.mayOpenCached(attributes.size);
@@ -69,7 +89,7 @@ export class HandleOpener {
     const cachedOpen = new CachedOpen(cache.opens, file, isFixed ? undefined : contents, {
       atHome: () => this.openByIdentity(file.home, location.path, attributes),
       anywhere: () => this.openAnywhere(path, attributes),
-      discard: ({ home, handle }) => deferredCloses.add(home, handle),
+      discard: ({ home, handle }) => links.deferredCloses.add(home, handle),
     });
     const small = attributes.size <= INLINE_BYTES ? contents : undefined;
     return { cachedOpen, attributes, access: 'read', near, created: false, contents: small };
@@ -92,7 +112,7 @@ export class HandleOpener {
     const inlineBytes = !isCaching ? 0 : entry.file && this.isAtHand(entry.file) ? 1 : INLINE_BYTES;
     const collision = access === 'read' ? undefined : collisionAt(location);
     const how = { access, inlineBytes, mayOmitHandle, near, isToBeEmptied, isMounted: this.listeners.hasMount };
-    const request = { path: location.path, ...how, collision, closes: this.deferredCloses.take(home) };
+    const request = { path: location.path, ...how, collision, closes: this.links.deferredCloses.take(home) };
     const reply = await context.rpc.call(home, toHomeFiles.open, request, location.progress);
     const { opened, attributes, data, isEmptied } = reply;
     this.dropOutdated(attributes, isCaching ? undefined : entry?.file);

@@ -2,7 +2,6 @@ import { Batcher } from '../../base/batcher';
 import { succeedsWithin } from '../../base/clock';
 import { FsError, hasCode } from '../../base/errors';
 import type { AccessMode, Identity, ShareReservation } from '../../base/files/attributes';
-import { withLock } from '../../base/files/held-locks';
 import type { Stripe } from '../../base/files/stripe';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
@@ -16,8 +15,10 @@ import type { OpenedHandle, WireLock } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toHomeCopies } from '../../net/rpc/messages/home-copies';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
+import { closeLocking } from '../../net/rpc/messages/lock-tokens';
 import type { NodeId } from '../../net/rpc/rpc';
 import { Unreachable } from '../../net/rpc/unreachable';
+import { LockCache } from './lock-cache';
 
 /** A handle at a file's primary, which may be this node. */
 export interface RemoteHandle extends OpenedHandle {
@@ -40,10 +41,13 @@ export interface LinkedFile {
   readonly near: NodeId;
   /** Whether this process has a mount. */
   readonly isMounted: boolean;
+  readonly openedAt: OpenedAt | undefined;
   /** The stripes in which it holds writes back, or has a token to. */
   claimedStripes(): readonly Stripe[];
   /** Told in the same turn as the file gets another primary. */
   moved(): void;
+  /** Told of the version that the home has found, before a lock or a lock token is used. */
+  noteVersion(version: number | undefined): void;
   close(): Promise<void>;
 }
 
@@ -51,11 +55,18 @@ export interface LinkedFile {
 export class HomeLinks {
   readonly byFile = new Map<number, Set<HomeLink>>();
   readonly deferredCloses: DeferredCloses;
+  readonly locks: LockCache<RemoteHandle>;
+  lastLinkId = 0;
 
-  constructor(readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>) {
+  constructor(readonly context: Pick<Context, 'config' | 'clock' | 'leases' | 'rpc' | 'membership'>) {
     const { clock, rpc, membership } = context;
     this.deferredCloses = new Batcher(clock, (home, handles) =>
       rpc.call(home, toHomeBatches.close, { handles }).then(({ failures }) => failures),
+    );
+    this.locks = new LockCache<RemoteHandle>(
+      context,
+      (ino) => this.byFile.get(ino) ?? [],
+      ({ home, handle }) => this.deferredCloses.add(home, handle),
     );
     rpc.handle(toHolder.followFile, async ({ ino, node }) => {
       await Promise.allSettled([...(this.byFile.get(ino) ?? [])].map((link) => link.follow(node)));
@@ -77,7 +88,7 @@ export class HomeLinks {
 
 /** An open file's connection to its primary. When that node is lost or hands over, it opens the file at the next one. */
 export class HomeLink {
-  private locks: readonly WireLock[] = [];
+  readonly id: number;
   private reservation: ShareReservation | undefined;
   private moving: Promise<void> | undefined;
   private release: (() => void) | undefined;
@@ -92,6 +103,7 @@ export class HomeLink {
   ) {
     const { byFile, context } = links;
     const { ino } = file.identity;
+    this.id = ++links.lastLinkId;
     byFile.set(ino, (byFile.get(ino) ?? new Set()).add(this));
     if (remoteHandle.home !== context.rpc.self) this.release = context.rpc.retain(remoteHandle.home);
   }
@@ -129,9 +141,30 @@ export class HomeLink {
     }
   }
 
-  lock(lock: WireLock, mayWait: boolean, openedAt?: OpenedAt): Promise<ReplyOf<typeof toHomeFiles.lock>> {
-    const ask = () => this.call(toHomeFiles.lock, { lock, mayWait, openedAt });
-    return this.acquire(ask, () => this.noteLock(lock));
+  async lock(lock: WireLock, mayWait: boolean): Promise<void> {
+    const { file } = this;
+    const { locks } = this.links;
+    await locks.renew(this);
+    if (this.isClosed) throw new FsError('EBADF');
+    if (locks.trySet(this, lock)) return;
+    const ask = () => this.call(toHomeFiles.lock, { lock, mayWait, openedAt: file.openedAt });
+    await locks.ask(this, async () => {
+      const reply = await this.acquire(ask, () => this.noteLock(lock)).catch((error: unknown) => {
+        // As with flock(2), a conversion that fails has given up the old lock.
+        if (hasCode(error, 'EAGAIN') && lock.family === 'whole') this.noteLock({ ...lock, type: 'none' });
+        throw error;
+      });
+      if (lock.type !== 'none' || reply.token) file.noteVersion(reply.version);
+      return reply;
+    });
+  }
+
+  /** A lock that would conflict with `lock`. */
+  async testLock(lock: WireLock): Promise<WireLock | undefined> {
+    const { locks } = this.links;
+    await locks.renew(this);
+    if (locks.isFree(this, lock)) return undefined;
+    return (await this.call(toHomeFiles.testLock, { lock, wait: false, openedAt: this.file.openedAt })).conflict;
   }
 
   async reserve(use: ShareReservation): Promise<void> {
@@ -139,17 +172,9 @@ export class HomeLink {
     await this.acquire(ask, () => (this.reservation = use));
   }
 
-  noteLock(lock: WireLock): void {
-    // An owner's lock replaces what it had through any of its handles.
-    for (const link of this.links.byFile.get(this.file.identity.ino) ?? []) {
-      const isSameOwner = ({ owner, family }: WireLock) => owner === lock.owner && family === lock.family;
-      link.locks = withLock(link.locks, link === this ? lock : { ...lock, type: 'none' }, isSameOwner);
-    }
-  }
-
   notice(view: View): void {
     const { home, epoch, secondaries } = this.remoteHandle;
-    const isAtStake = secondaries.length > 0 || this.locks.length > 0;
+    const isAtStake = secondaries.length > 0 || this.links.locks.locksOf(this).length > 0;
     if (isAtStake && !isIntact(view, home, epoch)) this.follow().catch(() => undefined);
   }
 
@@ -164,13 +189,19 @@ export class HomeLink {
    * @param mayWait Nothing depends on when the handle is closed, so that can go with a later request.
    */
   async close(mayWait: boolean): Promise<void> {
-    const { byFile, context, deferredCloses } = this.links;
+    const { byFile, context, deferredCloses, locks } = this.links;
     const { ino } = this.file.identity;
     this.isClosed = true;
     if (byFile.get(ino)?.delete(this) && byFile.get(ino)?.size === 0) byFile.delete(ino);
+    const hasLocksAtHome = locks.free(this);
     if (this.moving) await this.moving.catch(() => undefined);
     const { home, handle, secondaries } = this.remoteHandle;
     try {
+      // A reservation lasts as long as its handle.
+      if (!this.isLocal && secondaries.length === 0 && !this.reservation) {
+        const isOpen = !hasLocksAtHome || (await this.closeUnlessGivenToken());
+        if (!isOpen || locks.tryKeeping(this)) return;
+      }
       if (mayWait) deferredCloses.add(home, handle);
       else if (this.isLocal) await context.rpc.call(home, toHomeFiles.close, { handle });
       else {
@@ -186,6 +217,28 @@ export class HomeLink {
     } finally {
       this.release?.();
     }
+  }
+
+  /** @returns whether the handle may still be open. */
+  private async closeUnlessGivenToken(): Promise<boolean> {
+    const { context, locks } = this.links;
+    const { home, handle } = this.remoteHandle;
+    const ask = async () => {
+      const reply = await context.rpc.call(home, closeLocking, { handle, openedAt: this.file.openedAt });
+      if (reply.token) this.file.noteVersion(reply.version);
+      return reply;
+    };
+    try {
+      return (await locks.ask(this, ask)).token !== undefined;
+    } catch (error) {
+      if (error instanceof FsError && !(error instanceof Unreachable)) return true;
+      throw error;
+    }
+  }
+
+  /** A lock that arrives after the close has gone with the handle. */
+  private noteLock(lock: WireLock): void {
+    this.links.locks.note(this, this.isClosed ? { ...lock, type: 'none' } : lock);
   }
 
   /** Asks again if the file has got another primary meanwhile, since that one does not know what the old one granted. */
@@ -246,7 +299,8 @@ export class HomeLink {
     const { handle, term } = remoteHandle;
     const { ino, generation } = identity;
     const { epoch } = membership.view;
-    const claims = { isMounted, reservation: this.reservation, locks: this.locks, stripes: this.file.claimedStripes() };
+    const locks = this.links.locks.locksOf(this);
+    const claims = { isMounted, reservation: this.reservation, locks, stripes: this.file.claimedStripes() };
     const request = { epoch, ino, generation, handle, term, access, near, ...claims };
     try {
       const { outcome, opened } = await rpc.call(node, toHomeCopies.reopen, request);

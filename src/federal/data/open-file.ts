@@ -127,6 +127,10 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if (!this.isClosed) this.attachIfRemote();
   }
 
+  noteVersion(version: number | undefined): void {
+    if ((version ?? NaN) !== this.cache.valid(this.ino)?.attributes.version) this.cache.invalidate(this.ino);
+  }
+
   async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {
     await this.begin('read');
     const length = Math.min(wanted, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset);
@@ -260,7 +264,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     return (await this.link.call(toHomeFiles.seek, { offset, target })).offset;
   }
 
-  private get openedAt(): OpenedAt | undefined {
+  get openedAt(): OpenedAt | undefined {
     return this.opening.openedAt ?? (this.path && { path: this.path });
   }
 
@@ -271,13 +275,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       // The next holder may be a program in the store, which cannot recall what is held back here.
       await this.drained();
       try {
-        const { version } = await this.link.lock(lock, wait !== undefined, this.openedAt);
-        if (lock.type !== 'none' && (version ?? NaN) !== this.cache.valid(this.ino)?.attributes.version)
-          this.cache.invalidate(this.ino);
-        return;
+        return await this.link.lock(lock, wait !== undefined);
       } catch (error) {
-        // As with flock(2), a conversion that fails has given up the old lock.
-        if (hasCode(error, 'EAGAIN') && lock.family === 'whole') this.link.noteLock({ ...lock, type: 'none' });
         if (!wait || !hasCode(error, 'EAGAIN')) throw error;
       }
       await unlessAborted(wait, this.link.call(toHomeFiles.testLock, { lock, wait: true }));
@@ -285,8 +284,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   }
 
   async testLock(lock: FileLock): Promise<FileLock | undefined> {
-    await this.linked();
-    return (await this.link.call(toHomeFiles.testLock, { lock, wait: false, openedAt: this.openedAt })).conflict;
+    return (await this.linked()).testLock(lock);
   }
 
   async reserve(use: ShareReservation): Promise<void> {

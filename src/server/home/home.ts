@@ -33,6 +33,7 @@ import { serveWrites } from './files/writes';
 import { StoreInodes } from './inodes';
 import { CopyLocks } from './locks/copy-locks';
 import { FileLocks } from './locks/file-locks';
+import { LockTokens } from './locks/lock-tokens';
 import { serveLocking } from './locks/locking';
 import { MirroredLocks } from './locks/mirrored-locks';
 import { ChangeLogs } from './merge/change-logs';
@@ -81,13 +82,14 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     context,
     replicas,
     inodes,
-    (ino): boolean => tokens.isOpenToWrite(ino) || locks.isLocked(ino),
+    (ino): boolean => tokens.isOpenToWrite(ino) || locks.isLocked(ino) || lockTokens.has(ino),
   );
   monitor.onFiles((inos, isChanged) => isChanged && inos.forEach((ino) => inodes.changeVersion(ino)));
   const tokens: FileTokens = new FileTokens(context, replicas, monitor, (peer) => handles.closeAllOf(peer));
   const mirroredLocks = new MirroredLocks(context, replicas, (ino): boolean => locks.isLocked(ino));
   const locks = new FileLocks(context, new CopyLocks(context, store, inodes), mirroredLocks);
   const handles: HomeHandles = new HomeHandles(context, tokens, locks);
+  const lockTokens = new LockTokens(context, handles, locks);
   const reservations = new ShareReservations(context, handles);
   const changeLogs = new ChangeLogs(context, store, inodes, monitor);
   // Keeps a path on one file from when its tokens are recalled until it is changed. Taken before a file's `ioLock`. The
@@ -107,7 +109,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
 
   const watchedParts = new WatchedParts(context, store, monitor);
   const directoryReader = new DirectoryReader(context, replicas, inodes, pathLocks, changeLogs, watchedParts);
-  serveExaminations(context, replicas, inodes, tokens);
+  serveExaminations(context, replicas, inodes, tokens, lockTokens);
 
   const nameChanges = new NameChanges(context, replicas, inodes, pathLocks, tokens, handles, changeLogs, adaptive);
   serveRecovery(context, replicas, inodes, pathLocks, nameChanges, copier);
@@ -119,7 +121,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   serveWrites(context, tokens, handles, reader, adaptive);
   serveAttributeChanges(context, replicas, inodes, pathLocks, tokens, handles.mounts, reservations);
   serveReclaims(context, replicas, tokens, handles, locks);
-  serveLocking(context, tokens, handles, reader, locks, reservations);
+  serveLocking(context, tokens, handles, reader, locks, lockTokens, reservations);
 
   context.rpc.handle(toNode.space, async () => ({ diskId: store.diskId, space: await store.space() }));
   context.rpc.onPeerGone((peer) => handles.closeAllOf(peer));
@@ -143,13 +145,13 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     isOpenToWrite: (ino) => tokens.isOpenToWrite(ino),
     forgetHolder: (peer) => tokens.readTokens.forgetHolder(peer),
     async drain() {
-      await tokens.recallAllWriters();
+      await Promise.all([tokens.recallAllWriters(), lockTokens.recallAll()]);
       peers.isClosed = true;
     },
     async close() {
       monitor.close();
       tokens.readTokens.close();
-      const closing = [directoryReader.close(), handles.closeAll(), mirroredLocks.close()];
+      const closing = [directoryReader.close(), lockTokens.close(), handles.closeAll(), mirroredLocks.close()];
       await Promise.all([...closing, repair.close(), links.close(), search.running, adaptive?.close()]);
       await replicas.stop();
       await store.close();

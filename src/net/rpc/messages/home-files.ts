@@ -4,6 +4,7 @@ import { blob, bool, bytes, list, oneOf, optional, path, payload, struct, u32, u
 import { message, type ReplyOf } from '../message';
 import { openedAt } from './copy-locks';
 import { attributeChanges, attributes, expected, fileLock, nodeId, opened, operation, stripe } from './fields';
+import { lockReply } from './lock-tokens';
 
 const handle = u53;
 export const NO_TOKEN = 0;
@@ -129,10 +130,9 @@ export const toHomeFiles = {
 
   /** Lasts until the handle is closed. */
   reserve: message.safe(411, { request: { handle, use: oneOf(RESERVATIONS) } }),
-  /** Gives the file's version with a lock, since its last holder may have been a program that wrote in the store. */
   lock: message.once(129, {
     request: { handle, lock: fileLock, mayWait: bool, openedAt: optional(openedAt) },
-    reply: { version: optional(u53) },
+    reply: lockReply,
   }),
   /** With `wait`, gives a conflicting lock a moment to go. It takes no lock, so a caller may walk away. */
   testLock: message.safe(130, {

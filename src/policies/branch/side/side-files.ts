@@ -6,13 +6,14 @@ import {
   MAX_IO_BYTES,
   typeOf,
 } from '../../../base/files/attributes';
+import { LockTable } from '../../../base/files/lock-table';
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { checkOpenable } from '../../../federal/file-system';
 import type { RequestOf } from '../../../net/rpc/message';
 import type { toPartitionLeader } from '../../../net/rpc/messages/branch';
+import type { WireLock } from '../../../net/rpc/messages/fields';
 import type { PeerId } from '../../../net/rpc/rpc';
-import { LockTable } from '../../../server/home/locks/lock-table';
 import type { StoreFile } from '../../../store/store';
 import { readerOfFile } from '../contents';
 import { sideAttributesOf } from './copy-server';
@@ -45,7 +46,7 @@ interface RetiredHandle {
 
 /** The files that are open on a side, at its leader. Opening and closing are changes of its tree. */
 export class SideFiles {
-  readonly locks: LockTable;
+  readonly locks: LockTable<WireLock, PeerId>;
   readonly retired = new Map<number, RetiredHandle>();
   private readonly handles = new Map<number, Handle>();
   private readonly byIno = new Map<number, Shared>();

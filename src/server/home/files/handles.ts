@@ -54,6 +54,8 @@ interface Owner {
 /** The files that this node holds open for other processes. A handle is closed when its owner goes. */
 export class HomeHandles {
   readonly mounts: OpenMounts;
+  /** Told when a process has a file open no longer. Unless `isByOwner`, it may not know that. */
+  onLastClose: ((ino: number, peer: PeerId, isByOwner: boolean) => void) | undefined;
   private readonly handles = new Map<number, HomeHandle>();
   private readonly owners = new Map<PeerId, Owner>();
   private readonly closing = new WorkUnderWay();
@@ -135,7 +137,7 @@ export class HomeHandles {
   async closeFile(ino: number): Promise<void> {
     if (!this.tokens.isOpen(ino)) return;
     const open = [...this.handles.values()].filter(({ state }) => state.ino === ino);
-    await Promise.allSettled(open.map((handle) => this.close(handle)));
+    await Promise.allSettled(open.map((handle) => this.close(handle, false)));
   }
 
   find(id: number, peer: PeerId): HomeHandle | undefined {
@@ -188,7 +190,7 @@ export class HomeHandles {
     throw new FsError('ESTALE', `node ${home} restarted, or lost touch with this process, after the file was opened`);
   }
 
-  close(handle: HomeHandle): Promise<void> {
+  close(handle: HomeHandle, isByOwner = true): Promise<void> {
     const { id, state, owner: peer } = handle;
     handle.isClosed = true;
     handle.unclaimedExpiry?.cancel();
@@ -199,7 +201,7 @@ export class HomeHandles {
     if (handle.isAmongEquals) state.handlesAmongEquals--;
     const unlocking = this.locks.releaseHandle(handle);
     if (handle.isPassthrough) state[handle.access === 'read' ? 'passthroughReaders' : 'passthroughWriters']--;
-    if (peer !== undefined) this.unassign(handle, peer);
+    if (peer !== undefined) this.unassign(handle, peer, isByOwner);
     this.tokens.release(state);
     const closeFile = () => handle.file.close();
     const closed = this.closing.run(unlocking ? () => unlocking.finally(closeFile) : closeFile);
@@ -221,7 +223,7 @@ export class HomeHandles {
   }
 
   private discard(handles: readonly HomeHandle[]): void {
-    void Promise.allSettled(handles.map((handle) => this.close(handle)));
+    void Promise.allSettled(handles.map((handle) => this.close(handle, false)));
   }
 
   private assign(handle: HomeHandle, peer: PeerId): void {
@@ -237,7 +239,7 @@ export class HomeHandles {
     owner.files.set(ino, (owner.files.get(ino) ?? new Set()).add(handle));
   }
 
-  private unassign(handle: HomeHandle, peer: PeerId): void {
+  private unassign(handle: HomeHandle, peer: PeerId, isByOwner: boolean): void {
     const { state } = handle;
     const owner = this.owners.get(peer);
     const siblings = owner?.files.get(state.ino);
@@ -246,6 +248,7 @@ export class HomeHandles {
     owner.files.delete(state.ino);
     state.writers?.remove(peer);
     this.mounts.remove(state.ino, peer);
+    this.onLastClose?.(state.ino, peer, isByOwner);
     if (owner.files.size > 0) return;
     owner.stopWatching?.();
     this.owners.delete(peer);

@@ -54,6 +54,10 @@ export class ShareReservations {
     return this.awaitCloses(ino, isMemoryOfOtherThan(peer), progress);
   }
 
+  isMemoryOfOtherThan(ino: number, peer: PeerId): boolean {
+    return this.handles.ofFile(ino).some(isMemoryOfOtherThan(peer));
+  }
+
   /** A lock on another mount's shared memory would guard data that only that kernel sees. @throws ENOLCK */
   checkMayLock(ino: number, peer: PeerId, { family, type }: WireLock): void {
     if (family !== 'range' || type === 'none') return;

@@ -68,6 +68,14 @@ export class CopyLocks {
     return (await Promise.all(nodes.map(ask))).find((reply) => reply?.conflict)?.conflict;
   }
 
+  async otherCopies(handle: LockingHandle, openedAt: OpenedAt | undefined) {
+    const { rpc, membership } = this.context;
+    const atPath = openedAt ? await this.nodesAt(handle, openedAt) : [];
+    const all = new Set([...(handle.file.copy?.secondaries ?? []), ...atPath]);
+    const nodes = [...all].filter((node) => node !== rpc.self && membership.view.up.includes(node));
+    return { nodes, path: atPath.length > 0 ? openedAt?.path : undefined };
+  }
+
   /** A node that does not answer is about to be lost, and holds nothing then. */
   private async send(nodes: NodeId[], fields: Omit<RequestOf<typeof toOtherCopy.setLocks>, 'epoch'>): Promise<boolean> {
     const { rpc, membership } = this.context;
@@ -75,14 +83,6 @@ export class CopyLocks {
     const tell = (node: NodeId) => rpc.call(node, toOtherCopy.setLocks, { epoch, ...fields }).catch(asNoAnswer);
     const replies = await Promise.all(nodes.filter((node) => up.includes(node)).map(tell));
     return !replies.some((reply) => reply?.isRefused);
-  }
-
-  private async otherCopies(handle: LockingHandle, openedAt: OpenedAt | undefined) {
-    const { rpc, membership } = this.context;
-    const atPath = openedAt ? await this.nodesAt(handle, openedAt) : [];
-    const all = new Set([...(handle.file.copy?.secondaries ?? []), ...atPath]);
-    const nodes = [...all].filter((node) => node !== rpc.self && membership.view.up.includes(node));
-    return { nodes, path: atPath.length > 0 ? openedAt?.path : undefined };
   }
 
   /**

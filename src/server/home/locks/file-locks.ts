@@ -1,16 +1,16 @@
 // This folder holds the advisory locks (fcntl and flock) on this node's files. A lock is entered in a table that knows
 // its owner, taken on the file in the store so that other programs meet it, and taken on the file's other copies
-// as well.
+// as well. A process that locks a file again and again gets a token to do so by itself (lock-tokens.ts).
 import { sleep } from '../../../base/clock';
 import { asNoAnswer, FsError, hasCode, messageOf } from '../../../base/errors';
 import { type ByteLock, excludes, type LockFamily } from '../../../base/files/held-locks';
+import { LockTable } from '../../../base/files/lock-table';
 import { KeyedMutex } from '../../../base/locks';
 import type { Context } from '../../../cluster/context';
 import type { OpenedAt } from '../../../net/rpc/messages/copy-locks';
 import type { WireLock } from '../../../net/rpc/messages/fields';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { CopyLocks, LockingHandle } from './copy-locks';
-import { LockTable } from './lock-table';
 import type { MirroredLocks } from './mirrored-locks';
 import { StoreLocks } from './store-locks';
 
@@ -21,7 +21,7 @@ const WHOLE_FILE = { family: 'range', owner: '', type: 'exclusive', start: 0, en
 
 /** Keeps the lock table and the locks in the store in step. Changes to one file's locks take turns. */
 export class FileLocks {
-  private readonly table: LockTable;
+  private readonly table: LockTable<WireLock, PeerId>;
   private readonly inStore = new Map<number, StoreLocks>();
   private readonly turns = new KeyedMutex<number>();
   /** For the handles whose last attempt met another program's lock. */
@@ -39,6 +39,15 @@ export class FileLocks {
   /** True also while a lock is being set. */
   isLocked(ino: number): boolean {
     return this.table.isLocked(ino) || this.turns.isHeld(ino);
+  }
+
+  areAllOf(ino: number, peer: PeerId): boolean {
+    return this.table.all(ino).every((lock) => lock.peer === peer);
+  }
+
+  /** Whether a lock would have to be held on another node too. */
+  async hasOtherCopies(handle: LockingHandle, openedAt: OpenedAt | undefined): Promise<boolean> {
+    return (await this.copies.otherCopies(handle, openedAt)).nodes.length > 0;
   }
 
   /**

@@ -12,6 +12,7 @@ import { isCopyName } from '../../replica/hidden-names';
 import type { Replicas } from '../../replica/replicas';
 import type { FileTokens } from '../files/file-tokens';
 import { type StoreInodes, tickMsOf } from '../inodes';
+import type { LockTokens } from '../locks/lock-tokens';
 import { Digests } from './digests';
 
 type Request = RequestOf<typeof toHomeNames.examine>;
@@ -24,6 +25,7 @@ export function serveExaminations(
   replicas: Pick<Replicas, 'store' | 'catalog' | 'disk' | 'peers'>,
   inodes: StoreInodes,
   tokens: FileTokens,
+  lockTokens: Pick<LockTokens, 'recall'>,
 ): void {
   const { store } = replicas;
   const { clock, rpc } = context;
@@ -53,6 +55,8 @@ export function serveExaminations(
     if (!found) return undefined;
     const { stat, attributes } = found;
     const { ino, generation, version } = attributes;
+    // A handle that is kept only for a lock token must not pass for a writer's.
+    await lockTokens.recall(ino);
     const described = { attributes, precedence: precedenceOf(ino) };
     if (depth === 'attributes' || tokens.isWrittenAlone(ino)) return described;
     const digest =
