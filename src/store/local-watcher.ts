@@ -1,10 +1,17 @@
-import { closeSync, constants, readFileSync } from 'node:fs';
+import { constants, readFileSync } from 'node:fs';
 import { msOf } from '../base/clock';
 import { typeOf } from '../base/files/attributes';
 import type { Name, Path } from '../base/path';
 import type { CallScheduler } from './call-scheduler';
 import { type DiskKind, diskKindOf } from './disk-kind';
-import { type Inspection, type LocalStat, OVERFLOW, type StoreWatcher, type WatchListener } from './store';
+import {
+  type Inspection,
+  type LocalStat,
+  OVERFLOW,
+  type StoreFile,
+  type StoreWatcher,
+  type WatchListener,
+} from './store';
 import { errno, type System, valueOf } from './system';
 
 const IN_MODIFY = 0x2;
@@ -74,30 +81,30 @@ export class LocalWatcher implements StoreWatcher {
     return this.holding(path, async (held, system) => {
       const stat = valueOf(await system.fstat(held));
       const [kind, type] = [this.kindOf(stat, held), typeOf(stat.mode)];
-      const found: Armed = {
-        stat,
-        once: undefined,
-        lasting: undefined,
-        isRefused: false,
-        hasWriter: false,
-        mayHideStores: false,
-      };
+      const found: Armed = { stat, once: undefined, lasting: undefined, isRefused: false, hasWriter: false };
       if (type === 'file') await this.inspectFile(system, held, found, kind, wantsWatches);
       else if (!wantsWatches || kind === 'other') return found;
       else if (type === 'directory') await this.arm(system, held, found, DIRECTORY_ONCE, DIRECTORY_LASTING);
       else await this.arm(system, held, found, FILE_ONCE & ~IN_OPEN);
-      if (type === 'file') found.mayHideStores = kind === 'memory' || (found.hasWriter ?? this.mayHideStores(stat));
       if (found.once !== undefined) found.stat = valueOf(await system.fstat(held));
       return found;
     });
   }
 
+  isInMemory(stat: LocalStat): boolean {
+    return typeOf(stat.mode) === 'file' && (this.kinds.get(stat.dev) ?? 'memory') === 'memory';
+  }
+
   mayHideStores(stat: LocalStat): boolean {
-    if (typeOf(stat.mode) !== 'file') return false;
-    return (
-      (this.kinds.get(stat.dev) ?? 'memory') === 'memory' ||
-      msOf(stat.ctimeNs) + DIRTY_MS > this.scheduler.clock.wallMs()
-    );
+    const mayBeDirty = msOf(stat.ctimeNs) + DIRTY_MS > this.scheduler.clock.wallMs();
+    return (typeOf(stat.mode) === 'file' && mayBeDirty) || this.isInMemory(stat);
+  }
+
+  hasWriter({ fd }: Pick<StoreFile, 'fd'>, stat: LocalStat): boolean | undefined {
+    const kind = fd === undefined ? 'other' : this.kindOf(stat, fd);
+    if (fd === undefined || kind === 'other') return undefined;
+    const writers = this.scheduler.inline.hasWriter(fd) as number;
+    return writers > 0 || (writers === 0 && kind !== 'overlay') ? writers > 0 : undefined;
   }
 
   unwatch(id: number): void {
@@ -117,7 +124,8 @@ export class LocalWatcher implements StoreWatcher {
   }
 
   close(): void {
-    for (const instance of this.instances.splice(0)) if (instance !== undefined) closeSync(instance);
+    for (const instance of this.instances.splice(0))
+      if (instance !== undefined) void this.scheduler.inline.close(instance);
   }
 
   /** The watch comes after this open, which would spend it, and before the lease, so that no writer slips between them. */
@@ -127,9 +135,8 @@ export class LocalWatcher implements StoreWatcher {
     if (fd < 0) return;
     if (wantsWatches && kind !== 'overlay')
       await this.arm(system, fd, found, FILE_ONCE, kind === 'memory' ? IN_CLOSE_WRITE : undefined);
-    const writers = await system.hasWriter(fd);
+    found.hasWriter = this.hasWriter({ fd }, found.stat);
     await system.close(fd);
-    if (writers > 0 || (writers === 0 && kind !== 'overlay')) found.hasWriter = writers > 0;
   }
 
   /** Sets both watches or neither. */

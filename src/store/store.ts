@@ -103,8 +103,6 @@ export interface Inspection {
   readonly isRefused: boolean;
   /** Whether any process can write to the file through a descriptor or a mapping. `undefined` if there is no telling. */
   readonly hasWriter: boolean | undefined;
-  /** Whether a store to a mapping could from now on leave its times as they are. */
-  readonly mayHideStores: boolean;
 }
 
 /** In place of a watch: events of that kind of watch have been lost. */
@@ -118,8 +116,12 @@ export interface StoreWatcher {
   limit(): number;
   /** An inode that has a watch gives the same one again. It opens a regular file for a moment. @throws as `open`. */
   inspect(path: Path, wantsWatches: boolean): Promise<Inspection>;
-  /** As in an `Inspection`, for a file whose writers are not known. */
+  /** Whether it may be a regular file on a disk where no store to a mapping need move its times. */
+  isInMemory(stat: LocalStat): boolean;
+  /** Whether a program that has the file mapped could now store to it without moving its times. */
   mayHideStores(stat: LocalStat): boolean;
+  /** As in an `Inspection`. It ends any lease on `file`, which must be open only for reading. */
+  hasWriter(file: StoreFile, stat: LocalStat): boolean | undefined;
   /** It gives a last event. */
   unwatch(watch: number): void;
   /** Passes on the events of all changes that have ended since the last call. */

@@ -184,6 +184,10 @@ export class MemoryDisk {
     return this.#inodes.size;
   }
 
+  inodeOf({ ino }) {
+    return this.#inodes.get(Number(ino));
+  }
+
   add(tree) {
     const make = (path, type, permissions, target) => {
       if (!this.find(parentOf(path))) make(parentOf(path), 'directory', 0o755);

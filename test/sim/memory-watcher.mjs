@@ -73,9 +73,10 @@ export function memoryWatcher(disk) {
       const inode = disk.get(path);
       if (inode.type === 'file') inode.tell('open');
       const unwatched = { once: undefined, lasting: undefined, isRefused: false };
-      const hasWriter = inode.writers > 0;
-      return { ...unwatched, ...(wantsWatches && arm(inode)), stat: inode.stat(), hasWriter, mayHideStores: hasWriter };
+      return { ...unwatched, ...(wantsWatches && arm(inode)), stat: inode.stat(), hasWriter: inode.writers > 0 };
     },
+    hasWriter: (_, stat) => disk.inodeOf(stat)?.writers > 0,
+    isInMemory: () => false,
     mayHideStores: ({ mode, ctimeNs }) => typeOf(mode) === 'file' && msOf(ctimeNs) + DIRTY_MS > disk.clock.wallMs(),
     unwatch: (id) => queues.forEach((queue) => queue.unwatch(id)),
     takeEvents: (listener) => queues.forEach((queue) => queue.take(listener)),

@@ -81,6 +81,20 @@ describe("another program's change shows within revalidate", () => {
       ));
   }
 
+  it('each store to a mapping of a file that the reader has open for writing', () =>
+    simulate(TREES, async (sim) => {
+      await sim.sleep(MINUTE_MS);
+      const file = await sim.fs('b').open('/d/e/f', 'r+');
+      const read = async () => (await file.read(Buffer.alloc(3), 0, 3, 0)).buffer.toString();
+      await read();
+      const mapping = sim.disk('a').get('/d/e/f').map();
+      for (const word of ['one', 'two', 'end']) {
+        mapping.store(word);
+        await sim.sleep(REVALIDATE_MS);
+        assert.equal(await read(), word);
+      }
+    }));
+
   it('beyond what the node can poll, which it then counts', () =>
     simulate(
       { a: emptyFiles(2000, (index) => `/${index % 20}/${index}`), b: {} },

@@ -276,9 +276,9 @@ for (const [kind, open] of Object.entries(STORES)) {
 
       if (isPortable) {
         it('are not given, and nothing is claimed of writers', async () => {
-          const { stat, once, isRefused, hasWriter, mayHideStores } = await inspect('/d/f');
+          const { stat, once, isRefused, hasWriter } = await inspect('/d/f');
           assert.deepEqual(
-            [stat.size, once, isRefused, hasWriter, mayHideStores],
+            [stat.size, once, isRefused, hasWriter, store.watcher.mayHideStores(stat)],
             [4, undefined, false, undefined, true],
           );
           assert.equal((await inspect('/d')).lasting, undefined);
@@ -332,6 +332,11 @@ for (const [kind, open] of Object.entries(STORES)) {
         assert.equal(await using(store.open('/d/f', 'read'), hasWriter), false);
         assert.equal(await using(store.open('/d/f', 'write'), hasWriter), true);
         assert.equal(await hasWriter(), false);
+        await using(store.open('/d/f', 'read'), async (file) => {
+          const stat = await file.stat();
+          const ask = () => store.watcher.hasWriter(file, stat);
+          assert.deepEqual([await using(store.open('/d/f', 'write'), ask), ask()], [true, false]);
+        });
       });
 
       it('are the same for one inode, and end on request', async () => {

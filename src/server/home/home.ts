@@ -114,7 +114,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   const nameChanges = new NameChanges(context, replicas, inodes, pathLocks, tokens, handles, changeLogs, adaptive);
   serveRecovery(context, replicas, inodes, pathLocks, nameChanges, copier);
 
-  const reader = new FileReader(context, catalog, inodes, tokens, handles.mounts);
+  const reader = new FileReader(context, catalog, inodes, tokens, handles.mounts, monitor);
   serveOpening(context, replicas, inodes, tokens, handles, reader, reservations, nameChanges.locator, copier, adaptive);
   serveReads(context, store, inodes, tokens, handles, reader, adaptive);
   serveBatchReads(context, store, inodes, tokens, reader, adaptive);

@@ -13,6 +13,8 @@ import type { Copy } from './records';
 export class ReplicatedFile implements StoreFile {
   /** As the first `stat` found them. */
   rightsAtOpen: Rights | undefined;
+  /** The result of the last `stat`, for a reader to take. */
+  unreadStat: LocalStat | undefined;
   private local: LocalStat | undefined;
   private known: Copy | undefined;
   private isClosed = false;
@@ -41,9 +43,9 @@ export class ReplicatedFile implements StoreFile {
     const stat = (this.local = await this.file.stat());
     this.rightsAtOpen ??= stat;
     const { copy } = this;
-    if (!copy) return this.disk.catalog.renumbered(stat);
+    if (!copy) return (this.unreadStat = this.disk.catalog.renumbered(stat));
     await this.peers.ensureLease(copy);
-    return copy.describe(stat);
+    return (this.unreadStat = copy.describe(stat));
   }
 
   /** Unlike `stat`, it never waits for the other holders. */

@@ -7,7 +7,8 @@ import type { Context } from '../../../cluster/context';
 import type { RequestOf } from '../../../net/rpc/message';
 import { type FetchedFile, INLINE_BYTES, toHomeBatches } from '../../../net/rpc/messages/batches';
 import type { NodeId, PeerId } from '../../../net/rpc/rpc';
-import type { LocalStat, Store } from '../../../store/store';
+import type { LocalStat } from '../../../store/store';
+import type { ReplicatedStore } from '../../replica/replicated-store';
 import type { AdaptiveMigration } from '../copies/adaptive';
 import type { StoreInodes } from '../inodes';
 import type { FileReader } from './file-reader';
@@ -31,7 +32,7 @@ interface Fetch {
 /** Serves the requests for many files at once. They wait for no writer and recall no token, and leave out a busy file. */
 export function serveBatchReads(
   { rpc, clock }: Pick<Context, 'rpc' | 'clock'>,
-  store: Store,
+  store: ReplicatedStore,
   inodes: StoreInodes,
   tokens: FileTokens,
   reader: FileReader,

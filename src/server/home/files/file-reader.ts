@@ -6,7 +6,9 @@ import type { PeerId } from '../../../net/rpc/rpc';
 import { takeBuffer } from '../../../net/transport/slabs';
 import type { LocalStat, StoreFile } from '../../../store/store';
 import type { Catalog } from '../../replica/catalog';
+import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { StoreInodes } from '../inodes';
+import type { StoreMonitor } from '../watch/monitor';
 import type { FileTokens } from './file-tokens';
 import type { OpenMounts } from './open-mounts';
 
@@ -18,6 +20,7 @@ export class FileReader {
     private readonly inodes: StoreInodes,
     private readonly tokens: FileTokens,
     private readonly mounts: OpenMounts,
+    private readonly monitor: Pick<StoreMonitor, 'noteRead'>,
   ) {}
 
   /** @param holder Gets a read token. @param path Where the file was found, at which it is then watched. */
@@ -37,7 +40,10 @@ export class FileReader {
     return this.describe(await file.stat(), askedAtWallMs, holder, path);
   }
 
-  async read(file: StoreFile, offset: number, length: number) {
+  async read(file: ReplicatedFile, offset: number, length: number) {
+    // Once for each `stat` will do, since the first store to a later mapping moves the file's times.
+    if (file.unreadStat) this.monitor.noteRead(file, file.unreadStat);
+    file.unreadStat = undefined;
     const buffer = takeBuffer(Math.min(length, MAX_IO_BYTES));
     const count = await file.read(buffer, offset);
     this.context.counters.bytesRead += count;

@@ -8,7 +8,7 @@ import type { Context } from '../../../cluster/context';
 import { blocks } from '../../../net/rpc/messages/blocks';
 import { NO_TOKEN, toHomeFiles } from '../../../net/rpc/messages/home-files';
 import { releaseSlab } from '../../../net/transport/slabs';
-import type { Store } from '../../../store/store';
+import type { ReplicatedStore } from '../../replica/replicated-store';
 import type { AdaptiveMigration } from '../copies/adaptive';
 import type { StoreInodes } from '../inodes';
 import type { FileReader } from './file-reader';
@@ -18,7 +18,7 @@ import type { HomeHandle, HomeHandles } from './handles';
 /** Serves reads, through a handle or by path. This is where the bytes of a remote read leave the store. */
 export function serveReads(
   { rpc, clock, counters }: Context,
-  store: Store,
+  store: ReplicatedStore,
   inodes: StoreInodes,
   tokens: FileTokens,
   handles: HomeHandles,

@@ -5,7 +5,7 @@
 import type { Timer } from '../../../base/clock';
 import type { Name, Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import type { LocalStat } from '../../../store/store';
+import type { LocalStat, StoreFile } from '../../../store/store';
 import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
 import { type Checklist, Round } from './round';
@@ -51,11 +51,17 @@ export class StoreMonitor {
 
   /**
    * Watches anything but a directory, until `unwatchFile` or until the listeners are told of it. Call it for each token,
-   * with the `stat` that is served, and before data is read. One that differs from the last counts as a change.
+   * with the `stat` that is served. One that differs from the last counts as a change.
    * @param path Any of its names. Moving a directory above it is no change of the file.
    */
   watchFile(path: Path, stat: LocalStat): void {
     this.files.add(path, stat);
+    this.schedule(this.periodMs);
+  }
+
+  /** Call before reading a file's data for anyone who may cache it, with the `stat` that gives its version. */
+  noteRead(file: StoreFile, stat: LocalStat): void {
+    this.files.noteRead(file, stat);
     this.schedule(this.periodMs);
   }
 

@@ -1,6 +1,7 @@
+import { lruCache } from '../../../base/lru';
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import type { LocalStat, Store } from '../../../store/store';
+import type { LocalStat, Store, StoreFile } from '../../../store/store';
 import type { Catalog } from '../../replica/catalog';
 import type { StoreInodes } from '../inodes';
 import type { Checklist } from './round';
@@ -9,6 +10,9 @@ import { type Sleepers, Watched, type Watches } from './watches';
 
 /** Of those that do not sleep; about 16 MiB. Of any more only the number is kept, until its tokens are recalled. */
 const MAX_AWAKE = 65_536;
+const MAX_WRITTEN_BY_OTHERS = 1024;
+/** A program that keeps storing to a mapping moves the file's times more often than this. */
+const WRITER_MS = 60_000;
 
 /**
  * Told of files that are no longer watched, and may have changed. Their change times tell, unless `isChanged`: then
@@ -28,7 +32,7 @@ class WatchedFile extends Watched {
     path: Path,
     readonly ino: number,
     readonly stamp: number,
-    /** A store to a mapping might not move its times. */
+    /** Its times may not show what a writer has done, so each check asks whether it has one. */
     public mayBeMapped: boolean,
   ) {
     super(path);
@@ -58,6 +62,8 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
   private ended: Verdicts = new Map();
   private expiring: Verdicts = new Map();
   private unwatched: Verdicts = new Map();
+  /** While this node has a file open for writing no lease tells of other writers, so it goes by when it last saw one. */
+  private readonly writtenByOthers = lruCache<number, { readonly untilMs: number }>(MAX_WRITTEN_BY_OTHERS);
   private isShort = false;
 
   /** @param isHeldHere Whether this node has the file open for writing or locking, which would pass for a program's use. */
@@ -84,7 +90,9 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
       return;
     }
     const isQuiet = this.inodes.wasQuietAt(stat, this.context.clock.wallMs());
-    const mayBeMapped = this.store.watcher.mayHideStores(stat);
+    const { watcher } = this.store;
+    const isHeld = this.isHeldHere(ino);
+    const mayBeMapped = isHeld ? watcher.mayHideStores(stat) : watcher.isInMemory(stat);
     if (!isQuiet || this.files.size >= MAX_AWAKE) {
       if (isQuiet) this.noteShortage();
       if (!this.ended.get(ino) && !this.expiring.get(ino)) note(this.unwatched, ino, isQuiet && mayBeMapped);
@@ -92,9 +100,23 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
     }
     const file = new WatchedFile(this, path, ino, stamp, mayBeMapped);
     this.files.set(ino, file);
-    // A program that has it mapped could store to it and end before the next round, and leave no trace.
-    if (mayBeMapped && !this.isHeldHere(ino)) void this.check(file);
+    // Before the next round a program could map it, store to it and end, and leave no trace.
+    if (mayBeMapped && !isHeld) void this.check(file);
     (this.watches.hasRoomFor(file) && !mayBeMapped ? this.due : this.polled).add(file);
+  }
+
+  /** Call before data is read, since what is read while a program has the file mapped may change under its version. */
+  noteRead(file: StoreFile, stat: LocalStat): void {
+    const { watcher } = this.store;
+    if (!watcher.mayHideStores(stat) || !this.inodes.wasQuietAt(stat, this.context.clock.wallMs())) return;
+    const ino = this.inodes.inoOf(stat);
+    const [isHeld, nowMs] = [this.isHeldHere(ino), this.context.clock.nowMs()];
+    const hasWriter = isHeld
+      ? nowMs < (this.writtenByOthers.get(ino)?.untilMs ?? -Infinity)
+      : watcher.hasWriter(file, stat);
+    if (hasWriter && !isHeld) this.noteWriter(ino);
+    // Asking may have shown what kind of disk it is on.
+    if (hasWriter ?? watcher.mayHideStores(stat)) note(this.ended, ino, true);
   }
 
   remove(ino: number): void {
@@ -118,11 +140,13 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
     const needsOpening = file.mayBeMapped || (!file.isUnwatchable && watches.hasRoomFor(file));
     const found = needsOpening && !this.isHeldHere(file.ino) ? await watches.inspect(file) : undefined;
     const stat = found?.stat ?? (await store.lstat(file.path).catch(() => undefined));
-    if (!stat || !this.isAsServed(file, stat)) this.end(file, false);
-    else if (found) {
-      file.mayBeMapped = found.mayHideStores;
+    if (!stat || !this.isAsServed(file, stat)) {
+      if (this.has(file) && this.isHeldHere(file.ino)) this.noteWriter(file.ino);
+      this.end(file, false);
+    } else if (found && !this.isHeldHere(file.ino)) {
+      if (found.hasWriter !== false && file.mayBeMapped && store.watcher.mayHideStores(stat)) this.end(file, true);
+      file.mayBeMapped = store.watcher.isInMemory(stat);
       file.isUnwatchable = found.hasWriter === undefined;
-      if (found.mayHideStores && found.hasWriter !== false && !this.isHeldHere(file.ino)) this.end(file, true);
     }
     if (this.has(file) && found?.hasWriter === false && found.once !== undefined) {
       this.polled.delete(file);
@@ -188,6 +212,10 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
     this.files.delete(file.ino);
     this.sleeping.add({ ino: file.ino, stamp: file.stamp, watch, path: file.path });
     this.watches.forget(watch, file);
+  }
+
+  private noteWriter(ino: number): void {
+    this.writtenByOthers.set(ino, { untilMs: this.context.clock.nowMs() + WRITER_MS });
   }
 
   private noteShortage(): void {
