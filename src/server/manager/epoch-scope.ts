@@ -58,10 +58,7 @@ export class EpochScope {
 
   /** @throws ESTALE if the epoch ends first, or no majority is left. */
   async renewLease(): Promise<void> {
-    await this.context.leases.renew(this.context.rpc.self).catch((error: unknown) => {
-      // That this node is cut off is no answer for a caller who may not be.
-      throw hasCode(error, 'EIO') ? new FsError('ESTALE', (error as FsError).detail) : error;
-    });
+    await this.context.leases.renewOwn();
     checkEpoch(this.context.membership, this.epoch);
   }
 

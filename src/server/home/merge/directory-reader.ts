@@ -8,7 +8,7 @@ import { hash53 } from '../../../base/hash';
 import type { PathLocks } from '../../../base/locks';
 import { type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import { enterEpoch } from '../../../cluster/epochs';
+import { checkEpoch, enterEpoch } from '../../../cluster/epochs';
 import { patienceMsOf } from '../../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
@@ -117,6 +117,7 @@ export class DirectoryReader {
 
   private async readAndWatch(request: Request, attachment: number): Promise<Answer> {
     await this.enter(request.epoch);
+    checkEpoch(this.context.membership, request.epoch);
     const reading = await this.watched.beginReading(request.directory, attachment);
     const answer = await this.readDirectory(request);
     if (!answer.local) reading.noteMissing();
