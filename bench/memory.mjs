@@ -27,6 +27,26 @@ function churnRows({ cycles, restMs }) {
   });
 }
 
+/** Two shuffled epochs over an immutable data set, which leave a token out for each of its files. */
+export async function tokenRows(roles, { names, restMs }) {
+  const jobs = [
+    ['epoch', names, 7919],
+    ['epoch', names, 104_729],
+    ['rest', restMs],
+  ];
+  const config = { policies: [{ path: '/', immutable: true }] };
+  const { memory, resident, requests } = await runJobs(roles, { jobs, config, store: largeStore('tree', names) });
+  const tokens = `${names.toLocaleString('en')} tokens`;
+  const rowsOf = (byRole, when, target) =>
+    Object.entries(byRole).map(([role, fedfs]) => ({ name: `${role}, ${when} ${tokens}`, unit: 'MiB', fedfs, target }));
+  const again = { name: `a second epoch with ${tokens}`, unit: 'requests a file', fedfs: requests[1] / names };
+  return [
+    ...rowsOf(memory, 'peak with', PEAK_TARGET_MIB),
+    ...rowsOf(resident, 'idle with', IDLE_TARGET_MIB),
+    { ...again, target: 0.05 },
+  ];
+}
+
 export async function run({ quick }) {
   const { names, fileMib } = quick ? QUICK : FULL;
   const walkOf = (shape, where) => {
@@ -51,5 +71,6 @@ export async function run({ quick }) {
       ...Object.entries(memory).map(([role, fedfs]) => ({ name: `${role}, ${when}`, unit: 'MiB', fedfs, target })),
     );
   }
+  rows.push(...(await tokenRows(roles, quick ? QUICK : FULL)));
   return canMount() ? [...rows, ...(await churnRows(quick ? QUICK : FULL))] : rows;
 }

@@ -1,16 +1,17 @@
 // A program that is a node, as `startNode` makes it by default: reading-node.mjs CONFIG NAME JOBS.
-// JOBS is JSON, a list of `[workload, path, amount]`. It prints the milliseconds of each, as one line of JSON, and then
-// stays until it is stopped, so that its memory can be read.
+// JOBS is JSON, a list of `[workload, path, amount]`. It prints the milliseconds and all nodes' requests of each, as one
+// line of JSON, and then stays until it is stopped, so that its memory can be read.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { startNode } from 'fedfs';
-import { readLarge, writeLarge, writeSmallFiles } from '../support/stores.mjs';
+import { pathInTree, readLarge, writeLarge, writeSmallFiles } from '../support/stores.mjs';
 import { millisecondsOf } from '../support/timing.mjs';
 
 const CALLS_AT_ONCE = 32;
-/** Of a million names, that is more files than any cache of attributes or tokens holds. */
 const STAT_ONE_IN = 5;
 
 const [config, name, jobs] = process.argv.slice(2);
-const { fs } = await startNode({ config, name });
+const node = await startNode({ config, name });
+const { fs } = node;
 
 async function* filesUnder(directory) {
   for await (const entry of await fs.opendir(`${directory}/`)) {
@@ -31,6 +32,15 @@ async function walk(top, expected, oneIn, act) {
   if (count !== expected) throw new Error(`The walk found ${count} files in place of ${expected}.`);
 }
 
+/** Reads all files of a tree in an order that depends on `step`, which shares no factor with `count`. */
+async function shuffledEpoch(count, step) {
+  let taken = 0;
+  const read = async () => {
+    while (taken < count) await fs.readFile(`/${pathInTree((taken++ * step) % count)}`);
+  };
+  await Promise.all(Array.from({ length: CALLS_AT_ONCE }, read));
+}
+
 const workloads = {
   idle: () => fs.readdir('/'),
 
@@ -41,6 +51,9 @@ const workloads = {
 
   names: (top, count) => walk(top, count, STAT_ONE_IN, (file) => fs.stat(file)),
 
+  epoch: shuffledEpoch,
+  rest: (restMs) => sleep(restMs),
+
   async files(top, count) {
     await writeSmallFiles(fs, top, count);
     await walk(top, count, 1, (file) => fs.readFile(file));
@@ -48,7 +61,13 @@ const workloads = {
   },
 };
 
-const times = [];
-for (const [workload, ...args] of JSON.parse(jobs))
+const requestsSent = async () =>
+  Object.values((await node.stats()).nodes).reduce((sum, stats) => sum + stats.requestsSent, 0);
+
+const [times, requests] = [[], []];
+for (const [workload, ...args] of JSON.parse(jobs)) {
+  const before = await requestsSent();
   times.push(await millisecondsOf(() => workloads[workload](...args)));
-console.log(JSON.stringify(times));
+  requests.push((await requestsSent()) - before);
+}
+console.log(JSON.stringify({ times, requests }));

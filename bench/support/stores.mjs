@@ -12,6 +12,8 @@ const SHAPES = {
 
 const nameOf = (index) => `sample-${String(index).padStart(9, '0')}.dat`;
 
+export const pathInTree = (index) => `${SHAPES.tree(index)}/${nameOf(index)}`;
+
 let folder = process.env.FEDFS_BENCH_STORES;
 
 /** The large stores take longer to make than to measure, so they can be kept between runs. */

@@ -25,7 +25,8 @@ export function castRoles() {
 /**
  * @param jobs As programs/reading-node.mjs takes them.
  * @param store The home's directory, if not a new one. `fill(dir)` may put files there.
- * @returns each job's milliseconds, and by role the MiB of `field` in the process's status afterwards.
+ * @returns each job's `times` and `requests`, and by role the MiB of `field` in the process's status afterwards, as
+ *   `memory`, and of what is still `resident`.
  */
 export function runJobs(roles, { jobs, store, fill, config, field = 'VmHWM' }) {
   return using(prepareCluster(3, { config, nodes: { [roles.home]: store && { dir: store } } }), async (cluster) => {
@@ -40,8 +41,8 @@ export function runJobs(roles, { jobs, store, fill, config, field = 'VmHWM' }) {
     try {
       await Promise.all([home.start(), manager.start(), reader.printed(/\n/)]);
       const pids = Object.entries({ home: home.pid, manager: manager.pid, 'reading node': reader.child.pid });
-      const memory = Object.fromEntries(pids.map(([role, pid]) => [role, mebibytesOf(pid, field)]));
-      return { times: JSON.parse(reader.stdout), memory };
+      const byRole = (name) => Object.fromEntries(pids.map(([role, pid]) => [role, mebibytesOf(pid, name)]));
+      return { ...JSON.parse(reader.stdout), memory: byRole(field), resident: byRole('VmRSS') };
     } finally {
       await reader.stop();
     }

@@ -74,6 +74,13 @@ export interface Attributes extends Metadata, Identity {
   readonly pathVersion?: string;
 }
 
+export const FIRST_UNIQUE_VERSION = 2 ** 52;
+
+/** Whether the version was made up for one answer, because the file had changed too recently for its time to serve. */
+export function isUniqueVersion(version: number): boolean {
+  return version >= FIRST_UNIQUE_VERSION;
+}
+
 /** Applied in this order: size, owner, mode, times. */
 export interface AttributeChanges {
   readonly size?: number | undefined;

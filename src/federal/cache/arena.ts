@@ -87,6 +87,10 @@ export class Arena {
     if (extent) this.evictedFirst[extent.isBorrowed ? 0 : 1].add(key);
   }
 
+  delete(key: string): void {
+    this.extents.delete(key);
+  }
+
   clear(): void {
     this.extents.clear();
   }

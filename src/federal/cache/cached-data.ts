@@ -10,6 +10,8 @@ export const BLOCK_BYTES = MAX_IO_BYTES;
 export const PAGE_BYTES = 32 << 10;
 /** A larger read that did not bring in its blocks is of a file that is too large or too busy to cache. */
 const MAX_PAGED_BYTES = 256 << 10;
+/** Of each kind, so that a change does not take long for a file of which little is cached. */
+const MAX_DROPPED_RANGES = 64;
 
 export function blockKey(ino: number, dataVersion: number, index: number): string {
   return `${ino}:${dataVersion}#${index}`;
@@ -102,6 +104,14 @@ export class CachedData {
       this.arena.add(pageKey(file, index), { start, data: own.subarray(start - offset, end - offset) }, isAhead);
       start = end;
     }
+  }
+
+  /** For a version that no later token can bring back into use. Of a large file, the rest is left to be evicted. */
+  drop(file: CachedFile): void {
+    const { size } = file.attributes;
+    const countOf = (unitBytes: number) => Math.min(MAX_DROPPED_RANGES, Math.ceil(size / unitBytes));
+    for (let index = 0; index < countOf(PAGE_BYTES); index++) this.arena.delete(pageKey(file, index));
+    for (let index = 0; index < countOf(BLOCK_BYTES); index++) this.arena.delete(blockKeyOf(file, index));
   }
 
   /** A symbolic link's target is its one page. */

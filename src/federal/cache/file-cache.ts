@@ -2,7 +2,7 @@
 // (file-records.ts), contents (cached-data.ts) and the right to open them (cached-opens.ts). This file holds the tokens:
 // it takes them in, says which may be used, and gives them up.
 import { FsError } from '../../base/errors';
-import { type Attributes, isSameFile } from '../../base/files/attributes';
+import { type Attributes, isSameFile, isUniqueVersion } from '../../base/files/attributes';
 import { nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { patiently } from '../../cluster/timing';
@@ -54,6 +54,7 @@ export class FileCache {
   readonly data: CachedData;
   readonly opens: CachedOpens;
   private readonly records: FileRecords;
+  private readonly maxFiles = MAX_FILES;
   private readonly open = new Map<number, { writeBehind: WriteBehind; handles: number }>();
   private readonly budget = { bytes: 0 };
   private events = 0;
@@ -69,17 +70,16 @@ export class FileCache {
     private readonly context: Pick<Context, 'config' | 'clock' | 'leases' | 'rpc' | 'membership'>,
     private readonly table: DirectoryTable,
     private readonly watchers: Watchers,
-    private readonly maxFiles = MAX_FILES,
   ) {
     const { config, clock, leases, rpc } = context;
     this.data = new CachedData(config.cacheSizeBytes);
     this.opens = new CachedOpens(clock);
     this.records = new FileRecords(leases);
-    rpc.handle(toHolder.recallReads, async ({ inos }) => {
-      await this.giveUp(inos);
+    rpc.handle(toHolder.recallReads, async ({ inos, isForChange }) => {
+      await this.giveUp(inos, isForChange);
     });
     rpc.handle(toHolder.recallFile, async ({ ino }, { progress }) => {
-      const givenUp = this.giveUp([ino]);
+      const givenUp = this.giveUp([ino], false);
       const flushed = this.open.get(ino)?.writeBehind.giveUp();
       // The writes may have to queue behind those of others, and each has a deadline of its own.
       await Promise.all([givenUp, flushed && patiently(context, progress, flushed)]);
@@ -109,8 +109,7 @@ export class FileCache {
     // The binding may be older than the token's last recall.
     const token = binding && held?.get(name) === binding ? held : undefined;
     const generation = token?.generation ?? 0;
-    const ticket = token?.inos.get(name);
-    const file = ticket === undefined ? undefined : this.records.withTicket(ticket);
+    const file = token && this.records.withTicket(token.ticketOf(name));
     const isLapsed = file !== undefined && !this.hasLeaseWith(file.home);
     return {
       file: isLapsed ? undefined : file,
@@ -119,8 +118,7 @@ export class FileCache {
       admit: (answer, home) => {
         const admitted = this.admit(answer, moment, home);
         if (admitted.file && token && table.mayCache(token, generation)) {
-          token.inos.set(name, admitted.file.ticket);
-          table.account(token);
+          token.setTicket(name, admitted.file.ticket);
         }
         return admitted;
       },
@@ -149,9 +147,9 @@ export class FileCache {
     return { untilMs: file.untilMs, file };
   }
 
-  /** Stops using the file's token, which its home goes on counting until it recalls it. */
+  /** For a file that changes. Its home goes on counting the token until it recalls it. */
   invalidate(ino: number): void {
-    this.drop(ino);
+    this.drop(ino, true);
     this.opens.reportInBackground(ino);
   }
 
@@ -207,14 +205,17 @@ export class FileCache {
     return this.context.clock.nowMs() < this.context.leases.untilMs(home);
   }
 
-  private drop(ino: number): void {
+  private drop(ino: number, isForChange: boolean): void {
     this.lastEvents[ino % EVENT_SLOTS] = ++this.events;
+    const file = this.records.withIno(ino);
+    if (!file) return;
+    if (isForChange || isUniqueVersion(file.attributes.version)) this.data.drop(file);
     this.records.remove(ino);
   }
 
   /** Resolves once nothing in this process relies on the files' read tokens. */
-  private giveUp(inos: readonly number[]): Promise<unknown> {
-    for (const ino of inos) this.drop(ino);
+  private giveUp(inos: readonly number[], isForChange: boolean): Promise<unknown> {
+    for (const ino of inos) this.drop(ino, isForChange);
     return Promise.all([this.tellWatchers(inos), ...inos.flatMap((ino) => this.opens.report(ino) ?? [])]);
   }
 
@@ -235,7 +236,10 @@ export class FileCache {
     }
     // A home that does not get the message recalls the tokens when it needs them.
     for (const [home, tokens] of byHome) {
-      this.giveUp(tokens.map(({ ino }) => ino))
+      this.giveUp(
+        tokens.map(({ ino }) => ino),
+        false,
+      )
         .then(() => this.context.rpc.call(home, toHomeFiles.giveBack, { tokens }))
         .catch(() => undefined);
     }

@@ -24,7 +24,9 @@ const { at: AT, bytes: RECORD_BYTES } = layoutOf({
   ctimeNs: 8,
   birthtimeNs: 8,
 });
+/** A ticket is a serial number and a slot, and is never 0. */
 const MAX_SLOTS = 2 ** 21;
+const MAX_SERIAL = 2 ** 32 - 1;
 /** Records that are in use are not unpacked again for each call. */
 const UNPACKED_FILES = 1024;
 const MAX_SECONDARY_LISTS = 2 ** 16;
@@ -137,7 +139,7 @@ export class FileRecords {
     if (isNew) slot = table.add(attributes.ino);
     const [view, start] = [table.viewOf(slot), table.startOf(slot)];
     if (isNew) {
-      view.setUint32(start + AT.serial, ++this.lastSerial);
+      view.setUint32(start + AT.serial, (this.lastSerial = (this.lastSerial % MAX_SERIAL) + 1));
       view.setUint8(start + AT.isReadable, 0);
       view.setUint8(start + AT.awaitedUse, 0);
     }

@@ -43,8 +43,7 @@ export class HandleOpener {
     const entry = this.entryAt(path, location);
     const cached = access === 'read' && !isToBeEmptied ? this.openCached(path, location, entry?.file) : undefined;
     if (cached) return cached;
-    const mayOmitHandle =
-      entry !== undefined && access === 'read' && !isToBeEmptied && this.mayOpenCached(INLINE_BYTES);
+    const mayOmitHandle = access === 'read' && !isToBeEmptied && !!entry?.isBound() && this.mayOpenCached(INLINE_BYTES);
     return this.openAtHome(path, location, entry, access, isToBeEmptied, mayOmitHandle);
   }
 
@@ -120,7 +119,8 @@ export class HandleOpener {
     if (file) cache.data.addBlocks(file, 0, data);
     if (file) file.isReadable = true;
     if (!opened) {
-      const cached = this.openCached(path, location, file);
+      // The home describes the file some time after opening it, when it may have lost this name.
+      const cached = entry?.isBound() ? this.openCached(path, location, file) : undefined;
       return cached ?? this.openAtHome(path, location, this.entryAt(path, location), access, isToBeEmptied, false);
     }
     const contents = file && data.length === attributes.size ? data : undefined;

@@ -1,5 +1,8 @@
 import { looksLikeConflictName } from '../../base/files/conflict-name';
+import { cookieOf } from '../../base/files/cookie';
 import { ForeignNames } from '../../base/name-sets/foreign-names';
+import { byCookie } from '../../base/name-sets/name-index';
+import { NameMap } from '../../base/name-sets/name-map';
 import type { Name, Path } from '../../base/path';
 import type { Leases } from '../../cluster/leases';
 import type { ReplyOf } from '../../net/rpc/message';
@@ -10,13 +13,18 @@ import type { NodeId } from '../../net/rpc/rpc';
 export type Grant = ReplyOf<typeof toManager.acquire>;
 export type BoundPage = ReplyOf<typeof toManager.list>;
 
-/** The most names cached for one directory; about 35 MiB. */
-export const MAX_CACHED_NAMES = 262_144;
-const OVERHEAD_BYTES = 1000;
-const BYTES_PER_NAME = 140;
+/** The most that is cached of one directory's names. */
+export const MAX_CACHED_NAMES = 1_250_000;
+/** The most that are unpacked at once; about 16 MiB. */
+export const MAX_LISTED_NAMES = 262_144;
+const MAX_NAME_BYTES = 72 << 20;
+const OVERHEAD_BYTES = 1600;
+const BYTES_PER_FOREIGN_NAME = 35;
 
 export const ABSENT = Symbol('absent');
 const RECALLED = Symbol('recalled');
+
+type Known = Binding | typeof ABSENT | typeof RECALLED;
 
 /** This process's token for one directory, and what it has cached under it. */
 export class DirectoryToken {
@@ -26,12 +34,8 @@ export class DirectoryToken {
   foreign: ForeignNames | undefined;
   description: DirectoryDescription | undefined;
   nameCount: number | undefined;
-  /** The whole listing, if it is one page. */
-  listing: BoundPage | undefined;
   /** The cookie up to which every name has been cached; `Infinity` once all have. */
   listedUpTo = 0;
-  /** The ticket of each name's `CachedFile`, which leads nowhere once that file's token has ended. */
-  readonly inos = new Map<Name, number>();
 
   /** Counts the events that may have made an answer wrong while it was on its way. */
   generation = 0;
@@ -57,7 +61,10 @@ export class DirectoryToken {
   /** The dirmerge that the last grant took has not been counted as a lookup's yet. */
   isJustMerged = false;
 
-  private readonly names = new Map<Name, Binding | typeof ABSENT | typeof RECALLED>();
+  /** Each name's note is the ticket of its `CachedFile`. */
+  private names = new NameMap<Known>();
+  /** The listing is one page, and no name has changed since it came. Its entries are made again from `names`. */
+  private page: WeakRef<BoundPage> | undefined;
 
   constructor(
     readonly directory: Path,
@@ -73,9 +80,23 @@ export class DirectoryToken {
   }
 
   get bytes(): number {
-    const names =
-      this.names.size + this.inos.size + (this.listing?.entries.length ?? 0) + (this.foreign?.size ?? 0) / 4;
-    return OVERHEAD_BYTES + this.directory.length + Math.ceil(names * BYTES_PER_NAME);
+    return (
+      OVERHEAD_BYTES + this.directory.length + this.names.bytes + (this.foreign?.size ?? 0) * BYTES_PER_FOREIGN_NAME
+    );
+  }
+
+  /** The whole listing, if it is one page. */
+  get listing(): BoundPage | undefined {
+    const kept = this.page?.deref();
+    if (kept ?? !this.page) return kept;
+    const entries: BoundPage['entries'][number][] = [];
+    for (const name of this.names.keys()) {
+      const binding = this.names.get(name);
+      if (typeof binding === 'object') entries.push({ name, cookie: cookieOf(name), binding });
+    }
+    const page = { entries: entries.sort(byCookie), isLast: true };
+    this.page = new WeakRef(page);
+    return page;
   }
 
   /** Whether the name, or without one the whole directory, is this node's alone for as long as the token is valid. */
@@ -92,21 +113,31 @@ export class DirectoryToken {
     return found === ABSENT && looksLikeConflictName(name) ? undefined : found;
   }
 
-  /** `undefined` until all have been cached. Some may be absent. */
+  /** `undefined` until all have been cached, and beyond `MAX_LISTED_NAMES`. Some may be absent. */
   allNames(): Iterable<Name> | undefined {
-    return this.listedUpTo === Infinity ? this.names.keys() : undefined;
+    return this.listedUpTo === Infinity && this.names.size <= MAX_LISTED_NAMES ? this.names.keys() : undefined;
   }
 
-  set(name: Name, binding: Binding | typeof ABSENT | typeof RECALLED): void {
-    if (this.names.size >= MAX_CACHED_NAMES) this.forgetAll();
+  /** Of the `CachedFile` that the name led to. It finds nothing once that file's token has ended. */
+  ticketOf(name: Name): number {
+    return this.names.noteOf(name);
+  }
+
+  setTicket(name: Name, ticket: number): void {
+    this.names.setNote(name, ticket);
+  }
+
+  set(name: Name, binding: Known): void {
+    if (!this.hasRoomFor(1)) this.forgetAll();
     this.names.set(name, binding);
   }
 
   setPage(after: number, page: BoundPage): void {
-    if (this.names.size + page.entries.length >= MAX_CACHED_NAMES) return;
+    if (!this.hasRoomFor(page.entries.length)) return;
+    if (this.names.size === 0) this.names.reserve(page.entries);
     for (const { name, binding } of page.entries) this.names.set(name, binding);
     if (after === this.listedUpTo) this.listedUpTo = page.isLast ? Infinity : (page.entries.at(-1)?.cookie ?? after);
-    if (after === 0 && page.isLast) this.listing = page;
+    if (after === 0 && page.isLast) this.page = new WeakRef(page);
   }
 
   /** Drops the directory's attributes and these names. */
@@ -115,8 +146,8 @@ export class DirectoryToken {
     this.isQuiet = false;
     this.description = undefined;
     for (const name of names) {
-      this.listing = undefined;
-      this.inos.delete(name);
+      this.page = undefined;
+      this.names.setNote(name, 0);
       if (this.listedUpTo === 0) this.names.delete(name);
       else this.set(name, RECALLED);
     }
@@ -137,11 +168,14 @@ export class DirectoryToken {
     this.forgetAll();
   }
 
+  private hasRoomFor(count: number): boolean {
+    return this.names.size + count <= MAX_CACHED_NAMES && this.names.bytes < MAX_NAME_BYTES;
+  }
+
   private forgetAll(): void {
     this.forget([]);
-    this.names.clear();
-    this.inos.clear();
-    this.listing = undefined;
+    this.names = new NameMap();
+    this.page = undefined;
     this.listedUpTo = 0;
   }
 }

@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
 import { cookieOf } from '../../base/files/cookie';
 import type { Name, Path } from '../../base/path';
-import { type BoundPage, type DirectoryToken, MAX_CACHED_NAMES } from '../names/directory-token';
+import { type BoundPage, type DirectoryToken, MAX_LISTED_NAMES } from '../names/directory-token';
 
-/** Of all directories together, and enough for the largest that is cached; about 16 MiB. */
-const MAX_NAMES = MAX_CACHED_NAMES + 4096;
+/** Of all directories together, and enough for the largest that a token lists; about 16 MiB. */
+const MAX_NAMES = MAX_LISTED_NAMES + 4096;
 const OVERHEAD_NAMES = 8;
 /** A listing counts as just made until this many more have been. */
 const RECENT_LISTINGS = 16;

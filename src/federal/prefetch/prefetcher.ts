@@ -13,7 +13,7 @@ import type { NodeId } from '../../net/rpc/rpc';
 import type { CacheEntry, FileCache } from '../cache/file-cache';
 import type { CachedFile, LeasedAttributes } from '../cache/file-records';
 import type { DirectoryTable } from '../names/directory-table';
-import { type BoundPage, type DirectoryToken, MAX_CACHED_NAMES } from '../names/directory-token';
+import { type BoundPage, type DirectoryToken, MAX_LISTED_NAMES } from '../names/directory-token';
 import { type FileLocation, primaryOf } from '../names/router';
 import type { Subscriptions } from '../names/subscriptions';
 import { FileBatches, type FilePart, type WantedFile } from './file-batches';
@@ -152,7 +152,7 @@ export class Prefetcher {
     const { name, token, listing, passes } = place;
     const count = listing?.names.length ?? token.nameCount ?? Infinity;
     // A directory that is too large to be cached has no neighbours to offer.
-    if (count > MAX_CACHED_NAMES) return;
+    if (count > MAX_LISTED_NAMES) return;
     const isEager = part === 'attributes' && this.isListed(listing);
     passes[part].noteUse(
       name,

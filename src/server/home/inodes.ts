@@ -1,5 +1,5 @@
 import { msOf, NS_PER_SECOND } from '../../base/clock';
-import { type Attributes, type Identity, isDirectory } from '../../base/files/attributes';
+import { type Attributes, FIRST_UNIQUE_VERSION, type Identity, isDirectory } from '../../base/files/attributes';
 import { homeOfInode } from '../../base/files/inode-number';
 import { lruCache } from '../../base/lru';
 import type { Context } from '../../cluster/context';
@@ -10,7 +10,6 @@ import type { Catalog } from '../replica/catalog';
 /** Longer than a tick of the clock that stamps files, on a disk that keeps fractions of a second and on one that does not. */
 const FINE_TICK_MS = 25;
 const COARSE_TICK_MS = 2100;
-const FIRST_UNIQUE_VERSION = 2 ** 52;
 /** About 20 MiB. */
 const MAX_STAND_INS = 100_000;
 const VERSION_OFFSETS = 2 ** 16;
@@ -21,11 +20,6 @@ interface CtimeOverride {
   /** Making a stand-in moves the change time of it and of its parent, which no call can set back. */
   readonly actualCtimeNs: bigint;
   readonly shownCtimeNs: bigint;
-}
-
-/** Whether the version was made up for one answer, because the file had changed too recently for its time to serve. */
-export function isUniqueVersion(version: number): boolean {
-  return version >= FIRST_UNIQUE_VERSION;
 }
 
 /** For how long after a change to the file another one may get the same change time. */

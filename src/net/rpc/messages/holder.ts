@@ -16,7 +16,7 @@ export const toHolder = {
   /** Takes one name, and all beneath it, out of an exclusive token. The reply waits for the holder's changes to it. */
   recallName: message.safe(68, { request: { directory: path, tokenId: u53, name } }),
   /** Takes back read tokens. The reply follows the holder's taking a handle for each that it has open without one. */
-  recallReads: message.safe(570, { request: { inos: list(u53) } }),
+  recallReads: message.safe(570, { request: { inos: list(u53), isForChange: bool } }),
   /** Takes back the read and write tokens. The reply follows the holder's flush. */
   recallFile: message.safe(65, { request: { ino: u53 } }),
   /** The file has another primary. The reply follows the holder's opening it there. */

@@ -1,8 +1,7 @@
-import type { Attributes } from '../../../base/files/attributes';
+import { type Attributes, isUniqueVersion } from '../../../base/files/attributes';
 import { lruCache } from '../../../base/lru';
 import type { Context } from '../../../cluster/context';
 import { type NodeId, type PeerId, WITNESS } from '../../../net/rpc/rpc';
-import { isUniqueVersion } from '../inodes';
 
 /** About 25 MiB, for 100 GiB of files. */
 const MAX_BLOCKS = 100_000;

@@ -302,7 +302,9 @@ export class FileTokens {
     const { self } = context.rpc;
     const others = this.readTokens.recall(ino, actor);
     const own =
-      actor !== self && this.ownReads.take(ino) && context.rpc.call(self, toHolder.recallReads, { inos: [ino] });
+      actor !== self &&
+      this.ownReads.take(ino) &&
+      context.rpc.call(self, toHolder.recallReads, { inos: [ino], isForChange: true });
     if (!others) return own || undefined;
     // A silent holder is waited for until it is voted out, and that wait has a limit of its own.
     const all = Promise.all([others, own]);

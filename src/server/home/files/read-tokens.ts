@@ -25,6 +25,7 @@ type Recalls = Map<PeerId, number[]>;
 export class ReadTokens {
   readonly recentReaders: RecentReaders;
   private readonly table = new RecordTable(RECORD_BYTES);
+  private readonly maxTokens = MAX_TOKENS;
   private readonly counts = new Map<PeerId, number>();
   /** The files that are not watched, each with the id up to which its tokens are soon to be recalled. */
   private unwatched = new Map<number, number>();
@@ -32,7 +33,8 @@ export class ReadTokens {
   private readonly concurrentRecalls: Batcher<PeerId, number, true>;
   /** From a random start, so that a token from before a restart is never taken for a later one. */
   private lastTokenId: number;
-  private grantsUntilEviction = 0;
+  /** How many tokens are being recalled to make room. */
+  private evicting = 0;
   private isClosed = false;
 
   /** @param onUnwatched Another program may have changed the file, or may do so unnoticed from now on. */
@@ -40,13 +42,12 @@ export class ReadTokens {
     private readonly context: Pick<Context, 'clock' | 'config' | 'counters' | 'leases' | 'random' | 'rpc'>,
     private readonly monitor: Pick<StoreMonitor, 'onFiles' | 'watchFile' | 'unwatchFile'>,
     private readonly onUnwatched: (ino: number) => void,
-    private readonly maxTokens = MAX_TOKENS,
   ) {
     const { clock, leases, random, rpc } = context;
     this.recentReaders = new RecentReaders(clock, leases.leaseMs);
     this.lastTokenId = Math.floor(random.fraction() * 2 ** 52);
     this.concurrentRecalls = new Batcher(clock, (holder, inos) =>
-      this.takeBack(holder, inos).then(() => inos.map(() => true as const)),
+      this.takeBack(holder, inos, true).then(() => inos.map(() => true as const)),
     );
     monitor.onFiles((inos) => {
       for (const ino of inos) onUnwatched(ino);
@@ -55,7 +56,9 @@ export class ReadTokens {
     rpc.handle(toHomeFiles.giveBack, ({ tokens }, { from }) => {
       for (const { ino, tokenId } of tokens) {
         const slot = this.slotOf(ino, from);
-        if (slot !== NO_SLOT && this.tokenIdAt(slot) === tokenId) this.remove(slot);
+        if (slot === NO_SLOT || this.tokenIdAt(slot) !== tokenId) continue;
+        this.recentReaders.note(ino, from);
+        this.remove(slot);
       }
     });
   }
@@ -66,7 +69,7 @@ export class ReadTokens {
     if (!context.leases.mayGrant(holder)) return NO_TOKEN;
     let slot = this.slotOf(ino, holder);
     if (slot === NO_SLOT) {
-      if (table.size >= this.maxTokens && --this.grantsUntilEviction <= 0) this.evict();
+      this.evictIfFull();
       slot = table.add(ino);
       table.viewOf(slot).setUint32(table.startOf(slot) + AT.holder, holder);
       this.counts.set(holder, (this.counts.get(holder) ?? 0) + 1);
@@ -92,14 +95,14 @@ export class ReadTokens {
     this.monitor.unwatchFile(ino);
     this.recallSoon(ino);
     const others = this.holdersOf(ino).filter((holder) => holder !== actor);
-    const alone = (holder: PeerId) => this.takeBack(holder, [ino]).then(() => true as const);
+    const alone = (holder: PeerId) => this.takeBack(holder, [ino], true).then(() => true as const);
     const recalls = others.map((holder) => this.concurrentRecalls.call(holder, ino, () => alone(holder)));
     return recalls.length === 0 ? undefined : allFinished(recalls);
   }
 
   /** For tokens that no change waits for. */
   recallInBackground(inos: readonly number[]): void {
-    this.recallSlots(inos.flatMap((ino) => this.slotsOf(ino)));
+    void this.recallSlots(inos.flatMap((ino) => this.slotsOf(ino)));
   }
 
   forgetHolder(holder: PeerId): void {
@@ -112,9 +115,15 @@ export class ReadTokens {
     this.timer?.cancel();
   }
 
-  private evict(): void {
-    this.grantsUntilEviction = Math.min(MAX_TOKENS_AT_ONCE, Math.ceil(this.maxTokens / 16));
-    this.recallSlots(this.table.oldest(this.grantsUntilEviction));
+  private evictIfFull(): void {
+    if (this.table.size - this.evicting < this.maxTokens) return;
+    const oldest = this.table.oldest(Math.min(MAX_TOKENS_AT_ONCE, Math.ceil(this.maxTokens / 16)));
+    this.evicting += oldest.length;
+    void this.recallSlots(oldest).then((areAllBack) => {
+      this.evicting -= oldest.length;
+      // Some may have been given again meanwhile.
+      if (areAllBack) this.evictIfFull();
+    });
   }
 
   /** Ends the file's present tokens by the time at which another program's change would have to show. */
@@ -125,27 +134,38 @@ export class ReadTokens {
     this.timer ??= clock.after(config.revalidateMs / 2, () => {
       const due = [...this.unwatched];
       [this.unwatched, this.timer] = [new Map<number, number>(), undefined];
-      this.recallSlots(due.flatMap(([key, upTo]) => this.slotsOf(key).filter((slot) => this.tokenIdAt(slot) <= upTo)));
+      void this.recallSlots(
+        due.flatMap(([key, upTo]) => this.slotsOf(key).filter((slot) => this.tokenIdAt(slot) <= upTo)),
+      );
     });
   }
 
-  private recallSlots(slots: readonly number[]): void {
+  /** @returns whether all have been answered. The others are recalled again. */
+  private async recallSlots(slots: readonly number[]): Promise<boolean> {
     const recalls: Recalls = new Map();
     for (const slot of slots) {
       const [holder, ino] = [this.holderAt(slot), this.table.keyOf(slot)];
       if (!recalls.get(holder)?.push(ino)) recalls.set(holder, [ino]);
     }
+    const batches = [];
+    let areAllBack = true;
     for (const [holder, all] of recalls) {
       for (let start = 0; start < all.length; start += MAX_TOKENS_AT_ONCE) {
         const inos = all.slice(start, start + MAX_TOKENS_AT_ONCE);
-        this.takeBack(holder, inos).catch(() => inos.forEach((ino) => this.recallSoon(ino)));
+        const tryAgain = () => {
+          areAllBack = false;
+          for (const ino of inos) this.recallSoon(ino);
+        };
+        batches.push(this.takeBack(holder, inos, false).catch(tryAgain));
       }
     }
+    await Promise.all(batches);
+    return areAllBack;
   }
 
-  private async takeBack(holder: PeerId, inos: readonly number[]): Promise<void> {
+  private async takeBack(holder: PeerId, inos: readonly number[], isForChange: boolean): Promise<void> {
     const { lastTokenId } = this;
-    await this.context.leases.recall(holder, () => this.send(holder, inos));
+    await this.context.leases.recall(holder, () => this.send(holder, inos, isForChange));
     for (const ino of inos) {
       const slot = this.slotOf(ino, holder);
       // A later token may have come after the recall.
@@ -155,9 +175,9 @@ export class ReadTokens {
     }
   }
 
-  private send(holder: PeerId, inos: readonly number[]): Promise<unknown> {
+  private send(holder: PeerId, inos: readonly number[], isForChange: boolean): Promise<unknown> {
     this.context.counters.recalls++;
-    return this.context.rpc.call(holder, toHolder.recallReads, { inos });
+    return this.context.rpc.call(holder, toHolder.recallReads, { inos, isForChange });
   }
 
   private remove(slot: number): void {
