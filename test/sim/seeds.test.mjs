@@ -7,6 +7,7 @@ import { FileReplay } from '#dist/policies/branch/healing/file-replay.js';
 import { SideTree } from '#dist/policies/branch/side/side-tree.js';
 import { LostNodeGuard } from '#dist/federal/names/lost-node-guard.js';
 import { BlockExchange } from '#dist/federal/cache/block-exchange.js';
+import { LockCache } from '#dist/federal/data/lock-cache.js';
 import { Watchers } from '#dist/federal/cache/watchers.js';
 import { ReadTokens } from '#dist/server/home/files/read-tokens.js';
 import { WriteTokenHolder } from '#dist/server/home/files/write-tokens.js';
@@ -145,6 +146,13 @@ describe('seeded runs of the simulation @slow', function () {
         return lend.call(this, key ? { ...loan, dataVersion: Number(/:(\d+)#/.exec(key)[1]) } : loan);
       };
     return without(BlockExchange, 'lend', assertCaught, oldestVersion);
+  });
+
+  it('fail if a holder does not report the locks that it has cached', () => {
+    const locks = ({ config, bursts }) => config.replicas === 1 && JSON.stringify(bursts).includes('lockOpen');
+    const plans = parseSeeds('1-2000').map(RUNS.faults.plan).filter(locks);
+    const caught = () => assertSomeFails('faults', plans, /hold one lock/);
+    return without(LockCache, 'stateOf', caught, () => () => ({ locks: [], unused: [] }));
   });
 
   it('fail if watchers are not told of recalls', () => without(Watchers, 'tellAll', assertCaught));

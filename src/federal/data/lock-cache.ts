@@ -17,6 +17,7 @@ const MAX_UNUSED_HANDLES = 8;
 interface Handle {
   readonly home: NodeId;
   readonly handle: number;
+  readonly secondaries: readonly NodeId[];
 }
 
 /** An open file that may set locks. Its `id` stays the same when the file gets another primary. */
@@ -158,7 +159,9 @@ export class LockCache<H extends Handle> {
 
   private tokenFor(locker: Locker<H>): Token<H> | undefined {
     const token = this.tokens.get(locker.file.identity.ino);
-    return token?.isEnded === false && covers(token, locker) ? token : undefined;
+    // A copy that has appeared since gets the locks with the next call to the home.
+    const hasCopies = locker.remoteHandle.secondaries.length > 0;
+    return token?.isEnded === false && covers(token, locker) && !hasCopies ? token : undefined;
   }
 
   private admit({ file, remoteHandle: { home } }: Locker<H>, given: LockToken, isUsable: boolean): void {

@@ -3,7 +3,6 @@ import type { Attributes } from '../../base/files/attributes';
 import { type Bytes, parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { checkEpoch } from '../../cluster/epochs';
-import { leaseMsOf } from '../../cluster/timing';
 import { isImmutable } from '../../config/policies';
 import type { AttributeFetcher } from '../cache/attribute-fetcher';
 import type { LeasedAttributes } from '../cache/file-records';
@@ -64,7 +63,7 @@ export class Lookups {
       attributes,
       hasDirectory,
       nameUntilMs,
-      attributesUntilMs: this.withinLease(mayCache && found ? found.untilMs : NEVER),
+      attributesUntilMs: mayCache && found ? found.untilMs : NEVER,
       isFixed: isImmutable(this.context.config, parentOf(path)),
     };
   }
@@ -112,11 +111,6 @@ export class Lookups {
       if (!subscribing) return description;
       await subscribing;
     }
-  }
-
-  /** Even an immutable file is given to a front end for one lease only. Renewing it from this process costs no message. */
-  private withinLease(untilMs: number): number {
-    return untilMs < Infinity ? untilMs : this.context.clock.nowMs() + leaseMsOf(this.context.config);
   }
 }
 

@@ -104,7 +104,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     context.config.migration === 'adaptive'
       ? new AdaptiveMigration(context, replicas, inodes, tokens, copier, migration)
       : undefined;
-  serveHandOver(context, replicas, inodes, pathLocks, tokens, handles, locks);
+  serveHandOver(context, replicas, inodes, pathLocks, tokens, handles, locks, lockTokens);
   serveCopyRequests(context, replicas, tokens, handles, copier, repair);
 
   const watchedParts = new WatchedParts(context, store, monitor);

@@ -18,6 +18,7 @@ import type { FileTokens } from '../files/file-tokens';
 import type { HomeHandles } from '../files/handles';
 import type { StoreInodes } from '../inodes';
 import type { FileLocks } from '../locks/file-locks';
+import type { LockTokens } from '../locks/lock-tokens';
 import type { Copier } from './copier';
 
 /** A reader on this node has the copy open for an instant, so one check is not enough. */
@@ -144,6 +145,7 @@ export function serveHandOver(
   tokens: FileTokens,
   handles: HomeHandles,
   locks: FileLocks,
+  lockTokens: Pick<LockTokens, 'recall'>,
 ): void {
   const { rpc, membership } = context;
   const { store, catalog, peers, mirror, disk, replication } = replicas;
@@ -185,6 +187,7 @@ export function serveHandOver(
       checkEpoch(membership, epoch);
       const stat = await statOrFail(store, path);
       if (inodes.inoOf(stat) !== ino) throw new FsError('ESTALE', 'another file has its name now');
+      await lockTokens.recall(ino);
       const isTaken = await tokens.changing(ino, undefined, () => stepDown(ino, node));
       await handles.tellOwners(toHolder.followFile, { ino, node });
       // If the successor has been lost since, the handles may be new ones.

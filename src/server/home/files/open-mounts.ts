@@ -29,7 +29,7 @@ interface OpenHandle {
 
 /**
  * The mounts that have this node's files open. A mapping, sendfile(2), splice(2) and copy_file_range(2) use the
- * kernel's pages and size without asking, even after the read token has run out. So a change returns only when these
+ * kernel's pages and size without asking, even after the read token has been recalled. So a change returns only when these
  * mounts have dropped their pages and taken the new size.
  *
  * A mount that does not read is soon told no more. It then has no pages, and a size beyond all that it has read, so it

@@ -45,8 +45,9 @@ export class FileLocks {
     return this.table.all(ino).every((lock) => lock.peer === peer);
   }
 
-  /** Whether a lock would have to be held on another node too. */
+  /** Whether a lock would have to be held on another node too, now or once a copy that is being made is complete. */
   async hasOtherCopies(handle: LockingHandle, openedAt: OpenedAt | undefined): Promise<boolean> {
+    if (handle.file.copy?.learner !== undefined) return true;
     return (await this.copies.otherCopies(handle, openedAt)).nodes.length > 0;
   }
 
