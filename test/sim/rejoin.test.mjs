@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { Copier } from '#dist/server/home/copies/copier.js';
 import { NameMirror } from '#dist/server/replica/primary/name-mirror.js';
 import { ReplicatedFile } from '#dist/server/replica/replicated-file.js';
-import { FAILURE_TIMEOUT_MS, LEASE_MS, simulate } from './simulation.mjs';
+import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
 
 const REPLICATED = { config: { replicas: 2 } };
 const VOTED_OUT_MS = 1.3 * FAILURE_TIMEOUT_MS;
@@ -25,6 +25,28 @@ async function contentsIn(fs, directory) {
   const names = await fs.readdir(directory);
   return (await Promise.all(names.map((name) => fs.readFile(`${directory}/${name}`, 'utf8')))).sort();
 }
+
+describe('a primary that is voted out while it sends a copy', () => {
+  it("does not take its own descriptor for another program's, and so leaves no conflict", () =>
+    simulate(
+      { a: {}, b: {}, c: {}, d: {}, e: {} },
+      async (sim) => {
+        await sim.fs('a').writeFile('/file', 'old');
+        const { sendContents } = Copier.prototype;
+        Copier.prototype.sendContents = () => sim.sleep(2 * VOTED_OUT_MS);
+        sim
+          .service('a')
+          .replicate('/file', 3)
+          .catch(() => undefined);
+        await sim.sleep(LEASE_MS / 10).finally(() => Object.assign(Copier.prototype, { sendContents }));
+        sim.process('a').freeze(VOTED_OUT_MS + LEASE_MS);
+        await sim.fs('e').appendFile('/file', ' and new');
+        await sim.sleep(HANG_MS);
+        assert.deepEqual(await contentsIn(sim.fs('e'), '/'), ['old and new']);
+      },
+      REPLICATED,
+    ));
+});
 
 describe('a copy that another program writes to', () => {
   it('gets a number of its own, though the file had taken its number', () =>

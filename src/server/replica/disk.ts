@@ -132,9 +132,10 @@ export class Disk {
     const path = copy.storedPath;
     if (path === undefined || copy.incomingAt || copy.names.some((link) => link.parkedAt)) return false;
     if (stat.nlink > copy.names.length) return true;
-    // A primary that has just handed over still has its handles, and one that was voted out may be in mid-change.
-    if (copy.type !== 'file' || this.isOpen(copy.ino) || this.isOpeningOrClosing(copy.ino) || copy.underWay)
-      return false;
+    // A primary that has just handed over still has its handles, and one that was voted out may be in mid-change, or
+    // still be waiting for a node to which it was sending a copy.
+    const isOpenHere = this.isOpen(copy.ino) || this.isOpeningOrClosing(copy.ino) || copy.sendsUnderWay > 0;
+    if (copy.type !== 'file' || isOpenHere || copy.underWay) return false;
     await this.reads.get(copy)?.finished();
     await this.closeFileOf(copy);
     const use = await useOf(this.store, this.context.clock, path, stat);

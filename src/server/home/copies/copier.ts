@@ -187,6 +187,7 @@ export class Copier {
     const { ioLock } = state;
     const borrowed = copy.names.length === 0 ? copy.file : undefined;
     let file = borrowed;
+    copy.sendsUnderWay++;
     try {
       const inodeHash = await ioLock.writing(async () => {
         if (copy.type === 'file') file ??= await disk.withReadLock(() => disk.open(copy, 'read'));
@@ -204,7 +205,11 @@ export class Copier {
       throw this.explained(error, node);
     } finally {
       tokens.release(state);
-      if (file !== borrowed) await file?.close();
+      try {
+        if (file !== borrowed) await file?.close();
+      } finally {
+        copy.sendsUnderWay--;
+      }
     }
   }
 
