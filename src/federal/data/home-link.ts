@@ -118,6 +118,7 @@ export class HomeLink {
     fields: Omit<Request, 'handle'>,
   ): Promise<Reply> {
     const { rpc, membership, clock, config } = this.links.context;
+    const startMs = clock.nowMs();
     for (let deadlineMs: number | undefined; ;) {
       if (this.moving) {
         deadlineMs ??= clock.nowMs() + patienceMsOf(config);
@@ -130,7 +131,8 @@ export class HomeLink {
         return await rpc.call(remoteHandle.home, message, { handle: remoteHandle.handle, ...fields } as Request);
       } catch (error) {
         if (!isOutage(error)) throw error;
-        deadlineMs ??= clock.nowMs() + patienceMsOf(config) - (isSilence(error) ? config.failureTimeoutMs : 0);
+        // Finding out that a node is silent, or that it has no majority, takes a part of the time.
+        deadlineMs ??= Math.max(startMs, clock.nowMs() - config.failureTimeoutMs) + patienceMsOf(config);
         if (clock.nowMs() >= deadlineMs || (error as Partial<Unreachable>).reason === 'stalled')
           throw finalError(error);
         if (this.remoteHandle !== remoteHandle) continue;
@@ -266,15 +268,15 @@ export class HomeLink {
   private async search(cause: FsError, deadlineMs: number, hint: NodeId | undefined): Promise<void> {
     const { clock, membership } = this.links.context;
     const { home, secondaries } = this.remoteHandle;
-    // A home that has just been silent is not asked again, since that would only delay the news of the next view.
-    const mayAskHome = !isSilence(cause);
+    // A home that has just been silent is not asked again in this view, since that would only delay the news of the next.
+    const silentIn = isSilence(cause) ? membership.view.epoch : undefined;
     while (!this.isClosed && !this.isRefused && clock.nowMs() < deadlineMs) {
       const { epoch, up } = membership.view;
       const others = up.filter((node) => node !== home);
       const isLikely = (node: NodeId) => node === hint || secondaries.includes(node);
       const rounds = [
         others.filter(isLikely),
-        mayAskHome && up.includes(home) ? [home] : [],
+        epoch !== silentIn && up.includes(home) ? [home] : [],
         others.filter((node) => !isLikely(node)),
       ];
       const answers: Answer[] = [];
