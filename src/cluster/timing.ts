@@ -11,6 +11,8 @@ const MAX_LEASE_MS = 2000;
 export const DRIFT_ALLOWANCE = 1.05;
 /** How long something that two nodes contend for goes without tokens. */
 export const CONTENDED_MS = 1000;
+/** A node that holds ranges of a directory has paused once it has changed no name there for this long. */
+export const WRITERS_PAUSE_MS = 1000;
 
 /** Outside immutable trees every token ends within this, which is how changes made directly in a store come to show. */
 export function leaseMsOf(config: Config): number {

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { WRITERS_PAUSE_MS } from '#dist/cluster/timing.js';
 import { LEASE_MS, simulate } from '../sim/simulation.mjs';
 import { countersDuring, numbered, shuffled } from './support.mjs';
 
@@ -111,7 +112,7 @@ describe('the requests for directories', () => {
       assert.ok((await sim.fileSystem('a').lookup('/set/7/outside')).attributes);
     }));
 
-  it('are a lookup and a create for each file that all nodes make in one, and none once they have stopped', () =>
+  it('are none for the files that all nodes make in one, nor for lookups once they have stopped', () =>
     simulate({ a: { '/d': {} }, b: { '/d': {} }, c: { '/d': {} } }, async (sim) => {
       const create = async (node, names) => {
         const tree = sim.fileSystem(node);
@@ -133,13 +134,12 @@ describe('the requests for directories', () => {
       await fromAll('first', 20);
       const { total } = await countersDuring(sim.service('a'), () => fromAll('then', 100));
       assert.equal(total.recalls, 0);
-      // Two nodes are not the manager, which has each make its own file.
-      assert.ok(total.requestsSent <= 2 * 3 * 100 + 40, `${total.requestsSent} requests`);
+      assert.equal(total.requestsSent, 0);
 
-      await sim.sleep(LEASE_MS / 5);
+      await sim.sleep(WRITERS_PAUSE_MS);
       const look = (names) =>
         Promise.all(['a', 'b', 'c'].flatMap((node) => names.map((name) => sim.fileSystem(node).lookup(`/d/${name}`))));
-      for (const name of ['one', 'two']) await look([name]);
+      for (const name of ['one', 'two', 'three']) await look([name]);
       assert.equal((await countersDuring(sim.service('a'), () => look(numbered(50, String)))).total.requestsSent, 0);
     }));
 });

@@ -147,3 +147,6 @@ export type Rights = Pick<Metadata, 'uid' | 'gid' | 'mode'>;
 export function haveSameRights(one: Rights, other: Rights): boolean {
   return one.uid === other.uid && one.gid === other.gid && ((one.mode ^ other.mode) & (SET_UID | SET_GID)) === 0;
 }
+
+/** The smallest step that shows in a program that holds times as floating-point seconds. */
+export const TIME_STEP_NS = 1000n;

@@ -33,15 +33,15 @@ export class AttributeFetcher {
     if (home !== context.rpc.self) return this.remoteAttributes(path, location);
 
     const { moment } = cache;
-    // A recall clears it while the store is being asked.
-    const tokenId = location.exclusiveToken?.tokenId ?? 0;
+    // A recall changes them while the store is being asked.
+    const { tokenId, rangesVersion } = location.exclusiveToken ?? {};
     const request = { path: location.path, wantsToken: isForCache };
     const answer = await context.rpc.call(home, toHomeFiles.stat, request, location.progress);
     const { attributes } = answer;
     if (!attributes) return undefined;
     if (typeOf(attributes.mode) === 'directory') {
       if (!location.exclusiveToken) throw stalePath();
-      const pathVersion = `${tokenId}:${table.ownRenames.versionOf(path)}`;
+      const pathVersion = `${tokenId}:${rangesVersion}:${table.ownRenames.versionOf(path)}`;
       return { attributes: { pathVersion, ...attributes }, untilMs: location.exclusiveToken.untilMs };
     }
     return { attributes, untilMs: cache.admit({ ...answer, attributes }, moment, home).untilMs };

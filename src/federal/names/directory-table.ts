@@ -3,25 +3,29 @@ import { asNoAnswer, hasCode, stalePath } from '../../base/errors';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import { WorkUnderWay } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
-import { CONTENDED_MS, patienceMsOf } from '../../cluster/timing';
+import { CONTENDED_MS, patienceMsOf, WRITERS_PAUSE_MS } from '../../cluster/timing';
 import { isImmutable } from '../../config/policies';
 import { toHolder } from '../../net/rpc/messages/holder';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { CallOrigin, Watchers } from '../cache/watchers';
-import { ABSENT, DirectoryToken } from './directory-token';
+import { ABSENT, type Claim, DirectoryToken } from './directory-token';
 import { OwnRenames } from './own-renames';
+import { PresentTimes } from './present-times';
 import type { Progress } from './retry';
 
 const MAX_BYTES = 96 << 20;
-/** A shared token that is not used between this many recalls is given up, so that it costs the manager no more. */
+/** A token without ranges that is not used between this many recalls is given up, so that it costs the manager no more. */
 const MAX_IDLE_RECALLS = 8;
+/** A writer that has paused, and then looked up more names than this, counts as a reader again. */
+const MAX_IDLE_LOOKUPS = 1;
 
 /** This process's directory tokens: it gets them, gives them back, and says what they allow. */
 export class DirectoryTable {
   /** The managers that have been asked for tokens, and must be told when this process leaves. */
   readonly managers = new Set<NodeId>();
   readonly ownRenames = new OwnRenames();
+  readonly presentTimes: PresentTimes;
   private readonly tokens = new LRUCache<Path, DirectoryToken>({
     maxSize: MAX_BYTES,
     sizeCalculation: (token) => token.bytes,
@@ -40,23 +44,34 @@ export class DirectoryTable {
     private readonly watchers: Watchers,
   ) {
     const { rpc, membership, leases } = context;
-    rpc.handle(toHolder.recallDirectory, async ({ directory, tokenId, names }) => {
-      const token = this.recalled(directory, tokenId);
-      const mayBeAtWork = token?.kind !== 'shared';
-      const isWanted = token?.kind === 'shared' ? ++token.idleRecalls <= MAX_IDLE_RECALLS : token?.kind === 'exclusive';
-      const isHeld = names !== undefined && isWanted;
-      if (isHeld) token?.forget(names);
-      else token?.revoke();
+    this.presentTimes = new PresentTimes(context.clock);
+    rpc.handle(toHolder.recallDirectory, async ({ directory, tokenId, names, keepsToken }) => {
+      const token = this.tokens.peek(directory);
+      if (token?.acquiring) token.recalledTokenIds.add(tokenId);
+      const isWanted = !!token?.tokenId && (token.ranges !== undefined || ++token.idleRecalls <= MAX_IDLE_RECALLS);
+      const isHeld = keepsToken && isWanted;
+      if (!isHeld) token?.revoke();
+      else if (names) token.forget(names);
+      else token.narrow();
       // A front end may still cache under a token that this table has evicted.
-      const told = watchers.tellAll((watcher) => (isHeld ? watcher.names(directory, names) : watcher.tree(directory)));
-      await Promise.all([told, !names && mayBeAtWork ? this.ownWork.finished() : undefined]);
-      return { isHeld };
+      const told = watchers.tellAll((watcher) =>
+        isHeld && names ? watcher.names(directory, names) : watcher.tree(directory),
+      );
+      const shownNs = this.presentTimes.latestShown(directory);
+      await Promise.all([told, keepsToken || token?.hasHadRanges === false ? undefined : this.ownWork.finished()]);
+      return { isHeld, shownNs };
     });
-    rpc.handle(toHolder.recallName, async ({ directory, tokenId, name }) => {
-      const token = this.recalled(directory, tokenId);
-      token?.foreign?.add(name);
-      token?.forget([name]);
+    rpc.handle(toHolder.recallName, async ({ directory, name }) => {
+      this.tokens.peek(directory)?.takeOut(name);
       await Promise.all([watchers.tellAll((watcher) => watcher.tree(join(directory, name))), this.ownWork.finished()]);
+    });
+    rpc.handle(toHolder.recallRanges, async ({ directory, prefixes, onlyIfIdle }) => {
+      const token = this.tokens.peek(directory);
+      const busyMs = onlyIfIdle && token ? this.busyMsOf(token) : 0;
+      if (busyMs > 0) return { busyMs };
+      token?.endRanges(prefixes);
+      await Promise.all([watchers.tellAll((watcher) => watcher.tree(directory)), this.ownWork.finished()]);
+      return { busyMs };
     });
     membership.onView(() => this.dropAll());
     leases.onVoid((issuer) => {
@@ -80,7 +95,26 @@ export class DirectoryTable {
     return token;
   }
 
-  /** The exclusive token, of `directory` or an ancestor, that makes this node's store the whole truth about `name`. */
+  /** How long until this process counts as having paused in the directory. */
+  busyMsOf(token: DirectoryToken): number {
+    return Math.max(0, token.lastChangeMs + WRITERS_PAUSE_MS - this.context.clock.nowMs());
+  }
+
+  /** Call for each lookup that goes to the manager. @returns whether a change of that name is likely to follow. */
+  expectsChange(token: DirectoryToken): boolean {
+    if (token.isWriter && this.busyMsOf(token) === 0 && ++token.idleLookups > MAX_IDLE_LOOKUPS) token.isWriter = false;
+    return token.isWriter;
+  }
+
+  /** Call when this process changes a name in `directory` under a range, or sets out to. */
+  noteOwnChange(directory: Path): void {
+    const token = this.tokens.peek(directory);
+    if (!token) return;
+    token.lastChangeMs = this.context.clock.nowMs();
+    token.idleLookups = 0;
+  }
+
+  /** The token, of `directory` or an ancestor, with a range that makes this node's store the whole truth about `name`. */
   exclusiveTokenFor(directory: Path, name: Name | undefined): DirectoryToken | undefined {
     // An immutable directory is better off with a token of its own, under which names are cached.
     if (isImmutable(this.context.config, directory)) return undefined;
@@ -103,12 +137,11 @@ export class DirectoryTable {
   prepare(directory: Path, name: Name | undefined, toChange: boolean, progress?: Progress): Promise<void> | undefined {
     const held = this.held(directory);
     if (held) {
-      const mayUpgrade = toChange && held.kind === 'shared' && this.context.clock.nowMs() >= held.noUpgradeUntilMs;
-      return mayUpgrade ? this.acquire(held, true, progress) : undefined;
+      return toChange && !held.isWriter ? this.acquire(held, true, progress) : undefined;
     }
     const own = this.tokens.peek(directory);
     if (own?.isAskingAhead) return own.acquiring?.then(() => this.prepare(directory, name, toChange, progress));
-    if (own && own.kind !== 'none') return this.renewLease(own, directory, name, toChange, progress);
+    if (own?.tokenId) return this.renewLease(own, directory, name, toChange, progress);
     for (let at = directory; at !== ROOT; at = parentOf(at)) {
       const above = this.tokens.peek(parentOf(at));
       if (!above) continue;
@@ -128,14 +161,14 @@ export class DirectoryTable {
    */
   acquireAhead(directory: Path): Promise<void> | undefined {
     const token = this.recordOf(directory);
-    if (token.acquiring || token.kind === 'exclusive' || token.listedUpTo > 0) return undefined;
+    if (token.acquiring || token.ranges || token.listedUpTo > 0) return undefined;
     return this.acquire(token, false, undefined, true);
   }
 
   /** Whether an answer that was asked for at `generation` may be cached under `token`. */
   mayCache(token: DirectoryToken, generation: number): boolean {
     const isCertain = !this.changesUnderWay.has(token.directory) && this.context.clock.nowMs() >= this.uncertainUntilMs;
-    return isCertain && token.generation === generation && token.kind !== 'none';
+    return isCertain && token.generation === generation && token.tokenId !== 0;
   }
 
   /** Call after `token` has grown. */
@@ -171,24 +204,10 @@ export class DirectoryTable {
     return this.watchers.changing(origin, (watcher) => watcher.names(directory, names), run);
   }
 
-  /** Takes a manager's word on a directory, so that a token is asked for as soon as contention ends, and not before. */
-  noteContention(directory: Path, isContended: boolean): void {
+  /** This node has just become one of the directory's homes, which may be all that kept it from a range. */
+  allowClaims(directory: Path): void {
     const token = this.tokens.peek(directory);
-    if (!token || (!isContended && !token.wasContended)) return;
-    token.wasContended = isContended;
-    token.noAskingUntilMs = isContended ? this.context.clock.nowMs() + CONTENDED_MS / 2 : -Infinity;
-  }
-
-  /** This node has just become one of the directory's homes, which may be all that kept it from an exclusive token. */
-  allowUpgrade(directory: Path): void {
-    const token = this.tokens.peek(directory);
-    if (token?.wasNoHome) token.noUpgradeUntilMs = -Infinity;
-  }
-
-  private recalled(directory: Path, tokenId: number): DirectoryToken | undefined {
-    const token = this.tokens.peek(directory);
-    if (token?.acquiring) token.recalledTokenIds.add(tokenId);
-    return token;
+    if (token && !token.ranges) token.noClaimingUntilMs = -Infinity;
   }
 
   private recordOf(directory: Path): DirectoryToken {
@@ -219,43 +238,43 @@ export class DirectoryTable {
     if (token.acquiring) return token.acquiring;
     token.recalledTokenIds.clear();
     token.isAskingAhead = isAhead;
-    const asking = isAhead ? this.ask(token, false).catch(asNoAnswer) : this.ask(token, toChange);
+    const asked = token.claiming((claim) => this.ask(token, toChange, claim));
+    const asking = isAhead ? asked.catch(asNoAnswer) : asked;
     return (token.acquiring = asking.finally(() => {
       token.acquiring = token.waiters = undefined;
       token.isAskingAhead = false;
     }));
   }
 
-  private async ask(token: DirectoryToken, toChange: boolean): Promise<void> {
+  private async ask(token: DirectoryToken, toChange: boolean, claim: Claim): Promise<void> {
     const { rpc, clock, membership, leases } = this.context;
     const { directory, manager, tokenId: heldTokenId, generation, isAskingAhead: isAhead } = token;
     this.managers.add(manager);
-    const request = {
-      epoch: membership.view.epoch,
-      directory,
-      incarnation: rpc.incarnation,
-      toChange,
-      heldTokenId,
-      isAhead,
-    };
+    const { epoch } = membership.view;
+    const shownNs = this.presentTimes.latestShown(directory);
+    const request = { epoch, directory, incarnation: rpc.incarnation, toChange, heldTokenId, isAhead, shownNs };
     const renewing = clock.nowMs() < leases.untilMs(manager) ? undefined : leases.renew(manager);
     const [grant] = await Promise.all([rpc.call(manager, toManager.acquire, request, token.progress), renewing]);
     token.isJustMerged = grant.merged;
-    if (grant.kind === 'none') {
+    if (grant.tokenId === 0) {
       if (!isAhead) token.noAskingUntilMs = clock.nowMs() + CONTENDED_MS / 2;
       return;
     }
-    if (this.tokens.peek(directory) !== token || token.recalledTokenIds.has(grant.tokenId)) return;
-    // A second grant of a token id that has since been revoked here lacks what came with the first.
-    if (grant.tokenId === heldTokenId && token.tokenId !== heldTokenId) return;
+    if (this.tokens.peek(directory) !== token) return;
+    // A token that was held all along has had the recall applied to it. One that has been revoked here is gone.
+    if (token.tokenId !== grant.tokenId && (grant.tokenId === heldTokenId || token.recalledTokenIds.has(grant.tokenId)))
+      return;
 
     const isCurrent = token.generation === generation;
     token.install(grant);
-    token.isQuiet = isCurrent && this.mayCache(token, token.generation);
-    token.description = token.isQuiet ? grant.description : undefined;
-    if (token.isQuiet && grant.listing) token.setPage(0, { entries: grant.listing, isLast: true });
-    token.wasNoHome = grant.description?.homes.includes(rpc.self) === false;
-    if (toChange && grant.kind === 'shared') token.noUpgradeUntilMs = clock.nowMs() + CONTENDED_MS / 2;
+    if (grant.range) token.addRange(grant.range, claim);
+    token.isWriter ||= toChange;
+    if (toChange) this.noteOwnChange(directory);
+    if (isCurrent && grant.description && this.mayCache(token, token.generation)) {
+      token.description = grant.description;
+      token.isQuiet = !grant.description.lacksHolder;
+      if (grant.listing) token.setPage(0, { entries: grant.listing, isLast: true });
+    }
     this.account(token);
   }
 }

@@ -1,13 +1,13 @@
 import { looksLikeConflictName } from '../../base/files/conflict-name';
 import { cookieOf } from '../../base/files/cookie';
-import { ForeignNames } from '../../base/name-sets/foreign-names';
 import { byCookie } from '../../base/name-sets/name-index';
 import { NameMap } from '../../base/name-sets/name-map';
+import { ALL_NAMES, NameRange, NameRanges } from '../../base/name-sets/name-ranges';
 import type { Name, Path } from '../../base/path';
 import type { Leases } from '../../cluster/leases';
 import type { ReplyOf } from '../../net/rpc/message';
 import type { Binding } from '../../net/rpc/messages/fields';
-import type { DirectoryDescription, toManager } from '../../net/rpc/messages/manager';
+import type { DirectoryDescription, toManager, WireRange } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 
 export type Grant = ReplyOf<typeof toManager.acquire>;
@@ -19,6 +19,7 @@ export const MAX_CACHED_NAMES = 1_250_000;
 export const MAX_LISTED_NAMES = 262_144;
 const MAX_NAME_BYTES = 72 << 20;
 const OVERHEAD_BYTES = 1600;
+const BYTES_PER_RANGE = 150;
 const BYTES_PER_FOREIGN_NAME = 35;
 
 export const ABSENT = Symbol('absent');
@@ -26,20 +27,38 @@ const RECALLED = Symbol('recalled');
 
 type Known = Binding | typeof ABSENT | typeof RECALLED;
 
+/** A description, with what `present` means by this process's clocks. */
+export type HeldDescription = DirectoryDescription & { readonly lagNs?: bigint; readonly presentUntilMs?: number };
+
+/** A request that may bring a range. Recalls of that range can overtake it. */
+export interface Claim {
+  readonly takenOut: Name[];
+  isVoid: boolean;
+}
+
 /** This process's token for one directory, and what it has cached under it. */
 export class DirectoryToken {
-  kind: Grant['kind'] = 'none';
+  /** 0 while it is not held. */
   tokenId = 0;
-  /** Present while the token is exclusive. */
-  foreign: ForeignNames | undefined;
-  description: DirectoryDescription | undefined;
+  /** Absent while it has none. */
+  ranges: NameRanges | undefined;
+  hasHadRanges = false;
+  /** Changes whenever a name leaves the ranges, after which other nodes may rename it. */
+  rangesVersion = 0;
+  /** It has asked to change names, so its lookups ask for ranges too. */
+  isWriter = false;
+  /** When this process last changed a name here, or set out to. */
+  lastChangeMs = -Infinity;
+  /** Lookups since it paused. */
+  idleLookups = 0;
+  description: HeldDescription | undefined;
   nameCount: number | undefined;
   /** The cookie up to which every name has been cached; `Infinity` once all have. */
   listedUpTo = 0;
 
   /** Counts the events that may have made an answer wrong while it was on its way. */
   generation = 0;
-  /** No name has changed since the manager last described the directory, so all holders agree on the directory. */
+  /** No name has changed since the manager let it cache all, so all holders agree on the directory. */
   isQuiet = false;
   misses = 0;
 
@@ -52,15 +71,15 @@ export class DirectoryToken {
   waiters: Set<() => void> | undefined;
   /** Recalls since it was last used. */
   idleRecalls = 0;
-  /** The manager last said that it gives no tokens, for the changes that are going on. */
-  wasContended = false;
   noAskingUntilMs = -Infinity;
-  noUpgradeUntilMs = -Infinity;
-  wasNoHome = false;
+  /** How many requests for a range have been refused in a row, and until when none is sent for that. */
+  refusals = 0;
+  noClaimingUntilMs = -Infinity;
   accountedBytes = OVERHEAD_BYTES;
   /** The dirmerge that the last grant took has not been counted as a lookup's yet. */
   isJustMerged = false;
 
+  private readonly claims = new Set<Claim>();
   /** Each name's note is the ticket of its `CachedFile`. */
   private names = new NameMap<Known>();
   /** The listing is one page, and no name has changed since it came. Its entries are made again from `names`. */
@@ -76,13 +95,13 @@ export class DirectoryToken {
 
   /** It may be used until then. The time moves on with the lease. */
   get untilMs(): number {
-    return this.kind === 'none' ? -Infinity : this.leases.untilMs(this.manager);
+    return this.tokenId === 0 ? -Infinity : this.leases.untilMs(this.manager);
   }
 
   get bytes(): number {
-    return (
-      OVERHEAD_BYTES + this.directory.length + this.names.bytes + (this.foreign?.size ?? 0) * BYTES_PER_FOREIGN_NAME
-    );
+    const { size = 0, foreignCount = 0 } = this.ranges ?? {};
+    const ranges = size * BYTES_PER_RANGE + foreignCount * BYTES_PER_FOREIGN_NAME;
+    return OVERHEAD_BYTES + this.directory.length + this.names.bytes + ranges;
   }
 
   /** The whole listing, if it is one page. */
@@ -101,13 +120,13 @@ export class DirectoryToken {
 
   /** Whether the name, or without one the whole directory, is this node's alone for as long as the token is valid. */
   isExclusiveFor(name: Name | undefined): boolean {
-    return this.foreign !== undefined && (name === undefined ? this.foreign.size === 0 : !this.foreign.has(name));
+    return name === undefined ? this.ranges?.get(ALL_NAMES)?.isEverything === true : !!this.ranges?.covering(name);
   }
 
-  /** `undefined` if it is not known. */
+  /** `undefined` if it is not known, or the store has the answer. */
   get(name: Name): Binding | typeof ABSENT | undefined {
     const known = this.names.get(name);
-    if (known === RECALLED) return undefined;
+    if (known === RECALLED || this.ranges?.covering(name)) return undefined;
     const found = known ?? (this.listedUpTo === Infinity ? ABSENT : undefined);
     // A conflict name comes into being when colliding files begin to differ, and nobody recalls it for that.
     return found === ABSENT && looksLikeConflictName(name) ? undefined : found;
@@ -140,11 +159,11 @@ export class DirectoryToken {
     if (after === 0 && page.isLast) this.page = new WeakRef(page);
   }
 
-  /** Drops the directory's attributes and these names. */
+  /** Drops these names and the directory's exact times, or with no names all its attributes. */
   forget(names: readonly Name[]): void {
     this.generation++;
     this.isQuiet = false;
-    this.description = undefined;
+    if (names.length === 0 || !this.description?.present) this.description = undefined;
     for (const name of names) {
       this.page = undefined;
       this.names.setNote(name, 0);
@@ -153,29 +172,74 @@ export class DirectoryToken {
     }
   }
 
+  /** Runs a request that may bring a range, and notes the recalls that come meanwhile. */
+  async claiming<T>(request: (claim: Claim) => Promise<T>): Promise<T> {
+    const claim = { takenOut: [], isVoid: false };
+    this.claims.add(claim);
+    try {
+      return await request(claim);
+    } finally {
+      this.claims.delete(claim);
+    }
+  }
+
+  takeOut(name: Name): void {
+    for (const claim of this.claims) claim.takenOut.push(name);
+    this.ranges?.takeOut(name);
+    this.rangesVersion++;
+    this.forget([name]);
+  }
+
+  /** Without `prefixes`, all. */
+  endRanges(prefixes?: readonly string[]): void {
+    for (const claim of this.claims) claim.isVoid = true;
+    for (const prefix of prefixes ?? []) this.ranges?.delete(prefix);
+    if (!prefixes || this.ranges?.size === 0) this.ranges = undefined;
+    if (!prefixes) this.isWriter = false;
+    this.rangesVersion++;
+    this.narrow();
+  }
+
+  /** From now on it caches only the names that it looks up, until the manager says that a listing is worth fetching. */
+  narrow(): void {
+    this.misses = 0;
+    this.nameCount = undefined;
+    this.forgetAll();
+  }
+
   install(grant: Grant): void {
-    if (grant.tokenId !== this.tokenId) this.revoke();
-    this.kind = grant.kind;
+    if (grant.tokenId !== this.tokenId && this.tokenId !== 0) this.revoke();
     this.tokenId = grant.tokenId;
-    if (grant.foreign) this.foreign = new ForeignNames(grant.foreign);
     this.nameCount = grant.nameCount;
   }
 
   revoke(): void {
-    this.kind = 'none';
-    this.tokenId = this.misses = this.idleRecalls = 0;
-    this.foreign = undefined;
-    this.forgetAll();
+    this.tokenId = this.idleRecalls = 0;
+    this.description = undefined;
+    this.endRanges();
+  }
+
+  /** Drops all names and the exact times. */
+  private forgetAll(): void {
+    this.generation++;
+    this.isQuiet = false;
+    if (!this.description?.present) this.description = undefined;
+    this.names = new NameMap();
+    this.page = undefined;
+    this.listedUpTo = 0;
+  }
+
+  addRange({ prefix, foreign }: WireRange, { takenOut, isVoid }: Claim): void {
+    if (isVoid || this.tokenId === 0) return;
+    // The listing and the times would not show this node's own changes.
+    if (!this.ranges || this.listedUpTo > 0) this.forgetAll();
+    this.hasHadRanges = true;
+    const ranges = (this.ranges ??= new NameRanges());
+    if (!ranges.get(prefix)) ranges.add(new NameRange(prefix, foreign));
+    for (const name of takenOut) ranges.takeOut(name);
   }
 
   private hasRoomFor(count: number): boolean {
     return this.names.size + count <= MAX_CACHED_NAMES && this.names.bytes < MAX_NAME_BYTES;
-  }
-
-  private forgetAll(): void {
-    this.forget([]);
-    this.names = new NameMap();
-    this.page = undefined;
-    this.listedUpTo = 0;
   }
 }

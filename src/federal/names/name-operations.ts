@@ -38,7 +38,7 @@ export class NameOperations {
       if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
       const { epoch } = context.membership.view;
       if (isDirectory && lostNodeGuard.isInDoubt) await lostNodeGuard.checkWhole(path);
-      if (!ownStore.has(path)) await ownStore.prepareToChange(path, retry?.progress);
+      if (!ownStore.mayChange(path, expected)) await ownStore.prepareToChange(path, expected, retry?.progress);
       if (isDirectory) checkEpoch(context.membership, epoch);
       const changer = ownStore.mayChange(path, expected) ? ownStore : manager;
       await changer.remove(path, isDirectory, expected, retry?.progress);
@@ -55,7 +55,8 @@ export class NameOperations {
       try {
         if (lostNodeGuard.isInDoubt) for (const path of [from, to]) await lostNodeGuard.checkWhole(path);
         if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, replace);
-        if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to, retry?.progress);
+        if (!ownStore.mayChange(from, expected) || !ownStore.mayChange(to, expected))
+          await ownStore.prepareToMove(from, to, expected, retry?.progress);
         checkEpoch(context.membership, epoch);
         if (ownStore.mayChange(from, expected) && ownStore.mayChange(to, expected))
           await ownStore.rename(from, to, replace, expected, retry?.progress);
@@ -75,7 +76,8 @@ export class NameOperations {
       if (from === ROOT || to === ROOT) throw new FsError(to === ROOT ? 'EEXIST' : 'EPERM');
       const { epoch } = context.membership.view;
       if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, false);
-      if (!ownStore.has(from) || !ownStore.has(to)) await ownStore.prepareToMove(from, to, retry?.progress);
+      if (!ownStore.has(from) || !ownStore.mayChange(to, expected))
+        await ownStore.prepareToMove(from, to, expected, retry?.progress);
       checkEpoch(context.membership, epoch);
       if (ownStore.has(from) && ownStore.mayChange(to, expected))
         return (await ownStore.link(from, to, expected, retry?.progress)).attributes;
@@ -101,7 +103,8 @@ export class NameOperations {
     }
     checkEpoch(context.membership, epoch);
     if (home === context.rpc.self) {
-      if (!ownStore.has(path)) await this.router.prepare(path, true, options.progress);
+      if (!ownStore.mayChange(path, expected))
+        await this.router.prepareToChange(path, expected !== undefined, options.progress);
       if (ownStore.mayChange(path, expected)) return ownStore.create(path, file, options);
     }
     checkEpoch(context.membership, epoch);

@@ -43,16 +43,15 @@ export class OwnStoreChanges {
     private readonly local: NodeId,
   ) {}
 
-  /** Asks for an exclusive token, if this node has the file or may have it, and so stands to gain from one. */
-  prepareToChange(path: Path, progress: Progress): Promise<void> | undefined {
-    const { self } = this.context.rpc;
-    const isElsewhere = this.router.cachedBinding(path)?.homes.some((home) => home !== self);
-    return self === this.local && !isElsewhere ? this.router.prepare(path, true, progress) : undefined;
+  /** Asks for a range, if this node has the file or may have it, and so stands to gain from one. */
+  prepareToChange(path: Path, expected: Expectations, progress: Progress): Promise<void> | undefined {
+    const mayGain = this.context.rpc.self === this.local && !this.router.isElsewhere(path);
+    return mayGain ? this.router.prepareToChange(path, expected !== undefined, progress) : undefined;
   }
 
-  async prepareToMove(from: Path, to: Path, progress: Progress): Promise<void> {
-    if (!this.has(from)) await this.prepareToChange(from, progress);
-    if (this.has(from) && !this.has(to)) await this.prepareToChange(to, progress);
+  async prepareToMove(from: Path, to: Path, expected: Expectations, progress: Progress): Promise<void> {
+    if (!this.mayChange(from, expected)) await this.prepareToChange(from, expected, progress);
+    if (this.has(from) && !this.mayChange(to, expected)) await this.prepareToChange(to, expected, progress);
   }
 
   /** Whether an exclusive token covers `path`. */
@@ -121,6 +120,7 @@ export class OwnStoreChanges {
   }
 
   private change<Fields, Reply>(paths: Path[], message: Message<Fields, Reply>, request: Fields, progress: Progress) {
+    for (const path of paths) this.table.noteOwnChange(parentOf(path));
     const work = () => this.context.rpc.call(this.context.rpc.self, message, request, progress);
     const tell = async (watcher: Watcher) => {
       await Promise.all(paths.flatMap((path) => watcher.names(parentOf(path), [nameOf(path)]) ?? []));

@@ -5,6 +5,7 @@ import { byCookie } from '../../base/name-sets/name-index';
 import { type Name, nameOf, namesOf, parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { enterEpoch } from '../../cluster/epochs';
+import { CONTENDED_MS } from '../../cluster/timing';
 import type { Message, ReplyOf } from '../../net/rpc/message';
 import type { Binding } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
@@ -13,22 +14,31 @@ import { toHomeNames } from '../../net/rpc/messages/home-names';
 import { type DirectoryDescription, toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from './directory-table';
-import { ABSENT, type BoundPage, type DirectoryToken, MAX_CACHED_NAMES } from './directory-token';
+import {
+  ABSENT,
+  type BoundPage,
+  type Claim,
+  type DirectoryToken,
+  type HeldDescription,
+  MAX_CACHED_NAMES,
+} from './directory-token';
 import type { Progress } from './retry';
 
 /** A directory up to this size is fetched whole at its first miss; a larger one after a miss for every 64 names. */
 const SMALL_DIRECTORY_NAMES = 1024;
 const NAMES_PER_MISS = 64;
+/** After this many refusals in a row, changes go straight to the manager for a while. */
+const MAX_REFUSALS = 2;
 
 type Answer = ReplyOf<typeof toHolder.lookup>;
-type LeasedDescription = DirectoryDescription & { untilMs: number };
+type LeasedDescription = HeldDescription & { untilMs: number };
 
 const DIRECTORY: Binding = { type: 'directory', homes: [], collides: false };
 
 /** Finds out what names stand for. Where a directory is not there, its calls fail with ESTALEPATH. */
 export class Resolver {
   constructor(
-    private readonly context: Pick<Context, 'rpc' | 'membership' | 'counters'>,
+    private readonly context: Pick<Context, 'clock' | 'rpc' | 'membership' | 'counters'>,
     private readonly table: DirectoryTable,
   ) {
     context.rpc.handle(toHolder.lookup, async ({ epoch, path }, { progress }) => {
@@ -39,7 +49,7 @@ export class Resolver {
   }
 
   /**
-   * Looks up a name that no exclusive token covers: in the table, at the file's manager, or at its parent's, which may
+   * Looks up a name that no range of this node covers: in the table, at the file's manager, or at its parent's, which may
    * have to merge the directory first.
    * @param doubted A home did not have what the last answer said, so no cache is believed.
    */
@@ -49,6 +59,17 @@ export class Resolver {
     this.context.counters.lookups[source]++;
     // A directory's binding names homes only if all are lost. It counts as a miss, which `LostNodeGuard` explains.
     return binding?.type === 'directory' && binding.homes.length > 0 ? undefined : binding;
+  }
+
+  /** Asks for a range that covers a name which is about to change. */
+  async claim(path: Path, progress: Progress): Promise<void> {
+    const token = this.table.held(parentOf(path));
+    const { clock } = this.context;
+    if (!token || clock.nowMs() < token.noClaimingUntilMs) return;
+    this.table.noteOwnChange(token.directory);
+    const { range } = await this.askParent(path, false, 'certain', progress);
+    token.refusals = range ? 0 : token.refusals + 1;
+    if (token.refusals >= MAX_REFUSALS) token.noClaimingUntilMs = clock.nowMs() + CONTENDED_MS / 2;
   }
 
   /** @throws ENOENT or ENOTDIR, for the first part of `path` that is no directory. */
@@ -76,28 +97,31 @@ export class Resolver {
     }
   }
 
-  /** The attributes and homes of a directory that no ancestor's exclusive token covers. */
+  /** The attributes and homes of a directory that no range of an ancestor covers. */
   async describe(directory: Path, progress?: Progress): Promise<LeasedDescription> {
     await this.table.prepare(directory, undefined, false, progress);
     const token = this.table.held(directory);
-    const described = token?.description
-      ? { untilMs: token.untilMs, ...token.description }
-      : await this.fetchDescription(directory, progress);
+    const known =
+      token?.description && this.isUsable(token, token.description)
+        ? { untilMs: token.untilMs, ...token.description }
+        : await this.fetchDescription(directory, progress);
+    const described = this.withTimes(directory, known);
     if (!described.lacksHolder) return described;
     const own = await this.ownAttributes(directory);
     if (!own || typeOf(own.mode) !== 'directory') throw stalePath();
     const attributes = withOwnPart(described, own);
     if (attributes) return { ...described, attributes };
-    const merged = await this.fetchDescription(directory, progress, own);
+    const merged = this.withTimes(directory, await this.fetchDescription(directory, progress, own));
     return { ...merged, attributes: (merged.lacksHolder ? withOwnPart(merged, own) : undefined) ?? merged.attributes };
   }
 
-  /** All the homes of a directory that no ancestor's token covers. */
+  /** All the homes of a directory that no range of an ancestor covers. */
   async homesOf(directory: Path, progress: Progress): Promise<readonly NodeId[]> {
-    const { homes, hasMoreHomes } = await this.describe(directory, progress);
-    if (!hasMoreHomes) return homes;
-    return (await askManager(this.context, directory, toManager.describe, { allHomes: true }, progress)).description
-      .homes;
+    await this.table.prepare(directory, undefined, false, progress);
+    const known = this.table.held(directory)?.description;
+    // One that shows the present time is not told of new homes.
+    if (known && !known.hasMoreHomes && !known.present) return known.homes;
+    return (await askManager(this.context, directory, toManager.homes, {}, progress)).homes;
   }
 
   async page(directory: Path, after: number, verify: boolean, progress?: Progress): Promise<BoundPage> {
@@ -130,8 +154,7 @@ export class Resolver {
     const { table } = this;
     const [directory, name] = [parentOf(path), nameOf(path)];
     const cached = (): Pick<Answer, 'binding'> | undefined => {
-      const token = table.held(directory);
-      const known = token?.isExclusiveFor(name) === false ? token.get(name) : undefined;
+      const known = table.held(directory)?.get(name);
       return known === undefined ? undefined : { binding: known === ABSENT ? undefined : known };
     };
     if (doubted) table.held(directory)?.forget([name]);
@@ -152,38 +175,56 @@ export class Resolver {
     return this.ask(path, doubted, mayRelay && !doubted, source, progress);
   }
 
-  private async ask(path: Path, doubted: boolean, mayRelay: boolean, source: Answer['source'], progress: Progress) {
+  /** @param isOwn The lookup is for this process, and not one that another has relayed. */
+  private async ask(path: Path, doubted: boolean, isOwn: boolean, source: Answer['source'], progress: Progress) {
     const { rpc, membership } = this.context;
     const { view } = membership;
+    const directory = parentOf(path);
+    const token = this.table.held(directory);
+    // In a large directory each name is asked of the node that it hashes to, which spreads the load. That is safe while
+    // no name has changed, since all holders of the directory's token then agree.
+    const isSpread = token?.isQuiet && (token.nameCount ?? 0) > SMALL_DIRECTORY_NAMES;
+    const relay = isOwn && isSpread ? view.managerOf(path) : rpc.self;
+    if (!token || relay === rpc.self || relay === view.managerOf(directory)) {
+      // The kernel looks a name up before it creates or removes it.
+      const change = isOwn && token && this.table.expectsChange(token) ? 'likely' : undefined;
+      const { binding, merged } = await this.askParent(path, doubted, change, progress);
+      return { binding, source: merged ? 'dirmerge' : source };
+    }
+    const { generation } = token;
+    const answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path }, progress);
+    this.remember(token, generation, nameOf(path), answer.binding);
+    return answer.source === 'table' ? ({ ...answer, source: 'manager' } as const) : answer;
+  }
+
+  private askParent(path: Path, doubted: boolean, change: 'likely' | 'certain' | undefined, progress: Progress) {
     const [directory, name] = [parentOf(path), nameOf(path)];
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
-    let answer: Answer;
-    // In a large directory each name is asked of the node that it hashes to, which spreads the load. That is safe while
-    // no name has changed, since all holders of the directory's token then agree.
-    const isSpread = token?.kind === 'shared' && token.isQuiet && (token.nameCount ?? 0) > SMALL_DIRECTORY_NAMES;
-    const relay = mayRelay && isSpread ? view.managerOf(path) : rpc.self;
-    if (relay !== rpc.self && relay !== view.managerOf(directory)) {
-      answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path }, progress);
-      if (answer.source === 'table') answer = { ...answer, source: 'manager' };
-    } else {
-      const reply = await askManager(this.context, directory, toManager.lookup, { name, doubted }, progress);
-      this.table.noteContention(directory, reply.isContended);
-      if (token) token.nameCount = reply.nameCount;
-      answer = { binding: reply.binding, source: reply.merged ? 'dirmerge' : source };
-    }
-    if (token && this.table.mayCache(token, generation)) {
-      token.set(name, answer.binding ?? ABSENT);
+    const ask = async (claim?: Claim) => {
+      const fields = { name, doubted, change: token && change };
+      const reply = await askManager(this.context, directory, toManager.lookup, fields, progress);
+      if (!token) return reply;
+      token.nameCount = reply.nameCount;
+      if (!reply.range) this.remember(token, generation, name, reply.binding);
+      else if (claim) token.addRange(reply.range, claim);
       this.table.account(token);
-    }
-    return answer;
+      return reply;
+    };
+    return token && change ? token.claiming(ask) : ask();
+  }
+
+  private remember(token: DirectoryToken, generation: number, name: Name, binding: Binding | undefined): void {
+    if (!this.table.mayCache(token, generation)) return;
+    token.set(name, binding ?? ABSENT);
+    this.table.account(token);
   }
 
   private async fetchListingIfDue(token: DirectoryToken, progress: Progress): Promise<void> {
     const size = token.nameCount ?? Infinity;
     const isSmall = size <= SMALL_DIRECTORY_NAMES;
-    // Once for each token, and never for an exclusive one, which a listing would end.
-    if (token.kind !== 'shared' || size >= MAX_CACHED_NAMES || token.listedUpTo === Infinity) return;
+    // Once for each token, and never for a writer, whose ranges a listing would end.
+    if (token.isWriter || token.ranges || size >= MAX_CACHED_NAMES || token.listedUpTo === Infinity) return;
     if (++token.misses < (isSmall ? 1 : size / NAMES_PER_MISS)) return;
     token.misses = -Infinity;
     const fetchAll = async () => {
@@ -200,7 +241,7 @@ export class Resolver {
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
     const page = await askManager(this.context, directory, toManager.list, { after, verify }, progress);
-    const isCacheable = !page.isProvisional && (token?.nameCount ?? 0) < MAX_CACHED_NAMES;
+    const isCacheable = page.isCacheable && (token?.nameCount ?? 0) < MAX_CACHED_NAMES;
     if (token && isCacheable && this.table.mayCache(token, generation)) {
       token.setPage(after, page);
       this.table.account(token);
@@ -225,15 +266,42 @@ export class Resolver {
     return { entries: names.map(entryOf).sort(byCookie), isLast: true };
   }
 
-  private async fetchDescription(directory: Path, progress: Progress, ownPart?: Attributes) {
-    const token = this.table.held(directory);
+  /** The present time serves for as long as others, or this process, are known to be changing the directory. */
+  private isUsable(token: DirectoryToken, { presentUntilMs }: HeldDescription): boolean {
+    return this.context.clock.nowMs() < (presentUntilMs ?? Infinity) || this.table.busyMsOf(token) > 0;
+  }
+
+  private withTimes(directory: Path, described: LeasedDescription): LeasedDescription {
+    const { presentTimes } = this.table;
+    const { attributes, lagNs, homes, hasMoreHomes } = described;
+    if (lagNs !== undefined)
+      return { ...described, attributes: presentTimes.show(directory, attributes, lagNs), untilMs: -Infinity };
+    if (hasMoreHomes || homes.length > 1) presentTimes.noteExact(directory, attributes);
+    return described;
+  }
+
+  private async fetchDescription(
+    directory: Path,
+    progress: Progress,
+    ownPart?: Attributes,
+  ): Promise<LeasedDescription> {
+    const { table, context } = this;
+    const token = table.held(directory);
     const generation = token?.generation ?? 0;
-    const fields = { allHomes: false, ownPart };
-    const { description } = await askManager(this.context, directory, toManager.describe, fields, progress);
-    if (!token || !this.table.mayCache(token, generation)) return { untilMs: -Infinity, ...description };
+    const isChanging = token !== undefined && table.busyMsOf(token) > 0;
+    const fields = { ownPart, isChanging, shownNs: table.presentTimes.latestShown(directory) };
+    const reply = await askManager(context, directory, toManager.describe, fields, progress);
+    const { present } = reply.description;
+    const description: HeldDescription = present
+      ? {
+          ...reply.description,
+          lagNs: table.presentTimes.lagBehind(present.timeNs),
+          presentUntilMs: context.clock.nowMs() + present.validMs,
+        }
+      : reply.description;
+    if (!token || !reply.isCacheable || !table.mayCache(token, generation))
+      return { untilMs: -Infinity, ...description };
     token.description = description;
-    // The manager has let the changes that were under way end first.
-    token.isQuiet = true;
     return { untilMs: token.untilMs, ...description };
   }
 }
@@ -250,7 +318,7 @@ export function askManager<Request extends { epoch: number; directory: Path }, R
 }
 
 /**
- * A directory as the holder of its exclusive token sees it.
+ * A directory as the only node with ranges of it sees it.
  * @returns `undefined` if the holder's changes would not show in the times, which the manager must then move.
  */
 function withOwnPart(description: DirectoryDescription, own: Attributes): Attributes | undefined {

@@ -1,6 +1,6 @@
 // This folder finds and changes names. A process caches a directory's names under a token from its manager
-// (directory-table.ts). A shared token lets it answer lookups; an exclusive one also lets it change names in its own
-// store. This file leads from a path to the nodes that have the file, and retrier.ts repeats a call when that changes.
+// (directory-table.ts). A token lets it answer lookups, and is exclusive for its ranges of names, which it changes in
+// its own store. This file leads from a path to the nodes that have the file, and retrier.ts repeats a call when that changes.
 import { FsError, hasCode, ignoring, stalePath } from '../../base/errors';
 import type { FileType } from '../../base/files/attributes';
 import { join, nameOf, parentOf, type Path, ROOT } from '../../base/path';
@@ -75,6 +75,20 @@ export class Router {
 
   prepare(path: Path, toChange: boolean, progress: Progress): Promise<void> | undefined {
     return path === ROOT ? undefined : this.table.prepare(parentOf(path), nameOf(path), toChange, progress);
+  }
+
+  /** Asks for a range that covers `path`. To check an `expected` parent, the token needs its description too. */
+  async prepareToChange(path: Path, isParentExpected: boolean, progress: Progress): Promise<void> {
+    if (!this.exclusiveTokenFor(path)) await this.prepare(path, true, progress);
+    if (!this.exclusiveTokenFor(path) && !this.isElsewhere(path)) await this.resolver.claim(path, progress);
+    const token = isParentExpected ? this.exclusiveTokenFor(path) : undefined;
+    if (token?.directory === parentOf(path) && !token.description)
+      await this.resolver.describe(token.directory, progress);
+  }
+
+  /** Whether the table knows that another node has the file. */
+  isElsewhere(path: Path): boolean {
+    return this.cachedBinding(path)?.homes.some((home) => home !== this.context.rpc.self) ?? false;
   }
 
   /** What the table has cached of the name, if that is a file or directory. */

@@ -114,9 +114,9 @@ export class TreeWalk {
     while (this.credit > 0 && this.leadNames < LEAD_NAMES.most) {
       const directory = this.near.pop() ?? (this.leadNames < LEAD_NAMES.far ? this.far.pop() : undefined);
       if (directory === undefined) return;
-      // Under a shared token of the parent, no process has the name to itself.
+      // A name that is cached under the parent's token lies in no range.
       const parent = table.held(parentOf(directory));
-      if (parent?.kind !== 'shared' || !isDirectoryIn(parent, nameOf(directory)) || this.lead.has(directory)) continue;
+      if (!parent || parent.ranges || !isDirectoryIn(parent, nameOf(directory)) || this.lead.has(directory)) continue;
       const acquiring = table.acquireAhead(directory);
       if (!acquiring) continue;
       this.credit--;

@@ -29,7 +29,7 @@ export function attachMany(visit: Visit, { subdirectories }: RequestOf<typeof to
   return visit.run(async (directory) => {
     const { lock, nameLocks, tokens, parts } = directory;
     await summaries.fetchFor(parts);
-    const isKnown = (name: Name) => !nameLocks.isHeld(name) && tokens.exclusive?.foreign.has(name) !== false;
+    const isKnown = (name: Name) => !nameLocks.isHeld(name) && !tokens.ranges.covering(name);
     return lock.reading(() => {
       if (directory.isRetired) return AGAIN;
       // While a node is lost or a part unreadable, one name may fail, and must not take the others with it.
@@ -60,7 +60,7 @@ function attachKnown(directory: VirtualDirectory, summaries: Summaries, { name, 
   const isListedThere = (home: NodeId) => (parts.get(home)?.state ?? 'large') !== 'large';
   const candidates = names.homesOf(name, 'directory').filter(isListedThere);
   for (const [home, part] of parts.thatAre('large'))
-    if (tokens.exclusive?.home === home || summaries.mayHave(home, part, name)) candidates.push(home);
+    if (tokens.ranges.isWriter(home) || summaries.mayHave(home, part, name)) candidates.push(home);
   if (candidates.length > 0) attached.set(name, Math.max(attachment, attached.get(name) ?? 0));
   return { candidates };
 }

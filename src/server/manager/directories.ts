@@ -1,7 +1,7 @@
 import { Batcher } from '../../base/batcher';
 import { FsError, hasCode, ignoring, stalePath } from '../../base/errors';
 import { KeyedMutex } from '../../base/locks';
-import { type Path, ROOT } from '../../base/path';
+import { type Name, type Path, ROOT } from '../../base/path';
 import { allFinished, SingleFlight } from '../../base/tasks';
 import { hasPast } from '../../cluster/epochs';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
@@ -65,11 +65,12 @@ export class Directories {
     return directory?.isRetired === false ? directory : undefined;
   }
 
-  /** The directory, if it can answer at once: it is current, all its names are known, and nobody has it alone. */
-  ifIdle(path: Path): VirtualDirectory | undefined {
+  /** The directory, if it can answer at once: it is current, all its names are known, and no range covers `name`. */
+  ifIdle(path: Path, name: Name): VirtualDirectory | undefined {
     const directory = this.peek(path);
     if (!directory?.isCurrent || !this.scope.hasLease) return undefined;
-    if (directory.lock.hasWriter || directory.tokens.exclusive || !directory.parts.areAllListed) return undefined;
+    if (directory.lock.hasWriter || directory.tokens.ranges.covering(name) || !directory.parts.areAllListed)
+      return undefined;
     directory.lastUsedMs = this.scope.nowMs();
     directory.idleReadings = 0;
     return directory;
@@ -91,7 +92,7 @@ export class Directories {
     const { tokens, attached } = directory;
     const recallAll = async () => {
       const beneath = [...attached.keys()].map((name) => directory.retireSubdirectory(name));
-      await allFinished([tokens.stopExclusive(), tokens.recallAllShared(), ...beneath]);
+      await allFinished([tokens.recallAll(), ...beneath]);
       // Only now may the path get a new virtual directory, which would know nothing of these tokens.
       if (this.cached.get(directory.path) !== directory) return;
       this.cached.delete(directory.path);
@@ -162,7 +163,8 @@ export class Directories {
       if (directory.isRetired) return;
       const nodes = [...new Set([...candidates, ...staleHomes])];
       if (parts.size === 0 && nodes.length > 0) this.countDirmerge(nodes.length);
-      await dirmerge(directory, nodes, directory.wantsNames && !tokens.exclusive, progress);
+      const isLeftAlone = nodes.every((home) => directory.isLeftTo(home));
+      await dirmerge(directory, nodes, directory.wantsNames && !isLeftAlone, progress);
       directory.isLoaded = true;
       if (parts.size > 0 && !tokens.hasHolders) this.lostNames.restore(directory);
     });

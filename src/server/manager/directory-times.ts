@@ -1,11 +1,8 @@
-import { NS_PER_MS } from '../../base/clock';
-import type { Attributes } from '../../base/files/attributes';
+import { NS_PER_MS, nsOf } from '../../base/clock';
+import { type Attributes, TIME_STEP_NS } from '../../base/files/attributes';
 import type { NodeId } from '../../net/rpc/rpc';
 import { isSameTime } from '../replica/records';
 import type { DirectoryPart, DirectoryParts } from './directory-parts';
-
-/** The smallest step that shows in a program that holds times as floating-point seconds. */
-const STEP_NS = 1000n;
 
 type ChangeTimes = Pick<Attributes, 'mtimeNs' | 'ctimeNs'>;
 
@@ -16,11 +13,11 @@ type ChangeTimes = Pick<Attributes, 'mtimeNs' | 'ctimeNs'>;
 export class DirectoryTimes {
   private readonly modified = new MergedTime('mtimeNs');
   private readonly changed = new MergedTime('ctimeNs');
-  /** The home that had the exclusive token at the last merge. It may have shown its programs later times than these. */
+  /** The only home that had ranges at the last merge. It may have shown its programs later times than these. */
   private holder: NodeId | undefined;
 
   /**
-   * @param holder The home that has the exclusive token now.
+   * @param holder The only home that has ranges now.
    * @param isHolderCurrent Its entry in `parts` is up to date. If not, its changes and others' cannot be put in order.
    */
   merge(parts: DirectoryParts, holder: NodeId | undefined, isHolderCurrent: boolean): ChangeTimes {
@@ -33,12 +30,28 @@ export class DirectoryTimes {
     return { mtimeNs: modified.shownNs, ctimeNs: changed.shownNs };
   }
 
-  /** The exclusive holder's times at the last merge, unless another home has changed its part since. */
+  /** The holder's times at the last merge, unless another home has changed its part since. */
   ofHolder(parts: DirectoryParts): ChangeTimes | undefined {
     const { modified, changed, holder } = this;
     const changers = [...modified.changedHomes(parts), ...changed.changedHomes(parts)];
     if (holder === undefined || changers.some((home) => home !== holder)) return undefined;
     return { mtimeNs: modified.seenAt(holder), ctimeNs: changed.seenAt(holder) };
+  }
+
+  /** The time now by the fastest of the homes' clocks. */
+  presentNs(parts: DirectoryParts, nowMs: number): bigint {
+    const wallMs = nowMs + fastestOffsetMs(parts);
+    return nsOf(wallMs) + BigInt(Math.floor((wallMs % 1) * 1000)) * TIME_STEP_NS;
+  }
+
+  /**
+   * Moves both times beyond one that a process has shown, since a change may have followed it unseen. One from before the
+   * change time is left out, or it would undo the setting of the modification time. @returns whether they have moved.
+   */
+  raise(shownNs: bigint): boolean {
+    if (shownNs < this.changed.shownNs) return false;
+    this.modified.shownNs = this.changed.shownNs = shownNs + TIME_STEP_NS;
+    return true;
   }
 
   /** Call after the modification time has been set on every home, so that exactly that time is shown. */
@@ -81,8 +94,8 @@ class MergedTime {
     if (parts.size === 1) return;
     const isHidden = this.latestNs >= latestNs && this.latestNs <= shownNs;
     const mayHaveBeenShown = holder !== undefined && changers.length > 1 && this.seenAt(holder) === this.latestNs;
-    if (isHidden) this.shownNs = shownNs + STEP_NS;
-    else if (mayHaveBeenShown) this.shownNs += STEP_NS;
+    if (isHidden) this.shownNs = shownNs + TIME_STEP_NS;
+    else if (mayHaveBeenShown) this.shownNs += TIME_STEP_NS;
   }
 
   /**
@@ -91,7 +104,7 @@ class MergedTime {
    */
   private begin(parts: DirectoryParts): void {
     this.take(parts);
-    const fastestMs = [...parts.values()].reduce((most, { clock }) => Math.max(most, clock.minOffsetMs), -Infinity);
+    const fastestMs = fastestOffsetMs(parts);
     for (const part of this.counted(parts)) {
       const lagMs = Math.floor(fastestMs - part.clock.maxOffsetMs);
       if (lagMs <= 0 || isSameTime(this.timeOf(part), this.latestNs)) continue;
@@ -108,6 +121,10 @@ class MergedTime {
   private timeOf({ local }: DirectoryPart): bigint {
     return local.attributes[this.key];
   }
+}
+
+function fastestOffsetMs(parts: DirectoryParts): number {
+  return [...parts.values()].reduce((most, { clock }) => Math.max(most, clock.minOffsetMs), -Infinity);
 }
 
 function latestOf(times: readonly bigint[]): bigint {

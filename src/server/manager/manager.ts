@@ -15,19 +15,13 @@ import { attach, attachMany, detach } from './attachments';
 import { addSubdirectoryHome, createName, handOver, outcome, removeName, setAttributes } from './changes/changes';
 import { resolveConflicts, uniteEquals } from './changes/conflicts';
 import { prepareTarget, renameOrLink, takeTarget } from './changes/rename';
+import { describe, listHomes } from './descriptions';
 import { Directories } from './directories';
 import { EpochScope } from './epoch-scope';
 import { acquire } from './grants';
+import { lookupName } from './lookups';
 import { LostNodeNames } from './lost-node-names';
-import {
-  BackgroundComparisons,
-  describe,
-  homesOfNames,
-  listNames,
-  listProvenCopies,
-  lookupName,
-  lostNodesLacking,
-} from './queries';
+import { BackgroundComparisons, homesOfNames, listNames, listProvenCopies, lostNodesLacking } from './queries';
 import { Visit } from './visit';
 
 export interface Manager {
@@ -89,6 +83,7 @@ export function serveManager(context: Context): Manager {
 
   serve(toManager.lookup, 'names', lookupName);
   serve(toManager.describe, 'homes', describe);
+  serve(toManager.homes, 'homes', listHomes);
   serve(toManager.list, 'names', (visit, request, from) => listNames(visit, request, from, background));
   serve(toManager.lostNodesLacking, 'homes', lostNodesLacking);
   serve(toManager.proveCopies, 'names', listProvenCopies);

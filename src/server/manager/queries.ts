@@ -1,87 +1,18 @@
-// The requests that read a directory and change nothing.
+// The requests that read a directory's names and change none.
 import { FsError } from '../../base/errors';
-import { looksLikeConflictName } from '../../base/files/conflict-name';
 import { byCookie } from '../../base/name-sets/name-index';
-import type { Name } from '../../base/path';
 import { isImmutable } from '../../config/policies';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
-import type { Binding } from '../../net/rpc/messages/fields';
 import type { toManager } from '../../net/rpc/messages/manager';
 import type { homesOf } from '../../net/rpc/messages/replicas';
 import type { PeerId } from '../../net/rpc/rpc';
-import { endExclusive } from './merge/dirmerge';
+import { endRanges } from './merge/dirmerge';
 import type { VirtualDirectory } from './virtual-directory';
 import { AGAIN, type Visit } from './visit';
+import { endIfPaused, haveWritersReport, interruptIfFew } from './writers';
 
 type Messages = typeof toManager;
 const PAGE_NAMES = 2048;
-
-export function describe(visit: Visit, { allHomes, ownPart }: RequestOf<Messages['describe']>, from: PeerId) {
-  const idle = visit.directories.ifIdle(visit.path);
-  const asker = allHomes ? undefined : from;
-  if (idle && !idle.tokens.isHeldBy(from)) return { description: idle.describe(asker) };
-  const described = visit.run((directory) => {
-    const { lock, tokens } = directory;
-    // A token's holder will cache the answer, so it must wait for the changes that are under way.
-    if (!tokens.exclusive && !tokens.isHeldBy(from)) {
-      return lock.reading(() => (directory.isRetired || tokens.exclusive ? AGAIN : directory.describe(asker)));
-    }
-    return lock.writing(async () => {
-      if (directory.isRetired) return AGAIN;
-      // The exclusive holder adds its own part itself.
-      if (tokens.exclusive?.home !== from) await endExclusive(directory, visit.progress, from);
-      const part = tokens.exclusive && directory.parts.get(from);
-      if (part && ownPart) part.local = { ...part.local, attributes: ownPart };
-      return directory.describe(asker, ownPart !== undefined);
-    });
-  });
-  return described.then((description) => ({ description }));
-}
-
-/** Answers in the same turn if the directory is idle and has no conflicts. */
-export function lookupName(visit: Visit, { name, doubted }: RequestOf<Messages['lookup']>) {
-  const { directories, path } = visit;
-  const merged = directories.peek(path)?.isMerged !== true;
-  const answer = (binding: Binding | undefined) => {
-    const directory = directories.peek(path);
-    return { binding, merged, nameCount: directory?.nameCount, isContended: directory?.tokens.isContended ?? false };
-  };
-  const idle = doubted ? undefined : directories.ifIdle(path);
-  return idle?.wantsNames && idle.names.colliding.size === 0 && !idle.nameLocks.isHeld(name)
-    ? answer(idle.collisions.bindingOf(name))
-    : lookupLocked(visit, name, doubted).then(answer);
-}
-
-async function lookupLocked(visit: Visit, name: Name, doubted: boolean): Promise<Binding | undefined> {
-  const { progress } = visit;
-  const { binding, mayBeAlias } = await visit.withName(name, async (directory) => {
-    const { names, collisions, verdictExpiry } = directory;
-    if (doubted && (await directory.probe(name, names.homesOf(name)))) {
-      // Another program has changed the store, so other names may be out of date too.
-      directory.invalidate();
-      await directory.tokens.recallNames([name]);
-    }
-    if (names.colliding.size === 0) return { binding: collisions.bindingOf(name), mayBeAlias: false };
-    if (names.colliding.has(name)) {
-      const { sinceMs } = verdictExpiry;
-      await collisions.judge(collisions.dueOf([name], sinceMs), 'sample', progress);
-      verdictExpiry.noteGiven([name], sinceMs);
-    }
-    return { binding: collisions.bindingOf(name), mayBeAlias: looksLikeConflictName(name) && !names.index.get(name) };
-  });
-  if (!mayBeAlias) return binding;
-  // Which conflict names exist is known only once the colliding files have been compared in full.
-  const due = ({ collisions, verdictExpiry }: VirtualDirectory) => collisions.dueForAlias(name, verdictExpiry.sinceMs);
-  await visit.run((directory) => directory.collisions.compareAhead(due(directory), 'full', progress));
-  return visit.withWhole(async (directory) => {
-    if (doubted) await directory.probe(binding?.realName ?? name, binding?.homes ?? []);
-    await directory.revalidate(name);
-    const { sinceMs } = directory.verdictExpiry;
-    await directory.collisions.judge(due(directory), 'full', progress);
-    directory.verdictExpiry.noteGiven([name], sinceMs);
-    return directory.collisions.bindingOf(name);
-  });
-}
 
 /** Files that samples cannot tell apart are read in full first, with no lock held, so that other calls go on meanwhile. */
 export async function listNames(
@@ -96,7 +27,7 @@ export async function listNames(
   for (;;) {
     const page = await visit.withWhole(async (directory) => {
       const { names, collisions, verdictExpiry } = directory;
-      await endExclusive(directory, progress, from);
+      if (after === 0) await catchUpWithWriters(directory, from, progress);
       if (!directory.isMerged) return AGAIN;
       if (!directory.parts.areAllListed) throw new FsError('EACCES');
       const isComparedAhead = directory === comparedAhead;
@@ -112,11 +43,12 @@ export async function listNames(
           judged.map(({ name }) => name),
           sinceMs,
         );
-        return page;
+        const isCalm = directory.tokens.ranges.writerCount === 0 && !directory.tokens.isContended;
+        return { isCacheable: isCalm && directory.tokens.noteRead(from, { hasAllNames: true }), ...page };
       }
       if (!mayAnswerFirst) return undefined;
       background.add(directory);
-      return { isProvisional: true, ...pageOf(directory, after) };
+      return pageOf(directory, after);
     });
     if (page) return page;
     comparedAhead = await visit.run(async (directory) => {
@@ -124,6 +56,15 @@ export async function listNames(
       return directory;
     });
   }
+}
+
+/** The later pages of a listing go without this, and so may lack the changes since its first. */
+async function catchUpWithWriters(directory: VirtualDirectory, asker: PeerId, progress: () => void): Promise<void> {
+  const { ranges } = directory.tokens;
+  const others = ranges.writers(asker);
+  await interruptIfFew(directory, others, progress);
+  if ((await endIfPaused(directory, others, progress)) > 0) await haveWritersReport(directory, progress);
+  else await endRanges(directory, ranges.writers(), progress);
 }
 
 /** Compares in full, one directory at a time, the files that a listing of an immutable tree did not wait for. */

@@ -1,12 +1,11 @@
 import { ignoring, stalePath } from '../../base/errors';
-import type { Attributes, FileType } from '../../base/files/attributes';
+import { type Attributes, type FileType, isSameFile } from '../../base/files/attributes';
 import { checkExpected, type Expected } from '../../base/files/expected';
 import { KeyedMutex, ReadWriteLock } from '../../base/locks';
 import { join, type Name, nameOf, parentOf, type Path } from '../../base/path';
 import { allFinished } from '../../base/tasks';
 import { patienceMsOf } from '../../cluster/timing';
 import type { DirectoryStat } from '../../net/rpc/messages/fields';
-import { toHolder } from '../../net/rpc/messages/holder';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
 import { type DirectoryDescription, toManager } from '../../net/rpc/messages/manager';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
@@ -18,12 +17,15 @@ import { Collisions } from './merge/collisions';
 import { MergedNames } from './merge/merged-names';
 import { OwedRecalls } from './merge/owed-recalls';
 import { VerdictExpiry } from './merge/verdict-expiry';
+import { RangeChooser } from './range-chooser';
 
 const OVERHEAD_BYTES = 3000;
 const BYTES_PER_HOME = 400;
 const BYTES_PER_HOLDER = 100;
 /** Every grant describes its directory, and would otherwise grow with the federation. */
 const MAX_HOMES_IN_REPLY = 16;
+/** A range lists the names that it leaves out, so none is granted with more. All of a directory's may leave out twice that. */
+export const MAX_FOREIGN_NAMES = 262_144;
 
 /**
  * The union of the same-named directories of all stores, as its manager holds it.
@@ -42,6 +44,15 @@ export class VirtualDirectory {
   readonly collisions: Collisions;
   readonly verdictExpiry: VerdictExpiry;
   readonly tokens: DirectoryTokens;
+  readonly chooser: RangeChooser;
+  /** The last node to get a range, and how many it has got since another did. */
+  readonly grantsInARow = { home: NaN, count: 0 };
+  /** How many writers have lost their ranges to readers lately, and when a reader last met a writer. */
+  readonly interruptions = { count: 0, lastMs: -Infinity };
+  /** Lookups since the writers were last asked whether they have paused. */
+  lookupsBesideWriters = 0;
+  /** The attributes that were last given out to go with the present time. */
+  rightsGiven: Attributes | undefined;
   readonly owedRecalls = new OwedRecalls();
   /** The `progress` callbacks of the requests that work or wait here. Calling one keeps its request from timing out. */
   readonly visitors = new Set<() => void>();
@@ -87,12 +98,13 @@ export class VirtualDirectory {
       else for (const name of names) this.owedRecalls.addName(name);
       onStale(this);
     });
-    this.tokens = new DirectoryTokens(scope, path);
+    this.tokens = new DirectoryTokens(scope, path, (shownNs) => this.raiseTimes(shownNs));
+    this.chooser = new RangeChooser(scope.context.clock, this.tokens.ranges);
   }
 
   get bytes(): number {
     const records = this.parts.size * BYTES_PER_HOME + (this.askedHomes.size + this.tokens.size) * BYTES_PER_HOLDER;
-    return OVERHEAD_BYTES + this.path.length + records + this.names.bytes;
+    return OVERHEAD_BYTES + this.path.length + records + this.names.bytes + this.tokens.bytes;
   }
 
   /** How a request to its parent's manager names it. */
@@ -123,15 +135,33 @@ export class VirtualDirectory {
     return this.homesThatAre('large').length === 0;
   }
 
-  /** Absent unless all names are known and none collides. */
+  /** Absent unless all names are known, none collides, and a listing could be cached. */
   get nameCount(): number | undefined {
-    return this.parts.areAllListed && this.names.colliding.size === 0 ? this.names.index.size : undefined;
+    const { parts, names, tokens } = this;
+    const isCalm = tokens.ranges.writerCount === 0 && !tokens.isContended;
+    return isCalm && parts.areAllListed && names.colliding.size === 0 ? names.index.size : undefined;
+  }
+
+  /** Whether the processes that show the present time have another identity, mode or owner than it has. */
+  get areRightsOutdated(): boolean {
+    const given = this.rightsGiven;
+    if (!given || this.parts.size === 0) return false;
+    const { attributes } = this.describe();
+    return (
+      !isSameFile(given, attributes) || (['mode', 'uid', 'gid'] as const).some((key) => given[key] !== attributes[key])
+    );
+  }
+
+  /** Whether `home` is a writer, and no other process can have cached a name of its part. */
+  isLeftTo(home: NodeId): boolean {
+    const { tokens } = this;
+    return tokens.ranges.whole?.home === home && !(this.wantsNames && tokens.isHeldBeyond(home));
   }
 
   /** Whether `names` has every name that `home` has here. */
   knowsAllOf(home: NodeId): boolean {
     const isListed = (this.parts.get(home)?.state ?? 'listed') === 'listed';
-    return isListed && !this.isRetired && this.isLoaded && this.tokens.exclusive?.home !== home;
+    return isListed && !this.isRetired && this.isLoaded && !this.tokens.ranges.isWriter(home);
   }
 
   markStale(homes: Iterable<NodeId>): void {
@@ -182,7 +212,7 @@ export class VirtualDirectory {
   /**
    * One part gives the identity, mode and owner; the times are merged from all.
    * @param asker If given, a long list of homes is cut down to the first and the asker.
-   * @param isHolderCurrent The holder of the exclusive token has just reported its own part.
+   * @param isHolderCurrent The only writer has just reported its part.
    */
   describe(asker?: PeerId, isHolderCurrent = false): DirectoryDescription {
     const parts = [...this.parts];
@@ -195,9 +225,10 @@ export class VirtualDirectory {
     const homes = hasMoreHomes
       ? [...new Set([representative, asker])].filter((home) => this.parts.has(home))
       : parts.sort(order).map(([home]) => home);
-    const subdirectoriesElsewhere = this.names.subdirectoriesBeyond(this.tokens.exclusive?.home);
-    const lacksHolder = this.tokens.exclusive !== undefined;
-    const times = this.times.merge(this.parts, this.tokens.exclusive?.home, isHolderCurrent);
+    const holder = this.tokens.ranges.soleWriter;
+    const subdirectoriesElsewhere = this.names.subdirectoriesBeyond(holder);
+    const lacksHolder = holder !== undefined && holder === asker;
+    const times = this.times.merge(this.parts, holder, isHolderCurrent);
     const attachment = this.id;
     if (all.length === 1)
       return { attributes: first, attachment, homes, hasMoreHomes, lacksHolder, subdirectoriesElsewhere: 0 };
@@ -214,20 +245,30 @@ export class VirtualDirectory {
     return { attributes, attachment, homes, hasMoreHomes, lacksHolder, holderTimes, subdirectoriesElsewhere };
   }
 
+  /** Keeps the times beyond one that a process has shown. @returns whether they have moved. */
+  raiseTimes(shownNs: bigint): boolean {
+    if (this.parts.size < 2) return false;
+    this.times.merge(this.parts, this.tokens.ranges.soleWriter, false);
+    return this.times.raise(shownNs);
+  }
+
   /** Call with `lock` held, which keeps this directory at its path. @throws EIDRM if the caller means another. */
   checkIsExpected(expected: readonly Expected[] | undefined): void {
     if (expected) checkExpected(expected, this.path, this.describe().attributes);
   }
 
-  /** Makes what is known of a name exact, taking it out of an exclusive token if need be. Call with its lock held. */
-  async revalidate(name: Name): Promise<void> {
-    const { exclusive } = this.tokens;
-    if (exclusive && !exclusive.foreign.has(name)) {
-      this.scope.context.counters.recalls++;
-      const request = { directory: this.path, tokenId: exclusive.tokenId, name };
-      await this.scope.ask(exclusive.home, toHolder.recallName, request);
-      await this.probe(name, [exclusive.home]);
-      exclusive.foreign.add(name);
+  /**
+   * Makes what is known of a name exact, taking it out of a range if need be. Call with its lock held.
+   * @param keeper A node whose range is left as it is, so that the answer holds only for a moment.
+   */
+  async revalidate(name: Name, keeper?: NodeId): Promise<void> {
+    const { tokens } = this;
+    const home = tokens.ranges.covering(name)?.home;
+    if (home !== undefined) {
+      if (home !== keeper) await tokens.recallFromRanges(home, name);
+      await this.probe(name, [home]);
+      if (home !== keeper) tokens.ranges.takeOut(name);
+      if (tokens.ranges.foreignCount > 2 * MAX_FOREIGN_NAMES) this.owedRecalls.addAll();
     }
     const unreadable = this.homesThatAre('unreadable');
     if (unreadable.length > 0) await this.probe(name, unreadable);

@@ -64,13 +64,13 @@ export class Visit {
     }
   }
 
-  /** Runs `work` with the name's lock held, once what is known of the name is exact. */
-  withName<T>(name: Name, work: Work<T>): Promise<T> {
+  /** Runs `work` with the name's lock held, once what is known of the name is exact. `keeper` is as in `revalidate`. */
+  withName<T>(name: Name, work: Work<T>, keeper?: NodeId): Promise<T> {
     return this.run((directory) =>
       directory.lock.reading(() =>
         directory.nameLocks.holding(name, async () => {
           if (!this.canUse(directory)) return AGAIN;
-          await directory.revalidate(name);
+          await directory.revalidate(name, keeper);
           return work(directory);
         }),
       ),

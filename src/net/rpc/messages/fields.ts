@@ -2,7 +2,21 @@
 // whether it may run twice. Each file has the messages for one receiver or one purpose. This one has the fields that
 // several use.
 import { FILE_TYPES, SHARINGS } from '../../../base/files/attributes';
-import { bool, bytes, f64, i64, type Infer, list, mapped, name, oneOf, optional, path, struct } from '../codec';
+import {
+  bool,
+  bytes,
+  type Codec,
+  f64,
+  i64,
+  type Infer,
+  list,
+  mapped,
+  name,
+  oneOf,
+  optional,
+  path,
+  struct,
+} from '../codec';
 import { text, u16, u32, u53 } from '../codec';
 
 export const nodeId = u16;
@@ -10,6 +24,9 @@ export const epoch = u53;
 /** Chosen at random by whoever asks for a change, so that it is made once, whoever dies. 0 where that cannot matter. */
 export const operation = u53;
 export const fileType = oneOf(FILE_TYPES);
+
+/** Of a range of names, held a byte to a character as names are. */
+export const prefix = bytes as Codec<string>;
 
 export const identity = struct({ ino: u53, generation: u32 });
 

@@ -1,20 +1,28 @@
 // To a process that may hold tokens, or have files open.
-import { bool, list, name, oneOf, optional, path, u53 } from '../codec';
+import { bool, f64, i64, list, name, oneOf, optional, path, u53 } from '../codec';
 import { message } from '../message';
-import { binding, epoch, nodeId } from './fields';
+import { binding, epoch, nodeId, prefix } from './fields';
 
 /** The most read tokens that one message recalls or gives back. */
 export const MAX_TOKENS_AT_ONCE = 4096;
 
 export const toHolder = {
-  /** Takes back the directory's attributes and these names, or without `names` the whole token. */
+  /**
+   * Takes back the directory's exact times and these names, or without `names` all that is cached. An empty list takes
+   * back all its attributes. Without `keepsToken` the token and its ranges end too.
+   */
   recallDirectory: message.safe(64, {
-    request: { directory: path, tokenId: u53, names: optional(list(name)) },
-    /** Without `isHeld`, the holder has dropped the token and all that it cached under it. */
-    reply: { isHeld: bool },
+    request: { directory: path, tokenId: u53, names: optional(list(name)), keepsToken: bool },
+    /** Without `isHeld`, the holder has dropped the token. `shownNs`: the latest time it has given the directory. */
+    reply: { isHeld: bool, shownNs: optional(i64) },
   }),
-  /** Takes one name, and all beneath it, out of an exclusive token. The reply waits for the holder's changes to it. */
-  recallName: message.safe(68, { request: { directory: path, tokenId: u53, name } }),
+  /** Takes one name, and all beneath it, out of the holder's ranges. The reply waits for the holder's changes to it. */
+  recallName: message.safe(68, { request: { directory: path, name } }),
+  /** Ends these ranges, or else all. With `onlyIfIdle`, a holder that has not paused keeps them, and gives `busyMs`. */
+  recallRanges: message.safe(550, {
+    request: { directory: path, prefixes: optional(list(prefix)), onlyIfIdle: bool },
+    reply: { busyMs: f64 },
+  }),
   /** Takes back read tokens. The reply follows the holder's taking a handle for each that it has open without one. */
   recallReads: message.safe(570, { request: { inos: list(u53), isForChange: bool } }),
   /** Takes back the read and write tokens. The reply follows the holder's flush. */

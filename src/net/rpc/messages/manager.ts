@@ -4,7 +4,7 @@ import { ACCESS_MODES } from '../../../base/files/attributes';
 import { bool, f64, i64, type Infer, list, name, oneOf, optional, path, struct, u32, u53 } from '../codec';
 import { message } from '../message';
 import { attributeChanges, attributes, binding, epoch, expected, fileType, directoryStat, newFile } from './fields';
-import { nodeId, opened, operation } from './fields';
+import { nodeId, opened, operation, prefix } from './fields';
 
 const about = { epoch, directory: path };
 /** `by` is the incarnation of the process that asked. It has dropped what it cached of the name, so it gets no recall. */
@@ -17,16 +17,28 @@ const description = struct({
   /** The home that gives the identity comes first. `hasMoreHomes`: only that one is listed, and the asker. */
   homes: list(nodeId),
   hasMoreHomes: bool,
-  /** The answer is for the holder of the exclusive token, who must add the times and link count of its own part. */
+  /** The answer is for the only node with ranges, which must add the times and link count of its own part. */
   lacksHolder: bool,
   /** The times of the holder's part that `attributes` takes in. Absent if the manager must see that part again. */
   holderTimes: optional(struct({ mtimeNs: i64, ctimeNs: i64 })),
   subdirectoriesElsewhere: u32,
+  /**
+   * Several nodes are changing the directory, so the present time stands in for its own. `timeNs` is that by the fastest of
+   * its homes' clocks, and they will not have paused within `validMs`.
+   */
+  present: optional(struct({ timeNs: i64, validMs: f64 })),
 });
 
 export type DirectoryDescription = Infer<typeof description>;
 
-/** How many names a directory has. Absent if that is not known, or two nodes have files of one name. */
+/** The names that the caller may change in its own store: those with `prefix`, less those whose hashes are `foreign`. */
+const range = struct({ prefix, foreign: list(u32) });
+export type WireRange = Infer<typeof range>;
+
+/** The latest time that the caller has given the directory. */
+const shownNs = optional(i64);
+
+/** How many names a directory has. Absent if that is not known, it is being changed, or two nodes have files of one name. */
 const nameCount = optional(u32);
 
 const listedNames = list(struct({ name, cookie: u53, binding }));
@@ -37,13 +49,12 @@ export const toManager = {
   /** Asks for a directory token, or for a better one than `heldTokenId`. `toChange`: the caller wants to change names. */
   acquire: message.once(32, {
     /** `isAhead`: no call needs it yet, so it is refused if it would wait, or take anything from another process. */
-    request: { ...about, incarnation: f64, toChange: bool, heldTokenId: u53, isAhead: optional(bool) },
+    request: { ...about, incarnation: f64, toChange: bool, heldTokenId: u53, isAhead: optional(bool), shownNs },
     reply: {
-      kind: oneOf(['none', 'shared', 'exclusive']),
-      /** Equal to `heldTokenId` if all that was cached under that token still holds. */
+      /** 0 for no token. Equal to `heldTokenId` if all that was cached under that token still holds. */
       tokenId: u53,
-      /** With a new exclusive token: hashes of the names that other nodes have, which it does not cover. */
-      foreign: optional(list(u32)),
+      range: optional(range),
+      /** Absent while others change the directory. With it and no range, the caller may cache any name. */
       description: optional(description),
       nameCount,
       /** With a shared token: all the names of a small directory. */
@@ -52,19 +63,24 @@ export const toManager = {
     },
   }),
   describe: message.safe(33, {
-    /** `ownPart`: the attributes of the caller's own part, if it holds the exclusive token. */
-    request: { ...about, allHomes: bool, ownPart: optional(attributes) },
-    reply: { description },
+    /** `ownPart`: the attributes of the caller's own part, if it has ranges. `isChanging`: it has not paused. */
+    request: { ...about, ownPart: optional(attributes), isChanging: bool, shownNs },
+    reply: { description, isCacheable: bool },
   }),
+  /** All the homes of the directory. */
+  homes: message.safe(551, { request: about, reply: { homes: list(nodeId) } }),
   lookup: message.safe(34, {
-    /** `doubted`: a home did not have what an earlier answer said, so the manager must ask the homes again. */
-    request: { ...about, name, doubted: bool },
-    reply: { binding: optional(binding), merged: bool, nameCount, isContended: bool },
+    /**
+     * `doubted`: a home did not have what an earlier answer said, so the manager must ask the homes again. With `change`
+     * the caller would like a range that covers the name, since a change of it is `likely` or `certain`.
+     */
+    request: { ...about, name, doubted: bool, change: optional(oneOf(['likely', 'certain'])) },
+    reply: { binding: optional(binding), range: optional(range), merged: bool, nameCount },
   }),
   list: message.safe(35, {
     request: { ...about, after: u53, verify: bool },
-    /** `isProvisional`: in an immutable tree, without `verify`, some files are still being compared. */
-    reply: { entries: listedNames, isLast: bool, isProvisional: optional(bool) },
+    /** Not `isCacheable` while nodes hold ranges, or in an immutable tree while some files are still being compared. */
+    reply: { entries: listedNames, isLast: bool, isCacheable: optional(bool) },
   }),
   /** For an immutable tree: the nodes whose files of this name equal, byte for byte, the one that keeps it. */
   proveCopies: message.safe(254, { request: { ...about, name }, reply: { homes: list(nodeId) } }),

@@ -12,7 +12,7 @@ import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { toManager } from '../../../net/rpc/messages/manager';
 import type { NodeId, PeerId } from '../../../net/rpc/rpc';
 import type { DirectoryPart } from '../directory-parts';
-import { endExclusive } from '../merge/dirmerge';
+import { endRanges } from '../merge/dirmerge';
 import { AGAIN, type Visit } from '../visit';
 import { changeName, resolveConflicts } from './conflicts';
 import { awaitSubscribers, checkFileIsExpected, onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
@@ -116,8 +116,8 @@ export async function addSubdirectoryHome(visit: Visit, request: RequestOf<Messa
     }
     // The subdirectory has been retired meanwhile, so its manager will start over.
     else if ((directory.attached.get(name) ?? 0) < attachment) return;
-    // The exclusive holder's link count adds others' subdirectories to its own, and would count this one twice.
-    if (directory.tokens.exclusive?.home === home) await directory.tokens.recallNames([]);
+    // A writer's link count adds others' subdirectories to its own, and would count this one twice.
+    if (directory.tokens.ranges.isWriter(home)) await directory.tokens.recallNames([]);
     const standIn = { epoch, path: join(visit.path, name), like };
     const made = await onHomes(directory, () => scope.ask(home, toHomeNames.makeStandIn, standIn).catch(parentIsGone));
     directory.names.set(name, home, 'directory');
@@ -126,21 +126,22 @@ export async function addSubdirectoryHome(visit: Visit, request: RequestOf<Messa
 }
 
 /** Changes the directory's own attributes, on all its homes. */
-export function setAttributes(visit: Visit, request: RequestOf<Messages['setAttributes']>, from: PeerId) {
+export function setAttributes(visit: Visit, request: RequestOf<Messages['setAttributes']>) {
   const { directory: path, changes, by, expected } = request;
   const { scope, progress } = visit;
   const change = () =>
     visit.withWhole(async (directory) => {
       const { tokens, parts } = directory;
       await scope.sleepUntil(scope.graceEndMs);
-      await endExclusive(directory, progress, from);
+      await endRanges(directory, tokens.ranges.writers(), progress);
       if (parts.size === 0) return AGAIN;
       directory.checkIsExpected(expected);
       const modes = [directory.describe().attributes.mode, changes.mode ?? OWNER_MAY_LIST];
       // Whether a home can read its part may change, and with it the names that are known.
       const mayChangeAccess =
         changes.mode !== undefined && modes.some((mode) => (mode & OWNER_MAY_LIST) !== OWNER_MAY_LIST);
-      await (mayChangeAccess ? tokens.recallAllShared() : tokens.recallNames([], by));
+      await (mayChangeAccess ? tokens.recallAll() : tokens.recallAttributes(by));
+      directory.rightsGiven = undefined;
       const toPart = { operation: 0, path, changes, isDirectory: true };
       const apply = async ([home, part]: [NodeId, DirectoryPart]) => {
         const { attributes } = await scope.command(home, toHomeFiles.setAttributes, toPart).catch(parentIsGone);

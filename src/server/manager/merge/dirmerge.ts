@@ -6,11 +6,11 @@ import { FsError } from '../../../base/errors';
 import { type FileType, isSameFile } from '../../../base/files/attributes';
 import type { Name } from '../../../base/path';
 import { allFinished } from '../../../base/tasks';
-import { CONTENDED_MS } from '../../../cluster/timing';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { DirectoryStat } from '../../../net/rpc/messages/fields';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { type DirectoryPart, shareIdentity } from '../directory-parts';
+import type { GrantedRange } from '../granted-ranges';
 import type { VirtualDirectory } from '../virtual-directory';
 import { MIN_HOMES_TO_NARROW } from './summaries';
 
@@ -43,10 +43,20 @@ async function recallOwed(directory: VirtualDirectory, progress: () => void): Pr
   if (!owed || !tokens.hasHolders) return;
   directory.idleReadings = 0;
   try {
-    // An exclusive token denies that other nodes have the names which it covers.
-    if (owed === 'all' || owed.some((name) => tokens.exclusive?.foreign.has(name) === false))
-      await endExclusive(directory, progress);
-    await (owed === 'all' ? tokens.recallAllShared() : tokens.recallNames(owed));
+    if (owed === 'all') {
+      await endRanges(directory, tokens.ranges.writers(), progress);
+      await tokens.recallAll();
+      return;
+    }
+    // A range denies that other nodes have the names which it covers.
+    await allFinished(
+      owed.map((name) => (tokens.ranges.covering(name) ? directory.revalidate(name) : Promise.resolve())),
+    );
+    await tokens.recallNames(owed);
+    if (directory.areRightsOutdated) {
+      await tokens.recallAttributes();
+      directory.rightsGiven = undefined;
+    }
   } catch (error) {
     owedRecalls.addAll();
     directory.markStale([]);
@@ -55,19 +65,29 @@ async function recallOwed(directory: VirtualDirectory, progress: () => void): Pr
 }
 
 /**
- * Takes the exclusive token back and learns what its holder did. Call with the directory's lock held for writing.
- * @param forPeer Whose request this is for. If it is the holder's own, it is no sign of contention.
+ * Takes back the ranges of `homes`, or `only` some, and learns what they did. With `onlyIfIdle`, those that have not paused
+ * keep theirs. Call with the directory's lock held for writing.
  */
-export async function endExclusive(directory: VirtualDirectory, progress: () => void, forPeer?: number): Promise<void> {
-  const { tokens, scope } = directory;
-  const { exclusive } = tokens;
-  if (!exclusive) return;
-  if (forPeer !== exclusive.home && scope.nowMs() < exclusive.settledAtMs) {
-    tokens.noExclusiveUntilMs = scope.nowMs() + CONTENDED_MS;
-  }
-  await tokens.stopExclusive();
-  await new Merge(directory, directory.wantsNames, false, progress).readHome(exclusive.home);
-  tokens.exclusive = undefined;
+export async function endRanges(
+  directory: VirtualDirectory,
+  homes: readonly NodeId[],
+  progress: () => void,
+  { only, onlyIfIdle = false }: { only?: readonly GrantedRange[]; onlyIfIdle?: boolean } = {},
+): Promise<void> {
+  const { tokens, scope, parts, owedRecalls } = directory;
+  const merge = new Merge(directory, directory.wantsNames, false, progress);
+  const end = async (home: NodeId) => {
+    const busyMs = await tokens.recallRanges(home, only, onlyIfIdle);
+    if (busyMs > 0) {
+      tokens.ranges.noteActive(home, scope.nowMs() + busyMs);
+      return;
+    }
+    await merge.readHome(home);
+    tokens.ranges.end(home, only);
+    // Its token was only good for the ranges, since other programs' changes there go unseen.
+    if (parts.get(home)?.state === 'unreadable') owedRecalls.addAll();
+  };
+  await allFinished(homes.map(end));
 }
 
 /** One reading of a directory's homes. */
@@ -113,7 +133,7 @@ class Merge {
     if (storeId !== undefined) scope.sharedStores.checkId(home, storeId);
     // Nobody can have cached the names of a home that was known and never listed.
     const mayBeCached = (known?.state ?? 'listed') === 'listed';
-    if (isRedescribed(known?.local, local, directory.tokens.exclusive?.home === home)) this.owed?.addAttributes();
+    if (isRedescribed(known?.local, local, directory.tokens.ranges.isWriter(home))) this.owed?.addAttributes();
     if (!local) {
       await this.removeAllBut(new Set(), home, mayBeCached);
       parts.delete(home);
@@ -142,8 +162,8 @@ class Merge {
     parts.set(home, part);
     if (known?.state === 'listed' && state === 'listed')
       this.noteTouched(home, isSameFile(known.local.attributes, local.attributes) ? touched : undefined);
-    // Changes to a part that is not listed go unseen, so every token must end but that home's own exclusive one.
-    if (state !== 'listed' && mayBeCached && directory.tokens.exclusive?.home !== home) this.owed?.addAll();
+    // Changes to a part that is not listed go unseen, so every token must end, unless that home has it to itself.
+    if (state !== 'listed' && mayBeCached && !directory.isLeftTo(home)) this.owed?.addAll();
     if (state !== 'listed' && mayHideSubdirectories(known, part))
       for (const name of directory.attached.keys()) directory.tellSubdirectory(name, home);
   }
@@ -155,7 +175,7 @@ class Merge {
   /** A name that looks the same may stand for another file. */
   private noteTouched(home: NodeId, touched: readonly Name[] | undefined): void {
     const { names, tokens } = this.directory;
-    if (!touched && tokens.exclusive?.home !== home) this.owed?.addAll();
+    if (!touched && !this.directory.isLeftTo(home)) this.owed?.addAll();
     for (const name of touched ?? []) if (names.typeAt(name, home)) this.noteWrong(name, home);
   }
 
@@ -173,12 +193,11 @@ class Merge {
   }
 
   private noteWrong(name: Name, home: NodeId): void {
-    const { exclusive } = this.directory.tokens;
-    if (exclusive?.home !== home || exclusive.foreign.has(name)) this.owed?.addName(name);
+    if (this.directory.tokens.ranges.covering(name)?.home !== home) this.owed?.addName(name);
   }
 }
 
-/** Whether a part has changed in a way that shows in the description. An exclusive holder adds its own times itself. */
+/** Whether a part has changed in a way that shows in the description. Nobody caches a writer's times. */
 function isRedescribed(before: DirectoryStat | undefined, after: DirectoryStat | undefined, isHolders: boolean) {
   if (!before || !after) return before !== after;
   const differs = (key: keyof DirectoryStat['attributes']) => before.attributes[key] !== after.attributes[key];

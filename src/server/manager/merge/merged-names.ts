@@ -1,5 +1,7 @@
+import { type Clock, Pacer } from '../../../base/clock';
 import type { FileType } from '../../../base/files/attributes';
 import { NameIndex } from '../../../base/name-sets/name-index';
+import { SortedNames } from '../../../base/name-sets/sorted-names';
 import type { Name } from '../../../base/path';
 import type { Binding } from '../../../net/rpc/messages/fields';
 import type { NodeId } from '../../../net/rpc/rpc';
@@ -24,6 +26,8 @@ export class MergedNames {
   /** By home: how many names it has, how many of them no other home has, and how many are directories. */
   private readonly counts = new Map<NodeId, { names: number; alone: number; subdirectories: number }>();
   private subdirectories = 0;
+  /** Only a directory that is split into ranges needs its names in order. */
+  private sorted: SortedNames<Name> | undefined;
   private lastChange: { before?: NameLocations; home: NodeId; type?: FileType; after?: NameLocations } | undefined;
 
   /** @param onChange Is called for each change that may concern a collision. */
@@ -51,6 +55,20 @@ export class MergedNames {
     return found;
   }
 
+  /** The names must not change meanwhile. */
+  async withPrefix(prefix: string, clock: Clock): Promise<Iterable<Name>> {
+    if (prefix === '') return [...this.index.batches()].flatMap((batch) => [...batch.keys()]);
+    if (!this.sorted) {
+      const pacer = new Pacer(clock);
+      this.sorted = new SortedNames();
+      for (const batch of this.index.batches()) {
+        for (const name of batch.keys()) this.sorted.add(name);
+        if (pacer.isDue()) await pacer.rest();
+      }
+    }
+    return this.sorted.withPrefix(prefix);
+  }
+
   countAt(home: NodeId): number {
     return this.counts.get(home)?.names ?? 0;
   }
@@ -71,6 +89,8 @@ export class MergedNames {
     if (oldType === type) return false;
     const after = this.changed(before, home, type);
     this.index.set(name, after);
+    if (!before) this.sorted?.add(name);
+    if (!after) this.sorted?.delete(name);
     if (before) this.tally(name, before, -1);
     if (after) this.tally(name, after, 1);
     const count = this.countOf(home);

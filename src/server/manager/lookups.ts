@@ -1,0 +1,111 @@
+// Answers the lookup of a name, and gives a node that is changing the directory a range with it.
+import { looksLikeConflictName } from '../../base/files/conflict-name';
+import type { Name } from '../../base/path';
+import { WRITERS_PAUSE_MS } from '../../cluster/timing';
+import type { ReplyOf, RequestOf } from '../../net/rpc/message';
+import type { Binding } from '../../net/rpc/messages/fields';
+import type { toManager } from '../../net/rpc/messages/manager';
+import type { PeerId } from '../../net/rpc/rpc';
+import { grantNameAlone, grantRange, mayHaveName, toWire } from './grants';
+import type { VirtualDirectory } from './virtual-directory';
+import type { Visit } from './visit';
+import { busyMsOf, endIfPaused } from './writers';
+
+type Messages = typeof toManager;
+type Found = Pick<ReplyOf<Messages['lookup']>, 'binding' | 'range'>;
+
+/** Answers in the same turn if the directory is idle and has no conflicts. */
+export function lookupName(visit: Visit, request: RequestOf<Messages['lookup']>, from: PeerId) {
+  const { directories, path } = visit;
+  const { name, doubted, change } = request;
+  const merged = directories.peek(path)?.isMerged !== true;
+  const answer = (found: Found) => ({ ...found, merged, nameCount: directories.peek(path)?.nameCount });
+  const isTimeToAsk = change !== 'certain' && countLookup(directories.peek(path), from);
+  if (isTimeToAsk) {
+    const end = (directory: VirtualDirectory) =>
+      endIfPaused(directory, directory.tokens.ranges.writers(), visit.progress);
+    return visit
+      .withWhole(end)
+      .then(() => lookupWithLocks(visit, request, from))
+      .then(answer);
+  }
+  const idle = doubted || change ? undefined : directories.ifIdle(path, name);
+  return idle?.wantsNames && idle.names.colliding.size === 0 && !idle.nameLocks.isHeld(name)
+    ? answer({ binding: tell(idle, name, from) })
+    : lookupWithLocks(visit, request, from).then(answer);
+}
+
+/** The binding of a name, for a process that may cache it. */
+function tell({ tokens, collisions }: VirtualDirectory, name: Name, asker: PeerId): Binding | undefined {
+  tokens.noteLookup(asker, name);
+  return collisions.bindingOf(name);
+}
+
+/**
+ * While there are writers no listing is cached, so each name costs a request. Once that has cost as much as to end their
+ * ranges would, it is time to ask whether they have paused. @returns whether it is.
+ */
+function countLookup(directory: VirtualDirectory | undefined, asker: PeerId): boolean {
+  const ranges = directory?.tokens.ranges;
+  if (!directory || !ranges?.hasWriterBeyond(asker) || ++directory.lookupsBesideWriters < ranges.writerCount)
+    return false;
+  directory.lookupsBesideWriters = 0;
+  return busyMsOf(directory, ranges.writers()) === 0;
+}
+
+async function lookupWithLocks(visit: Visit, request: RequestOf<Messages['lookup']>, from: PeerId): Promise<Found> {
+  const { name, doubted, change } = request;
+  const claimed = change && !doubted ? await claim(visit, name, from, change === 'certain') : undefined;
+  return claimed ?? { binding: await lookupLocked(visit, name, doubted, from) };
+}
+
+/** Looks a name up, with a range that covers it if `home` can have one. @returns `undefined` if it must be judged first. */
+async function claim(visit: Visit, name: Name, home: PeerId, toChange: boolean): Promise<Found | undefined> {
+  const attempt = async (directory: VirtualDirectory, grant: () => Promise<Found['range']>) => {
+    const { tokens, collisions, names } = directory;
+    const held = tokens.ranges.covering(name);
+    if (names.colliding.has(name) || looksLikeConflictName(name)) return { found: undefined };
+    if (!held && !mayHaveName(directory, name, home, toChange))
+      return { found: { binding: tell(directory, name, home) } };
+    const range = held ? toWire(held) : await grant();
+    if (range && toChange) tokens.ranges.noteActive(home, visit.scope.nowMs() + WRITERS_PAUSE_MS);
+    return range && { found: { binding: collisions.bindingOf(name), range } };
+  };
+  const alone = (directory: VirtualDirectory) => attempt(directory, () => grantNameAlone(directory, name, home));
+  const amongAll = async (directory: VirtualDirectory) => {
+    await directory.revalidate(name, home);
+    return attempt(directory, () => grantRange(directory, name, home, visit.progress));
+  };
+  return ((await visit.withName(name, alone, home)) ?? (await visit.withWhole(amongAll)))?.found;
+}
+
+async function lookupLocked(visit: Visit, name: Name, doubted: boolean, from: PeerId): Promise<Binding | undefined> {
+  const { progress } = visit;
+  const { binding, mayBeAlias } = await visit.withName(name, async (directory) => {
+    const { names, collisions, verdictExpiry } = directory;
+    if (doubted && (await directory.probe(name, names.homesOf(name)))) {
+      // Another program has changed the store, so other names may be out of date too.
+      directory.invalidate();
+      await directory.tokens.recallNames([name]);
+    }
+    if (names.colliding.size === 0) return { binding: tell(directory, name, from), mayBeAlias: false };
+    if (names.colliding.has(name)) {
+      const { sinceMs } = verdictExpiry;
+      await collisions.judge(collisions.dueOf([name], sinceMs), 'sample', progress);
+      verdictExpiry.noteGiven([name], sinceMs);
+    }
+    return { binding: tell(directory, name, from), mayBeAlias: looksLikeConflictName(name) && !names.index.get(name) };
+  });
+  if (!mayBeAlias) return binding;
+  // Which conflict names exist is known only once the colliding files have been compared in full.
+  const due = ({ collisions, verdictExpiry }: VirtualDirectory) => collisions.dueForAlias(name, verdictExpiry.sinceMs);
+  await visit.run((directory) => directory.collisions.compareAhead(due(directory), 'full', progress));
+  return visit.withWhole(async (directory) => {
+    if (doubted) await directory.probe(binding?.realName ?? name, binding?.homes ?? []);
+    await directory.revalidate(name);
+    const { sinceMs } = directory.verdictExpiry;
+    await directory.collisions.judge(due(directory), 'full', progress);
+    directory.verdictExpiry.noteGiven([name], sinceMs);
+    return tell(directory, name, from);
+  });
+}
