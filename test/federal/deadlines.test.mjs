@@ -6,6 +6,7 @@ import { toHomeFiles } from '#dist/net/rpc/messages/home-files.js';
 import { toHomeNames } from '#dist/net/rpc/messages/home-names.js';
 import { toManager } from '#dist/net/rpc/messages/manager.js';
 import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from '../sim/simulation.mjs';
+import { emptyFiles } from './support.mjs';
 
 describe('calls on an open file whose next primary is stuck', () => {
   it('fail by their deadlines, whether they began the search for it or joined it', () =>
@@ -24,13 +25,15 @@ describe('calls on an open file whose next primary is stuck', () => {
 });
 
 describe('a call that is tried again', () => {
+  const TOO_MANY_FOR_A_GRANT = emptyFiles(200, (index) => `/many/${index}`);
+
   /**
    * Has a client make `call`. Its nth request of `message` first advances for `attempt(n).ms`, and is then served, or
    * fails as it does when the view changes.
    */
   const withAttempts = (message, attempt, call) =>
     simulate(
-      { a: { '/f': 'text', '/d/g': '' }, b: {}, c: {} },
+      { a: { '/f': 'text', '/d/g': '', ...TOO_MANY_FOR_A_GRANT }, b: {}, c: {} },
       async (sim) => {
         const { find } = MessageHandlers.prototype;
         let count = 0;
@@ -67,7 +70,7 @@ describe('a call that is tried again', () => {
     ...relocations,
     "a directory's migration": [toManager.addHome, (_fs, service) => service.migrate('/d', 'b')],
     'the wait for a token': [toManager.acquire, (fs) => fs.stat('/f')],
-    'a listing': [toManager.list, (fs) => fs.readdir('/d')],
+    'a listing': [toManager.list, (fs) => fs.readdir('/many')],
     stat: [toHomeFiles.stat, (fs) => fs.stat('/f')],
     readFile: [toHomeFiles.readSmall, (fs) => fs.readFile('/f')],
     open: [toHomeFiles.open, (fs) => fs.open('/f', 'r+')],

@@ -280,6 +280,7 @@ describe('a home stops watching', () => {
         const { home, reader } = roles;
         const watches = async () => (await sim.service(reader).stats()).nodes[home].watches;
         for (const path of Object.keys(tree)) await sim.fileSystem(reader).list(path, 0);
+        await sim.sleep(REVALIDATE_MS);
         assert.ok((await watches()) > 20);
         await end(sim, roles);
         await sim.sleep(10 * REVALIDATE_MS);
