@@ -139,6 +139,7 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   table.Add<AddWatch>("addWatch");
   table.Add<RemoveWatch>("removeWatch");
   table.Add<ReadEvents>("readEvents");
+  table.Add<HasPriorityEvent>("hasPriorityEvent");
   return table.object;
 }
 

@@ -1,6 +1,7 @@
 #include "calls.h"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <sys/file.h>
 #include <sys/inotify.h>
 #include <sys/stat.h>
@@ -260,5 +261,10 @@ Result AddWatch(int inotify, int fd, uint32_t mask) {
 Result RemoveWatch(int inotify, int watch) { return ResultOf(inotify_rm_watch(inotify, watch)); }
 
 Result ReadEvents(int inotify, Span events) { return ResultOf(read(inotify, events.data, events.size)); }
+
+Result HasPriorityEvent(int fd) {
+  pollfd asked{fd, POLLPRI, 0};
+  return ResultOf(poll(&asked, 1, 0));
+}
 
 }  // namespace fedfs

@@ -61,5 +61,6 @@ Result OpenInotify();
 Result AddWatch(int inotify, int fd, uint32_t mask);
 Result RemoveWatch(int inotify, int watch);
 Result ReadEvents(int inotify, Span events);
+Result HasPriorityEvent(int fd);
 
 }  // namespace fedfs

@@ -79,7 +79,7 @@ class LocalStore extends Descriptor implements Store {
   ) {
     super(scheduler, root.fd);
     this.diskId = root.diskId;
-    this.watcher = new LocalWatcher(scheduler, (path, use) => this.holding(path, use));
+    this.watcher = new LocalWatcher(scheduler, root.fd, (path, use) => this.holding(path, use));
   }
 
   /** `hasOtherNode` in other federations finds this lock. It blocks nobody, since a directory cannot be locked for writing. */

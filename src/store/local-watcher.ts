@@ -3,6 +3,7 @@ import { msOf } from '../base/clock';
 import { typeOf } from '../base/files/attributes';
 import type { Name, Path } from '../base/path';
 import type { CallScheduler } from './call-scheduler';
+import { InnerMounts } from './inner-mounts';
 import { type DiskKind, diskKindOf } from './disk-kind';
 import {
   type Inspection,
@@ -66,10 +67,12 @@ type Armed = { -readonly [Key in keyof Inspection]: Inspection[Key] };
 export class LocalWatcher implements StoreWatcher {
   private readonly instances: (number | undefined)[] = [];
   private readonly kinds = new Map<bigint, DiskKind>();
+  private mounts: InnerMounts | undefined;
   private events: Buffer | undefined;
 
   constructor(
     private readonly scheduler: CallScheduler,
+    private readonly root: number,
     private readonly holding: Holding,
   ) {}
 
@@ -113,6 +116,7 @@ export class LocalWatcher implements StoreWatcher {
   }
 
   takeEvents(listener: WatchListener): void {
+    if (this.mounts?.haveChanged()) listener(OVERFLOW.lasting, undefined);
     for (const [queue, instance] of this.instances.entries()) {
       for (let reads = 0; instance !== undefined && reads < MAX_READS; reads++) {
         const events = (this.events ??= Buffer.allocUnsafeSlow(EVENT_BUFFER_BYTES));
@@ -124,6 +128,8 @@ export class LocalWatcher implements StoreWatcher {
   }
 
   close(): void {
+    this.mounts?.close();
+    this.mounts = undefined;
     for (const instance of this.instances.splice(0))
       if (instance !== undefined) void this.scheduler.inline.close(instance);
   }
@@ -152,6 +158,7 @@ export class LocalWatcher implements StoreWatcher {
     const instance = this.instances[queue] ?? (this.scheduler.inline.openInotify() as number);
     if (instance < 0) return instance;
     this.instances[queue] = instance;
+    this.mounts ??= new InnerMounts(this.scheduler.inline, this.root);
     const watch = await system.addWatch(instance, fd, mask);
     return watch < 0 ? watch : 2 * watch + queue;
   }

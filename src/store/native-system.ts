@@ -21,7 +21,7 @@ type Unchanged = 'open' | 'mkdir' | 'mknod' | 'symlink' | 'link' | 'rename' | 'u
 type UnchangedOnDescriptor = 'reopen' | 'duplicate' | 'close' | 'chown' | 'chmod' | 'removeXattr';
 type UnchangedOnFile = 'read' | 'write' | 'append' | 'allocate' | 'copyRange' | 'seek' | 'duplicateOnto';
 type UnchangedOnLease = 'isShared' | 'hasWriter' | 'takeLease' | 'endLease' | 'isLeaseIntact';
-type UnchangedOnInotify = 'openInotify' | 'addWatch' | 'removeWatch' | 'readEvents';
+type UnchangedOnInotify = 'openInotify' | 'addWatch' | 'removeWatch' | 'readEvents' | 'hasPriorityEvent';
 
 /** native/sys/calls.h. Each gives a number; one that has more to say fills a buffer and gives the count of bytes. */
 interface Calls extends Pick<

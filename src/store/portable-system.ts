@@ -111,6 +111,7 @@ export function portableSystem(callMode: CallMode): System {
     addWatch: unsupported,
     removeWatch: unsupported,
     readEvents: unsupported,
+    hasPriorityEvent: unsupported,
     async readDirectory(fd) {
       const entries = await call<Dirent[]>('readdir', procPath(fd), { encoding: 'latin1', withFileTypes: true });
       if (typeof entries !== 'number') {

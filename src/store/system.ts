@@ -90,6 +90,8 @@ export interface System {
   readonly addWatch: (inotify: number, fd: number, mask: number) => CallResult;
   readonly removeWatch: (inotify: number, watch: number) => CallResult;
   readonly readEvents: (inotify: number, events: Uint8Array) => CallResult;
+  /** 1 if poll(2) gives POLLPRI now, as the mount table does once after it has changed. */
+  readonly hasPriorityEvent: (fd: number) => CallResult;
 }
 
 export type NewTime = AttributeChanges['mtimeNs'];

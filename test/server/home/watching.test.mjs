@@ -232,6 +232,15 @@ describe("other programs' changes in a store show on other nodes @slow", () => {
     showsEachChange(federation);
     showsMappings(federation);
 
+    it('a file system that is mounted on a directory, and unmounted', async () => {
+      await federation.begin('mkdir d e; printf under > d/f; printf over > e/f');
+      await federation.caches(text('d/f'), 'under');
+      await federation.run('mount --bind e d');
+      await federation.caches(text('d/f'), 'over');
+      await federation.run('umount -l d');
+      await federation.shows(text('d/f'), 'under');
+    });
+
     it('after it has overflowed', async () => {
       await federation.begin('mkdir busy quiet; printf old > quiet/f; touch busy/0');
       await federation.caches(names('busy'), ['0']);
@@ -288,9 +297,14 @@ describe("other programs' changes in a store show on other nodes @slow", () => {
     showsEachChange(federation);
     showsMappings(federation);
 
-    it('which stats tells', async () => {
+    it('which stats tells, with the remedy', async () => {
+      await federation.begin('mkdir d');
+      await federation.caches(names('d'), []);
       const { watches, polled } = await federation.counters();
       assert.deepEqual([watches, polled > 0], [0, true]);
+      await federation.client.fs.writeFile(`${federation.path}/d/f`, '');
+      await eventually(async () => (await federation.counters()).unwatched > 0);
+      assert.match(await federation.cluster.output(['stats']), /could not be watched.* on a .*max_user_watches/);
     });
   });
 

@@ -212,7 +212,8 @@ export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObse
     directory.wasQuiet = !stat || this.inodes.wasQuietAt(stat, askedAtWallMs);
     if (isFirst || (!stat && !last)) return;
 
-    if (!stat || !last || stat.ino !== last.ino || stat.generation !== last.generation) this.doubtTree(directory);
+    if (!stat || !last || stat.dev !== last.dev || stat.ino !== last.ino || stat.generation !== last.generation)
+      this.doubtTree(directory);
     else if (lasting !== undefined && lasting === directory.lasting) {
       if (hasNewAttributes(last, stat, hadNewNames || directory.hasNewNames)) tell(directory, NO_NAMES);
     } else if (directory.lasting === undefined && hadNewNames) {
