@@ -54,7 +54,11 @@ export class OpenFileCache {
     slot.isFresh = true;
     slot.users++;
     try {
-      return await work(await slot.file);
+      const file = await slot.file;
+      const result = await work(file);
+      // A cached file opens again at no cost, while one that is open would have to take a handle at its next change.
+      if (file.contents && this.slots.get(slot.ino) === slot) this.retire(slot);
+      return result;
     } catch (error) {
       // The next try starts afresh, as it must if the home has restarted.
       if (this.slots.get(slot.ino) === slot) this.retire(slot);
