@@ -7,6 +7,7 @@ import { isImmutable } from '../config/policies';
 import type { ChangeNotifier } from './change-notifier';
 import type { FileOpener } from './data/file-opener';
 import type { ReadOnlyAccess } from './data/read-only-access';
+import type { SingleWriter } from './data/single-writer';
 import type { FileSystem, ListOptions, Lookup, Page } from './file-system';
 import { type AttributeOperations, checkXattrKey } from './names/attribute-operations';
 import type { FileLocator } from './names/file-locator';
@@ -28,6 +29,7 @@ export function federalFileSystem(
   attributes: AttributeOperations,
   opener: FileOpener,
   reads: ReadOnlyAccess,
+  writer: SingleWriter,
   immutable: ImmutableGuard,
   notifier: ChangeNotifier,
   space: FileSystem['space'],
@@ -62,6 +64,8 @@ export function federalFileSystem(
       return opener.open(path, options);
     },
     readSmall: (path) => (hides(path) ? absent() : reads.readSmall(path)),
+    writeAt: (path, file, write) =>
+      hides(path) || isImmutable(config, path) ? Promise.resolve(undefined) : writer.writeAt(path, file, write),
     make(path, file, expected) {
       if (hides(path)) return reserved();
       return isFixedName(config, path) ? immutable.refuseToMake(path) : names.make(path, file, expected);

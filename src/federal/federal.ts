@@ -23,6 +23,7 @@ import { HomeLinks } from './data/home-link';
 import { FederalFile, type OpenResult } from './data/open-file';
 import { OpenFileListeners } from './data/open-file-listeners';
 import { ReadOnlyAccess } from './data/read-only-access';
+import { SingleWriter } from './data/single-writer';
 import { federalFileSystem } from './federal-file-system';
 import type { FileSystem } from './file-system';
 import { AttributeOperations } from './names/attribute-operations';
@@ -94,8 +95,21 @@ export function createFederal(context: Context) {
     const colliding = new CollidingFiles(rpc, router, locator, lookups, attributes);
     const reads = new ReadOnlyAccess(context, router, cache, prefetcher, equalCopies, fetcher, handles);
     const opener = new FileOpener(router, names, handles, reads, colliding, attributes, immutable, adopt);
+    const writer = new SingleWriter(rpc, router, cache, notifier, local);
     const hides = scope === 'visible';
-    return federalFileSystem(lookups, locator, names, attributes, opener, reads, immutable, notifier, space, hides);
+    return federalFileSystem(
+      lookups,
+      locator,
+      names,
+      attributes,
+      opener,
+      reads,
+      writer,
+      immutable,
+      notifier,
+      space,
+      hides,
+    );
   }
 
   /** Every cached directory is attached to the root, and is retired with it. */

@@ -45,6 +45,11 @@ export interface FileSystem {
    * @returns `undefined` for anything else, which has to be opened.
    */
   readSmall(path: Path): Promise<Uint8Array | undefined>;
+  /**
+   * Opens `file` at `path`, writes through and closes it, in one request.
+   * @returns `undefined` if nothing was written, and the file has to be opened.
+   */
+  writeAt(path: Path, file: Identity, write: SingleWrite): Promise<WriteResult | undefined>;
   /** mkdir(2), symlink(2) or mknod(2), by the type in `file.mode`. */
   make(path: Path, file: NewFile, expected?: Expectations): Promise<Attributes>;
   /** @returns the file's attributes with the new link. */
@@ -189,6 +194,19 @@ export interface OpenOptions {
   readonly expected?: Expectations;
 }
 
+export interface SingleWrite {
+  readonly data: Uint8Array;
+  readonly offset: number;
+  readonly sync: SyncMode;
+}
+
+export interface WriteResult {
+  /** After the write. */
+  readonly attributes: Attributes;
+  /** As an `OpenFile` has it. */
+  readonly homeIncarnation: number;
+}
+
 export interface FileLock {
   /** `range` is fcntl(2), by process or by open file; `whole` is flock(2). The two never meet. */
   readonly family: 'range' | 'whole';
@@ -289,6 +307,7 @@ const OPERATIONS = [
   'readlink',
   'open',
   'readSmall',
+  'writeAt',
   'make',
   'link',
   'rename',

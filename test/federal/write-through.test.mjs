@@ -32,6 +32,54 @@ describe('a write that is not held back', () => {
     }));
 });
 
+describe('a write to a remote file that is not open', () => {
+  const WRITE = { data: Buffer.from('new'), offset: 2, sync: 'all' };
+  const writeAt = async (sim, path, identityAt = path) =>
+    sim.fileSystem('a').writeAt(path, await sim.fileSystem('a').stat(identityAt), WRITE);
+
+  for (const replicas of [1, 2]) {
+    it(`shows in every cache, and leaves nothing open, with ${replicas} of it`, () =>
+      simulate(
+        { a: {}, b: { '/file': 'old' }, c: {} },
+        async (sim) => {
+          const readAll = () => Promise.all(['a', 'b', 'c'].map((name) => sim.fs(name).readFile('/file', 'utf8')));
+          await readAll();
+          assert.equal((await writeAt(sim, '/file')).attributes.size, 5);
+          assert.equal((await sim.service('b').stats()).nodes.b.openFiles, 0);
+          assert.deepEqual(await readAll(), ['olnew', 'olnew', 'olnew']);
+          if (replicas === 1) return;
+          sim.crash('b');
+          assert.equal(await sim.fs('c').readFile('/file', 'utf8'), 'olnew');
+        },
+        { config: { replicas } },
+      ));
+  }
+
+  it('follows the writes that this process holds back', () =>
+    simulate({ a: {}, b: { '/file': '' } }, async (sim) => {
+      const identity = await sim.fileSystem('a').stat('/file');
+      const file = await openOn(sim, 'a', '/file');
+      for (const offset of [0, 1, 2, 3]) await file.write(Buffer.from('a'), offset);
+      await sim.fileSystem('a').writeAt('/file', identity, WRITE);
+      await file.close();
+      assert.equal(sim.store('b')['/file'], 'aanew');
+    }));
+
+  it('is declined for another file, a missing one, one of several equal ones and an immutable one', () => {
+    const b = { '/file': 'old', '/other': 'old', '/equal': 'old', '/fixed/file': 'old' };
+    return simulate(
+      { a: {}, b, c: { '/equal': 'old' } },
+      async (sim) => {
+        for (const paths of [['/file', '/other'], ['/none', '/file'], ['/equal'], ['/fixed/file']]) {
+          assert.equal(await writeAt(sim, ...paths), undefined);
+        }
+        assert.deepEqual(sim.store('b'), b);
+      },
+      { config: { policies: [{ path: '/fixed', immutable: true }] } },
+    );
+  });
+});
+
 describe('remote files that are closed together', () => {
   const { close } = ReplicatedFile.prototype;
   afterEach(() => (ReplicatedFile.prototype.close = close));

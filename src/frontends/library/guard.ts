@@ -82,6 +82,8 @@ export function guard(tree: FileSystem, caller: Caller): Tree {
       checkAccess(file, caller, MAY_READ);
       return tree.readSmall(path);
     },
+    // The right to write is checked on opening.
+    writeAt: () => Promise.resolve(undefined),
     make: (path, file) => mayAdd(path).then(() => tree.make(path, file)),
     unlink: (path) => mayReplace(path, true).then(() => tree.unlink(path)),
     rmdir: (path) => mayReplace(path, true).then(() => tree.rmdir(path)),

@@ -1,13 +1,16 @@
 import { FsError, hasCode } from '../../base/errors';
 import { type Identity, isSameFile, PERMISSION_MASK } from '../../base/files/attributes';
-import type { FileSystem, OpenFile } from '../../federal/file-system';
+import { lruCache } from '../../base/lru';
+import { type FileSystem, type OpenFile, type SingleWrite, writeThrough } from '../../federal/file-system';
 import { actualOf, expecting, type LocatedFile, movedError } from './call';
 import type { HandleHint } from './handle-cache';
-import { WriteVerifier } from './write-verifier';
+import { WriteVerifier, type Written } from './write-verifier';
 
 const MAX_IDLE_FILES = 256;
 /** Files that are closed together share a request to each home. */
 const CLOSED_AT_ONCE = 64;
+/** A second write counts as such only within this many to other files. */
+const MAX_WRITTEN_ONCE = 32;
 /** An open file holds its disk space, and cannot be run from its store while it is open for writing. */
 const SWEEP_MS = 1000;
 const OWNER_READ_WRITE = 0o600;
@@ -35,6 +38,8 @@ export class OpenFileCache {
   readonly verifier = new WriteVerifier();
   private readonly slots = new Map<number, Slot>();
   private readonly closing = new Map<number, Promise<unknown>>();
+  /** The files that were last written without being opened. */
+  private readonly writtenOnce = lruCache<number, true>(MAX_WRITTEN_ONCE);
   private sweeper: NodeJS.Timeout | undefined;
   private trimmer: NodeJS.Immediate | undefined;
   private readonly stopListening: () => void;
@@ -69,24 +74,42 @@ export class OpenFileCache {
   }
 
   /**
-   * For a file that is not open: opening it gives its attributes, and so saves a `stat`.
+   * For a read of a file that is not open: opening it gives its attributes, and so saves a `stat`.
    * @returns `undefined` if it is open already or cannot be opened there, and so has to be looked for.
    */
-  async openAt(hint: HandleHint, access: Access): Promise<LocatedFile | undefined> {
+  async openAt(hint: HandleHint): Promise<LocatedFile | undefined> {
     const { ino, path } = hint;
     if (this.slots.has(ino) || this.closing.has(ino)) return undefined;
     const opening = this.fileSystem
-      .open(path, { access })
+      .open(path, { access: 'read' })
       .then((file) => checked(file, hint))
       .catch(() => Promise.reject(movedError()));
-    // Calls that come meanwhile share it.
-    const slot = this.add(hint, access, opening);
+    // Reads that come meanwhile share it.
+    const slot = this.add(hint, 'read', opening);
     try {
       return { path, attributes: (await slot.file).attributes };
     } catch {
       if (this.slots.get(ino) === slot) this.retire(slot);
       return undefined;
     }
+  }
+
+  /** A file is opened only for its second write, since most get just one. */
+  async write(target: LocatedFile, write: SingleWrite): Promise<Written> {
+    const { fileSystem, verifier } = this;
+    const identity = actualOf(target);
+    const { ino } = identity;
+    if (this.slots.get(ino)?.access !== 'read-write' && !this.writtenOnce.delete(ino)) {
+      this.writtenOnce.set(ino, true);
+      const written = await verifier.write(ino, write.sync, () => fileSystem.writeAt(target.path, identity, write));
+      if (written) return written;
+    }
+    return this.use(target, 'read-write', (file) =>
+      verifier.write(ino, write.sync, async () => {
+        const { homeIncarnation } = file;
+        return { attributes: await writeThrough(file, write.data, write.offset, write.sync), homeIncarnation };
+      }),
+    );
   }
 
   /** Takes over a file that was just made. */
@@ -175,7 +198,7 @@ export class OpenFileCache {
   private async closeWhenIdle(slot: Slot, earlier: Promise<unknown> | undefined): Promise<void> {
     if (slot.users > 0) await new Promise<void>((resolve) => (slot.onIdle = resolve));
     const file = await slot.file.catch(() => undefined);
-    await file?.close().catch(() => this.verifier.noteFailure(file));
+    await file?.close().catch(() => this.verifier.noteFailure(file.attributes.ino));
     await earlier;
   }
 

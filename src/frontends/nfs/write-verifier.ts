@@ -2,13 +2,14 @@ import { randomBytes } from 'node:crypto';
 import { FsError } from '../../base/errors';
 import type { Attributes, SyncMode } from '../../base/files/attributes';
 import { type Bytes, toBytes } from '../../base/path';
-import { type OpenFile, writeThrough } from '../../federal/file-system';
+import type { OpenFile, WriteResult } from '../../federal/file-system';
 
 const VERIFIER_BYTES = 8;
 const MAX_UNCOMMITTED_FILES = 65_536;
 
 interface Uncommitted {
-  readonly homeIncarnation: number;
+  /** Unknown until a write has been answered. */
+  homeIncarnation: number | undefined;
   writesUnderWay: number;
   writesDone: number;
 }
@@ -27,60 +28,65 @@ export class WriteVerifier {
   current = toBytes(randomBytes(VERIFIER_BYTES));
   private readonly uncommitted = new Map<number, Uncommitted>();
 
-  /** @returns the attributes after the write, and the verifier from before it, so that a loss during it counts. */
-  async write(file: OpenFile, data: Uint8Array, offset: number, sync: SyncMode): Promise<Written> {
-    const { ino } = file.attributes;
-    const { homeIncarnation } = file;
-    this.checkHome(file);
+  /**
+   * Runs a write, which may decline.
+   * @returns the attributes after it, and the verifier from before it, so that a loss during it counts.
+   */
+  async write(ino: number, sync: SyncMode, work: () => Promise<WriteResult>): Promise<Written>;
+  async write(ino: number, sync: SyncMode, work: () => Promise<WriteResult | undefined>): Promise<Written | undefined>;
+  async write(ino: number, sync: SyncMode, work: () => Promise<WriteResult | undefined>): Promise<Written | undefined> {
     if (this.uncommitted.size >= MAX_UNCOMMITTED_FILES) this.change();
-    const state = this.uncommitted.get(ino) ?? { homeIncarnation, writesUnderWay: 0, writesDone: 0 };
+    const state = this.uncommitted.get(ino) ?? { homeIncarnation: undefined, writesUnderWay: 0, writesDone: 0 };
     this.uncommitted.set(ino, state);
     const verifier = this.current;
     const writesCovered = state.writesDone + 1;
-    let attributes;
+    let result;
     state.writesUnderWay++;
     try {
-      attributes = await writeThrough(file, data, offset, sync);
+      result = await work();
     } catch (error) {
-      this.noteFailure(file);
+      this.noteFailure(ino);
       throw error;
     } finally {
       state.writesUnderWay--;
       state.writesDone++;
     }
-    if (sync === 'none') return { attributes, verifier };
-    this.noteSynced(file, state, writesCovered);
-    if (verifier !== this.current) throw new FsError('EIO', 'a write may be lost before its sync');
-    return { attributes, verifier };
+    if (!result) return undefined;
+    this.checkHome(ino, result.homeIncarnation);
+    state.homeIncarnation = result.homeIncarnation;
+    if (sync !== 'none') {
+      if (verifier !== this.current) throw new FsError('EIO', 'a write may be lost before its sync');
+      this.noteSynced(ino, state, writesCovered);
+    }
+    return { attributes: result.attributes, verifier };
   }
 
   async sync(file: OpenFile, dataOnly: boolean): Promise<void> {
-    const state = this.uncommitted.get(file.attributes.ino);
+    const { ino } = file.attributes;
+    const state = this.uncommitted.get(ino);
     const writesCovered = state?.writesDone;
     try {
       await file.sync(dataOnly);
     } catch (error) {
-      this.noteFailure(file);
+      this.noteFailure(ino);
       throw error;
     }
-    this.noteSynced(file, state, writesCovered);
+    this.checkHome(ino, file.homeIncarnation);
+    this.noteSynced(ino, state, writesCovered);
   }
 
   /** A write, flush or close failed, which may be how the failure of an earlier, buffered write shows. */
-  noteFailure(file: OpenFile): void {
-    if (this.uncommitted.has(file.attributes.ino)) this.change();
+  noteFailure(ino: number): void {
+    if (this.uncommitted.has(ino)) this.change();
   }
 
-  private noteSynced(file: OpenFile, state: Uncommitted | undefined, writesCovered: number | undefined): void {
-    const { ino } = file.attributes;
-    this.checkHome(file);
+  private noteSynced(ino: number, state: Uncommitted | undefined, writesCovered: number | undefined): void {
     const isClean = state?.writesUnderWay === 0 && state.writesDone === writesCovered;
     if (isClean && this.uncommitted.get(ino) === state) this.uncommitted.delete(ino);
   }
 
-  private checkHome(file: OpenFile): void {
-    const state = this.uncommitted.get(file.attributes.ino);
-    if (state && state.homeIncarnation !== file.homeIncarnation) this.change();
+  private checkHome(ino: number, homeIncarnation: number): void {
+    if ((this.uncommitted.get(ino)?.homeIncarnation ?? homeIncarnation) !== homeIncarnation) this.change();
   }
 
   /** Clients now send again all that is uncommitted, so none of it needs watching. */

@@ -20,7 +20,9 @@ import type {
   OpenFileListener,
   OpenOptions,
   Page,
+  SingleWrite,
   Watcher,
+  WriteResult,
 } from '../../federal/file-system';
 import type { Message } from '../../net/rpc/message';
 import { toPartitionLeader } from '../../net/rpc/messages/branch';
@@ -98,6 +100,13 @@ export class BranchingTree implements FileSystem {
   readSmall(path: Path): Promise<Uint8Array | undefined> {
     const onSide = () => Promise.resolve(undefined);
     return this.either(isServed(this.config, path), (tree) => tree.readSmall(path), onSide);
+  }
+
+  /** Only an open file can follow a path that branches to its side. */
+  writeAt(path: Path, file: Identity, write: SingleWrite): Promise<WriteResult | undefined> {
+    return isServed(this.config, path)
+      ? Promise.resolve(undefined)
+      : this.joined((tree) => tree.writeAt(path, file, write));
   }
 
   make(path: Path, file: NewFile, expected?: Expectations): Promise<Attributes> {

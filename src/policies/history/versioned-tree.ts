@@ -1,11 +1,18 @@
 import { hasCode, ignoring } from '../../base/errors';
-import type { AttributeChanges, Attributes } from '../../base/files/attributes';
+import type { AttributeChanges, Attributes, Identity } from '../../base/files/attributes';
 import type { Expectations } from '../../base/files/expected';
 import { isInHistory } from '../../base/files/history-paths';
 import { isWithin, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { historyPolicies, retentionAt } from '../../config/policies';
-import { emptyOnOpen, type FileSystem, type OpenFile, type OpenOptions } from '../../federal/file-system';
+import {
+  emptyOnOpen,
+  type FileSystem,
+  type OpenFile,
+  type OpenOptions,
+  type SingleWrite,
+  type WriteResult,
+} from '../../federal/file-system';
 import type { Recorder } from './recorder';
 import type { Renamer } from './renames';
 import type { Archive } from './storage/archive';
@@ -35,6 +42,11 @@ export class VersionedTree implements Partial<FileSystem> {
     const versioned = () => this.openVersioned(path, options);
     const onlyReads = options.access === 'read' && !options.create && !options.truncate;
     return onlyReads && this.hasHistory(path) ? versioned() : this.choose(this.hasHistory(path), plain, versioned);
+  }
+
+  /** Versions are made around an open file's writes. */
+  writeAt(path: Path, file: Identity, write: SingleWrite): Promise<WriteResult | undefined> {
+    return this.hasHistory(path) ? Promise.resolve(undefined) : this.tree.writeAt(path, file, write);
   }
 
   unlink(path: Path, expected?: Expectations): Promise<void> {

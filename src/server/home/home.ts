@@ -29,6 +29,7 @@ import { serveReads } from './files/reads';
 import { serveReclaims } from './files/reclaims';
 import { RightsChecks } from './files/rights-checks';
 import { ShareReservations } from './files/share-reservations';
+import { serveSingleWrites } from './files/single-writes';
 import { serveWrites } from './files/writes';
 import { StoreInodes } from './inodes';
 import { CopyLocks } from './locks/copy-locks';
@@ -115,10 +116,21 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   serveRecovery(context, replicas, inodes, pathLocks, nameChanges, copier);
 
   const reader = new FileReader(context, catalog, inodes, tokens, handles.mounts, monitor);
-  serveOpening(context, replicas, inodes, tokens, handles, reader, reservations, nameChanges.locator, copier, adaptive);
+  const open = serveOpening(
+    context,
+    replicas,
+    inodes,
+    tokens,
+    handles,
+    reader,
+    reservations,
+    nameChanges.locator,
+    copier,
+    adaptive,
+  );
   serveReads(context, store, inodes, tokens, handles, reader, adaptive);
   serveBatchReads(context, store, inodes, tokens, reader, adaptive);
-  serveWrites(context, tokens, handles, reader, adaptive);
+  serveSingleWrites(context.rpc, handles, open, serveWrites(context, tokens, handles, reader, adaptive));
   serveAttributeChanges(context, replicas, inodes, pathLocks, tokens, handles.mounts, reservations);
   serveReclaims(context, replicas, tokens, handles, locks);
   serveLocking(context, tokens, handles, reader, locks, lockTokens, reservations);

@@ -31,7 +31,7 @@ export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache) {
     call.charge.replyBytes = count;
 
     const hint = handles.hintFor(handle);
-    const target = (hint && (await openFiles.openAt(hint, 'read'))) ?? (await handles.resolve(handle));
+    const target = (hint && (await openFiles.openAt(hint))) ?? (await handles.resolve(handle));
     const { size } = (call.subject = target.attributes);
     checkRead(target.attributes, call.caller);
     // The reply shows the file as it was when its size was taken.
@@ -51,28 +51,19 @@ export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache) {
     const stability = input.upTo(FILE_SYNC);
     const sent = input.opaque(Infinity);
 
-    const hint = handles.hintFor(handle);
-    const opened = hint && (await openFiles.openAt(hint, 'read-write'));
-    const target = opened ?? (await handles.resolve(handle));
-    try {
-      checkWrite(target.attributes, caller);
-    } catch (error) {
-      // Open for writing, it could not be run from its store.
-      if (opened) openFiles.forget(opened.attributes);
-      throw error;
-    }
+    const target = await handles.resolve(handle);
+    checkWrite(target.attributes, caller);
     if (count > sent.length) throw new FsError('EINVAL');
     if (!Number.isSafeInteger(offset + count)) throw new FsError('EFBIG');
     const data = sent.subarray(0, Math.min(count, MAX_IO_BYTES));
     const sync = SYNC_MODES[stability] ?? 'all';
 
-    const written = await openFiles.use(target, 'read-write', async (file) => {
-      if (count === 0) return writeNothing(file, sync);
-      // The store's kernel clears the set-ID bits by itself, unless the node writes as root.
-      const mode = isRoot && caller.uid !== 0 ? modeWithoutSetId(target.attributes) : undefined;
-      if (mode !== undefined) await file.setAttributes({ mode });
-      return verifier.write(file, data, offset, sync);
-    });
+    // The store's kernel clears the set-ID bits by itself, unless the node writes as root.
+    const mode = isRoot && caller.uid !== 0 && count > 0 ? modeWithoutSetId(target.attributes) : undefined;
+    if (mode !== undefined) await openFiles.use(target, 'read-write', (file) => file.setAttributes({ mode }));
+    const written = await (count > 0
+      ? openFiles.write(target, { data, offset, sync })
+      : openFiles.use(target, 'read-write', (file) => writeNothing(file, sync)));
     writeWccData(call, shownAs(target, written.attributes));
     output.u32(data.length).u32(stability).fixed(written.verifier);
   }

@@ -1,9 +1,19 @@
 // To a home, about one file.
 import { ACCESS_MODES, RESERVATIONS, SYNC_MODES, XATTR_MODES } from '../../../base/files/attributes';
-import { blob, bool, bytes, list, oneOf, optional, path, payload, struct, u32, u53 } from '../codec';
+import { blob, bool, bytes, f64, list, oneOf, optional, path, payload, struct, u32, u53 } from '../codec';
 import { message, type ReplyOf } from '../message';
 import { openedAt } from './copy-locks';
-import { attributeChanges, attributes, expected, fileLock, nodeId, opened, operation, stripe } from './fields';
+import {
+  attributeChanges,
+  attributes,
+  expected,
+  fileLock,
+  identity,
+  nodeId,
+  opened,
+  operation,
+  stripe,
+} from './fields';
 import { lockReply } from './lock-tokens';
 
 const handle = u53;
@@ -90,6 +100,11 @@ export const toHomeFiles = {
   writeThrough: message.once(630, {
     request: { handle, operation, offset: u53, sync: oneOf(SYNC_MODES), data: payload },
     reply: { attributes },
+  }),
+  /** Opens, writes through and closes. Nothing is `written` unless `path` leads to `file`, and that can be opened. */
+  writeAt: message.once(631, {
+    request: { path, file: identity, near, operation, offset: u53, sync: oneOf(SYNC_MODES), data: payload },
+    reply: { written: optional(struct({ attributes, homeIncarnation: f64 })) },
   }),
   /** Several writes that were held back under the stripe `within`. Their bytes lie one after the other in `data`. */
   writePieces: message.once(222, {

@@ -25,7 +25,7 @@ const MAX_MOVES = 8;
 
 type OpenRequest = RequestOf<typeof toHomeFiles.open>;
 
-/** Opens and closes files for the federation. */
+/** Opens and closes files for the federation. @returns the handler that opens one. */
 export function serveOpening(
   { rpc, clock }: Context,
   { store, replication }: Pick<Replicas, 'store' | 'replication'>,
@@ -37,7 +37,7 @@ export function serveOpening(
   locator: Pick<Locator, 'pathOf'>,
   copier: Pick<Copier, 'prepareToWrite'>,
   adaptive: AdaptiveMigration | undefined,
-): void {
+) {
   const { mounts } = handles;
 
   const closeHandle = async (id: number, owner: PeerId) => {
@@ -81,7 +81,7 @@ export function serveOpening(
     return { data: isInline ? await reader.read(file, 0, size) : NO_DATA, ...token };
   };
 
-  rpc.handle(toHomeFiles.open, async (request, call) => {
+  const open = async (request: OpenRequest, call: IncomingCall) => {
     const { from, progress } = call;
     const { path, access, inlineBytes, near, collision, isMounted, closes } = request;
     if (closes.length > 0) void closeHandles(closes, from);
@@ -119,7 +119,8 @@ export function serveOpening(
     } finally {
       handles.openingOrClosing.delete(file);
     }
-  });
+  };
+  rpc.handle(toHomeFiles.open, open);
 
   /** @returns `undefined` unless `path` leads to that file. */
   const openIfAt = async (path: Path, request: RequestOf<typeof toHomeFiles.openByIdentity>, from: PeerId) => {
@@ -181,4 +182,6 @@ export function serveOpening(
   rpc.handle(toHomeBatches.close, async ({ handles: ids }, { from }) => ({ failures: await closeHandles(ids, from) }));
 
   rpc.handle(toHomeFiles.close, ({ handle }, { from }) => closeHandle(handle, from));
+
+  return open;
 }

@@ -6,7 +6,7 @@ import type { Context } from '../../../cluster/context';
 import { patiently } from '../../../cluster/timing';
 import type { RequestOf } from '../../../net/rpc/message';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
-import type { PeerId } from '../../../net/rpc/rpc';
+import type { IncomingCall, PeerId } from '../../../net/rpc/rpc';
 import { releaseSlab } from '../../../net/transport/slabs';
 import type { StoreFile } from '../../../store/store';
 import type { ReplicatedFile } from '../../replica/replicated-file';
@@ -18,14 +18,14 @@ import type { HomeHandle, HomeHandles } from './handles';
 /** The most that one `copyRange` copies, since the source's writers wait for it. */
 const MAX_COPY_BYTES = 64 << 20;
 
-/** Serves the calls that change open files. */
+/** Serves the calls that change open files. @returns the handler that writes through. */
 export function serveWrites(
   context: Pick<Context, 'clock' | 'config' | 'counters' | 'rpc'>,
   tokens: FileTokens,
   handles: HomeHandles,
   reader: FileReader,
   adaptive: AdaptiveMigration | undefined,
-): void {
+) {
   const { rpc, counters } = context;
   const { mounts } = handles;
 
@@ -60,7 +60,11 @@ export function serveWrites(
     return handles.changingData(handle, progress, work, bytes);
   });
 
-  rpc.handle(toHomeFiles.writeThrough, async ({ handle: id, operation, offset, sync, data }, { from, progress }) => {
+  const writeThrough = async (
+    request: RequestOf<typeof toHomeFiles.writeThrough>,
+    { from, progress }: IncomingCall,
+  ) => {
+    const { handle: id, operation, offset, sync, data } = request;
     const handle = handles.getFor(id, from, 'write');
     const work = async (file: ReplicatedFile) => {
       await file.write(data, offset, operation);
@@ -72,7 +76,8 @@ export function serveWrites(
     const { attributes } = await handles.changingData(handle, progress, work, undefined, offset + data.length);
     if (sync !== 'none') await syncFile(handle, sync === 'data', progress);
     return { attributes };
-  });
+  };
+  rpc.handle(toHomeFiles.writeThrough, writeThrough);
 
   rpc.handle(toHomeFiles.writePieces, (request, { from, progress }) => {
     const { operation, pieces, within, wantedStripe, data } = request;
@@ -169,6 +174,8 @@ export function serveWrites(
     await mounts.announceChange(target.state.ino, from);
     return { count };
   });
+
+  return writeThrough;
 }
 
 /**
