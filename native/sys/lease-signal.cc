@@ -8,7 +8,8 @@ namespace fedfs {
 namespace {
 
 struct Listener {
-  Listener(Napi::Env env, Napi::Function function) : callback(Napi::Persistent(function)), context(env, "fedfs:lease") {}
+  Listener(Napi::Env env, Napi::Function function)
+      : callback(Napi::Persistent(function)), context(env, "fedfs:lease") {}
 
   Napi::FunctionReference callback;
   Napi::AsyncContext context;

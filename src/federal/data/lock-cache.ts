@@ -201,9 +201,9 @@ export class LockCache<H extends Handle> {
     if (this.tokens.get(ino) !== token) return;
     if (!isReturned) for (const { remoteHandle } of token.unused.splice(0)) this.closeLater(remoteHandle);
     const isInUse = [...this.lockersOf(ino)].some((locker) => covers(token, locker));
-    if (isReturned || this.isClosed || !isInUse) return this.drop(token);
     token.usedAtMs = clock.nowMs();
-    this.giveBackWhenIdle(token);
+    if (isReturned || this.isClosed || !isInUse) this.drop(token);
+    else this.giveBackWhenIdle(token);
   }
 
   private answerRecall(ino: number, tokenId: number) {

@@ -19,6 +19,8 @@ const MAX_BYTES = 96 << 20;
 const MAX_IDLE_RECALLS = 8;
 /** A writer that has paused, and then looked up more names than this, counts as a reader again. */
 const MAX_IDLE_LOOKUPS = 1;
+/** The record of a recalled token says how its directory was used, but that may have been removed. */
+const MAX_ENDED_TOKENS = 128;
 
 /** This process's directory tokens: it gets them, gives them back, and says what they allow. */
 export class DirectoryTable {
@@ -33,6 +35,8 @@ export class DirectoryTable {
       if (reason !== 'set') token.revoke();
     },
   });
+  /** Oldest first. */
+  private readonly ended = new Set<DirectoryToken>();
   private readonly ownWork = new WorkUnderWay();
   /** Directories in which a manager is changing a name for this process, which it does not recall from it. */
   private readonly changesUnderWay = new Map<Path, number>();
@@ -50,7 +54,7 @@ export class DirectoryTable {
       if (token?.acquiring) token.recalledTokenIds.add(tokenId);
       const isWanted = !!token?.tokenId && (token.ranges !== undefined || ++token.idleRecalls <= MAX_IDLE_RECALLS);
       const isHeld = keepsToken && isWanted;
-      if (!isHeld) token?.revoke();
+      if (!isHeld) this.end(token);
       else if (names) token.forget(names);
       else token.narrow();
       // A front end may still cache under a token that this table has evicted.
@@ -208,6 +212,18 @@ export class DirectoryTable {
   allowClaims(directory: Path): void {
     const token = this.tokens.peek(directory);
     if (token && !token.ranges) token.noClaimingUntilMs = -Infinity;
+  }
+
+  private end(token: DirectoryToken | undefined): void {
+    if (!token) return;
+    const { ended, tokens } = this;
+    token.revoke();
+    ended.delete(token);
+    const [oldest] = ended.add(token);
+    if (!oldest || ended.size <= MAX_ENDED_TOKENS) return;
+    ended.delete(oldest);
+    if (oldest.tokenId === 0 && !oldest.acquiring && tokens.peek(oldest.directory) === oldest)
+      tokens.delete(oldest.directory);
   }
 
   private recordOf(directory: Path): DirectoryToken {
