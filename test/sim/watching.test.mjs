@@ -7,6 +7,7 @@ import { LEASE_MS as REVALIDATE_MS, simulate } from './simulation.mjs';
 const MINUTE_MS = 61_000;
 /** The first files' times are whole seconds, which pass for those of a disk that keeps no fractions. */
 const QUIET_MS = 3000;
+const LONG_PATH = `/e/${'long'.repeat(20)}`;
 const TREES = { a: { '/d/e/f': 'old', '/d/l': { target: 'old' }, '/x/e/f': 'other' }, b: {}, c: { '/d/g': '' } };
 const LIMITS = {
   'with watches': {},
@@ -132,11 +133,11 @@ describe("another program's change shows within revalidate", () => {
 
 describe('a home', () => {
   it("sends nothing for the federation's own changes, nor for other programs' reads and their writes to other files", () =>
-    simulate({ a: { '/d/f': 'old', '/d/log': '' }, b: {} }, async (sim) => {
+    simulate({ a: { '/d/f': 'old', [LONG_PATH]: 'old', '/d/log': '' }, b: {} }, async (sim) => {
       const fs = sim.fs('b');
       await sim.sleep(QUIET_MS);
       await assert.rejects(fs.stat('/d/missing'));
-      await fs.readFile('/d/f');
+      for (const path of ['/d/f', LONG_PATH]) await fs.readFile(path);
       await sim.fs('a').mkdir('/d/made');
       await sim.fs('a').rmdir('/d/made');
       await sim.sleep(20);
@@ -144,7 +145,7 @@ describe('a home', () => {
       const requests = await requestsDuring(async () => {
         for (let count = 0; count < 20; count++) {
           write(sim.disk('a').get('/d/log'), 'line');
-          sim.disk('a').get('/d/f').tell('open');
+          for (const path of ['/d/f', LONG_PATH]) sim.disk('a').get(path).tell('open');
           await sim.sleep(100);
         }
       });

@@ -85,7 +85,8 @@ export class ChangeLogs {
     if (log?.stamp !== stamp || log.ino !== this.inodes.inoOf(stat) || log.isBeingRead) return undefined;
     log.wasUsed = log.isBeingRead = true;
     await log.watch?.catchUp();
-    const found = await this.examine(directory, log).catch(() => void this.end(directory, log));
+    const found = await this.examine(directory, log).catch(() => undefined);
+    if (!found) this.end(directory, log);
     log.isBeingRead = false;
     if (!found || this.logs.peek(directory) !== log) return undefined;
     if (log.changes.size > 0) log.stamp = this.inodes.uniqueVersion();
