@@ -164,6 +164,25 @@ for (const [how, watching] of [
         options,
       ));
 
+    it('a file that is replaced just before the manager reads its directory for another reason', () =>
+      withRemotePart(
+        { '/d/log': 'old', '/d/full/file': '', '/elsewhere': {} },
+        async (sim, { fs, disk }) => {
+          await settle(sim);
+          for (const round of numbered(5, Number)) {
+            const { ino } = await fs.stat('/d/log');
+            disk.rename('/d/log', `/elsewhere/${round}`, false);
+            disk.add({ '/d/log': 'new' });
+            await sim.sleep(REVALIDATE_MS / 20);
+            await assert.rejects(fs.rmdir('/d/full'), { code: 'ENOTEMPTY' });
+            await sim.sleep(REVALIDATE_MS);
+            assert.equal((await fs.stat(`/elsewhere/${round}`)).ino, ino);
+            assert.notEqual((await fs.stat('/d/log')).ino, ino);
+          }
+        },
+        options,
+      ));
+
     it('a part that goes and comes back', () =>
       simulate(
         { a: { '/d/a': '' }, b: { '/d/b': '' }, c: {} },

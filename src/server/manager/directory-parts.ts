@@ -16,6 +16,8 @@ export interface DirectoryPart {
   /** A `listed` part's names are merged. A `large` one is read on demand, an `unreadable` one asked name by name. */
   readonly state: 'listed' | 'large' | 'unreadable';
   summaryId: number;
+  /** It has changed since tokens were last recalled whole, perhaps in ways that its home had not noticed by then. */
+  mayHideReplacements?: boolean;
   /** Bounds on how far the home's wall clock is ahead of the manager's monotonic one. */
   readonly clock: { readonly minOffsetMs: number; readonly maxOffsetMs: number };
 }

@@ -39,7 +39,7 @@ interface Cursor {
 
 /**
  * Each answer has a stamp, which the manager shows next time. If the directory's change time is old enough to be
- * trusted, the stamp is a hash of that; otherwise it names a place in the directory's change log.
+ * trusted, the stamp is a hash of that; otherwise it names a place in a large directory's change log, or just this answer.
  */
 export class DirectoryReader {
   readonly scanner: InventoryScanner;
@@ -118,9 +118,9 @@ export class DirectoryReader {
   private async readAndWatch(request: Request, attachment: number): Promise<Answer> {
     await this.enter(request.epoch);
     checkEpoch(this.context.membership, request.epoch);
-    const reading = await this.watched.beginReading(request.directory, attachment);
+    const reading = await this.watched.beginReading(request.directory, attachment, request.stamp);
     const answer = await this.readDirectory(request);
-    if (!answer.local) reading.noteMissing();
+    reading.end(answer.local && answer.stamp);
     return { ...answer, touched: reading.touched };
   }
 
@@ -159,7 +159,7 @@ export class DirectoryReader {
         if (!isForHolder && !publisher.noteListing(directory, small, moment))
           replication.review(catalog.folderAt(directory));
         if (!isForHolder) this.scanner.noteShown(directory, small);
-        return { ...answer, ...small };
+        return { ...answer, stamp: quietStamp || this.inodes.uniqueVersion(), ...small };
       }
       const isTracked = !isForHolder && publisher.noteUnlisted(directory);
       if (!evenIfLarge) return large(largeStamp(quietStamp));

@@ -20,6 +20,8 @@ interface WatchedPart {
   /** Identifies the manager's virtual directory. */
   attachment: number;
   readings: number;
+  /** Of the last answer. A manager that shows another has missed that one. */
+  stamp: number | undefined;
   /** Absent while the store has no such directory. */
   watch: Promise<DirectoryWatch> | undefined;
   /** What other programs may have made, replaced or removed since the last reading. Absent if that is not known. */
@@ -32,8 +34,8 @@ const NO_NAMES: readonly Name[] = [];
 
 export interface PartReading {
   readonly touched: readonly Name[] | undefined;
-  /** Call if the answer is that there is no such directory. */
-  noteMissing(): void;
+  /** Call with the answer's stamp, or without one if there is no such directory. */
+  end(stamp: number | undefined): void;
 }
 
 /**
@@ -79,26 +81,28 @@ export class WatchedParts {
   }
 
   /** Call before the directory is read for its manager. Every change from then on is reported. */
-  async beginReading(path: Path, attachment: number): Promise<PartReading> {
-    if (this.isClosed || isImmutable(this.context.config, path))
-      return { touched: NO_NAMES, noteMissing: () => undefined };
+  async beginReading(path: Path, attachment: number, shownStamp: number): Promise<PartReading> {
+    if (this.isClosed || isImmutable(this.context.config, path)) return { touched: NO_NAMES, end: () => undefined };
     const part = this.parts.get(path) ?? this.add(path);
-    const { touched } = part;
+    const touched = shownStamp === part.stamp ? part.touched : undefined;
+    part.stamp = undefined;
     const reading = ++part.readings;
     part.attachment = Math.max(part.attachment, attachment);
     part.isReported = false;
     this.setTouched(part, NO_NAMES);
     this.unlistMissing(path);
     await (part.watch ??= this.monitor.watchDirectory(path, (names) => this.noteChange(path, part, names)));
-    const noteMissing = () => {
+    const end = (stamp: number | undefined) => {
       if (this.parts.peek(path) !== part || part.readings !== reading) return;
+      part.stamp = stamp;
+      if (stamp !== undefined) return;
       this.stopWatching(part);
       this.missing.set(parentOf(path), (this.missing.get(parentOf(path)) ?? new Set<Path>()).add(path));
       // The parent's watch may have shown its coming already.
       this.mayHaveCome.add(path);
       this.schedule();
     };
-    return { touched, noteMissing };
+    return { touched, end };
   }
 
   close(): void {
@@ -108,7 +112,14 @@ export class WatchedParts {
   }
 
   private add(path: Path): WatchedPart {
-    const part = { attachment: 0, readings: 0, watch: undefined, touched: undefined, isReported: false };
+    const part = {
+      attachment: 0,
+      readings: 0,
+      stamp: undefined,
+      watch: undefined,
+      touched: undefined,
+      isReported: false,
+    };
     this.parts.set(path, part);
     return part;
   }

@@ -111,7 +111,7 @@ class Merge {
     try {
       await this.read(home);
     } catch (error) {
-      // The home takes its answer as given, and will not name the replaced files again.
+      // It may have failed between two pages, and what the rest would have changed is then never recalled.
       if (directory.tokens.hasHolders) directory.owedRecalls.addAll();
       directory.markStale([home]);
       throw error;
@@ -141,6 +141,7 @@ class Merge {
     }
     if (known && content === 'unchanged') {
       known.local = local;
+      if (known.mayHideReplacements) this.noteTouched(home, known, touched);
       return;
     }
     // Until the last page has come, the part counts as not listed.
@@ -161,7 +162,7 @@ class Merge {
     const part: DirectoryPart = { local, stamp, state, summaryId, clock };
     parts.set(home, part);
     if (known?.state === 'listed' && state === 'listed')
-      this.noteTouched(home, isSameFile(known.local.attributes, local.attributes) ? touched : undefined);
+      this.noteTouched(home, part, isSameFile(known.local.attributes, local.attributes) ? touched : undefined);
     // Changes to a part that is not listed go unseen, so every token must end, unless that home has it to itself.
     if (state !== 'listed' && mayBeCached && !directory.isLeftTo(home)) this.owed?.addAll();
     if (state !== 'listed' && mayHideSubdirectories(known, part))
@@ -173,8 +174,9 @@ class Merge {
   }
 
   /** A name that looks the same may stand for another file. */
-  private noteTouched(home: NodeId, touched: readonly Name[] | undefined): void {
-    const { names, tokens } = this.directory;
+  private noteTouched(home: NodeId, part: DirectoryPart, touched: readonly Name[] | undefined): void {
+    const { names } = this.directory;
+    part.mayHideReplacements = touched !== undefined;
     if (!touched && !this.directory.isLeftTo(home)) this.owed?.addAll();
     for (const name of touched ?? []) if (names.typeAt(name, home)) this.noteWrong(name, home);
   }
