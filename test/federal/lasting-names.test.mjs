@@ -324,6 +324,7 @@ describe('a silent node', () => {
       await sim.sleep(2 * REVALIDATE_MS);
       const work = async () => {
         assert.equal(await fs.readFile('/all/c', 'utf8'), 'c');
+        await assert.rejects(fs.rmdir('/all/full'), { code: 'ENOTEMPTY' });
         assert.deepEqual(await fs.readdir('/all/unused'), ['file']);
         await fs.mkdir('/all/new');
         await fs.writeFile('/all/new/file', '');

@@ -86,7 +86,10 @@ async function lookupLocked(visit: Visit, name: Name, doubted: boolean, from: Pe
     if (doubted && (await directory.probe(name, names.homesOf(name)))) {
       // Another program has changed the store, so other names may be out of date too.
       directory.invalidate();
-      await directory.tokens.recallNames([name]);
+      await directory.tokens.recallNames([name]).catch((error: unknown) => {
+        directory.owedRecalls.addName(name);
+        throw error;
+      });
     }
     if (names.colliding.size === 0) return { binding: tell(directory, name, from), mayBeAlias: false };
     if (names.colliding.has(name)) {

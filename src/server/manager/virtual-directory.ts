@@ -178,11 +178,14 @@ export class VirtualDirectory {
   distrust(): void {
     const { scope } = this;
     const { config } = scope.context;
+    this.invalidate();
     const isRunning = this.distrustedUntilMs !== undefined;
     this.distrustedUntilMs = scope.nowMs() + patienceMsOf(config);
     const repeat = async () => {
       while (!this.isRetired && scope.nowMs() < (this.distrustedUntilMs ?? 0)) {
         await scope.sleepUntil(scope.nowMs() + Math.min(config.revalidateMs, config.failureTimeoutMs) / 2);
+        // Evicting it would end the distrust.
+        this.idleReadings = 0;
         this.invalidate();
       }
       this.distrustedUntilMs = undefined;

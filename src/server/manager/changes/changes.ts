@@ -32,7 +32,9 @@ export async function createName(visit: Visit, request: RequestOf<Messages['crea
       if (!directory.parts.has(home) || scope.nowMs() < scope.graceEndMs) return undefined;
       await directory.recall(name, by);
       const change = { epoch: scope.epoch, operation, isFromManager: true, path: join(path, name), file, open };
-      const made = await onHomes(directory, () => scope.command(home, toHomeNames.create, change).catch(parentIsGone));
+      const made = await onHomes(directory, [home], () =>
+        scope.command(home, toHomeNames.create, change).catch(parentIsGone),
+      );
       directory.names.set(name, home, typeOf(file.mode));
       directory.update(home, made.parent);
       return made;
@@ -60,7 +62,7 @@ export async function removeName(visit: Visit, request: RequestOf<Messages['remo
     // With one home, its own rmdir(2) is the check.
     if (isDirectory && (homes.length > 1 || directory.attached.has(name))) await recallIfEmpty(directory, name, by);
     else await directory.recall(name, by);
-    const wasThere = await onHomes(directory, async () => {
+    const wasThere = await onHomes(directory, homes, async () => {
       // Only the last home records the operation, so that a removal which is cut short counts as not done.
       const [others, last] = [homes.slice(0, -1), homes.slice(-1)];
       const first = await removeCopies(directory, name, others.slice(0, 1), proofs);
@@ -97,7 +99,7 @@ export async function handOver(
       throw new FsError('ESTALE', 'its name has changed');
     await directory.recall(name);
     const request = { epoch, path: join(path, name), ino, node };
-    await onHomes(directory, () => scope.ask(from, toHomeCopies.handOver, request));
+    await onHomes(directory, [from, node], () => scope.ask(from, toHomeCopies.handOver, request));
     names.set(name, from, undefined);
     names.set(name, node, type);
   });
@@ -119,7 +121,9 @@ export async function addSubdirectoryHome(visit: Visit, request: RequestOf<Messa
     // A writer's link count adds others' subdirectories to its own, and would count this one twice.
     if (directory.tokens.ranges.isWriter(home)) await directory.tokens.recallNames([]);
     const standIn = { epoch, path: join(visit.path, name), like };
-    const made = await onHomes(directory, () => scope.ask(home, toHomeNames.makeStandIn, standIn).catch(parentIsGone));
+    const made = await onHomes(directory, [home], () =>
+      scope.ask(home, toHomeNames.makeStandIn, standIn).catch(parentIsGone),
+    );
     directory.names.set(name, home, 'directory');
     directory.update(home, made.parent);
   });
@@ -147,7 +151,7 @@ export function setAttributes(visit: Visit, request: RequestOf<Messages['setAttr
         const { attributes } = await scope.command(home, toHomeFiles.setAttributes, toPart).catch(parentIsGone);
         part.local = { ...part.local, attributes };
       };
-      await onHomes(directory, () => allFinished([...parts].map(apply)));
+      await onHomes(directory, [...parts.keys()], () => allFinished([...parts].map(apply)));
       if (changes.mtimeNs !== undefined) directory.times.noteSet(parts);
       if (mayChangeAccess) directory.invalidate();
       return { attributes: directory.describe().attributes };

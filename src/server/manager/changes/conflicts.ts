@@ -102,7 +102,9 @@ async function uniteCopies(directory: VirtualDirectory, name: Name, isForChange:
   if (!primary || others.length === 0) return undefined;
   await directory.recall(name);
   const request = { epoch: scope.epoch, path: join(path, name), provenCtimeNs: primary.provenCtimeNs, others };
-  const { refused } = await onHomes(directory, () => scope.ask(primary.node, toHomeCopies.unite, request, progress));
+  const { refused } = await onHomes(directory, names.homesOf(name), () =>
+    scope.ask(primary.node, toHomeCopies.unite, request, progress),
+  );
   if (!refused) return AGAIN;
   if (isForChange) collisions.separate(name, refused);
   const losers = collisions.losersOf(name);
@@ -118,7 +120,10 @@ async function renameLosers(directory: VirtualDirectory, name: Name, losers: rea
     const [from, to] = [join(path, name), join(path, alias)];
     const request = { epoch: scope.epoch, operation: 0, isFromManager: true, from, to, replace: false };
     for (const home of group.homes) {
-      directory.update(home, (await onHomes(directory, () => scope.ask(home, toHomeNames.rename, request))).parent);
+      directory.update(
+        home,
+        (await onHomes(directory, [home], () => scope.ask(home, toHomeNames.rename, request))).parent,
+      );
       names.set(name, home, undefined);
       names.set(alias, home, group.type);
     }

@@ -28,13 +28,17 @@ export async function checkFileIsExpected(directory: VirtualDirectory, name: Nam
   if (attributes) checkExpected(expected, path, attributes);
 }
 
-/** Runs a change on homes. If it fails, they may not be as the manager believes, so they are asked again. */
-export async function onHomes<T>(directory: VirtualDirectory, steps: () => Promise<T>): Promise<T> {
+/** Runs a change on `homes`. If it fails, they may not be as the manager believes, so they are asked again. */
+export async function onHomes<T>(
+  directory: VirtualDirectory,
+  homes: readonly NodeId[],
+  steps: () => Promise<T>,
+): Promise<T> {
   try {
     return await steps();
   } catch (error) {
-    directory.invalidate();
-    if (hasCode(error, 'EINPROGRESS', 'ESTALE')) directory.distrust();
+    if (hasCode(error, 'EINPROGRESS', 'ESTALE', 'EIO')) directory.distrust();
+    else directory.markStale(homes.filter((home) => directory.parts.has(home)));
     throw error;
   }
 }

@@ -50,7 +50,7 @@ export async function renameOrLink(visit: Visit, request: RenameOrLink) {
       if (kind !== 'link') await directory.recall(name, by);
       const targetRequest = { ...target, by, operation, expected, from, type, homes, kind, isPrepared: attempt > 0 };
       const take = () => scope.command(targetManager, toManager.takeTarget, targetRequest, directory.tellVisitors);
-      const reply = await onHomes(directory, take);
+      const reply = await onHomes(directory, homes, take);
       if (reply.outcome === 'done' && kind !== 'link') {
         homes.forEach((home, index) => {
           directory.names.set(name, home, undefined);
@@ -130,7 +130,7 @@ async function changeTarget(directory: VirtualDirectory, request: TargetRequest)
   const { operation, from, homes: sources } = request;
   const [to, targets] = [join(directory.path, name), directory.names.homesOf(name)];
   const plan = { id: operation, from, to, isDirectory: type === 'directory', sources, targets };
-  return onHomes(directory, () =>
+  return onHomes(directory, [...sources, ...targets], () =>
     kind === 'link'
       ? linkOnHomes(directory, request)
       : withIntent(directory.scope, plan, () => renameOnHomes(directory, request)),
