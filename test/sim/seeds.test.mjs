@@ -8,6 +8,8 @@ import { SideTree } from '#dist/policies/branch/side/side-tree.js';
 import { LostNodeGuard } from '#dist/federal/names/lost-node-guard.js';
 import { BlockExchange } from '#dist/federal/cache/block-exchange.js';
 import { LockCache } from '#dist/federal/data/lock-cache.js';
+import { CachedData } from '#dist/federal/cache/cached-data.js';
+import { CachedOpens } from '#dist/federal/cache/cached-opens.js';
 import { Watchers } from '#dist/federal/cache/watchers.js';
 import { ReadTokens } from '#dist/server/home/files/read-tokens.js';
 import { WriteTokenHolder } from '#dist/server/home/files/write-tokens.js';
@@ -142,11 +144,16 @@ describe('seeded runs of the simulation @slow', function () {
   it("fail if a holder lends another data version's block", () => {
     const oldestVersion = (lend) =>
       function (loan) {
-        const key = [...this.cache.arena.extents.rkeys()].find((each) => new RegExp(`^${loan.ino}:\\d+#0$`).test(each));
+        const keys = [...this.cache.data.arena.extents.rkeys()];
+        const key = keys.find((each) => new RegExp(`^${loan.ino}:\\d+#0$`).test(each));
         return lend.call(this, key ? { ...loan, dataVersion: Number(/:(\d+)#/.exec(key)[1]) } : loan);
       };
-    return without(BlockExchange, 'lend', assertCaught, oldestVersion);
+    // Old blocks are dropped to save memory, and must be harmless where they stay.
+    return without(CachedData, 'drop', () => without(BlockExchange, 'lend', assertCaught, oldestVersion));
   });
+
+  it('fail if a home is not told of the files that are open under a token', () =>
+    without(CachedOpens, 'report', assertCaught));
 
   it('fail if a holder does not report the locks that it has cached', () => {
     const locks = ({ config, bursts }) => config.replicas === 1 && JSON.stringify(bursts).includes('lockOpen');

@@ -3,7 +3,6 @@ import {
   type AccessMode,
   type Attributes,
   haveSameRights,
-  type Identity,
   isSameFile,
   MAX_IO_BYTES,
 } from '../../base/files/attributes';
@@ -137,16 +136,16 @@ export class HandleOpener {
     if (expected && !isSameFile(expected.attributes, found)) cache.invalidate(expected.attributes.ino);
   }
 
-  private async openByIdentity(home: NodeId, lastPath: Path, file: Identity): Promise<RemoteHandle | undefined> {
+  private async openByIdentity(home: NodeId, lastPath: Path, file: Attributes): Promise<RemoteHandle | undefined> {
     const { rpc, membership } = this.context;
     const { epoch } = membership.view;
     const { ino, generation } = file;
-    const request = { ino, generation, lastPath, near: this.near, isMounted: this.listeners.hasMount };
+    const request = { ino, generation, lastPath, rights: file, near: this.near, isMounted: this.listeners.hasMount };
     const { opened } = await rpc.call(home, toHomeFiles.openByIdentity, request);
     return opened && { home, epoch, ...opened };
   }
 
-  private async openAnywhere(lastPath: Path, file: Identity): Promise<RemoteHandle | undefined> {
+  private async openAnywhere(lastPath: Path, file: Attributes): Promise<RemoteHandle | undefined> {
     const path = await this.locator.locate(file, lastPath, false);
     if (path === undefined) return undefined;
     const open = async (location: FileLocation) =>

@@ -317,7 +317,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if (this.isClosed) return;
     this.isClosed = true;
     const { cached, cachedOpen, cache, access } = this;
-    if (cachedOpen) return cachedOpen.end();
+    cachedOpen?.end();
+    if (cachedOpen) return;
     if (cached) {
       await cached.writeBehind.giveUp();
       cache.detach(this.ino);

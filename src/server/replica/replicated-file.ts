@@ -11,7 +11,7 @@ import type { Copy } from './records';
 
 /** An open file of this store, whose changes reach its other copies. It may get its first copy while it is open. */
 export class ReplicatedFile implements StoreFile {
-  /** As the first `stat` found them. */
+  /** As its opener knows them: by default, as the first `stat` found them. */
   rightsAtOpen: Rights | undefined;
   /** The result of the last `stat`, for a reader to take. */
   unreadStat: LocalStat | undefined;

@@ -68,7 +68,14 @@ export const toHomeFiles = {
   }),
   /** Opens, for reading, a file that the caller has open under a read token. It recalls nothing, so a recall may wait for it. */
   openByIdentity: message.once(571, {
-    request: { ino: u53, generation: u32, lastPath: path, near, isMounted },
+    request: {
+      ino: u53,
+      generation: u32,
+      lastPath: path,
+      rights: struct({ uid: u32, gid: u32, mode: u32 }),
+      near,
+      isMounted,
+    },
     reply: { opened: optional(opened) },
   }),
   /** Of read tokens that the caller has evicted. One that has been given again since stays. */

@@ -134,6 +134,8 @@ export function serveOpening(
       const attributes = inodes.attributesOf(await file.stat());
       if (!isSameFile(attributes, request)) return undefined;
       const { ino, size } = attributes;
+      // Its opener's kernel goes by the rights that came with the token.
+      file.rightsAtOpen = request.rights;
       opened = handles.add(file, ino, 'read', { owner: from, near: request.near, mayPassThrough: false, path });
       if (request.isMounted) mounts.add(ino, from, size);
       if (opened.sharing === 'unseen') void mounts.poll(handles.get(opened.handle, from).state);
