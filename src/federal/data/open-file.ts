@@ -275,7 +275,8 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
       // The next holder may be a program in the store, which cannot recall what is held back here.
       await this.drained();
       try {
-        return await this.link.lock(lock, wait !== undefined);
+        await this.link.lock(lock, wait !== undefined);
+        return;
       } catch (error) {
         if (!wait || !hasCode(error, 'EAGAIN')) throw error;
       }
