@@ -126,6 +126,48 @@ for (const [frontEnd, callsOf] of Object.entries({ 'the library': likeLibrary, '
   });
 }
 
+describe('a directory that one node changes and another reads', () => {
+  const timeOn = async (sim, node) => (await sim.fileSystem(node).stat('/dir')).mtimeNs;
+
+  it('has exact times after each single change, which are soon cached', () =>
+    simulate(TREES, async (sim) => {
+      for (let index = 0; index < 50; index++, await sim.sleep(2)) {
+        await sim.fs('a').writeFile(`/dir/${index}`, '');
+        const look = async (count) => {
+          while (count-- > 0) assert.equal(await timeOn(sim, 'b'), sim.disk('a').find('/dir').mtimeNs);
+        };
+        await look(6);
+        const { byMessage } = await requestsDuring(() => look(20));
+        assert.equal(byMessage['toManager.describe'], undefined);
+      }
+    }));
+
+  it('costs few requests if both go on and on, and its times never go back', () =>
+    simulate(TREES, async (sim) => {
+      const last = { a: 0n, b: 0n };
+      const look = async (stepNs) => {
+        for (const node of ['a', 'b']) {
+          const timeNs = await timeOn(sim, node);
+          assert.ok(timeNs >= last[node] + stepNs, `on ${node}`);
+          last[node] = timeNs;
+        }
+      };
+      const requests = await requestsDuring(async () => {
+        for (let index = 0; index < 2000; index++, await sim.sleep(2)) {
+          await sim.fs('a').writeFile(`/dir/${index}`, '');
+          await look(1000n);
+        }
+      });
+      requests.assertAtMost(0.1, 2000);
+      await look(0n);
+      await sim.sleep(2 * WRITERS_PAUSE_MS);
+      for (let round = 0; round < 2; round++) await look(0n);
+      assert.equal(last.a, last.b);
+      await sim.fs('a').unlink('/dir/0');
+      await look(1000n);
+    }));
+});
+
 describe('a directory that several nodes hold ranges of', () => {
   /** Each node has made `/dir/NODE.0` to `/dir/NODE.4`, and holds their range. */
   const withRanges = (scenario, options) =>
@@ -279,8 +321,9 @@ describe('a directory that several nodes hold ranges of', () => {
             for (const node of [READER, ...NODES]) assert.deepEqual(await timesOn(node), settled);
           };
           (await requestsDuring(lookAgain)).assertAtMost(0);
+          // The next manager knows only the stores' times, and what the nodes tell it.
           await sim.join('newcomer');
-          await lookAgain();
+          await look(false);
         },
         { skewsMs, maxDrift: 0 },
       ));

@@ -4,7 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { Actor } from './actor.mjs';
 import { Checker } from './checker.mjs';
 import { abridge, describeFile, initialState, predict, treeOf } from './model.mjs';
-import { NAMES, times } from './plan.mjs';
+import { times } from './plan.mjs';
 import { HANG_MS, simulate } from './simulation.mjs';
 import { show } from './trace.mjs';
 
@@ -19,7 +19,7 @@ class HistoryRun {
 
   constructor(sim, plan, trace) {
     Object.assign(this, { sim, plan, trace });
-    this.checker = new Checker(initialState(Object.assign({}, ...Object.values(plan.trees))), NAMES);
+    this.checker = new Checker(initialState(Object.assign({}, ...Object.values(plan.trees))), plan.names);
   }
 
   async run() {

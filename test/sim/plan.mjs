@@ -6,7 +6,9 @@ import { childOf, initialState, LOCKABLE_BYTES, predict } from './model.mjs';
 import { seededRandom } from './scheduler.mjs';
 import { FAILURE_TIMEOUT_MS, LEASE_MS } from './simulation.mjs';
 
-export const NAMES = ['x', 'y', 'z'];
+const PLAIN_NAMES = ['x', 'y', 'z'];
+/** Each node has a prefix, so that it earns a range of more than one name. */
+const PREFIXED_NAMES = ['a.1', 'a.2', 'b.1', 'b.2', 'c.1', 'c.2', 'x'];
 const MAX_DEPTH = 3;
 const BURSTS = 24;
 /** Across the edges of cached blocks, whichever power of two their size is. */
@@ -92,6 +94,9 @@ class Planner {
     });
     this.federation.config.replicas = random.pick([1, 1, 2, 2, 3]);
     this.federation.isReshaped = random.fraction() < 0.4;
+    this.hasWriters = seed % 5 === 2;
+    this.names = this.hasWriters ? PREFIXED_NAMES : PLAIN_NAMES;
+    if (this.hasWriters) this.federation.config.placement = 'local';
     this.processes = [...this.federation.nodes, ...this.federation.clients];
     this.#dealStores();
     this.usesFarOffsets = random.fraction() < 0.2;
@@ -121,6 +126,7 @@ class Planner {
       LEASE_MS,
     ]);
     if (this.hasRanks && random.fraction() < 0.2) return { pauseMs, steps: this.#ranks() };
+    if (this.hasWriters && random.fraction() < 0.6) return { pauseMs, steps: this.#writers() };
     // A process that works alone earns exclusive tokens, which the next burst must recall.
     const isAlone = random.fraction() < 0.3;
     const actors = new Set(
@@ -173,6 +179,32 @@ class Planner {
     const steps = actors.flatMap(stepsOf);
     const intruder = `${random.pick(this.processes)}3`;
     if (random.fraction() < 0.5) steps.push({ ...this.#step(intruder), delayMs: random.between(0, 20) });
+    if (random.fraction() < this.troubleChance) steps.push(this.#timed('!!', this.#trouble()));
+    return steps;
+  }
+
+  /** Nodes change names in one directory, mostly those with their own prefix, while another process looks on. */
+  #writers() {
+    const { random } = this;
+    const directory = random.fraction() < 0.7 ? '/' : this.#existing('directory');
+    const pathFor = (node) =>
+      childOf(directory, random.fraction() < 0.8 ? `${node}.${random.pick('12')}` : random.pick(this.names));
+    const stepOf = (actor, node, kinds) => {
+      const [kind, id, path] = [random.pick(kinds), `#${++this.#count}`, pathFor(node)];
+      const details = {
+        symlink: { target: id },
+        rename: { to: pathFor(node), replace: random.fraction() < 0.8 },
+        link: { to: pathFor(node) },
+        list: { path: directory },
+        stat: { path: directory },
+      };
+      return this.#timed(actor, { kind, id, path, ...details[kind] });
+    };
+    const changes = ['symlink', 'symlink', 'symlink', 'mkdir', 'rename', 'link', 'unlink', 'unlink', 'rmdir', 'lookup'];
+    const nodes = this.federation.nodes.slice(0, 3);
+    const steps = nodes.flatMap((node) => times(4, () => stepOf(`${node}${random.pick('112')}`, node, changes)));
+    const onlooker = `${random.pick(this.processes)}3`;
+    steps.push(...times(random.below(4), () => stepOf(onlooker, random.pick(nodes), ['list', 'stat', 'lookup'])));
     if (random.fraction() < this.troubleChance) steps.push(this.#timed('!!', this.#trouble()));
     return steps;
   }
@@ -287,7 +319,7 @@ class Planner {
   }
 
   #path() {
-    return times(1 + this.random.below(MAX_DEPTH), () => `/${this.random.pick(NAMES)}`).join('');
+    return times(1 + this.random.below(MAX_DEPTH), () => `/${this.random.pick(this.names)}`).join('');
   }
 
   /** Mostly a path that is there, of `type` if that is given, and often one that a recent step was about. */
@@ -303,7 +335,7 @@ class Planner {
     const isParent = (path) => files[names[path]].type === 'directory' && path.split('/').length <= MAX_DEPTH;
     const paths = Object.keys(names)
       .filter(isParent)
-      .flatMap((parent) => NAMES.map((name) => childOf(parent, name)));
+      .flatMap((parent) => this.names.map((name) => childOf(parent, name)));
     return this.#among(paths.filter((path) => !(path in names)));
   }
 
@@ -332,9 +364,9 @@ class Planner {
  */
 export function planHistory(seed) {
   const planner = new Planner(seed);
-  const { federation, trees, random } = planner;
+  const { federation, trees, names, random } = planner;
   const crowded = random.fraction() < 0.05 ? federation.nodes.filter(() => random.fraction() < 0.6) : [];
   const bursts = [];
   const extend = (state) => bursts.length < BURSTS && bursts.push(planner.burst(state));
-  return { seed, ...federation, trees, crowded, bursts, extend };
+  return { seed, ...federation, trees, names, crowded, bursts, extend };
 }

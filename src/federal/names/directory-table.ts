@@ -281,7 +281,7 @@ export class DirectoryTable {
     if (token.tokenId !== grant.tokenId && (grant.tokenId === heldTokenId || token.recalledTokenIds.has(grant.tokenId)))
       return;
 
-    const isCurrent = token.generation === generation;
+    const isCurrent = token.generation === generation && this.presentTimes.latestShown(directory) === shownNs;
     token.install(grant);
     if (grant.range) token.addRange(grant.range, claim);
     token.isWriter ||= toChange;

@@ -109,10 +109,13 @@ export class Resolver {
     if (!described.lacksHolder) return described;
     const own = await this.ownAttributes(directory);
     if (!own || typeOf(own.mode) !== 'directory') throw stalePath();
-    const attributes = withOwnPart(described, own);
+    const attributes = withOwnPart(directory, described, own);
     if (attributes) return { ...described, attributes };
     const merged = this.withTimes(directory, await this.fetchDescription(directory, progress, own));
-    return { ...merged, attributes: (merged.lacksHolder ? withOwnPart(merged, own) : undefined) ?? merged.attributes };
+    return {
+      ...merged,
+      attributes: (merged.lacksHolder ? withOwnPart(directory, merged, own) : undefined) ?? merged.attributes,
+    };
   }
 
   /** All the homes of a directory that no range of an ancestor covers. */
@@ -299,7 +302,9 @@ export class Resolver {
           presentUntilMs: context.clock.nowMs() + present.validMs,
         }
       : reply.description;
-    if (!token || !reply.isCacheable || !table.mayCache(token, generation))
+    // The manager has not heard of a time that was shown meanwhile.
+    const isBehind = !present && table.presentTimes.latestShown(directory) !== fields.shownNs;
+    if (!token || !reply.isCacheable || isBehind || !table.mayCache(token, generation))
       return { untilMs: -Infinity, ...description };
     token.description = description;
     return { untilMs: token.untilMs, ...description };
@@ -321,9 +326,9 @@ export function askManager<Request extends { epoch: number; directory: Path }, R
  * A directory as the only node with ranges of it sees it.
  * @returns `undefined` if the holder's changes would not show in the times, which the manager must then move.
  */
-function withOwnPart(description: DirectoryDescription, own: Attributes): Attributes | undefined {
+function withOwnPart(directory: Path, description: DirectoryDescription, own: Attributes): Attributes | undefined {
   const { attributes, homes, holderTimes, subdirectoriesElsewhere } = description;
-  if (homes.length === 1 && !description.hasMoreHomes) return own;
+  if (homes.length === 1 && !description.hasMoreHomes && !holderTimes && own.ctimeNs >= attributes.ctimeNs) return own;
   const merged = (time: 'mtimeNs' | 'ctimeNs') => {
     if (own[time] === holderTimes?.[time]) return attributes[time];
     return holderTimes && own[time] > attributes[time] && own[time] <= own.ctimeNs ? own[time] : undefined;
@@ -332,7 +337,8 @@ function withOwnPart(description: DirectoryDescription, own: Attributes): Attrib
   if (mtimeNs === undefined || ctimeNs === undefined) return undefined;
   return {
     ...attributes,
-    nlink: own.nlink < 2 || attributes.nlink < 2 ? 1 : own.nlink + subdirectoriesElsewhere,
+    // A store's top directory counts the folders that FedFS hides there.
+    nlink: directory === ROOT || own.nlink < 2 || attributes.nlink < 2 ? 1 : own.nlink + subdirectoriesElsewhere,
     version: (attributes.version + (own.version % 2 ** 52)) % 2 ** 52,
     mtimeNs,
     ctimeNs,

@@ -5,6 +5,7 @@ import { FsError, hasCode, ignoring, stalePath } from '../../base/errors';
 import type { FileType } from '../../base/files/attributes';
 import { join, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
+import { settingAt } from '../../config/policies';
 import type { Binding } from '../../net/rpc/messages/fields';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import { toManager } from '../../net/rpc/messages/manager';
@@ -54,7 +55,7 @@ export class Router {
   private readonly self: readonly NodeId[];
 
   constructor(
-    private readonly context: Pick<Context, 'rpc' | 'membership' | 'counters'>,
+    private readonly context: Pick<Context, 'config' | 'rpc' | 'membership' | 'counters'>,
     private readonly table: DirectoryTable,
     private readonly resolver: Resolver,
     private readonly lostNodeGuard: LostNodeGuard,
@@ -79,8 +80,10 @@ export class Router {
 
   /** Asks for a range that covers `path`. To check an `expected` parent, the token needs its description too. */
   async prepareToChange(path: Path, isParentExpected: boolean, progress: Progress): Promise<void> {
-    if (!this.exclusiveTokenFor(path)) await this.prepare(path, true, progress);
-    if (!this.exclusiveTokenFor(path) && !this.isElsewhere(path)) await this.resolver.claim(path, progress);
+    // Otherwise most new files go to other nodes, and each would first have to be taken out of the range.
+    const mayAsk = settingAt(this.context.config, path, 'placement') === 'local';
+    if (mayAsk && !this.exclusiveTokenFor(path)) await this.prepare(path, true, progress);
+    if (mayAsk && !this.exclusiveTokenFor(path) && !this.isElsewhere(path)) await this.resolver.claim(path, progress);
     const token = isParentExpected ? this.exclusiveTokenFor(path) : undefined;
     if (token?.directory === parentOf(path) && !token.description)
       await this.resolver.describe(token.directory, progress);

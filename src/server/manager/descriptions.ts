@@ -3,9 +3,15 @@ import type { Attributes } from '../../base/files/attributes';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import type { toManager } from '../../net/rpc/messages/manager';
 import type { PeerId } from '../../net/rpc/rpc';
+import { endRanges } from './merge/dirmerge';
 import type { VirtualDirectory } from './virtual-directory';
 import { AGAIN, type Visit } from './visit';
 import { endIfPaused, haveWritersReport, interruptIfFew } from './writers';
+
+/** A lone writer loses its ranges once so many reports in a row have shown no change, which have cost as much as that will. */
+const MAX_SAME_REPORTS = 4;
+/** After so many reports without such a lull, its readers get the present time. */
+const MAX_REPORTS = 32;
 
 type Request = RequestOf<typeof toManager.describe>;
 type Described = ReplyOf<typeof toManager.describe>;
@@ -34,21 +40,36 @@ export function listHomes(visit: Visit) {
 }
 
 async function describeBeside(directory: VirtualDirectory, request: Request, from: PeerId, progress: () => void) {
-  const { tokens, times, parts, scope } = directory;
+  const { tokens, times, parts, scope, reports } = directory;
   await takeInShown(directory, request.shownNs);
   const others = tokens.ranges.writers(from);
   if (!request.isChanging) await interruptIfFew(directory, others, progress);
+  if (tokens.ranges.writerCount === 1 && reports.sameCount >= MAX_SAME_REPORTS)
+    await endRanges(directory, others, progress);
   const validMs = await endIfPaused(directory, others, progress);
-  if (validMs === 0) return describeExactly(directory, from, request.ownPart);
-  if (tokens.ranges.writerCount === 1) {
-    await tokens.recallPresent(from);
-    await haveWritersReport(directory, progress);
-    return { description: directory.describe(from, true), isCacheable: false };
+  if (validMs === 0) {
+    if (tokens.ranges.writerCount === 0) reports.count = reports.sameCount = 0;
+    return describeExactly(directory, from, request.ownPart);
   }
+  if (tokens.ranges.writerCount === 1 && reports.count < MAX_REPORTS)
+    return describeByReport(directory, from, progress);
   const description = directory.describe(from);
   directory.rightsGiven = description.attributes;
   const present = { timeNs: times.presentNs(parts, scope.nowMs()), validMs };
   return { description: { ...description, present }, isCacheable: tokens.noteRead(from, { times: 'present' }) };
+}
+
+/** The times of a directory that only one node is changing stay exact, unless both it and its readers go on and on. */
+async function describeByReport(directory: VirtualDirectory, asker: PeerId, progress: () => void): Promise<Described> {
+  const { tokens, reports } = directory;
+  await tokens.recallPresent(asker);
+  await haveWritersReport(directory, progress);
+  const description = directory.describe(asker, true);
+  const { ctimeNs } = description.attributes;
+  reports.count++;
+  reports.sameCount = ctimeNs === reports.ctimeNs ? reports.sameCount + 1 : 0;
+  reports.ctimeNs = ctimeNs;
+  return { description, isCacheable: false };
 }
 
 /**

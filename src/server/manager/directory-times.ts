@@ -38,6 +38,11 @@ export class DirectoryTimes {
     return { mtimeNs: modified.seenAt(holder), ctimeNs: changed.seenAt(holder) };
   }
 
+  /** Whether the change time is later than any part's. */
+  get isAhead(): boolean {
+    return this.changed.isAhead;
+  }
+
   /** The time now by the fastest of the homes' clocks. */
   presentNs(parts: DirectoryParts, nowMs: number): bigint {
     const wallMs = nowMs + fastestOffsetMs(parts);
@@ -68,6 +73,10 @@ class MergedTime {
 
   constructor(private readonly key: keyof ChangeTimes) {}
 
+  get isAhead(): boolean {
+    return this.shownNs > this.latestNs;
+  }
+
   seenAt(home: NodeId): bigint {
     // A stand-in starts with the time that was shown.
     return this.seen.get(home) ?? this.shownNs;
@@ -91,7 +100,7 @@ class MergedTime {
     if (changers.length === 0) return;
     const { shownNs, latestNs } = this;
     this.take(parts);
-    if (parts.size === 1) return;
+    if (parts.size === 1 && shownNs <= latestNs) return;
     const isHidden = this.latestNs >= latestNs && this.latestNs <= shownNs;
     const mayHaveBeenShown = holder !== undefined && changers.length > 1 && this.seenAt(holder) === this.latestNs;
     if (isHidden) this.shownNs = shownNs + TIME_STEP_NS;

@@ -177,9 +177,12 @@ async function addOneName(directory: VirtualDirectory, name: Name, home: NodeId)
 
 /** @returns `undefined` if too many names would be foreign. */
 async function addWideRange(directory: VirtualDirectory, prefix: string, home: NodeId) {
-  const { tokens } = directory;
+  const { tokens, chooser } = directory;
   const foreign = await foreignNames(directory, prefix, home);
-  if (!foreign) return undefined;
+  if (!foreign) {
+    chooser.noteCrowded(prefix);
+    return undefined;
+  }
   await tokens.recallForRange(home, { prefix });
   return add(directory, new GrantedRange(home, prefix, foreign));
 }

@@ -12,6 +12,7 @@ const MAX_RIVALS = 2;
 const HARMLESS_SPLITS = 3;
 const REMEMBERED_SPLITS = 16;
 const SPLIT_MEMORY_MS = 60_000;
+const MAX_CROWDED = 1024;
 
 const SEPARATOR = /[^0-9A-Za-z\x80-\xff]/;
 
@@ -24,6 +25,7 @@ export class RangeChooser {
   /** The prefixes of the last ranges that rivals have split. */
   private splits: string[] = [];
   private lastSplitMs = -Infinity;
+  private readonly crowded = new Set<string>();
 
   constructor(
     private readonly clock: Clock,
@@ -40,6 +42,12 @@ export class RangeChooser {
     this.lastSplitMs = this.clock.nowMs();
   }
 
+  /** Call when other nodes have too many names with the prefix for a range to list, so that they are not counted again. */
+  noteCrowded(prefix: string): void {
+    if (this.crowded.size >= MAX_CROWDED) this.crowded.clear();
+    this.crowded.add(prefix);
+  }
+
   /** The first node to split the whole directory may only be its next user. */
   isShared(prefix: string): boolean {
     return this.recentSplits.filter((split) => split === prefix).length > Number(prefix === ALL_NAMES);
@@ -51,6 +59,7 @@ export class RangeChooser {
     const forField = wrongGuesses > 0 ? 2 ** (wrongGuesses - 1) : Number(this.ranges.hasWide(home));
     for (let length = 0; length < name.length; length++) {
       const prefix = name.slice(0, length);
+      if (this.crowded.has(prefix)) continue;
       const isField = (length === 0 || SEPARATOR.test(name.charAt(length - 1))) && !this.isShared(prefix);
       const evidence = this.evidenceFor(prefix, home);
       if (evidence >= (isField ? Math.min(forField, SURE_NAMES) : SURE_NAMES)) return prefix;

@@ -49,6 +49,8 @@ export class VirtualDirectory {
   readonly grantsInARow = { home: NaN, count: 0 };
   /** How many writers have lost their ranges to readers lately, and when a reader last met a writer. */
   readonly interruptions = { count: 0, lastMs: -Infinity };
+  /** Of the reports of its only writer: how many there have been, and how many of the last showed the same time. */
+  readonly reports = { count: 0, sameCount: 0, ctimeNs: 0n };
   /** Lookups since the writers were last asked whether they have paused. */
   lookupsBesideWriters = 0;
   /** The attributes that were last given out to go with the present time. */
@@ -233,7 +235,7 @@ export class VirtualDirectory {
     const lacksHolder = holder !== undefined && holder === asker;
     const times = this.times.merge(this.parts, holder, isHolderCurrent);
     const attachment = this.id;
-    if (all.length === 1)
+    if (all.length === 1 && !this.times.isAhead)
       return { attributes: first, attachment, homes, hasMoreHomes, lacksHolder, subdirectoriesElsewhere: 0 };
     const attributes: Attributes = {
       ...first,
@@ -250,7 +252,7 @@ export class VirtualDirectory {
 
   /** Keeps the times beyond one that a process has shown. @returns whether they have moved. */
   raiseTimes(shownNs: bigint): boolean {
-    if (this.parts.size < 2) return false;
+    if (this.parts.size === 0) return false;
     this.times.merge(this.parts, this.tokens.ranges.soleWriter, false);
     return this.times.raise(shownNs);
   }

@@ -57,7 +57,7 @@ export class MergedNames {
 
   /** The names must not change meanwhile. */
   async withPrefix(prefix: string, clock: Clock): Promise<Iterable<Name>> {
-    if (prefix === '') return [...this.index.batches()].flatMap((batch) => [...batch.keys()]);
+    if (prefix === '') return this.all();
     if (!this.sorted) {
       const pacer = new Pacer(clock);
       this.sorted = new SortedNames();
@@ -98,6 +98,10 @@ export class MergedNames {
     count.subdirectories += Number(type === 'directory') - Number(oldType === 'directory');
     if (this.colliding.size > 0 || (before && !before.binding)) this.onChange(name);
     return true;
+  }
+
+  private *all(): Generator<Name> {
+    for (const batch of this.index.batches()) yield* batch.keys();
   }
 
   private tally(name: Name, { copies, binding }: NameLocations, step: 1 | -1): void {
