@@ -181,6 +181,13 @@ export class InventoryScanner {
     if (isCheckDue) this.nextCheckMs = startMs + checkMs;
     const due = [...this.tracked.keys()].filter((path) => isCheckDue || isReserved(path));
 
+    await this.inventory.together(() => this.scanDue(due, reserved));
+    if (this.isClosed) return;
+    reservations.endRound(ticket);
+    this.sliceStartMs = clock.nowMs();
+  }
+
+  private async scanDue(due: readonly Path[], reserved: readonly { readonly directory: Path }[]): Promise<void> {
     let budget = NAMES_PER_ROUND;
     for (const batch of batchesOf(due, CHECKS_AT_ONCE)) {
       const observations = await Promise.all(batch.map((path) => this.look(path)));
@@ -194,8 +201,6 @@ export class InventoryScanner {
       if (budget <= 0 || ++count > NEW_DIRECTORIES_PER_ROUND) break;
       if (!this.tracked.has(path)) budget -= await this.scan(path, await this.look(path), budget);
     }
-    reservations.endRound(ticket);
-    this.sliceStartMs = clock.nowMs();
   }
 
   /** @returns how many names it has read. */

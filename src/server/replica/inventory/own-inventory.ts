@@ -19,6 +19,8 @@ export class OwnInventory {
   /** Directories whose listings are out of date, though the disk shows no change. */
   readonly outdated = new Set<Path>();
   private unsent = new Set<Path>();
+  /** Set during `together`: the listings that are not to be sent yet. */
+  private heldBack: Set<Path> | undefined;
   private hasUnsentMarks = false;
   private isFlushDue = false;
   private neededVersion = 0;
@@ -66,7 +68,18 @@ export class OwnInventory {
   set(directory: Path, listing: InventoryListing | undefined): void {
     if (listing) this.listings.set(directory, listing);
     else this.listings.delete(directory);
-    this.unsent.add(directory);
+    (this.heldBack ?? this.unsent).add(directory);
+  }
+
+  /** Sends what `work` sets in one update. A new directory's names would be in doubt if only its parent's had arrived. */
+  async together(work: () => Promise<void>): Promise<void> {
+    const heldBack = (this.heldBack = new Set<Path>());
+    try {
+      await work();
+    } finally {
+      this.heldBack = undefined;
+      for (const directory of heldBack) this.unsent.add(directory);
+    }
   }
 
   /** Has the next `flush` make a message due, for marks that are in no hurry. */
