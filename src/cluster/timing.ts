@@ -14,16 +14,11 @@ export const CONTENDED_MS = 1000;
 /** A node that holds ranges of a directory has paused once it has changed no name there for this long. */
 export const WRITERS_PAUSE_MS = 1000;
 
-/** Outside immutable trees every token ends within this, which is how changes made directly in a store come to show. */
-export function leaseMsOf(config: Config): number {
-  return Math.min(MAX_LEASE_MS, config.revalidateMs);
-}
-
 /**
  * A failover waits this out, so it is short beside `failureTimeout`. Beyond `revalidate` it would let no front end cache
  * for longer. The least leaves a busy host time to renew it.
  */
-export function viewLeaseMsOf({ failureTimeoutMs, revalidateMs }: Config): number {
+export function leaseMsOf({ failureTimeoutMs, revalidateMs }: Config): number {
   return Math.max(MIN_LEASE_MS, Math.min(failureTimeoutMs / 5, revalidateMs, MAX_LEASE_MS));
 }
 
@@ -32,15 +27,9 @@ export function patienceMsOf(config: Config): number {
   return 4 * config.failureTimeoutMs;
 }
 
-/** For telling peers something: one that does not answer is waited for only until its tokens have run out. */
+/** For telling peers something: one that does not answer is waited for only until its kernel's caches have expired. */
 export function succeedsWithinLease(context: Timed, call: Promise<unknown>): Promise<boolean> {
   return succeedsWithin(context.clock, leaseMsOf(context.config), call);
-}
-
-/** Resolves when the holder has answered `recall`, or else when its lease has ended. */
-export async function recalledOrExpired(clock: Clock, recall: Promise<unknown>, untilMs: number): Promise<void> {
-  if (await succeedsWithin(clock, untilMs - clock.nowMs(), recall)) return;
-  await sleepUntil(clock, untilMs);
 }
 
 /** For a system call that may rightly take minutes, such as an `fsync` of gigabytes: a busy disk is not a dead node. */

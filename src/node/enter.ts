@@ -12,7 +12,7 @@ import type { Leases } from '../cluster/leases';
 import type { Membership } from '../cluster/membership';
 import type { NodeMembershipOptions } from '../cluster/node-membership';
 import { numberNodes } from '../cluster/roster';
-import { viewLeaseMsOf } from '../cluster/timing';
+import { leaseMsOf } from '../cluster/timing';
 import { type Config, type NodeConfig, WITNESS_NAME } from '../config/config';
 import { createRpc, type RpcOptions } from '../net/rpc/create-rpc';
 import { type Rpc, WITNESS } from '../net/rpc/rpc';
@@ -74,7 +74,7 @@ function enterAsVoter(
   self?: number,
 ): Promise<Context> {
   const { config, listener, storeId } = environment;
-  const times = { startTimeoutMs: config.startTimeoutMs, leaseMs: viewLeaseMsOf(config) };
+  const times = { startTimeoutMs: config.startTimeoutMs, leaseMs: leaseMsOf(config) };
   const join = (options: MembershipOptions) =>
     joinAsNode({ ...options, ...times, own: { name, address, dir }, storeId, isUnlisted: self === undefined });
   return enter(environment, nodes, { self, name, listener }, join, (context, voter) => new NodeLeases(context, voter));

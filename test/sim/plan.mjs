@@ -1,7 +1,7 @@
 // Turns a seed into a plan: a federation, its stores, and bursts of concurrent steps. Steps are plain data, so it shrinks.
 import { PLACEMENTS } from '#dist/config/config.js';
 import { isWithin } from '#dist/base/path.js';
-import { viewLeaseMsOf } from '#dist/cluster/timing.js';
+import { leaseMsOf } from '#dist/cluster/timing.js';
 import { childOf, initialState, LOCKABLE_BYTES, predict } from './model.mjs';
 import { seededRandom } from './scheduler.mjs';
 import { FAILURE_TIMEOUT_MS, LEASE_MS } from './simulation.mjs';
@@ -87,7 +87,7 @@ class Planner {
     this.federation.nodes = nodesFor(seed, this.federation.nodes.length);
     // A short lease often runs out while a message is on its way.
     const revalidateMs = random.pick([LEASE_MS, 100, 30]);
-    this.leaseMs = viewLeaseMsOf({ revalidateMs, failureTimeoutMs: FAILURE_TIMEOUT_MS });
+    this.leaseMs = leaseMsOf({ revalidateMs, failureTimeoutMs: FAILURE_TIMEOUT_MS });
     Object.assign(this.federation.config, {
       revalidateMs,
       cacheSizeBytes: random.pick([16 << 20, 100 << 10]),

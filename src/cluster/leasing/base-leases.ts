@@ -6,7 +6,7 @@ import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import type { Context } from '../context';
 import { isIntact } from '../epochs';
 import type { View } from '../membership';
-import { DRIFT_ALLOWANCE, viewLeaseMsOf } from '../timing';
+import { DRIFT_ALLOWANCE, leaseMsOf } from '../timing';
 
 export type LeaseContext = Pick<Context, 'clock' | 'config' | 'membership' | 'rpc'>;
 
@@ -19,7 +19,7 @@ export abstract class BaseLeases {
 
   constructor(protected readonly context: LeaseContext) {
     const { clock, config, membership } = context;
-    this.leaseMs = viewLeaseMsOf(config);
+    this.leaseMs = leaseMsOf(config);
     const beginGrace = () => (this.graceEndMs = clock.nowMs() + this.leaseMs * DRIFT_ALLOWANCE);
     let { view } = membership;
     if (!view.isFirst) beginGrace();

@@ -68,7 +68,10 @@ export class NodeLeases extends BaseLeases implements Leases {
   async recall(holder: PeerId, send: () => Promise<unknown>): Promise<void> {
     if (holder > WITNESS) return this.clients.recall(holder, send);
     const { clock, config, membership, rpc } = this.context;
-    if (holder === rpc.self) return void (await send());
+    if (holder === rpc.self) {
+      await send();
+      return;
+    }
     const endMs = clock.nowMs() + patienceMsOf(config);
     for (let isAnswered = false; ;) {
       const isToBeCalled = () => !isAnswered && this.isUp(holder);

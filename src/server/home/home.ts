@@ -133,7 +133,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   serveSingleWrites(context.rpc, handles, open, serveWrites(context, tokens, handles, reader, adaptive));
   serveAttributeChanges(context, replicas, inodes, pathLocks, tokens, handles.mounts, reservations);
   serveReclaims(context, replicas, tokens, handles, locks);
-  serveLocking(context, tokens, handles, reader, locks, lockTokens, reservations);
+  serveLocking(context, replicas.peers, tokens, handles, reader, locks, lockTokens, reservations);
 
   context.rpc.handle(toNode.space, async () => ({ diskId: store.diskId, space: await store.space() }));
   context.rpc.onPeerGone((peer) => handles.closeAllOf(peer));

@@ -135,14 +135,10 @@ export class ReplicaPeers {
       .catch(() => (this.isClosed ? undefined : sleep(clock, leases.leaseMs / 10)));
   }
 
-  /** For how much longer no other node can be the file's primary. One takes over only after a view without this one. */
-  leaseLeftMs({ holders }: Copy): number {
+  /** Whether no other node can be the file's primary. One takes over only after a view without this one, and its grace. */
+  hasLease({ role, holders }: Copy): boolean {
     const { clock, leases } = this.context;
-    return holders.length > 1 ? leases.untilMs(this.self) - clock.nowMs() : Infinity;
-  }
-
-  hasLease(copy: Copy): boolean {
-    return !this.recovering && copy.role === 'primary' && this.leaseLeftMs(copy) > 0;
+    return !this.recovering && role === 'primary' && (holders.length <= 1 || clock.nowMs() < leases.untilMs(this.self));
   }
 
   /**
@@ -207,7 +203,7 @@ export class ReplicaPeers {
         throw new FsError('EIO', `node ${names} is lost and may hold a newer copy`);
       }
       if (copy.role !== 'primary') throw new FsError('ESTALE', 'the file has another primary');
-      if (this.leaseLeftMs(copy) > 0) return;
+      if (this.hasLease(copy)) return;
       if (membership.isCutOff) throw new FsError('ESTALE', `node ${this.view.nameOf(this.self)} is cut off`);
       await leases.renewOwn();
     }

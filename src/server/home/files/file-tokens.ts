@@ -7,7 +7,7 @@ import { toHolder } from '../../../net/rpc/messages/holder';
 import { NO_TOKEN, type WriteToken } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
-import type { Copy, GracePeriod } from '../../replica/records';
+import type { GracePeriod } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import type { StoreMonitor } from '../watch/monitor';
 import { BlockHolders } from './block-holders';
@@ -134,11 +134,6 @@ export class FileTokens {
     if (!this.hasPassthroughWriter(ino)) return this.readTokens.grant(ino, peer, stat, path);
     this.readTokens.recentReaders.note(ino, peer);
     return NO_TOKEN;
-  }
-
-  /** Waits until this node may give out locks: others have had time to reclaim theirs, and it is surely the primary. */
-  async awaitRightToLock(copy: Copy): Promise<void> {
-    await this.replicas.peers.awaitRightToLock(copy);
   }
 
   /** Records who has used the file since a failover. A late reclaim by anyone else is then refused. */

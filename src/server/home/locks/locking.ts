@@ -10,6 +10,7 @@ import type { FileReader } from '../files/file-reader';
 import type { FileTokens } from '../files/file-tokens';
 import type { HomeHandle, HomeHandles } from '../files/handles';
 import type { ShareReservations } from '../files/share-reservations';
+import type { ReplicaPeers } from '../../replica/peers';
 import type { FileLocks } from './file-locks';
 import type { LockTokens } from './lock-tokens';
 
@@ -19,6 +20,7 @@ const MAX_LOCK_WAIT_MS = 1000;
 /** Serves advisory locks and share reservations. */
 export function serveLocking(
   { rpc, config }: Context,
+  peers: Pick<ReplicaPeers, 'awaitRightToLock'>,
   tokens: FileTokens,
   handles: HomeHandles,
   reader: FileReader,
@@ -29,7 +31,7 @@ export function serveLocking(
   /** Only the primary gives locks, and for a while after a failover only to those who had them. */
   const lockable = async (id: number, peer: PeerId) => {
     const { file, state } = handles.get(id, peer);
-    if (file.copy) await tokens.awaitRightToLock(file.copy);
+    if (file.copy) await peers.awaitRightToLock(file.copy);
     return state.ino;
   };
 

@@ -52,7 +52,10 @@ export class BackupQueues {
     }
     await Promise.race([all, ...sends]);
     const [laggard, { length = 0 } = {}] = [...queues].find(([, queue]) => queue.length > 0) ?? [];
-    if (length === 0 || length >= MAX_QUEUED) return void (await all);
+    if (length === 0 || length >= MAX_QUEUED) {
+      await all;
+      return;
+    }
     if (length === 1 && (await succeedsWithin(clock, leases.leaseMs * LAG_AFTER, all))) return;
     const recorders = backupNodesOf(view, rpc.self, LAG_RECORDERS).filter((node) => node !== laggard);
     const notes = recorders.map((node) => rpc.call(node, toBackupNode.noteLag, { epoch, serial }));

@@ -3,7 +3,7 @@ import { DirectoryMarks } from '../../../base/name-sets/directory-marks';
 import { Inventory, reservationOf } from '../../../base/name-sets/inventory';
 import { isWithin, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
-import { backupNodesOf, checkEpoch, enterEpoch, isIntact } from '../../../cluster/epochs';
+import { backupNodesOf, checkEpoch, enterEpoch, isIntact, isUpIn } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
 import type { RequestOf } from '../../../net/rpc/message';
 import type { InventoryItem, ListingPart } from '../../../net/rpc/messages/inventory';
@@ -24,7 +24,7 @@ class NodeBackup {
   keptSince = 0;
   /** Set if they came from another backup node: the epoch in which their node was lost. */
   lostSince: number | undefined;
-  /** The last update from their own node, until one of `recorders` has said that it went on without no later one. */
+  /** The last update from their own node, until one of `recorders` has said that no later one was left out. */
   unconfirmed: (Update & { readonly recorders: readonly NodeId[] }) | undefined;
   private partial: Float64Array[] = [];
 
@@ -151,7 +151,7 @@ export class InventoryBackup {
     await enterEpoch(membership, epoch);
     const kept = this.kept.get(node);
     const last = kept?.unconfirmed;
-    if (!kept || !last) return;
+    if (!kept || !last || isUpIn(membership.view, node)) return;
     const recorders = last.recorders.filter((recorder) => isIntact(membership.view, recorder, last.epoch));
     const ask = (recorder: NodeId) => rpc.call(recorder, toBackupNode.lastLag, { epoch, node });
     const reply = await Promise.any(recorders.map(ask)).catch(() => undefined);
