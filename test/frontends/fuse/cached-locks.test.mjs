@@ -30,6 +30,12 @@ describe('locks that a mount caches @slow', () => {
   const run = (script) => python(HELPERS + script, [`${mounts.b}/file`, stored(), `${mounts.c}/file`]);
   beforeEach(() => fs.writeFileSync(`${mounts.a}/file`, ''));
 
+  /** A directory that another node has just changed is not cached for a moment, which is no cost of the locks. */
+  async function requestsOf(work) {
+    await eventually(async () => (await log.during(() => fs.statSync(`${mounts.b}/file`))).total === 0);
+    return log.during(work);
+  }
+
   for (const call of ['fcntl.flock', 'fcntl.lockf']) {
     it(`keep out the store and other nodes only while they are held, with ${call}`, async () => {
       const answers = await run(`
@@ -44,7 +50,7 @@ describe('locks that a mount caches @slow', () => {
     });
 
     it(`cost 0.05 requests with ${call}, though the file is opened each time`, async () => {
-      const requests = await log.during(() =>
+      const requests = await requestsOf(() =>
         run(`\n  for _ in range(${CYCLES}): assert not attempt(mounted, ${call})`),
       );
       requests.assertAtMost(0.05, CYCLES);
@@ -67,7 +73,7 @@ describe('locks that a mount caches @slow', () => {
   db.close()`,
         [`${mounts.a}/file`],
       );
-      const requests = await log.during(() =>
+      const requests = await requestsOf(() =>
         run(`
   db = sqlite3.connect(mounted, isolation_level=None)
   for _ in range(${2 * CYCLES}): assert db.execute('select n from t').fetchall() == [(7,)]`),

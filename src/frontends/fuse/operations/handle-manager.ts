@@ -100,6 +100,11 @@ export class HandleManager {
     await Promise.allSettled(ofFile.map(([, closing]) => closing));
   }
 
+  /** Before an open. If it overtook the last close, it would miss the handle that a lock token keeps, and end the token. */
+  awaitLockersReleases(inode: Inode): Promise<void> | undefined {
+    return this.releases.size > 0 && this.locks.hasAny(inode) ? this.awaitReleases(inode.attributes.ino) : undefined;
+  }
+
   private async close(handle: FuseHandle): Promise<void> {
     const { inode } = handle;
     inode.handles?.delete(handle);

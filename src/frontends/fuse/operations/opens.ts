@@ -76,6 +76,8 @@ export function openHandlers(
   return {
     async open(flags, { nodeId, threadId }) {
       const inode = inodes.get(nodeId);
+      const releasing = handleManager.awaitLockersReleases(inode);
+      if (releasing) await releasing;
       const { changes } = cache;
       const shared = await openFile(inode, flags.access, threadId);
       try {
