@@ -6,6 +6,9 @@ export class ReadWriteLock {
   private holders = 0;
   private readonly queue: { readonly isWriter: boolean; readonly enter: () => void }[] = [];
 
+  /** For a holder that keeps the lock only while nobody else wants it. It is called whenever someone begins to wait. */
+  onWanted: (() => void) | undefined;
+
   get isIdle(): boolean {
     return this.holders === 0;
   }
@@ -15,8 +18,12 @@ export class ReadWriteLock {
     return this.holders < 0 || this.queue.length > 0;
   }
 
+  get isWanted(): boolean {
+    return this.queue.length > 0;
+  }
+
   async reading<T>(work: () => T | Promise<T>): Promise<T> {
-    if (this.hasWriter) await new Promise<void>((enter) => this.queue.push({ isWriter: false, enter }));
+    if (this.hasWriter) await this.wait(false);
     else this.holders++;
     try {
       return await work();
@@ -27,12 +34,17 @@ export class ReadWriteLock {
 
   async writing<T>(work: () => T | Promise<T>): Promise<T> {
     if (this.isIdle) this.holders = -1;
-    else await new Promise<void>((enter) => this.queue.push({ isWriter: true, enter }));
+    else await this.wait(true);
     try {
       return await work();
     } finally {
       this.leave();
     }
+  }
+
+  private wait(isWriter: boolean): Promise<void> {
+    this.onWanted?.();
+    return new Promise((enter) => this.queue.push({ isWriter, enter }));
   }
 
   private leave(): void {

@@ -27,6 +27,7 @@ import { SingleWriter } from './data/single-writer';
 import { federalFileSystem } from './federal-file-system';
 import type { FileSystem } from './file-system';
 import { AttributeOperations } from './names/attribute-operations';
+import { DirectRemovals } from './names/direct-removals';
 import { DirectoryTable } from './names/directory-table';
 import { FileLocator } from './names/file-locator';
 import { ImmutableGuard } from './names/immutable';
@@ -62,6 +63,7 @@ export function createFederal(context: Context) {
   const retrier = new Retrier(context, resolver, lostNodeGuard);
   const router = new Router(context, table, resolver, lostNodeGuard, retrier);
   const locator = new FileLocator(context, router, lostNodeGuard);
+  const removals = new DirectRemovals(context, table, retrier);
   const placer = new Placer(context);
   const space = () => retrier.run(() => placer.totalSpace());
 
@@ -85,7 +87,7 @@ export function createFederal(context: Context) {
     const immutable = new ImmutableGuard(config, retrier, stat);
 
     const ownStore = new OwnStoreChanges(context, table, router, notifier, local);
-    const manager = new ManagerChanges(context, table, retrier, notifier, local, stat);
+    const manager = new ManagerChanges(context, table, retrier, cache, removals, notifier, local, stat);
     const homeFor = (path: Path) => placer.homeFor(path, local);
     const names = new NameOperations(context, router, resolver, lostNodeGuard, ownStore, manager, lookups, homeFor);
     const attributes = new AttributeOperations(rpc, router, resolver, retrier, manager, notifier);

@@ -140,6 +140,28 @@ describe('a listing', () => {
     );
   });
 
+  it('of a directory that others are writing is looked up in few requests', () =>
+    simulate(spread(numbered(3, (index) => `/d/${index}`)), async (sim) => {
+      const names = numbered(200, (index) => `b${index}`);
+      for (const name of names) await sim.fs('b').writeFile(`/d/${name}`, '');
+      for (const round of numbered(6, String)) {
+        for (const node of 'bcd') await sim.fs(node).writeFile(`/d/${node}-${round}`, '');
+        await sim.fs('a').readdir('/d');
+      }
+      const { sent } = await requestsDuring(() =>
+        Promise.all(names.map((name) => sim.fileSystem('a').lookup(`/d/${name}`))),
+      );
+      const own = sent.filter(
+        ({ from }) =>
+          from ===
+          sim
+            .service('a')
+            .members()
+            .find(({ name }) => name === 'a').id,
+      );
+      assert.ok(own.length > 0 && own.length <= 20, `${own.length} requests`);
+    }));
+
   it('of a huge directory gives the inode numbers for one request to each home a page', () =>
     settled(spread(numbered(3000, (index) => `/d/${index}`)), async (sim) => {
       const tree = sim.fileSystem('a');

@@ -6,7 +6,7 @@ import { type Attributes, isSameFile, isUniqueVersion } from '../../base/files/a
 import { nameOf, parentOf, type Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { patiently } from '../../cluster/timing';
-import type { Binding } from '../../net/rpc/messages/fields';
+import type { Binding, ReadToken } from '../../net/rpc/messages/fields';
 import { MAX_TOKENS_AT_ONCE, toHolder } from '../../net/rpc/messages/holder';
 import { NO_TOKEN, toHomeFiles } from '../../net/rpc/messages/home-files';
 import { toSecondary } from '../../net/rpc/messages/replicas';
@@ -201,6 +201,15 @@ export class FileCache {
     this.data.arena.clear();
   }
 
+  /** Gives up the token of a file that this process is about to remove. @returns it for the request, if there is one. */
+  giveUpAt(path: Path): Promise<ReadToken> | undefined {
+    const token = this.table.held(parentOf(path));
+    const file = token && this.records.withTicket(token.ticketOf(nameOf(path)));
+    if (!file) return undefined;
+    const readToken = this.noteGivenBack(file);
+    return this.giveUp([readToken.ino], true).then(() => readToken);
+  }
+
   private hasLeaseWith(home: NodeId): boolean {
     return this.context.clock.nowMs() < this.context.leases.untilMs(home);
   }
@@ -225,14 +234,18 @@ export class FileCache {
     });
   }
 
+  private noteGivenBack({ home, tokenId, attributes }: CachedFile): ReadToken {
+    this.givenBack.set(home, Math.max(tokenId, this.givenBack.get(home) ?? NO_TOKEN));
+    return { ino: attributes.ino, tokenId };
+  }
+
   /** Gives back many tokens at once, so that each home gets few messages. */
   private evict(): void {
     const count = Math.min(MAX_TOKENS_AT_ONCE, Math.ceil(this.maxFiles / 16));
-    const byHome = new Map<NodeId, { ino: number; tokenId: number }[]>();
-    for (const { home, tokenId, attributes } of this.records.oldest(count)) {
-      const token = { ino: attributes.ino, tokenId };
-      this.givenBack.set(home, Math.max(tokenId, this.givenBack.get(home) ?? NO_TOKEN));
-      if (!byHome.get(home)?.push(token)) byHome.set(home, [token]);
+    const byHome = new Map<NodeId, ReadToken[]>();
+    for (const file of this.records.oldest(count)) {
+      const token = this.noteGivenBack(file);
+      if (!byHome.get(file.home)?.push(token)) byHome.set(file.home, [token]);
     }
     // A home that does not get the message recalls the tokens when it needs them.
     for (const [home, tokens] of byHome) {

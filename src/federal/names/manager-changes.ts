@@ -9,7 +9,9 @@ import type { Message, ReplyOf } from '../../net/rpc/message';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
+import type { FileCache } from '../cache/file-cache';
 import type { ChangeNotifier } from '../change-notifier';
+import type { DirectRemovals } from './direct-removals';
 import type { DirectoryTable } from './directory-table';
 import type { CreatedFile, CreateOptions } from './own-store-changes';
 import { askManager } from './resolver';
@@ -29,6 +31,8 @@ interface ChangeRequest<Request, Reply> {
   readonly onlyAt?: NodeId | undefined;
   /** A creation reaches the secondaries first, so no node but `onlyAt` can have made it and forgotten. */
   readonly isCreation?: boolean;
+  /** Makes it without the manager, or else gives `undefined`. */
+  readonly shortcut?: ((operation: number) => Promise<Reply | undefined>) | undefined;
   readonly progress: Progress;
   readonly recover: (outcome: Outcome) => Reply | Promise<Reply>;
 }
@@ -40,6 +44,8 @@ export class ManagerChanges {
     private readonly context: Pick<Context, 'config' | 'clock' | 'rpc' | 'membership'>,
     private readonly table: DirectoryTable,
     private readonly retrier: Retrier,
+    private readonly cache: Pick<FileCache, 'giveUpAt'>,
+    private readonly removals: DirectRemovals,
     private readonly notifier: ChangeNotifier,
     private readonly local: NodeId,
     private readonly stat: (path: Path) => Promise<Attributes>,
@@ -67,9 +73,15 @@ export class ManagerChanges {
     return { attributes, remoteHandle: opened && { home: holder, epoch, ...opened } };
   }
 
-  remove(path: Path, isDirectory: boolean, expected: Expectations, progress: Progress): Promise<unknown> {
-    const fields = { isDirectory, expected };
-    return this.send(path, { message: toManager.remove, fields, progress, recover: () => true });
+  async remove(path: Path, isDirectory: boolean, expected: Expectations, progress: Progress): Promise<void> {
+    const { removals } = this;
+    const readToken = isDirectory ? undefined : await this.cache.giveUpAt(path);
+    if (!isDirectory) await removals.prepare(path, progress);
+    const route = isDirectory ? undefined : removals.routeTo(path);
+    const shortcut = route && ((operation: number) => route({ operation, expected, readToken, progress }));
+    const fields = { isDirectory, expected, readToken };
+    await this.send(path, { message: toManager.remove, fields, shortcut, progress, recover: () => true as const });
+    if (!isDirectory && !route) removals.noteRemoved(path);
   }
 
   async renameOrLink(from: Path, to: Path, kind: RenameKind, expected: Expectations, progress: Progress) {
@@ -98,6 +110,8 @@ export class ManagerChanges {
     const request = { epoch: view.epoch, directory, name, by: rpc.incarnation, operation, ...change.fields } as Request;
     const send = async (): Promise<{ reply: Reply } | Outcome> => {
       try {
+        const reply = change.shortcut && (await change.shortcut(operation));
+        if (reply) return { reply };
         return { reply: await retrier.sendChange(view.managerOf(directory), change.message, request, change.progress) };
       } catch (error) {
         if (!hasCode(error, 'EINPROGRESS')) throw error;

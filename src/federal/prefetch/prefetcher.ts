@@ -251,5 +251,5 @@ export class Prefetcher {
 
 /** For a program that goes in no known order. */
 function stepAmong(count: number): Step {
-  return { files: Math.max(2, Math.min(LEAST_FILES, count / 2), count / ONE_IN), gain: ONE_IN, most: count };
+  return { files: Math.max(2, Math.min(LEAST_FILES, count / 2), count / ONE_IN), gain: ONE_IN / 2, most: count };
 }

@@ -9,6 +9,7 @@ import type { Message } from '../../net/rpc/message';
 import { toManagerBatches } from '../../net/rpc/messages/batches';
 import { toManager } from '../../net/rpc/messages/manager';
 import { partTokens } from '../../net/rpc/messages/parts';
+import { removalTokens } from '../../net/rpc/messages/removals';
 import { homesOf } from '../../net/rpc/messages/replicas';
 import type { Handled, Handler, IncomingCall, PeerId } from '../../net/rpc/rpc';
 import { attach, attachMany, detach } from './attachments';
@@ -22,6 +23,7 @@ import { acquire } from './grants';
 import { lookupName } from './lookups';
 import { LostNodeNames } from './lost-node-names';
 import { BackgroundComparisons, homesOfNames, listNames, listProvenCopies, lostNodesLacking } from './queries';
+import { grantRemovals } from './removal-tokens';
 import { Visit } from './visit';
 
 export interface Manager {
@@ -91,6 +93,7 @@ export function serveManager(context: Context): Manager {
 
   serve(toManager.create, 'names', createName);
   serve(toManager.remove, 'names', removeName);
+  serve(removalTokens.acquire, 'names', grantRemovals);
   serve(toManager.renameOrLink, 'names', renameOrLink);
   serve(toManager.setAttributes, 'homes', setAttributes);
   serve(toManager.outcome, 'homes', outcome);

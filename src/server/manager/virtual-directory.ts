@@ -83,6 +83,8 @@ export class VirtualDirectory {
   wantsNames = false;
   /** It has had a request that was not merely fetching ahead. */
   isNeeded = false;
+  /** A node has a removal token, so `names` may have files that are gone. */
+  hasRemover = false;
   isRetired = false;
   private distrustedUntilMs: number | undefined;
 
@@ -163,7 +165,7 @@ export class VirtualDirectory {
   /** Whether `names` has every name that `home` has here. */
   knowsAllOf(home: NodeId): boolean {
     const isListed = (this.parts.get(home)?.state ?? 'listed') === 'listed';
-    return isListed && !this.isRetired && this.isLoaded && !this.tokens.ranges.isWriter(home);
+    return isListed && !this.isRetired && this.isLoaded && !this.hasRemover && !this.tokens.ranges.isWriter(home);
   }
 
   markStale(homes: Iterable<NodeId>): void {

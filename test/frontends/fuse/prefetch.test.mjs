@@ -119,9 +119,9 @@ describe("a program's first pass over another node's files, on the mount @slow",
     requests.assertAtMost(2, modules);
   });
 
-  it('costs rm -r at most three requests a file', async () => {
+  it('costs rm -r one round trip a file', async () => {
     const requests = await log.during(() => shell(mounts, 'rm -r "$B/doomed"'));
     assert.ok(!fs.existsSync(`${store}/doomed`));
-    requests.assertAtMost(3.2, 1000);
+    requests.assertAtMost(1.3, 1000);
   });
 });

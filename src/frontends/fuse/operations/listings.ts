@@ -1,5 +1,5 @@
 import type { Attributes } from '../../../base/files/attributes';
-import { join, type Name, type Path } from '../../../base/path';
+import { join, type Path } from '../../../base/path';
 import type { Entry, FileSystem, Lookup, Validity } from '../../../federal/file-system';
 import type { DentryTable } from '../cache/dentry-table';
 import type { EntryName, Inode } from '../cache/inode';
@@ -69,7 +69,8 @@ export function listingHandlers(
   async function examine(nodeId: number, entries: readonly Entry[], isPlus: boolean): Promise<ListingEntry[]> {
     const directory = inodes.get(nodeId);
     const { changes } = cache;
-    const lookUp = async (path: Path, name: Name): Promise<Lookup | undefined> => {
+    const lookUp = async (path: Path, { name, ino }: Entry): Promise<Lookup | undefined> => {
+      if (!isPlus && ino !== undefined) return undefined;
       try {
         return await fileSystem.lookup(join(path, name));
       } catch {
@@ -78,7 +79,7 @@ export function listingHandlers(
       }
     };
     const lookups = await resolver.inOpenDirectory(directory, (path) =>
-      Promise.all(entries.map(({ name, ino }) => (isPlus || ino === undefined ? lookUp(path, name) : undefined))),
+      Promise.all(entries.map((entry) => lookUp(path, entry))),
     );
     return entries.flatMap((entry, index): ListingEntry | [] => {
       const lookup = lookups[index];

@@ -117,7 +117,9 @@ export function lookupProcedures(fileSystem: FileSystem, handles: HandleCache, g
   }
 
   /** A name stays listed even if its node is lost or it has just gone, so that no error can shorten a listing. */
-  async function examine(directory: LocatedFile, name: Bytes): Promise<LocatedFile | undefined> {
+  async function examine(directory: LocatedFile, { name, ino }: Listed): Promise<LocatedFile | undefined> {
+    // Only a listing without PLUS has the numbers, and it needs nothing else.
+    if (ino !== undefined) return undefined;
     if (name === '.') return directory;
     try {
       const path = name === '..' ? parentOf(directory.path) : join(directory.path, name as Name);
@@ -131,9 +133,7 @@ export function lookupProcedures(fileSystem: FileSystem, handles: HandleCache, g
   async function writeEntries(call: NfsCall, directory: LocatedFile, entries: Listed[], isPlus: boolean) {
     const { output } = call;
     const maySearch = permits(directory.attributes, call.caller, MAY_EXECUTE);
-    const files = await Promise.all(
-      entries.map(({ name, ino }) => (ino === undefined ? examine(directory, name) : undefined)),
-    );
+    const files = await Promise.all(entries.map((entry) => examine(directory, entry)));
     for (const [index, { name, cookie, ino }] of entries.entries()) {
       const file = files[index];
       output.boolean(true).u64(ino ?? file?.attributes.ino ?? cookie);

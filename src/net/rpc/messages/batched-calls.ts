@@ -34,6 +34,11 @@ export const batchedCalls = {
     groupOf: ({ path, isDirectory }) => (isDirectory ? undefined : parentOf(path)),
     mayRunTwice: false,
   }),
+  // For a listing that cannot be cached, each name of which is then looked up.
+  lookup: batchOf(600, toManager.lookup, {
+    groupOf: ({ directory, change }) => (change === undefined ? directory : undefined),
+    mayRunTwice: true,
+  }),
   acquireAhead: batchOf(596, toManager.acquire, {
     groupOf: ({ isAhead }) => (isAhead ? '' : undefined),
     mayRunTwice: true,

@@ -32,6 +32,10 @@ export const identity = struct({ ino: u53, generation: u32 });
 
 export const expected = optional(list(struct({ path, ino: u53, generation: u32 })));
 
+/** One that its holder gives back. Its id is unique among its home's. */
+export const readToken = struct({ ino: u53, tokenId: u53 });
+export type ReadToken = Infer<typeof readToken>;
+
 export const attributes = struct({
   ino: u53,
   generation: u32,

@@ -3,7 +3,7 @@ import { ACCESS_MODES } from '../../../base/files/attributes';
 import { blob, bool, f64, i64, list, name, oneOf, optional, path, struct, text, u32, u53 } from '../codec';
 import { message } from '../message';
 import { attributes, directoryStat, epoch, expected, fileType, identity, intent, newFile } from './fields';
-import { nodeId, opened, operation } from './fields';
+import { nodeId, opened, operation, readToken } from './fields';
 
 /** A name's type, or nothing for one that was removed. */
 const names = { names: list(name), types: list(optional(fileType)), cursor: optional(u53) };
@@ -71,7 +71,11 @@ export const toHomeNames = {
     reply: { attributes, opened: optional(opened), parent, hasToken: bool },
   }),
   makeStandIn: message.safe(87, { request: { epoch, path, like: attributes }, reply: { parent } }),
-  remove: message.once(88, { request: { ...change, path, isDirectory: bool, ...asCopy }, reply: { parent } }),
+  /** `readToken`: the remover has given it up, so that it need not be recalled. */
+  remove: message.once(88, {
+    request: { ...change, path, isDirectory: bool, readToken: optional(readToken), ...asCopy },
+    reply: { parent },
+  }),
   rename: message.once(89, {
     request: { ...change, from: path, to: path, replace: bool, ...asCopy },
     reply: { isSameFile: bool, sourceParent: parent, parent },

@@ -4,7 +4,7 @@ import { ACCESS_MODES } from '../../../base/files/attributes';
 import { bool, f64, i64, type Infer, list, name, oneOf, optional, path, struct, u32, u53 } from '../codec';
 import { message } from '../message';
 import { attributeChanges, attributes, binding, epoch, expected, fileType, directoryStat, newFile } from './fields';
-import { nodeId, opened, operation, prefix } from './fields';
+import { nodeId, opened, operation, prefix, readToken } from './fields';
 
 const about = { epoch, directory: path };
 /** `by` is the incarnation of the process that asked. It has dropped what it cached of the name, so it gets no recall. */
@@ -88,7 +88,7 @@ export const toManager = {
     request: { ...change, name, file: newFile, home: nodeId, open: optional(oneOf(ACCESS_MODES)) },
     reply: { attributes, opened: optional(opened) },
   }),
-  remove: message.once(37, { request: { ...change, name, isDirectory: bool } }),
+  remove: message.once(37, { request: { ...change, name, isDirectory: bool, readToken: optional(readToken) } }),
   /** Renames or links; to the manager of the source's directory. */
   renameOrLink: message.once(38, {
     request: { ...change, name, to: path, kind: moveKind },

@@ -5,6 +5,7 @@ import { layoutOf, NO_SLOT, RecordTable } from '../../../base/record-table';
 import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { isImmutable } from '../../../config/policies';
+import type { ReadToken } from '../../../net/rpc/messages/fields';
 import { MAX_TOKENS_AT_ONCE, toHolder } from '../../../net/rpc/messages/holder';
 import { NO_TOKEN, toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
@@ -53,14 +54,15 @@ export class ReadTokens {
       for (const ino of inos) onUnwatched(ino);
       this.recallInBackground(inos);
     });
-    rpc.handle(toHomeFiles.giveBack, ({ tokens }, { from }) => {
-      for (const { ino, tokenId } of tokens) {
-        const slot = this.slotOf(ino, from);
-        if (slot === NO_SLOT || this.tokenIdAt(slot) !== tokenId) continue;
-        this.recentReaders.note(ino, from);
-        this.remove(slot);
-      }
-    });
+    rpc.handle(toHomeFiles.giveBack, ({ tokens }) => tokens.forEach((token) => this.release(token)));
+  }
+
+  /** For a token that its holder has given up. It may have got a later one since. */
+  release({ ino, tokenId }: ReadToken): void {
+    const slot = this.slotsOf(ino).find((each) => this.tokenIdAt(each) === tokenId);
+    if (slot === undefined) return;
+    this.recentReaders.note(ino, this.holderAt(slot));
+    this.remove(slot);
   }
 
   /** @param path Where the file was found, if it has a name. @returns the token's id. */

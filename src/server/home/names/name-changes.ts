@@ -115,6 +115,7 @@ export class NameChanges {
   remove(request: RequestOf<Messages['remove']>, progress?: () => void): Promise<ReplyOf<Messages['remove']>> {
     const { epoch, operation, path, isFromManager, provenCtimeNs } = request;
     const { store, changeLogs, replicas } = this;
+    if (request.readToken) this.tokens.readTokens.release(request.readToken);
     const remove = async () => {
       if (provenCtimeNs !== undefined && (await this.setAsideUnlessCopy(epoch, path, provenCtimeNs))) {
         replicas.applied.note(operation);

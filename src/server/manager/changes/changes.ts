@@ -51,7 +51,7 @@ function parentIsGone(error: unknown): never {
 }
 
 export async function removeName(visit: Visit, request: RequestOf<Messages['remove']>): Promise<void> {
-  const { name, isDirectory, by, operation, expected } = request;
+  const { name, isDirectory, by, operation, expected, readToken } = request;
   const homes = await changeName(visit, name, async (directory) => {
     directory.checkIsExpected(expected);
     const type = directory.collisions.bindingOf(name)?.type;
@@ -67,7 +67,7 @@ export async function removeName(visit: Visit, request: RequestOf<Messages['remo
       const [others, last] = [homes.slice(0, -1), homes.slice(-1)];
       const first = await removeCopies(directory, name, others.slice(0, 1), proofs);
       const rest = await removeCopies(directory, name, others.slice(1), proofs);
-      return (await removeCopies(directory, name, last, proofs, operation)) || first || rest;
+      return (await removeCopies(directory, name, last, proofs, operation, readToken)) || first || rest;
     });
     if (!wasThere) throw new FsError('ENOENT');
     return homes;

@@ -3,6 +3,7 @@ import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { checkExpected, type Expected } from '../../../base/files/expected';
 import { join, type Name, type Path } from '../../../base/path';
 import { allFinished } from '../../../base/tasks';
+import type { ReadToken } from '../../../net/rpc/messages/fields';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import { subscriptions } from '../../../net/rpc/messages/subscriptions';
@@ -61,13 +62,22 @@ export async function removeCopies(
   homes: readonly NodeId[],
   proofs: Proofs,
   operation = 0,
+  readToken?: ReadToken,
 ): Promise<boolean> {
   const { scope, names, progress } = directory;
   const { epoch } = scope;
   const path = join(directory.path, name);
   const remove = async (home: NodeId) => {
     const isDirectory = names.typeAt(name, home) === 'directory';
-    const request = { epoch, operation, isFromManager: true, path, isDirectory, provenCtimeNs: proofs.get(home) };
+    const request = {
+      epoch,
+      operation,
+      isFromManager: true,
+      path,
+      isDirectory,
+      readToken,
+      provenCtimeNs: proofs.get(home),
+    };
     const removed = await scope.command(home, toHomeNames.remove, request, progress).catch(ignoring('ENOENT'));
     directory.update(home, removed?.parent);
     names.set(name, home, undefined);
