@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto';
 import { WRITERS_PAUSE_MS } from '#dist/cluster/timing.js';
 import { simulate } from '../sim/simulation.mjs';
 import { requestsDuring } from '../support/requests.mjs';
-import { numbered } from './support.mjs';
+import { emptyFiles, numbered } from './support.mjs';
 
 const NODES = ['a', 'b', 'c', 'd'];
 const READER = 'e';
@@ -125,6 +125,20 @@ for (const [frontEnd, callsOf] of Object.entries({ 'the library': likeLibrary, '
       }));
   });
 }
+
+describe('a directory that all nodes read, and change now and then', () => {
+  it('stays cached', () =>
+    simulate({ ...TREES, a: emptyFiles(100, (index) => `/dir/old${index}`) }, async (sim) => {
+      const lookAtAll = () =>
+        Promise.all(NODES.flatMap((node) => numbered(100, (index) => sim.fs(node).stat(`/dir/old${index}`))));
+      await lookAtAll();
+      await lookAtAll();
+      for (let index = 0; index < 20; index++, await sim.sleep(400)) {
+        await sim.fs(NODES[index % NODES.length]).writeFile(`/dir/new${index}`, '');
+        assert.equal((await requestsDuring(lookAtAll)).byMessage['toManager.lookup'], undefined);
+      }
+    }));
+});
 
 describe('a directory that one node changes and another reads', () => {
   const timeOn = async (sim, node) => (await sim.fileSystem(node).stat('/dir')).mtimeNs;

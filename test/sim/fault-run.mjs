@@ -28,6 +28,7 @@ const NAME_WORK = [
   'read',
 ];
 const OPEN_WORK = ['writeOpen', 'writeOpen', 'writeOpen', 'readOpen', 'readOpen', 'readOpen', 'lockOpen'];
+const RANGE_WORK = [...times(6, () => 'createInRange'), 'rename', 'remove', 'stat'];
 const MISHAPS = ['crash', 'crash', 'crash', 'isolate', 'block', 'freeze'];
 const RESHAPINGS = ['fill', 'join', 'leave', 'evict'];
 const DURATIONS_MS = [10, 1.5 * LEASE_MS, 1.5 * LEASE_MS, 1.3 * FAILURE_TIMEOUT_MS, 1.3 * FAILURE_TIMEOUT_MS];
@@ -42,6 +43,8 @@ export function planFaults(seed) {
   const replicas = random.pick([1, 1, 2, 2, 2, 2, 2, 3]);
   const isOrderly = replicas > 1 || random.fraction() < 0.5;
   const federation = planFederation(random, 3);
+  const hasWriters = seed % 10 === 7;
+  if (hasWriters) federation.config.placement = 'local';
   const nodes = nodesFor(seed, replicas === 3 ? 5 : 3 + random.below(2));
   const clients = federation.clients.slice(0, 1);
   const trees = Object.fromEntries(nodes.map((node) => [node, {}]));
@@ -59,7 +62,9 @@ export function planFaults(seed) {
     return step('!!', { kind: random.pick(kinds), choices: times(2, random.fraction), durationMs }, [1, 5, 30]);
   };
   const burst = (faults) => {
-    const kinds = [...random.pick([NAME_WORK, NAME_WORK, OPEN_WORK, [...NAME_WORK, ...OPEN_WORK]])];
+    const kinds = [
+      ...random.pick(hasWriters ? [RANGE_WORK] : [NAME_WORK, NAME_WORK, OPEN_WORK, [...NAME_WORK, ...OPEN_WORK]]),
+    ];
     if (isOrderly) kinds.push('migrate');
     const work = (actor) => {
       // Much of what can go wrong does so just after a new view.
@@ -70,7 +75,7 @@ export function planFaults(seed) {
         [0, 0, 1, 10, 300],
       );
     };
-    const actors = times(2 + random.below(2), () => random.fraction());
+    const actors = hasWriters ? times(5, (index) => index / 5) : times(2 + random.below(2), () => random.fraction());
     const steps = actors.flatMap((actor) => times(2 + random.below(5), () => work(actor)));
     return { pauseMs: random.pick([0, 0, 0, 50, 300, 1.5 * LEASE_MS]), steps: [...steps, ...faults] };
   };

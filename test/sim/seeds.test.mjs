@@ -24,6 +24,7 @@ import { ReplicaPeers } from '#dist/server/replica/peers.js';
 import { NameReservations } from '#dist/server/replica/inventory/reservations.js';
 import { Promoter } from '#dist/server/replica/failover/promoter.js';
 import { toSecondary } from '#dist/net/rpc/messages/replicas.js';
+import { assertReachesRanges } from './ranges-reached.mjs';
 import { assertSomeFails, attempt, parseSeeds, report, RUNS, shrink } from './seeds.mjs';
 import { FAILURE_TIMEOUT_MS } from './simulation.mjs';
 import { cutsOffHolder } from './stale-tokens.mjs';
@@ -99,6 +100,19 @@ describe('seeded runs of the simulation @slow', function () {
   }
 
   it('fail if directory tokens are not recalled', () => without(DirectoryTokens, 'send', assertCaught));
+
+  it('fail if two nodes hold one name, after a split', () =>
+    without(DirectoryTokens, 'recallRanges', assertCaught, () => async () => 0));
+
+  it('fail if two nodes hold one name, after it is taken out of a range', () =>
+    without(DirectoryTokens, 'recallFromRanges', assertCaught));
+
+  it('fail if the manager forgets who has looked a name up', () =>
+    without(DirectoryTokens, 'noteLookup', assertCaught, () => () => undefined));
+
+  for (const kind of ['history', 'faults'])
+    it(`reach splits, ranges of each kind, reports and the present time in ${kind} runs`, () =>
+      assertReachesRanges(kind));
 
   it('fail if a recall to a client whose lease has run out is lost', () => {
     const notQueueing = (recall) =>

@@ -75,18 +75,26 @@ export class Workload {
     });
 
   work = {
-    create: (call, pick) => {
+    create: (call, pick, _, prefix = '') => {
       const parent = pick([...DIRECTORIES, ...this.settled('directory')]);
       const options = { access: 'write', create: newFile('file', 0o644), exclusive: true };
       return this.#changing(parent.paths ? [parent] : [], () =>
-        this.#make('file', parent.paths?.[0] ?? parent, async (item, path, making) => {
+        this.#make('file', parent.paths?.[0] ?? parent, prefix, async (item, path, making) => {
           const file = await making(() => call(`create ${path}`, (fs) => fs.open(path, options)));
           await this.#extend(call, item, file).finally(() => call(`close ${item.id}`, () => file.close()));
         }),
       );
     },
+    // Each process has a prefix in the first directory, as ranks do, and then looks at the directory.
+    createInRange: async (call) => {
+      call.session.prefix ??= `w${this.#prefixes++}.`;
+      for (let left = 2; left > 0; left--)
+        await this.work.create(call, ([first]) => first, undefined, call.session.prefix);
+      await call(`stat ${DIRECTORIES[0]}`, (fs) => fs.stat(DIRECTORIES[0]));
+      await this.list(call, DIRECTORIES[0]);
+    },
     mkdir: (call, pick) =>
-      this.#make('directory', pick(DIRECTORIES), (item, path, making) =>
+      this.#make('directory', pick(DIRECTORIES), '', (item, path, making) =>
         making(() => call(`mkdir ${path}`, (fs) => fs.make(path, newFile('directory', 0o755)))),
       ),
     extend: (call, pick) =>
@@ -163,6 +171,7 @@ export class Workload {
   };
 
   #changes = 0;
+  #prefixes = 0;
 
   #add(fields, bytes = 0) {
     const item = { flushedBytes: bytes, sentBytes: bytes, changes: 0, ...fields };
@@ -200,9 +209,9 @@ export class Workload {
     return value;
   }
 
-  #make(type, directory, call) {
+  #make(type, directory, prefix, call) {
     const item = this.#add({ id: `n${this.items.length}`, type, paths: [undefined], isBusy: true });
-    const path = `${directory}/${item.id}`;
+    const path = `${directory}/${prefix}${item.id}`;
     return call(item, path, (start) => this.#moving([item], () => path, start)).finally(() => (item.isBusy = false));
   }
 

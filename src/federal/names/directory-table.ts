@@ -208,12 +208,6 @@ export class DirectoryTable {
     return this.watchers.changing(origin, (watcher) => watcher.names(directory, names), run);
   }
 
-  /** This node has just become one of the directory's homes, which may be all that kept it from a range. */
-  allowClaims(directory: Path): void {
-    const token = this.tokens.peek(directory);
-    if (token && !token.ranges) token.noClaimingUntilMs = -Infinity;
-  }
-
   private end(token: DirectoryToken | undefined): void {
     if (!token) return;
     const { ended, tokens } = this;

@@ -72,7 +72,7 @@ export class DirectoryToken {
   /** Recalls since it was last used. */
   idleRecalls = 0;
   noAskingUntilMs = -Infinity;
-  /** How many requests for a range have been refused in a row, and until when none is sent for that. */
+  /** How many requests for a range in a row were for other nodes' names, and until when none is sent for that. */
   refusals = 0;
   noClaimingUntilMs = -Infinity;
   accountedBytes = OVERHEAD_BYTES;

@@ -66,7 +66,6 @@ export class ManagerChanges {
     const fields = { file, home, open, expected };
     const change = { message: toManager.create, fields, onlyAt, isCreation: true, progress, recover };
     const { attributes, opened } = await this.send(path, change);
-    if (home === rpc.self) this.table.allowClaims(parentOf(path));
     // Any other call on the handle claims it too, so none has to wait for this one.
     const claim = opened && { handle: opened.handle, near: this.local, isMounted: this.notifier.listeners.hasMount };
     if (claim) rpc.call(holder, toHomeFiles.claim, claim).catch(() => undefined);

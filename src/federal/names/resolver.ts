@@ -27,7 +27,7 @@ import type { Progress } from './retry';
 /** A directory up to this size is fetched whole at its first miss; a larger one after a miss for every 64 names. */
 const SMALL_DIRECTORY_NAMES = 1024;
 const NAMES_PER_MISS = 64;
-/** After this many refusals in a row, changes go straight to the manager for a while. */
+/** After this many names in a row have turned out to be other nodes', changes go straight to the manager for a while. */
 const MAX_REFUSALS = 2;
 
 type Answer = ReplyOf<typeof toHolder.lookup>;
@@ -64,11 +64,11 @@ export class Resolver {
   /** Asks for a range that covers a name which is about to change. */
   async claim(path: Path, progress: Progress): Promise<void> {
     const token = this.table.held(parentOf(path));
-    const { clock } = this.context;
+    const { clock, rpc } = this.context;
     if (!token || clock.nowMs() < token.noClaimingUntilMs) return;
     this.table.noteOwnChange(token.directory);
-    const { range } = await this.askParent(path, false, 'certain', progress);
-    token.refusals = range ? 0 : token.refusals + 1;
+    const { binding } = await this.askParent(path, false, 'certain', progress);
+    token.refusals = binding?.homes.some((home) => home !== rpc.self) ? token.refusals + 1 : 0;
     if (token.refusals >= MAX_REFUSALS) token.noClaimingUntilMs = clock.nowMs() + CONTENDED_MS / 2;
   }
 
@@ -227,7 +227,7 @@ export class Resolver {
     const size = token.nameCount ?? Infinity;
     const isSmall = size <= SMALL_DIRECTORY_NAMES;
     // Once for each token, and never for a writer, whose ranges a listing would end.
-    if (token.isWriter || token.ranges || size >= MAX_CACHED_NAMES || token.listedUpTo === Infinity) return;
+    if (token.ranges || size >= MAX_CACHED_NAMES || token.listedUpTo === Infinity) return;
     if (++token.misses < (isSmall ? 1 : size / NAMES_PER_MISS)) return;
     token.misses = -Infinity;
     const fetchAll = async () => {

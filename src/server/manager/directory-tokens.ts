@@ -86,6 +86,11 @@ export class DirectoryTokens {
     return false;
   }
 
+  hasAllNamesBeyond(peer: PeerId): boolean {
+    for (const reader of this.readers) if (reader.peer !== peer && reader.hasAllNames) return true;
+    return false;
+  }
+
   isNameCachedBeyond(name: Name, peer: PeerId): boolean {
     for (const holder of this.holdersOfName.get(name) ?? []) if (holder.peer !== peer) return true;
     return false;

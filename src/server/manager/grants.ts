@@ -21,6 +21,7 @@ const MIN_REGAINED_NAMES = 16;
 const MIN_REGAINED_SHARE = 1 / 64;
 /** After this many grants in a row to one node, the others are asked whether they have paused. */
 const GRANTS_ALONE = 64;
+const MAX_NAMES_TO_DROP = 8;
 /** So few come with a reader's token, which saves a round trip. */
 const MAX_UNASKED_NAMES = 128;
 
@@ -88,7 +89,9 @@ function mayActAlone(directory: VirtualDirectory, toChange: boolean, peer: PeerI
 }
 
 function mayHoldRanges(directory: VirtualDirectory, peer: PeerId): boolean {
-  const { parts, scope, path } = directory;
+  const { parts, names, tokens, scope, path } = directory;
+  // Readers would lose every name for a range, and lose only one for a change by the manager, until those come too fast.
+  if (names.index.size > MAX_NAMES_TO_DROP && tokens.hasAllNamesBeyond(peer) && !tokens.isContended) return false;
   if (!parts.has(peer) || scope.nowMs() < scope.graceEndMs || isImmutable(scope.context.config, path)) return false;
   return parts.size === 1 || directory.homesThatAre('unreadable').length === 0;
 }
