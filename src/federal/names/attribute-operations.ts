@@ -60,7 +60,10 @@ export class AttributeOperations {
     const sync = (home: NodeId, progress?: Progress) =>
       this.rpc.call(home, toHomeNames.syncDirectory, { path }, progress);
     try {
-      if (onlyHome !== undefined) return void (await sync(onlyHome));
+      if (onlyHome !== undefined) {
+        await sync(onlyHome);
+        return;
+      }
     } catch (error) {
       // Another home may have taken the file over.
       if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;

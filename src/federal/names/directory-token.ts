@@ -27,12 +27,6 @@ const RECALLED = Symbol('recalled');
 
 type Known = Binding | typeof ABSENT | typeof RECALLED;
 
-/**
- * A range costs all of a directory's readers their cached names, and a change by the manager only one. So a process asks for
- * none while it finds eight names for each change. A run of changes uses that up within eight.
- */
-const LOOKUP_CREDIT = { perChange: 8, most: 64 };
-
 /** A description, with what `present` means by this process's clocks. */
 export type HeldDescription = DirectoryDescription & { readonly lagNs?: bigint; readonly presentUntilMs?: number };
 
@@ -85,7 +79,6 @@ export class DirectoryToken {
   /** The dirmerge that the last grant took has not been counted as a lookup's yet. */
   isJustMerged = false;
 
-  private lookupCredit = 0;
   private readonly claims = new Set<Claim>();
   /** Each name's note is the ticket of its `CachedFile`. */
   private names = new NameMap<Known>();
@@ -123,18 +116,6 @@ export class DirectoryToken {
     const page = { entries: entries.sort(byCookie), isLast: true };
     this.page = new WeakRef(page);
     return page;
-  }
-
-  /** Call when a lookup finds a file among the cached names. */
-  noteFound(): void {
-    this.lookupCredit = Math.min(LOOKUP_CREDIT.most, this.lookupCredit + 1);
-  }
-
-  /** Call before a change. @returns whether this process mostly reads here, and so should leave it to the manager. */
-  spendLookups(): boolean {
-    if (this.isWriter || this.ranges || this.lookupCredit < LOOKUP_CREDIT.perChange) return false;
-    this.lookupCredit -= LOOKUP_CREDIT.perChange;
-    return true;
   }
 
   /** Whether the name, or without one the whole directory, is this node's alone for as long as the token is valid. */

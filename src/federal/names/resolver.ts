@@ -162,7 +162,6 @@ export class Resolver {
     };
     if (doubted) table.held(directory)?.forget([name]);
     const hit = cached();
-    if (hit?.binding) table.held(directory)?.noteFound();
     if (hit) return { binding: hit.binding, source: 'table' };
 
     await table.prepare(directory, name, false, progress);

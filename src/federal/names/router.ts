@@ -81,8 +81,7 @@ export class Router {
   /** Asks for a range that covers `path`. To check an `expected` parent, the token needs its description too. */
   async prepareToChange(path: Path, isParentExpected: boolean, progress: Progress): Promise<void> {
     // Otherwise most new files go to other nodes, and each would first have to be taken out of the range.
-    const isLocal = settingAt(this.context.config, path, 'placement') === 'local';
-    const mayAsk = isLocal && !this.table.held(parentOf(path))?.spendLookups();
+    const mayAsk = settingAt(this.context.config, path, 'placement') === 'local';
     if (mayAsk && !this.exclusiveTokenFor(path)) await this.prepare(path, true, progress);
     if (mayAsk && !this.exclusiveTokenFor(path) && !this.isElsewhere(path)) await this.resolver.claim(path, progress);
     const token = isParentExpected ? this.exclusiveTokenFor(path) : undefined;
