@@ -1,4 +1,5 @@
 // Makes each function of calls.h callable from JavaScript, inline or on the thread pool. It keeps no state.
+#include <malloc.h>
 #include <napi.h>
 
 #include <functional>
@@ -143,10 +144,18 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   return table.object;
 }
 
+// glibc keeps the pages of freed memory unless they lie at the end of its heap. Other C libraries give them back.
+void TrimMalloc(const Napi::CallbackInfo&) {
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
+}
+
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports["hasOpenat2"] = HasOpenat2();
   exports["calls"] = Napi::Function::New<Calls>(env, "calls");
   exports["onLeaseSignal"] = Napi::Function::New<OnLeaseSignal>(env, "onLeaseSignal");
+  exports["trimMalloc"] = Napi::Function::New<TrimMalloc>(env, "trimMalloc");
   return exports;
 }
 

@@ -1,3 +1,4 @@
+import { LazyMap } from './lazy-collections';
 import type { Path } from './path';
 
 /** Many readers or one writer, first come first served. */
@@ -60,7 +61,7 @@ export class ReadWriteLock {
 
 /** A mutex for each key, first come first served. */
 export class KeyedMutex<Key> {
-  private readonly queues = new Map<Key, (() => void)[]>();
+  private readonly queues = new LazyMap<Key, (() => void)[]>();
 
   isHeld(key: Key): boolean {
     return this.queues.has(key);

@@ -1,4 +1,6 @@
-/** Records are allocated this many at a time, so that growing copies none. */
+import { type Compressed, compressRecords, decompressRecords, type Shrinkable, shrinkWhenIdle } from './shrinking';
+
+/** Records are allocated and compressed this many at a time, so that growing copies none, and a use expands few. */
 const CHUNK_BITS = 10;
 const CHUNK_MASK = (1 << CHUNK_BITS) - 1;
 const FEWEST_BUCKETS = 16;
@@ -21,18 +23,22 @@ export function layoutOf<Field extends string>(sizes: Record<Field, number>) {
  */
 export class RecordTable {
   size = 0;
-  private chunks: DataView[] = [];
+  private chunks: (DataView | Compressed)[] = [];
   private buckets = new Int32Array(FEWEST_BUCKETS).fill(NO_SLOT);
   private slots = 0;
   private firstFree = NO_SLOT;
   private hand = 0;
 
   /** @param recordBytes From `layoutOf`. */
-  constructor(private readonly recordBytes: number) {}
+  constructor(private readonly recordBytes: number) {
+    shrinkWhenIdle(this);
+  }
 
-  /** The record is in here, from `startOf(slot)` on. */
+  /** The record is in here, from `startOf(slot)` on, until this turn ends. */
   viewOf(slot: number): DataView {
-    return this.chunks[slot >>> CHUNK_BITS] as DataView;
+    const chunk = this.chunks[slot >>> CHUNK_BITS] as DataView | Compressed;
+    if (typeof chunk !== 'string') return chunk;
+    return (this.chunks[slot >>> CHUNK_BITS] = new DataView(decompressRecords(chunk, this.recordBytes).buffer));
   }
 
   startOf(slot: number): number {
@@ -108,6 +114,15 @@ export class RecordTable {
     this.size = this.slots = 0;
     this.firstFree = NO_SLOT;
     this.rehash(FEWEST_BUCKETS);
+  }
+
+  shrinkables(): Shrinkable[] {
+    return this.chunks.map((_, index) => ({ shrink: () => this.compress(index) }));
+  }
+
+  private compress(index: number): void {
+    const chunk = this.chunks[index];
+    if (typeof chunk === 'object') this.chunks[index] = compressRecords(new Uint8Array(chunk.buffer), this.recordBytes);
   }
 
   private rehash(bucketCount: number): void {

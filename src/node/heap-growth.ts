@@ -1,6 +1,9 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { getEnvironmentData, setEnvironmentData } from 'node:worker_threads';
+import { systemClock } from '../base/clock';
+import { loadAddon } from '../base/host/addon';
+import { shrinkAll } from '../base/shrinking';
 
 const CHECK_MS = 500;
 /** Below this, even four times the heap is little, so V8's own rule stays for the program that uses the library. */
@@ -9,7 +12,7 @@ const GROWTH_PERCENT = 100;
 const CHOICE_KEY = 'fedfs:heap-growth-is-chosen';
 
 /** Longer than V8 remembers its rate of allocation, by which it decides whether to shrink the young generation. */
-const IDLE_MS = 10_000;
+const IDLE_MS = 6000;
 const IDLE_UTILIZATION = 0.05;
 /** With less than this in the heap and in buffers, a collection has little to give back. */
 const SMALL_BYTES = 32 << 20;
@@ -20,6 +23,8 @@ const isChosenByUser =
   getEnvironmentData(CHOICE_KEY) === true ||
   process.execArgv.some((flag) => /^--heap[-_]growing[-_]percent/.test(flag));
 let isSeenTo = isChosenByUser;
+/** The largest heap that this thread collects when it is idle. */
+let collectedUpToBytes = 0;
 
 /** Call before starting a thread that does not get the program's flags. */
 export function tellThreadsOfHeapChoice(): void {
@@ -31,7 +36,12 @@ export function curbHeapGrowth(): void {
   if (isSeenTo) return;
   isSeenTo = true;
   halveGrowthWhenLarge();
-  collectWhenIdle();
+  collectWhenIdle(MAX_COLLECTED_BYTES);
+}
+
+/** For a program's thread, whose young generation grows with the calls that it makes. A large heap is its own affair. */
+export function collectSmallHeapWhenIdle(): void {
+  if (!isChosenByUser) collectWhenIdle(LARGE_HEAP_BYTES);
 }
 
 /**
@@ -47,19 +57,31 @@ function halveGrowthWhenLarge(): void {
 }
 
 /** V8 collects when it allocates, so a node that has stopped working would keep its garbage, which the job could use. */
-function collectWhenIdle(): void {
+function collectWhenIdle(upToBytes: number): void {
+  const isWatching = collectedUpToBytes > 0;
+  collectedUpToBytes = Math.max(collectedUpToBytes, upToBytes);
+  if (isWatching) return;
   let since = performance.eventLoopUtilization();
   let keptBytes = 0;
-  setInterval(() => {
+  let hasJustShrunk = false;
+  const check = async () => {
     const isIdle = performance.eventLoopUtilization(since).utilization < IDLE_UTILIZATION;
     // Work may have turned what was live into garbage, without adding any.
     if (!isIdle) keptBytes = 0;
-    else if (footprintBytes() > keptBytes + SMALL_BYTES && getHeapStatistics().used_heap_size < MAX_COLLECTED_BYTES) {
+    const hasGrown = footprintBytes() > keptBytes + SMALL_BYTES;
+    const isDue = isIdle && getHeapStatistics().used_heap_size < collectedUpToBytes;
+    // Shrinking allocates, so V8 gives up the young generation only at a second collection, after another pause.
+    if (isDue && (hasGrown || hasJustShrunk)) {
+      hasJustShrunk = !hasJustShrunk;
+      if (hasJustShrunk) await shrinkAll(systemClock);
       collect();
+      trimMalloc();
       keptBytes = footprintBytes();
-    }
+    } else hasJustShrunk = false;
     since = performance.eventLoopUtilization();
-  }, IDLE_MS).unref();
+    timer.refresh();
+  };
+  const timer = setTimeout(() => void check(), IDLE_MS).unref();
 }
 
 function footprintBytes(): number {
@@ -77,7 +99,17 @@ function collect(): void {
     collector = runInNewContext('globalThis.gc') as (() => void) | undefined;
     if (!wasExposed) setFlagsFromString('--no-expose-gc');
   }
-  // The pages that the first leaves nearly empty are given up by the second.
   collector?.();
+  // By its own rule V8 moves only a few megabytes out of the pages that the first has left part empty.
+  setFlagsFromString('--compact-on-every-full-gc');
   collector?.();
+  setFlagsFromString('--no-compact-on-every-full-gc');
+}
+
+function trimMalloc(): void {
+  try {
+    (loadAddon('sys') as { trimMalloc(): void }).trimMalloc();
+  } catch {
+    // Without the addon, freed buffers stay with the process for its later use.
+  }
 }

@@ -1,4 +1,6 @@
 import assert from 'node:assert/strict';
+import { systemClock } from '#dist/base/clock.js';
+import { shrinkAll } from '#dist/base/shrinking.js';
 import { Arena } from '#dist/federal/cache/arena.js';
 import { FileCache } from '#dist/federal/cache/file-cache.js';
 import { ReadTokens } from '#dist/server/home/files/read-tokens.js';
@@ -41,6 +43,23 @@ describe('a read token', () => {
       await use();
       await sim.sleep(MINUTE_MS);
       (await requestsDuring(() => use().then(() => sim.sleep(100)))).assertAtMost(0);
+    }));
+
+  it('serves with no request, and is still recalled, after all nodes have shrunk what they keep', () =>
+    settled(async (sim) => {
+      const fs = sim.fs('b');
+      const use = () => useAll(fs, (path) => fs.readFile(path, 'utf8'));
+      // Without a pause, during which simulated time would run on.
+      const shrink = () => shrinkAll({ ...systemClock, nowMs: () => 0 });
+      await use();
+      await shrink();
+      (await requestsDuring(() => use().then(() => sim.sleep(100)))).assertAtMost(0);
+      await shrink();
+      await sim.fs('c').writeFile('/d/file', 'second');
+      await shrink();
+      await sim.fs('c').rename('/d/other', '/d/moved');
+      assert.equal(await fs.readFile('/d/file', 'utf8'), 'second');
+      assert.deepEqual((await fs.readdir('/d')).sort(), ['empty', 'file', 'link', 'moved']);
     }));
 
   it('serves a client after a minute for the renewals of its leases alone', () =>

@@ -14,7 +14,7 @@ export function nodeInConflictName(name: Name): string | undefined {
 }
 
 /** Those of `names` for which `alias` may stand. Only one that may have been shortened takes a search. */
-export function realNamesFor(alias: Name, names: ReadonlySet<Name>): Name[] {
+export function realNamesFor(alias: Name, names: Iterable<Name> & { has(name: Name): boolean }): Name[] {
   if (!looksLikeConflictName(alias)) return [];
   const stem = alias.slice(0, alias.lastIndexOf(MARK)) as Name;
   const tilde = stem.lastIndexOf('~');

@@ -3,6 +3,7 @@
 // the same record of it, in these classes.
 import { looksLikeConflictName } from '../files/conflict-name';
 import { hash32 } from '../hash';
+import { LazyMap } from '../lazy-collections';
 import type { Name } from '../path';
 
 /** The prefix of the range that has every name. */
@@ -64,9 +65,9 @@ export class NameRange {
 export class NameRanges<Range extends NameRange = NameRange> {
   /** Over all ranges. */
   foreignCount = 0;
-  private readonly byPrefix = new Map<string, Range>();
+  private readonly byPrefix = new LazyMap<string, Range>();
   /** How many ranges of more than one name have a prefix of each length. There are few lengths, however many ranges. */
-  private readonly lengths = new Map<number, number>();
+  private readonly lengths = new LazyMap<number, number>();
 
   get size(): number {
     return this.byPrefix.size;

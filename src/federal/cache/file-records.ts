@@ -100,7 +100,7 @@ export class CachedFile implements LeasedAttributes {
   }
 }
 
-/** The attributes of remote files and their read tokens, packed into about 120 bytes each. */
+/** The attributes of remote files and their read tokens, packed into about 120 bytes each, or at most about 30 when idle. */
 export class FileRecords {
   /** By ticket, of the few files that had just changed when they were read. */
   readonly dataVersions = new Map<number, number>();
@@ -219,7 +219,8 @@ export class FileRecords {
 
 function pack(attributes: Attributes, view: DataView, start: number): void {
   view.setUint32(start + AT.generation, attributes.generation);
-  view.setFloat64(start + AT.version, attributes.version);
+  // Most versions are the low bits of the change time. In the same form, compression keeps those once.
+  view.setBigUint64(start + AT.version, BigInt(attributes.version));
   view.setUint32(start + AT.mode, attributes.mode);
   view.setUint32(start + AT.nlink, attributes.nlink);
   view.setUint32(start + AT.uid, attributes.uid);
@@ -237,7 +238,7 @@ function unpack(ino: number, view: DataView, start: number): Attributes {
   return {
     ino,
     generation: view.getUint32(start + AT.generation),
-    version: view.getFloat64(start + AT.version),
+    version: Number(view.getBigUint64(start + AT.version)),
     mode: view.getUint32(start + AT.mode),
     nlink: view.getUint32(start + AT.nlink),
     uid: view.getUint32(start + AT.uid),

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { asNoAnswer, hasCode, stalePath } from '../../base/errors';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
+import { type Shrinkable, shrinkWhenIdle } from '../../base/shrinking';
 import { WorkUnderWay } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import { CONTENDED_MS, patienceMsOf, WRITERS_PAUSE_MS } from '../../cluster/timing';
@@ -51,7 +52,7 @@ export class DirectoryTable {
     this.presentTimes = new PresentTimes(context.clock);
     rpc.handle(toHolder.recallDirectory, async ({ directory, tokenId, names, keepsToken }) => {
       const token = this.tokens.peek(directory);
-      if (token?.acquiring) token.recalledTokenIds.add(tokenId);
+      if (token?.acquiring) (token.recalledTokenIds ??= new Set()).add(tokenId);
       const isWanted = !!token?.tokenId && (token.ranges !== undefined || ++token.idleRecalls <= MAX_IDLE_RECALLS);
       const isHeld = keepsToken && isWanted;
       if (!isHeld) this.end(token);
@@ -83,6 +84,11 @@ export class DirectoryTable {
       for (const { directory } of voided) this.tokens.delete(directory);
       if (voided.length > 0) void watchers.tellAll((watcher) => watcher.tree(ROOT));
     });
+    shrinkWhenIdle(this);
+  }
+
+  shrinkables(): Iterable<Shrinkable> {
+    return this.tokens.values();
   }
 
   dropAll(): void {
@@ -246,12 +252,11 @@ export class DirectoryTable {
     if (!token.acquiring && nowMs < token.noAskingUntilMs) return undefined;
     if (progress) (token.waiters ??= new Set()).add(progress);
     if (token.acquiring) return token.acquiring;
-    token.recalledTokenIds.clear();
     token.isAskingAhead = isAhead;
     const asked = token.claiming((claim) => this.ask(token, toChange, claim));
     const asking = isAhead ? asked.catch(asNoAnswer) : asked;
     return (token.acquiring = asking.finally(() => {
-      token.acquiring = token.waiters = undefined;
+      token.acquiring = token.waiters = token.recalledTokenIds = undefined;
       token.isAskingAhead = false;
     }));
   }
@@ -264,7 +269,8 @@ export class DirectoryTable {
     const shownNs = this.presentTimes.latestShown(directory);
     const request = { epoch, directory, incarnation: rpc.incarnation, toChange, heldTokenId, isAhead, shownNs };
     const renewing = clock.nowMs() < leases.untilMs(manager) ? undefined : leases.renew(manager);
-    const [grant] = await Promise.all([rpc.call(manager, toManager.acquire, request, token.progress), renewing]);
+    const progress = () => token.waiters?.forEach((tell) => tell());
+    const [grant] = await Promise.all([rpc.call(manager, toManager.acquire, request, progress), renewing]);
     token.isJustMerged = grant.merged;
     if (grant.tokenId === 0) {
       if (!isAhead) token.noAskingUntilMs = clock.nowMs() + CONTENDED_MS / 2;
@@ -272,7 +278,10 @@ export class DirectoryTable {
     }
     if (this.tokens.peek(directory) !== token) return;
     // A token that was held all along has had the recall applied to it. One that has been revoked here is gone.
-    if (token.tokenId !== grant.tokenId && (grant.tokenId === heldTokenId || token.recalledTokenIds.has(grant.tokenId)))
+    if (
+      token.tokenId !== grant.tokenId &&
+      (grant.tokenId === heldTokenId || token.recalledTokenIds?.has(grant.tokenId))
+    )
       return;
 
     const isCurrent = token.generation === generation && this.presentTimes.latestShown(directory) === shownNs;

@@ -1,5 +1,6 @@
 import { looksLikeConflictName } from '../../base/files/conflict-name';
 import { cookieOf } from '../../base/files/cookie';
+import { LazySet } from '../../base/lazy-collections';
 import { byCookie } from '../../base/name-sets/name-index';
 import { NameMap } from '../../base/name-sets/name-map';
 import { ALL_NAMES, NameRange, NameRanges } from '../../base/name-sets/name-ranges';
@@ -66,7 +67,7 @@ export class DirectoryToken {
   /** While `acquiring`: no call needed the token when it was asked for. */
   isAskingAhead = false;
   /** While `acquiring`: a recall can overtake the grant that it is about. */
-  readonly recalledTokenIds = new Set<number>();
+  recalledTokenIds: Set<number> | undefined;
   /** While `acquiring`: those to tell of its progress. */
   waiters: Set<() => void> | undefined;
   /** Recalls since it was last used. */
@@ -79,7 +80,7 @@ export class DirectoryToken {
   /** The dirmerge that the last grant took has not been counted as a lookup's yet. */
   isJustMerged = false;
 
-  private readonly claims = new Set<Claim>();
+  private readonly claims = new LazySet<Claim>();
   /** Each name's note is the ticket of its `CachedFile`. */
   private names = new NameMap<Known>();
   /** The listing is one page, and no name has changed since it came. Its entries are made again from `names`. */
@@ -90,8 +91,6 @@ export class DirectoryToken {
     readonly manager: NodeId,
     private readonly leases: Pick<Leases, 'untilMs'>,
   ) {}
-
-  readonly progress = (): void => this.waiters?.forEach((tell) => tell());
 
   /** It may be used until then. The time moves on with the lease. */
   get untilMs(): number {
@@ -217,6 +216,10 @@ export class DirectoryToken {
     this.tokenId = this.idleRecalls = 0;
     this.description = undefined;
     this.endRanges();
+  }
+
+  shrink(): void {
+    this.names.shrink();
   }
 
   /** Drops all names and the exact times. */

@@ -88,6 +88,11 @@ export class Listings {
     return listing !== undefined && this.wholeListings - listing.wholeAt < RECENT_LISTINGS;
   }
 
+  /** Keeps those that a program may be in the middle of. The others' names can be had from their tokens. */
+  shrink(): void {
+    while (this.byDirectory.size > RECENT_LISTINGS) this.byDirectory.pop();
+  }
+
   private remember(directory: Path, listing: Listing): void {
     // The cache measures a value only when it is a new one.
     this.byDirectory.delete(directory);

@@ -21,6 +21,11 @@ export class Pass {
   /** By home, the index of the next name to consider; `Infinity` at the end. */
   private cursors: Map<NodeId, number> | undefined;
 
+  /** It has fetched ahead, and has come to the end of the directory for each home. */
+  get isFinished(): boolean {
+    return this.cursors !== undefined && [...this.cursors.values()].every((cursor) => cursor === Infinity);
+  }
+
   noteUse(name: Name, step: Step): void {
     const { size } = (this.used ??= new Set()).add(name);
     if (size < step.files) return;

@@ -6,6 +6,7 @@ import { typeOf } from '../../base/files/attributes';
 import { stalePath } from '../../base/errors';
 import { lruCache } from '../../base/lru';
 import { join, type Name, nameOf, parentOf, type Path } from '../../base/path';
+import { type Shrinkable, shrinkWhenIdle } from '../../base/shrinking';
 import type { Context } from '../../cluster/context';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
@@ -64,6 +65,11 @@ export class Prefetcher {
   ) {
     this.walk = new TreeWalk(context.clock, table, subscriptions, (token) => this.fetchAttributesIn(token));
     this.batches = new FileBatches(context, cache);
+    shrinkWhenIdle(this);
+  }
+
+  shrinkables(): Shrinkable[] {
+    return [this.listings, { shrink: () => this.forgetFinishedPasses() }];
   }
 
   /** Call for each page that a program lists. */
@@ -138,6 +144,11 @@ export class Prefetcher {
     this.noteUse(place, 'contents');
     const wanted: WantedFile = { path, entry: entryNow(), part: 'contents', isAhead: false };
     return this.fetchWithNeighbours(wanted, primaryOf(location), place, near);
+  }
+
+  private forgetFinishedPasses(): void {
+    for (const [directory, { contents }] of [...this.passes.entries()])
+      if (contents.isFinished) this.passes.delete(directory);
   }
 
   private noteHit(path: Path, file: CachedFile, part: FilePart): void {

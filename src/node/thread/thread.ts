@@ -7,7 +7,7 @@ import { FsError, messageOf } from '../../base/errors';
 import { asBuffer, closedError } from '../../frontends/library/backend';
 import type { Operations } from '../../frontends/library/operations';
 import type { Endpoint, EndpointRole } from '../endpoint';
-import { tellThreadsOfHeapChoice } from '../heap-growth';
+import { collectSmallHeapWhenIdle, tellThreadsOfHeapChoice } from '../heap-growth';
 import { ThreadChannel } from './channel';
 import { CONTROL, deserializeError, OUTCOME, type WorkerReply, type WorkerRequest } from './messages';
 import { SharedBuffers } from './shared-buffers';
@@ -64,6 +64,7 @@ class Thread {
     // The program's own flags, such as --input-type or --inspect-brk, are not meant for this thread.
     const options = { execArgv: [], name: 'fedfs', workerData: far, transferList: [far] };
     tellThreadsOfHeapChoice();
+    collectSmallHeapWhenIdle();
     this.worker = new Worker(join(__dirname, 'worker.js'), options);
     const isWaiting = () => this.calls.size === 1;
     this.channel = new ThreadChannel(near, (replies) => this.receive(replies), isWaiting);

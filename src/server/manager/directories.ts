@@ -2,6 +2,7 @@ import { Batcher } from '../../base/batcher';
 import { FsError, hasCode, ignoring, stalePath } from '../../base/errors';
 import { KeyedMutex } from '../../base/locks';
 import { type Name, type Path, ROOT } from '../../base/path';
+import { type Shrinkable, shrinkWhenIdle } from '../../base/shrinking';
 import { allFinished, SingleFlight } from '../../base/tasks';
 import { hasPast } from '../../cluster/epochs';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
@@ -53,6 +54,11 @@ export class Directories {
       return (await scope.ask(scope.view.managerOf(directory), toManagerBatches.attach, request, progress)).answers;
     });
     this.areRenamesRecovered = !hasPast(scope.view);
+    shrinkWhenIdle(this);
+  }
+
+  *shrinkables(): Iterable<Shrinkable> {
+    for (const { names } of this.cached.values()) yield* names.index.shrinkables();
   }
 
   all(): Iterable<VirtualDirectory> {

@@ -1,4 +1,5 @@
 import { type Identity, isSameFile } from '../../base/files/attributes';
+import { LazySet } from '../../base/lazy-collections';
 import { allFinished } from '../../base/tasks';
 import type { DirectoryStat } from '../../net/rpc/messages/fields';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
@@ -24,7 +25,7 @@ export interface DirectoryPart {
 
 /** A directory's parts by home, with an index of those that are not listed, which every request asks for. */
 export class DirectoryParts extends Map<NodeId, DirectoryPart> {
-  private readonly unlisted = new Set<NodeId>();
+  private readonly unlisted = new LazySet<NodeId>();
 
   get areAllListed(): boolean {
     return this.unlisted.size === 0;

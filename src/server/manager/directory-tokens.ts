@@ -1,3 +1,4 @@
+import { LazyMap, LazySet } from '../../base/lazy-collections';
 import { SortedNames } from '../../base/name-sets/sorted-names';
 import type { Name, Path } from '../../base/path';
 import { allFinished } from '../../base/tasks';
@@ -22,7 +23,7 @@ interface Holder {
   tokenId: number;
   /** It may cache any name, and the listing. Otherwise it caches only `names`. */
   hasAllNames: boolean;
-  readonly names: Set<Name>;
+  readonly names: LazySet<Name>;
   /** It caches the `exact` times, or shows the `present` time in their place. */
   times: 'exact' | 'present' | undefined;
   /** How many recalls it has had since `countedSinceMs`. */
@@ -38,7 +39,7 @@ export class DirectoryTokens {
   private readonly holders = new Map<PeerId, Holder>();
   /** Those whom any change concerns, so that no change has to go through a thousand writers. */
   private readonly readers = new Set<Holder>();
-  private readonly holdersOfName = new Map<Name, Set<Holder>>();
+  private readonly holdersOfName = new LazyMap<Name, Set<Holder>>();
   private readonly notedNames = new SortedNames<Name>();
   private notedCount = 0;
   private contendedUntilMs = -Infinity;
@@ -280,6 +281,6 @@ export class DirectoryTokens {
 }
 
 function newHolder(peer: PeerId): Holder {
-  const cached = { hasAllNames: false, names: new Set<Name>(), times: undefined, narrowing: undefined };
+  const cached = { hasAllNames: false, names: new LazySet<Name>(), times: undefined, narrowing: undefined };
   return { peer, incarnation: NaN, tokenId: 0, recalls: 0, countedSinceMs: -Infinity, ...cached };
 }

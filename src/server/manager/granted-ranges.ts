@@ -1,3 +1,4 @@
+import { LazyMap } from '../../base/lazy-collections';
 import { ALL_NAMES, NameRange, NameRanges, onlyName } from '../../base/name-sets/name-ranges';
 import { SortedNames } from '../../base/name-sets/sorted-names';
 import type { Name } from '../../base/path';
@@ -33,7 +34,7 @@ interface Writer {
 export class GrantedRanges {
   private readonly ranges = new NameRanges<GrantedRange>();
   private readonly prefixes = new SortedNames();
-  private readonly byHome = new Map<NodeId, Writer>();
+  private readonly byHome = new LazyMap<NodeId, Writer>();
 
   get size(): number {
     return this.ranges.size;

@@ -1,4 +1,5 @@
 import type { Clock } from '../../base/clock';
+import { LazySet } from '../../base/lazy-collections';
 import { ALL_NAMES, onlyName } from '../../base/name-sets/name-ranges';
 import type { Name } from '../../base/path';
 import type { NodeId } from '../../net/rpc/rpc';
@@ -25,7 +26,7 @@ export class RangeChooser {
   /** The prefixes of the last ranges that rivals have split. */
   private splits: string[] = [];
   private lastSplitMs = -Infinity;
-  private readonly crowded = new Set<string>();
+  private readonly crowded = new LazySet<string>();
 
   constructor(
     private readonly clock: Clock,

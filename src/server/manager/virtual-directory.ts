@@ -1,6 +1,7 @@
 import { ignoring, stalePath } from '../../base/errors';
 import { type Attributes, type FileType, isSameFile } from '../../base/files/attributes';
 import { checkExpected, type Expected } from '../../base/files/expected';
+import { LazyMap, LazySet } from '../../base/lazy-collections';
 import { KeyedMutex, ReadWriteLock } from '../../base/locks';
 import { join, type Name, nameOf, parentOf, type Path } from '../../base/path';
 import { allFinished } from '../../base/tasks';
@@ -57,22 +58,24 @@ export class VirtualDirectory {
   rightsGiven: Attributes | undefined;
   readonly owedRecalls = new OwedRecalls();
   /** The `progress` callbacks of the requests that work or wait here. Calling one keeps its request from timing out. */
-  readonly visitors = new Set<() => void>();
+  readonly visitors = new LazySet<() => void>();
   /** Those of the renames into here. As visitors, two in opposite directions would keep each other alive for ever. */
-  readonly incomingRenames = new Set<() => void>();
-  readonly tellVisitors = (): void => this.visitors.forEach((tell) => tell());
+  readonly incomingRenames = new LazySet<() => void>();
+  readonly tellVisitors = (): void => {
+    for (const tell of this.visitors) tell();
+  };
   /** Reports the progress of a slow change at a home to all the requests that it holds up. */
   readonly progress = (): void => [...this.visitors, ...this.incomingRenames].forEach((tell) => tell());
   /** The subdirectories that their managers have cached, each with the `id` of its attachment. */
-  readonly attached = new Map<Name, number>();
+  readonly attached = new LazyMap<Name, number>();
 
   /** The lost nodes whose names are all in `names`, as they were last known. */
-  readonly listedLostNodes = new Set<NodeId>();
+  readonly listedLostNodes = new LazySet<NodeId>();
 
   /** The nodes that have been asked for it. Each tells of other programs' changes, even if it has no part yet. */
   readonly askedHomes = new Set<NodeId>();
   /** The nodes that must be asked again. */
-  readonly staleHomes = new Set<NodeId>();
+  readonly staleHomes = new LazySet<NodeId>();
   /** It is attached to its parent, and all the nodes that may have it have answered. */
   isLoaded = false;
   /** How often it has been read in the background since its last use, with nothing to recall. */

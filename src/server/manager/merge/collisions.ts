@@ -1,4 +1,5 @@
 import { conflictName, realNamesFor } from '../../../base/files/conflict-name';
+import { LazyMap, LazySet } from '../../../base/lazy-collections';
 import { NameIndex } from '../../../base/name-sets/name-index';
 import type { Name, Path } from '../../../base/path';
 import type { Binding } from '../../../net/rpc/messages/fields';
@@ -31,11 +32,11 @@ const NO_ALIASES: readonly Name[] = [];
  */
 export class Collisions {
   readonly aliases = new NameIndex<Binding>();
-  private readonly verdicts = new Map<Name, Verdict>();
+  private readonly verdicts = new LazyMap<Name, Verdict>();
   /** The names whose verdict rests on samples. */
-  readonly sampled = new Set<Name>();
+  readonly sampled = new LazySet<Name>();
   /** Full comparisons made with no lock held. While the files stay the same, they spare `judge` the reading. */
-  private readonly comparedAhead = new Map<Name, Comparison>();
+  private readonly comparedAhead = new LazyMap<Name, Comparison>();
 
   constructor(
     private readonly scope: EpochScope,

@@ -1,5 +1,6 @@
 import { type Clock, Pacer } from '../../../base/clock';
 import type { FileType } from '../../../base/files/attributes';
+import { LazySet } from '../../../base/lazy-collections';
 import { NameIndex } from '../../../base/name-sets/name-index';
 import { SortedNames } from '../../../base/name-sets/sorted-names';
 import type { Name } from '../../../base/path';
@@ -20,7 +21,7 @@ const NAME_OVERHEAD_BYTES = 70;
 /** The union of one directory's names over its homes. */
 export class MergedNames {
   readonly index = new NameIndex<NameLocations>();
-  readonly colliding = new Set<Name>();
+  readonly colliding = new LazySet<Name>();
   bytes = 0;
   private readonly sharedLocations = new Map<string, NameLocations>();
   /** By home: how many names it has, how many of them no other home has, and how many are directories. */
