@@ -24,6 +24,11 @@ function peersOf(list) {
   return peers;
 }
 
+function countOf(text) {
+  if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError('It must be a whole number above 0.');
+  return Number(text);
+}
+
 function reportIn(file) {
   try {
     const report = JSON.parse(fs.readFileSync(file, 'utf8'));
@@ -38,6 +43,8 @@ const command = new Command('npm run bench --')
   .addArgument(new Argument('[suites...]', `by default, ${BY_DEFAULT.join(', ')}`).choices(Object.keys(SUITES)))
   .option('--quick', 'small sizes: shows that the suites run, and little else')
   .option('--peers <list>', 'only these beside FedFS on the mounts, with commas between', peersOf)
+  .option('--busy', 'on the mounts, with a computing process on every core')
+  .option('--turns <count>', 'on the mounts and for NFS, so many turns', countOf)
   .option('--cpu', 'on the mounts, count the processor time of servers and client in place of the clock')
   .option('--patient', 'set no limit on the time that a suite takes')
   .option('--output <file>', 'where the figures go; by default a new file in bench/results')
@@ -59,7 +66,12 @@ async function runSuite(name) {
   const startMs = performance.now();
   // What the last suite left for the disk is not to slow this one.
   if (!options.quick) execFileSync('sync', ['-f', os.tmpdir()]);
-  const result = await runIsolated(name, options, patient ? undefined : limitSecondsOf(name), interruption);
+  const result = await runIsolated(
+    name,
+    options,
+    patient || options.turns ? undefined : limitSecondsOf(name),
+    interruption,
+  );
   return { ...result, seconds: Math.round((performance.now() - startMs) / 1000) };
 }
 

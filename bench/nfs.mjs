@@ -1,88 +1,70 @@
 // DNFS against NFS-Ganesha under a mix like SPEC SFS97's.
 import { execFileSync } from 'node:child_process';
 import os from 'node:os';
-import { startDnfs, startGanesha } from './nfs/servers.mjs';
-import { besidePrototype, median, numberText, rowOf, takeTurns } from './support/figures.mjs';
+import { GANESHA, Servers, startDnfs, startGanesha } from './nfs/servers.mjs';
+import { besidePrototype, median, numberText, rowOf } from './support/figures.mjs';
 
-const FULL = { directories: 650, turns: 3, turnSeconds: 0.7, warmUp: { calls: 60_000, rounds: 10 } };
-const QUICK = { directories: 20, turns: 1, turnSeconds: 0.2, warmUp: { calls: 1, rounds: 1 } };
+const FULL = { directories: 650, turns: 3, turnSeconds: 0.8 };
+const QUICK = { directories: 20, turns: 1, turnSeconds: 0.2 };
 const LOADS = [500, 1000, 2000, 4000, 8000];
 /** The one load with unstable writes too, and that is set beside the prototype's figure. */
 const MIDDLE_LOAD = 2000;
-const HEADLINE_LOADS = [500, MIDDLE_LOAD, 8000];
-/** Also the prototype's figure. */
-const TARGET = 1.05;
+const PROTOTYPE_RATIO = 1.05;
 
-const [GANESHA, ONE_NODE] = ['NFS-Ganesha', 'DNFS, 1 node'];
-const STARTS = {
-  [GANESHA]: startGanesha,
-  [ONE_NODE]: (directories) => startDnfs(directories, 1),
-  'DNFS, 4 nodes': (directories) => startDnfs(directories, 4),
+const ONE_NODE = 'DNFS, 1 node';
+/** The target holds for stable writes, up to a load. */
+const DNFS = {
+  [ONE_NODE]: { nodes: 1, target: PROTOTYPE_RATIO, upToLoad: 8000 },
+  'DNFS, 4 nodes': { nodes: 4, target: 2, upToLoad: 4000 },
 };
 
 const syncDisk = () => execFileSync('sync', ['-f', os.tmpdir()]);
 
-/** @returns `runs`, each with `samples` by server, and `problems`. A server that fails is left out from then on. */
-async function measure({ directories, turns, turnSeconds, warmUp }) {
-  const [servers, problems] = [new Map(), []];
-  const drop = (name) => (error) => {
-    problems.push(`${name} failed: ${error.message}`);
-    servers.delete(name);
-    return {};
-  };
-  const offer = (name, work) => servers.get(name)?.offer(work).catch(drop(name)) ?? {};
+/** @returns the runs, each with `samplesOf(server, figure)`. */
+async function measure(servers, { directories, turns, turnSeconds }) {
+  async function runAt(load, writes) {
+    const samples = await servers.takeTurns((server) => {
+      if (writes === 'unstable') syncDisk();
+      return server.offer({ load, writes, seconds: turnSeconds });
+    }, turns);
+    return { load, writes, samplesOf: (name, figure) => servers.samplesOf(samples, name, figure) };
+  }
 
-  for (const [name, start] of Object.entries(STARTS)) {
-    await start(directories).then((server) => servers.set(name, server), drop(name));
+  await servers.start({ [GANESHA]: () => startGanesha(directories) });
+  for (const [name, { nodes }] of Object.entries(DNFS)) {
+    await servers.start({ [name]: () => startDnfs(directories, nodes) });
   }
   syncDisk();
-  for (const name of servers.keys()) {
-    for (let calls = 0, round = 0; calls < warmUp.calls && round < warmUp.rounds; round++) {
-      const { callsPerSecond } = await offer(name, { load: LOADS.at(-1), seconds: turnSeconds, writes: 'stable' });
-      calls += callsPerSecond * turnSeconds;
-    }
-  }
-
-  const runs = [...LOADS.map((load) => ({ load, writes: 'stable' })), { load: MIDDLE_LOAD, writes: 'unstable' }];
-  for (const run of runs) {
-    const turnOf = (name) => async () => {
-      if (run.writes === 'unstable') syncDisk();
-      return offer(name, { ...run, seconds: turnSeconds });
-    };
-    run.samples = await takeTurns(Object.fromEntries(Object.keys(STARTS).map((name) => [name, turnOf(name)])), {
-      turns,
-    });
-  }
-  await Promise.all([...servers.values()].map((server) => server.close()));
-  return { runs, problems };
+  const runs = [];
+  for (const load of LOADS) runs.push(await runAt(load, 'stable'));
+  await servers.check();
+  runs.push(await runAt(MIDDLE_LOAD, 'unstable'));
+  await servers.close();
+  return runs;
 }
 
-function rowsOf({ load, writes, samples }) {
-  const peerSamples = samples[GANESHA].meanMicroseconds;
-  const measured = Object.keys(samples).filter((server) => server !== GANESHA && samples[server].meanMicroseconds);
-  return measured.flatMap((server) => {
-    const isJudged = server === ONE_NODE && writes === 'stable' && peerSamples !== undefined;
+function rowsOf({ load, writes, samplesOf }) {
+  const peerSamples = samplesOf(GANESHA, 'meanMicroseconds');
+  return Object.entries(DNFS).flatMap(([server, { target, upToLoad }]) => {
+    const samples = samplesOf(server, 'meanMicroseconds');
+    if (!samples) return [];
+    const isJudged = writes === 'stable' && load <= upToLoad && peerSamples !== undefined;
     const name = `${server}: latency at ${numberText(load)} calls/s${writes === 'stable' ? '' : ', unstable writes'}`;
-    const judgement = isJudged ? { target: TARGET, headline: HEADLINE_LOADS.includes(load) } : {};
-    const row = rowOf({
-      name,
-      unit: 'µs',
-      samples: samples[server].meanMicroseconds,
-      peerName: GANESHA,
-      peerSamples,
-      ...judgement,
-    });
-    if (!isJudged || load !== MIDDLE_LOAD) return row;
-    return [row, besidePrototype(`${name}, over ${GANESHA}'s`, 'times', [row.ratio], TARGET)];
+    const judgement = isJudged ? { target, headline: true } : {};
+    const row = rowOf({ name, unit: 'µs', samples, peerName: GANESHA, peerSamples, ...judgement });
+    if (!isJudged || server !== ONE_NODE || load !== MIDDLE_LOAD) return row;
+    return [row, besidePrototype(`${name}, over ${GANESHA}'s`, 'times', [row.ratio], PROTOTYPE_RATIO)];
   });
 }
 
+const AXES = ['callsPerSecond', 'meanMicroseconds'];
+
 function chartOf(runs) {
   const seriesOf = (name) => {
-    const measured = runs.filter(({ writes, samples }) => writes === 'stable' && samples[name].callsPerSecond);
+    const measured = runs.filter(({ writes, samplesOf }) => writes === 'stable' && samplesOf(name, 'calls'));
     return {
       name,
-      points: measured.map(({ samples }) => [samples[name].callsPerSecond, samples[name].meanMicroseconds].map(median)),
+      points: measured.map(({ samplesOf }) => AXES.map((figure) => median(samplesOf(name, figure)))),
     };
   };
   return {
@@ -90,14 +72,13 @@ function chartOf(runs) {
     title: 'SFS97-like mix, every change on disk before its reply',
     x: { label: 'calls answered per second', log: true },
     y: { label: 'mean latency (µs)', log: true },
-    series: Object.keys(STARTS)
-      .map(seriesOf)
-      .toSorted((one, other) => one.name.localeCompare(other.name)),
+    series: [...Object.keys(DNFS), GANESHA].map(seriesOf),
   };
 }
 
-export async function run({ quick }) {
-  const { runs, problems } = await measure(quick ? QUICK : FULL);
+export async function run({ quick, turns }) {
+  const [servers, size] = [new Servers(), quick ? QUICK : FULL];
+  const runs = await measure(servers, { ...size, turns: turns ?? size.turns });
   const rows = runs.flatMap(rowsOf);
-  return { rows, problems, charts: rows.length > 0 ? { 'nfs-latency': chartOf(runs) } : {} };
+  return { rows, problems: servers.problems, charts: rows.length > 0 ? { 'nfs-latency': chartOf(runs) } : {} };
 }

@@ -6,8 +6,8 @@ import { using } from './support/federation.mjs';
 import { besidePrototype, median, rowOf, takeTurns } from './support/figures.mjs';
 import { OPERATIONS, SMALL, through, timeOperations } from './support/small-operations.mjs';
 
-const FULL = { count: 1000, turns: 7, warmUpTurns: 4, seconds: 25 };
-const QUICK = { count: 20, turns: 1, warmUpTurns: 1 };
+const FULL = { count: 1000, turns: 7, seconds: 25 };
+const QUICK = { count: 20, turns: 1 };
 const PLACES = { inline: { where: 'inline', target: 1.5 }, worker: { where: 'worker thread', target: 0.8 } };
 /** As multiples of the plain operation's cost. */
 const PUBLISHED = { create: 1.57, mkdir: 1.07, 'read 4 KiB': 1.0, 'write 4 KiB': 3.9, unlink: 3.6 };

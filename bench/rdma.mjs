@@ -5,7 +5,7 @@ import { IN_VM } from '../test/support/guest.mjs';
 import { rowOf } from './support/figures.mjs';
 
 const PROGRAM = fileURLToPath(new URL('programs/rdma-read.mjs', import.meta.url));
-const FULL = { fileMib: 64, turns: 5, warmUpTurns: 1, seconds: 35 };
+const FULL = { fileMib: 64, turns: 5, seconds: 35 };
 const QUICK = { fileMib: 4, turns: 1 };
 const TARGET = 0.7;
 

@@ -1,17 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { compile, Peer } from '../support/peer.mjs';
 
-/** By the names that `--peers` takes. */
+const NOBODY = '65534';
+
+/** By the names that `--peers` takes, which are also with-peer's unless there is a `kind`. */
 export const CONTENDERS = {
   fedfs: { name: 'FedFS' },
+  user: { name: 'FedFS, ordinary user', kind: 'fedfs', env: { FEDFS_UID: NOBODY } },
   local: { name: 'plain directory' },
+  floor: { name: 'FUSE floor' },
   mergerfs: { name: 'mergerfs' },
   glusterfs: { name: 'GlusterFS' },
   moosefs: { name: 'MooseFS' },
 };
 
-/** All of them let the kernel keep names and attributes for a second. */
-const KERNEL_CACHE_MS = 1200;
+/** Runs a command, and adds a line with the times before and after. */
+const TIMER = 'before=$EPOCHREALTIME; "$@" && printf "\\n%s %s" $before $EPOCHREALTIME';
 /** No layout beforehand, which would make the file anew, and no eviction: the workloads see to both. */
 const FIO_OPTIONS = {
   name: 'job',
@@ -25,12 +29,10 @@ const FIO_OPTIONS = {
   clocksource: 'clock_gettime',
 };
 
-let loadProgram;
-
 /** The command line of load.c. */
-export function loadCommand(verb, paths, { seconds = 3600, count = 1, first = 0, total = 0 } = {}) {
-  loadProgram ??= compile(new URL('load.c', import.meta.url), '-pthread');
-  return [loadProgram, verb, seconds, count, first, total, ...paths].map(String);
+export function loadCommand(verb, paths, { count = 1, first = 0, total = 0 } = {}) {
+  const program = compile(new URL('load.c', import.meta.url), { flags: ['-pthread'] });
+  return [program, verb, count, first, total, ...paths].map(String);
 }
 
 /** A running file system with three mounts, and the means to time work on it. */
@@ -66,29 +68,38 @@ export class Contender {
     return { ...result, seconds, rate: result.done / seconds };
   }
 
-  async secondsOf(...command) {
-    const { seconds } = await this.#measure(async () => {
-      const startMs = performance.now();
-      await this.run(...command);
-      return { seconds: (performance.now() - startMs) / 1000 };
+  /**
+   * Times a program that works on `done` things. Entering the namespaces is left out, since it takes as long as some do.
+   *
+   * @returns `{ output, seconds, rate }`.
+   */
+  time(command, done = 1) {
+    return this.#measure(async () => {
+      const lines = (await this.run('env', 'LC_ALL=C', 'bash', '-c', TIMER, 'bash', ...command)).split('\n');
+      const [before, after] = lines.pop().split(' ').map(Number);
+      return { output: lines.join('\n'), done, seconds: after - before };
     });
-    return seconds;
   }
 
-  /** @returns `{ done, least, seconds, rate }`; see load.c. */
-  async load(verb, paths, options) {
-    const command = loadCommand(verb, paths, options);
+  /** Runs a program that times itself, and prints `{ done, seconds }`. @returns those, and `rate`. */
+  async ask(command) {
     const result = await this.#measure(async () => JSON.parse(await this.run(...command)));
     this.#lastLoadMs = performance.now();
     return result;
   }
 
+  /** See load.c. */
+  load(verb, paths, options) {
+    return this.ask(loadCommand(verb, paths, options));
+  }
+
   /**
    * Writes are timed until they are on disk. The fsync of MooseFS does not wait for that, so the disk is synced too.
    *
+   * @param options.seconds It stops after these, if there are any.
    * @returns `{ bytes, rate }`, the rate in calls a second.
    */
-  fio(filename, { rw, bs, seconds, ...more }) {
+  fio(filename, { rw, bs, seconds = 0, ...more }) {
     const isWrite = rw.endsWith('write');
     const limit = { runtime: `${Math.round(1000 * seconds)}ms`, end_fsync: Number(isWrite) };
     const options = Object.entries({ ...FIO_OPTIONS, filename, rw, bs, ...limit, ...more });
@@ -102,8 +113,8 @@ export class Contender {
   }
 
   /** @returns the seconds that it took. */
-  syncDisk() {
-    return this.secondsOf('sync', '-f', this.stores[0]);
+  async syncDisk() {
+    return (await this.time(['sync', '-f', this.stores[0]])).seconds;
   }
 
   /** Makes the stores' files cold, and the pages that mounts have of `files`. */
@@ -112,8 +123,11 @@ export class Contender {
     await this.load('evict', [...files, ...this.stores]);
   }
 
-  /** Usually the others' turns have taken that long already. */
-  untilKernelForgets() {
-    return sleep(Math.max(0, this.#lastLoadMs + KERNEL_CACHE_MS - performance.now()));
+  /**
+   * Waits until the last load is `seconds` old, as it usually is after the others' turns. The peers let the kernel keep
+   * names and attributes for one second.
+   */
+  rest(seconds = 1.2) {
+    return sleep(Math.max(0, this.#lastLoadMs + 1000 * seconds - performance.now()));
   }
 }

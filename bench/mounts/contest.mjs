@@ -1,30 +1,24 @@
 // This folder compares a FedFS mount with other file systems. Each suite is a workload, which this file gives to FedFS
-// and its peers in alternation, so that a slow moment of the machine hits them alike.
+// and its peers in alternation, so that a slow moment of the machine hits them alike. Each turn starts them all anew.
 import { addSamples, isRate, median, rotated, spreadOf, turnsOf } from '../support/figures.mjs';
+import { whileComputing } from './busy-host.mjs';
 import { Contender, CONTENDERS } from './contender.mjs';
 import { holdingMemory } from './hold-memory.mjs';
 
 export const DISTRIBUTED = ['glusterfs', 'moosefs'];
-
-/** Node compiles code only once it has run some thousand times. The peers have no such need. */
-async function rehearse(contender, workload, { rehearsalSeconds = 0 }) {
-  const endMs = performance.now() + 1000 * rehearsalSeconds;
-  for (let round = 0; performance.now() < endMs; round++) {
-    const moves = workload(contender, `rehearsal-${round}`);
-    while (!(await moves.next()).done);
-  }
-}
+export const EVERYONE = ['fedfs', 'local', 'mergerfs', ...DISTRIBUTED];
 
 /** Who takes part, and what each has scored. One that fails is out, and the others go on. */
 export class Lineup {
   problems = [];
 
-  /** @param entries Each is a key of `CONTENDERS`, or `{ kind, name, env }`. */
-  constructor({ peers }, entries = Object.keys(CONTENDERS)) {
+  /** @param entries Each is a key of `CONTENDERS`, or `{ key, name, env }`. */
+  constructor({ peers, busy }, entries = EVERYONE) {
+    this.nameEnding = busy ? ', busy host' : '';
     this.entrants = entries
-      .map((entry) => (typeof entry === 'string' ? { kind: entry } : entry))
-      .map((entry) => ({ ...CONTENDERS[entry.kind], ...entry, samples: {} }))
-      .filter(({ kind }) => kind === 'fedfs' || !peers || peers.includes(kind));
+      .map((entry) => (typeof entry === 'string' ? { key: entry } : entry))
+      .filter(({ key }) => key === 'fedfs' || !peers || peers.includes(key))
+      .map((entry) => ({ kind: entry.key, ...CONTENDERS[entry.key], ...entry, samples: {} }));
   }
 
   /** `undefined` if the entrant is out, or is so now. */
@@ -41,46 +35,56 @@ export class Lineup {
   }
 
   /**
-   * @param workload `async function* (contender, turn)`, which yields `{ figure: sample }`. The others move at each yield.
-   * @param prepare `async (contender)`, once for each, all at the same time.
+   * @param workload `async function* (contender)`, which yields `{ figure: sample }`. The others move at each yield.
+   * @param prepare `async (contender)`, untimed, for all at the same time.
    */
-  async compete(options, size, workload, prepare = () => undefined) {
+  async compete(options, { size, workload, prepare = () => undefined }) {
     const forAll = (work) => Promise.all(this.entrants.map((each) => this.attempt(each, () => work(each))));
-    await forAll(async (entrant) => (entrant.contender = await Contender.start(entrant, options)));
-    await forAll(({ contender }) => prepare(contender));
-    await forAll(({ kind, contender }) => kind === 'fedfs' && rehearse(contender, workload, size));
-    for (const { turn } of turnsOf(size)) {
-      const moving = new Map(rotated(this.entrants, turn).map((each) => [each, workload(each.contender, turn)]));
-      while (moving.size > 0) {
-        for (const [entrant, moves] of moving) {
-          const figures = (await this.attempt(entrant, () => moves.next()))?.value;
-          if (!figures) moving.delete(entrant);
-          else addSamples(entrant.samples, figures);
-        }
+    for (const { turn } of turnsOf({ turns: options.turns ?? size.turns })) {
+      await forAll(async (entrant) => (entrant.contender = await Contender.start(entrant, options)));
+      await forAll(({ contender }) => prepare(contender));
+      // What the last turn and the start have left for the disk is not to slow whoever moves first.
+      if (!options.quick) await forAll(({ contender }) => contender.syncDisk());
+      const alternate = () => this.#alternate(rotated(this.entrants, turn), workload);
+      await (options.busy ? whileComputing(alternate) : alternate());
+      await forAll(({ contender }) => contender.close());
+    }
+  }
+
+  async #alternate(entrants, workload) {
+    const moving = new Map(entrants.map((each) => [each, workload(each.contender)]));
+    while (moving.size > 0) {
+      for (const [entrant, moves] of moving) {
+        const figures = (await this.attempt(entrant, () => moves.next()))?.value;
+        if (!figures) moving.delete(entrant);
+        else addSamples(entrant.samples, figures);
       }
     }
-    await forAll(({ contender }) => contender.close());
   }
 
   /**
-   * @param figures By key, `{ name, unit, targets, summarise, isAside }`. A target is `[ratio, ...kinds]`, and holds against the
-   *   best of those kinds. `summarise(samples)` replaces the median. An aside describes the work, and is no score.
+   * One that is out has no score, since the check that it failed may have been of work that was already timed.
+   *
+   * @param figures By key, `{ name, unit, targets }`. A target is `[ratio, ...kinds]`, and holds against the best of those.
    */
   result(figures) {
-    const rows = Object.entries(figures).flatMap(([key, { summarise, ...figure }]) => {
+    const rows = Object.entries(figures).flatMap(([key, { name, ...rest }]) => {
+      const figure = { name: `${name}${this.nameEnding}`, ...rest };
       const scores = this.entrants
-        .filter(({ samples }) => samples[key])
-        .map(({ kind, name, samples }) => {
-          return { kind, name, value: summarise?.(samples) ?? median(samples[key]), spread: spreadOf(samples[key]) };
-        });
+        .filter(({ samples, isOut }) => samples[key] && !isOut)
+        .map(({ kind, name, samples }) => ({
+          kind,
+          name,
+          value: median(samples[key]),
+          spread: spreadOf(samples[key]),
+        }));
       return scores.length > 0 ? [overviewRow(figure, scores), ...targetRows(figure, scores)] : [];
     });
     return { rows, problems: this.problems };
   }
 }
 
-function overviewRow({ name, unit, isAside }, scores) {
-  if (isAside) scores = scores.map((score) => ({ ...score, spread: undefined }));
+function overviewRow({ name, unit }, scores) {
   const ours = scores.find((score) => score.name === CONTENDERS.fedfs.name);
   const others = scores
     .filter((score) => score !== ours)
@@ -88,9 +92,9 @@ function overviewRow({ name, unit, isAside }, scores) {
       name: score.name,
       value: score.value,
       spread: score.spread,
-      ratio: ours && !isAside ? ours.value / score.value : undefined,
+      ratio: ours && ours.value / score.value,
     }));
-  return { name, unit, fedfs: ours?.value, spread: ours?.spread, others, isAside };
+  return { name, unit, fedfs: ours?.value, spread: ours?.spread, others };
 }
 
 function targetRows({ name, unit, targets = [] }, scores) {
@@ -117,8 +121,8 @@ function targetRows({ name, unit, targets = [] }, scores) {
 }
 
 /** Runs a workload on a new lineup, and gives the suite's result. */
-export async function contest(options, { entries, size, workload, prepare, figures }) {
+export async function contest(options, { entries, figures, ...work }) {
   const lineup = new Lineup(options, entries);
-  await holdingMemory(size.heldMebibytes, () => lineup.compete(options, size, workload, prepare));
+  await holdingMemory(work.size.heldMebibytes, () => lineup.compete(options, work));
   return lineup.result(figures);
 }

@@ -2,60 +2,66 @@
 import { rotated } from '../support/figures.mjs';
 import { contest, DISTRIBUTED } from './contest.mjs';
 
-const FULL = { turns: 5, rehearsalSeconds: 12, seconds: 30, phase: { count: 3000, seconds: 0.7 } };
-const QUICK = { turns: 1, phase: { count: 200, seconds: 0.3 } };
-const PRIVATE_TARGETS = [
-  [1, 'mergerfs'],
-  [3, 'glusterfs'],
-  [1.5, 'moosefs'],
-];
+const PRIVATE = { turns: 3, count: 3000, ageSeconds: 3 };
+const SHARED = { turns: 3, count: 1000 };
+const QUICK = { turns: 1, count: 100, ageSeconds: 0 };
 
-const figure = (name, targets) => ({ name, unit: 'files/s', targets });
+const figure = (name, ...targets) => ({ name, unit: 'files/s', targets });
 
 export function inPrivateDirectories(options) {
-  const size = options.quick ? QUICK : FULL;
-  async function* workload(contender, turn) {
-    const folders = contender.mounts.map((mount, rank) => `${mount}/private-${turn}-${rank}`);
+  const size = options.quick ? QUICK : PRIVATE;
+  async function* workload(contender) {
+    const folders = contender.mounts.map((mount, rank) => `${mount}/private-${rank}`);
     const files = folders.map((folder) => `${folder}/file-`);
+    const rateOf = async (verb) => (await contender.load(verb, files, { count: size.count })).rate;
     await contender.run('mkdir', ...folders);
-    const made = await contender.load('create', files, size.phase);
-    yield { create: made.rate };
+    yield { create: await rateOf('create') };
 
-    await contender.untilKernelForgets();
-    const cold = await contender.load('stat', files, { ...size.phase, count: made.least });
-    const warm = await contender.load('stat', files, { ...size.phase, count: cold.least });
-    const removed = await contender.load('remove', files, { ...size.phase, count: made.least });
-    yield { cold: cold.rate, warm: warm.rate, remove: removed.rate };
+    await contender.rest(size.ageSeconds);
+    yield { aged: await rateOf('stat'), warm: await rateOf('stat'), remove: await rateOf('remove') };
+    // This fails if a file is left.
+    await contender.run('rmdir', ...folders);
   }
+  const judged = (name, overMergerfs) => figure(name, [overMergerfs, 'mergerfs'], [3, 'glusterfs'], [1.5, 'moosefs']);
   const figures = {
-    create: figure('create, private directories', PRIVATE_TARGETS),
-    cold: figure('stat, cold, private directories', PRIVATE_TARGETS),
+    create: judged('create, private directories', 1.3),
+    aged: judged('stat after some seconds, private directories', 1),
     warm: figure('stat, warm, private directories'),
-    remove: figure('remove, private directories', PRIVATE_TARGETS),
+    remove: judged('remove, private directories', 1.2),
   };
-  return contest(options, { size, workload, figures });
+  const entries = ['fedfs', 'user', 'local', 'floor', 'mergerfs', ...DISTRIBUTED];
+  return contest(options, { entries, size, workload, figures });
 }
 
-export function inSharedDirectory(options) {
-  const size = options.quick ? QUICK : FULL;
-  async function* workload(contender, turn) {
-    const { mounts } = contender;
-    const filesThrough = (some) => some.map((mount, rank) => `${mount}/shared-${turn}/file-${rank}-`);
-    const [own, neighbours] = [filesThrough(mounts), filesThrough(rotated(mounts, 1))];
-    await contender.run('mkdir', `${mounts[0]}/shared-${turn}`);
-    const made = await contender.load('create', own, size.phase);
-    yield { create: made.rate };
+/** @param naming.seed For random names, as load.c takes it. */
+function inOneDirectory(options, { prefixOf, seed, ending, target }) {
+  const size = options.quick ? QUICK : SHARED;
+  async function* workload(contender) {
+    const folders = contender.mounts.map((mount) => `${mount}/shared`);
+    async function rateOf(verb, through) {
+      const files = through.map((folder, rank) => `${folder}/${prefixOf(rank)}`);
+      return (await contender.load(verb, files, { count: size.count, first: seed })).rate;
+    }
+    await contender.run('mkdir', folders[0]);
+    yield { create: await rateOf('create', folders) };
 
-    const cold = await contender.load('stat', neighbours, { ...size.phase, count: made.least });
-    const warm = await contender.load('stat', neighbours, { ...size.phase, count: cold.least });
-    const removed = await contender.load('remove', own, { ...size.phase, count: made.least });
-    yield { cold: cold.rate, warm: warm.rate, remove: removed.rate };
+    const neighbours = rotated(folders, 1);
+    const [cold, warm] = [await rateOf('stat', neighbours), await rateOf('stat', neighbours)];
+    yield { cold, warm, remove: await rateOf('remove', folders) };
+    // This fails if a file is left.
+    await contender.run('rmdir', folders[0]);
   }
   const figures = {
-    create: figure('create, one shared directory', [[1, ...DISTRIBUTED]]),
-    cold: figure("stat of another node's files, cold"),
-    warm: figure("stat of another node's files, warm"),
-    remove: figure('remove, one shared directory'),
+    create: figure(`create, one shared directory${ending}`, [target, ...DISTRIBUTED]),
+    cold: figure(`stat of another node's files, cold${ending}`),
+    warm: figure(`stat of another node's files, warm${ending}`),
+    remove: figure(`remove, one shared directory${ending}`, [target, ...DISTRIBUTED]),
   };
   return contest(options, { size, workload, figures });
 }
+
+export const inSharedDirectory = (options) =>
+  inOneDirectory(options, { prefixOf: (rank) => `file-${rank}-`, ending: '', target: 1.5 });
+
+export const withRandomNames = (options) =>
+  inOneDirectory(options, { prefixOf: () => '', seed: 1, ending: ', random names', target: 1 });

@@ -2,29 +2,29 @@
 import { rotated } from '../support/figures.mjs';
 import { contest } from './contest.mjs';
 
-const FULL = { turns: 5, rehearsalSeconds: 3, seconds: 20, phase: { count: 48, seconds: 1 }, heldMebibytes: 4096 };
-const QUICK = { turns: 1, phase: { count: 4, seconds: 0.5 } };
+const FULL = { turns: 3, count: 48, heldMebibytes: 4096 };
+const QUICK = { turns: 1, count: 4 };
 
 export function run(options) {
   const size = options.quick ? QUICK : FULL;
-  const layouts = { segments: { total: size.phase.count }, interleaved: {} };
-  async function* workload(contender, turn) {
-    const filesOf = (layout) => contender.mounts.map((mount) => `${mount}/${layout}-${turn}`);
+  const { count } = size;
+  const layouts = { segments: { count, total: count }, interleaved: { count } };
+  async function* workload(contender) {
+    const filesOf = (layout) => contender.mounts.map((mount) => `${mount}/${layout}`);
     const written = {};
     for (const [layout, blocks] of Object.entries(layouts)) {
       await contender.run('touch', filesOf(layout)[0]);
-      written[layout] = await contender.load('write', filesOf(layout), { ...size.phase, ...blocks });
+      written[layout] = (await contender.load('write', filesOf(layout), blocks)).rate;
     }
-    yield { segments: written.segments.rate, interleaved: written.interleaved.rate };
+    yield written;
 
-    await contender.untilKernelForgets();
-    const read = {};
+    await contender.rest();
+    const read = await contender.load('check', rotated(filesOf('segments'), 1), layouts.segments);
     for (const [layout, blocks] of Object.entries(layouts)) {
-      const share = { ...size.phase, ...blocks, count: written[layout].least };
-      read[layout] = await contender.load('check', rotated(filesOf(layout), 1), share);
+      await contender.load('verify', rotated(filesOf(layout), 1), blocks);
       await contender.run('rm', filesOf(layout)[0]);
     }
-    yield { read: read.segments.rate };
+    yield { read: read.rate };
   }
   const figures = {
     segments: { name: 'three nodes write a third each', unit: 'MiB/s' },

@@ -4,6 +4,9 @@
 //
 // It looks up PATH/dN/fM, and prints "ready". Then each line of input, "CALLS_PER_SECOND SECONDS stable|unstable", is one
 // run, and gets one line of JSON. Calls arrive at random (Poisson) and do not wait for each other, as from many clients.
+// The line "0 0 look" looks up all the files through every connection.
+//
+// Every word of a block holds the block's number, and once it has been written, the negative of that. Each read is checked.
 #define _GNU_SOURCE
 #include <math.h>
 #include <poll.h>
@@ -25,6 +28,8 @@
 
 enum { CONNECTIONS = 4, MAX_IN_FLIGHT = 128, BLOCK_BYTES = 8192, MAX_CREATED = 1 << 20, FIRST_PORT_ARGUMENT = 5 };
 
+enum { BLOCK_WORDS = BLOCK_BYTES / sizeof(int32_t), MAX_BLOCKS = 8 };
+
 typedef enum { LOOKUP, READ, WRITE, CREATE, REMOVE, KINDS } Kind;
 static const char *const kind_names[KINDS] = {"lookup", "read", "write", "create", "remove"};
 static const int kind_percents[KINDS] = {46, 34, 17, 2, 1};
@@ -39,6 +44,9 @@ typedef struct {
   Kind kind;
   double start;
   int serial;
+  int32_t block;
+  // For a write, that it is stable. For a read, that such a write of its block had been answered before.
+  bool is_stable;
 } Call;
 
 static struct rpc_context *connections[CONNECTIONS];
@@ -47,6 +55,10 @@ static File root, *directories, *files;
 
 // New files are numbered. Those whose CREATE has been answered wait here for a REMOVE.
 static int next_serial, created[MAX_CREATED], created_count, removed_count;
+
+// By block number, from 1: a stable write has been answered.
+static bool *is_written;
+static int written_count;
 
 static long counts[KINDS];
 static double latency_sums[KINDS];
@@ -112,12 +124,30 @@ static void on_found(struct rpc_context *rpc, int status, void *data, void *file
   ((File *)file)->blocks = found->obj_attributes.post_op_attr_u.attributes.size / BLOCK_BYTES;
 }
 
+// A read beside a write may see some of each.
+static void check_read(const Call *call, const READ3resok *result) {
+  check(result->count == BLOCK_BYTES && result->data.data_len == BLOCK_BYTES, "a whole read");
+  const int32_t *words = (const int32_t *)result->data.data_val;
+  int32_t written = -call->block, oldest = call->is_stable ? written : call->block;
+  int wrong = 0;
+  for (int i = 0; i < BLOCK_WORDS; i++) wrong += (words[i] != written) & (words[i] != oldest);
+  check(wrong == 0, "the check of what was read");
+}
+
+static void check_write(const Call *call, const WRITE3resok *result) {
+  check(result->count == BLOCK_BYTES && (!call->is_stable || result->committed == FILE_SYNC), "a whole write");
+  if (!call->is_stable || is_written[call->block]) return;
+  is_written[call->block] = true;
+  written_count++;
+}
+
 static void on_answered(struct rpc_context *rpc, int status, void *data, void *pointer) {
   Call *call = pointer;
   latency_sums[call->kind] += now() - call->start;
   counts[call->kind]++;
   finished(status, data, kind_names[call->kind]);
-  if (call->kind == READ) check(((READ3res *)data)->READ3res_u.resok.count == BLOCK_BYTES, "a whole read");
+  if (call->kind == READ) check_read(call, &((READ3res *)data)->READ3res_u.resok);
+  if (call->kind == WRITE) check_write(call, &((WRITE3res *)data)->WRITE3res_u.resok);
   if (call->kind == CREATE) created[created_count++ % MAX_CREATED] = call->serial;
   free(call);
 }
@@ -130,24 +160,22 @@ static struct rpc_context *connect_to(const char *host, int port, int program) {
   return rpc;
 }
 
-static void find(struct rpc_context *rpc, File *directory, char prefix, int number, File *file) {
+static void find(int connection, File *directory, char prefix, int number, File *file) {
+  struct rpc_context *rpc = connections[connection % CONNECTIONS];
   char name[16];
   snprintf(name, sizeof name, "%c%d", prefix, number);
   started(rpc_nfs3_lookup_async(rpc, on_found, &(LOOKUP3args){{handle_of(directory), name}}, file));
   drain(connections, CONNECTIONS, MAX_IN_FLIGHT / 4);
 }
 
-// Through each server, so that all of them start warm.
-static void find_all(int server_count) {
-  for (int server = 0; server < server_count; server++) {
-    struct rpc_context *rpc = connections[server];
-    for (int i = 0; i < directory_count; i++) find(rpc, &root, 'd', i, &directories[i]);
-    drain(connections, CONNECTIONS, 0);
-    for (int i = 0; i < directory_count * files_each; i++) {
-      find(rpc, &directories[i / files_each], 'f', i % files_each, &files[i]);
-    }
-    drain(connections, CONNECTIONS, 0);
+// A client cannot do without the handles. It asks for each once, and `turn` says through which connection.
+static void find_all(int turn) {
+  for (int i = 0; i < directory_count; i++) find(turn + i, &root, 'd', i, &directories[i]);
+  drain(connections, CONNECTIONS, 0);
+  for (int i = 0; i < directory_count * files_each; i++) {
+    find(turn + i, &directories[i / files_each], 'f', i % files_each, &files[i]);
   }
+  drain(connections, CONNECTIONS, 0);
 }
 
 static Kind choose_kind(void) {
@@ -157,7 +185,7 @@ static Kind choose_kind(void) {
 }
 
 static void send_one(stable_how stability) {
-  static char block[BLOCK_BYTES] = "written";
+  static int32_t block[BLOCK_WORDS];
   struct rpc_context *rpc = connections[lrand48() % CONNECTIONS];
   int index = lrand48() % (directory_count * files_each);
   nfs_fh3 file = handle_of(&files[index]);
@@ -166,13 +194,16 @@ static void send_one(stable_how stability) {
   Call *call = malloc(sizeof *call);
   Kind kind = call->kind = choose_kind();
   call->serial = kind == CREATE ? next_serial++ : kind == REMOVE ? created[removed_count++ % MAX_CREATED] : -1;
+  call->block = index * MAX_BLOCKS + offset / BLOCK_BYTES + 1;
+  call->is_stable = kind == WRITE ? stability == FILE_SYNC : is_written[call->block];
+  for (int i = 0; kind == WRITE && i < BLOCK_WORDS; i++) block[i] = -call->block;
   bool is_new = call->serial >= 0;
   char name[16];
   snprintf(name, sizeof name, is_new ? "new%d" : "f%d", is_new ? call->serial : index % files_each);
   diropargs3 place = {handle_of(&directories[is_new ? call->serial % directory_count : index / files_each]), name};
 
   READ3args read = {file, offset, BLOCK_BYTES};
-  WRITE3args write = {file, offset, BLOCK_BYTES, stability, {BLOCK_BYTES, block}};
+  WRITE3args write = {file, offset, BLOCK_BYTES, stability, {BLOCK_BYTES, (char *)block}};
   CREATE3args create = {place, {UNCHECKED, {.obj_attributes.mode = {true, {0644}}}}};
   call->start = now();
   started(kind == LOOKUP   ? rpc_nfs3_lookup_async(rpc, on_answered, &(LOOKUP3args){place}, call)
@@ -193,7 +224,7 @@ static void report(double seconds) {
     sum += latency_sums[kind];
     counts[kind] = latency_sums[kind] = 0;
   }
-  printf("\"calls\": %ld, ", count);
+  printf("\"calls\": %ld, \"writtenBlocks\": %d, \"newFiles\": %d, ", count, written_count, created_count - removed_count);
   printf("\"callsPerSecond\": %.0f, \"meanMicroseconds\": %.1f}\n", count / seconds, sum / count * 1e6);
 }
 
@@ -215,6 +246,7 @@ int main(int argc, char **argv) {
   char *path = argv[3], *host = argv[4], **ports = argv + FIRST_PORT_ARGUMENT;
   directories = calloc(directory_count, sizeof(File));
   files = calloc(directory_count * files_each, sizeof(File));
+  is_written = calloc(directory_count * files_each * MAX_BLOCKS + 1, sizeof(bool));
   setlinebuf(stdout);
   srand48(1997);
   // The default lets a timer run 50 microseconds late, which would bunch the calls.
@@ -225,13 +257,18 @@ int main(int argc, char **argv) {
   drain(&mounter, 1, 0);
   rpc_destroy_context(mounter);
   for (int i = 0; i < CONNECTIONS; i++) connections[i] = connect_to(host, atoi(ports[i % server_count]), NFS_PROGRAM);
-  find_all(server_count);
+  find_all(0);
   puts("ready");
 
   double rate, seconds;
   char stability[16];
   while (scanf("%lf %lf %15s", &rate, &seconds, stability) == 3) {
-    run(rate, seconds, strcmp(stability, "stable") == 0 ? FILE_SYNC : UNSTABLE);
+    if (strcmp(stability, "look") == 0) {
+      for (int turn = 1; turn < CONNECTIONS; turn++) find_all(turn);
+      puts("{}");
+    } else {
+      run(rate, seconds, strcmp(stability, "stable") == 0 ? FILE_SYNC : UNSTABLE);
+    }
   }
   return 0;
 }

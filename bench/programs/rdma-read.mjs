@@ -32,24 +32,29 @@ async function readWithDevice() {
   return { rate: Number(/^ *1048576 +\d+ +\S+ +(\S+)/m.exec(report)[1]) };
 }
 
+/** The pattern's length divides no block's, so a block in the wrong place shows. */
+const content = Buffer.alloc(FILE_MIB * MiB, 'A large file.');
+const found = Buffer.alloc(content.length);
+
 function readWithFedfs({ fs }) {
-  const buffer = Buffer.alloc(MiB);
   return using(fs.open('/large'), async (file) => {
+    found.fill(0);
     const ms = await millisecondsOf(async () => {
-      for (let index = 0; index < FILE_MIB; index++) await file.read(buffer, 0, MiB, index * MiB);
+      for (let index = 0; index < FILE_MIB; index++) await file.read(found, index * MiB, MiB, index * MiB);
     });
+    if (!found.equals(content)) throw new Error('The file was read wrong.');
     return { rate: FILE_MIB / (ms / 1000) };
   });
 }
 
 // The cache is too small for the file, so that every turn fetches all of it.
 const config = { transport: 'rdma', cacheSize: `${FILE_MIB / 2}MiB`, failureTimeout: '60s', startTimeout: '300s' };
-const store = { a: { '/large': Buffer.alloc(FILE_MIB * MiB, 'data') } };
+const store = { a: { '/large': content } };
 await using(startCluster(store, { config, nodes: { a: { address: `${HOST}:7001` } } }), (cluster) =>
   using(connect({ config: cluster.configFile, inline: true }), async (client) => {
     const samples = await takeTurns({ fedfs: () => readWithFedfs(client), device: readWithDevice }, TURNS);
     const { rdmaBytes } = (await client.stats()).nodes.a;
-    const passes = samples.fedfs.rate.length + (TURNS.warmUpTurns ?? 0);
+    const passes = samples.fedfs.rate.length;
     if (rdmaBytes < passes * FILE_MIB * MiB) throw new Error('Not all came by RDMA.');
     console.log(JSON.stringify(samples));
   }),

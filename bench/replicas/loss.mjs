@@ -1,3 +1,6 @@
+// This folder has the parts of the suite in ../replicas.mjs: what replicas cost in traffic and memory, and how fast a lost
+// node is made up for.
+//
 // A node is killed: the pause that a writer sees, the repair, and the pause when the node returns.
 import assert from 'node:assert/strict';
 import fs from 'node:fs';

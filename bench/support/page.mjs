@@ -9,7 +9,7 @@ import { headlineText } from './headline.mjs';
 import { paragraphs, prototypeText, suiteText, targetsText } from './report.mjs';
 
 function chartsOf({ name: suite, rows = [], charts }) {
-  const overview = rows.filter(({ others, isAside }) => others && !isAside);
+  const overview = rows.filter(({ others }) => others);
   if (overview.length === 0) return charts ?? {};
   const panels = overview.map(({ name, unit, fedfs, spread, others }) => {
     const ours = fedfs === undefined ? [] : [{ name: 'FedFS', value: fedfs, spread }];

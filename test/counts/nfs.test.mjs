@@ -24,7 +24,8 @@ describe('the requests of four NFS servers under a mix like that of SFS97 @slow'
   before(async function () {
     need(this, isRoot && hasProgram('gcc') && fs.existsSync('/usr/include/nfsc'), 'root, gcc and libnfs-dev');
     log = new RequestLog();
-    servers = await startDnfs(DIRECTORIES, 4, log.env);
+    servers = await startDnfs(DIRECTORIES, 4, { env: log.env });
+    await servers.lookUpEverywhere();
     await offerCalls(WARM_UP_CALLS, 'unstable');
   });
 
