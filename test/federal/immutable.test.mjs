@@ -255,9 +255,9 @@ describe('an immutable tree', () => {
       return withSet(scenario, { a: {}, b: Object.fromEntries(paths.map((path) => [path, textAt(path)])) }, config);
     };
 
-    it('costs a request for every 10 files or more, and each is sent once', async () => {
+    it('costs a request for every 20 files or more, and each is sent once', async () => {
       const { a, b } = await epoch(100);
-      assert.ok(a.requestsSent < paths.length / 10, `${a.requestsSent} requests`);
+      assert.ok(a.requestsSent < paths.length / 20, `${a.requestsSent} requests`);
       assert.equal(b.bytesRead, paths.length * 100);
     });
 

@@ -8,6 +8,7 @@ import { lruCache } from '../../base/lru';
 import { join, type Name, nameOf, parentOf, type Path } from '../../base/path';
 import { type Shrinkable, shrinkWhenIdle } from '../../base/shrinking';
 import type { Context } from '../../cluster/context';
+import { isImmutable } from '../../config/policies';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import type { NodeId } from '../../net/rpc/rpc';
@@ -24,8 +25,11 @@ import { TreeWalk } from './tree-walk';
 
 /** Whose use is remembered; about 16 MiB. */
 const MAX_DIRECTORIES = 32_768;
-/** A program that has used one in this many of a directory's files may well use all. A sample or a rank seldom does. */
-const ONE_IN = 20;
+/**
+ * A program that has used one in this many of a directory's files may well use all. A sample or a rank seldom does. An
+ * immutable tree is there to be read, and a wrong guess in it costs its home no watch and no recall.
+ */
+const ONE_IN = { ordinary: 20, immutable: 50 };
 const LEAST_FILES = 4;
 const STEP_IN_ORDER: Step = { files: 1, gain: 8, most: 1024 };
 /** Straight after a listing, or in its order, two `stat`s are a sign that all will follow. */
@@ -58,7 +62,7 @@ export class Prefetcher {
   private readCredit = 0;
 
   constructor(
-    private readonly context: Pick<Context, 'clock' | 'rpc' | 'membership'>,
+    private readonly context: Pick<Context, 'clock' | 'config' | 'rpc' | 'membership'>,
     private readonly table: DirectoryTable,
     private readonly cache: FileCache,
     subscriptions: Subscriptions,
@@ -165,9 +169,10 @@ export class Prefetcher {
     // A directory that is too large to be cached has no neighbours to offer.
     if (count > MAX_LISTED_NAMES) return;
     const isEager = part === 'attributes' && this.isListed(listing);
+    const oneIn = isImmutable(this.context.config, token.directory) ? ONE_IN.immutable : ONE_IN.ordinary;
     passes[part].noteUse(
       name,
-      isEager ? STEP_OF_LISTED_ATTRIBUTES : listing?.isInOrder ? STEP_IN_ORDER : stepAmong(count),
+      isEager ? STEP_OF_LISTED_ATTRIBUTES : listing?.isInOrder ? STEP_IN_ORDER : stepAmong(count, oneIn),
     );
   }
 
@@ -261,6 +266,6 @@ export class Prefetcher {
 }
 
 /** For a program that goes in no known order. */
-function stepAmong(count: number): Step {
-  return { files: Math.max(2, Math.min(LEAST_FILES, count / 2), count / ONE_IN), gain: ONE_IN / 2, most: count };
+function stepAmong(count: number, oneIn: number): Step {
+  return { files: Math.max(2, Math.min(LEAST_FILES, count / 2), count / oneIn), gain: oneIn / 2, most: count };
 }
