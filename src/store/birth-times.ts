@@ -1,4 +1,4 @@
-import { closeSync, lstatSync } from 'node:fs';
+import { lstatSync } from 'node:fs';
 import { typeOf } from '../base/files/attributes';
 import { type Clock, msOf, type Timer } from '../base/clock';
 import { FsError } from '../base/errors';
@@ -18,7 +18,7 @@ const REUSING_NUMBERS = /^(ext[234]|xfs|nfs4?|overlay)$/;
 export class BirthTimes {
   private readonly mounts = new Map<bigint, MountEntry | undefined>();
   /** An inode that is held keeps its number, so the next file to get that is born in a later tick. */
-  private readonly held = new Map<string, { readonly fd: number; readonly timer: Timer }>();
+  private readonly held = new Map<string, { readonly close: () => CallResult; readonly timer: Timer }>();
 
   constructor(private readonly clock: Clock) {}
 
@@ -51,9 +51,13 @@ export class BirthTimes {
     const fd = await opening;
     if (fd < 0) return fd;
     const stat = await system.fstat(fd);
-    if (typeof stat === 'number' || !this.needsHolding(stat)) await system.close(fd);
-    else
-      this.held.set(inodeKeyOf(stat), { fd, timer: this.clock.after(TICK_MS, () => this.release(inodeKeyOf(stat))) });
+    // On a worker thread, Node warns if it is to close a descriptor that the addon has opened.
+    const close = () => system.close(fd);
+    if (typeof stat === 'number' || !this.needsHolding(stat)) await close();
+    else {
+      const key = inodeKeyOf(stat);
+      this.held.set(key, { close, timer: this.clock.after(TICK_MS, () => this.release(key)) });
+    }
     return stat;
   }
 
@@ -62,7 +66,7 @@ export class BirthTimes {
     if (!held) return;
     this.held.delete(key);
     held.timer.cancel();
-    closeSync(held.fd);
+    void held.close();
   }
 
   /** Paths are looked up from the root down, so the first file seen on a disk is its topmost directory within the store. */
