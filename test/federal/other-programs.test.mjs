@@ -3,7 +3,7 @@ import { LEASE_MS, simulate } from '../sim/simulation.mjs';
 import { requestsDuring } from '../support/requests.mjs';
 import { countersDuring, emptyFiles, sortedNames } from './support.mjs';
 
-/** Keeps `look` running, so that tokens are renewed and never lapse, until `revalidate` after `change`. */
+/** Keeps `look` running, so that the tokens stay in use, until `revalidate` after `change`. */
 async function whileLooking(sim, look, change) {
   const lookFor = async (durationMs) => {
     for (const endMs = sim.scheduler.nowMs + durationMs; sim.scheduler.nowMs < endMs; await sim.sleep(20)) await look();

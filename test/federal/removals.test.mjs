@@ -156,7 +156,7 @@ describe('seeded runs in which every removal asks for a removal token @slow', fu
   });
   afterEach(() => Object.assign(prototype, { prepare, remove }));
 
-  for (const [kind, seeds] of Object.entries({ history: '11-30', faults: '1-40' })) {
+  for (const [kind, seeds] of Object.entries({ history: '1-20', faults: '1-40' })) {
     it(`keep the promises of the ${kind} runs`, async () => {
       for (const seed of parseSeeds(process.env.FEDFS_SIM_SEEDS ?? seeds)) {
         const { error } = await attempt(kind, RUNS[kind].plan(seed));

@@ -6,7 +6,7 @@ import { countersDuring, numbered, shuffled } from './support.mjs';
 const PATHS = numbered(600, (index) => `/d/${index}`);
 const filesOf = (parity) => Object.fromEntries(PATHS.filter((_, at) => at % 2 === parity).map((path) => [path, path]));
 const STORES = { a: {}, b: filesOf(0), c: filesOf(1) };
-/** For the directory's token and its names, and their renewal. */
+/** For the directory's token and its names. */
 const FOR_NAMES = 12;
 
 async function requestsOf(sim, work) {

@@ -32,14 +32,3 @@ export function shuffled(items) {
   const keyOf = (index) => Math.imul(index + 1, 0x9e3779b1) >>> 0;
   return [...items.keys()].sort((a, b) => keyOf(a) - keyOf(b)).map((index) => items[index]);
 }
-
-/** The requests of a real node during `work`, beyond an allowance for the leases that pass on a slow machine. */
-export async function requestsBeyondRenewals(cluster, node, work) {
-  const RENEWALS_PER_SECOND = 10;
-  const requestsSent = async () => (await cluster.json(['stats'])).nodes[node].requestsSent;
-  const before = await requestsSent();
-  const startMs = performance.now();
-  await work();
-  const seconds = (performance.now() - startMs) / 1000;
-  return (await requestsSent()) - before - RENEWALS_PER_SECOND * seconds;
-}

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { measureScale } from './scale-run.mjs';
 import { nameOf, ranksBelow } from './scale-workload.mjs';
-import { LEASE_MS, simulate } from './simulation.mjs';
+import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
 
 describe('64 nodes, against 8 @slow', () => {
   let small, large;
@@ -43,7 +43,7 @@ describe('a directory on 40 nodes @slow', () => {
       await scenario(sim, sim.fs(READER));
     });
 
-  it('shows within a lease what another program does on any of them, and names them all', () =>
+  it('shows within revalidate what another program does on any of them, and names them all', () =>
     withAllHomes(async (sim, fs) => {
       const quarters = ranksBelow(4).map((quarter) => NAMES.filter((_, rank) => rank % 4 === quarter));
       for (const names of quarters) {
@@ -52,6 +52,19 @@ describe('a directory on 40 nodes @slow', () => {
         for (const name of names) await Promise.all([fs.stat(`/all/${name}-new`), fs.stat(`/${name}-top`)]);
       }
       assert.deepEqual((await sim.service(READER).where('/all')).homes.toSorted(), NAMES);
+    }));
+
+  it('can be read while one of them is silent, and once that is voted out', () =>
+    withAllHomes(async (sim, fs) => {
+      const { manager } = await sim.service(READER).where('/');
+      const silent = [NAMES[5], NAMES[8]].find((name) => name !== manager);
+      const assertReads = async (name) =>
+        assert.equal(await sim.within(HANG_MS, fs.readFile(`/all/${name}`, 'utf8')), name);
+      sim.process(silent).freeze(2 * HANG_MS);
+      await assertReads(NAMES[1]);
+      await sim.sleep(2 * FAILURE_TIMEOUT_MS);
+      assert.deepEqual(sim.service(READER).lostNodes(), [silent]);
+      await assertReads(NAMES[2]);
     }));
 
   it('recalls each reader a bounded number of times when all of them change it at once', () =>

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
-import { requestsBeyondRenewals } from '../../federal/support.mjs';
+import { RequestLog } from '../../support/requests.mjs';
 import { python, shell, useMounts } from './mounts.mjs';
 
 const ROUNDS = 1000;
@@ -106,7 +106,9 @@ function play({ change, look, expected }, [home, writerDir, readerDir], name, ro
 }
 
 describe('a change on one mount, seen from another @slow', () => {
-  const mounts = useMounts();
+  const log = new RequestLog();
+  const mounts = useMounts({ env: log.env });
+  after(() => log.close());
 
   for (const [what, scenario] of Object.entries(CHANGES)) {
     it(`is never stale: ${what}`, () => {
@@ -279,17 +281,17 @@ describe('a change on one mount, seen from another @slow', () => {
   });
 
   it('lists remote small files in batches, reads each with one request, and then sees each change', async () => {
-    const { a, b, cluster } = mounts;
+    const { a, b } = mounts;
     const names = Array.from({ length: 200 }, (_, index) => stamp(index));
     for (const name of names) fs.writeFileSync(`${a}/${name}`, name);
-    const reads = await requestsBeyondRenewals(cluster, 'b', () => {
+    const reads = await log.during(() => {
       for (const name of names) assert.equal(read(`${b}/${name}`), name);
     });
-    assert.ok(reads < 1.5 * names.length, `${reads} requests to read`);
+    reads.assertAtMost(1.5, names.length);
 
     for (const name of names) fs.utimesSync(`${a}/${name}`, 1, 1);
-    const looks = await requestsBeyondRenewals(cluster, 'b', () => shell(mounts, 'ls -l $B'));
-    assert.ok(looks < names.length / 4, `${looks} requests to list`);
+    const looks = await log.during(() => shell(mounts, 'ls -l $B'));
+    looks.assertAtMost(0.25, names.length);
 
     // These are the first opens on this mount, which hand the kernel the data.
     for (const name of names.slice(0, 20)) {

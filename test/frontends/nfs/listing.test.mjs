@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { requestsBeyondRenewals } from '../../federal/support.mjs';
+import { countersDuring } from '../../federal/support.mjs';
 import { emptyFiles, useServers } from './servers.mjs';
 
 const LONG = 'n'.repeat(250);
@@ -39,8 +39,8 @@ describe('NFS listings @slow', () => {
   it("fetches the attributes of another node's files in batches", async () => {
     const handle = await servers.b.find('/big');
     const list = () => servers.b.list(handle, { procedure: 'readdirplus', count: 32_768 });
-    const count = await requestsBeyondRenewals(servers.cluster, 'b', list);
-    assert.ok(count < 100, `${count} requests for 1,500 files`);
+    const { b } = await countersDuring({ stats: () => servers.cluster.json(['stats']) }, list);
+    assert.ok(b.requestsSent < 100, `${b.requestsSent} requests for 1,500 files`);
   });
 
   it('gives the ids, attributes and handles that a lookup gives', async () => {

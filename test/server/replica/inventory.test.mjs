@@ -201,6 +201,24 @@ describe('while a node with sole copies is lost', () => {
       { clients: ['k'] },
     ));
 
+  it('a listing that nodes have cached never lacks what another program has added to it since', () =>
+    simulate(STORES, async (sim) => {
+      const paths = numbered(6, (index) => `/dir-${index}`);
+      for (const path of paths) await sim.fs('a').mkdir(path);
+      for (const path of paths) for (const node of 'ab') await sim.fs(node).readdir(path);
+      for (const path of paths) sim.disk('c').add({ [`${path}/direct`]: '' });
+      await sim.sleep(LEASE_MS);
+      sim.crash('c');
+      for (const path of paths) {
+        const listed = await sim
+          .fs('a')
+          .readdir(path)
+          .then(String, ({ code }) => code);
+        assert.match(listed, /^(direct|EIO)$/);
+        await assertOutcomes(sim, { [`${path}/direct`]: 'EIO', [`${path}/new`]: 'ENOENT' });
+      }
+    }));
+
   it('its backup nodes can be lost too, one after the other or one with it', () =>
     simulate({ ...FIVE, f: {}, g: {} }, async (sim) => {
       for (const nodes of ['cd', 'e']) {
