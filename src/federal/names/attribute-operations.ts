@@ -97,6 +97,9 @@ export class AttributeOperations {
       const request = { operation, path: location.path, key, value, mode };
       const homes = location.type === 'directory' ? [await this.firstHomeOf(location)] : location.homes;
       for (const home of homes) await this.retrier.sendChange(home, toHomeFiles.setXattr, request, location.progress);
+      // A directory's change time has moved, and only its manager can recall that.
+      if (location.type === 'directory')
+        await this.manager.setDirectoryAttributes(path, {}, undefined, location.progress);
     });
   }
 

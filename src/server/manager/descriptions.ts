@@ -53,6 +53,7 @@ async function describeBeside(directory: VirtualDirectory, request: Request, fro
   }
   if (tokens.ranges.writerCount === 1 && reports.count < MAX_REPORTS)
     return describeByReport(directory, from, progress);
+  if (directory.areRightsOutdated) await tokens.recallAttributes();
   const description = directory.describe(from);
   directory.rightsGiven = description.attributes;
   const present = { timeNs: times.presentNs(parts, scope.nowMs()), validMs };

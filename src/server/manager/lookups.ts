@@ -71,7 +71,11 @@ async function claim(visit: Visit, name: Name, home: PeerId, toChange: boolean):
     if (range && toChange) tokens.ranges.noteActive(home, visit.scope.nowMs() + WRITERS_PAUSE_MS);
     return range && { found: { binding: collisions.bindingOf(name), range } };
   };
-  const alone = (directory: VirtualDirectory) => attempt(directory, () => grantNameAlone(directory, name, home));
+  const alone = (directory: VirtualDirectory) =>
+    // A wide range is sent again only while no other name is locked: its holder may have given one up that is still on record.
+    directory.tokens.ranges.covering(name)?.isOneName === false
+      ? undefined
+      : attempt(directory, () => grantNameAlone(directory, name, home));
   const amongAll = async (directory: VirtualDirectory) => {
     await directory.revalidate(name, home);
     return attempt(directory, () => grantRange(directory, name, home, visit.progress));

@@ -30,8 +30,8 @@ export class FileReader {
     // A shared mapping changes the contents without moving the change time.
     if (tokens.hasPassthroughWriter(attributes.ino)) attributes = { ...attributes, version: inodes.uniqueVersion() };
     if (holder !== undefined) this.mounts.noteRead(attributes.ino, holder, attributes.size);
-    const tokenId =
-      holder === undefined || isDirectory(stat) ? NO_TOKEN : tokens.grantRead(attributes.ino, holder, stat, path);
+    const isGranted = holder !== undefined && !isDirectory(stat);
+    const tokenId = isGranted ? tokens.grantRead(attributes.ino, holder, stat, path, askedAtWallMs) : NO_TOKEN;
     return { attributes, tokenId, secondaries: stat.globalId && catalog.copies.get(attributes.ino)?.secondaries };
   }
 

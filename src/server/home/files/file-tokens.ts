@@ -128,12 +128,17 @@ export class FileTokens {
   }
 
   /** Gives a read token for the file as `stat` has found it at `path`. @returns its id. */
-  grantRead(ino: number, peer: PeerId, stat: LocalStat, path: Path | undefined): number {
+  grantRead(ino: number, peer: PeerId, stat: LocalStat, path: Path | undefined, askedAtWallMs: number): number {
+    if (peer === this.context.rpc.self) return this.grantOwnRead(ino) ? OWN_TOKEN : NO_TOKEN;
     if (!this.isIssuer(ino)) return NO_TOKEN;
-    if (peer === this.context.rpc.self) return this.ownReads.note(ino, peer) ? OWN_TOKEN : NO_TOKEN;
-    if (!this.hasPassthroughWriter(ino)) return this.readTokens.grant(ino, peer, stat, path);
+    if (!this.hasPassthroughWriter(ino)) return this.readTokens.grant(ino, peer, stat, path, askedAtWallMs);
     this.readTokens.recentReaders.note(ino, peer);
     return NO_TOKEN;
+  }
+
+  /** @returns whether this node's own front ends may cache the file. */
+  grantOwnRead(ino: number): boolean {
+    return this.isIssuer(ino) && this.ownReads.note(ino, this.context.rpc.self);
   }
 
   /** Records who has used the file since a failover. A late reclaim by anyone else is then refused. */

@@ -66,7 +66,7 @@ export class ReadTokens {
   }
 
   /** @param path Where the file was found, if it has a name. @returns the token's id. */
-  grant(ino: number, holder: PeerId, stat: LocalStat, path: Path | undefined): number {
+  grant(ino: number, holder: PeerId, stat: LocalStat, path: Path | undefined, askedAtWallMs: number): number {
     const { table, context } = this;
     if (!context.leases.mayGrant(holder)) return NO_TOKEN;
     let slot = this.slotOf(ino, holder);
@@ -79,7 +79,7 @@ export class ReadTokens {
     table.viewOf(slot).setFloat64(table.startOf(slot) + AT.tokenId, ++this.lastTokenId);
     if (path === undefined || stat.nlink === 0) this.recallSoon(ino);
     // Another of its names may lie outside the immutable tree.
-    else if (stat.nlink > 1 || !isImmutable(context.config, path)) this.monitor.watchFile(path, stat);
+    else if (stat.nlink > 1 || !isImmutable(context.config, path)) this.monitor.watchFile(path, stat, askedAtWallMs);
     return this.lastTokenId;
   }
 

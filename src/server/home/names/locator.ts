@@ -13,6 +13,8 @@ import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
 
 const MAX_DIRECTORY_RENAMES = 1024;
+/** Longer than a file stays open without a handle. */
+const FORGOTTEN_RENAME_MS = 60_000;
 const MAX_ROUNDS = 16;
 const MAX_LAST_KNOWN_BYTES = 8 << 20;
 
@@ -27,6 +29,7 @@ export class Locator {
 
   private readonly renamesUnderWay = new Set<Promise<void>>();
   private renamesBegun = 0;
+  private renameForgottenMs = -Infinity;
 
   constructor(
     private readonly context: Pick<Context, 'clock' | 'rpc'>,
@@ -54,7 +57,10 @@ export class Locator {
 
   /** Where a file of this store is now. Of other programs' renames, it finds those within the same directory. */
   async pathOf(file: Identity, lastPath: Path, progress: () => void): Promise<Path | undefined> {
-    return (await this.followRenames(file, lastPath)) ?? this.search(file, parentOf(lastPath), false, progress);
+    const followed = await this.followRenames(file, lastPath);
+    if (followed !== undefined) return followed;
+    const mayBeAnywhere = this.context.clock.nowMs() < this.renameForgottenMs + FORGOTTEN_RENAME_MS;
+    return mayBeAnywhere ? this.scan(file, lastPath, progress) : this.search(file, parentOf(lastPath), false, progress);
   }
 
   noteName(stat: LocalStat, path: Path): void {
@@ -73,8 +79,10 @@ export class Locator {
     try {
       await rename;
       this.noteName(source, to);
-      if (isDirectory(source) && this.directoryRenames.push({ from, to }) > MAX_DIRECTORY_RENAMES)
+      if (isDirectory(source) && this.directoryRenames.push({ from, to }) > MAX_DIRECTORY_RENAMES) {
         this.directoryRenames.shift();
+        this.renameForgottenMs = this.context.clock.nowMs();
+      }
     } finally {
       this.renamesUnderWay.delete(rename);
     }

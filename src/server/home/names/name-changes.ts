@@ -14,7 +14,6 @@ import { checkEpoch, isIntact } from '../../../cluster/epochs';
 import { patiently } from '../../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
 import type { DirectoryStat } from '../../../net/rpc/messages/fields';
-import { NO_TOKEN } from '../../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { IncomingCall } from '../../../net/rpc/rpc';
 import { isPlainCopy } from '../../../store/in-use';
@@ -99,7 +98,7 @@ export class NameChanges {
         if (opened) this.adaptive?.noteOpen(attributes.ino, path, 0);
         replicas.applied.note(operation, attributes.ino, opened);
         const isToCache = wantsToken === true && !isFromManager;
-        const hasToken = isToCache && tokens.grantRead(attributes.ino, context.rpc.self, stat, path) !== NO_TOKEN;
+        const hasToken = isToCache && tokens.grantOwnRead(attributes.ino);
         return { attributes, opened, parent, hasToken };
       } catch (error) {
         await made?.close();

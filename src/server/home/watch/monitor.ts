@@ -53,9 +53,10 @@ export class StoreMonitor {
    * Watches anything but a directory, until `unwatchFile` or until the listeners are told of it. Call it for each token,
    * with the `stat` that is served. One that differs from the last counts as a change.
    * @param path Any of its names. Moving a directory above it is no change of the file.
+   * @param askedAtWallMs When the store was asked for `stat`. A change just after that may have got the same change time.
    */
-  watchFile(path: Path, stat: LocalStat): void {
-    this.files.add(path, stat);
+  watchFile(path: Path, stat: LocalStat, askedAtWallMs: number): void {
+    this.files.add(path, stat, askedAtWallMs);
     this.schedule(this.periodMs);
   }
 

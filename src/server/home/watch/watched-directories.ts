@@ -129,7 +129,11 @@ export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObse
       if (this.rounds - rounds < 2 && directory.doubts === doubts) directory.tally(name, -1);
       this.watches.noteOwnEvent();
     };
-    return work(note).finally(() => directory.changesUnderWay--);
+    return work(note).finally(() => {
+      directory.changesUnderWay--;
+      // A change that has failed gives no event, and must not explain the times that a program sets much later.
+      directory.wake();
+    });
   }
 
   noteRevealed(path: Path): void {

@@ -82,14 +82,14 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
     return this.files.size + this.sleeping.size + this.ended.size + this.expiring.size + this.unwatched.size === 0;
   }
 
-  add(path: Path, stat: LocalStat): void {
+  add(path: Path, stat: LocalStat, askedAtWallMs: number): void {
     const [ino, stamp] = [this.inodes.inoOf(stat), stampOf(stat)];
     const known = this.files.get(ino)?.stamp ?? this.sleeping.stampOf(ino);
+    const isQuiet = this.inodes.wasQuietAt(stat, askedAtWallMs);
     if (known !== undefined) {
-      if (known !== stamp) note(this.ended, ino, false);
+      if (known !== stamp || !isQuiet) note(this.ended, ino, false);
       return;
     }
-    const isQuiet = this.inodes.wasQuietAt(stat, this.context.clock.wallMs());
     const { watcher } = this.store;
     const isHeld = this.isHeldHere(ino);
     const mayBeMapped = isHeld ? watcher.mayHideStores(stat) : watcher.isInMemory(stat);
