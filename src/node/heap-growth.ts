@@ -8,7 +8,7 @@ import { shrinkAll } from '../base/shrinking';
 const CHECK_MS = 500;
 /** Below this, even four times the heap is little, so V8's own rule stays for the program that uses the library. */
 const LARGE_HEAP_BYTES = 64 << 20;
-const GROWTH_PERCENT = 100;
+const GROWTH_PERCENT = 50;
 const CHOICE_KEY = 'fedfs:heap-growth-is-chosen';
 
 /** Longer than V8 remembers its rate of allocation, by which it decides whether to shrink the young generation. */
@@ -35,7 +35,7 @@ export function tellThreadsOfHeapChoice(): void {
 export function curbHeapGrowth(): void {
   if (isSeenTo) return;
   isSeenTo = true;
-  halveGrowthWhenLarge();
+  slowGrowthWhenLarge();
   collectWhenIdle(MAX_COLLECTED_BYTES);
 }
 
@@ -46,9 +46,9 @@ export function collectSmallHeapWhenIdle(): void {
 
 /**
  * On a machine with much memory, V8 lets a heap grow to four times what is live before it collects. Full caches would
- * then cost four times their limits. Once this thread's heap is large, the factor becomes two, for the whole process.
+ * then cost four times their limits. Once this thread's heap is large, the factor becomes 1.5, for the whole process.
  */
-function halveGrowthWhenLarge(): void {
+function slowGrowthWhenLarge(): void {
   const timer = setInterval(() => {
     if (getHeapStatistics().used_heap_size < LARGE_HEAP_BYTES) return;
     clearInterval(timer);

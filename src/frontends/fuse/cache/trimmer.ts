@@ -1,3 +1,4 @@
+import { type Shrinkable, shrinkWhenIdle } from '../../../base/shrinking';
 import { NOTIFY } from '../protocol';
 import { encodeEntryInvalidation, encodePrune } from '../replies';
 import type { Inode } from './inode';
@@ -5,6 +6,11 @@ import type { InodeTable } from './inode-table';
 import type { Notifier } from './notifier';
 
 export const MAX_INODES = 100_000;
+/**
+ * Up to this many stay through a pause, and with them the kernel's pages; about 40 MiB. A job that uses more has many
+ * tokens too, which need the room, so then only a few stay.
+ */
+export const IDLE_INODES = { most: 50_000, keptOfMore: 4096 };
 const BATCH = 512;
 /** How long the kernel gets to look a file up again, after another node has changed it. */
 const RECHECK_MS = 1000;
@@ -25,16 +31,26 @@ export class InodeTrimmer {
   constructor(
     private readonly inodes: InodeTable,
     private readonly notifier: Notifier,
-  ) {}
+  ) {
+    shrinkWhenIdle(this);
+  }
 
   /** Call after requests. */
   check(): void {
     const { size } = this.inodes;
     // A table that stands still above the limit is all in use.
     if (size <= MAX_INODES || this.isTrimming || size === this.triedAtSize) return;
-    this.isTrimming = true;
     this.triedAtSize = size;
-    void this.trim(this.nextBatch()).then(() => (this.isTrimming = false));
+    void this.trimOldest(BATCH);
+  }
+
+  shrinkables(): Shrinkable[] {
+    return [this];
+  }
+
+  shrink(): void {
+    const { size } = this.inodes;
+    if (size > IDLE_INODES.most && !this.isTrimming) void this.trimOldest(size - IDLE_INODES.keptOfMore);
   }
 
   /** It may have been removed, which the kernel learns only if a program asks for it again. */
@@ -48,6 +64,12 @@ export class InodeTrimmer {
     this.changed = new Map();
     for (let start = 0; start < unasked.length; start += BATCH)
       await this.trim(unasked.slice(start, start + BATCH).filter(isUnused));
+  }
+
+  private async trimOldest(count: number): Promise<void> {
+    this.isTrimming = true;
+    for (let left = count; left > 0; left -= BATCH) await this.trim(this.nextBatch());
+    this.isTrimming = false;
   }
 
   private nextBatch(): Inode[] {
