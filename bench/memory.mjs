@@ -27,10 +27,11 @@ function churnRows({ cycles, restMs }) {
   });
 }
 
-/** Two shuffled epochs over an immutable data set, which leave a token out for each of its files. */
+/** Two shuffled epochs over an immutable data set, each with a pause after it. They leave a token out for each of its files. */
 export async function tokenRows(roles, { names, restMs }) {
   const jobs = [
     ['epoch', names, 7919],
+    ['rest', restMs],
     ['epoch', names, 104_729],
     ['rest', restMs],
   ];
@@ -39,7 +40,7 @@ export async function tokenRows(roles, { names, restMs }) {
   const tokens = `${names.toLocaleString('en')} tokens`;
   const rowsOf = (byRole, when, target) =>
     Object.entries(byRole).map(([role, fedfs]) => ({ name: `${role}, ${when} ${tokens}`, unit: 'MiB', fedfs, target }));
-  const again = { name: `a second epoch with ${tokens}`, unit: 'requests a file', fedfs: requests[1] / names };
+  const again = { name: `a second epoch with ${tokens}`, unit: 'requests a file', fedfs: requests[2] / names };
   return [
     ...rowsOf(memory, 'peak with', PEAK_TARGET_MIB),
     ...rowsOf(resident, 'idle with', IDLE_TARGET_MIB),

@@ -31,7 +31,7 @@ export class LazySet<Value> {
     this.set = undefined;
   }
 
-  [Symbol.iterator](): IterableIterator<Value> {
+  [Symbol.iterator](): IteratorObject<Value, undefined> {
     return (this.set ?? NO_ENTRIES).values();
   }
 }
@@ -68,15 +68,15 @@ export class LazyMap<Key, Value> {
     this.map = undefined;
   }
 
-  keys(): IterableIterator<Key> {
+  keys(): IteratorObject<Key, undefined> {
     return (this.map ?? NO_ENTRIES).keys();
   }
 
-  values(): IterableIterator<Value> {
+  values(): IteratorObject<Value, undefined> {
     return (this.map ?? NO_ENTRIES).values();
   }
 
-  [Symbol.iterator](): IterableIterator<[Key, Value]> {
+  [Symbol.iterator](): IteratorObject<[Key, Value], undefined> {
     return (this.map ?? NO_ENTRIES).entries();
   }
 }

@@ -15,7 +15,9 @@ const CHOICE_KEY = 'fedfs:heap-growth-is-chosen';
 const IDLE_MS = 6000;
 const IDLE_UTILIZATION = 0.05;
 /** With less than this in the heap and in buffers, a collection has little to give back. */
-const SMALL_BYTES = 32 << 20;
+const SMALL_BYTES = 16 << 20;
+/** Light work, which counts as idle, may add this much before the next collection. */
+const SLACK_BYTES = 32 << 20;
 /** A heap beyond FedFS's own bound is a program's, and collecting it in one go could pass for a failure. */
 const MAX_COLLECTED_BYTES = 512 << 20;
 
@@ -62,13 +64,13 @@ function collectWhenIdle(upToBytes: number): void {
   collectedUpToBytes = Math.max(collectedUpToBytes, upToBytes);
   if (isWatching) return;
   let since = performance.eventLoopUtilization();
-  let keptBytes = 0;
+  let allowedBytes = SMALL_BYTES;
   let hasJustShrunk = false;
   const check = async () => {
     const isIdle = performance.eventLoopUtilization(since).utilization < IDLE_UTILIZATION;
     // Work may have turned what was live into garbage, without adding any.
-    if (!isIdle) keptBytes = 0;
-    const hasGrown = footprintBytes() > keptBytes + SMALL_BYTES;
+    if (!isIdle) allowedBytes = SMALL_BYTES;
+    const hasGrown = footprintBytes() > allowedBytes;
     const isDue = isIdle && getHeapStatistics().used_heap_size < collectedUpToBytes;
     // Shrinking allocates, so V8 gives up the young generation only at a second collection, after another pause.
     if (isDue && (hasGrown || hasJustShrunk)) {
@@ -76,7 +78,8 @@ function collectWhenIdle(upToBytes: number): void {
       if (hasJustShrunk) await shrinkAll(systemClock);
       collect();
       trimMalloc();
-      keptBytes = footprintBytes();
+      if (hasJustShrunk) compact();
+      allowedBytes = footprintBytes() + SLACK_BYTES;
     } else hasJustShrunk = false;
     since = performance.eventLoopUtilization();
     timer.refresh();
@@ -99,8 +102,13 @@ function collect(): void {
     collector = runInNewContext('globalThis.gc') as (() => void) | undefined;
     if (!wasExposed) setFlagsFromString('--no-expose-gc');
   }
+  // The buffers that the first finds dead are freed by the time of the second.
   collector?.();
-  // By its own rule V8 moves only a few megabytes out of the pages that the first has left part empty.
+  collector?.();
+}
+
+/** By its own rule V8 empties only a few of its half-used pages. This takes room for a copy, so free what can be first. */
+function compact(): void {
   setFlagsFromString('--compact-on-every-full-gc');
   collector?.();
   setFlagsFromString('--no-compact-on-every-full-gc');
