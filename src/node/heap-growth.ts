@@ -13,7 +13,8 @@ const CHOICE_KEY = 'fedfs:heap-growth-is-chosen';
 
 /** Longer than V8 remembers its rate of allocation, by which it decides whether to shrink the young generation. */
 const IDLE_MS = 6000;
-const IDLE_UTILIZATION = 0.05;
+/** Above the twentieth of its time for which an idle home may poll its store. */
+const IDLE_UTILIZATION = 0.1;
 /** With less than this in the heap and in buffers, a collection has little to give back. */
 const SMALL_BYTES = 16 << 20;
 /** Light work, which counts as idle, may add this much before the next collection. */
