@@ -1,10 +1,12 @@
 // A token has no deadline, so a recall that is missed once gives a stale answer for ever. Each scenario opens one narrow gap.
 import assert from 'node:assert/strict';
+import { FsError } from '#dist/base/errors.js';
 import { loadHashes } from '#dist/base/hash.js';
 import { Rendezvous } from '#dist/cluster/rendezvous.js';
 import { DirectoryToken } from '#dist/federal/names/directory-token.js';
+import { DirectoryTokens } from '#dist/server/manager/directory-tokens.js';
 import { LEASE_MS as REVALIDATE_MS, simulate } from '../sim/simulation.mjs';
-import { emptyFiles } from './support.mjs';
+import { emptyFiles, sortedNames } from './support.mjs';
 
 await loadHashes();
 
@@ -78,6 +80,30 @@ describe("another program's change", () => {
       disk.get('/d').setAttributes({ mtimeNs: 'now' });
       await sim.sleep(REVALIDATE_MS);
       assert((await fs.stat('/d')).mtimeMs > before.mtimeMs);
+    }));
+
+  for (const [key, changes] of Object.entries({ mode: { mode: 0o700 }, mtimeMs: { mtimeNs: 'now' } })) {
+    it(`of a directory's ${key} shows though a stand-in is made there just after it`, () =>
+      simulate({ a: { '/d': {} }, b: { '/d/sub': {} }, c: {} }, async (sim) => {
+        await sim.sleep(SETTLE_MS);
+        await sim.fs('a').readdir('/d/sub');
+        const before = await sim.fs('c').stat('/d');
+        await sim.sleep(SETTLE_MS);
+        sim.disk('a').get('/d').setAttributes(changes);
+        await sim.fs('a').writeFile('/d/sub/file', '');
+        await sim.sleep(REVALIDATE_MS);
+        assert.notEqual((await sim.fs('c').stat('/d'))[key], before[key]);
+      }));
+  }
+
+  it('shows in a directory whose tokens could not be recalled for a rename', () =>
+    withTree({ '/d/old': '' }, async (sim, fs, disk) => {
+      await fs.readdir('/d');
+      once(DirectoryTokens.prototype, 'recallAll', () => Promise.reject(new FsError('EIO')));
+      await assert.rejects(sim.fs(home).rename('/d', '/e'), { code: 'EIO' });
+      disk.add({ '/d/new': '' });
+      await sim.sleep(REVALIDATE_MS);
+      assert.deepEqual(await sortedNames(fs, '/d'), ['new', 'old']);
     }));
 });
 

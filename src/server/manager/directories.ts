@@ -105,7 +105,11 @@ export class Directories {
       const released = { directory: directory.path, attachment: directory.id };
       for (const home of directory.askedHomes) this.scope.partReleases.sendSoon(home, released);
     };
-    return this.retiring.run(directory, () => directory.lock.writing(recallAll));
+    const keepTrying = (error: unknown) => {
+      directory.abandon();
+      throw error;
+    };
+    return this.retiring.run(directory, () => directory.lock.writing(recallAll).catch(keepTrying));
   }
 
   private add(path: Path): VirtualDirectory {
@@ -148,7 +152,7 @@ export class Directories {
         else if (++directory.idleReadings <= MAX_IDLE_READINGS) await this.refresh(directory);
         else await this.relieve(directory);
       } catch (error) {
-        if (!hasCode(error, 'ESTALE')) directory.isRetired = true;
+        if (!hasCode(error, 'ESTALE')) directory.abandon();
         if (this.isBehind(directory)) await scope.pauseBeforeRetry();
       }
     }

@@ -64,7 +64,7 @@ async function takeBack(directory: VirtualDirectory, holder: NodeId, tokenId: nu
     }
   }
   // Its names may be out of date, so the requests that wait must not be answered from them.
-  if (directory.hasRemover) directory.isRetired = true;
+  if (directory.hasRemover) directory.abandon();
 }
 
 async function record(directory: VirtualDirectory, { homes }: ReplyOf<typeof removalTokens.recall>): Promise<void> {

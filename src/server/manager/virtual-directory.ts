@@ -152,11 +152,7 @@ export class VirtualDirectory {
   /** Whether the processes that show the present time have another identity, mode or owner than it has. */
   get areRightsOutdated(): boolean {
     const given = this.rightsGiven;
-    if (!given || this.parts.size === 0) return false;
-    const { attributes } = this.describe();
-    return (
-      !isSameFile(given, attributes) || (['mode', 'uid', 'gid'] as const).some((key) => given[key] !== attributes[key])
-    );
+    return given !== undefined && this.parts.size > 0 && !isSameButForTimes(given, this.describe().attributes);
   }
 
   /** Whether `home` is a writer, and no other process can have cached a name of its part. */
@@ -179,6 +175,13 @@ export class VirtualDirectory {
   /** Has all its homes asked again. */
   invalidate(): void {
     this.markStale(this.parts.keys());
+  }
+
+  /** Has it retired in the background, until that succeeds. It takes in no more reports, so no holder may be left. */
+  abandon(): void {
+    this.isRetired = true;
+    this.owedRecalls.addAll();
+    this.onStale(this);
   }
 
   /** Call when a change has been cut short. A home may make it yet, and does not tell of the federation's own changes. */
@@ -213,10 +216,18 @@ export class VirtualDirectory {
     return isNews;
   }
 
-  /** Takes in a part's attributes from the reply to a change. Such replies may overtake each other. */
-  update(home: NodeId, local: DirectoryStat | undefined): void {
+  /**
+   * Takes in a part's attributes from the reply to a change. Such replies may overtake each other.
+   * @param keepsTimes The change leaves the times alone, and has not recalled them.
+   */
+  update(home: NodeId, local: DirectoryStat | undefined, keepsTimes = false): void {
     const part = this.parts.get(home);
-    if (part && local && local.diskCtimeNs >= part.local.diskCtimeNs) part.local = local;
+    if (!part || !local || local.diskCtimeNs < part.local.diskCtimeNs) return;
+    const [before, after] = [part.local.attributes, local.attributes];
+    // The reading that follows another program's change will find nothing new.
+    if (!isSameButForTimes(before, after) || (keepsTimes && before.mtimeNs !== after.mtimeNs))
+      this.owedRecalls.addAttributes();
+    part.local = local;
   }
 
   /**
@@ -306,4 +317,9 @@ export class VirtualDirectory {
     await scope.ask(scope.view.managerOf(directory), toManager.retire, { epoch: scope.epoch, directory });
     this.attached.delete(name);
   }
+}
+
+/** Whether the identity, mode and owner are the same, which no change of a name touches. */
+function isSameButForTimes(one: Attributes, other: Attributes): boolean {
+  return isSameFile(one, other) && one.mode === other.mode && one.uid === other.uid && one.gid === other.gid;
 }

@@ -125,7 +125,7 @@ export async function addSubdirectoryHome(visit: Visit, request: RequestOf<Messa
       scope.ask(home, toHomeNames.makeStandIn, standIn).catch(parentIsGone),
     );
     directory.names.set(name, home, 'directory');
-    directory.update(home, made.parent);
+    directory.update(home, made.parent, true);
   });
 }
 
