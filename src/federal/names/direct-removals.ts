@@ -7,9 +7,11 @@ import { WorkUnderWay } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import type { DirectoryStat, ReadToken } from '../../net/rpc/messages/fields';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
+import { toManager } from '../../net/rpc/messages/manager';
 import { MAX_REMOVALS, removalTokens } from '../../net/rpc/messages/removals';
 import { CLIENT, type NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from './directory-table';
+import type { DirectoryToken } from './directory-token';
 import { askManager } from './resolver';
 import type { Retrier } from './retrier';
 import type { Progress } from './retry';
@@ -83,6 +85,8 @@ export class DirectRemovals {
     const held = this.byDirectory.get(directory);
     if (held) return held.acquiring;
     const isDue = (this.countdowns.get(directory) ?? REMOVALS_TO_ASK) === 0;
+    const names = isDue ? this.table.held(directory) : undefined;
+    if (names?.ranges) return names.areRangesInTheWay ? this.giveUpRanges(names, progress) : undefined;
     if (!isDue || this.byDirectory.size === MAX_DIRECTORIES || !this.gainsFromToken(path)) return undefined;
     const token = new RemovalToken(this.retrier.newOperation(), directory);
     this.byDirectory.set(directory, token);
@@ -129,6 +133,15 @@ export class DirectRemovals {
     token.identity = (await asked.catch(asNoAnswer))?.identity;
     token.acquiring = undefined;
     if (!token.identity && !token.isEnded) this.end(token);
+  }
+
+  /** No removal token is given beside a range. A listing ends this node's too, unless other writers are at work. */
+  private async giveUpRanges(names: DirectoryToken, progress: Progress): Promise<void> {
+    const { directory } = names;
+    names.hasGivenUpRanges = true;
+    await askManager(this.context, directory, toManager.list, { after: 0, verify: false }, progress).catch(asNoAnswer);
+    // The listing that the next lookups fetch would end a token.
+    this.countdowns.set(directory, REMOVALS_TO_ASK);
   }
 
   private end(token: RemovalToken): void {

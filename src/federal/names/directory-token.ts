@@ -23,6 +23,12 @@ const OVERHEAD_BYTES = 1600;
 const BYTES_PER_RANGE = 150;
 const BYTES_PER_FOREIGN_NAME = 35;
 
+/**
+ * A holder of ranges caches no listing. That adds about three requests to the removal of another node's file, and saves
+ * one for a file of its own.
+ */
+const RANGE_COST = { ofOthers: 3, ofOwn: -1, most: 24 };
+
 export const ABSENT = Symbol('absent');
 const RECALLED = Symbol('recalled');
 
@@ -44,6 +50,7 @@ export class DirectoryToken {
   /** Absent while it has none. */
   ranges: NameRanges | undefined;
   hasHadRanges = false;
+  hasGivenUpRanges = false;
   /** Changes whenever a name leaves the ranges, after which other nodes may rename it. */
   rangesVersion = 0;
   /** It has asked to change names, so its lookups ask for ranges too. */
@@ -80,6 +87,8 @@ export class DirectoryToken {
   /** The dirmerge that the last grant took has not been counted as a lookup's yet. */
   isJustMerged = false;
 
+  /** What ranges would have cost its latest removals, in requests. */
+  private rangeCost = 0;
   private readonly claims = new LazySet<Claim>();
   /** Each name's note is the ticket of its `CachedFile`. */
   private names = new NameMap<Known>();
@@ -115,6 +124,21 @@ export class DirectoryToken {
     const page = { entries: entries.sort(byCookie), isLast: true };
     this.page = new WeakRef(page);
     return page;
+  }
+
+  /** Whether this process has lately removed so many of other nodes' files here that it should ask for no range. */
+  get isRemovingOthers(): boolean {
+    return this.rangeCost > 0;
+  }
+
+  /** Whether it should even give up those that it has. It tries that once, since its creates would only bring them back. */
+  get areRangesInTheWay(): boolean {
+    return this.ranges !== undefined && this.rangeCost === RANGE_COST.most && !this.hasGivenUpRanges;
+  }
+
+  noteRemoval(isElsewhere: boolean): void {
+    const cost = this.rangeCost + (isElsewhere ? RANGE_COST.ofOthers : RANGE_COST.ofOwn);
+    this.rangeCost = Math.max(0, Math.min(RANGE_COST.most, cost));
   }
 
   /** Whether the name, or without one the whole directory, is this node's alone for as long as the token is valid. */

@@ -38,7 +38,10 @@ export class NameOperations {
       if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
       const { epoch } = context.membership.view;
       if (isDirectory && lostNodeGuard.isInDoubt) await lostNodeGuard.checkWhole(path);
-      if (!ownStore.mayChange(path, expected)) await ownStore.prepareToChange(path, expected, retry?.progress);
+      const preparing = isDirectory
+        ? !ownStore.mayChange(path, expected) && ownStore.prepareToChange(path, expected, retry?.progress)
+        : ownStore.prepareToUnlink(path, expected, retry?.progress);
+      if (preparing) await preparing;
       if (isDirectory) checkEpoch(context.membership, epoch);
       const changer = ownStore.mayChange(path, expected) ? ownStore : manager;
       await changer.remove(path, isDirectory, expected, retry?.progress);

@@ -49,6 +49,14 @@ export class OwnStoreChanges {
     return mayGain ? this.router.prepareToChange(path, expected !== undefined, progress) : undefined;
   }
 
+  /** Call before each removal of a file. It asks for no range while most of the files are other nodes', as in `rm -r`. */
+  prepareToUnlink(path: Path, expected: Expectations, progress: Progress): Promise<void> | undefined {
+    const token = this.table.held(parentOf(path));
+    token?.noteRemoval(this.router.isElsewhere(path));
+    if (token?.isRemovingOthers || this.mayChange(path, expected)) return undefined;
+    return this.prepareToChange(path, expected, progress);
+  }
+
   async prepareToMove(from: Path, to: Path, expected: Expectations, progress: Progress): Promise<void> {
     if (!this.mayChange(from, expected)) await this.prepareToChange(from, expected, progress);
     if (this.has(from) && !this.mayChange(to, expected)) await this.prepareToChange(to, expected, progress);
