@@ -1,5 +1,6 @@
 import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
+import { succeedsWithinLease } from '../../../cluster/timing';
 import { toSurvivor, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import type { Disk } from '../disk';
@@ -22,7 +23,7 @@ interface Item {
 
 /** Gives a node that has come back its rejoin hints, each with what has become of the file since. */
 export function serveRejoins(
-  context: Pick<Context, 'membership' | 'rpc'>,
+  context: Pick<Context, 'clock' | 'config' | 'membership' | 'rpc'>,
   disk: Disk,
   peers: ReplicaPeers,
   publisher: InventoryPublisher,
@@ -42,6 +43,21 @@ export function serveRejoins(
       ...numbers.borrowed.map((ino) => ({ borrowed: ino })),
       ...numbers.usedBlocks.map((block) => ({ usedBlock: block })),
     ];
+  };
+
+  /**
+   * Only a primary can take a copy back, so a node that returns at once waits for the elections that its loss began.
+   * They may in turn wait for a node that is catching up, so it waits only while they advance.
+   */
+  const awaitElections = async (node: NodeId, progress: () => void) => {
+    const isUndecided = ({ subject }: RejoinHint) =>
+      subject instanceof Copy && subject.role === 'undecided' && !subject.isInDoubt;
+    let waiting = rejoinLog.absentStoresOf(node).flatMap(({ hints }) => [...hints].filter(isUndecided));
+    for (let before = Infinity; waiting.length > 0 && waiting.length < before; progress()) {
+      before = waiting.length;
+      await succeedsWithinLease(context, peers.recovered());
+      waiting = waiting.filter(isUndecided);
+    }
   };
 
   /** Makes the node a holder again, if its copy is still needed. A file that was the user's always is. */
@@ -83,6 +99,7 @@ export function serveRejoins(
   rpc.handle(toSurvivor.hints, async ({ epoch, after }, { from, progress }) => {
     await membership.reach(epoch);
     await peers.viewApplied(progress);
+    if (after === 0) await awaitElections(from, progress);
     // Once the caller has removed its copies, these may be the only ones, which the backup nodes must know first.
     await publisher.published();
     checkEpoch(membership, epoch);
