@@ -1,6 +1,7 @@
 // What becomes of a copy when its node is away, or another program takes it over.
 import assert from 'node:assert/strict';
 import { Copier } from '#dist/server/home/copies/copier.js';
+import { Election } from '#dist/server/replica/failover/election.js';
 import { NameMirror } from '#dist/server/replica/primary/name-mirror.js';
 import { ReplicatedFile } from '#dist/server/replica/replicated-file.js';
 import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
@@ -26,22 +27,96 @@ async function contentsIn(fs, directory) {
   return (await Promise.all(names.map((name) => fs.readFile(`${directory}/${name}`, 'utf8')))).sort();
 }
 
+/** Makes the next call of a method wait first. */
+function delayOnce(prototype, method, wait) {
+  const original = prototype[method];
+  prototype[method] = async function (...args) {
+    prototype[method] = original;
+    await wait();
+    return original.apply(this, args);
+  };
+}
+
+describe('a primary that is voted out while it makes a file', () => {
+  it("does not take the new file's descriptor for another program's, and so leaves no conflict", () =>
+    simulate(
+      { a: {}, b: {}, c: {} },
+      async (sim) => {
+        delayOnce(ReplicatedFile.prototype, 'stat', () => {
+          sim.process('a').freeze(VOTED_OUT_MS + LEASE_MS);
+          return sim.sleep(2 * VOTED_OUT_MS);
+        });
+        const making = Promise.allSettled([sim.fs('a').open('/file', 'a')]);
+        await sim.sleep(VOTED_OUT_MS);
+        await sim.fs('c').appendFile('/file', 'new');
+        await making;
+        await sim.sleep(HANG_MS);
+        assert.deepEqual(await contentsIn(sim.fs('c'), '/'), ['new']);
+      },
+      REPLICATED,
+    ));
+});
+
+describe('a primary that is back before its successor is chosen', () => {
+  it("has the user's file taken back as a copy, so that those who have it open see later writes", () =>
+    simulate(
+      { a: { '/file': 'old' }, b: {}, c: {} },
+      async (sim) => {
+        await sim.service('c').replicate('/file', 2);
+        await sim.sleep(LEASE_MS);
+        const file = await sim.fs('c').open('/file', 'r+');
+        const { decideAll } = Election.prototype;
+        Election.prototype.decideAll = async function (view) {
+          if (this.undecided.size > 0) await sim.sleep(LEASE_MS / 2);
+          return decideAll.call(this, view);
+        };
+        sim.crash('a');
+        await sim.sleep(10);
+        await sim.start('a');
+        await sim.sleep(3 * LEASE_MS).finally(() => Object.assign(Election.prototype, { decideAll }));
+
+        await sim.fs('b').appendFile('/file', ' and new');
+        assert.equal(await file.readFile('utf8'), 'old and new');
+        assert.deepEqual(await sim.fs('c').readdir('/'), ['file']);
+      },
+      REPLICATED,
+    ));
+});
+
 describe('a primary that is voted out while it sends a copy', () => {
+  async function outvoteWhileSending(sim) {
+    delayOnce(Copier.prototype, 'sendContents', () => sim.sleep(2 * VOTED_OUT_MS));
+    sim
+      .service('a')
+      .replicate('/file', 3)
+      .catch(() => undefined);
+    await sim.sleep(LEASE_MS / 10);
+    sim.process('a').freeze(VOTED_OUT_MS + LEASE_MS);
+    await sim.fs('e').appendFile('/file', ' and new');
+    await sim.sleep(HANG_MS);
+  }
+
+  it('keeps its old copy if a program has that open too', () =>
+    simulate(
+      { a: {}, b: {}, c: {}, d: {}, e: {} },
+      async (sim) => {
+        await sim.fs('a').writeFile('/file', 'old');
+        const held = sim.disk('a').get('/file');
+        held.opens++;
+        await outvoteWhileSending(sim);
+        held.write(Buffer.from(' and direct'), held.size);
+        await sim.sleep(3 * LEASE_MS);
+        assert.deepEqual(await contentsIn(sim.fs('e'), '/'), ['old and direct', 'old and new']);
+      },
+      REPLICATED,
+    ));
+
   it("does not take its own descriptor for another program's, and so leaves no conflict", () =>
     simulate(
       { a: {}, b: {}, c: {}, d: {}, e: {} },
       async (sim) => {
         await sim.fs('a').writeFile('/file', 'old');
-        const { sendContents } = Copier.prototype;
-        Copier.prototype.sendContents = () => sim.sleep(2 * VOTED_OUT_MS);
-        sim
-          .service('a')
-          .replicate('/file', 3)
-          .catch(() => undefined);
-        await sim.sleep(LEASE_MS / 10).finally(() => Object.assign(Copier.prototype, { sendContents }));
-        sim.process('a').freeze(VOTED_OUT_MS + LEASE_MS);
-        await sim.fs('e').appendFile('/file', ' and new');
-        await sim.sleep(HANG_MS);
+        await outvoteWhileSending(sim);
         assert.deepEqual(await contentsIn(sim.fs('e'), '/'), ['old and new']);
       },
       REPLICATED,

@@ -76,6 +76,7 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
     isOpen: (ino): boolean => tokens.isOpen(ino),
     isOpeningOrClosing: (ino): boolean => [...handles.openingOrClosing].some(({ copy }) => copy?.ino === ino),
     closeAll: (ino) => void handles.closeFile(ino),
+    revokeAll: (ino): Promise<unknown> => handles.revokeFile(ino),
   });
   const { store, catalog, replication, peers } = replicas;
   const inodes = new StoreInodes(context, catalog);

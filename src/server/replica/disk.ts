@@ -6,7 +6,7 @@ import { WorkUnderWay } from '../../base/tasks';
 import { isDirectory } from '../../base/files/attributes';
 import { nsOf } from '../../base/clock';
 import type { Context } from '../../cluster/context';
-import { patienceMsOf } from '../../cluster/timing';
+import { patienceMsOf, succeedsWithinLease } from '../../cluster/timing';
 import { isUsersFile } from '../../net/rpc/messages/replicas';
 import type { NodeId } from '../../net/rpc/rpc';
 import { useOf } from '../../store/in-use';
@@ -35,6 +35,17 @@ export interface NameObserver {
   changing<T>(directory: Path, work: (note: (name: Name) => void) => Promise<T>): Promise<T>;
 }
 
+/** What the home knows of the files that are open at this node. */
+export interface HandleHooks {
+  /** Whether any process has the file open through this node. */
+  readonly isOpen: (ino: number) => boolean;
+  readonly isOpeningOrClosing: (ino: number) => boolean;
+  /** Closes a file's handles, when this node is no longer sure to be its primary. */
+  readonly closeAll: (ino: number) => void;
+  /** Closes all of the home's descriptors of the file, also those that calls are still using, which then fail. */
+  readonly revokeAll: (ino: number) => Promise<unknown>;
+}
+
 /**
  * A store together with its catalog and journal, and the operations that keep the three in step.
  *
@@ -52,15 +63,17 @@ export class Disk {
   private readonly released = new Set<{ primary: NodeId | undefined; paths: Path[]; untilMs: number }>();
   private readonly reads = new WeakMap<Copy, WorkUnderWay>();
 
-  /** @param isOpen Whether any process has the file open through this node. */
   constructor(
     private readonly context: Pick<Context, 'clock' | 'config' | 'membership' | 'random' | 'rpc'>,
     readonly store: Store,
     readonly catalog: Catalog,
-    readonly isOpen: (ino: number) => boolean,
-    private readonly isOpeningOrClosing: (ino: number) => boolean,
+    private readonly handles: HandleHooks,
     readonly journal: ReplicaJournal,
   ) {}
+
+  isOpen(ino: number): boolean {
+    return this.handles.isOpen(ino);
+  }
 
   withReadLock<T>(work: () => T | Promise<T>): Promise<T> {
     return this.lock.reading(work);
@@ -127,19 +140,25 @@ export class Disk {
   /**
    * Whether another program has a hidden copy open or has linked it, in which case no change may reach it. Where the
    * system cannot tell, a file that was the user's counts as open, and one that FedFS made does not.
+   *
+   * @param isToGo The copy is about to be removed, so this node's own descriptors are closed to get a true answer.
    */
-  async isInUse(copy: Copy, stat: LocalStat): Promise<boolean> {
+  async isInUse(copy: Copy, stat: LocalStat, isToGo = false): Promise<boolean> {
     const path = copy.storedPath;
     if (path === undefined || copy.incomingAt || copy.names.some((link) => link.parkedAt)) return false;
     if (stat.nlink > copy.names.length) return true;
+    if (copy.type !== 'file') return false;
     // A primary that has just handed over still has its handles, and one that was voted out may be in mid-change, or
     // still be waiting for a node to which it was sending a copy.
-    const isOpenHere = this.isOpen(copy.ino) || this.isOpeningOrClosing(copy.ino) || copy.sendsUnderWay > 0;
-    if (copy.type !== 'file' || isOpenHere || copy.underWay) return false;
+    if (!isToGo && (this.isOpen(copy.ino) || this.handles.isOpeningOrClosing(copy.ino) || copy.underWay)) return false;
+    const ifUnknown = isUsersFile(copy.holderAt(this.context.rpc.self));
+    // Closing waits for the calls on the disk, and an `fsync` can take minutes.
+    if (isToGo && !(await succeedsWithinLease(this.context, this.handles.revokeAll(copy.ino)))) return ifUnknown;
+    await copy.sendingFrom?.close().catch(() => undefined);
     await this.reads.get(copy)?.finished();
     await this.closeFileOf(copy);
     const use = await useOf(this.store, this.context.clock, path, stat);
-    return use === 'unknown' ? isUsersFile(copy.holderAt(this.context.rpc.self)) : use === 'open';
+    return use === 'unknown' ? ifUnknown : use === 'open';
   }
 
   /** Gives a hidden copy one more name, which `put` makes. If another file has that name, the copy is parked. */
@@ -216,7 +235,7 @@ export class Disk {
     const stat = await this.check(copy).catch(() => undefined);
     // A primary that was voted out may be in the middle of a change of its own.
     const isUnchanged = stat && (copy.isAsLeft(stat) || copy.underWay !== undefined);
-    const isCopy = isUnchanged && !(await this.isInUse(copy, stat));
+    const isCopy = isUnchanged && !(await this.isInUse(copy, stat, true));
     if (!isCopy && copy.names.length > 0 && copy.role !== 'incoming') return this.release(copy);
     this.catalog.noteLent(copy.ino);
     const unlink = (path: Path) => keepingTimes(this.store, [parentOf(path)], () => this.store.unlink(path));

@@ -194,8 +194,8 @@ export class Copy {
   file: StoreFile | undefined;
   /** A node whose copy is still being filled. It gets every change, but is no holder yet. */
   learner: NodeId | undefined;
-  /** How many descriptors this node has open to fill such copies from. */
-  sendsUnderWay = 0;
+  /** The descriptor that this node has opened to fill that copy from. */
+  sendingFrom: StoreFile | undefined;
   /** When this node last handed the file to another primary, and the term that began then. */
   handedOver: { readonly term: number; readonly to: NodeId; readonly atMs: number } | undefined;
   /** Set when this node takes the file over. */

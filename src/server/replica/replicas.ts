@@ -9,7 +9,7 @@ import type { Context } from '../../cluster/context';
 import type { Store } from '../../store/store';
 import { AppliedOperations } from './applied';
 import { Catalog } from './catalog';
-import { Disk } from './disk';
+import { Disk, type HandleHooks } from './disk';
 import { Election } from './failover/election';
 import { runFailovers } from './failover/failover';
 import { Promoter } from './failover/promoter';
@@ -36,14 +36,6 @@ import { PrimaryRequests } from './secondary/requests';
 import { Secondary } from './secondary/secondary';
 import { serveMirrors } from './secondary/secondary-folders';
 
-/** What the home knows of the files that are open at this node. */
-export interface HandleHooks {
-  readonly isOpen: (ino: number) => boolean;
-  readonly isOpeningOrClosing: (ino: number) => boolean;
-  /** Closes a file's handles, when this node is no longer sure to be its primary. */
-  readonly closeAll: (ino: number) => void;
-}
-
 /** What must be read from a store before its node has a view. */
 export interface StoreFacts {
   readonly device: bigint;
@@ -63,7 +55,7 @@ export function keepReplicas(
   const peers: ReplicaPeers = new ReplicaPeers(context, () => journal.flush());
   const journal = new ReplicaJournal(context, journalFile, { catalog, rejoinLog, intents }, () => peers.view);
   const publisher = new InventoryPublisher(context, catalog);
-  const disk = new Disk(context, plain, catalog, handles.isOpen, handles.isOpeningOrClosing, journal);
+  const disk = new Disk(context, plain, catalog, handles, journal);
   const replication = new ReplicationQueue(context, publisher);
   const applied = new AppliedOperations(context);
 

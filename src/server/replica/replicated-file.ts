@@ -15,31 +15,40 @@ export class ReplicatedFile implements StoreFile {
   rightsAtOpen: Rights | undefined;
   /** The result of the last `stat`, for a reader to take. */
   unreadStat: LocalStat | undefined;
-  private local: LocalStat | undefined;
   private known: Copy | undefined;
   private isClosed = false;
   private changes: WorkUnderWay | undefined;
 
-  /** @param isBorrowed The descriptor belongs to the file's record, so `close` leaves it open. */
+  /**
+   * @param isBorrowed The descriptor belongs to the file's record, so `close` leaves it open.
+   * @param local The file's attributes in this store, if they are known.
+   */
   constructor(
     private readonly disk: Disk,
     private readonly peers: ReplicaPeers,
     private readonly mirror: FileMirror,
     private readonly file: StoreFile,
     private isBorrowed = false,
+    private local?: LocalStat,
   ) {}
 
   get fd(): number | undefined {
     return this.file.fd;
   }
 
-  /** Known once `stat` has been called. */
+  /** Known once the file's attributes are. */
   get copy(): Copy | undefined {
     if (this.known?.role === 'released') this.known = undefined;
     return (this.known ??= this.local && this.disk.catalog.copyOf(this.local));
   }
 
+  /** @throws ESTALE if it was closed while a call was opening it, because this store's copy is going. */
+  checkOpen(): void {
+    if (this.isClosed) throw new FsError('ESTALE', 'the file has another primary');
+  }
+
   async stat(): Promise<LocalStat> {
+    this.checkOpen();
     const stat = (this.local = await this.file.stat());
     this.rightsAtOpen ??= stat;
     const { copy } = this;

@@ -80,8 +80,12 @@ export class ReplicatedStore implements Store {
   async create(path: Path, file: NewFile, access: AccessMode, operation = 0): Promise<ReplicatedFile> {
     if (this.isPlain(path)) return this.wrap(await this.store.create(path, file, access));
     let made: StoreFile | undefined;
-    await this.makeFile(path, file, operation, async () => (made = await this.store.create(path, file, access)).stat());
-    return this.wrap(made as StoreFile);
+    let stat: LocalStat | undefined;
+    await this.makeFile(path, file, operation, async () => {
+      made = await this.store.create(path, file, access);
+      return (stat = await made.stat());
+    });
+    return this.wrap(made as StoreFile, false, stat);
   }
 
   async make(path: Path, file: NewFile, operation = 0): Promise<LocalStat> {
@@ -250,8 +254,8 @@ export class ReplicatedStore implements Store {
     return this.replication.wantedAt(path) === 1 && !isReserved(path) && !isReserved(other);
   }
 
-  private wrap(file: StoreFile, isBorrowed = false): ReplicatedFile {
-    return new ReplicatedFile(this.disk, this.peers, this.mirror, file, isBorrowed);
+  private wrap(file: StoreFile, isBorrowed = false, stat?: LocalStat): ReplicatedFile {
+    return new ReplicatedFile(this.disk, this.peers, this.mirror, file, isBorrowed, stat);
   }
 
   private async look(path: Path): Promise<PathState> {

@@ -15,6 +15,7 @@ import { type ProvenFile, toHomeCopies } from '../../../net/rpc/messages/home-co
 import { type CopyHolder, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { type LocalStat, statOrFail, type StoreFile } from '../../../store/store';
+import { checkIsPrimary } from '../../replica/peers';
 import { attributesOfCopy } from '../../replica/primary/file-mirror';
 import { Copy, type Folder, pathOfLink, union } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
@@ -187,10 +188,10 @@ export class Copier {
     const { ioLock } = state;
     const borrowed = copy.names.length === 0 ? copy.file : undefined;
     let file = borrowed;
-    copy.sendsUnderWay++;
     try {
       const inodeHash = await ioLock.writing(async () => {
-        if (copy.type === 'file') file ??= await disk.withReadLock(() => disk.open(copy, 'read'));
+        const open = async () => (copy.sendingFrom = await disk.open(copy, 'read'));
+        if (copy.type === 'file') file ??= await disk.withReadLock(open);
         return this.begin(copy, node);
       });
       if (file) {
@@ -202,13 +203,15 @@ export class Copier {
       copy.learner = undefined;
       const dismissal = { ino: copy.ino, fate: 'remove', ifIncoming: true } as const;
       await peers.deliver(node, toSecondary.dismiss, dismissal).catch(() => undefined);
+      // A node that is no longer the primary closes the descriptor when it needs to know who else has the file open.
+      if (hasCode(error, 'EBADF')) checkIsPrimary(copy);
       throw this.explained(error, node);
     } finally {
       tokens.release(state);
       try {
         if (file !== borrowed) await file?.close();
       } finally {
-        copy.sendsUnderWay--;
+        copy.sendingFrom = undefined;
       }
     }
   }

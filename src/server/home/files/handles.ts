@@ -76,6 +76,7 @@ export class HomeHandles {
   add(file: ReplicatedFile, ino: number, access: AccessMode, use: Use): OpenedHandle {
     const { clock, config, counters, rpc } = this.context;
     const { owner, near = rpc.self, isAmongEquals = false } = use;
+    file.checkOpen();
     const state = this.tokens.hold(ino);
     const handle = new HomeHandle(this.nextId++, file, state, access, clock.wallMs(), near);
     handle.mayPassThrough = use.mayPassThrough && config.migration === 'off';
@@ -138,6 +139,13 @@ export class HomeHandles {
     if (!this.tokens.isOpen(ino)) return;
     const open = [...this.handles.values()].filter(({ state }) => state.ino === ino);
     await Promise.allSettled(open.map((handle) => this.close(handle, false)));
+  }
+
+  /** Like `closeFile`, but does not wait for the calls that are opening or closing it, which may wait for other nodes. */
+  revokeFile(ino: number): Promise<unknown> {
+    void this.closeFile(ino);
+    const files = [...this.openingOrClosing].filter(({ copy }) => copy?.ino === ino);
+    return Promise.allSettled(files.map((file) => file.close()));
   }
 
   find(id: number, peer: PeerId): HomeHandle | undefined {

@@ -18,6 +18,7 @@ import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { IncomingCall } from '../../../net/rpc/rpc';
 import { isPlainCopy } from '../../../store/in-use';
 import { type LocalStat, statIfThere, statOrFail } from '../../../store/store';
+import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { Replicas } from '../../replica/replicas';
 import type { ReplicatedStore } from '../../replica/replicated-store';
 import type { AdaptiveMigration } from '../copies/adaptive';
@@ -76,13 +77,14 @@ export class NameChanges {
     const { operation, path, file, open, isFromManager, wantsToken } = request;
     const { context, store, inodes, changeLogs, handles, tokens, locator, replicas, inventory } = this;
     const make = async () => {
-      const outcome = await changeLogs.recording(parentOf(path), async (note) => {
-        const created = await (open ? store.create(path, file, open, operation) : store.make(path, file, operation));
-        note(nameOf(path), typeOf(file.mode));
-        return created;
-      });
-      const made = 'close' in outcome ? outcome : undefined;
+      let made = undefined as ReplicatedFile | undefined;
       try {
+        const outcome = await changeLogs.recording(parentOf(path), async (note) => {
+          const created = await (open ? store.create(path, file, open, operation) : store.make(path, file, operation));
+          if ('close' in created) handles.openingOrClosing.add((made = created));
+          note(nameOf(path), typeOf(file.mode));
+          return created;
+        });
         const stat = 'close' in outcome ? await outcome.stat() : outcome;
         if (isDirectory(stat)) inodes.forget(stat);
         const attributes = inodes.attributesOf(stat);
@@ -103,6 +105,8 @@ export class NameChanges {
       } catch (error) {
         await made?.close();
         throw error;
+      } finally {
+        if (made) handles.openingOrClosing.delete(made);
       }
     };
     const made = this.holdingPaths([path], request.expected, () =>
