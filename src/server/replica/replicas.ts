@@ -84,7 +84,7 @@ export function keepReplicas(
     peers.isClosed = true;
     mirror.close();
     applied.close();
-    await scrubber.close();
+    await Promise.all([requests.stop(), scrubber.close()]);
     await peers.viewApplied();
     for (const copy of catalog.copies.values()) {
       if (copy.role === 'incoming') await disk.withWriteLock(() => disk.discard(copy)).catch(() => undefined);

@@ -1,12 +1,17 @@
+import { FsError } from '../../../base/errors';
+import { WorkUnderWay } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import type { Message } from '../../../net/rpc/message';
-import type { Handler } from '../../../net/rpc/rpc';
+import type { Handler, PeerId } from '../../../net/rpc/rpc';
 import type { Disk } from '../disk';
 import type { InventoryPublisher } from '../inventory/publisher';
 import type { ReplicaPeers } from '../peers';
 
 /** Takes the requests of primaries, and turns away one from a primary that a view has parted from this node. */
 export class PrimaryRequests {
+  private readonly underWay = new WorkUnderWay();
+  private isStopped = false;
+
   constructor(
     private readonly context: Pick<Context, 'rpc'>,
     private readonly disk: Disk,
@@ -23,10 +28,7 @@ export class PrimaryRequests {
     const { context, disk, peers, publisher } = this;
     context.rpc.handle(message, async (request, call) => {
       if (peers.recovering || request.epoch > peers.view.epoch) await peers.enter(request.epoch);
-      const reply = await disk[lock](() => {
-        peers.checkFence(call.from, request.epoch);
-        return work(request, call);
-      });
+      const reply = await disk[lock](() => this.admit(call.from, request.epoch, async () => work(request, call)));
       await disk.journal.flush();
       await publisher.published();
       return reply;
@@ -40,8 +42,19 @@ export class PrimaryRequests {
   ): void {
     this.context.rpc.handle(message, async (request, call) => {
       await this.peers.enter(request.epoch);
-      this.peers.checkFence(call.from, request.epoch);
-      await work(request, call);
+      await this.admit(call.from, request.epoch, async () => work(request, call));
     });
+  }
+
+  /** Afterwards no request makes or opens a copy, which nothing would remove or close. */
+  async stop(): Promise<void> {
+    this.isStopped = true;
+    await this.underWay.finished();
+  }
+
+  private admit<T>(primary: PeerId, epoch: number, work: () => Promise<T>): Promise<T> {
+    if (this.isStopped) throw new FsError('ESTALE', 'the node is stopping');
+    this.peers.checkFence(primary, epoch);
+    return this.underWay.run(work);
   }
 }
