@@ -156,13 +156,14 @@ describe('a directory that one node changes and another reads', () => {
       }
     }));
 
-  it('costs few requests if both go on and on, and its times never go back', () =>
+  it('keeps exact times if both go on and on, for two requests a look', () =>
     simulate(TREES, async (sim) => {
       const last = { a: 0n, b: 0n };
       const look = async (stepNs) => {
         for (const node of ['a', 'b']) {
           const timeNs = await timeOn(sim, node);
           assert.ok(timeNs >= last[node] + stepNs, `on ${node}`);
+          assert.equal(timeNs, sim.disk('a').find('/dir').mtimeNs, `on ${node}`);
           last[node] = timeNs;
         }
       };
@@ -172,7 +173,7 @@ describe('a directory that one node changes and another reads', () => {
           await look(1000n);
         }
       });
-      requests.assertAtMost(0.1, 2000);
+      requests.assertAtMost(2.1, 2000);
       await look(0n);
       await sim.sleep(2 * WRITERS_PAUSE_MS);
       for (let round = 0; round < 2; round++) await look(0n);

@@ -10,8 +10,6 @@ import { endIfPaused, haveWritersReport, interruptIfFew } from './writers';
 
 /** A lone writer loses its ranges once so many reports in a row have shown no change, which have cost as much as that will. */
 const MAX_SAME_REPORTS = 4;
-/** After so many reports without such a lull, its readers get the present time. */
-const MAX_REPORTS = 32;
 
 type Request = RequestOf<typeof toManager.describe>;
 type Described = ReplyOf<typeof toManager.describe>;
@@ -48,11 +46,10 @@ async function describeBeside(directory: VirtualDirectory, request: Request, fro
     await endRanges(directory, others, progress);
   const validMs = await endIfPaused(directory, others, progress);
   if (validMs === 0) {
-    if (tokens.ranges.writerCount === 0) reports.count = reports.sameCount = 0;
+    if (tokens.ranges.writerCount === 0) reports.sameCount = 0;
     return describeExactly(directory, from, request.ownPart);
   }
-  if (tokens.ranges.writerCount === 1 && reports.count < MAX_REPORTS)
-    return describeByReport(directory, from, progress);
+  if (tokens.ranges.writerCount === 1) return describeByReport(directory, from, progress);
   if (directory.areRightsOutdated) await tokens.recallAttributes();
   const description = directory.describe(from);
   directory.rightsGiven = description.attributes;
@@ -60,14 +57,13 @@ async function describeBeside(directory: VirtualDirectory, request: Request, fro
   return { description: { ...description, present }, isCacheable: tokens.noteRead(from, { times: 'present' }) };
 }
 
-/** The times of a directory that only one node is changing stay exact, unless both it and its readers go on and on. */
+/** The times of a directory that only one node is changing stay exact. */
 async function describeByReport(directory: VirtualDirectory, asker: PeerId, progress: () => void): Promise<Described> {
   const { tokens, reports } = directory;
   await tokens.recallPresent(asker);
   await haveWritersReport(directory, progress);
   const description = directory.describe(asker, true);
   const { ctimeNs } = description.attributes;
-  reports.count++;
   reports.sameCount = ctimeNs === reports.ctimeNs ? reports.sameCount + 1 : 0;
   reports.ctimeNs = ctimeNs;
   return { description, isCacheable: false };

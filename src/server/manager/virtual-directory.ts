@@ -50,8 +50,8 @@ export class VirtualDirectory {
   readonly grantsInARow = { home: NaN, count: 0 };
   /** How many writers have lost their ranges to readers lately, and when a reader last met a writer. */
   readonly interruptions = { count: 0, lastMs: -Infinity };
-  /** Of the reports of its only writer: how many there have been, and how many of the last showed the same time. */
-  readonly reports = { count: 0, sameCount: 0, ctimeNs: 0n };
+  /** Of the reports of its only writer: how many of the last have shown the same time. */
+  readonly reports = { sameCount: 0, ctimeNs: 0n };
   /** Lookups since the writers were last asked whether they have paused. */
   lookupsBesideWriters = 0;
   /** The attributes that were last given out to go with the present time. */
