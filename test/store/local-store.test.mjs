@@ -111,6 +111,22 @@ describe('a store on a real directory', () => {
     }
   });
 
+  it('prints nothing on a worker thread where the kernel gives no file handles', async () => {
+    const source = `
+      const { openLocalStore } = require('#dist/store/local-store.js');
+      const { nativeBackEnd } = require('#dist/store/native-system.js');
+      const clock = { ...require('#dist/base/clock.js').systemClock, wallMs: () => 1 };
+      const store = openLocalStore(require('node:worker_threads').workerData, clock, (callMode) => {
+        const system = nativeBackEnd()(callMode);
+        const newborn = async (stat) => ({ ...(await stat), hasHandle: false, birthtimeNs: 1_000_000n });
+        return { ...system, fstat: (fd) => newborn(system.fstat(fd)) };
+      });
+      store.watcher.inspect('/', true).then(() => store.close());`;
+    const worker = new Worker(source, { eval: true, stderr: true, workerData: dir });
+    const [printed] = await Promise.all([worker.stderr.toArray(), once(worker, 'exit')]);
+    assert.equal(printed.join(''), '');
+  });
+
   it("waits for another program's lease off the event loop", async function () {
     need(this, hasProgram('python3'), 'python3');
     fs.writeFileSync(`${dir}/f`, 'text');

@@ -13,7 +13,7 @@ const MAX_RECALLS = 8;
 /** A directory stays contended until its changes pause for this long. What is cached sooner would be recalled at once. */
 const CALM_MS = CONTENDED_MS / MAX_RECALLS;
 /** Over all holders. One that looks up more counts as caching any name. */
-const MAX_NOTED_NAMES = 262_144;
+export const MAX_NOTED_NAMES = 262_144;
 const BYTES_PER_NOTED_NAME = 300;
 
 /** What one process may have cached. The directory's identity, mode and owner come with every token. */

@@ -15,7 +15,7 @@ import { AGAIN, type Visit } from './visit';
 import { endIfPaused, haveWritersReport, interruptIfFew } from './writers';
 
 /** Of one directory; about 16 MiB. Beyond it, the node with the most gives up all of its own. */
-const MAX_RANGES = 65_536;
+export const MAX_RANGES = 65_536;
 /** A range is granted afresh once its holder has asked for this many of its foreign names, and for this share of them. */
 const MIN_REGAINED_NAMES = 16;
 const MIN_REGAINED_SHARE = 1 / 64;

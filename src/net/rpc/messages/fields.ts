@@ -16,8 +16,11 @@ import {
   optional,
   path,
   struct,
+  text,
+  u16,
+  u32,
+  u53,
 } from '../codec';
-import { text, u16, u32, u53 } from '../codec';
 
 export const nodeId = u16;
 export const epoch = u53;
