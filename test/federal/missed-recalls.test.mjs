@@ -130,4 +130,21 @@ describe('a file that is open without a handle', () => {
       assert.equal(await file.readFile('utf8'), 'new');
       await file.close();
     }));
+
+  for (const [from, to, path] of [
+    ['/d', '/out/e', '/out/e/file'],
+    ['/d/file', '/out/other', '/out/other'],
+  ]) {
+    it(`sees later writes after another program has moved ${from} to ${to}`, () =>
+      withTree({ '/d/file': 'old', '/out': {} }, async (sim, fs) => {
+        await sim.sleep(11 * 60_000); // So that no directory counts as recently changed.
+        await fs.readFile('/d/file');
+        const file = await fs.open('/d/file');
+        await sim.member(home).store.rename(from, to, false);
+        await sim.sleep(REVALIDATE_MS);
+        await sim.fs(home).writeFile(path, 'new');
+        assert.equal(await file.readFile('utf8'), 'new');
+        await file.close();
+      }));
+  }
 });

@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
-import { Pacer } from '../../../base/clock';
+import { msOf, Pacer } from '../../../base/clock';
 import { ignoring } from '../../../base/errors';
 import { type Identity, isDirectory, isSameFile } from '../../../base/files/attributes';
 import { homeOfInode, isIssued } from '../../../base/files/inode-number';
-import { type Bytes, isPath, isWithin, parentOf, type Path, ROOT } from '../../../base/path';
+import { type Bytes, isPath, isWithin, type Name, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { toHomeNames } from '../../../net/rpc/messages/home-names';
 import type { LocalStat } from '../../../store/store';
@@ -13,10 +13,12 @@ import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
 
 const MAX_DIRECTORY_RENAMES = 1024;
-/** Longer than a file stays open without a handle. */
-const FORGOTTEN_RENAME_MS = 60_000;
+/** Far longer than a file stays open without a handle, since a network store's clock may differ. */
+const RECENT_MS = 600_000;
 const MAX_ROUNDS = 16;
 const MAX_LAST_KNOWN_BYTES = 8 << 20;
+
+type Filter = (name: Name, directory: LocalStat) => boolean;
 
 /** Finds a file of this store by its identity, for front ends that hold one across renames. */
 export class Locator {
@@ -29,7 +31,6 @@ export class Locator {
 
   private readonly renamesUnderWay = new Set<Promise<void>>();
   private renamesBegun = 0;
-  private renameForgottenMs = -Infinity;
 
   constructor(
     private readonly context: Pick<Context, 'clock' | 'rpc'>,
@@ -55,12 +56,14 @@ export class Locator {
     });
   }
 
-  /** Where a file of this store is now. Of other programs' renames, it finds those within the same directory. */
+  /**
+   * Where a file is now that was at `lastPath` a moment ago, whoever has moved it. It either has the same name still, or
+   * has been renamed into a directory, which changed that. So most of the store's files need no `stat`.
+   */
   async pathOf(file: Identity, lastPath: Path, progress: () => void): Promise<Path | undefined> {
-    const followed = await this.followRenames(file, lastPath);
-    if (followed !== undefined) return followed;
-    const mayBeAnywhere = this.context.clock.nowMs() < this.renameForgottenMs + FORGOTTEN_RENAME_MS;
-    return mayBeAnywhere ? this.scan(file, lastPath, progress) : this.search(file, parentOf(lastPath), false, progress);
+    const [lastName, sinceMs] = [nameOf(lastPath), this.context.clock.wallMs() - RECENT_MS];
+    const mayBeIt: Filter = (name, directory) => name === lastName || msOf(directory.ctimeNs) >= sinceMs;
+    return (await this.followRenames(file, lastPath)) ?? this.scan(file, lastPath, progress, mayBeIt);
   }
 
   noteName(stat: LocalStat, path: Path): void {
@@ -79,10 +82,8 @@ export class Locator {
     try {
       await rename;
       this.noteName(source, to);
-      if (isDirectory(source) && this.directoryRenames.push({ from, to }) > MAX_DIRECTORY_RENAMES) {
+      if (isDirectory(source) && this.directoryRenames.push({ from, to }) > MAX_DIRECTORY_RENAMES)
         this.directoryRenames.shift();
-        this.renameForgottenMs = this.context.clock.nowMs();
-      }
     } finally {
       this.renamesUnderWay.delete(rename);
     }
@@ -125,18 +126,18 @@ export class Locator {
   }
 
   /** Most renames stay in one directory, so that comes first. */
-  private async scan(file: Identity, lastPath: Path | undefined, progress: () => void): Promise<Path | undefined> {
+  private async scan(file: Identity, lastPath: Path | undefined, progress: () => void, mayBeIt?: Filter) {
     if (await this.isAt(file, ROOT)) return ROOT;
     const near = lastPath === undefined ? undefined : await this.search(file, parentOf(lastPath), false, progress);
-    return near ?? this.search(file, ROOT, true, progress);
+    return near ?? this.search(file, ROOT, true, progress, mayBeIt);
   }
 
-  private async search(file: Identity, start: Path, isDeep: boolean, progress: () => void): Promise<Path | undefined> {
+  private async search(file: Identity, start: Path, isDeep: boolean, progress: () => void, mayBeIt?: Filter) {
     const pacer = new Pacer(this.context.clock);
     for await (const batch of walk(this.replicas.store, start, isDeep)) {
       progress();
-      for (let index = 0; index < batch.names.length; index++) {
-        const path = batch.pathOf(index);
+      for (const [index, name] of batch.names.entries()) {
+        const path = mayBeIt?.(name, batch.stat) === false ? undefined : batch.pathOf(index);
         if (path !== undefined && (await this.isAt(file, path))) return path;
         if (pacer.isDue()) await pacer.rest();
       }
