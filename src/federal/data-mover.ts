@@ -10,7 +10,8 @@ import { toHomeCopies } from '../net/rpc/messages/home-copies';
 import { toManager } from '../net/rpc/messages/manager';
 import type { NodeId } from '../net/rpc/rpc';
 import type { FileSystem } from './file-system';
-import { askManager, type Resolver } from './names/resolver';
+import { askManager } from './names/asking';
+import type { Resolver } from './names/resolver';
 import type { Retrier } from './names/retrier';
 import { primaryOf, type Router } from './names/router';
 
@@ -65,7 +66,8 @@ export class DataMover {
     if (excess) log('warn', excess);
     const setCount = (path: Path) =>
       this.router.at(path, 'relocate', async ({ type, homes, path: stored, progress }) => {
-        const asked = type === 'directory' ? await this.resolver.homesOf(path, progress) : homes.slice(0, 1);
+        const asked =
+          type === 'directory' ? await this.resolver.directories.homesOf(path, progress) : homes.slice(0, 1);
         await allFinished(asked.map((id) => rpc.call(id, toHomeCopies.setCount, { path: stored, count }, progress)));
       });
     return this.walk(top, setCount, setCount);
@@ -131,7 +133,7 @@ export class DataMover {
 
   private homesOf(directory: Path): Promise<readonly NodeId[]> {
     return this.router.at(directory, 'look', async (location) =>
-      location.exclusiveToken ? location.homes : await this.resolver.homesOf(directory, location.progress),
+      location.exclusiveToken ? location.homes : await this.resolver.directories.homesOf(directory, location.progress),
     );
   }
 }

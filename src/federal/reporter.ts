@@ -14,6 +14,7 @@ import { toHomeCopies } from '../net/rpc/messages/home-copies';
 import { toNode } from '../net/rpc/messages/reports';
 import type { NodeId } from '../net/rpc/rpc';
 import type { LostNodeGuard } from './names/lost-node-guard';
+import { ownAttributes } from './names/asking';
 import type { Resolver } from './names/resolver';
 import type { Retrier } from './names/retrier';
 import { Retry } from './names/retry';
@@ -36,10 +37,12 @@ export class Reporter {
   where(path: Path): Promise<Whereabouts> {
     const { membership, rpc } = this.context;
     return this.router.at(path, 'look', async (location) => {
-      if (location.exclusiveToken && !(await this.resolver.ownAttributes(path))) throw new FsError('ENOENT');
+      if (location.exclusiveToken && !(await ownAttributes(this.context, path))) throw new FsError('ENOENT');
       const { view } = membership;
       const shown =
-        location.type === 'directory' ? await this.resolver.homesOf(path, location.progress) : location.homes;
+        location.type === 'directory'
+          ? await this.resolver.directories.homesOf(path, location.progress)
+          : location.homes;
       const request = { path: location.path };
       const hidden = await Promise.all(shown.map((home) => rpc.call(home, toHomeCopies.secondaries, request)));
       const ids = [...new Set([...shown, ...hidden.flatMap(({ nodes }) => nodes)])];

@@ -26,7 +26,7 @@ export class AttributeFetcher {
   async attributes(path: Path, location: FileLocation, isForCache: boolean): Promise<LeasedAttributes | undefined> {
     const { context, resolver, cache, table } = this;
     if (location.type === 'directory') {
-      const { attributes, attachment, untilMs } = await resolver.describe(path, location.progress);
+      const { attributes, attachment, untilMs } = await resolver.directories.describe(path, location.progress);
       return { attributes: { pathVersion: String(attachment), ...attributes }, untilMs };
     }
     const home = primaryOf(location);

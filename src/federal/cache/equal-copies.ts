@@ -5,7 +5,7 @@ import type { Context } from '../../cluster/context';
 import { SAMPLED_BYTES } from '../../net/rpc/messages/home-names';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
-import { askManager } from '../names/resolver';
+import { askManager } from '../names/asking';
 import type { CachedFile } from './file-records';
 
 const MAX_WAITING = 1024;

@@ -71,7 +71,9 @@ export class AttributeOperations {
     await this.router.at(path, 'look', async (location) => {
       const { progress } = location;
       const homes =
-        location.type === 'directory' ? await this.resolver.homesOf(location.path, progress) : location.homes;
+        location.type === 'directory'
+          ? await this.resolver.directories.homesOf(location.path, progress)
+          : location.homes;
       await allFinished(homes.map((home) => sync(home, progress)));
     });
   }
@@ -105,7 +107,7 @@ export class AttributeOperations {
 
   private async firstHomeOf(location: FileLocation): Promise<NodeId> {
     const { type, path, progress } = location;
-    return primaryOf(type === 'directory' ? await this.resolver.describe(path, progress) : location);
+    return primaryOf(type === 'directory' ? await this.resolver.directories.describe(path, progress) : location);
   }
 }
 

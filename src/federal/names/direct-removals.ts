@@ -12,7 +12,7 @@ import { MAX_REMOVALS, removalTokens } from '../../net/rpc/messages/removals';
 import { CLIENT, type NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from './directory-table';
 import type { DirectoryToken } from './directory-token';
-import { askManager } from './resolver';
+import { askManager } from './asking';
 import type { Retrier } from './retrier';
 import type { Progress } from './retry';
 

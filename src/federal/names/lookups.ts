@@ -106,7 +106,7 @@ export class Lookups {
   /** The directory may have moved just before the subscription began, so it is described again afterwards. */
   private async describeAndSubscribe(path: Path, { progress }: FileLocation): Promise<LeasedAttributes> {
     for (;;) {
-      const description = await this.resolver.describe(path, progress);
+      const description = await this.resolver.directories.describe(path, progress);
       const subscribing = this.subscriptions.ensure(description.attributes, primaryOf(description));
       if (!subscribing) return description;
       await subscribing;

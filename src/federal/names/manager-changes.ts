@@ -14,7 +14,7 @@ import type { ChangeNotifier } from '../change-notifier';
 import type { DirectRemovals } from './direct-removals';
 import type { DirectoryTable } from './directory-table';
 import type { CreatedFile, CreateOptions } from './own-store-changes';
-import { askManager } from './resolver';
+import { askManager } from './asking';
 import { lostInTheMiddle, NotMade, type Retrier } from './retrier';
 import { type Progress, Retry } from './retry';
 

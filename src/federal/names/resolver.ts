@@ -1,27 +1,20 @@
-import { FsError, hasCode, stalePath } from '../../base/errors';
-import { type Attributes, type FileType, typeOf } from '../../base/files/attributes';
+import { FsError, hasCode } from '../../base/errors';
+import { type FileType, typeOf } from '../../base/files/attributes';
 import { cookieOf } from '../../base/files/cookie';
 import { byCookie } from '../../base/name-sets/name-index';
 import { type Name, nameOf, namesOf, parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { enterEpoch } from '../../cluster/epochs';
 import { CONTENDED_MS } from '../../cluster/timing';
-import type { Message, ReplyOf } from '../../net/rpc/message';
+import type { ReplyOf } from '../../net/rpc/message';
 import type { Binding } from '../../net/rpc/messages/fields';
 import { toHolder } from '../../net/rpc/messages/holder';
-import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
-import { type DirectoryDescription, toManager } from '../../net/rpc/messages/manager';
-import type { NodeId } from '../../net/rpc/rpc';
+import { toManager } from '../../net/rpc/messages/manager';
+import { askManager, ownAttributes } from './asking';
+import { DirectoryDescriber } from './directory-describer';
 import type { DirectoryTable } from './directory-table';
-import {
-  ABSENT,
-  type BoundPage,
-  type Claim,
-  type DirectoryToken,
-  type HeldDescription,
-  MAX_CACHED_NAMES,
-} from './directory-token';
+import { ABSENT, type BoundPage, type Claim, type DirectoryToken, MAX_CACHED_NAMES } from './directory-token';
 import type { Progress } from './retry';
 
 /** A directory up to this size is fetched whole at its first miss; a larger one after a miss for every 64 names. */
@@ -31,16 +24,18 @@ const NAMES_PER_MISS = 64;
 const MAX_REFUSALS = 2;
 
 type Answer = ReplyOf<typeof toHolder.lookup>;
-type LeasedDescription = HeldDescription & { untilMs: number };
 
 const DIRECTORY: Binding = { type: 'directory', homes: [], collides: false };
 
 /** Finds out what names stand for. Where a directory is not there, its calls fail with ESTALEPATH. */
 export class Resolver {
+  readonly directories: DirectoryDescriber;
+
   constructor(
     private readonly context: Pick<Context, 'clock' | 'rpc' | 'membership' | 'counters'>,
     private readonly table: DirectoryTable,
   ) {
+    this.directories = new DirectoryDescriber(context, table);
     context.rpc.handle(toHolder.lookup, async ({ epoch, path }, { progress }) => {
       if (path === ROOT) throw new FsError('EINVAL');
       await enterEpoch(context.membership, epoch);
@@ -97,36 +92,6 @@ export class Resolver {
     }
   }
 
-  /** The attributes and homes of a directory that no range of an ancestor covers. */
-  async describe(directory: Path, progress?: Progress): Promise<LeasedDescription> {
-    await this.table.prepare(directory, undefined, false, progress);
-    const token = this.table.held(directory);
-    const known =
-      token?.description && this.isUsable(token, token.description)
-        ? { untilMs: token.untilMs, ...token.description }
-        : await this.fetchDescription(directory, progress);
-    const described = this.withTimes(directory, known);
-    if (!described.lacksHolder) return described;
-    const own = await this.ownAttributes(directory);
-    if (!own || typeOf(own.mode) !== 'directory') throw stalePath();
-    const attributes = withOwnPart(directory, described, own);
-    if (attributes) return { ...described, attributes };
-    const merged = this.withTimes(directory, await this.fetchDescription(directory, progress, own));
-    return {
-      ...merged,
-      attributes: (merged.lacksHolder ? withOwnPart(directory, merged, own) : undefined) ?? merged.attributes,
-    };
-  }
-
-  /** All the homes of a directory that no range of an ancestor covers. */
-  async homesOf(directory: Path, progress: Progress): Promise<readonly NodeId[]> {
-    await this.table.prepare(directory, undefined, false, progress);
-    const known = this.table.held(directory)?.description;
-    // One that shows the present time is not told of new homes.
-    if (known && !known.hasMoreHomes && !known.present) return known.homes;
-    return (await askManager(this.context, directory, toManager.homes, {}, progress)).homes;
-  }
-
   async page(directory: Path, after: number, verify: boolean, progress?: Progress): Promise<BoundPage> {
     const { table } = this;
     if (!table.exclusiveTokenFor(directory, undefined)) await table.prepare(directory, undefined, false, progress);
@@ -143,14 +108,8 @@ export class Resolver {
     const [directory, name] = [parentOf(path), nameOf(path)];
     if (!table.exclusiveTokenFor(directory, name)) await table.prepare(directory, name, false, progress);
     if (!table.exclusiveTokenFor(directory, name)) return (await this.bindingOf(path, doubted, progress))?.type;
-    const attributes = await table.usingExclusiveToken(() => this.ownAttributes(path));
+    const attributes = await table.usingExclusiveToken(() => ownAttributes(this.context, path));
     return attributes && typeOf(attributes.mode);
-  }
-
-  /** From this node's own store. */
-  async ownAttributes(path: Path): Promise<Attributes | undefined> {
-    const { rpc } = this.context;
-    return (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
   }
 
   private async find(path: Path, doubted: boolean, mayRelay: boolean, progress: Progress): Promise<Answer> {
@@ -258,7 +217,7 @@ export class Resolver {
     const { epoch } = membership.view;
     const request = { epoch, directory, stamp: 0, evenIfLarge: false, wantsSummary: false };
     const { local, content, names, types } = await rpc.call(rpc.self, toHomeNames.readDirectory, request);
-    if (!local) throw new FsError((await this.ownAttributes(directory)) ? 'ENOTDIR' : 'ENOENT');
+    if (!local) throw new FsError((await ownAttributes(this.context, directory)) ? 'ENOTDIR' : 'ENOENT');
     if (content === 'unreadable') throw new FsError('EACCES');
     if (content === 'large') return undefined;
     const homes = [rpc.self];
@@ -268,79 +227,4 @@ export class Resolver {
     };
     return { entries: names.map(entryOf).sort(byCookie), isLast: true };
   }
-
-  /** The present time serves for as long as others, or this process, are known to be changing the directory. */
-  private isUsable(token: DirectoryToken, { presentUntilMs }: HeldDescription): boolean {
-    return this.context.clock.nowMs() < (presentUntilMs ?? Infinity) || this.table.busyMsOf(token) > 0;
-  }
-
-  private withTimes(directory: Path, described: LeasedDescription): LeasedDescription {
-    const { presentTimes } = this.table;
-    const { attributes, lagNs, homes, hasMoreHomes } = described;
-    if (lagNs !== undefined)
-      return { ...described, attributes: presentTimes.show(directory, attributes, lagNs), untilMs: -Infinity };
-    if (hasMoreHomes || homes.length > 1) presentTimes.noteExact(directory, attributes);
-    return described;
-  }
-
-  private async fetchDescription(
-    directory: Path,
-    progress: Progress,
-    ownPart?: Attributes,
-  ): Promise<LeasedDescription> {
-    const { table, context } = this;
-    const token = table.held(directory);
-    const generation = token?.generation ?? 0;
-    const isChanging = token !== undefined && table.busyMsOf(token) > 0;
-    const fields = { ownPart, isChanging, shownNs: table.presentTimes.latestShown(directory) };
-    const reply = await askManager(context, directory, toManager.describe, fields, progress);
-    const { present } = reply.description;
-    const description: HeldDescription = present
-      ? {
-          ...reply.description,
-          lagNs: table.presentTimes.lagBehind(present.timeNs),
-          presentUntilMs: context.clock.nowMs() + present.validMs,
-        }
-      : reply.description;
-    // The manager has not heard of a time that was shown meanwhile.
-    const isBehind = !present && table.presentTimes.latestShown(directory) !== fields.shownNs;
-    if (!token || !reply.isCacheable || isBehind || !table.mayCache(token, generation))
-      return { untilMs: -Infinity, ...description };
-    token.description = description;
-    return { untilMs: token.untilMs, ...description };
-  }
-}
-
-/** Sends a request about a directory to its manager in the present view. */
-export function askManager<Request extends { epoch: number; directory: Path }, Reply>(
-  { rpc, membership: { view } }: Pick<Context, 'rpc' | 'membership'>,
-  directory: Path,
-  message: Message<Request, Reply>,
-  fields: Omit<Request, 'epoch' | 'directory'>,
-  progress?: Progress,
-): Promise<Reply> {
-  return rpc.call(view.managerOf(directory), message, { epoch: view.epoch, directory, ...fields } as Request, progress);
-}
-
-/**
- * A directory as the only node with ranges of it sees it.
- * @returns `undefined` if the holder's changes would not show in the times, which the manager must then move.
- */
-function withOwnPart(directory: Path, description: DirectoryDescription, own: Attributes): Attributes | undefined {
-  const { attributes, homes, holderTimes, subdirectoriesElsewhere } = description;
-  if (homes.length === 1 && !description.hasMoreHomes && !holderTimes && own.ctimeNs >= attributes.ctimeNs) return own;
-  const merged = (time: 'mtimeNs' | 'ctimeNs') => {
-    if (own[time] === holderTimes?.[time]) return attributes[time];
-    return holderTimes && own[time] > attributes[time] && own[time] <= own.ctimeNs ? own[time] : undefined;
-  };
-  const [mtimeNs, ctimeNs] = [merged('mtimeNs'), merged('ctimeNs')];
-  if (mtimeNs === undefined || ctimeNs === undefined) return undefined;
-  return {
-    ...attributes,
-    // A store's top directory counts the folders that FedFS hides there.
-    nlink: directory === ROOT || own.nlink < 2 || attributes.nlink < 2 ? 1 : own.nlink + subdirectoriesElsewhere,
-    version: (attributes.version + (own.version % 2 ** 52)) % 2 ** 52,
-    mtimeNs,
-    ctimeNs,
-  };
 }

@@ -13,7 +13,8 @@ import type { NodeId } from '../../net/rpc/rpc';
 import type { DirectoryTable } from './directory-table';
 import type { DirectoryToken } from './directory-token';
 import type { LostNodeGuard } from './lost-node-guard';
-import { askManager, type Resolver } from './resolver';
+import type { Resolver } from './resolver';
+import { askManager } from './asking';
 import { type Retrier, StaleLocation } from './retrier';
 import type { Progress, Retry } from './retry';
 
@@ -86,7 +87,7 @@ export class Router {
     if (mayAsk && !this.exclusiveTokenFor(path) && !this.isElsewhere(path)) await this.resolver.claim(path, progress);
     const token = isParentExpected ? this.exclusiveTokenFor(path) : undefined;
     if (token?.directory === parentOf(path) && !token.description)
-      await this.resolver.describe(token.directory, progress);
+      await this.resolver.directories.describe(token.directory, progress);
   }
 
   /** Whether the table knows that another node has the file. */
