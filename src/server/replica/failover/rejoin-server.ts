@@ -53,10 +53,11 @@ export function serveRejoins(
     const isUndecided = ({ subject }: RejoinHint) =>
       subject instanceof Copy && subject.role === 'undecided' && !subject.isInDoubt;
     let waiting = rejoinLog.absentStoresOf(node).flatMap(({ hints }) => [...hints].filter(isUndecided));
-    for (let before = Infinity; waiting.length > 0 && waiting.length < before; progress()) {
+    for (let before = Infinity; waiting.length > 0 && waiting.length < before;) {
       before = waiting.length;
       await succeedsWithinLease(context, peers.recovered());
       waiting = waiting.filter(isUndecided);
+      progress();
     }
   };
 

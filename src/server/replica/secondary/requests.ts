@@ -42,7 +42,7 @@ export class PrimaryRequests {
   ): void {
     this.context.rpc.handle(message, async (request, call) => {
       await this.peers.enter(request.epoch);
-      await this.admit(call.from, request.epoch, async () => work(request, call));
+      await this.admit(call.from, request.epoch, () => Promise.resolve(work(request, call)));
     });
   }
 
