@@ -107,6 +107,16 @@ describe("another program's change", () => {
     }));
 });
 
+describe('a rename', () => {
+  it('replaces a file that another program has made a moment before', () =>
+    withTree({ '/d/source': 'new' }, async (sim, fs, disk) => {
+      await fs.readdir('/d');
+      disk.add({ '/d/target': 'old' });
+      await fs.rename('/d/source', '/d/target');
+      assert.deepEqual(sim.store(home), { '/d/target': 'new' });
+    }));
+});
+
 describe("a directory's extended attribute", () => {
   it('moves the change time on every node at once', () =>
     withTree({ '/d': {} }, async (sim, fs) => {

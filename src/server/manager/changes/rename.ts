@@ -134,7 +134,11 @@ async function changeTarget(directory: VirtualDirectory, request: TargetRequest)
     kind === 'link'
       ? linkOnHomes(directory, request)
       : withIntent(directory.scope, plan, () => renameOnHomes(directory, request)),
-  );
+  ).catch(async (error: unknown) => {
+    // Another program has just made the target. It can be replaced like any other, once it is known.
+    if (kind === 'rename' && hasCode(error, 'EEXIST') && (await directory.probe(name, sources))) return BUSY;
+    throw error;
+  });
 }
 
 async function linkOnHomes(directory: VirtualDirectory, request: TargetRequest): Promise<Outcome> {
