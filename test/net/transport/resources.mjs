@@ -1,5 +1,19 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
+
+/** A node opens these when it first watches its store, whoever its peers are. */
+const FOR_WATCHING = /^anon_inode:inotify$|\/mountinfo$/;
+
+function descriptorsOf(pid) {
+  const isForWatching = (fd) => {
+    try {
+      return FOR_WATCHING.test(readlinkSync(`/proc/${pid}/fd/${fd}`));
+    } catch {
+      return false; // It has just been closed.
+    }
+  };
+  return readdirSync(`/proc/${pid}/fd`).filter((fd) => !isForWatching(fd));
+}
 
 /** What a process holds, as the kernel counts it. */
 export function resourcesOf(pid = process.pid) {
@@ -15,6 +29,6 @@ export function resourcesOf(pid = process.pid) {
     regions: count('mr'),
     completionQueues: count('cq'),
     pinnedKiB: Number(/^VmPin:\s*(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))[1]),
-    descriptors: readdirSync(`/proc/${pid}/fd`).length,
+    descriptors: descriptorsOf(pid).length,
   };
 }
