@@ -4,6 +4,7 @@ import { Copier } from '#dist/server/home/copies/copier.js';
 import { Election } from '#dist/server/replica/failover/election.js';
 import { NameMirror } from '#dist/server/replica/primary/name-mirror.js';
 import { ReplicatedFile } from '#dist/server/replica/replicated-file.js';
+import { ShownNames } from '#dist/server/replica/shown-names.js';
 import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
 
 const REPLICATED = { config: { replicas: 2 } };
@@ -118,6 +119,37 @@ describe('a primary that is voted out while it sends a copy', () => {
         await sim.fs('a').writeFile('/file', 'old');
         await outvoteWhileSending(sim);
         assert.deepEqual(await contentsIn(sim.fs('e'), '/'), ['old and new']);
+      },
+      REPLICATED,
+    ));
+});
+
+describe('a directory that loses a name while its node checks that all have copies', () => {
+  it('can be listed once that node is lost', () =>
+    simulate(
+      { a: {}, b: {}, c: {} },
+      async (sim) => {
+        const fs = sim.fs('a');
+        await fs.mkdir('/d');
+        await fs.writeFile('/d/gone', '');
+        await fs.writeFile('/d/kept', '');
+        await sim.sleep(LEASE_MS);
+        const { prototype } = ShownNames;
+        const { read } = prototype;
+        const removed = new Promise((resolve) => {
+          prototype.read = async function (...args) {
+            const page = await read.apply(this, args);
+            if (!page.names.includes('gone')) return page;
+            prototype.read = read;
+            await fs.unlink('/d/gone').then(resolve);
+            return page;
+          };
+        });
+        await Promise.all([removed, sim.service('a').replicate('/d/kept', 3)]);
+        while ((await sim.service('b').status()).underReplicated > 0) await sim.sleep(10);
+        sim.crash('a');
+
+        assert.deepEqual(await sim.fs('c').readdir('/d'), ['kept']);
       },
       REPLICATED,
     ));

@@ -77,6 +77,8 @@ export class Folder {
   hints: readonly RejoinHint[] = NONE;
   partnerSet: PartnerSet | undefined;
   hiddenSubdirectories = 0;
+  /** Counts the entries that it has lost, whose names a listing under way may have read already. */
+  droppedEntries = 0;
   /** Showing or hiding a name changes nothing on the disk, but must move the change time that managers watch. */
   changedAtNs = 0n;
   /** The change time at which it was last checked for other programs' names. */
@@ -157,9 +159,14 @@ export class Folder {
     return this;
   }
 
+  dropEntry(name: Name): void {
+    this.entries.delete(name);
+    this.droppedEntries++;
+  }
+
   detach(): void {
     if (this.parent?.entries.get(this.name) !== this) return;
-    this.parent.entries.delete(this.name);
+    this.parent.dropEntry(this.name);
     if (!this.isOwn) this.parent.hiddenSubdirectories--;
   }
 }
@@ -318,7 +325,7 @@ export class Copy {
 
   dropName(link: CopyLink): void {
     this.names = this.names.filter((other) => other !== link);
-    if (link.folder.entries.get(link.name) === this) link.folder.entries.delete(link.name);
+    if (link.folder.entries.get(link.name) === this) link.folder.dropEntry(link.name);
     this.listener.onChange(this);
   }
 

@@ -52,7 +52,8 @@ export class Repair extends BackgroundJob {
     replication.toReview.delete(folder);
     await this.pathLocks.tree.reading(async () => {
       if (!folder.isOwn || folder.isRemoved) return;
-      const [{ path }, { moment }] = [folder, publisher];
+      const { path } = folder;
+      const moment = publisher.momentIn(path);
       const entries = await namesIn(store, path).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES'));
       if (entries && !publisher.noteListing(path, entries, moment)) replication.review(folder);
     });

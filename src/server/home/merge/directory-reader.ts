@@ -153,7 +153,7 @@ export class DirectoryReader {
     }
 
     try {
-      const { moment } = publisher;
+      const moment = publisher.momentIn(directory);
       const small = await namesIn(store, directory, MAX_SMALL_NAMES + 1);
       if (small.names.length <= MAX_SMALL_NAMES) {
         if (!isForHolder && !publisher.noteListing(directory, small, moment))

@@ -23,6 +23,12 @@ import { OwnInventory } from './own-inventory';
 const MAX_MARKS = 250_000;
 const MAX_PARTNER_SETS = 4096;
 
+/** Counts that tell what has happened to a directory while it was being read. */
+interface Moment {
+  readonly additions: number;
+  readonly droppedEntries: number;
+}
+
 /** Keeps this node's backup nodes up to date. Nobody can depend on a change while one could answer without it. */
 export class InventoryPublisher {
   readonly inventory: OwnInventory;
@@ -46,8 +52,8 @@ export class InventoryPublisher {
   }
 
   /** Pass to `noteListing`. */
-  get moment(): number {
-    return this.additions;
+  momentIn(directory: Path): Moment {
+    return { additions: this.additions, droppedEntries: this.catalog.folderAt(directory)?.droppedEntries ?? 0 };
   }
 
   /** Resolves once the backup nodes know all that they must. @throws EIO without a majority. */
@@ -87,29 +93,33 @@ export class InventoryPublisher {
 
   /**
    * Marks the directory by whether all its names have copies.
-   * @param since The `moment` before the first name was read, if `entries` are all that the directory has.
-   * @returns false if it could not be marked clean, because names were added meanwhile.
+   * @param since The moment before the first name was read, if `entries` are all that the directory has.
+   * @returns false if it could not be marked clean, but may be, because names were added or removed meanwhile.
    */
-  noteListing(directory: Path, { names, types }: LocalEntries, since?: number): boolean {
+  noteListing(directory: Path, { names, types }: LocalEntries, since?: Moment): boolean {
     const folder = this.catalog.folderAt(directory);
     // Names that have got their copies must leave the inventory, and that changes nothing on the disk.
     if (folder) this.inventory.outdate(directory);
-    let hasSole = !this.isReplicated(directory);
+    let soleNames = this.isReplicated(directory) ? 0 : Infinity;
     names.forEach((name, index) => {
       const entry = folder?.entries.get(name);
       if (entry && (entry instanceof Copy ? entry.holders.length > 1 : entry.others > 0)) return;
-      hasSole = true;
+      soleNames++;
       if (types[index] !== 'directory' || entry?.globalId) return;
       const path = `${directory === ROOT ? '' : directory}/${name}` as Bytes;
       if (isPath(path)) this.noteUnexplored(path);
     });
     if (since === undefined) {
-      if (hasSole) this.markSole(directory);
+      if (soleNames > 0) this.markSole(directory);
       return true;
     }
-    if (hasSole) this.set(directory, 'sole');
-    else if (this.directoryMarks.mayHoldIn(directory)) {
-      if (since !== this.additions || this.additionsUnderWay > 0) return false;
+    if (soleNames > 0) {
+      this.set(directory, 'sole');
+      // A name that has gone since it was read has no record either.
+      return soleNames > (folder?.droppedEntries ?? 0) - since.droppedEntries;
+    }
+    if (this.directoryMarks.mayHoldIn(directory)) {
+      if (since.additions !== this.additions || this.additionsUnderWay > 0) return false;
       this.set(directory, 'clean');
     }
     return true;
