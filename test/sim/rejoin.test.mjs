@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { Copier } from '#dist/server/home/copies/copier.js';
 import { Election } from '#dist/server/replica/failover/election.js';
+import { Migration } from '#dist/server/home/copies/migration.js';
 import { NameMirror } from '#dist/server/replica/primary/name-mirror.js';
 import { ReplicatedFile } from '#dist/server/replica/replicated-file.js';
 import { ShownNames } from '#dist/server/replica/shown-names.js';
@@ -315,6 +316,23 @@ describe('without replicas', () => {
       await sim.sleep(2 * LEASE_MS);
 
       assert.deepEqual(await contentsIn(sim.fs('c'), '/d'), ['old+', 'old+direct']);
+    }));
+
+  it('a move whose old node was killed just before its end is complete when that node is back', () =>
+    simulate({ a: { '/d/f': 'data' }, b: {}, c: {} }, async (sim) => {
+      const { prototype } = Migration;
+      const { dropOwnCopy } = prototype;
+      prototype.dropOwnCopy = async () => {
+        prototype.dropOwnCopy = dropOwnCopy;
+        await sim.sleep(3 * LEASE_MS);
+        sim.crash('a');
+      };
+      await Promise.allSettled([sim.service('c').migrate('/d/f', 'b')]);
+      await sim.sleep(LEASE_MS);
+      await sim.start('a');
+      await sim.sleep(2 * LEASE_MS);
+
+      assert.deepEqual([sim.store('a')['/d/f'], sim.store('b')['/d/f']], [undefined, 'data']);
     }));
 
   it('a file stays in the tree if the node that it is moving to is drained before the move ends', () =>

@@ -60,7 +60,7 @@ const hint = struct({
   readmitted: optional(epoch),
   /** What the copy must look like to be removed. Absent if the file was being changed at the loss. */
   contents: optional(struct({ size: u53, mtimeNs: i64 })),
-  /** In place of `contents`, for a user's file that was being changed: it need not be kept, but must look like this to go. */
+  /** In place of `contents`, for a user's file that was being changed or moved: it need not be kept, but must look like this to go. */
   lastSeen: optional(struct({ size: u53, mtimeNs: i64 })),
   lostForMs: f64,
   /** For a file that was the user's own: its count of changes at the loss. Only a later change lets it be removed. */

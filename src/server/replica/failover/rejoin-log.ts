@@ -81,7 +81,9 @@ export class RejoinLog {
     // the user's is removed only if it matches exactly.
     const isMigrating = isPrimary && !isUsersFile(copy.holderAt(this.context.rpc.self));
     const isUnited = origin === 'found' && !readmitted && copy.term === 0 && !isMigrating;
-    const isToMatch = !isDirty || isFork || (isUnited && !this.isLasting());
+    // The file that a move has left behind is not taken back, however long the move had rested.
+    const isLeft = origin === 'left' && !this.isLasting();
+    const isToMatch = (!isDirty && !isLeft) || isFork || (isUnited && !this.isLasting());
     const about = {
       store,
       by: this.ownStore,
